@@ -1,0 +1,1 @@
+"""Experiments behind the figures in the docs. Run each as `python -m experiments.NAME`."""

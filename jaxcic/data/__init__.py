@@ -1,0 +1,1 @@
+"""From files to histograms, in NumPy alone."""

@@ -1,0 +1,83 @@
+"""What every reader returns: a file's frames, read one at a time, and what its header says."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+Region = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to find the frames in a file, where the file does not say.
+
+    Attributes:
+        array: HDU name or number, HDF5 path, MATLAB variable (`data.RawImages`) or npz key.
+        frame_axis: The axis of a three-dimensional array that counts frames.
+        frames: Which frames of each file to take.
+        raw_shape: Frame shape (rows, columns) of a headerless file.
+        raw_dtype: NumPy type of a headerless file's pixels.
+        raw_offset: Bytes to skip at the start of a headerless file.
+    """
+
+    array: str | None = None
+    frame_axis: int | None = None
+    frames: slice | None = None
+    raw_shape: tuple[int, ...] | None = None
+    raw_dtype: str = "<u2"
+    raw_offset: int = 0
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A header value and the keyword that it came from."""
+
+    value: float | str
+    source: str
+
+
+@dataclass(frozen=True)
+class Camera:
+    """What a header says. `gain` is the commanded gain: a label to report, never a bound.
+
+    `exposure` is in seconds and `temperature` in °C. `amplifier` is "EM" or "conventional". The regions are
+    set where the frame's layout is known: `image` holds the pixels to fit, `prescan` those that give each
+    row's bias, and `named_regions` the choices that a user may ask for by name.
+    """
+
+    name: str | None = None
+    gain: Setting | None = None
+    e_per_dn: Setting | None = None
+    exposure: Setting | None = None
+    amplifier: Setting | None = None
+    temperature: Setting | None = None
+    image: Region | None = None
+    prescan: Region | None = None
+    named_regions: dict[str, Region] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Source:
+    """One opened file.
+
+    Attributes:
+        shape: (frames, rows, columns), after `ReadOptions.frames`. A value list is one frame of one row.
+        frames: Starts a new pass over the frames, as two-dimensional arrays in native byte order.
+        table: (values, counts) of a ready-made histogram, which has no frames.
+        spatial: False for value lists and histograms, whose order says nothing about neighbours.
+        header: Every header entry that could be read, for grouping and display.
+        notes: What the user should know about how the file was read.
+    """
+
+    path: Path
+    format: str
+    shape: tuple[int, int, int]
+    dtype: np.dtype
+    frames: Callable[[], Iterator[np.ndarray]]
+    camera: Camera = field(default_factory=Camera)
+    table: tuple[np.ndarray, np.ndarray] | None = None
+    spatial: bool = True
+    header: dict[str, float | int | bool | str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()

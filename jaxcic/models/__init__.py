@@ -1,0 +1,1 @@
+"""Pixel-value distributions as pure JAX functions. No I/O."""

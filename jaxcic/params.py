@@ -1,0 +1,65 @@
+"""The camera's parameters, their units and their bounds."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcic.errors import InputError
+
+DEFAULT_STAGES = 604
+
+
+class Params(NamedTuple):
+    """One camera setting, as a JAX pytree of floats or arrays.
+
+    Attributes:
+        bias: μ, the centre of the read noise, e⁻. A likelihood also takes one value per frame.
+        read_noise: σ, e⁻.
+        register_cic: Q, the chance of a clock-induced charge per gain stage, 0 ≤ Q ≤ P.
+        gain: g = (1 + P)^stages.
+        flux: λ, mean electrons per pixel entering the register: light, dark current and ordinary CIC.
+    """
+
+    bias: Any
+    read_noise: Any
+    register_cic: Any
+    gain: Any
+    flux: Any
+
+    def replace(self, **changes: Any) -> "Params":
+        """Return a copy with the named values changed."""
+        return self._replace(**changes)
+
+
+def stage_probability(gain: Any, stages: int) -> Any:
+    """P for concrete (not traced) gains."""
+    return np.expm1(np.log(gain) / stages)
+
+
+def check_stages(stages: int) -> None:
+    if not isinstance(stages, int | np.integer) or not 1 <= stages <= 10_000:
+        raise InputError(f"stages must be a whole number from 1 to 10000, not {stages}")
+
+
+def check_e_per_dn(e_per_dn: float) -> None:
+    if not (np.isfinite(e_per_dn) and e_per_dn > 0):
+        raise InputError(f"e_per_dn must be a positive number, not {e_per_dn}")
+
+
+def check_params(params: Params, stages: int) -> None:
+    """Refuse concrete values that no register of this length can have."""
+    check_stages(stages)
+    for name, value in params._asdict().items():
+        if not np.all(np.isfinite(value)):
+            raise InputError(f"{name} must be finite, not {value}")
+        least = {"bias": -np.inf, "gain": 1.0}.get(name, 0.0)
+        if np.min(value) < least:
+            raise InputError(f"{name} must be at least {least:g}, not {np.min(value):g}")
+    probability = stage_probability(params.gain, stages)
+    if np.any(probability > 1 + 1e-12):
+        raise InputError(f"gain {np.max(params.gain):g} is more than {stages} stages can give")
+    if np.any(params.register_cic > probability * (1 + 1e-9)):
+        raise InputError(
+            f"register_cic {np.max(params.register_cic):g} is above the multiplication probability per stage, "
+            f"P = {np.min(probability):.4g} at this gain"
+        )

@@ -1,0 +1,1 @@
+"""What follows from a calibration: thresholds, flux maps, signal-to-noise ratios, gain curves."""
