@@ -1,9 +1,13 @@
 """Pixel counts on the converter's own grid, with all that a likelihood must know about them."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.output import PathLike
 
 # Sub-bin offsets, in bins, at which `Histogram.offset_weights` is tabulated.
 OFFSET_NODES = np.linspace(-0.5, 0.5, 17)
@@ -78,10 +82,79 @@ class Histogram:
     def pixels(self) -> int:
         return int(self.group_pixels.sum())
 
+    @classmethod
+    def from_frames(cls, frames: Any, e_per_dn: float | None = None, **options: Any) -> "Histogram":
+        """Count a value list, a frame, a cube (frames first), or a list or iterator of frames.
+
+        Masked and non-finite pixels are left out. `options` are the fields of `DataOptions`.
+        """
+        from jaxcic.data import build
+
+        return build.from_frames(frames, e_per_dn, options)
+
+    @classmethod
+    def from_files(
+        cls, paths: PathLike | Iterable[PathLike], e_per_dn: float | None = None, **options: Any
+    ) -> "Histogram":
+        """Count files, folders or globs, one frame at a time. They may also hold histograms.
+
+        `e_per_dn` comes from the headers when it is not given.
+        """
+        from jaxcic.data import build
+
+        return build.from_files(paths, e_per_dn, options)
+
+    @classmethod
+    def from_counts(
+        cls, values: Any, counts: Any, e_per_dn: float | None = None, **options: Any
+    ) -> "Histogram":
+        """Take a ready-made histogram: pixel values, in any order, and how often each occurs."""
+        from jaxcic.data import build
+
+        return build.from_counts(values, counts, e_per_dn, options)
+
+    @classmethod
+    def merge(cls, histograms: Iterable["Histogram"], *, mixed_settings: bool = False) -> "Histogram":
+        """Join histograms, keeping their groups. Different grids or camera settings are refused."""
+        from jaxcic.data.merge import merge
+
+        return merge(list(histograms), mixed_settings)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Histogram":
+        """Read what `save` wrote."""
+        from jaxcic.data.storage import load
+
+        return load(path)
+
+    def save(self, path: PathLike) -> None:
+        """Write every field to an npz file."""
+        from jaxcic.data.storage import save
+
+        save(self, path)
+
+    def select(self, groups: int | slice | Sequence[int] | np.ndarray) -> "Histogram":
+        """The chosen groups: an index, a slice, a list of indices (repeats allowed) or a Boolean mask.
+
+        Findings and measured defects still describe the whole.
+        """
+        total = len(self.counts)
+        try:
+            index = np.atleast_1d(np.arange(total)[list(groups) if isinstance(groups, tuple) else groups])
+        except IndexError as error:
+            raise InputError(f"cannot select {groups!r} from {total} groups") from error
+        if index.ndim != 1 or not index.size:
+            raise InputError(f"{groups!r} selects no list of groups")
+        return replace(
+            self,
+            counts=self.counts[index],
+            underflow=self.underflow[index],
+            overflow=self.overflow[index],
+            offset_weights=None if self.offset_weights is None else self.offset_weights[index],
+        )
+
     def pooled(self) -> "Histogram":
         """The same pixels as one group, with one bias."""
-        from dataclasses import replace
-
         weights = self.offset_weights
         return replace(
             self,

@@ -1,0 +1,72 @@
+"""The flags that turn files into a histogram, shared by every command that fits."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from jaxcic.cli.read_options import read_options
+
+_REGION = "Y0:Y1,X0:X1"
+_FILE = click.Path(exists=True, dir_okay=False)
+
+
+def _parse_range(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        low, high = (float(part) if part.strip() else None for part in text.split(":"))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not LO:HI, as in 190:340, -100: or :5000") from None
+    return low, high
+
+
+_VALUES: dict[str, dict[str, Any]] = {
+    "e_per_dn": {"type": float, "metavar": "K", "help": "Electrons per DN. Default: the header's, if any."},
+    "region": {"metavar": _REGION, "help": "Pixels to use (zero-based, end exclusive), or a region's name."},
+    "range": {"metavar": "LO:HI", "callback": _parse_range, "help": "Values to fit, in raw DN, inclusive."},
+    "units": {"type": click.Choice(["dn", "electrons"]), "help": "Units of the pixels. Default: dn."},
+    "prescan": {"metavar": _REGION, "help": "Prescan or overscan columns that give each row's bias."},
+    "master_bias": {"type": _FILE, "help": "Bias frame, or stack of them, whose pattern is taken out."},
+    "mask": {"type": _FILE, "help": "Image that is non-zero where pixels are to be left out."},
+    "saturation": {"type": float, "metavar": "DN", "help": "Level of saturation. Default: from the data."},
+}
+_SWITCHES = {
+    "frame_bias": "Fit one bias to all frames.",
+    "clean": "Look for no defect at all.",
+    "row_bias": "Leave bias differences between rows.",
+    "column_bias": "Leave bias differences between columns.",
+    "cosmic_rays": "Keep cosmic rays and their tails.",
+    "hot_pixels": "Keep hot pixels.",
+    "outliers": "Keep isolated values far from all others.",
+    "censoring": "Take saturated and clipped values as they are.",
+    "deferred_charge": "Do not measure deferred charge.",
+    "illumination": "Do not measure uneven or varying light.",
+    "converter_codes": "Do not check the converter's codes.",
+}
+
+
+def data_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags, and pass the command `data`, ready for `Histogram.from_files(files, **data)`.
+
+    `data` holds `read` and whatever else the user gave.
+    """
+
+    @functools.wraps(command)
+    def gather(*args: Any, **given: Any) -> Any:
+        data = {name: value for name in (*_VALUES, "read") if (value := given.pop(name)) is not None}
+        data |= {name: False for name in _SWITCHES if given.pop(f"no_{name}")}
+        if given.pop("mixed_settings"):
+            data["mixed_settings"] = True
+        return command(*args, data=data, **given)
+
+    flags = {
+        **_VALUES,
+        "mixed_settings": {"is_flag": True, "help": "Pool files even if their camera settings differ."},
+        **{f"no_{name}": {"is_flag": True, "help": text} for name, text in _SWITCHES.items()},
+    }
+    decorated = read_options(gather)
+    for name, settings in reversed(flags.items()):
+        decorated = click.option("--" + name.replace("_", "-"), **settings)(decorated)
+    return decorated
