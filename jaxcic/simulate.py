@@ -1,0 +1,156 @@
+"""Raw frames drawn stage by stage through the gain register. Shares no formula with the models."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_params, check_stages
+
+# Pixels drawn at a time; bounds the working memory.
+_BLOCK = 1 << 20
+# float64 holds every whole number up to 9e15, which leaves room for the tail above this mean.
+_LARGEST = 1e14
+
+
+def simulate(
+    params: Params,
+    shape: int | Sequence[int] = (1024, 1024),
+    *,
+    e_per_dn: float = 1.0,
+    seed: int | np.random.SeedSequence | np.random.Generator = 0,
+    stages: int = DEFAULT_STAGES,
+    deferred: float = 0.0,
+    hot_stages: Mapping[int, float] | None = None,
+) -> np.ndarray:
+    """Draw raw frames: Poisson charge, the register one stage at a time, then read noise.
+
+    Args:
+        params: the truth, in e⁻. `flux`, `bias` and `read_noise` broadcast against `shape`, so a bias per
+            frame has shape (frames, 1, 1). `gain` is one number. `register_cic` is one number or one per
+            stage, from the register's input. A charge made in a stage can multiply in that stage too.
+        shape: of the result; the last axis is the row, in read-out order.
+        e_per_dn: the conversion factor.
+        seed: the same seed and arguments give the same frames.
+        stages: the register's length, M.
+        deferred: the fraction of each pixel's output charge that moves to the next pixel of its row,
+            before read noise. The first pixel of a row receives none.
+        hot_stages: {stage: chance of a charge, added to `register_cic`}. Stage 1 is at the input. The sum
+            may exceed P, but not 1.
+
+    Returns:
+        DN rounded to the nearest whole number, never clipped: int32, or int64 if the values need it.
+    """
+    shape = _checked_shape(shape)
+    params = _checked_params(params, shape, stages, e_per_dn)
+    rates = _stage_rates(params.register_cic, stages, hot_stages or {})
+    if not 0 <= deferred <= 1:
+        raise InputError(f"deferred must be a fraction from 0 to 1, not {deferred}")
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}") from error
+    try:
+        frames = np.empty(math.prod(shape), np.int32)
+    except (MemoryError, ValueError) as error:
+        raise InputError(f"shape {shape} is too large for this machine's memory") from error
+
+    probability = min(float(params.gain) ** (1 / stages) - 1, 1.0)
+    previous = 0.0
+    for start in range(0, frames.size, _BLOCK):
+        block = slice(start, min(start + _BLOCK, frames.size))
+        size = block.stop - start
+        entering = rng.poisson(_pixels(params.flux, shape, block), size)
+        charge = _through_register(rng, entering, probability, rates).astype(float)
+        if deferred:
+            trailing = np.concatenate([[previous], charge[:-1]])
+            trailing[-start % shape[-1] :: shape[-1]] = 0
+            previous = charge[-1]
+            charge += deferred * (trailing - charge)
+        charge += _pixels(params.read_noise, shape, block) * rng.standard_normal(size)
+        values = np.rint((charge + _pixels(params.bias, shape, block)) / e_per_dn)
+        if np.abs(values).max() > np.iinfo(frames.dtype).max:
+            frames = frames.astype(np.int64)
+        frames[block] = values
+    return frames.reshape(shape)
+
+
+def _through_register(
+    rng: np.random.Generator, entering: np.ndarray, probability: float, rates: np.ndarray
+) -> np.ndarray:
+    """The charge leaving the register, given the charge entering it. Only occupied pixels are carried."""
+    size = entering.size
+    pixel, charge, slot = np.empty(size, int), np.zeros(size, int), np.full(size, -1)
+    occupied = np.flatnonzero(entering)
+    used = occupied.size
+    pixel[:used], charge[:used], slot[occupied] = occupied, entering[occupied], np.arange(used)
+    for rate in rates:
+        if rate:
+            hit = rng.choice(size, rng.binomial(size, rate), replace=False, shuffle=False)
+            fresh = hit[slot[hit] < 0]
+            pixel[used : used + fresh.size], slot[fresh] = fresh, np.arange(used, used + fresh.size)
+            used += fresh.size
+            charge[slot[hit]] += 1
+        charge[:used] += rng.binomial(charge[:used], probability)
+    leaving = np.zeros(size, int)
+    leaving[pixel[:used]] = charge[:used]
+    return leaving
+
+
+def _pixels(value: np.ndarray, shape: tuple[int, ...], block: slice) -> np.ndarray:
+    """One block of `value` broadcast to `shape`, without building the rest."""
+    return value.reshape(()) if value.size == 1 else np.broadcast_to(value, shape).flat[block]
+
+
+def _checked_shape(shape: Any) -> tuple[int, ...]:
+    lengths = tuple(shape) if np.iterable(shape) else (shape,)
+    if not lengths or not all(isinstance(length, int | np.integer) and length > 0 for length in lengths):
+        raise InputError(f"shape must be positive whole numbers, not {shape}")
+    return tuple(int(length) for length in lengths)
+
+
+def _checked_params(params: Params, shape: tuple[int, ...], stages: int, e_per_dn: float) -> Params:
+    """`params` as float arrays, once their shapes and values are known to be usable."""
+    check_stages(stages)
+    check_e_per_dn(e_per_dn)
+    try:
+        params = Params(*(np.asarray(value, float) for value in params))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"params must be a Params of numbers or arrays: {error}") from error
+    if params.gain.ndim:
+        raise InputError(f"gain must be one number, not an array of shape {params.gain.shape}")
+    if params.register_cic.shape not in ((), (stages,)):
+        raise InputError(
+            f"register_cic must be one number or one for each of the {stages} stages, "
+            f"not an array of shape {params.register_cic.shape}"
+        )
+    for name in ("flux", "bias", "read_noise"):
+        value = getattr(params, name)
+        try:
+            np.broadcast_to(value, shape)
+        except ValueError as error:
+            raise InputError(
+                f"{name} has shape {value.shape}, which does not broadcast to {shape}"
+            ) from error
+    check_params(params, stages)
+    # One charge per stage is the most that the register itself can add.
+    electrons = (float(params.flux.max()) + stages) * float(params.gain)
+    electrons += float(np.abs(params.bias).max()) + float(params.read_noise.max())
+    if electrons > _LARGEST * min(1.0, e_per_dn):
+        raise InputError(f"these values reach {electrons:.3g} e⁻ at {e_per_dn:g} e⁻/DN: too many to count")
+    return params
+
+
+def _stage_rates(register_cic: np.ndarray, stages: int, hot_stages: Mapping[int, float]) -> np.ndarray:
+    """The chance of a clock-induced charge in each stage, from the register's input."""
+    rates = np.minimum(np.broadcast_to(register_cic, stages), 1.0)
+    for stage, extra in hot_stages.items():
+        if not isinstance(stage, int | np.integer) or not 1 <= stage <= stages:
+            raise InputError(f"a hot stage must be a whole number from 1 to {stages}, not {stage!r}")
+        room = 1 - rates[stage - 1]
+        if not 0 <= extra <= room:
+            raise InputError(f"the rate of hot stage {stage} must be from 0 to {room:g}, not {extra}")
+        rates[stage - 1] += extra
+    return rates
