@@ -11,6 +11,9 @@ from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_params, 
 
 # Pixels drawn at a time; bounds the working memory.
 _BLOCK = 1 << 20
+# Pixels with fewer electrons than this are counted by charge, if there are enough of them to repay it.
+_CROWD_LEVELS = 384
+_SMALLEST_CROWD = 10_000
 # float64 holds every whole number up to 9e15, which leaves room for the tail above this mean.
 _LARGEST = 1e14
 
@@ -54,7 +57,7 @@ def simulate(
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}") from error
     try:
         frames = np.empty(math.prod(shape), np.int32)
-    except (MemoryError, ValueError) as error:
+    except MemoryError as error:
         raise InputError(f"shape {shape} is too large for this machine's memory") from error
 
     probability = min(float(params.gain) ** (1 / stages) - 1, 1.0)
@@ -80,23 +83,67 @@ def simulate(
 def _through_register(
     rng: np.random.Generator, entering: np.ndarray, probability: float, rates: np.ndarray
 ) -> np.ndarray:
-    """The charge leaving the register, given the charge entering it. Only occupied pixels are carried."""
-    size = entering.size
-    pixel, charge, slot = np.empty(size, int), np.zeros(size, int), np.full(size, -1)
-    occupied = np.flatnonzero(entering)
-    used = occupied.size
-    pixel[:used], charge[:used], slot[occupied] = occupied, entering[occupied], np.arange(used)
-    for rate in rates:
-        if rate:
-            hit = rng.choice(size, rng.binomial(size, rate), replace=False, shuffle=False)
-            fresh = hit[slot[hit] < 0]
-            pixel[used : used + fresh.size], slot[fresh] = fresh, np.arange(used, used + fresh.size)
-            used += fresh.size
-            charge[slot[hit]] += 1
-        charge[:used] += rng.binomial(charge[:used], probability)
-    leaving = np.zeros(size, int)
-    leaving[pixel[:used]] = charge[:used]
+    """The charge leaving the register, given the charge entering it.
+
+    Pixels that enter with the same small charge are interchangeable, so they pass as one crowd and their
+    outcomes are dealt out at random. That is exact, and spares most of the draws.
+    """
+    leaving = np.zeros_like(entering)
+    alone = np.ones(entering.size, bool)
+    sizes = np.bincount(entering[entering < _CROWD_LEVELS], minlength=1)
+    for level in np.flatnonzero(sizes >= _SMALLEST_CROWD):
+        members = entering == level
+        alone &= ~members
+        charged = sizes[level] * (1 if level else rates.sum())
+        # Where few pixels will ever hold charge, only the empty ones are worth counting.
+        crowd = np.zeros(_CROWD_LEVELS if charged >= _SMALLEST_CROWD else 1, np.int64)
+        crowd[level] = sizes[level]
+        if charged:
+            leaving[members] = rng.permutation(_clock(rng, crowd, entering[:0], probability, rates))
+    if alone.any():
+        leaving[alone] = _clock(rng, np.zeros(1, np.int64), entering[alone], probability, rates)
     return leaving
+
+
+def _clock(
+    rng: np.random.Generator, crowd: np.ndarray, alone: np.ndarray, probability: float, rates: np.ndarray
+) -> np.ndarray:
+    """Pass pixels through every stage; return their charges, those of `alone` first and in order.
+
+    `crowd[n]` counts the pixels that hold n electrons. One that outgrows the list is then followed alone.
+    """
+    levels, used = crowd.size, alone.size
+    charge = np.concatenate([alone, np.zeros(crowd.sum(), np.int64)])
+    chances = _binomial_table(levels, probability)
+    outcomes = np.arange(levels + 1)[:, None] + np.arange(chances.shape[1])
+    for rate in rates:
+        if hits := rng.binomial(used, rate):
+            charge[rng.choice(used, hits, replace=False, shuffle=False)] += 1
+        charge[:used] += rng.binomial(charge[:used], probability)
+        if used == charge.size:
+            continue
+        hit = rng.binomial(crowd, rate)
+        crowd = np.append(crowd - hit, 0)
+        crowd[1:] += hit
+        held = np.flatnonzero(crowd)
+        moves = rng.multinomial(crowd[held], chances[held])
+        counts = np.bincount(outcomes[held].ravel(), moves.ravel(), levels).astype(np.int64)
+        crowd, outgrown = counts[:levels], np.repeat(np.arange(levels, counts.size), counts[levels:])
+        charge[used : used + outgrown.size] = outgrown
+        used += outgrown.size
+    charge[used:] = np.repeat(np.arange(levels), crowd)
+    return charge
+
+
+def _binomial_table(most: int, probability: float) -> np.ndarray:
+    """[n, k]: the chance that k of n ≤ `most` electrons multiply in one stage."""
+    table = np.zeros((most + 1, most + 1))
+    table[0, 0] = 1
+    for n in range(most):
+        table[n + 1] = (1 - probability) * table[n]
+        table[n + 1, 1:] += probability * table[n, :-1]
+    # Far below the 1e-16 that the generator's uniform numbers can resolve.
+    return table[:, : np.flatnonzero(table[-1] > 1e-20)[-1] + 1]
 
 
 def _pixels(value: np.ndarray, shape: tuple[int, ...], block: slice) -> np.ndarray:
@@ -108,7 +155,10 @@ def _checked_shape(shape: Any) -> tuple[int, ...]:
     lengths = tuple(shape) if np.iterable(shape) else (shape,)
     if not lengths or not all(isinstance(length, int | np.integer) and length > 0 for length in lengths):
         raise InputError(f"shape must be positive whole numbers, not {shape}")
-    return tuple(int(length) for length in lengths)
+    lengths = tuple(int(length) for length in lengths)
+    if math.prod(lengths) > 1 << 48:
+        raise InputError(f"shape {shape} is too large for this machine's memory")
+    return lengths
 
 
 def _checked_params(params: Params, shape: tuple[int, ...], stages: int, e_per_dn: float) -> Params:
