@@ -1,0 +1,134 @@
+"""Gauss's hypergeometric function, for the arguments that the paper needs.
+
+`jax.scipy.special.hyp2f1` stops after a fixed number of terms. Here the series runs until its remainder is
+negligible, so the degree may be traced, and it is rescaled as it grows, so its logarithm never overflows.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+
+from jaxcic.models.precision import require_float64
+
+_MOST_TERMS = 20_000_000
+_NEGLIGIBLE = 1e-20
+# Terms that vanish at z = 0 still carry derivatives; this many more keep the first six exact.
+_EXTRA_TERMS = 6
+_WORST_CANCELLATION = 1e6
+_RESCALE = 2.0**300
+
+
+def differentiable_loop(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Give an elementwise function that holds a `while_loop` reverse-mode derivatives of every order."""
+    wrapped = jax.custom_jvp(function)
+
+    def slope(index: int, *arguments: Array) -> Array:
+        def along(value: Array) -> Array:
+            return function(*arguments[:index], value, *arguments[index + 1 :])
+
+        return jax.jvp(along, (arguments[index],), (jnp.ones_like(arguments[index]),))[1]
+
+    def rule(arguments: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        value = wrapped(*arguments)
+        change = jnp.zeros_like(value)
+        for index, tangent in enumerate(tangents):
+            if not isinstance(tangent, SymbolicZero):
+                change += differentiable_loop(partial(slope, index))(*arguments) * tangent
+        return value, change
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+class _Sum(NamedTuple):
+    k: Array
+    term: Array
+    total: Array
+    bound: Array  # at least |term|, and not zero merely because b + k is
+    magnitude: Array  # the sum of |term|
+    log_scale: Array
+    settled: Array  # for how many terms every remainder has been negligible
+
+
+def _terminates(a: Array) -> Array:
+    return (a <= 0) & (a == jnp.round(a))
+
+
+def _series(a: Array, b: Array, c: Array, z: Array) -> tuple[Array, Array]:
+    """(m, s) with ₂F₁ = m·exp(s); m is NaN where the series cannot give nine digits."""
+    finite = _terminates(a)
+    usable = (finite | (jnp.abs(z) < 1)) & (c > 0) & jnp.isfinite(a + b + c + z)
+
+    def unfinished(state: _Sum) -> Array:
+        k = state.k
+        # No later ratio of terms exceeds this one.
+        ratio = jnp.where(finite, jnp.abs(a + k) / (k + 1), jnp.maximum(1, (jnp.abs(a) + k) / (k + 1)))
+        ratio *= jnp.abs(z) * jnp.maximum(1, (jnp.abs(b) + k) / (c + k))
+        return usable & (state.bound > _NEGLIGIBLE * state.magnitude * jnp.maximum(1 - ratio, 0))
+
+    def add_term(state: _Sum) -> _Sum:
+        k = state.k
+        factor = (a + k) * z / ((c + k) * (k + 1))
+        large = state.bound > _RESCALE
+        shrink = jnp.where(large, 1 / _RESCALE, 1.0)
+        term = state.term * shrink * factor * (b + k)
+        return _Sum(
+            k + 1,
+            term,
+            state.total * shrink + term,
+            lax.stop_gradient(state.bound * shrink * jnp.abs(factor) * jnp.maximum(jnp.abs(b + k), 1)),
+            lax.stop_gradient(state.magnitude * shrink + jnp.abs(term)),
+            state.log_scale + large * math.log(_RESCALE),
+            jnp.where(unfinished(state).any(), 0, state.settled + 1),
+        )
+
+    one = jnp.ones(usable.shape)
+    end = lax.while_loop(
+        lambda state: (state.settled < _EXTRA_TERMS) & (state.k < _MOST_TERMS),
+        add_term,
+        _Sum(jnp.zeros(()), one, one, one, one, 0 * one, jnp.zeros((), int)),
+    )
+    trusted = usable & ~unfinished(end) & (end.magnitude < _WORST_CANCELLATION * jnp.abs(end.total))
+    return end.total * jnp.where(trusted, 1.0, jnp.nan), end.log_scale
+
+
+@differentiable_loop
+def log_hyp2f1(a: Array, b: Array, c: Array, z: Array) -> Array:
+    """log ₂F₁ of float64 arrays, where the series terminates or converges to a positive sum."""
+    total, log_scale = _series(a, b, c, z)
+    return jnp.log(total) + log_scale
+
+
+@differentiable_loop
+def _summed(a: Array, b: Array, c: Array, z: Array) -> Array:
+    total, log_scale = _series(a, b, c, z)
+    return total * jnp.exp(log_scale)
+
+
+def hyp2f1(a: ArrayLike, b: ArrayLike, c: ArrayLike, z: ArrayLike) -> Array:
+    """₂F₁(a, b; c; z) for c > 0: at any z if a is 0, −1, −2, …, and otherwise at z < 1.
+
+    The arguments broadcast, may be traced, and are all differentiable, except for an `a` that ends the
+    series. The result is NaN outside this domain, where an alternating series would lose more than six
+    digits, and where z is so near 1 that 2e7 terms are too few.
+    """
+    require_float64()
+    return _hyp2f1(*(jnp.asarray(value, float) for value in (a, b, c, z)))
+
+
+@jax.jit
+def _hyp2f1(a: Array, b: Array, c: Array, z: Array) -> Array:
+    finite = _terminates(a)
+    # Pfaff's transformation brings every negative z into (0, 1).
+    reflect = ~finite & (z < 0)
+    gap = jnp.where(reflect, 1 - z, 1.0)
+    value = gap**-a * _summed(a, jnp.where(reflect, c - b, b), c, jnp.where(reflect, -z / gap, z))
+    # Zero, with a NaN slope in a where the series ends: the terms that vanish there are not summed.
+    return value + 0 * jnp.sqrt(a - lax.stop_gradient(a) + ~finite)

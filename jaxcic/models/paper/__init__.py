@@ -1,0 +1,1 @@
+"""The formulas of Ludwick (2025), evaluated directly. `jaxcic.paper` is their public face."""

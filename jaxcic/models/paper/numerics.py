@@ -1,0 +1,85 @@
+"""Arithmetic that stays accurate, and differentiable, at the edges of the paper's domain."""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from jaxcic.errors import InputError
+
+Method = Literal["fft", "direct"]
+
+_STIRLING_FROM = 30.0
+_PLAIN_POWERS = 4
+_BLOCK = 256
+
+
+def log_rising(start: Array, count: Array) -> Array:
+    """log Γ(start + count) − log Γ(start), for count ≥ −1. The plain difference loses 1e-9 at 1e6."""
+
+    def correction(value: Array) -> Array:
+        square = value**-2
+        return (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / value
+
+    large = jnp.maximum(start, _STIRLING_FROM - 1)
+    stirling = (large - 0.5) * jnp.log1p(count / large) + count * (jnp.log(large + count) - 1)
+    stirling += correction(large + count) - correction(large)
+    return jnp.where(start < _STIRLING_FROM, gammaln(start + count) - gammaln(start), stirling)
+
+
+def scaled_power(base: Array, power: Array, log_factor: Array) -> Array:
+    """base^power · exp(log_factor) for whole power ≥ 0, with four correct derivatives at base = 0."""
+    low, vanishing = power <= _PLAIN_POWERS, base < 1e-70
+    plain = jnp.exp(jnp.where(low, log_factor, 0.0))
+    for order in range(_PLAIN_POWERS):
+        plain *= jnp.where(power > order, base, 1.0)
+    logarithm = power * jnp.log(jnp.where(vanishing, 1.0, base)) + log_factor
+    return jnp.where(low, plain, jnp.exp(jnp.where(vanishing | low, -jnp.inf, logarithm)))
+
+
+def convolve(first: Array, second: Array, method: Method) -> Array:
+    """The convolution of two pmfs on the grid 0 … size − 1, which nothing beyond that grid can affect."""
+    if method not in ("fft", "direct"):
+        raise InputError(f"method must be 'fft' or 'direct', not {method!r}")
+    size = first.size
+    # The masses at zero are the largest by far: keep them out of the FFT's round-off.
+    first_rest, second_rest = first.at[0].set(0), second.at[0].set(0)
+    if method == "fft":
+        spectrum = jnp.fft.rfft(first_rest, 2 * size) * jnp.fft.rfft(second_rest, 2 * size)
+        both = jnp.where(jnp.arange(size) < 2, 0.0, jnp.fft.irfft(spectrum)[:size])
+    else:
+        both = _convolve_directly(first_rest, second_rest)
+    return first[0] * second + second[0] * first_rest + both
+
+
+def _convolve_directly(first: Array, second: Array) -> Array:
+    """Sums of products, arranged as Toeplitz blocks because matrix products are fast."""
+    size = first.size
+    width = min(size, _BLOCK)
+    blocks = -(-size // width)
+    rows = jnp.pad(first, (blocks * width, blocks * width - size)).reshape(2 * blocks, width)
+    kernel = jnp.pad(second, (width, blocks * width - size))
+    lags = width + jnp.arange(width) - jnp.arange(width)[:, None]
+
+    @jax.checkpoint
+    def contribution(shift: Array) -> Array:
+        toeplitz = lax.dynamic_slice_in_dim(kernel, shift * width, 2 * width)[lags]
+        return lax.dynamic_slice_in_dim(rows, blocks - shift, blocks) @ toeplitz
+
+    total, _ = lax.scan(
+        lambda total, shift: (total + contribution(shift), None),
+        jnp.zeros((blocks, width)),
+        jnp.arange(blocks),
+    )
+    return total.ravel()[:size]
+
+
+def look_up(tables: Array, x: Array) -> Array:
+    """tables[..., x], with x broadcast against the leading axes: 0 below the grid and NaN above it."""
+    *leading, size = tables.shape
+    flat = tables.reshape(-1, size)
+    row = jnp.arange(len(flat)).reshape(leading)
+    value = flat[row, jnp.clip(jnp.nan_to_num(x), 0, size - 1).astype(int)]
+    return value * jnp.where(x < 0, 0.0, jnp.where(x < size, 1.0, jnp.nan))

@@ -1,0 +1,168 @@
+"""Charge made inside the register ("partial CIC"): H and q⁰."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from jaxcic.models.hypergeometric import log_hyp2f1
+from jaxcic.models.paper.arguments import bounded, checked, concrete, rounded_up
+from jaxcic.models.paper.multiplication import scaled_gamma_ratio
+from jaxcic.models.paper.numerics import scaled_power
+from jaxcic.params import DEFAULT_STAGES, check_stages
+
+_CHUNK = 1024
+_LOG_UNDERFLOW = -800.0
+
+
+def H(
+    r: ArrayLike, x: ArrayLike, register_cic: ArrayLike, gain: ArrayLike, stages: ArrayLike = DEFAULT_STAGES
+) -> Array:
+    """The part of q⁰(x) whose earliest charge passes r stages, in closed form (Eq. H).
+
+    1 ≤ r ≤ stages, and x ≥ 0 is in electrons. All the arguments broadcast.
+    """
+    length = checked("stages", stages, "natural")
+    passed = bounded("r", checked("r", r, "natural"), length, "the number of stages")
+    return _closed_form(
+        passed, checked("x", x, "non-negative"), *checked_register(register_cic, gain), length
+    )
+
+
+def q0_pmf(x: ArrayLike, register_cic: ArrayLike, gain: ArrayLike, stages: int = DEFAULT_STAGES) -> Array:
+    """q⁰(x), the chance that an empty pixel leaves the register with x electrons (Eq. q).
+
+    It is (1 − Q)^M at x = 0 and Σ_r H(r, x) above, both over `q0_norm`. x has any shape; `register_cic`
+    and `gain` are scalars.
+    """
+    check_stages(stages)
+    points = checked("x", x, "real")
+    rate, mean_gain = checked_register(register_cic, gain, scalar=True)
+    known = concrete(points)
+    charges = stages if known is None else charges_needed(known.max(initial=0), rate, mean_gain, stages)
+    return q0_values(points, rate, mean_gain, stages, charges)
+
+
+def q0_norm(register_cic: ArrayLike, gain: ArrayLike, stages: int = DEFAULT_STAGES) -> Array:
+    """The sum of Eq. q over all x ≥ 0, before normalising. `register_cic` and `gain` broadcast."""
+    return _checked_moments(register_cic, gain, stages)[0]
+
+
+def q0_mean(register_cic: ArrayLike, gain: ArrayLike, stages: int = DEFAULT_STAGES) -> Array:
+    """The mean of `q0_pmf`, e⁻ (Fig. mean_plot). `register_cic` and `gain` broadcast."""
+    return _checked_moments(register_cic, gain, stages)[1]
+
+
+def q0_variance(register_cic: ArrayLike, gain: ArrayLike, stages: int = DEFAULT_STAGES) -> Array:
+    """The variance of `q0_pmf`, (e⁻)². `register_cic` and `gain` broadcast."""
+    return _checked_moments(register_cic, gain, stages)[2]
+
+
+def q0_std(register_cic: ArrayLike, gain: ArrayLike, stages: int = DEFAULT_STAGES) -> Array:
+    """The standard deviation of `q0_pmf`, e⁻ (Fig. std_plot).
+
+    It grows as √Q, so it has no finite slope at Q = 0; `q0_variance` has one.
+    """
+    return jnp.sqrt(q0_variance(register_cic, gain, stages))
+
+
+def checked_register(register_cic: ArrayLike, gain: ArrayLike, scalar: bool = False) -> tuple[Array, Array]:
+    rate = checked("register_cic", register_cic, "rate", scalar=scalar)
+    return rate, checked("gain", gain, "gain", scalar=scalar)
+
+
+def charges_needed(largest_x: float, register_cic: Array, gain: Array, stages: int) -> int:
+    """How many register charges per pixel matter up to `largest_x`: all, if the values are traced."""
+    rate, mean_gain = concrete(register_cic), concrete(gain)
+    if rate is None or mean_gain is None:
+        return stages
+    r = np.arange(1, stages + 1)
+    # Term i of H is at most about zⁱ/i!² times the first, which is below 1e-21 from e·√z + 25 on.
+    z = np.max(r * rate / (1 - rate) * (largest_x + r) / mean_gain ** ((r + 1) / (2 * stages)))
+    return min(stages, rounded_up(math.e * math.sqrt(z) + 26))
+
+
+def _effective_gain(r: Array, gain: Array, stages: ArrayLike) -> Array:
+    return jnp.exp(jnp.log(gain) * (r + 1) / (2 * stages))
+
+
+@jax.jit
+def _closed_form(r: Array, x: Array, rate: Array, gain: Array, stages: Array) -> Array:
+    effective = _effective_gain(r, gain, stages)
+    w = rate / ((1 - rate) * effective)
+    r, x, w = jnp.broadcast_arrays(r, x, w)
+    # At r = 1 the second series is multiplied by zero, and would not terminate.
+    a = jnp.stack([1 - r, jnp.minimum(2 - r, 0)])
+    c = jnp.array([1.0, 2.0]).reshape(2, *[1] * r.ndim)
+    first, second = log_hyp2f1(a, x + c, c, -w)
+    bracket = 1 - (r - 1) * w * jnp.exp(second - first)
+    return rate / effective * bracket * jnp.exp(first - x / effective + (stages - 1) * jnp.log1p(-rate))
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def q0_values(x: Array, rate: Array, gain: Array, stages: int, charges: int) -> Array:
+    """`q0_pmf` from the sum that defines H, as a matrix product over (x, r) and (r, number of charges)."""
+    r, n = jnp.arange(1.0, stages + 1)[:, None], jnp.arange(1.0, charges + 1)
+    effective = _effective_gain(r, gain, stages)
+    # Writing each term relative to the largest effective gain keeps every factor within float64.
+    top = effective[-1, 0]
+    log_weights = gammaln(r) - gammaln(n) - gammaln(jnp.maximum(r - n, 0) + 1)
+    log_weights += (stages - n) * jnp.log1p(-rate) + n * jnp.log(top / effective)
+    weights = scaled_power(rate, n, jnp.where(n <= r, log_weights, -jnp.inf))
+
+    def summed(points: Array) -> Array:
+        decay = jnp.exp(-points[:, None] * (1 / effective[:, 0] - 1 / top))
+        return jnp.sum((decay @ weights) * scaled_gamma_ratio(points[:, None], n, top, 0.0), axis=1)
+
+    @jax.checkpoint
+    def summed_unless_zero(points: Array) -> Array:
+        log_bound = 2 * jnp.sqrt(stages * rate / (1 - rate) * (points + stages) / top) - points / top
+        return lax.cond(jnp.all(log_bound < _LOG_UNDERFLOW), jnp.zeros_like, summed, points)
+
+    width = max(1, min(x.size, _CHUNK))
+    points = jnp.pad(jnp.where(x < 0, 0.0, x).ravel(), (0, -x.size % width), mode="edge")
+    total = lax.map(summed_unless_zero, points.reshape(-1, width)).ravel()[: x.size].reshape(x.shape)
+    value = jnp.where(x == 0, _empty(rate, stages), total * (x > 0))
+    return value / (_empty(rate, stages) + _tilted_sum(jnp.zeros(()), rate, gain, stages))
+
+
+def _empty(rate: Array, stages: int) -> Array:
+    return jnp.exp(stages * jnp.log1p(-rate))
+
+
+def _tilted_sum(tilt: Array, rate: Array, gain: Array, stages: int) -> Array:
+    """Σ_r Σ_{x ≥ 1} H(r, x)·exp(tilt·x), with the infinite sum over x in closed form.
+
+    With t = exp(tilt − 1/γ), Eq. Pnexact for i + 1 charges sums over x ≥ 0 to γ^(−i−1) times
+    (1 − t)^(−i−1) − ((1 − t)^(−i) − 1)/t, and the binomial theorem then does the sum over i.
+    """
+    r, rate = jnp.arange(1.0, stages + 1), rate[..., None]
+    effective = _effective_gain(r, gain[..., None], stages)
+    w = rate / ((1 - rate) * effective)
+    t, rest = jnp.exp(tilt - 1 / effective), -jnp.expm1(tilt - 1 / effective)
+    log_none = (stages - 1) * jnp.log1p(-rate)
+    spread, plain = (jnp.exp(log_none + (r - 1) * jnp.log1p(value)) for value in (w / rest, w))
+    at_zero = plain * (1 - (r - 1) * w / (1 + w))
+    return jnp.sum(rate / effective * (spread / rest - (spread - plain) / t - at_zero), axis=-1)
+
+
+def _checked_moments(register_cic: ArrayLike, gain: ArrayLike, stages: int) -> tuple[Array, Array, Array]:
+    check_stages(stages)
+    return _moments(*checked_register(register_cic, gain), stages)
+
+
+@partial(jax.jit, static_argnums=2)
+def _moments(rate: Array, gain: Array, stages: int) -> tuple[Array, Array, Array]:
+    """The normaliser, mean and variance of q⁰, from derivatives in the tilt."""
+
+    def with_slope(tilt: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda value: _tilted_sum(value, rate, gain, stages), (tilt,), (jnp.ones(()),))
+
+    (mass, first), (_, second) = jax.jvp(with_slope, (jnp.zeros(()),), (jnp.ones(()),))
+    norm = _empty(rate, stages) + mass
+    return norm, first / norm, second / norm - (first / norm) ** 2
