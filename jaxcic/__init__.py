@@ -3,27 +3,44 @@
 Names load on first use, so importing the package is quick and changes no JAX setting.
 """
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from jaxcic.version import __version__ as __version__
 
 _HOMES = {
+    "FitResult": "jaxcic.inference.result",
     "Histogram": "jaxcic.data.histogram",
+    "HotStages": "jaxcic.params",
     "InputError": "jaxcic.errors",
     "Likelihood": "jaxcic.likelihood",
     "Params": "jaxcic.params",
     "fit": "jaxcic.inference.fit",
     "paper": "jaxcic.paper",
+    "plot_fit": "jaxcic.report.fit_plot",
     "simulate": "jaxcic.simulate",
 }
 
 __all__ = sorted(_HOMES)
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jaxcic' has no attribute {name!r}")
-    module = import_module(_HOMES[name])
-    globals()[name] = module if name == "paper" else getattr(module, name)
-    return globals()[name]
+class _Package(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'jaxcic' has no attribute {name!r}")
+        module = import_module(_HOMES[name])
+        self.__dict__[name] = module if name == "paper" else getattr(module, name)
+        return self.__dict__[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the module jaxcic.simulate must not hide the function of the same name.
+        if not (name == "simulate" and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return [*__all__, "__version__"]
+
+
+sys.modules[__name__].__class__ = _Package

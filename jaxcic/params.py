@@ -7,6 +7,10 @@ import numpy as np
 from jaxcic.errors import InputError
 
 DEFAULT_STAGES = 604
+MODELS = ("exact", "paper", "standard")
+
+# Where e⁻/DN is unknown the models run at this value. Results in DN hardly depend on it.
+ASSUMED_E_PER_DN = 16.0
 
 
 class Params(NamedTuple):
@@ -29,6 +33,18 @@ class Params(NamedTuple):
     def replace(self, **changes: Any) -> "Params":
         """Return a copy with the named values changed."""
         return self._replace(**changes)
+
+
+class HotStages(NamedTuple):
+    """Stages that make more charge than the rest, as a JAX pytree of arrays of equal length.
+
+    Attributes:
+        stage: Position, from 1 at the register's input. It need not be whole.
+        rate: Chance of a charge in that stage, on top of `register_cic`.
+    """
+
+    stage: Any
+    rate: Any
 
 
 def stage_probability(gain: Any, stages: int) -> Any:
@@ -60,6 +76,11 @@ def check_params(params: Params, stages: int) -> None:
         raise InputError(f"gain {np.max(params.gain):g} is more than {stages} stages can give")
     if np.any(params.register_cic > probability * (1 + 1e-9)):
         raise InputError(
-            f"register_cic {np.max(params.register_cic):g} is above the multiplication probability per stage, "
-            f"P = {np.min(probability):.4g} at this gain"
+            f"register_cic {np.max(params.register_cic):g} is above the multiplication probability "
+            f"per stage, P = {np.min(probability):.4g} at this gain"
         )
+
+
+def check_model(model: str) -> None:
+    if model not in MODELS:
+        raise InputError(f"model must be one of {', '.join(MODELS)}, not {model!r}")

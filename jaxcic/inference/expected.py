@@ -1,0 +1,59 @@
+"""The counts that a fitted model expects, summed over frames, for plots."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jaxcic.data.histogram import Histogram
+from jaxcic.errors import InputError
+from jaxcic.inference.problem import DataSet, Problem
+from jaxcic.inference.result import FitResult, working_params
+from jaxcic.params import HotStages, Params
+
+
+def fitted_histogram(result: FitResult) -> Histogram:
+    if result.histogram is None:
+        raise InputError("a loaded result holds no pixels; fit the frames again to plot them")
+    return result.histogram
+
+
+def expected_counts(
+    result: FitResult, params: Params | None = None, hot: HotStages | None = None
+) -> np.ndarray:
+    """Expected counts in each bin, at the estimates or at `params` (electrons at `working_e_per_dn`)."""
+    hist = fitted_histogram(result)
+    point = working_params(result, per_frame=True) if params is None else params
+    return hist.group_pixels @ _probabilities(hist, result, point, hot)
+
+
+def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
+    """`expected_counts` split by where a pixel's charge came from."""
+    hist, params = fitted_histogram(result), working_params(result, per_frame=True)
+    # The parts must not be renormalised one by one, so they are taken without the cuts.
+    whole = replace(hist, cut_below=False, cut_above=False)
+    total = _probabilities(whole, result, params)
+    pixels = hist.group_pixels / (total.sum(axis=1) if hist.cut_below or hist.cut_above else 1.0)
+    unlit = pixels * np.exp(-params.flux)
+    no_flux = unlit @ _probabilities(whole, result, params._replace(flux=0.0))
+    empty = unlit @ _probabilities(whole, result, params._replace(flux=0.0, register_cic=0.0))
+    empty *= (1 - params.register_cic) ** result.stages
+    return {
+        "no charge": empty,
+        "register CIC only": no_flux - empty,
+        "one electron or more": pixels @ total - no_flux,
+    }
+
+
+def _probabilities(
+    hist: Histogram, result: FitResult, params: Params, hot: HotStages | None = None
+) -> np.ndarray:
+    # Through `Problem`, whose kernel the fit has already compiled.
+    per_group = [Params._fields.index("flux")] * (np.ndim(params.flux) > 0)
+    hot_stages = 0 if hot is None else len(hot.stage)
+    problem = Problem(
+        [DataSet(hist, {})], result.model, result.stages, per_group=per_group, hot_stages=hot_stages
+    )
+    with jax.enable_x64(True):
+        blocks = problem.cells(problem.vector([params], hot))
+        return np.concatenate([cells.probabilities[:, : hist.counts.shape[1]] for cells in blocks])

@@ -1,0 +1,178 @@
+"""Maximum-likelihood fits."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcic.data.histogram import Finding, Histogram
+from jaxcic.data.rough import guesses
+from jaxcic.errors import InputError
+from jaxcic.inference import verdict
+from jaxcic.inference.fixing import fixed_in_electrons
+from jaxcic.inference.goodness import expected_beyond
+from jaxcic.inference.problem import DataSet, Problem
+from jaxcic.inference.result import FitResult
+from jaxcic.inference.scoring import ScoringState, maximise
+from jaxcic.inference.summary import summarise
+from jaxcic.likelihood import rough_params
+from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_model, check_stages
+
+# The rise in log-likelihood that shows a tail to have been cut off; chance gives it once in 20,000 fits.
+_CUT_EVIDENCE = 10.0
+
+
+def fit(
+    data: Any,
+    model: str = "exact",
+    *,
+    fix: Mapping[str, float] | None = None,
+    stages: int = DEFAULT_STAGES,
+    e_per_dn: float | None = None,
+    **options: Any,
+) -> FitResult:
+    """Fit a camera's parameters by maximum likelihood, with a bias for each frame.
+
+    Args:
+        data: A `Histogram`, an array of frames in DN, or one or more paths.
+        model: "exact", "paper" or "standard".
+        fix: Values to hold, by the names in `Params` (electrons) or as `bias_dn`, `read_noise_dn`, `gain_dn`
+            or `cic_ratio`.
+        stages: The gain register's length.
+        e_per_dn: The conversion factor. Without it, only the results in DN and the flux are given.
+        options: For arrays and paths, the options of `Histogram.from_files`.
+    """
+    check_model(model)
+    check_stages(stages)
+    hist = as_histogram(data, e_per_dn, **options)
+    try:
+        with jax.enable_x64(True):
+            result = _fit(
+                DataSet(hist, fixed_in_electrons(fix, model, hist.e_per_dn, stages)), model, int(stages)
+            )
+    except InputError as error:
+        raise InputError(f"{described(hist)}{error}") from error
+    asked = {
+        "model": model,
+        "stages": int(stages),
+        "fix": {name: float(value) for name, value in (fix or {}).items()},
+    }
+    return replace(result, provenance=result.provenance | {"options": hist.options | asked})
+
+
+def as_histogram(data: Any, e_per_dn: float | None = None, **options: Any) -> Histogram:
+    """A histogram from whatever `fit` takes."""
+    if isinstance(data, Histogram):
+        if options:
+            raise InputError(
+                f"{', '.join(options)}: give these when the Histogram is made; it is too late now"
+            )
+        if e_per_dn is None:
+            return data
+        check_e_per_dn(e_per_dn)
+        if data.e_per_dn not in (None, e_per_dn):
+            raise InputError(f"e_per_dn is {e_per_dn:g} here but {data.e_per_dn:g} in the histogram")
+        return replace(data, e_per_dn=float(e_per_dn))
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    read = Histogram.from_files if isinstance(first, str | os.PathLike) else Histogram.from_frames
+    return read(data, e_per_dn, **options)
+
+
+def described(hist: Histogram) -> str:
+    """The start of an error message, naming the histogram's files."""
+    more = f" and {len(hist.files) - 1} more" if len(hist.files) > 1 else ""
+    return f"{hist.files[0]}{more}: " if hist.files else ""
+
+
+def starting_points(data: DataSet, model: str, stages: int) -> list[Params]:
+    """Starting values from the data alone, most likely first, moved to agree with the fixed parameters."""
+    hist, fixed = data.working, data.fixed
+    assert hist.e_per_dn is not None
+    bias, noise = (fixed[name] / hist.e_per_dn if name in fixed else None for name in ("bias", "read_noise"))
+    points = []
+    for guess in guesses(hist, bias, noise):
+        point = rough_params(guess, hist, model, stages)
+        signal = point.flux * point.gain
+        if "gain" in fixed:
+            point = point._replace(gain=fixed["gain"], flux=signal / fixed["gain"])
+        elif fixed.get("flux", 0) > 1:
+            point = point._replace(gain=max(signal / fixed["flux"], 2.0))
+        points.append(point)
+    return points
+
+
+def _fit(data: DataSet, model: str, stages: int) -> FitResult:
+    amplifier = data.histogram.camera.get("amplifier", {})
+    if amplifier.get("value") == "conventional" and "gain" not in data.fixed:
+        reason = f"the header ({amplifier['source']}) says that the conventional amplifier was used"
+        return verdict.without_gain(_read_noise_alone(data, model, stages), reason)
+
+    problem = Problem([data], model, stages)
+    first, *others = starting_points(data, model, stages)
+    state = maximise(problem, problem.vector([first]))
+    result = summarise(problem, state)
+    gain, noise, flux = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn", "flux"))
+    # A peak and a tail that stand well apart leave no room for a second maximum.
+    if not state.converged or (result.goodness.rejected and (gain < 4 * noise or flux > 1)):
+        state = _best([state, *(maximise(problem, problem.vector([point])) for point in others)])
+        result = summarise(problem, state)
+    result = _allowing_for_cuts(problem, state) or result
+    assert result.histogram is not None
+    fitted = replace(data, histogram=result.histogram)
+    return verdict.judged(result, lambda: _read_noise_alone(fitted, model, stages))
+
+
+def _best(states: list[ScoringState]) -> ScoringState:
+    return max(states, key=lambda state: state.best.value + 0.01 * state.converged if state.best else -np.inf)
+
+
+def _read_noise_alone(data: DataSet, model: str, stages: int) -> FitResult:
+    hist = data.working
+    assert hist.e_per_dn is not None
+    values = hist.values * hist.e_per_dn
+    pixels = np.maximum(hist.counts.sum(axis=1), 1)
+    means = hist.counts @ values / pixels
+    variance = np.average(
+        hist.counts @ (values - values[0]) ** 2 / pixels - (means - values[0]) ** 2, weights=pixels
+    )
+    start = Params(means, np.sqrt(max(variance, 0.0)), 0.0, 2.0, 0.0)
+    kept = {name: value for name, value in data.fixed.items() if name in ("bias", "read_noise")}
+    problem = Problem(
+        [DataSet(data.histogram, kept | {"register_cic": 0.0, "gain": 2.0, "flux": 0.0})], model, stages
+    )
+    return summarise(problem, maximise(problem, problem.vector([start])))
+
+
+def _allowing_for_cuts(problem: Problem, state: ScoringState) -> FitResult | None:
+    """A renormalised fit, if the pixels stop where the model expects many more: they were cut before we saw them."""
+    data = problem.sets[0]
+    hist = data.histogram
+    filled = np.flatnonzero(hist.counts.any(axis=0))
+    first, last = int(filled[0]), int(filled[-1])
+    below, above = expected_beyond(problem, state.x, first, last)
+    suspects = {
+        "below": below > 4 and not hist.underflow.any(),
+        "above": above > 4 and not hist.overflow.any(),
+    }
+    result = None
+    for side in (side for side, suspect in suspects.items() if suspect):
+        level = hist.values[0] + hist.step * (first if side == "below" else last)
+        message = (
+            f"the pixels stop abruptly, with none {side} {level:g} DN, so the model was renormalised there"
+        )
+        if side == "below":
+            cut = replace(hist, counts=hist.counts[:, first:], first=level, cut_below=True)
+        else:
+            kept = np.flatnonzero(hist.counts.any(axis=0))[-1] + 1
+            cut = replace(hist, counts=hist.counts[:, :kept], cut_above=True)
+        cut = replace(cut, findings=(*hist.findings, Finding("cut_tail", 0, message)))
+        trial = Problem([replace(data, histogram=cut)], problem.model, problem.stages)
+        new = maximise(trial, state.x)
+        assert new.best is not None and state.best is not None
+        if new.best.value - state.best.value > _CUT_EVIDENCE:
+            first, last = (0, last - first) if side == "below" else (first, last)
+            hist, state, result = cut, new, summarise(trial, new)
+    return result

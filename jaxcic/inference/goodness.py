@@ -1,0 +1,70 @@
+"""How well a fitted model describes its histogram, and errors that allow for a poor description."""
+
+import numpy as np
+
+from jaxcic.inference.problem import Problem
+from jaxcic.inference.result import Goodness
+
+# Neighbouring bins are merged until they expect about this many pixels.
+_LEAST_EXPECTED = 10.0
+
+
+def merged_starts(expected: np.ndarray, least: float = _LEAST_EXPECTED) -> np.ndarray:
+    """Where each run of bins starts, for `np.add.reduceat`, so that every run expects at least `least`."""
+    cumulative = np.cumsum(np.minimum(expected, least))
+    ends = np.searchsorted(cumulative, np.arange(least, cumulative[-1] - least / 2, least) - 1e-6)
+    starts = np.unique(np.concatenate([[0], ends + 1]))
+    # Cutting at multiples leaves a few short runs, each of which joins the run before it.
+    keep = np.add.reduceat(expected, starts) >= least / 2
+    keep[0] = True
+    return starts[keep]
+
+
+def goodness(problem: Problem, x: np.ndarray, number: int = 0) -> Goodness:
+    from scipy.special import chdtrc
+
+    chi2, dof = 0.0, 0
+    for cells in problem.cells(x, number):
+        for counts, probabilities in zip(cells.counts, cells.probabilities, strict=True):
+            # The cell below the first bin is stored last but one.
+            observed = np.concatenate([counts[-2:-1], counts[:-2], counts[-1:]])
+            expected = (
+                np.concatenate([probabilities[-2:-1], probabilities[:-2], probabilities[-1:]]) * counts.sum()
+            )
+            if observed.any():
+                starts = merged_starts(expected)
+                observed, expected = np.add.reduceat(observed, starts), np.add.reduceat(expected, starts)
+                chi2 += float(((observed - expected) ** 2 / expected).sum())
+                dof += len(starts) - 1
+    dof = max(dof - int(problem.free[np.unique(problem.index[number])].sum()), 0)
+    return Goodness(chi2, dof, float(chdtrc(dof, chi2)) if dof else np.nan)
+
+
+def expected_beyond(problem: Problem, x: np.ndarray, first: int, last: int) -> tuple[float, float]:
+    """How many pixels the model expects below bin `first` and above bin `last`."""
+    below = above = 0.0
+    for cells in problem.cells(x):
+        expected = cells.counts.sum(axis=1) @ cells.probabilities
+        below += expected[:first].sum() + expected[-2]
+        above += expected[last + 1 : -2].sum() + expected[-1]
+    return below, above
+
+
+def resampled_variances(problem: Problem, x: np.ndarray, number: int, influence: np.ndarray) -> np.ndarray:
+    """Variances from the scatter of the data about the model: the larger of bin to bin and frame to frame.
+
+    These are sandwich estimates, the linear limit of resampling bins or frames. `influence` is the covariance
+    matrix times the gradients of the quantities wanted, of shape (entries, quantities).
+    """
+    by_bin: np.ndarray | float = 0.0
+    by_group = []
+    for cells in problem.cells(x, number):
+        safe = np.where(cells.probabilities > 0, cells.probabilities, 1.0)
+        excess = cells.counts / safe - cells.counts.sum(axis=1, keepdims=True)
+        weights = influence[problem.index[number][cells.groups]]
+        pull = np.einsum("kgn,gn,gkq->gnq", cells.slopes, excess, weights, optimize=True)
+        by_bin = by_bin + pull.sum(axis=0)
+        by_group.append(pull.sum(axis=1))
+    groups = np.concatenate(by_group)
+    between_groups = len(groups) * groups.var(axis=0, ddof=1) if len(groups) > 1 else 0.0
+    return np.maximum(np.square(by_bin).sum(axis=0), between_groups)

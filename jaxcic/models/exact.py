@@ -1,0 +1,45 @@
+"""The `exact` model: Eqs. Basden1, multi_conv and P_Pg with no approximation."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcic.models import register
+from jaxcic.params import HotStages, Params
+
+# A cap on the flux's relative variance, which keeps the model regular as the flux goes to zero.
+MAX_FLUX_SPREAD = 4.0
+
+
+def register_terms(
+    t: Array, params: Params, stages: int, *, direct: bool = False, hot: HotStages | None = None
+) -> tuple[Array, Array]:
+    """Return (u_M, C) such that ln E[exp(−t·charge)] = C − flux·u_M, for complex t in 1/e⁻ with Re t ≥ 0.
+
+    `direct` runs the recursion over the stages in place of its closed form.
+    """
+    u0 = -jnp.expm1(-t)
+    log_gain = jnp.log(jnp.asarray(params.gain, float))
+    probability = jnp.expm1(log_gain / stages)
+    rate = params.register_cic
+    if direct:
+        if hot is not None:
+            # A position between two stages shares its rate between them.
+            distance = jnp.abs(jnp.arange(1, stages + 1) - jnp.asarray(hot.stage)[:, None])
+            rate = rate + jnp.asarray(hot.rate) @ jnp.where(distance < 1, 1 - distance, 0.0)
+        return register.stage_by_stage(u0, probability, rate, stages)
+    u, log_cic = register.closed_form(u0, log_gain, rate, stages)
+    if hot is not None:
+        for stage, extra in zip(hot.stage, hot.rate, strict=True):
+            u_hot, _ = register.advance(u0, log_gain * (stages + 1 - stage) / stages, probability)
+            log_cic += jnp.log1p(-extra * u_hot / (1 - rate * u_hot))
+    return u, log_cic
+
+
+def log_poisson(u: Array, params: Params, signal_variance: ArrayLike | None = None) -> Array:
+    """−flux·u, or its average over a Gamma spread of flux whose signal has this variance (e⁻²)."""
+    if signal_variance is None:
+        return -params.flux * u
+    least = signal_variance / MAX_FLUX_SPREAD
+    spread = signal_variance / jnp.maximum((params.flux * params.gain) ** 2, least)
+    return -jnp.log1p(spread * params.flux * u) / spread

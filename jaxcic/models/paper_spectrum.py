@@ -1,0 +1,98 @@
+"""The `paper` model through its generating functions, which is what makes it quick enough to fit.
+
+It equals the direct formulas in `jaxcic.paper`. The Gamma ratio of Eq. Pnexact is a difference of two
+binomial coefficients, so with z = s·exp(−1/g) both pⁿ and H(r, ·) sum over x in closed form.
+"""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcic.params import Params
+
+# Below this gain the normalisers of Eq. Pnexactnorm cancel to nothing, and the model means little.
+MIN_GAIN = 2.0
+_STAGE_NODES = 40
+_FREQUENCY_NODES = 96
+
+
+def register_transform(t: Array, params: Params, stages: int, *, direct: bool = False) -> Array:
+    """E[exp(−t·x)] under the normalised q⁰ (Eq. q), for a vector of complex t in 1/e⁻.
+
+    The sum over r is a Gauss quadrature, or with `direct` the sum of every term.
+    """
+    rate = params.register_cic
+    log_gain, log_none = jnp.log(params.gain), jnp.log1p(-rate)
+    t = jnp.append(t, 0.0)
+    u0, inverse_s = -jnp.expm1(-t), jnp.exp(t)
+
+    def term(r: Array) -> Array:
+        """Σ H(r, x)·sˣ over x ≥ 1, divided by (1 − Q)^M."""
+        inverse_gain = jnp.exp(-log_gain * (r + 1) / (2 * stages))
+        z0 = jnp.exp(-inverse_gain)
+        odds = rate * inverse_gain * jnp.exp(-log_none)
+        pole = 1 / (z0 * u0 - jnp.expm1(-inverse_gain))
+        power, power_at_zero = jnp.exp((r - 1) * jnp.log1p(odds * pole)), (1 + odds) ** (r - 1)
+        at_zero = power_at_zero * (1 - (r - 1) * odds / (1 + odds))
+        return odds * (pole * power - (power - power_at_zero) * (inverse_s / z0) - at_zero)
+
+    nodes, weights = (np.arange(1.0, stages + 1), np.ones(stages)) if direct else _stage_quadrature(stages)
+    if t.size <= 2 * _FREQUENCY_NODES:
+        total = 1 + (weights[:, None] * jax.vmap(term)(nodes)).sum(axis=0)
+    else:
+        add = jax.checkpoint(lambda total, node: (total + node[1] * term(node[0]), None))
+        total, _ = jax.lax.scan(add, jnp.ones_like(t), (nodes, weights))
+    return total[:-1] / total[-1].real
+
+
+def poisson_transform(t: Array, params: Params, terms: int) -> Array:
+    """E[exp(−t·x)] under Eq. P_Pg_no, with each pⁿ on x ≥ n divided by its normaliser, for n ≤ `terms`.
+
+    With F_n(z) the generating function of the Gamma ratio on x ≥ n,
+    F_n = F_{n−1}/(1 − z) − Catalan(n − 1)·z^(n−1). Here F_n is scaled by (1 − z₀)ⁿ to stay near 1.
+    """
+    inverse_gain = 1 / jnp.asarray(params.gain, float)
+    z0, rest = jnp.exp(-inverse_gain), -jnp.expm1(-inverse_gain)
+    u0 = -jnp.expm1(-t)
+    ratio, s = rest / (rest + z0 * u0), 1 - u0
+    flux = jnp.asarray(params.flux, float)
+
+    def add_electron(carry: tuple[Array, ...], n: Array) -> tuple[tuple[Array, ...], None]:
+        total, transform, norm, edge, s_power, weight = carry
+        transform, norm = transform * ratio - edge * s_power, norm - edge
+        # The plain product has finite derivatives at flux 0, but exp(−flux) underflows at high flux.
+        high = jnp.maximum(flux, 1.0)
+        from_logs = jnp.exp(n * jnp.log(high) - high - jax.lax.lgamma(n + 1))
+        weight = jnp.where(flux > 100, from_logs, weight * flux / n)
+        edge = edge * z0 * rest * (4 * n - 2) / (n + 1)
+        return (total + weight / norm * transform, transform, norm, edge, s_power * s, weight), None
+
+    one, none = jnp.ones_like(t), jnp.exp(-flux)
+    start = (none * one, one, jnp.ones_like(rest), rest, one, none)
+    return jax.lax.scan(add_electron, start, np.arange(1.0, terms + 1))[0][0]
+
+
+@cache
+def _stage_quadrature(stages: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss nodes and weights for a sum over r = 1 … stages (Golub and Welsch, with Gram polynomials)."""
+    k = np.arange(1, min(stages, _STAGE_NODES))
+    off_diagonal = np.sqrt(k**2 * (stages**2 - k**2) / (4 * (4.0 * k**2 - 1)))
+    nodes, vectors = np.linalg.eigh(np.diag(off_diagonal, -1))
+    return nodes + (stages + 1) / 2, stages * vectors[0] ** 2
+
+
+@cache
+def frequency_interpolation(frequencies: int) -> tuple[np.ndarray, np.ndarray]:
+    """Fractional frequency indices, and the matrix that carries values there to 0 … frequencies − 1.
+
+    q⁰'s transform is smooth in the logarithm of frequency, so Chebyshev nodes in asinh(index/2) suffice.
+    """
+    angles = np.pi * (np.arange(_FREQUENCY_NODES) + 0.5) / _FREQUENCY_NODES
+    top = np.arcsinh((frequencies - 1) / 2)
+    nodes = top * (1 - np.cos(angles)) / 2
+    barycentric = (-1.0) ** np.arange(_FREQUENCY_NODES) * np.sin(angles)
+    matrix = barycentric / (np.arcsinh(np.arange(frequencies) / 2)[:, None] - nodes)
+    return 2 * np.sinh(nodes), matrix / matrix.sum(axis=1, keepdims=True)

@@ -1,0 +1,169 @@
+"""The gain register's generating function, stage by stage and in closed form.
+
+One stage maps u = 1 − s to u·(1 + P − P·u). After r stages, 1 − u_r generates the charge that one electron
+has become (Eq. Basden1), and Π(1 − Q·u_r) generates the charge made in the register (Eq. multi_conv).
+
+The closed form needs no loop over stages. With κ = −ln(1 + P)/ln(1 − P), the function
+
+    ln u − κ·ln s + h(u)
+
+grows by exactly ln(1 + P) at each stage (Abel's equation), where h is a polynomial of order P². Solving
+that for u_r takes two Newton steps. Sums over the stages telescope in the same way: every power series
+F(u) is a multiple of the step in ln s, plus the step in a polynomial.
+"""
+
+from functools import cache
+from math import comb
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+# The series below reach round-off for P and Q up to this value.
+SERIES_LIMIT = 0.02
+_ORDER = 9
+
+
+def stage_by_stage(
+    u0: Array, probability: ArrayLike, register_cic: ArrayLike, stages: int
+) -> tuple[Array, Array]:
+    """Return u_M and ln Π(1 − Q_r·u_r). `register_cic` is a scalar or one value per stage, input first."""
+
+    def stage(carry: tuple[Array, Array], rate: Array) -> tuple[tuple[Array, Array], None]:
+        u, product = carry
+        u = u * (1 + probability * (1 - u))
+        return (u, product * (1 - rate * u)), None
+
+    rates = jnp.broadcast_to(jnp.asarray(register_cic, float), (stages,))[::-1]
+    (u, product), _ = jax.lax.scan(stage, (u0, jnp.ones_like(u0)), rates)
+    return u, jnp.log(product)
+
+
+def closed_form(u0: Array, log_gain: Array, register_cic: ArrayLike, stages: int) -> tuple[Array, Array]:
+    """The same as `stage_by_stage` for a uniform Q, where P and Q are below `SERIES_LIMIT`."""
+    # At a gain of exactly 1 the formulas are 0/0, with a smooth limit.
+    log_gain = log_gain + jnp.where(jnp.abs(log_gain) < 1e-12, 1e-12, 0.0)
+    probability = jnp.expm1(log_gain / stages)
+    u, log_s_ratio = advance(u0, log_gain, probability)
+    rate_powers = _powers(register_cic)
+    coefficients = rate_powers @ (_cic_table() @ _powers(probability))
+    coefficients += rate_powers[2:] @ _cic_pole_table() / probability
+    slope = jnp.log1p(-jnp.asarray(register_cic)) / jnp.log1p(-probability)
+    return u, slope * log_s_ratio + _polynomial(coefficients, u) - _polynomial(coefficients, u0)
+
+
+@jax.custom_jvp
+def advance(u0: Array, log_gain: Array, probability: Array) -> tuple[Array, Array]:
+    """Return u_r and ln(s_r/s_0) after the stages that give `log_gain`; r need not be whole.
+
+    Not differentiable in `u0`, which only ever holds frequencies.
+    """
+    epsilon, h = _abel_terms(probability)
+    target = log_gain + _polynomial(h, u0)
+
+    def newton(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        z = state[0] + state[1]
+        excess = u0 * jnp.expm1(z)
+        u, log_s_ratio = (u0 + excess) / (1 + excess), -jnp.log1p(excess)
+        residual = z + epsilon * log_s_ratio + _polynomial(h, u) - target
+        slope = _abel_slope(epsilon, h, u)
+        # Halley's correction, with the curvature's leading term.
+        return z, -residual / (slope + residual * epsilon * u * (1 - u) / 2), u, log_s_ratio
+
+    # z is the logarithm of the factor by which the odds u/s have grown.
+    zero = jnp.zeros_like(u0)
+    _, step, u, log_s_ratio = jax.lax.fori_loop(0, 2, newton, (zero + log_gain, zero, zero, zero))
+    spread = u * (1 - u)
+    return u + spread * step * (1 + (0.5 - u) * step), log_s_ratio - step * (u + spread * step / 2)
+
+
+@advance.defjvp
+def _advance_jvp(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    u0, _, probability = primals
+    u, log_s_ratio = advance(*primals)
+    (epsilon, h), (d_epsilon, d_h) = jax.jvp(_abel_terms, (probability,), (jnp.ones_like(probability),))
+    drift = d_epsilon * log_s_ratio + _polynomial(d_h, u) - _polynomial(d_h, u0)
+    u_dz = (tangents[1] - drift * tangents[2]) * (u / _abel_slope(epsilon, h, u))
+    return (u, log_s_ratio), ((1 - u) * u_dz, -u_dz)
+
+
+def _abel_terms(probability: Array) -> tuple[Array, Array]:
+    """1 − κ, and the coefficients of h."""
+    epsilon = jnp.log1p(-(probability**2)) / jnp.log1p(-probability)
+    return epsilon, _abel_table() @ _powers(probability)
+
+
+def _abel_slope(epsilon: Array, h: Array, u: Array) -> Array:
+    return 1 - epsilon * u + _polynomial(h[1:] * np.arange(1, _ORDER + 1), u) * u * (1 - u)
+
+
+def _powers(x: ArrayLike) -> Array:
+    # Products, because the derivative of x**0 is not finite at 0.
+    return jnp.where(np.tri(_ORDER + 1, _ORDER, -1, dtype=bool), x, 1.0).prod(axis=1)
+
+
+def _polynomial(coefficients: Array, u: Array) -> Array:
+    return jnp.polyval(coefficients[::-1], u)
+
+
+def _telescope(series: np.ndarray) -> np.ndarray:
+    """The polynomial w with w(next u) − w(u) = P·(F(u) − c·ln(1 − P·u)), c chosen so that u = 1 is regular.
+
+    Both are arrays of coefficients, indexed by the powers of u and of P.
+    """
+    size = _ORDER + 1
+    # ln(1 − P·u)/ln(1 − P), by long division.
+    ratio = np.zeros((size + 1, size))
+    for j in range(size):
+        ratio[j + 1, j] = 1 / (j + 1)
+        ratio[:, j] -= sum(ratio[:, j - i] / (i + 1) for i in range(1, j + 1))
+    remainder = np.zeros((3 * size, size))
+    remainder[: len(series)] = series
+    for j, at_one in enumerate(series.sum(axis=0)):
+        remainder[: size + 1, j:] -= at_one * ratio[:, : size - j]
+    w = np.zeros_like(remainder)
+    for j in range(size):
+        # The leading part of a stage's step is P·u·(1 − u)·dw/du; its higher parts join later orders.
+        w[1 : size + 1, j] = np.cumsum(remainder[1 : size + 1, j]) / np.arange(1, size + 1)
+        for i in range(2, size + 1 - j):
+            binomial = np.array([(-1) ** n * comb(i, n) for n in range(i + 1)])
+            term = np.convolve(w[: size + 1, j] * [comb(k, i) for k in range(size + 1)], binomial)
+            remainder[: len(term), j + i - 1] -= term
+    return w[:size]
+
+
+@cache
+def _abel_table() -> np.ndarray:
+    """h, whose step is −ln(1 − P·u/(1 + P)) + κ·ln(1 − P·u)."""
+    series = np.zeros((_ORDER + 2, _ORDER + 1))
+    for k in range(1, _ORDER + 2):
+        for j in range(_ORDER + 2 - k):
+            series[k, k + j - 1] = (-1) ** j * comb(k + j - 1, j) / k
+    return _telescope(series)
+
+
+@cache
+def _cic_series() -> np.ndarray:
+    """P times the polynomial part of Σ ln(1 − Q·u_r), indexed by the powers of Q, u and P."""
+    table = np.zeros((_ORDER + 1,) * 3)
+    for m in range(1, _ORDER + 1):
+        series = np.zeros((_ORDER + 1, _ORDER + 1))
+        series[m, 0] = -1 / m
+        table[m] = _telescope(series)
+        # Telescoping sums r = 0 … M − 1, but a new charge passes 1 … M stages.
+        table[m, m, 1] -= 1 / m
+        table[m, :, _ORDER + 2 - m :] = 0
+    return table
+
+
+def _cic_table() -> np.ndarray:
+    return np.pad(_cic_series()[..., 1:], ((0, 0), (0, 0), (0, 1)))
+
+
+def _cic_pole_table() -> np.ndarray:
+    """The terms in 1/P, which start at Q²."""
+    return _cic_series()[2:, :, 0]

@@ -1,0 +1,37 @@
+"""Making and saving figures without pyplot, so that no window or global state is involved."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxcic.errors import InputError
+from jaxcic.output import PathLike, whole_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+MODEL_COLOURS = {"exact": "#D55E00", "paper": "#0072B2", "standard": "#009E73"}
+_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
+
+
+def new_figure(width: float = 8.0, height: float = 5.0) -> "Figure":
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
+def figure_format(path: PathLike) -> str:
+    ending = Path(path).suffix.lower().removeprefix(".")
+    if ending not in _FORMATS:
+        raise InputError(f"{path}: a plot's name must end in .{', .'.join(_FORMATS)}")
+    return ending
+
+
+def save_figure(figure: "Figure", path: PathLike | None, inputs: Iterable[PathLike] = ()) -> "Figure":
+    """Save `figure` if there is a path, whole or not at all, and return it."""
+    if path is not None:
+        ending = figure_format(path)
+        with whole_file(path, inputs) as scratch:
+            figure.savefig(scratch, format=ending)
+    return figure

@@ -1,0 +1,88 @@
+"""The histogram with its fitted model, the model's parts, and the residuals."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxcic.inference.expected import expected_counts, expected_parts, fitted_histogram
+from jaxcic.inference.result import FitResult
+from jaxcic.output import PathLike
+from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_PART_STYLES = (("#999999", ":"), ("#CC79A7", "--"), ("#E69F00", "-."))
+
+
+def plot_fit(
+    result: FitResult, path: PathLike | None = None, *, others: Sequence[FitResult] = ()
+) -> "Figure":
+    """Plot a fit, summed over frames, and save it if there is a path. `others` are fits of the same pixels."""
+    hist = fitted_histogram(result)
+    figure = new_figure(8, 6)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    counts, expected = hist.counts.sum(axis=0), expected_counts(result)
+    bias, noise = (result.parameters[name].value for name in ("bias_dn", "read_noise_dn"))
+    x = hist.values - bias
+    starts = display_bins(x, noise, expected)
+    widths = np.diff(starts, append=len(x))
+    centres, observed = np.add.reduceat(x, starts) / widths, np.add.reduceat(counts, starts)
+    per_dn = 1 / (widths * hist.step)
+    top.errorbar(
+        centres, observed * per_dn, np.sqrt(observed) * per_dn, fmt=".k", ms=4, lw=0.6, label="pixels"
+    )
+
+    for each in (result, *others):
+        curve = expected if each is result else expected_counts(each)
+        if len(curve) != len(x):
+            curve = np.interp(hist.values, fitted_histogram(each).values, curve)
+        gain, colour = each.parameters["gain_dn"], MODEL_COLOURS[each.model]
+        label = f"{each.model}: {gain} DN/e⁻" if np.isfinite(gain.value) else "read noise alone"
+        top.plot(x, curve / hist.step, color=colour, lw=1.4, label=label, zorder=4 if each is result else 3)
+        merged = np.add.reduceat(curve, starts)
+        bottom.plot(centres, (observed - merged) / np.sqrt(merged), ".", color=colour, ms=4)
+    least = 0.2 * (np.maximum(observed, 1) * per_dn).min()
+    if np.isfinite(result.parameters["gain_dn"].value):
+        for (name, part), (colour, style) in zip(expected_parts(result).items(), _PART_STYLES, strict=True):
+            if part.max() > least * hist.step:
+                top.plot(x, np.maximum(part / hist.step, 1e-30), style, color=colour, lw=1.2, label=name)
+
+    top.set(yscale="log", ylim=(least, 3 * (observed * per_dn).max()), ylabel="pixels per DN")
+    chi2, dof, _ = result.goodness
+    top.set_title(f"{hist.pixels:,} pixels; χ² = {chi2:.0f} for {dof} degrees of freedom", fontsize="medium")
+    top.legend(frameon=False, fontsize="small")
+    bottom.axhspan(-2, 2, color="0.9", zorder=0)
+    bottom.set(xlabel="DN above the bias", ylabel="residual, σ")
+    if np.abs(bottom.get_ylim()).max() > 12:
+        bottom.set_yscale("symlog", linthresh=3)
+        bottom.yaxis.set_major_formatter("{x:g}")
+    stretch_peak(bottom, x, noise)
+    return save_figure(figure, path, hist.files)
+
+
+def display_bins(x: np.ndarray, noise: float, expected: np.ndarray) -> np.ndarray:
+    """Starts of about a hundred runs of bins, narrow in the peak and wide in the tail, none nearly empty."""
+    stretched = np.arcsinh(x / (4 * noise))
+    starts = np.unique(
+        np.searchsorted(stretched, np.linspace(stretched[0], stretched[-1], 110, endpoint=False))
+    )
+    kept, running = [0], 0.0
+    for start, more in zip(starts[1:], np.add.reduceat(expected, starts), strict=False):
+        running += more
+        if running >= 5 and expected[start:].sum() >= 5:
+            kept.append(start)
+            running = 0.0
+    return np.array(kept)
+
+
+def stretch_peak(axes: "Axes", x: np.ndarray, noise: float) -> None:
+    """Where the tail is far longer than the peak is wide, turn the axis from linear to logarithmic past the peak."""
+    if x[-1] > 100 * noise and x[0] < 4 * noise:
+        linear = 10 ** np.round(np.log10(4 * noise))
+        axes.set_xscale("symlog", linthresh=linear, subs=range(2, 10))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set_xlabel(f"{axes.get_xlabel()} (logarithmic beyond {linear:g})")
+    axes.set_xlim(x[0], x[-1])
