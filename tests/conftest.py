@@ -7,6 +7,11 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+# Workers and subprocesses share compiled code, and stay out of the user's own cache.
+CACHE = str(Path(__file__).resolve().parents[1] / ".pytest_cache" / "compiled")
+os.environ["JAXCIC_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+
 REAL_DATA = Path(os.environ.get("JAXCIC_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 
 
