@@ -15,7 +15,7 @@ ABSOLUTE_ZERO = -273.15
 
 # LightField's names, after "PI Camera " in its FITS exports and after "Camera " from an SPE footer.
 _LIGHTFIELD = ("PI Camera ", "Camera ")
-_CONVENTIONAL_WORDS = ("conv", "normal", "lownoise", "highcapacity")
+_CONVENTIONAL_WORDS = ("conv", "normal", "lownoise", "highcapacity", "highsensitivity")
 _EM_WORDS = ("electronmult", "multipl", "emport", "emgain", "emccd")
 
 
@@ -24,17 +24,34 @@ def describe_camera(header: Mapping[str, float | int | bool | str], frame_shape:
     keys = _Keys(header)
     if keys.has("EM_CGAIN", "EM_RGAIN"):
         camera = _nuvu(keys, frame_shape)
-    elif keys.has("HEAD", "OUTPTAMP", "EMREALGN"):
+    elif keys.has("HEAD", "OUTPTAMP", "EMREALGN", "Exposure Time (secs)", *keys.fields("EMCCDGain")):
         camera = _andor(keys)
     elif keys.has("Core-Camera"):
         camera = _micro_manager(keys)
-    elif keys.has(*_lightfield("Adc Quality"), *_lightfield("ShutterTiming ExposureTime")):
+    elif keys.has("exp_sec", *_lightfield("Adc Quality"), *_lightfield("ShutterTiming ExposureTime")):
         camera = _princeton(keys)
     elif frame_shape in ROMAN_SHAPES or keys.has("EMGAIN_C", "EMGAIN_A", "CMDGAIN"):
         camera = _roman(keys, frame_shape)
     else:
         camera = Camera()
     return _with_common_keywords(camera, keys)
+
+
+def processing_notes(header: Mapping[str, float | int | bool | str]) -> tuple[str, ...]:
+    """Warnings that Andor's software has changed the pixels, so that they are no longer single raw reads."""
+    keys = _Keys(header)
+    notes = []
+    if summed := keys.number("Number of Accumulations", "NUMACC", above=1):
+        notes.append(f"each frame is the sum of {summed.value:g} reads, so flux and noise are not per read")
+    for what, keyword, label in (
+        ("a spurious-noise filter", "SPSNFLTR", "Spurious Noise Filter Mode"),
+        ("photon counting", "PCNTENLD", "Photon counted"),
+        ("frame averaging", "AVGFTRMD", "Data Averaging Filter Mode"),
+        ("count conversion", "CNTCVTMD", "Count Convert Mode"),
+    ):
+        if (keys.text(keyword, label) or "0").casefold() not in ("0", "false", "no filter", "counts"):
+            notes.append(f"the header says that {what} was on, so the pixels are not raw")
+    return tuple(notes)
 
 
 def as_number(value: object) -> float | None:
@@ -56,6 +73,10 @@ class _Keys:
 
     def _found(self, names: tuple[str, ...]) -> list[tuple[str, float | int | bool | str]]:
         return [self._entries[name.casefold()] for name in names if name.casefold() in self._entries]
+
+    def fields(self, name: str) -> list[str]:
+        """The keys of a MATLAB field of this name, in whichever struct."""
+        return [key for key in self._entries if key.rpartition(".")[2] == name.casefold()]
 
     def has(self, *names: str) -> bool:
         return bool(self._found(names))
@@ -102,7 +123,7 @@ def _with_common_keywords(camera: Camera, keys: _Keys) -> Camera:
     gain = camera.gain or keys.number("EMGAIN", "EM_GAIN")
     return replace(
         camera,
-        name=camera.name or keys.text("CAMERA", "DETECTOR", "INSTRUME"),
+        name=camera.name or keys.text("CAMERA", "DETECTOR", "INSTRUME", "Camera Name"),
         # Cameras keep their last EM setting while the register is not in use.
         gain=None if amplifier and amplifier.value == "conventional" else gain,
         e_per_dn=camera.e_per_dn or keys.number("EPERDN", "KGAINPAR", "EGAIN"),
@@ -129,16 +150,16 @@ def _roman(keys: _Keys, frame_shape: tuple[int, int]) -> Camera:
 
 
 def _andor(keys: _Keys) -> Camera:
-    """Solis FITS keywords, and the labels of its ASCII export, which the SIF reader also uses."""
-    gain = keys.number("GAIN", "Gain level", "EM DAC")
+    """Solis FITS keywords, the labels of its ASCII export (also used for SIF), and the SDK's names."""
+    gain = keys.number("GAIN", "Gain level", "EM DAC", *keys.fields("EMCCDGain"))
     if gain and keys.text("EMREALGN") in ("0", "False"):
         gain = Setting(gain.value, f"{gain.source}, a DAC setting since EMREALGN is 0")
     return Camera(
-        name=f"Andor {keys.text('HEAD') or ''}".strip(),
+        name=f"Andor {keys.text('HEAD', 'Model', *keys.fields('HeadModel')) or ''}".strip(),
         gain=gain,
         exposure=keys.seconds("EXPOSURE", "Exposure Time (secs)"),
         amplifier=keys.amplifier("OUTPTAMP", "Output Amplifier"),
-        temperature=keys.celsius("TEMP", "Temperature (C)", "UNSTTEMP"),
+        temperature=keys.celsius("TEMP", "Temperature (C)", "UNSTTEMP", "Unstabilized Temperature (C)"),
     )
 
 
@@ -187,8 +208,8 @@ def _micro_manager(keys: _Keys) -> Camera:
 def _princeton(keys: _Keys) -> Camera:
     return Camera(
         name=keys.text("Camera model") or "Princeton Instruments",
-        gain=keys.number(*_lightfield("Adc EMGain")),
-        exposure=keys.milliseconds(*_lightfield("ShutterTiming ExposureTime")),
+        gain=keys.number("AvGain", *_lightfield("Adc EMGain")),
+        exposure=keys.seconds("exp_sec") or keys.milliseconds(*_lightfield("ShutterTiming ExposureTime")),
         amplifier=keys.amplifier(*_lightfield("Adc Quality")),
-        temperature=keys.celsius(*_lightfield("Sensor Temperature Reading")),
+        temperature=keys.celsius("DetTemperature", *_lightfield("Sensor Temperature Reading")),
     )

@@ -8,7 +8,9 @@ MAX_FRAME_PIXELS = 2**27
 MAX_FRAMES = 10**7
 MAX_FILE_BYTES = 2**40
 MAX_HEADER_BYTES = 16 * MIB
-MAX_TEXT_BYTES = 512 * MIB
+MAX_TEXT_BYTES = 256 * MIB
+MAX_TEXT_LINES = 2**24
+MAX_LINE_BYTES = 32 * MIB
 # For whatever cannot be read in pieces: a MATLAB variable before v7.3, an HDF5 chunk, a FITS tile.
 MAX_PIECE_BYTES = 2048 * MIB
 # Noisy frames pack by a factor of 2 to 20. Small files are exempt, since a mask packs far better.

@@ -32,7 +32,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
     if held != count * frame_bytes:
         raise InputError(
             f"its {held:,} bytes of data make {held / frame_bytes:.6g} frames of {show_shape(shape[-2:])} "
-            f"{dtype.name}, not {count}: it is truncated, or --raw-shape, --raw-dtype or --raw-offset is wrong"
+            f"{dtype.name}, not {count}: check --raw-shape, --raw-dtype and --raw-offset"
         )
     layout = Layout(options.raw_offset, (count, *shape[-2:]), dtype)
     return Stack("raw", layout.shape, dtype, partial(layout.planes, partial(path.open, "rb")))

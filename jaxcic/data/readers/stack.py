@@ -9,7 +9,8 @@ from typing import Literal
 import numpy as np
 
 from jaxcic.data import limits
-from jaxcic.data.cameras import Header, describe_camera
+from jaxcic.data.cameras import Header, describe_camera, processing_notes
+from jaxcic.data.readers.counts import histogram_source, rises
 from jaxcic.data.readers.failures import naming
 from jaxcic.data.source import ReadOptions, Source
 from jaxcic.errors import InputError
@@ -89,6 +90,18 @@ def choose_array(shapes: dict[str, tuple[int, ...]], wanted: str | None) -> tupl
     return rivals[0], (f"read {rivals[0]}, the largest of {len(shapes)} arrays",) if len(shapes) > 1 else ()
 
 
+def choose_numbered(
+    kind: str, shapes: Sequence[tuple[int, ...]], wanted: str | None
+) -> tuple[int, tuple[str, ...]]:
+    """Which of a file's regions or channels to read: the first, with a note, unless one is asked for."""
+    listed = ", ".join(f"{number} ({show_shape(shape)})" for number, shape in enumerate(shapes[:20]))
+    if wanted is None:
+        return 0, (f"only {kind} 0 is read; --array chooses among: {listed}",) if len(shapes) > 1 else ()
+    if wanted not in map(str, range(len(shapes))):
+        raise InputError(f"has no {kind} {wanted!r}; --array takes {listed}")
+    return int(wanted), ()
+
+
 def select_frames(count: int, frames: slice | None) -> range:
     """The indices that `ReadOptions.frames` picks out of `count` frames."""
     if frames is None:
@@ -102,11 +115,14 @@ def select_frames(count: int, frames: slice | None) -> range:
 
 
 def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
-    """Check a stack against the limits and describe it, reading no pixels."""
+    """Check a stack against the limits and describe it, leaving its frames unread."""
     check_pixel_type(stack.dtype)
     seen = stack.shape[::-1] if stack.transposed else stack.shape
     if not seen or min(seen) < 1:
         raise InputError(f"holds no pixels: its shape is {show_shape(seen) or 'a scalar'}")
+    if stack.frames_are != "first" and (pairs := _as_pairs(stack)) is not None:
+        taken = (*stack.notes, f"the {show_shape(seen)} array is taken as (value, count) pairs")
+        return histogram_source(path, stack.format, pairs, lambda row: f"pair {row}", taken)
     axis, notes = _frame_axis(stack, seen, options.frame_axis)
     if axis is None:
         count, (rows, columns) = math.prod(seen[:-2]), (1, *seen)[-2:]
@@ -125,7 +141,7 @@ def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
 
     camera = describe_camera(stack.header, (rows, columns))
     shape = (len(chosen), rows, columns)
-    notes = stack.notes + notes
+    notes = stack.notes + notes + processing_notes(stack.header)
     return Source(
         path,
         stack.format,
@@ -137,6 +153,15 @@ def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
         header=stack.header,
         notes=notes,
     )
+
+
+def _as_pairs(stack: Stack) -> np.ndarray | None:
+    """An array of two rows or two columns whose first rises throughout is a histogram, not an image."""
+    if len(stack.shape) != 2 or min(stack.shape) != 2 or not 8 <= max(stack.shape) <= limits.MAX_TEXT_LINES:
+        return None
+    (array,) = stack.planes(range(1))
+    pairs = array if stack.shape[1] == 2 else array.T
+    return pairs if rises(pairs[:, 0]) else None
 
 
 def _frame_axis(

@@ -1,0 +1,60 @@
+"""The options that say how to find the frames in a file, shared by every command that reads one."""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+
+def _frames(context: click.Context, option: click.Parameter, text: str | None) -> slice | None:
+    if text is None:
+        return None
+    if not re.fullmatch(r"(-?[0-9]{1,18})?:(-?[0-9]{1,18})?(:([1-9][0-9]{0,17})?)?", text):
+        raise click.BadParameter(f"{text!r} is not START:STOP or START:STOP:STEP, such as 0:10 or 1::2")
+    return slice(*(int(part) if part else None for part in text.split(":")))
+
+
+def _shape(context: click.Context, option: click.Parameter, text: str | None) -> tuple[int, ...] | None:
+    if text is None:
+        return None
+    parts = [part.strip() for part in re.split("[,x×]", text)]
+    if len(parts) not in (2, 3) or not all(re.fullmatch("[1-9][0-9]{0,17}", part) for part in parts):
+        raise click.BadParameter(f"{text!r} is not ROWS,COLUMNS or FRAMES,ROWS,COLUMNS, such as 512,512")
+    return tuple(map(int, parts))
+
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "array": {"metavar": "NAME", "help": "HDU, HDF5 path, MATLAB variable, npz key, channel or text column."},
+    "frame_axis": {
+        "type": click.IntRange(-3, 2),
+        "metavar": "AXIS",
+        "help": "The axis of a cube that counts frames: 0, 1 or 2.",
+    },
+    "frames": {
+        "callback": _frames,
+        "metavar": "START:STOP[:STEP]",
+        "help": "The frames to take from each file, from 0, STOP excluded.",
+    },
+    "raw_shape": {"callback": _shape, "metavar": "ROWS,COLUMNS", "help": "Frame shape of a headerless file."},
+    "raw_dtype": {"metavar": "TYPE", "help": "Its pixel type, as NumPy names it.  [default: <u2]"},
+    "raw_offset": {"type": click.IntRange(0), "metavar": "BYTES", "help": "Bytes to skip at its start."},
+}
+
+
+def read_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the reading options to a command, which receives them as one argument, `read: ReadOptions`."""
+
+    @functools.wraps(command)
+    def with_read(*args: Any, **kwargs: Any) -> Any:
+        from jaxcic.data.source import ReadOptions
+
+        given = {name: value for name in _OPTIONS if (value := kwargs.pop(name)) is not None}
+        if "raw_shape" not in given and ("raw_dtype" in given or "raw_offset" in given):
+            raise click.UsageError("--raw-dtype and --raw-offset need --raw-shape")
+        return command(*args, read=ReadOptions(**given), **kwargs)
+
+    for name, settings in reversed(_OPTIONS.items()):
+        click.option(f"--{name.replace('_', '-')}", **settings)(with_read)
+    return with_read

@@ -1,0 +1,63 @@
+"""Numbers as people and spreadsheets spell them: decimal commas, thousands separators, missing values."""
+
+import re
+from collections.abc import Callable, Iterable
+
+from jaxcic.errors import InputError
+
+MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"))
+
+_BLANK_SEPARATORS = " '’\u00a0\u202f\u2009"
+
+
+def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9][0-9]{{0,2}}(?:[{thousands}{_BLANK_SEPARATORS}][0-9]{{3}})+"
+    digits = rf"(?:{grouped}|[0-9]+)(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return re.compile(rf"[-+−]?(?:(?:{digits})(?:[eEdD][-+−]?[0-9]+)?|[iI]nf)")
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_TO_PYTHON = {
+    mark: str.maketrans(f"{mark}−dD", ".-ee", other + _BLANK_SEPARATORS) for mark, other in (".,", ",.")
+}
+
+
+def is_number(cell: str) -> bool:
+    return any(spelling.fullmatch(cell) for spelling in _SPELLINGS.values())
+
+
+def number_reader(cells: Iterable[tuple[int, str]], delimiter: str | None) -> Callable[[str], float]:
+    """The function that reads a file's cells, given all of them with their line numbers.
+
+    One cell that can be read only one way, such as 0,5 or 1.071.418, settles the decimal mark of the file.
+    """
+    proof: dict[str, tuple[int, str]] = {}
+    doubtful: dict[str, tuple[int, str]] = {}
+    bare_small = bare_large = False
+    for line, cell in cells:
+        if cell.isascii() and cell.lstrip("-").isdigit() and not cell.startswith("--"):
+            bare_large |= len(cell.lstrip("-")) > 3
+            bare_small = True
+        elif cell.casefold() not in MISSING:
+            marks = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
+            if not marks:
+                raise InputError(f"line {line}: {cell[:40]!r} is not a number; correct it or remove the line")
+            if len(marks) == 1:
+                proof.setdefault(marks[0], (line, cell))
+            elif "." in cell or "," in cell:
+                doubtful.setdefault("." if "." in cell else ",", (line, cell))
+    if len(proof) == 2:
+        (line, cell), (other_line, other) = sorted(proof.values())
+        raise InputError(
+            f"line {line} has {cell!r} and line {other_line} has {other!r}: use one decimal mark throughout"
+        )
+    # 1.234 is an ordinary decimal, unless the file otherwise looks as if its thousands were grouped.
+    point_in_doubt = "." in doubtful and not bare_large and (delimiter == ";" or bare_small)
+    if not proof and ("," in doubtful or point_in_doubt):
+        line, cell = doubtful.get(",") or doubtful["."]
+        raise InputError(
+            f"line {line}: {cell!r} may be {re.sub('[.,]', '', cell)} or a decimal fraction; save the file "
+            "without thousands separators, or with other than three decimals"
+        )
+    table = _TO_PYTHON[next(iter(proof), ".")]
+    return lambda cell: float("nan") if cell.casefold() in MISSING else float(cell.translate(table))
