@@ -1,42 +1,145 @@
 """From frames, files or counts to a histogram."""
 
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from jaxcic.data.assemble import assemble
+from jaxcic.data.census import Census, Masks
+from jaxcic.data.cutouts import Cutout, batches, blaming, cut_out
 from jaxcic.data.histogram import Histogram
+from jaxcic.data.merge import merge, restrict
 from jaxcic.data.options import DataOptions
+from jaxcic.data.references import References
+from jaxcic.data.settings import Settings
+from jaxcic.data.storage import is_saved, load
+from jaxcic.data.streams import Raw, Stream, array_stream, file_stream, table_stream
+from jaxcic.errors import InputError
+from jaxcic.params import check_e_per_dn
 
-
-def _rows(rows: list[tuple[np.ndarray, Any]], e_per_dn: float | None, options: DataOptions) -> Histogram:
-    low, high = options.range or (None, None)
-    first = int(min(v.min() for v, _ in rows) if low is None else np.ceil(low))
-    last = int(max(v.max() for v, _ in rows) if high is None else np.floor(high))
-    counts = np.zeros((len(rows), last - first + 1), np.int64)
-    for row, (values, weights) in zip(counts, rows, strict=True):
-        keep = (values >= first) & (values <= last)
-        row[:] = np.bincount(values[keep] - first, None if weights is None else weights[keep], len(row))
-    none = np.zeros(len(rows), np.int64)
-    return Histogram(counts, float(first), none, none, 1.0, e_per_dn, low is not None, high is not None)
+# How much of a one-pass iterator is held back to look for hot pixels.
+_PILOT_FRAMES = 64
+_PILOT_BYTES = 64 << 20
 
 
 def from_frames(frames: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> Histogram:
-    if isinstance(frames, np.ndarray) and frames.ndim < 3:
-        frames = [frames]
-    rows = [(np.rint(frame).astype(np.int64).ravel(), None) for frame in frames]
-    return _rows(rows, e_per_dn, DataOptions.from_keywords(keywords))
+    options = checked_options(e_per_dn, keywords)
+    return _build(array_stream(frames, options), e_per_dn, options)
 
 
 def from_counts(values: Any, counts: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> Histogram:
-    rows = [(np.rint(values).astype(np.int64), np.asarray(counts))]
-    return _rows(rows, e_per_dn, DataOptions.from_keywords(keywords))
+    options = checked_options(e_per_dn, keywords)
+    return _build(table_stream(values, counts, options), e_per_dn, options)
 
 
 def from_files(paths: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> Histogram:
-    from jaxcic.data.readers import expand_paths, open_source
+    options = checked_options(e_per_dn, keywords)
+    files = list_files(paths)
+    saved = {path: None for path in files if is_saved(path)}
+    parts = [_reopen(path, e_per_dn, options) for path in saved]
+    if others := [path for path in files if path not in saved]:
+        parts.append(_build(file_stream(others, options), e_per_dn, options))
+    histogram = parts[0] if len(parts) == 1 else merge(parts, options.mixed_settings)
+    return histogram.pooled() if saved and not options.frame_bias else histogram
 
-    read = DataOptions.from_keywords(keywords).read
-    sources = [open_source(path, read) for path in expand_paths(paths)]
-    if sources[0].table is not None:
-        return from_counts(*sources[0].table, e_per_dn, keywords)
-    return from_frames((frame for source in sources for frame in source.frames()), e_per_dn, keywords)
+
+def list_files(paths: Any) -> list[Path]:
+    from jaxcic.data.readers import expand_paths
+
+    return list(expand_paths([paths] if isinstance(paths, str | os.PathLike) else list(paths)))
+
+
+def checked_options(e_per_dn: float | None, keywords: dict[str, Any]) -> DataOptions:
+    if e_per_dn is not None:
+        try:
+            check_e_per_dn(e_per_dn)
+        except TypeError:
+            raise InputError(f"e_per_dn must be a positive number, not {e_per_dn!r}") from None
+    return DataOptions.from_keywords(keywords)
+
+
+def _refuse_pixel_options(name: str | Path, options: DataOptions) -> None:
+    for option in ("region", "prescan", "master_bias", "mask"):
+        if getattr(options, option) is not None:
+            raise InputError(f"{name}: is already a histogram, so {option} cannot be applied to it")
+
+
+def _reopen(path: Path, e_per_dn: float | None, options: DataOptions) -> Histogram:
+    _refuse_pixel_options(path, options)
+    histogram = load(path)
+    with blaming(str(path)):
+        histogram = restrict(histogram, options)
+    settings = Settings(options.mixed_settings)
+    settings.compare(str(path), histogram.camera)
+    settings.conversion(e_per_dn, None, "dn")
+    return replace(
+        histogram,
+        e_per_dn=histogram.e_per_dn if e_per_dn is None else float(e_per_dn),
+        warnings=tuple(dict.fromkeys((*histogram.warnings, *settings.warnings.values()))),
+        files=(str(path),),
+        options=histogram.options | options.record(),
+    )
+
+
+class _Passes:
+    """Goes through the frames, once or twice, and tells `progress`."""
+
+    def __init__(self, stream: Stream, options: DataOptions) -> None:
+        self._stream, self._options = stream, options
+        self._references = References(options)
+        self._done = 0
+
+    def run(self, frames: Iterable[Raw], hot: Masks, quiet: bool = False) -> Census:
+        stream, options, before = self._stream, self._options, self._done
+
+        def cutouts() -> Iterator[Cutout | Raw]:
+            for raw in frames:
+                census.alone = stream.total == 1
+                yield raw if raw.counts is not None else cut_out(raw, options, self._references, census.log)
+                if options.progress is not None and not quiet:
+                    self._done += 1
+                    options.progress(self._done, None if stream.total is None else before + stream.total)
+
+        census = Census(options, hot)
+        for item in batches(cutouts()):
+            if isinstance(item, Cutout):
+                census.add(item)
+            else:
+                _refuse_pixel_options(item.name, options)
+                census.add_table(item)
+        return census
+
+
+def _build(stream: Stream, e_per_dn: float | None, options: DataOptions) -> Histogram:
+    passes, frames = _Passes(stream, options), stream.start()
+    if stream.repeatable:
+        census = passes.run(frames, {})
+        if hot := census.new_hot_pixels():
+            del census
+            census = passes.run(stream.start(), hot)
+        return assemble(census, stream, e_per_dn)
+    pilot = _hold_back(frames) if options.wants("hot_pixels") else []
+    hot = passes.run(pilot, {}, quiet=True).new_hot_pixels() if len(pilot) > 1 else {}
+    census = passes.run(chain(pilot, frames), hot)
+    if late := sum(int(mask.sum()) for mask in census.new_hot_pixels().values()):
+        census.log.warn(
+            "late_hot_pixels",
+            f"{late} faintly hot pixels showed only after the first {len(pilot)} frames, and are still in the "
+            "data. Pass a list, a cube or files, which can be read twice.",
+        )
+    return assemble(census, stream, e_per_dn)
+
+
+def _hold_back(frames: Iterator[Raw]) -> list[Raw]:
+    pilot: list[Raw] = []
+    for raw in frames:
+        # The source may fill the same buffer again.
+        pilot.append(replace(raw, pixels=raw.pixels.copy()))
+        if len(pilot) >= _PILOT_FRAMES or (
+            len(pilot) >= 4 and len(pilot) * raw.pixels.nbytes >= _PILOT_BYTES
+        ):
+            break
+    return pilot

@@ -48,6 +48,7 @@ class Histogram:
             {"value", "source"}.
         files: The files that were read.
         options: The options that they were read with, as JSON values.
+        group_variance: Variance of the mean signal between groups, DN². Varying light makes it positive.
     """
 
     counts: np.ndarray
@@ -67,6 +68,7 @@ class Histogram:
     camera: dict[str, dict[str, Any]] = field(default_factory=dict)
     files: tuple[str, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
+    group_variance: float = 0.0
 
     @property
     def values(self) -> np.ndarray:
@@ -162,4 +164,6 @@ class Histogram:
             underflow=self.underflow.sum(keepdims=True),
             overflow=self.overflow.sum(keepdims=True),
             offset_weights=None if weights is None else np.average(weights, 0, self.group_pixels)[None],
+            signal_variance=self.signal_variance + self.group_variance,
+            group_variance=0.0,
         )

@@ -42,7 +42,8 @@ class DataOptions:
         master_bias: A bias frame, or a stack to average, of the shape of the frame or of the region.
         mask: Non-zero where a pixel is to be left out; of the shape of the frame or of the region.
         saturation: Raw DN from which a pixel counts as saturated. By default found from the pile-up.
-        progress: Called as `progress(done, total)` after each frame; `total` is None where unknown.
+        progress: Called as `progress(done, total)` after each frame; `total` is None where unknown,
+            and grows if hot pixels call for a second pass.
         mixed_settings: Allow files whose gain, e-/DN, amplifier or exposure differ.
         frame_bias: Give each frame its own bias. If False, all frames are pooled into one group.
         clean: If False, no defect is looked for. What is given (mask, master bias, saturation, prescan)
