@@ -11,15 +11,18 @@ from typing import Any
 from jaxcic.version import __version__ as __version__
 
 _HOMES = {
+    "Comparison": "jaxcic.inference.comparison",
     "FitResult": "jaxcic.inference.result",
     "Histogram": "jaxcic.data.histogram",
     "HotStages": "jaxcic.params",
     "InputError": "jaxcic.errors",
     "Likelihood": "jaxcic.likelihood",
     "Params": "jaxcic.params",
+    "compare": "jaxcic.inference.compare",
     "fit": "jaxcic.inference.fit",
     "paper": "jaxcic.paper",
     "plot_fit": "jaxcic.report.fit_plot",
+    "profile": "jaxcic.inference.profile",
     "simulate": "jaxcic.simulate",
 }
 

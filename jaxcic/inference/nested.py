@@ -1,0 +1,99 @@
+"""One model's fits to one histogram, with and without Q and the read noise, at maxima that agree."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcic.data.histogram import Histogram
+from jaxcic.inference import verdict
+from jaxcic.inference.fit import _read_noise_alone, starting_points
+from jaxcic.inference.fixing import fixed_in_electrons
+from jaxcic.inference.problem import DataSet, Problem
+from jaxcic.inference.result import FitResult, working_params
+from jaxcic.inference.scoring import ScoringState, maximise
+from jaxcic.inference.summary import summarise
+
+_READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
+
+
+class Variant(NamedTuple):
+    """One of the paper's four fits."""
+
+    readout_fixed: bool
+    without_cic: bool
+
+    def fix(self, given: Mapping[str, float]) -> dict[str, float]:
+        kept = {
+            name: float(value) for name, value in given.items() if self.readout_fixed or name not in _READOUT
+        }
+        return kept | ({"register_cic": 0.0} if self.without_cic else {})
+
+    def is_within(self, other: "Variant") -> bool:
+        return self != other and all(mine >= theirs for mine, theirs in zip(self, other, strict=True))
+
+
+class Nested(NamedTuple):
+    """A fit, and its model's maximum: higher than the fit's own only where that is of read noise alone."""
+
+    result: FitResult
+    maximum: float
+
+
+def variants(model: str, fix: Mapping[str, float]) -> list[Variant]:
+    """Every fit to make, each after those that contain it."""
+    readouts = (False, True) if any(name in _READOUT for name in fix) else (False,)
+    cics = (False,) if model == "standard" else (False, True)
+    return [Variant(readout, cic) for readout in readouts for cic in cics]
+
+
+def fit_variants(
+    hist: Histogram, model: str, fix: Mapping[str, float], stages: int, lead: FitResult
+) -> dict[Variant, Nested]:
+    """Fit every variant to `hist` as it stands, adding no cut. `lead` is any fit of it. Use in float64 mode."""
+    problems, states = {}, {}
+    for variant in variants(model, fix):
+        data = DataSet(hist, fixed_in_electrons(variant.fix(fix), model, hist.e_per_dn, stages))
+        problem = problems[variant] = Problem([data], model, stages)
+        first, *others = (problem.vector([point]) for point in starting_points(data, model, stages))
+        if lead.model == model and not states and lead.valid:
+            first = problem.vector([working_params(lead, per_frame=True)])
+        starts = [first, *(state.x for each, state in states.items() if variant.is_within(each))]
+        state = _highest(problem, starts)
+        found, _ = problem.params(state.x)
+        # Without a peak and a tail that stand well apart, there is room for a second maximum.
+        if not state.converged or found.gain < 4 * found.read_noise or found.flux > 1:
+            state = _highest(problem, [state.x, *others])
+        states[variant] = state
+
+    for variant in reversed(states):
+        for inner in (state for each, state in states.items() if each.is_within(variant)):
+            if _value(inner) > _value(states[variant]):
+                states[variant] = _at_least(maximise(problems[variant], inner.x), _value(inner))
+
+    fits = {}
+    for variant, problem in problems.items():
+        plain = partial(_read_noise_alone, problem.sets[0], model, stages)
+        result = verdict.judged(summarise(problem, states[variant]), plain)
+        options = hist.options | {"model": model, "stages": stages, "fix": variant.fix(fix)}
+        result = replace(result, provenance=result.provenance | {"options": options})
+        fits[variant] = Nested(result, _value(states[variant]))
+    return fits
+
+
+def _value(state: ScoringState) -> float:
+    assert state.best is not None
+    return state.best.value
+
+
+def _highest(problem: Problem, starts: list[np.ndarray]) -> ScoringState:
+    states = [maximise(problem, np.clip(start, problem.lower, problem.upper)) for start in starts]
+    return max(states, key=lambda state: _value(state) + 0.01 * state.converged)
+
+
+def _at_least(state: ScoringState, value: float) -> ScoringState:
+    """A climb from a point of this value can end below it only by round-off, as on an FFT of another size."""
+    assert state.best is not None
+    return state._replace(best=state.best._replace(value=max(state.best.value, value)))

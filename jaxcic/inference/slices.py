@@ -1,0 +1,101 @@
+"""The greatest likelihood with one parameter held at a value: the points that a profile is made of."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcic.inference.problem import BIAS, CIC, FLUX, GAIN, NOISE, Problem
+from jaxcic.inference.scoring import DISTANCE_GOAL, ScoringState, maximise
+from jaxcic.inference.summary import covariance_at, means_over_groups
+from jaxcic.params import stage_probability
+
+COLUMNS = {"bias": BIAS, "read_noise": NOISE, "cic_ratio": CIC, "gain": GAIN, "flux": FLUX}
+
+
+class Point(NamedTuple):
+    """The held value, and the other parameters at their best as a vector of the unheld problem."""
+
+    held: float
+    x: np.ndarray
+    log_likelihood: float
+    converged: bool
+
+
+class Slices:
+    """Maxima of `problem` at given values of `name`: one of `COLUMNS`, or `register_cic`. Use in float64 mode.
+
+    Attributes:
+        points: The maximum `peak`, and then every point found so far. Each starts the search for the next.
+        error: The parameter's error from the curvature at the peak.
+        least, most: The values that can be held.
+    """
+
+    def __init__(self, problem: Problem, peak: ScoringState, name: str) -> None:
+        assert peak.best is not None
+        self.problem, self.name = problem, name
+        self._entries = np.unique(problem.index[0][:, COLUMNS.get(name, CIC)])
+        self._gain, self._flux, self._cic = (problem.index[0][0, column] for column in (GAIN, FLUX, CIC))
+        gradient = means_over_groups(problem, 0)[:, COLUMNS.get(name, CIC)]
+        value = float(gradient @ peak.x)
+        self.least, self.most = problem.lower[self._entries[0]], problem.upper[self._entries[0]]
+        if name == "register_cic":
+            gain, probability = peak.x[self._gain], self._probability(peak.x)
+            gradient *= probability
+            gradient[self._gain] = value * (1 + probability) / (problem.stages * gain)
+            value, self.most = value * probability, self._probability(problem.upper)
+        response = covariance_at(problem, peak).times(gradient[:, None])[:, 0]
+        self.error = float(np.sqrt(np.abs(gradient @ response)))
+        self._direction = response / self.error**2 if self.error else response
+        self.points = [Point(value, peak.x, peak.best.value, peak.converged)]
+
+    def at(self, value: float) -> Point:
+        nearest = min(self.points, key=lambda point: abs(point.held - value))
+        point = self._climb(value, self._start(nearest, value))
+        if not point.converged:
+            again = self._climb(value, self.points[0].x)
+            point = max(point, again, key=lambda each: each.log_likelihood + 0.01 * each.converged)
+        self.points.append(point)
+        return point
+
+    def _probability(self, x: np.ndarray) -> float:
+        return float(stage_probability(x[self._gain], self.problem.stages))
+
+    def _start(self, near: Point, value: float) -> np.ndarray:
+        """Follow the peak's covariance from a known point, as far as that can be trusted."""
+        step = self._direction * (value - near.held)
+        scales = self.problem.column != BIAS
+        if np.all(np.abs(step[scales]) <= 0.3 * near.x[scales]):
+            return near.x + step
+        return near.x
+
+    def _climb(self, value: float, start: np.ndarray) -> Point:
+        data, model, stages = self.problem.sets[0], self.problem.model, self.problem.stages
+        held = Problem([replace(data, fixed={**data.fixed, self.name: value})], model, stages)
+        if self.name == "bias":
+            state = self._climb_at_mean_bias(held, value, start)
+        else:
+            state = maximise(held, np.clip(start, held.lower, held.upper))
+        assert state.best is not None
+        x = state.x.copy()
+        if self.name == "register_cic" and value:
+            x[self._cic] = min(value / self._probability(x), 1.0)
+        return Point(value, x, state.best.value, state.converged)
+
+    def _climb_at_mean_bias(self, held: Problem, mean: float, x: np.ndarray) -> ScoringState:
+        """Take turns at the shared parameters and at the frames' biases, whose steps sum to zero."""
+        entries = held.index[0][:, BIAS]
+        biases = x[entries] + mean - x[entries].mean()
+        for _ in range(20):
+            for entry, bias in zip(entries, biases, strict=True):
+                held.hold(entry, bias)
+            state = maximise(held, np.clip(x, held.lower, held.upper))
+            assert state.best is not None
+            score, information = state.best.score[entries], state.best.information[:, BIAS, BIAS]
+            # A frame with no pixels has no information, and its bias stays.
+            variance = np.divide(1, information, out=np.zeros_like(score), where=information > 0)
+            step = variance * (score - variance @ score / variance.sum())
+            if step @ score / 2 < DISTANCE_GOAL:
+                return state
+            x, biases = state.x, biases + step
+        return state._replace(distance=np.inf)
