@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxcic.models.hypergeometric import differentiable_loop, log_hyp2f1
 from jaxcic.models.paper.arguments import checked
-from jaxcic.models.paper.numerics import log_rising, scaled_power
+from jaxcic.models.paper.numerics import log_rising, scaled_power, zero_where
 
 # Row n − 1 gives Σ x^(n−1)·t^x = t·polynomial(t) / (1 − t)^n.
 _EULERIAN = ((0, 0, 0, 1), (0, 0, 0, 1), (0, 0, 1, 1), (0, 1, 4, 1), (1, 11, 11, 1))
@@ -62,7 +62,7 @@ def gain_pmf(x: ArrayLike, n: ArrayLike, gain: ArrayLike) -> Array:
 @jax.jit
 def _erlang_pdf(x: Array, n: Array, gain: Array) -> Array:
     scaled = jnp.where(x < 0, 0.0, x) / gain
-    return scaled_power(scaled, n - 1, -scaled - gammaln(n)) / gain * (x >= 0)
+    return zero_where(x < 0, scaled_power(scaled, n - 1, -scaled - gammaln(n)) / gain)
 
 
 @jax.jit
@@ -84,7 +84,7 @@ def _erlang_head(n: Array, gain: Array) -> Array:
     """The sum of the Erlang density over x = 1 … n − 1."""
 
     def add(x: Array, total: Array) -> Array:
-        return total + _erlang_pdf(x, n, gain) * (x < n)
+        return total + zero_where(x >= n, _erlang_pdf(x, n, gain))
 
     return lax.fori_loop(1, jnp.nan_to_num(n).max(initial=0).astype(int), add, 0 * n * gain)
 
@@ -116,7 +116,7 @@ def log_gamma_ratio_norm(n: Array, gain: Array) -> Array:
 
 def normalised_gamma_ratio(x: Array, n: Array, gain: Array, log_norm: Array) -> Array:
     """pⁿ(x) for n ≥ 1, given its normaliser."""
-    return scaled_gamma_ratio(jnp.where(x < n, n, x), n, gain, log_norm) * (x >= n)
+    return zero_where(x < n, scaled_gamma_ratio(jnp.where(x < n, n, x), n, gain, log_norm))
 
 
 @jax.jit

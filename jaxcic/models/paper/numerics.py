@@ -16,6 +16,11 @@ _PLAIN_POWERS = 4
 _BLOCK = 256
 
 
+def zero_where(outside: Array, value: Array) -> Array:
+    """Mask `value` but keep its NaNs, which XLA drops from a product with a boolean."""
+    return jnp.where(outside, 0 * value, value)
+
+
 def log_rising(start: Array, count: Array) -> Array:
     """log Γ(start + count) − log Γ(start), for count ≥ −1. The plain difference loses 1e-9 at 1e6."""
 
@@ -31,7 +36,7 @@ def log_rising(start: Array, count: Array) -> Array:
 
 def scaled_power(base: Array, power: Array, log_factor: Array) -> Array:
     """base^power · exp(log_factor) for whole power ≥ 0, with four correct derivatives at base = 0."""
-    low, vanishing = power <= _PLAIN_POWERS, base < 1e-70
+    low, vanishing = power <= _PLAIN_POWERS, (base < 1e-70) & (power >= 0)
     plain = jnp.exp(jnp.where(low, log_factor, 0.0))
     for order in range(_PLAIN_POWERS):
         plain *= jnp.where(power > order, base, 1.0)

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxcic.errors import InputError
 from jaxcic.models.paper.arguments import checked, concrete, grid_size, rounded_up, static_length
 from jaxcic.models.paper.multiplication import gain_pmf, log_gamma_ratio_norm, normalised_gamma_ratio
-from jaxcic.models.paper.numerics import Method, convolve, look_up, scaled_power
+from jaxcic.models.paper.numerics import Method, convolve, look_up, scaled_power, zero_where
 from jaxcic.models.paper.register_charge import charges_needed, checked_register, q0_values
 from jaxcic.params import DEFAULT_STAGES, Params, check_stages
 
@@ -152,7 +152,7 @@ def _poisson_pmf(n: Array, flux: Array) -> Array:
 @partial(jax.jit, static_argnums=4)
 def _qn_pmf(x: Array, n: Array, multiplied: Array, q0: Array, method: Method) -> Array:
     tables = jnp.vectorize(lambda pmf: convolve(q0, pmf, method), signature="(k)->(k)")(multiplied)
-    return look_up(tables, x) * (x >= n)
+    return zero_where(x < n, look_up(tables, x))
 
 
 @partial(jax.jit, static_argnums=(4, 5))

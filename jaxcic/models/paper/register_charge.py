@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxcic.models.hypergeometric import log_hyp2f1
 from jaxcic.models.paper.arguments import bounded, checked, concrete, rounded_up
 from jaxcic.models.paper.multiplication import scaled_gamma_ratio
-from jaxcic.models.paper.numerics import scaled_power
+from jaxcic.models.paper.numerics import scaled_power, zero_where
 from jaxcic.params import DEFAULT_STAGES, check_stages
 
 _CHUNK = 1024
@@ -127,7 +127,7 @@ def q0_values(x: Array, rate: Array, gain: Array, stages: int, charges: int) -> 
     width = max(1, min(x.size, _CHUNK))
     points = jnp.pad(jnp.where(x < 0, 0.0, x).ravel(), (0, -x.size % width), mode="edge")
     total = lax.map(summed_unless_zero, points.reshape(-1, width)).ravel()[: x.size].reshape(x.shape)
-    value = jnp.where(x == 0, _empty(rate, stages), total * (x > 0))
+    value = jnp.where(x == 0, _empty(rate, stages), zero_where(x < 0, total))
     return value / (_empty(rate, stages) + _tilted_sum(jnp.zeros(()), rate, gain, stages))
 
 
