@@ -1,0 +1,1 @@
+"""Campaigns: many fits into one table, with a journal to resume from."""

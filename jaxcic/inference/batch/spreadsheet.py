@@ -1,0 +1,35 @@
+"""Text that a spreadsheet keeps as text: not a formula, a number, a date or a truth value."""
+
+import re
+from urllib.parse import quote
+
+# Control characters, bytes that are not UTF-8, spaces that a reader would trim, what would look like an
+# escape, and a formula after a semicolon, where half the world's spreadsheets start a new cell.
+_ESCAPED = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u2028\u2029\udc80-\udcff]|\s\Z|%(?=[0-9A-Fa-f]{2})|;(?=[\s\"]*[-=+@＝＋－＠])"
+)
+_PLAIN_START = re.compile(r"[^\W_]|[/._~]")
+_DATA_FILE = re.compile(
+    r"\.(fits?|fts|fz|gz|tiff?|np[yz]|spe|sif|nd2|h5|hdf5|mat|csv|txt|asc|raw|bin|dat)\Z", re.I
+)
+_WORD = re.compile(r"[^\W\d_]+")
+_VALUE_WORDS = {"true", "false", "wahr", "falsch", "vrai", "faux", "verdadero", "falso", "vero"}
+_VALUE_WORDS |= {"nan", "inf", "infinity", "na", "n/a", "null", "none"}
+# "Monday, January 2, 2024 10:00 PM" has three.
+_MOST_WORDS_IN_A_VALUE = 3
+
+
+def as_text(text: str) -> str:
+    """`text` itself if that is safe, and otherwise an apostrophe and `text` with a few percent escapes.
+
+    `urllib.parse.unquote(cell[1:], errors="surrogateescape")` undoes it.
+    """
+    escaped = _ESCAPED.sub(lambda match: quote(match[0], safe="", errors="surrogateescape"), text)
+    return text if not text or (escaped == text and not _looks_like_a_value(text)) else f"'{escaped}"
+
+
+def _looks_like_a_value(text: str) -> bool:
+    if not _PLAIN_START.match(text) or text.casefold() in _VALUE_WORDS:
+        return True
+    few_words = len(_WORD.findall(text)) <= _MOST_WORDS_IN_A_VALUE
+    return few_words and any(map(str.isdigit, text)) and not _DATA_FILE.search(text)

@@ -1,0 +1,108 @@
+"""A campaign's estimates against time, or against whatever else orders its rows."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.formatting import with_error
+from jaxcic.inference.result import UNITS
+from jaxcic.output import PathLike
+from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_IN_ELECTRONS = ("gain", "flux", "register_cic", "read_noise", "bias")
+_IN_DN = ("gain_dn", "flux", "cic_ratio", "read_noise_dn", "bias_dn")
+_MANY_POINTS = 300
+
+
+def plot_drift(table: "Table", path: PathLike | None = None, *, against: str | None = None) -> "Figure":
+    """Plot the valid rows of a campaign, and save the figure if there is a path.
+
+    Args:
+        table: What `campaign` returned, or its file as read by `astropy.table.Table.read`.
+        against: The column along the x axis. By default the time, if each fit has its own; else the frame, if
+            all are of one file; else the row's number.
+    """
+    for name in ("valid", *_IN_DN, *([against] if against else [])):
+        if name not in table.colnames:
+            raise InputError(f"the table has no column {name!r} to plot")
+    # A CSV file holds truth values as words.
+    valid = np.asarray(table["valid"]).astype(str) == "True"
+    x, label = _abscissa(table, valid, against)
+    names = _IN_ELECTRONS if valid.any() and np.isfinite(_numbers(table["gain"])[valid]).all() else _IN_DN
+    figure = new_figure(8, 8)
+    panels = figure.subplots(len(names), sharex=True)
+    placed = ~(np.isnat(x) if x.dtype.kind == "M" else np.isnan(x) if x.dtype.kind == "f" else x == "")
+    shown, left_out = valid & placed, ~valid & placed
+    for axes, name in zip(panels, names, strict=True):
+        errors = np.fmax(_numbers(table[f"{name}_error"]), _numbers(table[f"{name}_robust_error"]))
+        _panel(axes, x[shown], _numbers(table[name])[shown], errors[shown])
+        axes.plot(
+            x[left_out], np.full(left_out.sum(), 0.06), "xk", ms=4, transform=axes.get_xaxis_transform()
+        )
+        axes.set_ylabel(f"{name}\n{UNITS[name]}")
+    _label_axis(panels[-1], x, label)
+    crosses = "; × marks the others" if left_out.any() else ""
+    figure.suptitle(f"{shown.sum():,} valid fits in {len(table):,} rows{crosses}", fontsize="medium")
+    figure.align_ylabels()
+    return save_figure(figure, path)
+
+
+def _numbers(column: Any) -> np.ndarray:
+    return np.where(np.ma.getmaskarray(column), np.nan, np.asarray(column, float))
+
+
+def _texts(column: Any) -> np.ndarray:
+    return np.where(np.ma.getmaskarray(column), "", np.asarray(column).astype(str))
+
+
+def _abscissa(table: "Table", valid: np.ndarray, against: str | None) -> tuple[np.ndarray, str]:
+    def tells_apart(name: str) -> bool:
+        values = _texts(table[name])[valid]
+        return len(values) > 1 and len(set(values) - {""}) == len(values)
+
+    if against is None and tells_apart("time"):
+        against = "time"
+    if against is None and tells_apart("frame") and len(set(table["file"][valid])) == 1:
+        against = "frame"
+    if against is None:
+        return np.arange(len(table), dtype=float), "row"
+    if against == "time":
+        return _texts(table["time"]).astype("datetime64[us]"), against
+    column = table[against]
+    if column.dtype.kind in "iuf":
+        return _numbers(column), against
+    # Between dollar signs matplotlib would look for mathematics.
+    return np.char.replace(_texts(column), "$", r"\$"), against
+
+
+def _panel(axes: "Axes", x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
+    many = len(x) > _MANY_POINTS
+    style: dict[str, Any] = {"ms": 1.5 if many else 5, "lw": 0.3 if many else 0.8, "rasterized": many}
+    axes.errorbar(x, values, errors, fmt=".", color=MODEL_COLOURS["paper"], ecolor="0.65", **style)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    measured = errors > 0
+    if measured.sum() > 1:
+        # Not weighted: a gain that comes out low has a smaller error, so weights would pull the mean down.
+        values, errors = values[measured], errors[measured]
+        mean, scatter = values.mean(), values.std(ddof=1)
+        ratio = scatter / np.sqrt(np.mean(errors**2))
+        axes.axhline(mean, color="0.3", lw=0.7, zorder=1)
+        text = f"mean {with_error(mean, scatter / len(values) ** 0.5)}; scatter {ratio:.2f} × the errors"
+        axes.set_title(text, loc="right", fontsize="small", pad=3)
+
+
+def _label_axis(axes: "Axes", x: np.ndarray, label: str) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+    from matplotlib.ticker import MaxNLocator
+
+    axes.set_xlabel(label, parse_math=False)
+    if x.dtype.kind == "M":
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    elif label in ("row", "frame"):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
