@@ -2,7 +2,7 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -86,6 +86,38 @@ class Likelihood:
         pinned = copy.copy(self)
         pinned._grids, pinned._pinned = (grid,), True
         return pinned
+
+    def spanning(self, points: Sequence[Params]) -> "Likelihood":
+        """Like `near`, for passing to compiled code: histograms of one kind get the same shapes and FFT.
+
+        The counts are padded with empty bins to the FFT's length, and so is the result of `probabilities`.
+        """
+        pinned = self.near(*points)
+        new = pinned._grids[0]
+        used = _used_grids["spanning", self.model, self.stages, new.direct, new.interpolate]
+        for grid in sorted(used):
+            pinned._grids = (grid,)
+            if (
+                grid.size <= 2 * new.size
+                and grid.frequencies <= 3 * new.frequencies
+                and pinned.covers(points)
+            ):
+                break
+        else:
+            pinned._grids = (new,)
+            used.add(new)
+        counts, underflow, overflow = (np.asarray(each, float) for each in self._counts)
+        padding = pinned._grids[0].size - 2 - counts.shape[1]
+        pinned._counts = (np.pad(counts, ((0, 0), (0, padding))), underflow, overflow)
+        return pinned
+
+    def covers(self, points: Sequence[Params]) -> bool:
+        """Whether the first FFT that compiled code tries is accurate at all of these concrete points."""
+        grid, readout = self._tiers()[0], self._readout
+        return grid.size >= readout.bins + 2 and all(
+            grids.covers(np, grid, grids.reach(np, self.model, self.stages, point, readout), point, readout)
+            for point in points
+        )
 
     def _prepare(self, params: Params, hot: HotStages | None) -> tuple[Params, tuple[Grid, ...]]:
         """Give `bias` and `flux` their group axis, and pick the grids to try in turn."""
