@@ -71,7 +71,13 @@ def _parse_hot_stages(
     metavar="STAGE=RATE",
     help="Extra chance of a charge in one stage; stage 1 is at the input. May be repeated.",
 )
-@click.option("--seed", default=0, metavar="N", help="The same seed gives the same frames.")
+@click.option(
+    "--seed",
+    default=0,
+    type=click.IntRange(0, 2**63 - 1),
+    metavar="N",
+    help="The same seed gives the same frames.",
+)
 def command(out: Path, **options: Any) -> None:
     """Simulate raw frames, stage by stage.
 
