@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, cast
 
@@ -53,6 +54,10 @@ class Layout:
     @property
     def end(self) -> int:
         return self.start(math.prod(self.shape[:-2]) - 1) + self.plane_bytes
+
+    def planes_of(self, path: Path) -> Callable[[range], Iterator[np.ndarray]]:
+        """`Stack.planes` for an uncompressed file."""
+        return partial(self.planes, lambda: path.open("rb"))
 
     def planes(self, opener: Opener, indices: range) -> Iterator[np.ndarray]:
         """One forward pass over the stream, so that nothing is unpacked twice."""

@@ -1,7 +1,6 @@
 """Headerless binary frames, whose shape and type the user gives."""
 
 import math
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -35,4 +34,4 @@ def read(path: Path, options: ReadOptions) -> Stack:
             f"{dtype.name}, not {count}: check --raw-shape, --raw-dtype and --raw-offset"
         )
     layout = Layout(options.raw_offset, (count, *shape[-2:]), dtype)
-    return Stack("raw", layout.shape, dtype, partial(layout.planes, partial(path.open, "rb")))
+    return Stack("raw", layout.shape, dtype, layout.planes_of(path))

@@ -5,7 +5,6 @@ description of the image are read.
 """
 
 import re
-from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -52,7 +51,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
         # A flag line follows the pixels. Anything else means that they did not begin where we think.
         if not re.match(rb"\s*(\d+\s|\d?$|<)", stream.read(_LINE_BYTES)):
             raise InputError("is damaged, or a kind of SIF file that is not known: export it as FITS")
-    planes = partial(layout.planes, partial(path.open, "rb"))
+    planes = layout.planes_of(path)
     return Stack("SIF", layout.shape, layout.dtype, planes, header=_settings(start[: image.start()]))
 
 

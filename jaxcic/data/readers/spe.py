@@ -2,7 +2,6 @@
 
 import struct
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -60,7 +59,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
         notes = (f"has no XML footer, so no settings; its size gives {layout.shape[0]} frames",)
     limits.check_frames(*layout.shape)
     limits.check_present(layout.end, size)
-    planes = partial(layout.planes, partial(path.open, "rb"))
+    planes = layout.planes_of(path)
     return Stack(f"SPE {version}", layout.shape, layout.dtype, planes, header=header, notes=notes)
 
 

@@ -42,7 +42,7 @@ def read(path: Path, options: ReadOptions) -> Stack | Source:
             # Solis writes one line for each column of the sensor, after that column's number or wavelength.
             frames = values[:, 1:].reshape(-1, length, width - 1).transpose(0, 2, 1)
             return _stack("Solis ASCII", frames, (), settings)
-        if is_solis and _numbering_restarts(values[:, 0]):
+        if len(values) > _SHORTEST_INDEX and _counts_up(values[:_SHORTEST_INDEX, 0]):
             raise InputError(f"is truncated: its last frame breaks off at line {table.lines[-1]}")
     if width == 1 or (len(values) == 1 and width > 2):
         return _value_list(values, table.notes)
@@ -62,7 +62,10 @@ def _stack(name: str, values: np.ndarray, notes: tuple[str, ...], header: Header
 
 
 def _value_list(values: np.ndarray, notes: tuple[str, ...]) -> Stack:
-    return _stack("value list", values.ravel(), notes, {})
+    pixels = values.ravel()
+    if len(pixels) >= 2 * _SHORTEST_INDEX and _varies_smoothly(pixels):
+        notes += ("is read as a list of pixels, but varies as smoothly as one column of a histogram",)
+    return _stack("value list", pixels, notes, {})
 
 
 def _settings(remarks: list[str]) -> Header:
@@ -146,10 +149,6 @@ def _solis_frame_length(labels: np.ndarray) -> int | None:
     return length if np.all(labels.reshape(-1, length) == run) else None
 
 
-def _numbering_restarts(labels: np.ndarray) -> bool:
-    return len(labels) > _SHORTEST_INDEX and _counts_up(labels[:_SHORTEST_INDEX])
-
-
 def _is_index(line: np.ndarray, beside: np.ndarray) -> bool:
     return len(line) >= _SHORTEST_INDEX and _counts_up(line) and not _counts_up(beside)
 
@@ -169,7 +168,11 @@ def _matrix(table: Table, values: np.ndarray, header: Header) -> Stack:
             "name two columns value and count, or pick a column of pixel values with --array"
         )
     length = _solis_frame_length(values[:, 0])
-    if length and _is_index(values[:length, 0], values[:length, 1]):
+    if words[:1] == [""] and _counts_up(values[:, 0]):
+        length, numbered = len(values), True
+    else:
+        numbered = length is not None and _is_index(values[:length, 0], values[:length, 1])
+    if length and numbered:
         values = values[:, 1:]
         notes += ("the first column only numbers the rows, and is left out",)
     else:

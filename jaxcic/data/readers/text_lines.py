@@ -13,6 +13,8 @@ _MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 _CONTROL_BYTES = bytes([*range(9), *range(14, 26), *range(28, 32)])
+# East Asian keyboards type their own forms of digits and punctuation.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _SNIFFED_BYTES = 4096
 
 
@@ -37,6 +39,8 @@ def read_lines(path: Path) -> list[str]:
         text = content.decode("cp1252", "replace")  # Digits are the same in every legacy code page.
     del content
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if not text.isascii():
+        text = text.translate(_FULL_WIDTH)
     if text.count("\n") > limits.MAX_TEXT_LINES:
         raise InputError(
             f"has over {limits.MAX_TEXT_LINES:,} lines, the limit for text: save it as npy or FITS"
@@ -55,7 +59,9 @@ def _wide_encoding(start: bytes) -> str | None:
         ("utf-16-le", start[1::2], start[::2]),
         ("utf-16-be", start[::2], start[1::2]),
     ):
-        is_text = letters.translate(None, _CONTROL_BYTES) == letters and b"\n" in letters
+        is_text = letters.translate(None, _CONTROL_BYTES) == letters and (
+            b"\n" in letters or b"\r" in letters
+        )
         if is_text and zeros.count(0) > 0.9 * len(zeros):
             return encoding
     return None

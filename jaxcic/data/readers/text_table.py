@@ -19,6 +19,9 @@ _EMPTY_LINE = ' \t,;|"\u00a0'
 _LIKE_A_VALUE = re.compile(r"[<>≤≥=~'(]*\s*[-+−]?[.,]?\d")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}(?!\d)")
 _THREE_DECIMALS = re.compile(r"[0-9]\.[0-9]{3}(?![0-9eE])")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z]+(/0)?[!?]|#{3,}[,;\t]\s*\d)")
+_BARE_INTEGER = re.compile(r"(?<![0-9.])(?<![eE][-+])[0-9]+(?![0-9.])")
+_UNIT = re.compile(r"-*|[(\[].*[)\]]")
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average|gesamt", re.IGNORECASE)
 
 # For each cell of a line, whether it holds a number or is missing.
@@ -62,7 +65,11 @@ class Table:
             values = np.loadtxt(rows, delimiter=self.delimiter, comments=None, ndmin=2)
         except ValueError:
             return None
-        may_be_grouped = np.all(np.abs(values) < 1000) and any(map(_THREE_DECIMALS.search, self.rows))
+        may_be_grouped = (
+            not np.any(np.abs(values) >= 1000)
+            and any(map(_THREE_DECIMALS.search, self.rows))
+            and (self.delimiter == ";" or any(map(_BARE_INTEGER.search, self.rows)))
+        )
         return values if values.shape == (len(self.rows), width) and not may_be_grouped else None
 
     def _cells(self, columns: Sequence[int]) -> Iterator[tuple[int, list[str]]]:
@@ -88,7 +95,7 @@ def find_table(lines: list[str]) -> Table:
     first = next(place for place, index in enumerate(kept) if is_row(index))
     last = next(place for place in range(len(kept) - 1, -1, -1) if is_row(kept[place]))
     above, below = lines[: kept[first]], lines[kept[last] + 1 :]
-    for index in kept[last + 1 :]:
+    for index in kept[:first][-1:] + kept[last + 1 :]:
         _check_remark(index + 1, _trimmed(_split(lines[index], delimiter)), len(numeric))
     names, heading = _column_names(above, delimiter, len(numeric))
     # Files that were joined end to end repeat their column names.
@@ -99,7 +106,7 @@ def find_table(lines: list[str]) -> Table:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(_COMMENT_MARKS) and not line.lstrip().upper().startswith("#N/A")
+    return line.lstrip().startswith(_COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(line.lstrip())
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -129,6 +136,9 @@ def _dialect(sample: list[str]) -> tuple[str | None, Pattern]:
         if delimiter and not any(delimiter in line for line in sample):
             continue
         rows = [_trimmed(_split(line, delimiter)) for line in sample if not delimiter or delimiter in line]
+        if delimiter is None:
+            # A lone 99,5 is a value and its count. As a decimal it would turn a histogram into a list.
+            rows = [cells for cells in rows if len(cells) != 1 or "," not in cells[0] or '"' in sample[-1]]
         patterns = Counter(_pattern(cells) for cells in rows if any(map(is_number, cells)))
         for pattern, count in patterns.items():
             share = sum(pattern) / len(pattern)
@@ -149,26 +159,38 @@ def _is_row(cells: list[str], numeric: Pattern) -> bool:
     """Whether a line is data. A mistyped row counts, so that it is reported and not taken for a title."""
     filled = _trimmed(cells)
     found = _pattern(filled)
-    if found == numeric or all(found):
+    if all(cell in ("", "-", "--") for cell in filled):
+        return False  # A rule under the names, or a row of units.
+    if _numbers_the_columns(filled):
+        return False
+    if found == numeric or all(found) or _SPREADSHEET_ERROR.match(filled[0]):
         return True
     if len(filled) != len(numeric) or _SUMMARY.match(filled[0]) or _DATE.match(filled[0]):
         return False
     return bool(_LIKE_A_VALUE.match(filled[0])) or (len(found) > 2 and 2 * sum(found) > len(found))
 
 
+def _numbers_the_columns(cells: list[str]) -> bool:
+    """pandas heads its columns 0, 1, 2, after a corner that is empty or names the index."""
+    is_corner = not _LIKE_A_VALUE.match(cells[0]) and (cells[0] == "" or cells[0].casefold() not in MISSING)
+    return is_corner and len(cells) > 1 and cells[1:] == [str(number) for number in range(len(cells) - 1)]
+
+
 def _check_remark(line: int, cells: list[str], width: int) -> None:
-    """Refuse a last row such as "More,12", whose pixels would otherwise be lost."""
+    """Refuse a first or last row such as "More,12", whose pixels would otherwise be lost."""
     is_bin = width == len(cells) == 2 and is_number(cells[1]) and cells[1] != "0"
     if is_bin and not (cells[0].endswith((":", "=")) or _SUMMARY.match(cells[0])):
         raise InputError(f"line {line}: {cells[0][:40]!r} is not a number; correct it or remove the line")
 
 
 def _column_names(above: list[str], delimiter: str | None, width: int) -> tuple[list[str], str | None]:
-    """The names in the last line above the rows, which may be a comment, and that line."""
+    """The names in the last line of words above the rows, which may be a comment, and that line."""
     for line in reversed(above):
-        if any(character.isalnum() for character in line):
-            names = _trimmed(_split(line.strip(" ").lstrip("#%/").lstrip(" "), delimiter))
-            # A wide matrix has no use for names, and a comment's words may match its width by chance.
-            is_setting = width == 2 and len(names) == 2 and is_number(names[1])
+        names = _trimmed(_split(line.strip(" ").lstrip("#%/").lstrip(" "), delimiter))
+        is_units = all(_UNIT.fullmatch(name) for name in names)
+        if any(map(str.isalnum, line)) and not is_units:
+            if width == 1 and len(names) == 2 and delimiter:
+                raise InputError(f"its column {names[1][:40]!r} is empty; fill it in or remove it")
+            is_setting = len(names) == 2 and is_number(names[1]) and names[1] != "0"
             return (names if len(names) == width and not is_setting else []), line
     return [], None

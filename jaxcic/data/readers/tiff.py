@@ -36,12 +36,15 @@ def read(path: Path, options: ReadOptions) -> Stack:
     with _open(path) as tiff:
         if not tiff.pages:
             raise InputError("is truncated: it holds no image")
-        _check_grey(tiff.pages.first)
-        layout = _contiguous_layout(tiff)
+        layout = _mislabelled_stack(tiff)
+        notes: tuple[str, ...] = ("its colour planes are taken as frames",) if layout else ()
+        layout = layout or _contiguous_layout(tiff)
         if layout is not None:
             limits.check_present(layout.end, path.stat().st_size)
-            planes = partial(layout.planes, partial(path.open, "rb"))
-            return Stack("TIFF", layout.shape, layout.dtype, planes, header=_header(tiff.pages.first))
+            planes = layout.planes_of(path)
+            return Stack(
+                "TIFF", layout.shape, layout.dtype, planes, header=_header(tiff.pages.first), notes=notes
+            )
         groups = _pages_by_kind(tiff)
         index, notes = choose_numbered(
             "stack", [(len(n), *kind[0]) for kind, n in groups.items()], options.array
@@ -83,9 +86,19 @@ def _check_grey(page: Any) -> None:
     limits.check_frames(1, *page.shape)
 
 
+def _mislabelled_stack(tiff: Any) -> Layout | None:
+    """Unless told otherwise, tifffile saves a stack of three or four frames as planes of colour."""
+    page = tiff.pages.first
+    is_planar = page.samplesperpixel > 1 and page.planarconfig == 2 and page.bitspersample > 8
+    if not (is_planar and tiff.is_shaped and page.is_final) or tiff.pages.is_multipage:
+        return None
+    return Layout(page.dataoffsets[0], page.shape, page.dtype.newbyteorder(tiff.byteorder))
+
+
 def _contiguous_layout(tiff: Any) -> Layout | None:
     """ImageJ and tifffile store a stack in one run, and describe only its first page if it is very large."""
     first = tiff.pages.first
+    _check_grey(first)
     if not first.is_final:
         return None
     if tiff.is_imagej and not tiff.is_micromanager:
@@ -136,7 +149,7 @@ def _read_pages(path: Path, numbers: Sequence[int], indices: range) -> Iterator[
 
 
 def _header(page: Any) -> Header:
-    header: Header = {}
+    header: dict[str, object] = {}
     settings = page.tags.valueof(_MICRO_MANAGER_TAG)
     if isinstance(settings, dict):
         # Micro-Manager 2 wraps some values as {"PropVal": ...} or {"scalar": ...}.

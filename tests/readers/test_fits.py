@@ -1,0 +1,127 @@
+import gzip
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+
+from jaxcic.data.readers import open_source
+from jaxcic.errors import InputError
+
+TYPES = ["u1", "i1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"]
+
+
+def replace_card(path, keyword, text):
+    content = path.read_bytes()
+    start = content.index(keyword.ljust(8).encode() + b"=")
+    path.write_bytes(content[:start] + text.ljust(80) + content[start + 80 :])
+
+
+@given(
+    arrays.arrays(st.sampled_from(TYPES), arrays.array_shapes(min_dims=1, max_dims=4, max_side=4)),
+    st.sampled_from(["a.fits", "a.fits.gz"]),
+)
+def test_whatever_astropy_writes_comes_back(scratch, pixels, array, name):
+    fits.writeto(scratch / name, array, overwrite=True)
+    read = pixels(scratch / name)
+    assert read.dtype == array.dtype
+    np.testing.assert_array_equal(read.ravel(), array.ravel())
+
+
+@pytest.mark.parametrize("compression", ["RICE_1", "GZIP_2", "HCOMPRESS_1"])
+@pytest.mark.parametrize("dtype", ["u2", "i4"])
+def test_tile_compressed(tmp_path, pixels, cube, compression, dtype):
+    tile = (1, 12, 20) if compression == "HCOMPRESS_1" else (2, 6, 20)
+    path = tmp_path / "a.fits.fz"
+    fits.CompImageHDU(cube.astype(dtype), compression_type=compression, tile_shape=tile).writeto(path)
+    assert pixels(path).dtype == dtype
+    np.testing.assert_array_equal(pixels(path), cube)
+    np.testing.assert_array_equal(pixels(path, frames=slice(1, None, 3)), cube[1::3])
+
+
+def test_tile_compressed_floats_match_astropy(tmp_path, pixels, cube):
+    frame = cube[0].astype("f4")
+    frame[3, 3] = np.nan
+    fits.CompImageHDU(frame).writeto(tmp_path / "a.fz")
+    np.testing.assert_array_equal(pixels(tmp_path / "a.fz")[0], fits.getdata(tmp_path / "a.fz"))
+
+
+@pytest.mark.parametrize("kind", [fits.PrimaryHDU, fits.CompImageHDU])
+@pytest.mark.parametrize(
+    ("cards", "expected"),
+    [
+        ({"BSCALE": 0.5, "BZERO": 10}, [-16374, 10, 16393.5]),
+        ({"BZERO": 40000}, [7232, 40000, 72767]),
+        ({"BZERO": 32768, "BLANK": -32768}, [np.nan, 32768, 65535]),
+    ],
+)
+def test_scaling_and_blanks(tmp_path, pixels, kind, cards, expected):
+    hdu = kind(np.array([[-32768, 0, 32767]], "i2"))
+    hdu.header.update(cards)
+    hdu.writeto(tmp_path / "a.fits")
+    np.testing.assert_array_equal(pixels(tmp_path / "a.fits").ravel(), expected)
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.fits.gz"])
+def test_choice_of_hdu(tmp_path, pixels, cube, name):
+    table = fits.BinTableHDU.from_columns([fits.Column("t", "E", array=[1.0])])
+    primary = fits.PrimaryHDU(header=fits.Header({"EPERDN": 8.0}))
+    science = fits.ImageHDU(cube, fits.Header({"BUNIT": "DN"}), name="SCI")
+    path = tmp_path / name
+    fits.HDUList([primary, table, science, fits.ImageHDU(cube[:1], name="ERR")]).writeto(path)
+    source = open_source(path)
+    assert (source.shape, source.camera.e_per_dn.value, source.header["BUNIT"]) == (cube.shape, 8, "DN")
+    assert "only HDU 2" in source.notes[0]
+    assert len(pixels(path, array="err")) == len(pixels(path, array="3")) == 1
+    with pytest.raises(InputError, match=r"2 SCI .*3 ERR"):
+        pixels(path, array="1")
+
+
+def test_a_table_is_no_image(tmp_path):
+    fits.BinTableHDU.from_columns([fits.Column("t", "E", array=[1.0])]).writeto(tmp_path / "a.fits")
+    with pytest.raises(InputError, match=r"a\.fits: holds no image"):
+        open_source(tmp_path / "a.fits")
+
+
+def test_malformed_cards_do_not_stop_the_read(tmp_path, pixels, cube):
+    path = tmp_path / "a.fits"
+    fits.writeto(path, cube, fits.Header({"EXPOSURE": 1, "OBJECT": "x", "OBSERVER": "x", "EMGAIN": 300}))
+    replace_card(path, "EXPOSURE", b"EXPOSURE=                 0,25 / seconds")
+    replace_card(path, "OBJECT", b"OBJECT  = 'never closed")
+    replace_card(path, "OBSERVER", b"OBSERVER= 'M\xfcller\x00'")
+    source = open_source(path)
+    assert (source.camera.exposure.value, source.camera.gain.value) == (0.25, 300)
+    assert "OBJECT" in source.notes[0]
+    np.testing.assert_array_equal(pixels(path), cube)
+    replace_card(path, "BZERO", b"BZERO   = 32x68")
+    with pytest.raises(InputError, match="BZERO"):
+        open_source(path)
+
+
+def test_missing_padding_is_harmless(tmp_path, pixels, cube):
+    path = tmp_path / "a.fits"
+    fits.writeto(path, cube)
+    path.write_bytes(path.read_bytes()[: 2880 + cube.nbytes])
+    np.testing.assert_array_equal(pixels(path), cube)
+
+
+def test_gzip_is_unpacked_once_and_its_checksum_is_verified(tmp_path, pixels, monkeypatch):
+    frames = np.random.default_rng(0).integers(0, 99, (40, 64, 64), dtype="u2")
+    path = tmp_path / "a.fits.gz"
+    fits.writeto(path, frames)
+    unpacked, original = [], gzip._GzipReader.read
+
+    def counting(self, size=-1):
+        unpacked.append(original(self, size))
+        return unpacked[-1]
+
+    monkeypatch.setattr(gzip._GzipReader, "read", counting)
+    np.testing.assert_array_equal(pixels(path), frames)
+    assert frames.nbytes <= sum(map(len, unpacked)) < 2 * frames.nbytes
+    content = bytearray(path.read_bytes())
+    content[-6] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="CRC"):
+        pixels(path)
