@@ -98,7 +98,7 @@ def without_empty_groups(histogram: Histogram) -> Histogram:
     if np.count_nonzero(histogram.counts.any(axis=0)) < 2:
         raise InputError("fewer than two different values are left inside the range")
     filled = histogram.counts.any(axis=1)
-    return histogram if filled.all() else histogram.select(filled)
+    return histogram if filled.all() else histogram.select(np.flatnonzero(filled))
 
 
 def _describe_hot_pixels(census: Census) -> None:

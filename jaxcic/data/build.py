@@ -1,7 +1,7 @@
 """From frames, files or counts to a histogram."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -85,12 +85,23 @@ def _reopen(path: Path, e_per_dn: float | None, options: DataOptions) -> Histogr
 
 
 class _Passes:
-    """Goes through the frames, once or twice, and tells `progress`."""
+    """Goes through the frames, as often as is needed, and tells `progress`."""
 
     def __init__(self, stream: Stream, options: DataOptions) -> None:
         self._stream, self._options = stream, options
         self._references = References(options)
         self._done = 0
+
+    def repeat(self, start: Callable[[], Iterable[Raw]], quiet: bool = False) -> Census:
+        """Count again without the hot pixels. Once the bright ones are gone, fainter ones may show."""
+        census = self.run(start(), {}, quiet)
+        for _ in range(3):
+            hot = census.all_hot_pixels()
+            if not _worth_a_pass(census.hot, hot):
+                break
+            del census
+            census = self.run(start(), hot, quiet)
+        return census
 
     def run(self, frames: Iterable[Raw], hot: Masks, quiet: bool = False) -> Census:
         stream, options, before = self._stream, self._options, self._done
@@ -114,23 +125,26 @@ class _Passes:
 
 
 def _build(stream: Stream, e_per_dn: float | None, options: DataOptions) -> Histogram:
-    passes, frames = _Passes(stream, options), stream.start()
+    passes = _Passes(stream, options)
     if stream.repeatable:
-        census = passes.run(frames, {})
-        if hot := census.new_hot_pixels():
-            del census
-            census = passes.run(stream.start(), hot)
-        return assemble(census, stream, e_per_dn)
+        return assemble(passes.repeat(stream.start), stream, e_per_dn)
+    frames = stream.start()
     pilot = _hold_back(frames) if options.wants("hot_pixels") else []
-    hot = passes.run(pilot, {}, quiet=True).new_hot_pixels() if len(pilot) > 1 else {}
+    hot = passes.repeat(lambda: pilot, quiet=True).hot if len(pilot) > 1 else {}
     census = passes.run(chain(pilot, frames), hot)
-    if late := sum(int(mask.sum()) for mask in census.new_hot_pixels().values()):
+    if late := _worth_a_pass(hot, census.all_hot_pixels()):
         census.log.warn(
             "late_hot_pixels",
-            f"{late} faintly hot pixels showed only after the first {len(pilot)} frames, and are still in the "
-            "data. Pass a list, a cube or files, which can be read twice.",
+            f"{late} faintly hot pixels showed only after the first {len(pilot)} frames, and are still in "
+            "the data. Pass a list, a cube or files, which can be read twice.",
         )
     return assemble(census, stream, e_per_dn)
+
+
+def _worth_a_pass(known: Masks, found: Masks) -> int:
+    """The number of new hot pixels, or 0 if they are few against those known."""
+    before, after = (sum(int(mask.sum()) for mask in masks.values()) for masks in (known, found))
+    return after - before if after > 1.1 * before else 0
 
 
 def _hold_back(frames: Iterator[Raw]) -> list[Raw]:

@@ -9,7 +9,7 @@ from jaxcic.data.defects import ends
 from jaxcic.data.defects.cosmic import without_cosmic_rays
 from jaxcic.data.defects.deferred import DeferredCharge
 from jaxcic.data.defects.hot import HotPixels
-from jaxcic.data.defects.light import Illumination, signal_image
+from jaxcic.data.defects.light import Illumination, is_plainly_even, signal_image
 from jaxcic.data.defects.pattern import find_patterns, is_clustered, suspect_axes
 from jaxcic.data.defects.prescan import master_noise, prescan_pattern
 from jaxcic.data.findings import Log
@@ -47,8 +47,14 @@ class Census:
         self.first_blank: str | None = None
         self._watch: dict[tuple[int, ...], HotPixels] = {}
 
-    def new_hot_pixels(self) -> Masks:
-        return {shape: mask for shape, watch in self._watch.items() if (mask := watch.find()) is not None}
+    def all_hot_pixels(self) -> Masks:
+        """Those that were known, and those that this pass has shown."""
+        masks = dict(self.hot)
+        for shape, watch in self._watch.items():
+            known = masks.get(shape, np.zeros(shape, bool))
+            if (new := watch.find(int(known.sum()))) is not None:
+                masks[shape] = known | new
+        return masks
 
     def add_table(self, table: Raw) -> None:
         assert table.counts is not None
@@ -86,7 +92,7 @@ class Census:
         bad, self.corner = cutout.bad, cutout.corner
         if cutout.spatial and cutout.shape in self.hot:
             hot = np.tile(self.hot[cutout.shape], (len(cutout.pixels) // cutout.shape[0], 1))
-            self.hot_readings += np.count_nonzero(hot if bad is None else hot & ~bad)
+            self.hot_readings += int(np.count_nonzero(hot if bad is None else hot & ~bad))
             bad = hot if bad is None else hot | bad
         good = cutout.pixels.ravel() if bad is None else cutout.pixels[~bad]
         if not good.size or (np.all(good[:64] == good[0]) and np.all(good == good[0])):
@@ -167,7 +173,8 @@ class Census:
         )
         dark = frame.tally.peak.is_dark
         if deferred and dark:
-            self.deferred.add_dark(frame, float(frame.tally.codes[-1]))
+            self.deferred.add_dark(frame, self.alone)
+        light = light and not (self.alone and dark and not small and is_plainly_even(frame))
         if not (light or (deferred and not dark)):
             return
         # Isolated far values are cut from the histogram later, and would swamp a variance.

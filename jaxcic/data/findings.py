@@ -1,6 +1,7 @@
 """What is said about each defect."""
 
 from collections import Counter
+from typing import SupportsInt
 
 from jaxcic.data.histogram import Finding
 
@@ -47,7 +48,7 @@ class Log:
         self.warnings: dict[str, str] = {}
         self._described: list[Finding] = []
 
-    def count(self, kind: str, pixels: int | float) -> None:
+    def count(self, kind: str, pixels: SupportsInt) -> None:
         if pixels:
             self.pixels[kind] += int(pixels)
 

@@ -9,6 +9,7 @@ from jaxcic.data.tally import Tally
 
 # At most this fraction of a frame counts as bright, so that work on bright pixels stays sparse.
 _BRIGHT_SHARE = 0.03
+_FEW = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,18 +62,22 @@ class Frame:
 
     @cached_property
     def bright(self) -> np.ndarray:
-        """Flat indices of the good, bright pixels, ascending."""
+        """True at the good, bright pixels."""
         above = self.codes > self.bright_level
-        return np.flatnonzero(above if self.bad is None else above & ~self.bad)
+        return above if self.bad is None else above & ~self.bad
 
     @cached_property
-    def bright_codes(self) -> np.ndarray:
-        return self.codes.take(self.bright)
+    def _highest(self) -> np.ndarray:
+        return self._above_rank(_FEW)
 
-    def brightest(self, number: int, below: float = np.inf) -> np.ndarray:
-        """Flat indices of about `number` of the highest pixels under a limit."""
-        tally = self.tally
-        under = tally.total if below > tally.codes[-1] else tally.below(below - 0.5)
-        chosen = self.bright_codes >= round(float(tally.at_rank(max(under - number, 0))))
-        index = self.bright[chosen if under == tally.total else chosen & (self.bright_codes < below)]
+    def brightest(self, number: int) -> np.ndarray:
+        """Flat indices of about `number` of the highest bright pixels."""
+        index = self._highest if number <= _FEW else self._above_rank(number)
+        if number < min(_FEW, index.size):
+            index = index[np.argpartition(self.codes.take(index), -number)[-number:]]
         return index[:: max(index.size // (2 * number), 1)]
+
+    def _above_rank(self, number: int) -> np.ndarray:
+        level = round(float(self.tally.at_rank(max(self.tally.total - number, 0)))) - 1
+        index = np.flatnonzero(self.codes > max(level, self.bright_level))
+        return index if self.bad is None else index[~self.bad.take(index)]

@@ -70,12 +70,28 @@ def _rounded(scaled: np.ndarray) -> np.ndarray:
 
 
 def _as_integers(pixels: np.ndarray, bad: np.ndarray | None) -> np.ndarray | None:
-    if pixels.dtype.kind in "iu" and (pixels.itemsize <= 2 or pixels.dtype == np.int32):
+    if pixels.dtype.kind in "iu" and pixels.itemsize <= 2:
+        return pixels
+    if pixels.dtype.kind in "iu" and (narrow := _narrowed(pixels)) is not None:
+        return narrow
+    if pixels.dtype == np.int32:
         return pixels
     filled = pixels if bad is None else np.where(bad, 0, pixels)
     with np.errstate(invalid="ignore"):
         codes = filled.astype(np.int32)
     return codes if np.array_equal(codes, filled) else None
+
+
+def _narrowed(pixels: np.ndarray) -> np.ndarray | None:
+    """Wide integers as int16, if they fit: every later pass over the frame is then quicker."""
+    narrow = np.empty(pixels.shape, np.int16)
+    rows = max((1 << 17) // pixels.shape[1], 1)
+    for start in range(0, len(pixels), rows):
+        piece = pixels[start : start + rows]
+        if int(piece.min()) < -(1 << 15) or int(piece.max()) >= 1 << 15:
+            return None
+        narrow[start : start + rows] = piece
+    return narrow
 
 
 def _fills_every_code(tally: Tally) -> bool:
@@ -119,7 +135,9 @@ def _common_step(gaps: np.ndarray) -> float | None:
     for longest in (2.5, 8, 64, 1024):
         usable = gaps[(gaps > step / 2) & (gaps < longest * step)]
         step = float(usable.sum() / np.rint(usable / step).sum())
-    return step
+    # A handful of values fits some grid roughly by chance, so it must fit closely.
+    close = np.mean(np.abs(gaps / step - np.rint(gaps / step)) < 0.01) > 0.7
+    return step if close or gaps.size >= 20 else None
 
 
 def _phases(values: np.ndarray, step: float, axis: int | None) -> np.ndarray | None:
@@ -156,7 +174,7 @@ def _settle(
         step = step if step and abs(step / known.step - 1) < 2e-3 and distinct >= 12 else known.step
     elif step is not None:
         step = _tidy(step, float(np.ptp(sample)))
-    if step is None and np.array_equal(sample, np.rint(sample)) and distinct < 0.9 * sample.size:
+    if step is None and np.array_equal(sample, np.rint(sample)) and np.ptp(sample) < 1 << 26:
         step, axis = 1.0, None
     phases = None if step is None else _phases(values, step, axis)
     if known is not None and (step is None or phases is None or abs(step / known.step - 1) > 2e-3):

@@ -43,7 +43,7 @@ class DataOptions:
         mask: Non-zero where a pixel is to be left out; of the shape of the frame or of the region.
         saturation: Raw DN from which a pixel counts as saturated. By default found from the pile-up.
         progress: Called as `progress(done, total)` after each frame; `total` is None where unknown,
-            and grows if hot pixels call for a second pass.
+            and grows if hot pixels call for another pass.
         mixed_settings: Allow files whose gain, e-/DN, amplifier or exposure differ.
         frame_bias: Give each frame its own bias. If False, all frames are pooled into one group.
         clean: If False, no defect is looked for. What is given (mask, master bias, saturation, prescan)
@@ -103,8 +103,12 @@ class DataOptions:
     def record(self) -> dict[str, Any]:
         """The options that differ from their defaults, as JSON values."""
         values = {name: getattr(self, name) for name in _NAMES if name != "progress"}
-        plain = {name: _plain(value) for name, value in values.items() if value is not None}
-        return {name: value for name, value in plain.items() if value != _DEFAULTS.get(name)}
+        changed = {name: value for name, value in values.items() if value is not getattr(_DEFAULT, name)}
+        if self.read == _DEFAULT.read:
+            changed.pop("read", None)
+        if self.units == _DEFAULT.units:
+            changed.pop("units", None)
+        return {name: _plain(value) for name, value in changed.items()}
 
 
 def _is_number(value: Any) -> bool:
@@ -144,4 +148,4 @@ def _plain(value: Any) -> Any:
 
 
 _NAMES = [option.name for option in fields(DataOptions)]
-_DEFAULTS = {name: _plain(getattr(DataOptions(), name)) for name in _NAMES}
+_DEFAULT = DataOptions()

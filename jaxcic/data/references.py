@@ -95,7 +95,7 @@ def _average(frames: Iterator[np.ndarray]) -> np.ndarray:
     for frame in chain(head, frames):
         excess = frame - centre
         finite = excess[np.isfinite(excess)]
-        usable = excess - (np.median(finite) if finite.size else 0.0) <= 3 * noise
+        usable = np.abs(excess - (np.median(finite) if finite.size else 0.0)) <= 2 * noise
         total += np.where(usable, frame, 0.0)
         number += usable
     return np.where(number > 0, total / np.maximum(number, 1), centre)

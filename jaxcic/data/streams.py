@@ -112,7 +112,7 @@ def _table(values: Any, counts: Any, name: str) -> Raw:
     values, counts = (np.asarray(numeric_array(column, name), np.float64) for column in (values, counts))
     if values.ndim != 1 or values.shape != counts.shape:
         raise InputError(
-            f"{name}: values and counts must be lists of one length, not shapes {values.shape} and {counts.shape}"
+            f"{name}: values and counts must be equally long lists, not {values.shape} and {counts.shape}"
         )
     if not np.all(np.isfinite(values)):
         raise InputError(f"{name}: has values that are not finite")

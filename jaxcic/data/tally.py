@@ -34,7 +34,7 @@ class Peak:
 
     @property
     def is_dark(self) -> bool:
-        """Whether single electrons stand clear of it. Lit frames and frames without gain show no such tail."""
+        """Whether single electrons stand clear of it, as they do not in lit frames or without gain."""
         return self.tail_scale > 1.5 * self.noise
 
 
@@ -54,16 +54,18 @@ class Tally:
         if high - low > min(_MAX_DENSE_SPAN, 65536 + 8 * codes.size):
             values, counts = np.unique(codes, return_counts=True)
             return cls(values.astype(np.int64), counts)
-        dense = np.zeros(high - low + 1, np.int64)
-        # bincount wants 64-bit indices, and making them in pieces keeps them in the cache.
-        piece = max(1 << 16, 4 * dense.size)
+        base = 0 if 0 <= low < 4096 else low
+        if high - base > np.iinfo(codes.dtype).max:
+            codes = codes.astype(np.int64)
+        dense = np.zeros(high - base + 1, np.int64)
+        # bincount makes 64-bit indices first; in pieces they stay in the cache.
+        piece = max(1 << 17, 4 * dense.size)
         for start in range(0, codes.size, piece):
-            index = codes[start : start + piece].astype(np.intp)
-            index -= low
-            part = np.bincount(index)
+            part = codes[start : start + piece]
+            part = np.bincount(part - base if base else part)
             dense[: part.size] += part
         occupied = np.flatnonzero(dense != 0)
-        return cls(occupied + low, dense[occupied])
+        return cls(occupied + base, dense[occupied])
 
     @classmethod
     def gather(cls, codes: np.ndarray, counts: np.ndarray) -> "Tally":
@@ -105,8 +107,15 @@ class Tally:
 
     def surprise(self, codes: np.ndarray) -> np.ndarray:
         """-log of the fraction of pixels at or above each code: at most Exp(1) for a pixel like any other."""
-        higher = self.total - self.cumulative[self.codes.searchsorted(codes)]
-        return np.log(self.total / np.maximum(higher, 1))
+        span = int(self.codes[-1] - self.codes[0]) + 1
+        if span > 4 * codes.size:
+            return self._surprises[self.codes.searchsorted(codes)]
+        table = np.repeat(self._surprises[:-1], np.diff(self.codes, prepend=self.codes[0] - 1))
+        return table.take(codes - self.codes[0], mode="clip")
+
+    @cached_property
+    def _surprises(self) -> np.ndarray:
+        return np.log(self.total / np.maximum(self.total - self.cumulative, 1))
 
     def average(self, values: np.ndarray) -> float:
         """The mean over pixels of `values`, which has one entry for each code."""

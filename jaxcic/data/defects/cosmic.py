@@ -12,7 +12,6 @@ from jaxcic.data.frame import Frame
 _CANDIDATES = 256
 _MARGIN = 2
 _BLOCK = 8
-_MIN_RUN = 5
 _MAX_SEEDS = 4000
 # -log of the chance of a false alarm in one frame.
 _CONFIDENCE = 11.0
@@ -85,24 +84,30 @@ def _clumps(frame: Frame) -> np.ndarray:
 
 def _runs(frame: Frame) -> np.ndarray:
     """The highest pixel of each improbable run of bright pixels along a row."""
-    index, width = frame.bright, frame.codes.shape[1]
-    inside = np.flatnonzero(index[_MIN_RUN - 1 :] - index[: 1 - _MIN_RUN] == _MIN_RUN - 1)
+    bright, width = frame.bright.ravel(), frame.codes.shape[1]
+    pairs = bright[1:] & bright[:-1]
+    begins = pairs[:-3] & pairs[2:-1]
+    begins &= bright[4:]
+    # Five bright pixels begin at each of these.
+    inside = np.flatnonzero(begins) if begins.any() else np.zeros(0, np.intp)
     if not inside.size:
         return inside
     breaks = np.flatnonzero(np.diff(inside) > 1)
-    starts, stops = inside[np.append(0, breaks + 1)], inside[np.append(breaks, -1)] + _MIN_RUN
-    running = np.append(0, np.cumsum(frame.tally.surprise(frame.bright_codes)))
-    means, limit = (
-        (running[stops] - running[starts]) / (stops - starts),
-        _CONFIDENCE + np.log(frame.codes.size),
-    )
+    firsts = inside[np.append(0, breaks + 1)]
+    lengths = inside[np.append(breaks, -1)] + 5 - firsts
+    stops = np.cumsum(lengths)
+    starts = stops - lengths
+    index = np.arange(stops[-1]) + np.repeat(firsts - starts, lengths)
+    codes = frame.codes.take(index)
+    means = np.add.reduceat(frame.tally.surprise(codes), starts) / lengths
+    limit = _CONFIDENCE + np.log(frame.codes.size)
     seeds = []
-    for run in np.flatnonzero(_evidence(means, stops - starts) > limit)[: _MAX_SEEDS + 1]:
-        start, length = starts[run], stops[run] - starts[run]
+    for run in np.flatnonzero(_evidence(means, lengths) > limit)[: _MAX_SEEDS + 1]:
+        start, length = starts[run], lengths[run]
         row, column = divmod(int(index[start]), width)
         around = _background(frame, row, column, min(column + length, width) - 1)
         if _evidence(means[run] / around, length) > limit:
-            seeds.append(index[start + np.argmax(frame.bright_codes[start : start + length])])
+            seeds.append(index[start + np.argmax(codes[start : start + length])])
     return np.array(seeds, np.intp)
 
 

@@ -10,8 +10,7 @@ from jaxcic.data.frame import Frame
 from jaxcic.data.tally import robust_deviation
 
 DIRECTIONS = ("next row", "previous row", "next column", "previous column")
-_PER_FRAME = 1024
-_ENOUGH = 60_000
+_ENOUGH = 100_000
 _SIGNIFICANT = 5.0
 # Below this the gain moves by less than any fit can see.
 _MATTERS = 0.002
@@ -29,16 +28,17 @@ class DeferredCharge:
         # For each axis: sums of products at lags 0 to 3, and the number of pixels.
         self._lags = np.zeros((2, 5))
 
-    def add_dark(self, frame: Frame, ceiling: float) -> None:
+    def add_dark(self, frame: Frame, alone: bool) -> None:
         if self._kept >= _ENOUGH:
             return
         height, width = frame.codes.shape
-        index = frame.brightest(_PER_FRAME, ceiling)
+        index = frame.brightest(1024 if alone else 4096)
+        # The highest code may be saturated.
+        index = index[frame.codes.take(index) < frame.tally.codes[-1]]
         rows, columns = np.divmod(index, width)
-        places = index + np.multiply.outer(np.outer(_STEPS, (width, -width, 1, -1)), np.ones(1, np.intp))
-        usable = np.repeat(
-            [(rows >= 3) & (rows < height - 3), (columns >= 3) & (columns < width - 3)], 2, axis=0
-        )
+        places = index + np.outer(_STEPS, (width, -width, 1, -1))[..., None]
+        inside = [(rows >= 3) & (rows < height - 3), (columns >= 3) & (columns < width - 3)]
+        usable = np.repeat(inside, 2, axis=0)
         if frame.bad is not None:
             usable &= ~frame.bad.take(places, mode="clip").any(axis=0)
         after, before, earlier = frame.codes.take(places, mode="clip").astype(np.float32)
@@ -64,7 +64,7 @@ class DeferredCharge:
 
     def _from_events(self) -> tuple[float, float, str] | None:
         late, own, weight = np.concatenate(self._samples, axis=2)
-        width = np.float32(2 * self._noise)
+        width = 2 * self._noise
         pulls = weight * late.clip(-width, width)
         if not np.any(pulls.sum(axis=1) > _SIGNIFICANT * np.sqrt((pulls**2).sum(axis=1))):
             return None

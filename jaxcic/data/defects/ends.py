@@ -1,5 +1,7 @@
 """The two ends of a histogram: piles at the converter's limits, and isolated values beyond all others."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from jaxcic.data.tally import Tally
@@ -13,7 +15,7 @@ def ceiling(tally: Tally) -> int | None:
     """The lowest code of a pile at the top. A tail only falls, so a rise at its end is saturation."""
     top = int(tally.codes[-1])
     widths = np.array([1, 2, 4, 8, 16, 32, 64])
-    if len(tally.codes) < 6:
+    if len(tally.codes) < 6 or tally.above(top - widths[-1]) < 4:
         return None
     marks = tally.total - tally.cumulative[tally.codes.searchsorted(top - np.outer((1, 5), widths), "right")]
     pile, before = marks[0], (marks[1] - marks[0]) / 4
@@ -40,16 +42,26 @@ def floor(tally: Tally, zero: int | None) -> int | None:
 
 
 def high_cut(tally: Tally, lowest: float) -> int | None:
-    """The last code to keep, at least `lowest`, if what lies above it is cut off from the tail by a gap.
+    """The last code to keep, at least `lowest`, if what lies above it is cut off from the tail by a gap."""
+    for edge, gap, scale in _isolating_gaps(tally):
+        if edge + gap > lowest:
+            return max(edge + int(min(gap, 8 * scale)), int(lowest))
+    return None
+
+
+@lru_cache(maxsize=1)
+def _isolating_gaps(tally: Tally) -> list[tuple[int, int, float]]:
+    """(code below, length, scale of the tail) of each gap that a real tail would not show.
 
     In an exponential tail the gap below the k-th highest pixel, times k, is exponential with the tail's own
     scale. That scale comes from the pixels just below the gap.
     """
     codes, peak, total = tally.codes, tally.peak, tally.total
-    start = max(int(codes.searchsorted(int(tally.at_rank(total - max(0.005 * total, 3))))) - 1, 0)
-    lower, gaps = codes[start:-1], np.diff(codes[start:]) - 1
-    wide = np.flatnonzero((gaps > max(2 * peak.noise, peak.tail_scale, 3)) & (lower + gaps > lowest))
-    for index in wide:
+    start = max(int(codes.searchsorted(int(tally.at_rank(max(total - max(0.005 * total, 3), 0))))) - 1, 0)
+    lower, gaps = codes[start:-1], codes[start + 1 :] - codes[start:-1] - 1
+    wide = np.flatnonzero(gaps > max(2 * peak.noise, peak.tail_scale, 3))
+    found = []
+    for index in wide[gaps[wide] * (total - tally.cumulative[start + 1 + wide]) > 10 * peak.tail_scale]:
         edge, gap = int(lower[index]), int(gaps[index])
         beyond = tally.above(edge)
         events = tally.above(peak.level + 5 * peak.noise) - beyond
@@ -62,14 +74,16 @@ def high_cut(tally: Tally, lowest: float) -> int | None:
             isolated = (
                 gap > 3 * scale and beyond * gap > needed * scale and beyond <= max(events, 1e-4 * total)
             )
+            # Register charge spreads evenly in the logarithm, so a few events may all be small ones.
+            isolated &= events * beyond * np.log1p(gap / (edge - peak.level)) > 60
         else:
             # With no tail to compare with, these may be the only events. Cut what is too rare to give a gain.
             scale = max(edge - peak.level, peak.noise)
             rare = total >= 10_000 and beyond <= max(2, 2e-5 * total) and scale < 8 * peak.noise
             isolated = (rare and gap > 5 * peak.noise) or gap > 3000 * scale
         if isolated:
-            return max(edge + int(min(gap, 8 * scale)), int(lowest))
-    return None
+            found.append((edge, gap, float(scale)))
+    return found
 
 
 def low_cut(tally: Tally, highest: float) -> int | None:

@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxcic.data.frame import Frame
 
-_FALSE_ALARM = 1e-3
+# Bounds on the pixels that pass by chance: in all, and for each one found. Both are some 20 times too safe.
+_FALSE_ALARMS = 0.02
+_FALSE_SHARE = 0.5
 # More than this fraction of a frame is a scene or a response pattern.
 _MAX_SHARE = 0.02
 _TILTS = np.linspace(0.02, 0.98, 49)[:, None]
@@ -23,19 +25,26 @@ class HotPixels:
 
     def add(self, frame: Frame) -> None:
         """Take one frame, or a batch with a frame in each row."""
-        if not frame.bright.size:
+        index = np.flatnonzero(frame.bright)
+        if not index.size:
             return
-        scores = frame.tally.surprise(frame.bright_codes).astype(np.float32)
-        np.add.at(self._scores, frame.bright % self._scores.size, scores)
-        share = float(f"{frame.bright.size / frame.tally.total:.2g}")
+        scores = frame.tally.surprise(frame.codes.take(index)).astype(np.float32)
+        np.add.at(self._scores, index % self._scores.size, scores)
+        share = float(f"{index.size / frame.tally.total:.2g}")
         self._frames_by_share[share] += frame.codes.size // self._scores.size
 
-    def find(self) -> np.ndarray | None:
+    def find(self, known: int) -> np.ndarray | None:
         """A mask of the pixels whose sum is too high, both for the frame and for their surroundings."""
-        frames = self._frames_by_share.total()
-        if frames < 2:
+        if self._frames_by_share.total() < 2:
             return None
-        index = np.flatnonzero(self._scores > self._limit(1.0))
+        # The more are hot, the more a doubtful one is likely to be (Benjamini and Hochberg).
+        found = 0
+        for _ in range(8):
+            alarms = max(_FALSE_ALARMS, _FALSE_SHARE * (known + found - 1))
+            index = np.flatnonzero(self._scores > self._limit(1.0, alarms))
+            if index.size <= found:
+                break
+            found = index.size
         if not 0 < index.size <= max(10 * _MAX_SHARE * self._scores.size, 1):
             return None
         rows, columns = (
@@ -50,8 +59,8 @@ class HotPixels:
         cap = around[np.arange(len(index)), -1 - number // 6]
         local = np.minimum(around, cap[:, None]).sum(axis=1) / np.maximum(number, 1)
         expected = sum(n * share * (1 - np.log(share)) for share, n in self._frames_by_share.items())
-        brightness = np.ceil(np.maximum(1.3 * local / expected, 1.0) * 2) / 2
-        limits = {value: self._limit(value) for value in np.unique(brightness)}
+        brightness = np.ceil(np.maximum(local / expected - 0.3, 1.0) * 2) / 2
+        limits = {value: self._limit(value, alarms) for value in np.unique(brightness)}
         scores = self._scores[index]
         hot = index[(scores > np.array([limits[value] for value in brightness])) & (scores > 3 * local)]
         if not 0 < hot.size <= max(_MAX_SHARE * self._scores.size, 1):
@@ -60,10 +69,10 @@ class HotPixels:
         mask.ravel()[hot] = True
         return mask
 
-    def _limit(self, brightness: float) -> float:
+    def _limit(self, brightness: float, alarms: float) -> float:
         """Chernoff's limit for a pixel that is bright `brightness` times as often as the average one."""
         shares, frames = np.array(list(self._frames_by_share.items())).T
         chance = np.minimum(brightness * shares, 1.0)
         generating = 1 - chance + chance * shares**-_TILTS / (1 - _TILTS)
-        exponent = (frames * np.log(generating)).sum(axis=1) + np.log(self._scores.size / _FALSE_ALARM)
+        exponent = (frames * np.log(generating)).sum(axis=1) + np.log(self._scores.size / alarms)
         return float(np.min(exponent / _TILTS[:, 0]))

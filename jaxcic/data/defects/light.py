@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcic.data.frame import Frame
-from jaxcic.data.tally import Peak, excess_sigmas
+from jaxcic.data.tally import excess_sigmas
 
 _BLOCK = 16
 _PIECE = 256
@@ -29,11 +29,27 @@ def signal_image(frame: Frame) -> np.ndarray:
     edge = int(peak.edge)
     mean = scale * tally.average((tally.codes - peak.level) * (tally.codes > edge))
     signal = np.full(frame.codes.shape, -mean, np.float32)
-    index = frame.bright if frame.bright_level == edge else np.flatnonzero(frame.codes > edge)
+    index = np.flatnonzero(frame.codes > edge)
     signal.ravel()[index] = scale * (frame.codes.take(index) - peak.level) - mean
     if frame.bad is not None:
         signal[frame.bad] = 0
     return signal
+
+
+def is_plainly_even(frame: Frame) -> bool:
+    """A quick screen of one dark frame: its events are spread over blocks, and paired, as by chance."""
+    tally, (height, width) = frame.tally, frame.codes.shape
+    events = tally.above(frame.bright_level)
+    if frame.bad is not None or min(height, width) < 8 * _BLOCK or 2 * events < tally.above(tally.peak.edge):
+        return False
+    share, flat = events / tally.total, frame.bright.ravel()
+    chance = share**2 * (flat.size - width - 1)
+    if np.count_nonzero(flat[: -width - 1] & flat[width + 1 :]) > chance + 3 * chance**0.5:
+        return False
+    whole = frame.bright[: height - height % _BLOCK, : width - width % _BLOCK].view(np.uint8)
+    strips = whole.reshape(-1, _BLOCK, whole.shape[1]).sum(axis=1, dtype=np.uint8)
+    counts = np.einsum("ij->i", strips.reshape(-1, _BLOCK).astype(np.float32))
+    return excess_sigmas(float(counts.var()) / (_BLOCK**2 * share * (1 - share)), counts.size) < 3
 
 
 @dataclass
@@ -79,8 +95,9 @@ class Illumination:
         self._blocks, self._neighbours, self._repeats = _Covariance(), _Covariance(), _Covariance()
         self._small_frames = _Covariance()
         self._previous: np.ndarray | None = None
-        self._first: Peak | None = None
-        self._levels: list[tuple[float, float, float]] = []
+        self._noise: float | None = None
+        self._all_dark = True
+        self._levels: list[tuple[float, ...]] = []
 
     def add(self, frame: Frame, signal: np.ndarray) -> None:
         height, width = signal.shape
@@ -118,17 +135,17 @@ class Illumination:
                 covariance.add((sums[:, 0] * sums[:, 1]).ravel(), pairs, pairs * variance**2)
 
     def add_level(self, frame: Frame) -> None:
-        """Note a measure of this frame's light that its bias does not enter, its variance, and the mean."""
-        tally, first = frame.tally, self._first or frame.tally.peak
-        self._first = first
-        mean = tally.average(tally.codes.astype(float))
-        if first.is_dark:
-            height = tally.codes - tally.peak.level
-            light = height * ((height - 3 * first.noise) / (2 * first.noise)).clip(0, 1)
-        else:
-            light = (tally.codes - mean) ** 2
-        level = tally.average(light)
-        self._levels.append((level, tally.average((light - level) ** 2) / tally.total, mean))
+        """Note the frame's mean, and two measures of its light that no bias enters, with their variances."""
+        tally, peak = frame.tally, frame.tally.peak
+        self._noise = noise = self._noise or peak.noise
+        self._all_dark &= peak.is_dark and peak.share > 0.4
+        height = tally.codes - peak.level
+        mean = tally.average(height)
+        row = [peak.level + mean]
+        for light in (height * ((height - 3 * noise) / (2 * noise)).clip(0, 1), (height - mean) ** 2):
+            level = tally.average(light)
+            row += [level, tally.average((light - level) ** 2) / tally.total]
+        self._levels.append(tuple(row))
 
     def within_frames(self) -> float:
         """Finer pairs see more of a scene but are noisier, so they count only where they see clearly more."""
@@ -142,14 +159,16 @@ class Illumination:
         return self._small_frames.value if self._small_frames.significant else 0.0
 
     def between_frames(self) -> float:
-        if len(self._levels) < 2 or self._first is None:
+        """From the signal above the peak in dark frames; in others only the noise tells light from bias."""
+        if len(self._levels) < 2:
             return 0.0
-        light, variance, means = np.array(self._levels).T
+        means, *measures = np.array(self._levels).T
+        light, variance = measures[:2] if self._all_dark else measures[2:]
         scatter, chance = light.var(ddof=1), variance.mean()
         # Frames with few events have skewed means, which the margin allows for.
         margin = 1.1 + 4 * chance / max(light.mean() ** 2, 1e-30)
         varies = chance > 0 and excess_sigmas(scatter / chance / margin, len(light) - 1) > _SIGNIFICANT
-        if self._first.is_dark:
+        if self._all_dark:
             return float(scatter - chance) if varies and scatter > (0.02 * light.mean()) ** 2 else 0.0
         return float(means.var(ddof=1)) if varies and scatter > (0.005 * light.mean()) ** 2 else 0.0
 

@@ -38,7 +38,7 @@ class Lines:
 def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | None:
     """Measure float32 rows, in bins, whose common peak is near zero and holds `share` of the pixels.
 
-    NaN is left out. Unless `own_level`, a row whose pixels are spread by light is not followed away from zero.
+    NaN is left out. Unless `own_level`, a row that light has spread is not followed away from zero.
     """
     sample = np.sort(values[:, :: values.shape[1] // 192 | 1], axis=1)
     present = np.count_nonzero(np.isfinite(sample), axis=1)

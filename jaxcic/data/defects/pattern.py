@@ -42,8 +42,9 @@ def suspect_axes(frame: Frame, axes: list[int]) -> list[int]:
     variance = tally.average((values - mean) ** 2)
     if variance <= 0:
         return []
-    kind = frame.codes.dtype.type
-    clipped = frame.codes.clip(kind(low), kind(high))
+    codes = frame.codes if high - low <= np.iinfo(frame.codes.dtype).max else frame.codes.astype(np.int64)
+    kind = codes.dtype.type
+    clipped = codes.clip(kind(low), kind(high))
     clipped -= kind(low)
     if frame.bad is not None:
         clipped[frame.bad] = 0
@@ -126,7 +127,7 @@ def is_clustered(frame: Frame) -> bool:
         above &= ~frame.bad
     # Diagonal neighbours, because a row or a column with a high bias is no patch.
     centres = above[1:-1, 1:-1]
-    inside = np.count_nonzero(centres & above[:-2, :-2] & above[2:, 2:]) / max(np.count_nonzero(centres), 1)
+    inside = np.count_nonzero(centres & above[:-2, :-2] & above[2:, 2:]) / (centres.sum() or 1)
     return bool(1 - inside < 0.5 * (1 - np.mean(above) ** 2))
 
 

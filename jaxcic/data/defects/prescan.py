@@ -88,4 +88,17 @@ def master_noise(frame: Frame, master: np.ndarray, log: Log) -> float:
             "The master bias adds more noise than it removes. The read noise allows for that, but the fit "
             "is better without it, or with more frames in it.",
         )
-    return float(added / gaussian_variance(np.sqrt(noise**2 - added)))
+    total = _low_side_variance(frame.tally) - float(frame.leftover.var())
+    return float(added / gaussian_variance(np.sqrt(max(total - added, total / 4))))
+
+
+def _low_side_variance(tally: Tally) -> float:
+    """The peak's variance from its curvature, which small events disturb less than they do its quantiles."""
+    peak = tally.peak
+    distance = tally.codes - peak.level
+    near = (distance > -3.5 * peak.noise) & (distance < 0) & (tally.counts >= 10)
+    near[0] = False
+    if near.sum() < 4:
+        return peak.noise**2
+    curvature = np.polyfit(distance[near], np.log(tally.counts[near]), 2, w=np.sqrt(tally.counts[near]))[0]
+    return float(np.clip(-0.5 / min(curvature, -1e-30), 0.8 * peak.noise**2, 1.1 * peak.noise**2))
