@@ -32,7 +32,7 @@ def without_gain(plain: FitResult, reason: str) -> FitResult:
     unknown = dict.fromkeys(_MULTIPLICATION, Estimate(np.nan, np.nan))
     message = (
         f"no multiplication measurable: {reason}. Only bias and read noise are given. "
-        "If these frames are lit, fix the bias and the read noise at values from darks"
+        "If these frames are lit, take those two from darks: --fix bias_dn=… --fix read_noise_dn=…"
     )
     blank = np.where(np.outer(*[np.arange(5) < 2] * 2), 0.0, np.nan)
     return replace(
@@ -45,15 +45,27 @@ def without_gain(plain: FitResult, reason: str) -> FitResult:
     )
 
 
+def _relative_error(estimate: Estimate) -> float:
+    return (estimate.robust_error or estimate.error) / estimate.value if estimate.value else np.inf
+
+
 def _plainly_multiplied(result: FitResult) -> bool:
     gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
-    precise = gain.error < 0.1 * gain.value and flux.value > 5 * flux.error
+    precise = _relative_error(gain) < 0.1 and _relative_error(flux) < 0.2
     return result.converged and precise and gain.value > 2 * noise.value
 
 
 def _why_not_multiplied(result: FitResult, plain: FitResult) -> str | None:
-    if 2 * (result.log_likelihood - plain.log_likelihood) < _DETECTION:
+    gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
+    chi2, dof, _ = result.goodness
+    rejected = result.goodness.rejected
+    if 2 * (result.log_likelihood - plain.log_likelihood) < _DETECTION * (chi2 / dof if rejected else 1.0):
         return "read noise alone describes the pixels as well"
+    # Any slight skew of the read noise can pass for a small gain.
+    loose = not _relative_error(gain) < 1 / 3
+    small = gain.value < noise.value * (3 if loose else rejected)
+    if flux.value < _LIT_FLUX and (small or (loose and rejected)):
+        return "the pixels are not quite Gaussian, but show no tail from which to measure a gain"
     return None
 
 
@@ -70,17 +82,17 @@ def _unmeasured(result: FitResult) -> list[str]:
     to_fix = " ".join("--fix register_cic=0" if name == "cic_ratio" else f"--fix {name}=…" for name in loose)
     if gain.fixed:
         return []
-    if flux.value > _LIT_FLUX and loose and not gain.error < 0.05 * gain.value:
+    if flux.value > _LIT_FLUX and loose and not _relative_error(gain) < 0.05:
         return [
             "there is no zero-electron peak, so gain and flux cannot be told apart from the other parameters; "
             f"take those from darks and fix them: {to_fix}"
         ]
-    if not gain.error < gain.value:
+    if not _relative_error(gain) < 1:
         remedy = f", or fix what you know: {to_fix}" if loose else ""
         return [
             f"the gain cannot be told apart from the flux: its error is as large as itself. Use more pixels{remedy}"
         ]
-    if gain.at_bound or np.log(gain.value * working_e_per_dn(result)) < 3 * gain.error / gain.value:
+    if gain.at_bound or np.log(gain.value * working_e_per_dn(result)) < 3 * _relative_error(gain):
         return ["no multiplication measurable: the gain is on a bound, or within its errors of 1"]
     return []
 

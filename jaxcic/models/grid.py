@@ -18,7 +18,7 @@ from jaxcic.params import HotStages, Params
 # Whatever is left out, of a tail or of a spectrum, is below exp(−_DEPTH).
 _DEPTH = 32.0
 # Undoing the damping multiplies round-off by up to exp(_MAX_BOOST).
-_MAX_BOOST = 10.0
+_MAX_BOOST = 8.0
 MIN_NOISE_BINS = 0.25
 MAX_SIZE = 2**23
 MAX_TERMS = 2**14

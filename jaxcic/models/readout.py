@@ -56,6 +56,9 @@ def cell_probabilities(
     below = jnp.where(readout.cut_below, 0.0, _floored(before, _EDGE_FLOOR))
     above = jnp.where(readout.cut_above, 0.0, _floored(after, _EDGE_FLOOR))
     total = bins.sum(axis=-1, keepdims=True) + below + above
+    # The floors count towards the total only where they are much of it, so they bias no other bin.
+    floors = readout.bins * BIN_FLOOR + (2 - 1.0 * readout.cut_below - 1.0 * readout.cut_above) * _EDGE_FLOOR
+    total = total - floors * (1 - floors / total)
     cells = jnp.where(index == grid.size - 2, below, jnp.where(index == grid.size - 1, above, bins))
     return cells * (1 / total)
 

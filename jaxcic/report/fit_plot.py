@@ -56,9 +56,11 @@ def plot_fit(
     top.legend(frameon=False, fontsize="small")
     bottom.axhspan(-2, 2, color="0.9", zorder=0)
     bottom.set(xlabel="DN above the bias", ylabel="residual, σ")
-    if np.abs(bottom.get_ylim()).max() > 12:
-        bottom.set_yscale("symlog", linthresh=3)
-        bottom.yaxis.set_major_formatter("{x:g}")
+    low, high = bottom.get_ylim()
+    if max(-low, high) > 12:
+        bottom.set_yscale("symlog", linthresh=2, linscale=0.5)
+        ticks = [tick for tick in (-1000, -100, -10, -2, 2, 10, 100, 1000) if low <= tick <= high]
+        bottom.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     stretch_peak(bottom, x, noise)
     return save_figure(figure, path, hist.files)
 
