@@ -12,20 +12,33 @@ from jaxcic.version import __version__ as __version__
 
 _HOMES = {
     "Comparison": "jaxcic.inference.comparison",
+    "EMCCDPixel": "jaxcic.inference.distribution",
     "FitResult": "jaxcic.inference.result",
     "Histogram": "jaxcic.data.histogram",
     "HotStages": "jaxcic.params",
     "InputError": "jaxcic.errors",
     "Likelihood": "jaxcic.likelihood",
     "Params": "jaxcic.params",
+    "Posterior": "jaxcic.inference.posterior",
     "campaign": "jaxcic.inference.batch.campaign",
     "compare": "jaxcic.inference.compare",
+    "count": "jaxcic.science.counting.count",
     "fit": "jaxcic.inference.fit",
+    "load": "jaxcic.inference.loading",
     "paper": "jaxcic.paper",
+    "plan": "jaxcic.science.planning",
+    "plot_corner": "jaxcic.report.posterior_plots",
     "plot_drift": "jaxcic.report.drift_plot",
     "plot_fit": "jaxcic.report.fit_plot",
+    "plot_predictive": "jaxcic.report.posterior_plots",
+    "plot_threshold": "jaxcic.report.threshold_plot",
+    "plot_trace": "jaxcic.report.posterior_plots",
+    "predict": "jaxcic.science.prediction",
     "profile": "jaxcic.inference.profile",
+    "sample": "jaxcic.inference.sample",
     "simulate": "jaxcic.simulate",
+    "snr": "jaxcic.science.snr",
+    "threshold": "jaxcic.science.thresholds",
 }
 
 __all__ = sorted(_HOMES)

@@ -1,0 +1,135 @@
+"""Posterior sampling with NUTS."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxcic.errors import InputError
+from jaxcic.inference import coordinates
+from jaxcic.inference.fit import as_histogram, described, fit
+from jaxcic.inference.fixing import fixed_in_electrons
+from jaxcic.inference.nuts import Stretch, joined
+from jaxcic.inference.posterior import Posterior
+from jaxcic.inference.posterior_summary import R_HAT_LIMIT, summarised, without_draws
+from jaxcic.inference.priors import checked_priors, column_of, described_priors
+from jaxcic.inference.problem import GAIN, DataSet, Problem
+from jaxcic.inference.result import FitResult, working_params
+from jaxcic.inference.verdict import _LIT_FLUX
+from jaxcic.inference.warmup import Sampler
+from jaxcic.inference.whitening import first_coordinates
+from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
+
+# With `draws=None`: the effective size to reach, and the draws and gradients of all chains at which to give up.
+_ESS_GOAL = 1000
+_MOST_DRAWS, _MOST_STEPS = 16_000, 300_000
+# After a divergence the draws are taken again with half the step, at most this often.
+_RETRIES = 2
+
+
+def sample(
+    data: Any,
+    model: str = "exact",
+    *,
+    fix: Mapping[str, float] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    stages: int = DEFAULT_STAGES,
+    e_per_dn: float | None = None,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int = 200,
+    seed: int = 0,
+    progress: bool = False,
+    **options: Any,
+) -> Posterior:
+    """Draw from the posterior of a camera's parameters, with a bias for each frame.
+
+    `data`, `model`, `fix`, `stages`, `e_per_dn` and `options` are as for `fit`.
+
+    Args:
+        priors: NumPyro distributions, by the names that `fix` takes. The defaults are uniform in bias, flux
+            and Q/P, and in the logarithms of gain and read noise.
+        chains: Chains, which run in parallel.
+        draws: Draws to keep from each chain. By default, as many as give every parameter an effective size
+            of 1000.
+        warmup: The most tuning iterations for each chain. A posterior close to Gaussian takes a tenth.
+        seed: The same seed and data give the same draws.
+        progress: Show a progress bar on standard error.
+    """
+    check_model(model)
+    check_stages(stages)
+    _check_counts(
+        chains=(chains, 1), warmup=(warmup, 50), seed=(seed, 0), draws=(10 if draws is None else draws, 10)
+    )
+    hist = as_histogram(data, e_per_dn, **options)
+    try:
+        fixed = fixed_in_electrons(fix, model, hist.e_per_dn, stages)
+        given = checked_priors(priors, fixed, hist.e_per_dn)
+        if len(set(map(column_of, fixed))) == 5:
+            raise InputError("every parameter is fixed, so there is nothing to sample")
+    except InputError as error:
+        raise InputError(f"{described(hist)}{error}") from error
+    best = fit(hist, model, fix=fix, stages=stages)
+    assert best.histogram is not None
+    asked = {"chains": int(chains), "draws": draws and int(draws), "warmup": int(warmup), "seed": int(seed)}
+    asked = best.provenance["options"] | asked | {"priors": described_priors(priors)}
+    best = replace(best, provenance=best.provenance | {"options": asked})
+    # Lit frames that the fit could not resolve need priors; more draws would only wander along the ridge.
+    unresolved = not best.valid and best.params.flux > _LIT_FLUX and not given
+    if unresolved or np.isnan(best.parameters["gain_dn"].value):
+        return without_draws(best, chains)
+
+    problem = Problem([DataSet(best.histogram, fixed)], model, stages)
+    with (
+        jax.enable_x64(True),
+        tqdm(desc="warming up", unit=" draws", disable=not progress, leave=False) as bar,
+    ):
+        try:
+            estimate = working_params(best, per_frame=True)
+            start = first_coordinates(problem, estimate, given, "register_cic" in (priors or {}))
+            sampler = Sampler(problem.likelihoods[0], given, start, chains, seed, bar.update)
+            sampler.warm_up(warmup)
+            return _draw(sampler, best, draws, bar)
+        except InputError as error:
+            raise InputError(f"{described(hist)}{error}") from error
+
+
+def _check_counts(**counts: tuple[Any, int]) -> None:
+    for name, (value, least) in counts.items():
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+
+
+def _draw(sampler: Sampler, best: FitResult, draws: int | None, bar: tqdm) -> Posterior:
+    chains, retries = len(sampler.chains.z), _RETRIES
+    first = draws or -(-_ESS_GOAL * 4 // 5 // chains)
+    stretches: list[Stretch] = []
+    more = first
+    while True:
+        if not stretches:
+            bar.set_description("sampling", refresh=False)
+            bar.reset(total=0)
+        bar.total += chains * more
+        stretches.append(sampler.chains.run(more, sampler.step))
+        run = joined(stretches)
+        enlarged = sampler.make_room(run.z)
+        affordable = run.steps.sum() < _MOST_STEPS
+        if run.diverging.any() and (enlarged or (retries and affordable)):
+            if not enlarged:
+                sampler.step, retries = sampler.step / 2, retries - 1
+            stretches, more = [], first
+            continue
+        target = sampler.chains.target
+        values = coordinates.parameters_at(target.domain, target.white, run.z)
+        gain_limit = np.inf if GAIN in target.priors else target.domain.upper[GAIN]
+        posterior = summarised(best, values, run.diverging, gain_limit)
+        measured = [(each.r_hat, each.ess) for each in posterior.parameters.values() if each.interval]
+        (r_hat, _), (_, ess) = np.max(measured, axis=0), np.min(measured, axis=0)
+        length = run.z.shape[1]
+        done = ess >= _ESS_GOAL and r_hat < R_HAT_LIMIT and (posterior.converged or posterior.divergences)
+        if draws or done or not affordable or chains * length >= _MOST_DRAWS:
+            return posterior
+        more = int(np.ceil(length * np.clip(1.05 * _ESS_GOAL / ess - 1, 0.15, 1.0)))

@@ -1,0 +1,181 @@
+"""Corner, trace and posterior-predictive plots."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxcic.inference.posterior import Posterior
+from jaxcic.inference.result import DN_NAMES, UNITS, params_from_dn, working_e_per_dn
+from jaxcic.output import PathLike
+from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_IN_ELECTRONS = ("gain", "flux", "register_cic", "read_noise", "bias")
+_IN_DN = ("gain_dn", "flux", "cic_ratio", "read_noise_dn", "bias_dn")
+# The predictive band: posterior draws at which the model is evaluated, and data sets drawn from each.
+_MODELS, _REPLICAS = 60, 20
+
+
+def plot_corner(posterior: Posterior, path: PathLike | None = None) -> "Figure":
+    """Each free parameter's distribution with its 95 % interval, and each pair's draws and 68 and 95 % regions."""
+    names = _free_names(posterior)
+    if not names:
+        return _nothing_drawn(posterior, path)
+    side, colour = max(1.75 * len(names), 4), MODEL_COLOURS[posterior.model]
+    figure = new_figure(side, side)
+    grid = figure.subplots(len(names), len(names), sharex="col", squeeze=False)
+    values, diverging = [posterior.draws[name].ravel() for name in names], posterior.diverging.ravel()
+    for (row, column), axes in np.ndenumerate(grid):
+        x, y = values[column], values[row]
+        if column > row:
+            axes.remove()
+            continue
+        _plain_ticks(axes)
+        if column == row:
+            axes.hist(x, 25, color=colour, alpha=0.7, histtype="stepfilled")
+            for end in posterior.interval(names[row]):
+                axes.axvline(end, color="k", lw=0.7, ls="--")
+            axes.set_title(str(posterior.parameters[names[row]]), fontsize="small")
+            axes.set_yticks([])
+        else:
+            axes.plot(x[:2000], y[:2000], ".", color="0.55", ms=1.5, mew=0, zorder=1)
+            axes.plot(x[diverging], y[diverging], "x", color="k", ms=4)
+            _regions(axes, x, y, colour)
+            axes.tick_params(labelleft=column == 0)
+            axes.set_ylabel(_label(names[row]) if column == 0 else "", fontsize="small")
+        if row == len(names) - 1:
+            axes.set_xlabel(_label(names[column]), fontsize="small")
+            axes.tick_params("x", rotation=45)
+    return _saved(figure, posterior, path)
+
+
+def plot_trace(posterior: Posterior, path: PathLike | None = None) -> "Figure":
+    """Each chain's path, with divergences marked beneath, and beside it each chain's distribution."""
+    names = _free_names(posterior)
+    if not names:
+        return _nothing_drawn(posterior, path)
+    figure = new_figure(8, 1.35 * len(names) + 0.6)
+    grid = figure.subplots(len(names), 2, sharex="col", sharey="row", squeeze=False, width_ratios=(5, 1))
+    divergent = np.flatnonzero(posterior.diverging.any(axis=0))
+    for name, (trace, side) in zip(names, grid, strict=True):
+        draws, estimate = posterior.draws[name], posterior.parameters[name]
+        edges = np.histogram_bin_edges(draws, 18)
+        for chain in draws:
+            trace.plot(chain, lw=0.5, alpha=0.8)
+            side.hist(chain, edges, histtype="step", orientation="horizontal")
+        trace.plot(divergent, 0 * divergent, "|k", transform=trace.get_xaxis_transform())
+        trace.set_title(
+            f"{_label(name)}: R-hat {estimate.r_hat or np.nan:.3f}, effective size {estimate.ess:.0f}",
+            fontsize="small",
+            loc="left",
+        )
+        _plain_ticks(trace)
+        side.set_xticks([])
+    grid[-1, 0].set(xlabel="draw", xlim=(0, posterior.diverging.shape[1] - 1))
+    return _saved(figure, posterior, path)
+
+
+def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> "Figure":
+    """The pixels, summed over frames, against the band that holds 95 % of data drawn from the posterior."""
+    from jaxcic.inference.expected import fitted_histogram
+    from jaxcic.report.fit_plot import display_bins, plot_fit, stretch_peak
+
+    if not _free_names(posterior):
+        return plot_fit(posterior, path)
+    hist, expected = fitted_histogram(posterior), _expected_at_draws(posterior)
+    bias, noise = (posterior.parameters[name].value for name in ("bias_dn", "read_noise_dn"))
+    x = hist.values - bias
+    starts = display_bins(x, noise, expected.mean(axis=0))
+    edges = np.append(x[starts], x[-1] + hist.step) - hist.step / 2
+    centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    observed, expected = (
+        np.add.reduceat(hist.counts.sum(axis=0), starts),
+        np.add.reduceat(expected, starts, 1),
+    )
+    chances = np.clip(expected / hist.pixels, 0, 1)
+    replicas = np.random.default_rng(0).binomial(hist.pixels, np.tile(chances, (_REPLICAS, 1)))
+    band, mean = np.quantile(replicas, [0.025, 0.975], axis=0), expected.mean(axis=0)
+    scatter = np.maximum(replicas.std(axis=0), 0.1)
+
+    figure, colour = new_figure(8, 6), MODEL_COLOURS[posterior.model]
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    style = {"color": colour, "alpha": 0.3, "fill": True, "label": "95 % of replicated data"}
+    top.stairs(band[1] / widths, edges, baseline=band[0] / widths, **style)
+    top.stairs(mean / widths, edges, baseline=None, color=colour, lw=0.8, label=f"{posterior.model} model")
+    top.plot(centres, observed / widths, ".k", ms=4, label="pixels")
+    top.set(
+        yscale="log", ylim=(0.2 * (mean / widths).min(), 3 * (mean / widths).max()), ylabel="pixels per DN"
+    )
+    outside = np.count_nonzero((observed < band[0]) | (observed > band[1]))
+    top.set_title(
+        f"{hist.pixels:,} pixels; {outside} of {len(mean)} bins lie outside the band", fontsize="medium"
+    )
+    top.legend(frameon=False, fontsize="small")
+    bottom.stairs((band[1] - mean) / scatter, edges, baseline=(band[0] - mean) / scatter, **style)
+    bottom.plot(centres, (observed - mean) / scatter, ".k", ms=4)
+    bottom.use_sticky_edges = False
+    bottom.set(xlabel="DN above the bias", ylabel="residual, σ")
+    stretch_peak(bottom, x, noise)
+    return _saved(figure, posterior, path)
+
+
+def _expected_at_draws(posterior: Posterior) -> np.ndarray:
+    from jaxcic.inference.expected import expected_counts
+
+    k = working_e_per_dn(posterior)
+    values = np.stack([posterior.draws[name].ravel() for name in DN_NAMES], axis=-1)
+    biases = posterior.frame_bias_dn.reshape(len(values), -1) * k
+    chosen = np.linspace(0, len(values) - 1, _MODELS).astype(int)
+    points = (
+        params_from_dn(values[draw], k, posterior.stages)._replace(bias=biases[draw]) for draw in chosen
+    )
+    return np.array([expected_counts(posterior, point) for point in points])
+
+
+def _free_names(posterior: Posterior) -> list[str]:
+    pairs = zip(_IN_DN if posterior.e_per_dn is None else _IN_ELECTRONS, _IN_DN, strict=True)
+    # With Q/P fixed, Q follows the gain and says nothing more.
+    return [name for name, twin in pairs if all(posterior.parameters[each].interval for each in (name, twin))]
+
+
+def _label(name: str) -> str:
+    return f"{name} ({UNITS[name]})"
+
+
+def _plain_ticks(axes: "Axes") -> None:
+    axes.locator_params(nbins=4)
+    axes.tick_params(labelsize="x-small")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:.9g}")
+
+
+def _regions(axes: "Axes", x: np.ndarray, y: np.ndarray, colour: str) -> None:
+    """Contours of a kernel density estimate that enclose 68 and 95 % of the draws."""
+    from scipy.stats import gaussian_kde
+
+    points = np.stack([x, y])[:, :: len(x) // 2000 + 1]
+    try:
+        density = gaussian_kde(points, 0.4)
+    except np.linalg.LinAlgError:
+        return
+    mesh = np.stack(np.meshgrid(*(np.linspace(each.min(), each.max(), 50) for each in points)))
+    levels = np.unique(np.quantile(density(points), [0.05, 0.32]))
+    heights = density(mesh.reshape(2, -1)).reshape(mesh.shape[1:])
+    axes.contour(*mesh, heights, levels, colors=colour, linewidths=1.2)
+    axes.use_sticky_edges = False
+
+
+def _nothing_drawn(posterior: Posterior, path: PathLike | None) -> "Figure":
+    figure = new_figure(6, 2.5)
+    text = "\n\n".join(["Nothing was drawn.", *posterior.warnings[:1]])
+    figure.text(0.5, 0.5, text, ha="center", va="center", wrap=True, parse_math=False)
+    return _saved(figure, posterior, path)
+
+
+def _saved(figure: "Figure", posterior: Posterior, path: PathLike | None) -> "Figure":
+    if not posterior.valid:
+        figure.suptitle("NOT VALID", fontweight="bold")
+    return save_figure(figure, path, posterior.provenance.get("files", ()))
