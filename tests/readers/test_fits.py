@@ -30,6 +30,21 @@ def test_whatever_astropy_writes_comes_back(scratch, pixels, array, name):
     np.testing.assert_array_equal(read.ravel(), array.ravel())
 
 
+PRINTABLE = st.text(st.sampled_from(" '/=&aT1.,"), max_size=12) | st.just("long " * 30)
+VALUES = st.booleans() | st.integers(-(10**18), 10**18) | st.floats(-1e30, 1e30) | PRINTABLE
+
+
+@given(st.fixed_dictionaries({"A": VALUES, "LONG-KEY": VALUES, "HIERARCH Adc Gain": st.integers(0, 99)}))
+def test_card_values_equal_astropys(scratch, cube, cards):
+    fits.writeto(
+        scratch / "c.fits", cube, fits.Header([(*card, "it's a/b") for card in cards.items()]), overwrite=True
+    )
+    expected = {key: (type(value), value) for key, value in fits.getheader(scratch / "c.fits").items()}
+    assert {
+        key: (type(value), value) for key, value in open_source(scratch / "c.fits").header.items()
+    } == expected
+
+
 @pytest.mark.parametrize("compression", ["RICE_1", "GZIP_2", "HCOMPRESS_1"])
 @pytest.mark.parametrize("dtype", ["u2", "i4"])
 def test_tile_compressed(tmp_path, pixels, cube, compression, dtype):

@@ -128,10 +128,10 @@ def test_memory_does_not_grow_with_the_frames(tmp_path, name, write):
     assert peak < frames.nbytes / 3
 
 
-def test_plain_fits_imports_no_other_reader_library(tmp_path, cube):
+def test_plain_fits_imports_no_heavy_library(tmp_path, cube):
     fits.writeto(tmp_path / "a.fits", cube)
     code = (
         "import sys; from jaxcic.data.readers import open_source; list(open_source(sys.argv[1]).frames());"
-        "print(sorted({'jax', 'scipy', 'tifffile', 'h5py', 'nd2', 'matplotlib'} & set(sys.modules)))"
+        "print(sorted({'jax', 'astropy', 'scipy', 'tifffile', 'h5py', 'matplotlib'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code, tmp_path / "a.fits"], text=True) == "[]\n"

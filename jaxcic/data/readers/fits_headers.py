@@ -1,12 +1,13 @@
 """The headers of a FITS file, and where each one's data lies.
 
-astropy parses the cards. The walk from header to header is done here, so that it is bounded, survives bad
-cards, and does not unpack a gzipped cube just to open it.
+The walk from header to header is done here, so that it is bounded, survives bad cards, and does not unpack a
+gzipped cube just to open it. Only unusual cards go to astropy, whose import takes longer than most reads.
 """
 
 import math
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -19,6 +20,17 @@ from jaxcic.errors import InputError
 BLOCK = 2880
 CARD = 80
 MAX_UNITS = 10_000
+
+_PLAIN_VALUE = re.compile(
+    r" *(?:'(?P<text>[^']*)'|(?P<flag>[TF])|(?P<whole>[-+]?\d+)"
+    r"|(?P<real>[-+]?(?:\d+\.?\d*|\.\d+)(?:[Ee][-+]?\d+)?)) *(?:/.*)?"
+)
+_CONVERSIONS: dict[str, Callable[[str], object]] = {
+    "text": str.rstrip,
+    "flag": lambda letter: letter == "T",
+    "whole": int,
+    "real": float,
+}
 
 
 @dataclass(frozen=True)
@@ -94,25 +106,34 @@ def _read_cards(stream: IO[bytes]) -> list[str]:
 
 def _parse_cards(cards: list[str]) -> tuple[Header, list[str]]:
     """The values, and the keywords of the cards that had none to give."""
-    from astropy.io.fits import Card, VerifyError
-
     header: Header = {}
     malformed = []
-    with warnings.catch_warnings(action="ignore"):
-        for text in cards:
-            if text[:8].strip() in ("", "COMMENT", "HISTORY") or "=" not in text:
-                continue
-            key, _, rest = text.removeprefix("HIERARCH ").partition("=")
-            key = key.strip()
-            try:
-                value = Card.fromstring(text).value
-            except (VerifyError, ValueError):
-                value = as_number(rest.partition("/")[0])  # Solis writes decimal commas in some locales.
-                if value is None:
-                    malformed.append(key)
-            if isinstance(value, bool | int | float | str):
-                header.setdefault(key, value)
+    for text in cards:
+        if text[:8].strip() in ("", "COMMENT", "HISTORY") or "=" not in text:
+            continue
+        key, _, rest = text.removeprefix("HIERARCH ").partition("=")
+        try:
+            value = _card_value(text, rest)
+        except ValueError:
+            value = as_number(rest.partition("/")[0])  # Solis writes decimal commas in some locales.
+            if value is None:
+                malformed.append(key.strip())
+        if isinstance(value, bool | int | float | str):
+            header.setdefault(key.strip(), value)
     return header, malformed
+
+
+def _card_value(card: str, after_equals: str) -> object:
+    plain = _PLAIN_VALUE.fullmatch(after_equals) if len(card) == CARD else None
+    if plain and plain.lastgroup:
+        return _CONVERSIONS[plain.lastgroup](plain[plain.lastgroup])
+    from astropy.io.fits import Card, VerifyError
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return Card.fromstring(card).value
+    except VerifyError as error:
+        raise ValueError(card) from error
 
 
 def _unit(index: int, cards: list[str], offset: int) -> Unit:

@@ -9,13 +9,11 @@ from typing import IO
 
 from numpy.lib import format as npy_format
 
-from jaxcic.data import limits
+from jaxcic.data import limits, storage
 from jaxcic.data.readers.binary import Layout, Opener, check_holds, open_bytes
 from jaxcic.data.readers.stack import Stack, check_pixel_type, choose_array
 from jaxcic.data.source import ReadOptions
 from jaxcic.errors import InputError
-
-SAVED_HISTOGRAM_KEY = "jaxcic_histogram"
 
 
 def read(path: Path, options: ReadOptions) -> Stack:
@@ -31,7 +29,7 @@ def read_archive(path: Path, options: ReadOptions) -> Stack:
         members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
         if not members:
             raise InputError("is a zip archive or a spreadsheet: unpack it, or save the sheet as CSV")
-        if SAVED_HISTOGRAM_KEY in members:
+        if storage.KEY in members:
             raise InputError("is a histogram saved by jaxcic, and holds no frames")
         layouts = {name: _layout(partial(archive.open, member)) for name, member in members.items()}
     shapes = {
@@ -45,15 +43,6 @@ def read_archive(path: Path, options: ReadOptions) -> Stack:
     limits.check_present(layout.end, members[name].file_size)
     limits.check_packing(layout.end, min(members[name].compress_size, path.stat().st_size))
     return _stack("npz", partial(_open_member, path, members[name].filename), layout, fortran, notes)
-
-
-def is_saved_histogram(path: Path) -> bool:
-    """Whether the file is a histogram that jaxcic saved."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return f"{SAVED_HISTOGRAM_KEY}.npy" in archive.namelist()
-    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
-        return False
 
 
 @contextmanager

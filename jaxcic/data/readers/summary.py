@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxcic.data.readers.formats import open_source
-from jaxcic.data.readers.npy import is_saved_histogram
 from jaxcic.data.source import ReadOptions, Source
+from jaxcic.data.storage import is_saved
 
 # Enough to read most files to their end, where damage shows, and still answer within a second or so.
 _SURVEYED_PIXELS = 2**26
@@ -22,7 +22,7 @@ def summarise(path: Path, options: ReadOptions) -> dict[str, Any]:
     entry: dict[str, Any] = {"path": str(path), "file_format": "histogram saved by jaxcic", "spatial": False}
     entry |= dict.fromkeys(("shape", "dtype", "pixels", "bins", "values", "camera"))
     entry |= {"settings": {}, "regions": {}, "notes": [], "header": {}}
-    if path.is_file() and is_saved_histogram(path):
+    if path.is_file() and is_saved(path):
         return entry
     source = open_source(path, options)
     camera = source.camera
