@@ -12,11 +12,12 @@ _PLAIN_START = re.compile(r"[^\W_]|[/._~]")
 _DATA_FILE = re.compile(
     r"\.(fits?|fts|fz|gz|tiff?|np[yz]|spe|sif|nd2|h5|hdf5|mat|csv|txt|asc|raw|bin|dat)\Z", re.I
 )
+_DATE_START = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun", re.I)
 _WORD = re.compile(r"[^\W\d_]+")
 _VALUE_WORDS = {"true", "false", "wahr", "falsch", "vrai", "faux", "verdadero", "falso", "vero"}
 _VALUE_WORDS |= {"nan", "inf", "infinity", "na", "n/a", "null", "none"}
-# "Monday, January 2, 2024 10:00 PM" has three.
-_MOST_WORDS_IN_A_VALUE = 3
+# "Monday, January 2, 2024 10:00 PM UTC" has four.
+_MOST_WORDS_IN_A_VALUE = 4
 
 
 def as_text(text: str) -> str:
@@ -31,5 +32,8 @@ def as_text(text: str) -> str:
 def _looks_like_a_value(text: str) -> bool:
     if not _PLAIN_START.match(text) or text.casefold() in _VALUE_WORDS:
         return True
-    few_words = len(_WORD.findall(text)) <= _MOST_WORDS_IN_A_VALUE
-    return few_words and any(map(str.isdigit, text)) and not _DATA_FILE.search(text)
+    if _DATA_FILE.search(text) or not any(map(str.isdigit, text)):
+        return False
+    # After a leading word, as in MAR1 or USD 5, only a date has more of them.
+    one_word = text[0].isalpha() and not _DATE_START.match(text)
+    return len(_WORD.findall(text)) <= (1 if one_word else _MOST_WORDS_IN_A_VALUE)
