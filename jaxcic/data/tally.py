@@ -139,8 +139,10 @@ class Tally:
         noise = self._low_side_width(level, floor_pile - clipped, clipped)
         for _ in range(3):
             reach = min(2 * noise, level - self.codes[0]) if clipped else 2 * noise
-            level = self._climb(level, max(reach, 2.0), 1 if floor_pile else 0)
+            before, level = level, self._climb(level, max(reach, 2.0), 1 if floor_pile else 0)
             noise = self._low_side_width(level, floor_pile - clipped, clipped)
+            if abs(level - before) < 0.03 * noise:
+                break
         edge = level + EVENT_SIGMAS * noise
         events = self.above(edge) - top_pile * (self.codes[-1] > edge)
         scale = 0.0

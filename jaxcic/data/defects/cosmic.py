@@ -17,6 +17,8 @@ _MAX_SEEDS = 4000
 _CONFIDENCE = 11.0
 # More than this fraction of a frame is a scene.
 _MAX_SHARE = 0.25
+# Ways to choose 2, 3, 4 and 5 of eight neighbours.
+_LOG_CHOICES = np.log([28, 56, 70, 56])
 _RING = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x])
 
 
@@ -63,23 +65,33 @@ def _background(frame: Frame, row: int, left: int, right: int) -> float:
 
 
 def _clumps(frame: Frame) -> np.ndarray:
-    """Those of the brightest pixels whose eight neighbours are together too bright."""
+    """Those of the brightest pixels whose neighbours are too bright for chance."""
     index, tally = frame.brightest(_CANDIDATES), frame.tally
     rows, columns = np.divmod(index, frame.codes.shape[1])
     scores = _scores(frame, rows[:, None] + _RING[:, 0], columns[:, None] + _RING[:, 1])
-    mean, limit = scores.mean(axis=1), _CONFIDENCE + np.log(_CANDIDATES)
-    # Deferred charge makes one neighbour of any event bright.
-    chosen = _evidence(mean - scores.max(axis=1, initial=0) / 24, 8) > limit
+    own = frame.codes.take(index)
+    # Deferred charge makes a neighbour of any event bright, but not a third as bright.
+    comparable = tally.surprise(np.rint(tally.peak.level + (own - tally.peak.level) / 3).astype(np.int64))
+    scores = np.sort(scores, axis=1)[:, ::-1]
     cut = high_cut(tally, tally.peak.edge)
-    beyond = (
-        np.zeros_like(chosen) if cut is None else (frame.codes.take(index) > cut) & (scores.max(axis=1) > 4)
-    )
+    beyond = (own > (np.inf if cut is None else cut)) & (scores[:, 0] > 4)
     keep = []
-    for place in np.flatnonzero(chosen | beyond):
+    for place in np.flatnonzero(beyond | _is_clump(scores, comparable[:, None])):
         around = _background(frame, rows[place], columns[place], columns[place])
-        if (beyond[place] and around < 2) or _evidence(mean[place] / around, 8) > limit:
+        # A scene makes every high value rarer than its own pixels find it, by more than the mean shows.
+        scale = max(1.0, 2 * around - 1.4)
+        if (beyond[place] and around < 2) or _is_clump(scores[place] / scale, comparable[place] / scale):
             keep.append(place)
     return index[keep]
+
+
+def _is_clump(scores: np.ndarray, comparable: np.ndarray) -> np.ndarray:
+    """From eight descending scores: all are rather high, or a few are very high."""
+    limit = _CONFIDENCE + np.log(_CANDIDATES)
+    broad = _evidence((scores.sum(axis=-1) - scores[..., 0] / 3) / 8, 8) > limit
+    few = scores[..., 1:5]
+    compact = (few >= comparable) & (few * np.arange(2, 6) - _LOG_CHOICES > limit - 2.5)
+    return broad | compact.any(axis=-1)
 
 
 def _runs(frame: Frame) -> np.ndarray:

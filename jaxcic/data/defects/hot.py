@@ -37,37 +37,42 @@ class HotPixels:
         """A mask of the pixels whose sum is too high, both for the frame and for their surroundings."""
         if self._frames_by_share.total() < 2:
             return None
-        # The more are hot, the more a doubtful one is likely to be (Benjamini and Hochberg).
-        found = 0
+        hot = np.zeros(0, np.intp)
         for _ in range(8):
-            alarms = max(_FALSE_ALARMS, _FALSE_SHARE * (known + found - 1))
-            index = np.flatnonzero(self._scores > self._limit(1.0, alarms))
-            if index.size <= found:
+            # The more are hot, the more a doubtful one is likely to be (Benjamini and Hochberg).
+            found = self._passing(max(_FALSE_ALARMS, _FALSE_SHARE * (known + hot.size - 1)))
+            if found.size <= hot.size:
                 break
-            found = index.size
-        if not 0 < index.size <= max(10 * _MAX_SHARE * self._scores.size, 1):
-            return None
-        rows, columns = (
-            place[:, None] + _AROUND[:, axis] for axis, place in enumerate(np.divmod(index, self.shape[1]))
-        )
-        inside = (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
-        around = np.sort(
-            np.where(inside, self._scores.take(rows * self.shape[1] + columns, mode="clip"), 0), axis=1
-        )
-        # The highest few may be hot themselves, or hold this pixel's deferred charge.
-        number = inside.sum(axis=1)
-        cap = around[np.arange(len(index)), -1 - number // 6]
-        local = np.minimum(around, cap[:, None]).sum(axis=1) / np.maximum(number, 1)
-        expected = sum(n * share * (1 - np.log(share)) for share, n in self._frames_by_share.items())
-        brightness = np.ceil(np.maximum(local / expected - 0.3, 1.0) * 2) / 2
-        limits = {value: self._limit(value, alarms) for value in np.unique(brightness)}
-        scores = self._scores[index]
-        hot = index[(scores > np.array([limits[value] for value in brightness])) & (scores > 3 * local)]
+            hot = found
         if not 0 < hot.size <= max(_MAX_SHARE * self._scores.size, 1):
             return None
         mask = np.zeros(self.shape, bool)
         mask.ravel()[hot] = True
         return mask
+
+    def _passing(self, alarms: float) -> np.ndarray:
+        index = np.flatnonzero(self._scores > self._limit(1.0, alarms))
+        if not 0 < index.size <= max(10 * _MAX_SHARE * self._scores.size, 1):
+            return index[:0]
+        local = np.concatenate(
+            [self._surroundings(part) for part in np.array_split(index, index.size // 8192 + 1)]
+        )
+        expected = sum(n * share * (1 - np.log(share)) for share, n in self._frames_by_share.items())
+        brightness = np.ceil(np.maximum(local / expected - 0.3, 1.0) * 2) / 2
+        kinds, kind = np.unique(brightness, return_inverse=True)
+        limits = np.array([self._limit(value, alarms) for value in kinds])[kind]
+        # In a bright patch values are higher too, not only more frequent.
+        return index[self._scores[index] > limits + 3 * np.maximum(local - expected, 0)]
+
+    def _surroundings(self, index: np.ndarray) -> np.ndarray:
+        """The mean score nearby. The highest are capped: they may be hot too, or hold deferred charge."""
+        height, width = self.shape
+        rows, columns = index[:, None] // width + _AROUND[:, 0], index[:, None] % width + _AROUND[:, 1]
+        inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+        around = np.sort(np.where(inside, self._scores.take(rows * width + columns, mode="clip"), 0), axis=1)
+        number = inside.sum(axis=1)
+        cap = around[np.arange(len(index)), -1 - number // 6]
+        return np.minimum(around, cap[:, None]).sum(axis=1) / np.maximum(number, 1)
 
     def _limit(self, brightness: float, alarms: float) -> float:
         """Chernoff's limit for a pixel that is bright `brightness` times as often as the average one."""

@@ -53,7 +53,7 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
     reach = np.float32(max(_REACH * min(peak.noise, common.noise), 2.5))
     near_own = np.count_nonzero(np.abs(sample - start[:, None]) < reach / 2, axis=1) / np.maximum(present, 1)
     near_common = np.count_nonzero(np.abs(sample - common.level) < reach / 2, axis=1) / np.maximum(present, 1)
-    follow = (near_own > near_common) & (near_own > 0.6 * np.median(near_own))
+    follow = (near_own > 1.3 * near_common) & (near_own > 0.6 * np.median(near_own))
     offsets = np.where(follow | own_level, start, common.level).astype(np.float32)
 
     scaled = np.nan_to_num(values / reach, copy=False, nan=-1e9).clip(-1e9, 1e9)
@@ -86,11 +86,16 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
     )
 
 
+def even_fractions(number: int) -> np.ndarray:
+    """Numbers that fill 0 to 1 evenly in any stretch, and are the same on every run."""
+    return np.arange(number) * 0.6180339887 % 1
+
+
 def _peak(values: np.ndarray) -> Peak:
     flat = values.ravel()[:: values.size // 32768 | 1]
     flat = flat[np.isfinite(flat)].clip(-1e8, 1e8)
     # Spread each value over a bin, or a lattice of values would show as many narrow peaks.
-    dither = (np.arange(flat.size) * 0.6180339887) % 1 - 0.5
+    dither = even_fractions(flat.size) - 0.5
     peak = Tally.of(np.rint(4 * (flat + dither)).astype(np.int32)).peak
     noise = np.sqrt(max((peak.noise / 4) ** 2 - 1 / 12, 0.09))
     return Peak(peak.level / 4, float(noise), peak.share, peak.tail_scale / 4)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcic.data.defects.lines import MIN_LINES, Lines, measure_lines
+from jaxcic.data.defects.lines import MIN_LINES, Lines, even_fractions, measure_lines
 from jaxcic.data.frame import Frame
 from jaxcic.data.tally import Peak, excess_sigmas, robust_deviation
 
@@ -42,18 +42,14 @@ def suspect_axes(frame: Frame, axes: list[int]) -> list[int]:
     variance = tally.average((values - mean) ** 2)
     if variance <= 0:
         return []
-    codes = frame.codes if high - low <= np.iinfo(frame.codes.dtype).max else frame.codes.astype(np.int64)
-    kind = codes.dtype.type
-    clipped = codes.clip(kind(low), kind(high))
-    clipped -= kind(low)
+    kind = frame.codes.dtype.type
+    clipped = frame.codes.clip(kind(low), kind(high))
     if frame.bad is not None:
-        clipped[frame.bad] = 0
+        clipped[frame.bad] = low
     scatter = {}
     for axis in axes:
         length = shape[1 - axis]
-        # Summing in the pixels' own type is several times quicker.
-        fits = (high - low) * length <= np.iinfo(kind).max
-        sums = clipped.sum(axis=1 - axis, dtype=kind if fits else np.int64)
+        sums = _sums_above(clipped, low, high, 1 - axis)
         good = length if frame.bad is None else np.maximum(length - frame.bad.sum(axis=1 - axis), 1e-9)
         squares = (sums - good * mean) ** 2 / (good * variance)
         excess = float(squares.mean()) - 1
@@ -63,9 +59,21 @@ def suspect_axes(frame: Frame, axes: list[int]) -> list[int]:
     return sorted(scatter, key=lambda axis: -scatter[axis])
 
 
+def _sums_above(clipped: np.ndarray, low: int, high: int, axis: int) -> np.ndarray:
+    """Sums of `clipped - low`. They are several times quicker in 16 bits, where wrapping round cancels."""
+    length = clipped.shape[axis]
+    if clipped.itemsize != 2 or high - low >= 1 << 12:
+        return clipped.sum(axis=axis, dtype=np.int64) - low * length
+    lines = np.moveaxis(clipped.view(np.uint16), axis, 0)
+    piece = 0xFFFF // (high - low)
+    parts = (lines[start : start + piece] for start in range(0, length, piece))
+    sums = [(part.sum(axis=0, dtype=np.uint16).astype(np.int64) - low * len(part)) & 0xFFFF for part in parts]
+    return np.sum(sums, axis=0)
+
+
 def find_patterns(frame: Frame, suspects: list[int], axes: list[int], dark: bool) -> dict[int, Pattern]:
     """Measure the suspect axes. A strong pattern hides a weak one across it, so then both are looked at."""
-    values, peak = frame.centred(), frame.tally.peak
+    values, peak = _without_piles(frame), frame.tally.peak
     found: dict[int, Pattern] = {}
     queue = list(suspects)
     for turn in range(3):
@@ -85,18 +93,31 @@ def find_patterns(frame: Frame, suspects: list[int], axes: list[int], dark: bool
     return found
 
 
+def _without_piles(frame: Frame) -> np.ndarray:
+    """Centred values, with clipped pixels spread beyond the limit, so that no pile passes for the peak."""
+    values, tally = frame.centred(), frame.tally
+    for end, inner, reach in ((0, 1, -0.8), (-1, -2, 20.0)):
+        far = abs(tally.codes[end] - tally.peak.level) > max(tally.peak.noise, 2)
+        if far and tally.counts[end] > max(tally.counts[inner], 10):
+            index = np.flatnonzero(frame.codes == tally.codes[end])
+            values.ravel()[index] += reach * tally.peak.noise * even_fractions(index.size)
+    return values
+
+
 def judge(lines: Lines, offsets: np.ndarray | None, axis: int) -> Pattern | None:
     """Keep the offsets if they are significant and matter, or else only those that stand out."""
     if offsets is None:
         return None
     usable, errors, noise = lines.usable, lines.errors, lines.noise
+    # Taking the light's part out is not exact, so what is left must stand out further.
+    doubt = 1.0 if np.array_equal(offsets, lines.offsets) else 1.3
     offsets = np.where(usable, offsets - np.median(offsets[usable]), 0.0)
     scatter = robust_deviation(offsets[usable])
-    extreme = usable & (np.abs(offsets) > np.maximum(6.5 * np.maximum(errors, scatter), 0.2 * noise))
+    extreme = usable & (np.abs(offsets) > np.maximum(6.5 * np.maximum(doubt * errors, scatter), 0.2 * noise))
     far = extreme & (np.abs(offsets) > 5 * noise)
     ordinary = usable & ~extreme
     variance = 0.0
-    if is_pattern(offsets[ordinary], errors[ordinary], noise):
+    if is_pattern(offsets[ordinary], doubt * errors[ordinary], noise):
         offsets = np.where(usable, offsets - offsets[ordinary].mean(), 0.0)
         # An estimate adds its own error, but also takes away each pixel's share in it, twice (Stein's lemma).
         change = np.sum(errors[usable] ** 2 - 2 * noise**2 / lines.pixels[usable]) / len(offsets)
