@@ -12,7 +12,7 @@ from jaxcic.inference.comparison import ComparedFit, Comparison, RatioTest, labe
 from jaxcic.inference.fit import as_histogram, described, fit
 from jaxcic.inference.fixing import fixed_in_electrons
 from jaxcic.inference.interval import Interval
-from jaxcic.inference.nested import Nested, Variant, fit_variants, variants
+from jaxcic.inference.nested import Nested, Variant, fit_variants, has_gain, variants
 from jaxcic.inference.profile import check_level, profiles
 from jaxcic.inference.result import REJECTION_LEVEL, FitResult
 from jaxcic.params import DEFAULT_STAGES, MODELS, check_model, check_stages
@@ -29,21 +29,22 @@ def compare(
     stages: int = DEFAULT_STAGES,
     e_per_dn: float | None = None,
     models: Sequence[str] = MODELS,
-    level: float = 0.95,
+    level: float | None = 0.95,
     **options: Any,
 ) -> Comparison:
     """Fit each model with and without register CIC, test the one against the other, and profile the best fit.
 
     Args:
         data, stages, e_per_dn, options: As in `fit`.
-        fix: As in `fit`, but for Q. A gain or flux is held in every fit. A bias or read noise adds the paper's
-            "read noise fixed" fits, beside the free ones.
+        fix: As in `fit`, but for Q. A gain or flux is held in every fit. A bias or read noise adds the
+            paper's "read noise fixed" fits, beside the free ones.
         models: Some of "exact", "paper" and "standard". Where e⁻/DN is unknown, "paper" is left out.
-        level: The confidence level of the intervals.
+        level: The confidence level of the intervals, or None to leave them out.
     """
     fix, chosen = dict(fix or {}), _checked_models(models)
     check_stages(stages)
-    check_level(level)
+    if level is not None:
+        check_level(level)
     if "register_cic" in fix or "cic_ratio" in fix:
         raise InputError(
             "compare fits register CIC both free and at 0, so it cannot be fixed; use fit for that"
@@ -54,7 +55,7 @@ def compare(
         warnings.append("the paper model is left out, since it depends on e⁻/DN: give e_per_dn (--e-per-dn)")
 
     lead = _lead(hist, chosen[0], fix, int(stages))
-    if not _has_gain(lead):
+    if not has_gain(lead):
         only = ComparedFit.of(lead, "read noise alone", len(variants("standard", fix)) > 1)
         untested = tuple(RatioTest.of(model, np.nan) for model in chosen if model != "standard")
         return Comparison((only,), untested, only, {}, (), (*lead.warnings, *warnings))
@@ -71,8 +72,10 @@ def compare(
         for variant in family
         if variant.without_cic
     ]
-    best = _best([each for (_, variant), each in fits.items() if not variant.without_cic])
-    intervals = _intervals(best, level, warnings)
+    with_cic = [(model, variant) for model, variant in fits if not variant.without_cic]
+    measured = [(model, variant) for model, variant in with_cic if families[model][variant].multiplied]
+    best = _best([fits[key] for key in measured or with_cic])
+    intervals = {} if level is None else _intervals(best, level, warnings)
     warnings += _readout_disagrees(families[best.model])
     # The intervals are the remedy that the fit's own warnings about symmetric errors point to.
     own = [text for text in best.warnings if not (intervals and "profile interval" in text)]
@@ -89,10 +92,6 @@ def _checked_models(models: Sequence[str]) -> list[str]:
     return [model for model in MODELS if model in asked]
 
 
-def _has_gain(result: FitResult) -> bool:
-    return bool(np.isfinite(result.parameters["gain_dn"].value))
-
-
 def _lead(hist: Histogram, model: str, fix: Mapping[str, float], stages: int) -> FitResult:
     """The freest fit that finds a gain. It alone decides whether a tail was cut off, for all the others."""
     try:
@@ -101,7 +100,7 @@ def _lead(hist: Histogram, model: str, fix: Mapping[str, float], stages: int) ->
         raise InputError(f"{described(hist)}{error}") from error
     for variant in variants("standard", fix):
         result = fit(hist, model, fix=variant.fix(fix), stages=stages)
-        if _has_gain(result):
+        if has_gain(result):
             break
     return result
 
@@ -126,11 +125,15 @@ def _test(family: Family, without_cic: Variant, warnings: list[str]) -> RatioTes
     null, free = family[without_cic], family[without_cic._replace(without_cic=False)]
     model, readout_fixed = free.result.model, without_cic.readout_fixed
     name = label(model, readout_fixed)
-    if not (_has_gain(free.result) and free.result.converged and null.result.converged):
-        cause = "a fit did not converge" if _has_gain(free.result) else "no multiplication is measurable"
+    if not (free.multiplied and free.result.converged and null.result.converged):
+        cause = "a fit did not converge" if free.multiplied else "no multiplication is measurable"
         warnings.append(f"there is no test of Q for {name}: {cause}")
         return RatioTest.of(model, np.nan, readout_fixed)
-    statistic = 2 * (free.maximum - null.maximum) if free.result.parameters["cic_ratio"].value else 0.0
+    statistic = (
+        2 * (free.result.log_likelihood - null.result.log_likelihood)
+        if free.result.parameters["cic_ratio"].value
+        else 0.0
+    )
     test = RatioTest.of(model, statistic, readout_fixed)
     if free.result.goodness.rejected and test.p_value < 0.05:
         warnings.append(
@@ -144,7 +147,6 @@ def _best(fits: list[ComparedFit]) -> ComparedFit:
 
     Choosing Q = 0 wherever Q is not significant would give intervals that miss the true gain.
     """
-    fits = [each for each in fits if _has_gain(each)] or fits
     close = [each for each in fits if each.aic <= min(other.aic for other in fits) + _AIC_MARGIN]
     return next((each for each in close if each.model == close[0].model and each.valid), close[0])
 
@@ -168,9 +170,9 @@ def _readout_disagrees(family: Family) -> list[str]:
     if Variant(True, False) not in family:
         return []
     free, held = family[Variant(False, False)], family[Variant(True, False)]
-    statistic = 2 * (free.maximum - held.maximum)
+    statistic = 2 * (free.result.log_likelihood - held.result.log_likelihood)
     released = free.result.free_parameters - held.result.free_parameters
-    if not (_has_gain(free.result) and chdtrc(released, statistic) < REJECTION_LEVEL):
+    if not (free.multiplied and chdtrc(released, statistic) < REJECTION_LEVEL):
         return []
     return [
         f"the fixed bias or read noise disagrees with the pixels (statistic {statistic:.1f} for {released} "

@@ -69,6 +69,12 @@ class RatioTest:
         plain = math.erfc(math.sqrt(statistic / 2))
         return cls(model, statistic, plain / 2 if statistic else 1.0, plain, readout_fixed)
 
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "RatioTest":
+        numbers = (saved[name] for name in ("statistic", "p_value", "plain_p_value"))
+        statistic, p_value, plain = (math.nan if each is None else each for each in numbers)
+        return cls(saved["model"], statistic, p_value, plain, saved["readout_fixed"])
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
@@ -179,10 +185,9 @@ class Comparison:
                 f"its format is {saved['format']!r}, and this jaxcic reads {FORMAT}; upgrade jaxcic"
             )
         fits = tuple(ComparedFit.from_dict(each) for each in saved["fits"])
-        tests = [{field.name: each[field.name] for field in fields(RatioTest)} for each in saved["tests"]]
         return cls(
             fits,
-            tuple(RatioTest(**{k: math.nan if v is None else v for k, v in test.items()}) for test in tests),
+            tuple(RatioTest.from_dict(each) for each in saved["tests"]),
             fits[saved["best"]],
             {name: Interval.from_dict(each) for name, each in saved["intervals"].items()},
             tuple(saved["notes"]),

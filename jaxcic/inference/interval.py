@@ -46,9 +46,10 @@ class Interval:
 
     def rounded(self, number: float) -> str:
         """`number` to two significant digits of the distance from the estimate to the nearer end."""
-        gaps = [gap for gap in (self.value - self.low, self.high - self.value) if 0 < gap < math.inf]
+        ends = ((self.low, self.low_at_bound), (self.high, self.high_at_bound))
+        gaps = [abs(end - self.value) for end, at_bound in ends if not at_bound and end != self.value]
         if not gaps or not number or not math.isfinite(number):
-            return f"{number:.6g}"
+            return f"{number:.3g}"
         size = math.floor(math.log10(abs(number)))
         place = min(math.floor(math.log10(min(gaps))), size) - 1
         if not -3 <= size <= 6:

@@ -36,10 +36,10 @@ class Variant(NamedTuple):
 
 
 class Nested(NamedTuple):
-    """A fit, and its model's maximum: higher than the fit's own only where that is of read noise alone."""
+    """A variant's own maximum. Where `fit` would find no multiplication, it is kept but not valid."""
 
     result: FitResult
-    maximum: float
+    multiplied: bool
 
 
 def variants(model: str, fix: Mapping[str, float]) -> list[Variant]:
@@ -52,8 +52,9 @@ def variants(model: str, fix: Mapping[str, float]) -> list[Variant]:
 def fit_variants(
     hist: Histogram, model: str, fix: Mapping[str, float], stages: int, lead: FitResult
 ) -> dict[Variant, Nested]:
-    """Fit every variant to `hist` as it stands, adding no cut. `lead` is any fit of it. Use in float64 mode."""
-    problems, states = {}, {}
+    """Fit every variant to `hist` as it stands, adding no cut. `lead` is a fit of it. Needs float64."""
+    problems: dict[Variant, Problem] = {}
+    states: dict[Variant, ScoringState] = {}
     for variant in variants(model, fix):
         data = DataSet(hist, fixed_in_electrons(variant.fix(fix), model, hist.e_per_dn, stages))
         problem = problems[variant] = Problem([data], model, stages)
@@ -73,14 +74,23 @@ def fit_variants(
             if _value(inner) > _value(states[variant]):
                 states[variant] = _at_least(maximise(problems[variant], inner.x), _value(inner))
 
-    fits = {}
-    for variant, problem in problems.items():
-        plain = partial(_read_noise_alone, problem.sets[0], model, stages)
-        result = verdict.judged(summarise(problem, states[variant]), plain)
-        options = hist.options | {"model": model, "stages": stages, "fix": variant.fix(fix)}
-        result = replace(result, provenance=result.provenance | {"options": options})
-        fits[variant] = Nested(result, _value(states[variant]))
-    return fits
+    return {each: _judged(problems[each], state, each.fix(fix)) for each, state in states.items()}
+
+
+def has_gain(result: FitResult) -> bool:
+    return bool(np.isfinite(result.parameters["gain_dn"].value))
+
+
+def _judged(problem: Problem, state: ScoringState, fix: dict[str, float]) -> Nested:
+    data, model, stages = problem.sets[0], problem.model, problem.stages
+    own = summarise(problem, state)
+    options = data.histogram.options | {"model": model, "stages": stages, "fix": fix}
+    own = replace(own, provenance=own.provenance | {"options": options})
+    result = verdict.judged(own, partial(_read_noise_alone, data, model, stages))
+    if has_gain(result):
+        return Nested(result, True)
+    warnings = ("this fit measures no multiplication, and serves only for comparison", *own.warnings)
+    return Nested(replace(own, valid=False, warnings=warnings), False)
 
 
 def _value(state: ScoringState) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.inference.fit import described
 from jaxcic.inference.interval import Interval
-from jaxcic.inference.problem import DataSet, Problem
+from jaxcic.inference.problem import NOISE, DataSet, Problem
 from jaxcic.inference.result import UNITS, FitResult, working_e_per_dn, working_params
 from jaxcic.inference.scoring import ScoringState, maximise
 from jaxcic.inference.slices import Slices
@@ -22,6 +22,8 @@ _TOLERANCE = 0.004
 # A log-likelihood that is higher by this much belongs to another maximum.
 _HIGHER = 0.02
 _MAX_STEPS = 40
+# These are stepped in their logarithm.
+_SCALES = ("gain", "read_noise")
 
 
 def profile(result: FitResult, name: str, level: float = 0.95) -> Interval:
@@ -149,7 +151,6 @@ def _end(slices: Slices, sign: int, sigmas: float) -> tuple[float, bool]:
     from scipy.optimize import brentq
 
     centre, bound = slices.points[0].held, slices.most if sign > 0 else slices.least
-    positive = slices.name in ("gain", "read_noise")
     known = {centre: -sigmas}
 
     def excess(value: float) -> float:
@@ -158,16 +159,23 @@ def _end(slices: Slices, sign: int, sigmas: float) -> tuple[float, bool]:
             known[value] = miss if abs(miss) > _TOLERANCE else 0.0
         return known[value]
 
-    # Where parameters cannot be told apart, the curvature's error is far larger than any sensible step.
-    largest = 10 * slices.points[0].x[slices.problem.index[0][0, 1]] if slices.name == "bias" else 0.0
-    largest = largest or (0.7 * centre if positive else max(2 * centre, 1e-4 * min(slices.most, 10.0)))
-    inner, reach = centre, min(sigmas * slices.error or np.inf, largest)
+    inner, reach = centre, min(sigmas * slices.error or np.inf, _longest_first_step(slices))
     for _ in range(_MAX_STEPS):
         if inner == bound:
             return bound, True
-        outer = centre * np.exp(sign * reach / centre) if positive else centre + sign * reach
+        outer = centre * np.exp(sign * reach / centre) if slices.name in _SCALES else centre + sign * reach
         outer = float(np.clip(outer, slices.least, slices.most))
         if excess(outer) >= 0:
             return brentq(excess, inner, outer, xtol=1e-5 * abs(outer - inner), disp=False), False
         inner, reach = outer, reach * min((sigmas / max(excess(outer) + sigmas, 1e-9)) ** 1.3, 3.0)
     return bound, True
+
+
+def _longest_first_step(slices: Slices) -> float:
+    """Where parameters cannot be told apart, the curvature's error is far longer than any sensible step."""
+    peak = slices.points[0]
+    if slices.name == "bias":
+        return float(10 * peak.x[slices.problem.index[0][0, NOISE]])
+    if slices.name in _SCALES:
+        return 0.7 * peak.held
+    return max(2 * peak.held, 1e-3 * min(slices.most, 10.0))

@@ -23,7 +23,7 @@ class Point(NamedTuple):
 
 
 class Slices:
-    """Maxima of `problem` at given values of `name`: one of `COLUMNS`, or `register_cic`. Use in float64 mode.
+    """Maxima of `problem` at given values of `name`: one of `COLUMNS`, or `register_cic`. Needs float64.
 
     Attributes:
         points: The maximum `peak`, and then every point found so far. Each starts the search for the next.
