@@ -23,7 +23,7 @@ class EMCCDPixel(Distribution):
 
     Args:
         params: In electrons. `flux` may be an array of any shape, which is the batch shape; the others are
-            single numbers. All may be traced, and `log_prob`, `mean` and `variance` are differentiable in all.
+            single numbers. `log_prob`, `mean` and `variance` are differentiable in all five.
         e_per_dn: The conversion factor.
         stages: The gain register's length.
         sized_for: Concrete values that stand in for traced ones, since array sizes must be known at

@@ -11,7 +11,7 @@ from jaxcic.output import PathLike
 
 
 def load(path: PathLike) -> FitResult | Histogram:
-    """Open a result's JSON, a `Posterior`'s draws or a saved `Histogram`, going by content and not by name."""
+    """Open a result's JSON, a `Posterior`'s draws or a saved `Histogram`, whatever the file's name."""
     try:
         with zipfile.ZipFile(path) as archive:
             entries = archive.namelist()

@@ -22,7 +22,8 @@ from jaxcic.inference.priors import Prior, log_prior
 from jaxcic.likelihood import Likelihood
 from jaxcic.params import Params
 
-_MAX_DEPTH = 8
+# A trajectory doubles at most this often.
+MAX_DEPTH = 8
 
 
 class Target(NamedTuple):
@@ -57,8 +58,10 @@ def potential(target: Target, z: Array) -> Array:
 
 
 @jax.jit
-def _transition(target: Target, state: IntegratorState, step: Array, seed: Array) -> tuple[Any, Array]:
-    """The next state, and (acceptance, steps, diverging, z). A step of 0 only evaluates the potential."""
+def _transition(
+    target: Target, state: IntegratorState, step: Array, depth: Array, seed: Array
+) -> tuple[Any, Array]:
+    """The next state, and (acceptance, steps, diverging, z)."""
     _, leapfrog = velocity_verlet(lambda z: potential(target, z), euclidean_kinetic_energy)
     tree = build_tree(
         leapfrog,
@@ -67,7 +70,7 @@ def _transition(target: Target, state: IntegratorState, step: Array, seed: Array
         jnp.ones_like(state.z),
         step,
         jax.random.wrap_key_data(seed, impl="threefry2x32"),
-        max_tree_depth=(jnp.where(step > 0, _MAX_DEPTH, 1), _MAX_DEPTH),
+        max_tree_depth=(depth, MAX_DEPTH),
     )
     report = jnp.stack([tree.sum_accept_probs / tree.num_proposals, tree.num_proposals, tree.diverging])
     after = (tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad)
@@ -81,17 +84,19 @@ class Chains:
         self._generators = [np.random.default_rng(each) for each in seeds.spawn(len(z))]
         self._tick, self._lock = tick, threading.Lock()
         self._stop = False
+        self.depth = MAX_DEPTH
         self.aim(target, z)
 
     def aim(self, target: Target, z: np.ndarray) -> None:
         """Go on from `z` with another target."""
         self.target, self._on_device = target, jax.device_put(target)
-        # The one compiled function serves here too: from so high a potential its first leaf is always taken.
+        # The one compiled function evaluates the start too: one step of 0, down from a huge potential.
         self._states = [
             _transition(
                 self._on_device,
                 IntegratorState(*jax.device_put((start, 0 * start, np.float64(1e300), 0 * start))),
                 np.float64(0.0),
+                np.int32(1),
                 np.zeros(2, np.uint32),
             )[0]
             for start in z
@@ -129,7 +134,9 @@ class Chains:
                 # A step that varies cannot resonate with the period of a Gaussian's orbits.
                 jittered = np.float64(step * generator.uniform(0.9, 1.1))
                 seed = generator.integers(2**32, size=2, dtype=np.uint32)
-                (z, energy, gradient), report = _transition(self._on_device, state, jittered, seed)
+                (z, energy, gradient), report = _transition(
+                    self._on_device, state, jittered, np.int32(self.depth), seed
+                )
                 reports.append(np.asarray(report))
                 with self._lock:
                     self._tick()

@@ -44,7 +44,7 @@ class Posterior(FitResult):
         return int(self.diverging.sum())
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """The central interval of this probability; for flux and CIC, the one from 0 where that is shorter."""
+        """The central interval; for flux and CIC, the one that starts at 0 where that is shorter."""
         if name not in self.draws:
             raise InputError(f"there is no parameter {name!r}: choose from {', '.join(self.draws)}")
         if not 0 < level < 1:

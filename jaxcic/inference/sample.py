@@ -23,7 +23,7 @@ from jaxcic.inference.warmup import Sampler
 from jaxcic.inference.whitening import first_coordinates
 from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
 
-# With `draws=None`: the effective size to reach, and the draws and gradients of all chains at which to give up.
+# With `draws=None`: the effective size to reach, and the total draws and gradients at which to give up.
 _ESS_GOAL = 1000
 _MOST_DRAWS, _MOST_STEPS = 16_000, 300_000
 # After a divergence the draws are taken again with half the step, at most this often.
@@ -105,7 +105,7 @@ def _check_counts(**counts: tuple[Any, int]) -> None:
 
 def _draw(sampler: Sampler, best: FitResult, draws: int | None, bar: tqdm) -> Posterior:
     chains, retries = len(sampler.chains.z), _RETRIES
-    first = draws or -(-_ESS_GOAL * 4 // 5 // chains)
+    first = draws or -(-_ESS_GOAL * 3 // 5 // chains)
     stretches: list[Stretch] = []
     more = first
     while True:
@@ -119,7 +119,8 @@ def _draw(sampler: Sampler, best: FitResult, draws: int | None, bar: tqdm) -> Po
         affordable = run.steps.sum() < _MOST_STEPS
         if run.diverging.any() and (enlarged or (retries and affordable)):
             if not enlarged:
-                sampler.step, retries = sampler.step / 2, retries - 1
+                sampler.halve_step()
+                retries -= 1
             stretches, more = [], first
             continue
         target = sampler.chains.target

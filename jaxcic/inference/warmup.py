@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from jaxcic.errors import InputError
 from jaxcic.inference import coordinates
 from jaxcic.inference.coordinates import SHARED, Domain, Whitening
-from jaxcic.inference.nuts import Chains, Stretch, Target, joined
+from jaxcic.inference.nuts import MAX_DEPTH, Chains, Stretch, Target, joined
 from jaxcic.inference.priors import Prior
 from jaxcic.inference.whitening import refitted
 from jaxcic.likelihood import Likelihood
@@ -19,7 +19,7 @@ from jaxcic.params import Params
 _WINDOWS = (0.1, 0.2, 0.4, 0.85)
 _BATCH = 5
 # Mean acceptance: a posterior that is not Gaussian has corners where only shorter steps are stable.
-_GAUSSIAN_ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.8, 0.93
+_GAUSSIAN_ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.76, 0.93
 
 
 class Sampler:
@@ -49,7 +49,7 @@ class Sampler:
             self.chains.aim(target, z)
         else:
             raise InputError("the posterior is zero or not finite around the best fit; check the priors")
-        self.step = 1.35 * z.shape[1] ** -0.25
+        self.step = 1.65 * z.shape[1] ** -0.25
 
     def warm_up(self, iterations: int) -> None:
         """Tune for at most this many iterations of each chain."""
@@ -59,9 +59,14 @@ class Sampler:
             z = window.z[:, length // 5 :]
             self.make_room(z)
             if number == 0 and _is_standard(z) and not window.diverging.any() and self._is_straight():
+                # Past half an orbit a draw mirrors the last, which tells little more about the width.
+                self.chains.depth = max(2, int(np.log2(3.6 / self.step + 1)))
                 return
             if number < len(_WINDOWS):
                 self._refit(z)
+
+    def halve_step(self) -> None:
+        self.step, self.chains.depth = self.step / 2, MAX_DEPTH
 
     def _tune_step(self, iterations: int, goal: float) -> Stretch:
         """Acceptance is about 2Φ(−c·step²): solve that for the goal after each batch, ever more gently."""

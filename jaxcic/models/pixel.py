@@ -1,4 +1,4 @@
-"""One pixel under the `exact` model: a table of p(DN | n electrons), to be mixed with each pixel's own flux."""
+"""One pixel under the `exact` model: a table of p(DN | n electrons), mixed by each pixel's flux."""
 
 from functools import partial
 from types import ModuleType
@@ -48,7 +48,8 @@ def choose_grid(params: Params, e_per_dn: float, stages: int, slack: float) -> G
         size = round_up(size + 1)
         if size * terms > _MAX_CELLS:
             raise InputError(
-                f"a pixel with up to {flux:g} electrons at {params.gain / e_per_dn:g} DN each spans too many values"
+                f"a pixel with up to {flux:g} electrons at {params.gain / e_per_dn:g} DN each "
+                "spans too many values"
             )
     frequencies = round_up(where.bandwidth * slack**2 * size / (2 * np.pi))
     direct = bool(stage_probability(wide.gain, stages) > SERIES_LIMIT)

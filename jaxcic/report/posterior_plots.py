@@ -20,7 +20,7 @@ _MODELS, _REPLICAS = 60, 20
 
 
 def plot_corner(posterior: Posterior, path: PathLike | None = None) -> "Figure":
-    """Each free parameter's distribution with its 95 % interval, and each pair's draws and 68 and 95 % regions."""
+    """Each free parameter with its 95 % interval, and each pair's draws with their 68 and 95 % regions."""
     names = _free_names(posterior)
     if not names:
         return _nothing_drawn(posterior, path)
