@@ -1,10 +1,9 @@
 """The one differentiable likelihood: a model and a histogram."""
 
 import copy
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,24 +13,15 @@ from jax import Array
 from jaxcic.data.histogram import Histogram
 from jaxcic.data.rough import Rough, guesses
 from jaxcic.errors import InputError
-from jaxcic.models import grid as grids
-from jaxcic.models.grid import Grid, Readout
+from jaxcic.models.grid import Grid, Readout, Window, place
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
+from jaxcic.models.planner import Planner, widest
 from jaxcic.models.precision import require_float64
-from jaxcic.models.readout import cell_probabilities
+from jaxcic.models.readout import Cells, half_spectrum, normalised, undamped
 from jaxcic.params import DEFAULT_STAGES, HotStages, Params, check_model, check_stages, stage_probability
 
 # Groups are taken in blocks of about this many cells, so that memory does not grow with their number.
-_BLOCK_CELLS = 2**16
-# Grids already in use. Taking one again, where it will do, saves a compilation.
-_used_grids: defaultdict[tuple[Any, ...], set[Grid]] = defaultdict(set)
-
-
-class Block(NamedTuple):
-    """Some groups of a histogram, laid out as `cell_probabilities` lays out its result."""
-
-    counts: Any
-    offset_weights: Any
+_BLOCK_CELLS = 2**18
 
 
 @jax.tree_util.register_pytree_node_class
@@ -72,52 +62,32 @@ class Likelihood:
         return _probabilities(tiers, bins, params, self._readout, self._offset_weights, hot_stages)
 
     def near(self, *points: Params) -> "Likelihood":
-        """A copy whose one FFT is sized for these concrete points. It compiles sooner, and is NaN far from them."""
-        each = [self._choose(point, slack=1.1) for point in points]
-        size = max(grid.size for grid in each)
-        frequencies = grids.round_up(max(grid.frequencies * size / grid.size for grid in each))
-        grid = each[0]._replace(
-            size=size,
-            frequencies=frequencies,
-            terms=max(grid.terms for grid in each),
-            direct=any(grid.direct for grid in each),
-            interpolate=self.model == "paper" and grids.can_interpolate(size, frequencies, self._readout),
-        )
-        pinned = copy.copy(self)
-        pinned._grids, pinned._pinned = (grid,), True
-        return pinned
+        """A copy with one FFT, sized for these concrete points. It compiles sooner, and is NaN far from them."""
+        return self._pinned_to(self._planner.smallest(points))
 
     def spanning(self, points: Sequence[Params]) -> "Likelihood":
         """Like `near`, for passing to compiled code: histograms of one kind get the same shapes and FFT.
 
         The counts are padded with empty bins to the FFT's length, and so is the result of `probabilities`.
         """
-        pinned = self.near(*points)
-        new = pinned._grids[0]
-        used = _used_grids["spanning", self.model, self.stages, new.direct, new.interpolate]
-        for grid in sorted(used):
-            pinned._grids = (grid,)
-            if (
-                grid.size <= 2 * new.size
-                and grid.frequencies <= 3 * new.frequencies
-                and pinned.covers(points)
-            ):
-                break
-        else:
-            pinned._grids = (new,)
-            used.add(new)
+        grid = self._planner.familiar(points, "spanning")
+        pinned = self._pinned_to(grid)
         counts, underflow, overflow = (np.asarray(each, float) for each in self._counts)
-        padding = pinned._grids[0].size - 2 - counts.shape[1]
-        pinned._counts = (np.pad(counts, ((0, 0), (0, padding))), underflow, overflow)
+        pinned._counts = (np.pad(counts, ((0, 0), (0, grid.size - counts.shape[1]))), underflow, overflow)
         return pinned
 
     def covers(self, points: Sequence[Params]) -> bool:
         """Whether the first FFT that compiled code tries is accurate at all of these concrete points."""
-        grid, readout = self._tiers()[0], self._readout
-        return grid.size >= readout.bins + 2 and all(
-            grids.covers(np, grid, grids.reach(np, self.model, self.stages, point, readout), point, readout)
-            for point in points
-        )
+        return self._planner.covers(self._tiers()[0], points)
+
+    @property
+    def _planner(self) -> Planner:
+        return Planner(self.model, self.stages, self._readout)
+
+    def _pinned_to(self, grid: Grid) -> "Likelihood":
+        pinned = copy.copy(self)
+        pinned._grids, pinned._pinned = (grid,), True
+        return pinned
 
     def _prepare(self, params: Params, hot: HotStages | None) -> tuple[Params, tuple[Grid, ...]]:
         """Give `bias` and `flux` their group axis, and pick the grids to try in turn."""
@@ -137,7 +107,7 @@ class Likelihood:
         if hot is not None and self.model != "exact":
             raise InputError(f"hot stages need the exact model, not {self.model}")
         if not self._pinned and not _traced((params, hot, self._readout)):
-            tiers: tuple[Grid, ...] = (self.grid_for(params, hot),)
+            tiers: tuple[Grid, ...] = (self._planner.familiar([params], "concrete", hot),)
         else:
             per_stage = params.register_cic.ndim > 0
             tiers = tuple(grid._replace(direct=grid.direct or per_stage) for grid in self._tiers())
@@ -148,60 +118,9 @@ class Likelihood:
         if not self._grids:
             assert self._histogram is not None
             guess = rough_params(guesses(self._histogram)[0], self._histogram, self.model, self.stages)
-            grid = self._choose(guess, slack=1.3)
-            self._grids = (grid, grids.widest(grid))
+            grid = self._planner.smallest([guess], slack=1.3)
+            self._grids = (grid, widest(grid))
         return self._grids
-
-    def _choose(self, params: Params, slack: float, hot: HotStages | None = None) -> Grid:
-        where = grids.reach(np, self.model, self.stages, params, self._readout, hot)
-        return grids.choose(self.model, self.stages, where, params, self._readout, slack)
-
-    def grid_for(self, params: Params, hot: HotStages | None = None, current: Grid | None = None) -> Grid:
-        """A grid that covers concrete parameters: `current`, or another in use, or else a new one."""
-        if (
-            not all(np.isfinite(value).all() for value in params)
-            or params.gain <= 0
-            or params.read_noise <= 0
-        ):
-            raise InputError(f"parameters must be finite, with a positive gain and read noise, not {params}")
-        readout = self._readout
-        where = grids.reach(np, self.model, self.stages, params, readout, hot)
-        if current is not None and grids.covers(np, current, where, params, readout):
-            return current
-        new = grids.choose(self.model, self.stages, where, params, readout, slack=1.1)
-        kind = (self.model, self.stages, new.direct, new.interpolate, self._block_rows(new))
-        used = _used_grids[(*kind, jax.tree.structure((readout, self._offset_weights)))]
-        for grid in sorted(used):
-            affordable = grid.size <= 2 * new.size and grid.frequencies <= 3 * new.frequencies
-            if (
-                affordable
-                and grid.size >= readout.bins + 2
-                and grids.covers(np, grid, where, params, readout)
-            ):
-                return grid
-        used.add(new)
-        return new
-
-    def blocks(self, grid: Grid) -> Iterator[tuple[np.ndarray, Block]]:
-        """Blocks of equal shape, each with its groups' indices. Padding repeats the last group, with no counts."""
-        counts, underflow, overflow = self._counts
-        rows, groups = self._block_rows(grid), len(counts)
-        for first in range(0, groups, rows):
-            real = slice(first, first + rows)
-            index = np.minimum(np.arange(first, first + rows), groups - 1)
-            cells = np.zeros((rows, grid.size))
-            filled = cells[: groups - first]
-            filled[:, : counts.shape[1]], filled[:, -2], filled[:, -1] = (
-                counts[real],
-                underflow[real],
-                overflow[real],
-            )
-            yield index, Block(cells, None if self._offset_weights is None else self._offset_weights[index])
-
-    def _block_rows(self, grid: Grid) -> int:
-        groups = len(self._counts[0])
-        most = max(_BLOCK_CELLS // max(grid.size, grid.frequencies), 1)
-        return min(1 << (groups - 1).bit_length(), 1 << (most.bit_length() - 1))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         return (self._counts, self._offset_weights, self._readout), (self._tiers(), self._pinned)
@@ -256,16 +175,21 @@ _all_in_batch.def_vmap(lambda size, batched, flag: (_all_in_batch(jnp.all(flag))
 
 
 def _on_first_fit(tiers: tuple[Grid, ...], compute: Any, params: Params, readout: Readout, hot: Any) -> Array:
-    """`compute(grid, params, hot)` on the first grid that covers the parameters, and NaN if none does."""
+    """`compute(grid, window, params, hot)` on the first grid that covers the parameters; NaN if none does."""
     grid = tiers[0]
-    fixed, fixed_readout, fixed_hot = jax.lax.stop_gradient((params, readout, hot))
-    where = grids.reach(jnp, grid.model, grid.stages, fixed, fixed_readout, fixed_hot)
-    covered = grids.covers(jnp, grid, where, fixed, fixed_readout)
+    window, covered = place(jnp, grid, *jax.lax.stop_gradient((params, readout, hot)))
     if len(tiers) == 1:
         # A product, so that the gradient is NaN too.
-        return compute(grid, params, hot) * jnp.where(covered, 1.0, jnp.nan)
+        return compute(grid, window, params, hot) * jnp.where(covered, 1.0, jnp.nan)
     slow = jax.checkpoint(lambda params, hot: _on_first_fit(tiers[1:], compute, params, readout, hot))
-    return jax.lax.cond(_all_in_batch(covered), partial(compute, grid), slow, params, hot)
+    return jax.lax.cond(_all_in_batch(covered), partial(compute, grid, window), slow, params, hot)
+
+
+def _cells(
+    grid: Grid, window: Window, params: Params, readout: Readout, weights: Any, hot: Any, bins: int
+) -> Cells:
+    damped = jnp.fft.irfft(half_spectrum(grid, window, params, readout, weights, hot), grid.size)
+    return normalised(jnp, undamped(jnp, damped, window, readout, bins), readout)[0]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -277,33 +201,34 @@ def _log_likelihood(
     weights: Any,
     hot: Any,
 ) -> Array:
-    def on_groups(grid: Grid, params: Params, hot: Any, counts: tuple[Array, ...], weights: Any) -> Array:
-        cells = cell_probabilities(grid, params, readout, weights, hot)
-        pairs = zip(counts, (cells[:, : counts[0].shape[1]], cells[:, -2], cells[:, -1]), strict=True)
-        return sum(
-            (jnp.sum(count * jnp.log(jnp.where(count > 0, p, 1.0))) for count, p in pairs), jnp.zeros(())
-        )
+    def compute(grid: Grid, window: Window, params: Params, hot: Any) -> Array:
+        def on_groups(start: Array, bias: Array, flux: Array, counts: Cells, weights: Any) -> Array:
+            point = params._replace(bias=bias, flux=flux)
+            cells = _cells(
+                grid, Window(start, window.rate), point, readout, weights, hot, counts.bins.shape[1]
+            )
+            return jnp.sum(sum(_log_probability(count, p) for count, p in zip(counts, cells, strict=True)))
 
-    def compute(grid: Grid, params: Params, hot: Any) -> Array:
-        groups, rows = len(counts[0]), max(4 * _BLOCK_CELLS // grid.size, 1)
+        groups, rows = len(counts[0]), max(_BLOCK_CELLS // grid.size, 1)
+        cells = Cells(counts[1][:, None], counts[0], counts[2][:, None])
         if groups <= rows:
-            return on_groups(grid, params, hot, counts, weights)
-
-        def on_group(group: tuple[Any, ...]) -> Array:
-            bias, flux, counts, weights = jax.tree.map(lambda leaf: leaf[None], group)
-            return on_groups(grid, params._replace(bias=bias, flux=flux), hot, counts, weights)
-
-        each = (params.bias, jnp.broadcast_to(params.flux, (groups, 1)), counts, weights)
-        return jax.lax.map(jax.checkpoint(on_group), each, batch_size=rows).sum()
+            return on_groups(window.start, params.bias, params.flux, cells, weights)
+        each = (window.start, params.bias, jnp.broadcast_to(params.flux, (groups, 1)), cells, weights)
+        one = jax.checkpoint(lambda group: on_groups(*jax.tree.map(lambda leaf: leaf[None], group)))
+        return jax.lax.map(one, each, batch_size=rows).sum()
 
     return _on_first_fit(tiers, compute, params, readout, hot)
+
+
+def _log_probability(counts: Array, probabilities: Array) -> Array:
+    return (counts * jnp.log(jnp.where(counts > 0, probabilities, 1.0))).sum(axis=-1)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _probabilities(
     tiers: tuple[Grid, ...], bins: int, params: Params, readout: Readout, weights: Any, hot: Any
 ) -> Array:
-    def compute(grid: Grid, params: Params, hot: Any) -> Array:
-        return cell_probabilities(grid, params, readout, weights, hot)[:, :bins]
+    def compute(grid: Grid, window: Window, params: Params, hot: Any) -> Array:
+        return _cells(grid, window, params, readout, weights, hot, bins).bins
 
     return _on_first_fit(tiers, compute, params, readout, hot)

@@ -55,5 +55,5 @@ def _probabilities(
         [DataSet(hist, {})], result.model, result.stages, per_group=per_group, hot_stages=hot_stages
     )
     with jax.enable_x64(True):
-        blocks = problem.cells(problem.vector([params], hot))
-        return np.concatenate([cells.probabilities[:, : hist.counts.shape[1]] for cells in blocks])
+        blocks = problem.blocks(problem.vector([params], hot))
+        return np.concatenate([block.probabilities[:, 1:-1] for block in blocks])

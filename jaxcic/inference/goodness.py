@@ -24,13 +24,9 @@ def goodness(problem: Problem, x: np.ndarray, number: int = 0) -> Goodness:
     from scipy.special import chdtrc
 
     chi2, dof = 0.0, 0
-    for cells in problem.cells(x, number):
-        for counts, probabilities in zip(cells.counts, cells.probabilities, strict=True):
-            # The cell below the first bin is stored last but one.
-            observed = np.concatenate([counts[-2:-1], counts[:-2], counts[-1:]])
-            expected = (
-                np.concatenate([probabilities[-2:-1], probabilities[:-2], probabilities[-1:]]) * counts.sum()
-            )
+    for block in problem.blocks(x, number):
+        for observed, probabilities in zip(block.counts, block.probabilities, strict=True):
+            expected = probabilities * observed.sum()
             if observed.any():
                 starts = merged_starts(expected)
                 observed, expected = np.add.reduceat(observed, starts), np.add.reduceat(expected, starts)
@@ -43,10 +39,10 @@ def goodness(problem: Problem, x: np.ndarray, number: int = 0) -> Goodness:
 def expected_beyond(problem: Problem, x: np.ndarray, first: int, last: int) -> tuple[float, float]:
     """How many pixels the model expects below bin `first` and above bin `last`."""
     below = above = 0.0
-    for cells in problem.cells(x):
-        expected = cells.counts.sum(axis=1) @ cells.probabilities
-        below += expected[:first].sum() + expected[-2]
-        above += expected[last + 1 : -2].sum() + expected[-1]
+    for block in problem.blocks(x):
+        expected = block.counts.sum(axis=1) @ block.probabilities
+        below += expected[: first + 1].sum()
+        above += expected[last + 2 :].sum()
     return below, above
 
 
@@ -58,11 +54,11 @@ def resampled_variances(problem: Problem, x: np.ndarray, number: int, influence:
     """
     by_bin: np.ndarray | float = 0.0
     by_group = []
-    for cells in problem.cells(x, number):
-        safe = np.where(cells.probabilities > 0, cells.probabilities, 1.0)
-        excess = cells.counts / safe - cells.counts.sum(axis=1, keepdims=True)
-        weights = influence[problem.index[number][cells.groups]]
-        pull = np.einsum("kgn,gn,gkq->gnq", cells.slopes, excess, weights, optimize=True)
+    for block in problem.blocks(x, number):
+        safe = np.where(block.probabilities > 0, block.probabilities, 1.0)
+        excess = block.counts / safe - block.counts.sum(axis=1, keepdims=True)
+        weights = influence[problem.index[number][block.groups]]
+        pull = np.einsum("kgn,gn,gkq->gnq", block.slopes, excess, weights, optimize=True)
         by_bin = by_bin + pull.sum(axis=0)
         by_group.append(pull.sum(axis=1))
     groups = np.concatenate(by_group)

@@ -109,8 +109,4 @@ def _in_both_units(mean: np.ndarray, is_ratio: bool, k: float, stages: int) -> t
 
 
 def _own_log_likelihood(problem: Problem, x: np.ndarray, number: int) -> float:
-    filled = (
-        (cells.counts[cells.counts > 0], cells.probabilities[cells.counts > 0])
-        for cells in problem.cells(x, number)
-    )
-    return float(sum(counts @ np.log(probabilities) for counts, probabilities in filled))
+    return float(sum(block.statistics()[0].sum() for block in problem.blocks(x, number)))

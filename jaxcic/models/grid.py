@@ -1,7 +1,7 @@
 """How large an FFT a model needs, and whether a given one is large enough.
 
 Array sizes are fixed at compilation, while what they must be depends on the parameters. A `Grid` holds the
-sizes. `covers` works on NumPy values and on traced ones, so both the planner and compiled code can ask it.
+sizes. `place` works on NumPy values and on traced ones, so both the planner and compiled code can ask it.
 """
 
 from types import ModuleType
@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcic.errors import InputError
 from jaxcic.models.exact import MAX_FLUX_SPREAD
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.register import SERIES_LIMIT
@@ -20,8 +19,8 @@ _DEPTH = 32.0
 # Undoing the damping multiplies round-off by up to exp(_MAX_BOOST).
 _MAX_BOOST = 8.0
 MIN_NOISE_BINS = 0.25
-MAX_SIZE = 2**23
-MAX_TERMS = 2**14
+# Multiples of the sampling frequency that the least read noise needs.
+MOST_FOLDS = int(np.ceil(np.sqrt(2 * _DEPTH) / MIN_NOISE_BINS / (2 * np.pi)))
 # Frequencies evaluated at once; more are taken in blocks, to bound memory.
 BLOCK = 2**14
 
@@ -33,8 +32,8 @@ class Grid(NamedTuple):
         size: Length of the FFT, in bins.
         frequencies: Frequencies evaluated. Those past the Nyquist frequency are folded back.
         terms: Electrons in the `paper` model's Poisson sum.
-        direct: Visit every stage in place of the closed form or the quadrature.
-        interpolate: Evaluate the `paper` model's q⁰ at a few frequencies only.
+        direct: Visit every stage in place of the `exact` model's closed form.
+        interpolate: Evaluate the register's transform at a few frequencies only.
     """
 
     model: str
@@ -57,6 +56,18 @@ class Readout(NamedTuple):
     noise_scale: Any = 1.0
     deferred: Any = None
     signal_variance: Any = None
+
+
+class Window(NamedTuple):
+    """The bins that an FFT stands for, and how the distribution is damped so that its tail does not wrap round.
+
+    Attributes:
+        start: Each group's lowest bin, counted from the histogram's first.
+        rate: The distribution is multiplied by exp(−rate) for each bin above `start`.
+    """
+
+    start: Any
+    rate: Any
 
 
 class Reach(NamedTuple):
@@ -92,7 +103,7 @@ def reach(
             least * xp.maximum(1 - xp.sqrt(2 * spread), 0),
             most * (1 + xp.sqrt(2 * spread) + spread),
         )
-    events = most + xp.max(xp.abs(params.register_cic)) / xp.maximum(probability, 1 / stages) * 2
+    events = most + xp.abs(params.register_cic).max() / xp.maximum(probability, 1 / stages) * 2
     if hot is not None:
         events = events + xp.sum(xp.abs(hot.rate))
     # The paper's distribution starts at x = 0, so its mean falls half an electron short of the gain.
@@ -111,87 +122,67 @@ def damping(xp: ModuleType, where: Reach, size: int) -> Any:
     """The rate per bin by which to damp the distribution, so that its tail does not wrap round."""
     room = xp.maximum(where.start + size - where.pedestal, 0) / where.gain
     depth = xp.maximum(xp.sqrt(room) - xp.sqrt(where.events), 0) ** 2
-    depth = xp.where(room > 0, depth - xp.log(xp.clip(where.events, 1e-300, 1.0)), 0.0)
-    return xp.max(xp.maximum(_DEPTH - depth, 0)) / size
+    # Rare events have a fainter tail, but the derivative in their rate does not.
+    depth = xp.where(room > 0, depth - xp.log(xp.minimum(where.events + 1e-3, 1.0)), 0.0)
+    return xp.maximum(_DEPTH - depth, 0).max() / size
+
+
+def holds_bins(where: Reach, rate: Any, readout: Readout, size: int) -> Any:
+    """Whether an FFT of this length and damping gives all of the histogram's bins accurately."""
+    span = (readout.bins - where.start).max()
+    return (rate == 0) | ((rate * span <= _MAX_BOOST) & (span <= size))
+
+
+def place(
+    xp: ModuleType, grid: Grid, params: Params, readout: Readout, hot: HotStages | None = None
+) -> tuple[Window, Any]:
+    """The window for these parameters, and whether `grid` covers them."""
+    where = reach(xp, grid.model, grid.stages, params, readout, hot)
+    return Window(where.start, damping(xp, where, grid.size)), covers(xp, grid, where, params, readout)
 
 
 def covers(xp: ModuleType, grid: Grid, where: Reach, params: Params, readout: Readout) -> Any:
     """Whether `grid` gives this model to full accuracy."""
-    fits = _window_fits(xp, where, readout, grid.size)
-    fits &= xp.all(where.bandwidth <= 2 * np.pi * grid.frequencies / grid.size)
+    covered = holds_bins(where, damping(xp, where, grid.size), readout, grid.size)
+    covered &= where.bandwidth.max() <= 2 * np.pi * grid.frequencies / grid.size
     if grid.model == "paper":
-        fits &= (params.gain >= MIN_PAPER_GAIN * (1 - 1e-9)) & (_terms(xp, params) <= grid.terms)
-        if grid.interpolate:
-            fits &= _below_lattice(grid.size, grid.frequencies, readout)
+        covered &= (params.gain >= MIN_PAPER_GAIN * (1 - 1e-9)) & (poisson_terms(xp, params) <= grid.terms)
     if grid.model == "exact" and not grid.direct:
-        fits &= _series_holds(xp, params, grid.stages)
-    return fits
+        covered &= series_holds(xp, params, grid.stages)
+    if grid.interpolate:
+        covered &= is_smooth(xp, grid, params, readout)
+    return covered
 
 
-def choose(model: str, stages: int, where: Reach, params: Params, readout: Readout, slack: float) -> Grid:
-    """The smallest grid, from a short list of sizes, that covers `params` with a factor `slack` to spare."""
-    if model == "paper" and params.gain < MIN_PAPER_GAIN * (1 - 1e-9):
-        raise InputError(f"the paper model needs a gain of at least {MIN_PAPER_GAIN:g}; use the exact model")
-    roomy = where._replace(gain=where.gain * slack)
-    if not readout.cut_above:
-        # The brightest pixel varies by a few gains from frame to frame, and the next frame should fit too.
-        readout = readout._replace(bins=readout.bins + min(3 * where.gain, readout.bins / 2))
-    size = round_up(max(512.0, slack * (readout.bins + 2)))
-    while size <= MAX_SIZE and not _window_fits(np, roomy, readout, size):
-        size = round_up(size + 1)
-    frequencies = round_up(max(256.0, slack * np.max(where.bandwidth) * size / (2 * np.pi)))
-    terms = _power_of_two(slack * _terms(np, params)) if model == "paper" else 0
-    if max(size, frequencies / 4) > MAX_SIZE or terms > MAX_TERMS:
-        raise InputError(
-            f"the {model} model cannot be computed for bins of {readout.width:g} e⁻ at gain {params.gain:g}, "
-            f"flux {np.max(params.flux):g} and read noise {params.read_noise:g} e⁻: it spans too many bins"
-        )
-    direct = model == "exact" and (np.ndim(params.register_cic) > 0 or not _series_holds(np, params, stages))
-    interpolate = model == "paper" and can_interpolate(size, frequencies, readout)
-    return Grid(model, stages, size, frequencies, terms, bool(direct), interpolate)
+def series_holds(xp: ModuleType, params: Params, stages: int) -> Any:
+    """Whether the register's closed form is accurate."""
+    gentle = xp.log(params.gain) <= stages * np.log1p(SERIES_LIMIT)
+    return gentle & (xp.asarray(params.register_cic).max() <= SERIES_LIMIT)
 
 
-def widest(grid: Grid) -> Grid:
-    """A slower grid for compiled code to fall back on, good for any gain and any read noise that we support."""
-    size = 4 * grid.size
-    folds = int(np.ceil(np.sqrt(2 * _DEPTH) / MIN_NOISE_BINS / (2 * np.pi)))
-    direct = grid.direct or (grid.model == "exact" and (1 + SERIES_LIMIT) ** grid.stages < 1e4)
-    terms = max(128, 2 * grid.terms) if grid.model == "paper" else 0
-    return Grid(grid.model, grid.stages, size, folds * size, terms, direct)
+def is_smooth(xp: ModuleType, grid: Grid, params: Params, readout: Readout) -> Any:
+    """Whether the register's transform may be interpolated across frequencies."""
+    # Past π per electron, whole electrons make the spectrum repeat.
+    smooth = 2 * grid.frequencies <= grid.size * readout.width
+    # A short register's avalanches are so regular that their spectrum rings.
+    smooth &= xp.log(params.gain) <= grid.stages * np.log1p(SERIES_LIMIT)
+    if grid.model == "exact":
+        # The flux multiplies the interpolation's error.
+        smooth &= xp.asarray(params.flux).max() <= 20
+    return smooth
 
 
-def can_interpolate(size: int, frequencies: int, readout: Readout) -> bool:
-    return frequencies <= BLOCK and bool(_below_lattice(size, frequencies, readout))
-
-
-def _window_fits(xp: ModuleType, where: Reach, readout: Readout, size: int) -> Any:
-    span = xp.max(readout.bins - where.start)
-    rate = damping(xp, where, size)
-    return (rate == 0) | ((rate * span <= _MAX_BOOST) & (span <= size))
-
-
-def _series_holds(xp: ModuleType, params: Params, stages: int) -> Any:
-    return (xp.log(params.gain) <= stages * np.log1p(SERIES_LIMIT)) & xp.all(
-        params.register_cic <= SERIES_LIMIT
-    )
-
-
-def _below_lattice(size: int, frequencies: int, readout: Readout) -> Any:
-    """Whether every frequency is under π per electron, past which whole electrons make the spectrum repeat."""
-    return 2 * frequencies <= size * readout.width
-
-
-def _terms(xp: ModuleType, params: Params) -> Any:
+def poisson_terms(xp: ModuleType, params: Params) -> Any:
     """Terms that leave out under 1e-16 of a Poisson distribution, and of its derivatives."""
-    flux = xp.max(xp.maximum(params.flux, 0.0))
+    flux = xp.maximum(params.flux, 0.0).max()
     return flux + 8.6 * xp.sqrt(flux) + 7 + 4 * xp.minimum(flux, 1.0) ** 0.25
 
 
-def _power_of_two(value: float) -> int:
+def power_of_two(value: float) -> int:
     return 1 << int(np.ceil(np.log2(value)))
 
 
 def round_up(value: float) -> int:
     """Few sizes mean few compilations; large FFTs also get a size between the powers of two."""
-    size = _power_of_two(value)
+    size = power_of_two(value)
     return size * 3 // 4 if size >= 2048 and value <= size * 3 // 4 else size

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcic.models.interpolation import NODES
 from jaxcic.params import Params
 
 # Below this gain the normalisers of Eq. Pnexactnorm cancel to nothing, and the model means little.
 MIN_GAIN = 2.0
 _STAGE_NODES = 40
-_FREQUENCY_NODES = 96
 
 
 def register_transform(t: Array, params: Params, stages: int, *, direct: bool = False) -> Array:
@@ -40,7 +40,7 @@ def register_transform(t: Array, params: Params, stages: int, *, direct: bool = 
         return odds * (pole * power - (power - power_at_zero) * (inverse_s / z0) - at_zero)
 
     nodes, weights = (np.arange(1.0, stages + 1), np.ones(stages)) if direct else _stage_quadrature(stages)
-    if t.size <= 2 * _FREQUENCY_NODES:
+    if t.size <= 2 * NODES:
         total = 1 + (weights[:, None] * jax.vmap(term)(nodes)).sum(axis=0)
     else:
         add = jax.checkpoint(lambda total, node: (total + node[1] * term(node[0]), None))
@@ -82,17 +82,3 @@ def _stage_quadrature(stages: int) -> tuple[np.ndarray, np.ndarray]:
     off_diagonal = np.sqrt(k**2 * (stages**2 - k**2) / (4 * (4.0 * k**2 - 1)))
     nodes, vectors = np.linalg.eigh(np.diag(off_diagonal, -1))
     return nodes + (stages + 1) / 2, stages * vectors[0] ** 2
-
-
-@cache
-def frequency_interpolation(frequencies: int) -> tuple[np.ndarray, np.ndarray]:
-    """Fractional frequency indices, and the matrix that carries values there to 0 … frequencies − 1.
-
-    q⁰'s transform is smooth in the logarithm of frequency, so Chebyshev nodes in asinh(index/2) suffice.
-    """
-    angles = np.pi * (np.arange(_FREQUENCY_NODES) + 0.5) / _FREQUENCY_NODES
-    top = np.arcsinh((frequencies - 1) / 2)
-    nodes = top * (1 - np.cos(angles)) / 2
-    barycentric = (-1.0) ** np.arange(_FREQUENCY_NODES) * np.sin(angles)
-    matrix = barycentric / (np.arcsinh(np.arange(frequencies) / 2)[:, None] - nodes)
-    return 2 * np.sinh(nodes), matrix / matrix.sum(axis=1, keepdims=True)

@@ -1,6 +1,12 @@
-"""From a model's charge to the probability of every converter bin: one inverse FFT (Eq. P_rPg)."""
+"""From a model's charge to the probability of every converter bin: one inverse FFT (Eq. P_rPg).
+
+`half_spectrum` goes into the FFT, `undamped` is linear in what comes out, and `normalised` allows for cuts.
+The last two take NumPy or JAX as `xp`, so that a fit can apply them to the used bins alone.
+"""
 
 from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +15,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcic.models import exact, paper_spectrum, standard
-from jaxcic.models.grid import BLOCK, Grid, Readout, damping, reach
+from jaxcic.models.grid import BLOCK, Grid, Readout, Window
+from jaxcic.models.interpolation import frequency_interpolation
 from jaxcic.params import HotStages, Params
 
 # An outlier component, a little above the FFT's round-off, that keeps every logarithm finite.
@@ -17,83 +24,104 @@ BIN_FLOOR = 1e-14
 _EDGE_FLOOR = 1e-12
 
 
-def cell_probabilities(
+class Cells(NamedTuple):
+    """A value for all that lies below a histogram's bins, one for each bin, and one for all above them."""
+
+    below: Any
+    bins: Any
+    above: Any
+
+
+def half_spectrum(
     grid: Grid,
+    window: Window,
     params: Params,
     readout: Readout,
     offset_weights: ArrayLike | None = None,
     hot: HotStages | None = None,
 ) -> Array:
-    """Probabilities of shape (groups, grid.size) that sum to 1 along each row.
+    """The transform whose `irfft` of length `grid.size` is each bin's probability, damped and periodic.
 
-    A row holds the histogram's bins, then zeros, and in its last two places all that lies below and above
-    the bins (zero where that side was cut away). `params.bias` has shape (groups, 1), and `params.flux` may
-    too. The result is meaningful only where `grid.covers` holds.
+    `params.bias` has shape (groups, 1), and `params.flux` may too. The result is meaningful only where
+    `place` finds the parameters covered.
     """
-    fixed = jax.lax.stop_gradient((params, readout, hot))
-    where = reach(jnp, grid.model, grid.stages, *fixed)
-    rate = damping(jnp, where, grid.size)
     shift = (params.bias - readout.first) / readout.width
     noise = params.read_noise * readout.noise_scale / readout.width
 
+    def laplace_variable(index: ArrayLike) -> Array:
+        return window.rate + jnp.asarray(index) * (2j * np.pi / grid.size)
+
     def spectrum(index: Array) -> Array:
-        t = jax.lax.complex(jnp.full(index.shape, rate), index * (2 * np.pi / grid.size))
-        log_charge, charge = _charge_transform(grid, t / readout.width, rate, params, readout, hot)
-        exponent = log_charge + (noise * t) ** 2 / 2 - t * shift + rate * where.start
-        return jnp.exp(exponent) * (charge * _bin_transform(t, offset_weights))
+        def smooth(function: Callable[[Array], Array]) -> Array:
+            if not grid.interpolate:
+                return function(laplace_variable(index) / readout.width)
+            nodes, matrix = frequency_interpolation(grid.frequencies)
+            values = function(laplace_variable(nodes) / readout.width)
+            return jax.lax.complex(*(jnp.stack([values.real, values.imag]) @ matrix))
 
-    damped = jnp.fft.irfft(_folded(spectrum, grid), grid.size)
+        t = laplace_variable(index)
+        exponent = (noise * t) ** 2 / 2 - t * shift + window.rate * window.start
+        factor = _bin_transform(t, offset_weights)
+        if grid.model == "standard":
+            exponent += standard.log_transform(t / readout.width, params)
+        elif grid.model == "exact":
+            exponent += smooth(lambda t: _exact_log_transform(t, grid, params, readout, hot))
+        else:
+            factor *= paper_spectrum.poisson_transform(t / readout.width, params, grid.terms)
+            factor *= smooth(lambda t: paper_spectrum.register_transform(t, params, grid.stages))
+        return jnp.exp(exponent) * factor
 
-    # The FFT is periodic; each of its points stands for the one bin that lies in the model's window.
-    index = jnp.arange(grid.size, dtype=float)
-    in_window = index - where.start - grid.size * jnp.floor((index - where.start) / grid.size)
-    position = where.start + in_window
-    used = jnp.where(position < readout.bins, jnp.exp(rate * in_window), 0.0) * damped
-    is_bin = index < readout.bins
-    bins = jnp.where(is_bin, _floored(jnp.where(position == index, used, 0.0), BIN_FLOOR), 0.0)
-    before = jnp.where(position < 0, used, 0.0).sum(axis=-1, keepdims=True)
-    after = 1 - used.sum(axis=-1, keepdims=True)
-    below = jnp.where(readout.cut_below, 0.0, _floored(before, _EDGE_FLOOR))
-    above = jnp.where(readout.cut_above, 0.0, _floored(after, _EDGE_FLOOR))
+    return _folded(spectrum, grid)
+
+
+def undamped(xp: ModuleType, damped: Any, window: Window, readout: Readout, length: int) -> Cells:
+    """Undo the damping, for the first `length` bins. `above` is short of a probability by 1.
+
+    It is linear, and `damped` may have leading axes, so it serves for derivatives too.
+    """
+    size = damped.shape[-1]
+    # The FFT is periodic; each of its points stands for the one bin that lies in the window.
+    index = xp.arange(size, dtype=float)
+    position = index - size * xp.floor((index - window.start) / size)
+    weight = xp.where(position < readout.bins, xp.exp(window.rate * (position - window.start)), 0.0)
+    bins = damped[..., :length] * xp.where(position == index, weight, 0.0)[:, :length]
+    below = xp.vecdot(damped, xp.where(position < 0, weight, 0.0))[..., None]
+    above = -below - bins.sum(axis=-1, keepdims=True)
+    return Cells(xp.where(readout.cut_below, 0.0, below), bins, xp.where(readout.cut_above, 0.0, above))
+
+
+def normalised(xp: ModuleType, cells: Cells, readout: Readout) -> tuple[Cells, Any]:
+    """Probabilities from the result of `undamped`, zero on a side that was cut away, and their divisor."""
+
+    def floored(probability: Any, floor: Any) -> Any:
+        return xp.where(probability > -floor / 2, probability, -floor / 2) + floor
+
+    below = xp.where(readout.cut_below, 0.0, floored(cells.below, _EDGE_FLOOR))
+    above = xp.where(readout.cut_above, 0.0, floored(1 + cells.above, _EDGE_FLOOR))
+    bins = floored(cells.bins, xp.where(xp.arange(cells.bins.shape[-1]) < readout.bins, BIN_FLOOR, 0.0))
     total = bins.sum(axis=-1, keepdims=True) + below + above
     # The floors count towards the total only where they are much of it, so they bias no other bin.
     floors = readout.bins * BIN_FLOOR + (2 - 1.0 * readout.cut_below - 1.0 * readout.cut_above) * _EDGE_FLOOR
     total = total - floors * (1 - floors / total)
-    cells = jnp.where(index == grid.size - 2, below, jnp.where(index == grid.size - 1, above, bins))
-    return cells * (1 / total)
+    return Cells(below / total, bins * (1 / total), above / total), total
 
 
-def _floored(probability: Array, floor: float) -> Array:
-    return jnp.where(probability > -floor / 2, probability, -floor / 2) + floor
-
-
-def _charge_transform(
-    grid: Grid, t: Array, rate: Array, params: Params, readout: Readout, hot: HotStages | None
-) -> tuple[ArrayLike, ArrayLike]:
-    """E[exp(−t·charge)] as exp(first)·second, so that bright pixels neither underflow nor need a logarithm."""
-    if grid.model == "standard":
-        return standard.log_transform(t, params), 1.0
-    if grid.model == "paper":
-        if grid.interpolate:
-            nodes, matrix = paper_spectrum.frequency_interpolation(grid.frequencies)
-            at_nodes = (rate + nodes * (2j * np.pi / grid.size)) / readout.width
-            values = paper_spectrum.register_transform(at_nodes, params, grid.stages)
-            register = jax.lax.complex(*(jnp.stack([values.real, values.imag]) @ matrix.T))
-        else:
-            register = paper_spectrum.register_transform(t, params, grid.stages, direct=grid.direct)
-        return 0.0, register * paper_spectrum.poisson_transform(t, params, grid.terms)
+def _exact_log_transform(
+    t: Array, grid: Grid, params: Params, readout: Readout, hot: HotStages | None
+) -> Array:
     # With deferred charge a pixel is the sum of two independent ones, scaled.
     shares = jnp.ones(1) if readout.deferred is None else jnp.stack([1 - readout.deferred, readout.deferred])
     u, log_cic = exact.register_terms(shares[:, None] * t, params, grid.stages, direct=grid.direct, hot=hot)
-    return exact.log_poisson(u.sum(axis=0), params, readout.signal_variance) + log_cic.sum(axis=0), 1.0
+    return exact.log_poisson(u.sum(axis=0), params, readout.signal_variance) + log_cic.sum(axis=0)
 
 
 def _bin_transform(t: Array, offset_weights: ArrayLike | None) -> Array:
     """The converter's bin, and the offsets within it that were left in the pixels."""
     half = jnp.exp(t / 2)
     small = t.real**2 + t.imag**2 < 1e-3
-    series = 1 + t**2 / 24 * (1 + t**2 / 80 * (1 + t**2 / 168))
-    box = jnp.where(small, series, (half - 1 / half) / jnp.where(small, 1.0, t))
+    series = 1 + t**2 * (1 / 24 + t**2 * (1 / 1920 + t**2 * (1 / 322560)))
+    inverse = t.conj() * (1 / jnp.where(small, 1.0, t.real**2 + t.imag**2))
+    box = jnp.where(small, series, (half - half.conj() * jnp.exp(-t.real)) * inverse)
     if offset_weights is None:
         return box
     weights = jnp.asarray(offset_weights)
@@ -103,19 +131,21 @@ def _bin_transform(t: Array, offset_weights: ArrayLike | None) -> Array:
 def _folded(spectrum: Callable[[Array], Array], grid: Grid) -> Array:
     """The half spectrum that `irfft` takes, with frequencies past the Nyquist frequency aliased into it."""
     size, count = grid.size, grid.frequencies
+    if count <= min(size // 2, BLOCK):
+        return spectrum(jnp.arange(count, dtype=float))
+
+    def block(index: Array) -> Array:
+        # Zero frequency counts half here, because its mirror image is added below.
+        return spectrum(index) * jnp.where(index == 0, 0.5, 1.0)
+
     if count > max(BLOCK, size):
-        index = jnp.arange(size, dtype=float)
-        block = jax.checkpoint(lambda first: spectrum(first + index))
-        empty = jnp.zeros_like(jax.eval_shape(block, 0.0))
+        from_start = jax.checkpoint(lambda first: block(first + jnp.arange(size)))
+        empty = jnp.zeros_like(jax.eval_shape(from_start, 0.0))
         starts = np.arange(0.0, count, size)
-        values, _ = jax.lax.scan(lambda total, first: (total + block(first), None), empty, starts)
-        at_zero = spectrum(jnp.zeros(1))
+        values, _ = jax.lax.scan(lambda total, first: (total + from_start(first), None), empty, starts)
     else:
-        values = spectrum(jnp.arange(count, dtype=float))
-        if count <= size // 2:
-            return values
-        at_zero = values[:, :1]
-        values = jnp.pad(values, ((0, 0), (0, -count % size))).reshape(len(values), -1, size).sum(axis=1)
-    # Negative frequencies are the conjugates of positive ones; zero must count once.
-    mirror = jnp.concatenate([values[:, :1] - at_zero, values[:, : size // 2 - 1 : -1]], axis=1)
+        values = jnp.pad(block(jnp.arange(count, dtype=float)), ((0, 0), (0, -count % size)))
+        values = values.reshape(len(values), -1, size).sum(axis=1)
+    # Negative frequencies are the conjugates of positive ones.
+    mirror = jnp.concatenate([values[:, :1], values[:, : size // 2 - 1 : -1]], axis=1)
     return values[:, : size // 2 + 1] + mirror.conj()

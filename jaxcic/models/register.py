@@ -47,7 +47,7 @@ def closed_form(u0: Array, log_gain: Array, register_cic: ArrayLike, stages: int
     log_gain = log_gain + jnp.where(jnp.abs(log_gain) < 1e-12, 1e-12, 0.0)
     probability = jnp.expm1(log_gain / stages)
     u, log_s_ratio = advance(u0, log_gain, probability)
-    rate_powers = _powers(register_cic)
+    rate_powers = _powers(jnp.asarray(register_cic, float))
     coefficients = rate_powers @ (_cic_table() @ _powers(probability))
     coefficients += rate_powers[2:] @ _cic_pole_table() / probability
     slope = jnp.log1p(-jnp.asarray(register_cic)) / jnp.log1p(-probability)
@@ -101,9 +101,16 @@ def _abel_slope(epsilon: Array, h: Array, u: Array) -> Array:
     return 1 - epsilon * u + _polynomial(h[1:] * np.arange(1, _ORDER + 1), u) * u * (1 - u)
 
 
-def _powers(x: ArrayLike) -> Array:
-    # Products, because the derivative of x**0 is not finite at 0.
-    return jnp.where(np.tri(_ORDER + 1, _ORDER, -1, dtype=bool), x, 1.0).prod(axis=1)
+@jax.custom_jvp
+def _powers(x: Array) -> Array:
+    """1, x, x², …, with derivatives that are finite at 0, unlike those of x**0."""
+    return x ** np.arange(_ORDER + 1.0)
+
+
+@_powers.defjvp
+def _powers_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    powers = _powers(*primals)
+    return powers, jnp.roll(powers, 1) * np.arange(_ORDER + 1) * tangents[0]
 
 
 def _polynomial(coefficients: Array, u: Array) -> Array:

@@ -1,0 +1,98 @@
+"""Choosing a grid for concrete parameters, and preferring one that has been compiled for already."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.models import grid as grids
+from jaxcic.models.grid import Grid, Readout, power_of_two, round_up
+from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
+from jaxcic.models.register import SERIES_LIMIT
+from jaxcic.params import HotStages, Params
+
+MAX_SIZE = 2**23
+MAX_TERMS = 2**14
+
+_used: defaultdict[Hashable, set[Grid]] = defaultdict(set)
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Grids for one model and one histogram's bins."""
+
+    model: str
+    stages: int
+    readout: Readout
+
+    def covers(self, grid: Grid, points: Sequence[Params], hot: HotStages | None = None) -> bool:
+        return grid.size >= self.readout.bins + 2 and all(
+            grids.place(np, grid, point, self.readout, hot)[1] for point in points
+        )
+
+    def smallest(self, points: Sequence[Params], hot: HotStages | None = None, slack: float = 1.1) -> Grid:
+        """The least grid, from a short list of sizes, that covers every point with a factor `slack` to spare."""
+        needs = np.array([self._needs(point, hot, slack) for point in points])
+        size, bandwidth, terms = needs.max(axis=0)
+        size, frequencies = int(size), round_up(max(256.0, slack * bandwidth * size / (2 * np.pi)))
+        terms = power_of_two(slack * terms) if self.model == "paper" else 0
+        if max(size, frequencies / 4) > MAX_SIZE or terms > MAX_TERMS:
+            point = points[0]
+            raise InputError(
+                f"the {self.model} model cannot be computed for bins of {self.readout.width:g} e⁻ at gain "
+                f"{point.gain:g}, flux {np.max(point.flux):g} and read noise {point.read_noise:g} e⁻: "
+                "it needs too large an FFT or too many terms"
+            )
+        direct = self.model == "exact" and not all(
+            np.ndim(point.register_cic) == 0 and grids.series_holds(np, point, self.stages)
+            for point in points
+        )
+        grid = Grid(self.model, self.stages, size, frequencies, terms, direct)
+        interpolate = self.model != "standard" and frequencies <= grids.BLOCK
+        interpolate = interpolate and all(grids.is_smooth(np, grid, point, self.readout) for point in points)
+        return grid._replace(interpolate=interpolate)
+
+    def familiar(self, points: Sequence[Params], purpose: Hashable, hot: HotStages | None = None) -> Grid:
+        """A grid already handed out for this `purpose`, if one will do, for it needs no new compilation."""
+        new = self.smallest(points, hot)
+        effects = (self.readout.deferred is None, self.readout.signal_variance is None, hot is None)
+        used = _used[purpose, self.model, self.stages, new.direct, effects]
+        for grid in sorted(used):
+            affordable = grid.size <= 2 * new.size and grid.frequencies <= 3 * new.frequencies
+            if affordable and (grid == new or self.covers(grid, points, hot)):
+                return grid
+        used.add(new)
+        return new
+
+    def _needs(self, params: Params, hot: HotStages | None, slack: float) -> tuple[int, float, float]:
+        """The FFT's length, the bandwidth in radians per bin, and the Poisson terms."""
+        if (
+            not all(np.isfinite(value).all() for value in params)
+            or params.gain <= 0
+            or params.read_noise <= 0
+        ):
+            raise InputError(f"parameters must be finite, with a positive gain and read noise, not {params}")
+        if self.model == "paper" and params.gain < MIN_PAPER_GAIN * (1 - 1e-9):
+            raise InputError(
+                f"the paper model needs a gain of at least {MIN_PAPER_GAIN:g}; use the exact model"
+            )
+        readout = self.readout
+        where = grids.reach(np, self.model, self.stages, params, readout, hot)
+        if not readout.cut_above:
+            # The brightest pixel varies by a few gains from frame to frame, and the next frame should fit too.
+            readout = readout._replace(bins=readout.bins + min(3 * where.gain, readout.bins / 2))
+        roomy = where._replace(gain=where.gain * slack)
+        size = round_up(max(512.0, slack * (readout.bins + 2)))
+        while size <= MAX_SIZE and not grids.holds_bins(roomy, grids.damping(np, roomy, size), readout, size):
+            size = round_up(size + 1)
+        return size, np.max(where.bandwidth), grids.poisson_terms(np, params)
+
+
+def widest(grid: Grid) -> Grid:
+    """A slower grid for compiled code to fall back on, good for any gain and any read noise that we support."""
+    size = 4 * grid.size
+    direct = grid.direct or (grid.model == "exact" and (1 + SERIES_LIMIT) ** grid.stages < 1e4)
+    terms = max(128, 2 * grid.terms) if grid.model == "paper" else 0
+    return Grid(grid.model, grid.stages, size, grids.MOST_FOLDS * size, terms, direct)
