@@ -1,0 +1,187 @@
+"""A fit or a posterior as the science commands use it: in DN about the bias, with its uncertainty."""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.inference.result import DN_NAMES, FitResult, params_from_dn, working_e_per_dn
+from jaxcic.models.grid import MIN_NOISE_BINS
+from jaxcic.science.prediction import Prediction, summary
+from jaxcic.science.response import Response, register_for, response
+
+BIAS, NOISE, CIC, GAIN, DARK = range(5)
+# Derivatives are taken over this fraction of a standard deviation.
+NUDGE = 0.1
+_DRAWS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """One set of values for a camera, and how uncertain they are.
+
+    Attributes:
+        values: In the order of `DN_NAMES`.
+        covariance: Of `values`, widened where the fit was rejected.
+        draws: Shape (draws, 5), widened in the same way; None for a fit.
+        path: The file that it was read from, if any.
+    """
+
+    result: FitResult
+    values: np.ndarray
+    covariance: np.ndarray
+    draws: np.ndarray | None
+    path: str | None
+
+    @classmethod
+    def of(cls, given: Any) -> "Calibration":
+        """From a `FitResult`, a `Posterior`, or a path to either."""
+        path = os.fspath(given) if isinstance(given, str | os.PathLike) else None
+        if path is not None:
+            from jaxcic.inference.loading import load
+
+            given = load(path)
+        name = path or "the calibration"
+        if not isinstance(given, FitResult):
+            raise InputError(
+                f"{name}: must be the result of a fit or a posterior, not {type(given).__name__}"
+            )
+        estimates = [given.parameters[key] for key in DN_NAMES]
+        values = np.array([each.value for each in estimates], float)
+        if not given.valid:
+            raise InputError(
+                f"{name}: is not a valid fit" + (f": {given.warnings[0]}" if given.warnings else "")
+            )
+        if not np.isfinite(values).all() or values[NOISE] <= 0 or values[GAIN] <= 0 or values[1:].min() < 0:
+            raise InputError(f"{name}: holds impossible values of {', '.join(DN_NAMES)}: {values}")
+        widen = np.array(
+            [
+                max(each.robust_error / each.error, 1) if each.robust_error and each.error else 1
+                for each in estimates
+            ]
+        )
+        chains = getattr(given, "draws", None)
+        if not chains or "gain_dn" not in chains:
+            return cls(given, values, given.covariance_dn * np.outer(widen, widen), None, path)
+        columns = [np.ravel(chains.get(key, value)) for key, value in zip(DN_NAMES, values, strict=True)]
+        draws = values + widen * (np.stack(np.broadcast_arrays(*columns), axis=1) - values)
+        return cls(given, values, np.cov(draws.T), draws[:: math.ceil(len(draws) / _DRAWS)], path)
+
+    @property
+    def bias(self) -> float:
+        return float(self.values[BIAS])
+
+    @property
+    def noise(self) -> float:
+        return float(self.values[NOISE])
+
+    @property
+    def gain(self) -> float:
+        return float(self.values[GAIN])
+
+    @property
+    def dark(self) -> float:
+        return float(self.values[DARK])
+
+    @property
+    def step(self) -> float:
+        """The converter's step: 1 DN, unless the noise shows that the values were finer."""
+        return 1.0 if self.noise >= MIN_NOISE_BINS else 2.0 ** math.floor(math.log2(self.noise / 8))
+
+    @property
+    def e_per_dn(self) -> float:
+        """The true conversion factor, or NaN, which then spreads to whatever is given in electrons."""
+        return self.result.e_per_dn or math.nan
+
+    def with_dark(self, dark: float | None) -> "Calibration":
+        """With another dark flux, known exactly."""
+        if dark is None:
+            return self
+        others = np.arange(5) != DARK
+        draws = None if self.draws is None else np.where(others, self.draws, checked(dark, "dark"))
+        values = np.where(others, self.values, checked(dark, "dark"))
+        covariance = np.where(np.outer(others, others), self.covariance, 0.0)
+        return replace(self, values=values, covariance=covariance, draws=draws)
+
+    def response(self, flux: float, *, step: float = 0.0, alone: bool = False) -> Response:
+        """The output's distribution in DN above the bias. `alone` leaves the neighbouring pixel unlit."""
+        result, k = self.result, working_e_per_dn(self.result)
+        values = np.append(np.maximum(self.values[:DARK], (-np.inf, 0, -np.inf, 1 / k)), flux)
+        params = params_from_dn(values, k, result.stages)
+        register = register_for(result.model, result.stages, params.gain, flux)
+        deferred = np.float64(result.deferred) if result.deferred else None
+        with jax.enable_x64(True):
+            arguments = jax.tree.map(np.float64, (params, step * k, deferred, not alone))
+            levels, above, density, moments = jax.tree.map(np.asarray, response(register, *arguments))
+        moments = type(moments)(*(moments / np.array([k, k * k, k, k * k])))
+        return Response(levels / k, above, density * k, moments)
+
+    def predict(self, flux: float, level: float | None = None) -> Prediction:
+        """`jaxcic.predict` in DN, for frames whose bias has any fraction."""
+        lit, unlit = self.response(flux, step=self.step), self.response(0.0, step=self.step, alone=True)
+        return summary(np, lit, unlit, level)
+
+    def nudged(self) -> list["Calibration"]:
+        """Copies moved by `NUDGE` along independent directions, whose effects add in quadrature."""
+        if not np.isfinite(self.covariance).all():
+            return []
+        errors = np.sqrt(np.abs(np.diag(self.covariance)))
+        scale = np.where(errors > 0, errors, 1.0)
+        variances, axes = np.linalg.eigh(self.covariance / np.outer(scale, scale))
+        steps = (scale[:, None] * axes * np.sqrt(np.abs(variances))).T[variances > 1e-12]
+        # Register CIC may be on its lower bound.
+        steps *= np.where(steps[:, CIC, None] < 0, -1, 1)
+        return [replace(self, values=self.values + NUDGE * step) for step in steps]
+
+    def with_errors(self, function: Callable[["Calibration"], Any]) -> tuple[np.ndarray, np.ndarray]:
+        """A function's values, and their standard deviations: over the draws, or from the covariance."""
+        values = np.asarray(function(self), float)
+        if self.draws is not None:
+            return values, np.std([function(replace(self, values=each)) for each in self.draws], axis=0)
+        squares = sum(((function(each) - values) / NUDGE) ** 2 for each in self.nudged())
+        return values, np.sqrt(squares + np.full(values.shape, 0 * self.covariance.sum()))
+
+    def describe(self) -> str:
+        model = f"{self.result.model} model" + (", posterior" if self.draws is not None else "")
+        return f"{model}: gain {self.gain:.4g} DN/e⁻, read noise {self.noise:.4g} DN, bias {self.bias:.2f} DN"
+
+    def warnings(self) -> list[str]:
+        notes = []
+        if self.result.goodness.rejected:
+            notes.append(
+                "the calibration's fit was rejected, so its errors were widened; its model may mislead"
+            )
+        if not np.isfinite(self.covariance).all():
+            notes.append(
+                "the calibration's covariance is not finite, so its errors cannot be carried through"
+            )
+        return notes
+
+    def to_dict(self) -> dict[str, Any]:
+        result, errors = self.result, np.sqrt(np.abs(np.diag(self.covariance)))
+        return {
+            "file": self.path,
+            **{name: getattr(result, name) for name in ("model", "e_per_dn", "stages", "deferred")},
+            "parameters": {
+                name: {"value": value, "error": error}
+                for name, value, error in zip(DN_NAMES, self.values, errors, strict=True)
+            },
+        }
+
+
+def checked(value: Any, name: str, *, positive: bool = False, most: float = 1e9) -> float:
+    """A user's number, which must not be negative."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, not {value!r}") from None
+    if not 0 <= number <= most or (positive and number == 0):
+        raise InputError(
+            f"{name} must be {'above' if positive else 'at least'} 0 and at most {most:g}, not {value}"
+        )
+    return number

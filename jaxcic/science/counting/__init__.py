@@ -1,0 +1,1 @@
+"""From a stack of frames to a flux map, in one pass."""

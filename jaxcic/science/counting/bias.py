@@ -1,0 +1,183 @@
+"""Each frame's bias, from its empty pixels, whatever the scene.
+
+The bias is where a weighted sum over the read-noise peak is zero. The weights are chosen so that pixels of
+any flux add nothing to that sum on average, which a median or the peak's top would not give.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcic.data.corrected import CorrectedFrame
+from jaxcic.science.calibration import Calibration
+
+# Below this gain, in read noises, a few electrons look like a shift of the bias.
+_LEAST_GAIN = 2.0
+# The largest error, in read noises, at which a measurement is used.
+_WORST_ERROR = 0.1
+_SAMPLE = 1 << 15
+# Frames too small or too bright to show their own bias are taken together, up to these limits.
+_LEAST_PIXELS, _MOST_PIXELS, _MOST_FRAMES = 1 << 10, 1 << 17, 1 << 10
+_BINS_PER_SIGMA = 16
+_REACH = 12
+_FLUXES = (0.0, 0.3, 1.0, 3.0, 8.0)
+# Allows the pixels of one flux to pull the bias by about 0.003 σ, for a much smaller error.
+_SLACK = 1e-5
+
+
+class _Peak(NamedTuple):
+    """`left` holds the sum of squares of the pixels below the bias, as seen and as the calibration has it."""
+
+    bias: float
+    left: np.ndarray
+
+
+@dataclass(frozen=True)
+class BiasRecord:
+    """The bias that was taken from the frames, in raw DN.
+
+    Attributes:
+        measured: Frames whose bias came from empty pixels: their own, or those of a run of `pooled` frames.
+        carried: Frames that took the last measured bias.
+        assumed: Frames that took the calibration's bias, or the given one.
+        noise_ratio: The width of the empty pixels' peak over the calibration's; NaN if none was seen.
+    """
+
+    mean: float
+    lowest: float
+    highest: float
+    measured: int
+    carried: int
+    assumed: int
+    pooled: int
+    noise_ratio: float
+
+
+class BiasTracker:
+    """Pairs frames with their bias. `fixed` turns the measurement off."""
+
+    def __init__(self, camera: Calibration, step: float, fixed: float | None) -> None:
+        self._bias = camera.bias if fixed is None else fixed
+        self._measuring = fixed is None and camera.gain >= _LEAST_GAIN * camera.noise
+        self._step, self._sigma = step, math.hypot(camera.noise, step / 12**0.5)
+        self._frames = {"measured": 0, "carried": 0, "assumed": 0}
+        self._sum, self._range, self._pooled, self._left = 0.0, (math.inf, -math.inf), 1, np.zeros(2)
+        if self._measuring:
+            self._design(camera)
+
+    def _design(self, camera: Calibration) -> None:
+        """The weights with the least variance that respond to a shift and not to light."""
+        self._u = u = np.arange(-6 * _BINS_PER_SIGMA, 6 * _BINS_PER_SIGMA + 1) / _BINS_PER_SIGMA
+        edges = np.append(u, u[-1] + 1 / _BINS_PER_SIGMA) - 0.5 / _BINS_PER_SIGMA
+        responses = [camera.response(flux, step=self._step) for flux in _FLUXES]
+        chances = np.array([-np.diff(each.at(np, edges * self._sigma)[0]) for each in responses])
+        basis = np.vstack([-np.gradient(chances[0], u), chances])
+        taper = np.cos(np.pi / 2 * np.clip(np.maximum(u - 2, -u - 3) / 3, 0, 1)) ** 2
+        weighted = basis * taper / (chances[2] + 1e-2 * chances[2].max())
+        slack = np.diag([0, 0, *[_SLACK] * (len(_FLUXES) - 1)])
+        self._weights = np.linalg.solve(weighted @ basis.T + slack, np.eye(len(basis))[0]) @ weighted
+        self._slopes = np.gradient(self._weights, u)
+        self._empty = chances[0]
+
+    def follow(self, frames: Iterable[CorrectedFrame]) -> Iterator[tuple[CorrectedFrame, float]]:
+        held: list[CorrectedFrame] = []
+        tried = 0
+        for frame in frames:
+            held.append(frame)
+            pixels = len(held) * frame.pixels.size
+            full = not self._measuring or pixels >= _MOST_PIXELS or len(held) >= _MOST_FRAMES
+            if full or pixels >= max(2 * tried, _LEAST_PIXELS):
+                peak, tried = self._measure(held), pixels
+                if peak or full:
+                    yield from self._release(held, peak)
+                    held, tried = [], 0
+        if held:
+            yield from self._release(held, self._measure(held))
+
+    def _release(
+        self, held: list[CorrectedFrame], peak: _Peak | None
+    ) -> Iterator[tuple[CorrectedFrame, float]]:
+        if peak:
+            self._bias, self._left = peak.bias, self._left + peak.left
+            self._pooled = max(self._pooled, len(held))
+        self._frames["measured" if peak else "carried" if self._frames["measured"] else "assumed"] += len(
+            held
+        )
+        self._sum += self._bias * len(held)
+        self._range = min(self._range[0], self._bias), max(self._range[1], self._bias)
+        return ((frame, self._bias) for frame in held)
+
+    def record(self) -> BiasRecord:
+        ratio = math.sqrt(self._left[0] / self._left[1]) if self._frames["measured"] else math.nan
+        mean = self._sum / sum(self._frames.values())
+        return BiasRecord(mean, *self._range, **self._frames, pooled=self._pooled, noise_ratio=ratio)
+
+    def _measure(self, held: list[CorrectedFrame]) -> _Peak | None:
+        if not self._measuring:
+            return None
+        # A stride that shares no factor with the rows' length visits every column.
+        stride = max(len(held) * held[0].pixels.size // _SAMPLE, 1)
+        while math.gcd(stride, held[0].pixels.shape[1]) > 1:
+            stride += 1
+        for every in dict.fromkeys((stride, 1)):
+            values = np.concatenate(
+                [each.pixels.ravel()[::every][~each.bad.ravel()[::every]] for each in held]
+            )
+            if not values.size:
+                continue
+            if peak := self._near(values, self._bias):
+                return peak
+            # The bias may have moved far; the lowest values, past any dead pixels, then show where to.
+            if every == stride:
+                for low in np.quantile(values, (0.002, 0.05)):
+                    if peak := self._near(values, low + 2 * self._sigma):
+                        return peak
+        return None
+
+    def _near(self, values: np.ndarray, centre: float) -> _Peak | None:
+        """The peak of empty pixels within about 6 σ of `centre`, if there is a clear one."""
+        reach = _REACH * self._sigma
+        near = (values[(values > centre - reach) & (values < centre + reach)] - centre) / self._sigma
+        if near.size < _WORST_ERROR**-2:
+            return None
+        index = np.rint((near + _REACH) * _BINS_PER_SIGMA).astype(np.intp)
+        counts = np.bincount(index, minlength=2 * _REACH * _BINS_PER_SIGMA + 1)
+        start = np.argmax(np.correlate(counts, np.exp(-(self._u**2)) * (1 - 2 * self._u**2), "valid"))
+        shift = start / _BINS_PER_SIGMA - _REACH - self._u[0]
+        places, counts = (
+            np.bincount(index, near, len(counts))[counts > 0] / counts[counts > 0],
+            counts[counts > 0],
+        )
+        return self._refine(places, counts, shift, centre)
+
+    def _refine(self, places: np.ndarray, counts: np.ndarray, shift: float, centre: float) -> _Peak | None:
+        """Newton's method from `shift`, for pixels counted at `places`; both are in σ from `centre`."""
+        turn = 2j * np.pi * self._sigma / self._step
+        harmonic = counts @ np.exp(turn * places) / counts.sum()
+        for _ in range(12):
+            # With noise under a step of the converter, it matters where on the peak its values fall.
+            model = self._empty * (1 + 2 * np.real(harmonic * np.exp(-turn * (self._u + shift))))
+            weights = np.interp(places - shift, self._u, self._weights)
+            empty = counts @ np.interp(places - shift, self._u, self._slopes) / max(model @ self._slopes, 0.1)
+            if empty < 1:
+                return None
+            change = counts @ weights / empty - model @ self._weights
+            shift += np.clip(change, -0.5, 0.5)
+            if abs(change) < 1e-4:
+                break
+        (below, squares), expected = _left_side(places - shift, counts), _left_side(self._u, model)
+        precise = abs(change) < 1e-2 and counts @ weights**2 < (_WORST_ERROR * empty) ** 2
+        # The rising edge of a bright scene also gives a zero, but has too many pixels for its slope.
+        narrow = below / 2 < empty * expected[0] < 2 * below
+        clipped = places[0] - shift > -2 + self._step / self._sigma / 2
+        if not (precise and narrow) or clipped:
+            return None
+        return _Peak(centre + shift * self._sigma, np.array([squares, below * expected[1] / expected[0]]))
+
+
+def _left_side(u: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    weights = counts * (u > -6) * (1 - np.tanh(2 * u + 1)) / 2
+    return np.array([weights.sum(), weights @ u**2])

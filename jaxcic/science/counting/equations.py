@@ -1,0 +1,192 @@
+"""The likelihood equation of every pixel, as a table of weights against the flux.
+
+At each tabulated flux, the score ∂ln p/∂flux is fitted by a function that is straight between the levels of
+`PixelSums`. A pixel's flux is where its summed score is zero. The fit keeps the score's mean at zero, so
+coarse levels could cost information but not cause a bias. With a threshold's two levels the same equation
+says that the counts are as many as expected.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcic.science.calibration import BIAS, DARK, NUDGE, Calibration
+from jaxcic.science.counting.sums import PixelSums
+from jaxcic.science.response import Response
+
+# Straightens the score where the model has no values to fit it to.
+_STIFFNESS = 1e-9
+# A pixel that is saturated more often than this gets no estimate.
+MOST_SATURATED = 0.9
+_ONE_SIGMA_TAIL = 0.1587
+
+
+class _Cells(NamedTuple):
+    """A partition of the values: `edges` in DN above the bias, and for each cell its weight and shares."""
+
+    edges: np.ndarray
+    weights: np.ndarray
+    shares: np.ndarray
+
+    def chances(self, response: Response, bias_change: float = 0.0) -> np.ndarray:
+        """Shape (2, cells): probabilities, and their derivatives by the flux."""
+        return -np.diff(response.at(np, self.edges - bias_change)) * self.weights
+
+
+def _cells(response: Response, sums: PixelSums, ceiling: float | None) -> _Cells:
+    """One partition after another, for each place where the converter's values lay relative to the bias."""
+    wanted = np.concatenate([response.levels, sums.levels.edges, [] if ceiling is None else [ceiling]])
+    phases, weights = sums.phases()
+    if np.diff(np.unique(response.levels)).min() > sums.step and not sums.levels.edges:
+        phases, weights = phases[:1], np.ones(1)
+    parts = [
+        (np.unique(np.rint((wanted - phase) / sums.step - 0.5)) + 0.5) * sums.step + phase for phase in phases
+    ]
+    parts = [np.concatenate([part[:1] - sums.step, part, part[-1:] + sums.step]) for part in parts]
+    # The gap from one partition to the next is no cell.
+    each = [np.append(np.full(len(part) - 1, weight), 0) for part, weight in zip(parts, weights, strict=True)]
+    edges = np.concatenate(parts)
+    values = np.minimum((edges[1:] + edges[:-1]) / 2, np.inf if ceiling is None else ceiling)
+    return _Cells(edges, np.concatenate(each)[:-1], sums.levels.shares(values))
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """Tables against `flux`, which starts at 0.
+
+    Attributes:
+        weights: Shape (fluxes, levels). With a pixel's mean shares they give, to first order, its flux less
+            the tabulated one.
+        variance: Of the estimate, times the number of frames. `bias` is its first-order bias, likewise.
+        on_top: The chance that a value is saturated or, with a threshold, counted.
+        shifts: Shape (directions, fluxes): the estimate's change for each independent error of the calibration.
+        dark_shifts: The change of the dark flux that goes with each.
+    """
+
+    flux: np.ndarray
+    weights: np.ndarray
+    variance: np.ndarray
+    bias: np.ndarray
+    on_top: np.ndarray
+    shifts: np.ndarray
+    dark_shifts: np.ndarray
+
+    def solve(self, shares: np.ndarray, frames: np.ndarray) -> np.ndarray:
+        """Each pixel's flux from its mean `shares`; infinite where it lies beyond the table.
+
+        Below the first flux above zero the weights stay as they are there, and the estimate goes on smoothly
+        to negative values. Clipping it at zero would bias faint pixels upward.
+        """
+        flux, last = self.flux, len(self.flux) - 1
+
+        def excess(row: np.ndarray) -> np.ndarray:
+            return np.einsum("pl,pl->p", shares, self.weights.take(row, axis=0))
+
+        low, high = np.ones(len(shares), np.intp), np.full(len(shares), last)
+        for _ in range((last - 2).bit_length()):
+            middle = (low + high + 1) // 2
+            brighter = excess(middle) > 0
+            low, high = np.where(brighter, middle, low), np.where(brighter, high, middle)
+        low = np.minimum(low, last - 1)
+        rows = low, low + 1, np.where(low + 2 <= last, low + 2, low - 1)
+        (x0, x1, x2), (y0, y1, y2) = (flux[row] for row in rows), (excess(row) for row in rows)
+        # The zero of the chord, corrected by the parabola through a third point.
+        slope = np.minimum((y1 - y0) / (x1 - x0), -1e-9)
+        curvature = ((y2 - y0) / (x2 - x0) - slope) / (x2 - x1)
+        root = np.clip(x0 - y0 / slope, x0, x1)
+        root = np.clip(root - curvature * (root - x0) * (root - x1) / slope, x0, x1)
+        bend = np.clip(1 - y0 * self.bias[1] / self.variance[1], 0.5, 2)
+        root = np.where(y0 > 0, root, x0 + y0 / bend)
+        # A first-order correction means nothing once it is as large as the error.
+        most = np.sqrt(np.interp(root, flux, self.variance) / frames)
+        correction = np.clip(np.interp(root, flux, self.bias) / frames, -most, most)
+        return np.where((low == last - 1) & (y1 > 0), np.inf, root - correction)
+
+    def errors(self, flux: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A standard error, and the ends of the 68 % score interval.
+
+        The interval holds the fluxes from which the estimate is within one of their own standard deviations.
+        The error is taken at one electron more than was seen, or a pixel that was faint by chance would
+        seem precise too.
+        """
+        seen = np.maximum(flux, 0)
+        here, further = (
+            np.interp(seen + more / frames, self.flux, self.variance) / frames for more in (0, 1)
+        )
+        skew = (further - here) * frames / 2
+        half = np.sqrt(here + skew**2)
+        return np.sqrt(further), flux + skew - half, flux + skew + half
+
+    def calibration_error(self, flux: np.ndarray, less_dark: bool) -> np.ndarray:
+        shifts = self.shifts + self.dark_shifts[:, None] * less_dark
+        return np.interp(flux, self.flux, np.sqrt((shifts**2).sum(axis=0)))
+
+    def lower_limit(self, frames: np.ndarray, saturated: bool) -> np.ndarray:
+        """For a pixel beyond the table: the flux that would put all its values on top once in six times."""
+        chance = np.minimum(_ONE_SIGMA_TAIL ** (1 / frames), MOST_SATURATED if saturated else 1)
+        return np.interp(chance, self.on_top, self.flux)
+
+
+def tabulate(
+    camera: Calibration, sums: PixelSums, brightest: float, ceiling: float | None, bias_share: float
+) -> Equations:
+    """Tabulate up to the flux `brightest`, or until nearly every value is on top.
+
+    Args:
+        ceiling: The level of saturation, DN above the bias.
+        bias_share: The fraction of the frames that took the calibration's bias, and with it its error.
+    """
+    edges, stiffness = sums.levels.edges, _stiffness(sums.levels.coordinates)
+    top, most = (np.median(edges), 1 - 0.25 / sums.frames) if edges else (ceiling, MOST_SATURATED)
+    nudged = camera.nudged()
+    fluxes = [0.0, min(1 / sums.frames, 0.05)]
+    grams, slopes, weights, on_top, shifts = [], [], [], [], {}
+    for row, flux in enumerate(fluxes):
+        response = camera.response(flux)
+        cells = _cells(response, sums, ceiling)
+        chances = cells.chances(response)
+        grams.append((cells.shares.T * np.abs(chances[0])) @ cells.shares)
+        slopes.append(chances[1] @ cells.shares)
+        score = np.linalg.solve(grams[-1] + stiffness, slopes[-1])
+        weights.append((score - chances[0] @ cells.shares @ score) / max(score @ slopes[-1], 1e-300))
+        on_top.append(0.0 if top is None else float(response.at(np, top)[0]))
+        done = row >= 3 and (flux >= brightest or on_top[-1] > most)
+        if row % 4 == 1 or done:
+            effect = cells.shares @ weights[-1]
+            shifts[flux] = [
+                (
+                    cells.chances(each.response(flux), bias_share * (each.values - camera.values)[BIAS])
+                    - chances
+                )[0]
+                @ effect
+                for each in nudged
+            ]
+        if row and not done:
+            fluxes.append(flux + _spacing(flux, float(response.moments.variance) ** 0.5 / camera.gain))
+
+    grid, table, first = np.array(fluxes), np.array(weights), np.array(slopes)
+    # The estimate below the first flux uses that flux's weights, whose mean at zero is not zero.
+    table[0] = table[1] - grams[0].sum(axis=0) @ table[1]
+    variance = np.einsum("fk,fkl,fl->f", table, np.array(grams), table)
+    bias = -variance / 2 * np.einsum("fl,fl->f", table, np.gradient(first, grid, axis=0))
+    changes = np.array([np.interp(grid, list(shifts), each) for each in np.array(list(shifts.values())).T])
+    dark = np.array([each.values[DARK] - camera.dark for each in nudged])
+    on_top_rising = np.maximum.accumulate(on_top)
+    return Equations(
+        grid, table, variance, bias, on_top_rising, changes.reshape(-1, len(grid)) / NUDGE, dark / NUDGE
+    )
+
+
+def _spacing(flux: float, spread: float) -> float:
+    """Close enough for a parabola through three fluxes, and within about one frame's standard deviation."""
+    return min(0.4 * flux, 0.1 + 0.08 * flux, max(0.7 * spread, 0.01 * flux))
+
+
+def _stiffness(coordinates: np.ndarray) -> np.ndarray:
+    """A penalty on changes of slope between the levels."""
+    gaps = np.diff(coordinates)
+    slopes = np.diff(np.eye(len(coordinates)), axis=0) / gaps[:, None]
+    bends = np.diff(slopes, axis=0) * gaps[1:, None]
+    # The last term only matters where no value reaches a threshold's upper level.
+    return _STIFFNESS * bends.T @ bends + 1e-18 * np.eye(len(coordinates))

@@ -1,0 +1,289 @@
+"""The gain and frame time that reach a target SNR soonest, within the full wells."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.formatting import Rows
+from jaxcic.inference.result import Estimate
+from jaxcic.science.calibration import CIC, GAIN, Calibration, checked
+from jaxcic.science.prediction import ESTIMATORS, Prediction, summary
+from jaxcic.science.tabulated import Tabulated, estimates
+
+# The chance, per pixel and frame, of passing a full well.
+OVERFLOW = 1e-4
+# Below these gains the other models' excess noise is wrong, and results in DN depend on e⁻/DN.
+_LEAST_APPROXIMATE_GAIN = 20.0
+_LEAST_GAIN_DN = 5.0
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """One estimator's best setting. `gain` is NaN where e⁻/DN is unknown.
+
+    Attributes:
+        frame_time: Each frame's exposure, s.
+        flux: The source's e⁻ per pixel and frame.
+        above_bias_dn: The best threshold, for the estimator that has one.
+        total_time: Seconds to the target, read time included, with its error from the calibration.
+        limits: The limits that keep it from being quicker, by the names of `plan`'s arguments.
+    """
+
+    gain: float
+    gain_dn: float
+    frame_time: float
+    flux: float
+    above_bias_dn: float
+    frames: int
+    total_time: Estimate
+    limits: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Tabulated):
+    """What `plan` returns: an entry of `exposures` for each estimator."""
+
+    exposures: dict[str, Exposure]
+    rate: float
+    target: float
+    warnings: tuple[str, ...]
+    _calibration: Calibration
+
+    def _parts(self) -> tuple[str, Rows, list[str]]:
+        cells: dict[str, Callable[[Exposure], str]] = {
+            "gain": lambda one: f"{one.gain:.4g}",
+            "gain, DN/e⁻": lambda one: f"{one.gain_dn:.4g}",
+            "frame time, s": lambda one: f"{one.frame_time:.3g}",
+            "source, e⁻ a frame": lambda one: f"{one.flux:.3g}",
+            "threshold, DN above the bias": lambda one: f"{one.above_bias_dn:.1f}".replace("nan", ""),
+            "frames": lambda one: str(one.frames),
+            "total time, s": lambda one: str(one.total_time),
+            "limited by": lambda one: ", ".join(one.limits),
+        }
+        if self._calibration.result.e_per_dn is None:
+            del cells["gain"]
+        rows = [["", *self.exposures]]
+        rows += [[title, *map(cell, self.exposures.values())] for title, cell in cells.items()]
+        notes = [
+            f"From the {self._calibration.describe()}. Read noise and Q/P are taken not to vary with gain."
+        ]
+        return f"Quickest way to SNR {self.target:g} in one pixel, for {self.rate:g} e⁻/s", rows, notes
+
+
+class _Cost(NamedTuple):
+    duration: float
+    frames: float
+    period: float
+
+
+@dataclass(frozen=True)
+class _Search:
+    """Rates in e⁻/s, times in s, and the gains and the output's ceiling in DN above the bias."""
+
+    camera: Calibration
+    rate: float
+    dark_current: float
+    target: float
+    read_time: float
+    gains: tuple[float, float]
+    ceiling: float
+    well: float
+
+    def flux(self, camera: Calibration, time: float) -> float:
+        return max((self.rate + self.dark_current) * time + camera.dark, 0.0)
+
+    def highest_gain(self, time: float) -> float:
+        """From Poisson-many exponential avalanches, which reach further than any model's own."""
+        from scipy.special import chndtrinc
+
+        events = self.flux(self.camera, time) + self.camera.values[CIC] + 2 * OVERFLOW
+        reach = chndtrinc(2 * events, 2, OVERFLOW) / 2 if events < 1e4 else events + 5.4 * events**0.5
+        return min(self.gains[1], (self.ceiling - 4 * self.camera.noise) / reach)
+
+    def too_long(self, time: float) -> str | None:
+        from scipy.special import pdtrc
+
+        if self.well < math.inf and pdtrc(math.floor(self.well), self.flux(self.camera, time)) > OVERFLOW:
+            return "pixel_full_well"
+        return "ceiling" if self.highest_gain(time) < self.gains[0] else None
+
+    def predict(self, camera: Calibration, time: float, gain: float) -> Prediction:
+        scale = np.where(np.arange(5) == GAIN, gain / self.camera.gain, 1.0)
+        lit = replace(camera, values=camera.values * scale).response(
+            self.flux(camera, time), step=camera.step
+        )
+        # Only the noises and the threshold are used, and they do not need the unlit response.
+        return summary(np, lit, lit, None)
+
+    def frames(self, prediction: Prediction, estimator: str, time: float) -> float:
+        return float(self.target * getattr(prediction, f"noise_{estimator}") / (self.rate * time)) ** 2
+
+
+def plan(
+    calibration: Any,
+    rate: float,
+    *,
+    max_frame_time: float,
+    min_frame_time: float = 1e-3,
+    read_time: float = 0.0,
+    target: float = 5.0,
+    dark_current: float = 0.0,
+    max_gain: float | None = None,
+    pixel_full_well: float | None = None,
+    register_full_well: float | None = None,
+    saturation: float | None = None,
+) -> Plan:
+    """Find, for each estimator, the gain and frame time that bring one pixel to a target SNR soonest.
+
+    Every frame holds the calibration's dark flux, whatever its length. Each limit is passed in fewer than
+    one frame in 10,000.
+
+    Args:
+        calibration: A `FitResult`, a `Posterior`, or a path to either.
+        rate: The source's e⁻ per pixel and second.
+        max_frame_time: The longest exposure, s, as cosmic rays or the science allow.
+        read_time: Seconds between frames in which no light is collected.
+        dark_current: Further background, e⁻ per pixel and second.
+        max_gain: In e⁻/e⁻. By default the calibration's gain.
+        pixel_full_well: In e⁻, before the register. `register_full_well` is in e⁻ after it.
+        saturation: The converter's highest raw DN.
+    """
+    camera = Calibration.of(calibration)
+    shortest = checked(min_frame_time, "min_frame_time", positive=True)
+    longest = checked(max_frame_time, "max_frame_time", positive=True)
+    if shortest > longest:
+        raise InputError(f"min_frame_time {shortest:g} is above max_frame_time {longest:g}")
+    ceiling, ceiling_name = _ceiling(camera, register_full_well, saturation)
+    search = _Search(
+        camera,
+        checked(rate, "rate", positive=True),
+        checked(dark_current, "dark_current"),
+        checked(target, "target", positive=True),
+        checked(read_time, "read_time"),
+        _gains(camera, max_gain),
+        ceiling,
+        math.inf if pixel_full_well is None else checked(pixel_full_well, "pixel_full_well", positive=True),
+    )
+    checked(search.flux(camera, shortest), "the flux in the shortest frame")
+    longest, stop = _longest(search, shortest, min(longest, 1e9 / (search.rate + search.dark_current)))
+    if longest is None:
+        name = ceiling_name if stop == "ceiling" else stop
+        raise InputError(f"even a frame of {shortest:g} s at the lowest gain passes {name}")
+
+    @cache
+    def setting(x: float, y: float) -> tuple[float, float, Prediction]:
+        time = shortest * (longest / shortest) ** x
+        gain = search.gains[0] * (search.highest_gain(time) / search.gains[0]) ** y
+        return time, gain, search.predict(camera, time, gain)
+
+    exposures = {}
+    for estimator in ESTIMATORS:
+        cost = partial(_cost, search, setting, estimator)
+        x, y = _minimise(cost)
+        gain = setting(x, y)[1]
+        reached = [
+            ("min_frame_time", x == 0),
+            (stop, x == 1),
+            ("max_gain" if gain > 0.999 * search.gains[1] else "ceiling", y == 1),
+        ]
+        named = tuple(
+            dict.fromkeys(ceiling_name if name == "ceiling" else name for name, on in reached if on)
+        )
+        x, frames = _whole_frames(cost, x, y)
+        exposures[estimator] = _exposure(search, estimator, setting(x, y), frames, named)
+    return Plan(exposures, search.rate, search.target, tuple(camera.warnings()), camera)
+
+
+def _in_dn(camera: Calibration, electrons: Any, name: str) -> float:
+    if camera.result.e_per_dn is None:
+        raise InputError(
+            f"{name} is in electrons, and the calibration's e⁻/DN is unknown; fit with --e-per-dn"
+        )
+    return checked(electrons, name, positive=True) / camera.e_per_dn
+
+
+def _ceiling(camera: Calibration, register_full_well: Any, saturation: Any) -> tuple[float, str]:
+    limits = [(math.inf, "")]
+    if register_full_well is not None:
+        limits.append((_in_dn(camera, register_full_well, "register_full_well"), "register_full_well"))
+    if saturation is not None:
+        limits.append((checked(saturation, "saturation") - camera.bias, "saturation"))
+    return min(limits)
+
+
+def _gains(camera: Calibration, max_gain: Any) -> tuple[float, float]:
+    """The lowest and the highest gain to try, DN/e⁻."""
+    result = camera.result
+    highest = camera.gain if max_gain is None else _in_dn(camera, max_gain, "max_gain")
+    if max_gain is not None and not 1 <= highest * camera.e_per_dn <= 2.0 ** min(result.stages, 30):
+        raise InputError(
+            f"max_gain must be at least 1, and possible in {result.stages} stages, not {max_gain}"
+        )
+    least = 1.0 if result.model == "exact" else _LEAST_APPROXIMATE_GAIN
+    return min(_LEAST_GAIN_DN if result.e_per_dn is None else least / camera.e_per_dn, highest), highest
+
+
+def _longest(search: _Search, low: float, high: float) -> tuple[float | None, str]:
+    """The longest frame that some gain allows, or None, and the limit that forbids a longer one."""
+    if stop := search.too_long(low):
+        return None, stop
+    if not search.too_long(high):
+        return high, "max_frame_time"
+    while high > low * (1 + 1e-6):
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if search.too_long(middle) else (middle, high)
+    return low, str(search.too_long(high))
+
+
+def _cost(search: _Search, setting: Callable[..., Any], estimator: str, x: float, y: float) -> _Cost:
+    time, _, prediction = setting(x, y)
+    frames, period = search.frames(prediction, estimator, time), time + search.read_time
+    return _Cost(max(frames, 1.0) * period, frames, period)
+
+
+def _whole_frames(cost: Callable[[float, float], _Cost], x: float, y: float) -> tuple[float, int]:
+    """Move the frame time to where a whole number of frames just reaches the target."""
+    from scipy.optimize import brentq
+
+    needed = cost(x, y).frames
+    options = [(x, math.ceil(needed))]
+    for frames, end in ((math.ceil(needed), 0.0), (math.floor(needed), 1.0)):
+        if 1 <= frames < 100 and (needed - frames) * (cost(end, y).frames - frames) < 0:
+            options.append(
+                (brentq(lambda at, n: cost(at, y).frames / n - 1, x, end, (frames,), 1e-7), frames)
+            )
+    return min(options, key=lambda each: each[1] * cost(each[0], y).period)
+
+
+def _minimise(cost: Callable[[float, float], _Cost]) -> tuple[float, float]:
+    """Over the unit square. There are often two valleys, at low gain and at high, so a grid comes first."""
+    best = min(
+        ((x, y) for x in np.linspace(0, 1, 17) for y in np.linspace(0, 1, 5)), key=lambda at: cost(*at)
+    )
+    moves = np.array([(x, y) for x in (0, -1, 1) for y in (0, -1, 1)]) * (1 / 32, 1 / 8)
+    while moves.max() > 2e-3:
+        new = min(map(tuple, np.clip(best + moves, 0, 1)), key=lambda at: cost(*at))
+        best, moves = new, moves / 2 if new == best else moves
+    return best
+
+
+def _exposure(
+    search: _Search,
+    estimator: str,
+    setting: tuple[float, float, Prediction],
+    frames: int,
+    limits: tuple[str, ...],
+) -> Exposure:
+    camera, (time, gain, prediction) = search.camera, setting
+    _, error = camera.with_errors(
+        lambda each: search.frames(search.predict(each, time, gain), estimator, time)
+    )
+    period = time + search.read_time
+    (total,) = estimates([frames * period], [error * period])
+    level = float(prediction.threshold) if estimator == "threshold" else math.nan
+    return Exposure(gain * camera.e_per_dn, gain, time, search.rate * time, level, frames, total, limits)

@@ -1,0 +1,158 @@
+"""Counting rates and the noise of each flux estimator, as differentiable functions of `Params`."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.models.precision import require_float64
+from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_params, check_stages
+from jaxcic.science.response import RESOLUTION, Response, register_for, response
+
+ESTIMATORS = ("analogue", "threshold", "likelihood")
+
+
+class Prediction(NamedTuple):
+    """What one pixel gives in one frame, as a JAX pytree of scalars.
+
+    Each `noise_` is the standard deviation of an estimate of the flux, in e⁻ entering the register, scaled
+    to one frame: over N frames a signal of S e⁻ a frame has an SNR of S·√N / noise.
+
+    Attributes:
+        mean: Mean output above the bias, e⁻, with register CIC.
+        variance: Variance of the output, e⁻², with register CIC, read noise and the converter's rounding.
+        excess_noise_factor: F, where multiplication makes the variance of the signal F²·gain²·flux.
+        threshold: The level that a count must exceed, e⁻ above the bias.
+        efficiency: The chance of a count where exactly one electron enters the register.
+        false_count_rate: The chance of a count where none does: read noise and register CIC.
+        count_rate: The chance of a count at this flux.
+        noise_analogue: Of the mean of the raw values.
+        noise_threshold: Of the count rate, corrected for threshold loss, coincidence and false counts.
+        noise_likelihood: Of maximum likelihood on the raw values: the Cramér–Rao bound.
+    """
+
+    mean: Any
+    variance: Any
+    excess_noise_factor: Any
+    threshold: Any
+    efficiency: Any
+    false_count_rate: Any
+    count_rate: Any
+    noise_analogue: Any
+    noise_threshold: Any
+    noise_likelihood: Any
+
+
+def predict(
+    params: Params,
+    threshold: Any = None,
+    *,
+    model: str = "exact",
+    stages: int = DEFAULT_STAGES,
+    e_per_dn: Any = 0.0,
+    deferred: Any = None,
+) -> Prediction:
+    """Predict one pixel's statistics. It works under `jit`, `grad` and `vmap`, and needs float64 mode.
+
+    Args:
+        params: Scalars, in e⁻. `flux` is all that enters the register, dark flux included.
+        threshold: In e⁻ above the bias. By default the one that makes `noise_threshold` least.
+        e_per_dn: The converter's step, whose rounding counts as uniform noise; 0 for an ideal converter.
+        deferred: For the `exact` model, the fraction of charge that is read with the next pixel, which is
+            taken to have the same flux.
+
+    Impossible values raise `InputError`. Traced ones give NaN where they cannot be computed, as does a traced
+    flux above 100 or so in the `paper` model.
+    """
+    require_float64()
+    check_model(model)
+    check_stages(stages)
+    given = params._asdict() | {"threshold": threshold, "e_per_dn": e_per_dn, "deferred": deferred}
+    known = _concrete(given)
+    if deferred is not None and model != "exact":
+        raise InputError(f"deferred charge needs the exact model, not {model}")
+    if all(name in known for name in Params._fields):
+        check_params(params, stages)
+    register = register_for(model, stages, known.get("gain"), known.get("flux"))
+    params, step, deferred = jax.tree.map(
+        lambda value: jnp.asarray(value, float), (params, e_per_dn, deferred)
+    )
+    lit = response(register, params, step, deferred, np.float64(1))
+    unlit = response(register, params._replace(flux=np.float64(0)), step, deferred, np.float64(0))
+    return _compiled_summary(lit, unlit, threshold)
+
+
+def _concrete(given: dict[str, Any]) -> dict[str, float]:
+    """The values that are not traced, once they are known to be usable."""
+    known = {}
+    for name, value in given.items():
+        if np.ndim(value):
+            raise InputError(f"{name} must be a scalar, not shape {np.shape(value)}; use vmap for batches")
+        if value is not None and not isinstance(value, jax.core.Tracer):
+            known[name] = float(value)
+            if not np.isfinite(known[name]):
+                raise InputError(f"{name} must be finite, not {value}")
+    if known.get("read_noise", 1) <= 0:
+        raise InputError(f"read_noise must be positive, not {known['read_noise']:g}")
+    if known.get("e_per_dn", 0) < 0:
+        raise InputError(f"e_per_dn must be at least 0, not {known['e_per_dn']:g}")
+    if not 0 <= known.get("deferred", 0) <= 1:
+        raise InputError(f"deferred must be a fraction from 0 to 1, not {known['deferred']:g}")
+    return known
+
+
+def summary(xp: ModuleType, lit: Response, unlit: Response, threshold: Any) -> Prediction:
+    """From the responses at the flux, and at no flux with no neighbour."""
+    if threshold is None:
+        threshold = best_threshold(xp, lit)
+    rate, slope = lit.at(xp, threshold)
+    false_rate, more = unlit.at(xp, threshold)
+    mean, variance, mean_slope, _ = lit.moments
+    return Prediction(
+        mean=mean,
+        variance=variance,
+        excess_noise_factor=xp.sqrt(unlit.moments.variance_slope) / unlit.moments.mean_slope,
+        threshold=threshold,
+        # At no flux, the derivative of a Poisson mixture is its one-electron term less its empty one.
+        efficiency=xp.clip(false_rate + more, 0, 1),
+        false_count_rate=xp.clip(false_rate, 0, 1),
+        count_rate=xp.clip(rate, 0, 1),
+        noise_analogue=xp.sqrt(variance) / mean_slope,
+        noise_threshold=counting_information(xp, rate, slope) ** -0.5,
+        noise_likelihood=information(xp, lit) ** -0.5,
+    )
+
+
+@jax.jit
+def _compiled_summary(lit: Response, unlit: Response, threshold: Any) -> Prediction:
+    return summary(jnp, lit, unlit, threshold)
+
+
+def counting_information(xp: ModuleType, rate: Any, slope: Any) -> Any:
+    """Fisher information about the flux in one yes-or-no count."""
+    return (slope**2 + 1e-60) / (xp.abs(rate * (1 - rate)) + RESOLUTION)
+
+
+def information(xp: ModuleType, lit: Response) -> Any:
+    """Fisher information about the flux in one raw value, per e⁻²."""
+
+    def in_cells(stride: int) -> Any:
+        chance, slope = xp.diff(lit.above[:, ::stride])
+        return (slope**2 / (xp.abs(chance) + RESOLUTION / 10)).sum()
+
+    # Cells lose information as the square of their width.
+    return (4 * in_cells(1) - in_cells(2)) / 3
+
+
+def best_threshold(xp: ModuleType, lit: Response) -> Any:
+    """The level at which counts say most about the flux."""
+    levels = lit.levels
+    best = xp.clip(xp.argmax(counting_information(xp, *lit.above)), 1, len(levels) - 2)
+    # The next distinct level, for the reach of a parabola through three points.
+    width = levels[xp.searchsorted(levels, levels[best], side="right")] - levels[best]
+    before, at, after = counting_information(xp, *lit.at(xp, levels[best] + width * np.arange(-1.0, 2)))
+    curvature = xp.maximum(2 * at - before - after, 1e-12 * at)
+    return levels[best] + width * xp.clip((after - before) / (2 * curvature), -1, 1)

@@ -1,0 +1,200 @@
+"""One pixel's output as a function of its flux: moments, and the chance of exceeding any level.
+
+The likelihood's FFT is sized to the data. Here one compiled kernel must serve any gain and any flux, so the
+same transforms are inverted on a few nested windows, each several times longer than the last. Short windows
+resolve the read noise. Long ones filter it out, which is harmless far from the peak.
+"""
+
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erfc
+
+from jaxcic.errors import InputError
+from jaxcic.models import exact, paper_spectrum, standard
+from jaxcic.models.register import SERIES_LIMIT
+from jaxcic.params import Params, stage_probability
+
+_WINDOWS = 6
+_POINTS = 256
+_FREQUENCIES = 384
+# Only the first quarter of each FFT is used. Damping leaves exp(−_DAMPING) of wrap-around there.
+_PADDING = 4
+_DAMPING = 30.0
+# Standard deviations below the mean from which there is nothing.
+_REACH = 9.0
+# Probabilities below this are lost in round-off.
+RESOLUTION = 1e-11
+_PAPER_TERMS = (32, 256, 2048, 16384)
+
+
+class Register(NamedTuple):
+    """The static choices behind one compilation. `terms` and `direct` are as in `models.grid.Grid`."""
+
+    model: str
+    stages: int
+    terms: int = 0
+    direct: bool = False
+
+
+class Moments(NamedTuple):
+    """Mean (e⁻ above the bias) and variance (e⁻²) of the output, and their derivatives by the flux."""
+
+    mean: Any
+    variance: Any
+    mean_slope: Any
+    variance_slope: Any
+
+
+class Response(NamedTuple):
+    """The output's distribution at rising `levels`, in e⁻ above the bias. Some levels repeat.
+
+    Attributes:
+        above: Shape (2, levels): the chance of exceeding each level, and its derivative by the flux.
+        density: The same shape: minus the derivative of `above` by the level.
+    """
+
+    levels: Any
+    above: Any
+    density: Any
+    moments: Moments
+
+    def at(self, xp: ModuleType, level: Any) -> Any:
+        """`above` at any levels, with shape (2, *level.shape), by cubic Hermite interpolation."""
+        level = xp.clip(level, self.levels[0], self.levels[-1])
+        left = xp.minimum(xp.searchsorted(self.levels, level, side="right"), len(self.levels) - 1) - 1
+        width = self.levels[left + 1] - self.levels[left]
+        s = (level - self.levels[left]) / width
+        low, high = self.above[:, left], self.above[:, left + 1]
+        bend = (1 - s) * self.density[:, left] - s * self.density[:, left + 1]
+        return low + (high - low) * s * s * (3 - 2 * s) - width * s * (1 - s) * bend
+
+
+def register_for(model: str, stages: int, gain: float | None, flux: float | None) -> Register:
+    """What covers this gain and flux. None stands for a traced value, which gets the usual range."""
+    if model == "exact":
+        probability = stage_probability(1e4 if gain is None else gain, stages)
+        return Register(model, stages, direct=bool(probability > SERIES_LIMIT))
+    if model == "standard":
+        return Register(model, stages)
+    if gain is not None and gain < paper_spectrum.MIN_GAIN:
+        raise InputError(
+            f"the paper model needs a gain of at least {paper_spectrum.MIN_GAIN:g}, not {gain:g}"
+        )
+    for terms in _PAPER_TERMS:
+        if _terms_needed(np, 100.0 if flux is None else flux) <= terms:
+            return Register(model, stages, terms)
+    raise InputError(f"the paper model cannot be computed at a flux of {flux:.3g} e⁻; use the exact model")
+
+
+def _terms_needed(xp: ModuleType, flux: Any) -> Any:
+    return flux + 9 * xp.sqrt(xp.abs(flux)) + 11
+
+
+@partial(jax.jit, static_argnums=0)
+def response(register: Register, params: Params, step: Any, deferred: Any, neighbour: Any) -> Response:
+    """The distribution at scalar `params`; NaN where `register` does not cover them.
+
+    Args:
+        step: The converter's step in e⁻, whose rounding is added as uniform noise; 0 for none.
+        deferred: The fraction of charge that is read with the next pixel, or None.
+        neighbour: The flux of the pixel that defers charge to this one, as a multiple of this one's.
+    """
+    moments = _moments(register, params, step, deferred, neighbour)
+    start, lengths = _windows(*jax.lax.stop_gradient((params, moments, step)))
+    index = np.arange(_FREQUENCIES)
+    t = (_DAMPING + 2j * np.pi * index) / (_PADDING * lengths[:, None])
+    box = t * jnp.where(step > 0, step, 1.0)
+    readout = jnp.where(step > 0, jnp.expm1(box) * jnp.exp(-box / 2) / box, 1.0)
+    readout *= erfc(11 * (index / _FREQUENCIES - 0.5)) / 2
+
+    def spectrum(flux: Array) -> Array:
+        exponent, factor = _transform(register, t, params._replace(flux=flux), deferred, neighbour)
+        return jnp.exp(exponent + (params.read_noise * t) ** 2 / 2 + t * start) * factor * readout
+
+    spectra = jnp.stack(jax.jvp(spectrum, (params.flux,), (jnp.ones(()),)))
+    position = np.arange(_POINTS + 1) / _POINTS
+    damped = jnp.fft.irfft(jnp.stack([spectra / t, spectra]), _PADDING * _POINTS)[..., : _POINTS + 1]
+    values = damped * np.exp(_DAMPING / _PADDING * position) * (_POINTS / lengths[:, None])
+
+    # Where a shorter window has been, repeat its last point.
+    offsets = lengths[:, None] * position[1:]
+    covered = offsets <= jnp.append(0.0, lengths[:-1])[:, None]
+    values = jnp.where(covered, jnp.roll(values[..., -1:], 1, axis=-2), values[..., 1:]).reshape(2, 2, -1)
+    levels = start + jnp.where(covered, jnp.roll(lengths, 1)[:, None], offsets).ravel()
+    valid = jnp.where(_covers(register, params), 1.0, jnp.nan)
+    moments = Moments(*(each * valid for each in moments))
+    return Response(levels, (np.array([[1.0], [0.0]]) - values[0]) * valid, values[1] * valid, moments)
+
+
+def _covers(register: Register, params: Params) -> Array:
+    fits = (params.gain >= 1) & (params.read_noise > 0)
+    if register.model == "paper":
+        fits &= (params.gain >= paper_spectrum.MIN_GAIN) & (_terms_needed(jnp, params.flux) <= register.terms)
+    if register.model == "exact" and not register.direct:
+        fits &= jnp.log(params.gain) <= register.stages * np.log1p(SERIES_LIMIT * (1 + 1e-9))
+    return fits
+
+
+def _windows(params: Params, moments: Moments, step: Array) -> tuple[Array, Array]:
+    """The level at which every window starts, and their lengths."""
+    spread, peak = jnp.sqrt(moments.variance), _REACH * params.read_noise + step / 2
+    start = jnp.maximum(moments.mean - _REACH * spread - step, -peak)
+    longest = moments.mean + _REACH * spread + step + 30 * params.gain - start
+    shortest = jnp.minimum(3 * peak + start, longest / 1.5)
+    return start, shortest * (longest / shortest) ** np.linspace(0, 1, _WINDOWS)
+
+
+def _transform(
+    register: Register, t: Array, params: Params, deferred: Any, neighbour: Any
+) -> tuple[Any, Any]:
+    """E[exp(−t·charge)] as exp(first)·second."""
+    if register.model == "standard":
+        return standard.log_transform(t, params), 1.0
+    if register.model == "paper":
+        made = paper_spectrum.register_transform(t.ravel(), params, register.stages).reshape(t.shape)
+        return 0.0, made * paper_spectrum.poisson_transform(t, params, register.terms)
+    shares = jnp.ones(1) if deferred is None else jnp.stack([1 - deferred, deferred])
+    u, log_cic = exact.register_terms(
+        shares[:, None, None] * t, params, register.stages, direct=register.direct
+    )
+    return log_cic.sum(axis=0) - params.flux * (u[0] + neighbour * u[1:].sum(axis=0)), 1.0
+
+
+def _moments(register: Register, params: Params, step: Array, deferred: Any, neighbour: Any) -> Moments:
+    def total(flux: Array) -> tuple[Array, Array]:
+        mean, variance = _charge_moments(register, params._replace(flux=flux))
+        if deferred is not None:
+            other = _charge_moments(register, params._replace(flux=flux * neighbour))
+            mean = (1 - deferred) * mean + deferred * other[0]
+            variance = (1 - deferred) ** 2 * variance + deferred**2 * other[1]
+        return mean, variance + params.read_noise**2 + step**2 / 12
+
+    values, slopes = jax.jvp(total, (params.flux,), (jnp.ones(()),))
+    return Moments(*values, *slopes)
+
+
+def _charge_moments(register: Register, params: Params) -> tuple[Array, Array]:
+    """Mean and variance of the charge that leaves the register."""
+    gain, flux, rate = params.gain, params.flux, params.register_cic
+    if register.model == "standard":
+        return flux * gain, 2 * flux * gain**2
+    if register.model == "paper":
+
+        def log_transform(t: Array) -> Array:
+            return jnp.log(_transform(register, t[None], params, None, None)[1][0])
+
+        def slope(t: Array) -> Array:
+            return jax.jvp(log_transform, (t,), (jnp.ones(()),))[1]
+
+        minus_mean, variance = jax.jvp(slope, (jnp.zeros(()),), (jnp.ones(()),))
+        return -minus_mean, variance
+    # The branching process's own moments, for one electron that passes 1 … M stages.
+    means = gain ** (np.arange(1, register.stages + 1) / register.stages)
+    squares = means**2 + (2 / means[0] - 1) * means * (means - 1)
+    return flux * gain + rate * means.sum(), flux * squares[-1] + rate * (squares - rate * means**2).sum()

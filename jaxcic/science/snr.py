@@ -1,0 +1,133 @@
+"""Signal-to-noise ratios of the three flux estimators, for one pixel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.formatting import Rows
+from jaxcic.inference.result import Estimate
+from jaxcic.science.calibration import Calibration, checked
+from jaxcic.science.prediction import ESTIMATORS, counting_information, information
+from jaxcic.science.tabulated import Tabulated, estimates
+from jaxcic.science.thresholds import best_dn, given_dn, level_of
+
+
+@dataclass(frozen=True)
+class SourceSnr:
+    """One source, with errors from the calibration. The dictionaries have an entry for each estimator.
+
+    Attributes:
+        flux: The source's e⁻ per pixel and frame, without the dark flux.
+        mean_dn: Mean raw value above the bias, with dark flux and register CIC. `variance_dn` is in DN².
+        threshold_dn: The threshold estimator counts raw values above this.
+        snr: Over all the frames.
+        frames_needed: For the target SNR, not rounded up. `time_needed` is in seconds; NaN without a frame time.
+    """
+
+    flux: float
+    mean_dn: Estimate
+    variance_dn: Estimate
+    threshold_dn: float
+    snr: dict[str, Estimate]
+    frames_needed: dict[str, Estimate]
+    time_needed: dict[str, Estimate]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SnrResult(Tabulated):
+    """What `snr` returns: one entry of `sources` for each flux."""
+
+    sources: tuple[SourceSnr, ...]
+    excess_noise_factor: Estimate
+    frames: int
+    target: float
+    frame_time: float | None
+    dark: float
+    warnings: tuple[str, ...]
+    _calibration: Calibration
+
+    def _parts(self) -> tuple[str, Rows, list[str]]:
+        frames = f"{self.frames} frame" + "s" * (self.frames > 1)
+        columns = {"snr": f"SNR in {frames}", "frames_needed": f"frames for SNR {self.target:g}"}
+        columns |= {"time_needed": "time, s"} if self.frame_time else {}
+        rows = [["flux", "mean, DN", "variance, DN²", "estimator", *columns.values()]]
+        for each in self.sources:
+            lead = [f"{each.flux:g}", str(each.mean_dn), str(each.variance_dn)]
+            for name in ESTIMATORS:
+                title = f"raw DN > {each.threshold_dn:.10g}" if name == "threshold" else name
+                rows.append([*lead, title, *(str(getattr(each, column)[name]) for column in columns)])
+                lead = [""] * len(lead)
+        notes = [
+            f"Flux is the source's e⁻ per pixel and frame, on a dark flux of {self.dark:.3g} e⁻. "
+            f"Excess noise factor {self.excess_noise_factor.value:.4f}."
+        ]
+        return f"SNR of one pixel, {self._calibration.describe()}", rows, notes
+
+
+def snr(
+    calibration: Any,
+    flux: float | Sequence[float] = (0.01, 0.1, 1.0, 10.0),
+    *,
+    frames: int = 1,
+    target: float = 5.0,
+    frame_time: float | None = None,
+    threshold_dn: float | None = None,
+    dark: float | None = None,
+) -> SnrResult:
+    """Predict one pixel's SNR for analogue averaging, thresholded counts and maximum likelihood.
+
+    The signal is the source's flux. The noise is the standard deviation of its estimate, with the dark flux
+    taken as known and nothing saturated. It holds once the frames together hold several electrons.
+
+    Args:
+        calibration: A `FitResult`, a `Posterior`, or a path to either.
+        flux: One or more sources, in e⁻ per pixel and frame, without the dark flux.
+        frames: The number of frames that the SNR is given for.
+        target: The SNR for which to give the frames needed.
+        frame_time: Seconds from one frame to the next, to give the time needed.
+        threshold_dn: A count is a raw value above this. By default the best threshold for each flux.
+        dark: The dark flux, e⁻ per pixel and frame, if it is not the calibration's.
+    """
+    camera = Calibration.of(calibration).with_dark(dark)
+    fluxes = [checked(each, "flux", positive=True) for each in np.ravel(np.asarray(flux, object))]
+    if not fluxes:
+        raise InputError("flux holds no value")
+    if checked(frames, "frames", positive=True, most=1e15) % 1:
+        raise InputError(f"frames must be a whole number, not {frames}")
+    target = checked(target, "target", positive=True)
+    frame_time = None if frame_time is None else checked(frame_time, "frame_time", positive=True)
+    sources = []
+    for signal in fluxes:
+        raw = (
+            best_dn(camera, signal + camera.dark) if threshold_dn is None else given_dn(camera, threshold_dn)
+        )
+        values, errors = camera.with_errors(partial(_statistics, signal=signal, raw=raw))
+        ratio, relative = signal / values[2:], errors[2:] / values[2:]
+        needed = (target / ratio) ** 2
+        columns = (ratio * frames**0.5, relative), (needed, 2 * relative)
+        tables = [
+            dict(zip(ESTIMATORS, estimates(value, value * error), strict=True))
+            for value, error in (*columns, (needed * (frame_time or np.nan), 2 * relative))
+        ]
+        mean, variance = estimates(values[:2], errors[:2])
+        sources.append(SourceSnr(signal, mean, variance, raw, *tables))
+    (factor,) = estimates(*camera.with_errors(_excess_noise_factor))
+    warnings = tuple(camera.warnings())
+    return SnrResult(tuple(sources), factor, int(frames), target, frame_time, camera.dark, warnings, camera)
+
+
+def _statistics(camera: Calibration, signal: float, raw: float) -> np.ndarray:
+    """Mean, variance, and each estimator's noise in one frame."""
+    flux = max(signal + camera.dark, 0.0)
+    rounded = camera.response(flux, step=camera.step)
+    mean, variance, slope, _ = rounded.moments
+    counts = counting_information(np, *camera.response(flux).at(np, level_of(camera, raw)))
+    return np.array([mean, variance, variance**0.5 / slope, counts**-0.5, information(np, rounded) ** -0.5])
+
+
+def _excess_noise_factor(camera: Calibration) -> list[float]:
+    return [camera.predict(0.0).excess_noise_factor]

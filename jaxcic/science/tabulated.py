@@ -1,0 +1,56 @@
+"""What the results of photon counting share: a table in text and in Jupyter, and JSON."""
+
+from abc import ABC, abstractmethod
+from dataclasses import fields
+from typing import Any
+
+from jaxcic.formatting import Rows, html_table, text_table
+from jaxcic.inference.result import Estimate, strict_json
+from jaxcic.science.calibration import Calibration
+
+FORMAT = 1
+
+
+class Tabulated(ABC):
+    """A dataclass that prints as a heading, a table, notes and warnings."""
+
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def _parts(self) -> tuple[str, Rows, list[str]]:
+        """The heading, the rows and the notes."""
+
+    def table(self) -> str:
+        """The result as text, without its warnings."""
+        heading, rows, notes = self._parts()
+        return "\n".join([heading, "", text_table(rows), "", *notes])
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table(), *(f"warning: {text}" for text in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        heading, rows, notes = self._parts()
+        return html_table(rows, heading, [*notes, *(f"Warning: {text}" for text in self.warnings)])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON values."""
+        return strict_json({"format": FORMAT, **_plain(self)})
+
+
+def _plain(value: Any) -> Any:
+    """Fields marked `repr=False` are arrays, and stay out of the JSON."""
+    if isinstance(value, Estimate):
+        return {"value": value.value, "error": value.error}
+    if isinstance(value, Calibration):
+        return value.to_dict()
+    if hasattr(value, "__dataclass_fields__"):
+        return {
+            each.name.lstrip("_"): _plain(getattr(value, each.name)) for each in fields(value) if each.repr
+        }
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    return [_plain(each) for each in value] if isinstance(value, list | tuple) else value
+
+
+def estimates(values: Any, errors: Any) -> list[Estimate]:
+    return [Estimate(float(value), float(error)) for value, error in zip(values, errors, strict=True)]

@@ -1,0 +1,194 @@
+"""Detection efficiency and false counts against the photon-counting threshold."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.formatting import Rows
+from jaxcic.inference.result import Estimate
+from jaxcic.science.calibration import CIC, Calibration, checked
+from jaxcic.science.prediction import best_threshold, counting_information
+from jaxcic.science.response import RESOLUTION
+from jaxcic.science.tabulated import Tabulated, estimates
+
+USUAL_SIGMAS = 5.0
+_LEAST_RATE = 1e-9
+# With no light, no dark flux and no register CIC, no threshold would be best.
+LEAST_FLUX = 1e-6
+_CURVES = ("efficiency", "false_count_rate", "read_noise_rate", "register_cic_rate", "flux_noise")
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """One threshold, with errors from the calibration. A count is a raw value > `threshold_dn`.
+
+    Attributes:
+        threshold_dn: A whole raw DN, for frames at the calibration's mean bias.
+        above_bias_dn: The level that it stands for, halfway to the next DN, less the bias. `sigmas` is the
+            same in read noises, and `electrons` in e⁻ (NaN where e⁻/DN is unknown).
+        efficiency: The chance of a count where exactly one electron enters the register.
+        false_count_rate: The chance of a count where none does: `read_noise_rate` + `register_cic_rate`.
+        flux_noise: Standard deviation of the flux from corrected counts, e⁻, scaled to one frame.
+    """
+
+    threshold_dn: float
+    above_bias_dn: float
+    sigmas: float
+    electrons: float
+    efficiency: Estimate
+    false_count_rate: Estimate
+    read_noise_rate: Estimate
+    register_cic_rate: Estimate
+    flux_noise: Estimate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Thresholds(Tabulated):
+    """What `threshold` returns.
+
+    Attributes:
+        choices: "best" and "five_sigma", and "false_rate" and "given" if they were asked for.
+        flux: The source's e⁻ per pixel and frame, to which `dark` was added.
+        curves: Arrays against `threshold_dn`, named as in `Threshold`, with errors as `NAME_error`.
+    """
+
+    choices: dict[str, Threshold]
+    flux: float
+    dark: float
+    curves: dict[str, np.ndarray]
+    warnings: tuple[str, ...]
+    _calibration: Calibration
+
+    def _parts(self) -> tuple[str, Rows, list[str]]:
+        each = self.choices.values()
+        rows = [
+            ["", *(label(name) for name in self.choices)],
+            ["count if raw DN >", *(f"{one.threshold_dn:.10g}" for one in each)],
+            ["DN above the bias", *(f"{one.above_bias_dn:.2f} ({one.sigmas:.1f} σ)" for one in each)],
+        ]
+        if self._calibration.result.e_per_dn:
+            rows.append(["e⁻ above the bias", *(f"{one.electrons:.0f}" for one in each)])
+        titles = ("efficiency", "false counts", "  from read noise", "  from register CIC", "flux noise, e⁻")
+        for name, title in zip(_CURVES, titles, strict=True):
+            rows.append([title, *(_cell(getattr(one, name)) for one in each)])
+        notes = [
+            f"Rates are per pixel and frame. The best threshold makes the flux noise least for a source of "
+            f"{self.flux:.3g} e⁻ on a dark flux of {self.dark:.3g} e⁻."
+        ]
+        return f"Thresholds, {self._calibration.describe()}", rows, notes
+
+
+def label(choice: str) -> str:
+    return {"five_sigma": "5 σ", "false_rate": "for the false rate"}.get(choice, choice)
+
+
+def _cell(estimate: Estimate) -> str:
+    return f"< {RESOLUTION:g}" if estimate.value < RESOLUTION else str(estimate)
+
+
+def threshold(
+    calibration: Any,
+    flux: float = 0.0,
+    *,
+    false_rate: float | None = None,
+    threshold_dn: float | None = None,
+    dark: float | None = None,
+) -> Thresholds:
+    """Choose a photon-counting threshold, and compare it with the usual 5 σ.
+
+    Args:
+        calibration: A `FitResult`, a `Posterior`, or a path to either.
+        flux: The source's e⁻ per pixel and frame, without the dark flux. 0 is a source far fainter than that.
+        false_rate: Also find the lowest threshold with at most so many false counts per pixel and frame.
+        threshold_dn: Also describe this threshold: a count is a raw value above it.
+        dark: The dark flux, e⁻ per pixel and frame, if it is not the calibration's.
+    """
+    camera, flux = Calibration.of(calibration).with_dark(dark), checked(flux, "flux")
+    chosen = {"best": best_dn(camera, flux + camera.dark), "five_sigma": usual_dn(camera)}
+    if false_rate is not None:
+        chosen["false_rate"] = _for_false_rate(camera, checked(false_rate, "false_rate", most=1))
+    if threshold_dn is not None:
+        chosen["given"] = given_dn(camera, threshold_dn)
+    reach = max(12 * camera.noise, 4 * camera.gain, 1.3 * (max(chosen.values()) - camera.bias))
+    heights = 4 * camera.noise * np.sinh(np.linspace(0, np.arcsinh(reach / (4 * camera.noise)), 200))
+    grid = np.unique(np.append(_whole(camera, camera.bias + heights), list(chosen.values())))
+    values, errors = camera.with_errors(lambda each: _curves(each, flux, grid))
+    levels = level_of(camera, grid)
+    choices = {}
+    for name, place in zip(chosen, grid.searchsorted(list(chosen.values())), strict=True):
+        level = float(levels[place])
+        where = float(grid[place]), level, level / camera.noise, level * camera.e_per_dn
+        choices[name] = Threshold(*where, *estimates(values[:, place], errors[:, place]))
+    curves = {"threshold_dn": grid, "above_bias_dn": levels, "sigmas": levels / camera.noise}
+    for name, value, error in zip(_CURVES, values, errors, strict=True):
+        curves |= {name: value, f"{name}_error": error}
+    return Thresholds(choices, flux, camera.dark, curves, (*camera.warnings(), *_drift(camera)), camera)
+
+
+def level_of(camera: Calibration, raw: Any) -> Any:
+    """A rounded value is above `raw` where the unrounded one is above this level, in DN above the bias."""
+    return raw + camera.step / 2 - camera.bias
+
+
+def _whole(camera: Calibration, raw: Any) -> Any:
+    return np.floor(raw / camera.step) * camera.step
+
+
+def usual_dn(camera: Calibration) -> float:
+    return float(_whole(camera, camera.bias + USUAL_SIGMAS * camera.noise))
+
+
+def given_dn(camera: Calibration, raw: Any) -> float:
+    if (
+        not isinstance(raw, int | float | np.number)
+        or not camera.bias - camera.step < raw < camera.bias + 1e12
+    ):
+        raise InputError(
+            f"the threshold is in raw DN, and must be above the bias of {camera.bias:.6g}, not {raw}"
+        )
+    return float(_whole(camera, raw))
+
+
+def best_dn(camera: Calibration, flux: float) -> float:
+    """The whole raw DN at which counts say most about this total flux."""
+    lit = camera.response(max(flux, LEAST_FLUX))
+    near = _whole(camera, camera.bias + best_threshold(np, lit)) + camera.step * np.arange(-1, 2)
+    return float(near[np.argmax(counting_information(np, *lit.at(np, level_of(camera, near))))])
+
+
+def _for_false_rate(camera: Calibration, rate: float) -> float:
+    if not _LEAST_RATE <= rate < 0.5:
+        raise InputError(f"false_rate must be from {_LEAST_RATE:g} to below 0.5, not {rate:g}")
+    unlit = camera.response(0.0, alone=True)
+    low, high = _whole(camera, camera.bias + unlit.levels[[0, -1]] + (-camera.step, camera.step))
+    while high - low > camera.step:
+        middle = _whole(camera, (low + high) / 2)
+        low, high = (middle, high) if unlit.at(np, level_of(camera, middle))[0] > rate else (low, middle)
+    return float(high)
+
+
+def _curves(camera: Calibration, flux: float, raw: np.ndarray) -> np.ndarray:
+    """The quantities of `_CURVES`, one to a row."""
+    from scipy.special import ndtr
+
+    levels = level_of(camera, raw)
+    false_rate, more = camera.response(0.0, alone=True).at(np, levels)
+    noise_rate = ndtr(-levels / camera.noise)
+    # Without register CIC the difference would be interpolation error alone.
+    cic_rate = np.maximum(false_rate - noise_rate, 0) * (camera.values[CIC] > 0)
+    lit = camera.response(max(flux + camera.dark, LEAST_FLUX))
+    noise = counting_information(np, *lit.at(np, levels)) ** -0.5
+    return np.array([np.clip(false_rate + more, 0, 1), noise_rate + cic_rate, noise_rate, cic_rate, noise])
+
+
+def _drift(camera: Calibration) -> list[str]:
+    frames = camera.result.frames
+    excess = np.var(frames["bias_dn"]) - np.mean(frames.get("bias_dn_error", 0.0) ** 2)
+    if not excess > (0.1 * camera.noise) ** 2:
+        return []
+    return [
+        f"the bias moved by {excess**0.5:.2g} DN (rms) between the calibration's frames; these rates hold only "
+        "for a threshold that follows each frame's bias, as that of `jaxcic count` does"
+    ]
