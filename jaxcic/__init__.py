@@ -23,13 +23,19 @@ _HOMES = {
     "campaign": "jaxcic.inference.batch.campaign",
     "compare": "jaxcic.inference.compare",
     "count": "jaxcic.science.counting.count",
+    "dark_current": "jaxcic.science.dark_current",
+    "find_hot_stages": "jaxcic.inference.hot_stages",
     "fit": "jaxcic.inference.fit",
+    "fit_joint": "jaxcic.inference.joint",
+    "gain_curve": "jaxcic.science.gain_curve",
     "load": "jaxcic.inference.loading",
     "paper": "jaxcic.paper",
     "plan": "jaxcic.science.planning",
     "plot_corner": "jaxcic.report.posterior_plots",
     "plot_drift": "jaxcic.report.drift_plot",
     "plot_fit": "jaxcic.report.fit_plot",
+    "plot_gain_curve": "jaxcic.report.register_plots",
+    "plot_hot_stages": "jaxcic.report.register_plots",
     "plot_predictive": "jaxcic.report.posterior_plots",
     "plot_threshold": "jaxcic.report.threshold_plot",
     "plot_trace": "jaxcic.report.posterior_plots",
@@ -39,6 +45,7 @@ _HOMES = {
     "simulate": "jaxcic.simulate",
     "snr": "jaxcic.science.snr",
     "threshold": "jaxcic.science.thresholds",
+    "write_report": "jaxcic.report.page",
 }
 
 __all__ = sorted(_HOMES)

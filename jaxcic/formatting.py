@@ -2,6 +2,7 @@
 
 import html
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 Rows = Sequence[Sequence[str]]
@@ -41,3 +42,25 @@ def html_table(rows: Rows, caption: str = "", notes: Sequence[str] = ()) -> str:
     return f"<table>{title}{''.join(lines)}</table>" + "".join(
         f"<p>{html.escape(note)}</p>" for note in notes
     )
+
+
+class Printable(ABC):
+    """A result that prints as a heading, a table, notes and warnings: as text, and as HTML in Jupyter."""
+
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def _parts(self) -> tuple[str, Rows, list[str]]:
+        """The heading, the rows and the notes."""
+
+    def table(self) -> str:
+        """The result as text, without its warnings."""
+        heading, rows, notes = self._parts()
+        return "\n".join([heading, "", text_table(rows), "", *notes])
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table(), *(f"warning: {text}" for text in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        heading, rows, notes = self._parts()
+        return html_table(rows, heading, [*notes, *(f"Warning: {text}" for text in self.warnings)])

@@ -31,6 +31,13 @@ def _parse_fix(ctx: click.Context, param: click.Parameter, texts: Sequence[str])
     return fix
 
 
+def number_list(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a list of numbers, as in 5,25,100") from None
+
+
 files_argument = click.argument("files", nargs=-1, required=True, metavar="FILE...")
 model_option = click.option("--model", type=click.Choice(MODELS), default="exact", show_default=True)
 stages_option = click.option(
@@ -97,7 +104,7 @@ def read_histogram(files: Sequence[str], data: dict[str, Any]) -> "Histogram":
 
 def show(text: str, values: Any, warnings: Iterable[str], json_path: str | None) -> None:
     """Print a table and write JSON, or print the JSON alone. Warnings go to standard error."""
-    from jaxcic.inference.result import json_text, write_json
+    from jaxcic.inference.documents import json_text, write_json
 
     if json_path == "-":
         click.echo(json_text(values), nl=False)

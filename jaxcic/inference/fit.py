@@ -16,7 +16,7 @@ from jaxcic.inference.fixing import fixed_in_electrons
 from jaxcic.inference.goodness import expected_beyond
 from jaxcic.inference.problem import DataSet, Problem
 from jaxcic.inference.result import FitResult
-from jaxcic.inference.scoring import ScoringState, maximise
+from jaxcic.inference.scoring import ScoringState, best_of, maximise
 from jaxcic.inference.summary import summarise
 from jaxcic.likelihood import rough_params
 from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_model, check_stages
@@ -117,16 +117,12 @@ def _fit(data: DataSet, model: str, stages: int) -> FitResult:
     gain, noise, flux = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn", "flux"))
     # A peak and a tail that stand well apart leave no room for a second maximum.
     if not state.converged or (result.goodness.rejected and (gain < 4 * noise or flux > 1)):
-        state = _best([state, *(maximise(problem, problem.vector([point])) for point in others)])
+        state = best_of([state, *(maximise(problem, problem.vector([point])) for point in others)])
         result = summarise(problem, state)
     result = _allowing_for_cuts(problem, state) or result
     assert result.histogram is not None
     fitted = replace(data, histogram=result.histogram)
     return verdict.judged(result, lambda: _read_noise_alone(fitted, model, stages))
-
-
-def _best(states: list[ScoringState]) -> ScoringState:
-    return max(states, key=lambda state: state.best.value + 0.01 * state.converged if state.best else -np.inf)
 
 
 def _read_noise_alone(data: DataSet, model: str, stages: int) -> FitResult:
@@ -171,8 +167,7 @@ def _allowing_for_cuts(problem: Problem, state: ScoringState) -> FitResult | Non
         cut = replace(cut, findings=(*hist.findings, Finding("cut_tail", 0, message)))
         trial = Problem([replace(data, histogram=cut)], problem.model, problem.stages)
         new = maximise(trial, state.x)
-        assert new.best is not None and state.best is not None
-        if new.best.value - state.best.value > _CUT_EVIDENCE:
+        if new.value - state.value > _CUT_EVIDENCE:
             first, last = (0, last - first) if side == "below" else (first, last)
             hist, state, result = cut, new, summarise(trial, new)
     return result

@@ -1,20 +1,18 @@
 """A fit's result: estimates and errors, as a table and as JSON. It needs no JAX."""
 
-import json
 import math
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcic.data.histogram import Finding, Histogram
-from jaxcic.errors import InputError
-from jaxcic.formatting import html_table, text_table, with_error
-from jaxcic.output import PathLike, whole_file
+from jaxcic.formatting import Printable, Rows, with_error
+from jaxcic.inference.documents import FORMAT, Document, number, strict_json
+from jaxcic.inference.documents import json_text as json_text
+from jaxcic.inference.documents import write_json as write_json
 from jaxcic.params import ASSUMED_E_PER_DN, Params, stage_probability
 
-FORMAT = 1
 DN_NAMES = ("bias_dn", "read_noise_dn", "cic_ratio", "gain_dn", "flux")
 UNITS = {
     "gain": "e⁻/e⁻",
@@ -41,6 +39,11 @@ class Goodness(NamedTuple):
     def rejected(self) -> bool:
         return self.p_value < REJECTION_LEVEL
 
+    def __str__(self) -> str:
+        if not self.dof:
+            return "too few bins for χ²"
+        return f"χ² = {self.chi2:.1f} for {self.dof} degrees of freedom, p = {self.p_value:.2g}"
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -61,6 +64,11 @@ class Estimate:
     r_hat: float | None = None
     ess: float | None = None
 
+    @property
+    def best_error(self) -> float:
+        """`robust_error` where there is one, and else `error`."""
+        return self.robust_error or self.error
+
     def __str__(self) -> str:
         return with_error(self.value, self.error)
 
@@ -69,14 +77,14 @@ class Estimate:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Estimate":
-        values = {key: _number(value) for key, value in saved.items() if key in cls.__dataclass_fields__}
+        values = {key: number(value) for key, value in saved.items() if key in cls.__dataclass_fields__}
         if "interval" in saved:
-            values["interval"] = tuple(map(_number, saved["interval"] or (None, None)))
+            values["interval"] = tuple(map(number, saved["interval"] or (None, None)))
         return cls(**values)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult:
+class FitResult(Printable, Document):
     """What `fit` returns.
 
     Attributes:
@@ -137,25 +145,11 @@ class FitResult:
         return rows
 
     def _footer(self) -> list[str]:
-        chi2, dof, p_value = self.goodness
-        quality = (
-            f"χ² = {chi2:.1f} for {dof} degrees of freedom, p = {p_value:.2g}"
-            if dof
-            else "too few bins for χ²"
-        )
         found = [f"{each.kind} ({each.pixels:,} pixels): {each.message}" for each in self.findings]
-        return [f"log-likelihood {self.log_likelihood:.2f}; {quality}", *found]
+        return [f"log-likelihood {self.log_likelihood:.2f}; {self.goodness}", *found]
 
-    def table(self) -> str:
-        """The estimates rounded to their errors, the goodness of fit and the defects found; no warnings."""
-        return "\n".join([self._heading(), "", text_table(self._rows()), "", *self._footer()])
-
-    def __repr__(self) -> str:
-        return "\n".join([self.table(), *(f"warning: {text}" for text in self.warnings)])
-
-    def _repr_html_(self) -> str:
-        notes = [*self._footer(), *(f"Warning: {text}" for text in self.warnings)]
-        return html_table(self._rows(), self._heading(), notes)
+    def _parts(self) -> tuple[str, Rows, list[str]]:
+        return self._heading(), self._rows(), self._footer()
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""
@@ -176,15 +170,11 @@ class FitResult:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "FitResult":
-        if saved["format"] != FORMAT:
-            raise InputError(
-                f"its format is {saved['format']!r}, and this jaxcic reads {FORMAT}; upgrade jaxcic"
-            )
-        plain = {name: saved[name] if name == "e_per_dn" else _number(saved[name]) for name in _PLAIN_FIELDS}
+        plain = {name: saved[name] if name == "e_per_dn" else number(saved[name]) for name in _PLAIN_FIELDS}
         return cls(
             **plain,
             parameters={name: Estimate.from_dict(saved["parameters"][name]) for name in UNITS},
-            goodness=Goodness(*(_number(saved["goodness"][name]) for name in Goodness._fields)),
+            goodness=Goodness(*(number(saved["goodness"][name]) for name in Goodness._fields)),
             warnings=tuple(saved["warnings"]),
             covariance=np.array(saved["covariance"]["matrix"], float).reshape(5, 5),
             covariance_dn=np.array(saved["covariance_dn"]["matrix"], float).reshape(5, 5),
@@ -193,22 +183,8 @@ class FitResult:
             provenance=saved["provenance"],
         )
 
-    def save(self, path: PathLike) -> None:
-        """Write the result as JSON, whole or not at all, and never over one of its input files."""
-        write_json(self.to_dict(), path, self.provenance.get("files", ()))
-
-    @classmethod
-    def load(cls, path: PathLike) -> "FitResult":
-        """Read a result written by `save` or by `--json`."""
-        try:
-            return cls.from_dict(json.loads(Path(path).read_bytes()))
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}") from error
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else error
-            raise InputError(f"{path}: is not a jaxcic result ({cause})") from error
+    def _input_files(self) -> list[str]:
+        return self.provenance.get("files", [])
 
 
 _PLAIN_FIELDS = (
@@ -241,27 +217,3 @@ def working_params(result: FitResult, *, per_frame: bool = False) -> Params:
             bias=result.frames["bias_dn"] * k, flux=result.frames.get("flux", params.flux)
         )
     return params
-
-
-def strict_json(value: Any) -> Any:
-    """Plain Python values, with None for whatever is not finite."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: strict_json(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [strict_json(each) for each in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def json_text(values: Any) -> str:
-    return json.dumps(strict_json(values), indent=1, allow_nan=False) + "\n"
-
-
-def write_json(values: Any, path: PathLike, inputs: Any = ()) -> None:
-    with whole_file(path, inputs) as scratch:
-        scratch.write_text(json_text(values), encoding="utf-8")
-
-
-def _number(value: Any) -> Any:
-    return math.nan if value is None else value

@@ -32,6 +32,10 @@ class ScoringState(NamedTuple):
     evaluations: int = 0
 
     @property
+    def value(self) -> float:
+        return self.best.value if self.best else -np.inf
+
+    @property
     def converged(self) -> bool:
         return self.distance < DISTANCE_GOAL
 
@@ -78,6 +82,11 @@ def maximise(problem: Problem, start: np.ndarray) -> ScoringState:
             trial = trial._replace(value=-np.inf)
         if not _finite(trial):
             trial = trial._replace(value=-np.inf)
+
+
+def best_of(states: list[ScoringState]) -> ScoringState:
+    """The highest, where a converged one wins a near tie."""
+    return max(states, key=lambda state: state.value + 0.01 * state.converged)
 
 
 def _finite(trial: Evaluation) -> bool:

@@ -21,6 +21,11 @@ def judged(result: FitResult, read_noise_alone: Callable[[], FitResult]) -> FitR
         plain = read_noise_alone()
         if reason := _why_not_multiplied(result, plain):
             return without_gain(plain, reason)
+    return assessed(result)
+
+
+def assessed(result: FitResult) -> FitResult:
+    """The result with its verdict and warnings, given that its pixels show multiplication."""
     faults = [] if result.converged else [_not_converged(result)]
     faults += _unmeasured(result)
     advice = _approximate_errors(result) if not faults else []
@@ -46,7 +51,7 @@ def without_gain(plain: FitResult, reason: str) -> FitResult:
 
 
 def _relative_error(estimate: Estimate) -> float:
-    return (estimate.robust_error or estimate.error) / estimate.value if estimate.value else np.inf
+    return estimate.best_error / estimate.value if estimate.value else np.inf
 
 
 def _plainly_multiplied(result: FitResult) -> bool:

@@ -1,0 +1,76 @@
+"""One self-contained HTML page to file with a calibration."""
+
+import base64
+import io
+import json
+from datetime import UTC, datetime
+from importlib.resources import files
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from jaxcic.errors import InputError
+from jaxcic.inference.compare import compare
+from jaxcic.inference.comparison import Comparison
+from jaxcic.inference.expected import fitted_histogram
+from jaxcic.inference.posterior import Posterior
+from jaxcic.inference.result import FitResult
+from jaxcic.output import PathLike, check_output, whole_file
+from jaxcic.report.fit_plot import plot_fit
+from jaxcic.report.posterior_plots import plot_corner, plot_trace
+from jaxcic.report.threshold_plot import plot_threshold
+from jaxcic.science.thresholds import threshold
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | None = None) -> None:
+    """Write a fit or a posterior as a page that needs no other file and no network.
+
+    The models are compared for it, unless a `comparison` of the same pixels is given.
+    """
+    hist = fitted_histogram(result)
+    check_output(path, hist.files)
+    parts: dict[str, Any] = {"comparison": comparison, "thresholds": None, "left_out": {}}
+    if result.valid:
+        try:
+            parts["comparison"] = comparison or _comparison(result)
+        except InputError as error:
+            parts["left_out"]["comparison"] = str(error)
+        try:
+            parts["thresholds"] = threshold(result)
+            parts["threshold_plot"] = _embedded(plot_threshold(parts["thresholds"]))
+        except InputError as error:
+            parts["left_out"]["thresholds"] = str(error)
+    rivals = [parts["comparison"].best, *parts["comparison"].rivals] if parts["comparison"] else []
+    others = [each for each in rivals if each.model != result.model and each.valid]
+    parts["fit_plot"] = _embedded(plot_fit(result, others=others))
+    if isinstance(result, Posterior) and result.diverging.size:
+        parts["posterior_plots"] = [_embedded(plot(result)) for plot in (plot_corner, plot_trace)]
+
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    template = environment.from_string(files("jaxcic.report").joinpath("page.html").read_text("utf-8"))
+    page = template.render(
+        result=result,
+        heading=result._heading(),
+        rows=result._rows(),
+        saved=json.dumps(result.to_dict(), indent=1, ensure_ascii=False),
+        written=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
+        **parts,
+    )
+    with whole_file(path, hist.files) as scratch:
+        # A file's name need not be valid Unicode.
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _comparison(result: FitResult) -> Comparison:
+    fix = result.provenance["options"].get("fix", {})
+    kept = {name: value for name, value in fix.items() if name not in ("register_cic", "cic_ratio")}
+    return compare(result.histogram, fix=kept, stages=result.stages)
+
+
+def _embedded(figure: "Figure") -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,79 @@
+"""Dark current and ordinary clock-induced charge, told apart by exposure time."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.formatting import Rows
+from jaxcic.inference.joint_result import JointResult
+from jaxcic.inference.result import Estimate, Goodness
+from jaxcic.output import PathLike
+from jaxcic.science.lines import fit_line
+from jaxcic.science.tabulated import Tabulated, estimates
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DarkCurrent(Tabulated):
+    """flux = cic + dark_current × exposure.
+
+    Attributes:
+        dark_current: e⁻ per pixel per second.
+        cic: e⁻ per pixel per frame, made before the gain register.
+    """
+
+    dark_current: Estimate
+    cic: Estimate
+    exposures: tuple[float, ...]
+    goodness: Goodness
+    warnings: tuple[str, ...]
+
+    def _parts(self) -> tuple[str, Rows, list[str]]:
+        rows = [
+            ["quantity", "estimate", "unit"],
+            ["dark_current", str(self.dark_current), "e⁻/pixel/s"],
+            ["cic", str(self.cic), "e⁻/pixel/frame"],
+        ]
+        notes = [f"straight line: {self.goodness}"] if self.goodness.dof else []
+        return f"Darks at {', '.join(f'{each:g}' for each in self.exposures)} s", rows, notes
+
+
+def dark_current(joint: JointResult | PathLike, exposures: Sequence[float] | None = None) -> DarkCurrent:
+    """Split the fluxes of a joint fit of darks, or of its saved JSON, into dark current and CIC.
+
+    `exposures` gives each set's exposure in seconds, where the headers do not.
+    """
+    if isinstance(joint, str | os.PathLike):
+        joint = JointResult.load(joint)
+    if not joint.valid:
+        raise InputError(f"the joint fit is not valid: {joint.warnings[0]}")
+    if exposures is None:
+        headers = [each.provenance["camera"].get("exposure") for each in joint.fits]
+        if None in headers:
+            raise InputError(
+                f"set {headers.index(None) + 1} has no exposure in its header; give the exposures"
+            )
+        exposures = [each["value"] for each in headers]
+    times = np.array(exposures, float)
+    if (
+        times.shape != (len(joint.fits),)
+        or not (np.isfinite(times) & (times >= 0)).all()
+        or not np.ptp(times)
+    ):
+        raise InputError(
+            f"{len(joint.fits)} sets need as many exposures, not all equal, not {times.tolist()}"
+        )
+    fluxes = [each.parameters["flux"] for each in joint.fits]
+    if "flux" in joint.shared or any(each.fixed for each in fluxes):
+        raise InputError("dark current needs a free flux for each set, neither shared nor fixed")
+    widen = np.array([each.best_error / each.error for each in fluxes])
+    line = fit_line(
+        times, np.array([each.value for each in fluxes]), joint.flux_covariance * np.outer(widen, widen)
+    )
+    cic, rate = estimates(line.coefficients, np.sqrt(np.diag(line.covariance)))
+    warnings = (
+        "the flux is not linear in the exposure, so the errors were widened",
+    ) * line.goodness.rejected
+    return DarkCurrent(rate, cic, tuple(times.tolist()), line.goodness, warnings)
