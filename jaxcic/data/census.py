@@ -10,7 +10,7 @@ from jaxcic.data.defects.cosmic import without_cosmic_rays
 from jaxcic.data.defects.deferred import DeferredCharge
 from jaxcic.data.defects.hot import HotPixels
 from jaxcic.data.defects.light import Illumination, is_plainly_even, signal_image
-from jaxcic.data.defects.pattern import find_patterns, is_clustered, suspect_axes
+from jaxcic.data.defects.pattern import find_patterns, suspect_axes
 from jaxcic.data.defects.prescan import master_noise, prescan_pattern
 from jaxcic.data.findings import Log
 from jaxcic.data.frame import Frame
@@ -45,6 +45,7 @@ class Census:
         self.hot_readings = 0
         self.corner = (0, 0)
         self.first_blank: str | None = None
+        self._seen: set[int] = set()
         self._watch: dict[tuple[int, ...], HotPixels] = {}
 
     def all_hot_pixels(self) -> Masks:
@@ -69,20 +70,21 @@ class Census:
         frame = self._coded(cutout)
         if frame is None:
             return
-        noise = _Noise()
+        noise, fresh = _Noise(), self.alone or not self.options.clean or self._is_fresh(frame, cutout.name)
         frame = self._without_given_bias(frame, cutout, noise)
         if cutout.small:
             frame = _one_frame_a_row(frame, cutout.shape)
         if cutout.spatial:
             frame = self._without_patterns(frame, cutout, noise)
-            if self.options.wants("hot_pixels") and not self.alone:
+            if self.options.wants("hot_pixels") and not self.alone and fresh:
                 if cutout.shape not in self._watch:
                     self._watch[cutout.shape] = HotPixels(cutout.shape)
                 self._watch[cutout.shape].add(frame)
             if self.options.wants("cosmic_rays") and not cutout.small:
                 frame = self._losing("cosmic_rays", frame, without_cosmic_rays(frame))
-            self._measure(frame, cutout.small)
-        if self.options.wants("illumination") and not cutout.small and not self.alone:
+            if fresh:
+                self._measure(frame, cutout.small)
+        if self.options.wants("illumination") and not cutout.small and not self.alone and fresh:
             self.light.add_level(frame)
         pooled = cutout.small or not self.options.frame_bias
         self.groups.add(frame.tally, frame.offset, noise.master + noise.rows + noise.columns, pooled)
@@ -106,6 +108,17 @@ class Census:
         self._note_raw(coded.tally)
         frame = Frame(coded.codes, bad, coded.tally)
         return frame if coded.phase is None else Frame(coded.codes, bad, coded.tally, -coded.phase)
+
+    def _is_fresh(self, frame: Frame, name: str) -> bool:
+        """False for a copy of an earlier frame, whose events would all pass for hot pixels."""
+        sample = frame.codes.ravel()[:: frame.codes.size // 256 | 1].astype(np.int64) - frame.tally.codes[0]
+        key = hash((frame.tally.counts.tobytes(), sample.tobytes()))
+        if key not in self._seen:
+            self._seen.add(key)
+            return True
+        self.log.count("repeated_frames", frame.tally.total)
+        self.log.warn("repeated", f"{name} repeats an earlier frame. Copies make the errors too small.")
+        return False
 
     def _note_raw(self, tally: Tally) -> None:
         self.groups.add_raw(tally, self.options.wants("censoring"))
@@ -142,19 +155,26 @@ class Census:
         )
         axes = [axis for axis in (0, 1) if switches[axis]]
         suspects = suspect_axes(frame, axes)
-        if not suspects or (cutout.small and not tally.peak.is_dark):
+        if not suspects or (cutout.small and not frame.shows_bias):
             return frame
-        if tally.counts[0] > 0.1 * tally.peak.share * tally.total and tally.peak.noise > 1:
+        peak = tally.peak
+        clipped = peak.noise > 1 and tally.codes[0] > peak.level - 3 * peak.noise
+        if clipped and tally.counts[0] > 0.1 * peak.share * tally.total:
             self.log.warn(
                 "clipped_pattern",
                 "Rows or columns differ in level, but too much of the peak is clipped to measure their bias. "
                 "The read noise includes the pattern; raise the camera's bias.",
             )
             return frame
-        dark = tally.peak.is_dark and (cutout.small or not is_clustered(frame))
-        patterns = find_patterns(frame, suspects, axes, dark)
+        patterns = find_patterns(frame, suspects, axes)
         if not patterns:
             return frame
+        if peak.is_dark and peak.share < 0.2:
+            self.log.warn(
+                "weak_peak",
+                "The bias varies between rows or columns, but few pixels are empty, so it is measured poorly. "
+                "Give a prescan or a master bias, or use darker frames.",
+            )
         kinds = ("frame_bias", "pixel_bias") if cutout.small else ("row_bias", "column_bias")
         for axis, pattern in patterns.items():
             if pattern.far.any():

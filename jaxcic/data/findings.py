@@ -10,6 +10,7 @@ _COUNTED = {
     "not_finite": "are NaN or infinite and were left out.",
     "masked": "are masked and were left out.",
     "blank_frames": "lie in frames that are constant or have no usable pixel, and were left out.",
+    "repeated_frames": "lie in copies of earlier frames, and were counted again.",
     "master_bias": "had the master bias's pattern taken out.",
     "prescan_bias": "had their row's bias taken from the prescan.",
     "prescan_rows": "lie in rows whose prescan is far off, as after a cosmic ray, and were left out.",

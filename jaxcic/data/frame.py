@@ -52,6 +52,25 @@ class Frame:
         return values
 
     @cached_property
+    def shows_bias(self) -> bool:
+        """Whether the peak is plainly that of empty pixels: sharp, with lone events above it.
+
+        The lower part of a lit scene can make such a peak too, but then what lies above it forms patches.
+        """
+        peak = self.tally.peak
+        shoulder = self.tally.above(peak.edge) - self.tally.above(2 * peak.edge - peak.level)
+        if not peak.is_dark or shoulder > (0.7 if peak.share > 0.25 else 0.4) * peak.share * self.tally.total:
+            return False
+        above = self.codes > int(peak.edge)
+        if self.bad is not None:
+            above &= ~self.bad
+        # Diagonal neighbours, because a row or a column with a high bias is no patch.
+        centres = above[1:-1, 1:-1]
+        inside = np.count_nonzero(centres & above[:-2, :-2] & above[2:, 2:])
+        chance = (self.tally.above(peak.edge) / self.tally.total) ** 2
+        return bool(inside <= np.count_nonzero(centres) * (chance + 0.2 * (1 - chance)))
+
+    @cached_property
     def bright_level(self) -> int:
         """Codes above this are bright."""
         tally = self.tally

@@ -54,7 +54,7 @@ def choose_ends(groups: Groups, grid: Grid, options: DataOptions, log: Log) -> t
     elif last is not None:
         high = End(last - most, "cut")
 
-    if options.wants("outliers"):
+    if options.wants("outliers") and cleaned.total >= 100:
         lowest = ends.low_cut(cleaned, min(peak.level - 6 * peak.noise for peak in groups.peaks))
         highest = ends.high_cut(cleaned, max(peak.level + 6 * peak.noise for peak in groups.peaks))
         dropped = 0

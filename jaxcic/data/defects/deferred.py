@@ -10,7 +10,7 @@ from jaxcic.data.frame import Frame
 from jaxcic.data.tally import robust_deviation
 
 DIRECTIONS = ("next row", "previous row", "next column", "previous column")
-_ENOUGH = 100_000
+_ENOUGH = 60_000
 _SIGNIFICANT = 5.0
 # Below this the gain moves by less than any fit can see.
 _MATTERS = 0.002
@@ -25,8 +25,8 @@ class DeferredCharge:
         self._samples: list[np.ndarray] = []
         self._kept = 0
         self._noise = 0.0
-        # For each axis: sums of products at lags 0 to 3, and the number of pixels.
-        self._lags = np.zeros((2, 5))
+        # For each axis: sums of squared differences at lags 1 to 3, and the number of pixels.
+        self._lags = np.zeros((2, 4))
 
     def add_dark(self, frame: Frame, alone: bool) -> None:
         if self._kept >= _ENOUGH:
@@ -52,9 +52,8 @@ class DeferredCharge:
         """Take a frame with no zero-electron peak, about its mean and zero where it is bad."""
         for axis, lines in enumerate((signal, signal.T)):
             if len(lines) >= 8:
-                sums = [
-                    np.einsum("ij,ij->i", lines[:-3], lines[lag:][: len(lines) - 3]).sum() for lag in range(4)
-                ]
+                steps = (lines[lag:][: len(lines) - 3] - lines[:-3] for lag in (1, 2, 3))
+                sums = [np.einsum("ij,ij->i", step, step).sum(dtype=np.float64) for step in steps]
                 self._lags[axis] += (*sums, lines[3:].size)
 
     def measure(self) -> tuple[float, float, str] | None:
@@ -82,12 +81,11 @@ class DeferredCharge:
         return float(slope / (1 + slope)), float(errors[best]), f"the {DIRECTIONS[best]}"
 
     def _from_covariance(self) -> tuple[float, float, str] | None:
-        """Only lag 1 is raised, and along one axis only; a scene raises longer lags too."""
+        """Only lag 1 is correlated, and along one axis only; a scene reaches further."""
         if not self._lags[:, 0].any():
             return None
-        zero, one, two, three, pixels = self._lags.T
-        variance = np.maximum(zero - two, 1e-9)
-        near, far = (one - two) / variance, (two - three) / variance
+        one, two, three, pixels = self._lags.T
+        near, far = (two - one) / np.maximum(two, 1e-9), (three - two) / np.maximum(two, 1e-9)
         best = int(np.argmax(near))
         error = np.sqrt(2 / max(pixels[best], 1))
         if near[best] < max(_SIGNIFICANT * error, 3 * near[1 - best], 3 * abs(far[best]) - 6 * error):

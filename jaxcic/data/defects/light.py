@@ -20,7 +20,7 @@ _PARITY = np.tile(np.eye(2, dtype=np.float32), (_BLOCK // 2, 1))
 def signal_image(frame: Frame) -> np.ndarray:
     """Float32 signal in bins about its mean, zero where bad. In a dark frame only events count as signal."""
     tally, peak = frame.tally, frame.tally.peak
-    if not peak.is_dark:
+    if not frame.shows_bias:
         values = frame.centred() - np.float32(tally.average(tally.codes - peak.level))
         return np.nan_to_num(values, copy=False)
     # Events too small to clear the peak carry this part of the signal.

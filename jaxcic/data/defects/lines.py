@@ -40,14 +40,16 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
 
     NaN is left out. Unless `own_level`, a row that light has spread is not followed away from zero.
     """
-    sample = np.sort(values[:, :: values.shape[1] // 192 | 1], axis=1)
+    sample = np.sort(values[:, :: int(share * values.shape[1]) // 160 | 1], axis=1)
     present = np.count_nonzero(np.isfinite(sample), axis=1)
     if np.count_nonzero(present) < MIN_LINES:
         return None
-    for _ in range(2):
+    for _ in range(3):
         start = np.nan_to_num(sample[np.arange(len(sample)), (present * share / 2).astype(int)])
         peak = _peak(sample - start[:, None])
-        share = peak.share
+        share, before = peak.share, share
+        if share > 0.9 * before:
+            break
     start, common = start + np.float32(peak.level), _peak(sample)
     # Starting from each row's own quantile adds its error, so take the narrower of the two peaks.
     reach = np.float32(max(_REACH * min(peak.noise, common.noise), 2.5))
@@ -75,6 +77,9 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
     mass = np.maximum(mass, 1e-9)
     errors = reach * np.sqrt(np.einsum("ij,ij->i", pull, pull).sum() / total / mass) / stiffness
     usable = (mass >= 8) & (errors < 0.4 * noise)
+    if not own_level:
+        # Nothing lies below a true zero-electron peak.
+        usable &= np.count_nonzero((distance < -1) & (distance > -1e8), axis=1) <= 2 + 0.2 * mass
     if usable.sum() < max(MIN_LINES, len(usable) / 4):
         return None
     variances = reach**2 * np.einsum("ij,ij->i", pull, distance) / mass

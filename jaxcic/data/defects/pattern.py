@@ -71,9 +71,9 @@ def _sums_above(clipped: np.ndarray, low: int, high: int, axis: int) -> np.ndarr
     return np.sum(sums, axis=0)
 
 
-def find_patterns(frame: Frame, suspects: list[int], axes: list[int], dark: bool) -> dict[int, Pattern]:
+def find_patterns(frame: Frame, suspects: list[int], axes: list[int]) -> dict[int, Pattern]:
     """Measure the suspect axes. A strong pattern hides a weak one across it, so then both are looked at."""
-    values, peak = _without_piles(frame), frame.tally.peak
+    values, peak, dark = _without_piles(frame), frame.tally.peak, frame.shows_bias
     found: dict[int, Pattern] = {}
     queue = list(suspects)
     for turn in range(3):
@@ -81,7 +81,10 @@ def find_patterns(frame: Frame, suspects: list[int], axes: list[int], dark: bool
             break
         axis = queue.pop(0)
         rest = values - found[1 - axis].offsets.astype(np.float32) if 1 - axis in found else values
-        lines = measure_lines(rest if axis == 0 else np.ascontiguousarray(rest.T), peak.share, not dark)
+        rows = rest if axis == 0 else np.ascontiguousarray(rest.T)
+        lines = measure_lines(rows, peak.share if dark else 1.0, own_level=not dark)
+        if lines is not None and dark and lines.noise > 1.3 * peak.noise:
+            lines = None
         pattern = None if lines is None else judge(lines, _bias_part(lines, peak, dark), axis)
         found.pop(axis, None)
         if lines is None or pattern is None:
@@ -139,17 +142,6 @@ def is_pattern(offsets: np.ndarray, errors: np.ndarray, noise: float) -> bool:
 def gaussian_variance(noise: float) -> float:
     """The variance of a peak without the part that rounding to bins adds."""
     return max(noise**2 - 1 / 12, noise**2 / 2)
-
-
-def is_clustered(frame: Frame) -> bool:
-    """Whether the pixels above the peak form patches, as a scene does and single electrons do not."""
-    above = frame.codes > int(frame.tally.peak.edge)
-    if frame.bad is not None:
-        above &= ~frame.bad
-    # Diagonal neighbours, because a row or a column with a high bias is no patch.
-    centres = above[1:-1, 1:-1]
-    inside = np.count_nonzero(centres & above[:-2, :-2] & above[2:, 2:]) / (centres.sum() or 1)
-    return bool(1 - inside < 0.5 * (1 - np.mean(above) ** 2))
 
 
 def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
