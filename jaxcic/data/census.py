@@ -172,8 +172,8 @@ class Census:
         if peak.is_dark and peak.share < 0.2:
             self.log.warn(
                 "weak_peak",
-                "The bias varies between rows or columns, but few pixels are empty, so it is measured poorly. "
-                "Give a prescan or a master bias, or use darker frames.",
+                "The bias varies between rows or columns, but few pixels are empty, so it is measured "
+                "poorly. Give a prescan or a master bias, or use darker frames.",
             )
         kinds = ("frame_bias", "pixel_bias") if cutout.small else ("row_bias", "column_bias")
         for axis, pattern in patterns.items():

@@ -52,7 +52,12 @@ class DeferredCharge:
         """Take a frame with no zero-electron peak, about its mean and zero where it is bad."""
         for axis, lines in enumerate((signal, signal.T)):
             if len(lines) >= 8:
-                steps = (lines[lag:][: len(lines) - 3] - lines[:-3] for lag in (1, 2, 3))
+                steps = [lines[lag:][: len(lines) - 3] - lines[:-3] for lag in (1, 2, 3)]
+                # Two rare events side by side must not count for much.
+                limit = np.float32(
+                    5 * robust_deviation(steps[2].ravel("K")[:: steps[2].size // 4096 | 1]) + 1
+                )
+                steps = [step.clip(-limit, limit) for step in steps]
                 sums = [np.einsum("ij,ij->i", step, step).sum(dtype=np.float64) for step in steps]
                 self._lags[axis] += (*sums, lines[3:].size)
 

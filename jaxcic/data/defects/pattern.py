@@ -146,7 +146,10 @@ def gaussian_variance(noise: float) -> float:
 
 def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
     """The offsets without what light explains."""
-    if dark:
+    slope, error = _shot_noise(lines, lines.offsets)
+    # At a few electrons a pixel the broad hump of the signal can pass for a zero-electron peak.
+    hump = slope > max(4 * error, 0.1 * lines.noise) and lines.offsets[lines.usable].std() > 0.1 * lines.noise
+    if dark and not hump:
         return lines.offsets - _pull_of_light(lines, peak)
     if not _may_be_light(lines, lines.offsets, peak):
         return lines.offsets
@@ -173,17 +176,22 @@ def _pull_of_light(lines: Lines, peak: Peak) -> np.ndarray | float:
     return np.clip(slope, 0, 4 * lines.noise**2 / max(peak.tail_scale, lines.noise)) * flux
 
 
-def _may_be_light(lines: Lines, offsets: np.ndarray, peak: Peak) -> bool:
-    """With no zero-electron peak, light shows only by its shot noise: brighter lines are noisier."""
+def _shot_noise(lines: Lines, offsets: np.ndarray) -> tuple[float, float]:
+    """How fast a line's variance rises with its offset, and the error of that."""
     offsets, variances = offsets[lines.usable], lines.variances[lines.usable]
     offsets, variances = offsets - offsets.mean(), variances - variances.mean()
-    power = float(np.sum(offsets**2))
-    if power == 0:
-        return False
+    power = max(float(np.sum(offsets**2)), 1e-30)
     slope = float(np.sum(offsets * variances)) / power
-    error = float(np.std(variances - slope * offsets)) / np.sqrt(power)
+    return slope, float(np.std(variances - slope * offsets)) / power**0.5
+
+
+def _may_be_light(lines: Lines, offsets: np.ndarray, peak: Peak) -> bool:
+    """With no zero-electron peak, light shows only by its shot noise: brighter lines are noisier."""
+    slope, error = _shot_noise(lines, offsets)
     if slope > 4 * error:
         return True
+    offsets = offsets[lines.usable] - offsets[lines.usable].mean()
+    power = max(float(np.sum(offsets**2)), 1e-30)
     smooth = np.sum(offsets[1:] * offsets[:-1]) / power > min(4 / np.sqrt(len(offsets)), 0.6)
     # Multiplied light has a variance of at least about its mean, in bins.
     too_quiet = lines.noise**2 < 0.5 * peak.level
