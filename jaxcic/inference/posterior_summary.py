@@ -10,9 +10,11 @@ from jaxcic.inference.result import DN_NAMES, UNITS, Estimate, FitResult, workin
 from jaxcic.inference.verdict import misfit
 from jaxcic.params import Params, stage_probability
 
-R_HAT_LIMIT, LEAST_ESS = 1.01, 400
+_R_HAT_LIMIT, _LEAST_ESS = 1.01, 400
 # Among hundreds of frames, chance alone would take some bias past the stricter limit.
 _FRAME_R_HAT_LIMIT = 1.05
+# The ratio of the ends of the gain's interval at which, as a log-normal, its error is as large as itself.
+_WIDEST_GAIN = 25.0
 
 
 def without_draws(best: FitResult, chains: int) -> Posterior:
@@ -26,7 +28,7 @@ def without_draws(best: FitResult, chains: int) -> Posterior:
 
 
 def summarised(best: FitResult, values: Params, diverging: np.ndarray, gain_limit: float) -> Posterior:
-    """`values` are draws in electrons at `working_e_per_dn`; `gain_limit` is where the default prior ends."""
+    """`values` are draws in electrons at `working_e_per_dn`; `gain_limit` is our own cap on the gain."""
     k = working_e_per_dn(best)
     biases, draws = values.bias / k, values._replace(bias=values.bias.mean(axis=-1))._asdict()
     draws |= {f"{name}_dn": draws[name] / k for name in ("gain", "read_noise", "bias")}
@@ -78,14 +80,14 @@ def _unsettled(parameters: dict[str, Estimate], biases: np.ndarray, divergences:
     sizes = {name: each.ess for name, each in parameters.items() if each.ess is not None}
     worst, scarcest = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
     signs = []
-    if not r_hats[worst] < R_HAT_LIMIT:
-        signs.append(f"R-hat of {worst} is {r_hats[worst]:.3f}, not under {R_HAT_LIMIT}")
+    if not r_hats[worst] < _R_HAT_LIMIT:
+        signs.append(f"R-hat of {worst} is {r_hats[worst]:.3f}, not under {_R_HAT_LIMIT}")
     elif "bias_dn" in r_hats:
         frames = np.max([r_hat_and_ess(each)[0] for each in np.moveaxis(biases, -1, 0)])
         if not frames < _FRAME_R_HAT_LIMIT:
             signs.append(f"R-hat of one frame's bias is {frames:.3f}")
-    if not sizes[scarcest] > LEAST_ESS:
-        signs.append(f"the effective size of {scarcest} is {sizes[scarcest]:.0f}, not over {LEAST_ESS}")
+    if not sizes[scarcest] > _LEAST_ESS:
+        signs.append(f"the effective size of {scarcest} is {sizes[scarcest]:.0f}, not over {_LEAST_ESS}")
     if divergences:
         signs.append(f"{divergences} of the trajectories diverged")
     remedy = "Take more draws or a longer warm-up, or fix the parameters that you know"
@@ -95,10 +97,13 @@ def _unsettled(parameters: dict[str, Estimate], biases: np.ndarray, divergences:
 def _unmeasured(gain: Estimate, gains: np.ndarray, limit: float) -> list[str]:
     if gain.fixed:
         return []
-    if np.quantile(gains, 0.975) > limit / 2:
-        cause = f"its posterior runs up to the end of the default prior, at {limit:.3g}"
-    elif np.quantile(gains, 0.025) < 1.05:
+    low, high = np.quantile(gains, [0.025, 0.975])
+    if high > limit / 2:
+        cause = "its posterior runs up to the greatest gain allowed"
+    elif low < 1.05:
         cause = "its posterior runs down to 1"
+    elif high > _WIDEST_GAIN * low:
+        cause = f"its 95 % interval spans a factor of {high / low:.0f}"
     else:
         return []
     return [f"the gain is not measured: {cause}. Use more pixels, or give it a prior"]

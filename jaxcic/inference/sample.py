@@ -14,7 +14,7 @@ from jaxcic.inference.fit import as_histogram, described, fit
 from jaxcic.inference.fixing import fixed_in_electrons
 from jaxcic.inference.nuts import Stretch, joined
 from jaxcic.inference.posterior import Posterior
-from jaxcic.inference.posterior_summary import R_HAT_LIMIT, summarised, without_draws
+from jaxcic.inference.posterior_summary import summarised, without_draws
 from jaxcic.inference.priors import checked_priors, column_of, described_priors
 from jaxcic.inference.problem import GAIN, DataSet, Problem
 from jaxcic.inference.result import FitResult, working_params
@@ -26,7 +26,7 @@ from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
 # With `draws=None`: the effective size to reach, and the total draws and gradients at which to give up.
 _ESS_GOAL = 1000
 _MOST_DRAWS, _MOST_STEPS = 16_000, 300_000
-# After a divergence the draws are taken again with half the step, at most this often.
+# After a divergence the draws are taken again, with a larger FFT or half the step: each at most this often.
 _RETRIES = 2
 
 
@@ -104,33 +104,34 @@ def _check_counts(**counts: tuple[Any, int]) -> None:
 
 
 def _draw(sampler: Sampler, best: FitResult, draws: int | None, bar: tqdm) -> Posterior:
-    chains, retries = len(sampler.chains.z), _RETRIES
-    first = draws or -(-_ESS_GOAL * 3 // 5 // chains)
+    chains, halvings, enlargements = len(sampler.chains.z), 0, 0
+    more = first = draws or max(int(0.6 * _ESS_GOAL / chains), 100)
     stretches: list[Stretch] = []
-    more = first
     while True:
         if not stretches:
             bar.set_description("sampling", refresh=False)
             bar.reset(total=0)
-        bar.total += chains * more
+        bar.total = chains * (more + sum(each.z.shape[1] for each in stretches))
         stretches.append(sampler.chains.run(more, sampler.step))
         run = joined(stretches)
-        enlarged = sampler.make_room(run.z)
-        affordable = run.steps.sum() < _MOST_STEPS
-        if run.diverging.any() and (enlarged or (retries and affordable)):
+        # A step beyond the FFT's reach counts as a divergence, so a truncated posterior cannot pass.
+        enlarged, affordable = sampler.make_room(run.z), run.steps.sum() < _MOST_STEPS
+        if run.diverging.any() and affordable and (enlargements if enlarged else halvings) < _RETRIES:
             if not enlarged:
                 sampler.halve_step()
-                retries -= 1
+            enlargements, halvings = enlargements + enlarged, halvings + (not enlarged)
             stretches, more = [], first
             continue
         target = sampler.chains.target
         values = coordinates.parameters_at(target.domain, target.white, run.z)
-        gain_limit = np.inf if GAIN in target.priors else target.domain.upper[GAIN]
+        gain_limit = target.domain.upper[GAIN]
+        if GAIN in target.priors and gain_limit == target.priors[GAIN].bounds()[1]:
+            gain_limit = np.inf
         posterior = summarised(best, values, run.diverging, gain_limit)
-        measured = [(each.r_hat, each.ess) for each in posterior.parameters.values() if each.interval]
-        (r_hat, _), (_, ess) = np.max(measured, axis=0), np.min(measured, axis=0)
+        ess = min(each.ess for each in posterior.parameters.values() if each.ess is not None)
         length = run.z.shape[1]
-        done = ess >= _ESS_GOAL and r_hat < R_HAT_LIMIT and (posterior.converged or posterior.divergences)
+        # More draws cannot undo a divergence.
+        done = ess >= _ESS_GOAL and (posterior.converged or posterior.divergences)
         if draws or done or not affordable or chains * length >= _MOST_DRAWS:
             return posterior
         more = int(np.ceil(length * np.clip(1.05 * _ESS_GOAL / ess - 1, 0.15, 1.0)))

@@ -39,8 +39,8 @@ class Sampler:
         z = np.random.default_rng(seeds).uniform(-2, 2, (chains, len(white.centre)))
         axes = 3.5 * np.eye(SHARED, z.shape[1])
         axes = np.vstack([axes, 3.5 * (np.arange(z.shape[1]) >= SHARED)])
-        points = _extremes(coordinates.parameters_at(*start, np.vstack([z, axes, -axes])))
-        target = Target(likelihood.spanning(points), priors, *start)
+        self._points = _extremes(coordinates.parameters_at(*start, np.vstack([z, axes, -axes])))
+        target = Target(likelihood.spanning(self._points), priors, *start)
         self.chains = Chains(target, z, seeds, tick)
         for _ in range(5):
             if self.chains.finite.all():
@@ -106,7 +106,8 @@ class Sampler:
         )
         if target.likelihood.covers(points):
             return False
-        self.chains.aim(target._replace(likelihood=self._likelihood.spanning(points)), self.chains.z)
+        self._points += points
+        self.chains.aim(target._replace(likelihood=self._likelihood.spanning(self._points)), self.chains.z)
         return True
 
 

@@ -1,0 +1,109 @@
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxcic
+from jaxcic import EMCCDPixel, InputError, Params
+from jaxcic.inference.goodness import merged_starts
+from jaxcic.params import stage_probability
+
+pytestmark = pytest.mark.usefixtures("float64")
+FLUXES = np.array([0.0, 0.03, 3.0])
+
+
+def test_probabilities_equal_the_likelihood(camera):
+    # The second camera has a folded spectrum, and too few stages for the closed form.
+    for params, stages in ((camera, 604), (Params(1003.0, 3.0, 0.01, 40.0, 0.0), 20)):
+        params = params.replace(flux=FLUXES)
+        hist = jaxcic.Histogram(np.ones((3, 400)), 70.0, np.zeros(3), np.zeros(3), e_per_dn=10.0)
+        expected = jaxcic.Likelihood(hist, stages=stages).probabilities(params)
+        found = np.exp(EMCCDPixel(params, 10.0, stages=stages).log_prob(hist.values[:, None])).T
+        np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-13)
+
+
+def test_draws_and_simulated_frames_follow_log_prob(camera):
+    params, values = camera.replace(flux=FLUXES), np.arange(1200)
+    pixel = EMCCDPixel(params, 10.0)
+    drawn = np.asarray(pixel.sample(jax.random.key(0), (15_000,)))
+    assert drawn.shape == (15_000, 3) and drawn.dtype.kind == "i"
+    chances = np.exp(pixel.log_prob(values[:, None]))
+    for frames in (drawn, jaxcic.simulate(params, drawn.shape, e_per_dn=10.0)):
+        for column, chance in zip(frames.T, chances.T, strict=True):
+            expected = len(column) * chance / chance.sum()
+            starts = merged_starts(expected)
+            observed = np.add.reduceat(np.bincount(column, minlength=len(values)), starts)
+            assert stats.chisquare(observed, np.add.reduceat(expected, starts)).pvalue > 1e-4
+
+
+def test_moments_are_those_of_the_branching_process(camera):
+    pixel, chance, rate = EMCCDPixel(camera.replace(flux=FLUXES), 10.0), stage_probability(300.0, 604), 1e-4
+    gains = (1 + chance) ** np.arange(1, 605)
+    squares = gains**2 + gains * (gains - 1) * (1 - chance) / (1 + chance)
+    np.testing.assert_allclose(pixel.mean, (1000 + 300 * FLUXES + rate * gains.sum()) / 10, rtol=1e-10)
+    variance = 25**2 + FLUXES * squares[-1] + (rate * squares - (rate * gains) ** 2).sum()
+    np.testing.assert_allclose(pixel.variance, variance / 100 + 1 / 12, rtol=1e-7)
+
+
+def test_gradients_and_limits_when_all_is_traced(camera):
+    @jax.jit
+    @jax.value_and_grad
+    def log_prob(params):
+        pixel = EMCCDPixel(params, 10.0, sized_for=camera.replace(flux=1.0))
+        return pixel.log_prob(np.array([97, 104, 130, 220])).sum()
+
+    for point in (camera.replace(flux=0.7), camera.replace(flux=0.0, gain=440.0, read_noise=17.0)):
+        value, gradient = jax.device_get(log_prob(point))
+        for name, step in Params(1e-3, 1e-3, 1e-8, 1e-2, 1e-6)._asdict().items():
+            # One-sided, since the flux may be 0.
+            once, twice = (
+                log_prob(point.replace(**{name: getattr(point, name) + n * step}))[0] for n in (1, 2)
+            )
+            assert getattr(gradient, name) == pytest.approx(
+                float(4 * once - twice - 3 * value) / (2 * step), rel=1e-5
+            )
+    beyond = {"flux": 5.0, "gain": 3000.0, "read_noise": 4.0}
+    impossible = {"flux": -0.1, "gain": 0.5, "read_noise": -25.0, "register_cic": 0.1, "bias": np.nan}
+    for name, value in (*beyond.items(), *impossible.items()):
+        assert np.isnan(jax.tree.leaves(log_prob(camera.replace(**{name: value})))).all(), name
+
+
+def test_odd_values_and_bad_arguments(camera):
+    pixel = EMCCDPixel(camera.replace(flux=FLUXES), 10.0, validate_args=False)
+    np.testing.assert_allclose(
+        pixel.log_prob(np.array([100.5, np.nan, 1e6])), [-np.inf, np.nan, np.log(1e-14)]
+    )
+    cases = {"only flux may": {"bias": np.zeros(2)}, "at least 0": {"flux": -1.0}, "too many": {"flux": 1e5}}
+    for message, change in cases.items():
+        with pytest.raises(InputError, match=message):
+            EMCCDPixel(camera.replace(**change), 10.0)
+    with pytest.raises(InputError, match="sized_for"):
+        jax.jit(lambda flux: EMCCDPixel(camera.replace(flux=flux), 10.0).mean)(1.0)
+    with jax.enable_x64(False), pytest.raises(RuntimeError, match="float64"):
+        EMCCDPixel(camera, 10.0)
+
+
+def test_drawing_beyond_the_table_raises(camera):
+    @jax.jit
+    def draw(flux):
+        pixel = EMCCDPixel(camera.replace(flux=flux), 10.0, sized_for=camera.replace(flux=3.0))
+        return pixel.sample(jax.random.key(0))
+
+    assert 80 < draw(0.0) < 200
+    with pytest.raises(Exception, match="sized_for"):
+        draw(50.0).block_until_ready()
+
+
+def test_the_documented_star_is_found():
+    page = (Path(__file__).parents[2] / "docs" / "sampling.md").read_text(encoding="utf-8")
+    (code,) = (block for block in re.findall(r"```python\n(.*?)```", page, re.S) if "def star" in block)
+    names = {}
+    # The fixture has already turned float64 on, for this test alone.
+    exec(code.replace('jax.config.update("jax_enable_x64", True)', ""), names)
+    for name, truth in names["truth"].items():
+        draws = np.asarray(names["mcmc"].get_samples()[name])
+        assert abs(draws.mean() - truth) < 4 * draws.std() < 0.5 * truth, name
+    assert not names["mcmc"].get_extra_fields()["diverging"].any()
