@@ -17,6 +17,7 @@ from jaxcic.inference.goodness import expected_beyond
 from jaxcic.inference.problem import DataSet, Problem
 from jaxcic.inference.result import FitResult
 from jaxcic.inference.scoring import ScoringState, best_of, maximise
+from jaxcic.inference.slices import Slices, interval_end
 from jaxcic.inference.summary import summarise
 from jaxcic.likelihood import rough_params
 from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_model, check_stages
@@ -119,10 +120,29 @@ def _fit(data: DataSet, model: str, stages: int) -> FitResult:
     if not state.converged or (result.goodness.rejected and (gain < 4 * noise or flux > 1)):
         state = best_of([state, *(maximise(problem, problem.vector([point])) for point in others)])
         result = summarise(problem, state)
-    result = _allowing_for_cuts(problem, state) or result
-    assert result.histogram is not None
-    fitted = replace(data, histogram=result.histogram)
-    return verdict.judged(result, lambda: _read_noise_alone(fitted, model, stages))
+    solved = _allowing_for_cuts(problem, state)
+    if solved[0] is not problem:
+        result = summarise(*solved)
+    if (gain_error := _gain_error_along_ridge(*solved, result)) is not None:
+        result = summarise(*solved, gain_error=gain_error)
+    return verdict.judged(result, lambda: _read_noise_alone(solved[0].sets[0], model, stages))
+
+
+def _gain_error_along_ridge(problem: Problem, state: ScoringState, result: FitResult) -> float | None:
+    """Half of the longer side of the gain's 2σ profile interval, where the curvature overstates the error.
+
+    A charge made in the first stages looks like flux. So where the flux is near 0, a change in it undoes a
+    change in gain to first order, and the curvature vanishes although the gain is well bounded.
+    """
+    gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
+    flat = gain.error > 0.1 * gain.value and flux.value < 2 * flux.error and np.isfinite(gain.error)
+    if not (
+        flat and state.converged and result.parameters["cic_ratio"].value and gain.value > 2 * noise.value
+    ):
+        return None
+    slices = Slices(problem, state, "gain")
+    error = max(abs(interval_end(slices, sign, 2.0)[0] - slices.points[0].held) for sign in (-1, 1)) / 2
+    return error if error < slices.error else None
 
 
 def _read_noise_alone(data: DataSet, model: str, stages: int) -> FitResult:
@@ -142,8 +162,8 @@ def _read_noise_alone(data: DataSet, model: str, stages: int) -> FitResult:
     return summarise(problem, maximise(problem, problem.vector([start])))
 
 
-def _allowing_for_cuts(problem: Problem, state: ScoringState) -> FitResult | None:
-    """A renormalised fit, if the pixels stop where the model expects many more: they were cut before we saw them."""
+def _allowing_for_cuts(problem: Problem, state: ScoringState) -> tuple[Problem, ScoringState]:
+    """Renormalise and refit if the pixels stop where the model expects many more: someone cut them."""
     data = problem.sets[0]
     hist = data.histogram
     filled = np.flatnonzero(hist.counts.any(axis=0))
@@ -153,7 +173,6 @@ def _allowing_for_cuts(problem: Problem, state: ScoringState) -> FitResult | Non
         "below": below > 4 and not hist.underflow.any(),
         "above": above > 4 and not hist.overflow.any(),
     }
-    result = None
     for side in (side for side, suspect in suspects.items() if suspect):
         level = hist.values[0] + hist.step * (first if side == "below" else last)
         message = (
@@ -169,5 +188,5 @@ def _allowing_for_cuts(problem: Problem, state: ScoringState) -> FitResult | Non
         new = maximise(trial, state.x)
         if new.value - state.value > _CUT_EVIDENCE:
             first, last = (0, last - first) if side == "below" else (first, last)
-            hist, state, result = cut, new, summarise(trial, new)
-    return result
+            hist, problem, state = cut, trial, new
+    return problem, state

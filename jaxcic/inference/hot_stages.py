@@ -63,7 +63,7 @@ def find_hot_stages(
     search = HotStageSearch(
         uniform, uniform.parameters, uniform.goodness, uniform.valid, warnings=uniform.warnings
     )
-    if not uniform.valid:
+    if not uniform.converged or np.isnan(uniform.parameters["gain_dn"].value):
         return search
     assert uniform.histogram is not None
     data_set = DataSet(uniform.histogram, fixed_in_electrons(fix, "exact", uniform.e_per_dn, stages))

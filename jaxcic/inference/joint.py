@@ -56,7 +56,7 @@ def fit_joint(
         fit(_histogram(data, e_per_dn, options), model, fix=held, stages=stages)
         for data, held in zip(data_sets, fixes, strict=True)
     ]
-    sets = [_data_set(result, held) for result, held in zip(alone, fixes, strict=True)]
+    sets = [_data_set(result, held, flux_per_frame) for result, held in zip(alone, fixes, strict=True)]
     _check_compatible(sets, columns)
     with jax.enable_x64(True):
         return _fit_together(sets, alone, tuple(names), columns, [FLUX] * flux_per_frame)
@@ -70,11 +70,14 @@ def _histogram(data: Any, e_per_dn: float | None, options: dict[str, Any]) -> Hi
     return as_histogram(data, e_per_dn, **options)
 
 
-def _data_set(result: FitResult, fix: Fix | None) -> DataSet:
+def _data_set(result: FitResult, fix: Fix | None, flux_per_frame: bool) -> DataSet:
     hist = result.histogram
     assert hist is not None
     if hist.camera.get("amplifier", {}).get("value") == "conventional":
         raise InputError(f"{described(hist)}was read through the conventional amplifier, so it has no gain")
+    if flux_per_frame and len(hist.counts) > 1:
+        solved = tuple(each.message for each in hist.findings if each.kind == "varying_light")
+        hist = replace(hist, warnings=tuple(text for text in hist.warnings if not text.startswith(solved)))
     return DataSet(hist, fixed_in_electrons(fix, result.model, hist.e_per_dn, result.stages))
 
 

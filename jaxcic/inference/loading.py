@@ -1,24 +1,34 @@
 """Opening any file that jaxcic saves. It needs no JAX."""
 
 import zipfile
+from typing import Any
 
 from jaxcic.data import storage
 from jaxcic.data.histogram import Histogram
 from jaxcic.errors import InputError
 from jaxcic.inference import posterior
+from jaxcic.inference.comparison import Comparison
+from jaxcic.inference.documents import read_json
+from jaxcic.inference.hot_stage_result import HotStageSearch
+from jaxcic.inference.joint_result import JointResult
 from jaxcic.inference.result import FitResult
 from jaxcic.output import PathLike
 
 
-def load(path: PathLike) -> FitResult | Histogram:
-    """Open a result's JSON, a `Posterior`'s draws or a saved `Histogram`, whatever the file's name."""
+def load(path: PathLike) -> Any:
+    """Open a saved fit, posterior, comparison, joint fit, hot-stage search or histogram, by its contents."""
     try:
         with zipfile.ZipFile(path) as archive:
             entries = archive.namelist()
     except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
-        return FitResult.load(path)
+        return read_json(path, _document)
     if f"{posterior.KEY}.npy" in entries:
         return posterior.Posterior.load(path)
     if f"{storage.KEY}.npy" in entries:
         return Histogram.load(path)
     raise InputError(f"{path}: holds neither posterior draws nor a histogram saved by jaxcic")
+
+
+def _document(saved: dict[str, Any]) -> Any:
+    kinds: dict[str, Any] = {"best": Comparison, "separate": JointResult, "uniform": HotStageSearch}
+    return next((kind for key, kind in kinds.items() if key in saved), FitResult).from_dict(saved)

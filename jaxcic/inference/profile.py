@@ -11,19 +11,14 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.inference.fit import described
 from jaxcic.inference.interval import Interval
-from jaxcic.inference.problem import NOISE, DataSet, Problem
+from jaxcic.inference.problem import DataSet, Problem
 from jaxcic.inference.result import UNITS, FitResult, working_e_per_dn, working_params
 from jaxcic.inference.scoring import ScoringState, maximise
-from jaxcic.inference.slices import Slices
+from jaxcic.inference.slices import Slices, interval_end, sigmas_below_peak
 from jaxcic.params import stage_probability
 
-# An end is found to within this many standard deviations.
-_TOLERANCE = 0.004
 # A log-likelihood that is higher by this much belongs to another maximum.
 _HIGHER = 0.02
-_MAX_STEPS = 40
-# These are stepped in their logarithm.
-_SCALES = ("gain", "read_noise")
 
 
 def profile(result: FitResult, name: str, level: float = 0.95) -> Interval:
@@ -121,7 +116,7 @@ def _rebuilt(result: FitResult) -> tuple[Problem, ScoringState]:
 
 def _interval(problem: Problem, peak: ScoringState, name: str, level: float, restarts: int = 3) -> Interval:
     slices, sigmas = Slices(problem, peak, name), NormalDist().inv_cdf((1 + level) / 2)
-    (low, low_at_bound), (high, high_at_bound) = (_end(slices, sign, sigmas) for sign in (-1, 1))
+    (low, low_at_bound), (high, high_at_bound) = (interval_end(slices, sign, sigmas) for sign in (-1, 1))
     top, highest = slices.points[0], max(slices.points, key=lambda point: point.log_likelihood)
     if highest.log_likelihood > top.log_likelihood + _HIGHER and restarts:
         found = _interval(problem, maximise(problem, highest.x), name, level, restarts - 1)
@@ -130,52 +125,10 @@ def _interval(problem: Problem, peak: ScoringState, name: str, level: float, res
     # A refit that stops short understates the likelihood, which matters only at an end.
     at_ends = [min(slices.points, key=lambda point: abs(point.held - end)) for end in (low, high)]
     sure = all(
-        bounded or (point.converged and abs(_sigmas(slices, point.log_likelihood) - sigmas) < 0.05)
+        bounded or (point.converged and abs(sigmas_below_peak(slices, point.log_likelihood) - sigmas) < 0.05)
         for point, bounded in zip(at_ends, (low_at_bound, high_at_bound), strict=True)
     )
     # Q/P ≤ 1 is the only upper bound that is physical. The others are where the computation stops.
     high = np.inf if high_at_bound and name in ("gain", "flux") else high
     warnings = () if sure else ("a refit at an end did not converge, so this interval may be too narrow",)
     return Interval(name, level, top.held, low, high, low_at_bound, high_at_bound, warnings)
-
-
-def _sigmas(slices: Slices, log_likelihood: float) -> float:
-    return float(np.sqrt(2 * max(slices.points[0].log_likelihood - log_likelihood, 0.0)))
-
-
-def _end(slices: Slices, sign: int, sigmas: float) -> tuple[float, bool]:
-    """Where the profile has fallen by `sigmas` on one side, or else the bound; and whether it is the bound.
-
-    The root of twice the fall is nearly straight, so a step from the curvature and a secant usually find it.
-    """
-    from scipy.optimize import brentq
-
-    centre, bound = slices.points[0].held, slices.most if sign > 0 else slices.least
-    known = {centre: -sigmas}
-
-    def excess(value: float) -> float:
-        if value not in known:
-            miss = _sigmas(slices, slices.at(value).log_likelihood) - sigmas
-            known[value] = miss if abs(miss) > _TOLERANCE else 0.0
-        return known[value]
-
-    inner, reach = centre, min(sigmas * slices.error or np.inf, _longest_first_step(slices))
-    for _ in range(_MAX_STEPS):
-        if inner == bound:
-            return bound, True
-        outer = centre * np.exp(sign * reach / centre) if slices.name in _SCALES else centre + sign * reach
-        outer = float(np.clip(outer, slices.least, slices.most))
-        if excess(outer) >= 0:
-            return brentq(excess, inner, outer, xtol=1e-5 * abs(outer - inner), disp=False), False
-        inner, reach = outer, reach * min((sigmas / max(excess(outer) + sigmas, 1e-9)) ** 1.3, 3.0)
-    return bound, True
-
-
-def _longest_first_step(slices: Slices) -> float:
-    """Where parameters cannot be told apart, the curvature's error is far longer than any sensible step."""
-    peak = slices.points[0]
-    if slices.name == "bias":
-        return float(10 * peak.x[slices.problem.index[0][0, NOISE]])
-    if slices.name in _SCALES:
-        return 0.7 * peak.held
-    return max(2 * peak.held, 1e-3 * min(slices.most, 10.0))

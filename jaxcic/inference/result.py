@@ -146,6 +146,10 @@ class FitResult(Printable, Document):
 
     def _footer(self) -> list[str]:
         found = [f"{each.kind} ({each.pixels:,} pixels): {each.message}" for each in self.findings]
+        gain = self.parameters["gain_dn"]
+        if self.deferred and math.isfinite(gain.value):
+            kept = with_error(gain.value * (1 - self.deferred), gain.error)
+            found.append(f"the gain counts the deferred charge; {kept} DN/e⁻ of it stays in its own pixel")
         return [f"log-likelihood {self.log_likelihood:.2f}; {self.goodness}", *found]
 
     def _parts(self) -> tuple[str, Rows, list[str]]:

@@ -11,6 +11,11 @@ from jaxcic.inference.summary import covariance_at, means_over_groups
 from jaxcic.params import stage_probability
 
 COLUMNS = {"bias": BIAS, "read_noise": NOISE, "cic_ratio": CIC, "gain": GAIN, "flux": FLUX}
+# An end is found to within this many standard deviations.
+_TOLERANCE = 0.004
+_MAX_STEPS = 40
+# These are stepped in their logarithm.
+_SCALES = ("gain", "read_noise")
 
 
 class Point(NamedTuple):
@@ -99,3 +104,45 @@ class Slices:
                 return state
             x, biases = state.x, biases + step
         return state._replace(distance=np.inf)
+
+
+def sigmas_below_peak(slices: Slices, log_likelihood: float) -> float:
+    return float(np.sqrt(2 * max(slices.points[0].log_likelihood - log_likelihood, 0.0)))
+
+
+def interval_end(slices: Slices, sign: int, sigmas: float) -> tuple[float, bool]:
+    """Where the profile has fallen by `sigmas` on one side, or else the bound; and whether it is the bound.
+
+    The root of twice the fall is nearly straight, so a step from the curvature and a secant usually find it.
+    """
+    from scipy.optimize import brentq
+
+    centre, bound = slices.points[0].held, slices.most if sign > 0 else slices.least
+    known = {centre: -sigmas}
+
+    def excess(value: float) -> float:
+        if value not in known:
+            miss = sigmas_below_peak(slices, slices.at(value).log_likelihood) - sigmas
+            known[value] = miss if abs(miss) > _TOLERANCE else 0.0
+        return known[value]
+
+    inner, reach = centre, min(sigmas * slices.error or np.inf, _longest_first_step(slices))
+    for _ in range(_MAX_STEPS):
+        if inner == bound:
+            return bound, True
+        outer = centre * np.exp(sign * reach / centre) if slices.name in _SCALES else centre + sign * reach
+        outer = float(np.clip(outer, slices.least, slices.most))
+        if excess(outer) >= 0:
+            return brentq(excess, inner, outer, xtol=1e-5 * abs(outer - inner), disp=False), False
+        inner, reach = outer, reach * min((sigmas / max(excess(outer) + sigmas, 1e-9)) ** 1.3, 3.0)
+    return bound, True
+
+
+def _longest_first_step(slices: Slices) -> float:
+    """Where parameters cannot be told apart, the curvature's error is far longer than any sensible step."""
+    peak = slices.points[0]
+    if slices.name == "bias":
+        return float(10 * peak.x[slices.problem.index[0][0, NOISE]])
+    if slices.name in _SCALES:
+        return 0.7 * peak.held
+    return max(2 * peak.held, 1e-3 * min(slices.most, 10.0))

@@ -25,8 +25,13 @@ def means_over_groups(problem: Problem, number: int) -> np.ndarray:
     return means
 
 
-def summarise(problem: Problem, state: ScoringState, number: int = 0) -> FitResult:
-    """One data set's result, before any verdict on whether its gain is measurable."""
+def summarise(
+    problem: Problem, state: ScoringState, number: int = 0, gain_error: float | None = None
+) -> FitResult:
+    """One data set's result, before any verdict on whether its gain is measurable.
+
+    A `gain_error` replaces the curvature's, and the other errors follow it through their correlations.
+    """
     assert state.best is not None
     data, index, x = problem.sets[number], problem.index[number], state.x
     hist, k = data.histogram, data.working.e_per_dn
@@ -37,6 +42,10 @@ def summarise(problem: Problem, state: ScoringState, number: int = 0) -> FitResu
     values, jacobian = _in_both_units(mean, problem.cic_is_ratio(number), k, problem.stages)
     gradients = means @ jacobian.T
     influence = covariance.times(gradients)
+    if gain_error is not None:
+        with_gain = influence[index[0, GAIN]]
+        shrink = 1 - gain_error**2 / with_gain[GAIN]
+        influence = influence - shrink * np.outer(influence[:, GAIN], with_gain / with_gain[GAIN])
     matrix = gradients.T @ influence
     matrix = (matrix + matrix.T) / 2
     variances = np.diag(matrix).copy()
