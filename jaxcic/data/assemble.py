@@ -111,7 +111,7 @@ def _describe_hot_pixels(census: Census) -> None:
     census.log.describe(
         "hot_pixels",
         census.hot_readings,
-        f"{len(places)} hot pixels, at (row, column) {listed}, were left out of every frame.",
+        f"Hot pixels were left out of every frame: {len(places)}, at (row, column) {listed}.",
     )
 
 

@@ -5,26 +5,22 @@ from typing import SupportsInt
 
 from jaxcic.data.histogram import Finding
 
-# Defects that are counted frame by frame: what was done, after "N pixels".
+# Defects that are counted frame by frame.
 _COUNTED = {
-    "not_finite": "are NaN or infinite and were left out.",
-    "masked": "are masked and were left out.",
-    "blank_frames": "lie in frames that are constant or have no usable pixel, and were left out.",
-    "repeated_frames": "lie in copies of earlier frames, and were counted again.",
-    "master_bias": "had the master bias's pattern taken out.",
-    "prescan_bias": "had their row's bias taken from the prescan.",
-    "prescan_rows": "lie in rows whose prescan is far off, as after a cosmic ray, and were left out.",
-    "row_bias": "had a bias that varies between rows taken out.",
-    "column_bias": "had a bias that varies between columns taken out.",
-    "frame_bias": "had a bias that varies between small, pooled frames taken out.",
-    "pixel_bias": "had a bias that varies between the pixels of small frames taken out.",
-    "bad_lines": "lie in rows or columns whose bias is far off, and were left out.",
-    "cosmic_rays": "lie in or near cosmic rays and their tails, and were left out.",
+    "not_finite": "NaN and infinite pixels were left out.",
+    "masked": "Masked pixels were left out.",
+    "blank_frames": "Frames that are constant, or have no usable pixel, were left out.",
+    "repeated_frames": "Some frames are copies of earlier ones, and were counted again.",
+    "master_bias": "The master bias's pattern was taken out.",
+    "prescan_bias": "Each row's bias was taken from its prescan.",
+    "prescan_rows": "Rows whose prescan is far off, as after a cosmic ray, were left out.",
+    "row_bias": "A bias that varies between rows was taken out.",
+    "column_bias": "A bias that varies between columns was taken out.",
+    "frame_bias": "A bias that varies between small, pooled frames was taken out.",
+    "pixel_bias": "A bias that varies between the pixels of small frames was taken out.",
+    "bad_lines": "Rows or columns whose bias is far off were left out.",
+    "cosmic_rays": "Cosmic rays were left out, with their surroundings and tails.",
 }
-
-
-def counted_finding(kind: str, pixels: int) -> Finding:
-    return Finding(kind, pixels, f"{pixels} pixels {_COUNTED[kind]}")
 
 
 def join_findings(findings: list[Finding]) -> tuple[Finding, ...]:
@@ -32,12 +28,9 @@ def join_findings(findings: list[Finding]) -> tuple[Finding, ...]:
     joined = []
     for kind in dict.fromkeys(finding.kind for finding in findings):
         same = [finding for finding in findings if finding.kind == kind]
-        pixels = sum(finding.pixels for finding in same)
-        if kind in _COUNTED:
-            joined.append(counted_finding(kind, pixels))
-        else:
-            note = f"In {len(same)} merged histograms, {pixels} pixels in all. The first: " * (len(same) > 1)
-            joined.append(Finding(kind, pixels, note + same[0].message))
+        differ = any(finding.message != same[0].message for finding in same)
+        note = f" (This is the first of {len(same)} merged histograms with this defect.)" if differ else ""
+        joined.append(Finding(kind, sum(finding.pixels for finding in same), same[0].message + note))
     return tuple(joined)
 
 
@@ -63,4 +56,7 @@ class Log:
         self.warnings.setdefault(topic, message)
 
     def findings(self) -> tuple[Finding, ...]:
-        return (*(counted_finding(kind, pixels) for kind, pixels in self.pixels.items()), *self._described)
+        return (
+            *(Finding(kind, pixels, _COUNTED[kind]) for kind, pixels in self.pixels.items()),
+            *self._described,
+        )

@@ -64,9 +64,7 @@ def choose_ends(groups: Groups, grid: Grid, options: DataOptions, log: Log) -> t
             dropped, high = dropped + cleaned.above(highest), End(highest, "cut")
         if dropped:
             span = " to ".join(f"{grid.origin + grid.step * end.code:g}" for end in (low, high))
-            log.describe(
-                "outliers", dropped, f"{dropped} isolated pixels lie far outside {span} DN and were cut."
-            )
+            log.describe("outliers", dropped, f"Isolated values far outside {span} DN were cut.")
     if low.code >= high.code:
         raise InputError("fewer than two bins are left inside the range and the limits of the converter")
     _report_censored(groups, grid, low, high, log)
@@ -102,6 +100,8 @@ def _report_censored(groups: Groups, grid: Grid, low: End, high: End, log: Log) 
         (high, "saturated", "above", cleaned.above(high.code), "Lower the gain or the light."),
     ):
         if end.kind == "censored":
-            value = grid.origin + grid.step * end.code
-            message = f"{pixels} pixels are {kind}, and count only as lying {side} {value:g} DN."
-            log.describe(kind, pixels, message, advice if pixels > 0.4 * cleaned.total else None)
+            value, share = grid.origin + grid.step * end.code, pixels / cleaned.total
+            message = f"{kind.capitalize()} pixels count only as lying {side} {value:g} DN."
+            log.describe(
+                kind, pixels, message, f"They are {share:.0%} of all. {advice}" if share > 0.4 else None
+            )
