@@ -13,6 +13,7 @@ from jaxcic.cli.data_options import data_options
 _UNUSED = (
     *("e_per_dn", "range", "no_frame_bias", "no_clean", "no_row_bias", "no_column_bias", "no_hot_pixels"),
     *("no_outliers", "no_censoring", "no_deferred_charge", "no_illumination", "no_converter_codes"),
+    "no_cosmic_rays",
 )
 
 
@@ -28,6 +29,7 @@ _UNUSED = (
 @click.option(
     "--bias-dn", type=float, metavar="DN", help="The frames' bias. Default: from their empty pixels."
 )
+@click.option("--cosmic-rays", is_flag=True, help="Leave out cosmic rays that have a tail.")
 @common.json_option
 @common.plot_option
 @data_options
@@ -54,7 +56,7 @@ def command(
     from jaxcic.science.counting.count import count
 
     with tqdm(desc="counting", unit=" frames", delay=1, leave=False, disable=not sys.stderr.isatty()) as bar:
-        result = count(files, calibration, progress=lambda *_: bar.update(), **choices, **data)
+        result = count(files, calibration, progress=lambda *_: bar.update(), **choices | data)
     result.save(out)
     common.show(result.table(), result.to_dict(), result.warnings, json_path)
     if plot_path is not None:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def plot_flux_map(result: FluxMap, path: PathLike | None = None) -> "Figure":
-    """Plot the flux and its error, with pixels that have no estimate in red, and save them if there is a path."""
+    """Plot the flux and its error, red where there is none, and save them if there is a path."""
     from matplotlib import colormaps
 
     figure = new_figure(10, 4.4)

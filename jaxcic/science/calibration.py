@@ -143,8 +143,10 @@ class Calibration:
         values = np.asarray(function(self), float)
         if self.draws is not None:
             return values, np.std([function(replace(self, values=each)) for each in self.draws], axis=0)
-        squares = sum(((function(each) - values) / NUDGE) ** 2 for each in self.nudged())
-        return values, np.sqrt(squares + np.full(values.shape, 0 * self.covariance.sum()))
+        start = np.full(values.shape, 0.0 if np.isfinite(self.covariance).all() else np.nan)
+        return values, np.sqrt(
+            sum((((function(each) - values) / NUDGE) ** 2 for each in self.nudged()), start)
+        )
 
     def describe(self) -> str:
         model = f"{self.result.model} model" + (", posterior" if self.draws is not None else "")

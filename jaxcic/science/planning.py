@@ -170,14 +170,14 @@ def plan(
         math.inf if pixel_full_well is None else checked(pixel_full_well, "pixel_full_well", positive=True),
     )
     checked(search.flux(camera, shortest), "the flux in the shortest frame")
-    longest, stop = _longest(search, shortest, min(longest, 1e9 / (search.rate + search.dark_current)))
-    if longest is None:
+    allowed, stop = _longest(search, shortest, min(longest, 1e9 / (search.rate + search.dark_current)))
+    if allowed is None:
         name = ceiling_name if stop == "ceiling" else stop
         raise InputError(f"even a frame of {shortest:g} s at the lowest gain passes {name}")
 
     @cache
     def setting(x: float, y: float) -> tuple[float, float, Prediction]:
-        time = shortest * (longest / shortest) ** x
+        time = shortest * (allowed / shortest) ** x
         gain = search.gains[0] * (search.highest_gain(time) / search.gains[0]) ** y
         return time, gain, search.predict(camera, time, gain)
 

@@ -30,7 +30,7 @@ _DAMPING = 30.0
 _REACH = 9.0
 # Probabilities below this are lost in round-off.
 RESOLUTION = 1e-11
-_PAPER_TERMS = (32, 256, 2048, 16384)
+_PAPER_TERMS = (64, 256, 2048, 16384)
 
 
 class Register(NamedTuple):
@@ -150,9 +150,7 @@ def _windows(params: Params, moments: Moments, step: Array) -> tuple[Array, Arra
     return start, shortest * (longest / shortest) ** np.linspace(0, 1, _WINDOWS)
 
 
-def _transform(
-    register: Register, t: Array, params: Params, deferred: Any, neighbour: Any
-) -> tuple[Any, Any]:
+def _transform(register: Register, t: Any, params: Params, deferred: Any, neighbour: Any) -> tuple[Any, Any]:
     """E[exp(−t·charge)] as exp(first)·second."""
     if register.model == "standard":
         return standard.log_transform(t, params), 1.0

@@ -25,7 +25,8 @@ class SourceSnr:
         mean_dn: Mean raw value above the bias, with dark flux and register CIC. `variance_dn` is in DN².
         threshold_dn: The threshold estimator counts raw values above this.
         snr: Over all the frames.
-        frames_needed: For the target SNR, not rounded up. `time_needed` is in seconds; NaN without a frame time.
+        frames_needed: For the target SNR, not rounded up.
+        time_needed: The same in seconds; NaN without a frame time.
     """
 
     flux: float

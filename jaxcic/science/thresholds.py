@@ -189,6 +189,6 @@ def _drift(camera: Calibration) -> list[str]:
     if not excess > (0.1 * camera.noise) ** 2:
         return []
     return [
-        f"the bias moved by {excess**0.5:.2g} DN (rms) between the calibration's frames; these rates hold only "
-        "for a threshold that follows each frame's bias, as that of `jaxcic count` does"
+        f"the bias moved by {excess**0.5:.2g} DN (rms) between the calibration's frames; these rates hold "
+        "only for a threshold that follows each frame's bias, as that of `jaxcic count` does"
     ]

@@ -26,6 +26,8 @@ _REACH = 12
 _FLUXES = (0.0, 0.3, 1.0, 3.0, 8.0)
 # Allows the pixels of one flux to pull the bias by about 0.003 σ, for a much smaller error.
 _SLACK = 1e-5
+# A read noise that differs from the calibration's by this fraction may pull it as far.
+_WIDTH_CHANGE = 0.1
 
 
 class _Peak(NamedTuple):
@@ -69,18 +71,21 @@ class BiasTracker:
             self._design(camera)
 
     def _design(self, camera: Calibration) -> None:
-        """The weights with the least variance that respond to a shift and not to light."""
+        """The weights with the least variance that respond to a shift, and not to light or a wider peak."""
         self._u = u = np.arange(-6 * _BINS_PER_SIGMA, 6 * _BINS_PER_SIGMA + 1) / _BINS_PER_SIGMA
         edges = np.append(u, u[-1] + 1 / _BINS_PER_SIGMA) - 0.5 / _BINS_PER_SIGMA
         responses = [camera.response(flux, step=self._step) for flux in _FLUXES]
         chances = np.array([-np.diff(each.at(np, edges * self._sigma)[0]) for each in responses])
-        basis = np.vstack([-np.gradient(chances[0], u), chances])
-        taper = np.cos(np.pi / 2 * np.clip(np.maximum(u - 2, -u - 3) / 3, 0, 1)) ** 2
+        shifted = -np.gradient(chances[0], u)
+        basis = np.vstack([shifted, chances, _WIDTH_CHANGE * np.gradient(shifted, u)])
+        taper = np.cos(np.pi / 2 * np.clip((np.abs(u) - 3) / 3, 0, 1)) ** 2
         weighted = basis * taper / (chances[2] + 1e-2 * chances[2].max())
-        slack = np.diag([0, 0, *[_SLACK] * (len(_FLUXES) - 1)])
+        slack = np.diag([0, 0, *[_SLACK] * len(_FLUXES)])
         self._weights = np.linalg.solve(weighted @ basis.T + slack, np.eye(len(basis))[0]) @ weighted
         self._slopes = np.gradient(self._weights, u)
-        self._empty = chances[0]
+        self._empty, self._shifted = chances[0], shifted
+        lit = chances - np.exp(-np.array(_FLUXES))[:, None] * chances[0]
+        self._most_on_shoulder = (lit @ _shoulder(u)).max()
 
     def follow(self, frames: Iterable[CorrectedFrame]) -> Iterator[tuple[CorrectedFrame, float]]:
         held: list[CorrectedFrame] = []
@@ -151,31 +156,41 @@ class BiasTracker:
             np.bincount(index, near, len(counts))[counts > 0] / counts[counts > 0],
             counts[counts > 0],
         )
-        return self._refine(places, counts, shift, centre)
+        for _ in range(3):
+            shift = np.average(places, weights=counts * np.exp(-((places - shift) ** 2) / 3) + 1e-9)
+        peak = self._refine(places, counts, shift, values.size)
+        return peak and peak._replace(bias=centre + peak.bias * self._sigma)
 
-    def _refine(self, places: np.ndarray, counts: np.ndarray, shift: float, centre: float) -> _Peak | None:
-        """Newton's method from `shift`, for pixels counted at `places`; both are in σ from `centre`."""
+    def _refine(self, places: np.ndarray, counts: np.ndarray, shift: float, total: int) -> _Peak | None:
+        """Newton's method from `shift`, for those of `total` pixels that were counted at `places`, in σ."""
         turn = 2j * np.pi * self._sigma / self._step
         harmonic = counts @ np.exp(turn * places) / counts.sum()
         for _ in range(12):
             # With noise under a step of the converter, it matters where on the peak its values fall.
-            model = self._empty * (1 + 2 * np.real(harmonic * np.exp(-turn * (self._u + shift))))
-            weights = np.interp(places - shift, self._u, self._weights)
-            empty = counts @ np.interp(places - shift, self._u, self._slopes) / max(model @ self._slopes, 0.1)
+            comb = 1 + 2 * np.real(harmonic * np.exp(-turn * (self._u + shift)))
+            model, u = self._empty * comb, places - shift
+            weights = np.interp(u, self._u, self._weights)
+            empty = counts @ np.interp(u, self._u, self._slopes) / max(model @ self._slopes, 0.1)
             if empty < 1:
                 return None
-            change = counts @ weights / empty - model @ self._weights
+            response = max(self._shifted * comb @ self._weights, 0.1)
+            change = (counts @ weights / empty - model @ self._weights) / response
             shift += np.clip(change, -0.5, 0.5)
             if abs(change) < 1e-4:
                 break
-        (below, squares), expected = _left_side(places - shift, counts), _left_side(self._u, model)
-        precise = abs(change) < 1e-2 and counts @ weights**2 < (_WORST_ERROR * empty) ** 2
-        # The rising edge of a bright scene also gives a zero, but has too many pixels for its slope.
+        (below, squares), expected = _left_side(u, counts), _left_side(self._u, model)
+        precise = abs(change) < 1e-2 and counts @ weights**2 < (_WORST_ERROR * empty * response) ** 2
+        # The rising edge of a bright scene, or of a wider peak, also gives a zero, but has too many pixels.
         narrow = below / 2 < empty * expected[0] < 2 * below
-        clipped = places[0] - shift > -2 + self._step / self._sigma / 2
+        narrow &= counts @ _shoulder(u) < 0.4 * empty + 1.5 * total * self._most_on_shoulder
+        clipped = u[0] > -2 + self._step / self._sigma / 2
         if not (precise and narrow) or clipped:
             return None
-        return _Peak(centre + shift * self._sigma, np.array([squares, below * expected[1] / expected[0]]))
+        return _Peak(shift, np.array([squares, below * expected[1] / expected[0]]))
+
+
+def _shoulder(u: np.ndarray) -> np.ndarray:
+    return (u > 1) & (u < 4)
 
 
 def _left_side(u: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ _FULL_SCALES = (2**12 - 1, 2**14 - 1, 2**16 - 1)
 # Taking out a bias pattern smears saturated values over up to this many read noises.
 SMEAR = 3.0
 # Lit pixels make the peak's low side seem narrower, so there is more room below 1.
-_NOISE_RATIOS = (0.85, 1.1)
+_NOISE_RATIOS = (0.85, 1.08)
 _LEAST_EFFICIENCY = 0.1
 _SETTINGS = {"gain": "gain", "e_per_dn": "e⁻/DN", "amplifier": "amplifier", "temperature": "temperature"}
 
@@ -48,8 +48,8 @@ def settings_differ(camera: Calibration, header: dict[str, dict[str, Any]], less
         if not same:
             result = "the dark flux that was subtracted" if key == "exposure" else "the calibration"
             warnings.append(
-                f"the frames' {title} is {ours} ({header[key]['source']}), but the calibration's is {theirs}, "
-                f"so {result} may not apply"
+                f"the frames' {title} is {ours} ({header[key]['source']}), but the calibration's is "
+                f"{theirs}, so {result} may not apply"
             )
     return warnings
 
@@ -62,14 +62,14 @@ def bias_doubts(camera: Calibration, bias: BiasRecord, flux: np.ndarray, chosen:
     # Only where a drift of one read noise would change some fluxes by a per cent.
     if often and not chosen and faint * camera.gain < 100 * camera.noise:
         warnings.append(
-            f"the bias could not be measured in {unmeasured} frames, which show no clear peak of empty pixels "
-            f"that matches the calibration's; each DN that it is off adds about {1 / camera.gain:.2g} e⁻ to "
-            "the flux. Give it with --bias-dn if you know it"
+            f"the bias could not be measured in {unmeasured} frames, which show no clear peak of empty "
+            f"pixels that matches the calibration's; each DN that it is off adds about {1 / camera.gain:.2g} "
+            "e⁻ to the flux. Give it with --bias-dn if you know it"
         )
     if bias.noise_ratio < _NOISE_RATIOS[0] * (faint < 1) or bias.noise_ratio > _NOISE_RATIOS[1]:
         warnings.append(
-            f"empty pixels scatter {bias.noise_ratio:.2f} times as much as in the calibration, which biases faint "
-            "fluxes. Check the read-out settings, or take out bias patterns with --master-bias or --prescan"
+            f"empty pixels scatter about {bias.noise_ratio:.1f} times as much as in the calibration, which "
+            "biases faint fluxes. Check the read-out settings, or remove patterns with --master-bias"
         )
     return warnings
 
@@ -79,8 +79,8 @@ def threshold_doubts(camera: Calibration, level: float | None) -> list[str]:
     if efficiency >= _LEAST_EFFICIENCY:
         return []
     return [
-        f"the threshold counts only {100 * efficiency:.2g} % of single electrons, so the fluxes and errors of "
-        "pixels with few counts are unreliable; use the likelihood estimator"
+        f"the threshold counts only {100 * efficiency:.2g} % of single electrons, so the fluxes and errors "
+        "of pixels with few counts are unreliable; use the likelihood estimator"
     ]
 
 

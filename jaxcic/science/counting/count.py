@@ -16,15 +16,15 @@ from jaxcic.errors import InputError
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.counting import checks
-from jaxcic.science.counting.bias import BiasTracker
-from jaxcic.science.counting.equations import Equations, tabulate
+from jaxcic.science.counting.bias import BiasRecord, BiasTracker
+from jaxcic.science.counting.equations import tabulate
 from jaxcic.science.counting.flux_map import FluxMap, Quality
 from jaxcic.science.counting.sums import PixelSums, likelihood_levels, threshold_levels
 
 ESTIMATORS = ("likelihood", "threshold")
 DATA_OPTIONS = (
     *("region", "units", "read", "prescan", "master_bias", "mask"),
-    *("saturation", "progress", "mixed_settings", "cosmic_rays"),
+    *("saturation", "progress", "mixed_settings"),
 )
 _PIECE = 1 << 12
 _BRIGHTEST = 1e6
@@ -38,6 +38,7 @@ def count(
     threshold_dn: float | None = None,
     subtract_dark: bool = False,
     bias_dn: float | None = None,
+    cosmic_rays: bool = False,
     **options: Any,
 ) -> FluxMap:
     """Estimate each pixel's steady flux from a stack of raw frames, in one pass.
@@ -51,8 +52,9 @@ def count(
             bias. By default 5 σ.
         subtract_dark: Take off the calibration's dark flux.
         bias_dn: The bias of all frames. By default each frame's is measured, where empty pixels show it.
-        options: `region`, `units`, `read`, `prescan`, `master_bias`, `mask`, `saturation`, `progress`,
-            `mixed_settings` and `cosmic_rays`, as for `Histogram.from_files`.
+        cosmic_rays: Leave out cosmic rays that have a tail along the row. The search is slow in busy scenes.
+        options: `region`, `units`, `read`, `prescan`, `master_bias`, `mask`, `saturation`, `progress` and
+            `mixed_settings`, as for `Histogram.from_files`.
     """
     camera = Calibration.of(calibration)
     settings = _checked_options(camera, estimator, threshold_dn, bias_dn, options)
@@ -61,85 +63,106 @@ def count(
         threshold_dn = thresholds.given_dn(camera, threshold_dn) if given else thresholds.usual_dn(camera)
     first_item = data[0] if isinstance(data, list | tuple) and data else data
     files = tuple(map(str, list_files(data))) if isinstance(first_item, str | os.PathLike) else ()
-    frames = corrected_frames(data, camera.result.e_per_dn, **options)
-    first = next(frames, None)
-    if first is None:
-        raise InputError(f"{files[0] if files else 'the data'}: holds no frames")
-
-    step = _converter_step(first, camera, settings)
     level = None if threshold_dn is None else thresholds.level_of(camera, threshold_dn)
-    if level is None:
-        levels = likelihood_levels(math.hypot(camera.noise, step / 12**0.5), camera.gain)
-    else:
-        levels = threshold_levels(level, step)
-    sums, tracker = PixelSums(levels, first.pixels.size, step), BiasTracker(camera, step, bias_dn)
-    for frame, bias in tracker.follow(_alike(chain([first], frames), first)):
-        sums.add(frame.pixels.ravel(), frame.bad.ravel(), bias, settings.saturation)
-    used, record = sums.counts(), tracker.record()
-    if not used.any():
-        raise InputError(f"{first.name}: every pixel of every frame is masked or not finite")
-
+    frames = corrected_frames(data, camera.result.e_per_dn, cosmic_rays=cosmic_rays, **options)
+    sums, bias, last = _read(frames, camera, level, bias_dn, settings)
     saturation = settings.saturation
     if saturation is None:
-        saturation = checks.find_saturation(sums.highest, record.mean, camera.noise, step)
-    if (
-        saturation is not None
-        and saturation < max(record.mean + 5 * camera.noise, threshold_dn or -math.inf) + 2 * step
-    ):
+        saturation = checks.find_saturation(sums.highest, bias.mean, camera.noise, sums.step)
+    elif saturation < bias.mean + max(5 * camera.noise, level or 0) + 2 * sums.step:
         raise InputError(f"saturation at {saturation:g} DN must lie above the read noise and any threshold")
-    number = np.maximum(used, 1)
-    mean = sums.total / number
-    saturated = sums.highest > (math.inf if saturation is None else saturation - checks.SMEAR * camera.noise)
-    ceiling = saturation - record.mean if saturation is not None and saturated.any() else None
-    brightest = max(mean.max(), 0, ceiling or 0) / camera.gain * 1.3 + 3 * camera.noise / camera.gain
-    brightest = min(brightest + 6 * brightest**0.5 + 3, _BRIGHTEST)
-    equations = tabulate(camera, sums, brightest, ceiling, record.assumed / sums.frames * (bias_dn is None))
-    flux = _solve(equations, sums, number)
 
-    known = (used > 0) & np.isfinite(flux)
-    too_bright, steady = (used > 0) & ~known, known & ~saturated
-    quality = Quality.NO_DATA.value * (used == 0) + Quality.TOO_BRIGHT.value * too_bright
-    quality += Quality.SATURATED.value * saturated + Quality.MISSING_FRAMES.value * (used < sums.frames) * (
-        used > 0
-    )
-    odd, disagreement = checks.unsteady(camera, flux[steady], mean[steady], number[steady])
-    quality[steady] += Quality.UNSTEADY.value * odd
+    images, disagreement = _estimate(camera, sums, bias, saturation, bias_dn is None, subtract_dark)
+    known = images["flux"][np.isfinite(images["flux"])]
     warnings = (
         *camera.warnings(),
-        *checks.settings_differ(camera, frame.camera, subtract_dark),
-        *checks.bias_doubts(camera, record, flux[known], bias_dn is not None),
+        *checks.settings_differ(camera, last.camera, subtract_dark),
+        *checks.bias_doubts(camera, bias, known, bias_dn is not None),
         *checks.threshold_doubts(camera, level),
         *disagreement,
     )
-
-    flux[~known] = np.nan
-    error, lower, upper = equations.errors(flux, number)
-    lower[too_bright] = equations.lower_limit(number[too_bright], threshold_dn is None)
-    upper[too_bright] = np.inf
-    common = equations.calibration_error(flux, subtract_dark) + 0 * camera.covariance.sum()
-    dark = camera.dark if subtract_dark else 0.0
-    images = (
-        flux - dark,
-        error,
-        lower - dark,
-        upper - dark,
-        common,
-        quality.astype(np.uint8),
-        used.astype(np.int32),
-    )
     return FluxMap(
-        *(image.reshape(first.pixels.shape) for image in images),
+        **{name: image.reshape(last.pixels.shape) for name, image in images.items()},
         estimator=estimator,
         frames=sums.frames,
         dark_subtracted=bool(subtract_dark),
         threshold_dn=threshold_dn,
         saturation=saturation,
-        bias_dn=record,
+        bias_dn=bias,
         files=files,
-        options=settings.record() | ({} if bias_dn is None else {"bias_dn": float(bias_dn)}),
+        options=settings.record() | {"bias_dn": bias_dn, "cosmic_rays": cosmic_rays},
         warnings=warnings,
         _calibration=camera,
     )
+
+
+def _read(
+    frames: Iterator[CorrectedFrame],
+    camera: Calibration,
+    level: float | None,
+    bias_dn: float | None,
+    settings: DataOptions,
+) -> tuple[PixelSums, BiasRecord, CorrectedFrame]:
+    """The one pass over the frames. The last of them is returned for its shape and header."""
+    first = next(frames, None)
+    if first is None:
+        raise InputError("the data holds no frames")
+    step = _converter_step(first, camera, settings)
+    noise = math.hypot(camera.noise, step / 12**0.5)
+    levels = likelihood_levels(noise, camera.gain) if level is None else threshold_levels(level, step)
+    sums, tracker = PixelSums(levels, first.pixels.size, step), BiasTracker(camera, step, bias_dn)
+    for frame, bias in tracker.follow(_alike(chain([first], frames), first)):
+        sums.add(frame.pixels.ravel(), frame.bad.ravel(), bias, settings.saturation)
+    if not sums.counts().any():
+        raise InputError(f"{first.name}: every pixel of every frame is masked or not finite")
+    return sums, tracker.record(), frame
+
+
+def _estimate(
+    camera: Calibration,
+    sums: PixelSums,
+    bias: BiasRecord,
+    saturation: float | None,
+    own_bias: bool,
+    subtract_dark: bool,
+) -> tuple[dict[str, Any], list[str]]:
+    """The arrays of a `FluxMap`, flat, and any warning that the mean values disagree with them."""
+    used = sums.counts()
+    number = np.maximum(used, 1)
+    mean = sums.total / number
+    saturated = sums.highest > (math.inf if saturation is None else saturation - checks.SMEAR * camera.noise)
+    ceiling = saturation - bias.mean if saturation is not None and saturated.any() else None
+    brightest = (1.3 * max(mean.max(), 0) + 3 * camera.noise) / camera.gain
+    brightest = min(brightest + 6 * brightest**0.5 + 3, _BRIGHTEST)
+    equations = tabulate(camera, sums, brightest, ceiling, bias.assumed / sums.frames * own_bias)
+    pieces = (slice(start, start + _PIECE) for start in range(0, len(number), _PIECE))
+    flux = np.concatenate([equations.solve(sums.shares(at) / number[at, None], number[at]) for at in pieces])
+
+    too_bright = (used > 0) & np.isinf(flux)
+    flux[too_bright | (used == 0)] = np.nan
+    compared, unsteady = np.isfinite(flux) & ~saturated, np.zeros(len(flux), bool)
+    unsteady[compared], warnings = checks.unsteady(camera, flux[compared], mean[compared], number[compared])
+    flags = {
+        Quality.NO_DATA: used == 0,
+        Quality.TOO_BRIGHT: too_bright,
+        Quality.SATURATED: saturated,
+        Quality.MISSING_FRAMES: (used > 0) & (used < sums.frames),
+        Quality.UNSTEADY: unsteady,
+    }
+    error, lower, upper = equations.errors(flux, number)
+    lower[too_bright] = equations.lower_limit(number[too_bright], saturated=not sums.levels.edges)
+    upper[too_bright] = np.inf
+    dark = camera.dark if subtract_dark else 0.0
+    common = equations.calibration_error(flux, subtract_dark)
+    return {
+        "flux": flux - dark,
+        "error": error,
+        "lower": lower - dark,
+        "upper": upper - dark,
+        "calibration_error": common if np.isfinite(camera.covariance).all() else common * np.nan,
+        "quality": sum(np.uint8(flag) * where for flag, where in flags.items()),
+        "frames_used": used.astype(np.int32),
+    }, warnings
 
 
 def _checked_options(
@@ -178,10 +201,3 @@ def _alike(frames: Iterable[CorrectedFrame], first: CorrectedFrame) -> Iterator[
                 f"{frame.name}: has shape {frame.pixels.shape}, but {first.name} has {first.pixels.shape}"
             )
         yield frame
-
-
-def _solve(equations: Equations, sums: PixelSums, number: np.ndarray) -> np.ndarray:
-    pieces = (slice(start, start + _PIECE) for start in range(0, len(number), _PIECE))
-    return np.concatenate(
-        [equations.solve(sums.shares(each) / number[each, None], number[each]) for each in pieces]
-    )

@@ -60,7 +60,7 @@ class Equations:
             the tabulated one.
         variance: Of the estimate, times the number of frames. `bias` is its first-order bias, likewise.
         on_top: The chance that a value is saturated or, with a threshold, counted.
-        shifts: Shape (directions, fluxes): the estimate's change for each independent error of the calibration.
+        shifts: Shape (directions, fluxes): the estimate's change for each of the calibration's errors.
         dark_shifts: The change of the dark flux that goes with each.
     """
 

@@ -98,7 +98,7 @@ class FluxMap(Tabulated):
 
     def _bias_note(self) -> str:
         bias = self.bias_dn
-        source = "the given one" if "bias_dn" in self.options else "the calibration's"
+        source = "the calibration's" if self.options["bias_dn"] is None else "the given one"
         runs = f" (up to {bias.pooled} frames together)" if bias.pooled > 1 else ""
         parts = {
             f"measured from empty pixels{runs}": bias.measured,

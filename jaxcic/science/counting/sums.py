@@ -1,7 +1,7 @@
 """What is kept of each pixel's values while the frames stream past.
 
 Every value is shared between the two nearest of a few levels. Any function that is straight between the
-levels can then be summed over a pixel's frames exactly, and the log-likelihood of the flux is very nearly one.
+levels can then be summed over a pixel's frames exactly. The flux's log-likelihood is very nearly such.
 """
 
 from collections.abc import Callable
@@ -51,8 +51,8 @@ def likelihood_levels(noise: float, gain: float) -> Levels:
     while levels[-1] < max(1e6 * gain, 1e4 * noise):
         levels.append(levels[-1] * (2 if levels[-1] < 8 * max(gain, 4 * noise) else 4))
     offset = np.float32(5 * noise)
-    ends = np.float32([levels[0], levels[-1]]) + offset
-    first, last = ends.view(np.int32) >> _DROPPED_BITS
+    ends = np.array([levels[0], levels[-1]], np.float32) + offset
+    first, last = map(int, ends.view(np.int32) >> _DROPPED_BITS)
     centres = ((np.arange(first, last + 1, dtype=np.int32) << _DROPPED_BITS) + 2**_DROPPED_BITS // 2).view(
         np.float32
     )
@@ -128,7 +128,8 @@ class PixelSums:
 
     def counts(self) -> np.ndarray:
         """The number of values that each pixel gave."""
-        return sum((row >> _COUNT_SHIFT for row in self._words), np.uint64(0)).astype(np.int64)
+        none = np.zeros(len(self.total), np.uint64)
+        return sum((row >> _COUNT_SHIFT for row in self._words), none).astype(np.int64)
 
     def shares(self, piece: slice) -> np.ndarray:
         """Shape (pixels, levels): each level's share of these pixels' values, summed over the frames."""
