@@ -68,7 +68,10 @@ def read_csv():
 
 @pytest.fixture
 def assert_same():
-    """Tables agree up to the round-off that comes with the size of the FFT."""
+    """Tables agree up to the choice of FFT, which depends on what a process has fitted before.
+
+    That moves probabilities by up to 1e-8, and the ridge of gain and flux magnifies it.
+    """
 
     def check(first, second):
         assert first.colnames == second.colnames
@@ -76,7 +79,7 @@ def assert_same():
             assert list(np.ma.getmaskarray(first[name])) == list(np.ma.getmaskarray(second[name])), name
             a, b = (np.ma.compressed(table[name]) for table in (first, second))
             if first[name].dtype.kind == "f":
-                np.testing.assert_allclose(a, b, rtol=1e-8, err_msg=name)
+                np.testing.assert_allclose(a, b, rtol=1e-6, err_msg=name)
             else:
                 assert list(a) == list(b), name
 

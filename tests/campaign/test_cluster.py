@@ -11,19 +11,22 @@ import jaxcic
 from jaxcic.inference.batch import cluster as on_dask
 
 
+def local_cluster(**options):
+    return pytest.importorskip("distributed").LocalCluster(
+        host="127.0.0.1",
+        threads_per_worker=1,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        silence_logs=logging.CRITICAL,
+        **options,
+    )
+
+
 @pytest.fixture(scope="module")
 def client():
-    distributed = pytest.importorskip("distributed")
     with (
-        distributed.LocalCluster(
-            host="127.0.0.1",
-            n_workers=2,
-            threads_per_worker=1,
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
+        local_cluster(n_workers=2) as cluster,
+        pytest.importorskip("distributed").Client(cluster, set_as_default=False) as client,
     ):
         yield client
 
@@ -80,3 +83,24 @@ def test_without_dask_the_extra_is_named(folder, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(jaxcic.InputError, match=r"jaxcic\[dask\]"):
         jaxcic.campaign("night", scheduler="unused")
+
+
+def test_a_lost_scheduler_leaves_a_run_to_resume(folder, monkeypatch):
+    monkeypatch.setattr(on_dask, "_LEAST_TASKS_IN_FLIGHT", 1)
+    monkeypatch.setattr(on_dask, "_FRAMES_A_TASK", 1)
+    with local_cluster(n_workers=1, processes=False, protocol="tcp://") as cluster:
+
+        def close_midway(done, total):
+            if done == 2:
+                cluster.sync(cluster.scheduler.close)
+
+        with pytest.raises(jaxcic.InputError, match="scheduler was lost"):
+            jaxcic.campaign("cube.fits", "t.csv", per="frame", scheduler=cluster, progress=close_midway)
+        # Closing the cluster would otherwise call its dead scheduler for half a minute.
+        with pytest.importorskip("dask.config").set({"distributed.comm.timeouts.connect": "0.2s"}):
+            cluster.close()
+    kept = (folder / "t.csv.journal").read_text().count("\n") - 1
+    steps = []
+    table = jaxcic.campaign("cube.fits", "t.csv", per="frame", progress=lambda done, _: steps.append(done))
+    assert 2 <= kept == steps[0] < 8
+    assert table["valid"].tolist() == [True] * 8

@@ -18,9 +18,9 @@ from jaxcic.inference.batch.labels import header_time
 
 def assert_row_is(row, result):
     for name, each in result.parameters.items():
-        assert (row[name], row[f"{name}_error"]) == pytest.approx((each.value, each.error), rel=1e-8)
+        assert (row[name], row[f"{name}_error"]) == pytest.approx((each.value, each.error), rel=1e-6)
     assert (row["valid"], row["pixels"], row["dof"]) == (result.valid, result.pixels, result.goodness.dof)
-    assert row["chi2"] == pytest.approx(result.goodness.chi2, rel=1e-8)
+    assert row["chi2"] == pytest.approx(result.goodness.chi2, rel=1e-6)
 
 
 def test_a_row_for_each_file_is_its_own_fit(folder, truth):

@@ -77,9 +77,7 @@ def run_on_cluster(
             future.release()
             submit(1)
     except (CancelledError, OSError) as error:
-        raise InputError(
-            f"the Dask scheduler was lost ({error}); run the campaign again to resume"
-        ) from error
+        raise InputError("the Dask scheduler was lost; run the campaign again to resume") from error
     finally:
         for future in running:
             future.release()
