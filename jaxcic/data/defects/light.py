@@ -20,7 +20,8 @@ _PARITY = np.tile(np.eye(2, dtype=np.float32), (_BLOCK // 2, 1))
 def signal_image(frame: Frame) -> np.ndarray:
     """Float32 signal in bins about its mean, zero where bad. In a dark frame only events count as signal."""
     tally, peak = frame.tally, frame.tally.peak
-    if not frame.shows_bias:
+    # With a short tail most of the signal hides in the peak, and a threshold would lose it.
+    if peak.tail_scale < 3 * peak.noise or not frame.shows_bias:
         values = frame.centred() - np.float32(tally.average(tally.codes - peak.level))
         return np.nan_to_num(values, copy=False)
     # Events too small to clear the peak carry this part of the signal.
