@@ -46,20 +46,21 @@ class Likelihood:
         self._counts = (histogram.counts, histogram.underflow, histogram.overflow)
         self._offset_weights = histogram.offset_weights
         self._readout = readout_of(histogram, model)
+        self._variance_within = readout_of(histogram, model, flux_per_group=True).signal_variance
         self._grids: tuple[Grid, ...] = ()
         self._pinned = False
 
     def __call__(self, params: Params, hot_stages: HotStages | None = None) -> Array:
         require_float64()
-        params, tiers = self._prepare(params, hot_stages)
-        return _log_likelihood(tiers, params, self._readout, self._counts, self._offset_weights, hot_stages)
+        params, tiers, readout = self._prepare(params, hot_stages)
+        return _log_likelihood(tiers, params, readout, self._counts, self._offset_weights, hot_stages)
 
     def probabilities(self, params: Params, hot_stages: HotStages | None = None) -> Array:
         """The probability of each of the histogram's bins, with the shape of its counts."""
         require_float64()
-        params, tiers = self._prepare(params, hot_stages)
+        params, tiers, readout = self._prepare(params, hot_stages)
         bins = self._counts[0].shape[1]
-        return _probabilities(tiers, bins, params, self._readout, self._offset_weights, hot_stages)
+        return _probabilities(tiers, bins, params, readout, self._offset_weights, hot_stages)
 
     def near(self, *points: Params) -> "Likelihood":
         """A copy with one FFT, sized for these concrete points. It compiles sooner, and is NaN far from them."""
@@ -89,7 +90,7 @@ class Likelihood:
         pinned._grids, pinned._pinned = (grid,), True
         return pinned
 
-    def _prepare(self, params: Params, hot: HotStages | None) -> tuple[Params, tuple[Grid, ...]]:
+    def _prepare(self, params: Params, hot: HotStages | None) -> tuple[Params, tuple[Grid, ...], Readout]:
         """Give `bias` and `flux` their group axis, and pick the grids to try in turn."""
         groups = len(self._counts[0])
         shapes = {"bias": groups, "flux": groups, "register_cic": self.stages if self.model == "exact" else 1}
@@ -106,13 +107,20 @@ class Likelihood:
                 )
         if hot is not None and self.model != "exact":
             raise InputError(f"hot stages need the exact model, not {self.model}")
-        if not self._pinned and not _traced((params, hot, self._readout)):
-            tiers: tuple[Grid, ...] = (self._planner.familiar([params], "concrete", hot),)
+        readout = (
+            self._readout._replace(signal_variance=self._variance_within)
+            if params.flux.size > 1
+            else self._readout
+        )
+        if not self._pinned and not _traced((params, hot, readout)):
+            tiers: tuple[Grid, ...] = (
+                Planner(self.model, self.stages, readout).familiar([params], "concrete", hot),
+            )
         else:
             per_stage = params.register_cic.ndim > 0
             tiers = tuple(grid._replace(direct=grid.direct or per_stage) for grid in self._tiers())
         bias = params.bias.reshape(-1, 1) + np.zeros((groups, 1))
-        return params._replace(bias=bias, flux=params.flux.reshape(-1, 1)), tiers
+        return params._replace(bias=bias, flux=params.flux.reshape(-1, 1)), tiers, readout
 
     def _tiers(self) -> tuple[Grid, ...]:
         if not self._grids:
@@ -123,21 +131,26 @@ class Likelihood:
         return self._grids
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self._counts, self._offset_weights, self._readout), (self._tiers(), self._pinned)
+        return (self._counts, self._offset_weights, self._readout, self._variance_within), (
+            self._tiers(),
+            self._pinned,
+        )
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Likelihood":
         self = object.__new__(cls)
-        self._counts, self._offset_weights, self._readout = leaves
+        self._counts, self._offset_weights, self._readout, self._variance_within = leaves
         self._grids, self._pinned = static
         self.model, self.stages, self._histogram = self._grids[0].model, self._grids[0].stages, None
         return self
 
 
-def readout_of(hist: Histogram, model: str) -> Readout:
+def readout_of(hist: Histogram, model: str, flux_per_group: bool = False) -> Readout:
     """The histogram's bins in electrons. Only `exact` models deferred charge and uneven light."""
     assert hist.e_per_dn is not None
     k, exact = float(hist.e_per_dn), model == "exact"
+    # One flux for all groups must also stand for the light's variation between them.
+    variance = hist.signal_variance + (0.0 if flux_per_group else hist.group_variance)
     return Readout(
         first=np.float64(hist.first * k),
         width=np.float64(hist.step * k),
@@ -146,7 +159,7 @@ def readout_of(hist: Histogram, model: str) -> Readout:
         cut_above=np.bool_(hist.cut_above),
         noise_scale=np.float64(hist.noise_scale),
         deferred=np.float64(hist.deferred) if exact and hist.deferred else None,
-        signal_variance=np.float64(hist.signal_variance * k**2) if exact and hist.signal_variance else None,
+        signal_variance=np.float64(variance * k**2) if exact and variance else None,
     )
 
 

@@ -142,6 +142,8 @@ def _light(census: Census, grid: Grid, pixels: int) -> tuple[float, float]:
         message = (
             f"The light varies between frames: the mean signal by {(batched + between) ** 0.5:.3g} DN (rms)."
         )
-        advice = "One flux cannot describe them all; fit frames of equal light together."
+        advice = (
+            "One flux describes them only roughly; give each its own with `jaxcic joint --flux-per-frame`."
+        )
         census.log.describe("varying_light", pixels, message, advice)
     return uneven + batched, between

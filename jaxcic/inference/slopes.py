@@ -54,7 +54,7 @@ class Slopes:
     def __init__(
         self, hist: Histogram, model: str, stages: int, cic_is_ratio: bool, flux_per_group: bool
     ) -> None:
-        self._hist, self._planner = hist, Planner(model, stages, readout_of(hist, model))
+        self._hist, self._planner = hist, Planner(model, stages, readout_of(hist, model, flux_per_group))
         self.cic_is_ratio, self._flux_per_group = cic_is_ratio, flux_per_group
         self._grid: Grid | None = None
         self._latest: tuple[np.ndarray, Block] | None = None

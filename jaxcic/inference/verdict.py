@@ -69,7 +69,7 @@ def _why_not_multiplied(result: FitResult, plain: FitResult) -> str | None:
     # Any slight skew of the read noise can pass for a small gain.
     loose = not _relative_error(gain) < 1 / 3
     small = gain.value < noise.value * (3 if loose else rejected)
-    if flux.value < _LIT_FLUX and (small or (loose and rejected)):
+    if flux.value < _LIT_FLUX and small:
         return "the pixels are not quite Gaussian, but show no tail from which to measure a gain"
     return None
 

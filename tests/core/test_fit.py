@@ -155,6 +155,25 @@ def test_a_tail_cut_before_we_saw_it_is_noticed():
     assert [each.kind for each in result.findings] == ["cut_tail", "cut_tail"]
 
 
+def test_light_that_varies_between_frames_is_rejected_with_errors_that_cover():
+    fluxes = 1.2 * np.array([0.6, 0.9, 1.1, 1.4])[:, None, None]
+    frames = jaxcic.simulate(TRUTH._replace(flux=fluxes), (4, 256, 256), e_per_dn=16.0)
+    result = jaxcic.fit(frames, e_per_dn=16.0)
+    assert (
+        result.goodness.rejected
+        and abs(result.params.gain - 300) < 3 * result.parameters["gain"].robust_error
+    )
+    assert_recovered(jaxcic.fit_joint([result], flux_per_frame=True).fits[0], TRUTH._replace(flux=1.2))
+
+
+def test_a_tail_that_the_model_misfits_is_still_multiplication():
+    camera = TRUTH._replace(gain=5000.0, read_noise=110.0, flux=0.012)
+    result = jaxcic.fit(
+        jaxcic.simulate(camera, (256, 256), e_per_dn=64.0, hot_stages={100: 0.15}), e_per_dn=64.0
+    )
+    assert result.params.gain > 1000 and not any("no multiplication" in text for text in result.warnings)
+
+
 def test_errors_allow_for_frames_that_disagree():
     fluxes = 0.05 * np.exp(0.5 * norm.ppf((np.arange(4) + 0.5) / 4))
     values = jaxcic.simulate(TRUTH._replace(flux=fluxes[:, None, None]), (4, 256, 256), e_per_dn=16.0)
