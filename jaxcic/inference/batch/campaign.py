@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 Progress = Callable[[int, int], object]
 Note = Callable[[str], None]
 
-# About half of a fit is Python, which more threads would only queue for.
+# Much of a fit is Python, which more threads would only queue for.
 _DEFAULT_THREADS = 2
 _REMEDY = "choose another name, or replace it with --overwrite (overwrite=True)"
 
