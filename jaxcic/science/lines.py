@@ -8,7 +8,7 @@ from jaxcic.inference.result import Goodness
 
 
 class Line(NamedTuple):
-    """Intercept and slope, with a covariance that is widened by χ²/dof where the line is rejected."""
+    """Intercept and slope, with a covariance that is widened by χ²/dof where that is above 1."""
 
     coefficients: np.ndarray
     covariance: np.ndarray
@@ -26,4 +26,4 @@ def fit_line(x: np.ndarray, y: np.ndarray, covariance: np.ndarray) -> Line:
     residuals = y - design @ coefficients
     chi2, dof = float(residuals @ np.linalg.solve(covariance, residuals)), len(x) - 2
     goodness = Goodness(chi2, dof, float(chdtrc(dof, chi2)) if dof else np.nan)
-    return Line(coefficients, spread * (chi2 / dof if goodness.rejected else 1.0), goodness)
+    return Line(coefficients, spread * (chi2 / dof if chi2 > dof > 0 else 1.0), goodness)

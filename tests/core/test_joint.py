@@ -94,6 +94,9 @@ def test_gain_curve_is_the_weighted_power_law(exposures):
     ]
     curve = jaxcic.gain_curve([*fits, replace(base, valid=False)], [*settings, 50])
     line, covariance = np.polyfit(np.log(settings), np.log(gains), 1, w=gains / errors, cov="unscaled")
+    covariance *= max(
+        np.sum(((np.polyval(line, np.log(settings)) - np.log(gains)) * gains / errors) ** 2) / 2, 1
+    )
     assert curve.commanded == (10, 30, 100, 300) and "fit 5 is left out" in curve.warnings[0]
     assert (curve.exponent.value, curve.exponent.error) == pytest.approx((line[0], covariance[0, 0] ** 0.5))
     at = np.array([np.log(50), 1])
