@@ -15,6 +15,7 @@ from jaxcic.inference.interval import Interval
 from jaxcic.inference.nested import Nested, Variant, fit_variants, has_gain, variants
 from jaxcic.inference.profile import check_level, profiles
 from jaxcic.inference.result import REJECTION_LEVEL, FitResult
+from jaxcic.inference.verdict import _LIT_FLUX
 from jaxcic.params import DEFAULT_STAGES, MODELS, check_model, check_stages
 
 # Differences in AIC below this are commonly taken not to rule a model out.
@@ -60,6 +61,13 @@ def compare(
         untested = tuple(RatioTest.of(model, np.nan) for model in chosen if model != "standard")
         return Comparison((only,), untested, only, {}, (), (*lead.warnings, *warnings))
 
+    lit = lead.parameters["flux"].value > _LIT_FLUX
+    if lit and lead.model == "exact" and "paper" in chosen:
+        chosen.remove("paper")
+        warnings.append(
+            "the paper model is left out: with no zero-electron peak its Q leaves no mark, and its free fits "
+            "take minutes. Use fit with --model paper, and fix the bias and the read noise"
+        )
     families = _families(lead, chosen, fix, warnings)
     fits = {
         (model, variant): ComparedFit.of(each.result, label(model, *variant), variant.readout_fixed)
@@ -74,8 +82,10 @@ def compare(
     ]
     with_cic = [(model, variant) for model, variant in fits if not variant.without_cic]
     measured = [(model, variant) for model, variant in with_cic if families[model][variant].multiplied]
-    best = _best([fits[key] for key in measured or with_cic])
-    intervals = {} if level is None else _intervals(best, level, warnings)
+    # Without a zero-electron peak, Q cannot be told from the flux, and only fits that hold it can be valid.
+    usable = [key for key, each in fits.items() if lit and each.valid]
+    best = _best([fits[key] for key in usable or measured or with_cic])
+    intervals = {} if level is None or (lit and not best.valid) else _intervals(best, level, warnings)
     warnings += _readout_disagrees(families[best.model])
     # The intervals are the remedy that the fit's own warnings about symmetric errors point to.
     own = [text for text in best.warnings if not (intervals and "profile interval" in text)]
@@ -147,7 +157,11 @@ def _best(fits: list[ComparedFit]) -> ComparedFit:
 
     Choosing Q = 0 wherever Q is not significant would give intervals that miss the true gain.
     """
-    close = [each for each in fits if each.aic <= min(other.aic for other in fits) + _AIC_MARGIN]
+    lowest = min(fits, key=lambda each: each.aic)
+    chi2, dof, _ = lowest.goodness
+    # Where even that fit is rejected, differences in likelihood are inflated as χ² is.
+    margin = _AIC_MARGIN * (chi2 / dof if lowest.goodness.rejected else 1.0)
+    close = [each for each in fits if each.aic <= lowest.aic + margin]
     return next((each for each in close if each.model == close[0].model and each.valid), close[0])
 
 

@@ -83,7 +83,7 @@ class Comparison:
     Attributes:
         fits: For each model: Q free, then Q = 0; then the same with the read-out fixed, if values were given.
         tests: One for each pair of fits with and without Q, in the same order. `standard` has none.
-        best: The first fit with Q free whose AIC is within 10 of the lowest, or else a `standard` one.
+        best: The first fit that AIC does not rule out, passing over Q = 0 unless the frames are lit.
         intervals: Profile intervals of the best fit, by parameter.
         notes: What was done.
     """

@@ -88,6 +88,14 @@ def test_wrong_fixed_values_are_named_and_do_not_replace_a_fit(hist):
     assert all(np.isfinite(each.params.gain) for each in comparison.fits)
 
 
+def test_lit_frames_choose_the_fit_that_holds_the_read_out(make_histogram, truth):
+    hist = make_histogram(shape=(2, 32, 32), flux=40.0, gain=20.0, register_cic=0.0)
+    comparison = jaxcic.compare(hist, fix={"bias": truth.bias, "read_noise": truth.read_noise}, level=0.999)
+    assert comparison.valid and comparison.best.readout_fixed and comparison.best.model == "exact"
+    assert 20.0 in comparison.intervals["gain"]
+    assert any("paper model is left out" in text for text in comparison.warnings)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
