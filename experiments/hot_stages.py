@@ -1,4 +1,4 @@
-"""Hot stages: which can be detected, how well they are located, how they bias a uniform fit, and false alarms."""
+"""Hot stages: detection, location, the bias of a uniform fit, and false alarms."""
 
 import numpy as np
 

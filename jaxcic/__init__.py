@@ -6,9 +6,46 @@ Names load on first use, so importing the package is quick and changes no JAX se
 import sys
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxcic.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from jaxcic import paper as paper
+    from jaxcic.data.histogram import Histogram as Histogram
+    from jaxcic.errors import InputError as InputError
+    from jaxcic.inference.batch.campaign import campaign as campaign
+    from jaxcic.inference.compare import compare as compare
+    from jaxcic.inference.comparison import Comparison as Comparison
+    from jaxcic.inference.distribution import EMCCDPixel as EMCCDPixel
+    from jaxcic.inference.fit import fit as fit
+    from jaxcic.inference.hot_stages import find_hot_stages as find_hot_stages
+    from jaxcic.inference.joint import fit_joint as fit_joint
+    from jaxcic.inference.loading import load as load
+    from jaxcic.inference.posterior import Posterior as Posterior
+    from jaxcic.inference.profile import profile as profile
+    from jaxcic.inference.result import FitResult as FitResult
+    from jaxcic.inference.sample import sample as sample
+    from jaxcic.likelihood import Likelihood as Likelihood
+    from jaxcic.params import HotStages as HotStages
+    from jaxcic.params import Params as Params
+    from jaxcic.report.drift_plot import plot_drift as plot_drift
+    from jaxcic.report.fit_plot import plot_fit as plot_fit
+    from jaxcic.report.page import write_report as write_report
+    from jaxcic.report.posterior_plots import plot_corner as plot_corner
+    from jaxcic.report.posterior_plots import plot_predictive as plot_predictive
+    from jaxcic.report.posterior_plots import plot_trace as plot_trace
+    from jaxcic.report.register_plots import plot_gain_curve as plot_gain_curve
+    from jaxcic.report.register_plots import plot_hot_stages as plot_hot_stages
+    from jaxcic.report.threshold_plot import plot_threshold as plot_threshold
+    from jaxcic.science.counting.count import count as count
+    from jaxcic.science.dark_current import dark_current as dark_current
+    from jaxcic.science.gain_curve import gain_curve as gain_curve
+    from jaxcic.science.planning import plan as plan
+    from jaxcic.science.prediction import predict as predict
+    from jaxcic.science.snr import snr as snr
+    from jaxcic.science.thresholds import threshold as threshold
+    from jaxcic.simulate import simulate as simulate
 
 _HOMES = {
     "Comparison": "jaxcic.inference.comparison",

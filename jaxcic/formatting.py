@@ -24,6 +24,11 @@ def with_error(value: float | None, error: float | None) -> str:
     return f"({text})e{exponent}" if exponent else text
 
 
+def p_equals(p_value: float) -> str:
+    """`p = …`, or a bound where the value has underflowed."""
+    return "p < 1e-300" if p_value < 1e-300 else f"p = {p_value:.2g}"
+
+
 def text_table(rows: Rows) -> str:
     """Left-aligned columns; the first row is the heading."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -63,7 +63,7 @@ class Likelihood:
         return _probabilities(tiers, bins, params, readout, self._offset_weights, hot_stages)
 
     def near(self, *points: Params) -> "Likelihood":
-        """A copy with one FFT, sized for these concrete points. It compiles sooner, and is NaN far from them."""
+        """A copy with one FFT, sized for concrete points. It compiles sooner, and is NaN far from them."""
         return self._pinned_to(self._planner.smallest(points))
 
     def spanning(self, points: Sequence[Params]) -> "Likelihood":

@@ -99,7 +99,7 @@ def read_histogram(files: Sequence[str], data: dict[str, Any]) -> "Histogram":
     from tqdm import tqdm
 
     with tqdm(desc="reading", unit=" frames", delay=1, leave=False) as bar:
-        return Histogram.from_files(files, **data | {"progress": lambda *_: bar.update()})
+        return Histogram.from_files(files, progress=lambda *_: bar.update(), **data)
 
 
 def show(text: str, values: Any, warnings: Iterable[str], json_path: str | None) -> None:

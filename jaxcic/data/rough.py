@@ -38,7 +38,7 @@ def guesses(hist: Histogram, bias: float | None = None, read_noise: float | None
 
 
 def _group_shifts(hist: Histogram) -> np.ndarray:
-    """Each group's level about the mean, in bins, from a quantile low enough to lie in the read-noise peak."""
+    """Each group's level about the mean, in bins, from a quantile low enough for the read-noise peak."""
     if len(hist.counts) == 1:
         return np.zeros(1)
     levels = np.array(
@@ -101,7 +101,7 @@ def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> t
 
 
 def _split_tail(counts: np.ndarray, centre: float, level: float, gain: float) -> tuple[float, float, float]:
-    """Share the tail between flux and register charge, whose density is (Q/P)·exp(−x/g)/x, by Newton steps."""
+    """Share the tail between flux and register charge, whose density is (Q/P)·exp(−x/g)/x."""
     first = int(np.ceil(level))
     edges = np.unique(np.geomspace(first - centre, 3 * (len(counts) - centre), 60).round()) + round(centre)
     edges = np.maximum(edges.astype(int), first)

@@ -15,7 +15,7 @@ FIXABLE = (*Params._fields, "bias_dn", "read_noise_dn", "gain_dn", "cic_ratio")
 def fixed_in_electrons(
     fix: Mapping[str, float] | None, model: str, e_per_dn: float | None, stages: int
 ) -> dict[str, float]:
-    """Fixed values by the names in `Params`, or `cic_ratio`, at the conversion factor that the models run at."""
+    """Fixed values by the names in `Params`, or `cic_ratio`, at the e⁻/DN that the models run at."""
     if model == "paper" and e_per_dn is None:
         raise InputError("the paper model depends on e⁻/DN, which is not known: give e_per_dn (--e-per-dn)")
     fixed: dict[str, float] = {}

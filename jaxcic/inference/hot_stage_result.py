@@ -5,20 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcic.formatting import Printable, Rows
+from jaxcic.formatting import Printable, Rows, p_equals
 from jaxcic.inference.documents import FORMAT, Document, number, strict_json
 from jaxcic.inference.result import UNITS, Estimate, FitResult, Goodness
 
 
 class HotStage(NamedTuple):
-    """A position, from 1 at the register's input, and the chance of a charge there on top of the uniform Q."""
+    """A position, from 1 at the register's input, and the chance of a charge there, on top of Q."""
 
     stage: Estimate
     rate: Estimate
 
 
 class StageTest(NamedTuple):
-    """The best position for one more hot stage, its local significance in σ, and the p-value of the search."""
+    """The best position for one more hot stage, its local significance in σ, and the search's p-value."""
 
     stage: float
     z: float
@@ -66,7 +66,8 @@ class HotStageSearch(Printable, Document):
             ]
         )
         notes = [
-            f"hot stage {n}: {test.z:.1f} σ near stage {test.stage:.0f}; p = {test.p_value:.2g}, allowing for the search"
+            f"hot stage {n}: {test.z:.1f} σ near stage {test.stage:.0f}; "
+            f"{p_equals(test.p_value)}, allowing for the search"
             for n, test in enumerate(self.tests, 1)
         ]
         if self.found and self.uniform.e_per_dn is None:

@@ -27,7 +27,7 @@ from jaxcic.inference.summary import covariance_at, summarise
 from jaxcic.params import DEFAULT_STAGES, HotStages, Params
 
 _POSITIONS = 41
-# Where less than this share of a rate's information survives the other parameters, round-off is all that does.
+# Where the other parameters leave less than this share of a rate's information, it is only round-off.
 _LEAST_INFORMATION = 1e-8
 
 

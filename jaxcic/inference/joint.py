@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcic.data.histogram import Histogram
 from jaxcic.errors import InputError
+from jaxcic.formatting import p_equals
 from jaxcic.inference import verdict
 from jaxcic.inference.fit import as_histogram, described, fit, starting_points
 from jaxcic.inference.fixing import fixed_in_electrons
@@ -150,7 +151,7 @@ def _fit_together(
         caveat = (
             ", though a rejected fit can cause that too" if any(r.goodness.rejected for r in results) else ""
         )
-        warnings.insert(0, f"the sets disagree on {', '.join(names)} (p = {test.p_value:.2g}){caveat}")
+        warnings.insert(0, f"the sets disagree on {', '.join(names)} ({p_equals(test.p_value)}){caveat}")
     separate = tuple(summarise(*each) for each in apart)
     return JointResult(tuple(results), separate, names, test, covariance, tuple(warnings))
 

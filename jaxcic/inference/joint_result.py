@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcic.formatting import Printable, Rows
+from jaxcic.formatting import Printable, Rows, p_equals
 from jaxcic.inference.documents import FORMAT, Document, number, strict_json
 from jaxcic.inference.result import UNITS, FitResult
 
 
 class SharingTest(NamedTuple):
-    """The likelihood-ratio test of the joint fit against separate ones. A small p-value means disagreement."""
+    """The likelihood-ratio test of the joint fit against separate ones. A small p means disagreement."""
 
     statistic: float
     dof: int
@@ -64,7 +64,7 @@ class JointResult(Printable, Document):
             )
             statistic, dof, p_value = self.test
             notes.append(
-                f"against separate fits: statistic {statistic:.2f} for {dof} shared, p = {p_value:.2g}"
+                f"against separate fits: statistic {statistic:.2f} for {dof} shared, {p_equals(p_value)}"
             )
         if any("flux" in each.frames for each in self.fits):
             notes.append("each frame has its own flux; the table gives their mean")

@@ -44,7 +44,7 @@ class DataSet:
 
 
 class Problem:
-    """What the optimiser sees. `share` and `per_group` hold columns, such as `GAIN`; bias is always per group."""
+    """What the optimiser sees. `share` and `per_group` hold columns, such as `GAIN`. Bias is per group."""
 
     def __init__(
         self,
@@ -115,7 +115,7 @@ class Problem:
         return self._models[number].cic_is_ratio
 
     def vector(self, points: Sequence[Params], hot: HotStages | None = None) -> np.ndarray:
-        """The vector, within bounds, nearest to one `Params` for each data set. The first wins shared entries."""
+        """The vector, within bounds, nearest to one `Params` a data set. The first wins shared entries."""
         x = np.zeros(self.layout.size)
         for point, index in zip(points[::-1], self.index[::-1], strict=True):
             ratio = point.register_cic / max(stage_probability(point.gain, self.stages), 1e-300)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcic.data.histogram import Finding, Histogram
-from jaxcic.formatting import Printable, Rows, with_error
+from jaxcic.formatting import Printable, Rows, p_equals, with_error
 from jaxcic.inference.documents import FORMAT, Document, number, strict_json
 from jaxcic.inference.documents import json_text as json_text
 from jaxcic.inference.documents import write_json as write_json
@@ -42,7 +42,7 @@ class Goodness(NamedTuple):
     def __str__(self) -> str:
         if not self.dof:
             return "too few bins for χ²"
-        return f"χ² = {self.chi2:.1f} for {self.dof} degrees of freedom, p = {self.p_value:.2g}"
+        return f"χ² = {self.chi2:.1f} for {self.dof} degrees of freedom, {p_equals(self.p_value)}"
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class FitResult(Printable, Document):
         covariance: 5×5, in the order of `Params`; NaN where e⁻/DN is unknown.
         covariance_dn: 5×5, of (bias_dn, read_noise_dn, cic_ratio, gain_dn, flux).
         distance: Estimated distance from the maximum, in log-likelihood.
-        frames: Arrays with a value for each frame: `bias_dn`, `bias_dn_error`, and any other fitted per frame.
+        frames: Arrays over the frames: `bias_dn`, `bias_dn_error`, and `flux` with its error if it varies.
         deferred: The fraction of deferred charge in the model.
         histogram: What was fitted. It is not saved, so it is None in a loaded result.
     """
@@ -132,7 +132,8 @@ class FitResult(Printable, Document):
         frames = len(self.frames["bias_dn"])
         scale = "e⁻/DN unknown" if self.e_per_dn is None else f"{self.e_per_dn:g} e⁻/DN"
         where = f" in {frames} frames" if frames > 1 else ""
-        return f"{self.model} model, {self.pixels:,} pixels{where}, {scale}: {'valid' if self.valid else 'NOT VALID'}"
+        state = "valid" if self.valid else "NOT VALID"
+        return f"{self.model} model, {self.pixels:,} pixels{where}, {scale}: {state}"
 
     def _rows(self) -> list[list[str]]:
         rows = [["parameter", "estimate", "unit", ""]]
@@ -210,7 +211,7 @@ def params_from_dn(values: np.ndarray, e_per_dn: float, stages: int) -> Params:
 
 
 def working_params(result: FitResult, *, per_frame: bool = False) -> Params:
-    """The estimates in electrons at `working_e_per_dn`, with the mean bias or with each frame's own values."""
+    """The estimates in electrons at `working_e_per_dn`, with the mean bias or each frame's own."""
     k = working_e_per_dn(result)
     params = params_from_dn(np.array([result.parameters[name].value for name in DN_NAMES]), k, result.stages)
     if np.isnan(params.gain):

@@ -12,7 +12,7 @@ from jaxcic.version import __version__
 
 
 def covariance_at(problem: Problem, state: ScoringState) -> Covariance:
-    """The inverse Fisher information. Entries on a bound count as free, so the others' errors allow for them."""
+    """The inverse Fisher information. Entries on a bound count as free, so other errors allow for them."""
     assert state.best is not None
     return Covariance(problem.layout, state.best.information, problem.free)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcic.inference.result import Estimate, FitResult, working_e_per_dn
 
-# Twice the log-likelihood by which a fit must beat read noise alone: about 5 σ, with its three extra parameters.
+# Twice the log-likelihood by which a fit must beat read noise alone: about 5 σ for three parameters.
 _DETECTION = 32.0
 # With more electrons a pixel than this, under 0.1 % of the pixels are empty and show the bias.
 _LIT_FLUX = 7.0
@@ -89,13 +89,14 @@ def _unmeasured(result: FitResult) -> list[str]:
         return []
     if flux.value > _LIT_FLUX and loose and not _relative_error(gain) < 0.05:
         return [
-            "there is no zero-electron peak, so gain and flux cannot be told apart from the other parameters; "
+            "there is no zero-electron peak, so gain and flux cannot be told apart from the rest; "
             f"take those from darks and fix them: {to_fix}"
         ]
     if not _relative_error(gain) < 1:
         remedy = f", or fix what you know: {to_fix}" if loose else ""
         return [
-            f"the gain cannot be told apart from the flux: its error is as large as itself. Use more pixels{remedy}"
+            f"the gain cannot be told apart from the flux: its error is as large as itself. "
+            f"Use more pixels{remedy}"
         ]
     if gain.at_bound or np.log(gain.value * working_e_per_dn(result)) < 3 * _relative_error(gain):
         return ["no multiplication measurable: the gain is on a bound, or within its errors of 1"]
@@ -112,8 +113,8 @@ def misfit(result: FitResult) -> list[str]:
         causes.append(f"the {result.model} model's approximations (try the exact model)")
     why = f"Likely cause: {'; '.join(causes)}" if causes else "Look at the residuals with --plot"
     return [
-        f"the fit is rejected (χ²/dof = {chi2 / dof:.3g} over {dof} degrees of freedom), so the formal errors are "
-        f"too small; robust_error allows for the misfit. {why}"
+        f"the fit is rejected (χ²/dof = {chi2 / dof:.3g} over {dof} degrees of freedom), "
+        f"so the formal errors are too small; robust_error allows for the misfit. {why}"
     ]
 
 

@@ -59,7 +59,7 @@ class Readout(NamedTuple):
 
 
 class Window(NamedTuple):
-    """The bins that an FFT stands for, and how the distribution is damped so that its tail does not wrap round.
+    """The bins that an FFT stands for, and the damping that keeps a tail from wrapping round.
 
     Attributes:
         start: Each group's lowest bin, counted from the histogram's first.

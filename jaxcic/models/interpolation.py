@@ -12,7 +12,7 @@ def frequency_interpolation(frequencies: int) -> tuple[np.ndarray, np.ndarray]:
     """Fractional frequency indices, and the matrix that takes values there to 0 … frequencies − 1.
 
     The register's transforms are smooth in the logarithm of frequency, and their poles lie at least two
-    indices from zero, so Chebyshev nodes in asinh(index/2) reach round-off. The matrix is (nodes, frequencies).
+    indices from zero, so Chebyshev nodes in asinh(index/2) reach round-off.
     """
     angles = np.pi * (np.arange(NODES) + 0.5) / NODES
     nodes = np.arcsinh((frequencies - 1) / 2) * (1 - np.cos(angles)) / 2

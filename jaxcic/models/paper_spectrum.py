@@ -41,7 +41,7 @@ def register_transform(t: Array, params: Params, stages: int, *, direct: bool = 
 
     nodes, weights = (np.arange(1.0, stages + 1), np.ones(stages)) if direct else _stage_quadrature(stages)
     if t.size <= 2 * NODES:
-        total = 1 + (weights[:, None] * jax.vmap(term)(nodes)).sum(axis=0)
+        total = 1 + (weights[:, None] * jax.vmap(term)(jnp.asarray(nodes))).sum(axis=0)
     else:
         add = jax.checkpoint(lambda total, node: (total + node[1] * term(node[0]), None))
         total, _ = jax.lax.scan(add, jnp.ones_like(t), (nodes, weights))
@@ -71,8 +71,8 @@ def poisson_transform(t: Array, params: Params, terms: int) -> Array:
         return (total + weight / norm * transform, transform, norm, edge, s_power * s, weight), None
 
     one, none = jnp.ones_like(t), jnp.exp(-flux)
-    start = (none * one, one, jnp.ones_like(rest), rest, one, none)
-    return jax.lax.scan(add_electron, start, np.arange(1.0, terms + 1))[0][0]
+    start: tuple[Array, ...] = (none * one, one, jnp.ones_like(rest), rest, one, none)
+    return jax.lax.scan(add_electron, start, jnp.arange(1.0, terms + 1))[0][0]
 
 
 @cache

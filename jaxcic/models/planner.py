@@ -33,7 +33,7 @@ class Planner:
         )
 
     def smallest(self, points: Sequence[Params], hot: HotStages | None = None, slack: float = 1.1) -> Grid:
-        """The least grid, from a short list of sizes, that covers every point with a factor `slack` to spare."""
+        """The least grid, of a few sizes, that covers every point with a factor `slack` to spare."""
         needs = np.array([self._needs(point, hot, slack) for point in points])
         size, bandwidth, terms = needs.max(axis=0)
         size, frequencies = int(size), round_up(max(256.0, slack * bandwidth * size / (2 * np.pi)))
@@ -81,7 +81,7 @@ class Planner:
         readout = self.readout
         where = grids.reach(np, self.model, self.stages, params, readout, hot)
         if not readout.cut_above:
-            # The brightest pixel varies by a few gains from frame to frame, and the next frame should fit too.
+            # The brightest pixel varies by a few gains from frame to frame; the next frame should fit too.
             readout = readout._replace(bins=readout.bins + min(3 * where.gain, readout.bins / 2))
         roomy = where._replace(gain=where.gain * slack)
         size = round_up(max(512.0, slack * (readout.bins + 2)))
@@ -91,7 +91,7 @@ class Planner:
 
 
 def widest(grid: Grid) -> Grid:
-    """A slower grid for compiled code to fall back on, good for any gain and any read noise that we support."""
+    """A slower grid for compiled code to fall back on, good for any supported gain and read noise."""
     size = 4 * grid.size
     direct = grid.direct or (grid.model == "exact" and (1 + SERIES_LIMIT) ** grid.stages < 1e4)
     terms = max(128, 2 * grid.terms) if grid.model == "paper" else 0

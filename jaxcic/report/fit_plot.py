@@ -20,7 +20,7 @@ _PART_STYLES = (("#999999", ":"), ("#CC79A7", "--"), ("#E69F00", "-."))
 def plot_fit(
     result: FitResult, path: PathLike | None = None, *, others: Sequence[FitResult] = ()
 ) -> "Figure":
-    """Plot a fit, summed over frames, and save it if there is a path. `others` are fits of the same pixels."""
+    """Plot a fit, summed over frames, and save it if there is a path. `others` fit the same pixels."""
     hist = fitted_histogram(result)
     figure = new_figure(8, 6)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
@@ -59,6 +59,7 @@ def plot_fit(
     low, high = bottom.get_ylim()
     if max(-low, high) > 12:
         bottom.set_yscale("symlog", linthresh=2, linscale=0.5)
+        bottom.set_ylim(1.5 * min(low, -3), 1.5 * max(high, 3))
         ticks = [tick for tick in (-1000, -100, -10, -2, 2, 10, 100, 1000) if low <= tick <= high]
         bottom.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     stretch_peak(bottom, x, noise)
@@ -81,10 +82,12 @@ def display_bins(x: np.ndarray, noise: float, expected: np.ndarray) -> np.ndarra
 
 
 def stretch_peak(axes: "Axes", x: np.ndarray, noise: float) -> None:
-    """Where the tail is far longer than the peak is wide, turn the axis from linear to logarithmic past the peak."""
-    if x[-1] > 100 * noise and x[0] < 4 * noise:
-        linear = 10 ** np.round(np.log10(4 * noise))
-        axes.set_xscale("symlog", linthresh=linear, subs=range(2, 10))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.set_xlabel(f"{axes.get_xlabel()} (logarithmic beyond {linear:g})")
+    """Where the tail dwarfs the peak's width, bend the axis from linear to logarithmic past the peak."""
+    if x[-1] > 150 * noise and x[0] < 4 * noise:
+        decade = 10 ** np.round(np.log10(4 * noise))
+        axes.set_xscale("asinh", linear_width=3 * noise)
+        ticks = [tick for tick in decade * np.array([-1, 0, 1, 10, 100, 1e3, 1e4]) if x[0] <= tick <= x[-1]]
+        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.set_xticks(np.outer(decade * np.logspace(0, 4, 5), range(2, 10)).ravel(), minor=True)
+        axes.set_xlabel(f"{axes.get_xlabel()} (linear in the peak, logarithmic in the tail)")
     axes.set_xlim(x[0], x[-1])

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxcic.formatting import p_equals
 from jaxcic.inference.hot_stage_result import HotStageSearch
 from jaxcic.output import PathLike
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
@@ -51,7 +52,7 @@ def plot_hot_stages(search: HotStageSearch, path: PathLike | None = None) -> "Fi
         axes.axvline(stage, color=_COLOUR, label=f"fitted at {hot.stage}")
         axes.axvspan(stage - error, stage + error, color=_COLOUR, alpha=0.2, lw=0)
     title = (
-        f"p = {search.tests[0].p_value:.2g}, allowing for the search"
+        f"{p_equals(search.tests[0].p_value)}, allowing for the search"
         if search.tests
         else "no valid fit to test"
     )

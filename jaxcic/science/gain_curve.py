@@ -59,7 +59,7 @@ class GainCurve(Tabulated):
 
 
 def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) -> GainCurve:
-    """The curve through fits, posteriors or paths to them. `commanded` is needed where the headers lack it."""
+    """The curve through fits, posteriors or paths to them. `commanded` is needed where headers lack it."""
     if commanded is not None and len(commanded) != len(fits):
         raise InputError(f"{len(commanded)} commanded gains were given for {len(fits)} fits")
     points, warnings, files = [], [], []

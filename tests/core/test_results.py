@@ -120,6 +120,12 @@ def test_public_names():
     ]
 
 
+def test_type_checkers_see_every_public_name():
+    tree = ast.parse((ROOT / "jaxcic" / "__init__.py").read_text("utf-8"))
+    (block,) = (node for node in tree.body if isinstance(node, ast.If))
+    assert sorted(each.asname for node in block.body for each in node.names) == jaxcic.__all__
+
+
 LAYERS = ["models", "data", "simulate", "likelihood", "inference", "science", "report", "cli"]
 
 
