@@ -25,6 +25,7 @@ from jaxcic.simulate import simulate
 CAMERA = REFERENCE._replace(bias=8003.0)
 K = REFERENCE_E_PER_DN
 FRAMES = 500
+FEW_FRAMES = (1, 5, 25)
 # The side of the frame at each flux. Faint pixels are cheap to simulate, and their mean needs more of them.
 SIDES = {0.01: 192, 0.03: 96, 0.1: 64, 0.3: 64, 1.0: 64, 3.0: 48, 10.0: 48, 100.0: 32}
 QUICK_SIDES = {0.01: 24, 1.0: 8}
@@ -50,10 +51,9 @@ def accuracy(calibration: FitResult, sides: dict[float, int], out: Path) -> None
     bias: list[list[object]] = [
         ["flux", "pixels", "likelihood, %", "if clipped at 0, %", "5 σ counts, %", "usual correction, %"]
     ]
-    spread: list[list[object]] = [
-        ["flux", "in interval, %", "within 1 error, %", "within 2, %"],
-    ]
+    spread: list[list[object]] = [["flux", "in interval, %", "within 1 error, %", "within 2, %"]]
     spread[0] += ["likelihood", "best threshold", "5 σ counts", "analogue"]
+    few: list[list[object]] = [["flux", *(f"{number} frames" for number in FEW_FRAMES)]]
     measured = []
     for seed, (flux, side) in enumerate(sides.items(), 1):
         frames = simulate(CAMERA._replace(flux=flux), (FRAMES, side, side), e_per_dn=K, seed=seed)
@@ -76,6 +76,11 @@ def accuracy(calibration: FitResult, sides: dict[float, int], out: Path) -> None
         cells = [f"{ratio:.2f}" if np.isfinite(ratio) else "" for ratio in ratios]
         cells[0] += f" ± {ratios[0] * 2**0.5 / side:.2f}"
         spread.append([f"{flux:g}", *(f"{100 * each.mean():.1f}" for each in covered), *cells])
+        if flux in (0.01, 0.1, 1.0):
+            # The same values, dealt out to more pixels with fewer frames each.
+            maps = (count(frames.reshape(n, -1, side)[:, : 20 * side], calibration).flux for n in FEW_FRAMES)
+            few.append([f"{flux:g}", *(percent_off(image, flux) for image in maps)])
+    write_table(out / "flux_map_few_frames.md", few, "Bias of the likelihood map in short stacks, %")
     write_table(out / "flux_map_bias.md", bias, f"Bias of the mean flux over {FRAMES} frames")
     write_table(out / "flux_map_errors.md", spread, "Coverage, and variance over the Cramér–Rao bound")
     plot_variances(np.array(measured), out / "flux_map_variance.png")

@@ -118,6 +118,15 @@ def test_saturation_is_allowed_for(calibration, how):
     assert np.isnan(found.flux[0, 0]) and 22 < found.lower[0, 0] < 40
 
 
+def test_a_high_threshold_measures_bright_pixels_and_admits_that_it_misses_faint_ones(calibration):
+    frames = frames_of(np.where(np.arange(17) < 16, 100.0, 1.0), (40, 16, 17))
+    found = jaxcic.count(frames, calibration, estimator="threshold", threshold_dn=BIAS + 1250)
+    assert_unbiased(found.flux[:, :16], 100.0)
+    assert_fraction(np.abs(found.flux[:, :16] - 100) < 2 * found.error[:, :16], 0.954)
+    assert np.abs(found.flux[:, 16]).max() < 2 and found.upper[:, 16].min() > 50
+    assert any("of single electrons" in each for each in found.warnings)
+
+
 def test_a_pixel_always_above_threshold_is_flagged(calibration, scene):
     frames = scene[1].copy()
     frames[:, 3, 4] += 500

@@ -101,6 +101,9 @@ def unsteady(
     )
     if not flux.size:
         return odd, []
+    # A few dead or struck pixels say nothing about the rest.
+    if odd.mean() < 0.05:
+        flux, analogue, variance = flux[~odd], analogue[~odd], variance[~odd]
     relative = 0.02 + 3 * np.nan_to_num(camera.covariance[GAIN, GAIN] ** 0.5) / camera.gain
     # Rounding moves the mean of a peak that is narrower than the converter's step.
     offset = 0.03 * camera.noise + camera.step / 3 * math.exp(

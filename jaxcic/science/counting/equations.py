@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcic.science.calibration import BIAS, DARK, NUDGE, Calibration
 from jaxcic.science.counting.sums import PixelSums
-from jaxcic.science.response import Response
+from jaxcic.science.response import RESOLUTION, Response
 
 # Straightens the score where the model has no values to fit it to.
 _STIFFNESS = 1e-9
@@ -100,7 +100,8 @@ class Equations:
         root = np.where(y0 > 0, root, x0 + y0 / bend)
         # A first-order correction means nothing once it is as large as the error.
         most = np.sqrt(np.interp(root, flux, self.variance) / frames)
-        correction = np.clip(np.interp(root, flux, self.bias) / frames, -most, most)
+        correction = np.interp(root, flux, self.bias) / frames
+        correction[np.abs(correction) > most] = 0
         return np.where((low == last - 1) & (y1 > 0), np.inf, root - correction)
 
     def errors(self, flux: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -148,8 +149,12 @@ def tabulate(
         chances = cells.chances(response)
         grams.append((cells.shares.T * np.abs(chances[0])) @ cells.shares)
         slopes.append(chances[1] @ cells.shares)
+        if edges:
+            # Far below a high threshold the counts are lost in round-off, but must still rise with the flux.
+            grams[-1] += RESOLUTION * np.eye(2)
+            slopes[-1] += RESOLUTION * np.array([-1, 1])
         score = np.linalg.solve(grams[-1] + stiffness, slopes[-1])
-        weights.append((score - chances[0] @ cells.shares @ score) / max(score @ slopes[-1], 1e-300))
+        weights.append((score - grams[-1].sum(axis=0) @ score) / (score @ slopes[-1]))
         on_top.append(0.0 if top is None else float(response.at(np, top)[0]))
         done = row >= 3 and (flux >= brightest or on_top[-1] > most)
         if row % 4 == 1 or done:
@@ -188,5 +193,4 @@ def _stiffness(coordinates: np.ndarray) -> np.ndarray:
     gaps = np.diff(coordinates)
     slopes = np.diff(np.eye(len(coordinates)), axis=0) / gaps[:, None]
     bends = np.diff(slopes, axis=0) * gaps[1:, None]
-    # The last term only matters where no value reaches a threshold's upper level.
-    return _STIFFNESS * bends.T @ bends + 1e-18 * np.eye(len(coordinates))
+    return _STIFFNESS * bends.T @ bends
