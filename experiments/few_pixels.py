@@ -39,7 +39,7 @@ def covers(result: FitResult, name: str, truth: float, level: float) -> tuple[bo
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--trials", type=int, default=400)
+    arguments.add_argument("--trials", type=int, default=300)
     args = arguments.parse_args()
     cameras, trials = (CAMERAS[:1], 5) if args.quick else (CAMERAS, args.trials)
     kinds = [f"{kind} {100 * level:g} %" for level in LEVELS for kind in ("symmetric", "profile")]

@@ -23,7 +23,7 @@ MODELS = ("exact", "paper")
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--trials", type=int, default=100)
+    arguments.add_argument("--trials", type=int, default=60)
     args = arguments.parse_args()
     cases, trials = (CASES[:1], 3) if args.quick else (CASES, args.trials)
     rows = [["camera", "model", "median Q", "largest statistic", "no test", "p < 0.05", "statistic > 10.83"]]
