@@ -1,36 +1,17 @@
-"""What the results of photon counting share: a table in text and in Jupyter, and JSON."""
+"""What the science results share: a table in text and in Jupyter, and JSON."""
 
-from abc import ABC, abstractmethod
 from dataclasses import fields
 from typing import Any
 
-from jaxcic.formatting import Rows, html_table, text_table
+from jaxcic.formatting import Printable
 from jaxcic.inference.result import Estimate, strict_json
 from jaxcic.science.calibration import Calibration
 
 FORMAT = 1
 
 
-class Tabulated(ABC):
-    """A dataclass that prints as a heading, a table, notes and warnings."""
-
-    warnings: tuple[str, ...]
-
-    @abstractmethod
-    def _parts(self) -> tuple[str, Rows, list[str]]:
-        """The heading, the rows and the notes."""
-
-    def table(self) -> str:
-        """The result as text, without its warnings."""
-        heading, rows, notes = self._parts()
-        return "\n".join([heading, "", text_table(rows), "", *notes])
-
-    def __repr__(self) -> str:
-        return "\n".join([self.table(), *(f"warning: {text}" for text in self.warnings)])
-
-    def _repr_html_(self) -> str:
-        heading, rows, notes = self._parts()
-        return html_table(rows, heading, [*notes, *(f"Warning: {text}" for text in self.warnings)])
+class Tabulated(Printable):
+    """A dataclass that prints as a table, and whose fields are its JSON."""
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""
