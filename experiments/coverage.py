@@ -80,7 +80,7 @@ def main() -> None:
     cameras, trials = ([LOW_GAIN], 8) if args.quick else ([HIGH_GAIN, LOW_GAIN, FAINT_LIGHT], args.trials)
     options = {"clean": False} if args.no_clean else {}
     coverage(cameras, trials, options, args.out)
-    false_detections(cameras, trials, options, args.out)
+    false_detections([camera for camera in cameras if camera is not FAINT_LIGHT], trials, options, args.out)
 
 
 if __name__ == "__main__":
