@@ -11,10 +11,12 @@ from numpyro import distributions
 from scipy import stats
 from tqdm import tqdm
 
-import jaxcic
 from experiments._common import parser, write_table
+from jaxcic.inference.posterior import Posterior
+from jaxcic.inference.sample import sample
 from jaxcic.params import DEFAULT_STAGES, Params, stage_probability
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+from jaxcic.simulate import simulate
 
 SHAPE, E_PER_DN = (2, 48, 48), 10.0
 KEPT, THINNING, BINS = 99, 4, 10
@@ -35,16 +37,16 @@ def quantities(values: dict[str, np.ndarray], biases: np.ndarray) -> np.ndarray:
     return np.array([*(values[name] for name in QUANTITIES[:4]), biases[..., 0], signal])
 
 
-def trial(seed: int) -> tuple[np.ndarray, np.ndarray, jaxcic.Posterior]:
+def trial(seed: int) -> tuple[np.ndarray, np.ndarray, Posterior]:
     """The true quantities, and their thinned posterior draws."""
     rng = np.random.default_rng(seed)
     truth = {name: pair[1].rvs(random_state=rng) for name, pair in PRIORS.items()}
     biases = PRIORS["bias"][1].rvs(SHAPE[0], random_state=rng)
     rate = truth["cic_ratio"] * stage_probability(truth["gain"], DEFAULT_STAGES)
     params = Params(biases[:, None, None], truth["read_noise"], rate, truth["gain"], truth["flux"])
-    frames = jaxcic.simulate(params, SHAPE, e_per_dn=E_PER_DN, seed=rng)
+    frames = simulate(params, SHAPE, e_per_dn=E_PER_DN, seed=rng)
     priors = {name: pair[0] for name, pair in PRIORS.items()}
-    posterior = jaxcic.sample(frames, e_per_dn=E_PER_DN, priors=priors, chains=2, draws=200, seed=seed)
+    posterior = sample(frames, e_per_dn=E_PER_DN, priors=priors, chains=2, draws=200, seed=seed)
     draws = quantities(posterior.draws, posterior.frame_bias_dn * E_PER_DN).reshape(len(QUANTITIES), -1)
     return quantities(truth, biases), draws[:, ::THINNING][:, :KEPT], posterior
 

@@ -127,7 +127,8 @@ class Chains:
         return Stretch(reports[..., 3:], reports[..., 0], reports[..., 1], reports[..., 2] > 0)
 
     def _run_one(self, chain: int, count: int, step: float) -> list[np.ndarray]:
-        generator, (z, energy, gradient), reports = self._generators[chain], self._states[chain], []
+        generator, (z, energy, gradient) = self._generators[chain], self._states[chain]
+        reports: list[np.ndarray] = []
         with jax.enable_x64(True):
             while len(reports) < count and not self._stop:
                 state = IntegratorState(z, generator.standard_normal(z.shape), energy, gradient)

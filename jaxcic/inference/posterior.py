@@ -120,7 +120,7 @@ class Posterior(FitResult):
         dims = {}
         if self.frame_bias_dn.shape[-1] > 1 and "bias_dn" in draws:
             draws["frame_bias_dn"], dims["frame_bias_dn"] = self.frame_bias_dn, ["frame"]
-        groups = {"posterior": draws, "sample_stats": {"diverging": self.diverging}}
+        groups: dict[str, Any] = {"posterior": draws, "sample_stats": {"diverging": self.diverging}}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, dims=dims)
         return arviz.from_dict(groups, dims=dims)

@@ -1,6 +1,7 @@
 """From draws to a `Posterior`: means, intervals, convergence and the verdict."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ _WIDEST_GAIN = 25.0
 def without_draws(best: FitResult, chains: int) -> Posterior:
     """A fit that is not valid, with its warnings, as a posterior with no draws."""
     return Posterior(
-        **vars(best) | {"valid": False, "converged": False},
+        **vars(replace(best, valid=False, converged=False)),
         draws={name: np.empty((chains, 0)) for name in UNITS},
         frame_bias_dn=np.empty((chains, 0, len(best.frames["bias_dn"]))),
         diverging=np.empty((chains, 0), bool),
@@ -42,7 +43,7 @@ def summarised(best: FitResult, values: Params, diverging: np.ndarray, gain_limi
     faults = unsettled or _unmeasured(parameters["gain_dn"], values.gain, gain_limit)
     assert best.histogram is not None
     inherited = best.warnings if best.valid else (*best.histogram.warnings, *misfit(best))
-    changes = {
+    changes: dict[str, Any] = {
         "valid": not faults,
         "converged": not unsettled,
         "parameters": parameters,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, TransformedDistribution
 
 from jaxcic.errors import InputError
 from jaxcic.inference.fixing import FIXABLE
@@ -25,9 +25,8 @@ class Prior(NamedTuple):
     unit: Any
 
     def bounds(self) -> tuple[float, float]:
-        support = self.distribution.support
-        ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-        return float(ends[0]) * self.unit, float(ends[1]) * self.unit
+        low, high = _support(self.distribution)
+        return low * self.unit, high * self.unit
 
     def middle_and_width(self) -> tuple[float, float] | None:
         """The Gaussian that resembles it, to guide the warm-up; None if it cannot be drawn from."""
@@ -38,6 +37,19 @@ class Prior(NamedTuple):
         except NotImplementedError:
             return None
         return (middle * self.unit, (high - low) / 2 * self.unit) if 0 < high - low < np.inf else None
+
+
+def _support(distribution: Any) -> tuple[float, float]:
+    """Where it is positive. `log_prob` need not say so, for NumPyro leaves the support to the sampler."""
+    support = getattr(distribution.support, "base_constraint", distribution.support)
+    ends = np.min(getattr(support, "lower_bound", -np.inf)), np.max(getattr(support, "upper_bound", np.inf))
+    if isinstance(distribution, TransformedDistribution):
+        # Its own support is the last transform's range, which may be wider.
+        mapped = jnp.array(_support(distribution.base_dist))
+        for transform in distribution.transforms:
+            mapped = transform(mapped)
+        ends = np.fmax(ends[0], np.min(mapped)), np.fmin(ends[1], np.max(mapped))
+    return float(ends[0]), float(ends[1])
 
 
 def column_of(name: str) -> int:

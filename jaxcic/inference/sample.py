@@ -1,6 +1,7 @@
 """Posterior sampling with NUTS."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,18 +11,19 @@ from tqdm import tqdm
 
 from jaxcic.errors import InputError
 from jaxcic.inference import coordinates
+from jaxcic.inference.expected import fitted_histogram
 from jaxcic.inference.fit import as_histogram, described, fit
 from jaxcic.inference.fixing import fixed_in_electrons
 from jaxcic.inference.nuts import Stretch, joined
 from jaxcic.inference.posterior import Posterior
 from jaxcic.inference.posterior_summary import summarised, without_draws
-from jaxcic.inference.priors import checked_priors, column_of, described_priors
+from jaxcic.inference.priors import Prior, checked_priors, column_of, described_priors
 from jaxcic.inference.problem import GAIN, DataSet, Problem
 from jaxcic.inference.result import FitResult, working_params
 from jaxcic.inference.verdict import _LIT_FLUX
 from jaxcic.inference.warmup import Sampler
 from jaxcic.inference.whitening import first_coordinates
-from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
+from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages
 
 # With `draws=None`: the effective size to reach, and the total draws and gradients at which to give up.
 _ESS_GOAL = 1000
@@ -73,7 +75,6 @@ def sample(
     except InputError as error:
         raise InputError(f"{described(hist)}{error}") from error
     best = fit(hist, model, fix=fix, stages=stages)
-    assert best.histogram is not None
     asked = {"chains": int(chains), "draws": draws and int(draws), "warmup": int(warmup), "seed": int(seed)}
     asked = best.provenance["options"] | asked | {"priors": described_priors(priors)}
     best = replace(best, provenance=best.provenance | {"options": asked})
@@ -82,13 +83,13 @@ def sample(
     if unresolved or np.isnan(best.parameters["gain_dn"].value):
         return without_draws(best, chains)
 
-    problem = Problem([DataSet(best.histogram, fixed)], model, stages)
+    problem = Problem([DataSet(fitted_histogram(best), fixed)], model, stages)
     with (
         jax.enable_x64(True),
         tqdm(desc="warming up", unit=" draws", disable=not progress, leave=False) as bar,
     ):
         try:
-            estimate = working_params(best, per_frame=True)
+            estimate = _starting_point(best, fix or {}, priors or {})
             start = first_coordinates(problem, estimate, given, "register_cic" in (priors or {}))
             sampler = Sampler(problem.likelihoods[0], given, start, chains, seed, bar.update)
             sampler.warm_up(warmup)
@@ -101,6 +102,22 @@ def _check_counts(**counts: tuple[Any, int]) -> None:
     for name, (value, least) in counts.items():
         if not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+
+
+def _starting_point(best: FitResult, fix: Mapping[str, float], priors: Mapping[str, Any]) -> Params:
+    """The best fit; but where priors say more than the data, a fit with those parameters held."""
+    held = {}
+    for name, distribution in priors.items():
+        guide, fitted = Prior(distribution, 1.0).middle_and_width(), best.parameters[name]
+        if guide and guide[1] < fitted.error / 2:
+            held[name] = guide[0]
+    if held:
+        # A prior's middle may be a value that the model cannot take; the warm-up then has further to go.
+        with suppress(InputError):
+            guided = fit(best.histogram, best.model, fix={**fix, **held}, stages=best.stages)
+            if guided.valid:
+                return working_params(guided, per_frame=True)
+    return working_params(best, per_frame=True)
 
 
 def _draw(sampler: Sampler, best: FitResult, draws: int | None, bar: tqdm) -> Posterior:

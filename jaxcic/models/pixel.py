@@ -11,7 +11,17 @@ from jax import Array
 
 from jaxcic.errors import InputError
 from jaxcic.models import exact
-from jaxcic.models.grid import MIN_NOISE_BINS, Grid, Reach, Readout, covers, damping, reach, round_up
+from jaxcic.models.grid import (
+    MIN_NOISE_BINS,
+    Grid,
+    Reach,
+    Readout,
+    covers,
+    damping,
+    poisson_terms,
+    reach,
+    round_up,
+)
 from jaxcic.models.readout import _folded
 from jaxcic.models.register import SERIES_LIMIT
 from jaxcic.params import Params, stage_probability
@@ -26,11 +36,6 @@ class Table(NamedTuple):
     first: Array
 
 
-def electrons_needed(xp: ModuleType, flux: Any) -> Any:
-    """A count beyond which the Poisson distribution holds under 1e-15, in value and in slope."""
-    return flux + 8.2 * xp.sqrt(flux) + 7 + 4 * xp.minimum(flux, 1.0) ** 0.25
-
-
 def choose_grid(params: Params, e_per_dn: float, stages: int, slack: float) -> Grid:
     """A table for concrete parameters, with a factor `slack` to spare in gain and in read noise."""
     if params.read_noise < MIN_NOISE_BINS * e_per_dn:
@@ -43,7 +48,7 @@ def choose_grid(params: Params, e_per_dn: float, stages: int, slack: float) -> G
         # Any Q up to P.
         wide = wide._replace(register_cic=stage_probability(wide.gain, stages))
     where, _ = _window(np, wide, e_per_dn, stages)
-    terms, size = int(np.ceil(electrons_needed(np, flux))), 256
+    terms, size = int(poisson_terms(np, wide) + 1.01), 256
     while damping(np, where._replace(start=where.start - 1), size) > 0:
         size = round_up(size + 1)
         if size * terms > _MAX_CELLS:
@@ -73,9 +78,7 @@ def holds(grid: Grid, params: Params, e_per_dn: Any) -> Array:
     probability = jnp.expm1(jnp.log(params.gain) / grid.stages)
     possible = (jnp.min(params.flux) >= 0) & (params.read_noise > 0) & (probability <= 1)
     possible &= (params.register_cic >= 0) & (params.register_cic <= probability * (1 + 1e-9))
-    roomy = (damping(jnp, where, grid.size) == 0) & (
-        electrons_needed(jnp, jnp.max(params.flux)) <= grid.terms
-    )
+    roomy = (damping(jnp, where, grid.size) == 0) & (poisson_terms(jnp, params) <= grid.terms)
     return possible & roomy & covers(jnp, grid, where, params, readout)
 
 

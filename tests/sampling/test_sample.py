@@ -9,7 +9,9 @@ from scipy import stats
 import jaxcic
 from jaxcic import InputError, Params
 from jaxcic.inference import coordinates, nuts, warmup
+from jaxcic.inference.priors import Prior
 from jaxcic.inference.problem import DataSet, Problem
+from jaxcic.inference.sample import _starting_point
 from jaxcic.inference.whitening import first_coordinates
 from jaxcic.params import stage_probability
 
@@ -167,6 +169,26 @@ def test_a_posterior_far_from_the_fit_gets_a_larger_fft(posterior, monkeypatch, 
     assert not sampler.chains.target.likelihood.covers([far])
     monkeypatch.setattr(sampler.chains, "aim", lambda target, z: setattr(sampler.chains, "target", target))
     assert sampler.make_room(z) and sampler.chains.target.likelihood.covers([far])
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        distributions.LogUniform(100.0, 300.0),
+        distributions.ImproperUniform(distributions.constraints.interval(100.0, 300.0), (), ()),
+        distributions.TransformedDistribution(
+            distributions.Uniform(0.0, 1.0), distributions.transforms.AffineTransform(300.0, -200.0)
+        ),
+    ],
+)
+def test_a_support_is_found_however_it_is_written(prior):
+    assert Prior(prior, 2.0).bounds() == pytest.approx((200, 600))
+
+
+def test_a_sharp_prior_moves_the_start(posterior):
+    best, priors = jaxcic.fit(posterior.histogram), {"gain_dn": distributions.Normal(50.0, 0.01)}
+    start = _starting_point(best, {}, priors | {"flux": distributions.Uniform(0.0, 9.0)})
+    assert start.gain == pytest.approx(500, abs=0.1) and 0 < start.flux < best.params.flux
 
 
 NORMAL = distributions.Normal(300.0, 10.0)
