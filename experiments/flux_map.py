@@ -53,7 +53,7 @@ def accuracy(calibration: FitResult, sides: dict[float, int], out: Path) -> None
     ]
     spread: list[list[object]] = [["flux", "in interval, %", "within 1 error, %", "within 2, %"]]
     spread[0] += ["likelihood", "best threshold", "5 σ counts", "analogue"]
-    few: list[list[object]] = [["flux", *(f"{number} frames" for number in FEW_FRAMES)]]
+    few: list[list[object]] = [["flux", *(f"N = {number}" for number in FEW_FRAMES)]]
     measured = []
     for seed, (flux, side) in enumerate(sides.items(), 1):
         frames = simulate(CAMERA._replace(flux=flux), (FRAMES, side, side), e_per_dn=K, seed=seed)
@@ -80,7 +80,7 @@ def accuracy(calibration: FitResult, sides: dict[float, int], out: Path) -> None
             # The same values, dealt out to more pixels with fewer frames each.
             maps = (count(frames.reshape(n, -1, side)[:, : 20 * side], calibration).flux for n in FEW_FRAMES)
             few.append([f"{flux:g}", *(percent_off(image, flux) for image in maps)])
-    write_table(out / "flux_map_few_frames.md", few, "Bias of the likelihood map in short stacks, %")
+    write_table(out / "flux_map_few_frames.md", few, "Bias of the likelihood map in stacks of N frames, %")
     write_table(out / "flux_map_bias.md", bias, f"Bias of the mean flux over {FRAMES} frames")
     write_table(out / "flux_map_errors.md", spread, "Coverage, and variance over the Cramér–Rao bound")
     plot_variances(np.array(measured), out / "flux_map_variance.png")

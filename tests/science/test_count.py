@@ -186,6 +186,10 @@ def test_a_wrong_gain_or_varying_light_is_warned_of(calibration):
         assert "mean value implies" in " ".join(jaxcic.count(frames, calibration).warnings)
 
 
+def test_a_single_frame_is_warned_of(calibration, scene):
+    assert "fewer than 5 frames" in " ".join(jaxcic.count(scene[1][0], calibration).warnings)
+
+
 def test_a_wider_peak_is_warned_of_and_hardly_moves_the_bias(calibration):
     found = jaxcic.count(frames_of(0.05, (10, 64, 64), read_noise=29.0), calibration)
     assert "scatter" in found.warnings[0] and found.bias_dn.mean == pytest.approx(BIAS, abs=0.1)

@@ -14,6 +14,7 @@ SMEAR = 3.0
 # Lit pixels make the peak's low side seem narrower, so there is more room below 1.
 _NOISE_RATIOS = (0.85, 1.08)
 _LEAST_EFFICIENCY = 0.1
+_LEAST_FRAMES = 5
 _SETTINGS = {"gain": "gain", "e_per_dn": "e⁻/DN", "amplifier": "amplifier", "temperature": "temperature"}
 
 
@@ -72,6 +73,15 @@ def bias_doubts(camera: Calibration, bias: BiasRecord, flux: np.ndarray, chosen:
             "biases faint fluxes. Check the read-out settings, or remove patterns with --master-bias"
         )
     return warnings
+
+
+def too_few_frames(frames: int, flux: np.ndarray) -> list[str]:
+    if frames >= _LEAST_FRAMES or not np.any(flux < 10):
+        return []
+    return [
+        f"with fewer than {_LEAST_FRAMES} frames, pixels of a few electrons or less are biased, by up to a "
+        "quarter in one frame"
+    ]
 
 
 def threshold_doubts(camera: Calibration, level: float | None) -> list[str]:

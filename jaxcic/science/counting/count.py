@@ -79,6 +79,7 @@ def count(
         *checks.settings_differ(camera, last.camera, subtract_dark),
         *checks.bias_doubts(camera, bias, known, bias_dn is not None),
         *checks.threshold_doubts(camera, level),
+        *checks.too_few_frames(sums.frames, known),
         *disagreement,
     )
     return FluxMap(
