@@ -27,12 +27,12 @@ _PILOT_BYTES = 64 << 20
 
 def from_frames(frames: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> Histogram:
     options = checked_options(e_per_dn, keywords)
-    return _build(array_stream(frames, options), e_per_dn, options)
+    return from_stream(array_stream(frames, options), e_per_dn, options)
 
 
 def from_counts(values: Any, counts: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> Histogram:
     options = checked_options(e_per_dn, keywords)
-    return _build(table_stream(values, counts, options), e_per_dn, options)
+    return from_stream(table_stream(values, counts, options), e_per_dn, options)
 
 
 def from_files(paths: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> Histogram:
@@ -41,7 +41,7 @@ def from_files(paths: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> 
     saved = {path: None for path in files if is_saved(path)}
     parts = [_reopen(path, e_per_dn, options) for path in saved]
     if others := [path for path in files if path not in saved]:
-        parts.append(_build(file_stream(others, options), e_per_dn, options))
+        parts.append(from_stream(file_stream(others, options), e_per_dn, options))
     histogram = parts[0] if len(parts) == 1 else merge(parts, options.mixed_settings)
     return histogram.pooled() if saved and not options.frame_bias else histogram
 
@@ -124,7 +124,7 @@ class _Passes:
         return census
 
 
-def _build(stream: Stream, e_per_dn: float | None, options: DataOptions) -> Histogram:
+def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) -> Histogram:
     passes = _Passes(stream, options)
     if stream.repeatable:
         return assemble(passes.repeat(stream.start), stream, e_per_dn)

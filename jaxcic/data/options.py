@@ -77,7 +77,11 @@ class DataOptions:
         if self.units not in ("dn", "electrons"):
             raise InputError(f'units must be "dn" or "electrons", not {self.units!r}')
         if not isinstance(self.read, ReadOptions):
-            raise InputError(f"read must be a ReadOptions, not {self.read!r}")
+            try:
+                object.__setattr__(self, "read", ReadOptions(**self.read))
+            except TypeError:
+                names = ", ".join(ReadOptions.__dataclass_fields__)
+                raise InputError(f"read must be a mapping with some of {names}, not {self.read!r}") from None
         if self.progress is not None and not callable(self.progress):
             raise InputError(f"progress must be a function of (done, total), not {self.progress!r}")
         for name in (*SWITCHES, "clean", "frame_bias", "mixed_settings"):

@@ -15,7 +15,7 @@ from jaxcic.inference.interval import Interval
 from jaxcic.inference.nested import Nested, Variant, fit_variants, has_gain, variants
 from jaxcic.inference.profile import check_level, profiles
 from jaxcic.inference.result import REJECTION_LEVEL, FitResult
-from jaxcic.inference.verdict import _LIT_FLUX
+from jaxcic.inference.verdict import LIT_FLUX
 from jaxcic.params import DEFAULT_STAGES, MODELS, check_model, check_stages
 
 # Differences in AIC below this are commonly taken not to rule a model out.
@@ -61,7 +61,7 @@ def compare(
         untested = tuple(RatioTest.of(model, np.nan) for model in chosen if model != "standard")
         return Comparison((only,), untested, only, {}, (), (*lead.warnings, *warnings))
 
-    lit = lead.parameters["flux"].value > _LIT_FLUX
+    lit = lead.parameters["flux"].value > LIT_FLUX
     if lit and lead.model == "exact" and "paper" in chosen:
         chosen.remove("paper")
         warnings.append(

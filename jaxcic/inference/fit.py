@@ -109,7 +109,7 @@ def _fit(data: DataSet, model: str, stages: int) -> FitResult:
     amplifier = data.histogram.camera.get("amplifier", {})
     if amplifier.get("value") == "conventional" and "gain" not in data.fixed:
         reason = f"the header ({amplifier['source']}) says that the conventional amplifier was used"
-        return verdict.without_gain(_read_noise_alone(data, model, stages), reason)
+        return verdict.without_gain(fit_read_noise(data, model, stages), reason)
 
     problem = Problem([data], model, stages)
     first, *others = starting_points(data, model, stages)
@@ -125,7 +125,7 @@ def _fit(data: DataSet, model: str, stages: int) -> FitResult:
         result = summarise(*solved)
     if (gain_error := _gain_error_along_ridge(*solved, result)) is not None:
         result = summarise(*solved, gain_error=gain_error)
-    return verdict.judged(result, lambda: _read_noise_alone(solved[0].sets[0], model, stages))
+    return verdict.judged(result, lambda: fit_read_noise(solved[0].sets[0], model, stages))
 
 
 def _gain_error_along_ridge(problem: Problem, state: ScoringState, result: FitResult) -> float | None:
@@ -145,7 +145,7 @@ def _gain_error_along_ridge(problem: Problem, state: ScoringState, result: FitRe
     return error if error < slices.error else None
 
 
-def _read_noise_alone(data: DataSet, model: str, stages: int) -> FitResult:
+def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:
     hist = data.working
     assert hist.e_per_dn is not None
     values = hist.values * hist.e_per_dn

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcic.data.histogram import Histogram
 from jaxcic.inference import verdict
-from jaxcic.inference.fit import _read_noise_alone, starting_points
+from jaxcic.inference.fit import fit_read_noise, starting_points
 from jaxcic.inference.fixing import fixed_in_electrons
 from jaxcic.inference.problem import DataSet, Problem
 from jaxcic.inference.result import FitResult, working_params
@@ -86,7 +86,7 @@ def _judged(problem: Problem, state: ScoringState, fix: dict[str, float]) -> Nes
     own = summarise(problem, state)
     options = data.histogram.options | {"model": model, "stages": stages, "fix": fix}
     own = replace(own, provenance=own.provenance | {"options": options})
-    result = verdict.judged(own, partial(_read_noise_alone, data, model, stages))
+    result = verdict.judged(own, partial(fit_read_noise, data, model, stages))
     if has_gain(result):
         return Nested(result, True)
     warnings = ("this fit measures no multiplication, and serves only for comparison", *own.warnings)

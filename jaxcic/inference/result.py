@@ -52,7 +52,7 @@ class Estimate:
     Attributes:
         at_bound: The estimate lies on a bound, such as Q = 0.
         robust_error: Given where the fit is rejected: an error that allows for the misfit.
-        interval: A posterior's central 95 % interval; `r_hat` and `ess` are its convergence measures.
+        interval: A posterior's 95 % interval; `r_hat` and `ess` are its convergence measures.
     """
 
     value: float

@@ -20,7 +20,7 @@ from jaxcic.inference.posterior_summary import summarised, without_draws
 from jaxcic.inference.priors import Prior, checked_priors, column_of, described_priors
 from jaxcic.inference.problem import GAIN, DataSet, Problem
 from jaxcic.inference.result import FitResult, working_params
-from jaxcic.inference.verdict import _LIT_FLUX
+from jaxcic.inference.verdict import LIT_FLUX
 from jaxcic.inference.warmup import Sampler
 from jaxcic.inference.whitening import first_coordinates
 from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages
@@ -79,7 +79,7 @@ def sample(
     asked = best.provenance["options"] | asked | {"priors": described_priors(priors)}
     best = replace(best, provenance=best.provenance | {"options": asked})
     # Lit frames that the fit could not resolve need priors; more draws would only wander along the ridge.
-    unresolved = not best.valid and best.params.flux > _LIT_FLUX and not given
+    unresolved = not best.valid and best.params.flux > LIT_FLUX and not given
     if unresolved or np.isnan(best.parameters["gain_dn"].value):
         return without_draws(best, chains)
 

@@ -10,7 +10,7 @@ from jaxcic.inference.result import Estimate, FitResult, working_e_per_dn
 # Twice the log-likelihood by which a fit must beat read noise alone: about 5 σ for three parameters.
 _DETECTION = 32.0
 # With more electrons a pixel than this, under 0.1 % of the pixels are empty and show the bias.
-_LIT_FLUX = 7.0
+LIT_FLUX = 7.0
 _MULTIPLICATION = ("gain", "flux", "register_cic", "gain_dn", "cic_ratio")
 
 
@@ -69,7 +69,7 @@ def _why_not_multiplied(result: FitResult, plain: FitResult) -> str | None:
     # Any slight skew of the read noise can pass for a small gain.
     loose = not _relative_error(gain) < 1 / 3
     small = gain.value < noise.value * (3 if loose else rejected)
-    if flux.value < _LIT_FLUX and small:
+    if flux.value < LIT_FLUX and small:
         return "the pixels are not quite Gaussian, but show no tail from which to measure a gain"
     return None
 
@@ -87,7 +87,7 @@ def _unmeasured(result: FitResult) -> list[str]:
     to_fix = " ".join("--fix register_cic=0" if name == "cic_ratio" else f"--fix {name}=…" for name in loose)
     if gain.fixed:
         return []
-    if flux.value > _LIT_FLUX and loose and not _relative_error(gain) < 0.05:
+    if flux.value > LIT_FLUX and loose and not _relative_error(gain) < 0.05:
         return [
             "there is no zero-electron peak, so gain and flux cannot be told apart from the rest; "
             f"take those from darks and fix them: {to_fix}"

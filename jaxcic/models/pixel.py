@@ -22,7 +22,7 @@ from jaxcic.models.grid import (
     reach,
     round_up,
 )
-from jaxcic.models.readout import _folded
+from jaxcic.models.readout import folded
 from jaxcic.models.register import SERIES_LIMIT
 from jaxcic.params import Params, stage_probability
 
@@ -95,7 +95,7 @@ def table(grid: Grid, params: Params, e_per_dn: Any) -> Table:
         empty = jnp.exp(log_cic - (noise * angle) ** 2 / 2 - 1j * angle * shift) * jnp.sinc(index / grid.size)
         return jax.lax.scan(lambda row, _: (row * (1 - u), row), empty, length=grid.terms + 1)[1]
 
-    return Table(jnp.fft.irfft(_folded(spectrum, grid), grid.size), first)
+    return Table(jnp.fft.irfft(folded(spectrum, grid), grid.size), first)
 
 
 def poisson_weights(flux: Array, terms: int) -> Array:

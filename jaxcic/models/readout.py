@@ -71,7 +71,7 @@ def half_spectrum(
             factor *= smooth(lambda t: paper_spectrum.register_transform(t, params, grid.stages))
         return jnp.exp(exponent) * factor
 
-    return _folded(spectrum, grid)
+    return folded(spectrum, grid)
 
 
 def undamped(xp: ModuleType, damped: Any, window: Window, readout: Readout, length: int) -> Cells:
@@ -128,7 +128,7 @@ def _bin_transform(t: Array, offset_weights: ArrayLike | None) -> Array:
     return box * (weights @ jnp.exp(-np.linspace(-0.5, 0.5, weights.shape[-1])[:, None] * t))
 
 
-def _folded(spectrum: Callable[[Array], Array], grid: Grid) -> Array:
+def folded(spectrum: Callable[[Array], Array], grid: Grid) -> Array:
     """The half spectrum that `irfft` takes, with frequencies past the Nyquist frequency aliased into it."""
     size, count = grid.size, grid.frequencies
     if count <= min(size // 2, BLOCK):

@@ -57,6 +57,13 @@ def test_every_container_gives_one_answer(darks, tmp_path):
         assert found == pytest.approx(expected, rel=1e-9)
 
 
+def test_python_takes_the_reading_options_as_a_mapping(darks):
+    np.save("last.npy", np.stack([FRAME, FRAME.T], axis=2))
+    assert jaxcic.fit("last.npy", read={"frame_axis": 2, "frames": slice(1)}).pixels == FRAME.size
+    with pytest.raises(jaxcic.InputError, match="frame_axis"):
+        jaxcic.fit("last.npy", read={"axis": 2})
+
+
 def test_unknown_conversion_is_null(darks):
     np.save("a.npy", FRAME)
     saved = strict(run("fit", "a.npy", "--json", "-").stdout)

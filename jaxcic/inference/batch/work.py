@@ -150,6 +150,6 @@ def _frame_piece(job: Job, labels: Row, source: Source, pixels: np.ndarray, reci
     stream.notes = dict.fromkeys(source.notes)
     try:
         stream.settings.add(name, source.camera)
-        return Piece(job, labels["frame"], labels, build._build(stream, recipe.e_per_dn, options), [])
+        return Piece(job, labels["frame"], labels, build.from_stream(stream, recipe.e_per_dn, options), [])
     except Exception as error:
         return Piece(job, labels["frame"], labels, None, [failure(job, labels, error)])
