@@ -127,6 +127,15 @@ def test_a_high_threshold_measures_bright_pixels_and_admits_that_it_misses_faint
     assert any("of single electrons" in each for each in found.warnings)
 
 
+def test_the_flux_gives_the_counts_that_were_seen_between_the_tabulated_fluxes_too(calibration, float64):
+    counts = np.arange(80, 320, 8)
+    frames = np.where(np.arange(400)[:, None, None] < counts, 1400, 1200)
+    fluxes = jaxcic.count(frames, calibration, estimator="threshold", threshold_dn=1350).flux[0]
+    rates = [jaxcic.predict(CAMERA.replace(flux=flux), (1350.5 - BIAS) * K).count_rate for flux in fluxes]
+    # A tenth of the counts' binomial error.
+    assert 400 * np.array(rates) == pytest.approx(counts, abs=0.8)
+
+
 def test_a_pixel_always_above_threshold_is_flagged(calibration, scene):
     frames = scene[1].copy()
     frames[:, 3, 4] += 500

@@ -168,7 +168,9 @@ def tabulate(
                 for each in nudged
             ]
         if row and not done:
-            fluxes.append(flux + _spacing(flux, float(response.moments.variance) ** 0.5 / camera.gain))
+            fluxes.append(
+                flux + _spacing(flux, float(response.moments.variance) ** 0.5 / camera.gain, on_top[-1])
+            )
 
     grid, table, first = np.array(fluxes), np.array(weights), np.array(slopes)
     # The estimate below the first flux uses that flux's weights, whose mean at zero is not zero.
@@ -183,9 +185,11 @@ def tabulate(
     )
 
 
-def _spacing(flux: float, spread: float) -> float:
+def _spacing(flux: float, spread: float, on_top: float) -> float:
     """Close enough for a parabola through three fluxes, and within about one frame's standard deviation."""
-    return min(0.4 * flux, 0.1 + 0.08 * flux, max(0.7 * spread, 0.01 * flux))
+    # The equation bends sharply where the values cross a threshold or saturate.
+    widest = 0.15 * spread if on_top > 1e-5 else max(0.7 * spread, 0.01 * flux)
+    return min(0.4 * flux, 0.1 + 0.08 * flux, widest)
 
 
 def _stiffness(coordinates: np.ndarray) -> np.ndarray:
