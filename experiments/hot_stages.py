@@ -35,7 +35,7 @@ def _power(stage: int, share: float, frames: int, side: int) -> list[object]:
     within = sum(abs(each.value - stage) < 2 * each.error for each in found)
     uniform = np.mean([each.uniform.params.gain for each in searches]) / REFERENCE.gain - 1
     return [
-        *(stage, f"{share:.0%}", f"{rate:.2g}", f"{len(found)}/{frames}"),
+        *(stage, f"{100 * share:g}%", f"{rate:.2g}", f"{len(found)}/{frames}"),
         f"±{np.median([each.error for each in found]):.2g}" if found else "",
         f"{within}/{len(found)}" if found else "",
         f"{uniform:+.1%}",

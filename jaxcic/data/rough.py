@@ -116,9 +116,9 @@ def _split_tail(counts: np.ndarray, centre: float, level: float, gain: float) ->
         from_cic, from_flux = decay / x * pairs, decay / gain * pairs
         expected = ratio * from_cic + flux * from_flux + 1e-9
         slopes = np.stack([from_cic, from_flux, expected * x / gain - flux * from_flux])
-        step = np.linalg.lstsq(
-            (slopes / expected) @ slopes.T, slopes @ (observed / expected - 1), rcond=None
-        )[0]
+        information = (slopes / expected) @ slopes.T
+        information += np.diag(1e-9 * np.diag(information) + 1e-30)
+        step = np.linalg.solve(information, slopes @ (observed / expected - 1))
         ratio, flux = max(ratio + step[0], ratio / 10), max(flux + step[1], flux / 4)
         gain *= np.exp(np.clip(step[2], -0.5, 0.5))
     return min(ratio, 0.5), gain, flux

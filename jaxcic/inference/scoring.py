@@ -104,14 +104,14 @@ def _aim(problem: Problem, x: np.ndarray, here: Evaluation, state: ScoringState)
     least, most = problem.lower - x, problem.upper - x
     pinned = ~problem.free | ((least == 0) & (score <= 0)) | ((most == 0) & (score >= 0))
     step, pull = np.zeros_like(x), score
+    # Many frames' own entries may reach a bound together; those do not hold the others back.
+    common = (problem.column != FLUX) | (len(layout.index) == 1)
+    common[layout.shared] = True
     for _ in range(12):
         change = Covariance(layout, here.information, ~pinned).times(pull[:, None])[:, 0]
         room = np.where(change < 0, least, most) - step
         crosses = np.abs(change) > np.abs(room)
         fraction = np.where(crosses, room / np.where(crosses, change, 1.0), 1.0)
-        # Many frames' own entries may reach a bound together; those do not hold the others back.
-        common = np.isin(problem.column, (NOISE, CIC, GAIN)) | (len(layout.index) == 1)
-        common[layout.shared] = True
         first = fraction[common].min(initial=1.0)
         step = np.clip(step + first * change, least, most)
         pinned = pinned | (crosses & (fraction <= first))

@@ -69,7 +69,7 @@ def half_spectrum(
         else:
             factor *= paper_spectrum.poisson_transform(t / readout.width, params, grid.terms)
             factor *= smooth(lambda t: paper_spectrum.register_transform(t, params, grid.stages))
-        return jnp.exp(exponent) * factor
+        return _exp_once(exponent) * factor
 
     return folded(spectrum, grid)
 
@@ -115,9 +115,21 @@ def _exact_log_transform(
     return exact.log_poisson(u.sum(axis=0), params, readout.signal_variance) + log_cic.sum(axis=0)
 
 
+@jax.custom_jvp
+def _exp_once(x: Array) -> Array:
+    """exp(x) in a loop, which XLA cannot fuse: else it takes the sines again for every derivative."""
+    return jax.lax.map(jnp.exp, x.reshape(2, -1)).reshape(x.shape)
+
+
+@_exp_once.defjvp
+def _exp_once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = _exp_once(*primals)
+    return value, value * tangents[0]
+
+
 def _bin_transform(t: Array, offset_weights: ArrayLike | None) -> Array:
     """The converter's bin, and the offsets within it that were left in the pixels."""
-    half = jnp.exp(t / 2)
+    half = _exp_once(t / 2)
     small = t.real**2 + t.imag**2 < 1e-3
     series = 1 + t**2 * (1 / 24 + t**2 * (1 / 1920 + t**2 * (1 / 322560)))
     inverse = t.conj() * (1 / jnp.where(small, 1.0, t.real**2 + t.imag**2))
