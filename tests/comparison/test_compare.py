@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from click.testing import CliRunner
 from scipy import special, stats
 
@@ -88,11 +89,16 @@ def test_wrong_fixed_values_are_named_and_do_not_replace_a_fit(hist):
     assert all(np.isfinite(each.params.gain) for each in comparison.fits)
 
 
-def test_lit_frames_choose_the_fit_that_holds_the_read_out(make_histogram, truth):
-    hist = make_histogram(shape=(2, 32, 32), flux=40.0, gain=20.0, register_cic=0.0)
-    comparison = jaxcic.compare(hist, fix={"bias": truth.bias, "read_noise": truth.read_noise}, level=0.999)
-    assert comparison.valid and comparison.best.readout_fixed and comparison.best.model == "exact"
-    assert 20.0 in comparison.intervals["gain"]
+def test_lit_frames_choose_the_fit_that_holds_the_read_out(real_data):
+    folder = real_data / "lanl"
+    bias, noise = (
+        tifffile.imread(folder / f"100x-gain_no-signal_{name}.tif").mean() for name in ("S0", "sigma")
+    )
+    fix = {"bias_dn": bias, "read_noise_dn": noise}
+    comparison = jaxcic.compare(folder / "100x-gain.tif", e_per_dn=3.859, fix=fix, frame_bias=False)
+    assert comparison.valid and comparison.best.label == "exact, Q = 0, read-out fixed"
+    # From the ratio of the signal to that at unit gain, which needs no model of the noise.
+    assert 90.1 in comparison.intervals["gain"]
     assert any("paper model is left out" in text for text in comparison.warnings)
 
 
