@@ -1,18 +1,13 @@
 """A comparison's result: its fits, tests and intervals, as tables and as JSON. It needs no JAX."""
 
-import json
 import math
 from dataclasses import asdict, dataclass, fields
-from pathlib import Path
 from typing import Any
 
-from jaxcic.errors import InputError
 from jaxcic.formatting import html_table, text_table
+from jaxcic.inference.documents import FORMAT, Document, strict_json
 from jaxcic.inference.interval import Interval
-from jaxcic.inference.result import UNITS, FitResult, strict_json, write_json
-from jaxcic.output import PathLike
-
-FORMAT = 1
+from jaxcic.inference.result import UNITS, FitResult
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -77,7 +72,7 @@ class RatioTest:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Document):
     """What `compare` returns.
 
     Attributes:
@@ -180,10 +175,6 @@ class Comparison:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Comparison":
-        if saved["format"] != FORMAT:
-            raise InputError(
-                f"its format is {saved['format']!r}, and this jaxcic reads {FORMAT}; upgrade jaxcic"
-            )
         fits = tuple(ComparedFit.from_dict(each) for each in saved["fits"])
         return cls(
             fits,
@@ -194,19 +185,8 @@ class Comparison:
             tuple(saved["warnings"]),
         )
 
-    def save(self, path: PathLike) -> None:
-        """Write the comparison as JSON, whole or not at all, and never over one of its input files."""
-        write_json(self.to_dict(), path, self.best.provenance.get("files", ()))
-
-    @classmethod
-    def load(cls, path: PathLike) -> "Comparison":
-        """Read a comparison written by `save` or by `--json`."""
-        try:
-            return cls.from_dict(json.loads(Path(path).read_bytes()))
-        except (OSError, InputError) as error:
-            raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from error
-        except (ValueError, LookupError, TypeError, AttributeError) as error:
-            raise InputError(f"{path}: is not a jaxcic comparison ({error!r})") from error
+    def _input_files(self) -> list[str]:
+        return self.best.provenance.get("files", [])
 
 
 def label(model: str, readout_fixed: bool, without_cic: bool = False) -> str:

@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from jaxcic.inference.result import strict_json
+from jaxcic.inference.documents import strict_json
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.formatting import with_error
-from jaxcic.inference.result import UNITS, FitResult, json_text
+from jaxcic.inference.documents import json_text
+from jaxcic.inference.result import UNITS, FitResult
 from jaxcic.output import PathLike, whole_file
 
 KEY = "jaxcic_posterior"

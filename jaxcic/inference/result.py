@@ -9,8 +9,6 @@ import numpy as np
 from jaxcic.data.histogram import Finding, Histogram
 from jaxcic.formatting import Printable, Rows, p_equals, with_error
 from jaxcic.inference.documents import FORMAT, Document, number, strict_json
-from jaxcic.inference.documents import json_text as json_text
-from jaxcic.inference.documents import write_json as write_json
 from jaxcic.params import ASSUMED_E_PER_DN, Params, stage_probability
 
 DN_NAMES = ("bias_dn", "read_noise_dn", "cic_ratio", "gain_dn", "flux")

@@ -4,10 +4,9 @@ from dataclasses import fields
 from typing import Any
 
 from jaxcic.formatting import Printable
-from jaxcic.inference.result import Estimate, strict_json
+from jaxcic.inference.documents import FORMAT, strict_json
+from jaxcic.inference.result import Estimate, Goodness
 from jaxcic.science.calibration import Calibration
-
-FORMAT = 1
 
 
 class Tabulated(Printable):
@@ -22,6 +21,8 @@ def _plain(value: Any) -> Any:
     """Fields marked `repr=False` are arrays, and stay out of the JSON."""
     if isinstance(value, Estimate):
         return {"value": value.value, "error": value.error}
+    if isinstance(value, Goodness):
+        return value._asdict()
     if isinstance(value, Calibration):
         return value.to_dict()
     if hasattr(value, "__dataclass_fields__"):

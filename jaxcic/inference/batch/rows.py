@@ -4,7 +4,8 @@ from typing import Any
 
 from jaxcic.inference.batch.labels import column_of
 from jaxcic.inference.batch.recipe import Recipe
-from jaxcic.inference.result import UNITS, FitResult, strict_json
+from jaxcic.inference.documents import strict_json
+from jaxcic.inference.result import UNITS, FitResult
 
 # JSON values by column. An empty cell has no entry.
 Row = dict[str, Any]

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxcic.formatting import Rows, with_error
-from jaxcic.inference.result import DN_NAMES, strict_json
+from jaxcic.inference.documents import FORMAT, strict_json
+from jaxcic.inference.result import DN_NAMES
 from jaxcic.output import PathLike, whole_file
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.counting.bias import BiasRecord
-from jaxcic.science.tabulated import FORMAT, Tabulated
+from jaxcic.science.tabulated import Tabulated
 from jaxcic.version import __version__
 
 _UNIT = "electron / (pixel frame)"
