@@ -17,7 +17,7 @@ from jaxcic.models.grid import Grid, Readout, Window, place
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.planner import Planner, widest
 from jaxcic.models.precision import require_float64
-from jaxcic.models.readout import Cells, half_spectrum, normalised, undamped
+from jaxcic.models.readout import Cells, half_spectrum, normalised, undamped, undamping
 from jaxcic.params import DEFAULT_STAGES, HotStages, Params, check_model, check_stages, stage_probability
 
 # Groups are taken in blocks of about this many cells, so that memory does not grow with their number.
@@ -125,7 +125,7 @@ class Likelihood:
     def _tiers(self) -> tuple[Grid, ...]:
         if not self._grids:
             assert self._histogram is not None
-            guess = rough_params(guesses(self._histogram)[0], self._histogram, self.model, self.stages)
+            guess = rough_params(next(guesses(self._histogram)), self._histogram, self.model, self.stages)
             grid = self._planner.smallest([guess], slack=1.3)
             self._grids = (grid, widest(grid))
         return self._grids
@@ -202,7 +202,9 @@ def _cells(
     grid: Grid, window: Window, params: Params, readout: Readout, weights: Any, hot: Any, bins: int
 ) -> Cells:
     damped = jnp.fft.irfft(half_spectrum(grid, window, params, readout, weights, hot), grid.size)
-    return normalised(jnp, undamped(jnp, damped, window, readout, bins), readout)[0]
+    return normalised(
+        jnp, undamped(jnp, damped, undamping(jnp, grid.size, window, readout, bins), readout), readout
+    )[0]
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,5 +1,6 @@
 """Rough camera parameters from a histogram's shape alone: where a fit starts, and what sizes its FFT."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ class Rough(NamedTuple):
     flux: float
 
 
-def guesses(hist: Histogram, bias: float | None = None, read_noise: float | None = None) -> list[Rough]:
+def guesses(hist: Histogram, bias: float | None = None, read_noise: float | None = None) -> Iterator[Rough]:
     """Guesses, most likely first, given the bias and read noise (DN) where they are known."""
     counts = hist.counts.sum(axis=0, dtype=float)
     counts[0] += hist.underflow.sum()
@@ -27,14 +28,16 @@ def guesses(hist: Histogram, bias: float | None = None, read_noise: float | None
         counts = _aligned(hist, np.round(shifts).astype(int))
     known_bias = None if bias is None else (bias - hist.first) / hist.step
     known_noise = None if read_noise is None else read_noise / hist.step
-    found = [_from_peak(counts, known_bias, known_noise), _from_cumulants(counts, known_bias, known_noise)]
-    peak_bias, peak_noise, _, peak_gain, peak_flux = found[0]
-    if peak_flux > 4 or peak_gain < 2 * peak_noise or peak_bias < -3 * peak_noise:
-        found.reverse()
-    return [
-        Rough(hist.first + hist.step * (centre + shifts), hist.step * noise, ratio, hist.step * gain, flux)
-        for centre, noise, ratio, gain, flux in found
-    ]
+    peak = _from_peak(counts, known_bias, known_noise)
+    centre, noise, _, gain, flux = peak
+    ways = [lambda: peak, lambda: _from_cumulants(counts, known_bias, known_noise)]
+    if flux > 4 or gain < 2 * noise or centre < -3 * noise:
+        ways.reverse()
+    for way in ways:
+        centre, noise, ratio, gain, flux = way()
+        yield Rough(
+            hist.first + hist.step * (centre + shifts), hist.step * noise, ratio, hist.step * gain, flux
+        )
 
 
 def _group_shifts(hist: Histogram) -> np.ndarray:
@@ -59,7 +62,7 @@ def _aligned(hist: Histogram, shifts: np.ndarray) -> np.ndarray:
 
 
 def _quantile(cumulative: np.ndarray, rank: float) -> float:
-    index = min(int(np.searchsorted(cumulative, rank)), len(cumulative) - 1)
+    index = min(int(cumulative.searchsorted(rank)), len(cumulative) - 1)
     before = cumulative[index - 1] if index else 0.0
     return index - 0.5 + (rank - before) / max(cumulative[index] - before, 1e-300)
 
@@ -68,10 +71,10 @@ def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> t
     """Read the zero-electron peak and the tail separately, which suits a gain well above the read noise."""
     cumulative = np.cumsum(counts)
     pixels = cumulative[-1]
-    edges = np.arange(len(counts)) + 0.5
 
     def below(level: float) -> float:
-        return float(np.interp(level, edges, cumulative, left=0.0))
+        index = min(max(round(level), 0), len(counts) - 1)
+        return float(cumulative[index] - counts[index] * min(max(index + 0.5 - level, 0.0), 1.0))
 
     # Shrink the peak's share of the pixels until it is what lies within the peak's own width.
     centre, width, peak = 0.0, 1.0, min(pixels, max(0.03 * pixels, 50))
@@ -97,16 +100,20 @@ def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> t
         return centre, width, 0.0, max(signal / flux, 0.1 * width), flux
     if number < 200 or gain < 3 * width:
         return centre, width, 0.0, gain, flux
-    return centre, width, *_split_tail(counts, centre, centre + 4.5 * width, gain)
+    return centre, width, *_split_tail(cumulative, centre, centre + 4.5 * width, gain)
 
 
-def _split_tail(counts: np.ndarray, centre: float, level: float, gain: float) -> tuple[float, float, float]:
+def _split_tail(
+    cumulative: np.ndarray, centre: float, level: float, gain: float
+) -> tuple[float, float, float]:
     """Share the tail between flux and register charge, whose density is (Q/P)·exp(−x/g)/x."""
     first = int(np.ceil(level))
-    edges = np.unique(np.geomspace(first - centre, 3 * (len(counts) - centre), 60).round()) + round(centre)
-    edges = np.maximum(edges.astype(int), first)
-    cumulative = np.concatenate([[0.0], np.cumsum(counts)])
-    observed = np.diff(cumulative[np.minimum(edges, len(counts))])
+    edges = centre + (first - centre) * (3 * (len(cumulative) - centre) / (first - centre)) ** (
+        np.arange(60) / 59
+    )
+    edges = edges.round().astype(int)
+    edges = edges[np.diff(edges, prepend=-1) > 0]
+    observed = np.diff(cumulative.take(edges - 1, mode="clip"))
     x, width = (edges[1:] + edges[:-1] - 1) / 2 - centre, np.diff(edges) * cumulative[-1]
     tail = observed.sum() / cumulative[-1]
     ratio, flux = 0.1 * tail, 0.8 * tail
@@ -120,7 +127,9 @@ def _split_tail(counts: np.ndarray, centre: float, level: float, gain: float) ->
         information += np.diag(1e-9 * np.diag(information) + 1e-30)
         step = np.linalg.solve(information, slopes @ (observed / expected - 1))
         ratio, flux = max(ratio + step[0], ratio / 10), max(flux + step[1], flux / 4)
-        gain *= np.exp(np.clip(step[2], -0.5, 0.5))
+        gain *= np.exp(min(max(step[2], -0.5), 0.5))
+        if abs(step[2]) < 0.02:
+            break
     return min(ratio, 0.5), gain, flux
 
 

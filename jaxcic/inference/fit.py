@@ -1,7 +1,7 @@
 """Maximum-likelihood fits."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -88,12 +88,11 @@ def described(hist: Histogram) -> str:
     return f"{hist.files[0]}{more}: " if hist.files else ""
 
 
-def starting_points(data: DataSet, model: str, stages: int) -> list[Params]:
+def starting_points(data: DataSet, model: str, stages: int) -> Iterator[Params]:
     """Starting values from the data alone, most likely first, moved to agree with the fixed parameters."""
     hist, fixed = data.working, data.fixed
     assert hist.e_per_dn is not None
     bias, noise = (fixed[name] / hist.e_per_dn if name in fixed else None for name in ("bias", "read_noise"))
-    points = []
     for guess in guesses(hist, bias, noise):
         point = rough_params(guess, hist, model, stages)
         signal = point.flux * point.gain
@@ -101,8 +100,7 @@ def starting_points(data: DataSet, model: str, stages: int) -> list[Params]:
             point = point._replace(gain=fixed["gain"], flux=signal / fixed["gain"])
         elif fixed.get("flux", 0) > 1:
             point = point._replace(gain=max(signal / fixed["flux"], 2.0))
-        points.append(point)
-    return points
+        yield point
 
 
 def _fit(data: DataSet, model: str, stages: int) -> FitResult:
@@ -112,13 +110,13 @@ def _fit(data: DataSet, model: str, stages: int) -> FitResult:
         return verdict.without_gain(fit_read_noise(data, model, stages), reason)
 
     problem = Problem([data], model, stages)
-    first, *others = starting_points(data, model, stages)
-    state = maximise(problem, problem.vector([first]))
+    starts = starting_points(data, model, stages)
+    state = maximise(problem, problem.vector([next(starts)]))
     result = summarise(problem, state)
     gain, noise, flux = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn", "flux"))
     # A peak and a tail that stand well apart leave no room for a second maximum.
     if not state.converged or (result.goodness.rejected and (gain < 4 * noise or flux > 1)):
-        state = best_of([state, *(maximise(problem, problem.vector([point])) for point in others)])
+        state = best_of([state, *(maximise(problem, problem.vector([point])) for point in starts)])
         result = summarise(problem, state)
     solved = _allowing_for_cuts(problem, state)
     if solved[0] is not problem:

@@ -13,7 +13,8 @@ def merged_starts(expected: np.ndarray, least: float = _LEAST_EXPECTED) -> np.nd
     """Where each run of bins starts, for `np.add.reduceat`, so that every run expects at least `least`."""
     cumulative = np.cumsum(np.minimum(expected, least))
     ends = np.searchsorted(cumulative, np.arange(least, cumulative[-1] - least / 2, least) - 1e-6)
-    starts = np.unique(np.concatenate([[0], ends[ends + 1 < len(expected)] + 1]))
+    starts = np.concatenate([[0], ends[ends + 1 < len(expected)] + 1])
+    starts = starts[np.diff(starts, prepend=-1) > 0]
     # Cutting at multiples leaves a few short runs, each of which joins the run before it.
     keep = np.add.reduceat(expected, starts) >= least / 2
     keep[0] = True

@@ -124,7 +124,7 @@ def _fit_together(
 ) -> JointResult:
     model, stages = alone[0].model, alone[0].stages
     points = [
-        working_params(result, per_frame=True) if result.valid else starting_points(data, model, stages)[0]
+        working_params(result, per_frame=True) if result.valid else next(starting_points(data, model, stages))
         for data, result in zip(sets, alone, strict=True)
     ]
     problem = Problem(sets, model, stages, columns, per_group)

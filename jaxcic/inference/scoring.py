@@ -57,7 +57,8 @@ def fisher_scoring(problem: Problem) -> optax.GradientTransformationExtraArgs:
             else:
                 summit = slope / (2 * (slope - rise)) if np.isfinite(rise) and slope > 0 else 0.0
                 state = state._replace(length=state.length * float(np.clip(summit, 0.2, 0.7)))
-        return _along_ridge(problem, state) - params, state._replace(evaluations=state.evaluations + 1)
+        updates = 0 * params if state.converged else _along_ridge(problem, state) - params
+        return updates, state._replace(evaluations=state.evaluations + 1)
 
     return optax.GradientTransformationExtraArgs(ScoringState, update)
 
@@ -74,7 +75,7 @@ def maximise(problem: Problem, start: np.ndarray) -> ScoringState:
         updates, state = optimiser.update(extra.pop("score"), state, x, **extra)
         if state.converged or state.evaluations >= _MAX_EVALUATIONS or state.length < 1e-6:
             return state
-        x = np.clip(np.asarray(optax.apply_updates(x, updates)), problem.lower, problem.upper)
+        x = optax.tree.add(x, updates).clip(problem.lower, problem.upper)
         try:
             trial = problem.evaluate(x)
         except InputError:
@@ -113,7 +114,7 @@ def _aim(problem: Problem, x: np.ndarray, here: Evaluation, state: ScoringState)
         crosses = np.abs(change) > np.abs(room)
         fraction = np.where(crosses, room / np.where(crosses, change, 1.0), 1.0)
         first = fraction[common].min(initial=1.0)
-        step = np.clip(step + first * change, least, most)
+        step = np.minimum(np.maximum(step + first * change, least), most)
         pinned = pinned | (crosses & (fraction <= first))
         pull = score - curvature_times(step)
         if not crosses.any():

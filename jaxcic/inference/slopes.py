@@ -14,7 +14,7 @@ from jaxcic.data.histogram import Histogram
 from jaxcic.likelihood import readout_of
 from jaxcic.models.grid import Grid, Readout, Window, place, power_of_two
 from jaxcic.models.planner import Planner
-from jaxcic.models.readout import Cells, half_spectrum, normalised, undamped
+from jaxcic.models.readout import Cells, half_spectrum, normalised, undamped, undamping
 from jaxcic.params import HotStages, Params
 
 # The columns of a table of parameters, in electrons, with a row for each group. CIC is Q/P, whose bounds are
@@ -87,7 +87,9 @@ class Slopes:
                 weights,
             )
             here = Window(window.start[groups, None], window.rate)
-            block = self._block(groups, np.asarray(damped)[:, : groups.stop - first], here)
+            # XLA works in the background until its result is read.
+            undo = undamping(np, grid.size, here, readout, hist.counts.shape[1])
+            block = self._block(groups, np.asarray(damped)[:, : groups.stop - first], undo)
             if rows >= len(table):
                 self._latest = table, block
             yield block
@@ -107,9 +109,9 @@ class Slopes:
         self._grid = self._planner.familiar([params], purpose, hot)
         return self._grid, place(np, self._grid, params, readout, hot)[0]
 
-    def _block(self, groups: slice, damped: np.ndarray, window: Window) -> Block:
+    def _block(self, groups: slice, damped: np.ndarray, undo: tuple[Any, Any]) -> Block:
         hist, readout = self._hist, self._planner.readout
-        linear = undamped(np, damped, window, readout, hist.counts.shape[1])
+        linear = undamped(np, damped, undo, readout)
         cells, total = normalised(np, Cells(*(part[0] for part in linear)), readout)
         probabilities = np.concatenate(cells, axis=1)
         slopes = np.concatenate([part[1:] for part in linear], axis=2)

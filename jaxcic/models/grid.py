@@ -140,13 +140,14 @@ def place(
 ) -> tuple[Window, Any]:
     """The window for these parameters, and whether `grid` covers them."""
     where = reach(xp, grid.model, grid.stages, params, readout, hot)
-    return Window(where.start, damping(xp, where, grid.size)), covers(xp, grid, where, params, readout)
+    rate = damping(xp, where, grid.size)
+    covered = holds_bins(where, rate, readout, grid.size) & holds_spectrum(xp, grid, where, params, readout)
+    return Window(where.start, rate), covered
 
 
-def covers(xp: ModuleType, grid: Grid, where: Reach, params: Params, readout: Readout) -> Any:
-    """Whether `grid` gives this model to full accuracy."""
-    covered = holds_bins(where, damping(xp, where, grid.size), readout, grid.size)
-    covered &= where.bandwidth.max() <= 2 * np.pi * grid.frequencies / grid.size
+def holds_spectrum(xp: ModuleType, grid: Grid, where: Reach, params: Params, readout: Readout) -> Any:
+    """Whether `grid` has the frequencies and terms that this model needs, and its fast paths are accurate."""
+    covered = where.bandwidth.max() <= 2 * np.pi * grid.frequencies / grid.size
     if grid.model == "paper":
         covered &= (params.gain >= MIN_PAPER_GAIN * (1 - 1e-9)) & (poisson_terms(xp, params) <= grid.terms)
     if grid.model == "exact" and not grid.direct:

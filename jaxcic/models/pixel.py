@@ -16,7 +16,7 @@ from jaxcic.models.grid import (
     Grid,
     Reach,
     Readout,
-    covers,
+    holds_spectrum,
     damping,
     poisson_terms,
     reach,
@@ -79,7 +79,7 @@ def holds(grid: Grid, params: Params, e_per_dn: Any) -> Array:
     possible = (jnp.min(params.flux) >= 0) & (params.read_noise > 0) & (probability <= 1)
     possible &= (params.register_cic >= 0) & (params.register_cic <= probability * (1 + 1e-9))
     roomy = (damping(jnp, where, grid.size) == 0) & (poisson_terms(jnp, params) <= grid.terms)
-    return possible & roomy & covers(jnp, grid, where, params, readout)
+    return possible & roomy & holds_spectrum(jnp, grid, where, params, readout)
 
 
 @partial(jax.jit, static_argnums=0)

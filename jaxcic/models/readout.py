@@ -74,18 +74,23 @@ def half_spectrum(
     return folded(spectrum, grid)
 
 
-def undamped(xp: ModuleType, damped: Any, window: Window, readout: Readout, length: int) -> Cells:
-    """Undo the damping, for the first `length` bins. `above` is short of a probability by 1.
+def undamping(xp: ModuleType, size: int, window: Window, readout: Readout, length: int) -> tuple[Any, Any]:
+    """Weights that undo the damping: for the first `length` bins, and for the sum of all below them."""
+    # The FFT is periodic; each of its points stands for the one bin that lies in the window.
+    index = xp.arange(size, dtype=float)
+    position = index - size * xp.floor((index - window.start) * (1 / size) + 0.25 / size)
+    weight = xp.exp(window.rate * (position - window.start))
+    is_bin = (position[:, :length] == index[:length]) & (index[:length] < readout.bins)
+    return xp.where(is_bin, weight[:, :length], 0.0), xp.where(position < 0, weight, 0.0)
+
+
+def undamped(xp: ModuleType, damped: Any, weights: tuple[Any, Any], readout: Readout) -> Cells:
+    """The cells, given the FFT's result and `undamping`. `above` is short of a probability by 1.
 
     It is linear, and `damped` may have leading axes, so it serves for derivatives too.
     """
-    size = damped.shape[-1]
-    # The FFT is periodic; each of its points stands for the one bin that lies in the window.
-    index = xp.arange(size, dtype=float)
-    position = index - size * xp.floor((index - window.start) / size)
-    weight = xp.where(position < readout.bins, xp.exp(window.rate * (position - window.start)), 0.0)
-    bins = damped[..., :length] * xp.where(position == index, weight, 0.0)[:, :length]
-    below = xp.vecdot(damped, xp.where(position < 0, weight, 0.0))[..., None]
+    bins = damped[..., : weights[0].shape[1]] * weights[0]
+    below = xp.vecdot(damped, weights[1])[..., None]
     above = -below - bins.sum(axis=-1, keepdims=True)
     return Cells(xp.where(readout.cut_below, 0.0, below), bins, xp.where(readout.cut_above, 0.0, above))
 
