@@ -34,7 +34,8 @@ def fixed_in_electrons(
         if name in fixed or {name, *fixed} >= {"register_cic", "cic_ratio"}:
             raise InputError(f"{name} is fixed twice, under two names")
         fixed[name] = value
-    _check_values(fixed, model, e_per_dn or ASSUMED_E_PER_DN, stages)
+    if fixed:
+        _check_values(fixed, model, e_per_dn or ASSUMED_E_PER_DN, stages)
     if model == "standard":
         if fixed.pop("cic_ratio", 0.0) or fixed.get("register_cic"):
             raise InputError("the standard model has no register CIC; use the exact or the paper model")

@@ -19,6 +19,8 @@ class Layout:
         self.size = len(uses)
         self.shared = np.flatnonzero(uses > 1)
         self.is_own = uses[index] == 1
+        self.own_pairs = self.is_own[:, :, None] * self.is_own[:, None, :] * 1.0
+        self.identity = np.eye(index.shape[1])
         self.to_shared = (index[..., None] == self.shared).astype(float)
 
     def total(self, per_group: np.ndarray) -> np.ndarray:
@@ -30,32 +32,36 @@ class Covariance:
 
     def __init__(self, layout: Layout, blocks: np.ndarray, free: np.ndarray) -> None:
         self._layout = layout
-        diagonal = layout.total(np.einsum("gkk->gk", blocks))
+        diagonal = layout.total(blocks.diagonal(axis1=1, axis2=2))
         self.informed = free & (diagonal > 0)
         self._scale = self.informed / np.sqrt(np.where(self.informed, diagonal, 1.0))
         padding = np.where(self.informed, _RIDGE, 1.0)
         scale, own = self._scale[layout.index], layout.is_own
-        scaled = blocks * scale[:, :, None] * scale[:, None, :]
-        own_padding = np.where(own, padding[layout.index], 1.0)[:, :, None] * np.eye(own.shape[1])
-        self._own = (
-            np.linalg.inv(scaled * (own[:, :, None] & own[:, None, :]) + own_padding) * own[:, :, None]
-        )
-        to_shared = scaled @ layout.to_shared
-        # How each group's parameters move when a shared one does, its own ones following to their optimum.
-        self._response = layout.to_shared - self._own @ to_shared
-        schur = np.einsum("gks,gkt->st", self._response, to_shared) + np.diag(padding[layout.shared])
-        self._shared = np.linalg.inv(schur)
+        scaled = blocks * (scale[:, :, None] * scale[:, None, :])
+        own_padding = np.where(own, padding[layout.index], 1.0)[:, :, None] * layout.identity
+        self._own = np.linalg.inv(scaled * layout.own_pairs + own_padding) * layout.own_pairs
+        if layout.shared.size:
+            to_shared = scaled @ layout.to_shared
+            # How each group's parameters move when a shared one does, its own following to their optimum.
+            self._response = layout.to_shared - self._own @ to_shared
+            schur = np.einsum("gks,gkt->st", self._response, to_shared) + np.diag(padding[layout.shared])
+            self._shared = np.linalg.inv(schur)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """The covariance matrix times `vectors`, of shape (size, columns)."""
         layout, scaled = self._layout, vectors * self._scale[:, None]
         own = scaled[layout.index] * layout.is_own[:, :, None]
-        shared = self._shared @ (scaled[layout.shared] + np.einsum("gks,gkc->sc", self._response, own))
-        scaled[layout.index] = self._own @ own + self._response @ shared
+        result = self._own @ own
+        if layout.shared.size:
+            pull = scaled[layout.shared] + np.einsum("gks,gkc->sc", self._response, own)
+            result += self._response @ (self._shared @ pull)
+        scaled[layout.index] = result
         return scaled * self._scale[:, None]
 
     def variances(self) -> np.ndarray:
+        each = self._own.diagonal(axis1=1, axis2=2)
+        if self._layout.shared.size:
+            each = each + np.vecdot(self._response @ self._shared, self._response)
         result = np.empty(self._layout.size)
-        through_shared = ((self._response @ self._shared) * self._response).sum(axis=-1)
-        result[self._layout.index] = np.einsum("gkk->gk", self._own) + through_shared
+        result[self._layout.index] = each
         return result * self._scale**2
