@@ -15,6 +15,7 @@ import jaxcic
 from jaxcic import Histogram, InputError, Likelihood, Params
 from jaxcic.inference import slopes
 from jaxcic.inference.information import Covariance, Layout
+from jaxcic.inference.problem import DataSet, Problem
 
 TRUTH = Params(bias=1600.0, read_noise=40.0, register_cic=1e-4, gain=300.0, flux=0.05)
 # Some hundred estimates are compared with their truth, so one beyond this has a chance under 1 %.
@@ -80,6 +81,20 @@ def test_maximum_and_errors_agree_with_a_general_optimiser(float64):
     # A tenth of an error along any direction costs a hundredth of a half, give or take the sampling noise.
     curvatures = [(cost(0.1 * z) + cost(-0.1 * z)) / 0.01 for z in np.eye(5)]
     np.testing.assert_allclose(curvatures, 1, atol=0.2)
+
+
+@pytest.mark.parametrize("options", [{}, {"range": (97, 150)}, {"range": (99, None)}, {"saturation": 130}])
+def test_the_fits_score_is_the_likelihoods_gradient(options, float64):
+    hist = Histogram.from_frames(frames(1, 3).clip(98 if "saturation" in options else None), 16.0, **options)
+    problem, point = Problem([DataSet(hist, {})], "exact", 604), TRUTH._replace(gain=280.0, bias=1602.0)
+    x, likelihood = problem.vector([point]), Likelihood(hist)
+    here = problem.evaluate(x)
+    assert here.value == pytest.approx(float(likelihood(problem.params(x)[0])), rel=1e-12)
+    for entry, step in enumerate(np.diag([0.01] * 4 + [1e-5, 0.05, 1e-5])):
+        moved = [likelihood(problem.params(x + n * step)[0]) for n in (-2, -1, 1, 2)]
+        assert here.score[entry] == pytest.approx(
+            np.dot(moved, [1, -8, 8, -1]) / (12 * step[entry]), rel=1e-6
+        )
 
 
 def test_each_frame_has_its_own_bias():
