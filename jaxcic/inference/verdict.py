@@ -55,9 +55,15 @@ def _relative_error(estimate: Estimate) -> float:
 
 
 def _plainly_multiplied(result: FitResult) -> bool:
+    """Whether the fit of read noise alone can be spared, because it could not compete."""
     gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
-    precise = _relative_error(gain) < 0.1 and _relative_error(flux) < 0.2
-    return result.converged and precise and gain.value > 2 * noise.value
+    hist = result.histogram
+    assert hist is not None
+    if result.converged and _relative_error(gain) < 0.1 and _relative_error(flux) < 0.2:
+        return gain.value > 2 * noise.value
+    level = (result.frames["bias_dn"].max() + 8 * noise.value - hist.first) / hist.step
+    far = hist.counts[:, max(int(level) + 1, 0) :].sum()
+    return flux.value < 1 and gain.value > 3 * noise.value and far >= 20
 
 
 def _why_not_multiplied(result: FitResult, plain: FitResult) -> str | None:
