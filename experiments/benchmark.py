@@ -1,7 +1,7 @@
 """Speed and memory, as ratios within one run: against np.bincount, against emccd-detect, and with more files.
 
 Run it on a quiet machine. Times are medians by the clock on the wall, and first calls have no cache of
-compiled code. The peer needs `pip install 'jaxcic[benchmark]'`.
+compiled code. The peer needs `pip install '.[benchmark]'`.
 """
 
 import argparse
@@ -206,7 +206,7 @@ class Benchmark:
 
 def _has_peer() -> bool:
     if find_spec("emccd_detect") is None:
-        print("Skipping the peer: emccd-detect is absent. Install it with pip install 'jaxcic[benchmark]'.")
+        print("Skipping the peer: emccd-detect is absent. Install it with pip install '.[benchmark]'.")
         return False
     return True
 
