@@ -124,8 +124,8 @@ def damping(xp: ModuleType, where: Reach, size: int) -> Any:
     depth = xp.maximum(xp.sqrt(room) - xp.sqrt(where.events), 0) ** 2
     # Rare events have a fainter tail, but the derivative in their rate does not.
     depth = xp.where(room > 0, depth - xp.log(xp.minimum(where.events + 1e-3, 1.0)), 0.0)
-    # What does wrap round is spread over a gain's width of bins.
-    depth = depth + xp.log(xp.minimum(xp.maximum(where.gain, 1.0), 100.0))
+    # What does wrap round is spread over a gain's width, so a wide tail leaves less in each bin.
+    depth = depth + xp.log(xp.minimum(xp.maximum(where.gain / 20, 1.0), 100.0))
     return xp.maximum(_DEPTH - depth, 0).max() / size
 
 

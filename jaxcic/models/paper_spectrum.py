@@ -40,7 +40,7 @@ def register_transform(t: Array, params: Params, stages: int, *, direct: bool = 
         return odds * (pole * power - (power - power_at_zero) * (inverse_s / z0) - at_zero)
 
     nodes, weights = (np.arange(1.0, stages + 1), np.ones(stages)) if direct else _stage_quadrature(stages)
-    if t.size <= 2 * NODES:
+    if t.size <= NODES["paper"] + 1:
         total = 1 + (weights[:, None] * jax.vmap(term)(jnp.asarray(nodes))).sum(axis=0)
     else:
         add = jax.checkpoint(lambda total, node: (total + node[1] * term(node[0]), None))

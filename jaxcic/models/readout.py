@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxcic.models import exact, paper_spectrum, standard
 from jaxcic.models.grid import BLOCK, Grid, Readout, Window
-from jaxcic.models.interpolation import frequency_interpolation
+from jaxcic.models.interpolation import NODES, frequency_interpolation
 from jaxcic.params import HotStages, Params
 
 # An outlier component, a little above the FFT's round-off, that keeps every logarithm finite.
@@ -55,7 +55,7 @@ def half_spectrum(
         def smooth(function: Callable[[Array], Array]) -> Array:
             if not grid.interpolate:
                 return function(laplace_variable(index) / readout.width)
-            nodes, matrix = frequency_interpolation(grid.frequencies)
+            nodes, matrix = frequency_interpolation(grid.frequencies, NODES[grid.model])
             values = function(laplace_variable(nodes) / readout.width)
             return jax.lax.complex(*(jnp.stack([values.real, values.imag]) @ matrix))
 

@@ -126,7 +126,10 @@ def test_saving_and_printing(comparison, tmp_path):
     assert comparison._repr_html_().count("<table>") == 3
     assert jaxcic.FitResult.from_dict(comparison.to_dict()["fits"][0]).params == comparison.best.params
     comparison.best.save(tmp_path / "fit.json")
-    for name, message in (("fit.json", "not a jaxcic comparison"), ("absent.json", "No such file")):
+    for name, message in (
+        ("fit.json", "not a jaxcic result of the kind needed"),
+        ("absent.json", "No such file"),
+    ):
         with pytest.raises(jaxcic.InputError, match=f"{name}.*{message}"):
             jaxcic.Comparison.load(tmp_path / name)
 

@@ -1,5 +1,7 @@
 """The three models against enumeration, direct formulas and the simulator."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,8 @@ from jaxcic.data.histogram import OFFSET_NODES
 from jaxcic.inference.goodness import merged_starts
 from jaxcic.models import paper_spectrum, register
 from jaxcic.models.exact import register_terms
-from jaxcic.models.interpolation import frequency_interpolation
+from jaxcic.models.grid import Grid
+from jaxcic.models.interpolation import NODES, frequency_interpolation
 from jaxcic.models.readout import BIN_FLOOR
 from tests.core.bins import enumerated_pmf, flat_histogram, read_out
 
@@ -153,7 +156,7 @@ def _register_three_ways(t, nodes, gain, rate):
 @pytest.mark.parametrize("gain", [2.0, 100.0, 10_000.0])
 @pytest.mark.parametrize("ratio", [1e-7, 0.05, 1.0])
 def test_paper_quadrature_and_interpolation_equal_the_full_sum(gain, ratio):
-    nodes, matrix = frequency_interpolation(256)
+    nodes, matrix = frequency_interpolation(256, NODES["paper"])
     # The coarsest spacing that a grid can have: its window spans at least 25 gains, or is damped.
     spacing = 1j * min(2 * np.pi / (25 * gain), np.pi / 256)
     for t_step, damping in ((spacing, 0.0), (1j * np.pi / 256, 32 / 512)):
@@ -163,6 +166,35 @@ def test_paper_quadrature_and_interpolation_equal_the_full_sum(gain, ratio):
         scale = np.abs(direct).max(axis=0)
         assert (np.abs(quadrature - direct) / scale).max() < 1e-11
         assert (np.abs(matrix.T @ at_nodes - direct) / scale).max() < 1e-11
+
+
+@jax.jit
+def _bins_with_slopes(likelihood, point):
+    def bins(vector):
+        return likelihood.probabilities(Params(*vector))[0]
+
+    return bins(point), jax.jacfwd(bins)(point) * point
+
+
+@pytest.mark.parametrize("model", ["exact", "paper"])
+def test_fast_paths_equal_the_direct_ones_in_every_bin_that_can_hold_data(model):
+    compared = 0
+    for gain, flux, ratio in itertools.product([20.0, 300.0, 10_000.0], [1e-4, 0.5, 3.0], [1e-6, 0.05, 1.0]):
+        k = max(gain / 30, 2.0)
+        point = Params(k, 3 * k, ratio * (gain ** (1 / 604) - 1), gain, flux)
+        likelihood = Likelihood(flat_histogram(-30, 1200, k), model)
+        grid = Grid(model, 604, 4096, 2048, terms=32 * (model == "paper"))
+        fast, direct = (
+            _bins_with_slopes(likelihood._pinned_to(each), jnp.array(point))
+            for each in (grid._replace(interpolate=True), grid._replace(direct=model == "exact"))
+        )
+        # One pixel in a hundred frames of 1024×1024.
+        used = np.asarray(direct[0]) > 1e-8
+        np.testing.assert_allclose(fast[0][used], direct[0][used], rtol=1e-8)
+        scale = np.maximum(direct[0][:, None], np.abs(direct[1]))
+        assert (np.abs(fast[1] - direct[1]) / scale)[used].max() < 1e-8, point
+        compared += used.sum()
+    assert compared > 5000
 
 
 def test_leftover_offsets_shift_the_distribution():
