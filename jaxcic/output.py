@@ -1,7 +1,9 @@
-"""Output files: whole or not at all, and never over an input."""
+"""Output files: whole or not at all, and never over an input or a camera's frames."""
 
+import gzip
 import os
 import secrets
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +11,21 @@ from pathlib import Path
 from jaxcic.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+_CAMERA_ENDINGS = (
+    ".fits",
+    ".fit",
+    ".fts",
+    ".fz",
+    ".tif",
+    ".tiff",
+    ".sif",
+    ".spe",
+    ".nd2",
+    ".mat",
+    ".h5",
+    ".hdf5",
+)
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
@@ -20,6 +37,22 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
         raise InputError(f"{target}: the folder {target.parent} does not exist")
     if target.exists() and any(Path(source).exists() and target.samefile(source) for source in inputs):
         raise InputError(f"{target}: is an input file and will not be overwritten; choose another name")
+    # A forgotten name, as in `--json *.fits`, makes the first of the frames the output.
+    if _holds_camera_data(target):
+        raise InputError(
+            f"{target}: holds frames that jaxcic did not write; choose another name, or delete it"
+        )
+
+
+def _holds_camera_data(path: Path) -> bool:
+    name = path.name.lower()
+    if not (name.removesuffix(".gz").endswith(_CAMERA_ENDINGS) and path.is_file() and path.stat().st_size):
+        return False
+    try:
+        with gzip.open(path) if name.endswith(".gz") else path.open("rb") as stream:
+            return b"CREATOR = 'jaxcic " not in stream.read(2880)
+    except (OSError, EOFError, zlib.error):
+        return True
 
 
 @contextmanager

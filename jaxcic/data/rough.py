@@ -108,10 +108,10 @@ def _split_tail(
 ) -> tuple[float, float, float]:
     """Share the tail between flux and register charge, whose density is (Q/P)·exp(−x/g)/x."""
     first = int(np.ceil(level))
-    edges = centre + (first - centre) * (3 * (len(cumulative) - centre) / (first - centre)) ** (
+    levels = centre + (first - centre) * (3 * (len(cumulative) - centre) / (first - centre)) ** (
         np.arange(60) / 59
     )
-    edges = edges.round().astype(int)
+    edges = levels.round().astype(int)
     edges = edges[np.diff(edges, prepend=-1) > 0]
     observed = np.diff(cumulative.take(edges - 1, mode="clip"))
     x, width = (edges[1:] + edges[:-1] - 1) / 2 - centre, np.diff(edges) * cumulative[-1]

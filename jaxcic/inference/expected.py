@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcic.data.histogram import Histogram
 from jaxcic.errors import InputError
 from jaxcic.inference.problem import DataSet, Problem
 from jaxcic.inference.result import FitResult, working_params
+from jaxcic.likelihood import readout_of
+from jaxcic.models.exact import log_poisson
 from jaxcic.params import HotStages, Params
 
 
@@ -34,10 +37,16 @@ def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
     whole = replace(hist, cut_below=False, cut_above=False)
     total = _probabilities(whole, result, params)
     pixels = hist.group_pixels / (total.sum(axis=1) if hist.cut_below or hist.cut_above else 1.0)
-    unlit = pixels * np.exp(-params.flux)
+    # With deferred charge, a neighbour's electrons reach the pixel too.
+    readout = readout_of(DataSet(whole, {}).working, result.model, np.ndim(params.flux) > 0)
+    sources = 1 if readout.deferred is None else 2
+    with jax.enable_x64(True):
+        unlit = pixels * np.exp(
+            np.asarray(log_poisson(jnp.asarray(sources), params, readout.signal_variance))
+        )
     no_flux = unlit @ _probabilities(whole, result, params._replace(flux=0.0))
     empty = unlit @ _probabilities(whole, result, params._replace(flux=0.0, register_cic=0.0))
-    empty *= (1 - params.register_cic) ** result.stages
+    empty *= (1 - params.register_cic) ** (sources * result.stages)
     return {
         "no charge": empty,
         "register CIC only": no_flux - empty,

@@ -36,7 +36,8 @@ def without_gain(plain: FitResult, reason: str) -> FitResult:
     """A fit of read noise alone, with every parameter of the multiplication marked unknown."""
     unknown = dict.fromkeys(_MULTIPLICATION, Estimate(np.nan, np.nan))
     message = (
-        f"no multiplication measurable: {reason}. Only bias and read noise are given. "
+        f"no multiplication measurable: {reason}. "
+        "Only bias and read noise are given, and they include any signal. "
         "If these frames are lit, take those two from darks: --fix bias_dn=… --fix read_noise_dn=…"
     )
     blank = np.where(np.outer(*[np.arange(5) < 2] * 2), 0.0, np.nan)

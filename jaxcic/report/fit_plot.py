@@ -48,6 +48,7 @@ def plot_fit(
     if np.isfinite(result.parameters["gain_dn"].value):
         for (name, part), (colour, style) in zip(expected_parts(result).items(), _PART_STYLES, strict=True):
             if part.max() > least * hist.step:
+                name += ", or a neighbour's" * bool(result.deferred and "electron" in name)
                 top.plot(x, np.maximum(part / hist.step, 1e-30), style, color=colour, lw=1.2, label=name)
 
     top.set(yscale="log", ylim=(least, 3 * (observed * per_dn).max()), ylabel="pixels per DN")

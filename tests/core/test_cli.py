@@ -98,6 +98,7 @@ def test_gaussian_frames_labelled_gain_300_exit_with_1(darks, tmp_path):
         ("darks.fits --e-per-dn -2", "positive"),
         ("darks.fits --json darks.fits", "will not be overwritten"),
         ("darks.fits --json link.json", "will not be overwritten"),
+        ("--json darks.fits nan.npy", "jaxcic did not write"),
         ("darks.fits --json out --report out", "two outputs"),
         ("darks.fits --json nowhere/out.json", "does not exist"),
         ("darks.fits --plot out.doc", "must end in"),
@@ -113,6 +114,12 @@ def test_bad_input_exits_with_2_and_changes_nothing(darks, tmp_path, arguments, 
     outcome = run("fit", *arguments.split())
     assert outcome.exit_code == 2 and message in outcome.stderr and not outcome.stdout
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_simulate_replaces_its_own_frames_but_not_a_cameras(darks):
+    assert [run("simulate", "own.fits.gz", "--shape", "8,8").exit_code for _ in range(2)] == [0, 0]
+    assert run("simulate", darks, "--shape", "8,8").exit_code == 2
+    assert np.array_equal(fits.getdata(darks), FRAME)
 
 
 class Page(HTMLParser):

@@ -14,6 +14,7 @@ from scipy.stats import norm
 import jaxcic
 from jaxcic import Histogram, InputError, Likelihood, Params
 from jaxcic.inference import slopes
+from jaxcic.inference.expected import expected_counts, expected_parts
 from jaxcic.inference.information import Covariance, Layout
 from jaxcic.inference.problem import DataSet, Problem
 
@@ -232,6 +233,14 @@ def test_many_frames_in_blocks_equal_their_sum():
     single, many = jaxcic.fit(one), jaxcic.fit(Histogram.merge([one] * 70))
     assert many.log_likelihood == pytest.approx(70 * single.log_likelihood, abs=70e-4)
     assert many.errors.gain == pytest.approx(single.errors.gain / np.sqrt(70), rel=1e-2)
+
+
+@pytest.mark.parametrize("effects", [{}, {"deferred": 0.05}, {"signal_variance": 0.3}])
+def test_the_plotted_parts_are_positive_and_add_up(effects):
+    result = jaxcic.fit(replace(Histogram.from_frames(frames(), 16.0, range=(96, 180)), **effects))
+    parts = np.array(list(expected_parts(result).values()))
+    assert parts.min() > -1e-6
+    np.testing.assert_allclose(parts.sum(axis=0), expected_counts(result), rtol=1e-8)
 
 
 def test_schur_complement_equals_the_dense_inverse():
