@@ -198,7 +198,9 @@ class Benchmark:
             name = name.replace("many / few", f"{self.counts[1]} / {self.counts[0]}")
             if above in self.figures and below in self.figures:
                 ratio = self.figures[above] / self.figures[below]
-                rows.append([name, f"{ratio:.3g}", f"{most:g}", "yes" if ratio <= most else "NO"])
+                # The targets are for the reference frame, which a quick run does not use.
+                met = "" if self.quick else "yes" if ratio <= most else "NO"
+                rows.append([name, f"{ratio:.3g}", f"{most:g}", met])
             else:
                 rows.append([name, "not measured", f"{most:g}", ""])
         return rows
