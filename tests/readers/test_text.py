@@ -87,6 +87,12 @@ def test_spellings_of_one_histogram(text_file, text):
     np.testing.assert_array_equal(open_source(text_file(text)).table, [[99, 100, 104], [1200, 1071418, 3]])
 
 
+@pytest.mark.parametrize("cell", ['"1,151"', "1.151"])
+def test_counts_are_whole_so_their_marks_group_thousands(text_file, cell):
+    source = open_source(text_file(f"value,count\n99,654\n100,{cell}\n101,3"))
+    np.testing.assert_array_equal(source.table, [[99, 100, 101], [654, 1151, 3]])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -33,7 +33,7 @@ def read(path: Path, options: ReadOptions) -> Stack | Source:
     is_solis = any(label in settings for label in _SOLIS_LABELS)
     columns = _named_histogram_columns(table)
     if columns and not is_solis:
-        return _histogram(path, table, table.numbers(columns), columns)
+        return _histogram(path, table, table.numbers(columns, counts=columns[1]), columns)
     labelled = width > _NARROW and not table.numeric[0]
     values = table.numbers(range(labelled, width))
     if width > 1 and (is_solis or (width > 2 and path.name.casefold().endswith((".asc", ".asc.gz")))):

@@ -26,10 +26,13 @@ def is_number(cell: str) -> bool:
     return any(spelling.fullmatch(cell) for spelling in _SPELLINGS.values())
 
 
-def number_reader(cells: Iterable[tuple[int, str]], delimiter: str | None) -> Callable[[str], float]:
+def number_reader(
+    cells: Iterable[tuple[int, str]], delimiter: str | None, counts: Iterable[str] = ()
+) -> Callable[[str], float]:
     """The function that reads a file's cells, given all of them with their line numbers.
 
     One cell that can be read only one way, such as 0,5 or 1.071.418, settles the decimal mark of the file.
+    Failing that, so does 1,151 among a histogram's `counts`, which are whole.
     """
     proof: dict[str, tuple[int, str]] = {}
     doubtful: dict[str, tuple[int, str]] = {}
@@ -51,6 +54,10 @@ def number_reader(cells: Iterable[tuple[int, str]], delimiter: str | None) -> Ca
         raise InputError(
             f"line {line} has {cell!r} and line {other_line} has {other!r}: use one decimal mark throughout"
         )
+    if not proof and len(doubtful) == 1 and bare_small and not bare_large:
+        ((mark, first),) = doubtful.items()
+        if any(mark in cell and not cell.endswith("000") for cell in counts):
+            proof["," if mark == "." else "."] = first
     # 1.234 is an ordinary decimal, unless the file otherwise looks as if its thousands were grouped.
     point_in_doubt = "." in doubtful and not bare_large and (delimiter == ";" or bare_small)
     if not proof and ("," in doubtful or point_in_doubt):

@@ -47,13 +47,17 @@ class Table:
     remarks: list[str]
     notes: tuple[str, ...]
 
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        """The chosen columns as float64, of shape (rows, columns), with NaN for missing values."""
+    def numbers(self, columns: Sequence[int], counts: int | None = None) -> np.ndarray:
+        """The chosen columns as float64, of shape (rows, columns), with NaN for missing values.
+
+        `counts` is a column known to hold whole numbers.
+        """
         plain = self._plain_numbers()
         if plain is not None:
             return plain[:, columns]
         cells = ((line, cell) for line, row in self._cells(columns) for cell in row)
-        convert = number_reader(cells, self.delimiter)
+        whole = () if counts is None else (row[0] for _, row in self._cells([counts]))
+        convert = number_reader(cells, self.delimiter, whole)
         values = np.fromiter((convert(cell) for _, row in self._cells(columns) for cell in row), np.float64)
         return values.reshape(len(self.rows), len(columns))
 
