@@ -79,7 +79,7 @@ def input_files(files: Sequence[str], data: dict[str, Any]) -> list[Path]:
 def check_outputs(inputs: Iterable[Any], *paths: str | None, plot_path: str | None = None) -> None:
     """Before any work, refuse outputs that cannot be written, are inputs, or are the same file."""
     inputs = list(inputs)
-    named = [path for path in (*paths, plot_path) if path not in (None, "-") and path is not None]
+    named = [path for path in (*paths, plot_path) if path is not None and path != "-"]
     for number, path in enumerate(named):
         check_output(path, inputs)
         if any(Path(path).resolve() == Path(other).resolve() for other in named[:number]):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcic.data.histogram import Histogram
 from jaxcic.errors import InputError
 from jaxcic.inference.comparison import ComparedFit, Comparison, RatioTest, label
-from jaxcic.inference.fit import as_histogram, described, fit
+from jaxcic.inference.fit import as_histogram, described, fit, naming_files
 from jaxcic.inference.fixing import fixed_in_electrons
 from jaxcic.inference.interval import Interval
 from jaxcic.inference.nested import Nested, Variant, fit_variants, has_gain, variants
@@ -104,10 +104,8 @@ def _checked_models(models: Sequence[str]) -> list[str]:
 
 def _lead(hist: Histogram, model: str, fix: Mapping[str, float], stages: int) -> FitResult:
     """The freest fit that finds a gain. It alone decides whether a tail was cut off, for all the others."""
-    try:
+    with naming_files(hist):
         fixed_in_electrons(fix, model, hist.e_per_dn, stages)
-    except InputError as error:
-        raise InputError(f"{described(hist)}{error}") from error
     for variant in variants("standard", fix):
         result = fit(hist, model, fix=variant.fix(fix), stages=stages)
         if has_gain(result):

@@ -10,9 +10,10 @@ from jaxcic.data.histogram import Histogram
 from jaxcic.errors import InputError
 from jaxcic.inference.problem import DataSet, Problem
 from jaxcic.inference.result import FitResult, working_params
+from jaxcic.inference.slopes import FLUX
 from jaxcic.likelihood import readout_of
 from jaxcic.models.exact import log_poisson
-from jaxcic.params import HotStages, Params
+from jaxcic.params import Params
 
 
 def fitted_histogram(result: FitResult) -> Histogram:
@@ -21,13 +22,11 @@ def fitted_histogram(result: FitResult) -> Histogram:
     return result.histogram
 
 
-def expected_counts(
-    result: FitResult, params: Params | None = None, hot: HotStages | None = None
-) -> np.ndarray:
+def expected_counts(result: FitResult, params: Params | None = None) -> np.ndarray:
     """Expected counts in each bin, at the estimates or at `params` (electrons at `working_e_per_dn`)."""
     hist = fitted_histogram(result)
     point = working_params(result, per_frame=True) if params is None else params
-    return hist.group_pixels @ _probabilities(hist, result, point, hot)
+    return hist.group_pixels @ _probabilities(hist, result, point)
 
 
 def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
@@ -54,15 +53,10 @@ def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
     }
 
 
-def _probabilities(
-    hist: Histogram, result: FitResult, params: Params, hot: HotStages | None = None
-) -> np.ndarray:
+def _probabilities(hist: Histogram, result: FitResult, params: Params) -> np.ndarray:
     # Through `Problem`, whose kernel the fit has already compiled.
-    per_group = [Params._fields.index("flux")] * (np.ndim(params.flux) > 0)
-    hot_stages = 0 if hot is None else len(hot.stage)
-    problem = Problem(
-        [DataSet(hist, {})], result.model, result.stages, per_group=per_group, hot_stages=hot_stages
-    )
+    per_group = [FLUX] * (np.ndim(params.flux) > 0)
+    problem = Problem([DataSet(hist, {})], result.model, result.stages, per_group=per_group)
     with jax.enable_x64(True):
-        blocks = problem.blocks(problem.vector([params], hot))
+        blocks = problem.blocks(problem.vector([params]))
         return np.concatenate([block.probabilities[:, 1:-1] for block in blocks])

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -49,13 +50,9 @@ def fit(
     check_model(model)
     check_stages(stages)
     hist = as_histogram(data, e_per_dn, **options)
-    try:
-        with jax.enable_x64(True):
-            result = _fit(
-                DataSet(hist, fixed_in_electrons(fix, model, hist.e_per_dn, stages)), model, int(stages)
-            )
-    except InputError as error:
-        raise InputError(f"{described(hist)}{error}") from error
+    with naming_files(hist), jax.enable_x64(True):
+        fixed = fixed_in_electrons(fix, model, hist.e_per_dn, stages)
+        result = _fit(DataSet(hist, fixed), model, int(stages))
     asked = {
         "model": model,
         "stages": int(stages),
@@ -86,6 +83,15 @@ def described(hist: Histogram) -> str:
     """The start of an error message, naming the histogram's files."""
     more = f" and {len(hist.files) - 1} more" if len(hist.files) > 1 else ""
     return f"{hist.files[0]}{more}: " if hist.files else ""
+
+
+@contextmanager
+def naming_files(hist: Histogram) -> Iterator[None]:
+    """Put the histogram's files before the cause of an error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{described(hist)}{error}") from error
 
 
 def starting_points(data: DataSet, model: str, stages: int) -> Iterator[Params]:
@@ -165,26 +171,24 @@ def _allowing_for_cuts(problem: Problem, state: ScoringState) -> tuple[Problem, 
     data = problem.sets[0]
     hist = data.histogram
     filled = np.flatnonzero(hist.counts.any(axis=0))
-    first, last = int(filled[0]), int(filled[-1])
-    below, above = expected_beyond(problem, state.x, first, last)
+    below, above = expected_beyond(problem, state.x, int(filled[0]), int(filled[-1]))
     suspects = {
         "below": below > 4 and not hist.underflow.any(),
         "above": above > 4 and not hist.overflow.any(),
     }
     for side in (side for side, suspect in suspects.items() if suspect):
-        level = hist.values[0] + hist.step * (first if side == "below" else last)
+        first, last = np.flatnonzero(hist.counts.any(axis=0))[[0, -1]]
+        level = hist.values[first if side == "below" else last]
         message = (
             f"the pixels stop abruptly, with none {side} {level:g} DN, so the model was renormalised there"
         )
         if side == "below":
             cut = replace(hist, counts=hist.counts[:, first:], first=level, cut_below=True)
         else:
-            kept = np.flatnonzero(hist.counts.any(axis=0))[-1] + 1
-            cut = replace(hist, counts=hist.counts[:, :kept], cut_above=True)
+            cut = replace(hist, counts=hist.counts[:, : last + 1], cut_above=True)
         cut = replace(cut, findings=(*hist.findings, Finding("cut_tail", 0, message)))
         trial = Problem([replace(data, histogram=cut)], problem.model, problem.stages)
         new = maximise(trial, state.x)
         if new.value - state.value > _CUT_EVIDENCE:
-            first, last = (0, last - first) if side == "below" else (first, last)
             hist, problem, state = cut, trial, new
     return problem, state

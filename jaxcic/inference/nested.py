@@ -13,7 +13,7 @@ from jaxcic.inference.fit import fit_read_noise, starting_points
 from jaxcic.inference.fixing import fixed_in_electrons
 from jaxcic.inference.problem import DataSet, Problem
 from jaxcic.inference.result import FitResult, working_params
-from jaxcic.inference.scoring import ScoringState, maximise
+from jaxcic.inference.scoring import ScoringState, best_of, maximise
 from jaxcic.inference.summary import summarise
 
 _READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
@@ -71,8 +71,8 @@ def fit_variants(
 
     for variant in reversed(states):
         for inner in (state for each, state in states.items() if each.is_within(variant)):
-            if _value(inner) > _value(states[variant]):
-                states[variant] = _at_least(maximise(problems[variant], inner.x), _value(inner))
+            if inner.value > states[variant].value:
+                states[variant] = _at_least(maximise(problems[variant], inner.x), inner.value)
 
     return {each: _judged(problems[each], state, each.fix(fix)) for each, state in states.items()}
 
@@ -93,14 +93,9 @@ def _judged(problem: Problem, state: ScoringState, fix: dict[str, float]) -> Nes
     return Nested(replace(own, valid=False, warnings=warnings), False)
 
 
-def _value(state: ScoringState) -> float:
-    assert state.best is not None
-    return state.best.value
-
-
 def _highest(problem: Problem, starts: list[np.ndarray]) -> ScoringState:
     states = [maximise(problem, np.clip(start, problem.lower, problem.upper)) for start in starts]
-    return max(states, key=lambda state: _value(state) + 0.01 * state.converged)
+    return best_of(states)
 
 
 def _at_least(state: ScoringState, value: float) -> ScoringState:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.inference.fit import described
+from jaxcic.inference.fit import naming_files
 from jaxcic.inference.interval import Interval
 from jaxcic.inference.problem import DataSet, Problem
 from jaxcic.inference.result import UNITS, FitResult, working_e_per_dn, working_params
@@ -41,14 +41,12 @@ def profiles(result: FitResult, names: Iterable[str], level: float = 0.95) -> di
         raise InputError(f"profile takes the result of a fit, not a {type(result).__name__}")
     if result.histogram is None:
         raise InputError("a loaded result holds no pixels; fit the frames again for a profile interval")
-    try:
+    with naming_files(result.histogram):
         routes = {name: _route(result, name) for name in names}
         with jax.enable_x64(True):
             problem, peak = _rebuilt(result)
             searched = {base for base, _ in routes.values()}
             found = {base: _interval(problem, peak, base, float(level)) for base in sorted(searched)}
-    except InputError as error:
-        raise InputError(f"{described(result.histogram)}{error}") from error
     misfit = ("the fit is rejected, so this interval is too narrow",) * result.goodness.rejected
     return {name: _converted(found[base], name, convert, misfit) for name, (base, convert) in routes.items()}
 

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from jaxcic.errors import InputError
 from jaxcic.inference import coordinates
 from jaxcic.inference.expected import fitted_histogram
-from jaxcic.inference.fit import as_histogram, described, fit
+from jaxcic.inference.fit import as_histogram, fit, naming_files
 from jaxcic.inference.fixing import fixed_in_electrons
 from jaxcic.inference.nuts import Stretch, joined
 from jaxcic.inference.posterior import Posterior
@@ -67,13 +67,11 @@ def sample(
         chains=(chains, 1), warmup=(warmup, 50), seed=(seed, 0), draws=(10 if draws is None else draws, 10)
     )
     hist = as_histogram(data, e_per_dn, **options)
-    try:
+    with naming_files(hist):
         fixed = fixed_in_electrons(fix, model, hist.e_per_dn, stages)
         given = checked_priors(priors, fixed, hist.e_per_dn)
         if len(set(map(column_of, fixed))) == 5:
             raise InputError("every parameter is fixed, so there is nothing to sample")
-    except InputError as error:
-        raise InputError(f"{described(hist)}{error}") from error
     best = fit(hist, model, fix=fix, stages=stages)
     asked = {"chains": int(chains), "draws": draws and int(draws), "warmup": int(warmup), "seed": int(seed)}
     asked = best.provenance["options"] | asked | {"priors": described_priors(priors)}
@@ -87,15 +85,13 @@ def sample(
     with (
         jax.enable_x64(True),
         tqdm(desc="warming up", unit=" draws", disable=not progress, leave=False) as bar,
+        naming_files(hist),
     ):
-        try:
-            estimate = _starting_point(best, fix or {}, priors or {})
-            start = first_coordinates(problem, estimate, given, "register_cic" in (priors or {}))
-            sampler = Sampler(problem.likelihoods[0], given, start, chains, seed, bar.update)
-            sampler.warm_up(warmup)
-            return _draw(sampler, best, draws, bar)
-        except InputError as error:
-            raise InputError(f"{described(hist)}{error}") from error
+        estimate = _starting_point(best, fix or {}, priors or {})
+        start = first_coordinates(problem, estimate, given, "register_cic" in (priors or {}))
+        sampler = Sampler(problem.likelihoods[0], given, start, chains, seed, bar.update)
+        sampler.warm_up(warmup)
+        return _draw(sampler, best, draws, bar)
 
 
 def _check_counts(**counts: tuple[Any, int]) -> None:

@@ -40,7 +40,7 @@ class Slices:
         assert peak.best is not None
         self.problem, self.name = problem, name
         self._entries = np.unique(problem.index[0][:, COLUMNS.get(name, CIC)])
-        self._gain, self._flux, self._cic = (problem.index[0][0, column] for column in (GAIN, FLUX, CIC))
+        self._gain, self._cic = problem.index[0][0, [GAIN, CIC]]
         gradient = means_over_groups(problem, 0)[:, COLUMNS.get(name, CIC)]
         value = float(gradient @ peak.x)
         self.least, self.most = problem.lower[self._entries[0]], problem.upper[self._entries[0]]
