@@ -127,13 +127,12 @@ def _fit(data: DataSet, model: str, stages: int) -> FitResult:
     solved = _allowing_for_cuts(problem, state)
     if solved[0] is not problem:
         result = summarise(*solved)
-    if (gain_error := _gain_error_along_ridge(*solved, result)) is not None:
-        result = summarise(*solved, gain_error=gain_error)
+    result = with_ridge_error(*solved, result)
     return verdict.judged(result, lambda: fit_read_noise(solved[0].sets[0], model, stages))
 
 
-def _gain_error_along_ridge(problem: Problem, state: ScoringState, result: FitResult) -> float | None:
-    """Half of the longer side of the gain's 2σ profile interval, where the curvature overstates the error.
+def with_ridge_error(problem: Problem, state: ScoringState, result: FitResult) -> FitResult:
+    """Where the curvature overstates the gain's error, take half the longer side of its 2σ profile interval.
 
     A charge made in the first stages looks like flux. So where the flux is near 0, a change in it undoes a
     change in gain to first order, and the curvature vanishes although the gain is well bounded.
@@ -143,10 +142,10 @@ def _gain_error_along_ridge(problem: Problem, state: ScoringState, result: FitRe
     if not (
         flat and state.converged and result.parameters["cic_ratio"].value and gain.value > 2 * noise.value
     ):
-        return None
+        return result
     slices = Slices(problem, state, "gain")
     error = max(abs(interval_end(slices, sign, 2.0)[0] - slices.points[0].held) for sign in (-1, 1)) / 2
-    return error if error < slices.error else None
+    return summarise(problem, state, gain_error=error) if error < slices.error else result
 
 
 def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcic.data.histogram import Histogram
 from jaxcic.inference import verdict
-from jaxcic.inference.fit import fit_read_noise, starting_points
+from jaxcic.inference.fit import fit_read_noise, starting_points, with_ridge_error
 from jaxcic.inference.fixing import fixed_in_electrons
 from jaxcic.inference.problem import DataSet, Problem
 from jaxcic.inference.result import FitResult, working_params
@@ -83,7 +83,7 @@ def has_gain(result: FitResult) -> bool:
 
 def _judged(problem: Problem, state: ScoringState, fix: dict[str, float]) -> Nested:
     data, model, stages = problem.sets[0], problem.model, problem.stages
-    own = summarise(problem, state)
+    own = with_ridge_error(problem, state, summarise(problem, state))
     options = data.histogram.options | {"model": model, "stages": stages, "fix": fix}
     own = replace(own, provenance=own.provenance | {"options": options})
     result = verdict.judged(own, partial(fit_read_noise, data, model, stages))

@@ -68,6 +68,15 @@ def test_paper_recovers_frames_drawn_from_paper(gain, flux, ratio, float64):
     assert_recovered(jaxcic.fit(values, "paper", e_per_dn=e_per_dn), truth)
 
 
+def test_compare_agrees_with_fit_where_the_flux_is_near_zero():
+    truth, e_per_dn, pixels = camera(500.0, 0.003, 0.05)
+    values = jaxcic.simulate(truth, (pixels // 128, 128), e_per_dn=e_per_dn)
+    best = jaxcic.compare(values, e_per_dn=e_per_dn, models=["exact"], level=None).best
+    assert_recovered(best, truth)
+    # Both stop within 0.015 σ of one maximum, and find the profile's ends to 0.004 σ.
+    assert best.errors.gain == pytest.approx(jaxcic.fit(values, e_per_dn=e_per_dn).errors.gain, rel=0.02)
+
+
 def test_maximum_and_errors_agree_with_a_general_optimiser(float64):
     hist = Histogram.from_frames(frames(), 16.0, range=(96, 180))
     result, likelihood = jaxcic.fit(hist), Likelihood(hist)
