@@ -143,15 +143,15 @@ def batching(folder: Path, size: str) -> Figures:
     """Campaigns on one thread and on several, and the fit's kernel over frames in a loop and under `vmap`."""
     import jax
 
-    from jaxcic.inference import slopes
+    from jaxcic.fitting import derivatives
 
     if size == "small":
         stack = jaxcic.simulate(_SMALL_CAMERA, (2 * _BATCH, 128, 128), e_per_dn=REFERENCE_E_PER_DN, seed=0)
     else:
         stack = np.concatenate([_reference_frames(folder)] * 2)
     _write_fits(cube := folder / f"{size}.fits", stack)
-    kernel, run = slopes._damped_with_slopes, partial(jaxcic.campaign, cube, per="frame")
-    with mock.patch.object(slopes, "_damped_with_slopes", wraps=kernel) as spy:
+    kernel, run = derivatives._damped_with_slopes, partial(jaxcic.campaign, cube, per="frame")
+    with mock.patch.object(derivatives, "_damped_with_slopes", wraps=kernel) as spy:
         run(threads=1)
     threads = {count: typical(partial(run, threads=count), 3) / len(stack) for count in (1, 2, 4)}
 

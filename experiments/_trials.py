@@ -8,7 +8,7 @@ from tqdm import trange
 
 from experiments._common import REFERENCE, REFERENCE_E_PER_DN
 from jaxcic.params import DEFAULT_STAGES, Params, stage_probability
-from jaxcic.simulate import simulate
+from jaxcic.simulation import simulate
 
 
 class Camera(NamedTuple):

@@ -9,10 +9,10 @@ import numpy as np
 
 from experiments._common import parser, write_table
 from experiments._trials import FAINT_LIGHT, HIGH_GAIN, LOW_GAIN, Camera, expected_percent, percent
-from jaxcic.inference.compare import compare
-from jaxcic.inference.fit import fit
-from jaxcic.inference.result import UNITS
+from jaxcic.fitting.comparing.models import compare
+from jaxcic.fitting.single import fit
 from jaxcic.report.figures import new_figure, save_figure
+from jaxcic.results.fit_result import UNITS
 
 LEVELS = (0.68, 0.95)
 ALPHAS = (0.1, 0.05, 0.01)

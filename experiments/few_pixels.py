@@ -7,9 +7,9 @@ import numpy as np
 from experiments._common import parser, write_table
 from experiments._trials import LOW_GAIN, ROW, Camera, expected_percent, percent
 from jaxcic.errors import InputError
-from jaxcic.inference.fit import fit
-from jaxcic.inference.profile import profile
-from jaxcic.inference.result import FitResult
+from jaxcic.fitting.comparing.profiles import profile
+from jaxcic.fitting.single import fit
+from jaxcic.results.fit_result import FitResult
 
 NAMES = ("gain", "flux", "register_cic")
 LEVELS = (0.68, 0.95)

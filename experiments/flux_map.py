@@ -13,14 +13,14 @@ import jax
 import numpy as np
 
 from experiments._common import REFERENCE, REFERENCE_E_PER_DN, parser, real_data, write_table
-from jaxcic.inference.fit import fit
-from jaxcic.inference.result import FitResult
+from jaxcic.fitting.single import fit
 from jaxcic.report.figures import new_figure, save_figure
 from jaxcic.report.flux_plot import plot_flux_map
+from jaxcic.results.fit_result import FitResult
 from jaxcic.science.counting.count import count
 from jaxcic.science.prediction import predict
 from jaxcic.science.thresholds import threshold
-from jaxcic.simulate import simulate
+from jaxcic.simulation import simulate
 
 CAMERA = REFERENCE._replace(bias=8003.0)
 K = REFERENCE_E_PER_DN

@@ -3,11 +3,11 @@
 import numpy as np
 
 from experiments._common import REFERENCE, REFERENCE_E_PER_DN, parser, write_table
-from jaxcic.data.histogram import Histogram
-from jaxcic.inference.fit import fit
+from jaxcic.fitting.single import fit
+from jaxcic.histogram.public import Histogram
 from jaxcic.params import MODELS, Params
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
-from jaxcic.simulate import simulate
+from jaxcic.simulation import simulate
 
 METHODS = ("tail slope", *MODELS[::-1])
 SCANS = {"register_cic": (0.0, 2e-5, 5e-5, 1e-4, 2e-4, 5e-4, 1e-3), "gain": (500.0, 1000.0, 2000.0, 5000.0)}

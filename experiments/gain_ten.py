@@ -4,7 +4,7 @@ import numpy as np
 
 from experiments._common import REFERENCE, REFERENCE_E_PER_DN, parser, write_table
 from experiments._trials import Camera, expected_percent, percent
-from jaxcic.inference.compare import compare
+from jaxcic.fitting.comparing.models import compare
 from jaxcic.params import Params
 
 GAIN = 10.0

@@ -4,8 +4,8 @@ import numpy as np
 
 import jaxcic
 from experiments._common import REFERENCE, REFERENCE_E_PER_DN, parser, write_table
-from jaxcic.inference.hot_stage_result import HotStageSearch
 from jaxcic.params import Params, stage_probability
+from jaxcic.results.hot_stage_result import HotStageSearch
 
 # A lower gain than the reference's simulates sooner, and the null distribution needs many frames.
 _NULL_CAMERAS = {

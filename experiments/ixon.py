@@ -3,8 +3,8 @@
 from typing import Any
 
 from experiments._common import parser, real_data, write_table
-from jaxcic.data.source import ReadOptions
-from jaxcic.inference.compare import compare
+from jaxcic.fitting.comparing.models import compare
+from jaxcic.readers.source import ReadOptions
 from jaxcic.report.fit_plot import plot_fit
 
 # The camera's factor was not recorded. The paper model needs one, and results in DN hardly depend on it.

@@ -7,17 +7,17 @@ import numpy as np
 
 from experiments._common import parser, write_table
 from jaxcic import paper
-from jaxcic.data.cameras import ROMAN_IMAGE, ROMAN_PRESCAN_COLUMNS, ROMAN_SHAPES
-from jaxcic.data.histogram import Histogram
-from jaxcic.data.options import SWITCHES
-from jaxcic.data.readers import expand_paths, open_source
-from jaxcic.data.source import ReadOptions
 from jaxcic.errors import InputError
-from jaxcic.inference.compare import compare
-from jaxcic.inference.comparison import Comparison, RatioTest, label, p_text
-from jaxcic.inference.expected import expected_counts
+from jaxcic.fitting.comparing.models import compare
+from jaxcic.fitting.expected import expected_counts
+from jaxcic.frames.options import SWITCHES
+from jaxcic.histogram.public import Histogram
 from jaxcic.params import Params
+from jaxcic.readers import expand_paths, open_source
+from jaxcic.readers.cameras import ROMAN_IMAGE, ROMAN_PRESCAN_COLUMNS, ROMAN_SHAPES
+from jaxcic.readers.source import ReadOptions
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+from jaxcic.results.comparison import Comparison, RatioTest, label, p_text
 
 E_PER_DN = 8.0
 FIT_4 = Params(bias=3.0188, read_noise=113.02, register_cic=1.0529e-3, gain=5054.9, flux=0.012357)

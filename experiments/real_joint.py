@@ -7,7 +7,7 @@ import tifffile
 
 import jaxcic
 from experiments._common import parser, real_data, write_table
-from jaxcic.inference.result import FitResult
+from jaxcic.results.fit_result import FitResult
 
 LANL_E_PER_DN = 3.859
 

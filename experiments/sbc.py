@@ -12,11 +12,11 @@ from scipy import stats
 from tqdm import tqdm
 
 from experiments._common import parser, write_table
-from jaxcic.inference.posterior import Posterior
-from jaxcic.inference.sample import sample
 from jaxcic.params import DEFAULT_STAGES, Params, stage_probability
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
-from jaxcic.simulate import simulate
+from jaxcic.results.posterior import Posterior
+from jaxcic.sampling.run import sample
+from jaxcic.simulation import simulate
 
 SHAPE, E_PER_DN = (2, 48, 48), 10.0
 KEPT, THINNING, BINS = 99, 4, 10

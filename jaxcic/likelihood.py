@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcic.data.histogram import Histogram
-from jaxcic.data.rough import Rough, guesses
 from jaxcic.errors import InputError
-from jaxcic.models.grid import Grid, Readout, Window, place
+from jaxcic.histogram.guesses import Guess, guesses
+from jaxcic.histogram.public import Histogram
+from jaxcic.models.fft_grid import FFTGrid, Readout, Window, place
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.planner import Planner, widest
 from jaxcic.models.precision import require_float64
@@ -47,7 +47,7 @@ class Likelihood:
         self._offset_weights = histogram.offset_weights
         self._readout = readout_of(histogram, model)
         self._variance_within = readout_of(histogram, model, flux_per_group=True).signal_variance
-        self._grids: tuple[Grid, ...] = ()
+        self._grids: tuple[FFTGrid, ...] = ()
         self._pinned = False
 
     def __call__(self, params: Params, hot_stages: HotStages | None = None) -> Array:
@@ -85,12 +85,12 @@ class Likelihood:
     def _planner(self) -> Planner:
         return Planner(self.model, self.stages, self._readout)
 
-    def _pinned_to(self, grid: Grid) -> "Likelihood":
+    def _pinned_to(self, grid: FFTGrid) -> "Likelihood":
         pinned = copy.copy(self)
         pinned._grids, pinned._pinned = (grid,), True
         return pinned
 
-    def _prepare(self, params: Params, hot: HotStages | None) -> tuple[Params, tuple[Grid, ...], Readout]:
+    def _prepare(self, params: Params, hot: HotStages | None) -> tuple[Params, tuple[FFTGrid, ...], Readout]:
         """Give `bias` and `flux` their group axis, and pick the grids to try in turn."""
         groups = len(self._counts[0])
         shapes = {"bias": groups, "flux": groups, "register_cic": self.stages if self.model == "exact" else 1}
@@ -113,7 +113,7 @@ class Likelihood:
             else self._readout
         )
         if not self._pinned and not _traced((params, hot, readout)):
-            tiers: tuple[Grid, ...] = (
+            tiers: tuple[FFTGrid, ...] = (
                 Planner(self.model, self.stages, readout).familiar([params], "concrete", hot),
             )
         else:
@@ -122,7 +122,7 @@ class Likelihood:
         bias = params.bias.reshape(-1, 1) + np.zeros((groups, 1))
         return params._replace(bias=bias, flux=params.flux.reshape(-1, 1)), tiers, readout
 
-    def _tiers(self) -> tuple[Grid, ...]:
+    def _tiers(self) -> tuple[FFTGrid, ...]:
         if not self._grids:
             assert self._histogram is not None
             guess = rough_params(next(guesses(self._histogram)), self._histogram, self.model, self.stages)
@@ -163,7 +163,7 @@ def readout_of(hist: Histogram, model: str, flux_per_group: bool = False) -> Rea
     )
 
 
-def rough_params(guess: Rough, hist: Histogram, model: str, stages: int) -> Params:
+def rough_params(guess: Guess, hist: Histogram, model: str, stages: int) -> Params:
     """A guess in DN as parameters in electrons that the model can take."""
     assert hist.e_per_dn is not None
     k = hist.e_per_dn
@@ -187,7 +187,9 @@ def _all_in_batch(flag: Array) -> Array:
 _all_in_batch.def_vmap(lambda size, batched, flag: (_all_in_batch(jnp.all(flag)), False))
 
 
-def _on_first_fit(tiers: tuple[Grid, ...], compute: Any, params: Params, readout: Readout, hot: Any) -> Array:
+def _on_first_fit(
+    tiers: tuple[FFTGrid, ...], compute: Any, params: Params, readout: Readout, hot: Any
+) -> Array:
     """`compute(grid, window, params, hot)` on the first grid that covers the parameters; NaN if none does."""
     grid = tiers[0]
     window, covered = place(jnp, grid, *jax.lax.stop_gradient((params, readout, hot)))
@@ -199,7 +201,7 @@ def _on_first_fit(tiers: tuple[Grid, ...], compute: Any, params: Params, readout
 
 
 def _cells(
-    grid: Grid, window: Window, params: Params, readout: Readout, weights: Any, hot: Any, bins: int
+    grid: FFTGrid, window: Window, params: Params, readout: Readout, weights: Any, hot: Any, bins: int
 ) -> Cells:
     damped = jnp.fft.irfft(half_spectrum(grid, window, params, readout, weights, hot), grid.size)
     return normalised(
@@ -209,14 +211,14 @@ def _cells(
 
 @partial(jax.jit, static_argnums=0)
 def _log_likelihood(
-    tiers: tuple[Grid, ...],
+    tiers: tuple[FFTGrid, ...],
     params: Params,
     readout: Readout,
     counts: tuple[Array, ...],
     weights: Any,
     hot: Any,
 ) -> Array:
-    def compute(grid: Grid, window: Window, params: Params, hot: Any) -> Array:
+    def compute(grid: FFTGrid, window: Window, params: Params, hot: Any) -> Array:
         def on_groups(start: Array, bias: Array, flux: Array, counts: Cells, weights: Any) -> Array:
             point = params._replace(bias=bias, flux=flux)
             cells = _cells(
@@ -241,9 +243,9 @@ def _log_probability(counts: Array, probabilities: Array) -> Array:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _probabilities(
-    tiers: tuple[Grid, ...], bins: int, params: Params, readout: Readout, weights: Any, hot: Any
+    tiers: tuple[FFTGrid, ...], bins: int, params: Params, readout: Readout, weights: Any, hot: Any
 ) -> Array:
-    def compute(grid: Grid, window: Window, params: Params, hot: Any) -> Array:
+    def compute(grid: FFTGrid, window: Window, params: Params, hot: Any) -> Array:
         return _cells(grid, window, params, readout, weights, hot, bins).bins
 
     return _on_first_fit(tiers, compute, params, readout, hot)

@@ -12,7 +12,7 @@ from jaxcic.output import check_output
 from jaxcic.params import DEFAULT_STAGES, MODELS
 
 if TYPE_CHECKING:
-    from jaxcic.data.histogram import Histogram
+    from jaxcic.histogram.public import Histogram
 
 Command = Callable[..., Any]
 
@@ -71,7 +71,7 @@ def output_options(command: Command) -> Command:
 
 def input_files(files: Sequence[str], data: dict[str, Any]) -> list[Path]:
     """Every file that a command will read: its arguments, and any master bias or mask."""
-    from jaxcic.data.readers import expand_paths
+    from jaxcic.readers import expand_paths
 
     return [*expand_paths(files), *(Path(data[name]) for name in ("master_bias", "mask") if data.get(name))]
 
@@ -92,7 +92,7 @@ def check_outputs(inputs: Iterable[Any], *paths: str | None, plot_path: str | No
 
 def read_histogram(files: Sequence[str], data: dict[str, Any]) -> "Histogram":
     """`Histogram.from_files`, with a progress bar on a terminal if reading takes a while."""
-    from jaxcic.data.histogram import Histogram
+    from jaxcic.histogram.public import Histogram
 
     if not sys.stderr.isatty():
         return Histogram.from_files(files, **data)
@@ -104,7 +104,7 @@ def read_histogram(files: Sequence[str], data: dict[str, Any]) -> "Histogram":
 
 def show(text: str, values: Any, warnings: Iterable[str], json_path: str | None) -> None:
     """Print a table and write JSON, or print the JSON alone. Warnings go to standard error."""
-    from jaxcic.inference.documents import json_text, write_json
+    from jaxcic.results.documents import json_text, write_json
 
     if json_path == "-":
         click.echo(json_text(values), nl=False)

@@ -48,7 +48,7 @@ def read_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def with_read(*args: Any, **kwargs: Any) -> Any:
-        from jaxcic.data.source import ReadOptions
+        from jaxcic.readers.source import ReadOptions
 
         given = {name: value for name in _OPTIONS if (value := kwargs.pop(name)) is not None}
         if "raw_shape" not in given and ("raw_dtype" in given or "raw_offset" in given):

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxcic.errors import InputError
 from jaxcic.models import exact
-from jaxcic.models.grid import (
+from jaxcic.models.fft_grid import (
     MIN_NOISE_BINS,
-    Grid,
+    FFTGrid,
     Reach,
     Readout,
     damping,
@@ -36,7 +36,7 @@ class Table(NamedTuple):
     first: Array
 
 
-def choose_grid(params: Params, e_per_dn: float, stages: int, slack: float) -> Grid:
+def choose_grid(params: Params, e_per_dn: float, stages: int, slack: float) -> FFTGrid:
     """A table for concrete parameters, with a factor `slack` to spare in gain and in read noise."""
     if params.read_noise < MIN_NOISE_BINS * e_per_dn:
         raise InputError(
@@ -58,7 +58,7 @@ def choose_grid(params: Params, e_per_dn: float, stages: int, slack: float) -> G
             )
     frequencies = round_up(where.bandwidth * slack**2 * size / (2 * np.pi))
     direct = bool(stage_probability(wide.gain, stages) > SERIES_LIMIT)
-    return Grid("exact", stages, size, frequencies, terms, direct)
+    return FFTGrid("exact", stages, size, frequencies, terms, direct)
 
 
 def _window(xp: ModuleType, params: Params, e_per_dn: Any, stages: int) -> tuple[Reach, Readout]:
@@ -71,7 +71,7 @@ def _window(xp: ModuleType, params: Params, e_per_dn: Any, stages: int) -> tuple
 
 
 @partial(jax.jit, static_argnums=0)
-def holds(grid: Grid, params: Params, e_per_dn: Any) -> Array:
+def holds(grid: FFTGrid, params: Params, e_per_dn: Any) -> Array:
     """Whether the parameters are possible, and the table leaves out nothing that matters, for every pixel."""
     params = jax.lax.stop_gradient(params)
     where, readout = _window(jnp, params, e_per_dn, grid.stages)
@@ -83,7 +83,7 @@ def holds(grid: Grid, params: Params, e_per_dn: Any) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def table(grid: Grid, params: Params, e_per_dn: Any) -> Table:
+def table(grid: FFTGrid, params: Params, e_per_dn: Any) -> Table:
     """The table for the camera in `params`, whose flux is ignored. It is meaningful only where `holds`."""
     params = params._replace(flux=0.0)
     first = _window(jnp, jax.lax.stop_gradient(params), e_per_dn, grid.stages)[0].start

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.models import grid as grids
-from jaxcic.models.grid import Grid, Readout, power_of_two, round_up
+from jaxcic.models import fft_grid as grids
+from jaxcic.models.fft_grid import FFTGrid, Readout, power_of_two, round_up
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.register import SERIES_LIMIT
 from jaxcic.params import HotStages, Params
@@ -16,7 +16,7 @@ from jaxcic.params import HotStages, Params
 MAX_SIZE = 2**23
 MAX_TERMS = 2**14
 
-_used: defaultdict[Hashable, set[Grid]] = defaultdict(set)
+_used: defaultdict[Hashable, set[FFTGrid]] = defaultdict(set)
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,12 @@ class Planner:
     stages: int
     readout: Readout
 
-    def covers(self, grid: Grid, points: Sequence[Params], hot: HotStages | None = None) -> bool:
+    def covers(self, grid: FFTGrid, points: Sequence[Params], hot: HotStages | None = None) -> bool:
         return grid.size >= self.readout.bins + 2 and all(
             grids.place(np, grid, point, self.readout, hot)[1] for point in points
         )
 
-    def smallest(self, points: Sequence[Params], hot: HotStages | None = None, slack: float = 1.1) -> Grid:
+    def smallest(self, points: Sequence[Params], hot: HotStages | None = None, slack: float = 1.1) -> FFTGrid:
         """The least grid, of a few sizes, that covers every point with a factor `slack` to spare."""
         needs = np.array([self._needs(point, hot, slack) for point in points])
         size, bandwidth, terms = needs.max(axis=0)
@@ -49,12 +49,12 @@ class Planner:
             np.ndim(point.register_cic) == 0 and grids.series_holds(np, point, self.stages)
             for point in points
         )
-        grid = Grid(self.model, self.stages, size, frequencies, terms, direct)
+        grid = FFTGrid(self.model, self.stages, size, frequencies, terms, direct)
         interpolate = self.model != "standard" and frequencies <= grids.BLOCK
         interpolate = interpolate and all(grids.is_smooth(np, grid, point, self.readout) for point in points)
         return grid._replace(interpolate=interpolate)
 
-    def familiar(self, points: Sequence[Params], purpose: Hashable, hot: HotStages | None = None) -> Grid:
+    def familiar(self, points: Sequence[Params], purpose: Hashable, hot: HotStages | None = None) -> FFTGrid:
         """A grid already handed out for this `purpose`, if one will do, for it needs no new compilation."""
         new = self.smallest(points, hot)
         effects = (self.readout.deferred is None, self.readout.signal_variance is None, hot is None)
@@ -90,9 +90,9 @@ class Planner:
         return size, np.max(where.bandwidth), grids.poisson_terms(np, params)
 
 
-def widest(grid: Grid) -> Grid:
+def widest(grid: FFTGrid) -> FFTGrid:
     """A slower grid for compiled code to fall back on, good for any supported gain and read noise."""
     size = 4 * grid.size
     direct = grid.direct or (grid.model == "exact" and (1 + SERIES_LIMIT) ** grid.stages < 1e4)
     terms = max(128, 2 * grid.terms) if grid.model == "paper" else 0
-    return Grid(grid.model, grid.stages, size, grids.MOST_FOLDS * size, terms, direct)
+    return FFTGrid(grid.model, grid.stages, size, grids.MOST_FOLDS * size, terms, direct)

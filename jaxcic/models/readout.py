@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcic.models import exact, paper_spectrum, standard
-from jaxcic.models.grid import BLOCK, Grid, Readout, Window
+from jaxcic.models.fft_grid import BLOCK, FFTGrid, Readout, Window
 from jaxcic.models.interpolation import NODES, frequency_interpolation
 from jaxcic.params import HotStages, Params
 
@@ -33,7 +33,7 @@ class Cells(NamedTuple):
 
 
 def half_spectrum(
-    grid: Grid,
+    grid: FFTGrid,
     window: Window,
     params: Params,
     readout: Readout,
@@ -112,7 +112,7 @@ def normalised(xp: ModuleType, cells: Cells, readout: Readout) -> tuple[Cells, A
 
 
 def _exact_log_transform(
-    t: Array, grid: Grid, params: Params, readout: Readout, hot: HotStages | None
+    t: Array, grid: FFTGrid, params: Params, readout: Readout, hot: HotStages | None
 ) -> Array:
     # With deferred charge a pixel is the sum of two independent ones, scaled.
     shares = jnp.ones(1) if readout.deferred is None else jnp.stack([1 - readout.deferred, readout.deferred])
@@ -145,7 +145,7 @@ def _bin_transform(t: Array, offset_weights: ArrayLike | None) -> Array:
     return box * (weights @ jnp.exp(-np.linspace(-0.5, 0.5, weights.shape[-1])[:, None] * t))
 
 
-def folded(spectrum: Callable[[Array], Array], grid: Grid) -> Array:
+def folded(spectrum: Callable[[Array], Array], grid: FFTGrid) -> Array:
     """The half spectrum that `irfft` takes, with frequencies past the Nyquist frequency aliased into it."""
     size, count = grid.size, grid.frequencies
     if count <= min(size // 2, BLOCK):

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.formatting import with_error
-from jaxcic.inference.result import UNITS
 from jaxcic.output import PathLike
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+from jaxcic.results.fit_result import UNITS
 
 if TYPE_CHECKING:
     from astropy.table import Table

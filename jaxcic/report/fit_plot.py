@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcic.inference.expected import expected_counts, expected_parts, fitted_histogram
-from jaxcic.inference.result import FitResult
+from jaxcic.fitting.expected import expected_counts, expected_parts, fitted_histogram
 from jaxcic.output import PathLike
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+from jaxcic.results.fit_result import FitResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

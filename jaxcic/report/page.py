@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 
 from jaxcic.errors import InputError
-from jaxcic.inference.compare import compare
-from jaxcic.inference.comparison import Comparison
-from jaxcic.inference.expected import fitted_histogram
-from jaxcic.inference.posterior import Posterior
-from jaxcic.inference.result import FitResult
+from jaxcic.fitting.comparing.models import compare
+from jaxcic.fitting.expected import fitted_histogram
 from jaxcic.output import PathLike, check_output, whole_file
 from jaxcic.report.fit_plot import plot_fit
 from jaxcic.report.posterior_plots import plot_corner, plot_trace
 from jaxcic.report.threshold_plot import plot_threshold
+from jaxcic.results.comparison import Comparison
+from jaxcic.results.fit_result import FitResult
+from jaxcic.results.posterior import Posterior
 from jaxcic.science.thresholds import threshold
 
 if TYPE_CHECKING:

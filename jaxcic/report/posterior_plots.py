@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcic.inference.posterior import Posterior
-from jaxcic.inference.result import DN_NAMES, UNITS, params_from_dn, working_e_per_dn
 from jaxcic.output import PathLike
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+from jaxcic.results.fit_result import DN_NAMES, UNITS, params_from_dn, working_e_per_dn
+from jaxcic.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +80,7 @@ def plot_trace(posterior: Posterior, path: PathLike | None = None) -> "Figure":
 
 def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> "Figure":
     """The pixels, summed over frames, against the band that holds 95 % of data drawn from the posterior."""
-    from jaxcic.inference.expected import fitted_histogram
+    from jaxcic.fitting.expected import fitted_histogram
     from jaxcic.report.fit_plot import display_bins, plot_fit, stretch_peak
 
     if not _free_names(posterior):
@@ -123,7 +123,7 @@ def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> "Figu
 
 
 def _expected_at_draws(posterior: Posterior) -> np.ndarray:
-    from jaxcic.inference.expected import expected_counts
+    from jaxcic.fitting.expected import expected_counts
 
     k = working_e_per_dn(posterior)
     values = np.stack([posterior.draws[name].ravel() for name in DN_NAMES], axis=-1)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcic.formatting import p_equals
-from jaxcic.inference.hot_stage_result import HotStageSearch
 from jaxcic.output import PathLike
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+from jaxcic.results.hot_stage_result import HotStageSearch
 from jaxcic.science.gain_curve import GainCurve
 
 if TYPE_CHECKING:

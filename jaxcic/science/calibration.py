@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.inference.result import DN_NAMES, FitResult, params_from_dn, working_e_per_dn
-from jaxcic.models.grid import MIN_NOISE_BINS
+from jaxcic.models.fft_grid import MIN_NOISE_BINS
+from jaxcic.results.fit_result import DN_NAMES, FitResult, params_from_dn, working_e_per_dn
 from jaxcic.science.prediction import Prediction, summary
 from jaxcic.science.response import Response, register_for, response
 
@@ -43,7 +43,7 @@ class Calibration:
         """From a `FitResult`, a `Posterior`, or a path to either."""
         path = os.fspath(given) if isinstance(given, str | os.PathLike) else None
         if path is not None:
-            from jaxcic.inference.loading import load
+            from jaxcic.results.loading import load
 
             given = load(path)
         name = path or "the calibration"

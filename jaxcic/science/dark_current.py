@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows
-from jaxcic.inference.joint_result import JointResult
-from jaxcic.inference.result import Estimate, Goodness
 from jaxcic.output import PathLike
+from jaxcic.results.fit_result import Estimate, Goodness
+from jaxcic.results.joint_result import JointResult
 from jaxcic.science.lines import fit_line
 from jaxcic.science.tabulated import Tabulated, estimates
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, with_error
-from jaxcic.inference.loading import load
-from jaxcic.inference.result import UNITS, Estimate, FitResult, Goodness
+from jaxcic.results.fit_result import UNITS, Estimate, FitResult, Goodness
+from jaxcic.results.loading import load
 from jaxcic.science.lines import fit_line
 from jaxcic.science.tabulated import Tabulated, estimates
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.inference.result import Goodness
+from jaxcic.results.fit_result import Goodness
 
 
 class Line(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows
-from jaxcic.inference.result import Estimate
+from jaxcic.results.fit_result import Estimate
 from jaxcic.science.calibration import Calibration, checked
 from jaxcic.science.prediction import ESTIMATORS, counting_information, information
 from jaxcic.science.tabulated import Tabulated, estimates

@@ -4,8 +4,8 @@ from dataclasses import fields
 from typing import Any
 
 from jaxcic.formatting import Printable
-from jaxcic.inference.documents import FORMAT, strict_json
-from jaxcic.inference.result import Estimate, Goodness
+from jaxcic.results.documents import FORMAT, strict_json
+from jaxcic.results.fit_result import Estimate, Goodness
 from jaxcic.science.calibration import Calibration
 
 

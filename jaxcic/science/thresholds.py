@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows
-from jaxcic.inference.result import Estimate
+from jaxcic.results.fit_result import Estimate
 from jaxcic.science.calibration import CIC, Calibration, checked
 from jaxcic.science.prediction import best_threshold, counting_information
 from jaxcic.science.response import RESOLUTION

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from jaxcic.data.readers import open_source
-from jaxcic.data.source import ReadOptions
+from jaxcic.readers import open_source
+from jaxcic.readers.source import ReadOptions
 
 
 @pytest.fixture(scope="session")

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcic.data.cameras import describe_camera, processing_notes
+from jaxcic.readers.cameras import describe_camera, processing_notes
 
 SETTINGS = ("gain", "e_per_dn", "exposure", "amplifier", "temperature")
 ANDOR = {"Core-Camera": "Andor", "Andor-Gain": "300", "Andor-Exposure": "50"}

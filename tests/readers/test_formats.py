@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from scipy.io import savemat
 
-from jaxcic.data.readers import open_source, stack
-from jaxcic.data.source import ReadOptions
 from jaxcic.errors import InputError
+from jaxcic.readers import open_source, stack
+from jaxcic.readers.source import ReadOptions
 
 SHAPES = arrays.array_shapes(min_dims=3, max_dims=3, max_side=5)
 CUBES = arrays.arrays("u2", SHAPES)

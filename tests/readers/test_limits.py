@@ -15,13 +15,14 @@ import pytest
 import tifffile
 from astropy.io import fits
 
-from jaxcic.data.readers import open_source
+from jaxcic.readers import open_source
 
 # The cap leaves 400 MiB beyond the libraries. Every file below claims about 1 GiB or more.
 UNDER_A_CAP = """
 import json, pathlib, resource, sys
 import astropy.io.fits, h5py, tifffile
-from jaxcic.data.readers import expand_paths, open_source
+from jaxcic.readers import expand_paths
+from jaxcic.readers import open_source
 from jaxcic.errors import InputError
 
 cap = int(pathlib.Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize() + 400 * 2**20
@@ -131,7 +132,7 @@ def test_memory_does_not_grow_with_the_frames(tmp_path, name, write):
 def test_plain_fits_imports_no_heavy_library(tmp_path, cube):
     fits.writeto(tmp_path / "a.fits", cube)
     code = (
-        "import sys; from jaxcic.data.readers import open_source; list(open_source(sys.argv[1]).frames());"
+        "import sys; from jaxcic.readers import open_source; list(open_source(sys.argv[1]).frames());"
         "print(sorted({'jax', 'astropy', 'scipy', 'tifffile', 'h5py', 'matplotlib'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code, tmp_path / "a.fits"], text=True) == "[]\n"

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcic.data.readers import expand_paths
 from jaxcic.errors import InputError
+from jaxcic.readers import expand_paths
 
 DATA = ["dark 1.fits", "Dark 2.fits", "dark 10.fits", "dark[1].fits"]
 OTHER = [".hidden.fits", "README", "readme.txt", "fit.json", "fit.png", "fit.html", "run_metadata.txt"]

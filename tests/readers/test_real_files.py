@@ -3,8 +3,8 @@ import pytest
 import tifffile
 from astropy.io import fits
 
-from jaxcic.data.readers import expand_paths, open_source
 from jaxcic.errors import InputError
+from jaxcic.readers import expand_paths, open_source
 
 BIAS = "em_off/test_bias 2014-05-20 22_00_21"
 

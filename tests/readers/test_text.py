@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxcic.data.readers import open_source
 from jaxcic.errors import InputError
+from jaxcic.readers import open_source
 
 STYLES = st.fixed_dictionaries(
     {

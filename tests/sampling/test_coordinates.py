@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
-from jaxcic.inference import coordinates
-from jaxcic.inference.coordinates import FAR, Domain, Whitening
 from jaxcic.params import stage_probability
+from jaxcic.sampling import coordinates
+from jaxcic.sampling.coordinates import FAR, Domain, Whitening
 
 FREE = [free for free in itertools.product([True, False], repeat=5) if any(free)]
 

@@ -13,10 +13,10 @@ from click.testing import CliRunner
 import jaxcic
 from jaxcic import FitResult, InputError, Params, Posterior
 from jaxcic.cli.main import cli
-from jaxcic.inference.convergence import r_hat_and_ess
-from jaxcic.inference.posterior import credible_interval
-from jaxcic.inference.posterior_summary import summarised
-from jaxcic.inference.result import Estimate
+from jaxcic.results.fit_result import Estimate
+from jaxcic.results.posterior import credible_interval
+from jaxcic.sampling.convergence import r_hat_and_ess
+from jaxcic.sampling.draws import summarised
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 

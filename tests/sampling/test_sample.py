@@ -8,12 +8,12 @@ from scipy import stats
 
 import jaxcic
 from jaxcic import InputError, Params
-from jaxcic.inference import coordinates, nuts, warmup
-from jaxcic.inference.priors import Prior
-from jaxcic.inference.problem import DataSet, Problem
-from jaxcic.inference.sample import _starting_point
-from jaxcic.inference.whitening import first_coordinates
+from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.params import stage_probability
+from jaxcic.sampling import coordinates, nuts, warmup
+from jaxcic.sampling.priors import Prior
+from jaxcic.sampling.run import _starting_point
+from jaxcic.sampling.whitening import first_coordinates
 
 
 def assert_agrees_with_fit(posterior, fit):

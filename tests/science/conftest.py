@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from jaxcic.inference.result import DN_NAMES, Estimate, FitResult, Goodness
 from jaxcic.params import Params, stage_probability
+from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, Goodness
 
 
 def known_calibration(params, e_per_dn, *, errors=(0, 0, 0, 0, 0), known=True, **changes):

@@ -7,8 +7,8 @@ from scipy import stats
 
 import jaxcic
 from jaxcic import InputError, Params
-from jaxcic.inference.posterior import Posterior
-from jaxcic.inference.result import DN_NAMES, Goodness
+from jaxcic.results.fit_result import DN_NAMES, Goodness
+from jaxcic.results.posterior import Posterior
 
 CAMERA = Params(bias=803.0, read_noise=40.0, register_cic=2e-4, gain=400.0, flux=0.02)
 ERRORS = (0.05, 0.02, 1e-3, 1.5, 1e-3)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.data.corrected import CorrectedFrame
+from jaxcic.frames.corrected import CorrectedFrame
 from jaxcic.science.calibration import Calibration
 
 # Below this gain, in read noises, a few electrons look like a shift of the bias.

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcic.data.build import list_files
-from jaxcic.data.corrected import CorrectedFrame, corrected_frames
-from jaxcic.data.grid import digitise
-from jaxcic.data.options import DataOptions
 from jaxcic.errors import InputError
+from jaxcic.frames.converter_grid import digitise
+from jaxcic.frames.corrected import CorrectedFrame, corrected_frames
+from jaxcic.frames.inputs import list_files
+from jaxcic.frames.options import DataOptions
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.counting import checks

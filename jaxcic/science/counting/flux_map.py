@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxcic.formatting import Rows, with_error
-from jaxcic.inference.documents import FORMAT, strict_json
-from jaxcic.inference.result import DN_NAMES
 from jaxcic.output import PathLike, whole_file
+from jaxcic.results.documents import FORMAT, strict_json
+from jaxcic.results.fit_result import DN_NAMES
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.counting.bias import BiasRecord
 from jaxcic.science.tabulated import Tabulated

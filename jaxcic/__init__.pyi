@@ -1,0 +1,37 @@
+from . import paper as paper
+from .batch.run import campaign as campaign
+from .errors import InputError as InputError
+from .fitting.comparing.models import compare as compare
+from .fitting.comparing.profiles import profile as profile
+from .fitting.hot_stages import find_hot_stages as find_hot_stages
+from .fitting.joint import fit_joint as fit_joint
+from .fitting.single import fit as fit
+from .histogram.public import Histogram as Histogram
+from .likelihood import Likelihood as Likelihood
+from .params import HotStages as HotStages
+from .params import Params as Params
+from .report.drift_plot import plot_drift as plot_drift
+from .report.fit_plot import plot_fit as plot_fit
+from .report.page import write_report as write_report
+from .report.posterior_plots import plot_corner as plot_corner
+from .report.posterior_plots import plot_predictive as plot_predictive
+from .report.posterior_plots import plot_trace as plot_trace
+from .report.register_plots import plot_gain_curve as plot_gain_curve
+from .report.register_plots import plot_hot_stages as plot_hot_stages
+from .report.threshold_plot import plot_threshold as plot_threshold
+from .results.comparison import Comparison as Comparison
+from .results.fit_result import FitResult as FitResult
+from .results.loading import load as load
+from .results.posterior import Posterior as Posterior
+from .sampling.pixel_distribution import EMCCDPixel as EMCCDPixel
+from .sampling.run import sample as sample
+from .science.counting.count import count as count
+from .science.dark_current import dark_current as dark_current
+from .science.gain_curve import gain_curve as gain_curve
+from .science.planning import plan as plan
+from .science.prediction import predict as predict
+from .science.snr import snr as snr
+from .science.thresholds import threshold as threshold
+from .simulation import simulate as simulate
+
+__version__: str

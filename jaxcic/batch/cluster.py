@@ -1,0 +1,114 @@
+"""The same jobs on Dask distributed. Workers read the files themselves, and send back only rows."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from jaxcic.batch.plan import Job
+from jaxcic.batch.recipe import Recipe
+from jaxcic.batch.rows import Row
+from jaxcic.batch.work import Record, failure, fit_piece, read_job
+from jaxcic.errors import InputError
+from jaxcic.version import __version__
+
+CONNECT_SECONDS = 10.0
+_FRAMES_A_TASK = 32
+# A gzipped cube is unpacked from its start for each task, so it is cut into few.
+_MOST_GZIP_TASKS = 8
+_LEAST_TASKS_IN_FLIGHT = 256
+
+Finished = list[tuple[int | None, list[Row]]]
+
+
+@contextmanager
+def connected(scheduler: Any) -> Iterator[Any]:
+    """A client for a scheduler's address or a cluster. A client that was given stays open."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("--scheduler needs Dask: pip install 'jaxcic[dask]'") from error
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    address = getattr(scheduler, "scheduler_address", scheduler)
+    # Given nothing, Dask would start a cluster of its own.
+    if not isinstance(address, str) or not address.strip():
+        raise InputError(f"the scheduler must be an address such as tcp://HOST:8786, not {scheduler!r}")
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{address}: no Dask scheduler can be reached there ({error})") from error
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+def run_on_cluster(
+    client: Any, jobs: Iterable[Job], recipe: Recipe, record: Record, note: Callable[[str], None]
+) -> None:
+    """Dask gives a lost worker's tasks to others. Only a window of tasks is in flight, to bound memory."""
+    from distributed import as_completed
+
+    tasks = (task for job in jobs for task in _split(job))
+    running: dict[Any, Job] = {}
+    finished = as_completed(loop=client.loop)
+
+    def submit(count: int) -> None:
+        for task in islice(tasks, count):
+            future = client.submit(do_job, task, recipe, __version__, pure=False)
+            running[future] = task
+            finished.add(future)
+
+    try:
+        threads = sum(client.nthreads().values())
+        submit(max(4 * threads, _LEAST_TASKS_IN_FLIGHT))
+        if running and not threads:
+            note("the scheduler has no workers yet; waiting for one")
+        for future in finished:
+            job = running.pop(future)
+            for frame, rows in _outcome(future, job):
+                record(job, frame, rows)
+            future.release()
+            submit(1)
+    except (CancelledError, OSError) as error:
+        raise InputError("the Dask scheduler was lost; run the campaign again to resume") from error
+    finally:
+        for future in running:
+            future.release()
+
+
+def do_job(job: Job, recipe: Recipe, version: str) -> Finished:
+    """What a worker runs."""
+    if version != __version__:
+        raise InputError(f"a Dask worker has jaxcic {__version__}, not {version}; install the same on all")
+    return [(piece.frame, fit_piece(piece, recipe)) for piece in read_job(job, recipe)]
+
+
+def _outcome(future: Any, job: Job) -> Finished:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker as error:
+        return [
+            (frame, [failure(job, {"file": job.names[0], "frame": frame}, error)]) for frame in job.pieces
+        ]
+    except ImportError as error:
+        raise InputError(f"jaxcic must be installed on Dask's scheduler and workers ({error})") from error
+
+
+def _split(job: Job) -> Iterator[Job]:
+    if job.frames is None:
+        yield job
+        return
+    size = _FRAMES_A_TASK
+    if Path(job.paths[0]).suffix.casefold() == ".gz":
+        size = max(size, math.ceil(len(job.frames) / _MOST_GZIP_TASKS))
+    for start in range(0, len(job.frames), size):
+        yield replace(job, frames=job.frames[start : start + size])

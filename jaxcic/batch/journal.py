@@ -1,0 +1,162 @@
+"""Finished rows, appended to a file as lines of JSON, from which a campaign resumes and writes its table.
+
+The first line holds the format and the options. Each other line holds the rows of one file, frame or group,
+or the digest of a table that the campaign may replace. A later line overrides an earlier one.
+"""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+from jaxcic.batch.plan import Job
+from jaxcic.batch.rows import Row
+from jaxcic.errors import InputError
+
+FORMAT = 1
+_START = b'{"jaxcic": "campaign journal"'
+# Each line reaches the system at once, which is all that a killed process needs. This is for power cuts.
+_SYNC_SECONDS = 1.0
+
+
+class Entry(NamedTuple):
+    """Where a piece's line starts. If nothing was `fitted` it is tried again: the cause may pass."""
+
+    stamp: str
+    offset: int
+    fitted: bool
+
+
+class Journal:
+    """Only the lines' places are kept in memory.
+
+    Attributes:
+        options: What the rows were made with, or None where the file is new or is no journal.
+        foreign: The file holds something else.
+        tables: SHA-256 of each table that may be replaced.
+        damaged: How many whole lines could not be read.
+    """
+
+    def __init__(self, path: Path, stream: BinaryIO) -> None:
+        self.path, self._stream = path, stream
+        self._folder = path.absolute().parent.resolve()
+        self.options: dict[str, Any] | None = None
+        self.entries: dict[tuple[str, int | None], Entry] = {}
+        self.tables: set[str] = set()
+        self.foreign, self.damaged = False, 0
+        self._end, self._synced = 0, time.monotonic()
+        self._read()
+
+    def name_of(self, job: Job) -> str:
+        """The job's first file from the journal's folder, whatever the spelling or the working folder."""
+        path = Path(os.path.realpath(job.paths[0]))
+        with suppress(ValueError):  # Windows has no way from one drive to another.
+            path = Path(os.path.relpath(path, self._folder))
+        return path.as_posix()
+
+    def restart(self, options: dict[str, Any]) -> None:
+        self.options, self.entries, self.tables = options, {}, set()
+        self.foreign, self.damaged, self._end = False, 0, 0
+        self._append({"jaxcic": "campaign journal", "format": FORMAT, "options": options}, sync=True)
+
+    def add(self, job: Job, frame: int | None, rows: list[Row]) -> None:
+        line = {"file": self.name_of(job), "frame": frame, "stamp": job.stamp, "rows": rows}
+        self._index(line, self._append(line))
+
+    def add_table(self, digest: str) -> None:
+        if digest not in self.tables:
+            self._index({"table": digest}, self._append({"table": digest}, sync=True))
+
+    def rows(self, jobs: list[Job]) -> Iterator[Row]:
+        """The rows of finished jobs, in their order."""
+        with self.path.open("rb") as stream:
+            for job in jobs:
+                name = self.name_of(job)
+                for frame in job.pieces:
+                    stream.seek(self.entries[name, frame].offset)
+                    yield from json.loads(stream.readline())["rows"]
+
+    def _read(self) -> None:
+        with self.path.open("rb") as stream:
+            start = stream.read(len(_START))
+            self.foreign = not _START.startswith(start)
+            first = b"" if self.foreign else start + stream.readline()
+            if not first.endswith(b"\n"):
+                return
+            try:
+                heading = json.loads(first)
+                self.foreign = heading["format"] != FORMAT
+                self.options = None if self.foreign else dict(heading["options"])
+            except (ValueError, KeyError, TypeError):
+                self.foreign = True
+            self._end = len(first)
+            # A last line with no end was being written when the process died.
+            while not self.foreign and (line := stream.readline()).endswith(b"\n"):
+                try:
+                    self._index(json.loads(line), self._end)
+                except (ValueError, KeyError, TypeError):
+                    self.damaged += 1
+                self._end += len(line)
+
+    def _index(self, line: dict[str, Any], offset: int) -> None:
+        if "table" in line:
+            self.tables.add(line["table"])
+        else:
+            fitted = any("error" not in row for row in line["rows"])
+            self.entries[sys.intern(line["file"]), line["frame"]] = Entry(
+                sys.intern(line["stamp"]), offset, fitted
+            )
+
+    def _append(self, values: dict[str, Any], sync: bool = False) -> int:
+        line, offset = json.dumps(values, allow_nan=False).encode() + b"\n", self._end
+        try:
+            if self._stream.seek(0, os.SEEK_END) != offset:
+                self._stream.truncate(offset)
+            rest = memoryview(line)
+            while rest:
+                rest = rest[self._stream.write(rest) :]
+            self._end += len(line)
+            if sync or time.monotonic() - self._synced > _SYNC_SECONDS:
+                os.fsync(self._stream.fileno())
+                self._synced = time.monotonic()
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be written: {error.strerror or error}") from error
+        return offset
+
+
+@contextmanager
+def open_journal(path: Path) -> Iterator[Journal]:
+    """Open or create a journal, for this campaign alone. One that stays empty is removed."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path}: is not a regular file")
+    try:
+        stream = path.open("ab", buffering=0)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
+    with stream:
+        _lock(path, stream)
+        try:
+            yield Journal(path, stream)
+        finally:
+            with suppress(OSError):
+                os.fsync(stream.fileno())
+                if not path.stat().st_size:
+                    path.unlink()
+
+
+def _lock(path: Path, stream: BinaryIO) -> None:
+    """The system lets go of the lock however the process ends."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    try:
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(f"{path}: is in use by a campaign that is still running") from None
+    except OSError:
+        pass  # Some network file systems have no locks.

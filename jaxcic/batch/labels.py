@@ -1,0 +1,114 @@
+"""What a file's header adds to its row: the camera's settings, the time, and the keywords asked for."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+from jaxcic.batch.recipe import Recipe
+from jaxcic.histogram.storage import load
+from jaxcic.readers import open_source
+from jaxcic.readers.cameras import as_number
+from jaxcic.readers.saved import is_saved
+from jaxcic.readers.source import Source
+
+Labels = dict[str, Any]
+
+# The table's columns, and their names in `Camera`.
+_SETTINGS = {
+    "commanded_gain": "gain",
+    "exposure": "exposure",
+    "amplifier": "amplifier",
+    "temperature": "temperature",
+}
+CAMERA_COLUMNS = ("camera", *_SETTINGS)
+# DATE comes last: it says when the file was written.
+_TIME_KEYS = ("date-obs", "date-beg", "mjd-obs", "datetime", "frame", "date and time", "time", "date")
+_DATE = re.compile(
+    r"(\d{4})[-:/](\d\d)[-:/](\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(Z|[+-]\d\d:?\d\d)?)?"
+)
+_MJD_ZERO = datetime(1858, 11, 17)
+
+
+def column_of(key: str) -> str:
+    """The column that holds a key of `--group-by` or `--header`."""
+    return key if key in CAMERA_COLUMNS else f"header_{key}"
+
+
+def read_labels(path: Path, recipe: Recipe) -> Labels:
+    if is_saved(path):
+        saved = load(path)
+        settings = {column: saved.camera.get(name, {}).get("value") for column, name in _SETTINGS.items()}
+        return settings | {"frames": len(saved.counts)}
+    return source_labels(open_source(path, recipe.read), recipe)
+
+
+def source_labels(source: Source, recipe: Recipe) -> Labels:
+    header = {key.casefold(): value for key, value in source.header.items()}
+    settings = {column: getattr(source.camera, name) for column, name in _SETTINGS.items()}
+    return {
+        **{
+            column_of(key): _cell(source.header.get(key, header.get(key.casefold()))) for key in recipe.header
+        },
+        **{column: setting and setting.value for column, setting in settings.items()},
+        "camera": source.camera.name,
+        "frames": source.shape[0] if source.table is None else None,
+        "time": header_time(header),
+    }
+
+
+def shared_labels(members: Sequence[Labels]) -> Labels:
+    """A group's values: those that all its files agree on, the earliest time and the mean temperature."""
+    columns = {name: [each.get(name) for each in members] for name in members[0]}
+    shared = {name: values[0] if len(set(values)) == 1 else None for name, values in columns.items()}
+    if len(set(degrees := columns["temperature"])) > 1 and None not in degrees:
+        shared["temperature"] = math.fsum(degrees) / len(degrees)  # type: ignore[arg-type]
+    return shared | {
+        "time": min((each["time"] for each in members if each.get("time")), default=None),
+        "frames": sum(each["frames"] or 0 for each in members) or None,
+    }
+
+
+def _cell(value: Any) -> Any:
+    """A header value as a number that a table can hold, or as text."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or (type(value) is int and abs(value) < 2**53):
+        return value
+    return str(value).strip() or None
+
+
+def header_time(header: Mapping[str, Any]) -> str | None:
+    """ISO 8601, from a header with lower-case keys. A time with a zone becomes UTC; others are kept."""
+    found = []
+    for key in _TIME_KEYS:
+        text = str(header.get(key, "")).strip()
+        if key == "date-obs" and len(text) == 10:
+            text = f"{text}T{header.get('time-obs', '')}"
+        with suppress(ValueError, OverflowError):
+            found.append(_from_mjd(text) if key == "mjd-obs" else _from_text(text))
+    # A bare date gives way to a time of day, but only on that same day.
+    return next(
+        (time for time in found if "T" in time and time[:10] == found[0][:10]), found[0] if found else None
+    )
+
+
+def _from_mjd(text: str) -> str:
+    days = as_number(text)
+    if days is None or days <= 0:
+        raise ValueError(text)
+    return (_MJD_ZERO + timedelta(days=days)).isoformat(timespec="milliseconds")
+
+
+def _from_text(text: str) -> str:
+    match = _DATE.match(text)
+    if match is None:
+        return datetime.strptime(text, "%a %b %d %H:%M:%S %Y").isoformat()
+    year, month, day, clock, zone = match.groups("")
+    moment = datetime.fromisoformat(f"{year}-{month}-{day}T{clock or '00:00'}{zone}")
+    if zone:
+        moment = moment.astimezone(UTC).replace(tzinfo=None)
+    return moment.isoformat() if clock else moment.date().isoformat()

@@ -1,0 +1,122 @@
+"""From the user's paths to jobs: a file, a group of files, or frames of one file."""
+
+import hashlib
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from jaxcic.batch.labels import CAMERA_COLUMNS, column_of, read_labels
+from jaxcic.batch.recipe import Recipe
+from jaxcic.batch.table import is_campaign_output
+from jaxcic.errors import InputError
+from jaxcic.output import PathLike
+from jaxcic.readers import expand_paths, open_source
+from jaxcic.readers.saved import is_saved
+from jaxcic.readers.stack import select_frames
+
+
+@dataclass(frozen=True, slots=True)
+class Job:
+    """Files that are read together.
+
+    Attributes:
+        names: The files as the user gave them.
+        paths: The same files, absolute.
+        stamp: Changes when any of the files does. It is taken before they are read.
+        frames: The frames that each get a fit, or None for one fit of everything.
+        error: Why the job cannot be done, where that is known beforehand.
+    """
+
+    names: tuple[str, ...]
+    paths: tuple[str, ...]
+    stamp: str
+    frames: Sequence[int] | None = None
+    error: str | None = None
+
+    @property
+    def pieces(self) -> Sequence[int | None]:
+        """The parts that are finished, and remembered, one by one."""
+        return (None,) if self.frames is None else self.frames
+
+
+def file_jobs(paths: PathLike | Iterable[PathLike]) -> list[Job]:
+    """A job for each file, once. A path that leads to no file gets a job that fails."""
+    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    jobs: dict[object, Job] = {}
+    for path in given:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"a campaign takes the paths of files, not {type(path).__name__}")
+        try:
+            # Tables and journals often lie among the frames.
+            files = [file for file in expand_paths(path) if not is_campaign_output(file)]
+        except InputError as error:
+            name = os.fspath(path)
+            jobs.setdefault(name, Job((name,), (str(Path(name).absolute()),), "", error=str(error)))
+            continue
+        for file in files:
+            jobs.setdefault(*_file_job(file))
+    if all(job.error for job in jobs.values()):
+        raise InputError(next((job.error for job in jobs.values()), "no data file was given"))
+    return list(jobs.values())
+
+
+def _file_job(file: Path) -> tuple[object, Job]:
+    job = Job((str(file),), (str(file.absolute()),), "")
+    try:
+        status = file.stat()
+    except OSError as error:
+        return file, replace(job, error=f"{file}: cannot be read: {error.strerror}")
+    # A copy can keep the old modification time, but not the old change time.
+    stamp = f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+    return (status.st_dev, status.st_ino) if status.st_ino else file.resolve(), replace(job, stamp=stamp)
+
+
+def plan(files: list[Job], recipe: Recipe) -> list[Job]:
+    """The jobs, in the order of the table. Only headers are read, and those only for frames and groups."""
+    if recipe.group_by:
+        return list(_grouped(files, recipe))
+    return [_by_frame(job, recipe) for job in files] if recipe.per == "frame" else files
+
+
+def _by_frame(job: Job, recipe: Recipe) -> Job:
+    if job.error:
+        return job
+    path = Path(job.names[0])
+    try:
+        source = None if is_saved(path) else open_source(path, replace(recipe.read, frames=None))
+    except InputError as error:
+        return replace(job, error=str(error))
+    if source is None or source.table is not None:
+        return replace(job, error=f"{path}: is a histogram, with no frames to fit one by one; use --per file")
+    try:
+        return replace(job, frames=select_frames(source.shape[0], recipe.read.frames))
+    except InputError as error:
+        return replace(job, error=f"{path}: {error}")
+
+
+def _grouped(files: list[Job], recipe: Recipe) -> Iterator[Job]:
+    groups: dict[object, list[Job]] = {}
+    for job in files:
+        try:
+            groups.setdefault(job.paths[0] if job.error else _group_values(job, recipe), []).append(job)
+        except InputError as error:
+            groups[job.paths[0]] = [replace(job, error=str(error))]
+    for members in groups.values():
+        stamps = "/".join(Path(job.paths[0]).name + job.stamp for job in members)
+        yield replace(
+            members[0],
+            names=tuple(job.names[0] for job in members),
+            paths=tuple(job.paths[0] for job in members),
+            stamp=hashlib.sha256(os.fsencode(stamps)).hexdigest(),
+        )
+
+
+def _group_values(job: Job, recipe: Recipe) -> tuple[object, ...]:
+    labels = read_labels(Path(job.names[0]), recipe)
+    values = tuple(labels.get(column_of(key)) for key in recipe.group_by)
+    if None in values:
+        key = recipe.group_by[values.index(None)]
+        hint = "" if key in CAMERA_COLUMNS else f"; give a keyword, or one of {', '.join(CAMERA_COLUMNS)}"
+        raise InputError(f"{job.names[0]}: its header has no {key} to group by{hint}")
+    return values

@@ -1,0 +1,111 @@
+"""What a campaign does to each of its files, checked once before any is read."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.fitting.fixing import FIXABLE, fixed_in_electrons
+from jaxcic.frames.options import DataOptions, checked_options
+from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
+from jaxcic.readers.source import ReadOptions
+from jaxcic.version import __version__
+
+_REFERENCE_IMAGES = ("master_bias", "mask")
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """`header` holds every key that gets a column, and `data` the options of `Histogram.from_files`."""
+
+    per: str
+    group_by: tuple[str, ...]
+    header: tuple[str, ...]
+    model: str
+    stages: int
+    fix: dict[str, float]
+    e_per_dn: float | None
+    data: dict[str, Any]
+
+    @property
+    def read(self) -> ReadOptions:
+        return self.data.get("read", ReadOptions())
+
+    @property
+    def reference_files(self) -> list[Path]:
+        return [self.data[name] for name in _REFERENCE_IMAGES if isinstance(self.data.get(name), Path)]
+
+    def record(self) -> dict[str, Any]:
+        """All that the rows depend on besides the files, as JSON values. Images count by their content."""
+        images = {name: _digest(self.data[name]) for name in _REFERENCE_IMAGES if name in self.data}
+        own = {name: value for name, value in vars(self).items() if name != "data"}
+        values = {"version": __version__} | own | DataOptions.from_keywords(self.data).record() | images
+        return json.loads(json.dumps(values))
+
+
+def make_recipe(
+    per: str, group_by: str | Iterable[str], header: str | Iterable[str], options: Mapping[str, Any]
+) -> Recipe:
+    """`options` are those of `fit`. A mistake in them is refused here, and not once in every row."""
+    data = dict(options)
+    model, stages = data.pop("model", "exact"), data.pop("stages", DEFAULT_STAGES)
+    fix, e_per_dn = data.pop("fix", None), data.pop("e_per_dn", None)
+    groups = _keys(group_by)
+    if per not in ("file", "frame"):
+        raise InputError(f'per must be "file" or "frame", not {per!r}')
+    if groups and per == "frame":
+        raise InputError("--group-by pools whole files, so it cannot go with --per frame")
+    check_model(model)
+    check_stages(stages)
+    checked_options(e_per_dn, data)
+    e_per_dn = None if e_per_dn is None else float(e_per_dn)
+    for name in _REFERENCE_IMAGES:
+        image = data.pop(name, None)
+        if image is not None:
+            # Dask's workers have a working folder of their own.
+            data[name] = Path(image).absolute() if isinstance(image, str | os.PathLike) else image
+    fixed = _checked_fix(fix or {}, model, e_per_dn, stages)
+    return Recipe(per, groups, _keys((*groups, *_keys(header))), model, int(stages), fixed, e_per_dn, data)
+
+
+def _keys(given: str | Iterable[str]) -> tuple[str, ...]:
+    keys = [given] if isinstance(given, str) else list(given)
+    for key in keys:
+        if not isinstance(key, str) or not key.strip() or not key.isprintable():
+            raise InputError(f"{key!r} is not a header keyword")
+    return tuple(dict.fromkeys(key.strip() for key in keys))
+
+
+def _checked_fix(
+    fix: Mapping[str, float], model: str, e_per_dn: float | None, stages: int
+) -> dict[str, float]:
+    for name, value in fix.items():
+        if name not in FIXABLE:
+            raise InputError(f"cannot fix {name!r}: choose from {', '.join(FIXABLE)}")
+        if not isinstance(value, int | float | np.integer | np.floating) or not np.isfinite(value):
+            raise InputError(f"{name} must be fixed at a number, not {value!r}")
+    # Otherwise each header gives its own e⁻/DN, on which the bounds depend.
+    if e_per_dn is not None:
+        fixed_in_electrons(fix, model, e_per_dn, stages)
+    return {name: float(value) for name, value in fix.items()}
+
+
+def file_digest(path: Path) -> str:
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
+
+
+def _digest(image: Any) -> str:
+    if isinstance(image, Path):
+        return file_digest(image)[:16]
+    values: np.ndarray = np.ma.filled(np.ma.asarray(image, float), np.nan)
+    return hashlib.sha256(str(values.shape).encode() + values.tobytes()).hexdigest()[:16]

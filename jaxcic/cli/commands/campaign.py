@@ -1,0 +1,114 @@
+"""`jaxcic campaign`."""
+
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxcic.cli import common
+from jaxcic.cli.data_options import data_options
+from jaxcic.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxcic.batch.run import Campaign
+
+_INTERRUPTED = 130
+_ERRORS_SHOWN = 10
+
+
+@click.command("campaign")
+@common.files_argument
+@click.option("--out", required=True, metavar="TABLE", help="The table to write (.csv or .ecsv).")
+@click.option("--per", type=click.Choice(["file", "frame"]), default="file", show_default=True)
+@click.option("--group-by", multiple=True, metavar="KEY", help="Pool the files that agree in this keyword.")
+@click.option("--header", multiple=True, metavar="KEY", help="Copy this keyword into the table.")
+@click.option(
+    "--plot",
+    is_flag=False,
+    flag_value="",
+    metavar="[PATH]",
+    help="Plot the drift; by default to the table's name with .png.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace a table that is not this campaign's.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+@click.option(
+    "--threads", type=click.IntRange(1), metavar="N", help="Fits at once without Dask.  [default: 2]"
+)
+@common.model_options
+@data_options
+def command(files: tuple[str, ...], out: str, plot: str | None, data: dict[str, Any], **given: Any) -> None:
+    """Fit each file, frame or group of files, into one table.
+
+    The same command resumes an interrupted run, and adds new files to a finished one.
+
+    Exit status: 0 if every row is valid, 1 if some are not, 2 if nothing could be fitted, 130 if interrupted.
+    """
+    from jaxcic.batch.labels import column_of
+    from jaxcic.batch.plan import file_jobs
+    from jaxcic.batch.recipe import make_recipe
+    from jaxcic.batch.run import begin
+    from jaxcic.batch.table import check_table_name
+
+    options = data | {name: given[name] for name in ("model", "stages", "fix")}
+    recipe, jobs = make_recipe(given["per"], given["group_by"], given["header"], options), file_jobs(files)
+    check_table_name(Path(out))
+    plot = str(Path(out).with_suffix(".png")) if plot == "" else plot
+    common.check_outputs([*(job.paths[0] for job in jobs), *recipe.reference_files], out, plot_path=plot)
+    with begin(jobs, Path(out), recipe, given["overwrite"]) as work:
+        for note in work.notes:
+            _warn(note)
+        earlier = work.done
+        _run(work, given["scheduler"], given["threads"])
+        work.write()
+        counts = _report_rows(work.rows())
+        click.echo(f"{out}: {_summary(counts, earlier)}")
+        if counts["failed"] == counts["rows"]:
+            raise InputError("nothing could be fitted")
+        if plot is not None:
+            from jaxcic.report.drift_plot import plot_drift
+
+            against = column_of(recipe.group_by[0]) if len(recipe.group_by) == 1 else None
+            plot_drift(work.table(), plot, against=against)
+    common.finish(counts["valid"] == counts["rows"])
+
+
+def _warn(text: str) -> None:
+    click.echo(f"warning: {text}", err=True)
+
+
+def _run(work: "Campaign", scheduler: str | None, threads: int | None) -> None:
+    from tqdm import tqdm
+
+    try:
+        # disable=None shows the bar only on a terminal.
+        with tqdm(total=work.total, initial=work.done, unit=" fits", leave=False, disable=None) as bar:
+            work.run(scheduler, threads, lambda done, total: bar.update(done - bar.n), _warn)
+    except KeyboardInterrupt:
+        click.echo(f"interrupted after {work.done} of {work.total}; run the same command to resume", err=True)
+        click.get_current_context().exit(_INTERRUPTED)
+
+
+def _report_rows(rows: Iterable[dict[str, Any]]) -> Counter[str]:
+    """Count the rows by outcome, and show the first errors."""
+    counts: Counter[str] = Counter()
+    for row in rows:
+        counts["rows"] += 1
+        counts["failed" if "error" in row else "valid" if row["valid"] else "not valid"] += 1
+        counts["with warnings"] += "warnings" in row
+        if "error" in row and counts["failed"] <= _ERRORS_SHOWN:
+            frame = f" (frame {row['frame']})" if "frame" in row else ""
+            click.echo(f"error: {row['error']}{frame}", err=True)
+    if counts["failed"] > _ERRORS_SHOWN:
+        click.echo(f"error: and {counts['failed'] - _ERRORS_SHOWN} more, which are in the table", err=True)
+    return counts
+
+
+def _summary(counts: Counter[str], earlier: int) -> str:
+    outcomes = ", ".join(
+        f"{counts[name]} {name}" for name in ("valid", "not valid", "failed") if counts[name]
+    )
+    extras = {"with warnings": counts["with warnings"], "from earlier runs": earlier}
+    rows = f"{counts['rows']} row{'s' * (counts['rows'] != 1)}"
+    return "; ".join([f"{rows}, {outcomes}", *(f"{count} {name}" for name, count in extras.items() if count)])

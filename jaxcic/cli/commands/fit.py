@@ -1,0 +1,42 @@
+"""`jaxcic fit`."""
+
+from typing import Any
+
+import click
+
+from jaxcic.cli import common
+from jaxcic.cli.data_options import data_options
+
+
+@click.command("fit")
+@common.files_argument
+@common.model_options
+@common.output_options
+@data_options
+def command(
+    files: tuple[str, ...],
+    model: str,
+    stages: int,
+    fix: dict[str, float],
+    json_path: str | None,
+    plot_path: str | None,
+    report_path: str | None,
+    data: dict[str, Any],
+) -> None:
+    """Fit gain, flux, register CIC, read noise and bias to dark frames, by maximum likelihood."""
+    common.check_outputs(common.input_files(files, data), json_path, report_path, plot_path=plot_path)
+    hist = common.read_histogram(files, data)
+
+    from jaxcic.fitting.single import fit
+
+    result = fit(hist, model, fix=fix, stages=stages)
+    common.show(result.table(), result.to_dict(), result.warnings, json_path)
+    if plot_path is not None:
+        from jaxcic.report.fit_plot import plot_fit
+
+        plot_fit(result, plot_path)
+    if report_path is not None:
+        from jaxcic.report.page import write_report
+
+        write_report(result, report_path)
+    common.finish(result.valid)

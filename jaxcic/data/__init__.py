@@ -1,1 +1,0 @@
-"""From files to histograms, in NumPy alone."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood: starting values, the climb, errors and the verdict."""

@@ -1,0 +1,216 @@
+"""Compare the models on the same pixels, and test for register CIC."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.fitting.comparing.nested import Nested, Variant, fit_variants, has_gain, variants
+from jaxcic.fitting.comparing.profiles import check_level, profiles
+from jaxcic.fitting.fixing import fixed_in_electrons
+from jaxcic.fitting.single import as_histogram, described, fit, naming_files
+from jaxcic.fitting.verdict import LIT_FLUX
+from jaxcic.histogram.public import Histogram
+from jaxcic.params import DEFAULT_STAGES, MODELS, check_model, check_stages
+from jaxcic.results.comparison import ComparedFit, Comparison, RatioTest, label
+from jaxcic.results.fit_result import REJECTION_LEVEL, FitResult
+from jaxcic.results.interval import Interval
+
+# Differences in AIC below this are commonly taken not to rule a model out.
+_AIC_MARGIN = 10.0
+Family = dict[Variant, Nested]
+
+
+def compare(
+    data: Any,
+    *,
+    fix: Mapping[str, float] | None = None,
+    stages: int = DEFAULT_STAGES,
+    e_per_dn: float | None = None,
+    models: Sequence[str] = MODELS,
+    level: float | None = 0.95,
+    **options: Any,
+) -> Comparison:
+    """Fit each model with and without register CIC, test the one against the other, and profile the best fit.
+
+    Args:
+        data, stages, e_per_dn, options: As in `fit`.
+        fix: As in `fit`, but for Q. A gain or flux is held in every fit. A bias or read noise adds the
+            paper's "read noise fixed" fits, beside the free ones.
+        models: Some of "exact", "paper" and "standard". Where e⁻/DN is unknown, "paper" is left out.
+        level: The confidence level of the intervals, or None to leave them out.
+    """
+    fix, chosen = dict(fix or {}), _checked_models(models)
+    check_stages(stages)
+    if level is not None:
+        check_level(level)
+    if "register_cic" in fix or "cic_ratio" in fix:
+        raise InputError(
+            "compare fits register CIC both free and at 0, so it cannot be fixed; use fit for that"
+        )
+    hist, warnings = as_histogram(data, e_per_dn, **options), []
+    if hist.e_per_dn is None and "paper" in chosen and len(chosen) > 1:
+        chosen.remove("paper")
+        warnings.append("the paper model is left out, since it depends on e⁻/DN: give e_per_dn (--e-per-dn)")
+
+    lead = _lead(hist, chosen[0], fix, int(stages))
+    if not has_gain(lead):
+        only = ComparedFit.of(lead, "read noise alone", len(variants("standard", fix)) > 1)
+        untested = tuple(RatioTest.of(model, np.nan) for model in chosen if model != "standard")
+        return Comparison((only,), untested, only, {}, (), (*lead.warnings, *warnings))
+
+    lit = lead.parameters["flux"].value > LIT_FLUX
+    if lit and lead.model == "exact" and "paper" in chosen:
+        chosen.remove("paper")
+        warnings.append(
+            "the paper model is left out: with no zero-electron peak its Q leaves no mark, and its free fits "
+            "take minutes. Use fit with --model paper, and fix the bias and the read noise"
+        )
+    families = _families(lead, chosen, fix, warnings)
+    fits = {
+        (model, variant): ComparedFit.of(each.result, label(model, *variant), variant.readout_fixed)
+        for model, family in families.items()
+        for variant, each in family.items()
+    }
+    tests = [
+        _test(family, variant, warnings)
+        for family in families.values()
+        for variant in family
+        if variant.without_cic
+    ]
+    with_cic = [(model, variant) for model, variant in fits if not variant.without_cic]
+    measured = [(model, variant) for model, variant in with_cic if families[model][variant].multiplied]
+    # Without a zero-electron peak, Q cannot be told from the flux, and only fits that hold it can be valid.
+    usable = [key for key, each in fits.items() if lit and each.valid]
+    best = _best([fits[key] for key in usable or measured or with_cic])
+    intervals = {} if level is None or (lit and not best.valid) else _intervals(best, level, warnings)
+    warnings += _readout_disagrees(families[best.model])
+    # The intervals are the remedy that the fit's own warnings about symmetric errors point to.
+    own = [text for text in best.warnings if not (intervals and "profile interval" in text)]
+    notes = _notes(best, list(families), fix)
+    return Comparison(tuple(fits.values()), tuple(tests), best, intervals, notes, (*own, *warnings))
+
+
+def _checked_models(models: Sequence[str]) -> list[str]:
+    asked = [models] if isinstance(models, str) else list(models)
+    for model in asked:
+        check_model(model)
+    if not asked:
+        raise InputError(f"models must name at least one of {', '.join(MODELS)}")
+    return [model for model in MODELS if model in asked]
+
+
+def _lead(hist: Histogram, model: str, fix: Mapping[str, float], stages: int) -> FitResult:
+    """The freest fit that finds a gain. It alone decides whether a tail was cut off, for all the others."""
+    with naming_files(hist):
+        fixed_in_electrons(fix, model, hist.e_per_dn, stages)
+    for variant in variants("standard", fix):
+        result = fit(hist, model, fix=variant.fix(fix), stages=stages)
+        if has_gain(result):
+            break
+    return result
+
+
+def _families(
+    lead: FitResult, models: list[str], fix: Mapping[str, float], warnings: list[str]
+) -> dict[str, Family]:
+    assert lead.histogram is not None
+    families = {}
+    for model in models:
+        try:
+            with jax.enable_x64(True):
+                families[model] = fit_variants(lead.histogram, model, fix, lead.stages, lead)
+        except InputError as error:
+            if model == lead.model:
+                raise InputError(f"{described(lead.histogram)}{error}") from error
+            warnings.append(f"the {model} model is left out: {error}")
+    return families
+
+
+def _test(family: Family, without_cic: Variant, warnings: list[str]) -> RatioTest:
+    null, free = family[without_cic], family[without_cic._replace(without_cic=False)]
+    model, readout_fixed = free.result.model, without_cic.readout_fixed
+    name = label(model, readout_fixed)
+    if not (free.multiplied and free.result.converged and null.result.converged):
+        cause = "a fit did not converge" if free.multiplied else "no multiplication is measurable"
+        warnings.append(f"there is no test of Q for {name}: {cause}")
+        return RatioTest.of(model, np.nan, readout_fixed)
+    statistic = (
+        2 * (free.result.log_likelihood - null.result.log_likelihood)
+        if free.result.parameters["cic_ratio"].value
+        else 0.0
+    )
+    test = RatioTest.of(model, statistic, readout_fixed)
+    if free.result.goodness.rejected and test.p_value < 0.05:
+        warnings.append(
+            f"{name} is rejected even with Q free, so its test may be answering to another misfit"
+        )
+    return test
+
+
+def _best(fits: list[ComparedFit]) -> ComparedFit:
+    """The first that AIC does not rule out. A near tie goes to the model that assumes least.
+
+    Choosing Q = 0 wherever Q is not significant would give intervals that miss the true gain.
+    """
+    lowest = min(fits, key=lambda each: each.aic)
+    chi2, dof, _ = lowest.goodness
+    # Where even that fit is rejected, differences in likelihood are inflated as χ² is.
+    margin = _AIC_MARGIN * (chi2 / dof if lowest.goodness.rejected else 1.0)
+    close = [each for each in fits if each.aic <= lowest.aic + margin]
+    return next((each for each in close if each.model == close[0].model and each.valid), close[0])
+
+
+def _intervals(best: ComparedFit, level: float, warnings: list[str]) -> dict[str, Interval]:
+    names = [name for name, each in best.parameters.items() if np.isfinite(each.value) and not each.fixed]
+    try:
+        intervals = profiles(best, names, level)
+    except InputError as error:
+        warnings.append(f"there are no profile intervals: {error}")
+        return {}
+    for text in dict.fromkeys(text for each in intervals.values() for text in each.warnings):
+        touched = [name for name, each in intervals.items() if text in each.warnings]
+        warnings.append(f"{'each interval' if touched == names else ', '.join(touched)}: {text}")
+    return intervals
+
+
+def _readout_disagrees(family: Family) -> list[str]:
+    from scipy.special import chdtrc
+
+    if Variant(True, False) not in family:
+        return []
+    free, held = family[Variant(False, False)], family[Variant(True, False)]
+    statistic = 2 * (free.result.log_likelihood - held.result.log_likelihood)
+    released = free.result.free_parameters - held.result.free_parameters
+    if not (free.multiplied and chdtrc(released, statistic) < REJECTION_LEVEL):
+        return []
+    return [
+        f"the fixed bias or read noise disagrees with the pixels (statistic {statistic:.1f} for {released} "
+        "parameters), and Q takes up the difference: trust the free fits"
+    ]
+
+
+def _notes(best: ComparedFit, models: list[str], fix: Mapping[str, float]) -> tuple[str, ...]:
+    hist = best.histogram
+    assert hist is not None
+    held = [
+        f"{name} = {float(value):g}"
+        for name, value in fix.items()
+        if name not in Variant(False, False).fix(fix)
+    ]
+    notes = [
+        f"Read-out fixed: {', '.join(held)}. The other fits set {'these' if held[1:] else 'it'} free."
+        if held
+        else "Bias and read noise are free in every fit. Give them with --fix to add fits that hold them."
+    ]
+    if "paper" in models and "exact" in models:
+        notes.append(
+            "The paper model's Q is defined differently from the exact model's: they are not one number."
+        )
+    extras = [f"{hist.deferred:.1%} of deferred charge"] * bool(hist.deferred)
+    extras += ["uneven light"] * bool(hist.signal_variance)
+    if extras and "exact" in models and len(models) > 1:
+        notes.append(f"Only the exact model allows for the measured {' and '.join(extras)}.")
+    return (*notes, *(f"{each.kind} ({each.pixels:,} pixels): {each.message}" for each in hist.findings))

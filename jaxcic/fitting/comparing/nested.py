@@ -1,0 +1,104 @@
+"""One model's fits to one histogram, with and without Q and the read noise, at maxima that agree."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcic.fitting import verdict
+from jaxcic.fitting.estimates import summarise
+from jaxcic.fitting.fixing import fixed_in_electrons
+from jaxcic.fitting.problem import DataSet, Problem
+from jaxcic.fitting.scoring import ScoringState, best_of, maximise
+from jaxcic.fitting.single import fit_read_noise, starting_points, with_ridge_error
+from jaxcic.histogram.public import Histogram
+from jaxcic.results.fit_result import FitResult, working_params
+
+_READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
+
+
+class Variant(NamedTuple):
+    """One of the paper's four fits."""
+
+    readout_fixed: bool
+    without_cic: bool
+
+    def fix(self, given: Mapping[str, float]) -> dict[str, float]:
+        kept = {
+            name: float(value) for name, value in given.items() if self.readout_fixed or name not in _READOUT
+        }
+        return kept | ({"register_cic": 0.0} if self.without_cic else {})
+
+    def is_within(self, other: "Variant") -> bool:
+        return self != other and all(mine >= theirs for mine, theirs in zip(self, other, strict=True))
+
+
+class Nested(NamedTuple):
+    """A variant's own maximum. Where `fit` would find no multiplication, it is kept but not valid."""
+
+    result: FitResult
+    multiplied: bool
+
+
+def variants(model: str, fix: Mapping[str, float]) -> list[Variant]:
+    """Every fit to make, each after those that contain it."""
+    readouts = (False, True) if any(name in _READOUT for name in fix) else (False,)
+    cics = (False,) if model == "standard" else (False, True)
+    return [Variant(readout, cic) for readout in readouts for cic in cics]
+
+
+def fit_variants(
+    hist: Histogram, model: str, fix: Mapping[str, float], stages: int, lead: FitResult
+) -> dict[Variant, Nested]:
+    """Fit every variant to `hist` as it stands, adding no cut. `lead` is a fit of it. Needs float64."""
+    problems: dict[Variant, Problem] = {}
+    states: dict[Variant, ScoringState] = {}
+    for variant in variants(model, fix):
+        data = DataSet(hist, fixed_in_electrons(variant.fix(fix), model, hist.e_per_dn, stages))
+        problem = problems[variant] = Problem([data], model, stages)
+        first, *others = (problem.vector([point]) for point in starting_points(data, model, stages))
+        if lead.model == model and not states and lead.valid:
+            first = problem.vector([working_params(lead, per_frame=True)])
+        starts = [first, *(state.x for each, state in states.items() if variant.is_within(each))]
+        state = _highest(problem, starts)
+        found, _ = problem.params(state.x)
+        # Without a peak and a tail that stand well apart, there is room for a second maximum.
+        if not state.converged or found.gain < 4 * found.read_noise or found.flux > 1:
+            state = _highest(problem, [state.x, *others])
+        states[variant] = state
+
+    for variant in reversed(states):
+        for inner in (state for each, state in states.items() if each.is_within(variant)):
+            if inner.value > states[variant].value:
+                states[variant] = _at_least(maximise(problems[variant], inner.x), inner.value)
+
+    return {each: _judged(problems[each], state, each.fix(fix)) for each, state in states.items()}
+
+
+def has_gain(result: FitResult) -> bool:
+    return bool(np.isfinite(result.parameters["gain_dn"].value))
+
+
+def _judged(problem: Problem, state: ScoringState, fix: dict[str, float]) -> Nested:
+    data, model, stages = problem.sets[0], problem.model, problem.stages
+    own = with_ridge_error(problem, state, summarise(problem, state))
+    options = data.histogram.options | {"model": model, "stages": stages, "fix": fix}
+    own = replace(own, provenance=own.provenance | {"options": options})
+    result = verdict.judged(own, partial(fit_read_noise, data, model, stages))
+    if has_gain(result):
+        return Nested(result, True)
+    warnings = ("this fit measures no multiplication, and serves only for comparison", *own.warnings)
+    return Nested(replace(own, valid=False, warnings=warnings), False)
+
+
+def _highest(problem: Problem, starts: list[np.ndarray]) -> ScoringState:
+    states = [maximise(problem, np.clip(start, problem.lower, problem.upper)) for start in starts]
+    return best_of(states)
+
+
+def _at_least(state: ScoringState, value: float) -> ScoringState:
+    """A climb from a point of this value can end below it only by round-off, as on an FFT of another size."""
+    assert state.best is not None
+    return state._replace(best=state.best._replace(value=max(state.best.value, value)))

@@ -1,0 +1,132 @@
+"""Profile-likelihood intervals, which hold where symmetric errors do not."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from numbers import Real
+from statistics import NormalDist
+
+import jax
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.fitting.held_maxima import HeldMaxima, interval_end, sigmas_below_peak
+from jaxcic.fitting.problem import DataSet, Problem
+from jaxcic.fitting.scoring import ScoringState, maximise
+from jaxcic.fitting.single import naming_files
+from jaxcic.params import stage_probability
+from jaxcic.results.fit_result import UNITS, FitResult, working_e_per_dn, working_params
+from jaxcic.results.interval import Interval
+
+# A log-likelihood that is higher by this much belongs to another maximum.
+_HIGHER = 0.02
+
+
+def profile(result: FitResult, name: str, level: float = 0.95) -> Interval:
+    """The values of one parameter that a likelihood-ratio test does not reject, the others being refitted.
+
+    Args:
+        result: What `fit` or `compare` returned. A loaded result holds no pixels, and will not do.
+        name: A key of `result.parameters`. With several frames, the bias is their mean.
+        level: The confidence level.
+
+    The interval stops at a bound. Where it reaches Q = 0, its other end is an upper limit at the same level.
+    """
+    return profiles(result, [name], level)[name]
+
+
+def profiles(result: FitResult, names: Iterable[str], level: float = 0.95) -> dict[str, Interval]:
+    """`profile` for several parameters. Those that differ only by a unit share one search."""
+    check_level(level)
+    if not isinstance(result, FitResult):
+        raise InputError(f"profile takes the result of a fit, not a {type(result).__name__}")
+    if result.histogram is None:
+        raise InputError("a loaded result holds no pixels; fit the frames again for a profile interval")
+    with naming_files(result.histogram):
+        routes = {name: _route(result, name) for name in names}
+        with jax.enable_x64(True):
+            problem, peak = _rebuilt(result)
+            searched = {base for base, _ in routes.values()}
+            found = {base: _interval(problem, peak, base, float(level)) for base in sorted(searched)}
+    misfit = ("the fit is rejected, so this interval is too narrow",) * result.goodness.rejected
+    return {name: _converted(found[base], name, convert, misfit) for name, (base, convert) in routes.items()}
+
+
+def check_level(level: float) -> None:
+    if not isinstance(level, Real) or not 0.1 <= level <= 1 - 1e-9:
+        raise InputError(f"level must be a probability from 0.1 to below 1, such as 0.95, not {level!r}")
+
+
+def _route(result: FitResult, name: str) -> tuple[str, Callable[[float], float]]:
+    """The parameter to search along, and the monotonic function that gives `name` from it."""
+    if name not in UNITS:
+        raise InputError(f"cannot profile {name!r}: choose from {', '.join(UNITS)}")
+    estimates, stages, point = result.parameters, result.stages, working_params(result)
+    if np.isnan(estimates[name].value):
+        in_dn = "cic_ratio" if name == "register_cic" else f"{name}_dn"
+        if in_dn in estimates and np.isfinite(estimates[in_dn].value):
+            raise InputError(f"{name} needs e⁻/DN, which is not known: give e_per_dn, or profile {in_dn}")
+        raise InputError(f"{name} has no interval, because no multiplication was measurable")
+    if estimates[name].fixed:
+        raise InputError(f"{name} was fixed in this fit, so it has no interval")
+    if name == "register_cic" and estimates["gain"].fixed:
+        return "cic_ratio", lambda ratio: ratio * stage_probability(point.gain, stages)
+    if name == "register_cic" and estimates["cic_ratio"].fixed:
+        return "gain", lambda gain: min(estimates["cic_ratio"].value * stage_probability(gain, stages), 1.0)
+    if name == "cic_ratio" and estimates["register_cic"].fixed:
+        return "gain", lambda gain: point.register_cic / stage_probability(gain, stages)
+    scale = working_e_per_dn(result) if name.endswith("_dn") else 1.0
+    return name.removesuffix("_dn"), lambda value: value / scale
+
+
+def _converted(
+    found: Interval, name: str, convert: Callable[[float], float], warnings: tuple[str, ...]
+) -> Interval:
+    (low, low_at_bound), (high, high_at_bound) = sorted(
+        [(float(convert(found.low)), found.low_at_bound), (float(convert(found.high)), found.high_at_bound)]
+    )
+    value, warnings = float(convert(found.value)), (*found.warnings, *warnings)
+    return Interval(name, found.level, value, low, high, low_at_bound, high_at_bound, warnings)
+
+
+def _rebuilt(result: FitResult) -> tuple[Problem, ScoringState]:
+    """The problem that `result` solved, and its maximum."""
+    assert result.histogram is not None
+    if not result.converged:
+        raise InputError("the fit did not converge, so there is no maximum to profile from")
+    point, estimates = working_params(result, per_frame=True), result.parameters
+    fixed = {
+        name: float(np.mean(value))
+        for name, value in point._asdict().items()
+        if estimates[name].fixed
+        or (np.isnan(estimates["gain_dn"].value) and name not in ("bias", "read_noise"))
+    }
+    if estimates["cic_ratio"].fixed:
+        fixed.pop("register_cic", None)
+        fixed["cic_ratio"] = estimates["cic_ratio"].value
+    problem = Problem([DataSet(result.histogram, fixed)], result.model, result.stages)
+    peak = maximise(problem, problem.vector([point]))
+    assert peak.best is not None
+    same_size = problem.free.sum() == result.free_parameters
+    if not same_size or not abs(peak.best.value - result.log_likelihood) < _HIGHER + peak.best.round_off:
+        raise InputError("this result is not the maximum for its own pixels; profile takes results of `fit`")
+    return problem, peak
+
+
+def _interval(problem: Problem, peak: ScoringState, name: str, level: float, restarts: int = 3) -> Interval:
+    slices, sigmas = HeldMaxima(problem, peak, name), NormalDist().inv_cdf((1 + level) / 2)
+    (low, low_at_bound), (high, high_at_bound) = (interval_end(slices, sign, sigmas) for sign in (-1, 1))
+    top, highest = slices.points[0], max(slices.points, key=lambda point: point.log_likelihood)
+    if highest.log_likelihood > top.log_likelihood + _HIGHER and restarts:
+        found = _interval(problem, maximise(problem, highest.x), name, level, restarts - 1)
+        note = "the profile met a higher maximum than the fit's, and is measured from that one"
+        return replace(found, warnings=tuple(dict.fromkeys([note, *found.warnings])))
+    # A refit that stops short understates the likelihood, which matters only at an end.
+    at_ends = [min(slices.points, key=lambda point: abs(point.held - end)) for end in (low, high)]
+    sure = all(
+        bounded or (point.converged and abs(sigmas_below_peak(slices, point.log_likelihood) - sigmas) < 0.05)
+        for point, bounded in zip(at_ends, (low_at_bound, high_at_bound), strict=True)
+    )
+    # Q/P ≤ 1 is the only upper bound that is physical. The others are where the computation stops.
+    high = np.inf if high_at_bound and name in ("gain", "flux") else high
+    warnings = () if sure else ("a refit at an end did not converge, so this interval may be too narrow",)
+    return Interval(name, level, top.held, low, high, low_at_bound, high_at_bound, warnings)

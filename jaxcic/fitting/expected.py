@@ -1,0 +1,62 @@
+"""The counts that a fitted model expects, summed over frames, for plots."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.fitting.derivatives import FLUX
+from jaxcic.fitting.problem import DataSet, Problem
+from jaxcic.histogram.public import Histogram
+from jaxcic.likelihood import readout_of
+from jaxcic.models.exact import log_poisson
+from jaxcic.params import Params
+from jaxcic.results.fit_result import FitResult, working_params
+
+
+def fitted_histogram(result: FitResult) -> Histogram:
+    if result.histogram is None:
+        raise InputError("a loaded result holds no pixels; fit the frames again to plot them")
+    return result.histogram
+
+
+def expected_counts(result: FitResult, params: Params | None = None) -> np.ndarray:
+    """Expected counts in each bin, at the estimates or at `params` (electrons at `working_e_per_dn`)."""
+    hist = fitted_histogram(result)
+    point = working_params(result, per_frame=True) if params is None else params
+    return hist.group_pixels @ _probabilities(hist, result, point)
+
+
+def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
+    """`expected_counts` split by where a pixel's charge came from."""
+    hist, params = fitted_histogram(result), working_params(result, per_frame=True)
+    # The parts must not be renormalised one by one, so they are taken without the cuts.
+    whole = replace(hist, cut_below=False, cut_above=False)
+    total = _probabilities(whole, result, params)
+    pixels = hist.group_pixels / (total.sum(axis=1) if hist.cut_below or hist.cut_above else 1.0)
+    # With deferred charge, a neighbour's electrons reach the pixel too.
+    readout = readout_of(DataSet(whole, {}).working, result.model, np.ndim(params.flux) > 0)
+    sources = 1 if readout.deferred is None else 2
+    with jax.enable_x64(True):
+        unlit = pixels * np.exp(
+            np.asarray(log_poisson(jnp.asarray(sources), params, readout.signal_variance))
+        )
+    no_flux = unlit @ _probabilities(whole, result, params._replace(flux=0.0))
+    empty = unlit @ _probabilities(whole, result, params._replace(flux=0.0, register_cic=0.0))
+    empty *= (1 - params.register_cic) ** (sources * result.stages)
+    return {
+        "no charge": empty,
+        "register CIC only": no_flux - empty,
+        "one electron or more": pixels @ total - no_flux,
+    }
+
+
+def _probabilities(hist: Histogram, result: FitResult, params: Params) -> np.ndarray:
+    # Through `Problem`, whose kernel the fit has already compiled.
+    per_group = [FLUX] * (np.ndim(params.flux) > 0)
+    problem = Problem([DataSet(hist, {})], result.model, result.stages, per_group=per_group)
+    with jax.enable_x64(True):
+        blocks = problem.blocks(problem.vector([params]))
+        return np.concatenate([block.probabilities[:, 1:-1] for block in blocks])

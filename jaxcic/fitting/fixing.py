@@ -1,0 +1,56 @@
+"""The user's fixed parameters, checked and put into electrons."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.models.fft_grid import MIN_NOISE_BINS
+from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
+from jaxcic.params import ASSUMED_E_PER_DN, Params, check_params
+
+FIXABLE = (*Params._fields, "bias_dn", "read_noise_dn", "gain_dn", "cic_ratio")
+
+
+def fixed_in_electrons(
+    fix: Mapping[str, float] | None, model: str, e_per_dn: float | None, stages: int
+) -> dict[str, float]:
+    """Fixed values by the names in `Params`, or `cic_ratio`, at the e⁻/DN that the models run at."""
+    if model == "paper" and e_per_dn is None:
+        raise InputError("the paper model depends on e⁻/DN, which is not known: give e_per_dn (--e-per-dn)")
+    fixed: dict[str, float] = {}
+    for name, given in (fix or {}).items():
+        if name not in FIXABLE:
+            raise InputError(f"cannot fix {name!r}: choose from {', '.join(FIXABLE)}")
+        try:
+            value = float(given)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be fixed at a number, not {given!r}") from None
+        if name.endswith("_dn"):
+            name, value = name.removesuffix("_dn"), value * (e_per_dn or ASSUMED_E_PER_DN)
+        elif e_per_dn is None and name not in ("flux", "cic_ratio") and (value or name == "read_noise"):
+            other = "cic_ratio" if name == "register_cic" else f"{name}_dn"
+            raise InputError(f"fixing {name} needs e⁻/DN: give e_per_dn (--e-per-dn), or fix {other}")
+        if name in fixed or {name, *fixed} >= {"register_cic", "cic_ratio"}:
+            raise InputError(f"{name} is fixed twice, under two names")
+        fixed[name] = value
+    if fixed:
+        _check_values(fixed, model, e_per_dn or ASSUMED_E_PER_DN, stages)
+    if model == "standard":
+        if fixed.pop("cic_ratio", 0.0) or fixed.get("register_cic"):
+            raise InputError("the standard model has no register CIC; use the exact or the paper model")
+        fixed["register_cic"] = 0.0
+    return fixed
+
+
+def _check_values(fixed: Mapping[str, float], model: str, e_per_dn: float, stages: int) -> None:
+    named = {name: value for name, value in fixed.items() if name != "cic_ratio"}
+    check_params(Params(0.0, 1.0, 0.0, 2.0 ** min(stages, 1000), 0.0)._replace(**named), stages)
+    if not 0 <= fixed.get("cic_ratio", 0.0) <= 1:
+        raise InputError(f"cic_ratio must lie between 0 and 1, not {fixed['cic_ratio']:g}")
+    if fixed.get("read_noise", np.inf) < MIN_NOISE_BINS * e_per_dn:
+        raise InputError(
+            f"read noise must be at least {MIN_NOISE_BINS} DN, not {fixed['read_noise'] / e_per_dn:.3g} DN"
+        )
+    if model == "paper" and fixed.get("gain", np.inf) < MIN_PAPER_GAIN:
+        raise InputError(f"the paper model needs a gain of at least {MIN_PAPER_GAIN:g}; use the exact model")

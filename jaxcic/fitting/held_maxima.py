@@ -1,0 +1,148 @@
+"""The greatest likelihood with one parameter held at a value: the points that a profile is made of."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcic.fitting.estimates import covariance_at, means_over_groups
+from jaxcic.fitting.problem import BIAS, CIC, FLUX, GAIN, NOISE, Problem
+from jaxcic.fitting.scoring import DISTANCE_GOAL, ScoringState, maximise
+from jaxcic.params import stage_probability
+
+COLUMNS = {"bias": BIAS, "read_noise": NOISE, "cic_ratio": CIC, "gain": GAIN, "flux": FLUX}
+# An end is found to within this many standard deviations.
+_TOLERANCE = 0.004
+_MAX_STEPS = 40
+# These are stepped in their logarithm.
+_SCALES = ("gain", "read_noise")
+
+
+class Point(NamedTuple):
+    """The held value, and the other parameters at their best as a vector of the unheld problem."""
+
+    held: float
+    x: np.ndarray
+    log_likelihood: float
+    converged: bool
+
+
+class HeldMaxima:
+    """Maxima of `problem` at given values of `name`: one of `COLUMNS`, or `register_cic`. Needs float64.
+
+    Attributes:
+        points: The maximum `peak`, and then every point found so far. Each starts the search for the next.
+        error: The parameter's error from the curvature at the peak.
+        least, most: The values that can be held.
+    """
+
+    def __init__(self, problem: Problem, peak: ScoringState, name: str) -> None:
+        assert peak.best is not None
+        self.problem, self.name = problem, name
+        self._entries = np.unique(problem.index[0][:, COLUMNS.get(name, CIC)])
+        self._gain, self._cic = problem.index[0][0, [GAIN, CIC]]
+        gradient = means_over_groups(problem, 0)[:, COLUMNS.get(name, CIC)]
+        value = float(gradient @ peak.x)
+        self.least, self.most = problem.lower[self._entries[0]], problem.upper[self._entries[0]]
+        if name == "register_cic":
+            gain, probability = peak.x[self._gain], self._probability(peak.x)
+            gradient *= probability
+            gradient[self._gain] = value * (1 + probability) / (problem.stages * gain)
+            value, self.most = value * probability, self._probability(problem.upper)
+        response = covariance_at(problem, peak).times(gradient[:, None])[:, 0]
+        self.error = float(np.sqrt(np.abs(gradient @ response)))
+        self._direction = response / self.error**2 if self.error else response
+        self.points = [Point(value, peak.x, peak.best.value, peak.converged)]
+
+    def at(self, value: float) -> Point:
+        nearest = min(self.points, key=lambda point: abs(point.held - value))
+        point = self._climb(value, self._start(nearest, value))
+        if not point.converged:
+            again = self._climb(value, self.points[0].x)
+            point = max(point, again, key=lambda each: each.log_likelihood + 0.01 * each.converged)
+        self.points.append(point)
+        return point
+
+    def _probability(self, x: np.ndarray) -> float:
+        return float(stage_probability(x[self._gain], self.problem.stages))
+
+    def _start(self, near: Point, value: float) -> np.ndarray:
+        """Follow the peak's covariance from a known point, as far as that can be trusted."""
+        step = self._direction * (value - near.held)
+        scales = self.problem.column != BIAS
+        if np.all(np.abs(step[scales]) <= 0.3 * near.x[scales]):
+            return near.x + step
+        return near.x
+
+    def _climb(self, value: float, start: np.ndarray) -> Point:
+        data, model, stages = self.problem.sets[0], self.problem.model, self.problem.stages
+        held = Problem([replace(data, fixed={**data.fixed, self.name: value})], model, stages)
+        if self.name == "bias":
+            state = self._climb_at_mean_bias(held, value, start)
+        else:
+            state = maximise(held, np.clip(start, held.lower, held.upper))
+        assert state.best is not None
+        x = state.x.copy()
+        if self.name == "register_cic" and value:
+            x[self._cic] = min(value / self._probability(x), 1.0)
+        return Point(value, x, state.best.value, state.converged)
+
+    def _climb_at_mean_bias(self, held: Problem, mean: float, x: np.ndarray) -> ScoringState:
+        """Take turns at the shared parameters and at the frames' biases, whose steps sum to zero."""
+        entries = held.index[0][:, BIAS]
+        biases = x[entries] + mean - x[entries].mean()
+        for _ in range(20):
+            for entry, bias in zip(entries, biases, strict=True):
+                held.hold(entry, bias)
+            state = maximise(held, np.clip(x, held.lower, held.upper))
+            assert state.best is not None
+            score, information = state.best.score[entries], state.best.information[:, BIAS, BIAS]
+            # A frame with no pixels has no information, and its bias stays.
+            variance = np.divide(1, information, out=np.zeros_like(score), where=information > 0)
+            step = variance * (score - variance @ score / variance.sum())
+            if step @ score / 2 < DISTANCE_GOAL:
+                return state
+            x, biases = state.x, biases + step
+        return state._replace(distance=np.inf)
+
+
+def sigmas_below_peak(slices: HeldMaxima, log_likelihood: float) -> float:
+    return float(np.sqrt(2 * max(slices.points[0].log_likelihood - log_likelihood, 0.0)))
+
+
+def interval_end(slices: HeldMaxima, sign: int, sigmas: float) -> tuple[float, bool]:
+    """Where the profile has fallen by `sigmas` on one side, or else the bound; and whether it is the bound.
+
+    The root of twice the fall is nearly straight, so a step from the curvature and a secant usually find it.
+    """
+    from scipy.optimize import brentq
+
+    centre, bound = slices.points[0].held, slices.most if sign > 0 else slices.least
+    known = {centre: -sigmas}
+
+    def excess(value: float) -> float:
+        if value not in known:
+            miss = sigmas_below_peak(slices, slices.at(value).log_likelihood) - sigmas
+            known[value] = miss if abs(miss) > _TOLERANCE else 0.0
+        return known[value]
+
+    inner, reach = centre, min(sigmas * slices.error or np.inf, _longest_first_step(slices))
+    for _ in range(_MAX_STEPS):
+        if inner == bound:
+            return bound, True
+        outer = centre * np.exp(sign * reach / centre) if slices.name in _SCALES else centre + sign * reach
+        outer = float(np.clip(outer, slices.least, slices.most))
+        if excess(outer) >= 0:
+            return brentq(excess, inner, outer, xtol=1e-5 * abs(outer - inner), disp=False), False
+        inner, reach = outer, reach * min((sigmas / max(excess(outer) + sigmas, 1e-9)) ** 1.3, 3.0)
+    return bound, True
+
+
+def _longest_first_step(slices: HeldMaxima) -> float:
+    """Where parameters cannot be told apart, the curvature's error is far longer than any sensible step."""
+    peak = slices.points[0]
+    if slices.name == "bias":
+        return float(10 * peak.x[slices.problem.index[0][0, NOISE]])
+    if slices.name in _SCALES:
+        return 0.7 * peak.held
+    return max(2 * peak.held, 1e-3 * min(slices.most, 10.0))

@@ -1,0 +1,160 @@
+"""The search for stages of the register that make more charge than the rest.
+
+At each position, the score for a hot stage's rate, less what the other parameters can absorb, is a standard
+normal variable Z if the register is uniform. Z changes smoothly with position, so the chance that its maximum
+exceeds z is at most P(Z > z) + L·exp(−z²/2)/2π, and close to that when small. L is the length of the curve
+that the normalised scores trace on the unit sphere (Hotelling's tube formula; Davies's bound).
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.fitting import verdict
+from jaxcic.fitting.estimates import covariance_at, summarise
+from jaxcic.fitting.fixing import fixed_in_electrons
+from jaxcic.fitting.information import Covariance
+from jaxcic.fitting.problem import DataSet, Problem
+from jaxcic.fitting.scoring import ScoringState, maximise
+from jaxcic.fitting.single import fit
+from jaxcic.params import DEFAULT_STAGES, HotStages, Params
+from jaxcic.results.fit_result import Estimate, FitResult, working_params
+from jaxcic.results.hot_stage_result import HotStage, HotStageSearch, StageTest
+
+_POSITIONS = 41
+# Where the other parameters leave less than this share of a rate's information, it is only round-off.
+_LEAST_INFORMATION = 1e-8
+
+
+class _Scan(NamedTuple):
+    stages: np.ndarray
+    z: np.ndarray
+    test: StageTest
+
+
+def find_hot_stages(
+    data: Any,
+    *,
+    most: int = 2,
+    significance: float = 0.01,
+    fix: Mapping[str, float] | None = None,
+    stages: int = DEFAULT_STAGES,
+    e_per_dn: float | None = None,
+    **options: Any,
+) -> HotStageSearch:
+    """Fit the `exact` model with a uniform Q, then add hot stages one at a time while the data call for them.
+
+    Args:
+        most: The most hot stages to fit.
+        significance: A stage is added where its p-value, which allows for the search, is below this. With 1,
+            `most` stages are always fitted.
+        data, fix, stages, e_per_dn, options: As in `fit`.
+    """
+    if not isinstance(most, int | np.integer) or not 1 <= most <= 8:
+        raise InputError(f"most must be a whole number from 1 to 8, not {most}")
+    if not 0 < significance <= 1:
+        raise InputError(f"significance must be above 0 and at most 1, not {significance}")
+    uniform = fit(data, "exact", fix=fix, stages=stages, e_per_dn=e_per_dn, **options)
+    search = HotStageSearch(
+        uniform, uniform.parameters, uniform.goodness, uniform.valid, warnings=uniform.warnings
+    )
+    if not uniform.converged or np.isnan(uniform.parameters["gain_dn"].value):
+        return search
+    assert uniform.histogram is not None
+    data_set = DataSet(uniform.histogram, fixed_in_electrons(fix, "exact", uniform.e_per_dn, stages))
+    params, hot = working_params(uniform, per_frame=True), HotStages(np.empty(0), np.empty(0))
+    with jax.enable_x64(True):
+        for count in range(1, most + 1):
+            problem = Problem([data_set], "exact", stages, hot_stages=count)
+            scan = _scan(problem, params, hot)
+            search = replace(search, tests=(*search.tests, scan.test))
+            if count == 1:
+                search = replace(search, scan_stages=scan.stages, scan_z=scan.z)
+            if scan.test.p_value > significance:
+                break
+            state = _fit_new_stage(problem, _with_stage(problem, params, hot, scan.test.stage))
+            params, found = problem.params(state.x)
+            assert found is not None
+            hot, search = found, _updated(search, problem, state)
+    return search
+
+
+def _with_stage(problem: Problem, params: Params, hot: HotStages, stage: float) -> np.ndarray:
+    return problem.vector([params], HotStages(np.append(hot.stage, stage), np.append(hot.rate, 0.0)))
+
+
+def _scan(problem: Problem, params: Params, hot: HotStages) -> _Scan:
+    """Z against the position of one more hot stage, and the test of its maximum."""
+    rate = problem.index[0][0, -1]
+    others = problem.free & (np.arange(problem.layout.size) != rate)
+    stages, z, length = [], [], 0.0
+    previous: list[np.ndarray] | None = None
+    for stage in np.linspace(1, problem.stages, _POSITIONS):
+        x = _with_stage(problem, params, hot, stage)
+        here = problem.evaluate(x)
+        shared = problem.layout.total(here.information[:, :, -1])
+        direction = -Covariance(problem.layout, here.information, others).times(shared[:, None])[:, 0]
+        direction[rate] = 1.0
+        # The change in expected counts, in standard deviations, that the other parameters cannot imitate.
+        change = []
+        for block in problem.blocks(x):
+            slope = np.einsum("kgn,gk->gn", block.slopes, direction[problem.index[0][block.groups]])
+            pixels = block.counts.sum(axis=1, keepdims=True)
+            change.append(
+                slope * np.sqrt(pixels / np.where(block.probabilities > 0, block.probabilities, 1.0))
+            )
+        information = sum(float(np.vdot(each, each)) for each in change)
+        if not information > _LEAST_INFORMATION * shared[rate]:
+            continue
+        unit = [each / np.sqrt(information) for each in change]
+        if previous is not None:
+            chord = np.sqrt(sum(np.sum((a - b) ** 2) for a, b in zip(unit, previous, strict=True)))
+            length += 2 * np.arcsin(min(chord / 2, 1.0))
+        previous = unit
+        stages.append(stage)
+        z.append(here.score @ direction / np.sqrt(information))
+    if not z:
+        return _Scan(np.empty(0), np.empty(0), StageTest(problem.stages / 2, 0.0, 1.0))
+    best = int(np.argmax(z))
+    top = float(z[best])
+    p_value = math.erfc(top / math.sqrt(2)) / 2 + length / (2 * np.pi) * math.exp(-(max(top, 0) ** 2) / 2)
+    return _Scan(np.array(stages), np.array(z), StageTest(float(stages[best]), top, min(float(p_value), 1.0)))
+
+
+def _fit_new_stage(problem: Problem, start: np.ndarray) -> ScoringState:
+    """Find the rate with the position held, since the position means nothing while the rate is 0."""
+    entry = problem.index[0][0, 4 + problem.hot_stages]
+    held = Problem(problem.sets, problem.model, problem.stages, hot_stages=problem.hot_stages)
+    held.hold(entry, start[entry])
+    return maximise(problem, maximise(held, start).x)
+
+
+def _updated(search: HotStageSearch, problem: Problem, state: ScoringState) -> HotStageSearch:
+    result: FitResult = verdict.assessed(summarise(problem, state))
+    covariance = covariance_at(problem, state)
+    errors = np.where(covariance.informed, np.sqrt(np.abs(covariance.variances())), np.inf)
+    bounded = (state.x <= problem.lower) | (state.x >= problem.upper)
+    found = [
+        HotStage(*(Estimate(float(state.x[n]), float(errors[n]), at_bound=bool(bounded[n])) for n in entries))
+        for entries in problem.index[0][0, 5:].reshape(2, -1).T
+    ]
+    warnings = result.warnings
+    if any(
+        each.stage.at_bound or each.rate.at_bound or not each.rate.error < each.rate.value / 3
+        for each in found
+    ):
+        warnings += ("a hot stage is on a bound or loosely measured, so its errors are only a guide",)
+    return replace(
+        search,
+        parameters=result.parameters,
+        goodness=result.goodness,
+        valid=result.valid,
+        found=tuple(sorted(found, key=lambda each: each.stage.value)),
+        improvement=2 * (result.log_likelihood - search.uniform.log_likelihood),
+        warnings=warnings,
+    )

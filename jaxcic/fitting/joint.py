@@ -1,0 +1,180 @@
+"""One fit over several data sets, with chosen parameters shared."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.fitting import verdict
+from jaxcic.fitting.derivatives import CIC, FLUX, GAIN
+from jaxcic.fitting.estimates import covariance_at, means_over_groups, summarise
+from jaxcic.fitting.fixing import fixed_in_electrons
+from jaxcic.fitting.problem import DataSet, Problem
+from jaxcic.fitting.scoring import ScoringState, best_of, maximise
+from jaxcic.fitting.single import as_histogram, described, fit, starting_points
+from jaxcic.formatting import p_equals
+from jaxcic.histogram.public import Histogram
+from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages
+from jaxcic.results.fit_result import REJECTION_LEVEL, FitResult, working_params
+from jaxcic.results.joint_result import JointResult, SharingTest
+
+Fix = Mapping[str, float]
+
+
+def fit_joint(
+    data_sets: Sequence[Any],
+    model: str = "exact",
+    *,
+    share: Iterable[str] = ("gain",),
+    flux_per_frame: bool = False,
+    fix: Fix | Sequence[Fix | None] | None = None,
+    stages: int = DEFAULT_STAGES,
+    e_per_dn: float | None = None,
+    **options: Any,
+) -> JointResult:
+    """Fit several data sets at once, and test whether the shared parameters suit them all.
+
+    Args:
+        data_sets: Each is whatever `fit` takes, or an earlier result that still holds its histogram.
+        share: Parameters with one value for all the sets: any of the five in `Params`, or `cic_ratio`.
+        flux_per_frame: Give every frame its own flux, for light that varies.
+        fix: As in `fit`: one mapping for all the sets, or one for each.
+        model, stages, e_per_dn, options: As in `fit`.
+    """
+    check_model(model)
+    check_stages(stages)
+    if not isinstance(data_sets, list | tuple) or not data_sets:
+        raise InputError("data_sets must be a list, with an entry for each data set")
+    names = list(dict.fromkeys([share] if isinstance(share, str) else share))
+    columns = _shared_columns(names, flux_per_frame)
+    fixes = [fix] * len(data_sets) if fix is None or isinstance(fix, Mapping) else list(fix)
+    if len(fixes) != len(data_sets):
+        raise InputError(f"fix has {len(fixes)} entries for {len(data_sets)} data sets")
+    alone = [
+        fit(_histogram(data, e_per_dn, options), model, fix=held, stages=stages)
+        for data, held in zip(data_sets, fixes, strict=True)
+    ]
+    sets = [_data_set(result, held, flux_per_frame) for result, held in zip(alone, fixes, strict=True)]
+    _check_compatible(sets, columns)
+    with jax.enable_x64(True):
+        return _fit_together(sets, alone, tuple(names), columns, [FLUX] * flux_per_frame)
+
+
+def _histogram(data: Any, e_per_dn: float | None, options: dict[str, Any]) -> Histogram:
+    if isinstance(data, FitResult):
+        if data.histogram is None:
+            raise InputError("a loaded result holds no pixels; give its frames or its saved histogram")
+        data = data.histogram
+    return as_histogram(data, e_per_dn, **options)
+
+
+def _data_set(result: FitResult, fix: Fix | None, flux_per_frame: bool) -> DataSet:
+    hist = result.histogram
+    assert hist is not None
+    if hist.camera.get("amplifier", {}).get("value") == "conventional":
+        raise InputError(f"{described(hist)}was read through the conventional amplifier, so it has no gain")
+    if flux_per_frame and len(hist.counts) > 1:
+        solved = tuple(each.message for each in hist.findings if each.kind == "varying_light")
+        hist = replace(hist, warnings=tuple(text for text in hist.warnings if not text.startswith(solved)))
+    return DataSet(hist, fixed_in_electrons(fix, result.model, hist.e_per_dn, result.stages))
+
+
+def _column(name: str) -> int:
+    return CIC if name == "cic_ratio" else Params._fields.index(name.removesuffix("_dn"))
+
+
+def _shared_columns(names: Sequence[str], flux_per_frame: bool) -> set[int]:
+    allowed = (*Params._fields, "cic_ratio")
+    for name in names:
+        if name not in (*allowed, "gain_dn", "bias_dn", "read_noise_dn"):
+            raise InputError(f"cannot share {name!r}: choose from {', '.join(allowed)}")
+    columns = {_column(name) for name in names}
+    if "register_cic" in names and GAIN not in columns:
+        raise InputError("register_cic can be shared only along with gain; across gains, share cic_ratio")
+    if flux_per_frame and FLUX in columns:
+        raise InputError("the flux cannot be both shared and fitted for each frame")
+    return columns
+
+
+def _check_compatible(sets: Sequence[DataSet], columns: set[int]) -> None:
+    factors = [each.histogram.e_per_dn for each in sets]
+    if columns and None in factors and any(factors):
+        unknown = sets[factors.index(None)].histogram
+        raise InputError(
+            f"{described(unknown)}e⁻/DN is unknown here but known for another set; give e_per_dn"
+        )
+    for column in columns:
+        held = {
+            (name, value) for each in sets for name, value in each.fixed.items() if _column(name) == column
+        }
+        partly = column == CIC and any(name == "register_cic" and value for name, value in held)
+        if len(held) > 1 or (partly and not all("register_cic" in each.fixed for each in sets)):
+            raise InputError(f"{Params._fields[column]} is shared, so it must be fixed alike for every set")
+
+
+def _fit_together(
+    sets: list[DataSet],
+    alone: list[FitResult],
+    names: tuple[str, ...],
+    columns: set[int],
+    per_group: list[int],
+) -> JointResult:
+    model, stages = alone[0].model, alone[0].stages
+    points = [
+        working_params(result, per_frame=True) if result.valid else next(starting_points(data, model, stages))
+        for data, result in zip(sets, alone, strict=True)
+    ]
+    problem = Problem(sets, model, stages, columns, per_group)
+    state = maximise(problem, problem.vector(_agreeing(points, alone, columns)))
+    apart = [
+        _apart(Problem([data], model, stages, (), per_group), [point, problem.params(state.x, number)[0]])
+        for number, (data, point) in enumerate(zip(sets, points, strict=True))
+    ]
+    test = _sharing_test(problem, state, apart)
+
+    results = [
+        replace(summarise(problem, state, n), provenance=each.provenance) for n, each in enumerate(alone)
+    ]
+    # One set that shows multiplication is enough to measure a shared gain.
+    shown = [np.isfinite(each.parameters["gain_dn"].value) for each in alone]
+    results = [
+        verdict.assessed(result) if seen or (GAIN in columns and any(shown)) else single
+        for result, single, seen in zip(results, alone, shown, strict=True)
+    ]
+    fluxes = np.column_stack([means_over_groups(problem, number)[:, FLUX] for number in range(len(sets))])
+    covariance = fluxes.T @ covariance_at(problem, state).times(fluxes)
+    warnings = [f"set {number}: {text}" for number, each in enumerate(results, 1) for text in each.warnings]
+    if test.p_value < REJECTION_LEVEL:
+        caveat = (
+            ", though a rejected fit can cause that too" if any(r.goodness.rejected for r in results) else ""
+        )
+        warnings.insert(0, f"the sets disagree on {', '.join(names)} ({p_equals(test.p_value)}){caveat}")
+    separate = tuple(summarise(*each) for each in apart)
+    return JointResult(tuple(results), separate, names, test, covariance, tuple(warnings))
+
+
+def _agreeing(points: list[Params], alone: list[FitResult], columns: set[int]) -> list[Params]:
+    """The points moved to the best-measured gain, each keeping its mean signal."""
+    if GAIN not in columns:
+        return points
+    spreads = [each.parameters["gain_dn"].error if each.valid else np.inf for each in alone]
+    gain = points[int(np.argmin(spreads))].gain
+    return [point._replace(gain=gain, flux=point.flux * point.gain / gain) for point in points]
+
+
+def _apart(problem: Problem, starts: list[Params]) -> tuple[Problem, ScoringState]:
+    return problem, best_of([maximise(problem, problem.vector([start])) for start in starts])
+
+
+def _sharing_test(
+    problem: Problem, state: ScoringState, apart: list[tuple[Problem, ScoringState]]
+) -> SharingTest:
+    from scipy.special import chdtrc
+
+    statistic = max(2 * (sum(each.value for _, each in apart) - state.value), 0.0)
+    dof = int(sum(each.free.sum() for each, _ in apart) - problem.free.sum())
+    settled = dof > 0 and state.converged and all(each.converged for _, each in apart)
+    return SharingTest(statistic, dof, float(chdtrc(dof, statistic)) if settled else np.nan)

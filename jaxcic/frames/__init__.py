@@ -1,0 +1,1 @@
+"""One frame at a time, in NumPy: its region, converter grid, bias patterns, masks and light."""

@@ -1,0 +1,181 @@
+"""Counts of the converter codes that occur, and the shape of their main peak."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+_MAX_DENSE_SPAN = 1 << 21
+# Pixels this many standard deviations above the peak hold charge.
+EVENT_SIGMAS = 4.0
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The highest peak of a histogram, in bins.
+
+    Attributes:
+        level: Its position. In a dark frame this is the bias.
+        noise: Its standard deviation, from the low side, which multiplied charge does not reach.
+        share: The fraction of all pixels that lie in it.
+        tail_scale: The decay length of what lies above it, or 0 where next to nothing does.
+    """
+
+    level: float
+    noise: float
+    share: float
+    tail_scale: float
+
+    @property
+    def edge(self) -> float:
+        return self.level + EVENT_SIGMAS * self.noise
+
+    @property
+    def is_dark(self) -> bool:
+        """Whether single electrons stand clear of it, as they do not in lit frames or without gain."""
+        return self.tail_scale > 1.5 * self.noise
+
+
+@dataclass(frozen=True, eq=False)
+class CodeCounts:
+    """Ascending integer `codes`, and their `counts`, all positive."""
+
+    codes: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, codes: np.ndarray, bad: np.ndarray | None = None) -> "CodeCounts":
+        codes = codes.ravel() if bad is None else codes[~bad]
+        if not codes.size:
+            return cls(np.zeros(0, np.int64), np.zeros(0, np.int64))
+        low, high = int(codes.min()), int(codes.max())
+        if high - low > min(_MAX_DENSE_SPAN, 65536 + 8 * codes.size):
+            values, counts = np.unique(codes, return_counts=True)
+            return cls(values.astype(np.int64), counts)
+        base = 0 if 0 <= low < 4096 else low
+        if high - base > np.iinfo(codes.dtype).max:
+            codes = codes.astype(np.int64)
+        dense = np.zeros(high - base + 1, np.int64)
+        # bincount makes 64-bit indices first; in pieces they stay in the cache.
+        piece = max(1 << 17, 4 * dense.size)
+        for start in range(0, codes.size, piece):
+            part = codes[start : start + piece]
+            part = np.bincount(part - base if base else part)
+            dense[: part.size] += part
+        occupied = np.flatnonzero(dense != 0)
+        return cls(occupied + base, dense[occupied])
+
+    @classmethod
+    def gather(cls, codes: np.ndarray, counts: np.ndarray) -> "CodeCounts":
+        """Add up counts whose codes may repeat and are in any order."""
+        order = np.flatnonzero(counts)
+        order = order[np.argsort(codes[order], kind="stable")]
+        ordered = codes[order].astype(np.int64)
+        starts = np.flatnonzero(np.diff(ordered, prepend=ordered[:1] - 1))
+        return cls(ordered[starts], np.add.reduceat(counts[order].astype(np.int64), starts))
+
+    def plus(self, other: "CodeCounts | None") -> "CodeCounts":
+        if other is None:
+            return self
+        return self.gather(np.append(self.codes, other.codes), np.append(self.counts, other.counts))
+
+    @cached_property
+    def cumulative(self) -> np.ndarray:
+        """Pixels below each code, and then the total."""
+        return np.concatenate(([0], np.cumsum(self.counts)))
+
+    @property
+    def total(self) -> int:
+        return int(self.cumulative[-1])
+
+    def above(self, level: float) -> int:
+        return self.total - int(self.cumulative[self.codes.searchsorted(int(np.floor(level)), "right")])
+
+    def below(self, level: float) -> float:
+        """Pixels below a level, taking each bin as evenly filled."""
+        code = round(level)
+        index = min(int(self.codes.searchsorted(code)), len(self.codes))
+        inside = index < len(self.codes) and self.codes[index] == code
+        return float(self.cumulative[index] + (self.counts[index] * (level - code + 0.5) if inside else 0))
+
+    def at_rank(self, rank: Any) -> Any:
+        """The inverse of `below`."""
+        index = self.cumulative[1:-1].searchsorted(np.asarray(rank).astype(np.int64), "right")
+        return self.codes[index] - 0.5 + (rank - self.cumulative[index]) / self.counts[index]
+
+    def surprise(self, codes: np.ndarray) -> np.ndarray:
+        """-log of the fraction of pixels at or above each code: at most Exp(1) for a pixel like any other."""
+        span = int(self.codes[-1] - self.codes[0]) + 1
+        if span > 4 * codes.size:
+            return self._surprises[self.codes.searchsorted(codes)]
+        table = np.repeat(self._surprises[:-1], np.diff(self.codes, prepend=self.codes[0] - 1))
+        return table.take(codes - self.codes[0], mode="clip")
+
+    @cached_property
+    def _surprises(self) -> np.ndarray:
+        return np.log(self.total / np.maximum(self.total - self.cumulative, 1))
+
+    def average(self, values: np.ndarray) -> float:
+        """The mean over pixels of `values`, which has one entry for each code."""
+        return float(np.einsum("i,i", values, self._weights))
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return self.counts / self.total
+
+    @cached_property
+    def peak(self) -> Peak:
+        counts, total = self.counts, self.total
+        several = len(counts) > 3
+        floor_pile = int(counts[0]) if several and counts[1] < counts[0] < total / 2 else 0
+        top_pile = int(counts[-1]) if several and counts[-1] > counts[-2] else 0
+        steps = min(max(total // 40, 4), 100)
+        marks = self.at_rank(floor_pile + (total - top_pile - floor_pile) / steps * np.arange(steps + 1))
+        level = float(marks[1 + np.argmin(marks[2:] - marks[:-2])])
+        # A pile far below the rest is dead pixels; one that touches it is the peak's clipped side.
+        clipped = floor_pile if floor_pile and self.codes[1] - self.codes[0] <= 2 else 0
+        noise = self._low_side_width(level, floor_pile - clipped, clipped)
+        for _ in range(3):
+            reach = min(2 * noise, level - self.codes[0]) if clipped else 2 * noise
+            before, level = level, self._climb(level, max(reach, 2.0), 1 if floor_pile else 0)
+            noise = self._low_side_width(level, floor_pile - clipped, clipped)
+            if abs(level - before) < 0.03 * noise:
+                break
+        edge = level + EVENT_SIGMAS * noise
+        events = self.above(edge) - top_pile * (self.codes[-1] > edge)
+        scale = 0.0
+        if events >= max(5, 3e-4 * total):
+            scale = float(self.at_rank(total - top_pile - events / 2) - edge) / np.log(2)
+        return Peak(level, noise, min(2 * self.below(level) / total, 1.0), scale)
+
+    def _climb(self, level: float, reach: float, lowest: int) -> float:
+        """One step of mean shift, lengthened where the peak is wider than the kernel."""
+        start, stop = self.codes.searchsorted((int(np.ceil(level - reach)), int(np.ceil(level + reach))))
+        near = slice(max(start, lowest), stop)
+        distance = self.codes[near] - level
+        weight = self.counts[near] * (1 - (distance / reach) ** 2) ** 2
+        mass = weight.sum()
+        return level + (2 if reach > 2 else 1) * float((weight * distance).sum() / mass) if mass else level
+
+    def _low_side_width(self, level: float, dead: int, clipped: int) -> float:
+        lower = max(self.below(level) - dead, 1.0)
+        if clipped <= 0.3173 * lower:
+            width = level - self.at_rank(dead + 0.3173 * lower)
+        elif clipped < 0.8 * lower:
+            width = (self.codes[0] + 0.5 - level) / NormalDist().inv_cdf(clipped / lower / 2)
+        else:
+            width = self.at_rank(lower + 0.6827 * min(lower, self.total - lower)) - level
+        return max(float(width), 0.3)
+
+
+def robust_deviation(values: np.ndarray) -> float:
+    """The standard deviation of a Gaussian with the same median absolute deviation."""
+    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+
+
+def excess_sigmas(mean_square: float, terms: int) -> float:
+    """How far a mean of squared unit normals lies above 1, in standard deviations (Wilson–Hilferty)."""
+    variance = 2 / (9 * max(terms, 1))
+    return (max(mean_square, 0.0) ** (1 / 3) - 1 + variance) / variance**0.5

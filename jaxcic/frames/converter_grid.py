@@ -1,0 +1,223 @@
+"""Recover the converter's grid from pixels that were scaled or had a bias subtracted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.frames.code_counts import CodeCounts
+
+_SAMPLE = 16384
+_CODE_LIMIT = 1 << 30
+# Codes stay small enough for float32 to hold them exactly.
+_EXACT_LIMIT = 1 << 22
+_BINS_PER_SIGMA = 8
+
+
+@dataclass(frozen=True)
+class ConverterGrid:
+    """value = origin + step × code, in the units of the pixels. `native` is False for bins of our choice."""
+
+    origin: float
+    step: float
+    native: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """Pixels as integer codes. `phase` (bins, broadcastable) is what each value has above its code."""
+
+    grid: ConverterGrid
+    codes: np.ndarray
+    tally: CodeCounts
+    phase: np.ndarray | None = None
+
+
+def digitise(pixels: np.ndarray, bad: np.ndarray | None, known: ConverterGrid | None) -> Coded:
+    """Put a two-dimensional array, with at least one good pixel, on `known` or else on its own grid."""
+    codes = _as_integers(pixels, bad) if known is None or known.native else None
+    if codes is not None:
+        tally = CodeCounts.of(codes, bad)
+        if _fills_every_code(tally) and (known is None or known == ConverterGrid(0.0, 1.0)):
+            return Coded(ConverterGrid(0.0, 1.0), codes, tally)
+    values = pixels.astype(np.float64)
+    if bad is not None:
+        values[bad] = np.nan
+    grid, phase = _find_grid(values, known)
+    scaled = (values - grid.origin) / grid.step - (0.0 if phase is None else phase)
+    codes = _rounded(scaled)
+    return Coded(grid, codes, CodeCounts.of(codes, bad), phase)
+
+
+def digitise_table(values: np.ndarray, counts: np.ndarray, known: ConverterGrid | None) -> Coded:
+    """The same for a ready-made histogram. Its empty rows also show the grid."""
+    distinct = np.unique(values)
+    step = _common_step(np.diff(distinct)) if distinct.size > 2 else None
+    ranks = (np.arange(_SAMPLE) + 0.5) / _SAMPLE * counts.sum()
+    order = np.argsort(values)
+    sample = values[order][np.cumsum(counts[order]).searchsorted(ranks)][None]
+    if step is not None and _phases(distinct[None], step, None) is None:
+        step = None
+    grid, phase = (
+        _settle(sample, step, None, known) if step else _settle(values[None], None, None, known, sample)
+    )
+    codes = _rounded((values - grid.origin) / grid.step - (0.0 if phase is None else phase.item()))
+    return Coded(grid, codes, CodeCounts.gather(codes, counts), phase)
+
+
+def _rounded(scaled: np.ndarray) -> np.ndarray:
+    return np.rint(np.nan_to_num(scaled.clip(-_CODE_LIMIT, _CODE_LIMIT), copy=False)).astype(np.int32)
+
+
+def _as_integers(pixels: np.ndarray, bad: np.ndarray | None) -> np.ndarray | None:
+    if pixels.dtype.kind in "iu" and pixels.itemsize <= 2:
+        return pixels
+    if pixels.dtype.kind in "iu" and (narrow := _narrowed(pixels)) is not None:
+        return narrow
+    if pixels.dtype == np.int32:
+        return pixels
+    filled = pixels if bad is None else np.where(bad, 0, pixels)
+    with np.errstate(invalid="ignore"):
+        codes = filled.astype(np.int32)
+    return codes if np.array_equal(codes, filled) else None
+
+
+def _narrowed(pixels: np.ndarray) -> np.ndarray | None:
+    """Wide integers as int16, if they fit: every later pass over the frame is then quicker."""
+    narrow = np.empty(pixels.shape, np.int16)
+    rows = max((1 << 17) // pixels.shape[1], 1)
+    for start in range(0, len(pixels), rows):
+        piece = pixels[start : start + rows]
+        if int(piece.min()) < -(1 << 15) or int(piece.max()) >= 1 << 15:
+            return None
+        narrow[start : start + rows] = piece
+    return narrow
+
+
+def _fills_every_code(tally: CodeCounts) -> bool:
+    """Whether integers step by one, and are no multiples or rounded multiples of something coarser."""
+    if max(-int(tally.codes[0]), int(tally.codes[-1])) > _EXACT_LIMIT:
+        return False
+    return tally.total < 32 or len(tally.codes) < 3 or bool(np.any(tally.codes[3:] - tally.codes[:-3] == 3))
+
+
+def _find_grid(values: np.ndarray, known: ConverterGrid | None) -> tuple[ConverterGrid, np.ndarray | None]:
+    """Try one origin for the frame, one for each row and one for each column; the coarsest grid wins."""
+    best: tuple[float | None, int | None] = (None, None)
+    if known is None or known.native:
+        for axis in (None, 1, 0):
+            if axis is not None and (min(values.shape) < 2 or values.shape[axis] < 3):
+                continue
+            lines = _sample_lines(values, axis)
+            step = _common_step(np.diff(np.sort(lines, axis=1), axis=1).ravel())
+            if step and step > 1.2 * (best[0] or 0) and _phases(lines, step, 1) is not None:
+                best = (step, axis)
+    return _settle(values, *best, known)
+
+
+def _sample_lines(values: np.ndarray, axis: int | None) -> np.ndarray:
+    if axis is None:
+        finite = values[np.isfinite(values)]
+        return finite[:: finite.size // _SAMPLE | 1][None]
+    lines = values if axis == 1 else values.T
+    return lines[:: lines.size // _SAMPLE | 1, :_SAMPLE]
+
+
+def _common_step(gaps: np.ndarray) -> float | None:
+    """The length of which all gaps might be multiples, refined from the short gaps to the long ones."""
+    gaps = gaps[gaps > 0]
+    if gaps.size < 2:
+        return None
+    # Round-off can split one code in two.
+    gaps = gaps[gaps > 1e-4 * np.quantile(gaps, 0.75, method="lower")]
+    shortest = np.quantile(gaps, 0.05, method="lower")
+    step = float(gaps[(gaps >= shortest) & (gaps < 1.6 * shortest)].mean())
+    for longest in (2.5, 8, 64, 1024):
+        usable = gaps[(gaps > step / 2) & (gaps < longest * step)]
+        step = float(usable.sum() / np.rint(usable / step).sum())
+    # A handful of values fits some grid roughly by chance, so it must fit closely.
+    close = np.mean(np.abs(gaps / step - np.rint(gaps / step)) < 0.01) > 0.7
+    return step if close or gaps.size >= 20 else None
+
+
+def _phases(values: np.ndarray, step: float, axis: int | None) -> np.ndarray | None:
+    """A value on the grid near the middle of each line, in steps; None if the values are off the grid."""
+    scaled = values / step
+    lines = scaled.reshape(1, -1) if axis is None else scaled if axis == 1 else scaled.T
+    ordered = np.sort(lines[:, :: lines.shape[1] // 256 | 1], axis=1)
+    middle = np.nan_to_num(ordered[np.arange(len(lines)), np.isfinite(ordered).sum(axis=1) // 2])[:, None]
+    miss = lines - middle
+    miss -= np.rint(miss)
+    present = np.isfinite(miss)
+    np.nan_to_num(miss, copy=False)
+    centre = miss.sum(axis=1, keepdims=True) / np.maximum(present.sum(axis=1, keepdims=True), 1)
+    if np.count_nonzero(present & (np.abs(miss - centre) > 0.22)) > 0.01 * present.sum():
+        return None
+    # Typically the middle value is exact; the mean helps only where values were rounded afterwards.
+    phases = middle + np.where(np.abs(centre) > 0.01, centre, 0.0)
+    return phases.T if axis == 0 else phases
+
+
+def _settle(
+    values: np.ndarray,
+    step: float | None,
+    axis: int | None,
+    known: ConverterGrid | None,
+    sample: np.ndarray | None = None,
+) -> tuple[ConverterGrid, np.ndarray | None]:
+    """Choose the grid, given the step that these values show and the grid of the frames before them."""
+    if known is not None and not known.native:
+        return known, None
+    sample = (_sample_lines(values, None) if sample is None else sample).ravel()
+    distinct = np.unique(sample).size
+    if known is not None and (step is None or distinct < 12 or abs(step / known.step - 1) < 2e-3):
+        step = step if step and abs(step / known.step - 1) < 2e-3 and distinct >= 12 else known.step
+    elif step is not None:
+        step = _tidy(step, float(np.ptp(sample)))
+    if step is None and np.array_equal(sample, np.rint(sample)) and np.ptp(sample) < 1 << 26:
+        step, axis = 1.0, None
+    phases = None if step is None else _phases(values, step, axis)
+    if known is not None and (step is None or phases is None or abs(step / known.step - 1) > 2e-3):
+        own = "no grid" if phases is None else f"a grid of step {step:.6g}"
+        raise InputError(f"its values lie on {own}, but those before it step by {known.step:.6g}")
+    if step is None or phases is None:
+        return ConverterGrid(_round_origin(sample), _fine_step(sample), native=False), None
+    anchor = float(np.sort(phases, axis=None)[phases.size // 2])
+    if known is None and _is_rounding(step) and (factor := int(_fine_step(sample) / step)) >= 4:
+        return ConverterGrid(anchor * step, step * (factor | 1), native=False), None
+    if known is None:
+        fraction = anchor - round(anchor)
+        origin = (fraction if abs(fraction) > 2e-3 else 0) + (
+            round(anchor) if abs(anchor) > _EXACT_LIMIT else 0
+        )
+        known = ConverterGrid(origin * step, step)
+    phases = (phases * step - known.origin) / known.step
+    phases -= np.rint(phases)
+    return known, phases if np.abs(phases).max() > 0.02 else None
+
+
+def _tidy(step: float, span: float) -> float:
+    """The shortest decimal that is the same step, as far as this span of values can tell."""
+    for digits in range(1, 8):
+        short = float(f"{step:.{digits}g}")
+        if abs(short / step - 1) < min(2e-3 * step / max(span, step), 2e-5):
+            return short
+    return step
+
+
+def _is_rounding(step: float) -> bool:
+    """Whether a step comes from printed decimals or from floating point, not from a converter."""
+    return step < 0.11 and any(abs(power - round(power)) < 1e-3 for power in (np.log10(step), np.log2(step)))
+
+
+def _round_origin(sample: np.ndarray) -> float:
+    middle = float(np.median(sample))
+    return float(np.rint(middle)) if abs(middle) > _EXACT_LIMIT * _fine_step(sample) else 0.0
+
+
+def _fine_step(sample: np.ndarray) -> float:
+    """A power of two that is small against the width of the peak."""
+    low, middle, high = np.quantile(sample, (0.02, 0.5, 0.9))
+    trial = (high - low or np.ptp(sample) or 1.0) / 8192
+    noise = CodeCounts.of(_rounded((sample - middle) / trial)).peak.noise * trial
+    return float(2.0 ** np.floor(np.log2(max(noise / _BINS_PER_SIGMA, trial / 2))))

@@ -1,0 +1,58 @@
+"""Converter codes that are wider or narrower than their neighbours, or missing."""
+
+import numpy as np
+
+from jaxcic.frames.code_counts import CodeCounts, Peak, excess_sigmas
+from jaxcic.frames.converter_grid import ConverterGrid
+from jaxcic.frames.findings import Log
+
+_MIN_COUNT = 30
+
+
+def check_codes(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid, log: Log) -> None:
+    """Compare each well-filled code with the cubic through the logarithms of its four neighbours.
+
+    `grid` is in DN. Codes near a narrow peak, where the true histogram bends sharply, are given leeway.
+    """
+    filled = raw.codes[1:-1][raw.counts[1:-1] >= _MIN_COUNT]
+    if filled.size < 4 or filled[-1] - filled[0] > 1 << 20:
+        return
+    inside = slice(*raw.codes.searchsorted((filled[0], filled[-1] + 1)))
+    counts = np.zeros(filled[-1] - filled[0] + 1)
+    counts[raw.codes[inside] - filled[0]] = raw.counts[inside]
+    if counts.size < 5:
+        return
+    codes, own = filled[0] + np.arange(2, counts.size - 2), counts[2:-2]
+    logs = np.log(counts + 0.5)
+    expected = np.exp((4 * (logs[1:-3] + logs[3:-1]) - logs[:-4] - logs[4:]) / 6)
+    around = np.stack([counts[:-4], counts[1:-3], counts[3:-1], counts[4:]])
+    missing = (own == 0) & (np.minimum(around[:2].max(axis=0), around[2:].max(axis=0)) >= _MIN_COUNT)
+    tested = around.min(axis=0) >= _MIN_COUNT
+    if not all(peak.is_dark for peak in peaks):
+        # A faint zero-electron peak, of unknown width, may stand at the low end.
+        tested &= codes > raw.at_rank(0.1 * raw.total) + 8
+    noise, levels = min(peak.noise for peak in peaks), [peak.level for peak in peaks]
+    near = (codes > min(levels) - 8 * noise) & (codes < max(levels) + 8 * noise)
+    leeway = 0.005 + np.where(near, 12 / noise**4, 0.0)
+    width = own / expected - 1
+    # Square roots make Poisson errors even and nearly Gaussian.
+    sigmas = 2 * (np.sqrt(own + 0.5) - np.sqrt(expected)) / np.sqrt(70 / 36)
+    sigmas = np.where(tested, np.maximum(np.abs(sigmas) - leeway * np.sqrt(expected), 0), 0)
+    odd = (sigmas > 6) | missing
+    # Neighbouring residuals share counts, which leaves about a third of them independent.
+    rough = tested.sum() >= 12 and excess_sigmas(np.mean(sigmas[tested] ** 2) / 1.1, tested.sum() // 3) > 5
+    if not (odd.any() or rough):
+        return
+    worst = int(np.argmax(missing if missing.any() else sigmas))
+    value = grid.origin + grid.step * codes[worst]
+    example = (
+        "never occurs"
+        if missing.any()
+        else f"is {abs(width[worst]):.0%} too {'rare' if width[worst] < 0 else 'common'}"
+    )
+    log.describe(
+        "converter_codes",
+        int(own[odd | tested if rough else odd].sum()),
+        f"The converter's codes are unequal or missing: {value:g} DN {example}.",
+        "No smooth model can follow that, so the fit may be rejected and its formal errors too small.",
+    )

@@ -1,0 +1,113 @@
+"""The two ends of a histogram: piles at the converter's limits, and isolated values beyond all others."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.frame import Frame
+
+# The chance that a real exponential tail shows a gap that is taken for its end.
+_FALSE_GAP = 1e-6
+_TAIL_SAMPLE = 48
+
+
+def ceiling(tally: CodeCounts) -> int | None:
+    """The lowest code of a pile at the top. A tail only falls, so a rise at its end is saturation."""
+    top = int(tally.codes[-1])
+    widths = np.array([1, 2, 4, 8, 16, 32, 64])
+    if len(tally.codes) < 6 or tally.above(top - widths[-1]) < 4:
+        return None
+    marks = tally.total - tally.cumulative[tally.codes.searchsorted(top - np.outer((1, 5), widths), "right")]
+    pile, before = marks[0], (marks[1] - marks[0]) / 4
+    piled = (pile >= 4) & (pile > 1.5 * before + 6 * np.sqrt(before))
+    # Four pixels in a few neighbouring codes can be chance in a sparse tail; in one code they cannot.
+    piled[1:] &= (pile[1:] >= 12) & (top - 5 * widths[1:] > tally.peak.edge)
+    piled[0] &= top - tally.peak.level > 2 or tally.counts[-1] > 2 * tally.counts[-2]
+    if not piled.any():
+        return None
+    # The narrowest window that holds the whole excess.
+    excess = np.where(piled, pile - before, 0)
+    return top + 1 - int(widths[np.argmax(excess >= 0.98 * excess.max() - 2 * np.sqrt(before.max()) * piled)])
+
+
+def floor(tally: CodeCounts, zero: int | None) -> int | None:
+    """The lowest code, if pixels are clipped there. `zero` is the code of 0 DN."""
+    codes, counts = tally.codes, tally.counts
+    if len(codes) < 4:
+        return None
+    if codes[0] == zero:
+        return zero
+    piled = 1.5 * counts[1] + 6 * np.sqrt(counts[1]) + 3 < counts[0] < tally.total / 2
+    return int(codes[0]) if piled else None
+
+
+def without_outliers(frame: Frame) -> Frame:
+    """Without the isolated far values that are cut from the histogram later, and would swamp a variance."""
+    peak, codes = frame.tally.peak, frame.codes
+    top, bottom = high_cut(frame.tally, peak.edge), low_cut(frame.tally, peak.level - 6 * peak.noise)
+    if top is None and bottom is None:
+        return frame
+    return frame.without(
+        (codes > (np.inf if top is None else top)) | (codes < (-np.inf if bottom is None else bottom))
+    )
+
+
+def high_cut(tally: CodeCounts, lowest: float) -> int | None:
+    """The last code to keep, at least `lowest`, if what lies above it is cut off from the tail by a gap."""
+    for edge, gap, scale in _isolating_gaps(tally):
+        if edge + gap > lowest:
+            return max(edge + int(min(gap, 8 * scale)), int(lowest))
+    return None
+
+
+@lru_cache(maxsize=1)
+def _isolating_gaps(tally: CodeCounts) -> list[tuple[int, int, float]]:
+    """(code below, length, scale of the tail) of each gap that a real tail would not show.
+
+    In an exponential tail the gap below the k-th highest pixel, times k, is exponential with the tail's own
+    scale. That scale comes from the pixels just below the gap.
+    """
+    codes, peak, total = tally.codes, tally.peak, tally.total
+    start = max(int(codes.searchsorted(int(tally.at_rank(max(total - max(0.005 * total, 3), 0))))) - 1, 0)
+    lower, gaps = codes[start:-1], codes[start + 1 :] - codes[start:-1] - 1
+    wide = np.flatnonzero(gaps > max(2 * peak.noise, peak.tail_scale, 3))
+    found = []
+    for index in wide[gaps[wide] * (total - tally.cumulative[start + 1 + wide]) > 10 * peak.tail_scale]:
+        edge, gap = int(lower[index]), int(gaps[index])
+        beyond = tally.above(edge)
+        events = tally.above(peak.level + 5 * peak.noise) - beyond
+        if events >= 8:
+            number = min(events, _TAIL_SAMPLE)
+            highest = tally.at_rank(total - beyond - 0.5 - np.arange(number))
+            scale = max(np.mean(highest[: n - 1] - highest[n - 1]) for n in (8, number))
+            scale = max(scale, peak.tail_scale if beyond < events / 4 else 0, 1.0)
+            needed = (number - 1) * (_FALSE_GAP ** (-1 / (number - 1)) - 1)
+            isolated = (
+                gap > 3 * scale and beyond * gap > needed * scale and beyond <= max(events, 1e-4 * total)
+            )
+            # Register charge spreads evenly in the logarithm, so a few events may all be small ones.
+            isolated &= events * beyond * np.log1p(gap / (edge - peak.level)) > 60
+        else:
+            # With no tail to compare with, these may be the only events. Cut what is too rare to give a gain.
+            scale = max(edge - peak.level, peak.noise)
+            rare = total >= 10_000 and beyond <= max(2, 2e-5 * total) and scale < 8 * peak.noise
+            isolated = (rare and gap > 5 * peak.noise) or gap > 3000 * scale
+        if isolated:
+            found.append((edge, gap, float(scale)))
+    return found
+
+
+def low_cut(tally: CodeCounts, highest: float) -> int | None:
+    """The first code to keep, at most `highest`, if what lies below is far beyond the reach of read noise."""
+    codes, noise = tally.codes, tally.peak.noise
+    number = int(codes.searchsorted(int(highest - noise)))
+    if not 0 < number < len(codes):
+        return None
+    gaps = np.diff(codes[: number + 1]) - 1
+    few = tally.cumulative[1 : number + 1] <= max(0.05 * tally.total, 3)
+    few[0] = tally.counts[0] < tally.total / 2
+    wide = np.flatnonzero((gaps > max(3 * noise, 2)) & few)
+    if not wide.size:
+        return None
+    return min(int(codes[wide[-1] + 1] - min(gaps[wide[-1]], 4 * noise + 2)), int(highest))

@@ -1,0 +1,199 @@
+"""A bias that varies between rows or columns, measured on the frame itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcic.frames.code_counts import Peak, excess_sigmas, robust_deviation
+from jaxcic.frames.defects.lines import MIN_LINES, Lines, even_fractions, measure_lines
+from jaxcic.frames.frame import Frame
+
+_MIN_LENGTH = 16
+# A pattern matters from this fraction of the noise variance, where it moves the read noise by 0.05 %.
+MATTERS = 1e-3
+_SIGNIFICANT = 4.5
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Offsets in bins, shaped to broadcast over the frame.
+
+    Attributes:
+        far: Lines so far off that they are better left out.
+        variance: Relative change of the Gaussian noise variance that subtracting the estimates causes.
+    """
+
+    offsets: np.ndarray
+    far: np.ndarray
+    variance: float
+
+
+def suspect_axes(frame: Frame, axes: list[int]) -> list[int]:
+    """The axes (0: rows differ, 1: columns differ) whose clipped sums scatter too much, the worst first."""
+    shape, tally = frame.codes.shape, frame.tally
+    axes = [axis for axis in axes if shape[axis] >= MIN_LINES and shape[1 - axis] >= _MIN_LENGTH]
+    if not axes:
+        return []
+    reach = max(2 * tally.peak.noise, 1.0)
+    low = max(round(tally.peak.level - reach), int(tally.codes[0]))
+    high = min(round(tally.peak.level + reach), int(tally.codes[-1]))
+    values = (tally.codes.clip(low, high) - low).astype(float)
+    mean = tally.average(values)
+    variance = tally.average((values - mean) ** 2)
+    if variance <= 0:
+        return []
+    kind = frame.codes.dtype.type
+    clipped = frame.codes.clip(kind(low), kind(high))
+    if frame.bad is not None:
+        clipped[frame.bad] = low
+    scatter = {}
+    for axis in axes:
+        length = shape[1 - axis]
+        sums = _sums_above(clipped, low, high, 1 - axis)
+        good = length if frame.bad is None else np.maximum(length - frame.bad.sum(axis=1 - axis), 1e-9)
+        squares = (sums - good * mean) ** 2 / (good * variance)
+        excess = float(squares.mean()) - 1
+        spread = excess_sigmas(excess + 1, shape[axis]) > 3.5 and excess / length > MATTERS / 2
+        if spread or squares.max() > 30:
+            scatter[axis] = excess / length
+    return sorted(scatter, key=lambda axis: -scatter[axis])
+
+
+def _sums_above(clipped: np.ndarray, low: int, high: int, axis: int) -> np.ndarray:
+    """Sums of `clipped - low`. They are several times quicker in 16 bits, where wrapping round cancels."""
+    length = clipped.shape[axis]
+    if clipped.itemsize != 2 or high - low >= 1 << 12:
+        return clipped.sum(axis=axis, dtype=np.int64) - low * length
+    lines = np.moveaxis(clipped.view(np.uint16), axis, 0)
+    piece = 0xFFFF // (high - low)
+    parts = (lines[start : start + piece] for start in range(0, length, piece))
+    sums = [(part.sum(axis=0, dtype=np.uint16).astype(np.int64) - low * len(part)) & 0xFFFF for part in parts]
+    return np.sum(sums, axis=0)
+
+
+def find_patterns(frame: Frame, suspects: list[int], axes: list[int]) -> dict[int, Pattern]:
+    """Measure the suspect axes. A strong pattern hides a weak one across it, so then both are looked at."""
+    values, peak, dark = _without_piles(frame), frame.tally.peak, frame.shows_bias
+    found: dict[int, Pattern] = {}
+    queue = list(suspects)
+    for turn in range(3):
+        if not queue:
+            break
+        axis = queue.pop(0)
+        rest = values - found[1 - axis].offsets.astype(np.float32) if 1 - axis in found else values
+        rows = rest if axis == 0 else np.ascontiguousarray(rest.T)
+        lines = measure_lines(rows, peak.share if dark else 1.0, own_level=not dark)
+        if lines is not None and dark and lines.noise > 1.3 * peak.noise:
+            lines = None
+        pattern = None if lines is None else judge(lines, _bias_part(lines, peak, dark), axis)
+        found.pop(axis, None)
+        if lines is None or pattern is None:
+            continue
+        found[axis] = pattern
+        strong = pattern.offsets.std() > 0.3 * lines.noise
+        if strong and turn < 2 and 1 - axis in axes and not queue and values.shape[axis] >= _MIN_LENGTH:
+            queue.append(1 - axis)
+    return found
+
+
+def _without_piles(frame: Frame) -> np.ndarray:
+    """Centred values, with clipped pixels spread beyond the limit, so that no pile passes for the peak."""
+    values, tally = frame.centred(), frame.tally
+    for end, inner, reach in ((0, 1, -0.8), (-1, -2, 20.0)):
+        far = abs(tally.codes[end] - tally.peak.level) > max(tally.peak.noise, 2)
+        if far and tally.counts[end] > max(tally.counts[inner], 10):
+            index = np.flatnonzero(frame.codes == tally.codes[end])
+            values.ravel()[index] += reach * tally.peak.noise * even_fractions(index.size)
+    return values
+
+
+def judge(lines: Lines, offsets: np.ndarray | None, axis: int) -> Pattern | None:
+    """Keep the offsets if they are significant and matter, or else only those that stand out."""
+    if offsets is None:
+        return None
+    usable, errors, noise = lines.usable, lines.errors, lines.noise
+    # Taking the light's part out is not exact, so what is left must stand out further.
+    doubt = 1.0 if np.array_equal(offsets, lines.offsets) else 1.3
+    offsets = np.where(usable, offsets - np.median(offsets[usable]), 0.0)
+    scatter = robust_deviation(offsets[usable])
+    extreme = usable & (np.abs(offsets) > np.maximum(6.5 * np.maximum(doubt * errors, scatter), 0.2 * noise))
+    far = extreme & (np.abs(offsets) > 5 * noise)
+    ordinary = usable & ~extreme
+    variance = 0.0
+    if is_pattern(offsets[ordinary], doubt * errors[ordinary], noise):
+        offsets = np.where(usable, offsets - offsets[ordinary].mean(), 0.0)
+        # An estimate adds its own error, but also takes away each pixel's share in it, twice (Stein's lemma).
+        change = np.sum(errors[usable] ** 2 - 2 * noise**2 / lines.pixels[usable]) / len(offsets)
+        variance = float(change) / gaussian_variance(noise)
+    elif extreme.any():
+        offsets = np.where(extreme, offsets, 0.0)
+    else:
+        return None
+    shape = (-1, 1) if axis == 0 else (1, -1)
+    return Pattern(np.where(far, 0.0, offsets).reshape(shape), far.reshape(shape), variance)
+
+
+def is_pattern(offsets: np.ndarray, errors: np.ndarray, noise: float) -> bool:
+    squares = (offsets - offsets.mean()) ** 2
+    significant = excess_sigmas(float(np.mean(squares / errors**2)) / 1.1, len(offsets) - 1) > _SIGNIFICANT
+    return significant and np.mean(squares - errors**2) > MATTERS * noise**2
+
+
+def gaussian_variance(noise: float) -> float:
+    """The variance of a peak without the part that rounding to bins adds."""
+    return max(noise**2 - 1 / 12, noise**2 / 2)
+
+
+def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
+    """The offsets without what light explains."""
+    slope, error = _shot_noise(lines, lines.offsets)
+    # At a few electrons a pixel the broad hump of the signal can pass for a zero-electron peak.
+    hump = slope > max(4 * error, 0.1 * lines.noise) and lines.offsets[lines.usable].std() > 0.1 * lines.noise
+    if dark and not hump:
+        return lines.offsets - _pull_of_light(lines, peak)
+    if not _may_be_light(lines, lines.offsets, peak):
+        return lines.offsets
+    index = np.arange(len(lines.offsets))
+    offsets = np.interp(index, index[lines.usable], lines.offsets[lines.usable])
+    smooth = np.convolve(np.pad(offsets, 7, "reflect", reflect_type="odd"), np.full(15, 1 / 15), "valid")
+    rough = offsets - smooth
+    # Second differences tell line-to-line jitter from the curvature and the edges of a scene.
+    jitter = robust_deviation(np.diff(offsets, 2)) / np.sqrt(6)
+    real = jitter > np.median(lines.errors[lines.usable]) * (1 + 6 / np.sqrt(len(offsets)))
+    return rough if real and rough.std() < 1.5 * jitter and not _may_be_light(lines, rough, peak) else None
+
+
+def _pull_of_light(lines: Lines, peak: Peak) -> np.ndarray | float:
+    """Small events hide in the peak and raise it, so uneven light looks like a little bias."""
+    usable = lines.usable
+    flux = np.log1p(lines.events / np.maximum(lines.pixels, 1))
+    flux -= flux[usable].mean()
+    events, pixels = lines.events[usable].mean(), lines.pixels[usable].mean()
+    scatter, chance = np.mean(flux[usable] ** 2), (events + 1) / (pixels * (pixels + events))
+    if excess_sigmas(scatter / chance / 1.2, usable.sum()) < 4:
+        return 0.0
+    slope = np.mean(flux[usable] * lines.offsets[usable]) / scatter
+    return np.clip(slope, 0, 4 * lines.noise**2 / max(peak.tail_scale, lines.noise)) * flux
+
+
+def _shot_noise(lines: Lines, offsets: np.ndarray) -> tuple[float, float]:
+    """How fast a line's variance rises with its offset, and the error of that."""
+    offsets, variances = offsets[lines.usable], lines.variances[lines.usable]
+    offsets, variances = offsets - offsets.mean(), variances - variances.mean()
+    power = max(float(np.sum(offsets**2)), 1e-30)
+    slope = float(np.sum(offsets * variances)) / power
+    return slope, float(np.std(variances - slope * offsets)) / power**0.5
+
+
+def _may_be_light(lines: Lines, offsets: np.ndarray, peak: Peak) -> bool:
+    """With no zero-electron peak, light shows only by its shot noise: brighter lines are noisier."""
+    slope, error = _shot_noise(lines, offsets)
+    if slope > 4 * error:
+        return True
+    offsets = offsets[lines.usable] - offsets[lines.usable].mean()
+    power = max(float(np.sum(offsets**2)), 1e-30)
+    smooth = np.sum(offsets[1:] * offsets[:-1]) / power > min(4 / np.sqrt(len(offsets)), 0.6)
+    # Multiplied light has a variance of at least about its mean, in bins.
+    too_quiet = lines.noise**2 < 0.5 * peak.level
+    too_flat = slope + 3 * error < lines.skew * lines.noise / 3
+    return bool(smooth and not too_quiet and not too_flat)

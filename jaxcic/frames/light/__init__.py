@@ -1,0 +1,1 @@
+"""Whether the light is even, and where it is not, its levels."""

@@ -1,0 +1,187 @@
+"""Light that differs between pixels or between frames, measured without a model of the register.
+
+Noise is independent between pixels, so the covariance of two pixels that see the same light is the
+variance of that light. The pairs share no row or column, which keeps bias patterns and deferred charge out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcic.frames.code_counts import excess_sigmas
+from jaxcic.frames.frame import Frame
+
+_BLOCK = 16
+_PIECE = 256
+_SIGNIFICANT = 5.0
+_PARITY = np.tile(np.eye(2, dtype=np.float32), (_BLOCK // 2, 1))
+
+
+def signal_image(frame: Frame) -> np.ndarray:
+    """Float32 signal in bins about its mean, zero where bad. In a dark frame only events count as signal."""
+    tally, peak = frame.tally, frame.tally.peak
+    # With a short tail most of the signal hides in the peak, and a threshold would lose it.
+    if peak.tail_scale < 3 * peak.noise or not frame.shows_bias:
+        values = frame.centred() - np.float32(tally.average(tally.codes - peak.level))
+        return np.nan_to_num(values, copy=False)
+    # Events too small to clear the peak carry this part of the signal.
+    depth = (peak.edge - peak.level) / peak.tail_scale
+    scale = 1 / max(1 - peak.share * (1 - (1 + depth) * np.exp(-depth)), 0.5)
+    edge = int(peak.edge)
+    mean = scale * tally.average((tally.codes - peak.level) * (tally.codes > edge))
+    signal = np.full(frame.codes.shape, -mean, np.float32)
+    index = np.flatnonzero(frame.codes > edge)
+    signal.ravel()[index] = scale * (frame.codes.take(index) - peak.level) - mean
+    if frame.bad is not None:
+        signal[frame.bad] = 0
+    return signal
+
+
+def is_plainly_even(frame: Frame) -> bool:
+    """A quick screen of one dark frame: its events are spread over blocks, and paired, as by chance."""
+    tally, (height, width) = frame.tally, frame.codes.shape
+    events = tally.above(frame.bright_level)
+    if frame.bad is not None or min(height, width) < 8 * _BLOCK or 2 * events < tally.above(tally.peak.edge):
+        return False
+    share, flat = events / tally.total, frame.bright.ravel()
+    chance = share**2 * (flat.size - width - 1)
+    if np.count_nonzero(flat[: -width - 1] & flat[width + 1 :]) > chance + 3 * chance**0.5:
+        return False
+    whole = frame.bright[: height - height % _BLOCK, : width - width % _BLOCK].view(np.uint8)
+    strips = whole.reshape(-1, _BLOCK, whole.shape[1]).sum(axis=1, dtype=np.uint8)
+    counts = np.einsum("ij->i", strips.reshape(-1, _BLOCK).astype(np.float32))
+    return excess_sigmas(float(counts.var()) / (_BLOCK**2 * share * (1 - share)), counts.size) < 3
+
+
+@dataclass
+class _Covariance:
+    """A running sum of products, with its variance if the factors were independent."""
+
+    total: float = 0.0
+    pairs: float = 0.0
+    variance: float = 0.0
+    largest: tuple[float, ...] = ()
+
+    def add(self, products: np.ndarray, pairs: float, variance: float) -> None:
+        self.total += float(products.sum(dtype=np.float64))
+        self.pairs += pairs
+        self.variance += variance
+        top = np.partition(products, -3)[-3:] if products.size > 3 else products
+        self.largest = tuple(sorted((*self.largest, *top.tolist()))[-3:])
+
+    def add_pixels(self, first: np.ndarray, second: np.ndarray, variance: float, good: float) -> None:
+        piece = min(_PIECE, max(first.size // 256, 1))
+        size = first.size // piece * piece
+        products = np.vecdot(first[:size].reshape(-1, piece), second[:size].reshape(-1, piece))
+        self.add(products, size * good, size * good * variance**2)
+
+    @property
+    def value(self) -> float:
+        return self.total / self.pairs
+
+    @property
+    def error(self) -> float:
+        return self.variance**0.5 / self.pairs
+
+    @property
+    def significant(self) -> bool:
+        # Two large events side by side are chance, so the highest terms do not count as evidence.
+        return self.pairs > 0 and self.total - sum(self.largest) > _SIGNIFICANT * self.variance**0.5 > 0
+
+
+class Illumination:
+    """Variances of the expected signal, in bins², within frames and between them."""
+
+    def __init__(self) -> None:
+        self._blocks, self._neighbours, self._repeats = _Covariance(), _Covariance(), _Covariance()
+        self._small_frames = _Covariance()
+        self._previous: np.ndarray | None = None
+        self._noise: float | None = None
+        self._all_dark = True
+        self._levels: list[tuple[float, ...]] = []
+
+    def add(self, frame: Frame, signal: np.ndarray) -> None:
+        height, width = signal.shape
+        flat, good = signal.ravel(), frame.tally.total / signal.size
+        variance = _mean_square(flat) / good
+        self._neighbours.add_pixels(
+            flat[: -(lag := width + 1 if height > 1 else 2)], flat[lag:], variance, good**2
+        )
+        if self._previous is not None and self._previous.shape == signal.shape:
+            self._repeats.add_pixels(flat, self._previous.ravel(), variance, good**2)
+        self._previous = signal
+        if min(height, width) >= 2 * _BLOCK:
+            sums = _interleaved_sums(signal)
+            products = (sums[:, 0] * sums[:, 1, :, ::-1]).ravel()
+            sizes = np.full(sums.shape, _BLOCK**2 / 4) if frame.bad is None else _interleaved_sums(~frame.bad)
+            pairs = float((sizes[:, 0] * sizes[:, 1, :, ::-1]).sum())
+            self._blocks.add(products, pairs, pairs * variance**2)
+
+    def add_batch(self, frame: Frame, signal: np.ndarray) -> None:
+        """Take small frames, one in each row. Alternate frames, and alternate pixels, make the pairs."""
+        good = np.ones(signal.shape, bool) if frame.bad is None else ~frame.bad
+        variance = _mean_square(signal.ravel()) * signal.size / frame.tally.total
+        for lines, present, covariance in (
+            (signal, good, self._repeats),
+            (signal.T, good.T, self._small_frames),
+        ):
+            # Several pairs of sums from each line, so that nine pixels still give many terms.
+            parts = max(min(len(lines) // 2, 256 // lines.shape[1]), 1)
+            size = len(lines) // (2 * parts) * 2 * parts
+            if size:
+                sums, sizes = (
+                    a[:size].reshape(parts, -1, 2, a.shape[1]).sum(axis=1) for a in (lines, present)
+                )
+                pairs = float((sizes[:, 0] * sizes[:, 1]).sum())
+                covariance.add((sums[:, 0] * sums[:, 1]).ravel(), pairs, pairs * variance**2)
+
+    def add_level(self, frame: Frame) -> None:
+        """Note the frame's mean, and two measures of its light that no bias enters, with their variances."""
+        tally, peak = frame.tally, frame.tally.peak
+        self._noise = noise = self._noise or peak.noise
+        self._all_dark &= peak.is_dark and peak.share > 0.4
+        height = tally.codes - peak.level
+        mean = tally.average(height)
+        row = [peak.level + mean]
+        for light in (height * ((height - 3 * noise) / (2 * noise)).clip(0, 1), (height - mean) ** 2):
+            level = tally.average(light)
+            row += [level, tally.average((light - level) ** 2) / tally.total]
+        self._levels.append(tuple(row))
+
+    def within_frames(self) -> float:
+        """Finer pairs see more of a scene but are noisier, so they count only where they see clearly more."""
+        best = None
+        for estimate in (self._blocks, self._neighbours, self._repeats):
+            if estimate.significant and (best is None or estimate.value > best.value + 3 * estimate.error):
+                best = estimate
+        return 0.0 if best is None else best.value
+
+    def between_small_frames(self) -> float:
+        return self._small_frames.value if self._small_frames.significant else 0.0
+
+    def between_frames(self) -> float:
+        """From the signal above the peak in dark frames; in others only the noise tells light from bias."""
+        if len(self._levels) < 2:
+            return 0.0
+        means, *measures = np.array(self._levels).T
+        light, variance = measures[:2] if self._all_dark else measures[2:]
+        scatter, chance = light.var(ddof=1), variance.mean()
+        # Frames with few events have skewed means, which the margin allows for.
+        margin = 1.1 + 4 * chance / max(light.mean() ** 2, 1e-30)
+        varies = chance > 0 and excess_sigmas(scatter / chance / margin, len(light) - 1) > _SIGNIFICANT
+        if self._all_dark:
+            return float(scatter - chance) if varies and scatter > (0.02 * light.mean()) ** 2 else 0.0
+        return float(means.var(ddof=1)) if varies and scatter > (0.005 * light.mean()) ** 2 else 0.0
+
+
+def _mean_square(flat: np.ndarray) -> float:
+    size = flat.size // _PIECE * _PIECE
+    pieces = flat[:size].reshape(-1, _PIECE)
+    return float(np.vecdot(pieces, pieces).sum(dtype=np.float64) + np.sum(flat[size:] ** 2)) / flat.size
+
+
+def _interleaved_sums(image: np.ndarray) -> np.ndarray:
+    """Sums over blocks by the parity of row and column: shape (block rows, 2, block columns, 2)."""
+    rows, columns = (length // _BLOCK for length in image.shape)
+    whole = image[: rows * _BLOCK, : columns * _BLOCK].reshape(rows, _BLOCK // 2, 2, -1)
+    return whole.sum(axis=1, dtype=np.float32).reshape(rows, 2, columns, _BLOCK) @ _PARITY

@@ -1,0 +1,163 @@
+"""The choices that turn frames into a histogram."""
+
+import difflib
+import math
+import os
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.params import check_e_per_dn
+from jaxcic.readers.source import ReadOptions, Region
+
+ArrayOrPath = np.ndarray | str | os.PathLike[str]
+
+# Each turns off the search for one defect; `clean=False` turns off all of them.
+SWITCHES = (
+    "row_bias",
+    "column_bias",
+    "cosmic_rays",
+    "hot_pixels",
+    "outliers",
+    "censoring",
+    "deferred_charge",
+    "illumination",
+    "converter_codes",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class DataOptions:
+    """The `**options` of `Histogram.from_frames`, `from_files` and `from_counts`.
+
+    Attributes:
+        region: Pixels to use: "Y0:Y1,X0:X1" (zero-based, end exclusive), a pair of slices, or a name that
+            the camera defines. By default the camera's image area, or else the whole frame.
+        range: (lowest, highest) value to keep, in raw DN, both inclusive. Either may be None.
+        units: "dn" or "electrons", the units of the pixels, of `master_bias` and of nothing else.
+        read: How to find the frames in a file.
+        prescan: Prescan or overscan columns that give each row's bias, written like `region`.
+        master_bias: A bias frame, or a stack to average, of the shape of the frame or of the region.
+        mask: Non-zero where a pixel is to be left out; of the shape of the frame or of the region.
+        saturation: Raw DN from which a pixel counts as saturated. By default found from the pile-up.
+        progress: Called as `progress(done, total)` after each frame; `total` is None where unknown,
+            and grows if hot pixels call for another pass.
+        mixed_settings: Allow files whose gain, e-/DN, amplifier or exposure differ.
+        frame_bias: Give each frame its own bias. If False, all frames are pooled into one group.
+        clean: If False, no defect is looked for. What is given (mask, master bias, saturation, prescan)
+            is still applied.
+        row_bias: Take out a bias that varies from row to row. This and the rest are in docs/defects.md.
+    """
+
+    region: str | Region | None = None
+    range: tuple[float | None, float | None] | None = None
+    units: str | None = None
+    read: ReadOptions = field(default_factory=ReadOptions)
+    prescan: str | Region | None = None
+    master_bias: ArrayOrPath | None = None
+    mask: ArrayOrPath | None = None
+    saturation: float | None = None
+    progress: Callable[[int, int | None], object] | None = None
+    mixed_settings: bool = False
+    frame_bias: bool = True
+    clean: bool = True
+    row_bias: bool = True
+    column_bias: bool = True
+    cosmic_rays: bool = True
+    hot_pixels: bool = True
+    outliers: bool = True
+    censoring: bool = True
+    deferred_charge: bool = True
+    illumination: bool = True
+    converter_codes: bool = True
+
+    def __post_init__(self) -> None:
+        if self.units not in (None, "dn", "electrons"):
+            raise InputError(f'units must be "dn" or "electrons", not {self.units!r}')
+        if not isinstance(self.read, ReadOptions):
+            try:
+                object.__setattr__(self, "read", ReadOptions(**self.read))
+            except TypeError:
+                names = ", ".join(ReadOptions.__dataclass_fields__)
+                raise InputError(f"read must be a mapping with some of {names}, not {self.read!r}") from None
+        if self.progress is not None and not callable(self.progress):
+            raise InputError(f"progress must be a function of (done, total), not {self.progress!r}")
+        for name in (*SWITCHES, "clean", "frame_bias", "mixed_settings"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        if self.saturation is not None and not _is_number(self.saturation):
+            raise InputError(f"saturation must be a number of DN, not {self.saturation!r}")
+        if self.range is not None:
+            object.__setattr__(self, "range", _checked_range(self.range))
+
+    @classmethod
+    def from_keywords(cls, options: dict[str, Any]) -> "DataOptions":
+        unknown = [name for name in options if name not in _NAMES]
+        if unknown:
+            close = difflib.get_close_matches(unknown[0], _NAMES, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(_NAMES)}"
+            raise InputError(f"unknown data option {unknown[0]!r}; {hint}")
+        return cls(**options)
+
+    def wants(self, switch: str) -> bool:
+        return bool(self.clean and getattr(self, switch))
+
+    def record(self) -> dict[str, Any]:
+        """The options that differ from their defaults, as JSON values."""
+        values = {name: getattr(self, name) for name in _NAMES if name != "progress"}
+        changed = {name: value for name, value in values.items() if value is not getattr(_DEFAULT, name)}
+        if self.read == _DEFAULT.read:
+            changed.pop("read", None)
+        return {name: _plain(value) for name, value in changed.items()}
+
+
+def checked_options(e_per_dn: float | None, keywords: dict[str, Any]) -> DataOptions:
+    if e_per_dn is not None:
+        try:
+            check_e_per_dn(e_per_dn)
+        except TypeError:
+            raise InputError(f"e_per_dn must be a positive number, not {e_per_dn!r}") from None
+    return DataOptions.from_keywords(keywords)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and math.isfinite(value)
+
+
+def _checked_range(limits: Any) -> tuple[float | None, float | None]:
+    if isinstance(limits, str) or not hasattr(limits, "__len__") or len(limits) != 2:
+        raise InputError(f"range must be a pair (lowest, highest) in DN, not {limits!r}")
+    low, high = (
+        None if limit is None or limit == open_end else limit
+        for limit, open_end in zip(limits, (-math.inf, math.inf), strict=True)
+    )
+    if any(limit is not None and not _is_number(limit) for limit in (low, high)):
+        raise InputError(f"range must hold numbers or None, not {limits!r}")
+    if low is not None and high is not None and low >= high:
+        raise InputError(f"range {low:g}:{high:g} is empty: the lower limit must come first")
+    return (None if low is None else float(low), None if high is None else float(high))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, ReadOptions):
+        return {name: _plain(item) for name, item in asdict(value).items() if item is not None}
+    if isinstance(value, slice):
+        parts = (value.start, value.stop) if value.step is None else (value.start, value.stop, value.step)
+        return ":".join("" if part is None else str(part) for part in parts)
+    if isinstance(value, tuple | list) and not any(np.ndim(item) for item in value):
+        items = [_plain(item) for item in value]
+        return ",".join(items) if all(isinstance(item, slice) for item in value) else items
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return f"array of shape {np.shape(value)}"
+
+
+_NAMES = [option.name for option in fields(DataOptions)]
+_DEFAULT = DataOptions()

@@ -1,0 +1,100 @@
+"""The user's master bias and mask."""
+
+import os
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.frames.code_counts import robust_deviation
+from jaxcic.frames.inputs import numeric_array
+from jaxcic.frames.options import DataOptions
+from jaxcic.readers import open_source
+from jaxcic.readers.source import ReadOptions, Region
+
+
+class References:
+    """Loads both once, and cuts them to each frame's region."""
+
+    def __init__(self, options: DataOptions) -> None:
+        self._master = (
+            None if options.master_bias is None else _average(_frames(options.master_bias, "master bias"))
+        )
+        self._mask = None
+        if options.mask is not None:
+            mask, *others = islice(_frames(options.mask, "mask"), 2)
+            if others:
+                raise InputError("the mask must be one frame, not a stack")
+            self._mask = mask != 0
+        self._pattern: tuple[Any, np.ndarray] | None = None
+
+    def mask(self, shape: tuple[int, ...], region: Region) -> np.ndarray | None:
+        return None if self._mask is None else _cut(self._mask, shape, region, "mask")
+
+    def pattern(self, shape: tuple[int, ...], region: Region) -> np.ndarray | None:
+        """The master bias about its mean over the region; NaN where it has no value."""
+        if self._master is None:
+            return None
+        if self._pattern is None or self._pattern[0] != (shape, region):
+            master = _cut(self._master, shape, region, "master bias")
+            if not np.isfinite(master).any():
+                raise InputError("the master bias has no finite value in the region")
+            self._pattern = ((shape, region), master - np.nanmean(master))
+        return self._pattern[1]
+
+    def prescan_pattern(self, shape: tuple[int, ...], region: Region, prescan: Region) -> np.ndarray | float:
+        """What the master bias already accounts for in the prescan, so that it is not taken out twice."""
+        pattern = self.pattern(shape, region)
+        if self._master is None or pattern is None:
+            return 0.0
+        if self._master.shape == shape:
+            return self._master[prescan]
+        return np.nan_to_num(pattern).mean(axis=1, keepdims=True)
+
+
+def _cut(image: np.ndarray, shape: tuple[int, ...], region: Region, role: str) -> np.ndarray:
+    size = tuple(part.stop - part.start for part in region)
+    if image.shape == shape:
+        return image[region]
+    if image.shape != size:
+        also = "" if size == shape else f" and the region {size}"
+        raise InputError(f"the {role} has shape {image.shape}, but the frame has {shape}{also}")
+    return image
+
+
+def _frames(given: Any, role: str) -> Iterator[np.ndarray]:
+    if isinstance(given, str | os.PathLike):
+        source = open_source(given, ReadOptions())
+        if source.table is not None:
+            raise InputError(f"{given}: the {role} must be an image, not a histogram")
+        frames: Any = source.frames()
+    else:
+        array = np.asanyarray(given)
+        array = numeric_array(array.astype(np.uint8) if array.dtype == bool else array, f"the {role}")
+        if not 1 <= array.ndim <= 3 or not array.size:
+            raise InputError(f"the {role} must be an image, not an array of shape {array.shape}")
+        frames = array if array.ndim == 3 else [np.atleast_2d(array)]
+    for frame in frames:
+        values = np.ma.filled(frame.astype(np.float64), np.nan)
+        yield np.where(np.isfinite(values), values, np.nan)
+
+
+def _average(frames: Iterator[np.ndarray]) -> np.ndarray:
+    """The mean of a stack, without the multiplied events that raw bias frames hold."""
+    head = list(islice(frames, 7))
+    if len(head) == 1:
+        return head[0]
+    # Events only ever raise a pixel, so of two frames the lower one is to be trusted.
+    centre = np.sort(head, axis=0)[(len(head) - 1) // 2]
+    difference = (head[0] - head[1])[np.isfinite(head[0] - head[1])]
+    noise = (robust_deviation(difference) or float(difference.std())) if difference.size else 0.0
+    total, number = np.zeros(centre.shape), np.zeros(centre.shape)
+    for frame in chain(head, frames):
+        excess = frame - centre
+        finite = excess[np.isfinite(excess)]
+        usable = np.abs(excess - (np.median(finite) if finite.size else 0.0)) <= 2 * noise
+        total += np.where(usable, frame, 0.0)
+        number += usable
+    return np.where(number > 0, total / np.maximum(number, 1), centre)

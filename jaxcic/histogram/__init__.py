@@ -1,0 +1,1 @@
+"""The counts as a plain value; counting frames into it; merging and saving."""

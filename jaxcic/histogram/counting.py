@@ -1,0 +1,50 @@
+"""One pass over the frames: each is cleaned, then counted into a row."""
+
+import numpy as np
+
+from jaxcic.frames.cleaning import Cleaned, Cleaner
+from jaxcic.frames.converter_grid import digitise_table
+from jaxcic.frames.cropping import Cutout, blaming
+from jaxcic.frames.defects.ends import without_outliers
+from jaxcic.frames.inputs import Raw
+from jaxcic.frames.light.evenness import Illumination, is_plainly_even, signal_image
+from jaxcic.histogram.rows import Groups
+
+
+class Counter:
+    """Gathers a row of counts for each frame, and the evidence of uneven light."""
+
+    def __init__(self, cleaner: Cleaner) -> None:
+        self.cleaner, self.options = cleaner, cleaner.options
+        self.groups = Groups()
+        self.light = Illumination()
+
+    def add_table(self, table: Raw) -> None:
+        assert table.counts is not None
+        with blaming(table.name):
+            coded = digitise_table(table.pixels, table.counts, self.cleaner.grid)
+        self.cleaner.grid = coded.grid
+        self.groups.add_raw(coded.tally, self.options.wants("censoring"))
+        leftover = np.zeros(1) if coded.phase is None else -coded.phase
+        self.groups.add(coded.tally, leftover, 0.0, pooled=not self.options.frame_bias)
+
+    def add(self, cutout: Cutout) -> None:
+        cleaned = self.cleaner.clean(cutout)
+        if cleaned is None:
+            return
+        self.groups.add_raw(cleaned.raw, self.options.wants("censoring"))
+        if self.options.wants("illumination") and cleaned.fresh:
+            self._measure_light(cleaned)
+        frame, pooled = cleaned.frame, cutout.small or not self.options.frame_bias
+        self.groups.add(frame.tally, frame.offset, cleaned.added_variance, pooled)
+
+    def _measure_light(self, cleaned: Cleaned) -> None:
+        frame, small, alone = cleaned.frame, cleaned.cutout.small, self.cleaner.alone
+        if not small and not alone:
+            self.light.add_level(frame)
+        if not cleaned.cutout.spatial:
+            return
+        if alone and frame.tally.peak.is_dark and not small and is_plainly_even(frame):
+            return
+        frame = without_outliers(frame)
+        (self.light.add_batch if small else self.light.add)(frame, signal_image(frame))

@@ -1,0 +1,109 @@
+"""Pixel counts on the converter's own grid, with all that a likelihood must know about them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.frames.findings import Finding
+
+# Sub-bin offsets, in bins, at which `Histogram.offset_weights` is tabulated.
+OFFSET_NODES = np.linspace(-0.5, 0.5, 17)
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Counts of pixel values, one row for each group of pixels that shares a bias (usually a frame).
+
+    Attributes:
+        counts: Shape (groups, bins).
+        first: Centre of the first bin, DN.
+        underflow: Shape (groups,). Pixels known only to lie below the first bin, as when clipped at zero.
+        overflow: Shape (groups,). Pixels known only to lie above the last bin, as when saturated.
+        step: Bin width, DN.
+        e_per_dn: Conversion factor, or None where it is unknown.
+        cut_below: Pixels below the first bin were dropped, so a model must be renormalised.
+        cut_above: The same, above the last bin.
+        offset_weights: Shape (groups, 17), rows summing to 1, or None. Bias patterns are taken out in whole
+            bins; this is the distribution over `OFFSET_NODES` of the part that stays in the pixels.
+        noise_scale: Gaussian noise in the histogram over the camera's read noise. Estimated offsets carry
+            noise of their own, which moves this from 1.
+        deferred: Fraction of each pixel's charge that is read out with the next pixel.
+        signal_variance: Variance of the expected signal between the pixels of one group, DN². Uneven
+            illumination makes it positive.
+        findings: The defects that were found.
+        warnings: What the user should know before trusting a fit.
+        camera: Header values by name (`gain`, `e_per_dn`, `exposure`, `amplifier`, `temperature`), each as
+            {"value", "source"}.
+        files: The files that were read.
+        options: The options that they were read with, as JSON values.
+        group_variance: Variance of the mean signal between groups, DN². Varying light makes it positive.
+    """
+
+    counts: np.ndarray
+    first: float
+    underflow: np.ndarray
+    overflow: np.ndarray
+    step: float = 1.0
+    e_per_dn: float | None = None
+    cut_below: bool = False
+    cut_above: bool = False
+    offset_weights: np.ndarray | None = None
+    noise_scale: float = 1.0
+    deferred: float = 0.0
+    signal_variance: float = 0.0
+    findings: tuple[Finding, ...] = ()
+    warnings: tuple[str, ...] = ()
+    camera: dict[str, dict[str, Any]] = field(default_factory=dict)
+    files: tuple[str, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+    group_variance: float = 0.0
+
+    @property
+    def values(self) -> np.ndarray:
+        """Bin centres, DN."""
+        return self.first + self.step * np.arange(self.counts.shape[1])
+
+    @property
+    def group_pixels(self) -> np.ndarray:
+        """Pixels in each group, censored ones included."""
+        return self.counts.sum(axis=1, dtype=np.int64) + self.underflow + self.overflow
+
+    @property
+    def pixels(self) -> int:
+        return int(self.group_pixels.sum())
+
+    def select(self, groups: int | slice | Sequence[int] | np.ndarray) -> Self:
+        """The chosen groups: an index, a slice, a list of indices (repeats allowed) or a Boolean mask.
+
+        Findings and measured defects still describe the whole.
+        """
+        total = len(self.counts)
+        try:
+            index = np.atleast_1d(np.arange(total)[list(groups) if isinstance(groups, tuple) else groups])
+        except IndexError as error:
+            raise InputError(f"cannot select {groups!r} from {total} groups") from error
+        if index.ndim != 1 or not index.size:
+            raise InputError(f"{groups!r} selects no list of groups")
+        return replace(
+            self,
+            counts=self.counts[index],
+            underflow=self.underflow[index],
+            overflow=self.overflow[index],
+            offset_weights=None if self.offset_weights is None else self.offset_weights[index],
+        )
+
+    def pooled(self) -> Self:
+        """The same pixels as one group, with one bias."""
+        weights = self.offset_weights
+        return replace(
+            self,
+            counts=self.counts.sum(axis=0, keepdims=True, dtype=np.int64),
+            underflow=self.underflow.sum(keepdims=True),
+            overflow=self.overflow.sum(keepdims=True),
+            offset_weights=None if weights is None else np.average(weights, 0, self.group_pixels)[None],
+            signal_variance=self.signal_variance + self.group_variance,
+            group_variance=0.0,
+        )

@@ -1,0 +1,160 @@
+"""Rough camera parameters from a histogram's shape alone: where a fit starts, and what sizes its FFT."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcic.histogram.counts import Counts
+
+
+class Guess(NamedTuple):
+    """A guess in DN. `bias` has one value per group; `cic_ratio` is Q/P."""
+
+    bias: np.ndarray
+    read_noise: float
+    cic_ratio: float
+    gain: float
+    flux: float
+
+
+def guesses(hist: Counts, bias: float | None = None, read_noise: float | None = None) -> Iterator[Guess]:
+    """Guesses, most likely first, given the bias and read noise (DN) where they are known."""
+    counts = hist.counts.sum(axis=0, dtype=float)
+    counts[0] += hist.underflow.sum()
+    counts[-1] += hist.overflow.sum()
+    shifts = _group_shifts(hist) if bias is None else np.zeros(len(hist.counts))
+    if np.ptp(shifts) > 1:
+        counts = _aligned(hist, np.round(shifts).astype(int))
+    known_bias = None if bias is None else (bias - hist.first) / hist.step
+    known_noise = None if read_noise is None else read_noise / hist.step
+    peak = _from_peak(counts, known_bias, known_noise)
+    centre, noise, _, gain, flux = peak
+    ways = [lambda: peak, lambda: _from_cumulants(counts, known_bias, known_noise)]
+    if flux > 4 or gain < 2 * noise or centre < -3 * noise:
+        ways.reverse()
+    for way in ways:
+        centre, noise, ratio, gain, flux = way()
+        yield Guess(
+            hist.first + hist.step * (centre + shifts), hist.step * noise, ratio, hist.step * gain, flux
+        )
+
+
+def _group_shifts(hist: Counts) -> np.ndarray:
+    """Each group's level about the mean, in bins, from a quantile low enough for the read-noise peak."""
+    if len(hist.counts) == 1:
+        return np.zeros(1)
+    levels = np.array(
+        [
+            _quantile(np.cumsum(row, dtype=float) + under, (row.sum() + 4.0 * under) / 4)
+            for row, under in zip(hist.counts, hist.underflow, strict=True)
+        ]
+    )
+    return levels - levels.mean()
+
+
+def _aligned(hist: Counts, shifts: np.ndarray) -> np.ndarray:
+    size = hist.counts.shape[1]
+    total = np.zeros(size)
+    for row, shift in zip(hist.counts, shifts, strict=True):
+        total += np.bincount(np.clip(np.arange(size) - shift, 0, size - 1), row, size)
+    return total
+
+
+def _quantile(cumulative: np.ndarray, rank: float) -> float:
+    index = min(int(cumulative.searchsorted(rank)), len(cumulative) - 1)
+    before = cumulative[index - 1] if index else 0.0
+    return index - 0.5 + (rank - before) / max(cumulative[index] - before, 1e-300)
+
+
+def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> tuple[float, ...]:
+    """Read the zero-electron peak and the tail separately, which suits a gain well above the read noise."""
+    cumulative = np.cumsum(counts)
+    pixels = cumulative[-1]
+
+    def below(level: float) -> float:
+        index = min(max(round(level), 0), len(counts) - 1)
+        return float(cumulative[index] - counts[index] * min(max(index + 0.5 - level, 0.0), 1.0))
+
+    # Shrink the peak's share of the pixels until it is what lies within the peak's own width.
+    centre, width, peak = 0.0, 1.0, min(pixels, max(0.03 * pixels, 50))
+    for _ in range(12):
+        middle, shoulder = _quantile(cumulative, peak / 2), _quantile(cumulative, 0.1587 * peak)
+        centre = middle if bias is None else bias
+        width = max(middle - shoulder, 0.3) if noise is None else noise
+        peak, previous = min(max(below(centre + 1.5 * width) / 0.9332, 1.0), pixels), peak
+        if abs(peak - previous) < 1e-3 * peak:
+            break
+
+    def tail(level: float) -> tuple[float, float]:
+        """Pixels above a level, and their mean excess."""
+        first = min(max(int(np.ceil(level)), 0), len(counts) - 1)
+        number = max(counts[first:].sum(), 1.0)
+        return number, max(counts[first:] @ np.arange(0.5, len(counts) - first) / number, 0.5)
+
+    number, gain = tail(centre + 4.5 * width)
+    flux = -np.log(max(1 - number / pixels * np.exp(min(4.5 * width / gain, 3.0)), 0.5 / pixels))
+    signal = counts @ np.arange(len(counts)) / pixels - centre
+    if flux > 0.2:
+        flux = max(-np.log(peak / pixels), 0.2)
+        return centre, width, 0.0, max(signal / flux, 0.1 * width), flux
+    if number < 200 or gain < 3 * width:
+        return centre, width, 0.0, gain, flux
+    return centre, width, *_split_tail(cumulative, centre, centre + 4.5 * width, gain)
+
+
+def _split_tail(
+    cumulative: np.ndarray, centre: float, level: float, gain: float
+) -> tuple[float, float, float]:
+    """Share the tail between flux and register charge, whose density is (Q/P)·exp(−x/g)/x."""
+    first = int(np.ceil(level))
+    levels = centre + (first - centre) * (3 * (len(cumulative) - centre) / (first - centre)) ** (
+        np.arange(60) / 59
+    )
+    edges = levels.round().astype(int)
+    edges = edges[np.diff(edges, prepend=-1) > 0]
+    observed = np.diff(cumulative.take(edges - 1, mode="clip"))
+    x, width = (edges[1:] + edges[:-1] - 1) / 2 - centre, np.diff(edges) * cumulative[-1]
+    tail = observed.sum() / cumulative[-1]
+    ratio, flux = 0.1 * tail, 0.8 * tail
+    for _ in range(5):
+        decay = width * np.exp(-x / gain)
+        pairs = 1 + (flux + ratio) * (x / (2 * gain) - 1)
+        from_cic, from_flux = decay / x * pairs, decay / gain * pairs
+        expected = ratio * from_cic + flux * from_flux + 1e-9
+        slopes = np.stack([from_cic, from_flux, expected * x / gain - flux * from_flux])
+        information = (slopes / expected) @ slopes.T
+        information += np.diag(1e-9 * np.diag(information) + 1e-30)
+        step = np.linalg.solve(information, slopes @ (observed / expected - 1))
+        ratio, flux = max(ratio + step[0], ratio / 10), max(flux + step[1], flux / 4)
+        gain *= np.exp(min(max(step[2], -0.5), 0.5))
+        if abs(step[2]) < 0.02:
+            break
+    return min(ratio, 0.5), gain, flux
+
+
+def _from_cumulants(counts: np.ndarray, bias: float | None, noise: float | None) -> tuple[float, ...]:
+    """Match cumulants, the nth of which is n!·flux·gainⁿ. This suits lit frames and low gain."""
+    weights = counts / counts.sum()
+    mean = weights @ np.arange(len(counts))
+    x = np.arange(len(counts)) - mean
+    squares = weights * x * x
+    second, third = max(squares.sum(), 0.1), squares @ x
+    fourth = squares @ (x * x) - 3 * second**2
+    spread = np.sqrt(second)
+    if bias is not None and mean - bias > 0.01 * spread:
+        signal = mean - bias
+        gain = np.sqrt(max(third, 0) / (6 * signal))
+        if noise is not None and second > 1.2 * noise**2:
+            gain = (second - noise**2) / (2 * signal)
+        gain = float(np.clip(gain, 0.02 * second / signal, 0.5 * second / signal))
+        flux = signal / gain
+    else:
+        third = max(third, 0.01 * spread**3)
+        gain = max(
+            fourth / (4 * third), third / (2.7 * second), 0.3 * spread if third < 0.1 * spread**3 else 0
+        )
+        flux = third / (6 * gain**3)
+    if noise is None:
+        noise = np.sqrt(max(second - 2 * flux * gain**2, 0.05 * second, 0.09))
+    return mean - flux * gain if bias is None else bias, noise, 0.0, gain, flux

@@ -1,0 +1,129 @@
+"""Join finished histograms, and narrow one to a range."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.frames.converter_grid import ConverterGrid
+from jaxcic.frames.findings import join_findings
+from jaxcic.frames.options import DataOptions
+from jaxcic.frames.settings import Settings
+from jaxcic.histogram.bin_limits import End, range_codes
+from jaxcic.histogram.binning import MAX_BINS, without_empty_groups
+from jaxcic.histogram.counts import Counts
+from jaxcic.histogram.rows import node_weights
+
+
+def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
+    if not histograms or not all(isinstance(histogram, Counts) for histogram in histograms):
+        raise InputError("merge needs one or more Histogram objects")
+    base, settings = histograms[0], Settings(mixed_settings)
+    starts, weights = [], []
+    for number, histogram in enumerate(histograms):
+        name = histogram.files[0] if histogram.files else f"histogram {number}"
+        used = (
+            {}
+            if histogram.e_per_dn is None
+            else {"e_per_dn": {"value": histogram.e_per_dn, "source": "used"}}
+        )
+        settings.compare(name, histogram.camera | used)
+        position = (histogram.first - base.first) / base.step
+        fraction = round(position) - position
+        if not math.isclose(histogram.step, base.step, rel_tol=1e-6):
+            raise InputError(
+                f"{name}: its bins are {histogram.step:g} DN wide, but the first one's {base.step:g}"
+            )
+        if abs(fraction) > 0.01 and histogram.offset_weights is not None:
+            raise InputError(f"{name}: its bins lie {abs(fraction):.2f} of a bin off those of the first")
+        starts.append(round(position))
+        own = histogram.offset_weights
+        shift = np.array([fraction if abs(fraction) > 0.01 else 0.0])
+        weights.append(np.tile(node_weights(shift), (len(histogram.counts), 1)) if own is None else own)
+    lows, highs = zip(*(_ends(h, start) for h, start in zip(histograms, starts, strict=True)), strict=True)
+    low, high = _tightest(lows, 1), _tightest(highs, -1)
+    if not 0 < high.code - low.code < 4 * MAX_BINS:
+        raise InputError("the histograms cover ranges that do not overlap, or that lie too far apart")
+    parts = [
+        _rebinned(histogram, start, low, high) for histogram, start in zip(histograms, starts, strict=True)
+    ]
+    pixels = [histogram.pixels for histogram in histograms]
+    offsets = np.concatenate(weights)
+    warnings = (
+        *(text for histogram in histograms for text in histogram.warnings),
+        *settings.warnings.values(),
+    )
+    merged = replace(
+        parts[0],
+        counts=np.concatenate([part.counts for part in parts]),
+        underflow=np.concatenate([part.underflow for part in parts]),
+        overflow=np.concatenate([part.overflow for part in parts]),
+        e_per_dn=next((histogram.e_per_dn for histogram in histograms if histogram.e_per_dn), None),
+        offset_weights=None if np.all(offsets[:, offsets.shape[1] // 2] == 1) else offsets,
+        noise_scale=float(np.sqrt(np.average([h.noise_scale**2 for h in histograms], weights=pixels))),
+        deferred=float(np.average([h.deferred for h in histograms], weights=pixels)),
+        signal_variance=float(np.average([h.signal_variance for h in histograms], weights=pixels)),
+        group_variance=float(np.average([h.group_variance for h in histograms], weights=pixels)),
+        findings=join_findings([finding for histogram in histograms for finding in histogram.findings]),
+        warnings=tuple(dict.fromkeys(warnings)),
+        camera={key: entry for histogram in reversed(histograms) for key, entry in histogram.camera.items()},
+        files=tuple(file for histogram in histograms for file in histogram.files),
+        options={k: v for k, v in base.options.items() if all(h.options.get(k) == v for h in histograms)},
+    )
+    return without_empty_groups(merged)
+
+
+def restrict(histogram: Counts, options: DataOptions) -> Counts:
+    """Apply `range` and `saturation` to a finished histogram."""
+    low, high = _ends(histogram, 0)
+    grid = ConverterGrid(histogram.first, histogram.step)
+    first, last = range_codes(options, grid, (low.code, high.code))
+    if options.saturation is not None:
+        below = math.ceil((options.saturation - grid.origin) / grid.step - 1e-4) - 1
+        if below < high.code:
+            high = End(below, "cut" if high.kind == "cut" else "censored")
+    if first is not None and (first >= low.code or low.kind == "open"):
+        low = End(first, "cut")
+    if last is not None and (last <= high.code or high.kind == "open"):
+        high = End(last, "cut")
+    if low.code >= high.code:
+        raise InputError("fewer than two bins are left inside the range")
+    return without_empty_groups(_rebinned(histogram, 0, low, high))
+
+
+def _ends(histogram: Counts, start: int) -> tuple[End, End]:
+    def kind(cut: bool, censored: np.ndarray) -> str:
+        return "cut" if cut else "censored" if censored.any() else "open"
+
+    return (
+        End(start, kind(histogram.cut_below, histogram.underflow)),
+        End(start + histogram.counts.shape[1] - 1, kind(histogram.cut_above, histogram.overflow)),
+    )
+
+
+def _tightest(ends: tuple[End, ...], inward: int) -> End:
+    """The innermost limit, which all can honour. If any dropped pixels there, all must."""
+    limits = [end for end in ends if end.kind != "open"]
+    if not limits:
+        return min(ends, key=lambda end: inward * end.code)
+    code = inward * max(inward * end.code for end in limits)
+    return End(code, "cut" if any(end.kind == "cut" for end in limits) else "censored")
+
+
+def _rebinned(histogram: Counts, start: int, low: End, high: End) -> Counts:
+    """The histogram, whose first bin has the code `start`, between new ends."""
+    old = histogram.counts
+    left, right = np.clip((low.code - start, high.code + 1 - start), 0, old.shape[1])
+    counts = np.zeros((len(old), high.code - low.code + 1), old.dtype)
+    if left < right:
+        counts[:, start + left - low.code : start + right - low.code] = old[:, left:right]
+    return replace(
+        histogram,
+        counts=counts,
+        first=histogram.first + (low.code - start) * histogram.step,
+        underflow=(histogram.underflow + old[:, :left].sum(axis=1)) * (low.kind != "cut"),
+        overflow=(histogram.overflow + old[:, right:].sum(axis=1)) * (high.kind != "cut"),
+        cut_below=low.kind == "cut",
+        cut_above=high.kind == "cut",
+    )

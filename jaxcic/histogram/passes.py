@@ -1,0 +1,138 @@
+"""From frames, files or counts to a histogram."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from jaxcic.errors import InputError
+from jaxcic.frames.cleaning import Cleaner
+from jaxcic.frames.cropping import Cutout, batches, blaming, cut_out
+from jaxcic.frames.inputs import Raw, Stream, array_stream, file_stream, list_files, table_stream
+from jaxcic.frames.options import DataOptions, checked_options
+from jaxcic.frames.references import References
+from jaxcic.frames.settings import Settings
+from jaxcic.histogram.binning import assemble
+from jaxcic.histogram.counting import Counter
+from jaxcic.histogram.counts import Counts
+from jaxcic.histogram.merging import merge, restrict
+from jaxcic.histogram.storage import load
+from jaxcic.readers.saved import is_saved
+
+# How much of a one-pass iterator is held back to look for hot pixels.
+_PILOT_FRAMES = 64
+_PILOT_BYTES = 64 << 20
+
+
+def from_frames(frames: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> Counts:
+    options = checked_options(e_per_dn, keywords)
+    return from_stream(array_stream(frames, options), e_per_dn, options)
+
+
+def from_counts(values: Any, counts: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> Counts:
+    options = checked_options(e_per_dn, keywords)
+    return from_stream(table_stream(values, counts, options), e_per_dn, options)
+
+
+def from_files(paths: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> Counts:
+    options = checked_options(e_per_dn, keywords)
+    files = list_files(paths)
+    saved = {path: None for path in files if is_saved(path)}
+    parts = [_reopen(path, e_per_dn, options) for path in saved]
+    if others := [path for path in files if path not in saved]:
+        parts.append(from_stream(file_stream(others, options), e_per_dn, options))
+    histogram = parts[0] if len(parts) == 1 else merge(parts, options.mixed_settings)
+    return histogram.pooled() if saved and not options.frame_bias else histogram
+
+
+def _refuse_pixel_options(name: str | Path, options: DataOptions) -> None:
+    for option in ("region", "prescan", "master_bias", "mask"):
+        if getattr(options, option) is not None:
+            raise InputError(f"{name}: is already a histogram, so {option} cannot be applied to it")
+
+
+def _reopen(path: Path, e_per_dn: float | None, options: DataOptions) -> Counts:
+    _refuse_pixel_options(path, options)
+    histogram = load(path)
+    with blaming(str(path)):
+        histogram = restrict(histogram, options)
+    settings = Settings(options.mixed_settings)
+    settings.compare(str(path), histogram.camera)
+    settings.conversion(e_per_dn, None, "dn")
+    return replace(
+        histogram,
+        e_per_dn=histogram.e_per_dn if e_per_dn is None else float(e_per_dn),
+        warnings=tuple(dict.fromkeys((*histogram.warnings, *settings.warnings.values()))),
+        files=(str(path),),
+        options=histogram.options | options.record(),
+    )
+
+
+class _Passes:
+    """Goes through the frames, as often as is needed, and tells `progress`."""
+
+    def __init__(self, stream: Stream, options: DataOptions) -> None:
+        self._stream, self._options = stream, options
+        self._references = References(options)
+        self._done = 0
+
+    def repeat(self, start: Callable[[], Iterable[Raw]], quiet: bool = False) -> Counter:
+        """Count again while a pass teaches the cleaning more, as where bright hot pixels hid fainter ones."""
+        counter = self.run(start(), Cleaner(self._options), quiet)
+        for _ in range(3):
+            wiser = counter.cleaner.wiser()
+            if wiser is None:
+                break
+            del counter
+            counter = self.run(start(), wiser, quiet)
+        return counter
+
+    def run(self, frames: Iterable[Raw], cleaner: Cleaner, quiet: bool = False) -> Counter:
+        stream, options, before = self._stream, self._options, self._done
+
+        def cutouts() -> Iterator[Cutout | Raw]:
+            for raw in frames:
+                cleaner.alone = stream.total == 1
+                yield raw if raw.counts is not None else cut_out(raw, options, self._references, cleaner.log)
+                if options.progress is not None and not quiet:
+                    self._done += 1
+                    options.progress(self._done, None if stream.total is None else before + stream.total)
+
+        counter = Counter(cleaner)
+        for item in batches(cutouts()):
+            if isinstance(item, Cutout):
+                counter.add(item)
+            else:
+                _refuse_pixel_options(item.name, options)
+                counter.add_table(item)
+        return counter
+
+
+def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) -> Counts:
+    passes = _Passes(stream, options)
+    if stream.repeatable:
+        return assemble(passes.repeat(stream.start), stream, e_per_dn)
+    frames = stream.start()
+    pilot = _hold_back(frames) if options.wants("hot_pixels") else []
+    taught = passes.repeat(lambda: pilot, quiet=True).cleaner.again() if len(pilot) > 1 else Cleaner(options)
+    counter = passes.run(chain(pilot, frames), taught)
+    if taught.wiser() is not None:
+        taught.log.warn(
+            "late_hot_pixels",
+            f"Some faintly hot pixels showed only after the first {len(pilot)} frames, and are still in "
+            "the data. Pass a list, a cube or files, which can be read twice.",
+        )
+    return assemble(counter, stream, e_per_dn)
+
+
+def _hold_back(frames: Iterator[Raw]) -> list[Raw]:
+    pilot: list[Raw] = []
+    for raw in frames:
+        # The source may fill the same buffer again.
+        pilot.append(replace(raw, pixels=raw.pixels.copy()))
+        if len(pilot) >= _PILOT_FRAMES or (
+            len(pilot) >= 4 and len(pilot) * raw.pixels.nbytes >= _PILOT_BYTES
+        ):
+            break
+    return pilot

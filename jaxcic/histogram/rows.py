@@ -1,0 +1,101 @@
+"""The rows of a histogram while they are being gathered, and their layout on common bins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcic.frames.code_counts import CodeCounts, Peak
+from jaxcic.frames.defects import ends
+from jaxcic.histogram.counts import OFFSET_NODES
+
+NO_OFFSET = (OFFSET_NODES == 0).astype(float)
+
+
+def node_weights(leftover: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """The distribution of sub-bin offsets, each shared between its two nearest nodes."""
+    nodes = len(OFFSET_NODES)
+    position = (leftover.ravel() + 0.5).clip(0, 1) * (nodes - 1)
+    lower = np.minimum(position.astype(np.intp), nodes - 2)
+    share = np.full(position.size, 1 / position.size) if weights is None else weights
+    upper_part = share * (position - lower)
+    return np.bincount(lower, share - upper_part, nodes) + np.bincount(lower + 1, upper_part, nodes)
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The occupied codes of one row, in the narrowest types that hold them."""
+
+    codes: np.ndarray
+    counts: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, tally: CodeCounts, weights: np.ndarray) -> "Group":
+        narrow = np.int16 if max(-tally.codes[0], tally.codes[-1]) < 1 << 15 else np.int32
+        return cls(
+            tally.codes.astype(narrow), tally.counts.astype(np.min_scalar_type(tally.counts.max())), weights
+        )
+
+    @property
+    def tally(self) -> CodeCounts:
+        return CodeCounts(self.codes.astype(np.int64), self.counts.astype(np.int64))
+
+
+class Groups:
+    """Cleaned counts by group, and what is needed to set limits that hold for every pixel.
+
+    Attributes:
+        raw: All codes before any offset was taken out.
+        cleaned: All codes that were kept, after it.
+        ceilings, floors: Piles that single frames showed, in raw codes.
+        shifts: The least and the greatest whole offset that was subtracted.
+    """
+
+    def __init__(self) -> None:
+        self.rows: list[Group] = []
+        self.peaks: list[Peak] = []
+        self.raw: CodeCounts | None = None
+        self.cleaned: CodeCounts | None = None
+        self.ceilings: set[int] = set()
+        self.floors: set[int] = set()
+        self.shifts = (0, 0)
+        self._variance = 0.0
+        self._pool: int | None = None
+
+    def add_raw(self, tally: CodeCounts, find_piles: bool) -> None:
+        self.raw = tally.plus(self.raw)
+        if find_piles and (top := ends.ceiling(tally)) is not None:
+            self.ceilings.add(top)
+        if find_piles and (bottom := ends.floor(tally, None)) is not None:
+            self.floors.add(bottom)
+
+    def add(self, tally: CodeCounts, offset: np.ndarray, variance: float, pooled: bool) -> None:
+        self.cleaned = tally.plus(self.cleaned)
+        self.peaks.append(tally.peak)
+        self._variance += variance * tally.total
+        weights = NO_OFFSET
+        if offset.any():
+            self.shifts = min(self.shifts[0], round(offset.min())), max(self.shifts[1], round(offset.max()))
+            sample = offset.ravel()[:: _coprime_stride(offset)]
+            weights = node_weights(sample - np.rint(sample))
+        if pooled and self._pool is not None:
+            before = self.rows[self._pool]
+            if weights is not NO_OFFSET or before.weights is not NO_OFFSET:
+                weights = np.average([before.weights, weights], 0, [before.tally.total, tally.total])
+            self.rows[self._pool] = Group.of(tally.plus(before.tally), weights)
+            return
+        if pooled:
+            self._pool = len(self.rows)
+        self.rows.append(Group.of(tally, weights))
+
+    @property
+    def noise_scale(self) -> float:
+        return 1.0 if self.cleaned is None else float(np.sqrt(1 + self._variance / self.cleaned.total))
+
+
+def _coprime_stride(offset: np.ndarray) -> int:
+    """A stride that leaves some 30,000 samples and visits every column."""
+    stride = max(offset.size // 30_000, 1)
+    while np.gcd(stride, offset.shape[-1]) > 1:
+        stride += 1
+    return stride

@@ -1,0 +1,73 @@
+"""A histogram in an npz file: arrays as they are, everything else as JSON, and no pickle."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import asdict, fields
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.frames.findings import Finding
+from jaxcic.histogram.counts import OFFSET_NODES, Counts
+from jaxcic.output import PathLike, whole_file
+from jaxcic.readers.saved import KEY
+
+VERSION = 1
+_ARRAYS = ("counts", "underflow", "overflow", "offset_weights")
+_DESCRIBED = [entry.name for entry in fields(Counts) if entry.name not in _ARRAYS]
+_MAX_BYTES = 4 << 30
+
+
+def save(histogram: Counts, path: PathLike) -> None:
+    description = {name: getattr(histogram, name) for name in _DESCRIBED}
+    description["findings"] = [asdict(finding) for finding in histogram.findings]
+    content = {name: getattr(histogram, name) for name in _ARRAYS if getattr(histogram, name) is not None}
+    content |= {KEY: VERSION, "description": json.dumps(description, default=lambda number: number.item())}
+    with whole_file(path, histogram.files) as scratch, scratch.open("wb") as stream:
+        np.savez_compressed(stream, allow_pickle=False, **content)
+
+
+def load(path: PathLike) -> Counts:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if f"{KEY}.npy" not in archive.namelist():
+                raise ValueError(f"it has no entry {KEY}")
+            if sum(entry.file_size for entry in archive.infolist()) > _MAX_BYTES:
+                raise ValueError(f"it unpacks to more than {_MAX_BYTES >> 30} GiB")
+        with np.load(path, allow_pickle=False) as content:
+            if int(content[KEY]) != VERSION:
+                raise ValueError(f"its format is {content[KEY]}, and this version of jaxcic reads {VERSION}")
+            entries = json.loads(str(content["description"]))
+            entries = {name: entries[name] for name in _DESCRIBED if name in entries}
+            entries |= {name: content[name] for name in _ARRAYS if name in content}
+        entries["findings"] = tuple(Finding(**finding) for finding in entries["findings"])
+        entries["warnings"], entries["files"] = tuple(entries["warnings"]), tuple(entries["files"])
+        histogram = Counts(**entries)
+        _check(histogram)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
+    except (ValueError, KeyError, TypeError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path}: is not a usable saved histogram: {error}") from error
+    return histogram
+
+
+def _check(histogram: Counts) -> None:
+    counts, weights = histogram.counts, histogram.offset_weights
+    if counts.ndim != 2 or not counts.size:
+        raise ValueError(f"its counts have shape {counts.shape}")
+    if not histogram.underflow.shape == histogram.overflow.shape == (len(counts),):
+        raise ValueError("its arrays differ in length")
+    if weights is not None and weights.shape != (len(counts), len(OFFSET_NODES)):
+        raise ValueError(f"its offset weights have shape {weights.shape}")
+    for array in (counts, histogram.underflow, histogram.overflow):
+        if array.dtype.kind not in "iuf" or not np.all(np.isfinite(array) & (array >= 0)):
+            raise ValueError("it holds counts that are negative or not numbers")
+    positive = [
+        histogram.step,
+        histogram.noise_scale,
+        1 if histogram.e_per_dn is None else histogram.e_per_dn,
+    ]
+    others = [histogram.first, histogram.deferred, histogram.signal_variance]
+    if not np.all(np.isfinite(positive + others)) or min(positive) <= 0:
+        raise ValueError("its grid or scale is impossible")

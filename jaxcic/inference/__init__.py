@@ -1,1 +1,0 @@
-"""From a likelihood to estimates and their errors."""

@@ -1,0 +1,191 @@
+"""How large an FFT a model needs, and whether a given one is large enough.
+
+Array sizes are fixed at compilation, while what they must be depends on the parameters. A `FFTGrid` holds the
+sizes. `place` works on NumPy values and on traced ones, so both the planner and compiled code can ask it.
+"""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcic.models.exact import MAX_FLUX_SPREAD
+from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
+from jaxcic.models.register import SERIES_LIMIT
+from jaxcic.params import HotStages, Params
+
+# Whatever is left out, of a tail or of a spectrum, is below exp(−_DEPTH).
+_DEPTH = 32.0
+# Undoing the damping multiplies round-off by up to exp(_MAX_BOOST).
+_MAX_BOOST = 8.0
+MIN_NOISE_BINS = 0.25
+# Multiples of the sampling frequency that the least read noise needs.
+MOST_FOLDS = int(np.ceil(np.sqrt(2 * _DEPTH) / MIN_NOISE_BINS / (2 * np.pi)))
+# Frequencies evaluated at once; more are taken in blocks, to bound memory.
+BLOCK = 2**14
+
+
+class FFTGrid(NamedTuple):
+    """The static choices behind one compilation.
+
+    Attributes:
+        size: Length of the FFT, in bins.
+        frequencies: Frequencies evaluated. Those past the Nyquist frequency are folded back.
+        terms: Electrons in the `paper` model's Poisson sum.
+        direct: Visit every stage in place of the `exact` model's closed form.
+        interpolate: Evaluate the register's transform at a few frequencies only.
+    """
+
+    model: str
+    stages: int
+    size: int
+    frequencies: int
+    terms: int = 0
+    direct: bool = False
+    interpolate: bool = False
+
+
+class Readout(NamedTuple):
+    """How charge becomes bins: a pytree, in electrons, with the meanings that `Histogram` gives."""
+
+    first: Any
+    width: Any
+    bins: Any
+    cut_below: Any = False
+    cut_above: Any = False
+    noise_scale: Any = 1.0
+    deferred: Any = None
+    signal_variance: Any = None
+
+
+class Window(NamedTuple):
+    """The bins that an FFT stands for, and the damping that keeps a tail from wrapping round.
+
+    Attributes:
+        start: Each group's lowest bin, counted from the histogram's first.
+        rate: The distribution is multiplied by exp(−rate) for each bin above `start`.
+    """
+
+    start: Any
+    rate: Any
+
+
+class Reach(NamedTuple):
+    """Where a model's probability lies, in bins counted from the histogram's first.
+
+    Attributes:
+        start: The whole number below which there is nothing.
+        pedestal: Bias plus the reach of the read noise, from which the charge's tail is measured.
+        gain: The tail's scale.
+        events: Mean number of charges that start an avalanche.
+        bandwidth: Radians per bin beyond which the spectrum is nothing.
+    """
+
+    start: Any
+    pedestal: Any
+    gain: Any
+    events: Any
+    bandwidth: Any
+
+
+def reach(
+    xp: ModuleType, model: str, stages: int, params: Params, readout: Readout, hot: HotStages | None = None
+) -> Reach:
+    """Chernoff bounds for Poisson-many exponential avalanches, which are wider than any model's own."""
+    bias, gain = (params.bias - readout.first) / readout.width, params.gain / readout.width
+    noise = xp.abs(params.read_noise) * readout.noise_scale / readout.width
+    probability = xp.expm1(xp.log(xp.maximum(params.gain, 1.0)) / stages)
+    least = most = xp.maximum(params.flux, 0.0)
+    if readout.signal_variance is not None:
+        signal = xp.maximum((most * params.gain) ** 2, readout.signal_variance / MAX_FLUX_SPREAD)
+        spread = _DEPTH * readout.signal_variance / signal
+        least, most = (
+            least * xp.maximum(1 - xp.sqrt(2 * spread), 0),
+            most * (1 + xp.sqrt(2 * spread) + spread),
+        )
+    events = most + xp.abs(params.register_cic).max() / xp.maximum(probability, 1 / stages) * 2
+    if hot is not None:
+        events = events + xp.sum(xp.abs(hot.rate))
+    # The paper's distribution starts at x = 0, so its mean falls half an electron short of the gain.
+    low_gain = gain - (0.5 / readout.width if model == "paper" else 0.0)
+    start = bias - 8.2 * noise - 1 + low_gain * xp.maximum(xp.sqrt(least) - np.sqrt(_DEPTH), 0) ** 2
+
+    # Bright pixels make a smooth distribution, unless single electrons are resolved or the gain is regular.
+    bandwidth = np.sqrt(2 * _DEPTH) / xp.maximum(noise, 1e-6)
+    smooth = (least > 200) & (noise * readout.width > 1.5) & (probability < 0.05)
+    charge_bandwidth = 2 * xp.sqrt(_DEPTH / xp.maximum(least, 200.0)) / xp.abs(low_gain)
+    bandwidth = xp.where(smooth, xp.minimum(bandwidth, charge_bandwidth), bandwidth)
+    return Reach(xp.floor(start), bias + 8.2 * noise + 1, gain, events, bandwidth)
+
+
+def damping(xp: ModuleType, where: Reach, size: int) -> Any:
+    """The rate per bin by which to damp the distribution, so that its tail does not wrap round."""
+    room = xp.maximum(where.start + size - where.pedestal, 0) / where.gain
+    depth = xp.maximum(xp.sqrt(room) - xp.sqrt(where.events), 0) ** 2
+    # Rare events have a fainter tail, but the derivative in their rate does not.
+    depth = xp.where(room > 0, depth - xp.log(xp.minimum(where.events + 1e-3, 1.0)), 0.0)
+    # What does wrap round is spread over a gain's width, so a wide tail leaves less in each bin.
+    depth = depth + xp.log(xp.minimum(xp.maximum(where.gain / 20, 1.0), 100.0))
+    return xp.maximum(_DEPTH - depth, 0).max() / size
+
+
+def holds_bins(where: Reach, rate: Any, readout: Readout, size: int) -> Any:
+    """Whether an FFT of this length and damping gives all of the histogram's bins accurately."""
+    span = (readout.bins - where.start).max()
+    return (rate == 0) | ((rate * span <= _MAX_BOOST) & (span <= size))
+
+
+def place(
+    xp: ModuleType, grid: FFTGrid, params: Params, readout: Readout, hot: HotStages | None = None
+) -> tuple[Window, Any]:
+    """The window for these parameters, and whether `grid` covers them."""
+    where = reach(xp, grid.model, grid.stages, params, readout, hot)
+    rate = damping(xp, where, grid.size)
+    covered = holds_bins(where, rate, readout, grid.size) & holds_spectrum(xp, grid, where, params, readout)
+    return Window(where.start, rate), covered
+
+
+def holds_spectrum(xp: ModuleType, grid: FFTGrid, where: Reach, params: Params, readout: Readout) -> Any:
+    """Whether `grid` has the frequencies and terms that this model needs, and its fast paths are accurate."""
+    covered = where.bandwidth.max() <= 2 * np.pi * grid.frequencies / grid.size
+    if grid.model == "paper":
+        covered &= (params.gain >= MIN_PAPER_GAIN * (1 - 1e-9)) & (poisson_terms(xp, params) <= grid.terms)
+    if grid.model == "exact" and not grid.direct:
+        covered &= series_holds(xp, params, grid.stages)
+    if grid.interpolate:
+        covered &= is_smooth(xp, grid, params, readout)
+    return covered
+
+
+def series_holds(xp: ModuleType, params: Params, stages: int) -> Any:
+    """Whether the register's closed form is accurate."""
+    gentle = xp.log(params.gain) <= stages * np.log1p(SERIES_LIMIT)
+    return gentle & (xp.asarray(params.register_cic).max() <= SERIES_LIMIT)
+
+
+def is_smooth(xp: ModuleType, grid: FFTGrid, params: Params, readout: Readout) -> Any:
+    """Whether the register's transform may be interpolated across frequencies."""
+    # Past π per electron, whole electrons make the spectrum repeat.
+    smooth = 2 * grid.frequencies <= grid.size * readout.width
+    # A short register's avalanches are so regular that their spectrum rings.
+    smooth &= xp.log(params.gain) <= grid.stages * np.log1p(SERIES_LIMIT)
+    if grid.model == "exact":
+        # The flux multiplies the interpolation's error.
+        smooth &= xp.asarray(params.flux).max() <= 20
+    return smooth
+
+
+def poisson_terms(xp: ModuleType, params: Params) -> Any:
+    """Terms that leave out under 1e-16 of a Poisson distribution, and of its derivatives."""
+    flux = xp.maximum(params.flux, 0.0).max()
+    return flux + 8.6 * xp.sqrt(flux) + 7 + 4 * xp.minimum(flux, 1.0) ** 0.25
+
+
+def power_of_two(value: float) -> int:
+    return 1 << int(np.ceil(np.log2(value)))
+
+
+def round_up(value: float) -> int:
+    """Few sizes mean few compilations; large FFTs also get a size between the powers of two."""
+    size = power_of_two(value)
+    return size * 3 // 4 if size >= 2048 and value <= size * 3 // 4 else size

@@ -1,0 +1,73 @@
+"""Planes that lie one after another in a stream of bytes, plain or gzipped."""
+
+import gzip
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO, cast
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.readers import limits
+
+GZIP_MAGIC = b"\x1f\x8b"
+
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+def is_gzipped(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(2) == GZIP_MAGIC
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    """A file's bytes, unpacked on the way if it is gzipped."""
+    return cast(IO[bytes], gzip.open(path)) if is_gzipped(path) else path.open("rb")
+
+
+def check_holds(path: Path, needed: int) -> None:
+    """Refuse a file that cannot hold the `needed` bytes that its header speaks of."""
+    check = limits.check_packing if is_gzipped(path) else limits.check_present
+    check(needed, path.stat().st_size)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where an array lies in a stream. `stride` is the bytes from plane to plane, if they have gaps."""
+
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    stride: int | None = None
+
+    @property
+    def plane_bytes(self) -> int:
+        return math.prod(self.shape[-2:]) * self.dtype.itemsize
+
+    def start(self, plane: int) -> int:
+        return self.offset + plane * (self.stride or self.plane_bytes)
+
+    @property
+    def end(self) -> int:
+        return self.start(math.prod(self.shape[:-2]) - 1) + self.plane_bytes
+
+    def planes_of(self, path: Path) -> Callable[[range], Iterator[np.ndarray]]:
+        """`Stack.planes` for an uncompressed file."""
+        return partial(self.planes, lambda: path.open("rb"))
+
+    def planes(self, opener: Opener, indices: range) -> Iterator[np.ndarray]:
+        """One forward pass over the stream, so that nothing is unpacked twice."""
+        with opener() as stream:
+            for index in indices:
+                stream.seek(self.start(index))
+                plane = np.empty(self.shape[-2:], self.dtype)
+                if stream.readinto(plane.reshape(-1).view(np.uint8)) < plane.nbytes:  # type: ignore[attr-defined]
+                    raise InputError(f"is truncated: it ends within frame {index}")
+                if stream.tell() == self.end:
+                    # A compressed stream verifies its checksum only at its end, past any padding.
+                    stream.read(limits.MIB)
+                yield plane

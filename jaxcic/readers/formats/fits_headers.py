@@ -1,0 +1,160 @@
+"""The headers of a FITS file, and where each one's data lies.
+
+The walk from header to header is done here, so that it is bounded, survives bad cards, and does not unpack a
+gzipped cube just to open it. Only unusual cards go to astropy, whose import takes longer than most reads.
+"""
+
+import math
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+from jaxcic.errors import InputError
+from jaxcic.readers import limits
+from jaxcic.readers.binary import check_holds, is_gzipped, open_bytes
+from jaxcic.readers.cameras import Header, as_number
+
+BLOCK = 2880
+CARD = 80
+MAX_UNITS = 10_000
+
+_PLAIN_VALUE = re.compile(
+    r" *(?:'(?P<text>[^']*)'|(?P<flag>[TF])|(?P<whole>[-+]?\d+)"
+    r"|(?P<real>[-+]?(?:\d+\.?\d*|\.\d+)(?:[Ee][-+]?\d+)?)) *(?:/.*)?"
+)
+_CONVERSIONS: dict[str, Callable[[str], object]] = {
+    "text": str.rstrip,
+    "flag": lambda letter: letter == "T",
+    "whole": int,
+    "real": float,
+}
+
+
+@dataclass(frozen=True)
+class Unit:
+    """One HDU. `offset` and `size` place its data, in bytes; `shape` is empty unless it is an image."""
+
+    index: int
+    header: Header
+    offset: int
+    size: int
+    shape: tuple[int, ...]
+    tiled: bool
+    notes: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return str(self.header.get("EXTNAME", "PRIMARY" if self.index == 0 else ""))
+
+
+def scan_units(path: Path) -> tuple[list[Unit], tuple[str, ...]]:
+    """Every HDU of the file, and a note if damage after an image ended the search."""
+    units: list[Unit] = []
+    last_word = _unpacked_size(path)
+    with open_bytes(path) as stream:
+        while len(units) < MAX_UNITS:
+            try:
+                cards = _read_cards(stream)
+                if not cards:
+                    break
+                unit = _unit(len(units), cards, stream.tell())
+                check_holds(path, unit.offset + unit.size)
+            except InputError as error:
+                if not any(unit.shape for unit in units):
+                    raise
+                return units, (f"HDU {len(units)} cannot be read: it {error}",)
+            units.append(unit)
+            end = unit.offset + -(-unit.size // BLOCK) * BLOCK
+            if end % 2**32 == last_word:
+                break
+            if stream.seek(end) < unit.offset + unit.size:
+                raise InputError(f"is truncated: it ends within the data of HDU {unit.index}")
+    return units, ()
+
+
+def _unpacked_size(path: Path) -> int | None:
+    """The length modulo 2³² that a gzip file ends with."""
+    if not is_gzipped(path):
+        return None
+    with path.open("rb") as stream:
+        stream.seek(-4, 2)
+        return int.from_bytes(stream.read(4), "little")
+
+
+def _read_cards(stream: IO[bytes]) -> list[str]:
+    """The next header's cards, each with its continuations; none if no header follows."""
+    cards: list[str] = []
+    for _ in range(limits.MAX_HEADER_BYTES // BLOCK):
+        block = re.sub(rb"[^ -~]", b" ", stream.read(BLOCK)).decode()
+        if not cards and not block.startswith(("SIMPLE", "XTENSION")):
+            return []
+        if len(block) < BLOCK:
+            raise InputError("is truncated: it ends within a header")
+        for start in range(0, BLOCK, CARD):
+            card = block[start : start + CARD]
+            if card[:8] == "END     ":
+                return cards
+            if card.startswith("CONTINUE"):
+                cards[-1] += card
+            else:
+                cards.append(card)
+    raise InputError(f"has a header with no END in its first {limits.MAX_HEADER_BYTES // limits.MIB} MiB")
+
+
+def _parse_cards(cards: list[str]) -> tuple[Header, list[str]]:
+    """The values, and the keywords of the cards that had none to give."""
+    header: Header = {}
+    malformed = []
+    for text in cards:
+        if text[:8].strip() in ("", "COMMENT", "HISTORY") or "=" not in text:
+            continue
+        key, _, rest = text.removeprefix("HIERARCH ").partition("=")
+        try:
+            value = _card_value(text, rest)
+        except ValueError:
+            value = as_number(rest.partition("/")[0])  # Solis writes decimal commas in some locales.
+            if value is None:
+                malformed.append(key.strip())
+        if isinstance(value, bool | int | float | str):
+            header.setdefault(key.strip(), value)
+    return header, malformed
+
+
+def _card_value(card: str, after_equals: str) -> object:
+    plain = _PLAIN_VALUE.fullmatch(after_equals) if len(card) == CARD else None
+    if plain and plain.lastgroup:
+        return _CONVERSIONS[plain.lastgroup](plain[plain.lastgroup])
+    from astropy.io.fits import Card, VerifyError
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return Card.fromstring(card).value
+    except VerifyError as error:
+        raise ValueError(card) from error
+
+
+def _unit(index: int, cards: list[str], offset: int) -> Unit:
+    header, malformed = _parse_cards(cards)
+    for key in ("BZERO", "BSCALE", "BLANK"):
+        if key in malformed:
+            raise InputError(f"has a malformed {key} card, so its pixel values are unknown")
+
+    def whole(key: str, default: int | None = None) -> int:
+        number = as_number(header.get(key, default))
+        if number is None or not number.is_integer() or (number < 0 and key != "BITPIX"):
+            raise InputError(f"has a missing or impossible {key} card")
+        return int(number)
+
+    def axes(prefix: str) -> tuple[int, ...]:
+        return tuple(whole(f"{prefix}{axis}") for axis in range(whole(prefix), 0, -1))
+
+    stored = axes("NAXIS")
+    values = whole("GCOUNT", 1) * (whole("PCOUNT", 0) + math.prod(stored)) if stored else 0
+    tiled = header.get("ZIMAGE") is True
+    is_image = header.get("XTENSION", "IMAGE") == "IMAGE"
+    shape = axes("ZNAXIS") if tiled else stored if is_image else ()
+    notes = (f"malformed header cards were skipped: {', '.join(malformed[:10])}",) if malformed else ()
+    return Unit(index, header, offset, values * abs(whole("BITPIX")) // 8, shape, tiled, notes)

@@ -1,0 +1,80 @@
+"""MATLAB files up to version 7, through SciPy. A variable can only be loaded whole."""
+
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jaxcic.readers import limits
+from jaxcic.readers.cameras import Header
+from jaxcic.readers.source import ReadOptions
+from jaxcic.readers.stack import Stack, choose_array, planes_in_memory
+
+_HEADER_BYTES = 128
+_COMPRESSED = 15
+
+
+def read(path: Path, options: ReadOptions) -> Stack:
+    _check_sizes(path)
+    leaves = _load(path)
+    arrays = {
+        name: leaf
+        for name, leaf in leaves.items()
+        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "buifc"
+    }
+    name, notes = choose_array({name: array.shape for name, array in arrays.items()}, options.array)
+    header: Header = {key: leaf for key, leaf in leaves.items() if isinstance(leaf, int | float | str)}
+    # Loaded again on each pass, so that a folder of open files does not fill the memory.
+    planes = planes_in_memory(lambda: _load(path)[name].T)
+    shape, dtype = arrays[name].shape[::-1], arrays[name].dtype
+    return Stack("MATLAB", shape, dtype, planes, "usually last", True, header, notes)
+
+
+def _load(path: Path) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+        variables = loadmat(stream, simplify_cells=True)
+    named = ((name, value) for name, value in variables.items() if not name.startswith("__"))
+    return dict(leaf for name, value in named for leaf in _leaves(name, value))
+
+
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Everything inside structs and cells, named `data.runs.2.image`, counting from 1 as MATLAB does."""
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from _leaves(f"{name}.{key}", inner)
+    elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
+        for number, inner in enumerate(value, 1):
+            yield from _leaves(f"{name}.{number}", inner)
+    else:
+        yield name, value
+
+
+def _check_sizes(path: Path) -> None:
+    """Measure every variable before SciPy is let to allocate it."""
+    size, total = path.stat().st_size, 0
+    limits.check_present(_HEADER_BYTES, size)
+    with path.open("rb") as stream:
+        order = "<" if stream.read(_HEADER_BYTES).endswith(b"IM") else ">"
+        while len(tag := stream.read(8)) == 8:
+            kind, length = struct.unpack(f"{order}II", tag)
+            end = stream.tell() + length
+            limits.check_present(end, size)
+            for piece in _unpacked_lengths(stream, length) if kind == _COMPRESSED else [length]:
+                total += piece
+                limits.check_packing(total, size)
+                limits.check_bytes(total, limits.MAX_PIECE_BYTES, "not being saved with -v7.3, its content")
+            stream.seek(end)
+
+
+def _unpacked_lengths(stream: IO[bytes], length: int) -> Iterator[int]:
+    # zlib packs by 1032 to 1 at most, so a piece of this size unpacks to 17 MB or less.
+    piece = 2**14
+    inflater = zlib.decompressobj()
+    for start in range(0, length, piece):
+        yield len(inflater.decompress(stream.read(min(piece, length - start))))

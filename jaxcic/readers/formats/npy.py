@@ -1,0 +1,74 @@
+"""NumPy's npy and npz files. Only their headers go through NumPy's loader, so nothing is unpickled."""
+
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+from numpy.lib import format as npy_format
+
+from jaxcic.errors import InputError
+from jaxcic.readers import limits, saved
+from jaxcic.readers.binary import Layout, Opener, check_holds, open_bytes
+from jaxcic.readers.source import ReadOptions
+from jaxcic.readers.stack import Stack, check_pixel_type, choose_array
+
+
+def read(path: Path, options: ReadOptions) -> Stack:
+    opener = partial(open_bytes, path)
+    layout, fortran = _layout(opener)
+    _check_type(layout)
+    check_holds(path, layout.end)
+    return _stack("npy", opener, layout, fortran, ())
+
+
+def read_archive(path: Path, options: ReadOptions) -> Stack:
+    with zipfile.ZipFile(path) as archive:
+        members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
+        if not members:
+            raise InputError("is a zip archive or a spreadsheet: unpack it, or save the sheet as CSV")
+        if saved.KEY in members:
+            raise InputError("is a histogram saved by jaxcic, and holds no frames")
+        layouts = {name: _layout(partial(archive.open, member)) for name, member in members.items()}
+    shapes = {
+        name: layout.shape[::-1] if fortran else layout.shape
+        for name, (layout, fortran) in layouts.items()
+        if layout.dtype.kind in "buifc" or name == options.array or len(layouts) == 1
+    }
+    name, notes = choose_array(shapes, options.array)
+    layout, fortran = layouts[name]
+    _check_type(layout)
+    limits.check_present(layout.end, members[name].file_size)
+    limits.check_packing(layout.end, min(members[name].compress_size, path.stat().st_size))
+    return _stack("npz", partial(_open_member, path, members[name].filename), layout, fortran, notes)
+
+
+@contextmanager
+def _open_member(path: Path, name: str) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(path) as archive, archive.open(name) as stream:
+        yield stream
+
+
+def _layout(opener: Opener) -> tuple[Layout, bool]:
+    with opener() as stream:
+        short = npy_format.read_magic(stream) == (1, 0)
+        if not short:
+            length = int.from_bytes(stream.read(4), "little")
+            limits.check_bytes(length, limits.MAX_HEADER_BYTES, "its header")
+            stream.seek(npy_format.MAGIC_LEN)
+        read_header = npy_format.read_array_header_1_0 if short else npy_format.read_array_header_2_0
+        shape, fortran, dtype = read_header(stream)
+        return Layout(stream.tell(), shape[::-1] if fortran else shape, dtype), fortran
+
+
+def _check_type(layout: Layout) -> None:
+    if layout.dtype.hasobject:
+        raise InputError("holds pickled Python objects, which are never loaded: save a plain numeric array")
+    check_pixel_type(layout.dtype)
+
+
+def _stack(name: str, opener: Opener, layout: Layout, fortran: bool, notes: tuple[str, ...]) -> Stack:
+    planes = partial(layout.planes, opener)
+    return Stack(name, layout.shape, layout.dtype, planes, "usually first", fortran, notes=notes)

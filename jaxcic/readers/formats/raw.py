@@ -1,0 +1,37 @@
+"""Headerless binary frames, whose shape and type the user gives."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.readers.binary import Layout
+from jaxcic.readers.source import ReadOptions
+from jaxcic.readers.stack import Stack, check_pixel_type, show_shape
+
+
+def read(path: Path, options: ReadOptions) -> Stack:
+    shape = tuple(options.raw_shape or ())
+    if len(shape) not in (2, 3) or min(shape) < 1:
+        raise InputError("--raw-shape must be ROWS,COLUMNS or FRAMES,ROWS,COLUMNS, all positive")
+    try:
+        dtype = np.dtype(options.raw_dtype)
+    except (TypeError, ValueError, SyntaxError) as error:
+        raise InputError(
+            f"--raw-dtype {options.raw_dtype!r} is no NumPy type; try uint16 or '>u2'"
+        ) from error
+    check_pixel_type(dtype)
+    size = path.stat().st_size
+    if not 0 <= options.raw_offset < size:
+        raise InputError(f"--raw-offset {options.raw_offset} lies outside its {size:,} bytes")
+    held, frame_bytes = size - options.raw_offset, math.prod(shape[-2:]) * dtype.itemsize
+    count = shape[0] if len(shape) == 3 else max(1, held // frame_bytes)
+    # A remainder nearly always means a wrong shape, type or offset, which would scramble the pixels.
+    if held != count * frame_bytes:
+        raise InputError(
+            f"its {held:,} bytes of data make {held / frame_bytes:.6g} frames of {show_shape(shape[-2:])} "
+            f"{dtype.name}, not {count}: check --raw-shape, --raw-dtype and --raw-offset"
+        )
+    layout = Layout(options.raw_offset, (count, *shape[-2:]), dtype)
+    return Stack("raw", layout.shape, dtype, layout.planes_of(path))

@@ -1,0 +1,96 @@
+"""Andor SIF: a text header, then frames of little-endian float32.
+
+The header's middle changes with every Solis version, so only its first line of settings and its closing
+description of the image are read.
+"""
+
+import re
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.readers import limits
+from jaxcic.readers.binary import Layout
+from jaxcic.readers.cameras import Header, as_number
+from jaxcic.readers.source import ReadOptions
+from jaxcic.readers.stack import Stack
+
+# Record version, the sensor's four edges, then: frames, areas in a frame, all pixels, pixels in a frame.
+_IMAGE = re.compile(rb"655[34]\d(?: -?\d{1,9}){4} (\d{1,9}) (\d{1,5}) (\d{1,18}) (\d{1,12}) ?\n(?=655\d\d )")
+# Places in the line of settings, named as Solis labels them in its ASCII export.
+_SETTINGS = {
+    5: "Temperature (C)",
+    12: "Exposure Time (secs)",
+    15: "Number of Accumulations",
+    21: "Gain level",
+    44: "Serial Number",
+    47: "Unstabilized Temperature (C)",
+}
+_LINE_BYTES = 200
+
+
+def read(path: Path, options: ReadOptions) -> Stack:
+    with path.open("rb") as stream:
+        start = stream.read(limits.MAX_HEADER_BYTES)
+        image = _IMAGE.search(start)
+        if image is None:
+            raise InputError("is truncated, or a kind of SIF file that is not known: export it as FITS")
+        count, areas, total, pixels = map(int, image.groups())
+        limits.check_present(image.end() + 4 * count * pixels, path.stat().st_size)
+        stream.seek(image.end())
+        rows, columns = _frame_shape(stream, areas)
+        if rows * columns != pixels or count * pixels != total:
+            raise InputError(f"is damaged: {count} frames of {rows} × {columns} are not its {total} pixels")
+        limits.check_frames(count, rows, columns)
+        _skip_time_stamps(stream, count)
+        layout = Layout(stream.tell(), (count, rows, columns), np.dtype("<f4"))
+        limits.check_present(layout.end, path.stat().st_size)
+        stream.seek(layout.end)
+        # A flag line follows the pixels. Anything else means that they did not begin where we think.
+        if not re.match(rb"\s*(\d+\s|\d?$|<)", stream.read(_LINE_BYTES)):
+            raise InputError("is damaged, or a kind of SIF file that is not known: export it as FITS")
+    planes = layout.planes_of(path)
+    return Stack("SIF", layout.shape, layout.dtype, planes, header=_settings(start[: image.start()]))
+
+
+def _frame_shape(stream: IO[bytes], areas: int) -> tuple[int, int]:
+    """Several areas (tracks) of one width are stacked into one frame."""
+    rows, widths = 0, set()
+    for _ in range(areas):
+        left, top, right, bottom, row_bin, column_bin = map(int, stream.readline(_LINE_BYTES).split()[1:7])
+        rows += (abs(top - bottom) + 1) // row_bin
+        widths.add((abs(right - left) + 1) // column_bin)
+    if len(widths) != 1:
+        raise InputError("has no image area, or areas of different widths")
+    return rows, widths.pop()
+
+
+def _skip_time_stamps(stream: IO[bytes], count: int) -> None:
+    """One line for each frame; then, in later versions, a flag that says whether a second list follows."""
+
+    def skip_list() -> None:
+        for _ in range(count):
+            if not re.fullmatch(rb" *-?\d+ *\n", stream.readline(_LINE_BYTES)):
+                raise InputError("is damaged or truncated among its time stamps")
+
+    skip_list()
+    position = stream.tell()
+    flag = stream.read(2)
+    if flag == b"1\n":
+        skip_list()
+    elif flag != b"0\n":
+        stream.seek(position)
+
+
+def _settings(start: bytes) -> Header:
+    text = start[:4096].decode("latin-1").split("\n", 2)[-1]
+    # The line ends with the length of the model's name, which has the next line.
+    model = re.search(r" \d+\n([ -~]*?) *\n", text)
+    words = text[: model.start() if model else 0].split(" ")
+    header: Header = {"Model": model[1]} if model else {}
+    for place, label in _SETTINGS.items():
+        if place < len(words) and (number := as_number(words[place])) is not None:
+            header[label] = number
+    return header

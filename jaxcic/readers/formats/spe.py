@@ -1,0 +1,118 @@
+"""Princeton Instruments SPE: version 2 (WinSpec, WinView) and version 3 (LightField)."""
+
+import struct
+from dataclasses import replace
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.readers import limits
+from jaxcic.readers.binary import Layout
+from jaxcic.readers.cameras import Header
+from jaxcic.readers.source import ReadOptions
+from jaxcic.readers.stack import Stack, choose_numbered
+
+HEADER_BYTES = 4100
+# Type and offset of the header's fields, under the vendor's names.
+_FIELDS = {
+    "exp_sec": ("f", 10),
+    "DetTemperature": ("f", 36),
+    "xdim": ("H", 42),
+    "datatype": ("h", 108),
+    "ydim": ("H", 656),
+    "xml_offset": ("Q", 678),
+    "NumFrames": ("i", 1446),
+    "file_header_ver": ("f", 1992),
+    "AvGainUsed": ("h", 4094),
+    "AvGain": ("h", 4096),
+}
+_PIXEL_TYPES = {0: "<f4", 1: "<i4", 2: "<i2", 3: "<u2", 5: "<f8", 6: "u1", 8: "<u4"}
+# LightField may put time stamps and counters, of eight bytes each, after every frame.
+_GAP_BYTES = range(0, 65, 8)
+
+
+def read(path: Path, options: ReadOptions) -> Stack:
+    size = path.stat().st_size
+    limits.check_present(HEADER_BYTES, size)
+    with path.open("rb") as stream:
+        start = stream.read(HEADER_BYTES)
+    fields = {name: struct.unpack_from(f"<{kind}", start, at)[0] for name, (kind, at) in _FIELDS.items()}
+    if fields["datatype"] not in _PIXEL_TYPES:
+        raise InputError(f"is not an SPE file: its pixel type is given as {fields['datatype']}")
+    shape = (fields["NumFrames"], fields["ydim"], fields["xdim"])
+    layout = Layout(HEADER_BYTES, shape, np.dtype(_PIXEL_TYPES[fields["datatype"]]))
+    header: Header = {}
+    notes: tuple[str, ...] = ()
+    version = 3 if fields["file_header_ver"] >= 3 else 2
+    if version == 2:
+        header = {name: float(f"{fields[name]:.7g}") for name in ("exp_sec", "DetTemperature")}
+        if fields["AvGainUsed"]:
+            header["AvGain"] = fields["AvGain"]
+    elif fields["xml_offset"]:
+        size, footer = fields["xml_offset"], _footer(path, fields["xml_offset"])
+        layout, notes = _layout_from_footer(footer, layout.dtype, options.array)
+        header = _settings(footer)
+    else:
+        layout = _layout_without_footer(layout, size)
+        notes = (f"has no XML footer, so no settings; its size gives {layout.shape[0]} frames",)
+    limits.check_frames(*layout.shape)
+    limits.check_present(layout.end, size)
+    planes = layout.planes_of(path)
+    return Stack(f"SPE {version}", layout.shape, layout.dtype, planes, header=header, notes=notes)
+
+
+def _footer(path: Path, offset: int) -> ElementTree.Element:
+    size = path.stat().st_size
+    limits.check_present(offset + 1, size)
+    limits.check_bytes(size - offset, limits.MAX_HEADER_BYTES, "its XML footer")
+    with path.open("rb") as stream:
+        stream.seek(offset)
+        text = stream.read().rstrip(b"\0").decode("utf-8-sig", "replace")
+    if "<!ENTITY" in text:
+        raise InputError("has an XML footer that defines entities, which LightField never does")
+    return ElementTree.fromstring(text)
+
+
+def _layout_from_footer(
+    footer: ElementTree.Element, dtype: np.dtype, wanted: str | None
+) -> tuple[Layout, tuple[str, ...]]:
+    frame = footer.find("{*}DataFormat/{*}DataBlock")
+    if frame is None or not len(frame):
+        raise InputError("has an XML footer that describes no frames")
+    regions = [(int(region.attrib["height"]), int(region.attrib["width"])) for region in frame]
+    index, notes = choose_numbered("region", regions, wanted)
+    offset = HEADER_BYTES + sum(int(region.attrib["stride"]) for region in frame[:index])
+    layout = Layout(offset, (int(frame.attrib["count"]), *regions[index]), dtype, int(frame.attrib["stride"]))
+    if not int(frame[index].attrib["size"]) == layout.plane_bytes <= int(frame.attrib["stride"]):
+        raise InputError("has an XML footer whose sizes disagree with its pixel type")
+    return layout, notes
+
+
+def _layout_without_footer(claimed: Layout, size: int) -> Layout:
+    """An acquisition that was cut short leaves the planned frame count, and no word of the gaps."""
+    limits.check_frames(1, *claimed.shape[1:])
+    held = size - HEADER_BYTES
+    strides = [claimed.plane_bytes + gap for gap in _GAP_BYTES if held % (claimed.plane_bytes + gap) == 0]
+    strides = [stride for stride in strides if stride * claimed.shape[0] == held] or strides
+    if len(strides) != 1:
+        raise InputError("is truncated: it has no XML footer, and its size does not tell where frames begin")
+    return replace(claimed, shape=(held // strides[0], *claimed.shape[1:]), stride=strides[0])
+
+
+def _settings(footer: ElementTree.Element) -> Header:
+    """The camera's settings, named by their path: "Camera Adc EMGain"."""
+    header: Header = {}
+
+    def collect(element: ElementTree.Element, name: str) -> None:
+        if element.text and element.text.strip():
+            header.setdefault(name, element.text.strip())
+        for child in element:
+            collect(child, f"{name} {child.tag.rpartition('}')[2]}")
+
+    for camera in footer.iterfind(".//{*}Camera"):
+        if "model" in camera.attrib:
+            header.setdefault("Camera model", camera.attrib["model"])
+        collect(camera, "Camera")
+    return header

@@ -1,0 +1,1 @@
+"""Frames, value lists and histograms written as text."""

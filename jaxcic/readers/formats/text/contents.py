@@ -1,0 +1,188 @@
+"""What a text file's numbers are: a matrix, a list of pixel values, a histogram, or Andor Solis ASCII."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.readers.cameras import Header
+from jaxcic.readers.counts import compact, histogram_source, rises
+from jaxcic.readers.formats.text.lines import read_lines
+from jaxcic.readers.formats.text.table import Table, find_table
+from jaxcic.readers.source import ReadOptions, Source
+from jaxcic.readers.stack import Stack, planes_in_memory
+
+_COUNT_NAME = re.compile(r"\b(counts?|n|num|number|freq\w*|occurrences?|pixels|npix\w*|entries|hist\w*)\b")
+_VALUE_NAME = re.compile(r"\b(values?|dn|adus?|intensity|bins?|level|signal|electrons?|gr[ae]y|cent[er]+)\b")
+_INDEX_NAME = re.compile(r"|index|idx|i|id|no|row|pixel|pixel (index|number)|sample|frame|unnamed 0")
+_EDGE_NAME = re.compile(r"\b(start|left|low|lower|edges?|min)\b")
+_SOLIS_LABELS = ("Exposure Time (secs)", "Acquisition Mode")
+# Up to this many columns are more likely a table of quantities than an image.
+_NARROW = 4
+# In a shorter run, pixels could count up by chance.
+_SHORTEST_INDEX = 4
+
+
+def read(path: Path, options: ReadOptions) -> Stack | Source:
+    table = find_table(read_lines(path))
+    width = len(table.numeric)
+    if options.array is not None:
+        return _value_list(table.numbers([_column_asked_for(table, options.array)]), table.notes)
+    settings = _settings(table.remarks)
+    is_solis = any(label in settings for label in _SOLIS_LABELS)
+    columns = _named_histogram_columns(table)
+    if columns and not is_solis:
+        return _histogram(path, table, table.numbers(columns, counts=columns[1]), columns)
+    labelled = width > _NARROW and not table.numeric[0]
+    values = table.numbers(range(labelled, width))
+    if width > 1 and (is_solis or (width > 2 and path.name.casefold().endswith((".asc", ".asc.gz")))):
+        length = _solis_frame_length(values[:, 0])
+        if length:
+            # Solis writes one line for each column of the sensor, after that column's number or wavelength.
+            frames = values[:, 1:].reshape(-1, length, width - 1).transpose(0, 2, 1)
+            return _stack("Solis ASCII", frames, (), settings)
+        if len(values) > _SHORTEST_INDEX and _counts_up(values[:_SHORTEST_INDEX, 0]):
+            raise InputError(f"is truncated: its last frame breaks off at line {table.lines[-1]}")
+    if width == 1 or (len(values) == 1 and width > 2):
+        return _value_list(values, table.notes)
+    if width == 2:
+        return _two_columns(path, table, values)
+    if len(values) == 2 and width > _NARROW and rises(values[0]):
+        notes = (*table.notes, "the first row is taken as values and the second as counts")
+        return histogram_source(path, "histogram", values.T, lambda row: f"column {row + 1}", notes)
+    return _matrix(table, values, settings if is_solis else {})
+
+
+def _stack(name: str, values: np.ndarray, notes: tuple[str, ...], header: Header) -> Stack:
+    pixels = compact(values)
+    return Stack(
+        name, pixels.shape, pixels.dtype, planes_in_memory(lambda: pixels), header=header, notes=notes
+    )
+
+
+def _value_list(values: np.ndarray, notes: tuple[str, ...]) -> Stack:
+    pixels = values.ravel()
+    if len(pixels) >= 2 * _SHORTEST_INDEX and _varies_smoothly(pixels):
+        notes += ("is read as a list of pixels, but varies as smoothly as one column of a histogram",)
+    return _stack("value list", pixels, notes, {})
+
+
+def _settings(remarks: list[str]) -> Header:
+    pairs = (line.partition(":") for line in remarks)
+    return {label.strip(): value.strip(" \t,;") for label, _, value in pairs if value.strip(" \t,;")}
+
+
+def _words(table: Table) -> list[str]:
+    return [" ".join(re.findall(r"[^\W_]+", name.casefold())) for name in table.names]
+
+
+def _column_asked_for(table: Table, wanted: str) -> int:
+    for choices in (table.names, [str(column) for column in range(len(table.numeric))]):
+        if wanted in choices:
+            return choices.index(wanted)
+    known = ", ".join(table.names[:20]) or f"0 to {len(table.numeric) - 1}"
+    raise InputError(f"has no column {wanted!r}; --array takes {known}")
+
+
+def _named_histogram_columns(table: Table) -> list[int]:
+    """The columns of values and of counts, where the names leave no doubt."""
+    words = _words(table)
+    if len({re.sub(r"[0-9 ]", "", word) for word in words}) < 2:
+        return []
+    others = [column for column, word in enumerate(words) if not _INDEX_NAME.fullmatch(word)]
+    counts = [column for column in others if _COUNT_NAME.search(words[column])]
+    # "Count" wins over "frequency", which may be normalised.
+    counts = [column for column in counts if words[column] in ("count", "counts")] or counts
+    values = [column for column in others if column not in counts]
+    if len(words) > 2:
+        values = [column for column in values if _VALUE_NAME.search(words[column])]
+    return values + counts if len(values) == len(counts) == 1 else []
+
+
+def _histogram(path: Path, table: Table, pairs: np.ndarray, columns: list[int]) -> Source:
+    notes = table.notes
+    if table.names and _EDGE_NAME.search(_words(table)[columns[0]]):
+        notes += (f"{table.names[columns[0]]!r} is taken as bin centres: lower edges put the bias too low",)
+    return histogram_source(path, "histogram", pairs, lambda row: f"line {table.lines[row]}", notes)
+
+
+def _two_columns(path: Path, table: Table, values: np.ndarray) -> Stack | Source:
+    first, second = values.T
+    if _counts_up(first) and first[0] in (0, 1):
+        if table.names and _INDEX_NAME.fullmatch(_words(table)[0]):
+            return _value_list(
+                second, (*table.notes, "the first column only numbers the rows, and is left out")
+            )
+        if not _varies_smoothly(second):
+            raise InputError(
+                f"line {table.lines[0]} ({table.rows[0].strip()[:40]!r}) may begin a histogram or a numbered "
+                "list of pixels: put the line value,count above a histogram, or give --array 1 for a list"
+            )
+    elif len(values) > _SHORTEST_INDEX and rises(second) and not (rises(first) or rises(first[::-1])):
+        raise InputError(
+            f"line {table.lines[0]} ({table.rows[0].strip()[:40]!r}): the values seem to be in the second "
+            "column; name the columns in a first line, as count,value or value,count"
+        )
+    return _histogram(path, table, values, [0, 1])
+
+
+def _varies_smoothly(counts: np.ndarray) -> bool:
+    """Neighbouring bins of a histogram are alike, while neighbouring pixels of a dark are independent."""
+    if not np.all(np.isfinite(counts) & (counts >= 0)):
+        return False
+    levels = np.log1p(counts)
+    return len(counts) < 8 or bool(np.mean(np.diff(levels) ** 2) < np.var(levels))
+
+
+def _counts_up(values: np.ndarray) -> bool:
+    return bool(np.all(values[1:] == values[:-1] + 1))
+
+
+def _solis_frame_length(labels: np.ndarray) -> int | None:
+    """Lines to a frame, if the first column is one steady run, repeated for each frame."""
+    restarts = np.flatnonzero(labels == labels[0])
+    length = int(restarts[1]) if len(restarts) > 1 else len(labels)
+    run = labels[:length]
+    if length < _SHORTEST_INDEX or len(labels) % length or not (rises(run) or rises(run[::-1])):
+        return None
+    return length if np.all(labels.reshape(-1, length) == run) else None
+
+
+def _is_index(line: np.ndarray, beside: np.ndarray) -> bool:
+    return len(line) >= _SHORTEST_INDEX and _counts_up(line) and not _counts_up(beside)
+
+
+def _matrix(table: Table, values: np.ndarray, header: Header) -> Stack:
+    notes, lines, words = table.notes, table.lines, _words(table)
+    if len(values) > 2 and _is_index(values[0, 1:], values[1, 1:]):
+        values, lines = values[1:], lines[1:]
+        notes += ("the first row only numbers the columns, and is left out",)
+    has_quantities = len({re.sub(r"[0-9 ]", "", word) for word in words[1:]}) > 1
+    ordered = len(values) >= 2 * _SHORTEST_INDEX and rises(values[:, 0]) and not _counts_up(values[0])
+    if (has_quantities and max(map(len, words[1:])) > 3) or (
+        values.shape[1] <= _NARROW and (has_quantities or ordered)
+    ):
+        raise InputError(
+            f"line {lines[0]} ({table.rows[0].strip()[:40]!r}) begins a table that seems not to be an image: "
+            "name two columns value and count, or pick a column of pixel values with --array"
+        )
+    length = _solis_frame_length(values[:, 0])
+    if words[:1] == [""] and _counts_up(values[:, 0]):
+        length, numbered = len(values), True
+    else:
+        numbered = length is not None and _is_index(values[:length, 0], values[:length, 1])
+    if length and numbered:
+        values = values[:, 1:]
+        notes += ("the first column only numbers the rows, and is left out",)
+    else:
+        length = _block_length(lines)
+    if length < len(values):
+        notes += (f"each block of {length} rows is taken as a frame",)
+    return _stack("text matrix", values.reshape(-1, length, values.shape[1]), notes, header)
+
+
+def _block_length(lines: np.ndarray) -> int:
+    """Rows to a frame: gaps part frames only if they cut the rows into equal blocks."""
+    lengths = np.diff([0, *(np.flatnonzero(np.diff(lines) > 1) + 1), len(lines)])
+    return int(lengths[0]) if lengths[0] > 1 and np.all(lengths == lengths[0]) else len(lines)

@@ -1,0 +1,67 @@
+"""From the bytes of a text file to its lines, whatever the encoding and line ends."""
+
+import codecs
+from pathlib import Path
+
+from jaxcic.errors import InputError
+from jaxcic.readers import limits
+from jaxcic.readers.binary import open_bytes
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+_CONTROL_BYTES = bytes([*range(9), *range(14, 26), *range(28, 32)])
+# East Asian keyboards type their own forms of digits and punctuation.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_SNIFFED_BYTES = 4096
+
+
+def read_lines(path: Path) -> list[str]:
+    with open_bytes(path) as stream:
+        content = bytearray(stream.read(_SNIFFED_BYTES))
+        encoding = _wide_encoding(bytes(content))
+        if encoding is None and len(content.translate(None, _CONTROL_BYTES)) < len(content):
+            raise InputError(
+                "is in no format that is known (FITS, TIFF, SIF, SPE, ND2, MATLAB, HDF5, NumPy, text); "
+                "for headerless binary frames give --raw-shape ROWS,COLUMNS"
+            )
+        while piece := stream.read(limits.MIB):
+            content += piece
+            limits.check_packing(len(content), path.stat().st_size)
+            limits.check_bytes(len(content), limits.MAX_TEXT_BYTES, "as text, it")
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise
+        text = content.decode("cp1252", "replace")  # Digits are the same in every legacy code page.
+    del content
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if not text.isascii():
+        text = text.translate(_FULL_WIDTH)
+    if text.count("\n") > limits.MAX_TEXT_LINES:
+        raise InputError(
+            f"has over {limits.MAX_TEXT_LINES:,} lines, the limit for text: save it as npy or FITS"
+        )
+    lines = text.split("\n")
+    limits.check_bytes(max(map(len, lines)), limits.MAX_LINE_BYTES, "one line")
+    return lines
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    for marks, encoding in _MARKS:
+        if start.startswith(marks):
+            return encoding
+    # Without a mark, UTF-16 is known by its zero bytes and its line ends.
+    for encoding, zeros, letters in (
+        ("utf-16-le", start[1::2], start[::2]),
+        ("utf-16-be", start[::2], start[1::2]),
+    ):
+        is_text = letters.translate(None, _CONTROL_BYTES) == letters and (
+            b"\n" in letters or b"\r" in letters
+        )
+        if is_text and zeros.count(0) > 0.9 * len(zeros):
+            return encoding
+    return None

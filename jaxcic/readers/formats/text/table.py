@@ -1,0 +1,200 @@
+"""The rectangle of numbers in a text file, apart from the titles, column names and settings around it."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.readers.formats.text.numbers import MISSING, is_number, number_reader
+
+# In order of preference. None stands for runs of blanks.
+_DELIMITERS = ("\t", ";", "|", None, ",")
+_SAMPLED_LINES = 60
+_COMMENT_MARKS = ("#", "%", "//")
+_EMPTY_LINE = ' \t,;|"\u00a0'
+_LIKE_A_VALUE = re.compile(r"[<>≤≥=~'(]*\s*[-+−]?[.,]?\d")
+_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}(?!\d)")
+_THREE_DECIMALS = re.compile(r"[0-9]\.[0-9]{3}(?![0-9eE])")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z]+(/0)?[!?]|#{3,}[,;\t]\s*\d)")
+_BARE_INTEGER = re.compile(r"(?<![0-9.])(?<![eE][-+])[0-9]+(?![0-9.])")
+_UNIT = re.compile(r"-*|[(\[].*[)\]]")
+_SUMMARY = re.compile(r"(grand )?total|sum|mean|average|gesamt", re.IGNORECASE)
+
+# For each cell of a line, whether it holds a number or is missing.
+Pattern = tuple[bool, ...]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text that are not yet converted.
+
+    Attributes:
+        lines: The line number of each row, from 1.
+        numeric: Which columns hold numbers.
+        names: The column names, or nothing.
+        remarks: The lines above and below the rows.
+    """
+
+    rows: list[str]
+    lines: np.ndarray
+    delimiter: str | None
+    numeric: Pattern
+    names: list[str]
+    remarks: list[str]
+    notes: tuple[str, ...]
+
+    def numbers(self, columns: Sequence[int], counts: int | None = None) -> np.ndarray:
+        """The chosen columns as float64, of shape (rows, columns), with NaN for missing values.
+
+        `counts` is a column known to hold whole numbers.
+        """
+        plain = self._plain_numbers()
+        if plain is not None:
+            return plain[:, columns]
+        cells = ((line, cell) for line, row in self._cells(columns) for cell in row)
+        whole = () if counts is None else (row[0] for _, row in self._cells([counts]))
+        convert = number_reader(cells, self.delimiter, whole)
+        values = np.fromiter((convert(cell) for _, row in self._cells(columns) for cell in row), np.float64)
+        return values.reshape(len(self.rows), len(columns))
+
+    def _plain_numbers(self) -> np.ndarray | None:
+        """NumPy's fast parser, for files that need none of the care that `number_reader` takes."""
+        width = len(self.numeric)
+        try:
+            rows = (row.rstrip().removesuffix(self.delimiter or "") for row in self.rows)
+            values = np.loadtxt(rows, delimiter=self.delimiter, comments=None, ndmin=2)
+        except ValueError:
+            return None
+        may_be_grouped = (
+            not np.any(np.abs(values) >= 1000)
+            and any(map(_THREE_DECIMALS.search, self.rows))
+            and (self.delimiter == ";" or any(map(_BARE_INTEGER.search, self.rows)))
+        )
+        return values if values.shape == (len(self.rows), width) and not may_be_grouped else None
+
+    def _cells(self, columns: Sequence[int]) -> Iterator[tuple[int, list[str]]]:
+        width = len(self.numeric)
+        for line, row in zip(self.lines.tolist(), self.rows, strict=True):
+            cells = _split(row, self.delimiter)
+            if len(cells) < width or any(cells[width:]):
+                raise InputError(
+                    f"line {line} ({row.strip()[:40]!r}) has {len(_trimmed(cells))} values where the others "
+                    f"have {width}; correct it or remove the line"
+                )
+            yield line, [cells[column] for column in columns]
+
+
+def find_table(lines: list[str]) -> Table:
+    kept = [index for index, line in enumerate(lines) if line.strip(_EMPTY_LINE) and not _is_comment(line)]
+    sample = [lines[index] for index in kept[:: max(1, len(kept) // _SAMPLED_LINES)]]
+    delimiter, numeric = _dialect(sample)
+
+    def is_row(index: int) -> bool:
+        return _is_row(_split(lines[index], delimiter), numeric)
+
+    first = next(place for place, index in enumerate(kept) if is_row(index))
+    last = next(place for place in range(len(kept) - 1, -1, -1) if is_row(kept[place]))
+    above, below = lines[: kept[first]], lines[kept[last] + 1 :]
+    for index in kept[:first][-1:] + kept[last + 1 :]:
+        _check_remark(index + 1, _trimmed(_split(lines[index], delimiter)), len(numeric))
+    names, heading = _column_names(above, delimiter, len(numeric))
+    # Files that were joined end to end repeat their column names.
+    body = [index for index in kept[first : last + 1] if lines[index] != heading]
+    rows, remarks = [lines[index] for index in body], [line for line in above + below if line.strip()]
+    notes = (f"the text after line {kept[last] + 1} is not read as data",) if kept[last + 1 :] else ()
+    return Table(rows, np.array(body) + 1, delimiter, numeric, names, remarks, notes)
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(_COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(line.lstrip())
+
+
+def _split(line: str, delimiter: str | None) -> list[str]:
+    if '"' in line:
+        spaced = line if delimiter else line.replace("\t", " ").strip()
+        cells = next(csv.reader([spaced], delimiter=delimiter or " ", skipinitialspace=True))
+    else:
+        cells = line.split(delimiter) if delimiter else re.split(r"[ \t]+", line.strip())
+    return [cell.strip() for cell in cells]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def _pattern(cells: list[str]) -> Pattern:
+    return tuple(cell.isdecimal() or cell.casefold() in MISSING or is_number(cell) for cell in cells)
+
+
+def _dialect(sample: list[str]) -> tuple[str | None, Pattern]:
+    """The delimiter under which most lines are alike rows of numbers, and what those rows are like."""
+    best: tuple[tuple[bool, int, float, bool], str | None, Pattern] | None = None
+    for delimiter in _DELIMITERS:
+        if delimiter and not any(delimiter in line for line in sample):
+            continue
+        rows = [_trimmed(_split(line, delimiter)) for line in sample if not delimiter or delimiter in line]
+        if delimiter is None:
+            # A lone 99,5 is a value and its count. As a decimal it would turn a histogram into a list.
+            rows = [cells for cells in rows if len(cells) != 1 or "," not in cells[0] or '"' in sample[-1]]
+        patterns = Counter(_pattern(cells) for cells in rows if any(map(is_number, cells)))
+        for pattern, count in patterns.items():
+            share = sum(pattern) / len(pattern)
+            score = (share == 1 and 4 * count > min(len(sample), 8), count, share, len(pattern) > 1)
+            if share >= 0.5 and (best is None or score > best[0]):
+                best = (score, delimiter, pattern)
+    if best is None:
+        raise InputError("is text with no rows of numbers, and in no other format that is known")
+    _, delimiter, pattern = best
+    # A last column with many gaps is still a column.
+    rows = [_trimmed(_split(line, delimiter)) for line in sample if delimiter and line.count(delimiter)]
+    widths = {len(_split(line, delimiter)) for line in sample if all(_pattern(_split(line, delimiter)))}
+    filled = max((len(cells) for cells in rows if all(_pattern(cells))), default=0)
+    return delimiter, (True,) * filled if all(pattern) and len(widths) == 1 and filled else pattern
+
+
+def _is_row(cells: list[str], numeric: Pattern) -> bool:
+    """Whether a line is data. A mistyped row counts, so that it is reported and not taken for a title."""
+    filled = _trimmed(cells)
+    found = _pattern(filled)
+    if all(cell in ("", "-", "--") for cell in filled):
+        return False  # A rule under the names, or a row of units.
+    if _numbers_the_columns(filled):
+        return False
+    if found == numeric or all(found) or _SPREADSHEET_ERROR.match(filled[0]):
+        return True
+    if len(filled) != len(numeric) or _SUMMARY.match(filled[0]) or _DATE.match(filled[0]):
+        return False
+    return bool(_LIKE_A_VALUE.match(filled[0])) or (len(found) > 2 and 2 * sum(found) > len(found))
+
+
+def _numbers_the_columns(cells: list[str]) -> bool:
+    """pandas heads its columns 0, 1, 2, after a corner that is empty or names the index."""
+    is_corner = not _LIKE_A_VALUE.match(cells[0]) and (cells[0] == "" or cells[0].casefold() not in MISSING)
+    return is_corner and len(cells) > 1 and cells[1:] == [str(number) for number in range(len(cells) - 1)]
+
+
+def _check_remark(line: int, cells: list[str], width: int) -> None:
+    """Refuse a first or last row such as "More,12", whose pixels would otherwise be lost."""
+    is_bin = width == len(cells) == 2 and is_number(cells[1]) and cells[1] != "0"
+    if is_bin and not (cells[0].endswith((":", "=")) or _SUMMARY.match(cells[0])):
+        raise InputError(f"line {line}: {cells[0][:40]!r} is not a number; correct it or remove the line")
+
+
+def _column_names(above: list[str], delimiter: str | None, width: int) -> tuple[list[str], str | None]:
+    """The names in the last line of words above the rows, which may be a comment, and that line."""
+    for line in reversed(above):
+        names = _trimmed(_split(line.strip(" ").lstrip("#%/").lstrip(" "), delimiter))
+        is_units = all(_UNIT.fullmatch(name) for name in names)
+        if any(map(str.isalnum, line)) and not is_units:
+            if width == 1 and len(names) == 2 and delimiter:
+                raise InputError(f"its column {names[1][:40]!r} is empty; fill it in or remove it")
+            is_setting = len(names) == 2 and is_number(names[1]) and names[1] != "0"
+            return (names if len(names) == width and not is_setting else []), line
+    return [], None

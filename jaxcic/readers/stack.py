@@ -1,0 +1,224 @@
+"""From an array as a file stores it to a `Source`: frame axis, choice of frames, limits and byte order."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.readers import limits
+from jaxcic.readers.cameras import Header, describe_camera, processing_notes
+from jaxcic.readers.counts import histogram_source, rises
+from jaxcic.readers.failures import naming
+from jaxcic.readers.source import ReadOptions, Source
+
+# Frames that are interleaved in the file are gathered this many bytes to a pass.
+GATHER_BYTES = 128 * limits.MIB
+
+Planes = Callable[[range], Iterator[np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Stack:
+    """An array in a file, not yet read.
+
+    Attributes:
+        shape: The axes in storage order, slowest first.
+        planes: Yields planes (the last two axes) by rising index, counted over all the other axes.
+        frames_are: Where the format puts the frame axis: "first" by rule, or only by habit.
+        transposed: Its owner sees the axes in reverse order, as in MATLAB and Fortran.
+    """
+
+    format: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    planes: Planes
+    frames_are: Literal["first", "usually first", "usually last"] = "first"
+    transposed: bool = False
+    header: Header = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+def planes_in_memory(load: Callable[[], np.ndarray]) -> Planes:
+    """`Stack.planes` for an array that can only be loaded whole."""
+
+    def planes(indices: range) -> Iterator[np.ndarray]:
+        array = np.atleast_2d(load())
+        for index in indices:
+            yield array[np.unravel_index(index, array.shape[:-2])].copy()
+
+    return planes
+
+
+def show_shape(shape: Sequence[int]) -> str:
+    return " × ".join(map(str, shape))
+
+
+def check_pixel_type(dtype: np.dtype) -> None:
+    if dtype.kind == "c":
+        raise InputError("holds complex numbers, not camera pixels")
+    if dtype.kind not in "buif":
+        raise InputError(f"holds values of type {dtype}, not camera pixels")
+
+
+def choose_array(shapes: dict[str, tuple[int, ...]], wanted: str | None) -> tuple[str, tuple[str, ...]]:
+    """The name of the array to read, out of a file's numeric arrays, and a note if there was a choice."""
+
+    def listed(names: Sequence[str]) -> str:
+        shown = ", ".join(f"{name} ({show_shape(shapes[name]) or 'scalar'})" for name in names[:20])
+        return shown + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+
+    by_size = sorted(
+        (name for name in shapes if math.prod(shapes[name])), key=lambda n: -math.prod(shapes[n])
+    )
+    if not by_size:
+        raise InputError("holds no numeric array")
+    if wanted is not None:
+        if wanted not in shapes:
+            raise InputError(f"has no numeric array {wanted!r}; --array takes {listed(by_size)}")
+        return wanted, ()
+    # Settings, time stamps and axes lie beside the frames, and are far smaller or not images.
+    images = [name for name in by_size if sum(length > 1 for length in shapes[name]) >= 2]
+    largest = math.prod(shapes[by_size[0]])
+    rivals = [name for name in by_size if math.prod(shapes[name]) * (1000 if name in images else 8) > largest]
+    rivals = [name for name in rivals if name == by_size[0] or math.prod(shapes[name]) > min(64, largest / 8)]
+    if len(rivals) > 1:
+        raise InputError(f"holds several arrays; choose one with --array: {listed(rivals)}")
+    return rivals[0], (f"read {rivals[0]}, the largest of {len(shapes)} arrays",) if len(shapes) > 1 else ()
+
+
+def choose_numbered(
+    kind: str, shapes: Sequence[tuple[int, ...]], wanted: str | None
+) -> tuple[int, tuple[str, ...]]:
+    """Which of a file's regions or channels to read: the first, with a note, unless one is asked for."""
+    listed = ", ".join(f"{number} ({show_shape(shape)})" for number, shape in enumerate(shapes[:20]))
+    if wanted is None:
+        return 0, (f"only {kind} 0 is read; --array chooses among: {listed}",) if len(shapes) > 1 else ()
+    if wanted not in map(str, range(len(shapes))):
+        raise InputError(f"has no {kind} {wanted!r}; --array takes {listed}")
+    return int(wanted), ()
+
+
+def select_frames(count: int, frames: slice | None) -> range:
+    """The indices that `ReadOptions.frames` picks out of `count` frames."""
+    if frames is None:
+        return range(count)
+    if frames.step is not None and frames.step < 1:
+        raise InputError("the step of --frames must be positive")
+    chosen = range(count)[frames]
+    if not chosen:
+        raise InputError(f"--frames selects none of its {count} frames, which are counted from 0")
+    return chosen
+
+
+def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
+    """Check a stack against the limits and describe it, leaving its frames unread."""
+    check_pixel_type(stack.dtype)
+    seen = stack.shape[::-1] if stack.transposed else stack.shape
+    if not seen or min(seen) < 1:
+        raise InputError(f"holds no pixels: its shape is {show_shape(seen) or 'a scalar'}")
+    if stack.frames_are != "first" and (pairs := _as_pairs(stack)) is not None:
+        taken = (*stack.notes, f"the {show_shape(seen)} array is taken as (value, count) pairs")
+        return histogram_source(path, stack.format, pairs, lambda row: f"pair {row}", taken)
+    axis, notes = _frame_axis(stack, seen, options.frame_axis)
+    if axis is None:
+        count, (rows, columns) = math.prod(seen[:-2]), (1, *seen)[-2:]
+    else:
+        count, (rows, columns) = seen[axis], seen[:axis] + seen[axis + 1 :]
+    limits.check_frames(count, rows, columns)
+    chosen = select_frames(count, options.frames)
+    dtype = np.dtype(np.uint8) if stack.dtype.kind == "b" else stack.dtype.newbyteorder("=")
+    stored_axis = 0 if axis is None else 2 - axis if stack.transposed else axis
+
+    def frames() -> Iterator[np.ndarray]:
+        with naming(path):
+            for plane in _gather(stack, stored_axis, chosen) if stored_axis else stack.planes(chosen):
+                frame = plane.T if stack.transposed else plane
+                yield np.ascontiguousarray(frame, dtype).reshape(rows, columns)
+
+    camera = describe_camera(stack.header, (rows, columns))
+    shape = (len(chosen), rows, columns)
+    notes = stack.notes + notes + processing_notes(stack.header)
+    return Source(
+        path,
+        stack.format,
+        shape,
+        dtype,
+        frames,
+        camera,
+        spatial=len(seen) > 1,
+        header=stack.header,
+        notes=notes,
+    )
+
+
+def _as_pairs(stack: Stack) -> np.ndarray | None:
+    """An array of two rows or two columns whose first rises throughout is a histogram, not an image."""
+    if len(stack.shape) != 2 or min(stack.shape) != 2 or not 8 <= max(stack.shape) <= limits.MAX_TEXT_LINES:
+        return None
+    (array,) = stack.planes(range(1))
+    pairs = array if stack.shape[1] == 2 else array.T
+    return pairs if rises(pairs[:, 0]) else None
+
+
+def _frame_axis(
+    stack: Stack, seen: tuple[int, ...], wanted: int | None
+) -> tuple[int | None, tuple[str, ...]]:
+    """The frame axis of a cube, as its owner counts axes; None for any other number of dimensions."""
+    if len(seen) > 3:
+        if stack.transposed or wanted not in (None, 0) or (stack.frames_are != "first" and _has_colour(seen)):
+            raise InputError(f"has shape {show_shape(seen)}: save grey frames in three dimensions or fewer")
+        if sum(length > 1 for length in seen[:-2]) > 1:
+            return None, (f"all planes of the {show_shape(seen)} array are taken as frames",)
+    if len(seen) != 3:
+        return None, ()
+    if wanted is not None:
+        if not -3 <= wanted < 3:
+            raise InputError(f"--frame-axis is {wanted}, but the array has axes 0, 1 and 2")
+        return wanted % 3, ()
+    axis = _evident_axis(stack, seen)
+    if axis is None:
+        colour = " A colour (RGB) image cannot be used." if _has_colour(seen) else ""
+        raise InputError(
+            f"has shape {show_shape(seen)}, and does not say which axis counts frames: "
+            f"give --frame-axis 0 ({seen[0]} frames) or --frame-axis 2 ({seen[2]} frames).{colour}"
+        )
+    if axis == 0 and stack.frames_are != "usually last":
+        return 0, ()
+    return axis, (f"axis {axis} of {show_shape(seen)} is taken to count frames; --frame-axis changes that",)
+
+
+def _has_colour(shape: tuple[int, ...]) -> bool:
+    return shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
+
+
+def _evident_axis(stack: Stack, shape: tuple[int, ...]) -> int | None:
+    first, middle, last = shape
+    if stack.frames_are == "first" or first == 1:
+        return 0
+    if last == 1:
+        return 2
+    if stack.frames_are == "usually first":
+        # A square pair of leading axes, or a short last one, is what a frames-last array looks like.
+        doubtful = middle != last and ((first == middle and first >= 16) or 8 * last <= min(first, middle))
+        return None if doubtful or _has_colour(shape) else 0
+    if _has_colour(shape) and stack.dtype.itemsize == 1:
+        return None
+    return 2 if first == middle or (middle != last and last < min(first, middle)) else None
+
+
+def _gather(stack: Stack, axis: int, chosen: range) -> Iterator[np.ndarray]:
+    """Frames along axis 1 or 2 of a stored cube, each of which has a line in every plane."""
+    limits.check_bytes(math.prod(stack.shape[1:]) * stack.dtype.itemsize, limits.MAX_PIECE_BYTES, "a plane")
+    lines, length = stack.shape[0], stack.shape[3 - axis]
+    batch = max(1, GATHER_BYTES // (lines * length * stack.dtype.itemsize))
+    for start in range(0, len(chosen), batch):
+        part = chosen[start : start + batch]
+        block = np.empty((len(part), lines, length), stack.dtype)
+        for line, plane in enumerate(stack.planes(range(lines))):
+            block[:, line] = (plane if axis == 1 else plane.T)[part.start : part.stop : part.step]
+        yield from (frame.copy() for frame in block)
+        del block

@@ -1,0 +1,1 @@
+"""Every result and its JSON. Nothing here needs JAX."""

@@ -1,0 +1,223 @@
+"""A fit's result: estimates and errors, as a table and as JSON. It needs no JAX."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcic.formatting import Printable, Rows, p_equals, with_error
+from jaxcic.frames.findings import Finding
+from jaxcic.histogram.public import Histogram
+from jaxcic.params import ASSUMED_E_PER_DN, Params, stage_probability
+from jaxcic.results.documents import FORMAT, Document, number, strict_json
+
+DN_NAMES = ("bias_dn", "read_noise_dn", "cic_ratio", "gain_dn", "flux")
+UNITS = {
+    "gain": "e⁻/e⁻",
+    "flux": "e⁻/pixel",
+    "register_cic": "per stage",
+    "read_noise": "e⁻",
+    "bias": "e⁻",
+    "gain_dn": "DN/e⁻",
+    "read_noise_dn": "DN",
+    "bias_dn": "DN",
+    "cic_ratio": "Q/P",
+}
+REJECTION_LEVEL = 1e-3
+
+
+class Goodness(NamedTuple):
+    """Pearson's χ² over the bins of every frame. The p-value is NaN where no degree of freedom is left."""
+
+    chi2: float
+    dof: int
+    p_value: float
+
+    @property
+    def rejected(self) -> bool:
+        return self.p_value < REJECTION_LEVEL
+
+    def __str__(self) -> str:
+        if not self.dof:
+            return "too few bins for χ²"
+        return f"χ² = {self.chi2:.1f} for {self.dof} degrees of freedom, {p_equals(self.p_value)}"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One parameter. `value` and `error` are NaN where unknown, which is null in JSON.
+
+    Attributes:
+        at_bound: The estimate lies on a bound, such as Q = 0.
+        robust_error: Given where the fit is rejected: an error that allows for the misfit.
+        interval: A posterior's 95 % interval; `r_hat` and `ess` are its convergence measures.
+    """
+
+    value: float
+    error: float
+    fixed: bool = False
+    at_bound: bool = False
+    robust_error: float | None = None
+    interval: tuple[float, float] | None = None
+    r_hat: float | None = None
+    ess: float | None = None
+
+    @property
+    def best_error(self) -> float:
+        """`robust_error` where there is one, and else `error`."""
+        return self.robust_error or self.error
+
+    def __str__(self) -> str:
+        return with_error(self.value, self.error)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value is not None}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Estimate":
+        values = {key: number(value) for key, value in saved.items() if key in cls.__dataclass_fields__}
+        if "interval" in saved:
+            values["interval"] = tuple(map(number, saved["interval"] or (None, None)))
+        return cls(**values)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult(Printable, Document):
+    """What `fit` returns.
+
+    Attributes:
+        valid: Converged, with a measurable gain. A poor `goodness` is a separate warning.
+        parameters: Estimates by name: the five of `Params`, and `gain_dn`, `read_noise_dn`, `bias_dn` and
+            `cic_ratio`. With several frames the bias is their mean.
+        covariance: 5×5, in the order of `Params`; NaN where e⁻/DN is unknown.
+        covariance_dn: 5×5, of (bias_dn, read_noise_dn, cic_ratio, gain_dn, flux).
+        distance: Estimated distance from the maximum, in log-likelihood.
+        frames: Arrays over the frames: `bias_dn`, `bias_dn_error`, and `flux` with its error if it varies.
+        deferred: The fraction of deferred charge in the model.
+        histogram: What was fitted. It is not saved, so it is None in a loaded result.
+    """
+
+    model: str
+    valid: bool
+    e_per_dn: float | None
+    stages: int
+    pixels: int
+    parameters: dict[str, Estimate]
+    log_likelihood: float
+    goodness: Goodness
+    warnings: tuple[str, ...]
+    covariance: np.ndarray
+    covariance_dn: np.ndarray
+    converged: bool
+    distance: float
+    free_parameters: int
+    frames: dict[str, np.ndarray]
+    deferred: float
+    findings: tuple[Finding, ...]
+    provenance: dict[str, Any]
+    histogram: Histogram | None = field(default=None)
+
+    @property
+    def params(self) -> Params:
+        """The estimates in electrons. Where e⁻/DN is unknown, all but the flux are NaN."""
+        return Params(*(np.float64(self.parameters[name].value) for name in Params._fields))
+
+    @property
+    def errors(self) -> Params:
+        return Params(*(np.float64(self.parameters[name].error) for name in Params._fields))
+
+    def _heading(self) -> str:
+        frames = len(self.frames["bias_dn"])
+        scale = "e⁻/DN unknown" if self.e_per_dn is None else f"{self.e_per_dn:g} e⁻/DN"
+        where = f" in {frames} frames" if frames > 1 else ""
+        state = "valid" if self.valid else "NOT VALID"
+        return f"{self.model} model, {self.pixels:,} pixels{where}, {scale}: {state}"
+
+    def _rows(self) -> list[list[str]]:
+        rows = [["parameter", "estimate", "unit", ""]]
+        for name, each in self.parameters.items():
+            if math.isfinite(each.value):
+                notes = ["fixed"] * each.fixed + ["at its bound"] * each.at_bound
+                if each.robust_error:
+                    notes.append(f"{with_error(each.value, each.robust_error)} allowing for the misfit")
+                rows.append([name, str(each), UNITS[name], ", ".join(notes)])
+        return rows
+
+    def _footer(self) -> list[str]:
+        found = [f"{each.kind} ({each.pixels:,} pixels): {each.message}" for each in self.findings]
+        gain = self.parameters["gain_dn"]
+        if self.deferred and math.isfinite(gain.value):
+            kept = with_error(gain.value * (1 - self.deferred), gain.error)
+            found.append(f"the gain counts the deferred charge; {kept} DN/e⁻ of it stays in its own pixel")
+        return [f"log-likelihood {self.log_likelihood:.2f}; {self.goodness}", *found]
+
+    def _parts(self) -> tuple[str, Rows, list[str]]:
+        return self._heading(), self._rows(), self._footer()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON values."""
+        return strict_json(
+            {
+                "format": FORMAT,
+                **{name: getattr(self, name) for name in _PLAIN_FIELDS},
+                "parameters": {name: each.to_dict() for name, each in self.parameters.items()},
+                "goodness": self.goodness._asdict(),
+                "warnings": self.warnings,
+                "covariance": {"names": Params._fields, "matrix": self.covariance},
+                "covariance_dn": {"names": DN_NAMES, "matrix": self.covariance_dn},
+                "frames": self.frames,
+                "findings": [asdict(each) for each in self.findings],
+                "provenance": self.provenance,
+            }
+        )
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "FitResult":
+        plain = {name: saved[name] if name == "e_per_dn" else number(saved[name]) for name in _PLAIN_FIELDS}
+        return cls(
+            **plain,
+            parameters={name: Estimate.from_dict(saved["parameters"][name]) for name in UNITS},
+            goodness=Goodness(*(number(saved["goodness"][name]) for name in Goodness._fields)),
+            warnings=tuple(saved["warnings"]),
+            covariance=np.array(saved["covariance"]["matrix"], float).reshape(5, 5),
+            covariance_dn=np.array(saved["covariance_dn"]["matrix"], float).reshape(5, 5),
+            frames={name: np.array(values, float) for name, values in saved["frames"].items()},
+            findings=tuple(Finding(**each) for each in saved["findings"]),
+            provenance=saved["provenance"],
+        )
+
+    def _input_files(self) -> list[str]:
+        return self.provenance.get("files", [])
+
+
+_PLAIN_FIELDS = (
+    *("model", "valid", "e_per_dn", "stages", "pixels", "log_likelihood"),
+    *("converged", "distance", "free_parameters", "deferred"),
+)
+
+
+def working_e_per_dn(result: FitResult) -> float:
+    """The conversion factor that the model ran at: the known one, or else the assumed one."""
+    return result.e_per_dn or ASSUMED_E_PER_DN
+
+
+def params_from_dn(values: np.ndarray, e_per_dn: float, stages: int) -> Params:
+    """`Params` in electrons from values along the last axis in the order of `DN_NAMES`."""
+    bias, read_noise, ratio, gain, flux = np.moveaxis(values, -1, 0)
+    rate = ratio * stage_probability(gain * e_per_dn, stages)
+    return Params(bias * e_per_dn, read_noise * e_per_dn, rate, gain * e_per_dn, flux)
+
+
+def working_params(result: FitResult, *, per_frame: bool = False) -> Params:
+    """The estimates in electrons at `working_e_per_dn`, with the mean bias or each frame's own."""
+    k = working_e_per_dn(result)
+    params = params_from_dn(np.array([result.parameters[name].value for name in DN_NAMES]), k, result.stages)
+    if np.isnan(params.gain):
+        # No multiplication was measurable, and what was fitted is the read noise alone.
+        params = params._replace(register_cic=0.0, gain=2.0, flux=0.0)
+    if per_frame:
+        params = params._replace(
+            bias=result.frames["bias_dn"] * k, flux=result.frames.get("flux", params.flux)
+        )
+    return params

@@ -1,0 +1,104 @@
+"""A joint fit's result. It needs no JAX."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcic.formatting import Printable, Rows, p_equals
+from jaxcic.results.documents import FORMAT, Document, number, strict_json
+from jaxcic.results.fit_result import UNITS, FitResult
+
+
+class SharingTest(NamedTuple):
+    """The likelihood-ratio test of the joint fit against separate ones. A small p means disagreement."""
+
+    statistic: float
+    dof: int
+    p_value: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JointResult(Printable, Document):
+    """What `fit_joint` returns.
+
+    Attributes:
+        fits: Each data set's parameters under the joint fit, with errors that allow for the sharing.
+        separate: Each data set's parameters with nothing shared.
+        flux_covariance: The covariance between the sets' mean fluxes.
+    """
+
+    fits: tuple[FitResult, ...]
+    separate: tuple[FitResult, ...]
+    shared: tuple[str, ...]
+    test: SharingTest
+    flux_covariance: np.ndarray
+    warnings: tuple[str, ...]
+
+    @property
+    def valid(self) -> bool:
+        return all(each.valid for each in self.fits)
+
+    def _parts(self) -> tuple[str, Rows, list[str]]:
+        files = [each.provenance["files"] for each in self.fits]
+        rows = [
+            [
+                "parameter",
+                *(Path(each[0]).name if each else f"set {n}" for n, each in enumerate(files, 1)),
+                "unit",
+            ]
+        ]
+        for name, unit in UNITS.items():
+            if any(np.isfinite(each.parameters[name].value) for each in self.fits):
+                rows.append([name, *(str(each.parameters[name]) for each in self.fits), unit])
+        rows.append(["χ²/dof", *(f"{each.goodness.chi2:.0f}/{each.goodness.dof}" for each in self.fits), ""])
+        notes = []
+        if self.test.dof:
+            rows.append(
+                [
+                    "gain_dn alone",
+                    *(str(each.parameters["gain_dn"]) for each in self.separate),
+                    UNITS["gain_dn"],
+                ]
+            )
+            statistic, dof, p_value = self.test
+            notes.append(
+                f"against separate fits: statistic {statistic:.2f} for {dof} shared, {p_equals(p_value)}"
+            )
+        if any("flux" in each.frames for each in self.fits):
+            notes.append("each frame has its own flux; the table gives their mean")
+        sharing = f", sharing {', '.join(self.shared)}" if self.shared and len(self.fits) > 1 else ""
+        return (
+            f"Joint {self.fits[0].model} fit{sharing}: {'valid' if self.valid else 'NOT VALID'}",
+            rows,
+            notes,
+        )
+
+    def _input_files(self) -> list[str]:
+        return [name for each in self.fits for name in each.provenance["files"]]
+
+    def to_dict(self) -> dict[str, Any]:
+        return strict_json(
+            {
+                "format": FORMAT,
+                "valid": self.valid,
+                "shared": self.shared,
+                "test": self.test._asdict(),
+                "flux_covariance": self.flux_covariance,
+                "warnings": self.warnings,
+                "fits": [each.to_dict() for each in self.fits],
+                "separate": [each.to_dict() for each in self.separate],
+            }
+        )
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "JointResult":
+        return cls(
+            tuple(map(FitResult.from_dict, saved["fits"])),
+            tuple(map(FitResult.from_dict, saved["separate"])),
+            tuple(saved["shared"]),
+            SharingTest(*(number(saved["test"][name]) for name in SharingTest._fields)),
+            np.array(saved["flux_covariance"], float),
+            tuple(saved["warnings"]),
+        )

@@ -1,0 +1,143 @@
+"""A posterior's draws with their summary, as a table, as JSON and as an npz file. It needs no JAX."""
+
+import json
+import math
+import zipfile
+import zlib
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.formatting import with_error
+from jaxcic.output import PathLike, whole_file
+from jaxcic.results.documents import json_text
+from jaxcic.results.fit_result import UNITS, FitResult
+
+KEY = "jaxcic_posterior"
+VERSION = 1
+# Those that can truly be 0, which no central interval ever holds.
+_MAY_BE_ZERO = ("flux", "register_cic", "cic_ratio")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(FitResult):
+    """What `sample` returns. Each estimate is a posterior mean and standard deviation.
+
+    `log_likelihood`, `distance` and `goodness` are those of the maximum-likelihood fit. `converged` and
+    `valid` speak of the chains. Where no gain is measurable nothing is drawn, and the arrays are empty.
+
+    Attributes:
+        draws: Arrays of shape (chains, draws) under the names in `parameters`; NaN where e⁻/DN is needed
+            and unknown.
+        frame_bias_dn: Each frame's bias, of shape (chains, draws, frames).
+        diverging: Shape (chains, draws): whether the trajectory to each draw diverged.
+    """
+
+    draws: dict[str, np.ndarray] = field(default_factory=dict)
+    frame_bias_dn: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))
+    diverging: np.ndarray = field(default_factory=lambda: np.empty((0, 0), bool))
+
+    @property
+    def divergences(self) -> int:
+        return int(self.diverging.sum())
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        """The central interval; for flux and CIC, the one that starts at 0 where that is shorter."""
+        if name not in self.draws:
+            raise InputError(f"there is no parameter {name!r}: choose from {', '.join(self.draws)}")
+        if not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, not {level}")
+        return credible_interval(name, self.draws[name], level)
+
+    def _rows(self) -> list[list[str]]:
+        rows = super()._rows()
+        if self.diverging.size:
+            rows[0][2:2] = ["95 % interval", "R-hat", "ESS"]
+            for row in rows[1:]:
+                each = self.parameters[row[0]]
+                row[2:2] = [""] * 3
+                if each.interval is not None:
+                    ends = " to ".join(_rounded(end, each.error) for end in each.interval)
+                    row[2:5] = [ends, f"{each.r_hat or math.nan:.3f}", f"{each.ess or math.nan:.0f}"]
+        return rows
+
+    def _footer(self) -> list[str]:
+        chains, draws = self.diverging.shape
+        first, *rest = super()._footer()
+        run = f"{chains} × {draws} draws, {self.divergences} divergent" if draws else "nothing was drawn"
+        return [run, f"best fit: {first}", *rest]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as strict JSON values, without the draws."""
+        chains, draws = self.diverging.shape
+        return super().to_dict() | {"divergences": self.divergences, "chains": chains, "draws": draws}
+
+    def save(self, path: PathLike) -> None:
+        """Write the summary as JSON, or, if the name ends in .npz, do as `save_draws`."""
+        if Path(path).suffix.lower() == ".npz":
+            self.save_draws(path)
+        else:
+            super().save(path)
+
+    def save_draws(self, path: PathLike) -> None:
+        """Write the draws and their summary to an npz file, with no pickle."""
+        content: dict[str, Any] = {KEY: VERSION, "summary": json_text(self.to_dict()), **self.draws}
+        content |= {"frame_bias_dn": self.frame_bias_dn, "diverging": self.diverging}
+        with whole_file(path, self.provenance.get("files", ())) as scratch, scratch.open("wb") as stream:
+            np.savez_compressed(stream, allow_pickle=False, **content)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Posterior":
+        """Read what `save_draws` wrote. A JSON summary holds no draws: open it with `FitResult.load`."""
+        try:
+            with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as content:
+                if int(content[KEY]) != VERSION:
+                    raise ValueError(f"its format is {content[KEY]}, and this jaxcic reads {VERSION}")
+                summary: Any = cls.from_dict(json.loads(str(content["summary"])))
+                draws = {name: content[name].astype(float) for name in UNITS}
+                biases, diverging = content["frame_bias_dn"].astype(float), content["diverging"].astype(bool)
+            frames = len(summary.frames["bias_dn"])
+            shapes = {each.shape for each in (*draws.values(), diverging)}
+            if biases.shape[2:] != (frames,) or shapes != {biases.shape[:2]}:
+                raise ValueError("its arrays differ in shape")
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
+        except (ValueError, KeyError, TypeError, AttributeError, *_DAMAGE) as error:
+            raise InputError(f"{path}: is not a usable file of posterior draws: {error}") from error
+        return replace(summary, draws=draws, frame_bias_dn=biases, diverging=diverging)
+
+    def to_arviz(self) -> Any:
+        """The free, known parameters as ArviZ data: `InferenceData` in ArviZ 0.23, a `DataTree` in 1.x."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError('to_arviz needs ArviZ: pip install "jaxcic[arviz]"') from error
+        if not self.diverging.size:
+            raise InputError("this posterior has no draws; see its warnings")
+        draws = {name: self.draws[name] for name, each in self.parameters.items() if each.interval}
+        dims = {}
+        if self.frame_bias_dn.shape[-1] > 1 and "bias_dn" in draws:
+            draws["frame_bias_dn"], dims["frame_bias_dn"] = self.frame_bias_dn, ["frame"]
+        groups: dict[str, Any] = {"posterior": draws, "sample_stats": {"diverging": self.diverging}}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, dims=dims)
+        return arviz.from_dict(groups, dims=dims)
+
+
+_DAMAGE = (EOFError, MemoryError, NotImplementedError, zipfile.BadZipFile, zlib.error)
+
+
+def credible_interval(name: str, draws: np.ndarray, level: float = 0.95) -> tuple[float, float]:
+    if not draws.size:
+        return math.nan, math.nan
+    low, high, limit = map(float, np.quantile(draws, [(1 - level) / 2, (1 + level) / 2, level]))
+    return (0.0, limit) if name in _MAY_BE_ZERO and limit < high - low else (low, high)
+
+
+def _rounded(value: float, error: float) -> str:
+    """`value` to the place that `with_error` gives it."""
+    number, _, rest = with_error(value, error).partition(" ± ")
+    return (number.lstrip("(") + rest.partition(")")[2]) if value else "0"

@@ -1,0 +1,1 @@
+"""Posteriors with NumPyro, and one pixel as a distribution."""

@@ -1,0 +1,106 @@
+"""Priors: the defaults, and the user's NumPyro distributions with their checks."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, TransformedDistribution
+
+from jaxcic.errors import InputError
+from jaxcic.fitting.fixing import FIXABLE
+from jaxcic.params import ASSUMED_E_PER_DN, Params
+
+# The default prior on the gain ends here, or at ten times the fitted gain if that is more.
+GAIN_LIMIT = 1e5
+_LOG_UNIFORM = ("read_noise", "gain")
+
+
+class Prior(NamedTuple):
+    """The user's distribution for one parameter, and the electrons in one of its units."""
+
+    distribution: Any
+    unit: Any
+
+    def bounds(self) -> tuple[float, float]:
+        low, high = _support(self.distribution)
+        return low * self.unit, high * self.unit
+
+    def middle_and_width(self) -> tuple[float, float] | None:
+        """The Gaussian that resembles it, to guide the warm-up; None if it cannot be drawn from."""
+        try:
+            low, middle, high = np.quantile(
+                self.distribution.sample(jax.random.key(0), (256,)), [0.16, 0.5, 0.84]
+            )
+        except NotImplementedError:
+            return None
+        return (middle * self.unit, (high - low) / 2 * self.unit) if 0 < high - low < np.inf else None
+
+
+def _support(distribution: Any) -> tuple[float, float]:
+    """Where it is positive. `log_prob` need not say so, for NumPyro leaves the support to the sampler."""
+    support = getattr(distribution.support, "base_constraint", distribution.support)
+    ends = np.min(getattr(support, "lower_bound", -np.inf)), np.max(getattr(support, "upper_bound", np.inf))
+    if isinstance(distribution, TransformedDistribution):
+        # Its own support is the last transform's range, which may be wider.
+        mapped = jnp.array(_support(distribution.base_dist))
+        for transform in distribution.transforms:
+            mapped = transform(mapped)
+        ends = np.fmax(ends[0], np.min(mapped)), np.fmin(ends[1], np.max(mapped))
+    return float(ends[0]), float(ends[1])
+
+
+def column_of(name: str) -> int:
+    """The place in `Params` of a parameter, under any of its names."""
+    return Params._fields.index("register_cic" if name == "cic_ratio" else name.removesuffix("_dn"))
+
+
+def checked_priors(
+    priors: Mapping[str, Any] | None, fixed: Mapping[str, float], e_per_dn: float | None
+) -> dict[int, Prior]:
+    """The user's priors by their place in `Params`."""
+    if not isinstance(priors, Mapping | None):
+        raise InputError(f"priors must map parameter names to NumPyro distributions, not {priors!r}")
+    checked: dict[int, Prior] = {}
+    for name, given in (priors or {}).items():
+        if name not in FIXABLE:
+            raise InputError(f"cannot put a prior on {name!r}: choose from {', '.join(FIXABLE)}")
+        if not isinstance(given, Distribution) or given.shape() or given.support.is_discrete:
+            raise InputError(f"the prior on {name} must be a continuous NumPyro distribution of one number")
+        in_dn = name.endswith("_dn")
+        if e_per_dn is None and not in_dn and name not in ("flux", "cic_ratio"):
+            other = "cic_ratio" if name == "register_cic" else f"{name}_dn"
+            raise InputError(f"a prior on {name} needs e⁻/DN: give e_per_dn, or put the prior on {other}")
+        column = column_of(name)
+        if column in checked:
+            raise InputError(f"{name} has two priors, under two names")
+        if column in map(column_of, fixed):
+            raise InputError(f"{name} is fixed in this model, so it can have no prior")
+        checked[column] = Prior(given, np.float64((e_per_dn or ASSUMED_E_PER_DN) if in_dn else 1.0))
+    return checked
+
+
+def log_prior(priors: Mapping[int, Prior], values: Params, free: Array) -> Array:
+    """The log density, up to a constant, of the free `values`, whose CIC is in the units of its prior."""
+    total = jnp.zeros(())
+    for column, (name, value) in enumerate(values._asdict().items()):
+        if column in priors:
+            total += priors[column].distribution.log_prob(value / priors[column].unit).sum()
+        elif name in _LOG_UNIFORM:
+            total -= jnp.where(free[column], jnp.log(value), 0.0)
+    return total
+
+
+def described_priors(priors: Mapping[str, Any] | None) -> dict[str, str]:
+    """Text for a result's provenance, such as Normal(loc=1, scale=2)."""
+
+    def text(distribution: Any) -> str:
+        names = [name for name in distribution.arg_constraints if hasattr(distribution, name)]
+        parts = [f"{name}={np.asarray(getattr(distribution, name)).tolist()}" for name in names]
+        if hasattr(distribution, "base_dist") and type(distribution).__name__.endswith("Distribution"):
+            parts.insert(0, text(distribution.base_dist))
+        return f"{type(distribution).__name__}({', '.join(parts)})"
+
+    return {name: text(distribution) for name, distribution in (priors or {}).items()}

@@ -1,0 +1,1 @@
+from tests.frames.conftest import camera, found, quick_frames, rng  # noqa: F401
