@@ -1,6 +1,7 @@
 """The flags that turn files into a histogram, shared by every command that fits."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -22,8 +23,21 @@ def _parse_range(context: click.Context, option: click.Parameter, text: str | No
     return low, high
 
 
+def _number_or_file(context: click.Context, option: click.Parameter, text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        if text is None or not os.path.isfile(text):
+            raise click.BadParameter(f"{text!r} is neither a number nor a file") from None
+        return text
+
+
 _VALUES: dict[str, dict[str, Any]] = {
-    "e_per_dn": {"type": float, "metavar": "K", "help": "Electrons per DN. Default: the header's, if any."},
+    "e_per_dn": {
+        "metavar": "K|FILE",
+        "callback": _number_or_file,
+        "help": "Electrons per DN, or a file that gives it. Default: the header's, if any.",
+    },
     "region": {"metavar": _REGION, "help": "Pixels to use (zero-based, end exclusive), or a region's name."},
     "range": {"metavar": "LO:HI", "callback": _parse_range, "help": "Values to fit, in raw DN, inclusive."},
     "units": {"type": click.Choice(["dn", "electrons"]), "help": "Units of the pixels. Default: dn."},
@@ -31,6 +45,7 @@ _VALUES: dict[str, dict[str, Any]] = {
     "master_bias": {"type": _FILE, "help": "Bias frame, or stack of them, whose pattern is taken out."},
     "mask": {"type": _FILE, "help": "Image that is non-zero where pixels are to be left out."},
     "saturation": {"type": float, "metavar": "DN", "help": "Level of saturation. Default: from the data."},
+    "nonlinearity": {"type": _FILE, "help": "Table of the converter's non-linearity."},
 }
 _SWITCHES = {
     "frame_bias": "Fit one bias to all frames.",

@@ -43,6 +43,7 @@ class DataOptions:
         master_bias: A bias frame, or a stack to average, of the shape of the frame or of the region.
         mask: Non-zero where a pixel is to be left out; of the shape of the frame or of the region.
         saturation: Raw DN from which a pixel counts as saturated. By default found from the pile-up.
+        nonlinearity: A table of the converter's non-linearity, or its file.
         progress: Called as `progress(done, total)` after each frame; `total` is None where unknown,
             and grows if hot pixels call for another pass.
         mixed_settings: Allow files whose gain, e-/DN, amplifier or exposure differ.
@@ -73,6 +74,7 @@ class DataOptions:
     deferred_charge: bool = True
     illumination: bool = True
     converter_codes: bool = True
+    nonlinearity: ArrayOrPath | None = None
 
     def __post_init__(self) -> None:
         if self.units not in (None, "dn", "electrons"):
@@ -114,8 +116,8 @@ class DataOptions:
         return {name: _plain(value) for name, value in changed.items()}
 
 
-def checked_options(e_per_dn: float | None, keywords: dict[str, Any]) -> DataOptions:
-    if e_per_dn is not None:
+def checked_options(e_per_dn: float | str | os.PathLike[str] | None, keywords: dict[str, Any]) -> DataOptions:
+    if e_per_dn is not None and not isinstance(e_per_dn, str | os.PathLike):
         try:
             check_e_per_dn(e_per_dn)
         except TypeError:
