@@ -1,8 +1,8 @@
 """The flags that turn files into a histogram, shared by every command that fits."""
 
 import functools
-import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
@@ -27,7 +27,7 @@ def _number_or_file(context: click.Context, option: click.Parameter, text: str |
     try:
         return None if text is None else float(text)
     except ValueError:
-        if text is None or not os.path.isfile(text):
+        if text is None or not Path(text).is_file():
             raise click.BadParameter(f"{text!r} is neither a number nor a file") from None
         return text
 
