@@ -27,6 +27,7 @@ def simulate(
     stages: int = DEFAULT_STAGES,
     deferred: float = 0.0,
     hot_stages: Mapping[int, float] | None = None,
+    cic_per_flux: float = 0.0,
 ) -> np.ndarray:
     """Draw raw frames: Poisson charge, the register one stage at a time, then read noise.
 
@@ -42,6 +43,8 @@ def simulate(
             before read noise. The first pixel of a row receives none.
         hot_stages: {stage: chance of a charge, added to `register_cic`}. Stage 1 is at the input. The sum
             may exceed P, but not 1.
+        cic_per_flux: register charge that grows with the light: each stage makes a further Poisson number
+            of charges, with the mean cic_per_flux × P × the pixel's flux.
 
     Returns:
         DN rounded to the nearest whole number, never clipped: int32, or int64 if the values need it.
@@ -51,6 +54,8 @@ def simulate(
     rates = _stage_rates(params.register_cic, stages, hot_stages or {})
     if not 0 <= deferred <= 1:
         raise InputError(f"deferred must be a fraction from 0 to 1, not {deferred}")
+    if not 0 <= cic_per_flux <= 1:
+        raise InputError(f"cic_per_flux must be from 0 to 1, not {cic_per_flux}")
     try:
         rng = np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
@@ -67,6 +72,9 @@ def simulate(
         size = block.stop - start
         entering = rng.poisson(_pixels(params.flux, shape, block), size)
         charge = _through_register(rng, entering, probability, rates).astype(float)
+        if cic_per_flux:
+            per_stage = cic_per_flux * probability * np.broadcast_to(_pixels(params.flux, shape, block), size)
+            charge += _made_by_light(rng, per_stage, probability, stages)
         if deferred:
             trailing = np.concatenate([[previous], charge[:-1]])
             trailing[-start % shape[-1] :: shape[-1]] = 0
@@ -133,6 +141,20 @@ def _clock(
         used += outgrown.size
     charge[used:] = np.repeat(np.arange(levels), crowd)
     return charge
+
+
+def _made_by_light(
+    rng: np.random.Generator, per_stage: np.ndarray, probability: float, stages: int
+) -> np.ndarray:
+    """The charge leaving the register from charges that its stages make at each pixel's own mean rate."""
+    pixels = np.repeat(np.arange(per_stage.size), rng.poisson(per_stage * stages))
+    holders, places = np.unique(rng.permutation(pixels), return_inverse=True)
+    charge = np.zeros(holders.size, np.int64)
+    ends = np.cumsum(rng.multinomial(places.size, np.full(stages, 1 / stages)))
+    for made in np.split(places, ends[:-1]):
+        np.add.at(charge, made, 1)
+        charge += rng.binomial(charge, probability)
+    return np.bincount(holders, charge, per_stage.size)
 
 
 def _binomial_table(most: int, probability: float) -> np.ndarray:

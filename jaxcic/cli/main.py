@@ -56,7 +56,7 @@ class _LazyGroup(click.Group):
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="jaxcic")
 def cli() -> None:
-    """Calibrate an EMCCD camera from raw dark frames.
+    """Calibrate an EMCCD camera from raw frames: darks, or any movie.
 
     Exit status: 0 for a valid result, 1 for a result that is not valid, 2 for unusable input.
     """
@@ -70,4 +70,5 @@ def main() -> None:
         # Old Windows consoles cannot show e⁻ or χ², which is no reason to fail.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    cli(prog_name="jaxcic")
+    # Patterns are ours to expand: a quoted one is one data set to `joint`.
+    cli(prog_name="jaxcic", windows_expand_args=False)

@@ -12,11 +12,18 @@ MAX_FLUX_SPREAD = 4.0
 
 
 def register_terms(
-    t: Array, params: Params, stages: int, *, direct: bool = False, hot: HotStages | None = None
+    t: Array,
+    params: Params,
+    stages: int,
+    *,
+    direct: bool = False,
+    hot: HotStages | None = None,
+    cic_per_flux: ArrayLike | None = None,
 ) -> tuple[Array, Array]:
     """Return (u_M, C) such that ln E[exp(−t·charge)] = C − flux·u_M, for complex t in 1/e⁻ with Re t ≥ 0.
 
-    `direct` runs the recursion over the stages in place of its closed form.
+    `direct` runs the recursion over the stages in place of its closed form. With `cic_per_flux`, u_M also
+    holds the register charge that grows with the light: Q/P rises by that much for each unit of flux.
     """
     u0 = -jnp.expm1(-t)
     log_gain = jnp.log(jnp.asarray(params.gain, float))
@@ -27,8 +34,8 @@ def register_terms(
             # A position between two stages shares its rate between them.
             distance = jnp.abs(jnp.arange(1, stages + 1) - jnp.asarray(hot.stage)[:, None])
             rate = rate + jnp.asarray(hot.rate) @ jnp.where(distance < 1, 1 - distance, 0.0)
-        return register.stage_by_stage(u0, probability, rate, stages)
-    u, log_cic = register.closed_form(u0, log_gain, rate, stages)
+        return register.stage_by_stage(u0, probability, rate, stages, cic_per_flux)
+    u, log_cic = register.closed_form(u0, log_gain, rate, stages, cic_per_flux)
     if hot is not None:
         for stage, extra in zip(hot.stage, hot.rate, strict=True):
             u_hot, _ = register.advance(u0, log_gain * (stages + 1 - stage) / stages, probability)

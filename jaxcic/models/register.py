@@ -27,31 +27,48 @@ _ORDER = 9
 
 
 def stage_by_stage(
-    u0: Array, probability: ArrayLike, register_cic: ArrayLike, stages: int
+    u0: Array,
+    probability: ArrayLike,
+    register_cic: ArrayLike,
+    stages: int,
+    cic_per_flux: ArrayLike | None = None,
 ) -> tuple[Array, Array]:
-    """Return u_M and ln Π(1 − Q_r·u_r). `register_cic` is a scalar or one value per stage, input first."""
+    """Return u_M and ln Π(1 − Q_r·u_r). `register_cic` is a scalar or one value per stage, input first.
 
-    def stage(carry: tuple[Array, Array], rate: Array) -> tuple[tuple[Array, Array], None]:
-        u, product = carry
+    With `cic_per_flux`, the first is u_M + cic_per_flux·P·Σ u_r.
+    """
+
+    def stage(carry: tuple[Array, ...], rate: Array) -> tuple[tuple[Array, ...], None]:
+        u, product, total = carry
         u = u * (1 + probability * (1 - u))
-        return (u, product * (1 - rate * u)), None
+        return (u, product * (1 - rate * u), total + u), None
 
     rates = jnp.broadcast_to(jnp.asarray(register_cic, float), (stages,))[::-1]
-    (u, product), _ = jax.lax.scan(stage, (u0, jnp.ones_like(u0)), rates)
-    return u, jnp.log(product)
+    start: tuple[Array, ...] = (u0, jnp.ones_like(u0), jnp.zeros_like(u0))
+    (u, product, total), _ = jax.lax.scan(stage, start, rates)
+    return u if cic_per_flux is None else u + total * cic_per_flux * probability, jnp.log(product)
 
 
-def closed_form(u0: Array, log_gain: Array, register_cic: ArrayLike, stages: int) -> tuple[Array, Array]:
+def closed_form(
+    u0: Array, log_gain: Array, register_cic: ArrayLike, stages: int, cic_per_flux: ArrayLike | None = None
+) -> tuple[Array, Array]:
     """The same as `stage_by_stage` for a uniform Q, where P and Q are below `SERIES_LIMIT`."""
     # At a gain of exactly 1 the formulas are 0/0, with a smooth limit.
     log_gain = log_gain + jnp.where(jnp.abs(log_gain) < 1e-12, 1e-12, 0.0)
     probability = jnp.expm1(log_gain / stages)
     u, log_s_ratio = advance(u0, log_gain, probability)
-    rate_powers = _powers(jnp.asarray(register_cic, float))
-    coefficients = rate_powers @ (_cic_table() @ _powers(probability))
-    coefficients += rate_powers[2:] @ _cic_pole_table() / probability
-    slope = jnp.log1p(-jnp.asarray(register_cic)) / jnp.log1p(-probability)
-    return u, slope * log_s_ratio + _polynomial(coefficients, u) - _polynomial(coefficients, u0)
+
+    def telescoped(slope: ArrayLike, coefficients: Array) -> Array:
+        steps = slope * log_s_ratio / jnp.log1p(-probability)
+        return steps + _polynomial(coefficients, u) - _polynomial(coefficients, u0)
+
+    rate_powers, by_power = _powers(jnp.asarray(register_cic, float)), _cic_table() @ _powers(probability)
+    coefficients = rate_powers @ by_power + rate_powers[2:] @ _cic_pole_table() / probability
+    log_cic = telescoped(jnp.log1p(-jnp.asarray(register_cic)), coefficients)
+    if cic_per_flux is None:
+        return u, log_cic
+    # −Σ u_r is the term of first order in Q.
+    return u - cic_per_flux * probability * telescoped(-1.0, by_power[1]), log_cic
 
 
 @jax.custom_jvp

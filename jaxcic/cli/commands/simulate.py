@@ -53,6 +53,7 @@ def _parse_hot_stages(
     metavar="Q",
     help="Chance of a clock-induced charge per stage.  [default: 2e-4 at gain 5000, scaled with P]",
 )
+@click.option("--cic-per-flux", default=0.0, metavar="R", help="Rise of Q/P for each electron of flux.")
 @click.option("--read-noise", default=110.0, metavar="S", help="Read noise, in electrons.")
 @click.option("--bias", default=0.0, metavar="B", help="Bias, in electrons.")
 @click.option("--e-per-dn", default=8.0, metavar="K", help="Electrons per DN.")
@@ -121,6 +122,7 @@ def _header_cards(truth: "Params", options: dict[str, Any]) -> list[tuple[str, A
         ("EMGAIN", truth.gain, "true mean gain"),
         ("FLUX", truth.flux, "electrons per pixel entering the register"),
         ("REGCIC", truth.register_cic, "chance of a clock-induced charge per stage"),
+        ("CICFLUX", options["cic_per_flux"], "rise of Q/P for each electron of flux"),
         ("RDNOISE", truth.read_noise, "read noise, electrons"),
         ("BIAS", truth.bias, "bias, electrons"),
         ("STAGES", options["stages"], "stages in the gain register"),
