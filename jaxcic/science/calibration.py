@@ -11,11 +11,12 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.models.fft_grid import MIN_NOISE_BINS
-from jaxcic.results.fit_result import DN_NAMES, FitResult, params_from_dn, working_e_per_dn
+from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, params_from_dn, working_e_per_dn
 from jaxcic.science.prediction import Prediction, summary
-from jaxcic.science.response import Response, register_for, response
+from jaxcic.science.response import Extras, Response, register_for, response
 
-BIAS, NOISE, CIC, GAIN, DARK = range(5)
+NAMES = (*DN_NAMES, "cic_per_flux")
+BIAS, NOISE, CIC, GAIN, DARK, GROWTH = range(6)
 # Derivatives are taken over this fraction of a standard deviation.
 NUDGE = 0.1
 _DRAWS = 200
@@ -26,9 +27,9 @@ class Calibration:
     """One set of values for a camera, and how uncertain they are.
 
     Attributes:
-        values: In the order of `DN_NAMES`.
+        values: In the order of `NAMES`.
         covariance: Of `values`, widened where the fit was rejected.
-        draws: Shape (draws, 5), widened in the same way; None for a fit.
+        draws: Shape (draws, 6), widened in the same way; None for a fit.
         path: The file that it was read from, if any.
     """
 
@@ -51,14 +52,19 @@ class Calibration:
             raise InputError(
                 f"{name}: must be the result of a fit or a posterior, not {type(given).__name__}"
             )
-        estimates = [given.parameters[key] for key in DN_NAMES]
+        estimates = [given.parameters.get(key, Estimate(0.0, 0.0)) for key in NAMES]
         values = np.array([each.value for each in estimates], float)
         if not given.valid:
             raise InputError(
                 f"{name}: is not a valid fit" + (f": {given.warnings[0]}" if given.warnings else "")
             )
+        if missing := [key for key in DN_NAMES[:GAIN] if math.isnan(given.parameters[key].value)]:
+            raise InputError(
+                f"{name}: gives a gain, but its frames had no empty pixels to show {', '.join(missing)}. "
+                "Calibrate with darks at the same settings, or fit again with --fix for each of these"
+            )
         if not np.isfinite(values).all() or values[NOISE] <= 0 or values[GAIN] <= 0 or values[1:].min() < 0:
-            raise InputError(f"{name}: holds impossible values of {', '.join(DN_NAMES)}: {values}")
+            raise InputError(f"{name}: holds impossible values of {', '.join(NAMES)}: {values}")
         widen = np.array(
             [
                 max(each.robust_error / each.error, 1) if each.robust_error and each.error else 1
@@ -67,8 +73,10 @@ class Calibration:
         )
         chains = getattr(given, "draws", None)
         if not chains or "gain_dn" not in chains:
-            return cls(given, values, given.covariance_dn * np.outer(widen, widen), None, path)
-        columns = [np.ravel(chains.get(key, value)) for key, value in zip(DN_NAMES, values, strict=True)]
+            covariance = np.pad(given.covariance_dn, (0, 1))
+            covariance[GROWTH, GROWTH] = np.nan_to_num(estimates[GROWTH].error) ** 2
+            return cls(given, values, covariance * np.outer(widen, widen), None, path)
+        columns = [np.ravel(chains.get(key, value)) for key, value in zip(NAMES, values, strict=True)]
         draws = values + widen * (np.stack(np.broadcast_arrays(*columns), axis=1) - values)
         return cls(given, values, np.cov(draws.T), draws[:: math.ceil(len(draws) / _DRAWS)], path)
 
@@ -102,28 +110,37 @@ class Calibration:
         """With another dark flux, known exactly."""
         if dark is None:
             return self
-        others = np.arange(5) != DARK
+        others = np.arange(len(NAMES)) != DARK
         draws = None if self.draws is None else np.where(others, self.draws, checked(dark, "dark"))
         values = np.where(others, self.values, checked(dark, "dark"))
         covariance = np.where(np.outer(others, others), self.covariance, 0.0)
         return replace(self, values=values, covariance=covariance, draws=draws)
 
-    def response(self, flux: float, *, step: float = 0.0, alone: bool = False) -> Response:
-        """The output's distribution in DN above the bias. `alone` leaves the neighbouring pixel unlit."""
+    def with_gain(self, gain: float) -> "Calibration":
+        """With another gain in DN, and the same Q/P."""
+        return replace(self, values=np.where(np.arange(len(NAMES)) == GAIN, gain, self.values))
+
+    def response(self, flux: float, *, step: float = 0.0, light: float = math.nan) -> Response:
+        """The output's distribution in DN above the bias.
+
+        With `light`, the register's charge is that of a pixel in that light, whatever `flux` is, and no
+        electron enters the neighbouring pixel.
+        """
         result, k = self.result, working_e_per_dn(self.result)
         values = np.append(np.maximum(self.values[:DARK], (-np.inf, 0, -np.inf, 1 / k)), flux)
         params = params_from_dn(values, k, result.stages)
         register = register_for(result.model, result.stages, params.gain, flux)
-        deferred = np.float64(result.deferred) if result.deferred else None
+        growth = self.values[GROWTH] if "cic_per_flux" in result.parameters else None
+        extras = Extras(result.deferred or None, math.isnan(light), growth, light)
         with jax.enable_x64(True):
-            arguments = jax.tree.map(np.float64, (params, step * k, deferred, not alone))
+            arguments = jax.tree.map(np.float64, (params, step * k, extras))
             levels, above, density, moments = jax.tree.map(np.asarray, response(register, *arguments))
         moments = type(moments)(*(moments / np.array([k, k * k, k, k * k])))
         return Response(levels / k, above, density * k, moments)
 
     def predict(self, flux: float, level: float | None = None) -> Prediction:
         """`jaxcic.predict` in DN, for frames whose bias has any fraction."""
-        lit, unlit = self.response(flux, step=self.step), self.response(0.0, step=self.step, alone=True)
+        lit, unlit = self.response(flux, step=self.step), self.response(0.0, step=self.step, light=flux)
         return summary(np, lit, unlit, level)
 
     def nudged(self) -> list["Calibration"]:
@@ -150,7 +167,9 @@ class Calibration:
 
     def describe(self) -> str:
         model = f"{self.result.model} model" + (", posterior" if self.draws is not None else "")
-        return f"{model}: gain {self.gain:.4g} DN/e⁻, read noise {self.noise:.4g} DN, bias {self.bias:.2f} DN"
+        growth = f", cic_per_flux {self.values[GROWTH]:.2g}" if self.values[GROWTH] else ""
+        values = f"gain {self.gain:.4g} DN/e⁻, read noise {self.noise:.4g} DN, bias {self.bias:.2f} DN"
+        return f"{model}: {values}{growth}"
 
     def warnings(self) -> list[str]:
         notes = []
@@ -171,7 +190,8 @@ class Calibration:
             **{name: getattr(result, name) for name in ("model", "e_per_dn", "stages", "deferred")},
             "parameters": {
                 name: {"value": value, "error": error}
-                for name, value, error in zip(DN_NAMES, self.values, errors, strict=True)
+                for name, value, error in zip(NAMES, self.values, errors, strict=True)
+                if name in result.parameters
             },
         }
 

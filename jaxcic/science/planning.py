@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows
 from jaxcic.results.fit_result import Estimate
-from jaxcic.science.calibration import CIC, GAIN, Calibration, checked
+from jaxcic.science.calibration import CIC, GROWTH, Calibration, checked
 from jaxcic.science.prediction import ESTIMATORS, Prediction, summary
 from jaxcic.science.tabulated import Tabulated, estimates
 
@@ -101,7 +101,8 @@ class _Search:
         """From Poisson-many exponential avalanches, which reach further than any model's own."""
         from scipy.special import chndtrinc
 
-        events = self.flux(self.camera, time) + self.camera.values[CIC] + 2 * OVERFLOW
+        values = self.camera.values
+        events = self.flux(self.camera, time) * (1 + values[GROWTH]) + values[CIC] + 2 * OVERFLOW
         reach = chndtrinc(2 * events, 2, OVERFLOW) / 2 if events < 1e4 else events + 5.4 * events**0.5
         return min(self.gains[1], (self.ceiling - 4 * self.camera.noise) / reach)
 
@@ -113,10 +114,8 @@ class _Search:
         return "ceiling" if self.highest_gain(time) < self.gains[0] else None
 
     def predict(self, camera: Calibration, time: float, gain: float) -> Prediction:
-        scale = np.where(np.arange(5) == GAIN, gain / self.camera.gain, 1.0)
-        lit = replace(camera, values=camera.values * scale).response(
-            self.flux(camera, time), step=camera.step
-        )
+        camera = camera.with_gain(camera.gain * gain / self.camera.gain)
+        lit = camera.response(self.flux(camera, time), step=camera.step)
         # Only the noises and the threshold are used, and they do not need the unlit response.
         return summary(np, lit, lit, None)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.models.precision import require_float64
 from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_params, check_stages
-from jaxcic.science.response import RESOLUTION, Response, register_for, response
+from jaxcic.science.response import RESOLUTION, Extras, Response, register_for, response
 
 ESTIMATORS = ("analogue", "threshold", "likelihood")
 
@@ -27,7 +27,7 @@ class Prediction(NamedTuple):
         excess_noise_factor: F, where multiplication makes the variance of the signal F²·gain²·flux.
         threshold: The level that a count must exceed, e⁻ above the bias.
         efficiency: The chance of a count where exactly one electron enters the register.
-        false_count_rate: The chance of a count where none does: read noise and register CIC.
+        false_count_rate: The chance of a count where none does: read noise, and register CIC at this flux.
         count_rate: The chance of a count at this flux.
         noise_analogue: Of the mean of the raw values.
         noise_threshold: Of the count rate, corrected for threshold loss, coincidence and false counts.
@@ -54,6 +54,7 @@ def predict(
     stages: int = DEFAULT_STAGES,
     e_per_dn: Any = 0.0,
     deferred: Any = None,
+    cic_per_flux: Any = None,
 ) -> Prediction:
     """Predict one pixel's statistics. It works under `jit`, `grad` and `vmap`, and needs float64 mode.
 
@@ -63,6 +64,7 @@ def predict(
         e_per_dn: The converter's step, whose rounding counts as uniform noise; 0 for an ideal converter.
         deferred: For the `exact` model, the fraction of charge that is read with the next pixel, which is
             taken to have the same flux.
+        cic_per_flux: For the `exact` model, the rise of Q/P for each electron of flux.
 
     Impossible values raise `InputError`. Traced ones give NaN where they cannot be computed, as does a traced
     flux above 100 or so in the `paper` model.
@@ -71,17 +73,19 @@ def predict(
     check_model(model)
     check_stages(stages)
     given = params._asdict() | {"threshold": threshold, "e_per_dn": e_per_dn, "deferred": deferred}
-    known = _concrete(given)
-    if deferred is not None and model != "exact":
-        raise InputError(f"deferred charge needs the exact model, not {model}")
+    known = _concrete(given | {"cic_per_flux": cic_per_flux})
+    for name, value in {"deferred charge": deferred, "cic_per_flux": cic_per_flux}.items():
+        if value is not None and model != "exact":
+            raise InputError(f"{name} needs the exact model, not {model}")
     if all(name in known for name in Params._fields):
         check_params(params, stages)
     register = register_for(model, stages, known.get("gain"), known.get("flux"))
-    params, step, deferred = jax.tree.map(
-        lambda value: jnp.asarray(value, float), (params, e_per_dn, deferred)
-    )
-    lit = response(register, params, step, deferred, np.float64(1))
-    unlit = response(register, params._replace(flux=np.float64(0)), step, deferred, np.float64(0))
+    cases = [
+        (params, e_per_dn, Extras(deferred, 1.0, cic_per_flux)),
+        (params._replace(flux=0.0), e_per_dn, Extras(deferred, 0.0, cic_per_flux, params.flux)),
+    ]
+    cases = jax.tree.map(lambda value: jnp.asarray(value, float), cases)
+    lit, unlit = (response(register, *case) for case in cases)
     return _compiled_summary(lit, unlit, threshold)
 
 
@@ -97,15 +101,16 @@ def _concrete(given: dict[str, Any]) -> dict[str, float]:
                 raise InputError(f"{name} must be finite, not {value}")
     if known.get("read_noise", 1) <= 0:
         raise InputError(f"read_noise must be positive, not {known['read_noise']:g}")
-    if known.get("e_per_dn", 0) < 0:
-        raise InputError(f"e_per_dn must be at least 0, not {known['e_per_dn']:g}")
+    for name in ("e_per_dn", "cic_per_flux"):
+        if known.get(name, 0) < 0:
+            raise InputError(f"{name} must be at least 0, not {known[name]:g}")
     if not 0 <= known.get("deferred", 0) <= 1:
         raise InputError(f"deferred must be a fraction from 0 to 1, not {known['deferred']:g}")
     return known
 
 
 def summary(xp: ModuleType, lit: Response, unlit: Response, threshold: Any) -> Prediction:
-    """From the responses at the flux, and at no flux with no neighbour."""
+    """From the responses at the flux, and in the same light with no electron and no neighbour."""
     if threshold is None:
         threshold = best_threshold(xp, lit)
     rate, slope = lit.at(xp, threshold)

@@ -42,6 +42,26 @@ class Register(NamedTuple):
     direct: bool = False
 
 
+class Extras(NamedTuple):
+    """What the `exact` model has beyond `Params`. None leaves a part out of the compiled code.
+
+    Attributes:
+        deferred: The fraction of charge that is read with the next pixel.
+        neighbour: The flux of the pixel that defers charge to this one, as a multiple of this one's.
+        cic_per_flux: The rise of Q/P for each electron of flux.
+        light: A flux that makes such charge in place of `Params.flux`, which then only adds electrons.
+    """
+
+    deferred: Any = None
+    neighbour: Any = 1.0
+    cic_per_flux: Any = None
+    light: Any = np.nan
+
+    def made(self, flux: Any) -> Any:
+        """The part of Q/P that the light makes."""
+        return self.cic_per_flux * jnp.where(jnp.isnan(self.light), flux, self.light)
+
+
 class Moments(NamedTuple):
     """Mean (e⁻ above the bias) and variance (e⁻²) of the output, and their derivatives by the flux."""
 
@@ -97,15 +117,13 @@ def _terms_needed(xp: ModuleType, flux: Any) -> Any:
 
 
 @partial(jax.jit, static_argnums=0)
-def response(register: Register, params: Params, step: Any, deferred: Any, neighbour: Any) -> Response:
+def response(register: Register, params: Params, step: Any, extras: Extras) -> Response:
     """The distribution at scalar `params`; NaN where `register` does not cover them.
 
     Args:
         step: The converter's step in e⁻, whose rounding is added as uniform noise; 0 for none.
-        deferred: The fraction of charge that is read with the next pixel, or None.
-        neighbour: The flux of the pixel that defers charge to this one, as a multiple of this one's.
     """
-    moments = _moments(register, params, step, deferred, neighbour)
+    moments = _moments(register, params, step, extras)
     start, lengths = _windows(*jax.lax.stop_gradient((params, moments, step)))
     index = np.arange(_FREQUENCIES)
     t = (_DAMPING + 2j * np.pi * index) / (_PADDING * lengths[:, None])
@@ -114,7 +132,7 @@ def response(register: Register, params: Params, step: Any, deferred: Any, neigh
     readout *= erfc(11 * (index / _FREQUENCIES - 0.5)) / 2
 
     def spectrum(flux: Array) -> Array:
-        exponent, factor = _transform(register, t, params._replace(flux=flux), deferred, neighbour)
+        exponent, factor = _transform(register, t, params._replace(flux=flux), extras)
         return jnp.exp(exponent + (params.read_noise * t) ** 2 / 2 + t * start) * factor * readout
 
     spectra = jnp.stack(jax.jvp(spectrum, (params.flux,), (jnp.ones(()),)))
@@ -150,25 +168,29 @@ def _windows(params: Params, moments: Moments, step: Array) -> tuple[Array, Arra
     return start, shortest * (longest / shortest) ** np.linspace(0, 1, _WINDOWS)
 
 
-def _transform(register: Register, t: Any, params: Params, deferred: Any, neighbour: Any) -> tuple[Any, Any]:
+def _transform(register: Register, t: Any, params: Params, extras: Extras) -> tuple[Any, Any]:
     """E[exp(−t·charge)] as exp(first)·second."""
     if register.model == "standard":
         return standard.log_transform(t, params), 1.0
     if register.model == "paper":
         made = paper_spectrum.register_transform(t.ravel(), params, register.stages).reshape(t.shape)
         return 0.0, made * paper_spectrum.poisson_transform(t, params, register.terms)
-    shares = jnp.ones(1) if deferred is None else jnp.stack([1 - deferred, deferred])
-    u, log_cic = exact.register_terms(
-        shares[:, None, None] * t, params, register.stages, direct=register.direct
+    shares = jnp.ones(1) if extras.deferred is None else jnp.stack([1 - extras.deferred, extras.deferred])
+    flux = params.flux * jnp.stack([1.0, extras.neighbour])[: len(shares), None, None]
+    terms = partial(
+        exact.register_terms, shares[:, None, None] * t, params, register.stages, direct=register.direct
     )
-    return log_cic.sum(axis=0) - params.flux * (u[0] + neighbour * u[1:].sum(axis=0)), 1.0
+    u, log_cic = terms()
+    if extras.cic_per_flux is not None:
+        log_cic -= extras.made(flux) * (terms(cic_per_flux=1.0)[0] - u)
+    return (log_cic - flux * u).sum(axis=0), 1.0
 
 
-def _moments(register: Register, params: Params, step: Array, deferred: Any, neighbour: Any) -> Moments:
+def _moments(register: Register, params: Params, step: Array, extras: Extras) -> Moments:
     def total(flux: Array) -> tuple[Array, Array]:
-        mean, variance = _charge_moments(register, params._replace(flux=flux))
-        if deferred is not None:
-            other = _charge_moments(register, params._replace(flux=flux * neighbour))
+        mean, variance = _charge_moments(register, params._replace(flux=flux), extras)
+        if (deferred := extras.deferred) is not None:
+            other = _charge_moments(register, params._replace(flux=flux * extras.neighbour), extras)
             mean = (1 - deferred) * mean + deferred * other[0]
             variance = (1 - deferred) ** 2 * variance + deferred**2 * other[1]
         return mean, variance + params.read_noise**2 + step**2 / 12
@@ -177,7 +199,7 @@ def _moments(register: Register, params: Params, step: Array, deferred: Any, nei
     return Moments(*values, *slopes)
 
 
-def _charge_moments(register: Register, params: Params) -> tuple[Array, Array]:
+def _charge_moments(register: Register, params: Params, extras: Extras) -> tuple[Array, Array]:
     """Mean and variance of the charge that leaves the register."""
     gain, flux, rate = params.gain, params.flux, params.register_cic
     if register.model == "standard":
@@ -185,7 +207,7 @@ def _charge_moments(register: Register, params: Params) -> tuple[Array, Array]:
     if register.model == "paper":
 
         def log_transform(t: Array) -> Array:
-            return jnp.log(_transform(register, t[None], params, None, None)[1][0])
+            return jnp.log(_transform(register, t[None], params, Extras())[1][0])
 
         def slope(t: Array) -> Array:
             return jax.jvp(log_transform, (t,), (jnp.ones(()),))[1]
@@ -195,4 +217,8 @@ def _charge_moments(register: Register, params: Params) -> tuple[Array, Array]:
     # The branching process's own moments, for one electron that passes 1 … M stages.
     means = gain ** (np.arange(1, register.stages + 1) / register.stages)
     squares = means**2 + (2 / means[0] - 1) * means * (means - 1)
-    return flux * gain + rate * means.sum(), flux * squares[-1] + rate * (squares - rate * means**2).sum()
+    made = 0.0 if extras.cic_per_flux is None else extras.made(flux) * (means[0] - 1)
+    return (
+        flux * gain + (rate + made) * means.sum(),
+        flux * squares[-1] + ((rate + made) * squares - (rate * means) ** 2).sum(),
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows
 from jaxcic.results.fit_result import Estimate
-from jaxcic.science.calibration import CIC, Calibration, checked
+from jaxcic.science.calibration import CIC, GROWTH, Calibration, checked
 from jaxcic.science.prediction import best_threshold, counting_information
 from jaxcic.science.response import RESOLUTION
 from jaxcic.science.tabulated import Tabulated, estimates
@@ -30,6 +30,7 @@ class Threshold:
             same in read noises, and `electrons` in e⁻ (NaN where e⁻/DN is unknown).
         efficiency: The chance of a count where exactly one electron enters the register.
         false_count_rate: The chance of a count where none does: `read_noise_rate` + `register_cic_rate`.
+            The latter includes the charge that grows with the light, at the source's flux.
         flux_noise: Standard deviation of the flux from corrected counts, e⁻, scaled to one frame.
     """
 
@@ -108,7 +109,7 @@ def threshold(
     camera, flux = Calibration.of(calibration).with_dark(dark), checked(flux, "flux")
     chosen = {"best": best_dn(camera, flux + camera.dark), "five_sigma": usual_dn(camera)}
     if false_rate is not None:
-        chosen["false_rate"] = _for_false_rate(camera, checked(false_rate, "false_rate", most=1))
+        chosen["false_rate"] = _for_false_rate(camera, flux, checked(false_rate, "false_rate", most=1))
     if threshold_dn is not None:
         chosen["given"] = given_dn(camera, threshold_dn)
     reach = max(12 * camera.noise, 4 * camera.gain, 1.3 * (max(chosen.values()) - camera.bias))
@@ -158,10 +159,10 @@ def best_dn(camera: Calibration, flux: float) -> float:
     return float(near[np.argmax(counting_information(np, *lit.at(np, level_of(camera, near))))])
 
 
-def _for_false_rate(camera: Calibration, rate: float) -> float:
+def _for_false_rate(camera: Calibration, flux: float, rate: float) -> float:
     if not _LEAST_RATE <= rate < 0.5:
         raise InputError(f"false_rate must be from {_LEAST_RATE:g} to below 0.5, not {rate:g}")
-    unlit = camera.response(0.0, alone=True)
+    unlit = camera.response(0.0, light=flux + camera.dark)
     low, high = _whole(camera, camera.bias + unlit.levels[[0, -1]] + (-camera.step, camera.step))
     while high - low > camera.step:
         middle = _whole(camera, (low + high) / 2)
@@ -174,10 +175,10 @@ def _curves(camera: Calibration, flux: float, raw: np.ndarray) -> np.ndarray:
     from scipy.special import ndtr
 
     levels = level_of(camera, raw)
-    false_rate, more = camera.response(0.0, alone=True).at(np, levels)
+    false_rate, more = camera.response(0.0, light=flux + camera.dark).at(np, levels)
     noise_rate = ndtr(-levels / camera.noise)
     # Without register CIC the difference would be interpolation error alone.
-    cic_rate = np.maximum(false_rate - noise_rate, 0) * (camera.values[CIC] > 0)
+    cic_rate = np.maximum(false_rate - noise_rate, 0) * camera.values[[CIC, GROWTH]].any()
     lit = camera.response(max(flux + camera.dark, LEAST_FLUX))
     noise = counting_information(np, *lit.at(np, levels)) ** -0.5
     return np.array([np.clip(false_rate + more, 0, 1), noise_rate + cic_rate, noise_rate, cic_rate, noise])

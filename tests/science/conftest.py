@@ -5,7 +5,7 @@ from jaxcic.params import Params, stage_probability
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, Goodness
 
 
-def known_calibration(params, e_per_dn, *, errors=(0, 0, 0, 0, 0), known=True, **changes):
+def known_calibration(params, e_per_dn, *, errors=(0, 0, 0, 0, 0), known=True, cic_per_flux=None, **changes):
     """A fit that found `params` (electrons), with independent `errors` in the order of `DN_NAMES`."""
     stages = changes.get("stages", 604)
     ratio = params.register_cic and params.register_cic / stage_probability(params.gain, stages)
@@ -18,6 +18,8 @@ def known_calibration(params, e_per_dn, *, errors=(0, 0, 0, 0, 0), known=True, *
     )
     parameters = {name: Estimate(value, 0.0) for name, value in zip(Params._fields, params, strict=True)}
     parameters |= {name: Estimate(*pair) for name, *pair in zip(DN_NAMES, values, errors, strict=True)}
+    if cic_per_flux is not None:
+        parameters["cic_per_flux"] = Estimate(cic_per_flux, 0.0)
     fields = {
         "model": "exact",
         "valid": True,
