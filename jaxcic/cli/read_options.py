@@ -40,6 +40,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "raw_shape": {"callback": _shape, "metavar": "ROWS,COLUMNS", "help": "Frame shape of a headerless file."},
     "raw_dtype": {"metavar": "TYPE", "help": "Its pixel type, as NumPy names it.  [default: <u2]"},
     "raw_offset": {"type": click.IntRange(0), "metavar": "BYTES", "help": "Bytes to skip at its start."},
+    "raw_before": {"type": click.IntRange(0), "metavar": "BYTES", "help": "Bytes to skip before each frame."},
+    "raw_after": {"type": click.IntRange(0), "metavar": "BYTES", "help": "Bytes to skip after each frame."},
 }
 
 
@@ -51,8 +53,8 @@ def read_options(command: Callable[..., Any]) -> Callable[..., Any]:
         from jaxcic.readers.source import ReadOptions
 
         given = {name: value for name in _OPTIONS if (value := kwargs.pop(name)) is not None}
-        if "raw_shape" not in given and ("raw_dtype" in given or "raw_offset" in given):
-            raise click.UsageError("--raw-dtype and --raw-offset need --raw-shape")
+        if "raw_shape" not in given and any(name.startswith("raw_") for name in given):
+            raise click.UsageError("--raw-dtype, --raw-offset, --raw-before and --raw-after need --raw-shape")
         return command(*args, read=ReadOptions(**given), **kwargs)
 
     for name, settings in reversed(_OPTIONS.items()):

@@ -20,6 +20,8 @@ class ReadOptions:
         raw_shape: Frame shape (rows, columns) of a headerless file.
         raw_dtype: NumPy type of a headerless file's pixels.
         raw_offset: Bytes to skip at the start of a headerless file.
+        raw_before: Bytes to skip before each of its frames.
+        raw_after: Bytes to skip after each of its frames.
     """
 
     array: str | None = None
@@ -28,6 +30,8 @@ class ReadOptions:
     raw_shape: tuple[int, ...] | None = None
     raw_dtype: str = "<u2"
     raw_offset: int = 0
+    raw_before: int | None = None
+    raw_after: int | None = None
 
 
 @dataclass(frozen=True)

@@ -25,13 +25,19 @@ def read(path: Path, options: ReadOptions) -> Stack:
     size = path.stat().st_size
     if not 0 <= options.raw_offset < size:
         raise InputError(f"--raw-offset {options.raw_offset} lies outside its {size:,} bytes")
-    held, frame_bytes = size - options.raw_offset, math.prod(shape[-2:]) * dtype.itemsize
-    count = shape[0] if len(shape) == 3 else max(1, held // frame_bytes)
+    before, after = options.raw_before or 0, options.raw_after or 0
+    if min(before, after) < 0:
+        raise InputError("--raw-before and --raw-after cannot be negative")
+    held, stride = size - options.raw_offset, before + math.prod(shape[-2:]) * dtype.itemsize + after
+    count = shape[0] if len(shape) == 3 else max(1, held // stride)
     # A remainder nearly always means a wrong shape, type or offset, which would scramble the pixels.
-    if held != count * frame_bytes:
+    if held != count * stride:
+        spare, uneven = divmod(held - count * stride, count)
+        gaps = f". If each frame has {before + after + spare:,} more bytes, give --raw-before or --raw-after"
         raise InputError(
-            f"its {held:,} bytes of data make {held / frame_bytes:.6g} frames of {show_shape(shape[-2:])} "
+            f"its {held:,} bytes of data make {held / stride:.8g} frames of {show_shape(shape[-2:])} "
             f"{dtype.name}, not {count}: check --raw-shape, --raw-dtype and --raw-offset"
+            + (gaps if spare > 0 and not uneven else "")
         )
-    layout = Layout(options.raw_offset, (count, *shape[-2:]), dtype)
+    layout = Layout(options.raw_offset + before, (count, *shape[-2:]), dtype, stride)
     return Stack("raw", layout.shape, dtype, layout.planes_of(path))
