@@ -40,7 +40,7 @@ class TransferResult(Printable, Document):
 
     Attributes:
         valid: e⁻/DN can be quoted with its error.
-        amplifier: The output that the numbers belong to: "EM" (at gain 1), "conventional", or None if unknown.
+        amplifier: The output that the numbers belong to: "EM" (at gain 1), "conventional" or None.
         parameters: Estimates by the names in `UNITS`; NaN where the frames do not show them.
         curve: Arrays over the curve's points: `level_dn`, `variance` with its `error`, the fitted `model`,
             and `used`, which is 0 for saturated or clipped points.

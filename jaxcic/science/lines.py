@@ -1,29 +1,39 @@
-"""Straight lines through measurements with errors."""
+"""Straight lines and parabolas through measurements with errors."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.results.fit_result import Goodness
+from jaxcic.results.fit_result import Estimate, Goodness
 
 
 class Line(NamedTuple):
-    """Intercept and slope, with a covariance that is widened by χ²/dof where that is above 1."""
+    """Coefficients from the intercept up, with a covariance that is widened by χ²/dof where that is above 1."""
 
     coefficients: np.ndarray
     covariance: np.ndarray
     goodness: Goodness
 
+    def at(self, x: np.ndarray) -> np.ndarray:
+        return np.polynomial.polynomial.polyval(x, self.coefficients)
 
-def fit_line(x: np.ndarray, y: np.ndarray, covariance: np.ndarray) -> Line:
-    """Generalised least squares. `x` must hold two different values."""
+    def estimate(self, power: int) -> Estimate:
+        return Estimate(float(self.coefficients[power]), float(np.sqrt(self.covariance[power, power])))
+
+
+def fit_line(x: np.ndarray, y: np.ndarray, covariance: np.ndarray, degree: int = 1) -> Line:
+    """Generalised least squares, given a covariance or just variances. `x` needs `degree` + 1 values."""
     from scipy.special import chdtrc
 
-    design = np.column_stack([np.ones_like(x), x])
-    weighted = np.linalg.solve(covariance, design)
-    spread = np.linalg.inv(design.T @ weighted)
-    coefficients = spread @ (weighted.T @ y)
-    residuals = y - design @ coefficients
-    chi2, dof = float(residuals @ np.linalg.solve(covariance, residuals)), len(x) - 2
+    table = np.column_stack([np.vander(x, degree + 1, increasing=True), y])
+    if covariance.ndim == 1:
+        table = table / np.sqrt(covariance)[:, None]
+    else:
+        table = np.linalg.solve(np.linalg.cholesky(covariance), table)
+    design, target = table[:, :-1], table[:, -1]
+    sizes = np.linalg.norm(design, axis=0)
+    inverse = np.linalg.pinv(design / sizes) / sizes[:, None]
+    coefficients = inverse @ target
+    chi2, dof = float(np.sum((target - design @ coefficients) ** 2)), len(x) - degree - 1
     goodness = Goodness(chi2, dof, float(chdtrc(dof, chi2)) if dof else np.nan)
-    return Line(coefficients, spread * (chi2 / dof if chi2 > dof > 0 else 1.0), goodness)
+    return Line(coefficients, inverse @ inverse.T * (chi2 / dof if chi2 > dof > 0 else 1.0), goodness)

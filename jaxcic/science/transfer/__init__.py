@@ -1,0 +1,1 @@
+"""Photon transfer: recordings → levels of light → points of the curve → e⁻/DN and absolute gains."""

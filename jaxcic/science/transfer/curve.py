@@ -1,0 +1,156 @@
+"""The line of variance against mean, up to saturation. Its slope is DN per electron."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcic.results.fit_result import Estimate
+from jaxcic.science.lines import Line, fit_line
+from jaxcic.science.transfer.points import Point
+
+SIGNIFICANT = 3.0
+# The variance sags well before its peak.
+_BELOW_FULL_WELL = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A fit in powers of (mean − `origin`), where `origin` is the bias or else the faintest level.
+
+    Attributes:
+        points: Those that were fitted.
+        blend: The weights of `Point.windows` in the variance that was fitted.
+        slope: At the origin, with an error that allows for the covariance that was left out.
+        single: The same fit to single pixels' variances.
+        curvature: The coefficient of the square, whether or not `line` holds it.
+        shared: The neighbours' part of the slope.
+        misfit: The rms of the points' relative residuals, beyond their errors.
+        skew: The third cumulant's slope over the square of the variance's: 1, or 1.5 with multiplication.
+    """
+
+    points: list[Point]
+    origin: float
+    blend: np.ndarray
+    line: Line
+    slope: Estimate
+    single: Line
+    curvature: Estimate
+    shared: Estimate
+    misfit: float
+    skew: Estimate
+
+    def variances(self, points: list[Point]) -> tuple[np.ndarray, np.ndarray]:
+        """These points' variances, with as much of their covariances as the fit counts; and their errors."""
+        relative = np.array([abs(self.blend @ each.spread @ self.blend) for each in points])
+        values = np.array([each.windows @ self.blend for each in points])
+        return values, np.sqrt(relative) * [each.variance for each in points]
+
+
+def below_saturation(points: list[Point]) -> tuple[list[Point], Estimate | None]:
+    """The points that are neither clipped nor near the full well, and that well in raw DN, if it shows."""
+    usable = sorted((each for each in points if not each.clipped), key=lambda each: each.mean)
+    if len(usable) < 3:
+        return usable, None
+    x, y = np.array([(each.mean, each.variance) for each in usable]).T
+    relative = np.array([each.spread[0, 0] for each in usable])
+    peak = int(np.argmax(y * (1 - SIGNIFICANT * np.sqrt(relative))))
+    collapsed = (x > x[peak]) & (y * (1 + 5 * np.sqrt(relative)) < 0.7 * y[peak])
+    end = int(np.argmax(collapsed)) if collapsed.any() else len(x)
+    # The sag may have begun without the variance having turned over.
+    while (top := x[:end] - x[0] > 0.85 * (x[end - 1] - x[0])).any() and (~top).sum() >= 2:
+        rest = slice(0, int((~top).sum()))
+        if not _sags(
+            x[rest] - x[0], y[rest], relative[rest], x[:end][top] - x[0], y[:end][top], relative[:end][top]
+        ):
+            break
+        end = rest.stop
+    if end == len(x):
+        return usable, None
+    peak = max(peak, end - 1)
+    beyond = x[min(peak + 1, len(x) - 1)]
+    well = Estimate(x[peak], max(beyond - x[peak], x[peak] - x[peak - 1]) / 2)
+    safe = x[:end] - x[0] <= _BELOW_FULL_WELL * (x[end] - x[0])
+    return usable[: max(int(safe.sum()), 2)], well
+
+
+def _sags(
+    x: np.ndarray, y: np.ndarray, relative: np.ndarray, top: np.ndarray, seen: np.ndarray, spread: np.ndarray
+) -> bool:
+    """Whether the top points lie well below the curve through the rest."""
+    if np.ptp(x) <= 0 or y.min() <= 0:
+        return False
+    line = _best(x, y, relative * y**2)[0]
+    powers = np.average(np.vander(top, len(line.coefficients), increasing=True), axis=0, weights=1 / spread)
+    expected = powers @ line.coefficients
+    error = np.sqrt(powers @ line.covariance @ powers + expected**2 / np.sum(1 / spread))
+    return bool(expected - np.average(seen, weights=1 / spread) > max(4 * error, 0.05 * expected))
+
+
+def _best(x: np.ndarray, y: np.ndarray, variances: np.ndarray) -> tuple[Line, Estimate]:
+    """A line, or a parabola if the points call for one; and the parabola's curvature."""
+    line = fit_line(x, y, variances)
+    # Three levels of light are needed, and the bins of one flat are not several.
+    if len(x) < 4 or not ((x - x.min() > 0.1 * np.ptp(x)) & (x.max() - x > 0.1 * np.ptp(x))).any():
+        return line, Estimate(np.nan, np.nan)
+    parabola = fit_line(x, y, variances, degree=2)
+    curvature = parabola.estimate(2)
+    return parabola if abs(curvature.value) > SIGNIFICANT * curvature.error else line, curvature
+
+
+def _blend(rings: list[Estimate]) -> tuple[np.ndarray, float]:
+    """Weights for the windows, given what each wider one adds to the slope; and the error that this leaves.
+
+    Covariances are noisier than variances, so a ring counts in full only if it is significant. The first
+    that is not counts for less the nearer it is to its error (Breiman's garrote), and ends the sum. Its
+    whole error counts all the same, since that much covariance could go unseen.
+    """
+    blend = np.zeros(len(rings) + 1)
+    for window, ring in enumerate(rings):
+        if (score := abs(ring.value) / ring.error) < SIGNIFICANT:
+            share = 1 - 2 / max(score**2, 2)
+            blend[window : window + 2] = 1 - share, share
+            return blend, ring.error * np.sqrt(1 - share**2)
+    blend[-1] = 1
+    return blend, 0.0
+
+
+def fit_curve(points: list[Point], bias: float | None) -> Curve:
+    """`points` must have variance, and two different means."""
+    means, variances = np.array([(each.mean, each.variance) for each in points]).T
+    windows, spread = np.array([each.windows for each in points]), np.array([each.spread for each in points])
+    origin = means.min() if bias is None else bias
+    x = means - origin
+    # Weights from a point's own variance would favour the points that fell low.
+    single = _best(x, variances, spread[:, 0, 0] * variances**2)[0]
+    expected = np.clip(single.at(x), 0.7 * variances, variances / 0.7)
+    spread = spread * expected[:, None, None] ** 2
+    single = _best(x, variances, spread[:, 0, 0])[0]
+
+    def gained(narrow: int, wide: int) -> Estimate:
+        noise = spread[:, wide, wide] + spread[:, narrow, narrow] - 2 * spread[:, narrow, wide]
+        # A bin whose pixels have no neighbours says nothing about them.
+        noise = np.where(noise > 1e-6 * spread[:, 0, 0], noise, 1e6 * spread[:, 0, 0])
+        return fit_line(x, windows[:, wide] - windows[:, narrow], noise).estimate(1)
+
+    rings = [gained(window, window + 1) for window in range(windows.shape[1] - 1)]
+    blend, doubt = _blend(rings)
+    weights = spread @ blend @ blend
+    line, curvature = _best(x, windows @ blend, weights)
+    slope, shared = line.estimate(1), gained(0, max(int(np.flatnonzero(blend)[-1]), 1))
+    excess = max(line.goodness.chi2 - line.goodness.dof - 4 * np.sqrt(2 * line.goodness.dof), 0)
+    own, lever, noise = np.array([each.third for each in points]).T
+    plain = single.estimate(1)
+    third = fit_line(x, own - plain.value * lever, noise * expected**3).estimate(1)
+    skew = third.value / plain.value**2
+    return Curve(
+        points,
+        float(origin),
+        blend,
+        line,
+        Estimate(slope.value, float(np.hypot(slope.error, doubt))),
+        single,
+        curvature,
+        Estimate(shared.value / slope.value, shared.error / abs(slope.value)),
+        float(np.sqrt(excess / np.sum(expected**2 / weights))),
+        Estimate(skew, float(np.hypot(third.error / plain.value**2, 2 * skew * plain.error / plain.value))),
+    )

@@ -1,0 +1,111 @@
+"""The camera's figures, from its darks and its transfer curve."""
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.results.fit_result import Estimate
+from jaxcic.results.transfer_result import UNKNOWN
+from jaxcic.science.lines import fit_line
+from jaxcic.science.transfer.curve import Curve
+from jaxcic.science.transfer.levels import Level
+from jaxcic.science.transfer.points import Point
+from jaxcic.science.transfer.recordings import listed
+
+
+def bias(levels: list[Level]) -> tuple[Estimate, np.ndarray | None]:
+    """The bias at one gain and its pattern, from the shortest darks; or else the prescan's level."""
+    lit = [each for each in levels if not each.recording.dark]
+    darks = [each for each in levels if each.image is not None]
+    if not darks:
+        values = np.array([each.prescan for each in lit])
+        return Estimate(float(values.mean()), float(values.std())), None
+    dark = min(darks, key=lambda each: each.recording.exposure or 0)
+    assert dark.image is not None
+    level, faintest = dark.image[dark.good].mean(), min(lit, key=lambda each: each.means.mean())
+    if level - faintest.means.mean() > (faintest.highest - faintest.lowest) / 4:
+        raise InputError(
+            f"{dark.recording.name}: is taken as dark, but at {level:.6g} DN it is brighter than "
+            f"{faintest.recording.name}; leave it out, or rename it"
+        )
+    count = len(dark.means)
+    error = max(dark.means.std(), dark.image[dark.good].std() / np.sqrt(dark.good.sum()))
+    return Estimate(float(level), float(error / np.sqrt(count))), dark.image - level
+
+
+def parameters(
+    curve: Curve, points: list[Point], bias: Estimate, well: Estimate | None, ceiling: float
+) -> dict[str, Estimate]:
+    slope = curve.slope
+    e_per_dn = Estimate(1 / slope.value, slope.error / slope.value**2)
+    clipped = any(each.clipped > 0 for each in points)
+    full = well or (Estimate(ceiling, 0.0) if clipped else UNKNOWN)
+    noise = _read_noise(curve) if np.isfinite(bias.value) else UNKNOWN
+    # A response e(1 + εe) bends the variance three times as much as the signal.
+    scale = (max(each.mean for each in curve.points) - curve.origin) / (3 * slope.value)
+    return {
+        "e_per_dn": e_per_dn,
+        "read_noise": _times(noise, e_per_dn),
+        "read_noise_dn": noise,
+        "bias_dn": bias,
+        "full_scale": _times(Estimate(full.value - bias.value, np.hypot(full.error, bias.error)), e_per_dn),
+        "full_scale_dn": full,
+        "nonlinearity": Estimate(curve.curvature.value * scale, curve.curvature.error * scale),
+        "exposure_nonlinearity": _exposure_nonlinearity(curve, points),
+        "neighbour_share": curve.shared,
+    }
+
+
+def _times(first: Estimate, second: Estimate) -> Estimate:
+    error = np.hypot(first.error * second.value, second.error * first.value)
+    return Estimate(float(first.value * second.value), float(error))
+
+
+def _read_noise(curve: Curve) -> Estimate:
+    """From the darks, or else the curve's foot. As in a fit, the converter's rounding is not part of it."""
+    dark = next((each for each in curve.points if each.level.recording.dark), None)
+    foot = curve.single.estimate(0)
+    if dark is not None:
+        foot = Estimate(dark.variance, dark.variance * np.sqrt(dark.spread[0, 0]))
+    variance = foot.value - min(each.level.step for each in curve.points) ** 2 / 12
+    if variance < 2 * foot.error:
+        return UNKNOWN
+    return Estimate(float(np.sqrt(variance)), float(foot.error / (2 * np.sqrt(variance))))
+
+
+def _exposure_nonlinearity(curve: Curve, points: list[Point]) -> Estimate:
+    """How far the longest exposure falls from the line of the shortest, if one lamp lit four or more."""
+    left_out = {each.level for each in points if each not in curve.points}
+    levels = {each.level for each in curve.points if not each.level.recording.dark} - left_out
+    timed = [(each.recording.exposure, each.means.mean()) for each in levels if each.recording.exposure]
+    if len({exposure for exposure, _ in timed}) < 4:
+        return UNKNOWN
+    exposures, means = np.array(sorted(timed)).T
+    # Errors this small are always widened to the scatter, which is the lamp's.
+    signals = np.maximum(means - curve.origin, 0.05 * np.ptp(means))
+    parabola = fit_line(exposures / exposures.max(), means, (1e-9 * signals) ** 2, degree=2)
+    slope, bend = parabola.estimate(1), parabola.estimate(2)
+    if slope.value < 10 * slope.error:
+        return UNKNOWN
+    return Estimate(bend.value / slope.value, bend.error / slope.value)
+
+
+def remarks(levels: list[Level], points: list[Point], curve: Curve, found: dict[str, Estimate]) -> list[str]:
+    """What was left out or could not be measured, and why."""
+    notes, measured = [], {each.level for each in points}
+    lit = [each for each in levels if not each.recording.dark]
+    gains = {each.recording.gain for each in lit}
+    if alone := [each.recording.name for each in lit if each.recording.gain == 1 and each not in measured]:
+        notes.append(f"left out, with no second frame of the same light: {listed(alone)}")
+    if idle := [each.recording.name for each in levels if each.recording.gain not in gains]:
+        notes.append(f"left out, as darks at a gain that has no flats: {listed(idle)}")
+    if dropped := len(points) - len(curve.points):
+        notes.append(f"{dropped} of {len(points)} points are clipped or near saturation, and left out")
+    if not curve.blend[0]:
+        notes.append("neighbouring pixels share their noise, and the variance counts it")
+    if len(curve.line.coefficients) > 2:
+        notes.append("the curve bends, so e⁻/DN is that of faint signals")
+    if not np.isfinite(found["bias_dn"].value):
+        notes.append("bias and read noise need darks or a bias map (--dark)")
+    if not np.isfinite(found["full_scale_dn"].value):
+        notes.append(f"full scale was not reached: it is above {max(each.mean for each in points):.0f} DN")
+    return notes

@@ -1,0 +1,79 @@
+"""Variance with the neighbours' covariances added back.
+
+Deferred charge, a slow amplifier and the brighter-fatter effect all share a pixel's charge with its
+neighbours. That lowers its variance, but leaves the sum of its covariances as it was.
+"""
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+_REACH = 3
+_ROWS, _COLUMNS = (axis.ravel() for axis in np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1])
+_DISTANCE = np.maximum(np.abs(_ROWS), np.abs(_COLUMNS))
+# Rings: the pixel itself, the nearest four, the corners, the rest of 5 × 5, and the rest of 7 × 7.
+_RING = np.where(np.abs(_ROWS) + np.abs(_COLUMNS) <= 1, _DISTANCE, _DISTANCE + 1)
+_SIZES = np.bincount(_RING)
+_FAR = len(_SIZES) - 1
+_SAMPLE = 2000
+
+
+def ring_count(shape: tuple[int, ...]) -> int:
+    """How many rings a frame has room for."""
+    return len(_SIZES) if min(shape) >= 12 else 3 if min(shape) >= 5 else 2
+
+
+def ring_products(residuals: np.ndarray) -> np.ndarray:
+    """For each ring and pixel, its residual times the ring's, summed over a stack of frames."""
+    cross = np.zeros_like(residuals)
+    cross[:, 1:] += residuals[:, :-1]
+    cross[:, :-1] += residuals[:, 1:]
+    cross[:, :, 1:] += residuals[:, :, :-1]
+    cross[:, :, :-1] += residuals[:, :, 1:]
+    cross += residuals
+    within = [np.einsum("tyx,tyx->yx", residuals, each) for each in (residuals, cross)]
+    for width in (3, 5, 7)[: ring_count(residuals.shape[1:]) - 2]:
+        box = uniform_filter(residuals, width, mode="constant", axes=(1, 2))
+        within.append(width**2 * np.einsum("tyx,tyx->yx", residuals, box))
+    return np.diff(np.array(within, float), axis=0, prepend=0)
+
+
+def ring_responses(labels: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
+    """For each bin, the matrix that turns the rings' covariances into their expected products.
+
+    Args:
+        labels: Each pixel's bin, or -1.
+        basis: Two images, orthonormal within each bin, that were projected out of the residuals. In a
+            small bin that takes away a fair share of the variance, and makes neighbours anticorrelated.
+    """
+    rings = (_RING == np.arange(ring_count(labels.shape))[:, None]).astype(float)
+    padded = np.pad(labels, _REACH, constant_values=-1)
+    vectors = np.pad(basis, ((0, 0), (_REACH, _REACH), (_REACH, _REACH))).reshape(2, -1)
+    offsets, flat = _ROWS * padded.shape[1] + _COLUMNS, padded.ravel()
+    responses = []
+    for label in range(labels.max() + 1):
+        members = np.flatnonzero(flat == label)
+        sample = members[np.linspace(0, len(members) - 1, min(_SAMPLE, len(members))).astype(int)]
+        scale, around = len(members) / len(sample), offsets[:, None] + sample
+        summed = rings @ (vectors[:, around] * (flat[around] == label))
+        overlap = scale * np.einsum("pi,qli->lpq", vectors[:, sample], summed)
+        responses.append(
+            scale * np.diag(rings @ (flat[around] >= 0).sum(axis=1))
+            - 2 * scale * np.einsum("qli,qmi->lm", summed, summed)
+            + np.einsum("lpq,mpq->lm", overlap, overlap)
+        )
+    return responses
+
+
+def window_weights(response: np.ndarray) -> np.ndarray:
+    """Rows that turn the rings' products into the summed covariance of ever wider windows.
+
+    What the farthest ring also shows is light that changed, not shared charge, and is taken off.
+    """
+    far = [_FAR] if len(response) > _FAR else []
+    weights = np.zeros((len(response) - len(far), len(response)))
+    for window, row in enumerate(weights):
+        rings = [*range(window + 1), *far]
+        sizes = _SIZES[: window + 1]
+        wanted = np.concatenate([sizes, [-sizes.sum()] * len(far)])
+        row[rings] = np.linalg.pinv(response[np.ix_(rings, rings)], 1e-9, hermitian=True) @ wanted
+    return weights

@@ -1,0 +1,208 @@
+"""A level's frames as points of the transfer curve.
+
+Noise is measured between frames, so the pixels' unequal response drops out. Pixels are binned by a guide
+that shares no noise with them, and within each bin whatever follows the scene is taken off each frame, so
+a drifting lamp or bias drops out too.
+"""
+
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
+from scipy.ndimage import correlate, maximum_filter
+
+from jaxcic.science.transfer import neighbours
+from jaxcic.science.transfer.levels import BATCH_PIXELS, Level, batches
+
+_BLOCK = 8
+_CLIP = 6.0
+_FEWEST_PIXELS, _FEWEST_READINGS = 6, 100
+# Clipping this share of a bin's readings lowers its variance by under 0.1 %.
+_PILE_UP = 3e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """One bin of one level, in DN.
+
+    Attributes:
+        mean: Raw, less the pattern of the bias about its mean.
+        variance: Of a single pixel.
+        windows: Covariances summed over ever wider windows, from the pixel alone.
+        spread: The covariance of `windows`, over the square of the variance.
+        third: (a, b, v): the third cumulant is a − b × the curve's slope, with variance v × `variance`³.
+        clipped: +1 at the converter's top, −1 at its bottom, and else 0.
+        outliers: The share of readings that lay far from the pixel's others.
+    """
+
+    level: Level
+    pixels: int
+    mean: float
+    variance: float
+    windows: np.ndarray
+    spread: np.ndarray
+    third: tuple[float, float, float]
+    clipped: int
+    outliers: float
+
+
+class _Bins:
+    """Pixels of like brightness, each bin's in one stretch of `order`."""
+
+    def __init__(self, guide: np.ndarray, template: np.ndarray, good: np.ndarray, noise: float, fewest: int):
+        # Three times the noise wide at the faint end, and a tenth of the signal at the bright end.
+        position = 10 * np.arcsinh((guide[good] - guide[good].min()) / (30 * noise))
+        while True:
+            index = position.astype(int)
+            full = np.bincount(index) >= fewest
+            if full[index].mean() >= 0.75 or not index.any():
+                break
+            position /= 2
+        self.labels = np.full(good.shape, -1, np.int16)
+        self.labels[good] = np.where(full, np.cumsum(full) - 1, -1)[index]
+        self.order = np.argsort(self.labels, axis=None, kind="stable")[(self.labels < 0).sum() :]
+        self.sizes = np.bincount(self.labels.ravel()[self.order])
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        if self.sizes.size:
+            vectors = np.stack([np.ones(self.order.size), self.centred(self.take(template))])
+            self.basis = (vectors / self.each(np.sqrt(self.sum(vectors**2)) + 1e-12)).astype(np.float32)
+
+    def take(self, images: np.ndarray) -> np.ndarray:
+        return images.reshape(*images.shape[:-2], -1).take(self.order, axis=-1)
+
+    def images(self, values: np.ndarray) -> np.ndarray:
+        flat = np.zeros((*values.shape[:-1], self.labels.size), values.dtype)
+        flat[..., self.order] = values
+        return flat.reshape(*values.shape[:-1], *self.labels.shape)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self.starts, axis=-1, dtype=float)
+
+    def each(self, values: np.ndarray) -> np.ndarray:
+        return np.repeat(values, self.sizes, axis=-1)
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        return values - self.each(self.sum(values) / self.sizes)
+
+    def project(self, values: np.ndarray) -> np.ndarray:
+        flat, sloped = (self.each(self.sum(values * one).astype(np.float32)) * one for one in self.basis)
+        return flat + sloped
+
+    def deviation(self, values: np.ndarray) -> np.ndarray:
+        """A robust standard deviation for each bin."""
+        parts = (part[..., :: 1 + part.size // 20_000] for part in np.split(values, self.starts[1:], axis=-1))
+        return np.array([np.quantile(np.abs(part), 0.9) / 1.645 for part in parts], np.float32)
+
+
+def measure_points(level: Level, limits: tuple[float, float], pattern: np.ndarray | None) -> list[Point]:
+    """`limits` are the converter's ends, and `pattern` is the bias about its mean."""
+    count, good, frames = len(level.means), level.good, level.frames()
+    if count < 2:
+        return []
+    held = 0 if count == 2 or level.recording.dark else 1
+    blocks = max((count - held) // _BLOCK, 1)
+    length = (count - held) // blocks
+    spare = list(islice(frames, count - blocks * length))
+    stacks = batches(frames, length * max(BATCH_PIXELS // (length * good.size), 1))
+    first = next(stacks)
+    template = np.median(spare, axis=0) if spare else first.mean(axis=0)
+    # Where no frame can be spared, a pixel's corner neighbours are its guide.
+    guide = template if spare else _corners(template, good)
+    change = np.diff(first[: 2 + 2000 // good.size][:, good], axis=0)
+    noise = np.quantile(np.abs(change - np.median(change, axis=1, keepdims=True)), 0.68) / np.sqrt(2)
+    fewest = max(_FEWEST_PIXELS, _FEWEST_READINGS // (blocks * (length - 1)))
+    width = np.inf if level.recording.dark else max(noise, level.step, 1e-6)
+    bins = _Bins(guide, template, good, width, fewest)
+    if not bins.sizes.size:
+        return []
+    sums: dict[str, np.ndarray] = {}
+    for stack in chain([first], stacks):
+        values = bins.take(stack).reshape(-1, length, bins.order.size)
+        for name, each in _block_sums(values, bins, bins.take(guide), limits, level.step).items():
+            sums[name] = sums.get(name, 0) + each
+    offsets = np.zeros(bins.sizes.size) if pattern is None else bins.sum(bins.take(pattern)) / bins.sizes
+    responses = neighbours.ring_responses(bins.labels, bins.images(bins.basis))
+    return [
+        _point(level, {name: each[..., n] for name, each in sums.items()}, response, blocks, length, offset)
+        for n, (response, offset) in enumerate(zip(responses, offsets, strict=True))
+        if sums["kept"][n] or sums["stuck"][n]
+    ]
+
+
+def _corners(image: np.ndarray, good: np.ndarray) -> np.ndarray:
+    kernel = np.array([[1.0, 0, 1], [0, 0, 0], [1, 0, 1]])
+    total, number = (correlate(each, kernel, mode="constant") for each in (image, good.astype(float)))
+    return np.where(number > 0, total / np.maximum(number, 1), image[good].mean())
+
+
+def _block_sums(
+    values: np.ndarray, bins: _Bins, guide: np.ndarray, limits: tuple[float, float], step: int
+) -> dict[str, np.ndarray]:
+    """Each bin's sums over `values` (blocks, frames, pixels), without cosmic rays and stuck pixels."""
+    means = values.mean(axis=1, dtype=float)
+    deviations = values - means[:, None].astype(np.float32)
+    top, bottom = (values >= limits[1]).sum(axis=1), (values <= limits[0]).sum(axis=1)
+    stuck = np.maximum(top, bottom) == values.shape[1]
+    trend, dropped = bins.project(deviations), stuck
+    for _ in range(3):
+        residuals = deviations - trend
+        far = np.abs(residuals) > _CLIP * bins.each(np.maximum(bins.deviation(residuals), step / 2))
+        if not (far.any() or stuck.any()):
+            break
+        # A ray's faint rim would pass the cut.
+        dropped = stuck | bins.take(maximum_filter(bins.images(far.any(axis=1)), 3, axes=(1, 2)))
+        trend = bins.project(np.where(dropped[:, None], trend, deviations))
+    kept = ~dropped
+    residuals = (deviations - trend) * kept[:, None]
+    squares = residuals**2
+    sums = {
+        "pixels": np.ones_like(kept),
+        "kept": kept,
+        "mean": means * kept,
+        "all": means,
+        "cubes": (squares * residuals).sum(axis=1),
+        # A ray that reaches the top is no sign of saturation.
+        "top": np.where(kept, top, 0),
+        "bottom": np.where(kept, bottom, 0),
+        "stuck": stuck * np.sign(top - bottom),
+        "far": far.sum(axis=1),
+    }
+    if values.shape[1] == 2:
+        # A pair's difference has no skew, but its square follows the pair's own noise.
+        own = (means - guide) * kept
+        own -= kept * bins.each(bins.sum(own) / np.maximum(bins.sum(kept), 1))
+        sums |= {"own": own**2, "own_squares": own * squares.sum(axis=1), "own_means": own * means}
+    products = neighbours.ring_products(bins.images(residuals).reshape(-1, *bins.labels.shape))
+    totals = {name: bins.sum(each).sum(axis=0) for name, each in sums.items()}
+    return totals | {"products": bins.sum(bins.take(products))}
+
+
+def _point(
+    level: Level, sums: dict[str, np.ndarray], response: np.ndarray, blocks: int, length: int, offset: float
+) -> Point:
+    kept, pixels = max(float(sums["kept"]), 1.0), int(sums["pixels"]) // blocks
+    repeats = (length - 1) * kept / pixels
+    variance = float(sums["products"][0] / response[0, 0] / repeats)
+    weights = neighbours.window_weights(response)
+    if length == 2:
+        square, mean, own = (float(sums[name]) / kept for name in ("own_squares", "own_means", "own"))
+        third = 2 * square, 2 * mean - variance, 8 * own / max(variance, 1e-12) / kept
+    else:
+        factor = length / ((length - 1) * (length - 2) * kept) / (response[0, 0] / pixels) ** 3
+        third = float(sums["cubes"]) * factor, 0.0, 6 * factor
+    if abs(sums["stuck"]) > kept:
+        mean, clipped = float(sums["all"] / sums["pixels"]), int(np.sign(sums["stuck"]))
+    else:
+        piled = max(5, _PILE_UP * kept * length)
+        mean, clipped = float(sums["mean"]) / kept, 1 if sums["top"] > piled else -int(sums["bottom"] > piled)
+    return Point(
+        level,
+        pixels,
+        mean - offset,
+        variance,
+        weights @ sums["products"] / repeats,
+        2 * weights @ response @ weights.T / repeats,
+        third,
+        clipped,
+        float(sums["far"] / sums["pixels"]) / length,
+    )

@@ -1,0 +1,90 @@
+"""Whether a transfer curve can be believed."""
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.science.transfer.curve import Curve
+from jaxcic.science.transfer.points import Point
+
+# Twice the log-likelihood ratio at which the skew decides for or against multiplication.
+_DECISIVE = 12.0
+# Without multiplication a converter's step holds more electrons than this: in an EMCCD, and in any camera.
+_FEWEST_E_PER_STEP = 0.5, 0.05
+_MORE_LEVELS = "Give flats at several levels of light, or one uneven scene in three frames or more."
+
+
+def fittable(name: str, points: list[Point], usable: list[Point], multiplied: bool) -> list[Point]:
+    """The usable points that hold noise. They are refused if no curve can pass through them."""
+    if all(each.level.recording.dark for each in points):
+        raise InputError(
+            f"{name}: no two consecutive frames of the same light were found, or they hold too few pixels. "
+            "Noise is measured between frames, so take at least two at each level."
+        )
+    noisy = [each for each in usable if each.variance > 0]
+    if len({each.mean for each in noisy}) < 2:
+        cause = "there is one level of light" + " without multiplication" * multiplied
+        if len(noisy) < len(points):
+            cause = "fewer than two levels are free of saturation and clipping, and hold noise"
+        raise InputError(f"{name}: {cause}. {_MORE_LEVELS}")
+    return noisy
+
+
+def check_multiplication(name: str, curve: Curve, stated: bool) -> str | None:
+    """Refuse frames with multiplication on. Return a warning if it can only be assumed to be off."""
+    if curve.slope.value <= 0:
+        return None
+    evidence = (curve.skew.value - 1.25) / curve.skew.error**2
+    remedy = "Multiplied noise gives gain and e⁻/DN only as a ratio; take steady flats at gain 1."
+    if evidence > _DECISIVE:
+        raise InputError(
+            f"{name}: multiplication is on, or the light flashes: the noise is {curve.skew} times as skewed "
+            f"as shot noise, and a register makes that 1.5. {remedy}"
+        )
+    e_per_step = (min(each.level.step for each in curve.points) or 1) / curve.slope.value
+    if e_per_step < _FEWEST_E_PER_STEP[stated] and curve.slope.value > 5 * curve.slope.error:
+        override = " If both are ruled out, say so with --commanded 1." * (e_per_step > _FEWEST_E_PER_STEP[1])
+        raise InputError(
+            f"{name}: multiplication is on, or the scene moves: the noise gives {1 / curve.slope.value:.2g} "
+            f"e⁻/DN, too few for a camera's output. {remedy}{override}"
+        )
+    if stated or evidence < -_DECISIVE:
+        return None
+    return (
+        "multiplication is assumed to be off: no header says so, and the noise's skew cannot tell. "
+        "If you know, give --commanded 1."
+    )
+
+
+def faults(name: str, curve: Curve) -> list[str]:
+    """The reasons why e⁻/DN is not valid. Frames that show no shot noise at all are refused."""
+    means = np.array([each.mean for each in curve.points]) - curve.origin
+    pixels = [each.pixels for each in curve.points]
+    found = []
+    if (outliers := np.average([each.outliers for each in curve.points], weights=pixels)) > 0.01:
+        found.append(
+            f"{outliers:.1%} of the readings are outliers: multiplication is on, or the scene blinks"
+        )
+    if curve.misfit > 0.05:
+        variances, errors = curve.variances(curve.points)
+        worst = curve.points[int(np.argmax((variances - curve.line.at(means)) / errors))].level.recording.name
+        found.append(
+            f"the variances lie {curve.misfit:.0%} off one curve, and highest in {worst}: the scene moves, or "
+            "multiplication or read-out settings differ between the files"
+        )
+    faintest, brightest = curve.single.at(np.array([means.min(), means.max()]))
+    if curve.slope.value < 5 * curve.slope.error or brightest < 1.1 * faintest:
+        causes = "".join(f"; {text}" for text in found) or "; darks and multiplied frames will not do"
+        raise InputError(f"{name}: the noise does not rise measurably with the light{causes}. {_MORE_LEVELS}")
+    if abs(curve.shared.value) - 2 * curve.shared.error > 1 / 3:
+        found.append(
+            f"neighbours share {curve.shared.value:.0%} of the noise: the scene moves or blinks, or the frames "
+            "were filtered"
+        )
+    if len(curve.line.coefficients) > 2:
+        bend = curve.curvature.value * means.max() / curve.slope.value
+        if abs(bend) > 0.25:
+            found.append(
+                f"the curve bends by {bend:+.0%}: the scene moves, or the output is far from linear; use less "
+                "light, or --saturation"
+            )
+    return found
