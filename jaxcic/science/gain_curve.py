@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, with_error
 from jaxcic.results.fit_result import UNITS, Estimate, FitResult, Goodness
 from jaxcic.results.loading import load
+from jaxcic.results.transfer_result import TransferResult
 from jaxcic.science.lines import fit_line
 from jaxcic.science.tabulated import Tabulated, estimates
 
@@ -58,8 +59,21 @@ class GainCurve(Tabulated):
         )
 
 
+class _Measured(NamedTuple):
+    """`shared` is the relative error of e⁻/DN, which is common to all the gains that use it."""
+
+    setting: float
+    gain: Estimate
+    gain_dn: Estimate
+    e_per_dn: float | None
+    shared: float
+
+
 def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) -> GainCurve:
-    """The curve through fits, posteriors or paths to them. `commanded` is needed where headers lack it."""
+    """The curve through fits, posteriors, photon transfers with absolute gains, or paths to them.
+
+    `commanded` is needed where the fits' headers lack it.
+    """
     if commanded is not None and len(commanded) != len(fits):
         raise InputError(f"{len(commanded)} commanded gains were given for {len(fits)} fits")
     points, warnings, files = [], [], []
@@ -68,30 +82,28 @@ def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) ->
         if isinstance(given, str | os.PathLike):
             name, given = os.fspath(given), load(given)
             files.append(name)
-        if not isinstance(given, FitResult):
-            raise InputError(f"{name}: must be the result of a fit or a posterior")
-        header = given.provenance["camera"].get("gain", {}).get("value")
-        setting = header if commanded is None else commanded[number]
-        if setting is None or not 0 < setting < np.inf:
-            raise InputError(f"{name}: has no positive commanded gain in its header; give it (--commanded)")
-        if given.valid and not given.parameters["gain_dn"].fixed:
-            points.append((float(setting), given))
+        found = _measured(name, given, None if commanded is None else commanded[number])
+        if given.valid and found:
+            points += found
         else:
-            warnings.append(
-                f"{name} is left out: {'its gain is fixed' if given.valid else 'it is not valid'}"
-            )
-    points.sort(key=lambda point: point[0])
-    settings = np.array([setting for setting, _ in points])
+            why = "its gain is fixed" if isinstance(given, FitResult) else "it holds no absolute gain"
+            warnings.append(f"{name} is left out: {why if given.valid else 'it is not valid'}")
+    points.sort(key=lambda point: point.setting)
+    settings = np.array([point.setting for point in points])
     if len(set(settings)) < 2:
         raise InputError(
             "; ".join(["a gain curve needs valid fits at two commanded gains or more", *warnings])
         )
-    quantity = "gain" if all(result.e_per_dn for _, result in points) else "gain_dn"
-    if quantity == "gain_dn" and len({result.e_per_dn for _, result in points} - {None}) > 1:
+    factors = np.array([point.e_per_dn or 0.0 for point in points])
+    quantity = "gain" if factors.all() else "gain_dn"
+    if quantity == "gain_dn" and len(set(factors) - {0.0}) > 1:
         raise InputError("the fits differ in e⁻/DN, and some lack it; give it for all of them")
-    gains = [result.parameters[quantity] for _, result in points]
+    gains = [getattr(point, quantity) for point in points]
     values, errors = np.array([(each.value, each.best_error) for each in gains]).T
-    line = fit_line(np.log(settings), np.log(values), np.diag((errors / values) ** 2))
+    shared = np.array([point.shared * (quantity == "gain") for point in points])
+    covariance = np.outer(shared, shared) * (factors[:, None] == factors)
+    np.fill_diagonal(covariance, (errors / values) ** 2)
+    line = fit_line(np.log(settings), np.log(values), covariance)
     scale, spread = np.exp(line.coefficients[0]), np.sqrt(np.diag(line.covariance))
     law = estimates([scale, line.coefficients[1]], [scale * spread[0], spread[1]])
     if line.goodness.rejected:
@@ -108,3 +120,29 @@ def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) ->
         tuple(warnings),
         tuple(files),
     )
+
+
+def _measured(name: str, result: Any, setting: float | None) -> list[_Measured]:
+    if isinstance(result, TransferResult):
+        if setting is not None:
+            raise InputError(f"{name}: a photon transfer has its own commanded gains; leave out --commanded")
+        k = result.parameters["e_per_dn"]
+        found = [(each.commanded, each.gain, each.gain.value / k.value) for each in result.gains]
+        return [
+            _Measured(
+                at, gain, Estimate(dn, dn * np.hypot(gain.error / gain.value, k.error / k.value)), k.value, 0
+            )
+            for at, gain, dn in found
+            if gain.value > 0
+        ]
+    if not isinstance(result, FitResult):
+        raise InputError(f"{name}: must be the result of a fit, a posterior or a photon transfer")
+    if setting is None:
+        setting = result.provenance["camera"].get("gain", {}).get("value")
+    if setting is None or not 0 < setting < np.inf:
+        raise InputError(f"{name}: has no positive commanded gain in its header; give it (--commanded)")
+    gain, gain_dn = result.parameters["gain"], result.parameters["gain_dn"]
+    if gain_dn.fixed:
+        return []
+    shared = (gain.best_error / gain.value) ** 2 - (gain_dn.best_error / gain_dn.value) ** 2
+    return [_Measured(float(setting), gain, gain_dn, result.e_per_dn, shared**0.5 if shared > 0 else 0.0)]

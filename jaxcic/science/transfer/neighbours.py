@@ -45,7 +45,7 @@ def ring_responses(labels: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
         basis: Two images, orthonormal within each bin, that were projected out of the residuals. In a
             small bin that takes away a fair share of the variance, and makes neighbours anticorrelated.
     """
-    rings = (_RING == np.arange(ring_count(labels.shape))[:, None]).astype(float)
+    rings = (np.arange(ring_count(labels.shape))[:, None] == _RING).astype(float)
     padded = np.pad(labels, _REACH, constant_values=-1)
     vectors = np.pad(basis, ((0, 0), (_REACH, _REACH), (_REACH, _REACH))).reshape(2, -1)
     offsets, flat = _ROWS * padded.shape[1] + _COLUMNS, padded.ravel()

@@ -173,5 +173,6 @@ def _check(items: list[Recording]) -> None:
     for each in items:
         if each.shape[1:] != flats[0].shape[1:]:
             raise InputError(
-                f"{each.name}: has frames of shape {each.shape[1:]}, but {flats[0].name} has {flats[0].shape[1:]}"
+                f"{each.name}: has frames of shape {each.shape[1:]}, but {flats[0].name} has "
+                f"{flats[0].shape[1:]}"
             )

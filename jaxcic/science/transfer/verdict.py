@@ -61,15 +61,13 @@ def faults(name: str, curve: Curve) -> list[str]:
     pixels = [each.pixels for each in curve.points]
     found = []
     if (outliers := np.average([each.outliers for each in curve.points], weights=pixels)) > 0.01:
-        found.append(
-            f"{outliers:.1%} of the readings are outliers: multiplication is on, or the scene blinks"
-        )
+        found.append(f"{outliers:.1%} of readings are outliers: multiplication is on, or the scene blinks")
     if curve.misfit > 0.05:
         variances, errors = curve.variances(curve.points)
         worst = curve.points[int(np.argmax((variances - curve.line.at(means)) / errors))].level.recording.name
         found.append(
-            f"the variances lie {curve.misfit:.0%} off one curve, and highest in {worst}: the scene moves, or "
-            "multiplication or read-out settings differ between the files"
+            f"the variances lie {curve.misfit:.0%} off one curve, and highest in {worst}: the scene moves, "
+            "or multiplication or read-out settings differ between the files"
         )
     faintest, brightest = curve.single.at(np.array([means.min(), means.max()]))
     if curve.slope.value < 5 * curve.slope.error or brightest < 1.1 * faintest:
@@ -77,14 +75,14 @@ def faults(name: str, curve: Curve) -> list[str]:
         raise InputError(f"{name}: the noise does not rise measurably with the light{causes}. {_MORE_LEVELS}")
     if abs(curve.shared.value) - 2 * curve.shared.error > 1 / 3:
         found.append(
-            f"neighbours share {curve.shared.value:.0%} of the noise: the scene moves or blinks, or the frames "
-            "were filtered"
+            f"neighbours share {curve.shared.value:.0%} of the noise: the scene moves or blinks, or the "
+            "frames were filtered"
         )
     if len(curve.line.coefficients) > 2:
         bend = curve.curvature.value * means.max() / curve.slope.value
         if abs(bend) > 0.25:
             found.append(
-                f"the curve bends by {bend:+.0%}: the scene moves, or the output is far from linear; use less "
-                "light, or --saturation"
+                f"the curve bends by {bend:+.0%}: the scene moves, or the output is far from linear; use "
+                "less light, or --saturation"
             )
     return found

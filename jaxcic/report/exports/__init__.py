@@ -1,0 +1,1 @@
+"""Calibrations in the forms that other programs read."""

@@ -1,0 +1,108 @@
+"""Copies of FITS frames with `EMGAIN_M`, which corgidrp prefers to the applied and commanded gains."""
+
+import math
+import shutil
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from jaxcic.errors import InputError
+from jaxcic.output import whole_file
+from jaxcic.readers import expand_paths, open_source
+from jaxcic.readers.source import ReadOptions
+from jaxcic.report.exports.modes import Mode
+from jaxcic.version import __version__
+
+# The applied gain varies by a fraction of a per cent at one setting.
+_SAME = 0.02
+
+
+def plan_copies(modes: list[Mode], frames: Any, out: Path) -> tuple[dict[Path, tuple[Path, Mode]], list[str]]:
+    """Each copy's path with its original and its mode, and warnings. `out` is a folder, or one FITS file."""
+    for mode in modes:
+        if mode.e_per_dn is None:
+            raise InputError(
+                f"{mode.source}: corgidrp needs the gain in electrons; fit again with --e-per-dn"
+            )
+    if frames:
+        choices = [(path, modes) for path in expand_paths(frames)]
+    else:
+        choices = [(path, [mode]) for mode in modes for path in _fitted_files(mode)]
+    single = out.name.lower().endswith((".fits", ".fits.gz")) and not out.is_dir()
+    copies: dict[Path, tuple[Path, Mode]] = {}
+    warnings = {}
+    for path, candidates in choices:
+        source = open_source(path, ReadOptions())
+        target = out if single else out / path.name
+        if "FITS" not in source.format:
+            raise InputError(f"{path}: is {source.format}, and corgidrp reads only FITS")
+        if target in copies:
+            raise InputError(f"{target}: would be the copy of both {copies[target][0]} and {path}")
+        if (target.suffix.lower() == ".gz") != (path.suffix.lower() == ".gz"):
+            raise InputError(
+                f"{target}: a copy is compressed as its original is, so it must end as {path.name} does"
+            )
+        settings = [source.camera.gain and source.camera.gain.value]
+        settings += [source.header.get(key) for key in ("EMGAIN_C", "EMGAIN_A", "CMDGAIN")]
+        mode = _matching(path, [float(each) for each in settings if _positive(each)], candidates)
+        copies[target] = path, mode
+        stated = source.camera.e_per_dn
+        if stated and not math.isclose(float(stated.value), mode.factors()[1], rel_tol=0.01):
+            warnings[mode.source] = (
+                f"{mode.source} used {mode.e_per_dn:g} e⁻/DN, but {path} says {stated.value}; the gain is "
+                f"right only if corgidrp's k-gain is {mode.e_per_dn:g}"
+            )
+    return copies, list(warnings.values())
+
+
+def _positive(value: Any) -> bool:
+    return isinstance(value, int | float) and value > 0
+
+
+def _fitted_files(mode: Mode) -> list[Path]:
+    """A relative path may have been recorded from here, or from the result's own folder."""
+    remedy = "name the frames to copy with --frames"
+    if not mode.frames:
+        raise InputError(f"{mode.source}: names no fitted file; {remedy}")
+    for folder in (Path(), Path(mode.source).parent):
+        if all((folder / name).is_file() for name in mode.frames):
+            return [folder / name for name in mode.frames]
+    missing = next(name for name in mode.frames if not Path(name).is_file())
+    raise InputError(f"{mode.source}: its file {missing} is not there; {remedy}")
+
+
+def _matching(path: Path, settings: list[float], modes: list[Mode]) -> Mode:
+    """The one mode that was measured at the file's commanded gain."""
+    if len(modes) == 1 and not (settings and modes[0].commanded):
+        return modes[0]
+    # Ground tests wrote an applied gain of 1 whatever was commanded.
+    settings = [each for each in settings if each > 1] or settings
+    matches = [
+        mode
+        for mode in modes
+        if any(math.isclose(each, mode.commanded or 0, rel_tol=_SAME) for each in settings)
+    ]
+    if len(matches) != 1:
+        own = f"commanded gain {settings[0]:g}" if settings else "no commanded gain"
+        known = "; ".join(f"{mode.source}: {mode.label}" for mode in matches or modes)
+        raise InputError(f"{path}: has {own}, which matches {'several' if matches else 'none'} of ({known})")
+    return matches[0]
+
+
+def write_copies(copies: dict[Path, tuple[Path, Mode]]) -> list[str]:
+    """Write every copy or none, and return warnings. The pixels are left byte for byte as they were."""
+    from astropy.io import fits
+
+    warnings = []
+    with ExitStack() as written:
+        for target, (path, mode) in copies.items():
+            scratch = written.enter_context(whole_file(target, [path]))
+            shutil.copyfile(path, scratch)
+            with fits.open(scratch, "update", do_not_scale_image_data=True, output_verify="ignore") as hdus:
+                if len(hdus) < 2:
+                    warnings.append(f"{path}: has no extension, where corgidrp looks for pixels and keywords")
+                header = hdus[min(len(hdus) - 1, 1)].header
+                header["EMGAIN_M"] = mode.factors()[0], "measured EM gain"
+                header.add_history(f"EMGAIN_M from jaxcic {__version__}, at {mode.e_per_dn:g} e-/DN")
+                hdus.flush(output_verify="ignore")
+    return warnings[:1]

@@ -1,0 +1,158 @@
+"""Saved results as the few numbers that other programs take for each read-out mode."""
+
+import math
+import os
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from jaxcic.errors import InputError
+from jaxcic.results.fit_result import Estimate, FitResult
+from jaxcic.results.joint_result import JointResult
+from jaxcic.results.loading import load
+from jaxcic.results.transfer_result import TransferResult
+
+# Every other setting in a result's provenance changes e⁻/DN or the bias.
+_NOT_READ_OUT = ("gain", "e_per_dn", "exposure", "temperature")
+
+
+@dataclass(frozen=True)
+class Mode:
+    """One read-out mode at one gain.
+
+    Attributes:
+        source: The result's file, or its place in the list.
+        gain_dn: The mean signal of one photoelectron, in DN.
+        growth: The share of that which is register charge growing with the light.
+        commanded: The gain that was set, or None.
+        frames: The files that were measured.
+    """
+
+    label: str
+    source: str
+    gain_dn: Estimate
+    e_per_dn: float | None
+    bias_dn: float
+    read_noise_dn: float
+    commanded: float | None
+    flux: float = math.nan
+    growth: float = 0.0
+    frames: tuple[str, ...] = ()
+
+    def factors(self) -> tuple[float, float]:
+        """Gain and e⁻/DN. If e⁻/DN is unknown, the commanded gain and the e⁻/DN that goes with it."""
+        if self.e_per_dn is not None:
+            return self.gain_dn.value * self.e_per_dn, self.e_per_dn
+        if self.commanded is None or self.commanded <= 1:
+            raise InputError(
+                f"{self.source}: has neither e⁻/DN nor a commanded gain. Fit again with --e-per-dn, "
+                "which `jaxcic transfer` measures."
+            )
+        return self.commanded, self.commanded / self.gain_dn.value
+
+    def need(self, name: str, user: str) -> float:
+        value = float(getattr(self, name))
+        if not math.isfinite(value):
+            raise InputError(
+                f"{self.source}: {name} was not measured, and {user} needs it. Calibrate with darks at the "
+                "same settings."
+            )
+        return value
+
+
+def read_modes(results: Any) -> list[Mode]:
+    """The modes of results or their files, each with a label of its own."""
+    modes = []
+    for number, given in enumerate(results if isinstance(results, list | tuple) else [results], 1):
+        name = f"result {number}"
+        if isinstance(given, str | os.PathLike):
+            name, given = os.fspath(given), load(given)
+        if not isinstance(given, FitResult | JointResult | TransferResult):
+            raise InputError(f"{name}: must be a fit, a posterior, a joint fit or a photon transfer")
+        if not given.valid:
+            raise InputError(f"{name}: is not valid, so it is not exported")
+        if isinstance(given, TransferResult):
+            modes += _from_transfer(given, name)
+        else:
+            modes += [_from_fit(each, name) for each in getattr(given, "fits", [given])]
+    if not modes:
+        raise InputError("there is no result to export")
+    for suffix in (lambda mode, _: Path(mode.source).stem, lambda _, number: f"no. {number}"):
+        uses = Counter(mode.label for mode in modes)
+        modes = [
+            replace(mode, label=f"{mode.label}, {suffix(mode, number)}") if uses[mode.label] > 1 else mode
+            for number, mode in enumerate(modes, 1)
+        ]
+    return modes
+
+
+def remarks(modes: list[Mode]) -> list[str]:
+    """Where the exported numbers are not the ones that the results show."""
+    notes = []
+    for mode in modes:
+        if mode.e_per_dn is None:
+            notes.append(
+                f"{mode.source}: e⁻/DN is unknown, so the commanded gain is exported with the e⁻/DN that "
+                "gives the measured signal. Photon numbers are right; neither factor is a measurement."
+            )
+        if mode.growth:
+            notes.append(
+                f"{mode.source}: the gain is raised by {mode.growth:.1%} for cic_per_flux, so that photon "
+                "numbers agree with jaxcic's flux"
+            )
+    return notes
+
+
+def _label(camera: dict[str, Any], gain: str) -> str:
+    parts = []
+    for key, entry in camera.items():
+        if key not in _NOT_READ_OUT:
+            value = entry["value"] if isinstance(entry["value"], str) else f"{entry['value']:g}"
+            parts.append(value if key in ("amplifier", "name") else f"{key.replace('_', ' ')} {value}")
+    return ", ".join([*parts, gain])
+
+
+def _from_fit(fit: FitResult, source: str) -> Mode:
+    camera, values = (
+        fit.provenance.get("camera", {}),
+        {key: each.value for key, each in fit.parameters.items()},
+    )
+    gain = fit.parameters["gain_dn"]
+    if not gain.value > 0:
+        raise InputError(f"{source}: has no gain")
+    commanded = camera.get("gain", {}).get("value")
+    # Each stage adds cic_per_flux × P × flux charges, which come to cic_per_flux × (gain − 1) × flux.
+    growth = values.get("cic_per_flux", 0.0) * (1 - (1 / values["gain"] if values["gain"] > 1 else 0))
+    growth = growth if math.isfinite(growth) else 0.0
+    return Mode(
+        _label(camera, f"gain {commanded:g}" if commanded else f"{gain.value:.3g} DN per electron"),
+        source,
+        Estimate(gain.value * (1 + growth), gain.best_error * (1 + growth)),
+        fit.e_per_dn,
+        values["bias_dn"],
+        values["read_noise_dn"],
+        commanded,
+        values["flux"],
+        growth,
+        tuple(fit.provenance.get("files", ())),
+    )
+
+
+def _from_transfer(result: TransferResult, source: str) -> list[Mode]:
+    """The output with no multiplication, and each absolute gain that was measured."""
+    k, found = result.e_per_dn, result.parameters
+    rows = [(1.0, Estimate(1.0, 0.0), found["bias_dn"])]
+    rows += [(each.commanded, each.gain, each.bias_dn) for each in result.gains if each.gain.value > 0]
+    return [
+        Mode(
+            _label(result.provenance["camera"], f"gain {commanded:g}"),
+            source if commanded == 1 else f"{source} at gain {commanded:g}",
+            Estimate(gain.value / k, gain.error / k),
+            k,
+            bias.value,
+            found["read_noise_dn"].value,
+            commanded,
+        )
+        for commanded, gain, bias in rows
+    ]

@@ -1,0 +1,55 @@
+"""The numbers that ThunderSTORM, SMAP and DECODE ask for, under their own names.
+
+All three take electrons per DN, whatever the name suggests, and read noise in electrons at the output.
+"""
+
+import csv
+import io
+import math
+
+from jaxcic.formatting import text_table
+from jaxcic.report.exports.modes import Mode
+
+_HEADING = ["mode", "tool", "field", "value", "meaning"]
+
+
+def table(modes: list[Mode], as_csv: bool) -> str:
+    rows = [_HEADING, *(row for mode in modes for row in _rows(mode))]
+    if not as_csv:
+        return text_table(rows) + "\n"
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _rows(mode: Mode) -> list[list[str]]:
+    gain, e_per_dn = mode.factors()
+    multiplied = mode.commanded != 1 or not math.isclose(gain, 1)
+    conversion = f"{e_per_dn:.6g}", "electrons per DN"
+    offset = f"{mode.need('bias_dn', 'each of these programs'):.6g}", "bias, DN"
+    noise = f"{mode.need('read_noise_dn', 'DECODE') * e_per_dn:.6g}", "read noise, electrons at the output"
+    real_gain = f"{gain:.6g}", "real gain" if mode.e_per_dn else "commanded gain"
+    # Only the user knows whether the frames were dark.
+    spurious = "the flux of darks" + (f"; these frames had {mode.flux:.3g}" if mode.flux >= 0 else "")
+    fields = {
+        "ThunderSTORM": {
+            "photons2ADU": conversion,
+            "offset": offset,
+            "isEmGain": (str(multiplied).lower(), "multiplication is on"),
+            **({"gainEM": real_gain} if multiplied else {"readoutNoise": noise}),
+        },
+        "SMAP": {
+            "conversion": conversion,
+            "offset": offset,
+            "EMon": (str(int(multiplied)), "multiplication is on"),
+            "emgain": real_gain,
+        },
+        "DECODE": {
+            "e_per_adu": conversion,
+            "baseline": offset,
+            "em_gain": real_gain if multiplied else ("null", "no multiplication"),
+            "read_sigma": noise,
+            "spur_noise": ("", spurious),
+        },
+    }
+    return [[mode.label, tool, name, *entry] for tool, own in fields.items() for name, entry in own.items()]
