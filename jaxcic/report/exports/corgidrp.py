@@ -42,9 +42,10 @@ def plan_copies(modes: list[Mode], frames: Any, out: Path) -> tuple[dict[Path, t
             raise InputError(
                 f"{target}: a copy is compressed as its original is, so it must end as {path.name} does"
             )
-        settings = [source.camera.gain and source.camera.gain.value]
-        settings += [source.header.get(key) for key in ("EMGAIN_C", "EMGAIN_A", "CMDGAIN")]
-        mode = _matching(path, [float(each) for each in settings if _positive(each)], candidates)
+        stated_gains = [source.header.get(key) for key in ("EMGAIN_C", "EMGAIN_A", "CMDGAIN")]
+        stated_gains.append(source.camera.gain.value if source.camera.gain else None)
+        settings = [float(each) for each in stated_gains if isinstance(each, int | float) and each > 0]
+        mode = _matching(path, settings, candidates)
         copies[target] = path, mode
         stated = source.camera.e_per_dn
         if stated and not math.isclose(float(stated.value), mode.factors()[1], rel_tol=0.01):
@@ -53,10 +54,6 @@ def plan_copies(modes: list[Mode], frames: Any, out: Path) -> tuple[dict[Path, t
                 f"right only if corgidrp's k-gain is {mode.e_per_dn:g}"
             )
     return copies, list(warnings.values())
-
-
-def _positive(value: Any) -> bool:
-    return isinstance(value, int | float) and value > 0
 
 
 def _fitted_files(mode: Mode) -> list[Path]:
