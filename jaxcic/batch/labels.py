@@ -11,7 +11,7 @@ from typing import Any
 from jaxcic.batch.recipe import Recipe
 from jaxcic.histogram.storage import load
 from jaxcic.readers import open_source
-from jaxcic.readers.cameras import as_number
+from jaxcic.readers.keywords import as_number
 from jaxcic.readers.saved import is_saved
 from jaxcic.readers.source import Source
 

@@ -5,10 +5,8 @@ from typing import Any
 
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import ConverterGrid
+from jaxcic.readers.agreement import MUST_AGREE, same_setting
 from jaxcic.readers.source import Camera
-
-_MUST_AGREE = {"gain": "gain", "e_per_dn": "e-/DN", "amplifier": "amplifier", "exposure": "exposure"}
-_TEMPERATURE_TOLERANCE = 3.0
 
 
 class Settings:
@@ -20,19 +18,28 @@ class Settings:
         self._allow_mixed = allow_mixed
         self._origins: dict[str, str] = {}
         self._lacking: dict[str, str] = {}
+        # For each unit, the first file in it, and the words of its header.
+        self._units: dict[str, tuple[str, str | None]] = {}
 
     def add(self, name: str, camera: Camera) -> None:
-        found = {key: getattr(camera, key) for key in (*_MUST_AGREE, "temperature")}
-        self.compare(name, {key: {"value": s.value, "source": s.source} for key, s in found.items() if s})
+        found = camera.settings()
+        # Histograms are in DN whatever their files were in, so the unit is no part of `self.camera`.
+        unit = found.pop("units", {"value": "dn", "source": None})
+        if self._units.get(unit["value"], (name, None))[1] is None:
+            self._units[unit["value"]] = (name, unit["source"])
+        self.compare(name, found)
 
     def compare(self, name: str, camera: dict[str, dict[str, Any]]) -> None:
         for key, entry in camera.items():
-            first = self.camera.setdefault(key, entry)["value"]
+            first = self.camera.setdefault(key, entry)
             origin = self._origins.setdefault(key, name)
-            if _same(key, first, entry["value"]):
+            if same_setting(key, first, entry) or key == "processed":
                 continue
-            difference = f"{name} has {_MUST_AGREE.get(key, key)} {entry['value']}, but {origin} has {first}"
-            if key in _MUST_AGREE and not self._allow_mixed:
+            difference = (
+                f"{name} has {MUST_AGREE.get(key, key)} {entry['value']}, but {origin} has {first['value']} "
+                f"({entry['source']})"
+            )
+            if key in MUST_AGREE and not self._allow_mixed:
                 raise InputError(
                     f"{difference}; fit them apart, or pool them with --mixed-settings (mixed_settings=True)"
                 )
@@ -47,8 +54,39 @@ class Settings:
             )
 
     def units(self, asked: str | None) -> str:
-        """The units of the pixels: "dn" or "electrons"."""
-        return asked or "dn"
+        """The units of the pixels, "dn" or "electrons": as asked for, else as the headers say."""
+        stated = {unit: f"{name}: {words}" for unit, (name, words) in self._units.items() if words}
+        if asked is not None:
+            for unit in stated.keys() - {asked, "unknown"}:
+                self.warnings["header_units"] = (
+                    f"{stated[unit]}, but the pixels are taken as {asked}, as asked."
+                )
+            return asked
+        if "rescaled" in stated:
+            raise InputError(
+                f"{stated['rescaled']}, so the pixels have been divided by a gain or a time. Give the raw "
+                "frames, or overrule the header with --units"
+            )
+        if "unknown" in stated:
+            self.warnings["header_units"] = f"{stated['unknown']}, which is not known; it is taken as DN."
+        if "electrons" in stated and len(self._units) > 1:
+            other = next(name for unit, (name, _) in self._units.items() if unit != "electrons")
+            raise InputError(
+                f"{stated['electrons']}, but {other} is not said to be in electrons; fit them apart, or give "
+                "--units if they are alike"
+            )
+        return "electrons" if "electrons" in stated else "dn"
+
+    def _check_plausible(self, e_per_dn: float | None) -> None:
+        """Behind a register the read noise is tens of electrons, and no converter is set to split one."""
+        gain = self.camera.get("gain")
+        if e_per_dn is not None and 0 < e_per_dn < 1 and gain is not None and gain["value"] > 1:
+            self.warnings.setdefault(
+                "conversion",
+                f"The header's commanded gain is {gain['value']:g} ({gain['source']}), and a camera that "
+                f"multiplies takes several electrons to a DN, so {e_per_dn:g} e-/DN looks inverted: "
+                f"try {1 / e_per_dn:.4g}.",
+            )
 
     def conversion(self, given: float | None, grid: ConverterGrid | None, units: str) -> float | None:
         """e-/DN: as given, else from the step of data in electrons, else from the header."""
@@ -61,6 +99,7 @@ class Settings:
                 + (": it looks inverted (DN per electron)." if inverted else "; the given value is used.")
             )
         stated = header if given is None else given
+        self._check_plausible(stated)
         step = grid.step if grid is not None and grid.native else None
         if units == "dn":
             if step is not None and step > 1.01 and _looks_scaled(step, stated):
@@ -80,14 +119,6 @@ class Settings:
             )
             return given or step
         return stated
-
-
-def _same(key: str, first: Any, second: Any) -> bool:
-    if isinstance(first, str) or isinstance(second, str):
-        return bool(first == second)
-    if key == "temperature":
-        return bool(abs(first - second) <= _TEMPERATURE_TOLERANCE)
-    return math.isclose(first, second, rel_tol=1e-3)
 
 
 def _close(first: float, second: float) -> bool:

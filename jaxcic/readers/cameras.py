@@ -1,126 +1,68 @@
 """What a header says about the camera, whichever format it came in."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+from jaxcic.readers.keywords import Keys
+from jaxcic.readers.processing import micro_manager_camera, pixel_units, processing_steps
 from jaxcic.readers.source import Camera, Setting
 
-Header = dict[str, float | int | bool | str]
-
+ROMAN = "Roman EXCAM"
 ROMAN_SHAPES = ((1200, 2200), (2200, 2200))
 ROMAN_IMAGE = (slice(13, 1037), slice(1088, 2112))
 ROMAN_PRESCAN_COLUMNS = slice(800, 1000)
-ABSOLUTE_ZERO = -273.15
-
+# The image, and the columns that give the bias, where ARRTYPE names a layout of the whole sensor.
+_ROMAN_FULL_LAYOUTS = {
+    "ENG_EM": ((slice(13, 2061), slice(1088, 2112)), ROMAN_PRESCAN_COLUMNS),
+    "ENG_CONV": ((slice(13, 2061), slice(48, 1072)), slice(1200, 1400)),
+}
 # LightField's names, after "PI Camera " in its FITS exports and after "Camera " from an SPE footer.
 _LIGHTFIELD = ("PI Camera ", "Camera ")
-_CONVENTIONAL_WORDS = ("conv", "normal", "lownoise", "highcapacity", "highsensitivity")
-_EM_WORDS = ("electronmult", "multipl", "emport", "emgain", "emccd")
 
 
 def describe_camera(header: Mapping[str, float | int | bool | str], frame_shape: tuple[int, int]) -> Camera:
     """The settings in `header`, and the regions of a known layout of `frame_shape` (rows, columns)."""
-    keys = _Keys(header)
+    keys = Keys(header)
     if keys.has("EM_CGAIN", "EM_RGAIN"):
         camera = _nuvu(keys, frame_shape)
-    elif keys.has("HEAD", "OUTPTAMP", "EMREALGN", "Exposure Time (secs)", *keys.fields("EMCCDGain")):
-        camera = _andor(keys)
     elif keys.has("Core-Camera"):
         camera = _micro_manager(keys)
+    elif keys.has("HEAD", "OUTPTAMP", "EMREALGN", "Exposure Time (secs)", *keys.fields("EMCCDGain")):
+        camera = _andor(keys)
     elif keys.has("exp_sec", *_lightfield("Adc Quality"), *_lightfield("ShutterTiming ExposureTime")):
         camera = _princeton(keys)
-    elif frame_shape in ROMAN_SHAPES or keys.has("EMGAIN_C", "EMGAIN_A", "CMDGAIN"):
+    elif keys.has("Camera Name", "Camera Type"):
+        camera = _nikon(keys)
+    elif keys.has("frame dimensions"):
+        camera = _storm_control(keys)
+    elif frame_shape in ROMAN_SHAPES or keys.has("EMGAIN_C", "EMGAIN_A", "CMDGAIN", "EXCAMT"):
         camera = _roman(keys, frame_shape)
     else:
         camera = Camera()
     return _with_common_keywords(camera, keys)
 
 
-def processing_notes(header: Mapping[str, float | int | bool | str]) -> tuple[str, ...]:
-    """Warnings that Andor's software has changed the pixels, so that they are no longer single raw reads."""
-    keys = _Keys(header)
-    notes = []
-    if summed := keys.number("Number of Accumulations", "NUMACC", above=1):
-        notes.append(f"each frame is the sum of {summed.value:g} reads, so flux and noise are not per read")
-    for what, keyword, label in (
-        ("a spurious-noise filter", "SPSNFLTR", "Spurious Noise Filter Mode"),
-        ("photon counting", "PCNTENLD", "Photon counted"),
-        ("frame averaging", "AVGFTRMD", "Data Averaging Filter Mode"),
-        ("count conversion", "CNTCVTMD", "Count Convert Mode"),
-    ):
-        if (keys.text(keyword, label) or "0").casefold() not in ("0", "false", "no filter", "counts"):
-            notes.append(f"the header says that {what} was on, so the pixels are not raw")
-    return tuple(notes)
-
-
-def as_number(value: object) -> float | None:
-    """A finite number from a header value, which may be text with a decimal comma."""
-    if isinstance(value, bool):
-        return None
-    try:
-        number = float(str(value).replace(",", "."))
-    except ValueError:
-        return None
-    return number if math.isfinite(number) else None
-
-
-class _Keys:
-    """Look-ups that ignore case and pass over values that make no sense. The first usable name wins."""
-
-    def __init__(self, header: Mapping[str, float | int | bool | str]) -> None:
-        self._entries = {key.casefold(): (key, value) for key, value in header.items()}
-
-    def _found(self, names: tuple[str, ...]) -> list[tuple[str, float | int | bool | str]]:
-        return [self._entries[name.casefold()] for name in names if name.casefold() in self._entries]
-
-    def fields(self, name: str) -> list[str]:
-        """The keys of a MATLAB field of this name, in whichever struct."""
-        return [key for key in self._entries if key.rpartition(".")[2] == name.casefold()]
-
-    def has(self, *names: str) -> bool:
-        return bool(self._found(names))
-
-    def text(self, *names: str) -> str | None:
-        return next((str(value).strip() for _, value in self._found(names) if str(value).strip()), None)
-
-    def number(self, *names: str, above: float = 0.0) -> Setting | None:
-        for key, value in self._found(names):
-            number = as_number(value)
-            if number is not None and number > above:
-                return Setting(number, key)
-        return None
-
-    def seconds(self, *names: str) -> Setting | None:
-        return self.number(*names, above=-1e-300)
-
-    def milliseconds(self, *names: str) -> Setting | None:
-        found = self.seconds(*names)
-        return found and Setting(float(found.value) / 1000, f"{found.source}, taken as ms")
-
-    def celsius(self, *names: str) -> Setting | None:
-        return self.number(*names, above=ABSOLUTE_ZERO)
-
-    def amplifier(self, *names: str, codes: Mapping[str, str] | None = None) -> Setting | None:
-        for key, value in self._found(names):
-            word = "".join(filter(str.isalnum, str(value).casefold()))
-            if codes and word in codes:
-                return Setting(codes[word], key)
-            if any(part in word for part in _CONVENTIONAL_WORDS):
-                return Setting("conventional", key)
-            if word == "em" or any(part in word for part in _EM_WORDS):
-                return Setting("EM", key)
-        return None
+def _as_dac(gain: Setting | None, reason: str | None) -> Setting | None:
+    """A register's raw setting rises with the gain, but is not the gain."""
+    return Setting(gain.value, f"{gain.source}, a DAC setting since {reason}") if gain and reason else gain
 
 
 def _lightfield(name: str) -> list[str]:
     return [prefix + name for prefix in _LIGHTFIELD]
 
 
-def _with_common_keywords(camera: Camera, keys: _Keys) -> Camera:
+def _with_common_keywords(camera: Camera, keys: Keys) -> Camera:
     """Fill the gaps from keywords that mean the same everywhere. `GAIN` is not one of them."""
     amplifier = camera.amplifier or keys.amplifier("EMMODE", "OUTPTAMP", "OUTAMP", "AMPLIFIER")
     gain = camera.gain or keys.number("EMGAIN", "EM_GAIN")
+    steps = processing_steps(keys)
+    pairs = (
+        ("HBIN", "VBIN"),
+        ("XBINNING", "YBINNING"),
+        ("IMBINX", "IMBINY"),
+        ("CCDSUM",) * 2,
+        ("Binning",) * 2,
+    )
     return replace(
         camera,
         name=camera.name or keys.text("CAMERA", "DETECTOR", "INSTRUME", "Camera Name"),
@@ -130,44 +72,67 @@ def _with_common_keywords(camera: Camera, keys: _Keys) -> Camera:
         exposure=camera.exposure or keys.seconds("EXPTIME", "EXPOSURE"),
         amplifier=amplifier,
         temperature=camera.temperature or keys.celsius("CCD-TEMP", "CCDTEMP", "CCD_TEMP", "TEMP"),
+        preamp=camera.preamp or keys.label("PREAMP", "PAGAIN"),
+        readout_rate=camera.readout_rate or keys.megahertz("READOUT", "READRATE"),
+        binning=camera.binning or keys.binning(*pairs),
+        serial=camera.serial or keys.label("SERNO", "SERN", "Serial Number"),
+        channel=keys.words("Channel"),
+        units=pixel_units(keys, camera.name == ROMAN),
+        processed=Setting(", ".join(str(step.value) for step in steps), steps[0].source) if steps else None,
     )
 
 
-def _roman(keys: _Keys, frame_shape: tuple[int, int]) -> Camera:
+def _roman(keys: Keys, frame_shape: tuple[int, int]) -> Camera:
     applied, commanded = keys.number("EMGAIN_A"), keys.number("EMGAIN_C", "CMDGAIN")
     if applied and commanded and applied.value == 1:
         applied = None  # Ground tests wrote 1 whatever was commanded.
     camera = Camera(
-        name="Roman EXCAM",
+        name=ROMAN,
         gain=keys.number("EMGAIN_M") or applied or commanded,
         e_per_dn=keys.number("KGAINPAR"),
+        amplifier=keys.amplifier("ARRTYPE", codes={"engem": "EM"}),
+        temperature=keys.celsius("EXCAMT"),
     )
     if frame_shape not in ROMAN_SHAPES:
         return camera
-    prescan = (slice(0, frame_shape[0] - 1), ROMAN_PRESCAN_COLUMNS)  # The last row is telemetry.
-    regions = {"image": ROMAN_IMAGE, "prescan": prescan}
-    return replace(camera, image=ROMAN_IMAGE, prescan=prescan, named_regions=regions)
+    layouts = _ROMAN_FULL_LAYOUTS if frame_shape == ROMAN_SHAPES[1] else {}
+    image, columns = layouts.get(str(keys.text("ARRTYPE")).upper(), (ROMAN_IMAGE, ROMAN_PRESCAN_COLUMNS))
+    prescan = (slice(0, frame_shape[0] - 1), columns)  # The last row is telemetry.
+    return replace(camera, image=image, prescan=prescan, named_regions={"image": image, "prescan": prescan})
 
 
-def _andor(keys: _Keys) -> Camera:
+def _andor(keys: Keys) -> Camera:
     """Solis FITS keywords, the labels of its ASCII export (also used for SIF), and the SDK's names."""
     gain = keys.number("GAIN", "Gain level", "EM DAC", *keys.fields("EMCCDGain"))
-    if gain and keys.text("EMREALGN") in ("0", "False"):
-        gain = Setting(gain.value, f"{gain.source}, a DAC setting since EMREALGN is 0")
+    mode = keys.number(*keys.fields("EMGainMode"), above=-1)
+    if keys.text("EMREALGN") in ("0", "False"):
+        gain = _as_dac(gain, "EMREALGN is 0")
+    elif mode and mode.value in (0, 1):
+        gain = _as_dac(gain, f"EMGainMode is {mode.value:g}")
+    period = keys.number("READTIME", above=1e-12)
     return Camera(
         name=f"Andor {keys.text('HEAD', 'Model', *keys.fields('HeadModel')) or ''}".strip(),
         gain=gain,
         exposure=keys.seconds("EXPOSURE", "Exposure Time (secs)"),
         amplifier=keys.amplifier("OUTPTAMP", "Output Amplifier"),
         temperature=keys.celsius("TEMP", "Temperature (C)", "UNSTTEMP", "Unstabilized Temperature (C)"),
+        preamp=keys.label("PREAMP", "Pre-Amplifier Gain", *keys.fields("PreAmpGainIndex")),
+        readout_rate=(period and Setting(float(f"{1e-6 / float(period.value):.4g}"), period.source))
+        or keys.number("Pixel Readout Rate (MHz)", "HSHIFT")
+        or keys.megahertz(*keys.fields("HSSpeedIndex")),
+        binning=keys.binning(
+            ("Horizontal Binning", "Vertical Binning"),
+            *zip(keys.ending(".xbin"), keys.ending(".ybin"), strict=False),
+        ),
+        serial=keys.number(*keys.fields("SerialNumber")),
     )
 
 
-def _nuvu(keys: _Keys, frame_shape: tuple[int, int]) -> Camera:
+def _nuvu(keys: Keys, frame_shape: tuple[int, int]) -> Camera:
     rows, columns = frame_shape
     overscan = keys.number("ROVSH_1", "OVS")
     first_overscan = keys.number("ROVSY_1", "ROUTH_1", "ROI_H_1")
-    image = None
+    image, hertz = None, keys.number("H_FREQ")
     if overscan:
         end = int(first_overscan.value) if first_overscan else rows - int(overscan.value)
         # A frame that was cropped since keeps the header but not the overscan.
@@ -180,13 +145,17 @@ def _nuvu(keys: _Keys, frame_shape: tuple[int, int]) -> Camera:
         exposure=keys.milliseconds("EXPOSURE"),
         amplifier=keys.amplifier("AMP_TYPE", codes={"1": "EM", "2": "conventional"}),
         temperature=keys.celsius("TEMP_CCD"),
+        preamp=keys.label("ANA_GAIN"),
+        readout_rate=hertz and Setting(float(hertz.value) / 1e6, hertz.source),
+        binning=keys.binning(("BIN_X", "BIN_Y")),
+        serial=keys.label("SERIAL"),
         image=image,
         named_regions={"image": image} if image else {},
     )
 
 
-def _micro_manager(keys: _Keys) -> Camera:
-    device = keys.text("Core-Camera")
+def _micro_manager(keys: Keys) -> Camera:
+    device = micro_manager_camera(keys)
 
     def of(*properties: str) -> list[str]:
         return [f"{device}-{name}" for name in properties]
@@ -195,6 +164,8 @@ def _micro_manager(keys: _Keys) -> Camera:
     andor = "andor" in str(device).casefold() or keys.has(*of("Output_Amplifier", "EMSwitch"))
     switched_off = str(keys.text(*of("EMSwitch"))).casefold() == "off"
     gain = keys.number(*of("MultiplierGain", "EMGain", "EM Gain"), *(of("Gain") if andor else []))
+    if gain and gain.source.endswith("MultiplierGain") and float(gain.value) > 1000:
+        gain = _as_dac(gain, "it is over 1000")
     return Camera(
         name=device,
         gain=Setting(1.0, f"{device}-EMSwitch is Off") if switched_off else gain,
@@ -202,14 +173,46 @@ def _micro_manager(keys: _Keys) -> Camera:
         exposure=keys.milliseconds(*of("Exposure"), "Exposure-ms", "Exposure"),
         amplifier=keys.amplifier(*of("Output_Amplifier", "Port")),
         temperature=keys.celsius(*of("CCDTemperature")),
+        preamp=keys.label(*of("Pre-Amp-Gain"), *([] if andor else of("Gain"))),
+        readout_rate=keys.megahertz(*of("ReadoutMode", "ReadoutRate")),
+        binning=keys.binning(*((name, name) for name in of("Binning"))),
+        serial=Setting(device, "Micro-Manager's device") if device else None,
     )
 
 
-def _princeton(keys: _Keys) -> Camera:
+def _princeton(keys: Keys) -> Camera:
     return Camera(
         name=keys.text("Camera model") or "Princeton Instruments",
         gain=keys.number("AvGain", *_lightfield("Adc EMGain")),
         exposure=keys.seconds("exp_sec") or keys.milliseconds(*_lightfield("ShutterTiming ExposureTime")),
         amplifier=keys.amplifier(*_lightfield("Adc Quality")),
         temperature=keys.celsius("DetTemperature", *_lightfield("Sensor Temperature Reading")),
+        preamp=keys.label(*_lightfield("Adc AnalogGain")),
+        readout_rate=keys.number(*_lightfield("Adc Speed")),
+        binning=keys.binning(("xBinning", "yBinning")),
+    )
+
+
+def _nikon(keys: Keys) -> Camera:
+    """The labels in the description that NIS-Elements writes."""
+    return Camera(
+        name=keys.text("Camera Name", "Camera Type"),
+        gain=keys.number("Multiplier", "EM Gain Multiplier"),
+        exposure=keys.seconds("Exposure"),
+        amplifier=keys.amplifier("Readout Mode"),
+        temperature=keys.celsius("Temperature"),
+        preamp=keys.label("Conversion Gain"),
+        readout_rate=keys.megahertz("Readout Speed", "Readout Rate", "Readout Mode"),
+    )
+
+
+def _storm_control(keys: Keys) -> Camera:
+    """The .inf file beside a .dax movie."""
+    return Camera(
+        name=keys.text("camera head"),
+        gain=keys.number("EMCCD Gain"),
+        exposure=keys.seconds("Exposure Time"),
+        temperature=keys.celsius("camera temperature (deg. C)"),
+        preamp=keys.label("Preamp Gain"),
+        readout_rate=keys.number("horizontal shift speed"),
     )

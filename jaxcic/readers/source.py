@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -46,9 +47,12 @@ class Setting:
 class Camera:
     """What a header says. `gain` is the commanded gain: a label to report, never a bound.
 
-    `exposure` is in seconds and `temperature` in °C. `amplifier` is "EM" or "conventional". The regions are
-    set where the frame's layout is known: `image` holds the pixels to fit, `prescan` those that give each
-    row's bias, and `named_regions` the choices that a user may ask for by name.
+    `exposure` is in seconds and `temperature` in °C. `amplifier` is "EM" or "conventional". `readout_rate`
+    is in MHz, and `binning` is text such as "2x2". `serial` tells one camera from another. `units` is "dn",
+    "electrons", "rescaled" or "unknown", and `processed` lists what was done to the pixels.
+
+    The regions are set where the frame's layout is known: `image` holds the pixels to fit, `prescan` those
+    that give each row's bias, and `named_regions` the choices that a user may ask for by name.
     """
 
     name: str | None = None
@@ -57,9 +61,20 @@ class Camera:
     exposure: Setting | None = None
     amplifier: Setting | None = None
     temperature: Setting | None = None
+    preamp: Setting | None = None
+    readout_rate: Setting | None = None
+    binning: Setting | None = None
+    serial: Setting | None = None
+    channel: Setting | None = None
+    units: Setting | None = None
+    processed: Setting | None = None
     image: Region | None = None
     prescan: Region | None = None
     named_regions: dict[str, Region] = field(default_factory=dict)
+
+    def settings(self) -> dict[str, dict[str, Any]]:
+        """The value and source of each setting that is known."""
+        return {name: dict(vars(each)) for name, each in vars(self).items() if isinstance(each, Setting)}
 
 
 @dataclass(frozen=True)

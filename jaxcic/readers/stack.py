@@ -10,9 +10,11 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-from jaxcic.readers.cameras import Header, describe_camera, processing_notes
+from jaxcic.readers.cameras import describe_camera
 from jaxcic.readers.counts import histogram_source, rises
 from jaxcic.readers.failures import naming
+from jaxcic.readers.keywords import Header, Keys
+from jaxcic.readers.processing import processing_notes
 from jaxcic.readers.source import ReadOptions, Source
 
 # Frames that are interleaved in the file are gathered this many bytes to a pass.
@@ -141,7 +143,7 @@ def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
 
     camera = describe_camera(stack.header, (rows, columns))
     shape = (len(chosen), rows, columns)
-    notes = stack.notes + notes + processing_notes(stack.header)
+    notes = stack.notes + notes + processing_notes(Keys(stack.header))
     return Source(
         path,
         stack.format,

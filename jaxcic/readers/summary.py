@@ -1,7 +1,6 @@
 """One file described in JSON values, for `jaxcic info`."""
 
 import math
-from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ from jaxcic.readers.source import ReadOptions, Source
 
 # Enough to read most files to their end, where damage shows, and still answer within a second or so.
 _SURVEYED_PIXELS = 2**26
-_SETTINGS = ("gain", "e_per_dn", "exposure", "amplifier", "temperature")
 
 
 def summarise(path: Path, options: ReadOptions) -> dict[str, Any]:
@@ -36,7 +34,7 @@ def summarise(path: Path, options: ReadOptions) -> dict[str, Any]:
         "dtype": source.dtype.name,
         "values": _value_range(source),
         "camera": camera.name,
-        "settings": {name: asdict(setting) for name in _SETTINGS if (setting := getattr(camera, name))},
+        "settings": camera.settings(),
         "regions": {
             name: f"{rows.start}:{rows.stop},{columns.start}:{columns.stop}"
             for name, (rows, columns) in camera.named_regions.items()

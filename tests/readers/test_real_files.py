@@ -19,8 +19,10 @@ def test_fits_and_tiff_equal_their_libraries(real_data, pixels):
 def test_sif_equals_its_ascii_twin(real_data, pixels, name):
     sif, ascii_twin = (real_data / "formats" / f"{name}.{ending}" for ending in ("sif", "asc"))
     np.testing.assert_array_equal(pixels(sif), pixels(ascii_twin))
-    for setting in ("name", "exposure", "temperature"):
+    for setting in ("name", "exposure", "temperature", "preamp", "binning", "serial", "processed"):
         assert getattr(open_source(sif).camera, setting) == getattr(open_source(ascii_twin).camera, setting)
+    assert open_source(sif).camera.readout_rate.value == open_source(ascii_twin).camera.readout_rate.value
+    assert open_source(sif).header["Data Type"] == "Counts"
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,9 @@ _SETTINGS = {
     "exposure": ("exposure", " s"),
     "amplifier": ("amplifier", ""),
     "temperature": ("temperature", " °C"),
+    "preamp": ("pre-amplifier", ""),
+    "readout_rate": ("read-out rate", " MHz"),
+    "serial": ("serial number", ""),
 }
 
 
@@ -88,7 +91,7 @@ def _as_text(entry: dict[str, Any]) -> str:
     if entry["camera"]:
         rows.append(("camera", entry["camera"]))
     for name, setting in entry["settings"].items():
-        label, unit = _SETTINGS[name]
+        label, unit = _SETTINGS.get(name, (name, ""))
         value = setting["value"] if isinstance(setting["value"], str) else f"{setting['value']:.7g}"
         rows.append((label, f"{value}{unit}  ({setting['source']})"))
     rows += [(f"region {name}", region) for name, region in entry["regions"].items()]

@@ -11,8 +11,8 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.binary import Layout, check_holds, open_bytes
-from jaxcic.readers.cameras import Header, as_number
 from jaxcic.readers.formats.fits_headers import Unit, scan_units
+from jaxcic.readers.keywords import Header, as_number
 from jaxcic.readers.source import ReadOptions
 from jaxcic.readers.stack import Planes, Stack, show_shape
 

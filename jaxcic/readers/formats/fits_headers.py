@@ -15,7 +15,7 @@ from typing import IO
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.binary import check_holds, is_gzipped, open_bytes
-from jaxcic.readers.cameras import Header, as_number
+from jaxcic.readers.keywords import Header, as_number
 
 BLOCK = 2880
 CARD = 80

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-from jaxcic.readers.cameras import Header
 from jaxcic.readers.failures import optional_library
+from jaxcic.readers.keywords import Header
 from jaxcic.readers.source import ReadOptions
 from jaxcic.readers.stack import GATHER_BYTES, Stack, choose_array
 

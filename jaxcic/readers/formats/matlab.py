@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from jaxcic.readers import limits
-from jaxcic.readers.cameras import Header
+from jaxcic.readers.keywords import Header
 from jaxcic.readers.source import ReadOptions
 from jaxcic.readers.stack import Stack, choose_array, planes_in_memory
 

@@ -13,25 +13,34 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.binary import Layout
-from jaxcic.readers.cameras import Header, as_number
+from jaxcic.readers.keywords import Header, as_number
 from jaxcic.readers.source import ReadOptions
 from jaxcic.readers.stack import Stack
 
 # Record version, the sensor's four edges, then: frames, areas in a frame, all pixels, pixels in a frame.
 _IMAGE = re.compile(rb"655[34]\d(?: -?\d{1,9}){4} (\d{1,9}) (\d{1,5}) (\d{1,18}) (\d{1,12}) ?\n(?=655\d\d )")
-# Places in the line of settings, named as Solis labels them in its ASCII export.
+# Places in the line of settings, named as Solis labels them in its exports.
 _SETTINGS = {
     5: "Temperature (C)",
     12: "Exposure Time (secs)",
     15: "Number of Accumulations",
+    18: "READTIME",
     21: "Gain level",
+    43: "Pre-Amplifier Gain",
     44: "Serial Number",
     47: "Unstabilized Temperature (C)",
 }
+# The labels of the three axes close the header, each after its length. The middle one is that of the values.
+_DATA_TYPE = re.compile(rb"\d\n[ -~]+\d\n([ -~]*[A-Za-z][ -~]*\d)\n[ -~]*\Z")
 _LINE_BYTES = 200
 
 
 def read(path: Path, options: ReadOptions) -> Stack:
+    if path.suffix.casefold() == ".sifx":
+        raise InputError(
+            "is the index of an Andor spool, and holds no pixels: give its folder or the *spool.dat files "
+            "in it, or export the series from Solis as SIF or FITS"
+        )
     with path.open("rb") as stream:
         start = stream.read(limits.MAX_HEADER_BYTES)
         image = _IMAGE.search(start)
@@ -40,7 +49,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
         count, areas, total, pixels = map(int, image.groups())
         limits.check_present(image.end() + 4 * count * pixels, path.stat().st_size)
         stream.seek(image.end())
-        rows, columns = _frame_shape(stream, areas)
+        rows, columns, binning = _frame_shape(stream, areas)
         if rows * columns != pixels or count * pixels != total:
             raise InputError(f"is damaged: {count} frames of {rows} × {columns} are not its {total} pixels")
         limits.check_frames(count, rows, columns)
@@ -52,10 +61,12 @@ def read(path: Path, options: ReadOptions) -> Stack:
         if not re.match(rb"\s*(\d+\s|\d?$|<)", stream.read(_LINE_BYTES)):
             raise InputError("is damaged, or a kind of SIF file that is not known: export it as FITS")
     planes = layout.planes_of(path)
-    return Stack("SIF", layout.shape, layout.dtype, planes, header=_settings(start[: image.start()]))
+    return Stack(
+        "SIF", layout.shape, layout.dtype, planes, header=_settings(start[: image.start()]) | binning
+    )
 
 
-def _frame_shape(stream: IO[bytes], areas: int) -> tuple[int, int]:
+def _frame_shape(stream: IO[bytes], areas: int) -> tuple[int, int, Header]:
     """Several areas (tracks) of one width are stacked into one frame."""
     rows, widths = 0, set()
     for _ in range(areas):
@@ -64,7 +75,7 @@ def _frame_shape(stream: IO[bytes], areas: int) -> tuple[int, int]:
         widths.add((abs(right - left) + 1) // column_bin)
     if len(widths) != 1:
         raise InputError("has no image area, or areas of different widths")
-    return rows, widths.pop()
+    return rows, widths.pop(), {"Horizontal Binning": column_bin, "Vertical Binning": row_bin}
 
 
 def _skip_time_stamps(stream: IO[bytes], count: int) -> None:
@@ -93,4 +104,6 @@ def _settings(start: bytes) -> Header:
     for place, label in _SETTINGS.items():
         if place < len(words) and (number := as_number(words[place])) is not None:
             header[label] = number
+    if kind := _DATA_TYPE.search(start[-_LINE_BYTES:]):
+        header["Data Type"] = kind[1].decode().rstrip("0123456789")
     return header

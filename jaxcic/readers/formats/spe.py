@@ -10,7 +10,7 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.binary import Layout
-from jaxcic.readers.cameras import Header
+from jaxcic.readers.keywords import Header
 from jaxcic.readers.source import ReadOptions
 from jaxcic.readers.stack import Stack, choose_numbered
 
@@ -21,8 +21,12 @@ _FIELDS = {
     "DetTemperature": ("f", 36),
     "xdim": ("H", 42),
     "datatype": ("h", 108),
+    "BackGrndApplied": ("h", 150),
     "ydim": ("H", 656),
+    "lavgexp": ("i", 668),
     "xml_offset": ("Q", 678),
+    "flatFieldApplied": ("h", 706),
+    "CosmicApplied": ("h", 1438),
     "NumFrames": ("i", 1446),
     "file_header_ver": ("f", 1992),
     "AvGainUsed": ("h", 4094),
@@ -48,12 +52,13 @@ def read(path: Path, options: ReadOptions) -> Stack:
     version = 3 if fields["file_header_ver"] >= 3 else 2
     if version == 2:
         header = {name: float(f"{fields[name]:.7g}") for name in ("exp_sec", "DetTemperature")}
+        header |= {name: fields[name] for name in fields if name.endswith("Applied") or name == "lavgexp"}
         if fields["AvGainUsed"]:
             header["AvGain"] = fields["AvGain"]
     elif fields["xml_offset"]:
         size, footer = fields["xml_offset"], _footer(path, fields["xml_offset"])
         layout, notes = _layout_from_footer(footer, layout.dtype, options.array)
-        header = _settings(footer)
+        header = _settings(footer, int(options.array or 0))
     else:
         layout = _layout_without_footer(layout, size)
         notes = (f"has no XML footer, so no settings; its size gives {layout.shape[0]} frames",)
@@ -101,7 +106,7 @@ def _layout_without_footer(claimed: Layout, size: int) -> Layout:
     return replace(claimed, shape=(held // strides[0], *claimed.shape[1:]), stride=strides[0])
 
 
-def _settings(footer: ElementTree.Element) -> Header:
+def _settings(footer: ElementTree.Element, region: int) -> Header:
     """The camera's settings, named by their path: "Camera Adc EMGain"."""
     header: Header = {}
 
@@ -115,4 +120,10 @@ def _settings(footer: ElementTree.Element) -> Header:
         if "model" in camera.attrib:
             header.setdefault("Camera model", camera.attrib["model"])
         collect(camera, "Camera")
+    for mapping in footer.findall(".//{*}SensorMapping")[region : region + 1]:
+        header |= {key: value for key, value in mapping.attrib.items() if key.endswith("Binning")}
+    # What was done after the acquisition. Turning the image changes no value.
+    later = {step.tag.rpartition("}")[2] for step in footer.iterfind(".//{*}DataModified/*")}
+    if later := later - {"OrientationCorrection"}:
+        header["DataModified"] = " and ".join(sorted(later))
     return header

@@ -19,8 +19,9 @@ import tifffile
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.binary import Layout
-from jaxcic.readers.cameras import Header, describe_camera
+from jaxcic.readers.cameras import describe_camera
 from jaxcic.readers.failures import optional_library
+from jaxcic.readers.keywords import Header
 from jaxcic.readers.source import ReadOptions
 from jaxcic.readers.stack import Stack, choose_numbered, select_frames
 

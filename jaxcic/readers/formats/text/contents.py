@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.readers.cameras import Header
 from jaxcic.readers.counts import compact, histogram_source, rises
 from jaxcic.readers.formats.text.lines import read_lines
 from jaxcic.readers.formats.text.table import Table, find_table
+from jaxcic.readers.keywords import Header
 from jaxcic.readers.source import ReadOptions, Source
 from jaxcic.readers.stack import Stack, planes_in_memory
 

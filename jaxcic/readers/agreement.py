@@ -1,0 +1,54 @@
+"""Which settings frames must share to be fitted together, and when two values count as the same."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from jaxcic.errors import InputError
+from jaxcic.readers.source import Camera
+
+MUST_AGREE = {
+    "gain": "gain",
+    "e_per_dn": "e-/DN",
+    "amplifier": "amplifier",
+    "exposure": "exposure",
+    "preamp": "pre-amplifier setting",
+    "readout_rate": "read-out rate",
+    "binning": "binning",
+    "serial": "camera",
+}
+# Roman's applied gain follows the voltage, and wanders by a fraction of a per cent at one commanded gain.
+APPLIED_GAIN_TOLERANCE = 0.02
+_TEMPERATURE_TOLERANCE = 3.0
+
+
+def same_setting(key: str, first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """Whether two entries of `Camera.settings` describe one state of the camera, as far as can be told."""
+    one, other = first["value"], second["value"]
+    if isinstance(one, str) or isinstance(other, str):
+        # One program writes "Gain 3" where another writes 5.1, and the two cannot be compared.
+        unlike = isinstance(one, str) != isinstance(other, str) and first["source"] != second["source"]
+        return bool(unlike or one == other)
+    if key == "temperature":
+        return bool(abs(one - other) <= _TEMPERATURE_TOLERANCE)
+    if key == "gain" and {first["source"].upper(), second["source"].upper()} & {"EMGAIN_A", "EMGAIN_M"}:
+        return math.isclose(one, other, rel_tol=APPLIED_GAIN_TOLERANCE)
+    return math.isclose(one, other, rel_tol=0.0 if key == "serial" else 1e-3)
+
+
+def changes_within(cameras: Iterable[Camera]) -> tuple[str, ...]:
+    """Refuse one file's frames if their settings differ; a note where only the exposure does."""
+    first: dict[str, dict[str, Any]] = {}
+    notes: dict[str, str] = {}
+    for camera in cameras:
+        for key, entry in camera.settings().items():
+            earlier = first.setdefault(key, entry)
+            if key in (*MUST_AGREE, "units") and not same_setting(key, earlier, entry):
+                change = (
+                    f"its {MUST_AGREE.get(key, 'unit')} changes between frames ({earlier['value']}, "
+                    f"{entry['value']}): pick one setting with --frames"
+                )
+                if key != "exposure":
+                    raise InputError(change)
+                notes.setdefault(key, change)
+    return tuple(notes.values())

@@ -1,0 +1,125 @@
+"""Looking settings up in a header, however they are spelled."""
+
+import math
+import re
+from collections.abc import Mapping
+
+from jaxcic.readers.source import Setting
+
+Header = dict[str, float | int | bool | str]
+
+ABSOLUTE_ZERO = -273.15
+_HOTTEST = 100.0
+_CONVENTIONAL_WORDS = ("conv", "normal", "lownoise", "highcapacity", "highsensitivity")
+_EM_WORDS = ("electronmult", "multipl", "emport", "emgain", "emccd")
+_NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
+_SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1e-6, "min": 60.0}
+
+
+def as_number(value: object) -> float | None:
+    """A finite number from a header value, which may be text with a decimal comma."""
+    if isinstance(value, bool):
+        return None
+    try:
+        number = float(str(value).replace(",", "."))
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
+
+
+class Keys:
+    """Look-ups that ignore case and pass over values that make no sense. The first usable name wins."""
+
+    def __init__(self, header: Mapping[str, float | int | bool | str]) -> None:
+        self._entries = {key.casefold(): (key, value) for key, value in header.items()}
+
+    def _found(self, names: tuple[str, ...]) -> list[tuple[str, float | int | bool | str]]:
+        return [self._entries[name.casefold()] for name in names if name.casefold() in self._entries]
+
+    def ending(self, end: str) -> list[str]:
+        end = end.casefold()
+        return [key for key in self._entries if key.endswith(end)]
+
+    def fields(self, name: str) -> list[str]:
+        """The keys of a MATLAB field of this name, in whichever struct."""
+        return [name, *self.ending(f".{name}")]
+
+    def has(self, *names: str) -> bool:
+        return bool(self._found(names))
+
+    def words(self, *names: str) -> Setting | None:
+        texts = ((key, str(value).strip()) for key, value in self._found(names))
+        return next((Setting(text, key) for key, text in texts if text), None)
+
+    def text(self, *names: str) -> str | None:
+        found = self.words(*names)
+        return str(found.value) if found else None
+
+    def label(self, *names: str) -> Setting | None:
+        """A number where the value is one ("2.4x"), else its text ("Gain 3")."""
+        found = self.words(*names)
+        number = found and as_number(str(found.value).strip("xX× "))
+        return found if found is None or number is None else Setting(number, found.source)
+
+    def number(self, *names: str, above: float = 0.0) -> Setting | None:
+        for key, value in self._found(names):
+            number = as_number(value)
+            if number is not None and number > above:
+                return Setting(number, key)
+        return None
+
+    def quantity(self, units: Mapping[str, float], *names: str) -> Setting | None:
+        """A number that is followed by one of `units`, times that unit's factor."""
+        pattern = rf"({_NUMBER}) *({'|'.join(units)})(?![a-z])"
+        for key, value in self._found(names):
+            match = re.search(pattern, str(value).casefold())
+            if match and (number := as_number(match[1])) is not None:
+                return Setting(number * units[match[2]], key)
+        return None
+
+    def seconds(self, *names: str) -> Setting | None:
+        return self.number(*names, above=-1e-300) or self.quantity(_SECONDS, *names)
+
+    def milliseconds(self, *names: str) -> Setting | None:
+        found = self.number(*names, above=-1e-300)
+        return found and Setting(float(found.value) / 1000, f"{found.source}, taken as ms")
+
+    def megahertz(self, *names: str) -> Setting | None:
+        """Only values that name their unit, as "10.000 MHz" does."""
+        return self.quantity({"mhz": 1.0, "khz": 1e-3}, *names)
+
+    def celsius(self, *names: str) -> Setting | None:
+        for name in names:
+            found = self.number(name, above=ABSOLUTE_ZERO) or self.quantity({"°c": 1.0, "c": 1.0}, name)
+            if found is None:
+                continue
+            value = float(found.value)
+            # No sensor is hotter than boiling water: such a number is unsigned, or in kelvin.
+            for zero, how in ((0, ""), (2**16, "signed"), (2**32, "signed"), (-ABSOLUTE_ZERO, "kelvin")):
+                if ABSOLUTE_ZERO < value - zero < (0 if how == "signed" else _HOTTEST):
+                    return (
+                        Setting(round(value - zero, 9), f"{found.source}, taken as {how}") if how else found
+                    )
+        return None
+
+    def binning(self, *pairs: tuple[str, str]) -> Setting | None:
+        """ "COLUMNSxROWS", from a keyword for each. One keyword twice may hold "2" or "2 x 2"."""
+        for across, down in pairs:
+            first, second = self.words(across), self.words(down)
+            if first and second:
+                sizes = [re.findall(r"(?<![\d.,])[1-9]\d{0,4}", str(each.value)) for each in (first, second)]
+                if all(sizes):
+                    source = ", ".join(dict.fromkeys((first.source, second.source)))
+                    return Setting(f"{sizes[0][0]}x{sizes[1][-1]}", source)
+        return None
+
+    def amplifier(self, *names: str, codes: Mapping[str, str] | None = None) -> Setting | None:
+        for key, value in self._found(names):
+            word = "".join(filter(str.isalnum, str(value).casefold()))
+            if codes and word in codes:
+                return Setting(codes[word], key)
+            if any(part in word for part in _CONVENTIONAL_WORDS):
+                return Setting("conventional", key)
+            if word == "em" or any(part in word for part in _EM_WORDS):
+                return Setting("EM", key)
+        return None

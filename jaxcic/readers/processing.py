@@ -1,0 +1,85 @@
+"""What a header says has been done to the pixels since the converter."""
+
+import re
+
+from jaxcic.readers.keywords import Keys
+from jaxcic.readers.source import Setting
+
+_OFF = ("0", "0.0", "false", "off", "no", "none", "no filter", "counts")
+# Keywords of Solis, WinSpec and Nüvü; then the endings of Micro-Manager's and LightField's.
+_STEPS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "count conversion": (("CNTCVTMD", "Count Convert Mode"), ("-CountConvert",)),
+    "a spurious-noise filter": (("SPSNFLTR", "Spurious Noise Filter Mode"), ("-SpuriousNoiseFilter",)),
+    "photon counting": (("PCNTENLD", "Photon counted"), ()),
+    "frame averaging": (("AVGFTRMD", "Data Averaging Filter Mode"), ()),
+    "a flat field": (("flatFieldApplied",), (" FlatfieldCorrection Enabled",)),
+    "a cosmic-ray filter": (("CosmicApplied",), (" CosmicRayCorrection Enabled",)),
+    "background subtraction": (("BackGrndApplied",), (" BackgroundCorrection Enabled",)),
+    "blemish correction": ((), (" BlemishCorrection Enabled",)),
+}
+_DN = re.compile(r"(raw |detected )?(dn|adus?|counts?|cts?|data ?(numbers?|values?)|raw)")
+_ELECTRONS = re.compile(r"(detected )?(em )?(electrons?|e-?)")
+
+
+def processing_steps(keys: Keys) -> list[Setting]:
+    """Each thing that was done to the pixels, with the keyword that says so."""
+    steps = []
+    for what, (names, endings) in _STEPS.items():
+        for name in (*names, *(key for ending in endings for key in keys.ending(ending))):
+            found = keys.words(name)
+            if found and str(found.value).casefold() not in _OFF and not _of_another_camera(keys, name):
+                steps.append(Setting(what, f"{found.source} is {found.value}"))
+                break
+    combined = keys.number(*keys.ending(" FramesCombined"), above=1)
+    if combined and keys.text(*keys.ending(" FrameCombination Method")) == "Average":
+        steps.append(Setting("frame averaging", f"{combined.source} is {combined.value:g}"))
+    if keys.has("HEAD", "Exposure Time (secs)", "Model"):
+        kind = keys.words("DATATYPE", "Data Type")
+        if kind and str(kind.value).casefold() not in _OFF:
+            steps.append(Setting(f"conversion to {kind.value}", kind.source))
+    if later := keys.words("DataModified"):
+        steps.append(Setting(later.value, later.source))
+    return steps
+
+
+def processing_notes(keys: Keys) -> tuple[str, ...]:
+    """Warnings that the pixels are no longer single raw reads."""
+    notes = [
+        f"the header says that {step.value} was applied ({step.source}), so the pixels are not raw"
+        for step in processing_steps(keys)
+    ]
+    averaged = keys.text(*keys.ending(" FrameCombination Method")) == "Average"
+    combined = [] if averaged else keys.ending(" FramesCombined")
+    if summed := keys.number("Number of Accumulations", "NUMACC", "lavgexp", *combined, above=1):
+        notes.insert(
+            0, f"each frame is the sum of {summed.value:g} reads, so flux and noise are not per read"
+        )
+    return tuple(notes)
+
+
+def pixel_units(keys: Keys, roman: bool) -> Setting | None:
+    """`BUNIT` as "dn", "electrons" (at the register's output), "rescaled" or "unknown"."""
+    found = keys.words("BUNIT")
+    if found is None:
+        return None
+    text = str(found.value).casefold()
+    if _DN.fullmatch(text := re.sub(r" ?(/|per) ?pix(el)?$", "", text)):
+        kind = "dn"
+    elif _ELECTRONS.fullmatch(text):
+        # Roman's pipeline drops the "EM" from the unit when it divides by the gain.
+        kind = "rescaled" if roman and text.startswith("detected e") and "em " not in text else "electrons"
+    else:
+        kind = "rescaled" if re.search(r"photo|(/|per) ?s|s\W*-1", text) else "unknown"
+    return Setting(kind, f"{found.source} is {found.value!r}")
+
+
+def micro_manager_camera(keys: Keys) -> str | None:
+    """The device that took the frame. With several cameras, the core's is only their wrapper."""
+    core = keys.text("Core-Camera")
+    return core and (keys.text("Camera", f"{core}-CameraChannelName") or core)
+
+
+def _of_another_camera(keys: Keys, name: str) -> bool:
+    """Micro-Manager lists the properties of every device, in use or not."""
+    device = micro_manager_camera(keys)
+    return device is not None and "-" in name and name.rpartition("-")[0] != device.casefold()
