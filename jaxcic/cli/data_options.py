@@ -46,6 +46,16 @@ _VALUES: dict[str, dict[str, Any]] = {
     "mask": {"type": _FILE, "help": "Image that is non-zero where pixels are to be left out."},
     "saturation": {"type": float, "metavar": "DN", "help": "Level of saturation. Default: from the data."},
     "nonlinearity": {"type": _FILE, "help": "Table of the converter's non-linearity."},
+    "cosmic_threshold": {
+        "type": float,
+        "metavar": "DN",
+        "help": "Level from which a pixel is a cosmic ray. Default: by shape.",
+    },
+    "cosmic_tail": {
+        "type": int,
+        "metavar": "N",
+        "help": "Pixels left out after each cosmic ray. Default: measured.",
+    },
 }
 _SWITCHES = {
     "frame_bias": "Fit one bias to all frames.",

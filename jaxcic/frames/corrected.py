@@ -5,19 +5,21 @@ Nothing here depends on the scene being dark or even.
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.frames.converter_grid import digitise
+from jaxcic.frames.converter_grid import ConverterGrid, digitise
 from jaxcic.frames.cropping import Cutout, blaming, cut_out
-from jaxcic.frames.defects.cosmic import without_cosmic_rays
 from jaxcic.frames.defects.prescan import prescan_pattern
+from jaxcic.frames.defects.rays.step import WITNESSES, CosmicRays
+from jaxcic.frames.defects.step import Cleaned
 from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
-from jaxcic.frames.inputs import array_stream, file_stream, list_files
+from jaxcic.frames.inputs import Raw, array_stream, file_stream, list_files
 from jaxcic.frames.options import DataOptions, checked_options
 from jaxcic.frames.references import References
 
@@ -46,39 +48,45 @@ def corrected_frames(data: Any, e_per_dn: float | None = None, **keywords: Any) 
     named = isinstance(first, str | os.PathLike)
     stream = file_stream(list_files(data), options) if named else array_stream(data, options)
     references, log = References(options), Log()
-    for done, raw in enumerate(stream.start(), 1):
-        if raw.counts is not None:
-            raise InputError(f"{raw.name}: is a histogram, and holds no frames")
-        cutout = cut_out(raw, options, references, log)
-        bad = np.zeros(cutout.shape, bool) if cutout.bad is None else cutout.bad.copy()
-        pixels, grid = cutout.pixels - (0.0 if cutout.master is None else cutout.master), None
-        if not bad.all():
-            with blaming(raw.name):
-                coded = digitise(cutout.pixels, cutout.bad, None)
-            grid = coded.grid
-            offsets, bad = _inspect(Frame(coded.codes, bad, coded.tally), cutout, grid.step, options)
-            pixels = pixels - offsets
+    cutouts: Iterator[Cutout] = (_cut(raw, options, references, log) for raw in stream.start())
+    rays = CosmicRays(options, log)
+    if options.wants("cosmic_rays"):
+        # The first frame's stars are known as such only from the frames that follow.
+        head = [replace(cutout, pixels=cutout.pixels.copy()) for cutout in islice(cutouts, 1 + WITNESSES)]
+        for cutout in head:
+            _inspect(cutout, rays)
+        rays, cutouts = CosmicRays(options, log, rays.hindsight()), chain(head, cutouts)
+    for done, cutout in enumerate(cutouts, 1):
+        pixels, bad, grid = _inspect(cutout, rays)
         if stream.settings.units(options.units) == "electrons":
-            e_per_dn = (
-                stream.settings.conversion(e_per_dn, grid, stream.settings.units(options.units))
-                if grid
-                else e_per_dn
-            )
+            e_per_dn = stream.settings.conversion(e_per_dn, grid, "electrons") if grid else e_per_dn
             pixels = pixels / (e_per_dn or 1.0)
-        yield CorrectedFrame(pixels.astype(np.float64), bad, raw.name, stream.settings.camera)
+        yield CorrectedFrame(pixels, bad, cutout.name, stream.settings.camera)
         if options.progress is not None:
             options.progress(done, stream.total)
 
 
-def _inspect(frame: Frame, cutout: Cutout, step: float, options: DataOptions) -> tuple[Any, np.ndarray]:
-    """The prescan's row offsets in the data's units, and all bad pixels."""
-    offsets: Any = 0.0
+def _cut(raw: Raw, options: DataOptions, references: References, log: Log) -> Cutout:
+    if raw.counts is not None:
+        raise InputError(f"{raw.name}: is a histogram, and holds no frames")
+    return cut_out(raw, options, references, log)
+
+
+def _inspect(cutout: Cutout, rays: CosmicRays) -> tuple[np.ndarray, np.ndarray, ConverterGrid | None]:
+    """The pixels without the given bias patterns, all the bad ones, and the converter's grid."""
+    bad = np.zeros(cutout.shape, bool) if cutout.bad is None else cutout.bad.copy()
+    pixels = cutout.pixels.astype(np.float64) - (0.0 if cutout.master is None else cutout.master)
+    if bad.all():
+        return pixels, bad, None
+    with blaming(cutout.name):
+        coded = digitise(cutout.pixels, cutout.bad, None)
+    frame, step = Frame(coded.codes, bad, coded.tally), coded.grid.step
     if cutout.master is not None:
         frame = frame.shifted(cutout.master / step)
     if cutout.prescan is not None and (pattern := prescan_pattern(cutout.prescan / step)) is not None:
-        offsets = pattern.offsets * step
+        pixels -= pattern.offsets * step
         frame = frame.shifted(pattern.offsets).without(pattern.far)
-    if options.wants("cosmic_rays") and cutout.spatial and not cutout.small and frame.tally.total:
-        frame = without_cosmic_rays(frame, tailed_only=True)
+    if frame.tally.total:
+        frame = rays.apply(Cleaned(frame, cutout, coded.tally, coded.grid)).frame
     assert frame.bad is not None
-    return offsets, frame.bad
+    return pixels, frame.bad, coded.grid

@@ -27,6 +27,7 @@ class Cutout:
         master: The master bias's pattern, finite.
         prescan: The prescan of the same rows, NaN where it is bad.
         corner: Row and column of the region's first pixel in the whole frame.
+        gap: Pixels that are read between the end of one of the region's rows and the start of the next.
     """
 
     pixels: np.ndarray
@@ -37,10 +38,17 @@ class Cutout:
     master: np.ndarray | None
     prescan: np.ndarray | None
     corner: tuple[int, int]
+    gap: int = 0
 
     @property
     def small(self) -> bool:
         return self.shape[0] * self.shape[1] < MIN_GROUP_PIXELS
+
+    def laid_out(self, image: np.ndarray) -> np.ndarray:
+        """An array that broadcasts to `pixels`, with each small frame made one row."""
+        if not self.small or image.size == 1:
+            return image
+        return np.broadcast_to(image, self.pixels.shape).reshape(-1, self.shape[0] * self.shape[1])
 
 
 @contextmanager
@@ -77,9 +85,8 @@ def cut_out(raw: Raw, options: DataOptions, references: References, log: Log) ->
             shape, region, prescan
         )
     master = None if master is None else np.nan_to_num(master)
-    return Cutout(
-        pixels, bad, raw.name, raw.spatial, pixels.shape, master, strip, (region[0].start, region[1].start)
-    )
+    corner, gap = (region[0].start, region[1].start), shape[1] - pixels.shape[1]
+    return Cutout(pixels, bad, raw.name, raw.spatial, pixels.shape, master, strip, corner, gap)
 
 
 def batches(items: Iterable[Cutout | Raw]) -> Iterator[Cutout | Raw]:

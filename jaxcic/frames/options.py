@@ -44,6 +44,8 @@ class DataOptions:
         mask: Non-zero where a pixel is to be left out; of the shape of the frame or of the region.
         saturation: Raw DN from which a pixel counts as saturated. By default found from the pile-up.
         nonlinearity: A table of the converter's non-linearity, or its file.
+        cosmic_threshold: Raw DN from which a pixel is a cosmic ray. By default rays are told by their shape.
+        cosmic_tail: Pixels to leave out after each ray. By default as many as show an excess.
         progress: Called as `progress(done, total)` after each frame; `total` is None where unknown,
             and grows if hot pixels call for another pass.
         mixed_settings: Allow files whose gain, e-/DN, amplifier or exposure differ.
@@ -75,6 +77,8 @@ class DataOptions:
     illumination: bool = True
     converter_codes: bool = True
     nonlinearity: ArrayOrPath | None = None
+    cosmic_threshold: float | None = None
+    cosmic_tail: int | None = None
 
     def __post_init__(self) -> None:
         if self.units not in (None, "dn", "electrons"):
@@ -90,8 +94,12 @@ class DataOptions:
         for name in (*SWITCHES, "clean", "frame_bias", "mixed_settings"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
-        if self.saturation is not None and not _is_number(self.saturation):
-            raise InputError(f"saturation must be a number of DN, not {self.saturation!r}")
+        for name in ("saturation", "cosmic_threshold"):
+            if getattr(self, name) is not None and not _is_number(getattr(self, name)):
+                raise InputError(f"{name} must be a number of DN, not {getattr(self, name)!r}")
+        tail = self.cosmic_tail
+        if tail is not None and not (isinstance(tail, int | np.integer) and tail >= 0):
+            raise InputError(f"cosmic_tail must be a whole number of pixels, 0 or more, not {tail!r}")
         if self.range is not None:
             object.__setattr__(self, "range", _checked_range(self.range))
 

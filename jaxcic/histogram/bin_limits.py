@@ -67,6 +67,10 @@ def choose_ends(groups: Groups, grid: ConverterGrid, options: DataOptions, log: 
         if dropped:
             span = " to ".join(f"{grid.origin + grid.step * end.code:g}" for end in (low, high))
             log.describe("outliers", dropped, f"Isolated values far outside {span} DN were cut.")
+    if options.wants("censoring") and low == End(bottom) and ends.is_dead(cleaned):
+        low = End((bottom + int(cleaned.codes[1])) // 2, "cut")
+        message = f"Pixels stuck at {grid.origin + grid.step * bottom:g} DN, far below all others, were cut."
+        log.describe("dead_pixels", int(cleaned.counts[0]), message)
     if low.code >= high.code:
         raise InputError("fewer than two bins are left inside the range and the limits of the converter")
     _report_censored(groups, grid, low, high, log)
@@ -75,7 +79,13 @@ def choose_ends(groups: Groups, grid: ConverterGrid, options: DataOptions, log: 
 
 def _piles(groups: Groups, grid: ConverterGrid, options: DataOptions) -> tuple[int | None, int | None]:
     assert groups.raw is not None
-    floors, ceilings = set(groups.floors), set(groups.ceilings)
+    # A pile in one frame is no limit if others go well beyond it. A clamped bias moves it a little.
+    lowest, highest = int(groups.raw.codes[0]), int(groups.raw.codes[-1])
+    level, noise = min(peak.level for peak in groups.peaks), min(peak.noise for peak in groups.peaks)
+    ceilings = {code for code, top in groups.ceilings if highest - top <= 0.05 * (top - level)}
+    if ends.is_dead(groups.raw):
+        lowest = int(groups.raw.codes[1])
+    floors = {code for code in groups.floors if code - lowest <= 2 * noise}
     if options.wants("censoring"):
         zero = -grid.origin / grid.step
         floor = ends.floor(

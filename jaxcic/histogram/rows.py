@@ -47,7 +47,8 @@ class Groups:
     Attributes:
         raw: All codes before any offset was taken out.
         cleaned: All codes that were kept, after it.
-        ceilings, floors: Piles that single frames showed, in raw codes.
+        ceilings, floors: Piles that single frames showed, in raw codes. A ceiling comes with its frame's
+            highest code.
         shifts: The least and the greatest whole offset that was subtracted.
     """
 
@@ -56,7 +57,7 @@ class Groups:
         self.peaks: list[Peak] = []
         self.raw: CodeCounts | None = None
         self.cleaned: CodeCounts | None = None
-        self.ceilings: set[int] = set()
+        self.ceilings: set[tuple[int, int]] = set()
         self.floors: set[int] = set()
         self.shifts = (0, 0)
         self._variance = 0.0
@@ -65,7 +66,7 @@ class Groups:
     def add_raw(self, tally: CodeCounts, find_piles: bool) -> None:
         self.raw = tally.plus(self.raw)
         if find_piles and (top := ends.ceiling(tally)) is not None:
-            self.ceilings.add(top)
+            self.ceilings.add((top, int(tally.codes[-1])))
         if find_piles and (bottom := ends.floor(tally, None)) is not None:
             self.floors.add(bottom)
 

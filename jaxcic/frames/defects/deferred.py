@@ -7,7 +7,11 @@ is symmetric at any flux. Differences along one line cancel its bias and smooth 
 import numpy as np
 
 from jaxcic.frames.code_counts import robust_deviation
+from jaxcic.frames.defects.correlation import Correlation, NoiseSpectrum
+from jaxcic.frames.defects.step import Cleaned, Step
+from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
+from jaxcic.frames.options import DataOptions
 
 DIRECTIONS = ("next row", "previous row", "next column", "previous column")
 _ENOUGH = 60_000
@@ -15,26 +19,71 @@ _SIGNIFICANT = 5.0
 # Below this the gain moves by less than any fit can see.
 _MATTERS = 0.002
 _LARGEST = 0.3
+_CORRELATED = (
+    "The read-out, or a filter applied later, mixes neighbouring pixels. The gain that their noise shows "
+    "is then not the register's; use unfiltered frames, or a slower read-out."
+)
 _STEPS = np.array([1, -2, -3])
 
 
-class DeferredCharge:
-    """Keeps a bounded sample of bright pixels from dark frames, and covariances from the others."""
+class DeferredCharge(Step):
+    """Keeps a bounded sample of lone events from dark frames, and the noise's spectrum from the others.
 
-    def __init__(self) -> None:
+    Attributes:
+        fraction: The deferred fraction, after `finish`; 0 unless it is significant.
+        error: How far it may be off, also where it is taken as 0; infinite if the frames cannot tell.
+        correlations: Of the noise of lit frames between neighbouring rows, and columns, where significant.
+    """
+
+    def __init__(self, options: DataOptions, log: Log, known: None = None) -> None:
+        super().__init__(options, log)
+        self.fraction, self.error, self.correlations = 0.0, np.inf, (0.0, 0.0)
         self._samples: list[np.ndarray] = []
-        self._kept = 0
+        self._kept, self._scene = 0, False
         self._noise = 0.0
-        # For each axis: sums of squared differences at lags 1 to 3, and the number of pixels.
-        self._lags = np.zeros((2, 4))
+        self._spectrum = NoiseSpectrum()
 
-    def add_dark(self, frame: Frame, alone: bool) -> None:
+    def watch(self, cleaned: Cleaned) -> None:
+        if not self.options.wants("deferred_charge") or not cleaned.is_image:
+            return
+        frame = cleaned.frame
+        if not frame.tally.peak.is_dark:
+            self._spectrum.add(frame)
+        elif self._kept < _ENOUGH or self._scene:
+            index = frame.brightest(1024 if cleaned.alone else 4096)
+            # The slopes of a scene would pass for deferred charge.
+            if np.count_nonzero(_lit_neighbours(frame, index[:: index.size // 128 + 1]) > 1) > 0.25 * min(
+                index.size, 128
+            ):
+                self._scene, index = True, _lone_events(frame)
+                self._spectrum.add(frame)
+            self._add_events(frame, index)
+
+    def finish(self, pixels: int) -> None:
+        found = [self._from_events()] if self._kept >= 30 else []
+        noise = self._spectrum.measure()
+        if noise is not None and noise.like_deferred:
+            found.append(_from_correlation(noise))
+        elif noise is not None and noise.matters:
+            self.correlations = noise.significant
+            self.log.describe("correlated_noise", pixels, noise.message, _CORRELATED)
+        fraction, self.error, direction = min(found, key=lambda each: each[1], default=(0.0, np.inf, ""))
+        if _MATTERS < fraction < _LARGEST:
+            self.fraction = fraction
+            share = f"{100 * fraction:.2f} ± {100 * self.error:.2f} %"
+            self.log.describe(
+                "deferred_charge", pixels, f"{share} of each pixel's charge is read out with {direction}."
+            )
+
+    def _add_events(self, frame: Frame, index: np.ndarray) -> None:
         if self._kept >= _ENOUGH:
             return
         height, width = frame.codes.shape
-        index = frame.brightest(1024 if alone else 4096)
         # The highest code may be saturated.
         index = index[frame.codes.take(index) < frame.tally.codes[-1]]
+        index = index[_lit_neighbours(frame, index) <= 2]
+        level = np.float32(frame.tally.peak.level)
+        own = frame.codes.take(index).astype(np.float32)
         rows, columns = np.divmod(index, width)
         places = index + np.outer(_STEPS, (width, -width, 1, -1))[..., None]
         inside = [(rows >= 3) & (rows < height - 3), (columns >= 3) & (columns < width - 3)]
@@ -42,36 +91,21 @@ class DeferredCharge:
         if frame.bad is not None:
             usable &= ~frame.bad.take(places, mode="clip").any(axis=0)
         after, before, earlier = frame.codes.take(places, mode="clip").astype(np.float32)
-        own = frame.codes.take(index).astype(np.float32)
-        weight = usable * (own - np.float32(frame.tally.peak.level))
+        weight = usable * (own - level)
         self._samples.append(np.stack([after - before, own - earlier, weight]))
         self._kept += index.size
         self._noise = frame.tally.peak.noise
 
-    def add_lit(self, signal: np.ndarray) -> None:
-        """Take a frame with no zero-electron peak, about its mean and zero where it is bad."""
-        for axis, lines in enumerate((signal, signal.T)):
-            if len(lines) >= 8:
-                steps = [lines[lag:][: len(lines) - 3] - lines[:-3] for lag in (1, 2, 3)]
-                # Two rare events side by side must not count for much.
-                limit = np.float32(
-                    5 * robust_deviation(steps[2].ravel("K")[:: steps[2].size // 4096 | 1]) + 1
-                )
-                steps = [step.clip(-limit, limit) for step in steps]
-                sums = [np.einsum("ij,ij->i", step, step).sum(dtype=np.float64) for step in steps]
-                self._lags[axis] += (*sums, lines[3:].size)
-
-    def measure(self) -> tuple[float, float, str] | None:
-        """The deferred fraction, its error and where it goes, if it is significant."""
-        found = self._from_events() if self._kept >= 30 else self._from_covariance()
-        return found if found is not None and _MATTERS < found[0] < _LARGEST else None
-
-    def _from_events(self) -> tuple[float, float, str] | None:
+    def _from_events(self) -> tuple[float, float, str]:
+        """The fraction, or 0 if it is not significant; its error; and where it goes."""
         late, own, weight = np.concatenate(self._samples, axis=2)
         width = 2 * self._noise
         pulls = weight * late.clip(-width, width)
-        if not np.any(pulls.sum(axis=1) > _SIGNIFICANT * np.sqrt((pulls**2).sum(axis=1))):
-            return None
+        scatter = np.sqrt((pulls**2).sum(axis=1))
+        if not np.any(pulls.sum(axis=1) > _SIGNIFICANT * scatter):
+            response = float((weight * own * (np.abs(late) < width)).sum())
+            doubt = 4 * np.hypot(scatter.mean(), max(pulls.sum(axis=1).max(), 0))
+            return 0.0, float(doubt) / response if response > 0 else np.inf, ""
         slopes, errors = np.array(
             [_robust_slope(*line, width) for line in zip(late, own, weight, strict=True)]
         ).T
@@ -81,23 +115,36 @@ class DeferredCharge:
         if slopes[best] - slopes[opposite] < max(
             3 * np.hypot(errors[best], errors[opposite]), slopes[best] / 4
         ):
-            return None
+            return 0.0, float(np.hypot(errors[best], slopes[best] - slopes[opposite])), ""
         slope = slopes[best] - max(np.min(slopes - 2 * errors, where=np.isfinite(errors), initial=1.0), 0.0)
         return float(slope / (1 + slope)), float(errors[best]), f"the {DIRECTIONS[best]}"
 
-    def _from_covariance(self) -> tuple[float, float, str] | None:
-        """Only lag 1 is correlated, and along one axis only; a scene reaches further."""
-        if not self._lags[:, 0].any():
-            return None
-        one, two, three, pixels = self._lags.T
-        near, far = (two - one) / np.maximum(two, 1e-9), (three - two) / np.maximum(two, 1e-9)
-        best = int(np.argmax(near))
-        error = np.sqrt(2 / max(pixels[best], 1))
-        if near[best] < max(_SIGNIFICANT * error, 3 * near[1 - best], 3 * abs(far[best]) - 6 * error):
-            return None
-        # The correlation is c(1 - c) / (c² + (1 - c)²).
-        product = min(near[best] / (1 + 2 * near[best]), 0.25)
-        return float(0.5 - np.sqrt(0.25 - product)), float(error), f"a neighbouring {('row', 'column')[best]}"
+
+def _lit_neighbours(frame: Frame, index: np.ndarray) -> np.ndarray:
+    """How many of each pixel's eight neighbours stand out of the peak, and reach a quarter of its height."""
+    width, peak = frame.codes.shape[1], frame.tally.peak
+    steps = np.array([1, width - 1, width, width + 1])
+    around = frame.codes.take(index + np.append(steps, -steps)[:, None], mode="clip")
+    limit = np.maximum(peak.level + (frame.codes.take(index) - peak.level) / 4, peak.edge)
+    return (around > limit).sum(axis=0, dtype=np.uint8)
+
+
+def _lone_events(frame: Frame) -> np.ndarray:
+    """The highest events in the dark parts of a scene. Deferred charge does not reach their corners."""
+    peak, codes = frame.tally.peak, frame.codes
+    empty = codes < peak.level + 2.5 * peak.noise
+    lone = np.zeros(codes.shape, bool)
+    lone[1:-1, 1:-1] = empty[:-2, :-2] & empty[:-2, 2:] & empty[2:, :-2] & empty[2:, 2:]
+    index = np.flatnonzero(lone & (codes > peak.edge) & (True if frame.bad is None else ~frame.bad))
+    index = index[_lit_neighbours(frame, index) <= 1]
+    return index[np.argsort(codes.take(index))[-4096:]]
+
+
+def _from_correlation(noise: Correlation) -> tuple[float, float, str]:
+    """Neighbours correlate by c(1 - c) / (c² + (1 - c)²)."""
+    axis = int(np.argmax(noise.significant))
+    product = min(noise.significant[axis] / (1 + 2 * noise.significant[axis]), 0.25)
+    return float(0.5 - np.sqrt(0.25 - product)), noise.error, f"a neighbouring {('row', 'column')[axis]}"
 
 
 def _robust_slope(late: np.ndarray, own: np.ndarray, weight: np.ndarray, width: float) -> tuple[float, float]:

@@ -10,36 +10,72 @@ from jaxcic.frames.frame import Frame
 # The chance that a real exponential tail shows a gap that is taken for its end.
 _FALSE_GAP = 1e-6
 _TAIL_SAMPLE = 48
+_WIDTHS = 1 << np.arange(13)
+# Relative shot noise of more electrons than a pixel holds.
+_FULL_WELL = 0.002
 
 
 def ceiling(tally: CodeCounts) -> int | None:
-    """The lowest code of a pile at the top. A tail only falls, so a rise at its end is saturation."""
+    """The lowest code of a pile at the top that is too narrow to be light.
+
+    A hard ceiling fills one code. One that is soft, folds back or is followed by read noise fills many.
+    """
     top = int(tally.codes[-1])
-    widths = np.array([1, 2, 4, 8, 16, 32, 64])
-    if len(tally.codes) < 6 or tally.above(top - widths[-1]) < 4:
+    if len(tally.codes) < 6:
         return None
-    marks = tally.total - tally.cumulative[tally.codes.searchsorted(top - np.outer((1, 5), widths), "right")]
+    marks = tally.total - tally.cumulative[tally.codes.searchsorted(top - np.outer((1, 5), _WIDTHS), "right")]
     pile, before = marks[0], (marks[1] - marks[0]) / 4
     piled = (pile >= 4) & (pile > 1.5 * before + 6 * np.sqrt(before))
+    if not piled.any():
+        return None
     # Four pixels in a few neighbouring codes can be chance in a sparse tail; in one code they cannot.
-    piled[1:] &= (pile[1:] >= 12) & (top - 5 * widths[1:] > tally.peak.edge)
+    piled[1:] &= (pile[1:] >= 12) & (top - 5 * _WIDTHS[1:] > tally.peak.edge)
     piled[0] &= top - tally.peak.level > 2 or tally.counts[-1] > 2 * tally.counts[-2]
+    for index in 1 + np.flatnonzero(piled[1:]):
+        piled[index] = _too_narrow(tally, top - int(_WIDTHS[index]))
     if not piled.any():
         return None
     # The narrowest window that holds the whole excess.
     excess = np.where(piled, pile - before, 0)
-    return top + 1 - int(widths[np.argmax(excess >= 0.98 * excess.max() - 2 * np.sqrt(before.max()) * piled)])
+    whole = piled & (excess >= 0.98 * excess.max() - 2 * np.sqrt(before[piled].max()))
+    width = int(_WIDTHS[np.argmax(whole)])
+    # The response bends before it piles up.
+    return top + 1 - (width if width <= 2 else 2 * width)
+
+
+def _too_narrow(tally: CodeCounts, start: int) -> bool:
+    """Whether the pixels above `start` scatter less than the shot noise of an evenly lit patch would."""
+    peak, number = tally.peak, tally.above(start)
+    middle, upper = tally.at_rank(tally.total - number * np.array([0.5, 0.16]))
+    height, events = middle - peak.level, tally.above(peak.edge) - number
+    # The smallest events show the gain even in a scene. Shot noise has a variance of 2·gain·height.
+    gain = 0.0
+    if events >= 20:
+        gain = (tally.at_rank(tally.total - number - 0.8 * events) - peak.edge) / -np.log(0.8)
+        gain = gain if gain > 1.5 * peak.noise else 0.0
+    return bool(
+        upper - middle
+        < max(1.2 * peak.noise, _FULL_WELL * height, 0.3 * np.sqrt(min(gain, height / 4) * height))
+    )
 
 
 def floor(tally: CodeCounts, zero: int | None) -> int | None:
     """The lowest code, if pixels are clipped there. `zero` is the code of 0 DN."""
     codes, counts = tally.codes, tally.counts
-    if len(codes) < 4:
+    if len(codes) < 4 or is_dead(tally):
         return None
     if codes[0] == zero:
         return zero
     piled = 1.5 * counts[1] + 6 * np.sqrt(counts[1]) + 3 < counts[0] < tally.total / 2
     return int(codes[0]) if piled else None
+
+
+def is_dead(tally: CodeCounts) -> bool:
+    """Whether the lowest code lies further below the next than the low side of any peak could reach."""
+    if len(tally.codes) < 4 or tally.total - tally.counts[0] < 200:
+        return False
+    flank = tally.at_rank(tally.counts[0] + 50) - tally.codes[1]
+    return bool(tally.codes[1] - tally.codes[0] > 3 * flank + 3)
 
 
 def without_outliers(frame: Frame) -> Frame:

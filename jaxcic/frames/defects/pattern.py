@@ -74,6 +74,8 @@ def _sums_above(clipped: np.ndarray, low: int, high: int, axis: int) -> np.ndarr
 def find_patterns(frame: Frame, suspects: list[int], axes: list[int]) -> dict[int, Pattern]:
     """Measure the suspect axes. A strong pattern hides a weak one across it, so then both are looked at."""
     values, peak, dark = _without_piles(frame), frame.tally.peak, frame.shows_bias
+    # The dim part of a scene may be empty or lit; either way it shows the lines best.
+    sharp = dark or (peak.tail_scale > 3 * peak.noise and peak.share > 0.2)
     found: dict[int, Pattern] = {}
     queue = list(suspects)
     for turn in range(3):
@@ -82,8 +84,9 @@ def find_patterns(frame: Frame, suspects: list[int], axes: list[int]) -> dict[in
         axis = queue.pop(0)
         rest = values - found[1 - axis].offsets.astype(np.float32) if 1 - axis in found else values
         rows = rest if axis == 0 else np.ascontiguousarray(rest.T)
-        lines = measure_lines(rows, peak.share if dark else 1.0, own_level=not dark)
-        if lines is not None and dark and lines.noise > 1.3 * peak.noise:
+        lines = measure_lines(rows, peak.share if sharp else 1.0, own_level=not sharp)
+        # Taking out a bias narrows the peak. Lines that are broader than it hold light.
+        if lines is not None and lines.noise > 1.3 * peak.noise:
             lines = None
         pattern = None if lines is None else judge(lines, _bias_part(lines, peak, dark), axis)
         found.pop(axis, None)
@@ -196,4 +199,4 @@ def _may_be_light(lines: Lines, offsets: np.ndarray, peak: Peak) -> bool:
     # Multiplied light has a variance of at least about its mean, in bins.
     too_quiet = lines.noise**2 < 0.5 * peak.level
     too_flat = slope + 3 * error < lines.skew * lines.noise / 3
-    return bool(smooth and not too_quiet and not too_flat)
+    return bool(smooth and (slope > 2 * error or not (too_quiet or too_flat)))

@@ -1,0 +1,51 @@
+"""The step that takes a frame's own row and column offsets out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcic.frames.defects.pattern import find_patterns, suspect_axes
+from jaxcic.frames.defects.step import Cleaned, Step
+
+
+class LineBias(Step):
+    """In a batch of small frames, the rows are frames and the columns are pixels."""
+
+    def apply(self, cleaned: Cleaned) -> Cleaned:
+        options, frame, small = self.options, cleaned.frame, cleaned.cutout.small
+        switches = (
+            options.wants("row_bias") and (options.frame_bias or not small),
+            options.wants("column_bias"),
+        )
+        axes = [axis for axis in (0, 1) if switches[axis] and cleaned.cutout.spatial]
+        suspects = suspect_axes(frame, axes)
+        if not suspects or (small and not frame.shows_bias):
+            return cleaned
+        tally, peak = frame.tally, frame.tally.peak
+        clipped = peak.noise > 1 and tally.codes[0] > peak.level - 3 * peak.noise
+        if clipped and tally.counts[0] > 0.1 * peak.share * tally.total:
+            self.log.warn(
+                "clipped_pattern",
+                "Rows or columns differ in level, but too much of the peak is clipped to measure their bias. "
+                "The read noise includes the pattern; raise the camera's bias.",
+            )
+            return cleaned
+        patterns = find_patterns(frame, suspects, axes)
+        if not patterns:
+            return cleaned
+        if peak.is_dark and peak.share < 0.2:
+            self.log.warn(
+                "weak_peak",
+                "The bias varies between rows or columns, but few pixels are empty, so it is measured "
+                "poorly. Give a prescan or a master bias, or use darker frames.",
+            )
+        cleaned = replace(cleaned, unlevelled=cleaned)
+        kinds = ("frame_bias", "pixel_bias") if small else ("row_bias", "column_bias")
+        for axis, pattern in patterns.items():
+            cleaned = cleaned.without(pattern.far, "bad_lines")
+            share = np.count_nonzero(pattern.offsets) / pattern.offsets.size
+            cleaned = cleaned.touching(kinds[axis], round(share * cleaned.frame.tally.total))
+            if pattern.variance:
+                # Row offsets from the frame also take out what the prescan left.
+                cleaned = cleaned.adding(**{("rows", "columns")[axis]: pattern.variance})
+        return cleaned.shifted(sum((pattern.offsets for pattern in patterns.values()), np.zeros((1, 1))))

@@ -1,0 +1,134 @@
+"""A cosmic ray told from a spot of light by its edge: light has passed the optics, so it has wings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcic.frames.defects.rays.clumps import are_clumps, runs
+from jaxcic.frames.frame import Frame
+
+_HALF = 4
+_OFFSETS = np.arange(-_HALF, _HALF + 1)
+_INNER = np.maximum.outer(np.abs(_OFFSETS), np.abs(_OFFSETS)) < _HALF
+_MAX_PEAKS = 8192
+# The pixels next to the core of a spot 1.6 pixels wide, at half its height, hold this share of its height.
+_WINGS = 0.2
+# -log of the chance that light shows so sharp an edge.
+_CONFIDENCE = 14.0
+
+
+@dataclass(frozen=True, eq=False)
+class Spots:
+    """The peaks that stand out from one frame.
+
+    Attributes:
+        places: Flat indices of a square window about each.
+        core: The pixels of the window that reach half the peak's height.
+        height: The core's mean over its surroundings, in bins.
+        steep: The edge looks too steep for light.
+        sharp: It surely is.
+        clump: Several pixels are too bright for chance.
+    """
+
+    places: np.ndarray
+    core: np.ndarray
+    height: np.ndarray
+    steep: np.ndarray
+    sharp: np.ndarray
+    clump: np.ndarray
+
+    def paint(self, chosen: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """An image that is true on the cores of the chosen spots."""
+        image = np.zeros(shape, bool)
+        image.ravel()[self.places[chosen][self.core[chosen]]] = True
+        return image
+
+    def recur_in(self, others: list[np.ndarray]) -> np.ndarray:
+        """Whether other frames show them too: a third as high, or for a soft spot at all."""
+        if not others or not self.height.size:
+            return np.zeros(len(self.height), bool)
+        values = np.mean([other.take(self.places) for other in others], axis=0)
+        low, ground = np.quantile(values[:, ~_INNER], (0.16, 0.5), axis=1)
+        values -= ground[:, None, None]
+        alike = 2 * _sum(self.core & (values > self.height[:, None, None] / 3)) >= _sum(self.core)
+        middle = np.median(values[:, _HALF - 1 : _HALF + 2, _HALF - 1 : _HALF + 2], axis=(1, 2))
+        return alike | (~self.sharp & (middle > 3 * (ground - low) + 1))
+
+
+def find_spots(frame: Frame) -> Spots:
+    """Peaks that are clumps, or that are lone and higher than any event should be."""
+    values, noise = frame.centred(), frame.tally.peak.noise
+    gain, highest = _lone_events(values, noise)
+    streaks, thin = runs(frame)
+    index = np.union1d(_maxima(values, max(2 * gain, 4 * noise)), streaks)
+    clump = are_clumps(frame, index) | np.isin(index, streaks)
+    far = clump | (values.take(index) > min(highest, 8 * gain))
+    index, clump = index[far], clump[far]
+    places = _windows(index, values.shape)
+    window = np.nan_to_num(values.take(places), copy=False)
+    low, ground, high = np.quantile(window[:, ~_INNER], (0.16, 0.5, 0.7), axis=1)
+    window -= ground[:, None, None]
+    core = window >= window[:, _HALF, _HALF, None, None] / 2
+    core[:, _HALF, _HALF] = True
+    wide = np.pad(core, ((0, 0), (1, 1), (1, 1)))
+    edge = wide[:, 2:, 1:-1] | wide[:, :-2, 1:-1] | wide[:, 1:-1, 2:] | wide[:, 1:-1, :-2]
+    edge &= ~core & np.isfinite(values.take(places))
+    inside, outside = _sum(core), np.maximum(_sum(edge), 1)
+    height = np.maximum(_sum(window * core) / inside, 0)
+    wings = np.maximum(_sum(window * edge) / outside, 0)
+    # The square root of multiplied charge has a variance of gain / 2. The surroundings add their own noise.
+    shot = (np.sqrt(_WINGS * height) - np.sqrt(wings)) ** 2 / (gain * (1 / outside + _WINGS / inside))
+    scatter = np.maximum((high - low) / 1.5, noise)
+    plain = (_WINGS * height - wings) ** 2 / (2 * scatter**2 * (1 / outside + 0.05))
+    steep = (wings < _WINGS / 2 * height) & (_sum(edge) >= 2)
+    # Beside something brighter, the edge would be that one's.
+    steep &= window.max(axis=(1, 2)) < 1.5 * window[:, _HALF, _HALF]
+    sharp = steep & (shot * plain > _CONFIDENCE * (shot + plain)) | np.isin(index, streaks[thin])
+    keep = sharp | clump | (steep & (height > np.maximum(highest, 12 * scatter)))
+    return Spots(places[keep], core[keep], height[keep], (steep | sharp)[keep], sharp[keep], clump[keep])
+
+
+def _sum(windows: np.ndarray) -> np.ndarray:
+    return windows.sum(axis=(1, 2))
+
+
+def _windows(index: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Flat indices about each pixel, mirrored at the frame's edges."""
+    rows, columns = (
+        np.pad(np.arange(length), _HALF, "reflect")[place[:, None] + _HALF + _OFFSETS]
+        for place, length in zip(np.divmod(index, shape[1]), shape, strict=True)
+    )
+    return rows[:, :, None] * shape[1] + columns[:, None, :]
+
+
+def _maxima(values: np.ndarray, level: float) -> np.ndarray:
+    """Local maxima above a level; of too many, those that stand highest over their rows."""
+    flat, width = values.ravel(), values.shape[1]
+    index = np.flatnonzero(flat > level)
+    for step in (1, width, width - 1, width + 1):
+        own = flat[index]
+        # Of equal pixels only the first counts. Bad pixels, and places outside the frame, lose.
+        before = (index >= step) & (flat.take(index - step, mode="clip") >= own)
+        index = index[~(before | (flat.take(index + step, mode="clip") > own))]
+    if index.size > _MAX_PEAKS:
+        around = np.fmin(flat.take(index - 2 * width, mode="clip"), flat.take(index + 2 * width, mode="clip"))
+        index = index[np.argsort(np.nan_to_num(around) - flat[index])[:_MAX_PEAKS]]
+    return index
+
+
+def _lone_events(values: np.ndarray, noise: float) -> tuple[float, float]:
+    """From events with empty neighbours: a generous gain, and a height that one frame in ten reaches.
+
+    Where there are none, the noise itself is at least the gain.
+    """
+    lit = values > 4 * noise
+    lone = lit[1:-1, 1:-1] & ~(lit[:-2, 1:-1] | lit[2:, 1:-1] | lit[1:-1, :-2] | lit[1:-1, 2:])
+    heights = values[1:-1, 1:-1][lone]
+    if heights.size < 40:
+        heights = values[lit] if 2 * np.count_nonzero(lit) > lit.size else heights
+        return float(max(noise, np.median(heights) if heights.size else 0)), np.inf
+    # Register charge makes small events, so the scale comes from the large ones.
+    share = max(0.02, 10 / heights.size)
+    middle, high = np.quantile(heights, (1 - 3 * share, 1 - share))
+    gain = max(float(high - middle) / np.log(3), float(np.median(heights)) - 4 * noise, noise)
+    return gain, float(high + gain * np.log(10 * share * np.count_nonzero(lit)))

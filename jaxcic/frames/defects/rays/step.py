@@ -1,0 +1,161 @@
+"""The step that decides which bright spots are cosmic rays, and leaves those out.
+
+A spot that another frame shows too is light, or a hot pixel. Of the rest, one with a sharp edge is a ray.
+A soft one could be either, and goes with the majority.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.frames.defects.line_bias import LineBias
+from jaxcic.frames.defects.rays.clumps import is_plain
+from jaxcic.frames.defects.rays.cover import Cover, grown, with_tails
+from jaxcic.frames.defects.rays.shapes import Spots, find_spots
+from jaxcic.frames.defects.step import Cleaned, Step
+from jaxcic.frames.findings import Log
+from jaxcic.frames.options import DataOptions
+
+_ROUNDS = 4
+# Frames that each is compared with.
+WITNESSES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Hindsight:
+    """What the first frames cannot know: the codes of those that follow, and the spots in so many frames."""
+
+    following: list[np.ndarray]
+    frames: int
+    plain: int
+    sharp: int
+    soft: int
+
+
+class CosmicRays(Step):
+    """Its lesson is a `Hindsight`, if that would have changed a mask."""
+
+    def __init__(self, options: DataOptions, log: Log, known: Hindsight | None = None) -> None:
+        super().__init__(options, log, known)
+        self._cover = Cover(options.cosmic_tail)
+        self._recent: list[np.ndarray] = []
+        self._following: list[np.ndarray] = []
+        self._first_rays: list[tuple[Spots, np.ndarray]] = []
+        self._first_shape: tuple[int, ...] = ()
+        self._frames = self._plain = self._sharp = self._soft = 0
+        self._verdicts: set[bool] = set()
+
+    def apply(self, cleaned: Cleaned) -> Cleaned:
+        if not self.options.wants("cosmic_rays") or not cleaned.is_image:
+            return cleaned
+        self._frames += 1
+        if self.options.cosmic_threshold is not None:
+            cores, mask = self._above_threshold(cleaned)
+        elif is_plain(cleaned.frame):
+            self._plain += 1
+            self._remember(cleaned, None)
+            return cleaned
+        else:
+            cores, mask = self._search(cleaned)
+            self._remember(cleaned, with_tails(cores, mask))
+        if not cores.any():
+            return cleaned
+        # Tails lift the rows that they lie in, so the rows are measured again without them.
+        levelled = self._masked(cleaned, mask).frame
+        frame = cleaned.frame.shifted(levelled.offset - cleaned.frame.offset)
+        return self._masked(cleaned, self._cover.widened(frame, cores, mask, cleaned.cutout.gap))
+
+    def lesson(self) -> Hindsight | None:
+        if self.known is not None:
+            return None
+        regret = any((spots.recur_in(self._following) & rays).any() for spots, rays in self._first_rays)
+        return self.hindsight() if regret or self._verdicts - {self._soft_are_rays()} else None
+
+    def hindsight(self) -> Hindsight:
+        return Hindsight(self._following, self._frames, self._plain, self._sharp, self._soft)
+
+    def finish(self, pixels: int) -> None:
+        if self._cover.crowded:
+            self.log.warn(
+                "crowded_rays",
+                "Cosmic-ray tails fill the frames, and some are still in the data, which biases the gain "
+                "and the flux. Use shorter exposures, or the prescan.",
+            )
+
+    def _masked(self, cleaned: Cleaned, mask: np.ndarray) -> Cleaned:
+        if cleaned.unlevelled is None:
+            return cleaned.without(mask, "cosmic_rays")
+        return LineBias(self.options, self.log).apply(cleaned.unlevelled.without(mask, "cosmic_rays"))
+
+    def _above_threshold(self, cleaned: Cleaned) -> tuple[np.ndarray, np.ndarray]:
+        frame, grid, threshold = cleaned.frame, cleaned.grid, self.options.cosmic_threshold
+        assert threshold is not None
+        level = (threshold - grid.origin) / grid.step
+        if level <= frame.tally.peak.edge:
+            edge = grid.origin + grid.step * frame.tally.peak.edge
+            raise InputError(
+                f"{cleaned.cutout.name}: cosmic_threshold {threshold:g} DN lies in the noise, "
+                f"which reaches {edge:.0f} DN"
+            )
+        cores = frame.codes + np.rint(frame.offset) >= level
+        if frame.bad is not None:
+            cores &= ~frame.bad
+        return cores, self._cover.near(frame, cores, cleaned.cutout.gap)
+
+    def _search(self, cleaned: Cleaned) -> tuple[np.ndarray, np.ndarray]:
+        """The cores of the rays, and a first mask."""
+        frame, shape = cleaned.frame, cleaned.frame.codes.shape
+        others = self.known.following if self.known is not None and self._frames == 1 else self._recent
+        others = [other for other in others if other.shape == shape and cleaned.fresh]
+        cores, mask = np.zeros((2, *shape), bool)
+        # Bright rays make faint ones look less rare, so look again once they are gone.
+        for turn in range(_ROUNDS):
+            spots = find_spots(frame)
+            new = ~spots.recur_in(others)
+            if turn == 0:
+                sharp = spots.paint((spots.sharp | spots.steep & spots.clump) & new, shape)
+                self._sharp += _count(sharp)
+                self._soft += _count(sharp | spots.paint(spots.clump & new, shape)) - _count(sharp)
+            soft_rays = self._soft_are_rays()
+            if (new & ~spots.sharp).any():
+                self._verdicts.add(soft_rays)
+            rays = new & (spots.sharp | soft_rays)
+            if not rays.any():
+                break
+            if self._frames == 1:
+                self._first_rays.append((spots, rays))
+            found = spots.paint(rays, shape)
+            cores |= found
+            mask |= self._cover.near(frame, found, cleaned.cutout.gap)
+            frame = replace(cleaned, frame=frame).without(mask, "cosmic_rays").frame
+        return cores, mask
+
+    def _remember(self, cleaned: Cleaned, tails: np.ndarray | None) -> None:
+        """Some rays fall on earlier ones, so those with tails, which are surely no stars, are erased."""
+        if cleaned.alone or not cleaned.fresh:
+            return
+        codes = cleaned.frame.codes.copy()
+        if tails is not None:
+            codes[tails] = round(cleaned.frame.tally.peak.level)
+        self._recent = [*self._recent[1 - WITNESSES :], codes]
+        self._first_shape = self._first_shape or codes.shape
+        if 1 < self._frames <= 1 + WITNESSES and codes.shape == self._first_shape:
+            self._following.append(codes)
+
+    def _soft_are_rays(self) -> bool:
+        """If they are few against the sharp ones, or against frames that show no light at all."""
+        seen = self.hindsight()
+        if self.known is not None and seen.frames <= self.known.frames:
+            seen = self.known
+        return 2 * max(seen.soft, 1) < seen.sharp + 2 * max(2 * seen.plain - seen.frames, 0)
+
+
+def _count(cores: np.ndarray) -> int:
+    """Separate patches."""
+    if not cores.any():
+        return 0
+    # Clean frames need not wait for this import.
+    from scipy import ndimage
+
+    return int(ndimage.label(grown(cores, 2))[1])

@@ -1,0 +1,30 @@
+"""Frames that occur twice."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcic.frames.defects.step import Cleaned, Step
+from jaxcic.frames.findings import Log
+from jaxcic.frames.options import DataOptions
+
+
+class Repeats(Step):
+    """Marks a copy of an earlier frame, whose events would all pass for hot pixels."""
+
+    def __init__(self, options: DataOptions, log: Log, known: None = None) -> None:
+        super().__init__(options, log)
+        self._seen: set[int] = set()
+
+    def apply(self, cleaned: Cleaned) -> Cleaned:
+        if cleaned.alone or not self.options.clean:
+            return cleaned
+        codes, tally = cleaned.frame.codes, cleaned.frame.tally
+        sample = codes.ravel()[:: codes.size // 256 | 1].astype(np.int64) - tally.codes[0]
+        key = hash((tally.counts.tobytes(), sample.tobytes()))
+        if key not in self._seen:
+            self._seen.add(key)
+            return cleaned
+        name = cleaned.cutout.name
+        self.log.warn("repeated", f"{name} repeats an earlier frame. Copies make the errors too small.")
+        return replace(cleaned, fresh=False).touching("repeated_frames")
