@@ -52,9 +52,8 @@ class DeferredCharge(Step):
         elif self._kept < _ENOUGH or self._scene:
             index = frame.brightest(1024 if cleaned.alone else 4096)
             # The slopes of a scene would pass for deferred charge.
-            if np.count_nonzero(_lit_neighbours(frame, index[:: index.size // 128 + 1]) > 1) > 0.25 * min(
-                index.size, 128
-            ):
+            sample = index[:: index.size // 128 + 1]
+            if 4 * np.count_nonzero(_lit_neighbours(frame, sample) > 2) > sample.size:
                 self._scene, index = True, _lone_events(frame)
                 self._spectrum.add(frame)
             self._add_events(frame, index)
