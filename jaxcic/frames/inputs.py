@@ -136,6 +136,11 @@ def file_stream(paths: list[Path], options: DataOptions) -> Stream:
         for number, path in enumerate(paths):
             source = open_source(path, options.read)
             stream.settings.add(str(path), source.camera)
+            if source.linked and any(map(source.linked.samefile, paths)):
+                stream.notes[f"{path} only links to {source.linked.name}, whose frames are counted once"] = (
+                    None
+                )
+                continue
             stream.notes |= dict.fromkeys(source.notes)
             length = 1 if source.table is not None else source.shape[0]
             stream.total = seen + length * (len(paths) - number)

@@ -63,11 +63,19 @@ class Layout:
         """One forward pass over the stream, so that nothing is unpacked twice."""
         with opener() as stream:
             for index in indices:
-                stream.seek(self.start(index))
-                plane = np.empty(self.shape[-2:], self.dtype)
-                if stream.readinto(plane.reshape(-1).view(np.uint8)) < plane.nbytes:  # type: ignore[attr-defined]
-                    raise InputError(f"is truncated: it ends within frame {index}")
+                plane = self.read(stream, index)
                 if stream.tell() == self.end:
-                    # A compressed stream verifies its checksum only at its end, past any padding.
-                    stream.read(limits.MIB)
+                    verify_checksum(stream)
                 yield plane
+
+    def read(self, stream: IO[bytes], index: int) -> np.ndarray:
+        stream.seek(self.start(index))
+        plane = np.empty(self.shape[-2:], self.dtype)
+        if stream.readinto(plane.reshape(-1).view(np.uint8)) < plane.nbytes:  # type: ignore[attr-defined]
+            raise InputError(f"is truncated: it ends within frame {index}")
+        return plane
+
+
+def verify_checksum(stream: IO[bytes]) -> None:
+    """A compressed stream does so only at its end, past any padding."""
+    stream.read(limits.MIB)

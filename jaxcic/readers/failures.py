@@ -24,6 +24,8 @@ def naming(path: Path) -> Iterator[None]:
         if isinstance(error, OSError) and error.filename:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from error
         cause = " ".join(str(error).split())[:200] or type(error).__name__
+        if isinstance(error, NotImplementedError):
+            raise InputError(f"{path}: uses a part of its format that cannot be read ({cause})") from error
         raise InputError(f"{path}: is damaged or truncated ({cause})") from error
 
 

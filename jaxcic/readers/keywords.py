@@ -58,7 +58,7 @@ class Keys:
     def label(self, *names: str) -> Setting | None:
         """A number where the value is one ("2.4x"), else its text ("Gain 3")."""
         found = self.words(*names)
-        number = found and as_number(str(found.value).strip("xX× "))
+        number = as_number(str(found.value).strip("xX× ")) if found else None
         return found if found is None or number is None else Setting(number, found.source)
 
     def number(self, *names: str, above: float = 0.0) -> Setting | None:

@@ -8,6 +8,7 @@ from jaxcic.output import PathLike
 from jaxcic.readers import limits
 from jaxcic.readers.binary import is_gzipped, open_bytes
 from jaxcic.readers.failures import naming
+from jaxcic.readers.paths import sidecar_of
 from jaxcic.readers.source import ReadOptions, Source
 from jaxcic.readers.stack import source_from_stack
 
@@ -17,10 +18,10 @@ _SIGNATURES: dict[bytes | tuple[bytes, ...], str] = {
     b"SIMPLE  =": "fits.read",
     b"\x93NUMPY": "npy.read",
     (b"PK\x03\x04", b"PK\x05\x06"): "npy.read_archive",
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "tiff.read",
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "tiff.pages.read",
     b"Andor Technology Multi-Channel File": "sif.read",
     (b"\xda\xce\xbe\x0a", b"\0\0\0\x0cjP  "): "nikon.read",
-    b"MATLAB 7.3 MAT-file": "hdf5.read_matlab",
+    b"MATLAB 7.3 MAT-file": "matlab_hdf5.read",
     b"MATLAB 5.0 MAT-file": "matlab.read",
     HDF5_MAGIC: "hdf5.read",
 }
@@ -36,7 +37,7 @@ _REFUSED: dict[bytes | tuple[bytes, ...], str] = {
 }
 _ENDINGS = {
     "FITS": (".fits", ".fit", ".fts", ".fz"),
-    "TIFF": (".tif", ".tiff"),
+    "TIFF": (".tif", ".tiff", ".stk"),
     "NumPy": (".npy", ".npz"),
     "SIF": (".sif",),
     "ND2": (".nd2",),
@@ -67,9 +68,11 @@ def open_source(path: PathLike, options: ReadOptions = ReadOptions()) -> Source:
 def _reader_name(path: Path, options: ReadOptions) -> str:
     if options.raw_shape is not None and not _has_own_header(path):
         return "raw.read"
+    if sidecar_of(path):
+        return "sidecars.read"
     with open_bytes(path) as stream:
         start = stream.read(4096)
-    name = _by_signature(start) or _without_signature(path, start)
+    name = _by_signature(path, start) or _without_signature(path, start)
     if name not in _READ_THROUGH_GZIP and is_gzipped(path):
         raise InputError("is gzipped, which only FITS, npy and text may be: unpack it first")
     return name
@@ -81,17 +84,27 @@ def _has_own_header(path: Path) -> bool:
     return not endings.isdisjoint(suffix.casefold() for suffix in path.suffixes[-2:])
 
 
-def _by_signature(start: bytes) -> str | None:
-    found = next((name for magic, name in _SIGNATURES.items() if start.startswith(magic)), None)
-    if found is None and any(start.startswith(HDF5_MAGIC, offset) for offset in (512, 1024, 2048)):
-        return "hdf5.read"
-    return found
+def _by_signature(path: Path, start: bytes) -> str | None:
+    if found := next((name for magic, name in _SIGNATURES.items() if start.startswith(magic)), None):
+        return found
+    # HDF5 may follow a user block of 512 bytes, or of any power of two above that.
+    with path.open("rb") as stream:
+        for power in range(9, path.stat().st_size.bit_length()):
+            stream.seek(2**power)
+            if stream.read(len(HDF5_MAGIC)) == HDF5_MAGIC:
+                return "hdf5.read"
+    return None
 
 
 def _without_signature(path: Path, start: bytes) -> str:
     ending = Path(path.name.casefold().removesuffix(".gz")).suffix
     if ending == ".spe":
         return "spe.read"
+    if ending in (".yaml", ".inf", ".ini"):
+        raise InputError("describes frames, but holds none: give the .raw, .dax or *spool.dat file beside it")
+    if ending == ".dax" or path.name.casefold().endswith("spool.dat"):
+        needed = "its .inf file" if ending == ".dax" else "acquisitionmetadata.ini"
+        raise InputError(f"has no header, and {needed} is not beside it: give --raw-shape ROWS,COLUMNS")
     for magic, complaint in _REFUSED.items():
         if start.startswith(magic) and ending not in (".raw", ".bin", ".dat"):
             raise InputError(complaint)

@@ -11,12 +11,14 @@ from jaxcic.output import PathLike
 
 _OTHER_ENDINGS = re.compile(
     r"\.(json|png|jpe?g|gif|svg|pdf|html?|md|rst|tex|log|xml|ya?ml|toml|ini|cfg|py|ipynb|m|sh|bat|db|index"
-    r"|docx?|xlsx?|pptx?|nc|zip|tar|tgz|bak|tmp|md5|sha256|lnk)$|~$"
+    r"|docx?|xlsx?|pptx?|nc|zip|tar|tgz|bak|tmp|md5|sha256|lnk|inf|sifx)$|~$"
 )
 _OTHER_NAMES = re.compile(
     r"(readme|licen[cs]e|copying|changelog|makefile|notes?|log|.*comments|.*metadata|display_?settings)"
     r"(\.txt)?$"
 )
+_SIDECARS = {".raw": ".yaml", ".dax": ".inf"}
+_SPOOL_NUMBER = re.compile(r"[0-9]+(?=spool\.dat$)")
 
 
 def expand_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -38,6 +40,16 @@ def expand_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
     return list(files.values())
+
+
+def sidecar_of(path: Path) -> Path | None:
+    """The file that describes these headerless frames, if there is one."""
+    if _SPOOL_NUMBER.search(path.name.casefold()):
+        candidates = [path.with_name("acquisitionmetadata.ini")]
+    else:
+        ending = _SIDECARS.get(path.suffix.casefold())
+        candidates = [path.with_suffix(ending), path.with_suffix(ending.upper())] if ending else []
+    return next(filter(Path.is_file, candidates), None)
 
 
 def _expand(text: str) -> list[Path]:
@@ -69,5 +81,6 @@ def _may_be_data(path: Path) -> bool:
 
 
 def _natural_order(path: Path) -> tuple[list[int | str], str]:
-    parts = re.split(r"([0-9]+)", str(path).casefold())
+    # Solis numbers its spool files with the digits backwards.
+    parts = re.split(r"([0-9]+)", _SPOOL_NUMBER.sub(lambda digits: digits[0][::-1], str(path).casefold()))
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(path)

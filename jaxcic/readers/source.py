@@ -15,7 +15,7 @@ class ReadOptions:
     """How to find the frames in a file, where the file does not say.
 
     Attributes:
-        array: HDU name or number, HDF5 path, MATLAB variable (`data.RawImages`) or npz key.
+        array: HDU name or number, HDF5 path, MATLAB variable (`data.RawImages`), npz key or channel.
         frame_axis: The axis of a three-dimensional array that counts frames.
         frames: Which frames of each file to take.
         raw_shape: Frame shape (rows, columns) of a headerless file.
@@ -88,6 +88,7 @@ class Source:
         spatial: False for value lists and histograms, whose order says nothing about neighbours.
         header: Every header entry that could be read, for grouping and display.
         notes: What the user should know about how the file was read.
+        linked: The file that holds the pixels, where `path` only links to them.
     """
 
     path: Path
@@ -100,3 +101,4 @@ class Source:
     spatial: bool = True
     header: dict[str, float | int | bool | str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    linked: Path | None = None

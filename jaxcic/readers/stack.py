@@ -20,6 +20,9 @@ from jaxcic.readers.source import ReadOptions, Source
 # Frames that are interleaved in the file are gathered this many bytes to a pass.
 GATHER_BYTES = 128 * limits.MIB
 
+# What `ReadOptions.array` is to read every channel, or every HDU of one shape.
+ALL = "all"
+
 Planes = Callable[[range], Iterator[np.ndarray]]
 
 
@@ -32,6 +35,7 @@ class Stack:
         planes: Yields planes (the last two axes) by rising index, counted over all the other axes.
         frames_are: Where the format puts the frame axis: "first" by rule, or only by habit.
         transposed: Its owner sees the axes in reverse order, as in MATLAB and Fortran.
+        linked: The file that holds the pixels, where that is another.
     """
 
     format: str
@@ -42,6 +46,7 @@ class Stack:
     transposed: bool = False
     header: Header = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    linked: Path | None = None
 
 
 def planes_in_memory(load: Callable[[], np.ndarray]) -> Planes:
@@ -93,13 +98,16 @@ def choose_array(shapes: dict[str, tuple[int, ...]], wanted: str | None) -> tupl
 
 
 def choose_numbered(
-    kind: str, shapes: Sequence[tuple[int, ...]], wanted: str | None
+    kind: str, shapes: Sequence[tuple[int, ...]], wanted: str | None, names: Sequence[str] = ()
 ) -> tuple[int, tuple[str, ...]]:
     """Which of a file's regions or channels to read: the first, with a note, unless one is asked for."""
-    listed = ", ".join(f"{number} ({show_shape(shape)})" for number, shape in enumerate(shapes[:20]))
+    labels = [f"{number} {name}".strip() for number, name in enumerate(names or [""] * len(shapes))]
+    listed = ", ".join(
+        f"{label} ({show_shape(shape)})" for label, shape in zip(labels, shapes[:20], strict=False)
+    )
     if wanted is None:
         return 0, (f"only {kind} 0 is read; --array chooses among: {listed}",) if len(shapes) > 1 else ()
-    if wanted not in map(str, range(len(shapes))):
+    if str(wanted) not in map(str, range(len(shapes))):
         raise InputError(f"has no {kind} {wanted!r}; --array takes {listed}")
     return int(wanted), ()
 
@@ -154,6 +162,7 @@ def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
         spatial=len(seen) > 1,
         header=stack.header,
         notes=notes,
+        linked=stack.linked,
     )
 
 

@@ -9,6 +9,7 @@ from hypothesis.extra import numpy as arrays
 
 from jaxcic.errors import InputError
 from jaxcic.readers import open_source
+from jaxcic.readers.source import ReadOptions
 
 TYPES = ["u1", "i1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"]
 
@@ -140,3 +141,48 @@ def test_gzip_is_unpacked_once_and_its_checksum_is_verified(tmp_path, pixels, mo
     path.write_bytes(content)
     with pytest.raises(InputError, match="CRC"):
         pixels(path)
+
+
+def write_extensions(path, frames, cards=lambda index: {"EXTNAME": "SCI"}, kind=fits.ImageHDU, more=()):
+    hdus = [kind(frame, fits.Header(cards(index))) for index, frame in enumerate(frames)]
+    fits.HDUList([fits.PrimaryHDU(header=fits.Header({"BUNIT": "electron"})), *hdus, *more]).writeto(path)
+
+
+@pytest.mark.parametrize("name", ["SCI", "", "FRAME{}", "{}"])
+@pytest.mark.parametrize(("file", "kind"), [("a.fits.gz", fits.ImageHDU), ("a.fz", fits.CompImageHDU)])
+def test_a_frame_in_each_extension(tmp_path, pixels, cube, name, file, kind):
+    path, mask = tmp_path / file, fits.ImageHDU(cube[0], name="DQ")
+    write_extensions(path, cube, lambda index: {"EXTNAME": name.format(index)}, kind, [mask])
+    np.testing.assert_array_equal(pixels(path), cube)
+    np.testing.assert_array_equal(pixels(path, frames=slice(1, None, 2)), cube[1::2])
+    np.testing.assert_array_equal(pixels(path, array="2"), cube[1:2])
+    assert "5 HDUs" in open_source(path).notes[0] and "6 DQ" in open_source(path).notes[0]
+    assert open_source(path).camera.units.value == "electrons"
+
+
+def test_cubes_in_extensions_are_joined(tmp_path, pixels, cube):
+    write_extensions(tmp_path / "a.fits", [cube[:2], cube[2], cube[3:]])
+    np.testing.assert_array_equal(pixels(tmp_path / "a.fits", array="sci", frames=slice(1, 4)), cube[1:4])
+
+
+@pytest.mark.parametrize(
+    "cards", [lambda n: {"EXTNAME": f"AMP{n}"}, lambda n: {"EXTNAME": "SCI", "CCDCHIP": n}]
+)
+def test_outputs_are_not_frames(tmp_path, pixels, cube, cards):
+    write_extensions(tmp_path / "a.fits", cube, cards)
+    np.testing.assert_array_equal(pixels(tmp_path / "a.fits"), cube[:1])
+    assert "--array all" in open_source(tmp_path / "a.fits").notes[0]
+    np.testing.assert_array_equal(pixels(tmp_path / "a.fits", array="all"), cube)
+
+
+def test_extensions_of_different_gain_are_not_pooled(tmp_path, pixels, cube):
+    write_extensions(tmp_path / "a.fits", cube, lambda index: {"EMGAIN": 300 if index else 30})
+    with pytest.raises(InputError, match="gain changes between frames"):
+        open_source(tmp_path / "a.fits")
+    assert open_source(tmp_path / "a.fits", ReadOptions(frames=slice(1, None))).camera.gain.value == 300
+
+
+def test_lossy_tiles_are_pointed_out(tmp_path, cube):
+    for dtype, lossy in (("f4", True), ("u2", False)):
+        fits.CompImageHDU(cube.astype(dtype)).writeto(tmp_path / "a.fz", overwrite=True)
+        assert any("lossy" in note for note in open_source(tmp_path / "a.fz").notes) == lossy

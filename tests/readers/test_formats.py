@@ -286,3 +286,16 @@ def test_a_missing_library_is_named(samples, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(InputError, match="pip install h5py"):
         open_source(samples / "a.h5")
+
+
+def test_sifs_data_type_and_lightfields_corrections_are_pointed_out(tmp_path, cube):
+    write_sif(tmp_path / "a.sif", cube)
+    axes = b"12\nPixel number21\nCounts (Bg Corrected)12\nPixel"
+    (tmp_path / "b.sif").write_bytes((tmp_path / "a.sif").read_bytes().replace(b"12\nPixel", axes))
+    assert "Counts (Bg Corrected) was applied" in open_source(tmp_path / "b.sif").notes[0]
+    write_spe(tmp_path / "a.spe", cube, 3)
+    online = b"<OnlineCorrections><FlatfieldCorrection><Enabled>True</Enabled></FlatfieldCorrection>"
+    online += b"</OnlineCorrections></Camera><DataModified><CosmicRayCorrection/></DataModified>"
+    (tmp_path / "b.spe").write_bytes((tmp_path / "a.spe").read_bytes().replace(b"</Camera>", online))
+    assert open_source(tmp_path / "b.spe").camera.processed.value == "a flat field, CosmicRayCorrection"
+    assert not open_source(tmp_path / "a.sif").notes + open_source(tmp_path / "a.spe").notes

@@ -12,7 +12,7 @@ BIAS = "em_off/test_bias 2014-05-20 22_00_21"
 def test_fits_and_tiff_equal_their_libraries(real_data, pixels):
     for pattern, load in (("*/*.fits*", fits.getdata), ("*/*.tif", tifffile.imread)):
         for path in expand_paths(real_data / pattern):
-            np.testing.assert_array_equal(pixels(path).ravel(), load(path).ravel())
+            np.testing.assert_array_equal(pixels(path, array="all").ravel(), load(path).ravel())
 
 
 @pytest.mark.parametrize("name", ["test_image", "test_sequence"])
@@ -82,3 +82,13 @@ def test_no_header_in_em_off_claims_multiplication(real_data):
             assert (camera.amplifier.value, camera.gain.value, camera.image) == ("EM", 1, np.s_[0:512, 0:512])
         else:
             assert (camera.amplifier.value, camera.gain) == ("conventional", None)
+
+
+def test_nd2_frames_that_were_never_written(real_data, pixels, tmp_path):
+    path = real_data / "formats" / "cluster.nd2"
+    content = path.read_bytes()
+    for number in (b"14", b"29"):
+        content = content.replace(b"ImageDataSeq|%s!" % number, b"ImageDataOld|%s!" % number)
+    (tmp_path / "a.nd2").write_bytes(content)
+    np.testing.assert_array_equal(pixels(tmp_path / "a.nd2"), np.delete(pixels(path), [14, 29], axis=0))
+    assert "2 of its 30 frames were never written" in open_source(tmp_path / "a.nd2").notes[-1]

@@ -1,68 +1,132 @@
-"""FITS images and cubes: plain, gzipped or tile-compressed."""
+"""FITS images and cubes, or a frame in each extension: plain, gzipped or tile-compressed."""
 
 import math
+import re
 import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from itertools import accumulate, groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-from jaxcic.readers.binary import Layout, check_holds, open_bytes
+from jaxcic.readers.agreement import changes_within
+from jaxcic.readers.binary import Layout, check_holds, open_bytes, verify_checksum
+from jaxcic.readers.cameras import describe_camera
 from jaxcic.readers.formats.fits_headers import Unit, scan_units
 from jaxcic.readers.keywords import Header, as_number
 from jaxcic.readers.source import ReadOptions
-from jaxcic.readers.stack import Planes, Stack, show_shape
+from jaxcic.readers.stack import ALL, Stack, select_frames, show_shape
 
 _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 # Entries of the primary header that describe its own pixels, and so do not pass to an extension.
-_NOT_INHERITED = ("BZERO", "BSCALE", "BLANK", "BUNIT", "NAXIS1", "NAXIS2", "NAXIS3")
+_NOT_INHERITED = ("BZERO", "BSCALE", "BLANK", "NAXIS1", "NAXIS2", "NAXIS3")
+# Names whose number counts frames. In AMP2, CCD2 or IM2 it counts outputs, each with a gain of its own.
+_NUMBERED_FRAME = re.compile(r"(FRAME|IMAGE|IMG|EXP|EXPOSURE|DARK|BIAS|FLAT|RAW|)[ _.-]?\d+")
+_OUTPUT_KEYS = ("CCDCHIP", "CCDNAME", "AMPNAME", "DETSEC", "DETECTOR", "CHANNEL")
 
 
 def read(path: Path, options: ReadOptions) -> Stack:
     units, scan_notes = scan_units(path)
-    unit, choice_notes = _choose(units, options.array)
-    bitpix = unit.header.get("ZBITPIX" if unit.tiled else "BITPIX")
-    if bitpix not in _STORED_TYPES:
-        raise InputError(f"has BITPIX = {bitpix}, which is not a FITS pixel type")
-    stored = np.dtype(_STORED_TYPES[int(bitpix)])
-    check_holds(path, unit.offset + unit.size)
-    stored_planes: Planes
-    if unit.tiled:
-        _check_tiles(unit, stored)
-        stored_planes = partial(_tiled_planes, path, unit)
-    else:
-        stored_planes = partial(Layout(unit.offset, unit.shape, stored).planes, partial(open_bytes, path))
-    dtype, scale = _scaling(unit.header, stored)
-    inherited = {key: value for key, value in units[0].header.items() if key not in _NOT_INHERITED}
-    if str(unit.header.get("CTYPE3", "")).upper() == "RGB" or unit.header.get("COLORSPC") == "RGB":
-        raise InputError("is a colour (RGB) image, not raw camera frames")
+    chosen, notes = _choose(units, options.array)
+    dtype = np.result_type(*{_checked_type(path, unit).newbyteorder("=") for unit in chosen})
+    starts = [0, *accumulate(math.prod(unit.shape[:-2]) for unit in chosen)]
+    own = (*_NOT_INHERITED, "BUNIT") if units[0].shape else _NOT_INHERITED
+    inherited = {key: value for key, value in units[0].header.items() if key not in own}
+
+    def unit_of(index: int) -> int:
+        return bisect_right(starts, index) - 1
 
     def planes(indices: range) -> Iterator[np.ndarray]:
-        yield from (scale(plane) for plane in stored_planes(indices))
+        with open_bytes(path) as stream, ExitStack() as stack:
+            hdus = _open_with_astropy(path, stack) if any(unit.tiled for unit in chosen) else []
+            for number, part in groupby(indices, unit_of):
+                unit, within = chosen[number], (index - starts[number] for index in part)
+                layout = Layout(unit.offset, unit.shape, _stored_type(unit))
+                scale = _scaling(unit.header, layout.dtype)[1]
+                if unit.tiled:
+                    yield from map(scale, _tiled_planes(hdus, unit, within))
+                    continue
+                for index in within:
+                    plane = layout.read(stream, index)
+                    if starts[number] + index == starts[-1] - 1:
+                        verify_checksum(stream)
+                    yield scale(plane)
 
-    notes = choice_notes + scan_notes + unit.notes
-    return Stack("FITS", unit.shape, dtype, planes, header=inherited | unit.header, notes=notes)
+    shape, used = chosen[0].shape, chosen
+    if len(chosen) > 1:
+        if options.frame_axis not in (None, 0, -3):
+            raise InputError("--frame-axis applies to one cube: choose its HDU with --array")
+        shape = (starts[-1], *shape[-2:])
+        used = [chosen[n] for n in dict.fromkeys(map(unit_of, select_frames(shape[0], options.frames)))]
+        notes += changes_within(
+            describe_camera(inherited | unit.header, (shape[1], shape[2])) for unit in used
+        )
+    notes += scan_notes + used[0].notes + _losses(used[0])
+    return Stack("FITS", shape, dtype, planes, header=inherited | used[0].header, notes=notes)
 
 
-def _choose(units: list[Unit], wanted: str | None) -> tuple[Unit, tuple[str, ...]]:
+def _choose(units: list[Unit], wanted: str | None) -> tuple[list[Unit], tuple[str, ...]]:
+    """The HDUs that hold the frames: the first image, and all that are like it."""
     images = [unit for unit in units if unit.shape and min(unit.shape) > 0]
     if not images:
         raise InputError("holds no image: its HDUs are empty or are tables")
     listed = ", ".join(
         f"{unit.index} {unit.name}".strip() + f" ({show_shape(unit.shape)})" for unit in images[:20]
     )
-    if wanted is not None:
-        for unit in images:
-            if str(wanted).upper() in (str(unit.index), unit.name.upper()):
-                return unit, ()
+    asked = None if wanted is None else str(wanted).upper()
+    if numbered := [unit for unit in images if str(unit.index) == asked]:
+        return numbered, ()
+    named = [unit for unit in images if unit.name.upper() == asked]
+    if not named and asked not in (None, ALL.upper()):
         raise InputError(f"has no image HDU {wanted!r}; --array takes the number or name of: {listed}")
-    unit = next((unit for unit in images if len(unit.shape) > 1), images[0])
-    if len(images) == 1:
-        return unit, ()
-    return unit, (f"only HDU {unit.index} is read, of {len(images)} images; --array chooses among: {listed}",)
+    among = named or images
+    first = next((unit for unit in among if len(unit.shape) > 1), among[0])
+    alike = [unit for unit in among if unit.shape[-2:] == first.shape[-2:] and len(unit.shape) > 1] or [first]
+    chosen = alike if asked and not named else [unit for unit in alike if _kind(unit) == _kind(first)]
+    what = f"{len(chosen)} HDUs, {first.index} to {chosen[-1].index}, are read as frames"
+    if len(chosen) == len(among):
+        return chosen, (f"{what}; --array chooses one",) if len(chosen) > 1 and not asked else ()
+    what = what if len(chosen) > 1 else f"HDU {first.index} is read"
+    every = f"; --array {ALL} takes those of that shape as frames" * (len(alike) > len(chosen))
+    return chosen, (f"only {what}, of {len(images)} images; --array chooses among: {listed}{every}",)
+
+
+def _kind(unit: Unit) -> tuple[object, ...]:
+    """What frames have in common, and error maps, masks and other outputs do not."""
+    name = "" if unit.name == "PRIMARY" else unit.name.upper()
+    numbered = _NUMBERED_FRAME.fullmatch(name)
+    bitpix = unit.header.get("ZBITPIX" if unit.tiled else "BITPIX")
+    return numbered[1] if numbered else name, bitpix, *map(unit.header.get, _OUTPUT_KEYS)
+
+
+def _stored_type(unit: Unit) -> np.dtype:
+    bitpix = unit.header.get("ZBITPIX" if unit.tiled else "BITPIX")
+    if bitpix not in _STORED_TYPES:
+        raise InputError(f"has BITPIX = {bitpix}, which is not a FITS pixel type")
+    return np.dtype(_STORED_TYPES[int(bitpix)])
+
+
+def _checked_type(path: Path, unit: Unit) -> np.dtype:
+    """The type of an image's true values, once it is known to be readable."""
+    stored = _stored_type(unit)
+    check_holds(path, unit.offset + unit.size)
+    if unit.tiled:
+        limits.check_packing(math.prod(unit.shape) * stored.itemsize, unit.size)
+        limits.check_bytes(math.prod(_tile_shape(unit)) * stored.itemsize, limits.MAX_PIECE_BYTES, "one tile")
+    if str(unit.header.get("CTYPE3", "")).upper() == "RGB" or unit.header.get("COLORSPC") == "RGB":
+        raise InputError("is a colour (RGB) image, not raw camera frames")
+    return _scaling(unit.header, stored)[0]
+
+
+def _losses(unit: Unit) -> tuple[str, ...]:
+    quantised = "ZSCALE" in unit.header or "ZSCALE" in unit.header.values()
+    smoothed = unit.header.get("ZCMPTYPE") == "HCOMPRESS_1" and unit.header.get("ZVAL1")
+    return ("its tile compression is lossy, so the pixels are not raw",) if quantised or smoothed else ()
 
 
 def _scaling(header: Header, stored: np.dtype) -> tuple[np.dtype, Callable[[np.ndarray], np.ndarray]]:
@@ -92,30 +156,29 @@ def _scaling(header: Header, stored: np.dtype) -> tuple[np.dtype, Callable[[np.n
     return np.dtype(np.float64), to_float
 
 
-def _check_tiles(unit: Unit, stored: np.dtype) -> None:
-    limits.check_packing(math.prod(unit.shape) * stored.itemsize, unit.size)
-    limits.check_bytes(math.prod(_tile_shape(unit)) * stored.itemsize, limits.MAX_PIECE_BYTES, "one tile")
-
-
 def _tile_shape(unit: Unit) -> list[int]:
     return [int(unit.header.get(f"ZTILE{axis}", 1)) for axis in range(len(unit.shape), 0, -1)]
 
 
-def _tiled_planes(path: Path, unit: Unit, indices: range) -> Iterator[np.ndarray]:
+def _open_with_astropy(path: Path, stack: ExitStack) -> Any:
     from astropy.io import fits
 
+    with warnings.catch_warnings(action="ignore"):
+        stream = stack.enter_context(open_bytes(path))
+        return fits.open(stream, memmap=False, do_not_scale_image_data=True, uint=False)
+
+
+def _tiled_planes(hdus: Any, unit: Unit, indices: Iterable[int]) -> Iterator[np.ndarray]:
     # A tile may span several frames, which are then unpacked together.
     depth = max(1, _tile_shape(unit)[0]) if len(unit.shape) == 3 else 1
-    with open_bytes(path) as stream:
-        with warnings.catch_warnings(action="ignore"):
-            hdus = fits.open(stream, memmap=False, do_not_scale_image_data=True, uint=False)
-            section = hdus[unit.index].section
-        loaded, slab = -1, np.empty(0)
-        for index in indices:
-            if len(unit.shape) != 3:
-                yield section[(*map(int, np.unravel_index(index, unit.shape[:-2])), ...)]
-                continue
-            if index // depth != loaded:
-                loaded = index // depth
-                slab = section[loaded * depth : (loaded + 1) * depth]
-            yield slab[index % depth]
+    with warnings.catch_warnings(action="ignore"):
+        section = hdus[unit.index].section
+    loaded, slab = -1, np.empty(0)
+    for index in indices:
+        if len(unit.shape) != 3:
+            yield section[(*map(int, np.unravel_index(index, unit.shape[:-2])), ...)]
+            continue
+        if index // depth != loaded:
+            loaded = index // depth
+            slab = section[loaded * depth : (loaded + 1) * depth]
+        yield slab[index % depth]

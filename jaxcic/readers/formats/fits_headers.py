@@ -19,7 +19,7 @@ from jaxcic.readers.keywords import Header, as_number
 
 BLOCK = 2880
 CARD = 80
-MAX_UNITS = 10_000
+MAX_UNITS = 100_000
 
 _PLAIN_VALUE = re.compile(
     r" *(?:'(?P<text>[^']*)'|(?P<flag>[TF])|(?P<whole>[-+]?\d+)"
@@ -55,7 +55,7 @@ def scan_units(path: Path) -> tuple[list[Unit], tuple[str, ...]]:
     units: list[Unit] = []
     last_word = _unpacked_size(path)
     with open_bytes(path) as stream:
-        while len(units) < MAX_UNITS:
+        while len(units) <= MAX_UNITS:
             try:
                 cards = _read_cards(stream)
                 if not cards:
@@ -72,6 +72,8 @@ def scan_units(path: Path) -> tuple[list[Unit], tuple[str, ...]]:
                 break
             if stream.seek(end) < unit.offset + unit.size:
                 raise InputError(f"is truncated: it ends within the data of HDU {unit.index}")
+    if len(units) > MAX_UNITS:
+        raise InputError(f"has over {MAX_UNITS:,} HDUs, the limit for one file")
     return units, ()
 
 

@@ -1,4 +1,4 @@
-"""HDF5, and MATLAB 7.3, which is HDF5 with the axes reversed. Both need the optional h5py package."""
+"""HDF5, through the optional h5py package."""
 
 import math
 from collections.abc import Iterator
@@ -14,59 +14,87 @@ from jaxcic.readers.keywords import Header
 from jaxcic.readers.source import ReadOptions
 from jaxcic.readers.stack import GATHER_BYTES, Stack, choose_array
 
+# Filters that can change values, by their registered numbers.
+_LOSSY = {32013: "ZFP", 32017: "SZ", 32019: "JPEG", 32024: "SZ3", 32028: "SPERR"}
+_SCALE_OFFSET = 6
+# Where NeXus and areaDetector keep the frames, beside flat fields and masks.
+_NEXUS_FRAMES = "entry/data/data"
+
 
 def read(path: Path, options: ReadOptions) -> Stack:
-    with _open(path) as file:
-        datasets = _numeric_datasets(file)
+    with open_file(path) as file:
+        found = dict(_walk(file, "", {file["/"]}))
+        datasets = {name: item for name, item in found.items() if _is_numeric(item)}
         wanted = options.array and options.array.strip("/")
-        name, notes = choose_array({name: dataset.shape for name, dataset in datasets.items()}, wanted)
+        if wanted and _is_numeric(file.get(wanted)):
+            datasets[wanted] = file[wanted]  # Perhaps a second name of one that is listed.
+        notes: tuple[str, ...]
+        for name, item in found.items():
+            if isinstance(item, str) and wanted not in datasets:
+                raise InputError(
+                    f"its link {name} leads to {item}, which cannot be opened: put that file beside "
+                    "it, or choose another dataset with --array"
+                )
+        shapes = {name: dataset.shape for name, dataset in datasets.items()}
+        if wanted is None and len(shapes.get(_NEXUS_FRAMES, ())) > 1 and len(shapes) > 1:
+            name, notes = (
+                _NEXUS_FRAMES,
+                (f"read {_NEXUS_FRAMES}, of {len(shapes)} arrays; --array takes others",),
+            )
+        else:
+            name, notes = choose_array(shapes, wanted)
         dataset = datasets[name]
-        notes += _check_storage(dataset, options)
-        header = _attributes(file) | _attributes(dataset.parent) | _attributes(dataset)
+        notes += check_storage(dataset, options)
+        header = attributes(file) | attributes(file[name.rpartition("/")[0] or "/"]) | attributes(dataset)
         if header.get("IMAGE_SUBCLASS") == "IMAGE_TRUECOLOR":
             raise InputError("is a colour (RGB) image, not raw camera frames")
-        planes = _Planes(path, dataset.name, dataset.shape)
-        return Stack("HDF5", dataset.shape, dataset.dtype, planes, "usually first", False, header, notes)
+        linked = None if path.samefile(dataset.file.filename) else Path(dataset.file.filename)
+        if linked:
+            notes += (f"{name} is a link to {dataset.name} in {linked.name}",)
+        planes = DatasetPlanes(path, name, dataset.shape)
+        return Stack(
+            "HDF5", dataset.shape, dataset.dtype, planes, "usually first", False, header, notes, linked
+        )
 
 
-def read_matlab(path: Path, options: ReadOptions) -> Stack:
-    with _open(path) as file:
-        datasets = {
-            name.replace("/", "."): dataset
-            for name, dataset in _numeric_datasets(file).items()
-            if _attributes(dataset).get("MATLAB_class") != "char" and "MATLAB_empty" not in dataset.attrs
-        }
-        # MATLAB has no one-dimensional arrays, and its image stacks are often rows × columns × 1 × frames.
-        shapes = {name: tuple(n for n in dataset.shape if n != 1) for name, dataset in datasets.items()}
-        name, notes = choose_array({name: shape[::-1] for name, shape in shapes.items()}, options.array)
-        dataset = datasets[name]
-        notes += _check_storage(dataset, options)
-        scalars = {key: datasets[key] for key, shape in shapes.items() if not shape}
-        header: Header = {
-            key: scalar[()].item()
-            for key, scalar in scalars.items()
-            if scalar.dtype.kind in "uif" and not (scalar.external or scalar.is_virtual)
-        }
-        planes = _Planes(path, dataset.name, shapes[name])
-        return Stack("MATLAB 7.3", shapes[name], dataset.dtype, planes, "usually last", True, header, notes)
-
-
-def _open(path: Path) -> Any:
+def open_file(path: Path) -> Any:
     return optional_library("h5py", "reading HDF5 or MATLAB 7.3").File(path, "r")
 
 
-def _numeric_datasets(file: Any) -> dict[str, Any]:
-    datasets = {}
+def _walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
+    """Each dataset once, through links too. A link to a file that is not there gives that file's name."""
+    for key in group:
+        item, link = group.get(key), group.get(key, getlink=True)
+        if item is None and hasattr(link, "filename"):
+            yield prefix + key, f"{link.path} in {link.filename}"
+        elif item is not None and item not in seen:
+            seen.add(item)
+            yield from (
+                _walk(item, f"{prefix}{key}/", seen) if hasattr(item, "keys") else [(prefix + key, item)]
+            )
 
-    def visit(name: str, item: Any) -> None:
-        if getattr(item, "shape", None) is not None and item.dtype.kind in "buifc":
-            datasets[name] = item
 
-    file.visititems(visit)
-    return datasets
+def _is_numeric(item: Any) -> bool:
+    return getattr(item, "shape", None) is not None and item.dtype.kind in "buifc"
 
 
-def _attributes(item: Any) -> Header:
+def _check_filters(dataset: Any) -> None:
+    from h5py import h5z
+
+    creation = dataset.id.get_create_plist()
+    for code, _, _, label in map(creation.get_filter, range(creation.get_nfilters())):
+        name = _LOSSY.get(code) or label.decode(errors="replace")[:20] or f"filter {code}"
+        if code in _LOSSY or (code == _SCALE_OFFSET and dataset.dtype.kind == "f"):
+            raise InputError(f"has {name} compression, which can change pixel values")
+        if not h5z.filter_avail(code):
+            optional_library("hdf5plugin", f"its compression ({name})")
+        if not h5z.filter_avail(code):
+            raise InputError(
+                f"has a compression ({name}) that h5py lacks: set HDF5_PLUGIN_PATH to its plugin"
+            )
+
+
+def attributes(item: Any) -> Header:
     header: Header = {}
     for key in item.attrs:
         try:
@@ -80,10 +108,11 @@ def _attributes(item: Any) -> Header:
     return header
 
 
-def _check_storage(dataset: Any, options: ReadOptions) -> tuple[str, ...]:
+def check_storage(dataset: Any, options: ReadOptions) -> tuple[str, ...]:
     """HDF5 reads whatever is missing as a fill value, without complaint."""
     if dataset.external or dataset.is_virtual:
         raise InputError(f"keeps the pixels of {dataset.name} in other files: give those files instead")
+    _check_filters(dataset)
     stored = dataset.id.get_storage_size()
     if dataset.chunks is None:
         limits.check_present(dataset.nbytes, stored)
@@ -103,14 +132,14 @@ def _check_storage(dataset: Any, options: ReadOptions) -> tuple[str, ...]:
     return (f"{gap}; the rest read as {dataset.fillvalue}",)
 
 
-class _Planes:
+class DatasetPlanes:
     """`Stack.planes` of a dataset. `shape` is its own, or that without the axes of length 1."""
 
     def __init__(self, path: Path, name: str, shape: tuple[int, ...]) -> None:
         self.path, self.name, self.shape = path, name, shape
 
     def __call__(self, indices: range) -> Iterator[np.ndarray]:
-        with _open(self.path) as file:
+        with open_file(self.path) as file:
             dataset = file[self.name]
             if len(self.shape) < 3:
                 yield dataset[()].reshape(self.shape)

@@ -31,7 +31,19 @@ def read(path: Path, options: ReadOptions) -> Stack:
     # Loaded again on each pass, so that a folder of open files does not fill the memory.
     planes = planes_in_memory(lambda: _load(path)[name].T)
     shape, dtype = arrays[name].shape[::-1], arrays[name].dtype
-    return Stack("MATLAB", shape, dtype, planes, "usually last", True, header, notes)
+    return Stack("MATLAB", shape, dtype, planes, "usually last", True, own_settings(header, name), notes)
+
+
+def own_settings(header: Header, name: str) -> Header:
+    """Without the entries of other elements: `runs.1.gain` says nothing of `runs.2.image`."""
+
+    def is_own(key: str) -> bool:
+        parting = next(
+            ((a, b) for a, b in zip(key.split("."), name.split("."), strict=False) if a != b), ("",)
+        )
+        return not all(map(str.isdigit, parting))
+
+    return {key: value for key, value in header.items() if is_own(key)}
 
 
 def _load(path: Path) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """Nikon ND2, through the optional nd2 package. Time points, positions and slices all count as frames."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,25 +24,57 @@ def read(path: Path, options: ReadOptions) -> Stack:
             raise InputError("is a colour (RGB) image, not raw camera frames")
         sizes, dtype = dict(file.sizes), np.dtype(file.dtype)
         packed = file.is_legacy or file.attributes.compressionType is not None
+        if file.attributes.compressionType == "lossy":
+            raise InputError("has lossy compression, which changes pixel values")
         description = file.text_info.get("description", "")
-    check = limits.check_packing if packed else limits.check_present
-    check(math.prod(sizes.values()) * dtype.itemsize, path.stat().st_size)
-    channels, rows, columns = (sizes.pop(axis, 1) for axis in "CYX")
-    shape = (math.prod(sizes.values()), rows, columns)
+        channels, rows, columns = (sizes.pop(axis, 1) for axis in "CYX")
+        # The loops say what was planned, and the sequence count how far the acquisition got.
+        planned = math.prod(sizes.values())
+        count = file.attributes.sequenceCount or planned
+        limits.check_frames(count, rows, columns)
+        limits.check_packing(count * channels * rows * columns * dtype.itemsize, path.stat().st_size)
+        # Unpacking every frame here would double the time, so packed ones are checked as they are read.
+        numbers = [number for number in range(count) if packed or _is_written(file, number)]
+        while numbers and not _is_written(file, numbers[-1]):
+            numbers.pop()
+    if not numbers:
+        raise InputError("is truncated: none of its frames was written")
+    shape = (len(numbers), rows, columns)
     channel, notes = choose_numbered("channel", [shape] * channels, options.array)
+    if len(numbers) < planned:
+        notes += (
+            f"{planned - len(numbers):,} of its {planned:,} frames were never written, and are left out",
+        )
 
     def planes(indices: range) -> Iterator[np.ndarray]:
         with nd2.ND2File(path) as file:
             for index in indices:
+                frame = file.read_frame(numbers[index])
+                if _is_filler(frame):
+                    raise InputError(f"frame {index} was never written: pick others with --frames")
                 # A copy, since the frame is a view of the file.
-                yield file.read_frame(index).reshape(channels, rows, columns)[channel].copy()
+                yield frame.reshape(channels, rows, columns)[channel].copy()
 
-    return Stack("ND2", shape, dtype, planes, header=_header(description), notes=notes)
+    return Stack("ND2", shape, dtype, planes, header=_header(description, channel), notes=notes)
 
 
-def _header(description: str) -> Header:
+def _is_written(file: Any, number: int) -> bool:
+    try:
+        return not _is_filler(file.read_frame(number))
+    except IndexError:
+        return False
+
+
+def _is_filler(frame: np.ndarray) -> bool:
+    """For a frame that is not there the library makes zeros. Stored zeros come as a read-only view."""
+    return bool(frame.flags.writeable and not frame.any())
+
+
+def _header(description: str, channel: int) -> Header:
+    """The description's labels, without those in the sections of other channels."""
+    common, *sections = re.split(r"Plane #\d+:", description)
     header: Header = {}
-    for line in description.splitlines():
+    for line in "\n".join([*sections[channel : channel + 1], common]).splitlines():
         label, _, value = line.partition(":")
         if value.strip():
             header.setdefault(label.strip(" \t{}"), value.strip())

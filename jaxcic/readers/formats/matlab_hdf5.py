@@ -1,0 +1,66 @@
+"""MATLAB 7.3, which is HDF5 with the axes reversed, and with references for cells and struct arrays."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxcic.readers.formats.hdf5 import DatasetPlanes, attributes, check_storage, open_file
+from jaxcic.readers.formats.matlab import own_settings
+from jaxcic.readers.keywords import Header
+from jaxcic.readers.source import ReadOptions
+from jaxcic.readers.stack import Stack, choose_array
+
+_LONGEST_TEXT = 200
+
+
+def read(path: Path, options: ReadOptions) -> Stack:
+    with open_file(path) as file:
+        variables = (name for name in file if not name.startswith("#"))
+        leaves = dict(leaf for name in variables for leaf in _leaves(name, file.get(name), set()))
+        texts = {name for name, leaf in leaves.items() if attributes(leaf).get("MATLAB_class") == "char"}
+        # MATLAB has no one-dimensional arrays, and its image stacks are often rows × columns × 1 × frames.
+        shapes = {
+            name: tuple(n for n in leaves[name].shape if n != 1) for name in leaves if name not in texts
+        }
+        name, notes = choose_array({name: shape[::-1] for name, shape in shapes.items()}, options.array)
+        dataset = leaves[name]
+        notes += check_storage(dataset, options)
+        header: Header = {}
+        for key, leaf in leaves.items():
+            if leaf.dtype.kind in "uif" and not (leaf.external or leaf.is_virtual):
+                if key in texts and leaf.size <= _LONGEST_TEXT:
+                    header[key] = leaf[()].astype("<u2").tobytes().decode("utf-16-le", "replace")
+                elif leaf.size == 1:
+                    header[key] = leaf[()].item()
+        planes, header = DatasetPlanes(path, dataset.name, shapes[name]), own_settings(header, name)
+        return Stack("MATLAB 7.3", shapes[name], dataset.dtype, planes, "usually last", True, header, notes)
+
+
+def _leaves(name: str, item: Any, above: set[Any]) -> Iterator[tuple[str, Any]]:
+    """Every numeric dataset, named as for older files: `data.runs.2.image`, counting from 1."""
+    if item is None or item in above or "MATLAB_empty" in item.attrs:
+        return
+    above = above | {item}
+    if hasattr(item, "keys"):
+        for field, inner in item.items():
+            # A struct array keeps each field as references, which have no class; a cell has one.
+            if _is_references(inner) and "MATLAB_class" not in inner.attrs:
+                for number, element in _elements(inner):
+                    yield from _leaves(f"{name}{number}.{field}", element, above)
+            else:
+                yield from _leaves(f"{name}.{field}", inner, above)
+    elif _is_references(item):
+        for number, element in _elements(item):
+            yield from _leaves(f"{name}{number}", element, above)
+    elif getattr(item, "shape", None) is not None and item.dtype.kind in "buifc":
+        yield name, item
+
+
+def _is_references(item: Any) -> bool:
+    return hasattr(item, "dtype") and "ref" in (item.dtype.metadata or {})
+
+
+def _elements(references: Any) -> Iterator[tuple[str, Any]]:
+    for number, reference in enumerate(references[()].ravel(), 1):
+        if reference:
+            yield f".{number}" * (references.size > 1), references.file[reference]

@@ -1,0 +1,1 @@
+"""TIFF stacks: plain, BigTIFF, ImageJ, OME, MetaMorph, Micro-Manager and Nüvü."""

@@ -1,0 +1,82 @@
+"""What tifffile's series say about a file: which planes follow a page unannounced, and each one's channel."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxcic.errors import InputError
+
+# A page's number, and a plane's place among those that lie in one run from that page's pixels on.
+Place = tuple[int, int]
+# Unless told otherwise, tifffile calls the first axis of a cube "channels" in ImageJ and OME files.
+_MOST_LONE_CHANNELS = 4
+
+
+@dataclass
+class Arrangement:
+    """`runs` holds the number of planes for each page that stands for several."""
+
+    runs: dict[int, int] = field(default_factory=dict)
+    channels: dict[Place, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    # Whether the first page's run is the whole stack, so that the other pages need not be opened.
+    one_run: bool = False
+
+
+def arrange(tiff: Any) -> Arrangement:
+    found = Arrangement()
+    if count := _imagej_run(tiff):
+        found.runs[0], found.one_run = count, True
+    if tiff.is_ome and not tiff.pages.is_multipage:
+        # Its series would open every other file of the set, and do so again for each of them.
+        if re.search(r'SizeC="(?!1")', tiff.pages.first.description):
+            found.notes = ("is one plane of a set with several channels: give the files of one channel only",)
+        return found
+    for series in tiff.series:
+        _add_series(found, tiff, series)
+    if tiff.is_ome and len({series.shape[-2:] for series in tiff.series}) < len(tiff.series):
+        found.notes += (f"its {len(tiff.series)} OME images are taken as frames of one camera",)
+    return found
+
+
+def _add_series(found: Arrangement, tiff: Any, series: Any) -> None:
+    axes, shape, first = series.axes[:-2], series.shape[:-2], series.keyframe
+    if first.samplesperpixel > 1:
+        return  # A thumbnail, or refused with its page.
+    planes = math.prod(shape)
+    if "C" in axes and planes == shape[axes.index("C")] > _MOST_LONE_CHANNELS and _by_tifffile(first):
+        axes = axes.replace("C", "I")
+        found.notes += (f"its {planes} planes are taken as frames, though tifffile labelled them channels",)
+    if not found.one_run and (series.is_truncated or '"truncated": true' in first.description):
+        if not first.is_final:
+            raise InputError(f"keeps {planes} compressed planes behind one page: save it uncompressed")
+        found.runs[first.index] = planes
+    places: list[Place | None]
+    if first.parent is tiff and first.index in found.runs:
+        places = [(first.index, plane) for plane in range(found.runs[first.index] * ("C" in axes))]
+    elif "C" in axes or series.kind in ("ome", "imagej"):
+        pages = list(series)
+        places = [(page.index, 0) if page is not None and page.parent is tiff else None for page in pages]
+        if (missing := planes - sum(page is not None for page in pages)) > 0:
+            found.notes += (f"{missing:,} of the {planes:,} planes that it describes are not there",)
+    if "C" in axes:
+        inner, count = math.prod(shape[axes.index("C") + 1 :]), shape[axes.index("C")]
+        found.channels |= {place: n // inner % count for n, place in enumerate(places) if place and count > 1}
+    elif set(axes) == {"Q"} and sum(length > 1 for length in shape) > 1:
+        found.notes += (f"all planes of the {' × '.join(map(str, series.shape))} array are taken as frames",)
+
+
+def _by_tifffile(page: Any) -> bool:
+    return "tifffile" in page.software and not re.search(r"<Channel [^>]*Name=", page.description)
+
+
+def _imagej_run(tiff: Any) -> int | None:
+    """Taken from the description, since tifffile reads a stack that was cut short as one frame."""
+    first = tiff.pages.first
+    if not (first.is_final and tiff.is_imagej) or tiff.is_micromanager:
+        return None
+    count, follows = int(tiff.imagej_metadata.get("images", 1)), first.dataoffsets[0] + first.nbytes
+    if count < 2 or (tiff.pages.is_multipage and tiff.pages[1].dataoffsets[0] != follows):
+        return None
+    return count
