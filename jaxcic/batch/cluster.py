@@ -1,10 +1,12 @@
 """The same jobs on Dask distributed. Workers read the files themselves, and send back only rows."""
 
 import math
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -59,9 +61,22 @@ def run_on_cluster(
     running: dict[Any, Job] = {}
     finished = as_completed(loop=client.loop)
 
+    def fit_with_jaxcic(version: str, call: bytes) -> Finished:
+        """Being local, this travels as code, and jaxcic's own objects travel as bytes.
+
+        Dask unpacks each task on the scheduler and on the worker. Where that needs a package that is missing,
+        the scheduler fails, and the worker drops its connection and leaves the task pending for ever.
+        """
+        from jaxcic.version import __version__ as installed
+
+        if installed != version:
+            raise ImportError(f"it has jaxcic {installed}")
+        return pickle.loads(call)()
+
     def submit(count: int) -> None:
         for task in islice(tasks, count):
-            future = client.submit(do_job, task, recipe, __version__, pure=False)
+            call = pickle.dumps(partial(do_job, task, recipe))
+            future = client.submit(fit_with_jaxcic, __version__, call, pure=False)
             running[future] = task
             finished.add(future)
 
@@ -83,10 +98,8 @@ def run_on_cluster(
             future.release()
 
 
-def do_job(job: Job, recipe: Recipe, version: str) -> Finished:
+def do_job(job: Job, recipe: Recipe) -> Finished:
     """What a worker runs."""
-    if version != __version__:
-        raise InputError(f"a Dask worker has jaxcic {__version__}, not {version}; install the same on all")
     return [(piece.frame, fit_piece(piece, recipe)) for piece in read_job(job, recipe)]
 
 
@@ -100,7 +113,10 @@ def _outcome(future: Any, job: Job) -> Finished:
             (frame, [failure(job, {"file": job.names[0], "frame": frame}, error)]) for frame in job.pieces
         ]
     except ImportError as error:
-        raise InputError(f"jaxcic must be installed on Dask's scheduler and workers ({error})") from error
+        raise InputError(
+            f"a Dask worker cannot run jaxcic {__version__} ({error}); install the same on all workers, "
+            "and run the campaign again to resume"
+        ) from error
 
 
 def _split(job: Job) -> Iterator[Job]:

@@ -11,6 +11,7 @@ from typing import Any
 from jaxcic.batch.recipe import Recipe
 from jaxcic.histogram.storage import load
 from jaxcic.readers import open_source
+from jaxcic.readers.agreement import APPLIED_GAIN_TOLERANCE
 from jaxcic.readers.keywords import as_number
 from jaxcic.readers.saved import is_saved
 from jaxcic.readers.source import Source
@@ -66,10 +67,17 @@ def shared_labels(members: Sequence[Labels]) -> Labels:
     shared = {name: values[0] if len(set(values)) == 1 else None for name, values in columns.items()}
     if len(set(degrees := columns["temperature"])) > 1 and None not in degrees:
         shared["temperature"] = math.fsum(degrees) / len(degrees)  # type: ignore[arg-type]
+    if len(set(gains := columns["commanded_gain"])) > 1 and all(same_gain(gains[0], gain) for gain in gains):
+        shared["commanded_gain"] = math.fsum(gains) / len(gains)  # type: ignore[arg-type]
     return shared | {
         "time": min((each["time"] for each in members if each.get("time")), default=None),
         "frames": sum(each["frames"] or 0 for each in members) or None,
     }
+
+
+def same_gain(first: float | None, second: float | None) -> bool:
+    """Whether two applied gains may come of one commanded gain."""
+    return bool(first and second and math.isclose(first, second, rel_tol=APPLIED_GAIN_TOLERANCE))
 
 
 def _cell(value: Any) -> Any:

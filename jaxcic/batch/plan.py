@@ -6,12 +6,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from jaxcic.batch.labels import CAMERA_COLUMNS, column_of, read_labels
+from jaxcic.batch.labels import CAMERA_COLUMNS, column_of, read_labels, same_gain
 from jaxcic.batch.recipe import Recipe
 from jaxcic.batch.table import is_campaign_output
 from jaxcic.errors import InputError
 from jaxcic.output import PathLike
 from jaxcic.readers import expand_paths, open_source
+from jaxcic.readers.cameras import ROMAN
 from jaxcic.readers.saved import is_saved
 from jaxcic.readers.stack import select_frames
 
@@ -97,9 +98,12 @@ def _by_frame(job: Job, recipe: Recipe) -> Job:
 
 def _grouped(files: list[Job], recipe: Recipe) -> Iterator[Job]:
     groups: dict[object, list[Job]] = {}
+    gains: list[float] = []
     for job in files:
         try:
-            groups.setdefault(job.paths[0] if job.error else _group_values(job, recipe), []).append(job)
+            groups.setdefault(job.paths[0] if job.error else _group_values(job, recipe, gains), []).append(
+                job
+            )
         except InputError as error:
             groups[job.paths[0]] = [replace(job, error=str(error))]
     for members in groups.values():
@@ -112,8 +116,13 @@ def _grouped(files: list[Job], recipe: Recipe) -> Iterator[Job]:
         )
 
 
-def _group_values(job: Job, recipe: Recipe) -> tuple[object, ...]:
+def _group_values(job: Job, recipe: Recipe, gains: list[float]) -> tuple[object, ...]:
+    """`gains` collects the first of each run of Roman's applied gains, which stands for those near it."""
     labels = read_labels(Path(job.names[0]), recipe)
+    if labels.get("camera") == ROMAN and (gain := labels["commanded_gain"]):
+        if not any(same_gain(known, gain) for known in gains):
+            gains.append(gain)
+        labels["commanded_gain"] = next(known for known in gains if same_gain(known, gain))
     values = tuple(labels.get(column_of(key)) for key in recipe.group_by)
     if None in values:
         key = recipe.group_by[values.index(None)]

@@ -3,6 +3,7 @@
 import logging
 import os
 import socket
+import subprocess
 import sys
 
 import pytest
@@ -16,6 +17,7 @@ def local_cluster(**options):
         host="127.0.0.1",
         threads_per_worker=1,
         dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         silence_logs=logging.CRITICAL,
         **options,
@@ -66,6 +68,30 @@ def test_a_worker_of_another_version_is_refused(folder, client, monkeypatch):
     monkeypatch.setattr(on_dask, "__version__", "0.0.0")
     with pytest.raises(jaxcic.InputError, match="install the same"):
         jaxcic.campaign("night", scheduler=client)
+
+
+BARE_CLUSTER = """
+import sys
+sys.modules["jaxcic"] = None
+from distributed import LocalCluster
+here = "127.0.0.1:0"
+with LocalCluster(
+    n_workers=1, processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address=None,
+    worker_dashboard_address=here, scheduler_kwargs={"dashboard_address": here}, silence_logs=50,
+) as cluster:
+    print(cluster.scheduler_address, flush=True)
+    sys.stdin.read()
+"""
+
+
+def test_a_cluster_without_jaxcic_says_so(folder):
+    """The message is the worker's, so the scheduler has passed the task on without needing jaxcic."""
+    pytest.importorskip("distributed")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", BARE_CLUSTER], **pipes) as bare:
+        address = bare.stdout.readline().strip()
+        with pytest.raises(jaxcic.InputError, match=r"a Dask worker cannot run jaxcic .*install the same"):
+            jaxcic.campaign("night", scheduler=address)
 
 
 def test_an_unreachable_scheduler(folder, monkeypatch):

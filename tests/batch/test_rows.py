@@ -183,3 +183,12 @@ def test_real_frames_agree_with_their_joint_fit(real_data):
     # The 26 frames together give 10.7 ± 0.1, with or without deferred charge.
     assert abs(table["gain_dn"].mean() - 10.7) < 4 * table["gain_dn_error"].mean() / 6**0.5
     assert np.ptp(table["bias_dn"]) == pytest.approx(1, abs=0.1)
+
+
+def test_romans_wandering_gain_makes_one_group(folder, frames):
+    for number, applied in enumerate((299.5, 300.7, 330.0)):
+        header = fits.Header({"EMGAIN_C": round(applied, -1), "EMGAIN_A": applied, "KGAINPAR": 8.0})
+        fits.writeto(f"roman{number}.fits", frames[number], header)
+    table = jaxcic.campaign("roman*.fits", group_by="commanded_gain")
+    assert table["files"].tolist() == [2, 1]
+    assert table["commanded_gain"].tolist() == pytest.approx([300.1, 330])

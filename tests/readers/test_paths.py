@@ -1,7 +1,14 @@
+import json
+import os
+import sys
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxcic.cli.main import main
 from jaxcic.errors import InputError
 from jaxcic.readers import expand_paths
 
@@ -49,3 +56,17 @@ def test_numbers_sort_by_value(tmp_path_factory, numbers):
     for number in numbers:
         (folder / f"f{number}.npy").touch()
     assert names(folder) == [f"f{number}.npy" for number in sorted(numbers)]
+
+
+def test_patterns_that_no_shell_expanded(tmp_path, cube, monkeypatch, capsys):
+    """As on Windows, where click would otherwise expand them, notes and all and in no order."""
+    monkeypatch.chdir(tmp_path)
+    for name in ("d10.npy", "d2.npy", "d[1].npy", "d1.npy"):
+        np.save(name, cube)
+    (tmp_path / "d.json").write_text("{}")
+    monkeypatch.setattr(sys, "argv", ["jaxcic", "info", "d[1].npy", "d*", "--json", "-"])
+    monkeypatch.setattr("click.core.os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+    with pytest.raises(SystemExit, match="0"):
+        main()
+    shown = [entry["path"] for entry in json.loads(capsys.readouterr().out)["files"]]
+    assert shown == ["d[1].npy", "d1.npy", "d2.npy", "d10.npy"]
