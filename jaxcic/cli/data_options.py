@@ -56,12 +56,14 @@ _VALUES: dict[str, dict[str, Any]] = {
         "metavar": "N",
         "help": "Pixels left out after each cosmic ray. Default: measured.",
     },
+    "save_mask": {"metavar": "FILE.fits", "help": "Write the pixels left out of each frame, as a cube."},
 }
 _SWITCHES = {
     "frame_bias": "Fit one bias to all frames.",
     "clean": "Look for no defect at all.",
     "row_bias": "Leave bias differences between rows.",
     "column_bias": "Leave bias differences between columns.",
+    "fixed_pattern": "Leave ripples and each pixel's own bias.",
     "cosmic_rays": "Keep cosmic rays and their tails.",
     "hot_pixels": "Keep hot pixels.",
     "outliers": "Keep isolated values far from all others.",

@@ -7,12 +7,15 @@ import numpy as np
 
 from jaxcic.frames.converter_grid import ConverterGrid, digitise
 from jaxcic.frames.cropping import Cutout, blaming
+from jaxcic.frames.defects.bias.fixed import FixedPattern
+from jaxcic.frames.defects.bias.given import MasterBias, PrescanBias
+from jaxcic.frames.defects.bias.line_bias import LineBias
+from jaxcic.frames.defects.bias.ripples import Ripples
 from jaxcic.frames.defects.deferred import DeferredCharge
-from jaxcic.frames.defects.given_bias import MasterBias, PrescanBias
 from jaxcic.frames.defects.hot import HotPixels
-from jaxcic.frames.defects.line_bias import LineBias
 from jaxcic.frames.defects.rays.step import CosmicRays
 from jaxcic.frames.defects.repeats import Repeats
+from jaxcic.frames.defects.saved_mask import SavedMask
 from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
@@ -28,7 +31,10 @@ STEPS: Sequence[type[Step]] = (
     PrescanBias,
     LineBias,
     CosmicRays,
+    Ripples,
+    FixedPattern,
     DeferredCharge,
+    SavedMask,
 )
 
 

@@ -1,4 +1,4 @@
-"""Frames one at a time for photon counting: the known bias patterns out, and the bad pixels marked.
+"""Frames one at a time for photon counting: given bias patterns and ripples out, bad pixels marked.
 
 Nothing here depends on the scene being dark or even.
 """
@@ -14,9 +14,11 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import ConverterGrid, digitise
 from jaxcic.frames.cropping import Cutout, blaming, cut_out
-from jaxcic.frames.defects.prescan import prescan_pattern
+from jaxcic.frames.defects.bias.prescan import prescan_pattern
+from jaxcic.frames.defects.bias.ripples import Ripples
 from jaxcic.frames.defects.rays.step import WITNESSES, CosmicRays
-from jaxcic.frames.defects.step import Cleaned
+from jaxcic.frames.defects.saved_mask import SavedMask
+from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.inputs import Raw, array_stream, file_stream, list_files
@@ -49,21 +51,23 @@ def corrected_frames(data: Any, e_per_dn: float | None = None, **keywords: Any) 
     stream = file_stream(list_files(data), options) if named else array_stream(data, options)
     references, log = References(options), Log()
     cutouts: Iterator[Cutout] = (_cut(raw, options, references, log) for raw in stream.start())
-    rays = CosmicRays(options, log)
+    rays, ripples, saved = CosmicRays(options, log), Ripples(options, log), SavedMask(options, log)
     if options.wants("cosmic_rays"):
         # The first frame's stars are known as such only from the frames that follow.
         head = [replace(cutout, pixels=cutout.pixels.copy()) for cutout in islice(cutouts, 1 + WITNESSES)]
         for cutout in head:
-            _inspect(cutout, rays)
+            _inspect(cutout, [rays])
         rays, cutouts = CosmicRays(options, log, rays.hindsight()), chain(head, cutouts)
     for done, cutout in enumerate(cutouts, 1):
-        pixels, bad, grid = _inspect(cutout, rays)
+        pixels, bad, grid = _inspect(cutout, [rays, ripples])
+        saved.add(bad)
         if stream.settings.units(options.units) == "electrons":
             e_per_dn = stream.settings.conversion(e_per_dn, grid, "electrons") if grid else e_per_dn
             pixels = pixels / (e_per_dn or 1.0)
         yield CorrectedFrame(pixels, bad, cutout.name, stream.settings.camera)
         if options.progress is not None:
             options.progress(done, stream.total)
+    saved.finish(0)
 
 
 def _cut(raw: Raw, options: DataOptions, references: References, log: Log) -> Cutout:
@@ -72,21 +76,20 @@ def _cut(raw: Raw, options: DataOptions, references: References, log: Log) -> Cu
     return cut_out(raw, options, references, log)
 
 
-def _inspect(cutout: Cutout, rays: CosmicRays) -> tuple[np.ndarray, np.ndarray, ConverterGrid | None]:
-    """The pixels without the given bias patterns, all the bad ones, and the converter's grid."""
+def _inspect(cutout: Cutout, steps: list[Step]) -> tuple[np.ndarray, np.ndarray, ConverterGrid | None]:
+    """The pixels without their bias patterns, all the bad ones, and the converter's grid."""
     bad = np.zeros(cutout.shape, bool) if cutout.bad is None else cutout.bad.copy()
-    pixels = cutout.pixels.astype(np.float64) - (0.0 if cutout.master is None else cutout.master)
     if bad.all():
-        return pixels, bad, None
+        return cutout.pixels.astype(np.float64), bad, None
     with blaming(cutout.name):
         coded = digitise(cutout.pixels, cutout.bad, None)
-    frame, step = Frame(coded.codes, bad, coded.tally), coded.grid.step
+    frame, size = Frame(coded.codes, bad, coded.tally), coded.grid.step
     if cutout.master is not None:
-        frame = frame.shifted(cutout.master / step)
-    if cutout.prescan is not None and (pattern := prescan_pattern(cutout.prescan / step)) is not None:
-        pixels -= pattern.offsets * step
+        frame = frame.shifted(cutout.master / size)
+    if cutout.prescan is not None and (pattern := prescan_pattern(cutout.prescan / size)) is not None:
         frame = frame.shifted(pattern.offsets).without(pattern.far)
-    if frame.tally.total:
-        frame = rays.apply(Cleaned(frame, cutout, coded.tally, coded.grid)).frame
-    assert frame.bad is not None
-    return pixels, frame.bad, coded.grid
+    cleaned = Cleaned(frame, cutout, coded.tally, coded.grid)
+    for step in steps if frame.tally.total else ():
+        cleaned = step.apply(cleaned)
+    assert cleaned.frame.bad is not None
+    return cutout.pixels - cleaned.frame.offset * size, cleaned.frame.bad, coded.grid

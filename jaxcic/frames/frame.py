@@ -71,6 +71,17 @@ class Frame:
         return bool(inside <= np.count_nonzero(centres) * (chance + 0.2 * (1 - chance)))
 
     @cached_property
+    def shows_electrons(self) -> bool:
+        """Whether lone events stand well clear of the peak, in some part of the frame at least."""
+        peak = self.tally.peak
+        if not peak.is_dark:
+            return False
+        lit = self.codes > peak.edge
+        lone = lit[1:-1, 1:-1] & ~(lit[:-2, :-2] | lit[2:, 2:] | lit[:-2, 2:] | lit[2:, :-2])
+        heights = self.codes[1:-1, 1:-1][lone]
+        return bool(heights.size >= 10 and np.median(heights) > peak.edge + peak.noise)
+
+    @cached_property
     def bright_level(self) -> int:
         """Codes above this are bright."""
         tally = self.tally

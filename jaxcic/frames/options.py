@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.output import check_output
 from jaxcic.params import check_e_per_dn
 from jaxcic.readers.source import ReadOptions, Region
 
@@ -26,6 +27,7 @@ SWITCHES = (
     "deferred_charge",
     "illumination",
     "converter_codes",
+    "fixed_pattern",
 )
 
 
@@ -46,6 +48,7 @@ class DataOptions:
         nonlinearity: A table of the converter's non-linearity, or its file.
         cosmic_threshold: Raw DN from which a pixel is a cosmic ray. By default rays are told by their shape.
         cosmic_tail: Pixels to leave out after each ray. By default as many as show an excess.
+        save_mask: A FITS file to write: a cube that is 1 where a pixel of the region was left out.
         progress: Called as `progress(done, total)` after each frame; `total` is None where unknown,
             and grows if hot pixels call for another pass.
         mixed_settings: Allow files whose gain, e-/DN, amplifier or exposure differ.
@@ -79,6 +82,8 @@ class DataOptions:
     nonlinearity: ArrayOrPath | None = None
     cosmic_threshold: float | None = None
     cosmic_tail: int | None = None
+    save_mask: str | os.PathLike[str] | None = None
+    fixed_pattern: bool = True
 
     def __post_init__(self) -> None:
         if self.units not in (None, "dn", "electrons"):
@@ -97,6 +102,13 @@ class DataOptions:
         for name in ("saturation", "cosmic_threshold"):
             if getattr(self, name) is not None and not _is_number(getattr(self, name)):
                 raise InputError(f"{name} must be a number of DN, not {getattr(self, name)!r}")
+        if self.save_mask is not None:
+            if not isinstance(self.save_mask, str | os.PathLike) or not str(self.save_mask).lower().endswith(
+                (".fits", ".fit", ".fts")
+            ):
+                raise InputError(f"save_mask must be the name of a .fits file, not {self.save_mask!r}")
+            given = (self.mask, self.master_bias)
+            check_output(self.save_mask, [path for path in given if isinstance(path, str | os.PathLike)])
         tail = self.cosmic_tail
         if tail is not None and not (isinstance(tail, int | np.integer) and tail >= 0):
             raise InputError(f"cosmic_tail must be a whole number of pixels, 0 or more, not {tail!r}")

@@ -80,7 +80,6 @@ class DeferredCharge(Step):
         height, width = frame.codes.shape
         # The highest code may be saturated.
         index = index[frame.codes.take(index) < frame.tally.codes[-1]]
-        index = index[_lit_neighbours(frame, index) <= 2]
         level = np.float32(frame.tally.peak.level)
         own = frame.codes.take(index).astype(np.float32)
         rows, columns = np.divmod(index, width)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.frames.defects.line_bias import LineBias
+from jaxcic.frames.defects.bias.line_bias import LineBias
 from jaxcic.frames.defects.rays.clumps import is_plain
 from jaxcic.frames.defects.rays.cover import Cover, grown, with_tails
 from jaxcic.frames.defects.rays.shapes import Spots, find_spots

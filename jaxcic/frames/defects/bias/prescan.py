@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxcic.frames.code_counts import CodeCounts, robust_deviation
-from jaxcic.frames.defects.lines import MIN_LINES, measure_lines
-from jaxcic.frames.defects.pattern import Pattern, gaussian_variance, is_pattern
+from jaxcic.frames.defects.bias.lines import MIN_LINES, measure_lines
+from jaxcic.frames.defects.bias.pattern import Pattern, gaussian_variance, is_pattern
 from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
 
@@ -88,6 +88,11 @@ def master_noise(frame: Frame, master: np.ndarray, log: Log) -> float:
             "The master bias adds more noise than it removes. The read noise allows for that, but the fit "
             "is better without it, or with more frames in it.",
         )
+    return relative_variance(frame, added)
+
+
+def relative_variance(frame: Frame, added: float) -> float:
+    """A variance in bins² that the frame's peak holds, relative to that of the read noise alone."""
     total = _low_side_variance(frame.tally) - float(frame.leftover.var())
     return float(added / gaussian_variance(np.sqrt(max(total - added, total / 4))))
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcic.frames.defects.pattern import find_patterns, suspect_axes
+from jaxcic.frames.defects.bias.pattern import find_patterns, suspect_axes
 from jaxcic.frames.defects.step import Cleaned, Step
 
 

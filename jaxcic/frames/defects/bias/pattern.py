@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcic.frames.code_counts import Peak, excess_sigmas, robust_deviation
-from jaxcic.frames.defects.lines import MIN_LINES, Lines, even_fractions, measure_lines
+from jaxcic.frames.defects.bias.lines import MIN_LINES, Lines, even_fractions, measure_lines
 from jaxcic.frames.frame import Frame
 
 _MIN_LENGTH = 16

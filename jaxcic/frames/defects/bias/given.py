@@ -1,6 +1,6 @@
 """The bias patterns that the user or the camera's layout gives: a master bias, and the prescan."""
 
-from jaxcic.frames.defects.prescan import master_noise, prescan_pattern
+from jaxcic.frames.defects.bias.prescan import master_noise, prescan_pattern
 from jaxcic.frames.defects.step import Cleaned, Step
 
 

@@ -1,0 +1,58 @@
+"""The pixels that hold no electron, which show the bias; and whether a pattern among them is light."""
+
+import numpy as np
+
+from jaxcic.frames.frame import Frame
+
+# A pattern matters from this fraction of the noise variance, where it moves the read noise by 0.5 %.
+MATTERS = 0.01
+_REACH = 4.0
+# No multiplied light adds less variance than this, in bins for each bin of signal.
+_LEAST_SHOT_NOISE = 0.2
+
+
+def in_peak(values: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """Centred values about the mean of those in the peak and zero elsewhere, and which those are."""
+    inside = (values < _REACH * noise) & (values > -2 * _REACH * noise)
+    kept = np.where(inside, values, np.float32(0))
+    kept -= np.float32(kept.sum() / max(np.count_nonzero(inside), 1))
+    return kept * inside, inside
+
+
+def patch(frame: Frame, side: int) -> np.ndarray:
+    """Centred values of at most `side` squared pixels, from the middle of the frame."""
+    height, width = frame.codes.shape
+    rows = min(height, side * side // min(width, side))
+    columns = min(width, side * side // rows)
+    top, left = (height - rows) // 2, (width - columns) // 2
+    where = np.s_[top : top + rows, left : left + columns]
+    offset = (
+        np.broadcast_to(frame.offset, frame.codes.shape)[where] if frame.offset.size > 1 else frame.offset
+    )
+    values = frame.codes[where] - (offset - np.rint(offset) + frame.tally.peak.level).astype(np.float32)
+    return (values if frame.bad is None else np.where(frame.bad[where], np.nan, values)).astype(np.float32)
+
+
+def unlit(values: np.ndarray, noise: float) -> np.ndarray:
+    """False where most pixels around lie above the peak, so that there is no bias to see."""
+    # Clean frames need not wait for this import.
+    from scipy.ndimage import uniform_filter
+
+    return uniform_filter((values > _REACH * noise).astype(np.float32), 7) < 0.4
+
+
+def is_light(values: np.ndarray, pattern: np.ndarray, noise: float, multiplied: bool) -> bool:
+    """Whether the pixels may be noisier where the pattern is higher: light brings shot noise, bias none.
+
+    `multiplied` says that single electrons stand clear of the peak. Light would then be plain to see.
+    """
+    used = np.isfinite(values) & (pattern != 0)
+    if np.count_nonzero(used) < 100:
+        return True
+    pattern = pattern[used]
+    residuals = values[used] - pattern
+    squares = np.minimum((residuals - np.median(residuals)) ** 2, (_REACH * noise) ** 2)
+    pattern = pattern - pattern.mean()
+    products, power = (squares - squares.mean()) * pattern, max(float(pattern @ pattern), 1e-30)
+    slope, error = float(products.sum()) / power, float(np.sqrt(products @ products)) / power
+    return slope - 3 * error > 0.5 * noise if multiplied else slope + 2 * error > _LEAST_SHOT_NOISE

@@ -1,0 +1,84 @@
+"""A bias pattern that is periodic, as clocks and pick-up make it. One frame is enough to measure it."""
+
+import numpy as np
+
+from jaxcic.frames.defects.bias.empty_pixels import MATTERS, in_peak, is_light, patch, unlit
+from jaxcic.frames.defects.step import Cleaned, Step
+from jaxcic.frames.findings import Log
+from jaxcic.frames.frame import Frame
+from jaxcic.frames.options import DataOptions
+
+_SCREEN = 128
+# -log of the chance that noise passes the screen.
+_CONFIDENCE = 9.0
+# A wave is taken out from this power, in units of the noise's, which one in 20,000 reaches by chance.
+_STRONG = 10.0
+# The search ends when it has failed in this many frames more than it has succeeded in.
+_PATIENCE = 2
+ADVICE = "give a stack of frames, or --master-bias."
+
+
+class Ripples(Step):
+    """Takes out the waves that stand clear of the noise in the spectrum of a frame's empty pixels."""
+
+    def __init__(self, options: DataOptions, log: Log, known: None = None) -> None:
+        super().__init__(options, log)
+        self._patience, self._alone = _PATIENCE, False
+        self._pixels, self._squares = 0, 0.0
+
+    def apply(self, cleaned: Cleaned) -> Cleaned:
+        if not self.options.wants("fixed_pattern") or not cleaned.is_image or self._patience <= 0:
+            return cleaned
+        found = find_ripples(cleaned.frame)
+        self._patience += -1 if found is None else 1
+        if found is None:
+            return cleaned
+        pattern, waves = found
+        pixels, self._alone = cleaned.frame.tally.total, cleaned.alone
+        self._pixels += pixels
+        self._squares += pixels * float(pattern.var()) * cleaned.grid.step**2
+        # Each wave takes its own share of the noise with it.
+        return cleaned.shifted(pattern).adding(ripples=-waves / pattern.size)
+
+    def finish(self, pixels: int) -> None:
+        if self._pixels:
+            rms = (self._squares / self._pixels) ** 0.5
+            message = f"A periodic pattern in the pixels' bias, of {rms:.3g} DN rms, was taken out."
+            advice = f"Any fixed pattern that is not periodic stays in the read noise; {ADVICE}"
+            self.log.describe("periodic_pattern", self._pixels, message, advice if self._alone else None)
+
+
+def find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
+    """The pattern in bins, and the number of real amplitudes that it has."""
+    noise = frame.tally.peak.noise
+    if min(frame.codes.shape) < 8:
+        return None
+    power = _spectrum(in_peak(patch(frame, _SCREEN), noise)[0])[1]
+    if power.max() < _CONFIDENCE + np.log(power.size):
+        return None
+    values = frame.centred()
+    dark = unlit(values, noise)
+    values[~dark] = np.nan
+    pattern, strong = np.zeros_like(values), np.zeros((1, 1), bool)
+    # Each round fills the gaps that events and masks leave, and centres the peak better.
+    for _ in range(3):
+        residuals, inside = in_peak(values - pattern, noise)
+        filled = pattern + residuals / max(inside.mean(), 0.5)
+        spectrum, power = _spectrum(filled)
+        strong = power > _STRONG
+        pattern = np.fft.irfft2(spectrum * strong, values.shape).astype(np.float32)
+    waves = 2 * int(np.count_nonzero(strong))
+    if pattern.var() < MATTERS * noise**2 or waves > 0.05 * pattern.size:
+        return None
+    return None if is_light(values, pattern, noise, frame.shows_electrons) else (pattern, waves)
+
+
+def _spectrum(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The transform, and its power in units of the noise's; none for whole rows and columns."""
+    spectrum = np.fft.rfft2(image)
+    power = spectrum.real**2 + spectrum.imag**2
+    power[0] = power[:, 0] = 0
+    # Noise may be coloured along the rows, as by the amplifier's bandwidth.
+    typical = np.median(power[1 :: len(power) // 64 + 1], axis=0) / np.log(2)
+    typical = np.convolve(np.pad(typical[1:], (9, 8), "reflect"), np.full(17, 1 / 17), "valid")
+    return spectrum, power / np.maximum(typical, 1e-30)
