@@ -1,31 +1,42 @@
-"""A flux map beside its errors."""
+"""A flux map beside its errors, or the two maps of the dark signal."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcic.output import PathLike
 from jaxcic.report.figures import new_figure, save_figure
+from jaxcic.science.counting.dark_signal import DarkMap
 from jaxcic.science.counting.flux_map import FluxMap
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+PER_FRAME = "e⁻ per pixel and frame"
 
-def plot_flux_map(result: FluxMap, path: PathLike | None = None) -> "Figure":
-    """Plot the flux and its error, red where there is none, and save them if there is a path."""
+
+def plot_flux_map(result: FluxMap | DarkMap, path: PathLike | None = None) -> "Figure":
+    """Plot what `count` or `dark_map` returned, red where there is no value; save it if there is a path."""
+    figure = new_figure(10, 4.4)
+    left, right = figure.subplots(1, 2)
+    if isinstance(result, DarkMap):
+        show_image(left, result.dark_current, "dark current", "e⁻ per pixel and second")
+        show_image(right, result.cic, "ordinary CIC", PER_FRAME)
+    else:
+        title = f"flux, {'without' if result.dark_subtracted else 'with'} the dark flux"
+        show_image(left, result.flux, title, PER_FRAME)
+        show_image(right, result.error, "error", PER_FRAME)
+    return save_figure(figure, path, result.files)
+
+
+def show_image(axes: "Axes", image: np.ndarray, title: str, unit: str) -> None:
     from matplotlib import colormaps
 
-    figure = new_figure(10, 4.4)
+    finite = image[np.isfinite(image)]
+    low, high = np.quantile(finite, (0.001, 0.999)) if finite.size else (0, 1)
+    aspect: Any = "equal" if max(image.shape) < 5 * min(image.shape) else "auto"
     colours = colormaps["viridis"].with_extremes(bad="red")
-    flux = f"flux, {'without' if result.dark_subtracted else 'with'} the dark flux"
-    for axes, image, title in zip(
-        figure.subplots(1, 2), (result.flux, result.error), (flux, "error"), strict=True
-    ):
-        finite = image[np.isfinite(image)]
-        low, high = np.quantile(finite, (0.001, 0.999)) if finite.size else (0, 1)
-        aspect = "equal" if max(image.shape) < 5 * min(image.shape) else "auto"
-        shown = axes.imshow(image, colours, vmin=low, vmax=high, origin="lower", aspect=aspect)
-        axes.set(title=title, xlabel="column", ylabel="row")
-        figure.colorbar(shown, label="e⁻ per pixel and frame")
-    return save_figure(figure, path, result.files)
+    shown = axes.imshow(image, colours, vmin=low, vmax=high, origin="lower", aspect=aspect)
+    axes.set(title=title, xlabel="column", ylabel="row")
+    axes.figure.colorbar(shown, label=unit)

@@ -31,6 +31,7 @@ class Calibration:
         covariance: Of `values`, widened where the fit was rejected.
         draws: Shape (draws, 6), widened in the same way; None for a fit.
         path: The file that it was read from, if any.
+        lit: The flux in `values` is that of a scene.
     """
 
     result: FitResult
@@ -38,6 +39,7 @@ class Calibration:
     covariance: np.ndarray
     draws: np.ndarray | None
     path: str | None
+    lit: bool
 
     @classmethod
     def of(cls, given: Any) -> "Calibration":
@@ -71,14 +73,14 @@ class Calibration:
                 for each in estimates
             ]
         )
-        chains = getattr(given, "draws", None)
+        chains, lit = getattr(given, "draws", None), bool(getattr(given, "levels", None))
         if not chains or "gain_dn" not in chains:
             covariance = np.pad(given.covariance_dn, (0, 1))
             covariance[GROWTH, GROWTH] = np.nan_to_num(estimates[GROWTH].error) ** 2
-            return cls(given, values, covariance * np.outer(widen, widen), None, path)
+            return cls(given, values, covariance * np.outer(widen, widen), None, path, lit)
         columns = [np.ravel(chains.get(key, value)) for key, value in zip(NAMES, values, strict=True)]
         draws = values + widen * (np.stack(np.broadcast_arrays(*columns), axis=1) - values)
-        return cls(given, values, np.cov(draws.T), draws[:: math.ceil(len(draws) / _DRAWS)], path)
+        return cls(given, values, np.cov(draws.T), draws[:: math.ceil(len(draws) / _DRAWS)], path, lit)
 
     @property
     def bias(self) -> float:
@@ -94,7 +96,16 @@ class Calibration:
 
     @property
     def dark(self) -> float:
-        return float(self.values[DARK])
+        """NaN where the calibration's frames were of a scene."""
+        return math.nan if self.lit else float(self.values[DARK])
+
+    def known_dark(self) -> float:
+        if math.isnan(self.dark):
+            raise InputError(
+                f"{self.path or 'the calibration'}: is of a scene, so its flux is no dark flux. Give that with "
+                "--dark, or with --dark-map for `count`"
+            )
+        return self.dark
 
     @property
     def step(self) -> float:
@@ -107,14 +118,15 @@ class Calibration:
         return self.result.e_per_dn or math.nan
 
     def with_dark(self, dark: float | None) -> "Calibration":
-        """With another dark flux, known exactly."""
+        """With another dark flux, known exactly; or else with its own, which it must have."""
         if dark is None:
+            self.known_dark()
             return self
         others = np.arange(len(NAMES)) != DARK
         draws = None if self.draws is None else np.where(others, self.draws, checked(dark, "dark"))
         values = np.where(others, self.values, checked(dark, "dark"))
         covariance = np.where(np.outer(others, others), self.covariance, 0.0)
-        return replace(self, values=values, covariance=covariance, draws=draws)
+        return replace(self, values=values, covariance=covariance, draws=draws, lit=False)
 
     def with_gain(self, gain: float) -> "Calibration":
         """With another gain in DN, and the same Q/P."""

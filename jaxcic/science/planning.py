@@ -132,6 +132,7 @@ def plan(
     read_time: float = 0.0,
     target: float = 5.0,
     dark_current: float = 0.0,
+    dark: float | None = None,
     max_gain: float | None = None,
     pixel_full_well: float | None = None,
     register_full_well: float | None = None,
@@ -148,11 +149,12 @@ def plan(
         max_frame_time: The longest exposure, s, as cosmic rays or the science allow.
         read_time: Seconds between frames in which no light is collected.
         dark_current: Further background, e⁻ per pixel and second.
+        dark: The dark flux in every frame, e⁻ per pixel, if it is not the calibration's.
         max_gain: In e⁻/e⁻. By default the calibration's gain.
         pixel_full_well: In e⁻, before the register. `register_full_well` is in e⁻ after it.
         saturation: The converter's highest raw DN.
     """
-    camera = Calibration.of(calibration)
+    camera = Calibration.of(calibration).with_dark(dark)
     shortest = checked(min_frame_time, "min_frame_time", positive=True)
     longest = checked(max_frame_time, "max_frame_time", positive=True)
     if shortest > longest:

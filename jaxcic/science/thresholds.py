@@ -152,6 +152,11 @@ def given_dn(camera: Calibration, raw: Any) -> float:
     return float(_whole(camera, raw))
 
 
+def chosen_dn(camera: Calibration, raw: Any) -> float:
+    """The user's threshold, or else the usual one."""
+    return usual_dn(camera) if raw is None else given_dn(camera, raw)
+
+
 def best_dn(camera: Calibration, flux: float) -> float:
     """The whole raw DN at which counts say most about this total flux."""
     lit = camera.response(max(flux, LEAST_FLUX))

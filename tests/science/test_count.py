@@ -46,6 +46,7 @@ def test_faint_pixels_are_unbiased_and_covered(calibration):
         # Within the 2 % asked for, which is 3.5 sampling errors or so.
         assert found.flux.mean() == pytest.approx(0.01, rel=0.02)
         assert found.flux.min() < 0 and not found.quality.any() and not found.warnings
+        assert not found.pixels_from_mean
         # Whole counts make the coverage jump about its nominal value.
         assert_fraction((found.lower < 0.01) & (found.upper > 0.01), 0.683, 0.05 * (estimator == "threshold"))
 
@@ -140,7 +141,7 @@ def test_a_pixel_always_above_threshold_is_flagged(calibration, scene):
     frames = scene[1].copy()
     frames[:, 3, 4] += 500
     found = jaxcic.count(frames, calibration, estimator="threshold")
-    assert np.argwhere(np.isnan(found.flux)).tolist() == [[3, 4]] and found.quality[3, 4] == 2
+    assert np.argwhere(np.isnan(found.flux)).tolist() == [[3, 4]] and found.quality[3, 4] & 2
     assert found.lower[3, 4] > 4 and found.upper[3, 4] == np.inf
 
 
@@ -187,14 +188,6 @@ def test_it_uses_the_calibrations_model(calibration_of, scene, model):
     assert 0.004 < (found.flux - flux).mean() < 0.03
 
 
-def test_a_wrong_gain_or_varying_light_is_warned_of(calibration):
-    for frames in (
-        frames_of(0.2, (30, 32, 32), gain=300.0),
-        frames_of(np.arange(20)[:, None, None] % 2 * 6.0, (20, 16, 16)),
-    ):
-        assert "mean value implies" in " ".join(jaxcic.count(frames, calibration).warnings)
-
-
 def test_a_single_frame_is_warned_of(calibration, scene):
     assert "fewer than 5 frames" in " ".join(jaxcic.count(scene[1][0], calibration).warnings)
 
@@ -233,7 +226,7 @@ def test_memory_does_not_grow_with_the_frames(calibration):
         (lambda frames: iter([]), {}, "no frames"),
         (lambda frames: [frames[0], frames[1, :5]], {}, r"frame 1: has shape \(5, 32\)"),
         (lambda frames: frames * np.nan, {}, "every pixel"),
-        (None, {"estimator": "mean"}, "estimator"),
+        (None, {"estimator": "median"}, "estimator"),
         (None, {"threshold_dn": 110}, "takes no threshold"),
         (None, {"estimator": "threshold", "threshold_dn": 8}, "raw DN"),
         (None, {"range": (0, 10)}, "no option 'range'"),

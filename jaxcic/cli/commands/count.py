@@ -1,38 +1,33 @@
 """`jaxcic count`."""
 
-import sys
 from typing import Any
 
 import click
 
 from jaxcic.cli import common
-from jaxcic.cli.calibration_options import HELP, threshold_option
-from jaxcic.cli.data_options import data_options
-
-# The data options that only a fit has a use for.
-_UNUSED = (
-    *("e_per_dn", "range", "no_frame_bias", "no_clean", "no_row_bias", "no_column_bias", "no_hot_pixels"),
-    *("no_outliers", "no_censoring", "no_deferred_charge", "no_illumination", "no_converter_codes"),
-    "no_cosmic_rays",
-)
+from jaxcic.cli.calibration_options import counting, map_option, movie_options, threshold_option
 
 
 @click.command("count")
 @common.files_argument
-@click.option("--calibration", required=True, metavar="FIT.json", help=HELP)
-@click.option("--out", required=True, metavar="FLUX.fits", help="The FITS file to write.")
+@map_option
 @click.option(
-    "--estimator", type=click.Choice(["likelihood", "threshold"]), default="likelihood", show_default=True
+    "--estimator",
+    type=click.Choice(["likelihood", "mean", "threshold"]),
+    default="likelihood",
+    show_default=True,
+    help="The likelihood gives way to the mean where the light is seen to vary.",
 )
+@click.option("--steady", is_flag=True, help="The light is steady: use the likelihood in every pixel.")
 @threshold_option
 @click.option("--subtract-dark", is_flag=True, help="Take off the calibration's dark flux.")
 @click.option(
-    "--bias-dn", type=float, metavar="DN", help="The frames' bias. Default: from their empty pixels."
+    "--dark-map", metavar="MAP.fits", help="Take off each pixel's own: from `count` of darks, or `dark-map`."
 )
-@click.option("--cosmic-rays", is_flag=True, help="Leave out cosmic rays that have a tail.")
-@common.json_option
-@common.plot_option
-@data_options
+@click.option(
+    "--exposure", type=float, metavar="S", help="Of one frame, for dark maps. Default: the header's."
+)
+@movie_options
 def command(
     files: tuple[str, ...],
     calibration: str,
@@ -46,17 +41,15 @@ def command(
 
     Exit status 1 means that no pixel could be measured.
     """
-    if out == "-":
-        raise click.BadParameter("the map must go to a file", param_hint="--out")
-    common.check_outputs([*common.input_files(files, data), calibration], out, json_path, plot_path=plot_path)
+    inputs = [*common.input_files(files, data), calibration, *filter(None, [choices["dark_map"]])]
+    common.check_outputs(inputs, out, json_path, data.get("save_mask"), plot_path=plot_path)
 
     import numpy as np
-    from tqdm import tqdm
 
     from jaxcic.science.counting.count import count
 
-    with tqdm(desc="counting", unit=" frames", delay=1, leave=False, disable=not sys.stderr.isatty()) as bar:
-        result = count(files, calibration, progress=lambda *_: bar.update(), **choices | data)
+    with counting() as progress:
+        result = count(files, calibration, progress=progress, **choices | data)
     result.save(out)
     common.show(result.table(), result.to_dict(), result.warnings, json_path)
     if plot_path is not None:
@@ -64,9 +57,3 @@ def command(
 
         plot_flux_map(result, plot_path)
     common.finish(bool(np.isfinite(result.flux).any()))
-
-
-for _option in command.params:
-    if isinstance(_option, click.Option) and _option.name in _UNUSED:
-        # `count` refuses them by name.
-        _option.hidden = True

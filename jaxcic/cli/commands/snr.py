@@ -50,7 +50,7 @@ def command(calibration: str, target: float, json_path: str | None, **choices: A
     """
     given = {name: value for name, value in choices.items() if value not in (None, ())}
     planning = "rate" in given
-    if stray := [name for name in given if (name in _PLANNING) != planning]:
+    if stray := [name for name in given if name != "dark" and (name in _PLANNING) != planning]:
         raise click.UsageError(f"{_flag(stray[0])} {'does not go with' if planning else 'needs'} --rate")
     if planning and "max_frame_time" not in given:
         raise click.UsageError("--rate needs --max-frame-time")

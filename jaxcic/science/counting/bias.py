@@ -7,16 +7,16 @@ any flux add nothing to that sum on average, which a median or the peak's top wo
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcic.frames.corrected import CorrectedFrame
 from jaxcic.science.calibration import Calibration
 
 # Below this gain, in read noises, a few electrons look like a shift of the bias.
-_LEAST_GAIN = 2.0
-# The largest error, in read noises, at which a measurement is used.
+LEAST_GAIN = 2.0
+# The largest error, in read noises, at which a measurement is used; less where the gain is low, since the
+# frames that just pass are those whose error happens to lean one way.
 _WORST_ERROR = 0.1
 _SAMPLE = 1 << 15
 # Frames too small or too bright to show their own bias are taken together, up to these limits.
@@ -28,6 +28,14 @@ _FLUXES = (0.0, 0.3, 1.0, 3.0, 8.0)
 _SLACK = 1e-5
 # A read noise that differs from the calibration's by this fraction may pull it as far.
 _WIDTH_CHANGE = 0.1
+
+
+class ReadFrame(NamedTuple):
+    """`pixels` and `bad` of a `CorrectedFrame`, and `moved`: the pixels with deferred charge moved back."""
+
+    pixels: np.ndarray
+    bad: np.ndarray
+    moved: np.ndarray
 
 
 class _Peak(NamedTuple):
@@ -57,16 +65,28 @@ class BiasRecord:
     pooled: int
     noise_ratio: float
 
+    def note(self, options: dict[str, Any]) -> str:
+        runs = f" (up to {self.pooled} frames together)" if self.pooled > 1 else ""
+        parts = {
+            f"measured from empty pixels{runs}": self.measured,
+            "the last one measured": self.carried,
+            "the calibration's" if options["bias_dn"] is None else "the given one": self.assumed,
+        }
+        span = f"{self.lowest:.2f}" + (f" to {self.highest:.2f}" if self.highest > self.lowest else "")
+        sources = "; ".join(f"{text} in {n} frames" for text, n in parts.items() if n)
+        return f"Bias {span} DN: {sources}."
+
 
 class BiasTracker:
     """Pairs frames with their bias. `fixed` turns the measurement off."""
 
     def __init__(self, camera: Calibration, step: float, fixed: float | None) -> None:
         self._bias = camera.bias if fixed is None else fixed
-        self._measuring = fixed is None and camera.gain >= _LEAST_GAIN * camera.noise
+        self._measuring = fixed is None and camera.gain >= LEAST_GAIN * camera.noise
         self._step, self._sigma = step, math.hypot(camera.noise, step / 12**0.5)
         self._frames = {"measured": 0, "carried": 0, "assumed": 0}
         self._sum, self._range, self._pooled, self._left = 0.0, (math.inf, -math.inf), 1, np.zeros(2)
+        self._worst = _WORST_ERROR * min(camera.gain / (6 * camera.noise), 1)
         if self._measuring:
             self._design(camera)
 
@@ -87,8 +107,8 @@ class BiasTracker:
         lit = chances - np.exp(-np.array(_FLUXES))[:, None] * chances[0]
         self._most_on_shoulder = (lit @ _shoulder(u)).max()
 
-    def follow(self, frames: Iterable[CorrectedFrame]) -> Iterator[tuple[CorrectedFrame, float]]:
-        held: list[CorrectedFrame] = []
+    def follow(self, frames: Iterable[ReadFrame]) -> Iterator[tuple[ReadFrame, float]]:
+        held: list[ReadFrame] = []
         tried = 0
         for frame in frames:
             held.append(frame)
@@ -102,9 +122,7 @@ class BiasTracker:
         if held:
             yield from self._release(held, self._measure(held))
 
-    def _release(
-        self, held: list[CorrectedFrame], peak: _Peak | None
-    ) -> Iterator[tuple[CorrectedFrame, float]]:
+    def _release(self, held: list[ReadFrame], peak: _Peak | None) -> Iterator[tuple[ReadFrame, float]]:
         if peak:
             self._bias, self._left = peak.bias, self._left + peak.left
             self._pooled = max(self._pooled, len(held))
@@ -120,7 +138,7 @@ class BiasTracker:
         mean = self._sum / sum(self._frames.values())
         return BiasRecord(mean, *self._range, **self._frames, pooled=self._pooled, noise_ratio=ratio)
 
-    def _measure(self, held: list[CorrectedFrame]) -> _Peak | None:
+    def _measure(self, held: list[ReadFrame]) -> _Peak | None:
         if not self._measuring:
             return None
         # A stride that shares no factor with the rows' length visits every column.
@@ -128,9 +146,9 @@ class BiasTracker:
         while math.gcd(stride, held[0].pixels.shape[1]) > 1:
             stride += 1
         for every in dict.fromkeys((stride, 1)):
-            values = np.concatenate(
-                [each.pixels.ravel()[::every][~each.bad.ravel()[::every]] for each in held]
-            )
+            values = np.concatenate([each.moved.ravel()[::every] for each in held])
+            if any(each.bad.any() for each in held):
+                values = values[~np.concatenate([each.bad.ravel()[::every] for each in held])]
             if not values.size:
                 continue
             if peak := self._near(values, self._bias):
@@ -144,20 +162,21 @@ class BiasTracker:
 
     def _near(self, values: np.ndarray, centre: float) -> _Peak | None:
         """The peak of empty pixels within about 6 σ of `centre`, if there is a clear one."""
-        reach = _REACH * self._sigma
-        near = (values[(values > centre - reach) & (values < centre + reach)] - centre) / self._sigma
-        if near.size < _WORST_ERROR**-2:
+        # Far values go to a bin beyond each end, which is quicker than picking out the near ones.
+        beyond = _REACH + 1 / _BINS_PER_SIGMA
+        near = ((values - centre) * (1 / self._sigma)).clip(-beyond, beyond)
+        index = (near * _BINS_PER_SIGMA + (beyond * _BINS_PER_SIGMA + 0.5)).astype(np.intp)
+        counts, sums = (
+            np.bincount(index, each, 2 * _REACH * _BINS_PER_SIGMA + 3)[1:-1] for each in (None, near)
+        )
+        if counts.sum() < _WORST_ERROR**-2:
             return None
-        index = np.rint((near + _REACH) * _BINS_PER_SIGMA).astype(np.intp)
-        counts = np.bincount(index, minlength=2 * _REACH * _BINS_PER_SIGMA + 1)
         start = np.argmax(np.correlate(counts, np.exp(-(self._u**2)) * (1 - 2 * self._u**2), "valid"))
         shift = start / _BINS_PER_SIGMA - _REACH - self._u[0]
-        places, counts = (
-            np.bincount(index, near, len(counts))[counts > 0] / counts[counts > 0],
-            counts[counts > 0],
-        )
+        places, counts = sums[counts > 0] / counts[counts > 0], counts[counts > 0]
         for _ in range(3):
-            shift = np.average(places, weights=counts * np.exp(-((places - shift) ** 2) / 3) + 1e-9)
+            weights = counts * np.exp(-((places - shift) ** 2) / 3) + 1e-9
+            shift = places @ weights / weights.sum()
         peak = self._refine(places, counts, shift, values.size)
         return peak and peak._replace(bias=centre + peak.bias * self._sigma)
 
@@ -165,9 +184,10 @@ class BiasTracker:
         """Newton's method from `shift`, for those of `total` pixels that were counted at `places`, in σ."""
         turn = 2j * np.pi * self._sigma / self._step
         harmonic = counts @ np.exp(turn * places) / counts.sum()
+        wave = 2 * harmonic * np.exp(-turn * self._u)
         for _ in range(12):
             # With noise under a step of the converter, it matters where on the peak its values fall.
-            comb = 1 + 2 * np.real(harmonic * np.exp(-turn * (self._u + shift)))
+            comb = 1 + np.real(wave * np.exp(-turn * shift))
             model, u = self._empty * comb, places - shift
             weights = np.interp(u, self._u, self._weights)
             empty = counts @ np.interp(u, self._u, self._slopes) / max(model @ self._slopes, 0.1)
@@ -176,10 +196,10 @@ class BiasTracker:
             response = max(self._shifted * comb @ self._weights, 0.1)
             change = (counts @ weights / empty - model @ self._weights) / response
             shift += np.clip(change, -0.5, 0.5)
-            if abs(change) < 1e-4:
+            if abs(change) < 1e-3:
                 break
         (below, squares), expected = _left_side(u, counts), _left_side(self._u, model)
-        precise = abs(change) < 1e-2 and counts @ weights**2 < (_WORST_ERROR * empty * response) ** 2
+        precise = abs(change) < 1e-2 and counts @ weights**2 < (self._worst * empty * response) ** 2
         # The rising edge of a bright scene, or of a wider peak, also gives a zero, but has too many pixels.
         narrow = below / 2 < empty * expected[0] < 2 * below
         narrow &= counts @ _shoulder(u) < 0.4 * empty + 1.5 * total * self._most_on_shoulder

@@ -23,11 +23,12 @@ _ONE_SIGMA_TAIL = 0.1587
 
 
 class _Cells(NamedTuple):
-    """A partition of the values: `edges` in DN above the bias, and for each cell its weight and shares."""
+    """A partition of the values: `edges` in DN above the bias, and each cell's weight, shares and value."""
 
     edges: np.ndarray
     weights: np.ndarray
     shares: np.ndarray
+    values: np.ndarray
 
     def chances(self, response: Response, bias_change: float = 0.0) -> np.ndarray:
         """Shape (2, cells): probabilities, and their derivatives by the flux."""
@@ -48,7 +49,7 @@ def _cells(response: Response, sums: PixelSums, ceiling: float | None) -> _Cells
     each = [np.append(np.full(len(part) - 1, weight), 0) for part, weight in zip(parts, weights, strict=True)]
     edges = np.concatenate(parts)
     values = np.minimum((edges[1:] + edges[:-1]) / 2, np.inf if ceiling is None else ceiling)
-    return _Cells(edges, np.concatenate(each)[:-1], sums.levels.shares(values))
+    return _Cells(edges, np.concatenate(each)[:-1], sums.levels.shares(values), values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,9 @@ class Equations:
         on_top: The chance that a value is saturated or, with a threshold, counted.
         shifts: Shape (directions, fluxes): the estimate's change for each of the calibration's errors.
         dark_shifts: The change of the dark flux that goes with each.
+        products: Shape (fluxes, levels + 1, levels + 1): mean products of a value's shares and, last, its DN.
+        changes: Shape (directions, fluxes, levels + 1): how their means change with the calibration's errors.
+        pull: How they change at no flux, for each DN that the true bias is higher.
     """
 
     flux: np.ndarray
@@ -71,6 +75,9 @@ class Equations:
     on_top: np.ndarray
     shifts: np.ndarray
     dark_shifts: np.ndarray
+    products: np.ndarray
+    changes: np.ndarray
+    pull: np.ndarray
 
     def solve(self, shares: np.ndarray, frames: np.ndarray) -> np.ndarray:
         """Each pixel's flux from its mean `shares`; infinite where it lies beyond the table.
@@ -119,10 +126,6 @@ class Equations:
         half = np.sqrt(here + skew**2)
         return np.sqrt(further), flux + skew - half, flux + skew + half
 
-    def calibration_error(self, flux: np.ndarray, less_dark: bool) -> np.ndarray:
-        shifts = self.shifts + self.dark_shifts[:, None] * less_dark
-        return np.interp(flux, self.flux, np.sqrt((shifts**2).sum(axis=0)))
-
     def lower_limit(self, frames: np.ndarray, saturated: bool) -> np.ndarray:
         """For a pixel beyond the table: the flux that would put all its values on top once in six times."""
         chance = np.minimum(_ONE_SIGMA_TAIL ** (1 / frames), MOST_SATURATED if saturated else 1)
@@ -142,12 +145,18 @@ def tabulate(
     top, most = (np.median(edges), 1 - 0.25 / sums.frames) if edges else (ceiling, MOST_SATURATED)
     nudged = camera.nudged()
     fluxes = [0.0, min(1 / sums.frames, 0.05)]
-    grams, slopes, weights, on_top, shifts = [], [], [], [], {}
+    products, grams, slopes, weights, on_top, moved = [], [], [], [], [], {}
     for row, flux in enumerate(fluxes):
         response = camera.response(flux)
         cells = _cells(response, sums, ceiling)
         chances = cells.chances(response)
-        grams.append((cells.shares.T * np.abs(chances[0])) @ cells.shares)
+        features = np.column_stack([cells.shares, cells.values])
+        products.append((features.T * np.abs(chances[0])) @ features)
+        grams.append(products[-1][:-1, :-1].copy())
+        if not row:
+            pull = (
+                (cells.chances(response, 0.1 * camera.noise) - chances)[0] @ features / (0.1 * camera.noise)
+            )
         slopes.append(chances[1] @ cells.shares)
         if edges:
             # Far below a high threshold the counts are lost in round-off, but must still rise with the flux.
@@ -158,15 +167,11 @@ def tabulate(
         on_top.append(0.0 if top is None else float(response.at(np, top)[0]))
         done = row >= 3 and (flux >= brightest or on_top[-1] > most)
         if row % 4 == 1 or done:
-            effect = cells.shares @ weights[-1]
-            shifts[flux] = [
-                (
-                    cells.chances(each.response(flux), bias_share * (each.values - camera.values)[BIAS])
-                    - chances
-                )[0]
-                @ effect
+            others = [
+                cells.chances(each.response(flux), bias_share * (each.values - camera.values)[BIAS])[0]
                 for each in nudged
             ]
+            moved[row] = (np.reshape(others, (-1, len(features))) - chances[0]) @ features / NUDGE
         if row and not done:
             fluxes.append(
                 flux + _spacing(flux, float(response.moments.variance) ** 0.5 / camera.gain, on_top[-1])
@@ -177,11 +182,15 @@ def tabulate(
     table[0] = table[1] - grams[0].sum(axis=0) @ table[1]
     variance = np.einsum("fk,fkl,fl->f", table, np.array(grams), table)
     bias = -variance / 2 * np.einsum("fl,fl->f", table, np.gradient(first, grid, axis=0))
-    changes = np.array([np.interp(grid, list(shifts), each) for each in np.array(list(shifts.values())).T])
-    dark = np.array([each.values[DARK] - camera.dark for each in nudged])
+    rows = list(moved)
+    between = np.array([np.interp(grid, grid[rows], each) for each in np.eye(len(rows))])
+    changes = np.array(list(moved.values()))
+    shifts = np.einsum("rdl,rl,rf->df", changes[..., :-1], table[rows], between)
+    changes = np.einsum("rdl,rf->dfl", changes, between)
+    dark = np.array([(each.values - camera.values)[DARK] for each in nudged])
     on_top_rising = np.maximum.accumulate(on_top)
     return Equations(
-        grid, table, variance, bias, on_top_rising, changes.reshape(-1, len(grid)) / NUDGE, dark / NUDGE
+        grid, table, variance, bias, on_top_rising, shifts, dark / NUDGE, np.array(products), changes, pull
     )
 
 

@@ -8,14 +8,15 @@ import numpy as np
 
 from jaxcic.formatting import Rows, with_error
 from jaxcic.output import PathLike, whole_file
-from jaxcic.results.documents import FORMAT, strict_json
-from jaxcic.results.fit_result import DN_NAMES
+from jaxcic.results.documents import strict_json
+from jaxcic.results.fit_result import Estimate
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.counting.bias import BiasRecord
+from jaxcic.science.counting.reading import input_files
+from jaxcic.science.fits_records import FLUX_UNIT, Cards, image_hdu, record
 from jaxcic.science.tabulated import Tabulated
-from jaxcic.version import __version__
 
-_UNIT = "electron / (pixel frame)"
+FLUX_FORMAT = 2
 
 
 class Quality(IntFlag):
@@ -29,13 +30,12 @@ class Quality(IntFlag):
 
 
 _MEANINGS = {
-    Quality.NO_DATA: "no usable value; the flux is NaN",
-    Quality.TOO_BRIGHT: "always counted, or nearly always saturated; flux NaN",
+    Quality.NO_DATA: "no usable value, here or in the dark map; the flux is NaN",
+    Quality.TOO_BRIGHT: "always counted, or too often saturated; flux NaN",
     Quality.SATURATED: "saturated in some frames, which is allowed for",
     Quality.MISSING_FRAMES: "left out of some frames: NaN, mask or cosmic ray",
-    Quality.UNSTEADY: "its mean value does not fit a steady flux",
+    Quality.UNSTEADY: "its values do not fit a steady flux",
 }
-_KEYWORDS = ("CALBIAS", "CALNOISE", "CALCIC", "CALGAIN", "CALFLUX")
 _EXTENSIONS = {
     "ERROR": ("error", "Statistical standard error"),
     "QUALITY": ("quality", "Sum of the flags below"),
@@ -58,6 +58,10 @@ class FluxMap(Tabulated):
         calibration_error: The error from the calibration, which does not average down over pixels.
         quality: 0, or the sum of: 1 no data, 2 too bright, 4 saturated, 8 missing frames, 16 unsteady.
         frames_used: The frames in which each pixel had a value.
+        exposure: Of one frame, in seconds, if known.
+        pixels_from_mean: How many pixels have their flux from their mean value, which holds in any light.
+        shown_gain_dn: The gain that the frames' own noise shows; NaN where it cannot.
+        dark_map_flux: The mean of the dark map that was subtracted.
         threshold_dn: For the threshold estimator, the raw DN that a count exceeds at the calibration's bias.
         saturation: The raw DN of saturation, as given or found.
     """
@@ -71,7 +75,11 @@ class FluxMap(Tabulated):
     frames_used: np.ndarray = field(repr=False)
     estimator: str
     frames: int
+    exposure: float | None
+    pixels_from_mean: int
+    shown_gain_dn: Estimate
     dark_subtracted: bool
+    dark_map_flux: float | None
     threshold_dn: float | None
     saturation: float | None
     bias_dn: BiasRecord
@@ -80,14 +88,17 @@ class FluxMap(Tabulated):
     warnings: tuple[str, ...]
     _calibration: Calibration
 
+    @property
+    def variance(self) -> np.ndarray:
+        """Unlike `error` squared, this is taken at each pixel's own estimate, so it adds up over pixels."""
+        return (self.upper - self.flux) * (self.flux - self.lower)
+
     def _summary(self) -> dict[str, Any]:
         known = np.isfinite(self.flux)
         number = np.count_nonzero(known) or np.nan
-        # Unlike `error`, this is the variance at each pixel's own estimate, which is what adds up.
-        variance = (self.upper - self.flux) * (self.flux - self.lower)
         mean = {
             "value": self.flux[known].sum() / number,
-            "error": np.sqrt(variance[known].sum()) / number,
+            "error": np.sqrt(self.variance[known].sum()) / number,
             "calibration_error": self.calibration_error[known].sum() / number,
         }
         flagged = {str(flag.name).lower(): np.count_nonzero(self.quality & int(flag)) for flag in Quality}
@@ -97,23 +108,12 @@ class FluxMap(Tabulated):
         """How the map was made and a summary of it, as strict JSON values. The arrays are left out."""
         return super().to_dict() | strict_json(self._summary())
 
-    def _bias_note(self) -> str:
-        bias = self.bias_dn
-        source = "the calibration's" if self.options["bias_dn"] is None else "the given one"
-        runs = f" (up to {bias.pooled} frames together)" if bias.pooled > 1 else ""
-        parts = {
-            f"measured from empty pixels{runs}": bias.measured,
-            "the last one measured": bias.carried,
-            source: bias.assumed,
-        }
-        span = f"{bias.lowest:.2f}" + (f" to {bias.highest:.2f}" if bias.highest > bias.lowest else "")
-        return (
-            f"Bias {span} DN: " + "; ".join(f"{text} in {n} frames" for text, n in parts.items() if n) + "."
-        )
-
     def _parts(self) -> tuple[str, Rows, list[str]]:
         summary, known = self._summary(), np.isfinite(self.flux)
-        mean, dark = summary["mean_flux"], self._calibration.dark
+        mean, dark = summary["mean_flux"], f"Its dark flux of {self._calibration.dark:.3g} e⁻"
+        dark = "The dark flux" if self._calibration.lit else dark
+        if self.dark_map_flux is not None:
+            dark = f"A dark map with a mean of {self.dark_map_flux:.3g} e⁻"
         rows = [["", "e⁻ per pixel and frame"], ["mean flux", with_error(mean["value"], mean["error"])]]
         if known.any():
             rows += [
@@ -126,18 +126,17 @@ class FluxMap(Tabulated):
             ]
         notes = [
             f"Calibration: {self._calibration.describe()}.",
-            f"Its dark flux of {dark:.3g} e⁻ is {'subtracted' if self.dark_subtracted else 'included'}.",
-            self._bias_note(),
+            f"{dark} is {'subtracted' if self.dark_subtracted else 'included'}.",
+            *frame_notes(self.bias_dn, self.saturation, self.shown_gain_dn, self.options),
         ]
-        if self.saturation is not None:
-            notes.append(f"Saturation at {self.saturation:.6g} DN.")
+        if self.pixels_from_mean and self.estimator == "likelihood":
+            notes.append(
+                f"{self.pixels_from_mean:,} pixels, bright or perhaps varying, are from their mean value."
+            )
         for flag, number in zip(Quality, summary["flagged"].values(), strict=True):
             notes += [f"Quality {flag.value}, {number:,} pixels: {_MEANINGS[flag]}."] * bool(number)
-        how = (
-            "maximum likelihood"
-            if self.threshold_dn is None
-            else f"counts of raw DN > {self.threshold_dn:.10g}"
-        )
+        how = "the mean value" if self.estimator == "mean" else "maximum likelihood"
+        how = how if self.threshold_dn is None else f"counts of raw DN > {self.threshold_dn:.10g}"
         return (
             f"Flux map by {how}, {self.frames} frames of {' × '.join(map(str, self.flux.shape))}",
             rows,
@@ -148,62 +147,49 @@ class FluxMap(Tabulated):
         """Write a FITS file, whole or not at all, and never over an input."""
         from astropy.io import fits
 
-        hdus = [fits.PrimaryHDU(self.flux.astype(np.float32))]
-        header = hdus[0].header
-        for keyword, value, comment in self._cards():
-            if value is not None and value == value:
-                header[keyword] = (_ascii(value) if isinstance(value, str) else value, comment)
-        for text in (self._bias_note(), *(f"Warning: {each}" for each in self.warnings)):
-            header.add_history(_ascii(text))
-        for name in self.files[:100]:
-            header.add_history(_ascii(f"Input: {name}"))
-        for name, (attribute, meaning) in _EXTENSIONS.items():
-            array = getattr(self, attribute)
-            is_flux = array.dtype.kind == "f"
-            hdus.append(fits.ImageHDU(array.astype(np.float32) if is_flux else array, name=name))
-            hdus[-1].header.update({"BUNIT": _UNIT} if is_flux else {})
-            hdus[-1].header.add_comment(meaning)
-        for flag, meaning in _MEANINGS.items():
-            hdus[2].header.add_comment(f"{flag.value}: {meaning}")
-        references = [self._calibration.path, self.options.get("master_bias"), self.options.get("mask")]
-        inputs = [
-            *self.files,
-            *self._calibration.result.provenance.get("files", ()),
-            *filter(None, references),
-        ]
-        with whole_file(path, inputs) as scratch:
-            fits.HDUList(hdus).writeto(scratch)
-
-    def _cards(self) -> list[tuple[str, Any, str]]:
-        camera = self._calibration.to_dict()
+        first = fits.PrimaryHDU(self.flux.astype(np.float32))
         cards = [
             ("EXTNAME", "FLUX", "mean electrons entering the gain register"),
-            ("BUNIT", _UNIT, ""),
-            ("CREATOR", f"jaxcic {__version__}", ""),
-            ("FLUXFMT", FORMAT, "version of this layout"),
+            ("BUNIT", FLUX_UNIT, ""),
+            ("FLUXFMT", FLUX_FORMAT, "version of this layout"),
             ("ESTIMATR", self.estimator, ""),
+            ("FROMMEAN", self.pixels_from_mean, "pixels whose flux is from their mean value"),
             ("THRESHLD", self.threshold_dn, "a count is raw DN above this, at CALBIAS"),
             ("NFRAMES", self.frames, "frames read"),
-            ("DARKSUB", self.dark_subtracted, "whether CALFLUX was subtracted"),
-            ("BIASMEAN", self.bias_dn.mean, "mean bias taken from the frames, DN"),
-            ("BIASMEAS", self.bias_dn.measured, "frames whose bias was measured"),
-            ("SATURATE", self.saturation, "raw DN"),
-            ("REGION", self.options.get("region"), ""),
-            ("CALFILE", camera["file"], ""),
-            ("CALMODEL", camera["model"], ""),
-            ("CALSTAGE", camera["stages"], "gain stages"),
-            ("CALEPDN", camera["e_per_dn"], "electrons per DN"),
-            ("CALDEFER", camera["deferred"], "fraction of deferred charge"),
+            ("EXPTIME", self.exposure, "of one frame, s"),
+            ("DARKSUB", self.dark_subtracted, "whether CALFLUX or a dark map was subtracted"),
+            ("DARKMEAN", self.dark_map_flux, "mean of the dark map that was subtracted"),
+            ("DARKMAP", self.options["dark_map"], ""),
+            *frame_cards(self.bias_dn, self.saturation, self.shown_gain_dn, self.options),
         ]
-        for keyword, name in zip(_KEYWORDS, DN_NAMES, strict=True):
-            value, error = camera["parameters"][name].values()
-            cards += [
-                (keyword, value, name),
-                (f"E_{keyword[3:]}", error if error < np.inf else None, "its error"),
-            ]
-        return cards
+        notes = [self.bias_dn.note(self.options), *(f"Warning: {each}" for each in self.warnings)]
+        record(first.header, cards, self._calibration, notes, self.files)
+        hdus = [
+            image_hdu(name, getattr(self, key), FLUX_UNIT, text) for name, (key, text) in _EXTENSIONS.items()
+        ]
+        for flag, meaning in _MEANINGS.items():
+            hdus[1].header.add_comment(f"{flag.value}: {meaning}")
+        with whole_file(path, input_files(self.files, self._calibration, self.options)) as scratch:
+            fits.HDUList([first, *hdus]).writeto(scratch)
 
 
-def _ascii(text: str) -> str:
-    plain = text.replace("e⁻", "e-").replace("σ", "sigma")
-    return "".join(letter if " " <= letter <= "~" else "?" for letter in plain)
+def frame_cards(bias: BiasRecord, saturation: float | None, gain: Estimate, options: dict[str, Any]) -> Cards:
+    """What was found in the frames."""
+    return [
+        ("BIASMEAN", bias.mean, "mean bias taken from the frames, DN"),
+        ("BIASMEAS", bias.measured, "frames whose bias was measured"),
+        ("SATURATE", saturation, "raw DN"),
+        ("OWNGAIN", gain.value, "gain that the frames' noise shows, DN/e-"),
+        ("E_OWN", gain.error, "its error"),
+        ("REGION", options.get("region"), ""),
+    ]
+
+
+def frame_notes(
+    bias: BiasRecord, saturation: float | None, gain: Estimate, options: dict[str, Any]
+) -> list[str]:
+    """The same as text."""
+    checked = f"shows a gain of {gain} DN/e⁻" if np.isfinite(gain.value) else "cannot check the gain"
+    saturated = [] if saturation is None else [f"Saturation at {saturation:.6g} DN."]
+    rays = ["Cosmic rays were looked for, and left out."] * bool(options["cosmic_rays"])
+    return [f"The frames' own noise {checked}.", bias.note(options), *saturated, *rays]

@@ -17,7 +17,7 @@ _COUNT_SHIFT = 40
 MAX_FRAMES = 2**24 - 1
 # The top bits of a float32 index a table whose step is a part in 8192.
 _DROPPED_BITS = 10
-_PEAK_LEVELS = (-4, -2, 0, 1, 1.75, 2.5, 3, 3.5, 4, 4.5, 5, 6, 8)
+PEAK_LEVELS = (-4, -2, 0, 1, 1.75, 2.5, 3, 3.5, 4, 4.5, 5, 6, 8)
 _PIECE = 1 << 15
 _PHASES = 8
 
@@ -47,7 +47,7 @@ def likelihood_levels(noise: float, gain: float) -> Levels:
 
     The log-likelihood of a bright pixel is straight in the square root of its value.
     """
-    levels = [noise * each for each in _PEAK_LEVELS]
+    levels = [noise * each for each in PEAK_LEVELS]
     while levels[-1] < max(1e6 * gain, 1e4 * noise):
         levels.append(levels[-1] * (2 if levels[-1] < 8 * max(gain, 4 * noise) else 4))
     offset = np.float32(5 * noise)

@@ -1,0 +1,88 @@
+"""`dark_map`: each pixel's dark current and ordinary CIC, from darks at several exposures."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.science.counting.count import count
+from jaxcic.science.counting.dark_signal import DarkMap
+
+
+def dark_map(
+    sets: Sequence[Any], calibration: Any, *, exposures: Sequence[float] | None = None, **options: Any
+) -> DarkMap:
+    """Fit a line through each pixel's dark flux against the exposure.
+
+    Args:
+        sets: Two or more stacks of darks, each at one exposure, and each as `count` takes it.
+        calibration: A `FitResult`, a `Posterior`, or a path to either, made at the same settings.
+        exposures: Each set's, in seconds. By default the headers'.
+        options: `bias_dn`, `cosmic_rays` and the data options of `count`.
+    """
+    if isinstance(sets, str | os.PathLike) or not hasattr(sets, "__len__") or len(sets) < 2:
+        raise InputError(
+            "dark current and CIC need two or more sets of darks; of one set, `count` makes the dark map"
+        )
+    if exposures is not None and np.shape(exposures) != (len(sets),):
+        raise InputError(f"{len(sets)} sets need as many exposures, not {exposures}")
+    if stray := {"subtract_dark", "dark_map", "exposure", "save_mask"} & set(options):
+        raise InputError(f"dark_map has no option {stray.pop()!r}")
+    maps = []
+    for number, darks in enumerate(sets):
+        maps.append(
+            count(darks, calibration, exposure=None if exposures is None else exposures[number], **options)
+        )
+        name = maps[-1].files[0] if maps[-1].files else f"set {number + 1}"
+        if maps[-1].exposure is None:
+            raise InputError(f"{name}: states no exposure; give each set's with --exposures")
+        if maps[-1].flux.shape != maps[0].flux.shape:
+            raise InputError(
+                f"{name}: has shape {maps[-1].flux.shape}, but the first set has {maps[0].flux.shape}"
+            )
+    times = np.array([each.exposure for each in maps], float)
+    if not np.ptp(times):
+        raise InputError(
+            f"every set has the exposure {times[0]:g} s; of one exposure, `count` makes the dark map"
+        )
+    flux, variance = (np.array([getattr(each, name) for each in maps]) for name in ("flux", "variance"))
+    known = np.isfinite(flux).all(axis=0)
+    if not known.any():
+        raise InputError("no pixel could be measured in every set of darks")
+    # The same weights for all pixels: a pixel's own errors would favour its sets that are faint by chance.
+    weights = 1 / np.median(np.array([each.error[known] for each in maps]), axis=1)
+    design = np.column_stack([np.ones_like(times), times])
+    solution = np.linalg.pinv(design * weights[:, None]) * weights
+    cic, current = np.tensordot(solution, flux, 1)
+    covariance = np.einsum("is,js,s...->ij...", solution, solution, variance)
+    warnings = dict.fromkeys(text for each in maps for text in each.warnings)
+    return DarkMap(
+        dark_current=current,
+        dark_current_error=np.sqrt(covariance[1, 1]),
+        cic=cic,
+        cic_error=np.sqrt(covariance[0, 0]),
+        covariance=covariance[0, 1],
+        exposures=tuple(times.tolist()),
+        files=tuple(name for each in maps for name in each.files),
+        options=maps[0].options,
+        warnings=(
+            *warnings,
+            *_bent(np.eye(len(times)) - design @ solution, flux[:, known], variance[:, known]),
+        ),
+        _calibration=maps[0]._calibration,
+    )
+
+
+def _bent(to_residuals: np.ndarray, flux: np.ndarray, variance: np.ndarray) -> list[str]:
+    """A warning if the sets' mean fluxes miss their line by more than chance and 2 %."""
+    means = flux.mean(axis=1)
+    errors = np.sqrt(to_residuals**2 @ variance.sum(axis=1)) / flux.shape[1]
+    misses = np.abs(to_residuals @ means)
+    if np.all(misses < 4 * errors + 0.02 * np.abs(means) + 1e-9):
+        return []
+    return [
+        f"the darks' mean flux misses a line in the exposure by up to {misses.max():.2g} e⁻, so the map "
+        "may be off by as much; check the exposures, the temperature and stray light"
+    ]

@@ -1,0 +1,172 @@
+"""The one pass over a movie that `count` and `photons` share: each frame with its bias."""
+
+import math
+import os
+from collections.abc import Iterator
+from copy import copy
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.frames.converter_grid import digitise
+from jaxcic.frames.corrected import CorrectedFrame, corrected_frames
+from jaxcic.frames.inputs import list_files
+from jaxcic.frames.options import DataOptions
+from jaxcic.results.fit_result import Estimate
+from jaxcic.science.calibration import Calibration
+from jaxcic.science.counting import checks
+from jaxcic.science.counting.bias import BiasTracker, ReadFrame
+from jaxcic.science.counting.gain_check import GainCheck
+from jaxcic.science.counting.saturation import Ceiling, find_ceiling, given_ceiling
+from jaxcic.science.counting.streaks import has_streaks
+from jaxcic.science.deferred import Deferral
+
+DATA_OPTIONS = (
+    *("region", "units", "read", "prescan", "master_bias", "mask"),
+    *(
+        "saturation",
+        "progress",
+        "mixed_settings",
+        "cosmic_threshold",
+        "cosmic_tail",
+        "save_mask",
+        "nonlinearity",
+    ),
+)
+
+
+class Reading:
+    """Opens the data, and yields (frame, bias) once.
+
+    Attributes:
+        step: The converter's, in DN.
+        header: The camera's settings, from the frames read so far.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        camera: Calibration,
+        bias_dn: float | None,
+        cosmic_rays: bool | None,
+        deferred_to: str | None,
+        options: dict[str, Any],
+    ) -> None:
+        self.camera, self.bias_dn = camera, bias_dn
+        self.settings = _checked_options(camera, bias_dn, options)
+        self.deferral = Deferral.of(camera, deferred_to, self.settings.region is not None)
+        if cosmic_rays is None:
+            data, cosmic_rays = _needs_ray_mask(data, camera, options)
+        self.options = self.settings.record() | {"bias_dn": bias_dn, "cosmic_rays": cosmic_rays}
+        first_item = data[0] if isinstance(data, list | tuple) and data else data
+        self.files = tuple(map(str, list_files(data))) if isinstance(first_item, str | os.PathLike) else ()
+        self._frames = corrected_frames(data, camera.result.e_per_dn, cosmic_rays=cosmic_rays, **options)
+        first = next(self._frames, None)
+        if first is None:
+            raise InputError("the data holds no frames")
+        self._first, self.name, self.shape, self.header = first, first.name, first.pixels.shape, first.camera
+        self.step = _converter_step(first, camera, self.settings)
+        # Charge from a bright neighbour would pass for bias, so the bias is measured with it moved back.
+        moved = self.deferral.moved_back(camera)
+        self.tracker, self._gain = BiasTracker(moved, self.step, bias_dn), GainCheck(moved, self.shape)
+        self._flat = (
+            self.deferral.undone(np.ones(self.shape, np.float32)) if self.deferral.direction else None
+        )
+
+    def __iter__(self) -> Iterator[tuple[ReadFrame, float]]:
+        seen = False
+        for frame, bias in self.tracker.follow(map(self._prepared, chain([self._first], self._frames))):
+            seen = seen or not frame.bad.all()
+            self._gain.add(frame, bias)
+            yield frame, float(bias)
+        if not seen:
+            raise InputError(f"{self.name}: every pixel of every frame is masked or not finite")
+
+    def _prepared(self, frame: CorrectedFrame) -> ReadFrame:
+        if frame.pixels.shape != self.shape:
+            raise InputError(
+                f"{frame.name}: has shape {frame.pixels.shape}, but {self.name} has {self.shape}"
+            )
+        self.header, moved = frame.camera, frame.pixels
+        if self.deferral.direction:
+            moved = self.deferral.undone(moved.astype(np.float32) - self.camera.bias)
+            moved += self.camera.bias
+        return ReadFrame(frame.pixels, frame.bad, moved)
+
+    def above_bias(self, moved: np.ndarray, bias: float) -> np.ndarray:
+        """Take the bias from a frame's `moved` pixels, in place."""
+        # At the start of a line, moving charge back changes a constant too.
+        moved -= bias if self._flat is None else self._flat * (bias - self.camera.bias) + self.camera.bias
+        return moved
+
+    def ceiling(
+        self, highest: np.ndarray, mean: np.ndarray, number: np.ndarray, level: float | None
+    ) -> Ceiling | None:
+        """Saturation, from each pixel's highest raw value, mean above the bias, and number of values."""
+        bias = self.tracker.record().mean
+        if self.settings.saturation is None:
+            return find_ceiling(self.camera, self.step, bias, highest, mean, number)
+        return given_ceiling(self.camera, self.step, bias, self.settings.saturation, level)
+
+    def shown_gain(self, ceiling: Ceiling | None) -> Estimate:
+        """The gain in DN that the frames themselves show, or NaN."""
+        bias = self.tracker.record()
+        top = math.inf if ceiling is None else ceiling.lowest - bias.highest
+        return self._gain.measure(top, self.bias_dn is not None or not bias.assumed)
+
+    def doubts(self, flux: np.ndarray, less_dark: bool = False) -> list[str]:
+        """What the headers and the empty pixels say against the calibration. `flux` is of each pixel."""
+        bias, known = self.tracker.record(), flux[np.isfinite(flux)]
+        return [
+            *self.camera.warnings(),
+            *checks.settings_differ(self.camera, self.header, less_dark),
+            *checks.bias_doubts(self.camera, bias, known, self.bias_dn is not None),
+        ]
+
+
+def input_files(files: tuple[str, ...], camera: Calibration, options: dict[str, Any]) -> list[str]:
+    """Every file that a result was made from, which it must not be saved over."""
+    named = [camera.path, *(value for value in options.values() if isinstance(value, str))]
+    return [*files, *camera.result.provenance.get("files", ()), *filter(None, named)]
+
+
+def _checked_options(camera: Calibration, bias_dn: Any, options: dict[str, Any]) -> DataOptions:
+    if bias_dn is not None and not (isinstance(bias_dn, int | float | np.number) and math.isfinite(bias_dn)):
+        raise InputError(f"bias_dn must be a number of DN, not {bias_dn!r}")
+    if unknown := [name for name in options if name not in DATA_OPTIONS]:
+        raise InputError(
+            f"there is no option {unknown[0]!r} here; the data options are {', '.join(DATA_OPTIONS)}"
+        )
+    settings = DataOptions.from_keywords(options)
+    if settings.units == "electrons" and camera.result.e_per_dn is None:
+        raise InputError("frames in electrons need a calibration whose e⁻/DN is known")
+    return settings
+
+
+def _needs_ray_mask(data: Any, camera: Calibration, options: dict[str, Any]) -> tuple[Any, bool]:
+    """The data, still unread, and whether an option or its first two frames call for masking cosmic rays."""
+    if any(options.get(name) is not None for name in ("cosmic_threshold", "cosmic_tail")):
+        return data, True
+    head = data
+    if isinstance(data, Iterator):
+        head = [copy(each) for each in islice(data, 2)]
+        data = chain(head, data)
+        head = iter(head)
+    quiet = {name: value for name, value in options.items() if name not in ("progress", "save_mask")}
+    frames = corrected_frames(head, camera.result.e_per_dn, cosmic_rays=False, **quiet)
+    images = [np.where(each.bad, np.nan, each.pixels) for each in islice(frames, 2) if not each.bad.all()]
+    if len(images) == 2 and images[0].shape == images[1].shape:
+        return data, any(has_streaks(images[n] - images[1 - n], camera.noise) for n in (0, 1))
+    return data, False
+
+
+def _converter_step(frame: CorrectedFrame, camera: Calibration, settings: DataOptions) -> float:
+    """In DN. Values on no grid were calibrated with their rounding as part of the read noise."""
+    if settings.master_bias is not None or np.count_nonzero(~frame.bad) < 100:
+        return camera.step
+    grid = digitise(frame.pixels, frame.bad, None).grid
+    if not grid.native:
+        return min(camera.step, camera.noise / 8)
+    return grid.step if grid.step <= 4 * camera.noise else camera.step

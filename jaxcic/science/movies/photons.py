@@ -1,0 +1,219 @@
+"""`photons`: a movie of raw frames in, a movie of electrons out.
+
+The first pass takes out the bias and deferred charge, and keeps the frames in a scratch file. Only then are
+their number, their saturation and any sites' fluxes known, which the second pass needs.
+"""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.output import PathLike
+from jaxcic.results.fit_result import Estimate
+from jaxcic.science import thresholds
+from jaxcic.science.calibration import Calibration
+from jaxcic.science.counting.gain_check import gain_doubts
+from jaxcic.science.counting.reading import Reading, input_files
+from jaxcic.science.movies.chances import ELECTRONS, EMPTY, Chances, Posterior, flux_image
+from jaxcic.science.movies.movie import PLANES, PhotonMovie, write
+from jaxcic.science.movies.planes import Scale
+from jaxcic.science.movies.sites import Places, Site, read_sites
+from jaxcic.science.movies.storage import Plane, Spool, output_paths, spool_for
+
+# The floor of a measured flux map, where the calibration has no dark flux to give one.
+_LEAST_FLUX = 1e-4
+
+
+def photons(
+    data: Any,
+    calibration: Any,
+    out: PathLike | None = None,
+    *,
+    mode: str | None = None,
+    threshold_dn: float | None = None,
+    flux_map: Any = None,
+    sites: Any = None,
+    bright: Any = None,
+    dark: Any = None,
+    bias_dn: float | None = None,
+    cosmic_rays: bool | None = None,
+    deferred_to: str | None = None,
+    **options: Any,
+) -> PhotonMovie:
+    """Turn each frame into the electrons that entered the gain register.
+
+    Args:
+        data: A cube (frames first), a list or an iterator of frames, or one or more paths.
+        calibration: A `FitResult`, a `Posterior`, or a path to either, made at the same settings.
+        out: A .fits or .tif file, which is written in flat memory. Without it the movie stays in memory.
+        mode: "electrons", unbiased in every frame, with errors; "threshold", counts of 0 or 1; or
+            "posterior". By default "electrons", unless `threshold_dn` or `flux_map` is given.
+        threshold_dn: A count is a raw value above this, at the calibration's bias. By default 5 σ.
+        flux_map: The posterior's prior, in e⁻ with the dark flux: a number, an image, a `FluxMap` or a file.
+        sites: Regions that are bright or dark in each frame: boxes like "Y0:Y1,X0:X1" in the output's own
+            pixels, or an image of labels or its file. Each patch of a mask is one site.
+        bright: Each pixel's flux where its site is bright, given like `flux_map`, and `dark` where it is not.
+            By default both are learnt from the movie; with `bright` alone, `dark` is the calibration's.
+        options: These, `bias_dn`, `cosmic_rays` and `deferred_to` are as for `count`.
+    """
+    camera = Calibration.of(calibration)
+    mode = _checked_mode(mode, threshold_dn, flux_map)
+    if (sites is None and bright is not None) or (bright is None and dark is not None):
+        raise InputError("bright needs sites, and dark needs bright")
+    threshold_dn = thresholds.chosen_dn(camera, threshold_dn) if mode == "threshold" else None
+    level = None if threshold_dn is None else thresholds.level_of(camera, threshold_dn)
+    reading = Reading(data, camera, bias_dn, cosmic_rays, deferred_to, options)
+    maps = {"flux_map": flux_map, "bright": bright, "dark": dark}
+    named = {key: os.fspath(each) for key, each in (maps | {"sites": sites}).items() if _is_path(each)}
+    if bright is not None and dark is None:
+        maps["dark"] = camera.known_dark()
+    least = float(np.fmax(camera.dark, _LEAST_FLUX))
+    maps = {
+        key: flux_image(each, reading.shape, key, least) for key, each in maps.items() if each is not None
+    }
+    places = None if sites is None else Places.of(sites, reading.shape)
+    inputs = input_files(reading.files, camera, reading.options | named)
+    paths = [] if out is None else output_paths(out, [name for _, name, _ in PLANES[mode]], inputs)
+
+    scale = Scale.of(camera, reading.deferral, reading.step)
+    with spool_for(reading.shape, out) as spool:
+        highest, mean, number, curve = _first_pass(reading, spool)
+        ceiling, bias = reading.ceiling(highest, np.nan_to_num(mean), number, level), reading.tracker.record()
+        top = math.inf if ceiling is None else ceiling.lowest - bias.highest
+        chances = cache(partial(Chances, camera, reading.deferral, reading.step, highest.max() - bias.lowest))
+        found: tuple[Site, ...] = ()
+        if places is not None:
+            states = None if bright is None else [maps["dark"], maps["bright"]]
+            found = read_sites(spool, places, chances(), scale, states)
+        makers: list[Callable[..., np.ndarray]] = [scale.electrons, partial(scale.errors, ceiling=top)]
+        if level is not None:
+            makers = [lambda signal: np.heaviside(signal - np.float32(level), np.float32(0))]
+        elif mode == "posterior":
+            posterior = Posterior(chances(), maps["flux_map"])
+            makers = [partial(posterior, kind=kind) for kind in (ELECTRONS, EMPTY)]
+        planes = [
+            Plane(name, unit, partial(_made, spool, maker))
+            for (_, name, unit), maker in zip(PLANES[mode], makers, strict=True)
+        ]
+
+        flux, shown = scale.electrons(mean), reading.shown_gain(ceiling)
+        overall = float(np.nansum(flux * number) / number.sum())
+        warnings = (
+            *reading.doubts(flux),
+            *gain_doubts(camera, shown),
+            *reading.deferral.warnings(),
+            *_saturated(0 if ceiling is None else int((highest > ceiling.lowest).sum())),
+            *_one_state(found),
+        )
+        movie = PhotonMovie(
+            electrons=None,
+            error=None,
+            probability=None,
+            mean_image=flux,
+            light_curve=scale.electrons(curve),
+            mode=mode,
+            shape=(spool.frames, *reading.shape),
+            mean_flux=Estimate(
+                overall, math.sqrt((scale.variance + scale.growth * max(overall, 0)) / number.sum())
+            ),
+            calibration_error=_calibration_error(reading, scale, overall),
+            sites=found,
+            threshold_dn=threshold_dn,
+            deferred_to=reading.deferral.direction,
+            shown_gain_dn=shown,
+            saturation=None if ceiling is None else ceiling.level,
+            bias_dn=bias,
+            files=reading.files,
+            written=tuple(map(str, paths)),
+            options=reading.options | named,
+            warnings=warnings,
+            _calibration=camera,
+        )
+        if paths:
+            write(movie, paths, planes)
+            return movie
+        cubes: dict[str, Any] = {key: np.empty(movie.shape, np.float32) for key, _, _ in PLANES[mode]}
+        for index, signal in enumerate(spool.drain()):
+            for cube, maker in zip(cubes.values(), makers, strict=True):
+                cube[index] = maker(signal.copy())
+    return replace(movie, **cubes)
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _made(spool: Spool, maker: Callable[[np.ndarray], np.ndarray]) -> Iterator[np.ndarray]:
+    return map(maker, spool.read())
+
+
+def _checked_mode(mode: str | None, threshold_dn: Any, flux_map: Any) -> str:
+    mode = mode or (
+        "threshold" if threshold_dn is not None else "electrons" if flux_map is None else "posterior"
+    )
+    if mode not in PLANES:
+        raise InputError(f"mode must be one of {', '.join(PLANES)}, not {mode!r}")
+    if threshold_dn is not None and mode != "threshold":
+        raise InputError(f"the mode {mode} takes no threshold")
+    if (flux_map is None) == (mode == "posterior"):
+        raise InputError(
+            "the posterior needs a flux map, such as `jaxcic count` makes"
+            if flux_map is None
+            else f"the mode {mode} takes no flux map"
+        )
+    return mode
+
+
+def _first_pass(reading: Reading, spool: Spool) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each pixel's highest raw value, mean DN above the bias and number of values; and each frame's mean."""
+    highest, recent = np.full(reading.shape, -np.inf, np.float32), np.zeros(reading.shape, np.float32)
+    total, missing, curve = np.zeros(reading.shape), np.zeros(reading.shape, np.int64), []
+    for frame, bias in reading:
+        raw, bad = frame.pixels.astype(np.float32), np.count_nonzero(frame.bad)
+        np.maximum(highest, np.where(frame.bad, -np.inf, raw) if bad else raw, out=highest)
+        known = signal = reading.above_bias(frame.moved if reading.deferral.direction else raw, bias)
+        if bad:
+            known, signal = (np.where(frame.bad, each, signal) for each in (0, np.nan))
+            missing += frame.bad
+        spool.add(signal)
+        curve.append(float(known.sum()) / (known.size - bad or math.nan))
+        # Float32 is twice as quick, and exact enough for a few frames.
+        recent += known
+        if spool.frames % 32 == 0:
+            total += recent
+            recent[:] = 0
+    number = spool.frames - missing
+    return highest.astype(float), (total + recent) / np.where(number, number, np.nan), number, np.array(curve)
+
+
+def _calibration_error(reading: Reading, scale: Scale, flux: float) -> float:
+    """Of the mean flux. The calibration's bias counts for the frames that took it."""
+    bias, camera = reading.tracker.record(), reading.deferral.moved_back(reading.camera)
+    share = bias.assumed / (bias.assumed + bias.measured + bias.carried) * (reading.bias_dn is None)
+
+    def converted(other: Calibration) -> float:
+        base, _, slope, _ = other.response(0.0).moments
+        return (flux * scale.slope + scale.base - share * (other.bias - camera.bias) - base) / slope
+
+    return float(camera.with_errors(converted)[1])
+
+
+def _saturated(pixels: int) -> list[str]:
+    note = "are saturated in some frames. Those values are lower limits, and their error is infinite"
+    return [f"{pixels:,} pixels {note}"] if pixels else []
+
+
+def _one_state(sites: tuple[Site, ...]) -> list[str]:
+    names = [each.name for each in sites if math.isnan(each.fidelity.value)]
+    if not names:
+        return []
+    return [
+        f"{len(names)} of the sites, such as {names[0]}, do not show two states, and have no likelihood "
+        "ratio. Use more frames, or give the states' fluxes with --bright and --dark"
+    ]

@@ -1,0 +1,51 @@
+"""From DN above the bias to electrons and their errors, one reading at a time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcic.science.calibration import Calibration
+from jaxcic.science.deferred import Deferral
+
+
+class Scale(NamedTuple):
+    """The line from DN to e⁻, and the variance of the result. Both methods overwrite their argument.
+
+    Attributes:
+        base: The register's mean charge, DN. `slope` is in DN/e⁻, with the charge that grows with the light.
+        variance: In e⁻², at no flux; `growth` is its rise for each electron.
+        read: The read noise's part of `variance`.
+        foot: The DN below which a reading is taken for read noise.
+    """
+
+    base: float
+    slope: float
+    variance: float
+    growth: float
+    read: float
+    foot: float
+
+    @classmethod
+    def of(cls, camera: Calibration, deferral: Deferral, step: float) -> "Scale":
+        moved = deferral.moved_back(camera)
+        base, variance, slope, growth = map(float, moved.response(0.0, step=step).moments)
+        # Too low a foot adds read noise to the shot noise, and too high a one misses electrons.
+        foot = moved.noise * min(max(1.5 + 0.7 * math.log(slope / moved.noise), 0.5), 3.5)
+        read = moved.noise**2 + step**2 / 12
+        return cls(base, slope, variance / slope**2, growth / slope**2, read / slope**2, foot)
+
+    def electrons(self, signal: np.ndarray) -> np.ndarray:
+        signal -= self.base
+        signal *= 1 / self.slope
+        return signal
+
+    def errors(self, signal: np.ndarray, ceiling: float) -> np.ndarray:
+        """Read noise, and the shot noise of the charge that was read. Infinite above `ceiling` DN."""
+        saturated = signal > ceiling if ceiling < math.inf else None
+        signal *= signal > self.foot
+        signal *= self.growth / self.slope
+        signal += self.read
+        if saturated is not None:
+            signal[saturated] = np.inf
+        return np.sqrt(signal, out=signal)

@@ -1,0 +1,210 @@
+"""Sites that are either bright or dark in each frame, such as atoms and ions: states and fidelity."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.frames.regions import resolve_region
+from jaxcic.readers.source import Camera
+from jaxcic.results.fit_result import Estimate
+from jaxcic.science.movies.chances import CHANCE, Chances, one_image
+from jaxcic.science.movies.fidelity import best_split
+from jaxcic.science.movies.planes import Scale
+from jaxcic.science.movies.storage import Spool
+
+# The states' fluxes are learnt from about this many readings, but from no fewer frames than this.
+_READINGS, _LEAST_FRAMES = 1 << 20, 400
+_MOST_PIXELS = 1 << 16
+_ROUNDS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One site. All is NaN if its frames do not show two states.
+
+    Attributes:
+        bright: Mean e⁻ a frame, summed over its pixels, in the bright state. `dark` is the same in the other.
+        bright_share: The fraction of the frames in which it is bright.
+        fidelity: Of calling it bright where `log_ratio` > 0: 1 less the mean of the two chances of error.
+            The error is from the states' fluxes, where they were learnt from the movie.
+        threshold_fidelity: The same for the best threshold on the summed electrons, which is `threshold`.
+        log_ratio: For each frame, ln P(readings | bright) − ln P(readings | dark).
+    """
+
+    name: str
+    pixels: int
+    bright: float
+    dark: float
+    bright_share: float
+    fidelity: Estimate
+    threshold_fidelity: float
+    threshold: float
+    log_ratio: np.ndarray = field(repr=False)
+
+
+class Places(NamedTuple):
+    """The sites' names, the flat indices of their pixels one site after another, and how many each has."""
+
+    names: list[str]
+    pixels: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, given: Any, shape: tuple[int, ...]) -> "Places":
+        """From boxes, or from an image of labels or its file."""
+        if isinstance(given, os.PathLike) or (isinstance(given, str) and "," not in given.partition(":")[2]):
+            given = one_image(given, "the sites' labels")
+        if isinstance(given, np.ndarray):
+            found = _labelled(given, shape)
+        else:
+            one = not isinstance(given, list | tuple) or (given and isinstance(given[0], slice))
+            boxes = [resolve_region(each, shape, Camera(), "site") for each in ([given] if one else given)]
+            index = np.arange(math.prod(shape)).reshape(shape)
+            found = {",".join(f"{s.start}:{s.stop}" for s in box): index[box].ravel() for box in boxes}
+        sizes = np.array([len(each) for each in found.values()], int)
+        if not 0 < sizes.sum() <= _MOST_PIXELS:
+            raise InputError(f"the sites must hold from 1 to {_MOST_PIXELS:,} pixels, not {sizes.sum():,}")
+        return cls(list(found), np.concatenate(list(found.values())), sizes)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Sums over each site's pixels, along the last axis."""
+        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Each site's value for each of its pixels."""
+        return np.repeat(values, self.sizes, axis=-1)
+
+
+def _labelled(labels: np.ndarray, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    from scipy import ndimage
+
+    if labels.shape != shape:
+        raise InputError(f"the sites' labels have shape {labels.shape}, but the frames have {shape}")
+    if labels.dtype.kind not in "biuf" or not np.all((labels >= 0) & (labels == np.rint(labels * 1.0))):
+        raise InputError("the sites' labels must be whole numbers, with 0 outside the sites")
+    labels = ndimage.label(labels)[0] if np.unique(labels[labels > 0]).size == 1 else labels.astype(int)
+    return {str(name): at[0] for name, at in ndimage.value_indices(labels.ravel(), ignore_value=0).items()}
+
+
+class _States:
+    """A sample of the sites' readings, and the fluxes that explain them as a mixture of two states."""
+
+    def __init__(self, readings: np.ndarray, places: Places, chances: Chances, scale: Scale) -> None:
+        self.places, self._chances, self._scale = places, chances, scale
+        self._good, self._cells = np.isfinite(readings), chances.cells(readings)
+        self._electrons = np.nan_to_num(scale.electrons(readings.copy()))
+
+    def _log_chance(self, flux: np.ndarray) -> np.ndarray:
+        return self.places.total(self._chances.at(flux).log_chance(self._cells) * self._good)
+
+    def _flux(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each pixel's weighted mean, and the variance of each site's sum.
+
+        The means are drawn towards their site's as far as their scatter is noise, which would otherwise
+        pass for structure, blunt the ratio and flatter the fidelity.
+        """
+        places, weights = self.places, self.places.spread(weights) * self._good
+        frames = np.maximum(weights.sum(axis=0), 1.0)
+        flux = (weights * self._electrons).sum(axis=0) / frames
+        level = places.spread(places.total(flux) / places.sizes)
+        variance = places.total((self._scale.variance + self._scale.growth * np.maximum(level, 0)) / frames)
+        noise = variance * (1 - 1 / places.sizes) / (places.total((flux - level) ** 2) + 1e-30)
+        flux = level + places.spread(np.maximum(1 - noise, 0)) * (flux - level)
+        return np.maximum(flux, places.spread(np.sqrt(variance) / places.sizes / 2)), variance
+
+    def fit(self, given: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By expectation-maximisation: dark and bright fluxes, the errors of their sums, and bright shares.
+
+        The share is NaN where one state explains a site as well.
+        """
+        from scipy.special import expit
+
+        sums = self.places.total(self._electrons)
+        weights, logs = (sums > sums.mean(axis=0)) * 1.0, np.zeros(0)
+        fluxes, variances = given, np.zeros((2, len(self.places.sizes)))
+        for _ in range(_ROUNDS):
+            share = np.clip(weights.mean(axis=0), 1e-9, 1 - 1e-9)
+            if given is None:
+                fluxes, variances = map(
+                    np.array, zip(self._flux(1 - weights), self._flux(weights), strict=True)
+                )
+            assert fluxes is not None
+            if given is None or not logs.size:
+                logs = np.array([self._log_chance(each) for each in fluxes])
+            before, weights = weights, expit(logs[1] - logs[0] + np.log(share / (1 - share)))
+            if np.abs(weights - before).mean(axis=0).max() < 1e-4:
+                break
+        assert fluxes is not None
+        if given is not None:
+            return fluxes, variances, share
+        mixed = np.logaddexp(logs[0] + np.log1p(-share), logs[1] + np.log(share))
+        gain = 2 * (mixed - self._log_chance(self._flux(np.ones_like(weights))[0])).sum(axis=0)
+        shown = gain > self.places.sizes + 3 * np.sqrt(2 * self.places.sizes) + 10
+        shown &= np.diff(self.places.total(fluxes), axis=0)[0] > 0
+        # Frames whose state is in doubt say less about either.
+        clear = np.maximum(weights.var(axis=0) / (share * (1 - share)), 0.05)
+        return fluxes, np.sqrt(variances) / clear, np.where(shown, share, np.nan)
+
+
+def read_sites(
+    spool: Spool, places: Places, chances: Chances, scale: Scale, given: list[np.ndarray] | None
+) -> tuple[Site, ...]:
+    """`given` holds the images of the dark and the bright state's flux, if they are known."""
+    fluxes = None if given is None else np.array([each.take(places.pixels) for each in given])
+    if fluxes is not None:
+        if np.isnan(fluxes).any():
+            raise InputError("bright and dark must have a flux in every pixel of the sites")
+        if (equal := np.flatnonzero(np.diff(places.total(fluxes), axis=0)[0] <= 0)).size:
+            raise InputError(f"site {places.names[equal[0]]}: its bright flux is not above its dark flux")
+    every = max(spool.frames // max(_READINGS // len(places.pixels), _LEAST_FRAMES), 1)
+    sample = np.array([frame.take(places.pixels) for frame in spool.read(every)])
+    fluxes, errors, shares = _States(sample, places, chances, scale).fit(fluxes)
+
+    dark, bright = (chances.at(each) for each in fluxes)
+    ratios = np.empty((spool.frames, len(places.sizes)))
+    for row, frame in zip(ratios, spool.read(), strict=True):
+        readings = frame.take(places.pixels)
+        cells = chances.cells(readings)
+        row[:] = places.total((bright.log_chance(cells) - dark.log_chance(cells)) * np.isfinite(readings))
+    # A pixel that is always masked adds nothing to the fidelity either.
+    seen = np.isfinite(sample).any(axis=0)
+    ends = np.cumsum(places.sizes)
+    sites = []
+    for number, (name, size) in enumerate(zip(places.names, places.sizes.tolist(), strict=True)):
+        part = slice(ends[number] - size, ends[number])
+        own = fluxes[:, part][:, seen[part]]
+        if np.isnan(shares[number]) or not own.size:
+            nan = math.nan
+            sites.append(
+                Site(name, size, nan, nan, nan, Estimate(nan, nan), nan, nan, ratios[:, number] * nan)
+            )
+            continue
+        found = _fidelities(chances, scale, own, errors[:, number])
+        low, high = own.sum(axis=1).tolist()
+        sites.append(Site(name, size, high, low, float(shares[number]), *found, ratios[:, number]))
+    return tuple(sites)
+
+
+def _fidelities(
+    chances: Chances, scale: Scale, fluxes: np.ndarray, errors: np.ndarray
+) -> tuple[Estimate, float, float]:
+    """Of the likelihood ratio, then of the best threshold on the sum, and that threshold."""
+    cells = np.arange(len(chances.values))[:, None]
+
+    def tables(states: np.ndarray) -> list[np.ndarray]:
+        return [chances.at(each).get(CHANCE, cells) + 1e-14 for each in states]
+
+    def of_ratio(states: np.ndarray) -> float:
+        dark, bright = tables(states)
+        return best_split(np.log((bright + 1e-10) / (dark + 1e-10)), dark, bright)[0]
+
+    value = of_ratio(fluxes)
+    # Each state's flux is moved by its error towards the other's, where the fidelity changes most.
+    factors = np.clip(1 + np.diag(errors * (1, -1) / np.maximum(fluxes.sum(axis=1), 1e-9)), 0, 10)
+    changes = [of_ratio(fluxes * each[:, None]) - value for each in factors] if errors.any() else []
+    sums = np.repeat(scale.electrons(chances.values.copy())[:, None], fluxes.shape[1], axis=1)
+    return Estimate(value, math.hypot(*changes)), *best_split(sums, *tables(fluxes))

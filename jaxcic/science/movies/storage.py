@@ -1,0 +1,134 @@
+"""Movies kept on disk between two passes, and written a frame at a time as FITS or as TIFF for ImageJ."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.output import PathLike, check_output, whole_file
+from jaxcic.science.fits_records import CREATOR
+
+_FITS, _TIFF = (".fits", ".fit", ".fts"), (".tif", ".tiff")
+_FITS_BLOCK = 2880
+
+
+class Plane(NamedTuple):
+    """One movie: its FITS name and unit, and a function that yields its float32 frames."""
+
+    name: str
+    unit: str
+    frames: Callable[[], Iterator[np.ndarray]]
+
+
+class Spool:
+    """Float32 frames, in a scratch file or else in memory. It can be read many times."""
+
+    def __init__(self, shape: tuple[int, ...], file: IO[bytes] | None) -> None:
+        self.shape, self.frames = shape, 0
+        self._file = file
+        self._kept: list[np.ndarray] = []
+
+    def add(self, frame: np.ndarray) -> None:
+        self.frames += 1
+        if self._file is None:
+            self._kept.append(frame)
+        else:
+            self._file.write(np.ascontiguousarray(frame).data)
+
+    def read(self, every: int = 1) -> Iterator[np.ndarray]:
+        """New arrays, which the caller may change."""
+        for number in range(0, self.frames, every):
+            if self._file is None:
+                yield self._kept[number].copy()
+                continue
+            frame = np.empty(self.shape, np.float32)
+            self._file.seek(number * frame.nbytes)
+            self._file.readinto(frame)  # type: ignore[attr-defined]
+            yield frame
+
+    def drain(self) -> Iterator[np.ndarray]:
+        """The frames in memory for the last time, so that each is freed in turn."""
+        self._kept.reverse()
+        while self._kept:
+            yield self._kept.pop()
+
+
+@contextmanager
+def spool_for(shape: tuple[int, ...], out: PathLike | None) -> Iterator[Spool]:
+    """The scratch file lies beside the output, since the system's own folder may be in memory."""
+    if out is None:
+        yield Spool(shape, None)
+        return
+    try:
+        with tempfile.TemporaryFile(dir=Path(out).parent) as file:
+            yield Spool(shape, file)
+    except OSError as error:
+        raise InputError(f"{out}: cannot be written: {error.strerror or error}") from error
+
+
+def output_paths(out: PathLike, names: Sequence[str], inputs: Sequence[PathLike]) -> list[Path]:
+    """The checked files for planes of these names. In TIFF each after the first is a file of its own."""
+    path = Path(out)
+    if path.suffix.lower() not in (*_FITS, *_TIFF):
+        raise InputError(f"{path}: a movie's name must end in .fits or .tif")
+    others = names[1:] if path.suffix.lower() in _TIFF else ()
+    paths = [path, *(path.with_stem(f"{path.stem}_{name.lower()}") for name in others)]
+    for each in paths:
+        check_output(each, inputs)
+    return paths
+
+
+def write_movie(
+    paths: list[Path], planes: list[Plane], shape: tuple[int, ...], header: Any, extensions: list[Any]
+) -> None:
+    """Write all the files or none. Only FITS takes the further `extensions`."""
+    with ExitStack() as stack:
+        scratches = [stack.enter_context(whole_file(each)) for each in paths]
+        if paths[0].suffix.lower() in _FITS:
+            _write_fits(scratches[0], planes, shape, header, extensions)
+        else:
+            for scratch, plane in zip(scratches, planes, strict=True):
+                _write_tiff(scratch, plane, shape, header)
+
+
+def _write_fits(
+    path: Path, planes: list[Plane], shape: tuple[int, ...], header: Any, extensions: list[Any]
+) -> None:
+    from astropy.io import fits
+
+    swapped = np.empty(shape[1:], ">f4")
+    # Astropy's StreamingHDU adds half again to the cost of writing.
+    with path.open("wb") as file:
+        for plane in planes:
+            first = plane is planes[0]
+            own = (fits.PrimaryHDU if first else fits.ImageHDU)(np.zeros((1, 1, 1), np.float32)).header
+            own.update({f"NAXIS{axis}": length for axis, length in enumerate(shape[::-1], 1)})
+            own.update(EXTNAME=plane.name, BUNIT=plane.unit)
+            file.write((own + header if first else own).tostring().encode("ascii"))
+            for frame in plane.frames():
+                swapped[:] = frame
+                file.write(swapped.data)
+            file.write(bytes(-file.tell() % _FITS_BLOCK))
+    for hdu in extensions:
+        fits.append(path, hdu.data, hdu.header, verify=False)
+
+
+def _write_tiff(path: Path, plane: Plane, shape: tuple[int, ...], header: Any) -> None:
+    import tifffile
+
+    tifffile.imwrite(
+        path,
+        plane.frames(),
+        shape=shape,
+        dtype=np.float32,
+        imagej=True,
+        # This is how `check_output` knows the file for ours.
+        software=f"CREATOR = '{CREATOR}'",
+        # Beyond 4 GB only the first frame can be indexed, which is how ImageJ writes such stacks too.
+        truncate=4 * np.prod(shape, dtype=float) + 256 * shape[0] > 4e9,
+        metadata={"axes": "TYX", "Info": f"{plane.name}\n" + header.tostring("\n", False, False)},
+    )

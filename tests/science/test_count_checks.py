@@ -1,0 +1,100 @@
+"""`count` on light that varies, and on frames that do not suit their calibration."""
+
+import numpy as np
+import pytest
+
+import jaxcic
+from jaxcic import Params
+from jaxcic.frames.findings import Finding
+
+CAMERA = Params(bias=1603.0, read_noise=24.0, register_cic=1e-4, gain=200.0, flux=0.012)
+K = 16.0
+
+
+def frames_of(flux, shape, deferred=0.0, **changes):
+    return jaxcic.simulate(CAMERA.replace(flux=flux, **changes), shape, e_per_dn=K, deferred=deferred)
+
+
+def assert_unbiased(residuals):
+    assert abs(residuals.mean()) < 4 * residuals.std() / residuals.size**0.5
+
+
+@pytest.fixture(scope="module")
+def calibration(calibration_of):
+    return calibration_of(CAMERA, K)
+
+
+@pytest.mark.parametrize("bright", [1.0, 30.0])
+def test_sites_lit_in_half_the_frames_give_their_mean(calibration, bright):
+    sites = np.indices((48, 48)).sum(axis=0) % 6 == 0
+    flux = 0.012 + bright * sites * (np.random.default_rng(0).random((80, 48, 48)) < 0.5)
+    frames, truth = frames_of(flux, flux.shape), flux.mean(axis=0)
+    found = jaxcic.count(frames, calibration)
+    assert_unbiased((found.flux - truth)[sites])
+    assert_unbiased((found.flux - truth)[~sites])
+    assert not found.warnings
+    assert np.std(((found.flux - truth) / found.error)[sites]) == pytest.approx(1, abs=4 / 768**0.5)
+    steady = jaxcic.count(frames, calibration, steady=True)
+    assert (
+        steady.flux[sites].mean() < 0.9 * truth[sites].mean() and "mean value implies" in steady.warnings[-1]
+    )
+
+
+def test_the_mean_is_blind_to_a_bias_pattern(calibration):
+    ramp = np.linspace(-0.3, 0.3, 96) * K
+    frames = frames_of(0.05, (60, 96, 96), bias=CAMERA.bias + ramp)
+    # The plain mean would be off by 0.018 e⁻ here.
+    assert_unbiased(jaxcic.count(frames, calibration, estimator="mean").flux[:, :24] - 0.05)
+
+
+def test_a_flash_that_saturates_gives_only_a_lower_limit(calibration):
+    frames = frames_of(0.05, (20, 16, 16))
+    frames[::2, 3, 3] = 4095
+    found = jaxcic.count(frames, calibration)
+    assert np.argwhere(np.isnan(found.flux)).tolist() == [[3, 3]] and found.quality[3, 3] == 2 + 4 + 16
+    assert found.lower[3, 3] == pytest.approx(3995 / 12.5 / 2, rel=0.01) and found.upper[3, 3] == np.inf
+
+
+def test_deferred_charge_goes_back_to_bright_pixels(calibration_of):
+    finding = Finding("deferred_charge", 1, "5 % of each pixel's charge is read out with the next column.")
+    flux = np.where(np.arange(16) % 4 == 1, 10.0, 0.05)
+    frames = frames_of(flux, (60, 24, 16), deferred=0.05)
+    found = jaxcic.count(frames, calibration_of(CAMERA, K, deferred=0.05, findings=(finding,)))
+    assert_unbiased(found.flux[:, 1::4] - 10)
+    assert_unbiased(found.flux[:, 2::4] - 0.05)
+
+
+@pytest.mark.parametrize(
+    ("gain", "flux", "frames"), [(160, 0.1, 40), (260, 0.3, 20), (160, 20, 4), (200, 1, 1)]
+)
+def test_the_frames_own_gain_is_given(calibration, gain, flux, frames):
+    flicker = 1 + 0.1 * np.random.default_rng(0).standard_normal((frames, 1, 1))
+    scene = flux * flicker * np.linspace(0.5, 1.5, 64)
+    found = jaxcic.count(frames_of(scene, (frames, 64, 64), gain=gain), calibration)
+    shown = found.shown_gain_dn
+    assert abs(shown.value * K - gain) < 3 * shown.error * K < 0.3 * gain
+    assert any(f"({shown} DN/e⁻)" in each for each in found.warnings) == (gain != 200)
+
+
+@pytest.mark.parametrize("side", [1, 8])
+def test_a_soft_ceiling_is_saturation(calibration, side):
+    flux = np.full((16, 16), 0.1)
+    flux[:side, :side], flux[12:, 12:] = 1000, 500
+    frames = frames_of(flux, (12, 16, 16))
+    assert jaxcic.count(frames, calibration).saturation is None
+    found = jaxcic.count(
+        np.minimum(frames, np.random.default_rng(0).normal(10_000, 15, frames.shape).round()), calibration
+    )
+    assert found.saturation == pytest.approx(10_000, abs=40)
+    assert np.array_equal(found.quality == 6, flux == 1000) and np.isnan(found.flux[:side, :side]).all()
+    assert_unbiased(found.flux[12:, 12:] - 500)
+
+
+def test_long_tails_turn_the_mask_on(calibration):
+    frames = frames_of(0.02, (8, 64, 256))
+    assert not jaxcic.count(iter(frames), calibration).options["cosmic_rays"]
+    for number, frame in enumerate(frames):
+        frame[10 + 5 * number, 20:] += (3000 * np.exp(-np.arange(236) / 20)).astype(int)
+    found = jaxcic.count(iter(frames), calibration)
+    assert found.options["cosmic_rays"] and found.frames == 8
+    assert_unbiased(found.flux - 0.02)
