@@ -13,10 +13,20 @@ from jaxcic.results.documents import read_json
 from jaxcic.results.fit_result import FitResult
 from jaxcic.results.hot_stage_result import HotStageSearch
 from jaxcic.results.joint_result import JointResult
+from jaxcic.results.transfer_result import TransferResult
+
+# A key that only this kind of result has.
+_KINDS: dict[str, Any] = {
+    "best": Comparison,
+    "separate": JointResult,
+    "uniform": HotStageSearch,
+    "curve": TransferResult,
+    "chains": posterior.PosteriorSummary,
+}
 
 
 def load(path: PathLike) -> Any:
-    """Open a saved fit, posterior, comparison, joint fit, hot-stage search or histogram, by its contents."""
+    """Open a saved fit, posterior, comparison, joint fit, hot-stage search, photon transfer or histogram."""
     try:
         with zipfile.ZipFile(path) as archive:
             entries = archive.namelist()
@@ -30,5 +40,4 @@ def load(path: PathLike) -> Any:
 
 
 def _document(saved: dict[str, Any]) -> Any:
-    kinds: dict[str, Any] = {"best": Comparison, "separate": JointResult, "uniform": HotStageSearch}
-    return next((kind for key, kind in kinds.items() if key in saved), FitResult).from_dict(saved)
+    return next((kind for key, kind in _KINDS.items() if key in saved), FitResult).from_dict(saved)

@@ -4,6 +4,7 @@ import json
 import math
 import zipfile
 import zlib
+from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -18,12 +19,60 @@ from jaxcic.results.fit_result import UNITS, FitResult
 
 KEY = "jaxcic_posterior"
 VERSION = 1
+_RUN = ("divergences", "chains", "draws")
 # Those that can truly be 0, which no central interval ever holds.
 _MAY_BE_ZERO = ("flux", "register_cic", "cic_ratio")
 
 
+class _Sampled(FitResult):
+    """The table and the JSON, which a posterior and its saved summary share."""
+
+    @abstractmethod
+    def _run(self) -> dict[str, int]:
+        """The numbers of divergences, of chains, and of draws in each."""
+
+    def _rows(self) -> list[list[str]]:
+        rows = super()._rows()
+        if self._run()["draws"]:
+            rows[0][2:2] = ["95 % interval", "R-hat", "ESS"]
+            for row in rows[1:]:
+                each = self.parameters[row[0]]
+                row[2:2] = [""] * 3
+                if each.interval is not None:
+                    ends = " to ".join(_rounded(end, each.error) for end in each.interval)
+                    row[2:5] = [ends, f"{each.r_hat or math.nan:.3f}", f"{each.ess or math.nan:.0f}"]
+        return rows
+
+    def _footer(self) -> list[str]:
+        divergences, chains, draws = self._run().values()
+        first, *rest = super()._footer()
+        run = f"{chains} × {draws} draws, {divergences} divergent" if draws else "nothing was drawn"
+        return [run, f"best fit: {first}", *rest]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as strict JSON values, without the draws."""
+        return super().to_dict() | self._run()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(FitResult):
+class PosteriorSummary(_Sampled):
+    """A posterior as its JSON holds it: `draws` is only their number in each chain."""
+
+    divergences: int = 0
+    chains: int = 0
+    draws: int = 0
+
+    def _run(self) -> dict[str, int]:
+        return {name: getattr(self, name) for name in _RUN}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "PosteriorSummary":
+        summary: Any = super().from_dict(saved)
+        return replace(summary, **{name: int(saved[name]) for name in _RUN})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(_Sampled):
     """What `sample` returns. Each estimate is a posterior mean and standard deviation.
 
     `log_likelihood`, `distance` and `goodness` are those of the maximum-likelihood fit. `converged` and
@@ -52,28 +101,9 @@ class Posterior(FitResult):
             raise InputError(f"level must lie between 0 and 1, not {level}")
         return credible_interval(name, self.draws[name], level)
 
-    def _rows(self) -> list[list[str]]:
-        rows = super()._rows()
-        if self.diverging.size:
-            rows[0][2:2] = ["95 % interval", "R-hat", "ESS"]
-            for row in rows[1:]:
-                each = self.parameters[row[0]]
-                row[2:2] = [""] * 3
-                if each.interval is not None:
-                    ends = " to ".join(_rounded(end, each.error) for end in each.interval)
-                    row[2:5] = [ends, f"{each.r_hat or math.nan:.3f}", f"{each.ess or math.nan:.0f}"]
-        return rows
-
-    def _footer(self) -> list[str]:
+    def _run(self) -> dict[str, int]:
         chains, draws = self.diverging.shape
-        first, *rest = super()._footer()
-        run = f"{chains} × {draws} draws, {self.divergences} divergent" if draws else "nothing was drawn"
-        return [run, f"best fit: {first}", *rest]
-
-    def to_dict(self) -> dict[str, Any]:
-        """The summary as strict JSON values, without the draws."""
-        chains, draws = self.diverging.shape
-        return super().to_dict() | {"divergences": self.divergences, "chains": chains, "draws": draws}
+        return {"divergences": self.divergences, "chains": chains, "draws": draws}
 
     def save(self, path: PathLike) -> None:
         """Write the summary as JSON, or, if the name ends in .npz, do as `save_draws`."""
@@ -91,7 +121,7 @@ class Posterior(FitResult):
 
     @classmethod
     def load(cls, path: PathLike) -> "Posterior":
-        """Read what `save_draws` wrote. A JSON summary holds no draws: open it with `FitResult.load`."""
+        """Read what `save_draws` wrote. A JSON summary holds no draws: open it with `jaxcic.load`."""
         try:
             with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as content:
                 if int(content[KEY]) != VERSION:

@@ -76,7 +76,9 @@ def test_files_round_trip(posterior, tmp_path):
     loaded, summary, counts = (
         jaxcic.load(tmp_path / name) for name in ("draws.npz", "summary.json", "counts")
     )
-    assert (type(loaded), type(summary), type(counts)) == (Posterior, FitResult, jaxcic.Histogram)
+    assert (type(loaded), type(counts)) == (Posterior, jaxcic.Histogram)
+    assert isinstance(summary, FitResult) and (summary.chains, summary.draws) == posterior.diverging.shape
+    assert summary.to_dict() == posterior.to_dict() and repr(summary) == repr(posterior)
     assert loaded.to_dict() == posterior.to_dict() and repr(loaded) == repr(posterior)
     np.testing.assert_equal(loaded.draws, posterior.draws)
     np.testing.assert_equal(loaded.frame_bias_dn, posterior.frame_bias_dn)
