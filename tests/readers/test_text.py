@@ -165,3 +165,9 @@ def test_solis_exports(scratch, pixels, cube, delimiter, settings_place, count):
         path.write_text("\n".join(rows[:-3]))
         with pytest.raises(InputError, match="truncated"):
             open_source(path)
+
+
+def test_a_heading_without_rows_is_not_called_damaged(tmp_path):
+    (tmp_path / "t.csv").write_text(",0,1,2\n")
+    with pytest.raises(InputError, match="no rows of data"):
+        open_source(tmp_path / "t.csv")

@@ -96,7 +96,9 @@ def find_table(lines: list[str]) -> Table:
     def is_row(index: int) -> bool:
         return _is_row(_split(lines[index], delimiter), numeric)
 
-    first = next(place for place, index in enumerate(kept) if is_row(index))
+    first = next((place for place, index in enumerate(kept) if is_row(index)), None)
+    if first is None:
+        raise InputError("has column numbers or names, but no rows of data under them")
     last = next(place for place in range(len(kept) - 1, -1, -1) if is_row(kept[place]))
     above, below = lines[: kept[first]], lines[kept[last] + 1 :]
     for index in kept[:first][-1:] + kept[last + 1 :]:
