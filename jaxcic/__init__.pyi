@@ -11,6 +11,7 @@ from .likelihood import Likelihood as Likelihood
 from .params import HotStages as HotStages
 from .params import Params as Params
 from .report.drift_plot import plot_drift as plot_drift
+from .report.exports.targets import export as export
 from .report.fit_plot import plot_fit as plot_fit
 from .report.page import write_report as write_report
 from .report.posterior_plots import plot_corner as plot_corner
@@ -19,6 +20,7 @@ from .report.posterior_plots import plot_trace as plot_trace
 from .report.register_plots import plot_gain_curve as plot_gain_curve
 from .report.register_plots import plot_hot_stages as plot_hot_stages
 from .report.threshold_plot import plot_threshold as plot_threshold
+from .report.transfer_plot import plot_transfer as plot_transfer
 from .results.comparison import Comparison as Comparison
 from .results.fit_result import FitResult as FitResult
 from .results.loading import load as load
@@ -32,6 +34,7 @@ from .science.planning import plan as plan
 from .science.prediction import predict as predict
 from .science.snr import snr as snr
 from .science.thresholds import threshold as threshold
+from .science.transfer.measure import transfer as transfer
 from .simulation import simulate as simulate
 
 __version__: str

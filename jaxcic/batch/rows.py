@@ -33,7 +33,8 @@ def fit_row(labels: Row, result: FitResult) -> Row:
     values = {
         name: getattr(result, name) for name in ("model", "e_per_dn", "deferred", "pixels", "log_likelihood")
     }
-    for name, each in result.parameters.items():
+    for name in UNITS:
+        each = result.parameters[name]
         values |= {name: each.value, f"{name}_error": each.error, f"{name}_robust_error": each.robust_error}
     texts = {
         "findings": " | ".join(f"{each.kind} ({each.pixels} pixels)" for each in result.findings),

@@ -1,7 +1,8 @@
 """Options and output shared by the commands that fit."""
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -48,7 +49,8 @@ fix_option = click.option(
     multiple=True,
     metavar="NAME=VALUE",
     callback=_parse_fix,
-    help="Hold bias, read_noise, register_cic, gain, flux, bias_dn, read_noise_dn, gain_dn or cic_ratio.",
+    help="Hold bias, read_noise, register_cic, gain, flux, bias_dn, read_noise_dn, gain_dn, cic_ratio "
+    "or cic_per_flux.",
 )
 json_option = click.option(
     "--json", "json_path", metavar="PATH", help="Write JSON; '-' prints it, and nothing else."
@@ -70,10 +72,11 @@ def output_options(command: Command) -> Command:
 
 
 def input_files(files: Sequence[str], data: dict[str, Any]) -> list[Path]:
-    """Every file that a command will read: its arguments, and any master bias or mask."""
+    """Every file that a command will read: its arguments, and those that its options name."""
     from jaxcic.readers import expand_paths
 
-    return [*expand_paths(files), *(Path(data[name]) for name in ("master_bias", "mask") if data.get(name))]
+    named = (data.get(name) for name in ("master_bias", "mask", "nonlinearity", "e_per_dn"))
+    return [*expand_paths(files), *(Path(each) for each in named if isinstance(each, str))]
 
 
 def check_outputs(inputs: Iterable[Any], *paths: str | None, plot_path: str | None = None) -> None:
@@ -99,7 +102,30 @@ def read_histogram(files: Sequence[str], data: dict[str, Any]) -> "Histogram":
     from tqdm import tqdm
 
     with tqdm(desc="reading", unit=" frames", delay=1, leave=False) as bar:
-        return Histogram.from_files(files, progress=lambda *_: bar.update(), **data)
+
+        def advance(done: int, total: int | None) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        return Histogram.from_files(files, progress=advance, **data)
+
+
+@contextmanager
+def fitting() -> Iterator[None]:
+    """Count the steps of the fits inside, on a terminal."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc="fitting", unit=" steps", leave=False) as bar:
+        from jaxcic.fitting.scoring import on_step
+
+        token = on_step.set(bar.update)
+        try:
+            yield
+        finally:
+            on_step.reset(token)
 
 
 def show(text: str, values: Any, warnings: Iterable[str], json_path: str | None) -> None:

@@ -21,9 +21,11 @@ _COMMANDS = {
     "gain-curve": "Measure real against commanded gain.",
     "hot-stages": "Search the register for hot stages.",
     "campaign": "Fit many files, frames or groups into one table.",
+    "transfer": "Measure e-/DN by photon transfer, from flats.",
     "threshold": "Choose a photon-counting threshold.",
     "count": "Turn a stack of frames into a flux map.",
     "snr": "Predict signal-to-noise ratios and plan exposures.",
+    "export": "Write calibrations for Picasso, corgidrp and others.",
 }
 
 

@@ -1,6 +1,7 @@
 """A likelihood's cells and their derivatives, from which the score and the Fisher information follow."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -18,10 +19,15 @@ from jaxcic.models.readout import Cells, half_spectrum, normalised, undamped, un
 from jaxcic.params import HotStages, Params
 
 # The columns of a table of parameters, in electrons, with a row for each group. CIC is Q/P, whose bounds are
-# a box, unless Q itself is fixed. Hot stages follow: their positions, then their rates.
-BIAS, NOISE, CIC, GAIN, FLUX = range(5)
+# a box, unless Q itself is fixed. Where the light spans a range, `cic_per_flux` and the signal's variance
+# follow. Hot stages come last: their positions, then their rates.
+BIAS, NOISE, CIC, GAIN, FLUX, PER_FLUX, SPREAD = range(7)
 # Groups are taken in blocks of about this many cells, so that memory does not grow with their number.
 _BLOCK_CELLS = 2**15
+# Scenes have any number of levels; blocks of one size let them share their compilations.
+_LEVELS_AT_ONCE = 4
+# An FFT this many times longer than the histogram stands for parameters that put its pixels nowhere near.
+_LONGEST = 16
 
 
 class Block(NamedTuple):
@@ -48,29 +54,48 @@ class Block(NamedTuple):
         return value, round_off, np.vecdot(slopes, surprise[:, None]), pixels * information
 
 
+class Shape(NamedTuple):
+    """What a table holds: a flux for each group or for all, and the two columns of the light or not."""
+
+    flux_per_group: bool
+    lit: bool
+
+    @property
+    def first_hot(self) -> int:
+        return SPREAD + 1 if self.lit else PER_FLUX
+
+
 class Derivatives:
     """One histogram's model as a function of a table of parameters."""
 
-    def __init__(
-        self, hist: Histogram, model: str, stages: int, cic_is_ratio: bool, flux_per_group: bool
-    ) -> None:
-        self._hist, self._planner = hist, Planner(model, stages, readout_of(hist, model, flux_per_group))
-        self.cic_is_ratio, self._flux_per_group = cic_is_ratio, flux_per_group
+    def __init__(self, hist: Histogram, model: str, stages: int, cic_is_ratio: bool, shape: Shape) -> None:
+        readout, longest = (
+            readout_of(hist, model, shape.flux_per_group),
+            _LONGEST * max(hist.counts.shape[1], 2048),
+        )
+        self._hist, self._planner = hist, Planner(model, stages, readout, longest)
+        self.cic_is_ratio, self.shape = cic_is_ratio, shape
         self._grid: FFTGrid | None = None
-        self._latest: tuple[np.ndarray, Block] | None = None
+        self._latest: tuple[np.ndarray, list[Block]] | None = None
 
     def params(self, table: np.ndarray) -> tuple[Params, HotStages | None]:
         """The parameters, with a bias, and perhaps a flux, for each group."""
-        return _unpack(np, table, self.cic_is_ratio, self._planner.stages, self._flux_per_group)
+        return _unpack(np, table, self.cic_is_ratio, self._planner.stages, self.shape)
 
     def blocks(self, table: np.ndarray) -> Iterator[Block]:
         if self._latest is not None and np.array_equal(self._latest[0], table):
-            yield self._latest[1]
+            yield from self._latest[1]
             return
         hist, readout = self._hist, self._planner.readout
         grid, window = self._place(table)
         most = max(_BLOCK_CELLS // max(grid.size, grid.frequencies), 1)
-        rows = min(power_of_two(len(table)), 1 << (most.bit_length() - 1))
+        rows = _LEVELS_AT_ONCE if hist.levels else min(power_of_two(len(table)), 1 << (most.bit_length() - 1))
+        # The table has the spread of a scene, and the edges are applied outside the compiled code.
+        plain = readout._replace(
+            edges=None, signal_variance=None if self.shape.lit else readout.signal_variance
+        )
+        # The verdict goes through the last blocks several times.
+        keep, kept = rows >= len(table) or hist.counts.size <= 4 * _BLOCK_CELLS, []
         for first in range(0, len(table), rows):
             groups = slice(first, min(first + rows, len(table)))
             # Repeating the last group gives every block one shape, and so one compilation.
@@ -79,34 +104,39 @@ class Derivatives:
             start = window.start[index, None]
             damped = _damped_with_slopes(
                 grid,
-                self._flux_per_group,
+                self.shape,
                 table[index],
                 self.cic_is_ratio,
                 Window(start, window.rate),
-                readout,
+                plain,
                 weights,
             )
             here = Window(window.start[groups, None], window.rate)
             # XLA works in the background until its result is read.
             undo = undamping(np, grid.size, here, readout, hist.counts.shape[1])
             block = self._block(groups, np.asarray(damped)[:, : groups.stop - first], undo)
-            if rows >= len(table):
-                self._latest = table, block
+            if keep:
+                kept.append(block)
             yield block
+        if keep:
+            self._latest = table, kept
 
     def _place(self, table: np.ndarray) -> tuple[FFTGrid, Window]:
-        (params, hot), readout = self.params(table), self._planner.readout
+        params, hot = self.params(table)
+        readout = _with_light(self._planner.readout, table, self._planner.model, self.shape)
         if self._grid is not None:
             window, covered = place(np, self._grid, params, readout, hot)
             if covered:
                 return self._grid, window
         purpose = (
             "slopes",
-            power_of_two(len(table)),
-            self._flux_per_group,
+            0 if self._hist.levels else power_of_two(len(table)),
+            self.shape,
             self._hist.offset_weights is None,
         )
-        self._grid = self._planner.familiar([params], purpose, hot)
+        self._grid = replace(self._planner, readout=readout._replace(edges=None)).familiar(
+            [params], purpose, hot
+        )
         return self._grid, place(np, self._grid, params, readout, hot)[0]
 
     def _block(self, groups: slice, damped: np.ndarray, undo: tuple[Any, Any]) -> Block:
@@ -122,19 +152,28 @@ class Derivatives:
 
 
 def _unpack(
-    xp: ModuleType, table: Any, is_ratio: Any, stages: int, flux_per_group: bool
+    xp: ModuleType, table: Any, is_ratio: Any, stages: int, shape: Shape
 ) -> tuple[Params, HotStages | None]:
     first = table[0]
     rate = first[CIC] * xp.where(is_ratio, xp.expm1(xp.log(first[GAIN]) / stages), 1.0)
-    flux = table[:, FLUX] if flux_per_group else first[FLUX]
-    hot = HotStages(*first[5:].reshape(2, -1)) if len(first) > 5 else None
+    flux = table[:, FLUX] if shape.flux_per_group else first[FLUX]
+    hot = HotStages(*first[shape.first_hot :].reshape(2, -1)) if len(first) > shape.first_hot else None
     return Params(table[:, BIAS], first[NOISE], rate, first[GAIN], flux), hot
+
+
+def _with_light(readout: Readout, table: Any, model: str, shape: Shape) -> Readout:
+    if not shape.lit or model == "paper":
+        return readout
+    return readout._replace(
+        signal_variance=table[slice(None) if shape.flux_per_group else 0, SPREAD],
+        cic_per_flux=table[0, PER_FLUX] if model == "exact" else None,
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _damped_with_slopes(
     grid: FFTGrid,
-    flux_per_group: bool,
+    shape: Shape,
     table: Array,
     is_ratio: Array,
     window: Window,
@@ -145,9 +184,12 @@ def _damped_with_slopes(
 
     def model(change: Array) -> Array:
         # Groups are independent, so one tangent serves the biases of them all.
-        params, hot = _unpack(jnp, table + change, is_ratio, grid.stages, flux_per_group)
+        params, hot = _unpack(jnp, table + change, is_ratio, grid.stages, shape)
         params = params._replace(bias=params.bias[:, None], flux=params.flux.reshape(-1, 1))
-        return half_spectrum(grid, window, params, readout, weights, hot)
+        lit = _with_light(readout, table + change, grid.model, shape)
+        if lit.signal_variance is not None:
+            lit = lit._replace(signal_variance=lit.signal_variance.reshape(-1, 1))
+        return half_spectrum(grid, window, params, lit, weights, hot)
 
     size = table.shape[1]
     push = partial(jax.jvp, model, (np.zeros(size),))

@@ -2,13 +2,18 @@
 
 import numpy as np
 
-from jaxcic.fitting.goodness import goodness, resampled_variances
 from jaxcic.fitting.information import Covariance
-from jaxcic.fitting.problem import BIAS, CIC, FLUX, GAIN, Problem
+from jaxcic.fitting.judging import errors
+from jaxcic.fitting.judging.agreement import agreement
+from jaxcic.fitting.judging.goodness import goodness
+from jaxcic.fitting.problem import BIAS, CIC, FLUX, GAIN, PER_FLUX, Problem
 from jaxcic.fitting.scoring import ScoringState
+from jaxcic.histogram.counts import Counts
 from jaxcic.params import Params, stage_probability
-from jaxcic.results.fit_result import DN_NAMES, UNITS, Estimate, FitResult
+from jaxcic.results.fit_result import ALL_UNITS, DN_NAMES, Estimate, FitResult
 from jaxcic.version import __version__
+
+_NAMES = (*Params._fields, *DN_NAMES, "cic_per_flux")
 
 
 def covariance_at(problem: Problem, state: ScoringState) -> Covariance:
@@ -19,9 +24,10 @@ def covariance_at(problem: Problem, state: ScoringState) -> Covariance:
 
 def means_over_groups(problem: Problem, number: int) -> np.ndarray:
     """The matrix, of shape (entries, 5), that takes the vector to one data set's mean parameters."""
-    index = problem.index[number][:, :5]
+    index, hist = problem.index[number][:, :5], problem.sets[number].histogram
     means = np.zeros((problem.layout.size, 5))
-    np.add.at(means, (index, np.arange(5)), 1 / len(index))
+    shares = hist.group_pixels[:, None] / hist.pixels if hist.levels else 1 / len(index)
+    np.add.at(means, (index, np.arange(5)), shares)
     return means
 
 
@@ -34,58 +40,66 @@ def summarise(
     """
     assert state.best is not None
     data, index, x = problem.sets[number], problem.index[number], state.x
-    hist, k = data.histogram, data.working.e_per_dn
-    assert k is not None
-    means, covariance = means_over_groups(problem, number), covariance_at(problem, state)
-    free = problem.free[index[0, :5]]
-    mean = np.where(free, x @ means, x[index[0, :5]])
-    values, jacobian = _in_both_units(mean, problem.cic_is_ratio(number), k, problem.stages)
-    gradients = means @ jacobian.T
+    hist, covariance = data.histogram, covariance_at(problem, state)
+    values, gradients = _quantities(problem, x, number)
     influence = covariance.times(gradients)
+    with_gain = influence[index[0, GAIN]]
     if gain_error is not None:
-        with_gain = influence[index[0, GAIN]]
         shrink = 1 - gain_error**2 / with_gain[GAIN]
         influence = influence - shrink * np.outer(influence[:, GAIN], with_gain / with_gain[GAIN])
     matrix = gradients.T @ influence
     matrix = (matrix + matrix.T) / 2
-    variances = np.diag(matrix).copy()
-    variances[np.abs(jacobian) @ (free & ~covariance.informed[index[0, :5]]) > 0] = np.inf
+    formal = np.abs(matrix.diagonal())
+
+    quality, checks = goodness(problem, x, number)
+    checks |= agreement(problem, state, covariance, number)
+    factor = errors.misfit_factor(quality, checks)
+    widened = errors.quoted_variances(problem, x, number, influence, formal, factor, quality.rejected)
+    scale = np.sqrt(np.divide(widened, formal, out=np.ones_like(formal), where=formal > 0))
+    matrix = matrix * np.outer(scale, scale)
+    if doubt := errors.gain_doubt(problem, number, influence[:, GAIN]):
+        shift = doubt * with_gain / with_gain[GAIN]
+        matrix += np.outer(shift, shift)
     if hist.e_per_dn is None:
-        values[:FLUX] = variances[:FLUX] = matrix[:FLUX] = matrix[:, :FLUX] = np.nan
+        values[:FLUX] = matrix[:FLUX] = matrix[:, :FLUX] = np.nan
+    elif hist.e_per_dn_error:
+        shift = np.append(values[:FLUX], np.zeros(len(values) - FLUX)) * hist.e_per_dn_error / hist.e_per_dn
+        shift[CIC] /= max(np.log(values[GAIN]), 1.0)
+        matrix += np.outer(shift, shift)
 
-    quality = goodness(problem, x, number)
-    robust = None
-    if quality.rejected:
-        scaled = variances * quality.chi2 / quality.dof
-        robust = np.sqrt(np.maximum(scaled, resampled_variances(problem, x, number, influence)))
-
+    moves = np.abs(gradients.T) @ problem.free > 0
+    quoted = np.sqrt(np.abs(matrix.diagonal()))
+    quoted[(np.abs(gradients.T) @ (problem.free & ~covariance.informed) > 0) & np.isfinite(values)] = np.inf
     bounded = (problem.free & ((x <= problem.lower) | (x >= problem.upper)))[index].all(axis=0)
     estimates = {}
-    for row, name in enumerate((*Params._fields, *DN_NAMES)):
-        fixed = not (np.abs(jacobian[row]) @ free)
-        known = bool(np.isfinite(values[row]))
-        robust_error = float(robust[row]) if robust is not None and known and not fixed else None
-        error = float(np.sqrt(np.abs(variances[row])))
-        estimates[name] = Estimate(float(values[row]), error, fixed, bool(bounded[row % 5]), robust_error)
-
-    errors = np.sqrt(np.abs(covariance.variances()))
-    frames = {"bias_dn": x[index[:, BIAS]] / k, "bias_dn_error": errors[index[:, BIAS]] / k}
-    if index[0, FLUX] != index[-1, FLUX]:
-        frames |= {"flux": x[index[:, FLUX]], "flux_error": errors[index[:, FLUX]]}
+    for row, name in enumerate(_NAMES[: len(values)]):
+        error, own = float(quoted[row]), float(np.sqrt(formal[row]))
+        measured = moves[row] and np.isfinite(values[row])
+        estimates[name] = Estimate(
+            float(values[row]),
+            error,
+            not moves[row],
+            bool(bounded[PER_FLUX if name == "cic_per_flux" else row % 5]),
+            robust_error=error if measured and quality.rejected else None,
+            formal_error=own if measured and error > 1.001 * own else None,
+        )
+    if (extra := estimates.get("cic_per_flux")) and extra.fixed and "cic_per_flux" not in data.fixed:
+        del estimates["cic_per_flux"]
+    frames, levels = _by_group(problem, x, number, np.sqrt(np.abs(covariance.variances())), estimates)
     return FitResult(
         model=problem.model,
         valid=state.converged,
         e_per_dn=hist.e_per_dn,
         stages=problem.stages,
         pixels=hist.pixels,
-        parameters={name: estimates[name] for name in UNITS},
+        parameters={name: estimates[name] for name in ALL_UNITS if name in estimates},
         log_likelihood=state.best.value
         if len(problem.sets) == 1
         else _own_log_likelihood(problem, x, number),
         goodness=quality,
         warnings=hist.warnings,
         covariance=matrix[:5, :5],
-        covariance_dn=matrix[5:, 5:],
+        covariance_dn=matrix[5:10, 5:10],
         converged=state.converged,
         distance=state.distance,
         free_parameters=int(problem.free[np.unique(index)].sum()),
@@ -99,6 +113,79 @@ def summarise(
             "camera": hist.camera,
         },
         histogram=hist,
+        checks=checks,
+        levels=levels,
+        maximum=problem.maximum(x, number),
+    )
+
+
+def _quantities(problem: Problem, x: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values of `_NAMES`, without the last unless the problem has it, and their gradients as columns."""
+    hist, first = problem.sets[number].working, problem.index[number][0]
+    assert hist.e_per_dn is not None
+    means = means_over_groups(problem, number)
+    mean = np.where(problem.free[first[:5]], x @ means, x[first[:5]])
+    if hist.levels is not None:
+        # The pixels that are in no level have a flux too, which their mean value gives.
+        share, rest = hist.levels.left_out
+        signal = share * (rest - np.average(hist.levels.mean, weights=hist.group_pixels)) * hist.e_per_dn
+        more = signal / (mean[GAIN] * (1 + x[first[PER_FLUX]]))
+        mean[FLUX] += more
+        means[first[[GAIN, PER_FLUX]], FLUX] -= more / np.array([mean[GAIN], 1 + x[first[PER_FLUX]]])
+    values, jacobian = _in_both_units(mean, problem.cic_is_ratio(number), hist.e_per_dn, problem.stages)
+    if not problem.lit:
+        return values, means @ jacobian.T
+    return np.append(values, x[first[PER_FLUX]]), np.column_stack(
+        [means @ jacobian.T, np.arange(len(x)) == first[PER_FLUX]]
+    )
+
+
+def _by_group(
+    problem: Problem, x: np.ndarray, number: int, deviations: np.ndarray, estimates: dict[str, Estimate]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """A result's `frames` and `levels`."""
+    hist, index = problem.sets[number].working, problem.index[number]
+    k, levels = hist.e_per_dn, hist.levels
+    assert k is not None
+    bias, bias_error = x[index[:, BIAS]] / k, deviations[index[:, BIAS]] / k
+    light = {"flux": x[index[:, FLUX]], "flux_error": deviations[index[:, FLUX]]}
+    if levels is None:
+        return {"bias_dn": bias, "bias_dn_error": bias_error} | (
+            light if index[0, FLUX] != index[-1, FLUX] else {}
+        ), {}
+    row = np.abs(levels.frame_group[:, None] - levels.bias_group).argmin(axis=1)
+    flux, gain = estimates["flux"], estimates["gain_dn"]
+    response = gain.value * (1 + x[index[0, PER_FLUX]])
+    signal = levels.frame_mean - bias[row]
+    change = (signal - signal.mean()) / response
+    frames = {
+        "bias_dn": bias[row] + levels.frame_bias,
+        "bias_dn_error": bias_error[row],
+        "flux": flux.value + change,
+        "flux_error": np.hypot(
+            levels.frame_mean_error / response, flux.error + np.abs(change) * gain.error / gain.value
+        ),
+    }
+    params, per_flux, _ = problem.maximum(x, number)
+    noise = noise_variance(params, per_flux, problem.stages, hist) / k**2
+    return frames, {"pixels": hist.group_pixels * 1.0, **light, "mean_dn": levels.mean, "noise_dn2": noise}
+
+
+def noise_variance(params: Params, cic_per_flux: float, stages: int, hist: Counts) -> np.ndarray:
+    """The variance of a pixel at a steady flux, e⁻², without the rounding to bins wider than a code."""
+    gain, probability = params.gain, stage_probability(params.gain, stages)
+    second = (2 * gain**2 - gain * (1 - probability)) / (1 + probability)
+    # The same moment, summed over the stages at which a charge may start, for a unit of Q/P.
+    register = (gain**2 - 1) * 2 * (1 + probability) / (2 + probability) - (gain - 1) * (1 - probability)
+    ratio = params.register_cic / max(probability, 1e-300) + cic_per_flux * params.flux
+    kept = (1 - hist.deferred) ** 2 + hist.deferred**2
+    code = min(hist.step, np.inf if hist.levels is None else float(hist.levels.code_width)) * (
+        hist.e_per_dn or 1.0
+    )
+    return (
+        kept * (params.flux * second + ratio * register)
+        + (params.read_noise * hist.noise_scale) ** 2
+        + code**2 / 12
     )
 
 

@@ -13,7 +13,7 @@ from jaxcic.histogram.public import Histogram
 from jaxcic.likelihood import readout_of
 from jaxcic.models.exact import log_poisson
 from jaxcic.params import Params
-from jaxcic.results.fit_result import FitResult, working_params
+from jaxcic.results.fit_result import FitResult, Maximum, working_point
 
 
 def fitted_histogram(result: FitResult) -> Histogram:
@@ -25,16 +25,23 @@ def fitted_histogram(result: FitResult) -> Histogram:
 def expected_counts(result: FitResult, params: Params | None = None) -> np.ndarray:
     """Expected counts in each bin, at the estimates or at `params` (electrons at `working_e_per_dn`)."""
     hist = fitted_histogram(result)
-    point = working_params(result, per_frame=True) if params is None else params
+    point = working_point(result) if params is None else working_point(result)._replace(params=params)
     return hist.group_pixels @ _probabilities(hist, result, point)
+
+
+def expected_by_group(result: FitResult) -> np.ndarray:
+    """Expected counts with the shape of the histogram's."""
+    hist = fitted_histogram(result)
+    return hist.group_pixels[:, None] * _probabilities(hist, result, working_point(result))
 
 
 def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
     """`expected_counts` split by where a pixel's charge came from."""
-    hist, params = fitted_histogram(result), working_params(result, per_frame=True)
+    hist, point = fitted_histogram(result), working_point(result)
+    params = point.params
     # The parts must not be renormalised one by one, so they are taken without the cuts.
     whole = replace(hist, cut_below=False, cut_above=False)
-    total = _probabilities(whole, result, params)
+    total = _probabilities(whole, result, point)
     pixels = hist.group_pixels / (total.sum(axis=1) if hist.cut_below or hist.cut_above else 1.0)
     # With deferred charge, a neighbour's electrons reach the pixel too.
     readout = readout_of(DataSet(whole, {}).working, result.model, np.ndim(params.flux) > 0)
@@ -43,8 +50,8 @@ def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
         unlit = pixels * np.exp(
             np.asarray(log_poisson(jnp.asarray(sources), params, readout.signal_variance))
         )
-    no_flux = unlit @ _probabilities(whole, result, params._replace(flux=0.0))
-    empty = unlit @ _probabilities(whole, result, params._replace(flux=0.0, register_cic=0.0))
+    no_flux = unlit @ _probabilities(whole, result, Maximum(params._replace(flux=0.0)))
+    empty = unlit @ _probabilities(whole, result, Maximum(params._replace(flux=0.0, register_cic=0.0)))
     empty *= (1 - params.register_cic) ** (sources * result.stages)
     return {
         "no charge": empty,
@@ -53,10 +60,15 @@ def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
     }
 
 
-def _probabilities(hist: Histogram, result: FitResult, params: Params) -> np.ndarray:
+def _probabilities(hist: Histogram, result: FitResult, point: Maximum) -> np.ndarray:
     # Through `Problem`, whose kernel the fit has already compiled.
-    per_group = [FLUX] * (np.ndim(params.flux) > 0)
-    problem = Problem([DataSet(hist, {})], result.model, result.stages, per_group=per_group)
+    per_group = [FLUX] * (np.ndim(point.params.flux) > 0)
+    problem = Problem(
+        [DataSet(hist, {"cic_per_flux": point.cic_per_flux})],
+        result.model,
+        result.stages,
+        per_group=per_group,
+    )
     with jax.enable_x64(True):
-        blocks = problem.blocks(problem.vector([params]))
+        blocks = problem.blocks(problem.vector([point]))
         return np.concatenate([block.probabilities[:, 1:-1] for block in blocks])

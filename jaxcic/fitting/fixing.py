@@ -9,7 +9,7 @@ from jaxcic.models.fft_grid import MIN_NOISE_BINS
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.params import ASSUMED_E_PER_DN, Params, check_params
 
-FIXABLE = (*Params._fields, "bias_dn", "read_noise_dn", "gain_dn", "cic_ratio")
+FIXABLE = (*Params._fields, "bias_dn", "read_noise_dn", "gain_dn", "cic_ratio", "cic_per_flux")
 
 
 def fixed_in_electrons(
@@ -28,7 +28,11 @@ def fixed_in_electrons(
             raise InputError(f"{name} must be fixed at a number, not {given!r}") from None
         if name.endswith("_dn"):
             name, value = name.removesuffix("_dn"), value * (e_per_dn or ASSUMED_E_PER_DN)
-        elif e_per_dn is None and name not in ("flux", "cic_ratio") and (value or name == "read_noise"):
+        elif (
+            e_per_dn is None
+            and name not in ("flux", "cic_ratio", "cic_per_flux")
+            and (value or name == "read_noise")
+        ):
             other = "cic_ratio" if name == "register_cic" else f"{name}_dn"
             raise InputError(f"fixing {name} needs e⁻/DN: give e_per_dn (--e-per-dn), or fix {other}")
         if name in fixed or {name, *fixed} >= {"register_cic", "cic_ratio"}:
@@ -44,10 +48,13 @@ def fixed_in_electrons(
 
 
 def _check_values(fixed: Mapping[str, float], model: str, e_per_dn: float, stages: int) -> None:
-    named = {name: value for name, value in fixed.items() if name != "cic_ratio"}
+    named = {name: value for name, value in fixed.items() if name in Params._fields}
     check_params(Params(0.0, 1.0, 0.0, 2.0 ** min(stages, 1000), 0.0)._replace(**named), stages)
-    if not 0 <= fixed.get("cic_ratio", 0.0) <= 1:
-        raise InputError(f"cic_ratio must lie between 0 and 1, not {fixed['cic_ratio']:g}")
+    for name in ("cic_ratio", "cic_per_flux"):
+        if not 0 <= fixed.get(name, 0.0) <= 1:
+            raise InputError(f"{name} must lie between 0 and 1, not {fixed[name]:g}")
+    if model != "exact" and fixed.get("cic_per_flux"):
+        raise InputError(f"cic_per_flux needs the exact model, not {model}")
     if fixed.get("read_noise", np.inf) < MIN_NOISE_BINS * e_per_dn:
         raise InputError(
             f"read noise must be at least {MIN_NOISE_BINS} DN, not {fixed['read_noise'] / e_per_dn:.3g} DN"

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.fitting.estimates import covariance_at, means_over_groups
-from jaxcic.fitting.problem import BIAS, CIC, FLUX, GAIN, NOISE, Problem
+from jaxcic.fitting.estimates import covariance_at
+from jaxcic.fitting.problem import BIAS, CIC, COLUMNS, GAIN, NOISE, SPREAD, Problem
 from jaxcic.fitting.scoring import DISTANCE_GOAL, ScoringState, maximise
 from jaxcic.params import stage_probability
 
-COLUMNS = {"bias": BIAS, "read_noise": NOISE, "cic_ratio": CIC, "gain": GAIN, "flux": FLUX}
 # An end is found to within this many standard deviations.
 _TOLERANCE = 0.004
 _MAX_STEPS = 40
@@ -28,7 +27,7 @@ class Point(NamedTuple):
 
 
 class HeldMaxima:
-    """Maxima of `problem` at given values of `name`: one of `COLUMNS`, or `register_cic`. Needs float64.
+    """Maxima of `problem` at given values of `name`, one of `COLUMNS`. Needs float64.
 
     Attributes:
         points: The maximum `peak`, and then every point found so far. Each starts the search for the next.
@@ -39,9 +38,9 @@ class HeldMaxima:
     def __init__(self, problem: Problem, peak: ScoringState, name: str) -> None:
         assert peak.best is not None
         self.problem, self.name = problem, name
-        self._entries = np.unique(problem.index[0][:, COLUMNS.get(name, CIC)])
+        self._entries = np.unique(problem.index[0][:, COLUMNS[name]])
         self._gain, self._cic = problem.index[0][0, [GAIN, CIC]]
-        gradient = means_over_groups(problem, 0)[:, COLUMNS.get(name, CIC)]
+        gradient = np.bincount(self._entries, minlength=len(peak.x)) / len(self._entries)
         value = float(gradient @ peak.x)
         self.least, self.most = problem.lower[self._entries[0]], problem.upper[self._entries[0]]
         if name == "register_cic":
@@ -69,15 +68,18 @@ class HeldMaxima:
     def _start(self, near: Point, value: float) -> np.ndarray:
         """Follow the peak's covariance from a known point, as far as that can be trusted."""
         step = self._direction * (value - near.held)
-        scales = self.problem.column != BIAS
+        scales = ~np.isin(self.problem.column, (BIAS, SPREAD))
         if np.all(np.abs(step[scales]) <= 0.3 * near.x[scales]):
             return near.x + step
         return near.x
 
     def _climb(self, value: float, start: np.ndarray) -> Point:
         data, model, stages = self.problem.sets[0], self.problem.model, self.problem.stages
-        held = Problem([replace(data, fixed={**data.fixed, self.name: value})], model, stages)
-        if self.name == "bias":
+        # Holding Q at 0 would hold `cic_per_flux` there too.
+        least = 1e-15 if self.problem.lit and COLUMNS[self.name] == CIC else -np.inf
+        held = Problem([replace(data, fixed={**data.fixed, self.name: max(value, least)})], model, stages)
+        held.precision = self.problem.precision if held.cic_is_ratio(0) else held.precision
+        if self.name == "bias" and not data.histogram.levels:
             state = self._climb_at_mean_bias(held, value, start)
         else:
             state = maximise(held, np.clip(start, held.lower, held.upper))

@@ -15,15 +15,15 @@ import jax
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.fitting import verdict
 from jaxcic.fitting.estimates import covariance_at, summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.information import Covariance
+from jaxcic.fitting.judging import verdict
 from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.fitting.scoring import ScoringState, maximise
 from jaxcic.fitting.single import fit
-from jaxcic.params import DEFAULT_STAGES, HotStages, Params
-from jaxcic.results.fit_result import Estimate, FitResult, working_params
+from jaxcic.params import DEFAULT_STAGES, HotStages
+from jaxcic.results.fit_result import Estimate, FitResult, Maximum, working_point
 from jaxcic.results.hot_stage_result import HotStage, HotStageSearch, StageTest
 
 _POSITIONS = 41
@@ -67,7 +67,7 @@ def find_hot_stages(
         return search
     assert uniform.histogram is not None
     data_set = DataSet(uniform.histogram, fixed_in_electrons(fix, "exact", uniform.e_per_dn, stages))
-    params, hot = working_params(uniform, per_frame=True), HotStages(np.empty(0), np.empty(0))
+    params, hot = working_point(uniform), HotStages(np.empty(0), np.empty(0))
     with jax.enable_x64(True):
         for count in range(1, most + 1):
             problem = Problem([data_set], "exact", stages, hot_stages=count)
@@ -78,17 +78,17 @@ def find_hot_stages(
             if scan.test.p_value > significance:
                 break
             state = _fit_new_stage(problem, _with_stage(problem, params, hot, scan.test.stage))
-            params, found = problem.params(state.x)
+            params, found = problem.maximum(state.x), problem.params(state.x)[1]
             assert found is not None
             hot, search = found, _updated(search, problem, state)
     return search
 
 
-def _with_stage(problem: Problem, params: Params, hot: HotStages, stage: float) -> np.ndarray:
+def _with_stage(problem: Problem, params: Maximum, hot: HotStages, stage: float) -> np.ndarray:
     return problem.vector([params], HotStages(np.append(hot.stage, stage), np.append(hot.rate, 0.0)))
 
 
-def _scan(problem: Problem, params: Params, hot: HotStages) -> _Scan:
+def _scan(problem: Problem, params: Maximum, hot: HotStages) -> _Scan:
     """Z against the position of one more hot stage, and the test of its maximum."""
     rate = problem.index[0][0, -1]
     others = problem.free & (np.arange(problem.layout.size) != rate)
@@ -128,7 +128,7 @@ def _scan(problem: Problem, params: Params, hot: HotStages) -> _Scan:
 
 def _fit_new_stage(problem: Problem, start: np.ndarray) -> ScoringState:
     """Find the rate with the position held, since the position means nothing while the rate is 0."""
-    entry = problem.index[0][0, 4 + problem.hot_stages]
+    entry = problem.index[0][0, problem.first_hot + problem.hot_stages - 1]
     held = Problem(problem.sets, problem.model, problem.stages, hot_stages=problem.hot_stages)
     held.hold(entry, start[entry])
     return maximise(problem, maximise(held, start).x)
@@ -141,7 +141,7 @@ def _updated(search: HotStageSearch, problem: Problem, state: ScoringState) -> H
     bounded = (state.x <= problem.lower) | (state.x >= problem.upper)
     found = [
         HotStage(*(Estimate(float(state.x[n]), float(errors[n]), at_bound=bool(bounded[n])) for n in entries))
-        for entries in problem.index[0][0, 5:].reshape(2, -1).T
+        for entries in problem.index[0][0, problem.first_hot :].reshape(2, -1).T
     ]
     warnings = result.warnings
     if any(

@@ -15,7 +15,7 @@ class Layout:
 
     def __init__(self, index: np.ndarray) -> None:
         self.index = index
-        uses = np.bincount(index.ravel())
+        self.uses = uses = np.bincount(index.ravel())
         self.size = len(uses)
         self.shared = np.flatnonzero(uses > 1)
         self.is_own = uses[index] == 1

@@ -8,20 +8,22 @@ import jax
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.fitting import verdict
-from jaxcic.fitting.derivatives import CIC, FLUX, GAIN
+from jaxcic.fitting.derivatives import CIC, FLUX, GAIN, PER_FLUX
 from jaxcic.fitting.estimates import covariance_at, means_over_groups, summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
-from jaxcic.fitting.problem import DataSet, Problem
+from jaxcic.fitting.judging import verdict
+from jaxcic.fitting.problem import COLUMNS, DataSet, Problem
 from jaxcic.fitting.scoring import ScoringState, best_of, maximise
 from jaxcic.fitting.single import as_histogram, described, fit, starting_points
 from jaxcic.formatting import p_equals
 from jaxcic.histogram.public import Histogram
-from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages
-from jaxcic.results.fit_result import REJECTION_LEVEL, FitResult, working_params
+from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
+from jaxcic.results.fit_result import REJECTION_LEVEL, FitResult, Maximum, working_point
 from jaxcic.results.joint_result import JointResult, SharingTest
 
 Fix = Mapping[str, float]
+# Over less flux than this, no known camera's Q/P changes by more than 0.005.
+_RANGE_OF_LIGHT = 0.05
 
 
 def fit_joint(
@@ -40,6 +42,7 @@ def fit_joint(
     Args:
         data_sets: Each is whatever `fit` takes, or an earlier result that still holds its histogram.
         share: Parameters with one value for all the sets: any of the five in `Params`, or `cic_ratio`.
+            Sets of different light that share register CIC share `cic_per_flux` too.
         flux_per_frame: Give every frame its own flux, for light that varies.
         fix: As in `fit`: one mapping for all the sets, or one for each.
         model, stages, e_per_dn, options: As in `fit`.
@@ -57,7 +60,7 @@ def fit_joint(
         fit(_histogram(data, e_per_dn, options), model, fix=held, stages=stages)
         for data, held in zip(data_sets, fixes, strict=True)
     ]
-    sets = [_data_set(result, held, flux_per_frame) for result, held in zip(alone, fixes, strict=True)]
+    sets = [_data_set(result, held) for result, held in zip(alone, fixes, strict=True)]
     _check_compatible(sets, columns)
     with jax.enable_x64(True):
         return _fit_together(sets, alone, tuple(names), columns, [FLUX] * flux_per_frame)
@@ -71,23 +74,20 @@ def _histogram(data: Any, e_per_dn: float | None, options: dict[str, Any]) -> Hi
     return as_histogram(data, e_per_dn, **options)
 
 
-def _data_set(result: FitResult, fix: Fix | None, flux_per_frame: bool) -> DataSet:
+def _data_set(result: FitResult, fix: Fix | None) -> DataSet:
     hist = result.histogram
     assert hist is not None
     if hist.camera.get("amplifier", {}).get("value") == "conventional":
         raise InputError(f"{described(hist)}was read through the conventional amplifier, so it has no gain")
-    if flux_per_frame and len(hist.counts) > 1:
-        solved = tuple(each.message for each in hist.findings if each.kind == "varying_light")
-        hist = replace(hist, warnings=tuple(text for text in hist.warnings if not text.startswith(solved)))
     return DataSet(hist, fixed_in_electrons(fix, result.model, hist.e_per_dn, result.stages))
 
 
 def _column(name: str) -> int:
-    return CIC if name == "cic_ratio" else Params._fields.index(name.removesuffix("_dn"))
+    return COLUMNS[name.removesuffix("_dn")]
 
 
 def _shared_columns(names: Sequence[str], flux_per_frame: bool) -> set[int]:
-    allowed = (*Params._fields, "cic_ratio")
+    allowed = tuple(COLUMNS)
     for name in names:
         if name not in (*allowed, "gain_dn", "bias_dn", "read_noise_dn"):
             raise InputError(f"cannot share {name!r}: choose from {', '.join(allowed)}")
@@ -112,7 +112,7 @@ def _check_compatible(sets: Sequence[DataSet], columns: set[int]) -> None:
         }
         partly = column == CIC and any(name == "register_cic" and value for name, value in held)
         if len(held) > 1 or (partly and not all("register_cic" in each.fixed for each in sets)):
-            raise InputError(f"{Params._fields[column]} is shared, so it must be fixed alike for every set")
+            raise InputError(f"{min(held)[0]} is shared, so it must be fixed alike for every set")
 
 
 def _fit_together(
@@ -124,13 +124,17 @@ def _fit_together(
 ) -> JointResult:
     model, stages = alone[0].model, alone[0].stages
     points = [
-        working_params(result, per_frame=True) if result.valid else next(starting_points(data, model, stages))
+        working_point(result) if result.valid else Maximum(next(starting_points(data, model, stages)))
         for data, result in zip(sets, alone, strict=True)
     ]
+    # One Q/P cannot hold for sets of different light unless it may grow with the light.
+    fluxes = np.concatenate([np.ravel(point.params.flux) for point in points])
+    if CIC in columns and model == "exact" and np.ptp(fluxes) > _RANGE_OF_LIGHT:
+        columns = columns | {PER_FLUX}
     problem = Problem(sets, model, stages, columns, per_group)
     state = maximise(problem, problem.vector(_agreeing(points, alone, columns)))
     apart = [
-        _apart(Problem([data], model, stages, (), per_group), [point, problem.params(state.x, number)[0]])
+        _apart(Problem([data], model, stages, (), per_group), [point, problem.maximum(state.x, number)])
         for number, (data, point) in enumerate(zip(sets, points, strict=True))
     ]
     test = _sharing_test(problem, state, apart)
@@ -152,20 +156,23 @@ def _fit_together(
             ", though a rejected fit can cause that too" if any(r.goodness.rejected for r in results) else ""
         )
         warnings.insert(0, f"the sets disagree on {', '.join(names)} ({p_equals(test.p_value)}){caveat}")
-    separate = tuple(summarise(*each) for each in apart)
+    separate = tuple(verdict.without_unseen(summarise(*each)) for each in apart)
     return JointResult(tuple(results), separate, names, test, covariance, tuple(warnings))
 
 
-def _agreeing(points: list[Params], alone: list[FitResult], columns: set[int]) -> list[Params]:
+def _agreeing(points: list[Maximum], alone: list[FitResult], columns: set[int]) -> list[Maximum]:
     """The points moved to the best-measured gain, each keeping its mean signal."""
     if GAIN not in columns:
         return points
     spreads = [each.parameters["gain_dn"].error if each.valid else np.inf for each in alone]
-    gain = points[int(np.argmin(spreads))].gain
-    return [point._replace(gain=gain, flux=point.flux * point.gain / gain) for point in points]
+    gain = points[int(np.argmin(spreads))].params.gain
+    return [
+        each._replace(params=each.params._replace(gain=gain, flux=each.params.flux * each.params.gain / gain))
+        for each in points
+    ]
 
 
-def _apart(problem: Problem, starts: list[Params]) -> tuple[Problem, ScoringState]:
+def _apart(problem: Problem, starts: list[Maximum]) -> tuple[Problem, ScoringState]:
     return problem, best_of([maximise(problem, problem.vector([start])) for start in starts])
 
 

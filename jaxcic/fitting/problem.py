@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.fitting.derivatives import BIAS, CIC, FLUX, GAIN, Block, Derivatives
+from jaxcic.errors import InputError
+from jaxcic.fitting.derivatives import BIAS, CIC, FLUX, GAIN, PER_FLUX, SPREAD, Block, Derivatives, Shape
 from jaxcic.fitting.derivatives import NOISE as NOISE
 from jaxcic.fitting.information import Layout
 from jaxcic.histogram.public import Histogram
@@ -15,22 +16,29 @@ from jaxcic.models.fft_grid import MIN_NOISE_BINS
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.planner import MAX_TERMS
 from jaxcic.params import ASSUMED_E_PER_DN, HotStages, Params, stage_probability
+from jaxcic.results.fit_result import Maximum
+
+COLUMNS = dict(zip(Params._fields, range(5), strict=True)) | {"cic_ratio": CIC, "cic_per_flux": PER_FLUX}
+# Bright light hides register charge, which then adds to the gain's error as much as real cameras have of it:
+# three have shown a cic_per_flux of 0.06 to 0.1, and a cic_ratio far below this. Both centre on 0.
+CIC_PER_FLUX_PRIOR, CIC_RATIO_PRIOR = 0.07, 0.2
 
 
 class Evaluation(NamedTuple):
-    """The log-likelihood with its round-off, its gradient, and each group's Fisher information."""
+    """The log-likelihood with its round-off, its gradient, and each group's information and gradient."""
 
     value: float
     round_off: float
     score: np.ndarray
     information: np.ndarray
+    group_scores: np.ndarray
 
 
 @dataclass
 class DataSet:
     """A histogram with the parameters that are fixed for it, in electrons and by the names in `Params`.
 
-    `fixed` may name `cic_ratio` in place of `register_cic`.
+    `fixed` may name `cic_ratio` in place of `register_cic`, and `cic_per_flux`.
     """
 
     histogram: Histogram
@@ -44,7 +52,14 @@ class DataSet:
 
 
 class Problem:
-    """What the optimiser sees. `share` and `per_group` hold columns, such as `GAIN`. Bias is per group."""
+    """What the optimiser sees. `share` and `per_group` hold columns, such as `GAIN`. Frames have a bias each.
+
+    A scene's levels share a bias. Each has a flux, and a variance of its signal, whose measurement enters as
+    a Gaussian term. `cic_per_flux` is free in scenes, and in every set where `share` names it.
+
+    Attributes:
+        centre, precision: Of each entry's Gaussian term; the precision is 0 where it has none.
+    """
 
     def __init__(
         self,
@@ -56,31 +71,55 @@ class Problem:
         hot_stages: int = 0,
     ) -> None:
         self.sets, self.model, self.stages, self.hot_stages = sets, model, stages, hot_stages
+        self.lit = PER_FLUX in share or any(
+            each.histogram.levels is not None or each.fixed.get("cic_per_flux") for each in sets
+        )
+        for each in sets:
+            if each.histogram.levels and ("flux" in each.fixed or FLUX in share):
+                raise InputError(
+                    "the light is uneven, so it has no one flux to fix or share; choose an even --region"
+                )
+        own = [{FLUX, SPREAD} if each.histogram.levels else {BIAS, *per_group} for each in sets]
         self._models = [
-            Derivatives(each.working, model, stages, not each.fixed.get("register_cic"), FLUX in per_group)
-            for each in sets
+            Derivatives(
+                each.working,
+                model,
+                stages,
+                not each.fixed.get("register_cic"),
+                Shape(FLUX in columns, self.lit),
+            )
+            for each, columns in zip(sets, own, strict=True)
         ]
-        self.index = self._number_entries(share, {BIAS, *per_group})
+        self.first_hot = self._models[0].shape.first_hot
+        self.index = self._number_entries(share, own)
         self.layout = Layout(np.concatenate(self.index))
         self.column = np.empty(self.layout.size, int)
-        self.column[self.layout.index] = np.arange(self.layout.index.shape[1])
+        self.column[self.layout.index] = np.r_[: self.first_hot, [-1] * 2 * hot_stages]
         self.lower, self.upper = np.full(self.layout.size, -np.inf), np.full(self.layout.size, np.inf)
         self.free = np.ones(self.layout.size, bool)
+        self.centre, self.precision = np.zeros((2, self.layout.size))
         # The gain that each flux and CIC entry is tied to along the likelihood's ridge.
         self.gain_of = np.arange(self.layout.size)
         for each, index in zip(sets, self.index, strict=True):
             self._bound(each, index)
             self.gain_of[index] = index[:, GAIN, None]
+            if self.lit:
+                self._add_light(each, index, PER_FLUX in share)
 
-    def _number_entries(self, share: Collection[int], per_group: Collection[int]) -> list[np.ndarray]:
+    def _number_entries(self, share: Collection[int], own: Sequence[set[int]]) -> list[np.ndarray]:
         tables: list[np.ndarray] = []
         count = 0
-        for each in self.sets:
-            table = np.empty((len(each.histogram.counts), 5 + 2 * self.hot_stages), int)
+        for each, per_group in zip(self.sets, own, strict=True):
+            table = np.empty((len(each.histogram.counts), self.first_hot + 2 * self.hot_stages), int)
             for column in range(table.shape[1]):
                 if column in share and tables:
                     table[:, column] = tables[0][0, column]
                 else:
+                    levels = each.histogram.levels
+                    if column == BIAS and levels and column not in share:
+                        table[:, BIAS] = count + np.unique(levels.bias_group, return_inverse=True)[1]
+                        count = table[:, BIAS].max() + 1
+                        continue
                     new = len(table) if column in per_group and column not in share else 1
                     table[:, column] = count + np.arange(new)
                     count += new
@@ -96,11 +135,32 @@ class Problem:
         most_gain = min(2.0 ** min(self.stages, 100), 100 * width * (hist.counts.shape[1] + 100))
         lower = [-np.inf, MIN_NOISE_BINS * width, 0, least_gain, 0]
         upper = [np.inf, np.inf, 1, max(most_gain, least_gain), 0.75 * MAX_TERMS if paper else 1e7]
+        if self.lit:
+            lower, upper = [*lower, 0, -np.inf], [*upper, 1, np.inf]
         hot = self.hot_stages
         self.lower[index] = np.maximum(self.lower[index], lower + [1] * hot + [0] * hot)
         self.upper[index] = np.minimum(self.upper[index], upper + [self.stages] * hot + [0.45] * hot)
         for name, value in data.fixed.items():
-            self.hold(index[:, CIC if name == "cic_ratio" else Params._fields.index(name)], value)
+            if self.lit or name != "cic_per_flux":
+                self.hold(index[:, COLUMNS[name]], value)
+
+    def _add_light(self, data: DataSet, index: np.ndarray, shared: bool) -> None:
+        hist, per_flux, spread = data.working, index[0, PER_FLUX], index[:, SPREAD]
+        assert hist.e_per_dn is not None
+        if "cic_per_flux" not in data.fixed:
+            # A fit without register CIC is without all of it.
+            none = data.fixed.get("register_cic") == 0 or data.fixed.get("cic_ratio") == 0
+            if self.model != "exact" or none or not (shared or hist.levels):
+                self.hold(per_flux, 0.0)
+            elif self.free[per_flux]:
+                self.precision[per_flux] = CIC_PER_FLUX_PRIOR**-2
+        if hist.levels is None or self.model == "paper":
+            self.hold(spread, 0.0)
+            return
+        self.centre[spread] = hist.levels.signal_variance * hist.e_per_dn**2
+        self.precision[spread] = (hist.levels.signal_variance_scale * hist.e_per_dn**2) ** -2
+        if self.free[index[0, CIC]]:
+            self.precision[index[0, CIC]] = CIC_RATIO_PRIOR**-2
 
     def hold(self, entries: np.ndarray | int, value: float) -> None:
         self.lower[entries] = self.upper[entries] = value
@@ -114,12 +174,16 @@ class Problem:
     def cic_is_ratio(self, number: int) -> bool:
         return self._models[number].cic_is_ratio
 
-    def vector(self, points: Sequence[Params], hot: HotStages | None = None) -> np.ndarray:
-        """The vector, within bounds, nearest to one `Params` a data set. The first wins shared entries."""
+    def vector(self, points: Sequence[Params | Maximum], hot: HotStages | None = None) -> np.ndarray:
+        """The vector, within bounds, nearest to one point a data set. The first wins shared entries."""
         x = np.zeros(self.layout.size)
-        for point, index in zip(points[::-1], self.index[::-1], strict=True):
+        for given, index in zip(points[::-1], self.index[::-1], strict=True):
+            point, per_flux, spread = given if isinstance(given, Maximum) else Maximum(given)
             ratio = point.register_cic / max(stage_probability(point.gain, self.stages), 1e-300)
-            extra = () if hot is None else (*hot.stage, *hot.rate)
+            extra = (
+                [per_flux, self.centre[index[:, SPREAD]] if spread is None else spread] if self.lit else []
+            )
+            extra += [] if hot is None else [*hot.stage, *hot.rate]
             for column, value in enumerate((*point._replace(register_cic=ratio), *extra)):
                 x[index[:, column]] = value
         return np.clip(x, self.lower, self.upper)
@@ -128,10 +192,22 @@ class Problem:
         """One data set's parameters, with a bias, and perhaps a flux, for each group."""
         return self._models[number].params(x[self.index[number]])
 
+    def maximum(self, x: np.ndarray, number: int = 0) -> Maximum:
+        """`params` with the light's terms, from which `vector` gives these entries back."""
+        table = x[self.index[number]]
+        light = (float(table[0, PER_FLUX]), table[:, SPREAD]) if self.lit else ()
+        return Maximum(self.params(x, number)[0], *light)
+
     def evaluate(self, x: np.ndarray) -> Evaluation:
         parts = [block.statistics() for number in range(len(self.sets)) for block in self.blocks(x, number)]
         values, round_off, scores, information = (np.concatenate(each) for each in zip(*parts, strict=True))
-        return Evaluation(float(values.sum()), float(round_off.sum()), self.layout.total(scores), information)
+        layout, pull = self.layout, self.precision * (self.centre - x)
+        if self.lit:
+            information += (self.precision / layout.uses)[layout.index][:, :, None] * layout.identity
+        value = values.sum() - pull @ (self.centre - x) / 2
+        return Evaluation(
+            float(value), float(round_off.sum()), layout.total(scores) + pull, information, scores
+        )
 
     def blocks(self, x: np.ndarray, number: int = 0) -> Iterator[Block]:
         """One data set's counts beside the model, some groups at a time."""

@@ -1,5 +1,7 @@
 """Maximum likelihood by Fisher scoring within bounds, as an optax gradient transformation."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,11 +9,16 @@ import optax
 
 from jaxcic.errors import InputError
 from jaxcic.fitting.information import Covariance
-from jaxcic.fitting.problem import CIC, FLUX, GAIN, NOISE, Evaluation, Problem
+from jaxcic.fitting.problem import CIC, FLUX, GAIN, NOISE, PER_FLUX, Evaluation, Problem
 
 # Converged means that the log-likelihood is estimated to lie within this of its maximum: 0.015 σ.
 DISTANCE_GOAL = 1e-4
 _MAX_EVALUATIONS = 150
+# From this flux on, the mean and the variance are nearly all that a histogram shows.
+_BRIGHT = 7.0
+
+# Called after every evaluation, for a progress bar.
+on_step: ContextVar[Callable[[], object]] = ContextVar("on_step", default=lambda: None)
 
 
 class ScoringState(NamedTuple):
@@ -71,6 +78,7 @@ def maximise(problem: Problem, start: np.ndarray) -> ScoringState:
         raise InputError("the likelihood is not finite at the starting values; check the fixed parameters")
     state: Any = optimiser.init(x)
     while True:
+        on_step.get()()
         extra = trial._asdict()
         updates, state = optimiser.update(extra.pop("score"), state, x, **extra)
         if state.converged or state.evaluations >= _MAX_EVALUATIONS or state.length < 1e-6:
@@ -138,4 +146,31 @@ def _along_ridge(problem: Problem, state: ScoringState) -> np.ndarray:
     tied = moving & ((problem.column == FLUX) | (problem.column == CIC))
     new = np.where(tied, (x + step + x * growth) * np.exp(-growth), x + step)
     new = np.where(moving & (problem.column == GAIN), x * np.exp(growth), new)
+    for index in problem.index:
+        if problem.lit or x[index[:, FLUX]].min() > _BRIGHT:
+            _keep_moments(problem, index, x, step, new)
     return np.clip(new, problem.lower, problem.upper)
+
+
+def _keep_moments(
+    problem: Problem, index: np.ndarray, x: np.ndarray, step: np.ndarray, new: np.ndarray
+) -> None:
+    """Set one data set's fluxes and read noise in `new` so that its means and variance follow the step.
+
+    Under bright light the data fix those two far better than any parameter in them.
+    """
+    new[index] = new[index].clip(problem.lower[index], problem.upper[index])
+    flux, (noise, cic, gain) = index[:, FLUX], index[0, [NOISE, CIC, GAIN]]
+    per_flux, more = (each[index[0, PER_FLUX]] if problem.lit else 0.0 for each in (x, step))
+    growth = step[gain] / x[gain]
+    if problem.free[flux].all():
+        signal = (x[flux] * (1 + growth) + step[flux]) * (1 + per_flux) + x[flux] * more
+        new[flux] = np.maximum(signal, 0) * x[gain] / (new[gain] * (1 + per_flux + more))
+    if problem.free[noise]:
+        light, brighter, after = (each[flux[x[flux].argmin()]] for each in (x, step, new))
+        before = light * (2 + per_flux) + x[cic]
+        wanted = x[gain] ** 2 * (
+            before * (1 + 2 * growth) + brighter * (2 + per_flux) + light * more + step[cic]
+        )
+        shot = new[gain] ** 2 * (after * (2 + per_flux + more) + new[cic])
+        new[noise] = np.sqrt(max(x[noise] * (x[noise] + 2 * step[noise]) + wanted - shot, x[noise] ** 2 / 9))

@@ -4,28 +4,26 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.fitting import verdict
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
-from jaxcic.fitting.goodness import expected_beyond
 from jaxcic.fitting.held_maxima import HeldMaxima, interval_end
-from jaxcic.fitting.problem import DataSet, Problem
+from jaxcic.fitting.judging import verdict
+from jaxcic.fitting.problem import GAIN, DataSet, Problem
+from jaxcic.fitting.refinements import REFINEMENTS
 from jaxcic.fitting.scoring import ScoringState, best_of, maximise
-from jaxcic.frames.findings import Finding
+from jaxcic.histogram.conversion import conversion_factor, error_of
 from jaxcic.histogram.guesses import guesses
 from jaxcic.histogram.public import Histogram
 from jaxcic.likelihood import rough_params
-from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_model, check_stages
+from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages
 from jaxcic.results.fit_result import FitResult
-
-# The rise in log-likelihood that shows a tail to have been cut off; chance gives it once in 20,000 fits.
-_CUT_EVIDENCE = 10.0
 
 
 def fit(
@@ -40,12 +38,13 @@ def fit(
     """Fit a camera's parameters by maximum likelihood, with a bias for each frame.
 
     Args:
-        data: A `Histogram`, an array of frames in DN, or one or more paths.
+        data: A `Histogram`, an array of frames in DN, or one or more paths. Darks, or any scene.
         model: "exact", "paper" or "standard".
-        fix: Values to hold, by the names in `Params` (electrons) or as `bias_dn`, `read_noise_dn`, `gain_dn`
-            or `cic_ratio`.
+        fix: Values to hold, by the names in `Params` (electrons) or as `bias_dn`, `read_noise_dn`, `gain_dn`,
+            `cic_ratio` or `cic_per_flux`.
         stages: The gain register's length.
-        e_per_dn: The conversion factor. Without it, only the results in DN and the flux are given.
+        e_per_dn: The conversion factor, or the JSON of `transfer`. Without it, only the results in DN and
+            the flux are given.
         options: For arrays and paths, the options of `Histogram.from_files`.
     """
     check_model(model)
@@ -69,12 +68,13 @@ def as_histogram(data: Any, e_per_dn: float | None = None, **options: Any) -> Hi
             raise InputError(
                 f"{', '.join(options)}: give these when the Histogram is made; it is too late now"
             )
-        if e_per_dn is None:
+        if (e_per_dn := conversion_factor(e_per_dn)) is None:
             return data
-        check_e_per_dn(e_per_dn)
         if data.e_per_dn not in (None, e_per_dn):
             raise InputError(f"e_per_dn is {e_per_dn:g} here but {data.e_per_dn:g} in the histogram")
-        return replace(data, e_per_dn=float(e_per_dn))
+        return replace(
+            data, e_per_dn=float(e_per_dn), e_per_dn_error=error_of(e_per_dn) or data.e_per_dn_error
+        )
     first = data[0] if isinstance(data, list | tuple) and data else data
     read = Histogram.from_files if isinstance(first, str | os.PathLike) else Histogram.from_frames
     return read(data, e_per_dn, **options)
@@ -105,31 +105,87 @@ def starting_points(data: DataSet, model: str, stages: int) -> Iterator[Params]:
         signal = point.flux * point.gain
         if "gain" in fixed:
             point = point._replace(gain=fixed["gain"], flux=signal / fixed["gain"])
-        elif fixed.get("flux", 0) > 1:
+        elif fixed.get("flux", 0) > 1 and hist.levels is None:
             point = point._replace(gain=max(signal / fixed["flux"], 2.0))
         yield point
 
 
 def _fit(data: DataSet, model: str, stages: int) -> FitResult:
-    amplifier = data.histogram.camera.get("amplifier", {})
+    hist = data.histogram
+    amplifier = hist.camera.get("amplifier", {})
     if amplifier.get("value") == "conventional" and "gain" not in data.fixed:
         reason = f"the header ({amplifier['source']}) says that the conventional amplifier was used"
         return verdict.without_gain(fit_read_noise(data, model, stages), reason)
-
     problem = Problem([data], model, stages)
-    starts = starting_points(data, model, stages)
-    state = maximise(problem, problem.vector([next(starts)]))
-    result = summarise(problem, state)
-    gain, noise, flux = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn", "flux"))
-    # A peak and a tail that stand well apart leave no room for a second maximum.
-    if not state.converged or (result.goodness.rejected and (gain < 4 * noise or flux > 1)):
-        state = best_of([state, *(maximise(problem, problem.vector([point])) for point in starts)])
+    state, result = _from_every_start(problem)
+    for allow in REFINEMENTS:
+        solved = allow(problem, state, result)
+        if solved[0] is not problem:
+            (problem, state), result = solved, summarise(*solved)
+    result = with_ridge_error(problem, state, result)
+    result = verdict.judged(result, cache(lambda: fit_read_noise(problem.sets[0], model, stages)))
+    return (
+        _against_exact(result, data)
+        if model != "exact" and result.valid and result.goodness.rejected
+        else result
+    )
+
+
+def _from_every_start(problem: Problem) -> tuple[ScoringState, FitResult]:
+    """The first start's maximum if it is plainly the only one, and else the highest."""
+    states: list[ScoringState] = []
+    refusal = InputError("no start was found")
+    for point in starting_points(problem.sets[0], problem.model, problem.stages):
+        try:
+            states.append(maximise(problem, problem.vector([point])))
+        except InputError as error:
+            refusal = error
+            continue
+        state = best_of(states)
         result = summarise(problem, state)
-    solved = _allowing_for_cuts(problem, state)
-    if solved[0] is not problem:
-        result = summarise(*solved)
-    result = with_ridge_error(*solved, result)
-    return verdict.judged(result, lambda: fit_read_noise(solved[0].sets[0], model, stages))
+        gain, noise, flux = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn", "flux"))
+        # A peak and a tail that stand well apart leave no room for a second maximum, and nor do levels.
+        alone = not result.goodness.rejected or bool(result.levels) or (gain >= 4 * noise and flux <= 1)
+        if state.converged and alone and not verdict.is_gross(result):
+            break
+    if not states:
+        raise refusal
+    return state, result
+
+
+def _against_exact(result: FitResult, data: DataSet) -> FitResult:
+    """An approximate model that is rejected may be off by far more than its residuals show."""
+    gain = result.parameters["gain_dn"]
+    if gain.fixed:
+        return result
+    fixed = {name: value for name, value in data.fixed.items() if name not in ("register_cic", "cic_ratio")}
+    exact = _fit(DataSet(data.histogram, fixed), "exact", result.stages)
+    if not exact.valid:
+        return replace(result, valid=False, warnings=(exact.warnings[0], *data.histogram.warnings))
+    found = exact.parameters["gain_dn"]
+    ratio = max(np.hypot(gain.error, (found.value - gain.value) / 2), found.error) / gain.error
+    wider = {
+        name: replace(
+            each,
+            error=ratio * each.error,
+            robust_error=ratio * each.error,
+            formal_error=each.formal_error or each.error,
+        )
+        for name, each in result.parameters.items()
+        if name in ("gain", "gain_dn") and np.isfinite(each.value)
+    }
+    scale = np.where(np.arange(5) == GAIN, ratio, 1.0)
+    note = (
+        f"the fit is rejected. Likely cause: the {result.model} model's approximations. "
+        f"The exact model gives {found} DN/e⁻, and the gain's error was widened to reach that"
+    )
+    return replace(
+        result,
+        parameters=result.parameters | wider,
+        covariance=result.covariance * np.outer(scale, scale),
+        covariance_dn=result.covariance_dn * np.outer(scale, scale),
+        warnings=(note, *(text for text in result.warnings if text not in verdict.misfit(result))),
+    )
 
 
 def with_ridge_error(problem: Problem, state: ScoringState, result: FitResult) -> FitResult:
@@ -139,7 +195,12 @@ def with_ridge_error(problem: Problem, state: ScoringState, result: FitResult) -
     change in gain to first order, and the curvature vanishes although the gain is well bounded.
     """
     gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
-    flat = gain.error > 0.1 * gain.value and flux.value < 2 * flux.error and np.isfinite(gain.error)
+    flat = (
+        not result.levels
+        and gain.error > 0.1 * gain.value
+        and flux.value < 2 * flux.error
+        and np.isfinite(gain.error)
+    )
     if not (
         flat and state.converged and result.parameters["cic_ratio"].value and gain.value > 2 * noise.value
     ):
@@ -150,6 +211,9 @@ def with_ridge_error(problem: Problem, state: ScoringState, result: FitResult) -
 
 
 def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:
+    """A Gaussian for every frame, or for a scene's darkest level."""
+    if levels := data.histogram.levels:
+        data = DataSet(replace(data.histogram.select(int(levels.mean.argmin())), levels=None), data.fixed)
     hist = data.working
     assert hist.e_per_dn is not None
     values = hist.values * hist.e_per_dn
@@ -164,31 +228,3 @@ def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:
         [DataSet(data.histogram, kept | {"register_cic": 0.0, "gain": 2.0, "flux": 0.0})], model, stages
     )
     return summarise(problem, maximise(problem, problem.vector([start])))
-
-
-def _allowing_for_cuts(problem: Problem, state: ScoringState) -> tuple[Problem, ScoringState]:
-    """Renormalise and refit if the pixels stop where the model expects many more: someone cut them."""
-    data = problem.sets[0]
-    hist = data.histogram
-    filled = np.flatnonzero(hist.counts.any(axis=0))
-    below, above = expected_beyond(problem, state.x, int(filled[0]), int(filled[-1]))
-    suspects = {
-        "below": below > 4 and not hist.underflow.any(),
-        "above": above > 4 and not hist.overflow.any(),
-    }
-    for side in (side for side, suspect in suspects.items() if suspect):
-        first, last = np.flatnonzero(hist.counts.any(axis=0))[[0, -1]]
-        level = hist.values[first if side == "below" else last]
-        message = (
-            f"the pixels stop abruptly, with none {side} {level:g} DN, so the model was renormalised there"
-        )
-        if side == "below":
-            cut = replace(hist, counts=hist.counts[:, first:], first=level, cut_below=True)
-        else:
-            cut = replace(hist, counts=hist.counts[:, : last + 1], cut_above=True)
-        cut = replace(cut, findings=(*hist.findings, Finding("cut_tail", 0, message)))
-        trial = Problem([replace(data, histogram=cut)], problem.model, problem.stages)
-        new = maximise(trial, state.x)
-        if new.value - state.value > _CUT_EVIDENCE:
-            hist, problem, state = cut, trial, new
-    return problem, state

@@ -10,9 +10,12 @@ from jaxcic.frames.cropping import blaming
 from jaxcic.frames.defects.converter import check_codes
 from jaxcic.frames.inputs import Stream
 from jaxcic.histogram.bin_limits import End, choose_ends
+from jaxcic.histogram.conversion import error_of
 from jaxcic.histogram.counting import Counter
 from jaxcic.histogram.counts import OFFSET_NODES, Counts
+from jaxcic.histogram.nonlinearity import linearised
 from jaxcic.histogram.rows import NO_OFFSET, Groups, node_weights
+from jaxcic.histogram.scene import SceneCounter
 
 MAX_BINS = 1 << 17
 _MAX_CELLS = 1 << 29
@@ -25,24 +28,27 @@ def assemble(counter: Counter, stream: Stream, e_per_dn: float | None) -> Counts
         raise InputError(cleaner.first_blank or f"{stream.name}: holds no frames")
     if cleaner.first_blank:
         log.warn("blank", f"{cleaner.first_blank}. Such frames were left out.")
-    e_per_dn = stream.settings.conversion(e_per_dn, grid, stream.settings.units(options.units))
-    if stream.settings.units(options.units) == "electrons" and e_per_dn is not None:
+    units = stream.settings.units(options.units)
+    e_per_dn = stream.settings.conversion(e_per_dn, grid, units)
+    if units == "electrons" and e_per_dn is not None:
         step = grid.step / e_per_dn
         whole = grid.native and abs(step - round(step)) < 1e-4 * step
         grid = replace(grid, origin=grid.origin / e_per_dn, step=float(round(step)) if whole else step)
     with blaming(stream.name):
-        histogram = _lay_out(groups, grid, *choose_ends(groups, grid, options, log))
+        if isinstance(counter, SceneCounter):
+            histogram = _by_level(counter, grid)
+        else:
+            histogram = without_empty_groups(_lay_out(groups, grid, *choose_ends(groups, grid, options, log)))
+            histogram = replace(
+                histogram, deferred=cleaner.finish(histogram.pixels), noise_scale=groups.noise_scale
+            )
     if options.wants("converter_codes") and grid.native:
         check_codes(groups.raw, groups.peaks, grid, log)
-    deferred = cleaner.finish(histogram.pixels)
-    within, between = _light(counter, grid, histogram.pixels)
-    if len(groups.rows) == 1:
-        within, between = within + between, 0.0
-    return replace(
+    within, between = _light(counter, grid, histogram)
+    histogram = replace(
         histogram,
         e_per_dn=None if e_per_dn is None else float(e_per_dn),
-        noise_scale=groups.noise_scale,
-        deferred=deferred,
+        e_per_dn_error=error_of(e_per_dn),
         signal_variance=within,
         group_variance=between,
         findings=log.findings(),
@@ -51,16 +57,52 @@ def assemble(counter: Counter, stream: Stream, e_per_dn: float | None) -> Counts
         files=stream.files,
         options=options.record(),
     )
+    return histogram if options.nonlinearity is None else linearised(histogram, options.nonlinearity)
 
 
-def _lay_out(groups: Groups, grid: ConverterGrid, low: End, high: End) -> Counts:
+def _by_level(counter: SceneCounter, grid: ConverterGrid) -> Counts:
+    cleaner, groups = counter.cleaner, counter.groups
+    assert groups.cleaned is not None
+    # A scene's brightest pixels are isolated too, and the sorting has judged each against its own light.
+    options = replace(cleaner.options, outliers=False)
+    low, high = choose_ends(groups, grid, options, cleaner.log)
+    factor = counter.fill_rows(high.code if high.kind == "censored" else None)
+    if not factor:
+        raise InputError("the light is uneven, and too few neighbouring pixels are left to sort them by it")
+    bottom, top = (
+        min(int(row.codes[0]) for row in groups.rows),
+        max(int(row.codes[-1]) for row in groups.rows),
+    )
+    low = low if bottom < low.code or (low.kind == "cut" and bottom < low.code + 4 * factor) else End(bottom)
+    high = (
+        high
+        if top > high.code or (high.kind == "cut" and 2 * (top - bottom) > high.code - bottom)
+        else End(top)
+    )
+    # Bins of every scene start at multiples of their width, so that histograms can be merged.
+    low = End((low.code + (factor - 1) * (low.kind != "open")) // factor * factor, low.kind)
+    if low.code >= high.code:
+        raise InputError("no level of light that can be fitted lies inside the range")
+    deferred = cleaner.finish(groups.cleaned.total)
+    histogram = replace(
+        _lay_out(groups, grid, low, high, factor),
+        deferred=deferred,
+        noise_scale=groups.noise_scale,
+        levels=counter.levels(grid, deferred),
+        faults=counter.faults,
+    )
+    return without_empty_groups(histogram)
+
+
+def _lay_out(groups: Groups, grid: ConverterGrid, low: End, high: End, least_factor: int = 1) -> Counts:
     span = high.code - low.code + 1
     factor = -(-span // MAX_BINS)
-    if factor > max(4 * max(peak.noise for peak in groups.peaks), 2):
+    if factor > max(least_factor, 4 * max(peak.noise for peak in groups.peaks), 2):
         raise InputError(
             f"the values span {span * grid.step:.3g} DN, too much to resolve the noise in {MAX_BINS} bins; "
             "leave out the far values with --range"
         )
+    factor = max(factor, least_factor)
     # A widened bin may reach past an open end, but not past a limit.
     bins = -(-span // factor) if high.kind == "open" else span // factor
     if len(groups.rows) * bins > _MAX_CELLS:
@@ -81,7 +123,7 @@ def _lay_out(groups: Groups, grid: ConverterGrid, low: End, high: End) -> Counts
     if any(row.weights is not NO_OFFSET for row in groups.rows):
         weights = np.array([node_weights(OFFSET_NODES / factor, row.weights) for row in groups.rows])
     first = grid.origin + grid.step * (low.code + (factor - 1) / 2)
-    histogram = Counts(
+    return Counts(
         counts,
         float(first),
         underflow,
@@ -91,7 +133,6 @@ def _lay_out(groups: Groups, grid: ConverterGrid, low: End, high: End) -> Counts
         cut_above=high.kind == "cut",
         offset_weights=weights,
     )
-    return without_empty_groups(histogram)
 
 
 def without_empty_groups(histogram: Counts) -> Counts:
@@ -101,23 +142,20 @@ def without_empty_groups(histogram: Counts) -> Counts:
     return histogram if filled.all() else histogram.select(np.flatnonzero(filled))
 
 
-def _light(counter: Counter, grid: ConverterGrid, pixels: int) -> tuple[float, float]:
-    """Variances of the signal within groups and between them, DN²."""
-    light = counter.light
-    uneven, batched, between = (
-        grid.step**2 * variance
-        for variance in (light.within_frames(), light.between_small_frames(), light.between_frames())
-    )
-    if uneven:
-        message = f"The light is uneven: the mean signal varies by {uneven**0.5:.3g} DN (rms) between pixels."
-        advice = "Only the exact model allows for that, and only roughly; a more even --region is safer."
-        counter.cleaner.log.describe("uneven_illumination", pixels, message, advice)
-    if batched or between:
+def _light(counter: Counter, grid: ConverterGrid, histogram: Counts) -> tuple[float, float]:
+    """Variances of the signal within frames and between them, DN²."""
+    within, between = (grid.step**2 * each for each in counter.light.variances())
+    log, levels, pixels = counter.cleaner.log, histogram.levels, histogram.pixels
+    if within:
+        message = f"The light is uneven: the mean signal varies by {within**0.5:.3g} DN (rms) between pixels."
+        log.describe("uneven_illumination", pixels, message)
+    if between:
+        message = f"The light varies between frames: the mean signal by {between**0.5:.3g} DN (rms)."
+        log.describe("varying_light", pixels, message)
+    if levels is not None:
         message = (
-            f"The light varies between frames: the mean signal by {(batched + between) ** 0.5:.3g} DN (rms)."
+            f"Pixels were sorted into {len(levels.mean)} levels by the light that other readings predict; "
+            f"{levels.left_out[0]:.0%} of them are in none."
         )
-        advice = (
-            "One flux describes them only roughly; give each its own with `jaxcic joint --flux-per-frame`."
-        )
-        counter.cleaner.log.describe("varying_light", pixels, message, advice)
-    return uneven + batched, between
+        log.describe("levels_of_light", pixels, message)
+    return within, between

@@ -18,9 +18,19 @@ class Counter:
         self.cleaner, self.options = cleaner, cleaner.options
         self.groups = Groups()
         self.light = Illumination()
+        self.frames, self._all_spatial = 0, True
+
+    @property
+    def is_scene(self) -> bool:
+        """Whether the light is not even, and the pixels have neighbours by which to sort them."""
+        return self._all_spatial and any(self.light.variances())
+
+    def flush(self) -> None:
+        """End the pass."""
 
     def add_table(self, table: Raw) -> None:
         assert table.counts is not None
+        self._all_spatial = False
         with blaming(table.name):
             coded = digitise_table(table.pixels, table.counts, self.cleaner.grid)
         self.cleaner.grid = coded.grid
@@ -33,6 +43,8 @@ class Counter:
         if cleaned is None:
             return
         self.groups.add_raw(cleaned.raw, self.options.wants("censoring"))
+        self.frames += len(cutout.pixels) // cutout.shape[0]
+        self._all_spatial &= cutout.spatial
         if self.options.wants("illumination") and cleaned.fresh:
             self._measure_light(cleaned)
         frame, pooled = cleaned.frame, cutout.small or not self.options.frame_bias

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.frames.findings import Finding
+from jaxcic.histogram.levels import Levels
 
 # Sub-bin offsets, in bins, at which `Histogram.offset_weights` is tabulated.
 OFFSET_NODES = np.linspace(-0.5, 0.5, 17)
@@ -15,7 +16,7 @@ OFFSET_NODES = np.linspace(-0.5, 0.5, 17)
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """Counts of pixel values, one row for each group of pixels that shares a bias (usually a frame).
+    """Counts of pixel values, one row for each group of pixels: a frame, or in a scene a level of light.
 
     Attributes:
         counts: Shape (groups, bins).
@@ -31,15 +32,21 @@ class Counts:
         noise_scale: Gaussian noise in the histogram over the camera's read noise. Estimated offsets carry
             noise of their own, which moves this from 1.
         deferred: Fraction of each pixel's charge that is read out with the next pixel.
-        signal_variance: Variance of the expected signal between the pixels of one group, DN². Uneven
-            illumination makes it positive.
+        signal_variance: Variance of the expected signal within a frame, DN². Uneven light makes it positive.
         findings: The defects that were found.
         warnings: What the user should know before trusting a fit.
         camera: Header values by name (`gain`, `e_per_dn`, `exposure`, `amplifier`, `temperature`), each as
             {"value", "source"}.
         files: The files that were read.
         options: The options that they were read with, as JSON values.
-        group_variance: Variance of the mean signal between groups, DN². Varying light makes it positive.
+        group_variance: Variance of the mean signal between frames, DN². Varying light makes it positive.
+        levels: For a scene, what was measured of each row's light; else None. Levels share one bias.
+        edges: Shape (bins + 1,), or None if they are even: where each bin's edges truly lie, in bins from
+            the lower end of the first.
+        code_scatter: The random part of the bins' widths, relatively (rms). It widens a fit's errors.
+        code_parameters: The degrees of freedom that measuring the edges took.
+        e_per_dn_error: The error of `e_per_dn`.
+        faults: Why no gain from these counts can be trusted.
     """
 
     counts: np.ndarray
@@ -60,6 +67,12 @@ class Counts:
     files: tuple[str, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
     group_variance: float = 0.0
+    levels: Levels | None = None
+    edges: np.ndarray | None = None
+    code_scatter: float = 0.0
+    code_parameters: float = 0.0
+    e_per_dn_error: float = 0.0
+    faults: tuple[str, ...] = ()
 
     @property
     def values(self) -> np.ndarray:
@@ -74,6 +87,20 @@ class Counts:
     @property
     def pixels(self) -> int:
         return int(self.group_pixels.sum())
+
+    def between(self, start: int, stop: int) -> Self:
+        """Only these bins, with whatever lies beyond an end that moved cut away."""
+        below, above = start > 0 or self.cut_below, stop < self.counts.shape[1] or self.cut_above
+        return replace(
+            self,
+            counts=self.counts[:, start:stop],
+            first=self.first + start * self.step,
+            underflow=self.underflow * (not below),
+            overflow=self.overflow * (not above),
+            cut_below=below,
+            cut_above=above,
+            edges=None if self.edges is None else self.edges[start : stop + 1] - start,
+        )
 
     def select(self, groups: int | slice | Sequence[int] | np.ndarray) -> Self:
         """The chosen groups: an index, a slice, a list of indices (repeats allowed) or a Boolean mask.
@@ -93,6 +120,7 @@ class Counts:
             underflow=self.underflow[index],
             overflow=self.overflow[index],
             offset_weights=None if self.offset_weights is None else self.offset_weights[index],
+            levels=self.levels and self.levels.select(index),
         )
 
     def pooled(self) -> Self:
@@ -106,4 +134,5 @@ class Counts:
             offset_weights=None if weights is None else np.average(weights, 0, self.group_pixels)[None],
             signal_variance=self.signal_variance + self.group_variance,
             group_variance=0.0,
+            levels=None,
         )

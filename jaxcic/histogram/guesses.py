@@ -1,7 +1,7 @@
 """Rough camera parameters from a histogram's shape alone: where a fit starts, and what sizes its FFT."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,17 +9,20 @@ from jaxcic.histogram.counts import Counts
 
 
 class Guess(NamedTuple):
-    """A guess in DN. `bias` has one value per group; `cic_ratio` is Q/P."""
+    """A guess in DN. `bias` has one value per group, and in a scene so has `flux`; `cic_ratio` is Q/P."""
 
     bias: np.ndarray
     read_noise: float
     cic_ratio: float
     gain: float
-    flux: float
+    flux: Any
 
 
 def guesses(hist: Counts, bias: float | None = None, read_noise: float | None = None) -> Iterator[Guess]:
     """Guesses, most likely first, given the bias and read noise (DN) where they are known."""
+    if hist.levels is not None:
+        yield from _from_levels(hist, bias, read_noise)
+        return
     counts = hist.counts.sum(axis=0, dtype=float)
     counts[0] += hist.underflow.sum()
     counts[-1] += hist.overflow.sum()
@@ -38,6 +41,60 @@ def guesses(hist: Counts, bias: float | None = None, read_noise: float | None = 
         yield Guess(
             hist.first + hist.step * (centre + shifts), hist.step * noise, ratio, hist.step * gain, flux
         )
+
+
+def cumulants(hist: Counts) -> np.ndarray:
+    """Each group's mean, variance and third cumulant in DN, and the errors of the last two."""
+    pixels = np.maximum(hist.counts.sum(axis=1), 1)
+    mean = hist.counts @ hist.values / pixels
+    second, third, fourth, sixth = (
+        np.vecdot(hist.counts, (hist.values - mean[:, None]) ** n) / pixels for n in (2, 3, 4, 6)
+    )
+    errors = np.sqrt(
+        np.abs([fourth - second**2, sixth - 6 * fourth * second + 9 * second**3 - third**2]) / pixels
+    )
+    return np.array(
+        [mean, np.maximum(second - hist.step**2 / 12, second / 4 + 1e-9), third, *(errors + 1e-9)]
+    )
+
+
+def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> Iterator[Guess]:
+    """From the darkest level's peak of empty pixels, or from the rise of the noise over the levels."""
+    assert hist.levels is not None
+    _, variance, third, error, _ = cumulants(hist)
+    mean, dark = hist.levels.mean, int(hist.levels.mean.argmin())
+    noise = np.maximum(variance - hist.levels.signal_variance, variance / 4)
+    weights = 1 / (error**2 + hist.levels.signal_variance_scale**2 + (0.01 * noise) ** 2)
+    excess = 2 * ((1 - hist.deferred) ** 2 + hist.deferred**2)
+    least = 1e-3 * noise[dark] ** 0.5
+
+    def guess(zero: float, width: float, gain: float) -> Guess:
+        return Guess(np.full(len(mean), zero), width, 0.003, gain, np.maximum((mean - zero) / gain, 1e-3))
+
+    counts = hist.counts[dark].astype(float)
+    counts[[0, -1]] += hist.underflow[dark], hist.overflow[dark]
+    centre, width, _, tail, flux = _from_peak(
+        counts,
+        None if bias is None else (bias - hist.first) / hist.step,
+        read_noise and read_noise / hist.step,
+    )
+    zero, width = hist.first + hist.step * centre, hist.step * width
+    signal = np.maximum(mean - zero, least)
+    gain = max((weights * signal) @ (noise - width**2) / ((weights * signal) @ signal) / excess, least)
+    by_peak = guess(zero, width, gain)
+
+    change = mean - np.average(mean, weights=weights)
+    leverage = (weights * change) @ change + 1e-12
+    slope = (weights * change) @ noise / leverage / excess
+    if slope < 3 / np.sqrt(leverage) / excess:
+        slope = max(np.average(third / noise, weights=hist.group_pixels) / 2.7, least)
+    shot = np.clip(third[dark] / (3 * slope), 0.3 * noise[dark], 0.9 * noise[dark])
+    if read_noise is not None:
+        shot = max(noise[dark] - read_noise**2, 0.01 * noise[dark])
+    zero = mean[dark] - shot / (excess * slope) if bias is None else bias
+    by_slope = guess(zero, read_noise or float(np.sqrt(noise[dark] - shot)), slope)
+    plain = flux < 4 and tail * hist.step > width and 0.5 < gain / slope < 2
+    yield from (by_peak, by_slope) if plain or bias is not None else (by_slope, by_peak)
 
 
 def _group_shifts(hist: Counts) -> np.ndarray:

@@ -12,13 +12,19 @@ from jaxcic.frames.options import DataOptions
 from jaxcic.frames.settings import Settings
 from jaxcic.histogram.bin_limits import End, range_codes
 from jaxcic.histogram.binning import MAX_BINS, without_empty_groups
-from jaxcic.histogram.counts import Counts
+from jaxcic.histogram.counts import OFFSET_NODES, Counts
+from jaxcic.histogram.guesses import cumulants
+from jaxcic.histogram.levels import PER_FRAME, PER_LEVEL, Levels
 from jaxcic.histogram.rows import node_weights
 
 
 def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
     if not histograms or not all(isinstance(histogram, Counts) for histogram in histograms):
         raise InputError("merge needs one or more Histogram objects")
+    if any(histogram.levels for histogram in histograms):
+        step = max(histogram.step for histogram in histograms)
+        first = next(histogram.first for histogram in histograms if histogram.step == step)
+        histograms = [_widened(histogram, first, step) for histogram in histograms]
     base, settings = histograms[0], Settings(mixed_settings)
     starts, weights = [], []
     for number, histogram in enumerate(histograms):
@@ -65,6 +71,12 @@ def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
         deferred=float(np.average([h.deferred for h in histograms], weights=pixels)),
         signal_variance=float(np.average([h.signal_variance for h in histograms], weights=pixels)),
         group_variance=float(np.average([h.group_variance for h in histograms], weights=pixels)),
+        levels=join_levels(histograms),
+        edges=_joined_edges(parts),
+        code_scatter=max(histogram.code_scatter for histogram in histograms),
+        code_parameters=0.0,
+        e_per_dn_error=max(histogram.e_per_dn_error for histogram in histograms),
+        faults=tuple(dict.fromkeys(fault for histogram in histograms for fault in histogram.faults)),
         findings=join_findings([finding for histogram in histograms for finding in histogram.findings]),
         warnings=tuple(dict.fromkeys(warnings)),
         camera={key: entry for histogram in reversed(histograms) for key, entry in histogram.camera.items()},
@@ -90,6 +102,79 @@ def restrict(histogram: Counts, options: DataOptions) -> Counts:
     if low.code >= high.code:
         raise InputError("fewer than two bins are left inside the range")
     return without_empty_groups(_rebinned(histogram, 0, low, high))
+
+
+def _moved_edges(edges: np.ndarray, first: int, bins: int) -> np.ndarray:
+    """The edges of other bins, of which the first is the old bin `first`. New ones are even."""
+    old, new = np.arange(len(edges)), np.arange(bins + 1)
+    return new + np.interp(new + first, old, edges - old)
+
+
+def _joined_edges(parts: list[Counts]) -> np.ndarray | None:
+    uneven = [(part.edges, part.pixels) for part in parts if part.edges is not None]
+    return np.average([edges for edges, _ in uneven], 0, [pixels for _, pixels in uneven]) if uneven else None
+
+
+def _widened(histogram: Counts, first: float, step: float) -> Counts:
+    """On bins of this width that fall on `first`, if they are made of whole ones. A scene's may be wider."""
+    factor = round(step / histogram.step)
+    if factor < 2 or not math.isclose(factor * histogram.step, step, rel_tol=1e-6):
+        return histogram
+    low, high = _ends(histogram, 0)
+    phase = round((first - histogram.first) / histogram.step - (factor - 1) / 2) % factor
+    start = phase - factor * (low.kind == "open")
+    bins = (high.code + 1 - start + (factor - 1) * (high.kind == "open")) // factor
+    fine = _rebinned(histogram, 0, End(start, low.kind), End(start + bins * factor - 1, high.kind))
+    weights = fine.offset_weights
+    return replace(
+        fine,
+        counts=fine.counts.reshape(-1, bins, factor).sum(axis=2),
+        first=fine.first + fine.step * (factor - 1) / 2,
+        step=step,
+        offset_weights=None
+        if weights is None
+        else np.array([node_weights(OFFSET_NODES / factor, row) for row in weights]),
+        edges=None if fine.edges is None else fine.edges[::factor] / factor,
+    )
+
+
+def join_levels(histograms: list[Counts]) -> Levels | None:
+    """If any is a scene, the frames of the others become levels with no spread, and keep their biases."""
+    scenes = [histogram.levels for histogram in histograms if histogram.levels]
+    if not scenes:
+        return None
+    parts, groups = [], 0
+    for histogram in histograms:
+        own = histogram.levels or _as_levels(histogram, scenes[0])
+        parts.append(replace(own, bias_group=own.bias_group + groups, frame_group=own.frame_group + groups))
+        groups += own.bias_group.max() + 1
+    shares, means = np.array([part.left_out for part in parts]).T
+    pixels = np.array([histogram.pixels for histogram in histograms]) / (1 - shares)
+    # The picture stays that of the first scene.
+    before = sum(len(part.mean) for part in parts[: [bool(each.levels) for each in histograms].index(True)])
+    return replace(
+        scenes[0],
+        **{
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in (*PER_LEVEL, *PER_FRAME)
+        },
+        left_out=np.array(
+            [np.average(shares, weights=pixels), np.average(means, weights=pixels * shares + 1e-9)]
+        ),
+        image_level=np.where(scenes[0].image_level < 0, -1, scenes[0].image_level.astype(int) + before),
+    )
+
+
+def _as_levels(histogram: Counts, scene: Levels) -> Levels:
+    mean, variance, _, error, _ = cumulants(histogram)
+    none, numbers = np.zeros(len(mean)), np.arange(len(mean))
+    spread = none + histogram.signal_variance
+    per_level = (mean, spread, 1e-3 * variance, spread, variance, error, numbers)
+    per_frame = (none, mean, np.sqrt(variance / histogram.group_pixels), numbers)
+    return replace(
+        scene,
+        **dict(zip((*PER_LEVEL, *PER_FRAME), (*per_level, *per_frame), strict=True)),
+        left_out=np.zeros(2),
+    )
 
 
 def _ends(histogram: Counts, start: int) -> tuple[End, End]:
@@ -126,4 +211,7 @@ def _rebinned(histogram: Counts, start: int, low: End, high: End) -> Counts:
         overflow=(histogram.overflow + old[:, right:].sum(axis=1)) * (high.kind != "cut"),
         cut_below=low.kind == "cut",
         cut_above=high.kind == "cut",
+        edges=None
+        if histogram.edges is None
+        else _moved_edges(histogram.edges, low.code - start, counts.shape[1]),
     )

@@ -14,29 +14,32 @@ from jaxcic.frames.options import DataOptions, checked_options
 from jaxcic.frames.references import References
 from jaxcic.frames.settings import Settings
 from jaxcic.histogram.binning import assemble
+from jaxcic.histogram.conversion import conversion_factor, error_of
 from jaxcic.histogram.counting import Counter
 from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.merging import merge, restrict
+from jaxcic.histogram.nonlinearity import linearised
+from jaxcic.histogram.scene import SceneCounter
 from jaxcic.histogram.storage import load
 from jaxcic.readers.saved import is_saved
 
-# How much of a one-pass iterator is held back to look for hot pixels.
+# How much of a one-pass iterator is held back to look for hot pixels and uneven light.
 _PILOT_FRAMES = 64
 _PILOT_BYTES = 64 << 20
 
 
 def from_frames(frames: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> Counts:
-    options = checked_options(e_per_dn, keywords)
+    options, e_per_dn = checked_options(e_per_dn, keywords), conversion_factor(e_per_dn)
     return from_stream(array_stream(frames, options), e_per_dn, options)
 
 
 def from_counts(values: Any, counts: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> Counts:
-    options = checked_options(e_per_dn, keywords)
+    options, e_per_dn = checked_options(e_per_dn, keywords), conversion_factor(e_per_dn)
     return from_stream(table_stream(values, counts, options), e_per_dn, options)
 
 
 def from_files(paths: Any, e_per_dn: float | None, keywords: dict[str, Any]) -> Counts:
-    options = checked_options(e_per_dn, keywords)
+    options, e_per_dn = checked_options(e_per_dn, keywords), conversion_factor(e_per_dn)
     files = list_files(paths)
     saved = {path: None for path in files if is_saved(path)}
     parts = [_reopen(path, e_per_dn, options) for path in saved]
@@ -57,12 +60,15 @@ def _reopen(path: Path, e_per_dn: float | None, options: DataOptions) -> Counts:
     histogram = load(path)
     with blaming(str(path)):
         histogram = restrict(histogram, options)
+    if options.nonlinearity is not None:
+        histogram = linearised(histogram, options.nonlinearity)
     settings = Settings(options.mixed_settings)
     settings.compare(str(path), histogram.camera)
     settings.conversion(e_per_dn, None, "dn")
     return replace(
         histogram,
         e_per_dn=histogram.e_per_dn if e_per_dn is None else float(e_per_dn),
+        e_per_dn_error=histogram.e_per_dn_error if e_per_dn is None else error_of(e_per_dn),
         warnings=tuple(dict.fromkeys((*histogram.warnings, *settings.warnings.values()))),
         files=(str(path),),
         options=histogram.options | options.record(),
@@ -79,16 +85,16 @@ class _Passes:
 
     def repeat(self, start: Callable[[], Iterable[Raw]], quiet: bool = False) -> Counter:
         """Count again while a pass teaches the cleaning more, as where bright hot pixels hid fainter ones."""
-        counter = self.run(start(), Cleaner(self._options), quiet)
+        counter = self.run(start(), Counter(Cleaner(self._options)), quiet)
         for _ in range(3):
             wiser = counter.cleaner.wiser()
             if wiser is None:
                 break
             del counter
-            counter = self.run(start(), wiser, quiet)
+            counter = self.run(start(), Counter(wiser), quiet)
         return counter
 
-    def run(self, frames: Iterable[Raw], cleaner: Cleaner, quiet: bool = False) -> Counter:
+    def run(self, frames: Iterable[Raw], counter: Counter, quiet: bool = False) -> Counter:
         stream, options, before = self._stream, self._options, self._done
 
         def cutouts() -> Iterator[Cutout | Raw]:
@@ -99,31 +105,42 @@ class _Passes:
                     self._done += 1
                     options.progress(self._done, None if stream.total is None else before + stream.total)
 
-        counter = Counter(cleaner)
+        cleaner = counter.cleaner
         for item in batches(cutouts()):
             if isinstance(item, Cutout):
                 counter.add(item)
             else:
                 _refuse_pixel_options(item.name, options)
                 counter.add_table(item)
+        counter.flush()
         return counter
 
 
 def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) -> Counts:
     passes = _Passes(stream, options)
     if stream.repeatable:
-        return assemble(passes.repeat(stream.start), stream, e_per_dn)
+        counter = passes.repeat(stream.start)
+        if counter.is_scene:
+            counter = passes.run(stream.start(), _scene_counter(counter, counter.frames))
+        return assemble(counter, stream, e_per_dn)
     frames = stream.start()
-    pilot = _hold_back(frames) if options.wants("hot_pixels") else []
-    taught = passes.repeat(lambda: pilot, quiet=True).cleaner.again() if len(pilot) > 1 else Cleaner(options)
-    counter = passes.run(chain(pilot, frames), taught)
-    if taught.wiser() is not None:
-        taught.log.warn(
+    pilot = _hold_back(frames) if options.wants("hot_pixels") or options.wants("illumination") else []
+    counter = passes.repeat(lambda: pilot, quiet=True)
+    counter = _scene_counter(counter, None) if counter.is_scene else Counter(counter.cleaner.again())
+    passes.run(chain(pilot, frames), counter)
+    if counter.cleaner.wiser() is not None:
+        counter.cleaner.log.warn(
             "late_hot_pixels",
             f"Some faintly hot pixels showed only after the first {len(pilot)} frames, and are still in "
             "the data. Pass a list, a cube or files, which can be read twice.",
         )
     return assemble(counter, stream, e_per_dn)
+
+
+def _scene_counter(survey: Counter, frames: int | None) -> SceneCounter:
+    counter = SceneCounter(survey.cleaner.again(), frames)
+    counter.light = survey.light
+    return counter
 
 
 def _hold_back(frames: Iterator[Raw]) -> list[Raw]:

@@ -9,13 +9,15 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.frames.findings import Finding
+from jaxcic.histogram import levels
 from jaxcic.histogram.counts import OFFSET_NODES, Counts
 from jaxcic.output import PathLike, whole_file
 from jaxcic.readers.saved import KEY
 
-VERSION = 1
-_ARRAYS = ("counts", "underflow", "overflow", "offset_weights")
-_DESCRIBED = [entry.name for entry in fields(Counts) if entry.name not in _ARRAYS]
+# Histograms with levels of light or uneven edges, which a reader of version 1 would misread, have version 2.
+VERSION = 2
+_ARRAYS = ("counts", "underflow", "overflow", "offset_weights", "edges")
+_DESCRIBED = [entry.name for entry in fields(Counts) if entry.name not in (*_ARRAYS, "levels")]
 _MAX_BYTES = 4 << 30
 
 
@@ -23,7 +25,13 @@ def save(histogram: Counts, path: PathLike) -> None:
     description = {name: getattr(histogram, name) for name in _DESCRIBED}
     description["findings"] = [asdict(finding) for finding in histogram.findings]
     content = {name: getattr(histogram, name) for name in _ARRAYS if getattr(histogram, name) is not None}
-    content |= {KEY: VERSION, "description": json.dumps(description, default=lambda number: number.item())}
+    if histogram.levels is not None:
+        content |= {f"levels_{name}": getattr(histogram.levels, name) for name in levels.NAMES}
+    plain = histogram.levels is None and histogram.edges is None and not histogram.faults
+    content |= {
+        KEY: 1 if plain else VERSION,
+        "description": json.dumps(description, default=lambda number: number.item()),
+    }
     with whole_file(path, histogram.files) as scratch, scratch.open("wb") as stream:
         np.savez_compressed(stream, allow_pickle=False, **content)
 
@@ -36,11 +44,16 @@ def load(path: PathLike) -> Counts:
             if sum(entry.file_size for entry in archive.infolist()) > _MAX_BYTES:
                 raise ValueError(f"it unpacks to more than {_MAX_BYTES >> 30} GiB")
         with np.load(path, allow_pickle=False) as content:
-            if int(content[KEY]) != VERSION:
-                raise ValueError(f"its format is {content[KEY]}, and this version of jaxcic reads {VERSION}")
+            if int(content[KEY]) not in (1, VERSION):
+                raise ValueError(
+                    f"its format is {content[KEY]}, and this version of jaxcic reads up to {VERSION}"
+                )
             entries = json.loads(str(content["description"]))
             entries = {name: entries[name] for name in _DESCRIBED if name in entries}
             entries |= {name: content[name] for name in _ARRAYS if name in content}
+            if "levels_mean" in content:
+                entries["levels"] = levels.Levels(*(content[f"levels_{name}"] for name in levels.NAMES))
+        entries["faults"] = tuple(entries.get("faults", ()))
         entries["findings"] = tuple(Finding(**finding) for finding in entries["findings"])
         entries["warnings"], entries["files"] = tuple(entries["warnings"]), tuple(entries["files"])
         histogram = Counts(**entries)
@@ -63,6 +76,12 @@ def _check(histogram: Counts) -> None:
     for array in (counts, histogram.underflow, histogram.overflow):
         if array.dtype.kind not in "iuf" or not np.all(np.isfinite(array) & (array >= 0)):
             raise ValueError("it holds counts that are negative or not numbers")
+    if histogram.edges is not None and histogram.edges.shape != (counts.shape[1] + 1,):
+        raise ValueError(f"its edges have shape {histogram.edges.shape}")
+    for name in levels.PER_LEVEL if histogram.levels else ():
+        values = getattr(histogram.levels, name)
+        if values.shape != (len(counts),) or not np.isfinite(values).all():
+            raise ValueError(f"its levels' {name} does not match its counts")
     positive = [
         histogram.step,
         histogram.noise_scale,

@@ -1,5 +1,8 @@
 """The `exact` model: Eqs. Basden1, multi_conv and P_Pg with no approximation."""
 
+from types import ModuleType
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -7,8 +10,8 @@ from jax.typing import ArrayLike
 from jaxcic.models import register
 from jaxcic.params import HotStages, Params
 
-# A cap on the flux's relative variance, which keeps the model regular as the flux goes to zero.
-MAX_FLUX_SPREAD = 4.0
+# The flux's variance over its mean stays between these, which keeps the model regular as the flux goes to 0.
+MIN_DISPERSION, MAX_DISPERSION = -0.6, 4.0
 
 
 def register_terms(
@@ -43,10 +46,19 @@ def register_terms(
     return u, log_cic
 
 
+def dispersion(xp: ModuleType, params: Params, signal_variance: Any) -> Any:
+    """The flux's variance over its mean, given the variance of the signal in e⁻²."""
+    variance = signal_variance / params.gain**2
+    limit = xp.where(variance < 0, MIN_DISPERSION, MAX_DISPERSION)
+    return variance / xp.sqrt(params.flux**2 + (variance / limit) ** 2 + 1e-18)
+
+
 def log_poisson(u: Array, params: Params, signal_variance: ArrayLike | None = None) -> Array:
-    """−flux·u, or its average over a Gamma spread of flux whose signal has this variance (e⁻²)."""
+    """−flux·u, or its average over a spread of flux whose signal has this variance (e⁻²).
+
+    The spread is a Poisson sum of exponentials, the one that looks exactly like a higher gain: so the fit
+    takes nothing from its shape. The formula also holds for a variance measured below zero by chance.
+    """
     if signal_variance is None:
         return -params.flux * u
-    least = signal_variance / MAX_FLUX_SPREAD
-    spread = signal_variance / jnp.maximum((params.flux * params.gain) ** 2, least)
-    return -jnp.log1p(spread * params.flux * u) / spread
+    return -params.flux * u / (1 + dispersion(jnp, params, signal_variance) / 2 * u)

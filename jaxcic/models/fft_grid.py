@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcic.models.exact import MAX_FLUX_SPREAD
+from jaxcic.models.exact import dispersion
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.register import SERIES_LIMIT
 from jaxcic.params import HotStages, Params
@@ -46,7 +46,10 @@ class FFTGrid(NamedTuple):
 
 
 class Readout(NamedTuple):
-    """How charge becomes bins: a pytree, in electrons, with the meanings that `Histogram` gives."""
+    """How charge becomes bins: a pytree, in electrons, with the meanings that `Histogram` gives.
+
+    `signal_variance` has the shape of the flux. None leaves an effect out of the compiled code.
+    """
 
     first: Any
     width: Any
@@ -56,6 +59,8 @@ class Readout(NamedTuple):
     noise_scale: Any = 1.0
     deferred: Any = None
     signal_variance: Any = None
+    cic_per_flux: Any = None
+    edges: Any = None
 
 
 class Window(NamedTuple):
@@ -96,13 +101,12 @@ def reach(
     noise = xp.abs(params.read_noise) * readout.noise_scale / readout.width
     probability = xp.expm1(xp.log(xp.maximum(params.gain, 1.0)) / stages)
     least = most = xp.maximum(params.flux, 0.0)
+    if readout.cic_per_flux is not None:
+        most = most * (1 + 1.5 * xp.abs(readout.cic_per_flux))
     if readout.signal_variance is not None:
-        signal = xp.maximum((most * params.gain) ** 2, readout.signal_variance / MAX_FLUX_SPREAD)
-        spread = _DEPTH * readout.signal_variance / signal
-        least, most = (
-            least * xp.maximum(1 - xp.sqrt(2 * spread), 0),
-            most * (1 + xp.sqrt(2 * spread) + spread),
-        )
+        # A spread of flux looks like fewer and larger avalanches with the same mean.
+        cluster = 1 + xp.maximum(dispersion(xp, params, readout.signal_variance), 0.0) / 2
+        least, most, gain = least / cluster, most / cluster, gain * cluster
     events = most + xp.abs(params.register_cic).max() / xp.maximum(probability, 1 / stages) * 2
     if hot is not None:
         events = events + xp.sum(xp.abs(hot.rate))
@@ -110,10 +114,15 @@ def reach(
     low_gain = gain - (0.5 / readout.width if model == "paper" else 0.0)
     start = bias - 8.2 * noise - 1 + low_gain * xp.maximum(xp.sqrt(least) - np.sqrt(_DEPTH), 0) ** 2
 
+    if readout.deferred is not None:
+        # An amplifier that overshoots takes charge from the next pixel, and so makes a tail below the bias.
+        overshoot = xp.maximum(-readout.deferred, 0.0)
+        start = start - overshoot * gain * (xp.sqrt(events) + np.sqrt(_DEPTH)) ** 2
+        gain = gain * (1 + overshoot)
     # Bright pixels make a smooth distribution, unless single electrons are resolved or the gain is regular.
     bandwidth = np.sqrt(2 * _DEPTH) / xp.maximum(noise, 1e-6)
-    smooth = (least > 200) & (noise * readout.width > 1.5) & (probability < 0.05)
-    charge_bandwidth = 2 * xp.sqrt(_DEPTH / xp.maximum(least, 200.0)) / xp.abs(low_gain)
+    smooth = (least > 2 * _DEPTH) & (noise * readout.width > 1.5) & (probability < 0.05)
+    charge_bandwidth = 2 * xp.sqrt(_DEPTH / xp.maximum(least - _DEPTH, _DEPTH)) / xp.abs(low_gain)
     bandwidth = xp.where(smooth, xp.minimum(bandwidth, charge_bandwidth), bandwidth)
     return Reach(xp.floor(start), bias + 8.2 * noise + 1, gain, events, bandwidth)
 

@@ -21,11 +21,12 @@ _used: defaultdict[Hashable, set[FFTGrid]] = defaultdict(set)
 
 @dataclass(frozen=True)
 class Planner:
-    """Grids for one model and one histogram's bins."""
+    """Grids for one model and one histogram's bins, with an FFT no longer than `largest`."""
 
     model: str
     stages: int
     readout: Readout
+    largest: int = MAX_SIZE
 
     def covers(self, grid: FFTGrid, points: Sequence[Params], hot: HotStages | None = None) -> bool:
         return grid.size >= self.readout.bins + 2 and all(
@@ -38,7 +39,7 @@ class Planner:
         size, bandwidth, terms = needs.max(axis=0)
         size, frequencies = int(size), round_up(max(256.0, slack * bandwidth * size / (2 * np.pi)))
         terms = power_of_two(slack * terms) if self.model == "paper" else 0
-        if max(size, frequencies / 4) > MAX_SIZE or terms > MAX_TERMS:
+        if max(size, frequencies / 6) > self.largest or terms > MAX_TERMS:
             point = points[0]
             raise InputError(
                 f"the {self.model} model cannot be computed for bins of {self.readout.width:g} e⁻ at gain "
@@ -57,7 +58,7 @@ class Planner:
     def familiar(self, points: Sequence[Params], purpose: Hashable, hot: HotStages | None = None) -> FFTGrid:
         """A grid already handed out for this `purpose`, if one will do, for it needs no new compilation."""
         new = self.smallest(points, hot)
-        effects = (self.readout.deferred is None, self.readout.signal_variance is None, hot is None)
+        effects = tuple(each is None for each in (*self.readout, hot))
         used = _used[purpose, self.model, self.stages, new.direct, effects]
         for grid in sorted(used):
             affordable = grid.size <= 2 * new.size and grid.frequencies <= 3 * new.frequencies
@@ -82,7 +83,7 @@ class Planner:
         where = grids.reach(np, self.model, self.stages, params, readout, hot)
         if not readout.cut_above:
             # The brightest pixel varies by a few gains from frame to frame; the next frame should fit too.
-            readout = readout._replace(bins=readout.bins + min(3 * where.gain, readout.bins / 2))
+            readout = readout._replace(bins=readout.bins + min(3 * np.max(where.gain), readout.bins / 2))
         roomy = where._replace(gain=where.gain * slack)
         size = round_up(max(512.0, slack * (readout.bins + 2)))
         while size <= MAX_SIZE and not grids.holds_bins(roomy, grids.damping(np, roomy, size), readout, size):

@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcic.models import exact, paper_spectrum, standard
+from jaxcic.models.edges import between_edges
 from jaxcic.models.fft_grid import BLOCK, FFTGrid, Readout, Window
 from jaxcic.models.interpolation import NODES, frequency_interpolation
 from jaxcic.params import HotStages, Params
@@ -63,7 +64,7 @@ def half_spectrum(
         exponent = (noise * t) ** 2 / 2 - t * shift + window.rate * window.start
         factor = _bin_transform(t, offset_weights)
         if grid.model == "standard":
-            exponent += standard.log_transform(t / readout.width, params)
+            exponent += standard.log_transform(t / readout.width, params, readout.signal_variance)
         elif grid.model == "exact":
             exponent += smooth(lambda t: _exact_log_transform(t, grid, params, readout, hot))
         else:
@@ -87,11 +88,14 @@ def undamping(xp: ModuleType, size: int, window: Window, readout: Readout, lengt
 def undamped(xp: ModuleType, damped: Any, weights: tuple[Any, Any], readout: Readout) -> Cells:
     """The cells, given the FFT's result and `undamping`. `above` is short of a probability by 1.
 
-    It is linear, and `damped` may have leading axes, so it serves for derivatives too.
+    Along a leading axis, `damped` may be followed by its derivatives, and the cells then are by theirs.
     """
     bins = damped[..., : weights[0].shape[1]] * weights[0]
     below = xp.vecdot(damped, weights[1])[..., None]
     above = -below - bins.sum(axis=-1, keepdims=True)
+    if readout.edges is not None:
+        lower, bins, upper = between_edges(xp, bins, bins[(0,) * (bins.ndim - 2)], readout.edges)
+        below, above = below + lower, above + upper
     return Cells(xp.where(readout.cut_below, 0.0, below), bins, xp.where(readout.cut_above, 0.0, above))
 
 
@@ -116,7 +120,14 @@ def _exact_log_transform(
 ) -> Array:
     # With deferred charge a pixel is the sum of two independent ones, scaled.
     shares = jnp.ones(1) if readout.deferred is None else jnp.stack([1 - readout.deferred, readout.deferred])
-    u, log_cic = exact.register_terms(shares[:, None] * t, params, grid.stages, direct=grid.direct, hot=hot)
+    u, log_cic = exact.register_terms(
+        shares[:, None] * t,
+        params,
+        grid.stages,
+        direct=grid.direct,
+        hot=hot,
+        cic_per_flux=readout.cic_per_flux,
+    )
     return exact.log_poisson(u.sum(axis=0), params, readout.signal_variance) + log_cic.sum(axis=0)
 
 

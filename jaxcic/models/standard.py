@@ -1,10 +1,12 @@
 """The `standard` model: Poisson, then the continuous Erlang distribution (Eq. Erlang). It has no Q."""
 
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxcic.models.exact import log_poisson
 from jaxcic.params import Params
 
 
-def log_transform(t: Array, params: Params) -> Array:
+def log_transform(t: Array, params: Params, signal_variance: ArrayLike | None = None) -> Array:
     """ln E[exp(−t·charge)] for complex t in 1/e⁻."""
-    return -params.flux * (params.gain * t / (1 + params.gain * t))
+    return log_poisson(params.gain * t / (1 + params.gain * t), params, signal_variance)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxcic.fitting.expected import expected_counts, expected_parts, fitted_histogram
 from jaxcic.output import PathLike
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+from jaxcic.report.scene_plot import scene_figure
 from jaxcic.results.fit_result import FitResult
 
 if TYPE_CHECKING:
@@ -20,8 +21,13 @@ _PART_STYLES = (("#999999", ":"), ("#CC79A7", "--"), ("#E69F00", "-."))
 def plot_fit(
     result: FitResult, path: PathLike | None = None, *, others: Sequence[FitResult] = ()
 ) -> "Figure":
-    """Plot a fit, summed over frames, and save it if there is a path. `others` fit the same pixels."""
+    """Plot a fit, summed over frames, and save it if there is a path. `others` fit the same pixels.
+
+    A scene gets its mean image, its levels and masks, noise against signal, and the fit at each level.
+    """
     hist = fitted_histogram(result)
+    if result.levels:
+        return save_figure(scene_figure(result), path, hist.files)
     figure = new_figure(8, 6)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     counts, expected = hist.counts.sum(axis=0), expected_counts(result)

@@ -66,7 +66,11 @@ def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | 
 
 def _comparison(result: FitResult) -> Comparison:
     fix = result.provenance["options"].get("fix", {})
-    kept = {name: value for name, value in fix.items() if name not in ("register_cic", "cic_ratio")}
+    kept = {
+        name: value
+        for name, value in fix.items()
+        if name not in ("register_cic", "cic_ratio", "cic_per_flux")
+    }
     return compare(result.histogram, fix=kept, stages=result.stages)
 
 

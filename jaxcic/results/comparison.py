@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxcic.formatting import html_table, text_table
 from jaxcic.results.documents import FORMAT, Document, strict_json
-from jaxcic.results.fit_result import UNITS, FitResult
+from jaxcic.results.fit_result import ALL_UNITS, FitResult
 from jaxcic.results.interval import Interval
 
 
@@ -60,8 +60,17 @@ class RatioTest:
     readout_fixed: bool = False
 
     @classmethod
-    def of(cls, model: str, statistic: float, readout_fixed: bool = False) -> "RatioTest":
+    def of(cls, model: str, statistic: float, readout_fixed: bool = False, two: bool = False) -> "RatioTest":
+        """With `two` parameters on their bounds, ½χ²₁ + ½χ²₂ is a safe limit."""
         plain = math.erfc(math.sqrt(statistic / 2))
+        if two:
+            return cls(
+                model,
+                statistic,
+                (plain + math.exp(-statistic / 2)) / 2,
+                math.exp(-statistic / 2),
+                readout_fixed,
+            )
         return cls(model, statistic, plain / 2 if statistic else 1.0, plain, readout_fixed)
 
     @classmethod
@@ -140,7 +149,7 @@ class Comparison(Document):
             level = next(iter(self.intervals.values())).level
             rows = [["parameter", "estimate", f"{100 * level:.4g} % interval", "unit"]]
             rows += [
-                [name, it.rounded(it.value), str(it), UNITS[name]] for name, it in self.intervals.items()
+                [name, it.rounded(it.value), str(it), ALL_UNITS[name]] for name, it in self.intervals.items()
             ]
             tables.append((f"Profile intervals of the best fit ({self.best.label})", rows))
         return tables

@@ -13,6 +13,8 @@ from jaxcic.errors import InputError
 from jaxcic.output import PathLike, whole_file
 
 FORMAT = 1
+# Fits with levels of light or `cic_per_flux`, which a reader of format 1 would misread.
+NEWEST_FORMAT = 2
 T = TypeVar("T")
 
 
@@ -45,9 +47,10 @@ def read_json(path: PathLike, build: Callable[[dict[str, Any]], T]) -> T:
     """`build` applied to a file's values, with every way of failing turned into a message."""
     try:
         saved = json.loads(Path(path).read_bytes())
-        if saved["format"] != FORMAT:
+        if saved["format"] not in (FORMAT, NEWEST_FORMAT):
             raise InputError(
-                f"its format is {saved['format']!r}, and this jaxcic reads {FORMAT}; upgrade jaxcic"
+                f"its format is {saved['format']!r}, and this jaxcic reads up to {NEWEST_FORMAT}; "
+                "upgrade jaxcic"
             )
         return build(saved)
     except (OSError, InputError) as error:

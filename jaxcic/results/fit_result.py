@@ -10,7 +10,7 @@ from jaxcic.formatting import Printable, Rows, p_equals, with_error
 from jaxcic.frames.findings import Finding
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import ASSUMED_E_PER_DN, Params, stage_probability
-from jaxcic.results.documents import FORMAT, Document, number, strict_json
+from jaxcic.results.documents import FORMAT, NEWEST_FORMAT, Document, number, strict_json
 
 DN_NAMES = ("bias_dn", "read_noise_dn", "cic_ratio", "gain_dn", "flux")
 UNITS = {
@@ -24,15 +24,29 @@ UNITS = {
     "bias_dn": "DN",
     "cic_ratio": "Q/P",
 }
+# Listed only by fits that measure it, or hold it.
+ALL_UNITS = UNITS | {"cic_per_flux": "Q/P per e⁻"}
 REJECTION_LEVEL = 1e-3
 
 
+class Maximum(NamedTuple):
+    """Where a fit ended, measured or not, in electrons at `working_e_per_dn`, with values for each group."""
+
+    params: Params
+    cic_per_flux: float = 0.0
+    signal_variance: Any = None
+
+
 class Goodness(NamedTuple):
-    """Pearson's χ² over the bins of every frame. The p-value is NaN where no degree of freedom is left."""
+    """A χ² test. The p-value is NaN where no degree of freedom is left."""
 
     chi2: float
     dof: int
     p_value: float
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Goodness":
+        return cls(*(number(saved[name]) for name in cls._fields))
 
     @property
     def rejected(self) -> bool:
@@ -50,7 +64,9 @@ class Estimate:
 
     Attributes:
         at_bound: The estimate lies on a bound, such as Q = 0.
-        robust_error: Given where the fit is rejected: an error that allows for the misfit.
+        error: The one to quote. It allows for any misfit, and for what was estimated on the way.
+        formal_error: The error from the likelihood's curvature alone, where that is smaller.
+        robust_error: The same as `error`, given where the fit is rejected.
         interval: A posterior's 95 % interval; `r_hat` and `ess` are its convergence measures.
     """
 
@@ -62,6 +78,7 @@ class Estimate:
     interval: tuple[float, float] | None = None
     r_hat: float | None = None
     ess: float | None = None
+    formal_error: float | None = None
 
     @property
     def best_error(self) -> float:
@@ -87,15 +104,21 @@ class FitResult(Printable, Document):
     """What `fit` returns.
 
     Attributes:
-        valid: Converged, with a measurable gain. A poor `goodness` is a separate warning.
+        valid: The gain can be quoted with its `error`. If not, the first warning says why.
+        goodness: Pearson's χ² over the bins of every group. Its p-value also covers the summed residuals.
+        checks: Further tests by name: the residuals `summed` over groups and in `wide` bins, and the gain's
+            agreement between `levels` and `halves`.
+        levels: Arrays over a scene's levels of light: `pixels`, `flux`, `flux_error`, `mean_dn`, `noise_dn2`.
         parameters: Estimates by name: the five of `Params`, and `gain_dn`, `read_noise_dn`, `bias_dn` and
-            `cic_ratio`. With several frames the bias is their mean.
+            `cic_ratio`. With several frames the bias is their mean, and in a scene the flux is that of all
+            pixels. Some fits add `cic_per_flux`.
         covariance: 5×5, in the order of `Params`; NaN where e⁻/DN is unknown.
         covariance_dn: 5×5, of (bias_dn, read_noise_dn, cic_ratio, gain_dn, flux).
         distance: Estimated distance from the maximum, in log-likelihood.
         frames: Arrays over the frames: `bias_dn`, `bias_dn_error`, and `flux` with its error if it varies.
         deferred: The fraction of deferred charge in the model.
         histogram: What was fitted. It is not saved, so it is None in a loaded result.
+        maximum: Where the climb ended. It is not saved either.
     """
 
     model: str
@@ -117,6 +140,14 @@ class FitResult(Printable, Document):
     findings: tuple[Finding, ...]
     provenance: dict[str, Any]
     histogram: Histogram | None = field(default=None)
+    checks: dict[str, Goodness] = field(default_factory=dict, kw_only=True)
+    levels: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
+    maximum: Maximum | None = field(default=None, kw_only=True)
+
+    @property
+    def cic_per_flux(self) -> float:
+        """The rise of `cic_ratio` for each electron of flux; 0 where it was not fitted."""
+        return self.parameters["cic_per_flux"].value if "cic_per_flux" in self.parameters else 0.0
 
     @property
     def params(self) -> Params:
@@ -139,9 +170,11 @@ class FitResult(Printable, Document):
         for name, each in self.parameters.items():
             if math.isfinite(each.value):
                 notes = ["fixed"] * each.fixed + ["at its bound"] * each.at_bound
-                if each.robust_error:
-                    notes.append(f"{with_error(each.value, each.robust_error)} allowing for the misfit")
-                rows.append([name, str(each), UNITS[name], ", ".join(notes)])
+                if each.robust_error and each.formal_error:
+                    notes.append(f"error × {each.error / each.formal_error:.2g} for the misfit")
+                rows.append([name, str(each), ALL_UNITS[name], ", ".join(notes)])
+            elif self.valid and name in DN_NAMES:
+                rows.append([name, "not measured", UNITS[name], ""])
         return rows
 
     def _footer(self) -> list[str]:
@@ -150,16 +183,22 @@ class FitResult(Printable, Document):
         if self.deferred and math.isfinite(gain.value):
             kept = with_error(gain.value * (1 - self.deferred), gain.error)
             found.append(f"the gain counts the deferred charge; {kept} DN/e⁻ of it stays in its own pixel")
-        return [f"log-likelihood {self.log_likelihood:.2f}; {self.goodness}", *found]
+        tests = [f"{name} {each.chi2:.1f}/{each.dof}" for name, each in self.checks.items() if each.dof]
+        checked = [f"other checks, χ²/dof: {', '.join(tests)}"] * bool(tests)
+        return [f"log-likelihood {self.log_likelihood:.2f}; {self.goodness}", *checked, *found]
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
         return self._heading(), self._rows(), self._footer()
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""
+        added = {
+            "checks": {name: each._asdict() for name, each in self.checks.items()},
+            "levels": self.levels,
+        }
         return strict_json(
             {
-                "format": FORMAT,
+                "format": NEWEST_FORMAT if self.levels or "cic_per_flux" in self.parameters else FORMAT,
                 **{name: getattr(self, name) for name in _PLAIN_FIELDS},
                 "parameters": {name: each.to_dict() for name, each in self.parameters.items()},
                 "goodness": self.goodness._asdict(),
@@ -169,6 +208,7 @@ class FitResult(Printable, Document):
                 "frames": self.frames,
                 "findings": [asdict(each) for each in self.findings],
                 "provenance": self.provenance,
+                **{key: value for key, value in added.items() if value},
             }
         )
 
@@ -177,14 +217,20 @@ class FitResult(Printable, Document):
         plain = {name: saved[name] if name == "e_per_dn" else number(saved[name]) for name in _PLAIN_FIELDS}
         return cls(
             **plain,
-            parameters={name: Estimate.from_dict(saved["parameters"][name]) for name in UNITS},
-            goodness=Goodness(*(number(saved["goodness"][name]) for name in Goodness._fields)),
+            parameters={
+                name: Estimate.from_dict(saved["parameters"][name])
+                for name in ALL_UNITS
+                if name in UNITS or name in saved["parameters"]
+            },
+            goodness=Goodness.from_dict(saved["goodness"]),
             warnings=tuple(saved["warnings"]),
             covariance=np.array(saved["covariance"]["matrix"], float).reshape(5, 5),
             covariance_dn=np.array(saved["covariance_dn"]["matrix"], float).reshape(5, 5),
             frames={name: np.array(values, float) for name, values in saved["frames"].items()},
             findings=tuple(Finding(**each) for each in saved["findings"]),
             provenance=saved["provenance"],
+            checks={name: Goodness.from_dict(each) for name, each in saved.get("checks", {}).items()},
+            levels={name: np.array(values, float) for name, values in saved.get("levels", {}).items()},
         )
 
     def _input_files(self) -> list[str]:
@@ -209,8 +255,15 @@ def params_from_dn(values: np.ndarray, e_per_dn: float, stages: int) -> Params:
     return Params(bias * e_per_dn, read_noise * e_per_dn, rate, gain * e_per_dn, flux)
 
 
+def working_point(result: FitResult) -> Maximum:
+    """`working_params` for each group, with the light's terms."""
+    return result.maximum or Maximum(working_params(result, per_frame=True), result.cic_per_flux)
+
+
 def working_params(result: FitResult, *, per_frame: bool = False) -> Params:
     """The estimates in electrons at `working_e_per_dn`, with the mean bias or each frame's own."""
+    if per_frame and result.maximum is not None:
+        return result.maximum.params
     k = working_e_per_dn(result)
     params = params_from_dn(np.array([result.parameters[name].value for name in DN_NAMES]), k, result.stages)
     if np.isnan(params.gain):

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcic.formatting import Printable, Rows, p_equals
-from jaxcic.results.documents import FORMAT, Document, number, strict_json
-from jaxcic.results.fit_result import UNITS, Estimate, FitResult, Goodness
+from jaxcic.results.documents import FORMAT, Document, strict_json
+from jaxcic.results.fit_result import ALL_UNITS, Estimate, FitResult, Goodness
 
 
 class HotStage(NamedTuple):
@@ -52,7 +52,7 @@ class HotStageSearch(Printable, Document):
         rows = [["parameter", "uniform register", "with hot stages", "unit"]]
         for name, each in self.parameters.items():
             if np.isfinite(each.value):
-                rows.append([name, str(self.uniform.parameters[name]), str(each), UNITS[name]])
+                rows.append([name, str(self.uniform.parameters[name]), str(each), ALL_UNITS[name]])
         for hot in self.found:
             rows += [
                 ["hot stage", "", str(hot.stage), "from the input"],
@@ -101,7 +101,7 @@ class HotStageSearch(Printable, Document):
         return cls(
             FitResult.from_dict(saved["uniform"]),
             {name: Estimate.from_dict(each) for name, each in saved["parameters"].items()},
-            Goodness(*(number(saved["goodness"][name]) for name in Goodness._fields)),
+            Goodness.from_dict(saved["goodness"]),
             saved["valid"],
             tuple(
                 HotStage(*(Estimate.from_dict(each[name]) for name in HotStage._fields))

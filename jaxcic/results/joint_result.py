@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcic.formatting import Printable, Rows, p_equals
 from jaxcic.results.documents import FORMAT, Document, number, strict_json
-from jaxcic.results.fit_result import UNITS, FitResult
+from jaxcic.results.fit_result import ALL_UNITS, UNITS, FitResult
 
 
 class SharingTest(NamedTuple):
@@ -49,9 +49,10 @@ class JointResult(Printable, Document):
                 "unit",
             ]
         ]
-        for name, unit in UNITS.items():
-            if any(np.isfinite(each.parameters[name].value) for each in self.fits):
-                rows.append([name, *(str(each.parameters[name]) for each in self.fits), unit])
+        for name, unit in ALL_UNITS.items():
+            estimates = [each.parameters.get(name) for each in self.fits]
+            if any(each and np.isfinite(each.value) for each in estimates):
+                rows.append([name, *(str(each or "") for each in estimates), unit])
         rows.append(["χ²/dof", *(f"{each.goodness.chi2:.0f}/{each.goodness.dof}" for each in self.fits), ""])
         notes = []
         if self.test.dof:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcic.fitting.verdict import misfit
+from jaxcic.fitting.judging.verdict import misfit
 from jaxcic.params import Params, stage_probability
 from jaxcic.results.fit_result import DN_NAMES, UNITS, Estimate, FitResult, working_e_per_dn
 from jaxcic.results.posterior import Posterior, credible_interval
@@ -71,7 +71,9 @@ def _estimate(name: str, draws: np.ndarray, fitted: Estimate) -> Estimate:
     error = float(draws.std(ddof=1))
     r_hat, ess = r_hat_and_ess(draws)
     # The misfit widens the posterior by the factor by which it widens the fit.
-    robust = error * fitted.robust_error / fitted.error if fitted.robust_error and fitted.error else None
+    robust = (
+        error * fitted.error / fitted.formal_error if fitted.robust_error and fitted.formal_error else None
+    )
     interval = credible_interval(name, draws)
     return Estimate(float(draws.mean()), error, robust_error=robust, interval=interval, r_hat=r_hat, ess=ess)
 

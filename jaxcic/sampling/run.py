@@ -12,9 +12,9 @@ from tqdm import tqdm
 from jaxcic.errors import InputError
 from jaxcic.fitting.expected import fitted_histogram
 from jaxcic.fitting.fixing import fixed_in_electrons
+from jaxcic.fitting.judging.verdict import LIT_FLUX
 from jaxcic.fitting.problem import GAIN, DataSet, Problem
 from jaxcic.fitting.single import as_histogram, fit, naming_files
-from jaxcic.fitting.verdict import LIT_FLUX
 from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages
 from jaxcic.results.fit_result import FitResult, working_params
 from jaxcic.results.posterior import Posterior

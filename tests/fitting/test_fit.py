@@ -141,7 +141,9 @@ def test_q_stays_within_its_bounds():
     values = jaxcic.simulate(TRUTH._replace(register_cic=0.0), (256, 256), e_per_dn=16.0)
     result = jaxcic.fit(values, e_per_dn=16.0, fix={"bias": 1610.0})
     assert result.converged and result.params.register_cic == 0 and result.parameters["register_cic"].at_bound
-    assert any("symmetric errors" in text for text in result.warnings)
+    # So wrong a bias leaves the model far from the pixels.
+    assert not result.valid and "values that you fixed" in result.warnings[0]
+    assert any("symmetric errors" in text for text in jaxcic.fit(values, e_per_dn=16.0).warnings)
     values = jaxcic.simulate(
         TRUTH._replace(register_cic=300 ** (1 / 604) - 1, flux=0.2), (128, 128), e_per_dn=16.0
     )
@@ -180,14 +182,12 @@ def test_a_tail_cut_before_we_saw_it_is_noticed():
     assert [each.kind for each in result.findings] == ["cut_tail", "cut_tail"]
 
 
-def test_light_that_varies_between_frames_is_rejected_with_errors_that_cover():
+def test_light_that_varies_between_frames_gives_the_truth():
     fluxes = 1.2 * np.array([0.6, 0.9, 1.1, 1.4])[:, None, None]
     frames = jaxcic.simulate(TRUTH._replace(flux=fluxes), (4, 256, 256), e_per_dn=16.0)
     result = jaxcic.fit(frames, e_per_dn=16.0)
-    assert (
-        result.goodness.rejected
-        and abs(result.params.gain - 300) < 3 * result.parameters["gain"].robust_error
-    )
+    assert_recovered(result, TRUTH._replace(flux=1.2))
+    assert (np.abs(result.frames["flux"] - fluxes.ravel()) < SIGMAS * result.frames["flux_error"]).all()
     assert_recovered(jaxcic.fit_joint([result], flux_per_frame=True).fits[0], TRUTH._replace(flux=1.2))
 
 
@@ -202,7 +202,7 @@ def test_a_tail_that_the_model_misfits_is_still_multiplication():
 def test_errors_allow_for_frames_that_disagree():
     fluxes = 0.05 * np.exp(0.5 * norm.ppf((np.arange(4) + 0.5) / 4))
     values = jaxcic.simulate(TRUTH._replace(flux=fluxes[:, None, None]), (4, 256, 256), e_per_dn=16.0)
-    result = jaxcic.fit(values, e_per_dn=16.0, fix={"gain": 300.0, "register_cic": 1e-4})
+    result = jaxcic.fit(values, e_per_dn=16.0, fix={"gain": 300.0, "register_cic": 1e-4}, illumination=False)
     assert result.goodness.rejected and any("rejected" in text for text in result.warnings)
     assert result.parameters["flux"].robust_error == pytest.approx(fluxes.std(ddof=1) / 2, rel=0.15)
 
@@ -286,11 +286,12 @@ def test_no_frame_without_multiplication_is_given_a_gain(real_data):
         assert result.parameters["read_noise_dn"].value > 0
 
 
-def test_tapqir_is_rejected_for_its_converter(real_data):
+def test_tapqir_has_its_codes_measured_and_an_error_that_allows_for_them(real_data):
     result = jaxcic.fit(real_data / "tapqir/offset.csv")
     gain = result.parameters["gain_dn"]
-    assert result.valid and result.goodness.rejected and gain.robust_error > 5 * gain.error
-    assert any("rejected" in text and "codes" in text for text in result.warnings)
+    assert result.valid and gain.error > 5 * gain.formal_error
+    assert "converter_codes" in [each.kind for each in result.findings]
+    assert result.goodness.chi2 < 3 * result.goodness.dof
 
 
 def test_lanl_gains_match_the_signal_ratios(real_data):

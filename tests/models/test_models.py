@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import i1e, ndtr
-from scipy.stats import chi2, gamma
+from scipy.stats import chi2, gamma, poisson
 
 import jaxcic
 from jaxcic import Histogram, HotStages, Likelihood, Params
-from jaxcic.fitting.goodness import merged_starts
+from jaxcic.fitting.judging.goodness import merged_starts
 from jaxcic.histogram.counts import OFFSET_NODES
 from jaxcic.models import paper_spectrum, register
 from jaxcic.models.exact import register_terms
@@ -207,16 +207,16 @@ def test_leftover_offsets_shift_the_distribution():
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
 
 
-def test_uneven_light_is_a_gamma_mixture_of_fluxes():
-    flux, gain, shape = 2.0, 1.5**4, 9.0
-    hist = flat_histogram(-20, 220, 1.0, signal_variance=(flux * gain) ** 2 / shape)
+def test_uneven_light_is_a_mixture_of_fluxes():
+    flux, gain, variance = 2.0, 1.5**4, 0.4
+    hist = flat_histogram(-20, 220, 1.0, signal_variance=variance * gain**2)
+    scale = variance / np.hypot(flux, variance / 4) / 2
     nodes, weights = np.polynomial.legendre.leggauss(80)
-    fluxes = 8 * (nodes + 1)
-    weights = 8 * weights * gamma.pdf(fluxes, shape, scale=flux / shape)
-    pmf = sum(
-        weight * enumerated_pmf(0.5, [0.1] * 4, each, 260)
-        for each, weight in zip(fluxes, weights, strict=True)
-    )
+    fluxes, lumps = 8 * (nodes + 1), np.arange(1, 80)[:, None]
+    density = (poisson.pmf(lumps, flux / scale) * gamma.pdf(fluxes, lumps, scale=scale)).sum(axis=0)
+    mixture = [(np.exp(-flux / scale), 0.0), *zip(8 * weights * density, fluxes, strict=True)]
+    assert sum(weight * (each - flux) ** 2 for weight, each in mixture) == pytest.approx(variance, rel=2e-3)
+    pmf = sum(weight * enumerated_pmf(0.5, [0.1] * 4, each, 260) for weight, each in mixture)
     found = Likelihood(hist, stages=4).probabilities(Params(0.0, 0.5, 0.1, gain, flux))[0]
     np.testing.assert_allclose(found, read_out(pmf, hist, 0.0, 0.5), rtol=0, atol=1e-11)
 

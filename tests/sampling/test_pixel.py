@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxcic
 from jaxcic import EMCCDPixel, InputError, Params
-from jaxcic.fitting.goodness import merged_starts
+from jaxcic.fitting.judging.goodness import merged_starts
 from jaxcic.params import stage_probability
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -41,7 +41,8 @@ def command(
 
     from jaxcic.fitting.comparing.models import compare
 
-    comparison = compare(hist, fix=fix, stages=stages, models=models or MODELS, level=level)
+    with common.fitting():
+        comparison = compare(hist, fix=fix, stages=stages, models=models or MODELS, level=level)
     common.show(comparison.table(), comparison.to_dict(), comparison.warnings, json_path)
     if plot_path is not None:
         from jaxcic.report.fit_plot import plot_fit

@@ -23,13 +23,14 @@ def command(
     report_path: str | None,
     data: dict[str, Any],
 ) -> None:
-    """Fit gain, flux, register CIC, read noise and bias to dark frames, by maximum likelihood."""
+    """Fit gain, flux, register CIC, read noise and bias to darks or any scene, by maximum likelihood."""
     common.check_outputs(common.input_files(files, data), json_path, report_path, plot_path=plot_path)
     hist = common.read_histogram(files, data)
 
     from jaxcic.fitting.single import fit
 
-    result = fit(hist, model, fix=fix, stages=stages)
+    with common.fitting():
+        result = fit(hist, model, fix=fix, stages=stages)
     common.show(result.table(), result.to_dict(), result.warnings, json_path)
     if plot_path is not None:
         from jaxcic.report.fit_plot import plot_fit

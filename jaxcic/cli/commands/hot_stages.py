@@ -28,7 +28,8 @@ def command(
 
     from jaxcic.fitting.hot_stages import find_hot_stages
 
-    search = find_hot_stages(hist, **options)
+    with common.fitting():
+        search = find_hot_stages(hist, **options)
     common.show(search.table(), search.to_dict(), search.warnings, json_path)
     if plot_path is not None:
         from jaxcic.report.register_plots import plot_hot_stages

@@ -33,7 +33,8 @@ def command(sets: tuple[str, ...], data: dict[str, Any], json_path: str | None, 
 
     share = [name.strip() for name in given["share"].split(",") if name.strip()]
     options = {name: given[name] for name in ("model", "flux_per_frame", "fix", "stages")}
-    joint = fit_joint(histograms, share=share, **options)
+    with common.fitting():
+        joint = fit_joint(histograms, share=share, **options)
     text, values, warnings = joint.table(), joint.to_dict(), joint.warnings
     if joint.valid and (given["dark_current"] or given["exposures"]):
         split = dark_current(joint, given["exposures"])

@@ -10,12 +10,12 @@ from jaxcic.errors import InputError
 from jaxcic.fitting.comparing.nested import Nested, Variant, fit_variants, has_gain, variants
 from jaxcic.fitting.comparing.profiles import check_level, profiles
 from jaxcic.fitting.fixing import fixed_in_electrons
+from jaxcic.fitting.judging.verdict import LIT_FLUX
 from jaxcic.fitting.single import as_histogram, described, fit, naming_files
-from jaxcic.fitting.verdict import LIT_FLUX
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import DEFAULT_STAGES, MODELS, check_model, check_stages
 from jaxcic.results.comparison import ComparedFit, Comparison, RatioTest, label
-from jaxcic.results.fit_result import REJECTION_LEVEL, FitResult
+from jaxcic.results.fit_result import REJECTION_LEVEL, FitResult, working_point
 from jaxcic.results.interval import Interval
 
 # Differences in AIC below this are commonly taken not to rule a model out.
@@ -46,7 +46,7 @@ def compare(
     check_stages(stages)
     if level is not None:
         check_level(level)
-    if "register_cic" in fix or "cic_ratio" in fix:
+    if fix.keys() & {"register_cic", "cic_ratio", "cic_per_flux"}:
         raise InputError(
             "compare fits register CIC both free and at 0, so it cannot be fixed; use fit for that"
         )
@@ -61,7 +61,10 @@ def compare(
         untested = tuple(RatioTest.of(model, np.nan) for model in chosen if model != "standard")
         return Comparison((only,), untested, only, {}, (), (*lead.warnings, *warnings))
 
-    lit = lead.parameters["flux"].value > LIT_FLUX
+    lit = np.min(working_point(lead).params.flux) > LIT_FLUX
+    if lead.levels and lead.model == "exact" and "paper" in chosen:
+        chosen.remove("paper")
+        warnings.append("the paper model is left out: it has no term for the spread of light within a level")
     if lit and lead.model == "exact" and "paper" in chosen:
         chosen.remove("paper")
         warnings.append(
@@ -139,10 +142,12 @@ def _test(family: Family, without_cic: Variant, warnings: list[str]) -> RatioTes
         return RatioTest.of(model, np.nan, readout_fixed)
     statistic = (
         2 * (free.result.log_likelihood - null.result.log_likelihood)
-        if free.result.parameters["cic_ratio"].value
+        if working_point(free.result).params.register_cic or working_point(free.result).cic_per_flux
         else 0.0
     )
-    test = RatioTest.of(model, statistic, readout_fixed)
+    # In a scene, register charge has a second parameter: the one by which it grows with the light.
+    extra = free.result.free_parameters - null.result.free_parameters > 1
+    test = RatioTest.of(model, max(statistic, 0.0), readout_fixed, extra)
     if free.result.goodness.rejected and test.p_value < 0.05:
         warnings.append(
             f"{name} is rejected even with Q free, so its test may be answering to another misfit"
@@ -165,6 +170,7 @@ def _best(fits: list[ComparedFit]) -> ComparedFit:
 
 def _intervals(best: ComparedFit, level: float, warnings: list[str]) -> dict[str, Interval]:
     names = [name for name, each in best.parameters.items() if np.isfinite(each.value) and not each.fixed]
+    names = [name for name in names if not (best.levels and name == "flux")]
     try:
         intervals = profiles(best, names, level)
     except InputError as error:
@@ -210,7 +216,7 @@ def _notes(best: ComparedFit, models: list[str], fix: Mapping[str, float]) -> tu
             "The paper model's Q is defined differently from the exact model's: they are not one number."
         )
     extras = [f"{hist.deferred:.1%} of deferred charge"] * bool(hist.deferred)
-    extras += ["uneven light"] * bool(hist.signal_variance)
+    extras += ["uneven light"] * bool(hist.signal_variance and not hist.levels)
     if extras and "exact" in models and len(models) > 1:
         notes.append(f"Only the exact model allows for the measured {' and '.join(extras)}.")
     return (*notes, *(f"{each.kind} ({each.pixels:,} pixels): {each.message}" for each in hist.findings))

@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.fitting import verdict
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
+from jaxcic.fitting.judging import verdict
 from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.fitting.scoring import ScoringState, best_of, maximise
 from jaxcic.fitting.single import fit_read_noise, starting_points, with_ridge_error
 from jaxcic.histogram.public import Histogram
-from jaxcic.results.fit_result import FitResult, working_params
+from jaxcic.results.fit_result import FitResult, working_point
 
 _READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
 
@@ -60,12 +60,12 @@ def fit_variants(
         problem = problems[variant] = Problem([data], model, stages)
         first, *others = (problem.vector([point]) for point in starting_points(data, model, stages))
         if lead.model == model and not states and lead.valid:
-            first = problem.vector([working_params(lead, per_frame=True)])
+            first = problem.vector([working_point(lead)])
         starts = [first, *(state.x for each, state in states.items() if variant.is_within(each))]
         state = _highest(problem, starts)
         found, _ = problem.params(state.x)
         # Without a peak and a tail that stand well apart, there is room for a second maximum.
-        if not state.converged or found.gain < 4 * found.read_noise or found.flux > 1:
+        if not state.converged or (not hist.levels and (found.gain < 4 * found.read_noise or found.flux > 1)):
             state = _highest(problem, [state.x, *others])
         states[variant] = state
 
@@ -86,7 +86,10 @@ def _judged(problem: Problem, state: ScoringState, fix: dict[str, float]) -> Nes
     own = with_ridge_error(problem, state, summarise(problem, state))
     options = data.histogram.options | {"model": model, "stages": stages, "fix": fix}
     own = replace(own, provenance=own.provenance | {"options": options})
-    result = verdict.judged(own, partial(fit_read_noise, data, model, stages))
+    result = verdict.judged(own, cache(partial(fit_read_noise, data, model, stages)))
+    if result.valid and result.goodness.rejected and (model != "exact" or fix.get("register_cic") == 0):
+        reason = "this fit leaves register CIC out, or approximates it, and is rejected"
+        return Nested(replace(result, valid=False, warnings=(reason, *data.histogram.warnings)), True)
     if has_gain(result):
         return Nested(result, True)
     warnings = ("this fit measures no multiplication, and serves only for comparison", *own.warnings)

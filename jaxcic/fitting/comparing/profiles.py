@@ -14,7 +14,7 @@ from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.fitting.scoring import ScoringState, maximise
 from jaxcic.fitting.single import naming_files
 from jaxcic.params import stage_probability
-from jaxcic.results.fit_result import UNITS, FitResult, working_e_per_dn, working_params
+from jaxcic.results.fit_result import FitResult, working_e_per_dn, working_params, working_point
 from jaxcic.results.interval import Interval
 
 # A log-likelihood that is higher by this much belongs to another maximum.
@@ -46,9 +46,20 @@ def profiles(result: FitResult, names: Iterable[str], level: float = 0.95) -> di
         with jax.enable_x64(True):
             problem, peak = _rebuilt(result)
             searched = {base for base, _ in routes.values()}
-            found = {base: _interval(problem, peak, base, float(level)) for base in sorted(searched)}
-    misfit = ("the fit is rejected, so this interval is too narrow",) * result.goodness.rejected
+            found = {
+                base: _interval(problem, peak, base, float(level), _widening(result, base))
+                for base in sorted(searched)
+            }
+    misfit = (
+        "the fit is rejected, so this interval was widened as its error was",
+    ) * result.goodness.rejected
     return {name: _converted(found[base], name, convert, misfit) for name, (base, convert) in routes.items()}
+
+
+def _widening(result: FitResult, name: str) -> float:
+    """An interval follows the likelihood as much further out as the quoted error exceeds the curvature's."""
+    estimate = result.parameters.get(f"{name}_dn") or result.parameters[name]
+    return estimate.error / estimate.formal_error if estimate.formal_error else 1.0
 
 
 def check_level(level: float) -> None:
@@ -58,9 +69,14 @@ def check_level(level: float) -> None:
 
 def _route(result: FitResult, name: str) -> tuple[str, Callable[[float], float]]:
     """The parameter to search along, and the monotonic function that gives `name` from it."""
-    if name not in UNITS:
-        raise InputError(f"cannot profile {name!r}: choose from {', '.join(UNITS)}")
-    estimates, stages, point = result.parameters, result.stages, working_params(result)
+    if name not in result.parameters:
+        raise InputError(f"cannot profile {name!r}: choose from {', '.join(result.parameters)}")
+    estimates, stages, point = result.parameters, result.stages, working_params(result, per_frame=True)
+    if result.levels and (
+        name == "flux"
+        or np.isnan(estimates.get(f"{name}_dn", estimates[name.replace("register_cic", "cic_ratio")]).value)
+    ):
+        raise InputError(f"{name} has no interval, because this scene does not measure one value of it")
     if np.isnan(estimates[name].value):
         in_dn = "cic_ratio" if name == "register_cic" else f"{name}_dn"
         if in_dn in estimates and np.isfinite(estimates[in_dn].value):
@@ -103,8 +119,10 @@ def _rebuilt(result: FitResult) -> tuple[Problem, ScoringState]:
     if estimates["cic_ratio"].fixed:
         fixed.pop("register_cic", None)
         fixed["cic_ratio"] = estimates["cic_ratio"].value
+    if "cic_per_flux" in estimates and estimates["cic_per_flux"].fixed:
+        fixed["cic_per_flux"] = result.cic_per_flux
     problem = Problem([DataSet(result.histogram, fixed)], result.model, result.stages)
-    peak = maximise(problem, problem.vector([point]))
+    peak = maximise(problem, problem.vector([working_point(result)]))
     assert peak.best is not None
     same_size = problem.free.sum() == result.free_parameters
     if not same_size or not abs(peak.best.value - result.log_likelihood) < _HIGHER + peak.best.round_off:
@@ -112,12 +130,14 @@ def _rebuilt(result: FitResult) -> tuple[Problem, ScoringState]:
     return problem, peak
 
 
-def _interval(problem: Problem, peak: ScoringState, name: str, level: float, restarts: int = 3) -> Interval:
-    slices, sigmas = HeldMaxima(problem, peak, name), NormalDist().inv_cdf((1 + level) / 2)
+def _interval(
+    problem: Problem, peak: ScoringState, name: str, level: float, widening: float, restarts: int = 3
+) -> Interval:
+    slices, sigmas = HeldMaxima(problem, peak, name), widening * NormalDist().inv_cdf((1 + level) / 2)
     (low, low_at_bound), (high, high_at_bound) = (interval_end(slices, sign, sigmas) for sign in (-1, 1))
     top, highest = slices.points[0], max(slices.points, key=lambda point: point.log_likelihood)
     if highest.log_likelihood > top.log_likelihood + _HIGHER and restarts:
-        found = _interval(problem, maximise(problem, highest.x), name, level, restarts - 1)
+        found = _interval(problem, maximise(problem, highest.x), name, level, widening, restarts - 1)
         note = "the profile met a higher maximum than the fit's, and is measured from that one"
         return replace(found, warnings=tuple(dict.fromkeys([note, *found.warnings])))
     # A refit that stops short understates the likelihood, which matters only at an end.

@@ -54,5 +54,4 @@ def check_codes(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid, log: Lo
         "converter_codes",
         int(own[odd | tested if rough else odd].sum()),
         f"The converter's codes are unequal or missing: {value:g} DN {example}.",
-        "No smooth model can follow that, so the fit may be rejected and its formal errors too small.",
     )

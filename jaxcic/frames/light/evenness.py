@@ -148,7 +148,12 @@ class Illumination:
             row += [level, tally.average((light - level) ** 2) / tally.total]
         self._levels.append(tuple(row))
 
-    def within_frames(self) -> float:
+    def variances(self) -> tuple[float, float]:
+        """Within frames and between them; each is 0 unless it is significant."""
+        batched = self._small_frames.value if self._small_frames.significant else 0.0
+        return self._within_frames(), batched + self._between_frames()
+
+    def _within_frames(self) -> float:
         """Finer pairs see more of a scene but are noisier, so they count only where they see clearly more."""
         best = None
         for estimate in (self._blocks, self._neighbours, self._repeats):
@@ -156,10 +161,7 @@ class Illumination:
                 best = estimate
         return 0.0 if best is None else best.value
 
-    def between_small_frames(self) -> float:
-        return self._small_frames.value if self._small_frames.significant else 0.0
-
-    def between_frames(self) -> float:
+    def _between_frames(self) -> float:
         """From the signal above the peak in dark frames; in others only the noise tells light from bias."""
         if len(self._levels) < 2:
             return 0.0

@@ -1,0 +1,136 @@
+"""The converter's unequal codes, measured from a fit's residuals as displaced edges.
+
+Widths have a part that repeats with the low bits of the code, and a random part. Only the rough side of the
+random part shows in the residuals. Its smooth side cannot be told from the camera, and widens the errors.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcic.fitting.judging.goodness import summed_counts
+from jaxcic.fitting.problem import Problem
+from jaxcic.fitting.scoring import ScoringState, maximise
+from jaxcic.frames.findings import Finding
+
+_PERIODS = (2, 4, 8, 16, 32, 64)
+_LEAST_EXPECTED = 10.0
+# Twice the log-likelihood by which rough residuals must beat smooth ones: about 5 σ.
+_EVIDENCE = 25.0
+# Read noise is not Gaussian to better than this, so less roughness shows nothing of the codes.
+_LEEWAY = 0.005
+_SCATTERS = np.append(0.0, np.geomspace(0.003, 0.5, 40))
+# The random part moves an edge by about this many widths' scatter, no more.
+_DRIFT = 2.0
+_ROUNDS = 3
+
+
+def with_measured_codes(problem: Problem, state: ScoringState) -> tuple[Problem, ScoringState]:
+    """Refit with the codes' own edges, if the residuals show that they are uneven."""
+    data = problem.sets[0]
+    hist = data.histogram
+    observed, expected = (each[1:-1] for each in summed_counts(problem, state.x))
+    if hist.code_parameters or _roughness(observed, expected)[1] < _EVIDENCE:
+        return problem, state
+    even = np.arange(len(expected) + 1.0) if hist.edges is None else hist.edges
+    periodic, random = np.zeros((2, len(even)))
+    period, scatter, parameters = 0, 0.0, 0.0
+    for turn in range(_ROUNDS):
+        density = _at_edges(expected)
+        # What is to be explained: the residuals, and what the edges explain so far.
+        excess = observed - expected + np.diff(density * (periodic + random))
+        periodic, period = _periodic_part(excess, expected, density, period if turn else None)
+        rest = excess - np.diff(density * periodic)
+        if turn < 2:
+            scatter, evidence = _roughness(expected + rest, expected)
+            scatter *= evidence > 4
+        random, parameters = _random_part(rest, expected, density, scatter)
+        edges = np.maximum.accumulate(even + periodic + random)
+        found = replace(
+            hist, edges=edges, code_scatter=scatter, code_parameters=max(period - 1 + parameters, 1.0)
+        )
+        problem = Problem([replace(data, histogram=found)], problem.model, problem.stages)
+        state = maximise(problem, state.x)
+        expected = summed_counts(problem, state.x)[1][1:-1]
+    parts = [f"by {np.diff(periodic).std():.1%} in a pattern that repeats every {period} bins"] * bool(period)
+    parts += [f"by {scatter:.1%} at random, which widens the errors"] * bool(scatter)
+    how = " and ".join(parts) or "in a few places"
+    message = f"The converter's codes differ in width {how}. Their edges were measured."
+    others = (each for each in hist.findings if each.kind != "converter_codes")
+    found = replace(found, findings=(*others, Finding("converter_codes", hist.pixels, message)))
+    return Problem([replace(data, histogram=found)], problem.model, problem.stages), state
+
+
+def _at_edges(expected: np.ndarray) -> np.ndarray:
+    """Pixels for each bin's width at the edges. The outermost edges stay where they are."""
+    return np.pad(2 * expected[1:] * expected[:-1] / (expected[1:] + expected[:-1] + 1e-300), 1)
+
+
+def _rough_residuals(observed: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The bins with filled neighbours, their relative residuals about those, and the variances by chance."""
+    ratio, chance = observed / np.maximum(expected, 1e-300), 1 / np.maximum(expected, 1e-300) + _LEEWAY**2
+    filled = expected >= _LEAST_EXPECTED
+    bins = np.flatnonzero(filled[:-2] & filled[2:]) + 1
+    rough = ratio[bins] - (ratio[bins - 1] + ratio[bins + 1]) / 2
+    # A smooth misfit scales the chance scatter too.
+    level = np.maximum((ratio[bins - 1] + ratio[bins] + ratio[bins + 1]) / 3, 1.0)
+    return bins, rough / level, chance[bins] + (chance[bins - 1] + chance[bins + 1]) / 4
+
+
+def _roughness(observed: np.ndarray, expected: np.ndarray) -> tuple[float, float]:
+    """The scatter of the widths that best explains the rough residuals, and the evidence for any."""
+    _, rough, chance = _rough_residuals(observed, expected)
+    variance = chance + 1.5 * _SCATTERS[:, None] ** 2
+    # Neighbouring differences share their counts, which leaves about half of them independent.
+    cost = (rough**2 / variance + np.log(variance)).sum(axis=1) / 2
+    return float(_SCATTERS[cost.argmin()]), float(cost[0] - cost.min())
+
+
+def _periodic_part(
+    excess: np.ndarray, expected: np.ndarray, density: np.ndarray, period: int | None
+) -> tuple[np.ndarray, int]:
+    """The edges' displacements with this period, or with the best one by BIC; a period of 0 is none."""
+    used = np.flatnonzero(expected >= _LEAST_EXPECTED)
+    edges, scatter = np.arange(len(density)), 0.0
+    best = (np.inf, np.zeros(len(density)), 0)
+    for each in (0, *_PERIODS) if period is None else (period,):
+        if each > len(used) / 3:
+            break
+        shifts = np.zeros(len(density))
+        for _ in range(2):
+            rest = excess - np.diff(density * shifts)
+            scatter = _roughness(expected + rest, expected)[0]
+            errors = np.sqrt(expected[used] + (scatter**2 + _LEEWAY**2) * expected[used] ** 2)
+            if each:
+                design = np.diff(density[:, None] * (np.eye(each)[edges % each] - 1 / each), axis=0)[used]
+                shifts = np.linalg.lstsq(design / errors[:, None], excess[used] / errors, rcond=1e-6)[0][
+                    edges % each
+                ]
+        rest = excess - np.diff(density * shifts)
+        _, rough, chance = _rough_residuals(expected + rest, expected)
+        variance = chance + 1.5 * _roughness(expected + rest, expected)[0] ** 2
+        cost = np.sum(rough**2 / variance + np.log(variance)) + max(each - 1, 0) * np.log(len(used) + 1)
+        best = min(best, (cost, shifts.clip(-0.5, 0.5), each), key=lambda entry: entry[0])
+    return best[1:]
+
+
+def _random_part(
+    excess: np.ndarray, expected: np.ndarray, density: np.ndarray, scatter: float
+) -> tuple[np.ndarray, float]:
+    """The likeliest displacements for widths of this scatter, and the degrees of freedom that they take."""
+    from scipy.linalg import solveh_banded
+
+    bins, rough, chance = _rough_residuals(expected + excess, expected)
+    variance = np.full(len(expected), scatter**2 + 1e-10)
+    # A few codes are far worse than the rest.
+    odd = rough**2 > 12 * (chance + 1.5 * scatter**2)
+    variance[bins[odd]] = rough[odd] ** 2
+    weight, stiffness = 1 / np.maximum(expected, 1.0), 1 / variance
+    around = np.maximum(np.append(variance, 0), np.append(0, variance))
+    diagonal = density**2 * (np.append(weight, 0) + np.append(0, weight)) + 1 / (_DRIFT**2 * around)
+    diagonal += np.append(stiffness, 0) + np.append(0, stiffness)
+    below = np.append(-density[1:] * density[:-1] * weight - stiffness, 0)
+    pull = -density * np.diff(excess * weight, prepend=0, append=0)
+    shifts = solveh_banded(np.stack([diagonal, below]), pull, lower=True)
+    kept = 1 / (1 + variance * expected)
+    return shifts.clip(-1, 1), float(np.sum(1 - kept**2))

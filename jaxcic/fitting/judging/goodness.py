@@ -1,0 +1,91 @@
+"""How well a fitted model describes its histogram."""
+
+import numpy as np
+
+from jaxcic.fitting.problem import SPREAD, Problem
+from jaxcic.results.fit_result import Goodness
+
+# Neighbouring bins are merged until they expect about this many pixels.
+_LEAST_EXPECTED = 10.0
+# A smooth misfit, which is the kind that moves the gain, shows best in so few bins: in all, and of a level.
+_WIDE_BINS, _WIDE_BINS_OF_A_LEVEL = 24, 10
+
+
+def tested(chi2: float, dof: float) -> Goodness:
+    from scipy.special import chdtrc
+
+    dof = max(round(dof), 0)
+    return Goodness(float(chi2), dof, float(chdtrc(dof, chi2)) if dof else np.nan)
+
+
+def merged_starts(expected: np.ndarray, least: float = _LEAST_EXPECTED) -> np.ndarray:
+    """Where each run of bins starts, for `np.add.reduceat`, so that every run expects at least `least`."""
+    cumulative = np.cumsum(np.minimum(expected, least))
+    ends = np.searchsorted(cumulative, np.arange(least, cumulative[-1] - least / 2, least) - 1e-6)
+    starts = np.concatenate([[0], ends[ends + 1 < len(expected)] + 1])
+    starts = starts[np.diff(starts, prepend=-1) > 0]
+    # Cutting at multiples leaves a few short runs, each of which joins the run before it.
+    keep = np.add.reduceat(expected, starts) >= least / 2
+    keep[0] = True
+    return starts[keep]
+
+
+def goodness(problem: Problem, x: np.ndarray, number: int = 0) -> tuple[Goodness, dict[str, Goodness]]:
+    """Pearson's χ² over every group's bins; and the same with the groups `summed`, and in `wide` bins.
+
+    A misfit that all groups share, or a smooth one, is lost among the many bins of the first test. So its
+    p-value is that of the worst of them, allowing for their number.
+    """
+    hist, index = problem.sets[number].histogram, problem.index[number]
+    each, by_level, totals = np.zeros(2), np.zeros(2), np.zeros((2, hist.counts.shape[1] + 2))
+    for block in problem.blocks(x, number):
+        for observed, probabilities in zip(block.counts, block.probabilities, strict=True):
+            if observed.any():
+                expected = probabilities * observed.sum()
+                each += _pearson(observed, expected)
+                totals += observed, expected
+                if hist.levels:
+                    by_level += _pearson(observed, expected, _WIDE_BINS_OF_A_LEVEL)
+    entries = np.unique(index)
+    # A measured spread brings as much as it takes.
+    fitted = int((problem.free & (problem.column != SPREAD))[entries].sum())
+    shared = int(problem.free[index[0, :5]].sum())
+    tests = (
+        {"summed": tested(*_pearson(*totals) - (0, shared + hist.code_parameters))} if len(index) > 1 else {}
+    )
+    if hist.levels:
+        tests["wide"] = tested(*by_level - (0, fitted))
+    elif each[1] > 2 * _WIDE_BINS * len(index):
+        # Parameters fitted to finer bins take less than a degree of freedom each from these.
+        tests["wide"] = tested(*_pearson(totals[0], totals[1], _WIDE_BINS) - (0, max(shared - 1, 0)))
+    whole = tested(each[0], each[1] - fitted - hist.code_parameters)
+    p_values = [test.p_value for test in (whole, *tests.values()) if test.dof]
+    if whole.dof:
+        whole = whole._replace(p_value=_sidak(p_values))
+    return whole, tests
+
+
+def _sidak(p_values: list[float]) -> float:
+    return float(-np.expm1(len(p_values) * np.log1p(-min(*p_values, 1 - 1e-16))))
+
+
+def _pearson(observed: np.ndarray, expected: np.ndarray, most: int | None = None) -> np.ndarray:
+    """χ², and the bins less one."""
+    starts = merged_starts(expected)
+    if most is not None:
+        # Equal steps in the root of the density serve the peak and the tail alike.
+        roots = np.cumsum(np.sqrt(expected))
+        steps = (roots[starts] * (most / roots[-1])).astype(int)
+        starts = starts[np.diff(steps, prepend=-1) > 0]
+    observed, expected = np.add.reduceat(observed, starts), np.add.reduceat(expected, starts)
+    return np.array([((observed - expected) ** 2 / expected).sum(), len(starts) - 1])
+
+
+def summed_counts(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Observed and expected counts of all groups together: below the bins, in each, and above them."""
+    pairs = [
+        (block.counts.sum(axis=0), block.counts.sum(axis=1) @ block.probabilities)
+        for block in problem.blocks(x)
+    ]
+    observed, expected = np.sum(pairs, axis=0)
+    return observed, expected

@@ -1,0 +1,163 @@
+"""A block of frames cut into cells, and what the readings outside each cell say of its light.
+
+A cell is 2 × 2 pixels of a frame and of its partner, a like frame near it in time. Nothing that describes a
+cell uses a reading in it, so sorting by such a description biases no histogram.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+SIGNS = np.array([1, -1, -1, 1], np.float32)[:, None]
+_LONGEST_CYCLE = 4
+# Takes an array of shape (frames, 1 or 4, cells) and frame numbers to the chosen cells' entries.
+Take = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def in_cells(cube: np.ndarray) -> np.ndarray:
+    """Frames of even size as (frames, 4 corners, cells)."""
+    frames, height, width = cube.shape
+    return cube.reshape(frames, height // 2, 2, width // 2, 2).transpose(0, 2, 4, 1, 3).reshape(frames, 4, -1)
+
+
+def in_pixels(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The inverse of `in_cells`, for one frame."""
+    return cells.reshape(2, 2, shape[0] // 2, shape[1] // 2).transpose(2, 0, 3, 1).reshape(shape)
+
+
+def distances(cube: np.ndarray) -> np.ndarray:
+    """The mean squared difference between every two frames, in coarse pixels, where light outweighs noise."""
+    frames, height, width = cube.shape
+    side = min(4, height, width)
+    whole = cube[:, : height - height % side, : width - width % side]
+    coarse = whole.reshape(frames, -1, side, whole.shape[2]).sum(axis=2).reshape(frames, -1, side).sum(axis=2)
+    coarse = coarse.astype(float) - coarse.mean(axis=0)
+    products = coarse @ coarse.T
+    return products.diagonal()[:, None] + products.diagonal() - 2 * products
+
+
+def cycle(apart: np.ndarray) -> int:
+    """The period in frames with which the light alternates; 1 if it does not."""
+    lags = range(1, max(min(_LONGEST_CYCLE, len(apart) // 2), 1) + 1)
+    return min(lags, key=lambda lag: apart.diagonal(lag).sum() / max(len(apart) - lag, 1) * (1 + lag / 2))
+
+
+def partners(apart: np.ndarray) -> np.ndarray:
+    """Frames pair off in order, unless a neighbour in time is far more alike."""
+    numbers = np.arange(len(apart))
+    usual = np.where(numbers ^ 1 < len(apart), numbers ^ 1, np.maximum(numbers - 1, 0))
+    other = (2 * numbers - usual).clip(0, len(apart) - 1)
+    return np.where((other != numbers) & (apart[numbers, other] < 0.5 * apart[numbers, usual]), other, usual)
+
+
+class Clues(NamedTuple):
+    """What is known of some cells from outside them.
+
+    Attributes:
+        of_cells, of_pixels: Regressors, each with an axis of 1 or of 4 corners.
+        guide: A first estimate of the light.
+        surprises: (local mean, what wider surroundings and other frames expect of it, its readings).
+    """
+
+    of_cells: list[np.ndarray]
+    of_pixels: list[np.ndarray]
+    guide: np.ndarray
+    surprises: list[tuple[np.ndarray, np.ndarray, float]]
+
+
+class Cells:
+    """`signal` is a float32 cube of even height and width, with `good` marking its usable readings."""
+
+    def __init__(self, signal: np.ndarray, good: np.ndarray | None, partner: np.ndarray) -> None:
+        frames, height, width = signal.shape
+        self.partner, self.timed = partner, frames > 1
+        self._grid = (height // 2, width // 2)
+        self.signal = in_cells(signal)
+        self.usable: np.ndarray = np.ones((frames, 1, self.signal.shape[2]), bool)
+        if good is not None:
+            good = in_cells(good)
+            self.usable = np.asarray(good.all(axis=1, keepdims=True))
+            sums, numbers = (
+                self._box(each.sum(axis=1, keepdims=True, dtype=np.float32), 9, 9)
+                for each in (self.signal * good, good)
+            )
+            self.signal = np.where(good, self.signal, sums / np.maximum(numbers, 1))
+        self._maps = self._surroundings()
+        self._totals = {name: each.sum(axis=0, keepdims=True) for name, each in self._maps.items()}
+
+    def contrast(self, take: Take, frames: np.ndarray) -> np.ndarray:
+        """The sum with alternating signs along rows, columns and time.
+
+        It cancels light that is steady, however uneven, and light that changes but is smooth.
+        """
+        difference = take(self.signal, frames)
+        if self.timed:
+            difference = difference - take(self.signal, self.partner[frames])
+        return (difference * SIGNS).sum(axis=-2, keepdims=True)
+
+    def clues(self, take: Take, frames: np.ndarray) -> Clues:
+        partner, others = self.partner[frames], len(self.partner) - 2
+        now = {name: take(each, frames) for name, each in self._maps.items()}
+        of_cells = [now[name] for name in ("ring", "close", "wide", "widest", "frame")]
+        of_pixels = [now[name] for name in ("adjacent", "row", "column")]
+        guide, usual = now["close"], dict.fromkeys(("ring", "close", "wide"), np.zeros((), np.float32))
+        if self.timed:
+            of_cells += [take(self._maps[name], partner) for name in ("ring", "close", "wide")]
+        if others > 0:
+            usual = {
+                name: (take(self._totals[name], 0 * frames) - now[name] - take(self._maps[name], partner))
+                / others
+                for name in ("pixel", "cell", "ring", "close", "wide", "frame")
+            }
+            # The frame next in time on the side away from the partner, or else the one beyond the partner.
+            recent = 2 * frames - partner
+            recent = np.where((recent < 0) | (recent > others + 1), 2 * partner - frames, recent)
+            # Light that fades or flickers as a whole scales the steady pattern.
+            change = now["frame"] - usual["frame"]
+            of_cells += [usual[name] for name in ("cell", "ring", "close", "wide")]
+            of_cells += [take(self._maps["cell"], recent), change * usual["close"]]
+            of_pixels += [usual["pixel"], change * usual["pixel"]]
+            guide = (8 * guide + others * (usual["cell"] + now["wide"] - usual["wide"])) / (8 + others)
+        dilution = 1 + 1 / others if others > 0 else 1.0
+        surprises = [
+            (now[name], usual[name] + now["wide"] - usual["wide"], readings / dilution)
+            for name, readings in (("ring", 8), ("close", 32))
+        ]
+        return Clues(of_cells, of_pixels, guide, surprises)
+
+    def _box(self, values: np.ndarray, rows: int, columns: int) -> np.ndarray:
+        """Sums over so many cells around each."""
+        from scipy.ndimage import uniform_filter
+
+        boxes = uniform_filter(values.reshape(-1, *self._grid), (1, rows, columns), mode="constant")
+        return boxes.reshape(values.shape) * np.float32(rows * columns)
+
+    def _around(self, values: np.ndarray, rows: int, columns: int) -> np.ndarray:
+        """The mean over those cells, without the middle one."""
+        number = np.rint(self._box(np.ones_like(values[:1, :1]), rows, columns)) - 1
+        return (self._box(values, rows, columns) - values) * (number > 0) / np.maximum(number, 1)
+
+    def _surroundings(self) -> dict[str, np.ndarray]:
+        frames, _, cells = self.signal.shape
+        cell = self.signal.mean(axis=1, keepdims=True)
+        maps = {"pixel": self.signal, "cell": cell}
+        maps |= {
+            name: self._around(cell, side, side) for name, side in (("close", 3), ("wide", 9), ("widest", 27))
+        }
+        maps["frame"] = (cell.sum(axis=2, keepdims=True) - cell) / max(cells - 1, 1)
+        pairs = self.signal.reshape(frames, 2, 2, cells)
+        maps["row"] = self._around(pairs.mean(axis=2), 1, 27)[:, [0, 0, 1, 1]]
+        maps["column"] = self._around(pairs.mean(axis=1), 27, 1)[:, [0, 1, 0, 1]]
+        # Each pixel touches two pixels of other cells; at the frame's edge, the close mean stands in.
+        corners = self.signal.reshape(frames, 2, 2, *self._grid)
+        close = maps["close"].reshape(frames, 1, 1, *self._grid)
+        upright, sideways = (np.broadcast_to(close, corners.shape).copy() for _ in range(2))
+        upright[:, 0, :, 1:], upright[:, 1, :, :-1] = corners[:, 1, :, :-1], corners[:, 0, :, 1:]
+        sideways[:, :, 0, :, 1:], sideways[:, :, 1, :, :-1] = (
+            corners[:, :, 1, :, :-1],
+            corners[:, :, 0, :, 1:],
+        )
+        maps["adjacent"] = ((upright + sideways) / 2).reshape(self.signal.shape)
+        maps["ring"] = maps["adjacent"].mean(axis=1, keepdims=True)
+        return maps

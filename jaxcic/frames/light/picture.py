@@ -1,0 +1,40 @@
+"""The mean frame of a scene, with its predicted light and its masks, for plots."""
+
+import numpy as np
+
+from jaxcic.frames.light.cells import in_pixels
+
+_LARGEST = 256
+
+
+class Picture:
+    """Adds up frames of the first shape that it is given."""
+
+    def __init__(self) -> None:
+        self._sums = np.zeros((3, 0, 0))
+        self._frames = 0
+
+    def add(self, codes: np.ndarray, good: np.ndarray | None, light: np.ndarray) -> None:
+        shape = codes.shape[1:]
+        if not self._frames:
+            self._sums = np.zeros((3, *shape))
+        if shape == self._sums.shape[1:]:
+            self._frames += len(codes)
+            self._sums[0] += (codes if good is None else codes * good).sum(axis=0)
+            self._sums[1] += len(codes) if good is None else good.sum(axis=0)
+            self._sums[2] += in_pixels(light.sum(axis=0), shape)
+
+    def binned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean code, the mean predicted light, and the share of readings that was masked."""
+        sums, readings = self._sums, float(self._frames)
+        for axis in (1, 2):
+            side = -(-sums.shape[axis] // _LARGEST)
+            starts = np.arange(0, sums.shape[axis] - side + 1, side)
+            sums = np.add.reduceat(sums.take(range(len(starts) * side), axis), starts, axis)
+            readings *= side
+        codes, good, light = sums
+        return (
+            np.divide(codes, good, out=np.full(good.shape, np.nan), where=good > 0),
+            light / readings,
+            1 - good / readings,
+        )

@@ -1,0 +1,106 @@
+"""A table of the converter's non-linearity, turned into the true edges of a histogram's bins.
+
+The table has two columns: DN above the bias as read, and as a linear converter would give them. Or it is
+corgidrp's: EM gains along the first row after a NaN, DN above the bias down the first column, and inside the
+factors that correct them.
+"""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.frames.cropping import blaming
+from jaxcic.frames.findings import Finding
+from jaxcic.histogram.counts import Counts
+from jaxcic.histogram.guesses import guesses
+from jaxcic.readers import open_source
+from jaxcic.readers.failures import naming
+from jaxcic.readers.source import ReadOptions
+
+# A table that changes a value by more than this factor is in other units, or its columns are not these.
+_LARGEST = 2.0
+
+
+def linearised(hist: Counts, given: Any) -> Counts:
+    is_file = isinstance(given, str | os.PathLike)
+    table = _read(Path(given)) if is_file else given
+    if hist.edges is not None:
+        raise InputError(
+            "this histogram's edges are already corrected, so nonlinearity cannot be applied again"
+        )
+    guess, bins = next(guesses(hist)), hist.counts.shape[1]
+    gain = hist.camera.get("gain", {}).get("value") or (hist.e_per_dn and guess.gain * hist.e_per_dn)
+    read = hist.first + hist.step * (np.arange(bins + 1) - 0.5) - np.mean(guess.bias)
+    with blaming(str(given) if is_file else "the non-linearity table"):
+        linear = read * np.interp(read, *_factors(table, gain))
+        if np.any(np.diff(linear) <= 0):
+            raise InputError("makes a higher value stand for less charge; fit below that with --saturation")
+    edges = (linear - read[0]) / hist.step
+    # The models' even bins must reach as far as these edges; the bins that are added have no width.
+    below, above = (max(int(np.ceil(over)), 0) for over in (-edges[0], edges[-1] - bins))
+    message = (
+        f"The table of non-linearity moved the bins' edges by up to {np.abs(linear - read).max():.3g} DN."
+    )
+    return replace(
+        hist,
+        counts=np.pad(hist.counts, ((0, 0), (below, above))),
+        first=hist.first - below * hist.step,
+        edges=np.pad(edges + below, (below, above), "edge"),
+        levels=hist.levels and replace(hist.levels, **_levels_moved(hist, read, linear)),
+        findings=(*hist.findings, Finding("nonlinearity", hist.pixels, message)),
+    )
+
+
+def _levels_moved(hist: Counts, read: np.ndarray, linear: np.ndarray) -> dict[str, np.ndarray]:
+    assert hist.levels is not None
+    shares = hist.counts / np.maximum(hist.counts.sum(axis=1, keepdims=True), 1)
+    stretch = (shares @ np.diff(linear) / hist.step) ** 2
+    names = ("signal_variance", "signal_variance_error", "signal_variance_doubt", "noise", "noise_error")
+    moved = {name: getattr(hist.levels, name) * stretch for name in names}
+    return moved | {"mean": hist.levels.mean + shares @ (linear - read)[1:]}
+
+
+def _read(path: Path) -> np.ndarray:
+    if ".fit" in path.name.lower():
+        return next(open_source(path, ReadOptions()).frames())
+    from jaxcic.readers.formats.text.lines import read_lines
+    from jaxcic.readers.formats.text.table import find_table
+
+    with naming(path):
+        table = find_table(read_lines(path))
+        return table.numbers(range(len(table.numeric)))
+
+
+def _factors(given: Any, gain: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Values as read, ascending, and the factors that make them linear."""
+    try:
+        table = np.asarray(given, float)
+    except (TypeError, ValueError):
+        raise InputError("is not a table of numbers") from None
+    by_gain = table.ndim == 2 and min(table.shape) >= 2 and np.isnan(table[0, 0])
+    if table.ndim != 2 or len(table) < 2 or not (by_gain or table.shape[1] == 2):
+        raise InputError(
+            f"has shape {table.shape}; it needs two columns, or corgidrp's layout with a NaN first"
+        )
+    if not np.isfinite(table.ravel()[int(by_gain) :]).all():
+        raise InputError("has missing values")
+    read = table[int(by_gain) :, 0]
+    if np.any(np.diff(read) <= 0) or (by_gain and np.any(np.diff(table[0, 1:]) <= 0)):
+        raise InputError("must list its DN, and any gains, in rising order")
+    if not by_gain:
+        read, factors = read[read > 0], table[read > 0, 1] / read[read > 0]
+    elif gain is None and table.shape[1] > 2:
+        raise InputError(
+            "has a curve for each gain, and the header states none; give --e-per-dn, or one curve"
+        )
+    else:
+        factors = np.array([np.interp(gain or 1.0, table[0, 1:], row) for row in table[1:, 1:]])
+    if not read.size or not np.all((factors > 1 / _LARGEST) & (factors < _LARGEST)):
+        raise InputError(
+            "changes values by over a factor of 2; its second column must be linear DN above the bias"
+        )
+    return read, factors

@@ -1,0 +1,194 @@
+"""Counting a scene: one row for each level of light, in place of one for each frame."""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from jaxcic.frames.cleaning import Cleaner
+from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.converter_grid import ConverterGrid
+from jaxcic.frames.cropping import Cutout
+from jaxcic.frames.frame import Frame
+from jaxcic.frames.light.rungs import Level, gather_levels, halves_difference, noise_slope
+from jaxcic.frames.light.sorting import RUNGS, LightSorter
+from jaxcic.histogram.counting import Counter
+from jaxcic.histogram.levels import Levels
+from jaxcic.histogram.rows import NO_OFFSET, Group
+
+# These bound a fit's time. Further levels, and finer bins than half the noise, would add next to nothing.
+_MOST_LEVELS, _MOST_BINS = 16, 4096
+# A level is used unless its spread is plainly over this part of its noise, or so much of it is saturated.
+_MOST_SPREAD, _MOST_SATURATED = 0.15, 0.01
+# Fewer pixels than this pass that test by chance.
+_LEAST_SHARE = 0.02
+# The part of a level's unpredicted spread by which the true one may differ, in size or in effect.
+_DOUBT_IN_TIME, _DOUBT_IN_ONE_FRAME = 0.3, 0.5
+# Pixels differ in response by about this much, which one frame cannot tell from noise.
+_RESPONSE_SCATTER = 0.01
+_RESTLESS = (
+    "the light differs too much between neighbouring pixels, and between frames, to be told from noise. "
+    "Choose a --region with some smooth or steady background"
+)
+_FILTERED = (
+    "neighbouring pixels share their noise at every level of light, so the frames were smoothed, filtered, "
+    "resampled or compressed, which hides the gain. Fit the raw frames"
+)
+
+
+class SceneCounter(Counter):
+    """`total` counts the frames, where that is known. `fill_rows` ends the pass."""
+
+    def __init__(self, cleaner: Cleaner, total: int | None) -> None:
+        super().__init__(cleaner)
+        self._sorter = LightSorter(total, self.options.frame_bias, self._record)
+        self._chosen: list[Level] = []
+        self._narrowest = 1.0
+        self.faults: tuple[str, ...] = ()
+
+    def add(self, cutout: Cutout) -> None:
+        cleaned = self.cleaner.clean(cutout)
+        if cleaned is not None:
+            self.groups.add_raw(cleaned.raw, self.options.wants("censoring"))
+            self._sorter.add(cleaned)
+
+    def _record(self, frame: Frame, added_variance: float) -> np.ndarray | None:
+        self.groups.add(frame.tally, frame.offset, added_variance, pooled=False)
+        weights = self.groups.rows.pop().weights
+        return None if weights is NO_OFFSET else weights
+
+    def flush(self) -> None:
+        self._sorter.flush()
+
+    def fill_rows(self, ceiling: int | None) -> int:
+        """Choose the levels and make them the rows; return the codes to a bin, or 0 if there is no level."""
+        sorter = self._sorter
+        levels = gather_levels(sorter.sums, _MOST_LEVELS + 4)
+        if not levels:
+            return 0
+        tallies = {level: sorter.counts(level.rungs) for level in levels}
+        usable = [
+            level
+            for level in levels
+            if level.spread - 2 * level.spread_error < _MOST_SPREAD * level.noise
+            and (ceiling is None or tallies[level].above(ceiling) < _MOST_SATURATED * level.pixels)
+        ]
+        if self._shared_noise(levels, 0.0) > 2 * _MOST_SPREAD:
+            self.faults = (_FILTERED,)
+        elif sum(level.pixels for level in usable) < _LEAST_SHARE * sum(level.pixels for level in levels):
+            self.faults = (_RESTLESS,)
+        usable = levels[:1] if self.faults else usable
+        self._narrowest = min(
+            _lower_edge_width(tallies[usable[0]]), sorter.empty.noise if sorter.empty else np.inf
+        )
+        factor, usable = _within_reach(usable, tallies, self._narrowest)
+        self._chosen = _most_telling(usable)
+        self.groups.rows = [Group.of(tallies[level], self._offsets(level)) for level in self._chosen]
+        return factor
+
+    def _shared_noise(self, levels: list[Level], deferred: float) -> float:
+        """The least part of the noise between frames that neighbours plainly share, at any level."""
+        if not self._sorter.timed:
+            return 0.0
+        shares, total = [], sum(level.pixels for level in levels)
+        for level in (level for level in levels if level.pixels > 0.02 * total):
+            noise, error = level.plain_noise
+            least = 1 - (level.noise + 2 * level.spread_error) / max(noise - 2 * error, 1e-9)
+            # Signal counted from a threshold has less noise than the codes, so only its own spread can tell.
+            shares.append(min(least, level.spread / (abs(level.spread) + level.noise)))
+        return max(min(shares, default=0.0) - deferred, 0.0)
+
+    def _offsets(self, level: Level) -> np.ndarray:
+        if self._sorter.offsets is None:
+            return NO_OFFSET
+        weights = self._sorter.offsets[level.rungs].sum(axis=0) / level.pixels
+        return weights + max(1 - weights.sum(), 0.0) * NO_OFFSET
+
+    def levels(self, grid: ConverterGrid, deferred: float) -> Levels:
+        sorter, chosen = self._sorter, self._chosen
+        tallies, slope = [row.tally for row in self.groups.rows], noise_slope(chosen)
+        means = np.array([tally.average(tally.codes) for tally in tallies])
+        spreads = np.array([self._spread(*pair, deferred) for pair in zip(chosen, tallies, strict=True)]).T
+        noise, noise_error = np.array([level.plain_noise for level in chosen]).T
+        if not sorter.timed:
+            signal = np.minimum(np.abs(noise) / (slope + 1e-9), np.abs(means))
+            spreads[2] += (_RESPONSE_SCATTER * signal) ** 2
+        # If a filter made that noise common, it also took about as much again out of the variance.
+        spreads[2] += 1.5 * self._shared_noise(chosen, deferred) * np.abs(noise)
+        bias, frame_mean, frame_error, pixels = np.array(sorter.frames).T
+        kept = np.array([level.pixels for level in chosen])
+        rest = pixels.sum() - kept.sum()
+        rest_mean = (pixels @ frame_mean - kept @ means) / rest if rest else 0.0
+        image, light, masked = sorter.picture.binned()
+        places = np.full(RUNGS, -1, np.int8)
+        for number, level in sorted(enumerate(chosen), key=lambda pair: not pair[1].busy):
+            places[level.rungs % RUNGS] = number
+        origin, step = grid.origin, grid.step
+        return Levels(
+            mean=origin + step * means,
+            signal_variance=step**2 * spreads[0],
+            signal_variance_error=step**2 * spreads[1],
+            signal_variance_doubt=step**2 * spreads[2],
+            noise=step**2 * noise,
+            noise_error=step**2 * noise_error,
+            bias_group=np.zeros(len(chosen), int),
+            left_out=np.array([rest / pixels.sum(), origin + step * rest_mean]),
+            halves=np.array(halves_difference(chosen)),
+            screened_gain=np.array(step * sorter.least_slope / 2),
+            code_width=np.array(step if grid.native else np.inf),
+            frame_group=np.zeros(len(bias), int),
+            frame_bias=step * bias,
+            frame_mean=origin + step * frame_mean,
+            frame_mean_error=step * frame_error,
+            image=(origin + step * image).astype(np.float32),
+            image_level=places[sorter.rung_of(light)],
+            image_masked=masked.astype(np.float32),
+        )
+
+    def _spread(self, level: Level, tally: CodeCounts, deferred: float) -> np.ndarray:
+        """The variance of the level's expected signal, its error and its doubt."""
+        empty, response = self._sorter.empty, 1.0
+        shot_noise = level.noise - self._narrowest**2
+        if empty is not None:
+            # Signal above a threshold rises with the flux by the chance that one more electron clears it.
+            darkest = self._chosen[0]
+            gain = max(darkest.noise / (2 * darkest.signal + 1e-9), empty.noise)
+            response = tally.average(np.exp(np.minimum(tally.codes - empty.threshold, 0) / gain))
+            shot_noise = level.noise * tally.above(empty.threshold) / tally.total
+        # Deferred charge makes neighbours covary too.
+        spread = level.spread - shot_noise * deferred * (1 - deferred) / (1 - 2 * deferred * (1 - deferred))
+        unpredicted = max(spread - level.predicted_variance - level.spread_error, 0.0)
+        doubt = unpredicted * (_DOUBT_IN_TIME if self._sorter.timed else _DOUBT_IN_ONE_FRAME)
+        return np.array([spread, level.spread_error, doubt]) / response**2
+
+
+def _lower_edge_width(tally: CodeCounts) -> float:
+    """The deviation of a Gaussian that rises as steeply: the read noise, where some pixels are empty."""
+    ranks = np.maximum(
+        np.array([0.002, 0.02]) * tally.total, np.minimum([8, 40], [tally.total / 20, tally.total / 4])
+    )
+    low, high = (NormalDist().inv_cdf(rank / tally.total) for rank in ranks)
+    return float(np.diff(tally.at_rank(ranks))[0] / (high - low))
+
+
+def _within_reach(
+    levels: list[Level], tallies: dict[Level, CodeCounts], width: float
+) -> tuple[int, list[Level]]:
+    """Codes to a bin, a power of two that resolves `width`, and the levels that so many bins can hold."""
+    factor = 1 << int(np.log2(max(width / 2, 1)))
+    bottom, total = tallies[levels[0]].at_rank(2), sum(level.pixels for level in levels)
+    while True:
+        held = [
+            each for each in levels if tallies[each].at_rank(each.pixels - 1) - bottom < _MOST_BINS * factor
+        ]
+        if held and (2 * factor > width or 2 * sum(level.pixels for level in held) > total):
+            return factor, held
+        factor *= 2
+
+
+def _most_telling(levels: list[Level]) -> list[Level]:
+    """The darkest level, and those of the others with the most pixels and the most leverage."""
+    noise, pixels = np.array([(level.noise, level.pixels) for level in levels]).T
+    logs = np.log(noise) - np.average(np.log(noise), weights=pixels)
+    worth = pixels * (logs**2 + np.average(logs**2, weights=pixels) / 2 + 1e-9)
+    worth[0] = np.inf
+    return [levels[number] for number in np.sort(np.argsort(-worth)[:_MOST_LEVELS])]

@@ -1,0 +1,112 @@
+"""A scene's fit: the mean image, its levels and masks, noise against signal, and the fit at each level."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcic.fitting.expected import expected_by_group, fitted_histogram
+from jaxcic.fitting.judging.goodness import merged_starts
+from jaxcic.histogram.levels import Levels
+from jaxcic.report.figures import MODEL_COLOURS, new_figure
+from jaxcic.results.fit_result import FitResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_BINS_SHOWN = 45
+
+
+def scene_figure(result: FitResult) -> "Figure":
+    from matplotlib import colormaps
+
+    levels = fitted_histogram(result).levels
+    assert levels is not None
+    ranks = levels.mean.argsort().argsort()
+    colours = colormaps["viridis"](0.92 * ranks / max(len(ranks) - 1, 1))
+    figure = new_figure(11, 9)
+    axes = figure.subplot_mosaic("ABC;DDD;EEE", height_ratios=(1.25, 1.5, 0.6))
+    _mean_image(axes["A"], levels)
+    _level_map(axes["B"], levels, colours)
+    _noise_against_signal(axes["C"], result, levels, colours)
+    _histograms(axes["D"], axes["E"], result, colours)
+    state = "valid" if result.valid else "NOT VALID"
+    figure.suptitle(f"{result.model} model: {result.parameters['gain_dn']} DN/e⁻, {state}")
+    return figure
+
+
+def _mean_image(axes: "Axes", levels: Levels) -> None:
+    from matplotlib.colors import PowerNorm
+
+    low, high = np.nanquantile(levels.image, [0.005, 0.998])
+    shown = axes.imshow(levels.image, cmap="gray", norm=PowerNorm(0.5, low, high), aspect=_aspect(levels))
+    axes.figure.colorbar(shown, ax=axes, label="DN", shrink=0.85)
+    axes.set(title="Mean frame", xticks=[], yticks=[])
+
+
+def _aspect(levels: Levels) -> Any:
+    return "equal" if max(levels.image.shape) < 4 * min(levels.image.shape) else "auto"
+
+
+def _level_map(axes: "Axes", levels: Levels, colours: np.ndarray) -> None:
+    picture = np.vstack([colours, [0.85, 0.85, 0.85, 1.0]])[levels.image_level]
+    masked = np.sqrt(levels.image_masked.clip(0, 1))[..., None]
+    axes.imshow(
+        (1 - masked) * picture + masked * [1.0, 0.0, 0.0, 1.0],
+        aspect=_aspect(levels),
+        interpolation="nearest",
+    )
+    axes.set(title="Typical level", xlabel="grey: in none; red: masked", xticks=[], yticks=[])
+
+
+def _noise_against_signal(axes: "Axes", result: FitResult, levels: Levels, colours: np.ndarray) -> None:
+    order = levels.mean.argsort()
+    axes.errorbar(levels.mean, levels.noise, levels.noise_error, fmt="none", color="0.4", lw=0.8)
+    axes.scatter(levels.mean, levels.noise, c=colours, zorder=3, s=22, label="from differences")
+    axes.plot(
+        levels.mean[order],
+        result.levels["noise_dn2"][order],
+        color=MODEL_COLOURS[result.model],
+        label="fitted",
+    )
+    axes.set(title="Noise against signal", xlabel="mean, DN", ylabel="variance, DN²")
+    axes.legend(frameon=False, fontsize="small")
+
+
+def _histograms(top: "Axes", bottom: "Axes", result: FitResult, colours: np.ndarray) -> None:
+    hist, expected = fitted_histogram(result), expected_by_group(result)
+    x, least = hist.values, np.inf
+    for counts, curve, colour in zip(hist.counts, expected, colours, strict=True):
+        starts = _runs(curve)
+        widths = np.diff(starts, append=len(x))
+        observed, wanted = np.add.reduceat(counts, starts), np.add.reduceat(curve, starts)
+        # The outermost runs are mostly empty, so they are drawn where the model puts their pixels.
+        centres = np.add.reduceat(x * curve, starts) / wanted
+        height = np.interp(centres, hist.values, curve) / hist.step
+        top.plot(centres, np.where(observed > 0, height * observed / wanted, np.nan), ".", color=colour, ms=4)
+        top.plot(hist.values, curve / hist.step, color=colour, lw=1)
+        bottom.plot(centres, (observed - wanted) / np.sqrt(wanted), ".", color=colour, ms=4)
+        least = min(least, float((wanted / widths).min()) / hist.step, float(height.min()))
+    top.set(yscale="log", ylim=(max(least, 1e-3) / 2, 3 * expected.max() / hist.step), ylabel="pixels per DN")
+    top.set_title(f"Each level and its fit: {hist.pixels:,} pixels, {result.goodness}", fontsize="medium")
+    bottom.axhspan(-2, 2, color="0.9", zorder=0)
+    bottom.set(xlabel="DN", ylabel="residual, σ", xlim=(hist.values[0], hist.values[-1]))
+    bottom.sharex(top)
+    darkest = expected[expected.max(axis=1).argmax()]
+    peak, width = hist.values[darkest.argmax()], hist.step * darkest.sum() / darkest.max()
+    if np.ptp(hist.values) > 30 * width:
+        top.set_xscale(
+            "function",
+            functions=(lambda v: np.arcsinh((v - peak) / width), lambda u: np.sinh(u) * width + peak),
+        )
+        steps = 10 ** np.round(np.log10(width)) * np.array([0, 1, 3, 10, 30, 100, 300, 1000])
+        top.set_xticks([round(peak) + step for step in steps if peak + step < hist.values[-1]])
+        bottom.set_xlabel("DN (linear in the peak, logarithmic in the tail)")
+    top.set_xlim(hist.values[0], hist.values[-1])
+    top.tick_params(labelbottom=False)
+
+
+def _runs(expected: np.ndarray) -> np.ndarray:
+    """Starts of runs of bins, narrow where the pixels are dense, none expecting under ten."""
+    starts, roots = merged_starts(expected), np.cumsum(expected**0.3)
+    return starts[np.diff((roots[starts] * _BINS_SHOWN / roots[-1]).astype(int), prepend=-1) > 0]
