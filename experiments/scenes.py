@@ -1,0 +1,108 @@
+"""The gain from random scenes, cameras and defects: how often it is valid, how close, and how honest."""
+
+import json
+import time
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+import jaxcic
+from experiments._common import parser, write_table
+from experiments._scenes import KINDS, Case, draw_case
+
+# Cases below this seed were open to view while the method was tuned.
+FIRST_SEED = 100_000
+
+
+def slope_gain(frames: np.ndarray) -> float:
+    """The usual estimate: half the slope of variance against mean, from differences of frames or pixels."""
+    values = frames.astype(float)
+    first, second = (values[:-1], values[1:]) if len(values) > 1 else (values[:, :, :-1], values[:, :, 1:])
+    mean, variance = (first + second) / 2, (first - second) ** 2 / 2
+    if len(values) > 1:
+        mean, variance = mean.mean(axis=0), variance.mean(axis=0)
+    rows, columns = (n // 8 for n in mean.shape[-2:])
+    mean, variance = (
+        each[..., : 8 * rows, : 8 * columns].reshape(rows, 8, columns, 8).mean(axis=(1, 3)).ravel()
+        for each in (mean, variance)
+    )
+    return float(np.polyfit(mean, variance, 1, w=1 / mean.clip(1))[0] / 2)
+
+
+def background_error(case: Case) -> float:
+    """About the relative error of a gain from the background alone, were its light known to be smooth."""
+    assert case.gain_dn is not None
+    flux, depth = case.background, 4 * case.noise_dn / case.gain_dn
+    if flux.mean() < 3:
+        # Register charge shares the tail, which costs darks a factor of two or three.
+        return float(2.5 / np.sqrt(np.sum(1 - np.exp(-flux)) * np.exp(-depth)))
+    return float(np.sqrt(2 / flux.size) / np.log(flux).std())
+
+
+def trial(seed: int) -> dict[str, Any]:
+    case, started = draw_case(seed), time.perf_counter()
+    result = jaxcic.fit(case.frames, e_per_dn=case.e_per_dn)
+    gain, truth = result.parameters["gain_dn"], case.gain_dn or np.nan
+    return {
+        "seed": seed,
+        "kind": case.kind,
+        "shape": case.frames.shape,
+        "defects": case.defects,
+        "valid": bool(result.valid),
+        "miss": gain.value / truth - 1,
+        "error": gain.error / truth,
+        "measurable": case.gain_dn is not None and background_error(case) < 0.03,
+        "slope_miss": slope_gain(case.frames) / truth - 1,
+        "seconds": time.perf_counter() - started,
+        "warnings": result.warnings,
+    }
+
+
+def summary(name: str, trials: list[dict[str, Any]]) -> list[object]:
+    valid = [each for each in trials if each["valid"]]
+    measurable = [each for each in trials if each["measurable"]]
+    # A gain from frames that have none is a miss.
+    sigmas = np.nan_to_num([abs(each["miss"]) / each["error"] for each in valid], nan=np.inf)
+
+    def percent(values: Any, average: Any = np.median) -> str:
+        return f"{100 * average(np.abs(values)):.1f}" if len(values) and not np.isnan(values).any() else "–"
+
+    good = [each for each in measurable if each["valid"]]
+    return [
+        *(name, len(trials), len(valid), int(np.sum(sigmas > 3)), percent(1.0 * (sigmas < 1.96), np.mean)),
+        f"{len(good)} of {len(measurable)}",
+        *(percent([each[key] for each in good]) for key in ("error", "miss", "slope_miss")),
+    ]
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--cases", type=int, default=480)
+    options.add_argument("--first-seed", type=int, default=FIRST_SEED)
+    arguments = options.parse_args()
+    seeds = range(arguments.first_seed, arguments.first_seed + (3 if arguments.quick else arguments.cases))
+    trials = []
+    with (arguments.out / "scenes.jsonl").open("w", buffering=1) as log:
+        for seed in tqdm(seeds, leave=False, disable=None):
+            trials.append(trial(seed))
+            print(json.dumps(trials[-1]), file=log)
+    heading = [
+        "Scene",
+        "Cases",
+        "Valid",
+        "Over 3 errors off",
+        "95 % interval covers, %",
+        "Valid where measurable",
+    ]
+    heading += ["Median quoted error, %", "Median miss, %", "Slope's median miss, %"]
+    rows = [
+        summary(kind, [each for each in trials if each["kind"] == kind])
+        for kind in (*KINDS, "no multiplication")
+    ]
+    write_table(arguments.out / "scenes.md", [heading, *rows, summary("all", trials)])
+    print(f"The longest case took {max(each['seconds'] for each in trials):.0f} s.")
+
+
+if __name__ == "__main__":
+    main()
