@@ -238,10 +238,10 @@ def test_fit_scopes_float64_and_new_frames_compile_nothing():
 
 
 def test_many_frames_in_blocks_equal_their_sum():
-    one = Histogram.from_frames(frames(), 16.0, range=(96, 180))
+    one = Histogram.from_frames(frames(), 16.0, range=(96, 180), converter_codes=False)
     single, many = jaxcic.fit(one), jaxcic.fit(Histogram.merge([one] * 70))
     assert many.log_likelihood == pytest.approx(70 * single.log_likelihood, abs=70e-4)
-    assert many.errors.gain == pytest.approx(single.errors.gain / np.sqrt(70), rel=1e-2)
+    assert many.parameters["gain"].formal_error == pytest.approx(single.errors.gain / np.sqrt(70), rel=1e-2)
 
 
 @pytest.mark.parametrize("effects", [{}, {"deferred": 0.05}, {"signal_variance": 0.3}])
