@@ -102,8 +102,8 @@ class Calibration:
     def known_dark(self) -> float:
         if math.isnan(self.dark):
             raise InputError(
-                f"{self.path or 'the calibration'}: is of a scene, so its flux is no dark flux. Give that with "
-                "--dark, or with --dark-map for `count`"
+                f"{self.path or 'the calibration'}: is of a scene, so its flux is no dark flux. Give that "
+                "with --dark, or with --dark-map for `count`"
             )
         return self.dark
 

@@ -30,8 +30,8 @@ class _Level:
     """Sums over the cells at one level of light."""
 
     def __init__(self) -> None:
-        # Products of 1, each cell's mean and its variance.
-        self.products = np.zeros((3, 3))
+        # Products of 1, each cell's mean, its variance, and the covariance in time of its pixels.
+        self.products = np.zeros((4, 4))
         self.events, self.highest = 0, np.zeros(0, np.float32)
 
     def add(self, cells: np.ndarray) -> None:
@@ -49,7 +49,8 @@ class _Level:
         change = cells[:4] - cells[4:]
         # Across the diagonals, which deferred charge does not join even where it was not moved back.
         noise = ((change[0] - change[3]) ** 2 + (change[1] - change[2]) ** 2) / 8
-        terms = np.array([np.ones(len(noise)), cells.mean(axis=0), noise])
+        flicker = (change[0] + change[3]) * (change[1] + change[2]) / 8
+        terms = np.array([np.ones(len(noise)), cells.mean(axis=0), noise, flicker])
         self.products += terms @ terms.T
         self.events += int(np.count_nonzero(cells > 0))
 
@@ -58,15 +59,19 @@ class _Level:
         if self.events < _LEAST_EVENTS or saturated > min(1e-3 * self.events, _HIGHEST - 1):
             return _UNKNOWN
         cells = self.products[0, 0]
-        signal, noise = self.products[0, 1:] / cells
+        signal, noise, flicker = self.products[0, 1:] / cells
         # At low gain only bright pixels stand clear of the read noise.
         if not noise > 0 or (camera.gain < 3 * camera.noise and signal < 2 * _FOOT * camera.noise):
             return _UNKNOWN
         gain, flux, response, empty = _solve(camera, signal, noise)
-        # Light that varies in each pixel leaves more of them empty than a higher gain does.
-        if gain > camera.gain and 1 - self.events / (8 * cells) > empty + 0.02 + cells**-0.5:
+        # Light that varies leaves more pixels empty than a higher gain does, or moves neighbours together.
+        emptier = 1 - self.events / (8 * cells) > empty + 0.02 + cells**-0.5
+        together = flicker > max(
+            0.3 * noise * (1 - camera.gain / gain), 3 * self.products[3, 3] ** 0.5 / cells
+        )
+        if gain > (1 + 2 * _ACCURACY) * camera.gain and (emptier or together):
             return _UNKNOWN
-        ratio = np.array([0, -1 / signal, 1 / noise])
+        ratio = np.array([0, -1 / signal, 1 / noise, 0])
         errors = (
             abs(ratio @ self.products @ ratio) ** 0.5 / cells / response,
             0.15 * camera.values[CIC] / (camera.values[CIC] + flux + 1e-9),
