@@ -226,7 +226,7 @@ def readout_of(hist: Histogram, model: str, flux_per_group: bool = False) -> Rea
         cut_below=np.bool_(hist.cut_below),
         cut_above=np.bool_(hist.cut_above),
         noise_scale=np.float64(hist.noise_scale),
-        deferred=np.float64(hist.deferred) if exact and hist.deferred else None,
+        deferred=np.float64(hist.passed_on) if exact and hist.passed_on else None,
         signal_variance=spread,
         edges=hist.edges,
     )

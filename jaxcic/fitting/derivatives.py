@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcic.histogram.public import Histogram
+from jaxcic.histogram.rows import NO_OFFSET
 from jaxcic.likelihood import readout_of
 from jaxcic.models.fft_grid import FFTGrid, Readout, Window, place, power_of_two
 from jaxcic.models.planner import Planner
@@ -25,7 +26,7 @@ BIAS, NOISE, CIC, GAIN, FLUX, PER_FLUX, SPREAD = range(7)
 # Groups are taken in blocks of about this many cells, so that memory does not grow with their number.
 _BLOCK_CELLS = 2**15
 # Scenes have any number of levels; blocks of one size let them share their compilations.
-_LEVELS_AT_ONCE = 4
+_LEVELS_AT_ONCE = 8
 # An FFT this many times longer than the histogram stands for parameters that put its pixels nowhere near.
 _LONGEST = 16
 
@@ -73,7 +74,12 @@ class Derivatives:
             readout_of(hist, model, shape.flux_per_group),
             _LONGEST * max(hist.counts.shape[1], 2048),
         )
-        self._hist, self._planner = hist, Planner(model, stages, readout, longest)
+        if hist.levels and model == "exact":
+            # Every scene takes the program that has all the effects.
+            readout = readout._replace(deferred=np.float64(hist.passed_on))
+            if hist.offset_weights is None:
+                hist = replace(hist, offset_weights=np.tile(NO_OFFSET, (len(hist.counts), 1)))
+        self._hist, self._planner = hist, Planner(model, stages, readout, longest, coarse=bool(hist.levels))
         self.cic_is_ratio, self.shape = cic_is_ratio, shape
         self._grid: FFTGrid | None = None
         self._latest: tuple[np.ndarray, list[Block]] | None = None

@@ -57,7 +57,7 @@ def summarise(
     widened = errors.quoted_variances(problem, x, number, influence, formal, factor, quality.rejected)
     scale = np.sqrt(np.divide(widened, formal, out=np.ones_like(formal), where=formal > 0))
     matrix = matrix * np.outer(scale, scale)
-    if doubt := errors.gain_doubt(problem, number, influence[:, GAIN]):
+    if doubt := errors.gain_doubt(problem, x, number, influence[:, GAIN]):
         shift = doubt * with_gain / with_gain[GAIN]
         matrix += np.outer(shift, shift)
     if hist.e_per_dn is None:
@@ -178,7 +178,7 @@ def noise_variance(params: Params, cic_per_flux: float, stages: int, hist: Count
     # The same moment, summed over the stages at which a charge may start, for a unit of Q/P.
     register = (gain**2 - 1) * 2 * (1 + probability) / (2 + probability) - (gain - 1) * (1 - probability)
     ratio = params.register_cic / max(probability, 1e-300) + cic_per_flux * params.flux
-    kept = (1 - hist.deferred) ** 2 + hist.deferred**2
+    kept = (1 - hist.passed_on) ** 2 + hist.passed_on**2
     code = min(hist.step, np.inf if hist.levels is None else float(hist.levels.code_width)) * (
         hist.e_per_dn or 1.0
     )

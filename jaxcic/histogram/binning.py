@@ -1,6 +1,7 @@
 """Lay the rows of a finished pass out on common bins."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from jaxcic.histogram.bin_limits import End, choose_ends
 from jaxcic.histogram.conversion import error_of
 from jaxcic.histogram.counting import Counter
 from jaxcic.histogram.counts import OFFSET_NODES, Counts
+from jaxcic.histogram.crosstalk import crosstalk
 from jaxcic.histogram.nonlinearity import linearised
 from jaxcic.histogram.rows import NO_OFFSET, Groups, node_weights
 from jaxcic.histogram.scene import SceneCounter
@@ -39,9 +41,7 @@ def assemble(counter: Counter, stream: Stream, e_per_dn: float | None) -> Counts
             histogram = _by_level(counter, grid)
         else:
             histogram = without_empty_groups(_lay_out(groups, grid, *choose_ends(groups, grid, options, log)))
-            histogram = replace(
-                histogram, deferred=cleaner.finish(histogram.pixels), noise_scale=groups.noise_scale
-            )
+            histogram = replace(histogram, **_finished(counter, histogram.pixels))
     if options.wants("converter_codes") and grid.native:
         check_codes(groups.raw, groups.peaks, grid, log)
     within, between = _light(counter, grid, histogram)
@@ -83,15 +83,17 @@ def _by_level(counter: SceneCounter, grid: ConverterGrid) -> Counts:
     low = End((low.code + (factor - 1) * (low.kind != "open")) // factor * factor, low.kind)
     if low.code >= high.code:
         raise InputError("no level of light that can be fitted lies inside the range")
-    deferred = cleaner.finish(groups.cleaned.total)
-    histogram = replace(
-        _lay_out(groups, grid, low, high, factor),
-        deferred=deferred,
-        noise_scale=groups.noise_scale,
-        levels=counter.levels(grid, deferred),
-        faults=counter.faults,
-    )
-    return without_empty_groups(histogram)
+    histogram = replace(_lay_out(groups, grid, low, high, factor), **_finished(counter, groups.cleaned.total))
+    levels, faults = counter.levels(grid, histogram.passed_on), histogram.faults or counter.faults
+    return without_empty_groups(replace(histogram, levels=levels, faults=faults))
+
+
+def _finished(counter: Counter, pixels: int) -> dict[str, Any]:
+    """The fields of `Counts` that need all the frames."""
+    deferred = counter.cleaner.finish(pixels)
+    share, error, faults = crosstalk(counter.cleaner, pixels, isinstance(counter, SceneCounter))
+    measured = {"deferred": deferred, "crosstalk": share, "crosstalk_error": error}
+    return measured | {"noise_scale": counter.groups.noise_scale, "faults": faults}
 
 
 def _lay_out(groups: Groups, grid: ConverterGrid, low: End, high: End, least_factor: int = 1) -> Counts:

@@ -45,6 +45,8 @@ class Counts:
             the lower end of the first.
         code_scatter: The random part of the bins' widths, relatively (rms). It widens a fit's errors.
         code_parameters: The degrees of freedom that measuring the edges took.
+        crosstalk: A further share that the read-out gives to a neighbour; negative where it overshoots.
+        crosstalk_error: The error of that and `deferred` together, where it counts in the gain's.
         e_per_dn_error: The error of `e_per_dn`.
         faults: Why no gain from these counts can be trusted.
     """
@@ -71,8 +73,15 @@ class Counts:
     edges: np.ndarray | None = None
     code_scatter: float = 0.0
     code_parameters: float = 0.0
+    crosstalk: float = 0.0
+    crosstalk_error: float = 0.0
     e_per_dn_error: float = 0.0
     faults: tuple[str, ...] = ()
+
+    @property
+    def passed_on(self) -> float:
+        """The share of a pixel's signal that is read with a neighbour, for whatever reason."""
+        return self.deferred + self.crosstalk
 
     @property
     def values(self) -> np.ndarray:

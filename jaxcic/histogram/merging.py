@@ -75,6 +75,8 @@ def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
         edges=_joined_edges(parts),
         code_scatter=max(histogram.code_scatter for histogram in histograms),
         code_parameters=0.0,
+        crosstalk=float(np.average([h.crosstalk for h in histograms], weights=pixels)),
+        crosstalk_error=max(histogram.crosstalk_error for histogram in histograms),
         e_per_dn_error=max(histogram.e_per_dn_error for histogram in histograms),
         faults=tuple(dict.fromkeys(fault for histogram in histograms for fault in histogram.faults)),
         findings=join_findings([finding for histogram in histograms for finding in histogram.findings]),

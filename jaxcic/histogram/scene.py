@@ -12,6 +12,7 @@ from jaxcic.frames.frame import Frame
 from jaxcic.frames.light.rungs import Level, gather_levels, halves_difference, noise_slope
 from jaxcic.frames.light.sorting import RUNGS, LightSorter
 from jaxcic.histogram.counting import Counter
+from jaxcic.histogram.crosstalk import FILTERED
 from jaxcic.histogram.levels import Levels
 from jaxcic.histogram.rows import NO_OFFSET, Group
 
@@ -28,10 +29,6 @@ _RESPONSE_SCATTER = 0.01
 _RESTLESS = (
     "the light differs too much between neighbouring pixels, and between frames, to be told from noise. "
     "Choose a --region with some smooth or steady background"
-)
-_FILTERED = (
-    "neighbouring pixels share their noise at every level of light, so the frames were smoothed, filtered, "
-    "resampled or compressed, which hides the gain. Fit the raw frames"
 )
 
 
@@ -72,8 +69,8 @@ class SceneCounter(Counter):
             if level.spread - 2 * level.spread_error < _MOST_SPREAD * level.noise
             and (ceiling is None or tallies[level].above(ceiling) < _MOST_SATURATED * level.pixels)
         ]
-        if self._shared_noise(levels, 0.0) > 2 * _MOST_SPREAD:
-            self.faults = (_FILTERED,)
+        if self._shared_noise(levels, 0.0) > 2.5 * _MOST_SPREAD:
+            self.faults = (FILTERED,)
         elif sum(level.pixels for level in usable) < _LEAST_SHARE * sum(level.pixels for level in levels):
             self.faults = (_RESTLESS,)
         usable = levels[:1] if self.faults else usable

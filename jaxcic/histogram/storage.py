@@ -27,7 +27,9 @@ def save(histogram: Counts, path: PathLike) -> None:
     content = {name: getattr(histogram, name) for name in _ARRAYS if getattr(histogram, name) is not None}
     if histogram.levels is not None:
         content |= {f"levels_{name}": getattr(histogram.levels, name) for name in levels.NAMES}
-    plain = histogram.levels is None and histogram.edges is None and not histogram.faults
+    plain = (
+        histogram.levels is None and histogram.edges is None and not (histogram.faults or histogram.crosstalk)
+    )
     content |= {
         KEY: 1 if plain else VERSION,
         "description": json.dumps(description, default=lambda number: number.item()),

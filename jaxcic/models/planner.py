@@ -21,12 +21,16 @@ _used: defaultdict[Hashable, set[FFTGrid]] = defaultdict(set)
 
 @dataclass(frozen=True)
 class Planner:
-    """Grids for one model and one histogram's bins, with an FFT no longer than `largest`."""
+    """Grids for one model and one histogram's bins, with an FFT no longer than `largest`.
+
+    A `coarse` planner has fewer sizes and no interpolation, so that unlike histograms share few programs.
+    """
 
     model: str
     stages: int
     readout: Readout
     largest: int = MAX_SIZE
+    coarse: bool = False
 
     def covers(self, grid: FFTGrid, points: Sequence[Params], hot: HotStages | None = None) -> bool:
         return grid.size >= self.readout.bins + 2 and all(
@@ -38,8 +42,11 @@ class Planner:
         needs = np.array([self._needs(point, hot, slack) for point in points])
         size, bandwidth, terms = needs.max(axis=0)
         size, frequencies = int(size), round_up(max(256.0, slack * bandwidth * size / (2 * np.pi)))
+        if self.coarse:
+            size, wanted = max(power_of_two(size), 1024), frequencies / size
+            frequencies = power_of_two(max(wanted, 0.5) * size)
         terms = power_of_two(slack * terms) if self.model == "paper" else 0
-        if max(size, frequencies / 6) > self.largest or terms > MAX_TERMS:
+        if max(size, frequencies / 8) > self.largest or terms > MAX_TERMS:
             point = points[0]
             raise InputError(
                 f"the {self.model} model cannot be computed for bins of {self.readout.width:g} e⁻ at gain "
@@ -51,7 +58,7 @@ class Planner:
             for point in points
         )
         grid = FFTGrid(self.model, self.stages, size, frequencies, terms, direct)
-        interpolate = self.model != "standard" and frequencies <= grids.BLOCK
+        interpolate = self.model != "standard" and not self.coarse and frequencies <= grids.BLOCK
         interpolate = interpolate and all(grids.is_smooth(np, grid, point, self.readout) for point in points)
         return grid._replace(interpolate=interpolate)
 

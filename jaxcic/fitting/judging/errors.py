@@ -1,8 +1,10 @@
 """From the likelihood's curvature to errors that can be quoted."""
 
+import math
+
 import numpy as np
 
-from jaxcic.fitting.problem import CIC, GAIN, PER_FLUX, SPREAD, Problem
+from jaxcic.fitting.problem import CIC, FLUX, GAIN, PER_FLUX, SPREAD, Problem
 from jaxcic.results.fit_result import Goodness
 
 # What a smooth misfit can do to a parameter is about the root of its excess χ², in errors. Of wide bins that
@@ -51,17 +53,27 @@ def quoted_variances(
     return variances
 
 
-def gain_doubt(problem: Problem, number: int, with_gain: np.ndarray) -> float:
+def gain_doubt(problem: Problem, x: np.ndarray, number: int, with_gain: np.ndarray) -> float:
     """The gain's error from what scenes leave in doubt. `with_gain` holds each entry's covariance with it."""
-    shift, hist = 0.0, problem.sets[number].histogram
+    gain = problem.index[number][0, GAIN]
+    if not problem.free[gain]:
+        return 0.0
+    shift = 0.0
     for data, index in zip(problem.sets, problem.index, strict=True):
         if (levels := data.histogram.levels) is not None:
             # What one level's spread misses, the others' miss too.
             response = (with_gain * problem.precision)[index[:, SPREAD]]
             shift += response @ levels.signal_variance_doubt * (data.working.e_per_dn or 1.0) ** 2
-    if hist.levels is None or hist.e_per_dn is not None or not problem.free[problem.index[number][0, GAIN]]:
-        return abs(shift)
-    return float(np.hypot(shift, _UNKNOWN_CONVERSION * (problem.sets[number].working.e_per_dn or 1.0)))
+    data, flux = problem.sets[number], x[problem.index[number][:, FLUX]]
+    hist = data.histogram
+    # Charge passed to a neighbour counts once in single events, and three times in a variance from contrasts.
+    passed_on = (
+        x[gain] * hist.crosstalk_error * (3 - 2 * np.average(np.exp(-flux), weights=hist.group_pixels))
+    )
+    conversion = (
+        _UNKNOWN_CONVERSION * (data.working.e_per_dn or 1.0) * bool(hist.levels and hist.e_per_dn is None)
+    )
+    return math.hypot(shift, passed_on, conversion)
 
 
 def _resampled(problem: Problem, x: np.ndarray, number: int, influence: np.ndarray) -> np.ndarray:

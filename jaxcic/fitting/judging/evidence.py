@@ -34,7 +34,7 @@ def multiplication(hist: Counts, gain: float, bias: float | None, read_noise: fl
         third_error = np.hypot(third_error, 2 * (np.abs(spread) + scale) ** 1.5 + 6 * gain * scale)
     # A cut or censored tail leaves the cumulants short.
     whole = (hist.underflow + hist.overflow + hist.counts[:, -1] * hist.cut_above) <= 1e-4 * hist.group_pixels
-    noise, c, dark = variance - spread, hist.deferred, int(mean.argmin())
+    noise, c, dark = variance - spread, hist.passed_on, int(mean.argmin())
     shape = ((1 - c) ** 3 + c**3) / ((1 - c) ** 2 + c**2) ** 2
     least, deviation = max(noise[dark], 1e-9), np.sqrt(variance[dark])
 
@@ -84,6 +84,17 @@ def subtracted_dark(hist: Counts) -> list[str]:
     return [
         "the pixels have a tail below their peak as well as above it, so another frame, such as a dark, was "
         "subtracted from them. Fit the raw frames: the bias is found without that"
+    ]
+
+
+def processed(hist: Counts) -> list[str]:
+    """What the header says was done to the pixels, beyond a change of offset or of a few of them."""
+    done = str(hist.camera.get("processed", {}).get("value", "")).split(", ")
+    harmful = [each for each in done if each and each not in ("background subtraction", "blemish correction")]
+    if not harmful:
+        return []
+    return [
+        f"the pixels went through {' and '.join(harmful)}, so they no longer show the gain. Fit raw frames"
     ]
 
 

@@ -127,7 +127,9 @@ def _spoilt(result: FitResult) -> list[str]:
     """What is wrong with the pixels themselves."""
     hist = _histogram(result)
     suspect = result.goodness.rejected or not result.converged or hist.faults
-    return (evidence.subtracted_dark(hist) if suspect else []) or list(hist.faults)
+    return (
+        (evidence.subtracted_dark(hist) if suspect else []) or evidence.processed(hist) or list(hist.faults)
+    )
 
 
 def _failed(result: FitResult) -> list[str]:
