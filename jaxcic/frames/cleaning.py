@@ -13,6 +13,7 @@ from jaxcic.frames.defects.bias.line_bias import LineBias
 from jaxcic.frames.defects.bias.ripples import Ripples
 from jaxcic.frames.defects.deferred import DeferredCharge
 from jaxcic.frames.defects.hot import HotPixels
+from jaxcic.frames.defects.rays.floods import Floods
 from jaxcic.frames.defects.rays.step import CosmicRays
 from jaxcic.frames.defects.repeats import Repeats
 from jaxcic.frames.defects.saved_mask import SavedMask
@@ -27,6 +28,7 @@ __all__ = ["Cleaned", "Cleaner"]
 STEPS: Sequence[type[Step]] = (
     Repeats,
     HotPixels,
+    Floods,
     MasterBias,
     PrescanBias,
     LineBias,

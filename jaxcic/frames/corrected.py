@@ -16,6 +16,7 @@ from jaxcic.frames.converter_grid import ConverterGrid, digitise
 from jaxcic.frames.cropping import Cutout, blaming, cut_out
 from jaxcic.frames.defects.bias.prescan import prescan_pattern
 from jaxcic.frames.defects.bias.ripples import Ripples
+from jaxcic.frames.defects.rays.floods import Floods
 from jaxcic.frames.defects.rays.step import WITNESSES, CosmicRays
 from jaxcic.frames.defects.saved_mask import SavedMask
 from jaxcic.frames.defects.step import Cleaned, Step
@@ -51,15 +52,16 @@ def corrected_frames(data: Any, e_per_dn: float | None = None, **keywords: Any) 
     stream = file_stream(list_files(data), options) if named else array_stream(data, options)
     references, log = References(options), Log()
     cutouts: Iterator[Cutout] = (_cut(raw, options, references, log) for raw in stream.start())
-    rays, ripples, saved = CosmicRays(options, log), Ripples(options, log), SavedMask(options, log)
+    floods, rays = Floods(options, log), CosmicRays(options, log)
+    ripples, saved = Ripples(options, log), SavedMask(options, log)
     if options.wants("cosmic_rays"):
         # The first frame's stars are known as such only from the frames that follow.
         head = [replace(cutout, pixels=cutout.pixels.copy()) for cutout in islice(cutouts, 1 + WITNESSES)]
         for cutout in head:
-            _inspect(cutout, [rays])
+            _inspect(cutout, [floods, rays])
         rays, cutouts = CosmicRays(options, log, rays.hindsight()), chain(head, cutouts)
     for done, cutout in enumerate(cutouts, 1):
-        pixels, bad, grid = _inspect(cutout, [rays, ripples])
+        pixels, bad, grid = _inspect(cutout, [floods, rays, ripples])
         saved.add(bad)
         if stream.settings.units(options.units) == "electrons":
             e_per_dn = stream.settings.conversion(e_per_dn, grid, "electrons") if grid else e_per_dn

@@ -68,6 +68,7 @@ class FixedPattern(Step):
         super().__init__(options, log, known)
         self._sums: _Sums | None = None
         self._first: tuple[np.ndarray, Frame] | None = None
+        self._whole = known is not None
         self._frames, self._pixels, self._step = 0, 0, 1.0
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
@@ -77,7 +78,7 @@ class FixedPattern(Step):
             self._check_low_side(cleaned)
         elif isinstance(self.known, _Sums):
             return self._corrected(cleaned, self.known)
-        elif cleaned.fresh and (self.known or self._sums is None or self._sums.frames < _SCREENED_FRAMES):
+        elif cleaned.fresh and (self._whole or self._sums is None or self._sums.frames < _SCREENED_FRAMES):
             self._add(cleaned)
         return cleaned
 
@@ -86,10 +87,10 @@ class FixedPattern(Step):
             return None
         values, frame = self._first
         noise = frame.tally.peak.noise
-        offsets = self._sums.estimate(*_empty(values, noise, self.known is not None))[0]
+        offsets = self._sums.estimate(*_empty(values, noise, self._whole))[0]
         if is_light(np.where(unlit(values, noise), values, np.nan), offsets, noise, frame.shows_electrons):
             return None
-        return True if self.known is None else self._sums
+        return self._sums if self._whole else True
 
     def finish(self, pixels: int) -> None:
         if self._pixels:
@@ -99,15 +100,15 @@ class FixedPattern(Step):
 
     def _add(self, cleaned: Cleaned) -> None:
         frame = cleaned.frame
-        values = frame.centred() if self.known else patch(frame, _SCREEN)
+        # Ripples seldom come alone.
+        self._whole |= self._sums is None and "ripples" in cleaned.variances
+        values = frame.centred() if self._whole else patch(frame, _SCREEN)
         if self._sums is None:
             self._sums = _Sums(frame.codes.shape, np.zeros_like(values), np.zeros_like(values))
+            # The source may fill the same buffer again.
+            self._first = values, replace(frame, codes=frame.codes.copy())
         if frame.codes.shape == self._sums.shape:
-            noise = frame.tally.peak.noise
-            self._sums.add(*_empty(values, noise, self.known is not None))
-            if self._sums.frames == 1:
-                # The source may fill the same buffer again.
-                self._first = values, replace(frame, codes=frame.codes.copy())
+            self._sums.add(*_empty(values, frame.tally.peak.noise, self._whole))
 
     def _corrected(self, cleaned: Cleaned, sums: _Sums) -> Cleaned:
         frame = cleaned.frame

@@ -1,1 +1,1 @@
-"""Cosmic rays: `clumps` finds them, `shapes` tells them from light, `cover` masks them, `step` decides."""
+"""Cosmic rays: how they are found, told from light and masked."""

@@ -41,7 +41,10 @@ class Cover:
             rows, columns = np.nonzero(cores & ~np.roll(cores, (-down, -right), (0, 1)))
             starts, stride = rows * (width + gap) + columns, down * (width + gap) + right
             lengths = _visible_tails(frame, starts, stride, gap)
-            self._ahead[number] += lengths.sum()
+            self._ahead[number] += lengths.sum() / max(lengths.size, 1) * np.count_nonzero(cores)
+            if down and number != np.argmax(self._ahead):
+                # A short stretch across the rows is the tails of other rays.
+                lengths[lengths < 3 * _BLOCK] = 0
             if self._given is None:
                 # A tail goes on below the noise, and the mask's end must not depend on the pixels there.
                 lengths = lengths * 3 // 2 + _BLOCK * (lengths > 0)
@@ -56,7 +59,8 @@ class Cover:
         bad = np.zeros_like(mask) if frame.bad is None else frame.bad
         tally, ranks = frame.tally, _ranks(frame, ~(mask | bad))
         # Overflowing the register is what makes a long tail.
-        bright = cores & (frame.codes > tally.codes[-1] - 0.2 * (tally.codes[-1] - tally.peak.level))
+        top = np.quantile(frame.codes[cores], 0.9)
+        bright = mask & (frame.codes > top - 0.2 * (top - tally.peak.level))
         direction = _DIRECTIONS[int(np.argmax(self._ahead))]
         for kind, heads in ((1, bright), (0, cores)):
             distance = _distance_behind(heads, direction, gap)

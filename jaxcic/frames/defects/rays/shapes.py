@@ -28,6 +28,7 @@ class Spots:
         steep: The edge looks too steep for light.
         sharp: It surely is.
         clump: Several pixels are too bright for chance.
+        gain: Roughly one electron, in bins.
     """
 
     places: np.ndarray
@@ -36,6 +37,7 @@ class Spots:
     steep: np.ndarray
     sharp: np.ndarray
     clump: np.ndarray
+    gain: float
 
     def paint(self, chosen: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """An image that is true on the cores of the chosen spots."""
@@ -44,14 +46,19 @@ class Spots:
         return image
 
     def recur_in(self, others: list[np.ndarray]) -> np.ndarray:
-        """Whether other frames show them too: a third as high, or for a soft spot at all."""
+        """Whether most other frames show them too: a third as high, or for a soft spot at all."""
         if not others or not self.height.size:
             return np.zeros(len(self.height), bool)
-        values = np.mean([other.take(self.places) for other in others], axis=0)
+        values = np.sort([other.take(self.places) for other in others], axis=0)[
+            (len(others) - 1) // 2
+        ].astype(float)
         low, ground = np.quantile(values[:, ~_INNER], (0.16, 0.5), axis=1)
         values -= ground[:, None, None]
         alike = 2 * _sum(self.core & (values > self.height[:, None, None] / 3)) >= _sum(self.core)
         middle = np.median(values[:, _HALF - 1 : _HALF + 2, _HALF - 1 : _HALF + 2], axis=(1, 2))
+        if len(others) == 1 and 10 * np.count_nonzero(alike & self.sharp) < np.count_nonzero(self.sharp):
+            # So few are rays that fell on those of the one other frame.
+            alike &= ~self.sharp
         return alike | (~self.sharp & (middle > 3 * (ground - low) + 1))
 
 
@@ -62,11 +69,14 @@ def find_spots(frame: Frame) -> Spots:
     streaks, thin = runs(frame)
     index = np.union1d(_maxima(values, max(2 * gain, 4 * noise)), streaks)
     clump = are_clumps(frame, index) | np.isin(index, streaks)
-    far = clump | (values.take(index) > min(highest, 8 * gain))
+    far = clump | (values.take(index) > 5 * gain)
     index, clump = index[far], clump[far]
     places = _windows(index, values.shape)
     window = np.nan_to_num(values.take(places), copy=False)
     low, ground, high = np.quantile(window[:, ~_INNER], (0.16, 0.5, 0.7), axis=1)
+    # Summed, a few pixels may be far too high for the light around, though none is alone.
+    total, usual = np.maximum([_sum(window[:, 3:6, 3:6]), 9 * window[:, ~_INNER].mean(axis=1)], 0)
+    clump |= np.sqrt(total) - np.sqrt(usual) > np.sqrt(highest)
     window -= ground[:, None, None]
     core = window >= window[:, _HALF, _HALF, None, None] / 2
     core[:, _HALF, _HALF] = True
@@ -85,7 +95,9 @@ def find_spots(frame: Frame) -> Spots:
     steep &= window.max(axis=(1, 2)) < 1.5 * window[:, _HALF, _HALF]
     sharp = steep & (shot * plain > _CONFIDENCE * (shot + plain)) | np.isin(index, streaks[thin])
     keep = sharp | clump | (steep & (height > np.maximum(highest, 12 * scatter)))
-    return Spots(places[keep], core[keep], height[keep], (steep | sharp)[keep], sharp[keep], clump[keep])
+    return Spots(
+        places[keep], core[keep], height[keep], (steep | sharp)[keep], sharp[keep], clump[keep], gain
+    )
 
 
 def _sum(windows: np.ndarray) -> np.ndarray:

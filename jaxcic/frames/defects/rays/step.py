@@ -58,7 +58,7 @@ class CosmicRays(Step):
             return cleaned
         else:
             cores, mask = self._search(cleaned)
-            self._remember(cleaned, with_tails(cores, mask))
+            self._remember(cleaned, with_tails(cores, mask) & ~cores)
         if not cores.any():
             return cleaned
         # Tails lift the rows that they lie in, so the rows are measured again without them.
@@ -128,11 +128,17 @@ class CosmicRays(Step):
             found = spots.paint(rays, shape)
             cores |= found
             mask |= self._cover.near(frame, found, cleaned.cutout.gap)
+            # A ray's fringe lies inside the mask but may reach out of it. Only masked pixels are looked at.
+            high = cleaned.frame.codes > frame.tally.peak.level + max(
+                4 * spots.gain, spots.height[rays].min() / 4
+            )
+            for _ in range(2):
+                mask |= grown(mask & high, 2)
             frame = replace(cleaned, frame=frame).without(mask, "cosmic_rays").frame
         return cores, mask
 
     def _remember(self, cleaned: Cleaned, tails: np.ndarray | None) -> None:
-        """Some rays fall on earlier ones, so those with tails, which are surely no stars, are erased."""
+        """Without the tails, on which later rays would seem to recur."""
         if cleaned.alone or not cleaned.fresh:
             return
         codes = cleaned.frame.codes.copy()
