@@ -52,7 +52,7 @@ class DeferredCharge(Step):
         elif self._kept < _ENOUGH or self._scene:
             index = frame.brightest(1024 if cleaned.alone else 4096)
             # The slopes of a scene would pass for deferred charge.
-            sample = index[:: index.size // 128 + 1]
+            sample = index[:: index.size // 64 + 1]
             if 4 * np.count_nonzero(_lit_neighbours(frame, sample) > 2) > sample.size:
                 self._scene, index = True, _lone_events(frame)
                 self._spectrum.add(frame)

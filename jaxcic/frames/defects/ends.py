@@ -47,11 +47,11 @@ def _too_narrow(tally: CodeCounts, start: int) -> bool:
     """Whether the pixels above `start` scatter less than the shot noise of an evenly lit patch would."""
     peak, number = tally.peak, tally.above(start)
     middle, upper = tally.at_rank(tally.total - number * np.array([0.5, 0.16]))
-    height, events = middle - peak.level, tally.above(peak.edge) - number
+    height, beyond = middle - peak.level, tally.above((peak.edge + start) / 2)
     # The smallest events show the gain even in a scene. Shot noise has a variance of 2·gain·height.
-    gain = 0.0
+    gain, events = 0.0, tally.above(peak.edge) - beyond
     if events >= 20:
-        gain = (tally.at_rank(tally.total - number - 0.8 * events) - peak.edge) / -np.log(0.8)
+        gain = (tally.at_rank(tally.total - beyond - 0.8 * events) - peak.edge) / -np.log(0.8)
         gain = gain if gain > 1.5 * peak.noise else 0.0
     return bool(
         upper - middle

@@ -82,7 +82,7 @@ class _Sums:
             return
         codes = frame.codes if frame.bad is None else np.where(frame.bad, frame.tally.peak.level, frame.codes)
         rows = codes.reshape(-1, self._light.size)
-        self._light += rows[0] if len(rows) == 1 else rows.sum(axis=0)
+        self._light += rows[0].astype(np.float32) if len(rows) == 1 else rows.sum(axis=0)
         scores = frame.tally.surprise(frame.codes.take(index)).astype(np.float32)
         np.add.at(self._scores, index % self._scores.size, scores)
         share = float(f"{index.size / frame.tally.total:.2g}")

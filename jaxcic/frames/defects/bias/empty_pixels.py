@@ -55,4 +55,7 @@ def is_light(values: np.ndarray, pattern: np.ndarray, noise: float, multiplied: 
     pattern = pattern - pattern.mean()
     products, power = (squares - squares.mean()) * pattern, max(float(pattern @ pattern), 1e-30)
     slope, error = float(products.sum()) / power, float(np.sqrt(products @ products)) / power
-    return slope - 3 * error > 0.5 * noise if multiplied else slope + 2 * error > _LEAST_SHOT_NOISE
+    if not multiplied:
+        return slope + 2 * error > _LEAST_SHOT_NOISE
+    # Light would give twice the gain, which is then over three times the noise.
+    return slope - 3 * error > 0.5 * noise or slope + 2 * error > 2 * noise

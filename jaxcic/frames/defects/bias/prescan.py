@@ -88,11 +88,6 @@ def master_noise(frame: Frame, master: np.ndarray, log: Log) -> float:
             "The master bias adds more noise than it removes. The read noise allows for that, but the fit "
             "is better without it, or with more frames in it.",
         )
-    return relative_variance(frame, added)
-
-
-def relative_variance(frame: Frame, added: float) -> float:
-    """A variance in bins² that the frame's peak holds, relative to that of the read noise alone."""
     total = _low_side_variance(frame.tally) - float(frame.leftover.var())
     return float(added / gaussian_variance(np.sqrt(max(total - added, total / 4))))
 

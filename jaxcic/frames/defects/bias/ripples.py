@@ -37,8 +37,9 @@ class Ripples(Step):
         pixels, self._alone = cleaned.frame.tally.total, cleaned.alone
         self._pixels += pixels
         self._squares += pixels * float(pattern.var()) * cleaned.grid.step**2
-        # Each wave takes its own share of the noise with it.
-        return cleaned.shifted(pattern).adding(ripples=-waves / pattern.size)
+        # Each wave takes its own share of the noise with it. A frequency between those of the transform
+        # leaks as 1/distance², which leaves as much power below the threshold as its waves have at it.
+        return cleaned.shifted(pattern).adding(ripples=(_STRONG - 1) * waves / pattern.size)
 
     def finish(self, pixels: int) -> None:
         if self._pixels:
@@ -53,8 +54,8 @@ def find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
     noise = frame.tally.peak.noise
     if min(frame.codes.shape) < 8:
         return None
-    power = _spectrum(in_peak(patch(frame, _SCREEN), noise)[0])[1]
-    if power.max() < _CONFIDENCE + np.log(power.size):
+    power = np.abs(np.fft.rfft2(in_peak(patch(frame, _SCREEN), noise)[0])[1:, 1:]) ** 2
+    if power.max() <= (_CONFIDENCE + np.log(power.size)) * power.mean():
         return None
     values = frame.centred()
     dark = unlit(values, noise)

@@ -88,13 +88,14 @@ def find_spots(frame: Frame) -> Spots:
     wings = np.maximum(_sum(window * edge) / outside, 0)
     # The square root of multiplied charge has a variance of gain / 2. The surroundings add their own noise.
     shot = (np.sqrt(_WINGS * height) - np.sqrt(wings)) ** 2 / (gain * (1 / outside + _WINGS / inside))
-    scatter = np.maximum((high - low) / 1.5, noise)
+    scatter = np.maximum((high - low) / 1.5, np.sqrt(noise**2 + 2 * gain * np.maximum(ground, 0)))
     plain = (_WINGS * height - wings) ** 2 / (2 * scatter**2 * (1 / outside + 0.05))
     steep = (wings < _WINGS / 2 * height) & (_sum(edge) >= 2)
     # Beside something brighter, the edge would be that one's.
     steep &= window.max(axis=(1, 2)) < 1.5 * window[:, _HALF, _HALF]
     sharp = steep & (shot * plain > _CONFIDENCE * (shot + plain)) | np.isin(index, streaks[thin])
-    keep = sharp | clump | (steep & (height > np.maximum(highest, 12 * scatter)))
+    # On the flank of something broad, noise makes peaks and edges of its own.
+    keep = sharp | (clump & (height > 3 * scatter)) | (steep & (height > np.maximum(highest, 12 * scatter)))
     return Spots(
         places[keep], core[keep], height[keep], (steep | sharp)[keep], sharp[keep], clump[keep], gain
     )

@@ -15,9 +15,11 @@ from jaxcic.frames.defects.rays.cover import Cover, grown, with_tails
 from jaxcic.frames.defects.rays.shapes import Spots, find_spots
 from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.findings import Log
+from jaxcic.frames.frame import Frame
 from jaxcic.frames.options import DataOptions
 
 _ROUNDS = 4
+_BRIGHT = 8.0
 # Frames that each is compared with.
 WITNESSES = 4
 
@@ -43,37 +45,37 @@ class CosmicRays(Step):
         self._following: list[np.ndarray] = []
         self._first_rays: list[tuple[Spots, np.ndarray]] = []
         self._first_shape: tuple[int, ...] = ()
-        self._frames = self._plain = self._sharp = self._soft = 0
-        self._verdicts: set[bool] = set()
+        self._frames = self._plain = 0
+        # Spots that do not recur: those with a steep edge, and the others.
+        self._votes = np.zeros(2, int)
+        self._verdicts: set[float] = set()
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
         if not self.options.wants("cosmic_rays") or not cleaned.is_image:
             return cleaned
         self._frames += 1
-        if self.options.cosmic_threshold is not None:
-            cores, mask = self._above_threshold(cleaned)
-        elif is_plain(cleaned.frame):
+        given = self.options.cosmic_threshold is not None
+        if not given and is_plain(cleaned.frame):
             self._plain += 1
             self._remember(cleaned, None)
             return cleaned
-        else:
-            cores, mask = self._search(cleaned)
-            self._remember(cleaned, with_tails(cores, mask) & ~cores)
+        whole = replace(cleaned, frame=_with_far_lines(cleaned, cleaned))
+        cores, mask = self._above_threshold(whole) if given else self._search(whole)
+        self._remember(cleaned, with_tails(cores, mask) & ~cores)
         if not cores.any():
             return cleaned
         # Tails lift the rows that they lie in, so the rows are measured again without them.
-        levelled = self._masked(cleaned, mask).frame
-        frame = cleaned.frame.shifted(levelled.offset - cleaned.frame.offset)
+        frame = _with_far_lines(cleaned, self._masked(cleaned, mask))
         return self._masked(cleaned, self._cover.widened(frame, cores, mask, cleaned.cutout.gap))
 
     def lesson(self) -> Hindsight | None:
         if self.known is not None:
             return None
         regret = any((spots.recur_in(self._following) & rays).any() for spots, rays in self._first_rays)
-        return self.hindsight() if regret or self._verdicts - {self._soft_are_rays()} else None
+        return self.hindsight() if regret or self._verdicts - {self._least_soft_ray()} else None
 
     def hindsight(self) -> Hindsight:
-        return Hindsight(self._following, self._frames, self._plain, self._sharp, self._soft)
+        return Hindsight(self._following, self._frames, self._plain, *self._votes.tolist())
 
     def finish(self, pixels: int) -> None:
         if self._cover.crowded:
@@ -114,13 +116,11 @@ class CosmicRays(Step):
             spots = find_spots(frame)
             new = ~spots.recur_in(others)
             if turn == 0:
-                sharp = spots.paint((spots.sharp | spots.steep & spots.clump) & new, shape)
-                self._sharp += _count(sharp)
-                self._soft += _count(sharp | spots.paint(spots.clump & new, shape)) - _count(sharp)
-            soft_rays = self._soft_are_rays()
+                self._votes += _votes(spots, new, shape)
+            least = self._least_soft_ray()
             if (new & ~spots.sharp).any():
-                self._verdicts.add(soft_rays)
-            rays = new & (spots.sharp | soft_rays)
+                self._verdicts.add(least)
+            rays = new & (spots.sharp | (spots.height >= least * spots.gain))
             if not rays.any():
                 break
             if self._frames == 1:
@@ -142,19 +142,41 @@ class CosmicRays(Step):
         if cleaned.alone or not cleaned.fresh:
             return
         codes = cleaned.frame.codes.copy()
-        if tails is not None:
-            codes[tails] = round(cleaned.frame.tally.peak.level)
+        for erased in (tails, cleaned.frame.bad):
+            if erased is not None:
+                codes[erased] = round(cleaned.frame.tally.peak.level)
         self._recent = [*self._recent[1 - WITNESSES :], codes]
         self._first_shape = self._first_shape or codes.shape
         if 1 < self._frames <= 1 + WITNESSES and codes.shape == self._first_shape:
+            if self._first_rays and self.known is None:
+                # The first frame's vote is taken again, now that it has one more witness.
+                spots = self._first_rays[0][0]
+                for sign, others in ((-1, self._following), (1, [*self._following, codes])):
+                    self._votes += sign * _votes(spots, ~spots.recur_in(others), codes.shape)
             self._following.append(codes)
 
-    def _soft_are_rays(self) -> bool:
-        """If they are few against the sharp ones, or against frames that show no light at all."""
+    def _least_soft_ray(self) -> float:
+        """The height, in electrons, from which a soft spot that does not recur is a ray.
+
+        Any is, among many sharp ones. A bright one is, among frames that show no light at all.
+        """
         seen = self.hindsight()
         if self.known is not None and seen.frames <= self.known.frames:
             seen = self.known
-        return 2 * max(seen.soft, 1) < seen.sharp + 2 * max(2 * seen.plain - seen.frames, 0)
+        doubt = 2 * max(seen.soft, 1) - seen.sharp
+        return 0.0 if doubt < 0 else _BRIGHT if doubt < 2 * (2 * seen.plain - seen.frames) else np.inf
+
+
+def _with_far_lines(cleaned: Cleaned, levelled: Cleaned) -> Frame:
+    """With the offsets of `levelled`, but with the lines that were far off: a ray may be the cause."""
+    frame = (cleaned.unlevelled or cleaned).frame
+    return frame if cleaned.unlevelled is None else frame.shifted(levelled.frame.offset - frame.offset)
+
+
+def _votes(spots: Spots, new: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    steep = spots.paint((spots.sharp | spots.steep & spots.clump) & new, shape)
+    number = _count(steep)
+    return np.array([number, _count(steep | spots.paint(spots.clump & new, shape)) - number])
 
 
 def _count(cores: np.ndarray) -> int:
