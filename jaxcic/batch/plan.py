@@ -13,6 +13,7 @@ from jaxcic.errors import InputError
 from jaxcic.output import PathLike
 from jaxcic.readers import expand_paths, open_source
 from jaxcic.readers.cameras import ROMAN
+from jaxcic.readers.paths import sidecar_of
 from jaxcic.readers.saved import is_saved
 from jaxcic.readers.stack import select_frames
 
@@ -65,11 +66,11 @@ def file_jobs(paths: PathLike | Iterable[PathLike]) -> list[Job]:
 def _file_job(file: Path) -> tuple[object, Job]:
     job = Job((str(file),), (str(file.absolute()),), "")
     try:
-        status = file.stat()
+        status, *sidecars = (each.stat() for each in (file, sidecar_of(file)) if each)
     except OSError as error:
         return file, replace(job, error=f"{file}: cannot be read: {error.strerror}")
     # A copy can keep the old modification time, but not the old change time.
-    stamp = f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+    stamp = " ".join(f"{s.st_size}:{s.st_mtime_ns}:{s.st_ctime_ns}" for s in (status, *sidecars))
     return (status.st_dev, status.st_ino) if status.st_ino else file.resolve(), replace(job, stamp=stamp)
 
 

@@ -177,3 +177,13 @@ def test_an_input_is_never_the_table(folder):
 def test_one_run_at_a_time(folder):
     with open_journal(folder / "t.csv.journal"), pytest.raises(jaxcic.InputError, match="still running"):
         jaxcic.campaign("night", "t.csv")
+
+
+def test_a_changed_sidecar_is_a_changed_file(folder, frames):
+    frames[:2].astype("<u2").tofile("a.raw")
+    text = "Byte Order: <\nData Type: uint16\nFrames: {}\nHeight: {}\nWidth: 160\n"
+    (folder / "a.yaml").write_text(text.format(2, 160))
+    assert jaxcic.campaign("a.raw", "t.csv", e_per_dn=8.0)["frames"] == 2
+    (folder / "a.yaml").write_text(text.format(1, 320))
+    with pytest.warns(UserWarning, match="files have changed"):
+        assert jaxcic.campaign("a.raw", "t.csv", e_per_dn=8.0)["frames"] == 1

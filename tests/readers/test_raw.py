@@ -51,6 +51,7 @@ def test_a_sidecar_describes_the_frames(tmp_path, pixels, cube, name, encoding):
         ("a.raw", "20", "[20", "not YAML"),
         ("a.dax", ", big endian", "", "big endian or little"),
         ("a.dax", "= 5\n", "= 5.5\n", "not a positive whole"),
+        ("a.dax", "binning", "\0", "not plain text"),
         ("a.dax", "binning", "frame dimensions", "twice"),
     ],
 )

@@ -24,10 +24,9 @@ def read(path: Path, options: ReadOptions) -> Stack:
     sidecar = sidecar_of(path)
     assert sidecar is not None
     try:
-        limits.check_bytes(sidecar.stat().st_size, limits.MAX_HEADER_BYTES, "it")
         describe = {".yaml": _picasso, ".inf": _dax, ".ini": _spool}[sidecar.suffix.casefold()]
-        name, header, layout, columns = describe(read_lines(sidecar))
-    except (InputError, UnicodeError) as error:
+        name, header, layout, columns = describe(_lines(sidecar))
+    except InputError as error:
         raise InputError(
             f"its side-car {sidecar.name} cannot be used: {error}. Mend it, or give --raw-shape"
         ) from error
@@ -45,6 +44,14 @@ def read(path: Path, options: ReadOptions) -> Stack:
 
     stack = Stack(name, (*layout.shape[:2], columns), layout.dtype, planes, header=header)
     return _without_empty_slots(stack) if describe is _spool else stack
+
+
+def _lines(sidecar: Path) -> list[str]:
+    limits.check_bytes(sidecar.stat().st_size, limits.MAX_HEADER_BYTES, "it")
+    try:
+        return read_lines(sidecar)
+    except (InputError, UnicodeError) as error:
+        raise InputError("it is not plain text") from error
 
 
 def _picasso(lines: list[str]) -> tuple[str, Header, Layout, int]:

@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxcic.errors import InputError
+from jaxcic.readers.cameras import describe_camera
 from jaxcic.readers.formats.text.lines import read_lines
 from jaxcic.readers.keywords import Header
+from jaxcic.readers.source import Camera
 
 _MICRO_MANAGER_TAG = 51123
 _IMAGEJ_TAG = 50839
@@ -32,6 +34,20 @@ def page_header(page: Any) -> Header:
         if tag.code >= _FIRST_NUVU_TAG and (name := _NUVU_NAME.match(str(tag.value))):
             header |= _flattened({name[1]: page.tags.valueof(tag.code + 1)})
     return header
+
+
+def page_camera(header: Header, shape: tuple[int, int]) -> Camera:
+    """Micro-Manager repeats every device's properties on each page, and the camera's seldom change."""
+    if "Core-Camera" not in header:
+        return describe_camera(header, shape)
+    devices = (f"{header[key]}-" for key in header if key.endswith(("Camera", "-CameraChannelName")))
+    own = ("Core-Camera", "Camera", "Exposure", "Binning", *devices)
+    return _described(tuple(entry for entry in header.items() if entry[0].startswith(own)), shape)
+
+
+@lru_cache(maxsize=16)
+def _described(entries: tuple[tuple[str, Any], ...], shape: tuple[int, int]) -> Camera:
+    return describe_camera(dict(entries), shape)
 
 
 def header_beside(path: Path) -> tuple[Header, tuple[str, ...]]:

@@ -19,9 +19,8 @@ from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.agreement import changes_within
 from jaxcic.readers.binary import Layout
-from jaxcic.readers.cameras import describe_camera
 from jaxcic.readers.failures import optional_library
-from jaxcic.readers.formats.tiff.headers import header_beside, page_header
+from jaxcic.readers.formats.tiff.headers import header_beside, page_camera, page_header
 from jaxcic.readers.formats.tiff.series import Arrangement, Place, arrange
 from jaxcic.readers.source import Camera, ReadOptions
 from jaxcic.readers.stack import ALL, Stack, choose_numbered, select_frames
@@ -54,7 +53,8 @@ def read(path: Path, options: ReadOptions) -> Stack:
         places = stacks[kind]
         chosen = [places[frame] for frame in select_frames(len(places), options.frames)]
         header = page_header(tiff.pages[chosen[0][0]]) or page_header(tiff.pages.first)
-    notes += arrangement.notes + changes_within(cameras[page] for page in dict(chosen) if page in cameras)
+    distinct = {id(cameras[page]): cameras[page] for page, _ in chosen if page in cameras}
+    notes += arrangement.notes + changes_within(distinct.values())
     if len(places) == 1 and "Core-Camera" not in header:
         beside, doubts = header_beside(path)
         header, notes = header | beside, notes + doubts
@@ -143,10 +143,7 @@ def _sort_planes(
         unpacked += run * page.nbytes
         limits.check_packing(unpacked, size)
         if header := page_header(page):
-            cameras[number], label = (
-                describe_camera(header, page.shape),
-                tuple(map(header.get, _CHANNEL_KEYS)),
-            )
+            cameras[number], label = page_camera(header, page.shape), tuple(map(header.get, _CHANNEL_KEYS))
         for place in ((number, plane) for plane in range(run)):
             channel = (arrangement.channels.get(place), *label) if split else ()
             stacks.setdefault(_Kind(page.shape, page.dtype, channel), []).append(place)
