@@ -63,6 +63,8 @@ class Cleaner:
         """None for a blank frame."""
         cleaned = self._coded(cutout)
         if cleaned is None:
+            for step in self._steps:
+                step.skip(cutout)
             return None
         for step in self._steps:
             cleaned = step.apply(cleaned)

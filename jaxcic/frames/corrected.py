@@ -61,9 +61,18 @@ def corrected_frames(data: Any, e_per_dn: float | None = None, **keywords: Any) 
             _inspect(cutout, [floods, rays])
         rays, cutouts = CosmicRays(options, log, rays.hindsight()), chain(head, cutouts)
     for done, cutout in enumerate(cutouts, 1):
-        pixels, bad, grid = _inspect(cutout, [floods, rays, ripples])
+        electrons = stream.settings.units(options.units) == "electrons"
+        if (
+            electrons
+            or cutout.prescan is not None
+            or options.wants("cosmic_rays")
+            or ripples.looks_at(cutout)
+        ):
+            pixels, bad, grid = _inspect(cutout, [floods, rays, ripples])
+        else:
+            pixels, bad, grid = *_as_given(cutout), None
         saved.add(bad)
-        if stream.settings.units(options.units) == "electrons":
+        if electrons:
             e_per_dn = stream.settings.conversion(e_per_dn, grid, "electrons") if grid else e_per_dn
             pixels = pixels / (e_per_dn or 1.0)
         yield CorrectedFrame(pixels, bad, cutout.name, stream.settings.camera)
@@ -78,11 +87,16 @@ def _cut(raw: Raw, options: DataOptions, references: References, log: Log) -> Cu
     return cut_out(raw, options, references, log)
 
 
+def _as_given(cutout: Cutout) -> tuple[np.ndarray, np.ndarray]:
+    pixels = cutout.pixels.astype(np.float64) if cutout.master is None else cutout.pixels - cutout.master
+    return pixels, np.zeros(cutout.shape, bool) if cutout.bad is None else cutout.bad.copy()
+
+
 def _inspect(cutout: Cutout, steps: list[Step]) -> tuple[np.ndarray, np.ndarray, ConverterGrid | None]:
     """The pixels without their bias patterns, all the bad ones, and the converter's grid."""
     bad = np.zeros(cutout.shape, bool) if cutout.bad is None else cutout.bad.copy()
     if bad.all():
-        return cutout.pixels.astype(np.float64), bad, None
+        return *_as_given(cutout), None
     with blaming(cutout.name):
         coded = digitise(cutout.pixels, cutout.bad, None)
     frame, size = Frame(coded.codes, bad, coded.tally), coded.grid.step

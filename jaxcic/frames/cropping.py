@@ -44,6 +44,11 @@ class Cutout:
     def small(self) -> bool:
         return self.shape[0] * self.shape[1] < MIN_GROUP_PIXELS
 
+    @property
+    def is_image(self) -> bool:
+        """Whether it is one frame, with enough neighbours to search."""
+        return self.spatial and not self.small
+
     def laid_out(self, image: np.ndarray) -> np.ndarray:
         """An array that broadcasts to `pixels`, with each small frame made one row."""
         if not self.small or image.size == 1:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.output import check_output
 from jaxcic.params import check_e_per_dn
 from jaxcic.readers.source import ReadOptions, Region
 
@@ -107,8 +106,6 @@ class DataOptions:
                 (".fits", ".fit", ".fts")
             ):
                 raise InputError(f"save_mask must be the name of a .fits file, not {self.save_mask!r}")
-            given = (self.mask, self.master_bias)
-            check_output(self.save_mask, [path for path in given if isinstance(path, str | os.PathLike)])
         tail = self.cosmic_tail
         if tail is not None and not (isinstance(tail, int | np.integer) and tail >= 0):
             raise InputError(f"cosmic_tail must be a whole number of pixels, 0 or more, not {tail!r}")

@@ -95,35 +95,6 @@ def test_deferred_charge_in_any_direction_under_a_bias_pattern(camera, rng, axis
     assert words in histogram.findings[-1].message
 
 
-@pytest.mark.parametrize("flux", [0.5, 3, 30, 1000])
-@pytest.mark.parametrize("scene", ["gradient", "half", "spot"])
-def test_a_scene_is_light_and_nothing_else(quick_frames, found, flux, scene):
-    rows, columns = np.mgrid[:256, :256]
-    light = {
-        "gradient": 0.4 + 1.2 * columns / 255,
-        "half": 1.0 + (rows > 128),
-        "spot": 1 + 3 * np.exp(-((rows - 99) ** 2 + (columns - 99) ** 2) / 600),
-    }[scene]
-    histogram = Histogram.from_frames(quick_frames((2, 256, 256), 30, flux * light, 5))
-    assert set(found(histogram)) == {"uneven_illumination"}
-    assert histogram.signal_variance == pytest.approx(np.var(30 * flux * light), rel=0.15)
-
-
-def test_varying_light_is_told_from_a_jumping_bias(camera, quick_frames, found):
-    steps = np.array([0.6, 1, 1, 1.4])[:, None, None]
-    varying = Histogram.from_frames(quick_frames(camera.shape, 60, 0.1 * steps, 5))
-    assert set(found(varying)) == {"varying_light"} and varying.warnings
-    assert varying.pooled().signal_variance == varying.group_variance > 0
-    assert not Histogram.from_frames(camera.frames + (20 * steps).astype(int)).findings
-
-
-def test_small_frames_are_pooled_and_their_pixel_means_compared(quick_frames):
-    light = 100 + 3 * np.arange(-4, 5).reshape(3, 3)
-    histogram = Histogram.from_frames(quick_frames((5000, 3, 3), 30, light, 10))
-    assert len(histogram.counts) == 1
-    assert histogram.signal_variance == pytest.approx(np.var(30 * light), rel=0.06)
-
-
 def test_leftover_is_the_fraction_that_stays_in_the_pixels(camera):
     master = np.tile([1.25, 1.25, 1.25, -3.75], (256, 64))
     histogram = Histogram.from_frames(np.rint(camera.analog + master), master_bias=master, clean=False)
@@ -154,12 +125,6 @@ def test_a_noisy_master_bias_is_warned_of(camera, rng):
 def test_a_repeated_frame_is_not_taken_for_hot_pixels(camera, found):
     histogram = Histogram.from_frames([camera.frames[0]] * 3)
     assert found(histogram) == {"repeated_frames": 2 * 256**2}
-
-
-def test_tapqir_codes(real_data, found):
-    histogram = Histogram.from_files(real_data / "tapqir" / "offset.csv")
-    assert "converter_codes" in found(histogram)
-    assert any("126 DN" in warning for warning in histogram.warnings)
 
 
 def test_frames_for_counting_lose_rays_and_patterns_but_keep_stars(camera, rng):

@@ -92,8 +92,15 @@ def test_bad_options(camera, options, words):
         Histogram.from_frames(camera.frames, **options)
 
 
-def test_the_mask_is_not_written_over_frames(camera, tmp_path):
-    fits.writeto(path := tmp_path / "darks.fits", camera.frames)
-    with pytest.raises(InputError, match="did not write"):
+@pytest.mark.parametrize("creator", ["a camera", "jaxcic 1"])
+def test_the_mask_is_not_written_over_frames(camera, tmp_path, creator):
+    fits.writeto(path := tmp_path / "darks.fits", camera.frames, fits.Header({"CREATOR": creator}))
+    with pytest.raises(InputError, match="choose another name"):
         Histogram.from_files(path, save_mask=path)
     np.testing.assert_array_equal(fits.getdata(path), camera.frames)
+
+
+def test_a_blank_frame_keeps_its_plane_and_an_old_mask_is_replaced(camera, tmp_path):
+    saved_mask(camera.frames, tmp_path)
+    mask = saved_mask([camera.frames[0], np.zeros((256, 256), int), camera.frames[1]], tmp_path)[1]
+    assert mask.mean(axis=(1, 2)).tolist() == [0, 1, 0]

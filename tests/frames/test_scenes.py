@@ -113,7 +113,7 @@ def test_a_ceiling_need_not_be_hard(quick_frames, rng, response):
         else 30_000 - np.where(charge > 30_000, 0.02, 1) * np.abs(charge - 30_000)
     )
     frames = np.rint(bent + (charge > 30_000) * rng.normal(0, 60, charge.shape))
-    histogram = Histogram.from_frames(frames, outliers=False)
+    histogram = Histogram.from_frames(frames, outliers=False, illumination=False)
     assert 25_000 < histogram.values[-1] < frames[charge > 30_000].min()
     assert any(finding.kind == "saturated" for finding in histogram.findings)
 

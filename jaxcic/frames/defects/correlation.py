@@ -19,9 +19,10 @@ _SIGNIFICANT = 4.5
 # A correlation of this size changes a pixel's variance by about 4 %.
 _MATTERS = 0.02
 
-_KY, _KX = (
+_FOURIER = np.fft.fft(np.eye(_TILE)).astype(np.complex64)
+_KX, _KY = (
     2 * np.pi * np.abs(k).ravel()
-    for k in np.meshgrid(np.fft.fftfreq(_TILE), np.fft.rfftfreq(_TILE), indexing="ij")
+    for k in np.meshgrid(np.fft.rfftfreq(_TILE), np.fft.fftfreq(_TILE), indexing="ij")
 )
 # How far from coarse detail, from 0 to over 1. Offsets of lines, and a tile's edges, lie near the axes.
 _FINENESS = np.minimum(np.hypot(_KY, _KX), 2.5 * np.minimum(_KY, _KX)) / np.pi
@@ -83,19 +84,16 @@ class NoiseSpectrum:
         rows, columns = (length // _TILE for length in image.shape)
         whole = image[: rows * _TILE, : columns * _TILE].reshape(rows, _TILE, columns, _TILE)
         tiles = whole.swapaxes(1, 2).reshape(-1, _TILE, _TILE)
-        good = np.isfinite(tiles)
-        number = good.sum(axis=(1, 2))
+        good, number = np.isfinite(tiles), np.full(len(tiles), _TILE**2)
         if not good.all():
+            number = good.sum(axis=(1, 2))
             means = np.nansum(tiles, axis=(1, 2)) / np.maximum(number, 1).astype(np.float32)
             tiles = np.where(good, tiles, means[:, None, None])
-        power = np.abs(np.fft.rfft2(tiles)).reshape(len(tiles), -1) ** 2
-        noise = power[:, _FINE].mean(axis=1)
+        power = _power(tiles)
+        noise = power @ (_FINE / _FINE.sum()).astype(np.float32)
+        coarse = power @ (_COARSE / _COARSE.sum()).astype(np.float32)
         # Tiles with a bright spot would only add noise.
-        used = np.flatnonzero(
-            (number > 0.97 * _TILE**2)
-            & (noise > 0.05 * _TILE**2)
-            & (power[:, _COARSE].mean(axis=1) < 8 * noise)
-        )
+        used = np.flatnonzero((number > 0.97 * _TILE**2) & (noise > 0.05 * _TILE**2) & (coarse < 8 * noise))
         octaves = np.log2(noise[used]).astype(int)
         # A place keeps its batch for eight frames, because successive differences share a frame.
         batches = (used + self._tiles // (8 * len(tiles)) * len(tiles)) % _BATCHES
@@ -139,6 +137,15 @@ class NoiseSpectrum:
         bright = octaves > octaves[shares.searchsorted(0.1)] + 2
         total = (sums[bright] if shares[~bright][-1] < 0.8 else sums).sum(axis=0)
         return total[total[:, -1] > 0]
+
+
+def _power(tiles: np.ndarray) -> np.ndarray:
+    """At `_KX` and `_KY`. For such small tiles, two matrix products are much quicker than an FFT."""
+    along = (tiles.reshape(-1, _TILE) @ _FOURIER[:, : _TILE // 2 + 1].copy().view(np.float32)).view(
+        np.complex64
+    )
+    across = along.reshape(len(tiles), _TILE, -1).swapaxes(1, 2).reshape(-1, _TILE) @ _FOURIER
+    return (across.real**2 + across.imag**2).reshape(len(tiles), -1)
 
 
 def _fit(sums: np.ndarray, lowest: float, terms: int) -> tuple[np.ndarray, np.ndarray]:

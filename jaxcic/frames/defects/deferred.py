@@ -44,7 +44,7 @@ class DeferredCharge(Step):
         self._spectrum = NoiseSpectrum()
 
     def watch(self, cleaned: Cleaned) -> None:
-        if not self.options.wants("deferred_charge") or not cleaned.is_image:
+        if not self.options.wants("deferred_charge") or not cleaned.cutout.is_image:
             return
         frame = cleaned.frame
         if not frame.tally.peak.is_dark:

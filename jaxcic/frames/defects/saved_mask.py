@@ -1,15 +1,20 @@
 """The pixels that were left out of each frame, written as a FITS cube."""
 
+import os
 import zlib
+from pathlib import Path
 
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.frames.cropping import Cutout
 from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.findings import Log
 from jaxcic.frames.options import DataOptions
-from jaxcic.output import whole_file
+from jaxcic.output import check_output, whole_file
 from jaxcic.version import __version__
+
+_COMMENT = "1 where a pixel of the region was left out; a plane for each frame."
 
 
 class SavedMask(Step):
@@ -19,6 +24,12 @@ class SavedMask(Step):
         super().__init__(options, log)
         self._masks: list[bytes] = []
         self._shape: tuple[int, ...] = ()
+        if options.save_mask is not None:
+            _check_target(Path(options.save_mask), options)
+
+    def skip(self, cutout: Cutout) -> None:
+        for _ in range(len(cutout.pixels) // cutout.shape[0]):
+            self.add(np.ones(cutout.shape, bool))
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
         if self.options.save_mask is not None:
@@ -48,9 +59,22 @@ class SavedMask(Step):
         rows, columns = self._shape
         header = fits.PrimaryHDU(np.zeros((1, 1, 1), np.uint8)).header
         header.update(NAXIS1=columns, NAXIS2=rows, NAXIS3=len(self._masks), CREATOR=f"jaxcic {__version__}")
-        header["COMMENT"] = "1 where a pixel of the region was left out; a plane for each frame."
+        header["COMMENT"] = _COMMENT
         with whole_file(self.options.save_mask) as path, fits.StreamingHDU(str(path), header) as cube:
             for packed in self._masks:
                 cube.write(
                     np.unpackbits(np.frombuffer(zlib.decompress(packed), np.uint8), count=rows * columns)
+                )
+
+
+def _check_target(path: Path, options: DataOptions) -> None:
+    """Only an earlier mask is replaced: frames that jaxcic simulated may be the input."""
+    check_output(
+        path, [given for given in (options.mask, options.master_bias) if isinstance(given, str | os.PathLike)]
+    )
+    if path.is_file() and path.stat().st_size:
+        with path.open("rb") as stream:
+            if _COMMENT.encode() not in stream.read(2880):
+                raise InputError(
+                    f"{path}: is not a saved mask, and will not be overwritten; choose another name"
                 )

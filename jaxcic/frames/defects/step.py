@@ -40,11 +40,6 @@ class Cleaned:
     def added_variance(self) -> float:
         return sum(self.variances.values())
 
-    @property
-    def is_image(self) -> bool:
-        """Whether neighbours in `frame` were neighbours on the chip."""
-        return self.cutout.spatial and not self.cutout.small
-
     def without(self, mask: np.ndarray, kind: str) -> "Cleaned":
         """With these pixels left out, unless none would be left."""
         if not mask.any() or not (frame := self.frame.without(mask)).tally.total:
@@ -78,6 +73,9 @@ class Step:
     def apply(self, cleaned: Cleaned) -> Cleaned:
         """Take the defect out of one frame."""
         return cleaned
+
+    def skip(self, cutout: Cutout) -> None:
+        """Note a blank frame."""
 
     def watch(self, cleaned: Cleaned) -> None:
         """Gather evidence from a frame that has been through every step, and is no copy."""

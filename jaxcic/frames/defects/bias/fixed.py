@@ -36,7 +36,7 @@ class FixedPattern(Step):
         self._frames, self._pixels, self._step = 0, 0, 1.0
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
-        if not self.options.wants("fixed_pattern") or not cleaned.is_image:
+        if not self.options.wants("fixed_pattern") or not cleaned.cutout.is_image:
             return cleaned
         if cleaned.alone:
             self._check_low_side(cleaned)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxcic.frames.cropping import Cutout
 from jaxcic.frames.defects.bias.empty_pixels import MATTERS, in_peak, is_light, patch, unlit
 from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.findings import Log
@@ -26,8 +27,11 @@ class Ripples(Step):
         self._patience, self._alone = _PATIENCE, False
         self._pixels, self._squares = 0, 0.0
 
+    def looks_at(self, cutout: Cutout) -> bool:
+        return self.options.wants("fixed_pattern") and cutout.is_image and self._patience > 0
+
     def apply(self, cleaned: Cleaned) -> Cleaned:
-        if not self.options.wants("fixed_pattern") or not cleaned.is_image or self._patience <= 0:
+        if not self.looks_at(cleaned.cutout):
             return cleaned
         found = find_ripples(cleaned.frame)
         self._patience += -1 if found is None else 1

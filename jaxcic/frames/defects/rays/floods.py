@@ -13,14 +13,16 @@ class Floods(Step):
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
         frame, tally = cleaned.frame, cleaned.frame.tally
-        if not self.options.wants("cosmic_rays") or not cleaned.is_image:
+        if not self.options.wants("cosmic_rays") or not cleaned.cutout.is_image:
             return cleaned
         width = frame.codes.shape[1]
+        if width < 32:
+            return cleaned
         low, top = tally.at_rank(np.array([0.02 * tally.total, tally.total - width / 2]))
         upper = tally.above((top + low) / 2)
         level = low + 0.95 * (tally.at_rank(tally.total - upper / 2) - low)
         # A flood is a pile with next to nothing below it.
-        if width < 32 or tally.above(level) < max(width, 0.8 * upper):
+        if tally.above(level) < max(width, 0.8 * upper):
             return cleaned
         rows = (frame.codes > level).all(axis=1)
         # Light would be noisier than the dim pixels are; a ceiling is not.

@@ -51,7 +51,7 @@ class CosmicRays(Step):
         self._verdicts: set[float] = set()
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
-        if not self.options.wants("cosmic_rays") or not cleaned.is_image:
+        if not self.options.wants("cosmic_rays") or not cleaned.cutout.is_image:
             return cleaned
         self._frames += 1
         given = self.options.cosmic_threshold is not None
