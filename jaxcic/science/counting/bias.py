@@ -21,7 +21,7 @@ _WORST_ERROR = 0.1
 _SAMPLE = 1 << 15
 # Frames too small or too bright to show their own bias are taken together, up to these limits.
 _LEAST_PIXELS, _MOST_PIXELS, _MOST_FRAMES = 1 << 10, 1 << 17, 1 << 10
-_BINS_PER_SIGMA = 16
+_BINS_PER_SIGMA, _SPLIT = 16, 32
 _REACH = 12
 _FLUXES = (0.0, 0.3, 1.0, 3.0, 8.0)
 # Allows the pixels of one flux to pull the bias by about 0.003 σ, for a much smaller error.
@@ -39,10 +39,14 @@ class ReadFrame(NamedTuple):
 
 
 class _Peak(NamedTuple):
-    """`left` holds the sum of squares of the pixels below the bias, as seen and as the calibration has it."""
+    """`left` holds the sum of squares of the pixels below the bias, as seen and as the calibration has it.
+
+    `error` is in read noises.
+    """
 
     bias: float
     left: np.ndarray
+    error: float
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,7 @@ class BiasRecord:
         carried: Frames that took the last measured bias.
         assumed: Frames that took the calibration's bias, or the given one.
         noise_ratio: The width of the empty pixels' peak over the calibration's; NaN if none was seen.
+        error: Of `mean`, from the measurements.
     """
 
     mean: float
@@ -64,6 +69,7 @@ class BiasRecord:
     assumed: int
     pooled: int
     noise_ratio: float
+    error: float
 
     def note(self, options: dict[str, Any]) -> str:
         runs = f" (up to {self.pooled} frames together)" if self.pooled > 1 else ""
@@ -78,9 +84,13 @@ class BiasRecord:
 
 
 class BiasTracker:
-    """Pairs frames with their bias. `fixed` turns the measurement off."""
+    """Pairs frames with their bias. `fixed` turns the measurement off.
 
-    def __init__(self, camera: Calibration, step: float, fixed: float | None) -> None:
+    It looks at `share` of each frame's pixels, and at no fewer than `_SAMPLE`.
+    """
+
+    def __init__(self, camera: Calibration, step: float, fixed: float | None, share: float = 0.0) -> None:
+        self._share, self._variance = share, 0.0
         self._bias = camera.bias if fixed is None else fixed
         self._measuring = fixed is None and camera.gain >= LEAST_GAIN * camera.noise
         self._step, self._sigma = step, math.hypot(camera.noise, step / 12**0.5)
@@ -126,6 +136,7 @@ class BiasTracker:
         if peak:
             self._bias, self._left = peak.bias, self._left + peak.left
             self._pooled = max(self._pooled, len(held))
+            self._variance += (peak.error * self._sigma * len(held)) ** 2
         self._frames["measured" if peak else "carried" if self._frames["measured"] else "assumed"] += len(
             held
         )
@@ -136,13 +147,17 @@ class BiasTracker:
     def record(self) -> BiasRecord:
         ratio = math.sqrt(self._left[0] / self._left[1]) if self._frames["measured"] else math.nan
         mean = self._sum / sum(self._frames.values())
-        return BiasRecord(mean, *self._range, **self._frames, pooled=self._pooled, noise_ratio=ratio)
+        error = self._variance**0.5 / max(self._frames["measured"], 1)
+        return BiasRecord(
+            mean, *self._range, **self._frames, pooled=self._pooled, noise_ratio=ratio, error=error
+        )
 
     def _measure(self, held: list[ReadFrame]) -> _Peak | None:
         if not self._measuring:
             return None
         # A stride that shares no factor with the rows' length visits every column.
-        stride = max(len(held) * held[0].pixels.size // _SAMPLE, 1)
+        pixels = len(held) * held[0].pixels.size
+        stride = max(int(pixels / max(_SAMPLE, self._share * pixels)), 1)
         while math.gcd(stride, held[0].pixels.shape[1]) > 1:
             stride += 1
         for every in dict.fromkeys((stride, 1)):
@@ -162,13 +177,17 @@ class BiasTracker:
 
     def _near(self, values: np.ndarray, centre: float) -> _Peak | None:
         """The peak of empty pixels within about 6 σ of `centre`, if there is a clear one."""
-        # Far values go to a bin beyond each end, which is quicker than picking out the near ones.
-        beyond = _REACH + 1 / _BINS_PER_SIGMA
-        near = ((values - centre) * (1 / self._sigma)).clip(-beyond, beyond)
-        index = (near * _BINS_PER_SIGMA + (beyond * _BINS_PER_SIGMA + 0.5)).astype(np.intp)
-        counts, sums = (
-            np.bincount(index, each, 2 * _REACH * _BINS_PER_SIGMA + 3)[1:-1] for each in (None, near)
-        )
+        # Each bin is split finely, to place its values. Far ones go to a bin beyond each end.
+        bins = 2 * _REACH * _BINS_PER_SIGMA + 3
+        place = (values - centre).astype(np.float32, copy=False)
+        place *= _SPLIT * _BINS_PER_SIGMA / self._sigma
+        place += _SPLIT * bins / 2
+        index = place.clip(0, _SPLIT * bins - 1, out=place).astype(np.intp)
+        fine = np.bincount(index, minlength=_SPLIT * bins).reshape(bins, _SPLIT)[1:-1]
+        counts = fine.sum(axis=1)
+        sums = (
+            counts * (np.arange(1, bins - 1) - bins / 2) + fine @ (np.arange(0.5, _SPLIT) / _SPLIT)
+        ) / _BINS_PER_SIGMA
         if counts.sum() < _WORST_ERROR**-2:
             return None
         start = np.argmax(np.correlate(counts, np.exp(-(self._u**2)) * (1 - 2 * self._u**2), "valid"))
@@ -199,14 +218,15 @@ class BiasTracker:
             if abs(change) < 1e-3:
                 break
         (below, squares), expected = _left_side(u, counts), _left_side(self._u, model)
-        precise = abs(change) < 1e-2 and counts @ weights**2 < (self._worst * empty * response) ** 2
+        error = (counts @ weights**2) ** 0.5 / (empty * response)
+        precise = abs(change) < 1e-2 and error < self._worst
         # The rising edge of a bright scene, or of a wider peak, also gives a zero, but has too many pixels.
         narrow = below / 2 < empty * expected[0] < 2 * below
         narrow &= counts @ _shoulder(u) < 0.4 * empty + 1.5 * total * self._most_on_shoulder
         clipped = u[0] > -2 + self._step / self._sigma / 2
         if not (precise and narrow) or clipped:
             return None
-        return _Peak(shift, np.array([squares, below * expected[1] / expected[0]]))
+        return _Peak(shift, np.array([squares, below * expected[1] / expected[0]]), error)
 
 
 def _shoulder(u: np.ndarray) -> np.ndarray:

@@ -53,6 +53,7 @@ class Reading:
         cosmic_rays: bool | None,
         deferred_to: str | None,
         options: dict[str, Any],
+        bias_share: float = 0.0,
     ) -> None:
         self.camera, self.bias_dn = camera, bias_dn
         self.settings = _checked_options(camera, bias_dn, options)
@@ -70,7 +71,8 @@ class Reading:
         self.step = _converter_step(first, camera, self.settings)
         # Charge from a bright neighbour would pass for bias, so the bias is measured with it moved back.
         moved = self.deferral.moved_back(camera)
-        self.tracker, self._gain = BiasTracker(moved, self.step, bias_dn), GainCheck(moved, self.shape)
+        self.tracker = BiasTracker(moved, self.step, bias_dn, bias_share)
+        self._gain = GainCheck(moved, self.shape)
         self._flat = (
             self.deferral.undone(np.ones(self.shape, np.float32)) if self.deferral.direction else None
         )

@@ -68,7 +68,9 @@ def photons(
         raise InputError("bright needs sites, and dark needs bright")
     threshold_dn = thresholds.chosen_dn(camera, threshold_dn) if mode == "threshold" else None
     level = None if threshold_dn is None else thresholds.level_of(camera, threshold_dn)
-    reading = Reading(data, camera, bias_dn, cosmic_rays, deferred_to, options)
+    # An error in a frame's bias goes straight into its electrons, so a low gain needs more pixels for it.
+    share = 15 * (camera.noise / camera.gain) ** 2
+    reading = Reading(data, camera, bias_dn, cosmic_rays, deferred_to, options, share)
     maps = {"flux_map": flux_map, "bright": bright, "dark": dark}
     named = {key: os.fspath(each) for key, each in (maps | {"sites": sites}).items() if _is_path(each)}
     if bright is not None and dark is None:
@@ -104,6 +106,7 @@ def photons(
 
         flux, shown = scale.electrons(mean), reading.shown_gain(ceiling)
         overall = float(np.nansum(flux * number) / number.sum())
+        scatter = math.sqrt((scale.variance + scale.growth * max(overall, 0)) / number.sum())
         warnings = (
             *reading.doubts(flux),
             *gain_doubts(camera, shown),
@@ -119,9 +122,7 @@ def photons(
             light_curve=scale.electrons(curve),
             mode=mode,
             shape=(spool.frames, *reading.shape),
-            mean_flux=Estimate(
-                overall, math.sqrt((scale.variance + scale.growth * max(overall, 0)) / number.sum())
-            ),
+            mean_flux=Estimate(overall, math.hypot(scatter, bias.error / scale.slope)),
             calibration_error=_calibration_error(reading, scale, overall),
             sites=found,
             threshold_dn=threshold_dn,
