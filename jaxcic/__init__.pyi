@@ -13,7 +13,9 @@ from .params import Params as Params
 from .report.drift_plot import plot_drift as plot_drift
 from .report.exports.targets import export as export
 from .report.fit_plot import plot_fit as plot_fit
+from .report.flux_plot import plot_flux_map as plot_flux_map
 from .report.page import write_report as write_report
+from .report.photon_plot import plot_photons as plot_photons
 from .report.posterior_plots import plot_corner as plot_corner
 from .report.posterior_plots import plot_predictive as plot_predictive
 from .report.posterior_plots import plot_trace as plot_trace
@@ -28,8 +30,10 @@ from .results.posterior import Posterior as Posterior
 from .sampling.pixel_distribution import EMCCDPixel as EMCCDPixel
 from .sampling.run import sample as sample
 from .science.counting.count import count as count
+from .science.counting.dark_map import dark_map as dark_map
 from .science.dark_current import dark_current as dark_current
 from .science.gain_curve import gain_curve as gain_curve
+from .science.movies.photons import photons as photons
 from .science.planning import plan as plan
 from .science.prediction import predict as predict
 from .science.snr import snr as snr

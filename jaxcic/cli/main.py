@@ -24,6 +24,8 @@ _COMMANDS = {
     "transfer": "Measure e-/DN by photon transfer, from flats.",
     "threshold": "Choose a photon-counting threshold.",
     "count": "Turn a stack of frames into a flux map.",
+    "dark-map": "Map dark current and CIC from darks at several exposures.",
+    "photons": "Turn a movie into electrons, frame by frame.",
     "snr": "Predict signal-to-noise ratios and plan exposures.",
     "export": "Write calibrations for Picasso, corgidrp and others.",
 }

@@ -73,7 +73,7 @@ class Calibration:
                 for each in estimates
             ]
         )
-        chains, lit = getattr(given, "draws", None), bool(getattr(given, "levels", None))
+        chains, lit = getattr(given, "draws", None), bool(given.levels)
         if not chains or "gain_dn" not in chains:
             covariance = np.pad(given.covariance_dn, (0, 1))
             covariance[GROWTH, GROWTH] = np.nan_to_num(estimates[GROWTH].error) ** 2

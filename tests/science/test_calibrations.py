@@ -64,3 +64,12 @@ def test_what_a_scene_did_not_show_is_asked_for(calibration, call):
     unknown = dict.fromkeys(("bias_dn", "read_noise_dn", "cic_ratio"), Estimate(np.nan, np.nan))
     with pytest.raises(InputError, match="no empty pixels to show bias_dn, read_noise_dn, cic_ratio"):
         call(replace(calibration, parameters=calibration.parameters | unknown))
+
+
+def test_a_scenes_flux_is_not_taken_for_the_dark_flux(calibration, frames):
+    scene = replace(calibration, levels={"flux": np.array([0.1, 3.0])})
+    for call in (jaxcic.threshold, jaxcic.snr, lambda fit: jaxcic.count(frames, fit, subtract_dark=True)):
+        with pytest.raises(InputError, match="is of a scene"):
+            call(scene)
+    assert jaxcic.snr(scene, 1.0, dark=0.02).sources[0].snr == jaxcic.snr(calibration, 1.0).sources[0].snr
+    assert "The dark flux is included" in repr(jaxcic.count(frames[:8], scene))

@@ -10,10 +10,9 @@ from click.testing import CliRunner
 from scipy import stats
 
 import jaxcic
-from jaxcic import InputError, Params
+from jaxcic import InputError, Params, photons
 from jaxcic.cli.commands.photons import command
 from jaxcic.frames.findings import Finding
-from jaxcic.science.movies.photons import photons
 
 CAMERA = Params(bias=1603.0, read_noise=24.0, register_cic=1e-4, gain=200.0, flux=0.012)
 K = 16.0
