@@ -14,7 +14,7 @@ _DISTANCE = np.maximum(np.abs(_ROWS), np.abs(_COLUMNS))
 _RING = np.where(np.abs(_ROWS) + np.abs(_COLUMNS) <= 1, _DISTANCE, _DISTANCE + 1)
 _SIZES = np.bincount(_RING)
 _FAR = len(_SIZES) - 1
-_SAMPLE = 2000
+_SAMPLE = 500
 
 
 def ring_count(shape: tuple[int, ...]) -> int:
