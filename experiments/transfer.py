@@ -58,10 +58,10 @@ def _corgidrp(stacks: list[np.ndarray]) -> Callable[[], float]:
     """Its k-gain calibration. The first stack is its mean frame, and each frame begins with a prescan."""
     from corgidrp import calibrate_kgain, data, mocks
 
-    images = []
+    images, headers = [], mocks.create_default_L1_headers()
     for level, stack in enumerate(stacks):
         for frame in stack:
-            primary, extension = mocks.create_default_L1_headers()
+            primary, extension = (each.copy() for each in headers)
             primary["OBSNAME"] = "KGAIN" if level else "MNFRAME"
             stamp = str(np.datetime64("2025-01-01T00:00:00") + len(images))
             extension.update(EXPTIME=level + 1.0, EMGAIN_C=1, EMGAIN_A=1, SCTSRT=stamp, DATETIME=stamp)
@@ -133,7 +133,7 @@ def main() -> None:
         lanl(folder / "lanl", args.out)
     if args.only in (None, "peers"):
         with scratch_home():
-            peers(2 if args.quick else 8, args.out)
+            peers(2 if args.quick else 5, args.out)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, with_error
-from jaxcic.results.fit_result import UNITS, Estimate, FitResult, Goodness
+from jaxcic.results.fit_result import DN_NAMES, UNITS, Estimate, FitResult, Goodness
 from jaxcic.results.loading import load
 from jaxcic.results.transfer_result import TransferResult
 from jaxcic.science.lines import fit_line
@@ -144,5 +144,7 @@ def _measured(name: str, result: Any, setting: float | None) -> list[_Measured]:
     gain, gain_dn = result.parameters["gain"], result.parameters["gain_dn"]
     if gain_dn.fixed:
         return []
-    shared = (gain.best_error / gain.value) ** 2 - (gain_dn.best_error / gain_dn.value) ** 2
+    # The covariance in electrons holds the error of e⁻/DN, and that in DN does not.
+    index, k = DN_NAMES.index("gain_dn"), result.e_per_dn or np.nan
+    shared = (result.covariance[index, index] / k**2 - result.covariance_dn[index, index]) / gain_dn.value**2
     return [_Measured(float(setting), gain, gain_dn, result.e_per_dn, shared**0.5 if shared > 0 else 0.0)]

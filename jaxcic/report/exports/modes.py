@@ -13,8 +13,14 @@ from jaxcic.results.joint_result import JointResult
 from jaxcic.results.loading import load
 from jaxcic.results.transfer_result import TransferResult
 
-# Every other setting in a result's provenance changes e⁻/DN or the bias.
-_NOT_READ_OUT = ("gain", "e_per_dn", "exposure", "temperature")
+# The settings that change e⁻/DN or the bias, as they appear in a label.
+_READ_OUT = {
+    "serial": "no. {}",
+    "amplifier": "{}",
+    "readout_rate": "{} MHz",
+    "preamp": "preamp {}",
+    "binning": "{}",
+}
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,7 @@ def read_modes(results: Any) -> list[Mode]:
             modes += [_from_fit(each, name) for each in getattr(given, "fits", [given])]
     if not modes:
         raise InputError("there is no result to export")
-    for suffix in (lambda mode, _: Path(mode.source).stem, lambda _, number: f"no. {number}"):
+    for suffix in (lambda mode, _: Path(mode.source).stem, lambda _, number: f"entry {number}"):
         uses = Counter(mode.label for mode in modes)
         modes = [
             replace(mode, label=f"{mode.label}, {suffix(mode, number)}") if uses[mode.label] > 1 else mode
@@ -106,10 +112,10 @@ def remarks(modes: list[Mode]) -> list[str]:
 
 def _label(camera: dict[str, Any], gain: str) -> str:
     parts = []
-    for key, entry in camera.items():
-        if key not in _NOT_READ_OUT:
-            value = entry["value"] if isinstance(entry["value"], str) else f"{entry['value']:g}"
-            parts.append(value if key in ("amplifier", "name") else f"{key.replace('_', ' ')} {value}")
+    for key, form in _READ_OUT.items():
+        if key in camera:
+            value = camera[key]["value"]
+            parts.append(form.format(value if isinstance(value, str) else f"{value:.10g}"))
     return ", ".join([*parts, gain])
 
 

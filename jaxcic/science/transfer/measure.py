@@ -94,6 +94,14 @@ def _settings(recordings: list[Recording], options: DataOptions, amplifier: str 
     """Gain and exposure may differ between the files, but the read-out may not."""
     settings = Settings(options.mixed_settings)
     for each in recordings:
+        units, processed = each.camera.units, each.camera.processed
+        if units and units.value in ("electrons", "rescaled"):
+            raise InputError(f"{each.name}: {units.source}, and photon transfer needs raw DN")
+        if processed and not each.dark:
+            raise InputError(
+                f"{each.name}: {processed.value} was applied ({processed.source}), which changes the noise; "
+                "photon transfer needs raw frames"
+            )
         settings.add(each.name, replace(each.camera, gain=None, exposure=None, e_per_dn=None))
     if amplifier:
         settings.compare("--amplifier", {"amplifier": {"value": amplifier, "source": "--amplifier"}})
