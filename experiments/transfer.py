@@ -32,18 +32,20 @@ ROMAN = FlatCamera(e_per_dn=8.7, read_noise=100.0)
 SIDE, PRESCAN = 160, 40
 
 
+def coverage_row(number: int, trials: int) -> list[str]:
+    name, (camera, scenes, shape) = list(CASES.items())[number]
+    results = [transfer(camera.flats(scenes, shape, 1000 * number + seed)) for seed in range(trials)]
+    found = [each.parameters["e_per_dn"] for each in results if each.valid]
+    misses, errors = 100 / camera.e_per_dn * np.array([(k.value - camera.e_per_dn, k.error) for k in found]).T
+    label = name + (f" ({trials - len(found)} not valid)" if len(found) < trials else "")
+    bias = f"{misses.mean():+.2f} ± {misses.std(ddof=1) / np.sqrt(len(found)):.2f}"
+    covered = [f"{100 * np.mean(np.abs(misses) < sigmas * errors):.0f}" for sigmas in (1, 2)]
+    return [label, bias, f"{misses.std(ddof=1):.2f}", f"{errors.mean():.2f}", *covered]
+
+
 def coverage(trials: int, out: Path) -> None:
     rows = [["frames", "bias, %", "scatter, %", "mean error, %", "within 1σ, %", "within 2σ, %"]]
-    for number, (name, (camera, scenes, shape)) in enumerate(CASES.items()):
-        results = [transfer(camera.flats(scenes, shape, 1000 * number + seed)) for seed in range(trials)]
-        found = [each.parameters["e_per_dn"] for each in results if each.valid]
-        misses, errors = (
-            100 / camera.e_per_dn * np.array([(k.value - camera.e_per_dn, k.error) for k in found]).T
-        )
-        label = name + (f" ({trials - len(found)} not valid)" if len(found) < trials else "")
-        bias = f"{misses.mean():+.2f} ± {misses.std(ddof=1) / np.sqrt(len(found)):.2f}"
-        covered = [f"{100 * np.mean(np.abs(misses) < sigmas * errors):.0f}" for sigmas in (1, 2)]
-        rows.append([label, bias, f"{misses.std(ddof=1):.2f}", f"{errors.mean():.2f}", *covered])
+    rows += [coverage_row(number, trials) for number in range(len(CASES))]
     write_table(out / "transfer_coverage.md", rows, f"2 % response scatter and 1 % drift, {trials} trials")
 
 
@@ -81,7 +83,8 @@ def _nanoimagingpack(stacks: list[np.ndarray]) -> Callable[[], float]:
     from NanoImagingPack import cal_readnoise
 
     lit = [each[..., PRESCAN + 1 :] for each in stacks]
-    return lambda: float(cal_readnoise(*lit, doPlot=False)[1])
+    # Its blur of the mean image is meant for sCMOS, and on this small scene it costs 8 %.
+    return lambda: float(cal_readnoise(*lit, doPlot=False, brightness_blurring=False)[1])
 
 
 def peers(trials: int, out: Path) -> None:
@@ -128,7 +131,7 @@ def main() -> None:
     arguments.add_argument("--only", choices=["coverage", "lanl", "peers"])
     args = arguments.parse_args()
     if args.only in (None, "coverage"):
-        coverage(3 if args.quick else 100, args.out)
+        coverage(2 if args.quick else 100, args.out)
     if args.only in (None, "lanl") and (folder := real_data()):
         lanl(folder / "lanl", args.out)
     if args.only in (None, "peers"):

@@ -70,7 +70,10 @@ def test_every_program_recovers_the_light(e_per_dn, growth):
 def test_each_mode_keeps_its_own_entry():
     calibration(300.0, gain_dn=30.0, bias_dn=480.0).save("high.json")
     shutil.copy("fit.json", "again.json")
-    shutil.copy(SAMPLES / "transfer-1.json", "k.json")
+    series = jaxcic.load(SAMPLES / "transfer-1.json")
+    series.save("k.json")
+    assert "at gain 50: bias_dn was not measured" in run("k.json --to picasso --out -").stderr
+    replace(series, gains=(series.gains[0]._replace(bias_dn=Estimate(490, 1)),)).save("k.json")
     done = run("fit.json high.json again.json k.json --to picasso --out -")
     cameras = yaml.safe_load(done.stdout)["Cameras"]
     assert len(cameras) == 5 and cameras["EMCCD (gain 1)"]["DefaultGain"] == 1

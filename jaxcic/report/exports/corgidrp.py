@@ -1,9 +1,11 @@
 """Copies of FITS frames with `EMGAIN_M`, which corgidrp prefers to the applied and commanded gains."""
 
+import gzip
 import math
 import shutil
 from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from jaxcic.errors import InputError
@@ -38,10 +40,6 @@ def plan_copies(modes: list[Mode], frames: Any, out: Path) -> tuple[dict[Path, t
             raise InputError(f"{path}: is {source.format}, and corgidrp reads only FITS")
         if target in copies:
             raise InputError(f"{target}: would be the copy of both {copies[target][0]} and {path}")
-        if (target.suffix.lower() == ".gz") != (path.suffix.lower() == ".gz"):
-            raise InputError(
-                f"{target}: a copy is compressed as its original is, so it must end as {path.name} does"
-            )
         stated_gains = [source.header.get(key) for key in ("EMGAIN_C", "EMGAIN_A", "CMDGAIN")]
         stated_gains.append(source.camera.gain.value if source.camera.gain else None)
         settings = [float(each) for each in stated_gains if isinstance(each, int | float) and each > 0]
@@ -91,15 +89,23 @@ def write_copies(copies: dict[Path, tuple[Path, Mode]]) -> list[str]:
     from astropy.io import fits
 
     warnings = []
-    with ExitStack() as written:
+    with ExitStack() as written, TemporaryDirectory() as folder:
+        # astropy cannot edit a compressed file in place.
+        plain = Path(folder) / "frame.fits"
         for target, (path, mode) in copies.items():
             scratch = written.enter_context(whole_file(target, [path]))
-            shutil.copyfile(path, scratch)
-            with fits.open(scratch, "update", do_not_scale_image_data=True, output_verify="ignore") as hdus:
+            _copy(path, plain)
+            with fits.open(plain, "update", do_not_scale_image_data=True, output_verify="ignore") as hdus:
                 if len(hdus) < 2:
                     warnings.append(f"{path}: has no extension, where corgidrp looks for pixels and keywords")
                 header = hdus[min(len(hdus) - 1, 1)].header
                 header["EMGAIN_M"] = mode.factors()[0], "measured EM gain"
                 header.add_history(f"EMGAIN_M from jaxcic {__version__}, at {mode.e_per_dn:g} e-/DN")
-                hdus.flush(output_verify="ignore")
+            _copy(plain, scratch)
     return warnings[:1]
+
+
+def _copy(source: Path, target: Path) -> None:
+    read, write = (gzip.open if path.suffix.lower() == ".gz" else open for path in (source, target))
+    with read(source, "rb") as original, write(target, "wb") as copy:
+        shutil.copyfileobj(original, copy)

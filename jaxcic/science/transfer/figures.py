@@ -27,9 +27,10 @@ def bias(levels: list[Level]) -> tuple[Estimate, np.ndarray | None]:
             f"{dark.recording.name}: is taken as dark, but at {level:.6g} DN it is brighter than "
             f"{faintest.recording.name}; leave it out, or rename it"
         )
-    count = len(dark.means)
-    error = max(dark.means.std(), dark.image[dark.good].std() / np.sqrt(dark.good.sum()))
-    return Estimate(float(level), float(error / np.sqrt(count))), dark.image - level
+    ends = np.cumsum([len(span) for _, span in dark.parts])
+    files = np.std([part.mean() for part in np.split(dark.means, ends[:-1])])
+    frames = max(dark.means.std(), dark.image[dark.good].std() / np.sqrt(dark.good.sum()))
+    return Estimate(float(level), float(np.hypot(frames / np.sqrt(ends[-1]), files))), dark.image - level
 
 
 def parameters(

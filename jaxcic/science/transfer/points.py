@@ -164,7 +164,7 @@ def _block_sums(
         # A ray that reaches the top is no sign of saturation.
         "top": np.where(kept, top, 0),
         "bottom": np.where(kept, bottom, 0),
-        "stuck": stuck * np.sign(top - bottom),
+        "stuck": stuck * np.where(top >= bottom, 1, -1),
         "far": far.sum(axis=1),
     }
     if values.shape[1] == 2:

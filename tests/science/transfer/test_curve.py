@@ -96,9 +96,9 @@ def test_a_prescan_follows_a_bias_that_moves_with_the_level():
     assert agrees(found["e_per_dn"], 4, 0.025) and agrees(found["read_noise_dn"], 7.5, 0.08)
 
 
-@pytest.mark.parametrize("frames", [2, 9])
-def test_skew_tells_multiplication_from_none(frames):
-    camera, shape = FlatCamera(e_per_dn=8, read_noise=4, bias_dn=100), (frames, 160, 160)
+@pytest.mark.parametrize("shape", [(2, 340, 340), (9, 160, 160)])
+def test_skew_tells_multiplication_from_none(shape):
+    camera = FlatCamera(e_per_dn=8, read_noise=4, bias_dn=100)
     with pytest.raises(InputError, match=r"multiplication is on.* 1\.[3-7]\d* ± .* skewed"):
         transfer(camera.flats([5, 20, 80], shape, 8, gain=4), commanded=1)
     assert transfer(replace(camera, e_per_dn=1).flats([5, 20, 80], shape, 8)).warnings == ()
@@ -166,4 +166,4 @@ def test_lanl_files_alone_give_the_owners_factor_and_the_signal_ratios(real_data
     assert [each.commanded for each in result.gains] == [5, 25, 100, 300]
     for each in result.gains:
         ratio = signal(each.commanded) / signal(1)
-        assert (each.gain.value, each.from_noise.value) == pytest.approx((ratio, ratio), rel=0.03)
+        assert each.gain.value == pytest.approx(ratio, rel=0.03) and agrees(each.from_noise, ratio, 0.03)
