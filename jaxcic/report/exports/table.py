@@ -35,13 +35,13 @@ def _rows(mode: Mode) -> list[list[str]]:
         "ThunderSTORM": {
             "photons2ADU": conversion,
             "offset": offset,
-            "isEmGain": (str(multiplied).lower(), "multiplication is on"),
+            "isEmGain": (str(multiplied).lower(), "whether multiplication is on"),
             **({"gainEM": real_gain} if multiplied else {"readoutNoise": noise}),
         },
         "SMAP": {
             "conversion": conversion,
             "offset": offset,
-            "EMon": (str(int(multiplied)), "multiplication is on"),
+            "EMon": (str(int(multiplied)), "whether multiplication is on"),
             "emgain": real_gain,
         },
         "DECODE": {

@@ -66,9 +66,9 @@ def below_saturation(points: list[Point]) -> tuple[list[Point], Estimate | None]
         end = rest.stop
     if end == len(x):
         return usable, None
-    peak = max(peak, end - 1)
-    beyond = x[min(peak + 1, len(x) - 1)]
-    well = Estimate(x[peak], max(beyond - x[peak], x[peak] - x[peak - 1]) / 2)
+    # The well lies between the variance's peak and the first point that has fallen.
+    rising = x[min(peak, end - 1)]
+    well = Estimate((rising + x[end]) / 2, (x[end] - rising) / 2)
     safe = x[:end] - x[0] <= _BELOW_FULL_WELL * (x[end] - x[0])
     return usable[: max(int(safe.sum()), 2)], well
 
