@@ -18,7 +18,7 @@ def installed(module: str) -> bool:
 
 @contextmanager
 def scratch_home() -> Iterator[Path]:
-    """Picasso and corgidrp keep their settings in the home folder, and the user's own must stay as they are."""
+    """Picasso and corgidrp keep their settings in the home folder; leave the user's own alone."""
     with tempfile.TemporaryDirectory() as folder:
         settings = {
             "HOME": folder,

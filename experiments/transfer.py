@@ -3,7 +3,7 @@
 import contextlib
 import io
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,7 +19,7 @@ from jaxcic.science.transfer.measure import transfer
 CAMERA = FlatCamera()
 LEVELS = [500, 2000, 5000, 10_000, 15_000, 20_000, 40_000]
 SCENE = 200 + 40_000 * np.linspace(0, 1, 128) ** 2
-CASES = {
+CASES: dict[str, tuple[FlatCamera, Sequence[float | np.ndarray], tuple[int, int, int]]] = {
     "7 flats × 10 frames of 64²": (CAMERA, LEVELS, (10, 64, 64)),
     "7 flats × 2 frames of 128²": (CAMERA, LEVELS, (2, 128, 128)),
     "one scene, 20 frames of 128²": (CAMERA, [SCENE], (20, 128, 128)),
@@ -60,7 +60,8 @@ def _corgidrp(stacks: list[np.ndarray]) -> Callable[[], float]:
     """Its k-gain calibration. The first stack is its mean frame, and each frame begins with a prescan."""
     from corgidrp import calibrate_kgain, data, mocks
 
-    images, headers = [], mocks.create_default_L1_headers()
+    images: list[object] = []
+    headers = mocks.create_default_L1_headers()
     for level, stack in enumerate(stacks):
         for frame in stack:
             primary, extension = (each.copy() for each in headers)
@@ -114,7 +115,8 @@ def peers(trials: int, out: Path) -> None:
                     start = time.process_time()
                     with contextlib.redirect_stdout(io.StringIO()):
                         value = run()
-                    found[program].append((getattr(value, "e_per_dn", value), time.process_time() - start))
+                    factor = value if isinstance(value, float) else value.e_per_dn
+                    found[program].append((factor, time.process_time() - start))
             for program, pairs in found.items():
                 values, seconds = np.array(pairs).T
                 misses = 100 * (values / ROMAN.e_per_dn - 1)

@@ -145,6 +145,8 @@ def _measured(name: str, result: Any, setting: float | None) -> list[_Measured]:
     if gain_dn.fixed:
         return []
     # The covariance in electrons holds the error of e⁻/DN, and that in DN does not.
-    index, k = DN_NAMES.index("gain_dn"), result.e_per_dn or np.nan
-    shared = (result.covariance[index, index] / k**2 - result.covariance_dn[index, index]) / gain_dn.value**2
+    index, factor = DN_NAMES.index("gain_dn"), result.e_per_dn or np.nan
+    shared = (
+        result.covariance[index, index] / factor**2 - result.covariance_dn[index, index]
+    ) / gain_dn.value**2
     return [_Measured(float(setting), gain, gain_dn, result.e_per_dn, shared**0.5 if shared > 0 else 0.0)]
