@@ -21,8 +21,8 @@ _EVIDENCE = 25.0
 _LEEWAY = 0.005
 _SCATTERS = np.append(0.0, np.geomspace(0.003, 0.5, 40))
 # The random part moves an edge by about this many widths' scatter, no more.
-_DRIFT = 2.0
-_ROUNDS = 3
+_DRIFT = 50.0
+_MOST_ROUNDS = 8
 
 
 def with_measured_codes(problem: Problem, state: ScoringState) -> tuple[Problem, ScoringState]:
@@ -35,13 +35,15 @@ def with_measured_codes(problem: Problem, state: ScoringState) -> tuple[Problem,
     even = np.arange(len(expected) + 1.0) if hist.edges is None else hist.edges
     periodic, random = np.zeros((2, len(even)))
     period, scatter, parameters = 0, 0.0, 0.0
-    for turn in range(_ROUNDS):
-        density = _at_edges(expected)
+    for turn in range(_MOST_ROUNDS):
+        density, before = _at_edges(expected), periodic
         # What is to be explained: the residuals, and what the edges explain so far.
         excess = observed - expected + np.diff(density * (periodic + random))
-        periodic, period = _periodic_part(excess, expected, density, period if turn else None)
+        periodic, period = _periodic_part(
+            excess, expected, _camera_changes(problem, state), period if turn > 1 else None
+        )
         rest = excess - np.diff(density * periodic)
-        if turn < 2:
+        if turn < 4:
             scatter, evidence = _roughness(expected + rest, expected)
             scatter *= evidence > 4
         random, parameters = _random_part(rest, expected, density, scatter)
@@ -51,6 +53,8 @@ def with_measured_codes(problem: Problem, state: ScoringState) -> tuple[Problem,
         )
         problem = Problem([replace(data, histogram=found)], problem.model, problem.stages)
         state = maximise(problem, state.x)
+        if turn >= 2 and np.abs(periodic - before).max() < 0.002:
+            break
         expected = summed_counts(problem, state.x)[1][1:-1]
     parts = [f"by {np.diff(periodic).std():.1%} in a pattern that repeats every {period} bins"] * bool(period)
     parts += [f"by {scatter:.1%} at random, which widens the errors"] * bool(scatter)
@@ -59,6 +63,12 @@ def with_measured_codes(problem: Problem, state: ScoringState) -> tuple[Problem,
     others = (each for each in hist.findings if each.kind != "converter_codes")
     found = replace(found, findings=(*others, Finding("converter_codes", hist.pixels, message)))
     return Problem([replace(data, histogram=found)], problem.model, problem.stages), state
+
+
+def _camera_changes(problem: Problem, state: ScoringState) -> np.ndarray:
+    """How the expected counts change with each of the five parameters: shape (bins, 5)."""
+    changes = [block.counts.sum(axis=1) @ block.slopes[:5] for block in problem.blocks(state.x)]
+    return (np.sum(changes, axis=0) * problem.free[problem.index[0][0, :5], None])[:, 1:-1].T
 
 
 def _at_edges(expected: np.ndarray) -> np.ndarray:
@@ -87,30 +97,33 @@ def _roughness(observed: np.ndarray, expected: np.ndarray) -> tuple[float, float
 
 
 def _periodic_part(
-    excess: np.ndarray, expected: np.ndarray, density: np.ndarray, period: int | None
+    excess: np.ndarray, expected: np.ndarray, camera: np.ndarray, period: int | None
 ) -> tuple[np.ndarray, int]:
     """The edges' displacements with this period, or with the best one by BIC; a period of 0 is none."""
-    used = np.flatnonzero(expected >= _LEAST_EXPECTED)
-    edges, scatter = np.arange(len(density)), 0.0
+    used, density = np.flatnonzero(expected >= _LEAST_EXPECTED), _at_edges(expected)
+    edges = np.arange(len(density))
+    # The camera is fitted along, or the slow part of a pattern would pass for bias and read noise.
+    camera = camera / (np.abs(camera).max(axis=0) + 1e-300) * expected.max()
     best = (np.inf, np.zeros(len(density)), 0)
     for each in (0, *_PERIODS) if period is None else (period,):
-        if each > len(used) / 3:
+        if each > len(used) / 1.5:
             break
-        shifts = np.zeros(len(density))
-        for _ in range(2):
+        shifts, rest = np.zeros(len(density)), excess
+        for _ in range(3 * bool(each)):
+            errors = np.sqrt(expected + (_roughness(expected + rest, expected)[0] * expected) ** 2)[used]
+            pattern = np.diff(density[:, None] * (np.eye(each)[edges % each] - 1 / each), axis=0)
+            design = np.hstack([pattern, camera])[used] / errors[:, None]
+            # Where few periods are filled, the pattern's drift is held to about a bin.
+            design, wanted = (
+                np.vstack([design, np.eye(each, each + 5)]),
+                np.pad(excess[used] / errors, (0, each)),
+            )
+            shifts = np.linalg.lstsq(design, wanted, rcond=1e-9)[0][edges % each]
             rest = excess - np.diff(density * shifts)
-            scatter = _roughness(expected + rest, expected)[0]
-            errors = np.sqrt(expected[used] + (scatter**2 + _LEEWAY**2) * expected[used] ** 2)
-            if each:
-                design = np.diff(density[:, None] * (np.eye(each)[edges % each] - 1 / each), axis=0)[used]
-                shifts = np.linalg.lstsq(design / errors[:, None], excess[used] / errors, rcond=1e-6)[0][
-                    edges % each
-                ]
-        rest = excess - np.diff(density * shifts)
         _, rough, chance = _rough_residuals(expected + rest, expected)
         variance = chance + 1.5 * _roughness(expected + rest, expected)[0] ** 2
         cost = np.sum(rough**2 / variance + np.log(variance)) + max(each - 1, 0) * np.log(len(used) + 1)
-        best = min(best, (cost, shifts.clip(-0.5, 0.5), each), key=lambda entry: entry[0])
+        best = min(best, (cost, shifts.clip(-1, 1), each), key=lambda entry: entry[0])
     return best[1:]
 
 
@@ -119,13 +132,14 @@ def _random_part(
 ) -> tuple[np.ndarray, float]:
     """The likeliest displacements for widths of this scatter, and the degrees of freedom that they take."""
     from scipy.linalg import solveh_banded
+    from scipy.ndimage import median_filter
 
-    bins, rough, chance = _rough_residuals(expected + excess, expected)
-    variance = np.full(len(expected), scatter**2 + 1e-10)
+    weight = 1 / np.maximum(expected, 1.0)
+    rough = excess * weight - median_filter(excess * weight, 15)
     # A few codes are far worse than the rest.
-    odd = rough**2 > 12 * (chance + 1.5 * scatter**2)
-    variance[bins[odd]] = rough[odd] ** 2
-    weight, stiffness = 1 / np.maximum(expected, 1.0), 1 / variance
+    odd = (rough**2 > 10 * (weight + scatter**2 + _LEEWAY**2)) & (expected >= _LEAST_EXPECTED)
+    variance = np.where(odd, rough**2, scatter**2 + 1e-10)
+    stiffness = 1 / variance
     around = np.maximum(np.append(variance, 0), np.append(0, variance))
     diagonal = density**2 * (np.append(weight, 0) + np.append(0, weight)) + 1 / (_DRIFT**2 * around)
     diagonal += np.append(stiffness, 0) + np.append(0, stiffness)
@@ -133,4 +147,4 @@ def _random_part(
     pull = -density * np.diff(excess * weight, prepend=0, append=0)
     shifts = solveh_banded(np.stack([diagonal, below]), pull, lower=True)
     kept = 1 / (1 + variance * expected)
-    return shifts.clip(-1, 1), float(np.sum(1 - kept**2))
+    return shifts.clip(-1, 1), float(np.sum(1 - kept))

@@ -238,3 +238,18 @@ def test_no_charge_is_a_gaussian():
     hist = flat_histogram(-20, 220, 1.0)
     found = Likelihood(hist).probabilities(Params(0.4, 0.3, 0.0, 1.0, 0.0))[0]
     np.testing.assert_allclose(found, np.diff(ndtr((np.arange(-20.5, 200) - 0.4) / 0.3)), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("stages", [40, 604])
+def test_register_charge_that_grows_with_the_light_matches_the_simulator(stages):
+    truth = Params(800.0, 30.0, 1e-4, 200.0, 0.8)
+    values = simulate(truth, 200_000, e_per_dn=10.0, stages=stages, cic_per_flux=0.3)
+    hist = Histogram.from_frames(values, 10.0, clean=False)
+
+    def chi2_and_bins(**light):
+        expected = hist.pixels * np.asarray(Likelihood(hist, stages=stages).probabilities(truth, **light)[0])
+        filled = expected > 10
+        return np.sum((hist.counts[0] - expected)[filled] ** 2 / expected[filled]), filled.sum()
+
+    chi2, bins = chi2_and_bins(cic_per_flux=0.3)
+    assert chi2 < bins + 4 * np.sqrt(2 * bins) < chi2_and_bins()[0] / 10

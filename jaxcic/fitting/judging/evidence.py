@@ -29,9 +29,9 @@ def multiplication(hist: Counts, gain: float, bias: float | None, read_noise: fl
     spread = np.zeros(1)
     if hist.levels is not None:
         spread, scale = hist.levels.signal_variance, hist.levels.signal_variance_scale
-        variance_error = np.hypot(variance_error, scale)
         # The spread of light has a skew of its own, which is not measured.
-        third_error = np.hypot(third_error, 2 * (np.abs(spread) + scale) ** 1.5 + 6 * gain * scale)
+        third_error = np.hypot(third_error, 2 * (np.abs(spread) + scale) ** 1.5)
+        variance_error = np.hypot(variance_error, scale)
     # A cut or censored tail leaves the cumulants short.
     whole = (hist.underflow + hist.overflow + hist.counts[:, -1] * hist.cut_above) <= 1e-4 * hist.group_pixels
     noise, c, dark = variance - spread, hist.passed_on, int(mean.argmin())
@@ -43,7 +43,7 @@ def multiplication(hist: Counts, gain: float, bias: float | None, read_noise: fl
         floor = point[1] * least if read_noise is None else read_noise**2
         start = floor + slope * (mean[dark] - bias) if bias is not None else least + point[2] * deviation**2
         line = start + slope * (mean - mean[dark])
-        skew = ratio * shape * slope * (line - floor) + 3 * slope * spread
+        skew = ratio * shape * slope * (line - floor) + 3 * slope * (variance - line) * bool(hist.levels)
         errors = np.hypot(variance_error, 0.01 * noise), np.hypot(third_error, 0.05 * third)
         return np.concatenate([whole * (noise - line) / errors[0], whole * (third - skew) / errors[1]])
 

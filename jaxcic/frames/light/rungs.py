@@ -8,7 +8,7 @@ from jaxcic.frames.light.sorting import RUNGS, SUMS
 
 # Variances of the predicted light within a level, over its noise: the least worth a level, and the most.
 _TOLERANCES = 0.004 * 1.4 ** np.arange(10)
-_WIDEST = 0.15
+_WIDEST, _MOST_RUNGS = 0.15, 14
 _FEWEST_PIXELS = 1500
 
 
@@ -66,34 +66,39 @@ class Level:
     def half(self, number: int) -> "Level":
         return Level(self.rungs, self.sums[:, number : number + 1])
 
-    def joined(self, other: "Level") -> "Level":
-        return Level(np.append(self.rungs, other.rungs), self.sums + other.sums)
-
 
 def gather_levels(sums: np.ndarray, most: int) -> list[Level]:
     """Join rungs into the narrowest levels of which there are about `most`, darkest first."""
     filled = np.flatnonzero(sums[0].sum(axis=0))
-    rungs = [Level(np.array([rung]), sums[:, :, rung]) for rung in filled]
-    total = sums[0].sum()
-    fewest = min(max(_FEWEST_PIXELS, total / 2000), total / 4)
+    names = [SUMS.index(name) for name in ("one", "light", "light2", "rd")]
+    totals = sums[names][:, :, filled].sum(axis=1).T.tolist()
+    pixels = sums[0].sum()
+    fewest = min(max(_FEWEST_PIXELS, pixels / 2000), pixels / 4)
     for tolerance in _TOLERANCES:
-        levels = [level for level in _joined(rungs, tolerance, fewest) if level.pixels >= fewest / 3]
-        if len(levels) <= most:
+        runs = (
+            np.split(filled, _run_starts(filled.tolist(), totals, tolerance, fewest)) if filled.size else []
+        )
+        runs = [run for run in runs if sums[0][:, run].sum() >= fewest / 3]
+        if len(runs) <= most:
             break
-    return sorted(levels, key=lambda level: level.mean("light"))
+    return sorted(
+        (Level(run, sums[:, :, run].sum(axis=2)) for run in runs), key=lambda each: each.mean("light")
+    )
 
 
-def _joined(rungs: list[Level], tolerance: float, fewest: float) -> list[Level]:
-    levels = rungs[:1]
-    for rung in rungs[1:]:
-        both = levels[-1].joined(rung)
-        allowed = _WIDEST if min(levels[-1].pixels, rung.pixels * 20) < fewest else tolerance
-        near = rung.rungs[0] - levels[-1].rungs[0] <= 14
-        if near and rung.busy == both.busy and both.predicted_variance <= allowed * both.noise:
-            levels[-1] = both
+def _run_starts(rungs: list[int], totals: list[list[float]], tolerance: float, fewest: float) -> list[int]:
+    """Where a new level begins. `totals` holds each rung's pixels, light, its square, and noise."""
+    starts, first, level = [], rungs[0], totals[0]
+    for place, (rung, own) in enumerate(zip(rungs[1:], totals[1:], strict=True), 1):
+        both = pixels, light, square, noise = [a + b for a, b in zip(level, own, strict=True)]
+        allowed = _WIDEST if min(level[0], 20 * own[0]) < fewest else tolerance
+        near = rung - first <= _MOST_RUNGS and rung // RUNGS == first // RUNGS
+        if near and square - light**2 / pixels <= allowed * noise:
+            level = both
         else:
-            levels.append(rung)
-    return levels
+            starts.append(place)
+            first, level = rung, own
+    return starts
 
 
 def noise_slope(levels: list[Level]) -> float:

@@ -1,0 +1,97 @@
+"""A wrong gain is never valid, and the first warning names the cause."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter, median_filter
+
+import jaxcic
+from jaxcic import Histogram
+from tests.fitting.test_scenes import E_PER_DN, GAIN, SCENES, SHAPE, SIGMAS, cloud, read_out, spots
+
+DARKS = (4, 256, 256)
+
+
+def right_or_not_valid(result, truth=GAIN):
+    return not result.valid or abs(result.params.gain - truth) < SIGMAS * result.errors.gain
+
+
+@pytest.mark.parametrize(("background", "dn_per_count"), [(3, 2.0), (1000, 1.0)])
+def test_spots_without_multiplication_get_no_gain(background, dn_per_count):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(background * (1 + cloud(30)) + spots(2e-3, 3000), SHAPE)
+    result = jaxcic.fit(np.rint(100 + dn_per_count * counts + rng.normal(0, 4, SHAPE)))
+    assert not result.valid and np.isnan(result.parameters["gain_dn"].value)
+    assert "no multiplication" in result.warnings[0]
+
+
+def test_the_skew_shows_multiplication_where_nothing_else_does():
+    result = jaxcic.fit(read_out(6 + 20 * cloud(35), gain=40.0))
+    gain = result.parameters["gain_dn"]
+    assert result.valid and abs(gain.value - 4) < SIGMAS * gain.error
+
+
+@pytest.mark.parametrize(
+    "smooth", [lambda x: median_filter(x, (1, 3, 3)), lambda x: gaussian_filter(x, (0, 0.6, 0.6))]
+)
+def test_filtered_frames_are_named(smooth):
+    result = jaxcic.fit(smooth(read_out(5 + 30 * cloud(35))), e_per_dn=E_PER_DN)
+    assert not result.valid and "filtered" in result.warnings[0]
+
+
+def test_a_subtracted_dark_is_named():
+    first, second = read_out(0.04, shape=(2, 256, 256)).astype(int)
+    result = jaxcic.fit(first - second, e_per_dn=E_PER_DN)
+    assert not result.valid and "subtracted" in result.warnings[0]
+
+
+def test_a_quarter_clipped_at_zero_is_no_false_maximum():
+    result = jaxcic.fit(
+        (read_out(0.04, shape=DARKS, gain=1200.0).astype(int) - 497).clip(0), e_per_dn=E_PER_DN
+    )
+    assert result.valid and right_or_not_valid(result, 1200)
+
+
+def test_a_scene_whose_places_are_lost_is_not_valid():
+    pooled = Histogram.from_frames(read_out(SCENES["cloud"]()), E_PER_DN).pooled()
+    assert not jaxcic.fit(pooled).valid
+    late = (read_out(0.1 if seed < 70 else 3.0, seed, (64, 64)) for seed in range(90))
+    assert right_or_not_valid(jaxcic.fit(late, e_per_dn=E_PER_DN))
+
+
+@pytest.mark.parametrize("flux", [0.1, SCENES["cloud"]()[:, :112]], ids=["darks", "scene"])
+def test_halves_with_different_gains_are_noticed(flux):
+    frames = np.concatenate([read_out(flux, seed, gain=gain) for seed, gain in enumerate((240.0, 360.0))])
+    result = jaxcic.fit(frames, e_per_dn=E_PER_DN)
+    assert result.checks["halves"].rejected and right_or_not_valid(result)
+    assert result.errors.gain > 2 * result.parameters["gain"].formal_error
+
+
+def test_a_misfit_that_frames_share_shows_in_their_sum():
+    frames = read_out(0.1, shape=(60, 64, 64))
+    frames[frames == 530] -= (np.random.default_rng(0).random((frames == 530).sum()) < 0.35).astype(np.uint16)
+    result = jaxcic.fit(frames, e_per_dn=E_PER_DN, converter_codes=False)
+    assert result.goodness.chi2 < 1.1 * result.goodness.dof
+    assert result.checks["summed"].rejected and result.goodness.rejected
+
+
+def test_a_model_that_leaves_register_charge_out_quotes_an_error_that_covers():
+    truth = jaxcic.Params(5000.0, 50.0, 4e-4, GAIN, 0.03)
+    result = jaxcic.fit(jaxcic.simulate(truth, DARKS, e_per_dn=E_PER_DN), "standard", e_per_dn=E_PER_DN)
+    assert result.params.gain < 0.8 * GAIN and right_or_not_valid(result) and "exact" in result.warnings[0]
+
+
+def test_the_header_is_a_loose_check():
+    hist = Histogram.from_frames(read_out(0.1, shape=DARKS))
+
+    def fit(e_per_dn, **entries):
+        camera = {key: {"value": value, "source": "KEY"} for key, value in entries.items()}
+        return jaxcic.fit(replace(hist, camera=camera), e_per_dn=e_per_dn)
+
+    inverted, near, far = fit(1 / E_PER_DN, gain=GAIN), fit(E_PER_DN, gain=200), fit(E_PER_DN, gain=4000)
+    assert not inverted.valid and "looks inverted" in inverted.warnings[0]
+    assert near.valid and not any("commanded" in text for text in near.warnings)
+    assert far.valid and "commanded gain" in far.warnings[0]
+    processed = fit(E_PER_DN, processed="count conversion")
+    assert not processed.valid and "count conversion" in processed.warnings[0]
