@@ -13,11 +13,12 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.fitting.fixing import FIXABLE, fixed_in_electrons
 from jaxcic.frames.options import DataOptions, checked_options
+from jaxcic.histogram.conversion import conversion_factor
 from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
 from jaxcic.readers.source import ReadOptions
 from jaxcic.version import __version__
 
-_REFERENCE_IMAGES = ("master_bias", "mask")
+_REFERENCE_IMAGES = ("master_bias", "mask", "nonlinearity")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,8 @@ def make_recipe(
     check_model(model)
     check_stages(stages)
     checked_options(e_per_dn, data)
-    e_per_dn = None if e_per_dn is None else float(e_per_dn)
+    e_per_dn = conversion_factor(e_per_dn)
+    e_per_dn = e_per_dn if e_per_dn is None or isinstance(e_per_dn, float) else float(e_per_dn)
     for name in _REFERENCE_IMAGES:
         image = data.pop(name, None)
         if image is not None:

@@ -53,8 +53,11 @@ class Levels:
 
     @property
     def signal_variance_scale(self) -> np.ndarray:
-        """The standard deviation with which a likelihood weighs `signal_variance`."""
-        return np.hypot(self.signal_variance_error, self.signal_variance_doubt)
+        """The standard deviation with which a likelihood weighs `signal_variance`.
+
+        The doubt counts half here, since a fit adds its common effect to the errors as well.
+        """
+        return np.hypot(self.signal_variance_error, self.signal_variance_doubt / 2)
 
     def select(self, index: np.ndarray) -> Self:
         places = np.full(len(self.mean) + 1, -1)

@@ -92,7 +92,9 @@ class SceneCounter(Counter):
             least = 1 - (level.noise + 2 * level.spread_error) / max(noise - 2 * error, 1e-9)
             # Signal counted from a threshold has less noise than the codes, so only its own spread can tell.
             shares.append(min(least, level.spread / (abs(level.spread) + level.noise)))
-        return max(min(shares, default=0.0) - deferred, 0.0)
+        least, typical = (max(each(shares or [0.0]) - deferred, 0.0) for each in (np.min, np.median))
+        # A filter's share is the same at every level, while that of flickering light grows with it.
+        return float(least**2 / typical) if least else 0.0
 
     def _offsets(self, level: Level) -> np.ndarray:
         if self._sorter.offsets is None:

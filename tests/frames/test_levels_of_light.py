@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from jaxcic import Histogram
 from jaxcic.frames.light.cells import Cells, partners
+from jaxcic.frames.light.prediction import predict
 
 
 @given(st.integers(1, 7), st.integers(1, 6), st.integers(2, 6), st.data())
@@ -35,6 +36,15 @@ def test_a_steady_pattern_that_two_frames_cannot_predict_is_measured(quick_frame
     found = np.average(hist.levels.signal_variance, weights=weights)
     # Levels share the readings of a cell, which may double the variance of their mean.
     assert abs(found - (30 * scatter) ** 2) < 4 * np.sqrt(2 / weights.sum())
+
+
+@pytest.mark.parametrize("side", [40, 300])
+def test_one_frame_does_not_give_its_own_cells_away(side):
+    signal = np.random.default_rng(0).exponential(size=(1, side, side)).astype(np.float32)
+    cells = Cells(signal, None, np.zeros(1, int))
+    light = predict(cells, from_zero=True).light
+    # Some thirty fitted coefficients explain about thirty readings' worth of pure noise.
+    assert light.var() * light.size < 300 * signal.var()
 
 
 def test_darks_keep_a_row_for_each_frame(camera):

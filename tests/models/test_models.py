@@ -243,7 +243,7 @@ def test_no_charge_is_a_gaussian():
 @pytest.mark.parametrize("stages", [40, 604])
 def test_register_charge_that_grows_with_the_light_matches_the_simulator(stages):
     truth = Params(800.0, 30.0, 1e-4, 200.0, 0.8)
-    values = simulate(truth, 200_000, e_per_dn=10.0, stages=stages, cic_per_flux=0.3)
+    values = jaxcic.simulate(truth, 200_000, e_per_dn=10.0, stages=stages, cic_per_flux=0.3)
     hist = Histogram.from_frames(values, 10.0, clean=False)
 
     def chi2_and_bins(**light):

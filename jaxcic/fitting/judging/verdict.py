@@ -46,8 +46,11 @@ def assessed(result: FitResult) -> FitResult:
     against_header, doubts = evidence.against_header(result, _has_plain_peak(result))
     faults = _spoilt(result) or _failed(result) or _unmeasured(result) or against_header
     faults = faults or evidence.against_differences(result) or evidence.unsorted_light(result)
+    # The header's own doubt about e⁻/DN is told once.
+    told = any("looks inverted" in text for text in faults)
+    others = [text for text in result.warnings if not (told and "looks inverted" in text)]
     advice = [] if faults else [*doubts, *misfit(result), *_approximate_errors(result)]
-    return without_unseen(replace(result, valid=not faults, warnings=(*faults, *result.warnings, *advice)))
+    return without_unseen(replace(result, valid=not faults, warnings=(*faults, *others, *advice)))
 
 
 def without_gain(plain: FitResult, reason: str) -> FitResult:
@@ -173,7 +176,7 @@ def _failed(result: FitResult) -> list[str]:
 def _has_plain_peak(result: FitResult) -> bool:
     """Whether empty pixels and single electrons stand well apart, which only multiplication can do."""
     gain, noise = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn"))
-    return _least_flux(result) < 2 and gain > 2 * noise and not is_gross(result)
+    return _least_flux(result) < 2 and gain > 2 * noise
 
 
 def _why_not_multiplied(result: FitResult) -> str | None:
@@ -190,6 +193,8 @@ def _why_not_multiplied(result: FitResult) -> str | None:
     if support < -_CONVINCING * (3 if stated else 1):
         return "the noise has the skew of plain photon counts, not of multiplied ones"
     if result.levels and support < _CONVINCING and not stated:
+        if result.e_per_dn is not None:
+            return "the noise rises with the light no faster than it would at a gain of 1"
         return (
             "the noise rises with the light as it would without multiplication, at another e⁻/DN, and the "
             "header states no gain. If the EM gain was on, give --e-per-dn"

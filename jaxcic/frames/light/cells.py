@@ -134,7 +134,11 @@ class Cells:
         return boxes.reshape(values.shape) * np.float32(rows * columns)
 
     def _around(self, values: np.ndarray, rows: int, columns: int) -> np.ndarray:
-        """The mean over those cells, without the middle one."""
+        """The mean over those cells, without the middle one. Spanning the frame would give that one away."""
+        rows, columns = (
+            min(side, max(length // 2 | 1, 3))
+            for side, length in zip((rows, columns), self._grid, strict=True)
+        )
         number = np.rint(self._box(np.ones_like(values[:1, :1]), rows, columns)) - 1
         return (self._box(values, rows, columns) - values) * (number > 0) / np.maximum(number, 1)
 
@@ -145,7 +149,12 @@ class Cells:
         maps |= {
             name: self._around(cell, side, side) for name, side in (("close", 3), ("wide", 9), ("widest", 27))
         }
-        maps["frame"] = (cell.sum(axis=2, keepdims=True) - cell) / max(cells - 1, 1)
+        # The total less one cell would give that cell away, so each takes the other colour of a chessboard.
+        black = np.indices(self._grid).sum(axis=0).ravel() % 2 == 0
+        means = [
+            (cell @ colour.astype(np.float32) / max(colour.sum(), 1))[..., None] for colour in (black, ~black)
+        ]
+        maps["frame"] = np.where(black, means[1], means[0]).astype(np.float32)
         pairs = self.signal.reshape(frames, 2, 2, cells)
         maps["row"] = self._around(pairs.mean(axis=2), 1, 27)[:, [0, 0, 1, 1]]
         maps["column"] = self._around(pairs.mean(axis=1), 27, 1)[:, [0, 1, 0, 1]]
