@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxcic.frames.cleaning import Cleaner
 
 # Deferred charge that the frames cannot show is taken to be no more than cameras commonly have.
-_COMMON = 0.015
+_COMMON = 0.01
 # Two taps only approximate a ringing amplifier, so this part of their effect stays in doubt.
 _APPROXIMATION = 0.2
 # No read-out correlates pixels by this much along both axes.

@@ -105,10 +105,15 @@ class _Passes:
                     self._done += 1
                     options.progress(self._done, None if stream.total is None else before + stream.total)
 
-        cleaner = counter.cleaner
+        cleaner, look_at = counter.cleaner, _PILOT_FRAMES
         for item in batches(cutouts()):
             if isinstance(item, Cutout):
                 counter.add(item)
+                # A scene is counted again by its levels, so this pass has seen enough of it.
+                if counter.frames >= look_at and not isinstance(counter, SceneCounter) and stream.repeatable:
+                    if counter.is_scene:
+                        break
+                    look_at = 2 * counter.frames
             else:
                 _refuse_pixel_options(item.name, options)
                 counter.add_table(item)
@@ -121,7 +126,9 @@ def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) ->
     if stream.repeatable:
         counter = passes.repeat(stream.start)
         if counter.is_scene:
-            counter = passes.run(stream.start(), _scene_counter(counter, counter.frames))
+            counter = passes.run(
+                stream.start(), _scene_counter(counter, max(stream.total or 0, counter.frames))
+            )
         return assemble(counter, stream, e_per_dn)
     frames = stream.start()
     pilot = _hold_back(frames) if options.wants("hot_pixels") or options.wants("illumination") else []
