@@ -101,11 +101,8 @@ class DataOptions:
         for name in ("saturation", "cosmic_threshold"):
             if getattr(self, name) is not None and not _is_number(getattr(self, name)):
                 raise InputError(f"{name} must be a number of DN, not {getattr(self, name)!r}")
-        if self.save_mask is not None:
-            if not isinstance(self.save_mask, str | os.PathLike) or not str(self.save_mask).lower().endswith(
-                (".fits", ".fit", ".fts")
-            ):
-                raise InputError(f"save_mask must be the name of a .fits file, not {self.save_mask!r}")
+        if self.save_mask is not None and not str(self.save_mask).lower().endswith((".fits", ".fit", ".fts")):
+            raise InputError(f"save_mask must be the name of a .fits file, not {self.save_mask!r}")
         tail = self.cosmic_tail
         if tail is not None and not (isinstance(tail, int | np.integer) and tail >= 0):
             raise InputError(f"cosmic_tail must be a whole number of pixels, 0 or more, not {tail!r}")

@@ -55,6 +55,14 @@ def test_frames_for_counting_lose_the_rays_and_keep_a_faint_star(orbit, rng):
     assert with_star[:, quiet, 128].sum() == without[:, quiet, 128].sum() < len(frames)
 
 
+def test_a_broad_faint_ray_goes_with_the_sharp_ones(orbit, rng, tmp_path):
+    frames, added = (each.copy() for each in orbit)
+    top = np.argmin([added[2, row : row + 40, 100:150].sum() for row in range(216)]) + 15
+    patch = np.s_[2, top : top + 10, 120:130]
+    frames[patch] += np.rint(rng.gamma(6, 60, (10, 10))).astype(np.int32)
+    assert saved_mask(frames, tmp_path)[1][patch].all()
+
+
 def test_a_ray_that_floods_half_the_frame(orbit, tmp_path):
     frames, added = (each.copy() for each in orbit)
     frames[1, 60:210] = 500 + FULL_WELL + np.random.default_rng(0).normal(0, 5, (150, 256))

@@ -12,6 +12,7 @@ from jaxcic.errors import InputError
 from jaxcic.frames.defects.bias.line_bias import LineBias
 from jaxcic.frames.defects.rays.clumps import is_plain
 from jaxcic.frames.defects.rays.cover import Cover, grown, with_tails
+from jaxcic.frames.defects.rays.patches import faint_patches
 from jaxcic.frames.defects.rays.shapes import Spots, find_spots
 from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.findings import Log
@@ -135,6 +136,9 @@ class CosmicRays(Step):
             for _ in range(2):
                 mask |= grown(mask & high, 2)
             frame = replace(cleaned, frame=frame).without(mask, "cosmic_rays").frame
+        if least == 0:
+            found = faint_patches(frame, spots.gain, others)
+            cores, mask = cores | found, mask | grown(found, 3)
         return cores, mask
 
     def _remember(self, cleaned: Cleaned, tails: np.ndarray | None) -> None:
