@@ -14,7 +14,7 @@ from jax import Array
 from jaxcic.histogram.public import Histogram
 from jaxcic.histogram.rows import NO_OFFSET
 from jaxcic.likelihood import readout_of
-from jaxcic.models.fft_grid import FFTGrid, Readout, Window, place, power_of_two
+from jaxcic.models.fft_grid import LOW_PASS, FFTGrid, Readout, Window, place, power_of_two
 from jaxcic.models.planner import Planner
 from jaxcic.models.readout import Cells, half_spectrum, normalised, undamped, undamping
 from jaxcic.params import HotStages, Params
@@ -74,6 +74,8 @@ class Derivatives:
             readout_of(hist, model, shape.flux_per_group),
             _LONGEST * max(hist.counts.shape[1], 2048),
         )
+        if hist.levels:
+            readout = readout._replace(low_pass=np.float64(LOW_PASS))
         if hist.levels and model == "exact":
             # Every scene takes the program that has all the effects.
             readout = readout._replace(deferred=np.float64(hist.passed_on))

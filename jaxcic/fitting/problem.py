@@ -12,7 +12,7 @@ from jaxcic.fitting.derivatives import NOISE as NOISE
 from jaxcic.fitting.information import Layout
 from jaxcic.histogram.public import Histogram
 from jaxcic.likelihood import Likelihood
-from jaxcic.models.fft_grid import MIN_NOISE_BINS
+from jaxcic.models.fft_grid import MIN_NOISE_BINS, MIN_NOISE_BINS_OF_A_SCENE
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.planner import MAX_TERMS
 from jaxcic.params import ASSUMED_E_PER_DN, HotStages, Params, stage_probability
@@ -133,7 +133,13 @@ class Problem:
         least_gain = MIN_PAPER_GAIN if paper else 1.0
         least_gain = max(least_gain, (1 + data.fixed.get("register_cic", 0.0)) ** self.stages)
         most_gain = min(2.0 ** min(self.stages, 100), 100 * width * (hist.counts.shape[1] + 100))
-        lower = [-np.inf, MIN_NOISE_BINS * width, 0, least_gain, 0]
+        lower = [
+            -np.inf,
+            (MIN_NOISE_BINS_OF_A_SCENE if hist.levels else MIN_NOISE_BINS) * width,
+            0,
+            least_gain,
+            0,
+        ]
         upper = [np.inf, np.inf, 1, max(most_gain, least_gain), 0.75 * MAX_TERMS if paper else 1e7]
         if self.lit:
             lower, upper = [*lower, 0, -np.inf], [*upper, 1, np.inf]

@@ -19,6 +19,8 @@ _DEPTH = 32.0
 # Undoing the damping multiplies round-off by up to exp(_MAX_BOOST).
 _MAX_BOOST = 8.0
 MIN_NOISE_BINS = 0.25
+# For a scene, whose bins follow the noise of its darkest level and not the read noise.
+LOW_PASS, MIN_NOISE_BINS_OF_A_SCENE = 14.0, 0.01
 # Multiples of the sampling frequency that the least read noise needs.
 MOST_FOLDS = int(np.ceil(np.sqrt(2 * _DEPTH) / MIN_NOISE_BINS / (2 * np.pi)))
 # Frequencies evaluated at once; more are taken in blocks, to bound memory.
@@ -48,7 +50,9 @@ class FFTGrid(NamedTuple):
 class Readout(NamedTuple):
     """How charge becomes bins: a pytree, in electrons, with the meanings that `Histogram` gives.
 
-    `signal_variance` has the shape of the flux. None leaves an effect out of the compiled code.
+    `signal_variance` has the shape of the flux. None leaves an effect out of the compiled code. `low_pass`,
+    in radians per bin, spares the frequencies of a read noise far narrower than the bins, where next to no
+    pixel is empty. It changes no moment below the eighth.
     """
 
     first: Any
@@ -61,6 +65,7 @@ class Readout(NamedTuple):
     signal_variance: Any = None
     cic_per_flux: Any = None
     edges: Any = None
+    low_pass: Any = None
 
 
 class Window(NamedTuple):
@@ -121,6 +126,8 @@ def reach(
         gain = gain * (1 + overshoot)
     # Bright pixels make a smooth distribution, unless single electrons are resolved or the gain is regular.
     bandwidth = np.sqrt(2 * _DEPTH) / xp.maximum(noise, 1e-6)
+    if readout.low_pass is not None:
+        bandwidth = xp.minimum(bandwidth, readout.low_pass * _DEPTH**0.125)
     smooth = (least > 2 * _DEPTH) & (noise * readout.width > 1.5) & (probability < 0.05)
     charge_bandwidth = 2 * xp.sqrt(_DEPTH / xp.maximum(least - _DEPTH, _DEPTH)) / xp.abs(low_gain)
     bandwidth = xp.where(smooth, xp.minimum(bandwidth, charge_bandwidth), bandwidth)

@@ -62,6 +62,8 @@ def half_spectrum(
 
         t = laplace_variable(index)
         exponent = (noise * t) ** 2 / 2 - t * shift + window.rate * window.start
+        if readout.low_pass is not None:
+            exponent -= (t / readout.low_pass) ** 8
         factor = _bin_transform(t, offset_weights)
         if grid.model == "standard":
             exponent += standard.log_transform(t / readout.width, params, readout.signal_variance)

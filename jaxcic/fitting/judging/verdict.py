@@ -67,7 +67,7 @@ def is_gross(result: FitResult) -> bool:
     """Whether the model is far from the pixels, however many, or a parameter is on an absurd bound."""
     chi2, dof, _ = result.goodness
     gain, ratio, noise = (result.parameters[name] for name in ("gain_dn", "cic_ratio", "read_noise_dn"))
-    absurd = gain.at_bound or noise.at_bound or (ratio.at_bound and ratio.value > 0)
+    absurd = gain.at_bound or (noise.at_bound and not result.levels) or (ratio.at_bound and ratio.value > 0)
     return result.goodness.rejected and (absurd or chi2 - dof > _GROSS * result.pixels + 6 * np.sqrt(2 * dof))
 
 
