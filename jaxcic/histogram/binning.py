@@ -91,7 +91,8 @@ def _by_level(counter: SceneCounter, grid: ConverterGrid) -> Counts:
 def _finished(counter: Counter, pixels: int) -> dict[str, Any]:
     """The fields of `Counts` that need all the frames."""
     deferred = counter.cleaner.finish(pixels)
-    share, error, faults = crosstalk(counter.cleaner, pixels, isinstance(counter, SceneCounter))
+    timed = isinstance(counter, SceneCounter) and counter.timed
+    share, error, faults = crosstalk(counter.cleaner, pixels, isinstance(counter, SceneCounter), timed)
     measured = {"deferred": deferred, "crosstalk": share, "crosstalk_error": error}
     return measured | {"noise_scale": counter.groups.noise_scale, "faults": faults}
 

@@ -25,14 +25,19 @@ class Crosstalk(NamedTuple):
     faults: tuple[str, ...] = ()
 
 
-def crosstalk(cleaner: Cleaner, pixels: int, scene: bool) -> Crosstalk:
-    """From the correlation of the noise that a finished pass has measured."""
+def crosstalk(cleaner: Cleaner, pixels: int, scene: bool, timed: bool) -> Crosstalk:
+    """From the correlation of the noise that a finished pass has measured.
+
+    What both axes share may be flickering light. The levels of a `timed` scene tell that from a filter.
+    """
     measured = cleaner.deferred
     error = min(measured.error, _COMMON) if scene and cleaner.options.wants("deferred_charge") else 0.0
     weaker, stronger = sorted(measured.correlations, key=abs)
     if not stronger:
         return Crosstalk(0.0, error)
     cleaner.log.warnings.pop("correlated_noise", None)
+    if timed and weaker > 0:
+        weaker, stronger = 0.0, stronger - weaker
     if abs(weaker) > _FILTER or abs(stronger) > 0.4:
         return Crosstalk(0.0, error, (FILTERED,))
     # Neighbours correlate by c(1 − c) / (c² + (1 − c)²).

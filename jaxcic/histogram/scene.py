@@ -42,6 +42,10 @@ class SceneCounter(Counter):
         self._narrowest = 1.0
         self.faults: tuple[str, ...] = ()
 
+    @property
+    def timed(self) -> bool:
+        return self._sorter.timed
+
     def add(self, cutout: Cutout) -> None:
         cleaned = self.cleaner.clean(cutout)
         if cleaned is not None:
@@ -66,7 +70,8 @@ class SceneCounter(Counter):
         usable = [
             level
             for level in levels
-            if level.spread - 2 * level.spread_error < _MOST_SPREAD * level.noise
+            if level.spread
+            < _MOST_SPREAD * level.noise + min(2 * level.spread_error, _MOST_SPREAD * level.noise * 2 / 3)
             and (ceiling is None or tallies[level].above(ceiling) < _MOST_SATURATED * level.pixels)
         ]
         if self._shared_noise(levels, 0.0) > 2.5 * _MOST_SPREAD:

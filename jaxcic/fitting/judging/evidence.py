@@ -132,6 +132,15 @@ def against_differences(result: FitResult) -> list[str]:
             "Give a --master-bias, or choose a smoother --region"
         ]
     gain, noise = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn"))
+    light = gain**2 * np.average(result.levels["flux"], weights=hist.group_pixels)
+    if (
+        np.average(levels.signal_variance - 2 * levels.signal_variance_error, weights=hist.group_pixels)
+        > light
+    ):
+        return [
+            "neighbouring pixels share more variance than the fitted light can have, so the light is too "
+            "patchy to be sorted. Use more frames, or choose an even --region"
+        ]
     if GAINS * levels.screened_gain + 4 * noise < 7 * gain and np.min(result.levels["flux"]) < 1:
         return [
             "the light spans too little range to tell single electrons from cosmic rays while sorting. "
