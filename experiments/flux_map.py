@@ -8,11 +8,13 @@ import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 from experiments._common import REFERENCE, REFERENCE_E_PER_DN, parser, real_data, write_table
+from jaxcic.fitting.joint import fit_joint
 from jaxcic.fitting.single import fit
 from jaxcic.report.figures import new_figure, save_figure
 from jaxcic.report.flux_plot import plot_flux_map
@@ -29,6 +31,7 @@ FEW_FRAMES = (1, 5, 25)
 # The side of the frame at each flux. Faint pixels are cheap to simulate, and their mean needs more of them.
 SIDES = {0.01: 192, 0.03: 96, 0.1: 64, 0.3: 64, 1.0: 64, 3.0: 48, 10.0: 48, 100.0: 32}
 QUICK_SIDES = {0.01: 24, 1.0: 8}
+_SHOWN = ("gain_dn", "flux", "cic_per_flux")
 
 
 def usual_correction(frames: np.ndarray) -> np.ndarray:
@@ -145,32 +148,38 @@ def speed(calibration: FitResult, quick: bool, out: Path) -> None:
 
 
 def real_frames(folder: Path, out: Path) -> None:
-    calibration = fit(folder / "ixon897" / "darks.fits.gz")
-    table = [["frames", "estimator", "mean flux", "error", "from the calibration", "bias, DN"]]
-    for name in ("darks", "faint"):
-        for estimator in ("threshold", "likelihood"):
-            found = count(folder / "ixon897" / f"{name}.fits.gz", calibration, estimator=estimator)
-            mean = [f"{value:.5f}" for value in found.to_dict()["mean_flux"].values()]
-            table.append(
-                [name, estimator, *mean, f"{found.bias_dn.lowest:.2f} to {found.bias_dn.highest:.2f}"]
-            )
-    write_table(
-        out / "flux_map_real.md", table, f"iXon 897; the darks' fit has flux {calibration.parameters['flux']}"
-    )
-    plot_flux_map(found, out / "flux_map_real.png")
+    paths = {name: folder / "ixon897" / f"{name}.fits.gz" for name in ("darks", "faint")}
+    joint = fit_joint(list(paths.values()), share=("gain", "cic_ratio"))
+    calibrations = {"darks": fit(paths["darks"]), "joint": joint.fits[0]}
+    choices: dict[str, Any] = {"threshold": {"estimator": "threshold"}, "steady": {"steady": True}}
+    choices |= {"mean": {"estimator": "mean"}, "default": {}}
+    table = [["frames", "calibration", *choices, "error", "from the calibration", "own gain, DN/e⁻"]]
+    for name, source in (("darks", "darks"), ("faint", "darks"), ("faint", "joint")):
+        maps = [count(paths[name], calibrations[source], **each) for each in choices.values()]
+        means = [each.to_dict()["mean_flux"] for each in maps]
+        numbers = [*(each["value"] for each in means), means[-1]["error"], means[-1]["calibration_error"]]
+        table.append([name, source, *(f"{each:.5f}" for each in numbers), str(maps[-1].shown_gain_dn)])
+    found = [
+        f"{source}: " + ", ".join(f"{key} {each.parameters[key]}" for key in _SHOWN if key in each.parameters)
+        for source, each in calibrations.items()
+    ]
+    write_table(out / "flux_map_real.md", table, "iXon 897. " + "; ".join(found))
+    plot_flux_map(maps[-1], out / "flux_map_real.png")
 
 
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--speed-only", action="store_true", help="only the speed and memory benchmark")
+    options.add_argument("--real-only", action="store_true", help="only the real frames")
     arguments = options.parse_args()
     jax.config.update("jax_enable_x64", True)
     darks = simulate(CAMERA, (512, 512), e_per_dn=K)
-    if not arguments.speed_only:
+    if not (arguments.speed_only or arguments.real_only):
         # Every parameter is held at the truth, so that only the estimator is on trial.
         truth = fit(darks, e_per_dn=K, fix=CAMERA._asdict())
         accuracy(truth, QUICK_SIDES if arguments.quick else SIDES, arguments.out)
-    speed(fit(darks, e_per_dn=K), arguments.quick, arguments.out)
+    if not arguments.real_only:
+        speed(fit(darks, e_per_dn=K), arguments.quick, arguments.out)
     if not (arguments.quick or arguments.speed_only) and (folder := real_data()):
         real_frames(folder, arguments.out)
 

@@ -98,3 +98,4 @@ def test_long_tails_turn_the_mask_on(calibration):
     found = jaxcic.count(iter(frames), calibration)
     assert found.options["cosmic_rays"] and found.frames == 8
     assert_unbiased(found.flux - 0.02)
+    assert "--cosmic-rays" in jaxcic.count(frames[0], calibration).warnings[0]

@@ -113,7 +113,8 @@ class BiasTracker:
         slack = np.diag([0, 0, *[_SLACK] * len(_FLUXES)])
         self._weights = np.linalg.solve(weighted @ basis.T + slack, np.eye(len(basis))[0]) @ weighted
         self._slopes = np.gradient(self._weights, u)
-        self._empty, self._shifted = chances[0], shifted
+        self._empty, self._shifted, self._low_side = chances[0], shifted, _left_side(u)
+        self._peak_filter = np.exp(-(u**2)) * (1 - 2 * u**2)
         lit = chances - np.exp(-np.array(_FLUXES))[:, None] * chances[0]
         self._most_on_shoulder = (lit @ _shoulder(u)).max()
 
@@ -190,7 +191,7 @@ class BiasTracker:
         ) / _BINS_PER_SIGMA
         if counts.sum() < _WORST_ERROR**-2:
             return None
-        start = np.argmax(np.correlate(counts, np.exp(-(self._u**2)) * (1 - 2 * self._u**2), "valid"))
+        start = np.argmax(np.correlate(counts, self._peak_filter, "valid"))
         shift = start / _BINS_PER_SIGMA - _REACH - self._u[0]
         places, counts = sums[counts > 0] / counts[counts > 0], counts[counts > 0]
         for _ in range(3):
@@ -214,10 +215,10 @@ class BiasTracker:
                 return None
             response = max(self._shifted * comb @ self._weights, 0.1)
             change = (counts @ weights / empty - model @ self._weights) / response
-            shift += np.clip(change, -0.5, 0.5)
-            if abs(change) < 1e-3:
+            shift += min(max(change, -0.5), 0.5)
+            if abs(change) < 3e-3:
                 break
-        (below, squares), expected = _left_side(u, counts), _left_side(self._u, model)
+        (below, squares), expected = _left_side(u) @ counts, self._low_side @ model
         error = (counts @ weights**2) ** 0.5 / (empty * response)
         precise = abs(change) < 1e-2 and error < self._worst
         # The rising edge of a bright scene, or of a wider peak, also gives a zero, but has too many pixels.
@@ -233,6 +234,7 @@ def _shoulder(u: np.ndarray) -> np.ndarray:
     return (u > 1) & (u < 4)
 
 
-def _left_side(u: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    weights = counts * (u > -6) * (1 - np.tanh(2 * u + 1)) / 2
-    return np.array([weights.sum(), weights @ u**2])
+def _left_side(u: np.ndarray) -> np.ndarray:
+    """Weights that give the number of pixels below the bias, and their sum of squares."""
+    weights = (u > -6) * (1 - np.tanh(2 * u + 1)) / 2
+    return np.array([weights, weights * u**2])

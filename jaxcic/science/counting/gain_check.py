@@ -14,12 +14,12 @@ from jaxcic.results.fit_result import Estimate
 from jaxcic.science.calibration import CIC, GAIN, Calibration
 from jaxcic.science.counting.bias import ReadFrame
 
-_READINGS, _BLOCK, _FRAME_PIXELS = 1 << 21, 1 << 18, 1 << 18
+_READINGS, _BLOCK, _FRAME_PIXELS = 1 << 21, 1 << 18, 1 << 17
 _HIGHEST = 256
 _LEVELS = np.array([0.12, 0.6, 2.5, 10, 50, 400])
 # Only what stands this many read noises above the bias counts, so that errors in those two hardly matter.
 _FOOT = 4.0
-_LEAST_EVENTS = 200
+_LEAST_EVENTS, _ENOUGH_EVENTS = 200, 50_000
 # The method's own accuracy. Register charge that grows with the light, unknown to darks, costs about this.
 _ACCURACY = 0.025
 _WORST_ERROR = 0.25
@@ -93,7 +93,7 @@ class GainCheck:
         self._levels = [_Level() for _ in range(len(_LEVELS) + 1)]
 
     def add(self, frame: ReadFrame, bias: float) -> None:
-        if self._read < _READINGS:
+        if self._read < _READINGS and sum(each.events for each in self._levels) < _ENOUGH_EVENTS:
             heights = (frame.moved[self._rows] - (bias + _FOOT * self._camera.noise)).clip(0, 1e12)
             heights[frame.bad[self._rows]] = np.nan
             self._block[self._held] = heights

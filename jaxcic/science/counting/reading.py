@@ -58,8 +58,10 @@ class Reading:
         self.camera, self.bias_dn = camera, bias_dn
         self.settings = _checked_options(camera, bias_dn, options)
         self.deferral = Deferral.of(camera, deferred_to, self.settings.region is not None)
+        self._lone_streaks = False
         if cosmic_rays is None:
-            data, cosmic_rays = _needs_ray_mask(data, camera, options)
+            data, found = _needs_ray_mask(data, camera, options)
+            cosmic_rays, self._lone_streaks = bool(found), found is None
         self.options = self.settings.record() | {"bias_dn": bias_dn, "cosmic_rays": cosmic_rays}
         first_item = data[0] if isinstance(data, list | tuple) and data else data
         self.files = tuple(map(str, list_files(data))) if isinstance(first_item, str | os.PathLike) else ()
@@ -121,8 +123,10 @@ class Reading:
     def doubts(self, flux: np.ndarray, less_dark: bool = False) -> list[str]:
         """What the headers and the empty pixels say against the calibration. `flux` is of each pixel."""
         bias, known = self.tracker.record(), flux[np.isfinite(flux)]
+        streaks = "the frame has streaks along its rows; if they are cosmic rays, give --cosmic-rays"
         return [
             *self.camera.warnings(),
+            *[streaks] * self._lone_streaks,
             *checks.settings_differ(self.camera, self.header, less_dark),
             *checks.bias_doubts(self.camera, bias, known, self.bias_dn is not None),
         ]
@@ -147,8 +151,11 @@ def _checked_options(camera: Calibration, bias_dn: Any, options: dict[str, Any])
     return settings
 
 
-def _needs_ray_mask(data: Any, camera: Calibration, options: dict[str, Any]) -> tuple[Any, bool]:
-    """The data, still unread, and whether an option or its first two frames call for masking cosmic rays."""
+def _needs_ray_mask(data: Any, camera: Calibration, options: dict[str, Any]) -> tuple[Any, bool | None]:
+    """The data, still unread, and whether an option or its first two frames call for masking cosmic rays.
+
+    None is for streaks in a single frame, which may also be spectra.
+    """
     if any(options.get(name) is not None for name in ("cosmic_threshold", "cosmic_tail")):
         return data, True
     head = data
@@ -161,7 +168,8 @@ def _needs_ray_mask(data: Any, camera: Calibration, options: dict[str, Any]) -> 
     images = [np.where(each.bad, np.nan, each.pixels) for each in islice(frames, 2) if not each.bad.all()]
     if len(images) == 2 and images[0].shape == images[1].shape:
         return data, any(has_streaks(images[n] - images[1 - n], camera.noise) for n in (0, 1))
-    return data, False
+    lone = len(images) == 1 and has_streaks(images[0] - np.nanmedian(images[0]), camera.noise)
+    return data, None if lone else False
 
 
 def _converter_step(frame: CorrectedFrame, camera: Calibration, settings: DataOptions) -> float:

@@ -142,7 +142,9 @@ def photons(
         cubes: dict[str, Any] = {key: np.empty(movie.shape, np.float32) for key, _, _ in PLANES[mode]}
         for index, signal in enumerate(spool.drain()):
             for cube, maker in zip(cubes.values(), makers, strict=True):
-                cube[index] = maker(signal.copy())
+                cube[index] = signal
+                if (made := maker(cube[index])).base is not cube:
+                    cube[index] = made
     return replace(movie, **cubes)
 
 
@@ -176,7 +178,7 @@ def _first_pass(reading: Reading, spool: Spool) -> tuple[np.ndarray, np.ndarray,
     highest, recent = np.full(reading.shape, -np.inf, np.float32), np.zeros(reading.shape, np.float32)
     total, missing, curve = np.zeros(reading.shape), np.zeros(reading.shape, np.int64), []
     for frame, bias in reading:
-        raw, bad = frame.pixels.astype(np.float32), np.count_nonzero(frame.bad)
+        raw, bad = frame.pixels.astype(np.float32, copy=False), np.count_nonzero(frame.bad)
         np.maximum(highest, np.where(frame.bad, -np.inf, raw) if bad else raw, out=highest)
         known = signal = reading.above_bias(frame.moved if reading.deferral.direction else raw, bias)
         if bad:
