@@ -45,6 +45,8 @@ def test_the_mean_is_blind_to_a_bias_pattern(calibration):
     frames = frames_of(0.05, (60, 96, 96), bias=CAMERA.bias + ramp)
     # The plain mean would be off by 0.018 e⁻ here.
     assert_unbiased(jaxcic.count(frames, calibration, estimator="mean").flux[:, :24] - 0.05)
+    # Taking the mean only where the likelihood reads low would leave the rest reading high.
+    assert_unbiased(jaxcic.count(frames, calibration).flux[:, -24:] - 0.05)
 
 
 def test_a_flash_that_saturates_gives_only_a_lower_limit(calibration):

@@ -122,12 +122,11 @@ class Disagreement:
         shown = np.flatnonzero(alone | (paired & (total[:-1] > 0))) + 1
         if shown.size:
             found |= classes >= shown[0] - 1
-        # The excess of the pixels that are left is the map's bias, and picking by flux may have made some.
+        # The excess of the pixels that are left is the map's bias, and picking the others may have made some.
         left = rest & ~found
         chance = np.sqrt(variance[left].sum())
-        if excess[left].sum() > 3.5 * chance + 5 / frames or (
-            shown.size and abs(self.excess[left].sum()) > 2 * chance
-        ):
+        unbalanced = min(self.excess[rest & found].sum(), abs(self.excess[left].sum())) > 2 * chance
+        if unbalanced or excess[left].sum() > 3.5 * chance + 5 / frames:
             return self._known
         return (found | self._as_good) & self._known
 
