@@ -101,3 +101,12 @@ def test_long_tails_turn_the_mask_on(calibration):
     assert found.options["cosmic_rays"] and found.frames == 8
     assert_unbiased(found.flux - 0.02)
     assert "--cosmic-rays" in jaxcic.count(frames[0], calibration).warnings[0]
+
+
+def test_a_table_of_non_linearity_is_applied(calibration):
+    linear = frames_of(40.0, (10, 12, 12)) - CAMERA.bias / K
+    frames = np.rint(CAMERA.bias / K + linear * (1 - 1e-4 * linear))
+    true = np.linspace(1, 2000, 50)
+    table = np.column_stack([true * (1 - 1e-4 * true), true])
+    assert_unbiased(jaxcic.count(frames, calibration, nonlinearity=table).flux - 40)
+    assert_unbiased(jaxcic.photons(frames, calibration, nonlinearity=table).electrons - 40)

@@ -50,6 +50,14 @@ def test_the_layout_keeps_all_that_format_1_had():
             assert set(hdu.header) <= set(new[number].header)
 
 
+def test_long_tails_are_masked_unless_that_is_forbidden():
+    frames = jaxcic.simulate(CAMERA, (2, 24, 128), e_per_dn=16.0)
+    frames[1, 12, 20:] += (3000 * np.exp(-np.arange(108) / 20)).astype(int)
+    fits.writeto("stack.fits", frames, overwrite=True)
+    for flag, masked in (("", True), ("--no-cosmic-rays", False)):
+        assert json.loads(run(f"{COUNT} --json - {flag}").stdout)["options"]["cosmic_rays"] is masked
+
+
 def test_count_exits_with_1_when_no_pixel_is_measured():
     fits.writeto("stack.fits", np.full((3, 8, 8), 65535, np.uint16), overwrite=True)
     assert run(COUNT).exit_code == 1

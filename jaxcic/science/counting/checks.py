@@ -31,6 +31,12 @@ def settings_differ(camera: Calibration, header: dict[str, dict[str, Any]], less
     return warnings
 
 
+def table_missing(camera: Calibration, given: bool) -> list[str]:
+    if given or all(each.kind != "nonlinearity" for each in camera.result.findings):
+        return []
+    return ["the calibration was made with a table of non-linearity; give it here too, with --nonlinearity"]
+
+
 def bias_doubts(camera: Calibration, bias: BiasRecord, flux: np.ndarray, chosen: bool) -> list[str]:
     """`flux` holds the finite estimates; `chosen` is whether the user fixed the bias."""
     warnings = []

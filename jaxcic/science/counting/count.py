@@ -73,7 +73,7 @@ def count(
     levels = likelihood_levels(noise, camera.gain) if level is None else threshold_levels(level, step)
     sums = PixelSums(levels, math.prod(reading.shape), step)
     for frame, bias in reading:
-        sums.add(frame.pixels.ravel(), frame.bad.ravel(), bias, reading.settings.saturation)
+        sums.add(frame.pixels.ravel(), frame.bad.ravel(), bias, reading.saturation)
     used = sums.counts()
     ceiling = reading.ceiling(sums.highest, sums.total / np.maximum(used, 1), used, level)
     rule = "always" if estimator == "mean" else "never" if steady or level is not None else "where needed"

@@ -19,6 +19,7 @@ from jaxcic.science.calibration import Calibration
 from jaxcic.science.counting import checks
 from jaxcic.science.counting.bias import BiasTracker, ReadFrame
 from jaxcic.science.counting.gain_check import GainCheck
+from jaxcic.science.counting.linear import Linearity
 from jaxcic.science.counting.saturation import Ceiling, find_ceiling, given_ceiling
 from jaxcic.science.counting.streaks import has_streaks
 from jaxcic.science.deferred import Deferral
@@ -42,6 +43,7 @@ class Reading:
 
     Attributes:
         step: The converter's, in DN.
+        saturation: As given, in the DN of the frames that are yielded.
         header: The camera's settings, from the frames read so far.
     """
 
@@ -71,6 +73,12 @@ class Reading:
             raise InputError("the data holds no frames")
         self._first, self.name, self.shape, self.header = first, first.name, first.pixels.shape, first.camera
         self.step = _converter_step(first, camera, self.settings)
+        self._linear, self.saturation = None, self.settings.saturation
+        if self.settings.nonlinearity is not None:
+            gain = self.header.get("gain", {}).get("value") or camera.gain * (camera.result.e_per_dn or 0)
+            self._linear = Linearity(self.settings.nonlinearity, gain or None)
+            if self.saturation is not None:
+                self.saturation = float(self._linear(self.saturation, camera.bias))
         # Charge from a bright neighbour would pass for bias, so the bias is measured with it moved back.
         moved = self.deferral.moved_back(camera)
         self.tracker = BiasTracker(moved, self.step, bias_dn, bias_share)
@@ -83,6 +91,8 @@ class Reading:
         seen = False
         for frame, bias in self.tracker.follow(map(self._prepared, chain([self._first], self._frames))):
             seen = seen or not frame.bad.all()
+            if self._linear is not None:
+                frame = self._moved(self._linear(frame.pixels, bias), frame.bad)
             self._gain.add(frame, bias)
             yield frame, float(bias)
         if not seen:
@@ -93,11 +103,15 @@ class Reading:
             raise InputError(
                 f"{frame.name}: has shape {frame.pixels.shape}, but {self.name} has {self.shape}"
             )
-        self.header, moved = frame.camera, frame.pixels
+        self.header = frame.camera
+        return self._moved(frame.pixels, frame.bad)
+
+    def _moved(self, pixels: np.ndarray, bad: np.ndarray) -> ReadFrame:
+        moved = pixels
         if self.deferral.direction:
             moved = self.deferral.undone(moved.astype(np.float32) - self.camera.bias)
             moved += self.camera.bias
-        return ReadFrame(frame.pixels, frame.bad, moved)
+        return ReadFrame(pixels, bad, moved)
 
     def above_bias(self, moved: np.ndarray, bias: float) -> np.ndarray:
         """Take the bias from a frame's `moved` pixels, in place."""
@@ -110,9 +124,9 @@ class Reading:
     ) -> Ceiling | None:
         """Saturation, from each pixel's highest raw value, mean above the bias, and number of values."""
         bias = self.tracker.record().mean
-        if self.settings.saturation is None:
+        if self.saturation is None:
             return find_ceiling(self.camera, self.step, bias, highest, mean, number)
-        return given_ceiling(self.camera, self.step, bias, self.settings.saturation, level)
+        return given_ceiling(self.camera, self.step, bias, self.saturation, level)
 
     def shown_gain(self, ceiling: Ceiling | None) -> Estimate:
         """The gain in DN that the frames themselves show, or NaN."""
@@ -127,6 +141,7 @@ class Reading:
         return [
             *self.camera.warnings(),
             *[streaks] * self._lone_streaks,
+            *checks.table_missing(self.camera, self._linear is not None),
             *checks.settings_differ(self.camera, self.header, less_dark),
             *checks.bias_doubts(self.camera, bias, known, self.bias_dn is not None),
         ]
