@@ -73,10 +73,10 @@ def fitted(frames: np.ndarray, region: str, gain: int, seconds: int) -> dict[str
     }
 
 
-def empty_sky(frames: np.ndarray) -> tuple[float, float]:
+def empty_sky(frames: np.ndarray, **options: Any) -> tuple[float, float]:
     """The mean of a dark-subtracted flux map, and its error."""
-    calibration = jaxcic.fit(jaxcic.Histogram.from_frames(frames[::2], E_PER_DN))
-    sky = jaxcic.count(frames[1::2], calibration, cosmic_rays=True, subtract_dark=True)
+    calibration = jaxcic.fit(jaxcic.Histogram.from_frames(frames[::2], E_PER_DN, **options))
+    sky = jaxcic.count(frames[1::2], calibration, cosmic_rays=True, subtract_dark=True, **options)
     known = np.isfinite(sky.flux)
     error = np.hypot(sky.flux[known].std() / np.sqrt(known.sum()), sky.calibration_error[known].mean())
     return float(sky.flux[known].mean()), float(error)
@@ -115,16 +115,20 @@ def run_fits(args: argparse.Namespace, shape: tuple[int, int]) -> None:
 
 
 def run_counts(args: argparse.Namespace, shape: tuple[int, int]) -> None:
-    rows: list[list[Any]] = [["gain", "s", "pattern", "sky, 0.001 e⁻", "in errors"]]
+    rows: list[list[Any]] = [
+        ["gain", "s", "no pattern", "pattern, given as master bias", "pattern, not given"]
+    ]
+    master = with_pattern(np.zeros((1, *shape), np.int32))[0]
     for gain in args.gains:
         for seconds in args.seconds:
             frames = darks(args.out, gain, seconds, shape, 2 * SKY_FRAMES, args.seed)
-            for pattern in (False, True):
-                mean, error = empty_sky(with_pattern(frames) if pattern else frames)
-                rows.append(
-                    [gain, seconds, pattern, f"{1e3 * mean:+.2f} ± {1e3 * error:.2f}", f"{mean / error:+.1f}"]
-                )
-    write_table(args.out / "orbit_sky.md", rows, "`count` on an empty sky")
+            skies = (
+                empty_sky(frames),
+                empty_sky(frames + master, master_bias=master),
+                empty_sky(frames + master),
+            )
+            rows.append([gain, seconds, *(f"{1e3 * mean:+.1f} ± {1e3 * error:.1f}" for mean, error in skies)])
+    write_table(args.out / "orbit_sky.md", rows, "`count` on an empty sky, in 0.001 e⁻")
 
 
 def main() -> None:

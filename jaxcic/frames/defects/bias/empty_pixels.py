@@ -55,6 +55,8 @@ def is_light(values: np.ndarray, pattern: np.ndarray, noise: float, multiplied: 
     pattern = pattern - pattern.mean()
     products, power = (squares - squares.mean()) * pattern, max(float(pattern @ pattern), 1e-30)
     slope, error = float(products.sum()) / power, float(np.sqrt(products @ products)) / power
+    # Less noise where the pattern is higher is light that saturates.
+    slope = abs(slope)
     if not multiplied:
         return slope + 2 * error > _LEAST_SHOT_NOISE
     # Light would give twice the gain, which is then over three times the noise.

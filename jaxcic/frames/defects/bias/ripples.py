@@ -59,7 +59,10 @@ def find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
     if min(frame.codes.shape) < 8:
         return None
     power = np.abs(np.fft.rfft2(in_peak(patch(frame, _SCREEN), noise)[0])[1:, 1:]) ** 2
-    if power.max() <= (_CONFIDENCE + np.log(power.size)) * power.mean():
+    # A wave is a sharp line in the spectrum. A scene is a broad hill.
+    row, column = divmod(int(power.argmax()), power.shape[1])
+    around = np.median(power[max(row - 4, 0) : row + 5, max(column - 4, 0) : column + 5])
+    if power.max() <= (_CONFIDENCE + np.log(power.size)) * max(power.mean(), around / np.log(2)):
         return None
     values = frame.centred()
     dark = unlit(values, noise)
