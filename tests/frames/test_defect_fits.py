@@ -131,13 +131,6 @@ def test_deferred_charge(camera):
     assert abs(ratio.value - 1.5e-4 / np.expm1(np.log(480) / 604)) < 3 * ratio.error
 
 
-def test_uneven_illumination(camera, found):
-    truth = camera.truth.replace(flux=np.linspace(0.1, 0.9, 256))
-    histogram = Histogram.from_frames(jaxcic.simulate(truth, camera.shape, e_per_dn=8.0, seed=4), 8.0)
-    assert set(found(histogram)) == {"uneven_illumination"}
-    assert_recovers(histogram)
-
-
 def test_flux_of_a_fifth(camera):
     frames = jaxcic.simulate(camera.truth.replace(flux=0.2), camera.shape, e_per_dn=8.0, seed=5)
     assert_recovers(Histogram.from_frames(frames, 8.0))

@@ -36,7 +36,9 @@ class FixedPattern(Step):
         self._frames, self._pixels, self._step = 0, 0, 1.0
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
-        if not self.options.wants("fixed_pattern") or not cleaned.cutout.is_image:
+        # A master bias stands for the pattern, and its own noise is allowed for already.
+        cutout = cleaned.cutout
+        if not self.options.wants("fixed_pattern") or not cutout.is_image or cutout.master is not None:
             return cleaned
         if cleaned.alone:
             self._check_low_side(cleaned)
