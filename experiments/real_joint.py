@@ -1,4 +1,4 @@
-"""Joint fits of real frames: one gain for the iXon's darks and faint frames, and the LANL gain curve."""
+"""Joint fits of real frames: one camera for the iXon's darks and faint frames, and the LANL gain curve."""
 
 from pathlib import Path
 
@@ -31,21 +31,21 @@ def main() -> None:
     if (folder := real_data()) is None:
         return
     joint = jaxcic.fit_joint(
-        [folder / "ixon897" / f"{name}.fits.gz" for name in ("darks", "faint")], flux_per_frame=True
+        [folder / "ixon897" / f"{name}.fits.gz" for name in ("darks", "faint")], share=["gain", "cic_ratio"]
     )
     fits = {"darks alone": joint.separate[0], "faint alone": joint.separate[1]}
-    fits |= {"darks, one gain": joint.fits[0], "faint, one gain": joint.fits[1]}
-    names = ("gain_dn", "flux", "cic_ratio")
+    fits |= {"darks, one camera": joint.fits[0], "faint, one camera": joint.fits[1]}
+    names = ("gain_dn", "flux", "cic_ratio", "cic_per_flux")
     rows: list[list[object]] = [["fit", *names, "χ²/dof"]]
     for label, each in fits.items():
         rows.append(
             [
                 label,
-                *(each.parameters[name] for name in names),
+                *(each.parameters.get(name, "") for name in names),
                 f"{each.goodness.chi2:.0f}/{each.goodness.dof}",
             ]
         )
-    title = f"One gain against two: statistic {joint.test.statistic:.2f}, p = {joint.test.p_value:.2g}"
+    title = f"One camera against two: statistic {joint.test.statistic:.2f}, p = {joint.test.p_value:.2g}"
     write_table(arguments.out / "ixon_joint.md", rows, title)
 
     settings = [5, 300] if arguments.quick else [5, 25, 100, 300]
