@@ -13,7 +13,7 @@ from jax import Array
 from jaxcic.errors import InputError
 from jaxcic.histogram.guesses import Guess, guesses
 from jaxcic.histogram.public import Histogram
-from jaxcic.models.fft_grid import FFTGrid, Readout, Window, place
+from jaxcic.models.fft_grid import LOW_PASS, FFTGrid, Readout, Window, place
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.planner import Planner, widest
 from jaxcic.models.precision import require_float64
@@ -110,30 +110,37 @@ class Likelihood:
 
     def near(self, *points: Params) -> "Likelihood":
         """A copy with one FFT, sized for concrete points. It compiles sooner, and is NaN far from them."""
-        return self._pinned_to(self._planner.smallest(self._by_level(points)))
+        return self._pinned_to(self._planner().smallest(self._by_level(points)))
 
-    def spanning(self, points: Sequence[Params]) -> "Likelihood":
+    def spanning(self, points: Sequence[Params], **light: Any) -> "Likelihood":
         """Like `near`, for passing to compiled code: histograms of one kind get the same shapes and FFT.
 
         The counts are padded with empty bins to the FFT's length, and so is the result of `probabilities`.
+        `light` is the greatest `cic_per_flux` and `signal_variance` that the calls will be given.
         """
-        grid = self._planner.familiar(self._by_level(points), "spanning")
+        grid = self._planner(**light).familiar(self._by_level(points), "spanning")
         pinned = self._pinned_to(grid)
         counts, underflow, overflow = (np.asarray(each, float) for each in self._counts)
-        pinned._counts = (np.pad(counts, ((0, 0), (0, grid.size - counts.shape[1]))), underflow, overflow)
+        bins = int(self._readout.bins)
+        pinned._counts = (np.pad(counts[:, :bins], ((0, 0), (0, grid.size - bins))), underflow, overflow)
         if (edges := self._readout.edges) is not None:
             pinned._readout = self._readout._replace(
-                edges=np.pad(edges, (0, grid.size + 1 - len(edges)), "edge")
+                edges=np.pad(edges[: bins + 1], (0, grid.size - bins), "edge")
             )
         return pinned
 
-    def covers(self, points: Sequence[Params]) -> bool:
+    def covers(self, points: Sequence[Params], **light: Any) -> bool:
         """Whether the first FFT that compiled code tries is accurate at all of these concrete points."""
-        return self._planner.covers(self._tiers()[0], self._by_level(points))
+        return self._planner(**light).covers(self._tiers()[0], self._by_level(points))
 
     @property
-    def _planner(self) -> Planner:
-        return Planner(self.model, self.stages, self._readout)
+    def cells(self) -> int:
+        """The bins and frequencies, over all groups, of one compiled evaluation: a measure of its cost."""
+        grid = self._tiers()[0]
+        return len(self._counts[0]) * (grid.size + grid.frequencies)
+
+    def _planner(self, **light: Any) -> Planner:
+        return Planner(self.model, self.stages, self._readout._replace(**light))
 
     def _by_level(self, points: Sequence[Params]) -> list[Params]:
         levels = self._levels
@@ -191,7 +198,7 @@ class Likelihood:
         if not self._grids:
             assert self._histogram is not None
             guess = rough_params(next(guesses(self._histogram)), self._histogram, self.model, self.stages)
-            grid = self._planner.smallest([guess], slack=1.3)
+            grid = self._planner().smallest([guess], slack=1.3)
             self._grids = (grid, widest(grid))
         return self._grids
 
@@ -229,6 +236,7 @@ def readout_of(hist: Histogram, model: str, flux_per_group: bool = False) -> Rea
         deferred=np.float64(hist.passed_on) if exact and hist.passed_on else None,
         signal_variance=spread,
         edges=hist.edges,
+        low_pass=np.float64(LOW_PASS) if hist.levels else None,
     )
 
 

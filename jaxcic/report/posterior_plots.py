@@ -1,22 +1,23 @@
 """Corner, trace and posterior-predictive plots."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxcic.output import PathLike
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
-from jaxcic.results.fit_result import DN_NAMES, UNITS, params_from_dn, working_e_per_dn
+from jaxcic.results.fit_result import ALL_UNITS
 from jaxcic.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_IN_ELECTRONS = ("gain", "flux", "register_cic", "read_noise", "bias")
-_IN_DN = ("gain_dn", "flux", "cic_ratio", "read_noise_dn", "bias_dn")
-# The predictive band: posterior draws at which the model is evaluated, and data sets drawn from each.
-_MODELS, _REPLICAS = 60, 20
+_IN_ELECTRONS = ("gain", "flux", "register_cic", "read_noise", "bias", "cic_per_flux")
+_IN_DN = ("gain_dn", "flux", "cic_ratio", "read_noise_dn", "bias_dn", "cic_per_flux")
+# The predictive band: data sets drawn from each of the posterior's `points`.
+_REPLICAS = 20
 
 
 def plot_corner(posterior: Posterior, path: PathLike | None = None) -> "Figure":
@@ -79,15 +80,20 @@ def plot_trace(posterior: Posterior, path: PathLike | None = None) -> "Figure":
 
 
 def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> "Figure":
-    """The pixels, summed over frames, against the band that holds 95 % of data drawn from the posterior."""
-    from jaxcic.fitting.expected import fitted_histogram
+    """The pixels, summed over frames or levels, against the band that holds 95 % of the data predicted."""
+    from jaxcic.fitting.expected import expected_counts, fitted_histogram
     from jaxcic.report.fit_plot import display_bins, plot_fit, stretch_peak
 
     if not _free_names(posterior):
         return plot_fit(posterior, path)
-    hist, expected = fitted_histogram(posterior), _expected_at_draws(posterior)
-    bias, noise = (posterior.parameters[name].value for name in ("bias_dn", "read_noise_dn"))
-    x = hist.values - bias
+    hist = fitted_histogram(posterior)
+    expected = np.array([expected_counts(replace(posterior, maximum=point)) for point in posterior.points])
+    zero, noise = (posterior.parameters[name].value for name in ("bias_dn", "read_noise_dn"))
+    origin = "bias"
+    if np.isnan(zero + noise):
+        zero, noise = posterior.levels["mean_dn"].min(), np.sqrt(posterior.levels["noise_dn2"].min())
+        origin = "darkest level's mean"
+    x = hist.values - zero
     starts = display_bins(x, noise, expected.mean(axis=0))
     edges = np.append(x[starts], x[-1] + hist.step) - hist.step / 2
     centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
@@ -117,32 +123,20 @@ def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> "Figu
     bottom.stairs((band[1] - mean) / scatter, edges, baseline=(band[0] - mean) / scatter, **style)
     bottom.plot(centres, (observed - mean) / scatter, ".k", ms=4)
     bottom.use_sticky_edges = False
-    bottom.set(xlabel="DN above the bias", ylabel="residual, σ")
+    bottom.set(xlabel=f"DN above the {origin}", ylabel="residual, σ")
     stretch_peak(bottom, x, noise)
     return _saved(figure, posterior, path)
-
-
-def _expected_at_draws(posterior: Posterior) -> np.ndarray:
-    from jaxcic.fitting.expected import expected_counts
-
-    k = working_e_per_dn(posterior)
-    values = np.stack([posterior.draws[name].ravel() for name in DN_NAMES], axis=-1)
-    biases = posterior.frame_bias_dn.reshape(len(values), -1) * k
-    chosen = np.linspace(0, len(values) - 1, _MODELS).astype(int)
-    points = (
-        params_from_dn(values[draw], k, posterior.stages)._replace(bias=biases[draw]) for draw in chosen
-    )
-    return np.array([expected_counts(posterior, point) for point in points])
 
 
 def _free_names(posterior: Posterior) -> list[str]:
     pairs = zip(_IN_DN if posterior.e_per_dn is None else _IN_ELECTRONS, _IN_DN, strict=True)
     # With Q/P fixed, Q follows the gain and says nothing more.
-    return [name for name, twin in pairs if all(posterior.parameters[each].interval for each in (name, twin))]
+    drawn = {name for name, each in posterior.parameters.items() if each.interval}
+    return [name for name, twin in pairs if {name, twin} <= drawn]
 
 
 def _label(name: str) -> str:
-    return f"{name} ({UNITS[name]})"
+    return f"{name} ({ALL_UNITS[name]})"
 
 
 def _plain_ticks(axes: "Axes") -> None:

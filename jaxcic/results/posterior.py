@@ -15,13 +15,14 @@ from jaxcic.errors import InputError
 from jaxcic.formatting import with_error
 from jaxcic.output import PathLike, whole_file
 from jaxcic.results.documents import json_text
-from jaxcic.results.fit_result import UNITS, FitResult
+from jaxcic.results.fit_result import FitResult, Maximum
 
 KEY = "jaxcic_posterior"
-VERSION = 1
+# Version 2 may hold `cic_per_flux`, or a scene. Other posteriors are still written as version 1.
+VERSION = 2
 _RUN = ("divergences", "chains", "draws")
 # Those that can truly be 0, which no central interval ever holds.
-_MAY_BE_ZERO = ("flux", "register_cic", "cic_ratio")
+_MAY_BE_ZERO = ("flux", "register_cic", "cic_ratio", "cic_per_flux")
 
 
 class _Sampled(FitResult):
@@ -76,18 +77,21 @@ class Posterior(_Sampled):
     """What `sample` returns. Each estimate is a posterior mean and standard deviation.
 
     `log_likelihood`, `distance` and `goodness` are those of the maximum-likelihood fit. `converged` and
-    `valid` speak of the chains. Where no gain is measurable nothing is drawn, and the arrays are empty.
+    `valid` speak of the chains. Where the fit has a fault that draws cannot mend, the arrays are empty.
+    The draws are widened for misfit and doubt as the fit's errors are.
 
     Attributes:
-        draws: Arrays of shape (chains, draws) under the names in `parameters`; NaN where e⁻/DN is needed
-            and unknown.
+        draws: Arrays of shape (chains, draws) under the names in `parameters`; NaN where the parameter is
+            not measured, or e⁻/DN is needed and unknown.
         frame_bias_dn: Each frame's bias, of shape (chains, draws, frames).
         diverging: Shape (chains, draws): whether the trajectory to each draw diverged.
+        points: Some draws in full, before any widening, for the predictive plot. They are not saved.
     """
 
     draws: dict[str, np.ndarray] = field(default_factory=dict)
     frame_bias_dn: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))
     diverging: np.ndarray = field(default_factory=lambda: np.empty((0, 0), bool))
+    points: tuple[Maximum, ...] = field(default=(), kw_only=True)
 
     @property
     def divergences(self) -> int:
@@ -114,7 +118,9 @@ class Posterior(_Sampled):
 
     def save_draws(self, path: PathLike) -> None:
         """Write the draws and their summary to an npz file, with no pickle."""
-        content: dict[str, Any] = {KEY: VERSION, "summary": json_text(self.to_dict()), **self.draws}
+        summary = self.to_dict()
+        version = min(summary["format"], VERSION)
+        content: dict[str, Any] = {KEY: version, "summary": json_text(summary), **self.draws}
         content |= {"frame_bias_dn": self.frame_bias_dn, "diverging": self.diverging}
         with whole_file(path, self.provenance.get("files", ())) as scratch, scratch.open("wb") as stream:
             np.savez_compressed(stream, allow_pickle=False, **content)
@@ -124,10 +130,10 @@ class Posterior(_Sampled):
         """Read what `save_draws` wrote. A JSON summary holds no draws: open it with `jaxcic.load`."""
         try:
             with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as content:
-                if int(content[KEY]) != VERSION:
-                    raise ValueError(f"its format is {content[KEY]}, and this jaxcic reads {VERSION}")
+                if not 1 <= int(content[KEY]) <= VERSION:
+                    raise ValueError(f"its format is {content[KEY]}, and this jaxcic reads up to {VERSION}")
                 summary: Any = cls.from_dict(json.loads(str(content["summary"])))
-                draws = {name: content[name].astype(float) for name in UNITS}
+                draws = {name: content[name].astype(float) for name in summary.parameters}
                 biases, diverging = content["frame_bias_dn"].astype(float), content["diverging"].astype(bool)
             frames = len(summary.frames["bias_dn"])
             shapes = {each.shape for each in (*draws.values(), diverging)}
@@ -161,7 +167,7 @@ _DAMAGE = (EOFError, MemoryError, NotImplementedError, zipfile.BadZipFile, zlib.
 
 
 def credible_interval(name: str, draws: np.ndarray, level: float = 0.95) -> tuple[float, float]:
-    if not draws.size:
+    if not draws.size or np.isnan(draws).any():
         return math.nan, math.nan
     low, high, limit = map(float, np.quantile(draws, [(1 - level) / 2, (1 + level) / 2, level]))
     return (0.0, limit) if name in _MAY_BE_ZERO and limit < high - low else (low, high)

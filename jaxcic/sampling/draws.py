@@ -5,59 +5,89 @@ from typing import Any
 
 import numpy as np
 
-from jaxcic.fitting.judging.verdict import misfit
-from jaxcic.params import Params, stage_probability
-from jaxcic.results.fit_result import DN_NAMES, UNITS, Estimate, FitResult, working_e_per_dn
+from jaxcic.fitting.expected import fitted_histogram
+from jaxcic.fitting.problem import GAIN
+from jaxcic.params import Params
+from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult
 from jaxcic.results.posterior import Posterior, credible_interval
 from jaxcic.sampling.convergence import r_hat_and_ess
+from jaxcic.sampling.model import Target, points_at, quantities
+from jaxcic.sampling.priors import column_of
+from jaxcic.sampling.verdict import judged
 
 _R_HAT_LIMIT, _LEAST_ESS = 1.01, 400
 # Among hundreds of frames, chance alone would take some bias past the stricter limit.
 _FRAME_R_HAT_LIMIT = 1.05
-# The ratio of the ends of the gain's interval at which, as a log-normal, its error is as large as itself.
-_WIDEST_GAIN = 25.0
+# The draws that are kept whole, for the predictive plot.
+_POINTS = 60
 
 
 def without_draws(best: FitResult, chains: int) -> Posterior:
     """A fit that is not valid, with its warnings, as a posterior with no draws."""
     return Posterior(
         **vars(replace(best, valid=False, converged=False)),
-        draws={name: np.empty((chains, 0)) for name in UNITS},
+        draws={name: np.empty((chains, 0)) for name in best.parameters},
         frame_bias_dn=np.empty((chains, 0, len(best.frames["bias_dn"]))),
         diverging=np.empty((chains, 0), bool),
     )
 
 
-def summarised(best: FitResult, values: Params, diverging: np.ndarray, gain_limit: float) -> Posterior:
-    """`values` are draws in electrons at `working_e_per_dn`; `gain_limit` is our own cap on the gain."""
-    k = working_e_per_dn(best)
-    biases, draws = values.bias / k, values._replace(bias=values.bias.mean(axis=-1))._asdict()
-    draws |= {f"{name}_dn": draws[name] / k for name in ("gain", "read_noise", "bias")}
-    draws["cic_ratio"] = values.register_cic / np.maximum(stage_probability(values.gain, best.stages), 1e-300)
-    for name, each in best.parameters.items():
-        if each.fixed or np.isnan(each.value):
-            draws[name] = np.full(diverging.shape, each.value)
-    parameters = {name: _estimate(name, draws[name], each) for name, each in best.parameters.items()}
+def summarised(best: FitResult, target: Target, z: np.ndarray, diverging: np.ndarray) -> Posterior:
+    """`z` has shape (chains, draws, entries)."""
+    found = quantities(np, target, z)
+    parameters, draws, scatter = {}, {}, _conversion_scatter(best, found["gain"])
+    for name in (*best.parameters, *(target.known.keys() - best.parameters.keys())):
+        fitted = best.parameters.get(name, Estimate(0.0, 0.0))
+        if fitted.fixed or np.isnan(fitted.value):
+            draws[name], parameters[name] = (
+                np.full(z.shape[:2], fitted.value),
+                replace(fitted, at_bound=False),
+            )
+            continue
+        draws[name] = found[name] * scatter.get(name, 1.0)
+        formal = found[name].std(ddof=1) / target.widening.factor[column_of(name)]
+        parameters[name] = _estimate(name, draws[name], found[name], formal, best.goodness.rejected)
 
-    unsettled = _unsettled(parameters, biases, int(diverging.sum()))
-    faults = unsettled or _unmeasured(parameters["gain_dn"], values.gain, gain_limit)
-    assert best.histogram is not None
-    inherited = best.warnings if best.valid else (*best.histogram.warnings, *misfit(best))
+    unsettled = _unsettled(parameters, found["biases_dn"], int(diverging.sum()))
+    limit = target.limits[1].gain
+    if GAIN in target.priors and limit == target.priors[GAIN].bounds()[1]:
+        limit = np.inf
+    faults, notes = judged(best, parameters, found["gain"], limit)
+    biases = _frame_biases(best, found["biases_dn"])
+    flat = z.reshape(-1, z.shape[-1])
     changes: dict[str, Any] = {
-        "valid": not faults,
+        "valid": not (unsettled or faults),
         "converged": not unsettled,
         "parameters": parameters,
-        # The fit's doubts about symmetric errors are what a posterior settles.
-        "warnings": (*faults, *(text for text in inherited if "jaxcic sample" not in text)),
+        "warnings": (*(unsettled or faults), *notes),
         "covariance": _covariance([draws[name] for name in Params._fields]),
         "covariance_dn": _covariance([draws[name] for name in DN_NAMES]),
-        "frames": {
-            "bias_dn": biases.mean(axis=(0, 1)),
-            "bias_dn_error": (biases - biases[0, 0]).std(axis=(0, 1)),
-        },
+        "frames": best.frames
+        | {"bias_dn": biases.mean(axis=(0, 1)), "bias_dn_error": (biases - biases[0, 0]).std(axis=(0, 1))},
+        "points": tuple(
+            point._replace(cic_per_flux=point.cic_per_flux or 0.0)
+            for point in points_at(target, flat[np.linspace(0, len(flat) - 1, _POINTS).astype(int)])
+        ),
     }
-    ordered = {name: draws[name] for name in UNITS}
-    return Posterior(**vars(best) | changes, draws=ordered, frame_bias_dn=biases, diverging=diverging)
+    return Posterior(**vars(best) | changes, draws=draws, frame_bias_dn=biases, diverging=diverging)
+
+
+def _conversion_scatter(best: FitResult, gain: np.ndarray) -> dict[str, np.ndarray]:
+    """Factors that carry the error of e⁻/DN, which the frames cannot show, into the draws in electrons."""
+    if not (best.e_per_dn and (error := fitted_histogram(best).e_per_dn_error)):
+        return {}
+    log_factor = error / best.e_per_dn * np.random.default_rng(0).standard_normal(gain.shape)
+    factors = dict.fromkeys(("bias", "read_noise", "gain"), np.exp(log_factor))
+    # Q/P stays as it is, and P goes as ln gain.
+    return factors | {"register_cic": np.exp(log_factor / np.maximum(np.log(gain), 1.0))}
+
+
+def _frame_biases(best: FitResult, biases: np.ndarray) -> np.ndarray:
+    """A scene's frames keep their measured offsets from the bias of their levels."""
+    if (levels := fitted_histogram(best).levels) is None:
+        return biases
+    own = np.abs(levels.frame_group[:, None] - np.unique(levels.bias_group)).argmin(axis=1)
+    return np.where(np.isnan(best.frames["bias_dn"]), np.nan, biases[..., own] + levels.frame_bias)
 
 
 def _covariance(draws: list[np.ndarray]) -> np.ndarray:
@@ -65,17 +95,18 @@ def _covariance(draws: list[np.ndarray]) -> np.ndarray:
     return np.cov([each.ravel() - each.flat[0] for each in draws])
 
 
-def _estimate(name: str, draws: np.ndarray, fitted: Estimate) -> Estimate:
-    if fitted.fixed or np.isnan(fitted.value):
-        return replace(fitted, at_bound=False)
-    error = float(draws.std(ddof=1))
-    r_hat, ess = r_hat_and_ess(draws)
-    # The misfit widens the posterior by the factor by which it widens the fit.
-    robust = (
-        error * fitted.error / fitted.formal_error if fitted.robust_error and fitted.formal_error else None
+def _estimate(name: str, draws: np.ndarray, chains: np.ndarray, formal: float, rejected: bool) -> Estimate:
+    """Convergence is judged on the `chains`, which lack any scatter that was added to the `draws`."""
+    error, (r_hat, ess) = float(draws.std(ddof=1)), r_hat_and_ess(chains)
+    return Estimate(
+        float(draws.mean()),
+        error,
+        robust_error=error if rejected else None,
+        interval=credible_interval(name, draws),
+        r_hat=r_hat,
+        ess=ess,
+        formal_error=float(formal) if error > 1.001 * formal else None,
     )
-    interval = credible_interval(name, draws)
-    return Estimate(float(draws.mean()), error, robust_error=robust, interval=interval, r_hat=r_hat, ess=ess)
 
 
 def _unsettled(parameters: dict[str, Estimate], biases: np.ndarray, divergences: int) -> list[str]:
@@ -95,18 +126,3 @@ def _unsettled(parameters: dict[str, Estimate], biases: np.ndarray, divergences:
         signs.append(f"{divergences} of the trajectories diverged")
     remedy = "Take more draws or a longer warm-up, or fix the parameters that you know"
     return [f"the chains have not converged: {'; '.join(signs)}. {remedy}"] if signs else []
-
-
-def _unmeasured(gain: Estimate, gains: np.ndarray, limit: float) -> list[str]:
-    if gain.fixed:
-        return []
-    low, high = np.quantile(gains, [0.025, 0.975])
-    if high > limit / 2:
-        cause = "its posterior runs up to the greatest gain allowed"
-    elif low < 1.05:
-        cause = "its posterior runs down to 1"
-    elif high > _WIDEST_GAIN * low:
-        cause = f"its 95 % interval spans a factor of {high / low:.0f}"
-    else:
-        return []
-    return [f"the gain is not measured: {cause}. Use more pixels, or give it a prior"]

@@ -1,7 +1,8 @@
 """Priors: the defaults, and the user's NumPyro distributions with their checks."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +12,23 @@ from numpyro.distributions import Distribution, TransformedDistribution
 
 from jaxcic.errors import InputError
 from jaxcic.fitting.fixing import FIXABLE
-from jaxcic.params import ASSUMED_E_PER_DN, Params
+from jaxcic.fitting.problem import CIC, COLUMNS, FLUX, GAIN, NOISE, PER_FLUX
+from jaxcic.histogram.public import Histogram
+from jaxcic.params import ASSUMED_E_PER_DN
+from jaxcic.sampling.coordinates.domain import Domain, Values
 
 # The default prior on the gain ends here, or at ten times the fitted gain if that is more.
 GAIN_LIMIT = 1e5
-_LOG_UNIFORM = ("read_noise", "gain")
 
 
-class Prior(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Prior:
     """The user's distribution for one parameter, and the electrons in one of its units."""
 
     distribution: Any
     unit: Any
+    name: str = field(default="", metadata={"static": True})
 
     def bounds(self) -> tuple[float, float]:
         low, high = _support(self.distribution)
@@ -53,14 +59,15 @@ def _support(distribution: Any) -> tuple[float, float]:
 
 
 def column_of(name: str) -> int:
-    """The place in `Params` of a parameter, under any of its names."""
-    return Params._fields.index("register_cic" if name == "cic_ratio" else name.removesuffix("_dn"))
+    """The place in `Values` of a parameter, under any of its names."""
+    return COLUMNS[name.removesuffix("_dn")]
 
 
 def checked_priors(
-    priors: Mapping[str, Any] | None, fixed: Mapping[str, float], e_per_dn: float | None
+    priors: Mapping[str, Any] | None, fixed: Mapping[str, float], hist: Histogram, model: str
 ) -> dict[int, Prior]:
-    """The user's priors by their place in `Params`."""
+    """The user's priors by their place in `Values`."""
+    e_per_dn = hist.e_per_dn
     if not isinstance(priors, Mapping | None):
         raise InputError(f"priors must map parameter names to NumPyro distributions, not {priors!r}")
     checked: dict[int, Prior] = {}
@@ -70,27 +77,36 @@ def checked_priors(
         if not isinstance(given, Distribution) or given.shape() or given.support.is_discrete:
             raise InputError(f"the prior on {name} must be a continuous NumPyro distribution of one number")
         in_dn = name.endswith("_dn")
-        if e_per_dn is None and not in_dn and name not in ("flux", "cic_ratio"):
+        if e_per_dn is None and not in_dn and name not in ("flux", "cic_ratio", "cic_per_flux"):
             other = "cic_ratio" if name == "register_cic" else f"{name}_dn"
             raise InputError(f"a prior on {name} needs e⁻/DN: give e_per_dn, or put the prior on {other}")
         column = column_of(name)
         if column in checked:
             raise InputError(f"{name} has two priors, under two names")
-        if column in map(column_of, fixed):
+        # A model without register CIC is without all of it.
+        without = model != "exact" or fixed.get("register_cic") == 0 or fixed.get("cic_ratio") == 0
+        if column in map(column_of, fixed) or (column == PER_FLUX and without):
             raise InputError(f"{name} is fixed in this model, so it can have no prior")
-        checked[column] = Prior(given, np.float64((e_per_dn or ASSUMED_E_PER_DN) if in_dn else 1.0))
+        if column == FLUX and hist.levels is not None:
+            raise InputError("the light is uneven, so it has no one flux for a prior; choose an even region")
+        if column == PER_FLUX and hist.levels is None:
+            raise InputError("even light cannot show cic_per_flux, so it can have no prior; fix it instead")
+        checked[column] = Prior(given, np.float64((e_per_dn or ASSUMED_E_PER_DN) if in_dn else 1.0), name)
     return checked
 
 
-def log_prior(priors: Mapping[int, Prior], values: Params, free: Array) -> Array:
-    """The log density, up to a constant, of the free `values`, whose CIC is in the units of its prior."""
+def log_prior(
+    priors: Mapping[int, Prior], domain: Domain, precision: Values, values: Values, reported: Values
+) -> Array:
+    """The log density, up to a constant. The user's priors speak of the `reported` values."""
     total = jnp.zeros(())
-    for column, (name, value) in enumerate(values._asdict().items()):
-        if column in priors:
-            total += priors[column].distribution.log_prob(value / priors[column].unit).sum()
-        elif name in _LOG_UNIFORM:
-            total -= jnp.where(free[column], jnp.log(value), 0.0)
-    return total
+    for column, prior in priors.items():
+        total += prior.distribution.log_prob(reported[column] / prior.unit).sum()
+    # Light may hide the read noise, whose square is then all that enters, and only by adding to a variance.
+    for column, power in {GAIN: -1, NOISE: -1 if domain.scene is None else 1}.items():
+        if column not in priors:
+            total += power * jnp.log(values[column]).sum()
+    return total - sum((precision[column] * values[column] ** 2).sum() for column in (CIC, PER_FLUX)) / 2
 
 
 def described_priors(priors: Mapping[str, Any] | None) -> dict[str, str]:

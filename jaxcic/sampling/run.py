@@ -1,7 +1,6 @@
 """Posterior sampling with NUTS."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,26 +9,26 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxcic.errors import InputError
-from jaxcic.fitting.expected import fitted_histogram
-from jaxcic.fitting.fixing import fixed_in_electrons
-from jaxcic.fitting.judging.verdict import LIT_FLUX
-from jaxcic.fitting.problem import GAIN, DataSet, Problem
-from jaxcic.fitting.single import as_histogram, fit, naming_files
-from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages
-from jaxcic.results.fit_result import FitResult, working_params
+from jaxcic.fitting.single import as_histogram, naming_files
+from jaxcic.params import DEFAULT_STAGES
+from jaxcic.results.fit_result import FitResult
 from jaxcic.results.posterior import Posterior
-from jaxcic.sampling import coordinates
+from jaxcic.sampling.chains import Chains, Stretch, joined
 from jaxcic.sampling.draws import summarised, without_draws
-from jaxcic.sampling.nuts import Stretch, joined
-from jaxcic.sampling.priors import Prior, checked_priors, column_of, described_priors
+from jaxcic.sampling.preparation import prepared
+from jaxcic.sampling.priors import described_priors
 from jaxcic.sampling.warmup import Sampler
-from jaxcic.sampling.whitening import first_coordinates
 
 # With `draws=None`: the effective size to reach, and the total draws and gradients at which to give up.
 _ESS_GOAL = 1000
 _MOST_DRAWS, _MOST_STEPS = 16_000, 300_000
+# Work is counted in cells of the FFTs, since time would make the draws depend on the machine. Past the first
+# amount any valid posterior will do, and past the second the chains stop, after these gradients at least.
+_MUCH_WORK, _MOST_WORK, _FEWEST_STEPS = 2e8, 1e9, 20_000
 # After a divergence the draws are taken again, with a larger FFT or half the step: each at most this often.
 _RETRIES = 2
+# Draws between looks at the work done and at divergences.
+_STRETCH = 25
 
 
 def sample(
@@ -47,50 +46,38 @@ def sample(
     progress: bool = False,
     **options: Any,
 ) -> Posterior:
-    """Draw from the posterior of a camera's parameters, with a bias for each frame.
+    """Draw from the posterior of a camera's parameters, from darks or any scene.
 
     `data`, `model`, `fix`, `stages`, `e_per_dn` and `options` are as for `fit`.
 
     Args:
         priors: NumPyro distributions, by the names that `fix` takes. The defaults are uniform in bias, flux
-            and Q/P, and in the logarithms of gain and read noise.
+            and Q/P, and in the logarithms of gain and read noise. A scene has the fit's own priors on
+            register charge.
         chains: Chains, which run in parallel.
         draws: Draws to keep from each chain. By default, as many as give every parameter an effective size
-            of 1000.
+            of 1000, or of 400 where each draw is costly.
         warmup: The most tuning iterations for each chain. A posterior close to Gaussian takes a tenth.
         seed: The same seed and data give the same draws.
         progress: Show a progress bar on standard error.
     """
-    check_model(model)
-    check_stages(stages)
     _check_counts(
         chains=(chains, 1), warmup=(warmup, 50), seed=(seed, 0), draws=(10 if draws is None else draws, 10)
     )
     hist = as_histogram(data, e_per_dn, **options)
-    with naming_files(hist):
-        fixed = fixed_in_electrons(fix, model, hist.e_per_dn, stages)
-        given = checked_priors(priors, fixed, hist.e_per_dn)
-        if len(set(map(column_of, fixed))) == 5:
-            raise InputError("every parameter is fixed, so there is nothing to sample")
-    best = fit(hist, model, fix=fix, stages=stages)
+    best, target = prepared(hist, model, fix, priors, stages)
     asked = {"chains": int(chains), "draws": draws and int(draws), "warmup": int(warmup), "seed": int(seed)}
     asked = best.provenance["options"] | asked | {"priors": described_priors(priors)}
     best = replace(best, provenance=best.provenance | {"options": asked})
-    # Lit frames that the fit could not resolve need priors; more draws would only wander along the ridge.
-    unresolved = not best.valid and best.params.flux > LIT_FLUX and not given
-    if unresolved or np.isnan(best.parameters["gain_dn"].value):
+    if target is None:
         return without_draws(best, chains)
-
-    problem = Problem([DataSet(fitted_histogram(best), fixed)], model, stages)
     with (
         jax.enable_x64(True),
         tqdm(desc="warming up", unit=" draws", disable=not progress, leave=False) as bar,
         naming_files(hist),
     ):
-        estimate = _starting_point(best, fix or {}, priors or {})
-        start = first_coordinates(problem, estimate, given, "register_cic" in (priors or {}))
-        sampler = Sampler(problem.likelihoods[0], given, start, chains, seed, bar.update)
-        sampler.warm_up(warmup)
+        sampler = Sampler(target, chains, seed, bar.update)
+        sampler.warm_up(warmup, lambda: _affordable(sampler.chains, 0.4))
         return _draw(sampler, best, draws, bar)
 
 
@@ -100,51 +87,41 @@ def _check_counts(**counts: tuple[Any, int]) -> None:
             raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
 
 
-def _starting_point(best: FitResult, fix: Mapping[str, float], priors: Mapping[str, Any]) -> Params:
-    """The best fit; but where priors say more than the data, a fit with those parameters held."""
-    held = {}
-    for name, distribution in priors.items():
-        guide, fitted = Prior(distribution, 1.0).middle_and_width(), best.parameters[name]
-        if guide and guide[1] < fitted.error / 2:
-            held[name] = guide[0]
-    if held:
-        # A prior's middle may be a value that the model cannot take; the warm-up then has further to go.
-        with suppress(InputError):
-            guided = fit(best.histogram, best.model, fix={**fix, **held}, stages=best.stages)
-            if guided.valid:
-                return working_params(guided, per_frame=True)
-    return working_params(best, per_frame=True)
+def _affordable(chains: Chains, share: float = 1.0) -> bool:
+    """Whether the chains have used less than this share of all that they may."""
+    most = np.clip(_MOST_WORK / chains.target.likelihood.cells, _FEWEST_STEPS, _MOST_STEPS)
+    return bool(chains.gradients < share * most)
 
 
 def _draw(sampler: Sampler, best: FitResult, draws: int | None, bar: tqdm) -> Posterior:
-    chains, halvings, enlargements = len(sampler.chains.z), 0, 0
-    more = first = draws or max(int(0.6 * _ESS_GOAL / chains), 100)
+    chains, retries = sampler.chains, {"larger FFT": 0, "half step": 0}
+    wanted = first = draws or max(int(0.6 * _ESS_GOAL / len(chains.z)), 100)
     stretches: list[Stretch] = []
     while True:
-        if not stretches:
+        if not (length := sum(each.z.shape[1] for each in stretches)):
             bar.set_description("sampling", refresh=False)
             bar.reset(total=0)
-        bar.total = chains * (more + sum(each.z.shape[1] for each in stretches))
-        stretches.append(sampler.chains.run(more, sampler.step))
-        run = joined(stretches)
-        # A step beyond the FFT's reach counts as a divergence, so a truncated posterior cannot pass.
-        enlarged, affordable = sampler.make_room(run.z), run.steps.sum() < _MOST_STEPS
-        if run.diverging.any() and affordable and (enlargements if enlarged else halvings) < _RETRIES:
-            if not enlarged:
-                sampler.halve_step()
-            enlargements, halvings = enlargements + enlarged, halvings + (not enlarged)
-            stretches, more = [], first
-            continue
-        target = sampler.chains.target
-        values = coordinates.parameters_at(target.domain, target.white, run.z)
-        gain_limit = target.domain.upper[GAIN]
-        if GAIN in target.priors and gain_limit == target.priors[GAIN].bounds()[1]:
-            gain_limit = np.inf
-        posterior = summarised(best, values, run.diverging, gain_limit)
-        ess = min(each.ess for each in posterior.parameters.values() if each.ess is not None)
+        bar.total = len(chains.z) * wanted
+        stretches.append(chains.run(min(wanted - length, _STRETCH), sampler.step))
+        run, affordable = joined(stretches), _affordable(chains)
         length = run.z.shape[1]
+        # A step beyond the FFT's reach counts as a divergence, so a truncated posterior cannot pass.
+        if stretches[-1].diverging.any() and _affordable(chains, 0.6):
+            remedy = "larger FFT" if sampler.make_room(run.z) else "half step"
+            if retries[remedy] < _RETRIES:
+                retries[remedy] += 1
+                sampler.step /= 2 if remedy == "half step" else 1
+                stretches, wanted = [], first
+                continue
+        if length < wanted and (draws or affordable):
+            continue
+        posterior = summarised(best, chains.target, run.z, run.diverging)
+        ess = min(each.ess for each in posterior.parameters.values() if each.ess is not None)
+        costly = chains.gradients * chains.target.likelihood.cells > _MUCH_WORK
         # More draws cannot undo a divergence.
-        done = ess >= _ESS_GOAL and (posterior.converged or posterior.divergences)
-        if draws or done or not affordable or chains * length >= _MOST_DRAWS:
+        done = (ess >= _ESS_GOAL or costly) and (posterior.converged or posterior.divergences)
+        if draws or done or not affordable or run.diverging.size >= _MOST_DRAWS:
             return posterior
-        more = int(np.ceil(length * np.clip(1.05 * _ESS_GOAL / ess - 1, 0.15, 1.0)))
+        wanted += (
+            _STRETCH if costly else int(np.ceil(length * np.clip(1.05 * _ESS_GOAL / ess - 1, 0.15, 1.0)))
+        )

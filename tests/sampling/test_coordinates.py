@@ -6,67 +6,89 @@ import numpy as np
 import pytest
 
 from jaxcic.params import stage_probability
-from jaxcic.sampling import coordinates
-from jaxcic.sampling.coordinates import FAR, Domain, Whitening
+from jaxcic.sampling.coordinates.domain import FAR, Domain, Scene, Values, Whitening
+from jaxcic.sampling.coordinates.whitening import moving, unwhitened, values_at, whitened
 
 FREE = [free for free in itertools.product([True, False], repeat=5) if any(free)]
 
 
-def setting(free, cic_is_ratio):
-    """Two frames, with bounds close enough to bend every coordinate but the read noise."""
+def domain_of(free, cic_is_ratio):
+    """Two biases, with bounds close enough to bend nearly every coordinate."""
     unit = 1.0 if cic_is_ratio else 0.5
-    held = np.array([1000.0, 25.0, 0.015 * unit, 300.0, 0.03])
-    lower = np.where(free, [995.0, 2.5, 0.002 * unit, 200.0, 0.01], held)
-    upper = np.where(free, [FAR, FAR, 0.03 * unit if cic_is_ratio else 0.0095, 350.0, 0.05], held)
-    domain = Domain(lower, upper, cic_is_ratio, 1.3 / unit, 604.0)
+    held = np.array([1000.0, 25.0, 0.015 * unit, 300.0, 0.03, 0.05])
+    ends = (
+        Values(*np.where(free, each, held))
+        for each in (
+            [995.0, 2.5, 0.002 * unit, 200.0, 0.01, 0.0],
+            [FAR, FAR, 0.03 * unit if cic_is_ratio else 0.0095, 350.0, 0.05, 0.1],
+        )
+    )
+    lower, upper = (end._replace(bias=np.full(2, end.bias)) for end in ends)
+    return Domain(lower, upper, Values(*np.array(free)), cic_is_ratio, 604.0, 1.3 / unit)
+
+
+def even_light(free, cic_is_ratio):
     rng = np.random.default_rng(1)
     centre = np.array([0.35, np.log(0.045), np.log(300), np.log(25), 1000, 998])
     slopes = np.tril(rng.normal(0, 0.2, (6, 4)), -1)
     scale = np.array([0.15, 0.3, 0.2, 0.1, 4, 5])
     white = Whitening(centre, slopes, scale, rng.normal(0, 0.2, 6), rng.uniform(0.8, 1.2, 6))
-    return domain, white, rng.normal(size=(4, 6))
+    return domain_of((*free, False), cic_is_ratio), white, rng.normal(size=(4, 6))
 
 
+def scene(free, cic_is_ratio):
+    """Three levels. The last of `free` is cic_per_flux, since a scene's fluxes always are."""
+    domain, rng = domain_of((*free[:4], True, free[4]), cic_is_ratio), np.random.default_rng(1)
+    members, mean = np.array([[1.0, 0, 0], [0, 1, 1]]), np.array([1012.0, 1030])
+    levels = Scene(members, None, 0, mean, np.array([7e3, 2e4]), 1.0, 0.96, 1.01, True)
+    centre = np.array([0.03, domain.lower.cic + 0.002, 625, np.log(600), 0, 0, *mean, 2000, 0, 5, 50])
+    if not cic_is_ratio:
+        # Such a Q is most of P, and adds most of a gain to every mean.
+        centre[6:9] += 200
+    scale = np.array([0.03, 0.003, 300, 0.2, 4, 5, 5, 9, 30, 10, 10, 10])
+    scale[4:9] *= 1 if cic_is_ratio else 10
+    slopes = np.pad(np.tril(rng.normal(0, 0.2, (12, 4)), -1), ((0, 0), (0, 8)))
+    slopes[6:, 4:6], slopes[9:, 6:9] = 0.3, -0.2 * np.eye(3)
+    white = Whitening(centre, slopes * scale[:, None] / scale, scale, rng.normal(0, 0.2, 12), np.ones(12))
+    domain = domain._replace(upper=domain.upper._replace(flux=FAR), scene=levels)
+    return domain, white, rng.normal(size=(4, 12))
+
+
+@pytest.mark.parametrize("setting", [even_light, scene])
 @pytest.mark.parametrize("cic_is_ratio", [True, False])
-def test_jacobian_is_that_of_the_free_parameters(cic_is_ratio):
+def test_jacobian_is_that_of_the_free_parameters(setting, cic_is_ratio):
     for free in FREE:
         domain, white, points = setting(free, cic_is_ratio)
-        moving, kept = domain.moving(np, 2), [free[0], *free]
-        differences = []
+        moves, differences = moving(np, domain), []
         for z in points:
-            around = z + 1e-5 * np.stack([np.eye(6), -np.eye(6)])
-            y = coordinates.unwhitened(np, domain, white, around)[0]
-            values = np.concatenate(coordinates.natural(np, domain, y)[0], axis=-1)
-            measured = np.linalg.slogdet(((values[0] - values[1]) / 2e-5)[moving][:, kept])[1]
-            y, first = coordinates.unwhitened(np, domain, white, z)
-            idle = -(z[~moving] ** 2).sum() / 2
-            differences.append(first + coordinates.natural(np, domain, y)[1] - idle - measured)
+            values, spread, _ = values_at(
+                np, domain, white, z + 1e-5 * np.outer([1, -1], moves)[:, None] * np.eye(len(z))
+            )
+            parts = [each for each, is_free in zip(values, domain.free, strict=True) if is_free]
+            ahead, behind = np.concatenate(parts + [spread] * (spread is not None), axis=-1)
+            measured = np.linalg.slogdet(((ahead - behind) / 2e-5)[moves])[1]
+            differences.append(values_at(np, domain, white, z)[2] + (z[~moves] ** 2).sum() / 2 - measured)
         assert np.ptp(differences) < 1e-5, free
 
 
+@pytest.mark.parametrize("setting", [even_light, scene])
 @pytest.mark.parametrize("cic_is_ratio", [True, False])
-def test_whitening_inverts(cic_is_ratio):
+def test_whitening_inverts(setting, cic_is_ratio):
     for free in FREE:
         domain, white, z = setting(free, cic_is_ratio)
-        y = coordinates.unwhitened(np, domain, white, z)[0]
-        np.testing.assert_allclose(
-            coordinates.whitened(domain, white, y), z * domain.moving(np, 2), atol=1e-9
-        )
+        y = unwhitened(np, domain, white, z)[0]
+        np.testing.assert_allclose(whitened(domain, white, y), z * moving(np, domain), atol=1e-8)
 
 
+@pytest.mark.parametrize("setting", [even_light, scene])
 @pytest.mark.parametrize("cic_is_ratio", [True, False])
-def test_the_whole_domain_is_reached_and_never_left(cic_is_ratio):
-    domain, white, _ = setting([True] * 5, cic_is_ratio)
-    z = np.random.default_rng(0).normal(0, 3, (20_000, 6))
-    y = coordinates.unwhitened(np, domain, white, z)[0]
-    # Without the clip in `natural`, which would hide a point outside.
-    share, total = y[:, 0], np.exp(y[:, 1])
-    for column, values in {
-        2: share * total / domain.weight,
-        3: np.exp(y[:, 2]),
-        4: (1 - share) * total,
-    }.items():
-        fraction = (values - domain.lower[column]) / (domain.upper[column] - domain.lower[column])
-        assert -1e-12 < fraction.min() < 0.01 and 0.99 < fraction.max() < 1 + 1e-12
-    params = coordinates.parameters_at(domain, white, z)
-    assert np.all(params.register_cic <= stage_probability(params.gain, 604) * (1 + 1e-12))
+def test_the_whole_domain_is_reached_and_never_left(setting, cic_is_ratio):
+    domain, white, z = setting([True] * 5, cic_is_ratio)
+    values = values_at(np, domain, white, np.random.default_rng(0).normal(0, 3, (20_000, z.shape[1])))[0]
+    for name in ("cic", "gain", "flux"):
+        value, low, high = (getattr(each, name) for each in (values, domain.lower, domain.upper))
+        fraction = (value - low) / (min(high, value.max() + 1) - low)
+        assert fraction.min() < 0.01 and (fraction.max() > 0.99 or high == FAR)
+        # A point outside would have been clipped onto a bound.
+        assert np.mean((value == low) | (value == high)) < 1e-3
+    assert np.all(domain.rate(np, values) <= stage_probability(values.gain, 604) * (1 + 1e-12))

@@ -3,7 +3,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro
 import pytest
+from numpyro import distributions
+from numpyro.contrib.control_flow import scan
+from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxcic
@@ -95,6 +99,62 @@ def test_drawing_beyond_the_table_raises(camera):
     assert 80 < draw(0.0) < 200
     with pytest.raises(Exception, match="sized_for"):
         draw(50.0).block_until_ready()
+
+
+def test_charge_that_grows_with_the_light(camera):
+    params = camera.replace(flux=FLUXES)
+    hist = jaxcic.Histogram(np.ones((3, 400)), 70.0, np.zeros(3), np.zeros(3), e_per_dn=10.0)
+    expected = jaxcic.Likelihood(hist).probabilities(params, cic_per_flux=0.1)
+    pixel = EMCCDPixel(params, 10.0, cic_per_flux=0.1)
+    np.testing.assert_allclose(
+        np.exp(pixel.log_prob(hist.values[:, None])).T, expected, rtol=1e-8, atol=1e-13
+    )
+    drawn = pixel.sample(jax.random.key(0), (15_000,))
+    assert np.all(np.abs(drawn.mean(axis=0) - pixel.mean) < 4 * np.sqrt(pixel.variance / 15_000))
+    # A unit of Q/P makes P·Σ(1 + P)^r electrons.
+    slope = jax.jacfwd(lambda value: EMCCDPixel(params, 10.0, cic_per_flux=value).mean)(0.1)
+    np.testing.assert_allclose(slope, FLUXES * 299 * 300 ** (1 / 604) / 10, atol=1e-7)
+    with pytest.raises(InputError, match="cic_per_flux must lie"):
+        EMCCDPixel(params, 10.0, cic_per_flux=-0.1)
+
+
+def test_cameras_stacked_by_vmap_and_scan(camera):
+    biases, values = np.array([900.0, 1200.0]), np.array([[91, 88, 170], [120, 125, 260]])
+
+    def pixel(bias):
+        return EMCCDPixel(camera.replace(bias=bias, flux=FLUXES), 10.0)
+
+    expected = np.array([pixel(bias).log_prob(row) for bias, row in zip(biases, values, strict=True)])
+    stacked = jax.vmap(pixel)(biases)
+    assert stacked.batch_shape == (2, 3)
+    np.testing.assert_allclose(stacked.log_prob(values), expected, rtol=1e-9)
+    np.testing.assert_allclose(np.diff(stacked.mean, axis=0), 30)
+    drawn = stacked.sample(jax.random.key(0), (2000,))
+    assert np.all(np.abs(drawn.mean(axis=0) - stacked.mean) < 4 * np.sqrt(stacked.variance / 2000))
+
+    def movie():
+        def frame(carry, each):
+            with numpyro.plate("repeats", 4, dim=-2):
+                numpyro.sample("pixels", pixel(each[0]), obs=each[1] + np.zeros((4, 1), int))
+            return carry, None
+
+        scan(frame, None, (biases, values))
+
+    assert log_density(movie, (), {}, {})[0] == pytest.approx(4 * expected.sum(), rel=1e-9)
+
+
+def test_mixtures(camera):
+    weights, values = np.array([0.5, 0.3, 0.2]), np.array([99, 130, 250])
+    together = EMCCDPixel(camera.replace(flux=FLUXES), 10.0)
+    apart = [EMCCDPixel(camera.replace(flux=flux), 10.0) for flux in FLUXES[:2]]
+    chances = np.exp(together.log_prob(values[:, None]))
+    for components, shares in ((together, weights), (apart, np.array([0.6, 0.4]))):
+        mixture = distributions.Mixture(distributions.Categorical(shares), components)
+        np.testing.assert_allclose(
+            np.exp(mixture.log_prob(values)), chances[:, : len(shares)] @ shares, rtol=1e-6
+        )
+        drawn = mixture.sample(jax.random.key(0), (4000,))
+        assert abs(drawn.mean() - mixture.mean) < 4 * np.sqrt(mixture.variance / 4000)
 
 
 def test_the_documented_star_is_found():

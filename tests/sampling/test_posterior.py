@@ -11,12 +11,12 @@ import pytest
 from click.testing import CliRunner
 
 import jaxcic
-from jaxcic import FitResult, InputError, Params, Posterior
+from jaxcic import FitResult, InputError, Posterior
 from jaxcic.cli.main import cli
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.posterior import credible_interval
 from jaxcic.sampling.convergence import r_hat_and_ess
-from jaxcic.sampling.draws import summarised
+from jaxcic.sampling.verdict import judged
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 
@@ -50,12 +50,8 @@ def test_chains_that_disagree_or_stick_are_caught():
     [(300, 1.0, "spans a factor"), (7e4, 0.1, "runs up"), (1.04, 0.005, "runs down")],
 )
 def test_a_gain_that_is_not_measured_is_not_valid(posterior, middle, width, cause):
-    noise = np.random.default_rng(0).normal(size=(5, 4, 1000))
-    values = Params(
-        noise[0, ..., None], *np.exp(noise[1:3]), middle * np.exp(width * noise[3]), np.exp(noise[4])
-    )
-    result = summarised(jaxcic.fit(posterior.histogram), values, np.zeros((4, 1000), bool), 1e5)
-    assert result.converged and not result.valid and cause in result.warnings[0]
+    gains = middle * np.exp(width * np.random.default_rng(0).normal(size=(4, 1000)))
+    assert cause in judged(posterior, posterior.parameters, gains, 1e5)[0][0]
 
 
 def test_intervals(posterior):
@@ -100,7 +96,7 @@ def test_format_1_opens_without_jax():
 def test_bad_files_are_refused(tmp_path):
     good = dict(np.load(SAMPLES / "posterior-1.npz"))
     cases = {
-        "its format is 2": good | {"jaxcic_posterior": 2},
+        "its format is 3": good | {"jaxcic_posterior": 3},
         "differ in shape": good | {"gain": np.ones(3)},
         "allow_pickle": good | {"gain": np.array([None])},
         "holds neither": {"frames": np.ones(3)},

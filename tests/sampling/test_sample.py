@@ -10,10 +10,10 @@ import jaxcic
 from jaxcic import InputError, Params
 from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.params import stage_probability
-from jaxcic.sampling import coordinates, nuts, warmup
+from jaxcic.sampling import chains, warmup
+from jaxcic.sampling.model import points_at, quantities
+from jaxcic.sampling.preparation import prepared
 from jaxcic.sampling.priors import Prior
-from jaxcic.sampling.run import _starting_point
-from jaxcic.sampling.whitening import first_coordinates
 
 
 def assert_agrees_with_fit(posterior, fit):
@@ -112,7 +112,7 @@ def test_draws_depend_on_the_seed_alone_and_new_data_compile_nothing(posterior, 
         hist = darks((256, 256), seed=1)
         assert hist.counts.shape != posterior.histogram.counts.shape
         first, other = (jaxcic.sample(hist, draws=20, seed=seed) for seed in (3, 4))
-        monkeypatch.setattr(nuts.os, "cpu_count", lambda: 1)
+        monkeypatch.setattr(chains.os, "cpu_count", lambda: 1)
         again = jaxcic.sample(hist, draws=20, seed=3)
         assert not compiled
         jax.jit(lambda x: x + 1)(0.0)
@@ -142,30 +142,28 @@ def test_no_gain_gives_no_draws(darks):
 
 def test_a_wall_of_nan_is_never_silent(posterior, monkeypatch):
     """A likelihood that fails above the median gain, and that no larger FFT can mend."""
-    transition, wall = nuts._transition, posterior.params.gain
+    transition, wall = chains._transition, posterior.params.gain
 
     def walled(target, state, *settings):
         after, report = transition(target, state, *settings)
-        domain, white = jax.device_get((target.domain, target.white))
-        if settings[0] > 0 and coordinates.parameters_at(domain, white, np.asarray(after[0])).gain > wall:
-            return (state.z, state.potential_energy, state.z_grad), np.r_[0.0, 1, 1, state.z]
+        if settings[1] > 0 and quantities(np, jax.device_get(target), np.asarray(after[0]))["gain"] > wall:
+            return state, np.r_[0.0, 1, 1, state[0]]
         return after, report
 
-    monkeypatch.setattr(nuts, "_transition", walled)
-    monkeypatch.setattr(warmup.Sampler, "warm_up", lambda self, iterations: None)
+    monkeypatch.setattr(chains, "_transition", walled)
+    monkeypatch.setattr(warmup.Sampler, "warm_up", lambda *_: None)
     result = jaxcic.sample(posterior.histogram, draws=10, chains=2)
     assert not result.valid and result.divergences and "diverged" in result.warnings[0]
 
 
 def test_a_posterior_far_from_the_fit_gets_a_larger_fft(posterior, monkeypatch, float64):
     """Only the choice of FFT is at stake, so the chains are left out."""
-    problem = Problem([DataSet(posterior.histogram, {})], "exact", 604)
-    start = first_coordinates(problem, posterior.params, {}, False)
-    sampler = warmup.Sampler(problem.likelihoods[0], {}, start, 1, 0, lambda: None)
+    target = prepared(posterior.histogram, "exact", None, None, 604)[1]
+    sampler = warmup.Sampler(target, 1, 0, lambda: None)
     z = np.zeros((2, 5))
     assert not sampler.make_room(z)
-    z[1, 3] = -np.log(4) / start[1].scale[3]
-    far = Params(*(each[1] for each in coordinates.parameters_at(*start, z)))
+    z[1, 3] = -np.log(4) / target.white.scale[3]
+    far = points_at(target, z)[1].params
     assert not sampler.chains.target.likelihood.covers([far])
     monkeypatch.setattr(sampler.chains, "aim", lambda target, z: setattr(sampler.chains, "target", target))
     assert sampler.make_room(z) and sampler.chains.target.likelihood.covers([far])
@@ -186,9 +184,10 @@ def test_a_support_is_found_however_it_is_written(prior):
 
 
 def test_a_sharp_prior_moves_the_start(posterior):
-    best, priors = jaxcic.fit(posterior.histogram), {"gain_dn": distributions.Normal(50.0, 0.01)}
-    start = _starting_point(best, {}, priors | {"flux": distributions.Uniform(0.0, 9.0)})
-    assert start.gain == pytest.approx(500, abs=0.1) and 0 < start.flux < best.params.flux
+    priors = {"gain_dn": distributions.Normal(50.0, 0.01), "flux": distributions.Uniform(0.0, 9.0)}
+    best, target = prepared(posterior.histogram, "exact", None, priors, 604)
+    start = quantities(np, target, np.zeros(5))
+    assert start["gain"] == pytest.approx(500, abs=0.1) and 0 < start["flux"] < best.params.flux
 
 
 NORMAL = distributions.Normal(300.0, 10.0)
@@ -210,6 +209,7 @@ NORMAL = distributions.Normal(300.0, 10.0)
         ({"priors": {"gain": NORMAL}, "fix": {"gain_dn": 30}}, "is fixed"),
         ({"priors": {"cic_ratio": NORMAL}, "model": "standard"}, "is fixed"),
         ({"priors": {"flux": distributions.Uniform(-2.0, -1.0)}}, "allows no value"),
+        ({"priors": {"cic_per_flux": NORMAL}}, "even light cannot show"),
         ({"fix": Params(1000, 25, 0, 300, 0.03)._asdict()}, "nothing to sample"),
     ],
 )

@@ -1,38 +1,27 @@
-"""NUTS chains, one thread each, around a single compiled transition of NumPyro's.
+"""NumPyro's NUTS kernel on the model, with a thread for each chain.
 
 NumPyro's `MCMC` runs chains in parallel only over devices that must be set up before JAX starts, and compiles
-again for every run. Here the data and the coordinates are arguments, and the warm-up's decisions are Python.
+again for every run. Here the target is an argument of one compiled transition.
 """
 
 import os
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
+from numpyro.infer import NUTS
+from numpyro.infer.util import potential_energy
 
-from jaxcic.likelihood import Likelihood
-from jaxcic.params import Params
-from jaxcic.sampling import coordinates
-from jaxcic.sampling.coordinates import Domain, Whitening
-from jaxcic.sampling.priors import Prior, log_prior
+from jaxcic.sampling.model import LATENT, Target, model
 
 # A trajectory doubles at most this often.
-MAX_DEPTH = 8
-
-
-class Target(NamedTuple):
-    """The posterior, as a pytree."""
-
-    likelihood: Likelihood
-    priors: Mapping[int, Prior]
-    domain: Domain
-    white: Whitening
+_MAX_DEPTH = 8
 
 
 class Stretch(NamedTuple):
@@ -48,33 +37,23 @@ def joined(stretches: list[Stretch]) -> Stretch:
     return Stretch(*(np.concatenate(each, axis=1) for each in zip(*stretches, strict=True)))
 
 
-def potential(target: Target, z: Array) -> Array:
-    """Minus the log posterior density of z, up to a constant."""
-    y, whitening_term = coordinates.unwhitened(jnp, target.domain, target.white, z)
-    values, jacobian_term = coordinates.natural(jnp, target.domain, y)
-    values = Params(values.bias, *(value[0] for value in values[1:]))
-    fit = target.likelihood(coordinates.stage_rate(jnp, target.domain, values))
-    return -(fit + log_prior(target.priors, values, target.domain.free) + jacobian_term + whitening_term)
-
-
 @jax.jit
-def _transition(
-    target: Target, state: IntegratorState, step: Array, depth: Array, seed: Array
-) -> tuple[Any, Array]:
-    """The next state, and (acceptance, steps, diverging, z)."""
-    _, leapfrog = velocity_verlet(lambda z: potential(target, z), euclidean_kinetic_energy)
-    tree = build_tree(
-        leapfrog,
-        euclidean_kinetic_energy,
-        state,
-        jnp.ones_like(state.z),
-        step,
-        jax.random.wrap_key_data(seed, impl="threefry2x32"),
-        max_tree_depth=(depth, MAX_DEPTH),
+def _transition(target: Target, state: Any, momentum: Array, step: Array, seed: Array) -> tuple[Any, Array]:
+    """The next `state` of (z, potential energy, its gradient), and (acceptance, steps, diverging, z)."""
+    kernel = NUTS(
+        potential_fn=partial(potential_energy, model, (target,), {}),
+        step_size=step,
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        max_tree_depth=_MAX_DEPTH,
     )
-    report = jnp.stack([tree.sum_accept_probs / tree.num_proposals, tree.num_proposals, tree.diverging])
-    after = (tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad)
-    return after, jnp.concatenate([report, tree.z_proposal])
+    z, energy, gradient = state
+    before = kernel.init(jax.random.wrap_key_data(seed, impl="threefry2x32"), 0, {LATENT: z})
+    # With the last transition's energy and gradient in place, those of `init` are never computed.
+    before = before._replace(r={LATENT: momentum}, potential_energy=energy, z_grad={LATENT: gradient})
+    after = kernel.sample(before, (), {})
+    report = jnp.append(jnp.stack([after.accept_prob, after.num_steps, after.diverging]), after.z[LATENT])
+    return (after.z[LATENT], after.potential_energy, after.z_grad[LATENT]), report
 
 
 class Chains:
@@ -83,20 +62,19 @@ class Chains:
     def __init__(self, target: Target, z: np.ndarray, seeds: np.random.SeedSequence, tick: Callable[[], Any]):
         self._generators = [np.random.default_rng(each) for each in seeds.spawn(len(z))]
         self._tick, self._lock = tick, threading.Lock()
-        self._stop = False
-        self.depth = MAX_DEPTH
+        self._stop, self.gradients = False, 0
         self.aim(target, z)
 
     def aim(self, target: Target, z: np.ndarray) -> None:
         """Go on from `z` with another target."""
         self.target, self._on_device = target, jax.device_put(target)
-        # The one compiled function evaluates the start too: one step of 0, down from a huge potential.
+        # The one compiled function evaluates the start too: a step of 0 at rest, down from a huge potential.
         self._states = [
             _transition(
                 self._on_device,
-                IntegratorState(*jax.device_put((start, 0 * start, np.float64(1e300), 0 * start))),
+                jax.device_put((start, np.float64(1e300), 0 * start)),
+                0 * start,
                 np.float64(0.0),
-                np.int32(1),
                 np.zeros(2, np.uint32),
             )[0]
             for start in z
@@ -124,22 +102,21 @@ class Chains:
                 # After Ctrl-C the pool waits for its threads, which must not finish their draws first.
                 self._stop = True
                 raise
+        self.gradients += int(reports[..., 1].sum())
         return Stretch(reports[..., 3:], reports[..., 0], reports[..., 1], reports[..., 2] > 0)
 
     def _run_one(self, chain: int, count: int, step: float) -> list[np.ndarray]:
-        generator, (z, energy, gradient) = self._generators[chain], self._states[chain]
+        generator, state = self._generators[chain], self._states[chain]
         reports: list[np.ndarray] = []
         with jax.enable_x64(True):
             while len(reports) < count and not self._stop:
-                state = IntegratorState(z, generator.standard_normal(z.shape), energy, gradient)
+                momentum = generator.standard_normal(state[0].shape)
                 # A step that varies cannot resonate with the period of a Gaussian's orbits.
                 jittered = np.float64(step * generator.uniform(0.9, 1.1))
                 seed = generator.integers(2**32, size=2, dtype=np.uint32)
-                (z, energy, gradient), report = _transition(
-                    self._on_device, state, jittered, np.int32(self.depth), seed
-                )
+                state, report = _transition(self._on_device, state, momentum, jittered, seed)
                 reports.append(np.asarray(report))
                 with self._lock:
                     self._tick()
-        self._states[chain] = z, energy, gradient
+        self._states[chain] = state
         return reports

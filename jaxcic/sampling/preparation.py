@@ -1,0 +1,167 @@
+"""From frames to a posterior that can be sampled: the fit, the priors' bounds and the first coordinates."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.fitting.expected import fitted_histogram
+from jaxcic.fitting.fixing import fixed_in_electrons
+from jaxcic.fitting.problem import BIAS, CIC, FLUX, GAIN, PER_FLUX, DataSet, Problem
+from jaxcic.fitting.single import as_histogram, described, fit, naming_files
+from jaxcic.histogram.public import Histogram
+from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages, stage_probability
+from jaxcic.results.fit_result import FitResult, working_e_per_dn, working_point
+from jaxcic.sampling import model as models
+from jaxcic.sampling.coordinates import even, scene
+from jaxcic.sampling.coordinates.domain import FAR, SHARED, Domain, Values
+from jaxcic.sampling.model import Target
+from jaxcic.sampling.priors import GAIN_LIMIT, Prior, checked_priors, column_of
+from jaxcic.sampling.verdict import worth_sampling
+from jaxcic.sampling.widening import Widening
+
+
+def numpyro_model(
+    data: Any,
+    model: str = "exact",
+    *,
+    fix: Mapping[str, float] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    stages: int = DEFAULT_STAGES,
+    e_per_dn: float | None = None,
+    **options: Any,
+) -> Callable[[], Params]:
+    """The posterior that `sample` draws from, as a NumPyro model that takes no arguments. Run it in float64.
+
+    The arguments are those of `sample`. The model has a deterministic site for each of a fit's `parameters`,
+    NaN where the fit's is, and returns the five `Params` in electrons. Its one latent site, `whitened`, is
+    close to a standard normal. Where `sample` would draw nothing, this raises `InputError`.
+    """
+    hist = as_histogram(data, e_per_dn, **options)
+    best, target = prepared(hist, model, fix, priors, stages)
+    if target is None:
+        raise InputError(f"{described(hist)}{best.warnings[0]}")
+    # Nothing can enlarge the FFT later, so it gets more room than `sample` starts with.
+    with naming_files(hist):
+        return partial(models.model, with_room(target, surroundings(target, 5.0)))
+
+
+def prepared(
+    hist: Histogram,
+    model: str,
+    fix: Mapping[str, float] | None,
+    priors: Mapping[str, Any] | None,
+    stages: int,
+) -> tuple[FitResult, Target | None]:
+    """The best fit, and the posterior unless the fit has a fault that no posterior can mend."""
+    check_model(model)
+    check_stages(stages)
+    with naming_files(hist):
+        fixed = fixed_in_electrons(fix, model, hist.e_per_dn, stages)
+        given = checked_priors(priors, fixed, hist, model)
+        if set(map(column_of, fixed)) >= set(range(5)):
+            raise InputError("every parameter is fixed, so there is nothing to sample")
+    best = fit(hist, model, fix=fix, stages=stages)
+    if not worth_sampling(best, bool(given)):
+        return best, None
+    with naming_files(hist), jax.enable_x64(True):
+        return best, _target(best, fix or {}, fixed, given)
+
+
+def surroundings(target: Target, radius: float) -> np.ndarray:
+    """Values of z this far out: along the shared axes, along all the others together, and at random."""
+    size = len(target.white.centre)
+    axes = np.vstack([np.eye(SHARED, size), 0.7 * (np.arange(size) >= SHARED)])
+    scattered = np.random.default_rng(0).standard_normal((50, size))
+    return radius * np.vstack([axes, -axes, scattered / np.linalg.norm(scattered[:, :SHARED], axis=1).max()])
+
+
+def with_room(target: Target, z: np.ndarray) -> Target:
+    """The target with an FFT that serves at every row of z."""
+    points, light = models.extremes(target, z)
+    return target._replace(likelihood=target.likelihood.spanning(points, **light))
+
+
+def _target(
+    best: FitResult, fix: Mapping[str, float], fixed: Mapping[str, float], priors: Mapping[int, Prior]
+) -> Target:
+    problem = Problem([DataSet(fitted_histogram(best), fixed)], best.model, best.stages)
+    first = problem.index[0][0, : PER_FLUX + 1]
+    is_ratio = problem.cic_is_ratio(0) and not (CIC in priors and priors[CIC].name == "register_cic")
+    start, widening = _guided(best, fix, priors, is_ratio)
+    problem.precision[first[np.array(list(priors), int)]] = 0
+    x = problem.vector([working_point(start)])
+
+    def by_column(entries: np.ndarray) -> np.ndarray:
+        return np.append(entries[first], np.zeros(PER_FLUX + 1 - len(first), entries.dtype))
+
+    lower, upper = (by_column(ends).clip(-FAR, FAR) for ends in (problem.lower, problem.upper))
+    if problem.free[first[GAIN]] and GAIN not in priors:
+        upper[GAIN] = min(upper[GAIN], max(GAIN_LIMIT, 10 * x[first[GAIN]]))
+    guides = {}
+    for column, prior in priors.items():
+        low, high = prior.bounds()
+        lower[column], upper[column] = max(lower[column], low), min(upper[column], high)
+        if guide := prior.middle_and_width():
+            guides[column] = widening.narrowed(column, guide[0]), guide[1] / widening.factor[column]
+    if CIC in priors and not is_ratio:
+        upper[CIC] = min(upper[CIC], stage_probability(upper[GAIN], best.stages))
+    for column, prior in priors.items():
+        if not lower[column] < upper[column]:
+            raise InputError(f"the prior on {prior.name} allows no value that the model can take")
+
+    ends = [Values(*map(widening.narrowed, range(len(each)), each)) for each in (lower, upper)]
+    if best.levels:
+        # The bounds are each level's, and only the mean flux is widened.
+        ends = [end._replace(flux=own[FLUX]) for end, own in zip(ends, (lower, upper), strict=True)]
+    free = Values(*by_column(problem.free))
+    domain = Domain(ends[0], ends[1], free, np.bool_(is_ratio), np.float64(best.stages))
+    domain, white = (scene if best.levels else even).first_coordinates(domain, problem, x, guides)
+    gain, k = start.parameters["gain_dn"], working_e_per_dn(best)
+    if best.levels and gain.formal_error and GAIN not in priors:
+        # The bounds on register charge narrow a scene's gain, but take nothing from the doubt about it.
+        extra = (gain.error**2 - gain.formal_error**2) * k**2
+        widening = widening.around(*scene.gain_within_bounds(domain, white), extra)
+    known = {name: np.isfinite(each.value) for name, each in best.parameters.items()}
+    known |= {"cic_per_flux": np.True_} if PER_FLUX in priors else {}
+    return Target(
+        problem.likelihoods[0],
+        priors,
+        Values(*by_column(problem.precision)),
+        domain,
+        white,
+        widening,
+        (Values(*lower), Values(*upper)),
+        np.float64(k),
+        known,
+    )
+
+
+def _guided(
+    best: FitResult, fix: Mapping[str, float], priors: Mapping[int, Prior], is_ratio: bool
+) -> tuple[FitResult, Widening]:
+    """The best fit; but where priors say more than the data, a fit with those parameters held."""
+    widening, held = Widening.of(best, is_ratio), {}
+    for column, prior in priors.items():
+        guide, fitted = prior.middle_and_width(), best.parameters.get(prior.name)
+        if guide and not (fitted and guide[1] / prior.unit >= fitted.error / 2):
+            held[prior.name] = float(np.mean(widening.narrowed(column, guide[0])) / prior.unit)
+    # A prior's middle may be a value that the model cannot take; the warm-up then has further to go.
+    with suppress(InputError):
+        guided = fit(best.histogram, best.model, fix={**fix, **held}, stages=best.stages) if held else best
+        if held and guided.valid:
+            own = Widening.of(guided, is_ratio)
+            if own.factor.gain > widening.factor.gain:
+                # Priors shrink the formal error but not the doubt, which then counts for more.
+                kept = {Values._fields[column] for column in (BIAS, *map(column_of, held))}
+                centre, factor = (
+                    new._replace(**{name: getattr(old, name) for name in kept})
+                    for new, old in zip(own, widening, strict=True)
+                )
+                widening = Widening(centre, factor)
+            return guided, widening
+    return best, widening

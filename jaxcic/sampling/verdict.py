@@ -1,0 +1,54 @@
+"""Whether a posterior may be drawn, and whether it has measured the gain."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcic.fitting.expected import fitted_histogram
+from jaxcic.fitting.judging.verdict import LIT_FLUX, assessed, is_gross
+from jaxcic.results.fit_result import Estimate, FitResult, working_point
+
+# The words in which a fit says that its gain is merely loose. Any other fault stands.
+_LOOSE = ("too loosely", "cannot be told apart", "within its errors of 1")
+# The ratio of the ends of the gain's interval at which, as a log-normal, its error is as large as itself.
+_WIDEST_GAIN = 25.0
+
+
+def worth_sampling(best: FitResult, has_priors: bool) -> bool:
+    """Whether the fit is valid, or only so loose that a posterior might yet be."""
+    gain = best.parameters["gain_dn"]
+    if best.valid or np.isnan(gain.value):
+        return best.valid
+    # A climb may also give up on a ridge that is nearly flat.
+    on_a_ridge = "did not converge" in best.warnings[0] and gain.error > gain.value / 3
+    loose = on_a_ridge or any(words in best.warnings[0] for words in _LOOSE)
+    # Under light the draws would only wander along the ridge, unless priors close it.
+    lit = bool(best.levels) or working_point(best).params.flux > LIT_FLUX
+    return loose and not is_gross(best) and (has_priors or not lit)
+
+
+def judged(
+    best: FitResult, parameters: dict[str, Estimate], gains: np.ndarray, limit: float
+) -> tuple[list[str], list[str]]:
+    """The faults of converged draws, and the other warnings. `limit` is our own cap on the `gains`."""
+    if not best.valid:
+        # The fit told only of its looseness, which may have hidden other faults.
+        hist = fitted_histogram(best)
+        best = assessed(replace(best, parameters=parameters, converged=True, warnings=hist.warnings))
+    faults = _unmeasured(gains, limit) if not parameters["gain_dn"].fixed else []
+    # The fit's doubts about symmetric errors are what a posterior settles.
+    notes = [text for text in best.warnings[not best.valid :] if "jaxcic sample" not in text]
+    return faults or list(best.warnings[: not best.valid]), notes
+
+
+def _unmeasured(gains: np.ndarray, limit: float) -> list[str]:
+    low, high = np.quantile(gains, [0.025, 0.975])
+    if high > limit / 2:
+        cause = "its posterior runs up to the greatest gain allowed"
+    elif low < 1.05:
+        cause = "its posterior runs down to 1"
+    elif high > _WIDEST_GAIN * low:
+        cause = f"its 95 % interval spans a factor of {high / low:.0f}"
+    else:
+        return []
+    return [f"the gain is not measured: {cause}. Use more pixels, or give it a prior"]

@@ -1,0 +1,53 @@
+"""A posterior as wide as the fit's quoted errors, which allow for misfit and for systematic doubt.
+
+The likelihood is stretched about its maximum, each parameter by its quoted error over its formal one (a
+curvature adjustment, as in Chandler and Bate 2007). Priors and bounds apply to the stretched values.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcic.results.fit_result import DN_NAMES, FitResult, working_point
+from jaxcic.sampling.coordinates.domain import Values
+
+
+class Widening(NamedTuple):
+    """A pytree. `centre` holds each bias, and the mean flux."""
+
+    centre: Values
+    factor: Values
+
+    @classmethod
+    def of(cls, fit: FitResult, cic_is_ratio: bool) -> "Widening":
+        params, per_flux, _ = working_point(fit)
+        assert fit.histogram is not None
+        bias, flux, cic = params.bias, params.flux, params.register_cic
+        if (levels := fit.histogram.levels) is not None:
+            bias = bias[np.unique(levels.bias_group, return_index=True)[1]]
+            flux = np.nan_to_num(fit.parameters["flux"].value)
+        if cic_is_ratio:
+            cic = cic / max(np.expm1(np.log(params.gain) / fit.stages), 1e-300)
+        estimates = map(fit.parameters.get, (*DN_NAMES, "cic_per_flux"))
+        factors = [
+            each.error / each.formal_error if each and each.formal_error else 1.0 for each in estimates
+        ]
+        return cls(
+            Values(*map(np.float64, (0.0, params.read_noise, cic, params.gain, flux, per_flux)))._replace(
+                bias=np.asarray(bias)
+            ),
+            Values(*np.nan_to_num(factors, nan=1.0, posinf=1.0)),
+        )
+
+    def around(self, mean: float, deviation: float, extra_variance: float) -> "Widening":
+        """With this variance added to a gain of that mean and deviation."""
+        factor = max(self.factor.gain, np.sqrt(1 + extra_variance / deviation**2))
+        return Widening(self.centre._replace(gain=np.float64(mean)), self.factor._replace(gain=factor))
+
+    def widened(self, values: Values) -> Values:
+        """From the values at which the likelihood is taken to those that are reported."""
+        return Values(*(x + (x - mid) * (by - 1) for x, mid, by in zip(values, *self, strict=True)))
+
+    def narrowed(self, column: int, value: Any) -> Any:
+        """The inverse of `widened`, for one parameter."""
+        return value + (self.centre[column] - value) * (1 - 1 / self.factor[column])
