@@ -53,10 +53,11 @@ class DeferredCharge(Step):
             index = frame.brightest(1024 if cleaned.alone else 4096)
             # The slopes of a scene would pass for deferred charge.
             sample = index[:: index.size // 64 + 1]
-            if 4 * np.count_nonzero(_lit_neighbours(frame, sample) > 2) > sample.size:
-                self._scene, index = True, _lone_events(frame)
+            if scene := 4 * np.count_nonzero(_lit_neighbours(frame, sample) > 2) > sample.size:
+                self._scene = True
                 self._spectrum.add(frame)
-            self._add_events(frame, index)
+            if self._kept < _ENOUGH:
+                self._add_events(frame, _lone_events(frame) if scene else index, bool(scene))
 
     def finish(self, pixels: int) -> None:
         found = [self._from_events()] if self._kept >= 30 else []
@@ -74,9 +75,7 @@ class DeferredCharge(Step):
                 "deferred_charge", pixels, f"{share} of each pixel's charge is read out with {direction}."
             )
 
-    def _add_events(self, frame: Frame, index: np.ndarray) -> None:
-        if self._kept >= _ENOUGH:
-            return
+    def _add_events(self, frame: Frame, index: np.ndarray, lone: bool) -> None:
         height, width = frame.codes.shape
         # The highest code may be saturated.
         index = index[frame.codes.take(index) < frame.tally.codes[-1]]
@@ -89,6 +88,9 @@ class DeferredCharge(Step):
         if frame.bad is not None:
             usable &= ~frame.bad.take(places, mode="clip").any(axis=0)
         after, before, earlier = frame.codes.take(places, mode="clip").astype(np.float32)
+        if lone:
+            # These events were chosen for their dark neighbours, so what those are compared with must be too.
+            usable &= np.maximum(after, before) <= _lit_level(frame, index)
         weight = usable * (own - level)
         self._samples.append(np.stack([after - before, own - earlier, weight]))
         self._kept += index.size
@@ -118,13 +120,18 @@ class DeferredCharge(Step):
         return float(slope / (1 + slope)), float(errors[best]), f"the {DIRECTIONS[best]}"
 
 
+def _lit_level(frame: Frame, index: np.ndarray) -> np.ndarray:
+    """A neighbour above this stands out of the peak, and reaches a quarter of the pixel's height."""
+    peak = frame.tally.peak
+    return np.maximum(peak.level + (frame.codes.take(index) - peak.level) / 4, peak.edge)
+
+
 def _lit_neighbours(frame: Frame, index: np.ndarray) -> np.ndarray:
-    """How many of each pixel's eight neighbours stand out of the peak, and reach a quarter of its height."""
-    width, peak = frame.codes.shape[1], frame.tally.peak
+    """How many of each pixel's eight neighbours are lit."""
+    width = frame.codes.shape[1]
     steps = np.array([1, width - 1, width, width + 1])
     around = frame.codes.take(index + np.append(steps, -steps)[:, None], mode="clip")
-    limit = np.maximum(peak.level + (frame.codes.take(index) - peak.level) / 4, peak.edge)
-    return (around > limit).sum(axis=0, dtype=np.uint8)
+    return (around > _lit_level(frame, index)).sum(axis=0, dtype=np.uint8)
 
 
 def _lone_events(frame: Frame) -> np.ndarray:

@@ -120,6 +120,10 @@ def judge(lines: Lines, offsets: np.ndarray | None, axis: int) -> Pattern | None
     offsets = np.where(usable, offsets - np.median(offsets[usable]), 0.0)
     scatter = robust_deviation(offsets[usable])
     extreme = usable & (np.abs(offsets) > np.maximum(6.5 * np.maximum(doubt * errors, scatter), 0.2 * noise))
+    # Among lines too bright to show their bias, one that seems raised is lit as well.
+    lit = np.convolve(~usable & (lines.events > lines.pixels), np.ones(5))[2:-2] > 1
+    usable = usable & ~(extreme & lit & (offsets > 0))
+    extreme &= usable
     far = extreme & (np.abs(offsets) > 5 * noise)
     ordinary = usable & ~extreme
     variance = 0.0
