@@ -61,7 +61,7 @@ def movie_options(command: Callable[..., Any]) -> Callable[..., Any]:
             "--cosmic-rays",
             flag_value=True,
             default=None,
-            help="Leave out cosmic rays. Default: only if the first frames have long tails.",
+            help="Leave out cosmic rays. Default: from the first frame that has long tails.",
         ),
         click.option(
             "--deferred-to", type=click.Choice(directions), help="Default: as the calibration found."

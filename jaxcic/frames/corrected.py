@@ -18,6 +18,7 @@ from jaxcic.frames.defects.bias.prescan import prescan_pattern
 from jaxcic.frames.defects.bias.ripples import Ripples
 from jaxcic.frames.defects.rays.floods import Floods
 from jaxcic.frames.defects.rays.step import WITNESSES, CosmicRays
+from jaxcic.frames.defects.rays.streaks import Streaks
 from jaxcic.frames.defects.saved_mask import SavedMask
 from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.findings import Log
@@ -44,31 +45,28 @@ class CorrectedFrame:
     camera: dict[str, dict[str, Any]]
 
 
-def corrected_frames(data: Any, e_per_dn: float | None = None, **keywords: Any) -> Iterator[CorrectedFrame]:
-    """Yield each frame of arrays, an iterator or paths. The options are those of `DataOptions`."""
+def corrected_frames(
+    data: Any, e_per_dn: float | None = None, streaks: Streaks | None = None, **keywords: Any
+) -> Iterator[CorrectedFrame]:
+    """Yield each frame of arrays, an iterator or paths. The options are those of `DataOptions`.
+
+    With `streaks`, cosmic rays are masked only from the first frame in which it finds their tails.
+    """
     options = checked_options(e_per_dn, keywords)
     first = data[0] if isinstance(data, list | tuple) and data else data
     named = isinstance(first, str | os.PathLike)
     stream = file_stream(list_files(data), options) if named else array_stream(data, options)
     references, log = References(options), Log()
     cutouts: Iterator[Cutout] = (_cut(raw, options, references, log) for raw in stream.start())
-    floods, rays = Floods(options, log), CosmicRays(options, log)
+    if streaks is not None:
+        opened = list(islice(cutouts, 1))
+        per_dn = e_per_dn if stream.settings.units(options.units) == "electrons" else None
+        cutouts = streaks.watch(chain(opened, cutouts), per_dn or 1.0)
     ripples, saved = Ripples(options, log), SavedMask(options, log)
-    if options.wants("cosmic_rays"):
-        # The first frame's stars are known as such only from the frames that follow.
-        head = [replace(cutout, pixels=cutout.pixels.copy()) for cutout in islice(cutouts, 1 + WITNESSES)]
-        for cutout in head:
-            _inspect(cutout, [floods, rays])
-        rays, cutouts = CosmicRays(options, log, rays.hindsight()), chain(head, cutouts)
-    for done, cutout in enumerate(cutouts, 1):
+    for done, (cutout, rays) in enumerate(_with_ray_steps(cutouts, streaks, options, log), 1):
         electrons = stream.settings.units(options.units) == "electrons"
-        if (
-            electrons
-            or cutout.prescan is not None
-            or options.wants("cosmic_rays")
-            or ripples.looks_at(cutout)
-        ):
-            pixels, bad, grid = _inspect(cutout, [floods, rays, ripples])
+        if electrons or cutout.prescan is not None or rays or ripples.looks_at(cutout):
+            pixels, bad, grid = _inspect(cutout, [*rays, ripples])
         else:
             pixels, bad, grid = *_as_given(cutout), None
         saved.add(bad)
@@ -79,6 +77,24 @@ def corrected_frames(data: Any, e_per_dn: float | None = None, **keywords: Any) 
         if options.progress is not None:
             options.progress(done, stream.total)
     saved.finish(0)
+
+
+def _with_ray_steps(
+    cutouts: Iterator[Cutout], streaks: Streaks | None, options: DataOptions, log: Log
+) -> Iterator[tuple[Cutout, list[Step]]]:
+    for cutout in cutouts:
+        if options.wants("cosmic_rays") and (streaks is None or streaks.found):
+            break
+        yield cutout, []
+    else:
+        return
+    # The first frame's stars are known as such only from the frames that follow.
+    head = [replace(each, pixels=each.pixels.copy()) for each in chain([cutout], islice(cutouts, WITNESSES))]
+    floods, rays = Floods(options, log), CosmicRays(options, log)
+    for cutout in head:
+        _inspect(cutout, [floods, rays])
+    steps: list[Step] = [floods, CosmicRays(options, log, rays.hindsight())]
+    yield from ((cutout, steps) for cutout in chain(head, cutouts))
 
 
 def _cut(raw: Raw, options: DataOptions, references: References, log: Log) -> Cutout:

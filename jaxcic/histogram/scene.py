@@ -91,12 +91,19 @@ class SceneCounter(Counter):
         """The least part of the noise between frames that neighbours plainly share, at any level."""
         if not self._sorter.timed:
             return 0.0
-        shares, total = [], sum(level.pixels for level in levels)
-        for level in (level for level in levels if level.pixels > 0.02 * total):
-            noise, error = level.plain_noise
-            least = 1 - (level.noise + 2 * level.spread_error) / max(noise - 2 * error, 1e-9)
-            # Signal counted from a threshold has less noise than the codes, so only its own spread can tell.
-            shares.append(min(least, level.spread / (abs(level.spread) + level.noise)))
+        rows = np.array(
+            [(each.pixels, each.noise, each.spread, each.spread_error, *each.plain_noise) for each in levels]
+        )
+        shares = []
+        # A filter narrows the levels. Each is then too small to show anything plainly, so they are pooled.
+        for part in np.array_split(rows, min(len(rows), _MOST_LEVELS + 4)):
+            if (pixels := part[:, 0].sum()) > 0.02 * rows[:, 0].sum():
+                weighted = part * part[:, :1] / pixels
+                _, noise, spread, _, plain, _ = weighted.sum(axis=0)
+                spread_error, plain_error = np.linalg.norm(weighted[:, [3, 5]], axis=0)
+                least = 1 - (noise + 2 * spread_error) / max(plain - 2 * plain_error, 1e-9)
+                # Signal counted from a threshold has less noise than the codes, so only its spread can tell.
+                shares.append(min(least, spread / (abs(spread) + noise)))
         least, typical = (max(each(shares or [0.0]) - deferred, 0.0) for each in (np.min, np.median))
         # A filter's share is the same at every level, while that of flickering light grows with it.
         return float(least**2 / typical) if least else 0.0

@@ -81,6 +81,14 @@ def test_deferred_charge_in_a_bright_scene(quick_frames, rng, scene):
     assert histogram.deferred == pytest.approx(0.03, abs=6 / np.sqrt(charge.size))
 
 
+def test_deferred_charge_among_the_lone_events_of_a_dim_scene(quick_frames, rng):
+    glow = 0.3 + 8 * np.exp(-((ROWS - 60) ** 2 + (COLUMNS - 70) ** 2) / 400)
+    charge = quick_frames((24, SIDE, SIDE), 70, glow, 0)
+    late = 0.01 * (np.roll(charge, 1, axis=2) - charge)
+    histogram = Histogram.from_frames(np.rint(charge + late + rng.normal(0, 3, charge.shape)))
+    assert abs(histogram.deferred - 0.01) < 4 * histogram.crosstalk_error < 0.003
+
+
 def test_overshoot_is_named_and_is_not_deferred_charge(quick_frames, defects):
     charge = quick_frames((3, SIDE, SIDE), 30, 50, 5)
     assert set(defects(np.rint(charge - 0.1 * (np.roll(charge, 1, axis=2) - charge)))) == {"correlated_noise"}

@@ -72,7 +72,7 @@ def test_format_1_still_opens():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"jaxcic_histogram": 2}, "format is 2"),
+        ({"jaxcic_histogram": 3}, "format is 3"),
         ({"counts": np.array([[{}]])}, "pickle"),
         ({"overflow": np.zeros(5)}, "differ in length"),
         ({"description": "{"}, "not a usable"),

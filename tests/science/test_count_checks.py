@@ -100,7 +100,7 @@ def test_long_tails_turn_the_mask_on(calibration):
     found = jaxcic.count(iter(frames), calibration)
     assert found.options["cosmic_rays"] and found.frames == 8
     assert_unbiased(found.flux - 0.02)
-    assert "--cosmic-rays" in jaxcic.count(frames[0], calibration).warnings[0]
+    assert jaxcic.count(frames[0], calibration).options["cosmic_rays"]
 
 
 def test_a_table_of_non_linearity_is_applied(calibration):
@@ -110,3 +110,38 @@ def test_a_table_of_non_linearity_is_applied(calibration):
     table = np.column_stack([true * (1 - 1e-4 * true), true])
     assert_unbiased(jaxcic.count(frames, calibration, nonlinearity=table).flux - 40)
     assert_unbiased(jaxcic.photons(frames, calibration, nonlinearity=table).electrons - 40)
+
+
+def with_tails(frames, first):
+    """Rays from frame `first` on, with tails of 100 pixels."""
+    frames = frames.copy()
+    for number, frame in enumerate(frames[first:]):
+        for row in range(8 + number, 120, 24):
+            frame[row : row + 2, 10:14] = 4000
+            frame[row : row + 2, 14:114] += (600 / np.arange(2, 102)).astype(frame.dtype)
+    return frames
+
+
+@pytest.mark.parametrize(("number", "first"), [(1, 0), (6, 0), (12, 7)])
+@pytest.mark.parametrize("given", [np.asarray, iter])
+def test_tails_of_rays_are_masked_unasked_whenever_they_begin(calibration, number, first, given):
+    frames = with_tails(frames_of(CAMERA.flux, (number, 128, 128)), first)
+    sky = jaxcic.count(given(frames), calibration, subtract_dark=True)
+    assert_unbiased(sky.flux[np.isfinite(sky.flux)])
+    assert sky.options["cosmic_rays"] and not any("streaks" in each for each in sky.warnings)
+
+
+@pytest.mark.parametrize("number", [1, 8])
+def test_a_spectrum_is_no_tail(calibration, number):
+    flux = 0.012 + 30 * np.exp(-((np.arange(64)[:, None] - 30) ** 2) / 2) * np.ones(128)
+    found = jaxcic.count(frames_of(flux, (number, 64, 128)), calibration)
+    assert_unbiased((found.flux - flux)[28:33])
+    assert not found.options["cosmic_rays"]
+    assert any("--cosmic-rays" in each for each in found.warnings) == (number == 1)
+
+
+def test_a_chain_of_ions_that_blinks_is_not_masked_away(calibration):
+    rows, columns = np.ogrid[:32, :128]
+    chain = 20 * np.exp(-((rows - 15.7) ** 2 + (columns % 4 - 1.5) ** 2) / 3)
+    flux = 0.012 + chain * (np.arange(40) % 8 > 4)[:, None, None]
+    assert_unbiased((jaxcic.count(frames_of(flux, flux.shape), calibration).flux - flux.mean(axis=0))[14:18])

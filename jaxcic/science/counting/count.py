@@ -50,8 +50,8 @@ def count(
         dark_map: Take off each pixel's own: what `count` of darks or `dark_map` returned, or its file.
         exposure: Of one frame, in seconds. By default the header's.
         bias_dn: The bias of all frames. By default each frame's is measured, where empty pixels show it.
-        cosmic_rays: Leave out cosmic rays and their tails, and with them any brief flash. By default only if
-            the first two frames have long tails, or `cosmic_threshold` or `cosmic_tail` is given.
+        cosmic_rays: Leave out cosmic rays and their tails, and with them any brief flash. By default from the
+            first frame that has long tails, or if `cosmic_threshold` or `cosmic_tail` is given.
         deferred_to: "next row", "previous row", "next column" or "previous column", where the calibration
             does not say where its deferred charge goes.
         options: `region`, `units`, `read`, `prescan`, `master_bias`, `mask`, `saturation`, `nonlinearity`,

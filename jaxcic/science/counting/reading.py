@@ -3,8 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
-from copy import copy
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import digitise
 from jaxcic.frames.corrected import CorrectedFrame, corrected_frames
+from jaxcic.frames.defects.rays.streaks import Streaks
 from jaxcic.frames.inputs import list_files
 from jaxcic.frames.options import DataOptions
 from jaxcic.results.fit_result import Estimate
@@ -21,20 +21,11 @@ from jaxcic.science.counting.bias import BiasTracker, ReadFrame
 from jaxcic.science.counting.gain_check import GainCheck
 from jaxcic.science.counting.linear import Linearity
 from jaxcic.science.counting.saturation import Ceiling, find_ceiling, given_ceiling
-from jaxcic.science.counting.streaks import has_streaks
 from jaxcic.science.deferred import Deferral
 
 DATA_OPTIONS = (
-    *("region", "units", "read", "prescan", "master_bias", "mask"),
-    *(
-        "saturation",
-        "progress",
-        "mixed_settings",
-        "cosmic_threshold",
-        "cosmic_tail",
-        "save_mask",
-        "nonlinearity",
-    ),
+    *("region", "units", "read", "prescan", "master_bias", "mask", "saturation", "progress"),
+    *("mixed_settings", "cosmic_threshold", "cosmic_tail", "save_mask", "nonlinearity"),
 )
 
 
@@ -60,14 +51,14 @@ class Reading:
         self.camera, self.bias_dn = camera, bias_dn
         self.settings = _checked_options(camera, bias_dn, options)
         self.deferral = Deferral.of(camera, deferred_to, self.settings.region is not None)
-        self._lone_streaks = False
-        if cosmic_rays is None:
-            data, found = _needs_ray_mask(data, camera, options)
-            cosmic_rays, self._lone_streaks = bool(found), found is None
-        self.options = self.settings.record() | {"bias_dn": bias_dn, "cosmic_rays": cosmic_rays}
+        asked = self.settings.cosmic_threshold is not None or self.settings.cosmic_tail is not None
+        self._streaks = Streaks(camera.noise, camera.gain)
+        watch = self._streaks if cosmic_rays is None and not asked else None
+        self._masks_rays = watch is None and cosmic_rays is not False
         first_item = data[0] if isinstance(data, list | tuple) and data else data
         self.files = tuple(map(str, list_files(data))) if isinstance(first_item, str | os.PathLike) else ()
-        self._frames = corrected_frames(data, camera.result.e_per_dn, cosmic_rays=cosmic_rays, **options)
+        options = options | {"cosmic_rays": True if cosmic_rays is None else cosmic_rays}
+        self._frames = corrected_frames(data, camera.result.e_per_dn, watch, **options)
         first = next(self._frames, None)
         if first is None:
             raise InputError("the data holds no frames")
@@ -86,6 +77,12 @@ class Reading:
         self._flat = (
             self.deferral.undone(np.ones(self.shape, np.float32)) if self.deferral.direction else None
         )
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """For the record, which is final once the frames have been read."""
+        masked = self._masks_rays or self._streaks.found
+        return self.settings.record() | {"bias_dn": self.bias_dn, "cosmic_rays": masked}
 
     def __iter__(self) -> Iterator[tuple[ReadFrame, float]]:
         seen = False
@@ -140,7 +137,7 @@ class Reading:
         streaks = "the frame has streaks along its rows; if they are cosmic rays, give --cosmic-rays"
         return [
             *self.camera.warnings(),
-            *[streaks] * self._lone_streaks,
+            *[streaks] * self._streaks.doubtful,
             *checks.table_missing(self.camera, self._linear is not None),
             *checks.settings_differ(self.camera, self.header, less_dark),
             *checks.bias_doubts(self.camera, bias, known, self.bias_dn is not None),
@@ -164,27 +161,6 @@ def _checked_options(camera: Calibration, bias_dn: Any, options: dict[str, Any])
     if settings.units == "electrons" and camera.result.e_per_dn is None:
         raise InputError("frames in electrons need a calibration whose e⁻/DN is known")
     return settings
-
-
-def _needs_ray_mask(data: Any, camera: Calibration, options: dict[str, Any]) -> tuple[Any, bool | None]:
-    """The data, still unread, and whether an option or its first two frames call for masking cosmic rays.
-
-    None is for streaks in a single frame, which may also be spectra.
-    """
-    if any(options.get(name) is not None for name in ("cosmic_threshold", "cosmic_tail")):
-        return data, True
-    head = data
-    if isinstance(data, Iterator):
-        head = [copy(each) for each in islice(data, 2)]
-        data = chain(head, data)
-        head = iter(head)
-    quiet = {name: value for name, value in options.items() if name not in ("progress", "save_mask")}
-    frames = corrected_frames(head, camera.result.e_per_dn, cosmic_rays=False, **quiet)
-    images = [np.where(each.bad, np.nan, each.pixels) for each in islice(frames, 2) if not each.bad.all()]
-    if len(images) == 2 and images[0].shape == images[1].shape:
-        return data, any(has_streaks(images[n] - images[1 - n], camera.noise) for n in (0, 1))
-    lone = len(images) == 1 and has_streaks(images[0] - np.nanmedian(images[0]), camera.noise)
-    return data, None if lone else False
 
 
 def _converter_step(frame: CorrectedFrame, camera: Calibration, settings: DataOptions) -> float:

@@ -57,13 +57,14 @@ def transfer(
     usable = verdict.fittable(name, points, usable, len(plain) < len(levels))
     curve = fit_curve(usable, bias.value if np.isfinite(bias.value) else None)
     stated = amplifier == "conventional" or all(each.commanded is not None for each in plain_flats)
-    assumed = verdict.check_multiplication(name, curve, stated)
+    doubt = verdict.check_multiplication(name, curve, stated)
     faults = verdict.faults(name, curve)
-    warnings = [*faults, *found.warnings, *settings.warnings.values()]
+    warnings = [*found.warnings, *settings.warnings.values()]
     parameters = dict.fromkeys(UNITS, UNKNOWN) | figures.parameters(curve, points, bias, well, ends[1])
     series = _series(levels, curve, points, parameters, chosen, notes, warnings)
-    if assumed and not any(np.isfinite(each.gain.value) for each in series):
-        warnings.append(assumed)
+    # A gain that the signal and the noise agree on shows that the reference had none.
+    if doubt and not any(np.isfinite(each.gain.value) for each in series):
+        (faults if doubt.grave else warnings).append(doubt.message)
     if amplifier is None and (series or any(each.camera.gain for each in plain_flats)):
         amplifier = "EM"
     notes += figures.remarks(levels, points, curve, parameters)
@@ -85,7 +86,7 @@ def transfer(
         _arrays(points, curve),
         series,
         tuple(notes),
-        tuple(warnings),
+        (*faults, *warnings),
         provenance | {"camera": settings.camera},
     )
 

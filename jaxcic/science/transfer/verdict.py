@@ -1,5 +1,7 @@
 """Whether a transfer curve can be believed."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxcic.errors import InputError
@@ -7,10 +9,19 @@ from jaxcic.science.transfer.curve import Curve
 from jaxcic.science.transfer.points import Point
 
 # Twice the log-likelihood ratio at which the skew decides for or against multiplication.
-_DECISIVE = 12.0
+_DECISIVE, _TELLING = 12.0, 4.0
 # Without multiplication a converter's step holds more electrons than this: in an EMCCD, and in any camera.
 _FEWEST_E_PER_STEP = 0.5, 0.05
+# An EM output is built for large packets. Fewer than this come from the conventional one, or from a gain.
+_FEWEST_AT_EM_OUTPUT = 2.0
 _MORE_LEVELS = "Give flats at several levels of light, or one uneven scene in three frames or more."
+
+
+class Doubt(NamedTuple):
+    """That multiplication is off. It is `grave` where the frames give a sign that it is on."""
+
+    message: str
+    grave: bool
 
 
 def fittable(name: str, points: list[Point], usable: list[Point], multiplied: bool) -> list[Point]:
@@ -29,8 +40,8 @@ def fittable(name: str, points: list[Point], usable: list[Point], multiplied: bo
     return noisy
 
 
-def check_multiplication(name: str, curve: Curve, stated: bool) -> str | None:
-    """Refuse frames with multiplication on. Return a warning if it can only be assumed to be off."""
+def check_multiplication(name: str, curve: Curve, stated: bool) -> Doubt | None:
+    """Refuse frames with multiplication on. Return any doubt that is left; `stated` says that it is off."""
     if curve.slope.value <= 0:
         return None
     evidence = (curve.skew.value - 1.25) / curve.skew.error**2
@@ -49,10 +60,18 @@ def check_multiplication(name: str, curve: Curve, stated: bool) -> str | None:
         )
     if stated or evidence < -_DECISIVE:
         return None
-    return (
-        "multiplication is assumed to be off: no header says so, and the noise's skew cannot tell. "
-        "If you know, give --commanded 1."
-    )
+    say = "If it was off, say so with --commanded 1, or --amplifier conventional."
+    if evidence > _TELLING:
+        sign = f"the noise is {curve.skew} times as skewed as shot noise, and a register makes that 1.5"
+    elif e_per_step < _FEWEST_AT_EM_OUTPUT and evidence > -_TELLING:
+        sign = f"{1 / curve.slope.value:.2g} e⁻/DN is too few for an EM output at gain 1"
+    else:
+        return Doubt(
+            "e⁻/DN holds only if multiplication was off: no header says so, and the noise's skew cannot tell "
+            f"for sure. A gain g would make it 2g − 1 times too low. {say}",
+            grave=False,
+        )
+    return Doubt(f"multiplication may be on, which would make e⁻/DN far too low: {sign}. {say}", grave=True)
 
 
 def faults(name: str, curve: Curve) -> list[str]:

@@ -104,6 +104,26 @@ def test_skew_tells_multiplication_from_none(shape):
     assert transfer(replace(camera, e_per_dn=1).flats([5, 20, 80], shape, 8)).warnings == ()
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("e_per_dn", "levels"), [(4, [500, 2000, 10_000]), (16, [10, 40, 150])])
+def test_a_small_gain_that_nothing_states_is_never_valid(e_per_dn, levels, seed):
+    camera = FlatCamera(e_per_dn=e_per_dn, read_noise=e_per_dn)
+    try:
+        result = transfer(camera.flats(levels, (10, 96, 96), seed, gain=3))
+    except InputError as error:
+        assert "multiplication is on" in str(error)
+    else:
+        assert not result.valid and "multiplication may be on" in result.warnings[0]
+
+
+def test_a_sensitive_output_is_valid_once_it_is_named():
+    flats = replace(CAMERA, e_per_dn=1).flats(LEVELS, SHAPE, 0)
+    assert not transfer(flats).valid
+    for statement in ({"amplifier": "conventional"}, {"commanded": 1}):
+        result = transfer(flats, **statement)
+        assert result.valid and not result.warnings and agrees(result.parameters["e_per_dn"], 1, 0.016)
+
+
 def series(light):
     """Flats and darks at gain 1, and the register stage by stage at a real gain of 45."""
     flats = replace(CAMERA, response_scatter=0, drift=0).flats([200, 2000, 20_000, 0], (9, 48, 48), 9)
