@@ -35,7 +35,7 @@ def plot_fit(
     x = hist.values - bias
     starts = display_bins(x, noise, expected)
     widths = np.diff(starts, append=len(x))
-    centres, observed = np.add.reduceat(x, starts) / widths, np.add.reduceat(counts, starts)
+    centres, observed = run_centres(x, expected, starts), np.add.reduceat(counts, starts)
     per_dn = 1 / (widths * hist.step)
     top.errorbar(
         centres, observed * per_dn, np.sqrt(observed) * per_dn, fmt=".k", ms=4, lw=0.6, label="pixels"
@@ -86,6 +86,16 @@ def display_bins(x: np.ndarray, noise: float, expected: np.ndarray) -> np.ndarra
             kept.append(start)
             running = 0.0
     return np.array(kept)
+
+
+def run_centres(x: np.ndarray, expected: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Where the model equals its mean over each run. At a wide run's middle, a good fit would look low."""
+    centres = []
+    for places, curve in zip(np.split(x, starts[1:]), np.split(expected, starts[1:]), strict=True):
+        # Sorted, so that unequal codes do not make several crossings.
+        rising = places if curve[0] < curve[-1] else places[::-1]
+        centres.append(np.interp(curve.mean(), np.sort(curve), rising))
+    return np.array(centres)
 
 
 def stretch_peak(axes: "Axes", x: np.ndarray, noise: float) -> None:

@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
@@ -39,10 +40,18 @@ def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | 
         except InputError as error:
             parts["left_out"]["comparison"] = str(error)
         try:
+            if result.levels:
+                raise InputError("a scene does not show the dark flux, on which the best threshold depends")
             parts["thresholds"] = threshold(result)
             parts["threshold_plot"] = _embedded(plot_threshold(parts["thresholds"]))
         except InputError as error:
             parts["left_out"]["thresholds"] = str(error)
+    if parts["comparison"]:
+        # The fit's findings and warnings have sections of their own.
+        told = tuple(f"{each.kind} (" for each in result.findings)
+        notes = tuple(note for note in parts["comparison"].notes if not note.startswith(told))
+        warnings = tuple(text for text in parts["comparison"].warnings if text not in result.warnings)
+        parts["comparison"] = replace(parts["comparison"], notes=notes, warnings=warnings)
     rivals = [parts["comparison"].best, *parts["comparison"].rivals] if parts["comparison"] else []
     others = [each for each in rivals if each.model != result.model and each.valid]
     parts["fit_plot"] = _embedded(plot_fit(result, others=others))

@@ -62,14 +62,14 @@ def _level_map(axes: "Axes", levels: Levels, colours: np.ndarray) -> None:
 def _noise_against_signal(axes: "Axes", result: FitResult, levels: Levels, colours: np.ndarray) -> None:
     order = levels.mean.argsort()
     axes.errorbar(levels.mean, levels.noise, levels.noise_error, fmt="none", color="0.4", lw=0.8)
-    axes.scatter(levels.mean, levels.noise, c=colours, zorder=3, s=22, label="from differences")
+    axes.scatter(levels.mean, levels.noise, c=colours, zorder=3, s=22, label="camera and changing light")
     axes.plot(
         levels.mean[order],
         result.levels["noise_dn2"][order],
         color=MODEL_COLOURS[result.model],
-        label="fitted",
+        label="fitted camera alone",
     )
-    axes.set(title="Noise against signal", xlabel="mean, DN", ylabel="variance, DN²")
+    axes.set(title="Noise against signal", xlabel="mean, DN", ylabel="variance from differences, DN²")
     axes.legend(frameon=False, fontsize="small")
 
 
