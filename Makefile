@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint experiments
+.PHONY: demo test lint docs experiments
 
 demo: $(VENV)/.core
 	$(BIN)/jaxcic demo
@@ -15,6 +15,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The site goes to build/site.
+docs: $(VENV)/.dev
+	$(BIN)/python -m mkdocs build --strict
 
 # The quick mode of every experiment; leave out --quick for the figures in the docs.
 experiments: $(VENV)/.dev

@@ -1,55 +1,87 @@
 """The examples in the README and the manual run, and their links lead somewhere."""
 
-import os
+import contextlib
 import re
+import shlex
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
+import jax
 import pytest
+from click.testing import CliRunner
+
+from jaxcic.cli.main import cli
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-ENVIRONMENT = os.environ | {
-    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-    "MPLBACKEND": "Agg",
-}
+START = ROOT / "docs" / "index.md"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# What a reader would bring, beyond the files that the first page makes.
+RECORDINGS = """
+mkdir flats darks_1s darks_4s
+jaxcic simulate bias.fits --gain 1 --flux 0 --shape 4,128,128
+jaxcic simulate flats/1.fits --gain 1 --flux 2000 --shape 4,128,128 --seed 1
+jaxcic simulate flats/2.fits --gain 1 --flux 10000 --shape 4,128,128 --seed 2
+jaxcic simulate flats/3.fits --gain 1 --flux 40000 --shape 4,128,128 --seed 3
+jaxcic simulate darks_1s/1.fits --flux 0.03 --shape 50,48,48 --e-per-dn 8 --seed 2
+jaxcic simulate darks_4s/1.fits --flux 0.09 --shape 50,48,48 --e-per-dn 8 --seed 3
+jaxcic simulate low.fits --gain 4000 --shape 2,512,512 --e-per-dn 8
+jaxcic fit low.fits --json low.json
+"""
 
 
 def examples(page):
-    """A page's shell blocks as one script, then its Python blocks as another."""
+    """A page's shell and Python blocks, in order, as (language, code)."""
     blocks = re.findall(r"^(<!-- not run -->\n)?```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
-    scripts = {
-        program: "\n".join(code for skipped, kind, code in blocks if kind == language and not skipped)
-        for language, program in (("sh", ("bash", "-ec")), ("python", (sys.executable, "-c")))
-    }
-    return [[*program, script] for program, script in scripts.items() if script]
+    return [(kind, code) for skipped, kind, code in blocks if kind in ("sh", "python") and not skipped]
 
 
-def run(command, folder):
-    done = subprocess.run(command, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
+def run_lines(script):
+    """Each line is a command. Ours run in this process, so that they share compiled code."""
+    for line in filter(None, script.splitlines()):
+        program, *arguments = shlex.split(line, comments=True)
+        if program == "jaxcic":
+            done = CliRunner().invoke(cli, arguments, catch_exceptions=False)
+            assert done.exit_code == 0, f"{line}\n{done.output}"
+        else:
+            subprocess.run(["bash", "-ec", line], check=True)
+
+
+def run_page(page):
+    names, float64 = {}, jax.config.jax_enable_x64
+    # Each page starts in JAX's default mode, as a reader's own program does.
+    jax.config.update("jax_enable_x64", False)
+    try:
+        for language, code in examples(page):
+            if language == "sh":
+                run_lines(code)
+            else:
+                exec(compile(code, str(page), "exec"), names)
+    finally:
+        jax.config.update("jax_enable_x64", float64)
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 @pytest.fixture(scope="module")
 def calibrated(tmp_path_factory):
     folder = tmp_path_factory.mktemp("calibrated")
-    script = (
-        "jaxcic simulate darks.fits --shape 2,512,512 --e-per-dn 8; jaxcic fit darks.fits --json fit.json"
-    )
-    run(["bash", "-ec", script], folder)
+    with contextlib.chdir(folder):
+        run_page(START)
+        run_lines(RECORDINGS)
     return folder
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, calibrated, tmp_path):
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page) and page != START], ids=name_of)
+def test_examples_run(page, calibrated, tmp_path, monkeypatch):
     shutil.copytree(calibrated, tmp_path, dirs_exist_ok=True)
-    for command in examples(page):
-        run(command, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    run_page(page)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
@@ -59,3 +91,16 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings], (
                 anchor
             )
+
+
+def test_the_source_cites_pages_that_exist():
+    for source in (ROOT / "jaxcic").rglob("*.py"):
+        for page in re.findall(r"docs/[\w/-]+\.md", source.read_text("utf-8")):
+            assert (ROOT / page).exists(), f"{source}: {page}"
+
+
+def test_the_architecture_names_files_that_exist():
+    names = re.findall(r"`([a-z_/]+(?:\.pyi?|/))`", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
+    assert len(names) > 20
+    for name in names:
+        assert (ROOT / "jaxcic" / name).exists() or (ROOT / name).exists(), name

@@ -54,7 +54,7 @@ class DataOptions:
         frame_bias: Give each frame its own bias. If False, all frames are pooled into one group.
         clean: If False, no defect is looked for. What is given (mask, master bias, saturation, prescan)
             is still applied.
-        row_bias: Take out a bias that varies from row to row. This and the rest are in docs/defects.md.
+        row_bias: Take out a bias that varies between rows. For the rest see docs/reference/defects.md.
     """
 
     region: str | Region | None = None

@@ -1,4 +1,4 @@
-"""How large an input may be. docs/formats.md states these limits to users."""
+"""How large an input may be. docs/reference/formats.md states these limits to users."""
 
 from jaxcic.errors import InputError
 

@@ -16,7 +16,7 @@ _SURVEYED_PIXELS = 2**26
 
 
 def summarise(path: Path, options: ReadOptions) -> dict[str, Any]:
-    """The keys are those of docs/formats.md; whatever does not apply is null or empty."""
+    """The keys are those of docs/reference/files.md; whatever does not apply is null or empty."""
     entry: dict[str, Any] = {"path": str(path), "file_format": "histogram saved by jaxcic", "spatial": False}
     entry |= dict.fromkeys(("shape", "dtype", "pixels", "bins", "values", "camera"))
     entry |= {"settings": {}, "regions": {}, "notes": [], "header": {}}

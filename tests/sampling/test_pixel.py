@@ -158,7 +158,7 @@ def test_mixtures(camera):
 
 
 def test_the_documented_star_is_found():
-    page = (Path(__file__).parents[2] / "docs" / "sampling.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "tasks" / "own-model.md").read_text(encoding="utf-8")
     (code,) = (block for block in re.findall(r"```python\n(.*?)```", page, re.S) if "def star" in block)
     names = {}
     # The fixture has already turned float64 on, for this test alone.

@@ -1,1 +1,1 @@
-"""One module for each defect of real frames. docs/defects.md describes them."""
+"""One module for each defect of real frames. docs/reference/defects.md describes them."""
