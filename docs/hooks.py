@@ -56,7 +56,8 @@ def commands() -> str:
         if rows := [_row(*each) for each in options if each not in shared]:
             parts.append("\n".join(["| Option | Meaning |", "|---|---|", *rows]))
         if shared:
-            parts.append(_as_for_fit(shared, of_fit))
+            flags = {flag.split()[0] for flag, _ in options}
+            parts.append(_as_for_fit(shared, [each for each in of_fit if each[0].split()[0] not in flags]))
     return "\n\n".join(parts)
 
 
@@ -65,12 +66,12 @@ def _options(context: click.Context) -> list[tuple[str, str]]:
     return [record for each in options if (record := each.get_help_record(context))]
 
 
-def _as_for_fit(shared: list[tuple[str, str]], of_fit: list[tuple[str, str]]) -> str:
-    others = [each for each in of_fit if each not in shared]
-    if 0 < len(others) < len(shared) / 2:
-        lead, named = "It takes the options of [fit](#fit) too, but for", others
-    else:
-        lead, named = "As for [fit](#fit):", shared
+def _as_for_fit(shared: list[tuple[str, str]], lacking: list[tuple[str, str]]) -> str:
+    if not lacking:
+        return "It takes the options of [fit](#fit) too."
+    lead, named = "As for [fit](#fit):", shared
+    if len(lacking) < len(shared) / 2:
+        lead, named = "It takes the options of [fit](#fit) too, except", lacking
     return f"{lead} {', '.join(f'`{flag.split()[0]}`' for flag, _ in named)}."
 
 
