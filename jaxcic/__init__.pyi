@@ -3,6 +3,7 @@ from .batch.run import campaign as campaign
 from .errors import InputError as InputError
 from .fitting.comparing.models import compare as compare
 from .fitting.comparing.profiles import profile as profile
+from .fitting.engine.climbing import maximise as maximise
 from .fitting.hot_stages import find_hot_stages as find_hot_stages
 from .fitting.joint import fit_joint as fit_joint
 from .fitting.single import fit as fit
@@ -28,6 +29,7 @@ from .results.fit_result import FitResult as FitResult
 from .results.loading import load as load
 from .results.posterior import Posterior as Posterior
 from .sampling.pixel_distribution import EMCCDPixel as EMCCDPixel
+from .sampling.preparation import numpyro_model as numpyro_model
 from .sampling.run import sample as sample
 from .science.counting.count import count as count
 from .science.counting.dark_map import dark_map as dark_map

@@ -8,6 +8,7 @@ from jaxcic.errors import InputError
 
 DEFAULT_STAGES = 604
 MODELS = ("exact", "paper", "standard")
+METHODS = ("fast", "direct")
 
 # Where e⁻/DN is unknown the models run at this value. Results in DN hardly depend on it.
 ASSUMED_E_PER_DN = 16.0
@@ -81,6 +82,10 @@ def check_params(params: Params, stages: int) -> None:
         )
 
 
-def check_model(model: str) -> None:
+def check_model(model: str, method: str = "fast") -> None:
     if model not in MODELS:
         raise InputError(f"model must be one of {', '.join(MODELS)}, not {model!r}")
+    if method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    if method == "direct" and model != "paper":
+        raise InputError(f"the direct method is for the paper model, not {model}")

@@ -10,7 +10,7 @@ import click
 
 from jaxcic.errors import InputError
 from jaxcic.output import check_output
-from jaxcic.params import DEFAULT_STAGES, MODELS
+from jaxcic.params import DEFAULT_STAGES, METHODS, MODELS
 
 if TYPE_CHECKING:
     from jaxcic.histogram.public import Histogram
@@ -41,6 +41,13 @@ def number_list(ctx: click.Context, param: click.Parameter, text: str | None) ->
 
 files_argument = click.argument("files", nargs=-1, required=True, metavar="FILE...")
 model_option = click.option("--model", type=click.Choice(MODELS), default="exact", show_default=True)
+method_option = click.option(
+    "--method",
+    type=click.Choice(METHODS),
+    default="fast",
+    show_default=True,
+    help="'direct' computes the paper model by its published formulas, far more slowly.",
+)
 stages_option = click.option(
     "--stages", type=int, default=DEFAULT_STAGES, show_default=True, help="Length of the gain register."
 )
@@ -119,7 +126,7 @@ def fitting() -> Iterator[None]:
     from tqdm import tqdm
 
     with tqdm(desc="fitting", unit=" steps", leave=False) as bar:
-        from jaxcic.fitting.scoring import on_step
+        from jaxcic.fitting.solving import on_step
 
         token = on_step.set(bar.update)
         try:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcic.fitting.judging.goodness import summed_counts
 from jaxcic.fitting.problem import Problem
-from jaxcic.fitting.scoring import ScoringState, maximise
+from jaxcic.fitting.solving import Solution, solve
 from jaxcic.frames.findings import Finding
 
 _PERIODS = (2, 4, 8, 16, 32, 64)
@@ -25,10 +25,9 @@ _DRIFT = 50.0
 _MOST_ROUNDS = 8
 
 
-def with_measured_codes(problem: Problem, state: ScoringState) -> tuple[Problem, ScoringState]:
+def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Solution]:
     """Refit with the codes' own edges, if the residuals show that they are uneven."""
-    data = problem.sets[0]
-    hist = data.histogram
+    hist = problem.sets[0].histogram
     observed, expected = (each[1:-1] for each in summed_counts(problem, state.x))
     if hist.code_parameters or _roughness(observed, expected)[1] < _EVIDENCE:
         return problem, state
@@ -51,8 +50,8 @@ def with_measured_codes(problem: Problem, state: ScoringState) -> tuple[Problem,
         found = replace(
             hist, edges=edges, code_scatter=scatter, code_parameters=max(period - 1 + parameters, 1.0)
         )
-        problem = Problem([replace(data, histogram=found)], problem.model, problem.stages)
-        state = maximise(problem, state.x)
+        problem = problem.with_histogram(found)
+        state = solve(problem, state.x)
         if turn >= 2 and np.abs(periodic - before).max() < 0.002:
             break
         expected = summed_counts(problem, state.x)[1][1:-1]
@@ -62,10 +61,10 @@ def with_measured_codes(problem: Problem, state: ScoringState) -> tuple[Problem,
     message = f"The converter's codes differ in width {how}. Their edges were measured."
     others = (each for each in hist.findings if each.kind != "converter_codes")
     found = replace(found, findings=(*others, Finding("converter_codes", hist.pixels, message)))
-    return Problem([replace(data, histogram=found)], problem.model, problem.stages), state
+    return problem.with_histogram(found), state
 
 
-def _camera_changes(problem: Problem, state: ScoringState) -> np.ndarray:
+def _camera_changes(problem: Problem, state: Solution) -> np.ndarray:
     """How the expected counts change with each of the five parameters: shape (bins, 5)."""
     changes = [block.counts.sum(axis=1) @ block.slopes[:5] for block in problem.blocks(state.x)]
     return (np.sum(changes, axis=0) * problem.free[problem.index[0][0, :5], None])[:, 1:-1].T

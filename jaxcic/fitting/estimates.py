@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from jaxcic.fitting.information import Covariance
+from jaxcic.fitting.covariance import Covariance
+from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, GAIN, PER_FLUX
 from jaxcic.fitting.judging import errors
 from jaxcic.fitting.judging.agreement import agreement
 from jaxcic.fitting.judging.goodness import goodness
-from jaxcic.fitting.problem import BIAS, CIC, FLUX, GAIN, PER_FLUX, Problem
-from jaxcic.fitting.scoring import ScoringState
+from jaxcic.fitting.problem import Problem
+from jaxcic.fitting.solving import Solution
 from jaxcic.histogram.counts import Counts
 from jaxcic.params import Params, stage_probability
 from jaxcic.results.fit_result import ALL_UNITS, DN_NAMES, Estimate, FitResult
@@ -16,9 +17,8 @@ from jaxcic.version import __version__
 _NAMES = (*Params._fields, *DN_NAMES, "cic_per_flux")
 
 
-def covariance_at(problem: Problem, state: ScoringState) -> Covariance:
+def covariance_at(problem: Problem, state: Solution) -> Covariance:
     """The inverse Fisher information. Entries on a bound count as free, so other errors allow for them."""
-    assert state.best is not None
     return Covariance(problem.layout, state.best.information, problem.free)
 
 
@@ -32,13 +32,12 @@ def means_over_groups(problem: Problem, number: int) -> np.ndarray:
 
 
 def summarise(
-    problem: Problem, state: ScoringState, number: int = 0, gain_error: float | None = None
+    problem: Problem, state: Solution, number: int = 0, gain_error: float | None = None
 ) -> FitResult:
     """One data set's result, before any verdict on whether its gain is measurable.
 
     A `gain_error` replaces the curvature's, and the other errors follow it through their correlations.
     """
-    assert state.best is not None
     data, index, x = problem.sets[number], problem.index[number], state.x
     hist, covariance = data.histogram, covariance_at(problem, state)
     values, gradients = _quantities(problem, x, number)

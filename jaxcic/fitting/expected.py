@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.fitting.derivatives import FLUX
+from jaxcic.fitting.engine.derivatives import FLUX
 from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.histogram.public import Histogram
-from jaxcic.likelihood import readout_of
+from jaxcic.likelihood import observed_in
 from jaxcic.models.exact import log_poisson
 from jaxcic.params import Params
 from jaxcic.results.fit_result import FitResult, Maximum, working_point
@@ -44,12 +44,11 @@ def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
     total = _probabilities(whole, result, point)
     pixels = hist.group_pixels / (total.sum(axis=1) if hist.cut_below or hist.cut_above else 1.0)
     # With deferred charge, a neighbour's electrons reach the pixel too.
-    readout = readout_of(DataSet(whole, {}).working, result.model, np.ndim(params.flux) > 0)
-    sources = 1 if readout.deferred is None else 2
+    observed = observed_in(DataSet(whole, {}).working, result.model)
+    spread = observed.variance_within if np.ndim(params.flux) else observed.readout.signal_variance
+    sources = 1 if observed.readout.deferred is None else 2
     with jax.enable_x64(True):
-        unlit = pixels * np.exp(
-            np.asarray(log_poisson(jnp.asarray(sources), params, readout.signal_variance))
-        )
+        unlit = pixels * np.exp(np.asarray(log_poisson(jnp.asarray(sources), params, spread)))
     no_flux = unlit @ _probabilities(whole, result, Maximum(params._replace(flux=0.0)))
     empty = unlit @ _probabilities(whole, result, Maximum(params._replace(flux=0.0, register_cic=0.0)))
     empty *= (1 - params.register_cic) ** (sources * result.stages)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcic.fitting.engine.derivatives import BIAS, CIC, GAIN, NOISE, SPREAD
+from jaxcic.fitting.engine.scoring import DISTANCE_GOAL
 from jaxcic.fitting.estimates import covariance_at
-from jaxcic.fitting.problem import BIAS, CIC, COLUMNS, GAIN, NOISE, SPREAD, Problem
-from jaxcic.fitting.scoring import DISTANCE_GOAL, ScoringState, maximise
+from jaxcic.fitting.problem import COLUMNS, Problem
+from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import stage_probability
 
 # An end is found to within this many standard deviations.
@@ -35,8 +37,7 @@ class HeldMaxima:
         least, most: The values that can be held.
     """
 
-    def __init__(self, problem: Problem, peak: ScoringState, name: str) -> None:
-        assert peak.best is not None
+    def __init__(self, problem: Problem, peak: Solution, name: str) -> None:
         self.problem, self.name = problem, name
         self._entries = np.unique(problem.index[0][:, COLUMNS[name]])
         self._gain, self._cic = problem.index[0][0, [GAIN, CIC]]
@@ -82,22 +83,20 @@ class HeldMaxima:
         if self.name == "bias" and not data.histogram.levels:
             state = self._climb_at_mean_bias(held, value, start)
         else:
-            state = maximise(held, np.clip(start, held.lower, held.upper))
-        assert state.best is not None
+            state = solve(held, np.clip(start, held.lower, held.upper))
         x = state.x.copy()
         if self.name == "register_cic" and value:
             x[self._cic] = min(value / self._probability(x), 1.0)
         return Point(value, x, state.best.value, state.converged)
 
-    def _climb_at_mean_bias(self, held: Problem, mean: float, x: np.ndarray) -> ScoringState:
+    def _climb_at_mean_bias(self, held: Problem, mean: float, x: np.ndarray) -> Solution:
         """Take turns at the shared parameters and at the frames' biases, whose steps sum to zero."""
         entries = held.index[0][:, BIAS]
         biases = x[entries] + mean - x[entries].mean()
         for _ in range(20):
             for entry, bias in zip(entries, biases, strict=True):
                 held.hold(entry, bias)
-            state = maximise(held, np.clip(x, held.lower, held.upper))
-            assert state.best is not None
+            state = solve(held, np.clip(x, held.lower, held.upper))
             score, information = state.best.score[entries], state.best.information[:, BIAS, BIAS]
             # A frame with no pixels has no information, and its bias stays.
             variance = np.divide(1, information, out=np.zeros_like(score), where=information > 0)

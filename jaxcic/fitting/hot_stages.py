@@ -15,13 +15,13 @@ import jax
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.fitting.covariance import Covariance
 from jaxcic.fitting.estimates import covariance_at, summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
-from jaxcic.fitting.information import Covariance
 from jaxcic.fitting.judging import verdict
 from jaxcic.fitting.problem import DataSet, Problem
-from jaxcic.fitting.scoring import ScoringState, maximise
 from jaxcic.fitting.single import fit
+from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import DEFAULT_STAGES, HotStages
 from jaxcic.results.fit_result import Estimate, FitResult, Maximum, working_point
 from jaxcic.results.hot_stage_result import HotStage, HotStageSearch, StageTest
@@ -126,15 +126,15 @@ def _scan(problem: Problem, params: Maximum, hot: HotStages) -> _Scan:
     return _Scan(np.array(stages), np.array(z), StageTest(float(stages[best]), top, min(float(p_value), 1.0)))
 
 
-def _fit_new_stage(problem: Problem, start: np.ndarray) -> ScoringState:
+def _fit_new_stage(problem: Problem, start: np.ndarray) -> Solution:
     """Find the rate with the position held, since the position means nothing while the rate is 0."""
     entry = problem.index[0][0, problem.first_hot + problem.hot_stages - 1]
     held = Problem(problem.sets, problem.model, problem.stages, hot_stages=problem.hot_stages)
     held.hold(entry, start[entry])
-    return maximise(problem, maximise(held, start).x)
+    return solve(problem, solve(held, start).x)
 
 
-def _updated(search: HotStageSearch, problem: Problem, state: ScoringState) -> HotStageSearch:
+def _updated(search: HotStageSearch, problem: Problem, state: Solution) -> HotStageSearch:
     result: FitResult = verdict.assessed(summarise(problem, state))
     covariance = covariance_at(problem, state)
     errors = np.where(covariance.informed, np.sqrt(np.abs(covariance.variances())), np.inf)

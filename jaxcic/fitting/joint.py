@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.fitting.derivatives import CIC, FLUX, GAIN, PER_FLUX
+from jaxcic.fitting.engine.derivatives import CIC, FLUX, GAIN, PER_FLUX
 from jaxcic.fitting.estimates import covariance_at, means_over_groups, summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import verdict
 from jaxcic.fitting.problem import COLUMNS, DataSet, Problem
-from jaxcic.fitting.scoring import ScoringState, best_of, maximise
 from jaxcic.fitting.single import as_histogram, described, fit, starting_points
+from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.formatting import p_equals
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
@@ -132,7 +132,7 @@ def _fit_together(
     if CIC in columns and model == "exact" and np.ptp(fluxes) > _RANGE_OF_LIGHT:
         columns = columns | {PER_FLUX}
     problem = Problem(sets, model, stages, columns, per_group)
-    state = maximise(problem, problem.vector(_agreeing(points, alone, columns)))
+    state = solve(problem, problem.vector(_agreeing(points, alone, columns)))
     apart = [
         _apart(Problem([data], model, stages, (), per_group), [point, problem.maximum(state.x, number)])
         for number, (data, point) in enumerate(zip(sets, points, strict=True))
@@ -172,13 +172,11 @@ def _agreeing(points: list[Maximum], alone: list[FitResult], columns: set[int]) 
     ]
 
 
-def _apart(problem: Problem, starts: list[Maximum]) -> tuple[Problem, ScoringState]:
-    return problem, best_of([maximise(problem, problem.vector([start])) for start in starts])
+def _apart(problem: Problem, starts: list[Maximum]) -> tuple[Problem, Solution]:
+    return problem, best_of([solve(problem, problem.vector([start])) for start in starts])
 
 
-def _sharing_test(
-    problem: Problem, state: ScoringState, apart: list[tuple[Problem, ScoringState]]
-) -> SharingTest:
+def _sharing_test(problem: Problem, state: Solution, apart: list[tuple[Problem, Solution]]) -> SharingTest:
     from scipy.special import chdtrc
 
     statistic = max(2 * (sum(each.value for _, each in apart) - state.value), 0.0)

@@ -2,19 +2,17 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.fitting.derivatives import BIAS, CIC, FLUX, GAIN, PER_FLUX, SPREAD, Block, Derivatives, Shape
-from jaxcic.fitting.derivatives import NOISE as NOISE
-from jaxcic.fitting.information import Layout
+from jaxcic.fitting.blocks import Block, Blocks
+from jaxcic.fitting.covariance import Layout
+from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, PER_FLUX, SPREAD, Shape, Trial
+from jaxcic.fitting.engine.space import limits
 from jaxcic.histogram.public import Histogram
 from jaxcic.likelihood import Likelihood
-from jaxcic.models.fft_grid import MIN_NOISE_BINS, MIN_NOISE_BINS_OF_A_SCENE
-from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
-from jaxcic.models.planner import MAX_TERMS
 from jaxcic.params import ASSUMED_E_PER_DN, HotStages, Params, stage_probability
 from jaxcic.results.fit_result import Maximum
 
@@ -59,6 +57,7 @@ class Problem:
 
     Attributes:
         centre, precision: Of each entry's Gaussian term; the precision is 0 where it has none.
+        optimizer: An optax optimiser, for a single data set; None is Fisher scoring.
     """
 
     def __init__(
@@ -69,7 +68,11 @@ class Problem:
         share: Collection[int] = (),
         per_group: Collection[int] = (),
         hot_stages: int = 0,
+        *,
+        method: str = "fast",
+        optimizer: Any = None,
     ) -> None:
+        self.method, self.optimizer = method, optimizer
         self.sets, self.model, self.stages, self.hot_stages = sets, model, stages, hot_stages
         self.lit = PER_FLUX in share or any(
             each.histogram.levels is not None or each.fixed.get("cic_per_flux") for each in sets
@@ -80,17 +83,18 @@ class Problem:
                     "the light is uneven, so it has no one flux to fix or share; choose an even --region"
                 )
         own = [{FLUX, SPREAD} if each.histogram.levels else {BIAS, *per_group} for each in sets]
-        self._models = [
-            Derivatives(
+        self.models = [
+            Blocks(
                 each.working,
                 model,
                 stages,
+                method,
                 not each.fixed.get("register_cic"),
                 Shape(FLUX in columns, self.lit),
             )
             for each, columns in zip(sets, own, strict=True)
         ]
-        self.first_hot = self._models[0].shape.first_hot
+        self.first_hot = self.models[0].shape.first_hot
         self.index = self._number_entries(share, own)
         self.layout = Layout(np.concatenate(self.index))
         self.column = np.empty(self.layout.size, int)
@@ -98,11 +102,8 @@ class Problem:
         self.lower, self.upper = np.full(self.layout.size, -np.inf), np.full(self.layout.size, np.inf)
         self.free = np.ones(self.layout.size, bool)
         self.centre, self.precision = np.zeros((2, self.layout.size))
-        # The gain that each flux and CIC entry is tied to along the likelihood's ridge.
-        self.gain_of = np.arange(self.layout.size)
-        for each, index in zip(sets, self.index, strict=True):
-            self._bound(each, index)
-            self.gain_of[index] = index[:, GAIN, None]
+        for each, blocks, index in zip(sets, self.models, self.index, strict=True):
+            self._bound(each, blocks, index)
             if self.lit:
                 self._add_light(each, index, PER_FLUX in share)
 
@@ -126,21 +127,9 @@ class Problem:
             tables.append(table)
         return tables
 
-    def _bound(self, data: DataSet, index: np.ndarray) -> None:
-        hist = data.working
-        assert hist.e_per_dn is not None
-        width, paper = hist.step * hist.e_per_dn, self.model == "paper"
-        least_gain = MIN_PAPER_GAIN if paper else 1.0
-        least_gain = max(least_gain, (1 + data.fixed.get("register_cic", 0.0)) ** self.stages)
-        most_gain = min(2.0 ** min(self.stages, 100), 100 * width * (hist.counts.shape[1] + 100))
-        lower = [
-            -np.inf,
-            (MIN_NOISE_BINS_OF_A_SCENE if hist.levels else MIN_NOISE_BINS) * width,
-            0,
-            least_gain,
-            0,
-        ]
-        upper = [np.inf, np.inf, 1, max(most_gain, least_gain), 0.75 * MAX_TERMS if paper else 1e7]
+    def _bound(self, data: DataSet, blocks: Blocks, index: np.ndarray) -> None:
+        rate = data.fixed.get("register_cic", 0.0)
+        lower, upper = limits(np, self.model, self.stages, blocks.observed.readout, rate)
         if self.lit:
             lower, upper = [*lower, 0, -np.inf], [*upper, 1, np.inf]
         hot = self.hot_stages
@@ -168,6 +157,11 @@ class Problem:
         if self.free[index[0, CIC]]:
             self.precision[index[0, CIC]] = CIC_RATIO_PRIOR**-2
 
+    def with_histogram(self, histogram: Histogram) -> "Problem":
+        """The problem of one data set, for other counts."""
+        data = replace(self.sets[0], histogram=histogram)
+        return Problem([data], self.model, self.stages, method=self.method, optimizer=self.optimizer)
+
     def hold(self, entries: np.ndarray | int, value: float) -> None:
         self.lower[entries] = self.upper[entries] = value
         self.free[entries] = False
@@ -175,10 +169,10 @@ class Problem:
     @property
     def likelihoods(self) -> list[Likelihood]:
         """The same likelihoods as differentiable functions of `Params`."""
-        return [Likelihood(each.working, self.model, self.stages) for each in self.sets]
+        return [Likelihood(each.working, self.model, self.stages, method=self.method) for each in self.sets]
 
     def cic_is_ratio(self, number: int) -> bool:
-        return self._models[number].cic_is_ratio
+        return self.models[number].cic_is_ratio
 
     def vector(self, points: Sequence[Params | Maximum], hot: HotStages | None = None) -> np.ndarray:
         """The vector, within bounds, nearest to one point a data set. The first wins shared entries."""
@@ -196,7 +190,7 @@ class Problem:
 
     def params(self, x: np.ndarray, number: int = 0) -> tuple[Params, HotStages | None]:
         """One data set's parameters, with a bias, and perhaps a flux, for each group."""
-        return self._models[number].params(x[self.index[number]])
+        return self.models[number].params(x[self.index[number]])
 
     def maximum(self, x: np.ndarray, number: int = 0) -> Maximum:
         """`params` with the light's terms, from which `vector` gives these entries back."""
@@ -207,14 +201,14 @@ class Problem:
     def evaluate(self, x: np.ndarray) -> Evaluation:
         parts = [block.statistics() for number in range(len(self.sets)) for block in self.blocks(x, number)]
         values, round_off, scores, information = (np.concatenate(each) for each in zip(*parts, strict=True))
-        layout, pull = self.layout, self.precision * (self.centre - x)
+        layout, trial = self.layout, Trial(values.sum(), round_off.sum(), scores, information)
         if self.lit:
-            information += (self.precision / layout.uses)[layout.index][:, :, None] * layout.identity
-        value = values.sum() - pull @ (self.centre - x) / 2
-        return Evaluation(
-            float(value), float(round_off.sum()), layout.total(scores) + pull, information, scores
-        )
+            trial = trial.with_priors(
+                x[layout.index], self.centre[layout.index], layout.parts(self.precision)
+            )
+        score = layout.total(trial.scores)
+        return Evaluation(float(trial.value), float(trial.round_off), score, trial.information, trial.scores)
 
     def blocks(self, x: np.ndarray, number: int = 0) -> Iterator[Block]:
         """One data set's counts beside the model, some groups at a time."""
-        return self._models[number].blocks(x[self.index[number]])
+        return self.models[number].at(x[self.index[number]])

@@ -7,7 +7,7 @@ import numpy as np
 from jaxcic.fitting.converter import with_measured_codes
 from jaxcic.fitting.judging.goodness import summed_counts, tested
 from jaxcic.fitting.problem import Problem
-from jaxcic.fitting.scoring import ScoringState, maximise
+from jaxcic.fitting.solving import Solution, solve
 from jaxcic.frames.findings import Finding
 from jaxcic.results.fit_result import FitResult
 
@@ -16,9 +16,7 @@ _CUT_EVIDENCE = 10.0
 _EMPTY_FOR_A_BIAS = 200
 
 
-def allowing_for_biases(
-    problem: Problem, state: ScoringState, result: FitResult
-) -> tuple[Problem, ScoringState]:
+def allowing_for_biases(problem: Problem, state: Solution, result: FitResult) -> tuple[Problem, Solution]:
     """Levels lie in different places, so those with enough empty pixels may show biases of their own."""
     data = problem.sets[0]
     levels = data.histogram.levels
@@ -39,10 +37,8 @@ def allowing_for_biases(
         bias_group=nearest,
         frame_group=levels.frame_group + shown[result.levels["pixels"][shown].argmax()],
     )
-    trial = Problem(
-        [replace(data, histogram=replace(data.histogram, levels=own))], problem.model, problem.stages
-    )
-    new = maximise(trial, trial.vector([problem.maximum(state.x)]))
+    trial = problem.with_histogram(replace(data.histogram, levels=own))
+    new = solve(trial, trial.vector([problem.maximum(state.x)]))
     return (
         (trial, new)
         if new.converged and tested(2 * (new.value - state.value), len(shown) - 1).rejected
@@ -50,19 +46,16 @@ def allowing_for_biases(
     )
 
 
-def allowing_for_codes(
-    problem: Problem, state: ScoringState, result: FitResult
-) -> tuple[Problem, ScoringState]:
+def allowing_for_codes(problem: Problem, state: Solution, result: FitResult) -> tuple[Problem, Solution]:
     hist = problem.sets[0].histogram
     wanted = hist.options.get("converter_codes", True) and hist.options.get("clean", True)
     suspect = result.goodness.p_value < 0.01 or any(each.kind == "converter_codes" for each in hist.findings)
     return with_measured_codes(problem, state) if wanted and suspect and state.converged else (problem, state)
 
 
-def allowing_for_cuts(problem: Problem, state: ScoringState, _: FitResult) -> tuple[Problem, ScoringState]:
+def allowing_for_cuts(problem: Problem, state: Solution, _: FitResult) -> tuple[Problem, Solution]:
     """Renormalise and refit if the pixels stop abruptly where the model expects more: someone cut them."""
-    data = problem.sets[0]
-    hist = data.histogram
+    hist = problem.sets[0].histogram
     for side in ("below", "above"):
         observed, expected = summed_counts(problem, state.x)
         first, last = np.flatnonzero(hist.counts.any(axis=0))[[0, -1]]
@@ -76,14 +69,14 @@ def allowing_for_cuts(problem: Problem, state: ScoringState, _: FitResult) -> tu
         cut = hist.between(first, hist.counts.shape[1]) if side == "below" else hist.between(0, last + 1)
         cut = replace(cut, findings=(*hist.findings, Finding("cut_tail", 0, message)))
         cut = replace(cut, cut_below=True) if side == "below" else replace(cut, cut_above=True)
-        trial = Problem([replace(data, histogram=cut)], problem.model, problem.stages)
-        new = maximise(trial, state.x)
+        trial = problem.with_histogram(cut)
+        new = solve(trial, state.x)
         if new.value - state.value > _CUT_EVIDENCE and _reaches_the_cut(trial, new, side):
             hist, problem, state = cut, trial, new
     return problem, state
 
 
-def _reaches_the_cut(problem: Problem, state: ScoringState, side: str) -> bool:
+def _reaches_the_cut(problem: Problem, state: Solution, side: str) -> bool:
     """A model whose tail is merely too long also gains by a cut, but expects too much just inside it."""
     observed, expected = (
         each[1:-1][:: 1 if side == "below" else -1] for each in summed_counts(problem, state.x)

@@ -5,25 +5,30 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.fitting.engine.climbing import check_optimizer
+from jaxcic.fitting.engine.derivatives import GAIN
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.held_maxima import HeldMaxima, interval_end
 from jaxcic.fitting.judging import verdict
-from jaxcic.fitting.problem import GAIN, DataSet, Problem
+from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.fitting.refinements import REFINEMENTS
-from jaxcic.fitting.scoring import ScoringState, best_of, maximise
+from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.histogram.conversion import conversion_factor, error_of
 from jaxcic.histogram.guesses import guesses
 from jaxcic.histogram.public import Histogram
 from jaxcic.likelihood import rough_params
 from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages
 from jaxcic.results.fit_result import FitResult
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 
 def fit(
@@ -33,6 +38,8 @@ def fit(
     fix: Mapping[str, float] | None = None,
     stages: int = DEFAULT_STAGES,
     e_per_dn: float | None = None,
+    optimizer: "GradientTransformation | None" = None,
+    method: str = "fast",
     **options: Any,
 ) -> FitResult:
     """Fit a camera's parameters by maximum likelihood, with a bias for each frame.
@@ -45,19 +52,22 @@ def fit(
         stages: The gain register's length.
         e_per_dn: The conversion factor, or the JSON of `transfer`. Without it, only the results in DN and
             the flux are given.
+        optimizer: Any optax optimiser, as for `maximise`, in place of Fisher scoring.
+        method: "fast", or "direct" for the `paper` model, as for `Likelihood`.
         options: For arrays and paths, the options of `Histogram.from_files`.
     """
-    check_model(model)
+    check_model(model, method)
+    check_optimizer(optimizer)
     check_stages(stages)
     hist = as_histogram(data, e_per_dn, **options)
     with naming_files(hist), jax.enable_x64(True):
         fixed = fixed_in_electrons(fix, model, hist.e_per_dn, stages)
-        result = _fit(DataSet(hist, fixed), model, int(stages))
+        result = _fit(DataSet(hist, fixed), model, int(stages), method=method, optimizer=optimizer)
     asked = {
         "model": model,
         "stages": int(stages),
         "fix": {name: float(value) for name, value in (fix or {}).items()},
-    }
+    } | ({} if method == "fast" else {"method": method})
     return replace(result, provenance=result.provenance | {"options": hist.options | asked})
 
 
@@ -110,13 +120,13 @@ def starting_points(data: DataSet, model: str, stages: int) -> Iterator[Params]:
         yield point
 
 
-def _fit(data: DataSet, model: str, stages: int) -> FitResult:
+def _fit(data: DataSet, model: str, stages: int, **engine: Any) -> FitResult:
     hist = data.histogram
     amplifier = hist.camera.get("amplifier", {})
     if amplifier.get("value") == "conventional" and "gain" not in data.fixed:
         reason = f"the header ({amplifier['source']}) says that the conventional amplifier was used"
         return verdict.without_gain(fit_read_noise(data, model, stages), reason)
-    problem = Problem([data], model, stages)
+    problem = Problem([data], model, stages, **engine)
     state, result = _from_every_start(problem)
     for allow in REFINEMENTS:
         solved = allow(problem, state, result)
@@ -131,13 +141,13 @@ def _fit(data: DataSet, model: str, stages: int) -> FitResult:
     )
 
 
-def _from_every_start(problem: Problem) -> tuple[ScoringState, FitResult]:
+def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
     """The first start's maximum if it is plainly the only one, and else the highest."""
-    states: list[ScoringState] = []
+    states: list[Solution] = []
     refusal = InputError("no start was found")
     for point in starting_points(problem.sets[0], problem.model, problem.stages):
         try:
-            states.append(maximise(problem, problem.vector([point])))
+            states.append(solve(problem, problem.vector([point])))
         except InputError as error:
             refusal = error
             continue
@@ -188,7 +198,7 @@ def _against_exact(result: FitResult, data: DataSet) -> FitResult:
     )
 
 
-def with_ridge_error(problem: Problem, state: ScoringState, result: FitResult) -> FitResult:
+def with_ridge_error(problem: Problem, state: Solution, result: FitResult) -> FitResult:
     """Where the curvature overstates the gain's error, take half the longer side of its 2σ profile interval.
 
     A charge made in the first stages looks like flux. So where the flux is near 0, a change in it undoes a
@@ -227,4 +237,4 @@ def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:
     problem = Problem(
         [DataSet(data.histogram, kept | {"register_cic": 0.0, "gain": 2.0, "flux": 0.0})], model, stages
     )
-    return summarise(problem, maximise(problem, problem.vector([start])))
+    return summarise(problem, solve(problem, problem.vector([start])))

@@ -36,6 +36,8 @@ class FFTGrid(NamedTuple):
         terms: Electrons in the `paper` model's Poisson sum.
         direct: Visit every stage in place of the `exact` model's closed form.
         interpolate: Evaluate the register's transform at a few frequencies only.
+        electrons, register_electrons: For the `paper` model's direct method, and else 0: the whole electrons
+            over which all the charge, and the register's own, is tabulated.
     """
 
     model: str
@@ -45,6 +47,8 @@ class FFTGrid(NamedTuple):
     terms: int = 0
     direct: bool = False
     interpolate: bool = False
+    electrons: int = 0
+    register_electrons: int = 0
 
 
 class Readout(NamedTuple):
@@ -166,11 +170,21 @@ def holds_spectrum(xp: ModuleType, grid: FFTGrid, where: Reach, params: Params, 
     covered = where.bandwidth.max() <= 2 * np.pi * grid.frequencies / grid.size
     if grid.model == "paper":
         covered &= (params.gain >= MIN_PAPER_GAIN * (1 - 1e-9)) & (poisson_terms(xp, params) <= grid.terms)
+    if grid.electrons:
+        charge, register = electrons_needed(xp, grid.stages, params, readout)
+        covered &= (charge <= grid.electrons) & (xp.minimum(register, charge) <= grid.register_electrons)
     if grid.model == "exact" and not grid.direct:
         covered &= series_holds(xp, params, grid.stages)
     if grid.interpolate:
         covered &= is_smooth(xp, grid, params, readout)
     return covered
+
+
+def electrons_needed(xp: ModuleType, stages: int, params: Params, readout: Readout) -> tuple[Any, Any]:
+    """The most electrons that can reach one of the bins, and that the paper's register can make itself."""
+    top = readout.first + (readout.bins + 1) * readout.width + 8.2 * params.read_noise * readout.noise_scale
+    register = xp.sqrt(params.gain) * (xp.sqrt(stages * xp.abs(params.register_cic)) + np.sqrt(_DEPTH)) ** 2
+    return top - xp.asarray(params.bias).min(), register
 
 
 def series_holds(xp: ModuleType, params: Params, stages: int) -> Any:

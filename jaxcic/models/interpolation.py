@@ -1,4 +1,4 @@
-"""Interpolation across frequencies, so that a costly and smooth transform is evaluated at few of them."""
+"""Interpolation, so that a costly and smooth function is evaluated at few points."""
 
 from functools import cache
 
@@ -15,8 +15,14 @@ def frequency_interpolation(frequencies: int, count: int) -> tuple[np.ndarray, n
     The register's transforms are smooth in the logarithm of frequency, and their poles lie at least two
     indices from zero, so Chebyshev nodes in asinh(index/2) reach round-off.
     """
+    nodes, matrix = chebyshev_interpolation(np.arcsinh(np.arange(frequencies) / 2), count)
+    return 2 * np.sinh(nodes), matrix
+
+
+def chebyshev_interpolation(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes from 0 to the last of the `points`, and the matrix that takes values there to all of them."""
     angles = np.pi * (np.arange(count) + 0.5) / count
-    nodes = np.arcsinh((frequencies - 1) / 2) * (1 - np.cos(angles)) / 2
+    nodes = points[-1] * (1 - np.cos(angles)) / 2
     barycentric = (-1.0) ** np.arange(count) * np.sin(angles)
-    matrix = barycentric[:, None] / (np.arcsinh(np.arange(frequencies) / 2) - nodes[:, None])
-    return 2 * np.sinh(nodes), matrix / matrix.sum(axis=0)
+    matrix = barycentric[:, None] / (points - nodes[:, None])
+    return nodes, matrix / matrix.sum(axis=0)

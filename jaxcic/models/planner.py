@@ -15,6 +15,8 @@ from jaxcic.params import HotStages, Params
 
 MAX_SIZE = 2**23
 MAX_TERMS = 2**14
+# The direct method holds this many of pⁿ(x) at most.
+_MOST_DIRECT_CELLS = 2**24
 
 _used: defaultdict[Hashable, set[FFTGrid]] = defaultdict(set)
 
@@ -29,6 +31,7 @@ class Planner:
     model: str
     stages: int
     readout: Readout
+    method: str = "fast"
     largest: int = MAX_SIZE
     coarse: bool = False
 
@@ -53,6 +56,8 @@ class Planner:
                 f"{point.gain:g}, flux {np.max(point.flux):g} and read noise {point.read_noise:g} e⁻: "
                 "it needs too large an FFT or too many terms"
             )
+        if self.method == "direct":
+            return self._on_electrons(FFTGrid(self.model, self.stages, size, frequencies), points, slack)
         direct = self.model == "exact" and not all(
             np.ndim(point.register_cic) == 0 and grids.series_holds(np, point, self.stages)
             for point in points
@@ -66,13 +71,24 @@ class Planner:
         """A grid already handed out for this `purpose`, if one will do, for it needs no new compilation."""
         new = self.smallest(points, hot)
         effects = tuple(each is None for each in (*self.readout, hot))
-        used = _used[purpose, self.model, self.stages, new.direct, effects]
+        used = _used[purpose, self.model, self.stages, self.method, new.direct, effects]
         for grid in sorted(used):
             affordable = grid.size <= 2 * new.size and grid.frequencies <= 3 * new.frequencies
             if affordable and (grid == new or self.covers(grid, points, hot)):
                 return grid
         used.add(new)
         return new
+
+    def _on_electrons(self, grid: FFTGrid, points: Sequence[Params], slack: float) -> FFTGrid:
+        needs = [grids.electrons_needed(np, self.stages, point, self.readout) for point in points]
+        charge, register = (round_up(max(slack * need, 256.0)) for need in np.max(needs, axis=0))
+        terms = 4 * int(np.ceil(slack * max(grids.poisson_terms(np, point) for point in points) / 4))
+        if charge * terms > _MOST_DIRECT_CELLS:
+            raise InputError(
+                f"the direct method would need {terms} Poisson terms over {charge} electrons; "
+                'the "fast" one gives the same numbers'
+            )
+        return grid._replace(terms=terms, electrons=charge, register_electrons=min(register, charge))
 
     def _needs(self, params: Params, hot: HotStages | None, slack: float) -> tuple[int, float, float]:
         """The FFT's length, the bandwidth in radians per bin, and the Poisson terms."""
@@ -103,4 +119,17 @@ def widest(grid: FFTGrid) -> FFTGrid:
     size = 4 * grid.size
     direct = grid.direct or (grid.model == "exact" and (1 + SERIES_LIMIT) ** grid.stages < 1e4)
     terms = max(128, 2 * grid.terms) if grid.model == "paper" else 0
-    return FFTGrid(grid.model, grid.stages, size, grids.MOST_FOLDS * size, terms, direct)
+    wide = FFTGrid(grid.model, grid.stages, size, grids.MOST_FOLDS * size, terms, direct)
+    if not grid.electrons:
+        return wide
+    return wide._replace(
+        terms=2 * grid.terms, electrons=2 * grid.electrons, register_electrons=2 * grid.register_electrons
+    )
+
+
+def enclosing(several: Sequence[FFTGrid]) -> FFTGrid:
+    """One grid that serves wherever any of these does."""
+    most = FFTGrid(*map(max, zip(*several, strict=True)))
+    frequencies = round_up(max(each.frequencies * most.size / each.size for each in several))
+    smooth = all(each.interpolate for each in several) and frequencies <= grids.BLOCK
+    return most._replace(frequencies=frequencies, interpolate=smooth)

@@ -1,11 +1,9 @@
 """From a model's charge to the probability of every converter bin: one inverse FFT (Eq. P_rPg).
 
-`half_spectrum` goes into the FFT, `undamped` is linear in what comes out, and `normalised` allows for cuts.
-The last two take NumPy or JAX as `xp`, so that a fit can apply them to the used bins alone.
+`half_spectrum` goes into the FFT, and `to_cells` takes what comes out.
 """
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcic.models import exact, paper_spectrum, standard
+from jaxcic.models import exact, paper_direct, paper_spectrum, standard
 from jaxcic.models.edges import between_edges
 from jaxcic.models.fft_grid import BLOCK, FFTGrid, Readout, Window
 from jaxcic.models.interpolation import NODES, frequency_interpolation
@@ -49,6 +47,8 @@ def half_spectrum(
     shift = (params.bias - readout.first) / readout.width
     noise = params.read_noise * readout.noise_scale / readout.width
 
+    pmf = paper_direct.output_pmf(grid, params) if grid.electrons else None
+
     def laplace_variable(index: ArrayLike) -> Array:
         return window.rate + jnp.asarray(index) * (2j * np.pi / grid.size)
 
@@ -69,6 +69,9 @@ def half_spectrum(
             exponent += standard.log_transform(t / readout.width, params, readout.signal_variance)
         elif grid.model == "exact":
             exponent += smooth(lambda t: _exact_log_transform(t, grid, params, readout, hot))
+        elif pmf is not None:
+            angle = 2 * np.pi / grid.size / readout.width
+            factor *= paper_direct.transform(pmf, t[0] / readout.width, angle, len(index))
         else:
             factor *= paper_spectrum.poisson_transform(t / readout.width, params, grid.terms)
             factor *= smooth(lambda t: paper_spectrum.register_transform(t, params, grid.stages))
@@ -77,44 +80,35 @@ def half_spectrum(
     return folded(spectrum, grid)
 
 
-def undamping(xp: ModuleType, size: int, window: Window, readout: Readout, length: int) -> tuple[Any, Any]:
-    """Weights that undo the damping: for the first `length` bins, and for the sum of all below them."""
+def to_cells(damped: Array, window: Window, readout: Readout, length: int) -> Cells:
+    """From the FFT's result to probabilities, with `length` bins, and zero on a side that was cut away."""
     # The FFT is periodic; each of its points stands for the one bin that lies in the window.
-    index = xp.arange(size, dtype=float)
-    position = index - size * xp.floor((index - window.start) * (1 / size) + 0.25 / size)
-    weight = xp.exp(window.rate * (position - window.start))
-    is_bin = (position[:, :length] == index[:length]) & (index[:length] < readout.bins)
-    return xp.where(is_bin, weight[:, :length], 0.0), xp.where(position < 0, weight, 0.0)
-
-
-def undamped(xp: ModuleType, damped: Any, weights: tuple[Any, Any], readout: Readout) -> Cells:
-    """The cells, given the FFT's result and `undamping`. `above` is short of a probability by 1.
-
-    Along a leading axis, `damped` may be followed by its derivatives, and the cells then are by theirs.
-    """
-    bins = damped[..., : weights[0].shape[1]] * weights[0]
-    below = xp.vecdot(damped, weights[1])[..., None]
-    above = -below - bins.sum(axis=-1, keepdims=True)
+    size = damped.shape[-1]
+    index = jnp.arange(size, dtype=float)
+    position = index - size * jnp.floor((index - window.start) * (1 / size) + 0.25 / size)
+    weight = jnp.exp(window.rate * (position - window.start))
+    is_bin = (position == index) & (index < readout.bins)
+    bins = (damped * jnp.where(is_bin, weight, 0.0))[:, :length]
+    below = jnp.vecdot(damped, jnp.where(position < 0, weight, 0.0))[:, None]
+    above = 1 - below - bins.sum(axis=-1, keepdims=True)
     if readout.edges is not None:
-        lower, bins, upper = between_edges(xp, bins, bins[(0,) * (bins.ndim - 2)], readout.edges)
+        lower, bins, upper = between_edges(bins, readout.edges)
         below, above = below + lower, above + upper
-    return Cells(xp.where(readout.cut_below, 0.0, below), bins, xp.where(readout.cut_above, 0.0, above))
+    return _normalised(Cells(below, bins, above), readout)
 
 
-def normalised(xp: ModuleType, cells: Cells, readout: Readout) -> tuple[Cells, Any]:
-    """Probabilities from the result of `undamped`, zero on a side that was cut away, and their divisor."""
-
+def _normalised(cells: Cells, readout: Readout) -> Cells:
     def floored(probability: Any, floor: Any) -> Any:
-        return xp.where(probability > -floor / 2, probability, -floor / 2) + floor
+        return jnp.where(probability > -floor / 2, probability, -floor / 2) + floor
 
-    below = xp.where(readout.cut_below, 0.0, floored(cells.below, _EDGE_FLOOR))
-    above = xp.where(readout.cut_above, 0.0, floored(1 + cells.above, _EDGE_FLOOR))
-    bins = floored(cells.bins, xp.where(xp.arange(cells.bins.shape[-1]) < readout.bins, BIN_FLOOR, 0.0))
+    below = jnp.where(readout.cut_below, 0.0, floored(cells.below, _EDGE_FLOOR))
+    above = jnp.where(readout.cut_above, 0.0, floored(cells.above, _EDGE_FLOOR))
+    bins = floored(cells.bins, jnp.where(jnp.arange(cells.bins.shape[-1]) < readout.bins, BIN_FLOOR, 0.0))
     total = bins.sum(axis=-1, keepdims=True) + below + above
     # The floors count towards the total only where they are much of it, so they bias no other bin.
     floors = readout.bins * BIN_FLOOR + (2 - 1.0 * readout.cut_below - 1.0 * readout.cut_above) * _EDGE_FLOOR
     total = total - floors * (1 - floors / total)
-    return Cells(below / total, bins * (1 / total), above / total), total
+    return Cells(below / total, bins * (1 / total), above / total)
 
 
 def _exact_log_transform(

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.fitting.engine.derivatives import GAIN
 from jaxcic.fitting.expected import fitted_histogram
-from jaxcic.fitting.problem import GAIN
 from jaxcic.params import Params
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult
 from jaxcic.results.posterior import Posterior, credible_interval

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, GAIN, PER_FLUX
 from jaxcic.fitting.expected import fitted_histogram
 from jaxcic.fitting.fixing import fixed_in_electrons
-from jaxcic.fitting.problem import BIAS, CIC, FLUX, GAIN, PER_FLUX, DataSet, Problem
+from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.fitting.single import as_histogram, described, fit, naming_files
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages, stage_probability
@@ -33,6 +34,7 @@ def numpyro_model(
     priors: Mapping[str, Any] | None = None,
     stages: int = DEFAULT_STAGES,
     e_per_dn: float | None = None,
+    method: str = "fast",
     **options: Any,
 ) -> Callable[[], Params]:
     """The posterior that `sample` draws from, as a NumPyro model that takes no arguments. Run it in float64.
@@ -42,7 +44,7 @@ def numpyro_model(
     close to a standard normal. Where `sample` would draw nothing, this raises `InputError`.
     """
     hist = as_histogram(data, e_per_dn, **options)
-    best, target = prepared(hist, model, fix, priors, stages)
+    best, target = prepared(hist, model, fix, priors, stages, method)
     if target is None:
         raise InputError(f"{described(hist)}{best.warnings[0]}")
     # Nothing can enlarge the FFT later, so it gets more room than `sample` starts with.
@@ -56,20 +58,21 @@ def prepared(
     fix: Mapping[str, float] | None,
     priors: Mapping[str, Any] | None,
     stages: int,
+    method: str = "fast",
 ) -> tuple[FitResult, Target | None]:
     """The best fit, and the posterior unless the fit has a fault that no posterior can mend."""
-    check_model(model)
+    check_model(model, method)
     check_stages(stages)
     with naming_files(hist):
         fixed = fixed_in_electrons(fix, model, hist.e_per_dn, stages)
         given = checked_priors(priors, fixed, hist, model)
         if set(map(column_of, fixed)) >= set(range(5)):
             raise InputError("every parameter is fixed, so there is nothing to sample")
-    best = fit(hist, model, fix=fix, stages=stages)
+    best = fit(hist, model, fix=fix, stages=stages, method=method)
     if not worth_sampling(best, bool(given)):
         return best, None
     with naming_files(hist), jax.enable_x64(True):
-        return best, _target(best, fix or {}, fixed, given)
+        return best, _target(best, fix or {}, fixed, given, method)
 
 
 def surroundings(target: Target, radius: float) -> np.ndarray:
@@ -87,9 +90,13 @@ def with_room(target: Target, z: np.ndarray) -> Target:
 
 
 def _target(
-    best: FitResult, fix: Mapping[str, float], fixed: Mapping[str, float], priors: Mapping[int, Prior]
+    best: FitResult,
+    fix: Mapping[str, float],
+    fixed: Mapping[str, float],
+    priors: Mapping[int, Prior],
+    method: str,
 ) -> Target:
-    problem = Problem([DataSet(fitted_histogram(best), fixed)], best.model, best.stages)
+    problem = Problem([DataSet(fitted_histogram(best), fixed)], best.model, best.stages, method=method)
     first = problem.index[0][0, : PER_FLUX + 1]
     is_ratio = problem.cic_is_ratio(0) and not (CIC in priors and priors[CIC].name == "register_cic")
     start, widening = _guided(best, fix, priors, is_ratio)

@@ -11,8 +11,9 @@ from jax import Array
 from numpyro.distributions import Distribution, TransformedDistribution
 
 from jaxcic.errors import InputError
+from jaxcic.fitting.engine.derivatives import CIC, FLUX, GAIN, NOISE, PER_FLUX
 from jaxcic.fitting.fixing import FIXABLE
-from jaxcic.fitting.problem import CIC, COLUMNS, FLUX, GAIN, NOISE, PER_FLUX
+from jaxcic.fitting.problem import COLUMNS
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import ASSUMED_E_PER_DN
 from jaxcic.sampling.coordinates.domain import Domain, Values

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from jaxcic.errors import InputError
 from jaxcic.fitting.single import as_histogram, naming_files
+from jaxcic.likelihood import cost_of
 from jaxcic.params import DEFAULT_STAGES
 from jaxcic.results.fit_result import FitResult
 from jaxcic.results.posterior import Posterior
@@ -44,11 +45,12 @@ def sample(
     warmup: int = 200,
     seed: int = 0,
     progress: bool = False,
+    method: str = "fast",
     **options: Any,
 ) -> Posterior:
     """Draw from the posterior of a camera's parameters, from darks or any scene.
 
-    `data`, `model`, `fix`, `stages`, `e_per_dn` and `options` are as for `fit`.
+    `data`, `model`, `fix`, `stages`, `e_per_dn`, `method` and `options` are as for `fit`.
 
     Args:
         priors: NumPyro distributions, by the names that `fix` takes. The defaults are uniform in bias, flux
@@ -65,7 +67,7 @@ def sample(
         chains=(chains, 1), warmup=(warmup, 50), seed=(seed, 0), draws=(10 if draws is None else draws, 10)
     )
     hist = as_histogram(data, e_per_dn, **options)
-    best, target = prepared(hist, model, fix, priors, stages)
+    best, target = prepared(hist, model, fix, priors, stages, method)
     asked = {"chains": int(chains), "draws": draws and int(draws), "warmup": int(warmup), "seed": int(seed)}
     asked = best.provenance["options"] | asked | {"priors": described_priors(priors)}
     best = replace(best, provenance=best.provenance | {"options": asked})
@@ -89,7 +91,7 @@ def _check_counts(**counts: tuple[Any, int]) -> None:
 
 def _affordable(chains: Chains, share: float = 1.0) -> bool:
     """Whether the chains have used less than this share of all that they may."""
-    most = np.clip(_MOST_WORK / chains.target.likelihood.cells, _FEWEST_STEPS, _MOST_STEPS)
+    most = np.clip(_MOST_WORK / cost_of(chains.target.likelihood), _FEWEST_STEPS, _MOST_STEPS)
     return bool(chains.gradients < share * most)
 
 
@@ -117,7 +119,7 @@ def _draw(sampler: Sampler, best: FitResult, draws: int | None, bar: tqdm) -> Po
             continue
         posterior = summarised(best, chains.target, run.z, run.diverging)
         ess = min(each.ess for each in posterior.parameters.values() if each.ess is not None)
-        costly = chains.gradients * chains.target.likelihood.cells > _MUCH_WORK
+        costly = chains.gradients * cost_of(chains.target.likelihood) > _MUCH_WORK
         # More draws cannot undo a divergence.
         done = (ess >= _ESS_GOAL or costly) and (posterior.converged or posterior.divergences)
         if draws or done or not affordable or run.diverging.size >= _MOST_DRAWS:

@@ -14,8 +14,8 @@ from scipy.stats import norm
 import jaxcic
 from jaxcic import Histogram, InputError, Likelihood, Params
 from jaxcic.fitting import derivatives
+from jaxcic.fitting.covariance import Covariance, Layout
 from jaxcic.fitting.expected import expected_counts, expected_parts
-from jaxcic.fitting.information import Covariance, Layout
 from jaxcic.fitting.problem import DataSet, Problem
 
 TRUTH = Params(bias=1600.0, read_noise=40.0, register_cic=1e-4, gain=300.0, flux=0.05)

@@ -12,6 +12,7 @@ from jaxcic.cli.data_options import data_options
 @click.command("sample")
 @common.files_argument
 @common.model_options
+@common.method_option
 @click.option(
     "--chains", type=click.IntRange(1), default=4, show_default=True, help="Chains, run in parallel."
 )

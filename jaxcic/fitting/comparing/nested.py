@@ -11,8 +11,8 @@ from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import verdict
 from jaxcic.fitting.problem import DataSet, Problem
-from jaxcic.fitting.scoring import ScoringState, best_of, maximise
 from jaxcic.fitting.single import fit_read_noise, starting_points, with_ridge_error
+from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.histogram.public import Histogram
 from jaxcic.results.fit_result import FitResult, working_point
 
@@ -54,7 +54,7 @@ def fit_variants(
 ) -> dict[Variant, Nested]:
     """Fit every variant to `hist` as it stands, adding no cut. `lead` is a fit of it. Needs float64."""
     problems: dict[Variant, Problem] = {}
-    states: dict[Variant, ScoringState] = {}
+    states: dict[Variant, Solution] = {}
     for variant in variants(model, fix):
         data = DataSet(hist, fixed_in_electrons(variant.fix(fix), model, hist.e_per_dn, stages))
         problem = problems[variant] = Problem([data], model, stages)
@@ -72,7 +72,7 @@ def fit_variants(
     for variant in reversed(states):
         for inner in (state for each, state in states.items() if each.is_within(variant)):
             if inner.value > states[variant].value:
-                states[variant] = _at_least(maximise(problems[variant], inner.x), inner.value)
+                states[variant] = _at_least(solve(problems[variant], inner.x), inner.value)
 
     return {each: _judged(problems[each], state, each.fix(fix)) for each, state in states.items()}
 
@@ -81,7 +81,7 @@ def has_gain(result: FitResult) -> bool:
     return bool(np.isfinite(result.parameters["gain_dn"].value))
 
 
-def _judged(problem: Problem, state: ScoringState, fix: dict[str, float]) -> Nested:
+def _judged(problem: Problem, state: Solution, fix: dict[str, float]) -> Nested:
     data, model, stages = problem.sets[0], problem.model, problem.stages
     own = with_ridge_error(problem, state, summarise(problem, state))
     options = data.histogram.options | {"model": model, "stages": stages, "fix": fix}
@@ -96,12 +96,11 @@ def _judged(problem: Problem, state: ScoringState, fix: dict[str, float]) -> Nes
     return Nested(replace(own, valid=False, warnings=warnings), False)
 
 
-def _highest(problem: Problem, starts: list[np.ndarray]) -> ScoringState:
-    states = [maximise(problem, np.clip(start, problem.lower, problem.upper)) for start in starts]
+def _highest(problem: Problem, starts: list[np.ndarray]) -> Solution:
+    states = [solve(problem, np.clip(start, problem.lower, problem.upper)) for start in starts]
     return best_of(states)
 
 
-def _at_least(state: ScoringState, value: float) -> ScoringState:
+def _at_least(state: Solution, value: float) -> Solution:
     """A climb from a point of this value can end below it only by round-off, as on an FFT of another size."""
-    assert state.best is not None
     return state._replace(best=state.best._replace(value=max(state.best.value, value)))

@@ -11,8 +11,8 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.fitting.held_maxima import HeldMaxima, interval_end, sigmas_below_peak
 from jaxcic.fitting.problem import DataSet, Problem
-from jaxcic.fitting.scoring import ScoringState, maximise
 from jaxcic.fitting.single import naming_files
+from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import stage_probability
 from jaxcic.results.fit_result import FitResult, working_e_per_dn, working_params, working_point
 from jaxcic.results.interval import Interval
@@ -104,7 +104,7 @@ def _converted(
     return Interval(name, found.level, value, low, high, low_at_bound, high_at_bound, warnings)
 
 
-def _rebuilt(result: FitResult) -> tuple[Problem, ScoringState]:
+def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
     """The problem that `result` solved, and its maximum."""
     assert result.histogram is not None
     if not result.converged:
@@ -122,8 +122,7 @@ def _rebuilt(result: FitResult) -> tuple[Problem, ScoringState]:
     if "cic_per_flux" in estimates and estimates["cic_per_flux"].fixed:
         fixed["cic_per_flux"] = result.cic_per_flux
     problem = Problem([DataSet(result.histogram, fixed)], result.model, result.stages)
-    peak = maximise(problem, problem.vector([working_point(result)]))
-    assert peak.best is not None
+    peak = solve(problem, problem.vector([working_point(result)]))
     same_size = problem.free.sum() == result.free_parameters
     if not same_size or not abs(peak.best.value - result.log_likelihood) < _HIGHER + peak.best.round_off:
         raise InputError("this result is not the maximum for its own pixels; profile takes results of `fit`")
@@ -131,13 +130,13 @@ def _rebuilt(result: FitResult) -> tuple[Problem, ScoringState]:
 
 
 def _interval(
-    problem: Problem, peak: ScoringState, name: str, level: float, widening: float, restarts: int = 3
+    problem: Problem, peak: Solution, name: str, level: float, widening: float, restarts: int = 3
 ) -> Interval:
     slices, sigmas = HeldMaxima(problem, peak, name), widening * NormalDist().inv_cdf((1 + level) / 2)
     (low, low_at_bound), (high, high_at_bound) = (interval_end(slices, sign, sigmas) for sign in (-1, 1))
     top, highest = slices.points[0], max(slices.points, key=lambda point: point.log_likelihood)
     if highest.log_likelihood > top.log_likelihood + _HIGHER and restarts:
-        found = _interval(problem, maximise(problem, highest.x), name, level, widening, restarts - 1)
+        found = _interval(problem, solve(problem, highest.x), name, level, widening, restarts - 1)
         note = "the profile met a higher maximum than the fit's, and is measured from that one"
         return replace(found, warnings=tuple(dict.fromkeys([note, *found.warnings])))
     # A refit that stops short understates the likelihood, which matters only at an end.

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from jaxcic.fitting.information import Covariance
+from jaxcic.fitting.covariance import Covariance
+from jaxcic.fitting.engine.derivatives import GAIN
 from jaxcic.fitting.judging.goodness import tested
-from jaxcic.fitting.problem import GAIN, Problem
-from jaxcic.fitting.scoring import ScoringState
+from jaxcic.fitting.problem import Problem
+from jaxcic.fitting.solving import Solution
 from jaxcic.results.fit_result import Goodness
 
 
-def agreement(
-    problem: Problem, state: ScoringState, covariance: Covariance, number: int
-) -> dict[str, Goodness]:
+def agreement(problem: Problem, state: Solution, covariance: Covariance, number: int) -> dict[str, Goodness]:
     """Between a scene's levels and its halves, or between the earlier and the later half of other frames."""
     hist, index = problem.sets[number].histogram, problem.index[number]
     groups = np.arange(len(index))
@@ -29,9 +28,8 @@ def agreement(
 
 
 def _score_test(
-    problem: Problem, state: ScoringState, covariance: Covariance, number: int, parts: np.ndarray
+    problem: Problem, state: Solution, covariance: Covariance, number: int, parts: np.ndarray
 ) -> Goodness:
-    assert state.best is not None
     index, first = problem.index[number], sum(map(len, problem.index[:number]))
     with_gain = state.best.information[first : first + len(index), :, GAIN]
     own = np.bincount(parts, with_gain[:, GAIN])

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from jaxcic.fitting.problem import CIC, FLUX, GAIN, PER_FLUX, SPREAD, Problem
+from jaxcic.fitting.engine.derivatives import CIC, FLUX, GAIN, PER_FLUX, SPREAD
+from jaxcic.fitting.problem import Problem
 from jaxcic.results.fit_result import Goodness
 
 # What a smooth misfit can do to a parameter is about the root of its excess χ², in errors. Of wide bins that

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxcic.fitting.problem import SPREAD, Problem
+from jaxcic.fitting.engine.derivatives import SPREAD
+from jaxcic.fitting.problem import Problem
 from jaxcic.results.fit_result import Goodness
 
 # Neighbouring bins are merged until they expect about this many pixels.

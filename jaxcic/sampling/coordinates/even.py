@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcic.fitting.problem import BIAS, CIC, FLUX, GAIN, Problem
+from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, GAIN
+from jaxcic.fitting.problem import Problem
 from jaxcic.sampling.coordinates.domain import NEAR, SHARED, Domain, Values, Whitening, conditionals
 
 SHARE, TOTAL, LOG_GAIN, LOG_NOISE = range(SHARED)

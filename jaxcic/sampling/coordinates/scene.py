@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxcic.fitting.problem import BIAS, CIC, FLUX, GAIN, NOISE, PER_FLUX, SPREAD, Problem
+from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, GAIN, NOISE, PER_FLUX, SPREAD
+from jaxcic.fitting.problem import Problem
 from jaxcic.sampling.coordinates.domain import FAR, SHARED, Domain, Scene, Values, Whitening, conditionals
 
 _PER_FLUX, _CIC, _VARIANCE, _SLOPE, _BIASES, _MEANS = range(6)

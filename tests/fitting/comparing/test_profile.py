@@ -5,7 +5,8 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcic
-from jaxcic.fitting.problem import BIAS, DataSet, Problem
+from jaxcic.fitting.engine.derivatives import BIAS
+from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.results.fit_result import UNITS, working_params
 from jaxcic.results.interval import Interval
 

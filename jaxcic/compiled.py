@@ -1,0 +1,77 @@
+"""Programs that a later process need not trace again.
+
+JAX's own cache spares compilation, but only after the function has been traced and lowered, which takes about
+as long. Where that cache has a folder, the lowered program is kept beside it, through `jax.export`.
+"""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, wraps
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax import export
+
+from jaxcic.errors import InputError
+from jaxcic.output import whole_file
+
+_DIGEST_BYTES = 32
+
+
+def stored(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, for calls from the host. The first argument is static, and the result is plain tuples.
+
+    The static argument and the structure of the rest must be told apart by their `repr`.
+    """
+
+    @wraps(function)
+    def program(static: Any, *arguments: Any) -> Any:
+        folder = jax.config.values["jax_compilation_cache_dir"]
+        if not folder or "://" in folder or not jax.config.values["jax_enable_compilation_cache"]:
+            return function(static, *arguments)
+        leaves, tree = jax.tree.flatten(arguments)
+        shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in map(jax.typeof, leaves)]
+        key = repr((function.__qualname__, static, tree, shapes, jax.default_backend(), _sources()))
+        path = Path(folder, "traced", hashlib.sha256(key.encode()).hexdigest())
+        if (exported := _read(path)) is None:
+            flat = jax.jit(lambda *leaves: function(static, *jax.tree.unflatten(tree, leaves)))
+            data = bytes(export.export(flat)(*shapes).serialize())
+            _write(path, data)
+            # The same bytes as a later process will read, so that it finds what this one compiles.
+            exported = export.deserialize(bytearray(data))
+        return exported.call(*leaves)
+
+    return jax.jit(program, static_argnums=0)
+
+
+@cache
+def _sources() -> str:
+    """Changes with anything that a trace depends on."""
+    digest, package = hashlib.sha256(sys.version.encode()), Path(__file__).parent
+    for pattern in ("*.py", "models/**/*.py", "fitting/engine/*.py", "sampling/**/*.py"):
+        for path in sorted(package.glob(pattern)):
+            digest.update(path.read_bytes())
+    for name in ("jax", "jaxlib", "numpy", "numpyro", "optax"):
+        digest.update(version(name).encode())
+    return digest.hexdigest()
+
+
+def _read(path: Path) -> export.Exported | None:
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    data = content[_DIGEST_BYTES:]
+    intact = hashlib.sha256(data).digest() == content[:_DIGEST_BYTES]
+    return export.deserialize(bytearray(data)) if intact else None
+
+
+def _write(path: Path, data: bytes) -> None:
+    with suppress(OSError, InputError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with whole_file(path) as scratch:
+            scratch.write_bytes(hashlib.sha256(data).digest() + data)

@@ -1,0 +1,114 @@
+"""The whole climb as one pure function."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcic.errors import InputError
+from jaxcic.fitting.engine.derivatives import Shape, Trial, trial_at, unpacked
+from jaxcic.fitting.engine.information import Ties
+from jaxcic.fitting.engine.scoring import ScoringState, advanced
+from jaxcic.fitting.engine.space import Space, limits
+from jaxcic.likelihood import Likelihood, checked_shapes, parts_of
+from jaxcic.models.precision import require_float64
+from jaxcic.params import Params
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+
+class Best(NamedTuple):
+    """What `maximise` found, as a pytree.
+
+    Attributes:
+        params: The best point, with the shapes of the start.
+        log_likelihood: Its value; −inf if the likelihood is not finite at the start.
+        converged: Whether `distance` is under 1e-4, which is 0.015 of an error.
+        distance: The estimated rise in log-likelihood that is left.
+        steps: The points that were tried, those of an optimiser's own line search aside.
+    """
+
+    params: Params
+    log_likelihood: Any
+    converged: Any
+    distance: Any
+    steps: Any
+
+
+def maximise(
+    likelihood: Likelihood,
+    start: Params,
+    optimizer: "GradientTransformation | None" = None,
+    *,
+    fix: Mapping[str, Any] | None = None,
+) -> Best:
+    """Climb to the nearest maximum within the physical bounds, wholly on the device. It needs float64.
+
+    It is pure, and works under `jit` and `vmap` and on sharded batches. It gives no errors and no verdict:
+    `converged` does not say that the model suits the pixels. For those, use `fit`.
+
+    Args:
+        likelihood: One likelihood; for many, map over a `Likelihood.stack`.
+        start: In electrons. A `bias` or `flux` with one value per group is fitted for each group.
+        optimizer: Any optax optimiser, or None for Fisher scoring. It sees whitened coordinates, in which the
+            maximum lies about 1 away. Under `jit`, bind it with `functools.partial`.
+        fix: Values to hold, by the names in `Params`.
+    """
+    require_float64()
+    check_optimizer(optimizer)
+    if not isinstance(likelihood, Likelihood):
+        raise InputError(f"maximise takes a Likelihood, not a {type(likelihood).__name__}")
+    fixed = dict(fix or {}) | ({"register_cic": 0.0} if likelihood.model == "standard" else {})
+    if unknown := fixed.keys() - set(Params._fields):
+        raise InputError(f"cannot fix {min(unknown)!r}: choose from {', '.join(Params._fields)}")
+    start = checked_shapes(Params(*start)._replace(**fixed), parts_of(likelihood)[1], 1)
+    return _maximise(optimizer, frozenset(fixed), likelihood, start)
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not all(hasattr(optimizer, name) for name in ("init", "update")):
+        raise InputError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {optimizer!r}")
+
+
+def climb(
+    optimizer: "GradientTransformation | None", evaluate: Callable[[Array], Trial], space: Space, start: Array
+) -> ScoringState:
+    if optimizer is not None:
+        from jaxcic.fitting.engine.rounds import climb_in_rounds
+
+        return climb_in_rounds(optimizer, evaluate, space, start)
+    return jax.lax.while_loop(
+        lambda carry: ~carry[0].finished,
+        lambda carry: advanced(space, *carry, evaluate(carry[1])),
+        (ScoringState.before(start), start),
+    )[0]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _maximise(optimizer: Any, fixed: frozenset[str], likelihood: Likelihood, start: Params) -> Best:
+    tiers, observed = parts_of(likelihood)
+    groups, stages = len(observed.counts.bins), likelihood.stages
+    is_ratio, shape = "register_cic" not in fixed, Shape(start.flux.ndim > 0, False)
+    lower, upper = map(
+        jnp.array,
+        limits(jnp, likelihood.model, stages, observed.readout, start.register_cic * (not is_ratio)),
+    )
+    probability = jnp.maximum(jnp.expm1(jnp.log(start.gain) / stages), 1e-300) if is_ratio else 1.0
+    columns = start._replace(register_cic=start.register_cic / probability)
+    table = jnp.stack([jnp.broadcast_to(each, groups) for each in columns], axis=1)
+    held = np.array([name in fixed for name in Params._fields])
+    own = np.array([each.ndim > 0 for each in start])
+    ties = Ties.of(np.arange(5) + 5 * own * np.arange(groups)[:, None], 1)
+    space = Space(
+        ties, jnp.where(held, table, lower), jnp.where(held, table, upper), np.zeros(groups, int), False
+    )
+    evaluate = partial(trial_at, tiers, shape, is_ratio, observed)
+    state = climb(optimizer, evaluate, space, space.within(table))
+    params = unpacked(jnp, state.x, is_ratio, stages, shape)[0]
+    params = params._replace(bias=params.bias if start.bias.ndim else params.bias[0])
+    return Best(params, state.value, state.converged, state.distance, state.evaluations.astype(int))

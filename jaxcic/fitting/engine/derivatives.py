@@ -1,0 +1,125 @@
+"""The likelihood's value, score and Fisher information, by forward-mode derivatives of its cells."""
+
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcic.models.fft_grid import FFTGrid, Readout, Window
+from jaxcic.models.observed import Observed, Point, by_group, log_probability, on_first_fit
+from jaxcic.models.readout import Cells, to_cells
+from jaxcic.params import HotStages, Params
+
+# The columns of a table of parameters, in electrons, with a row for each group. CIC is Q/P, whose bounds are
+# a box, unless Q itself is fixed. Where the light spans a range, `cic_per_flux` and the signal's variance
+# follow. Hot stages come last: their positions, then their rates.
+BIAS, NOISE, CIC, GAIN, FLUX, PER_FLUX, SPREAD = range(7)
+
+
+class Shape(NamedTuple):
+    """What a table holds: a flux for each group or for all, and the two columns of the light or not."""
+
+    flux_per_group: bool
+    lit: bool
+
+    @property
+    def first_hot(self) -> int:
+        return SPREAD + 1 if self.lit else PER_FLUX
+
+
+class Trial(NamedTuple):
+    """The log-likelihood with its round-off, and each group's part of its gradient and of the information."""
+
+    value: Any
+    round_off: Any
+    scores: Any
+    information: Any
+
+    def with_priors(self, table: Any, centre: Any, precision: Any) -> "Trial":
+        """With a Gaussian term for each cell of the table."""
+        pull = precision * (centre - table)
+        return Trial(
+            self.value - (pull * (centre - table)).sum() / 2,
+            self.round_off,
+            self.scores + pull,
+            self.information + precision[:, :, None] * np.eye(table.shape[1]),
+        )
+
+
+def unpacked(
+    xp: ModuleType, table: Any, is_ratio: Any, stages: int, shape: Shape
+) -> tuple[Params, HotStages | None]:
+    first = table[0]
+    rate = first[CIC] * xp.where(is_ratio, xp.expm1(xp.log(first[GAIN]) / stages), 1.0)
+    flux = table[:, FLUX] if shape.flux_per_group else first[FLUX]
+    hot = HotStages(*first[shape.first_hot :].reshape(2, -1)) if len(first) > shape.first_hot else None
+    return Params(table[:, BIAS], first[NOISE], rate, first[GAIN], flux), hot
+
+
+def point_at(
+    xp: ModuleType, model: str, stages: int, shape: Shape, table: Any, is_ratio: Any, observed: Observed
+) -> Point:
+    params, hot = unpacked(xp, table, is_ratio, stages, shape)
+    if not shape.lit or model == "paper":
+        return observed.point(params, hot)
+    spread = table[slice(None) if shape.flux_per_group else 0, SPREAD]
+    return observed.point(params, hot, table[0, PER_FLUX] if model == "exact" else None, spread)
+
+
+def damped_with_slopes(
+    static: tuple[FFTGrid, Shape], table: Array, is_ratio: Any, window: Window, observed: Observed
+) -> tuple[Array, Array]:
+    """`Observed.damped`, and its derivatives in each column of the table along a second axis."""
+    grid, shape = static
+
+    def model(change: Array) -> Array:
+        # Groups are independent, so one tangent serves the biases of them all.
+        point = point_at(jnp, grid.model, grid.stages, shape, table + change, is_ratio, observed)
+        return observed.damped(grid, window, point)
+
+    size = table.shape[1]
+    push = partial(jax.jvp, model, (np.zeros(size),))
+    return jax.vmap(lambda tangent: push((tangent,)), out_axes=(None, 1))(np.eye(size))
+
+
+def statistics(
+    _: None, damped: Array, slopes: Array, window: Window, counts: Cells, readout: Readout
+) -> tuple[tuple[Array, ...], Array, Array]:
+    """The fields of each group's `Trial`; then the cells' probabilities in one row, and their slopes."""
+
+    def model(damped: Array) -> Array:
+        return jnp.concatenate(to_cells(damped, window, readout, counts.bins.shape[1]), axis=1)
+
+    push = partial(jax.jvp, model, (damped,))
+    probabilities, slopes = jax.vmap(lambda tangent: push((tangent,)), 1, (None, 1))(slopes)
+    pixels = jnp.concatenate(counts, axis=1, dtype=float)
+    inverse = 1 / jnp.where(probabilities > 0, probabilities, 1.0)
+    surprise, value = pixels * inverse, log_probability(pixels, probabilities)
+    # The FFT's error is a fraction of the peak, and so matters for pixels far out in the tails.
+    round_off = 1e-16 * probabilities.max(axis=1) * surprise.sum(axis=1) - 1e-14 * value
+    information = jnp.einsum("gkn,gln->gkl", slopes * inverse[:, None], slopes)
+    information *= pixels.sum(axis=1)[:, None, None]
+    scores = jnp.einsum("gkn,gn->gk", slopes, surprise)
+    return (value, round_off, scores, information), probabilities, slopes
+
+
+def trial_at(
+    tiers: tuple[FFTGrid, ...], shape: Shape, is_ratio: Any, observed: Observed, table: Array
+) -> Trial:
+    """NaN where none of the grids is accurate."""
+
+    def compute(grid: FFTGrid, window: Window) -> Trial:
+        def of_groups(index: Any) -> tuple[Array, ...]:
+            some, here = observed.groups(index), window._replace(start=window.start[index])
+            damped = damped_with_slopes((grid, shape), table[index], is_ratio, here, some)
+            return statistics(None, *damped, here, some.counts, some.readout)[0]
+
+        value, round_off, scores, information = by_group(of_groups, len(table), grid.size * table.shape[1])
+        return Trial(value.sum(), round_off.sum(), scores, information)
+
+    model, stages = tiers[0][:2]
+    return on_first_fit(tiers, compute, point_at(jnp, model, stages, shape, table, is_ratio, observed))

@@ -1,0 +1,93 @@
+"""The Fisher information of many groups, solved in time proportional to their number.
+
+Each group touches a few shared parameters and a few of its own, such as its bias. Eliminating the groups'
+own parameters first (the Schur complement) leaves one small dense system. `xp` is NumPy or JAX.
+
+A table repeats a shared parameter in each of its cells. A gradient holds parts, which add up over them.
+"""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# Added to the unit diagonal, so that parameters which cannot be told apart get huge errors, not an exception.
+_RIDGE = 1e-12
+
+
+class Ties(NamedTuple):
+    """Which cells of a table are one parameter.
+
+    Attributes:
+        shared: Shape (groups, columns, shared parameters): 1 where the cell is that parameter.
+        own: Whether the cell is a parameter by itself.
+        source: The flat position of the last cell that is the same parameter.
+    """
+
+    shared: Any
+    own: Any
+    source: Any
+
+    @classmethod
+    def of(cls, index: np.ndarray, least_shared: int = 0) -> "Ties":
+        """`index` numbers the parameter in each cell from 0."""
+        uses = np.bincount(index.ravel())
+        shared = np.flatnonzero(uses > 1)
+        shared = np.append(shared, np.full(max(least_shared - len(shared), 0), -1))
+        last = np.zeros(len(uses), int)
+        np.maximum.at(last, index.ravel(), np.arange(index.size))
+        return cls(1.0 * (index[..., None] == shared), uses[index] == 1, last[index])
+
+    def summed(self, parts: Any) -> Any:
+        """A value for each shared parameter."""
+        return parts.ravel() @ self.shared.reshape(parts.size, -1)
+
+    def total(self, parts: Any) -> Any:
+        """The sum of its parameter's parts in every cell."""
+        return self.own * parts + self.shared @ self.summed(parts)
+
+    def tied(self, table: Any) -> Any:
+        return table.ravel()[self.source]
+
+
+class Inverse(NamedTuple):
+    """The covariance of the free cells; the rest are held.
+
+    Attributes:
+        scale: Each cell's error if all others were held; 0 where it is held, or the data say nothing of it.
+        own, shared: In those units, the covariances of a group's own parameters and of the shared ones.
+        response: How each cell moves when a shared parameter does, a group's own following to their optimum.
+    """
+
+    scale: Any
+    own: Any
+    shared: Any
+    response: Any
+
+    @classmethod
+    def of(cls, xp: ModuleType, ties: Ties, information: Any, free: Any) -> "Inverse":
+        """`information` has shape (groups, columns, columns)."""
+        identity = np.eye(information.shape[1])
+        diagonal = ties.total((information * identity).sum(axis=2))
+        informed = free & (diagonal > 0)
+        scale = informed / xp.sqrt(xp.where(informed, diagonal, 1.0))
+        scaled = information * (scale[:, :, None] * scale[:, None, :])
+        pairs = ties.own[:, :, None] & ties.own[:, None, :]
+        padding = xp.where(informed & ties.own, _RIDGE, 1.0)[:, :, None] * identity
+        own = xp.linalg.inv(scaled * pairs + padding) * pairs
+        to_shared = scaled @ ties.shared
+        response = ties.shared - own @ to_shared
+        count = ties.shared.shape[2]
+        schur = response.reshape(scale.size, count).T @ to_shared.reshape(scale.size, count)
+        ridge = xp.where(ties.summed(1.0 * informed) > 0, _RIDGE, 1.0)
+        return cls(scale, own, xp.linalg.inv(schur + ridge * np.eye(count)), response)
+
+    def times(self, parts: Any) -> Any:
+        """The covariance times gradients of shape (groups, columns, any number)."""
+        scaled = parts * self.scale[..., None]
+        pull = self.response.reshape(self.scale.size, -1).T @ scaled.reshape(self.scale.size, -1)
+        return (self.own @ scaled + self.response @ (self.shared @ pull)) * self.scale[..., None]
+
+    def variances(self) -> Any:
+        own = (self.own * np.eye(self.scale.shape[1])).sum(axis=2)
+        return (own + (self.response @ self.shared * self.response).sum(axis=2)) * self.scale**2

@@ -1,0 +1,122 @@
+"""The climb with any optax optimiser, in rounds that each have coordinates of their own.
+
+At a round's start the Fisher information whitens the parameters, and the unit of length is the distance that
+seems left to go. So the loss is close to |z − z₀|²/2 with |z₀| = 1, and the usual learning rates suit every
+camera. The information also says when to stop; every step is the optimiser's own.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxcic.fitting.engine.derivatives import Trial
+from jaxcic.fitting.engine.information import Inverse
+from jaxcic.fitting.engine.scoring import ScoringState, aimed, chosen, is_finite
+from jaxcic.fitting.engine.space import Space, along_ridge
+
+_MOST_STEPS, _MOST_ROUNDS = 20_000, 60
+# A round ends when this share of its distance is left, or after so many steps that bring nothing.
+_SHARE_LEFT, _PATIENCE = 1e-3, 40
+
+
+class _Best(NamedTuple):
+    state: ScoringState
+    information: Array
+
+
+def climb_in_rounds(
+    optimizer: optax.GradientTransformation, evaluate: Callable[[Array], Trial], space: Space, start: Array
+) -> ScoringState:
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def unfinished(carry: tuple[Any, ...]) -> Array:
+        (state, _), caution, rounds = carry
+        within_limits = (state.evaluations < _MOST_STEPS) & (rounds < _MOST_ROUNDS) & (caution > 1e-4)
+        return ~state.converged & within_limits & ((rounds == 0) | (state.found > 0))
+
+    def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        best, caution, rounds = carry
+        new = _round(optimizer, evaluate, space, best, caution)
+        return new, jnp.where(new.state.value > best.state.value, 1.0, caution / 5), rounds + 1
+
+    # With no information yet, the first round only evaluates the start.
+    nothing = _Best(ScoringState.before(start), jnp.zeros((*start.shape, start.shape[1])))
+    return jax.lax.while_loop(unfinished, one_round, (nothing, np.float64(1.0), np.int64(0)))[0].state
+
+
+def _round(
+    optimizer: optax.GradientTransformationExtraArgs,
+    evaluate: Callable[[Array], Trial],
+    space: Space,
+    origin: _Best,
+    caution: Array,
+) -> _Best:
+    first = origin.state
+    on_a_bound = _on_a_bound(space, first.x)
+    held = ~space.free | (on_a_bound & first.pinned & (first.step == 0))
+    errors_left = jnp.where(first.found > 0, jnp.sqrt(2 * first.distance), 1.0)
+    unit = errors_left * first.length * caution
+    colour = _colouring(space, Inverse.of(jnp, space.ties, origin.information, ~held))
+
+    def place(z: Array) -> Array:
+        return along_ridge(space, first.x, unit * colour(z), held)
+
+    def loss_of(log_likelihood: Array) -> Array:
+        return (first.value - log_likelihood) / (unit * errors_left)
+
+    @jax.custom_jvp
+    def log_likelihood(x: Array) -> Array:
+        return evaluate(x).value
+
+    @log_likelihood.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        trial = evaluate(*primals)
+        return trial.value, (trial.scores * tangents[0]).sum()
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        best, z, memory, _ = carry
+        x, pull_back = jax.vjp(place, z)
+        trial, count = evaluate(x), best.state.evaluations + 1
+        here, finite = _Best(aimed(space, x, trial, count), trial.information), is_finite(trial)
+        rise = trial.value - best.state.value
+        better = finite & ((rise > 0) | (here.state.converged & (rise > -0.01)))
+        best = chosen(better, here, best._replace(state=best.state._replace(evaluations=count)))
+        near = best.state.converged | (best.state.distance < _SHARE_LEFT * first.distance)
+        stalled = count - jnp.maximum(best.state.found, first.evaluations) >= _PATIENCE
+        met_a_bound = (_on_a_bound(space, x) & ~on_a_bound).any()
+        over = near | stalled | met_a_bound | ~finite | (count >= _MOST_STEPS)
+
+        def update() -> tuple[Any, Any]:
+            (gradient,) = pull_back(-trial.scores / (unit * errors_left))
+            extra = {"value": loss_of(trial.value), "grad": gradient}
+            updates, later = optimizer.update(
+                gradient, memory, z, value_fn=lambda z: loss_of(log_likelihood(place(z))), **extra
+            )
+            return optax.apply_updates(z, updates), later
+
+        return best, *jax.lax.cond(over, lambda: (z, memory), update), over
+
+    z = jnp.zeros(first.x.size + space.ties.shared.shape[2])
+    return jax.lax.while_loop(lambda carry: ~carry[3], step, (origin, z, optimizer.init(z), False))[0]
+
+
+def _on_a_bound(space: Space, x: Array) -> Array:
+    return (x <= space.lower) | (x >= space.upper)
+
+
+def _colouring(space: Space, covariance: Inverse) -> Callable[[Array], Array]:
+    """The linear map that gives white noise this covariance, as a table."""
+    own, shape = space.ties.own, covariance.scale.shape
+    own_root = jnp.linalg.cholesky(covariance.own + ~own[:, :, None] * np.eye(shape[1])) * own[:, :, None]
+    shared_root = covariance.response @ jnp.linalg.cholesky(covariance.shared)
+
+    def colour(z: Array) -> Array:
+        each = (own_root * z[: own.size].reshape(shape)[:, None]).sum(axis=2)
+        return (each + shared_root @ z[own.size :]) * covariance.scale
+
+    return colour

@@ -1,0 +1,133 @@
+"""Fisher scoring within bounds, as an optax gradient transformation."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcic.fitting.engine.derivatives import FLUX, GAIN, NOISE, Trial
+from jaxcic.fitting.engine.information import Inverse
+from jaxcic.fitting.engine.space import Space, along_ridge
+
+if TYPE_CHECKING:
+    import optax
+
+# Converged means that the log-likelihood is estimated to lie within this of its maximum: 0.015 σ.
+DISTANCE_GOAL = 1e-4
+_MAX_EVALUATIONS = 150
+_MOST_PINNINGS = 12
+
+
+class ScoringState(NamedTuple):
+    """The best point so far, and the step being tried from it.
+
+    Attributes:
+        pinned: Cells that the step takes to a bound, or leaves there.
+        slope: The rise in log-likelihood over the step, to first order.
+        length: The fraction of the step on trial.
+        distance: Estimated distance to the maximum, in log-likelihood.
+        found: How many evaluations it took to find `x`.
+    """
+
+    x: Any
+    step: Any
+    pinned: Any
+    value: Any
+    round_off: Any
+    slope: Any
+    length: Any
+    distance: Any
+    found: Any
+    evaluations: Any
+
+    @classmethod
+    def before(cls, start: Any) -> "ScoringState":
+        numbers = np.array([-np.inf, 0.0, 0.0, 1.0, np.inf, 0.0, 0.0])
+        return cls(start, np.zeros(start.shape), np.zeros(start.shape, bool), *numbers)
+
+    @property
+    def converged(self) -> Any:
+        return self.distance < DISTANCE_GOAL
+
+    @property
+    def finished(self) -> Any:
+        no_start = (self.evaluations > 0) & (self.found == 0)
+        return self.converged | no_start | (self.evaluations >= _MAX_EVALUATIONS) | (self.length < 1e-6)
+
+
+def fisher_scoring(space: Space) -> "optax.GradientTransformationExtraArgs":
+    """Newton steps with the expected information, shortened until the loss falls.
+
+    The loss is the negative log-likelihood. Besides its gradient, `update` takes its `value`, the `round_off`
+    in that, and the `information`.
+    """
+    # A process that finds its programs stored never needs optax, which is slow to import.
+    import optax
+
+    def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        trial = Trial(-extra["value"], extra["round_off"], -gradient, extra["information"])
+        rise = jnp.where(is_finite(trial), trial.value - state.value, -jnp.inf)
+        slope, count = state.length * state.slope, state.evaluations + 1
+        summit = jnp.where(slope > 0, slope / (2 * (slope - rise)), 0.0)
+        shorter = state._replace(length=state.length * summit.clip(0.2, 0.7), evaluations=count)
+        accepted = rise > jnp.minimum(0.2 * slope, 1.0) - state.round_off
+        state = chosen(accepted, aimed(space, params, trial, count), shorter)
+        new = along_ridge(space, state.x, state.length * state.step, state.pinned)
+        return jnp.where(state.converged, state.x, new) - params, state
+
+    return optax.GradientTransformationExtraArgs(ScoringState.before, update)
+
+
+def advanced(space: Space, state: ScoringState, x: Array, trial: Trial) -> tuple[ScoringState, Array]:
+    """Given the trial at `x`, the new state and the point to try next."""
+    import optax
+
+    extra = {"value": -trial.value, "round_off": trial.round_off, "information": trial.information}
+    updates, new = fisher_scoring(space).update(-trial.scores, state, x, **extra)
+    return new, space.within(optax.apply_updates(x, updates))  # type: ignore[arg-type, return-value]
+
+
+def is_finite(trial: Trial) -> Array:
+    return jnp.isfinite(trial.value + trial.round_off + trial.scores.sum() + trial.information.sum())
+
+
+def chosen(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def aimed(space: Space, x: Array, here: Trial, evaluations: Any) -> ScoringState:
+    """Accept `x`, and find the best step within the bounds under the quadratic model there."""
+    ties, free, least, most = space.ties, space.free, space.lower - x, space.upper - x
+    # Many groups' own fluxes may reach a bound together; those do not hold the others back.
+    several = (space.data_set >= 0).sum() > 1
+    common = ~(ties.own & space.is_in(FLUX) & several)
+
+    def pull_after(step: Array) -> Array:
+        return here.scores - (here.information * step[:, None]).sum(axis=2)
+
+    # An active-set method: go as far as the first bound, pin it, and release any pin that pulls inwards.
+    def repinned(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        step, pinned, turns = carry
+        change = Inverse.of(jnp, ties, here.information, ~pinned).times(pull_after(step)[..., None])[..., 0]
+        room = jnp.where(change < 0, least, most) - step
+        crosses = jnp.abs(change) > jnp.abs(room)
+        fraction = jnp.where(crosses, room / jnp.where(crosses, change, 1.0), 1.0)
+        first = jnp.where(common, fraction, 1.0).min()
+        step = ties.tied((step + first * change).clip(least, most))
+        pull, crossed = ties.total(pull_after(step)), crosses.any()
+        inward = jnp.where(step - least < most - step, pull > 0, pull < 0) & pinned & free
+        pinned = jnp.where(crossed, pinned | (crosses & (fraction <= first)), pinned & ~inward)
+        return step, ties.tied(pinned), jnp.where(crossed | inward.any(), turns - 1, 0)
+
+    score = ties.total(here.scores)
+    pinned = ~free | ((least == 0) & (score <= 0)) | ((most == 0) & (score >= 0))
+    start = jnp.zeros_like(score), pinned, jnp.asarray(_MOST_PINNINGS)
+    step, pinned, _ = jax.lax.while_loop(lambda carry: carry[2] > 0, repinned, start)
+    slope = (step * here.scores).sum()
+    distance = jnp.abs(slope + (step * pull_after(step)).sum()) / 2
+    # The quadratic model is not trusted beyond a factor of about two in gain or read noise.
+    scales = np.array([GAIN, NOISE])
+    length = 1 / jnp.maximum(jnp.abs(step[:, scales] / x[:, scales]).max() / 0.7, 1.0)
+    return ScoringState(x, step, pinned, *here[:2], slope, length, distance, evaluations, evaluations)

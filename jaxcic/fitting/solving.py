@@ -1,0 +1,150 @@
+"""A `Problem`'s maximum. The host takes the steps, so that it can change the FFT and stream the groups."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcic.compiled import stored
+from jaxcic.errors import InputError
+from jaxcic.fitting.engine.climbing import climb
+from jaxcic.fitting.engine.derivatives import PER_FLUX, SPREAD, Trial, trial_at
+from jaxcic.fitting.engine.information import Ties
+from jaxcic.fitting.engine.scoring import DISTANCE_GOAL, ScoringState, advanced
+from jaxcic.fitting.engine.space import Space
+from jaxcic.fitting.problem import Evaluation, Problem
+
+# Tables are padded to these rows and shared parameters, times a power of four, so fits share a program.
+_LEAST_ROWS, _LEAST_SHARED = 32, 12
+_MOST_GRIDS = 4
+
+# Called after every evaluation, for a progress bar.
+on_step: ContextVar[Callable[[], object]] = ContextVar("on_step", default=lambda: None)
+
+
+class Solution(NamedTuple):
+    """The best point of a climb, and the estimated distance to the maximum, in log-likelihood."""
+
+    x: np.ndarray
+    best: Evaluation
+    distance: float
+
+    @property
+    def value(self) -> float:
+        return self.best.value
+
+    @property
+    def converged(self) -> bool:
+        return self.distance < DISTANCE_GOAL
+
+
+def solve(problem: Problem, start: np.ndarray) -> Solution:
+    """Climb from `start`. Call it in float64 mode."""
+    here = problem.evaluate(start)
+    if not all(np.isfinite(part).all() for part in here):
+        raise InputError("the likelihood is not finite at the starting values; check the fixed parameters")
+    if problem.optimizer is not None:
+        return _with_optimizer(problem, Solution(start, here, np.inf))
+    tables, x, solution = _Tables(problem), start, Solution(start, here, np.inf)
+    state: Any = tuple(ScoringState.before(tables.padded(start)))
+    while True:
+        on_step.get()()
+        state, table, report = _advanced(None, tables.space, state, tables.padded(x), tables.trial(here))
+        accepted, finished, distance = np.asarray(report)
+        if accepted:
+            solution = Solution(x, here, float(distance))
+        if finished:
+            return solution
+        x = tables.vector(table)
+        try:
+            here = problem.evaluate(x)
+        except InputError:
+            # The step left the region that the model can compute: a shorter one follows.
+            here = here._replace(value=-np.inf)
+
+
+def best_of(solutions: list[Solution]) -> Solution:
+    """The highest, where a converged one wins a near tie."""
+    return max(solutions, key=lambda each: each.value + 0.01 * each.converged)
+
+
+@stored
+def _advanced(_: None, space: Space, state: tuple[Any, ...], x: Any, trial: Trial) -> tuple[Any, ...]:
+    new, x = advanced(space, ScoringState(*state), x, trial)
+    return tuple(new), x, jax.numpy.stack([new.found == new.evaluations, new.finished, new.distance])
+
+
+class _Tables:
+    """Between a problem's vector and the padded tables of the compiled step. Padding is fixed at 1."""
+
+    def __init__(self, problem: Problem) -> None:
+        layout, self._size = problem.layout, problem.layout.size
+        groups, columns = layout.index.shape
+        # The columns of the light are always there.
+        self._columns = np.arange(columns)
+        self._columns[PER_FLUX:] += SPREAD + 1 - problem.first_hot
+        self._index = np.full((_padded(groups, _LEAST_ROWS), max(self._columns[-1], SPREAD) + 1), -1)
+        self._index[:groups, self._columns] = layout.index
+        padding = self._index < 0
+        self._index[padding] = self._size + np.arange(padding.sum())
+        self._ones = np.ones(padding.sum())
+        data_set = np.full(len(self._index), -1)
+        data_set[:groups] = np.repeat(np.arange(len(problem.index)), list(map(len, problem.index)))
+        shared = _padded(max(layout.ties.shared.shape[2], len(problem.index) + 1), _LEAST_SHARED)
+        bounds = self.padded(problem.lower), self.padded(problem.upper)
+        self.space = Space(Ties.of(self._index, shared), *bounds, data_set, np.bool_(problem.lit))
+
+    def padded(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([x, self._ones])[self._index]
+
+    def vector(self, table: Any) -> np.ndarray:
+        x = np.empty(self._size + len(self._ones))
+        x[self._index] = table
+        return x[: self._size]
+
+    def trial(self, here: Evaluation) -> Trial:
+        (rows, columns), groups = self._index.shape, len(here.information)
+        scores, information = np.zeros((rows, columns)), np.zeros((rows, columns, columns))
+        scores[:groups, self._columns] = here.group_scores
+        information[:groups, self._columns[:, None], self._columns] = here.information
+        return Trial(np.float64(here.value), np.float64(here.round_off), scores, information)
+
+
+def _padded(count: int, least: int) -> int:
+    return least if count <= least else _padded(count, 4 * least)
+
+
+def _with_optimizer(problem: Problem, solution: Solution) -> Solution:
+    """A line search needs the likelihood on the device, so the whole climb of one data set runs there."""
+    (blocks,), (index,), layout = problem.models, problem.index, problem.layout
+    space = Space(
+        Ties.of(index, 1), problem.lower[index], problem.upper[index], np.zeros(len(index), int), problem.lit
+    )
+    priors, tried = (problem.centre[index], layout.parts(problem.precision)), set()
+    while not solution.converged and len(tried) < _MOST_GRIDS:
+        if (grid := blocks.roomy_grid(solution.x[index])) in tried:
+            break
+        tried.add(grid)
+        on_step.get()()
+        static, data = (problem.optimizer, (grid,), blocks.shape), blocks.observed.padded(grid.size)
+        state = _climbed(static, blocks.cic_is_ratio, data, priors, space, solution.x[index])
+        x = np.empty(layout.size)
+        x[index] = state.x
+        solution = Solution(x, problem.evaluate(x), float(state.distance))
+    return solution
+
+
+@partial(jax.jit, static_argnums=0)
+def _climbed(
+    static: Any, is_ratio: Any, observed: Any, priors: Any, space: Space, start: Any
+) -> ScoringState:
+    optimizer, tiers, shape = static
+    return climb(
+        optimizer,
+        lambda x: trial_at(tiers, shape, is_ratio, observed, x).with_priors(x, *priors),
+        space,
+        start,
+    )

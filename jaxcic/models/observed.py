@@ -1,0 +1,148 @@
+"""What a histogram brings to the likelihood, as a pytree, and the way from parameters to its cells."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcic.models.fft_grid import FFTGrid, Readout, Window, place
+from jaxcic.models.readout import Cells, half_spectrum, to_cells
+from jaxcic.params import HotStages, Params
+
+# Groups are taken in blocks of about this many cells, so that memory does not grow with their number.
+_BLOCK_CELLS = 2**18
+
+
+class LevelTerms(NamedTuple):
+    """A scene's measurements in electrons: each level's mean about that of all pixels, and its spread."""
+
+    excess: Any
+    variance: Any
+    scale: Any
+
+    def fluxes(self, params: Params, cic_per_flux: Any = None) -> Any:
+        if np.ndim(params.flux):
+            return params.flux
+        response = params.gain * (1 if cic_per_flux is None else 1 + cic_per_flux)
+        return (params.flux + self.excess / response).clip(0.0)
+
+
+class Point(NamedTuple):
+    """All that the model depends on. Bias, flux and the signal's variance may have shape (groups, 1)."""
+
+    params: Params
+    readout: Readout
+    hot: HotStages | None
+
+
+class Observed(NamedTuple):
+    """A histogram in electrons. Every array with an axis of groups has it first.
+
+    Attributes:
+        variance_within: Stands for the read-out's `signal_variance` where each group has its own flux.
+    """
+
+    counts: Cells
+    offset_weights: Any
+    readout: Readout
+    variance_within: Any
+    levels: LevelTerms | None
+
+    def point(
+        self, params: Params, hot: HotStages | None, cic_per_flux: Any = None, signal_variance: Any = None
+    ) -> Point:
+        if signal_variance is None:
+            signal_variance = self.variance_within if np.ndim(params.flux) else self.readout.signal_variance
+        if np.ndim(signal_variance):
+            signal_variance = signal_variance.reshape(-1, 1)
+        flux = params.flux if self.levels is None else self.levels.fluxes(params, cic_per_flux)
+        bias = params.bias.reshape(-1, 1) + np.zeros(self.counts.below.shape)
+        readout = self.readout._replace(signal_variance=signal_variance, cic_per_flux=cic_per_flux)
+        return Point(params._replace(bias=bias, flux=flux.reshape(-1, 1)), readout, hot)
+
+    def damped(self, grid: FFTGrid, window: Window, point: Point) -> Array:
+        """What the FFT gives, which `to_cells` turns into probabilities."""
+        spectrum = half_spectrum(grid, window, point.params, point.readout, self.offset_weights, point.hot)
+        return jnp.fft.irfft(spectrum, grid.size)
+
+    def cells(self, grid: FFTGrid, window: Window, point: Point) -> Cells:
+        return to_cells(self.damped(grid, window, point), window, self.readout, self.counts.bins.shape[1])
+
+    def padded(self, length: int) -> "Observed":
+        """With empty bins up to this length, so that unlike histograms have one shape. It is for NumPy."""
+        bins, edges = int(self.readout.bins), self.readout.edges
+        counts = np.zeros((len(self.counts.bins), length))
+        counts[:, :bins] = self.counts.bins[:, :bins]
+        if edges is not None:
+            edges = np.pad(edges[: bins + 1], (0, length - bins), "edge")
+        return self._replace(
+            counts=self.counts._replace(bins=counts), readout=self.readout._replace(edges=edges)
+        )
+
+    def groups(self, index: Any) -> "Observed":
+        """The groups that `index` picks."""
+
+        def pick(tree: Any) -> Any:
+            return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, tree)
+
+        readout = self.readout._replace(signal_variance=pick(self.readout.signal_variance))
+        return Observed(*pick(self[:2]), readout, *pick(self[3:]))
+
+
+def by_group(compute: Callable[[Any], Any], groups: int, cells: int) -> Any:
+    """`compute(index)`, whose results start with an axis of groups, for all groups of so many cells each."""
+    rows = max(_BLOCK_CELLS // cells, 1)
+    if groups <= rows:
+        return compute(slice(None))
+    one = jax.checkpoint(lambda group: jax.tree.map(lambda leaf: leaf[0], compute(group[None])))
+    return jax.lax.map(one, jnp.arange(groups), batch_size=rows)
+
+
+@jax.custom_batching.custom_vmap
+def _all_in_batch(flag: Array) -> Array:
+    """Under `vmap`, one flag for the whole batch; else `cond` would run both of its branches."""
+    return flag
+
+
+_all_in_batch.def_vmap(lambda size, batched, flag: (_all_in_batch(jnp.all(flag)), False))
+
+
+def on_first_fit(tiers: tuple[FFTGrid, ...], compute: Callable[[FFTGrid, Window], Any], point: Point) -> Any:
+    """`compute(grid, window)` on the first grid that covers the point; NaN if none does."""
+    grid = tiers[0]
+    window, covered = place(jnp, grid, *jax.lax.stop_gradient(point))
+    if len(tiers) == 1:
+        # A product, so that the gradient is NaN too.
+        return jax.tree.map(lambda leaf: leaf * jnp.where(covered, 1.0, jnp.nan), compute(grid, window))
+    slow = jax.checkpoint(lambda: on_first_fit(tiers[1:], compute, point))
+    return jax.lax.cond(_all_in_batch(covered), lambda: compute(grid, window), slow)
+
+
+def log_probability(counts: Array, probabilities: Array) -> Array:
+    return (counts * jnp.log(jnp.where(counts > 0, probabilities, 1.0))).sum(axis=-1)
+
+
+@partial(jax.jit, static_argnums=0)
+def log_likelihood(tiers: tuple[FFTGrid, ...], observed: Observed, point: Point) -> Array:
+    groups = len(observed.counts.bins)
+
+    def compute(grid: FFTGrid, window: Window) -> Array:
+        def of_groups(index: Any) -> Array:
+            def pick(leaf: Any) -> Any:
+                return leaf[index] if np.shape(leaf) == (groups, 1) else leaf
+
+            some, here = observed.groups(index), jax.tree.map(pick, (window, point))
+            return jnp.stack(list(map(log_probability, some.counts, some.cells(grid, *here)))).sum(axis=0)
+
+        return by_group(of_groups, groups, grid.size).sum()
+
+    return on_first_fit(tiers, compute, point)
+
+
+@partial(jax.jit, static_argnums=0)
+def probabilities(tiers: tuple[FFTGrid, ...], observed: Observed, point: Point) -> Array:
+    return on_first_fit(tiers, lambda grid, window: observed.cells(grid, window, point).bins, point)
