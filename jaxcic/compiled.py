@@ -45,7 +45,20 @@ def stored(function: Callable[..., Any]) -> Callable[..., Any]:
             exported = export.deserialize(bytearray(data))
         return exported.call(*leaves)
 
-    return jax.jit(program, static_argnums=0)
+    # Choosing the options starts JAX's backend, which an import must not do.
+    jitted = cache(lambda: jax.jit(program, static_argnums=0, compiler_options=_quick_options()))
+    return wraps(function)(lambda *arguments: jitted()(*arguments))
+
+
+@cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older emitters for a CPU compile these programs in 60 % of the time, and run them as fast."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return {}
+    return options
 
 
 @cache

@@ -49,14 +49,14 @@ def solve(problem: Problem, start: np.ndarray) -> Solution:
     if problem.optimizer is not None:
         return _with_optimizer(problem, Solution(start, here, np.inf))
     tables, x, solution = _Tables(problem), start, Solution(start, here, np.inf)
-    state: Any = tuple(ScoringState.before(tables.padded(start)))
+    state = ScoringState.before(tables.padded(start))
     while True:
         on_step.get()()
-        state, table, report = _advanced(None, tables.space, state, tables.padded(x), tables.trial(here))
-        accepted, finished, distance = np.asarray(report)
-        if accepted:
-            solution = Solution(x, here, float(distance))
-        if finished:
+        *fields, table = _advanced(None, tables.space, state, tables.padded(x), tables.trial(here))
+        state = ScoringState(*map(np.asarray, fields))
+        if state.found == state.evaluations:
+            solution = Solution(x, here, float(state.distance))
+        if state.finished:
             return solution
         x = tables.vector(table)
         try:
@@ -72,9 +72,9 @@ def best_of(solutions: list[Solution]) -> Solution:
 
 
 @stored
-def _advanced(_: None, space: Space, state: tuple[Any, ...], x: Any, trial: Trial) -> tuple[Any, ...]:
-    new, x = advanced(space, ScoringState(*state), x, trial)
-    return tuple(new), x, jax.numpy.stack([new.found == new.evaluations, new.finished, new.distance])
+def _advanced(_: None, space: Space, state: ScoringState, x: Any, trial: Trial) -> tuple[Any, ...]:
+    state, x = advanced(space, state, x, trial)
+    return *state, x
 
 
 class _Tables:

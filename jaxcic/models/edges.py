@@ -1,6 +1,5 @@
 """A converter whose edges are not evenly spaced: unequal codes and non-linearity are both that."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,17 +8,13 @@ def between_edges(even: Array, edges: Array) -> tuple[Array, Array, Array]:
     """Share out what even bins hold: below the first of `edges`, between each two, and above the last.
 
     `edges` are positions in bins from the lower end of the first even one. The cumulative distribution is
-    interpolated by a monotone cubic, whose slopes are harmonic means.
+    interpolated by a monotone cubic, whose slopes are of fourth order where that keeps it monotone.
     """
-
-    def sides(values: Array) -> tuple[Array, Array]:
-        return jnp.concatenate([values[..., :1], values], -1), jnp.concatenate([values, values[..., -1:]], -1)
-
-    # The harmonic mean is the least of these weighted sums, so a change in the weights adds no slope.
-    left, right = sides(jnp.maximum(jax.lax.stop_gradient(even), 1e-15))
-    share = right / (left + right)
-    before, after = sides(even)
-    density = 2 * (share**2 * before + (1 - share) ** 2 * after)
+    padded = jnp.concatenate([even[..., :1]] * 2 + [even] + [even[..., -1:]] * 2, axis=-1)
+    left, right = jnp.maximum(padded[..., 1:-2], 1e-15), jnp.maximum(padded[..., 2:-1], 1e-15)
+    smooth = (7 * (left + right) - padded[..., :-3] - padded[..., 3:]) / 12
+    # In a steep tail a polynomial fails, and the harmonic mean is close.
+    density = smooth.clip(2 * left * right / (left + right), 3 * jnp.minimum(left, right))
     total = jnp.cumsum(even, axis=-1)
     index = jnp.clip(jnp.floor(edges), 0, even.shape[-1] - 1).astype(int)
     u = jnp.clip(edges - index, 0.0, 1.0)

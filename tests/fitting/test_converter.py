@@ -31,10 +31,10 @@ def miss(result):
     return (gain.value - GAIN_DN) / gain.error
 
 
-def test_uneven_bins_hold_what_the_distribution_puts_there():
+def test_uneven_bins_hold_what_the_distribution_puts_there(float64):
     edges = np.arange(41.0) + np.random.default_rng(0).uniform(-0.3, 0.3, 41) * (np.arange(41) % 40 > 0)
     even = np.diff(norm.cdf(np.arange(41.0), 20, 3))
-    below, bins, above = between_edges(np, even, even, edges)
+    below, bins, above = map(np.asarray, between_edges(even, edges))
     np.testing.assert_allclose(bins, np.diff(norm.cdf(edges, 20, 3)), atol=3e-4)
     assert bins.min() >= 0 and below + bins.sum() + above == pytest.approx(even.sum(), abs=1e-14)
 

@@ -13,7 +13,6 @@ from scipy.stats import norm
 
 import jaxcic
 from jaxcic import Histogram, InputError, Likelihood, Params
-from jaxcic.fitting import derivatives
 from jaxcic.fitting.covariance import Covariance, Layout
 from jaxcic.fitting.expected import expected_counts, expected_parts
 from jaxcic.fitting.problem import DataSet, Problem
@@ -232,9 +231,11 @@ def test_impossible_requests_are_refused(options, message):
 def test_fit_scopes_float64_and_new_frames_compile_nothing():
     result = jaxcic.fit(frames(), e_per_dn=16.0)
     assert not jax.config.read("jax_enable_x64") and isinstance(result.params.gain, np.float64)
-    traces = derivatives._damped_with_slopes._cache_size()
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
     assert all(jaxcic.fit(frames(seed), e_per_dn=16.0).valid for seed in range(10, 20))
-    assert derivatives._damped_with_slopes._cache_size() == traces
+    jax.monitoring.clear_event_listeners()
+    assert not events
 
 
 def test_many_frames_in_blocks_equal_their_sum():

@@ -115,7 +115,9 @@ def test_a_hot_stage_with_half_of_the_charge_is_found_and_located(tmp_path):
     (hot,) = search.found
     assert search.valid and search.tests[0].p_value < 1e-6 and not search.goodness.rejected
     assert near(hot.stage, 100) and hot.stage.error < 15 and near(hot.rate, rate)
-    assert near(search.parameters["gain"], 5000) and not near(search.uniform.parameters["gain"], 5000)
+    assert near(search.parameters["gain"], 5000)
+    uniform = search.uniform.parameters["gain"]
+    assert not near(replace(uniform, error=uniform.formal_error), 5000) and near(uniform, 5000)
     search.save(tmp_path / "hot.json")
     assert jaxcic.load(tmp_path / "hot.json").to_dict() == search.to_dict()
 

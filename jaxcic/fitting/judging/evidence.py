@@ -1,5 +1,7 @@
 """Evidence that the likelihood did not use: frame differences, third cumulants, tails, and the header."""
 
+from numbers import Real
+
 import numpy as np
 
 from jaxcic.frames.code_counts import CodeCounts
@@ -64,7 +66,13 @@ def multiplication_is_stated(result: FitResult) -> bool:
     if hist.e_per_dn is not None:
         return least * hist.e_per_dn > 1.5
     code = np.inf if hist.levels is None else float(hist.levels.code_width)
-    return float(hist.camera.get("gain", {}).get("value", 0)) > 1.5 or 2 * least > _MOST_CODES * code
+    return _commanded_gain(hist) > 1.5 or 2 * least > _MOST_CODES * code
+
+
+def _commanded_gain(hist: Counts) -> float:
+    """0 where the header gives no number."""
+    value = hist.camera.get("gain", {}).get("value")
+    return float(value) if isinstance(value, Real) else 0.0
 
 
 def subtracted_dark(hist: Counts) -> list[str]:
@@ -153,11 +161,10 @@ def against_header(result: FitResult, plain: bool) -> tuple[list[str], list[str]
     """Faults and warnings. A header's gain is a label, so it cannot overrule a `plain` peak and tail."""
     hist, gain = result.histogram, result.parameters["gain_dn"]
     assert hist is not None
-    entry = hist.camera.get("gain")
-    if entry is None or gain.fixed or float(entry["value"]) <= 1:
+    commanded, k = _commanded_gain(hist), hist.e_per_dn
+    if gain.fixed or commanded <= 1:
         return [], []
-    commanded, k = float(entry["value"]), hist.e_per_dn
-    said = f"the header's commanded gain ({entry['source']}) is {commanded:g}"
+    said = f"the header's commanded gain ({hist.camera['gain']['source']}) is {commanded:g}"
     if k is None:
         code = hist.step if hist.levels is None else float(hist.levels.code_width)
         if plain or not (gain.value - 3 * gain.error) / code * _LEAST_E_PER_DN > _LOOSE * commanded:

@@ -70,7 +70,8 @@ def test_halves_with_different_gains_are_noticed(flux):
 
 def test_a_misfit_that_frames_share_shows_in_their_sum():
     frames = read_out(0.1, shape=(60, 64, 64))
-    frames[frames == 530] -= (np.random.default_rng(0).random((frames == 530).sum()) < 0.35).astype(np.uint16)
+    # A missing code, which holds about three pixels of each frame.
+    frames[frames == 530] = 529
     result = jaxcic.fit(frames, e_per_dn=E_PER_DN, converter_codes=False)
     assert result.goodness.chi2 < 1.1 * result.goodness.dof
     assert result.checks["summed"].rejected and result.goodness.rejected
