@@ -12,7 +12,6 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
@@ -25,7 +24,7 @@ jaxcic: Any = import_module("jaxcic")
 BIAS_DN = 1000
 TRUTH = REFERENCE.replace(bias=BIAS_DN * REFERENCE_E_PER_DN)
 PEER_START = 1.3
-_BATCH = 16
+_BATCH = 256
 _SMALL_CAMERA = jaxcic.Params(bias=1600.0, read_noise=30.0, register_cic=4e-4, gain=300.0, flux=0.1)
 
 Figures = dict[str, Any]
@@ -105,18 +104,59 @@ def ixon(folder: Path, path: str) -> Figures:
     return figures | {"joint": joint | {"gain": str(together().parameters["gain_dn"])}}
 
 
-def gradient(folder: Path, model: str) -> Figures:
+def _scene(frames: int, side: int) -> np.ndarray:
+    """A cloud of 0.1 to 5 e⁻ at 30 DN each. Gamma variates stand in for the register, which is slow."""
+    rng, (rows, columns) = np.random.default_rng(0), np.ogrid[-2 : 2 : side * 1j, -2 : 2 : side * 1j]
+    flux, pixels = 0.1 + 5 * np.exp(-(rows**2) - columns**2), np.empty((frames, side, side), np.uint16)
+    for frame in pixels:
+        frame[...] = np.rint(rng.normal(BIAS_DN + 30 * rng.standard_gamma(rng.poisson(flux)), 5))
+    return pixels
+
+
+def scene(folder: Path, frames: str, side: str) -> Figures:
+    stack = _scene(int(frames), int(side))
+    whole = partial(jaxcic.fit, stack)
+    figures = {"first": seconds(whole), "warm": typical(whole, 3), "gain": str(whole().parameters["gain_dn"])}
+    return figures | {"floor": len(stack) * typical(partial(np.bincount, stack[0].ravel()), 25)}
+
+
+def movie(folder: Path, frames: str, side: str) -> Figures:
+    _write_fits(folder / f"movie{frames}.fits", _scene(int(frames), int(side)))
+    return {}
+
+
+def device(folder: Path) -> Figures:
+    import jax
+
+    return {"device": f"{jax.device_count()} × {jax.devices()[0].device_kind}"}
+
+
+def optimisers(folder: Path, path: str) -> Figures:
+    """Each optimiser's time, and its greatest distance from the default's estimates, in their errors."""
+    import optax
+
+    hist = jaxcic.Histogram.from_files(path)
+    default, figures = jaxcic.fit(hist).parameters, {}
+    for name, optimizer in (("scoring", None), ("L-BFGS", optax.lbfgs()), ("Adam", optax.adam(0.1))):
+        call = partial(jaxcic.fit, hist, optimizer=optimizer)
+        first, found = seconds(call), call().parameters
+        apart = np.nanmax([abs(found[key].value - each.value) / each.error for key, each in default.items()])
+        figures[name] = {"first": first, "warm": typical(call, 3), "apart": apart}
+    return {"each": figures}
+
+
+def gradient(folder: Path, model: str, method: str) -> Figures:
     import jax
 
     jax.config.update("jax_enable_x64", True)
     hist = jaxcic.Histogram.from_frames(_reference_frames(folder)[0], REFERENCE_E_PER_DN)
-    function = jax.jit(jax.value_and_grad(jaxcic.Likelihood(hist, model)))
+    function = jax.jit(jax.value_and_grad(jaxcic.Likelihood(hist, model, method=method).near(TRUTH)))
     point = jaxcic.Params(*map(jax.numpy.float64, TRUTH))
 
     def evaluate() -> Any:
         return jax.block_until_ready(function(point))
 
-    figures = {"first": seconds(evaluate), "warm": typical(evaluate, 100)}
+    figures = {"first": seconds(evaluate), "warm": typical(evaluate, 25)}
     if not np.isfinite(jax.tree.leaves(evaluate())).all():
         raise SystemExit(f"the {model} likelihood or its gradient is not finite at the truth")
     return figures
@@ -139,36 +179,41 @@ def nuts(folder: Path) -> Figures:
     }
 
 
-def batching(folder: Path, size: str) -> Figures:
-    """Campaigns on one thread and on several, and the fit's kernel over frames in a loop and under `vmap`."""
+def stock_nuts(folder: Path) -> Figures:
+    import jax
+    from numpyro.diagnostics import effective_sample_size
+    from numpyro.infer import MCMC, NUTS
+
+    jax.config.update("jax_enable_x64", True)
+    runs = []
+    for seed, frame in enumerate(_reference_frames(folder)[:2]):
+        start = time.perf_counter()
+        model = jaxcic.numpyro_model(frame, e_per_dn=REFERENCE_E_PER_DN)
+        mcmc = MCMC(NUTS(model), num_warmup=400, num_samples=600, progress_bar=False)
+        mcmc.run(jax.random.key(seed), extra_fields=("num_steps",))
+        draws, extra = jax.device_get((mcmc.get_samples(), mcmc.get_extra_fields()))
+        ess = min(effective_sample_size(draws[name][None]) for name in jaxcic.Params._fields)
+        runs.append((time.perf_counter() - start, ess, extra["num_steps"].mean(), extra["diverging"].sum()))
+    took, sizes, steps, diverged = np.transpose(runs)
+    quality = {"ess": sizes.min(), "steps": steps.max(), "divergences": diverged.sum()}
+    return {"first": took[0], "warm": took[1]} | quality
+
+
+def batch(folder: Path) -> Figures:
+    """`maximise` on many histograms in one call, which is where an accelerator could help."""
     import jax
 
-    from jaxcic.fitting import derivatives
+    jax.config.update("jax_enable_x64", True)
+    stack = jaxcic.simulate(_SMALL_CAMERA, (_BATCH, 64, 64), e_per_dn=REFERENCE_E_PER_DN, seed=0)
+    hists = [jaxcic.Histogram.from_frames(frame, REFERENCE_E_PER_DN, clean=False) for frame in stack]
+    start = _SMALL_CAMERA.replace(gain=0.8 * _SMALL_CAMERA.gain, register_cic=0.0)
+    likelihoods = jaxcic.Likelihood.stack([jaxcic.Likelihood(each).near(start) for each in hists])
+    climb = partial(jax.jit(jax.vmap(jaxcic.maximise, (0, None))), jax.device_put(likelihoods), start)
 
-    if size == "small":
-        stack = jaxcic.simulate(_SMALL_CAMERA, (2 * _BATCH, 128, 128), e_per_dn=REFERENCE_E_PER_DN, seed=0)
-    else:
-        stack = np.concatenate([_reference_frames(folder)] * 2)
-    _write_fits(cube := folder / f"{size}.fits", stack)
-    kernel, run = derivatives._damped_with_slopes, partial(jaxcic.campaign, cube, per="frame")
-    with mock.patch.object(derivatives, "_damped_with_slopes", wraps=kernel) as spy:
-        run(threads=1)
-    threads = {count: typical(partial(run, threads=count), 3) / len(stack) for count in (1, 2, 4)}
+    def run() -> Any:
+        return jax.block_until_ready(climb())
 
-    # Only calls that share their compiled code can share a batch.
-    kinds = [(*call.args[:2], jax.tree.structure(call.args[2:])) for call in spy.call_args_list]
-    commonest = statistics.mode(kinds)
-    calls = [call.args for call, kind in zip(spy.call_args_list, kinds, strict=True) if kind == commonest]
-    calls = (calls * _BATCH)[:_BATCH]
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(args[2:] for args in calls))
-    batched = jax.jit(jax.vmap(partial(kernel, *commonest[:2])))
-    with jax.enable_x64(True):
-        compiling = seconds(lambda: jax.block_until_ready(batched(*stacked)))
-        mapped = typical(lambda: jax.block_until_ready(batched(*stacked)), 9) / _BATCH
-        looped = typical(lambda: [jax.block_until_ready(kernel(*args)) for args in calls], 9) / _BATCH
-    per_fit = len(kinds) / len(stack)
-    figures = {"looped": looped, "mapped": mapped, "compiling": compiling, "calls": per_fit}
-    return figures | {"threads": threads, "side": stack.shape[-1]}
+    return {"first": seconds(run), "warm": typical(run, 3), "converged": int(run().converged.sum())}
 
 
 def peer(folder: Path, task: str) -> Figures:

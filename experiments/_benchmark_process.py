@@ -49,7 +49,9 @@ def run_python(*arguments: object, cache: Path | None = None, cap: float | None 
         log.seek(0)
         output = log.read()
     capped = cap is not None and process.returncode < 0 and took >= cap
-    if process.returncode and not capped:
+    # jaxcic ends with 1 for a result that is not valid, and so does Python after a traceback.
+    judged = process.returncode == 1 and "NOT VALID" in output and "Traceback" not in output
+    if process.returncode and not (capped or judged):
         raise SystemExit(f"{' '.join(command[:8])} ended with status {process.returncode}:\n{output[-3000:]}")
     return Usage(took, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), capped, output)
 

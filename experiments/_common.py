@@ -9,6 +9,16 @@ from jaxcic.params import Params
 
 REFERENCE = Params(bias=0.0, read_noise=110.0, register_cic=2e-4, gain=5000.0, flux=0.012)
 REFERENCE_E_PER_DN = 8.0
+# The real science frames, with what a reader must be told of a file that has no header.
+REAL_SCENES: dict[str, dict[str, object]] = {
+    "speckle.dat": {"raw_shape": (512, 512)},
+    "night_sky.h5": {},
+    "night_sky.DMCdata": {"raw_shape": (512, 512), "raw_after": 4},
+    "five_spots.spe": {},
+    "all_sky.fits": {},
+    "molecules.tif": {},
+    "no_multiplication.tif": {},
+}
 _ROOT = Path(__file__).resolve().parents[1]
 
 

@@ -1,6 +1,7 @@
 """Speed and memory, as ratios within one run: against np.bincount, against emccd-detect, and with more files.
 
-Run it on a quiet machine. Times are medians by the clock on the wall, and first calls have no cache of
+Run it on a quiet machine. It uses JAX's default device, and names it.
+ Times are medians by the clock on the wall, and first calls have no cache of
 compiled code. The peer needs `pip install '.[benchmark]'`.
 """
 
@@ -9,6 +10,7 @@ import os
 import platform
 import statistics
 import tempfile
+from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,42 +18,36 @@ from typing import Any
 
 from experiments._benchmark_parts import PEER_START
 from experiments._benchmark_process import Usage, measure, run_python
-from experiments._common import REFERENCE, parser, real_data, write_table
+from experiments._common import REAL_SCENES, REFERENCE, parser, real_data, write_table
 
-PARTS = ("fit", "gradient", "nuts", "ixon", "peer", "peer-fits", "startup", "scaling", "batching")
-QUICK_PARTS = ("fit", "startup")
+PARTS = ("fit", "gradient", "nuts", "ixon", "scene", "optimisers", "batch", "startup", "scaling", "peer")
+QUICK_PARTS = ("fit", "scene", "startup")
 _IMPORTS = "import jax, optax, astropy.io.fits"
+_IXON = "ixon897/darks.fits.gz"
 _PEER_FITS = {"EM_gain_fit_conv_rn": "standard", "EM_gain_fit_W": "paper"}
 
 # What is measured, the two figures whose ratio it is, and the most that the ratio may be.
 _TARGETS = (
-    ("warm `exact` fit / floor (the aim is 3)", "fit", "floor", 10),
+    ("warm `exact` fit / floor (the aim is 3)", "fit", "floor", 5),
+    ("warm fit of the iXon darks / floor", "ixon", "ixon floor", 12),
+    ("warm fit of a scene / floor", "scene", "scene floor", 30),
     ("warm `exact` fit / peer evaluation", "fit", "peer", 1 / 100),
     ("`paper` value and gradient / peer evaluation", "paper gradient", "peer", 1 / 1000),
     ("NUTS to 1000 effective draws / peer evaluation", "nuts", "peer", 1),
-    ("second `jaxcic fit` / imports", "second fit", "imports", 2),
+    ("`sample` / stock NUTS", "nuts", "stock nuts", 1 / 1.5),
     ("`jaxcic --help` / imports", "help", "imports", 1 / 4),
     ("`campaign` peak memory, many / few files", "campaign memory many", "campaign memory few", 1.2),
     ("`campaign` time, many / few files", "campaign time many", "campaign time few", 11),
     ("joint `fit` peak memory, many / few files", "fit memory many", "fit memory few", 1.2),
     ("joint `fit` time, many / few files", "fit time many", "fit time few", 11),
+    ("a scene's peak memory, many / few frames", "scene memory many", "scene memory few", 1.2),
+    ("a scene's time, many / few frames", "scene time many", "scene time few", 11),
 )
 _HEADINGS = {
     "calls": ["Call", "First", "Warm", "Floors", "Peak memory", "Notes"],
     "peer-fits": ["Fit", "Model", "Time", "Gain", "Notes"],
-    "startup": ["Process", "Time"],
+    "startup": ["Command", "File", "First run", "Over imports", "With the cache", "Over imports"],
     "scaling": ["Command", "Files", "First run", "Its peak memory", "Second run", "Its peak memory"],
-    "batching": [
-        *(
-            "Frame",
-            "Campaign, a fit: 1 thread",
-            "2 threads",
-            "4 threads",
-            "Kernel calls a fit",
-            "Kernel in a loop",
-        ),
-        *("Kernel under vmap", "Most that vmap could save", "Compiling vmap"),
-    ],
 }
 
 
@@ -63,14 +59,19 @@ def memory(usage: Usage) -> str:
     return f"{usage.mebibytes:.0f} MiB"
 
 
+def _typed(value: object) -> str:
+    return ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
+
+
 class Benchmark:
     """Each part adds rows to `tables`, and to `figures` what the targets compare."""
 
     def __init__(self, folder: Path, arguments: argparse.Namespace) -> None:
         self.folder, self.quick, self.cap = folder, arguments.quick, arguments.cap
         self.counts = arguments.files or ((2, 20) if self.quick else (100, 1000))
-        self.side = 512 if self.quick else 1024
+        self.side, self.repeats = (512, 1) if self.quick else (1024, 3)
         self.models = ("exact",) if self.quick else ("exact", "paper", "standard")
+        self.data = (found := real_data()) and found.resolve()
         self.figures: dict[str, float] = {}
         self.tables: dict[str, list[list[object]]] = {name: [] for name in _HEADINGS}
         self._fits: dict[str, dict[str, Any]] = {}
@@ -97,34 +98,56 @@ class Benchmark:
         self.figures |= {"fit": self._fits["exact"]["warm"], "floor": self._fits["exact"]["floor"]}
 
     def gradient(self) -> None:
-        for model in ("paper", "exact"):
-            found = measure("gradient", self.folder, model)
-            self._add_call(f"`{model}` value and gradient", found)
+        for model, method in (("exact", "fast"), ("paper", "direct"), ("paper", "fast")):
+            found = measure("gradient", self.folder, model, method)
+            self._add_call(f"`{model}` value and gradient{', direct' * (method == 'direct')}", found)
             self.figures[f"{model} gradient"] = found["warm"]
 
     def nuts(self) -> None:
-        found = measure("nuts", self.folder)
-        self._add_call(
-            "NUTS on `exact`, 1000 effective draws", found, f"least effective size {found['ess']:.0f}"
-        )
-        self.figures["nuts"] = found["warm"]
+        found, stock = (measure(part, self.folder) for part in ("nuts", "stock_nuts"))
+        self._add_call("`sample`, 1000 effective draws", found, f"least effective size {found['ess']:.0f}")
+        notes = "least effective size {ess:.0f}; {steps:.1f} steps a draw; {divergences:.0f} divergences"
+        self._add_call("Stock NUTS on `numpyro_model`, 400 + 600 draws", stock, notes.format(**stock))
+        self.figures |= {"nuts": found["warm"], "stock nuts": stock["warm"]}
 
     def ixon(self) -> None:
-        if (data := real_data()) is not None:
-            found = measure("ixon", self.folder, data.resolve() / "ixon897" / "darks.fits.gz")
+        if self.data is not None:
+            found = measure("ixon", self.folder, self.data / _IXON)
             self._add_fit("iXon darks, one 512² frame", found)
             joint = found["joint"] | {"usage": found["usage"]}
             self._add_call("iXon darks, all frames together", joint, f"gain_dn {joint['gain']}")
+            self.figures |= {"ixon": joint["warm"], "ixon floor": joint["floor"]}
+
+    def scene(self) -> None:
+        frames = 10 if self.quick else 100
+        found = measure("scene", self.folder, frames, self.side // 2)
+        self._add_call(f"A scene, {frames} frames of {self.side // 2}²", found, f"gain_dn {found['gain']}")
+        self.figures |= {"scene": found["warm"], "scene floor": found["floor"]}
+
+    def optimisers(self) -> None:
+        files = {"reference frame": self.folder / "frame.fits"}
+        for name, path in (files | ({"iXon darks": self.data / _IXON} if self.data else {})).items():
+            found = measure("optimisers", self.folder, path)
+            for optimiser, each in found["each"].items():
+                notes = f"{each['apart']:.3f} errors from the default"
+                self._add_call(f"Histogram of the {name}, {optimiser}", found | each, notes)
+
+    def batch(self) -> None:
+        found = measure("batch", self.folder)
+        self._add_call("`maximise` of 256 histograms under `vmap`", found, f"{found['converged']} converged")
 
     def peer(self) -> None:
-        if _has_peer():
-            found = measure("peer", self.folder, "evaluation")
-            self._add_call("emccd-detect, one evaluation", found, f"{duration(found['cpu'])} of CPU")
-            self.figures["peer"] = found["warm"]
+        if find_spec("emccd_detect") is None:
+            print("Skipping the peer: emccd-detect is absent. Install it with pip install '.[benchmark]'.")
+            return
+        found = measure("peer", self.folder, "evaluation")
+        self._add_call("emccd-detect, one evaluation", found, f"{duration(found['cpu'])} of CPU")
+        self.figures["peer"] = found["warm"]
+        self._peer_fits()
 
-    def peer_fits(self) -> None:
+    def _peer_fits(self) -> None:
         rows, start = self.tables["peer-fits"], f"started at {PEER_START * REFERENCE.gain:g}"
-        for name, model in _PEER_FITS.items() if _has_peer() else ():
+        for name, model in _PEER_FITS.items():
             found = measure("peer", self.folder, name, cap=self.cap)
             # It prints a line like this after each evaluation.
             count = sum(line.startswith("lik:") for line in found["usage"].output.splitlines())
@@ -138,59 +161,56 @@ class Benchmark:
                     f"{start}; {count} evaluations; reports {claim}",
                 ]
             rows.append([f"`{name}`", model, *outcome])
-        for model, found in self._fits.items() if rows else ():
+        for model, found in self._fits.items():
             rows.append(["`jaxcic.fit`", model, duration(found["warm"]), found["gain"], "needs no start"])
 
     def startup(self) -> None:
-        fit = ("-m", "jaxcic", "fit", self.folder / "frame.fits")
-        commands = {"imports": ("-c", _IMPORTS), "second fit": fit, "help": ("-m", "jaxcic", "--help")}
-        first = run_python(*fit, cache=self.folder / "cache").seconds
-        # In turns, so that a change in the machine's load reaches them all.
-        rounds = [
-            {
-                name: run_python(*command, cache=self.folder / "cache").seconds
-                for name, command in commands.items()
-            }
-            for _ in range(1 if self.quick else 7)
-        ]
-        self.figures |= {name: statistics.median(each[name] for each in rounds) for name in commands}
-        self.tables["startup"] += [
-            [f'`python -c "{_IMPORTS}"`', duration(self.figures["imports"])],
-            ["`jaxcic fit`, first", duration(first)],
-            ["`jaxcic fit`, second", duration(self.figures["second fit"])],
-            ["`jaxcic --help`", duration(self.figures["help"])],
-        ]
+        """Whole processes, each with a cache of its own, beside imports that are timed in turn with them."""
+        files: list[tuple[Any, ...]] = [(self.folder / "frame.fits",)]
+        if self.data is not None and not self.quick:
+            files += [(self.data / _IXON,)]
+            for name, options in REAL_SCENES.items():
+                flags = [f"--{key.replace('_', '-')}={_typed(value)}" for key, value in options.items()]
+                files += [(self.data / "scenes" / name, *flags)]
+        imports = []
+        for number, (path, *flags) in enumerate(files):
+            commands: dict[str, tuple[Any, ...]] = {"fit": ()}
+            if not self.quick:
+                commands["fit --report"] = (self.folder / "report.html",)
+            for name, more in (commands | ({"sample": ()} if path.match(_IXON) else {})).items():
+                cache = self.folder / f"cache {number} {name}"
+                run = partial(run_python, "-m", "jaxcic", *name.split(), *more, path, *flags, cache=cache)
+                first = run().seconds
+                turns = [(run().seconds, run_python("-c", _IMPORTS).seconds) for _ in range(self.repeats)]
+                cached, floor = map(statistics.median, zip(*turns, strict=True))
+                times = [text for each in (first, cached) for text in (duration(each), f"{each / floor:.1f}")]
+                self.tables["startup"].append([f"`{name}`", path.name, *times])
+                imports.append(floor)
+        self.figures["imports"] = statistics.median(imports)
+        self.figures["help"] = run_python("-m", "jaxcic", "--help").seconds
 
     def scaling(self) -> None:
         """The targets take the second runs, since compiling would hide growth in both time and memory."""
         side = self.side // 2
         measure("files", self.folder, self.counts[1], side)
-        for command in ("campaign", "fit"):
+        for kind in ("campaign", "fit", "scene"):
             for size, count in zip(("few", "many"), self.counts, strict=True):
                 paths = [self.folder / f"dark{number}.fits" for number in range(count)]
-                row: list[object] = [f"`jaxcic {command}`", f"{count} of {side}²"]
+                command, what = kind, f"{count} darks of {side}²"
+                if kind == "scene":
+                    measure("movie", self.folder, count, side // 2)
+                    command, what = "fit", f"a scene, {count} frames of {side // 2}²"
+                    paths = [self.folder / f"movie{count}.fits"]
+                row: list[object] = [f"`jaxcic {command}`", what]
                 for attempt in range(2):
-                    out = ("--out", self.folder / f"{size}{attempt}.csv") if command == "campaign" else ()
+                    out = ("--out", self.folder / f"{size}{attempt}.csv") if kind == "campaign" else ()
                     usage = run_python("-m", "jaxcic", command, *paths, *out, cache=self.folder / "cache")
                     row += [duration(usage.seconds), memory(usage)]
                 self.tables["scaling"].append(row)
-                self.figures[f"{command} time {size}"] = usage.seconds
-                self.figures[f"{command} memory {size}"] = usage.mebibytes
-
-    def batching(self) -> None:
-        for size in ("large", "small"):
-            found = measure("batching", self.folder, size)
-            saving = found["calls"] * (found["looped"] - found["mapped"]) / found["threads"]["1"]
-            kernel = [f"{found['calls']:.1f}", duration(found["looped"]), duration(found["mapped"])]
-            times = map(duration, found["threads"].values())
-            row: list[object] = [
-                f"{found['side']}²",
-                *times,
-                *kernel,
-                f"{saving:.0%}",
-                duration(found["compiling"]),
-            ]
-            self.tables["batching"].append(row)
+                self.figures |= {
+                    f"{kind} time {size}": usage.seconds,
+                    f"{kind} memory {size}": usage.mebibytes,
+                }
 
     def targets(self) -> list[list[object]]:
         rows: list[list[object]] = [["Ratio", "Measured", "At most", "Met"]]
@@ -206,14 +226,7 @@ class Benchmark:
         return rows
 
 
-def _has_peer() -> bool:
-    if find_spec("emccd_detect") is None:
-        print("Skipping the peer: emccd-detect is absent. Install it with pip install '.[benchmark]'.")
-        return False
-    return True
-
-
-def _machine() -> str:
+def _machine(folder: Path) -> str:
     info = Path("/proc/cpuinfo")
     names = (
         [line.partition(":")[2] for line in info.read_text().splitlines() if "model name" in line]
@@ -221,7 +234,10 @@ def _machine() -> str:
         else []
     )
     processor = names[0].strip() if names else platform.processor() or platform.machine()
-    return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, JAX {version('jax')}"
+    return (
+        f"JAX {version('jax')} on {measure('device', folder)['device']}; "
+        f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}"
+    )
 
 
 def main() -> None:
@@ -238,13 +254,13 @@ def main() -> None:
         try:
             for part in (part for part in PARTS if part in chosen):
                 print(f"Measuring: {part}", flush=True)
-                getattr(benchmark, part.replace("-", "_"))()
+                getattr(benchmark, part)()
         finally:
             # A part that fails does not take the finished ones with it.
             for name, rows in benchmark.tables.items():
                 if rows:
                     write_table(arguments.out / f"benchmark-{name}.md", [_HEADINGS[name], *rows])
-            title = f"Reference frames of {benchmark.side}² pixels; {_machine()}"
+            title = f"Reference frames of {benchmark.side}² pixels; {_machine(Path(folder))}"
             write_table(arguments.out / "benchmark-targets.md", benchmark.targets(), title)
 
 

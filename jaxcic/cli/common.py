@@ -57,7 +57,7 @@ fix_option = click.option(
     metavar="NAME=VALUE",
     callback=_parse_fix,
     help="Hold bias, read_noise, register_cic, gain, flux, bias_dn, read_noise_dn, gain_dn, cic_ratio "
-    "or cic_per_flux.",
+    "or cic_per_flux. May be repeated.",
 )
 json_option = click.option(
     "--json", "json_path", metavar="PATH", help="Write JSON; '-' prints it, and nothing else."

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcic.fitting.engine.derivatives import BIAS, CIC, GAIN, NOISE, SPREAD
 from jaxcic.fitting.engine.scoring import DISTANCE_GOAL
-from jaxcic.fitting.estimates import covariance_at
+from jaxcic.fitting.estimates import covariance_at, means_over_groups
 from jaxcic.fitting.problem import COLUMNS, Problem
 from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import stage_probability
@@ -41,7 +41,10 @@ class HeldMaxima:
         self.problem, self.name = problem, name
         self._entries = np.unique(problem.index[0][:, COLUMNS[name]])
         self._gain, self._cic = problem.index[0][0, [GAIN, CIC]]
-        gradient = np.bincount(self._entries, minlength=len(peak.x)) / len(self._entries)
+        gradient = 1.0 * (np.arange(len(peak.x)) == self._entries[0])
+        if name == "bias":
+            gradient = means_over_groups(problem, 0)[:, BIAS]
+        self._weights = gradient[self._entries]
         value = float(gradient @ peak.x)
         self.least, self.most = problem.lower[self._entries[0]], problem.upper[self._entries[0]]
         if name == "register_cic":
@@ -80,7 +83,7 @@ class HeldMaxima:
         least = 1e-15 if self.problem.lit and COLUMNS[self.name] == CIC else -np.inf
         held = Problem([replace(data, fixed={**data.fixed, self.name: max(value, least)})], model, stages)
         held.precision = self.problem.precision if held.cic_is_ratio(0) else held.precision
-        if self.name == "bias" and not data.histogram.levels:
+        if self.name == "bias":
             state = self._climb_at_mean_bias(held, value, start)
         else:
             state = solve(held, np.clip(start, held.lower, held.upper))
@@ -90,17 +93,18 @@ class HeldMaxima:
         return Point(value, x, state.best.value, state.converged)
 
     def _climb_at_mean_bias(self, held: Problem, mean: float, x: np.ndarray) -> Solution:
-        """Take turns at the shared parameters and at the frames' biases, whose steps sum to zero."""
-        entries = held.index[0][:, BIAS]
-        biases = x[entries] + mean - x[entries].mean()
+        """Take turns at the shared parameters and at the groups' biases, whose steps keep their mean."""
+        entries, weights = self._entries, self._weights
+        biases = x[entries] + mean - x[entries] @ weights
         for _ in range(20):
             for entry, bias in zip(entries, biases, strict=True):
                 held.hold(entry, bias)
             state = solve(held, np.clip(x, held.lower, held.upper))
-            score, information = state.best.score[entries], state.best.information[:, BIAS, BIAS]
+            score = state.best.score[entries]
+            information = held.layout.total(state.best.information.diagonal(axis1=1, axis2=2))[entries]
             # A frame with no pixels has no information, and its bias stays.
             variance = np.divide(1, information, out=np.zeros_like(score), where=information > 0)
-            step = variance * (score - variance @ score / variance.sum())
+            step = variance * (score - weights * (weights * variance @ score) / (weights**2 @ variance))
             if step @ score / 2 < DISTANCE_GOAL:
                 return state
             x, biases = state.x, biases + step

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, uniform_filter
 
 import jaxcic
 from experiments._scenes import multiplied
@@ -207,14 +207,25 @@ def test_the_plot_shows_the_image_the_levels_the_noise_and_each_fit():
     assert {"Typical level", "Noise against signal"} <= set(axes)
 
 
+def shot_noise_gain(path):
+    """Half the rise of the noise with the light, counting what a pixel shares with the two beside it."""
+    lit = np.fromfile(path, "<u2", offset=4100).reshape(5, 128, 128)[1:].astype(float)
+    light, noise = uniform_filter(lit.mean(axis=0), 3), np.diff(lit, axis=0) / np.sqrt(2)
+    noise -= uniform_filter(noise, (1, 9, 9))
+    shared = (noise * (noise + 2 * np.roll(noise, 1, axis=2))).mean(axis=0)
+    background = light < np.quantile(light, 0.95)
+    return np.polyfit(light[background], shared[background], 1)[0] / 2
+
+
 def test_real_scenes(real_data):
     folder = real_data / "scenes"
     speckle = jaxcic.fit(folder / "speckle.dat", read={"raw_shape": (512, 512)})
     assert speckle.valid and speckle.parameters["gain_dn"].value == pytest.approx(54, rel=0.03)
     assert all(test.chi2 < 1.3 * test.dof for test in (speckle.goodness, speckle.checks["summed"]))
-    for name, reference in (("night_sky.h5", 26), ("five_spots.spe", 6)):
-        result = jaxcic.fit(folder / name)
-        assert result.valid and result.parameters["gain_dn"].value == pytest.approx(reference, rel=0.3)
+    sky, spots = (jaxcic.fit(folder / name) for name in ("night_sky.h5", "five_spots.spe"))
+    assert sky.valid and sky.parameters["gain_dn"].value == pytest.approx(26, rel=0.3)
+    gain = spots.parameters["gain_dn"]
+    assert spots.valid and abs(gain.value - shot_noise_gain(folder / "five_spots.spe")) < 2 * gain.error
     for name, cause in (("molecules.tif", "filtered"), ("no_multiplication.tif", "no multiplication")):
         result = jaxcic.fit(folder / name)
         assert not result.valid and cause in result.warnings[0]
