@@ -96,7 +96,7 @@ class SceneCounter(Counter):
         )
         shares = []
         # A filter narrows the levels. Each is then too small to show anything plainly, so they are pooled.
-        for part in np.array_split(rows, min(len(rows), _MOST_LEVELS + 4)):
+        for part in np.array_split(rows, len(rows) if len(rows) <= _MOST_LEVELS + 4 else _MOST_LEVELS // 2):
             if (pixels := part[:, 0].sum()) > 0.02 * rows[:, 0].sum():
                 weighted = part * part[:, :1] / pixels
                 _, noise, spread, _, plain, _ = weighted.sum(axis=0)
