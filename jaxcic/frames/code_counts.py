@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.frames.arrays import median
+
 _MAX_DENSE_SPAN = 1 << 21
 # Pixels this many standard deviations above the peak hold charge.
 EVENT_SIGMAS = 4.0
@@ -86,7 +88,7 @@ class CodeCounts:
         """Pixels below each code, and then the total."""
         return np.concatenate(([0], np.cumsum(self.counts)))
 
-    @property
+    @cached_property
     def total(self) -> int:
         return int(self.cumulative[-1])
 
@@ -107,15 +109,19 @@ class CodeCounts:
 
     def surprise(self, codes: np.ndarray) -> np.ndarray:
         """-log of the fraction of pixels at or above each code: at most Exp(1) for a pixel like any other."""
-        span = int(self.codes[-1] - self.codes[0]) + 1
-        if span > 4 * codes.size:
+        if self.codes[-1] - self.codes[0] >= max(4 * codes.size, 1 << 14):
             return self._surprises[self.codes.searchsorted(codes)]
-        table = np.repeat(self._surprises[:-1], np.diff(self.codes, prepend=self.codes[0] - 1))
-        return table.take(codes - self.codes[0], mode="clip")
+        return self._surprise_by_code.take(codes - self.codes[0], mode="clip")
 
     @cached_property
     def _surprises(self) -> np.ndarray:
         return np.log(self.total / np.maximum(self.total - self.cumulative, 1))
+
+    @cached_property
+    def _surprise_by_code(self) -> np.ndarray:
+        return np.repeat(
+            self._surprises, np.diff(self.codes, prepend=self.codes[0] - 1, append=self.codes[-1] + 1)
+        )
 
     def average(self, values: np.ndarray) -> float:
         """The mean over pixels of `values`, which has one entry for each code."""
@@ -172,7 +178,7 @@ class CodeCounts:
 
 def robust_deviation(values: np.ndarray) -> float:
     """The standard deviation of a Gaussian with the same median absolute deviation."""
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+    return 1.4826 * median(np.abs(values - median(values)))
 
 
 def excess_sigmas(mean_square: float, terms: int) -> float:

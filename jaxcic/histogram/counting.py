@@ -1,20 +1,31 @@
 """One pass over the frames: each is cleaned, then counted into a row."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxcic.frames.cleaning import Cleaned, Cleaner
 from jaxcic.frames.converter_grid import digitise_table
 from jaxcic.frames.cropping import Cutout, blaming
 from jaxcic.frames.defects.ends import without_outliers
+from jaxcic.frames.frame import Frame
 from jaxcic.frames.inputs import Raw
 from jaxcic.frames.light.evenness import Illumination, is_plainly_even, signal_image
 from jaxcic.histogram.rows import Groups
 
+_HELD_BYTES, _UNEVEN_BY = 64 << 20, 3
+
 
 class Counter:
-    """Gathers a row of counts for each frame, and the evidence of uneven light."""
+    """Gathers a row of counts for each frame, and the evidence of uneven light.
 
-    def __init__(self, cleaner: Cleaner) -> None:
+    Attributes:
+        held: With `hold`, all the cleaned frames so far, so that a scene need not be cleaned twice. None once
+            they are too many, or look even.
+    """
+
+    def __init__(self, cleaner: Cleaner, hold: bool = False) -> None:
+        self.held: list[Cleaned] | None = [] if hold else None
         self.cleaner, self.options = cleaner, cleaner.options
         self.groups = Groups()
         self.light = Illumination()
@@ -49,6 +60,17 @@ class Counter:
             self._measure_light(cleaned)
         frame, pooled = cleaned.frame, cutout.small or not self.options.frame_bias
         self.groups.add(frame.tally, frame.offset, cleaned.added_variance, pooled)
+        if self.held is not None:
+            # Without what the steps have cached. The source may fill the same buffer again.
+            bare = Frame(
+                frame.codes if cleaned.alone else frame.codes.copy(), frame.bad, frame.tally, frame.offset
+            )
+            self.held.append(
+                replace(cleaned, frame=bare, cutout=replace(cutout, pixels=bare.codes), unlevelled=None)
+            )
+            size = len(self.held) * (frame.codes.nbytes + frame.offset.nbytes)
+            if size > _HELD_BYTES or (len(self.held) == _UNEVEN_BY and not self.is_scene):
+                self.held = None
 
     def _measure_light(self, cleaned: Cleaned) -> None:
         frame, small, alone = cleaned.frame, cleaned.cutout.small, self.cleaner.alone

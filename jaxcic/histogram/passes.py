@@ -85,13 +85,13 @@ class _Passes:
 
     def repeat(self, start: Callable[[], Iterable[Raw]], quiet: bool = False) -> Counter:
         """Count again while a pass teaches the cleaning more, as where bright hot pixels hid fainter ones."""
-        counter = self.run(start(), Counter(Cleaner(self._options)), quiet)
+        hold = self._stream.repeatable and self._options.wants("illumination")
+        counter = self.run(start(), Counter(Cleaner(self._options), hold), quiet)
         for _ in range(3):
-            wiser = counter.cleaner.wiser()
-            if wiser is None:
+            if isinstance(counter, SceneCounter) or (wiser := counter.cleaner.wiser()) is None:
                 break
             del counter
-            counter = self.run(start(), Counter(wiser), quiet)
+            counter = self.run(start(), Counter(wiser, hold), quiet)
         return counter
 
     def run(self, frames: Iterable[Raw], counter: Counter, quiet: bool = False) -> Counter:
@@ -109,15 +109,27 @@ class _Passes:
         for item in batches(cutouts()):
             if isinstance(item, Cutout):
                 counter.add(item)
-                # A scene is counted again by its levels, so this pass has seen enough of it.
                 if counter.frames >= look_at and not isinstance(counter, SceneCounter) and stream.repeatable:
-                    if counter.is_scene:
-                        break
+                    counter = self._by_levels(counter)
+                    # Otherwise a scene is counted again, so this pass has seen enough of it.
+                    if not isinstance(counter, SceneCounter) and counter.is_scene:
+                        return counter
                     look_at = 2 * counter.frames
             else:
                 _refuse_pixel_options(item.name, options)
                 counter.add_table(item)
+        counter = self._by_levels(counter)
         counter.flush()
+        return counter
+
+    def _by_levels(self, survey: Counter) -> Counter:
+        """A counter that goes on from the survey of a scene, if another pass would clean it no better."""
+        held, survey.held = survey.held, None
+        if held is None or not survey.is_scene or survey.cleaner.wiser() is not None:
+            return survey
+        counter = SceneCounter(survey.cleaner, survey.light, max(self._stream.total or 0, survey.frames))
+        while held:
+            counter.add_cleaned(held.pop(0))
         return counter
 
 
@@ -125,15 +137,15 @@ def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) ->
     passes = _Passes(stream, options)
     if stream.repeatable:
         counter = passes.repeat(stream.start)
-        if counter.is_scene:
-            counter = passes.run(
-                stream.start(), _scene_counter(counter, max(stream.total or 0, counter.frames))
-            )
+        if counter.is_scene and not isinstance(counter, SceneCounter):
+            total = max(stream.total or 0, counter.frames)
+            counter = passes.run(stream.start(), SceneCounter(counter.cleaner.again(), counter.light, total))
         return assemble(counter, stream, e_per_dn)
     frames = stream.start()
     pilot = _hold_back(frames) if options.wants("hot_pixels") or options.wants("illumination") else []
     counter = passes.repeat(lambda: pilot, quiet=True)
-    counter = _scene_counter(counter, None) if counter.is_scene else Counter(counter.cleaner.again())
+    cleaner = counter.cleaner.again()
+    counter = SceneCounter(cleaner, counter.light, None) if counter.is_scene else Counter(cleaner)
     passes.run(chain(pilot, frames), counter)
     if counter.cleaner.wiser() is not None:
         counter.cleaner.log.warn(
@@ -142,12 +154,6 @@ def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) ->
             "the data. Pass a list, a cube or files, which can be read twice.",
         )
     return assemble(counter, stream, e_per_dn)
-
-
-def _scene_counter(survey: Counter, frames: int | None) -> SceneCounter:
-    counter = SceneCounter(survey.cleaner.again(), frames)
-    counter.light = survey.light
-    return counter
 
 
 def _hold_back(frames: Iterator[Raw]) -> list[Raw]:

@@ -4,11 +4,12 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxcic.frames.cleaning import Cleaner
+from jaxcic.frames.cleaning import Cleaned, Cleaner
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.cropping import Cutout
 from jaxcic.frames.frame import Frame
+from jaxcic.frames.light.evenness import Illumination
 from jaxcic.frames.light.rungs import Level, gather_levels, halves_difference, noise_slope
 from jaxcic.frames.light.sorting import RUNGS, LightSorter
 from jaxcic.histogram.counting import Counter
@@ -35,8 +36,9 @@ _RESTLESS = (
 class SceneCounter(Counter):
     """`total` counts the frames, where that is known. `fill_rows` ends the pass."""
 
-    def __init__(self, cleaner: Cleaner, total: int | None) -> None:
+    def __init__(self, cleaner: Cleaner, light: Illumination, total: int | None) -> None:
         super().__init__(cleaner)
+        self.light = light
         self._sorter = LightSorter(total, self.options.frame_bias, self._record)
         self._chosen: list[Level] = []
         self._narrowest = 1.0
@@ -47,10 +49,12 @@ class SceneCounter(Counter):
         return self._sorter.timed
 
     def add(self, cutout: Cutout) -> None:
-        cleaned = self.cleaner.clean(cutout)
-        if cleaned is not None:
-            self.groups.add_raw(cleaned.raw, self.options.wants("censoring"))
-            self._sorter.add(cleaned)
+        if (cleaned := self.cleaner.clean(cutout)) is not None:
+            self.add_cleaned(cleaned)
+
+    def add_cleaned(self, cleaned: Cleaned) -> None:
+        self.groups.add_raw(cleaned.raw, self.options.wants("censoring"))
+        self._sorter.add(cleaned)
 
     def _record(self, frame: Frame, added_variance: float) -> np.ndarray | None:
         self.groups.add(frame.tally, frame.offset, added_variance, pooled=False)

@@ -9,10 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcic.frames.arrays import box_sums
+
 SIGNS = np.array([1, -1, -1, 1], np.float32)[:, None]
 _LONGEST_CYCLE = 4
 # Takes an array of shape (frames, 1 or 4, cells) and frame numbers to the chosen cells' entries.
 Take = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def take(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """The `Take` of all cells. A single frame is not copied."""
+    return values[frames[0], None] if len(frames) == 1 else values[frames]
 
 
 def in_cells(cube: np.ndarray) -> np.ndarray:
@@ -128,10 +135,13 @@ class Cells:
 
     def _box(self, values: np.ndarray, rows: int, columns: int) -> np.ndarray:
         """Sums over so many cells around each."""
-        from scipy.ndimage import uniform_filter
-
-        boxes = uniform_filter(values.reshape(-1, *self._grid), (1, rows, columns), mode="constant")
-        return boxes.reshape(values.shape) * np.float32(rows * columns)
+        grids, sums = values.reshape(-1, *self._grid), np.empty_like(values, order="C")
+        # A few frames at a time stay in the cache.
+        for first in range(0, len(grids), step := max((1 << 16) // grids[0].size, 1)):
+            sums.reshape(grids.shape)[first : first + step] = box_sums(
+                grids[first : first + step], rows, columns
+            )
+        return sums
 
     def _around(self, values: np.ndarray, rows: int, columns: int) -> np.ndarray:
         """The mean over those cells, without the middle one. Spanning the frame would give that one away."""
@@ -140,7 +150,10 @@ class Cells:
             for side, length in zip((rows, columns), self._grid, strict=True)
         )
         number = np.rint(self._box(np.ones_like(values[:1, :1]), rows, columns)) - 1
-        return (self._box(values, rows, columns) - values) * (number > 0) / np.maximum(number, 1)
+        means = self._box(values, rows, columns)
+        means -= values
+        means /= np.where(number > 0, number, np.float32(np.inf))
+        return means
 
     def _surroundings(self) -> dict[str, np.ndarray]:
         frames, _, cells = self.signal.shape

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.frames.light.cells import Cells, Clues
+from jaxcic.frames.light.cells import Cells, Clues, take
 
 _TRAINING_CELLS = 30_000
 _CELLS_AT_ONCE = 1 << 15
@@ -60,7 +60,7 @@ def predict(cells: Cells, from_zero: bool) -> Prediction:
     step = max(_CELLS_AT_ONCE // light.shape[2], 1)
     for first in range(0, len(light), step):
         numbers = np.arange(first, min(first + step, len(light)))
-        light[numbers], busy[numbers] = regression(cells.clues(lambda values, at: values[at], numbers))
+        light[numbers], busy[numbers] = regression(cells.clues(take, numbers))
     return Prediction(light, busy, law)
 
 
@@ -111,7 +111,7 @@ class _Regression:
         for coefficients, clue in zip(
             self._coefficients[1:], (*clues.of_cells, *clues.of_pixels), strict=True
         ):
-            light = light + coefficients.take(piece) * clue
+            light = light + coefficients.take(piece, mode="clip") * clue
         return light, busy
 
     def _is_busy(self, clues: Clues) -> np.ndarray:

@@ -26,21 +26,8 @@ _CODE_BITS = 32
 # What is summed on each rung. With r = signal − light, and d the cell's contrast with the reading's own sign,
 # r·d has the mean of the noise variance. `step` is the plain difference from the partner, in raw codes.
 SUMS = (
-    "one",
-    "light",
-    "light2",
-    "r",
-    "r2",
-    "r_light",
-    "d",
-    "rd",
-    "rd2",
-    "cross2",
-    "rest2",
-    "u",
-    "step",
-    "u_step",
-    "u_step2",
+    *("one", "light", "light2", "r", "r2", "r_light", "d", "rd", "rd2", "cross2", "rest2"),
+    *("u", "step", "u_step", "u_step2"),
 )
 
 # Is told of each frame once its bias is out, with the noise that cleaning added. It returns the distribution
@@ -104,7 +91,7 @@ class LightSorter:
 
     def rung_of(self, light: np.ndarray) -> np.ndarray:
         assert self._ladder is not None
-        return (self._ladder.stabilised(light) / _RUNG + _BELOW).clip(0, RUNGS - 1).astype(np.intp)
+        return (self._ladder.stabilised(light) / _RUNG + _BELOW).clip(0, RUNGS - 1).astype(np.int16)
 
     def _sort_block(self, block: list[tuple[Frame, float]], shape: tuple[int, ...]) -> None:
         frames = [frame for frame, _ in block]
@@ -162,58 +149,80 @@ class LightSorter:
         self, cells: cutting.Cells, prediction: Prediction, codes: np.ndarray, numbers: np.ndarray
     ) -> None:
         light, busy, law = prediction
-        residual, variance = cells.signal - light, law.at(light)
-        reach = DEVIATIONS * np.sqrt(variance)
-        sound = cells.usable & ((residual < reach + GAINS * law.slope / 2) & (residual > -reach)).all(
-            axis=1, keepdims=True
-        )
-        noisiest = variance.max(axis=1, keepdims=True)
-        by_time = cells.timed and self._total >= 4
-        places = np.arange(codes.shape[2])
+        pieces = np.array_split(np.arange(len(codes)), min(-(-codes.size // _PIXELS_AT_ONCE), len(codes)))
+        sound, noisiest = np.empty_like(cells.usable), np.empty(busy.shape, np.float32)
+        for at in pieces:
+            residual, variance = (
+                cutting.take(cells.signal, at) - cutting.take(light, at),
+                law.at(cutting.take(light, at)),
+            )
+            reach = DEVIATIONS * np.sqrt(variance)
+            near = (residual < reach + GAINS * law.slope / 2) & (residual > -reach)
+            sound[at] = cells.usable[at] & near.all(axis=1, keepdims=True)
+            noisiest[at] = variance.max(axis=1, keepdims=True)
+        by_time, places = cells.timed and self._total >= 4, np.arange(codes.shape[2])
+        lowest = int(codes.min())
+        span = int(codes.max()) - lowest + 1
         keys = []
-        for first in range(0, len(codes), step := max(_PIXELS_AT_ONCE // codes[0].size, 1)):
-            at = np.arange(first, min(first + step, len(codes)))
-            partner = cells.partner[at]
-            kept = (
-                sound[at]
-                & sound[partner]
-                & (np.maximum(noisiest[at], noisiest[partner]) < _UNEQUAL * variance[at])
-            )
-            rung = self.rung_of(light[at]) + RUNGS * busy[at]
+        for at in pieces:
+            partner, own, predicted = cells.partner[at], cutting.take(codes, at), cutting.take(light, at)
+            kept = np.maximum(noisiest[at], noisiest[partner]) < _UNEQUAL * law.at(predicted)
+            kept &= sound[at] & sound[partner]
+            rung = self.rung_of(predicted) + np.int16(RUNGS) * busy[at]
             half = 2 * numbers[at, None, None] >= self._total if by_time else 2 * places >= len(places)
-            index = np.where(kept, rung + 2 * RUNGS * half, 4 * RUNGS).ravel()
-            own, p, r = codes[at], light[at], residual[at]
-            d = cells.contrast(lambda values, frames: values[frames], at) * cutting.SIGNS
-            raw = own.astype(np.float32)
-            u, step_ = (
-                raw - np.float32(self._zero) - p,
-                raw - (codes[partner] if cells.timed else own[:, ::-1]).astype(np.float32),
-            )
-            rd, rest2, u_step, wide = r * d, (d - r) ** 2, u * step_, p.astype(float)
-            terms = (
-                None,
-                wide,
-                wide**2,
-                r,
-                r * r,
-                r * wide,
-                d,
-                rd,
-                rd * rd,
-                r * r * rest2,
-                rest2,
-                u,
-                step_,
-                u_step,
-                u_step**2,
-            )
-            for total, term in zip(self.sums, terms, strict=True):
-                total += np.bincount(index, None if term is None else term.ravel(), 4 * RUNGS + 1)[
-                    :-1
-                ].reshape(2, -1)
             self._add_offsets(numbers[at], rung, kept)
-            keys.append(((rung << _CODE_BITS) + (own.astype(np.int64) + (1 << _CODE_BITS - 1)))[kept])
-        self._counts = CodeCounts.of(np.concatenate(keys)).plus(self._counts)
+            order, slots = _in_order(rung + np.int16(2 * RUNGS) * half, kept)
+            other = cutting.take(codes, partner) if cells.timed else own[:, ::-1]
+            contrast = cells.contrast(cutting.take, at) * cutting.SIGNS
+            own, other, signal, predicted, contrast = (
+                each.take(order, mode="clip")
+                for each in (own, other, cutting.take(cells.signal, at), predicted, contrast)
+            )
+            raw = own.astype(np.float32)
+            plain = raw - np.float32(self._zero) - predicted
+            self._add_sums(
+                slots, predicted, signal - predicted, contrast, plain, raw - other.astype(np.float32)
+            )
+            # Narrow keys sort much faster.
+            kind = np.int32 if 2 * RUNGS * span < 1 << 31 else np.int64
+            keys.append((slots & 2 * RUNGS - 1).astype(kind) * span + (own.astype(kind) - lowest))
+        tally = CodeCounts.of(np.concatenate(keys))
+        rungs, values = np.divmod(tally.codes, span)
+        joined = (rungs << _CODE_BITS) + values + (lowest + (1 << _CODE_BITS - 1))
+        self._counts = CodeCounts(joined, tally.counts).plus(self._counts)
+
+    def _add_sums(
+        self,
+        slots: np.ndarray,
+        light: np.ndarray,
+        r: np.ndarray,
+        d: np.ndarray,
+        u: np.ndarray,
+        step: np.ndarray,
+    ) -> None:
+        """Add the terms of `SUMS`, for readings in the order of their `slots`: half and rung."""
+        if not slots.size:
+            return
+        starts = np.append(0, np.flatnonzero(slots[1:] != slots[:-1]) + 1)
+        wide, r2, rd, rest2, u_step = light.astype(float), r * r, r * d, (d - r) ** 2, u * step
+        terms = (
+            wide,
+            wide**2,
+            r,
+            r2,
+            r * wide,
+            d,
+            rd,
+            rd * rd,
+            r2 * rest2,
+            rest2,
+            u,
+            step,
+            u_step,
+            u_step**2,
+        )
+        sums = [np.diff(starts, append=slots.size), *(np.add.reduceat(term, starts) for term in terms)]
+        self.sums.reshape(len(SUMS), -1)[:, slots[starts]] += sums
 
     def _add_offsets(self, numbers: np.ndarray, rung: np.ndarray, kept: np.ndarray) -> None:
         first, of_frames = self._left
@@ -222,6 +231,20 @@ class LightSorter:
             if (weights := of_frames[min(number - first, len(of_frames) - 1)]) is not None:
                 added = np.outer(np.bincount(own[used], minlength=2 * RUNGS), weights)
                 self.offsets = added if self.offsets is None else self.offsets + added
+
+
+def _in_order(slots: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The flat indices of the kept readings, sorted by their slots; and those slots.
+
+    One sort of both, packed together, makes the many sums several times quicker than `bincount` does.
+    """
+    bits = (slots.size - 1).bit_length()
+    kind = np.uint32 if (4 * RUNGS).bit_length() + bits <= 32 else np.uint64
+    packed = np.maximum(slots, np.int16(4 * RUNGS) * ~kept).astype(kind).ravel() << kind(bits)
+    packed |= np.arange(slots.size, dtype=kind)
+    packed.sort()
+    packed = packed[: np.count_nonzero(kept)]
+    return (packed & kind((1 << bits) - 1)).astype(np.intp), packed >> kind(bits)
 
 
 def _step(codes: np.ndarray) -> int:

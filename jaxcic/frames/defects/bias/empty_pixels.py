@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxcic.frames.arrays import box_sums
 from jaxcic.frames.frame import Frame
 
 # A pattern matters from this fraction of the noise variance, where it moves the read noise by 0.5 %.
@@ -35,10 +36,7 @@ def patch(frame: Frame, side: int) -> np.ndarray:
 
 def unlit(values: np.ndarray, noise: float) -> np.ndarray:
     """False where most pixels around lie above the peak, so that there is no bias to see."""
-    # Clean frames need not wait for this import.
-    from scipy.ndimage import uniform_filter
-
-    return uniform_filter((values > _REACH * noise).astype(np.float32), 7) < 0.4
+    return box_sums((values > _REACH * noise).view(np.uint8), 7, 7, mirrored=True) < 20
 
 
 def is_light(values: np.ndarray, pattern: np.ndarray, noise: float, multiplied: bool) -> bool:

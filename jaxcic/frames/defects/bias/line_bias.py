@@ -4,12 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcic.frames.defects.bias.pattern import find_patterns, suspect_axes
+from jaxcic.frames.defects.bias.pattern import find_patterns, line_scores, suspect_axes
 from jaxcic.frames.defects.step import Cleaned, Step
+from jaxcic.frames.findings import Log
+from jaxcic.frames.options import DataOptions
+
+# After so many frames whose lines differed only by their light, that light is expected.
+_CLEARED = 4
 
 
 class LineBias(Step):
     """In a batch of small frames, the rows are frames and the columns are pixels."""
+
+    def __init__(self, options: DataOptions, log: Log, known: None = None) -> None:
+        super().__init__(options, log)
+        # The sums of the scores of those frames, until one shows a pattern.
+        self._light: dict[tuple[int, int], np.ndarray] | None = {}
+        self._cleared = 0
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
         options, frame, small = self.options, cleaned.frame, cleaned.cutout.small
@@ -18,7 +29,8 @@ class LineBias(Step):
             options.wants("column_bias"),
         )
         axes = [axis for axis in (0, 1) if switches[axis] and cleaned.cutout.spatial]
-        suspects = suspect_axes(frame, axes)
+        scores = line_scores(frame, axes)
+        suspects = suspect_axes(scores, frame.codes.size)
         if not suspects or (small and not frame.shows_bias):
             return cleaned
         tally, peak = frame.tally, frame.tally.peak
@@ -30,9 +42,16 @@ class LineBias(Step):
                 "The read noise includes the pattern; raise the camera's bias.",
             )
             return cleaned
-        patterns = find_patterns(frame, suspects, axes)
+        patterns = (
+            {} if self._is_known_light(scores, frame.codes.size) else find_patterns(frame, suspects, axes)
+        )
         if not patterns:
+            if self._light is not None and not small and cleaned.fresh:
+                self._cleared += 1
+                for axis, each in scores.items():
+                    self._light[axis, each.size] = self._light.get((axis, each.size), 0) + each
             return cleaned
+        self._light = None
         if peak.is_dark and peak.share < 0.2:
             self.log.warn(
                 "weak_peak",
@@ -49,3 +68,14 @@ class LineBias(Step):
                 # Row offsets from the frame also take out what the prescan left.
                 cleaned = cleaned.adding(**{("rows", "columns")[axis]: pattern.variance})
         return cleaned.shifted(sum((pattern.offsets for pattern in patterns.values()), np.zeros((1, 1))))
+
+    def _is_known_light(self, scores: dict[int, np.ndarray], pixels: int) -> bool:
+        """Whether the lines are, within their noise, those of the frames that had no pattern."""
+        if self._light is None or self._cleared < _CLEARED:
+            return False
+        light, number = self._light, self._cleared
+        changes = {
+            axis: (each - light.get((axis, each.size), 0) / number) / np.sqrt(1 + 1 / number)
+            for axis, each in scores.items()
+        }
+        return not suspect_axes(changes, pixels)

@@ -1,13 +1,16 @@
 """The position of the zero-electron peak in each row of an array, by Tukey's biweight."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
+from jaxcic.frames.arrays import median, row_counts
 from jaxcic.frames.code_counts import CodeCounts, Peak
 
 MIN_LINES = 4
 _REACH = 4.0
+_SAMPLE = 32768
 # The mean weight of Gaussian pixels at that reach.
 _MEAN_WEIGHT = 0.887
 
@@ -41,7 +44,7 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
     NaN is left out. Unless `own_level`, a row that light has spread is not followed away from zero.
     """
     sample = np.sort(values[:, :: int(share * values.shape[1]) // 160 | 1], axis=1)
-    present = np.count_nonzero(np.isfinite(sample), axis=1)
+    present = row_counts(np.isfinite(sample))
     if np.count_nonzero(present) < MIN_LINES:
         return None
     for _ in range(3):
@@ -53,22 +56,24 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
     start, common = start + np.float32(peak.level), _peak(sample)
     # Starting from each row's own quantile adds its error, so take the narrower of the two peaks.
     reach = np.float32(max(_REACH * min(peak.noise, common.noise), 2.5))
-    near_own = np.count_nonzero(np.abs(sample - start[:, None]) < reach / 2, axis=1) / np.maximum(present, 1)
-    near_common = np.count_nonzero(np.abs(sample - common.level) < reach / 2, axis=1) / np.maximum(present, 1)
-    follow = (near_own > 1.3 * near_common) & (near_own > 0.6 * np.median(near_own))
+    near_own = row_counts(np.abs(sample - start[:, None]) < reach / 2) / np.maximum(present, 1)
+    near_common = row_counts(np.abs(sample - common.level) < reach / 2) / np.maximum(present, 1)
+    follow = (near_own > 1.3 * near_common) & (near_own > 0.6 * median(near_own))
     offsets = np.where(follow | own_level, start, common.level).astype(np.float32)
 
-    scaled = np.nan_to_num(values / reach, copy=False, nan=-1e9).clip(-1e9, 1e9)
+    # NaN goes far below, where it has no weight.
+    scaled = np.fmax(values / reach, np.float32(-1e9))
     for _ in range(3):
         distance = scaled - (offsets / reach)[:, None]
-        root = (1 - distance * distance).clip(0, 1)
+        root = 1 - distance * distance
+        root.clip(0, 1, out=root)
         weight = root * root
-        pull = weight * distance
         mass = np.einsum("ij->i", weight).astype(float)
         total = mass.sum()
         stiffness = (5 * total - 4 * float(np.einsum("ij->i", root).sum())) / max(total, 1)
         if stiffness < 0.2:
             return None
+        pull = np.multiply(weight, distance, out=weight)
         step = np.einsum("ij->i", pull) / (stiffness * np.maximum(mass, 1))
         offsets += (reach * step.clip(-0.3, 0.3)).astype(np.float32)
         if np.abs(step).max() < 0.02:
@@ -79,11 +84,11 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
     usable = (mass >= 8) & (errors < 0.4 * noise)
     if not own_level:
         # Nothing lies below a true zero-electron peak.
-        usable &= np.count_nonzero((distance < -1) & (distance > -1e8), axis=1) <= 2 + 0.2 * mass
+        usable &= row_counts((distance < -1) & (distance > -1e8)) <= 2 + 0.2 * mass
     if usable.sum() < max(MIN_LINES, len(usable) / 4):
         return None
     variances = reach**2 * np.einsum("ij,ij->i", pull, distance) / mass
-    events = np.count_nonzero(distance > 1, axis=1)
+    events = row_counts(distance > 1)
     skew = _skew(distance[np.abs(distance) < 3]) if own_level else 0.0
     # The weights take a known part off a Gaussian's variance; give it back.
     return Lines(
@@ -96,12 +101,16 @@ def even_fractions(number: int) -> np.ndarray:
     return np.arange(number) * 0.6180339887 % 1
 
 
+@cache
+def _dither() -> np.ndarray:
+    return even_fractions(2 * _SAMPLE) - 0.5
+
+
 def _peak(values: np.ndarray) -> Peak:
-    flat = values.ravel()[:: values.size // 32768 | 1]
+    flat = values.ravel()[:: values.size // _SAMPLE | 1]
     flat = flat[np.isfinite(flat)].clip(-1e8, 1e8)
     # Spread each value over a bin, or a lattice of values would show as many narrow peaks.
-    dither = even_fractions(flat.size) - 0.5
-    peak = CodeCounts.of(np.rint(4 * (flat + dither)).astype(np.int32)).peak
+    peak = CodeCounts.of(np.rint(4 * (flat + _dither()[: flat.size])).astype(np.int32)).peak
     noise = np.sqrt(max((peak.noise / 4) ** 2 - 1 / 12, 0.09))
     return Peak(peak.level / 4, float(noise), peak.share, peak.tail_scale / 4)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxcic.frames.arrays import median, row_counts
 from jaxcic.frames.code_counts import Peak, excess_sigmas, robust_deviation
 from jaxcic.frames.defects.bias.lines import MIN_LINES, Lines, even_fractions, measure_lines
 from jaxcic.frames.frame import Frame
@@ -28,12 +29,12 @@ class Pattern:
     variance: float
 
 
-def suspect_axes(frame: Frame, axes: list[int]) -> list[int]:
-    """The axes (0: rows differ, 1: columns differ) whose clipped sums scatter too much, the worst first."""
+def line_scores(frame: Frame, axes: list[int]) -> dict[int, np.ndarray]:
+    """By axis (0: rows, 1: columns), each line's clipped sum, as a unit normal if the lines are alike."""
     shape, tally = frame.codes.shape, frame.tally
     axes = [axis for axis in axes if shape[axis] >= MIN_LINES and shape[1 - axis] >= _MIN_LENGTH]
     if not axes:
-        return []
+        return {}
     reach = max(2 * tally.peak.noise, 1.0)
     low = max(round(tally.peak.level - reach), int(tally.codes[0]))
     high = min(round(tally.peak.level + reach), int(tally.codes[-1]))
@@ -41,19 +42,31 @@ def suspect_axes(frame: Frame, axes: list[int]) -> list[int]:
     mean = tally.average(values)
     variance = tally.average((values - mean) ** 2)
     if variance <= 0:
-        return []
+        return {}
     kind = frame.codes.dtype.type
     clipped = frame.codes.clip(kind(low), kind(high))
     if frame.bad is not None:
         clipped[frame.bad] = low
-    scatter = {}
+    scores = {}
     for axis in axes:
         length = shape[1 - axis]
         sums = _sums_above(clipped, low, high, 1 - axis)
-        good = length if frame.bad is None else np.maximum(length - frame.bad.sum(axis=1 - axis), 1e-9)
-        squares = (sums - good * mean) ** 2 / (good * variance)
+        good = (
+            length
+            if frame.bad is None
+            else np.maximum(length - row_counts(frame.bad.T if axis else frame.bad), 1e-9)
+        )
+        scores[axis] = (sums - good * mean) / np.sqrt(good * variance)
+    return scores
+
+
+def suspect_axes(scores: dict[int, np.ndarray], pixels: int) -> list[int]:
+    """The axes whose scores scatter too much, the worst first."""
+    scatter = {}
+    for axis, each in scores.items():
+        squares, length = each**2, pixels // each.size
         excess = float(squares.mean()) - 1
-        spread = excess_sigmas(excess + 1, shape[axis]) > 3.5 and excess / length > MATTERS / 2
+        spread = excess_sigmas(excess + 1, each.size) > 3.5 and excess / length > MATTERS / 2
         if spread or squares.max() > 30:
             scatter[axis] = excess / length
     return sorted(scatter, key=lambda axis: -scatter[axis])
@@ -117,7 +130,7 @@ def judge(lines: Lines, offsets: np.ndarray | None, axis: int) -> Pattern | None
     usable, errors, noise = lines.usable, lines.errors, lines.noise
     # Taking the light's part out is not exact, so what is left must stand out further.
     doubt = 1.0 if np.array_equal(offsets, lines.offsets) else 1.3
-    offsets = np.where(usable, offsets - np.median(offsets[usable]), 0.0)
+    offsets = np.where(usable, offsets - median(offsets[usable]), 0.0)
     scatter = robust_deviation(offsets[usable])
     extreme = usable & (np.abs(offsets) > np.maximum(6.5 * np.maximum(doubt * errors, scatter), 0.2 * noise))
     # Among lines too bright to show their bias, one that seems raised is lit as well.
@@ -166,7 +179,7 @@ def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
     rough = offsets - smooth
     # Second differences tell line-to-line jitter from the curvature and the edges of a scene.
     jitter = robust_deviation(np.diff(offsets, 2)) / np.sqrt(6)
-    real = jitter > np.median(lines.errors[lines.usable]) * (1 + 6 / np.sqrt(len(offsets)))
+    real = jitter > median(lines.errors[lines.usable]) * (1 + 6 / np.sqrt(len(offsets)))
     return rough if real and rough.std() < 1.5 * jitter and not _may_be_light(lines, rough, peak) else None
 
 

@@ -5,6 +5,7 @@ It goes by position alone: dropping pixels for their own values would lower the 
 
 import numpy as np
 
+from jaxcic.frames.arrays import box_sums, grown
 from jaxcic.frames.defects.rays.clumps import scores
 from jaxcic.frames.frame import Frame
 
@@ -112,14 +113,13 @@ def _ranks(frame: Frame, free: np.ndarray) -> np.ndarray:
 
     A rank rises with any charge, however little or much, so it stands for both the flux and the gain.
     """
-    # Clean frames need not wait for this import.
-    from scipy.ndimage import uniform_filter
-
     tally = frame.tally
     table = ((tally.cumulative[:-1] + tally.counts / 2) / tally.total).astype(np.float32)
     ranks = table.take(tally.codes.searchsorted(frame.codes), mode="clip")
-    weights = uniform_filter(free.astype(np.float32), _AROUND)
-    return ranks - uniform_filter(ranks * free, _AROUND) / np.maximum(weights, 1e-3)
+    sums, number = (
+        box_sums(each, _AROUND, _AROUND, True) for each in (ranks * free, free.astype(np.float32))
+    )
+    return ranks - sums / np.maximum(number, 1)
 
 
 def _exceeds(number: float, total: float, all_number: float, all_total: float) -> bool:
@@ -129,15 +129,6 @@ def _exceeds(number: float, total: float, all_number: float, all_total: float) -
     return bool(
         total - all_total * number / all_number > _EXCESS * np.sqrt(number * (1 - number / all_number) / 12)
     )
-
-
-def grown(mask: np.ndarray, margin: int) -> np.ndarray:
-    mask = mask.copy()
-    for lines in (mask, mask.T):
-        for _ in range(margin):
-            lines[1:] |= lines[:-1]
-            lines[:-1] |= lines[1:]
-    return mask
 
 
 def _visible_tails(frame: Frame, starts: np.ndarray, stride: int, gap: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxcic.frames.arrays import box_sums
 from jaxcic.frames.frame import Frame
 
 _BOX, _LARGEST = 5, 24
@@ -17,8 +18,8 @@ def faint_patches(frame: Frame, gain: float, others: list[np.ndarray]) -> np.nda
     charge = np.where(values > 4 * peak.noise, np.minimum(values, 4 * gain), 0) / np.float32(gain)
     usual = _BOX**2 * float(charge.sum()) / frame.tally.total
     # The chance of a sum of s electrons is under exp(-(√s - √usual)²).
-    limit = (usual**0.5 + (np.log(charge.size) + 2) ** 0.5) ** 2 / _BOX**2
-    labels = ndimage.label(ndimage.uniform_filter(charge, _BOX) > limit)[0]
+    limit = (usual**0.5 + (np.log(charge.size) + 2) ** 0.5) ** 2
+    labels = ndimage.label(box_sums(charge, _BOX, _BOX, mirrored=True) > limit)[0]
     found = np.zeros(values.shape, bool)
     for number, box in enumerate(ndimage.find_objects(labels), 1):
         inside = labels[box] == number

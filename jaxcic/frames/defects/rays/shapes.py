@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxcic.frames.arrays import quantiles
 from jaxcic.frames.defects.rays.clumps import are_clumps, runs
 from jaxcic.frames.frame import Frame
 
@@ -49,13 +50,11 @@ class Spots:
         """Whether most other frames show them too: a third as high, or for a soft spot at all."""
         if not others or not self.height.size:
             return np.zeros(len(self.height), bool)
-        values = np.sort([other.take(self.places) for other in others], axis=0)[
-            (len(others) - 1) // 2
-        ].astype(float)
-        low, ground = np.quantile(values[:, ~_INNER], (0.16, 0.5), axis=1)
+        values = _lower_median([other.take(self.places) for other in others]).astype(float)
+        low, ground = quantiles(values[:, ~_INNER], (0.16, 0.5))
         values -= ground[:, None, None]
         alike = 2 * _sum(self.core & (values > self.height[:, None, None] / 3)) >= _sum(self.core)
-        middle = np.median(values[:, _HALF - 1 : _HALF + 2, _HALF - 1 : _HALF + 2], axis=(1, 2))
+        (middle,) = quantiles(values[:, _HALF - 1 : _HALF + 2, _HALF - 1 : _HALF + 2].reshape(-1, 9), [0.5])
         if len(others) == 1 and 10 * np.count_nonzero(alike & self.sharp) < np.count_nonzero(self.sharp):
             # So few are rays that fell on those of the one other frame.
             alike &= ~self.sharp
@@ -68,21 +67,25 @@ def find_spots(frame: Frame) -> Spots:
     gain, highest = _lone_events(values, noise)
     streaks, thin = runs(frame)
     index = np.union1d(_maxima(values, max(2 * gain, 4 * noise)), streaks)
-    clump = are_clumps(frame, index) | np.isin(index, streaks)
+    clump = are_clumps(frame, index)
+    clump[index.searchsorted(streaks)] = True
     far = clump | (values.take(index) > 5 * gain)
     index, clump = index[far], clump[far]
     places = _windows(index, values.shape)
-    window = np.nan_to_num(values.take(places), copy=False)
-    low, ground, high = np.quantile(window[:, ~_INNER], (0.16, 0.5, 0.7), axis=1)
+    window = values.take(places)
+    present = np.isfinite(window)
+    window[~present] = 0
+    low, ground, high = quantiles(window[:, ~_INNER], (0.16, 0.5, 0.7))
     # Summed, a few pixels may be far too high for the light around, though none is alone.
     total, usual = np.maximum([_sum(window[:, 3:6, 3:6]), 9 * window[:, ~_INNER].mean(axis=1)], 0)
     clump |= np.sqrt(total) - np.sqrt(usual) > np.sqrt(highest)
     window -= ground[:, None, None]
     core = window >= window[:, _HALF, _HALF, None, None] / 2
     core[:, _HALF, _HALF] = True
-    wide = np.pad(core, ((0, 0), (1, 1), (1, 1)))
+    wide = np.zeros((len(core), len(_OFFSETS) + 2, len(_OFFSETS) + 2), bool)
+    wide[:, 1:-1, 1:-1] = core
     edge = wide[:, 2:, 1:-1] | wide[:, :-2, 1:-1] | wide[:, 1:-1, 2:] | wide[:, 1:-1, :-2]
-    edge &= ~core & np.isfinite(values.take(places))
+    edge &= ~core & present
     inside, outside = _sum(core), np.maximum(_sum(edge), 1)
     height = np.maximum(_sum(window * core) / inside, 0)
     wings = np.maximum(_sum(window * edge) / outside, 0)
@@ -99,6 +102,15 @@ def find_spots(frame: Frame) -> Spots:
     return Spots(
         places[keep], core[keep], height[keep], (steep | sharp)[keep], sharp[keep], clump[keep], gain
     )
+
+
+def _lower_median(arrays: list[np.ndarray]) -> np.ndarray:
+    """By exchanges, which for a few arrays are much quicker than a sort across them."""
+    for place in range((len(arrays) + 1) // 2):
+        for other in range(place + 1, len(arrays)):
+            pair = arrays[place], arrays[other]
+            arrays[place], arrays[other] = np.minimum(*pair), np.maximum(*pair)
+    return arrays[(len(arrays) - 1) // 2]
 
 
 def _sum(windows: np.ndarray) -> np.ndarray:
@@ -135,13 +147,14 @@ def _lone_events(values: np.ndarray, noise: float) -> tuple[float, float]:
     Where there are none, the noise itself is at least the gain.
     """
     lit = values > 4 * noise
-    lone = lit[1:-1, 1:-1] & ~(lit[:-2, 1:-1] | lit[2:, 1:-1] | lit[1:-1, :-2] | lit[1:-1, 2:])
-    heights = values[1:-1, 1:-1][lone]
+    lone = np.zeros_like(lit)
+    lone[1:-1, 1:-1] = lit[1:-1, 1:-1] & ~(lit[:-2, 1:-1] | lit[2:, 1:-1] | lit[1:-1, :-2] | lit[1:-1, 2:])
+    heights = values.take(np.flatnonzero(lone))
     if heights.size < 40:
         heights = values[lit] if 2 * np.count_nonzero(lit) > lit.size else heights
         return float(max(noise, np.median(heights) if heights.size else 0)), np.inf
     # Register charge makes small events, so the scale comes from the large ones.
     share = max(0.02, 10 / heights.size)
-    middle, high = np.quantile(heights, (1 - 3 * share, 1 - share))
-    gain = max(float(high - middle) / np.log(3), float(np.median(heights)) - 4 * noise, noise)
+    median, middle, high = quantiles(heights, (0.5, 1 - 3 * share, 1 - share))
+    gain = max(float(high - middle) / np.log(3), float(median) - 4 * noise, noise)
     return gain, float(high + gain * np.log(10 * share * np.count_nonzero(lit)))

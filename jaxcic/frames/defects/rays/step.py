@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.frames.arrays import count_patches, grown
 from jaxcic.frames.defects.bias.line_bias import LineBias
 from jaxcic.frames.defects.rays.clumps import is_plain
-from jaxcic.frames.defects.rays.cover import Cover, grown, with_tails
+from jaxcic.frames.defects.rays.cover import Cover, with_tails
 from jaxcic.frames.defects.rays.patches import faint_patches
 from jaxcic.frames.defects.rays.shapes import Spots, find_spots
 from jaxcic.frames.defects.step import Cleaned, Step
@@ -178,6 +179,8 @@ def _with_far_lines(cleaned: Cleaned, levelled: Cleaned) -> Frame:
 
 
 def _votes(spots: Spots, new: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if not new.any():
+        return np.zeros(2, int)
     steep = spots.paint((spots.sharp | spots.steep & spots.clump) & new, shape)
     number = _count(steep)
     return np.array([number, _count(steep | spots.paint(spots.clump & new, shape)) - number])
@@ -185,9 +188,4 @@ def _votes(spots: Spots, new: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def _count(cores: np.ndarray) -> int:
     """Separate patches."""
-    if not cores.any():
-        return 0
-    # Clean frames need not wait for this import.
-    from scipy import ndimage
-
-    return int(ndimage.label(grown(cores, 2))[1])
+    return count_patches(grown(cores, 2)) if cores.any() else 0

@@ -1,0 +1,74 @@
+"""Small operations on images that every frame needs.
+
+SciPy and NumPy have them all, but take several times as long, and `scipy.ndimage` is slow to import.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def box_sums(values: np.ndarray, rows: int, columns: int, mirrored: bool = False) -> np.ndarray:
+    """Sums over boxes of odd size about each place on the last two axes. Outside lie zeros, or a mirror."""
+    pads = [(0, 0)] * (values.ndim - 2) + [(rows // 2,) * 2, (columns // 2,) * 2]
+    padded = np.pad(values, pads, "symmetric") if mirrored else np.pad(values, pads)
+    # In the flat array every shift is contiguous. What wraps round falls in the padding, which is cut off.
+    flat = np.empty(padded.size, values.dtype)
+    sums = _running_sums(_running_sums(padded.ravel(), rows, padded.shape[-1]), columns, 1)
+    flat[: sums.size] = sums
+    return flat.reshape(padded.shape)[..., : values.shape[-2], : values.shape[-1]]
+
+
+def _running_sums(flat: np.ndarray, terms: int, stride: int) -> np.ndarray:
+    """By doubling, so that the time grows with the logarithm of `terms`."""
+    if terms == 1:
+        return flat
+    half = _running_sums(flat, terms // 2, stride)
+    sums = half[: -stride * (terms // 2)] + half[stride * (terms // 2) :]
+    if terms % 2:
+        sums = sums[:-stride]
+        sums += flat[stride * (terms - 1) :]
+    return sums
+
+
+def row_counts(mask: np.ndarray) -> np.ndarray:
+    """How many are true in each row."""
+    return np.bitwise_count(np.packbits(mask, axis=1)).sum(axis=1, dtype=np.int64)
+
+
+def quantiles(values: np.ndarray, shares: Sequence[float]) -> Any:
+    """`np.quantile` along the last axis, for finite values."""
+    ordered, last = np.sort(values).T, values.shape[-1] - 1
+    places = [(int(share * last), share * last % 1) for share in shares]
+    return [
+        ordered[at] * np.float64(1 - rest) + ordered[min(at + 1, last)] * np.float64(rest)
+        for at, rest in places
+    ]
+
+
+def median(values: np.ndarray) -> float:
+    return float(quantiles(values.ravel(), [0.5])[0]) if values.size else np.nan
+
+
+def grown(mask: np.ndarray, margin: int) -> np.ndarray:
+    """With a margin of so many pixels about every true one."""
+    return box_sums(mask, 2 * margin + 1, 2 * margin + 1).copy()
+
+
+def count_patches(mask: np.ndarray) -> int:
+    """The number of separate patches. Pixels join along rows and columns."""
+    width = mask.shape[1] + 1
+    padded = np.pad(mask, ((0, 0), (0, 1))).ravel()
+    starts, stops = np.flatnonzero(np.diff(padded, prepend=False)).reshape(-1, 2).T
+    # Each run along a row touches the runs from `first` up to `end` in the next row.
+    first, end = stops.searchsorted(starts + width, "right"), starts.searchsorted(stops + width)
+    upper = np.repeat(np.arange(starts.size), end - first)
+    lower = np.arange(upper.size) + np.repeat(end - np.cumsum(end - first), end - first)
+    roots = np.arange(starts.size)
+    while np.any(roots[upper] != roots[lower]):
+        ends = np.sort([roots[upper], roots[lower]], axis=0)
+        np.minimum.at(roots, ends[1], ends[0])
+        while np.any(roots != roots[roots]):
+            roots = roots[roots]
+    return int(np.count_nonzero(roots == np.arange(starts.size)))
