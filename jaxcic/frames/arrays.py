@@ -11,13 +11,17 @@ import numpy as np
 
 def box_sums(values: np.ndarray, rows: int, columns: int, mirrored: bool = False) -> np.ndarray:
     """Sums over boxes of odd size about each place on the last two axes. Outside lie zeros, or a mirror."""
-    pads = [(0, 0)] * (values.ndim - 2) + [(rows // 2,) * 2, (columns // 2,) * 2]
-    padded = np.pad(values, pads, "symmetric") if mirrored else np.pad(values, pads)
+    *others, height, width = values.shape
+    if mirrored:
+        pads = [(0, 0)] * len(others) + [(rows // 2,) * 2, (columns // 2,) * 2]
+        padded = np.ascontiguousarray(np.pad(values, pads, "symmetric"))
+    else:
+        padded = np.zeros((*others, height + rows - 1, width + columns - 1), values.dtype)
+        padded[..., rows // 2 : rows // 2 + height, columns // 2 : columns // 2 + width] = values
     # In the flat array every shift is contiguous. What wraps round falls in the padding, which is cut off.
-    flat = np.empty(padded.size, values.dtype)
     sums = _running_sums(_running_sums(padded.ravel(), rows, padded.shape[-1]), columns, 1)
-    flat[: sums.size] = sums
-    return flat.reshape(padded.shape)[..., : values.shape[-2], : values.shape[-1]]
+    padded.ravel()[: sums.size] = sums
+    return padded[..., :height, :width]
 
 
 def _running_sums(flat: np.ndarray, terms: int, stride: int) -> np.ndarray:
@@ -35,6 +39,11 @@ def _running_sums(flat: np.ndarray, terms: int, stride: int) -> np.ndarray:
 def row_counts(mask: np.ndarray) -> np.ndarray:
     """How many are true in each row."""
     return np.bitwise_count(np.packbits(mask, axis=1)).sum(axis=1, dtype=np.int64)
+
+
+def run_starts(ordered: np.ndarray) -> np.ndarray:
+    """Where each run of equal values begins."""
+    return np.append(0, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1)[: ordered.size]
 
 
 def quantiles(values: np.ndarray, shares: Sequence[float]) -> Any:

@@ -1,5 +1,6 @@
 """Counts of the converter codes that occur, and the shape of their main peak."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcic.frames.arrays import median
+from jaxcic.frames.arrays import median, run_starts
 
 _MAX_DENSE_SPAN = 1 << 21
 # Pixels this many standard deviations above the peak hold charge.
@@ -54,8 +55,9 @@ class CodeCounts:
             return cls(np.zeros(0, np.int64), np.zeros(0, np.int64))
         low, high = int(codes.min()), int(codes.max())
         if high - low > min(_MAX_DENSE_SPAN, 65536 + 8 * codes.size):
-            values, counts = np.unique(codes, return_counts=True)
-            return cls(values.astype(np.int64), counts)
+            ordered = np.sort(codes)
+            starts = run_starts(ordered)
+            return cls(ordered[starts].astype(np.int64), np.diff(starts, append=codes.size))
         base = 0 if 0 <= low < 4096 else low
         if high - base > np.iinfo(codes.dtype).max:
             codes = codes.astype(np.int64)
@@ -75,7 +77,7 @@ class CodeCounts:
         order = np.flatnonzero(counts)
         order = order[np.argsort(codes[order], kind="stable")]
         ordered = codes[order].astype(np.int64)
-        starts = np.flatnonzero(np.diff(ordered, prepend=ordered[:1] - 1))
+        starts = run_starts(ordered)
         return cls(ordered[starts], np.add.reduceat(counts[order].astype(np.int64), starts))
 
     def plus(self, other: "CodeCounts | None") -> "CodeCounts":
@@ -93,7 +95,7 @@ class CodeCounts:
         return int(self.cumulative[-1])
 
     def above(self, level: float) -> int:
-        return self.total - int(self.cumulative[self.codes.searchsorted(int(np.floor(level)), "right")])
+        return self.total - int(self.cumulative[self.codes.searchsorted(math.floor(level), "right")])
 
     def below(self, level: float) -> float:
         """Pixels below a level, taking each bin as evenly filled."""
@@ -158,7 +160,7 @@ class CodeCounts:
 
     def _climb(self, level: float, reach: float, lowest: int) -> float:
         """One step of mean shift, lengthened where the peak is wider than the kernel."""
-        start, stop = self.codes.searchsorted((int(np.ceil(level - reach)), int(np.ceil(level + reach))))
+        start, stop = self.codes.searchsorted((math.ceil(level - reach), math.ceil(level + reach)))
         near = slice(max(start, lowest), stop)
         distance = self.codes[near] - level
         weight = self.counts[near] * (1 - (distance / reach) ** 2) ** 2

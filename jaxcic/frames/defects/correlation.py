@@ -5,10 +5,12 @@ optics, so it lies at low spatial frequencies. At the others, noise that correla
 has the spectrum 1 + 2r·cos(k).
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
+from jaxcic.frames.arrays import run_starts
 from jaxcic.frames.frame import Frame
 
 _TILE = 16
@@ -69,7 +71,7 @@ class NoiseSpectrum:
 
     def __init__(self) -> None:
         self._previous: np.ndarray | None = None
-        self._sums: dict[int, np.ndarray] = {}
+        self._sums: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((_BATCHES, _KX.size + 1)))
         self._tiles = 0
 
     def add(self, frame: Frame) -> None:
@@ -98,9 +100,12 @@ class NoiseSpectrum:
         # A place keeps its batch for eight frames, because successive differences share a frame.
         batches = (used + self._tiles // (8 * len(tiles)) * len(tiles)) % _BATCHES
         scaled = np.column_stack([power[used] / noise[used, None], np.ones(used.size, np.float32)])
-        for octave in np.unique(octaves).tolist():
-            members = (batches == np.arange(_BATCHES)[:, None]) & (octaves == octave)
-            self._sums[octave] = self._sums.get(octave, 0.0) + members.astype(np.float32) @ scaled
+        slots = octaves * _BATCHES + batches
+        order = np.argsort(slots)
+        starts = run_starts(slots[order])
+        sums = np.add.reduceat(scaled[order], starts)
+        for octave, batch, each in zip(*np.divmod(slots[order[starts]], _BATCHES), sums, strict=True):
+            self._sums[octave][batch] += each
         self._tiles += len(tiles)
 
     def measure(self) -> Correlation | None:

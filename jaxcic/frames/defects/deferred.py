@@ -6,6 +6,7 @@ is symmetric at any flux. Differences along one line cancel its bias and smooth 
 
 import numpy as np
 
+from jaxcic.frames.arrays import quantiles
 from jaxcic.frames.code_counts import robust_deviation
 from jaxcic.frames.defects.correlation import Correlation, NoiseSpectrum
 from jaxcic.frames.defects.step import Cleaned, Step
@@ -157,7 +158,7 @@ def _robust_slope(late: np.ndarray, own: np.ndarray, weight: np.ndarray, width: 
     late, own, weight = (column[weight > 0] for column in (late, own, weight))
     if len(weight) < 20:
         return 0.0, np.inf
-    weight = np.minimum(weight, np.quantile(weight, 0.95))
+    weight = np.minimum(weight, np.float32(quantiles(weight, [0.95])[0]))
     width = max(width, robust_deviation(late) / 8)
     low, high = -0.5, 1.0
     for _ in range(18):

@@ -116,7 +116,7 @@ def _isolating_gaps(tally: CodeCounts) -> list[tuple[int, int, float]]:
         if events >= 8:
             number = min(events, _TAIL_SAMPLE)
             highest = tally.at_rank(total - beyond - 0.5 - np.arange(number))
-            scale = max(np.mean(highest[: n - 1] - highest[n - 1]) for n in (8, number))
+            scale = max(highest[: n - 1].sum() / (n - 1) - highest[n - 1] for n in (8, number))
             scale = max(scale, peak.tail_scale if beyond < events / 4 else 0, 1.0)
             needed = (number - 1) * (_FALSE_GAP ** (-1 / (number - 1)) - 1)
             isolated = (

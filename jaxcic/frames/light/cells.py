@@ -13,7 +13,9 @@ from jaxcic.frames.arrays import box_sums
 
 SIGNS = np.array([1, -1, -1, 1], np.float32)[:, None]
 _LONGEST_CYCLE = 4
-# Takes an array of shape (frames, 1 or 4, cells) and frame numbers to the chosen cells' entries.
+# The maps whose mean over the other frames is a clue.
+_STEADY = ("pixel", "cell", "ring", "close", "wide", "frame")
+# Takes an array of shape (frames, corners, cells) and frame numbers to the chosen cells' entries.
 Take = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -91,7 +93,7 @@ class Cells:
             )
             self.signal = np.where(good, self.signal, sums / np.maximum(numbers, 1))
         self._maps = self._surroundings()
-        self._totals = {name: each.sum(axis=0, keepdims=True) for name, each in self._maps.items()}
+        self._totals = {name: self._maps[name].sum(axis=0, keepdims=True) for name in _STEADY}
 
     def contrast(self, take: Take, frames: np.ndarray) -> np.ndarray:
         """The sum with alternating signs along rows, columns and time.
@@ -107,7 +109,7 @@ class Cells:
         partner, others = self.partner[frames], len(self.partner) - 2
         now = {name: take(each, frames) for name, each in self._maps.items()}
         of_cells = [now[name] for name in ("ring", "close", "wide", "widest", "frame")]
-        of_pixels = [now[name] for name in ("adjacent", "row", "column")]
+        of_pixels = [now["adjacent"], now["row"][:, [0, 0, 1, 1]], now["column"][:, [0, 1, 0, 1]]]
         guide, usual = now["close"], dict.fromkeys(("ring", "close", "wide"), np.zeros((), np.float32))
         if self.timed:
             of_cells += [take(self._maps[name], partner) for name in ("ring", "close", "wide")]
@@ -115,7 +117,7 @@ class Cells:
             usual = {
                 name: (take(self._totals[name], 0 * frames) - now[name] - take(self._maps[name], partner))
                 / others
-                for name in ("pixel", "cell", "ring", "close", "wide", "frame")
+                for name in _STEADY
             }
             # The frame next in time on the side away from the partner, or else the one beyond the partner.
             recent = 2 * frames - partner
@@ -169,17 +171,16 @@ class Cells:
         ]
         maps["frame"] = np.where(black, means[1], means[0]).astype(np.float32)
         pairs = self.signal.reshape(frames, 2, 2, cells)
-        maps["row"] = self._around(pairs.mean(axis=2), 1, 27)[:, [0, 0, 1, 1]]
-        maps["column"] = self._around(pairs.mean(axis=1), 27, 1)[:, [0, 1, 0, 1]]
+        maps["row"] = self._around((pairs[:, :, 0] + pairs[:, :, 1]) / 2, 1, 27)
+        maps["column"] = self._around((pairs[:, 0] + pairs[:, 1]) / 2, 27, 1)
         # Each pixel touches two pixels of other cells; at the frame's edge, the close mean stands in.
-        corners = self.signal.reshape(frames, 2, 2, *self._grid)
-        close = maps["close"].reshape(frames, 1, 1, *self._grid)
-        upright, sideways = (np.broadcast_to(close, corners.shape).copy() for _ in range(2))
-        upright[:, 0, :, 1:], upright[:, 1, :, :-1] = corners[:, 1, :, :-1], corners[:, 0, :, 1:]
-        sideways[:, :, 0, :, 1:], sideways[:, :, 1, :, :-1] = (
-            corners[:, :, 1, :, :-1],
-            corners[:, :, 0, :, 1:],
-        )
-        maps["adjacent"] = ((upright + sideways) / 2).reshape(self.signal.shape)
+        maps["adjacent"] = np.empty(self.signal.shape, np.float32)
+        for adjacent, signal, close in zip(maps["adjacent"], self.signal, maps["close"], strict=True):
+            corners = signal.reshape(2, 2, *self._grid)
+            upright, sideways = np.broadcast_to(close.reshape(self._grid), (2, *corners.shape)).copy()
+            upright[0, :, 1:], upright[1, :, :-1] = corners[1, :, :-1], corners[0, :, 1:]
+            sideways[:, 0, :, 1:], sideways[:, 1, :, :-1] = corners[:, 1, :, :-1], corners[:, 0, :, 1:]
+            upright += sideways
+            np.divide(upright.reshape(4, -1), 2, out=adjacent)
         maps["ring"] = maps["adjacent"].mean(axis=1, keepdims=True)
         return maps

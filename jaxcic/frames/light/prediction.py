@@ -51,7 +51,8 @@ def predict(cells: Cells, from_zero: bool) -> Prediction:
     frames, places = np.divmod(usable, cells.signal.shape[2])
 
     def sampled(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
-        return values[frames, :, places].T[None]
+        corners, size = values.shape[1:]
+        return values.take((frames * corners + np.arange(corners)[:, None]) * size + places)[None]
 
     clues, signal = cells.clues(sampled, frames), sampled(cells.signal, frames)
     noise = cells.contrast(sampled, frames).ravel() ** 2 / (8 if cells.timed else 4)
@@ -91,10 +92,11 @@ class _Regression:
         self._limits = [_ranges(guide[~busy], _CALM_RANGES), _ranges(guide[busy], _BUSY_RANGES)]
         piece = self._pieces(guide, busy)
         columns = [np.ones_like(signal), *clues.of_cells, *clues.of_pixels, signal]
-        table = np.stack([np.broadcast_to(each, signal.shape)[0].T for each in columns], axis=-1)
-        table = table * law.at(guide.astype(float))[:, None, None] ** -0.5
+        table = np.stack([np.broadcast_to(each, signal.shape)[0] for each in columns])
         pieces = sum(len(limits) + 1 for limits in self._limits)
-        rows = [table[piece == number].reshape(-1, len(columns)) for number in range(pieces)]
+        weights = law.at(guide.astype(float)) ** -0.5
+        members = (np.flatnonzero(piece == number) for number in range(pieces))
+        rows = [(table.take(at, axis=2) * weights[at]).reshape(len(columns), -1).T for at in members]
         grams = [each.T @ each for each in rows]
         self._coefficients = np.array(
             [

@@ -1,10 +1,11 @@
 """Sorting readings by their predicted light onto a fine ladder, a block of frames at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from jaxcic.frames.arrays import run_starts
 from jaxcic.frames.cleaning import Cleaned
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.frame import Frame
@@ -152,10 +153,8 @@ class LightSorter:
         pieces = np.array_split(np.arange(len(codes)), min(-(-codes.size // _PIXELS_AT_ONCE), len(codes)))
         sound, noisiest = np.empty_like(cells.usable), np.empty(busy.shape, np.float32)
         for at in pieces:
-            residual, variance = (
-                cutting.take(cells.signal, at) - cutting.take(light, at),
-                law.at(cutting.take(light, at)),
-            )
+            predicted = cutting.take(light, at)
+            residual, variance = cutting.take(cells.signal, at) - predicted, law.at(predicted)
             reach = DEVIATIONS * np.sqrt(variance)
             near = (residual < reach + GAINS * law.slope / 2) & (residual > -reach)
             sound[at] = cells.usable[at] & near.all(axis=1, keepdims=True)
@@ -203,25 +202,9 @@ class LightSorter:
         """Add the terms of `SUMS`, for readings in the order of their `slots`: half and rung."""
         if not slots.size:
             return
-        starts = np.append(0, np.flatnonzero(slots[1:] != slots[:-1]) + 1)
-        wide, r2, rd, rest2, u_step = light.astype(float), r * r, r * d, (d - r) ** 2, u * step
-        terms = (
-            wide,
-            wide**2,
-            r,
-            r2,
-            r * wide,
-            d,
-            rd,
-            rd * rd,
-            r2 * rest2,
-            rest2,
-            u,
-            step,
-            u_step,
-            u_step**2,
-        )
-        sums = [np.diff(starts, append=slots.size), *(np.add.reduceat(term, starts) for term in terms)]
+        starts = run_starts(slots)
+        sums = [np.diff(starts, append=slots.size)]
+        sums += [np.add.reduceat(term, starts) for term in _terms(light.astype(float), r, d, u, step)]
         self.sums.reshape(len(SUMS), -1)[:, slots[starts]] += sums
 
     def _add_offsets(self, numbers: np.ndarray, rung: np.ndarray, kept: np.ndarray) -> None:
@@ -231,6 +214,16 @@ class LightSorter:
             if (weights := of_frames[min(number - first, len(of_frames) - 1)]) is not None:
                 added = np.outer(np.bincount(own[used], minlength=2 * RUNGS), weights)
                 self.offsets = added if self.offsets is None else self.offsets + added
+
+
+def _terms(
+    light: np.ndarray, r: np.ndarray, d: np.ndarray, u: np.ndarray, step: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Those of `SUMS` after the first, each made when it is needed, while its factors are in the cache."""
+    yield from (light, light * light, r, (r2 := r * r))
+    yield from (r * light, d, (rd := r * d), rd * rd)
+    yield from (r2 * (rest2 := (d - r) ** 2), rest2)
+    yield from (u, step, (u_step := u * step), u_step * u_step)
 
 
 def _in_order(slots: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -61,19 +61,20 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
     follow = (near_own > 1.3 * near_common) & (near_own > 0.6 * median(near_own))
     offsets = np.where(follow | own_level, start, common.level).astype(np.float32)
 
-    # NaN goes far below, where it has no weight.
-    scaled = np.fmax(values / reach, np.float32(-1e9))
+    # Fresh arrays for each term would cost more than the arithmetic. NaN goes far below, out of reach.
+    scaled, distance, root, pull = np.empty((4, *values.shape), np.float32)
+    np.divide(values, reach, out=scaled)
+    scaled[np.isnan(scaled)] = -1e9
     for _ in range(3):
-        distance = scaled - (offsets / reach)[:, None]
-        root = 1 - distance * distance
-        root.clip(0, 1, out=root)
-        weight = root * root
+        np.subtract(scaled, (offsets / reach)[:, None], out=distance)
+        np.subtract(1, np.square(distance, out=root), out=root).clip(0, 1, out=root)
+        weight = np.square(root, out=pull)
         mass = np.einsum("ij->i", weight).astype(float)
         total = mass.sum()
         stiffness = (5 * total - 4 * float(np.einsum("ij->i", root).sum())) / max(total, 1)
         if stiffness < 0.2:
             return None
-        pull = np.multiply(weight, distance, out=weight)
+        pull *= distance
         step = np.einsum("ij->i", pull) / (stiffness * np.maximum(mass, 1))
         offsets += (reach * step.clip(-0.3, 0.3)).astype(np.float32)
         if np.abs(step).max() < 0.02:
@@ -108,7 +109,8 @@ def _dither() -> np.ndarray:
 
 def _peak(values: np.ndarray) -> Peak:
     flat = values.ravel()[:: values.size // _SAMPLE | 1]
-    flat = flat[np.isfinite(flat)].clip(-1e8, 1e8)
+    flat = flat.clip(-1e8, 1e8)
+    flat = flat[~gaps] if (gaps := np.isnan(flat)).any() else flat
     # Spread each value over a bin, or a lattice of values would show as many narrow peaks.
     peak = CodeCounts.of(np.rint(4 * (flat + _dither()[: flat.size])).astype(np.int32)).peak
     noise = np.sqrt(max((peak.noise / 4) ** 2 - 1 / 12, 0.09))

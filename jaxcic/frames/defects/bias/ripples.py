@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxcic.frames.arrays import median
 from jaxcic.frames.cropping import Cutout
 from jaxcic.frames.defects.bias.empty_pixels import MATTERS, in_peak, is_light, patch, unlit
 from jaxcic.frames.defects.step import Cleaned, Step
@@ -61,7 +62,7 @@ def find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
     power = np.abs(np.fft.rfft2(in_peak(patch(frame, _SCREEN), noise)[0])[1:, 1:]) ** 2
     # A wave is a sharp line in the spectrum. A scene is a broad hill.
     row, column = divmod(int(power.argmax()), power.shape[1])
-    around = np.median(power[max(row - 4, 0) : row + 5, max(column - 4, 0) : column + 5])
+    around = median(power[max(row - 4, 0) : row + 5, max(column - 4, 0) : column + 5])
     if power.max() <= (_CONFIDENCE + np.log(power.size)) * max(power.mean(), around / np.log(2)):
         return None
     values = frame.centred()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcic.frames.arrays import quantiles
+from jaxcic.frames.arrays import quantiles, run_starts
 from jaxcic.frames.defects.rays.clumps import are_clumps, runs
 from jaxcic.frames.frame import Frame
 
@@ -66,7 +66,8 @@ def find_spots(frame: Frame) -> Spots:
     values, noise = frame.centred(), frame.tally.peak.noise
     gain, highest = _lone_events(values, noise)
     streaks, thin = runs(frame)
-    index = np.union1d(_maxima(values, max(2 * gain, 4 * noise)), streaks)
+    index = np.sort(np.append(_maxima(values, max(2 * gain, 4 * noise)), streaks))
+    index = index[run_starts(index)]
     clump = are_clumps(frame, index)
     clump[index.searchsorted(streaks)] = True
     far = clump | (values.take(index) > 5 * gain)
