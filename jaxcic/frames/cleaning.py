@@ -22,8 +22,6 @@ from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.options import DataOptions
 
-__all__ = ["Cleaned", "Cleaner"]
-
 # In the order in which they act. A new defect is one more `Step` here.
 STEPS: Sequence[type[Step]] = (
     Repeats,
@@ -45,7 +43,6 @@ class Cleaner:
 
     Attributes:
         alone: There is only one frame.
-        corner: Row and column of the region's first pixel in the whole frame.
         first_blank: The first frame that had nothing to count, and why.
     """
 
@@ -53,7 +50,6 @@ class Cleaner:
         self.options, self.alone = options, False
         self.log = Log()
         self.grid: ConverterGrid | None = None
-        self.corner = (0, 0)
         self.first_blank: str | None = None
         self._known = known or {}
         self._steps = [kind(options, self.log, self._known.get(kind)) for kind in STEPS]
@@ -91,7 +87,7 @@ class Cleaner:
 
     def _coded(self, cutout: Cutout) -> Cleaned | None:
         """The frame on the common grid, or None if it is blank."""
-        bad, self.corner = cutout.bad, cutout.corner
+        bad = cutout.bad
         good = cutout.pixels.ravel() if bad is None else cutout.pixels[~bad]
         if not good.size or (np.all(good[:64] == good[0]) and np.all(good == good[0])):
             cause = f"every pixel has the value {good[0]:g}" if good.size else "every pixel is NaN or masked"

@@ -3,7 +3,6 @@
 Nothing here depends on the scene being dark or even.
 """
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
@@ -14,7 +13,7 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import ConverterGrid, digitise
 from jaxcic.frames.cropping import Cutout, blaming, cut_out
-from jaxcic.frames.defects.bias.prescan import prescan_pattern
+from jaxcic.frames.defects.bias.given import prescan_pattern
 from jaxcic.frames.defects.bias.ripples import Ripples
 from jaxcic.frames.defects.rays.floods import Floods
 from jaxcic.frames.defects.rays.step import WITNESSES, CosmicRays
@@ -23,7 +22,7 @@ from jaxcic.frames.defects.saved_mask import SavedMask
 from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
-from jaxcic.frames.inputs import Raw, array_stream, file_stream, list_files
+from jaxcic.frames.inputs import Raw, are_paths, array_stream, file_stream, list_files
 from jaxcic.frames.options import DataOptions, checked_options
 from jaxcic.frames.references import References
 
@@ -53,9 +52,7 @@ def corrected_frames(
     With `streaks`, cosmic rays are masked only from the first frame in which it finds their tails.
     """
     options = checked_options(e_per_dn, keywords)
-    first = data[0] if isinstance(data, list | tuple) and data else data
-    named = isinstance(first, str | os.PathLike)
-    stream = file_stream(list_files(data), options) if named else array_stream(data, options)
+    stream = file_stream(list_files(data), options) if are_paths(data) else array_stream(data, options)
     references, log = References(options), Log()
     cutouts: Iterator[Cutout] = (_cut(raw, options, references, log) for raw in stream.start())
     if streaks is not None:

@@ -124,6 +124,10 @@ def _table(values: Any, counts: Any, name: str) -> Raw:
     return Raw(values, name, spatial=False, counts=counts.astype(np.int64))
 
 
+def are_paths(data: Any) -> bool:
+    return isinstance(data[0] if isinstance(data, list | tuple) and data else data, str | os.PathLike)
+
+
 def list_files(paths: Any) -> list[Path]:
     return list(expand_paths([paths] if isinstance(paths, str | os.PathLike) else list(paths)))
 
@@ -137,9 +141,8 @@ def file_stream(paths: list[Path], options: DataOptions) -> Stream:
             source = open_source(path, options.read)
             stream.settings.add(str(path), source.camera)
             if source.linked and any(map(source.linked.samefile, paths)):
-                stream.notes[f"{path} only links to {source.linked.name}, whose frames are counted once"] = (
-                    None
-                )
+                note = f"{path} only links to {source.linked.name}, whose frames are counted once"
+                stream.notes[note] = None
                 continue
             stream.notes |= dict.fromkeys(source.notes)
             length = 1 if source.table is not None else source.shape[0]

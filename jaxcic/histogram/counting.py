@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcic.frames.cleaning import Cleaned, Cleaner
+from jaxcic.frames.cleaning import Cleaner
 from jaxcic.frames.converter_grid import digitise_table
 from jaxcic.frames.cropping import Cutout, blaming
 from jaxcic.frames.defects.ends import without_outliers
+from jaxcic.frames.defects.step import Cleaned
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.inputs import Raw
 from jaxcic.frames.light.evenness import Illumination, is_plainly_even, signal_image

@@ -25,9 +25,22 @@ from jaxcic.readers.source import ReadOptions
 _LARGEST = 2.0
 
 
+class Linearity:
+    """A table, or its file. `gain` picks the curve, where there is one for each gain."""
+
+    def __init__(self, given: Any, gain: float | None) -> None:
+        is_file = isinstance(given, str | os.PathLike)
+        table = _read(Path(given)) if is_file else given
+        self.name = str(given) if is_file else "the non-linearity table"
+        with blaming(self.name):
+            self._curve = _factors(table, gain)
+
+    def __call__(self, raw: Any, bias: float = 0.0) -> Any:
+        """Raw DN as a linear converter would give them."""
+        return bias + (raw - bias) * np.interp(raw - bias, *self._curve)
+
+
 def linearised(hist: Counts, given: Any) -> Counts:
-    is_file = isinstance(given, str | os.PathLike)
-    table = _read(Path(given)) if is_file else given
     if hist.edges is not None:
         raise InputError(
             "this histogram's edges are already corrected, so nonlinearity cannot be applied again"
@@ -35,10 +48,12 @@ def linearised(hist: Counts, given: Any) -> Counts:
     guess, bins = next(guesses(hist)), hist.counts.shape[1]
     gain = hist.camera.get("gain", {}).get("value") or (hist.e_per_dn and guess.gain * hist.e_per_dn)
     read = hist.first + hist.step * (np.arange(bins + 1) - 0.5) - np.mean(guess.bias)
-    with blaming(str(given) if is_file else "the non-linearity table"):
-        linear = read * np.interp(read, *_factors(table, gain))
-        if np.any(np.diff(linear) <= 0):
-            raise InputError("makes a higher value stand for less charge; fit below that with --saturation")
+    table = Linearity(given, gain)
+    linear = table(read)
+    if np.any(np.diff(linear) <= 0):
+        raise InputError(
+            f"{table.name}: makes a higher value stand for less charge; fit below that with --saturation"
+        )
     edges = (linear - read[0]) / hist.step
     # The models' even bins must reach as far as these edges; the bins that are added have no width.
     below, above = (max(int(np.ceil(over)), 0) for over in (-edges[0], edges[-1] - bins))

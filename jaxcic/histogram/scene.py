@@ -4,10 +4,11 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxcic.frames.cleaning import Cleaned, Cleaner
+from jaxcic.frames.cleaning import Cleaner
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.cropping import Cutout
+from jaxcic.frames.defects.step import Cleaned
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.light.evenness import Illumination
 from jaxcic.frames.light.rungs import Level, gather_levels, halves_difference, noise_slope

@@ -10,9 +10,7 @@ from jaxcic.frames.arrays import quantiles
 from jaxcic.frames.code_counts import robust_deviation
 from jaxcic.frames.defects.correlation import Correlation, NoiseSpectrum
 from jaxcic.frames.defects.step import Cleaned, Step
-from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
-from jaxcic.frames.options import DataOptions
 
 DIRECTIONS = ("next row", "previous row", "next column", "previous column")
 _ENOUGH = 60_000
@@ -36,8 +34,7 @@ class DeferredCharge(Step):
         correlations: Of the noise of lit frames between neighbouring rows, and columns, where significant.
     """
 
-    def __init__(self, options: DataOptions, log: Log, known: None = None) -> None:
-        super().__init__(options, log)
+    def start(self) -> None:
         self.fraction, self.error, self.correlations = 0.0, np.inf, (0.0, 0.0)
         self._samples: list[np.ndarray] = []
         self._kept, self._scene = 0, False

@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcic.frames.defects.step import Cleaned, Step
-from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
-from jaxcic.frames.options import DataOptions
 
 # Bounds on the pixels that pass by chance: in all, and for each one found. Both are some 20 times too safe.
 _FALSE_ALARMS = 0.02
@@ -28,8 +26,8 @@ Masks = dict[tuple[int, ...], np.ndarray]
 class HotPixels(Step):
     """Its lesson is a mask for each shape of frame."""
 
-    def __init__(self, options: DataOptions, log: Log, known: Masks | None = None) -> None:
-        super().__init__(options, log, known or {})
+    def start(self) -> None:
+        self.known: Masks = self.known or {}
         self._sums: dict[tuple[int, ...], _Sums] = {}
         self._readings, self._corner = 0, (0, 0)
 

@@ -5,15 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcic.frames.defects.step import Cleaned, Step
-from jaxcic.frames.findings import Log
-from jaxcic.frames.options import DataOptions
 
 
 class Repeats(Step):
     """Marks a copy of an earlier frame, whose events would all pass for hot pixels."""
 
-    def __init__(self, options: DataOptions, log: Log, known: None = None) -> None:
-        super().__init__(options, log)
+    def start(self) -> None:
         self._seen: set[int] = set()
 
     def apply(self, cleaned: Cleaned) -> Cleaned:

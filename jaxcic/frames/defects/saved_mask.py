@@ -9,7 +9,6 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.frames.cropping import Cutout
 from jaxcic.frames.defects.step import Cleaned, Step
-from jaxcic.frames.findings import Log
 from jaxcic.frames.options import DataOptions
 from jaxcic.output import check_output, whole_file
 from jaxcic.version import __version__
@@ -20,12 +19,11 @@ _COMMENT = "1 where a pixel of the region was left out; a plane for each frame."
 class SavedMask(Step):
     """Holds the masks compressed, since only the last pass is written."""
 
-    def __init__(self, options: DataOptions, log: Log, known: None = None) -> None:
-        super().__init__(options, log)
+    def start(self) -> None:
         self._masks: list[bytes] = []
         self._shape: tuple[int, ...] = ()
-        if options.save_mask is not None:
-            _check_target(Path(options.save_mask), options)
+        if self.options.save_mask is not None:
+            _check_target(Path(self.options.save_mask), self.options)
 
     def skip(self, cutout: Cutout) -> None:
         for _ in range(len(cutout.pixels) // cutout.shape[0]):

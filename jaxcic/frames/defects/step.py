@@ -69,6 +69,10 @@ class Step:
 
     def __init__(self, options: DataOptions, log: Log, known: Any = None) -> None:
         self.options, self.log, self.known = options, log, known
+        self.start()
+
+    def start(self) -> None:
+        """Set up what the step gathers during the pass."""
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
         """Take the defect out of one frame."""

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcic.frames.arrays import run_starts
-from jaxcic.frames.cleaning import Cleaned
 from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.defects.step import Cleaned
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.light import cells as cutting
 from jaxcic.frames.light.empty_pixels import EmptyPixels

@@ -1,7 +1,6 @@
 """The one pass over a movie that `count` and `photons` share: each frame with its bias."""
 
 import math
-import os
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any
@@ -12,14 +11,14 @@ from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import digitise
 from jaxcic.frames.corrected import CorrectedFrame, corrected_frames
 from jaxcic.frames.defects.rays.streaks import Streaks
-from jaxcic.frames.inputs import list_files
+from jaxcic.frames.inputs import are_paths, list_files
 from jaxcic.frames.options import DataOptions
+from jaxcic.histogram.nonlinearity import Linearity
 from jaxcic.results.fit_result import Estimate
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.counting import checks
 from jaxcic.science.counting.bias import BiasTracker, ReadFrame
 from jaxcic.science.counting.gain_check import GainCheck
-from jaxcic.science.counting.linear import Linearity
 from jaxcic.science.counting.saturation import Ceiling, find_ceiling, given_ceiling
 from jaxcic.science.deferred import Deferral
 
@@ -55,8 +54,7 @@ class Reading:
         self._streaks = Streaks(camera.noise, camera.gain)
         watch = self._streaks if cosmic_rays is None and not asked else None
         self._masks_rays = watch is None and cosmic_rays is not False
-        first_item = data[0] if isinstance(data, list | tuple) and data else data
-        self.files = tuple(map(str, list_files(data))) if isinstance(first_item, str | os.PathLike) else ()
+        self.files = tuple(map(str, list_files(data))) if are_paths(data) else ()
         options = options | {"cosmic_rays": True if cosmic_rays is None else cosmic_rays}
         self._frames = corrected_frames(data, camera.result.e_per_dn, watch, **options)
         first = next(self._frames, None)

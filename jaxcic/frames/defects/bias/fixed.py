@@ -12,9 +12,7 @@ from jaxcic.frames.defects.bias.empty_pixels import in_peak, is_light, patch, un
 from jaxcic.frames.defects.bias.ripples import ADVICE
 from jaxcic.frames.defects.bias.stack import Stack
 from jaxcic.frames.defects.step import Cleaned, Step
-from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
-from jaxcic.frames.options import DataOptions
 
 _SCREEN = 128
 _SCREENED_FRAMES = 8
@@ -28,11 +26,10 @@ class FixedPattern(Step):
     The lesson of that pass is the `Stack`.
     """
 
-    def __init__(self, options: DataOptions, log: Log, known: bool | Stack | None = None) -> None:
-        super().__init__(options, log, known)
+    def start(self) -> None:
         self._stack: Stack | None = None
         self._first: tuple[np.ndarray, Frame] | None = None
-        self._whole, self._subtract, self._added = known is not None, False, 0.0
+        self._whole, self._subtract, self._added = self.known is not None, False, 0.0
         self._frames, self._pixels, self._step = 0, 0, 1.0
 
     def apply(self, cleaned: Cleaned) -> Cleaned:

@@ -6,8 +6,6 @@ import numpy as np
 
 from jaxcic.frames.defects.bias.pattern import find_patterns, line_scores, suspect_axes
 from jaxcic.frames.defects.step import Cleaned, Step
-from jaxcic.frames.findings import Log
-from jaxcic.frames.options import DataOptions
 
 # After so many frames whose lines differed only by their light, that light is expected.
 _CLEARED = 4
@@ -16,8 +14,7 @@ _CLEARED = 4
 class LineBias(Step):
     """In a batch of small frames, the rows are frames and the columns are pixels."""
 
-    def __init__(self, options: DataOptions, log: Log, known: None = None) -> None:
-        super().__init__(options, log)
+    def start(self) -> None:
         # The sums of the scores of those frames, until one shows a pattern.
         self._light: dict[tuple[int, int], np.ndarray] | None = {}
         self._cleared = 0

@@ -6,9 +6,7 @@ from jaxcic.frames.arrays import median
 from jaxcic.frames.cropping import Cutout
 from jaxcic.frames.defects.bias.empty_pixels import MATTERS, in_peak, is_light, patch, unlit
 from jaxcic.frames.defects.step import Cleaned, Step
-from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
-from jaxcic.frames.options import DataOptions
 
 _SCREEN = 128
 # -log of the chance that noise passes the screen.
@@ -23,8 +21,7 @@ ADVICE = "give a stack of frames, or --master-bias."
 class Ripples(Step):
     """Takes out the waves that stand clear of the noise in the spectrum of a frame's empty pixels."""
 
-    def __init__(self, options: DataOptions, log: Log, known: None = None) -> None:
-        super().__init__(options, log)
+    def start(self) -> None:
         self._patience, self._alone = _PATIENCE, False
         self._pixels, self._squares = 0, 0.0
 

@@ -25,12 +25,11 @@ class Cover:
     """Masks rays. The excess behind them is summed over the frames, so more frames show fainter tails.
 
     Attributes:
-        longest: The longest tail, in pixels, that was masked behind all the bright rays of a frame.
         crowded: Tails reached further, but too few pixels would have been left.
     """
 
     def __init__(self, tail: int | None) -> None:
-        self._given, self.longest, self.crowded = tail, 0, False
+        self._given, self.crowded = tail, False
         self._ahead = np.zeros(len(_DIRECTIONS))
         # For faint and bright cores, at each rung: pixels, and the sum of their ranks.
         self._sums = np.zeros((2, 2, len(_RUNGS) + 1))
@@ -69,7 +68,6 @@ class Cover:
             if reach is None:
                 free = ~(mask | bad)
                 reach = self._reach(kind, distance[free], ranks[free], tally.total)
-            self.longest = max(self.longest, reach)
             mask = mask | (distance <= reach)
         for margin in _MARGINS[1:]:
             free = ~(mask | bad)

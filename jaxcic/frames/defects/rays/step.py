@@ -16,9 +16,7 @@ from jaxcic.frames.defects.rays.cover import Cover, with_tails
 from jaxcic.frames.defects.rays.patches import faint_patches
 from jaxcic.frames.defects.rays.shapes import Spots, find_spots
 from jaxcic.frames.defects.step import Cleaned, Step
-from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
-from jaxcic.frames.options import DataOptions
 
 _ROUNDS = 4
 _BRIGHT = 8.0
@@ -40,9 +38,8 @@ class Hindsight:
 class CosmicRays(Step):
     """Its lesson is a `Hindsight`, if that would have changed a mask."""
 
-    def __init__(self, options: DataOptions, log: Log, known: Hindsight | None = None) -> None:
-        super().__init__(options, log, known)
-        self._cover = Cover(options.cosmic_tail)
+    def start(self) -> None:
+        self._cover = Cover(self.options.cosmic_tail)
         self._recent: list[np.ndarray] = []
         self._following: list[np.ndarray] = []
         self._first_rays: list[tuple[Spots, np.ndarray]] = []
