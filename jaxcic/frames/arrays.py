@@ -36,9 +36,17 @@ def _running_sums(flat: np.ndarray, terms: int, stride: int) -> np.ndarray:
     return sums
 
 
+def transposed(image: np.ndarray) -> np.ndarray:
+    """A contiguous copy, made in strips: rows of a power of two in length evict each other from the cache."""
+    result = np.empty(image.shape[::-1], image.dtype)
+    for start in range(0, len(image), 16):
+        result[:, start : start + 16] = image[start : start + 16].T
+    return result
+
+
 def row_counts(mask: np.ndarray) -> np.ndarray:
     """How many are true in each row."""
-    return np.bitwise_count(np.packbits(mask, axis=1)).sum(axis=1, dtype=np.int64)
+    return mask.view(np.uint8).sum(axis=1, dtype=np.min_scalar_type(mask.shape[1])).astype(np.int64)
 
 
 def run_starts(ordered: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ def test_masks(rng, share):
     mask = rng.random((60, 75)) < share
     assert arrays.count_patches(mask) == ndimage.label(mask)[1]
     np.testing.assert_array_equal(arrays.grown(mask, 2), ndimage.maximum_filter(mask, 5))
+    np.testing.assert_array_equal(arrays.transposed(mask), mask.T)
     np.testing.assert_array_equal(arrays.row_counts(mask.T), mask.sum(axis=0))
 
 

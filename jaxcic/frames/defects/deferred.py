@@ -152,15 +152,16 @@ def _from_correlation(noise: Correlation) -> tuple[float, float, str]:
 
 def _robust_slope(late: np.ndarray, own: np.ndarray, weight: np.ndarray, width: float) -> tuple[float, float]:
     """Huber's estimate by bisection, and its error."""
-    late, own, weight = (column[weight > 0] for column in (late, own, weight))
+    late, own, weight = np.compress(weight > 0, [late, own, weight], axis=1)
     if len(weight) < 20:
         return 0.0, np.inf
     weight = np.minimum(weight, np.float32(quantiles(weight, [0.95])[0]))
     width = max(width, robust_deviation(late) / 8)
-    low, high = -0.5, 1.0
+    low, high, pulls = -0.5, 1.0, np.empty_like(late)
     for _ in range(18):
         slope = (low + high) / 2
-        pulls = weight * (late - slope * own).clip(-width, width)
+        np.subtract(late, np.multiply(own, slope, out=pulls), out=pulls).clip(-width, width, out=pulls)
+        pulls *= weight
         low, high = (slope, high) if pulls.sum() > 0 else (low, slope)
     response = np.sum(weight * own * (np.abs(late - slope * own) < width))
     return slope, float(np.sqrt(np.sum(pulls**2)) / response) if response > 0 else np.inf

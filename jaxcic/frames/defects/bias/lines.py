@@ -48,7 +48,7 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
     if np.count_nonzero(present) < MIN_LINES:
         return None
     for _ in range(3):
-        start = np.nan_to_num(sample[np.arange(len(sample)), (present * share / 2).astype(int)])
+        start = np.where(present > 0, sample[np.arange(len(sample)), (present * share / 2).astype(int)], 0)
         peak = _peak(sample - start[:, None])
         share, before = peak.share, share
         if share > 0.9 * before:
@@ -112,7 +112,9 @@ def _peak(values: np.ndarray) -> Peak:
     flat = flat.clip(-1e8, 1e8)
     flat = flat[~gaps] if (gaps := np.isnan(flat)).any() else flat
     # Spread each value over a bin, or a lattice of values would show as many narrow peaks.
-    peak = CodeCounts.of(np.rint(4 * (flat + _dither()[: flat.size])).astype(np.int32)).peak
+    quarters = flat + _dither()[: flat.size]
+    quarters *= 4
+    peak = CodeCounts.of(np.rint(quarters, out=quarters).astype(np.intp)).peak
     noise = np.sqrt(max((peak.noise / 4) ** 2 - 1 / 12, 0.09))
     return Peak(peak.level / 4, float(noise), peak.share, peak.tail_scale / 4)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcic.frames.arrays import median, row_counts
+from jaxcic.frames.arrays import median, row_counts, transposed
 from jaxcic.frames.code_counts import Peak, excess_sigmas, robust_deviation
 from jaxcic.frames.defects.bias.lines import MIN_LINES, Lines, even_fractions, measure_lines
 from jaxcic.frames.frame import Frame
@@ -96,7 +96,7 @@ def find_patterns(frame: Frame, suspects: list[int], axes: list[int]) -> dict[in
             break
         axis = queue.pop(0)
         rest = values - found[1 - axis].offsets.astype(np.float32) if 1 - axis in found else values
-        rows = rest if axis == 0 else np.ascontiguousarray(rest.T)
+        rows = rest if axis == 0 else transposed(rest)
         lines = measure_lines(rows, peak.share if sharp else 1.0, own_level=not sharp)
         # Taking out a bias narrows the peak. Lines that are broader than it hold light.
         if lines is not None and lines.noise > 1.3 * peak.noise:
