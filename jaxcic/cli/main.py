@@ -1,5 +1,6 @@
 """The `jaxcic` command. Subcommands load when called, so that `--help` imports nothing heavy."""
 
+import gc
 import sys
 from importlib import import_module
 from typing import Any
@@ -70,9 +71,14 @@ def main() -> None:
     from jaxcic.cli.cache import use_compilation_cache
 
     use_compilation_cache()
+    # Imports make millions of objects that never become garbage; searching them takes a tenth of a run.
+    gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         # Old Windows consoles cannot show e⁻ or χ², which is no reason to fail.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     # Patterns are ours to expand: a quoted one is one data set to `joint`.
-    cli(prog_name="jaxcic", windows_expand_args=False)
+    try:
+        cli(prog_name="jaxcic", windows_expand_args=False)
+    finally:
+        gc.freeze()

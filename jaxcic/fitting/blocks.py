@@ -118,7 +118,8 @@ class Blocks:
         """A block's groups, and for each of the two programs only what it reads, so that few are compiled."""
         # Repeating the last group gives every block one shape.
         index = np.minimum(np.arange(first, first + rows), len(self.observed.counts.bins) - 1)
-        some = self.observed.groups(index).padded(size)
+        short = self._planner.coarse and self.observed.readout.bins <= size // 2
+        some = self.observed.groups(index).padded(size // 2 if short else size)
         readout = some.readout._replace(deferred=None, signal_variance=None, low_pass=None)
         plain = Observed(
             some.counts._replace(bins=None),

@@ -198,11 +198,7 @@ def is_smooth(xp: ModuleType, grid: FFTGrid, params: Params, readout: Readout) -
     # Past π per electron, whole electrons make the spectrum repeat.
     smooth = 2 * grid.frequencies <= grid.size * readout.width
     # A short register's avalanches are so regular that their spectrum rings.
-    smooth &= xp.log(params.gain) <= grid.stages * np.log1p(SERIES_LIMIT)
-    if grid.model == "exact":
-        # The flux multiplies the interpolation's error.
-        smooth &= xp.asarray(params.flux).max() <= 20
-    return smooth
+    return smooth & (xp.log(params.gain) <= grid.stages * np.log1p(SERIES_LIMIT))
 
 
 def poisson_terms(xp: ModuleType, params: Params) -> Any:

@@ -25,7 +25,7 @@ _used: defaultdict[Hashable, set[FFTGrid]] = defaultdict(set)
 class Planner:
     """Grids for one model and one histogram's bins, with an FFT no longer than `largest`.
 
-    A `coarse` planner has fewer sizes and no interpolation, so that unlike histograms share few programs.
+    A `coarse` planner has fewer sizes, so that unlike histograms share few programs.
     """
 
     model: str
@@ -63,7 +63,7 @@ class Planner:
             for point in points
         )
         grid = FFTGrid(self.model, self.stages, size, frequencies, terms, direct)
-        interpolate = self.model != "standard" and not self.coarse and frequencies <= grids.BLOCK
+        interpolate = self.model != "standard" and frequencies <= grids.BLOCK
         interpolate = interpolate and all(grids.is_smooth(np, grid, point, self.readout) for point in points)
         return grid._replace(interpolate=interpolate)
 

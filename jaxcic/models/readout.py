@@ -64,18 +64,20 @@ def half_spectrum(
         exponent = (noise * t) ** 2 / 2 - t * shift + window.rate * window.start
         if readout.low_pass is not None:
             exponent -= (t / readout.low_pass) ** 8
-        factor = _bin_transform(t, offset_weights)
         if grid.model == "standard":
             exponent += standard.log_transform(t / readout.width, params, readout.signal_variance)
         elif grid.model == "exact":
-            exponent += smooth(lambda t: _exact_log_transform(t, grid, params, readout, hot))
-        elif pmf is not None:
+            rest, log_cic = smooth(lambda t: _exact_register(t, grid, params, readout, hot))
+            u = rest * _roughly_u(t / readout.width, params)
+            exponent += exact.log_poisson(u, params, readout.signal_variance) + log_cic
+        values = _binned(exponent, t, offset_weights)
+        if pmf is not None:
             angle = 2 * np.pi / grid.size / readout.width
-            factor *= paper_direct.transform(pmf, t[0] / readout.width, angle, len(index))
-        else:
-            factor *= paper_spectrum.poisson_transform(t / readout.width, params, grid.terms)
-            factor *= smooth(lambda t: paper_spectrum.register_transform(t, params, grid.stages))
-        return _exp_once(exponent) * factor
+            values *= paper_direct.transform(pmf, t[0] / readout.width, angle, len(index))
+        elif grid.model == "paper":
+            values *= paper_spectrum.poisson_transform(t / readout.width, params, grid.terms)
+            values *= smooth(lambda t: paper_spectrum.register_transform(t, params, grid.stages))
+        return values
 
     return folded(spectrum, grid)
 
@@ -111,9 +113,10 @@ def _normalised(cells: Cells, readout: Readout) -> Cells:
     return Cells(below / total, bins * (1 / total), above / total)
 
 
-def _exact_log_transform(
+def _exact_register(
     t: Array, grid: FFTGrid, params: Params, readout: Readout, hot: HotStages | None
 ) -> Array:
+    """`exact.register_terms` in two rows, the first over `_roughly_u`."""
     # With deferred charge a pixel is the sum of two independent ones, scaled.
     shares = jnp.ones(1) if readout.deferred is None else jnp.stack([1 - readout.deferred, readout.deferred])
     u, log_cic = exact.register_terms(
@@ -124,32 +127,40 @@ def _exact_log_transform(
         hot=hot,
         cic_per_flux=readout.cic_per_flux,
     )
-    return exact.log_poisson(u.sum(axis=0), params, readout.signal_variance) + log_cic.sum(axis=0)
+    return jnp.stack([u.sum(axis=0) * (1 / _roughly_u(t, params)), log_cic.sum(axis=0)])
+
+
+def _roughly_u(t: Array, params: Params) -> Array:
+    """The flux multiplies the error in u. Interpolating u over this keeps that error small where u is."""
+    scaled = t * jax.lax.stop_gradient(params.gain) + 1e-30
+    return scaled / (1 + scaled)
 
 
 @jax.custom_jvp
-def _exp_once(x: Array) -> Array:
-    """exp(x) in a loop, which XLA cannot fuse: else it takes the sines again for every derivative."""
-    return jax.lax.map(jnp.exp, x.reshape(2, -1)).reshape(x.shape)
+def _binned(exponent: Array, t: Array, offset_weights: Any) -> Array:
+    """exp(exponent) times the transform of the converter's bin, and of the offsets left in the pixels.
 
-
-@_exp_once.defjvp
-def _exp_once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value = _exp_once(*primals)
-    return value, value * tangents[0]
-
-
-def _bin_transform(t: Array, offset_weights: ArrayLike | None) -> Array:
-    """The converter's bin, and the offsets within it that were left in the pixels."""
-    half = _exp_once(t / 2)
+    It is differentiable in the exponent alone. XLA cannot fuse a loop; without one, it would take the sines
+    again for every derivative.
+    """
+    half = jax.lax.map(jnp.exp, (t / 2).reshape(2, -1)).reshape(t.shape)
     small = t.real**2 + t.imag**2 < 1e-3
     series = 1 + t**2 * (1 / 24 + t**2 * (1 / 1920 + t**2 * (1 / 322560)))
     inverse = t.conj() * (1 / jnp.where(small, 1.0, t.real**2 + t.imag**2))
-    box = jnp.where(small, series, (half - half.conj() * jnp.exp(-t.real)) * inverse)
-    if offset_weights is None:
-        return box
-    weights = jnp.asarray(offset_weights)
-    return box * (weights @ jnp.exp(-np.linspace(-0.5, 0.5, weights.shape[-1])[:, None] * t))
+    factor = jnp.where(small, series, (half - half.conj() * jnp.exp(-t.real)) * inverse)
+    if offset_weights is not None:
+        # The offsets are evenly spaced from −½ to ½.
+        nodes = offset_weights.shape[-1]
+        step = jax.lax.map(jnp.exp, (-t / (nodes - 1)).reshape(2, -1)).reshape(t.shape)
+        factor = factor * half * jnp.polyval(offset_weights.T[::-1, :, None], step, unroll=nodes)
+    halves = [each.reshape(2, -1) for each in jnp.broadcast_arrays(exponent, factor)]
+    return jax.lax.map(lambda pair: jnp.exp(pair[0]) * pair[1], halves).reshape(exponent.shape)
+
+
+@_binned.defjvp
+def _binned_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    value = _binned(*primals)
+    return value, value * tangents[0]
 
 
 def folded(spectrum: Callable[[Array], Array], grid: FFTGrid) -> Array:

@@ -18,6 +18,7 @@ from jax import Array
 from numpyro.infer import NUTS
 from numpyro.infer.util import potential_energy
 
+from jaxcic.compiled import stored
 from jaxcic.sampling.model import LATENT, Target, model
 
 # A trajectory doubles at most this often.
@@ -37,8 +38,9 @@ def joined(stretches: list[Stretch]) -> Stretch:
     return Stretch(*(np.concatenate(each, axis=1) for each in zip(*stretches, strict=True)))
 
 
-@jax.jit
-def _transition(target: Target, state: Any, momentum: Array, step: Array, seed: Array) -> tuple[Any, Array]:
+def _transition(
+    _: None, target: Target, state: Any, momentum: Array, step: Array, seed: Array
+) -> tuple[Any, Array]:
     """The next `state` of (z, potential energy, its gradient), and (acceptance, steps, diverging, z)."""
     kernel = NUTS(
         potential_fn=partial(potential_energy, model, (target,), {}),
@@ -56,6 +58,10 @@ def _transition(target: Target, state: Any, momentum: Array, step: Array, seed: 
     return (after.z[LATENT], after.potential_energy, after.z_grad[LATENT]), report
 
 
+# A user's priors are code that may change between processes, so a transition with any is not stored.
+_stored_transition, _transition_with_priors = stored(_transition), jax.jit(_transition, static_argnums=0)
+
+
 class Chains:
     """Chains at positions `z`, of shape (chains, entries). Each has its own stream of random numbers."""
 
@@ -69,16 +75,15 @@ class Chains:
         """Go on from `z` with another target."""
         self.target, self._on_device = target, jax.device_put(target)
         # The one compiled function evaluates the start too: a step of 0 at rest, down from a huge potential.
+        rest = np.float64(0.0), np.zeros(2, np.uint32)
         self._states = [
-            _transition(
-                self._on_device,
-                jax.device_put((start, np.float64(1e300), 0 * start)),
-                0 * start,
-                np.float64(0.0),
-                np.zeros(2, np.uint32),
-            )[0]
-            for start in z
+            self._moved((start, np.float64(1e300), 0 * start), 0 * start, *rest)[0] for start in z
         ]
+
+    def _moved(self, *arguments: Any) -> tuple[Any, np.ndarray]:
+        transition = _transition_with_priors if self.target.priors else _stored_transition
+        state, report = transition(None, self._on_device, *arguments)
+        return tuple(map(np.asarray, state)), np.asarray(report)
 
     @property
     def z(self) -> np.ndarray:
@@ -114,8 +119,8 @@ class Chains:
                 # A step that varies cannot resonate with the period of a Gaussian's orbits.
                 jittered = np.float64(step * generator.uniform(0.9, 1.1))
                 seed = generator.integers(2**32, size=2, dtype=np.uint32)
-                state, report = _transition(self._on_device, state, momentum, jittered, seed)
-                reports.append(np.asarray(report))
+                state, report = self._moved(state, momentum, jittered, seed)
+                reports.append(report)
                 with self._lock:
                     self._tick()
         self._states[chain] = state
