@@ -108,7 +108,8 @@ class Planner:
             # The brightest pixel varies by a few gains from frame to frame; the next frame should fit too.
             readout = readout._replace(bins=readout.bins + min(3 * np.max(where.gain), readout.bins / 2))
         roomy = where._replace(gain=where.gain * slack)
-        size = round_up(max(512.0, slack * (readout.bins + 2)))
+        # Small FFTs are rounded up so as to share programs, unless many groups make them costly.
+        size = round_up(max(512.0 if np.size(params.bias) <= 8 else 256.0, slack * (readout.bins + 2)))
         while size <= MAX_SIZE and not grids.holds_bins(roomy, grids.damping(np, roomy, size), readout, size):
             size = round_up(size + 1)
         return size, np.max(where.bandwidth), grids.poisson_terms(np, params)

@@ -151,8 +151,9 @@ def _binned(exponent: Array, t: Array, offset_weights: Any) -> Array:
     if offset_weights is not None:
         # The offsets are evenly spaced from −½ to ½.
         nodes = offset_weights.shape[-1]
-        step = jax.lax.map(jnp.exp, (-t / (nodes - 1)).reshape(2, -1)).reshape(t.shape)
-        factor = factor * half * jnp.polyval(offset_weights.T[::-1, :, None], step, unroll=nodes)
+        step = jnp.exp(-t / (nodes - 1))
+        each = jax.lax.scan(lambda row, _: (row * step, row), factor * half, length=nodes)[1]
+        factor = jax.lax.complex(offset_weights @ each.real, offset_weights @ each.imag)
     halves = [each.reshape(2, -1) for each in jnp.broadcast_arrays(exponent, factor)]
     return jax.lax.map(lambda pair: jnp.exp(pair[0]) * pair[1], halves).reshape(exponent.shape)
 

@@ -1,5 +1,6 @@
 """Making and saving figures without pyplot, so that no window or global state is involved."""
 
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 MODEL_COLOURS = {"exact": "#D55E00", "paper": "#0072B2", "standard": "#009E73"}
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def new_figure(width: float = 8.0, height: float = 5.0) -> "Figure":
@@ -30,8 +32,24 @@ def figure_format(path: PathLike) -> str:
 
 def save_figure(figure: "Figure", path: PathLike | None, inputs: Iterable[PathLike] = ()) -> "Figure":
     """Save `figure` if there is a path, whole or not at all, and return it."""
+    _plain_decades(figure)
     if path is not None:
         ending = figure_format(path)
         with whole_file(path, inputs) as scratch:
             figure.savefig(scratch, format=ending)
     return figure
+
+
+def _plain_decades(figure: "Figure") -> None:
+    """On long logarithmic axes, typeset labels and minor ticks would take half of the time to draw."""
+    from matplotlib.ticker import LogFormatter
+
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        ends = axis.get_view_interval()
+        if not isinstance(axis.get_major_formatter(), LogFormatter):
+            continue
+        if axis.get_scale() != "log":
+            axis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
+        elif max(ends) > 100 * min(ends):
+            axis.set_major_formatter(lambda value, _: "10" + str(round(math.log10(value))).translate(_RAISED))
+            axis.minorticks_off()

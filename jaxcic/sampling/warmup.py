@@ -17,7 +17,7 @@ from jaxcic.sampling.preparation import surroundings, with_room
 _WINDOWS = (0.1, 0.2, 0.4, 0.85)
 _BATCH = 5
 # Mean acceptance: a posterior that is not Gaussian has corners where only shorter steps are stable.
-_GAUSSIAN_ACCEPTANCE, _BENT_ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.76, 0.84, 0.93
+_GAUSSIAN_ACCEPTANCE, _BENT_ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.76, 0.85, 0.93
 
 
 class Sampler:
@@ -45,7 +45,9 @@ class Sampler:
         # Where the ridge is straight only the bounds can spoil a Gaussian, and their bend is gentle.
         straight = self._is_straight()
         gaussian = straight and bend(self._domain, self.chains.target.white) < 0.02
-        goal = _BENT_ACCEPTANCE if straight and not gaussian else _GAUSSIAN_ACCEPTANCE
+        # In many dimensions the longest steps carry each draw to its mirror image, so variances mix slowly.
+        few = self.chains.z.shape[1] <= 3 * SHARED
+        goal = _BENT_ACCEPTANCE if straight and not (gaussian and few) else _GAUSSIAN_ACCEPTANCE
         for number, length in enumerate(lengths):
             window = self._tune_step(length, goal)
             z = window.z[:, length // 5 :]
