@@ -2,6 +2,7 @@
 
 import time
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,7 +22,7 @@ def main() -> None:
         )
     apart = np.abs(direct / fast - 1)
     title = f"The methods differ by {apart[0]:.0e} of the value and {apart[1:].max():.0e} of the gradient"
-    calls = {"fit, fast": jaxcic.fit, "fit, direct": partial(jaxcic.fit, method="direct")}
+    calls: dict[str, Any] = {"fit, fast": jaxcic.fit, "fit, direct": partial(jaxcic.fit, method="direct")}
     if not arguments.quick:
         calls["posterior, direct"] = partial(jaxcic.sample, method="direct")
     rows = [["", *FIT_4._fields, "valid", "time"], ["truth", *(f"{each:g}" for each in FIT_4), "", ""]]

@@ -10,6 +10,7 @@ from tqdm import tqdm
 import jaxcic
 from experiments._common import parser, write_table
 from experiments._scenes import KINDS, Case, draw_case
+from jaxcic.results.fit_result import Estimate
 
 # Cases below this seed were open to view while the method was tuned.
 FIRST_SEED = 100_000
@@ -37,25 +38,30 @@ def background_error(case: Case) -> float:
     if flux.mean() < 3:
         # Register charge shares the tail, which costs darks a factor of two or three.
         return float(2.5 / np.sqrt(np.sum(1 - np.exp(-flux)) * np.exp(-depth)))
-    return float(np.sqrt(2 / flux.size) / np.log(flux).std())
+    return float(np.sqrt(2 / flux.size) / max(np.log(flux).std(), 1e-9))
 
 
 def trial(seed: int) -> dict[str, Any]:
     case, started = draw_case(seed), time.perf_counter()
-    result = jaxcic.fit(case.frames, e_per_dn=case.e_per_dn)
-    gain, truth = result.parameters["gain_dn"], case.gain_dn or np.nan
+    try:
+        result = jaxcic.fit(case.frames, e_per_dn=case.e_per_dn)
+        valid, gain, warnings = bool(result.valid), result.parameters["gain_dn"], result.warnings
+    except jaxcic.InputError as error:
+        # As for frames that are saturated throughout.
+        valid, gain, warnings = False, Estimate(np.nan, np.nan), (str(error),)
+    truth = case.gain_dn or np.nan
     return {
         "seed": seed,
         "kind": case.kind,
         "shape": case.frames.shape,
         "defects": case.defects,
-        "valid": bool(result.valid),
+        "valid": valid,
         "miss": gain.value / truth - 1,
         "error": gain.error / truth,
         "measurable": case.gain_dn is not None and background_error(case) < 0.03,
         "slope_miss": slope_gain(case.frames) / truth - 1,
         "seconds": time.perf_counter() - started,
-        "warnings": result.warnings,
+        "warnings": warnings,
     }
 
 

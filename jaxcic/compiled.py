@@ -53,7 +53,7 @@ def stored(function: Callable[..., Any]) -> Callable[..., Any]:
 @cache
 def _quick_options() -> dict[str, Any]:
     """XLA's older emitters for a CPU compile these programs in 60 % of the time, and run them as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except (jax.errors.JaxRuntimeError, ValueError):

@@ -1,6 +1,5 @@
 """Maximum-likelihood fits."""
 
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,6 +19,7 @@ from jaxcic.fitting.judging import verdict
 from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.fitting.refinements import REFINEMENTS
 from jaxcic.fitting.solving import Solution, best_of, solve
+from jaxcic.frames.inputs import are_paths
 from jaxcic.histogram.conversion import conversion_factor, error_of
 from jaxcic.histogram.guesses import guesses
 from jaxcic.histogram.public import Histogram
@@ -85,8 +85,7 @@ def as_histogram(data: Any, e_per_dn: float | None = None, **options: Any) -> Hi
         return replace(
             data, e_per_dn=float(e_per_dn), e_per_dn_error=error_of(e_per_dn) or data.e_per_dn_error
         )
-    first = data[0] if isinstance(data, list | tuple) and data else data
-    read = Histogram.from_files if isinstance(first, str | os.PathLike) else Histogram.from_frames
+    read = Histogram.from_files if are_paths(data) else Histogram.from_frames
     return read(data, e_per_dn, **options)
 
 

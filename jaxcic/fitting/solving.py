@@ -16,6 +16,7 @@ from jaxcic.fitting.engine.information import Ties
 from jaxcic.fitting.engine.scoring import DISTANCE_GOAL, ScoringState, advanced
 from jaxcic.fitting.engine.space import Space
 from jaxcic.fitting.problem import Evaluation, Problem
+from jaxcic.models.fft_grid import FFTGrid
 
 # Tables are padded to these rows and shared parameters, times a power of four, so fits share a program.
 _LEAST_ROWS, _LEAST_SHARED = 32, 12
@@ -123,7 +124,8 @@ def _with_optimizer(problem: Problem, solution: Solution) -> Solution:
     space = Space(
         Ties.of(index, 1), problem.lower[index], problem.upper[index], np.zeros(len(index), int), problem.lit
     )
-    priors, tried = (problem.centre[index], layout.parts(problem.precision)), set()
+    priors = problem.centre[index], layout.parts(problem.precision)
+    tried: set[FFTGrid] = set()
     while not solution.converged and len(tried) < _MOST_GRIDS:
         if (grid := blocks.roomy_grid(solution.x[index])) in tried:
             break

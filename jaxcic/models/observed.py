@@ -90,7 +90,8 @@ class Observed(NamedTuple):
             return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, tree)
 
         readout = self.readout._replace(signal_variance=pick(self.readout.signal_variance))
-        return Observed(*pick(self[:2]), readout, *pick(self[3:]))
+        counts, weights, within, levels = pick((*self[:2], *self[3:]))
+        return Observed(counts, weights, readout, within, levels)
 
 
 def by_group(compute: Callable[[Any], Any], groups: int, cells: int) -> Any:

@@ -132,6 +132,9 @@ class Calibration:
         """With another gain in DN, and the same Q/P."""
         return replace(self, values=np.where(np.arange(len(NAMES)) == GAIN, gain, self.values))
 
+    def with_noise(self, noise: float) -> "Calibration":
+        return replace(self, values=np.where(np.arange(len(NAMES)) == NOISE, noise, self.values))
+
     def response(self, flux: float, *, step: float = 0.0, light: float = math.nan) -> Response:
         """The output's distribution in DN above the bias.
 

@@ -24,6 +24,13 @@ def calibration(calibration_of):
     return calibration_of(CAMERA, K)
 
 
+def test_a_bias_pattern_is_not_taken_for_light(calibration):
+    pattern = np.random.default_rng(0).normal(0, 0.4 * CAMERA.read_noise, (128, 128))
+    found = jaxcic.count(frames_of(0.012, (12, 128, 128), bias=CAMERA.bias + pattern), calibration)
+    assert_unbiased(found.flux - 0.012)
+    assert "--master-bias" in found.warnings[0]
+
+
 @pytest.mark.parametrize("bright", [1.0, 30.0])
 def test_sites_lit_in_half_the_frames_give_their_mean(calibration, bright):
     sites = np.indices((48, 48)).sum(axis=0) % 6 == 0

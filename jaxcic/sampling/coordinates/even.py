@@ -66,7 +66,7 @@ def first_coordinates(
 ) -> tuple[Domain, Whitening]:
     """From the Gaussian approximation at `x`. `guides` are the middles and widths of priors, by column."""
     index, information = problem.index[0], problem.evaluate(x).information[:, :5, :5]
-    values = Values(x[index[:, BIAS]], *x[index[0, 1:5]], domain.lower.cic_per_flux)
+    values = Values._make((x[index[:, BIAS]], *x[index[0, 1:5]], domain.lower.cic_per_flux))
     if problem.cic_is_ratio(0) and not domain.cic_is_ratio:
         probability = domain.probability(np, values.gain)
         change = np.eye(5)

@@ -5,6 +5,7 @@ any flux add nothing to that sum on average, which a median or the peak's top wo
 """
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -28,6 +29,8 @@ _FLUXES = (0.0, 0.3, 1.0, 3.0, 8.0)
 _SLACK = 1e-5
 # A read noise that differs from the calibration's by this fraction may pull it as far.
 _WIDTH_CHANGE = 0.1
+_LEAST_WIDENING = 0.01
+NOISE_SAMPLE = 1 << 18
 
 
 class ReadFrame(NamedTuple):
@@ -228,6 +231,23 @@ class BiasTracker:
         if not (precise and narrow) or clipped:
             return None
         return _Peak(shift, np.array([squares, below * expected[1] / expected[0]]), error)
+
+
+def noise_shown(camera: Calibration, step: float, frames: list[ReadFrame]) -> float:
+    """The calibration's read noise, or the frames' own if their peak of empty pixels is plainly wider.
+
+    A bias pattern that the calibration took out is still in the frames, and would pass for faint light.
+    """
+    for turn in range(4):
+        tracker = BiasTracker(camera, step, None, min(NOISE_SAMPLE / frames[0].pixels.size, 1.0))
+        deque(tracker.follow(frames), maxlen=0)
+        record = tracker.record()
+        # The ratio is known about twice as well as the bias is, in read noises.
+        least = _LEAST_WIDENING / 5 if turn else max(2.5 * record.error / camera.noise, _LEAST_WIDENING)
+        if not record.noise_ratio - 1 > least:
+            break
+        camera = camera.with_noise(camera.noise * record.noise_ratio)
+    return camera.noise
 
 
 def _shoulder(u: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxcic.science.counting.bias import BiasRecord
 
 # Lit pixels make the peak's low side seem narrower, so there is more room below 1.
 _NOISE_RATIOS = (0.85, 1.08)
+_NOTABLE_WIDENING = 1.03
 _LEAST_EFFICIENCY = 0.1
 
 
@@ -55,6 +56,15 @@ def bias_doubts(camera: Calibration, bias: BiasRecord, flux: np.ndarray, chosen:
             "biases faint fluxes. Check the read-out settings, or remove patterns with --master-bias"
         )
     return warnings
+
+
+def widened(factor: float) -> list[str]:
+    if factor < _NOTABLE_WIDENING:
+        return []
+    return [
+        f"empty pixels scatter about {factor:.2f} times as much as in the calibration, so their own noise "
+        "was used. Check the read-out settings, or remove patterns with --master-bias"
+    ]
 
 
 def too_few_frames(least: int, rule: str) -> list[str]:

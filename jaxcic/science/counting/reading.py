@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from jaxcic.histogram.nonlinearity import Linearity
 from jaxcic.results.fit_result import Estimate
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.counting import checks
-from jaxcic.science.counting.bias import BiasTracker, ReadFrame
+from jaxcic.science.counting.bias import NOISE_SAMPLE, BiasTracker, ReadFrame, noise_shown
 from jaxcic.science.counting.gain_check import GainCheck
 from jaxcic.science.counting.saturation import Ceiling, find_ceiling, given_ceiling
 from jaxcic.science.deferred import Deferral
@@ -26,12 +26,14 @@ DATA_OPTIONS = (
     *("region", "units", "read", "prescan", "master_bias", "mask", "saturation", "progress"),
     *("mixed_settings", "cosmic_threshold", "cosmic_tail", "save_mask", "nonlinearity"),
 )
+_MOST_AHEAD = 256
 
 
 class Reading:
     """Opens the data, and yields (frame, bias) once.
 
     Attributes:
+        camera: The calibration, with the frames' own read noise where that is plainly more.
         step: The converter's, in DN.
         saturation: As given, in the DN of the frames that are yielded.
         header: The camera's settings, from the frames read so far.
@@ -60,7 +62,7 @@ class Reading:
         first = next(self._frames, None)
         if first is None:
             raise InputError("the data holds no frames")
-        self._first, self.name, self.shape, self.header = first, first.name, first.pixels.shape, first.camera
+        self.name, self.shape, self.header = first.name, first.pixels.shape, first.camera
         self.step = _converter_step(first, camera, self.settings)
         self._linear, self.saturation = None, self.settings.saturation
         if self.settings.nonlinearity is not None:
@@ -70,6 +72,12 @@ class Reading:
                 self.saturation = float(self._linear(self.saturation, camera.bias))
         # Charge from a bright neighbour would pass for bias, so the bias is measured with it moved back.
         moved = self.deferral.moved_back(camera)
+        more = islice(self._frames, min(NOISE_SAMPLE // first.pixels.size, _MOST_AHEAD))
+        self._ahead = list(map(self._prepared, chain([first], more)))
+        self._widening = noise_shown(moved, self.step, self._ahead) / moved.noise
+        if self._widening > 1:
+            self.camera = camera.with_noise(self._widening * camera.noise)
+            moved = self.deferral.moved_back(self.camera)
         self.tracker = BiasTracker(moved, self.step, bias_dn, bias_share)
         self._gain = GainCheck(moved, self.shape)
         self._flat = (
@@ -84,7 +92,7 @@ class Reading:
 
     def __iter__(self) -> Iterator[tuple[ReadFrame, float]]:
         seen = False
-        for frame, bias in self.tracker.follow(map(self._prepared, chain([self._first], self._frames))):
+        for frame, bias in self.tracker.follow(chain(self._ahead, map(self._prepared, self._frames))):
             seen = seen or not frame.bad.all()
             if self._linear is not None:
                 frame = self._moved(self._linear(frame.pixels, bias), frame.bad)
@@ -138,6 +146,7 @@ class Reading:
             *[streaks] * self._streaks.doubtful,
             *checks.table_missing(self.camera, self._linear is not None),
             *checks.settings_differ(self.camera, self.header, less_dark),
+            *checks.widened(self._widening),
             *checks.bias_doubts(self.camera, bias, known, self.bias_dn is not None),
         ]
 

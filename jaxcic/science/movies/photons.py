@@ -71,6 +71,7 @@ def photons(
     # An error in a frame's bias goes straight into its electrons, so a low gain needs more pixels for it.
     share = 15 * (camera.noise / camera.gain) ** 2
     reading = Reading(data, camera, bias_dn, cosmic_rays, deferred_to, options, share)
+    camera = reading.camera
     maps = {"flux_map": flux_map, "bright": bright, "dark": dark}
     named = {key: os.fspath(each) for key, each in (maps | {"sites": sites}).items() if _is_path(each)}
     if bright is not None and dark is None:
