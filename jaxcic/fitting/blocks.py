@@ -1,6 +1,6 @@
 """One histogram's model and derivatives, some groups at a time, on an FFT that follows the parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -64,9 +64,17 @@ class Blocks:
     """One histogram's likelihood as a function of a table of parameters."""
 
     def __init__(
-        self, hist: Histogram, model: str, stages: int, method: str, cic_is_ratio: bool, shape: Shape
+        self,
+        hist: Histogram,
+        model: str,
+        stages: int,
+        method: str,
+        cic_is_ratio: bool,
+        shape: Shape,
+        tail: Mapping[str, Any],
     ) -> None:
         observed = observed_in(hist, model)
+        observed = observed._replace(readout=observed.readout._replace(**tail))
         common = {"deferred", "offset_weights"}
         if model == "exact" and (hist.levels or effects_in(observed) & common):
             # Frames with one of the common defects take the program that has them all.
@@ -120,7 +128,7 @@ class Blocks:
         index = np.minimum(np.arange(first, first + rows), len(self.observed.counts.bins) - 1)
         short = self._planner.coarse and self.observed.readout.bins <= size // 2
         some = self.observed.groups(index).padded(size // 2 if short else size)
-        readout = some.readout._replace(deferred=None, signal_variance=None, low_pass=None)
+        readout = some.readout._replace(deferred=None, signal_variance=None, low_pass=None, long_tail=None)
         plain = Observed(
             some.counts._replace(bins=None),
             some.offset_weights,

@@ -92,9 +92,7 @@ def summarise(
         stages=problem.stages,
         pixels=hist.pixels,
         parameters={name: estimates[name] for name in ALL_UNITS if name in estimates},
-        log_likelihood=state.best.value
-        if len(problem.sets) == 1
-        else _own_log_likelihood(problem, x, number),
+        log_likelihood=state.best.value if len(problem.sets) == 1 else problem.log_likelihood(x, number),
         goodness=quality,
         warnings=hist.warnings,
         covariance=matrix[:5, :5],
@@ -201,7 +199,3 @@ def _in_both_units(mean: np.ndarray, is_ratio: bool, k: float, stages: int) -> t
         values[5 + CIC] /= probability
         jacobian[5 + CIC, [CIC, GAIN]] = 1 / probability, -mean[CIC] * slope / probability**2
     return values, jacobian
-
-
-def _own_log_likelihood(problem: Problem, x: np.ndarray, number: int) -> float:
-    return float(sum(block.statistics()[0].sum() for block in problem.blocks(x, number)))

@@ -11,9 +11,9 @@ from jaxcic.errors import InputError
 from jaxcic.fitting.engine.derivatives import CIC, FLUX, GAIN, PER_FLUX
 from jaxcic.fitting.estimates import covariance_at, means_over_groups, summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
-from jaxcic.fitting.judging import verdict
-from jaxcic.fitting.problem import COLUMNS, DataSet, Problem
-from jaxcic.fitting.single import as_histogram, described, fit, starting_points
+from jaxcic.fitting.judging import rivals, verdict
+from jaxcic.fitting.problem import COLUMNS, DataSet, Problem, starting_points
+from jaxcic.fitting.single import as_histogram, described, fit
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.formatting import p_equals
 from jaxcic.histogram.public import Histogram
@@ -147,6 +147,12 @@ def _fit_together(
     results = [
         verdict.assessed(result) if seen or (GAIN in columns and any(shown)) else single
         for result, single, seen in zip(results, alone, shown, strict=True)
+    ]
+    results = [
+        replace(result, valid=False, warnings=(single.warnings[0], *result.warnings))
+        if result.goodness.rejected and not single.valid and single.warnings[0].startswith(rivals.LONG_TAIL)
+        else result
+        for result, single in zip(results, alone, strict=True)
     ]
     fluxes = np.column_stack([means_over_groups(problem, number)[:, FLUX] for number in range(len(sets))])
     covariance = fluxes.T @ covariance_at(problem, state).times(fluxes)

@@ -11,8 +11,9 @@ from jaxcic.fitting.blocks import Block, Blocks
 from jaxcic.fitting.covariance import Layout
 from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, PER_FLUX, SPREAD, Shape, Trial
 from jaxcic.fitting.engine.space import limits
+from jaxcic.histogram.guesses import guesses
 from jaxcic.histogram.public import Histogram
-from jaxcic.likelihood import Likelihood
+from jaxcic.likelihood import Likelihood, rough_params
 from jaxcic.params import ASSUMED_E_PER_DN, HotStages, Params, stage_probability
 from jaxcic.results.fit_result import Maximum
 
@@ -49,11 +50,27 @@ class DataSet:
         return replace(hist, e_per_dn=ASSUMED_E_PER_DN) if hist.e_per_dn is None else hist
 
 
+def starting_points(data: DataSet, model: str, stages: int) -> Iterator[Params]:
+    """Starting values from the data alone, most likely first, moved to agree with the fixed parameters."""
+    hist, fixed = data.working, data.fixed
+    assert hist.e_per_dn is not None
+    bias, noise = (fixed[name] / hist.e_per_dn if name in fixed else None for name in ("bias", "read_noise"))
+    for guess in guesses(hist, bias, noise):
+        point = rough_params(guess, hist, model, stages)
+        signal = point.flux * point.gain
+        if "gain" in fixed:
+            point = point._replace(gain=fixed["gain"], flux=signal / fixed["gain"])
+        elif fixed.get("flux", 0) > 1 and hist.levels is None:
+            point = point._replace(gain=max(signal / fixed["flux"], 2.0))
+        yield point
+
+
 class Problem:
     """What the optimiser sees. `share` and `per_group` hold columns, such as `GAIN`. Frames have a bias each.
 
     A scene's levels share a bias. Each has a flux, and a variance of its signal, whose measurement enters as
     a Gaussian term. `cic_per_flux` is free in scenes, and in every set where `share` names it.
+    `tail` holds values for `long_tail` or `outliers` of `Readout`.
 
     Attributes:
         centre, precision: Of each entry's Gaussian term; the precision is 0 where it has none.
@@ -71,6 +88,7 @@ class Problem:
         *,
         method: str = "fast",
         optimizer: Any = None,
+        tail: Mapping[str, float] | None = None,
     ) -> None:
         self.method, self.optimizer = method, optimizer
         self.sets, self.model, self.stages, self.hot_stages = sets, model, stages, hot_stages
@@ -91,6 +109,7 @@ class Problem:
                 method,
                 not each.fixed.get("register_cic"),
                 Shape(FLUX in columns, self.lit),
+                tail or {},
             )
             for each, columns in zip(sets, own, strict=True)
         ]
@@ -208,6 +227,10 @@ class Problem:
             )
         score = layout.total(trial.scores)
         return Evaluation(float(trial.value), float(trial.round_off), score, trial.information, trial.scores)
+
+    def log_likelihood(self, x: np.ndarray, number: int = 0) -> float:
+        """Of one data set's pixels alone."""
+        return float(sum(block.statistics()[0].sum() for block in self.blocks(x, number)))
 
     def blocks(self, x: np.ndarray, number: int = 0) -> Iterator[Block]:
         """One data set's counts beside the model, some groups at a time."""

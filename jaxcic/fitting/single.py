@@ -11,19 +11,16 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.fitting.engine.climbing import check_optimizer
-from jaxcic.fitting.engine.derivatives import GAIN
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.held_maxima import HeldMaxima, interval_end
-from jaxcic.fitting.judging import verdict
-from jaxcic.fitting.problem import DataSet, Problem
+from jaxcic.fitting.judging import rivals, verdict
+from jaxcic.fitting.problem import DataSet, Problem, starting_points
 from jaxcic.fitting.refinements import REFINEMENTS
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.frames.inputs import are_paths
 from jaxcic.histogram.conversion import conversion_factor, error_of
-from jaxcic.histogram.guesses import guesses
 from jaxcic.histogram.public import Histogram
-from jaxcic.likelihood import rough_params
 from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages
 from jaxcic.results.fit_result import FitResult
 
@@ -104,21 +101,6 @@ def naming_files(hist: Histogram) -> Iterator[None]:
         raise InputError(f"{described(hist)}{error}") from error
 
 
-def starting_points(data: DataSet, model: str, stages: int) -> Iterator[Params]:
-    """Starting values from the data alone, most likely first, moved to agree with the fixed parameters."""
-    hist, fixed = data.working, data.fixed
-    assert hist.e_per_dn is not None
-    bias, noise = (fixed[name] / hist.e_per_dn if name in fixed else None for name in ("bias", "read_noise"))
-    for guess in guesses(hist, bias, noise):
-        point = rough_params(guess, hist, model, stages)
-        signal = point.flux * point.gain
-        if "gain" in fixed:
-            point = point._replace(gain=fixed["gain"], flux=signal / fixed["gain"])
-        elif fixed.get("flux", 0) > 1 and hist.levels is None:
-            point = point._replace(gain=max(signal / fixed["flux"], 2.0))
-        yield point
-
-
 def _fit(data: DataSet, model: str, stages: int, **engine: Any) -> FitResult:
     hist = data.histogram
     amplifier = hist.camera.get("amplifier", {})
@@ -133,11 +115,12 @@ def _fit(data: DataSet, model: str, stages: int, **engine: Any) -> FitResult:
             (problem, state), result = solved, summarise(*solved)
     result = with_ridge_error(problem, state, result)
     result = verdict.judged(result, cache(lambda: fit_read_noise(problem.sets[0], model, stages)))
-    return (
-        _against_exact(result, data)
-        if model != "exact" and result.valid and result.goodness.rejected
-        else result
-    )
+    if model != "exact" and rivals.needs_a_rival(result):
+        fixed = {
+            name: value for name, value in data.fixed.items() if name not in ("register_cic", "cic_ratio")
+        }
+        return rivals.against_exact(result, _fit(DataSet(hist, fixed), "exact", stages))
+    return rivals.against_unseen_light(problem, state, result)
 
 
 def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
@@ -160,41 +143,6 @@ def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
     if not states:
         raise refusal
     return state, result
-
-
-def _against_exact(result: FitResult, data: DataSet) -> FitResult:
-    """An approximate model that is rejected may be off by far more than its residuals show."""
-    gain = result.parameters["gain_dn"]
-    if gain.fixed:
-        return result
-    fixed = {name: value for name, value in data.fixed.items() if name not in ("register_cic", "cic_ratio")}
-    exact = _fit(DataSet(data.histogram, fixed), "exact", result.stages)
-    if not exact.valid:
-        return replace(result, valid=False, warnings=(exact.warnings[0], *data.histogram.warnings))
-    found = exact.parameters["gain_dn"]
-    ratio = max(np.hypot(gain.error, (found.value - gain.value) / 2), found.error) / gain.error
-    wider = {
-        name: replace(
-            each,
-            error=ratio * each.error,
-            robust_error=ratio * each.error,
-            formal_error=each.formal_error or each.error,
-        )
-        for name, each in result.parameters.items()
-        if name in ("gain", "gain_dn") and np.isfinite(each.value)
-    }
-    scale = np.where(np.arange(5) == GAIN, ratio, 1.0)
-    note = (
-        f"the fit is rejected. Likely cause: the {result.model} model's approximations. "
-        f"The exact model gives {found} DN/e⁻, and the gain's error was widened to reach that"
-    )
-    return replace(
-        result,
-        parameters=result.parameters | wider,
-        covariance=result.covariance * np.outer(scale, scale),
-        covariance_dn=result.covariance_dn * np.outer(scale, scale),
-        warnings=(note, *(text for text in result.warnings if text not in verdict.misfit(result))),
-    )
 
 
 def with_ridge_error(problem: Problem, state: Solution, result: FitResult) -> FitResult:

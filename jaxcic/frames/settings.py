@@ -107,6 +107,11 @@ class Settings:
                     f"The values step by {step:.6g}, as if they were electrons. If they are, pass "
                     '--units electrons (units="electrons").'
                 )
+            if step is not None and step < 0.6 and _is_multiple(1.0, step):
+                self.warnings["units"] = (
+                    f"The values step by 1/{1 / step:.0f} DN. If each frame is the mean of {1 / step:.0f}, "
+                    "the results are for such means, and the camera's gain is that many times higher."
+                )
             return stated
         if step is None:
             return stated or 1.0

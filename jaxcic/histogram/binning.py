@@ -150,12 +150,10 @@ def _light(counter: Counter, grid: ConverterGrid, histogram: Counts) -> tuple[fl
     within, between = (grid.step**2 * each for each in counter.light.variances())
     log, levels, pixels = counter.cleaner.log, histogram.levels, histogram.pixels
     if within:
-        message = f"The light is uneven: the mean signal varies by {float(f'{within**0.5:.3g}'):g} DN (rms) between pixels."
+        message = f"The light is uneven: the mean signal varies by {within**0.5:.4g} DN (rms) between pixels."
         log.describe("uneven_illumination", pixels, message)
     if between:
-        message = (
-            f"The light varies between frames: the mean signal by {float(f'{between**0.5:.3g}'):g} DN (rms)."
-        )
+        message = f"The light varies between frames: the mean signal by {between**0.5:.4g} DN (rms)."
         log.describe("varying_light", pixels, message)
     if levels is not None:
         message = (

@@ -55,7 +55,9 @@ class SceneCounter(Counter):
 
     def add_cleaned(self, cleaned: Cleaned) -> None:
         self.groups.add_raw(cleaned.raw, self.options.wants("censoring"))
-        self._sorter.add(cleaned)
+        # A copy would be its original's partner, and show no noise.
+        if cleaned.fresh:
+            self._sorter.add(cleaned)
 
     def _record(self, frame: Frame, added_variance: float) -> np.ndarray | None:
         self.groups.add(frame.tally, frame.offset, added_variance, pooled=False)

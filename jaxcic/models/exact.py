@@ -53,12 +53,19 @@ def dispersion(xp: ModuleType, params: Params, signal_variance: Any) -> Any:
     return variance / xp.sqrt(params.flux**2 + (variance / limit) ** 2 + 1e-18)
 
 
-def log_poisson(u: Array, params: Params, signal_variance: ArrayLike | None = None) -> Array:
+def log_poisson(u: Array, params: Params, signal_variance: Any = None, long_tail: Any = None) -> Array:
     """−flux·u, or its average over a spread of flux whose signal has this variance (e⁻²).
 
     The spread is a Poisson sum of exponentials, the one that looks exactly like a higher gain: so the fit
     takes nothing from its shape. The formula also holds for a variance measured below zero by chance.
+
+    A Gamma spread does show in the shape. `long_tail`, between 0 and 1, is the share of the gain that is
+    really such a spread; the mean and the variance stay as they are.
     """
-    if signal_variance is None:
-        return -params.flux * u
-    return -params.flux * u / (1 + dispersion(jnp, params, signal_variance) / 2 * u)
+    cluster: Any = 1.0
+    if signal_variance is not None:
+        half = dispersion(jnp, params, signal_variance) / 2
+        u, cluster = u / (1 + half * u), 1 + half
+    if long_tail is not None:
+        u = jnp.arctanh(long_tail * cluster * u) / (long_tail * cluster)
+    return -params.flux * u

@@ -56,7 +56,8 @@ class Readout(NamedTuple):
 
     `signal_variance` has the shape of the flux. None leaves an effect out of the compiled code. `low_pass`,
     in radians per bin, spares the frequencies of a read noise far narrower than the bins, where next to no
-    pixel is empty. It changes no moment below the eighth.
+    pixel is empty. It changes no moment below the eighth. `long_tail` is as for `exact.log_poisson`.
+    `outliers` is the odds that a pixel lies anywhere in the bins, whatever its charge.
     """
 
     first: Any
@@ -70,6 +71,8 @@ class Readout(NamedTuple):
     cic_per_flux: Any = None
     edges: Any = None
     low_pass: Any = None
+    long_tail: Any = None
+    outliers: Any = 0.0
 
 
 class Window(NamedTuple):
@@ -112,10 +115,11 @@ def reach(
     least = most = xp.maximum(params.flux, 0.0)
     if readout.cic_per_flux is not None:
         most = most * (1 + 1.5 * xp.abs(readout.cic_per_flux))
+    # A spread of flux looks like fewer and larger avalanches with the same mean.
+    cluster = 1.0 if readout.long_tail is None else 1 + readout.long_tail
     if readout.signal_variance is not None:
-        # A spread of flux looks like fewer and larger avalanches with the same mean.
-        cluster = 1 + xp.maximum(dispersion(xp, params, readout.signal_variance), 0.0) / 2
-        least, most, gain = least / cluster, most / cluster, gain * cluster
+        cluster = cluster * (1 + xp.maximum(dispersion(xp, params, readout.signal_variance), 0.0) / 2)
+    least, most, gain = least / cluster, most / cluster, gain * cluster
     events = most + xp.abs(params.register_cic).max() / xp.maximum(probability, 1 / stages) * 2
     if hot is not None:
         events = events + xp.sum(xp.abs(hot.rate))

@@ -69,7 +69,7 @@ def half_spectrum(
         elif grid.model == "exact":
             rest, log_cic = smooth(lambda t: _exact_register(t, grid, params, readout, hot))
             u = rest * _roughly_u(t / readout.width, params)
-            exponent += exact.log_poisson(u, params, readout.signal_variance) + log_cic
+            exponent += exact.log_poisson(u, params, readout.signal_variance, readout.long_tail) + log_cic
         values = _binned(exponent, t, offset_weights)
         if pmf is not None:
             angle = 2 * np.pi / grid.size / readout.width
@@ -105,7 +105,8 @@ def _normalised(cells: Cells, readout: Readout) -> Cells:
 
     below = jnp.where(readout.cut_below, 0.0, floored(cells.below, _EDGE_FLOOR))
     above = jnp.where(readout.cut_above, 0.0, floored(cells.above, _EDGE_FLOOR))
-    bins = floored(cells.bins, jnp.where(jnp.arange(cells.bins.shape[-1]) < readout.bins, BIN_FLOOR, 0.0))
+    real = jnp.arange(cells.bins.shape[-1]) < readout.bins
+    bins = floored(cells.bins, real * BIN_FLOOR) + real * (readout.outliers / readout.bins)
     total = bins.sum(axis=-1, keepdims=True) + below + above
     # The floors count towards the total only where they are much of it, so they bias no other bin.
     floors = readout.bins * BIN_FLOOR + (2 - 1.0 * readout.cut_below - 1.0 * readout.cut_above) * _EDGE_FLOOR

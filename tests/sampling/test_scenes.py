@@ -85,6 +85,7 @@ def test_what_bright_light_hides_stays_unknown(camera):
 def test_draws_are_widened_as_the_fit_is(posterior):
     """Copies of a frame have less scatter about each other than about the model, and so reject it."""
     hist = replace(posterior.histogram, counts=6 * posterior.histogram.counts, e_per_dn_error=1.0)
+    hist = replace(hist, options={"converter_codes": False})
     fit, wide = jaxcic.fit(hist), jaxcic.sample(hist, draws=200)
     assert fit.valid and fit.parameters["gain_dn"].error > 2 * fit.parameters["gain_dn"].formal_error
     for name, each in wide.parameters.items():

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
-from jaxcic.fitting.judging import verdict
-from jaxcic.fitting.problem import DataSet, Problem
-from jaxcic.fitting.single import fit_read_noise, starting_points, with_ridge_error
+from jaxcic.fitting.judging import rivals, verdict
+from jaxcic.fitting.problem import DataSet, Problem, starting_points
+from jaxcic.fitting.single import fit_read_noise, with_ridge_error
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.histogram.public import Histogram
 from jaxcic.results.fit_result import FitResult, working_point
@@ -91,7 +91,7 @@ def _judged(problem: Problem, state: Solution, fix: dict[str, float]) -> Nested:
         reason = "this fit leaves register CIC out, or approximates it, and is rejected"
         return Nested(replace(result, valid=False, warnings=(reason, *data.histogram.warnings)), True)
     if has_gain(result):
-        return Nested(result, True)
+        return Nested(rivals.against_unseen_light(problem, state, result), True)
     warnings = ("this fit measures no multiplication, and serves only for comparison", *own.warnings)
     return Nested(replace(own, valid=False, warnings=warnings), False)
 

@@ -21,7 +21,8 @@ _CONVINCING = 9.0
 # An excess χ² for each pixel: the model is then off by over a tenth in the typical pixel's bin.
 _GROSS = 0.02
 # Beyond this relative error, one that was widened for a misfit, or a scene's, is not itself to be trusted.
-_LOOSEST = 0.15
+LOOSEST = 0.15
+MISFIT = "the model does not describe these pixels"
 _MULTIPLICATION = ("gain", "flux", "register_cic", "gain_dn", "cic_ratio")
 
 
@@ -145,11 +146,9 @@ def _failed(result: FitResult) -> list[str]:
         remedy = "Check the values that you fixed, or look at the residuals with --plot"
     if result.model == "exact" and (
         is_gross(result)
-        or (gain.robust_error and gain.error > max(_LOOSEST * gain.value, 2 * (gain.formal_error or np.inf)))
+        or (gain.robust_error and gain.error > max(LOOSEST * gain.value, 2 * (gain.formal_error or np.inf)))
     ):
-        return [
-            f"the model does not describe these pixels (χ²/dof = {chi2 / dof:.3g}), from any start. {remedy}"
-        ]
+        return [f"{MISFIT} (χ²/dof = {chi2 / dof:.3g}), from any start. {remedy}"]
     if not result.converged:
         return [
             f"the fit did not converge (estimated distance to the maximum {result.distance:.2g}); "
@@ -167,7 +166,7 @@ def _failed(result: FitResult) -> list[str]:
         if (
             test
             and test.rejected
-            and gain.error > max(_LOOSEST * gain.value, 2 * (gain.formal_error or np.inf))
+            and gain.error > max(LOOSEST * gain.value, 2 * (gain.formal_error or np.inf))
         ):
             return [f"the {parts} give different gains (χ² = {test.chi2:.0f} for {test.dof}). {remedy}"]
     return []
@@ -241,7 +240,7 @@ def _unmeasured(result: FitResult) -> list[str]:
     to_fix = " ".join("--fix register_cic=0" if name == "cic_ratio" else f"--fix {name}=…" for name in loose)
     if gain.fixed:
         return []
-    if result.levels and not _relative_error(gain) < _LOOSEST:
+    if result.levels and not _relative_error(gain) < LOOSEST:
         remedy = (
             f", or take what darks give: {to_fix}" if _least_flux(result) > _NO_EMPTY_PIXELS and loose else ""
         )

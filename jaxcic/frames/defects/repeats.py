@@ -23,5 +23,8 @@ class Repeats(Step):
             self._seen.add(key)
             return cleaned
         name = cleaned.cutout.name
-        self.log.warn("repeated", f"{name} repeats an earlier frame. Copies make the errors too small.")
+        self.log.warn(
+            "repeated",
+            f"{name} repeats an earlier frame. Copies make the errors too small; a scene's are left out.",
+        )
         return replace(cleaned, fresh=False).touching("repeated_frames")

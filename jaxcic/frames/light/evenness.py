@@ -44,9 +44,10 @@ def is_plainly_even(frame: Frame) -> bool:
     if frame.bad is not None or min(height, width) < 8 * _BLOCK or 2 * events < tally.above(tally.peak.edge):
         return False
     share, flat = events / tally.total, frame.bright.ravel()
-    chance = share**2 * (flat.size - width - 1)
-    if np.count_nonzero(flat[: -width - 1] & flat[width + 1 :]) > chance + 3 * chance**0.5:
-        return False
+    for lag in (width + 1, 2 * width + 2):
+        chance = share**2 * (flat.size - lag)
+        if abs(np.count_nonzero(flat[:-lag] & flat[lag:]) - chance) > 3 * chance**0.5:
+            return False
     whole = frame.bright[: height - height % _BLOCK, : width - width % _BLOCK].view(np.uint8)
     strips = whole.reshape(-1, _BLOCK, whole.shape[1]).sum(axis=1, dtype=np.uint8)
     counts = np.einsum("ij->i", strips.reshape(-1, _BLOCK).astype(np.float32))
@@ -88,13 +89,17 @@ class _Covariance:
         # Two large events side by side are chance, so the highest terms do not count as evidence.
         return self.pairs > 0 and self.total - sum(self.largest) > _SIGNIFICANT * self.variance**0.5 > 0
 
+    @property
+    def negative(self) -> bool:
+        return self.total < -_SIGNIFICANT * self.variance**0.5 < 0
+
 
 class Illumination:
     """Variances of the expected signal, in bins², within frames and between them."""
 
     def __init__(self) -> None:
         self._blocks, self._neighbours, self._repeats = _Covariance(), _Covariance(), _Covariance()
-        self._small_frames = _Covariance()
+        self._small_frames, self._next_but_one = _Covariance(), _Covariance()
         self._previous: np.ndarray | None = None
         self._noise: float | None = None
         self._all_dark = True
@@ -104,9 +109,10 @@ class Illumination:
         height, width = signal.shape
         flat, good = signal.ravel(), frame.tally.total / signal.size
         variance = _mean_square(flat) / good
-        self._neighbours.add_pixels(
-            flat[: -(lag := width + 1 if height > 1 else 2)], flat[lag:], variance, good**2
-        )
+        lag = width + 1 if height > 1 else 2
+        self._neighbours.add_pixels(flat[:-lag], flat[lag:], variance, good**2)
+        if self._previous is None and min(height, width) > 2:
+            self._next_but_one.add_pixels(flat[: -2 * lag], flat[2 * lag :], variance, good**2)
         if self._previous is not None and self._previous.shape == signal.shape:
             self._repeats.add_pixels(flat, self._previous.ravel(), variance, good**2)
         self._previous = signal
@@ -159,7 +165,10 @@ class Illumination:
         for estimate in (self._blocks, self._neighbours, self._repeats):
             if estimate.significant and (best is None or estimate.value > best.value + 3 * estimate.error):
                 best = estimate
-        return 0.0 if best is None else best.value
+        if best is not None:
+            return best.value
+        # Fringes of a few pixels make one of these covariances negative, by no more than their variance.
+        return max([0.0, *(-each.value for each in (self._neighbours, self._next_but_one) if each.negative)])
 
     def _between_frames(self) -> float:
         """From the signal above the peak in dark frames; in others only the noise tells light from bias."""

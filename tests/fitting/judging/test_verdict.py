@@ -40,6 +40,37 @@ def test_filtered_frames_are_named(smooth):
     assert not result.valid and "filtered" in result.warnings[0]
 
 
+def test_light_that_no_other_reading_shows_is_told_by_its_tail():
+    flux = np.random.default_rng(0).exponential(1.0, (8, 256, 256))
+    result = jaxcic.fit(read_out(flux, shape=flux.shape), e_per_dn=E_PER_DN)
+    assert result.params.gain > 1.3 * GAIN and right_or_not_valid(result)
+    assert "tail is longer" in result.warnings[0]
+
+
+def test_hot_pixels_in_a_lone_frame_do_not_pass_for_gain():
+    rng, shape = np.random.default_rng(0), (1, 400, 400)
+    flux = 0.03 + (rng.random(shape) < 1e-3) * rng.uniform(3, 15, shape)
+    result = jaxcic.fit(read_out(flux, shape=shape), e_per_dn=E_PER_DN)
+    assert right_or_not_valid(result) and "tail is longer" in result.warnings[0]
+
+
+@pytest.mark.parametrize("period", [3.0, 4.0])
+def test_fine_fringes_in_a_lone_frame_are_a_scene(period):
+    flux = 1 + 0.9 * np.sin(2 * np.pi * np.arange(160) / period)
+    result = jaxcic.fit(read_out(flux, shape=(1, 160, 160)), e_per_dn=E_PER_DN)
+    assert result.levels and result.valid and right_or_not_valid(result)
+
+
+def test_copies_of_frames_are_left_out_of_a_scene_and_means_are_named():
+    frames = read_out(SCENES["cloud"]())
+    result = jaxcic.fit(np.repeat(frames, 2, axis=0), e_per_dn=E_PER_DN)
+    assert result.valid and right_or_not_valid(result) and "repeats" in result.warnings[0]
+    means = Histogram.from_frames(frames.reshape(-1, 4, *frames.shape[1:]).mean(axis=1))
+    assert "mean of 4" in means.warnings[0] and all(
+        each.kind != "periodic_pattern" for each in means.findings
+    )
+
+
 def test_a_subtracted_dark_is_named():
     first, second = read_out(0.04, shape=(2, 256, 256)).astype(int)
     result = jaxcic.fit(first - second, e_per_dn=E_PER_DN)

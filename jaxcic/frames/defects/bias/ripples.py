@@ -15,6 +15,8 @@ _CONFIDENCE = 9.0
 _STRONG = 10.0
 # The search ends when it has failed in this many frames more than it has succeeded in.
 _PATIENCE = 2
+# So few waves across the patch cannot be told from the top of a scene's spectrum.
+_FEW_WAVES = 3
 ADVICE = "give a stack of frames, or --master-bias."
 
 
@@ -58,9 +60,11 @@ def find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
         return None
     power = np.abs(np.fft.rfft2(in_peak(patch(frame, _SCREEN), noise)[0])[1:, 1:]) ** 2
     # A wave is a sharp line in the spectrum. A scene is a broad hill.
-    row, column = divmod(int(power.argmax()), power.shape[1])
+    lines = power.copy()
+    lines[:_FEW_WAVES, :_FEW_WAVES] = lines[-_FEW_WAVES:, :_FEW_WAVES] = 0
+    row, column = divmod(int(lines.argmax()), power.shape[1])
     around = median(power[max(row - 4, 0) : row + 5, max(column - 4, 0) : column + 5])
-    if power.max() <= (_CONFIDENCE + np.log(power.size)) * max(power.mean(), around / np.log(2)):
+    if lines[row, column] <= (_CONFIDENCE + np.log(power.size)) * max(power.mean(), around / np.log(2)):
         return None
     values = frame.centred()
     dark = unlit(values, noise)

@@ -1,0 +1,107 @@
+"""What another model makes of pixels that reject the fitted one. Its residuals may understate the harm."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.fitting.engine.derivatives import GAIN
+from jaxcic.fitting.judging import errors, verdict
+from jaxcic.fitting.judging.goodness import goodness
+from jaxcic.fitting.problem import Problem, starting_points
+from jaxcic.fitting.solving import Solution, best_of, solve
+from jaxcic.results.fit_result import FitResult
+
+# Two ways for a tail to be longer, each in steps: a Gamma spread of light, and a few pixels far out.
+_TAILS = {
+    "long_tail": (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 0.92),
+    "outliers": (1e-6, 1e-5, 1e-4, 1e-3, 1e-2),
+}
+# Twice the rise in log-likelihood: 4 σ.
+_EVIDENCE = 16.0
+LONG_TAIL = (
+    "the tail is longer than one gain makes it, as from light that differs from pixel to pixel and does not "
+    "repeat, warm pixels in a lone frame, or a hot stage"
+)
+
+
+def needs_a_rival(result: FitResult) -> bool:
+    return result.valid and result.goodness.rejected and not result.parameters["gain_dn"].fixed
+
+
+def against_unseen_light(problem: Problem, solution: Solution, result: FitResult) -> FitResult:
+    """Light that no neighbour or other frame shows passes for gain, and leaves only a slightly long tail."""
+    unexplained = not result.valid and result.warnings[0].startswith(verdict.MISFIT)
+    if problem.model != "exact" or not (
+        needs_a_rival(result) or (unexplained and not verdict.is_gross(result))
+    ):
+        return result
+    gain = result.parameters["gain_dn"]
+    factors = [_gain_with_tail(problem, solution, kind) for kind in _TAILS]
+    other = gain.value * max(factors, key=lambda factor: abs(factor - 1))
+    if abs(other - gain.value) < gain.error:
+        return result
+    error = np.hypot(gain.error, (gain.value - other) / 2)
+    cause = f"{LONG_TAIL}. Allowing for that gives {other:.3g} DN/e⁻"
+    if unexplained or error > verdict.LOOSEST * gain.value:
+        fault = f"{cause}. Use more frames or a smoother --region, or try `jaxcic hot-stages` on darks"
+        others = replace(result, warnings=result.warnings[unexplained:])
+        return replace(widened(others, error, fault), valid=False)
+    return widened(result, error, f"{cause}, and the gain's error was widened to reach that")
+
+
+def _gain_with_tail(problem: Problem, solution: Solution, kind: str) -> float:
+    """The gain, over the fitted one, with the likeliest tail of this kind; 1 if the pixels want none."""
+    size, rival, best = 0.0, problem, solution
+    # A few far pixels can hold a fit at a second maximum, where register charge stands for all the flux.
+    fresh = problem.vector([next(starting_points(problem.sets[0], problem.model, problem.stages))])
+    for longer in _TAILS[kind]:
+        trial = Problem(problem.sets, problem.model, problem.stages, tail={kind: longer})
+        try:
+            found = best_of([solve(trial, x) for x in [best.x, *[fresh] * (kind == "outliers")]])
+        except InputError:
+            break
+        if found.value <= best.value:
+            break
+        size, rival, best = longer, trial, found
+    # Some other misfit, which this only eases, inflates the rise as it does χ².
+    if 2 * (best.value - solution.value) < _EVIDENCE * errors.misfit_factor(*goodness(rival, best.x)):
+        return 1.0
+    entry = problem.index[0][0, GAIN]
+    return float(best.x[entry] / solution.x[entry] * (1 - size * (kind == "long_tail")))
+
+
+def against_exact(result: FitResult, exact: FitResult) -> FitResult:
+    """For a fit of an approximate model."""
+    assert result.histogram is not None
+    if not exact.valid:
+        return replace(result, valid=False, warnings=(exact.warnings[0], *result.histogram.warnings))
+    gain, found = result.parameters["gain_dn"], exact.parameters["gain_dn"]
+    note = (
+        f"the fit is rejected. Likely cause: the {result.model} model's approximations. "
+        f"The exact model gives {found} DN/e⁻, and the gain's error was widened to reach that"
+    )
+    return widened(result, max(np.hypot(gain.error, (found.value - gain.value) / 2), found.error), note)
+
+
+def widened(result: FitResult, error_dn: float, note: str) -> FitResult:
+    """With this error of the gain, and `note` in place of the warning that the fit is rejected."""
+    ratio = error_dn / result.parameters["gain_dn"].error
+    wider = {
+        name: replace(
+            each,
+            error=ratio * each.error,
+            robust_error=ratio * each.error,
+            formal_error=each.formal_error or each.error,
+        )
+        for name, each in result.parameters.items()
+        if name in ("gain", "gain_dn") and np.isfinite(each.value)
+    }
+    scale = np.where(np.arange(5) == GAIN, ratio, 1.0)
+    return replace(
+        result,
+        parameters=result.parameters | wider,
+        covariance=result.covariance * np.outer(scale, scale),
+        covariance_dn=result.covariance_dn * np.outer(scale, scale),
+        warnings=(note, *(text for text in result.warnings if text not in verdict.misfit(result))),
+    )
