@@ -154,6 +154,9 @@ def _fit_together(
         else result
         for result, single in zip(results, alone, strict=True)
     ]
+    separate = tuple(verdict.without_unseen(summarise(*each)) for each in apart)
+    if test.p_value < REJECTION_LEVEL:
+        results = [rivals.against_own_fit(*pair) for pair in zip(results, separate, strict=True)]
     fluxes = np.column_stack([means_over_groups(problem, number)[:, FLUX] for number in range(len(sets))])
     covariance = fluxes.T @ covariance_at(problem, state).times(fluxes)
     warnings = [f"set {number}: {text}" for number, each in enumerate(results, 1) for text in each.warnings]
@@ -162,7 +165,6 @@ def _fit_together(
             ", though a rejected fit can cause that too" if any(r.goodness.rejected for r in results) else ""
         )
         warnings.insert(0, f"the sets disagree on {', '.join(names)} ({p_equals(test.p_value)}){caveat}")
-    separate = tuple(verdict.without_unseen(summarise(*each)) for each in apart)
     return JointResult(tuple(results), separate, names, test, covariance, tuple(warnings))
 
 

@@ -169,7 +169,10 @@ def with_ridge_error(problem: Problem, state: Solution, result: FitResult) -> Fi
 
 def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:
     """A Gaussian for every frame, or for a scene's darkest level."""
+    # With no charge all models are one. Darks have compiled this one already, but a scene's program differs.
+    used = model
     if levels := data.histogram.levels:
+        used = "standard"
         data = DataSet(replace(data.histogram.select(int(levels.mean.argmin())), levels=None), data.fixed)
     hist = data.working
     assert hist.e_per_dn is not None
@@ -182,6 +185,6 @@ def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:
     start = Params(means, np.sqrt(max(variance, 0.0)), 0.0, 2.0, 0.0)
     kept = {name: value for name, value in data.fixed.items() if name in ("bias", "read_noise")}
     problem = Problem(
-        [DataSet(data.histogram, kept | {"register_cic": 0.0, "gain": 2.0, "flux": 0.0})], model, stages
+        [DataSet(data.histogram, kept | {"register_cic": 0.0, "gain": 2.0, "flux": 0.0})], used, stages
     )
-    return summarise(problem, solve(problem, problem.vector([start])))
+    return replace(summarise(problem, solve(problem, problem.vector([start]))), model=model)

@@ -1,6 +1,8 @@
 """A `Problem`'s maximum. The host takes the steps, so that it can change the FFT and stream the groups."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,6 +23,7 @@ from jaxcic.models.fft_grid import FFTGrid
 # Tables are padded to these rows and shared parameters, times a power of four, so fits share a program.
 _LEAST_ROWS, _LEAST_SHARED = 32, 12
 _MOST_GRIDS = 4
+_compiled_shapes: set[tuple[int, ...]] = set()
 
 # Called after every evaluation, for a progress bar.
 on_step: ContextVar[Callable[[], object]] = ContextVar("on_step", default=lambda: None)
@@ -44,13 +47,15 @@ class Solution(NamedTuple):
 
 def solve(problem: Problem, start: np.ndarray) -> Solution:
     """Climb from `start`. Call it in float64 mode."""
-    here = problem.evaluate(start)
+    tables = _Tables(problem)
+    state = ScoringState.before(tables.padded(start))
+    with _step_compiling(tables, state):
+        here = problem.evaluate(start)
     if not all(np.isfinite(part).all() for part in here):
         raise InputError("the likelihood is not finite at the starting values; check the fixed parameters")
+    x, solution = start, Solution(start, here, np.inf)
     if problem.optimizer is not None:
-        return _with_optimizer(problem, Solution(start, here, np.inf))
-    tables, x, solution = _Tables(problem), start, Solution(start, here, np.inf)
-    state = ScoringState.before(tables.padded(start))
+        return _with_optimizer(problem, solution)
     while True:
         on_step.get()()
         *fields, table = _advanced(None, tables.space, state, tables.padded(x), tables.trial(here))
@@ -76,6 +81,24 @@ def best_of(solutions: list[Solution]) -> Solution:
 def _advanced(_: None, space: Space, state: ScoringState, x: Any, trial: Trial) -> tuple[Any, ...]:
     state, x = advanced(space, state, x, trial)
     return *state, x
+
+
+@contextmanager
+def _step_compiling(tables: "_Tables", state: ScoringState) -> Iterator[None]:
+    """Compile the step in a thread, if it is new, while the block compiles the likelihood."""
+    if (shape := tables.space.ties.shared.shape) in _compiled_shapes:
+        yield
+        return
+    _compiled_shapes.add(shape)
+
+    def idle_step() -> None:
+        nothing = Trial(np.float64(0), np.float64(0), state.step, np.zeros((*shape[:2], shape[1])))
+        with jax.enable_x64(True):
+            _advanced(None, tables.space, state, state.x, nothing)
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(idle_step)
+        yield
 
 
 class _Tables:

@@ -47,7 +47,7 @@ class Planner:
         size, frequencies = int(size), round_up(max(256.0, slack * bandwidth * size / (2 * np.pi)))
         if self.coarse:
             size, wanted = max(power_of_two(size), 1024), frequencies / size
-            frequencies = power_of_two(max(wanted, 0.5) * size)
+            frequencies = power_of_two(max(wanted, 1.0) * size)
         terms = power_of_two(slack * terms) if self.model == "paper" else 0
         if max(size, frequencies / 8) > self.largest or terms > MAX_TERMS:
             point = points[0]

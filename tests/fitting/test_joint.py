@@ -48,6 +48,8 @@ def test_faint_frames_sharpen_the_darks_flux():
 def test_different_gains_are_noticed():
     joint = jaxcic.fit_joint([hist(0, flux=0.3), hist(1, flux=0.3, gain=360.0)])
     assert joint.test.p_value < 1e-6 and "disagree on gain" in joint.warnings[0]
+    assert near(joint.fits[0].parameters["gain"], 300) and near(joint.fits[1].parameters["gain"], 360)
+    assert not jaxcic.fit_joint([hist(0, flux=0.3), hist(1, flux=0.3, gain=900.0)]).valid
 
 
 def test_flux_per_frame():

@@ -84,6 +84,18 @@ def against_exact(result: FitResult, exact: FitResult) -> FitResult:
     return widened(result, max(np.hypot(gain.error, (found.value - gain.value) / 2), found.error), note)
 
 
+def against_own_fit(result: FitResult, alone: FitResult) -> FitResult:
+    """For one data set of a joint fit whose sharing is rejected."""
+    gain, own = result.parameters["gain_dn"], alone.parameters["gain_dn"]
+    if not result.valid or not abs(own.value - gain.value) > max(gain.error, 2 * own.error):
+        return result
+    error = np.hypot(gain.error, (own.value - gain.value) / 2)
+    cause = f"alone, these frames give {own} DN/e⁻"
+    if error > verdict.LOOSEST * gain.value:
+        return replace(widened(result, error, f"{cause}. Share fewer parameters"), valid=False)
+    return widened(result, error, f"{cause}, and the gain's error was widened to reach that")
+
+
 def widened(result: FitResult, error_dn: float, note: str) -> FitResult:
     """With this error of the gain, and `note` in place of the warning that the fit is rejected."""
     ratio = error_dn / result.parameters["gain_dn"].error
