@@ -1,4 +1,6 @@
+import gc
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,13 @@ settings.load_profile("seeded")
 CACHE = str(Path(__file__).resolve().parents[1] / ".pytest_cache" / "compiled")
 os.environ["JAXCIC_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+os.environ["JAX_NUM_CPU_DEVICES"] = "2"
+
+# Most of the suite's time is compilation, which these flags shorten. Later XLAs do not know the second.
+FLAGS = ["--xla_backend_optimization_level=1"]
+FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+gc.set_threshold(100_000)
 
 REAL_DATA = Path(os.environ.get("JAXCIC_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 

@@ -1,31 +1,26 @@
-"""Stored programs: a second process traces nothing, and a damaged store does no harm."""
+"""Stored programs: a function that is new to JAX is not traced again, and a damaged store does no harm."""
 
-import os
-import subprocess
-import sys
+import jax
+import numpy as np
 
-_PROGRAM = """
-import sys, numpy as np
 from jaxcic.compiled import stored
 
-@stored
-def scaled(factor, values):
-    print("traced")
-    return (factor * values.sum(),)
 
-print(float(scaled(int(sys.argv[1]), np.ones(3, np.float32))[0]))
-"""
+def test_a_program_is_traced_once_for_each_static_value(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        type(jax.config), "values", jax.config.values | {"jax_compilation_cache_dir": str(tmp_path)}
+    )
+    traced = []
 
-
-def test_a_program_is_traced_once_for_each_static_value(tmp_path):
     def run(factor):
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
-        command = [sys.executable, "-c", _PROGRAM, str(factor)]
-        return (
-            subprocess.run(command, env=environment, check=True, capture_output=True).stdout.decode().split()
-        )
+        @stored
+        def scaled(factor, values):
+            traced.append(factor)
+            return (factor * values.sum(),)
 
-    assert run(2) == ["traced", "6.0"] and run(2) == ["6.0"]
+        return float(scaled(factor, np.ones(3, np.float32))[0])
+
+    assert (run(2), run(2), traced) == (6, 6, [2])
     (path,) = (tmp_path / "traced").iterdir()
     path.write_bytes(path.read_bytes()[:-9])
-    assert run(2) == ["traced", "6.0"] and run(3) == ["traced", "9.0"]
+    assert (run(2), run(3), traced) == (6, 9, [2, 2, 3])

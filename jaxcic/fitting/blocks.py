@@ -23,6 +23,7 @@ _BLOCK_CELLS = 2**15
 _LEVELS_AT_ONCE = 8
 # An FFT this many times longer than the histogram stands for parameters that put its pixels nowhere near.
 _LONGEST = 16
+_FEW_BINS = 1500
 
 # Two programs, because the second serves every model, and only it changes with the converter's edges.
 _damped_with_slopes, _statistics = stored(damped_with_slopes), stored(statistics)
@@ -76,12 +77,14 @@ class Blocks:
         observed = observed_in(hist, model)
         observed = observed._replace(readout=observed.readout._replace(**tail))
         common = {"deferred", "offset_weights"}
-        if model == "exact" and (hist.levels or effects_in(observed) & common):
-            # Frames with one of the common defects take the program that has them all.
+        self._scene = hist.levels is not None
+        # Small histograms cost little on any grid, so they take few, and the program with the common defects.
+        coarse = self._scene or (len(hist.counts) <= 8 and hist.counts.shape[1] <= _FEW_BINS)
+        if model == "exact" and (coarse or effects_in(observed) & common):
             observed = with_effects(observed, common)
         self.observed, self.cic_is_ratio, self.shape = observed, cic_is_ratio, shape
         longest = _LONGEST * max(hist.counts.shape[1], 2048)
-        self._planner = Planner(model, stages, observed.readout, method, longest, coarse=bool(hist.levels))
+        self._planner = Planner(model, stages, observed.readout, method, longest, coarse)
         self._grid: FFTGrid | None = None
         self._prepared: dict[int, tuple[Any, ...]] = {}
         self._latest: tuple[np.ndarray, list[Block]] | None = None
@@ -118,7 +121,7 @@ class Blocks:
 
     def _rows(self, grid: FFTGrid) -> int:
         if self._planner.coarse:
-            return _LEVELS_AT_ONCE
+            return _LEVELS_AT_ONCE if self._scene else 4
         groups, most = len(self.observed.counts.bins), _BLOCK_CELLS // max(grid.size, grid.frequencies)
         return 32 if groups > 8 and most >= 32 else 4 if groups > 1 and most >= 4 else 1
 
@@ -126,7 +129,7 @@ class Blocks:
         """A block's groups, and for each of the two programs only what it reads, so that few are compiled."""
         # Repeating the last group gives every block one shape.
         index = np.minimum(np.arange(first, first + rows), len(self.observed.counts.bins) - 1)
-        short = self._planner.coarse and self.observed.readout.bins <= size // 2
+        short = self._scene and self.observed.readout.bins <= size // 2
         some = self.observed.groups(index).padded(size // 2 if short else size)
         readout = some.readout._replace(deferred=None, signal_variance=None, low_pass=None, long_tail=None)
         plain = Observed(

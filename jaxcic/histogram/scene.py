@@ -81,9 +81,13 @@ class SceneCounter(Counter):
             < _MOST_SPREAD * level.noise + min(2 * level.spread_error, _MOST_SPREAD * level.noise * 2 / 3)
             and (ceiling is None or tallies[level].above(ceiling) < _MOST_SATURATED * level.pixels)
         ]
-        if self._shared_noise(levels, 0.0) > 2.5 * _MOST_SPREAD:
+        restless = sum(level.pixels for level in usable) < _LEAST_SHARE * sum(
+            level.pixels for level in levels
+        )
+        # Where no level is usable, a share that is itself over their limit says why.
+        if self._shared_noise(levels, 0.0) > _MOST_SPREAD * (5 / 3 if restless else 2.5):
             self.faults = (FILTERED,)
-        elif sum(level.pixels for level in usable) < _LEAST_SHARE * sum(level.pixels for level in levels):
+        elif restless:
             self.faults = (_RESTLESS,)
         usable = levels[:1] if self.faults else usable
         self._narrowest = min(

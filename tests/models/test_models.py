@@ -185,7 +185,7 @@ def test_fast_paths_equal_the_direct_ones_in_every_bin_that_can_hold_data(model)
         likelihood = Likelihood(flat_histogram(-30, 1200, k), model)
         grid = FFTGrid(model, 604, 4096, 2048, terms=32 * (model == "paper"))
         fast, direct = (
-            _bins_with_slopes(likelihood._pinned_to(each), jnp.array(point))
+            _bins_with_slopes(likelihood._with((each,), likelihood._observed, True), jnp.array(point))
             for each in (grid._replace(interpolate=True), grid._replace(direct=model == "exact"))
         )
         # One pixel in a hundred frames of 1024×1024.

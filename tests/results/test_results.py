@@ -101,6 +101,8 @@ def test_public_names():
         "fit_joint",
         "gain_curve",
         "load",
+        "maximise",
+        "numpyro_model",
         "paper",
         "photons",
         "plan",

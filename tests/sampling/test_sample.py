@@ -142,15 +142,15 @@ def test_no_gain_gives_no_draws(darks):
 
 def test_a_wall_of_nan_is_never_silent(posterior, monkeypatch):
     """A likelihood that fails above the median gain, and that no larger FFT can mend."""
-    transition, wall = chains._transition, posterior.params.gain
+    transition, wall = chains._stored_transition, posterior.params.gain
 
-    def walled(target, state, *settings):
-        after, report = transition(target, state, *settings)
+    def walled(_, target, state, *settings):
+        after, report = transition(None, target, state, *settings)
         if settings[1] > 0 and quantities(np, jax.device_get(target), np.asarray(after[0]))["gain"] > wall:
             return state, np.r_[0.0, 1, 1, state[0]]
         return after, report
 
-    monkeypatch.setattr(chains, "_transition", walled)
+    monkeypatch.setattr(chains, "_stored_transition", walled)
     monkeypatch.setattr(warmup.Sampler, "warm_up", lambda *_: None)
     result = jaxcic.sample(posterior.histogram, draws=10, chains=2)
     assert not result.valid and result.divergences and "diverged" in result.warnings[0]

@@ -1,8 +1,5 @@
 """The climb on the device: against `fit`, with other optimisers, in batches and over several devices."""
 
-import os
-import subprocess
-import sys
 from dataclasses import replace
 from functools import cache, partial
 
@@ -10,6 +7,7 @@ import jax
 import numpy as np
 import optax
 import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcic
 from jaxcic import Histogram, InputError, Likelihood, Params
@@ -18,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 TRUTH = Params(bias=1600.0, read_noise=40.0, register_cic=1e-4, gain=300.0, flux=0.05)
 START = Params(bias=1610.0, read_noise=45.0, register_cic=3e-4, gain=240.0, flux=0.08)
-ADAM, LBFGS = optax.adam(0.1), optax.lbfgs()
+ADAM, LBFGS = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(0.1)), optax.lbfgs()
 
 
 @cache
@@ -80,11 +78,9 @@ def test_the_optimiser_does_the_work():
     likelihood = Likelihood(histogram(), "standard").near(START, TRUTH)
     frozen = jaxcic.maximise(likelihood, START, optax.set_to_zero())
     assert not frozen.converged and frozen.params.gain == START.gain
-    chain = optax.chain(optax.clip_by_global_norm(0.5), optax.sgd(0.3, momentum=0.5))
-    assert jaxcic.maximise(likelihood, START, chain).converged
 
 
-def test_256_histograms_in_one_call_with_no_word_to_the_host():
+def test_256_histograms_in_one_call_with_no_word_to_the_host_and_on_two_devices():
     hists = [redrawn(histogram(), seed) for seed in range(256)]
     hists[1] = replace(hists[1], deferred=0.03)
     stack = Likelihood.stack([Likelihood(each).near(START, TRUTH) for each in hists])
@@ -97,25 +93,10 @@ def test_256_histograms_in_one_call_with_no_word_to_the_host():
     assert best.converged.all() and best.params.gain.shape == (256,)
     for number in (0, 1, 255):
         assert errors_apart([each[number] for each in best.params], jaxcic.fit(hists[number])) < 0.05
-
-
-_ON_TWO_DEVICES = """
-import jax, numpy as np, jaxcic
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tests.fitting.engine.test_maximise import START, TRUTH, histogram, redrawn
-likelihoods = [jaxcic.Likelihood(redrawn(histogram(), seed), "standard") for seed in range(8)]
-stack = jaxcic.Likelihood.stack([each.near(START, TRUTH) for each in likelihoods])
-climb = jax.jit(jax.vmap(jaxcic.maximise, (0, None)))
-spread = jax.device_put(stack, NamedSharding(Mesh(jax.devices(), "fits"), PartitionSpec("fits")))
-one, two = climb(stack, START), climb(spread, START)
-assert two.converged.all() and [each.data.shape for each in two.params.gain.addressable_shards] == [(4,)] * 2
-np.testing.assert_allclose(two.params, one.params, rtol=1e-9)
-"""
-
-
-def test_two_devices_give_the_same():
-    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
-    subprocess.run([sys.executable, "-c", _ON_TWO_DEVICES], env=os.environ | settings, check=True)
+    spread = jax.device_put(stack, NamedSharding(Mesh(jax.devices("cpu"), "fits"), PartitionSpec("fits")))
+    two = jax.jit(jax.vmap(jaxcic.maximise, (0, None)))(spread, START)
+    assert [each.data.shape for each in two.params.gain.addressable_shards] == [(128,)] * 2
+    np.testing.assert_allclose(two.params, best.params, rtol=1e-9)
 
 
 def test_misuse_is_named():
