@@ -25,6 +25,7 @@ jaxcic simulate flats/2.fits --gain 1 --flux 10000 --shape 4,128,128 --seed 2
 jaxcic simulate flats/3.fits --gain 1 --flux 40000 --shape 4,128,128 --seed 3
 jaxcic simulate darks_1s/1.fits --flux 0.03 --shape 50,48,48 --e-per-dn 8 --seed 2
 jaxcic simulate darks_4s/1.fits --flux 0.09 --shape 50,48,48 --e-per-dn 8 --seed 3
+jaxcic simulate faint.fits --flux 0.112 --shape 2,160,160 --e-per-dn 8 --seed 4
 jaxcic simulate low.fits --gain 4000 --shape 2,512,512 --e-per-dn 8
 jaxcic fit low.fits --json low.json
 """

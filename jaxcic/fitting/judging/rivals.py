@@ -32,9 +32,9 @@ def needs_a_rival(result: FitResult) -> bool:
 def against_unseen_light(problem: Problem, solution: Solution, result: FitResult) -> FitResult:
     """Light that no neighbour or other frame shows passes for gain, and leaves only a slightly long tail."""
     unexplained = not result.valid and result.warnings[0].startswith(verdict.MISFIT)
-    if problem.model != "exact" or not (
-        needs_a_rival(result) or (unexplained and not verdict.is_gross(result))
-    ):
+    # Register charge that was left out would give a long tail too.
+    complete = problem.model == "exact" and not problem.sets[0].fixed.keys() & {"register_cic", "cic_ratio"}
+    if not complete or not (needs_a_rival(result) or (unexplained and not verdict.is_gross(result))):
         return result
     gain = result.parameters["gain_dn"]
     factors = [_gain_with_tail(problem, solution, kind) for kind in _TAILS]
