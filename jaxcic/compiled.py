@@ -30,8 +30,7 @@ def stored(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def program(static: Any, *arguments: Any) -> Any:
-        folder = jax.config.values["jax_compilation_cache_dir"]
-        if not folder or "://" in folder or not jax.config.values["jax_enable_compilation_cache"]:
+        if (folder := _folder()) is None:
             return function(static, *arguments)
         leaves, tree = jax.tree.flatten(arguments)
         shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in map(jax.typeof, leaves)]
@@ -50,6 +49,14 @@ def stored(function: Callable[..., Any]) -> Callable[..., Any]:
     return wraps(function)(lambda *arguments: jitted()(*arguments))
 
 
+def _folder() -> str | None:
+    """That of JAX's cache, if it is local. A stored program is for the default backend alone."""
+    settings = jax.config.values
+    folder = settings["jax_compilation_cache_dir"]
+    usable = settings["jax_enable_compilation_cache"] and settings["jax_default_device"] is None
+    return folder if usable and folder and "://" not in folder else None
+
+
 @cache
 def _quick_options() -> dict[str, Any]:
     """XLA's older emitters for a CPU compile these programs in 60 % of the time, and run them as fast."""
@@ -65,7 +72,7 @@ def _quick_options() -> dict[str, Any]:
 def _sources() -> str:
     """Changes with anything that a trace depends on."""
     digest, package = hashlib.sha256(sys.version.encode()), Path(__file__).parent
-    for pattern in ("*.py", "models/**/*.py", "fitting/engine/*.py", "sampling/**/*.py"):
+    for pattern in ("*.py", "models/**/*.py", "fitting/**/*.py", "sampling/**/*.py"):
         for path in sorted(package.glob(pattern)):
             digest.update(path.read_bytes())
     for name in ("jax", "jaxlib", "numpy", "numpyro", "optax"):
