@@ -22,7 +22,8 @@ _LEEWAY = 0.005
 _SCATTERS = np.append(0.0, np.geomspace(0.003, 0.5, 40))
 # The random part moves an edge by about this many widths' scatter, no more.
 _DRIFT = 50.0
-_MOST_ROUNDS = 8
+# The rounds end when one moves the expected counts by less than this χ².
+_SETTLED, _MOST_ROUNDS = 2.0, 12
 
 
 def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Solution]:
@@ -35,7 +36,7 @@ def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Sol
     periodic, random = np.zeros((2, len(even)))
     period, scatter, parameters = 0, 0.0, 0.0
     for turn in range(_MOST_ROUNDS):
-        density, before = _at_edges(expected), periodic
+        density, before = _at_edges(expected), periodic + random
         # What is to be explained: the residuals, and what the edges explain so far.
         excess = observed - expected + np.diff(density * (periodic + random))
         periodic, period = _periodic_part(
@@ -52,7 +53,8 @@ def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Sol
         )
         problem = problem.with_histogram(found)
         state = solve(problem, state.x)
-        if turn >= 2 and np.abs(periodic - before).max() < 0.002:
+        moved = np.diff(density * (periodic + random - before))
+        if turn >= 2 and np.sum(moved**2 / np.maximum(expected, 1.0)) < _SETTLED:
             break
         expected = summed_counts(problem, state.x)[1][1:-1]
     parts = [f"by {np.diff(periodic).std():.1%} in a pattern that repeats every {period} bins"] * bool(period)
