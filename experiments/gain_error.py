@@ -21,11 +21,14 @@ def tail_slope(frame: np.ndarray, truth: Params) -> tuple[float, float]:
 
 
 def errors(truth: Params, shape: tuple[int, int], seed: int) -> np.ndarray:
-    """Each method's gain less the truth, and its error, in per cent of the truth: shape (methods, 2)."""
+    """Each method's gain less the truth, and its formal error, in per cent of that: shape (methods, 2)."""
     frame = simulate(truth, shape, e_per_dn=REFERENCE_E_PER_DN, seed=seed)
     hist = Histogram.from_frames(frame, REFERENCE_E_PER_DN)
     fits = [fit(hist, model) for model in METHODS[1:]]
-    gains = np.array([tail_slope(frame, truth), *((each.params.gain, each.errors.gain) for each in fits)])
+    found = (
+        (gain.value, gain.formal_error or gain.error) for gain in (each.parameters["gain"] for each in fits)
+    )
+    gains = np.array([tail_slope(frame, truth), *found])
     return 100 * (gains / truth.gain - [1, 0])
 
 

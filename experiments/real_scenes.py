@@ -1,5 +1,7 @@
 """Real science frames, fitted with no option but the shape of a headerless file."""
 
+import numpy as np
+
 import jaxcic
 from experiments._common import REAL_SCENES, parser, real_data, write_table
 
@@ -8,12 +10,15 @@ def main() -> None:
     arguments = parser(__doc__).parse_args()
     if (folder := real_data()) is None:
         return
-    rows: list[list[object]] = [["File", "gain_dn", "Crosstalk", "First warning"]]
+    rows: list[list[object]] = [["File", "gain_dn", "Slope", "Crosstalk", "First warning"]]
     for name, read in list(REAL_SCENES.items())[: 1 if arguments.quick else None]:
         result = jaxcic.fit(folder / "scenes" / name, read=read)
         assert result.histogram is not None
         gain = result.parameters["gain_dn"] if result.valid else "not valid"
-        rows.append([name, gain, f"{result.histogram.crosstalk:+.0%}", (*result.warnings, "")[0]])
+        levels, slope = result.histogram.levels, ""
+        if levels is not None and len(levels.mean) > 1:
+            slope = f"{np.polyfit(levels.mean, levels.noise, 1, w=1 / levels.noise_error)[0] / 2:.3g}"
+        rows.append([name, gain, slope, f"{result.histogram.crosstalk:+.0%}", (*result.warnings, "")[0]])
         jaxcic.plot_fit(result, arguments.out / f"{name.replace('.', '_')}.png")
     write_table(arguments.out / "real_scenes.md", rows)
 
