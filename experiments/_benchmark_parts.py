@@ -58,10 +58,16 @@ def frames(folder: Path, count: str, side: str) -> Figures:
 
 
 def files(folder: Path, count: str, side: str) -> Figures:
-    """Frames drawn from the reference frames' pixels, which is far quicker than simulating each."""
-    pool, rng = _reference_frames(folder).ravel(), np.random.default_rng(0)
+    """Frames drawn from the model's probabilities, which is far quicker than simulating each."""
+    import jax
+
+    values, rng = np.arange(BIAS_DN - 120, BIAS_DN + 20_000), np.random.default_rng(0)
+    bins = jaxcic.Histogram.from_counts(values, np.ones_like(values), REFERENCE_E_PER_DN, clean=False)
+    with jax.enable_x64(True):
+        chances = np.asarray(jaxcic.Likelihood(bins).probabilities(TRUTH)[0])
     for number in range(int(count)):
-        _write_fits(folder / f"dark{number}.fits", rng.choice(pool, (int(side), int(side))))
+        pixels = values.repeat(rng.multinomial(int(side) ** 2, chances / chances.sum()))
+        _write_fits(folder / f"dark{number}.fits", rng.permutation(pixels).reshape(int(side), -1))
     return {}
 
 
