@@ -122,7 +122,7 @@ def _scene(frames: int, side: int) -> np.ndarray:
 def scene(folder: Path, frames: str, side: str) -> Figures:
     stack = _scene(int(frames), int(side))
     whole = partial(jaxcic.fit, stack)
-    figures = {"first": seconds(whole), "warm": typical(whole, 3), "gain": str(whole().parameters["gain_dn"])}
+    figures = {"first": seconds(whole), "warm": typical(whole, 3)}
     return figures | {"floor": len(stack) * typical(partial(np.bincount, stack[0].ravel()), 25)}
 
 

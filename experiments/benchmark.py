@@ -121,7 +121,7 @@ class Benchmark:
     def scene(self) -> None:
         frames = 10 if self.quick else 100
         found = measure("scene", self.folder, frames, self.side // 2)
-        self._add_call(f"A scene, {frames} frames of {self.side // 2}²", found, f"gain_dn {found['gain']}")
+        self._add_call(f"A scene, {frames} frames of {self.side // 2}²", found)
         self.figures |= {"scene": found["warm"], "scene floor": found["floor"]}
 
     def optimisers(self) -> None:

@@ -68,8 +68,8 @@ def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Sol
 
 def _camera_changes(problem: Problem, state: Solution) -> np.ndarray:
     """How the expected counts change with each of the five parameters: shape (bins, 5)."""
-    changes = [block.counts.sum(axis=1) @ block.slopes[:5] for block in problem.blocks(state.x)]
-    return (np.sum(changes, axis=0) * problem.free[problem.index[0][0, :5], None])[:, 1:-1].T
+    changes = sum(block.counts.sum(axis=1) @ block.slopes[:5] for block in problem.blocks(state.x))
+    return (changes * problem.free[problem.index[0][0, :5], None])[:, 1:-1].T
 
 
 def _at_edges(expected: np.ndarray) -> np.ndarray:

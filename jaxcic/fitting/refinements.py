@@ -56,8 +56,8 @@ def allowing_for_codes(problem: Problem, state: Solution, result: FitResult) -> 
 def allowing_for_cuts(problem: Problem, state: Solution, _: FitResult) -> tuple[Problem, Solution]:
     """Renormalise and refit if the pixels stop abruptly where the model expects more: someone cut them."""
     hist = problem.sets[0].histogram
+    observed, expected = summed_counts(problem, state.x)
     for side in ("below", "above"):
-        observed, expected = summed_counts(problem, state.x)
         first, last = np.flatnonzero(hist.counts.any(axis=0))[[0, -1]]
         beyond = expected[: first + 1] if side == "below" else expected[last + 2 :]
         if beyond.sum() <= 4 or observed[0 if side == "below" else -1]:
@@ -73,6 +73,7 @@ def allowing_for_cuts(problem: Problem, state: Solution, _: FitResult) -> tuple[
         new = solve(trial, state.x)
         if new.value - state.value > _CUT_EVIDENCE and _reaches_the_cut(trial, new, side):
             hist, problem, state = cut, trial, new
+            observed, expected = summed_counts(problem, state.x)
     return problem, state
 
 

@@ -84,9 +84,7 @@ def _pearson(observed: np.ndarray, expected: np.ndarray, most: int | None = None
 
 def summed_counts(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Observed and expected counts of all groups together: below the bins, in each, and above them."""
-    pairs = [
-        (block.counts.sum(axis=0), block.counts.sum(axis=1) @ block.probabilities)
-        for block in problem.blocks(x)
-    ]
-    observed, expected = np.sum(pairs, axis=0)
-    return observed, expected
+    totals = np.zeros((2, problem.sets[0].histogram.counts.shape[1] + 2))
+    for block in problem.blocks(x):
+        totals += block.counts.sum(axis=0), block.counts.sum(axis=1) @ block.probabilities
+    return totals[0], totals[1]
