@@ -49,9 +49,22 @@ def row_counts(mask: np.ndarray) -> np.ndarray:
     return mask.view(np.uint8).sum(axis=1, dtype=np.min_scalar_type(mask.shape[1])).astype(np.int64)
 
 
+def true_places(mask: np.ndarray) -> np.ndarray:
+    """`np.flatnonzero`, which is slow on a sparse mask: so the empty bytes of its bits are dropped first."""
+    packed = np.packbits(mask)
+    occupied = (packed != 0).nonzero()[0]
+    bits = np.unpackbits(packed.take(occupied)).view(bool).nonzero()[0]
+    # Each byte's bits move on by the empty bytes before it.
+    bits += (8 * (occupied - np.arange(occupied.size))).take(bits >> 3)
+    return bits
+
+
 def run_starts(ordered: np.ndarray) -> np.ndarray:
     """Where each run of equal values begins."""
-    return np.append(0, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1)[: ordered.size]
+    starts = np.empty(ordered.size, bool)
+    starts[:1] = True
+    np.not_equal(ordered[1:], ordered[:-1], out=starts[1:])
+    return true_places(starts)
 
 
 def quantiles(values: np.ndarray, shares: Sequence[float]) -> Any:
@@ -65,7 +78,8 @@ def quantiles(values: np.ndarray, shares: Sequence[float]) -> Any:
 
 
 def median(values: np.ndarray) -> float:
-    return float(quantiles(values.ravel(), [0.5])[0]) if values.size else np.nan
+    ordered, size = np.sort(values, axis=None), values.size
+    return (ordered.item((size - 1) // 2) + ordered.item(size // 2)) / 2 if size else np.nan
 
 
 def grown(mask: np.ndarray, margin: int) -> np.ndarray:

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from statistics import NormalDist
+from timeit import repeat
 from typing import Any
 
 import numpy as np
@@ -53,11 +54,11 @@ class CodeCounts:
         codes = codes.ravel() if bad is None else codes[~bad]
         if not codes.size:
             return cls(np.zeros(0, np.int64), np.zeros(0, np.int64))
+        if codes.itemsize == 2 and _sorting_is_quicker():
+            return cls._by_sorting(codes)
         low, high = int(codes.min()), int(codes.max())
         if high - low > min(_MAX_DENSE_SPAN, 65536 + 8 * codes.size):
-            ordered = np.sort(codes)
-            starts = run_starts(ordered)
-            return cls(ordered[starts].astype(np.int64), np.diff(starts, append=codes.size))
+            return cls._by_sorting(codes)
         base = 0 if 0 <= low < 4096 else low
         if high - base > np.iinfo(codes.dtype).max:
             codes = codes.astype(np.int64)
@@ -72,6 +73,12 @@ class CodeCounts:
         return cls(occupied + base, dense[occupied])
 
     @classmethod
+    def _by_sorting(cls, codes: np.ndarray) -> "CodeCounts":
+        ordered = np.sort(codes)
+        bounds = np.concatenate((run_starts(ordered), [codes.size]))
+        return cls(ordered[bounds[:-1]].astype(np.int64), bounds[1:] - bounds[:-1])
+
+    @classmethod
     def gather(cls, codes: np.ndarray, counts: np.ndarray) -> "CodeCounts":
         """Add up counts whose codes may repeat and are in any order."""
         order = np.flatnonzero(counts)
@@ -80,15 +87,20 @@ class CodeCounts:
         starts = run_starts(ordered)
         return cls(ordered[starts], np.add.reduceat(counts[order].astype(np.int64), starts))
 
+    @classmethod
+    def sum(cls, parts: "list[CodeCounts]") -> "CodeCounts":
+        if len(parts) == 1:
+            return parts[0]
+        codes, counts = zip(*((part.codes, part.counts) for part in parts), strict=True)
+        return cls.gather(np.concatenate(codes), np.concatenate(counts))
+
     def plus(self, other: "CodeCounts | None") -> "CodeCounts":
-        if other is None:
-            return self
-        return self.gather(np.append(self.codes, other.codes), np.append(self.counts, other.counts))
+        return self if other is None else self.sum([self, other])
 
     @cached_property
     def cumulative(self) -> np.ndarray:
         """Pixels below each code, and then the total."""
-        return np.concatenate(([0], np.cumsum(self.counts)))
+        return np.concatenate(([0], self.counts.cumsum()))
 
     @cached_property
     def total(self) -> int:
@@ -100,13 +112,17 @@ class CodeCounts:
     def below(self, level: float) -> float:
         """Pixels below a level, taking each bin as evenly filled."""
         code = round(level)
-        index = min(int(self.codes.searchsorted(code)), len(self.codes))
-        inside = index < len(self.codes) and self.codes[index] == code
-        return float(self.cumulative[index] + (self.counts[index] * (level - code + 0.5) if inside else 0))
+        index = int(self.codes.searchsorted(code))
+        inside = self.counts.item(index) if index < len(self.codes) and self.codes[index] == code else 0
+        return self.cumulative.item(index) + inside * float(level - code + 0.5)
 
     def at_rank(self, rank: Any) -> Any:
         """The inverse of `below`."""
-        index = self.cumulative[1:-1].searchsorted(np.asarray(rank).astype(np.int64), "right")
+        if not isinstance(rank, np.ndarray):
+            # Python's numbers are many times quicker than NumPy's scalars.
+            at = int(self.cumulative[1:-1].searchsorted(int(rank), "right"))
+            return self.codes.item(at) - 0.5 + (rank - self.cumulative.item(at)) / self.counts.item(at)
+        index = self.cumulative[1:-1].searchsorted(rank.astype(np.int64), "right")
         return self.codes[index] - 0.5 + (rank - self.cumulative[index]) / self.counts[index]
 
     def surprise(self, codes: np.ndarray) -> np.ndarray:
@@ -121,9 +137,8 @@ class CodeCounts:
 
     @cached_property
     def _surprise_by_code(self) -> np.ndarray:
-        return np.repeat(
-            self._surprises, np.diff(self.codes, prepend=self.codes[0] - 1, append=self.codes[-1] + 1)
-        )
+        bounds = np.concatenate((self.codes[:1] - 1, self.codes, self.codes[-1:] + 1))
+        return self._surprises.repeat(bounds[1:] - bounds[:-1])
 
     def average(self, values: np.ndarray) -> float:
         """The mean over pixels of `values`, which has one entry for each code."""
@@ -176,6 +191,16 @@ class CodeCounts:
         else:
             width = self.at_rank(lower + 0.6827 * min(lower, self.total - lower)) - level
         return max(float(width), 0.3)
+
+
+@cache
+def _sorting_is_quicker() -> bool:
+    """Whether sorting 16-bit codes beats counting them, as it does only on some processors with AVX-512."""
+    codes = (np.sin(np.arange(1 << 15, dtype=np.float32)) * 8 + 8).astype(np.uint16)
+    sorting, counting = (
+        min(repeat(partial(way, codes), number=1, repeat=4)) for way in (np.sort, np.bincount)
+    )
+    return sorting < counting
 
 
 def robust_deviation(values: np.ndarray) -> float:

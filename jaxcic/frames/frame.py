@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxcic.frames.arrays import true_places
 from jaxcic.frames.code_counts import CodeCounts
 
 # At most this fraction of a frame counts as bright, so that work on bright pixels stays sparse.
@@ -35,8 +36,14 @@ class Frame:
         offset = self.offset + more
         change = (np.rint(offset) - np.rint(self.offset)).astype(np.int32)
         if not change.any():
-            return Frame(self.codes, self.bad, self.tally, offset)
-        codes = self.codes.astype(np.int32) - change
+            frame = Frame(self.codes, self.bad, self.tally, offset)
+            # No cached property depends on the offset.
+            vars(frame).update(vars(self), offset=offset)
+            return frame
+        # Every later pass over the frame is quicker in 16 bits.
+        reach = max(int(self.codes.max()), -int(self.codes.min())) + int(np.abs(change).max())
+        kind = np.int16 if reach < 1 << 15 else np.int32
+        codes = self.codes.astype(kind) - change.astype(kind)
         return Frame(codes, self.bad, CodeCounts.of(codes, self.bad), offset)
 
     def without(self, more: np.ndarray) -> "Frame":
@@ -46,7 +53,8 @@ class Frame:
 
     def centred(self) -> np.ndarray:
         """Float32 values about the peak, with the whole pattern taken out, and NaN where they are bad."""
-        values = self.codes.astype(np.float32) - (self.leftover + self.tally.peak.level).astype(np.float32)
+        values = self.codes.astype(np.float32)
+        values -= (self.leftover + self.tally.peak.level).astype(np.float32)
         if self.bad is not None:
             values[self.bad] = np.nan
         return values
@@ -61,12 +69,12 @@ class Frame:
         shoulder = self.tally.above(peak.edge) - self.tally.above(2 * peak.edge - peak.level)
         if not peak.is_dark or shoulder > (0.7 if peak.share > 0.25 else 0.4) * peak.share * self.tally.total:
             return False
-        above = self.codes > int(peak.edge)
-        if self.bad is not None:
-            above &= ~self.bad
+        above = self._above(int(peak.edge))
+        centres = above.copy()
+        centres[0] = centres[-1] = centres[:, 0] = centres[:, -1] = False
         # Diagonal neighbours, because a row or a column with a high bias is no patch.
-        centres = above[1:-1, 1:-1]
-        inside = np.count_nonzero(centres & above[:-2, :-2] & above[2:, 2:])
+        flat, lag = above.ravel(), above.shape[1] + 1
+        inside = np.count_nonzero(centres.ravel()[lag:-lag] & flat[: -2 * lag] & flat[2 * lag :])
         chance = (self.tally.above(peak.edge) / self.tally.total) ** 2
         return bool(inside <= np.count_nonzero(centres) * (chance + 0.2 * (1 - chance)))
 
@@ -93,21 +101,25 @@ class Frame:
     @cached_property
     def bright(self) -> np.ndarray:
         """True at the good, bright pixels."""
-        above = self.codes > self.bright_level
-        return above if self.bad is None else above & ~self.bad
+        return self._above(self.bright_level)
 
     @cached_property
-    def _highest(self) -> np.ndarray:
-        return self._above_rank(_FEW)
+    def bright_places(self) -> np.ndarray:
+        """Their flat indices, ascending."""
+        return true_places(self.bright)
+
+    @cached_property
+    def bright_codes(self) -> np.ndarray:
+        return self.codes.take(self.bright_places)
 
     def brightest(self, number: int) -> np.ndarray:
         """Flat indices of about `number` of the highest bright pixels."""
-        index = self._highest if number <= _FEW else self._above_rank(number)
+        level = round(self.tally.at_rank(max(self.tally.total - max(number, _FEW), 0))) - 1
+        index = self.bright_places.compress(self.bright_codes > level)
         if number < min(_FEW, index.size):
             index = index[np.argpartition(self.codes.take(index), -number)[-number:]]
         return index[:: max(index.size // (2 * number), 1)]
 
-    def _above_rank(self, number: int) -> np.ndarray:
-        level = round(float(self.tally.at_rank(max(self.tally.total - number, 0)))) - 1
-        index = np.flatnonzero(self.codes > max(level, self.bright_level))
-        return index if self.bad is None else index[~self.bad.take(index)]
+    def _above(self, level: int) -> np.ndarray:
+        above = self.codes > level
+        return above if self.bad is None else above & ~self.bad

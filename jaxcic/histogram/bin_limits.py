@@ -40,8 +40,7 @@ def range_codes(
 
 def choose_ends(groups: Groups, grid: ConverterGrid, options: DataOptions, log: Log) -> tuple[End, End]:
     """Limits in raw codes move inward by the largest offset, so that they hold for every pixel."""
-    raw, cleaned = groups.raw, groups.cleaned
-    assert raw is not None and cleaned is not None
+    cleaned = groups.cleaned
     bottom, top = int(cleaned.codes[0]), int(cleaned.codes[-1])
     first, last = range_codes(options, grid, (bottom, top))
     floor, ceiling = _piles(groups, grid, options)
@@ -78,7 +77,6 @@ def choose_ends(groups: Groups, grid: ConverterGrid, options: DataOptions, log: 
 
 
 def _piles(groups: Groups, grid: ConverterGrid, options: DataOptions) -> tuple[int | None, int | None]:
-    assert groups.raw is not None
     # A pile in one frame is no limit if others go well beyond it. A clamped bias moves it a little.
     lowest, highest = int(groups.raw.codes[0]), int(groups.raw.codes[-1])
     level, noise = min(peak.level for peak in groups.peaks), min(peak.noise for peak in groups.peaks)
@@ -106,7 +104,6 @@ def _piles(groups: Groups, grid: ConverterGrid, options: DataOptions) -> tuple[i
 
 def _report_censored(groups: Groups, grid: ConverterGrid, low: End, high: End, log: Log) -> None:
     cleaned = groups.cleaned
-    assert cleaned is not None
     for end, kind, side, pixels, advice in (
         (low, "clipped", "below", round(cleaned.below(low.code - 0.5)), "Raise the camera's bias."),
         (high, "saturated", "above", cleaned.above(high.code), "Lower the gain or the light."),

@@ -26,7 +26,7 @@ _MAX_CELLS = 1 << 29
 def assemble(counter: Counter, stream: Stream, e_per_dn: float | None) -> Counts:
     cleaner, groups = counter.cleaner, counter.groups
     options, log, grid = cleaner.options, cleaner.log, cleaner.grid
-    if grid is None or groups.raw is None or groups.cleaned is None:
+    if grid is None or not groups.peaks:
         raise InputError(cleaner.first_blank or f"{stream.name}: holds no frames")
     if cleaner.first_blank:
         log.warn("blank", f"{cleaner.first_blank}. Such frames were left out.")
@@ -62,7 +62,6 @@ def assemble(counter: Counter, stream: Stream, e_per_dn: float | None) -> Counts
 
 def _by_level(counter: SceneCounter, grid: ConverterGrid) -> Counts:
     cleaner, groups = counter.cleaner, counter.groups
-    assert groups.cleaned is not None
     # A scene's brightest pixels are isolated too, and the sorting has judged each against its own light.
     options = replace(cleaner.options, outliers=False)
     low, high = choose_ends(groups, grid, options, cleaner.log)

@@ -41,6 +41,22 @@ class Group:
         return CodeCounts(self.codes.astype(np.int64), self.counts.astype(np.int64))
 
 
+class _RunningSum:
+    """Adding many counts at once costs little more than adding two."""
+
+    def __init__(self) -> None:
+        self._parts: list[CodeCounts] = []
+
+    def add(self, tally: CodeCounts) -> None:
+        self._parts.append(tally)
+        if len(self._parts) * len(tally.codes) > 1 << 13:
+            self.total()
+
+    def total(self) -> CodeCounts:
+        self._parts = [CodeCounts.sum(self._parts)]
+        return self._parts[0]
+
+
 class Groups:
     """Cleaned counts by group, and what is needed to set limits that hold for every pixel.
 
@@ -55,23 +71,30 @@ class Groups:
     def __init__(self) -> None:
         self.rows: list[Group] = []
         self.peaks: list[Peak] = []
-        self.raw: CodeCounts | None = None
-        self.cleaned: CodeCounts | None = None
+        self._raw, self._cleaned = _RunningSum(), _RunningSum()
         self.ceilings: set[tuple[int, int]] = set()
         self.floors: set[int] = set()
         self.shifts = (0, 0)
         self._variance = 0.0
         self._pool: int | None = None
 
+    @property
+    def raw(self) -> CodeCounts:
+        return self._raw.total()
+
+    @property
+    def cleaned(self) -> CodeCounts:
+        return self._cleaned.total()
+
     def add_raw(self, tally: CodeCounts, find_piles: bool) -> None:
-        self.raw = tally.plus(self.raw)
+        self._raw.add(tally)
         if find_piles and (top := ends.ceiling(tally)) is not None:
             self.ceilings.add((top, int(tally.codes[-1])))
         if find_piles and (bottom := ends.floor(tally, None)) is not None:
             self.floors.add(bottom)
 
     def add(self, tally: CodeCounts, offset: np.ndarray, variance: float, pooled: bool) -> None:
-        self.cleaned = tally.plus(self.cleaned)
+        self._cleaned.add(tally)
         self.peaks.append(tally.peak)
         self._variance += variance * tally.total
         weights = NO_OFFSET
@@ -83,7 +106,7 @@ class Groups:
             before = self.rows[self._pool]
             if weights is not NO_OFFSET or before.weights is not NO_OFFSET:
                 weights = np.average([before.weights, weights], 0, [before.tally.total, tally.total])
-            self.rows[self._pool] = Group.of(tally.plus(before.tally), weights)
+            self.rows[self._pool] = Group.of(CodeCounts.sum([tally, before.tally]), weights)
             return
         if pooled:
             self._pool = len(self.rows)
@@ -91,7 +114,7 @@ class Groups:
 
     @property
     def noise_scale(self) -> float:
-        return 1.0 if self.cleaned is None else float(np.sqrt(1 + self._variance / self.cleaned.total))
+        return float(np.sqrt(1 + self._variance / self.cleaned.total))
 
 
 def _coprime_stride(offset: np.ndarray) -> int:

@@ -40,7 +40,7 @@ class LineBias(Step):
             )
             return cleaned
         patterns = (
-            {} if self._is_known_light(scores, frame.codes.size) else find_patterns(frame, suspects, axes)
+            {} if self._is_known_light(scores, frame.codes.size) else find_patterns(frame, scores, axes)
         )
         if not patterns:
             if self._light is not None and not small and cleaned.fresh:

@@ -1,16 +1,18 @@
 """The position of the zero-electron peak in each row of an array, by Tukey's biweight."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from jaxcic.frames.arrays import median, row_counts
+from jaxcic.frames.arrays import median, row_counts, transposed
 from jaxcic.frames.code_counts import CodeCounts, Peak
 
 MIN_LINES = 4
 _REACH = 4.0
 _SAMPLE = 32768
+_PIECE = 1 << 16
 # The mean weight of Gaussian pixels at that reach.
 _MEAN_WEIGHT = 0.887
 
@@ -43,7 +45,8 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
 
     NaN is left out. Unless `own_level`, a row that light has spread is not followed away from zero.
     """
-    sample = np.sort(values[:, :: int(share * values.shape[1]) // 160 | 1], axis=1)
+    sample = values[:, :: int(share * values.shape[1]) // 160 | 1]
+    sample = np.sort(sample if values.flags.c_contiguous else transposed(sample.T), axis=1)
     present = row_counts(np.isfinite(sample))
     if np.count_nonzero(present) < MIN_LINES:
         return None
@@ -55,46 +58,90 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
             break
     start, common = start + np.float32(peak.level), _peak(sample)
     # Starting from each row's own quantile adds its error, so take the narrower of the two peaks.
-    reach = np.float32(max(_REACH * min(peak.noise, common.noise), 2.5))
+    reach = _reach(min(peak.noise, common.noise))
     near_own = row_counts(np.abs(sample - start[:, None]) < reach / 2) / np.maximum(present, 1)
     near_common = row_counts(np.abs(sample - common.level) < reach / 2) / np.maximum(present, 1)
     follow = (near_own > 1.3 * near_common) & (near_own > 0.6 * median(near_own))
-    offsets = np.where(follow | own_level, start, common.level).astype(np.float32)
+    start = np.where(follow | own_level, start, common.level)
+    return _biweight(values, start, reach, own_level, lambda offsets: _peak(sample - offsets[:, None]).noise)
 
-    # Fresh arrays for each term would cost more than the arithmetic. NaN goes far below, out of reach.
-    scaled, distance, root, pull = np.empty((4, *values.shape), np.float32)
-    np.divide(values, reach, out=scaled)
-    scaled[np.isnan(scaled)] = -1e9
+
+def refine_lines(values: np.ndarray, rough: np.ndarray, peak: Peak) -> Lines | None:
+    """The same, and much quicker, for rows whose `rough` offsets all lie well inside the frame's `peak`."""
+
+    def noise(offsets: np.ndarray) -> float:
+        return _undithered(peak.noise**2 - float(offsets.var()))
+
+    return _biweight(values, rough, _reach(noise(rough)), False, noise)
+
+
+def _reach(noise: float) -> float:
+    return max(_REACH * noise, 2.5)
+
+
+def _biweight(
+    values: np.ndarray,
+    start: np.ndarray,
+    reach: float,
+    own_level: bool,
+    noise_of: Callable[[np.ndarray], float],
+) -> Lines | None:
+    """Climb from the offsets `start`. `noise_of` gives the peak's width once some offsets are taken out."""
+    offsets = start.astype(np.float32)
     for _ in range(3):
-        np.subtract(scaled, (offsets / reach)[:, None], out=distance)
-        np.subtract(1, np.square(distance, out=root), out=root).clip(0, 1, out=root)
-        weight = np.square(root, out=pull)
-        mass = np.einsum("ij->i", weight).astype(float)
+        mass, roots, pulls, pull_squares, squares, below, above = _row_sums(values, offsets, reach)
         total = mass.sum()
-        stiffness = (5 * total - 4 * float(np.einsum("ij->i", root).sum())) / max(total, 1)
+        stiffness = (5 * total - 4 * roots.sum()) / max(total, 1)
         if stiffness < 0.2:
             return None
-        pull *= distance
-        step = np.einsum("ij->i", pull) / (stiffness * np.maximum(mass, 1))
-        offsets += (reach * step.clip(-0.3, 0.3)).astype(np.float32)
+        step, before = pulls / (stiffness * np.maximum(mass, 1)), offsets
+        offsets = offsets + (reach * step.clip(-0.3, 0.3)).astype(np.float32)
         if np.abs(step).max() < 0.02:
             break
-    noise = _peak(sample - offsets[:, None]).noise
-    mass = np.maximum(mass, 1e-9)
-    errors = reach * np.sqrt(np.einsum("ij,ij->i", pull, pull).sum() / total / mass) / stiffness
-    usable = (mass >= 8) & (errors < 0.4 * noise)
-    if not own_level:
-        # Nothing lies below a true zero-electron peak.
-        usable &= row_counts((distance < -1) & (distance > -1e8)) <= 2 + 0.2 * mass
-    if usable.sum() < max(MIN_LINES, len(usable) / 4):
+    noise, mass = noise_of(offsets), np.maximum(mass, 1e-9)
+    errors = reach * np.sqrt(pull_squares.sum() / total / mass) / stiffness
+    # Nothing lies below a true zero-electron peak.
+    usable = (mass >= 8) & (errors < 0.4 * noise) & (own_level | (below <= 2 + 0.2 * mass))
+    if np.count_nonzero(usable) < max(MIN_LINES, len(usable) / 4):
         return None
-    variances = reach**2 * np.einsum("ij,ij->i", pull, distance) / mass
-    events = row_counts(distance > 1)
-    skew = _skew(distance[np.abs(distance) < 3]) if own_level else 0.0
+    skew = _skew((values - before[:, None]) / reach) if own_level else 0.0
     # The weights take a known part off a Gaussian's variance; give it back.
-    return Lines(
-        offsets.astype(float), errors, usable, mass / _MEAN_WEIGHT, events, variances / 0.76, noise, skew
-    )
+    variances = reach**2 * squares / mass / 0.76
+    return Lines(offsets.astype(float), errors, usable, mass / _MEAN_WEIGHT, above, variances, noise, skew)
+
+
+def _row_sums(values: np.ndarray, offsets: np.ndarray, reach: float) -> np.ndarray:
+    """With d the distance in reaches and w = (1 − d²)² inside them: sums of w, √w, wd, (wd)² and wd².
+
+    Then the pixels below and above the reach. Shape (7, rows).
+    """
+    sums = np.zeros((7, len(values)))
+    for rows, columns in _pieces(values):
+        distance = values[rows, columns] - offsets[rows, None]
+        distance *= 1 / reach
+        if np.isnan(distance.min()):
+            # On the edge of the reach, a pixel enters no sum.
+            distance[np.isnan(distance)] = -1
+        below, above = row_counts(distance < -1), row_counts(distance > 1)
+        distance.clip(-1, 1, out=distance)
+        root = np.square(distance)
+        np.subtract(1, root, out=root)
+        weight = np.square(root)
+        ones = np.ones(distance.shape[1], np.float32)
+        mass, roots = weight @ ones, root @ ones
+        pull = np.multiply(weight, distance, out=weight)
+        pulls = pull @ ones
+        squares = np.multiply(pull, distance, out=root) @ ones
+        sums[:, rows] += mass, roots, pulls, np.square(pull, out=pull) @ ones, squares, below, above
+    return sums
+
+
+def _pieces(values: np.ndarray) -> list[tuple[slice, slice]]:
+    """Parts that are contiguous, and small enough to stay in the cache."""
+    axis = 0 if values.flags.c_contiguous else 1
+    lines = max(_PIECE // values.shape[1 - axis], 1)
+    parts = [slice(start, start + lines) for start in range(0, values.shape[axis], lines)]
+    return [(slice(None), part) if axis else (part, slice(None)) for part in parts]
 
 
 def even_fractions(number: int) -> np.ndarray:
@@ -115,11 +162,16 @@ def _peak(values: np.ndarray) -> Peak:
     quarters = flat + _dither()[: flat.size]
     quarters *= 4
     peak = CodeCounts.of(np.rint(quarters, out=quarters).astype(np.intp)).peak
-    noise = np.sqrt(max((peak.noise / 4) ** 2 - 1 / 12, 0.09))
-    return Peak(peak.level / 4, float(noise), peak.share, peak.tail_scale / 4)
+    return Peak(peak.level / 4, _undithered((peak.noise / 4) ** 2), peak.share, peak.tail_scale / 4)
 
 
-def _skew(values: np.ndarray) -> float:
-    centred = values - values.mean()
+def _undithered(variance: float) -> float:
+    """The deviation of values that had this variance when each was spread over a bin."""
+    return max(variance - 1 / 12, 0.09) ** 0.5
+
+
+def _skew(distance: np.ndarray) -> float:
+    near = distance[np.abs(distance) < 3]
+    centred = near - near.mean()
     square = centred * centred
     return float(np.mean(square * centred) / max(float(square.mean()), 1e-12) ** 1.5)

@@ -4,15 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcic.frames.arrays import median, row_counts, transposed
+from jaxcic.frames.arrays import median, row_counts
 from jaxcic.frames.code_counts import Peak, excess_sigmas, robust_deviation
-from jaxcic.frames.defects.bias.lines import MIN_LINES, Lines, even_fractions, measure_lines
+from jaxcic.frames.defects.bias.lines import MIN_LINES, Lines, even_fractions, measure_lines, refine_lines
 from jaxcic.frames.frame import Frame
 
 _MIN_LENGTH = 16
 # A pattern matters from this fraction of the noise variance, where it moves the read noise by 0.05 %.
 MATTERS = 1e-3
 _SIGNIFICANT = 4.5
+# A line within so many read noises of the peak needs no search for its own.
+_NEAR = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,27 +79,31 @@ def _sums_above(clipped: np.ndarray, low: int, high: int, axis: int) -> np.ndarr
     length = clipped.shape[axis]
     if clipped.itemsize != 2 or high - low >= 1 << 12:
         return clipped.sum(axis=axis, dtype=np.int64) - low * length
-    lines = np.moveaxis(clipped.view(np.uint16), axis, 0)
+    lines = clipped.view(np.uint16).T if axis else clipped.view(np.uint16)
     piece = 0xFFFF // (high - low)
     parts = (lines[start : start + piece] for start in range(0, length, piece))
-    sums = [(part.sum(axis=0, dtype=np.uint16).astype(np.int64) - low * len(part)) & 0xFFFF for part in parts]
-    return np.sum(sums, axis=0)
+    sums = [part.sum(axis=0, dtype=np.uint16) - np.uint16(low * len(part) & 0xFFFF) for part in parts]
+    return np.sum(sums, axis=0, dtype=np.int64)
 
 
-def find_patterns(frame: Frame, suspects: list[int], axes: list[int]) -> dict[int, Pattern]:
+def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) -> dict[int, Pattern]:
     """Measure the suspect axes. A strong pattern hides a weak one across it, so then both are looked at."""
     values, peak, dark = _without_piles(frame), frame.tally.peak, frame.shows_bias
     # The dim part of a scene may be empty or lit; either way it shows the lines best.
     sharp = dark or (peak.tail_scale > 3 * peak.noise and peak.share > 0.2)
     found: dict[int, Pattern] = {}
-    queue = list(suspects)
+    queue = suspect_axes(scores, values.size)
     for turn in range(3):
         if not queue:
             break
         axis = queue.pop(0)
         rest = values - found[1 - axis].offsets.astype(np.float32) if 1 - axis in found else values
-        rows = rest if axis == 0 else transposed(rest)
-        lines = measure_lines(rows, peak.share if sharp else 1.0, own_level=not sharp)
+        rows = rest.T if axis else rest
+        rough = _rough_offsets(frame, scores[axis]) if dark and turn == 0 else None
+        if rough is None:
+            lines = measure_lines(rows, peak.share if sharp else 1.0, own_level=not sharp)
+        else:
+            lines = refine_lines(rows, rough, peak)
         # Taking out a bias narrows the peak. Lines that are broader than it hold light.
         if lines is not None and lines.noise > 1.3 * peak.noise:
             lines = None
@@ -110,6 +116,15 @@ def find_patterns(frame: Frame, suspects: list[int], axes: list[int]) -> dict[in
         if strong and turn < 2 and 1 - axis in axes and not queue and values.shape[axis] >= _MIN_LENGTH:
             queue.append(1 - axis)
     return found
+
+
+def _rough_offsets(frame: Frame, scores: np.ndarray) -> np.ndarray | None:
+    """What the scores imply, in bins, if they are of whole lines of plain codes that all lie in the peak."""
+    if frame.bad is not None or frame.offset.any():
+        return None
+    peak = frame.tally.peak
+    rough = scores * (scores.size / frame.codes.size) ** 0.5 / peak.share
+    return peak.noise * rough if np.abs(rough).max() < _NEAR else None
 
 
 def _without_piles(frame: Frame) -> np.ndarray:

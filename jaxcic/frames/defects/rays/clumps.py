@@ -99,12 +99,9 @@ def _is_clump(scores: np.ndarray, comparable: np.ndarray) -> np.ndarray:
 def runs(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     """The highest pixel of each improbable run of bright pixels along a row, and whether the run is too thin
     for light: long, and next to a row that shows nothing."""
-    bright = frame.bright.ravel()
-    pairs = bright[1:] & bright[:-1]
-    begins = pairs[:-3] & pairs[2:-1]
-    begins &= bright[4:]
+    bright = frame.bright_places
     # Five bright pixels begin at each of these.
-    inside = np.flatnonzero(begins) if begins.any() else np.zeros(0, np.intp)
+    inside = bright[:-4][bright[4:] - bright[:-4] == 4]
     if not inside.size:
         return inside, np.zeros(0, bool)
     breaks = np.flatnonzero(np.diff(inside) > 1)
