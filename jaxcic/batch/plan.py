@@ -13,9 +13,9 @@ from jaxcic.errors import InputError
 from jaxcic.output import PathLike
 from jaxcic.readers import expand_paths, open_source
 from jaxcic.readers.cameras import ROMAN
+from jaxcic.readers.choosing import select_frames
 from jaxcic.readers.paths import sidecar_of
 from jaxcic.readers.saved import is_saved
-from jaxcic.readers.stack import select_frames
 
 
 @dataclass(frozen=True, slots=True)

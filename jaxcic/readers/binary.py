@@ -7,21 +7,20 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
 
 import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-
-GZIP_MAGIC = b"\x1f\x8b"
+from jaxcic.readers.stack import Stack
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 
 def is_gzipped(path: Path) -> bool:
     with path.open("rb") as stream:
-        return stream.read(2) == GZIP_MAGIC
+        return stream.read(2) == b"\x1f\x8b"
 
 
 def open_bytes(path: Path) -> IO[bytes]:
@@ -29,10 +28,10 @@ def open_bytes(path: Path) -> IO[bytes]:
     return cast(IO[bytes], gzip.open(path)) if is_gzipped(path) else path.open("rb")
 
 
-def check_holds(path: Path, needed: int) -> None:
-    """Refuse a file that cannot hold the `needed` bytes that its header speaks of."""
-    check = limits.check_packing if is_gzipped(path) else limits.check_present
-    check(needed, path.stat().st_size)
+def size_check(path: Path) -> Callable[[int], None]:
+    """A function that refuses the file if it cannot hold as many bytes as its header speaks of."""
+    check, size = limits.check_packing if is_gzipped(path) else limits.check_present, path.stat().st_size
+    return lambda needed: check(needed, size)
 
 
 @dataclass(frozen=True)
@@ -55,9 +54,10 @@ class Layout:
     def end(self) -> int:
         return self.start(math.prod(self.shape[:-2]) - 1) + self.plane_bytes
 
-    def planes_of(self, path: Path) -> Callable[[range], Iterator[np.ndarray]]:
-        """`Stack.planes` for an uncompressed file."""
-        return partial(self.planes, lambda: path.open("rb"))
+    def stack(self, name: str, path: Path, **described: Any) -> Stack:
+        """This array of an uncompressed file, in the format `name`."""
+        limits.check_present(self.end, path.stat().st_size)
+        return Stack(name, self.shape, self.dtype, partial(self.planes, lambda: path.open("rb")), **described)
 
     def planes(self, opener: Opener, indices: range) -> Iterator[np.ndarray]:
         """One forward pass over the stream, so that nothing is unpacked twice."""

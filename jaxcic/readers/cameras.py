@@ -1,11 +1,10 @@
 """What a header says about the camera, whichever format it came in."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 from jaxcic.readers.keywords import Keys
 from jaxcic.readers.processing import micro_manager_camera, pixel_units, processing_steps
-from jaxcic.readers.source import Camera, Setting
+from jaxcic.readers.source import Camera, Header, Setting
 
 ROMAN = "Roman EXCAM"
 ROMAN_SHAPES = ((1200, 2200), (2200, 2200))
@@ -18,9 +17,10 @@ _ROMAN_FULL_LAYOUTS = {
 }
 # LightField's names, after "PI Camera " in its FITS exports and after "Camera " from an SPE footer.
 _LIGHTFIELD = ("PI Camera ", "Camera ")
+_BINNING_KEYS = (("HBIN", "VBIN"), ("XBINNING", "YBINNING"), ("IMBINX", "IMBINY"), "CCDSUM", "Binning")
 
 
-def describe_camera(header: Mapping[str, float | int | bool | str], frame_shape: tuple[int, int]) -> Camera:
+def describe_camera(header: Header, frame_shape: tuple[int, int]) -> Camera:
     """The settings in `header`, and the regions of a known layout of `frame_shape` (rows, columns)."""
     keys = Keys(header)
     if keys.has("EM_CGAIN", "EM_RGAIN"):
@@ -56,13 +56,6 @@ def _with_common_keywords(camera: Camera, keys: Keys) -> Camera:
     amplifier = camera.amplifier or keys.amplifier("EMMODE", "OUTPTAMP", "OUTAMP", "AMPLIFIER")
     gain = camera.gain or keys.number("EMGAIN", "EM_GAIN")
     steps = processing_steps(keys)
-    pairs = (
-        ("HBIN", "VBIN"),
-        ("XBINNING", "YBINNING"),
-        ("IMBINX", "IMBINY"),
-        ("CCDSUM",) * 2,
-        ("Binning",) * 2,
-    )
     return replace(
         camera,
         name=camera.name or keys.text("CAMERA", "DETECTOR", "INSTRUME", "Camera Name"),
@@ -74,7 +67,7 @@ def _with_common_keywords(camera: Camera, keys: Keys) -> Camera:
         temperature=camera.temperature or keys.celsius("CCD-TEMP", "CCDTEMP", "CCD_TEMP", "TEMP"),
         preamp=camera.preamp or keys.label("PREAMP", "PAGAIN"),
         readout_rate=camera.readout_rate or keys.megahertz("READOUT", "READRATE"),
-        binning=camera.binning or keys.binning(*pairs),
+        binning=camera.binning or keys.binning(*_BINNING_KEYS),
         serial=camera.serial or keys.label("SERNO", "SERN", "Serial Number"),
         channel=keys.words("Channel"),
         units=pixel_units(keys, camera.name == ROMAN),
@@ -98,7 +91,7 @@ def _roman(keys: Keys, frame_shape: tuple[int, int]) -> Camera:
     layouts = _ROMAN_FULL_LAYOUTS if frame_shape == ROMAN_SHAPES[1] else {}
     image, columns = layouts.get(str(keys.text("ARRTYPE")).upper(), (ROMAN_IMAGE, ROMAN_PRESCAN_COLUMNS))
     prescan = (slice(0, frame_shape[0] - 1), columns)  # The last row is telemetry.
-    return replace(camera, image=image, prescan=prescan, named_regions={"image": image, "prescan": prescan})
+    return replace(camera, image=image, prescan=prescan)
 
 
 def _andor(keys: Keys) -> Camera:
@@ -110,6 +103,8 @@ def _andor(keys: Keys) -> Camera:
     elif mode and mode.value in (0, 1):
         gain = _as_dac(gain, f"EMGainMode is {mode.value:g}")
     period = keys.number("READTIME", above=1e-12)
+    rate = period and Setting(float(f"{1e-6 / float(period.value):.4g}"), period.source)
+    rate = rate or keys.number("Pixel Readout Rate (MHz)", "HSHIFT")
     return Camera(
         name=f"Andor {keys.text('HEAD', 'Model', *keys.fields('HeadModel')) or ''}".strip(),
         gain=gain,
@@ -117,9 +112,7 @@ def _andor(keys: Keys) -> Camera:
         amplifier=keys.amplifier("OUTPTAMP", "Output Amplifier"),
         temperature=keys.celsius("TEMP", "Temperature (C)", "UNSTTEMP", "Unstabilized Temperature (C)"),
         preamp=keys.label("PREAMP", "Pre-Amplifier Gain", *keys.fields("PreAmpGainIndex")),
-        readout_rate=(period and Setting(float(f"{1e-6 / float(period.value):.4g}"), period.source))
-        or keys.number("Pixel Readout Rate (MHz)", "HSHIFT")
-        or keys.megahertz(*keys.fields("HSSpeedIndex")),
+        readout_rate=rate or keys.megahertz(*keys.fields("HSSpeedIndex")),
         binning=keys.binning(
             ("Horizontal Binning", "Vertical Binning"),
             *zip(keys.ending(".xbin"), keys.ending(".ybin"), strict=False),
@@ -150,7 +143,6 @@ def _nuvu(keys: Keys, frame_shape: tuple[int, int]) -> Camera:
         binning=keys.binning(("BIN_X", "BIN_Y")),
         serial=keys.label("SERIAL"),
         image=image,
-        named_regions={"image": image} if image else {},
     )
 
 
@@ -175,7 +167,7 @@ def _micro_manager(keys: Keys) -> Camera:
         temperature=keys.celsius(*of("CCDTemperature")),
         preamp=keys.label(*of("Pre-Amp-Gain"), *([] if andor else of("Gain"))),
         readout_rate=keys.megahertz(*of("ReadoutMode", "ReadoutRate")),
-        binning=keys.binning(*((name, name) for name in of("Binning"))),
+        binning=keys.binning(*of("Binning")),
         serial=Setting(device, "Micro-Manager's device") if device else None,
     )
 

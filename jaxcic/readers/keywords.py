@@ -4,12 +4,11 @@ import math
 import re
 from collections.abc import Mapping
 
-from jaxcic.readers.source import Setting
+from jaxcic.readers.source import Header, HeaderValue, Setting
 
-Header = dict[str, float | int | bool | str]
-
-ABSOLUTE_ZERO = -273.15
+_ABSOLUTE_ZERO = -273.15
 _HOTTEST = 100.0
+_JUST_BELOW_ZERO = -1e-300
 _CONVENTIONAL_WORDS = ("conv", "normal", "lownoise", "highcapacity", "highsensitivity")
 _EM_WORDS = ("electronmult", "multipl", "emport", "emgain", "emccd")
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
@@ -27,13 +26,18 @@ def as_number(value: object) -> float | None:
     return number if math.isfinite(number) else None
 
 
+def as_header(entries: Mapping[str, object]) -> Header:
+    """The entries that are single numbers, truth values or texts."""
+    return {key: value for key, value in entries.items() if isinstance(value, HeaderValue)}
+
+
 class Keys:
     """Look-ups that ignore case and pass over values that make no sense. The first usable name wins."""
 
-    def __init__(self, header: Mapping[str, float | int | bool | str]) -> None:
+    def __init__(self, header: Header) -> None:
         self._entries = {key.casefold(): (key, value) for key, value in header.items()}
 
-    def _found(self, names: tuple[str, ...]) -> list[tuple[str, float | int | bool | str]]:
+    def _found(self, names: tuple[str, ...]) -> list[tuple[str, HeaderValue]]:
         return [self._entries[name.casefold()] for name in names if name.casefold() in self._entries]
 
     def ending(self, end: str) -> list[str]:
@@ -78,10 +82,10 @@ class Keys:
         return None
 
     def seconds(self, *names: str) -> Setting | None:
-        return self.number(*names, above=-1e-300) or self.quantity(_SECONDS, *names)
+        return self.number(*names, above=_JUST_BELOW_ZERO) or self.quantity(_SECONDS, *names)
 
     def milliseconds(self, *names: str) -> Setting | None:
-        found = self.number(*names, above=-1e-300)
+        found = self.number(*names, above=_JUST_BELOW_ZERO)
         return found and Setting(float(found.value) / 1000, f"{found.source}, taken as ms")
 
     def megahertz(self, *names: str) -> Setting | None:
@@ -90,21 +94,23 @@ class Keys:
 
     def celsius(self, *names: str) -> Setting | None:
         for name in names:
-            found = self.number(name, above=ABSOLUTE_ZERO) or self.quantity({"°c": 1.0, "c": 1.0}, name)
+            found = self.number(name, above=_ABSOLUTE_ZERO) or self.quantity({"°c": 1.0, "c": 1.0}, name)
             if found is None:
                 continue
             value = float(found.value)
+            if _ABSOLUTE_ZERO < value < _HOTTEST:
+                return found
             # No sensor is hotter than boiling water: such a number is unsigned, or in kelvin.
-            for zero, how in ((0, ""), (2**16, "signed"), (2**32, "signed"), (-ABSOLUTE_ZERO, "kelvin")):
-                if ABSOLUTE_ZERO < value - zero < (0 if how == "signed" else _HOTTEST):
-                    return (
-                        Setting(round(value - zero, 9), f"{found.source}, taken as {how}") if how else found
-                    )
+            for wrap in (2**16, 2**32):
+                if _ABSOLUTE_ZERO < value - wrap < 0:
+                    return Setting(round(value - wrap, 9), f"{found.source}, taken as signed")
+            if 0 < value < _HOTTEST - _ABSOLUTE_ZERO:
+                return Setting(round(value + _ABSOLUTE_ZERO, 9), f"{found.source}, taken as kelvin")
         return None
 
-    def binning(self, *pairs: tuple[str, str]) -> Setting | None:
-        """ "COLUMNSxROWS", from a keyword for each. One keyword twice may hold "2" or "2 x 2"."""
-        for across, down in pairs:
+    def binning(self, *names: str | tuple[str, str]) -> Setting | None:
+        """As "COLUMNSxROWS", from a pair of keywords, or from one that holds "2" or "2 x 2"."""
+        for across, down in ((name, name) if isinstance(name, str) else name for name in names):
             first, second = self.words(across), self.words(down)
             if first and second:
                 sizes = [re.findall(r"(?<![\d.,])[1-9]\d{0,4}", str(each.value)) for each in (first, second)]

@@ -8,24 +8,12 @@ from jaxcic.output import PathLike
 from jaxcic.readers import limits
 from jaxcic.readers.binary import is_gzipped, open_bytes
 from jaxcic.readers.failures import naming
-from jaxcic.readers.paths import sidecar_of
+from jaxcic.readers.formats import FORMATS, HDF5, TEXT, Format
+from jaxcic.readers.formats.text.lines import is_text
+from jaxcic.readers.paths import ending_of, sidecar_of
 from jaxcic.readers.source import ReadOptions, Source
 from jaxcic.readers.stack import source_from_stack
 
-HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-# Readers are named as module.function and imported on use: start-up time is spent only on the one needed.
-_SIGNATURES: dict[bytes | tuple[bytes, ...], str] = {
-    b"SIMPLE  =": "fits.read",
-    b"\x93NUMPY": "npy.read",
-    (b"PK\x03\x04", b"PK\x05\x06"): "npy.read_archive",
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): "tiff.pages.read",
-    b"Andor Technology Multi-Channel File": "sif.read",
-    (b"\xda\xce\xbe\x0a", b"\0\0\0\x0cjP  "): "nikon.read",
-    b"MATLAB 7.3 MAT-file": "matlab_hdf5.read",
-    b"MATLAB 5.0 MAT-file": "matlab.read",
-    HDF5_MAGIC: "hdf5.read",
-}
-_READ_THROUGH_GZIP = ("fits.read", "npy.read", "text.contents.read")
 _REFUSED: dict[bytes | tuple[bytes, ...], str] = {
     (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"%PDF"): "is a picture or a document, not raw camera frames",
     (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"): "is an archive: unpack it first",
@@ -34,15 +22,6 @@ _REFUSED: dict[bytes | tuple[bytes, ...], str] = {
     ),
     b"\xd0\xcf\x11\xe0": "is a spreadsheet or an Office document: save it as CSV",
     b"version https://git-lfs": "is a Git LFS pointer, not the data: run git lfs pull",
-}
-_ENDINGS = {
-    "FITS": (".fits", ".fit", ".fts", ".fz"),
-    "TIFF": (".tif", ".tiff", ".stk"),
-    "NumPy": (".npy", ".npz"),
-    "SIF": (".sif",),
-    "ND2": (".nd2",),
-    "HDF5": (".h5", ".hdf5"),
-    "MATLAB (version 5 or later)": (".mat",),
 }
 
 
@@ -66,40 +45,37 @@ def open_source(path: PathLike, options: ReadOptions = ReadOptions()) -> Source:
 
 
 def _reader_name(path: Path, options: ReadOptions) -> str:
-    if options.raw_shape is not None and not _has_own_header(path):
+    named = [each for each in FORMATS if ending_of(path) in each.endings]
+    # --raw-shape must not scramble a FITS or TIFF file that is given along with raw ones.
+    if options.raw_shape is not None and not named:
         return "raw.read"
     if sidecar_of(path):
         return "sidecars.read"
     with open_bytes(path) as stream:
         start = stream.read(4096)
-    name = _by_signature(path, start) or _without_signature(path, start)
-    if name not in _READ_THROUGH_GZIP and is_gzipped(path):
-        raise InputError("is gzipped, which only FITS, npy and text may be: unpack it first")
-    return name
+    found = _by_magic(path, start) or _without_magic(path, start, named)
+    if not found.may_be_gzipped and is_gzipped(path):
+        raise InputError(f"is gzipped, which a {found.name} file may not be: unpack it first")
+    return found.reader
 
 
-def _has_own_header(path: Path) -> bool:
-    """So that --raw-shape does not scramble a FITS or TIFF file that is given along with raw ones."""
-    endings = {ending for group in _ENDINGS.values() for ending in group} | {".spe"}
-    return not endings.isdisjoint(suffix.casefold() for suffix in path.suffixes[-2:])
-
-
-def _by_signature(path: Path, start: bytes) -> str | None:
-    if found := next((name for magic, name in _SIGNATURES.items() if start.startswith(magic)), None):
+def _by_magic(path: Path, start: bytes) -> Format | None:
+    if found := next((each for each in FORMATS if start.startswith(each.magic)), None):
         return found
     # HDF5 may follow a user block of 512 bytes, or of any power of two above that.
     with path.open("rb") as stream:
         for power in range(9, path.stat().st_size.bit_length()):
             stream.seek(2**power)
-            if stream.read(len(HDF5_MAGIC)) == HDF5_MAGIC:
-                return "hdf5.read"
+            if stream.read(8) in HDF5.magic:
+                return HDF5
     return None
 
 
-def _without_signature(path: Path, start: bytes) -> str:
-    ending = Path(path.name.casefold().removesuffix(".gz")).suffix
-    if ending == ".spe":
-        return "spe.read"
+def _without_magic(path: Path, start: bytes, named: list[Format]) -> Format:
+    """`named` are the formats that have the file's ending."""
+    if named and not named[0].magic:
+        return named[0]
+    ending = ending_of(path)
     if ending in (".yaml", ".inf", ".ini"):
         raise InputError("describes frames, but holds none: give the .raw, .dax or *spool.dat file beside it")
     if ending == ".dax" or path.name.casefold().endswith("spool.dat"):
@@ -108,7 +84,12 @@ def _without_signature(path: Path, start: bytes) -> str:
     for magic, complaint in _REFUSED.items():
         if start.startswith(magic) and ending not in (".raw", ".bin", ".dat"):
             raise InputError(complaint)
-    for name, endings in _ENDINGS.items():
-        if ending in endings:
-            raise InputError(f"is not a {name} file: it does not begin as one")
-    return "text.contents.read"
+    if named:
+        names = " or ".join(each.name for each in named)
+        raise InputError(f"is not a {names} file: it does not begin as one")
+    if not is_text(start):
+        raise InputError(
+            f"is in no format that is known ({', '.join(each.name for each in FORMATS)}); "
+            "for headerless binary frames give --raw-shape ROWS,COLUMNS"
+        )
+    return TEXT

@@ -34,12 +34,22 @@ def expand_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     for path in given:
         try:
             for file in _expand(os.fspath(path)):
-                status = file.stat()
-                # Some network drives number no inodes.
-                files.setdefault((status.st_dev, status.st_ino) if status.st_ino else file.resolve(), file)
+                files.setdefault(identity(file), file)
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
     return list(files.values())
+
+
+def identity(file: Path) -> object:
+    """The same for every name of one file."""
+    status = file.stat()
+    # Some network drives number no inodes.
+    return (status.st_dev, status.st_ino) if status.st_ino else file.resolve()
+
+
+def ending_of(path: Path) -> str:
+    """In lower case, and without any .gz."""
+    return Path(path.name.casefold().removesuffix(".gz")).suffix
 
 
 def sidecar_of(path: Path) -> Path | None:

@@ -51,9 +51,7 @@ def processing_notes(keys: Keys) -> tuple[str, ...]:
     averaged = keys.text(*keys.ending(" FrameCombination Method")) == "Average"
     combined = [] if averaged else keys.ending(" FramesCombined")
     if summed := keys.number("Number of Accumulations", "NUMACC", "lavgexp", *combined, above=1):
-        notes.insert(
-            0, f"each frame is the sum of {summed.value:g} reads, so flux and noise are not per read"
-        )
+        return f"each frame is the sum of {summed.value:g} reads, so flux and noise are not per read", *notes
     return tuple(notes)
 
 
@@ -62,8 +60,8 @@ def pixel_units(keys: Keys, roman: bool) -> Setting | None:
     found = keys.words("BUNIT")
     if found is None:
         return None
-    text = str(found.value).casefold()
-    if _DN.fullmatch(text := re.sub(r" ?(/|per) ?pix(el)?$", "", text)):
+    text = re.sub(r" ?(/|per) ?pix(el)?$", "", str(found.value).casefold())
+    if _DN.fullmatch(text):
         kind = "dn"
     elif _ELECTRONS.fullmatch(text):
         # Roman's pipeline drops the "EM" from the unit when it divides by the gain.

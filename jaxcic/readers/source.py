@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 Region = tuple[slice, slice]
+HeaderValue = float | int | bool | str
+Header = dict[str, HeaderValue]
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,8 @@ class Camera:
     is in MHz, and `binning` is text such as "2x2". `serial` tells one camera from another. `units` is "dn",
     "electrons", "rescaled" or "unknown", and `processed` lists what was done to the pixels.
 
-    The regions are set where the frame's layout is known: `image` holds the pixels to fit, `prescan` those
-    that give each row's bias, and `named_regions` the choices that a user may ask for by name.
+    The regions are set where the frame's layout is known: `image` holds the pixels to fit, and `prescan`
+    those that give each row's bias.
     """
 
     name: str | None = None
@@ -70,7 +72,11 @@ class Camera:
     processed: Setting | None = None
     image: Region | None = None
     prescan: Region | None = None
-    named_regions: dict[str, Region] = field(default_factory=dict)
+
+    @property
+    def named_regions(self) -> dict[str, Region]:
+        """Those that a user may ask for by name."""
+        return {name: region for name in ("image", "prescan") if (region := getattr(self, name))}
 
     def settings(self) -> dict[str, dict[str, Any]]:
         """The value and source of each setting that is known."""
@@ -99,6 +105,6 @@ class Source:
     camera: Camera = field(default_factory=Camera)
     table: tuple[np.ndarray, np.ndarray] | None = None
     spatial: bool = True
-    header: dict[str, float | int | bool | str] = field(default_factory=dict)
+    header: Header = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     linked: Path | None = None

@@ -1,8 +1,9 @@
 """From an array as a file stores it to a `Source`: frame axis, choice of frames, limits and byte order."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import groupby
 from pathlib import Path
 from typing import Literal
 
@@ -11,17 +12,18 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.cameras import describe_camera
+from jaxcic.readers.choosing import select_frames, show_shape
 from jaxcic.readers.counts import histogram_source, rises
 from jaxcic.readers.failures import naming
-from jaxcic.readers.keywords import Header, Keys
+from jaxcic.readers.keywords import Keys
 from jaxcic.readers.processing import processing_notes
-from jaxcic.readers.source import ReadOptions, Source
+from jaxcic.readers.source import Header, ReadOptions, Source
 
 # Frames that are interleaved in the file are gathered this many bytes to a pass.
-GATHER_BYTES = 128 * limits.MIB
-
-# What `ReadOptions.array` is to read every channel, or every HDU of one shape.
-ALL = "all"
+GATHER_BYTES = 64 * limits.MIB
+# NumPy's kinds of numbers. Complex ones count, so that they are refused by name and not passed over.
+NUMERIC_KINDS = "buifc"
+IS_COLOUR = "is a colour (RGB) image, not raw camera frames"
 
 Planes = Callable[[range], Iterator[np.ndarray]]
 
@@ -49,79 +51,30 @@ class Stack:
     linked: Path | None = None
 
 
-def planes_in_memory(load: Callable[[], np.ndarray]) -> Planes:
-    """`Stack.planes` for an array that can only be loaded whole."""
-
-    def planes(indices: range) -> Iterator[np.ndarray]:
-        array = np.atleast_2d(load())
-        for index in indices:
-            yield array[np.unravel_index(index, array.shape[:-2])].copy()
-
-    return planes
+def planes_in_memory(array: np.ndarray, indices: range) -> Iterator[np.ndarray]:
+    """`Stack.planes` of an array that can only be loaded whole."""
+    array = np.atleast_2d(array)
+    return (array[np.unravel_index(index, array.shape[:-2])].copy() for index in indices)
 
 
-def show_shape(shape: Sequence[int]) -> str:
-    return " × ".join(map(str, shape))
+def planes_by_slab(
+    load: Callable[[slice], np.ndarray], depth: int, indices: Iterable[int]
+) -> Iterator[np.ndarray]:
+    """Planes of a cube that is packed `depth` planes deep, so that nothing is unpacked for each of them."""
+    for number, within in groupby(indices, lambda index: index // depth):
+        slab = load(slice(number * depth, (number + 1) * depth))
+        # Copies, so that a frame which is kept does not keep its slab.
+        yield from (slab[index % depth].copy() if depth > 1 else slab[0] for index in within)
+        del slab
 
 
 def check_pixel_type(dtype: np.dtype) -> None:
+    if dtype.hasobject:
+        raise InputError("holds pickled Python objects, which are never loaded: save a plain numeric array")
     if dtype.kind == "c":
         raise InputError("holds complex numbers, not camera pixels")
-    if dtype.kind not in "buif":
+    if dtype.kind not in NUMERIC_KINDS:
         raise InputError(f"holds values of type {dtype}, not camera pixels")
-
-
-def choose_array(shapes: dict[str, tuple[int, ...]], wanted: str | None) -> tuple[str, tuple[str, ...]]:
-    """The name of the array to read, out of a file's numeric arrays, and a note if there was a choice."""
-
-    def listed(names: Sequence[str]) -> str:
-        shown = ", ".join(f"{name} ({show_shape(shapes[name]) or 'scalar'})" for name in names[:20])
-        return shown + (f" and {len(names) - 20} more" if len(names) > 20 else "")
-
-    by_size = sorted(
-        (name for name in shapes if math.prod(shapes[name])), key=lambda n: -math.prod(shapes[n])
-    )
-    if not by_size:
-        raise InputError("holds no numeric array")
-    if wanted is not None:
-        if wanted not in shapes:
-            raise InputError(f"has no numeric array {wanted!r}; --array takes {listed(by_size)}")
-        return wanted, ()
-    # Settings, time stamps and axes lie beside the frames, and are far smaller or not images.
-    images = [name for name in by_size if sum(length > 1 for length in shapes[name]) >= 2]
-    largest = math.prod(shapes[by_size[0]])
-    rivals = [name for name in by_size if math.prod(shapes[name]) * (1000 if name in images else 8) > largest]
-    rivals = [name for name in rivals if name == by_size[0] or math.prod(shapes[name]) > min(64, largest / 8)]
-    if len(rivals) > 1:
-        raise InputError(f"holds several arrays; choose one with --array: {listed(rivals)}")
-    return rivals[0], (f"read {rivals[0]}, the largest of {len(shapes)} arrays",) if len(shapes) > 1 else ()
-
-
-def choose_numbered(
-    kind: str, shapes: Sequence[tuple[int, ...]], wanted: str | None, names: Sequence[str] = ()
-) -> tuple[int, tuple[str, ...]]:
-    """Which of a file's regions or channels to read: the first, with a note, unless one is asked for."""
-    labels = [f"{number} {name}".strip() for number, name in enumerate(names or [""] * len(shapes))]
-    listed = ", ".join(
-        f"{label} ({show_shape(shape)})" for label, shape in zip(labels, shapes[:20], strict=False)
-    )
-    if wanted is None:
-        return 0, (f"only {kind} 0 is read; --array chooses among: {listed}",) if len(shapes) > 1 else ()
-    if str(wanted) not in map(str, range(len(shapes))):
-        raise InputError(f"has no {kind} {wanted!r}; --array takes {listed}")
-    return int(wanted), ()
-
-
-def select_frames(count: int, frames: slice | None) -> range:
-    """The indices that `ReadOptions.frames` picks out of `count` frames."""
-    if frames is None:
-        return range(count)
-    if frames.step is not None and frames.step < 1:
-        raise InputError("the step of --frames must be positive")
-    chosen = range(count)[frames]
-    if not chosen:
-        raise InputError(f"--frames selects none of its {count} frames, which are counted from 0")
-    return chosen
 
 
 def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
@@ -129,7 +82,7 @@ def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
     check_pixel_type(stack.dtype)
     seen = stack.shape[::-1] if stack.transposed else stack.shape
     if not seen or min(seen) < 1:
-        raise InputError(f"holds no pixels: its shape is {show_shape(seen) or 'a scalar'}")
+        raise InputError(f"holds no pixels: its shape is {show_shape(seen)}")
     if stack.frames_are != "first" and (pairs := _as_pairs(stack)) is not None:
         taken = (*stack.notes, f"the {show_shape(seen)} array is taken as (value, count) pairs")
         return histogram_source(path, stack.format, pairs, lambda row: f"pair {row}", taken)
@@ -149,19 +102,16 @@ def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
                 frame = plane.T if stack.transposed else plane
                 yield np.ascontiguousarray(frame, dtype).reshape(rows, columns)
 
-    camera = describe_camera(stack.header, (rows, columns))
-    shape = (len(chosen), rows, columns)
-    notes = stack.notes + notes + processing_notes(Keys(stack.header))
     return Source(
         path,
         stack.format,
-        shape,
+        (len(chosen), rows, columns),
         dtype,
         frames,
-        camera,
+        describe_camera(stack.header, (rows, columns)),
         spatial=len(seen) > 1,
         header=stack.header,
-        notes=notes,
+        notes=stack.notes + notes + processing_notes(Keys(stack.header)),
         linked=stack.linked,
     )
 

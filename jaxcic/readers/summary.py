@@ -56,8 +56,6 @@ def _value_range(source: Source) -> dict[str, Any] | None:
         finite = array[np.isfinite(array)] if array.dtype.kind == "f" else array
         if finite.size:
             low, high = min(low, float(finite.min())), max(high, float(finite.max()))
-    return (
-        {"min": low, "max": high, "frames": count if count < source.shape[0] else None}
-        if low <= high
-        else None
-    )
+    if low > high:
+        return None
+    return {"min": low, "max": high, "frames": count if count < source.shape[0] else None}

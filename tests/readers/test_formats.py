@@ -1,11 +1,13 @@
 """Each binary format: what is written comes back, and damage is an InputError, never other pixels."""
 
 import contextlib
+import gzip
 import json
 import pickle
 import struct
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -15,10 +17,12 @@ from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from scipy.io import savemat
+from scipy.io import loadmat, savemat
 
 from jaxcic.errors import InputError
-from jaxcic.readers import open_source, stack
+from jaxcic.readers import open_source, opening, stack
+from jaxcic.readers.binary import Layout
+from jaxcic.readers.formats import Format
 from jaxcic.readers.source import ReadOptions
 
 SHAPES = arrays.array_shapes(min_dims=3, max_dims=3, max_side=5)
@@ -272,6 +276,7 @@ def test_unwritten_hdf5_frames_are_not_read_as_zeros(tmp_path, pixels, cube):
         ("a.fits", lambda p: p.touch(), {}, "is empty"),
         ("a.fits", lambda p: None, {}, "no such file"),
         ("a.raw", lambda p: p.write_bytes(bytes(99)), {}, "--raw-shape"),
+        ("a.raw.gz", lambda p: p.write_bytes(gzip.compress(bytes(32))), {"raw_shape": (1, 1)}, "gzipped"),
         ("a.raw", lambda p: p.write_bytes(bytes(99)), {"raw_shape": (4, 4)}, "3.09375 frames"),
         ("a.raw", lambda p: p.write_bytes(bytes(99)), {"raw_shape": (4, 4), "raw_dtype": "x"}, "--raw-dtype"),
     ],
@@ -280,6 +285,40 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, name, write, options, me
     write(tmp_path / name)
     with pytest.raises(InputError, match=f"{name}: .*{message}"):
         open_source(tmp_path / name, ReadOptions(**options))
+
+
+def test_a_new_format_needs_only_its_reader_and_its_line(tmp_path, pixels, cube, monkeypatch):
+    def read(path, options):
+        return Layout(4, cube.shape, cube.dtype).stack("New", path)
+
+    monkeypatch.setitem(sys.modules, "jaxcic.readers.formats.new", SimpleNamespace(read=read))
+    monkeypatch.setattr(
+        opening, "FORMATS", (*opening.FORMATS, Format("New", "new.read", (".new",), (b"NEW!",)))
+    )
+    (tmp_path / "a.new").write_bytes(b"NEW!" + cube.tobytes())
+    np.testing.assert_array_equal(pixels(tmp_path / "a.new", raw_shape=(1, 1)), cube)
+    for name, message in (("b.new", "not a New file"), ("b.bin", "no format that is known .*New")):
+        (tmp_path / name).write_bytes(bytes(99))
+        with pytest.raises(InputError, match=message):
+            open_source(tmp_path / name)
+
+
+def test_a_matlab_file_is_loaded_once_and_only_the_newest_is_kept(samples, cube, monkeypatch):
+    loads = []
+    monkeypatch.setattr("scipy.io.loadmat", lambda *args, **more: loads.append(1) or loadmat(*args, **more))
+    older, newest = open_source(samples / "a.mat"), open_source(samples / "a.mat")
+    for source, total in ((newest, 2), (older, 3)):
+        np.testing.assert_array_equal(list(source.frames()), cube)
+        assert len(loads) == total
+
+
+def test_lossy_tiles_in_a_later_hdu_are_pointed_out(tmp_path, cube):
+    exact = fits.CompImageHDU(cube[0].astype("f4"), compression_type="GZIP_1", quantize_level=0)
+    fits.HDUList([fits.PrimaryHDU(), exact, fits.CompImageHDU(cube[1].astype("f4"))]).writeto(
+        tmp_path / "a.fz"
+    )
+    assert "lossy" in open_source(tmp_path / "a.fz").notes[-1]
+    assert "lossy" not in open_source(tmp_path / "a.fz", ReadOptions(frames=slice(1))).notes[-1]
 
 
 def test_a_missing_library_is_named(samples, monkeypatch):

@@ -5,24 +5,24 @@ import re
 import warnings
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
 from itertools import accumulate, groupby
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.agreement import changes_within
-from jaxcic.readers.binary import Layout, check_holds, open_bytes, verify_checksum
+from jaxcic.readers.binary import Layout, open_bytes, verify_checksum
 from jaxcic.readers.cameras import describe_camera
+from jaxcic.readers.choosing import ALL, listed, select_frames
 from jaxcic.readers.formats.fits_headers import Unit, scan_units
-from jaxcic.readers.keywords import Header, as_number
-from jaxcic.readers.source import ReadOptions
-from jaxcic.readers.stack import ALL, Stack, select_frames, show_shape
+from jaxcic.readers.keywords import as_number
+from jaxcic.readers.source import Header, ReadOptions
+from jaxcic.readers.stack import IS_COLOUR, Stack, planes_by_slab
 
-_STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_STORED_TYPES: dict[object, str] = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 # Entries of the primary header that describe its own pixels, and so do not pass to an extension.
 _NOT_INHERITED = ("BZERO", "BSCALE", "BLANK", "NAXIS1", "NAXIS2", "NAXIS3")
 # Names whose number counts frames. In AMP2, CCD2 or IM2 it counts outputs, each with a gain of its own.
@@ -33,7 +33,7 @@ _OUTPUT_KEYS = ("CCDCHIP", "CCDNAME", "AMPNAME", "DETSEC", "DETECTOR", "CHANNEL"
 def read(path: Path, options: ReadOptions) -> Stack:
     units, scan_notes = scan_units(path)
     chosen, notes = _choose(units, options.array)
-    dtype = np.result_type(*{_checked_type(path, unit).newbyteorder("=") for unit in chosen})
+    dtype = np.result_type(*{_checked_type(unit).newbyteorder("=") for unit in chosen})
     starts = [0, *accumulate(math.prod(unit.shape[:-2]) for unit in chosen)]
     own = (*_NOT_INHERITED, "BUNIT") if units[0].shape else _NOT_INHERITED
     inherited = {key: value for key, value in units[0].header.items() if key not in own}
@@ -42,8 +42,8 @@ def read(path: Path, options: ReadOptions) -> Stack:
         return bisect_right(starts, index) - 1
 
     def planes(indices: range) -> Iterator[np.ndarray]:
-        with open_bytes(path) as stream, ExitStack() as stack:
-            hdus = _open_with_astropy(path, stack) if any(unit.tiled for unit in chosen) else []
+        with open_bytes(path) as stream, open_bytes(path) as tiles:
+            hdus = _open_with_astropy(tiles) if any(unit.tiled for unit in chosen) else []
             for number, part in groupby(indices, unit_of):
                 unit, within = chosen[number], (index - starts[number] for index in part)
                 layout = Layout(unit.offset, unit.shape, _stored_type(unit))
@@ -66,7 +66,9 @@ def read(path: Path, options: ReadOptions) -> Stack:
         notes += changes_within(
             describe_camera(inherited | unit.header, (shape[1], shape[2])) for unit in used
         )
-    notes += scan_notes + used[0].notes + _losses(used[0])
+    notes += scan_notes + used[0].notes
+    if any(map(_is_lossy, used)):
+        notes += ("its tile compression is lossy, so the pixels are not raw",)
     return Stack("FITS", shape, dtype, planes, header=inherited | used[0].header, notes=notes)
 
 
@@ -75,15 +77,13 @@ def _choose(units: list[Unit], wanted: str | None) -> tuple[list[Unit], tuple[st
     images = [unit for unit in units if unit.shape and min(unit.shape) > 0]
     if not images:
         raise InputError("holds no image: its HDUs are empty or are tables")
-    listed = ", ".join(
-        f"{unit.index} {unit.name}".strip() + f" ({show_shape(unit.shape)})" for unit in images[:20]
-    )
+    choices = listed((f"{unit.index} {unit.name}", unit.shape) for unit in images)
     asked = None if wanted is None else str(wanted).upper()
     if numbered := [unit for unit in images if str(unit.index) == asked]:
         return numbered, ()
     named = [unit for unit in images if unit.name.upper() == asked]
     if not named and asked not in (None, ALL.upper()):
-        raise InputError(f"has no image HDU {wanted!r}; --array takes the number or name of: {listed}")
+        raise InputError(f"has no image HDU {wanted!r}; --array takes the number or name of: {choices}")
     among = named or images
     first = next((unit for unit in among if len(unit.shape) > 1), among[0])
     alike = [unit for unit in among if unit.shape[-2:] == first.shape[-2:] and len(unit.shape) > 1] or [first]
@@ -93,40 +93,37 @@ def _choose(units: list[Unit], wanted: str | None) -> tuple[list[Unit], tuple[st
         return chosen, (f"{what}; --array chooses one",) if len(chosen) > 1 and not asked else ()
     what = what if len(chosen) > 1 else f"HDU {first.index} is read"
     every = f"; --array {ALL} takes those of that shape as frames" * (len(alike) > len(chosen))
-    return chosen, (f"only {what}, of {len(images)} images; --array chooses among: {listed}{every}",)
+    return chosen, (f"only {what}, of {len(images)} images; --array chooses among: {choices}{every}",)
 
 
 def _kind(unit: Unit) -> tuple[object, ...]:
     """What frames have in common, and error maps, masks and other outputs do not."""
     name = "" if unit.name == "PRIMARY" else unit.name.upper()
     numbered = _NUMBERED_FRAME.fullmatch(name)
-    bitpix = unit.header.get("ZBITPIX" if unit.tiled else "BITPIX")
-    return numbered[1] if numbered else name, bitpix, *map(unit.header.get, _OUTPUT_KEYS)
+    return numbered[1] if numbered else name, unit.bitpix, *map(unit.header.get, _OUTPUT_KEYS)
 
 
 def _stored_type(unit: Unit) -> np.dtype:
-    bitpix = unit.header.get("ZBITPIX" if unit.tiled else "BITPIX")
-    if bitpix not in _STORED_TYPES:
-        raise InputError(f"has BITPIX = {bitpix}, which is not a FITS pixel type")
-    return np.dtype(_STORED_TYPES[int(bitpix)])
+    if unit.bitpix not in _STORED_TYPES:
+        raise InputError(f"has BITPIX = {unit.bitpix}, which is not a FITS pixel type")
+    return np.dtype(_STORED_TYPES[unit.bitpix])
 
 
-def _checked_type(path: Path, unit: Unit) -> np.dtype:
+def _checked_type(unit: Unit) -> np.dtype:
     """The type of an image's true values, once it is known to be readable."""
     stored = _stored_type(unit)
-    check_holds(path, unit.offset + unit.size)
     if unit.tiled:
         limits.check_packing(math.prod(unit.shape) * stored.itemsize, unit.size)
         limits.check_bytes(math.prod(_tile_shape(unit)) * stored.itemsize, limits.MAX_PIECE_BYTES, "one tile")
     if str(unit.header.get("CTYPE3", "")).upper() == "RGB" or unit.header.get("COLORSPC") == "RGB":
-        raise InputError("is a colour (RGB) image, not raw camera frames")
+        raise InputError(IS_COLOUR)
     return _scaling(unit.header, stored)[0]
 
 
-def _losses(unit: Unit) -> tuple[str, ...]:
+def _is_lossy(unit: Unit) -> bool:
     quantised = "ZSCALE" in unit.header or "ZSCALE" in unit.header.values()
     smoothed = unit.header.get("ZCMPTYPE") == "HCOMPRESS_1" and unit.header.get("ZVAL1")
-    return ("its tile compression is lossy, so the pixels are not raw",) if quantised or smoothed else ()
+    return bool(quantised or smoothed)
 
 
 def _scaling(header: Header, stored: np.dtype) -> tuple[np.dtype, Callable[[np.ndarray], np.ndarray]]:
@@ -160,25 +157,16 @@ def _tile_shape(unit: Unit) -> list[int]:
     return [int(unit.header.get(f"ZTILE{axis}", 1)) for axis in range(len(unit.shape), 0, -1)]
 
 
-def _open_with_astropy(path: Path, stack: ExitStack) -> Any:
+def _open_with_astropy(stream: IO[bytes]) -> Any:
     from astropy.io import fits
 
     with warnings.catch_warnings(action="ignore"):
-        stream = stack.enter_context(open_bytes(path))
         return fits.open(stream, memmap=False, do_not_scale_image_data=True, uint=False)
 
 
 def _tiled_planes(hdus: Any, unit: Unit, indices: Iterable[int]) -> Iterator[np.ndarray]:
-    # A tile may span several frames, which are then unpacked together.
-    depth = max(1, _tile_shape(unit)[0]) if len(unit.shape) == 3 else 1
     with warnings.catch_warnings(action="ignore"):
         section = hdus[unit.index].section
-    loaded, slab = -1, np.empty(0)
-    for index in indices:
-        if len(unit.shape) != 3:
-            yield section[(*map(int, np.unravel_index(index, unit.shape[:-2])), ...)]
-            continue
-        if index // depth != loaded:
-            loaded = index // depth
-            slab = section[loaded * depth : (loaded + 1) * depth]
-        yield slab[index % depth]
+    if len(unit.shape) == 3:
+        return planes_by_slab(section.__getitem__, max(1, _tile_shape(unit)[0]), indices)
+    return (section[(*map(int, np.unravel_index(index, unit.shape[:-2])), ...)] for index in indices)

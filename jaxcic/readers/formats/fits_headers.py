@@ -14,13 +14,15 @@ from typing import IO
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-from jaxcic.readers.binary import check_holds, is_gzipped, open_bytes
-from jaxcic.readers.keywords import Header, as_number
+from jaxcic.readers.binary import is_gzipped, open_bytes, size_check
+from jaxcic.readers.keywords import as_number
+from jaxcic.readers.source import Header, HeaderValue
 
-BLOCK = 2880
-CARD = 80
-MAX_UNITS = 100_000
+_BLOCK = 2880
+_CARD = 80
+_MAX_UNITS = 100_000
 
+_PRINTABLE = bytes(code if 32 <= code < 127 else 32 for code in range(256))
 _PLAIN_VALUE = re.compile(
     r" *(?:'(?P<text>[^']*)'|(?P<flag>[TF])|(?P<whole>[-+]?\d+)"
     r"|(?P<real>[-+]?(?:\d+\.?\d*|\.\d+)(?:[Ee][-+]?\d+)?)) *(?:/.*)?"
@@ -49,31 +51,35 @@ class Unit:
     def name(self) -> str:
         return str(self.header.get("EXTNAME", "PRIMARY" if self.index == 0 else ""))
 
+    @property
+    def bitpix(self) -> HeaderValue | None:
+        return self.header.get("ZBITPIX" if self.tiled else "BITPIX")
+
 
 def scan_units(path: Path) -> tuple[list[Unit], tuple[str, ...]]:
     """Every HDU of the file, and a note if damage after an image ended the search."""
     units: list[Unit] = []
-    last_word = _unpacked_size(path)
+    unpacked_size, check_holds = _unpacked_size(path), size_check(path)
     with open_bytes(path) as stream:
-        while len(units) <= MAX_UNITS:
+        while len(units) <= _MAX_UNITS:
             try:
                 cards = _read_cards(stream)
                 if not cards:
                     break
                 unit = _unit(len(units), cards, stream.tell())
-                check_holds(path, unit.offset + unit.size)
+                check_holds(unit.offset + unit.size)
             except InputError as error:
                 if not any(unit.shape for unit in units):
                     raise
                 return units, (f"HDU {len(units)} cannot be read: it {error}",)
             units.append(unit)
-            end = unit.offset + -(-unit.size // BLOCK) * BLOCK
-            if end % 2**32 == last_word:
+            end = unit.offset + -(-unit.size // _BLOCK) * _BLOCK
+            if end % 2**32 == unpacked_size:
                 break
             if stream.seek(end) < unit.offset + unit.size:
                 raise InputError(f"is truncated: it ends within the data of HDU {unit.index}")
-    if len(units) > MAX_UNITS:
-        raise InputError(f"has over {MAX_UNITS:,} HDUs, the limit for one file")
+    if len(units) > _MAX_UNITS:
+        raise InputError(f"has over {_MAX_UNITS:,} HDUs, the limit for one file")
     return units, ()
 
 
@@ -89,14 +95,14 @@ def _unpacked_size(path: Path) -> int | None:
 def _read_cards(stream: IO[bytes]) -> list[str]:
     """The next header's cards, each with its continuations; none if no header follows."""
     cards: list[str] = []
-    for _ in range(limits.MAX_HEADER_BYTES // BLOCK):
-        block = re.sub(rb"[^ -~]", b" ", stream.read(BLOCK)).decode()
+    for _ in range(limits.MAX_HEADER_BYTES // _BLOCK):
+        block = stream.read(_BLOCK).translate(_PRINTABLE).decode()
         if not cards and not block.startswith(("SIMPLE", "XTENSION")):
             return []
-        if len(block) < BLOCK:
+        if len(block) < _BLOCK:
             raise InputError("is truncated: it ends within a header")
-        for start in range(0, BLOCK, CARD):
-            card = block[start : start + CARD]
+        for start in range(0, _BLOCK, _CARD):
+            card = block[start : start + _CARD]
             if card[:8] == "END     ":
                 return cards
             if card.startswith("CONTINUE"):
@@ -120,13 +126,13 @@ def _parse_cards(cards: list[str]) -> tuple[Header, list[str]]:
             value = as_number(rest.partition("/")[0])  # Solis writes decimal commas in some locales.
             if value is None:
                 malformed.append(key.strip())
-        if isinstance(value, bool | int | float | str):
+        if isinstance(value, HeaderValue):
             header.setdefault(key.strip(), value)
     return header, malformed
 
 
 def _card_value(card: str, after_equals: str) -> object:
-    plain = _PLAIN_VALUE.fullmatch(after_equals) if len(card) == CARD else None
+    plain = _PLAIN_VALUE.fullmatch(after_equals) if len(card) == _CARD else None
     if plain and plain.lastgroup:
         return _CONVERSIONS[plain.lastgroup](plain[plain.lastgroup])
     from astropy.io.fits import Card, VerifyError

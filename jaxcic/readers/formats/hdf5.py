@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +11,11 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
+from jaxcic.readers.choosing import choose_array
 from jaxcic.readers.failures import optional_library
-from jaxcic.readers.keywords import Header
-from jaxcic.readers.source import ReadOptions
-from jaxcic.readers.stack import GATHER_BYTES, Stack, choose_array
+from jaxcic.readers.keywords import as_header
+from jaxcic.readers.source import Header, ReadOptions
+from jaxcic.readers.stack import GATHER_BYTES, IS_COLOUR, NUMERIC_KINDS, Stack, planes_by_slab
 
 # Filters that can change values, by their registered numbers.
 _LOSSY = {32013: "ZFP", 32017: "SZ", 32019: "JPEG", 32024: "SZ3", 32028: "SPERR"}
@@ -23,59 +26,51 @@ _NEXUS_FRAMES = "entry/data/data"
 
 def read(path: Path, options: ReadOptions) -> Stack:
     with open_file(path) as file:
-        found = dict(_walk(file, "", {file["/"]}))
-        datasets = {name: item for name, item in found.items() if _is_numeric(item)}
-        wanted = options.array and options.array.strip("/")
-        if wanted and _is_numeric(file.get(wanted)):
-            datasets[wanted] = file[wanted]  # Perhaps a second name of one that is listed.
-        notes: tuple[str, ...]
-        for name, item in found.items():
-            if isinstance(item, str) and wanted not in datasets:
-                raise InputError(
-                    f"its link {name} leads to {item}, which cannot be opened: put that file beside "
-                    "it, or choose another dataset with --array"
-                )
-        shapes = {name: dataset.shape for name, dataset in datasets.items()}
-        if wanted is None and len(shapes.get(_NEXUS_FRAMES, ())) > 1 and len(shapes) > 1:
-            name, notes = (
-                _NEXUS_FRAMES,
-                (f"read {_NEXUS_FRAMES}, of {len(shapes)} arrays; --array takes others",),
-            )
-        else:
-            name, notes = choose_array(shapes, wanted)
-        dataset = datasets[name]
+        name, notes = _choose(file, options.array and options.array.strip("/"))
+        dataset = file[name]
         notes += check_storage(dataset, options)
         header = attributes(file) | attributes(file[name.rpartition("/")[0] or "/"]) | attributes(dataset)
         if header.get("IMAGE_SUBCLASS") == "IMAGE_TRUECOLOR":
-            raise InputError("is a colour (RGB) image, not raw camera frames")
+            raise InputError(IS_COLOUR)
         linked = None if path.samefile(dataset.file.filename) else Path(dataset.file.filename)
         if linked:
             notes += (f"{name} is a link to {dataset.name} in {linked.name}",)
-        planes = DatasetPlanes(path, name, dataset.shape)
-        return Stack(
-            "HDF5", dataset.shape, dataset.dtype, planes, "usually first", False, header, notes, linked
-        )
+        shape, planes = dataset.shape, partial(dataset_planes, path, name, dataset.shape)
+        return Stack("HDF5", shape, dataset.dtype, planes, "usually first", False, header, notes, linked)
+
+
+def _choose(file: Any, wanted: str | None) -> tuple[str, tuple[str, ...]]:
+    if wanted and is_numeric(file.get(wanted)):
+        return wanted, ()
+    shapes = dict(_walk(file, "", {file["/"]}))
+    if wanted is None and len(shapes.get(_NEXUS_FRAMES, ())) > 1 and len(shapes) > 1:
+        return _NEXUS_FRAMES, (f"read {_NEXUS_FRAMES}, of {len(shapes)} arrays; --array takes others",)
+    return choose_array(shapes, wanted)
 
 
 def open_file(path: Path) -> Any:
     return optional_library("h5py", "reading HDF5 or MATLAB 7.3").File(path, "r")
 
 
-def _walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
-    """Each dataset once, through links too. A link to a file that is not there gives that file's name."""
-    for key in group:
-        item, link = group.get(key), group.get(key, getlink=True)
-        if item is None and hasattr(link, "filename"):
-            yield prefix + key, f"{link.path} in {link.filename}"
-        elif item is not None and item not in seen:
+def _walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """The name and shape of each numeric dataset, once, through links too."""
+    for key, item in group.items():
+        if item is None:
+            if hasattr(link := group.get(key, getlink=True), "filename"):
+                raise InputError(
+                    f"its link {prefix}{key} leads to {link.path} in {link.filename}, which cannot be "
+                    "opened: put that file beside it, or choose another dataset with --array"
+                )
+        elif item not in seen:
             seen.add(item)
-            yield from (
-                _walk(item, f"{prefix}{key}/", seen) if hasattr(item, "keys") else [(prefix + key, item)]
-            )
+            if hasattr(item, "keys"):
+                yield from _walk(item, f"{prefix}{key}/", seen)
+            elif is_numeric(item):
+                yield prefix + key, item.shape
 
 
-def _is_numeric(item: Any) -> bool:
-    return getattr(item, "shape", None) is not None and item.dtype.kind in "buifc"
+def is_numeric(item: Any) -> bool:
+    return getattr(item, "shape", None) is not None and item.dtype.kind in NUMERIC_KINDS
 
 
 def _check_filters(dataset: Any) -> None:
@@ -95,17 +90,13 @@ def _check_filters(dataset: Any) -> None:
 
 
 def attributes(item: Any) -> Header:
-    header: Header = {}
+    """Those that are single values."""
+    values = {}
     for key in item.attrs:
-        try:
+        with suppress(OSError, TypeError, ValueError):
             value = np.asarray(item.attrs[key]).item()
-        except (OSError, TypeError, ValueError):
-            continue  # Not a single value.
-        if isinstance(value, bytes):
-            value = value.decode("utf-8", "replace")
-        if isinstance(value, bool | int | float | str):
-            header[key] = value
-    return header
+            values[key] = value.decode("utf-8", "replace") if isinstance(value, bytes) else value
+    return as_header(values)
 
 
 def check_storage(dataset: Any, options: ReadOptions) -> tuple[str, ...]:
@@ -132,30 +123,18 @@ def check_storage(dataset: Any, options: ReadOptions) -> tuple[str, ...]:
     return (f"{gap}; the rest read as {dataset.fillvalue}",)
 
 
-class DatasetPlanes:
+def dataset_planes(path: Path, name: str, shape: tuple[int, ...], indices: range) -> Iterator[np.ndarray]:
     """`Stack.planes` of a dataset. `shape` is its own, or that without the axes of length 1."""
-
-    def __init__(self, path: Path, name: str, shape: tuple[int, ...]) -> None:
-        self.path, self.name, self.shape = path, name, shape
-
-    def __call__(self, indices: range) -> Iterator[np.ndarray]:
-        with open_file(self.path) as file:
-            dataset = file[self.name]
-            if len(self.shape) < 3:
-                yield dataset[()].reshape(self.shape)
-            elif len(self.shape) == 3:
-                yield from self._cube_planes(dataset, indices)
-            else:
-                yield from (dataset[np.unravel_index(index, self.shape[:-2])] for index in indices)
-
-    def _cube_planes(self, dataset: Any, indices: range) -> Iterator[np.ndarray]:
-        """Planes that share chunks are read together, so that no chunk is unpacked for each."""
-        axis = dataset.shape.index(self.shape[0])
-        plane_bytes = math.prod(self.shape[1:]) * dataset.dtype.itemsize
-        depth = max(1, min(dataset.chunks[axis] if dataset.chunks else 1, GATHER_BYTES // plane_bytes))
-        loaded, slab = -1, np.empty(0)
-        for index in indices:
-            if index // depth != loaded:
-                loaded = index // depth
-                slab = dataset[(slice(None),) * axis + (slice(loaded * depth, (loaded + 1) * depth),)]
-            yield slab.reshape(-1, *self.shape[1:])[index % depth]
+    with open_file(path) as file:
+        dataset = file[name]
+        if len(shape) < 3:
+            yield dataset[()].reshape(shape)
+        elif len(shape) > 3:
+            yield from (dataset[np.unravel_index(index, shape[:-2])] for index in indices)
+        else:
+            axis = dataset.shape.index(shape[0])
+            most = max(1, GATHER_BYTES // (math.prod(shape[1:]) * dataset.dtype.itemsize))
+            depth = min(dataset.chunks[axis], most) if dataset.chunks else 1
+            yield from planes_by_slab(
+                lambda part: dataset[(0,) * axis + (part,)].reshape(-1, *shape[1:]), depth, indices
+            )

@@ -2,6 +2,7 @@
 
 import struct
 import warnings
+import weakref
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,38 +11,49 @@ from typing import IO, Any
 import numpy as np
 
 from jaxcic.readers import limits
-from jaxcic.readers.keywords import Header
-from jaxcic.readers.source import ReadOptions
-from jaxcic.readers.stack import Stack, choose_array, planes_in_memory
+from jaxcic.readers.choosing import choose_array
+from jaxcic.readers.keywords import as_header
+from jaxcic.readers.source import Header, ReadOptions
+from jaxcic.readers.stack import NUMERIC_KINDS, Stack, planes_in_memory
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
+# The array of the file that was opened last, until its first pass. Other passes load theirs again, so that a
+# folder of open files does not fill the memory.
+_unread: weakref.WeakKeyDictionary[object, np.ndarray] = weakref.WeakKeyDictionary()
 
 
 def read(path: Path, options: ReadOptions) -> Stack:
     _check_sizes(path)
+    _unread.clear()
     leaves = _load(path)
-    arrays = {
-        name: leaf
+    shapes = {
+        name: leaf.shape
         for name, leaf in leaves.items()
-        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "buifc"
+        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in NUMERIC_KINDS
     }
-    name, notes = choose_array({name: array.shape for name, array in arrays.items()}, options.array)
-    header: Header = {key: leaf for key, leaf in leaves.items() if isinstance(leaf, int | float | str)}
-    # Loaded again on each pass, so that a folder of open files does not fill the memory.
-    planes = planes_in_memory(lambda: _load(path)[name].T)
-    shape, dtype = arrays[name].shape[::-1], arrays[name].dtype
-    return Stack("MATLAB", shape, dtype, planes, "usually last", True, own_settings(header, name), notes)
+    name, notes = choose_array(shapes, options.array)
+    shape, dtype = shapes[name][::-1], leaves[name].dtype
+
+    def load() -> np.ndarray:
+        return _load(path)[name]
+
+    def planes(indices: range) -> Iterator[np.ndarray]:
+        return planes_in_memory((_unread.pop(load) if load in _unread else load()).T, indices)
+
+    _unread[load] = leaves[name]
+    header = own_settings(as_header(leaves), name)
+    return Stack("MATLAB", shape, dtype, planes, "usually last", True, header, notes)
 
 
 def own_settings(header: Header, name: str) -> Header:
     """Without the entries of other elements: `runs.1.gain` says nothing of `runs.2.image`."""
 
     def is_own(key: str) -> bool:
-        parting = next(
-            ((a, b) for a, b in zip(key.split("."), name.split("."), strict=False) if a != b), ("",)
-        )
-        return not all(map(str.isdigit, parting))
+        for theirs, ours in zip(key.split("."), name.split("."), strict=False):
+            if theirs != ours:
+                return not (theirs.isdigit() and ours.isdigit())
+        return True
 
     return {key: value for key, value in header.items() if is_own(key)}
 

@@ -1,14 +1,15 @@
 """MATLAB 7.3, which is HDF5 with the axes reversed, and with references for cells and struct arrays."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from jaxcic.readers.formats.hdf5 import DatasetPlanes, attributes, check_storage, open_file
+from jaxcic.readers.choosing import choose_array
+from jaxcic.readers.formats.hdf5 import attributes, check_storage, dataset_planes, is_numeric, open_file
 from jaxcic.readers.formats.matlab import own_settings
-from jaxcic.readers.keywords import Header
-from jaxcic.readers.source import ReadOptions
-from jaxcic.readers.stack import Stack, choose_array
+from jaxcic.readers.source import Header, ReadOptions
+from jaxcic.readers.stack import Stack
 
 _LONGEST_TEXT = 200
 
@@ -32,7 +33,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
                     header[key] = leaf[()].astype("<u2").tobytes().decode("utf-16-le", "replace")
                 elif leaf.size == 1:
                     header[key] = leaf[()].item()
-        planes, header = DatasetPlanes(path, dataset.name, shapes[name]), own_settings(header, name)
+        planes, header = partial(dataset_planes, path, dataset.name, shapes[name]), own_settings(header, name)
         return Stack("MATLAB 7.3", shapes[name], dataset.dtype, planes, "usually last", True, header, notes)
 
 
@@ -52,7 +53,7 @@ def _leaves(name: str, item: Any, above: set[Any]) -> Iterator[tuple[str, Any]]:
     elif _is_references(item):
         for number, element in _elements(item):
             yield from _leaves(f"{name}{number}", element, above)
-    elif getattr(item, "shape", None) is not None and item.dtype.kind in "buifc":
+    elif is_numeric(item):
         yield name, item
 
 

@@ -11,17 +11,17 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
+from jaxcic.readers.choosing import choose_numbered
 from jaxcic.readers.failures import optional_library
-from jaxcic.readers.keywords import Header
-from jaxcic.readers.source import ReadOptions
-from jaxcic.readers.stack import Stack, choose_numbered
+from jaxcic.readers.source import Header, ReadOptions
+from jaxcic.readers.stack import GATHER_BYTES, IS_COLOUR, Stack
 
 
 def read(path: Path, options: ReadOptions) -> Stack:
     nd2 = optional_library("nd2", "reading ND2")
     with warnings.catch_warnings(action="ignore"), nd2.ND2File(path) as file:
         if file.is_rgb:
-            raise InputError("is a colour (RGB) image, not raw camera frames")
+            raise InputError(IS_COLOUR)
         sizes, dtype = dict(file.sizes), np.dtype(file.dtype)
         packed = file.is_legacy or file.attributes.compressionType is not None
         if file.attributes.compressionType == "lossy":
@@ -47,13 +47,15 @@ def read(path: Path, options: ReadOptions) -> Stack:
         )
 
     def planes(indices: range) -> Iterator[np.ndarray]:
-        with nd2.ND2File(path) as file:
-            for index in indices:
-                frame = file.read_frame(numbers[index])
-                if _is_filler(frame):
-                    raise InputError(f"frame {index} was never written: pick others with --frames")
-                # A copy, since the frame is a view of the file.
-                yield frame.reshape(channels, rows, columns)[channel].copy()
+        # The library maps the file into memory, and only closing it lets go of the pages that were read.
+        batch = max(1, GATHER_BYTES // (channels * rows * columns * dtype.itemsize))
+        for start in range(0, len(indices), batch):
+            with nd2.ND2File(path) as file:
+                for index in indices[start : start + batch]:
+                    frame = file.read_frame(numbers[index])
+                    if _is_filler(frame):
+                        raise InputError(f"frame {index} was never written: pick others with --frames")
+                    yield frame.reshape(channels, rows, columns)[channel].copy()
 
     return Stack("ND2", shape, dtype, planes, header=_header(description, channel), notes=notes)
 

@@ -11,16 +11,17 @@ from numpy.lib import format as npy_format
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits, saved
-from jaxcic.readers.binary import Layout, Opener, check_holds, open_bytes
+from jaxcic.readers.binary import Layout, Opener, open_bytes, size_check
+from jaxcic.readers.choosing import choose_array
 from jaxcic.readers.source import ReadOptions
-from jaxcic.readers.stack import Stack, check_pixel_type, choose_array
+from jaxcic.readers.stack import NUMERIC_KINDS, Stack, check_pixel_type
 
 
 def read(path: Path, options: ReadOptions) -> Stack:
     opener = partial(open_bytes, path)
     layout, fortran = _layout(opener)
-    _check_type(layout)
-    check_holds(path, layout.end)
+    check_pixel_type(layout.dtype)
+    size_check(path)(layout.end)
     return _stack("npy", opener, layout, fortran, ())
 
 
@@ -35,11 +36,11 @@ def read_archive(path: Path, options: ReadOptions) -> Stack:
     shapes = {
         name: layout.shape[::-1] if fortran else layout.shape
         for name, (layout, fortran) in layouts.items()
-        if layout.dtype.kind in "buifc" or name == options.array or len(layouts) == 1
+        if layout.dtype.kind in NUMERIC_KINDS or name == options.array or len(layouts) == 1
     }
     name, notes = choose_array(shapes, options.array)
     layout, fortran = layouts[name]
-    _check_type(layout)
+    check_pixel_type(layout.dtype)
     limits.check_present(layout.end, members[name].file_size)
     limits.check_packing(layout.end, min(members[name].compress_size, path.stat().st_size))
     return _stack("npz", partial(_open_member, path, members[name].filename), layout, fortran, notes)
@@ -52,6 +53,7 @@ def _open_member(path: Path, name: str) -> Iterator[IO[bytes]]:
 
 
 def _layout(opener: Opener) -> tuple[Layout, bool]:
+    """The array as it is stored, and whether that is in Fortran's order."""
     with opener() as stream:
         short = npy_format.read_magic(stream) == (1, 0)
         if not short:
@@ -61,12 +63,6 @@ def _layout(opener: Opener) -> tuple[Layout, bool]:
         read_header = npy_format.read_array_header_1_0 if short else npy_format.read_array_header_2_0
         shape, fortran, dtype = read_header(stream)
         return Layout(stream.tell(), shape[::-1] if fortran else shape, dtype), fortran
-
-
-def _check_type(layout: Layout) -> None:
-    if layout.dtype.hasobject:
-        raise InputError("holds pickled Python objects, which are never loaded: save a plain numeric array")
-    check_pixel_type(layout.dtype)
 
 
 def _stack(name: str, opener: Opener, layout: Layout, fortran: bool, notes: tuple[str, ...]) -> Stack:

@@ -7,11 +7,14 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers.binary import Layout
+from jaxcic.readers.choosing import show_shape
 from jaxcic.readers.source import ReadOptions
-from jaxcic.readers.stack import Stack, check_pixel_type, show_shape
+from jaxcic.readers.stack import Stack, check_pixel_type
 
 
 def read(path: Path, options: ReadOptions) -> Stack:
+    if path.suffix.casefold() == ".gz":
+        raise InputError("is gzipped, which headerless frames may not be: unpack it first")
     shape = tuple(options.raw_shape or ())
     if len(shape) not in (2, 3) or min(shape) < 1:
         raise InputError("--raw-shape must be ROWS,COLUMNS or FRAMES,ROWS,COLUMNS, all positive")
@@ -39,5 +42,4 @@ def read(path: Path, options: ReadOptions) -> Stack:
             f"{dtype.name}, not {count}: check --raw-shape, --raw-dtype and --raw-offset"
             + (gaps if spare > 0 and not uneven else "")
         )
-    layout = Layout(options.raw_offset + before, (count, *shape[-2:]), dtype, stride)
-    return Stack("raw", layout.shape, dtype, layout.planes_of(path))
+    return Layout(options.raw_offset + before, (count, *shape[-2:]), dtype, stride).stack("raw", path)

@@ -1,7 +1,6 @@
 """Headerless frames that a text file beside them describes: Picasso, storm-control and Andor's spools."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,11 +9,12 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.binary import Layout
+from jaxcic.readers.choosing import show_shape
 from jaxcic.readers.formats.text.lines import read_lines
-from jaxcic.readers.keywords import Header, Keys
+from jaxcic.readers.keywords import Keys
 from jaxcic.readers.paths import sidecar_of
-from jaxcic.readers.source import ReadOptions
-from jaxcic.readers.stack import Stack, show_shape
+from jaxcic.readers.source import Header, ReadOptions
+from jaxcic.readers.stack import Stack
 
 _PIXEL_TYPES = {np.dtype(code).name: code for code in ("u1", "u2", "u4", "i1", "i2", "i4", "f4", "f8")}
 _SPOOL_TYPES = {"mono12": "<u2", "mono16": "<u2", "mono32": "<u4"}
@@ -24,8 +24,13 @@ def read(path: Path, options: ReadOptions) -> Stack:
     sidecar = sidecar_of(path)
     assert sidecar is not None
     try:
-        describe = {".yaml": _picasso, ".inf": _dax, ".ini": _spool}[sidecar.suffix.casefold()]
-        name, header, layout, columns = describe(_lines(sidecar))
+        name, describe = {
+            ".yaml": ("Picasso raw", _picasso),
+            ".inf": ("DAX", _dax),
+            ".ini": ("Andor spool", _spool),
+        }[sidecar.suffix.casefold()]
+        limits.check_bytes(sidecar.stat().st_size, limits.MAX_HEADER_BYTES, "it")
+        header, layout = describe(read_lines(sidecar))
     except InputError as error:
         raise InputError(
             f"its side-car {sidecar.name} cannot be used: {error}. Mend it, or give --raw-shape"
@@ -37,24 +42,11 @@ def read(path: Path, options: ReadOptions) -> Stack:
             f"{'is truncated: it ' * (size < needed)}holds {size:,} bytes, but {sidecar.name} describes "
             f"{needed:,} ({show_shape(layout.shape)}, {layout.dtype.name}); --raw-shape reads it without that"
         )
-    stored = layout.planes_of(path)
-
-    def planes(indices: range) -> Iterator[np.ndarray]:
-        yield from (plane[:, :columns] for plane in stored(indices))
-
-    stack = Stack(name, (*layout.shape[:2], columns), layout.dtype, planes, header=header)
-    return _without_empty_slots(stack) if describe is _spool else stack
+    stack = layout.stack(name, path, header=header)
+    return _without_padding(stack) if describe is _spool else stack
 
 
-def _lines(sidecar: Path) -> list[str]:
-    limits.check_bytes(sidecar.stat().st_size, limits.MAX_HEADER_BYTES, "it")
-    try:
-        return read_lines(sidecar)
-    except (InputError, UnicodeError) as error:
-        raise InputError("it is not plain text") from error
-
-
-def _picasso(lines: list[str]) -> tuple[str, Header, Layout, int]:
+def _picasso(lines: list[str]) -> tuple[Header, Layout]:
     import yaml
 
     try:
@@ -67,10 +59,10 @@ def _picasso(lines: list[str]) -> tuple[str, Header, Layout, int]:
     frames, rows, columns = (_whole(header, key) for key in ("Frames", "Height", "Width"))
     order = _choice(header, "Byte Order", {"<": "<", ">": ">"})
     dtype = np.dtype(order + _choice(header, "Data Type", _PIXEL_TYPES))
-    return "Picasso raw", header, Layout(0, (frames, rows, columns), dtype), columns
+    return header, Layout(0, (frames, rows, columns), dtype)
 
 
-def _dax(lines: list[str]) -> tuple[str, Header, Layout, int]:
+def _dax(lines: list[str]) -> tuple[Header, Layout]:
     header = _assignments(lines)
     size = re.fullmatch(r"(\d{1,9}) ?[x×] ?(\d{1,9})", _entry(header, "frame dimensions"))
     if size is None:
@@ -80,31 +72,28 @@ def _dax(lines: list[str]) -> tuple[str, Header, Layout, int]:
     if kind is None:
         raise InputError("its data type is not 16 bit integers, big endian or little endian")
     shape = (_whole(header, "number of frames"), int(size[2]), int(size[1]))
-    return "DAX", header, Layout(0, shape, np.dtype(">u2" if kind[1] == "big" else "<u2")), shape[2]
+    return header, Layout(0, shape, np.dtype(">u2" if kind[1] == "big" else "<u2"))
 
 
-def _spool(lines: list[str]) -> tuple[str, Header, Layout, int]:
+def _spool(lines: list[str]) -> tuple[Header, Layout]:
     header = _assignments(lines)
     names = ("ImagesPerFile", "AOIHeight", "AOIWidth", "AOIStride", "ImageSizeBytes")
     frames, rows, columns, row_bytes, frame_bytes = (_whole(header, key) for key in names)
     dtype = np.dtype(_choice(header, "PixelEncoding", _SPOOL_TYPES))
     if row_bytes % dtype.itemsize or not columns * dtype.itemsize <= row_bytes <= frame_bytes // rows:
         raise InputError("its AOIStride disagrees with its other sizes")
-    return (
-        "Andor spool",
-        header,
-        Layout(0, (frames, rows, row_bytes // dtype.itemsize), dtype, frame_bytes),
-        columns,
-    )
+    return header, Layout(0, (frames, rows, row_bytes // dtype.itemsize), dtype, frame_bytes)
 
 
-def _without_empty_slots(stack: Stack) -> Stack:
-    """The last file of a spool is as long as the others, and is filled up with zeros."""
-    count = slots = stack.shape[0]
+def _without_padding(spool: Stack) -> Stack:
+    """A spool's rows are padded, and its last file is filled up with zeros to the length of the others."""
+    slots, rows, _ = spool.shape
+    count, columns = slots, _whole(spool.header, "AOIWidth")
+    stack = replace(spool, planes=lambda indices: (plane[:, :columns] for plane in spool.planes(indices)))
     while count and not any(plane.any() for plane in stack.planes(range(count - 1, count))):
         count -= 1
     notes = (f"its last {slots - count} frames were never written, and are left out",) * (count < slots)
-    return replace(stack, shape=(count, *stack.shape[1:]), notes=notes)
+    return replace(stack, shape=(count, rows, columns), notes=notes)
 
 
 def _assignments(lines: list[str]) -> Header:

@@ -13,8 +13,8 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.binary import Layout
-from jaxcic.readers.keywords import Header, as_number
-from jaxcic.readers.source import ReadOptions
+from jaxcic.readers.keywords import as_number
+from jaxcic.readers.source import Header, ReadOptions
 from jaxcic.readers.stack import Stack
 
 # Record version, the sensor's four edges, then: frames, areas in a frame, all pixels, pixels in a frame.
@@ -55,15 +55,12 @@ def read(path: Path, options: ReadOptions) -> Stack:
         limits.check_frames(count, rows, columns)
         _skip_time_stamps(stream, count)
         layout = Layout(stream.tell(), (count, rows, columns), np.dtype("<f4"))
-        limits.check_present(layout.end, path.stat().st_size)
+        stack = layout.stack("SIF", path, header=_settings(start[: image.start()]) | binning)
         stream.seek(layout.end)
         # A flag line follows the pixels. Anything else means that they did not begin where we think.
         if not re.match(rb"\s*(\d+\s|\d?$|<)", stream.read(_LINE_BYTES)):
             raise InputError("is damaged, or a kind of SIF file that is not known: export it as FITS")
-    planes = layout.planes_of(path)
-    return Stack(
-        "SIF", layout.shape, layout.dtype, planes, header=_settings(start[: image.start()]) | binning
-    )
+    return stack
 
 
 def _frame_shape(stream: IO[bytes], areas: int) -> tuple[int, int, Header]:

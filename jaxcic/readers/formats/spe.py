@@ -10,11 +10,11 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.binary import Layout
-from jaxcic.readers.keywords import Header
-from jaxcic.readers.source import ReadOptions
-from jaxcic.readers.stack import Stack, choose_numbered
+from jaxcic.readers.choosing import choose_numbered
+from jaxcic.readers.source import Header, ReadOptions
+from jaxcic.readers.stack import Stack
 
-HEADER_BYTES = 4100
+_HEADER_BYTES = 4100
 # Type and offset of the header's fields, under the vendor's names.
 _FIELDS = {
     "exp_sec": ("f", 10),
@@ -39,33 +39,28 @@ _GAP_BYTES = range(0, 65, 8)
 
 def read(path: Path, options: ReadOptions) -> Stack:
     size = path.stat().st_size
-    limits.check_present(HEADER_BYTES, size)
+    limits.check_present(_HEADER_BYTES, size)
     with path.open("rb") as stream:
-        start = stream.read(HEADER_BYTES)
+        start = stream.read(_HEADER_BYTES)
     fields = {name: struct.unpack_from(f"<{kind}", start, at)[0] for name, (kind, at) in _FIELDS.items()}
     if fields["datatype"] not in _PIXEL_TYPES:
         raise InputError(f"is not an SPE file: its pixel type is given as {fields['datatype']}")
     shape = (fields["NumFrames"], fields["ydim"], fields["xdim"])
-    layout = Layout(HEADER_BYTES, shape, np.dtype(_PIXEL_TYPES[fields["datatype"]]))
-    header: Header = {}
-    notes: tuple[str, ...] = ()
-    version = 3 if fields["file_header_ver"] >= 3 else 2
-    if version == 2:
-        header = {name: float(f"{fields[name]:.7g}") for name in ("exp_sec", "DetTemperature")}
+    layout = Layout(_HEADER_BYTES, shape, np.dtype(_PIXEL_TYPES[fields["datatype"]]))
+    if fields["file_header_ver"] < 3:
+        header: Header = {name: float(f"{fields[name]:.7g}") for name in ("exp_sec", "DetTemperature")}
         header |= {name: fields[name] for name in fields if name.endswith("Applied") or name == "lavgexp"}
         if fields["AvGainUsed"]:
             header["AvGain"] = fields["AvGain"]
-    elif fields["xml_offset"]:
-        size, footer = fields["xml_offset"], _footer(path, fields["xml_offset"])
-        layout, notes = _layout_from_footer(footer, layout.dtype, options.array)
-        header = _settings(footer, int(options.array or 0))
-    else:
+        return layout.stack("SPE 2", path, header=header)
+    if not fields["xml_offset"]:
         layout = _layout_without_footer(layout, size)
-        notes = (f"has no XML footer, so no settings; its size gives {layout.shape[0]} frames",)
-    limits.check_frames(*layout.shape)
-    limits.check_present(layout.end, size)
-    planes = layout.planes_of(path)
-    return Stack(f"SPE {version}", layout.shape, layout.dtype, planes, header=header, notes=notes)
+        note = f"has no XML footer, so no settings; its size gives {layout.shape[0]} frames"
+        return layout.stack("SPE 3", path, notes=(note,))
+    footer = _footer(path, fields["xml_offset"])
+    layout, notes = _layout_from_footer(footer, layout.dtype, options.array)
+    limits.check_present(layout.end, fields["xml_offset"])
+    return layout.stack("SPE 3", path, header=_settings(footer, int(options.array or 0)), notes=notes)
 
 
 def _footer(path: Path, offset: int) -> ElementTree.Element:
@@ -88,7 +83,7 @@ def _layout_from_footer(
         raise InputError("has an XML footer that describes no frames")
     regions = [(int(region.attrib["height"]), int(region.attrib["width"])) for region in frame]
     index, notes = choose_numbered("region", regions, wanted)
-    offset = HEADER_BYTES + sum(int(region.attrib["stride"]) for region in frame[:index])
+    offset = _HEADER_BYTES + sum(int(region.attrib["stride"]) for region in frame[:index])
     layout = Layout(offset, (int(frame.attrib["count"]), *regions[index]), dtype, int(frame.attrib["stride"]))
     if not int(frame[index].attrib["size"]) == layout.plane_bytes <= int(frame.attrib["stride"]):
         raise InputError("has an XML footer whose sizes disagree with its pixel type")
@@ -98,7 +93,7 @@ def _layout_from_footer(
 def _layout_without_footer(claimed: Layout, size: int) -> Layout:
     """An acquisition that was cut short leaves the planned frame count, and no word of the gaps."""
     limits.check_frames(1, *claimed.shape[1:])
-    held = size - HEADER_BYTES
+    held = size - _HEADER_BYTES
     strides = [claimed.plane_bytes + gap for gap in _GAP_BYTES if held % (claimed.plane_bytes + gap) == 0]
     strides = [stride for stride in strides if stride * claimed.shape[0] == held] or strides
     if len(strides) != 1:

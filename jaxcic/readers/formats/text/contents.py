@@ -1,6 +1,7 @@
 """What a text file's numbers are: a matrix, a list of pixel values, a histogram, or Andor Solis ASCII."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,8 @@ from jaxcic.errors import InputError
 from jaxcic.readers.counts import compact, histogram_source, rises
 from jaxcic.readers.formats.text.lines import read_lines
 from jaxcic.readers.formats.text.table import Table, find_table
-from jaxcic.readers.keywords import Header
-from jaxcic.readers.source import ReadOptions, Source
+from jaxcic.readers.paths import ending_of
+from jaxcic.readers.source import Header, ReadOptions, Source
 from jaxcic.readers.stack import Stack, planes_in_memory
 
 _COUNT_NAME = re.compile(r"\b(counts?|n|num|number|freq\w*|occurrences?|pixels|npix\w*|entries|hist\w*)\b")
@@ -36,7 +37,7 @@ def read(path: Path, options: ReadOptions) -> Stack | Source:
         return _histogram(path, table, table.numbers(columns, counts=columns[1]), columns)
     labelled = width > _NARROW and not table.numeric[0]
     values = table.numbers(range(labelled, width))
-    if width > 1 and (is_solis or (width > 2 and path.name.casefold().endswith((".asc", ".asc.gz")))):
+    if width > 1 and (is_solis or (width > 2 and ending_of(path) == ".asc")):
         length = _solis_frame_length(values[:, 0])
         if length:
             # Solis writes one line for each column of the sensor, after that column's number or wavelength.
@@ -57,7 +58,7 @@ def read(path: Path, options: ReadOptions) -> Stack | Source:
 def _stack(name: str, values: np.ndarray, notes: tuple[str, ...], header: Header) -> Stack:
     pixels = compact(values)
     return Stack(
-        name, pixels.shape, pixels.dtype, planes_in_memory(lambda: pixels), header=header, notes=notes
+        name, pixels.shape, pixels.dtype, partial(planes_in_memory, pixels), header=header, notes=notes
     )
 
 

@@ -18,24 +18,28 @@ _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _SNIFFED_BYTES = 4096
 
 
+def is_text(start: bytes) -> bool:
+    """Whether a file that begins with these bytes is text."""
+    return _wide_encoding(start) is not None or not _has_controls(start)
+
+
 def read_lines(path: Path) -> list[str]:
     with open_bytes(path) as stream:
         content = bytearray(stream.read(_SNIFFED_BYTES))
+        if not is_text(bytes(content)):
+            raise InputError("it is not plain text")
         encoding = _wide_encoding(bytes(content))
-        if encoding is None and len(content.translate(None, _CONTROL_BYTES)) < len(content):
-            raise InputError(
-                "is in no format that is known (FITS, TIFF, SIF, SPE, ND2, MATLAB, HDF5, NumPy, text); "
-                "for headerless binary frames give --raw-shape ROWS,COLUMNS"
-            )
         while piece := stream.read(limits.MIB):
             content += piece
             limits.check_packing(len(content), path.stat().st_size)
             limits.check_bytes(len(content), limits.MAX_TEXT_BYTES, "as text, it")
     try:
         text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
         if encoding:
-            raise
+            raise InputError(
+                f"it is not plain text: byte {error.start:,} is no {encoding.upper()}"
+            ) from error
         text = content.decode("cp1252", "replace")  # Digits are the same in every legacy code page.
     del content
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
@@ -50,6 +54,10 @@ def read_lines(path: Path) -> list[str]:
     return lines
 
 
+def _has_controls(content: bytes) -> bool:
+    return content.translate(None, _CONTROL_BYTES) != content
+
+
 def _wide_encoding(start: bytes) -> str | None:
     for marks, encoding in _MARKS:
         if start.startswith(marks):
@@ -59,9 +67,7 @@ def _wide_encoding(start: bytes) -> str | None:
         ("utf-16-le", start[1::2], start[::2]),
         ("utf-16-be", start[::2], start[1::2]),
     ):
-        is_text = letters.translate(None, _CONTROL_BYTES) == letters and (
-            b"\n" in letters or b"\r" in letters
-        )
-        if is_text and zeros.count(0) > 0.9 * len(zeros):
+        has_lines = b"\n" in letters or b"\r" in letters
+        if has_lines and not _has_controls(letters) and zeros.count(0) > 0.9 * len(zeros):
             return encoding
     return None

@@ -10,8 +10,8 @@ from typing import Any
 from jaxcic.errors import InputError
 from jaxcic.readers.cameras import describe_camera
 from jaxcic.readers.formats.text.lines import read_lines
-from jaxcic.readers.keywords import Header
-from jaxcic.readers.source import Camera
+from jaxcic.readers.keywords import as_header
+from jaxcic.readers.source import Camera, Header
 
 _MICRO_MANAGER_TAG = 51123
 _IMAGEJ_TAG = 50839
@@ -29,7 +29,7 @@ def page_header(page: Any) -> Header:
         except (TypeError, KeyError, ValueError, RecursionError):
             settings = {}
     header = _flattened(settings) if isinstance(settings, dict) else {}
-    for tag in page.tags:
+    for tag in page.tags.values():
         # The tag number that a Nüvü name quotes is wrong: its value is always in the next tag.
         if tag.code >= _FIRST_NUVU_TAG and (name := _NUVU_NAME.match(str(tag.value))):
             header |= _flattened({name[1]: page.tags.valueof(tag.code + 1)})
@@ -57,7 +57,7 @@ def header_beside(path: Path) -> tuple[Header, tuple[str, ...]]:
         return {}, ()
     try:
         text, places = _frame_entries(listing.absolute(), listing.stat().st_mtime_ns, listing.stat().st_size)
-    except (InputError, OSError, UnicodeError):
+    except (InputError, OSError):
         places = {}
     if path.name not in places:
         return {}, (f"{listing} has no readable entry for some frames, so their settings are unknown",)
@@ -84,4 +84,4 @@ def _flattened(settings: dict[str, Any]) -> Header:
     if isinstance(axes := settings.get("Axes"), dict):
         # Pycro-Manager leaves "Channel" and "ChannelIndex" at their defaults.
         header |= {key: axes[key.lower()] for key in ("Channel", "Camera") if key.lower() in axes}
-    return {key: value for key, value in header.items() if isinstance(value, bool | int | float | str)}
+    return as_header(header)

@@ -19,11 +19,12 @@ from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.agreement import changes_within
 from jaxcic.readers.binary import Layout
+from jaxcic.readers.choosing import ALL, choose_numbered, select_frames
 from jaxcic.readers.failures import optional_library
 from jaxcic.readers.formats.tiff.headers import header_beside, page_camera, page_header
 from jaxcic.readers.formats.tiff.series import Arrangement, Place, arrange
 from jaxcic.readers.source import Camera, ReadOptions
-from jaxcic.readers.stack import ALL, Stack, choose_numbered, select_frames
+from jaxcic.readers.stack import IS_COLOUR, Stack
 
 # None, CCITT, LZW, Deflate, PackBits, LZMA, Zstandard and PNG. The others may lose, and no tag tells.
 _LOSSLESS = (1, 2, 3, 4, 5, 8, 32946, 50013, 32773, 34925, 34926, 50000, 34933)
@@ -41,26 +42,22 @@ def read(path: Path, options: ReadOptions) -> Stack:
         if not tiff.pages:
             raise InputError("is truncated: it holds no image")
         if layout := _mislabelled_stack(tiff):
-            limits.check_present(layout.end, path.stat().st_size)
-            header, note = page_header(tiff.pages.first), "its colour planes are taken as frames"
-            return Stack(
-                "TIFF", layout.shape, layout.dtype, layout.planes_of(path), header=header, notes=(note,)
-            )
+            note = "its colour planes are taken as frames"
+            return layout.stack("TIFF", path, header=page_header(tiff.pages.first), notes=(note,))
         _check_page(tiff.pages.first)
         arrangement = _arrangement(path, tiff)
-        stacks, cameras = _sort_planes(tiff, arrangement, split=options.array != ALL)
+        stacks, cameras, plain = _sort_planes(tiff, arrangement, split=options.array != ALL)
         kind, notes = _choose(stacks, None if options.array == ALL else options.array)
         places = stacks[kind]
         chosen = [places[frame] for frame in select_frames(len(places), options.frames)]
         header = page_header(tiff.pages[chosen[0][0]]) or page_header(tiff.pages.first)
-    distinct = {id(cameras[page]): cameras[page] for page, _ in chosen if page in cameras}
-    notes += arrangement.notes + changes_within(distinct.values())
+    notes += arrangement.notes + changes_within(cameras[page] for page, _ in chosen if page in cameras)
     if len(places) == 1 and "Core-Camera" not in header:
         beside, doubts = header_beside(path)
         header, notes = header | beside, notes + doubts
     if options.array != ALL and chosen[0] in arrangement.channels:
         header["Channel"] = arrangement.channels[chosen[0]]
-    planes = partial(_read_planes, path, places)
+    planes = partial(_read_planes, path, places, plain)
     return Stack("TIFF", (len(places), *kind.shape), kind.dtype, planes, header=header, notes=notes)
 
 
@@ -103,8 +100,7 @@ def _open(path: Path, is_ome: bool | None = False) -> Iterator[Any]:
 def _check_page(page: Any) -> None:
     if page.samplesperpixel != 1:
         raise InputError(
-            "is a colour (RGB) image, not raw camera frames. If it is a stack that tifffile wrote, "
-            "write it with photometric='minisblack'"
+            f"{IS_COLOUR}. If it is a stack that tifffile wrote, write it with photometric='minisblack'"
         )
     if page.compression not in _LOSSLESS:
         raise InputError(
@@ -127,10 +123,13 @@ def _mislabelled_stack(tiff: Any) -> Layout | None:
 
 def _sort_planes(
     tiff: Any, arrangement: Arrangement, split: bool
-) -> tuple[dict[_Kind, list[Place]], dict[int, Camera]]:
-    """The planes by kind, without thumbnails, once all are known to be there; and the pages' settings."""
+) -> tuple[dict[_Kind, list[Place]], dict[int, Camera], dict[int, Layout]]:
+    """The planes by kind, without thumbnails, once all are known to be there.
+
+    Also the pages' settings, and where the pixels lie of each page that needs no decoding.
+    """
     stacks: dict[_Kind, list[Place]] = {}
-    cameras = {}
+    cameras, plain = {}, {}
     # A page without a header belongs with the one before it.
     label: tuple[object, ...] = ()
     size, unpacked = tiff.filehandle.size, 0
@@ -142,6 +141,8 @@ def _sort_planes(
         _check_written(page, run, size)
         unpacked += run * page.nbytes
         limits.check_packing(unpacked, size)
+        if page.is_final:
+            plain[number] = Layout(page.dataoffsets[0], page.shape, page.dtype.newbyteorder(tiff.byteorder))
         if header := page_header(page):
             cameras[number], label = page_camera(header, page.shape), tuple(map(header.get, _CHANNEL_KEYS))
         for place in ((number, plane) for plane in range(run)):
@@ -151,7 +152,7 @@ def _sort_planes(
         tiff.filehandle.seek(tiff.pages.next_page_offset)
         if tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
             raise InputError(f"is truncated: its list of pages breaks off after {len(tiff.pages)}")
-    return stacks, cameras
+    return stacks, cameras, plain
 
 
 def _check_written(page: Any, run: int, size: int) -> None:
@@ -166,19 +167,21 @@ def _check_written(page: Any, run: int, size: int) -> None:
         limits.check_present(page.size * page.bitspersample // 8, sum(page.databytecounts))
 
 
-def _read_planes(path: Path, places: Sequence[Place], indices: range) -> Iterator[np.ndarray]:
+def _read_planes(
+    path: Path, places: Sequence[Place], plain: dict[int, Layout], indices: range
+) -> Iterator[np.ndarray]:
     with _open(path) as tiff:
         for number, plane in (places[index] for index in indices):
-            page = tiff.pages[number]
-            if plane:
-                tiff.filehandle.seek(page.dataoffsets[0] + plane * page.nbytes)
-                yield tiff.filehandle.read_array(tiff.byteorder + page.dtype.char, page.size).reshape(
-                    page.shape
-                )
-                continue
-            try:
-                pixels = page.asarray(maxworkers=1)
-            except (ValueError, ImportError, NotImplementedError):
-                optional_library("imagecodecs", "this kind of TIFF compression")
-                raise
-            yield pixels
+            yield (
+                plain[number].read(tiff.filehandle, plane)
+                if number in plain
+                else _decoded(tiff.pages[number])
+            )
+
+
+def _decoded(page: Any) -> np.ndarray:
+    try:
+        return page.asarray(maxworkers=1)
+    except (ValueError, ImportError, NotImplementedError):
+        optional_library("imagecodecs", "this kind of TIFF compression")
+        raise

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jaxcic.errors import InputError
+from jaxcic.readers.choosing import show_shape
 
 # A page's number, and a plane's place among those that lie in one run from that page's pixels on.
 Place = tuple[int, int]
@@ -64,7 +65,7 @@ def _add_series(found: Arrangement, tiff: Any, series: Any) -> None:
         inner, count = math.prod(shape[axes.index("C") + 1 :]), shape[axes.index("C")]
         found.channels |= {place: n // inner % count for n, place in enumerate(places) if place and count > 1}
     elif set(axes) == {"Q"} and sum(length > 1 for length in shape) > 1:
-        found.notes += (f"all planes of the {' × '.join(map(str, series.shape))} array are taken as frames",)
+        found.notes += (f"all planes of the {show_shape(series.shape)} array are taken as frames",)
 
 
 def _by_tifffile(page: Any) -> bool:
