@@ -71,8 +71,8 @@ def main() -> None:
     from jaxcic.cli.cache import use_compilation_cache
 
     use_compilation_cache()
-    # Imports make millions of objects that never become garbage; searching them takes a tenth of a run.
-    gc.set_threshold(100_000)
+    # Imports make half a million objects that never become garbage, and searching them is slow.
+    gc.set_threshold(1_000_000)
     for stream in (sys.stdout, sys.stderr):
         # Old Windows consoles cannot show e⁻ or χ², which is no reason to fail.
         if hasattr(stream, "reconfigure"):

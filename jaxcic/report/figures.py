@@ -1,16 +1,19 @@
 """Making and saving figures without pyplot, so that no window or global state is involved."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 from jaxcic.errors import InputError
 from jaxcic.output import PathLike, whole_file
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# Left, right, top and bottom, in inches from the figure's top left corner.
+Area = tuple[float, float, float, float]
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 MODEL_COLOURS = {"exact": "#D55E00", "paper": "#0072B2", "standard": "#009E73"}
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
@@ -21,6 +24,33 @@ def new_figure(width: float = 8.0, height: float = 5.0) -> "Figure":
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
+def placed_figure(width: float, height: float, areas: Sequence[Area]) -> "tuple[Figure, list[Axes]]":
+    """A figure with an axes in each area. A layout engine would take longer than all of the drawing."""
+    from matplotlib import rcParams
+    from matplotlib.figure import Figure
+
+    # The room left for labels must grow with their letters.
+    inch = rcParams["font.size"] / 10
+    figure = Figure(figsize=(width * inch, height * inch), dpi=110, layout="none")
+    boxes = [
+        (left / width, 1 - bottom / height, (right - left) / width, (bottom - top) / height)
+        for left, right, top, bottom in areas
+    ]
+    return figure, [figure.add_axes(box) for box in boxes]
+
+
+def share_x(*column: "Axes") -> None:
+    """Give axes that stand above each other one x axis, labelled under the last."""
+    for axes in column[:-1]:
+        axes.sharex(column[-1])
+        axes.tick_params(which="both", labelbottom=False)
+
+
+def image_aspect(image: Any) -> Literal["equal", "auto"]:
+    """Square pixels, unless they would make the image a thin strip."""
+    return "equal" if max(image.shape) < 4 * min(image.shape) else "auto"
 
 
 def figure_format(path: PathLike) -> str:

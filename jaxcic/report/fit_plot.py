@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcic.fitting.expected import expected_counts, expected_parts, fitted_histogram
 from jaxcic.output import PathLike
-from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+from jaxcic.report.figures import MODEL_COLOURS, placed_figure, save_figure, share_x
 from jaxcic.report.scene_plot import scene_figure
 from jaxcic.results.fit_result import FitResult
 
@@ -28,8 +28,7 @@ def plot_fit(
     hist = fitted_histogram(result)
     if result.levels:
         return save_figure(scene_figure(result), path, hist.files)
-    figure = new_figure(8, 6)
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    figure, top, bottom = histogram_figure()
     counts, expected = hist.counts.sum(axis=0), expected_counts(result)
     bias, noise = (result.parameters[name].value for name in ("bias_dn", "read_noise_dn"))
     x = hist.values - bias
@@ -57,12 +56,12 @@ def plot_fit(
                 name += ", or a neighbour's" * bool(result.deferred and "electron" in name)
                 top.plot(x, np.maximum(part / hist.step, 1e-30), style, color=colour, lw=1.2, label=name)
 
-    top.set(yscale="log", ylim=(least, 3 * (observed * per_dn).max()), ylabel="pixels per DN")
+    top.set_ylim(least, 3 * (observed * per_dn).max())
     chi2, dof, _ = result.goodness
     top.set_title(f"{hist.pixels:,} pixels; χ² = {chi2:.0f} for {dof} degrees of freedom", fontsize="medium")
     top.legend(frameon=False, fontsize="small")
     bottom.axhspan(-2, 2, color="0.9", zorder=0)
-    bottom.set(xlabel="DN above the bias", ylabel="residual, σ")
+    bottom.set_xlabel("DN above the bias")
     low, high = bottom.get_ylim()
     if max(-low, high) > 12:
         bottom.set_yscale("symlog", linthresh=2, linscale=0.5)
@@ -71,6 +70,15 @@ def plot_fit(
         bottom.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     stretch_peak(bottom, x, noise)
     return save_figure(figure, path, hist.files)
+
+
+def histogram_figure() -> "tuple[Figure, Axes, Axes]":
+    """A figure with axes for the pixels and, below them, for the residuals."""
+    figure, (top, bottom) = placed_figure(8, 6, [(0.85, 7.85, 0.3, 4.1), (0.85, 7.85, 4.25, 5.5)])
+    share_x(top, bottom)
+    top.set(yscale="log", ylabel="pixels per DN")
+    bottom.set_ylabel("residual, σ")
+    return figure, top, bottom
 
 
 def display_bins(x: np.ndarray, noise: float, expected: np.ndarray) -> np.ndarray:

@@ -1,11 +1,11 @@
 """A flux map beside its errors, or the two maps of the dark signal."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxcic.output import PathLike
-from jaxcic.report.figures import new_figure, save_figure
+from jaxcic.report.figures import image_aspect, new_figure, save_figure
 from jaxcic.science.counting.dark_signal import DarkMap
 from jaxcic.science.counting.flux_map import FluxMap
 
@@ -35,8 +35,7 @@ def show_image(axes: "Axes", image: np.ndarray, title: str, unit: str) -> None:
 
     finite = image[np.isfinite(image)]
     low, high = np.quantile(finite, (0.001, 0.999)) if finite.size else (0, 1)
-    aspect: Any = "equal" if max(image.shape) < 5 * min(image.shape) else "auto"
     colours = colormaps["viridis"].with_extremes(bad="red")
-    shown = axes.imshow(image, colours, vmin=low, vmax=high, origin="lower", aspect=aspect)
+    shown = axes.imshow(image, colours, vmin=low, vmax=high, origin="lower", aspect=image_aspect(image))
     axes.set(title=title, xlabel="column", ylabel="row")
     axes.figure.colorbar(shown, label=unit)

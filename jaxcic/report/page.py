@@ -85,5 +85,6 @@ def _comparison(result: FitResult) -> Comparison:
 
 def _embedded(figure: "Figure") -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
+    # Harder compression takes as long as the drawing, and saves a tenth.
+    figure.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": 1})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -82,7 +82,7 @@ def plot_trace(posterior: Posterior, path: PathLike | None = None) -> "Figure":
 def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> "Figure":
     """The pixels, summed over frames or levels, against the band that holds 95 % of the data predicted."""
     from jaxcic.fitting.expected import expected_counts, fitted_histogram
-    from jaxcic.report.fit_plot import display_bins, plot_fit, stretch_peak
+    from jaxcic.report.fit_plot import display_bins, histogram_figure, plot_fit, stretch_peak
 
     if not _free_names(posterior):
         return plot_fit(posterior, path)
@@ -106,26 +106,22 @@ def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> "Figu
     band, mean = np.quantile(replicas, [0.025, 0.975], axis=0), expected.mean(axis=0)
     scatter = np.maximum(replicas.std(axis=0), 0.1)
 
-    figure, colour = new_figure(8, 6), MODEL_COLOURS[posterior.model]
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    (figure, top, bottom), colour = histogram_figure(), MODEL_COLOURS[posterior.model]
     style = {"color": colour, "alpha": 0.3, "fill": True, "label": "95 % of replicated data"}
     top.stairs(band[1] / widths, edges, baseline=band[0] / widths, **style)
     top.stairs(mean / widths, edges, baseline=None, color=colour, lw=0.8, label=f"{posterior.model} model")
     top.plot(centres, observed / widths, ".k", ms=4, label="pixels")
-    top.set(
-        yscale="log", ylim=(0.2 * (mean / widths).min(), 3 * (mean / widths).max()), ylabel="pixels per DN"
-    )
+    top.set_ylim(0.2 * (mean / widths).min(), 3 * (mean / widths).max())
     outside = np.count_nonzero((observed < band[0]) | (observed > band[1]))
-    top.set_title(
-        f"{hist.pixels:,} pixels; {outside} of {len(mean)} bins lie outside the band", fontsize="medium"
-    )
+    title = f"{hist.pixels:,} pixels; {outside} of {len(mean)} bins lie outside the band"
+    top.set_title(title + "; NOT VALID" * (not posterior.valid), fontsize="medium")
     top.legend(frameon=False, fontsize="small")
     bottom.stairs((band[1] - mean) / scatter, edges, baseline=(band[0] - mean) / scatter, **style)
     bottom.plot(centres, (observed - mean) / scatter, ".k", ms=4)
     bottom.use_sticky_edges = False
-    bottom.set(xlabel=f"DN above the {origin}", ylabel="residual, σ")
+    bottom.set_xlabel(f"DN above the {origin}")
     stretch_peak(bottom, x, noise)
-    return _saved(figure, posterior, path)
+    return save_figure(figure, path, hist.files)
 
 
 def _free_names(posterior: Posterior) -> list[str]:

@@ -1,13 +1,13 @@
 """A scene's fit: the mean image, its levels and masks, noise against signal, and the fit at each level."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxcic.fitting.expected import expected_by_group, fitted_histogram
 from jaxcic.fitting.judging.goodness import merged_starts
 from jaxcic.histogram.levels import Levels
-from jaxcic.report.figures import MODEL_COLOURS, new_figure
+from jaxcic.report.figures import MODEL_COLOURS, image_aspect, placed_figure, share_x
 from jaxcic.results.fit_result import FitResult
 
 if TYPE_CHECKING:
@@ -15,6 +15,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BINS_SHOWN = 45
+_AREAS = (
+    (0.8, 3.3, 0.75, 3.25),
+    (4.45, 6.95, 0.75, 3.25),
+    (8.05, 10.8, 0.75, 3.25),
+    (0.8, 10.8, 4.15, 7.15),
+    (0.8, 10.8, 7.3, 8.5),
+)
 
 
 def scene_figure(result: FitResult) -> "Figure":
@@ -24,12 +31,11 @@ def scene_figure(result: FitResult) -> "Figure":
     assert levels is not None
     ranks = levels.mean.argsort().argsort()
     colours = colormaps["viridis"](0.92 * ranks / max(len(ranks) - 1, 1))
-    figure = new_figure(11, 9)
-    axes = figure.subplot_mosaic("ABC;DDD;EEE", height_ratios=(1.25, 1.5, 0.6))
-    _mean_image(axes["A"], levels)
-    _level_map(axes["B"], levels, colours)
-    _noise_against_signal(axes["C"], result, levels, colours)
-    _histograms(axes["D"], axes["E"], result, colours)
+    figure, (image, level_map, noise, histograms, residuals) = placed_figure(11, 9, _AREAS)
+    _mean_image(image, levels)
+    _level_map(level_map, levels, colours)
+    _noise_against_signal(noise, result, levels, colours)
+    _histograms(histograms, residuals, result, colours)
     state = "valid" if result.valid else "NOT VALID"
     figure.suptitle(f"{result.model} model: {result.parameters['gain_dn']} DN/e⁻, {state}")
     return figure
@@ -39,23 +45,16 @@ def _mean_image(axes: "Axes", levels: Levels) -> None:
     from matplotlib.colors import PowerNorm
 
     low, high = np.nanquantile(levels.image, [0.005, 0.998])
-    shown = axes.imshow(levels.image, cmap="gray", norm=PowerNorm(0.5, low, high), aspect=_aspect(levels))
-    axes.figure.colorbar(shown, ax=axes, label="DN", shrink=0.85)
+    shown = axes.imshow(levels.image, "gray", PowerNorm(0.5, low, high), aspect=image_aspect(levels.image))
+    axes.figure.colorbar(shown, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label="DN")
     axes.set(title="Mean frame", xticks=[], yticks=[])
-
-
-def _aspect(levels: Levels) -> Any:
-    return "equal" if max(levels.image.shape) < 4 * min(levels.image.shape) else "auto"
 
 
 def _level_map(axes: "Axes", levels: Levels, colours: np.ndarray) -> None:
     picture = np.vstack([colours, [0.85, 0.85, 0.85, 1.0]])[levels.image_level]
     masked = np.sqrt(levels.image_masked.clip(0, 1))[..., None]
-    axes.imshow(
-        (1 - masked) * picture + masked * [1.0, 0.0, 0.0, 1.0],
-        aspect=_aspect(levels),
-        interpolation="nearest",
-    )
+    picture = (1 - masked) * picture + masked * [1.0, 0.0, 0.0, 1.0]
+    axes.imshow(picture, aspect=image_aspect(levels.image), interpolation="nearest")
     axes.set(title="Typical level", xlabel="grey: in none; red: masked", xticks=[], yticks=[])
 
 
@@ -76,34 +75,33 @@ def _noise_against_signal(axes: "Axes", result: FitResult, levels: Levels, colou
 def _histograms(top: "Axes", bottom: "Axes", result: FitResult, colours: np.ndarray) -> None:
     hist, expected = fitted_histogram(result), expected_by_group(result)
     x, least = hist.values, np.inf
+    share_x(top, bottom)
     for counts, curve, colour in zip(hist.counts, expected, colours, strict=True):
         starts = _runs(curve)
         widths = np.diff(starts, append=len(x))
         observed, wanted = np.add.reduceat(counts, starts), np.add.reduceat(curve, starts)
         # The outermost runs are mostly empty, so they are drawn where the model puts their pixels.
         centres = np.add.reduceat(x * curve, starts) / wanted
-        height = np.interp(centres, hist.values, curve) / hist.step
+        height = np.interp(centres, x, curve) / hist.step
         top.plot(centres, np.where(observed > 0, height * observed / wanted, np.nan), ".", color=colour, ms=4)
-        top.plot(hist.values, curve / hist.step, color=colour, lw=1)
+        top.plot(x, curve / hist.step, color=colour, lw=1)
         bottom.plot(centres, (observed - wanted) / np.sqrt(wanted), ".", color=colour, ms=4)
         least = min(least, float((wanted / widths).min()) / hist.step, float(height.min()))
     top.set(yscale="log", ylim=(max(least, 1e-3) / 2, 3 * expected.max() / hist.step), ylabel="pixels per DN")
     top.set_title(f"Each level and its fit: {hist.pixels:,} pixels, {result.goodness}", fontsize="medium")
     bottom.axhspan(-2, 2, color="0.9", zorder=0)
-    bottom.set(xlabel="DN", ylabel="residual, σ", xlim=(hist.values[0], hist.values[-1]))
-    bottom.sharex(top)
+    bottom.set(xlabel="DN", ylabel="residual, σ")
     darkest = expected[expected.max(axis=1).argmax()]
-    peak, width = hist.values[darkest.argmax()], hist.step * darkest.sum() / darkest.max()
-    if np.ptp(hist.values) > 30 * width:
+    peak, width = x[darkest.argmax()], hist.step * darkest.sum() / darkest.max()
+    if np.ptp(x) > 30 * width:
         top.set_xscale(
             "function",
             functions=(lambda v: np.arcsinh((v - peak) / width), lambda u: np.sinh(u) * width + peak),
         )
         steps = 10 ** np.round(np.log10(width)) * np.array([0, 1, 3, 10, 30, 100, 300, 1000])
-        top.set_xticks([round(peak) + step for step in steps if peak + step < hist.values[-1]])
+        top.set_xticks([round(peak) + step for step in steps if peak + step < x[-1]])
         bottom.set_xlabel("DN (linear in the peak, logarithmic in the tail)")
-    top.set_xlim(hist.values[0], hist.values[-1])
-    top.tick_params(labelbottom=False)
+    top.set_xlim(x[0], x[-1])
 
 
 def _runs(expected: np.ndarray) -> np.ndarray:

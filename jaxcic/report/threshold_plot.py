@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcic.output import PathLike
-from jaxcic.report.figures import new_figure, save_figure
+from jaxcic.report.figures import placed_figure, save_figure, share_x
 from jaxcic.science.thresholds import Thresholds, label
 
 if TYPE_CHECKING:
@@ -17,8 +17,10 @@ _CHOICE_COLOURS = {"best": "#D55E00", "five_sigma": "#0072B2", "false_rate": "#0
 
 def plot_threshold(thresholds: Thresholds, path: PathLike | None = None) -> "Figure":
     """Plot the curves with their 1 σ bands and the chosen thresholds, and save them if there is a path."""
-    figure = new_figure(7, 7)
-    top, middle, bottom = figure.subplots(3, sharex=True)
+    figure, (top, middle, bottom) = placed_figure(
+        8, 7, [(0.85, 7.85, y, y + 1.95) for y in (0.3, 2.42, 4.54)]
+    )
+    share_x(top, middle, bottom)
     curves, choices = thresholds.curves, thresholds.choices
     shown = curves["sigmas"] >= min(1.0, *(each.sigmas for each in choices.values()))
     shown &= curves["sigmas"] > 0

@@ -1,6 +1,8 @@
 """What a reader of the plots and of the HTML page would notice."""
 
+import matplotlib
 import numpy as np
+import pytest
 
 import jaxcic
 from jaxcic.report.fit_plot import run_centres
@@ -23,3 +25,12 @@ def test_the_page_tells_each_finding_once(tmp_path):
     shown = (tmp_path / "page.html").read_text("utf-8").split("<details>")[0]
     (finding,) = comparison.best.findings
     assert shown.count(finding.message) == 1
+
+
+@pytest.mark.parametrize("font_size", [10, 16])
+def test_labels_stay_inside_figures_with_fixed_margins(font_size):
+    truth = jaxcic.Params(bias=0.0, read_noise=110.0, register_cic=2e-4, gain=5000.0, flux=0.012)
+    result = jaxcic.fit(jaxcic.simulate(truth, (2, 256, 256), e_per_dn=8.0), e_per_dn=8.0)
+    with matplotlib.rc_context({"font.size": font_size}):
+        for figure in (jaxcic.plot_fit(result), jaxcic.plot_threshold(jaxcic.threshold(result))):
+            assert all(figure.bbox_inches.contains(*corner) for corner in figure.get_tightbbox().corners())

@@ -1,5 +1,6 @@
 """`jaxcic campaign`."""
 
+import gc
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -81,6 +82,8 @@ def _warn(text: str) -> None:
 def _run(work: "Campaign", scheduler: str | None, threads: int | None) -> None:
     from tqdm import tqdm
 
+    # `main` puts off collecting garbage, which only a short command can afford.
+    gc.set_threshold(10_000)
     try:
         # disable=None shows the bar only on a terminal.
         with tqdm(total=work.total, initial=work.done, unit=" fits", leave=False, disable=None) as bar:
