@@ -19,7 +19,7 @@ def histogram_source(
     repeated = np.zeros(len(values), bool)
     repeated[order[1:]] = values[order[1:]] == values[order[:-1]]
     faults = (
-        (~np.isfinite(values), "the value is missing; give it or remove the row"),
+        (~np.isfinite(values), "the value is missing or infinite; give it or remove the row"),
         (np.isnan(counts), "the value {value:.10g} has no count; write 0 or remove the row"),
         (
             repeated,

@@ -112,6 +112,7 @@ def test_counts_are_whole_so_their_marks_group_thousands(text_file, cell):
         ("8 7 9\n5 3 8\n9 2 4\n4 4", "line 4 .* has 2 values where the others have 3"),
         ("x,y,value\n5,1,101\n2,1,99\n3,1,98", "--array"),
         ("".join(f"{i},{100 + (-1) ** i}\n" for i in range(20)), "histogram or a numbered list"),
+        ("value,status\n101,checked\n99,checked\n98,checked", "line 2 .* column of text.* --array"),
         ("Nothing but words.", "no rows of numbers"),
     ],
 )
@@ -136,6 +137,11 @@ def test_row_and_column_numbers_are_not_pixels(text_file, pixels, cube, corner):
 def test_a_column_of_a_table(text_file, pixels):
     assert pixels(text_file(",0\n0,101\n1,99\n2,103")).tolist() == [[[101, 99, 103]]]
     assert pixels(text_file("x,y,value\n5,1,101\n2,1,99"), array="value").tolist() == [[[101, 99]]]
+
+
+def test_a_first_value_with_a_word_in_it_is_not_dropped_in_silence(text_file):
+    assert "line 2 is taken as a title" in open_source(text_file("value\nabout 101\n99\n103\n98")).notes[0]
+    assert not open_source(text_file("frame1\n101\n99\n103\n98")).notes
 
 
 def test_missing_cells_are_nan(text_file, pixels):

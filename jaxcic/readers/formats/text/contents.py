@@ -23,6 +23,8 @@ _SOLIS_LABELS = ("Exposure Time (secs)", "Acquisition Mode")
 _NARROW = 4
 # In a shorter run, pixels could count up by chance.
 _SHORTEST_INDEX = 4
+_ROWS_NUMBERED = "the first column only numbers the rows, and is left out"
+_PICK_COLUMNS = "name two columns value and count, or pick a column of pixel values with --array"
 
 
 def read(path: Path, options: ReadOptions) -> Stack | Source:
@@ -36,6 +38,8 @@ def read(path: Path, options: ReadOptions) -> Stack | Source:
     if columns and not is_solis:
         return _histogram(path, table, table.numbers(columns, counts=columns[1]), columns)
     labelled = width > _NARROW and not table.numeric[0]
+    if not all(table.numeric[labelled:]):
+        raise InputError(f"{table.quoted()} begins a table with a column of text: {_PICK_COLUMNS}")
     values = table.numbers(range(labelled, width))
     if width > 1 and (is_solis or (width > 2 and ending_of(path) == ".asc")):
         length = _solis_frame_length(values[:, 0])
@@ -57,9 +61,8 @@ def read(path: Path, options: ReadOptions) -> Stack | Source:
 
 def _stack(name: str, values: np.ndarray, notes: tuple[str, ...], header: Header) -> Stack:
     pixels = compact(values)
-    return Stack(
-        name, pixels.shape, pixels.dtype, partial(planes_in_memory, pixels), header=header, notes=notes
-    )
+    planes = partial(planes_in_memory, pixels)
+    return Stack(name, pixels.shape, pixels.dtype, planes, header=header, notes=notes)
 
 
 def _value_list(values: np.ndarray, notes: tuple[str, ...]) -> Stack:
@@ -78,6 +81,11 @@ def _words(table: Table) -> list[str]:
     return [" ".join(re.findall(r"[^\W_]+", name.casefold())) for name in table.names]
 
 
+def _are_quantities(words: list[str]) -> bool:
+    """Whether the names differ in more than a number, which those of an image's columns do not."""
+    return len({re.sub(r"[0-9 ]", "", word) for word in words}) > 1
+
+
 def _column_asked_for(table: Table, wanted: str) -> int:
     for choices in (table.names, [str(column) for column in range(len(table.numeric))]):
         if wanted in choices:
@@ -89,7 +97,7 @@ def _column_asked_for(table: Table, wanted: str) -> int:
 def _named_histogram_columns(table: Table) -> list[int]:
     """The columns of values and of counts, where the names leave no doubt."""
     words = _words(table)
-    if len({re.sub(r"[0-9 ]", "", word) for word in words}) < 2:
+    if not _are_quantities(words):
         return []
     others = [column for column, word in enumerate(words) if not _INDEX_NAME.fullmatch(word)]
     counts = [column for column in others if _COUNT_NAME.search(words[column])]
@@ -112,18 +120,16 @@ def _two_columns(path: Path, table: Table, values: np.ndarray) -> Stack | Source
     first, second = values.T
     if _counts_up(first) and first[0] in (0, 1):
         if table.names and _INDEX_NAME.fullmatch(_words(table)[0]):
-            return _value_list(
-                second, (*table.notes, "the first column only numbers the rows, and is left out")
-            )
+            return _value_list(second, (*table.notes, _ROWS_NUMBERED))
         if not _varies_smoothly(second):
             raise InputError(
-                f"line {table.lines[0]} ({table.rows[0].strip()[:40]!r}) may begin a histogram or a numbered "
-                "list of pixels: put the line value,count above a histogram, or give --array 1 for a list"
+                f"{table.quoted()} may begin a histogram or a numbered list of pixels: put the line "
+                "value,count above a histogram, or give --array 1 for a list"
             )
     elif len(values) > _SHORTEST_INDEX and rises(second) and not (rises(first) or rises(first[::-1])):
         raise InputError(
-            f"line {table.lines[0]} ({table.rows[0].strip()[:40]!r}): the values seem to be in the second "
-            "column; name the columns in a first line, as count,value or value,count"
+            f"{table.quoted()}: the values seem to be in the second column; name the columns in a first "
+            "line, as count,value or value,count"
         )
     return _histogram(path, table, values, [0, 1])
 
@@ -159,15 +165,12 @@ def _matrix(table: Table, values: np.ndarray, header: Header) -> Stack:
     if len(values) > 2 and _is_index(values[0, 1:], values[1, 1:]):
         values, lines = values[1:], lines[1:]
         notes += ("the first row only numbers the columns, and is left out",)
-    has_quantities = len({re.sub(r"[0-9 ]", "", word) for word in words[1:]}) > 1
+    has_quantities = _are_quantities(words[1:])
     ordered = len(values) >= 2 * _SHORTEST_INDEX and rises(values[:, 0]) and not _counts_up(values[0])
     if (has_quantities and max(map(len, words[1:])) > 3) or (
         values.shape[1] <= _NARROW and (has_quantities or ordered)
     ):
-        raise InputError(
-            f"line {lines[0]} ({table.rows[0].strip()[:40]!r}) begins a table that seems not to be an image: "
-            "name two columns value and count, or pick a column of pixel values with --array"
-        )
+        raise InputError(f"{table.quoted()} begins a table that seems not to be an image: {_PICK_COLUMNS}")
     length = _solis_frame_length(values[:, 0])
     if words[:1] == [""] and _counts_up(values[:, 0]):
         length, numbered = len(values), True
@@ -175,7 +178,7 @@ def _matrix(table: Table, values: np.ndarray, header: Header) -> Stack:
         numbered = length is not None and _is_index(values[:length, 0], values[:length, 1])
     if length and numbered:
         values = values[:, 1:]
-        notes += ("the first column only numbers the rows, and is left out",)
+        notes += (_ROWS_NUMBERED,)
     else:
         length = _block_length(lines)
     if length < len(values):

@@ -61,6 +61,10 @@ class Table:
         values = np.fromiter((convert(cell) for _, row in self._cells(columns) for cell in row), np.float64)
         return values.reshape(len(self.rows), len(columns))
 
+    def quoted(self) -> str:
+        """The first row, for a message."""
+        return f"line {self.lines[0]} ({self.rows[0].strip()[:40]!r})"
+
     def _plain_numbers(self) -> np.ndarray | None:
         """NumPy's fast parser, for files that need none of the care that `number_reader` takes."""
         width = len(self.numeric)
@@ -108,6 +112,8 @@ def find_table(lines: list[str]) -> Table:
     body = [index for index in kept[first : last + 1] if lines[index] != heading]
     rows, remarks = [lines[index] for index in body], [line for line in above + below if line.strip()]
     notes = (f"the text after line {kept[last] + 1} is not read as data",) if kept[last + 1 :] else ()
+    if len(numeric) == 1 and first and not names and any(map(str.isdigit, lines[kept[first - 1]])):
+        notes += (f"line {kept[first - 1] + 1} is taken as a title, and not as a value",)
     return Table(rows, np.array(body) + 1, delimiter, numeric, names, remarks, notes)
 
 
@@ -137,7 +143,7 @@ def _pattern(cells: list[str]) -> Pattern:
 
 def _dialect(sample: list[str]) -> tuple[str | None, Pattern]:
     """The delimiter under which most lines are alike rows of numbers, and what those rows are like."""
-    best: tuple[tuple[bool, int, float, bool], str | None, Pattern] | None = None
+    candidates = []
     for delimiter in _DELIMITERS:
         if delimiter and not any(delimiter in line for line in sample):
             continue
@@ -149,11 +155,11 @@ def _dialect(sample: list[str]) -> tuple[str | None, Pattern]:
         for pattern, count in patterns.items():
             share = sum(pattern) / len(pattern)
             score = (share == 1 and 4 * count > min(len(sample), 8), count, share, len(pattern) > 1)
-            if share >= 0.5 and (best is None or score > best[0]):
-                best = (score, delimiter, pattern)
-    if best is None:
+            if share >= 0.5:
+                candidates.append((score, delimiter, pattern))
+    if not candidates:
         raise InputError("is text with no rows of numbers, and in no other format that is known")
-    _, delimiter, pattern = best
+    _, delimiter, pattern = max(candidates, key=lambda candidate: candidate[0])
     # A last column with many gaps is still a column.
     rows = [_trimmed(_split(line, delimiter)) for line in sample if delimiter and line.count(delimiter)]
     widths = {len(_split(line, delimiter)) for line in sample if all(_pattern(_split(line, delimiter)))}
