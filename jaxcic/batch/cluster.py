@@ -109,9 +109,8 @@ def _outcome(future: Any, job: Job) -> Finished:
     try:
         return future.result()
     except KilledWorker as error:
-        return [
-            (frame, [failure(job, {"file": job.names[0], "frame": frame}, error)]) for frame in job.pieces
-        ]
+        labels: Row = {"file": job.names[0]}
+        return [(frame, [failure(job, labels | {"frame": frame}, error)]) for frame in job.pieces]
     except ImportError as error:
         raise InputError(
             f"a Dask worker cannot run jaxcic {__version__} ({error}); install the same on all workers, "

@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 from jaxcic.batch.plan import Job
 from jaxcic.batch.rows import Row
@@ -22,13 +22,8 @@ _START = b'{"jaxcic": "campaign journal"'
 # Each line reaches the system at once, which is all that a killed process needs. This is for power cuts.
 _SYNC_SECONDS = 1.0
 
-
-class Entry(NamedTuple):
-    """Where a piece's line starts. If nothing was `fitted` it is tried again: the cause may pass."""
-
-    stamp: str
-    offset: int
-    fitted: bool
+# A job's name, and the frame.
+Key = tuple[str, int | None]
 
 
 class Journal:
@@ -37,6 +32,7 @@ class Journal:
     Attributes:
         options: What the rows were made with, or None where the file is new or is no journal.
         foreign: The file holds something else.
+        stamps: That of the files of each piece that was fitted. Others are tried again: the cause may pass.
         tables: SHA-256 of each table that may be replaced.
         damaged: How many whole lines could not be read.
     """
@@ -45,7 +41,8 @@ class Journal:
         self.path, self._stream = path, stream
         self._folder = path.absolute().parent.resolve()
         self.options: dict[str, Any] | None = None
-        self.entries: dict[tuple[str, int | None], Entry] = {}
+        self.stamps: dict[Key, str] = {}
+        self._offsets: dict[Key, int] = {}
         self.tables: set[str] = set()
         self.foreign, self.damaged = False, 0
         self._end, self._synced = 0, time.monotonic()
@@ -59,7 +56,7 @@ class Journal:
         return path.as_posix()
 
     def restart(self, options: dict[str, Any]) -> None:
-        self.options, self.entries, self.tables = options, {}, set()
+        self.options, self.stamps, self._offsets, self.tables = options, {}, {}, set()
         self.foreign, self.damaged, self._end = False, 0, 0
         self._append({"jaxcic": "campaign journal", "format": FORMAT, "options": options}, sync=True)
 
@@ -77,7 +74,7 @@ class Journal:
             for job in jobs:
                 name = self.name_of(job)
                 for frame in job.pieces:
-                    stream.seek(self.entries[name, frame].offset)
+                    stream.seek(self._offsets[name, frame])
                     yield from json.loads(stream.readline())["rows"]
 
     def _read(self) -> None:
@@ -105,11 +102,13 @@ class Journal:
     def _index(self, line: dict[str, Any], offset: int) -> None:
         if "table" in line:
             self.tables.add(line["table"])
+            return
+        key, stamp = (sys.intern(line["file"]), line["frame"]), sys.intern(line["stamp"])
+        if any("error" not in row for row in line["rows"]):
+            self.stamps[key] = stamp
         else:
-            fitted = any("error" not in row for row in line["rows"])
-            self.entries[sys.intern(line["file"]), line["frame"]] = Entry(
-                sys.intern(line["stamp"]), offset, fitted
-            )
+            self.stamps.pop(key, None)
+        self._offsets[key] = offset
 
     def _append(self, values: dict[str, Any], sync: bool = False) -> int:
         line, offset = json.dumps(values, allow_nan=False).encode() + b"\n", self._end

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from jaxcic.batch.recipe import Recipe
@@ -50,10 +51,10 @@ def read_labels(path: Path, recipe: Recipe) -> Labels:
 def source_labels(source: Source, recipe: Recipe) -> Labels:
     header = {key.casefold(): value for key, value in source.header.items()}
     settings = {column: getattr(source.camera, name) for column, name in _SETTINGS.items()}
-    return {
-        **{
-            column_of(key): _cell(source.header.get(key, header.get(key.casefold()))) for key in recipe.header
-        },
+    asked = {
+        column_of(key): _cell(source.header.get(key, header.get(key.casefold()))) for key in recipe.header
+    }
+    return asked | {
         **{column: setting and setting.value for column, setting in settings.items()},
         "camera": source.camera.name,
         "frames": source.shape[0] if source.table is None else None,
@@ -63,12 +64,12 @@ def source_labels(source: Source, recipe: Recipe) -> Labels:
 
 def shared_labels(members: Sequence[Labels]) -> Labels:
     """A group's values: those that all its files agree on, the earliest time and the mean temperature."""
-    columns = {name: [each.get(name) for each in members] for name in members[0]}
+    columns: dict[str, list[Any]] = {name: [each.get(name) for each in members] for name in members[0]}
     shared = {name: values[0] if len(set(values)) == 1 else None for name, values in columns.items()}
     if len(set(degrees := columns["temperature"])) > 1 and None not in degrees:
-        shared["temperature"] = math.fsum(degrees) / len(degrees)  # type: ignore[arg-type]
+        shared["temperature"] = fmean(degrees)
     if len(set(gains := columns["commanded_gain"])) > 1 and all(same_gain(gains[0], gain) for gain in gains):
-        shared["commanded_gain"] = math.fsum(gains) / len(gains)  # type: ignore[arg-type]
+        shared["commanded_gain"] = fmean(gains)
     return shared | {
         "time": min((each["time"] for each in members if each.get("time")), default=None),
         "frames": sum(each["frames"] or 0 for each in members) or None,
@@ -99,14 +100,12 @@ def header_time(header: Mapping[str, Any]) -> str | None:
         with suppress(ValueError, OverflowError):
             found.append(_from_mjd(text) if key == "mjd-obs" else _from_text(text))
     # A bare date gives way to a time of day, but only on that same day.
-    return next(
-        (time for time in found if "T" in time and time[:10] == found[0][:10]), found[0] if found else None
-    )
+    timed = [time for time in found if time.startswith(f"{found[0][:10]}T")]
+    return next(iter(timed or found), None)
 
 
 def _from_mjd(text: str) -> str:
-    days = as_number(text)
-    if days is None or days <= 0:
+    if (days := as_number(text) or 0) <= 0:
         raise ValueError(text)
     return (_MJD_ZERO + timedelta(days=days)).isoformat(timespec="milliseconds")
 

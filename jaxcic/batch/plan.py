@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 from pathlib import Path
 
 from jaxcic.batch.labels import CAMERA_COLUMNS, column_of, read_labels, same_gain
@@ -14,7 +15,8 @@ from jaxcic.output import PathLike
 from jaxcic.readers import expand_paths, open_source
 from jaxcic.readers.cameras import ROMAN
 from jaxcic.readers.choosing import select_frames
-from jaxcic.readers.paths import sidecar_of
+from jaxcic.readers.failures import naming
+from jaxcic.readers.paths import identity, sidecar_of
 from jaxcic.readers.saved import is_saved
 
 
@@ -50,28 +52,29 @@ def file_jobs(paths: PathLike | Iterable[PathLike]) -> list[Job]:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"a campaign takes the paths of files, not {type(path).__name__}")
         try:
-            # Tables and journals often lie among the frames.
-            files = [file for file in expand_paths(path) if not is_campaign_output(file)]
+            files = expand_paths(path)
         except InputError as error:
-            name = os.fspath(path)
-            jobs.setdefault(name, Job((name,), (str(Path(name).absolute()),), "", error=str(error)))
+            jobs.setdefault(os.fspath(path), _job(os.fspath(path), error=str(error)))
             continue
-        for file in files:
-            jobs.setdefault(*_file_job(file))
+        # Tables and journals often lie among the frames.
+        for file in filterfalse(is_campaign_output, files):
+            try:
+                jobs.setdefault(identity(file), _job(str(file), _stamp(file)))
+            except OSError as error:
+                jobs.setdefault(file, _job(str(file), error=f"{file}: cannot be read: {error.strerror}"))
     if all(job.error for job in jobs.values()):
         raise InputError(next((job.error for job in jobs.values()), "no data file was given"))
     return list(jobs.values())
 
 
-def _file_job(file: Path) -> tuple[object, Job]:
-    job = Job((str(file),), (str(file.absolute()),), "")
-    try:
-        status, *sidecars = (each.stat() for each in (file, sidecar_of(file)) if each)
-    except OSError as error:
-        return file, replace(job, error=f"{file}: cannot be read: {error.strerror}")
+def _job(name: str, stamp: str = "", error: str | None = None) -> Job:
+    return Job((name,), (str(Path(name).absolute()),), stamp, error=error)
+
+
+def _stamp(file: Path) -> str:
     # A copy can keep the old modification time, but not the old change time.
-    stamp = " ".join(f"{s.st_size}:{s.st_mtime_ns}:{s.st_ctime_ns}" for s in (status, *sidecars))
-    return (status.st_dev, status.st_ino) if status.st_ino else file.resolve(), replace(job, stamp=stamp)
+    statuses = (each.stat() for each in (file, sidecar_of(file)) if each)
+    return " ".join(f"{each.st_size}:{each.st_mtime_ns}:{each.st_ctime_ns}" for each in statuses)
 
 
 def plan(files: list[Job], recipe: Recipe) -> list[Job]:
@@ -87,14 +90,12 @@ def _by_frame(job: Job, recipe: Recipe) -> Job:
     path = Path(job.names[0])
     try:
         source = None if is_saved(path) else open_source(path, replace(recipe.read, frames=None))
+        with naming(path):
+            if source is None or source.table is not None:
+                raise InputError("is a histogram, with no frames to fit one by one; use --per file")
+            return replace(job, frames=select_frames(source.shape[0], recipe.read.frames))
     except InputError as error:
         return replace(job, error=str(error))
-    if source is None or source.table is not None:
-        return replace(job, error=f"{path}: is a histogram, with no frames to fit one by one; use --per file")
-    try:
-        return replace(job, frames=select_frames(source.shape[0], recipe.read.frames))
-    except InputError as error:
-        return replace(job, error=f"{path}: {error}")
 
 
 def _grouped(files: list[Job], recipe: Recipe) -> Iterator[Job]:
@@ -102,9 +103,8 @@ def _grouped(files: list[Job], recipe: Recipe) -> Iterator[Job]:
     gains: list[float] = []
     for job in files:
         try:
-            groups.setdefault(job.paths[0] if job.error else _group_values(job, recipe, gains), []).append(
-                job
-            )
+            key = job.paths[0] if job.error else _group_values(job, recipe, gains)
+            groups.setdefault(key, []).append(job)
         except InputError as error:
             groups[job.paths[0]] = [replace(job, error=str(error))]
     for members in groups.values():

@@ -66,6 +66,7 @@ def make_recipe(
     check_stages(stages)
     checked_options(e_per_dn, data)
     e_per_dn = conversion_factor(e_per_dn)
+    # A float is kept as it is, since a measured one carries its error.
     e_per_dn = e_per_dn if e_per_dn is None or isinstance(e_per_dn, float) else float(e_per_dn)
     for name in _REFERENCE_IMAGES:
         image = data.pop(name, None)

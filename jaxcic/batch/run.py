@@ -1,13 +1,13 @@
 """Many fits into one table."""
 
 import os
-import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from jaxcic.batch.cluster import connected, run_on_cluster
@@ -15,13 +15,7 @@ from jaxcic.batch.journal import Journal, open_journal
 from jaxcic.batch.plan import Job, file_jobs, plan
 from jaxcic.batch.recipe import Recipe, file_digest, make_recipe
 from jaxcic.batch.rows import Row, columns
-from jaxcic.batch.table import (
-    JOURNAL_ENDING,
-    as_table,
-    check_table_name,
-    settled_types,
-    write_table,
-)
+from jaxcic.batch.table import JOURNAL_ENDING, as_table, check_table_name, settled_types, write_table
 from jaxcic.batch.work import run_locally
 from jaxcic.errors import InputError
 from jaxcic.output import PathLike, check_output, whole_file
@@ -69,11 +63,7 @@ def campaign(
     """
     recipe = make_recipe(per, group_by, header, options)
     with ExitStack() as stack:
-        path = (
-            Path(stack.enter_context(tempfile.TemporaryDirectory()), "table.csv")
-            if out is None
-            else Path(out)
-        )
+        path = Path(stack.enter_context(TemporaryDirectory()), "table.csv") if out is None else Path(out)
         work = stack.enter_context(begin(file_jobs(paths), path, recipe, overwrite))
         for text in work.notes:
             warnings.warn(text, stacklevel=2)
@@ -95,25 +85,20 @@ class Campaign:
     def __init__(self, jobs: list[Job], out: Path, recipe: Recipe, journal: Journal) -> None:
         self._jobs, self._out, self._recipe, self._journal = jobs, out, recipe, journal
         self._waiting: list[Job] = []
-        self.total = sum(len(job.pieces) for job in jobs)
-        changed = known = 0
+        self.total, self.done, known = sum(len(job.pieces) for job in jobs), 0, 0
         for job in jobs:
-            name, missing = journal.name_of(job), []
-            for frame in job.pieces:
-                entry = journal.entries.get((name, frame))
-                fitted = entry is not None and entry.fitted
-                current = entry is not None and entry.stamp == job.stamp
-                known, changed = known + fitted, changed + (fitted and not current)
-                if not (fitted and current):
-                    missing.append(frame)
+            name = journal.name_of(job)
+            stamps = [journal.stamps.get((name, frame)) for frame in job.pieces]
+            missing = [frame for frame, stamp in zip(job.pieces, stamps, strict=True) if stamp != job.stamp]
+            known += len(stamps) - stamps.count(None)
+            self.done += len(stamps) - len(missing)
             if missing:
                 frames = [frame for frame in missing if frame is not None]
-                self._waiting.append(job if len(missing) == len(job.pieces) else replace(job, frames=frames))
-        self.done = known - changed
+                self._waiting.append(job if len(missing) == len(stamps) else replace(job, frames=frames))
         counts = {
-            "fits are made again because their files have changed": changed,
+            "fits are made again because their files have changed": known - self.done,
             "fits in the journal are left out of the table, as their files or frames are not in this run": (
-                sum(entry.fitted for entry in journal.entries.values()) - known
+                len(journal.stamps) - known
             ),
             "damaged lines in the journal were passed over": journal.damaged,
         }
@@ -182,7 +167,7 @@ def _refuse_anothers(
         raise InputError(
             f"{out}: exists, and was not written by this campaign or was edited since; {_REMEDY}"
         )
-    fitted = {name for (name, _), entry in journal.entries.items() if entry.fitted}
+    fitted = {name for name, _ in journal.stamps}
     if not fitted:
         return
     earlier = journal.options or {}

@@ -29,10 +29,13 @@ class Piece(NamedTuple):
     """What one fit needs. `failures` are the rows of what could not be read."""
 
     job: Job
-    frame: int | None
     labels: Row
     histogram: Histogram | None
     failures: list[Row]
+
+    @property
+    def frame(self) -> int | None:
+        return self.labels.get("frame")
 
 
 def run_locally(jobs: Iterable[Job], recipe: Recipe, record: Record, threads: int) -> None:
@@ -77,7 +80,7 @@ def fit_piece(piece: Piece, recipe: Recipe) -> list[Row]:
 
 def read_job(job: Job, recipe: Recipe) -> Iterator[Piece]:
     if job.error is not None:
-        yield Piece(job, None, {}, None, [error_row({"file": job.names[0]}, job.error)])
+        yield Piece(job, {}, None, [error_row({"file": job.names[0]}, job.error)])
     elif job.frames is None:
         yield _read_files(job, recipe)
     else:
@@ -89,6 +92,10 @@ def failure(job: Job, labels: Row, error: BaseException) -> Row:
     if not isinstance(error, InputError):
         text = f"{labels['file']}: the fit failed ({type(error).__name__}: {text[:300]})"
     return error_row(labels, _as_given(text, job))
+
+
+def _unread(job: Job, labels: Row, error: Exception) -> Piece:
+    return Piece(job, labels, None, [failure(job, labels, error)])
 
 
 def _as_given(text: str, job: Job) -> str:
@@ -118,9 +125,9 @@ def _pooled(job: Job, recipe: Recipe) -> Piece:
     labels: Row = {"file": job.names[0], "files": len(job.paths)}
     try:
         labels |= shared_labels([read_labels(Path(path), recipe) for path in job.paths])
-        return Piece(job, None, labels, Histogram.from_files(job.paths, recipe.e_per_dn, **recipe.data), [])
+        return Piece(job, labels, Histogram.from_files(job.paths, recipe.e_per_dn, **recipe.data), [])
     except Exception as error:
-        return Piece(job, None, labels, None, [failure(job, labels, error)])
+        return _unread(job, labels, error)
 
 
 def _read_frames(job: Job, recipe: Recipe) -> Iterator[Piece]:
@@ -136,10 +143,11 @@ def _read_frames(job: Job, recipe: Recipe) -> Iterator[Piece]:
             if number in waiting:
                 yield _frame_piece(job, common | {"frame": number}, source, pixels, recipe)
                 waiting.remove(number)
-        raise InputError(f"{job.paths[0]}: has fewer frames than when the campaign began")
+        if waiting:
+            raise InputError(f"{job.paths[0]}: has fewer frames than when the campaign began")
     except Exception as error:
         for number in sorted(waiting):
-            yield Piece(job, number, {}, None, [failure(job, common | {"frame": number}, error)])
+            yield _unread(job, common | {"frame": number}, error)
 
 
 def _frame_piece(job: Job, labels: Row, source: Source, pixels: np.ndarray, recipe: Recipe) -> Piece:
@@ -152,6 +160,6 @@ def _frame_piece(job: Job, labels: Row, source: Source, pixels: np.ndarray, reci
     try:
         stream.settings.add(name, source.camera)
         counts = passes.from_stream(stream, recipe.e_per_dn, options)
-        return Piece(job, labels["frame"], labels, Histogram(**vars(counts)), [])
+        return Piece(job, labels, Histogram(**vars(counts)), [])
     except Exception as error:
-        return Piece(job, labels["frame"], labels, None, [failure(job, labels, error)])
+        return _unread(job, labels, error)
