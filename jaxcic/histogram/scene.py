@@ -11,8 +11,9 @@ from jaxcic.frames.cropping import Cutout
 from jaxcic.frames.defects.step import Cleaned
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.light.evenness import Illumination
-from jaxcic.frames.light.rungs import Level, gather_levels, halves_difference, noise_slope
-from jaxcic.frames.light.sorting import RUNGS, LightSorter
+from jaxcic.frames.light.ladder import RUNGS, Ladder
+from jaxcic.frames.light.rungs import Level, gather_levels, halves_difference, slope_over
+from jaxcic.frames.light.sorting import LightSorter
 from jaxcic.histogram.counting import Counter
 from jaxcic.histogram.crosstalk import FILTERED
 from jaxcic.histogram.levels import Levels
@@ -49,6 +50,11 @@ class SceneCounter(Counter):
     def timed(self) -> bool:
         return self._sorter.timed
 
+    @property
+    def _ladder(self) -> Ladder:
+        assert self._sorter.ladder is not None
+        return self._sorter.ladder
+
     def add(self, cutout: Cutout) -> None:
         if (cleaned := self.cleaner.clean(cutout)) is not None:
             self.add_cleaned(cleaned)
@@ -70,10 +76,10 @@ class SceneCounter(Counter):
     def fill_rows(self, ceiling: int | None) -> int:
         """Choose the levels and make them the rows; return the codes to a bin, or 0 if there is no level."""
         sorter = self._sorter
-        levels = gather_levels(sorter.sums, _MOST_LEVELS + 4)
+        levels = gather_levels(self._ladder.sums, _MOST_LEVELS + 4) if sorter.ladder else []
         if not levels:
             return 0
-        tallies = {level: sorter.counts(level.rungs) for level in levels}
+        tallies = {level: self._ladder.counts(level.rungs) for level in levels}
         usable = [
             level
             for level in levels
@@ -120,14 +126,14 @@ class SceneCounter(Counter):
         return float(least**2 / typical) if least else 0.0
 
     def _offsets(self, level: Level) -> np.ndarray:
-        if self._sorter.offsets is None:
+        if self._ladder.offsets is None:
             return NO_OFFSET
-        weights = self._sorter.offsets[level.rungs].sum(axis=0) / level.pixels
+        weights = self._ladder.offsets[level.rungs].sum(axis=0) / level.pixels
         return weights + max(1 - weights.sum(), 0.0) * NO_OFFSET
 
     def levels(self, grid: ConverterGrid, deferred: float) -> Levels:
         sorter, chosen = self._sorter, self._chosen
-        tallies, slope = [row.tally for row in self.groups.rows], noise_slope(chosen)
+        tallies, slope = [row.tally for row in self.groups.rows], slope_over(chosen)
         means = np.array([tally.average(tally.codes) for tally in tallies])
         spreads = np.array([self._spread(*pair, deferred) for pair in zip(chosen, tallies, strict=True)]).T
         noise, noise_error = np.array([level.plain_noise for level in chosen]).T
@@ -162,7 +168,7 @@ class SceneCounter(Counter):
             frame_mean=origin + step * frame_mean,
             frame_mean_error=step * frame_error,
             image=(origin + step * image).astype(np.float32),
-            image_level=places[sorter.rung_of(light)],
+            image_level=places[self._ladder.rung_of(light)],
             image_masked=masked.astype(np.float32),
         )
 

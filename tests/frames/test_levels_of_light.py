@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxcic import Histogram
-from jaxcic.frames.light.cells import Cells, partners
+from jaxcic.frames.light.cells import Cells
 from jaxcic.frames.light.prediction import predict
+from jaxcic.frames.light.timing import partners
 
 
 @given(st.integers(1, 7), st.integers(1, 6), st.integers(2, 6), st.data())

@@ -1,7 +1,7 @@
 """A block of frames cut into cells, and what the readings outside each cell say of its light.
 
-A cell is 2 × 2 pixels of a frame and of its partner, a like frame near it in time. Nothing that describes a
-cell uses a reading in it, so sorting by such a description biases no histogram.
+A cell is 2 × 2 pixels of a frame and of its partner, a like frame near it in time; or of a whole run of frames
+with steady light. Nothing that describes a cell uses a reading in it, so sorting by that biases no histogram.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,6 @@ import numpy as np
 from jaxcic.frames.arrays import box_sums
 
 SIGNS = np.array([1, -1, -1, 1], np.float32)[:, None]
-_LONGEST_CYCLE = 4
 # The maps whose mean over the other frames is a clue.
 _STEADY = ("pixel", "cell", "ring", "close", "wide", "frame")
 # Takes an array of shape (frames, corners, cells) and frame numbers to the chosen cells' entries.
@@ -35,29 +34,22 @@ def in_pixels(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return cells.reshape(2, 2, shape[0] // 2, shape[1] // 2).transpose(2, 0, 3, 1).reshape(shape)
 
 
-def distances(cube: np.ndarray) -> np.ndarray:
-    """The mean squared difference between every two frames, in coarse pixels, where light outweighs noise."""
-    frames, height, width = cube.shape
-    side = min(4, height, width)
-    whole = cube[:, : height - height % side, : width - width % side]
-    coarse = whole.reshape(frames, -1, side, whole.shape[2]).sum(axis=2).reshape(frames, -1, side).sum(axis=2)
-    coarse = coarse.astype(float) - coarse.mean(axis=0)
-    products = coarse @ coarse.T
-    return products.diagonal()[:, None] + products.diagonal() - 2 * products
+def contrast(cells: np.ndarray) -> np.ndarray:
+    """The sum over each cell's corners with alternating signs.
+
+    Of the difference from the partner, it cancels light that is steady, however uneven, and light that
+    changes but is smooth.
+    """
+    return cells[:, :1] - cells[:, 1:2] - cells[:, 2:3] + cells[:, 3:]
 
 
-def cycle(apart: np.ndarray) -> int:
-    """The period in frames with which the light alternates; 1 if it does not."""
-    lags = range(1, max(min(_LONGEST_CYCLE, len(apart) // 2), 1) + 1)
-    return min(lags, key=lambda lag: apart.diagonal(lag).sum() / max(len(apart) - lag, 1) * (1 + lag / 2))
-
-
-def partners(apart: np.ndarray) -> np.ndarray:
-    """Frames pair off in order, unless a neighbour in time is far more alike."""
-    numbers = np.arange(len(apart))
-    usual = np.where(numbers ^ 1 < len(apart), numbers ^ 1, np.maximum(numbers - 1, 0))
-    other = (2 * numbers - usual).clip(0, len(apart) - 1)
-    return np.where((other != numbers) & (apart[numbers, other] < 0.5 * apart[numbers, usual]), other, usual)
+def quarter_sums(image: np.ndarray, side: int) -> np.ndarray:
+    """Sums over squares of even side by the parity of row and column: shape (4 corners, rows, columns)."""
+    rows, columns = (length // side for length in image.shape)
+    whole = image[: rows * side, : columns * side].reshape(rows, side // 2, 2, -1)
+    lines = whole.sum(axis=1, dtype=np.float32).reshape(-1, side)
+    sums = (np.arange(side) % 2 == [[0], [1]]).astype(np.float32) @ lines.T
+    return sums.reshape(2, rows, 2, columns).transpose(2, 0, 1, 3).reshape(4, rows, columns)
 
 
 class Clues(NamedTuple):
@@ -76,11 +68,16 @@ class Clues(NamedTuple):
 
 
 class Cells:
-    """`signal` is a float32 cube of even height and width, with `good` marking its usable readings."""
+    """`signal` is a float32 cube of even height and width, with `good` marking its usable readings.
 
-    def __init__(self, signal: np.ndarray, good: np.ndarray | None, partner: np.ndarray) -> None:
+    Unless `paired`, each frame is the mean of a run, and its partner lies outside its cells.
+    """
+
+    def __init__(
+        self, signal: np.ndarray, good: np.ndarray | None, partner: np.ndarray, paired: bool = True
+    ) -> None:
         frames, height, width = signal.shape
-        self.partner, self.timed = partner, frames > 1
+        self.partner, self.timed, self._paired = partner, frames > 1, paired
         self._grid = (height // 2, width // 2)
         self.signal = in_cells(signal)
         self.usable: np.ndarray = np.ones((frames, 1, self.signal.shape[2]), bool)
@@ -95,18 +92,14 @@ class Cells:
         self._maps = self._surroundings()
         self._totals = {name: self._maps[name].sum(axis=0, keepdims=True) for name in _STEADY}
 
-    def contrast(self, take: Take, frames: np.ndarray) -> np.ndarray:
-        """The sum with alternating signs along rows, columns and time.
-
-        It cancels light that is steady, however uneven, and light that changes but is smooth.
-        """
-        difference = take(self.signal, frames)
-        if self.timed:
-            difference = difference - take(self.signal, self.partner[frames])
-        return (difference * SIGNS).sum(axis=-2, keepdims=True)
+    def noise(self, take: Take, frames: np.ndarray) -> np.ndarray:
+        """The variance of a reading, as far as one cell's contrast shows it."""
+        if not self.timed:
+            return contrast(take(self.signal, frames)) ** 2 / 4
+        return contrast(take(self.signal, frames) - take(self.signal, self.partner[frames])) ** 2 / 8
 
     def clues(self, take: Take, frames: np.ndarray) -> Clues:
-        partner, others = self.partner[frames], len(self.partner) - 2
+        partner, others = self.partner[frames], len(self.partner) - 1 - self._paired
         now = {name: take(each, frames) for name, each in self._maps.items()}
         of_cells = [now[name] for name in ("ring", "close", "wide", "widest", "frame")]
         of_pixels = [now["adjacent"], now["row"][:, [0, 0, 1, 1]], now["column"][:, [0, 1, 0, 1]]]
@@ -114,14 +107,14 @@ class Cells:
         if self.timed:
             of_cells += [take(self._maps[name], partner) for name in ("ring", "close", "wide")]
         if others > 0:
-            usual = {
-                name: (take(self._totals[name], 0 * frames) - now[name] - take(self._maps[name], partner))
-                / others
-                for name in _STEADY
-            }
+            usual = {name: take(self._totals[name], 0 * frames) - now[name] for name in _STEADY}
+            for name, total in usual.items():
+                if self._paired:
+                    total -= take(self._maps[name], partner)
+                total /= others
             # The frame next in time on the side away from the partner, or else the one beyond the partner.
             recent = 2 * frames - partner
-            recent = np.where((recent < 0) | (recent > others + 1), 2 * partner - frames, recent)
+            recent = np.where((recent < 0) | (recent >= len(self.partner)), 2 * partner - frames, recent)
             # Light that fades or flickers as a whole scales the steady pattern.
             change = now["frame"] - usual["frame"]
             of_cells += [usual[name] for name in ("cell", "ring", "close", "wide")]
@@ -151,7 +144,8 @@ class Cells:
             min(side, max(length // 2 | 1, 3))
             for side, length in zip((rows, columns), self._grid, strict=True)
         )
-        number = np.rint(self._box(np.ones_like(values[:1, :1]), rows, columns)) - 1
+        height, width = self._grid
+        number = np.outer(_inside(rows, height), _inside(columns, width)).ravel() - 1
         means = self._box(values, rows, columns)
         means -= values
         means /= np.where(number > 0, number, np.float32(np.inf))
@@ -184,3 +178,9 @@ class Cells:
             np.divide(upright.reshape(4, -1), 2, out=adjacent)
         maps["ring"] = maps["adjacent"].mean(axis=1, keepdims=True)
         return maps
+
+
+def _inside(side: int, length: int) -> np.ndarray:
+    """How much of a window about each place lies on a line of this length."""
+    before = np.minimum(np.arange(length, dtype=np.float32), side // 2)
+    return before + 1 + before[::-1]

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxcic.frames.code_counts import excess_sigmas
 from jaxcic.frames.frame import Frame
+from jaxcic.frames.light.cells import quarter_sums
 
 _BLOCK = 16
 _PIECE = 256
 _SIGNIFICANT = 5.0
-_PARITY = np.tile(np.eye(2, dtype=np.float32), (_BLOCK // 2, 1))
 
 
 def signal_image(frame: Frame) -> np.ndarray:
@@ -29,9 +29,11 @@ def signal_image(frame: Frame) -> np.ndarray:
     scale = 1 / max(1 - peak.share * (1 - (1 + depth) * np.exp(-depth)), 0.5)
     edge = int(peak.edge)
     mean = scale * tally.average((tally.codes - peak.level) * (tally.codes > edge))
-    signal = np.full(frame.codes.shape, -mean, np.float32)
-    index = np.flatnonzero(frame.codes > edge)
-    signal.ravel()[index] = scale * (frame.codes.take(index) - peak.level) - mean
+    signal = frame.codes.astype(np.float32)
+    signal -= np.float32(peak.level)
+    signal *= frame.codes > edge
+    signal *= np.float32(scale)
+    signal -= np.float32(mean)
     if frame.bad is not None:
         signal[frame.bad] = 0
     return signal
@@ -117,10 +119,12 @@ class Illumination:
             self._repeats.add_pixels(flat, self._previous.ravel(), variance, good**2)
         self._previous = signal
         if min(height, width) >= 2 * _BLOCK:
-            sums = _interleaved_sums(signal)
-            products = (sums[:, 0] * sums[:, 1, :, ::-1]).ravel()
-            sizes = np.full(sums.shape, _BLOCK**2 / 4) if frame.bad is None else _interleaved_sums(~frame.bad)
-            pairs = float((sizes[:, 0] * sizes[:, 1, :, ::-1]).sum())
+            sums = quarter_sums(signal, _BLOCK)
+            products = (sums[:2] * sums[:1:-1]).ravel()
+            sizes = (
+                np.full(sums.shape, _BLOCK**2 / 4) if frame.bad is None else quarter_sums(~frame.bad, _BLOCK)
+            )
+            pairs = float((sizes[:2] * sizes[:1:-1]).sum())
             self._blocks.add(products, pairs, pairs * variance**2)
 
     def add_batch(self, frame: Frame, signal: np.ndarray) -> None:
@@ -189,10 +193,3 @@ def _mean_square(flat: np.ndarray) -> float:
     size = flat.size // _PIECE * _PIECE
     pieces = flat[:size].reshape(-1, _PIECE)
     return float(np.vecdot(pieces, pieces).sum(dtype=np.float64) + np.sum(flat[size:] ** 2)) / flat.size
-
-
-def _interleaved_sums(image: np.ndarray) -> np.ndarray:
-    """Sums over blocks by the parity of row and column: shape (block rows, 2, block columns, 2)."""
-    rows, columns = (length // _BLOCK for length in image.shape)
-    whole = image[: rows * _BLOCK, : columns * _BLOCK].reshape(rows, _BLOCK // 2, 2, -1)
-    return whole.sum(axis=1, dtype=np.float32).reshape(rows, 2, columns, _BLOCK) @ _PARITY

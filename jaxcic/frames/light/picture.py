@@ -14,15 +14,16 @@ class Picture:
         self._sums = np.zeros((3, 0, 0))
         self._frames = 0
 
-    def add(self, codes: np.ndarray, good: np.ndarray | None, light: np.ndarray) -> None:
+    def add(self, codes: np.ndarray, bad: np.ndarray | None, light: np.ndarray) -> None:
+        """`light` is in cells, for each frame or for all."""
         shape = codes.shape[1:]
         if not self._frames:
             self._sums = np.zeros((3, *shape))
         if shape == self._sums.shape[1:]:
             self._frames += len(codes)
-            self._sums[0] += (codes if good is None else codes * good).sum(axis=0)
-            self._sums[1] += len(codes) if good is None else good.sum(axis=0)
-            self._sums[2] += in_pixels(light.sum(axis=0), shape)
+            self._sums[0] += (codes if bad is None else codes * ~bad).sum(axis=0, dtype=np.float32)
+            self._sums[1] += len(codes) if bad is None else (~bad).sum(axis=0, dtype=np.uint16)
+            self._sums[2] += in_pixels(light.mean(axis=0) * len(codes), shape)
 
     def binned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean code, the mean predicted light, and the share of readings that was masked."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcic.frames.arrays import median, quantiles
 from jaxcic.frames.light.cells import Cells, Clues, take
 
 _TRAINING_CELLS = 30_000
@@ -23,7 +24,10 @@ class NoiseLaw(NamedTuple):
     slope: float
 
     def at(self, signal: np.ndarray) -> np.ndarray:
-        return np.maximum(self.variance + self.slope * (signal - self.signal), self.variance / 2)
+        return (self.variance + self.slope * (signal - self.signal)).clip(self.variance / 2, np.inf)
+
+    def times(self, factor: float) -> "NoiseLaw":
+        return NoiseLaw(self.signal, factor * self.variance, factor * self.slope)
 
     def stabilised(self, signal: np.ndarray) -> np.ndarray:
         """The signal on a scale whose unit is everywhere one standard deviation of the noise."""
@@ -55,7 +59,7 @@ def predict(cells: Cells, from_zero: bool) -> Prediction:
         return values.take((frames * corners + np.arange(corners)[:, None]) * size + places)[None]
 
     clues, signal = cells.clues(sampled, frames), sampled(cells.signal, frames)
-    noise = cells.contrast(sampled, frames).ravel() ** 2 / (8 if cells.timed else 4)
+    noise = cells.noise(sampled, frames).ravel()
     law = _noise_law(clues.guide.ravel(), signal.mean(axis=1).ravel(), noise, from_zero)
     regression = _Regression(clues, signal, law)
     step = max(_CELLS_AT_ONCE // light.shape[2], 1)
@@ -65,18 +69,23 @@ def predict(cells: Cells, from_zero: bool) -> Prediction:
     return Prediction(light, busy, law)
 
 
+def noise_slope(signal: np.ndarray, noise: np.ndarray, pixels: np.ndarray) -> float:
+    """The rise of the noise's variance with the signal, over some groups of pixels: about twice the gain."""
+    weights = pixels / np.maximum(noise, median(noise) / 4) ** 2
+    signal = signal - np.average(signal, weights=weights)
+    return max(float((weights * signal) @ noise / ((weights * signal) @ signal + 1e-12)), 0.0)
+
+
 def _noise_law(guide: np.ndarray, signal: np.ndarray, noise: np.ndarray, from_zero: bool) -> NoiseLaw:
     order = np.argsort(guide)
     marks = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.97] if len(order) > 1000 else [0.5] * (len(order) > 1))
     rows = []
     for part in np.split(order, (marks * len(order)).astype(int)):
         # A few cosmic rays must not set the noise.
-        most = 4 * np.quantile(noise[part], 0.998) or np.inf
+        most = 4 * quantiles(noise[part], [0.998])[0] or np.inf
         rows.append((signal[part].mean(), np.minimum(noise[part], most).mean() + 0.01, len(part)))
     means, variances, sizes = np.array(rows, float).T
-    weights = sizes / np.maximum(variances, np.median(variances) / 4) ** 2
-    spread = means - np.average(means, weights=weights)
-    slope = max((weights * spread) @ variances / ((weights * spread) @ spread + 1e-12), 0.0)
+    slope = noise_slope(means, variances, sizes)
     if from_zero:
         slope = max(slope, sizes @ variances / max(sizes @ means, 1e-9))
     darkest = means.argmin()
@@ -91,29 +100,36 @@ class _Regression:
         guide, busy = clues.guide.ravel(), self._is_busy(clues).ravel()
         self._limits = [_ranges(guide[~busy], _CALM_RANGES), _ranges(guide[busy], _BUSY_RANGES)]
         piece = self._pieces(guide, busy)
-        columns = [np.ones_like(signal), *clues.of_cells, *clues.of_pixels, signal]
-        table = np.stack([np.broadcast_to(each, signal.shape)[0] for each in columns])
-        pieces = sum(len(limits) + 1 for limits in self._limits)
-        weights = law.at(guide.astype(float)) ** -0.5
-        members = (np.flatnonzero(piece == number) for number in range(pieces))
-        rows = [(table.take(at, axis=2) * weights[at]).reshape(len(columns), -1).T for at in members]
-        grams = [each.T @ each for each in rows]
-        self._coefficients = np.array(
-            [
-                _solved(gram if len(own) >= 20 * len(columns) else np.sum(grams, axis=0))
-                for gram, own in zip(grams, rows, strict=True)
-            ],
-            np.float32,
-        ).T
+        # A cell's four readings count through their mean, and through their departures from it.
+        pixels = np.concatenate([*clues.of_pixels, signal])
+        means = pixels.mean(axis=1, dtype=float)
+        table = np.vstack([np.ones_like(guide), *(each.ravel() for each in clues.of_cells), means])
+        weights, grams, sizes = law.at(guide.astype(float)) ** -0.5, [], []
+        for number in range(sum(len(limits) + 1 for limits in self._limits)):
+            at = np.flatnonzero(piece == number)
+            between = table.take(at, axis=1) * weights[at]
+            within = pixels.take(at, axis=2) * weights[at] - between[-len(pixels) :, None]
+            within = within.reshape(len(pixels), -1)
+            grams.append(4 * (between @ between.T))
+            grams[-1][-len(pixels) :, -len(pixels) :] += within @ within.T
+            sizes.append(4 * at.size)
+        pooled = np.sum(grams, axis=0)
+        solved = [
+            _solved(gram if size >= 20 * len(gram) else pooled)
+            for gram, size in zip(grams, sizes, strict=True)
+        ]
+        self._coefficients = np.array(solved, np.float32).T.copy()
 
     def __call__(self, clues: Clues) -> tuple[np.ndarray, np.ndarray]:
         busy = self._is_busy(clues)
         piece = self._pieces(clues.guide, busy)
-        light = self._coefficients[0].take(piece)
-        for coefficients, clue in zip(
-            self._coefficients[1:], (*clues.of_cells, *clues.of_pixels), strict=True
-        ):
-            light = light + coefficients.take(piece, mode="clip") * clue
+        coefficients = (each.take(piece, mode="wrap") for each in self._coefficients)
+        of_cells = next(coefficients)
+        for clue in clues.of_cells:
+            of_cells += next(coefficients) * clue
+        light = of_cells.repeat(4, axis=1)
+        for clue in clues.of_pixels:
+            light += next(coefficients) * clue
         return light, busy
 
     def _is_busy(self, clues: Clues) -> np.ndarray:
@@ -128,7 +144,7 @@ class _Regression:
             sum((guide > limit for limit in limits), np.zeros(guide.shape, np.int8))
             for limits in self._limits
         )
-        return np.where(busy, len(self._limits[0]) + 1 + restless, calm).astype(np.intp)
+        return (calm + busy * (len(self._limits[0]) + 1 + restless - calm)).astype(np.intp)
 
 
 def _ranges(guide: np.ndarray, marks: tuple[float, ...]) -> list[float]:
@@ -137,7 +153,7 @@ def _ranges(guide: np.ndarray, marks: tuple[float, ...]) -> list[float]:
     for mark in marks:
         if min(mark - kept[-1], 1 - mark) * guide.size >= _CELLS_FOR_A_RANGE:
             kept.append(mark)
-    return np.quantile(guide, kept[1:]).tolist() if kept[1:] else []
+    return [float(each) for each in quantiles(guide, kept[1:])] if kept[1:] else []
 
 
 def _solved(gram: np.ndarray) -> np.ndarray:

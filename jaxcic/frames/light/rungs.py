@@ -1,10 +1,13 @@
 """From the sums on the ladder's rungs to levels of light, and what is measured on each."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from operator import add
 
 import numpy as np
 
-from jaxcic.frames.light.sorting import RUNGS, SUMS
+from jaxcic.frames.light.ladder import RUNGS, SUMS
+from jaxcic.frames.light.prediction import noise_slope
 
 # Variances of the predicted light within a level, over its noise: the least worth a level, and the most.
 _TOLERANCES = 0.004 * 1.4 ** np.arange(10)
@@ -19,16 +22,20 @@ class Level:
     rungs: np.ndarray
     sums: np.ndarray
 
+    @cached_property
+    def _totals(self) -> dict[str, float]:
+        return dict(zip(SUMS, self.sums.sum(axis=1).tolist(), strict=True))
+
     @property
     def pixels(self) -> float:
-        return float(self.sums[0].sum())
+        return self._totals["one"]
 
     @property
     def busy(self) -> bool:
         return bool(self.rungs[0] >= RUNGS)
 
     def mean(self, name: str) -> float:
-        return float(self.sums[SUMS.index(name)].sum() / self.pixels)
+        return self._totals[name] / self.pixels
 
     @property
     def signal(self) -> float:
@@ -70,28 +77,28 @@ class Level:
 def gather_levels(sums: np.ndarray, most: int) -> list[Level]:
     """Join rungs into the narrowest levels of which there are about `most`, darkest first."""
     filled = np.flatnonzero(sums[0].sum(axis=0))
-    names = [SUMS.index(name) for name in ("one", "light", "light2", "rd")]
-    totals = sums[names][:, :, filled].sum(axis=1).T.tolist()
-    pixels = sums[0].sum()
+    if not filled.size:
+        return []
+    totals = sums[[SUMS.index(name) for name in ("one", "light", "light2", "rd")]].sum(axis=1)[:, filled]
+    pixels = totals[0].sum()
     fewest = min(max(_FEWEST_PIXELS, pixels / 2000), pixels / 4)
+    rungs = list(zip(filled.tolist(), *totals.tolist(), strict=True))
     for tolerance in _TOLERANCES:
-        runs = (
-            np.split(filled, _run_starts(filled.tolist(), totals, tolerance, fewest)) if filled.size else []
-        )
-        runs = [run for run in runs if sums[0][:, run].sum() >= fewest / 3]
-        if len(runs) <= most:
+        starts = _level_starts(rungs, tolerance, fewest)
+        large = np.flatnonzero(np.add.reduceat(totals[0], starts) >= fewest / 3)
+        if len(large) <= most:
             break
-    return sorted(
-        (Level(run, sums[:, :, run].sum(axis=2)) for run in runs), key=lambda each: each.mean("light")
-    )
+    groups = np.split(filled, starts[1:])
+    levels = [Level(groups[each], sums[:, :, groups[each]].sum(axis=2)) for each in large]
+    return sorted(levels, key=lambda level: level.mean("light"))
 
 
-def _run_starts(rungs: list[int], totals: list[list[float]], tolerance: float, fewest: float) -> list[int]:
-    """Where a new level begins. `totals` holds each rung's pixels, light, its square, and noise."""
-    starts, first, level = [], rungs[0], totals[0]
-    for place, (rung, own) in enumerate(zip(rungs[1:], totals[1:], strict=True), 1):
-        both = pixels, light, square, noise = [a + b for a, b in zip(level, own, strict=True)]
-        allowed = _WIDEST if min(level[0], 20 * own[0]) < fewest else tolerance
+def _level_starts(rungs: list[tuple[float, ...]], tolerance: float, fewest: float) -> list[int]:
+    """Where each level begins. A rung is its number and its totals of pixels, light, light² and noise."""
+    starts, (first, *level) = [0], rungs[0]
+    for place, (rung, *own) in enumerate(rungs[1:], 1):
+        both = pixels, light, square, noise = list(map(add, level, own))
+        allowed = _WIDEST if level[0] < fewest or 20 * own[0] < fewest else tolerance
         near = rung - first <= _MOST_RUNGS and rung // RUNGS == first // RUNGS
         if near and square - light**2 / pixels <= allowed * noise:
             level = both
@@ -101,17 +108,13 @@ def _run_starts(rungs: list[int], totals: list[list[float]], tolerance: float, f
     return starts
 
 
-def noise_slope(levels: list[Level]) -> float:
-    """The rise of the noise with the signal: about twice the gain."""
-    signal, noise, pixels = np.array([(each.signal, each.noise, each.pixels) for each in levels]).T
-    weights = pixels / np.maximum(noise, np.median(noise) / 4) ** 2
-    signal -= np.average(signal, weights=weights)
-    return max(float((weights * signal) @ noise / ((weights * signal) @ signal + 1e-12)), 0.0)
+def slope_over(levels: list[Level]) -> float:
+    return noise_slope(*np.array([(each.signal, each.noise, each.pixels) for each in levels]).T)
 
 
 def halves_difference(levels: list[Level]) -> tuple[float, float]:
     """How much noisier the second half of the data is than the first at equal light, relatively; ± what."""
-    slope, pulls, weights = noise_slope(levels), 0.0, 0.0
+    slope, pulls, weights = slope_over(levels), 0.0, 0.0
     for level in levels:
         first, second = level.half(0), level.half(1)
         if min(first.pixels, second.pixels) >= 300:

@@ -1,122 +1,108 @@
-"""Sorting readings by their predicted light onto a fine ladder, a block of frames at a time."""
+"""Sorting readings by their predicted light onto the ladder, a block of frames at a time."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcic.frames.arrays import run_starts
-from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.defects.step import Cleaned
 from jaxcic.frames.frame import Frame
-from jaxcic.frames.light import cells as cutting
+from jaxcic.frames.light import timing
+from jaxcic.frames.light.cells import Cells, in_cells, quarter_sums
 from jaxcic.frames.light.empty_pixels import EmptyPixels
+from jaxcic.frames.light.ladder import GAINS as GAINS
+from jaxcic.frames.light.ladder import Ladder, Readings, Scale
 from jaxcic.frames.light.picture import Picture
-from jaxcic.frames.light.prediction import NoiseLaw, Prediction, predict
+from jaxcic.frames.light.prediction import Prediction, predict
 
-# Calm cells take the first RUNGS rungs, and busy ones as many again. A rung is a tenth of the noise high.
-RUNGS, _RUNG, _BELOW = 2048, 0.1, 128
-_BLOCK_PIXELS, _BLOCK_FRAMES = 1 << 22, (4, 48)
-_PIXELS_AT_ONCE = 1 << 17
-# A reading is left out with its cell where it lies this many deviations, and gains, above its prediction.
-DEVIATIONS, GAINS = 6.5, 14.0
-# The contrast says nothing of a reading whose cell holds others this much noisier.
-_UNEQUAL = 12.0
-_CODE_BITS = 32
-
-# What is summed on each rung. With r = signal − light, and d the cell's contrast with the reading's own sign,
-# r·d has the mean of the noise variance. `step` is the plain difference from the partner, in raw codes.
-SUMS = (
-    *("one", "light", "light2", "r", "r2", "r_light", "d", "rd", "rd2", "cross2", "rest2"),
-    *("u", "step", "u_step", "u_step2"),
-)
+# These bound the memory. A prediction for every frame takes far more of it than the codes do.
+_BLOCK_PIXELS, _PREDICTED_PIXELS, _FEWEST_FRAMES, _MOST_FRAMES = 1 << 24, 3 << 21, 4, 48
+_NARROW = 8
 
 # Is told of each frame once its bias is out, with the noise that cleaning added. It returns the distribution
 # of the offsets that are left in its pixels, if there are any.
 Record = Callable[[Frame, float], np.ndarray | None]
 
 
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Frames of one shape, with their numbers in the data and what `Record` returned for each."""
+
+    codes: np.ndarray
+    bad: np.ndarray | None
+    numbers: np.ndarray
+    offsets: np.ndarray | None
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, frames: slice) -> "_Block":
+        bad, offsets = (None if each is None else each[frames] for each in (self.bad, self.offsets))
+        return _Block(self.codes[frames], bad, self.numbers[frames], offsets)
+
+    def mean_offsets(self) -> np.ndarray | None:
+        return None if self.offsets is None else self.offsets.mean(axis=0, keepdims=True)
+
+
 class LightSorter:
-    """Takes cleaned frames, and keeps for each rung the counts of its codes and the sums in `SUMS`.
+    """Takes cleaned frames, of which there are `total` if that is known.
 
     Attributes:
-        sums: Shape (sums, halves of the data, rungs).
         empty: The peak of empty pixels in the first block, if it has one.
         frames: For each frame: its bias, its mean, that mean's error and its pixels.
-        offsets: The sum of those distributions over the readings on each rung.
         timed: Whether every cell spanned two frames.
         least_slope: The least slope of the noise by which readings were judged too high.
     """
 
     def __init__(self, total: int | None, frame_bias: bool, record: Record) -> None:
-        self.sums = np.zeros((len(SUMS), 2, 2 * RUNGS))
+        self.ladder: Ladder | None = None
         self.empty: EmptyPixels | None = None
         self.picture = Picture()
         self.frames: list[tuple[float, float, float, int]] = []
         self.timed, self.least_slope = True, np.inf
-        self._total, self._frame_bias, self._seen = total or 0, frame_bias, 0
+        self._total, self._frame_bias, self._record = total or 0, frame_bias, record
         self._waiting: list[tuple[Frame, float]] = []
-        self._counts: CodeCounts | None = None
-        self._zero: float | None = None
-        self._ladder: NoiseLaw | None = None
-        self._record = record
-        self._left: tuple[int, list[np.ndarray | None]] = (0, [])
-        self.offsets: np.ndarray | None = None
+        self._scale, self._seen = Scale(0.0, False), 0
 
     def add(self, cleaned: Cleaned) -> None:
         frame, shape = cleaned.frame, cleaned.cutout.shape
         if self._waiting and (cleaned.cutout.small or self._waiting[0][0].codes.shape != shape):
             self.flush()
         if cleaned.cutout.small:
-            self._sort_block([(frame, cleaned.added_variance)], shape)
+            self._sort(self._stacked([(frame, cleaned.added_variance)], shape))
             return
         # The source may fill the same buffer again.
         self._waiting.append((replace(frame, codes=frame.codes.copy()), cleaned.added_variance))
-        size = int(np.clip(_BLOCK_PIXELS // frame.codes.size, *_BLOCK_FRAMES)) & ~1
+        size = min(max(_BLOCK_PIXELS // frame.codes.size, _FEWEST_FRAMES), _MOST_FRAMES) & ~1
         # Half a block stays behind, so that the last one is not a lone frame.
         if len(self._waiting) >= size + size // 2:
-            block, self._waiting = self._waiting[:size], self._waiting[size:]
-            self._sort_block(block, shape)
+            self.flush(size)
 
-    def flush(self) -> None:
+    def flush(self, frames: int | None = None) -> None:
+        """Sort so many of the waiting frames, by default all."""
         if self._waiting:
-            block, self._waiting = self._waiting, []
-            self._sort_block(block, block[0][0].codes.shape)
+            block = self._stacked(self._waiting[:frames], self._waiting[0][0].codes.shape)
+            del self._waiting[:frames]
+            self._sort(block)
 
-    def counts(self, rungs: np.ndarray) -> CodeCounts:
-        """The codes on these rungs."""
-        assert self._counts is not None
-        chosen = np.isin(self._counts.codes >> _CODE_BITS, rungs)
-        codes = (self._counts.codes[chosen] & (1 << _CODE_BITS) - 1) - (1 << _CODE_BITS - 1)
-        return CodeCounts.gather(codes, self._counts.counts[chosen])
-
-    def rung_of(self, light: np.ndarray) -> np.ndarray:
-        assert self._ladder is not None
-        return (self._ladder.stabilised(light) / _RUNG + _BELOW).clip(0, RUNGS - 1).astype(np.int16)
-
-    def _sort_block(self, block: list[tuple[Frame, float]], shape: tuple[int, ...]) -> None:
-        frames = [frame for frame, _ in block]
-        if self._zero is None:
-            self.empty = EmptyPixels.find(frames)
-            self._zero = self.empty.threshold if self.empty else frames[0].tally.peak.level
-        frames = [self._levelled(frame) for frame in frames]
-        codes = np.stack([frame.codes for frame in frames]).reshape(-1, *shape)
-        weights = [self._record(frame, added) for frame, (_, added) in zip(frames, block, strict=True)]
-        self._left = (self._seen, weights)
-        good = None
+    def _stacked(self, waiting: list[tuple[Frame, float]], shape: tuple[int, ...]) -> _Block:
+        """Each `Frame` is one of this shape, or a batch of them."""
+        if not self._seen:
+            self.empty = EmptyPixels.find([frame for frame, _ in waiting])
+            zero = self.empty.threshold if self.empty else waiting[0][0].tally.peak.level
+            self._scale = Scale(zero, self.empty is not None)
+        frames = [self._levelled(frame) for frame, _ in waiting]
+        codes, bad, offsets = np.stack([frame.codes for frame in frames]).reshape(-1, *shape), None, None
         if any(frame.bad is not None for frame in frames):
-            good = ~np.stack([np.zeros(f.codes.shape, bool) if f.bad is None else f.bad for f in frames])
-        first, self._seen = self._seen, self._seen + len(codes)
+            masks = [np.zeros(each.codes.shape, bool) if each.bad is None else each.bad for each in frames]
+            bad = np.stack(masks).reshape(codes.shape)
+        left = [self._record(frame, added) for frame, (_, added) in zip(frames, waiting, strict=True)]
+        if known := [each for each in left if each is not None]:
+            rows = [0 * known[0] if each is None else each for each in left]
+            offsets = np.repeat(rows, len(codes) // len(frames), axis=0)
+        self._seen += len(codes)
         self.timed &= len(codes) > 1
-        for start in range(0, len(codes), step := _step(codes)):
-            part = slice(start, start + step if len(codes) - start >= 2 * step else None)
-            self._sort_cube(
-                _even(codes[part]),
-                None if good is None else _even(good.reshape(codes.shape)[part]),
-                first + start,
-            )
-            if part.stop is None:
-                break
+        return _even(_Block(codes, bad, np.arange(self._seen - len(codes), self._seen), offsets))
 
     def _levelled(self, frame: Frame) -> Frame:
         bias = self.empty.bias_of(frame) if self.empty and self._frame_bias else 0.0
@@ -127,128 +113,96 @@ class LightSorter:
         self.frames.append((bias, mean, float(error), tally.total))
         return frame
 
-    def _sort_cube(self, codes: np.ndarray, good: np.ndarray | None, first: int) -> None:
-        if not codes.size:
+    def _signal(self, codes: np.ndarray) -> np.ndarray:
+        return self._scale.signal(self._scale.height(codes))
+
+    def _sort(self, block: _Block) -> None:
+        if not block.codes.size:
             return
-        raw = codes.astype(np.float32) - np.float32(self._zero)
-        signal = np.maximum(raw, 0) if self.empty else raw
-        apart = cutting.distances(signal if good is None else signal * good.all(axis=0))
-        period = cutting.cycle(apart)
+        if len(block) == 1:
+            self._sort_frames(block, np.zeros(1, int))
+        else:
+            # A batch of small frames can be very long.
+            for part in timing.equal_parts(len(block), max(len(block) // (2 * _MOST_FRAMES), 1)):
+                self._sort_movie(block[part])
+
+    def _sort_movie(self, block: _Block) -> None:
+        good = None if block.bad is None else (~block.bad.any(axis=0)).astype(np.float32)
+        signals = (self._signal(codes) for codes in block.codes)
+        quarters = np.stack([quarter_sums(s if good is None else s * good, timing.SIDE) for s in signals])
+        apart = timing.distances(quarters)
+        period = timing.cycle(apart)
         for phase in (slice(start, None, period) for start in range(period)):
-            cells = cutting.Cells(
-                signal[phase], None if good is None else good[phase], cutting.partners(apart[phase, phase])
-            )
-            prediction = predict(cells, self.empty is not None)
-            self._ladder = self._ladder or prediction.law
-            self.least_slope = min(self.least_slope, prediction.law.slope)
-            self._sort_cells(
-                cells, prediction, cutting.in_cells(codes[phase]), np.arange(len(codes))[phase] + first
-            )
-            self.picture.add(codes[phase], None if good is None else good[phase], prediction.light)
+            self._sort_alike(block[phase], quarters[phase], apart[phase, phase])
 
-    def _sort_cells(
-        self, cells: cutting.Cells, prediction: Prediction, codes: np.ndarray, numbers: np.ndarray
-    ) -> None:
-        light, busy, law = prediction
-        pieces = np.array_split(np.arange(len(codes)), min(-(-codes.size // _PIXELS_AT_ONCE), len(codes)))
-        sound, noisiest = np.empty_like(cells.usable), np.empty(busy.shape, np.float32)
-        for at in pieces:
-            predicted = cutting.take(light, at)
-            residual, variance = cutting.take(cells.signal, at) - predicted, law.at(predicted)
-            reach = DEVIATIONS * np.sqrt(variance)
-            near = (residual < reach + GAINS * law.slope / 2) & (residual > -reach)
-            sound[at] = cells.usable[at] & near.all(axis=1, keepdims=True)
-            noisiest[at] = variance.max(axis=1, keepdims=True)
-        by_time, places = cells.timed and self._total >= 4, np.arange(codes.shape[2])
-        lowest = int(codes.min())
-        span = int(codes.max()) - lowest + 1
-        keys = []
-        for at in pieces:
-            partner, own, predicted = cells.partner[at], cutting.take(codes, at), cutting.take(light, at)
-            kept = np.maximum(noisiest[at], noisiest[partner]) < _UNEQUAL * law.at(predicted)
-            kept &= sound[at] & sound[partner]
-            rung = self.rung_of(predicted) + np.int16(RUNGS) * busy[at]
-            half = 2 * numbers[at, None, None] >= self._total if by_time else 2 * places >= len(places)
-            self._add_offsets(numbers[at], rung, kept)
-            order, slots = _in_order(rung + np.int16(2 * RUNGS) * half, kept)
-            other = cutting.take(codes, partner) if cells.timed else own[:, ::-1]
-            contrast = cells.contrast(cutting.take, at) * cutting.SIGNS
-            own, other, signal, predicted, contrast = (
-                each.take(order, mode="clip")
-                for each in (own, other, cutting.take(cells.signal, at), predicted, contrast)
-            )
-            raw = own.astype(np.float32)
-            plain = raw - np.float32(self._zero) - predicted
-            self._add_sums(
-                slots, predicted, signal - predicted, contrast, plain, raw - other.astype(np.float32)
-            )
-            # Narrow keys sort much faster.
-            kind = np.int32 if 2 * RUNGS * span < 1 << 31 else np.int64
-            keys.append((slots & 2 * RUNGS - 1).astype(kind) * span + (own.astype(kind) - lowest))
-        tally = CodeCounts.of(np.concatenate(keys))
-        rungs, values = np.divmod(tally.codes, span)
-        joined = (rungs << _CODE_BITS) + values + (lowest + (1 << _CODE_BITS - 1))
-        self._counts = CodeCounts(joined, tally.counts).plus(self._counts)
+    def _sort_alike(self, block: _Block, quarters: np.ndarray, apart: np.ndarray) -> None:
+        if runs := timing.steady_runs(quarters):
+            self._sort_runs([block[run] for run in runs])
+        elif block.codes.size > _PREDICTED_PIXELS and len(block) >= 2 * _FEWEST_FRAMES:
+            for half in timing.equal_parts(len(block), 2):
+                self._sort_alike(block[half], quarters[half], apart[half, half])
+        else:
+            self._sort_frames(block, timing.partners(apart))
 
-    def _add_sums(
+    def _sort_frames(self, block: _Block, partner: np.ndarray) -> None:
+        """With a prediction for each frame."""
+        cells = Cells(self._signal(block.codes), None if block.bad is None else ~block.bad, partner)
+        prediction = predict(cells, self._scale.clipped)
+        del cells
+        self._count(block, partner, prediction, block.numbers, block.offsets)
+
+    def _sort_runs(self, runs: list[_Block]) -> None:
+        """With one prediction for all the frames of a run: that of their mean, which then fills a cell."""
+        means = np.zeros((len(runs), *runs[0].codes.shape[1:]), np.float32)
+        good = None if runs[0].bad is None else np.empty(means.shape, bool)
+        for number, (run, mean) in enumerate(zip(runs, means, strict=True)):
+            for frame, codes in enumerate(run.codes):
+                mean += self._signal(codes) if run.bad is None else self._signal(codes) * ~run.bad[frame]
+            readings = len(run) if run.bad is None else (~run.bad).sum(axis=0, dtype=np.uint8)
+            mean /= np.maximum(readings, 1)
+            if good is not None:
+                good[number] = readings
+        cells = Cells(means, good, timing.partners_in_order(len(runs)), paired=False)
+        light, busy, law = predict(cells, self._scale.clipped)
+        law = law.times(sum(map(len, runs)) / len(runs))
+        for number, run in enumerate(runs):
+            prediction = Prediction(light[number, None], busy[number, None], law)
+            middle = run.numbers[len(run) // 2, None]
+            self._count(run, timing.partners_in_order(len(run)), prediction, middle, run.mean_offsets())
+
+    def _count(
         self,
-        slots: np.ndarray,
-        light: np.ndarray,
-        r: np.ndarray,
-        d: np.ndarray,
-        u: np.ndarray,
-        step: np.ndarray,
+        block: _Block,
+        partner: np.ndarray,
+        prediction: Prediction,
+        numbers: np.ndarray,
+        offsets: np.ndarray | None,
     ) -> None:
-        """Add the terms of `SUMS`, for readings in the order of their `slots`: half and rung."""
-        if not slots.size:
-            return
-        starts = run_starts(slots)
-        sums = [np.diff(starts, append=slots.size)]
-        sums += [np.add.reduceat(term, starts) for term in _terms(light.astype(float), r, d, u, step)]
-        self.sums.reshape(len(SUMS), -1)[:, slots[starts]] += sums
-
-    def _add_offsets(self, numbers: np.ndarray, rung: np.ndarray, kept: np.ndarray) -> None:
-        first, of_frames = self._left
-        for number, own, used in zip(numbers, rung, kept, strict=True):
-            # A batch of small frames has one distribution.
-            if (weights := of_frames[min(number - first, len(of_frames) - 1)]) is not None:
-                added = np.outer(np.bincount(own[used], minlength=2 * RUNGS), weights)
-                self.offsets = added if self.offsets is None else self.offsets + added
+        """`numbers` and `offsets` have an entry for each prediction."""
+        codes = in_cells(block.codes)
+        frames, _, cells = codes.shape
+        usable = np.ones((frames, 1, cells), bool)
+        if block.bad is not None:
+            usable = ~in_cells(block.bad).any(axis=1, keepdims=True)
+        by_time = frames > 1 and self._total >= 4
+        late = 2 * numbers[:, None, None] >= self._total if by_time else 2 * np.arange(cells) >= cells
+        self.ladder = self.ladder or Ladder(self._scale, prediction.law)
+        self.ladder.add(Readings(codes, usable, partner, late, offsets), prediction)
+        self.least_slope = min(self.least_slope, prediction.law.slope)
+        self.picture.add(block.codes, block.bad, prediction.light)
 
 
-def _terms(
-    light: np.ndarray, r: np.ndarray, d: np.ndarray, u: np.ndarray, step: np.ndarray
-) -> Iterator[np.ndarray]:
-    """Those of `SUMS` after the first, each made when it is needed, while its factors are in the cache."""
-    yield from (light, light * light, r, (r2 := r * r))
-    yield from (r * light, d, (rd := r * d), rd * rd)
-    yield from (r2 * (rest2 := (d - r) ** 2), rest2)
-    yield from (u, step, (u_step := u * step), u_step * u_step)
+def _even(block: _Block) -> _Block:
+    """Of even height and width. Narrow frames become the rows of one, so that cells span time."""
+    side = min(block.codes.shape[1:])
+    as_rows = side < _NARROW and len(block) > 1
 
+    def cut(cube: np.ndarray) -> np.ndarray:
+        if as_rows:
+            cube = cube.reshape(1, len(cube), -1)
+        elif side < 2:
+            cube = cube.ravel()[: cube.size & ~1].reshape(1, -1, 2)
+        return cube[:, : cube.shape[1] & ~1, : cube.shape[2] & ~1]
 
-def _in_order(slots: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The flat indices of the kept readings, sorted by their slots; and those slots.
-
-    One sort of both, packed together, makes the many sums several times quicker than `bincount` does.
-    """
-    bits = (slots.size - 1).bit_length()
-    kind = np.uint32 if (4 * RUNGS).bit_length() + bits <= 32 else np.uint64
-    packed = np.maximum(slots, np.int16(4 * RUNGS) * ~kept).astype(kind).ravel() << kind(bits)
-    packed |= np.arange(slots.size, dtype=kind)
-    packed.sort()
-    packed = packed[: np.count_nonzero(kept)]
-    return (packed & kind((1 << bits) - 1)).astype(np.intp), packed >> kind(bits)
-
-
-def _step(codes: np.ndarray) -> int:
-    """Frames to sort at once: a batch of small ones is cut into blocks, unless each becomes a row."""
-    return len(codes) if min(codes.shape[1:]) < 8 else 2 * _BLOCK_FRAMES[1]
-
-
-def _even(cube: np.ndarray) -> np.ndarray:
-    """A cube of even height and width. Narrow frames become the rows of one, so that cells span time."""
-    if min(cube.shape[1:]) < 8 and len(cube) > 1:
-        cube = cube.reshape(1, len(cube), -1)
-    elif min(cube.shape[1:]) < 2:
-        cube = cube.ravel()[: cube.size & ~1].reshape(1, -1, 2)
-    return cube[:, : cube.shape[1] & ~1, : cube.shape[2] & ~1]
+    codes, bad = cut(block.codes), None if block.bad is None else cut(block.bad)
+    return _Block(codes, bad, block.numbers[: len(codes)], block.mean_offsets() if as_rows else block.offsets)

@@ -1,0 +1,191 @@
+"""A fine ladder of predicted light, with the counts of the codes on each rung and the sums in `SUMS`."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcic.frames.arrays import run_starts
+from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.light.cells import SIGNS, contrast
+from jaxcic.frames.light.prediction import NoiseLaw, Prediction
+
+# Calm cells take the first RUNGS rungs, and busy ones as many again. A rung is a tenth of the noise high.
+RUNGS, _RUNG, _BELOW = 2048, 0.1, 128
+# A reading is left out with its cell where it lies this many deviations, and gains, above its prediction.
+DEVIATIONS, GAINS = 6.5, 14.0
+# The contrast says nothing of a reading whose cell holds others this much noisier.
+_UNEQUAL = 12.0
+_READINGS_AT_ONCE = 1 << 17
+_CODE_BITS = 32
+
+# What is summed on each rung. With r = signal − light, and d the cell's contrast with the reading's own sign,
+# r·d has the mean of the noise variance. `u` is r without the threshold, and `step` the plain difference from
+# the partner.
+SUMS = (
+    *("one", "light", "light2", "r", "r_light", "r2", "d", "rd", "rd2", "cross2", "rest2"),
+    *("u", "step", "u_step", "u_step2"),
+)
+
+
+class Scale(NamedTuple):
+    """Signal is counted from the code `zero`. With `clipped`, what lies below that is no signal."""
+
+    zero: float
+    clipped: bool
+
+    def height(self, codes: np.ndarray) -> np.ndarray:
+        height = codes.astype(np.float32)
+        height -= np.float32(self.zero)
+        return height
+
+    def signal(self, height: np.ndarray) -> np.ndarray:
+        return height.clip(0, np.inf) if self.clipped else height
+
+
+class Readings(NamedTuple):
+    """Frames in cells. They have a prediction each, or share one.
+
+    Attributes:
+        codes: Shape (frames, 4, cells).
+        usable: Shape (frames, 1, cells).
+        partner: Of each frame.
+        late: Whether a prediction's cell is in the second half of the data; it broadcasts to them.
+        offsets: For each prediction, the distribution of the offsets that are left in its readings, if any.
+    """
+
+    codes: np.ndarray
+    usable: np.ndarray
+    partner: np.ndarray
+    late: np.ndarray
+    offsets: np.ndarray | None
+
+
+class Ladder:
+    """`law` sets the heights of the rungs.
+
+    Attributes:
+        sums: Shape (sums, halves of the data, rungs).
+        offsets: The sum of the distributions of offsets over the readings on each rung.
+    """
+
+    def __init__(self, scale: Scale, law: NoiseLaw) -> None:
+        self._scale, self._law = scale, law
+        self.sums = np.zeros((len(SUMS), 2, 2 * RUNGS))
+        self.offsets: np.ndarray | None = None
+        self._counts = CodeCounts.of(np.zeros(0, int))
+
+    def rung_of(self, light: np.ndarray) -> np.ndarray:
+        return (self._law.stabilised(light) / _RUNG + _BELOW).clip(0, RUNGS - 1).astype(np.int16)
+
+    def counts(self, rungs: np.ndarray) -> CodeCounts:
+        """The codes on the rungs from the first of these to the last."""
+        chosen = slice(
+            *self._counts.codes.searchsorted([rungs[0] << _CODE_BITS, rungs[-1] + 1 << _CODE_BITS])
+        )
+        codes = (self._counts.codes[chosen] & (1 << _CODE_BITS) - 1) - (1 << _CODE_BITS - 1)
+        return CodeCounts.gather(codes, self._counts.counts[chosen])
+
+    def add(self, readings: Readings, prediction: Prediction) -> None:
+        frames, _, cells = readings.codes.shape
+        late = np.broadcast_to(readings.late, prediction.busy.shape)
+        lowest = int(readings.codes.min())
+        span = int(readings.codes.max()) - lowest + 1
+        # Narrow keys that lie close together are counted much faster, so busy rungs go between calm ones.
+        kind = np.int32 if 2 * RUNGS * span < 1 << 31 else np.int64
+        keys, width = [], max(_READINGS_AT_ONCE // (4 * frames), 1)
+        for start in range(0, cells, width):
+            codes, usable, light, busy, half = (
+                np.ascontiguousarray(each[..., start : start + width])
+                for each in (readings.codes, readings.usable, prediction.light, prediction.busy, late)
+            )
+            height = self._scale.height(codes)
+            signal, rung = self._scale.signal(height), self.rung_of(light)
+            kept = _kept(signal, light, usable, readings.partner, prediction.law)
+            keys.append(((codes.astype(kind) - lowest) + (2 * rung + busy).astype(kind) * span)[kept])
+            rung += np.int16(RUNGS) * busy
+            factors = _factors(height, signal, light, kept, readings.partner)
+            self._add_sums(rung + np.int16(2 * RUNGS) * half, light, factors)
+            if readings.offsets is not None:
+                self._add_offsets(rung, kept, readings.offsets)
+        tally = CodeCounts.of(np.concatenate(keys))
+        places, values = np.divmod(tally.codes, span)
+        rungs = places // 2 + RUNGS * (places % 2)
+        joined = (rungs << _CODE_BITS) + values + (lowest + (1 << _CODE_BITS - 1))
+        self._counts = CodeCounts.gather(joined, tally.counts).plus(self._counts)
+
+    def _add_sums(self, slots: np.ndarray, light: np.ndarray, factors: list[np.ndarray]) -> None:
+        """One sort of the slots (half and rung) makes the many sums several times quicker than `bincount`."""
+        bits = (slots.size - 1).bit_length()
+        packed = slots.astype(np.uint32).ravel() << bits | np.arange(slots.size, dtype=np.uint32)
+        packed.sort()
+        order, slots = (packed & (1 << bits) - 1).astype(np.intp), packed >> bits
+
+        def ordered(values: np.ndarray) -> np.ndarray:
+            return values.take(order, mode="wrap")
+
+        # Putting in order is the slow part, so it is done to whichever are fewer.
+        if factors[0].size == order.size:
+            terms = _terms(*(ordered(each)[None] for each in factors))
+        else:
+            terms = map(ordered, _terms(*factors))
+        one, r, light = next(terms), next(terms), ordered(light).astype(float)
+        starts = run_starts(slots)
+        totals = [np.add.reduceat(each, starts) for each in (one, one * light, one * light**2, r, r * light)]
+        totals += [np.add.reduceat(each, starts) for each in terms]
+        self.sums.reshape(len(SUMS), -1)[:, slots[starts]] += totals
+
+    def _add_offsets(self, rung: np.ndarray, kept: np.ndarray, offsets: np.ndarray) -> None:
+        if self.offsets is None:
+            self.offsets = np.zeros((2 * RUNGS, offsets.shape[1]))
+        lowest, predictions = int(rung.min()), len(rung)
+        places = (rung - lowest).astype(np.intp) * predictions + np.arange(predictions)[:, None, None]
+        readings = kept.reshape(-1, rung.size).sum(axis=0, dtype=np.float32)
+        table = np.bincount(places.ravel(), readings, (int(rung.max()) - lowest + 1) * predictions)
+        table = table.reshape(-1, predictions)
+        filled = np.flatnonzero(table.any(axis=1))
+        self.offsets[lowest + filled] += table[filled] @ offsets
+
+
+def _kept(
+    signal: np.ndarray, light: np.ndarray, usable: np.ndarray, partner: np.ndarray, law: NoiseLaw
+) -> np.ndarray:
+    variance = law.at(light)
+    reach, noisiest = DEVIATIONS * np.sqrt(variance), variance.max(axis=1, keepdims=True)
+    near = (signal < light + reach + GAINS * law.slope / 2) & (signal > light - reach)
+    sound = usable & near.all(axis=1, keepdims=True)
+    if len(light) > 1:
+        noisiest = np.maximum(noisiest, noisiest[partner])
+    return sound & sound[partner] & (noisiest < _UNEQUAL * variance)
+
+
+def _factors(
+    height: np.ndarray, signal: np.ndarray, light: np.ndarray, kept: np.ndarray, partner: np.ndarray
+) -> list[np.ndarray]:
+    """1, r, d, u and step, as in `SUMS`; all are 0 where a reading is not kept."""
+    timed, one = len(partner) > 1, kept.astype(np.float32)
+    d = contrast(signal - signal[partner] if timed else signal) * SIGNS
+    factors = [signal - light, d, height - light, height - (height[partner] if timed else height[:, ::-1])]
+    for each in factors:
+        each *= one
+    return [one, *factors]
+
+
+def _terms(
+    one: np.ndarray, r: np.ndarray, d: np.ndarray, u: np.ndarray, step: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Those of `SUMS` without `light` in their names, summed over the first axis.
+
+    Each is made when it is needed, while its factors are in the cache.
+    """
+
+    def total(term: np.ndarray) -> np.ndarray:
+        return term[0] if len(term) == 1 else term.sum(axis=0)
+
+    def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.einsum("f...,f...->...", first, second)
+
+    yield from (total(one), total(r), total(r2 := r * r))
+    yield from (total(d), total(rd := r * d), dot(rd, rd))
+    yield from (dot(r2, rest2 := (d - r) ** 2), total(rest2))
+    yield from (total(u), total(step), total(u_step := u * step), dot(u_step, u_step))
