@@ -6,7 +6,9 @@ factors that correct them.
 """
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from jaxcic.frames.cropping import blaming
 from jaxcic.frames.findings import Finding
 from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.guesses import guesses
+from jaxcic.histogram.levels import Levels
 from jaxcic.readers import open_source
 from jaxcic.readers.failures import naming
 from jaxcic.readers.source import ReadOptions
@@ -47,9 +50,9 @@ def linearised(hist: Counts, given: Any) -> Counts:
         )
     guess, bins = next(guesses(hist)), hist.counts.shape[1]
     gain = hist.camera.get("gain", {}).get("value") or (hist.e_per_dn and guess.gain * hist.e_per_dn)
-    read = hist.first + hist.step * (np.arange(bins + 1) - 0.5) - np.mean(guess.bias)
+    read, bias = hist.first + hist.step * (np.arange(bins + 1) - 0.5), float(np.mean(guess.bias))
     table = Linearity(given, gain)
-    linear = table(read)
+    linear = table(read, bias)
     if np.any(np.diff(linear) <= 0):
         raise InputError(
             f"{table.name}: makes a higher value stand for less charge; fit below that with --saturation"
@@ -65,18 +68,24 @@ def linearised(hist: Counts, given: Any) -> Counts:
         counts=np.pad(hist.counts, ((0, 0), (below, above))),
         first=hist.first - below * hist.step,
         edges=np.pad(edges + below, (below, above), "edge"),
-        levels=hist.levels and replace(hist.levels, **_levels_moved(hist, read, linear)),
+        levels=hist.levels and _levels_moved(hist, hist.levels, partial(table, bias=bias), linear),
         findings=(*hist.findings, Finding("nonlinearity", hist.pixels, message)),
     )
 
 
-def _levels_moved(hist: Counts, read: np.ndarray, linear: np.ndarray) -> dict[str, np.ndarray]:
-    assert hist.levels is not None
+def _levels_moved(hist: Counts, levels: Levels, table: Callable[[Any], Any], edges: np.ndarray) -> Levels:
+    """`edges` are the bins' own, in linear DN."""
     shares = hist.counts / np.maximum(hist.counts.sum(axis=1, keepdims=True), 1)
-    stretch = (shares @ np.diff(linear) / hist.step) ** 2
+    stretch = (shares @ np.diff(edges) / hist.step) ** 2
     names = ("signal_variance", "signal_variance_error", "signal_variance_doubt", "noise", "noise_error")
-    moved = {name: getattr(hist.levels, name) * stretch for name in names}
-    return moved | {"mean": hist.levels.mean + shares @ (linear - read)[1:]}
+    centres = hist.first + hist.step * np.arange(len(edges) - 1)
+    return replace(
+        levels,
+        **{name: getattr(levels, name) * stretch for name in names},
+        mean=levels.mean + shares @ (table(centres) - centres),
+        left_out=np.array([levels.left_out[0], table(levels.left_out[1])]),
+        frame_mean=table(levels.frame_mean),
+    )
 
 
 def _read(path: Path) -> np.ndarray:

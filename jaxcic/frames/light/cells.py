@@ -1,7 +1,8 @@
 """A block of frames cut into cells, and what the readings outside each cell say of its light.
 
-A cell is 2 × 2 pixels of a frame and of its partner, a like frame near it in time; or of a whole run of frames
-with steady light. Nothing that describes a cell uses a reading in it, so sorting by that biases no histogram.
+A cell is 2 × 2 pixels of a frame and of its partner, a like frame near it in time; or of a whole run of
+frames with steady light. Nothing that describes a cell uses a reading in it, so sorting by such a description
+biases no histogram.
 """
 
 from collections.abc import Callable
@@ -70,7 +71,7 @@ class Clues(NamedTuple):
 class Cells:
     """`signal` is a float32 cube of even height and width, with `good` marking its usable readings.
 
-    Unless `paired`, each frame is the mean of a run, and its partner lies outside its cells.
+    Unless `paired`, the frames are the means of three or more runs, and a partner lies outside the cell.
     """
 
     def __init__(

@@ -30,8 +30,8 @@ class Picture:
         sums, readings = self._sums, float(self._frames)
         for axis in (1, 2):
             side = -(-sums.shape[axis] // _LARGEST)
-            starts = np.arange(0, sums.shape[axis] - side + 1, side)
-            sums = np.add.reduceat(sums.take(range(len(starts) * side), axis), starts, axis)
+            whole = sums.take(np.arange(sums.shape[axis] // side * side), axis)
+            sums = np.add.reduceat(whole, np.arange(0, whole.shape[axis], side), axis)
             readings *= side
         codes, good, light = sums
         return (
