@@ -83,13 +83,10 @@ class SceneCounter(Counter):
         usable = [
             level
             for level in levels
-            if level.spread
-            < _MOST_SPREAD * level.noise + min(2 * level.spread_error, _MOST_SPREAD * level.noise * 2 / 3)
+            if _is_smooth(level)
             and (ceiling is None or tallies[level].above(ceiling) < _MOST_SATURATED * level.pixels)
         ]
-        restless = sum(level.pixels for level in usable) < _LEAST_SHARE * sum(
-            level.pixels for level in levels
-        )
+        restless = _pixels(usable) < _LEAST_SHARE * _pixels(levels)
         # Where no level is usable, a share that is itself over their limit says why.
         if self._shared_noise(levels, 0.0) > _MOST_SPREAD * (5 / 3 if restless else 2.5):
             self.faults = (FILTERED,)
@@ -135,13 +132,14 @@ class SceneCounter(Counter):
         sorter, chosen = self._sorter, self._chosen
         tallies, slope = [row.tally for row in self.groups.rows], slope_over(chosen)
         means = np.array([tally.average(tally.codes) for tally in tallies])
-        spreads = np.array([self._spread(*pair, deferred) for pair in zip(chosen, tallies, strict=True)]).T
+        spreads = [self._spread(*pair, deferred) for pair in zip(chosen, tallies, strict=True)]
+        spread, spread_error, doubt = np.transpose(spreads)
         noise, noise_error = np.array([level.plain_noise for level in chosen]).T
         if not sorter.timed:
             signal = np.minimum(np.abs(noise) / (slope + 1e-9), np.abs(means))
-            spreads[2] += (_RESPONSE_SCATTER * signal) ** 2
+            doubt += (_RESPONSE_SCATTER * signal) ** 2
         # If a filter made that noise common, it also took about as much again out of the variance.
-        spreads[2] += 1.5 * self._shared_noise(chosen, deferred) * np.abs(noise)
+        doubt += 1.5 * self._shared_noise(chosen, deferred) * np.abs(noise)
         bias, frame_mean, frame_error, pixels = np.array(sorter.frames).T
         kept = np.array([level.pixels for level in chosen])
         rest = pixels.sum() - kept.sum()
@@ -153,9 +151,9 @@ class SceneCounter(Counter):
         origin, step = grid.origin, grid.step
         return Levels(
             mean=origin + step * means,
-            signal_variance=step**2 * spreads[0],
-            signal_variance_error=step**2 * spreads[1],
-            signal_variance_doubt=step**2 * spreads[2],
+            signal_variance=step**2 * spread,
+            signal_variance_error=step**2 * spread_error,
+            signal_variance_doubt=step**2 * doubt,
             noise=step**2 * noise,
             noise_error=step**2 * noise_error,
             bias_group=np.zeros(len(chosen), int),
@@ -189,6 +187,15 @@ class SceneCounter(Counter):
         return np.array([spread, level.spread_error, doubt]) / response**2
 
 
+def _pixels(levels: list[Level]) -> float:
+    return sum(level.pixels for level in levels)
+
+
+def _is_smooth(level: Level) -> bool:
+    most = _MOST_SPREAD * level.noise
+    return level.spread < most + min(2 * level.spread_error, most * 2 / 3)
+
+
 def _lower_edge_width(tally: CodeCounts) -> float:
     """The deviation of a Gaussian that rises as steeply: the read noise, where some pixels are empty."""
     ranks = np.maximum(
@@ -203,12 +210,12 @@ def _within_reach(
 ) -> tuple[int, list[Level]]:
     """Codes to a bin, a power of two that resolves `width`, and the levels that so many bins can hold."""
     factor = 1 << int(np.log2(max(width / 2, 1)))
-    bottom, total = tallies[levels[0]].at_rank(2), sum(level.pixels for level in levels)
+    bottom, total = tallies[levels[0]].at_rank(2), _pixels(levels)
     while True:
         held = [
             each for each in levels if tallies[each].at_rank(each.pixels - 1) - bottom < _MOST_BINS * factor
         ]
-        if held and (2 * factor > width or 2 * sum(level.pixels for level in held) > total):
+        if held and (2 * factor > width or 2 * _pixels(held) > total):
             return factor, held
         factor *= 2
 

@@ -92,7 +92,7 @@ class Ladder:
         lowest = int(readings.codes.min())
         span = int(readings.codes.max()) - lowest + 1
         # Narrow keys that lie close together are counted much faster, so busy rungs go between calm ones.
-        kind = np.int32 if 2 * RUNGS * span < 1 << 31 else np.int64
+        kind = np.int32 if 2 * RUNGS * span + abs(lowest) < 1 << 31 else np.int64
         keys, width = [], max(_READINGS_AT_ONCE // (4 * frames), 1)
         for start in range(0, cells, width):
             codes, usable, light, busy, half = (
@@ -102,7 +102,7 @@ class Ladder:
             height = self._scale.height(codes)
             signal, rung = self._scale.signal(height), self.rung_of(light)
             kept = _kept(signal, light, usable, readings.partner, prediction.law)
-            keys.append(((codes.astype(kind) - lowest) + (2 * rung + busy).astype(kind) * span)[kept])
+            keys.append(np.add(codes, (2 * rung + busy).astype(kind) * span - lowest, dtype=kind)[kept])
             rung += np.int16(RUNGS) * busy
             factors = _factors(height, signal, light, kept, readings.partner)
             self._add_sums(rung + np.int16(2 * RUNGS) * half, light, factors)
