@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 Rows = Sequence[Sequence[str]]
+Table = tuple[str, Rows]  # With its title, which may be empty.
 
 
 def with_error(value: float | None, error: float | None) -> str:
@@ -29,28 +30,29 @@ def p_equals(p_value: float) -> str:
     return "p < 1e-300" if p_value < 1e-300 else f"p = {p_value:.2g}"
 
 
+def validity(valid: bool) -> str:
+    return "valid" if valid else "NOT VALID"
+
+
 def text_table(rows: Rows) -> str:
     """Left-aligned columns; the first row is the heading."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def html_table(rows: Rows, caption: str = "", notes: Sequence[str] = ()) -> str:
-    """The same table for Jupyter, with all text escaped."""
-    lines = [
-        "<tr>"
-        + "".join(f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in row)
-        + "</tr>"
-        for tag, row in zip(["th"] + ["td"] * len(rows), rows, strict=False)
-    ]
-    title = f"<caption>{html.escape(caption)}</caption>" if caption else ""
-    return f"<table>{title}{''.join(lines)}</table>" + "".join(
-        f"<p>{html.escape(note)}</p>" for note in notes
-    )
+def html_table(rows: Rows, title: str = "") -> str:
+    """The same table in HTML, with all text escaped."""
+
+    def line(row: Sequence[str], tag: str) -> str:
+        cells = (f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in row)
+        return f"<tr>{''.join(cells)}</tr>"
+
+    caption = f"<caption>{html.escape(title)}</caption>" if title else ""
+    return f"<table>{caption}{line(rows[0], 'th')}{''.join(line(row, 'td') for row in rows[1:])}</table>"
 
 
 class Printable(ABC):
-    """A result that prints as a heading, a table, notes and warnings: as text, and as HTML in Jupyter."""
+    """A result that prints as a heading, tables, notes and warnings: as text, and as HTML in Jupyter."""
 
     warnings: tuple[str, ...]
 
@@ -58,14 +60,23 @@ class Printable(ABC):
     def _parts(self) -> tuple[str, Rows, list[str]]:
         """The heading, the rows and the notes."""
 
+    def _further_tables(self) -> list[Table]:
+        """Those that stand between the first table and the notes."""
+        return []
+
     def table(self) -> str:
         """The result as text, without its warnings."""
         heading, rows, notes = self._parts()
-        return "\n".join([heading, "", text_table(rows), "", *notes])
+        blocks = [heading, text_table(rows)]
+        for title, further in self._further_tables():
+            blocks += [title, text_table(further)]
+        return "\n\n".join(filter(None, [*blocks, "\n".join(notes)]))
 
     def __repr__(self) -> str:
         return "\n".join([self.table(), *(f"warning: {text}" for text in self.warnings)])
 
     def _repr_html_(self) -> str:
         heading, rows, notes = self._parts()
-        return html_table(rows, heading, [*notes, *(f"Warning: {text}" for text in self.warnings)])
+        tables = [html_table(each, title) for title, each in [(heading, rows), *self._further_tables()]]
+        texts = [*notes, *(f"Warning: {text}" for text in self.warnings)]
+        return "".join([*tables, *(f"<p>{html.escape(text)}</p>" for text in texts)])

@@ -2,7 +2,7 @@
 
 import gzip
 import os
-import secrets
+import re
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -12,20 +12,7 @@ from jaxcic.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-_CAMERA_ENDINGS = (
-    ".fits",
-    ".fit",
-    ".fts",
-    ".fz",
-    ".tif",
-    ".tiff",
-    ".sif",
-    ".spe",
-    ".nd2",
-    ".mat",
-    ".h5",
-    ".hdf5",
-)
+_CAMERA_NAME = re.compile(r"\.(fits?|fts|fz|tiff?|sif|spe|nd2|mat|h5|hdf5)(\.gz)?$")
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
@@ -46,7 +33,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
 
 def _holds_camera_data(path: Path) -> bool:
     name = path.name.lower()
-    if not (name.removesuffix(".gz").endswith(_CAMERA_ENDINGS) and path.is_file() and path.stat().st_size):
+    if not (_CAMERA_NAME.search(name) and path.is_file() and path.stat().st_size):
         return False
     try:
         with gzip.open(path) if name.endswith(".gz") else path.open("rb") as stream:
@@ -62,7 +49,7 @@ def whole_file(path: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator[Path
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"{path}: is not a regular file")
-    scratch = target.with_name(f".{secrets.token_hex(4)}.{Path(path).name}")
+    scratch = target.with_name(f".{os.urandom(4).hex()}.{Path(path).name}")
     try:
         yield scratch
         scratch.replace(target)

@@ -1,12 +1,12 @@
-"""A comparison's result: its fits, tests and intervals, as tables and as JSON. It needs no JAX."""
+"""A comparison's result: its fits, tests and intervals, as tables and as JSON."""
 
 import math
-from dataclasses import asdict, dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
-from jaxcic.formatting import html_table, text_table
-from jaxcic.results.documents import FORMAT, Document, strict_json
-from jaxcic.results.fit_result import ALL_UNITS, FitResult
+from jaxcic.formatting import Rows, Table, validity
+from jaxcic.results.documents import Document, restored_fields, strict_json
+from jaxcic.results.fit_result import ALL_UNITS, SHOWN_IN_DN, SHOWN_IN_ELECTRONS, FitResult
 from jaxcic.results.interval import Interval
 
 
@@ -39,8 +39,8 @@ class ComparedFit(FitResult):
         return super().to_dict() | strict_json(added)
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "ComparedFit":
-        return cls.of(FitResult.from_dict(saved), saved["label"], saved["readout_fixed"])
+    def from_dict(cls, saved: dict[str, Any]) -> Self:
+        return cls(**cls._fields_from(saved), label=saved["label"], readout_fixed=saved["readout_fixed"])
 
 
 @dataclass(frozen=True)
@@ -64,20 +64,13 @@ class RatioTest:
         """With `two` parameters on their bounds, ½χ²₁ + ½χ²₂ is a safe limit."""
         plain = math.erfc(math.sqrt(statistic / 2))
         if two:
-            return cls(
-                model,
-                statistic,
-                (plain + math.exp(-statistic / 2)) / 2,
-                math.exp(-statistic / 2),
-                readout_fixed,
-            )
+            plain_of_two = math.exp(-statistic / 2)
+            return cls(model, statistic, (plain + plain_of_two) / 2, plain_of_two, readout_fixed)
         return cls(model, statistic, plain / 2 if statistic else 1.0, plain, readout_fixed)
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "RatioTest":
-        numbers = (saved[name] for name in ("statistic", "p_value", "plain_p_value"))
-        statistic, p_value, plain = (math.nan if each is None else each for each in numbers)
-        return cls(saved["model"], statistic, p_value, plain, saved["readout_fixed"])
+        return cls(**restored_fields(cls, saved))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,12 +104,10 @@ class Comparison(Document):
         return tuple(each for each in others if each.label == label(each.model, best.readout_fixed))
 
     def _fit_rows(self) -> list[list[str]]:
-        known = self.best.e_per_dn is not None
-        names = ("gain", "flux", "register_cic") if known else ("gain_dn", "flux", "cic_ratio")
+        names = (SHOWN_IN_DN if self.best.e_per_dn is None else SHOWN_IN_ELECTRONS)[:3]
         aic, bic = (min(getattr(each, name) for each in self.fits) for name in ("aic", "bic"))
         rows = [["fit", *names, "log-likelihood", "ΔAIC", "ΔBIC", "χ²/dof", ""]]
         for each in self.fits:
-            chi2, dof, _ = each.goodness
             flags = ["best"] * (each is self.best) + ["not valid"] * (not each.valid)
             rows.append(
                 [
@@ -125,7 +116,7 @@ class Comparison(Document):
                     f"{each.log_likelihood:.1f}",
                     f"{each.aic - aic:.1f}",
                     f"{each.bic - bic:.1f}",
-                    f"{chi2:.0f}/{dof}",
+                    f"{each.goodness.chi2:.0f}/{each.goodness.dof}",
                     ", ".join(flags + ["rejected"] * each.goodness.rejected),
                 ]
             )
@@ -139,10 +130,12 @@ class Comparison(Document):
             rows.append([label(test.model, test.readout_fixed), *shown])
         return rows
 
-    def _tables(self) -> list[tuple[str, list[list[str]]]]:
-        scale = "e⁻/DN unknown" if self.best.e_per_dn is None else f"{self.best.e_per_dn:g} e⁻/DN"
-        state = "valid" if self.valid else "NOT VALID"
-        tables = [(f"Fits to {self.best.pixels:,} pixels, {scale}: {state}", self._fit_rows())]
+    def _parts(self) -> tuple[str, Rows, list[str]]:
+        heading = f"Fits to {self.best.pixels:,} pixels, {self.best._scale()}: {validity(self.valid)}"
+        return heading, self._fit_rows(), list(self.notes)
+
+    def _further_tables(self) -> list[Table]:
+        tables: list[Table] = []
         if self.tests:
             tables.append(("Is there register CIC? Each model against itself at Q = 0", self._test_rows()))
         if self.intervals:
@@ -154,45 +147,16 @@ class Comparison(Document):
             tables.append((f"Profile intervals of the best fit ({self.best.label})", rows))
         return tables
 
-    def table(self) -> str:
-        """The fits, the tests, the intervals and the notes; no warnings."""
-        tables = [f"{title}\n\n{text_table(rows)}" for title, rows in self._tables()]
-        return "\n\n".join([*tables, "\n".join(self.notes)]).rstrip()
-
-    def __repr__(self) -> str:
-        return "\n".join([self.table(), *(f"warning: {text}" for text in self.warnings)])
-
-    def _repr_html_(self) -> str:
-        *first, (title, rows) = self._tables()
-        notes = [*self.notes, *(f"Warning: {text}" for text in self.warnings)]
-        return "".join(html_table(each, name) for name, each in first) + html_table(rows, title, notes)
-
     def to_dict(self) -> dict[str, Any]:
         """The comparison as strict JSON values. `best` is an index into `fits`."""
-        return strict_json(
-            {
-                "format": FORMAT,
-                "valid": self.valid,
-                "best": self.fits.index(self.best),
-                "tests": [asdict(test) for test in self.tests],
-                "intervals": {name: each.to_dict() for name, each in self.intervals.items()},
-                "notes": self.notes,
-                "warnings": self.warnings,
-                "fits": [each.to_dict() for each in self.fits],
-            }
-        )
+        keys = ("valid", "tests", "intervals", "notes", "warnings", "fits")
+        return self._saved(keys, max(each._format() for each in self.fits), best=self.fits.index(self.best))
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "Comparison":
-        fits = tuple(ComparedFit.from_dict(each) for each in saved["fits"])
-        return cls(
-            fits,
-            tuple(RatioTest.from_dict(each) for each in saved["tests"]),
-            fits[saved["best"]],
-            {name: Interval.from_dict(each) for name, each in saved["intervals"].items()},
-            tuple(saved["notes"]),
-            tuple(saved["warnings"]),
-        )
+    def from_dict(cls, saved: dict[str, Any]) -> Self:
+        values = restored_fields(cls, saved | {"best": saved["fits"][saved["best"]]})
+        # `best` must be one of the fits, and not its copy.
+        return cls(**values | {"best": values["fits"][saved["best"]]})
 
     def _input_files(self) -> list[str]:
         return self.best.provenance.get("files", [])

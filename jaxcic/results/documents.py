@@ -1,34 +1,40 @@
-"""Results as strict, versioned JSON."""
+"""The one way in which results are saved and loaded: as strict, versioned JSON."""
 
 import json
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable
+from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.formatting import Printable
 from jaxcic.output import PathLike, whole_file
 
 FORMAT = 1
-# Fits with levels of light or `cic_per_flux`, which a reader of format 1 would misread.
+# Results that hold a fit with levels of light or `cic_per_flux`, which a reader of format 1 would misread.
 NEWEST_FORMAT = 2
 T = TypeVar("T")
 
 
-class Document(ABC):
-    """A result that saves to JSON and loads back."""
+class Document(Printable):
+    """A dataclass that prints, saves to JSON and loads back."""
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""
 
     @classmethod
-    @abstractmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
         """The result that `to_dict` described."""
+        return cls(**restored_fields(cls, saved))
+
+    def _saved(self, names: Iterable[str], version: int, **more: Any) -> dict[str, Any]:
+        """For `to_dict`: the attributes of these names and `more`, in a format of this version."""
+        return strict_json({"format": version, **{name: getattr(self, name) for name in names}, **more})
 
     @abstractmethod
     def _input_files(self) -> Iterable[PathLike]: ...
@@ -43,15 +49,18 @@ class Document(ABC):
         return read_json(path, cls.from_dict)
 
 
+def check_format(version: Any) -> None:
+    if version not in (FORMAT, NEWEST_FORMAT):
+        raise InputError(
+            f"its format is {version!r}, and this jaxcic reads up to {NEWEST_FORMAT}; upgrade jaxcic"
+        )
+
+
 def read_json(path: PathLike, build: Callable[[dict[str, Any]], T]) -> T:
     """`build` applied to a file's values, with every way of failing turned into a message."""
     try:
         saved = json.loads(Path(path).read_bytes())
-        if saved["format"] not in (FORMAT, NEWEST_FORMAT):
-            raise InputError(
-                f"its format is {saved['format']!r}, and this jaxcic reads up to {NEWEST_FORMAT}; "
-                "upgrade jaxcic"
-            )
+        check_format(saved["format"])
         return build(saved)
     except (OSError, InputError) as error:
         raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from error
@@ -70,14 +79,41 @@ def json_text(values: Any) -> str:
 
 
 def strict_json(value: Any) -> Any:
-    """Plain Python values, with None for whatever is not finite."""
+    """Plain Python values, with None for whatever is not finite. Records become objects."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if hasattr(value, "to_dict"):
+        value = value.to_dict()
+    elif hasattr(value, "_asdict"):
+        value = value._asdict()
+    elif is_dataclass(value):
+        value = {each.name: getattr(value, each.name) for each in fields(value)}
     if isinstance(value, dict):
         return {key: strict_json(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [strict_json(each) for each in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return [strict_json(each) for each in value] if isinstance(value, list | tuple) else value
+
+
+def restored_fields(record: type, saved: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a dataclass or named tuple, each made from its saved value as its annotation says."""
+    return {name: _restored(kind, saved[name]) for name, kind in get_type_hints(record).items()}
+
+
+def _restored(kind: Any, value: Any) -> Any:
+    if kind is float:
+        return number(value)
+    if kind is np.ndarray:
+        return np.array(value, float)
+    if get_origin(kind) is tuple:
+        return tuple(_restored(get_args(kind)[0], each) for each in value)
+    if get_origin(kind) is dict:
+        return {key: _restored(get_args(kind)[1], each) for key, each in value.items()}
+    if hasattr(kind, "from_dict"):
+        return kind.from_dict(value)
+    if hasattr(kind, "_fields") or hasattr(kind, "__dataclass_fields__"):
+        return kind(**restored_fields(kind, value))
+    return value
 
 
 def number(value: Any) -> Any:

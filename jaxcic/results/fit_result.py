@@ -1,16 +1,16 @@
-"""A fit's result: estimates and errors, as a table and as JSON. It needs no JAX."""
+"""A fit's result: estimates and errors, as a table and as JSON."""
 
 import math
 from dataclasses import asdict, dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxcic.formatting import Printable, Rows, p_equals, with_error
+from jaxcic.formatting import Rows, p_equals, validity, with_error
 from jaxcic.frames.findings import Finding
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import ASSUMED_E_PER_DN, Params, stage_probability
-from jaxcic.results.documents import FORMAT, NEWEST_FORMAT, Document, number, strict_json
+from jaxcic.results.documents import FORMAT, NEWEST_FORMAT, Document, number, restored_fields
 
 DN_NAMES = ("bias_dn", "read_noise_dn", "cic_ratio", "gain_dn", "flux")
 UNITS = {
@@ -27,6 +27,9 @@ UNITS = {
 # Listed only by fits that measure it, or hold it.
 ALL_UNITS = UNITS | {"cic_per_flux": "Q/P per e⁻"}
 REJECTION_LEVEL = 1e-3
+# The five parameters in the order in which they are shown, where e⁻/DN is known and where it is not.
+SHOWN_IN_ELECTRONS = ("gain", "flux", "register_cic", "read_noise", "bias")
+SHOWN_IN_DN = ("gain_dn", "flux", "cic_ratio", "read_noise_dn", "bias_dn")
 
 
 class Maximum(NamedTuple):
@@ -43,10 +46,6 @@ class Goodness(NamedTuple):
     chi2: float
     dof: int
     p_value: float
-
-    @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "Goodness":
-        return cls(*(number(saved[name]) for name in cls._fields))
 
     @property
     def rejected(self) -> bool:
@@ -100,7 +99,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult(Printable, Document):
+class FitResult(Document):
     """What `fit` returns.
 
     Attributes:
@@ -139,7 +138,7 @@ class FitResult(Printable, Document):
     deferred: float
     findings: tuple[Finding, ...]
     provenance: dict[str, Any]
-    histogram: Histogram | None = field(default=None)
+    histogram: Histogram | None = None
     checks: dict[str, Goodness] = field(default_factory=dict, kw_only=True)
     levels: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
     maximum: Maximum | None = field(default=None, kw_only=True)
@@ -158,12 +157,13 @@ class FitResult(Printable, Document):
     def errors(self) -> Params:
         return Params(*(np.float64(self.parameters[name].error) for name in Params._fields))
 
+    def _scale(self) -> str:
+        return "e⁻/DN unknown" if self.e_per_dn is None else f"{self.e_per_dn:g} e⁻/DN"
+
     def _heading(self) -> str:
         frames = len(self.frames["bias_dn"])
-        scale = "e⁻/DN unknown" if self.e_per_dn is None else f"{self.e_per_dn:g} e⁻/DN"
         where = f" in {frames} frames" if frames > 1 else ""
-        state = "valid" if self.valid else "NOT VALID"
-        return f"{self.model} model, {self.pixels:,} pixels{where}, {scale}: {state}"
+        return f"{self.model} model, {self.pixels:,} pixels{where}, {self._scale()}: {validity(self.valid)}"
 
     def _rows(self) -> list[list[str]]:
         rows = [["parameter", "estimate", "unit", ""]]
@@ -171,7 +171,8 @@ class FitResult(Printable, Document):
             if math.isfinite(each.value):
                 notes = ["fixed"] * each.fixed + ["at its bound"] * each.at_bound
                 if each.robust_error and each.formal_error:
-                    notes.append(f"error × {each.error / each.formal_error:.2g} for the misfit")
+                    # No cause is named: e⁻/DN, unequal codes and a scene's doubts widen it too.
+                    notes.append(f"{each.error / each.formal_error:.2g} × the formal error")
                 rows.append([name, str(each), ALL_UNITS[name], ", ".join(notes)])
             elif self.valid and name in DN_NAMES:
                 rows.append([name, "not measured", UNITS[name], ""])
@@ -190,57 +191,40 @@ class FitResult(Printable, Document):
     def _parts(self) -> tuple[str, Rows, list[str]]:
         return self._heading(), self._rows(), self._footer()
 
+    def _format(self) -> int:
+        return NEWEST_FORMAT if self.levels or "cic_per_flux" in self.parameters else FORMAT
+
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values."""
-        added = {
-            "checks": {name: each._asdict() for name, each in self.checks.items()},
-            "levels": self.levels,
-        }
-        return strict_json(
-            {
-                "format": NEWEST_FORMAT if self.levels or "cic_per_flux" in self.parameters else FORMAT,
-                **{name: getattr(self, name) for name in _PLAIN_FIELDS},
-                "parameters": {name: each.to_dict() for name, each in self.parameters.items()},
-                "goodness": self.goodness._asdict(),
-                "warnings": self.warnings,
-                "covariance": {"names": Params._fields, "matrix": self.covariance},
-                "covariance_dn": {"names": DN_NAMES, "matrix": self.covariance_dn},
-                "frames": self.frames,
-                "findings": [asdict(each) for each in self.findings],
-                "provenance": self.provenance,
-                **{key: value for key, value in added.items() if value},
-            }
-        )
+        names = [*_SAVED, *(name for name in _SAVED_IF_ANY if getattr(self, name))]
+        matrices = {key: {"names": axis, "matrix": getattr(self, key)} for key, axis in _COVARIANCES.items()}
+        return self._saved(names, self._format(), **matrices)
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "FitResult":
-        plain = {name: saved[name] if name == "e_per_dn" else number(saved[name]) for name in _PLAIN_FIELDS}
-        return cls(
-            **plain,
-            parameters={
-                name: Estimate.from_dict(saved["parameters"][name])
-                for name in ALL_UNITS
-                if name in UNITS or name in saved["parameters"]
-            },
-            goodness=Goodness.from_dict(saved["goodness"]),
-            warnings=tuple(saved["warnings"]),
-            covariance=np.array(saved["covariance"]["matrix"], float).reshape(5, 5),
-            covariance_dn=np.array(saved["covariance_dn"]["matrix"], float).reshape(5, 5),
-            frames={name: np.array(values, float) for name, values in saved["frames"].items()},
-            findings=tuple(Finding(**each) for each in saved["findings"]),
-            provenance=saved["provenance"],
-            checks={name: Goodness.from_dict(each) for name, each in saved.get("checks", {}).items()},
-            levels={name: np.array(values, float) for name, values in saved.get("levels", {}).items()},
-        )
+    def from_dict(cls, saved: dict[str, Any]) -> Self:
+        return cls(**cls._fields_from(saved))
+
+    @staticmethod
+    def _fields_from(saved: dict[str, Any]) -> dict[str, Any]:
+        """Those that every kind of fit has."""
+        values: dict[str, Any] = {key: {} for key in _SAVED_IF_ANY}
+        values |= saved | {"histogram": None, "maximum": None}
+        values |= {key: np.reshape(saved[key]["matrix"], (5, 5)) for key in _COVARIANCES}
+        found = saved["parameters"]
+        values["parameters"] = {name: found[name] for name in ALL_UNITS if name in UNITS or name in found}
+        return restored_fields(FitResult, values)
 
     def _input_files(self) -> list[str]:
         return self.provenance.get("files", [])
 
 
-_PLAIN_FIELDS = (
-    *("model", "valid", "e_per_dn", "stages", "pixels", "log_likelihood"),
-    *("converged", "distance", "free_parameters", "deferred"),
+_SAVED = (
+    *("model", "valid", "e_per_dn", "stages", "pixels", "log_likelihood", "converged", "distance"),
+    *("free_parameters", "deferred", "parameters", "goodness", "warnings", "covariance", "covariance_dn"),
+    *("frames", "findings", "provenance"),
 )
+_SAVED_IF_ANY = ("checks", "levels")
+_COVARIANCES = {"covariance": Params._fields, "covariance_dn": DN_NAMES}
 
 
 def working_e_per_dn(result: FitResult) -> float:

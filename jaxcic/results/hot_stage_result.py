@@ -1,12 +1,12 @@
-"""The result of a search for hot stages. It needs no JAX."""
+"""The result of a search for hot stages."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxcic.formatting import Printable, Rows, p_equals
-from jaxcic.results.documents import FORMAT, Document, strict_json
+from jaxcic.formatting import Rows, p_equals
+from jaxcic.results.documents import Document
 from jaxcic.results.fit_result import ALL_UNITS, Estimate, FitResult, Goodness
 
 
@@ -26,7 +26,7 @@ class StageTest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HotStageSearch(Printable, Document):
+class HotStageSearch(Document):
     """What `find_hot_stages` returns.
 
     Attributes:
@@ -54,17 +54,10 @@ class HotStageSearch(Printable, Document):
             if np.isfinite(each.value):
                 rows.append([name, str(self.uniform.parameters[name]), str(each), ALL_UNITS[name]])
         for hot in self.found:
-            rows += [
-                ["hot stage", "", str(hot.stage), "from the input"],
-                ["its rate", "", str(hot.rate), "per pixel"],
-            ]
-        rows.append(
-            [
-                "χ²/dof",
-                *(f"{each.chi2:.0f}/{each.dof}" for each in (self.uniform.goodness, self.goodness)),
-                "",
-            ]
-        )
+            rows.append(["hot stage", "", str(hot.stage), "from the input"])
+            rows.append(["its rate", "", str(hot.rate), "per pixel"])
+        ratios = [f"{each.chi2:.0f}/{each.dof}" for each in (self.uniform.goodness, self.goodness)]
+        rows.append(["χ²/dof", *ratios, ""])
         notes = [
             f"hot stage {n}: {test.z:.1f} σ near stage {test.stage:.0f}; "
             f"{p_equals(test.p_value)}, allowing for the search"
@@ -79,37 +72,10 @@ class HotStageSearch(Printable, Document):
         return self.uniform.provenance["files"]
 
     def to_dict(self) -> dict[str, Any]:
-        return strict_json(
-            {
-                "format": FORMAT,
-                "valid": self.valid,
-                "found": [
-                    {"stage": each.stage.to_dict(), "rate": each.rate.to_dict()} for each in self.found
-                ],
-                "tests": [each._asdict() for each in self.tests],
-                "improvement": self.improvement,
-                "parameters": {name: each.to_dict() for name, each in self.parameters.items()},
-                "goodness": self.goodness._asdict(),
-                "scan": {"stage": self.scan_stages, "z": self.scan_z},
-                "warnings": self.warnings,
-                "uniform": self.uniform.to_dict(),
-            }
-        )
+        keys = ("valid", "found", "tests", "improvement", "parameters", "goodness", "warnings", "uniform")
+        return self._saved(keys, self.uniform._format(), scan={"stage": self.scan_stages, "z": self.scan_z})
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "HotStageSearch":
-        return cls(
-            FitResult.from_dict(saved["uniform"]),
-            {name: Estimate.from_dict(each) for name, each in saved["parameters"].items()},
-            Goodness.from_dict(saved["goodness"]),
-            saved["valid"],
-            tuple(
-                HotStage(*(Estimate.from_dict(each[name]) for name in HotStage._fields))
-                for each in saved["found"]
-            ),
-            tuple(StageTest(**each) for each in saved["tests"]),
-            saved["improvement"],
-            np.array(saved["scan"]["stage"], float),
-            np.array(saved["scan"]["z"], float),
-            tuple(saved["warnings"]),
-        )
+    def from_dict(cls, saved: dict[str, Any]) -> Self:
+        scan = saved["scan"]
+        return super().from_dict(saved | {"scan_stages": scan["stage"], "scan_z": scan["z"]})

@@ -1,10 +1,10 @@
-"""A profile-likelihood interval, as text and as JSON. It needs no JAX."""
+"""A profile-likelihood interval, as text and as JSON."""
 
 import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from jaxcic.results.documents import strict_json
+from jaxcic.results.documents import restored_fields, strict_json
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,9 +61,6 @@ class Interval:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Interval":
-        return cls(
-            **{name: saved[name] for name in ("name", "level", "value", "low_at_bound", "high_at_bound")},
-            low=-math.inf if saved["low"] is None else saved["low"],
-            high=math.inf if saved["high"] is None else saved["high"],
-            warnings=tuple(saved["warnings"]),
-        )
+        unlimited = {"low": -math.inf, "high": math.inf}
+        ends = {name: end for name, end in unlimited.items() if saved[name] is None}
+        return cls(**restored_fields(cls, saved | ends))

@@ -1,4 +1,4 @@
-"""A joint fit's result. It needs no JAX."""
+"""A joint fit's result."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcic.formatting import Printable, Rows, p_equals
-from jaxcic.results.documents import FORMAT, Document, number, strict_json
+from jaxcic.formatting import Rows, p_equals, validity
+from jaxcic.results.documents import Document
 from jaxcic.results.fit_result import ALL_UNITS, UNITS, FitResult
 
 
@@ -20,7 +20,7 @@ class SharingTest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class JointResult(Printable, Document):
+class JointResult(Document):
     """What `fit_joint` returns.
 
     Attributes:
@@ -42,13 +42,8 @@ class JointResult(Printable, Document):
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
         files = [each.provenance["files"] for each in self.fits]
-        rows = [
-            [
-                "parameter",
-                *(Path(each[0]).name if each else f"set {n}" for n, each in enumerate(files, 1)),
-                "unit",
-            ]
-        ]
+        titles = [Path(each[0]).name if each else f"set {n}" for n, each in enumerate(files, 1)]
+        rows = [["parameter", *titles, "unit"]]
         for name, unit in ALL_UNITS.items():
             estimates = [each.parameters.get(name) for each in self.fits]
             if any(each and np.isfinite(each.value) for each in estimates):
@@ -56,13 +51,8 @@ class JointResult(Printable, Document):
         rows.append(["χ²/dof", *(f"{each.goodness.chi2:.0f}/{each.goodness.dof}" for each in self.fits), ""])
         notes = []
         if self.test.dof:
-            rows.append(
-                [
-                    "gain_dn alone",
-                    *(str(each.parameters["gain_dn"]) for each in self.separate),
-                    UNITS["gain_dn"],
-                ]
-            )
+            alone = [str(each.parameters["gain_dn"]) for each in self.separate]
+            rows.append(["gain_dn alone", *alone, UNITS["gain_dn"]])
             statistic, dof, p_value = self.test
             notes.append(
                 f"against separate fits: statistic {statistic:.2f} for {dof} shared, {p_equals(p_value)}"
@@ -70,36 +60,11 @@ class JointResult(Printable, Document):
         if any("flux" in each.frames for each in self.fits):
             notes.append("each frame has its own flux; the table gives their mean")
         sharing = f", sharing {', '.join(self.shared)}" if self.shared and len(self.fits) > 1 else ""
-        return (
-            f"Joint {self.fits[0].model} fit{sharing}: {'valid' if self.valid else 'NOT VALID'}",
-            rows,
-            notes,
-        )
+        return f"Joint {self.fits[0].model} fit{sharing}: {validity(self.valid)}", rows, notes
 
     def _input_files(self) -> list[str]:
         return [name for each in self.fits for name in each.provenance["files"]]
 
     def to_dict(self) -> dict[str, Any]:
-        return strict_json(
-            {
-                "format": FORMAT,
-                "valid": self.valid,
-                "shared": self.shared,
-                "test": self.test._asdict(),
-                "flux_covariance": self.flux_covariance,
-                "warnings": self.warnings,
-                "fits": [each.to_dict() for each in self.fits],
-                "separate": [each.to_dict() for each in self.separate],
-            }
-        )
-
-    @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "JointResult":
-        return cls(
-            tuple(map(FitResult.from_dict, saved["fits"])),
-            tuple(map(FitResult.from_dict, saved["separate"])),
-            tuple(saved["shared"]),
-            SharingTest(*(number(saved["test"][name]) for name in SharingTest._fields)),
-            np.array(saved["flux_covariance"], float),
-            tuple(saved["warnings"]),
-        )
+        keys = ("valid", "shared", "test", "flux_covariance", "warnings", "fits", "separate")
+        return self._saved(keys, max(each._format() for each in (*self.fits, *self.separate)))

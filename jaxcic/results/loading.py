@@ -1,4 +1,4 @@
-"""Opening any file that jaxcic saves. It needs no JAX."""
+"""Opening any file that jaxcic saves."""
 
 import zipfile
 from typing import Any

@@ -1,4 +1,4 @@
-"""A posterior's draws with their summary, as a table, as JSON and as an npz file. It needs no JAX."""
+"""A posterior's draws with their summary, as a table, as JSON and as an npz file."""
 
 import json
 import math
@@ -7,19 +7,18 @@ import zlib
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.formatting import with_error
 from jaxcic.output import PathLike, whole_file
-from jaxcic.results.documents import json_text
+from jaxcic.results.documents import check_format, json_text
 from jaxcic.results.fit_result import FitResult, Maximum
 
 KEY = "jaxcic_posterior"
-# Version 2 may hold `cic_per_flux`, or a scene. Other posteriors are still written as version 1.
-VERSION = 2
+_DAMAGE = (EOFError, MemoryError, NotImplementedError, zipfile.BadZipFile, zlib.error)
 _RUN = ("divergences", "chains", "draws")
 # Those that can truly be 0, which no central interval ever holds.
 _MAY_BE_ZERO = ("flux", "register_cic", "cic_ratio", "cic_per_flux")
@@ -67,9 +66,8 @@ class PosteriorSummary(_Sampled):
         return {name: getattr(self, name) for name in _RUN}
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "PosteriorSummary":
-        summary: Any = super().from_dict(saved)
-        return replace(summary, **{name: int(saved[name]) for name in _RUN})
+    def from_dict(cls, saved: dict[str, Any]) -> Self:
+        return cls(**cls._fields_from(saved) | {name: int(saved[name]) for name in _RUN})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,11 +116,9 @@ class Posterior(_Sampled):
 
     def save_draws(self, path: PathLike) -> None:
         """Write the draws and their summary to an npz file, with no pickle."""
-        summary = self.to_dict()
-        version = min(summary["format"], VERSION)
-        content: dict[str, Any] = {KEY: version, "summary": json_text(summary), **self.draws}
+        content: dict[str, Any] = {KEY: self._format(), "summary": json_text(self), **self.draws}
         content |= {"frame_bias_dn": self.frame_bias_dn, "diverging": self.diverging}
-        with whole_file(path, self.provenance.get("files", ())) as scratch, scratch.open("wb") as stream:
+        with whole_file(path, self._input_files()) as scratch, scratch.open("wb") as stream:
             np.savez_compressed(stream, allow_pickle=False, **content)
 
     @classmethod
@@ -130,9 +126,8 @@ class Posterior(_Sampled):
         """Read what `save_draws` wrote. A JSON summary holds no draws: open it with `jaxcic.load`."""
         try:
             with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as content:
-                if not 1 <= int(content[KEY]) <= VERSION:
-                    raise ValueError(f"its format is {content[KEY]}, and this jaxcic reads up to {VERSION}")
-                summary: Any = cls.from_dict(json.loads(str(content["summary"])))
+                check_format(int(content[KEY]))
+                summary = cls.from_dict(json.loads(str(content["summary"])))
                 draws = {name: content[name].astype(float) for name in summary.parameters}
                 biases, diverging = content["frame_bias_dn"].astype(float), content["diverging"].astype(bool)
             frames = len(summary.frames["bias_dn"])
@@ -161,9 +156,6 @@ class Posterior(_Sampled):
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, dims=dims)
         return arviz.from_dict(groups, dims=dims)
-
-
-_DAMAGE = (EOFError, MemoryError, NotImplementedError, zipfile.BadZipFile, zlib.error)
 
 
 def credible_interval(name: str, draws: np.ndarray, level: float = 0.95) -> tuple[float, float]:

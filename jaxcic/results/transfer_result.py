@@ -1,16 +1,15 @@
-"""A photon transfer's result: e⁻/DN, read noise, full scale, linearity and absolute gains. No JAX."""
+"""A photon transfer's result: e⁻/DN, read noise, full scale, linearity and absolute gains."""
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxcic.formatting import Printable, Rows, text_table
-from jaxcic.results.documents import FORMAT, Document, number, strict_json
+from jaxcic.formatting import Rows, Table, validity
+from jaxcic.results.documents import FORMAT, Document
 from jaxcic.results.fit_result import Estimate, Goodness
 
-KIND = "transfer"
 UNKNOWN = Estimate(math.nan, math.nan)
 UNITS = {
     "e_per_dn": "e⁻/DN",
@@ -35,7 +34,7 @@ class SeriesGain(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TransferResult(Printable, Document):
+class TransferResult(Document):
     """What `transfer` returns.
 
     Attributes:
@@ -66,62 +65,35 @@ class TransferResult(Printable, Document):
     def _parts(self) -> tuple[str, Rows, list[str]]:
         outputs = {"EM": "the EM output at gain 1", "conventional": "the conventional output"}
         output = outputs.get(self.amplifier or "", "an output that no header names")
-        state = "valid" if self.valid else "NOT VALID"
         rows = [["parameter", "estimate", "unit"]] + [
             [name, str(each), UNITS[name]]
             for name, each in self.parameters.items()
             if math.isfinite(each.value)
         ]
-        notes = [str(self.goodness), *self.notes]
-        if self.gains:
-            gains = [[f"{each.commanded:g}", str(each.gain), str(each.from_noise)] for each in self.gains]
-            notes = [
-                *text_table([["commanded", "gain", "check from the noise"], *gains]).split("\n"),
-                "",
-                *notes,
-            ]
-        return f"Photon transfer of {output}, {self.frames:,} frames: {state}", rows, notes
+        heading = f"Photon transfer of {output}, {self.frames:,} frames: {validity(self.valid)}"
+        return heading, rows, [str(self.goodness), *self.notes]
+
+    def _further_tables(self) -> list[Table]:
+        rows = [[f"{each.commanded:g}", str(each.gain), str(each.from_noise)] for each in self.gains]
+        return [("", [["commanded", "gain", "check from the noise"], *rows])] if rows else []
 
     def to_dict(self) -> dict[str, Any]:
-        def plain(each: Any) -> Any:
-            return {"value": each.value, "error": each.error} if isinstance(each, Estimate) else each
-
-        return strict_json(
-            {
-                "format": FORMAT,
-                "kind": KIND,
-                "valid": self.valid,
-                "amplifier": self.amplifier,
-                "frames": self.frames,
-                "parameters": {name: plain(each) for name, each in self.parameters.items()},
-                "goodness": self.goodness._asdict(),
-                "gains": [{key: plain(item) for key, item in each._asdict().items()} for each in self.gains],
-                "notes": self.notes,
-                "warnings": self.warnings,
-                "curve": self.curve,
-                "provenance": self.provenance,
-            }
-        )
+        keys = ("valid", "amplifier", "frames", "goodness", "notes", "warnings", "curve", "provenance")
+        gains = [_without_flags(each._asdict()) for each in self.gains]
+        parameters = _without_flags(self.parameters)
+        return self._saved(keys, FORMAT, kind="transfer", parameters=parameters, gains=gains)
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "TransferResult":
-        return cls(
-            saved["valid"],
-            saved["amplifier"],
-            saved["frames"],
-            {name: Estimate.from_dict(saved["parameters"][name]) for name in UNITS},
-            Goodness(*(number(saved["goodness"][name]) for name in Goodness._fields)),
-            {name: np.array(values, float) for name, values in saved["curve"].items()},
-            tuple(
-                SeriesGain(
-                    each["commanded"], *(Estimate.from_dict(each[key]) for key in SeriesGain._fields[1:])
-                )
-                for each in saved["gains"]
-            ),
-            tuple(saved["notes"]),
-            tuple(saved["warnings"]),
-            saved["provenance"],
-        )
+    def from_dict(cls, saved: dict[str, Any]) -> Self:
+        return super().from_dict(saved | {"parameters": {name: saved["parameters"][name] for name in UNITS}})
 
     def _input_files(self) -> list[str]:
         return self.provenance.get("files", [])
+
+
+def _without_flags(values: dict[str, Any]) -> dict[str, Any]:
+    """Nothing here is fixed or on a bound, so an estimate is saved as its value and error alone."""
+    return {
+        name: {"value": each.value, "error": each.error} if isinstance(each, Estimate) else each
+        for name, each in values.items()
+    }

@@ -1,6 +1,7 @@
 """Saved results, tables, the public names and the layers."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from hypothesis import strategies as st
 import jaxcic
 from jaxcic.formatting import with_error
 from jaxcic.output import whole_file
+from jaxcic.results.comparison import ComparedFit
+from jaxcic.results.fit_result import Estimate
 
 ROOT = Path(__file__).parents[2]
 SAMPLES = ROOT / "tests" / "samples"
@@ -22,6 +25,36 @@ def test_released_formats_open_whole(name, tmp_path):
     loaded.save(tmp_path / name)
     assert json.loads((tmp_path / name).read_text()) == json.loads((SAMPLES / name).read_text())
     assert "read_noise_dn" in repr(loaded) and "<table>" in loaded._repr_html_()
+
+
+def test_a_result_that_holds_a_fit_of_format_2_has_format_2():
+    scene = jaxcic.load(SAMPLES / "fit-2.json")
+    compared = ComparedFit.of(scene, "exact", False)
+    for name, changes in (
+        ("joint-1.json", {"fits": (scene,)}),
+        ("hot-stages-1.json", {"uniform": scene}),
+        ("comparison-1.json", {"fits": (compared,), "best": compared}),
+    ):
+        loaded = jaxcic.load(SAMPLES / name)
+        assert (loaded.to_dict()["format"], replace(loaded, **changes).to_dict()["format"]) == (1, 2)
+
+
+def test_an_unknown_number_in_a_saved_search_still_prints():
+    search = jaxcic.load(SAMPLES / "hot-stages-1.json")
+    saved = search.to_dict() | {"tests": [{"stage": 100.0, "z": None, "p_value": 1.0}]}
+    assert "nan σ near stage 100" in search.from_dict(saved).table()
+
+
+def test_a_wider_error_is_not_put_down_to_the_misfit_alone():
+    """The gain in electrons also carries the error of e⁻/DN."""
+    result = jaxcic.load(SAMPLES / "fit-1.json")
+    gain = Estimate(5000.0, 500.0, robust_error=500.0, formal_error=50.0)
+    table = replace(result, parameters=result.parameters | {"gain": gain}).table()
+    assert "10 × the formal error" in table and "misfit" not in table
+
+
+def test_a_transfers_gains_are_a_table_in_html_too():
+    assert jaxcic.load(SAMPLES / "transfer-1.json")._repr_html_().count("<table>") == 2
 
 
 def test_a_loaded_fit_has_its_numbers():
