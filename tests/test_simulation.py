@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from scipy import stats
 
 from jaxcic import InputError, Params
-from jaxcic.cli.commands.simulate import command
+from jaxcic.cli.commands.simulate import simulate as command
 from jaxcic.simulation import simulate
 
 simulator = import_module("jaxcic.simulation")

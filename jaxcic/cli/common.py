@@ -1,53 +1,23 @@
-"""Options and output shared by the commands that fit."""
+"""What the commands share: options, the check of their outputs, progress bars and printing."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+import jaxcic
+from jaxcic.cli.parsing import assignments, stacked
 from jaxcic.errors import InputError
 from jaxcic.output import check_output
-from jaxcic.params import DEFAULT_STAGES, METHODS, MODELS
+from jaxcic.params import DEFAULT_STAGES, MODELS
+from jaxcic.results.documents import json_text, write_json
 
-if TYPE_CHECKING:
-    from jaxcic.histogram.public import Histogram
-
-Command = Callable[..., Any]
-
-
-def _parse_fix(ctx: click.Context, param: click.Parameter, texts: Sequence[str]) -> dict[str, float]:
-    fix = {}
-    for text in texts:
-        name, _, value = (part.strip() for part in text.partition("="))
-        name = name.replace("-", "_")
-        if name in fix:
-            raise click.BadParameter(f"{name} is given twice")
-        try:
-            fix[name] = float(value)
-        except ValueError:
-            raise click.BadParameter(f"{text!r} is not NAME=VALUE, as in gain_dn=10.5") from None
-    return fix
-
-
-def number_list(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
-    try:
-        return None if text is None else [float(part) for part in text.split(",")]
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is not a list of numbers, as in 5,25,100") from None
-
+CALIBRATION_HELP = "A fit's JSON, or a posterior's draws."
 
 files_argument = click.argument("files", nargs=-1, required=True, metavar="FILE...")
-model_option = click.option("--model", type=click.Choice(MODELS), default="exact", show_default=True)
-method_option = click.option(
-    "--method",
-    type=click.Choice(METHODS),
-    default="fast",
-    show_default=True,
-    help="'direct' computes the paper model by its published formulas, far more slowly.",
-)
 stages_option = click.option(
     "--stages", type=int, default=DEFAULT_STAGES, show_default=True, help="Length of the gain register."
 )
@@ -55,66 +25,74 @@ fix_option = click.option(
     "--fix",
     multiple=True,
     metavar="NAME=VALUE",
-    callback=_parse_fix,
+    callback=assignments(lambda name: name.replace("-", "_"), "gain_dn=10.5"),
     help="Hold bias, read_noise, register_cic, gain, flux, bias_dn, read_noise_dn, gain_dn, cic_ratio "
     "or cic_per_flux. May be repeated.",
+)
+model_options = stacked(
+    click.option("--model", type=click.Choice(MODELS), default="exact", show_default=True),
+    stages_option,
+    fix_option,
+)
+threshold_option = click.option(
+    "--threshold", "threshold_dn", type=float, metavar="DN", help="Count raw values above this."
 )
 json_option = click.option(
     "--json", "json_path", metavar="PATH", help="Write JSON; '-' prints it, and nothing else."
 )
 plot_option = click.option("--plot", "plot_path", metavar="PATH", help="Save a plot (.png, .pdf or .svg).")
-report_option = click.option(
-    "--report", "report_path", metavar="PATH", help="Save a self-contained HTML report."
-)
 
 
-def model_options(command: Command) -> Command:
-    """Add `model`, `stages` and `fix`."""
-    return model_option(stages_option(fix_option(command)))
-
-
-def output_options(command: Command) -> Command:
-    """Add `json_path`, `plot_path` and `report_path`."""
-    return json_option(plot_option(report_option(command)))
-
-
-def input_files(files: Sequence[str], data: dict[str, Any]) -> list[Path]:
-    """Every file that a command will read: its arguments, and those that its options name."""
-    from jaxcic.readers import expand_paths
-
-    named = (data.get(name) for name in ("master_bias", "mask", "nonlinearity", "e_per_dn"))
-    return [*expand_paths(files), *(Path(each) for each in named if isinstance(each, str))]
-
-
-def check_outputs(inputs: Iterable[Any], *paths: str | None, plot_path: str | None = None) -> None:
+def check_outputs(inputs: Sequence[Any], *paths: str | None, plots: Iterable[str | None] = ()) -> None:
     """Before any work, refuse outputs that cannot be written, are inputs, or are the same file."""
-    inputs = list(inputs)
-    named = [path for path in (*paths, plot_path) if path is not None and path != "-"]
+    figures = [path for path in plots if path is not None]
+    named = [path for path in paths if path is not None and path != "-"] + figures
     for number, path in enumerate(named):
         check_output(path, inputs)
         if any(Path(path).resolve() == Path(other).resolve() for other in named[:number]):
             raise InputError(f"{path}: is named for two outputs")
-    if plot_path is not None:
+    for path in figures:
         from jaxcic.report.figures import figure_format
 
-        figure_format(plot_path)
+        figure_format(path)
 
 
-def read_histogram(files: Sequence[str], data: dict[str, Any]) -> "Histogram":
-    """`Histogram.from_files`, with a progress bar on a terminal if reading takes a while."""
-    from jaxcic.histogram.public import Histogram
+def check_files(
+    files: Sequence[str],
+    data: dict[str, Any],
+    *paths: str | None,
+    plots: Iterable[str | None] = (),
+    read: Iterable[Any] = (),
+) -> None:
+    """`check_outputs` for a command that reads frames, whose `data` options name files as well.
 
-    if not sys.stderr.isatty():
-        return Histogram.from_files(files, **data)
+    `read` holds further values, of which those that are text name inputs.
+    """
+    from jaxcic.readers import expand_paths
+
+    named = (*read, *(data.get(name) for name in ("master_bias", "mask", "nonlinearity", "e_per_dn")))
+    inputs = [*expand_paths(files), *(each for each in named if isinstance(each, str))]
+    check_outputs(inputs, *paths, data.get("save_mask"), plots=plots)
+
+
+def progress_bar(title: str, unit: str, **settings: Any) -> Any:
+    """One that shows only on a terminal."""
     from tqdm import tqdm
 
-    with tqdm(desc="reading", unit=" frames", delay=1, leave=False) as bar:
+    return tqdm(desc=title, unit=unit, leave=False, disable=None, **settings)
+
+
+def read_histogram(files: Sequence[str], data: dict[str, Any]) -> "jaxcic.Histogram":
+    """`Histogram.from_files`, with a progress bar on a terminal if reading takes a while."""
+    if not sys.stderr.isatty():
+        return jaxcic.Histogram.from_files(files, **data)
+    with progress_bar("reading", " frames", delay=1) as bar:
 
         def advance(done: int, total: int | None) -> None:
             bar.total = total
             bar.update(done - bar.n)
 
-        return Histogram.from_files(files, progress=advance, **data)
+        return jaxcic.Histogram.from_files(files, progress=advance, **data)
 
 
 @contextmanager
@@ -123,9 +101,7 @@ def fitting() -> Iterator[None]:
     if not sys.stderr.isatty():
         yield
         return
-    from tqdm import tqdm
-
-    with tqdm(desc="fitting", unit=" steps", leave=False) as bar:
+    with progress_bar("fitting", " steps") as bar:
         from jaxcic.fitting.solving import on_step
 
         token = on_step.set(bar.update)
@@ -135,18 +111,26 @@ def fitting() -> Iterator[None]:
             on_step.reset(token)
 
 
-def show(text: str, values: Any, warnings: Iterable[str], json_path: str | None) -> None:
-    """Print a table and write JSON, or print the JSON alone. Warnings go to standard error."""
-    from jaxcic.results.documents import json_text, write_json
+def show(result: Any, json_path: str | None, **more: Any) -> None:
+    """Print a result and write its JSON, or print the JSON alone. `more` results go in it by name."""
+    results = [result, *more.values()]
+    if json_path != "-":
+        click.echo("\n\n".join(each.table() for each in results))
+    if json_path is not None:
+        give_json(result.to_dict() | more, json_path)
+    warn(*(text for each in results for text in each.warnings))
 
+
+def give_json(values: dict[str, Any], json_path: str) -> None:
     if json_path == "-":
         click.echo(json_text(values), nl=False)
     else:
-        click.echo(text)
-        if json_path is not None:
-            write_json(values, json_path)
-    for warning in warnings:
-        click.echo(f"warning: {warning}", err=True)
+        write_json(values, json_path)
+
+
+def warn(*texts: str) -> None:
+    for text in texts:
+        click.echo(f"warning: {text}", err=True)
 
 
 def finish(valid: bool) -> None:

@@ -1,15 +1,14 @@
 """The flags that turn files into a histogram, shared by every command that fits."""
 
 import functools
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
+from jaxcic.cli.parsing import REGION, Command, flags, number_or_text
 from jaxcic.cli.read_options import read_options
 
-_REGION = "Y0:Y1,X0:X1"
 _FILE = click.Path(exists=True, dir_okay=False)
 
 
@@ -24,12 +23,10 @@ def _parse_range(context: click.Context, option: click.Parameter, text: str | No
 
 
 def _number_or_file(context: click.Context, option: click.Parameter, text: str | None) -> float | str | None:
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        if text is None or not Path(text).is_file():
-            raise click.BadParameter(f"{text!r} is neither a number nor a file") from None
-        return text
+    value = number_or_text(context, option, text)
+    if isinstance(value, str) and not Path(value).is_file():
+        raise click.BadParameter(f"{text!r} is neither a number nor a file")
+    return value
 
 
 _VALUES: dict[str, dict[str, Any]] = {
@@ -38,10 +35,10 @@ _VALUES: dict[str, dict[str, Any]] = {
         "callback": _number_or_file,
         "help": "Electrons per DN, or a file that gives it. Default: the header's, if any.",
     },
-    "region": {"metavar": _REGION, "help": "Pixels to use (zero-based, end exclusive), or a region's name."},
+    "region": {"metavar": REGION, "help": "Pixels to use (zero-based, end exclusive), or a region's name."},
     "range": {"metavar": "LO:HI", "callback": _parse_range, "help": "Values to fit, in raw DN, inclusive."},
     "units": {"type": click.Choice(["dn", "electrons"]), "help": "Units of the pixels. Default: dn."},
-    "prescan": {"metavar": _REGION, "help": "Prescan or overscan columns that give each row's bias."},
+    "prescan": {"metavar": REGION, "help": "Prescan or overscan columns that give each row's bias."},
     "master_bias": {"type": _FILE, "help": "Bias frame, or stack of them, whose pattern is taken out."},
     "mask": {"type": _FILE, "help": "Image that is non-zero where pixels are to be left out."},
     "saturation": {"type": float, "metavar": "DN", "help": "Level of saturation. Default: from the data."},
@@ -74,7 +71,7 @@ _SWITCHES = {
 }
 
 
-def data_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def data_options(command: Command) -> Command:
     """Add the flags, and pass the command `data`, ready for `Histogram.from_files(files, **data)`.
 
     `data` holds `read` and whatever else the user gave.
@@ -88,12 +85,9 @@ def data_options(command: Callable[..., Any]) -> Callable[..., Any]:
             data["mixed_settings"] = True
         return command(*args, data=data, **given)
 
-    flags = {
+    table = {
         **_VALUES,
         "mixed_settings": {"is_flag": True, "help": "Pool files even if their camera settings differ."},
         **{f"no_{name}": {"is_flag": True, "help": text} for name, text in _SWITCHES.items()},
     }
-    decorated = read_options(gather)
-    for name, settings in reversed(flags.items()):
-        decorated = click.option("--" + name.replace("_", "-"), **settings)(decorated)
-    return decorated
+    return flags(table)(read_options(gather))

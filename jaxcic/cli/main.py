@@ -7,28 +7,29 @@ from typing import Any
 
 import click
 
+from jaxcic.cli.cache import use_compilation_cache
 from jaxcic.errors import InputError
 from jaxcic.version import __version__
 
-# Each lives in the module of its name, as `command`.
+# Each command's module in `commands/`, and its line in the help.
 _COMMANDS = {
-    "demo": "Simulate a frame, fit every model, and plot.",
-    "simulate": "Write frames simulated stage by stage.",
-    "info": "Show what is in files, and what their headers say.",
-    "fit": "Fit gain, flux, register CIC, read noise and bias.",
-    "compare": "Compare the models, and test for register CIC.",
-    "sample": "Draw from the posterior with NUTS.",
-    "joint": "Fit several data sets with shared parameters.",
-    "gain-curve": "Measure real against commanded gain.",
-    "hot-stages": "Search the register for hot stages.",
-    "campaign": "Fit many files, frames or groups into one table.",
-    "transfer": "Measure e-/DN by photon transfer, from flats.",
-    "threshold": "Choose a photon-counting threshold.",
-    "count": "Turn a stack of frames into a flux map.",
-    "dark-map": "Map dark current and CIC from darks at several exposures.",
-    "photons": "Turn a movie into electrons, frame by frame.",
-    "snr": "Predict signal-to-noise ratios and plan exposures.",
-    "export": "Write calibrations for Picasso, corgidrp and others.",
+    "demo": ("simulate", "Simulate a frame, fit every model, and plot."),
+    "simulate": ("simulate", "Write frames simulated stage by stage."),
+    "info": ("info", "Show what is in files, and what their headers say."),
+    "fit": ("fit", "Fit gain, flux, register CIC, read noise and bias."),
+    "compare": ("fit", "Compare the models, and test for register CIC."),
+    "sample": ("fit", "Draw from the posterior with NUTS."),
+    "joint": ("fit", "Fit several data sets with shared parameters."),
+    "gain-curve": ("saved_fits", "Measure real against commanded gain."),
+    "hot-stages": ("fit", "Search the register for hot stages."),
+    "campaign": ("campaign", "Fit many files, frames or groups into one table."),
+    "transfer": ("transfer", "Measure e-/DN by photon transfer, from flats."),
+    "threshold": ("saved_fits", "Choose a photon-counting threshold."),
+    "count": ("movies", "Turn a stack of frames into a flux map."),
+    "dark-map": ("movies", "Map dark current and CIC from darks at several exposures."),
+    "photons": ("movies", "Turn a movie into electrons, frame by frame."),
+    "snr": ("saved_fits", "Predict signal-to-noise ratios and plan exposures."),
+    "export": ("saved_fits", "Write calibrations for Picasso, corgidrp and others."),
 }
 
 
@@ -43,11 +44,12 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        return import_module(f"jaxcic.cli.commands.{cmd_name.replace('-', '_')}").command
+        module = import_module(f"jaxcic.cli.commands.{_COMMANDS[cmd_name][0]}")
+        return getattr(module, cmd_name.replace("-", "_"))
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl(list(_COMMANDS.items()))
+            formatter.write_dl([(name, text) for name, (_, text) in _COMMANDS.items()])
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -68,8 +70,6 @@ def cli() -> None:
 
 
 def main() -> None:
-    from jaxcic.cli.cache import use_compilation_cache
-
     use_compilation_cache()
     # Imports make half a million objects that never become garbage, and searching them is slow.
     gc.set_threshold(1_000_000)
@@ -81,4 +81,5 @@ def main() -> None:
     try:
         cli(prog_name="jaxcic", windows_expand_args=False)
     finally:
+        # Spares the interpreter a search for garbage as it shuts down.
         gc.freeze()

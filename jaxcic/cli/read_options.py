@@ -2,10 +2,11 @@
 
 import functools
 import re
-from collections.abc import Callable
 from typing import Any
 
 import click
+
+from jaxcic.cli.parsing import Command, flags, shape
 
 
 def _frames(context: click.Context, option: click.Parameter, text: str | None) -> slice | None:
@@ -14,15 +15,6 @@ def _frames(context: click.Context, option: click.Parameter, text: str | None) -
     if not re.fullmatch(r"(-?[0-9]{1,18})?:(-?[0-9]{1,18})?(:([1-9][0-9]{0,17})?)?", text):
         raise click.BadParameter(f"{text!r} is not START:STOP or START:STOP:STEP, such as 0:10 or 1::2")
     return slice(*(int(part) if part else None for part in text.split(":")))
-
-
-def _shape(context: click.Context, option: click.Parameter, text: str | None) -> tuple[int, ...] | None:
-    if text is None:
-        return None
-    parts = [part.strip() for part in re.split("[,x×]", text)]
-    if len(parts) not in (2, 3) or not all(re.fullmatch("[1-9][0-9]{0,17}", part) for part in parts):
-        raise click.BadParameter(f"{text!r} is not ROWS,COLUMNS or FRAMES,ROWS,COLUMNS, such as 512,512")
-    return tuple(map(int, parts))
 
 
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -37,7 +29,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "START:STOP[:STEP]",
         "help": "The frames to take from each file, from 0, STOP excluded.",
     },
-    "raw_shape": {"callback": _shape, "metavar": "ROWS,COLUMNS", "help": "Frame shape of a headerless file."},
+    "raw_shape": {"callback": shape, "metavar": "ROWS,COLUMNS", "help": "Frame shape of a headerless file."},
     "raw_dtype": {"metavar": "TYPE", "help": "Its pixel type, as NumPy names it.  [default: <u2]"},
     "raw_offset": {"type": click.IntRange(0), "metavar": "BYTES", "help": "Bytes to skip at its start."},
     "raw_before": {"type": click.IntRange(0), "metavar": "BYTES", "help": "Bytes to skip before each frame."},
@@ -45,7 +37,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def read_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def read_options(command: Command) -> Command:
     """Add the reading options to a command, which receives them as one argument, `read: ReadOptions`."""
 
     @functools.wraps(command)
@@ -57,6 +49,4 @@ def read_options(command: Callable[..., Any]) -> Callable[..., Any]:
             raise click.UsageError("--raw-dtype, --raw-offset, --raw-before and --raw-after need --raw-shape")
         return command(*args, read=ReadOptions(**given), **kwargs)
 
-    for name, settings in reversed(_OPTIONS.items()):
-        click.option(f"--{name.replace('_', '-')}", **settings)(with_read)
-    return with_read
+    return flags(_OPTIONS)(with_read)

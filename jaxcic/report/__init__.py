@@ -1,1 +1,1 @@
-"""Plots and pages."""
+"""Plots, the HTML page, and files for other programs."""

@@ -1,26 +1,24 @@
 """A campaign's estimates against time, or against whatever else orders its rows."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from astropy.table import Table
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxcic.errors import InputError
 from jaxcic.formatting import with_error
 from jaxcic.output import PathLike
-from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
-from jaxcic.results.fit_result import UNITS
+from jaxcic.report.figures import BLUE, new_figure, save_figure
+from jaxcic.results.fit_result import SHOWN_IN_DN, SHOWN_IN_ELECTRONS, UNITS
 
-if TYPE_CHECKING:
-    from astropy.table import Table
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-_IN_ELECTRONS = ("gain", "flux", "register_cic", "read_noise", "bias")
-_IN_DN = ("gain_dn", "flux", "cic_ratio", "read_noise_dn", "bias_dn")
 _MANY_POINTS = 300
 
 
-def plot_drift(table: "Table", path: PathLike | None = None, *, against: str | None = None) -> "Figure":
+def plot_drift(table: Table, path: PathLike | None = None, *, against: str | None = None) -> Figure:
     """Plot the valid rows of a campaign, and save the figure if there is a path.
 
     Args:
@@ -28,13 +26,14 @@ def plot_drift(table: "Table", path: PathLike | None = None, *, against: str | N
         against: The column along the x axis. By default the time, if each fit has its own; else the frame, if
             all are of one file; else the row's number.
     """
-    for name in ("valid", *_IN_DN, *([against] if against else [])):
+    for name in ("valid", *SHOWN_IN_DN, *([against] if against else [])):
         if name not in table.colnames:
             raise InputError(f"the table has no column {name!r} to plot")
     # A CSV file holds truth values as words.
     valid = np.asarray(table["valid"]).astype(str) == "True"
     x, label = _abscissa(table, valid, against)
-    names = _IN_ELECTRONS if valid.any() and np.isfinite(_numbers(table["gain"])[valid]).all() else _IN_DN
+    in_electrons = valid.any() and np.isfinite(_numbers(table["gain"])[valid]).all()
+    names = SHOWN_IN_ELECTRONS if in_electrons else SHOWN_IN_DN
     figure = new_figure(8, 8)
     panels = figure.subplots(len(names), sharex=True)
     placed = ~(np.isnat(x) if x.dtype.kind == "M" else np.isnan(x) if x.dtype.kind == "f" else x == "")
@@ -61,7 +60,7 @@ def _texts(column: Any) -> np.ndarray:
     return np.where(np.ma.getmaskarray(column), "", np.asarray(column).astype(str))
 
 
-def _abscissa(table: "Table", valid: np.ndarray, against: str | None) -> tuple[np.ndarray, str]:
+def _abscissa(table: Table, valid: np.ndarray, against: str | None) -> tuple[np.ndarray, str]:
     def tells_apart(name: str) -> bool:
         values = _texts(table[name])[valid]
         return len(values) > 1 and len(set(values) - {""}) == len(values)
@@ -81,10 +80,10 @@ def _abscissa(table: "Table", valid: np.ndarray, against: str | None) -> tuple[n
     return np.char.replace(_texts(column), "$", r"\$"), against
 
 
-def _panel(axes: "Axes", x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
+def _panel(axes: Axes, x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
     many = len(x) > _MANY_POINTS
     style: dict[str, Any] = {"ms": 1.5 if many else 5, "lw": 0.3 if many else 0.8, "rasterized": many}
-    axes.errorbar(x, values, errors, fmt=".", color=MODEL_COLOURS["paper"], ecolor="0.65", **style)
+    axes.errorbar(x, values, errors, fmt=".", color=BLUE, ecolor="0.65", **style)
     axes.ticklabel_format(axis="y", useOffset=False)
     measured = errors > 0
     if measured.sum() > 1:
@@ -97,10 +96,7 @@ def _panel(axes: "Axes", x: np.ndarray, values: np.ndarray, errors: np.ndarray) 
         axes.set_title(text, loc="right", fontsize="small", pad=3)
 
 
-def _label_axis(axes: "Axes", x: np.ndarray, label: str) -> None:
-    from matplotlib.dates import ConciseDateFormatter
-    from matplotlib.ticker import MaxNLocator
-
+def _label_axis(axes: Axes, x: np.ndarray, label: str) -> None:
     axes.set_xlabel(label, parse_math=False)
     if x.dtype.kind == "M":
         axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))

@@ -3,34 +3,31 @@
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
+
+from matplotlib import rcParams
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from jaxcic.errors import InputError
 from jaxcic.output import PathLike, whole_file
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 # Left, right, top and bottom, in inches from the figure's top left corner.
 Area = tuple[float, float, float, float]
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
-MODEL_COLOURS = {"exact": "#D55E00", "paper": "#0072B2", "standard": "#009E73"}
+RED, BLUE, GREEN, ORANGE, PINK, GREY = "#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#999999"
+MODEL_COLOURS = {"exact": RED, "paper": BLUE, "standard": GREEN}
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def new_figure(width: float = 8.0, height: float = 5.0) -> "Figure":
-    from matplotlib.figure import Figure
-
+def new_figure(width: float = 8.0, height: float = 5.0) -> Figure:
     return Figure(figsize=(width, height), dpi=110, layout="constrained")
 
 
-def placed_figure(width: float, height: float, areas: Sequence[Area]) -> "tuple[Figure, list[Axes]]":
+def placed_figure(width: float, height: float, areas: Sequence[Area]) -> tuple[Figure, list[Axes]]:
     """A figure with an axes in each area. A layout engine would take longer than all of the drawing."""
-    from matplotlib import rcParams
-    from matplotlib.figure import Figure
-
     # The room left for labels must grow with their letters.
     inch = rcParams["font.size"] / 10
     figure = Figure(figsize=(width * inch, height * inch), dpi=110, layout="none")
@@ -41,7 +38,7 @@ def placed_figure(width: float, height: float, areas: Sequence[Area]) -> "tuple[
     return figure, [figure.add_axes(box) for box in boxes]
 
 
-def share_x(*column: "Axes") -> None:
+def share_x(*column: Axes) -> None:
     """Give axes that stand above each other one x axis, labelled under the last."""
     for axes in column[:-1]:
         axes.sharex(column[-1])
@@ -60,7 +57,7 @@ def figure_format(path: PathLike) -> str:
     return ending
 
 
-def save_figure(figure: "Figure", path: PathLike | None, inputs: Iterable[PathLike] = ()) -> "Figure":
+def save_figure(figure: Figure, path: PathLike | None, inputs: Iterable[PathLike] = ()) -> Figure:
     """Save `figure` if there is a path, whole or not at all, and return it."""
     _plain_decades(figure)
     if path is not None:
@@ -70,10 +67,8 @@ def save_figure(figure: "Figure", path: PathLike | None, inputs: Iterable[PathLi
     return figure
 
 
-def _plain_decades(figure: "Figure") -> None:
+def _plain_decades(figure: Figure) -> None:
     """On long logarithmic axes, typeset labels and minor ticks would take half of the time to draw."""
-    from matplotlib.ticker import LogFormatter
-
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         ends = axis.get_view_interval()
         if not isinstance(axis.get_major_formatter(), LogFormatter):

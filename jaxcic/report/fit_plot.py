@@ -1,26 +1,29 @@
 """The histogram with its fitted model, the model's parts, and the residuals."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxcic.fitting.expected import expected_counts, expected_parts, fitted_histogram
 from jaxcic.output import PathLike
-from jaxcic.report.figures import MODEL_COLOURS, placed_figure, save_figure, share_x
+from jaxcic.report.figures import (
+    GREY,
+    MODEL_COLOURS,
+    ORANGE,
+    PINK,
+    placed_figure,
+    save_figure,
+    share_x,
+)
 from jaxcic.report.scene_plot import scene_figure
 from jaxcic.results.fit_result import FitResult
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-_PART_STYLES = (("#999999", ":"), ("#CC79A7", "--"), ("#E69F00", "-."))
+_PART_STYLES = ((GREY, ":"), (PINK, "--"), (ORANGE, "-."))
 
 
-def plot_fit(
-    result: FitResult, path: PathLike | None = None, *, others: Sequence[FitResult] = ()
-) -> "Figure":
+def plot_fit(result: FitResult, path: PathLike | None = None, *, others: Sequence[FitResult] = ()) -> Figure:
     """Plot a fit, summed over frames, and save it if there is a path. `others` fit the same pixels.
 
     A scene gets its mean image, its levels and masks, noise against signal, and the fit at each level.
@@ -72,7 +75,7 @@ def plot_fit(
     return save_figure(figure, path, hist.files)
 
 
-def histogram_figure() -> "tuple[Figure, Axes, Axes]":
+def histogram_figure() -> tuple[Figure, Axes, Axes]:
     """A figure with axes for the pixels and, below them, for the residuals."""
     figure, (top, bottom) = placed_figure(8, 6, [(0.85, 7.85, 0.3, 4.1), (0.85, 7.85, 4.25, 5.5)])
     share_x(top, bottom)
@@ -106,7 +109,7 @@ def run_centres(x: np.ndarray, expected: np.ndarray, starts: np.ndarray) -> np.n
     return np.array(centres)
 
 
-def stretch_peak(axes: "Axes", x: np.ndarray, noise: float) -> None:
+def stretch_peak(axes: Axes, x: np.ndarray, noise: float) -> None:
     """Where the tail dwarfs the peak's width, bend the axis from linear to logarithmic past the peak."""
     if x[-1] > 150 * noise and x[0] < 4 * noise:
         decade = 10 ** np.round(np.log10(4 * noise))

@@ -1,22 +1,19 @@
 """A flux map beside its errors, or the two maps of the dark signal."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxcic.output import PathLike
 from jaxcic.report.figures import image_aspect, new_figure, save_figure
 from jaxcic.science.counting.dark_signal import DarkMap
 from jaxcic.science.counting.flux_map import FluxMap
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 PER_FRAME = "e⁻ per pixel and frame"
 
 
-def plot_flux_map(result: FluxMap | DarkMap, path: PathLike | None = None) -> "Figure":
+def plot_flux_map(result: FluxMap | DarkMap, path: PathLike | None = None) -> Figure:
     """Plot what `count` or `dark_map` returned, red where there is no value; save it if there is a path."""
     figure = new_figure(10, 4.4)
     left, right = figure.subplots(1, 2)
@@ -30,9 +27,7 @@ def plot_flux_map(result: FluxMap | DarkMap, path: PathLike | None = None) -> "F
     return save_figure(figure, path, result.files)
 
 
-def show_image(axes: "Axes", image: np.ndarray, title: str, unit: str) -> None:
-    from matplotlib import colormaps
-
+def show_image(axes: Axes, image: np.ndarray, title: str, unit: str) -> None:
     finite = image[np.isfinite(image)]
     low, high = np.quantile(finite, (0.001, 0.999)) if finite.size else (0, 1)
     colours = colormaps["viridis"].with_extremes(bad="red")

@@ -6,13 +6,15 @@ import json
 from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
 from jaxcic.errors import InputError
 from jaxcic.fitting.comparing.models import compare
 from jaxcic.fitting.expected import fitted_histogram
+from jaxcic.formatting import html_table
 from jaxcic.output import PathLike, check_output, whole_file
 from jaxcic.report.fit_plot import plot_fit
 from jaxcic.report.posterior_plots import plot_corner, plot_trace
@@ -22,8 +24,7 @@ from jaxcic.results.fit_result import FitResult
 from jaxcic.results.posterior import Posterior
 from jaxcic.science.thresholds import threshold
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+_REGISTER_CIC = ("register_cic", "cic_ratio", "cic_per_flux")
 
 
 def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | None = None) -> None:
@@ -33,28 +34,23 @@ def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | 
     """
     hist = fitted_histogram(result)
     check_output(path, hist.files)
-    parts: dict[str, Any] = {"comparison": comparison, "thresholds": None, "left_out": {}}
-    if result.valid:
+    parts: dict[str, Any] = {"comparison": None, "thresholds": None, "left_out": {}}
+    if comparison is None and result.valid:
         try:
-            parts["comparison"] = comparison or _comparison(result)
+            comparison = _compared(result)
         except InputError as error:
             parts["left_out"]["comparison"] = str(error)
+    others = []
+    if comparison:
+        parts["comparison"] = _without_repeats(comparison, result)
+        fits = (comparison.best, *comparison.rivals)
+        others = [each for each in fits if each.model != result.model and each.valid]
+    parts["fit_plot"] = _embedded(plot_fit(result, others=others))
+    if result.valid:
         try:
-            if result.levels:
-                raise InputError("a scene does not show the dark flux, on which the best threshold depends")
-            parts["thresholds"] = threshold(result)
-            parts["threshold_plot"] = _embedded(plot_threshold(parts["thresholds"]))
+            parts |= _thresholds(result)
         except InputError as error:
             parts["left_out"]["thresholds"] = str(error)
-    if parts["comparison"]:
-        # The fit's findings and warnings have sections of their own.
-        told = tuple(f"{each.kind} (" for each in result.findings)
-        notes = tuple(note for note in parts["comparison"].notes if not note.startswith(told))
-        warnings = tuple(text for text in parts["comparison"].warnings if text not in result.warnings)
-        parts["comparison"] = replace(parts["comparison"], notes=notes, warnings=warnings)
-    rivals = [parts["comparison"].best, *parts["comparison"].rivals] if parts["comparison"] else []
-    others = [each for each in rivals if each.model != result.model and each.valid]
-    parts["fit_plot"] = _embedded(plot_fit(result, others=others))
     if isinstance(result, Posterior) and result.diverging.size:
         parts["posterior_plots"] = [_embedded(plot(result)) for plot in (plot_corner, plot_trace)]
 
@@ -62,8 +58,7 @@ def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | 
     template = environment.from_string(files("jaxcic.report").joinpath("page.html").read_text("utf-8"))
     page = template.render(
         result=result,
-        heading=result._heading(),
-        rows=result._rows(),
+        parameters=html_table(result._rows(), result._heading()),
         saved=json.dumps(result.to_dict(), indent=1, ensure_ascii=False),
         written=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         **parts,
@@ -73,17 +68,29 @@ def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | 
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _comparison(result: FitResult) -> Comparison:
+def _compared(result: FitResult) -> Comparison:
+    """`compare` sets register CIC free itself, and holds whatever else the fit held."""
     fix = result.provenance["options"].get("fix", {})
-    kept = {
-        name: value
-        for name, value in fix.items()
-        if name not in ("register_cic", "cic_ratio", "cic_per_flux")
-    }
+    kept = {name: value for name, value in fix.items() if name not in _REGISTER_CIC}
     return compare(result.histogram, fix=kept, stages=result.stages)
 
 
-def _embedded(figure: "Figure") -> str:
+def _without_repeats(comparison: Comparison, result: FitResult) -> Comparison:
+    """The fit's findings and warnings have sections of their own."""
+    told = tuple(f"{each.kind} (" for each in result.findings)
+    notes = tuple(note for note in comparison.notes if not note.startswith(told))
+    warnings = tuple(text for text in comparison.warnings if text not in result.warnings)
+    return replace(comparison, notes=notes, warnings=warnings)
+
+
+def _thresholds(result: FitResult) -> dict[str, Any]:
+    if result.levels:
+        raise InputError("a scene does not show the dark flux, on which the best threshold depends")
+    thresholds = threshold(result)
+    return {"thresholds": thresholds, "threshold_plot": _embedded(plot_threshold(thresholds))}
+
+
+def _embedded(figure: Figure) -> str:
     buffer = io.BytesIO()
     # Harder compression takes as long as the drawing, and saves a tenth.
     figure.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": 1})

@@ -1,26 +1,22 @@
 """Corner, trace and posterior-predictive plots."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxcic.output import PathLike
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
-from jaxcic.results.fit_result import ALL_UNITS
+from jaxcic.results.fit_result import ALL_UNITS, SHOWN_IN_DN, SHOWN_IN_ELECTRONS
 from jaxcic.results.posterior import Posterior
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-_IN_ELECTRONS = ("gain", "flux", "register_cic", "read_noise", "bias", "cic_per_flux")
-_IN_DN = ("gain_dn", "flux", "cic_ratio", "read_noise_dn", "bias_dn", "cic_per_flux")
 # The predictive band: data sets drawn from each of the posterior's `points`.
 _REPLICAS = 20
 
 
-def plot_corner(posterior: Posterior, path: PathLike | None = None) -> "Figure":
+def plot_corner(posterior: Posterior, path: PathLike | None = None) -> Figure:
     """Each free parameter with its 95 % interval, and each pair's draws with their 68 and 95 % regions."""
     names = _free_names(posterior)
     if not names:
@@ -53,7 +49,7 @@ def plot_corner(posterior: Posterior, path: PathLike | None = None) -> "Figure":
     return _saved(figure, posterior, path)
 
 
-def plot_trace(posterior: Posterior, path: PathLike | None = None) -> "Figure":
+def plot_trace(posterior: Posterior, path: PathLike | None = None) -> Figure:
     """Each chain's path, with divergences marked beneath, and beside it each chain's distribution."""
     names = _free_names(posterior)
     if not names:
@@ -79,8 +75,9 @@ def plot_trace(posterior: Posterior, path: PathLike | None = None) -> "Figure":
     return _saved(figure, posterior, path)
 
 
-def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> "Figure":
+def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> Figure:
     """The pixels, summed over frames or levels, against the band that holds 95 % of the data predicted."""
+    # Only this plot needs JAX.
     from jaxcic.fitting.expected import expected_counts, fitted_histogram
     from jaxcic.report.fit_plot import display_bins, histogram_figure, plot_fit, stretch_peak
 
@@ -97,17 +94,15 @@ def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> "Figu
     starts = display_bins(x, noise, expected.mean(axis=0))
     edges = np.append(x[starts], x[-1] + hist.step) - hist.step / 2
     centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    observed, expected = (
-        np.add.reduceat(hist.counts.sum(axis=0), starts),
-        np.add.reduceat(expected, starts, 1),
-    )
+    observed = np.add.reduceat(hist.counts.sum(axis=0), starts)
+    expected = np.add.reduceat(expected, starts, axis=1)
     chances = np.clip(expected / hist.pixels, 0, 1)
     replicas = np.random.default_rng(0).binomial(hist.pixels, np.tile(chances, (_REPLICAS, 1)))
     band, mean = np.quantile(replicas, [0.025, 0.975], axis=0), expected.mean(axis=0)
     scatter = np.maximum(replicas.std(axis=0), 0.1)
 
     (figure, top, bottom), colour = histogram_figure(), MODEL_COLOURS[posterior.model]
-    style = {"color": colour, "alpha": 0.3, "fill": True, "label": "95 % of replicated data"}
+    style: dict[str, Any] = {"color": colour, "alpha": 0.3, "fill": True, "label": "95 % of replicated data"}
     top.stairs(band[1] / widths, edges, baseline=band[0] / widths, **style)
     top.stairs(mean / widths, edges, baseline=None, color=colour, lw=0.8, label=f"{posterior.model} model")
     top.plot(centres, observed / widths, ".k", ms=4, label="pixels")
@@ -125,7 +120,8 @@ def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> "Figu
 
 
 def _free_names(posterior: Posterior) -> list[str]:
-    pairs = zip(_IN_DN if posterior.e_per_dn is None else _IN_ELECTRONS, _IN_DN, strict=True)
+    shown = SHOWN_IN_DN if posterior.e_per_dn is None else SHOWN_IN_ELECTRONS
+    pairs = [*zip(shown, SHOWN_IN_DN, strict=True), ("cic_per_flux", "cic_per_flux")]
     # With Q/P fixed, Q follows the gain and says nothing more.
     drawn = {name for name, each in posterior.parameters.items() if each.interval}
     return [name for name, twin in pairs if {name, twin} <= drawn]
@@ -135,14 +131,14 @@ def _label(name: str) -> str:
     return f"{name} ({ALL_UNITS[name]})"
 
 
-def _plain_ticks(axes: "Axes") -> None:
+def _plain_ticks(axes: Axes) -> None:
     axes.locator_params(nbins=4)
     axes.tick_params(labelsize="x-small")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:.9g}")
 
 
-def _regions(axes: "Axes", x: np.ndarray, y: np.ndarray, colour: str) -> None:
+def _regions(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
     """Contours of a kernel density estimate that enclose 68 and 95 % of the draws."""
     from scipy.stats import gaussian_kde
 
@@ -158,14 +154,14 @@ def _regions(axes: "Axes", x: np.ndarray, y: np.ndarray, colour: str) -> None:
     axes.use_sticky_edges = False
 
 
-def _nothing_drawn(posterior: Posterior, path: PathLike | None) -> "Figure":
+def _nothing_drawn(posterior: Posterior, path: PathLike | None) -> Figure:
     figure = new_figure(6, 2.5)
     text = "\n\n".join(["Nothing was drawn.", *posterior.warnings[:1]])
     figure.text(0.5, 0.5, text, ha="center", va="center", wrap=True, parse_math=False)
     return _saved(figure, posterior, path)
 
 
-def _saved(figure: "Figure", posterior: Posterior, path: PathLike | None) -> "Figure":
+def _saved(figure: Figure, posterior: Posterior, path: PathLike | None) -> Figure:
     if not posterior.valid:
         figure.suptitle("NOT VALID", fontweight="bold")
     return save_figure(figure, path, posterior.provenance.get("files", ()))

@@ -1,18 +1,17 @@
 """A scene's fit: the mean image, its levels and masks, noise against signal, and the fit at each level."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
 
 from jaxcic.fitting.expected import expected_by_group, fitted_histogram
 from jaxcic.fitting.judging.goodness import merged_starts
+from jaxcic.formatting import validity
 from jaxcic.histogram.levels import Levels
 from jaxcic.report.figures import MODEL_COLOURS, image_aspect, placed_figure, share_x
 from jaxcic.results.fit_result import FitResult
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _BINS_SHOWN = 45
 _AREAS = (
@@ -24,9 +23,7 @@ _AREAS = (
 )
 
 
-def scene_figure(result: FitResult) -> "Figure":
-    from matplotlib import colormaps
-
+def scene_figure(result: FitResult) -> Figure:
     levels = fitted_histogram(result).levels
     assert levels is not None
     ranks = levels.mean.argsort().argsort()
@@ -36,21 +33,18 @@ def scene_figure(result: FitResult) -> "Figure":
     _level_map(level_map, levels, colours)
     _noise_against_signal(noise, result, levels, colours)
     _histograms(histograms, residuals, result, colours)
-    state = "valid" if result.valid else "NOT VALID"
-    figure.suptitle(f"{result.model} model: {result.parameters['gain_dn']} DN/e⁻, {state}")
+    figure.suptitle(f"{result.model} model: {result.parameters['gain_dn']} DN/e⁻, {validity(result.valid)}")
     return figure
 
 
-def _mean_image(axes: "Axes", levels: Levels) -> None:
-    from matplotlib.colors import PowerNorm
-
+def _mean_image(axes: Axes, levels: Levels) -> None:
     low, high = np.nanquantile(levels.image, [0.005, 0.998])
     shown = axes.imshow(levels.image, "gray", PowerNorm(0.5, low, high), aspect=image_aspect(levels.image))
     axes.figure.colorbar(shown, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label="DN")
     axes.set(title="Mean frame", xticks=[], yticks=[])
 
 
-def _level_map(axes: "Axes", levels: Levels, colours: np.ndarray) -> None:
+def _level_map(axes: Axes, levels: Levels, colours: np.ndarray) -> None:
     picture = np.vstack([colours, [0.85, 0.85, 0.85, 1.0]])[levels.image_level]
     masked = np.sqrt(levels.image_masked.clip(0, 1))[..., None]
     picture = (1 - masked) * picture + masked * [1.0, 0.0, 0.0, 1.0]
@@ -58,21 +52,17 @@ def _level_map(axes: "Axes", levels: Levels, colours: np.ndarray) -> None:
     axes.set(title="Typical level", xlabel="grey: in none; red: masked", xticks=[], yticks=[])
 
 
-def _noise_against_signal(axes: "Axes", result: FitResult, levels: Levels, colours: np.ndarray) -> None:
+def _noise_against_signal(axes: Axes, result: FitResult, levels: Levels, colours: np.ndarray) -> None:
     order = levels.mean.argsort()
     axes.errorbar(levels.mean, levels.noise, levels.noise_error, fmt="none", color="0.4", lw=0.8)
     axes.scatter(levels.mean, levels.noise, c=colours, zorder=3, s=22, label="camera and changing light")
-    axes.plot(
-        levels.mean[order],
-        result.levels["noise_dn2"][order],
-        color=MODEL_COLOURS[result.model],
-        label="fitted camera alone",
-    )
+    fitted, colour = result.levels["noise_dn2"], MODEL_COLOURS[result.model]
+    axes.plot(levels.mean[order], fitted[order], color=colour, label="fitted camera alone")
     axes.set(title="Noise against signal", xlabel="mean, DN", ylabel="variance from differences, DN²")
     axes.legend(frameon=False, fontsize="small")
 
 
-def _histograms(top: "Axes", bottom: "Axes", result: FitResult, colours: np.ndarray) -> None:
+def _histograms(top: Axes, bottom: Axes, result: FitResult, colours: np.ndarray) -> None:
     hist, expected = fitted_histogram(result), expected_by_group(result)
     x, least = hist.values, np.inf
     share_x(top, bottom)

@@ -1,21 +1,17 @@
 """Efficiency, false counts and the noise of the flux, against the threshold."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxcic.output import PathLike
-from jaxcic.report.figures import placed_figure, save_figure, share_x
+from jaxcic.report.figures import BLUE, GREEN, GREY, ORANGE, PINK, RED, placed_figure, save_figure, share_x
 from jaxcic.science.thresholds import Thresholds, label
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-_CHOICE_COLOURS = {"best": "#D55E00", "five_sigma": "#0072B2", "false_rate": "#009E73", "given": "#E69F00"}
+_CHOICE_COLOURS = {"best": RED, "five_sigma": BLUE, "false_rate": GREEN, "given": ORANGE}
 
 
-def plot_threshold(thresholds: Thresholds, path: PathLike | None = None) -> "Figure":
+def plot_threshold(thresholds: Thresholds, path: PathLike | None = None) -> Figure:
     """Plot the curves with their 1 σ bands and the chosen thresholds, and save them if there is a path."""
     figure, (top, middle, bottom) = placed_figure(
         8, 7, [(0.85, 7.85, y, y + 1.95) for y in (0.3, 2.42, 4.54)]
@@ -25,16 +21,16 @@ def plot_threshold(thresholds: Thresholds, path: PathLike | None = None) -> "Fig
     shown = curves["sigmas"] >= min(1.0, *(each.sigmas for each in choices.values()))
     shown &= curves["sigmas"] > 0
 
-    def draw(axes: "Axes", name: str, title: str | None = None, colour: str = "k", style: str = "-") -> None:
+    def draw(axes: Axes, name: str, title: str | None = None, colour: str = "k", style: str = "-") -> None:
         x, value, error = (curves[key][shown] for key in ("sigmas", name, f"{name}_error"))
         axes.plot(x, value, style, color=colour, lw=1.3, label=title)
         axes.fill_between(x, value - error, value + error, color=colour, alpha=0.2, lw=0)
 
     draw(top, "efficiency")
     draw(middle, "false_count_rate", "all")
-    draw(middle, "read_noise_rate", "read noise", "#999999", ":")
+    draw(middle, "read_noise_rate", "read noise", GREY, ":")
     if curves["register_cic_rate"].any():
-        draw(middle, "register_cic_rate", "register CIC", "#CC79A7", "--")
+        draw(middle, "register_cic_rate", "register CIC", PINK, "--")
     draw(bottom, "flux_noise")
     for name, choice in choices.items():
         title = f"{label(name)}: raw DN > {choice.threshold_dn:.10g}"

@@ -1,20 +1,14 @@
 """The photon-transfer curve."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.figure import Figure
 
 from jaxcic.output import PathLike
-from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+from jaxcic.report.figures import RED, new_figure, save_figure
 from jaxcic.results.transfer_result import TransferResult
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-_COLOUR = MODEL_COLOURS["exact"]
-
-
-def plot_transfer(result: TransferResult, path: PathLike | None = None) -> "Figure":
+def plot_transfer(result: TransferResult, path: PathLike | None = None) -> Figure:
     """Plot variance against mean with its residuals, and any absolute gains; save it if there is a path."""
     gains = [each for each in result.gains if np.isfinite(each.from_noise.value)]
     figure = new_figure(10 if gains else 6.5, 5.5)
@@ -24,7 +18,7 @@ def plot_transfer(result: TransferResult, path: PathLike | None = None) -> "Figu
     level, variance, error, model = (result.curve[key] for key in ("level_dn", "variance", "error", "model"))
     used = result.curve["used"] > 0
     top.errorbar(level[used], variance[used], error[used], fmt="ok", ms=3, label="fitted")
-    top.plot(level[used], model[used], color=_COLOUR, label=f"{result.parameters['e_per_dn']} e⁻/DN")
+    top.plot(level[used], model[used], color=RED, label=f"{result.parameters['e_per_dn']} e⁻/DN")
     if not used.all():
         top.plot(level[~used], variance[~used], "x", color="0.5", label="clipped or near saturation")
     if np.isfinite(full := result.parameters["full_scale_dn"].value):
@@ -32,21 +26,19 @@ def plot_transfer(result: TransferResult, path: PathLike | None = None) -> "Figu
     top.set(ylabel="variance, DN²", title=None if result.valid else "NOT VALID")
     top.tick_params(labelbottom=False)
     top.legend(frameon=False)
-    bottom.axhline(0, color=_COLOUR)
+    bottom.axhline(0, color=RED)
     percent = 100 / np.abs(model[used])
     bottom.errorbar(level[used], (variance - model)[used] * percent, error[used] * percent, fmt="ok", ms=3)
     bottom.set(xlabel="mean, DN", ylabel="residual, %")
     if gains:
         side = figure.add_subplot(grid[:, 1])
         settings = np.array([each.commanded for each in gains])
-        for name, label, style in (
-            ("from_noise", "from the noise", "sC0"),
-            ("gain", "from the signal", "ok"),
+        for estimates, label, style in (
+            ([each.from_noise for each in gains], "from the noise", "sC0"),
+            ([each.gain for each in gains], "from the signal", "ok"),
         ):
-            values, errors = np.array(
-                [(getattr(one, name).value, getattr(one, name).error) for one in gains]
-            ).T
-            side.errorbar(settings, values / settings, errors / settings, fmt=style, ms=4, label=label)
+            ratios, errors = np.array([(each.value, each.error) for each in estimates]).T / settings
+            side.errorbar(settings, ratios, errors, fmt=style, ms=4, label=label)
         side.set(xscale="log", xlabel="commanded gain", ylabel="real over commanded gain")
         side.xaxis.set_major_formatter("{x:g}")
         side.legend(frameon=False)

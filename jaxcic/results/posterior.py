@@ -67,7 +67,8 @@ class PosteriorSummary(_Sampled):
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
-        return cls(**cls._fields_from(saved) | {name: int(saved[name]) for name in _RUN})
+        run: dict[str, Any] = {name: int(saved[name]) for name in _RUN}
+        return cls(**cls._fields_from(saved), **run)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

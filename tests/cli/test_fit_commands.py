@@ -100,6 +100,8 @@ def test_gaussian_frames_labelled_gain_300_exit_with_1(darks, tmp_path):
         ("darks.fits --json link.json", "will not be overwritten"),
         ("--json darks.fits nan.npy", "jaxcic did not write"),
         ("darks.fits --json out --report out", "two outputs"),
+        ("darks.fits --json out.fits --save-mask out.fits", "two outputs"),
+        ("darks.fits --fix gain=9 --fix gain=8", "gain is given twice"),
         ("darks.fits --json nowhere/out.json", "does not exist"),
         ("darks.fits --plot out.doc", "must end in"),
     ],

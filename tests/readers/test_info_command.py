@@ -6,7 +6,7 @@ import pytest
 from astropy.io import fits
 from click.testing import CliRunner
 
-from jaxcic.cli.commands.info import command
+from jaxcic.cli.commands.info import info as command
 from jaxcic.cli.read_options import read_options
 from jaxcic.errors import InputError
 from jaxcic.readers.source import ReadOptions

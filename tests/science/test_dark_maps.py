@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 import jaxcic
 from jaxcic import InputError, Params, dark_map
-from jaxcic.cli.commands.dark_map import command
+from jaxcic.cli.commands.movies import dark_map as command
 
 CAMERA = Params(bias=1603.0, read_noise=24.0, register_cic=1e-4, gain=200.0, flux=0.012)
 SAMPLES = Path(__file__).parents[1] / "samples"

@@ -1,1 +1,1 @@
-"""One module for each command, which it names `command`."""
+"""The commands, each a function of its name. The public names that they call load on first use."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import jaxcic
 from jaxcic.cli import common
 from jaxcic.cli.data_options import data_options
 from jaxcic.errors import InputError
@@ -19,7 +20,7 @@ _INTERRUPTED = 130
 _ERRORS_SHOWN = 10
 
 
-@click.command("campaign")
+@click.command()
 @common.files_argument
 @click.option("--out", required=True, metavar="TABLE", help="The table to write (.csv or .ecsv).")
 @click.option("--per", type=click.Choice(["file", "frame"]), default="file", show_default=True)
@@ -39,7 +40,7 @@ _ERRORS_SHOWN = 10
 )
 @common.model_options
 @data_options
-def command(files: tuple[str, ...], out: str, plot: str | None, data: dict[str, Any], **given: Any) -> None:
+def campaign(files: tuple[str, ...], out: str, plot: str | None, data: dict[str, Any], **given: Any) -> None:
     """Fit each file, frame or group of files, into one table.
 
     The same command resumes an interrupted run, and adds new files to a finished one.
@@ -56,10 +57,9 @@ def command(files: tuple[str, ...], out: str, plot: str | None, data: dict[str, 
     recipe, jobs = make_recipe(given["per"], given["group_by"], given["header"], options), file_jobs(files)
     check_table_name(Path(out))
     plot = str(Path(out).with_suffix(".png")) if plot == "" else plot
-    common.check_outputs([*(job.paths[0] for job in jobs), *recipe.reference_files], out, plot_path=plot)
+    common.check_outputs([*(job.paths[0] for job in jobs), *recipe.reference_files], out, plots=[plot])
     with begin(jobs, Path(out), recipe, given["overwrite"]) as work:
-        for note in work.notes:
-            _warn(note)
+        common.warn(*work.notes)
         earlier = work.done
         _run(work, given["scheduler"], given["threads"])
         work.write()
@@ -68,26 +68,17 @@ def command(files: tuple[str, ...], out: str, plot: str | None, data: dict[str, 
         if counts["failed"] == counts["rows"]:
             raise InputError("nothing could be fitted")
         if plot is not None:
-            from jaxcic.report.drift_plot import plot_drift
-
             against = column_of(recipe.group_by[0]) if len(recipe.group_by) == 1 else None
-            plot_drift(work.table(), plot, against=against)
+            jaxcic.plot_drift(work.table(), plot, against=against)
     common.finish(counts["valid"] == counts["rows"])
 
 
-def _warn(text: str) -> None:
-    click.echo(f"warning: {text}", err=True)
-
-
 def _run(work: "Campaign", scheduler: str | None, threads: int | None) -> None:
-    from tqdm import tqdm
-
     # `main` puts off collecting garbage, which only a short command can afford.
     gc.set_threshold(10_000)
     try:
-        # disable=None shows the bar only on a terminal.
-        with tqdm(total=work.total, initial=work.done, unit=" fits", leave=False, disable=None) as bar:
-            work.run(scheduler, threads, lambda done, total: bar.update(done - bar.n), _warn)
+        with common.progress_bar("fitting", " fits", total=work.total, initial=work.done) as bar:
+            work.run(scheduler, threads, lambda done, total: bar.update(done - bar.n), common.warn)
     except KeyboardInterrupt:
         click.echo(f"interrupted after {work.done} of {work.total}; run the same command to resume", err=True)
         click.get_current_context().exit(_INTERRUPTED)

@@ -1,20 +1,45 @@
-"""`jaxcic fit`."""
+"""The commands that fit frames: `fit`, `compare`, `sample`, `joint` and `hot-stages`."""
 
+import sys
 from typing import Any
 
 import click
 
+import jaxcic
 from jaxcic.cli import common
 from jaxcic.cli.data_options import data_options
+from jaxcic.cli.parsing import number_list, stacked
+from jaxcic.params import METHODS, MODELS
 
 # L-BFGS has its line search.
 _LEARNING_RATES = {"lbfgs": None, "adam": 0.1, "sgd": 0.7}
 
+_method_option = click.option(
+    "--method",
+    type=click.Choice(METHODS),
+    default="fast",
+    show_default=True,
+    help="'direct' computes the paper model by its published formulas, far more slowly.",
+)
+_output_options = stacked(
+    common.json_option,
+    common.plot_option,
+    click.option("--report", "report_path", metavar="PATH", help="Save a self-contained HTML report."),
+)
 
-@click.command("fit")
+
+def _optimizer(name: str) -> Any:
+    if name not in _LEARNING_RATES:
+        return None
+    import optax
+
+    return getattr(optax, name)(_LEARNING_RATES[name])
+
+
+@click.command()
 @common.files_argument
 @common.model_options
-@common.method_option
+@_method_option
 @click.option(
     "--optimizer",
     type=click.Choice(["scoring", *_LEARNING_RATES]),
@@ -22,43 +47,172 @@ _LEARNING_RATES = {"lbfgs": None, "adam": 0.1, "sgd": 0.7}
     show_default=True,
     help="Fisher scoring, or another of optax's optimisers.",
 )
-@common.output_options
+@_output_options
 @data_options
-def command(
+def fit(
     files: tuple[str, ...],
-    model: str,
-    stages: int,
-    fix: dict[str, float],
-    method: str,
+    data: dict[str, Any],
     optimizer: str,
     json_path: str | None,
     plot_path: str | None,
     report_path: str | None,
-    data: dict[str, Any],
+    **options: Any,
 ) -> None:
     """Fit gain, flux, register CIC, read noise and bias to darks or any scene, by maximum likelihood."""
-    common.check_outputs(common.input_files(files, data), json_path, report_path, plot_path=plot_path)
+    common.check_files(files, data, json_path, report_path, plots=[plot_path])
     hist = common.read_histogram(files, data)
-
-    from jaxcic.fitting.single import fit
-
     with common.fitting():
-        result = fit(hist, model, fix=fix, stages=stages, method=method, optimizer=_named(optimizer))
-    common.show(result.table(), result.to_dict(), result.warnings, json_path)
+        result = jaxcic.fit(hist, optimizer=_optimizer(optimizer), **options)
+    common.show(result, json_path)
     if plot_path is not None:
-        from jaxcic.report.fit_plot import plot_fit
-
-        plot_fit(result, plot_path)
+        jaxcic.plot_fit(result, plot_path)
     if report_path is not None:
-        from jaxcic.report.page import write_report
-
-        write_report(result, report_path)
+        jaxcic.write_report(result, report_path)
     common.finish(result.valid)
 
 
-def _named(optimizer: str) -> Any:
-    if optimizer not in _LEARNING_RATES:
-        return None
-    import optax
+@click.command()
+@common.files_argument
+@click.option(
+    "--model", "models", type=click.Choice(MODELS), multiple=True, help="Repeat for several. Default: all."
+)
+@common.stages_option
+@common.fix_option
+@click.option(
+    "--level", type=float, default=0.95, show_default=True, help="Confidence level of the intervals."
+)
+@_output_options
+@data_options
+def compare(
+    files: tuple[str, ...],
+    data: dict[str, Any],
+    models: tuple[str, ...],
+    json_path: str | None,
+    plot_path: str | None,
+    report_path: str | None,
+    **options: Any,
+) -> None:
+    """Fit each model with and without register CIC, test for it, and give the best fit's profile intervals.
 
-    return getattr(optax, optimizer)(_LEARNING_RATES[optimizer])
+    A bias or read noise given with --fix adds fits that hold it, beside the free ones. Q cannot be fixed.
+    """
+    common.check_files(files, data, json_path, report_path, plots=[plot_path])
+    hist = common.read_histogram(files, data)
+    with common.fitting():
+        comparison = jaxcic.compare(hist, models=models or MODELS, **options)
+    common.show(comparison, json_path)
+    if plot_path is not None:
+        jaxcic.plot_fit(comparison.best, plot_path, others=comparison.rivals)
+    if report_path is not None:
+        jaxcic.write_report(comparison.best, report_path, comparison=comparison)
+    common.finish(comparison.valid)
+
+
+@click.command()
+@common.files_argument
+@common.model_options
+@_method_option
+@click.option(
+    "--chains", type=click.IntRange(1), default=4, show_default=True, help="Chains, run in parallel."
+)
+@click.option(
+    "--draws",
+    type=click.IntRange(10),
+    help="Draws from each chain.  [default: enough for an effective size of 1000]",
+)
+@click.option(
+    "--warmup", type=click.IntRange(50), default=200, show_default=True, help="The most tuning iterations."
+)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option("--save-draws", metavar="PATH", help="Save the draws as an npz file.")
+@_output_options
+@click.option("--trace-plot", metavar="PATH", help="Save a plot of each chain's path.")
+@click.option("--predictive-plot", metavar="PATH", help="Save a plot of the pixels against the posterior.")
+@data_options
+def sample(
+    files: tuple[str, ...],
+    json_path: str | None,
+    plot_path: str | None,
+    report_path: str | None,
+    save_draws: str | None,
+    trace_plot: str | None,
+    predictive_plot: str | None,
+    data: dict[str, Any],
+    **settings: Any,
+) -> None:
+    """Draw from the posterior of the camera's parameters with NUTS. --plot gives the corner plot."""
+    plots = {"plot_corner": plot_path, "plot_trace": trace_plot, "plot_predictive": predictive_plot}
+    common.check_files(files, data, json_path, report_path, save_draws, plots=plots.values())
+    hist = common.read_histogram(files, data)
+    posterior = jaxcic.sample(hist, progress=sys.stderr.isatty(), **settings)
+    common.show(posterior, json_path)
+    if save_draws is not None:
+        posterior.save_draws(save_draws)
+    for name, path in plots.items():
+        if path is not None:
+            getattr(jaxcic, name)(posterior, path)
+    if report_path is not None:
+        jaxcic.write_report(posterior, report_path)
+    common.finish(posterior.valid)
+
+
+@click.command()
+@click.argument("sets", nargs=-1, required=True, metavar="SET...")
+@click.option(
+    "--share", default="gain", show_default=True, metavar="NAME,...", help="Parameters with one value."
+)
+@click.option("--flux-per-frame", is_flag=True, help="Give every frame its own flux.")
+@click.option("--dark-current", is_flag=True, help="Split the darks' flux into dark current and CIC.")
+@click.option("--exposures", callback=number_list, metavar="S,...", help="Each set's exposure, for the same.")
+@click.option("--save-calibration", metavar="PATH", help="Save the first set's result as a fit's JSON.")
+@common.model_options
+@common.json_option
+@data_options
+def joint(
+    sets: tuple[str, ...],
+    data: dict[str, Any],
+    share: str,
+    dark_current: bool,
+    exposures: list[float] | None,
+    json_path: str | None,
+    save_calibration: str | None,
+    **options: Any,
+) -> None:
+    """Fit data sets together. Each SET is one file, one folder or one quoted glob."""
+    common.check_files(sets, data, json_path, save_calibration)
+    histograms = [common.read_histogram([each], data) for each in sets]
+    shared = [name.strip() for name in share.split(",") if name.strip()]
+    with common.fitting():
+        result = jaxcic.fit_joint(histograms, share=shared, **options)
+    if result.valid and (dark_current or exposures):
+        common.show(result, json_path, dark_current=jaxcic.dark_current(result, exposures))
+    else:
+        common.show(result, json_path)
+    if save_calibration is not None:
+        result.fits[0].save(save_calibration)
+    common.finish(result.valid)
+
+
+@click.command("hot-stages")
+@common.files_argument
+@click.option("--most", type=int, default=2, show_default=True, help="The most hot stages to fit.")
+@click.option(
+    "--significance", type=float, default=0.01, show_default=True, help="The p-value that adds one."
+)
+@common.stages_option
+@common.fix_option
+@common.json_option
+@common.plot_option
+@data_options
+def hot_stages(
+    files: tuple[str, ...], data: dict[str, Any], json_path: str | None, plot_path: str | None, **options: Any
+) -> None:
+    """Search dark frames for stages of the register that make more charge than the rest."""
+    common.check_files(files, data, json_path, plots=[plot_path])
+    hist = common.read_histogram(files, data)
+    with common.fitting():
+        search = jaxcic.find_hot_stages(hist, **options)
+    common.show(search, json_path)
+    if plot_path is not None:
+        jaxcic.plot_hot_stages(search, plot_path)
+    common.finish(search.valid)

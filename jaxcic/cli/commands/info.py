@@ -1,14 +1,13 @@
 """`jaxcic info`: what each file holds, and what its header says."""
 
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from jaxcic.cli import common
 from jaxcic.cli.read_options import read_options
 from jaxcic.errors import InputError
-from jaxcic.output import check_output, whole_file
 
 if TYPE_CHECKING:
     from jaxcic.readers.source import ReadOptions
@@ -25,11 +24,11 @@ _SETTINGS = {
 }
 
 
-@click.command("info", short_help="Show what files hold and what their headers say.")
-@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@click.command()
+@common.files_argument
 @read_options
-@click.option("--json", "json_path", metavar="PATH", help="Write JSON to PATH; - prints only the JSON.")
-def command(files: tuple[str, ...], read: "ReadOptions", json_path: str | None) -> None:
+@common.json_option
+def info(files: tuple[str, ...], read: "ReadOptions", json_path: str | None) -> None:
     """Show each file's format, shape, pixel type, camera settings and regions.
 
     FILE is a file, a folder or a pattern. A file that cannot be read is reported, the rest are still shown,
@@ -38,8 +37,7 @@ def command(files: tuple[str, ...], read: "ReadOptions", json_path: str | None) 
     from jaxcic.readers.summary import summarise
 
     paths, entries = _expand(files)
-    if json_path not in (None, "-"):
-        check_output(str(json_path), paths)
+    common.check_outputs(paths, json_path)
     for entry in entries:
         click.echo(f"Error: {entry['error']}", err=True)
     for path in paths:
@@ -51,12 +49,8 @@ def command(files: tuple[str, ...], read: "ReadOptions", json_path: str | None) 
         else:
             if json_path != "-":
                 click.echo(_as_text(entries[-1]))
-    document = json.dumps({"format": 1, "files": entries}, indent=2, allow_nan=False)
-    if json_path == "-":
-        click.echo(document)
-    elif json_path is not None:
-        with whole_file(json_path, paths) as scratch:
-            scratch.write_text(document + "\n", encoding="utf-8")
+    if json_path is not None:
+        common.give_json({"format": 1, "files": entries}, json_path)
     if any("error" in entry for entry in entries):
         raise click.exceptions.Exit(2)
 

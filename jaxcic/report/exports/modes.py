@@ -120,10 +120,8 @@ def _label(camera: dict[str, Any], gain: str) -> str:
 
 
 def _from_fit(fit: FitResult, source: str) -> Mode:
-    camera, values = (
-        fit.provenance.get("camera", {}),
-        {key: each.value for key, each in fit.parameters.items()},
-    )
+    camera = fit.provenance.get("camera", {})
+    values = {name: each.value for name, each in fit.parameters.items()}
     gain = fit.parameters["gain_dn"]
     if not gain.value > 0:
         raise InputError(f"{source}: has no gain")

@@ -1,0 +1,154 @@
+"""The commands that start from saved fits: `threshold`, `snr`, `gain-curve` and `export`."""
+
+import functools
+from typing import Any
+
+import click
+
+import jaxcic
+from jaxcic.cli import common
+from jaxcic.cli.parsing import Command, number_list, stacked
+
+_PLANNING = {
+    "rate": ("E/S", "Plan an exposure: the source's e-/pixel/s. The options below go with it."),
+    "max_frame_time": ("S", "The longest exposure of one frame.  [required with --rate]"),
+    "min_frame_time": ("S", "The shortest.  [default: 0.001]"),
+    "read_time": ("S", "Time between frames in which no light is collected."),
+    "dark_current": ("E/S", "Background on top of the calibration's dark flux."),
+    "max_gain": ("G", "The highest gain. Default: the calibration's."),
+    "pixel_full_well": ("E", "Full well of a pixel."),
+    "register_full_well": ("E", "Full well of the gain register."),
+    "saturation": ("DN", "The converter's highest raw value."),
+}
+_dark_option = click.option(
+    "--dark", type=float, metavar="E", help="Dark flux, e-/pixel/frame. Default: the calibration's."
+)
+
+
+def _calibration_argument(command: Command) -> Command:
+    """Pass the command `calibration`, given as its one argument or with --calibration."""
+
+    @functools.wraps(command)
+    def gather(*args: Any, argument: str | None, calibration: str | None, **given: Any) -> Any:
+        if (argument is None) == (calibration is None):
+            raise click.UsageError("give one calibration, as the argument or with --calibration")
+        return command(*args, calibration=argument or calibration, **given)
+
+    option = click.option("--calibration", metavar="FIT.json", help=common.CALIBRATION_HELP)
+    return click.argument("argument", required=False, metavar="[FIT.json]")(option(gather))
+
+
+def _flag(name: str) -> str:
+    return "--" + name.removesuffix("_dn").replace("_", "-")
+
+
+_planning_options = stacked(
+    *(
+        click.option(_flag(name), type=float, metavar=form, help=text)
+        for name, (form, text) in _PLANNING.items()
+    )
+)
+
+
+@click.command()
+@_calibration_argument
+@click.option(
+    "--flux", type=float, default=0.0, metavar="E", help="The source's e-/pixel/frame, without the dark flux."
+)
+@click.option(
+    "--false-rate",
+    type=float,
+    metavar="RATE",
+    help="Also find the threshold with so many false counts a pixel.",
+)
+@common.threshold_option
+@_dark_option
+@common.json_option
+@common.plot_option
+def threshold(calibration: str, json_path: str | None, plot_path: str | None, **choices: Any) -> None:
+    """Show efficiency and false counts at the best photon-counting threshold, beside the usual 5 sigma.
+
+    Thresholds are whole raw DN at the calibration's bias, and a count is a value above the threshold.
+    """
+    common.check_outputs([calibration], json_path, plots=[plot_path])
+    result = jaxcic.threshold(calibration, **choices)
+    common.show(result, json_path)
+    if plot_path is not None:
+        jaxcic.plot_threshold(result, plot_path)
+
+
+@click.command()
+@_calibration_argument
+@click.option(
+    "--flux", type=float, multiple=True, metavar="E", help="A source's e-/pixel/frame; may be repeated."
+)
+@click.option("--frames", type=int, metavar="N", help="Give the SNR over so many frames.  [default: 1]")
+@click.option("--target", type=float, default=5.0, show_default=True, metavar="SNR", help="The SNR to reach.")
+@click.option("--frame-time", type=float, metavar="S", help="From frame to frame, to give the time needed.")
+@common.threshold_option
+@_dark_option
+@common.json_option
+@_planning_options
+def snr(calibration: str, target: float, json_path: str | None, **choices: Any) -> None:
+    """Predict one pixel's SNR for analogue averaging, thresholded counts and maximum likelihood.
+
+    With --rate, find the gain and frame time that reach the target soonest.
+    """
+    given = {name: value for name, value in choices.items() if value not in (None, ())}
+    planning = "rate" in given
+    if stray := [name for name in given if name != "dark" and (name in _PLANNING) != planning]:
+        raise click.UsageError(f"{_flag(stray[0])} {'does not go with' if planning else 'needs'} --rate")
+    if planning and "max_frame_time" not in given:
+        raise click.UsageError("--rate needs --max-frame-time")
+    common.check_outputs([calibration], json_path)
+    answer: Any = jaxcic.plan if planning else jaxcic.snr
+    common.show(answer(calibration, target=target, **given), json_path)
+
+
+@click.command("gain-curve")
+@click.argument("fits", nargs=-1, required=True, metavar="FIT.json...")
+@click.option(
+    "--commanded",
+    callback=number_list,
+    metavar="G,...",
+    help="Each fit's setting, where headers lack it.",
+)
+@common.json_option
+@common.plot_option
+def gain_curve(
+    fits: tuple[str, ...], commanded: list[float] | None, json_path: str | None, plot_path: str | None
+) -> None:
+    """Measure real against commanded gain, from saved fits or posteriors."""
+    common.check_outputs(fits, json_path, plots=[plot_path])
+    curve = jaxcic.gain_curve(fits, commanded)
+    common.show(curve, json_path)
+    if plot_path is not None:
+        jaxcic.plot_gain_curve(curve, plot_path)
+
+
+@click.command()
+@click.argument("results", nargs=-1, required=True, metavar="FIT.json...")
+@click.option(
+    "--to", required=True, type=click.Choice(["picasso", "corgidrp", "table"], case_sensitive=False)
+)
+@click.option(
+    "--out", required=True, metavar="PATH", help="A new file, or '-' to print. For corgidrp, a folder."
+)
+@click.option("--camera", metavar="NAME", help="The camera's name in Picasso.")
+@click.option(
+    "--frames",
+    multiple=True,
+    metavar="FILE",
+    help="A file, folder or quoted glob to copy for corgidrp. May be repeated. Default: the fitted files.",
+)
+def export(results: tuple[str, ...], to: str, out: str, camera: str | None, frames: tuple[str, ...]) -> None:
+    """Write valid fits or photon transfers for another program. Nothing is ever overwritten.
+
+    picasso: its camera configuration. corgidrp: copies of FITS frames with EMGAIN_M. table: the fields of
+    ThunderSTORM, SMAP and DECODE, as CSV if the name ends in .csv.
+    """
+    done = jaxcic.export(results, to, None if out == "-" else out, camera=camera, frames=frames)
+    click.echo(done.text, nl=False)
+    for path in done.paths:
+        click.echo(f"Wrote {path}", err=True)
+    common.warn(*done.warnings)
