@@ -30,7 +30,8 @@ def placed_figure(width: float, height: float, areas: Sequence[Area]) -> tuple[F
     """A figure with an axes in each area. A layout engine would take longer than all of the drawing."""
     # The room left for labels must grow with their letters.
     inch = rcParams["font.size"] / 10
-    figure = Figure(figsize=(width * inch, height * inch), dpi=110, layout="none")
+    figure = Figure(figsize=(width * inch, height * inch), dpi=110)
+    figure.set_layout_engine("none")  # Whatever the user's style asks for.
     boxes = [
         (left / width, 1 - bottom / height, (right - left) / width, (bottom - top) / height)
         for left, right, top, bottom in areas
