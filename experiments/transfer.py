@@ -13,6 +13,7 @@ import numpy as np
 from experiments._common import parser, real_data, write_table
 from experiments._flats import FlatCamera
 from experiments._peers import installed, scratch_home
+from jaxcic.errors import InputError
 from jaxcic.report.transfer_plot import plot_transfer
 from jaxcic.science.transfer.measure import transfer
 
@@ -47,6 +48,34 @@ def coverage(trials: int, out: Path) -> None:
     rows = [["frames", "bias, %", "scatter, %", "mean error, %", "within 1σ, %", "within 2σ, %"]]
     rows += [coverage_row(number, trials) for number in range(len(CASES))]
     write_table(out / "transfer_coverage.md", rows, f"2 % response scatter and 1 % drift, {trials} trials")
+
+
+def _is_valid(flats: list[np.ndarray], bias: np.ndarray | None) -> bool:
+    try:
+        return transfer(flats, darks=bias).valid
+    except InputError:
+        return False
+
+
+def unstated_gain(trials: int, out: Path) -> None:
+    """Flats at gain 3, and those of a camera at gain 1 that have the same means and variances."""
+    rows = [["read noise, DN", "faintest flat, e⁻", "bias map", "gain 3 valid, %", "gain 1 not valid, %"]]
+    for noise, faintest, mapped in (
+        (1, 100, False),
+        (1, 500, False),
+        (3, 100, False),
+        (3, 100, True),
+        (1, 5000, False),
+    ):
+        bias = np.full((96, 96), CAMERA.bias_dn) if mapped else None
+        shares = []
+        for e_per_dn, gain, light in ((16, 3, faintest), (3.2, 1, 0.6 * faintest)):
+            camera = FlatCamera(e_per_dn, noise * e_per_dn)
+            flats = partial(camera.flats, [light, 4 * light, 16 * light], (10, 96, 96), gain=gain)
+            shares.append(np.mean([_is_valid(flats(seed), bias) for seed in range(trials)]))
+        percents = f"{100 * shares[0]:.0f}", f"{100 * (1 - shares[1]):.0f}"
+        rows.append([str(noise), str(faintest), "yes" if mapped else "no", *percents])
+    write_table(out / "transfer_unstated.md", rows, f"3 flats × 10 frames of 96², {trials} trials")
 
 
 def lanl(folder: Path, out: Path) -> None:
@@ -130,10 +159,12 @@ def peers(trials: int, out: Path) -> None:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--only", choices=["coverage", "lanl", "peers"])
+    arguments.add_argument("--only", choices=["coverage", "unstated", "lanl", "peers"])
     args = arguments.parse_args()
     if args.only in (None, "coverage"):
         coverage(2 if args.quick else 100, args.out)
+    if args.only in (None, "unstated"):
+        unstated_gain(1 if args.quick else 100, args.out)
     if args.only in (None, "lanl") and (folder := real_data()):
         lanl(folder / "lanl", args.out)
     if args.only in (None, "peers"):

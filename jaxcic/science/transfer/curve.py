@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcic.results.fit_result import Estimate
+from jaxcic.results.transfer_result import UNKNOWN
 from jaxcic.science.lines import Line, fit_line
 from jaxcic.science.transfer.points import Point
 
@@ -25,7 +26,7 @@ class Curve:
         curvature: The coefficient of the square, whether or not `line` holds it.
         shared: The neighbours' part of the slope.
         misfit: The rms of the points' relative residuals, beyond their errors.
-        skew: The third cumulant's slope over the square of the variance's: 1, or 1.5 with multiplication.
+        third: The line of single pixels' third cumulants.
     """
 
     points: list[Point]
@@ -37,7 +38,7 @@ class Curve:
     curvature: Estimate
     shared: Estimate
     misfit: float
-    skew: Estimate
+    third: Line
 
     def variances(self, points: list[Point]) -> tuple[np.ndarray, np.ndarray]:
         """These points' variances, with as much of their covariances as the fit counts; and their errors."""
@@ -57,13 +58,8 @@ def below_saturation(points: list[Point]) -> tuple[list[Point], Estimate | None]
     collapsed = (x > x[peak]) & (y * (1 + 5 * np.sqrt(relative)) < 0.7 * y[peak])
     end = int(np.argmax(collapsed)) if collapsed.any() else len(x)
     # The sag may have begun without the variance having turned over.
-    while (top := x[:end] - x[0] > 0.85 * (x[end - 1] - x[0])).any() and (~top).sum() >= 2:
-        rest = slice(0, int((~top).sum()))
-        if not _sags(
-            x[rest] - x[0], y[rest], relative[rest], x[:end][top] - x[0], y[:end][top], relative[:end][top]
-        ):
-            break
-        end = rest.stop
+    while (start := _sag_start(x[:end] - x[0], y[:end], relative[:end])) is not None:
+        end = start
     if end == len(x):
         return usable, None
     # The well lies between the variance's peak and the first point that has fallen.
@@ -73,17 +69,17 @@ def below_saturation(points: list[Point]) -> tuple[list[Point], Estimate | None]
     return usable[: max(int(safe.sum()), 2)], well
 
 
-def _sags(
-    x: np.ndarray, y: np.ndarray, relative: np.ndarray, top: np.ndarray, seen: np.ndarray, spread: np.ndarray
-) -> bool:
-    """Whether the top points lie well below the curve through the rest."""
-    if np.ptp(x) <= 0 or y.min() <= 0:
-        return False
-    line = _best(x, y, relative * y**2)[0]
-    powers = np.average(np.vander(top, len(line.coefficients), increasing=True), axis=0, weights=1 / spread)
+def _sag_start(x: np.ndarray, y: np.ndarray, relative: np.ndarray) -> int | None:
+    """Where the top points begin, if they lie well below the curve through the rest. `x` rises from 0."""
+    start = int(np.count_nonzero(x <= 0.85 * x[-1]))
+    if not 2 <= start < len(x) or x[start - 1] <= 0 or y[:start].min() <= 0:
+        return None
+    line, weights = _best(x[:start], y[:start], (relative * y**2)[:start])[0], 1 / relative[start:]
+    powers = np.average(np.vander(x[start:], len(line.coefficients), increasing=True), 0, weights)
     expected = powers @ line.coefficients
-    error = np.sqrt(powers @ line.covariance @ powers + expected**2 / np.sum(1 / spread))
-    return bool(expected - np.average(seen, weights=1 / spread) > max(4 * error, 0.05 * expected))
+    error = np.sqrt(powers @ line.covariance @ powers + expected**2 / weights.sum())
+    sag = expected - np.average(y[start:], weights=weights)
+    return start if sag > max(4 * error, 0.05 * expected) else None
 
 
 def _best(x: np.ndarray, y: np.ndarray, variances: np.ndarray) -> tuple[Line, Estimate]:
@@ -91,7 +87,7 @@ def _best(x: np.ndarray, y: np.ndarray, variances: np.ndarray) -> tuple[Line, Es
     line = fit_line(x, y, variances)
     # Three levels of light are needed, and the bins of one flat are not several.
     if len(x) < 4 or not ((x - x.min() > 0.1 * np.ptp(x)) & (x.max() - x > 0.1 * np.ptp(x))).any():
-        return line, Estimate(np.nan, np.nan)
+        return line, UNKNOWN
     parabola = fit_line(x, y, variances, degree=2)
     curvature = parabola.estimate(2)
     return parabola if abs(curvature.value) > SIGNIFICANT * curvature.error else line, curvature
@@ -139,9 +135,6 @@ def fit_curve(points: list[Point], bias: float | None) -> Curve:
     slope, shared = line.estimate(1), gained(0, max(int(np.flatnonzero(blend)[-1]), 1))
     excess = max(line.goodness.chi2 - line.goodness.dof - 4 * np.sqrt(2 * line.goodness.dof), 0)
     own, lever, noise = np.array([each.third for each in points]).T
-    plain = single.estimate(1)
-    third = fit_line(x, own - plain.value * lever, noise * expected**3).estimate(1)
-    skew = third.value / plain.value**2
     return Curve(
         points,
         float(origin),
@@ -152,5 +145,5 @@ def fit_curve(points: list[Point], bias: float | None) -> Curve:
         curvature,
         Estimate(shared.value / slope.value, shared.error / abs(slope.value)),
         float(np.sqrt(excess / np.sum(expected**2 / weights))),
-        Estimate(skew, float(np.hypot(third.error / plain.value**2, 2 * skew * plain.error / plain.value))),
+        fit_line(x, own - single.coefficients[1] * lever, noise * expected**3),
     )

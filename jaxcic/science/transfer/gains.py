@@ -8,18 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcic.errors import InputError
 from jaxcic.params import DEFAULT_STAGES
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN, SeriesGain
+from jaxcic.science.transfer import figures
 from jaxcic.science.transfer.curve import SIGNIFICANT, Curve
 from jaxcic.science.transfer.levels import Level
-from jaxcic.science.transfer.points import Point
+from jaxcic.science.transfer.points import Point, converter_ends, measure_points
+from jaxcic.science.transfer.recordings import Recordings
 
 # Register charge and the register's non-linearity move the noise by about this much.
 _NOISE_MODEL = 0.03
 
 
-class Signal(NamedTuple):
+class _Signal(NamedTuple):
     """A level's mean above its bias, and its points."""
 
     level: Level
@@ -27,50 +30,81 @@ class Signal(NamedTuple):
     points: list[Point]
 
 
-def signal(level: Level, points: list[Point], bias: Estimate) -> Signal:
+def measure_series(
+    levels: list[Level],
+    curve: Curve,
+    points: list[Point],
+    parameters: dict[str, Estimate],
+    saturation: float | None,
+    found: Recordings,
+) -> tuple[SeriesGain, ...]:
+    """The gain at each commanded gain above 1 that has lit frames. Notes and warnings go to `found`."""
+    lit = [each for each in levels if each.recording.gain > 1 and not each.recording.dark]
+    if not lit:
+        return ()
+    bias, read_noise = parameters["bias_dn"], parameters["read_noise_dn"]
+    if not np.isfinite(bias.value):
+        raise InputError(
+            f"{lit[0].recording.name}: multiplication is on. Its gain follows from the same light at gain 1 "
+            "only if the bias is known: add darks or a bias map (--dark), or leave it out."
+        )
+    references = []
+    for level in dict.fromkeys(each.level for each in curve.points if not each.level.recording.dark):
+        own = [each for each in points if each.level is level]
+        if all(each in curve.points for each in own):
+            references.append(_signal(own, bias))
+    series = []
+    for setting in sorted({each.recording.gain for each in lit}):
+        here = [each for each in levels if each.recording.gain == setting]
+        own_bias = shifted = figures.bias(here)[0]
+        if not np.isfinite(own_bias.value):
+            # The bias moves with the gain, on the scale of the read noise.
+            shifted = Estimate(bias.value, float(np.hypot(bias.error, np.nan_to_num(read_noise.value))))
+            found.notes.append(f"no darks at commanded gain {setting:g}: its bias is taken as {shifted} DN")
+        flats = [measure_points(one, converter_ends([one], saturation), None) for one in here if one in lit]
+        unmeasured = f"commanded gain {setting:g} is not measured"
+        if not any(flats):
+            found.warnings.append(f"{unmeasured}: it needs two frames of one light")
+            continue
+        clear = [_signal(own, shifted) for own in flats if own and not any(each.clipped for each in own)]
+        noises = [_from_noise(each, curve) for each in clear]
+        ratios = [_ratio(each, references, noise) for each, noise in zip(clear, noises, strict=True)]
+        series.append(gain := SeriesGain(setting, _combined(ratios), _combined(noises), own_bias))
+        if not clear:
+            found.warnings.append(f"{unmeasured}: its frames are saturated or clipped")
+        elif np.isnan(gain.gain.value):
+            found.warnings.append(
+                f"{unmeasured}: no flat at gain 1 had the same light, judging by the noise, which gives "
+                f"{gain.from_noise}; the lamp changed, the register saturated, or the light was too faint"
+            )
+    return tuple(series)
+
+
+def _signal(points: list[Point], bias: Estimate) -> _Signal:
     """The error of the mean allows for a lamp that wanders, by the scatter of stretches of frames."""
+    level = points[0].level
     stretches = [part.mean() for part in np.array_split(level.means, min(len(level.means), 8))]
     noise = np.mean([each.variance for each in points]) / (level.good.sum() * len(level.means))
     error = np.sqrt(max(np.var(stretches, ddof=1), noise) + bias.error**2)
-    return Signal(level, Estimate(level.means.mean() - bias.value, float(error)), points)
+    return _Signal(level, Estimate(level.means.mean() - bias.value, float(error)), points)
 
 
-def series_gain(
-    signals: list[Signal], references: list[Signal], curve: Curve, read_variance: float, bias: Estimate
-) -> tuple[SeriesGain, str | None]:
-    """One commanded gain from its levels and those at gain 1; and the reason, if it cannot be measured."""
-    commanded = signals[0].level.recording.gain
-    clear = [each for each in signals if not any(point.clipped for point in each.points)]
-    noises = [_from_noise(each, curve, read_variance) for each in clear]
-    ratios = [_ratio(each, references, noise) for each, noise in zip(clear, noises, strict=True)]
-    result = SeriesGain(commanded, _combined(ratios), _combined(noises), bias)
-    if np.isfinite(result.gain.value):
-        return result, None
-    if not clear:
-        return result, "its frames are saturated or clipped"
-    return result, (
-        f"no flat at gain 1 had the same light, judging by the noise, which gives {result.from_noise}; "
-        "the lamp changed, the register saturated, or the light was too faint"
-    )
-
-
-def _from_noise(lit: Signal, curve: Curve, read_variance: float) -> Estimate:
+def _from_noise(lit: _Signal, curve: Curve) -> Estimate:
     """Variance = read noise² + F² × gain × signal × DN per electron, with F² of the register."""
     pixels = np.array([each.pixels for each in lit.points])
     shares, (variances, errors) = pixels / pixels.sum(), curve.variances(lit.points)
-    total, spread = shares @ variances - read_variance, shares**2 @ errors**2
+    total, spread = shares @ variances - curve.line.coefficients[0], shares**2 @ errors**2
     if total <= 0 or lit.mean.value <= 0:
         return UNKNOWN
     noisy_gain = total / lit.mean.value / curve.slope.value
     # F²g = g + (g − 1)(1 − P)/(1 + P), and P hardly depends on the gain.
     excess = 2 / max(noisy_gain / 2, 1) ** (1 / DEFAULT_STAGES) - 1
     parts = np.sqrt(spread) / total, lit.mean.error / lit.mean.value, curve.slope.error / curve.slope.value
-    return Estimate(
-        (noisy_gain + excess) / (1 + excess), noisy_gain / (1 + excess) * float(np.linalg.norm(parts))
-    )
+    error = noisy_gain / (1 + excess) * float(np.linalg.norm(parts))
+    return Estimate((noisy_gain + excess) / (1 + excess), error)
 
 
-def _ratio(lit: Signal, references: list[Signal], check: Estimate) -> Estimate:
+def _ratio(lit: _Signal, references: list[_Signal], check: Estimate) -> Estimate:
     exposure, agreeing = lit.level.recording.exposure, []
     for each in references:
         other = each.level.recording.exposure
@@ -81,9 +115,8 @@ def _ratio(lit: Signal, references: list[Signal], check: Estimate) -> Estimate:
         allowed, gap = np.hypot(error, check.error), gain - check.value
         if abs(gap) < min(SIGNIFICANT * allowed + _NOISE_MODEL * check.value, 0.25 * check.value):
             # A gap that the errors do not explain may be the lamp's.
-            agreeing.append(
-                (other == exposure, Estimate(gain, np.sqrt(error**2 + max(gap**2 - allowed**2, 0))))
-            )
+            error = np.sqrt(error**2 + max(gap**2 - allowed**2, 0))
+            agreeing.append((other == exposure, Estimate(gain, error)))
     return _combined([each for same, each in agreeing if same] or [each for _, each in agreeing])
 
 

@@ -8,12 +8,11 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.settings import Settings
-from jaxcic.results.fit_result import Estimate
-from jaxcic.results.transfer_result import UNITS, UNKNOWN, SeriesGain, TransferResult
+from jaxcic.results.transfer_result import TransferResult
 from jaxcic.science.transfer import figures, gains, verdict
 from jaxcic.science.transfer.curve import Curve, below_saturation, fit_curve
-from jaxcic.science.transfer.levels import Level, find_levels
-from jaxcic.science.transfer.points import Point, measure_points
+from jaxcic.science.transfer.levels import find_levels
+from jaxcic.science.transfer.points import Point, converter_ends, measure_points
 from jaxcic.science.transfer.recordings import Recording, gather, listed
 from jaxcic.version import __version__
 
@@ -44,39 +43,36 @@ def transfer(
     settings = _settings(found.items, chosen, amplifier)
     amplifier = settings.camera.get("amplifier", {}).get("value")
     plain_flats = [each for each in found.items if each.gain == 1 and not each.dark]
-    name, notes = listed([each.name for each in plain_flats]), found.notes
+    name = listed([each.name for each in plain_flats])
     levels = find_levels(found.items, chosen)
     plain = [each for each in levels if each.recording.gain == 1]
     bias, pattern = figures.bias(plain)
-    ends = _ends(plain, chosen)
+    bias_known = bool(np.isfinite(bias.value))
+    ends = converter_ends(plain, chosen.saturation)
     points = [point for level in plain for point in measure_points(level, ends, pattern)]
-    if pattern is None and np.isfinite(bias.value):
+    if pattern is None and bias_known:
         # The prescan follows the bias from level to level.
         points = [replace(each, mean=each.mean - each.level.prescan + bias.value) for each in points]
     usable, well = below_saturation(points)
     usable = verdict.fittable(name, points, usable, len(plain) < len(levels))
-    curve = fit_curve(usable, bias.value if np.isfinite(bias.value) else None)
+    curve = fit_curve(usable, bias.value if bias_known else None)
     stated = amplifier == "conventional" or all(each.commanded is not None for each in plain_flats)
-    doubt = verdict.check_multiplication(name, curve, stated)
+    doubt = verdict.check_multiplication(name, curve, stated, bias_known)
     faults = verdict.faults(name, curve)
-    warnings = [*found.warnings, *settings.warnings.values()]
-    parameters = dict.fromkeys(UNITS, UNKNOWN) | figures.parameters(curve, points, bias, well, ends[1])
-    series = _series(levels, curve, points, parameters, chosen, notes, warnings)
+    found.warnings += settings.warnings.values()
+    parameters = figures.parameters(curve, points, bias, well, ends[1])
+    series = gains.measure_series(levels, curve, points, parameters, chosen.saturation, found)
     # A gain that the signal and the noise agree on shows that the reference had none.
     if doubt and not any(np.isfinite(each.gain.value) for each in series):
-        (faults if doubt.grave else warnings).append(doubt.message)
+        (faults if doubt.grave else found.warnings).append(doubt.message)
     if amplifier is None and (series or any(each.camera.gain for each in plain_flats)):
         amplifier = "EM"
-    notes += figures.remarks(levels, points, curve, parameters)
+    notes = found.notes + figures.remarks(levels, points, curve, parameters)
     if amplifier is None:
         notes.append(
             "e⁻/DN belongs to the output, pre-amplifier and rate used; --amplifier records the output"
         )
-    provenance = {
-        "version": __version__,
-        "files": list(dict.fromkeys(found.files)),
-        "options": chosen.record(),
-    }
+    files = list(dict.fromkeys(found.files))
     return TransferResult(
         not faults,
         amplifier,
@@ -86,8 +82,8 @@ def transfer(
         _arrays(points, curve),
         series,
         tuple(notes),
-        (*faults, *warnings),
-        provenance | {"camera": settings.camera},
+        (*faults, *found.warnings),
+        {"version": __version__, "files": files, "options": chosen.record(), "camera": settings.camera},
     )
 
 
@@ -111,57 +107,6 @@ def _settings(recordings: list[Recording], options: DataOptions, amplifier: str 
         if conventional and each.gain > 1:
             raise InputError(f"{each.name}: has multiplication on, but the output is the conventional one")
     return settings
-
-
-def _ends(levels: list[Level], options: DataOptions) -> tuple[float, float]:
-    highest = max(each.highest for each in levels) if options.saturation is None else options.saturation
-    return min(each.lowest for each in levels), highest
-
-
-def _series(
-    levels: list[Level],
-    curve: Curve,
-    points: list[Point],
-    parameters: dict[str, Estimate],
-    options: DataOptions,
-    notes: list[str],
-    warnings: list[str],
-) -> tuple[SeriesGain, ...]:
-    """The gain at each commanded gain above 1 that has lit frames."""
-    lit = [each for each in levels if each.recording.gain > 1 and not each.recording.dark]
-    if not lit:
-        return ()
-    bias, read_noise = parameters["bias_dn"], parameters["read_noise_dn"]
-    if not np.isfinite(bias.value):
-        raise InputError(
-            f"{lit[0].recording.name}: multiplication is on. Its gain follows from the same light at gain 1 "
-            "only if the bias is known: add darks or a bias map (--dark), or leave it out."
-        )
-    references = []
-    for level in dict.fromkeys(each.level for each in curve.points if not each.level.recording.dark):
-        own = [each for each in points if each.level is level]
-        if all(each in curve.points for each in own):
-            references.append(gains.signal(level, own, bias))
-    series = []
-    for setting in sorted({each.recording.gain for each in lit}):
-        here = [each for each in levels if each.recording.gain == setting]
-        own_bias = shifted = figures.bias(here)[0]
-        if not np.isfinite(own_bias.value):
-            # The bias moves with the gain, on the scale of the read noise.
-            shifted = Estimate(bias.value, float(np.hypot(bias.error, np.nan_to_num(read_noise.value))))
-            notes.append(f"no darks at commanded gain {setting:g}: its bias is taken as {shifted} DN")
-        measured = [
-            (each, measure_points(each, _ends([each], options), None)) for each in here if each in lit
-        ]
-        signals = [gains.signal(level, own, shifted) for level, own in measured if own]
-        if not signals:
-            warnings.append(f"commanded gain {setting:g} is not measured: it needs two frames of one light")
-            continue
-        gain, reason = gains.series_gain(signals, references, curve, curve.line.coefficients[0], own_bias)
-        series.append(gain)
-        if reason:
-            warnings.append(f"commanded gain {setting:g} is not measured: {reason}")
-    return tuple(series)
 
 
 def _arrays(points: list[Point], curve: Curve) -> dict[str, np.ndarray]:

@@ -94,6 +94,12 @@ class _Bins:
         return np.array([np.quantile(np.abs(part), 0.9) / 1.645 for part in parts], np.float32)
 
 
+def converter_ends(levels: list[Level], saturation: float | None) -> tuple[float, float]:
+    """The lowest and the highest raw DN, at which values pile up if they are clipped."""
+    highest = max(each.highest for each in levels) if saturation is None else saturation
+    return min(each.lowest for each in levels), highest
+
+
 def measure_points(level: Level, limits: tuple[float, float], pattern: np.ndarray | None) -> list[Point]:
     """`limits` are the converter's ends, and `pattern` is the bias about its mean."""
     count, good, frames = len(level.means), level.good, level.frames()

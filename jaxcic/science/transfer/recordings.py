@@ -48,12 +48,12 @@ class Recording:
 
 @dataclass
 class Recordings:
-    """Everything that was given, and what was assumed in sorting it."""
+    """Everything that was given, with the result's notes and warnings so far."""
 
     items: list[Recording] = field(default_factory=list)
     files: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    warnings: dict[str, None] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 def listed(names: Sequence[str]) -> str:
@@ -67,11 +67,13 @@ def gather(flats: Any, darks: Any, commanded: Any, options: DataOptions) -> Reco
     found = Recordings()
     arguments = _arguments(flats)
     given_darks = [
-        replace(each, dark=True) for one in _arguments(darks) for each in _open(one, options, found)
+        replace(each, dark=True)
+        for number, argument in enumerate(_arguments(darks), 1)
+        for each in _open(argument, f"dark array {number}", options, found)
     ]
     taken, maps = {Path(name).resolve() for name in found.files}, []
-    for argument, gain in zip(arguments, _commanded(commanded, len(arguments)), strict=True):
-        for each in _open(argument, options, found):
+    for index, gain in enumerate(_commanded(commanded, len(arguments))):
+        for each in _open(arguments[index], f"array {index + 1}", options, found):
             path = Path(each.name)
             if path.resolve() in taken:
                 continue
@@ -129,23 +131,21 @@ def _commanded(given: Any, count: int) -> list[float | None]:
     return gains.tolist()
 
 
-def _open(given: Any, options: DataOptions, found: Recordings) -> Iterator[Recording]:
+def _open(given: Any, array_name: str, options: DataOptions, found: Recordings) -> Iterator[Recording]:
     if not isinstance(given, str | os.PathLike):
         stream = array_stream(given, options)
         first = next(stream.start(), None)
         if first is None or not first.spatial or stream.total is None:
             raise InputError("each array must be a frame, or a stack of frames that can be read twice")
         shape = (stream.total, *first.pixels.shape)
-        yield Recording(
-            f"array {len(found.items) + 1}", shape, lambda: (raw.pixels for raw in stream.start())
-        )
+        yield Recording(array_name, shape, lambda: (raw.pixels for raw in stream.start()))
         return
     for path in list_files(given):
         source = open_source(path, options.read)
         if not source.spatial:
             raise InputError(f"{path}: holds a histogram or a list of values; photon transfer needs frames")
         found.files.append(str(path))
-        found.warnings |= dict.fromkeys(source.notes)
+        found.warnings += [note for note in source.notes if note not in found.warnings]
         yield Recording(str(path), source.shape, source.frames, source.camera, *_gain(path, source.camera))
 
 
@@ -160,19 +160,17 @@ def _gain(path: Path, camera: Camera) -> tuple[float | None, str]:
 
 def _check(items: list[Recording]) -> None:
     flats = [each for each in items if not each.dark]
-    for each in flats or items:
-        if all(other.gain > 1 for other in flats or items):
-            remedy = " If the name misleads, give --commanded 1." * (each.stated_by == "name")
-            raise InputError(
-                f"{each.name}: multiplication is on (commanded gain {each.gain:g}, by its {each.stated_by}), "
-                f"so its noise gives gain and e⁻/DN only as a ratio. Take flats at gain 1.{remedy}"
-            )
+    if (judged := flats or items) and all(each.gain > 1 for each in judged):
+        first = judged[0]
+        remedy = " If the name misleads, give --commanded 1." * (first.stated_by == "name")
+        raise InputError(
+            f"{first.name}: multiplication is on (commanded gain {first.gain:g}, by its {first.stated_by}), "
+            f"so its noise gives gain and e⁻/DN only as a ratio. Take flats at gain 1.{remedy}"
+        )
     if not flats:
         darks = f"; {listed([each.name for each in items])} was taken as dark" if items else ""
         raise InputError(f"photon transfer needs lit frames, and there are none{darks}")
+    name, shape = flats[0].name, flats[0].shape[1:]
     for each in items:
-        if each.shape[1:] != flats[0].shape[1:]:
-            raise InputError(
-                f"{each.name}: has frames of shape {each.shape[1:]}, but {flats[0].name} has "
-                f"{flats[0].shape[1:]}"
-            )
+        if each.shape[1:] != shape:
+            raise InputError(f"{each.name}: has frames of shape {each.shape[1:]}, but {name} has {shape}")

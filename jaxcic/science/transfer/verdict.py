@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.results.fit_result import Estimate
 from jaxcic.science.transfer.curve import Curve
 from jaxcic.science.transfer.points import Point
 
+# The third cumulant's slope over the square of the variance's: of shot noise, and after a register.
+_PLAIN, _MULTIPLIED = 1.0, 1.5
 # Twice the log-likelihood ratio at which the skew decides for or against multiplication.
 _DECISIVE, _TELLING = 12.0, 4.0
 # Without multiplication a converter's step holds more electrons than this: in an EMCCD, and in any camera.
@@ -40,17 +43,16 @@ def fittable(name: str, points: list[Point], usable: list[Point], multiplied: bo
     return noisy
 
 
-def check_multiplication(name: str, curve: Curve, stated: bool) -> Doubt | None:
+def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool) -> Doubt | None:
     """Refuse frames with multiplication on. Return any doubt that is left; `stated` says that it is off."""
     if curve.slope.value <= 0:
         return None
-    evidence = (curve.skew.value - 1.25) / curve.skew.error**2
+    skew = _skew(curve)
+    evidence = ((skew.value - _PLAIN) ** 2 - (skew.value - _MULTIPLIED) ** 2) / skew.error**2
+    skewed = f"the noise is {skew} times as skewed as shot noise, and a register makes that {_MULTIPLIED}"
     remedy = "Multiplied noise gives gain and e⁻/DN only as a ratio; take steady flats at gain 1."
     if evidence > _DECISIVE:
-        raise InputError(
-            f"{name}: multiplication is on, or the light flashes: the noise is {curve.skew} times as skewed "
-            f"as shot noise, and a register makes that 1.5. {remedy}"
-        )
+        raise InputError(f"{name}: multiplication is on, or the light flashes: {skewed}. {remedy}")
     e_per_step = (min(each.level.step for each in curve.points) or 1) / curve.slope.value
     if e_per_step < _FEWEST_E_PER_STEP[stated] and curve.slope.value > 5 * curve.slope.error:
         override = " If both are ruled out, say so with --commanded 1." * (e_per_step > _FEWEST_E_PER_STEP[1])
@@ -62,7 +64,9 @@ def check_multiplication(name: str, curve: Curve, stated: bool) -> Doubt | None:
         return None
     say = "If it was off, say so with --commanded 1, or --amplifier conventional."
     if evidence > _TELLING:
-        sign = f"the noise is {curve.skew} times as skewed as shot noise, and a register makes that 1.5"
+        sign = skewed
+    elif evidence + _faint_evidence(curve, bias_known) > _TELLING:
+        sign = "the faintest flats' noise is more skewed than shot noise can be, whatever the read noise"
     elif e_per_step < _FEWEST_AT_EM_OUTPUT and evidence > -_TELLING:
         sign = f"{1 / curve.slope.value:.2g} e⁻/DN is too few for an EM output at gain 1"
     else:
@@ -72,6 +76,34 @@ def check_multiplication(name: str, curve: Curve, stated: bool) -> Doubt | None:
             grave=False,
         )
     return Doubt(f"multiplication may be on, which would make e⁻/DN far too low: {sign}. {say}", grave=True)
+
+
+def _skew(curve: Curve) -> Estimate:
+    third, plain = curve.third.estimate(1), curve.single.estimate(1)
+    skew = third.value / plain.value**2
+    return Estimate(skew, float(np.hypot(third.error / plain.value**2, 2 * skew * plain.error / plain.value)))
+
+
+def _faint_evidence(curve: Curve, bias_known: bool) -> float:
+    """What the third cumulant's height adds to the evidence of its slope. It never speaks against a gain.
+
+    Faint noise is the most skewed, but a slope spends the faintest level on its intercept. Read noise adds
+    variance and no skew, so the third cumulant is at most skew × DN per electron × the whole variance,
+    and at a known bias it is 0. Skewed read noise would mislead, so this refuses no frames. Darks have
+    already set the intercept.
+    """
+    if any(each.level.recording.dark for each in curve.points):
+        return 0.0
+    (height, rise), covariance = curve.third.coefficients, curve.third.covariance
+    foot, slope = 0.0 if bias_known else curve.single.coefficients[0], curve.single.estimate(1)
+    lever, faintest = covariance[0, 1] / covariance[1, 1], min(each.variance for each in curve.points)
+    variance = covariance[0, 0] - lever * covariance[0, 1] + (slope.error * faintest) ** 2
+
+    def misfit(skew: float) -> float:
+        fitted = height + lever * (skew * slope.value**2 - rise)
+        return max(fitted - skew * slope.value * foot, 0) ** 2 / variance
+
+    return misfit(_PLAIN) - misfit(_MULTIPLIED)
 
 
 def faults(name: str, curve: Curve) -> list[str]:

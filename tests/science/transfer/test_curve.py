@@ -116,6 +116,22 @@ def test_a_small_gain_that_nothing_states_is_never_valid(e_per_dn, levels, seed)
         assert not result.valid and "multiplication may be on" in result.warnings[0]
 
 
+@pytest.mark.parametrize(("read_noise", "bias"), [(0.5, None), (2, np.full((128, 128), 500))])
+def test_faint_flats_show_a_gain_that_the_slope_of_the_skew_cannot(read_noise, bias):
+    """Beside one bright flat, the slope knows the skew to ±1 or so, and the faint flat to ±0.07."""
+    camera, shape = FlatCamera(e_per_dn=16, read_noise=16 * read_noise), (26, 128, 128)
+    result = transfer(camera.flats([150, 30_000], shape, 0, gain=3), darks=bias)
+    assert not result.valid and "multiplication may be on" in result.warnings[0]
+    same_noise = FlatCamera(e_per_dn=3.2, read_noise=3.2 * read_noise)
+    assert transfer(same_noise.flats([90, 18_000], shape, 0), darks=bias).valid
+
+
+def test_arrays_of_darks_have_names_of_their_own():
+    faint, bright = CAMERA.flats([500, 4000], (3, 16, 16), 0)
+    with pytest.raises(InputError, match=r"^dark array 1: .* brighter than array 2"):
+        transfer([bright, faint], darks=bright)
+
+
 def test_a_sensitive_output_is_valid_once_it_is_named():
     flats = replace(CAMERA, e_per_dn=1).flats(LEVELS, SHAPE, 0)
     assert not transfer(flats).valid
