@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.models.fft_grid import MIN_NOISE_BINS
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, params_from_dn, working_e_per_dn
+from jaxcic.results.loading import load
 from jaxcic.science.prediction import Prediction, summary
 from jaxcic.science.response import Extras, Response, register_for, response
 
@@ -46,8 +47,6 @@ class Calibration:
         """From a `FitResult`, a `Posterior`, or a path to either."""
         path = os.fspath(given) if isinstance(given, str | os.PathLike) else None
         if path is not None:
-            from jaxcic.results.loading import load
-
             given = load(path)
         name = path or "the calibration"
         if not isinstance(given, FitResult):
@@ -67,12 +66,8 @@ class Calibration:
             )
         if not np.isfinite(values).all() or values[NOISE] <= 0 or values[GAIN] <= 0 or values[1:].min() < 0:
             raise InputError(f"{name}: holds impossible values of {', '.join(NAMES)}: {values}")
-        widen = np.array(
-            [
-                max(each.robust_error / each.error, 1) if each.robust_error and each.error else 1
-                for each in estimates
-            ]
-        )
+        # Older files of rejected fits hold their widened errors apart from the covariance.
+        widen = np.array([e.best_error / e.error if e.best_error > e.error > 0 else 1 for e in estimates])
         chains, lit = getattr(given, "draws", None), bool(given.levels)
         if not chains or "gain_dn" not in chains:
             covariance = np.pad(given.covariance_dn, (0, 1))
@@ -117,23 +112,23 @@ class Calibration:
         """The true conversion factor, or NaN, which then spreads to whatever is given in electrons."""
         return self.result.e_per_dn or math.nan
 
+    @property
+    def has_errors(self) -> bool:
+        return bool(np.isfinite(self.covariance).all())
+
     def with_dark(self, dark: float | None) -> "Calibration":
         """With another dark flux, known exactly; or else with its own, which it must have."""
         if dark is None:
             self.known_dark()
             return self
-        others = np.arange(len(NAMES)) != DARK
-        draws = None if self.draws is None else np.where(others, self.draws, checked(dark, "dark"))
-        values = np.where(others, self.values, checked(dark, "dark"))
+        dark, others = checked(dark, "dark"), np.arange(len(NAMES)) != DARK
+        draws = None if self.draws is None else np.where(others, self.draws, dark)
         covariance = np.where(np.outer(others, others), self.covariance, 0.0)
-        return replace(self, values=values, covariance=covariance, draws=draws, lit=False)
+        return replace(self.with_value(DARK, dark), covariance=covariance, draws=draws, lit=False)
 
-    def with_gain(self, gain: float) -> "Calibration":
-        """With another gain in DN, and the same Q/P."""
-        return replace(self, values=np.where(np.arange(len(NAMES)) == GAIN, gain, self.values))
-
-    def with_noise(self, noise: float) -> "Calibration":
-        return replace(self, values=np.where(np.arange(len(NAMES)) == NOISE, noise, self.values))
+    def with_value(self, index: int, value: float) -> "Calibration":
+        """With another of `values`, such as that at `GAIN`, and the same errors."""
+        return replace(self, values=np.where(np.arange(len(NAMES)) == index, value, self.values))
 
     def response(self, flux: float, *, step: float = 0.0, light: float = math.nan) -> Response:
         """The output's distribution in DN above the bias.
@@ -153,14 +148,14 @@ class Calibration:
         moments = type(moments)(*(moments / np.array([k, k * k, k, k * k])))
         return Response(levels / k, above, density * k, moments)
 
-    def predict(self, flux: float, level: float | None = None) -> Prediction:
-        """`jaxcic.predict` in DN, for frames whose bias has any fraction."""
-        lit, unlit = self.response(flux, step=self.step), self.response(0.0, step=self.step, light=flux)
+    def without_light(self, level: float | None = None) -> Prediction:
+        """`jaxcic.predict` in DN at no flux, for frames whose bias has any fraction."""
+        lit, unlit = self.response(0.0, step=self.step), self.response(0.0, step=self.step, light=0.0)
         return summary(np, lit, unlit, level)
 
     def nudged(self) -> list["Calibration"]:
         """Copies moved by `NUDGE` along independent directions, whose effects add in quadrature."""
-        if not np.isfinite(self.covariance).all():
+        if not self.has_errors:
             return []
         errors = np.sqrt(np.abs(np.diag(self.covariance)))
         scale = np.where(errors > 0, errors, 1.0)
@@ -175,10 +170,10 @@ class Calibration:
         values = np.asarray(function(self), float)
         if self.draws is not None:
             return values, np.std([function(replace(self, values=each)) for each in self.draws], axis=0)
-        start = np.full(values.shape, 0.0 if np.isfinite(self.covariance).all() else np.nan)
-        return values, np.sqrt(
-            sum((((function(each) - values) / NUDGE) ** 2 for each in self.nudged()), start)
-        )
+        squares = np.full(values.shape, 0.0 if self.has_errors else np.nan)
+        for each in self.nudged():
+            squares += ((function(each) - values) / NUDGE) ** 2
+        return values, np.sqrt(squares)
 
     def describe(self) -> str:
         model = f"{self.result.model} model" + (", posterior" if self.draws is not None else "")
@@ -186,17 +181,11 @@ class Calibration:
         values = f"gain {self.gain:.4g} DN/e⁻, read noise {self.noise:.4g} DN, bias {self.bias:.2f} DN"
         return f"{model}: {values}{growth}"
 
-    def warnings(self) -> list[str]:
-        notes = []
+    def warnings(self) -> Iterator[str]:
         if self.result.goodness.rejected:
-            notes.append(
-                "the calibration's fit was rejected, so its errors were widened; its model may mislead"
-            )
-        if not np.isfinite(self.covariance).all():
-            notes.append(
-                "the calibration's covariance is not finite, so its errors cannot be carried through"
-            )
-        return notes
+            yield "the calibration's fit was rejected, so its errors were widened; its model may mislead"
+        if not self.has_errors:
+            yield "the calibration's covariance is not finite, so its errors cannot be carried through"
 
     def to_dict(self) -> dict[str, Any]:
         result, errors = self.result, np.sqrt(np.abs(np.diag(self.covariance)))

@@ -12,7 +12,7 @@ from jaxcic.output import PathLike
 from jaxcic.results.fit_result import Estimate, Goodness
 from jaxcic.results.joint_result import JointResult
 from jaxcic.science.lines import fit_line
-from jaxcic.science.tabulated import Tabulated, estimates
+from jaxcic.science.tabulated import Tabulated
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +47,8 @@ def dark_current(joint: JointResult | PathLike, exposures: Sequence[float] | Non
     """
     if isinstance(joint, str | os.PathLike):
         joint = JointResult.load(joint)
+    if not isinstance(joint, JointResult):
+        raise InputError(f"dark current needs the result of a joint fit, not {type(joint).__name__}")
     if not joint.valid:
         raise InputError(f"the joint fit is not valid: {joint.warnings[0]}")
     if exposures is None:
@@ -57,11 +59,8 @@ def dark_current(joint: JointResult | PathLike, exposures: Sequence[float] | Non
             )
         exposures = [each["value"] for each in headers]
     times = np.array(exposures, float)
-    if (
-        times.shape != (len(joint.fits),)
-        or not (np.isfinite(times) & (times >= 0)).all()
-        or not np.ptp(times)
-    ):
+    possible = times.shape == (len(joint.fits),) and (np.isfinite(times) & (times >= 0)).all()
+    if not possible or not np.ptp(times):
         raise InputError(
             f"{len(joint.fits)} sets need as many exposures, not all equal, not {times.tolist()}"
         )
@@ -69,11 +68,8 @@ def dark_current(joint: JointResult | PathLike, exposures: Sequence[float] | Non
     if "flux" in joint.shared or any(each.fixed for each in fluxes):
         raise InputError("dark current needs a free flux for each set, neither shared nor fixed")
     widen = np.array([each.best_error / each.error for each in fluxes])
-    line = fit_line(
-        times, np.array([each.value for each in fluxes]), joint.flux_covariance * np.outer(widen, widen)
-    )
-    cic, rate = estimates(line.coefficients, np.sqrt(np.diag(line.covariance)))
-    warnings = (
-        "the flux is not linear in the exposure, so the errors were widened",
-    ) * line.goodness.rejected
-    return DarkCurrent(rate, cic, tuple(times.tolist()), line.goodness, warnings)
+    values = np.array([each.value for each in fluxes])
+    line = fit_line(times, values, joint.flux_covariance * np.outer(widen, widen))
+    bent = "the flux is not linear in the exposure, so the errors were widened"
+    warnings = (bent,) if line.goodness.rejected else ()
+    return DarkCurrent(line.estimate(1), line.estimate(0), tuple(times.tolist()), line.goodness, warnings)

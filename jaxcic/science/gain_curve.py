@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +33,7 @@ class GainCurve(Tabulated):
     covariance: np.ndarray
     goodness: Goodness
     warnings: tuple[str, ...]
-    files: tuple[str, ...] = field(default=())
+    files: tuple[str, ...]
 
     def at(self, commanded: Any) -> tuple[np.ndarray, np.ndarray]:
         """The power law's gain and its error at these settings, within the measured range."""
@@ -52,11 +52,8 @@ class GainCurve(Tabulated):
         for setting, each in zip(self.commanded, self.measured, strict=True):
             rows.append([f"{setting:g}", str(each), with_error(each.value / setting, each.error / setting)])
         law = f"{self.quantity} = ({self.scale}) × commanded^({self.exponent})"
-        return (
-            "Real against commanded gain",
-            rows,
-            [law + (f"; {self.goodness}" if self.goodness.dof else "")],
-        )
+        law += f"; {self.goodness}" if self.goodness.dof else ""
+        return "Real against commanded gain", rows, [law]
 
 
 class _Measured(NamedTuple):
@@ -74,6 +71,8 @@ def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) ->
 
     `commanded` is needed where the fits' headers lack it.
     """
+    if isinstance(fits, str | os.PathLike | FitResult | TransferResult):
+        fits = [fits]
     if commanded is not None and len(commanded) != len(fits):
         raise InputError(f"{len(commanded)} commanded gains were given for {len(fits)} fits")
     points, warnings, files = [], [], []
@@ -104,17 +103,15 @@ def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) ->
     covariance = np.outer(shared, shared) * (factors[:, None] == factors)
     np.fill_diagonal(covariance, (errors / values) ** 2)
     line = fit_line(np.log(settings), np.log(values), covariance)
-    scale, spread = np.exp(line.coefficients[0]), np.sqrt(np.diag(line.covariance))
-    law = estimates([scale, line.coefficients[1]], [scale * spread[0], spread[1]])
+    scale = float(np.exp(line.coefficients[0]))
     if line.goodness.rejected:
         warnings.append("a power law does not fit these gains, so its errors were widened; trust the points")
-    measured = tuple(estimates(values, errors))
     return GainCurve(
         quantity,
         tuple(settings.tolist()),
-        measured,
-        law[0],
-        law[1],
+        tuple(estimates(values, errors)),
+        Estimate(scale, scale * line.estimate(0).error),
+        line.estimate(1),
         line.covariance,
         line.goodness,
         tuple(warnings),
@@ -127,14 +124,12 @@ def _measured(name: str, result: Any, setting: float | None) -> list[_Measured]:
         if setting is not None:
             raise InputError(f"{name}: a photon transfer has its own commanded gains; leave out --commanded")
         k = result.parameters["e_per_dn"]
-        found = [(each.commanded, each.gain, each.gain.value / k.value) for each in result.gains]
-        return [
-            _Measured(
-                at, gain, Estimate(dn, dn * np.hypot(gain.error / gain.value, k.error / k.value)), k.value, 0
-            )
-            for at, gain, dn in found
-            if gain.value > 0
-        ]
+        found = []
+        for at, gain, *_ in result.gains:
+            if gain.value > 0:
+                dn, relative = gain.value / k.value, np.hypot(gain.error / gain.value, k.error / k.value)
+                found.append(_Measured(at, gain, Estimate(dn, dn * relative), k.value, 0))
+        return found
     if not isinstance(result, FitResult):
         raise InputError(f"{name}: must be the result of a fit, a posterior or a photon transfer")
     if setting is None:
@@ -146,7 +141,6 @@ def _measured(name: str, result: Any, setting: float | None) -> list[_Measured]:
         return []
     # The covariance in electrons holds the error of e⁻/DN, and that in DN does not.
     index, factor = DN_NAMES.index("gain_dn"), result.e_per_dn or np.nan
-    shared = (
-        result.covariance[index, index] / factor**2 - result.covariance_dn[index, index]
-    ) / gain_dn.value**2
-    return [_Measured(float(setting), gain, gain_dn, result.e_per_dn, shared**0.5 if shared > 0 else 0.0)]
+    shared = result.covariance[index, index] / factor**2 - result.covariance_dn[index, index]
+    relative = shared**0.5 / gain_dn.value if shared > 0 else 0.0
+    return [_Measured(float(setting), gain, gain_dn, result.e_per_dn, relative)]

@@ -11,9 +11,9 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows
 from jaxcic.results.fit_result import Estimate
-from jaxcic.science.calibration import CIC, GROWTH, Calibration, checked
+from jaxcic.science.calibration import CIC, GAIN, GROWTH, Calibration, checked
 from jaxcic.science.prediction import ESTIMATORS, Prediction, summary
-from jaxcic.science.tabulated import Tabulated, estimates
+from jaxcic.science.tabulated import Tabulated
 
 # The chance, per pixel and frame, of passing a full well.
 OVERFLOW = 1e-4
@@ -92,6 +92,7 @@ class _Search:
     read_time: float
     gains: tuple[float, float]
     ceiling: float
+    ceiling_name: str
     well: float
 
     def flux(self, camera: Calibration, time: float) -> float:
@@ -111,10 +112,10 @@ class _Search:
 
         if self.well < math.inf and pdtrc(math.floor(self.well), self.flux(self.camera, time)) > OVERFLOW:
             return "pixel_full_well"
-        return "ceiling" if self.highest_gain(time) < self.gains[0] else None
+        return self.ceiling_name if self.highest_gain(time) < self.gains[0] else None
 
     def predict(self, camera: Calibration, time: float, gain: float) -> Prediction:
-        camera = camera.with_gain(camera.gain * gain / self.camera.gain)
+        camera = camera.with_value(GAIN, camera.gain * gain / self.camera.gain)
         lit = camera.response(self.flux(camera, time), step=camera.step)
         # Only the noises and the threshold are used, and they do not need the unlit response.
         return summary(np, lit, lit, None)
@@ -159,7 +160,6 @@ def plan(
     longest = checked(max_frame_time, "max_frame_time", positive=True)
     if shortest > longest:
         raise InputError(f"min_frame_time {shortest:g} is above max_frame_time {longest:g}")
-    ceiling, ceiling_name = _ceiling(camera, register_full_well, saturation)
     search = _Search(
         camera,
         checked(rate, "rate", positive=True),
@@ -167,34 +167,31 @@ def plan(
         checked(target, "target", positive=True),
         checked(read_time, "read_time"),
         _gains(camera, max_gain),
-        ceiling,
+        *_ceiling(camera, register_full_well, saturation),
         math.inf if pixel_full_well is None else checked(pixel_full_well, "pixel_full_well", positive=True),
     )
     checked(search.flux(camera, shortest), "the flux in the shortest frame")
     allowed, stop = _longest(search, shortest, min(longest, 1e9 / (search.rate + search.dark_current)))
-    if allowed is None:
-        name = ceiling_name if stop == "ceiling" else stop
-        raise InputError(f"even a frame of {shortest:g} s at the lowest gain passes {name}")
 
     @cache
     def setting(x: float, y: float) -> tuple[float, float, Prediction]:
+        """The time and the gain that lie these fractions along their logarithmic ranges."""
         time = shortest * (allowed / shortest) ** x
         gain = search.gains[0] * (search.highest_gain(time) / search.gains[0]) ** y
         return time, gain, search.predict(camera, time, gain)
 
+    def cost_of(estimator: str, x: float, y: float) -> _Cost:
+        time, _, prediction = setting(x, y)
+        frames, period = search.frames(prediction, estimator, time), time + search.read_time
+        return _Cost(max(frames, 1.0) * period, frames, period)
+
     exposures = {}
     for estimator in ESTIMATORS:
-        cost = partial(_cost, search, setting, estimator)
+        cost = partial(cost_of, estimator)
         x, y = _minimise(cost)
-        gain = setting(x, y)[1]
-        reached = [
-            ("min_frame_time", x == 0),
-            (stop, x == 1),
-            ("max_gain" if gain > 0.999 * search.gains[1] else "ceiling", y == 1),
-        ]
-        named = tuple(
-            dict.fromkeys(ceiling_name if name == "ceiling" else name for name, on in reached if on)
-        )
+        top = "max_gain" if setting(x, y)[1] > 0.999 * search.gains[1] else search.ceiling_name
+        reached = (("min_frame_time", x == 0), (stop, x == 1), (top, y == 1))
+        named = tuple(dict.fromkeys(name for name, on in reached if on))
         x, frames = _whole_frames(cost, x, y)
         exposures[estimator] = _exposure(search, estimator, setting(x, y), frames, named)
     return Plan(exposures, search.rate, search.target, tuple(camera.warnings()), camera)
@@ -229,22 +226,16 @@ def _gains(camera: Calibration, max_gain: Any) -> tuple[float, float]:
     return min(_LEAST_GAIN_DN if result.e_per_dn is None else least / camera.e_per_dn, highest), highest
 
 
-def _longest(search: _Search, low: float, high: float) -> tuple[float | None, str]:
-    """The longest frame that some gain allows, or None, and the limit that forbids a longer one."""
+def _longest(search: _Search, low: float, high: float) -> tuple[float, str]:
+    """The longest frame that some gain allows, and the limit that forbids a longer one."""
     if stop := search.too_long(low):
-        return None, stop
+        raise InputError(f"even a frame of {low:g} s at the lowest gain passes {stop}")
     if not search.too_long(high):
         return high, "max_frame_time"
     while high > low * (1 + 1e-6):
         middle = (low * high) ** 0.5
         low, high = (low, middle) if search.too_long(middle) else (middle, high)
     return low, str(search.too_long(high))
-
-
-def _cost(search: _Search, setting: Callable[..., Any], estimator: str, x: float, y: float) -> _Cost:
-    time, _, prediction = setting(x, y)
-    frames, period = search.frames(prediction, estimator, time), time + search.read_time
-    return _Cost(max(frames, 1.0) * period, frames, period)
 
 
 def _whole_frames(cost: Callable[[float, float], _Cost], x: float, y: float) -> tuple[float, int]:
@@ -285,6 +276,6 @@ def _exposure(
         lambda each: search.frames(search.predict(each, time, gain), estimator, time)
     )
     period = time + search.read_time
-    (total,) = estimates([frames * period], [error * period])
+    total = Estimate(float(frames * period), float(error * period))
     level = float(prediction.threshold) if estimator == "threshold" else math.nan
     return Exposure(gain * camera.e_per_dn, gain, time, search.rate * time, level, frames, total, limits)

@@ -1,5 +1,6 @@
 """Counting rates and the noise of each flux estimator, as differentiable functions of `Params`."""
 
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -131,9 +132,7 @@ def summary(xp: ModuleType, lit: Response, unlit: Response, threshold: Any) -> P
     )
 
 
-@jax.jit
-def _compiled_summary(lit: Response, unlit: Response, threshold: Any) -> Prediction:
-    return summary(jnp, lit, unlit, threshold)
+_compiled_summary = jax.jit(partial(summary, jnp))
 
 
 def counting_information(xp: ModuleType, rate: Any, slope: Any) -> Any:

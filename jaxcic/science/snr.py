@@ -97,28 +97,26 @@ def snr(
     fluxes = [checked(each, "flux", positive=True) for each in np.ravel(np.asarray(flux, object))]
     if not fluxes:
         raise InputError("flux holds no value")
-    if checked(frames, "frames", positive=True, most=1e15) % 1:
+    if (number := checked(frames, "frames", positive=True, most=1e15)) % 1:
         raise InputError(f"frames must be a whole number, not {frames}")
     target = checked(target, "target", positive=True)
     frame_time = None if frame_time is None else checked(frame_time, "frame_time", positive=True)
-    sources = []
+    given, sources = None if threshold_dn is None else given_dn(camera, threshold_dn), []
     for signal in fluxes:
-        raw = (
-            best_dn(camera, signal + camera.dark) if threshold_dn is None else given_dn(camera, threshold_dn)
-        )
+        raw = best_dn(camera, signal + camera.dark) if given is None else given
         values, errors = camera.with_errors(partial(_statistics, signal=signal, raw=raw))
         ratio, relative = signal / values[2:], errors[2:] / values[2:]
         needed = (target / ratio) ** 2
-        columns = (ratio * frames**0.5, relative), (needed, 2 * relative)
+        seconds = needed * (frame_time or np.nan)
         tables = [
-            dict(zip(ESTIMATORS, estimates(value, value * error), strict=True))
-            for value, error in (*columns, (needed * (frame_time or np.nan), 2 * relative))
+            dict(zip(ESTIMATORS, estimates(value, value * (power * relative)), strict=True))
+            for value, power in ((ratio * number**0.5, 1), (needed, 2), (seconds, 2))
         ]
         mean, variance = estimates(values[:2], errors[:2])
         sources.append(SourceSnr(signal, mean, variance, raw, *tables))
-    (factor,) = estimates(*camera.with_errors(_excess_noise_factor))
+    (factor,) = estimates(*camera.with_errors(lambda each: [each.without_light().excess_noise_factor]))
     warnings = tuple(camera.warnings())
-    return SnrResult(tuple(sources), factor, int(frames), target, frame_time, camera.dark, warnings, camera)
+    return SnrResult(tuple(sources), factor, int(number), target, frame_time, camera.dark, warnings, camera)
 
 
 def _statistics(camera: Calibration, signal: float, raw: float) -> np.ndarray:
@@ -128,7 +126,3 @@ def _statistics(camera: Calibration, signal: float, raw: float) -> np.ndarray:
     mean, variance, slope, _ = rounded.moments
     counts = counting_information(np, *camera.response(flux).at(np, level_of(camera, raw)))
     return np.array([mean, variance, variance**0.5 / slope, counts**-0.5, information(np, rounded) ** -0.5])
-
-
-def _excess_noise_factor(camera: Calibration) -> list[float]:
-    return [camera.predict(0.0).excess_noise_factor]

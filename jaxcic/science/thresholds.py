@@ -142,10 +142,8 @@ def usual_dn(camera: Calibration) -> float:
 
 
 def given_dn(camera: Calibration, raw: Any) -> float:
-    if (
-        not isinstance(raw, int | float | np.number)
-        or not camera.bias - camera.step < raw < camera.bias + 1e12
-    ):
+    lowest, highest = camera.bias - camera.step, camera.bias + 1e12
+    if not isinstance(raw, int | float | np.number) or not lowest < raw < highest:
         raise InputError(
             f"the threshold is in raw DN, and must be above the bias of {camera.bias:.6g}, not {raw}"
         )

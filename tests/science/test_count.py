@@ -197,6 +197,13 @@ def test_a_wider_peak_is_warned_of_and_hardly_moves_the_bias(calibration):
     assert "scatter" in found.warnings[0] and found.bias_dn.mean == pytest.approx(BIAS, abs=0.1)
 
 
+@pytest.mark.parametrize("call", [jaxcic.count, jaxcic.photons])
+def test_the_calibration_is_recorded_as_given_where_the_frames_are_noisier(calibration, call):
+    found = call(frames_of(0.05, (10, 64, 64), read_noise=29.0), calibration)
+    assert "their own noise was used" in found.warnings[0]
+    assert found.to_dict()["calibration"]["parameters"]["read_noise_dn"]["value"] == CAMERA.read_noise / K
+
+
 def test_cosmic_rays_are_left_out_on_request(calibration):
     frames = frames_of(0.02, (10, 64, 128))
     frames[4, 30, 40:70] += (5000 * np.exp(-np.arange(30) / 5)).astype(int)

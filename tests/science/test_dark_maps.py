@@ -94,6 +94,14 @@ def test_saved_maps_serve(calibration, darks, name):
     assert jaxcic.count(frames, calibration).flux - found.flux == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.parametrize(("call", "role"), [(jaxcic.count, "dark_map"), (jaxcic.photons, "flux_map")])
+def test_a_map_of_a_newer_format_is_refused(calibration, darks, tmp_path, call, role):
+    jaxcic.count(darks[1][:6], calibration).save(path := tmp_path / "new.fits")
+    fits.setval(path, "FLUXFMT", value=99)
+    with pytest.raises(InputError, match="newer format"):
+        call(darks[1][:6], calibration, **{role: path})
+
+
 def test_unsuitable_maps_are_refused(calibration, darks, tmp_path):
     frames = darks[1][:6]
     fits.writeto(tmp_path / "raw.fits", frames)

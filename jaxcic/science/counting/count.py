@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,15 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration, checked
-from jaxcic.science.counting import checks
-from jaxcic.science.counting.dark_signal import Dark, dark_source
+from jaxcic.science.counting.dark_signal import Dark, from_map
 from jaxcic.science.counting.estimate import LEAST_FRAMES, estimate
 from jaxcic.science.counting.flux_map import FluxMap
-from jaxcic.science.counting.gain_check import gain_doubts
-from jaxcic.science.counting.reading import Reading
 from jaxcic.science.counting.sums import PixelSums, likelihood_levels, threshold_levels
+from jaxcic.science.reading.gain_check import gain_doubts
+from jaxcic.science.reading.stream import Reading
 
 ESTIMATORS = ("likelihood", "mean", "threshold")
+_LEAST_EFFICIENCY = 0.1
 
 
 def count(
@@ -63,11 +64,13 @@ def count(
     if estimator == "threshold":
         threshold_dn = thresholds.chosen_dn(camera, threshold_dn)
     level = None if threshold_dn is None else thresholds.level_of(camera, threshold_dn)
-    source = None if dark_map is None else dark_source(dark_map)
     reading = Reading(data, camera, bias_dn, cosmic_rays, deferred_to, options)
     exposure = reading.header.get("exposure", {}).get("value") if exposure is None else exposure
     exposure = None if exposure is None else checked(exposure, "exposure")
-    dark = Dark.uniform(camera, subtract_dark) if source is None else source.for_frames(reading, exposure)
+    if dark_map is not None:
+        dark = from_map(dark_map, reading, exposure)
+    else:
+        dark = Dark("calibration", camera.known_dark()) if subtract_dark else Dark("none")
 
     noise, step = math.hypot(camera.noise, reading.step / 12**0.5), reading.step
     levels = likelihood_levels(noise, camera.gain) if level is None else threshold_levels(level, step)
@@ -75,36 +78,29 @@ def count(
     for frame, bias in reading:
         sums.add(frame.pixels.ravel(), frame.bad.ravel(), bias, reading.saturation)
     used = sums.counts()
-    ceiling = reading.ceiling(sums.highest, sums.total / np.maximum(used, 1), used, level)
+    reading.finish(sums.highest, sums.total / np.maximum(used, 1), used, level)
     rule = "always" if estimator == "mean" else "never" if steady or level is not None else "where needed"
-    images = estimate(reading, sums, ceiling, rule, dark)
+    images = estimate(reading, sums, rule, dark)
 
-    flux, shown = images.arrays["flux"] + dark.flux, reading.shown_gain(ceiling)
-    few = sums.frames < LEAST_FRAMES and np.any(flux < 10)
+    flux = images.arrays["flux"] + dark.flux
     warnings = (
-        *reading.doubts(flux, subtract_dark),
-        *(gain_doubts(camera, shown) or checks.mean_disagrees(flux, images.excess, rule)),
-        *checks.threshold_doubts(camera, level),
-        *(checks.too_few_frames(LEAST_FRAMES, rule) if few else ()),
+        *reading.warnings(flux, subtract_dark),
+        *(gain_doubts(camera, reading.shown_gain) or _mean_disagrees(flux, images.excess, rule)),
+        *_estimator_doubts(camera, level, rule, few=sums.frames < LEAST_FRAMES and bool(np.any(flux < 10))),
         *dark.warnings,
     )
     dark_file = os.fspath(dark_map) if isinstance(dark_map, str | os.PathLike) else None
     return FluxMap(
         **images.arrays,
+        **reading.record({"steady": bool(steady), "dark_map": dark_file}),
         estimator=estimator,
         frames=sums.frames,
         exposure=exposure,
         pixels_from_mean=images.from_mean,
-        shown_gain_dn=shown,
-        dark_subtracted=bool(subtract_dark) or source is not None,
-        dark_map_flux=None if source is None else float(np.nanmean(dark.flux)),
+        dark_subtracted=dark.origin != "none",
+        dark_map_flux=None if dark_map is None else float(np.nanmean(dark.flux)),
         threshold_dn=threshold_dn,
-        saturation=None if ceiling is None else ceiling.level,
-        bias_dn=reading.tracker.record(),
-        files=reading.files,
-        options=reading.options | {"steady": bool(steady), "dark_map": dark_file},
         warnings=warnings,
-        _calibration=camera,
     )
 
 
@@ -117,3 +113,28 @@ def _check_choices(estimator: str, steady: bool, threshold_dn: Any, two_darks: b
         raise InputError("steady is for the likelihood estimator; the mean needs no such promise")
     if two_darks:
         raise InputError("a dark map holds the calibration's dark flux too; subtract one or the other")
+
+
+def _estimator_doubts(camera: Calibration, level: float | None, rule: str, few: bool) -> Iterator[str]:
+    if level is not None and (efficiency := camera.without_light(level).efficiency) < _LEAST_EFFICIENCY:
+        yield (
+            f"the threshold counts only {100 * efficiency:.2g} % of single electrons, so the fluxes and "
+            "errors of pixels with few counts are unreliable; use the likelihood estimator"
+        )
+    effects = {
+        "never": "pixels of a few electrons or less are biased, by up to a quarter in one frame",
+        "where needed": "every flux is from the pixel's mean value, which is noisier in faint light",
+    }
+    if few and rule in effects:
+        yield f"with fewer than {LEAST_FRAMES} frames, {effects[rule]}"
+
+
+def _mean_disagrees(flux: np.ndarray, excess: float | None, rule: str) -> list[str]:
+    if excess is None:
+        return []
+    mean = flux[np.isfinite(flux)].mean()
+    varies = ", or the light varies between frames, which the default estimator allows for"
+    return [
+        f"the frames' mean value implies a mean flux of {mean + excess:.3g} e⁻, but the map's is {mean:.3g}: "
+        f"the gain or the bias is not as assumed{varies if rule == 'never' and excess > 0 else ''}"
+    ]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.science.counting.count import count
 from jaxcic.science.counting.dark_signal import DarkMap
+from jaxcic.science.counting.flux_map import FluxMap
 
 
 def dark_map(
@@ -30,17 +31,16 @@ def dark_map(
         raise InputError(f"{len(sets)} sets need as many exposures, not {exposures}")
     if stray := {"subtract_dark", "dark_map", "exposure", "save_mask"} & set(options):
         raise InputError(f"dark_map has no option {stray.pop()!r}")
-    maps = []
+    maps: list[FluxMap] = []
     for number, darks in enumerate(sets):
-        maps.append(
-            count(darks, calibration, exposure=None if exposures is None else exposures[number], **options)
-        )
-        name = maps[-1].files[0] if maps[-1].files else f"set {number + 1}"
-        if maps[-1].exposure is None:
+        one = count(darks, calibration, exposure=None if exposures is None else exposures[number], **options)
+        maps.append(one)
+        name = one.files[0] if one.files else f"set {number + 1}"
+        if one.exposure is None:
             raise InputError(f"{name}: states no exposure; give each set's with --exposures")
-        if maps[-1].flux.shape != maps[0].flux.shape:
+        if one.flux.shape != maps[0].flux.shape:
             raise InputError(
-                f"{name}: has shape {maps[-1].flux.shape}, but the first set has {maps[0].flux.shape}"
+                f"{name}: has shape {one.flux.shape}, but the first set has {maps[0].flux.shape}"
             )
     times = np.array([each.exposure for each in maps], float)
     if not np.ptp(times):
@@ -57,7 +57,8 @@ def dark_map(
     solution = np.linalg.pinv(design * weights[:, None]) * weights
     cic, current = np.tensordot(solution, flux, 1)
     covariance = np.einsum("is,js,s...->ij...", solution, solution, variance)
-    warnings = dict.fromkeys(text for each in maps for text in each.warnings)
+    warnings = list(dict.fromkeys(text for each in maps for text in each.warnings))
+    warnings += _bent(np.eye(len(times)) - design @ solution, flux[:, known], variance[:, known])
     return DarkMap(
         dark_current=current,
         dark_current_error=np.sqrt(covariance[1, 1]),
@@ -67,10 +68,7 @@ def dark_map(
         exposures=tuple(times.tolist()),
         files=tuple(name for each in maps for name in each.files),
         options=maps[0].options,
-        warnings=(
-            *warnings,
-            *_bent(np.eye(len(times)) - design @ solution, flux[:, known], variance[:, known]),
-        ),
+        warnings=tuple(warnings),
         _calibration=maps[0]._calibration,
     )
 

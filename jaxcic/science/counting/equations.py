@@ -154,9 +154,8 @@ def tabulate(
         products.append((features.T * np.abs(chances[0])) @ features)
         grams.append(products[-1][:-1, :-1].copy())
         if not row:
-            pull = (
-                (cells.chances(response, 0.1 * camera.noise) - chances)[0] @ features / (0.1 * camera.noise)
-            )
+            shift = 0.1 * camera.noise
+            pull = (cells.chances(response, shift) - chances)[0] @ features / shift
         slopes.append(chances[1] @ cells.shares)
         if edges:
             # Far below a high threshold the counts are lost in round-off, but must still rise with the flux.
@@ -173,9 +172,8 @@ def tabulate(
             ]
             moved[row] = (np.reshape(others, (-1, len(features))) - chances[0]) @ features / NUDGE
         if row and not done:
-            fluxes.append(
-                flux + _spacing(flux, float(response.moments.variance) ** 0.5 / camera.gain, on_top[-1])
-            )
+            spread = float(response.moments.variance) ** 0.5 / camera.gain
+            fluxes.append(flux + _spacing(flux, spread, on_top[-1]))
 
     grid, table, first = np.array(fluxes), np.array(weights), np.array(slopes)
     # The estimate below the first flux uses that flux's weights, whose mean at zero is not zero.

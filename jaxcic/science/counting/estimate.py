@@ -1,20 +1,18 @@
 """From the pixels' sums to the arrays of a flux map."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcic.science.calibration import Calibration
-from jaxcic.science.counting.bias import LEAST_GAIN
 from jaxcic.science.counting.dark_signal import Dark
 from jaxcic.science.counting.equations import Equations, tabulate
 from jaxcic.science.counting.flux_map import Quality
-from jaxcic.science.counting.reading import Reading
-from jaxcic.science.counting.saturation import Ceiling
 from jaxcic.science.counting.sums import PEAK_LEVELS, PixelSums
 from jaxcic.science.counting.varying import Disagreement, mean_value
-from jaxcic.science.deferred import Deferral
+from jaxcic.science.reading.bias import LEAST_GAIN
+from jaxcic.science.reading.deferred import Deferral
+from jaxcic.science.reading.stream import Reading
 
 _PIECE = 1 << 12
 _BRIGHTEST = 1e6
@@ -22,8 +20,7 @@ _BRIGHTEST = 1e6
 LEAST_FRAMES, _LEAST_CONTRAST = 5, 200
 
 
-@dataclass(frozen=True, eq=False)
-class Images:
+class Images(NamedTuple):
     """The arrays of a `FluxMap`.
 
     Attributes:
@@ -36,28 +33,26 @@ class Images:
     excess: float | None
 
 
-def estimate(reading: Reading, sums: PixelSums, ceiling: Ceiling | None, rule: str, dark: Dark) -> Images:
+def estimate(reading: Reading, sums: PixelSums, rule: str, dark: Dark) -> Images:
     """`rule` says where the mean value is used: "never", "always" or "where needed"."""
-    camera, shape, bias = reading.camera, reading.shape, reading.tracker.record()
+    camera, shape, bias, ceiling = reading.camera, reading.shape, reading.bias, reading.ceiling
     used = sums.counts().reshape(shape)
     number = np.maximum(used, 1)
     plain = sums.total.reshape(shape) / number
-    lowest = np.inf if ceiling is None else ceiling.lowest
-    saturated = sums.highest.reshape(shape) > lowest
+    saturated = sums.highest.reshape(shape) > reading.saturated_above
     top = ceiling.level - bias.mean if ceiling is not None and saturated.any() else None
     brightest = (1.3 * max(plain.max(), 0) + 3 * camera.noise) / camera.gain
     brightest = min(brightest + 6 * brightest**0.5 + 3, _BRIGHTEST)
-    equations = tabulate(camera, sums, brightest, top, bias.assumed / sums.frames * (reading.bias_dn is None))
+    equations = tabulate(camera, sums, brightest, top, reading.borrowed_bias)
     base, _, slope, _ = camera.response(0.0).moments
     # Where electrons do not stand out of the read noise, nothing does better than the plain mean.
     low_gain = camera.gain < LEAST_GAIN * camera.noise
-    linear = mean_value(
-        equations, 0 if sums.levels.edges or low_gain else len(PEAK_LEVELS), slope, camera.noise
-    )
+    bent = 0 if sums.levels.edges or low_gain else len(PEAK_LEVELS)
+    linear = mean_value(equations, bent, slope, camera.noise)
     flux, mean, on_top = _solve(equations, sums, linear.weights[:-1], number, top)
     mean += plain * linear.weights[-1] - linear.base
 
-    too_bright = (used > 0) & (np.isinf(flux) | (plain + bias.mean > lowest))
+    too_bright = (used > 0) & (np.isinf(flux) | (plain + bias.mean > reading.saturated_above))
     flux[too_bright | (used == 0)] = np.nan
     check = Disagreement(equations, linear, flux, mean, number, saturated)
     from_mean = np.zeros(shape, bool)
@@ -87,7 +82,7 @@ def estimate(reading: Reading, sums: PixelSums, ceiling: Ceiling | None, rule: s
         Quality.UNSTEADY: check.odd,
     }
     arrays = dark.taken_from(flux, error, lower, upper) | {
-        "calibration_error": common if np.isfinite(camera.covariance).all() else common * np.nan,
+        "calibration_error": common if camera.has_errors else common * np.nan,
         "quality": sum(np.uint8(flag) * where for flag, where in flags.items()),
         "frames_used": used.astype(np.int32),
     }

@@ -2,21 +2,14 @@
 
 from dataclasses import dataclass, field
 from enum import IntFlag
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxcic.formatting import Rows, with_error
-from jaxcic.output import PathLike, whole_file
 from jaxcic.results.documents import strict_json
-from jaxcic.results.fit_result import Estimate
-from jaxcic.science.calibration import Calibration
-from jaxcic.science.counting.bias import BiasRecord
-from jaxcic.science.counting.reading import input_files
-from jaxcic.science.fits_records import FLUX_UNIT, Cards, image_hdu, record
-from jaxcic.science.tabulated import Tabulated
-
-FLUX_FORMAT = 2
+from jaxcic.science.products import FLUX_UNIT, MAP_FORMATS, Cards, Maps
+from jaxcic.science.reading.record import Counted
 
 
 class Quality(IntFlag):
@@ -36,18 +29,11 @@ _MEANINGS = {
     Quality.MISSING_FRAMES: "left out of some frames: NaN, mask or cosmic ray",
     Quality.UNSTEADY: "its values do not fit a steady flux",
 }
-_EXTENSIONS = {
-    "ERROR": ("error", "Statistical standard error"),
-    "QUALITY": ("quality", "Sum of the flags below"),
-    "LOWER": ("lower", "Lower end of the 68 % interval"),
-    "UPPER": ("upper", "Upper end of the 68 % interval"),
-    "CALERR": ("calibration_error", "Error from the calibration, common to all pixels"),
-    "NFRAMES": ("frames_used", "Frames that gave a value"),
-}
+_FLAGS = "".join(f"\n{flag.value}: {meaning}" for flag, meaning in _MEANINGS.items())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FluxMap(Tabulated):
+class FluxMap(Counted, Maps):
     """What `count` returns. The arrays have the shape of the region.
 
     Attributes:
@@ -77,16 +63,18 @@ class FluxMap(Tabulated):
     frames: int
     exposure: float | None
     pixels_from_mean: int
-    shown_gain_dn: Estimate
     dark_subtracted: bool
     dark_map_flux: float | None
-    threshold_dn: float | None
-    saturation: float | None
-    bias_dn: BiasRecord
-    files: tuple[str, ...]
-    options: dict[str, Any]
-    warnings: tuple[str, ...]
-    _calibration: Calibration
+
+    _HDUS: ClassVar = {
+        "FLUX": ("flux", FLUX_UNIT, "mean electrons entering the gain register"),
+        "ERROR": ("error", FLUX_UNIT, "Statistical standard error"),
+        "QUALITY": ("quality", "", f"Sum of the flags below{_FLAGS}"),
+        "LOWER": ("lower", FLUX_UNIT, "Lower end of the 68 % interval"),
+        "UPPER": ("upper", FLUX_UNIT, "Upper end of the 68 % interval"),
+        "CALERR": ("calibration_error", FLUX_UNIT, "Error from the calibration, common to all pixels"),
+        "NFRAMES": ("frames_used", "", "Frames that gave a value"),
+    }
 
     @property
     def variance(self) -> np.ndarray:
@@ -116,18 +104,16 @@ class FluxMap(Tabulated):
             dark = f"A dark map with a mean of {self.dark_map_flux:.3g} e⁻"
         rows = [["", "e⁻ per pixel and frame"], ["mean flux", with_error(mean["value"], mean["error"])]]
         if known.any():
+            spread = ", ".join(f"{each:.3g}" for each in np.quantile(self.flux[known], (0, 0.5, 1)))
             rows += [
                 ["its error from the calibration", f"{mean['calibration_error']:.2g}"],
-                [
-                    "lowest, median, highest",
-                    ", ".join(f"{x:.3g}" for x in np.quantile(self.flux[known], (0, 0.5, 1))),
-                ],
+                ["lowest, median, highest", spread],
                 ["median error of a pixel", f"{np.median(self.error[known]):.3g}"],
             ]
         notes = [
             f"Calibration: {self._calibration.describe()}.",
             f"{dark} is {'subtracted' if self.dark_subtracted else 'included'}.",
-            *frame_notes(self.bias_dn, self.saturation, self.shown_gain_dn, self.options),
+            *self._frame_notes(),
         ]
         if self.pixels_from_mean and self.estimator == "likelihood":
             notes.append(
@@ -137,59 +123,18 @@ class FluxMap(Tabulated):
             notes += [f"Quality {flag.value}, {number:,} pixels: {_MEANINGS[flag]}."] * bool(number)
         how = "the mean value" if self.estimator == "mean" else "maximum likelihood"
         how = how if self.threshold_dn is None else f"counts of raw DN > {self.threshold_dn:.10g}"
-        return (
-            f"Flux map by {how}, {self.frames} frames of {' × '.join(map(str, self.flux.shape))}",
-            rows,
-            notes,
-        )
+        shape = " × ".join(map(str, self.flux.shape))
+        return f"Flux map by {how}, {self.frames} frames of {shape}", rows, notes
 
-    def save(self, path: PathLike) -> None:
-        """Write a FITS file, whole or not at all, and never over an input."""
-        from astropy.io import fits
-
-        first = fits.PrimaryHDU(self.flux.astype(np.float32))
-        cards = [
-            ("EXTNAME", "FLUX", "mean electrons entering the gain register"),
-            ("BUNIT", FLUX_UNIT, ""),
-            ("FLUXFMT", FLUX_FORMAT, "version of this layout"),
+    def _cards(self) -> Cards:
+        return [
+            ("FLUXFMT", MAP_FORMATS["FLUXFMT"], "version of this layout"),
             ("ESTIMATR", self.estimator, ""),
             ("FROMMEAN", self.pixels_from_mean, "pixels whose flux is from their mean value"),
-            ("THRESHLD", self.threshold_dn, "a count is raw DN above this, at CALBIAS"),
             ("NFRAMES", self.frames, "frames read"),
             ("EXPTIME", self.exposure, "of one frame, s"),
             ("DARKSUB", self.dark_subtracted, "whether CALFLUX or a dark map was subtracted"),
             ("DARKMEAN", self.dark_map_flux, "mean of the dark map that was subtracted"),
             ("DARKMAP", self.options["dark_map"], ""),
-            *frame_cards(self.bias_dn, self.saturation, self.shown_gain_dn, self.options),
+            *super()._cards(),
         ]
-        notes = [self.bias_dn.note(self.options), *(f"Warning: {each}" for each in self.warnings)]
-        record(first.header, cards, self._calibration, notes, self.files)
-        hdus = [
-            image_hdu(name, getattr(self, key), FLUX_UNIT, text) for name, (key, text) in _EXTENSIONS.items()
-        ]
-        for flag, meaning in _MEANINGS.items():
-            hdus[1].header.add_comment(f"{flag.value}: {meaning}")
-        with whole_file(path, input_files(self.files, self._calibration, self.options)) as scratch:
-            fits.HDUList([first, *hdus]).writeto(scratch)
-
-
-def frame_cards(bias: BiasRecord, saturation: float | None, gain: Estimate, options: dict[str, Any]) -> Cards:
-    """What was found in the frames."""
-    return [
-        ("BIASMEAN", bias.mean, "mean bias taken from the frames, DN"),
-        ("BIASMEAS", bias.measured, "frames whose bias was measured"),
-        ("SATURATE", saturation, "raw DN"),
-        ("OWNGAIN", gain.value, "gain that the frames' noise shows, DN/e-"),
-        ("E_OWN", gain.error, "its error"),
-        ("REGION", options.get("region"), ""),
-    ]
-
-
-def frame_notes(
-    bias: BiasRecord, saturation: float | None, gain: Estimate, options: dict[str, Any]
-) -> list[str]:
-    """The same as text."""
-    checked = f"shows a gain of {gain} DN/e⁻" if np.isfinite(gain.value) else "cannot check the gain"
-    saturated = [] if saturation is None else [f"Saturation at {saturation:.6g} DN."]
-    rays = ["Cosmic rays were looked for, and left out."] * bool(options["cosmic_rays"])
-    return [f"The frames' own noise {checked}.", bias.note(options), *saturated, *rays]

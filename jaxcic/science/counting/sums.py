@@ -53,11 +53,9 @@ def likelihood_levels(noise: float, gain: float) -> Levels:
     offset = np.float32(5 * noise)
     ends = np.array([levels[0], levels[-1]], np.float32) + offset
     first, last = map(int, ends.view(np.int32) >> _DROPPED_BITS)
-    centres = ((np.arange(first, last + 1, dtype=np.int32) << _DROPPED_BITS) + 2**_DROPPED_BITS // 2).view(
-        np.float32
-    )
+    bits = (np.arange(first, last + 1, dtype=np.int32) << _DROPPED_BITS) + 2**_DROPPED_BITS // 2
     coordinates = np.sqrt(np.array(levels) + offset)
-    table = _fixed_point(np.interp(np.sqrt(centres), coordinates, np.arange(len(levels))))
+    table = _fixed_point(np.interp(np.sqrt(bits.view(np.float32)), coordinates, np.arange(len(levels))))
 
     def position(values: np.ndarray) -> np.ndarray:
         # Negative floats are negative integers too, and are clipped with the rest.

@@ -10,9 +10,8 @@ from jaxcic.errors import InputError
 from jaxcic.readers import open_source
 from jaxcic.readers.source import ReadOptions
 from jaxcic.science.calibration import GROWTH, Calibration
-from jaxcic.science.counting.flux_map import FluxMap
-from jaxcic.science.deferred import Deferral
-from jaxcic.science.fits_records import read_maps
+from jaxcic.science.products import GivenMaps, Maps, NoMapError
+from jaxcic.science.reading.deferred import Deferral
 
 # Rows lie this far apart in the root of the flux: a seventh of a standard deviation.
 _ROOT_STEP = 0.1
@@ -132,21 +131,20 @@ def flux_image(given: Any, shape: tuple[int, ...], role: str, least: float) -> n
 
     A measured map is raised to `least`, since its faint pixels scatter to zero and below.
     """
-    name, measured, subtracted = role, isinstance(given, FluxMap), False
-    if isinstance(given, FluxMap):
-        given, subtracted = given.flux, given.dark_subtracted
-    elif isinstance(given, str | os.PathLike):
-        name = os.fspath(given)
+    name, measured = os.fspath(given) if isinstance(given, str | os.PathLike) else role, False
+    if isinstance(given, Maps | str | os.PathLike):
         try:
-            header, images = read_maps(given)
-        except InputError:
+            maps = GivenMaps.of(given, role)
+        except NoMapError:
             given = one_image(given, role)
         else:
-            if "FLUX" not in images:
+            if "FLUX" not in maps.images:
                 raise InputError(f"{name}: is a dark map, and {role} must be a map from `jaxcic count`")
-            given, measured, subtracted = images["FLUX"], True, header.get("DARKSUB")
-    if subtracted:
-        raise InputError(f"{name}: has had its dark flux subtracted, but {role} must hold all the flux")
+            if maps.header.get("DARKSUB"):
+                raise InputError(
+                    f"{name}: has had its dark flux subtracted, but {role} must hold all the flux"
+                )
+            given, measured = maps.images["FLUX"], True
     try:
         image = np.asarray(given, float)
     except (TypeError, ValueError):

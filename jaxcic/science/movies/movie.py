@@ -1,7 +1,7 @@
 """What `photons` returns, as a table, as JSON and as a file."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,10 @@ from jaxcic.formatting import Rows, with_error
 from jaxcic.output import PathLike
 from jaxcic.results.documents import strict_json
 from jaxcic.results.fit_result import Estimate
-from jaxcic.science.calibration import Calibration
-from jaxcic.science.counting.bias import BiasRecord
-from jaxcic.science.counting.flux_map import frame_cards, frame_notes
-from jaxcic.science.counting.reading import input_files
-from jaxcic.science.fits_records import image_hdu, record
 from jaxcic.science.movies.sites import Site
 from jaxcic.science.movies.storage import Plane, output_paths, write_movie
-from jaxcic.science.tabulated import Tabulated
+from jaxcic.science.products import Cards, image_hdu
+from jaxcic.science.reading.record import Counted
 
 MOVIE_FORMAT = 1
 # For each mode: the attribute, FITS name and unit of each plane.
@@ -32,7 +28,7 @@ _SITES_SHOWN = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PhotonMovie(Tabulated):
+class PhotonMovie(Counted):
     """The cubes have the shape (frames, rows, columns). They are None where the movie went to a file.
 
     Attributes:
@@ -58,16 +54,8 @@ class PhotonMovie(Tabulated):
     mean_flux: Estimate
     calibration_error: float
     sites: tuple[Site, ...]
-    threshold_dn: float | None
     deferred_to: str | None
-    shown_gain_dn: Estimate
-    saturation: float | None
-    bias_dn: BiasRecord
-    files: tuple[str, ...]
     written: tuple[str, ...]
-    options: dict[str, Any]
-    warnings: tuple[str, ...]
-    _calibration: Calibration
 
     def to_dict(self) -> dict[str, Any]:
         """How the movie was made, and each site's results, as strict JSON values. The cubes are left out."""
@@ -79,15 +67,14 @@ class PhotonMovie(Tabulated):
     def _parts(self) -> tuple[str, Rows, list[str]]:
         kind = {"electrons": "Electrons", "posterior": "Posterior mean electrons"}.get(self.mode)
         kind = kind or f"Counts of raw DN > {self.threshold_dn:.10g}"
-        mean, common = str(self.mean_flux), f"{self.calibration_error:.2g}"
         rows = [
             ["", "e⁻ per pixel and frame"],
-            ["mean flux", mean],
-            ["its error from the calibration", common],
+            ["mean flux", str(self.mean_flux)],
+            ["its error from the calibration", f"{self.calibration_error:.2g}"],
         ]
         notes = [
             f"Calibration: {self._calibration.describe()}. Dark electrons are included.",
-            *frame_notes(self.bias_dn, self.saturation, self.shown_gain_dn, self.options),
+            *self._frame_notes(),
         ]
         if self.deferred_to:
             share = 100 * self._calibration.result.deferred
@@ -104,11 +91,26 @@ class PhotonMovie(Tabulated):
         """Write a movie that is in memory as FITS or TIFF, whole or not at all, and never over an input."""
         if self.electrons is None:
             raise InputError(f"the movie is not in memory; it went to {self.written[0]}")
-        planes = [
-            Plane(name, unit, partial(iter, getattr(self, key))) for key, name, unit in PLANES[self.mode]
+        paths = movie_paths(path, self.mode, self._input_files())
+        self._write(paths, [getattr(self, key) for key, _, _ in PLANES[self.mode]])
+
+    def _cards(self) -> Cards:
+        return [
+            ("MOVIEFMT", MOVIE_FORMAT, "version of this layout"),
+            ("MODE", self.mode, ""),
+            ("DEFERTO", self.deferred_to, "deferred charge was moved back from here"),
+            *super()._cards(),
         ]
-        inputs = input_files(self.files, self._calibration, self.options)
-        write(self, output_paths(path, [each.name for each in planes], inputs), planes)
+
+    def _write(self, paths: list[Path], movies: list[Iterable[np.ndarray]]) -> None:
+        """`movies` holds the frames of each of the mode's `PLANES`."""
+        named = zip(PLANES[self.mode], movies, strict=True)
+        planes = [Plane(name, unit, frames) for (_, name, unit), frames in named]
+        write_movie(paths, planes, self.shape, self._header(), _site_hdus(self.sites) if self.sites else [])
+
+
+def movie_paths(out: PathLike, mode: str, inputs: list[str]) -> list[Path]:
+    return output_paths(out, [name for _, name, _ in PLANES[mode]], inputs)
 
 
 def _site_row(site: Site) -> list[str]:
@@ -123,37 +125,17 @@ def _site_row(site: Site) -> list[str]:
     ]
 
 
-def write(movie: PhotonMovie, paths: list[Path], planes: list[Plane]) -> None:
+def _site_hdus(sites: tuple[Site, ...]) -> list[Any]:
     from astropy.io import fits
     from astropy.table import Table
 
-    header = fits.Header()
-    cards = [
-        ("MOVIEFMT", MOVIE_FORMAT, "version of this layout"),
-        ("MODE", movie.mode, ""),
-        ("THRESHLD", movie.threshold_dn, "a count is raw DN above this, at CALBIAS"),
-        ("DEFERTO", movie.deferred_to, "deferred charge was moved back from here"),
-        *frame_cards(movie.bias_dn, movie.saturation, movie.shown_gain_dn, movie.options),
+    ratios = np.column_stack([each.log_ratio for each in sites])
+    names = ("NAME", "BRIGHT", "DARK", "FIDELITY", "E_FIDELITY", "THRESHOLD_FIDELITY")
+    rows = [
+        (each.name, each.bright, each.dark, each.fidelity.value, each.fidelity.error, each.threshold_fidelity)
+        for each in sites
     ]
-    notes = [movie.bias_dn.note(movie.options), *(f"Warning: {each}" for each in movie.warnings)]
-    record(header, cards, movie._calibration, notes, movie.files)
-    extensions = []
-    if movie.sites:
-        ratios = np.column_stack([each.log_ratio for each in movie.sites])
-        rows = [
-            (
-                each.name,
-                each.bright,
-                each.dark,
-                each.fidelity.value,
-                each.fidelity.error,
-                each.threshold_fidelity,
-            )
-            for each in movie.sites
-        ]
-        names = ("NAME", "BRIGHT", "DARK", "FIDELITY", "E_FIDELITY", "THRESHOLD_FIDELITY")
-        extensions = [
-            image_hdu("LOGRATIO", ratios, "", "ln P(bright)/P(dark) of the readings: a row for each frame"),
-            fits.BinTableHDU(Table(rows=rows, names=names), name="SITES"),
-        ]
-    write_movie(paths, planes, movie.shape, header, extensions)
+    return [
+        image_hdu("LOGRATIO", ratios, "", "ln P(bright)/P(dark) of the readings: a row for each frame"),
+        fits.BinTableHDU(Table(rows=rows, names=names), name="SITES"),
+    ]

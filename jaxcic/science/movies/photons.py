@@ -18,13 +18,14 @@ from jaxcic.output import PathLike
 from jaxcic.results.fit_result import Estimate
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration
-from jaxcic.science.counting.gain_check import gain_doubts
-from jaxcic.science.counting.reading import Reading, input_files
 from jaxcic.science.movies.chances import ELECTRONS, EMPTY, Chances, Posterior, flux_image
-from jaxcic.science.movies.movie import PLANES, PhotonMovie, write
-from jaxcic.science.movies.planes import Scale
+from jaxcic.science.movies.movie import PLANES, PhotonMovie, movie_paths
+from jaxcic.science.movies.scale import Scale
 from jaxcic.science.movies.sites import Places, Site, read_sites
-from jaxcic.science.movies.storage import Plane, Spool, output_paths, spool_for
+from jaxcic.science.movies.storage import Spool, spool_for
+from jaxcic.science.products import input_files
+from jaxcic.science.reading.gain_check import gain_doubts
+from jaxcic.science.reading.stream import Reading
 
 # The floor of a measured flux map, where the calibration has no dark flux to give one.
 _LEAST_FLUX = 1e-4
@@ -73,7 +74,8 @@ def photons(
     reading = Reading(data, camera, bias_dn, cosmic_rays, deferred_to, options, share)
     camera = reading.camera
     maps = {"flux_map": flux_map, "bright": bright, "dark": dark}
-    named = {key: os.fspath(each) for key, each in (maps | {"sites": sites}).items() if _is_path(each)}
+    given = maps | {"sites": sites}
+    named = {key: os.fspath(each) for key, each in given.items() if isinstance(each, str | os.PathLike)}
     if bright is not None and dark is None:
         maps["dark"] = camera.known_dark()
     least = float(np.fmax(camera.dark, _LEAST_FLUX))
@@ -81,41 +83,33 @@ def photons(
         key: flux_image(each, reading.shape, key, least) for key, each in maps.items() if each is not None
     }
     places = None if sites is None else Places.of(sites, reading.shape)
-    inputs = input_files(reading.files, camera, reading.options | named)
-    paths = [] if out is None else output_paths(out, [name for _, name, _ in PLANES[mode]], inputs)
+    inputs = input_files(reading.files, camera, reading.settings.record() | named)
+    paths = [] if out is None else movie_paths(out, mode, inputs)
 
     scale = Scale.of(camera, reading.deferral, reading.step)
     with spool_for(reading.shape, out) as spool:
         highest, mean, number, curve = _first_pass(reading, spool)
-        ceiling, bias = reading.ceiling(highest, np.nan_to_num(mean), number, level), reading.tracker.record()
-        top = math.inf if ceiling is None else ceiling.lowest - bias.highest
+        reading.finish(highest, np.nan_to_num(mean), number, level)
+        bias = reading.bias
         chances = cache(partial(Chances, camera, reading.deferral, reading.step, highest.max() - bias.lowest))
         found: tuple[Site, ...] = ()
         if places is not None:
             states = None if bright is None else [maps["dark"], maps["bright"]]
             found = read_sites(spool, places, chances(), scale, states)
+        top = reading.saturated_above - bias.highest
         makers: list[Callable[..., np.ndarray]] = [scale.electrons, partial(scale.errors, ceiling=top)]
         if level is not None:
             makers = [lambda signal: np.heaviside(signal - np.float32(level), np.float32(0))]
         elif mode == "posterior":
             posterior = Posterior(chances(), maps["flux_map"])
             makers = [partial(posterior, kind=kind) for kind in (ELECTRONS, EMPTY)]
-        planes = [
-            Plane(name, unit, partial(_made, spool, maker))
-            for (_, name, unit), maker in zip(PLANES[mode], makers, strict=True)
-        ]
 
-        flux, shown = scale.electrons(mean), reading.shown_gain(ceiling)
+        flux = scale.electrons(mean)
         overall = float(np.nansum(flux * number) / number.sum())
         scatter = math.sqrt((scale.variance + scale.growth * max(overall, 0)) / number.sum())
-        warnings = (
-            *reading.doubts(flux),
-            *gain_doubts(camera, shown),
-            *reading.deferral.warnings(),
-            *_saturated(0 if ceiling is None else int((highest > ceiling.lowest).sum())),
-            *_one_state(found),
-        )
+        saturated = int((highest > reading.saturated_above).sum())
         movie = PhotonMovie(
+            **reading.record(named),
             electrons=None,
             error=None,
             probability=None,
@@ -128,17 +122,11 @@ def photons(
             sites=found,
             threshold_dn=threshold_dn,
             deferred_to=reading.deferral.direction,
-            shown_gain_dn=shown,
-            saturation=None if ceiling is None else ceiling.level,
-            bias_dn=bias,
-            files=reading.files,
             written=tuple(map(str, paths)),
-            options=reading.options | named,
-            warnings=warnings,
-            _calibration=camera,
+            warnings=tuple(_warnings(reading, flux, saturated, found)),
         )
         if paths:
-            write(movie, paths, planes)
+            movie._write(paths, [map(maker, spool.read()) for maker in makers])
             return movie
         cubes: dict[str, Any] = {key: np.empty(movie.shape, np.float32) for key, _, _ in PLANES[mode]}
         for index, signal in enumerate(spool.drain()):
@@ -147,14 +135,6 @@ def photons(
                 if (made := maker(cube[index])).base is not cube:
                     cube[index] = made
     return replace(movie, **cubes)
-
-
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
-
-
-def _made(spool: Spool, maker: Callable[[np.ndarray], np.ndarray]) -> Iterator[np.ndarray]:
-    return map(maker, spool.read())
 
 
 def _checked_mode(mode: str | None, threshold_dn: Any, flux_map: Any) -> str:
@@ -198,8 +178,7 @@ def _first_pass(reading: Reading, spool: Spool) -> tuple[np.ndarray, np.ndarray,
 
 def _calibration_error(reading: Reading, scale: Scale, flux: float) -> float:
     """Of the mean flux. The calibration's bias counts for the frames that took it."""
-    bias, camera = reading.tracker.record(), reading.deferral.moved_back(reading.camera)
-    share = bias.assumed / (bias.assumed + bias.measured + bias.carried) * (reading.bias_dn is None)
+    camera, share = reading.deferral.moved_back(reading.camera), reading.borrowed_bias
 
     def converted(other: Calibration) -> float:
         base, _, slope, _ = other.response(0.0).moments
@@ -208,16 +187,17 @@ def _calibration_error(reading: Reading, scale: Scale, flux: float) -> float:
     return float(camera.with_errors(converted)[1])
 
 
-def _saturated(pixels: int) -> list[str]:
-    note = "are saturated in some frames. Those values are lower limits, and their error is infinite"
-    return [f"{pixels:,} pixels {note}"] if pixels else []
-
-
-def _one_state(sites: tuple[Site, ...]) -> list[str]:
-    names = [each.name for each in sites if math.isnan(each.fidelity.value)]
-    if not names:
-        return []
-    return [
-        f"{len(names)} of the sites, such as {names[0]}, do not show two states, and have no likelihood "
-        "ratio. Use more frames, or give the states' fluxes with --bright and --dark"
-    ]
+def _warnings(reading: Reading, flux: np.ndarray, saturated: int, sites: tuple[Site, ...]) -> Iterator[str]:
+    yield from reading.warnings(flux)
+    yield from gain_doubts(reading.camera, reading.shown_gain)
+    yield from reading.deferral.warnings()
+    if saturated:
+        yield (
+            f"{saturated:,} pixels are saturated in some frames. Those values are lower limits, and their "
+            "error is infinite"
+        )
+    if names := [each.name for each in sites if math.isnan(each.fidelity.value)]:
+        yield (
+            f"{len(names)} of the sites, such as {names[0]}, do not show two states, and have no likelihood "
+            "ratio. Use more frames, or give the states' fluxes with --bright and --dark"
+        )

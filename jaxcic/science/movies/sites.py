@@ -12,7 +12,7 @@ from jaxcic.frames.regions import resolve_region
 from jaxcic.readers.source import Camera
 from jaxcic.results.fit_result import Estimate
 from jaxcic.science.movies.chances import CHANCE, Chances, one_image
-from jaxcic.science.movies.planes import Scale
+from jaxcic.science.movies.scale import Scale
 from jaxcic.science.movies.storage import Spool
 
 # The states' fluxes are learnt from about this many readings, but from no fewer frames than this.
@@ -179,10 +179,8 @@ def read_sites(
         part = slice(ends[number] - size, ends[number])
         own = fluxes[:, part][:, seen[part]]
         if np.isnan(shares[number]) or not own.size:
-            nan = math.nan
-            sites.append(
-                Site(name, size, nan, nan, nan, Estimate(nan, nan), nan, nan, ratios[:, number] * nan)
-            )
+            nan, blank = math.nan, np.full(spool.frames, np.nan)
+            sites.append(Site(name, size, nan, nan, nan, Estimate(nan, nan), nan, nan, blank))
             continue
         found = _fidelities(chances, scale, own, errors[:, number])
         low, high = own.sum(axis=1).tolist()

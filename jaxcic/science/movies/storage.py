@@ -1,7 +1,7 @@
 """Movies kept on disk between two passes, and written a frame at a time as FITS or as TIFF for ImageJ."""
 
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -10,18 +10,18 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.output import PathLike, check_output, whole_file
-from jaxcic.science.fits_records import CREATOR
+from jaxcic.science.products import CREATOR
 
 _FITS, _TIFF = (".fits", ".fit", ".fts"), (".tif", ".tiff")
 _FITS_BLOCK = 2880
 
 
 class Plane(NamedTuple):
-    """One movie: its FITS name and unit, and a function that yields its float32 frames."""
+    """One movie: its FITS name and unit, and its float32 frames, which may be read only once."""
 
     name: str
     unit: str
-    frames: Callable[[], Iterator[np.ndarray]]
+    frames: Iterable[np.ndarray]
 
 
 class Spool:
@@ -109,7 +109,7 @@ def _write_fits(
             own.update({f"NAXIS{axis}": length for axis, length in enumerate(shape[::-1], 1)})
             own.update(EXTNAME=plane.name, BUNIT=plane.unit)
             file.write((own + header if first else own).tostring().encode("ascii"))
-            for frame in plane.frames():
+            for frame in plane.frames:
                 swapped[:] = frame
                 file.write(swapped.data)
             file.write(bytes(-file.tell() % _FITS_BLOCK))
@@ -122,7 +122,7 @@ def _write_tiff(path: Path, plane: Plane, shape: tuple[int, ...], header: Any) -
 
     tifffile.imwrite(
         path,
-        plane.frames(),
+        iter(plane.frames),
         shape=shape,
         dtype=np.float32,
         imagej=True,

@@ -106,5 +106,8 @@ def test_an_error_of_e_per_dn_moves_a_gain_curve_but_does_not_tilt_it(calibratio
 
     assert curve(0.05).exponent.error == pytest.approx(curve(0).exponent.error)
     assert curve(0.05).at(300)[1] == pytest.approx(300 * np.sqrt(0.05**2 + 0.01**2 / 2))
-    with pytest.raises(InputError, match="leave out --commanded"):
-        jaxcic.gain_curve([SAMPLE], [5])
+    for given in ([SAMPLE], SAMPLE):
+        with pytest.raises(InputError, match="leave out --commanded"):
+            jaxcic.gain_curve(given, [5])
+    with pytest.raises(InputError, match="joint fit, not TransferResult"):
+        jaxcic.dark_current(jaxcic.load(SAMPLE))

@@ -8,11 +8,11 @@ import math
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.science.calibration import Calibration
+from jaxcic.science.calibration import NOISE, Calibration
 
 # Below this gain, in read noises, a few electrons look like a shift of the bias.
 LEAST_GAIN = 2.0
@@ -74,12 +74,12 @@ class BiasRecord:
     noise_ratio: float
     error: float
 
-    def note(self, options: dict[str, Any]) -> str:
+    def note(self, given: bool) -> str:
         runs = f" (up to {self.pooled} frames together)" if self.pooled > 1 else ""
         parts = {
             f"measured from empty pixels{runs}": self.measured,
             "the last one measured": self.carried,
-            "the calibration's" if options["bias_dn"] is None else "the given one": self.assumed,
+            "the given one" if given else "the calibration's": self.assumed,
         }
         span = f"{self.lowest:.2f}" + (f" to {self.highest:.2f}" if self.highest > self.lowest else "")
         sources = "; ".join(f"{text} in {n} frames" for text, n in parts.items() if n)
@@ -141,9 +141,8 @@ class BiasTracker:
             self._bias, self._left = peak.bias, self._left + peak.left
             self._pooled = max(self._pooled, len(held))
             self._variance += (peak.error * self._sigma * len(held)) ** 2
-        self._frames["measured" if peak else "carried" if self._frames["measured"] else "assumed"] += len(
-            held
-        )
+        source = "measured" if peak else "carried" if self._frames["measured"] else "assumed"
+        self._frames[source] += len(held)
         self._sum += self._bias * len(held)
         self._range = min(self._range[0], self._bias), max(self._range[1], self._bias)
         return ((frame, self._bias) for frame in held)
@@ -189,14 +188,12 @@ class BiasTracker:
         index = place.clip(0, _SPLIT * bins - 1, out=place).astype(np.intp)
         fine = np.bincount(index, minlength=_SPLIT * bins).reshape(bins, _SPLIT)[1:-1]
         counts = fine.sum(axis=1)
-        sums = (
-            counts * (np.arange(1, bins - 1) - bins / 2) + fine @ (np.arange(0.5, _SPLIT) / _SPLIT)
-        ) / _BINS_PER_SIGMA
+        sums = counts * (np.arange(1, bins - 1) - bins / 2) + fine @ (np.arange(0.5, _SPLIT) / _SPLIT)
         if counts.sum() < _WORST_ERROR**-2:
             return None
         start = np.argmax(np.correlate(counts, self._peak_filter, "valid"))
         shift = start / _BINS_PER_SIGMA - _REACH - self._u[0]
-        places, counts = sums[counts > 0] / counts[counts > 0], counts[counts > 0]
+        places, counts = sums[counts > 0] / _BINS_PER_SIGMA / counts[counts > 0], counts[counts > 0]
         for _ in range(3):
             weights = counts * np.exp(-((places - shift) ** 2) / 3) + 1e-9
             shift = places @ weights / weights.sum()
@@ -246,7 +243,7 @@ def noise_shown(camera: Calibration, step: float, frames: list[ReadFrame]) -> fl
         least = _LEAST_WIDENING / 5 if turn else max(2.5 * record.error / camera.noise, _LEAST_WIDENING)
         if not record.noise_ratio - 1 > least:
             break
-        camera = camera.with_noise(camera.noise * record.noise_ratio)
+        camera = camera.with_value(NOISE, camera.noise * record.noise_ratio)
     return camera.noise
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcic.science.calibration import Calibration
-from jaxcic.science.deferred import Deferral
+from jaxcic.science.reading.deferred import Deferral
 
 
 class Scale(NamedTuple):

@@ -40,9 +40,8 @@ class Deferral(NamedTuple):
         """The camera that `undone` frames seem to come from: no deferred charge, and more read noise."""
         if self.direction is None:
             return camera
-        values = camera.values.copy()
-        values[NOISE] /= (1 - 2 * self.fraction) ** 0.5
-        return replace(camera, values=values, result=replace(camera.result, deferred=0.0))
+        noisier = camera.with_value(NOISE, camera.noise / (1 - 2 * self.fraction) ** 0.5)
+        return replace(noisier, result=replace(camera.result, deferred=0.0))
 
     def lines(self, image: np.ndarray) -> np.ndarray:
         """A view whose first axis runs the way that the charge moves."""

@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxcic.formatting import with_error
 from jaxcic.results.fit_result import Estimate
+from jaxcic.results.transfer_result import UNKNOWN
 from jaxcic.science.calibration import CIC, GAIN, Calibration
-from jaxcic.science.counting.bias import ReadFrame
+from jaxcic.science.reading.bias import ReadFrame
 
 _READINGS, _BLOCK, _FRAME_PIXELS = 1 << 21, 1 << 18, 1 << 17
 _HIGHEST = 256
@@ -23,7 +24,6 @@ _LEAST_EVENTS, _ENOUGH_EVENTS = 200, 50_000
 # The method's own accuracy. Register charge that grows with the light, unknown to darks, costs about this.
 _ACCURACY = 0.025
 _WORST_ERROR = 0.25
-_UNKNOWN = Estimate(math.nan, math.nan)
 
 
 class _Level:
@@ -36,12 +36,9 @@ class _Level:
 
     def add(self, cells: np.ndarray) -> None:
         events = cells[cells > 0]
-        highest = np.append(self.highest, events)
-        self.highest = (
-            np.partition(highest, max(highest.size - _HIGHEST, 0))[-_HIGHEST:].copy()
-            if highest.size
-            else highest
-        )
+        self.highest = np.append(self.highest, events)
+        if self.highest.size > _HIGHEST:
+            self.highest = np.partition(self.highest, -_HIGHEST)[-_HIGHEST:].copy()
         if events.size >= 50:
             # Beyond any avalanche lie cosmic rays.
             limit = 7 * np.quantile(events[:: events.size // 2000 | 1], 0.9)
@@ -57,12 +54,12 @@ class _Level:
     def gain(self, camera: Calibration, ceiling: float, bias_known: bool) -> Estimate:
         saturated = np.count_nonzero(self.highest >= ceiling)
         if self.events < _LEAST_EVENTS or saturated > min(1e-3 * self.events, _HIGHEST - 1):
-            return _UNKNOWN
+            return UNKNOWN
         cells = self.products[0, 0]
         signal, noise, flicker = self.products[0, 1:] / cells
         # At low gain only bright pixels stand clear of the read noise.
         if not noise > 0 or (camera.gain < 3 * camera.noise and signal < 2 * _FOOT * camera.noise):
-            return _UNKNOWN
+            return UNKNOWN
         gain, flux, response, empty = _solve(camera, signal, noise)
         # Light that varies leaves more pixels empty than a higher gain does, or moves neighbours together.
         emptier = 1 - self.events / (8 * cells) > empty + 0.02 + cells**-0.5
@@ -70,7 +67,7 @@ class _Level:
             0.3 * noise * (1 - camera.gain / gain), 3 * self.products[3, 3] ** 0.5 / cells
         )
         if gain > (1 + 2 * _ACCURACY) * camera.gain and (emptier or together):
-            return _UNKNOWN
+            return UNKNOWN
         ratio = np.array([0, -1 / signal, 1 / noise, 0])
         errors = (
             abs(ratio @ self.products @ ratio) ** 0.5 / cells / response,
@@ -116,7 +113,7 @@ class GainCheck:
         top = ceiling - _FOOT * self._camera.noise
         found = [level.gain(self._camera, top, bias_known) for level in self._levels]
         usable = [each for each in found if each.error < _WORST_ERROR * each.value]
-        best, gain = _UNKNOWN, self._camera.gain
+        best, gain = UNKNOWN, self._camera.gain
         for each in sorted(usable, key=lambda each: each.error / each.value):
             if best.value < gain + 2 * best.error:
                 break
@@ -174,7 +171,7 @@ def _solve(camera: Calibration, signal: float, noise: float) -> tuple[float, flo
     gain = max(noise / signal / 2, least)
     flux = signal / gain
     for _ in range(12):
-        model = camera.with_gain(gain).response(flux, step=camera.step)
+        model = camera.with_value(GAIN, gain).response(flux, step=camera.step)
         edges = np.unique(np.append(model.levels, foot))
         chances, heights = -np.diff(model.at(np, edges)), np.maximum((edges[1:] + edges[:-1]) / 2 - foot, 0)
         (mean, mean_slope), (square, square_slope) = chances @ heights, chances @ heights**2

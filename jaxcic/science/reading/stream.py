@@ -1,4 +1,4 @@
-"""The one pass over a movie that `count` and `photons` share: each frame with its bias."""
+"""Each frame with its bias, and what the frames turn out to show."""
 
 import math
 from collections.abc import Iterator
@@ -15,12 +15,12 @@ from jaxcic.frames.inputs import are_paths, list_files
 from jaxcic.frames.options import DataOptions
 from jaxcic.histogram.nonlinearity import Linearity
 from jaxcic.results.fit_result import Estimate
-from jaxcic.science.calibration import Calibration
-from jaxcic.science.counting import checks
-from jaxcic.science.counting.bias import NOISE_SAMPLE, BiasTracker, ReadFrame, noise_shown
-from jaxcic.science.counting.gain_check import GainCheck
-from jaxcic.science.counting.saturation import Ceiling, find_ceiling, given_ceiling
-from jaxcic.science.deferred import Deferral
+from jaxcic.science.calibration import NOISE, Calibration
+from jaxcic.science.reading import doubts
+from jaxcic.science.reading.bias import NOISE_SAMPLE, BiasRecord, BiasTracker, ReadFrame, noise_shown
+from jaxcic.science.reading.deferred import Deferral
+from jaxcic.science.reading.gain_check import GainCheck
+from jaxcic.science.reading.saturation import Ceiling, find_ceiling, given_ceiling
 
 DATA_OPTIONS = (
     *("region", "units", "read", "prescan", "master_bias", "mask", "saturation", "progress"),
@@ -30,14 +30,21 @@ _MOST_AHEAD = 256
 
 
 class Reading:
-    """Opens the data, and yields (frame, bias) once.
+    """Opens the data, and yields (frame, bias) once. `finish` then sets the last three attributes.
 
     Attributes:
         camera: The calibration, with the frames' own read noise where that is plainly more.
         step: The converter's, in DN.
         saturation: As given, in the DN of the frames that are yielded.
         header: The camera's settings, from the frames read so far.
+        bias: What was taken from the frames.
+        ceiling: Saturation, as given or found.
+        shown_gain: The gain in DN that the frames themselves show, or NaN.
     """
+
+    bias: BiasRecord
+    ceiling: Ceiling | None
+    shown_gain: Estimate
 
     def __init__(
         self,
@@ -49,7 +56,8 @@ class Reading:
         options: dict[str, Any],
         bias_share: float = 0.0,
     ) -> None:
-        self.camera, self.bias_dn = camera, bias_dn
+        self.camera = self._calibration = camera
+        self._given_bias = bias_dn
         self.settings = _checked_options(camera, bias_dn, options)
         self.deferral = Deferral.of(camera, deferred_to, self.settings.region is not None)
         asked = self.settings.cosmic_threshold is not None or self.settings.cosmic_tail is not None
@@ -76,23 +84,15 @@ class Reading:
         self._ahead = list(map(self._prepared, chain([first], more)))
         self._widening = noise_shown(moved, self.step, self._ahead) / moved.noise
         if self._widening > 1:
-            self.camera = camera.with_noise(self._widening * camera.noise)
+            self.camera = camera.with_value(NOISE, self._widening * camera.noise)
             moved = self.deferral.moved_back(self.camera)
-        self.tracker = BiasTracker(moved, self.step, bias_dn, bias_share)
+        self._tracker = BiasTracker(moved, self.step, bias_dn, bias_share)
         self._gain = GainCheck(moved, self.shape)
-        self._flat = (
-            self.deferral.undone(np.ones(self.shape, np.float32)) if self.deferral.direction else None
-        )
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """For the record, which is final once the frames have been read."""
-        masked = self._masks_rays or self._streaks.found
-        return self.settings.record() | {"bias_dn": self.bias_dn, "cosmic_rays": masked}
+        self._flat = self.deferral.undone(np.ones(self.shape, np.float32))
 
     def __iter__(self) -> Iterator[tuple[ReadFrame, float]]:
         seen = False
-        for frame, bias in self.tracker.follow(chain(self._ahead, map(self._prepared, self._frames))):
+        for frame, bias in self._tracker.follow(chain(self._ahead, map(self._prepared, self._frames))):
             seen = seen or not frame.bad.all()
             if self._linear is not None:
                 frame = self._moved(self._linear(frame.pixels, bias), frame.bad)
@@ -119,42 +119,57 @@ class Reading:
     def above_bias(self, moved: np.ndarray, bias: float) -> np.ndarray:
         """Take the bias from a frame's `moved` pixels, in place."""
         # At the start of a line, moving charge back changes a constant too.
-        moved -= bias if self._flat is None else self._flat * (bias - self.camera.bias) + self.camera.bias
+        drift = bias - self.camera.bias
+        moved -= self._flat * drift + self.camera.bias if self.deferral.direction else bias
         return moved
 
-    def ceiling(
-        self, highest: np.ndarray, mean: np.ndarray, number: np.ndarray, level: float | None
-    ) -> Ceiling | None:
-        """Saturation, from each pixel's highest raw value, mean above the bias, and number of values."""
-        bias = self.tracker.record().mean
+    def finish(self, highest: np.ndarray, mean: np.ndarray, number: np.ndarray, level: float | None) -> None:
+        """Takes each pixel's highest raw value, mean above the bias and number of values; and a threshold."""
+        self.bias = self._tracker.record()
         if self.saturation is None:
-            return find_ceiling(self.camera, self.step, bias, highest, mean, number)
-        return given_ceiling(self.camera, self.step, bias, self.saturation, level)
+            self.ceiling = find_ceiling(self.camera, self.step, self.bias.mean, highest, mean, number)
+        else:
+            self.ceiling = given_ceiling(self.camera, self.step, self.bias.mean, self.saturation, level)
+        bias_known = self._given_bias is not None or not self.bias.assumed
+        self.shown_gain = self._gain.measure(self.saturated_above - self.bias.highest, bias_known)
 
-    def shown_gain(self, ceiling: Ceiling | None) -> Estimate:
-        """The gain in DN that the frames themselves show, or NaN."""
-        bias = self.tracker.record()
-        top = math.inf if ceiling is None else ceiling.lowest - bias.highest
-        return self._gain.measure(top, self.bias_dn is not None or not bias.assumed)
+    @property
+    def saturated_above(self) -> float:
+        """In raw DN; infinite without saturation."""
+        return math.inf if self.ceiling is None else self.ceiling.lowest
 
-    def doubts(self, flux: np.ndarray, less_dark: bool = False) -> list[str]:
+    @property
+    def borrowed_bias(self) -> float:
+        """The share of the frames that took the calibration's bias, and with it its error."""
+        bias = self.bias
+        return bias.assumed / (bias.assumed + bias.measured + bias.carried) * (self._given_bias is None)
+
+    def record(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The fields of a `Counted` that the pass knows, with the caller's own `options` added."""
+        own = {"bias_dn": self._given_bias, "cosmic_rays": self._masks_rays or self._streaks.found}
+        return {
+            "shown_gain_dn": self.shown_gain,
+            "saturation": None if self.ceiling is None else self.ceiling.level,
+            "bias_dn": self.bias,
+            "files": self.files,
+            "options": self.settings.record() | own | options,
+            "_calibration": self._calibration,
+        }
+
+    def warnings(self, flux: np.ndarray, less_dark: bool = False) -> Iterator[str]:
         """What the headers and the empty pixels say against the calibration. `flux` is of each pixel."""
-        bias, known = self.tracker.record(), flux[np.isfinite(flux)]
-        streaks = "the frame has streaks along its rows; if they are cosmic rays, give --cosmic-rays"
-        return [
-            *self.camera.warnings(),
-            *[streaks] * self._streaks.doubtful,
-            *checks.table_missing(self.camera, self._linear is not None),
-            *checks.settings_differ(self.camera, self.header, less_dark),
-            *checks.widened(self._widening),
-            *checks.bias_doubts(self.camera, bias, known, self.bias_dn is not None),
-        ]
-
-
-def input_files(files: tuple[str, ...], camera: Calibration, options: dict[str, Any]) -> list[str]:
-    """Every file that a result was made from, which it must not be saved over."""
-    named = [camera.path, *(value for value in options.values() if isinstance(value, str))]
-    return [*files, *camera.result.provenance.get("files", ()), *filter(None, named)]
+        camera = self.camera
+        yield from camera.warnings()
+        if self._streaks.doubtful:
+            yield "the frame has streaks along its rows; if they are cosmic rays, give --cosmic-rays"
+        if self._linear is None and any(each.kind == "nonlinearity" for each in camera.result.findings):
+            yield (
+                "the calibration was made with a table of non-linearity; give it here too, with "
+                "--nonlinearity"
+            )
+        yield from doubts.of_settings(camera, self.header, less_dark)
+        given = self._given_bias is not None
+        yield from doubts.of_empty_pixels(camera, self.bias, self._widening, flux, given)
 
 
 def _checked_options(camera: Calibration, bias_dn: Any, options: dict[str, Any]) -> DataOptions:
