@@ -36,14 +36,6 @@ def _running_sums(flat: np.ndarray, terms: int, stride: int) -> np.ndarray:
     return sums
 
 
-def transposed(image: np.ndarray) -> np.ndarray:
-    """A contiguous copy, made in strips: rows of a power of two in length evict each other from the cache."""
-    result = np.empty(image.shape[::-1], image.dtype)
-    for start in range(0, len(image), 16):
-        result[:, start : start + 16] = image[start : start + 16].T
-    return result
-
-
 def row_counts(mask: np.ndarray) -> np.ndarray:
     """How many are true in each row."""
     return mask.view(np.uint8).sum(axis=1, dtype=np.min_scalar_type(mask.shape[1])).astype(np.int64)
@@ -87,8 +79,8 @@ def grown(mask: np.ndarray, margin: int) -> np.ndarray:
     return box_sums(mask, 2 * margin + 1, 2 * margin + 1).copy()
 
 
-def count_patches(mask: np.ndarray) -> int:
-    """The number of separate patches. Pixels join along rows and columns."""
+def patch_numbers(mask: np.ndarray) -> np.ndarray:
+    """For each true pixel in turn, the number of its patch, from 0. Pixels join along rows and columns."""
     width = mask.shape[1] + 1
     padded = np.pad(mask, ((0, 0), (0, 1))).ravel()
     starts, stops = np.flatnonzero(np.diff(padded, prepend=False)).reshape(-1, 2).T
@@ -102,4 +94,5 @@ def count_patches(mask: np.ndarray) -> int:
         np.minimum.at(roots, ends[1], ends[0])
         while np.any(roots != roots[roots]):
             roots = roots[roots]
-    return int(np.count_nonzero(roots == np.arange(starts.size)))
+    numbers = np.cumsum(roots == np.arange(starts.size)) - 1
+    return numbers[roots].repeat(stops - starts)

@@ -13,7 +13,7 @@ from jaxcic.frames.arrays import median, run_starts
 
 _MAX_DENSE_SPAN = 1 << 21
 # Pixels this many standard deviations above the peak hold charge.
-EVENT_SIGMAS = 4.0
+_EVENT_SIGMAS = 4.0
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Peak:
 
     @property
     def edge(self) -> float:
-        return self.level + EVENT_SIGMAS * self.noise
+        return self.level + _EVENT_SIGMAS * self.noise
 
     @property
     def is_dark(self) -> bool:
@@ -59,18 +59,15 @@ class CodeCounts:
         low, high = int(codes.min()), int(codes.max())
         if high - low > min(_MAX_DENSE_SPAN, 65536 + 8 * codes.size):
             return cls._by_sorting(codes)
-        base = 0 if 0 <= low < 4096 else low
-        if high - base > np.iinfo(codes.dtype).max:
-            codes = codes.astype(np.int64)
-        dense = np.zeros(high - base + 1, np.int64)
-        # bincount makes 64-bit indices first; in pieces they stay in the cache.
-        piece = max(1 << 17, 4 * dense.size)
+        dense = np.zeros(high - low + 1, np.int64)
+        # bincount needs 64-bit indices; in pieces they stay in the cache.
+        piece = max(1 << 16, 4 * dense.size)
         for start in range(0, codes.size, piece):
-            part = codes[start : start + piece]
-            part = np.bincount(part - base if base else part)
-            dense[: part.size] += part
+            index = codes[start : start + piece].astype(np.intp)
+            index -= low
+            dense += np.bincount(index, minlength=dense.size)
         occupied = np.flatnonzero(dense != 0)
-        return cls(occupied + base, dense[occupied])
+        return cls(occupied + low, dense[occupied])
 
     @classmethod
     def _by_sorting(cls, codes: np.ndarray) -> "CodeCounts":
@@ -166,7 +163,7 @@ class CodeCounts:
             noise = self._low_side_width(level, floor_pile - clipped, clipped)
             if abs(level - before) < 0.03 * noise:
                 break
-        edge = level + EVENT_SIGMAS * noise
+        edge = level + _EVENT_SIGMAS * noise
         events = self.above(edge) - top_pile * (self.codes[-1] > edge)
         scale = 0.0
         if events >= max(5, 3e-4 * total):

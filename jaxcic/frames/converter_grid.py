@@ -1,6 +1,7 @@
 """Recover the converter's grid from pixels that were scaled or had a bias subtracted."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,13 @@ class ConverterGrid:
     origin: float
     step: float
     native: bool = True
+
+    def value(self, code: Any) -> Any:
+        return self.origin + self.step * code
+
+    def code(self, value: Any) -> Any:
+        """Not rounded."""
+        return (value - self.origin) / self.step
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +52,7 @@ def digitise(pixels: np.ndarray, bad: np.ndarray | None, known: ConverterGrid | 
     if bad is not None:
         values[bad] = np.nan
     grid, phase = _find_grid(values, known)
-    scaled = (values - grid.origin) / grid.step - (0.0 if phase is None else phase)
-    codes = _rounded(scaled)
+    codes = _rounded(grid.code(values) - (0.0 if phase is None else phase))
     return Coded(grid, codes, CodeCounts.of(codes, bad), phase)
 
 
@@ -58,10 +65,8 @@ def digitise_table(values: np.ndarray, counts: np.ndarray, known: ConverterGrid 
     sample = values[order][np.cumsum(counts[order]).searchsorted(ranks)][None]
     if step is not None and _phases(distinct[None], step, None) is None:
         step = None
-    grid, phase = (
-        _settle(sample, step, None, known) if step else _settle(values[None], None, None, known, sample)
-    )
-    codes = _rounded((values - grid.origin) / grid.step - (0.0 if phase is None else phase.item()))
+    grid, phase = _settle(sample if step else values[None], step, None, known, sample)
+    codes = _rounded(grid.code(values) - (0.0 if phase is None else phase.item()))
     return Coded(grid, codes, CodeCounts.gather(codes, counts), phase)
 
 
@@ -70,34 +75,20 @@ def _rounded(scaled: np.ndarray) -> np.ndarray:
 
 
 def _as_integers(pixels: np.ndarray, bad: np.ndarray | None) -> np.ndarray | None:
-    if pixels.dtype.kind in "iu" and pixels.itemsize <= 2:
-        return pixels
-    if pixels.dtype.kind in "iu" and (narrow := _narrowed(pixels)) is not None:
-        return narrow
-    if pixels.dtype == np.int32:
+    """None unless they are whole. In 16 bits where they fit: every later pass is then quicker."""
+    whole = pixels.dtype.kind in "iu"
+    if whole and pixels.itemsize <= 2:
         return pixels
     filled = pixels if bad is None else np.where(bad, 0, pixels)
-    with np.errstate(invalid="ignore"):
-        codes = filled.astype(np.int32)
-    return codes if np.array_equal(codes, filled) else None
-
-
-def _narrowed(pixels: np.ndarray) -> np.ndarray | None:
-    """Wide integers as int16, if they fit: every later pass over the frame is then quicker."""
-    narrow = np.empty(pixels.shape, np.int16)
-    rows = max((1 << 17) // pixels.shape[1], 1)
-    for start in range(0, len(pixels), rows):
-        piece = pixels[start : start + rows]
-        if int(piece.min()) < -(1 << 15) or int(piece.max()) >= 1 << 15:
-            return None
-        narrow[start : start + rows] = piece
-    return narrow
+    reach = max(-float(filled.min()), float(filled.max()))
+    if reach > _EXACT_LIMIT:
+        return None
+    codes = filled.astype(np.int16 if reach < 1 << 15 else np.int32)
+    return codes if whole or np.array_equal(codes, filled) else None
 
 
 def _fills_every_code(tally: CodeCounts) -> bool:
     """Whether integers step by one, and are no multiples or rounded multiples of something coarser."""
-    if max(-int(tally.codes[0]), int(tally.codes[-1])) > _EXACT_LIMIT:
-        return False
     return tally.total < 32 or len(tally.codes) < 3 or bool(np.any(tally.codes[3:] - tally.codes[:-3] == 3))
 
 
@@ -112,7 +103,7 @@ def _find_grid(values: np.ndarray, known: ConverterGrid | None) -> tuple[Convert
             step = _common_step(np.diff(np.sort(lines, axis=1), axis=1).ravel())
             if step and step > 1.2 * (best[0] or 0) and _phases(lines, step, 1) is not None:
                 best = (step, axis)
-    return _settle(values, *best, known)
+    return _settle(values, *best, known, _sample_lines(values, None))
 
 
 def _sample_lines(values: np.ndarray, axis: int | None) -> np.ndarray:
@@ -163,12 +154,15 @@ def _settle(
     step: float | None,
     axis: int | None,
     known: ConverterGrid | None,
-    sample: np.ndarray | None = None,
+    sample: np.ndarray,
 ) -> tuple[ConverterGrid, np.ndarray | None]:
-    """Choose the grid, given the step that these values show and the grid of the frames before them."""
+    """Choose the grid, given the step that these values show and the grid of the frames before them.
+
+    The phases come with it, one for each line along `axis`. `sample` stands for the pixels' distribution.
+    """
     if known is not None and not known.native:
         return known, None
-    sample = (_sample_lines(values, None) if sample is None else sample).ravel()
+    sample = sample.ravel()
     distinct = np.unique(sample).size
     if known is not None and (step is None or distinct < 12 or abs(step / known.step - 1) < 2e-3):
         step = step if step and abs(step / known.step - 1) < 2e-3 and distinct >= 12 else known.step
@@ -187,9 +181,8 @@ def _settle(
         return ConverterGrid(anchor * step, step * (factor | 1), native=False), None
     if known is None:
         fraction = anchor - round(anchor)
-        origin = (fraction if abs(fraction) > 2e-3 else 0) + (
-            round(anchor) if abs(anchor) > _EXACT_LIMIT else 0
-        )
+        whole = round(anchor) if abs(anchor) > _EXACT_LIMIT else 0
+        origin = whole + (fraction if abs(fraction) > 2e-3 else 0)
         known = ConverterGrid(origin * step, step)
     phases = (phases * step - known.origin) / known.step
     phases -= np.rint(phases)

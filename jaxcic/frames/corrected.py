@@ -4,7 +4,7 @@ Nothing here depends on the scene being dark or even.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
 
@@ -13,18 +13,18 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import ConverterGrid, digitise
 from jaxcic.frames.cropping import Cutout, blaming, cut_out
-from jaxcic.frames.defects.bias.given import prescan_pattern
+from jaxcic.frames.defects.bias.prescan import prescan_pattern
 from jaxcic.frames.defects.bias.ripples import Ripples
 from jaxcic.frames.defects.rays.floods import Floods
-from jaxcic.frames.defects.rays.step import WITNESSES, CosmicRays
+from jaxcic.frames.defects.rays.search import WITNESSES, CosmicRays
 from jaxcic.frames.defects.rays.streaks import Streaks
-from jaxcic.frames.defects.saved_mask import SavedMask
 from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.findings import Log
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.inputs import Raw, are_paths, array_stream, file_stream, list_files
 from jaxcic.frames.options import DataOptions, checked_options
 from jaxcic.frames.references import References
+from jaxcic.frames.saved_mask import SavedMask
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,24 +56,25 @@ def corrected_frames(
     references, log = References(options), Log()
     cutouts: Iterator[Cutout] = (_cut(raw, options, references, log) for raw in stream.start())
     if streaks is not None:
+        # The units are known once a file is open.
         opened = list(islice(cutouts, 1))
         per_dn = e_per_dn if stream.settings.units(options.units) == "electrons" else None
         cutouts = streaks.watch(chain(opened, cutouts), per_dn or 1.0)
-    ripples, saved = Ripples(options, log), SavedMask(options, log)
+    ripples, saved = Ripples(options, log), SavedMask(options)
     for done, (cutout, rays) in enumerate(_with_ray_steps(cutouts, streaks, options, log), 1):
         electrons = stream.settings.units(options.units) == "electrons"
-        if electrons or cutout.prescan is not None or rays or ripples.looks_at(cutout):
+        if electrons or cutout.prescan is not None or rays or ripples.acts_on(cutout):
             pixels, bad, grid = _inspect(cutout, [*rays, ripples])
         else:
             pixels, bad, grid = *_as_given(cutout), None
-        saved.add(bad)
+        saved.add(cutout, bad)
         if electrons:
             e_per_dn = stream.settings.conversion(e_per_dn, grid, "electrons") if grid else e_per_dn
             pixels = pixels / (e_per_dn or 1.0)
         yield CorrectedFrame(pixels, bad, cutout.name, stream.settings.camera)
         if options.progress is not None:
             options.progress(done, stream.total)
-    saved.finish(0)
+    saved.write()
 
 
 def _with_ray_steps(
@@ -86,7 +87,7 @@ def _with_ray_steps(
     else:
         return
     # The first frame's stars are known as such only from the frames that follow.
-    head = [replace(each, pixels=each.pixels.copy()) for each in chain([cutout], islice(cutouts, WITNESSES))]
+    head = [cutout, *islice(cutouts, WITNESSES)]
     floods, rays = Floods(options, log), CosmicRays(options, log)
     for cutout in head:
         _inspect(cutout, [floods, rays])
@@ -118,7 +119,8 @@ def _inspect(cutout: Cutout, steps: list[Step]) -> tuple[np.ndarray, np.ndarray,
     if cutout.prescan is not None and (pattern := prescan_pattern(cutout.prescan / size)) is not None:
         frame = frame.shifted(pattern.offsets).without(pattern.far)
     cleaned = Cleaned(frame, cutout, coded.tally, coded.grid)
-    for step in steps if frame.tally.total else ():
-        cleaned = step.apply(cleaned)
+    for step in steps:
+        if frame.tally.total and step.acts_on(cutout):
+            cleaned = step.apply(cleaned)
     assert cleaned.frame.bad is not None
     return cutout.pixels - cleaned.frame.offset * size, cleaned.frame.bad, coded.grid

@@ -3,24 +3,30 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import groupby, islice
+from typing import cast
 
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.frames.findings import Log
+from jaxcic.frames.findings import Defect, Log
 from jaxcic.frames.inputs import Raw
 from jaxcic.frames.options import DataOptions
-from jaxcic.frames.references import References
+from jaxcic.frames.references import References, nan_where_bad
 from jaxcic.frames.regions import frame_layout
 
 # A frame with fewer pixels cannot carry a bias of its own without biasing the read noise.
-MIN_GROUP_PIXELS = 1024
+_MIN_PIXELS = 1024
 _BATCH_PIXELS = 1 << 18
+_MASKED = Defect("masked", "Masked pixels were left out.")
+_NOT_FINITE = Defect("not_finite", "NaN and infinite pixels were left out.")
 
 
 @dataclass(frozen=True, eq=False)
 class Cutout:
     """The region of one frame, or of several small ones stacked row after row, in the data's own units.
+
+    It may be kept: a source that fills the same buffer again does not change it.
 
     Attributes:
         shape: Of one frame's region.
@@ -28,6 +34,7 @@ class Cutout:
         prescan: The prescan of the same rows, NaN where it is bad.
         corner: Row and column of the region's first pixel in the whole frame.
         gap: Pixels that are read between the end of one of the region's rows and the start of the next.
+        alone: The data have no other frame.
     """
 
     pixels: np.ndarray
@@ -38,11 +45,12 @@ class Cutout:
     master: np.ndarray | None
     prescan: np.ndarray | None
     corner: tuple[int, int]
-    gap: int = 0
+    gap: int
+    alone: bool
 
     @property
     def small(self) -> bool:
-        return self.shape[0] * self.shape[1] < MIN_GROUP_PIXELS
+        return self.shape[0] * self.shape[1] < _MIN_PIXELS
 
     @property
     def is_image(self) -> bool:
@@ -65,60 +73,51 @@ def blaming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from None
 
 
-def cut_out(raw: Raw, options: DataOptions, references: References, log: Log) -> Cutout:
+def cut_out(raw: Raw, options: DataOptions, references: References, log: Log, alone: bool = False) -> Cutout:
     shape = raw.pixels.shape
     with blaming(raw.name):
         region, prescan = frame_layout(shape, raw.camera, options)
         mask, master = references.mask(shape, region), references.pattern(shape, region)
     inside = raw.pixels[region]
-    pixels = np.ascontiguousarray(np.ma.getdata(inside))
+    pixels = np.array(inside, order="C", copy=None if alone else True)
     reasons = [
-        ("masked", mask),
-        ("masked", np.ma.getmaskarray(inside) if np.ma.is_masked(inside) else None),
-        ("not_finite", ~np.isfinite(pixels) if pixels.dtype.kind == "f" else None),
-        ("not_finite", None if master is None else np.isnan(master)),
+        (_MASKED, mask),
+        (_MASKED, np.ma.getmaskarray(inside) if np.ma.is_masked(inside) else None),
+        (_NOT_FINITE, ~np.isfinite(pixels) if pixels.dtype.kind == "f" else None),
+        (_NOT_FINITE, None if master is None else np.isnan(master)),
     ]
     bad = None
-    for kind, more in reasons:
+    for defect, more in reasons:
         if more is not None and more.any():
-            log.count(kind, np.count_nonzero(more if bad is None else more & ~bad))
-            bad = more if bad is None else bad | more
+            log.count(defect, np.count_nonzero(more if bad is None else more & ~bad))
+            bad = more.copy() if bad is None else bad | more
     strip = None
     if prescan is not None:
-        strip = np.ma.filled(raw.pixels[prescan].astype(np.float64), np.nan)
-        strip = np.where(np.isfinite(strip), strip, np.nan) - references.prescan_pattern(
-            shape, region, prescan
-        )
+        strip = nan_where_bad(raw.pixels[prescan]) - references.prescan_pattern(shape, region, prescan)
     master = None if master is None else np.nan_to_num(master)
     corner, gap = (region[0].start, region[1].start), shape[1] - pixels.shape[1]
-    return Cutout(pixels, bad, raw.name, raw.spatial, pixels.shape, master, strip, corner, gap)
+    return Cutout(pixels, bad, raw.name, raw.spatial, pixels.shape, master, strip, corner, gap, alone)
 
 
 def batches(items: Iterable[Cutout | Raw]) -> Iterator[Cutout | Raw]:
     """Stack runs of small frames of one kind; pass everything else through."""
-    waiting: list[Cutout] = []
-    for item in items:
-        small = isinstance(item, Cutout) and item.small
-        if waiting and (
-            not isinstance(item, Cutout)
-            or _kind(item) != _kind(waiting[0])
-            or len(waiting) * item.pixels.size >= _BATCH_PIXELS
-        ):
-            yield _stack(waiting)
-            waiting = []
-        if small and isinstance(item, Cutout):
-            # The source may fill the same buffer again.
-            waiting.append(
-                replace(item, pixels=item.pixels.copy(), bad=None if item.bad is None else item.bad.copy())
-            )
+    for kind, run in groupby(items, _batch_kind):
+        if kind is None:
+            yield from run
         else:
-            yield item
-    if waiting:
-        yield _stack(waiting)
+            yield from _stacks(cast(Iterator[Cutout], run))
 
 
-def _kind(cutout: Cutout) -> tuple[object, ...]:
-    return cutout.shape, cutout.spatial, None if cutout.prescan is None else cutout.prescan.shape
+def _batch_kind(item: Cutout | Raw) -> tuple[object, ...] | None:
+    """What the frames of a batch must share; None for what is not batched."""
+    if not isinstance(item, Cutout) or not item.small:
+        return None
+    return item.shape, item.spatial, None if item.prescan is None else item.prescan.shape
+
+
+def _stacks(cutouts: Iterator[Cutout]) -> Iterator[Cutout]:
+    for first in cutouts:
+        yield _stack([first, *islice(cutouts, (_BATCH_PIXELS - 1) // first.pixels.size)])
 
 
 def _stack(cutouts: list[Cutout]) -> Cutout:

@@ -1,8 +1,8 @@
-"""What is said about each defect."""
+"""What is said about the defects that were found."""
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import SupportsInt
+from typing import NamedTuple, SupportsInt
 
 
 @dataclass(frozen=True)
@@ -14,22 +14,11 @@ class Finding:
     message: str
 
 
-# Defects that are counted frame by frame.
-_COUNTED = {
-    "not_finite": "NaN and infinite pixels were left out.",
-    "masked": "Masked pixels were left out.",
-    "blank_frames": "Frames that are constant, or have no usable pixel, were left out.",
-    "repeated_frames": "Some frames are copies of earlier ones, and were counted again.",
-    "master_bias": "The master bias's pattern was taken out.",
-    "prescan_bias": "Each row's bias was taken from its prescan.",
-    "prescan_rows": "Rows whose prescan is far off, as after a cosmic ray, were left out.",
-    "row_bias": "A bias that varies between rows was taken out.",
-    "column_bias": "A bias that varies between columns was taken out.",
-    "frame_bias": "A bias that varies between small, pooled frames was taken out.",
-    "pixel_bias": "A bias that varies between the pixels of small frames was taken out.",
-    "bad_lines": "Rows or columns whose bias is far off were left out.",
-    "cosmic_rays": "Cosmic rays were left out, with their surroundings and tails.",
-}
+class Defect(NamedTuple):
+    """A finding whose pixels are counted frame by frame."""
+
+    kind: str
+    message: str
 
 
 def join_findings(findings: list[Finding]) -> tuple[Finding, ...]:
@@ -47,13 +36,13 @@ class Log:
     """Findings and warnings as they come up."""
 
     def __init__(self) -> None:
-        self.pixels: Counter[str] = Counter()
+        self._pixels: Counter[Defect] = Counter()
         self.warnings: dict[str, str] = {}
         self._described: list[Finding] = []
 
-    def count(self, kind: str, pixels: SupportsInt) -> None:
+    def count(self, defect: Defect, pixels: SupportsInt) -> None:
         if pixels:
-            self.pixels[kind] += int(pixels)
+            self._pixels[defect] += int(pixels)
 
     def describe(self, kind: str, pixels: int, message: str, advice: str | None = None) -> None:
         """Record a finding; with `advice` it is also a warning."""
@@ -65,7 +54,5 @@ class Log:
         self.warnings.setdefault(topic, message)
 
     def findings(self) -> tuple[Finding, ...]:
-        return (
-            *(Finding(kind, pixels, _COUNTED[kind]) for kind, pixels in self.pixels.items()),
-            *self._described,
-        )
+        counted = (Finding(kind, pixels, message) for (kind, message), pixels in self._pixels.items())
+        return (*counted, *self._described)

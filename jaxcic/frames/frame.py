@@ -1,5 +1,6 @@
 """A frame on its way into the histogram."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -51,12 +52,13 @@ class Frame:
         bad = np.broadcast_to(more, self.codes.shape) | (False if self.bad is None else self.bad)
         return Frame(self.codes, bad, CodeCounts.of(self.codes, bad), self.offset)
 
-    def centred(self) -> np.ndarray:
+    def centred(self, where: tuple[slice, slice] = np.s_[:, :]) -> np.ndarray:
         """Float32 values about the peak, with the whole pattern taken out, and NaN where they are bad."""
-        values = self.codes.astype(np.float32)
-        values -= (self.leftover + self.tally.peak.level).astype(np.float32)
+        level = (self.leftover + self.tally.peak.level).astype(np.float32)
+        values = self.codes[where].astype(np.float32)
+        values -= np.broadcast_to(level, self.codes.shape)[where]
         if self.bad is not None:
-            values[self.bad] = np.nan
+            values[self.bad[where]] = np.nan
         return values
 
     @cached_property
@@ -69,7 +71,7 @@ class Frame:
         shoulder = self.tally.above(peak.edge) - self.tally.above(2 * peak.edge - peak.level)
         if not peak.is_dark or shoulder > (0.7 if peak.share > 0.25 else 0.4) * peak.share * self.tally.total:
             return False
-        above = self._above(int(peak.edge))
+        above = self._above(math.floor(peak.edge))
         centres = above.copy()
         centres[0] = centres[-1] = centres[:, 0] = centres[:, -1] = False
         # Diagonal neighbours, because a row or a column with a high bias is no patch.
@@ -84,19 +86,21 @@ class Frame:
         peak = self.tally.peak
         if not peak.is_dark:
             return False
-        lit = self.codes > peak.edge
+        lit = self._above(math.floor(peak.edge))
         lone = lit[1:-1, 1:-1] & ~(lit[:-2, :-2] | lit[2:, 2:] | lit[:-2, 2:] | lit[2:, :-2])
         heights = self.codes[1:-1, 1:-1][lone]
-        return bool(heights.size >= 10 and np.median(heights) > peak.edge + peak.noise)
+        # Most of them do, by three standard errors: a few lone pixels in a lit scene may by chance.
+        clear = np.count_nonzero(heights > peak.edge + peak.noise)
+        return bool(2 * clear - heights.size > 3 * heights.size**0.5)
 
     @cached_property
     def bright_level(self) -> int:
         """Codes above this are bright."""
         tally = self.tally
-        level = round(float(tally.at_rank((1 - _BRIGHT_SHARE) * tally.total)))
-        return min(
-            max(level, int(tally.peak.edge)) if tally.peak.is_dark else level, int(tally.codes[-1]) - 1
-        )
+        level = round(tally.at_rank((1 - _BRIGHT_SHARE) * tally.total))
+        if tally.peak.is_dark:
+            level = max(level, math.floor(tally.peak.edge))
+        return min(level, int(tally.codes[-1]) - 1)
 
     @cached_property
     def bright(self) -> np.ndarray:

@@ -19,10 +19,9 @@ class References:
     """Loads both once, and cuts them to each frame's region."""
 
     def __init__(self, options: DataOptions) -> None:
-        self._master = (
-            None if options.master_bias is None else _average(_frames(options.master_bias, "master bias"))
-        )
-        self._mask = None
+        self._master = self._mask = None
+        if options.master_bias is not None:
+            self._master = _average(_frames(options.master_bias, "master bias"))
         if options.mask is not None:
             mask, *others = islice(_frames(options.mask, "mask"), 2)
             if others:
@@ -76,9 +75,13 @@ def _frames(given: Any, role: str) -> Iterator[np.ndarray]:
         if not 1 <= array.ndim <= 3 or not array.size:
             raise InputError(f"the {role} must be an image, not an array of shape {array.shape}")
         frames = array if array.ndim == 3 else [np.atleast_2d(array)]
-    for frame in frames:
-        values = np.ma.filled(frame.astype(np.float64), np.nan)
-        yield np.where(np.isfinite(values), values, np.nan)
+    return map(nan_where_bad, frames)
+
+
+def nan_where_bad(pixels: np.ndarray) -> np.ndarray:
+    """As float64, with NaN for what is masked or infinite."""
+    values = np.ma.filled(pixels.astype(np.float64), np.nan)
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _average(frames: Iterator[np.ndarray]) -> np.ndarray:

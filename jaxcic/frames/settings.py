@@ -17,7 +17,7 @@ class Settings:
         self.warnings: dict[str, str] = {}
         self._allow_mixed = allow_mixed
         self._origins: dict[str, str] = {}
-        self._lacking: dict[str, str] = {}
+        self._without_gain: str | None = None
         # For each unit, the first file in it, and the words of its header.
         self._units: dict[str, tuple[str, str | None]] = {}
 
@@ -45,11 +45,11 @@ class Settings:
                 )
             self.warnings.setdefault(key, f"{difference}; the fit describes a mixture of the two.")
         if "gain" not in camera:
-            self._lacking.setdefault("gain", name)
-        if "gain" in self._lacking and "gain" in self.camera:
+            self._without_gain = self._without_gain or name
+        if self._without_gain and "gain" in self.camera:
             self.warnings.setdefault(
                 "unstated",
-                f"{self._lacking['gain']} states no gain, so it could not be checked against "
+                f"{self._without_gain} states no gain, so it could not be checked against "
                 f"{self._origins['gain']}.",
             )
 
@@ -88,11 +88,24 @@ class Settings:
                 f"try {1 / e_per_dn:.4g}.",
             )
 
+    def _check_step(self, step: float, e_per_dn: float | None) -> None:
+        """Of values that are taken as DN."""
+        if step > 1.01 and _looks_scaled(step, e_per_dn):
+            self.warnings["units"] = (
+                f"The values step by {step:.6g}, as if they were electrons. If they are, pass "
+                '--units electrons (units="electrons").'
+            )
+        if step < 0.6 and _is_multiple(1.0, step):
+            self.warnings["units"] = (
+                f"The values step by 1/{1 / step:.0f} DN. If each frame is the mean of {1 / step:.0f}, "
+                "the results are for such means, and the camera's gain is that many times higher."
+            )
+
     def conversion(self, given: float | None, grid: ConverterGrid | None, units: str) -> float | None:
         """e-/DN: as given, else from the step of data in electrons, else from the header."""
-        entry = self.camera.get("e_per_dn")
-        header = None if entry is None else float(entry["value"])
-        if given is not None and header is not None and entry is not None and not _close(given, header):
+        entry = self.camera.get("e_per_dn", {})
+        header = float(entry["value"]) if entry else None
+        if given is not None and header is not None and not _close(given, header):
             inverted = abs(given * header - 1) < 0.15 and abs(given / header - 1) > 0.3
             self.warnings["conversion"] = (
                 f"e-/DN was given as {given:g}, but the header ({entry['source']}) says {header:g}"
@@ -102,16 +115,8 @@ class Settings:
         self._check_plausible(stated)
         step = grid.step if grid is not None and grid.native else None
         if units == "dn":
-            if step is not None and step > 1.01 and _looks_scaled(step, stated):
-                self.warnings["units"] = (
-                    f"The values step by {step:.6g}, as if they were electrons. If they are, pass "
-                    '--units electrons (units="electrons").'
-                )
-            if step is not None and step < 0.6 and _is_multiple(1.0, step):
-                self.warnings["units"] = (
-                    f"The values step by 1/{1 / step:.0f} DN. If each frame is the mean of {1 / step:.0f}, "
-                    "the results are for such means, and the camera's gain is that many times higher."
-                )
+            if step is not None:
+                self._check_step(step, stated)
             return stated
         if step is None:
             return stated or 1.0

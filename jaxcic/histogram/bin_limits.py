@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 from jaxcic.errors import InputError
+from jaxcic.frames import ends
+from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.converter_grid import ConverterGrid
-from jaxcic.frames.defects import ends
 from jaxcic.frames.findings import Log
 from jaxcic.frames.options import DataOptions
 from jaxcic.histogram.rows import Groups
@@ -27,10 +28,10 @@ def range_codes(
     # Bins of our own choice must lie wholly inside; a converter's code is inside if its value is.
     margin = -1e-4 if grid.native else 0.5
     far = max(occupied[1] - occupied[0], 32)
-    first = None if low is None else math.ceil((low - grid.origin) / grid.step + margin)
-    last = None if high is None else math.floor((high - grid.origin) / grid.step - margin)
+    first = None if low is None else math.ceil(grid.code(low) + margin)
+    last = None if high is None else math.floor(grid.code(high) - margin)
     if (first is not None and first > occupied[1]) or (last is not None and last < occupied[0]):
-        span = " to ".join(f"{grid.origin + grid.step * code:g}" for code in occupied)
+        span = " to ".join(f"{grid.value(code):g}" for code in occupied)
         raise InputError(f"no pixel lies in the range; the values run from {span} DN")
     return (
         None if first is None or first < occupied[0] - far else first,
@@ -38,12 +39,17 @@ def range_codes(
     )
 
 
+def saturated_code(saturation: float, grid: ConverterGrid) -> int:
+    """The first code that may hold a pixel of this many DN or more."""
+    return math.ceil(grid.code(saturation) - (1e-4 if grid.native else 0.5))
+
+
 def choose_ends(groups: Groups, grid: ConverterGrid, options: DataOptions, log: Log) -> tuple[End, End]:
     """Limits in raw codes move inward by the largest offset, so that they hold for every pixel."""
     cleaned = groups.cleaned
     bottom, top = int(cleaned.codes[0]), int(cleaned.codes[-1])
     first, last = range_codes(options, grid, (bottom, top))
-    floor, ceiling = _piles(groups, grid, options)
+    floor, ceiling = _floor(groups, grid, options), _ceiling(groups, grid, options)
     least, most = groups.shifts
     low, high = End(bottom), End(top)
     if floor is not None and (first is None or first <= floor):
@@ -64,52 +70,50 @@ def choose_ends(groups: Groups, grid: ConverterGrid, options: DataOptions, log: 
         if highest is not None and highest <= high.code:
             dropped, high = dropped + cleaned.above(highest), End(highest, "cut")
         if dropped:
-            span = " to ".join(f"{grid.origin + grid.step * end.code:g}" for end in (low, high))
+            span = " to ".join(f"{grid.value(end.code):g}" for end in (low, high))
             log.describe("outliers", dropped, f"Isolated values far outside {span} DN were cut.")
     if options.wants("censoring") and low == End(bottom) and ends.is_dead(cleaned):
         low = End((bottom + int(cleaned.codes[1])) // 2, "cut")
-        message = f"Pixels stuck at {grid.origin + grid.step * bottom:g} DN, far below all others, were cut."
+        message = f"Pixels stuck at {grid.value(bottom):g} DN, far below all others, were cut."
         log.describe("dead_pixels", int(cleaned.counts[0]), message)
     if low.code >= high.code:
         raise InputError("fewer than two bins are left inside the range and the limits of the converter")
-    _report_censored(groups, grid, low, high, log)
+    _report_censored(cleaned, grid, low, high, log)
     return low, high
 
 
-def _piles(groups: Groups, grid: ConverterGrid, options: DataOptions) -> tuple[int | None, int | None]:
-    # A pile in one frame is no limit if others go well beyond it. A clamped bias moves it a little.
-    lowest, highest = int(groups.raw.codes[0]), int(groups.raw.codes[-1])
-    level, noise = min(peak.level for peak in groups.peaks), min(peak.noise for peak in groups.peaks)
-    ceilings = {code for code, top in groups.ceilings if highest - top <= 0.05 * (top - level)}
-    if ends.is_dead(groups.raw):
-        lowest = int(groups.raw.codes[1])
-    floors = {code for code in groups.floors if code - lowest <= 2 * noise}
+def _floor(groups: Groups, grid: ConverterGrid, options: DataOptions) -> int | None:
+    """The raw code at which pixels are clipped. A pile in one frame is none if others go well beyond it."""
+    if not options.wants("censoring"):
+        return None
+    raw, zero = groups.raw, grid.code(0.0)
+    lowest, noise = int(raw.codes[1 if ends.is_dead(raw) else 0]), min(peak.noise for peak in groups.peaks)
+    found = [code for code in groups.floors if code - lowest <= 2 * noise]
+    pile = ends.floor(raw, round(zero) if grid.native and abs(zero - round(zero)) < 0.01 else None)
+    return max(found if pile is None else [*found, pile], default=None)
+
+
+def _ceiling(groups: Groups, grid: ConverterGrid, options: DataOptions) -> int | None:
+    """The same for saturation. A clamped bias moves it a little from frame to frame."""
+    found = [] if options.saturation is None else [saturated_code(options.saturation, grid)]
     if options.wants("censoring"):
-        zero = -grid.origin / grid.step
-        floor = ends.floor(
-            groups.raw, round(zero) if grid.native and abs(zero - round(zero)) < 0.01 else None
-        )
-        ceiling = ends.ceiling(groups.raw) if len(groups.peaks) > 1 else None
-        top = grid.origin + grid.step * (groups.raw.codes[-1] + 1)
+        highest, level = int(groups.raw.codes[-1]), min(peak.level for peak in groups.peaks)
+        found += [code for code, top in groups.ceilings if highest - top <= 0.05 * (top - level)]
+        if len(groups.peaks) > 1 and (pile := ends.ceiling(groups.raw)) is not None:
+            found.append(pile)
         # Even one pixel at the very end of a 12-, 14- or 16-bit scale is saturated.
-        full = int(groups.raw.codes[-1]) if grid.native and top in (1 << 12, 1 << 14, 1 << 16) else None
-        floors |= set() if floor is None else {floor}
-        ceilings |= {code for code in (ceiling, full) if code is not None}
-    if options.saturation is not None:
-        ceilings.add(
-            math.ceil((options.saturation - grid.origin) / grid.step - (1e-4 if grid.native else 0.5))
-        )
-    return max(floors, default=None), min(ceilings, default=None)
+        if grid.native and grid.value(highest + 1) in (1 << 12, 1 << 14, 1 << 16):
+            found.append(highest)
+    return min(found, default=None)
 
 
-def _report_censored(groups: Groups, grid: ConverterGrid, low: End, high: End, log: Log) -> None:
-    cleaned = groups.cleaned
+def _report_censored(cleaned: CodeCounts, grid: ConverterGrid, low: End, high: End, log: Log) -> None:
     for end, kind, side, pixels, advice in (
         (low, "clipped", "below", round(cleaned.below(low.code - 0.5)), "Raise the camera's bias."),
         (high, "saturated", "above", cleaned.above(high.code), "Lower the gain or the light."),
     ):
         if end.kind == "censored":
-            value, share = grid.origin + grid.step * end.code, pixels / cleaned.total
+            value, share = grid.value(end.code), pixels / cleaned.total
             message = f"{kind.capitalize()} pixels count only as lying {side} {value:g} DN."
             log.describe(
                 kind, pixels, message, f"They are {share:.0%} of all. {advice}" if share > 0.4 else None

@@ -8,7 +8,6 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.cropping import blaming
-from jaxcic.frames.defects.converter import check_codes
 from jaxcic.frames.inputs import Stream
 from jaxcic.histogram.bin_limits import End, choose_ends
 from jaxcic.histogram.conversion import error_of
@@ -18,6 +17,7 @@ from jaxcic.histogram.crosstalk import crosstalk
 from jaxcic.histogram.nonlinearity import linearised
 from jaxcic.histogram.rows import NO_OFFSET, Groups, node_weights
 from jaxcic.histogram.scene import SceneCounter
+from jaxcic.histogram.unequal_codes import check_codes
 
 MAX_BINS = 1 << 17
 _MAX_CELLS = 1 << 29
@@ -68,16 +68,13 @@ def _by_level(counter: SceneCounter, grid: ConverterGrid) -> Counts:
     factor = counter.fill_rows(high.code if high.kind == "censored" else None)
     if not factor:
         raise InputError("the light is uneven, and too few neighbouring pixels are left to sort them by it")
-    bottom, top = (
-        min(int(row.codes[0]) for row in groups.rows),
-        max(int(row.codes[-1]) for row in groups.rows),
-    )
-    low = low if bottom < low.code or (low.kind == "cut" and bottom < low.code + 4 * factor) else End(bottom)
-    high = (
-        high
-        if top > high.code or (high.kind == "cut" and 2 * (top - bottom) > high.code - bottom)
-        else End(top)
-    )
+    bottom = min(int(row.codes[0]) for row in groups.rows)
+    top = max(int(row.codes[-1]) for row in groups.rows)
+    # A limit that the chosen levels stay well inside is none.
+    if bottom >= low.code + (4 * factor if low.kind == "cut" else 0):
+        low = End(bottom)
+    if top <= high.code and not (high.kind == "cut" and 2 * (top - bottom) > high.code - bottom):
+        high = End(top)
     # Bins of every scene start at multiples of their width, so that histograms can be merged.
     low = End((low.code + (factor - 1) * (low.kind != "open")) // factor * factor, low.kind)
     if low.code >= high.code:
@@ -124,7 +121,7 @@ def _lay_out(groups: Groups, grid: ConverterGrid, low: End, high: End, least_fac
     weights = None
     if any(row.weights is not NO_OFFSET for row in groups.rows):
         weights = np.array([node_weights(OFFSET_NODES / factor, row.weights) for row in groups.rows])
-    first = grid.origin + grid.step * (low.code + (factor - 1) / 2)
+    first = grid.value(low.code + (factor - 1) / 2)
     return Counts(
         counts,
         float(first),

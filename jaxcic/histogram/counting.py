@@ -4,17 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxcic.errors import InputError
 from jaxcic.frames.cleaning import Cleaner
 from jaxcic.frames.converter_grid import digitise_table
 from jaxcic.frames.cropping import Cutout, blaming
-from jaxcic.frames.defects.ends import without_outliers
 from jaxcic.frames.defects.step import Cleaned
-from jaxcic.frames.frame import Frame
+from jaxcic.frames.ends import without_outliers
 from jaxcic.frames.inputs import Raw
 from jaxcic.frames.light.evenness import Illumination, is_plainly_even, signal_image
+from jaxcic.frames.options import DataOptions
 from jaxcic.histogram.rows import Groups
 
-_HELD_BYTES, _UNEVEN_BY = 64 << 20, 3
+_HELD_BYTES = 64 << 20
+# Frames by which uneven light has usually shown.
+_UNEVEN_BY = 3
+
+
+def refuse_pixel_options(name: str, options: DataOptions) -> None:
+    for option in ("region", "prescan", "master_bias", "mask"):
+        if getattr(options, option) is not None:
+            raise InputError(f"{name}: is already a histogram, so {option} cannot be applied to it")
 
 
 class Counter:
@@ -42,6 +51,7 @@ class Counter:
 
     def add_table(self, table: Raw) -> None:
         assert table.counts is not None
+        refuse_pixel_options(table.name, self.options)
         self._all_spatial = False
         with blaming(table.name):
             coded = digitise_table(table.pixels, table.counts, self.cleaner.grid)
@@ -62,19 +72,15 @@ class Counter:
         frame, pooled = cleaned.frame, cutout.small or not self.options.frame_bias
         self.groups.add(frame.tally, frame.offset, cleaned.added_variance, pooled)
         if self.held is not None:
-            # Without what the steps have cached. The source may fill the same buffer again.
-            bare = Frame(
-                frame.codes if cleaned.alone else frame.codes.copy(), frame.bad, frame.tally, frame.offset
-            )
-            self.held.append(
-                replace(cleaned, frame=bare, cutout=replace(cutout, pixels=bare.codes), unlevelled=None)
-            )
+            # Without the raw pixels, and what the steps have cached.
+            cutout = replace(cutout, pixels=frame.codes)
+            self.held.append(replace(cleaned, frame=replace(frame), cutout=cutout, unlevelled=None))
             size = len(self.held) * (frame.codes.nbytes + frame.offset.nbytes)
             if size > _HELD_BYTES or (len(self.held) == _UNEVEN_BY and not self.is_scene):
                 self.held = None
 
     def _measure_light(self, cleaned: Cleaned) -> None:
-        frame, small, alone = cleaned.frame, cleaned.cutout.small, self.cleaner.alone
+        frame, small, alone = cleaned.frame, cleaned.cutout.small, cleaned.cutout.alone
         if not small and not alone:
             self.light.add_level(frame)
         if not cleaned.cutout.spatial:

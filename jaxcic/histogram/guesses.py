@@ -8,6 +8,16 @@ import numpy as np
 from jaxcic.histogram.counts import Counts
 
 
+class _InBins(NamedTuple):
+    """A guess from one row of counts, in bins from its first."""
+
+    bias: float
+    read_noise: float
+    cic_ratio: float
+    gain: float
+    flux: float
+
+
 class Guess(NamedTuple):
     """A guess in DN. `bias` has one value per group, and in a scene so has `flux`; `cic_ratio` is Q/P."""
 
@@ -29,27 +39,36 @@ def guesses(hist: Counts, bias: float | None = None, read_noise: float | None = 
     shifts = _group_shifts(hist) if bias is None else np.zeros(len(hist.counts))
     if np.ptp(shifts) > 1:
         counts = _aligned(hist, np.round(shifts).astype(int))
-    known_bias = None if bias is None else (bias - hist.first) / hist.step
-    known_noise = None if read_noise is None else read_noise / hist.step
-    peak = _from_peak(counts, known_bias, known_noise)
-    centre, noise, _, gain, flux = peak
-    ways = [lambda: peak, lambda: _from_cumulants(counts, known_bias, known_noise)]
-    if flux > 4 or gain < 2 * noise or centre < -3 * noise:
-        ways.reverse()
-    for way in ways:
-        centre, noise, ratio, gain, flux = way()
-        yield Guess(
-            hist.first + hist.step * (centre + shifts), hist.step * noise, ratio, hist.step * gain, flux
+    known = _in_bins(hist, bias, read_noise)
+
+    def in_dn(found: _InBins) -> Guess:
+        biases = hist.first + hist.step * (found.bias + shifts)
+        return Guess(
+            biases, hist.step * found.read_noise, found.cic_ratio, hist.step * found.gain, found.flux
         )
+
+    peak = _from_peak(counts, *known)
+    plain = not (peak.flux > 4 or peak.gain < 2 * peak.read_noise or peak.bias < -3 * peak.read_noise)
+    if plain:
+        yield in_dn(peak)
+    yield in_dn(_from_cumulants(counts, *known))
+    if not plain:
+        yield in_dn(peak)
+
+
+def _in_bins(hist: Counts, bias: float | None, noise: float | None) -> tuple[float | None, float | None]:
+    return None if bias is None else (bias - hist.first) / hist.step, noise and noise / hist.step
 
 
 def cumulants(hist: Counts) -> np.ndarray:
     """Each group's mean, variance and third cumulant in DN, and the errors of the last two."""
     pixels = np.maximum(hist.counts.sum(axis=1), 1)
     mean = hist.counts @ hist.values / pixels
-    second, third, fourth, sixth = (
-        np.vecdot(hist.counts, (hist.values - mean[:, None]) ** n) / pixels for n in (2, 3, 4, 6)
-    )
+    distance = hist.values - mean[:, None]
+    # Products are many times quicker than powers.
+    square = distance * distance
+    powers = (square, square * distance, square * square, square * square * square)
+    second, third, fourth, sixth = (np.vecdot(hist.counts, power) / pixels for power in powers)
     errors = np.sqrt(
         np.abs([fourth - second**2, sixth - 6 * fourth * second + 9 * second**3 - third**2]) / pixels
     )
@@ -73,11 +92,7 @@ def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> 
 
     counts = hist.counts[dark].astype(float)
     counts[[0, -1]] += hist.underflow[dark], hist.overflow[dark]
-    centre, width, _, tail, flux = _from_peak(
-        counts,
-        None if bias is None else (bias - hist.first) / hist.step,
-        read_noise and read_noise / hist.step,
-    )
+    centre, width, _, tail, flux = _from_peak(counts, *_in_bins(hist, bias, read_noise))
     zero, width = hist.first + hist.step * centre, hist.step * width
     signal = np.maximum(mean - zero, least)
     gain = max((weights * signal) @ (noise - width**2) / ((weights * signal) @ signal) / excess, least)
@@ -101,11 +116,9 @@ def _group_shifts(hist: Counts) -> np.ndarray:
     """Each group's level about the mean, in bins, from a quantile low enough for the read-noise peak."""
     if len(hist.counts) == 1:
         return np.zeros(1)
+    rows = zip(hist.counts, hist.underflow, strict=True)
     levels = np.array(
-        [
-            _quantile(np.cumsum(row, dtype=float) + under, (row.sum() + 4.0 * under) / 4)
-            for row, under in zip(hist.counts, hist.underflow, strict=True)
-        ]
+        [_quantile(row.cumsum(dtype=float) + under, row.sum() / 4 + under) for row, under in rows]
     )
     return levels - levels.mean()
 
@@ -124,7 +137,7 @@ def _quantile(cumulative: np.ndarray, rank: float) -> float:
     return index - 0.5 + (rank - before) / max(cumulative[index] - before, 1e-300)
 
 
-def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> tuple[float, ...]:
+def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> _InBins:
     """Read the zero-electron peak and the tail separately, which suits a gain well above the read noise."""
     cumulative = np.cumsum(counts)
     pixels = cumulative[-1]
@@ -143,21 +156,18 @@ def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> t
         if abs(peak - previous) < 1e-3 * peak:
             break
 
-    def tail(level: float) -> tuple[float, float]:
-        """Pixels above a level, and their mean excess."""
-        first = min(max(int(np.ceil(level)), 0), len(counts) - 1)
-        number = max(counts[first:].sum(), 1.0)
-        return number, max(counts[first:] @ np.arange(0.5, len(counts) - first) / number, 0.5)
-
-    number, gain = tail(centre + 4.5 * width)
+    # The pixels above the peak, and their mean excess.
+    first = min(max(int(np.ceil(centre + 4.5 * width)), 0), len(counts) - 1)
+    number = max(counts[first:].sum(), 1.0)
+    gain = max(counts[first:] @ np.arange(0.5, len(counts) - first) / number, 0.5)
     flux = -np.log(max(1 - number / pixels * np.exp(min(4.5 * width / gain, 3.0)), 0.5 / pixels))
     signal = counts @ np.arange(len(counts)) / pixels - centre
     if flux > 0.2:
         flux = max(-np.log(peak / pixels), 0.2)
-        return centre, width, 0.0, max(signal / flux, 0.1 * width), flux
+        return _InBins(centre, width, 0.0, max(signal / flux, 0.1 * width), flux)
     if number < 200 or gain < 3 * width:
-        return centre, width, 0.0, gain, flux
-    return centre, width, *_split_tail(cumulative, centre, centre + 4.5 * width, gain)
+        return _InBins(centre, width, 0.0, gain, flux)
+    return _InBins(centre, width, *_split_tail(cumulative, centre, centre + 4.5 * width, gain))
 
 
 def _split_tail(
@@ -165,10 +175,8 @@ def _split_tail(
 ) -> tuple[float, float, float]:
     """Share the tail between flux and register charge, whose density is (Q/P)·exp(−x/g)/x."""
     first = int(np.ceil(level))
-    levels = centre + (first - centre) * (3 * (len(cumulative) - centre) / (first - centre)) ** (
-        np.arange(60) / 59
-    )
-    edges = levels.round().astype(int)
+    ratios = (3 * (len(cumulative) - centre) / (first - centre)) ** (np.arange(60) / 59)
+    edges = (centre + (first - centre) * ratios).round().astype(int)
     edges = edges[np.diff(edges, prepend=-1) > 0]
     observed = np.diff(cumulative.take(edges - 1, mode="clip"))
     x, width = (edges[1:] + edges[:-1] - 1) / 2 - centre, np.diff(edges) * cumulative[-1]
@@ -190,7 +198,7 @@ def _split_tail(
     return min(ratio, 0.5), gain, flux
 
 
-def _from_cumulants(counts: np.ndarray, bias: float | None, noise: float | None) -> tuple[float, ...]:
+def _from_cumulants(counts: np.ndarray, bias: float | None, noise: float | None) -> _InBins:
     """Match cumulants, the nth of which is n!·flux·gainⁿ. This suits lit frames and low gain."""
     weights = counts / counts.sum()
     mean = weights @ np.arange(len(counts))
@@ -214,4 +222,4 @@ def _from_cumulants(counts: np.ndarray, bias: float | None, noise: float | None)
         flux = third / (6 * gain**3)
     if noise is None:
         noise = np.sqrt(max(second - 2 * flux * gain**2, 0.05 * second, 0.09))
-    return mean - flux * gain if bias is None else bias, noise, 0.0, gain, flux
+    return _InBins(mean - flux * gain if bias is None else bias, noise, 0.0, gain, flux)

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -10,82 +12,80 @@ from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.findings import join_findings
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.settings import Settings
-from jaxcic.histogram.bin_limits import End, range_codes
+from jaxcic.histogram.bin_limits import End, range_codes, saturated_code
 from jaxcic.histogram.binning import MAX_BINS, without_empty_groups
 from jaxcic.histogram.counts import OFFSET_NODES, Counts
 from jaxcic.histogram.guesses import cumulants
 from jaxcic.histogram.levels import PER_FRAME, PER_LEVEL, Levels
 from jaxcic.histogram.rows import node_weights
 
+# How the fields of merged histograms combine.
+_STACKED = ("counts", "underflow", "overflow")
+_AVERAGED = ("deferred", "crosstalk", "signal_variance", "group_variance")
+_LARGEST = ("code_scatter", "crosstalk_error", "e_per_dn_error")
+
 
 def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
-    if not histograms or not all(isinstance(histogram, Counts) for histogram in histograms):
+    if not histograms or not all(isinstance(each, Counts) for each in histograms):
         raise InputError("merge needs one or more Histogram objects")
-    if any(histogram.levels for histogram in histograms):
-        step = max(histogram.step for histogram in histograms)
-        first = next(histogram.first for histogram in histograms if histogram.step == step)
-        histograms = [_widened(histogram, first, step) for histogram in histograms]
+    if any(each.levels for each in histograms):
+        widest = max(histograms, key=lambda each: each.step)
+        histograms = [_widened(each, widest.first, widest.step) for each in histograms]
     base, settings = histograms[0], Settings(mixed_settings)
     starts, weights = [], []
-    for number, histogram in enumerate(histograms):
-        name = histogram.files[0] if histogram.files else f"histogram {number}"
-        used = (
-            {}
-            if histogram.e_per_dn is None
-            else {"e_per_dn": {"value": histogram.e_per_dn, "source": "used"}}
-        )
-        settings.compare(name, histogram.camera | used)
-        position = (histogram.first - base.first) / base.step
-        fraction = round(position) - position
-        if not math.isclose(histogram.step, base.step, rel_tol=1e-6):
-            raise InputError(
-                f"{name}: its bins are {histogram.step:g} DN wide, but the first one's {base.step:g}"
-            )
-        if abs(fraction) > 0.01 and histogram.offset_weights is not None:
-            raise InputError(f"{name}: its bins lie {abs(fraction):.2f} of a bin off those of the first")
-        starts.append(round(position))
-        own = histogram.offset_weights
-        shift = np.array([fraction if abs(fraction) > 0.01 else 0.0])
-        weights.append(np.tile(node_weights(shift), (len(histogram.counts), 1)) if own is None else own)
-    lows, highs = zip(*(_ends(h, start) for h, start in zip(histograms, starts, strict=True)), strict=True)
+    for number, each in enumerate(histograms):
+        name = each.files[0] if each.files else f"histogram {number}"
+        used = {} if each.e_per_dn is None else {"e_per_dn": {"value": each.e_per_dn, "source": "used"}}
+        settings.compare(name, each.camera | used)
+        start, own = _placed(each, base, name)
+        starts.append(start)
+        weights.append(own)
+    lows, highs = zip(*map(_ends, histograms, starts), strict=True)
     low, high = _tightest(lows, 1), _tightest(highs, -1)
     if not 0 < high.code - low.code < 4 * MAX_BINS:
         raise InputError("the histograms cover ranges that do not overlap, or that lie too far apart")
-    parts = [
-        _rebinned(histogram, start, low, high) for histogram, start in zip(histograms, starts, strict=True)
-    ]
-    pixels = [histogram.pixels for histogram in histograms]
-    offsets = np.concatenate(weights)
-    warnings = (
-        *(text for histogram in histograms for text in histogram.warnings),
-        *settings.warnings.values(),
-    )
+    parts = [_rebinned(each, start, low, high) for each, start in zip(histograms, starts, strict=True)]
+    pixels, offsets = [each.pixels for each in histograms], np.concatenate(weights)
+
+    def values(field: str) -> list[Any]:
+        return [getattr(part, field) for part in parts]
+
+    combined: dict[str, Any] = {field: np.concatenate(values(field)) for field in _STACKED}
+    combined |= {field: float(np.average(values(field), weights=pixels)) for field in _AVERAGED}
+    combined |= {field: max(values(field)) for field in _LARGEST}
     merged = replace(
         parts[0],
-        counts=np.concatenate([part.counts for part in parts]),
-        underflow=np.concatenate([part.underflow for part in parts]),
-        overflow=np.concatenate([part.overflow for part in parts]),
-        e_per_dn=next((histogram.e_per_dn for histogram in histograms if histogram.e_per_dn), None),
+        **combined,
+        e_per_dn=next(filter(None, values("e_per_dn")), None),
         offset_weights=None if np.all(offsets[:, offsets.shape[1] // 2] == 1) else offsets,
-        noise_scale=float(np.sqrt(np.average([h.noise_scale**2 for h in histograms], weights=pixels))),
-        deferred=float(np.average([h.deferred for h in histograms], weights=pixels)),
-        signal_variance=float(np.average([h.signal_variance for h in histograms], weights=pixels)),
-        group_variance=float(np.average([h.group_variance for h in histograms], weights=pixels)),
-        levels=join_levels(histograms),
+        noise_scale=float(np.sqrt(np.average(np.square(values("noise_scale")), weights=pixels))),
+        levels=_joined_levels(histograms),
         edges=_joined_edges(parts),
-        code_scatter=max(histogram.code_scatter for histogram in histograms),
         code_parameters=0.0,
-        crosstalk=float(np.average([h.crosstalk for h in histograms], weights=pixels)),
-        crosstalk_error=max(histogram.crosstalk_error for histogram in histograms),
-        e_per_dn_error=max(histogram.e_per_dn_error for histogram in histograms),
-        faults=tuple(dict.fromkeys(fault for histogram in histograms for fault in histogram.faults)),
-        findings=join_findings([finding for histogram in histograms for finding in histogram.findings]),
-        warnings=tuple(dict.fromkeys(warnings)),
-        camera={key: entry for histogram in reversed(histograms) for key, entry in histogram.camera.items()},
-        files=tuple(file for histogram in histograms for file in histogram.files),
-        options={k: v for k, v in base.options.items() if all(h.options.get(k) == v for h in histograms)},
+        faults=tuple(dict.fromkeys(chain(*values("faults")))),
+        findings=join_findings(list(chain(*values("findings")))),
+        warnings=tuple(dict.fromkeys(chain(*values("warnings"), settings.warnings.values()))),
+        camera={key: entry for camera in reversed(values("camera")) for key, entry in camera.items()},
+        files=tuple(chain(*values("files"))),
+        options={k: v for k, v in base.options.items() if all(part.options.get(k) == v for part in parts)},
     )
     return without_empty_groups(merged)
+
+
+def _placed(histogram: Counts, base: Counts, name: str) -> tuple[int, np.ndarray]:
+    """The bin of `base` on which it starts, and its offset weights, which take what is left of a bin."""
+    if not math.isclose(histogram.step, base.step, rel_tol=1e-6):
+        raise InputError(
+            f"{name}: its bins are {histogram.step:g} DN wide, but the first one's {base.step:g}"
+        )
+    position = (histogram.first - base.first) / base.step
+    start = round(position)
+    fraction = start - position if abs(start - position) > 0.01 else 0.0
+    if histogram.offset_weights is None:
+        return start, np.tile(node_weights(np.array([fraction])), (len(histogram.counts), 1))
+    if fraction:
+        raise InputError(f"{name}: its bins lie {abs(fraction):.2f} of a bin off those of the first")
+    return start, histogram.offset_weights
 
 
 def restrict(histogram: Counts, options: DataOptions) -> Counts:
@@ -94,7 +94,7 @@ def restrict(histogram: Counts, options: DataOptions) -> Counts:
     grid = ConverterGrid(histogram.first, histogram.step)
     first, last = range_codes(options, grid, (low.code, high.code))
     if options.saturation is not None:
-        below = math.ceil((options.saturation - grid.origin) / grid.step - 1e-4) - 1
+        below = saturated_code(options.saturation, grid) - 1
         if below < high.code:
             high = End(below, "cut" if high.kind == "cut" else "censored")
     if first is not None and (first >= low.code or low.kind == "open"):
@@ -104,12 +104,6 @@ def restrict(histogram: Counts, options: DataOptions) -> Counts:
     if low.code >= high.code:
         raise InputError("fewer than two bins are left inside the range")
     return without_empty_groups(_rebinned(histogram, 0, low, high))
-
-
-def _moved_edges(edges: np.ndarray, first: int, bins: int) -> np.ndarray:
-    """The edges of other bins, of which the first is the old bin `first`. New ones are even."""
-    old, new = np.arange(len(edges)), np.arange(bins + 1)
-    return new + np.interp(new + first, old, edges - old)
 
 
 def _joined_edges(parts: list[Counts]) -> np.ndarray | None:
@@ -128,19 +122,19 @@ def _widened(histogram: Counts, first: float, step: float) -> Counts:
     bins = (high.code + 1 - start + (factor - 1) * (high.kind == "open")) // factor
     fine = _rebinned(histogram, 0, End(start, low.kind), End(start + bins * factor - 1, high.kind))
     weights = fine.offset_weights
+    if weights is not None:
+        weights = np.array([node_weights(OFFSET_NODES / factor, row) for row in weights])
     return replace(
         fine,
         counts=fine.counts.reshape(-1, bins, factor).sum(axis=2),
         first=fine.first + fine.step * (factor - 1) / 2,
         step=step,
-        offset_weights=None
-        if weights is None
-        else np.array([node_weights(OFFSET_NODES / factor, row) for row in weights]),
+        offset_weights=weights,
         edges=None if fine.edges is None else fine.edges[::factor] / factor,
     )
 
 
-def join_levels(histograms: list[Counts]) -> Levels | None:
+def _joined_levels(histograms: list[Counts]) -> Levels | None:
     """If any is a scene, the frames of the others become levels with no spread, and keep their biases."""
     scenes = [histogram.levels for histogram in histograms if histogram.levels]
     if not scenes:
@@ -205,6 +199,11 @@ def _rebinned(histogram: Counts, start: int, low: End, high: End) -> Counts:
     counts = np.zeros((len(old), high.code - low.code + 1), old.dtype)
     if left < right:
         counts[:, start + left - low.code : start + right - low.code] = old[:, left:right]
+    edges = histogram.edges
+    if edges is not None:
+        # New bins are even.
+        even, new = np.arange(len(edges)), np.arange(counts.shape[1] + 1)
+        edges = new + np.interp(new + low.code - start, even, edges - even)
     return replace(
         histogram,
         counts=counts,
@@ -213,7 +212,5 @@ def _rebinned(histogram: Counts, start: int, low: End, high: End) -> Counts:
         overflow=(histogram.overflow + old[:, right:].sum(axis=1)) * (high.kind != "cut"),
         cut_below=low.kind == "cut",
         cut_above=high.kind == "cut",
-        edges=None
-        if histogram.edges is None
-        else _moved_edges(histogram.edges, low.code - start, counts.shape[1]),
+        edges=edges,
     )

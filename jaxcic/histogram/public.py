@@ -1,11 +1,22 @@
 """`Histogram`: the counts, with the ways to make, join and save them."""
 
 from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from jaxcic.histogram import merging, passes, storage
+from jaxcic.frames.cropping import blaming
+from jaxcic.frames.inputs import array_stream, file_stream, list_files, table_stream
+from jaxcic.frames.options import DataOptions, checked_options
+from jaxcic.frames.settings import Settings
+from jaxcic.histogram import merging, storage
+from jaxcic.histogram.conversion import conversion_factor, error_of
+from jaxcic.histogram.counting import refuse_pixel_options
 from jaxcic.histogram.counts import Counts
+from jaxcic.histogram.nonlinearity import linearised
+from jaxcic.histogram.passes import from_stream
 from jaxcic.output import PathLike
+from jaxcic.readers.saved import is_saved
 
 
 class Histogram(Counts):
@@ -17,7 +28,8 @@ class Histogram(Counts):
 
         Masked and non-finite pixels are left out. `options` are the fields of `DataOptions`.
         """
-        return cls(**vars(passes.from_frames(frames, e_per_dn, options)))
+        chosen, e_per_dn = checked_options(e_per_dn, options), conversion_factor(e_per_dn)
+        return cls(**vars(from_stream(array_stream(frames, chosen), e_per_dn, chosen)))
 
     @classmethod
     def from_files(
@@ -27,14 +39,22 @@ class Histogram(Counts):
 
         `e_per_dn` comes from the headers when it is not given.
         """
-        return cls(**vars(passes.from_files(paths, e_per_dn, options)))
+        chosen, e_per_dn = checked_options(e_per_dn, options), conversion_factor(e_per_dn)
+        files = list_files(paths)
+        saved = {path: _reopen(path, e_per_dn, chosen) for path in files if is_saved(path)}
+        parts = list(saved.values())
+        if others := [path for path in files if path not in saved]:
+            parts.append(from_stream(file_stream(others, chosen), e_per_dn, chosen))
+        whole = parts[0] if len(parts) == 1 else merging.merge(parts, chosen.mixed_settings)
+        return cls(**vars(whole.pooled() if saved and not chosen.frame_bias else whole))
 
     @classmethod
     def from_counts(
         cls, values: Any, counts: Any, e_per_dn: float | None = None, **options: Any
     ) -> "Histogram":
         """Take a ready-made histogram: pixel values, in any order, and how often each occurs."""
-        return cls(**vars(passes.from_counts(values, counts, e_per_dn, options)))
+        chosen, e_per_dn = checked_options(e_per_dn, options), conversion_factor(e_per_dn)
+        return cls(**vars(from_stream(table_stream(values, counts, chosen), e_per_dn, chosen)))
 
     @classmethod
     def merge(cls, histograms: Iterable["Histogram"], *, mixed_settings: bool = False) -> "Histogram":
@@ -49,3 +69,23 @@ class Histogram(Counts):
     def save(self, path: PathLike) -> None:
         """Write every field to an npz file."""
         storage.save(self, path)
+
+
+def _reopen(path: Path, e_per_dn: float | None, options: DataOptions) -> Counts:
+    refuse_pixel_options(str(path), options)
+    histogram = storage.load(path)
+    with blaming(str(path)):
+        histogram = merging.restrict(histogram, options)
+    if options.nonlinearity is not None:
+        histogram = linearised(histogram, options.nonlinearity)
+    settings = Settings(options.mixed_settings)
+    settings.compare(str(path), histogram.camera)
+    settings.conversion(e_per_dn, None, "dn")
+    return replace(
+        histogram,
+        e_per_dn=histogram.e_per_dn if e_per_dn is None else float(e_per_dn),
+        e_per_dn_error=histogram.e_per_dn_error if e_per_dn is None else error_of(e_per_dn),
+        warnings=tuple(dict.fromkeys((*histogram.warnings, *settings.warnings.values()))),
+        files=(str(path),),
+        options=histogram.options | options.record(),
+    )

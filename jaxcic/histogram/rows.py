@@ -1,11 +1,11 @@
-"""The rows of a histogram while they are being gathered, and their layout on common bins."""
+"""The rows of a histogram while they are being gathered."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from jaxcic.frames import ends
 from jaxcic.frames.code_counts import CodeCounts, Peak
-from jaxcic.frames.defects import ends
 from jaxcic.histogram.counts import OFFSET_NODES
 
 NO_OFFSET = (OFFSET_NODES == 0).astype(float)

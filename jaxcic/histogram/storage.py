@@ -84,11 +84,7 @@ def _check(histogram: Counts) -> None:
         values = getattr(histogram.levels, name)
         if values.shape != (len(counts),) or not np.isfinite(values).all():
             raise ValueError(f"its levels' {name} does not match its counts")
-    positive = [
-        histogram.step,
-        histogram.noise_scale,
-        1 if histogram.e_per_dn is None else histogram.e_per_dn,
-    ]
-    others = [histogram.first, histogram.deferred, histogram.signal_variance]
-    if not np.all(np.isfinite(positive + others)) or min(positive) <= 0:
+    numbers = [getattr(histogram, entry.name) for entry in fields(Counts) if entry.type is float]
+    scales = (histogram.step, histogram.noise_scale, 1 if histogram.e_per_dn is None else histogram.e_per_dn)
+    if not np.all(np.isfinite([*numbers, *scales])) or min(scales) <= 0:
         raise ValueError("its grid or scale is impossible")

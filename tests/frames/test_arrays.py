@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from jaxcic.frames import arrays, code_counts
-from jaxcic.frames.defects.bias.lines import measure_lines, refine_lines
+from jaxcic.frames.defects.bias.line_peaks import measure_lines, refine_lines
 from jaxcic.frames.frame import Frame
 
 
@@ -21,10 +21,9 @@ def test_box_sums(rng, box, shape, mirrored):
 @pytest.mark.parametrize("share", [0, 0.02, 0.4, 0.6, 1])
 def test_masks(rng, share):
     mask = rng.random((60, 75)) < share
-    assert arrays.count_patches(mask) == ndimage.label(mask)[1]
+    np.testing.assert_array_equal(arrays.patch_numbers(mask) + 1, ndimage.label(mask)[0][mask])
     np.testing.assert_array_equal(arrays.grown(mask, 2), ndimage.maximum_filter(mask, 5))
     np.testing.assert_array_equal(arrays.true_places(mask.T), np.flatnonzero(mask.T))
-    np.testing.assert_array_equal(arrays.transposed(mask), mask.T)
     np.testing.assert_array_equal(arrays.row_counts(mask.T), mask.sum(axis=0))
 
 

@@ -66,6 +66,15 @@ def test_pixels_that_differ_in_light_are_no_pattern(quick_frames, rng, found, me
     assert not {"fixed_pattern", "periodic_pattern"} & set(found(Histogram.from_frames(frames)))
 
 
+def test_steady_light_on_small_frames_is_no_pattern(quick_frames, found):
+    """In about one such stack of 25, the first frame seems to have a peak of empty pixels."""
+    for seed in range(60):
+        frames = quick_frames((10, 40, 40), 30, np.linspace(1, 20, 40), 5, seed)
+        assert "fixed_pattern" not in found(
+            Histogram.from_frames(frames, illumination=False, cosmic_rays=False)
+        )
+
+
 def test_the_switch(camera, found):
     frames = np.rint(camera.analog + PICK_UP)
     assert not {"fixed_pattern", "periodic_pattern"} & set(

@@ -177,6 +177,15 @@ def test_progress_is_told_of_each_frame(write):
     assert calls == [(1, 3), (2, 3), (3, 3)]
 
 
+def test_a_scene_keeps_the_masks_of_a_source_that_refills_its_buffer(quick_frames, rng):
+    frames = quick_frames((80, 40, 40), 30, np.linspace(1, 20, 40), 5)
+    bad = rng.random(frames.shape) < 0.01
+    frames = np.ma.array(np.where(bad, 0, frames), mask=bad)
+    histogram, expected = Histogram.from_frames(refilled(frames)), Histogram.from_frames(iter(frames))
+    assert histogram.levels is not None and histogram.first == expected.first > 400
+    np.testing.assert_array_equal(histogram.counts, expected.counts)
+
+
 def test_memory_grows_only_by_the_counts(quick_frames):
     def peak_bytes(number):
         tracemalloc.start()

@@ -1,4 +1,4 @@
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +60,13 @@ def test_saved_histograms_are_files_like_any_other(camera, tmp_path):
     assert histogram.e_per_dn == 8 and histogram.cut_above
     with pytest.raises(InputError, match="already a histogram"):
         Histogram.from_files(tmp_path / "a.npz", region=":9,:9")
+
+
+@pytest.mark.parametrize("field", ["first", "crosstalk", "group_variance", "code_scatter", "e_per_dn_error"])
+def test_a_saved_number_that_is_not_finite_is_refused(tmp_path, field):
+    replace(Histogram.load(SAMPLE), **{field: np.nan}).save(tmp_path / "bad.npz")
+    with pytest.raises(InputError, match=r"bad\.npz.*impossible"):
+        Histogram.load(tmp_path / "bad.npz")
 
 
 def test_format_1_still_opens():

@@ -34,6 +34,8 @@ class DeferredCharge(Step):
         correlations: Of the noise of lit frames between neighbouring rows, and columns, where significant.
     """
 
+    switch, needs_image = "deferred_charge", True
+
     def start(self) -> None:
         self.fraction, self.error, self.correlations = 0.0, np.inf, (0.0, 0.0)
         self._samples: list[np.ndarray] = []
@@ -42,20 +44,18 @@ class DeferredCharge(Step):
         self._spectrum = NoiseSpectrum()
 
     def watch(self, cleaned: Cleaned) -> None:
-        if not self.options.wants("deferred_charge") or not cleaned.cutout.is_image:
-            return
         frame = cleaned.frame
         if not frame.tally.peak.is_dark:
             self._spectrum.add(frame)
         elif self._kept < _ENOUGH or self._scene:
-            index = frame.brightest(1024 if cleaned.alone else 4096)
+            index = frame.brightest(1024 if cleaned.cutout.alone else 4096)
             # The slopes of a scene would pass for deferred charge.
             sample = index[:: index.size // 64 + 1]
-            if scene := 4 * np.count_nonzero(_lit_neighbours(frame, sample) > 2) > sample.size:
+            if scene := bool(4 * np.count_nonzero(_lit_neighbours(frame, sample) > 2) > sample.size):
                 self._scene = True
                 self._spectrum.add(frame)
             if self._kept < _ENOUGH:
-                self._add_events(frame, _lone_events(frame) if scene else index, bool(scene))
+                self._add_events(frame, _lone_events(frame) if scene else index, scene)
 
     def finish(self, pixels: int) -> None:
         found = [self._from_events()] if self._kept >= 30 else []

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxcic.frames.cropping import Cutout
 from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.frame import Frame
 
@@ -26,14 +27,19 @@ Masks = dict[tuple[int, ...], np.ndarray]
 class HotPixels(Step):
     """Its lesson is a mask for each shape of frame."""
 
+    switch = "hot_pixels"
+
     def start(self) -> None:
         self.known: Masks = self.known or {}
         self._sums: dict[tuple[int, ...], _Sums] = {}
         self._readings, self._corner = 0, (0, 0)
 
+    def acts_on(self, cutout: Cutout) -> bool:
+        return super().acts_on(cutout) and cutout.spatial and not cutout.alone
+
     def apply(self, cleaned: Cleaned) -> Cleaned:
         cutout, frame = cleaned.cutout, cleaned.frame
-        if not cutout.spatial or cutout.shape not in self.known:
+        if cutout.shape not in self.known:
             return cleaned
         rest = frame.without(self.known[cutout.shape].reshape(-1, frame.codes.shape[1]))
         self._readings, self._corner = self._readings + frame.tally.total - rest.tally.total, cutout.corner
@@ -41,10 +47,9 @@ class HotPixels(Step):
 
     def watch(self, cleaned: Cleaned) -> None:
         shape = cleaned.cutout.shape
-        if self.options.wants("hot_pixels") and cleaned.cutout.spatial and not cleaned.alone:
-            if shape not in self._sums:
-                self._sums[shape] = _Sums(shape)
-            self._sums[shape].add(cleaned.frame)
+        if shape not in self._sums:
+            self._sums[shape] = _Sums(shape)
+        self._sums[shape].add(cleaned.frame)
 
     def lesson(self) -> Masks | None:
         masks = dict(self.known)

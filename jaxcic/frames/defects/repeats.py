@@ -5,6 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcic.frames.defects.step import Cleaned, Step
+from jaxcic.frames.findings import Defect
+
+_REPEATED = Defect("repeated_frames", "Some frames are copies of earlier ones, and were counted again.")
 
 
 class Repeats(Step):
@@ -14,7 +17,7 @@ class Repeats(Step):
         self._seen: set[int] = set()
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
-        if cleaned.alone or not self.options.clean:
+        if cleaned.cutout.alone:
             return cleaned
         codes, tally = cleaned.frame.codes, cleaned.frame.tally
         sample = codes.ravel()[:: codes.size // 256 | 1].astype(np.int64) - tally.codes[0]
@@ -27,4 +30,4 @@ class Repeats(Step):
             "repeated",
             f"{name} repeats an earlier frame. Copies make the errors too small; a scene's are left out.",
         )
-        return replace(cleaned, fresh=False).touching("repeated_frames")
+        return replace(cleaned, fresh=False).touching(_REPEATED)

@@ -4,17 +4,14 @@ Subtracting the stack's mean would take a part of each pixel's own charge and no
 is corrected with the empty pixels of the other frames only.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from jaxcic.frames.defects.bias.empty_pixels import in_peak, is_light, patch, unlit
-from jaxcic.frames.defects.bias.ripples import ADVICE
+from jaxcic.frames.cropping import Cutout
+from jaxcic.frames.defects.bias.pixel_pattern import ADVICE, in_peak, is_light, patch, unlit
 from jaxcic.frames.defects.bias.stack import Stack
 from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.frame import Frame
 
-_SCREEN = 128
 _SCREENED_FRAMES = 8
 # From this much added variance, the estimates' errors are too far from Gaussian to be allowed for.
 _ROUGH = 0.25
@@ -26,18 +23,20 @@ class FixedPattern(Step):
     The lesson of that pass is the `Stack`.
     """
 
+    switch, needs_image = "fixed_pattern", True
+
     def start(self) -> None:
         self._stack: Stack | None = None
         self._first: tuple[np.ndarray, Frame] | None = None
         self._whole, self._subtract, self._added = self.known is not None, False, 0.0
         self._frames, self._pixels, self._step = 0, 0, 1.0
 
-    def apply(self, cleaned: Cleaned) -> Cleaned:
+    def acts_on(self, cutout: Cutout) -> bool:
         # A master bias stands for the pattern, and its own noise is allowed for already.
-        cutout = cleaned.cutout
-        if not self.options.wants("fixed_pattern") or not cutout.is_image or cutout.master is not None:
-            return cleaned
-        if cleaned.alone:
+        return super().acts_on(cutout) and cutout.master is None
+
+    def apply(self, cleaned: Cleaned) -> Cleaned:
+        if cleaned.cutout.alone:
             self._check_low_side(cleaned)
         elif isinstance(self.known, Stack):
             return self._corrected(cleaned, self.known)
@@ -50,6 +49,10 @@ class FixedPattern(Step):
             return None
         values, frame = self._first
         noise = frame.tally.peak.noise
+        # A pattern widens the peak beyond a pixel's own noise, which small events raise by half at most.
+        # Far noisier pixels are lit, and the peak is a chance bump in their broad distribution.
+        if self._stack.noise > 2 * noise:
+            return None
         offsets = self._stack.offsets(0, *_empty(values, noise, self._whole))
         if is_light(np.where(unlit(values, noise), values, np.nan), offsets, noise, frame.shows_electrons):
             return None
@@ -58,26 +61,19 @@ class FixedPattern(Step):
     def finish(self, pixels: int) -> None:
         if not self._pixels:
             return
-        found = (
-            f"A fixed pattern in the pixels' bias, of {self.known.variance() ** 0.5 * self._step:.3g} DN rms,"
-        )
-        if self._subtract:
-            self.log.describe("fixed_pattern", self._pixels, f"{found} was measured and taken out.")
-        else:
-            advice = "The frames are too few to take it out; give more, or --master-bias."
-            self.log.describe(
-                "fixed_pattern", self._pixels, f"{found} is allowed for as Gaussian noise.", advice
-            )
+        rms = self.known.variance() ** 0.5 * self._step
+        done = "was measured and taken out" if self._subtract else "is allowed for as Gaussian noise"
+        message = f"A fixed pattern in the pixels' bias, of {rms:.3g} DN rms, {done}."
+        advice = "The frames are too few to take it out; give more, or --master-bias."
+        self.log.describe("fixed_pattern", self._pixels, message, None if self._subtract else advice)
 
     def _add(self, cleaned: Cleaned) -> None:
         frame = cleaned.frame
         # Ripples seldom come alone.
         self._whole |= self._stack is None and "ripples" in cleaned.variances
-        values = frame.centred() if self._whole else patch(frame, _SCREEN)
+        values = frame.centred() if self._whole else patch(frame)
         if self._stack is None or self._first is None:
-            self._stack = Stack(values.shape)
-            # The source may fill the same buffer again.
-            self._first = values, replace(frame, codes=frame.codes.copy())
+            self._stack, self._first = Stack(values.shape), (values, frame)
         if frame.codes.shape == self._first[1].codes.shape:
             self._stack.add(*_empty(values, frame.tally.peak.noise, self._whole))
 

@@ -4,11 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcic.frames.defects.bias.pattern import find_patterns, line_scores, suspect_axes
+from jaxcic.frames.defects.bias.line_pattern import Pattern, find_patterns, line_scores, suspect_axes
 from jaxcic.frames.defects.step import Cleaned, Step
+from jaxcic.frames.findings import Defect
 
 # After so many frames whose lines differed only by their light, that light is expected.
 _CLEARED = 4
+_FAR = Defect("bad_lines", "Rows or columns whose bias is far off were left out.")
+# By axis: in a frame, and in a batch of small ones.
+_LINES = (
+    Defect("row_bias", "A bias that varies between rows was taken out."),
+    Defect("column_bias", "A bias that varies between columns was taken out."),
+)
+_BATCHED = (
+    Defect("frame_bias", "A bias that varies between small, pooled frames was taken out."),
+    Defect("pixel_bias", "A bias that varies between the pixels of small frames was taken out."),
+)
 
 
 class LineBias(Step):
@@ -21,14 +32,10 @@ class LineBias(Step):
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
         options, frame, small = self.options, cleaned.frame, cleaned.cutout.small
-        switches = (
-            options.wants("row_bias") and (options.frame_bias or not small),
-            options.wants("column_bias"),
-        )
+        switches = (options.row_bias and (options.frame_bias or not small), options.column_bias)
         axes = [axis for axis in (0, 1) if switches[axis] and cleaned.cutout.spatial]
         scores = line_scores(frame, axes)
-        suspects = suspect_axes(scores, frame.codes.size)
-        if not suspects or (small and not frame.shows_bias):
+        if not suspect_axes(scores, frame.codes.size) or (small and not frame.shows_bias):
             return cleaned
         tally, peak = frame.tally, frame.tally.peak
         clipped = peak.noise > 1 and tally.codes[0] > peak.level - 3 * peak.noise
@@ -55,16 +62,7 @@ class LineBias(Step):
                 "The bias varies between rows or columns, but few pixels are empty, so it is measured "
                 "poorly. Give a prescan or a master bias, or use darker frames.",
             )
-        cleaned = replace(cleaned, unlevelled=cleaned)
-        kinds = ("frame_bias", "pixel_bias") if small else ("row_bias", "column_bias")
-        for axis, pattern in patterns.items():
-            cleaned = cleaned.without(pattern.far, "bad_lines")
-            share = np.count_nonzero(pattern.offsets) / pattern.offsets.size
-            cleaned = cleaned.touching(kinds[axis], round(share * cleaned.frame.tally.total))
-            if pattern.variance:
-                # Row offsets from the frame also take out what the prescan left.
-                cleaned = cleaned.adding(**{("rows", "columns")[axis]: pattern.variance})
-        return cleaned.shifted(sum((pattern.offsets for pattern in patterns.values()), np.zeros((1, 1))))
+        return _levelled(cleaned, patterns)
 
     def _is_known_light(self, scores: dict[int, np.ndarray], pixels: int) -> bool:
         """Whether the lines are, within their noise, those of the frames that had no pattern."""
@@ -76,3 +74,16 @@ class LineBias(Step):
             for axis, each in scores.items()
         }
         return not suspect_axes(changes, pixels)
+
+
+def _levelled(cleaned: Cleaned, patterns: dict[int, Pattern]) -> Cleaned:
+    cleaned = replace(cleaned, unlevelled=cleaned)
+    defects = _BATCHED if cleaned.cutout.small else _LINES
+    for axis, pattern in patterns.items():
+        cleaned = cleaned.without(pattern.far, _FAR)
+        share = np.count_nonzero(pattern.offsets) / pattern.offsets.size
+        cleaned = cleaned.touching(defects[axis], round(share * cleaned.frame.tally.total))
+        if pattern.variance:
+            # Row offsets from the frame also take out what the prescan left.
+            cleaned = cleaned.adding(**{("rows", "columns")[axis]: pattern.variance})
+    return cleaned.shifted(sum((pattern.offsets for pattern in patterns.values()), np.zeros((1, 1))))

@@ -4,11 +4,10 @@ import numpy as np
 
 from jaxcic.frames.arrays import median
 from jaxcic.frames.cropping import Cutout
-from jaxcic.frames.defects.bias.empty_pixels import MATTERS, in_peak, is_light, patch, unlit
+from jaxcic.frames.defects.bias.pixel_pattern import ADVICE, MATTERS, in_peak, is_light, patch, unlit
 from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.frame import Frame
 
-_SCREEN = 128
 # -log of the chance that noise passes the screen.
 _CONFIDENCE = 9.0
 # A wave is taken out from this power, in units of the noise's, which one in 20,000 reaches by chance.
@@ -17,28 +16,27 @@ _STRONG = 10.0
 _PATIENCE = 2
 # So few waves across the patch cannot be told from the top of a scene's spectrum.
 _FEW_WAVES = 3
-ADVICE = "give a stack of frames, or --master-bias."
 
 
 class Ripples(Step):
     """Takes out the waves that stand clear of the noise in the spectrum of a frame's empty pixels."""
 
+    switch, needs_image = "fixed_pattern", True
+
     def start(self) -> None:
         self._patience, self._alone = _PATIENCE, False
         self._pixels, self._squares = 0, 0.0
 
-    def looks_at(self, cutout: Cutout) -> bool:
-        return self.options.wants("fixed_pattern") and cutout.is_image and self._patience > 0
+    def acts_on(self, cutout: Cutout) -> bool:
+        return super().acts_on(cutout) and self._patience > 0
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
-        if not self.looks_at(cleaned.cutout):
-            return cleaned
-        found = find_ripples(cleaned.frame)
+        found = _find_ripples(cleaned.frame)
         self._patience += -1 if found is None else 1
         if found is None:
             return cleaned
         pattern, waves = found
-        pixels, self._alone = cleaned.frame.tally.total, cleaned.alone
+        pixels, self._alone = cleaned.frame.tally.total, cleaned.cutout.alone
         self._pixels += pixels
         self._squares += pixels * float(pattern.var()) * cleaned.grid.step**2
         # Each wave takes its own share of the noise with it. A frequency between those of the transform
@@ -53,12 +51,12 @@ class Ripples(Step):
             self.log.describe("periodic_pattern", self._pixels, message, advice if self._alone else None)
 
 
-def find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
+def _find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
     """The pattern in bins, and the number of real amplitudes that it has."""
     noise = frame.tally.peak.noise
     if min(frame.codes.shape) < 8:
         return None
-    power = np.abs(np.fft.rfft2(in_peak(patch(frame, _SCREEN), noise)[0])[1:, 1:]) ** 2
+    power = np.abs(np.fft.rfft2(in_peak(patch(frame), noise)[0])[1:, 1:]) ** 2
     # A wave is a sharp line in the spectrum. A scene is a broad hill.
     lines = power.copy()
     lines[:_FEW_WAVES, :_FEW_WAVES] = lines[-_FEW_WAVES:, :_FEW_WAVES] = 0
@@ -67,9 +65,8 @@ def find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
     if lines[row, column] <= (_CONFIDENCE + np.log(power.size)) * max(power.mean(), around / np.log(2)):
         return None
     values = frame.centred()
-    dark = unlit(values, noise)
-    values[~dark] = np.nan
-    pattern, strong = np.zeros_like(values), np.zeros((1, 1), bool)
+    values[~unlit(values, noise)] = np.nan
+    pattern = np.zeros_like(values)
     # Each round fills the gaps that events and masks leave, and centres the peak better.
     for _ in range(3):
         residuals, inside = in_peak(values - pattern, noise)

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxcic.frames.defects.bias.empty_pixels import MATTERS
+from jaxcic.frames.defects.bias.pixel_pattern import MATTERS
 
 _SIGNIFICANT = 5.0
 # So many frames are kept whole, to tell a pixel's small events from its bias.
@@ -50,7 +50,7 @@ class Stack:
             own = self._empty(values, inside)
             sums, numbers = sums - own[0], np.maximum(numbers - own[1], 0)
         # Shrunk by their share of noise, they never add more than they remove.
-        return sums * (numbers > 0) / (numbers + np.float32(self._noise**2 / self.variance()))
+        return sums * (numbers > 0) / (numbers + np.float32(self.noise**2 / self.variance()))
 
     def added_variance(self, subtracted: bool) -> float:
         """What the pattern adds to the noise, relative to it, with or without the offsets taken out.
@@ -64,17 +64,18 @@ class Stack:
                 self.offsets(number, held, inside) if subtracted else 0
             )
             variances.append(_variance(values.ravel() - np.roll(values, values.size // 2 + 3).ravel()))
-        return max(float(np.mean(variances)) / self._noise**2 - 1, 0.0)
+        return max(float(np.mean(variances)) / self.noise**2 - 1, 0.0)
 
     @cached_property
-    def _noise(self) -> float:
+    def noise(self) -> float:
+        """Of one pixel from frame to frame, in bins."""
         frames = (np.where(np.isfinite(each), each, np.nan) for each in self._held)
         return float(np.mean([_variance(first - second) for first, second in pairwise(frames)])) ** 0.5
 
     def _sum_held(self, without: int) -> np.ndarray:
         others = [each for number, each in enumerate(self._held) if number != without]
         # Charge only ever raises a pixel.
-        limits = np.minimum.reduce(others) + np.float32(_OVER_LOWEST * self._noise)
+        limits = np.minimum.reduce(others) + np.float32(_OVER_LOWEST * self.noise)
         result = np.zeros_like(self._all)
         for each in others:
             empty = each < limits
@@ -86,7 +87,7 @@ class Stack:
         if self._limits is None:
             sums, numbers = self._sum_held(-1)
             self._limits = np.where(
-                numbers > 0, sums / np.maximum(numbers, 1) + _OVER_MEAN * self._noise, np.inf
+                numbers > 0, sums / np.maximum(numbers, 1) + _OVER_MEAN * self.noise, np.inf
             )
         empty = inside & (values < self._limits)
         return np.array([values * empty, empty], np.float32)

@@ -6,7 +6,7 @@ events are independent of their neighbours.
 
 import numpy as np
 
-from jaxcic.frames.defects.ends import high_cut
+from jaxcic.frames.ends import high_cut
 from jaxcic.frames.frame import Frame
 
 _CANDIDATES = 256
@@ -23,16 +23,11 @@ def is_plain(frame: Frame) -> bool:
     index = frame.brightest(_CANDIDATES)
     if not index.size:
         return True
-    around = _neighbours(frame, index)
+    around = neighbours(frame, index)
     # The highest neighbour may hold deferred charge.
     if _evidence(around[:, 1:].mean(), around[:, 1:].size) > _CONFIDENCE:
         return False
-    return not _are_clumps(frame, index, around).any() and not runs(frame)[0].size
-
-
-def are_clumps(frame: Frame, index: np.ndarray) -> np.ndarray:
-    """Whether the neighbours of these pixels are too bright for chance, and for their surroundings."""
-    return _are_clumps(frame, index, _neighbours(frame, index))
+    return not are_clumps(frame, index, around).any() and not runs(frame)[0].size
 
 
 def scores(frame: Frame, rows: np.ndarray, columns: np.ndarray, missing: float = 1.0) -> np.ndarray:
@@ -63,13 +58,14 @@ def _background(frame: Frame, index: np.ndarray, length: np.ndarray | int = 1) -
     return np.mean(sides, axis=(2, 3)).max(axis=0, initial=1.0)
 
 
-def _neighbours(frame: Frame, index: np.ndarray) -> np.ndarray:
+def neighbours(frame: Frame, index: np.ndarray) -> np.ndarray:
     """The scores of each pixel's eight neighbours, descending."""
     rows, columns = np.divmod(index[:, None], frame.codes.shape[1])
     return np.sort(scores(frame, rows + _RING[:, 0], columns + _RING[:, 1]), axis=1)[:, ::-1]
 
 
-def _are_clumps(frame: Frame, index: np.ndarray, around: np.ndarray) -> np.ndarray:
+def are_clumps(frame: Frame, index: np.ndarray, around: np.ndarray) -> np.ndarray:
+    """Whether the `neighbours` around these pixels are too bright for chance, and for their surroundings."""
     own, tally = frame.codes.take(index), frame.tally
     # Deferred charge makes a neighbour of any event bright, but not a third as bright.
     third = np.rint(tally.peak.level + (own - tally.peak.level) / 3).astype(np.int64)
@@ -114,12 +110,11 @@ def runs(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     means = np.add.reduceat(frame.tally.surprise(codes), starts) / lengths
     limit = _CONFIDENCE + np.log(frame.codes.size)
     long = np.flatnonzero(_evidence(means, lengths) > limit)
-    if long.size:
-        ground = _background(frame, firsts[long], lengths[long])
-        long = long[_evidence(means[long] / ground, lengths[long]) > limit]
-    peaks = np.array([firsts[run] + np.argmax(codes[starts[run] : stops[run]]) for run in long], np.intp)
     if not long.size:
-        return peaks, np.zeros(0, bool)
+        return long, np.zeros(0, bool)
+    ground = _background(frame, firsts[long], lengths[long])
+    long = long[_evidence(means[long] / ground, lengths[long]) > limit]
+    peaks = np.array([firsts[run] + np.argmax(codes[starts[run] : stops[run]]) for run in long], np.intp)
     rows, columns = np.divmod(index, frame.codes.shape[1])
     beside = [
         np.add.reduceat(scores(frame, rows + side, columns, np.inf), starts) / lengths for side in (-1, 1)

@@ -132,14 +132,12 @@ def _exceeds(number: float, total: float, all_number: float, all_total: float) -
 def _visible_tails(frame: Frame, starts: np.ndarray, stride: int, gap: int) -> np.ndarray:
     """Pixels from each start to the first block that looks like background. Rows run on into the next."""
     lengths, going = np.zeros(starts.size, np.int64), np.arange(starts.size)
+    period = frame.codes.shape[1] + gap
+    # Light raises the lines on both sides as well.
+    across = 4 * (period if abs(stride) == 1 else 1)
     while going.size:
         places = starts[going, None] + stride * (lengths[going, None] + np.arange(1, _BLOCK + 1))
-        around = scores(frame, *np.divmod(places, frame.codes.shape[1] + gap))
-        # Light raises the lines on both sides as well.
-        across = 4 * (frame.codes.shape[1] + gap if abs(stride) == 1 else 1)
-        sides = [
-            scores(frame, *np.divmod(places + step, frame.codes.shape[1] + gap)) for step in (across, -across)
-        ]
+        around, *sides = (scores(frame, *np.divmod(places + step, period)) for step in (0, across, -across))
         ground = np.median(sides, axis=2).min(axis=0)
         going = going[np.median(around, axis=1) >= np.maximum(ground + 0.6, 1.6)]
         lengths[going] += _BLOCK

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxcic.frames.defects.rays.search import RAYS
 from jaxcic.frames.defects.step import Cleaned, Step
 
 # Pixels after the last full row that hold the rest of the flood, and its tail.
@@ -11,10 +12,10 @@ _WAKE = 512
 class Floods(Step):
     """Leaves out rows that are saturated from end to end. They would hide the peak and all other rays."""
 
+    switch, needs_image = "cosmic_rays", True
+
     def apply(self, cleaned: Cleaned) -> Cleaned:
         frame, tally = cleaned.frame, cleaned.frame.tally
-        if not self.options.wants("cosmic_rays") or not cleaned.cutout.is_image:
-            return cleaned
         width = frame.codes.shape[1]
         if width < 32:
             return cleaned
@@ -25,16 +26,13 @@ class Floods(Step):
         if tally.above(level) < max(width, 0.8 * upper):
             return cleaned
         rows = (frame.codes > level).all(axis=1)
+        dimmest = frame.codes[[frame.codes.mean(axis=1).argmin()]]
         # Light would be noisier than the dim pixels are; a ceiling is not.
-        if (
-            not rows.any()
-            or _roughness(frame.codes[rows])
-            > 1.5 * _roughness(frame.codes[[frame.codes.mean(axis=1).argmin()]]) + 1
-        ):
+        if not rows.any() or _roughness(frame.codes[rows]) > 1.5 * _roughness(dimmest) + 1:
             return cleaned
         reach = 2 + _WAKE // (width + cleaned.cutout.gap)
         rows = np.convolve(rows, np.ones(2 * reach + 1))[reach:-reach] > 0
-        return cleaned.without(rows[:, None], "cosmic_rays")
+        return cleaned.without(rows[:, None], RAYS)
 
 
 def _roughness(rows: np.ndarray) -> float:

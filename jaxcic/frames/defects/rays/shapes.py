@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcic.frames.arrays import quantiles, run_starts
-from jaxcic.frames.defects.rays.clumps import are_clumps, runs
+from jaxcic.frames.defects.rays.clumps import are_clumps, neighbours, runs
 from jaxcic.frames.frame import Frame
 
 _HALF = 4
@@ -68,7 +68,7 @@ def find_spots(frame: Frame) -> Spots:
     streaks, thin = runs(frame)
     index = np.sort(np.append(_maxima(values, max(2 * gain, 4 * noise)), streaks))
     index = index[run_starts(index)]
-    clump = are_clumps(frame, index)
+    clump = are_clumps(frame, index, neighbours(frame, index))
     clump[index.searchsorted(streaks)] = True
     far = clump | (values.take(index) > 5 * gain)
     index, clump = index[far], clump[far]

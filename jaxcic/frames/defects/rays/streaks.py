@@ -1,7 +1,6 @@
 """Whether a movie has the long tails of cosmic rays in orbit. Only then does counting mask rays unasked."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -27,14 +26,15 @@ class Streaks:
         noise, first = per_dn * self._noise, next(cutouts, None)
         if first is None:
             return
-        # The source may fill the same buffer again.
-        waiting, previous = [replace(first, pixels=first.pixels.copy())], _levelled(first)
+        waiting, previous = [first], _levelled(first)
         for cutout in cutouts:
             if not self.found:
                 image = _levelled(cutout)
                 if image.shape == previous.shape:
                     rise = image - previous
-                    self.found = any(_streaks(each, noise).size for each in [rise] + [-rise for _ in waiting])
+                    # The first frame's own streaks show as a fall.
+                    changes = [rise, -rise] if waiting else [rise]
+                    self.found = any(_streaks(each, noise).size for each in changes)
                 previous = image
             yield from (*waiting, cutout)
             waiting = []

@@ -1,4 +1,4 @@
-"""The pixels that hold no electron, which show the bias; and whether a pattern among them is light."""
+"""What ripples and fixed patterns share: the empty pixels, which show the bias, and a test for light."""
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from jaxcic.frames.frame import Frame
 # A pattern matters from this fraction of the noise variance, where it moves the read noise by 0.5 %.
 MATTERS = 0.01
 _REACH = 4.0
+_PATCH = 128
+ADVICE = "give a stack of frames, or --master-bias."
 # No multiplied light adds less variance than this, in bins for each bin of signal.
 _LEAST_SHOT_NOISE = 0.2
 
@@ -20,18 +22,13 @@ def in_peak(values: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
     return kept * inside, inside
 
 
-def patch(frame: Frame, side: int) -> np.ndarray:
-    """Centred values of at most `side` squared pixels, from the middle of the frame."""
+def patch(frame: Frame) -> np.ndarray:
+    """Centred values of a part in the middle of the frame, for a quick screen."""
     height, width = frame.codes.shape
-    rows = min(height, side * side // min(width, side))
-    columns = min(width, side * side // rows)
+    rows = min(height, _PATCH**2 // min(width, _PATCH))
+    columns = min(width, _PATCH**2 // rows)
     top, left = (height - rows) // 2, (width - columns) // 2
-    where = np.s_[top : top + rows, left : left + columns]
-    offset = (
-        np.broadcast_to(frame.offset, frame.codes.shape)[where] if frame.offset.size > 1 else frame.offset
-    )
-    values = frame.codes[where] - (offset - np.rint(offset) + frame.tally.peak.level).astype(np.float32)
-    return (values if frame.bad is None else np.where(frame.bad[where], np.nan, values)).astype(np.float32)
+    return frame.centred(np.s_[top : top + rows, left : left + columns])
 
 
 def unlit(values: np.ndarray, noise: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from jaxcic.frames.arrays import median, row_counts, transposed
+from jaxcic.frames.arrays import median, row_counts
 from jaxcic.frames.code_counts import CodeCounts, Peak
 
 MIN_LINES = 4
@@ -45,8 +45,7 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
 
     NaN is left out. Unless `own_level`, a row that light has spread is not followed away from zero.
     """
-    sample = values[:, :: int(share * values.shape[1]) // 160 | 1]
-    sample = np.sort(sample if values.flags.c_contiguous else transposed(sample.T), axis=1)
+    sample = np.sort(np.ascontiguousarray(values[:, :: int(share * values.shape[1]) // 160 | 1]), axis=1)
     present = row_counts(np.isfinite(sample))
     if np.count_nonzero(present) < MIN_LINES:
         return None

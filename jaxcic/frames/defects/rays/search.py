@@ -9,16 +9,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.frames.arrays import count_patches, grown
+from jaxcic.frames.arrays import grown, patch_numbers
 from jaxcic.frames.defects.bias.line_bias import LineBias
 from jaxcic.frames.defects.rays.clumps import is_plain
 from jaxcic.frames.defects.rays.cover import Cover, with_tails
 from jaxcic.frames.defects.rays.patches import faint_patches
 from jaxcic.frames.defects.rays.shapes import Spots, find_spots
 from jaxcic.frames.defects.step import Cleaned, Step
+from jaxcic.frames.findings import Defect
 from jaxcic.frames.frame import Frame
 
+RAYS = Defect("cosmic_rays", "Cosmic rays were left out, with their surroundings and tails.")
 _ROUNDS = 4
+# Electrons from which a soft spot is bright.
 _BRIGHT = 8.0
 # Frames that each is compared with.
 WITNESSES = 4
@@ -38,6 +41,8 @@ class Hindsight:
 class CosmicRays(Step):
     """Its lesson is a `Hindsight`, if that would have changed a mask."""
 
+    switch, needs_image = "cosmic_rays", True
+
     def start(self) -> None:
         self._cover = Cover(self.options.cosmic_tail)
         self._recent: list[np.ndarray] = []
@@ -50,16 +55,14 @@ class CosmicRays(Step):
         self._verdicts: set[float] = set()
 
     def apply(self, cleaned: Cleaned) -> Cleaned:
-        if not self.options.wants("cosmic_rays") or not cleaned.cutout.is_image:
-            return cleaned
         self._frames += 1
-        given = self.options.cosmic_threshold is not None
-        if not given and is_plain(cleaned.frame):
+        threshold = self.options.cosmic_threshold
+        if threshold is None and is_plain(cleaned.frame):
             self._plain += 1
             self._remember(cleaned, None)
             return cleaned
         whole = replace(cleaned, frame=_with_far_lines(cleaned, cleaned))
-        cores, mask = self._above_threshold(whole) if given else self._search(whole)
+        cores, mask = self._search(whole) if threshold is None else self._above_threshold(whole, threshold)
         self._remember(cleaned, with_tails(cores, mask) & ~cores)
         if not cores.any():
             return cleaned
@@ -86,18 +89,16 @@ class CosmicRays(Step):
 
     def _masked(self, cleaned: Cleaned, mask: np.ndarray) -> Cleaned:
         if cleaned.unlevelled is None:
-            return cleaned.without(mask, "cosmic_rays")
-        return LineBias(self.options, self.log).apply(cleaned.unlevelled.without(mask, "cosmic_rays"))
+            return cleaned.without(mask, RAYS)
+        return LineBias(self.options, self.log).apply(cleaned.unlevelled.without(mask, RAYS))
 
-    def _above_threshold(self, cleaned: Cleaned) -> tuple[np.ndarray, np.ndarray]:
-        frame, grid, threshold = cleaned.frame, cleaned.grid, self.options.cosmic_threshold
-        assert threshold is not None
-        level = (threshold - grid.origin) / grid.step
+    def _above_threshold(self, cleaned: Cleaned, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+        frame, grid = cleaned.frame, cleaned.grid
+        level = grid.code(threshold)
         if level <= frame.tally.peak.edge:
-            edge = grid.origin + grid.step * frame.tally.peak.edge
             raise InputError(
                 f"{cleaned.cutout.name}: cosmic_threshold {threshold:g} DN lies in the noise, "
-                f"which reaches {edge:.0f} DN"
+                f"which reaches {grid.value(frame.tally.peak.edge):.0f} DN"
             )
         cores = frame.codes + np.rint(frame.offset) >= level
         if frame.bad is not None:
@@ -128,12 +129,11 @@ class CosmicRays(Step):
             cores |= found
             mask |= self._cover.near(frame, found, cleaned.cutout.gap)
             # A ray's fringe lies inside the mask but may reach out of it. Only masked pixels are looked at.
-            high = cleaned.frame.codes > frame.tally.peak.level + max(
-                4 * spots.gain, spots.height[rays].min() / 4
-            )
+            fringe = frame.tally.peak.level + max(4 * spots.gain, spots.height[rays].min() / 4)
+            high = cleaned.frame.codes > fringe
             for _ in range(2):
                 mask |= grown(mask & high, 2)
-            frame = replace(cleaned, frame=frame).without(mask, "cosmic_rays").frame
+            frame = replace(cleaned, frame=frame).without(mask, RAYS).frame
         if least == 0:
             found = faint_patches(frame, spots.gain, others)
             cores, mask = cores | found, mask | grown(found, 3)
@@ -141,11 +141,12 @@ class CosmicRays(Step):
 
     def _remember(self, cleaned: Cleaned, tails: np.ndarray | None) -> None:
         """Without the tails, on which later rays would seem to recur."""
-        if cleaned.alone or not cleaned.fresh:
+        if cleaned.cutout.alone or not cleaned.fresh:
             return
-        codes = cleaned.frame.codes.copy()
+        codes = cleaned.frame.codes
         for erased in (tails, cleaned.frame.bad):
             if erased is not None:
+                codes = codes.copy()
                 codes[erased] = round(cleaned.frame.tally.peak.level)
         self._recent = [*self._recent[1 - WITNESSES :], codes]
         self._first_shape = self._first_shape or codes.shape
@@ -185,4 +186,4 @@ def _votes(spots: Spots, new: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def _count(cores: np.ndarray) -> int:
     """Separate patches."""
-    return count_patches(grown(cores, 2)) if cores.any() else 0
+    return int(patch_numbers(grown(cores, 2)).max()) + 1 if cores.any() else 0

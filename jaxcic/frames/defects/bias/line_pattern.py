@@ -6,12 +6,18 @@ import numpy as np
 
 from jaxcic.frames.arrays import median, row_counts
 from jaxcic.frames.code_counts import Peak, excess_sigmas, robust_deviation
-from jaxcic.frames.defects.bias.lines import MIN_LINES, Lines, even_fractions, measure_lines, refine_lines
+from jaxcic.frames.defects.bias.line_peaks import (
+    MIN_LINES,
+    Lines,
+    even_fractions,
+    measure_lines,
+    refine_lines,
+)
 from jaxcic.frames.frame import Frame
 
 _MIN_LENGTH = 16
 # A pattern matters from this fraction of the noise variance, where it moves the read noise by 0.05 %.
-MATTERS = 1e-3
+_MATTERS = 1e-3
 _SIGNIFICANT = 4.5
 # A line within so many read noises of the peak needs no search for its own.
 _NEAR = 0.75
@@ -53,11 +59,8 @@ def line_scores(frame: Frame, axes: list[int]) -> dict[int, np.ndarray]:
     for axis in axes:
         length = shape[1 - axis]
         sums = _sums_above(clipped, low, high, 1 - axis)
-        good = (
-            length
-            if frame.bad is None
-            else np.maximum(length - row_counts(frame.bad.T if axis else frame.bad), 1e-9)
-        )
+        bad = 0 if frame.bad is None else row_counts(frame.bad.T if axis else frame.bad)
+        good = np.maximum(length - bad, 1e-9)
         scores[axis] = (sums - good * mean) / np.sqrt(good * variance)
     return scores
 
@@ -68,7 +71,7 @@ def suspect_axes(scores: dict[int, np.ndarray], pixels: int) -> list[int]:
     for axis, each in scores.items():
         squares, length = each**2, pixels // each.size
         excess = float(squares.mean()) - 1
-        spread = excess_sigmas(excess + 1, each.size) > 3.5 and excess / length > MATTERS / 2
+        spread = excess_sigmas(excess + 1, each.size) > 3.5 and excess / length > _MATTERS / 2
         if spread or squares.max() > 30:
             scatter[axis] = excess / length
     return sorted(scatter, key=lambda axis: -scatter[axis])
@@ -83,7 +86,7 @@ def _sums_above(clipped: np.ndarray, low: int, high: int, axis: int) -> np.ndarr
     piece = 0xFFFF // (high - low)
     parts = (lines[start : start + piece] for start in range(0, length, piece))
     sums = [part.sum(axis=0, dtype=np.uint16) - np.uint16(low * len(part) & 0xFFFF) for part in parts]
-    return np.sum(sums, axis=0, dtype=np.int64)
+    return np.array(sums, np.int64).sum(axis=0)
 
 
 def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) -> dict[int, Pattern]:
@@ -104,12 +107,11 @@ def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) 
             lines = measure_lines(rows, peak.share if sharp else 1.0, own_level=not sharp)
         else:
             lines = refine_lines(rows, rough, peak)
-        # Taking out a bias narrows the peak. Lines that are broader than it hold light.
-        if lines is not None and lines.noise > 1.3 * peak.noise:
-            lines = None
-        pattern = None if lines is None else judge(lines, _bias_part(lines, peak, dark), axis)
         found.pop(axis, None)
-        if lines is None or pattern is None:
+        # Taking out a bias narrows the peak. Lines that are broader than it hold light.
+        if lines is None or lines.noise > 1.3 * peak.noise:
+            continue
+        if (pattern := _judged(lines, _bias_part(lines, peak, dark), axis)) is None:
             continue
         found[axis] = pattern
         strong = pattern.offsets.std() > 0.3 * lines.noise
@@ -138,7 +140,7 @@ def _without_piles(frame: Frame) -> np.ndarray:
     return values
 
 
-def judge(lines: Lines, offsets: np.ndarray | None, axis: int) -> Pattern | None:
+def _judged(lines: Lines, offsets: np.ndarray | None, axis: int) -> Pattern | None:
     """Keep the offsets if they are significant and matter, or else only those that stand out."""
     if offsets is None:
         return None
@@ -171,7 +173,7 @@ def judge(lines: Lines, offsets: np.ndarray | None, axis: int) -> Pattern | None
 def is_pattern(offsets: np.ndarray, errors: np.ndarray, noise: float) -> bool:
     squares = (offsets - offsets.mean()) ** 2
     significant = excess_sigmas(float(np.mean(squares / errors**2)) / 1.1, len(offsets) - 1) > _SIGNIFICANT
-    return significant and np.mean(squares - errors**2) > MATTERS * noise**2
+    return significant and np.mean(squares - errors**2) > _MATTERS * noise**2
 
 
 def gaussian_variance(noise: float) -> float:

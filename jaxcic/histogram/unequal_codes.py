@@ -44,12 +44,9 @@ def check_codes(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid, log: Lo
     if not (odd.any() or rough):
         return
     worst = int(np.argmax(missing if missing.any() else sigmas))
-    value = grid.origin + grid.step * codes[worst]
-    example = (
-        "never occurs"
-        if missing.any()
-        else f"is {abs(width[worst]):.0%} too {'rare' if width[worst] < 0 else 'common'}"
-    )
+    value = grid.value(codes[worst])
+    example = f"is {abs(width[worst]):.0%} too {'rare' if width[worst] < 0 else 'common'}"
+    example = "never occurs" if missing.any() else example
     log.describe(
         "converter_codes",
         int(own[odd | tested if rough else odd].sum()),

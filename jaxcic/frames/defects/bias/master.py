@@ -1,0 +1,72 @@
+"""The pattern of a master bias that the user gives, and the noise that it brings."""
+
+import numpy as np
+
+from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.cropping import Cutout
+from jaxcic.frames.defects.bias.line_pattern import gaussian_variance
+from jaxcic.frames.defects.step import Cleaned, Step
+from jaxcic.frames.findings import Defect, Log
+from jaxcic.frames.frame import Frame
+
+_MASTER = Defect("master_bias", "The master bias's pattern was taken out.")
+
+
+class MasterBias(Step):
+    def acts_on(self, cutout: Cutout) -> bool:
+        return cutout.master is not None
+
+    def apply(self, cleaned: Cleaned) -> Cleaned:
+        assert cleaned.cutout.master is not None
+        master = cleaned.cutout.laid_out(cleaned.cutout.master) / cleaned.grid.step
+        cleaned = cleaned.shifted(master).touching(_MASTER)
+        return cleaned.adding(master=_master_noise(cleaned.frame, master, self.log))
+
+
+def _master_noise(frame: Frame, master: np.ndarray, log: Log) -> float:
+    """The variance that the master bias (in bins, already subtracted) adds, relative to the read noise's.
+
+    A master's own noise is the part of it that the frame does not share, so it shows as a negative
+    covariance between the two after the subtraction.
+    """
+    noise, values = frame.tally.peak.noise, frame.centred()
+    present = np.isfinite(values)
+    residual, pattern = values[present], np.broadcast_to(master, values.shape)[present]
+    pattern = pattern - pattern.mean()
+    sunk = (residual < -6 * noise) & (pattern > 3 * noise)
+    if sunk.sum() > max(5, 1e-4 * sunk.size):
+        log.warn(
+            "master_events",
+            "The master bias holds bright pixels that the frames do not, probably multiplied events. "
+            "Give the whole stack of bias frames, or a median of it.",
+        )
+    inside = np.abs(residual) < 2 * noise
+    if not inside.any():
+        return 0.0
+    clipped = residual.clip(-2 * noise, 2 * noise)
+    products = (clipped - clipped.mean()) * pattern / inside.mean()
+    # Noise is white; smooth structure that a scene happens to share is not.
+    white = np.var(np.diff(pattern)) / 2
+    added = min(-products.mean(), white, 0.6 * noise**2)
+    if added < 3 * products.std() / np.sqrt(products.size):
+        return 0.0
+    if added > 0.55 * pattern.var() and added > 0.01 * noise**2:
+        log.warn(
+            "master_noise",
+            "The master bias adds more noise than it removes. The read noise allows for that, but the fit "
+            "is better without it, or with more frames in it.",
+        )
+    total = _low_side_variance(frame.tally) - float(frame.leftover.var())
+    return float(added / gaussian_variance(np.sqrt(max(total - added, total / 4))))
+
+
+def _low_side_variance(tally: CodeCounts) -> float:
+    """The peak's variance from its curvature, which small events disturb less than they do its quantiles."""
+    peak = tally.peak
+    distance = tally.codes - peak.level
+    near = (distance > -3.5 * peak.noise) & (distance < 0) & (tally.counts >= 10)
+    near[0] = False
+    if near.sum() < 4:
+        return peak.noise**2
+    curvature = np.polyfit(distance[near], np.log(tally.counts[near]), 2, w=np.sqrt(tally.counts[near]))[0]
+    return float(np.clip(-0.5 / min(curvature, -1e-30), 0.8 * peak.noise**2, 1.1 * peak.noise**2))

@@ -1,0 +1,76 @@
+"""Each row's bias, from the prescan or overscan pixels that were read with it."""
+
+import numpy as np
+
+from jaxcic.frames.code_counts import CodeCounts, robust_deviation
+from jaxcic.frames.cropping import Cutout
+from jaxcic.frames.defects.bias.line_pattern import Pattern, gaussian_variance, is_pattern
+from jaxcic.frames.defects.bias.line_peaks import MIN_LINES, measure_lines
+from jaxcic.frames.defects.step import Cleaned, Step
+from jaxcic.frames.findings import Defect
+
+_BIAS = Defect("prescan_bias", "Each row's bias was taken from its prescan.")
+_FAR = Defect("prescan_rows", "Rows whose prescan is far off, as after a cosmic ray, were left out.")
+
+
+class PrescanBias(Step):
+    def acts_on(self, cutout: Cutout) -> bool:
+        return cutout.prescan is not None
+
+    def apply(self, cleaned: Cleaned) -> Cleaned:
+        cutout = cleaned.cutout
+        assert cutout.prescan is not None
+        pattern = prescan_pattern(cutout.prescan / cleaned.grid.step)
+        if pattern is None:
+            self.log.warn("prescan", "The prescan was not used: it needs at least 3 columns and 4 rows.")
+            return cleaned
+        cleaned = cleaned.without(cutout.laid_out(pattern.far), _FAR)
+        if not pattern.offsets.any():
+            return cleaned
+        return cleaned.shifted(cutout.laid_out(pattern.offsets)).adding(rows=pattern.variance).touching(_BIAS)
+
+
+def prescan_pattern(prescan: np.ndarray) -> Pattern | None:
+    """Row offsets from prescan values in bins (NaN where bad), and the rows whose prescan is spoilt.
+
+    The offsets are shrunk towards zero by their share of noise, so they never add more than they remove,
+    and are all zero unless they are significant.
+    """
+    finite = np.isfinite(prescan)
+    if np.count_nonzero(finite.any(axis=1)) < MIN_LINES:
+        return None
+    values = (prescan - np.median(prescan[finite])).clip(-1e8, 1e8).astype(np.float32)
+    share = CodeCounts.of(np.rint(values[finite]).astype(np.int32)).peak.share
+    lines = measure_lines(values, share, own_level=True) if values.shape[1] >= 12 else None
+    if lines is not None:
+        offsets, errors, usable, noise = lines.offsets, lines.errors, lines.usable, lines.noise
+    elif values.shape[1] >= 3:
+        offsets, errors, usable, noise = _narrow_strip(values)
+    else:
+        return None
+    offsets = offsets - np.median(offsets[usable])
+    typical = float(np.median(errors[usable]))
+    limit = max(7 * max(robust_deviation(offsets[usable]), typical), noise)
+    # A steep tail leaves no peak to measure.
+    far = finite.any(axis=1) & np.where(usable, np.abs(offsets) > limit, offsets > max(limit, 5 * noise))
+    good = usable & ~far
+    if not is_pattern(offsets[good], errors[good], noise):
+        return Pattern(np.zeros((len(far), 1)), far[:, None], 0.0)
+    offsets -= offsets[good].mean()
+    pattern = np.mean(offsets[good] ** 2 - errors[good] ** 2)
+    trust = np.where(good, pattern / (pattern + errors**2), 0.0)
+    remaining = float(np.mean(pattern * (1 - trust[~far])))
+    return Pattern((trust * offsets)[:, None], far[:, None], remaining / gaussian_variance(noise))
+
+
+def _narrow_strip(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """With only a few columns: the mean of the pixels near each row's median."""
+    present = np.count_nonzero(np.isfinite(values), axis=1)
+    middle = np.nan_to_num(np.sort(values, axis=1)[np.arange(len(values)), np.maximum(present - 1, 0) // 2])
+    steps = np.diff(values, axis=1)
+    steps = steps[np.isfinite(steps)] if np.isfinite(steps).any() else np.zeros(1)
+    core = steps[np.abs(steps) <= 4 * max(robust_deviation(steps), 1.0)]
+    noise = max(float(np.sqrt(np.mean(core**2) / 2)), 0.3) if core.size else 0.3
+    near = np.abs(values - middle[:, None]) < 4.5 * noise
+    number = np.maximum(near.sum(axis=1), 1)
+    return np.where(near, values, 0.0).sum(axis=1) / number, noise / np.sqrt(number), present > 0, noise
