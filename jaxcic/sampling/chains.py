@@ -23,6 +23,7 @@ from jaxcic.sampling.model import LATENT, Target, model
 
 # A trajectory doubles at most this often.
 _MAX_DEPTH = 8
+_HUGE = np.float64(1e300)
 
 
 class Stretch(NamedTuple):
@@ -76,9 +77,7 @@ class Chains:
         self.target, self._on_device = target, jax.device_put(target)
         # The one compiled function evaluates the start too: a step of 0 at rest, down from a huge potential.
         rest = np.float64(0.0), np.zeros(2, np.uint32)
-        self._states = [
-            self._moved((start, np.float64(1e300), 0 * start), 0 * start, *rest)[0] for start in z
-        ]
+        self._states = [self._moved((start, _HUGE, 0 * start), 0 * start, *rest)[0] for start in z]
 
     def _moved(self, *arguments: Any) -> tuple[Any, np.ndarray]:
         transition = _transition_with_priors if self.target.priors else _stored_transition
@@ -92,17 +91,13 @@ class Chains:
     @property
     def finite(self) -> np.ndarray:
         """Which chains stand where the posterior is positive."""
-        return np.array(
-            [np.asarray(state[1]) < 1e300 and np.isfinite(state[2]).all() for state in self._states]
-        )
+        return np.array([energy < _HUGE and np.isfinite(slope).all() for _, energy, slope in self._states])
 
     def run(self, count: int, step: float) -> Stretch:
-        chains = len(self._states)
+        chains, run_one = len(self._states), partial(self._run_one, count=count, step=step)
         with ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as pool:
             try:
-                reports = np.array(
-                    list(pool.map(self._run_one, range(chains), [count] * chains, [step] * chains))
-                )
+                reports = np.array(list(pool.map(run_one, range(chains))))
             except BaseException:
                 # After Ctrl-C the pool waits for its threads, which must not finish their draws first.
                 self._stop = True

@@ -36,13 +36,11 @@ def summarised(best: FitResult, target: Target, z: np.ndarray, diverging: np.nda
     """`z` has shape (chains, draws, entries)."""
     found = quantities(np, target, z)
     parameters, draws, scatter = {}, {}, _conversion_scatter(best, found["gain"])
-    for name in (*best.parameters, *(target.known.keys() - best.parameters.keys())):
-        fitted = best.parameters.get(name, Estimate(0.0, 0.0))
-        if fitted.fixed or np.isnan(fitted.value):
-            draws[name], parameters[name] = (
-                np.full(z.shape[:2], fitted.value),
-                replace(fitted, at_bound=False),
-            )
+    for name in target.known:
+        fitted = best.parameters.get(name)
+        if fitted and (fitted.fixed or np.isnan(fitted.value)):
+            draws[name] = np.full(z.shape[:2], fitted.value)
+            parameters[name] = replace(fitted, at_bound=False)
             continue
         draws[name] = found[name] * scatter.get(name, 1.0)
         formal = found[name].std(ddof=1) / target.widening.factor[column_of(name)]

@@ -71,17 +71,23 @@ def _sites(target: Target, z: Array) -> dict[str, Array]:
 def _point(xp: ModuleType, target: Target, values: Values, spread: Any) -> Maximum:
     """What the likelihood takes. None leaves a term out of the compiled code."""
     scene, name = target.domain.scene, target.likelihood.model
-    noise, rate, gain = (each[..., 0] for each in (values[1], target.domain.rate(xp, values), values.gain))
+    noise, rate, gain = (
+        each[..., 0] for each in (values.read_noise, target.domain.rate(xp, values), values.gain)
+    )
     bias, flux = (values.bias @ scene.members, values.flux) if scene else (values.bias, values.flux[..., 0])
     lit = name == "exact" and (scene or "cic_per_flux" in target.known)
     per_flux: Any = values.cic_per_flux[..., 0] if lit else None
     return Maximum(Params(bias, noise, rate, gain, flux), per_flux, None if name == "paper" else spread)
 
 
+def _stacked_points(target: Target, z: np.ndarray) -> Maximum:
+    values, spread, _ = values_at(np, target.domain, target.white, z)
+    return _point(np, target, values, spread)
+
+
 def points_at(target: Target, z: np.ndarray) -> list[Maximum]:
     """Where the likelihood is taken, for each row of z."""
-    stacked = _point(np, target, *values_at(np, target.domain, target.white, z)[:2])
-    leaves, structure = jax.tree.flatten(stacked)
+    leaves, structure = jax.tree.flatten(_stacked_points(target, z))
     return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
 
 
@@ -111,10 +117,11 @@ def quantities(xp: ModuleType, target: Target, z: Any) -> dict[str, Any]:
 
 def extremes(target: Target, z: np.ndarray) -> tuple[list[Params], dict[str, Any]]:
     """The points that ask most of an FFT, among the rows of z, and the light's terms to go with them."""
-    params, per_flux, spread = _point(np, target, *values_at(np, target.domain, target.white, z)[:2])
+    params, per_flux, spread = _stacked_points(target, z)
     bias, flux = (each.reshape(len(z), -1) for each in (params.bias, params.flux))
-    measures = [bias.mean(axis=1), *params[1:4], flux.min(axis=1), flux.max(axis=1) * params.gain]
-    rows = {int(pick(each)) for each in (*measures, flux.max(axis=1)) for pick in (np.argmin, np.argmax)}
+    brightest = flux.max(axis=1)
+    measures = (bias.mean(axis=1), *params[1:4], flux.min(axis=1), brightest, brightest * params.gain)
+    rows = {int(pick(each)) for each in measures for pick in (np.argmin, np.argmax)}
     light = {"cic_per_flux": per_flux, "signal_variance": spread}
     return (
         [Params(*(values[row] for values in params)) for row in sorted(rows)],

@@ -1,7 +1,6 @@
 """From frames to a posterior that can be sampled: the fit, the priors' bounds and the first coordinates."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -109,18 +108,12 @@ def _target(
     lower, upper = (by_column(ends).clip(-FAR, FAR) for ends in (problem.lower, problem.upper))
     if problem.free[first[GAIN]] and GAIN not in priors:
         upper[GAIN] = min(upper[GAIN], max(GAIN_LIMIT, 10 * x[first[GAIN]]))
-    guides = {}
-    for column, prior in priors.items():
-        low, high = prior.bounds()
-        lower[column], upper[column] = max(lower[column], low), min(upper[column], high)
-        if guide := prior.middle_and_width():
-            guides[column] = widening.narrowed(column, guide[0]), guide[1] / widening.factor[column]
-    if CIC in priors and not is_ratio:
-        upper[CIC] = min(upper[CIC], stage_probability(upper[GAIN], best.stages))
-    for column, prior in priors.items():
-        if not lower[column] < upper[column]:
-            raise InputError(f"the prior on {prior.name} allows no value that the model can take")
-
+    _narrow_to_priors(lower, upper, priors, best.stages)
+    guides = {
+        column: (widening.narrowed(column, prior.guide[0]), prior.guide[1] / widening.factor[column])
+        for column, prior in priors.items()
+        if prior.guide
+    }
     ends = [Values(*map(widening.narrowed, range(len(each)), each)) for each in (lower, upper)]
     if best.levels:
         # The bounds are each level's, and only the mean flux is widened.
@@ -148,27 +141,40 @@ def _target(
     )
 
 
+def _narrow_to_priors(lower: np.ndarray, upper: np.ndarray, priors: Mapping[int, Prior], stages: int) -> None:
+    """Cut the bounds, in place, to the priors' supports."""
+    for column, prior in priors.items():
+        low, high = prior.bounds()
+        lower[column], upper[column] = max(lower[column], low), min(upper[column], high)
+    if CIC in priors and priors[CIC].name == "register_cic":
+        upper[CIC] = min(upper[CIC], stage_probability(upper[GAIN], stages))
+    for column, prior in priors.items():
+        if not lower[column] < upper[column]:
+            raise InputError(f"the prior on {prior.name} allows no value that the model can take")
+
+
 def _guided(
     best: FitResult, fix: Mapping[str, float], priors: Mapping[int, Prior], is_ratio: bool
 ) -> tuple[FitResult, Widening]:
     """The best fit; but where priors say more than the data, a fit with those parameters held."""
     widening, held = Widening.of(best, is_ratio), {}
     for column, prior in priors.items():
-        guide, fitted = prior.middle_and_width(), best.parameters.get(prior.name)
+        guide, fitted = prior.guide, best.parameters.get(prior.name)
         if guide and not (fitted and guide[1] / prior.unit >= fitted.error / 2):
             held[prior.name] = float(np.mean(widening.narrowed(column, guide[0])) / prior.unit)
-    # A prior's middle may be a value that the model cannot take; the warm-up then has further to go.
-    with suppress(InputError):
-        guided = fit(best.histogram, best.model, fix={**fix, **held}, stages=best.stages) if held else best
-        if held and guided.valid:
-            own = Widening.of(guided, is_ratio)
-            if own.factor.gain > widening.factor.gain:
-                # Priors shrink the formal error but not the doubt, which then counts for more.
-                kept = {Values._fields[column] for column in (BIAS, *map(column_of, held))}
-                centre, factor = (
-                    new._replace(**{name: getattr(old, name) for name in kept})
-                    for new, old in zip(own, widening, strict=True)
-                )
-                widening = Widening(centre, factor)
-            return guided, widening
-    return best, widening
+    try:
+        guided = fit(best.histogram, best.model, fix={**fix, **held}, stages=best.stages) if held else None
+    except InputError:
+        guided = None  # A prior's middle may be no value of the model's; the warm-up then has further to go.
+    if guided is None or not guided.valid:
+        return best, widening
+    own = Widening.of(guided, is_ratio)
+    if own.factor.gain > widening.factor.gain:
+        # Priors shrink the formal error but not the doubt, which then counts for more.
+        kept = {Values._fields[column] for column in (BIAS, *map(column_of, held))}
+        centre, factor = (
+            new._replace(**{name: getattr(old, name) for name in kept})
+            for new, old in zip(own, widening, strict=True)
+        )
+        widening = Widening(centre, factor)
+    return guided, widening

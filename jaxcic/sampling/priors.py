@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -35,14 +36,14 @@ class Prior:
         low, high = _support(self.distribution)
         return low * self.unit, high * self.unit
 
-    def middle_and_width(self) -> tuple[float, float] | None:
-        """The Gaussian that resembles it, to guide the warm-up; None if it cannot be drawn from."""
+    @cached_property
+    def guide(self) -> tuple[float, float] | None:
+        """The middle and width of a Gaussian like it, for the warm-up; None if it cannot be drawn from."""
         try:
-            low, middle, high = np.quantile(
-                self.distribution.sample(jax.random.key(0), (256,)), [0.16, 0.5, 0.84]
-            )
+            draws = self.distribution.sample(jax.random.key(0), (256,))
         except NotImplementedError:
             return None
+        low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84])
         return (middle * self.unit, (high - low) / 2 * self.unit) if 0 < high - low < np.inf else None
 
 

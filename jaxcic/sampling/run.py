@@ -63,9 +63,10 @@ def sample(
         seed: The same seed and data give the same draws.
         progress: Show a progress bar on standard error.
     """
-    _check_counts(
-        chains=(chains, 1), warmup=(warmup, 50), seed=(seed, 0), draws=(10 if draws is None else draws, 10)
-    )
+    counts = (("chains", chains, 1), ("warmup", warmup, 50), ("seed", seed, 0))
+    for name, value, least in counts if draws is None else (*counts, ("draws", draws, 10)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
     hist = as_histogram(data, e_per_dn, **options)
     best, target = prepared(hist, model, fix, priors, stages, method)
     asked = {"chains": int(chains), "draws": draws and int(draws), "warmup": int(warmup), "seed": int(seed)}
@@ -81,12 +82,6 @@ def sample(
         sampler = Sampler(target, chains, seed, bar.update)
         sampler.warm_up(warmup, lambda: _affordable(sampler.chains, 0.4))
         return _draw(sampler, best, draws, bar)
-
-
-def _check_counts(**counts: tuple[Any, int]) -> None:
-    for name, (value, least) in counts.items():
-        if not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
 
 
 def _affordable(chains: Chains, share: float = 1.0) -> bool:
@@ -124,6 +119,5 @@ def _draw(sampler: Sampler, best: FitResult, draws: int | None, bar: tqdm) -> Po
         done = (ess >= _ESS_GOAL or costly) and (posterior.converged or posterior.divergences)
         if draws or done or not affordable or run.diverging.size >= _MOST_DRAWS:
             return posterior
-        wanted += (
-            _STRETCH if costly else int(np.ceil(length * np.clip(1.05 * _ESS_GOAL / ess - 1, 0.15, 1.0)))
-        )
+        growth = np.clip(1.05 * _ESS_GOAL / ess - 1, 0.15, 1.0)
+        wanted += _STRETCH if costly else int(np.ceil(length * growth))

@@ -27,7 +27,7 @@ class Sampler:
         seeds, self._domain = np.random.SeedSequence(seed), target.domain
         z = np.random.default_rng(seeds).uniform(-2, 2, (chains, len(target.white.centre)))
         served = np.vstack([z, surroundings(target, 4.0)])
-        self._served = unwhitened(np, self._domain, target.white, served)[0]
+        self._served = _charted(target, served)
         target = with_room(target, served)
         self.chains = Chains(target, z, seeds, tick)
         for _ in range(5):
@@ -73,14 +73,13 @@ class Sampler:
 
     def _is_straight(self) -> bool:
         """Whether the scales are well measured. A scene is sampled only where they are."""
-        white = self.chains.target.white
-        z = np.random.default_rng(0).standard_normal((200, len(white.centre)))
-        y = unwhitened(np, self._domain, white, z)[0]
+        target = self.chains.target
+        y = _charted(target, np.random.default_rng(0).standard_normal((200, len(target.white.centre))))
         return self._domain.scene is not None or bool(y[:, :SHARED].std(axis=0).max() < 0.1)
 
     def _refit(self, z: np.ndarray) -> None:
         target = self.chains.target
-        y = unwhitened(np, self._domain, target.white, z)[0]
+        y = _charted(target, z)
         white = refitted(self._domain, target.white, y.reshape(-1, y.shape[-1]))
         self.chains.aim(target._replace(white=white), whitened(self._domain, white, y[:, -1]))
         self.step = max(self.step, 0.2)
@@ -96,9 +95,14 @@ class Sampler:
         points, light = extremes(target, z)
         if target.likelihood.covers(points, **light):
             return False
-        self._served = np.vstack([self._served, unwhitened(np, self._domain, target.white, z)[0]])
+        self._served = np.vstack([self._served, _charted(target, z)])
         self.chains.aim(with_room(target, whitened(self._domain, target.white, self._served)), self.chains.z)
         return True
+
+
+def _charted(target: Target, z: np.ndarray) -> np.ndarray:
+    """The chart's y at z, which unlike z keeps its meaning when the whitening is fitted again."""
+    return unwhitened(np, target.domain, target.white, z)[0]
 
 
 def _is_standard(z: np.ndarray) -> bool:

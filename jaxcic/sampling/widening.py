@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcic.params import stage_probability
 from jaxcic.results.fit_result import DN_NAMES, FitResult, working_point
 from jaxcic.sampling.coordinates.domain import Values
 
@@ -22,22 +23,18 @@ class Widening(NamedTuple):
     def of(cls, fit: FitResult, cic_is_ratio: bool) -> "Widening":
         params, per_flux, _ = working_point(fit)
         assert fit.histogram is not None
-        bias, flux, cic = params.bias, params.flux, params.register_cic
+        bias, noise, cic, gain, flux = params
         if (levels := fit.histogram.levels) is not None:
             bias = bias[np.unique(levels.bias_group, return_index=True)[1]]
             flux = np.nan_to_num(fit.parameters["flux"].value)
         if cic_is_ratio:
-            cic = cic / max(np.expm1(np.log(params.gain) / fit.stages), 1e-300)
+            cic = cic / max(stage_probability(gain, fit.stages), 1e-300)
         estimates = map(fit.parameters.get, (*DN_NAMES, "cic_per_flux"))
         factors = [
             each.error / each.formal_error if each and each.formal_error else 1.0 for each in estimates
         ]
-        return cls(
-            Values(*map(np.float64, (0.0, params.read_noise, cic, params.gain, flux, per_flux)))._replace(
-                bias=np.asarray(bias)
-            ),
-            Values(*np.nan_to_num(factors, nan=1.0, posinf=1.0)),
-        )
+        centre = Values(np.asarray(bias), *map(np.float64, (noise, cic, gain, flux, per_flux)))
+        return cls(centre, Values(*np.nan_to_num(factors, nan=1.0, posinf=1.0)))
 
     def around(self, mean: float, deviation: float, extra_variance: float) -> "Widening":
         """With this variance added to a gain of that mean and deviation."""

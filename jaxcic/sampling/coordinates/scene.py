@@ -127,18 +127,18 @@ def first_coordinates(
     biases = np.unique(index[:, BIAS])
     members = 1.0 * (biases[:, None] == index[:, BIAS])
     shares, (share, rest) = hist.group_pixels / hist.pixels, hist.levels.left_out
-    left_out, kept = share * (rest - hist.levels.mean @ shares), (1 - hist.passed_on) ** 2 + hist.passed_on**2
-    facts = (
+    scene = Scene(
+        members,
         shares,
-        left_out * hist.e_per_dn,
-        0,
-        0,
-        0,
-        kept,
-        hist.noise_scale,
-        problem.free[index[0, SPREAD]],
+        left_out=np.asarray(share * (rest - hist.levels.mean @ shares) * hist.e_per_dn),
+        kept=np.asarray((1 - hist.passed_on) ** 2 + hist.passed_on**2),
+        noise_scale=np.asarray(hist.noise_scale),
+        has_spread=np.asarray(problem.free[index[0, SPREAD]]),
+        mean=None,
+        variance=None,
+        bright=None,
     )
-    domain = domain._replace(scene=Scene(members, *map(np.asarray, facts)))
+    domain = domain._replace(scene=scene)
 
     noise, cic, gain, per_flux = x[index[0, [NOISE, CIC, GAIN, PER_FLUX]]]
     if problem.cic_is_ratio(0) and not domain.cic_is_ratio:
@@ -146,7 +146,7 @@ def first_coordinates(
     camera, flux = Values(None, noise, cic, gain, None, per_flux), x[index[:, FLUX]]
     response, charge, shot, floor = _moments(np, domain, camera)
     means, darkest = x[index[:, BIAS]] + charge + response * flux, np.where(members, flux, np.inf).argmin(1)
-    scene = _scene(domain)._replace(mean=means[darkest], variance=floor + shot * flux[darkest])
+    scene = scene._replace(mean=means[darkest], variance=floor + shot * flux[darkest])
 
     here = problem.evaluate(x)
     # An entry that is pressed against a bound falls off at the rate of its score.
