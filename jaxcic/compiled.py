@@ -6,8 +6,9 @@ as long. Where that cache has a folder, the lowered program is kept beside it, t
 
 import hashlib
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from importlib.metadata import version
 from pathlib import Path
@@ -20,6 +21,15 @@ from jaxcic.errors import InputError
 from jaxcic.output import whole_file
 
 _DIGEST_BYTES = 32
+# On a CPU these halve the time to compile our many small kernels, which then run as fast. Not every XLA
+# knows the first, so they are dropped from the front until it takes them.
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
+}
+_compiled: set[Hashable] = set()
 
 
 def stored(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -49,6 +59,18 @@ def stored(function: Callable[..., Any]) -> Callable[..., Any]:
     return wraps(function)(lambda *arguments: jitted()(*arguments))
 
 
+@contextmanager
+def compiling(kind: Hashable, idle_call: Callable[[], object]) -> Iterator[None]:
+    """For a new `kind`, make the call in a thread, so that it compiles while the block compiles its own."""
+    if kind in _compiled:
+        yield
+        return
+    _compiled.add(kind)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(jax.enable_x64(True)(idle_call))
+        yield
+
+
 def _folder() -> str | None:
     """That of JAX's cache, if it is local. A stored program is for the default backend alone."""
     settings = jax.config.values
@@ -59,13 +81,14 @@ def _folder() -> str | None:
 
 @cache
 def _quick_options() -> dict[str, Any]:
-    """XLA's older emitters for a CPU compile these programs in 60 % of the time, and run them as fast."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return {}
-    return options
+    options = list(_QUICK.items()) if jax.default_backend() == "cpu" else []
+    while options:
+        try:
+            jax.jit(lambda: None).lower().compile(dict(options))
+            break
+        except (jax.errors.JaxRuntimeError, ValueError):
+            del options[0]
+    return dict(options)
 
 
 @cache

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from jaxcic.compiled import stored
+from jaxcic.compiled import compiling, stored
 from jaxcic.fitting.engine.derivatives import Shape, damped_with_slopes, point_at, statistics, unpacked
 from jaxcic.histogram.public import Histogram
 from jaxcic.likelihood import effects_in, observed_in, with_effects
@@ -27,6 +27,10 @@ _FEW_BINS = 1500
 
 # Two programs, because the second serves every model, and only it changes with the converter's edges.
 _damped_with_slopes, _statistics = stored(damped_with_slopes), stored(statistics)
+
+
+def _idle_statistics(shape: tuple[int, ...], *rest: Any) -> None:
+    _statistics(None, np.zeros(shape[::2]), np.zeros(shape), *rest)
 
 
 @dataclass
@@ -104,8 +108,11 @@ class Blocks:
         for first in range(0, len(table), rows):
             index, plain, counts, readout = self._prepared.get(first) or self._inputs(first, rows, grid.size)
             here = Window(window.start[index], window.rate)
-            damped = _damped_with_slopes((grid, self.shape), table[index], self.cic_is_ratio, here, plain)
-            found = _statistics(None, *damped, here, counts, readout)
+            some, rest = table[index], (here, counts, readout)
+            kind = grid.size, some.shape, counts.bins.shape, readout.edges is None
+            with compiling(kind, partial(_idle_statistics, (*some.shape, grid.size), *rest)):
+                damped = _damped_with_slopes((grid, self.shape), some, self.cic_is_ratio, here, plain)
+            found = _statistics(None, *damped, *rest)
             block = Block(slice(first, min(first + rows, len(table))), self.observed.counts, found)
             if keep:
                 self._prepared[first] = index, plain, counts, readout
@@ -129,8 +136,9 @@ class Blocks:
         """A block's groups, and for each of the two programs only what it reads, so that few are compiled."""
         # Repeating the last group gives every block one shape.
         index = np.minimum(np.arange(first, first + rows), len(self.observed.counts.bins) - 1)
-        short = self._scene and self.observed.readout.bins <= size // 2
-        some = self.observed.groups(index).padded(size // 2 if short else size)
+        # Much of an FFT is room for the tail. Where the cells are many, it pays to leave that out.
+        short = size // 2 if self._scene else size if self._planner.coarse else size * 3 // 4
+        some = self.observed.groups(index).padded(short if self.observed.readout.bins <= short else size)
         readout = some.readout._replace(deferred=None, signal_variance=None, low_pass=None, long_tail=None)
         plain = Observed(
             some.counts._replace(bins=None),

@@ -1,16 +1,15 @@
 """A `Problem`'s maximum. The host takes the steps, so that it can change the FFT and stream the groups."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcic.compiled import stored
+from jaxcic.compiled import compiling, stored
 from jaxcic.errors import InputError
 from jaxcic.fitting.engine.climbing import climb
 from jaxcic.fitting.engine.derivatives import PER_FLUX, SPREAD, Trial, trial_at
@@ -23,7 +22,6 @@ from jaxcic.models.fft_grid import FFTGrid
 # Tables are padded to these rows and shared parameters, times a power of four, so fits share a program.
 _LEAST_ROWS, _LEAST_SHARED = 32, 12
 _MOST_GRIDS = 4
-_compiled_shapes: set[tuple[int, ...]] = set()
 
 # Called after every evaluation, for a progress bar.
 on_step: ContextVar[Callable[[], object]] = ContextVar("on_step", default=lambda: None)
@@ -45,31 +43,13 @@ class Solution(NamedTuple):
         return self.distance < DISTANCE_GOAL
 
 
-def solve(problem: Problem, start: np.ndarray) -> Solution:
-    """Climb from `start`. Call it in float64 mode."""
-    tables = _Tables(problem)
-    state = ScoringState.before(tables.padded(start))
-    with _step_compiling(tables, state):
-        here = problem.evaluate(start)
-    if not all(np.isfinite(part).all() for part in here):
-        raise InputError("the likelihood is not finite at the starting values; check the fixed parameters")
-    x, solution = start, Solution(start, here, np.inf)
-    if problem.optimizer is not None:
-        return _with_optimizer(problem, solution)
-    while True:
-        on_step.get()()
-        *fields, table = _advanced(None, tables.space, state, tables.padded(x), tables.trial(here))
-        state = ScoringState(*map(np.asarray, fields))
-        if state.found == state.evaluations:
-            solution = Solution(x, here, float(state.distance))
-        if state.finished:
-            return solution
-        x = tables.vector(table)
-        try:
-            here = problem.evaluate(x)
-        except InputError:
-            # The step left the region that the model can compute: a shorter one follows.
-            here = here._replace(value=-np.inf)
+def solve(problem: Problem, start: np.ndarray, near_enough: float = 0.0) -> Solution:
+    """Climb from `start`, in float64 mode. Scoring stops short once its distance is `near_enough`."""
+    return (
+        _by_scoring(problem, start, near_enough)
+        if problem.optimizer is None
+        else _with_optimizer(problem, start)
+    )
 
 
 def best_of(solutions: list[Solution]) -> Solution:
@@ -77,28 +57,41 @@ def best_of(solutions: list[Solution]) -> Solution:
     return max(solutions, key=lambda each: each.value + 0.01 * each.converged)
 
 
+def _at_start(problem: Problem, start: np.ndarray) -> Solution:
+    here = problem.evaluate(start)
+    if not all(np.isfinite(part).all() for part in here):
+        raise InputError("the likelihood is not finite at the starting values; check the fixed parameters")
+    return Solution(start, here, np.inf)
+
+
+def _by_scoring(problem: Problem, start: np.ndarray, near_enough: float) -> Solution:
+    tables = _Tables(problem)
+    state, step = ScoringState.before(tables.padded(start)), partial(_advanced, None, tables.space)
+    with compiling(tables.space.ties.shared.shape, lambda: step(state, state.x, tables.trial(None))):
+        x, here, _ = solution = _at_start(problem, start)
+    while True:
+        on_step.get()()
+        fields, news = step(state, tables.padded(x), tables.trial(here))
+        state, news = ScoringState(*fields), np.asarray(news)
+        accepted, distance, finished = news[:3]
+        if accepted:
+            solution = Solution(x, here, float(distance))
+        if finished or solution.distance < near_enough:
+            return solution
+        x = tables.vector(news[3:])
+        try:
+            here = problem.evaluate(x)
+        except InputError:
+            # The step left the region that the model can compute: a shorter one follows.
+            here = here._replace(value=-np.inf)
+
+
 @stored
 def _advanced(_: None, space: Space, state: ScoringState, x: Any, trial: Trial) -> tuple[Any, ...]:
+    """The state, which stays on the device; and all that the host needs in one array, to fetch at once."""
     state, x = advanced(space, state, x, trial)
-    return *state, x
-
-
-@contextmanager
-def _step_compiling(tables: "_Tables", state: ScoringState) -> Iterator[None]:
-    """Compile the step in a thread, if it is new, while the block compiles the likelihood."""
-    if (shape := tables.space.ties.shared.shape) in _compiled_shapes:
-        yield
-        return
-    _compiled_shapes.add(shape)
-
-    def idle_step() -> None:
-        nothing = Trial(np.float64(0), np.float64(0), state.step, np.zeros((*shape[:2], shape[1])))
-        with jax.enable_x64(True):
-            _advanced(None, tables.space, state, state.x, nothing)
-
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(idle_step)
-        yield
+    news = jnp.array([state.found == state.evaluations, state.distance, state.finished])
+    return tuple(state), jnp.append(news, x)
 
 
 class _Tables:
@@ -124,14 +117,19 @@ class _Tables:
     def padded(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([x, self._ones])[self._index]
 
-    def vector(self, table: Any) -> np.ndarray:
+    def vector(self, cells: np.ndarray) -> np.ndarray:
         x = np.empty(self._size + len(self._ones))
-        x[self._index] = table
+        x[self._index.ravel()] = cells
         return x[: self._size]
 
-    def trial(self, here: Evaluation) -> Trial:
-        (rows, columns), groups = self._index.shape, len(here.information)
-        scores, information = np.zeros((rows, columns)), np.zeros((rows, columns, columns))
+    def trial(self, here: Evaluation | None) -> Trial:
+        scores, information = (
+            np.zeros(self._index.shape),
+            np.zeros((*self._index.shape, self._index.shape[1])),
+        )
+        if here is None:
+            return Trial(np.float64(0), np.float64(0), scores, information)
+        groups = len(here.information)
         scores[:groups, self._columns] = here.group_scores
         information[:groups, self._columns[:, None], self._columns] = here.information
         return Trial(np.float64(here.value), np.float64(here.round_off), scores, information)
@@ -141,13 +139,14 @@ def _padded(count: int, least: int) -> int:
     return least if count <= least else _padded(count, 4 * least)
 
 
-def _with_optimizer(problem: Problem, solution: Solution) -> Solution:
+def _with_optimizer(problem: Problem, start: np.ndarray) -> Solution:
     """A line search needs the likelihood on the device, so the whole climb of one data set runs there."""
     (blocks,), (index,), layout = problem.models, problem.index, problem.layout
     space = Space(
         Ties.of(index, 1), problem.lower[index], problem.upper[index], np.zeros(len(index), int), problem.lit
     )
     priors = problem.centre[index], layout.parts(problem.precision)
+    solution = _at_start(problem, start)
     tried: set[FFTGrid] = set()
     while not solution.converged and len(tried) < _MOST_GRIDS:
         if (grid := blocks.roomy_grid(solution.x[index])) in tried:
@@ -156,8 +155,7 @@ def _with_optimizer(problem: Problem, solution: Solution) -> Solution:
         on_step.get()()
         static, data = (problem.optimizer, (grid,), blocks.shape), blocks.observed.padded(grid.size)
         state = _climbed(static, blocks.cic_is_ratio, data, priors, space, solution.x[index])
-        x = np.empty(layout.size)
-        x[index] = state.x
+        x = layout.entries(np.asarray(state.x))
         solution = Solution(x, problem.evaluate(x), float(state.distance))
     return solution
 
