@@ -41,7 +41,7 @@ def quoted_variances(
     """`influence` is the covariance times the quantities' gradients, of shape (entries, quantities)."""
     hist = problem.sets[number].histogram
     # No misfit makes the priors on register charge any less certain.
-    priors = problem.precision * np.isin(problem.column, (CIC, PER_FLUX))
+    priors = problem.precision * ((problem.column == CIC) | (problem.column == PER_FLUX))
     from_priors = np.minimum(priors @ influence**2, formal)
     variances = from_priors + factor * (formal - from_priors) if factor > 1 else formal
     if rejected and hist.levels is None:
@@ -68,9 +68,7 @@ def gain_doubt(problem: Problem, x: np.ndarray, number: int, with_gain: np.ndarr
     data, flux = problem.sets[number], x[problem.index[number][:, FLUX]]
     hist = data.histogram
     # Charge passed to a neighbour counts once in single events, and three times in a variance from contrasts.
-    passed_on = (
-        x[gain] * hist.crosstalk_error * (3 - 2 * np.average(np.exp(-flux), weights=hist.group_pixels))
-    )
+    passed_on = x[gain] * hist.crosstalk_error * (3 - 2 * np.exp(-flux) @ hist.group_pixels / hist.pixels)
     conversion = (
         _UNKNOWN_CONVERSION * (data.working.e_per_dn or 1.0) * bool(hist.levels and hist.e_per_dn is None)
     )

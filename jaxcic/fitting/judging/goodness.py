@@ -23,8 +23,9 @@ def merged_starts(expected: np.ndarray, least: float = _LEAST_EXPECTED) -> np.nd
     """Where each run of bins starts, for `np.add.reduceat`, so that every run expects at least `least`."""
     cumulative = np.cumsum(np.minimum(expected, least))
     ends = np.searchsorted(cumulative, np.arange(least, cumulative[-1] - least / 2, least) - 1e-6)
-    starts = np.concatenate([[0], ends[ends + 1 < len(expected)] + 1])
-    starts = starts[np.diff(starts, prepend=-1) > 0]
+    is_start = np.zeros(len(expected) + 2, bool)
+    is_start[0] = is_start[ends + 1] = True
+    starts = np.flatnonzero(is_start[:-2])
     # Cutting at multiples leaves a few short runs, each of which joins the run before it.
     keep = np.add.reduceat(expected, starts) >= least / 2
     keep[0] = True
@@ -43,22 +44,25 @@ def goodness(problem: Problem, x: np.ndarray, number: int = 0) -> tuple[Goodness
         for observed, probabilities in zip(block.counts, block.probabilities, strict=True):
             if observed.any():
                 expected = probabilities * observed.sum()
-                each += _pearson(observed, expected)
+                starts = merged_starts(expected)
+                each += _pearson(observed, expected, starts)
                 totals += observed, expected
                 if hist.levels:
-                    by_level += _pearson(observed, expected, _WIDE_BINS_OF_A_LEVEL)
+                    by_level += _pearson(observed, expected, _wide(expected, starts, _WIDE_BINS_OF_A_LEVEL))
     entries = np.unique(index)
     # A measured spread brings as much as it takes.
     fitted = int((problem.free & (problem.column != SPREAD))[entries].sum())
     shared = int(problem.free[index[0, :5]].sum())
-    tests = (
-        {"summed": tested(*_pearson(*totals) - (0, shared + hist.code_parameters))} if len(index) > 1 else {}
-    )
+    tests, (observed, expected) = {}, totals
+    if len(index) > 1:
+        starts = merged_starts(expected)
+        tests["summed"] = tested(*_pearson(observed, expected, starts) - (0, shared + hist.code_parameters))
     if hist.levels:
         tests["wide"] = tested(*by_level - (0, fitted))
     elif each[1] > 2 * _WIDE_BINS * len(index):
         # Parameters fitted to finer bins take less than a degree of freedom each from these.
-        tests["wide"] = tested(*_pearson(totals[0], totals[1], _WIDE_BINS) - (0, max(shared - 1, 0)))
+        wide = _pearson(observed, expected, _wide(expected, starts, _WIDE_BINS))
+        tests["wide"] = tested(*wide - (0, max(shared - 1, 0)))
     whole = tested(each[0], each[1] - fitted - hist.code_parameters)
     p_values = [test.p_value for test in (whole, *tests.values()) if test.dof]
     if whole.dof:
@@ -70,14 +74,14 @@ def _sidak(p_values: list[float]) -> float:
     return float(-np.expm1(len(p_values) * np.log1p(-min(*p_values, 1 - 1e-16))))
 
 
-def _pearson(observed: np.ndarray, expected: np.ndarray, most: int | None = None) -> np.ndarray:
-    """χ², and the bins less one."""
-    starts = merged_starts(expected)
-    if most is not None:
-        # Equal steps in the root of the density serve the peak and the tail alike.
-        roots = np.cumsum(np.sqrt(expected))
-        steps = (roots[starts] * (most / roots[-1])).astype(int)
-        starts = starts[np.diff(steps, prepend=-1) > 0]
+def _wide(expected: np.ndarray, starts: np.ndarray, most: int) -> np.ndarray:
+    """Some of the `starts`, at equal steps in the root of the density, which serve peak and tail alike."""
+    roots = np.cumsum(np.sqrt(expected))
+    return starts[np.unique((roots[starts] * (most / roots[-1])).astype(int), return_index=True)[1]]
+
+
+def _pearson(observed: np.ndarray, expected: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """χ² over the runs of bins, and their number less one."""
     observed, expected = np.add.reduceat(observed, starts), np.add.reduceat(expected, starts)
     return np.array([((observed - expected) ** 2 / expected).sum(), len(starts) - 1])
 
