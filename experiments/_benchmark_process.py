@@ -1,5 +1,6 @@
 """Whole processes, with their time and peak memory. It needs a POSIX system."""
 
+import compileall
 import json
 import os
 import subprocess
@@ -18,6 +19,11 @@ class Usage(NamedTuple):
     mebibytes: float
     capped: bool
     output: str
+
+
+def write_bytecode() -> None:
+    """As an install does. Where Python is told to write none, a checkout is parsed anew in every process."""
+    compileall.compile_dir(_ROOT / "jaxcic", quiet=2)
 
 
 def run_python(*arguments: object, cache: Path | None = None, cap: float | None = None) -> Usage:

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from experiments._benchmark_parts import PEER_START
-from experiments._benchmark_process import Usage, measure, run_python
+from experiments._benchmark_process import Usage, measure, run_python, write_bytecode
 from experiments._common import REAL_SCENES, REFERENCE, parser, real_data, write_table
 
 PARTS = ("fit", "gradient", "nuts", "ixon", "scene", "optimisers", "batch", "startup", "scaling", "peer")
@@ -75,6 +75,7 @@ class Benchmark:
         self.figures: dict[str, float] = {}
         self.tables: dict[str, list[list[object]]] = {name: [] for name in _HEADINGS}
         self._fits: dict[str, dict[str, Any]] = {}
+        write_bytecode()
         measure("frames", folder, 3 if self.quick else 16, self.side)
 
     def _add_call(self, name: str, found: dict[str, Any], notes: str = "") -> None:
