@@ -1,5 +1,6 @@
 """The greatest likelihood with one parameter held at a value: the points that a profile is made of."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +15,9 @@ from jaxcic.params import stage_probability
 
 # An end is found to within this many standard deviations.
 _TOLERANCE = 0.004
-_MAX_STEPS = 40
+# From this near a held maximum, the estimated distance gives its height to well within that tolerance.
+_NEAR_ENOUGH = 0.01
+_MAX_STEPS, _SECANT_STEPS = 40, 3
 # These are stepped in their logarithm.
 _SCALES = ("gain", "read_noise")
 
@@ -55,7 +58,7 @@ class HeldMaxima:
         response = covariance_at(problem, peak).times(gradient[:, None])[:, 0]
         self.error = float(np.sqrt(np.abs(gradient @ response)))
         self._direction = response / self.error**2 if self.error else response
-        self.points = [Point(value, peak.x, peak.best.value, peak.converged)]
+        self.points = [Point(value, peak.x, peak.value, peak.converged)]
 
     def at(self, value: float) -> Point:
         nearest = min(self.points, key=lambda point: abs(point.held - value))
@@ -86,11 +89,12 @@ class HeldMaxima:
         if self.name == "bias":
             state = self._climb_at_mean_bias(held, value, start)
         else:
-            state = solve(held, np.clip(start, held.lower, held.upper))
+            state = solve(held, np.clip(start, held.lower, held.upper), _NEAR_ENOUGH)
         x = state.x.copy()
         if self.name == "register_cic" and value:
             x[self._cic] = min(value / self._probability(x), 1.0)
-        return Point(value, x, state.best.value, state.converged)
+        arrived = state.distance < _NEAR_ENOUGH
+        return Point(value, x, state.value + (state.distance if arrived else 0.0), arrived)
 
     def _climb_at_mean_bias(self, held: Problem, mean: float, x: np.ndarray) -> Solution:
         """Take turns at the shared parameters and at the groups' biases, whose steps keep their mean."""
@@ -120,8 +124,6 @@ def interval_end(slices: HeldMaxima, sign: int, sigmas: float) -> tuple[float, b
 
     The root of twice the fall is nearly straight, so a step from the curvature and a secant usually find it.
     """
-    from scipy.optimize import brentq
-
     centre, bound = slices.points[0].held, slices.most if sign > 0 else slices.least
     known = {centre: -sigmas}
 
@@ -138,9 +140,21 @@ def interval_end(slices: HeldMaxima, sign: int, sigmas: float) -> tuple[float, b
         outer = centre * np.exp(sign * reach / centre) if slices.name in _SCALES else centre + sign * reach
         outer = float(np.clip(outer, slices.least, slices.most))
         if excess(outer) >= 0:
-            return brentq(excess, inner, outer, xtol=1e-5 * abs(outer - inner), disp=False), False
+            return _root(excess, inner, outer), False
         inner, reach = outer, reach * min((sigmas / max(excess(outer) + sigmas, 1e-9)) ** 1.3, 3.0)
     return bound, True
+
+
+def _root(excess: Callable[[float], float], below: float, above: float) -> float:
+    """Secant steps nearly always reach a zero. They spare SciPy's import, which takes longer than they do."""
+    for _ in range(_SECANT_STEPS):
+        value = above - excess(above) * (above - below) / (excess(above) - excess(below))
+        if excess(value) == 0:
+            return value
+        below, above = (value, above) if excess(value) < 0 else (below, value)
+    from scipy.optimize import brentq
+
+    return brentq(excess, below, above, xtol=1e-5 * abs(above - below), disp=False)
 
 
 def _longest_first_step(slices: HeldMaxima) -> float:

@@ -12,11 +12,11 @@ from jaxcic.fitting.engine.derivatives import CIC, FLUX, GAIN, PER_FLUX
 from jaxcic.fitting.estimates import covariance_at, means_over_groups, summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import rivals, verdict
+from jaxcic.fitting.judging.goodness import tested
 from jaxcic.fitting.problem import COLUMNS, DataSet, Problem, starting_points
-from jaxcic.fitting.single import as_histogram, described, fit
+from jaxcic.fitting.single import described, fit
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.formatting import p_equals
-from jaxcic.histogram.public import Histogram
 from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
 from jaxcic.results.fit_result import REJECTION_LEVEL, FitResult, Maximum, working_point
 from jaxcic.results.joint_result import JointResult, SharingTest
@@ -40,7 +40,7 @@ def fit_joint(
     """Fit several data sets at once, and test whether the shared parameters suit them all.
 
     Args:
-        data_sets: Each is whatever `fit` takes, or an earlier result that still holds its histogram.
+        data_sets: Each is whatever `fit` takes.
         share: Parameters with one value for all the sets: any of the five in `Params`, or `cic_ratio`.
             Sets of different light that share register CIC share `cic_per_flux` too.
         flux_per_frame: Give every frame its own flux, for light that varies.
@@ -57,21 +57,13 @@ def fit_joint(
     if len(fixes) != len(data_sets):
         raise InputError(f"fix has {len(fixes)} entries for {len(data_sets)} data sets")
     alone = [
-        fit(_histogram(data, e_per_dn, options), model, fix=held, stages=stages)
+        fit(data, model, fix=held, stages=stages, e_per_dn=e_per_dn, **options)
         for data, held in zip(data_sets, fixes, strict=True)
     ]
     sets = [_data_set(result, held) for result, held in zip(alone, fixes, strict=True)]
     _check_compatible(sets, columns)
     with jax.enable_x64(True):
         return _fit_together(sets, alone, tuple(names), columns, [FLUX] * flux_per_frame)
-
-
-def _histogram(data: Any, e_per_dn: float | None, options: dict[str, Any]) -> Histogram:
-    if isinstance(data, FitResult):
-        if data.histogram is None:
-            raise InputError("a loaded result holds no pixels; give its frames or its saved histogram")
-        data = data.histogram
-    return as_histogram(data, e_per_dn, **options)
 
 
 def _data_set(result: FitResult, fix: Fix | None) -> DataSet:
@@ -185,9 +177,7 @@ def _apart(problem: Problem, starts: list[Maximum]) -> tuple[Problem, Solution]:
 
 
 def _sharing_test(problem: Problem, state: Solution, apart: list[tuple[Problem, Solution]]) -> SharingTest:
-    from scipy.special import chdtrc
-
     statistic = max(2 * (sum(each.value for _, each in apart) - state.value), 0.0)
     dof = int(sum(each.free.sum() for each, _ in apart) - problem.free.sum())
     settled = dof > 0 and state.converged and all(each.converged for _, each in apart)
-    return SharingTest(statistic, dof, float(chdtrc(dof, statistic)) if settled else np.nan)
+    return SharingTest(statistic, dof, tested(statistic, dof).p_value if settled else np.nan)

@@ -42,7 +42,8 @@ def fit(
     """Fit a camera's parameters by maximum likelihood, with a bias for each frame.
 
     Args:
-        data: A `Histogram`, an array of frames in DN, or one or more paths. Darks, or any scene.
+        data: A `Histogram`, an array of frames in DN, one or more paths, or a result that still holds its
+            histogram. Darks, or any scene.
         model: "exact", "paper" or "standard".
         fix: Values to hold, by the names in `Params` (electrons) or as `bias_dn`, `read_noise_dn`, `gain_dn`,
             `cic_ratio` or `cic_per_flux`.
@@ -70,6 +71,10 @@ def fit(
 
 def as_histogram(data: Any, e_per_dn: float | None = None, **options: Any) -> Histogram:
     """A histogram from whatever `fit` takes."""
+    if isinstance(data, FitResult):
+        if data.histogram is None:
+            raise InputError("a loaded result holds no pixels; give its frames or its saved histogram")
+        data = data.histogram
     if isinstance(data, Histogram):
         if options:
             raise InputError(

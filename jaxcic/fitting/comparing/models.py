@@ -10,12 +10,13 @@ from jaxcic.errors import InputError
 from jaxcic.fitting.comparing.nested import Nested, Variant, fit_variants, has_gain, variants
 from jaxcic.fitting.comparing.profiles import check_level, profiles
 from jaxcic.fitting.fixing import fixed_in_electrons
+from jaxcic.fitting.judging.goodness import tested
 from jaxcic.fitting.judging.verdict import LIT_FLUX
 from jaxcic.fitting.single import as_histogram, described, fit, naming_files
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import DEFAULT_STAGES, MODELS, check_model, check_stages
 from jaxcic.results.comparison import ComparedFit, Comparison, RatioTest, label
-from jaxcic.results.fit_result import REJECTION_LEVEL, FitResult, working_point
+from jaxcic.results.fit_result import FitResult, working_point
 from jaxcic.results.interval import Interval
 
 # Differences in AIC below this are commonly taken not to rule a model out.
@@ -55,7 +56,7 @@ def compare(
         chosen.remove("paper")
         warnings.append("the paper model is left out, since it depends on e⁻/DN: give e_per_dn (--e-per-dn)")
 
-    lead = _lead(hist, chosen[0], fix, int(stages))
+    lead = _lead(hist, chosen[0], fix, int(stages), data)
     if not has_gain(lead):
         only = ComparedFit.of(lead, "read noise alone", len(variants("standard", fix)) > 1)
         untested = tuple(RatioTest.of(model, np.nan) for model in chosen if model != "standard")
@@ -105,12 +106,15 @@ def _checked_models(models: Sequence[str]) -> list[str]:
     return [model for model in MODELS if model in asked]
 
 
-def _lead(hist: Histogram, model: str, fix: Mapping[str, float], stages: int) -> FitResult:
+def _lead(hist: Histogram, model: str, fix: Mapping[str, float], stages: int, given: Any) -> FitResult:
     """The freest fit that finds a gain. It alone decides whether a tail was cut off, for all the others."""
     with naming_files(hist):
         fixed_in_electrons(fix, model, hist.e_per_dn, stages)
     for variant in variants("standard", fix):
-        result = fit(hist, model, fix=variant.fix(fix), stages=stages)
+        asked = {"model": model, "stages": stages, "fix": variant.fix(fix)}
+        done = isinstance(given, FitResult) and given.histogram is hist
+        done = done and asked.items() <= given.provenance["options"].items()
+        result = given if done else fit(hist, model, fix=variant.fix(fix), stages=stages)
         if has_gain(result):
             break
     return result
@@ -183,14 +187,12 @@ def _intervals(best: ComparedFit, level: float, warnings: list[str]) -> dict[str
 
 
 def _readout_disagrees(family: Family) -> list[str]:
-    from scipy.special import chdtrc
-
     if Variant(True, False) not in family:
         return []
     free, held = family[Variant(False, False)], family[Variant(True, False)]
     statistic = 2 * (free.result.log_likelihood - held.result.log_likelihood)
     released = free.result.free_parameters - held.result.free_parameters
-    if not (free.multiplied and chdtrc(released, statistic) < REJECTION_LEVEL):
+    if not (free.multiplied and tested(statistic, released).rejected):
         return []
     return [
         f"the fixed bias or read noise disagrees with the pixels (statistic {statistic:.1f} for {released} "
