@@ -85,6 +85,10 @@ class Calibration:
     def noise(self) -> float:
         return float(self.values[NOISE])
 
+    def rounded_noise(self, step: float) -> float:
+        """The read noise with the rounding of a converter that has this step, in DN."""
+        return math.hypot(self.noise, step / 12**0.5)
+
     @property
     def gain(self) -> float:
         return float(self.values[GAIN])

@@ -72,7 +72,7 @@ def count(
     else:
         dark = Dark("calibration", camera.known_dark()) if subtract_dark else Dark("none")
 
-    noise, step = math.hypot(camera.noise, reading.step / 12**0.5), reading.step
+    noise, step = camera.rounded_noise(reading.step), reading.step
     levels = likelihood_levels(noise, camera.gain) if level is None else threshold_levels(level, step)
     sums = PixelSums(levels, math.prod(reading.shape), step)
     for frame, bias in reading:

@@ -30,7 +30,7 @@ class Chances:
 
     def __init__(self, camera: Calibration, deferral: Deferral, step: float, highest: float) -> None:
         camera = deferral.moved_back(camera)
-        self.camera, self._step, self._sigma = camera, step, math.hypot(camera.noise, step / 12**0.5)
+        self.camera, self._step, self._sigma = camera, step, camera.rounded_noise(step)
         self._lowest = -4.5 * self._sigma
         top = min(max(highest, 30 * camera.gain, 10 * self._sigma), 2 * _MOST_FLUX * camera.gain)
         fine = self._lowest + self._sigma * np.expm1(np.linspace(0, np.log(top / self._sigma + 6), 20_000))
@@ -96,7 +96,7 @@ class Tables:
         return np.log(self.get(CHANCE, cells) + _RESOLVED / 100)
 
 
-class Posterior:
+class ElectronPosterior:
     """What each reading of a frame says about its electrons, given each pixel's flux."""
 
     def __init__(self, chances: Chances, flux: np.ndarray) -> None:

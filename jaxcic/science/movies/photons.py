@@ -18,7 +18,7 @@ from jaxcic.output import PathLike
 from jaxcic.results.fit_result import Estimate
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration
-from jaxcic.science.movies.chances import ELECTRONS, EMPTY, Chances, Posterior, flux_image
+from jaxcic.science.movies.chances import ELECTRONS, EMPTY, Chances, ElectronPosterior, flux_image
 from jaxcic.science.movies.movie import PLANES, PhotonMovie, movie_paths
 from jaxcic.science.movies.scale import Scale
 from jaxcic.science.movies.sites import Places, Site, read_sites
@@ -72,7 +72,6 @@ def photons(
     # An error in a frame's bias goes straight into its electrons, so a low gain needs more pixels for it.
     share = 15 * (camera.noise / camera.gain) ** 2
     reading = Reading(data, camera, bias_dn, cosmic_rays, deferred_to, options, share)
-    camera = reading.camera
     maps = {"flux_map": flux_map, "bright": bright, "dark": dark}
     given = maps | {"sites": sites}
     named = {key: os.fspath(each) for key, each in given.items() if isinstance(each, str | os.PathLike)}
@@ -86,11 +85,11 @@ def photons(
     inputs = input_files(reading.files, camera, reading.settings.record() | named)
     paths = [] if out is None else movie_paths(out, mode, inputs)
 
-    scale = Scale.of(camera, reading.deferral, reading.step)
+    scale = Scale.of(reading.camera, reading.deferral, reading.step)
     with spool_for(reading.shape, out) as spool:
         highest, mean, number, curve = _first_pass(reading, spool)
         reading.finish(highest, np.nan_to_num(mean), number, level)
-        bias = reading.bias
+        bias, camera = reading.bias, reading.camera
         chances = cache(partial(Chances, camera, reading.deferral, reading.step, highest.max() - bias.lowest))
         found: tuple[Site, ...] = ()
         if places is not None:
@@ -101,7 +100,7 @@ def photons(
         if level is not None:
             makers = [lambda signal: np.heaviside(signal - np.float32(level), np.float32(0))]
         elif mode == "posterior":
-            posterior = Posterior(chances(), maps["flux_map"])
+            posterior = ElectronPosterior(chances(), maps["flux_map"])
             makers = [partial(posterior, kind=kind) for kind in (ELECTRONS, EMPTY)]
 
         flux = scale.electrons(mean)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -117,31 +118,35 @@ class _States:
         flux = level + places.spread(np.maximum(1 - noise, 0)) * (flux - level)
         return np.maximum(flux, places.spread(np.sqrt(variance) / places.sizes / 2)), variance
 
-    def fit(self, given: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """By expectation-maximisation: dark and bright fluxes, the errors of their sums, and bright shares.
+    def _settle(self, log_chances: Callable[[np.ndarray], Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Expectation-maximisation of each frame's weight of being bright, which gives both `log_chances`.
 
-        The share is NaN where one state explains a site as well.
+        Returns the sites' bright shares, and the weights before and after the last round.
         """
         from scipy.special import expit
 
         sums = self.places.total(self._electrons)
-        weights, logs = (sums > sums.mean(axis=0)) * 1.0, np.zeros(0)
-        fluxes, variances = given, np.zeros((2, len(self.places.sizes)))
+        weights = (sums > sums.mean(axis=0)) * 1.0
         for _ in range(_ROUNDS):
             share = np.clip(weights.mean(axis=0), 1e-9, 1 - 1e-9)
-            if given is None:
-                fluxes, variances = map(
-                    np.array, zip(self._flux(1 - weights), self._flux(weights), strict=True)
-                )
-            assert fluxes is not None
-            if given is None or not logs.size:
-                logs = np.array([self._log_chance(each) for each in fluxes])
-            before, weights = weights, expit(logs[1] - logs[0] + np.log(share / (1 - share)))
+            dark, bright = log_chances(weights)
+            before, weights = weights, expit(bright - dark + np.log(share / (1 - share)))
             if np.abs(weights - before).mean(axis=0).max() < 1e-4:
                 break
-        assert fluxes is not None
-        if given is not None:
-            return fluxes, variances, share
+        return share, before, weights
+
+    def shares(self, fluxes: np.ndarray) -> np.ndarray:
+        """How often each site is bright, where the dark and the bright fluxes are known."""
+        logs = [self._log_chance(each) for each in fluxes]
+        return self._settle(lambda _: logs)[0]
+
+    def learn(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Dark and bright fluxes, the errors of their sums, and bright shares: NaN if one state fits."""
+        share, before, weights = self._settle(
+            lambda bright: [self._log_chance(self._flux(each)[0]) for each in (1 - bright, bright)]
+        )
+        fluxes, variances = map(np.array, zip(self._flux(1 - before), self._flux(before), strict=True))
+        logs = [self._log_chance(each) for each in fluxes]
         mixed = np.logaddexp(logs[0] + np.log1p(-share), logs[1] + np.log(share))
         gain = 2 * (mixed - self._log_chance(self._flux(np.ones_like(weights))[0])).sum(axis=0)
         shown = gain > self.places.sizes + 3 * np.sqrt(2 * self.places.sizes) + 10
@@ -155,15 +160,18 @@ def read_sites(
     spool: Spool, places: Places, chances: Chances, scale: Scale, given: list[np.ndarray] | None
 ) -> tuple[Site, ...]:
     """`given` holds the images of the dark and the bright state's flux, if they are known."""
-    fluxes = None if given is None else np.array([each.take(places.pixels) for each in given])
-    if fluxes is not None:
+    every = max(spool.frames // max(_READINGS // len(places.pixels), _LEAST_FRAMES), 1)
+    sample = np.array([frame.take(places.pixels) for frame in spool.read(every)])
+    states = _States(sample, places, chances, scale)
+    if given is None:
+        fluxes, errors, shares = states.learn()
+    else:
+        fluxes = np.array([each.take(places.pixels) for each in given])
         if np.isnan(fluxes).any():
             raise InputError("bright and dark must have a flux in every pixel of the sites")
         if (equal := np.flatnonzero(np.diff(places.total(fluxes), axis=0)[0] <= 0)).size:
             raise InputError(f"site {places.names[equal[0]]}: its bright flux is not above its dark flux")
-    every = max(spool.frames // max(_READINGS // len(places.pixels), _LEAST_FRAMES), 1)
-    sample = np.array([frame.take(places.pixels) for frame in spool.read(every)])
-    fluxes, errors, shares = _States(sample, places, chances, scale).fit(fluxes)
+        errors, shares = np.zeros((2, len(places.sizes))), states.shares(fluxes)
 
     dark, bright = (chances.at(each) for each in fluxes)
     ratios = np.empty((spool.frames, len(places.sizes)))

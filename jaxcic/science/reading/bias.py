@@ -96,7 +96,7 @@ class BiasTracker:
         self._share, self._variance = share, 0.0
         self._bias = camera.bias if fixed is None else fixed
         self._measuring = fixed is None and camera.gain >= LEAST_GAIN * camera.noise
-        self._step, self._sigma = step, math.hypot(camera.noise, step / 12**0.5)
+        self._step, self._sigma = step, camera.rounded_noise(step)
         self._frames = {"measured": 0, "carried": 0, "assumed": 0}
         self._sum, self._range, self._pooled, self._left = 0.0, (math.inf, -math.inf), 1, np.zeros(2)
         self._worst = _WORST_ERROR * min(camera.gain / (6 * camera.noise), 1)
