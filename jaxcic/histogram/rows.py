@@ -106,7 +106,7 @@ class Groups:
             before = self.rows[self._pool]
             if weights is not NO_OFFSET or before.weights is not NO_OFFSET:
                 weights = np.average([before.weights, weights], 0, [before.tally.total, tally.total])
-            self.rows[self._pool] = Group.of(CodeCounts.sum([tally, before.tally]), weights)
+            self.rows[self._pool] = Group.of(tally.plus(before.tally), weights)
             return
         if pooled:
             self._pool = len(self.rows)

@@ -13,8 +13,7 @@ from jaxcic.frames.arrays import grown, patch_numbers
 from jaxcic.frames.defects.bias.line_bias import LineBias
 from jaxcic.frames.defects.rays.clumps import is_plain
 from jaxcic.frames.defects.rays.cover import Cover, with_tails
-from jaxcic.frames.defects.rays.patches import faint_patches
-from jaxcic.frames.defects.rays.shapes import Spots, find_spots
+from jaxcic.frames.defects.rays.shapes import Spots, faint_patches, find_spots
 from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.findings import Defect
 from jaxcic.frames.frame import Frame

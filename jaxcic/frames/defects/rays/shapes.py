@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcic.frames.arrays import quantiles, run_starts
+from jaxcic.frames.arrays import box_sums, patch_numbers, quantiles, run_starts
 from jaxcic.frames.defects.rays.clumps import are_clumps, neighbours, runs
 from jaxcic.frames.frame import Frame
 
@@ -16,6 +16,8 @@ _MAX_PEAKS = 8192
 _WINGS = 0.2
 # -log of the chance that light shows so sharp an edge.
 _CONFIDENCE = 14.0
+# Pixels a side: of the sums that show a faint patch, and of the largest that can be a ray.
+_BOX, _LARGEST = 5, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +105,25 @@ def find_spots(frame: Frame) -> Spots:
     return Spots(
         places[keep], core[keep], height[keep], (steep | sharp)[keep], sharp[keep], clump[keep], gain
     )
+
+
+def faint_patches(frame: Frame, gain: float, others: list[np.ndarray]) -> np.ndarray:
+    """Broad, faint rays have no peak and no edge: small patches with too much charge, which `others` lack."""
+    peak, values = frame.tally.peak, np.nan_to_num(frame.centred(), copy=False)
+    # One large avalanche must not make a patch.
+    charge = np.where(values > 4 * peak.noise, np.minimum(values, 4 * gain), 0) / np.float32(gain)
+    usual = _BOX**2 * float(charge.sum()) / frame.tally.total
+    # The chance of a sum of s electrons is under exp(-(√s - √usual)²).
+    limit = (usual**0.5 + (np.log(charge.size) + 2) ** 0.5) ** 2
+    excess = box_sums(charge, _BOX, _BOX, mirrored=True) > limit
+    found, numbers = np.zeros(values.shape, bool), patch_numbers(excess)
+    places = np.flatnonzero(excess)[np.argsort(numbers)]
+    for patch in np.split(places, np.bincount(numbers).cumsum())[:-1]:
+        extent = np.ptp(np.divmod(patch, values.shape[1]), axis=1).max() + 1
+        elsewhere = sorted(np.median(other.take(patch)) - peak.level for other in others) or [0.0]
+        if extent <= _LARGEST and elsewhere[(len(elsewhere) - 1) // 2] < values.take(patch).mean() / 8:
+            found.put(patch, True)
+    return found
 
 
 def _lower_median(arrays: list[np.ndarray]) -> np.ndarray:
