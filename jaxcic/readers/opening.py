@@ -9,7 +9,6 @@ from jaxcic.readers import limits
 from jaxcic.readers.binary import is_gzipped, open_bytes
 from jaxcic.readers.failures import naming
 from jaxcic.readers.formats import FORMATS, HDF5, TEXT, Format
-from jaxcic.readers.formats.text.lines import is_text
 from jaxcic.readers.paths import ending_of, sidecar_of
 from jaxcic.readers.source import ReadOptions, Source
 from jaxcic.readers.stack import source_from_stack
@@ -87,6 +86,8 @@ def _without_magic(path: Path, start: bytes, named: list[Format]) -> Format:
     if named:
         names = " or ".join(each.name for each in named)
         raise InputError(f"is not a {names} file: it does not begin as one")
+    from jaxcic.readers.formats.text.lines import is_text
+
     if not is_text(start):
         raise InputError(
             f"is in no format that is known ({', '.join(each.name for each in FORMATS)}); "

@@ -111,7 +111,9 @@ def find_table(lines: list[str]) -> Table:
     # Files that were joined end to end repeat their column names.
     body = [index for index in kept[first : last + 1] if lines[index] != heading]
     rows, remarks = [lines[index] for index in body], [line for line in above + below if line.strip()]
-    notes = (f"the text after line {kept[last] + 1} is not read as data",) if kept[last + 1 :] else ()
+    notes: tuple[str, ...] = ()
+    if kept[last + 1 :]:
+        notes += (f"the text after line {kept[last] + 1} is not read as data",)
     if len(numeric) == 1 and first and not names and any(map(str.isdigit, lines[kept[first - 1]])):
         notes += (f"line {kept[first - 1] + 1} is taken as a title, and not as a value",)
     return Table(rows, np.array(body) + 1, delimiter, numeric, names, remarks, notes)
