@@ -181,9 +181,9 @@ class LightSorter:
         """`numbers` and `offsets` have an entry for each prediction."""
         codes = in_cells(block.codes)
         frames, _, cells = codes.shape
-        usable = np.ones((frames, 1, cells), bool)
+        usable: np.ndarray = np.ones((frames, 1, cells), bool)
         if block.bad is not None:
-            usable = ~in_cells(block.bad).any(axis=1, keepdims=True)
+            usable = np.logical_not(in_cells(block.bad).any(axis=1, keepdims=True))
         by_time = frames > 1 and self._total >= 4
         late = 2 * numbers[:, None, None] >= self._total if by_time else 2 * np.arange(cells) >= cells
         self.ladder = self.ladder or Ladder(self._scale, prediction.law)
