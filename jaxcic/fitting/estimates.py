@@ -56,7 +56,7 @@ def summarise(
     widened = errors.quoted_variances(problem, x, number, influence, formal, factor, quality.rejected)
     scale = np.sqrt(np.divide(widened, formal, out=np.ones_like(formal), where=formal > 0))
     matrix = matrix * np.outer(scale, scale)
-    if doubt := errors.gain_doubt(problem, x, number, influence[:, GAIN]):
+    if doubt := errors.gain_doubt(problem, x, number, covariance, influence[:, GAIN]):
         shift = doubt * with_gain / with_gain[GAIN]
         matrix += np.outer(shift, shift)
     if hist.e_per_dn is None:

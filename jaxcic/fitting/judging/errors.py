@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from jaxcic.fitting.covariance import Covariance
 from jaxcic.fitting.engine.derivatives import CIC, FLUX, GAIN, PER_FLUX, SPREAD
 from jaxcic.fitting.problem import Problem
 from jaxcic.results.fit_result import Goodness
 
 # What a smooth misfit can do to a parameter is about the root of its excess χ², in errors. Of wide bins that
-# reject a fit, this many are taken to hold all of the excess.
+# reject a fit, this many are taken to hold all of the excess; a scene's levels share their misfit.
 _SMOOTH_MODES = 6
 # Parts of the data that agree less well than this widen the errors.
 _DISAGREE = 0.02
@@ -23,7 +24,7 @@ def misfit_factor(goodness: Goodness, checks: dict[str, Goodness]) -> float:
     factors = [1.0]
     for name, test in {"all": goodness, **checks}.items():
         if name == "wide" and test.rejected:
-            factors.append(1 + (test.chi2 - test.dof) / min(test.dof, _SMOOTH_MODES * max(test.dof / 20, 1)))
+            factors.append(1 + (test.chi2 - test.dof) / min(test.dof, _SMOOTH_MODES))
         elif test.dof and (test.p_value < _DISAGREE if name in ("levels", "halves") else goodness.rejected):
             factors.append(test.chi2 / test.dof)
     return max(factors)
@@ -54,7 +55,9 @@ def quoted_variances(
     return variances
 
 
-def gain_doubt(problem: Problem, x: np.ndarray, number: int, with_gain: np.ndarray) -> float:
+def gain_doubt(
+    problem: Problem, x: np.ndarray, number: int, covariance: Covariance, with_gain: np.ndarray
+) -> float:
     """The gain's error from what scenes leave in doubt. `with_gain` holds each entry's covariance with it."""
     gain = problem.index[number][0, GAIN]
     if not problem.free[gain]:
@@ -63,8 +66,9 @@ def gain_doubt(problem: Problem, x: np.ndarray, number: int, with_gain: np.ndarr
     for data, index in zip(problem.sets, problem.index, strict=True):
         if (levels := data.histogram.levels) is not None:
             # What one level's spread misses, the others' miss too.
-            response = (with_gain * problem.precision)[index[:, SPREAD]]
-            shift += response @ levels.signal_variance_doubt * (data.working.e_per_dn or 1.0) ** 2
+            doubt = np.zeros(len(x))
+            doubt[index[:, SPREAD]] = levels.signal_variance_doubt * (data.working.e_per_dn or 1.0) ** 2
+            shift += with_gain * problem.precision @ doubt * _multiple_shown(problem, x, covariance, doubt)
     data, flux = problem.sets[number], x[problem.index[number][:, FLUX]]
     hist = data.histogram
     # Charge passed to a neighbour counts once in single events, and three times in a variance from contrasts.
@@ -73,6 +77,19 @@ def gain_doubt(problem: Problem, x: np.ndarray, number: int, with_gain: np.ndarr
         _UNKNOWN_CONVERSION * (data.working.e_per_dn or 1.0) * bool(hist.levels and hist.e_per_dn is None)
     )
     return math.hypot(shift, passed_on, conversion)
+
+
+def _multiple_shown(problem: Problem, x: np.ndarray, covariance: Covariance, doubt: np.ndarray) -> float:
+    """How many times `doubt` the measured spreads fall short, where the levels plainly show more than once.
+
+    A spread that no neighbour shares grows as the square of the light, and so bends the line of the noise.
+    """
+    pull = problem.precision * doubt
+    information = pull @ doubt - pull @ covariance.times(pull[:, None])[:, 0]
+    if not information > 0:
+        return 1.0
+    multiple = max(pull @ (x - problem.centre) / information, 0.0)
+    return math.sqrt(max(multiple**2 - 3**2 / information, 1.0))
 
 
 def _resampled(problem: Problem, x: np.ndarray, number: int, influence: np.ndarray) -> np.ndarray:

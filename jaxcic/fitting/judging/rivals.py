@@ -41,24 +41,21 @@ def against_unseen_light(problem: Problem, solution: Solution, result: FitResult
     other = gain.value * max(factors, key=lambda factor: abs(factor - 1))
     if abs(other - gain.value) < gain.error:
         return result
-    error = np.hypot(gain.error, (gain.value - other) / 2)
     cause = f"{LONG_TAIL}. Allowing for that gives {other:.3g} DN/e⁻"
-    if unexplained or error > verdict.LOOSEST * gain.value:
-        fault = f"{cause}. Use more frames or a smoother --region, or try `jaxcic hot-stages` on darks"
-        others = replace(result, warnings=result.warnings[unexplained:])
-        return replace(widened(others, error, fault), valid=False)
-    return widened(result, error, f"{cause}, and the gain's error was widened to reach that")
+    remedy = "Use more frames or a smoother --region, or try `jaxcic hot-stages` on darks"
+    return _reaching(replace(result, warnings=result.warnings[unexplained:]), other, cause, remedy)
 
 
 def _gain_with_tail(problem: Problem, solution: Solution, kind: str) -> float:
     """The gain, over the fitted one, with the likeliest tail of this kind; 1 if the pixels want none."""
-    size, rival, best = 0.0, problem, solution
-    # A few far pixels can hold a fit at a second maximum, where register charge stands for all the flux.
-    fresh = problem.vector([next(starting_points(problem.sets[0], problem.model, problem.stages))])
+    size, rival, best, fresh = 0.0, problem, solution, []
+    if kind == "outliers":
+        # A few far pixels can hold a fit at a second maximum, where register charge stands for all the flux.
+        fresh = [problem.vector([next(starting_points(problem.sets[0], problem.model, problem.stages))])]
     for longer in _TAILS[kind]:
         trial = Problem(problem.sets, problem.model, problem.stages, tail={kind: longer})
         try:
-            found = best_of([solve(trial, x) for x in [best.x, *[fresh] * (kind == "outliers")]])
+            found = best_of([solve(trial, x) for x in [best.x, *fresh]])
         except InputError:
             break
         if found.value <= best.value:
@@ -89,10 +86,15 @@ def against_own_fit(result: FitResult, alone: FitResult) -> FitResult:
     gain, own = result.parameters["gain_dn"], alone.parameters["gain_dn"]
     if not result.valid or not abs(own.value - gain.value) > max(gain.error, 2 * own.error):
         return result
-    error = np.hypot(gain.error, (own.value - gain.value) / 2)
-    cause = f"alone, these frames give {own} DN/e⁻"
-    if error > verdict.LOOSEST * gain.value:
-        return replace(widened(result, error, f"{cause}. Share fewer parameters"), valid=False)
+    return _reaching(result, own.value, f"alone, these frames give {own} DN/e⁻", "Share fewer parameters")
+
+
+def _reaching(result: FitResult, other: float, cause: str, remedy: str) -> FitResult:
+    """With an error that reaches the `other` gain at two of it; not valid if that is too wide to trust."""
+    gain = result.parameters["gain_dn"]
+    error = np.hypot(gain.error, (other - gain.value) / 2)
+    if not result.valid or error > verdict.LOOSEST * gain.value:
+        return replace(widened(result, error, f"{cause}. {remedy}"), valid=False)
     return widened(result, error, f"{cause}, and the gain's error was widened to reach that")
 
 
