@@ -81,7 +81,7 @@ def _folder() -> str | None:
 
 @cache
 def _quick_options() -> dict[str, Any]:
-    options = list(_QUICK.items()) if jax.default_backend() == "cpu" else []
+    options: list[tuple[str, Any]] = list(_QUICK.items()) if jax.default_backend() == "cpu" else []
     while options:
         try:
             jax.jit(lambda: None).lower().compile(dict(options))

@@ -52,7 +52,7 @@ def summarise(
 
     quality, checks = goodness(problem, x, number)
     checks |= agreement(problem, state, covariance, number)
-    factor = errors.misfit_factor(quality, checks)
+    factor = errors.misfit_factor(quality, checks, hist.levels is not None)
     widened = errors.quoted_variances(problem, x, number, influence, formal, factor, quality.rejected)
     scale = np.sqrt(np.divide(widened, formal, out=np.ones_like(formal), where=formal > 0))
     matrix = matrix * np.outer(scale, scale)

@@ -6,20 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcic.errors import InputError
 from jaxcic.fitting.engine.derivatives import FLUX
 from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.histogram.public import Histogram
 from jaxcic.likelihood import observed_in
 from jaxcic.models.exact import log_poisson
 from jaxcic.params import Params
-from jaxcic.results.fit_result import FitResult, Maximum, working_point
-
-
-def fitted_histogram(result: FitResult) -> Histogram:
-    if result.histogram is None:
-        raise InputError("a loaded result holds no pixels; fit the frames again to plot them")
-    return result.histogram
+from jaxcic.results.fit_result import FitResult, Maximum, fitted_histogram, working_point
 
 
 def expected_counts(result: FitResult, params: Params | None = None) -> np.ndarray:

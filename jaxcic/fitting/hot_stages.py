@@ -23,7 +23,7 @@ from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.fitting.single import fit
 from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import DEFAULT_STAGES, HotStages
-from jaxcic.results.fit_result import Estimate, FitResult, Maximum, working_point
+from jaxcic.results.fit_result import Estimate, FitResult, Maximum, fitted_histogram, working_point
 from jaxcic.results.hot_stage_result import HotStage, HotStageSearch, StageTest
 
 _POSITIONS = 41
@@ -65,8 +65,7 @@ def find_hot_stages(
     )
     if not uniform.converged or np.isnan(uniform.parameters["gain_dn"].value):
         return search
-    assert uniform.histogram is not None
-    data_set = DataSet(uniform.histogram, fixed_in_electrons(fix, "exact", uniform.e_per_dn, stages))
+    data_set = DataSet(fitted_histogram(uniform), fixed_in_electrons(fix, "exact", uniform.e_per_dn, stages))
     params, hot = working_point(uniform), HotStages(np.empty(0), np.empty(0))
     with jax.enable_x64(True):
         for count in range(1, most + 1):

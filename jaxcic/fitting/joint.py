@@ -18,7 +18,14 @@ from jaxcic.fitting.single import described, fit
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.formatting import p_equals
 from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
-from jaxcic.results.fit_result import REJECTION_LEVEL, FitResult, Maximum, working_point
+from jaxcic.results.fit_result import (
+    REJECTION_LEVEL,
+    Fault,
+    FitResult,
+    Maximum,
+    fitted_histogram,
+    working_point,
+)
 from jaxcic.results.joint_result import JointResult, SharingTest
 
 Fix = Mapping[str, float]
@@ -67,8 +74,7 @@ def fit_joint(
 
 
 def _data_set(result: FitResult, fix: Fix | None) -> DataSet:
-    hist = result.histogram
-    assert hist is not None
+    hist = fitted_histogram(result)
     if hist.camera.get("amplifier", {}).get("value") == "conventional":
         raise InputError(f"{described(hist)}was read through the conventional amplifier, so it has no gain")
     return DataSet(hist, fixed_in_electrons(fix, result.model, hist.e_per_dn, result.stages))
@@ -141,8 +147,8 @@ def _fit_together(
         for result, single, seen in zip(results, alone, shown, strict=True)
     ]
     results = [
-        replace(result, valid=False, warnings=(single.warnings[0], *result.warnings))
-        if result.goodness.rejected and not single.valid and single.warnings[0].startswith(rivals.LONG_TAIL)
+        replace(result, valid=False, fault=single.fault, warnings=(single.warnings[0], *result.warnings))
+        if result.goodness.rejected and single.fault is Fault.LONG_TAIL
         else result
         for result, single in zip(results, alone, strict=True)
     ]

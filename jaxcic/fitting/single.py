@@ -22,7 +22,7 @@ from jaxcic.frames.inputs import are_paths
 from jaxcic.histogram.conversion import conversion_factor, error_of
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages
-from jaxcic.results.fit_result import FitResult
+from jaxcic.results.fit_result import FitResult, fitted_histogram
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -72,9 +72,7 @@ def fit(
 def as_histogram(data: Any, e_per_dn: float | None = None, **options: Any) -> Histogram:
     """A histogram from whatever `fit` takes."""
     if isinstance(data, FitResult):
-        if data.histogram is None:
-            raise InputError("a loaded result holds no pixels; give its frames or its saved histogram")
-        data = data.histogram
+        data = fitted_histogram(data)
     if isinstance(data, Histogram):
         if options:
             raise InputError(

@@ -14,6 +14,7 @@ from jaxcic.frames.defects.bias.prescan import PrescanBias
 from jaxcic.frames.defects.bias.ripples import Ripples
 from jaxcic.frames.defects.deferred import DeferredCharge
 from jaxcic.frames.defects.hot import HotPixels
+from jaxcic.frames.defects.padding import Padding
 from jaxcic.frames.defects.rays.floods import Floods
 from jaxcic.frames.defects.rays.search import CosmicRays
 from jaxcic.frames.defects.repeats import Repeats
@@ -26,6 +27,7 @@ from jaxcic.frames.saved_mask import SavedMask
 # In the order in which they act. A new defect is one more `Step` here.
 STEPS: Sequence[type[Step]] = (
     Repeats,
+    Padding,
     HotPixels,
     Floods,
     MasterBias,

@@ -8,6 +8,8 @@ from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.readers.agreement import MUST_AGREE, same_setting
 from jaxcic.readers.source import Camera
 
+INVERTED = "looks inverted"
+
 
 class Settings:
     """The first value that each setting had, and a check of later files against it."""
@@ -15,6 +17,7 @@ class Settings:
     def __init__(self, allow_mixed: bool) -> None:
         self.camera: dict[str, dict[str, Any]] = {}
         self.warnings: dict[str, str] = {}
+        self.faults: tuple[str, ...] = ()
         self._allow_mixed = allow_mixed
         self._origins: dict[str, str] = {}
         self._without_gain: str | None = None
@@ -84,7 +87,7 @@ class Settings:
             self.warnings.setdefault(
                 "conversion",
                 f"The header's commanded gain is {gain['value']:g} ({gain['source']}), and a camera that "
-                f"multiplies takes several electrons to a DN, so {e_per_dn:g} e-/DN looks inverted: "
+                f"multiplies takes several electrons to a DN, so {e_per_dn:g} e-/DN {INVERTED}: "
                 f"try {1 / e_per_dn:.4g}.",
             )
 
@@ -95,11 +98,15 @@ class Settings:
                 f"The values step by {step:.6g}, as if they were electrons. If they are, pass "
                 '--units electrons (units="electrons").'
             )
+            # Converters step by powers of two, but no other step equals e-/DN by chance.
+            if _close(step, e_per_dn or 0.0) and _looks_scaled(step, None):
+                self.faults = (self.warnings["units"],)
         if step < 0.6 and _is_multiple(1.0, step):
             self.warnings["units"] = (
-                f"The values step by 1/{1 / step:.0f} DN. If each frame is the mean of {1 / step:.0f}, "
-                "the results are for such means, and the camera's gain is that many times higher."
+                f"The values step by 1/{1 / step:.0f} DN, so each is the mean of {1 / step:.0f} readings, or "
+                f"was divided by that, and so is the gain. Fit the values times {1 / step:.0f}."
             )
+            self.faults = (self.warnings["units"],)
 
     def conversion(self, given: float | None, grid: ConverterGrid | None, units: str) -> float | None:
         """e-/DN: as given, else from the step of data in electrons, else from the header."""
@@ -109,7 +116,7 @@ class Settings:
             inverted = abs(given * header - 1) < 0.15 and abs(given / header - 1) > 0.3
             self.warnings["conversion"] = (
                 f"e-/DN was given as {given:g}, but the header ({entry['source']}) says {header:g}"
-                + (": it looks inverted (DN per electron)." if inverted else "; the given value is used.")
+                + (f": it {INVERTED} (DN per electron)." if inverted else "; the given value is used.")
             )
         stated = header if given is None else given
         self._check_plausible(stated)

@@ -52,6 +52,7 @@ def assemble(counter: Counter, stream: Stream, e_per_dn: float | None) -> Counts
         signal_variance=within,
         group_variance=between,
         findings=log.findings(),
+        faults=stream.settings.faults or histogram.faults,
         warnings=(*stream.notes, *stream.settings.warnings.values(), *log.warnings.values()),
         camera=stream.settings.camera,
         files=stream.files,

@@ -32,10 +32,12 @@ def crosstalk(cleaner: Cleaner, pixels: int, scene: bool, timed: bool) -> Crosst
     """
     measured = cleaner.deferred
     error = min(measured.error, _COMMON) if scene and cleaner.options.wants("deferred_charge") else 0.0
+    cleaner.log.warnings.pop("correlated_noise", None)
+    if measured.resampled:
+        return Crosstalk(0.0, error, (FILTERED,))
     weaker, stronger = sorted(measured.correlations, key=abs)
     if not stronger:
         return Crosstalk(0.0, error)
-    cleaner.log.warnings.pop("correlated_noise", None)
     if timed and weaker > 0:
         weaker, stronger = 0.0, stronger - weaker
     if abs(weaker) > _FILTER or abs(stronger) > 0.4:

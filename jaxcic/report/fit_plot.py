@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcic.fitting.expected import expected_counts, expected_parts, fitted_histogram
+from jaxcic.fitting.expected import expected_counts, expected_parts
 from jaxcic.output import PathLike
 from jaxcic.report.figures import (
     GREY,
@@ -18,7 +18,7 @@ from jaxcic.report.figures import (
     share_x,
 )
 from jaxcic.report.scene_plot import scene_figure
-from jaxcic.results.fit_result import FitResult
+from jaxcic.results.fit_result import FitResult, fitted_histogram
 
 _PART_STYLES = ((GREY, ":"), (PINK, "--"), (ORANGE, "-."))
 

@@ -13,14 +13,13 @@ from matplotlib.figure import Figure
 
 from jaxcic.errors import InputError
 from jaxcic.fitting.comparing.models import compare
-from jaxcic.fitting.expected import fitted_histogram
 from jaxcic.formatting import html_table
 from jaxcic.output import PathLike, check_output, whole_file
 from jaxcic.report.fit_plot import plot_fit
 from jaxcic.report.posterior_plots import plot_corner, plot_trace
 from jaxcic.report.threshold_plot import plot_threshold
 from jaxcic.results.comparison import Comparison
-from jaxcic.results.fit_result import FitResult
+from jaxcic.results.fit_result import FitResult, fitted_histogram
 from jaxcic.results.posterior import Posterior
 from jaxcic.science.thresholds import threshold
 
@@ -72,7 +71,7 @@ def _compared(result: FitResult) -> Comparison:
     """`compare` sets register CIC free itself, and holds whatever else the fit held."""
     fix = result.provenance["options"].get("fix", {})
     kept = {name: value for name, value in fix.items() if name not in _REGISTER_CIC}
-    return compare(result.histogram, fix=kept, stages=result.stages)
+    return compare(result, fix=kept, stages=result.stages)
 
 
 def _without_repeats(comparison: Comparison, result: FitResult) -> Comparison:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxcic.output import PathLike
 from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
-from jaxcic.results.fit_result import ALL_UNITS, SHOWN_IN_DN, SHOWN_IN_ELECTRONS
+from jaxcic.results.fit_result import ALL_UNITS, SHOWN_IN_DN, SHOWN_IN_ELECTRONS, fitted_histogram
 from jaxcic.results.posterior import Posterior
 
 # The predictive band: data sets drawn from each of the posterior's `points`.
@@ -78,7 +78,7 @@ def plot_trace(posterior: Posterior, path: PathLike | None = None) -> Figure:
 def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> Figure:
     """The pixels, summed over frames or levels, against the band that holds 95 % of the data predicted."""
     # Only this plot needs JAX.
-    from jaxcic.fitting.expected import expected_counts, fitted_histogram
+    from jaxcic.fitting.expected import expected_counts
     from jaxcic.report.fit_plot import display_bins, histogram_figure, plot_fit, stretch_peak
 
     if not _free_names(posterior):

@@ -6,12 +6,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from jaxcic.fitting.expected import expected_by_group, fitted_histogram
+from jaxcic.fitting.expected import expected_by_group
 from jaxcic.fitting.judging.goodness import merged_starts
 from jaxcic.formatting import validity
 from jaxcic.histogram.levels import Levels
 from jaxcic.report.figures import MODEL_COLOURS, image_aspect, placed_figure, share_x
-from jaxcic.results.fit_result import FitResult
+from jaxcic.results.fit_result import FitResult, fitted_histogram
 
 _BINS_SHOWN = 45
 _AREAS = (

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import asdict, dataclass, field
+from enum import Enum, auto
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, p_equals, validity, with_error
 from jaxcic.frames.findings import Finding
 from jaxcic.histogram.public import Histogram
@@ -38,6 +40,16 @@ class Maximum(NamedTuple):
     params: Params
     cic_per_flux: float = 0.0
     signal_variance: Any = None
+
+
+class Fault(Enum):
+    """The kind of reason why a fit is not valid. `PIXELS` is any that no other way of fitting can mend."""
+
+    PIXELS = auto()
+    MISFIT = auto()
+    LONG_TAIL = auto()
+    UNCONVERGED = auto()
+    LOOSE = auto()
 
 
 class Goodness(NamedTuple):
@@ -117,7 +129,7 @@ class FitResult(Document):
         frames: Arrays over the frames: `bias_dn`, `bias_dn_error`, and `flux` with its error if it varies.
         deferred: The fraction of deferred charge in the model.
         histogram: What was fitted. It is not saved, so it is None in a loaded result.
-        maximum: Where the climb ended. It is not saved either.
+        maximum, fault: Where the climb ended, and the kind of the first warning. They are not saved either.
     """
 
     model: str
@@ -142,6 +154,7 @@ class FitResult(Document):
     checks: dict[str, Goodness] = field(default_factory=dict, kw_only=True)
     levels: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
     maximum: Maximum | None = field(default=None, kw_only=True)
+    fault: Fault | None = field(default=None, kw_only=True)
 
     @property
     def cic_per_flux(self) -> float:
@@ -208,7 +221,7 @@ class FitResult(Document):
     def _fields_from(saved: dict[str, Any]) -> dict[str, Any]:
         """Those that every kind of fit has."""
         values: dict[str, Any] = {key: {} for key in _SAVED_IF_ANY}
-        values |= saved | {"histogram": None, "maximum": None}
+        values |= saved | {"histogram": None, "maximum": None, "fault": None}
         values |= {key: np.reshape(saved[key]["matrix"], (5, 5)) for key in _COVARIANCES}
         found = saved["parameters"]
         values["parameters"] = {name: found[name] for name in ALL_UNITS if name in UNITS or name in found}
@@ -225,6 +238,16 @@ _SAVED = (
 )
 _SAVED_IF_ANY = ("checks", "levels")
 _COVARIANCES = {"covariance": Params._fields, "covariance_dn": DN_NAMES}
+
+
+def relative_error(estimate: Estimate) -> float:
+    return estimate.error / estimate.value if estimate.value else np.inf
+
+
+def fitted_histogram(result: FitResult) -> Histogram:
+    if result.histogram is None:
+        raise InputError("a loaded result holds no pixels; fit its frames, or its saved histogram, again")
+    return result.histogram
 
 
 def working_e_per_dn(result: FitResult) -> float:

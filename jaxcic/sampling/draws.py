@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxcic.fitting.engine.derivatives import GAIN
-from jaxcic.fitting.expected import fitted_histogram
 from jaxcic.params import Params
-from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult
+from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, fitted_histogram
 from jaxcic.results.posterior import Posterior, credible_interval
 from jaxcic.sampling.convergence import r_hat_and_ess
 from jaxcic.sampling.model import Target, points_at, quantities

@@ -9,13 +9,12 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, GAIN, PER_FLUX
-from jaxcic.fitting.expected import fitted_histogram
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.fitting.single import as_histogram, described, fit, naming_files
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages, stage_probability
-from jaxcic.results.fit_result import FitResult, working_e_per_dn, working_point
+from jaxcic.results.fit_result import FitResult, fitted_histogram, working_e_per_dn, working_point
 from jaxcic.sampling import model as models
 from jaxcic.sampling.coordinates import even, scene
 from jaxcic.sampling.coordinates.domain import FAR, SHARED, Domain, Values

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcic.fitting.expected import fitted_histogram
-from jaxcic.fitting.judging.verdict import LIT_FLUX, assessed, is_gross
-from jaxcic.results.fit_result import Estimate, FitResult, working_point
+from jaxcic.fitting.judging.advice import given_intervals
+from jaxcic.fitting.judging.multiplication import LIT_FLUX
+from jaxcic.fitting.judging.verdict import assessed, is_gross
+from jaxcic.results.fit_result import Estimate, Fault, FitResult, fitted_histogram, working_point
 
-# The words in which a fit says that its gain is merely loose. Any other fault stands.
-_LOOSE = ("too loosely", "cannot be told apart", "within its errors of 1")
 # The ratio of the ends of the gain's interval at which, as a log-normal, its error is as large as itself.
 _WIDEST_GAIN = 25.0
 
@@ -20,8 +19,8 @@ def worth_sampling(best: FitResult, has_priors: bool) -> bool:
     if best.valid or np.isnan(gain.value):
         return best.valid
     # A climb may also give up on a ridge that is nearly flat.
-    on_a_ridge = "did not converge" in best.warnings[0] and gain.error > gain.value / 3
-    loose = on_a_ridge or any(words in best.warnings[0] for words in _LOOSE)
+    on_a_ridge = best.fault is Fault.UNCONVERGED and gain.error > gain.value / 3
+    loose = on_a_ridge or best.fault is Fault.LOOSE
     # Under light the draws would only wander along the ridge, unless priors close it.
     lit = bool(best.levels) or working_point(best).params.flux > LIT_FLUX
     return loose and not is_gross(best) and (has_priors or not lit)
@@ -36,8 +35,7 @@ def judged(
         hist = fitted_histogram(best)
         best = assessed(replace(best, parameters=parameters, converged=True, warnings=hist.warnings))
     faults = _unmeasured(gains, limit) if not parameters["gain_dn"].fixed else []
-    # The fit's doubts about symmetric errors are what a posterior settles.
-    notes = [text for text in best.warnings[not best.valid :] if "jaxcic sample" not in text]
+    notes = given_intervals(best.warnings[not best.valid :])
     return faults or list(best.warnings[: not best.valid]), notes
 
 

@@ -10,13 +10,14 @@ from jaxcic.errors import InputError
 from jaxcic.fitting.comparing.nested import Nested, Variant, fit_variants, has_gain, variants
 from jaxcic.fitting.comparing.profiles import check_level, profiles
 from jaxcic.fitting.fixing import fixed_in_electrons
+from jaxcic.fitting.judging.advice import given_intervals
 from jaxcic.fitting.judging.goodness import tested
-from jaxcic.fitting.judging.verdict import LIT_FLUX
+from jaxcic.fitting.judging.multiplication import LIT_FLUX
 from jaxcic.fitting.single import as_histogram, described, fit, naming_files
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import DEFAULT_STAGES, MODELS, check_model, check_stages
 from jaxcic.results.comparison import ComparedFit, Comparison, RatioTest, label
-from jaxcic.results.fit_result import FitResult, working_point
+from jaxcic.results.fit_result import FitResult, fitted_histogram, working_point
 from jaxcic.results.interval import Interval
 
 # Differences in AIC below this are commonly taken not to rule a model out.
@@ -91,8 +92,7 @@ def compare(
     best = _best([fits[key] for key in usable or measured or with_cic])
     intervals = {} if level is None or (lit and not best.valid) else _intervals(best, level, warnings)
     warnings += _readout_disagrees(families[best.model])
-    # The intervals are the remedy that the fit's own warnings about symmetric errors point to.
-    own = [text for text in best.warnings if not (intervals and "profile interval" in text)]
+    own = given_intervals(best.warnings) if intervals else best.warnings
     notes = _notes(best, list(families), fix)
     return Comparison(tuple(fits.values()), tuple(tests), best, intervals, notes, (*own, *warnings))
 
@@ -123,15 +123,14 @@ def _lead(hist: Histogram, model: str, fix: Mapping[str, float], stages: int, gi
 def _families(
     lead: FitResult, models: list[str], fix: Mapping[str, float], warnings: list[str]
 ) -> dict[str, Family]:
-    assert lead.histogram is not None
-    families = {}
+    hist, families = fitted_histogram(lead), {}
     for model in models:
         try:
             with jax.enable_x64(True):
-                families[model] = fit_variants(lead.histogram, model, fix, lead.stages, lead)
+                families[model] = fit_variants(hist, model, fix, lead.stages, lead)
         except InputError as error:
             if model == lead.model:
-                raise InputError(f"{described(lead.histogram)}{error}") from error
+                raise InputError(f"{described(hist)}{error}") from error
             warnings.append(f"the {model} model is left out: {error}")
     return families
 
@@ -201,8 +200,7 @@ def _readout_disagrees(family: Family) -> list[str]:
 
 
 def _notes(best: ComparedFit, models: list[str], fix: Mapping[str, float]) -> tuple[str, ...]:
-    hist = best.histogram
-    assert hist is not None
+    hist = fitted_histogram(best)
     held = [
         f"{name} = {float(value):g}"
         for name, value in fix.items()

@@ -14,7 +14,13 @@ from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.fitting.single import naming_files
 from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import stage_probability
-from jaxcic.results.fit_result import FitResult, working_e_per_dn, working_params, working_point
+from jaxcic.results.fit_result import (
+    FitResult,
+    fitted_histogram,
+    working_e_per_dn,
+    working_params,
+    working_point,
+)
 from jaxcic.results.interval import Interval
 
 # A log-likelihood that is higher by this much belongs to another maximum.
@@ -39,9 +45,7 @@ def profiles(result: FitResult, names: Iterable[str], level: float = 0.95) -> di
     check_level(level)
     if not isinstance(result, FitResult):
         raise InputError(f"profile takes the result of a fit, not a {type(result).__name__}")
-    if result.histogram is None:
-        raise InputError("a loaded result holds no pixels; fit the frames again for a profile interval")
-    with naming_files(result.histogram):
+    with naming_files(fitted_histogram(result)):
         routes = {name: _route(result, name) for name in names}
         with jax.enable_x64(True):
             problem, peak = _rebuilt(result)
@@ -106,7 +110,6 @@ def _converted(
 
 def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
     """The problem that `result` solved, and its maximum."""
-    assert result.histogram is not None
     if not result.converged:
         raise InputError("the fit did not converge, so there is no maximum to profile from")
     point, estimates = working_params(result, per_frame=True), result.parameters
@@ -121,7 +124,7 @@ def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
         fixed["cic_ratio"] = estimates["cic_ratio"].value
     if "cic_per_flux" in estimates and estimates["cic_per_flux"].fixed:
         fixed["cic_per_flux"] = result.cic_per_flux
-    problem = Problem([DataSet(result.histogram, fixed)], result.model, result.stages)
+    problem = Problem([DataSet(fitted_histogram(result), fixed)], result.model, result.stages)
     peak = solve(problem, problem.vector([working_point(result)]))
     same_size = problem.free.sum() == result.free_parameters
     if not same_size or not abs(peak.best.value - result.log_likelihood) < _HIGHER + peak.best.round_off:

@@ -10,7 +10,7 @@ from jaxcic.fitting.problem import Problem
 from jaxcic.results.fit_result import Goodness
 
 # What a smooth misfit can do to a parameter is about the root of its excess χ², in errors. Of wide bins that
-# reject a fit, this many are taken to hold all of the excess; a scene's levels share their misfit.
+# reject a fit, this many are taken to hold all of the excess.
 _SMOOTH_MODES = 6
 # Parts of the data that agree less well than this widen the errors.
 _DISAGREE = 0.02
@@ -19,11 +19,14 @@ _DISAGREE = 0.02
 _UNKNOWN_CONVERSION = 0.05
 
 
-def misfit_factor(goodness: Goodness, checks: dict[str, Goodness]) -> float:
+def misfit_factor(goodness: Goodness, checks: dict[str, Goodness], scene: bool) -> float:
     """The factor on the variances that the tests call for."""
     factors = [1.0]
     for name, test in {"all": goodness, **checks}.items():
-        if name == "wide" and test.rejected:
+        if name == "wide" and test.rejected and scene:
+            # Each level's own flux and spread hide more of a misfit, so all that chance cannot give counts.
+            factors.append(max(test.chi2 / test.dof, test.chi2 - test.dof - 3 * math.sqrt(2 * test.dof)))
+        elif name == "wide" and test.rejected:
             factors.append(1 + (test.chi2 - test.dof) / min(test.dof, _SMOOTH_MODES))
         elif test.dof and (test.p_value < _DISAGREE if name in ("levels", "halves") else goodness.rejected):
             factors.append(test.chi2 / test.dof)

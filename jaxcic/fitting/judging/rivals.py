@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.fitting.engine.derivatives import GAIN
-from jaxcic.fitting.judging import errors, verdict
+from jaxcic.fitting.judging import advice, errors, verdict
 from jaxcic.fitting.judging.goodness import goodness
 from jaxcic.fitting.problem import Problem, starting_points
 from jaxcic.fitting.solving import Solution, best_of, solve
-from jaxcic.results.fit_result import FitResult
+from jaxcic.results.fit_result import Fault, FitResult, fitted_histogram
 
 # Two ways for a tail to be longer, each in steps: a Gamma spread of light, and a few pixels far out.
 _TAILS = {
@@ -19,7 +19,7 @@ _TAILS = {
 }
 # Twice the rise in log-likelihood: 4 σ.
 _EVIDENCE = 16.0
-LONG_TAIL = (
+_LONG_TAIL = (
     "the tail is longer than one gain makes it, as from light that differs from pixel to pixel and does not "
     "repeat, warm pixels in a lone frame, or a hot stage"
 )
@@ -31,7 +31,7 @@ def needs_a_rival(result: FitResult) -> bool:
 
 def against_unseen_light(problem: Problem, solution: Solution, result: FitResult) -> FitResult:
     """Light that no neighbour or other frame shows passes for gain, and leaves only a slightly long tail."""
-    unexplained = not result.valid and result.warnings[0].startswith(verdict.MISFIT)
+    unexplained = result.fault is Fault.MISFIT
     # Register charge that was left out would give a long tail too.
     complete = problem.model == "exact" and not problem.sets[0].fixed.keys() & {"register_cic", "cic_ratio"}
     if not complete or not (needs_a_rival(result) or (unexplained and not verdict.is_gross(result))):
@@ -41,9 +41,10 @@ def against_unseen_light(problem: Problem, solution: Solution, result: FitResult
     other = gain.value * max(factors, key=lambda factor: abs(factor - 1))
     if abs(other - gain.value) < gain.error:
         return result
-    cause = f"{LONG_TAIL}. Allowing for that gives {other:.3g} DN/e⁻"
+    cause = f"{_LONG_TAIL}. Allowing for that gives {other:.3g} DN/e⁻"
     remedy = "Use more frames or a smoother --region, or try `jaxcic hot-stages` on darks"
-    return _reaching(replace(result, warnings=result.warnings[unexplained:]), other, cause, remedy)
+    result = _reaching(replace(result, warnings=result.warnings[unexplained:]), other, cause, remedy)
+    return result if result.valid else replace(result, fault=Fault.LONG_TAIL)
 
 
 def _gain_with_tail(problem: Problem, solution: Solution, kind: str) -> float:
@@ -62,7 +63,8 @@ def _gain_with_tail(problem: Problem, solution: Solution, kind: str) -> float:
             break
         size, rival, best = longer, trial, found
     # Some other misfit, which this only eases, inflates the rise as it does χ².
-    if 2 * (best.value - solution.value) < _EVIDENCE * errors.misfit_factor(*goodness(rival, best.x)):
+    inflation = errors.misfit_factor(*goodness(rival, best.x), scene=False)
+    if 2 * (best.value - solution.value) < _EVIDENCE * inflation:
         return 1.0
     entry = problem.index[0][0, GAIN]
     return float(best.x[entry] / solution.x[entry] * (1 - size * (kind == "long_tail")))
@@ -70,9 +72,9 @@ def _gain_with_tail(problem: Problem, solution: Solution, kind: str) -> float:
 
 def against_exact(result: FitResult, exact: FitResult) -> FitResult:
     """For a fit of an approximate model."""
-    assert result.histogram is not None
     if not exact.valid:
-        return replace(result, valid=False, warnings=(exact.warnings[0], *result.histogram.warnings))
+        warnings = (exact.warnings[0], *fitted_histogram(result).warnings)
+        return replace(result, valid=False, fault=exact.fault, warnings=warnings)
     gain, found = result.parameters["gain_dn"], exact.parameters["gain_dn"]
     note = (
         f"the fit is rejected. Likely cause: the {result.model} model's approximations. "
@@ -117,5 +119,5 @@ def widened(result: FitResult, error_dn: float, note: str) -> FitResult:
         parameters=result.parameters | wider,
         covariance=result.covariance * np.outer(scale, scale),
         covariance_dn=result.covariance_dn * np.outer(scale, scale),
-        warnings=(note, *(text for text in result.warnings if text not in verdict.misfit(result))),
+        warnings=(note, *(text for text in result.warnings if text not in advice.misfit(result))),
     )

@@ -1,57 +1,71 @@
-"""Whether a fit has measured a gain, and what its user should be warned of."""
+"""Whether a fit has measured a gain, and if not, why."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from jaxcic.fitting.judging import evidence
+from jaxcic.fitting.judging import advice, evidence
+from jaxcic.fitting.judging.multiplication import LIT_FLUX, has_plain_peak, least_flux, why_unmultiplied
 from jaxcic.fitting.problem import CIC_PER_FLUX_PRIOR, CIC_RATIO_PRIOR
-from jaxcic.histogram.public import Histogram
+from jaxcic.frames.settings import INVERTED
 from jaxcic.params import Params
-from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, working_e_per_dn
+from jaxcic.results.fit_result import (
+    DN_NAMES,
+    Estimate,
+    Fault,
+    FitResult,
+    fitted_histogram,
+    relative_error,
+    working_e_per_dn,
+)
 
-# Twice the log-likelihood by which a fit must beat read noise alone: about 5 σ for three parameters.
-_DETECTION = 32.0
-# With more electrons a pixel than this, under 0.1 % of the pixels are empty and show the bias.
-LIT_FLUX = 7.0
 _NO_EMPTY_PIXELS = 4.0
-# A difference in χ² of 3 σ.
-_CONVINCING = 9.0
 # An excess χ² for each pixel: the model is then off by over a tenth in the typical pixel's bin.
 _GROSS = 0.02
 # Beyond this relative error, one that was widened for a misfit, or a scene's, is not itself to be trusted.
 LOOSEST = 0.15
-MISFIT = "the model does not describe these pixels"
 _MULTIPLICATION = ("gain", "flux", "register_cic", "gain_dn", "cic_ratio")
+_PARTS = {
+    "levels": ("levels of light", "If the camera is not linear, give --nonlinearity or a lower --saturation"),
+    "halves": ("two halves of the data", "Fit them apart, with --frames or --region"),
+}
 
 
 def judged(result: FitResult, read_noise_alone: Callable[[], FitResult]) -> FitResult:
     """The result with its verdict and warnings, or a fit of read noise alone where no gain is measurable."""
-    if not result.parameters["gain_dn"].fixed and not _spoilt(result):
-        hist = _histogram(result)
-        if (
-            reason := _why_not_multiplied(result)
-            if hist.levels
-            else _why_only_noise(result, read_noise_alone)
-        ):
-            return without_gain(read_noise_alone(), reason)
-    return assessed(result)
+    settled = result.parameters["gain_dn"].fixed or _spoilt(result)
+    reason = None if settled else why_unmultiplied(result, read_noise_alone)
+    return without_gain(read_noise_alone(), reason) if reason else assessed(result)
 
 
 def assessed(result: FitResult) -> FitResult:
-    """The result with its verdict and warnings, given that its pixels show multiplication.
-
-    Only the first kind of fault is told, since the later ones tend to follow from it.
-    """
-    against_header, doubts = evidence.against_header(result, _has_plain_peak(result))
-    faults = _spoilt(result) or _failed(result) or _unmeasured(result) or against_header
-    faults = faults or evidence.against_differences(result) or evidence.unsorted_light(result)
+    """The result with its verdict and warnings, given that its pixels show multiplication."""
+    against_header, doubts = evidence.against_header(result, has_plain_peak(result))
+    kind, faults = next(
+        ((kind, texts) for kind, texts in _faults(result, against_header) if texts), (None, [])
+    )
     # The header's own doubt about e⁻/DN is told once.
-    told = any("looks inverted" in text for text in faults)
-    others = [text for text in result.warnings if not (told and "looks inverted" in text)]
-    advice = [] if faults else [*doubts, *misfit(result), *_approximate_errors(result)]
-    return without_unseen(replace(result, valid=not faults, warnings=(*faults, *others, *advice)))
+    told = any(INVERTED in text for text in faults)
+    others = [text for text in result.warnings if text not in faults and not (told and INVERTED in text)]
+    notes = [] if faults else [*doubts, *advice.misfit(result), *advice.approximate_errors(result)]
+    return without_unseen(replace(result, valid=not faults, fault=kind, warnings=(*faults, *others, *notes)))
+
+
+def _faults(result: FitResult, against_header: list[str]) -> Iterator[tuple[Fault, list[str]]]:
+    """Each kind, with any messages. Only the first is told, since later ones tend to follow from it."""
+    yield Fault.PIXELS, _spoilt(result)
+    if result.parameters["gain_dn"].fixed and result.converged:
+        return
+    yield Fault.PIXELS, _peak_cut_away(result)
+    yield Fault.MISFIT, _gross_misfit(result)
+    yield Fault.UNCONVERGED, _unconverged(result)
+    yield Fault.PIXELS, _disagreement(result)
+    yield Fault.LOOSE, _too_loose(result)
+    yield (
+        Fault.PIXELS,
+        against_header or evidence.against_differences(result) or evidence.unsorted_light(result),
+    )
 
 
 def without_gain(plain: FitResult, reason: str) -> FitResult:
@@ -72,11 +86,6 @@ def is_gross(result: FitResult) -> bool:
     return result.goodness.rejected and (absurd or chi2 - dof > _GROSS * result.pixels + 6 * np.sqrt(2 * dof))
 
 
-def _histogram(result: FitResult) -> Histogram:
-    assert result.histogram is not None
-    return result.histogram
-
-
 def _unknown(result: FitResult, names: Collection[str]) -> FitResult:
     def blanked(matrix: np.ndarray, order: Sequence[str]) -> np.ndarray:
         lost = np.array([name in names for name in order])
@@ -90,16 +99,12 @@ def _unknown(result: FitResult, names: Collection[str]) -> FitResult:
     )
 
 
-def _least_flux(result: FitResult) -> float:
-    return float(np.min(result.levels.get("flux", result.parameters["flux"].value)))
-
-
 def without_unseen(result: FitResult) -> FitResult:
     """Under a bright background only one combination of bias and read noise shows, and no register CIC."""
     if not result.levels:
         return result
     bias, noise, ratio = (result.parameters[name] for name in ("bias_dn", "read_noise_dn", "cic_ratio"))
-    lit = _least_flux(result) > _NO_EMPTY_PIXELS
+    lit = least_flux(result) > _NO_EMPTY_PIXELS
     no_bias = bias.error > noise.value * (0.1 if lit else 1.0)
     no_noise = noise.error > noise.value * (0.1 if lit else 0.3) or (noise.at_bound and (lit or no_bias))
     no_noise |= no_bias and not noise.fixed
@@ -129,188 +134,84 @@ def without_unseen(result: FitResult) -> FitResult:
 
 def _spoilt(result: FitResult) -> list[str]:
     """What is wrong with the pixels themselves."""
-    hist = _histogram(result)
+    hist = fitted_histogram(result)
     suspect = result.goodness.rejected or not result.converged or hist.faults
     return (
         (evidence.subtracted_dark(hist) if suspect else []) or evidence.processed(hist) or list(hist.faults)
     )
 
 
-def _failed(result: FitResult) -> list[str]:
+def _overstretched(gain: Estimate) -> bool:
+    """Whether a widened error is too wide to be trusted itself."""
+    return gain.error > max(LOOSEST * gain.value, 2 * (gain.formal_error or np.inf))
+
+
+def _gross_misfit(result: FitResult) -> list[str]:
     gain, (chi2, dof, _) = result.parameters["gain_dn"], result.goodness
-    if gain.fixed and result.converged:
+    if result.model != "exact" or not (is_gross(result) or (gain.robust_error and _overstretched(gain))):
         return []
     remedy = "Look at the residuals with --plot; a --region or a --range may leave the cause out"
-    free = not any(each.fixed for each in result.parameters.values())
-    if not free:
+    if any(each.fixed for each in result.parameters.values()):
         remedy = "Check the values that you fixed, or look at the residuals with --plot"
-    if result.model == "exact" and (
-        is_gross(result)
-        or (gain.robust_error and gain.error > max(LOOSEST * gain.value, 2 * (gain.formal_error or np.inf)))
-    ):
-        return [f"{MISFIT} (χ²/dof = {chi2 / dof:.3g}), from any start. {remedy}"]
-    if not result.converged:
-        return [
-            f"the fit did not converge (estimated distance to the maximum {result.distance:.2g}); "
-            "fix the parameters that you know, or look at the histogram with --plot"
-        ]
-    for name, parts, remedy in (
-        (
-            "levels",
-            "levels of light",
-            "If the camera is not linear, give --nonlinearity or a lower --saturation",
-        ),
-        ("halves", "two halves of the data", "Fit them apart, with --frames or --region"),
-    ):
+    return [f"the model does not describe these pixels (χ²/dof = {chi2 / dof:.3g}), from any start. {remedy}"]
+
+
+def _unconverged(result: FitResult) -> list[str]:
+    if result.converged:
+        return []
+    return [
+        f"the fit did not converge (estimated distance to the maximum {result.distance:.2g}); "
+        "fix the parameters that you know, or look at the histogram with --plot"
+    ]
+
+
+def _disagreement(result: FitResult) -> list[str]:
+    for name, (parts, remedy) in _PARTS.items():
         test = result.checks.get(name)
-        if (
-            test
-            and test.rejected
-            and gain.error > max(LOOSEST * gain.value, 2 * (gain.formal_error or np.inf))
-        ):
+        if test and test.rejected and _overstretched(result.parameters["gain_dn"]):
             return [f"the {parts} give different gains (χ² = {test.chi2:.0f} for {test.dof}). {remedy}"]
     return []
 
 
-def _has_plain_peak(result: FitResult) -> bool:
-    """Whether empty pixels and single electrons stand well apart, which only multiplication can do."""
-    gain, noise = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn"))
-    return _least_flux(result) < 2 and gain > 2 * noise
-
-
-def _why_not_multiplied(result: FitResult) -> str | None:
-    """For frames whose variance may come from light alone."""
-    if _has_plain_peak(result):
-        return None
-    bias, noise = (
-        each.value if each.fixed else None
-        for each in map(result.parameters.get, ("bias_dn", "read_noise_dn"))
-        if each
-    )
-    support = evidence.multiplication(_histogram(result), result.parameters["gain_dn"].value, bias, noise)
-    stated = evidence.multiplication_is_stated(result)
-    if support < -_CONVINCING * (3 if stated else 1):
-        return "the noise has the skew of plain photon counts, not of multiplied ones"
-    if result.levels and support < _CONVINCING and not stated:
-        if result.e_per_dn is not None:
-            return "the noise rises with the light no faster than it would at a gain of 1"
-        return (
-            "the noise rises with the light as it would without multiplication, at another e⁻/DN, and the "
-            "header states no gain. If the EM gain was on, give --e-per-dn"
-        )
-    return None
-
-
-def _relative_error(estimate: Estimate) -> float:
-    return estimate.error / estimate.value if estimate.value else np.inf
-
-
-def _plainly_multiplied(result: FitResult) -> bool:
-    """Whether the fit of read noise alone can be spared, because it could not compete."""
-    gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
-    hist = result.histogram
-    assert hist is not None
-    if result.converged and _relative_error(gain) < 0.1 and _relative_error(flux) < 0.2:
-        return gain.value > 2 * noise.value
-    level = (result.frames["bias_dn"].max() + 8 * noise.value - hist.first) / hist.step
-    far = hist.counts[:, max(int(level) + 1, 0) :].sum()
-    return flux.value < 1 and gain.value > 3 * noise.value and far >= 20
-
-
-def _why_only_noise(result: FitResult, read_noise_alone: Callable[[], FitResult]) -> str | None:
-    if _plainly_multiplied(result):
-        return _why_not_multiplied(result) if _least_flux(result) > LIT_FLUX else None
-    plain = read_noise_alone()
-    gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
-    chi2, dof, _ = result.goodness
-    rejected = result.goodness.rejected
-    if 2 * (result.log_likelihood - plain.log_likelihood) < _DETECTION * (chi2 / dof if rejected else 1.0):
-        return "read noise alone describes the pixels as well"
-    # Any slight skew of the read noise can pass for a small gain.
-    loose = not _relative_error(gain) < 1 / 3
-    small = gain.value < noise.value * (3 if loose else rejected)
-    if flux.value < LIT_FLUX and small:
-        return "the pixels are not quite Gaussian, but show no tail from which to measure a gain"
-    return None
-
-
-def _unmeasured(result: FitResult) -> list[str]:
-    gain, flux = result.parameters["gain_dn"], result.parameters["flux"]
-    loose = [name for name in ("bias_dn", "read_noise_dn", "cic_ratio") if not result.parameters[name].fixed]
-    to_fix = " ".join("--fix register_cic=0" if name == "cic_ratio" else f"--fix {name}=…" for name in loose)
-    if gain.fixed:
+def _peak_cut_away(result: FitResult) -> list[str]:
+    """Counts that only fall from a cut may be half a peak. If no such fit holds, they are a tail alone."""
+    hist, noise = fitted_histogram(result), result.parameters["read_noise_dn"]
+    if result.levels or not hist.cut_below:
         return []
-    if result.levels and not _relative_error(gain) < LOOSEST:
-        remedy = (
-            f", or take what darks give: {to_fix}" if _least_flux(result) > _NO_EMPTY_PIXELS and loose else ""
-        )
+    counts = hist.counts.sum(axis=0)
+    first = int(np.argmax(counts > 0))
+    holds = result.parameters["bias_dn"].fixed or not (
+        result.goodness.rejected or relative_error(noise) > 1 / 3
+    )
+    if holds or counts.argmax() > first + 1:
+        return []
+    return [
+        f"the pixels below {hist.values[first]:g} DN were cut or set to one value, and with them the peak of empty "
+        "pixels. Fit raw frames, or take from darks: --fix bias_dn=… --fix read_noise_dn=…"
+    ]
+
+
+def _too_loose(result: FitResult) -> list[str]:
+    gain, flux = result.parameters["gain_dn"], result.parameters["flux"]
+    free = [name for name in ("bias_dn", "read_noise_dn", "cic_ratio") if not result.parameters[name].fixed]
+    to_fix = " ".join("--fix register_cic=0" if name == "cic_ratio" else f"--fix {name}=…" for name in free)
+    if result.levels and not relative_error(gain) < LOOSEST:
+        remedy = f", or take what darks give: {to_fix}" * bool(least_flux(result) > _NO_EMPTY_PIXELS and free)
         return [
-            f"these frames fix the gain only to {min(_relative_error(gain), 9.99):.0%}, too loosely "
+            f"these frames fix the gain only to {min(relative_error(gain), 9.99):.0%}, too loosely "
             f"for its error to hold. Use more frames, or a wider range of light{remedy}"
         ]
-    if not result.levels and flux.value > LIT_FLUX and loose and not _relative_error(gain) < 0.05:
+    if not result.levels and flux.value > LIT_FLUX and free and not relative_error(gain) < 0.05:
         return [
             "there is no zero-electron peak, so gain and flux cannot be told apart from the rest; "
             f"take those from darks and fix them: {to_fix}"
         ]
-    if not _relative_error(gain) < 1:
-        remedy = f", or fix what you know: {to_fix}" if loose else ""
+    if not relative_error(gain) < 1:
+        remedy = f", or fix what you know: {to_fix}" if free else ""
         return [
             f"the gain cannot be told apart from the flux: its error is as large as itself. "
             f"Use more pixels{remedy}"
         ]
-    if gain.at_bound or np.log(gain.value * working_e_per_dn(result)) < 3 * _relative_error(gain):
+    if gain.at_bound or np.log(gain.value * working_e_per_dn(result)) < 3 * relative_error(gain):
         return ["no multiplication measurable: the gain is on a bound, or within its errors of 1"]
     return []
-
-
-def misfit(result: FitResult) -> list[str]:
-    """A warning where a test fails, but the wider errors still hold."""
-    gain, (chi2, dof, _) = result.parameters["gain_dn"], result.goodness
-    widened = (
-        f"the gain's error was widened {gain.error / gain.formal_error:.2g} times"
-        if gain.formal_error
-        else "the errors allow"
-    )
-    if result.goodness.rejected:
-        worst = max(
-            [result.goodness, *(each for each in result.checks.values() if each.dof)],
-            key=lambda each: each.chi2 / each.dof,
-        )
-        why = "Look at the residuals with --plot"
-        if result.model != "exact":
-            why = f"Likely cause: the {result.model} model's approximations (try the exact model)"
-        return [
-            f"the fit is rejected (χ²/dof = {chi2 / dof:.3g}, at worst {worst.chi2 / worst.dof:.3g}), "
-            f"and {widened} for that. {why}"
-        ]
-    return [
-        f"the gain differs between the {name} (χ² = {test.chi2:.0f} for {test.dof}), and {widened} for that"
-        for name, test in result.checks.items()
-        if name in ("levels", "halves") and test.rejected
-    ]
-
-
-def _approximate_errors(result: FitResult) -> list[str]:
-    """Where symmetric errors from the curvature do not hold, and where the unknown e⁻/DN matters."""
-    gain, ratio, flux, noise = (
-        result.parameters[name] for name in ("gain_dn", "cic_ratio", "flux", "read_noise_dn")
-    )
-    remedy = "use a profile interval (jaxcic compare) or a posterior (jaxcic sample)"
-    notes = []
-    if result.levels:
-        return []
-    if not ratio.fixed and ratio.value < 3 * ratio.error:
-        notes.append(f"register CIC is consistent with 0, where symmetric errors do not hold; {remedy}")
-    elif not ratio.fixed and ratio.value > 1 - 3 * ratio.error:
-        notes.append(f"register CIC is near its bound Q = P, where symmetric errors do not hold; {remedy}")
-    if gain.error > 0.1 * gain.value or flux.error > 0.25 * flux.value:
-        notes.append(f"gain or flux is too loosely measured for symmetric errors to hold; {remedy}")
-    if noise.at_bound:
-        notes.append("the read noise is at the least that the models support, a quarter of a bin")
-    if result.e_per_dn is None and result.model == "exact" and not gain.fixed and gain.value < 5:
-        notes.append(
-            f"at so low a gain the result depends on e⁻/DN, here assumed to be {working_e_per_dn(result):g}; "
-            "give the camera's own with --e-per-dn"
-        )
-    return notes

@@ -44,11 +44,14 @@ class Correlation:
         significant: Between neighbouring rows, and columns; 0 where not significant.
         error: Of either, including a correlation that was seen but is not significant.
         reaches_further: Pixels that are no direct neighbours correlate too.
+        resampled: On both axes, even the finest detail correlates, and pixels two apart do so negatively.
+            Optics cannot do that, but an interpolating kernel does.
     """
 
     significant: tuple[float, float]
     error: float
     reaches_further: bool
+    resampled: bool
 
     @property
     def like_deferred(self) -> bool:
@@ -124,13 +127,16 @@ class NoiseSpectrum:
             round_ = bool(np.all(near > 2 * errors))
             if not further and not round_:
                 break
+        two_apart, their_errors = (each[3:] for each in _fit(sums, 0.2, 6))
+        ringing = two_apart.max() < 0 and two_apart.sum() < -_SIGNIFICANT * np.hypot(*their_errors)
+        resampled = bool(round_ and ringing and near.sum() > _SIGNIFICANT * np.hypot(*errors))
         if round_ and near.min() < 5 * _MATTERS:
             # What both axes share is light.
             near, errors = near - near.min(), np.full(2, np.hypot(*errors))
         rows, columns = np.where(np.abs(near) > _SIGNIFICANT * errors, near, 0.0).tolist()
         doubt = 0.0 if rows or columns else max(near.max(), 0.0)
-        found = Correlation((rows, columns), float(np.hypot(errors.max(), doubt)), further)
-        return None if single and not found.like_deferred else found
+        found = Correlation((rows, columns), float(np.hypot(errors.max(), doubt)), further, resampled)
+        return None if single and not (found.like_deferred or resampled) else found
 
     def _brighter_tiles(self) -> np.ndarray:
         """Sums by batch. Read noise dilutes the correlation, so the quietest tiles go if enough are left."""

@@ -32,12 +32,13 @@ class DeferredCharge(Step):
         fraction: The deferred fraction, after `finish`; 0 unless it is significant.
         error: How far it may be off, also where it is taken as 0; infinite if the frames cannot tell.
         correlations: Of the noise of lit frames between neighbouring rows, and columns, where significant.
+        resampled: Whether that noise shows an interpolation.
     """
 
     switch, needs_image = "deferred_charge", True
 
     def start(self) -> None:
-        self.fraction, self.error, self.correlations = 0.0, np.inf, (0.0, 0.0)
+        self.fraction, self.error, self.correlations, self.resampled = 0.0, np.inf, (0.0, 0.0), False
         self._samples: list[np.ndarray] = []
         self._kept, self._scene = 0, False
         self._noise = 0.0
@@ -60,6 +61,7 @@ class DeferredCharge(Step):
     def finish(self, pixels: int) -> None:
         found = [self._from_events()] if self._kept >= 30 else []
         noise = self._spectrum.measure()
+        self.resampled = noise is not None and noise.resampled
         if noise is not None and noise.like_deferred:
             found.append(_from_correlation(noise))
         elif noise is not None and noise.matters:

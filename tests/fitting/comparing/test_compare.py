@@ -30,6 +30,13 @@ def test_every_fit_is_what_fit_gives(comparison, hist):
         assert each.bic - each.aic == pytest.approx(free * (np.log(65536) - 2))
 
 
+def test_a_finished_fit_is_compared_as_its_histogram_is(comparison, hist):
+    expected = by_label(comparison)["exact"].log_likelihood
+    for done in (jaxcic.fit(hist), jaxcic.fit(hist, fix={"register_cic": 0.0})):
+        found = jaxcic.compare(done, models=["exact"], level=None)
+        assert by_label(found)["exact"].log_likelihood == pytest.approx(expected, abs=1e-3)
+
+
 def test_each_model_is_tested_against_itself_free_first(comparison):
     kinds = [(test.model, test.readout_fixed) for test in comparison.tests]
     assert kinds == [("exact", False), ("exact", True), ("paper", False), ("paper", True)]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter, median_filter
+from scipy.ndimage import gaussian_filter, median_filter, shift
 
 import jaxcic
 from jaxcic import Histogram
@@ -69,6 +69,57 @@ def test_copies_of_frames_are_left_out_of_a_scene_and_means_are_named():
     assert "mean of 4" in means.warnings[0] and all(
         each.kind != "periodic_pattern" for each in means.findings
     )
+
+
+@pytest.mark.parametrize("pixels", [0.15, 0.5])
+def test_frames_aligned_by_splines_are_named(pixels):
+    rng, frames = np.random.default_rng(0), read_out(5 + 30 * cloud(35)).astype(float)
+    aligned = [np.rint(shift(frame, rng.normal(0, pixels, 2), mode="nearest")) for frame in frames]
+    result = jaxcic.fit(aligned, e_per_dn=E_PER_DN)
+    assert not result.valid and "resampled" in result.warnings[0]
+
+
+def test_sums_of_frames_give_the_gain_and_their_means_are_not_valid():
+    sums = read_out(0.03, shape=(20, 128, 128)).reshape(4, 5, 128, 128).sum(axis=1)
+    summed, mean = (jaxcic.fit(each, e_per_dn=E_PER_DN) for each in (sums, sums / 5))
+    assert summed.valid and right_or_not_valid(summed)
+    assert not mean.valid and ["times 5" in text for text in mean.warnings] == [True]
+
+
+def test_electrons_taken_for_dn_are_not_valid():
+    electrons = read_out(0.1, shape=DARKS) * E_PER_DN
+    result = jaxcic.fit(electrons, e_per_dn=E_PER_DN)
+    assert not result.valid and "--units electrons" in result.warnings[0]
+    remedied = jaxcic.fit(electrons, e_per_dn=E_PER_DN, units="electrons")
+    assert remedied.valid and right_or_not_valid(remedied)
+
+
+def test_thresholded_frames_give_no_false_peak():
+    frames = read_out(0.05, shape=DARKS)
+    result = jaxcic.fit(np.where(frames < 512, 500, frames), e_per_dn=E_PER_DN)
+    assert not result.valid and "peak of empty pixels" in result.warnings[0]
+
+
+def test_a_misfit_that_levels_share_widens_the_error_enough():
+    frames = np.max([read_out(0.05 + cloud(30), seed) for seed in range(4)], axis=0)
+    result = jaxcic.fit(frames, e_per_dn=E_PER_DN)
+    assert result.goodness.rejected and right_or_not_valid(result)
+
+
+@pytest.mark.parametrize("value", [0, 500])
+def test_padding_is_left_out_of_a_scene(value):
+    frames = np.pad(read_out(SCENES["cloud"]()), ((0, 0), (0, 2), (12, 12)), constant_values=value)
+    result = jaxcic.fit(frames, e_per_dn=E_PER_DN)
+    assert result.valid and right_or_not_valid(result)
+    found = next(each.pixels for each in result.findings if each.kind == "padding")
+    assert found == pytest.approx(frames.size - np.prod(SHAPE), rel=0.01)
+
+
+@pytest.mark.parametrize("noise", [0.15, 0.3, 0.6])
+def test_a_narrow_peak_is_no_padding(noise):
+    rng = np.random.default_rng(0)
+    frames = np.rint(rng.normal(500 + rng.gamma(rng.poisson(0.02, DARKS), 30), noise))
+    assert Histogram.from_frames(frames).pixels == frames.size
 
 
 def test_a_subtracted_dark_is_named():
