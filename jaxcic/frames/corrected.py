@@ -4,7 +4,7 @@ Nothing here depends on the scene being dark or even.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any
 
@@ -91,7 +91,8 @@ def _with_ray_steps(
     floods, rays = Floods(options, log), CosmicRays(options, log)
     for cutout in head:
         _inspect(cutout, [floods, rays])
-    steps: list[Step] = [floods, CosmicRays(options, log, rays.hindsight())]
+    known = replace(rays.hindsight(), asked=streaks is None and len(head) > 1)
+    steps: list[Step] = [floods, CosmicRays(options, log, known)]
     yield from ((cutout, steps) for cutout in chain(head, cutouts))
 
 

@@ -110,6 +110,20 @@ def test_long_tails_turn_the_mask_on(calibration):
     assert jaxcic.count(frames[0], calibration).options["cosmic_rays"]
 
 
+@pytest.mark.parametrize("number", [1, 8])
+def test_soft_rays_are_left_out_on_request_and_a_star_is_not(calibration, number):
+    rows, columns = np.ogrid[:96, :96]
+
+    def spot(row, column):
+        return 100 * np.exp(-((rows - row) ** 2 + (columns - column) ** 2) / 2)
+
+    sky = 0.012 + spot(80, 20)
+    flux = np.array([sky + (number > 1) * spot(10 + 7 * each, 40 + 6 * each) for each in range(number)])
+    found = jaxcic.count(frames_of(flux, flux.shape), calibration, cosmic_rays=True)
+    assert_unbiased((found.flux - sky)[:70])
+    assert found.frames_used[80, 20] == number
+
+
 def test_a_table_of_non_linearity_is_applied(calibration):
     linear = frames_of(40.0, (10, 12, 12)) - CAMERA.bias / K
     frames = np.rint(CAMERA.bias / K + linear * (1 - 1e-4 * linear))

@@ -35,6 +35,8 @@ class Hindsight:
     plain: int
     sharp: int
     soft: int
+    # The user has said that there are rays, and other frames are at hand to show what is steady light.
+    asked: bool = False
 
 
 class CosmicRays(Step):
@@ -160,13 +162,14 @@ class CosmicRays(Step):
     def _least_soft_ray(self) -> float:
         """The height, in electrons, from which a soft spot that does not recur is a ray.
 
-        Any is, among many sharp ones. A bright one is, among frames that show no light at all.
+        Any is, among many sharp ones. A bright one is, among frames that show no light at all, or if asked.
         """
         seen = self.hindsight()
         if self.known is not None and seen.frames <= self.known.frames:
             seen = self.known
         doubt = 2 * max(seen.soft, 1) - seen.sharp
-        return 0.0 if doubt < 0 else _BRIGHT if doubt < 2 * (2 * seen.plain - seen.frames) else np.inf
+        unlit = doubt < 2 * (2 * seen.plain - seen.frames)
+        return 0.0 if doubt < 0 else _BRIGHT if unlit or (self.known and self.known.asked) else np.inf
 
 
 def _with_far_lines(cleaned: Cleaned, levelled: Cleaned) -> Frame:
