@@ -5,7 +5,7 @@ from numbers import Real
 import numpy as np
 
 from jaxcic.frames.code_counts import CodeCounts
-from jaxcic.frames.light.sorting import GAINS
+from jaxcic.frames.light.ladder import GAINS
 from jaxcic.frames.settings import INVERTED
 from jaxcic.histogram.counts import Counts
 from jaxcic.results.fit_result import FitResult, fitted_histogram

@@ -186,8 +186,8 @@ def _peak_cut_away(result: FitResult) -> list[str]:
     if holds or counts.argmax() > first + 1:
         return []
     return [
-        f"the pixels below {hist.values[first]:g} DN were cut or set to one value, and with them the peak of empty "
-        "pixels. Fit raw frames, or take from darks: --fix bias_dn=… --fix read_noise_dn=…"
+        f"the pixels below {hist.values[first]:g} DN were cut or set to one value, and with them the "
+        "peak of empty pixels. Fit raw frames, or take from darks: --fix bias_dn=… --fix read_noise_dn=…"
     ]
 
 

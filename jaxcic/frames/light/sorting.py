@@ -1,7 +1,7 @@
 """Sorting readings by their predicted light onto the ladder, a block of frames at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from jaxcic.frames.frame import Frame
 from jaxcic.frames.light import timing
 from jaxcic.frames.light.cells import Cells, in_cells, quarter_sums
 from jaxcic.frames.light.empty_pixels import EmptyPixels
-from jaxcic.frames.light.ladder import GAINS as GAINS
 from jaxcic.frames.light.ladder import Ladder, Readings, Scale
 from jaxcic.frames.light.picture import Picture
 from jaxcic.frames.light.prediction import Prediction, predict
@@ -71,8 +70,7 @@ class LightSorter:
         if cleaned.cutout.small:
             self._sort(self._stacked([(frame, cleaned.added_variance)], shape))
             return
-        # The source may fill the same buffer again.
-        self._waiting.append((replace(frame, codes=frame.codes.copy()), cleaned.added_variance))
+        self._waiting.append((frame, cleaned.added_variance))
         size = min(max(_BLOCK_PIXELS // frame.codes.size, _FEWEST_FRAMES), _MOST_FRAMES) & ~1
         # Half a block stays behind, so that the last one is not a lone frame.
         if len(self._waiting) >= size + size // 2:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcic.frames.arrays import box_sums, patch_numbers, quantiles, run_starts
+from jaxcic.frames.arrays import box_sums, patch_numbers, quantiles, run_starts, true_places
 from jaxcic.frames.defects.rays.clumps import are_clumps, neighbours, runs
 from jaxcic.frames.frame import Frame
 
 _HALF = 4
 _OFFSETS = np.arange(-_HALF, _HALF + 1)
-_INNER = np.maximum.outer(np.abs(_OFFSETS), np.abs(_OFFSETS)) < _HALF
+_INNER, _MIDDLE = (np.maximum.outer(np.abs(_OFFSETS), np.abs(_OFFSETS)) < reach for reach in (_HALF, 2))
 _MAX_PEAKS = 8192
 # The pixels next to the core of a spot 1.6 pixels wide, at half its height, hold this share of its height.
 _WINGS = 0.2
@@ -56,7 +56,7 @@ class Spots:
         low, ground = quantiles(values[:, ~_INNER], (0.16, 0.5))
         values -= ground[:, None, None]
         alike = 2 * _sum(self.core & (values > self.height[:, None, None] / 3)) >= _sum(self.core)
-        (middle,) = quantiles(values[:, _HALF - 1 : _HALF + 2, _HALF - 1 : _HALF + 2].reshape(-1, 9), [0.5])
+        (middle,) = quantiles(values[:, _MIDDLE], [0.5])
         if len(others) == 1 and 10 * np.count_nonzero(alike & self.sharp) < np.count_nonzero(self.sharp):
             # So few are rays that fell on those of the one other frame.
             alike &= ~self.sharp
@@ -70,17 +70,25 @@ def find_spots(frame: Frame) -> Spots:
     streaks, thin = runs(frame)
     index = np.sort(np.append(_maxima(values, max(2 * gain, 4 * noise)), streaks))
     index = index[run_starts(index)]
-    clump = are_clumps(frame, index, neighbours(frame, index))
-    clump[index.searchsorted(streaks)] = True
-    far = clump | (values.take(index) > 5 * gain)
-    index, clump = index[far], clump[far]
+    # Most peaks of a scene are its shot noise or single electrons, and are dropped by the cheapest tests.
+    padded, in_streak = np.pad(values, _HALF, "reflect"), np.zeros(index.size, bool)
+    in_streak[index.searchsorted(streaks)] = True
+    low, ground, high = quantiles(_in_window(padded, index, ~_INNER), (0.16, 0.5, 0.7))
+    scatter = np.maximum((high - low) / 1.5, np.sqrt(noise**2 + 2 * gain * np.maximum(ground, 0)))
+    stands = np.flatnonzero(in_streak | (values.take(index) - ground > 3 * scatter))
+    index, ground, scatter = index[stands], ground[stands], scatter[stands]
+    clump = in_streak[stands] | are_clumps(frame, index, neighbours(frame, index))
+    total = _in_window(padded, index, _MIDDLE).sum(axis=1)
+    # Shot noise hides the edge of a spot with fewer electrons than `_CONFIDENCE`.
+    much = total - 9 * ground > min(highest, _CONFIDENCE * gain)
+    far = clump | (much & (values.take(index) > 5 * gain))
+    index, ground, scatter, clump, total = (each[far] for each in (index, ground, scatter, clump, total))
     places = _windows(index, values.shape)
     window = values.take(places)
     present = np.isfinite(window)
     window[~present] = 0
-    low, ground, high = quantiles(window[:, ~_INNER], (0.16, 0.5, 0.7))
     # Summed, a few pixels may be far too high for the light around, though none is alone.
-    total, usual = np.maximum([_sum(window[:, 3:6, 3:6]), 9 * window[:, ~_INNER].mean(axis=1)], 0)
+    total, usual = np.maximum([total, 9 * window[:, ~_INNER].mean(axis=1)], 0)
     clump |= np.sqrt(total) - np.sqrt(usual) > np.sqrt(highest)
     window -= ground[:, None, None]
     core = window >= window[:, _HALF, _HALF, None, None] / 2
@@ -94,7 +102,6 @@ def find_spots(frame: Frame) -> Spots:
     wings = np.maximum(_sum(window * edge) / outside, 0)
     # The square root of multiplied charge has a variance of gain / 2. The surroundings add their own noise.
     shot = (np.sqrt(_WINGS * height) - np.sqrt(wings)) ** 2 / (gain * (1 / outside + _WINGS / inside))
-    scatter = np.maximum((high - low) / 1.5, np.sqrt(noise**2 + 2 * gain * np.maximum(ground, 0)))
     plain = (_WINGS * height - wings) ** 2 / (2 * scatter**2 * (1 / outside + 0.05))
     steep = (wings < _WINGS / 2 * height) & (_sum(edge) >= 2)
     # Beside something brighter, the edge would be that one's.
@@ -139,6 +146,15 @@ def _sum(windows: np.ndarray) -> np.ndarray:
     return windows.sum(axis=(1, 2))
 
 
+def _in_window(padded: np.ndarray, index: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """This part of each pixel's window, from the frame with a margin of `_HALF`. Bad pixels are 0."""
+    width = padded.shape[1] - 2 * _HALF
+    steps = np.nonzero(part)[0] * padded.shape[1] + np.nonzero(part)[1]
+    values = padded.take((index + index // width * (2 * _HALF))[:, None] + steps)
+    values[np.isnan(values)] = 0
+    return values
+
+
 def _windows(index: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Flat indices about each pixel, mirrored at the frame's edges."""
     rows, columns = (
@@ -151,15 +167,16 @@ def _windows(index: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def _maxima(values: np.ndarray, level: float) -> np.ndarray:
     """Local maxima above a level; of too many, those that stand highest over their rows."""
     flat, width = values.ravel(), values.shape[1]
-    index = np.flatnonzero(flat > level)
+    peaks = flat > level
     for step in (1, width, width - 1, width + 1):
-        own = flat[index]
         # Of equal pixels only the first counts. Bad pixels, and places outside the frame, lose.
-        before = (index >= step) & (flat.take(index - step, mode="clip") >= own)
-        index = index[~(before | (flat.take(index + step, mode="clip") > own))]
+        if 0 < step < flat.size:
+            peaks[step:] &= ~(flat[:-step] >= flat[step:])
+            peaks[:-step] &= ~(flat[step:] > flat[:-step])
+    index = true_places(peaks)
     if index.size > _MAX_PEAKS:
         around = np.fmin(flat.take(index - 2 * width, mode="clip"), flat.take(index + 2 * width, mode="clip"))
-        index = index[np.argsort(np.nan_to_num(around) - flat[index])[:_MAX_PEAKS]]
+        index = index[np.argpartition(np.nan_to_num(around) - flat[index], _MAX_PEAKS)[:_MAX_PEAKS]]
     return index
 
 
@@ -171,7 +188,7 @@ def _lone_events(values: np.ndarray, noise: float) -> tuple[float, float]:
     lit = values > 4 * noise
     lone = np.zeros_like(lit)
     lone[1:-1, 1:-1] = lit[1:-1, 1:-1] & ~(lit[:-2, 1:-1] | lit[2:, 1:-1] | lit[1:-1, :-2] | lit[1:-1, 2:])
-    heights = values.take(np.flatnonzero(lone))
+    heights = values.take(true_places(lone))
     if heights.size < 40:
         heights = values[lit] if 2 * np.count_nonzero(lit) > lit.size else heights
         return float(max(noise, np.median(heights) if heights.size else 0)), np.inf
