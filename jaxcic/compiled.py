@@ -95,9 +95,8 @@ def _quick_options() -> dict[str, Any]:
 def _sources() -> str:
     """Changes with anything that a trace depends on."""
     digest, package = hashlib.sha256(sys.version.encode()), Path(__file__).parent
-    for pattern in ("*.py", "models/**/*.py", "fitting/**/*.py", "sampling/**/*.py"):
-        for path in sorted(package.glob(pattern)):
-            digest.update(path.read_bytes())
+    for path in sorted(package.rglob("*.py")):
+        digest.update(path.read_bytes())
     for name in ("jax", "jaxlib", "numpy", "numpyro", "optax"):
         digest.update(version(name).encode())
     return digest.hexdigest()

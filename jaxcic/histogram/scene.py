@@ -1,5 +1,6 @@
 """Counting a scene: one row for each level of light, in place of one for each frame."""
 
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -17,7 +18,7 @@ from jaxcic.frames.light.sorting import LightSorter
 from jaxcic.histogram.counting import Counter
 from jaxcic.histogram.crosstalk import FILTERED
 from jaxcic.histogram.levels import Levels
-from jaxcic.histogram.rows import NO_OFFSET, Group
+from jaxcic.histogram.rows import NO_OFFSET, Group, Groups
 
 # These bound a fit's time. Further levels, and finer bins than half the noise, would add next to nothing.
 _MOST_LEVELS, _MOST_BINS = 16, 4096
@@ -41,7 +42,7 @@ class SceneCounter(Counter):
     def __init__(self, cleaner: Cleaner, light: Illumination, total: int | None) -> None:
         super().__init__(cleaner)
         self.light = light
-        self._sorter = LightSorter(total, self.options.frame_bias, self._record)
+        self._sorter = LightSorter(total, self.options.frame_bias, partial(_record, self.groups))
         self._chosen: list[Level] = []
         self._narrowest = 1.0
         self.faults: tuple[str, ...] = ()
@@ -64,11 +65,6 @@ class SceneCounter(Counter):
         # A copy would be its original's partner, and show no noise.
         if cleaned.fresh:
             self._sorter.add(cleaned)
-
-    def _record(self, frame: Frame, added_variance: float) -> np.ndarray | None:
-        self.groups.add(frame.tally, frame.offset, added_variance, pooled=False)
-        weights = self.groups.rows.pop().weights
-        return None if weights is NO_OFFSET else weights
 
     def flush(self) -> None:
         self._sorter.flush()
@@ -185,6 +181,13 @@ class SceneCounter(Counter):
         unpredicted = max(spread - level.predicted_variance - level.spread_error, 0.0)
         doubt = unpredicted * (_DOUBT_IN_TIME if self._sorter.timed else _DOUBT_IN_ONE_FRAME)
         return np.array([spread, level.spread_error, doubt]) / response**2
+
+
+def _record(groups: Groups, frame: Frame, added_variance: float) -> np.ndarray | None:
+    """No method, for a cycle through the counter would keep its frames in memory until a collection."""
+    groups.add(frame.tally, frame.offset, added_variance, pooled=False)
+    weights = groups.rows.pop().weights
+    return None if weights is NO_OFFSET else weights
 
 
 def _pixels(levels: list[Level]) -> float:

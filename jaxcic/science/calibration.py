@@ -14,7 +14,7 @@ from jaxcic.models.fft_grid import MIN_NOISE_BINS
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, params_from_dn, working_e_per_dn
 from jaxcic.results.loading import load
 from jaxcic.science.prediction import Prediction, summary
-from jaxcic.science.response import Extras, Response, register_for, response
+from jaxcic.science.response import Extras, Moments, Response, register_for, stored_response
 
 NAMES = (*DN_NAMES, "cic_per_flux")
 BIAS, NOISE, CIC, GAIN, DARK, GROWTH = range(6)
@@ -148,9 +148,8 @@ class Calibration:
         extras = Extras(result.deferred or None, math.isnan(light), growth, light)
         with jax.enable_x64(True):
             arguments = jax.tree.map(np.float64, (params, step * k, extras))
-            levels, above, density, moments = jax.tree.map(np.asarray, response(register, *arguments))
-        moments = type(moments)(*(moments / np.array([k, k * k, k, k * k])))
-        return Response(levels / k, above, density * k, moments)
+            levels, above, density, *moments = map(np.asarray, stored_response(register, *arguments))
+        return Response(levels / k, above, density * k, Moments(*np.divide(moments, [k, k * k, k, k * k])))
 
     def without_light(self, level: float | None = None) -> Prediction:
         """`jaxcic.predict` in DN at no flux, for frames whose bias has any fraction."""

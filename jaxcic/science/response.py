@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc
 
+from jaxcic.compiled import stored
 from jaxcic.errors import InputError
 from jaxcic.models import exact, paper_spectrum, standard
 from jaxcic.models.register import SERIES_LIMIT
@@ -148,6 +149,12 @@ def response(register: Register, params: Params, step: Any, extras: Extras) -> R
     valid = jnp.where(_covers(register, params), 1.0, jnp.nan)
     moments = Moments(*(each * valid for each in moments))
     return Response(levels, (np.array([[1.0], [0.0]]) - values[0]) * valid, values[1] * valid, moments)
+
+
+@stored
+def stored_response(register: Register, params: Params, step: Any, extras: Extras) -> tuple[Array, ...]:
+    """`response` for the host: its arrays, and then the moments."""
+    return tuple(jax.tree.leaves(response(register, params, step, extras)))
 
 
 def _covers(register: Register, params: Params) -> Array:
