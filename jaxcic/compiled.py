@@ -21,11 +21,11 @@ from jaxcic.errors import InputError
 from jaxcic.output import whole_file
 
 _DIGEST_BYTES = 32
-# On a CPU these halve the time to compile our many small kernels, which then run as fast. Not every XLA
+# On a CPU these save much of the time to compile our many small kernels, which run as fast. Not every XLA
 # knows the first, so they are dropped from the front until it takes them.
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_parallel_codegen_split_count": 4,
     "xla_llvm_disable_expensive_passes": True,
     "xla_backend_optimization_level": 1,
 }
@@ -66,9 +66,16 @@ def compiling(kind: Hashable, idle_call: Callable[[], object]) -> Iterator[None]
         yield
         return
     _compiled.add(kind)
+    # Here, or each thread would try them out.
+    _quick_options()
     with ThreadPoolExecutor(1) as pool:
         pool.submit(jax.enable_x64(True)(idle_call))
         yield
+
+
+def as_results(arrays: Any) -> Any:
+    """Placed as a `stored` function's results are. A program compiles anew for arguments placed otherwise."""
+    return arrays if _folder() is None else jax.device_put(arrays, jax.devices()[0])
 
 
 def _folder() -> str | None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcic.compiled import compiling, stored
+from jaxcic.compiled import as_results, compiling, stored
 from jaxcic.fitting.engine.derivatives import Shape, damped_with_slopes, point_at, statistics, unpacked
 from jaxcic.histogram.public import Histogram
 from jaxcic.likelihood import effects_in, observed_in, with_effects
@@ -30,7 +30,7 @@ _damped_with_slopes, _statistics = stored(damped_with_slopes), stored(statistics
 
 
 def _idle_statistics(shape: tuple[int, ...], *rest: Any) -> None:
-    _statistics(None, np.zeros(shape[::2]), np.zeros(shape), *rest)
+    _statistics(None, *as_results((np.zeros(shape[::2]), np.zeros(shape))), *rest)
 
 
 @dataclass

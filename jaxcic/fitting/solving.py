@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcic.compiled import compiling, stored
+from jaxcic.compiled import as_results, compiling, stored
 from jaxcic.errors import InputError
 from jaxcic.fitting.engine.climbing import climb
 from jaxcic.fitting.engine.derivatives import PER_FLUX, SPREAD, Trial, trial_at
@@ -66,8 +66,11 @@ def _at_start(problem: Problem, start: np.ndarray) -> Solution:
 
 def _by_scoring(problem: Problem, start: np.ndarray, near_enough: float) -> Solution:
     tables = _Tables(problem)
-    state, step = ScoringState.before(tables.padded(start)), partial(_advanced, None, tables.space)
-    with compiling(tables.space.ties.shared.shape, lambda: step(state, state.x, tables.trial(None))):
+    state = as_results(ScoringState.before(tables.padded(start)))
+    step = partial(_advanced, None, tables.space)
+    with compiling(
+        tables.space.ties.shared.shape, lambda: step(state, tables.padded(start), tables.trial(None))
+    ):
         x, here, _ = solution = _at_start(problem, start)
     while True:
         on_step.get()()

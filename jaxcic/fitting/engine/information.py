@@ -99,7 +99,7 @@ class Inverse(NamedTuple):
 def _inverted(matrices: Array) -> Array:
     """By Gauss–Jordan elimination, which needs no pivoting where the matrices are positive definite.
 
-    It is one small kernel. `jnp.linalg.inv` is several, and makes every process import SciPy's LAPACK.
+    It is one small kernel, where `jnp.linalg.inv` gives a first run over a dozen to compile.
     """
     place = np.arange(matrices.shape[-1])
 
