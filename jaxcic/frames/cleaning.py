@@ -13,6 +13,7 @@ from jaxcic.frames.defects.bias.master import MasterBias
 from jaxcic.frames.defects.bias.prescan import PrescanBias
 from jaxcic.frames.defects.bias.ripples import Ripples
 from jaxcic.frames.defects.deferred import DeferredCharge
+from jaxcic.frames.defects.fractions import Fractions
 from jaxcic.frames.defects.hot import HotPixels
 from jaxcic.frames.defects.padding import Padding
 from jaxcic.frames.defects.rays.floods import Floods
@@ -27,6 +28,7 @@ from jaxcic.frames.saved_mask import SavedMask
 # In the order in which they act. A new defect is one more `Step` here.
 STEPS: Sequence[type[Step]] = (
     Repeats,
+    Fractions,
     Padding,
     HotPixels,
     Floods,
@@ -55,6 +57,7 @@ class Cleaner:
         self._known, self._masks = known or {}, SavedMask(options)
         self._steps = [kind(options, self.log, self._known.get(kind)) for kind in STEPS]
         self.deferred = next(step for step in self._steps if isinstance(step, DeferredCharge))
+        self.fractions = next(step for step in self._steps if isinstance(step, Fractions))
 
     def clean(self, cutout: Cutout) -> Cleaned | None:
         """None for a blank frame."""

@@ -91,7 +91,7 @@ class Settings:
                 f"try {1 / e_per_dn:.4g}.",
             )
 
-    def _check_step(self, step: float, e_per_dn: float | None) -> None:
+    def _check_step(self, step: float, e_per_dn: float | None, fractions_vary: bool | None) -> None:
         """Of values that are taken as DN."""
         if step > 1.01 and _looks_scaled(step, e_per_dn):
             self.warnings["units"] = (
@@ -101,14 +101,22 @@ class Settings:
             # Converters step by powers of two, but no other step equals e-/DN by chance.
             if _close(step, e_per_dn or 0.0) and _looks_scaled(step, None):
                 self.faults = (self.warnings["units"],)
-        if step < 0.6 and _is_multiple(1.0, step):
+        if step < 0.6 and _is_multiple(1.0, step) and fractions_vary is not False:
+            parts = f"{1 / step:.0f}"
             self.warnings["units"] = (
-                f"The values step by 1/{1 / step:.0f} DN, so each is the mean of {1 / step:.0f} readings, or "
-                f"was divided by that, and so is the gain. Fit the values times {1 / step:.0f}."
+                f"The values step by 1/{parts} DN. Unless a master frame was subtracted, each is the mean of "
+                f"{parts} readings, and the camera's gain is that many times higher."
             )
-            self.faults = (self.warnings["units"],)
+            if fractions_vary:
+                self.warnings["units"] = (
+                    f"The values step by 1/{parts} DN, so each is the mean of {parts} readings, or was "
+                    f"divided by that, and so is the gain. Fit the values times {parts}."
+                )
+                self.faults = (self.warnings["units"],)
 
-    def conversion(self, given: float | None, grid: ConverterGrid | None, units: str) -> float | None:
+    def conversion(
+        self, given: float | None, grid: ConverterGrid | None, units: str, fractions_vary: bool | None = None
+    ) -> float | None:
         """e-/DN: as given, else from the step of data in electrons, else from the header."""
         entry = self.camera.get("e_per_dn", {})
         header = float(entry["value"]) if entry else None
@@ -123,7 +131,7 @@ class Settings:
         step = grid.step if grid is not None and grid.native else None
         if units == "dn":
             if step is not None:
-                self._check_step(step, stated)
+                self._check_step(step, stated, fractions_vary)
             return stated
         if step is None:
             return stated or 1.0

@@ -31,7 +31,7 @@ def assemble(counter: Counter, stream: Stream, e_per_dn: float | None) -> Counts
     if cleaner.first_blank:
         log.warn("blank", f"{cleaner.first_blank}. Such frames were left out.")
     units = stream.settings.units(options.units)
-    e_per_dn = stream.settings.conversion(e_per_dn, grid, units)
+    e_per_dn = stream.settings.conversion(e_per_dn, grid, units, cleaner.fractions.vary)
     if units == "electrons" and e_per_dn is not None:
         step = grid.step / e_per_dn
         whole = grid.native and abs(step - round(step)) < 1e-4 * step

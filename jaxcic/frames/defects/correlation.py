@@ -127,8 +127,8 @@ class NoiseSpectrum:
             round_ = bool(np.all(near > 2 * errors))
             if not further and not round_:
                 break
-        two_apart, their_errors = (each[3:] for each in _fit(sums, 0.2, 6))
-        ringing = two_apart.max() < 0 and two_apart.sum() < -_SIGNIFICANT * np.hypot(*their_errors)
+        two_apart = np.divide(*_fit(sums, 0.2, 6))[3:]
+        ringing = two_apart.max() < -3 and two_apart.sum() < -_SIGNIFICANT * np.sqrt(2)
         resampled = bool(round_ and ringing and near.sum() > _SIGNIFICANT * np.hypot(*errors))
         if round_ and near.min() < 5 * _MATTERS:
             # What both axes share is light.

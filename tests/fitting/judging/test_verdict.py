@@ -86,6 +86,14 @@ def test_sums_of_frames_give_the_gain_and_their_means_are_not_valid():
     assert not mean.valid and ["times 5" in text for text in mean.warnings] == [True]
 
 
+@pytest.mark.parametrize("frames", [1, 4])
+def test_frames_less_a_mean_bias_frame_are_no_means(frames):
+    master = np.rint(np.random.default_rng(1).normal(500, 1, (5, 256, 256))).mean(axis=0)
+    result = jaxcic.fit(read_out(0.1, shape=(frames, 256, 256)) - master, e_per_dn=E_PER_DN)
+    assert result.valid and right_or_not_valid(result)
+    assert any("mean of 5" in text for text in result.warnings) == (frames == 1)
+
+
 def test_electrons_taken_for_dn_are_not_valid():
     electrons = read_out(0.1, shape=DARKS) * E_PER_DN
     result = jaxcic.fit(electrons, e_per_dn=E_PER_DN)
