@@ -45,11 +45,9 @@ class Solution(NamedTuple):
 
 def solve(problem: Problem, start: np.ndarray, near_enough: float = 0.0) -> Solution:
     """Climb from `start`, in float64 mode. Scoring stops short once its distance is `near_enough`."""
-    return (
-        _by_scoring(problem, start, near_enough)
-        if problem.optimizer is None
-        else _with_optimizer(problem, start)
-    )
+    if problem.optimizer is not None:
+        return _with_optimizer(problem, start)
+    return _by_scoring(problem, start, near_enough)
 
 
 def best_of(solutions: list[Solution]) -> Solution:
@@ -68,9 +66,8 @@ def _by_scoring(problem: Problem, start: np.ndarray, near_enough: float) -> Solu
     tables = _Tables(problem)
     state = as_results(ScoringState.before(tables.padded(start)))
     step = partial(_advanced, None, tables.space)
-    with compiling(
-        tables.space.ties.shared.shape, lambda: step(state, tables.padded(start), tables.trial(None))
-    ):
+    idle_step = partial(step, state, tables.padded(start), tables.trial(None))
+    with compiling(tables.space.ties.shared.shape, idle_step):
         x, here, _ = solution = _at_start(problem, start)
     while True:
         on_step.get()()

@@ -42,9 +42,8 @@ def judged(result: FitResult, read_noise_alone: Callable[[], FitResult]) -> FitR
 def assessed(result: FitResult) -> FitResult:
     """The result with its verdict and warnings, given that its pixels show multiplication."""
     against_header, doubts = evidence.against_header(result, has_plain_peak(result))
-    kind, faults = next(
-        ((kind, texts) for kind, texts in _faults(result, against_header) if texts), (None, [])
-    )
+    found = (each for each in _faults(result, against_header) if each[1])
+    kind, faults = next(found, (None, []))
     # The header's own doubt about e⁻/DN is told once.
     told = any(INVERTED in text for text in faults)
     others = [text for text in result.warnings if text not in faults and not (told and INVERTED in text)]
@@ -62,10 +61,9 @@ def _faults(result: FitResult, against_header: list[str]) -> Iterator[tuple[Faul
     yield Fault.UNCONVERGED, _unconverged(result)
     yield Fault.PIXELS, _disagreement(result)
     yield Fault.LOOSE, _too_loose(result)
-    yield (
-        Fault.PIXELS,
-        against_header or evidence.against_differences(result) or evidence.unsorted_light(result),
-    )
+    yield Fault.PIXELS, against_header
+    yield Fault.PIXELS, evidence.against_differences(result)
+    yield Fault.PIXELS, evidence.unsorted_light(result)
 
 
 def without_gain(plain: FitResult, reason: str) -> FitResult:
