@@ -15,8 +15,12 @@ os.environ["JAXCIC_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 
-# Most of the suite's time is compilation, which these flags shorten. Later XLAs do not know the second.
-FLAGS = ["--xla_backend_optimization_level=1"]
+# Most of the suite's time is compilation, which these flags shorten. Later XLAs do not know the last.
+FLAGS = [
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10.")
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 gc.set_threshold(100_000)
