@@ -1,6 +1,6 @@
-"""Every name, argument, flag and JSON key of release 03df346 is still there, and saved files open whole.
+"""Every name, argument, flag and JSON key of each release is still there, and saved files open whole.
 
-Run as a script with the release on PYTHONPATH, this file prints samples/interface-03df346.txt.
+Run as a script with a release on PYTHONPATH, this file prints that release's samples/interface-*.txt.
 """
 
 import contextlib
@@ -32,6 +32,8 @@ RUNS = {
     "plan": "snr fit.json --rate 0.1 --max-frame-time 10",
     "count": "count dark.fits --calibration fit.json --out flux.fits",
     "gain-curve": "gain-curve fit.json fit.json fit.json --commanded 100,200,300",
+    "dark-map": "dark-map dark.fits long.fits --exposures 1,2 --calibration fit.json --out dark-map.fits",
+    "photons": "photons dark.fits --calibration fit.json --out photons.fits",
 }
 
 
@@ -101,7 +103,9 @@ def written_keys():
         result = CliRunner().invoke(cli, line.split(), catch_exceptions=False)
         assert result.exit_code == 0, result.output
 
-    run("simulate dark.fits --shape 2,256,256 --gain 300 --flux 0.1 --read-noise 50 --e-per-dn 5 --bias 1000")
+    camera = "--shape 2,256,256 --gain 300 --read-noise 50 --e-per-dn 5 --bias 1000"
+    run(f"simulate dark.fits {camera} --flux 0.1")
+    run(f"simulate long.fits {camera} --flux 0.2")
     found = {}
     for name, line in RUNS.items():
         run(f"{line} --json {name}.json")
@@ -110,8 +114,9 @@ def written_keys():
     dark = jaxcic.dark_current(joint, exposures=1.0 + np.arange(len(joint.separate)))
     found["dark_current"] = sorted(set(_paths(dark.to_dict())))
     found["campaign"] = jaxcic.campaign("dark.fits").colnames
-    with fits.open("flux.fits") as hdus:
-        found["flux.fits"] = [hdu.name for hdu in hdus] + list(dict.fromkeys(hdus[0].header))
+    for name in ("flux.fits", "dark-map.fits", "photons.fits"):
+        with fits.open(name) as hdus:
+            found[name] = [hdu.name for hdu in hdus] + list(dict.fromkeys(hdus[0].header))
     return found
 
 
@@ -136,11 +141,16 @@ def _serves(word, words):
     )
 
 
-def test_nothing_of_the_release_is_gone(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    lines = (SAMPLES / "interface-03df346.txt").read_text("utf-8").splitlines()
+@pytest.fixture(scope="module")
+def today(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("interface")):
+        return python_names() | flags() | written_keys()
+
+
+@pytest.mark.parametrize("release", ["03df346", "4ee3f2d"])
+def test_nothing_of_a_release_is_gone(release, today):
+    lines = (SAMPLES / f"interface-{release}.txt").read_text("utf-8").splitlines()
     released = {name: words.split() for name, _, words in (line.partition(":") for line in lines)}
-    today = python_names() | flags() | written_keys()
     assert sorted(released.keys() - today.keys()) == []
     assert [
         (name, word) for name in released for word in released[name] if not _serves(word, today[name])

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxcic.diagnostics import info
 from jaxcic.fitting.judging.goodness import summed_counts
 from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution, solve
-from jaxcic.frames.findings import Finding
 
 _PERIODS = (2, 4, 8, 16, 32, 64)
 _LEAST_EXPECTED = 10.0
@@ -61,8 +61,8 @@ def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Sol
     parts += [f"by {scatter:.1%} at random, which widens the errors"] * bool(scatter)
     how = " and ".join(parts) or "in a few places"
     message = f"The converter's codes differ in width {how}. Their edges were measured."
-    others = (each for each in hist.findings if each.kind != "converter_codes")
-    found = replace(found, findings=(*others, Finding("converter_codes", hist.pixels, message)))
+    others = (each for each in hist.diagnostics if each.code != "converter_codes")
+    found = replace(found, diagnostics=(*others, info("converter_codes", message, pixels=hist.pixels)))
     return problem.with_histogram(found), state
 
 

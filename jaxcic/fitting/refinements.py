@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxcic.diagnostics import info
 from jaxcic.fitting.converter import with_measured_codes
 from jaxcic.fitting.judging.goodness import summed_counts, tested
 from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution, solve
-from jaxcic.frames.findings import Finding
 from jaxcic.results.fit_result import FitResult
 
 # The rise in log-likelihood that shows a tail to have been cut off; chance gives it once in 20,000 fits.
@@ -67,7 +67,7 @@ def allowing_for_cuts(problem: Problem, state: Solution, _: FitResult) -> tuple[
             f"the pixels stop abruptly, with none {side} {level:g} DN, so the model was renormalised there"
         )
         cut = hist.between(first, hist.counts.shape[1]) if side == "below" else hist.between(0, last + 1)
-        cut = replace(cut, findings=(*hist.findings, Finding("cut_tail", 0, message)))
+        cut = replace(cut, diagnostics=(*hist.diagnostics, info("cut_tail", message, pixels=0)))
         cut = replace(cut, cut_below=True) if side == "below" else replace(cut, cut_above=True)
         trial = problem.with_histogram(cut)
         new = solve(trial, state.x)

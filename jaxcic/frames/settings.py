@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from jaxcic.diagnostics import Diagnostic, error, warning
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.readers.agreement import MUST_AGREE, same_setting
@@ -23,6 +24,12 @@ class Settings:
         self._without_gain: str | None = None
         # For each unit, the first file in it, and the words of its header.
         self._units: dict[str, tuple[str, str | None]] = {}
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        return tuple(
+            (error if text in self.faults else warning)(code, text) for code, text in self.warnings.items()
+        )
 
     def add(self, name: str, camera: Camera) -> None:
         found = camera.settings()

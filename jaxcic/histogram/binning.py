@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.diagnostics import warning
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.cropping import blaming
@@ -51,9 +52,12 @@ def assemble(counter: Counter, stream: Stream, e_per_dn: float | None) -> Counts
         e_per_dn_error=error_of(e_per_dn),
         signal_variance=within,
         group_variance=between,
-        findings=log.findings(),
-        faults=stream.settings.faults or histogram.faults,
-        warnings=(*stream.notes, *stream.settings.warnings.values(), *log.warnings.values()),
+        diagnostics=(
+            *(warning("file_note", note) for note in stream.notes),
+            *stream.settings.diagnostics,
+            *histogram.diagnostics,
+            *log.diagnostics(),
+        ),
         camera=stream.settings.camera,
         files=stream.files,
         options=options.record(),
@@ -81,8 +85,8 @@ def _by_level(counter: SceneCounter, grid: ConverterGrid) -> Counts:
     if low.code >= high.code:
         raise InputError("no level of light that can be fitted lies inside the range")
     histogram = replace(_lay_out(groups, grid, low, high, factor), **_finished(counter, groups.cleaned.total))
-    levels, faults = counter.levels(grid, histogram.passed_on), histogram.faults or counter.faults
-    return without_empty_groups(replace(histogram, levels=levels, faults=faults))
+    levels, faults = counter.levels(grid, histogram.passed_on), histogram.diagnostics or counter.faults
+    return without_empty_groups(replace(histogram, levels=levels, diagnostics=faults))
 
 
 def _finished(counter: Counter, pixels: int) -> dict[str, Any]:
@@ -91,7 +95,7 @@ def _finished(counter: Counter, pixels: int) -> dict[str, Any]:
     timed = isinstance(counter, SceneCounter) and counter.timed
     share, error, faults = crosstalk(counter.cleaner, pixels, isinstance(counter, SceneCounter), timed)
     measured = {"deferred": deferred, "crosstalk": share, "crosstalk_error": error}
-    return measured | {"noise_scale": counter.groups.noise_scale, "faults": faults}
+    return measured | {"noise_scale": counter.groups.noise_scale, "diagnostics": faults}
 
 
 def _lay_out(groups: Groups, grid: ConverterGrid, low: End, high: End, least_factor: int = 1) -> Counts:

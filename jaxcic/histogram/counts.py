@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, Finding, findings_in, messages
 from jaxcic.errors import InputError
-from jaxcic.frames.findings import Finding
 from jaxcic.histogram.levels import Levels
 
 # Sub-bin offsets, in bins, at which `Histogram.offset_weights` is tabulated.
@@ -33,8 +33,7 @@ class Counts:
             noise of their own, which moves this from 1.
         deferred: Fraction of each pixel's charge that is read out with the next pixel.
         signal_variance: Variance of the expected signal within a frame, DN². Uneven light makes it positive.
-        findings: The defects that were found.
-        warnings: What the user should know before trusting a fit.
+        diagnostics: What was found in the frames. An error means that no gain from them can be trusted.
         camera: Header values by name (`gain`, `e_per_dn`, `exposure`, `amplifier`, `temperature`), each as
             {"value", "source"}.
         files: The files that were read.
@@ -48,7 +47,6 @@ class Counts:
         crosstalk: A further share that the read-out gives to a neighbour; negative where it overshoots.
         crosstalk_error: The error of that and `deferred` together, where it counts in the gain's.
         e_per_dn_error: The error of `e_per_dn`.
-        faults: Why no gain from these counts can be trusted.
     """
 
     counts: np.ndarray
@@ -63,8 +61,7 @@ class Counts:
     noise_scale: float = 1.0
     deferred: float = 0.0
     signal_variance: float = 0.0
-    findings: tuple[Finding, ...] = ()
-    warnings: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
     camera: dict[str, dict[str, Any]] = field(default_factory=dict)
     files: tuple[str, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
@@ -76,7 +73,21 @@ class Counts:
     crosstalk: float = 0.0
     crosstalk_error: float = 0.0
     e_per_dn_error: float = 0.0
-    faults: tuple[str, ...] = ()
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """The defects that were found."""
+        return findings_in(self.diagnostics)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the user should know before trusting a fit."""
+        return messages(self.diagnostics, "warning")
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        """Why no gain from these counts can be trusted."""
+        return messages(self.diagnostics, "error")
 
     @property
     def passed_on(self) -> float:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.frames.cleaning import Cleaner
 
 # Deferred charge that the frames cannot show is taken to be no more than cameras commonly have.
@@ -11,9 +12,10 @@ _COMMON = 0.01
 _APPROXIMATION = 0.2
 # No read-out correlates pixels by this much along both axes.
 _FILTER = 0.1
-FILTERED = (
+FILTERED = error(
+    "filtered",
     "neighbouring pixels share their noise, so the frames were smoothed, filtered, resampled or compressed, "
-    "which hides the gain. Fit the raw frames"
+    "which hides the gain. Fit the raw frames",
 )
 
 
@@ -22,7 +24,7 @@ class Crosstalk(NamedTuple):
 
     share: float
     error: float
-    faults: tuple[str, ...] = ()
+    faults: tuple[Diagnostic, ...] = ()
 
 
 def crosstalk(cleaner: Cleaner, pixels: int, scene: bool, timed: bool) -> Crosstalk:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.diagnostics import joined
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import ConverterGrid
-from jaxcic.frames.findings import join_findings
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.settings import Settings
 from jaxcic.histogram.bin_limits import End, range_codes, saturated_code
@@ -62,9 +62,7 @@ def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
         levels=_joined_levels(histograms),
         edges=_joined_edges(parts),
         code_parameters=0.0,
-        faults=tuple(dict.fromkeys(chain(*values("faults")))),
-        findings=join_findings(list(chain(*values("findings")))),
-        warnings=tuple(dict.fromkeys(chain(*values("warnings"), settings.warnings.values()))),
+        diagnostics=joined(chain(*values("diagnostics"), settings.diagnostics)),
         camera={key: entry for camera in reversed(values("camera")) for key, entry in camera.items()},
         files=tuple(chain(*values("files"))),
         options={k: v for k, v in base.options.items() if all(part.options.get(k) == v for part in parts)},

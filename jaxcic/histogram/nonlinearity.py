@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.diagnostics import info
 from jaxcic.errors import InputError
 from jaxcic.frames.cropping import blaming
-from jaxcic.frames.findings import Finding
 from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.guesses import guesses
 from jaxcic.histogram.levels import Levels
@@ -69,7 +69,7 @@ def linearised(hist: Counts, given: Any) -> Counts:
         first=hist.first - below * hist.step,
         edges=np.pad(edges + below, (below, above), "edge"),
         levels=hist.levels and _levels_moved(hist, hist.levels, partial(table, bias=bias), linear),
-        findings=(*hist.findings, Finding("nonlinearity", hist.pixels, message)),
+        diagnostics=(*hist.diagnostics, info("nonlinearity", message, pixels=hist.pixels)),
     )
 
 

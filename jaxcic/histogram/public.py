@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jaxcic.diagnostics import joined
 from jaxcic.frames.cropping import blaming
 from jaxcic.frames.inputs import array_stream, file_stream, list_files, table_stream
 from jaxcic.frames.options import DataOptions, checked_options
@@ -85,7 +86,7 @@ def _reopen(path: Path, e_per_dn: float | None, options: DataOptions) -> Counts:
         histogram,
         e_per_dn=histogram.e_per_dn if e_per_dn is None else float(e_per_dn),
         e_per_dn_error=histogram.e_per_dn_error if e_per_dn is None else error_of(e_per_dn),
-        warnings=tuple(dict.fromkeys((*histogram.warnings, *settings.warnings.values()))),
+        diagnostics=joined((*histogram.diagnostics, *settings.diagnostics)),
         files=(str(path),),
         options=histogram.options | options.record(),
     )

@@ -5,6 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.frames.cleaning import Cleaner
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.converter_grid import ConverterGrid
@@ -30,9 +31,10 @@ _LEAST_SHARE = 0.02
 _DOUBT_IN_TIME, _DOUBT_IN_ONE_FRAME = 0.3, 0.5
 # Pixels differ in response by about this much, which one frame cannot tell from noise.
 _RESPONSE_SCATTER = 0.01
-_RESTLESS = (
+_RESTLESS = error(
+    "unpredictable_light",
     "the light differs too much between neighbouring pixels, and between frames, to be told from noise. "
-    "Choose a --region with some smooth or steady background"
+    "Choose a --region with some smooth or steady background",
 )
 
 
@@ -45,7 +47,7 @@ class SceneCounter(Counter):
         self._sorter = LightSorter(total, self.options.frame_bias, partial(_record, self.groups))
         self._chosen: list[Level] = []
         self._narrowest = 1.0
-        self.faults: tuple[str, ...] = ()
+        self.faults: tuple[Diagnostic, ...] = ()
 
     @property
     def timed(self) -> bool:

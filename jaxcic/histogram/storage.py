@@ -7,8 +7,8 @@ from dataclasses import asdict, fields
 
 import numpy as np
 
+from jaxcic.diagnostics import restored_diagnostics
 from jaxcic.errors import InputError
-from jaxcic.frames.findings import Finding
 from jaxcic.histogram import levels
 from jaxcic.histogram.counts import OFFSET_NODES, Counts
 from jaxcic.output import PathLike, whole_file
@@ -23,7 +23,10 @@ _MAX_BYTES = 4 << 30
 
 def save(histogram: Counts, path: PathLike) -> None:
     description = {name: getattr(histogram, name) for name in _DESCRIBED}
+    description["diagnostics"] = [asdict(each) for each in histogram.diagnostics]
+    # Earlier releases read these in place of the diagnostics.
     description["findings"] = [asdict(finding) for finding in histogram.findings]
+    description |= {"warnings": histogram.warnings, "faults": histogram.faults}
     content = {name: getattr(histogram, name) for name in _ARRAYS if getattr(histogram, name) is not None}
     if histogram.levels is not None:
         content |= {f"levels_{name}": getattr(histogram.levels, name) for name in levels.NAMES}
@@ -50,14 +53,12 @@ def load(path: PathLike) -> Counts:
                 raise ValueError(
                     f"its format is {content[KEY]}, and this version of jaxcic reads up to {VERSION}"
                 )
-            entries = json.loads(str(content["description"]))
-            entries = {name: entries[name] for name in _DESCRIBED if name in entries}
+            description = json.loads(str(content["description"]))
+            entries = {name: description[name] for name in _DESCRIBED if name in description}
             entries |= {name: content[name] for name in _ARRAYS if name in content}
             if "levels_mean" in content:
                 entries["levels"] = levels.Levels(*(content[f"levels_{name}"] for name in levels.NAMES))
-        entries["faults"] = tuple(entries.get("faults", ()))
-        entries["findings"] = tuple(Finding(**finding) for finding in entries["findings"])
-        entries["warnings"], entries["files"] = tuple(entries["warnings"]), tuple(entries["files"])
+        entries["diagnostics"], entries["files"] = restored_diagnostics(description), tuple(entries["files"])
         histogram = Counts(**entries)
         _check(histogram)
     except OSError as error:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxcic.diagnostics import Finding
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, p_equals, validity, with_error
-from jaxcic.frames.findings import Finding
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import ASSUMED_E_PER_DN, Params, stage_probability
 from jaxcic.results.documents import FORMAT, NEWEST_FORMAT, Document, number, restored_fields

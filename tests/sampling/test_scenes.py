@@ -9,6 +9,7 @@ from numpyro import distributions
 
 import jaxcic
 from jaxcic import InputError
+from jaxcic.diagnostics import error
 from jaxcic.sampling.model import quantities
 from jaxcic.sampling.preparation import prepared
 from jaxcic.sampling.verdict import judged, worth_sampling
@@ -102,7 +103,7 @@ def test_draws_are_widened_as_the_fit_is(posterior):
 
 
 def test_a_fault_in_the_pixels_is_not_mended(posterior):
-    hist = replace(posterior.histogram, faults=("the frames are spoilt",))
+    hist = replace(posterior.histogram, diagnostics=(error("filtered", "the frames are spoilt"),))
     result = jaxcic.sample(hist, priors={"gain": distributions.Normal(300.0, 10.0)})
     assert not result.valid and result.warnings[0] == "the frames are spoilt" and not result.diverging.size
     with pytest.raises(InputError, match="spoilt"):
@@ -116,5 +117,5 @@ def test_looseness_is_mended_unless_it_hid_another_fault(camera):
     tight = jaxcic.fit(frames, e_per_dn=10.0, fix={"bias": 1000, "read_noise": 25, "cic_ratio": 0.01})
     gains = np.random.default_rng(0).normal(tight.params.gain, tight.errors.gain, 1000)
     assert not judged(loose, tight.parameters, gains, 1e5)[0]
-    spoilt = replace(loose, histogram=replace(loose.histogram, faults=("hidden",)))
+    spoilt = replace(loose, histogram=replace(loose.histogram, diagnostics=(error("filtered", "hidden"),)))
     assert judged(spoilt, tight.parameters, gains, 1e5)[0] == ["hidden"]

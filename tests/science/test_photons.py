@@ -12,7 +12,7 @@ from scipy import stats
 import jaxcic
 from jaxcic import InputError, Params, photons
 from jaxcic.cli.commands.movies import photons as command
-from jaxcic.frames.findings import Finding
+from jaxcic.diagnostics import Finding
 
 CAMERA = Params(bias=1603.0, read_noise=24.0, register_cic=1e-4, gain=200.0, flux=0.012)
 K = 16.0
