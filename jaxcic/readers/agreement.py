@@ -25,6 +25,9 @@ _TEMPERATURE_TOLERANCE = 3.0
 def same_setting(key: str, first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
     """Whether two entries of `Camera.settings` describe one state of the camera, as far as can be told."""
     one, other = first["value"], second["value"]
+    if key == "subarray":
+        # Programs count from different corners, so only the same keywords can be compared.
+        return bool(one == other or first["source"] != second["source"])
     if isinstance(one, str) or isinstance(other, str):
         # One program writes "Gain 3" where another writes 5.1, and the two cannot be compared.
         unlike = isinstance(one, str) != isinstance(other, str) and first["source"] != second["source"]

@@ -18,6 +18,12 @@ _ROMAN_FULL_LAYOUTS = {
 # LightField's names, after "PI Camera " in its FITS exports and after "Camera " from an SPE footer.
 _LIGHTFIELD = ("PI Camera ", "Camera ")
 _BINNING_KEYS = (("HBIN", "VBIN"), ("XBINNING", "YBINNING"), ("IMBINX", "IMBINY"), "CCDSUM", "Binning")
+_SUBARRAY_KEYS = (
+    *((key,) for key in ("SUBRECT", "DETSEC", "CCDSEC", "ROI")),
+    ("XORGSUBF", "YORGSUBF"),
+    ("ROI_X_1", "ROI_Y_1"),
+    ("x_start", "y_start"),
+)
 
 
 def describe_camera(header: Header, frame_shape: tuple[int, int]) -> Camera:
@@ -68,6 +74,7 @@ def _with_common_keywords(camera: Camera, keys: Keys) -> Camera:
         preamp=camera.preamp or keys.label("PREAMP", "PAGAIN"),
         readout_rate=camera.readout_rate or keys.megahertz("READOUT", "READRATE"),
         binning=camera.binning or keys.binning(*_BINNING_KEYS),
+        subarray=keys.numbers(*_SUBARRAY_KEYS),
         serial=camera.serial or keys.label("SERNO", "SERN", "Serial Number"),
         channel=keys.words("Channel"),
         units=pixel_units(keys, camera.name == ROMAN),

@@ -119,6 +119,13 @@ class Keys:
                     return Setting(f"{sizes[0][0]}x{sizes[1][-1]}", source)
         return None
 
+    def numbers(self, *groups: tuple[str, ...]) -> Setting | None:
+        """Return the whole numbers in the first group of keywords that is complete, as one text."""
+        for found in (self._found(group) for group in groups if all(map(self.has, group))):
+            if numbers := re.findall(r"(?<![\d.])\d+", " ".join(str(value) for _, value in found)):
+                return Setting(", ".join(numbers), ", ".join(key for key, _ in found))
+        return None
+
     def amplifier(self, *names: str, codes: Mapping[str, str] | None = None) -> Setting | None:
         for key, value in self._found(names):
             word = "".join(filter(str.isalnum, str(value).casefold()))

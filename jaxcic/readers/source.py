@@ -50,8 +50,9 @@ class Camera:
     """What a header says. `gain` is the commanded gain: a label to report, never a bound.
 
     `exposure` is in seconds and `temperature` in °C. `amplifier` is "EM" or "conventional". `readout_rate`
-    is in MHz, and `binning` is text such as "2x2". `serial` tells one camera from another. `units` is "dn",
-    "electrons", "rescaled" or "unknown", and `processed` lists what was done to the pixels.
+    is in MHz, and `binning` is text such as "2x2". `subarray` is the part of the chip that was read, in the
+    header's own terms. `serial` tells one camera from another. `units` is "dn", "electrons", "rescaled" or
+    "unknown", and `processed` lists what was done to the pixels.
 
     The regions are set where the frame's layout is known: `image` holds the pixels to fit, and `prescan`
     those that give each row's bias.
@@ -66,6 +67,7 @@ class Camera:
     preamp: Setting | None = None
     readout_rate: Setting | None = None
     binning: Setting | None = None
+    subarray: Setting | None = None
     serial: Setting | None = None
     channel: Setting | None = None
     units: Setting | None = None

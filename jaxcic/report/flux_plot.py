@@ -10,20 +10,19 @@ from jaxcic.report.figures import image_aspect, new_figure, save_figure
 from jaxcic.science.counting.dark_signal import DarkMap
 from jaxcic.science.counting.flux_map import FluxMap
 
-PER_FRAME = "e⁻ per pixel and frame"
-
 
 def plot_flux_map(result: FluxMap | DarkMap, path: PathLike | None = None) -> Figure:
     """Plot what `count` or `dark_map` returned, red where there is no value; save it if there is a path."""
     figure = new_figure(10, 4.4)
     left, right = figure.subplots(1, 2)
+    unit = f"{result._symbol} per pixel and frame"
     if isinstance(result, DarkMap):
         show_image(left, result.dark_current, "dark current", "e⁻ per pixel and second")
-        show_image(right, result.cic, "ordinary CIC", PER_FRAME)
+        show_image(right, result.cic, "ordinary CIC", unit)
     else:
         title = f"flux, {'without' if result.dark_subtracted else 'with'} the dark flux"
-        show_image(left, result.flux, title, PER_FRAME)
-        show_image(right, result.error, "error", PER_FRAME)
+        show_image(left, result.flux, title, unit)
+        show_image(right, result.error, "error", unit)
     return save_figure(figure, path, result.files)
 
 

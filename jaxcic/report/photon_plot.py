@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from jaxcic.output import PathLike
 from jaxcic.report.figures import BLUE, RED, new_figure, save_figure
-from jaxcic.report.flux_plot import PER_FRAME, show_image
+from jaxcic.report.flux_plot import show_image
 from jaxcic.science.movies.movie import PhotonMovie
 
 
@@ -14,9 +14,9 @@ def plot_photons(result: PhotonMovie, path: PathLike | None = None) -> Figure:
     read = [each for each in result.sites if np.isfinite(each.fidelity.value)]
     figure = new_figure(13.5 if read else 10, 4.2)
     image, curve, *others = figure.subplots(1, 3 if read else 2)
-    show_image(image, result.mean_image, "mean of the frames", PER_FRAME)
+    show_image(image, result.mean_image, "mean of the frames", f"{result._symbol} per pixel and frame")
     curve.plot(result.light_curve, ".", color=BLUE, ms=4 if len(result.light_curve) < 300 else 1.5)
-    curve.set(title="mean of the pixels", xlabel="frame", ylabel="e⁻ per pixel")
+    curve.set(title="mean of the pixels", xlabel="frame", ylabel=f"{result._symbol} per pixel")
     for axes in others:
         ratios = np.concatenate([each.log_ratio for each in read])
         # Bright frames reach far further from zero than dark ones.

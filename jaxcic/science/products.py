@@ -1,13 +1,14 @@
 """Results made from frames and a calibration: how they were made, as a FITS header; and maps read back."""
 
+import json
 import os
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxcic.errors import InputError
+from jaxcic.diagnostics import Diagnosed, Diagnostic
 from jaxcic.output import PathLike, whole_file
 from jaxcic.science.calibration import NAMES, Calibration
 from jaxcic.science.tabulated import Tabulated
@@ -22,17 +23,31 @@ _KEYWORDS = dict(zip(NAMES, ("BIAS", "NOISE", "CIC", "GAIN", "FLUX", "CICFX"), s
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Product(Tabulated):
-    """What flux maps, dark maps and movies share."""
+class Product(Diagnosed, Tabulated):
+    """What flux maps, dark maps and movies share. `camera` holds the settings in the frames' headers."""
 
     files: tuple[str, ...]
     options: dict[str, Any]
-    warnings: tuple[str, ...]
+    camera: dict[str, dict[str, Any]]
+    diagnostics: tuple[Diagnostic, ...]
     _calibration: Calibration
 
     @abstractmethod
     def _history(self) -> str:
         """The header's first line of history."""
+
+    @property
+    def unit(self) -> str:
+        """What is counted: "photon" if a quantum efficiency was given, and otherwise "electron"."""
+        return "photon" if self.options.get("quantum_efficiency") else "electron"
+
+    @property
+    def _symbol(self) -> str:
+        return "photons" if self.unit == "photon" else "e⁻"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as strict JSON values."""
+        return super().to_dict() | {"unit": self.unit, "valid": self.valid, "warnings": list(self.warnings)}
 
     def _input_files(self) -> list[str]:
         return input_files(self.files, self._calibration, self.options)
@@ -41,6 +56,10 @@ class Product(Tabulated):
         saved = self._calibration.to_dict()
         cards = [
             ("REGION", self.options.get("region"), ""),
+            # An apostrophe that falls at the end of a card would end the text.
+            ("SETTINGS", json.dumps(self.camera).replace("'", r"\u0027"), ""),
+            ("FLAT", self.options.get("flat"), ""),
+            ("QE", self.options.get("quantum_efficiency"), "electrons per photon"),
             ("CALFILE", saved["file"], ""),
             ("CALMODEL", saved["model"], ""),
             ("CALSTAGE", saved["stages"], "gain stages"),
@@ -78,10 +97,13 @@ class Maps(Product):
         """Write a FITS file, whole or not at all, and never over an input."""
         from astropy.io import fits
 
-        (name, (key, unit, meaning)), *others = self._HDUS.items()
+        (name, key, unit, meaning), *others = (
+            (name, key, unit.replace("electron", self.unit), meaning)
+            for name, (key, unit, meaning) in self._HDUS.items()
+        )
         header = self._header(("EXTNAME", name, meaning), ("BUNIT", unit, ""))
         hdus = [fits.PrimaryHDU(getattr(self, key).astype(np.float32), header)]
-        hdus += [image_hdu(name, getattr(self, key), unit, meaning) for name, (key, unit, meaning) in others]
+        hdus += [image_hdu(name, getattr(self, key), unit, meaning) for name, key, unit, meaning in others]
         with whole_file(path, self._input_files()) as scratch:
             fits.HDUList(hdus).writeto(scratch)
 
@@ -90,6 +112,15 @@ def input_files(files: tuple[str, ...], camera: Calibration, options: dict[str, 
     """Every file that a result was made from, which it must not be saved over."""
     named = [camera.path, *(value for value in options.values() if isinstance(value, str))]
     return [*files, *camera.result.provenance.get("files", ()), *filter(None, named)]
+
+
+def names_of(**given: Any) -> dict[str, str]:
+    """Return the path of each option that is given as a file, and "in memory" for other images."""
+    return {
+        key: os.fspath(each) if isinstance(each, str | os.PathLike) else "in memory"
+        for key, each in given.items()
+        if each is not None
+    }
 
 
 def image_hdu(name: str, array: np.ndarray, unit: str, meaning: str) -> Any:
@@ -107,43 +138,3 @@ def image_hdu(name: str, array: np.ndarray, unit: str, meaning: str) -> Any:
 def _ascii(text: str) -> str:
     plain = text.replace("e⁻", "e-").replace("σ", "sigma").replace("±", "+/-")
     return "".join(letter if " " <= letter <= "~" else "?" for letter in plain)
-
-
-class NoMapError(InputError):
-    """The file is something else, perhaps a plain image."""
-
-
-class GivenMaps(NamedTuple):
-    """A flux map or a dark map, in memory or from its file, with the file's keywords and names of images."""
-
-    name: str
-    header: Any
-    images: dict[str, np.ndarray]
-
-    @classmethod
-    def of(cls, given: Maps | PathLike, name: str) -> "GivenMaps":
-        """`name` stands in messages for maps that have no file."""
-        if isinstance(given, Maps):
-            images = {hdu: getattr(given, key) for hdu, (key, *_) in given._HDUS.items()}
-            return cls(name, {keyword: value for keyword, value, _ in given._cards()}, images)
-        header, images = _read_maps(given)
-        if any(header.get(keyword, 0) > newest for keyword, newest in MAP_FORMATS.items()):
-            raise InputError(f"{given}: has a newer format than this jaxcic reads; upgrade jaxcic")
-        return cls(os.fspath(given), header, images)
-
-
-def _read_maps(path: PathLike) -> tuple[Any, dict[str, np.ndarray]]:
-    import warnings
-
-    from astropy.io import fits
-
-    try:
-        with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
-            if any(keyword in hdus[0].header for keyword in MAP_FORMATS):
-                return hdus[0].header, {hdu.name: np.array(hdu.data, float) for hdu in hdus}
-    except (OSError, ValueError, TypeError, EOFError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise NoMapError(f"{path}: cannot be read as FITS: {cause}") from error
-    raise NoMapError(
-        f"{path}: is not a map that jaxcic made. If it holds raw frames, make one with `jaxcic count`"
-    )

@@ -80,6 +80,38 @@ def test_two_exposures_tell_dark_current_from_cic(calibration, darks, lit, tmp_p
         found.save("map.fits")
 
 
+@pytest.mark.parametrize(
+    ("keyword", "value", "setting"),
+    [
+        ("CCD-TEMP", -60, "temperature"),
+        ("CCDSUM", "2 2", "binning"),
+        ("SUBRECT", "33, 64, 32, 1", "subarray"),
+    ],
+)
+def test_every_use_of_a_map_checks_its_settings(calibration, darks, tmp_path, keyword, value, setting):
+    same = {"CCD-TEMP": -80, "CCDSUM": "1 1", "SUBRECT": "1, 32, 32, 1", "SERNO": "it's " * 12, "EXPTIME": 1}
+    for name, changes in {"same": {}, "long": {"EXPTIME": 4}, "other": {keyword: value}}.items():
+        fits.writeto(tmp_path / f"{name}.fits", darks[1][:6], fits.Header(same | changes))
+    same, long, other, one, two = (tmp_path / f"{name}.fits" for name in ("same", "long", "other", 1, 2))
+
+    def differing(result):
+        found = result.to_dict()["diagnostics"]
+        return [each["values"]["setting"] for each in found if each["code"] == "settings_differ"]
+
+    jaxcic.count(same, calibration).save(one)
+    dark_map([same, long], calibration).save(two)
+    assert differing(dark_map([long, other], calibration)) == [setting]
+    for call, given in (
+        (jaxcic.count, {"dark_map": one}),
+        (jaxcic.count, {"dark_map": two}),
+        (jaxcic.photons, {"flux_map": one}),
+    ):
+        assert differing(call(other, calibration, **given)) == [setting]
+    assert not differing(jaxcic.count(same, calibration, dark_map=two))
+    fits.delval(two, "SETTINGS")
+    assert jaxcic.count(same, calibration, dark_map=two).diagnostics[-1].code == "settings_not_recorded"
+
+
 def test_a_wrong_exposure_is_noticed_among_three(calibration, darks):
     found = dark_map([darks[1], darks[4], darks[4]], calibration, exposures=[1, 2, 4])
     assert "misses a line" in found.warnings[0]

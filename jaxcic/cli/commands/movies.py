@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import click
-import numpy as np
 
 import jaxcic
 from jaxcic.cli import common
@@ -51,6 +50,15 @@ _movie_options = stacked(
 )
 
 
+_light_options = stacked(
+    click.option("--subtract-dark", is_flag=True, help="Take off the calibration's dark flux."),
+    click.option(
+        "--flat", metavar="FILE", help="Divide by this, scaled to a mean of 1: `count` of flats, or an image."
+    ),
+    click.option("--quantum-efficiency", type=float, metavar="Q", help="Give photons, at Q electrons each."),
+)
+
+
 @contextmanager
 def _counting() -> Iterator[Callable[..., Any]]:
     """A `progress` function that shows a bar on a terminal."""
@@ -74,7 +82,7 @@ def _flux_option(name: str, text: str) -> Any:
 )
 @click.option("--steady", is_flag=True, help="The light is steady: use the likelihood in every pixel.")
 @common.threshold_option
-@click.option("--subtract-dark", is_flag=True, help="Take off the calibration's dark flux.")
+@_light_options
 @click.option(
     "--dark-map", metavar="MAP.fits", help="Take off each pixel's own: from `count` of darks, or `dark-map`."
 )
@@ -95,7 +103,7 @@ def count(
 
     Exit status 1 means that no pixel could be measured.
     """
-    read = [calibration, choices["dark_map"]]
+    read = [calibration, choices["dark_map"], choices["flat"]]
     common.check_files(files, data, out, json_path, plots=[plot_path], read=read)
     with _counting() as progress:
         result = jaxcic.count(files, calibration, progress=progress, **choices | data)
@@ -103,7 +111,7 @@ def count(
     common.show(result, json_path)
     if plot_path is not None:
         jaxcic.plot_flux_map(result, plot_path)
-    common.finish(bool(np.isfinite(result.flux).any()))
+    common.finish(result.valid)
 
 
 @click.command("dark-map")
@@ -151,6 +159,7 @@ def dark_map(
 @click.option("--sites", metavar="FILE", help="An image of the sites' labels, or a mask of them.")
 @_flux_option("--bright", "Each pixel's flux where its site is bright. Default: learnt from the movie.")
 @_flux_option("--dark", "The same where it is dark. Default with --bright: the calibration's dark flux.")
+@_light_options
 @_movie_options
 def photons(
     files: tuple[str, ...],
@@ -168,7 +177,7 @@ def photons(
     """
     if boxes and choices["sites"]:
         raise click.UsageError("give --site or --sites, not both")
-    maps = [choices[name] for name in ("flux_map", "sites", "bright", "dark")]
+    maps = [choices[name] for name in ("flux_map", "sites", "bright", "dark", "flat")]
     common.check_files(files, data, out, json_path, plots=[plot_path], read=[calibration, *maps])
     choices["sites"] = list(boxes) or choices["sites"]
     with _counting() as progress:
@@ -176,4 +185,4 @@ def photons(
     common.show(result, json_path)
     if plot_path is not None:
         jaxcic.plot_photons(result, plot_path)
-    common.finish(not result.sites or any(np.isfinite(each.fidelity.value) for each in result.sites))
+    common.finish(result.valid)

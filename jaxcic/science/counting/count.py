@@ -1,19 +1,21 @@
 """`count`: frames in, a flux map out."""
 
 import math
-import os
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, error, warning
 from jaxcic.errors import InputError
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration, checked
-from jaxcic.science.counting.dark_signal import Dark, from_map
+from jaxcic.science.counting.dark_signal import Dark, from_map, with_variance
 from jaxcic.science.counting.estimate import LEAST_FRAMES, estimate
-from jaxcic.science.counting.flux_map import FluxMap
+from jaxcic.science.counting.flux_map import FluxMap, Quality
 from jaxcic.science.counting.sums import PixelSums, likelihood_levels, threshold_levels
+from jaxcic.science.flat_field import FlatField, included_dark
+from jaxcic.science.products import names_of
 from jaxcic.science.reading.gain_check import gain_doubts
 from jaxcic.science.reading.stream import Reading
 
@@ -31,6 +33,8 @@ def count(
     subtract_dark: bool = False,
     dark_map: Any = None,
     exposure: float | None = None,
+    flat: Any = None,
+    quantum_efficiency: float | None = None,
     bias_dn: float | None = None,
     cosmic_rays: bool | None = None,
     deferred_to: str | None = None,
@@ -50,6 +54,9 @@ def count(
         subtract_dark: Take off the calibration's dark flux.
         dark_map: Take off each pixel's own: what `count` of darks or `dark_map` returned, or its file.
         exposure: Of one frame, in seconds. By default the header's.
+        flat: Divide by each pixel's response, scaled to a mean of 1: what `count` of flats returned, whose
+            errors are carried through, or an image with no bias in it, or the file of either.
+        quantum_efficiency: Electrons per photon, up to 1. With it the map is in photons.
         bias_dn: The bias of all frames. By default each frame's is measured, where empty pixels show it.
         cosmic_rays: Leave out cosmic rays and their tails, and with them any brief flash. By default from the
             first frame that has long tails, or if `cosmic_threshold` or `cosmic_tail` is given.
@@ -71,6 +78,7 @@ def count(
         dark = from_map(dark_map, reading, exposure)
     else:
         dark = Dark("calibration", camera.known_dark()) if subtract_dark else Dark("none")
+    flat_field = FlatField.of(flat, quantum_efficiency, reading)
 
     noise, step = camera.rounded_noise(reading.step), reading.step
     levels = likelihood_levels(noise, camera.gain) if level is None else threshold_levels(level, step)
@@ -83,16 +91,25 @@ def count(
     images = estimate(reading, sums, rule, dark)
 
     flux = images.arrays["flux"] + dark.flux
-    warnings = (
+    found = [
         *reading.warnings(flux, subtract_dark),
         *(gain_doubts(camera, reading.shown_gain) or _mean_disagrees(flux, images.excess, rule)),
-        *_estimator_doubts(camera, level, rule, few=sums.frames < LEAST_FRAMES and bool(np.any(flux < 10))),
-        *dark.warnings,
-    )
-    dark_file = os.fspath(dark_map) if isinstance(dark_map, str | os.PathLike) else None
+        *_estimator_limits(camera, level, rule, few=sums.frames < LEAST_FRAMES and bool(np.any(flux < 10))),
+        *dark.diagnostics,
+    ]
+    arrays = images.arrays
+    if flat_field is not None:
+        arrays = _flat_fielded(arrays, flat_field)
+        found += flat_field.diagnostics
+        if dark.origin == "none" and np.isfinite(flux).any():
+            found += included_dark(reading, float(np.nanmean(flux)))
+    if not np.isfinite(arrays["flux"]).any():
+        found.append(error("no_pixel_measured", "no pixel could be measured; the quality flags say why"))
+    chosen = {"steady": bool(steady), "quantum_efficiency": quantum_efficiency, "dark_map": None}
     return FluxMap(
-        **images.arrays,
-        **reading.record({"steady": bool(steady), "dark_map": dark_file}),
+        **arrays,
+        **reading.record(chosen | names_of(dark_map=dark_map, flat=flat)),
+        camera=reading.header,
         estimator=estimator,
         frames=sums.frames,
         exposure=exposure,
@@ -100,7 +117,17 @@ def count(
         dark_subtracted=dark.origin != "none",
         dark_map_flux=None if dark_map is None else float(np.nanmean(dark.flux)),
         threshold_dn=threshold_dn,
-        warnings=warnings,
+        diagnostics=tuple(found),
+    )
+
+
+def _flat_fielded(arrays: dict[str, Any], flat: FlatField) -> dict[str, Any]:
+    arrays = with_variance(arrays, flat.variance(arrays["flux"]))
+    scaled = {
+        name: arrays[name] * flat.factor for name in ("flux", "error", "lower", "upper", "calibration_error")
+    }
+    return (
+        arrays | scaled | {"quality": arrays["quality"] | np.uint8(Quality.NO_DATA) * np.isnan(flat.factor)}
     )
 
 
@@ -115,26 +142,28 @@ def _check_choices(estimator: str, steady: bool, threshold_dn: Any, two_darks: b
         raise InputError("a dark map holds the calibration's dark flux too; subtract one or the other")
 
 
-def _estimator_doubts(camera: Calibration, level: float | None, rule: str, few: bool) -> Iterator[str]:
+def _estimator_limits(camera: Calibration, level: float | None, rule: str, few: bool) -> Iterator[Diagnostic]:
     if level is not None and (efficiency := camera.without_light(level).efficiency) < _LEAST_EFFICIENCY:
-        yield (
+        message = (
             f"the threshold counts only {100 * efficiency:.2g} % of single electrons, so the fluxes and "
             "errors of pixels with few counts are unreliable; use the likelihood estimator"
         )
+        yield warning("threshold_inefficient", message, efficiency=float(efficiency))
     effects = {
         "never": "pixels of a few electrons or less are biased, by up to a quarter in one frame",
         "where needed": "every flux is from the pixel's mean value, which is noisier in faint light",
     }
     if few and rule in effects:
-        yield f"with fewer than {LEAST_FRAMES} frames, {effects[rule]}"
+        yield warning("few_frames", f"with fewer than {LEAST_FRAMES} frames, {effects[rule]}")
 
 
-def _mean_disagrees(flux: np.ndarray, excess: float | None, rule: str) -> list[str]:
+def _mean_disagrees(flux: np.ndarray, excess: float | None, rule: str) -> list[Diagnostic]:
     if excess is None:
         return []
     mean = flux[np.isfinite(flux)].mean()
     varies = ", or the light varies between frames, which the default estimator allows for"
-    return [
+    message = (
         f"the frames' mean value implies a mean flux of {mean + excess:.3g} e⁻, but the map's is {mean:.3g}: "
         f"the gain or the bias is not as assumed{varies if rule == 'never' and excess > 0 else ''}"
-    ]
+    )
+    return [warning("mean_disagrees", message, flux=float(mean), excess=excess)]

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, joined, warning
 from jaxcic.errors import InputError
 from jaxcic.science.counting.count import count
 from jaxcic.science.counting.dark_signal import DarkMap
 from jaxcic.science.counting.flux_map import FluxMap
+from jaxcic.science.given_maps import DARK_SETTINGS, PLACE_SETTINGS
+from jaxcic.science.reading.doubts import differing_settings
 
 
 def dark_map(
@@ -29,7 +32,9 @@ def dark_map(
         )
     if exposures is not None and np.shape(exposures) != (len(sets),):
         raise InputError(f"{len(sets)} sets need as many exposures, not {exposures}")
-    if stray := {"subtract_dark", "dark_map", "exposure", "save_mask"} & set(options):
+    if stray := {"subtract_dark", "dark_map", "exposure", "save_mask", "flat", "quantum_efficiency"} & set(
+        options
+    ):
         raise InputError(f"dark_map has no option {stray.pop()!r}")
     maps: list[FluxMap] = []
     for number, darks in enumerate(sets):
@@ -57,8 +62,11 @@ def dark_map(
     solution = np.linalg.pinv(design * weights[:, None]) * weights
     cic, current = np.tensordot(solution, flux, 1)
     covariance = np.einsum("is,js,s...->ij...", solution, solution, variance)
-    warnings = list(dict.fromkeys(text for each in maps for text in each.warnings))
-    warnings += _bent(np.eye(len(times)) - design @ solution, flux[:, known], variance[:, known])
+    found = [each for one in maps for each in one.diagnostics]
+    settings = {key: entry for one in maps[::-1] for key, entry in one.camera.items() if key != "exposure"}
+    for one in maps[1:]:
+        found += differing_settings(one.camera, settings, PLACE_SETTINGS + DARK_SETTINGS, "an earlier set")
+    found += _bent(np.eye(len(times)) - design @ solution, flux[:, known], variance[:, known])
     return DarkMap(
         dark_current=current,
         dark_current_error=np.sqrt(covariance[1, 1]),
@@ -68,19 +76,21 @@ def dark_map(
         exposures=tuple(times.tolist()),
         files=tuple(name for each in maps for name in each.files),
         options=maps[0].options,
-        warnings=tuple(warnings),
+        camera=settings,
+        diagnostics=joined(found),
         _calibration=maps[0]._calibration,
     )
 
 
-def _bent(to_residuals: np.ndarray, flux: np.ndarray, variance: np.ndarray) -> list[str]:
+def _bent(to_residuals: np.ndarray, flux: np.ndarray, variance: np.ndarray) -> list[Diagnostic]:
     """A warning if the sets' mean fluxes miss their line by more than chance and 2 %."""
     means = flux.mean(axis=1)
     errors = np.sqrt(to_residuals**2 @ variance.sum(axis=1)) / flux.shape[1]
     misses = np.abs(to_residuals @ means)
     if np.all(misses < 4 * errors + 0.02 * np.abs(means) + 1e-9):
         return []
-    return [
+    message = (
         f"the darks' mean flux misses a line in the exposure by up to {misses.max():.2g} e⁻, so the map "
         "may be off by as much; check the exposures, the temperature and stray light"
-    ]
+    )
+    return [warning("darks_not_linear", message, largest_miss=float(misses.max()))]

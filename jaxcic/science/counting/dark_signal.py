@@ -2,24 +2,17 @@
 
 import math
 import os
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, with_error
-from jaxcic.frames.regions import resolve_region
-from jaxcic.readers.source import Camera
 from jaxcic.science.counting.equations import Equations
-from jaxcic.science.products import (
-    FLUX_UNIT,
-    MAP_FORMATS,
-    Cards,
-    GivenMaps,
-    Maps,
-)
+from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps
+from jaxcic.science.products import FLUX_UNIT, MAP_FORMATS, Cards, Maps
 from jaxcic.science.reading.stream import Reading
 
 _RATE_UNIT = "electron / (pixel s)"
@@ -39,7 +32,7 @@ class Dark:
     flux: Any = 0.0
     variance: Any = 0.0
     common: float = 0.0
-    warnings: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     def calibration_error(self, equations: Equations, flux: np.ndarray) -> np.ndarray:
         """Of the difference. One calibration moves the frames and their darks alike."""
@@ -52,15 +45,17 @@ class Dark:
 
     def taken_from(self, flux: Any, error: Any, lower: Any, upper: Any) -> dict[str, np.ndarray]:
         """The difference, whose interval keeps its middle and widens."""
-        with np.errstate(invalid="ignore"):
-            half = (upper - lower) / 2
-            wider = np.where(np.isinf(upper), self.variance**0.5, np.sqrt(half**2 + self.variance) - half)
-        return {
-            "flux": flux - self.flux,
-            "error": np.sqrt(error**2 + self.variance),
-            "lower": lower - wider - self.flux,
-            "upper": upper + wider - self.flux,
-        }
+        shifted = {"flux": flux - self.flux, "lower": lower - self.flux, "upper": upper - self.flux}
+        return with_variance(shifted | {"error": error}, self.variance)
+
+
+def with_variance(arrays: dict[str, np.ndarray], variance: Any) -> dict[str, np.ndarray]:
+    """Return a flux map's arrays with an independent variance added to the error and to the interval."""
+    error, lower, upper = (arrays[name] for name in ("error", "lower", "upper"))
+    with np.errstate(invalid="ignore"):
+        half = (upper - lower) / 2
+        wider = np.where(np.isinf(upper), variance**0.5, np.sqrt(half**2 + variance) - half)
+    return arrays | {"error": np.sqrt(error**2 + variance), "lower": lower - wider, "upper": upper + wider}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,41 +121,32 @@ def from_map(given: Any, reading: Reading, exposure: float | None) -> Dark:
     needed = list(DarkMap._HDUS) if "DARKFMT" in maps.header else ["FLUX", "ERROR", "LOWER", "UPPER"]
     if missing := [each for each in needed if each not in maps.images]:
         raise InputError(f"{maps.name}: lacks its extension {missing[0]}")
-    part = _frames_part(maps, maps.images[needed[0]].shape, reading)
+    part = maps.part(maps.images[needed[0]].shape, reading)
     images = {each: maps.images[each][part] for each in needed}
     if not np.isfinite(images[needed[0]]).any():
         raise InputError(f"{maps.name}: has no measured pixel in the frames' region")
     origin = "map" if math.isclose(maps.header.get("CALGAIN", math.nan), reading.camera.gain) else "other map"
+    differences = tuple(maps.differences(reading.header, DARK_SETTINGS))
     if "FLUX" in images:
-        return _scaled(maps._replace(images=images), origin, exposure)
+        dark = _scaled(maps._replace(images=images), origin, exposure)
+        return replace(dark, diagnostics=differences + dark.diagnostics)
     if exposure is None:
         raise InputError(f"{reading.name}: states no exposure, which {maps.name} needs; give --exposure")
     variance = images["CICERR"] ** 2 + exposure * (2 * images["COVAR"] + exposure * images["CURRERR"] ** 2)
-    return Dark(origin, images["CIC"] + exposure * images["CURRENT"], np.maximum(variance, 0))
-
-
-def _frames_part(maps: GivenMaps, shape: tuple[int, ...], reading: Reading) -> Any:
-    """The index of the frames' region in maps of this shape."""
-    regions = theirs, ours = maps.header.get("REGION"), reading.settings.record().get("region")
-    if shape == reading.shape and (theirs == ours or None in regions):
-        return ...
-    if theirs is None and ":" in str(ours):
-        with suppress(InputError):
-            part = resolve_region(reading.settings.region, shape, Camera())
-            if tuple(each.stop - each.start for each in part) == reading.shape:
-                return part
-    theirs, ours = (f" (region {each})" if each else "" for each in regions)
-    raise InputError(f"{maps.name}: has shape {shape}{theirs}, but the frames have {reading.shape}{ours}")
+    flux = images["CIC"] + exposure * images["CURRENT"]
+    return Dark(origin, flux, np.maximum(variance, 0), diagnostics=differences)
 
 
 def _scaled(maps: GivenMaps, origin: str, exposure: float | None) -> Dark:
     """From darks at one exposure. What a pixel has above the others is dark current."""
     images, flux, own = maps.images, maps.images["FLUX"], maps.header.get("EXPTIME")
     variance = np.maximum((images["UPPER"] - flux) * (flux - images["LOWER"]), 0)
+    if exposure is None and own is None:
+        return Dark(origin, flux, variance)
     if exposure is None or own is None:
         lacking = "the frames state" if exposure is None else f"{maps.name} states"
         note = f"{lacking} no exposure, so the dark map was not scaled; give it with --exposure"
-        return Dark(origin, flux, variance, warnings=(note,) * (exposure != own))
+        return Dark(origin, flux, variance, diagnostics=(warning("dark_map_not_scaled", note),))
     if math.isclose(exposure, own, rel_tol=1e-3):
         return Dark(origin, flux, variance)
     if not own:
@@ -174,4 +160,5 @@ def _scaled(maps: GivenMaps, origin: str, exposure: float | None) -> Dark:
         f"{common:.2g} e⁻ too {'high' if scale > 1 else 'low'}. `jaxcic dark-map` tells the two apart, "
         "given darks at a second exposure"
     )
-    return Dark(origin, level + scale * (flux - level), scale**2 * variance, common, (note,))
+    scaled = warning("dark_map_scaled", note, scale=scale, shared_flux=level, possible_error=common)
+    return Dark(origin, level + scale * (flux - level), scale**2 * variance, common, (scaled,))

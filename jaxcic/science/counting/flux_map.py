@@ -23,7 +23,7 @@ class Quality(IntFlag):
 
 
 _MEANINGS = {
-    Quality.NO_DATA: "no usable value, here or in the dark map; the flux is NaN",
+    Quality.NO_DATA: "no usable value, here, in the dark map or in the flat; the flux is NaN",
     Quality.TOO_BRIGHT: "always counted, or too often saturated; flux NaN",
     Quality.SATURATED: "saturated in some frames, which is allowed for",
     Quality.MISSING_FRAMES: "left out of some frames: NaN, mask or cosmic ray",
@@ -38,7 +38,7 @@ class FluxMap(Counted, Maps):
 
     Attributes:
         flux: Mean e⁻ per pixel and frame entering the register, with the dark flux unless `dark_subtracted`.
-            Faint pixels may be negative, so that averages are unbiased.
+            It is in photons if `unit` says so. Faint pixels may be negative, so that averages are unbiased.
         error: Statistical standard error, independent between pixels.
         lower: With `upper`, the 68 % interval. Where a pixel is too bright to measure, a lower limit.
         calibration_error: The error from the calibration, which does not average down over pixels.
@@ -67,7 +67,7 @@ class FluxMap(Counted, Maps):
     dark_map_flux: float | None
 
     _HDUS: ClassVar = {
-        "FLUX": ("flux", FLUX_UNIT, "mean electrons entering the gain register"),
+        "FLUX": ("flux", FLUX_UNIT, "mean flux, before multiplication"),
         "ERROR": ("error", FLUX_UNIT, "Statistical standard error"),
         "QUALITY": ("quality", "", f"Sum of the flags below{_FLAGS}"),
         "LOWER": ("lower", FLUX_UNIT, "Lower end of the 68 % interval"),
@@ -102,7 +102,10 @@ class FluxMap(Counted, Maps):
         dark = "The dark flux" if self._calibration.lit else dark
         if self.dark_map_flux is not None:
             dark = f"A dark map with a mean of {self.dark_map_flux:.3g} e⁻"
-        rows = [["", "e⁻ per pixel and frame"], ["mean flux", with_error(mean["value"], mean["error"])]]
+        rows = [
+            ["", f"{self._symbol} per pixel and frame"],
+            ["mean flux", with_error(mean["value"], mean["error"])],
+        ]
         if known.any():
             spread = ", ".join(f"{each:.3g}" for each in np.quantile(self.flux[known], (0, 0.5, 1)))
             rows += [

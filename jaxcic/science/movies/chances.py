@@ -1,17 +1,15 @@
 """The chance of one reading at any flux, from tables, and what a reading says about its electrons."""
 
 import math
-import os
 from typing import Any
 
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.readers import open_source
-from jaxcic.readers.source import ReadOptions
 from jaxcic.science.calibration import GROWTH, Calibration
-from jaxcic.science.products import GivenMaps, Maps, NoMapError
+from jaxcic.science.given_maps import GivenMaps
 from jaxcic.science.reading.deferred import Deferral
+from jaxcic.science.reading.stream import Reading
 
 # Rows lie this far apart in the root of the flux: a seventh of a standard deviation.
 _ROOT_STEP = 0.1
@@ -126,38 +124,17 @@ def _far_from_expected(camera: Calibration, signal: np.ndarray, flux: np.ndarray
     return chance * z * i0e(2 * z) / i1e(2 * z), chance
 
 
-def flux_image(given: Any, shape: tuple[int, ...], role: str, least: float) -> np.ndarray:
-    """Each pixel's whole flux, from a number, an image, a `FluxMap` or a file.
+def flux_image(maps: GivenMaps, reading: Reading, least: float) -> np.ndarray:
+    """Return each pixel's whole flux in the frames' region.
 
     A measured map is raised to `least`, since its faint pixels scatter to zero and below.
     """
-    name, measured = os.fspath(given) if isinstance(given, str | os.PathLike) else role, False
-    if isinstance(given, Maps | str | os.PathLike):
-        try:
-            maps = GivenMaps.of(given, role)
-        except NoMapError:
-            given = one_image(given, role)
-        else:
-            if "FLUX" not in maps.images:
-                raise InputError(f"{name}: is a dark map, and {role} must be a map from `jaxcic count`")
-            if maps.header.get("DARKSUB"):
-                raise InputError(
-                    f"{name}: has had its dark flux subtracted, but {role} must hold all the flux"
-                )
-            given, measured = maps.images["FLUX"], True
-    try:
-        image = np.asarray(given, float)
-    except (TypeError, ValueError):
-        raise InputError(f"{role} must be a number of e⁻, an image or a flux map, not {given!r}") from None
-    if image.shape not in ((), shape):
-        raise InputError(f"{name}: has shape {image.shape}, but the frames have {shape}")
+    if maps.header.get("DARKSUB"):
+        raise InputError(f"{maps.name}: has had its dark flux subtracted, but must hold all the flux here")
+    image = maps.images["FLUX"]
+    if image.ndim:
+        image = image[maps.part(image.shape, reading)]
     if not np.isfinite(image).any() or (not image.ndim and image < 0):
-        raise InputError(f"{name}: holds no possible flux")
-    return np.maximum(np.broadcast_to(image, shape), least if measured or (image < 0).any() else 0.0)
-
-
-def one_image(path: Any, role: str) -> np.ndarray:
-    source = open_source(path, ReadOptions())
-    if source.table is not None or source.shape[0] != 1:
-        raise InputError(f"{path}: {role} must be one image")
-    return np.asarray(next(iter(source.frames())))
+        raise InputError(f"{maps.name}: holds no possible flux")
+    measured = "FLUXFMT" in maps.header or (image < 0).any()
+    return np.maximum(np.broadcast_to(image, reading.shape), least if measured else 0.0)

@@ -33,7 +33,7 @@ class PhotonMovie(Counted):
 
     Attributes:
         electrons: By `mode`: e⁻ entering the register, counts of 0 or 1, or the posterior mean. NaN where a
-            reading was left out.
+            reading was left out. All fluxes but the sites' are in photons if `unit` says so.
         error: The standard error of `electrons` as a measure of the flux, so with shot noise.
         probability: The posterior chance of at least one electron.
         mean_image: Each pixel's mean e⁻ over the frames, whatever the mode.
@@ -67,13 +67,15 @@ class PhotonMovie(Counted):
     def _parts(self) -> tuple[str, Rows, list[str]]:
         kind = {"electrons": "Electrons", "posterior": "Posterior mean electrons"}.get(self.mode)
         kind = kind or f"Counts of raw DN > {self.threshold_dn:.10g}"
+        kind = "Photons" if self.unit == "photon" else kind
+        dark = "subtracted" if self.options["subtract_dark"] else "included"
         rows = [
-            ["", "e⁻ per pixel and frame"],
+            ["", f"{self._symbol} per pixel and frame"],
             ["mean flux", str(self.mean_flux)],
             ["its error from the calibration", f"{self.calibration_error:.2g}"],
         ]
         notes = [
-            f"Calibration: {self._calibration.describe()}. Dark electrons are included.",
+            f"Calibration: {self._calibration.describe()}. Dark electrons are {dark}.",
             *self._frame_notes(),
         ]
         if self.deferred_to:
@@ -82,9 +84,10 @@ class PhotonMovie(Counted):
         if self.sites:
             rows = [["site", "bright, e⁻", "dark, e⁻", "bright share", "fidelity", "by the best threshold"]]
             rows += [_site_row(each) for each in self.sites[:_SITES_SHOWN]]
-            more = len(self.sites) - _SITES_SHOWN
-            notes = [f"The JSON has {more} more sites."] * (more > 0) + notes
-        notes += [f"Wrote {', '.join(self.written)}."] * bool(self.written)
+            if len(self.sites) > _SITES_SHOWN:
+                notes.insert(0, f"The JSON has {len(self.sites) - _SITES_SHOWN} more sites.")
+        if self.written:
+            notes.append(f"Wrote {', '.join(self.written)}.")
         return f"{kind}, {self.shape[0]} frames of {self.shape[1]} × {self.shape[2]}", rows, notes
 
     def save(self, path: PathLike) -> None:
@@ -98,6 +101,7 @@ class PhotonMovie(Counted):
         return [
             ("MOVIEFMT", MOVIE_FORMAT, "version of this layout"),
             ("MODE", self.mode, ""),
+            ("DARKSUB", self.options["subtract_dark"], "whether CALFLUX was subtracted"),
             ("DEFERTO", self.deferred_to, "deferred charge was moved back from here"),
             *super()._cards(),
         ]
@@ -105,7 +109,9 @@ class PhotonMovie(Counted):
     def _write(self, paths: list[Path], movies: list[Iterable[np.ndarray]]) -> None:
         """`movies` holds the frames of each of the mode's `PLANES`."""
         named = zip(PLANES[self.mode], movies, strict=True)
-        planes = [Plane(name, unit, frames) for (_, name, unit), frames in named]
+        planes = [
+            Plane(name, unit.replace("electron", self.unit), frames) for (_, name, unit), frames in named
+        ]
         write_movie(paths, planes, self.shape, self._header(), _site_hdus(self.sites) if self.sites else [])
 
 

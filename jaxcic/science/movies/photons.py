@@ -5,7 +5,6 @@ their number, their saturation and any sites' fluxes known, which the second pas
 """
 
 import math
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
@@ -13,22 +12,26 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, error, warning
 from jaxcic.errors import InputError
 from jaxcic.output import PathLike
 from jaxcic.results.fit_result import Estimate
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration
+from jaxcic.science.flat_field import FlatField, included_dark
+from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps
 from jaxcic.science.movies.chances import ELECTRONS, EMPTY, Chances, ElectronPosterior, flux_image
 from jaxcic.science.movies.movie import PLANES, PhotonMovie, movie_paths
 from jaxcic.science.movies.scale import Scale
 from jaxcic.science.movies.sites import Places, Site, read_sites
 from jaxcic.science.movies.storage import Spool, spool_for
-from jaxcic.science.products import input_files
+from jaxcic.science.products import input_files, names_of
 from jaxcic.science.reading.gain_check import gain_doubts
 from jaxcic.science.reading.stream import Reading
 
 # The floor of a measured flux map, where the calibration has no dark flux to give one.
 _LEAST_FLUX = 1e-4
+_FLUX_SETTINGS = (*DARK_SETTINGS, "exposure")
 
 
 def photons(
@@ -42,6 +45,9 @@ def photons(
     sites: Any = None,
     bright: Any = None,
     dark: Any = None,
+    subtract_dark: bool = False,
+    flat: Any = None,
+    quantum_efficiency: float | None = None,
     bias_dn: float | None = None,
     cosmic_rays: bool | None = None,
     deferred_to: str | None = None,
@@ -61,10 +67,13 @@ def photons(
             pixels, or an image of labels or its file. Each patch of a mask is one site.
         bright: Each pixel's flux where its site is bright, given like `flux_map`, and `dark` where it is not.
             By default both are learnt from the movie; with `bright` alone, `dark` is the calibration's.
+        subtract_dark: This, `flat` and `quantum_efficiency` are as for `count`, in the mode "electrons".
         options: These, `bias_dn`, `cosmic_rays` and `deferred_to` are as for `count`.
     """
     camera = Calibration.of(calibration)
     mode = _checked_mode(mode, threshold_dn, flux_map)
+    if mode != "electrons" and (subtract_dark or flat is not None or quantum_efficiency is not None):
+        raise InputError(f"the mode {mode} takes no dark flux, flat or quantum efficiency")
     if (sites is None and bright is not None) or (bright is None and dark is not None):
         raise InputError("bright needs sites, and dark needs bright")
     threshold_dn = thresholds.chosen_dn(camera, threshold_dn) if mode == "threshold" else None
@@ -72,22 +81,24 @@ def photons(
     # An error in a frame's bias goes straight into its electrons, so a low gain needs more pixels for it.
     share = 15 * (camera.noise / camera.gain) ** 2
     reading = Reading(data, camera, bias_dn, cosmic_rays, deferred_to, options, share)
-    maps = {"flux_map": flux_map, "bright": bright, "dark": dark}
-    given = maps | {"sites": sites}
-    named = {key: os.fspath(each) for key, each in given.items() if isinstance(each, str | os.PathLike)}
+    fluxes = {"flux_map": flux_map, "bright": bright, "dark": dark}
+    named = names_of(**fluxes, sites=sites, flat=flat)
     if bright is not None and dark is None:
-        maps["dark"] = camera.known_dark()
+        fluxes["dark"] = camera.known_dark()
+    given = {key: GivenMaps.flux_or_image(each, key) for key, each in fluxes.items() if each is not None}
     least = float(np.fmax(camera.dark, _LEAST_FLUX))
-    maps = {
-        key: flux_image(each, reading.shape, key, least) for key, each in maps.items() if each is not None
-    }
+    maps = {key: flux_image(each, reading, least) for key, each in given.items()}
+    offset = camera.known_dark() if subtract_dark else 0.0
+    flat_field = FlatField.of(flat, quantum_efficiency, reading)
+    if flat_field is None and subtract_dark:
+        flat_field = FlatField()
     places = None if sites is None else Places.of(sites, reading.shape)
     inputs = input_files(reading.files, camera, reading.settings.record() | named)
     paths = [] if out is None else movie_paths(out, mode, inputs)
 
     scale = Scale.of(reading.camera, reading.deferral, reading.step)
     with spool_for(reading.shape, out) as spool:
-        highest, mean, number, curve = _first_pass(reading, spool)
+        highest, mean, number, curve = _first_pass(reading, spool, None if flat is None else flat_field)
         reading.finish(highest, np.nan_to_num(mean), number, level)
         bias, camera = reading.bias, reading.camera
         chances = cache(partial(Chances, camera, reading.deferral, reading.step, highest.max() - bias.lowest))
@@ -97,7 +108,9 @@ def photons(
             found = read_sites(spool, places, chances(), scale, states)
         top = reading.saturated_above - bias.highest
         makers: list[Callable[..., np.ndarray]] = [scale.electrons, partial(scale.errors, ceiling=top)]
-        if level is not None:
+        if flat_field is not None:
+            makers = _light_makers(scale, top, offset, flat_field)
+        elif level is not None:
             makers = [lambda signal: np.heaviside(signal - np.float32(level), np.float32(0))]
         elif mode == "posterior":
             posterior = ElectronPosterior(chances(), maps["flux_map"])
@@ -105,24 +118,37 @@ def photons(
 
         flux = scale.electrons(mean)
         overall = float(np.nansum(flux * number) / number.sum())
-        scatter = math.sqrt((scale.variance + scale.growth * max(overall, 0)) / number.sum())
-        saturated = int((highest > reading.saturated_above).sum())
+        noted = list(_diagnostics(reading, flux, highest, found, subtract_dark))
+        noted += [each for one in given.values() for each in one.differences(reading.header, _FLUX_SETTINGS)]
+        if flat_field is not None:
+            noted += [*flat_field.diagnostics, *([] if subtract_dark else included_dark(reading, overall))]
+        light = flat_field or FlatField()
+        weights = np.nan_to_num(number * light.factor) / (number * np.isfinite(light.factor)).sum()
+        variance = (scale.variance + scale.growth * np.nan_to_num(flux)) / np.maximum(number, 1)
+        variance = max(np.sum(weights**2 * (variance + light.variance(flux - offset))), 0)
+        mean_factor = float(weights.sum())
+        mean_flux = Estimate(
+            float(np.nansum(weights * (flux - offset))),
+            math.hypot(variance**0.5, mean_factor * bias.error / scale.slope),
+        )
+        chosen = {"subtract_dark": bool(subtract_dark), "quantum_efficiency": quantum_efficiency}
         movie = PhotonMovie(
-            **reading.record(named),
+            **reading.record(named | chosen),
+            camera=reading.header,
             electrons=None,
             error=None,
             probability=None,
-            mean_image=flux,
-            light_curve=scale.electrons(curve),
+            mean_image=(flux - offset) * light.factor,
+            light_curve=(scale.electrons(curve) - offset) * mean_factor,
             mode=mode,
             shape=(spool.frames, *reading.shape),
-            mean_flux=Estimate(overall, math.hypot(scatter, bias.error / scale.slope)),
-            calibration_error=_calibration_error(reading, scale, overall),
+            mean_flux=mean_flux,
+            calibration_error=mean_factor * _calibration_error(reading, scale, overall, subtract_dark),
             sites=found,
             threshold_dn=threshold_dn,
             deferred_to=reading.deferral.direction,
             written=tuple(map(str, paths)),
-            warnings=tuple(_warnings(reading, flux, saturated, found)),
+            diagnostics=tuple(noted),
         )
         if paths:
             movie._write(paths, [map(maker, spool.read()) for maker in makers])
@@ -153,8 +179,24 @@ def _checked_mode(mode: str | None, threshold_dn: Any, flux_map: Any) -> str:
     return mode
 
 
-def _first_pass(reading: Reading, spool: Spool) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each pixel's highest raw value, mean DN above the bias and number of values; and each frame's mean."""
+def _light_makers(scale: Scale, top: float, dark: float, flat: FlatField) -> list[Callable[..., np.ndarray]]:
+    """Return the functions from a frame's DN above the bias to its light, and to the error of that."""
+
+    def light(signal: np.ndarray) -> np.ndarray:
+        return ((scale.electrons(signal) - dark) * flat.factor).astype(np.float32)
+
+    def errors(signal: np.ndarray) -> np.ndarray:
+        added = flat.variance(scale.electrons(signal.copy()) - dark)
+        return (np.sqrt(scale.errors(signal, top) ** 2 + added) * flat.factor).astype(np.float32)
+
+    return [light, errors]
+
+
+def _first_pass(reading: Reading, spool: Spool, flat: FlatField | None) -> tuple[np.ndarray, ...]:
+    """Return each pixel's highest raw value, mean DN above the bias and number of values; and each frame's
+    mean, in which a flat gives the pixels their weights.
+    """
+    weights = None if flat is None else np.nan_to_num(flat.factor)
     highest, recent = np.full(reading.shape, -np.inf, np.float32), np.zeros(reading.shape, np.float32)
     total, missing, curve = np.zeros(reading.shape), np.zeros(reading.shape, np.int64), []
     for frame, bias in reading:
@@ -165,7 +207,10 @@ def _first_pass(reading: Reading, spool: Spool) -> tuple[np.ndarray, np.ndarray,
             known, signal = (np.where(frame.bad, each, signal) for each in (0, np.nan))
             missing += frame.bad
         spool.add(signal)
-        curve.append(float(known.sum()) / (known.size - bad or math.nan))
+        if weights is None:
+            curve.append(float(known.sum()) / (known.size - bad or math.nan))
+        else:
+            curve.append(float(np.vdot(weights, known)) / (float(weights[~frame.bad].sum()) or math.nan))
         # Float32 is twice as quick, and exact enough for a few frames.
         recent += known
         if spool.frames % 32 == 0:
@@ -175,28 +220,36 @@ def _first_pass(reading: Reading, spool: Spool) -> tuple[np.ndarray, np.ndarray,
     return highest.astype(float), (total + recent) / np.where(number, number, np.nan), number, np.array(curve)
 
 
-def _calibration_error(reading: Reading, scale: Scale, flux: float) -> float:
+def _calibration_error(reading: Reading, scale: Scale, flux: float, less_dark: bool) -> float:
     """Of the mean flux. The calibration's bias counts for the frames that took it."""
     camera, share = reading.deferral.moved_back(reading.camera), reading.borrowed_bias
 
     def converted(other: Calibration) -> float:
         base, _, slope, _ = other.response(0.0).moments
-        return (flux * scale.slope + scale.base - share * (other.bias - camera.bias) - base) / slope
+        electrons = (flux * scale.slope + scale.base - share * (other.bias - camera.bias) - base) / slope
+        return electrons - other.dark if less_dark else electrons
 
     return float(camera.with_errors(converted)[1])
 
 
-def _warnings(reading: Reading, flux: np.ndarray, saturated: int, sites: tuple[Site, ...]) -> Iterator[str]:
-    yield from reading.warnings(flux)
+def _diagnostics(
+    reading: Reading, flux: np.ndarray, highest: np.ndarray, sites: tuple[Site, ...], less_dark: bool
+) -> Iterator[Diagnostic]:
+    yield from reading.warnings(flux, less_dark)
     yield from gain_doubts(reading.camera, reading.shown_gain)
     yield from reading.deferral.warnings()
-    if saturated:
-        yield (
+    if saturated := int((highest > reading.saturated_above).sum()):
+        message = (
             f"{saturated:,} pixels are saturated in some frames. Those values are lower limits, and their "
             "error is infinite"
         )
+        yield warning("saturated_readings", message, pixels=saturated)
     if names := [each.name for each in sites if math.isnan(each.fidelity.value)]:
-        yield (
+        message = (
             f"{len(names)} of the sites, such as {names[0]}, do not show two states, and have no likelihood "
             "ratio. Use more frames, or give the states' fluxes with --bright and --dark"
         )
+        if len(names) == len(sites):
+            yield error("no_site_read", message, sites=names)
+        else:
+            yield warning("sites_not_read", message, sites=names)

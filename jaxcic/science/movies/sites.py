@@ -12,7 +12,8 @@ from jaxcic.errors import InputError
 from jaxcic.frames.regions import resolve_region
 from jaxcic.readers.source import Camera
 from jaxcic.results.fit_result import Estimate
-from jaxcic.science.movies.chances import CHANCE, Chances, one_image
+from jaxcic.science.given_maps import one_image
+from jaxcic.science.movies.chances import CHANCE, Chances
 from jaxcic.science.movies.scale import Scale
 from jaxcic.science.movies.storage import Spool
 
@@ -59,7 +60,7 @@ class Places(NamedTuple):
     def of(cls, given: Any, shape: tuple[int, ...]) -> "Places":
         """From boxes, or from an image of labels or its file."""
         if isinstance(given, os.PathLike) or (isinstance(given, str) and "," not in given.partition(":")[2]):
-            given = one_image(given, "the sites' labels")
+            given = one_image(given, "the sites' labels")[0]
         if isinstance(given, np.ndarray):
             found = _labelled(given, shape)
         else:

@@ -123,12 +123,13 @@ def _write_tiff(path: Path, plane: Plane, shape: tuple[int, ...], header: Any) -
     tifffile.imwrite(
         path,
         iter(plane.frames),
-        shape=shape,
+        # With all six of ImageJ's axes, a width of 1 is not taken for the number of colours.
+        shape=(shape[0], 1, 1, *shape[1:], 1),
         dtype=np.float32,
         imagej=True,
         # This is how `check_output` knows the file for ours.
         software=f"CREATOR = '{CREATOR}'",
         # Beyond 4 GB only the first frame can be indexed, which is how ImageJ writes such stacks too.
         truncate=4 * np.prod(shape, dtype=float) + 256 * shape[0] > 4e9,
-        metadata={"axes": "TYX", "Info": f"{plane.name}\n" + header.tostring("\n", False, False)},
+        metadata={"axes": "TZCYXS", "Info": f"{plane.name}\n" + header.tostring("\n", False, False)},
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.errors import InputError
 from jaxcic.frames.defects.deferred import DIRECTIONS
 from jaxcic.science.calibration import NOISE, Calibration
@@ -65,10 +66,11 @@ class Deferral(NamedTuple):
             lines[shift:] += term[:-shift]
         return result
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Diagnostic]:
         if self.direction or not self.fraction:
             return []
-        return [
+        message = (
             f"{100 * self.fraction:.2g} % of each pixel's charge is deferred to a neighbour, and stays "
             "there, because the calibration does not say which. Give it with --deferred-to"
-        ]
+        )
+        return [warning("deferred_direction_unknown", message, fraction=self.fraction)]

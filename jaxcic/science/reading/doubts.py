@@ -1,57 +1,73 @@
-"""The signs that frames do not suit their calibration."""
+"""The signs that frames do not suit their calibration, or a map that is used with them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.readers.agreement import MUST_AGREE, same_setting
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.reading.bias import BiasRecord
 
+Settings = dict[str, dict[str, Any]]
+_TITLES = MUST_AGREE | {"temperature": "temperature", "subarray": "sub-array"}
 # Lit pixels make the peak's low side seem narrower, so there is more room below 1.
 _NOISE_RATIOS = (0.85, 1.08)
 _NOTABLE_WIDENING = 1.03
 
 
-def of_settings(camera: Calibration, header: dict[str, dict[str, Any]], less_dark: bool) -> Iterator[str]:
-    """The exposure matters only where the calibration's dark flux is taken off."""
-    calibrated = camera.result.provenance.get("camera") or {}
-    if "processed" in header:
-        yield f"the frames are not raw: their header names {header['processed']['value']}"
-    for key, title in (MUST_AGREE | {"temperature": "temperature"}).items():
-        if key not in header or key not in calibrated or (key == "exposure" and not less_dark):
-            continue
-        if not same_setting(key, header[key], calibrated[key]):
-            result = "the dark flux that was subtracted" if key == "exposure" else "the calibration"
-            yield (
-                f"the frames' {title} is {header[key]['value']} ({header[key]['source']}), but the "
-                f"calibration's is {calibrated[key]['value']}, so {result} may not apply"
+def differing_settings(
+    header: Settings, saved: Settings, keys: Iterable[str], name: str
+) -> Iterator[Diagnostic]:
+    """Yield a warning for each of `keys` in which the frames differ from what `name` was made at."""
+    for key in keys:
+        if key in header and key in saved and not same_setting(key, header[key], saved[key]):
+            ours, theirs = header[key]["value"], saved[key]["value"]
+            message = (
+                f"the frames' {_TITLES[key]} is {ours} ({header[key]['source']}), but {name}'s is "
+                f"{theirs}, so {name} may not apply. Use one that was made at the frames' settings"
             )
+            yield warning("settings_differ", message, setting=key, frames=ours, saved=theirs, of=name)
+
+
+def of_settings(camera: Calibration, header: Settings, less_dark: bool) -> Iterator[Diagnostic]:
+    """Yield what the header says against the calibration. The exposure matters only to its dark flux."""
+    if "processed" in header:
+        steps = header["processed"]["value"]
+        yield warning("frames_not_raw", f"the frames are not raw: their header names {steps}", steps=steps)
+    saved = camera.result.provenance.get("camera") or {}
+    keys = [key for key in _TITLES if key not in ("exposure", "subarray")]
+    yield from differing_settings(header, saved, keys, "the calibration")
+    if less_dark:
+        yield from differing_settings(header, saved, ["exposure"], "the subtracted dark flux")
 
 
 def of_empty_pixels(
     camera: Calibration, bias: BiasRecord, widening: float, flux: np.ndarray, bias_given: bool
-) -> Iterator[str]:
-    """`camera` has had its read noise raised by the factor `widening`. `flux` is of each pixel."""
+) -> Iterator[Diagnostic]:
+    """Yield what the empty pixels say against a calibration whose read noise was raised by `widening`."""
     remedy = "Check the read-out settings, or remove patterns with --master-bias"
     if widening >= _NOTABLE_WIDENING:
-        yield (
+        message = (
             f"empty pixels scatter about {widening:.2f} times as much as in the calibration, so their own "
             f"noise was used. {remedy}"
         )
+        yield warning("read_noise_raised", message, ratio=widening)
     flux = flux[np.isfinite(flux)]
     faint = np.quantile(flux, 0.1) if flux.size else np.inf
     often = bias.assumed or bias.carried > 0.1 * bias.measured
     # Only where a drift of one read noise would change some fluxes by a per cent.
     if often and not bias_given and faint * camera.gain < 100 * camera.noise:
-        yield (
+        message = (
             f"the bias could not be measured in {bias.carried + bias.assumed} frames, which show no clear "
             "peak of empty pixels that matches the calibration's; each DN that it is off adds about "
             f"{1 / camera.gain:.2g} e⁻ to the flux. Give it with --bias-dn if you know it"
         )
-    if bias.noise_ratio < _NOISE_RATIOS[0] * (faint < 1) or bias.noise_ratio > _NOISE_RATIOS[1]:
-        yield (
+        yield warning("bias_not_measured", message, frames=bias.carried + bias.assumed)
+    if (faint < 1 and bias.noise_ratio < _NOISE_RATIOS[0]) or bias.noise_ratio > _NOISE_RATIOS[1]:
+        message = (
             f"empty pixels scatter about {bias.noise_ratio:.1f} times as much as in the calibration, which "
             f"biases faint fluxes. {remedy}"
         )
+        yield warning("read_noise_differs", message, ratio=bias.noise_ratio)

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.formatting import with_error
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN
@@ -124,7 +125,7 @@ class GainCheck:
         return best
 
 
-def gain_doubts(camera: Calibration, shown: Estimate) -> list[str]:
+def gain_doubts(camera: Calibration, shown: Estimate) -> list[Diagnostic]:
     error = math.hypot(shown.error, np.nan_to_num(camera.covariance[GAIN, GAIN]) ** 0.5)
     if not abs(shown.value - camera.gain) > 3 * error:
         return []
@@ -135,10 +136,11 @@ def gain_doubts(camera: Calibration, shown: Estimate) -> list[str]:
     meaning = "so the results are too low"
     if shown.value > camera.gain:
         meaning = "so either the results are too high, or single pixels' light varies from frame to frame"
-    return [
+    message = (
         f"the frames' own noise shows a gain of {own}, but the calibration's is {theirs}, {meaning}. "
         "If the gain has changed, calibrate again; `jaxcic fit` takes these frames too"
-    ]
+    )
+    return [warning("gain_differs", message, gain_dn=shown.value, error=shown.error, calibrated=camera.gain)]
 
 
 def _cells(sample: np.ndarray) -> np.ndarray:

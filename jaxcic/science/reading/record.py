@@ -38,6 +38,10 @@ class Counted(Product):
         notes = [f"The frames' own noise {checked}.", self._history()]
         if self.saturation is not None:
             notes.append(f"Saturation at {self.saturation:.6g} DN.")
+        if flat := self.options.get("flat"):
+            notes.append(f"Divided by the flat ({flat}), scaled to a mean of 1.")
+        if efficiency := self.options.get("quantum_efficiency"):
+            notes.append(f"Divided by a quantum efficiency of {efficiency:g}, taken as exact.")
         if self.options["cosmic_rays"]:
             notes.append("Cosmic rays were looked for, and left out.")
         return notes

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import digitise
 from jaxcic.frames.corrected import CorrectedFrame, corrected_frames
@@ -156,16 +157,19 @@ class Reading:
             "_calibration": self._calibration,
         }
 
-    def warnings(self, flux: np.ndarray, less_dark: bool = False) -> Iterator[str]:
+    def warnings(self, flux: np.ndarray, less_dark: bool = False) -> Iterator[Diagnostic]:
         """What the headers and the empty pixels say against the calibration. `flux` is of each pixel."""
         camera = self.camera
-        yield from camera.warnings()
+        yield from (warning("calibration_errors", text) for text in camera.warnings())
         if self._streaks.doubtful:
-            yield "the frame has streaks along its rows; if they are cosmic rays, give --cosmic-rays"
+            yield warning(
+                "streaks", "the frame has streaks along its rows; if they are cosmic rays, give --cosmic-rays"
+            )
         if self._linear is None and any(each.kind == "nonlinearity" for each in camera.result.findings):
-            yield (
+            yield warning(
+                "nonlinearity_not_given",
                 "the calibration was made with a table of non-linearity; give it here too, with "
-                "--nonlinearity"
+                "--nonlinearity",
             )
         yield from doubts.of_settings(camera, self.header, less_dark)
         given = self._given_bias is not None

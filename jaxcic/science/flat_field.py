@@ -1,0 +1,79 @@
+"""From electrons to photons: each pixel's relative response (PRNU), and the quantum efficiency."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcic.diagnostics import Diagnostic, warning
+from jaxcic.errors import InputError
+from jaxcic.science.calibration import checked
+from jaxcic.science.given_maps import GivenMaps
+from jaxcic.science.reading.stream import Reading
+
+# Dark electrons are mentioned from this share of the light, which is about the accuracy of a gain.
+_NOTABLE_DARK = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class FlatField:
+    """The factor that turns each pixel's electrons into photons, or into those of a pixel of mean response.
+
+    Attributes:
+        factor: An image, NaN where the flat has no positive value; or one number.
+        relative_variance: Of the factor, from the flat's own noise.
+    """
+
+    factor: Any = 1.0
+    relative_variance: Any = 0.0
+    diagnostics: tuple[Diagnostic, ...] = ()
+
+    @classmethod
+    def of(cls, flat: Any, efficiency: float | None, reading: Reading) -> "FlatField | None":
+        """Return the correction for these frames, or None if neither a flat nor an efficiency is given."""
+        if flat is None and efficiency is None:
+            return None
+        efficiency = checked(
+            1 if efficiency is None else efficiency, "quantum_efficiency", positive=True, most=1
+        )
+        if flat is None:
+            return cls(1 / efficiency)
+        maps = GivenMaps.flux_or_image(flat, "the flat")
+        image = maps.images["FLUX"]
+        finite = np.isfinite(image)
+        # The mean is of the whole flat, so that a pixel's result does not depend on the region.
+        mean = float(image[finite].mean()) if finite.any() else 0.0
+        if image.ndim != 2 or not mean > 0:
+            raise InputError(f"{maps.name}: a flat must be an image with a positive mean")
+        part = maps.part(image.shape, reading)
+        response = np.where(finite & (image > 0), image, np.nan)[part]
+        if np.isnan(response).all():
+            raise InputError(f"{maps.name}: has no positive value in the frames' region")
+        relative = (maps.images["ERROR"][part] / response) ** 2 if "ERROR" in maps.images else 0.0
+        found = list(maps.differences(reading.header, ()))
+        if "FLUXFMT" in maps.header:
+            found += [] if maps.header["DARKSUB"] else included_dark(reading, mean, maps.name)
+        elif np.nanmin(response) > reading.camera.bias > 1 and np.all(image[finite] % 1 == 0):
+            message = (
+                f"{maps.name} holds whole numbers above the bias, as a raw frame does. With the bias in it, "
+                "a flat corrects too little; make one from raw flats with `jaxcic count`"
+            )
+            found.append(warning("raw_flat", message))
+        # The reciprocal of a noisy response is too large, on average, by its relative variance.
+        return cls(mean / (efficiency * response * (1 + relative)), relative, tuple(found))
+
+    def variance(self, electrons: Any) -> Any:
+        """Return the variance, in e⁻², that the flat's noise adds to these values."""
+        return np.nan_to_num(electrons**2 * self.relative_variance)
+
+
+def included_dark(reading: Reading, flux: float, name: str = "the result") -> list[Diagnostic]:
+    """Return a warning if the calibration's dark flux, which is not light, matters in a mean `flux` of e⁻."""
+    dark = reading.camera.dark
+    if not dark > _NOTABLE_DARK * flux:
+        return []
+    message = (
+        f"{name} has a mean of {flux:.3g} e⁻, of which the calibration's darks account for {dark:.2g}. "
+        "They were taken for light; make it with --subtract-dark"
+    )
+    return [warning("dark_taken_for_light", message, dark=dark, flux=flux)]

@@ -1,0 +1,127 @@
+"""Dark maps, flats and prior fluxes that are given with frames, and the check that they suit them."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcic.diagnostics import Diagnostic, warning
+from jaxcic.errors import InputError
+from jaxcic.frames.regions import resolve_region
+from jaxcic.output import PathLike
+from jaxcic.readers import open_source
+from jaxcic.readers.source import Camera, ReadOptions
+from jaxcic.science.products import MAP_FORMATS, Maps
+from jaxcic.science.reading.doubts import Settings, differing_settings
+from jaxcic.science.reading.stream import Reading
+
+# The settings that decide which piece of silicon a pixel is, and those that also decide its dark signal.
+PLACE_SETTINGS, DARK_SETTINGS = ("serial", "binning", "subarray"), ("temperature", "readout_rate")
+
+
+class NoMapError(InputError):
+    """The file is something else, perhaps a plain image."""
+
+
+class GivenMaps(NamedTuple):
+    """A map that is used with frames: its keywords, its images by name, and the settings that it was made at.
+
+    `settings` is None for a map that jaxcic saved before it recorded them.
+    """
+
+    name: str
+    header: Any
+    images: dict[str, np.ndarray]
+    settings: Settings | None
+
+    @classmethod
+    def of(cls, given: Maps | PathLike, name: str) -> "GivenMaps":
+        """Return a flux map or a dark map, in electrons. `name` stands for one that has no file."""
+        if isinstance(given, Maps):
+            header = {keyword: value for keyword, value, _ in given._cards()}
+            images = {hdu: getattr(given, key) for hdu, (key, *_) in given._HDUS.items()}
+        else:
+            name, (header, images) = os.fspath(given), _read_maps(given)
+        if any(header.get(keyword, 0) > newest for keyword, newest in MAP_FORMATS.items()):
+            raise InputError(f"{name}: has a newer format than this jaxcic reads; upgrade jaxcic")
+        if header.get("FLAT") or header.get("QE"):
+            raise InputError(
+                f"{name}: was made with a flat or a quantum efficiency, but each pixel's own electrons are "
+                "needed here; count its frames again without them"
+            )
+        try:
+            return cls(name, header, images, json.loads(header.get("SETTINGS", "null")))
+        except (TypeError, ValueError):
+            raise InputError(f"{name}: its keyword SETTINGS is damaged; make the map again") from None
+
+    @classmethod
+    def flux_or_image(cls, given: Any, role: str) -> "GivenMaps":
+        """Return a flux map, or else a number, an array or a file's one image as the "FLUX" of a bare map."""
+        name, settings = role, Settings()
+        if isinstance(given, Maps | str | os.PathLike):
+            try:
+                maps = cls.of(given, role)
+            except NoMapError:
+                name, (given, settings) = str(given), one_image(given, role)
+            else:
+                if "FLUX" not in maps.images:
+                    raise InputError(
+                        f"{maps.name}: is a dark map, and {role} must be a map from `jaxcic count`"
+                    )
+                return maps
+        try:
+            return cls(name, {}, {"FLUX": np.ma.filled(np.ma.asarray(given, float), np.nan)}, settings)
+        except (TypeError, ValueError):
+            raise InputError(f"{role} must be an image or a flux map, not {given!r}") from None
+
+    def part(self, shape: tuple[int, ...], reading: Reading) -> Any:
+        """Return the index of the frames' region in images of this shape."""
+        regions = theirs, ours = self.header.get("REGION"), reading.settings.record().get("region")
+        if shape == reading.shape and (theirs == ours or None in regions):
+            return ...
+        if theirs is None and ":" in str(ours) and len(shape) == 2:
+            with suppress(InputError):
+                part = resolve_region(reading.settings.region, shape, Camera())
+                if tuple(each.stop - each.start for each in part) == reading.shape:
+                    return part
+        theirs, ours = (f" (region {each})" if each else "" for each in regions)
+        raise InputError(f"{self.name}: has shape {shape}{theirs}, but the frames have {reading.shape}{ours}")
+
+    def differences(self, header: Settings, keys: Iterable[str]) -> Iterator[Diagnostic]:
+        """Yield a warning for each of `PLACE_SETTINGS` and `keys` in which the frames differ from the map."""
+        keys = (*PLACE_SETTINGS, *keys)
+        if self.settings is None and header.keys() & keys:
+            message = (
+                f"{self.name} records no camera settings, so they could not be checked against the frames'. "
+                "Make it again to record them"
+            )
+            yield warning("settings_not_recorded", message)
+        yield from differing_settings(header, self.settings or {}, keys, self.name)
+
+
+def _read_maps(path: PathLike) -> tuple[Any, dict[str, np.ndarray]]:
+    import warnings
+
+    from astropy.io import fits
+
+    try:
+        with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
+            if any(keyword in hdus[0].header for keyword in MAP_FORMATS):
+                return hdus[0].header, {hdu.name: np.array(hdu.data, float) for hdu in hdus}
+    except (OSError, ValueError, TypeError, EOFError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise NoMapError(f"{path}: cannot be read as FITS: {cause}") from error
+    raise NoMapError(
+        f"{path}: is not a map that jaxcic made. If it holds raw frames, make one with `jaxcic count`"
+    )
+
+
+def one_image(path: Any, role: str) -> tuple[np.ndarray, Settings]:
+    """Return the only frame of a file, and the settings in its header."""
+    source = open_source(path, ReadOptions())
+    if source.table is not None or source.shape[0] != 1:
+        raise InputError(f"{path}: {role} must be one image. Of raw frames, `jaxcic count` makes one")
+    return np.asarray(next(iter(source.frames()))), source.camera.settings()
