@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.models.fft_grid import MIN_NOISE_BINS
+from jaxcic.models.response import Extras, Moments, Response, register_for, stored_response
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, params_from_dn, working_e_per_dn
 from jaxcic.results.loading import load
 from jaxcic.science.prediction import Prediction, summary
-from jaxcic.science.response import Extras, Moments, Response, register_for, stored_response
 
 NAMES = (*DN_NAMES, "cic_per_flux")
 BIAS, NOISE, CIC, GAIN, DARK, GROWTH = range(6)

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows
+from jaxcic.models.response import RESOLUTION
 from jaxcic.results.fit_result import Estimate
 from jaxcic.science.calibration import CIC, GROWTH, Calibration, checked
 from jaxcic.science.prediction import best_threshold, counting_information
-from jaxcic.science.response import RESOLUTION
 from jaxcic.science.tabulated import Tabulated, estimates
 
 USUAL_SIGMAS = 5.0

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcic.models.response import RESOLUTION, Response
 from jaxcic.science.calibration import BIAS, DARK, NUDGE, Calibration
 from jaxcic.science.counting.sums import PixelSums
-from jaxcic.science.response import RESOLUTION, Response
 
 # Straightens the score where the model has no values to fit it to.
 _STIFFNESS = 1e-9
