@@ -29,7 +29,7 @@ Finished = list[tuple[int | None, list[Row]]]
 
 @contextmanager
 def connected(scheduler: Any) -> Iterator[Any]:
-    """A client for a scheduler's address or a cluster. A client that was given stays open."""
+    """Yield a client for a scheduler's address or a cluster. A client that was given stays open."""
     try:
         from distributed import Client
     except ImportError as error:
@@ -54,7 +54,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
 def run_on_cluster(
     client: Any, jobs: Iterable[Job], recipe: Recipe, record: Record, note: Callable[[str], None]
 ) -> None:
-    """Dask gives a lost worker's tasks to others. Only a window of tasks is in flight, to bound memory."""
+    """Run the jobs on the workers, submitting a limited number at a time to bound memory."""
     from distributed import as_completed
 
     tasks = (task for job in jobs for task in _split(job))
@@ -62,7 +62,7 @@ def run_on_cluster(
     finished = as_completed(loop=client.loop)
 
     def fit_with_jaxcic(version: str, call: bytes) -> Finished:
-        """Being local, this travels as code, and jaxcic's own objects travel as bytes.
+        """Run a pickled call. Dask sends a local function by value, so unpacking it needs no jaxcic.
 
         Dask unpacks each task on the scheduler and on the worker. Where that needs a package that is missing,
         the scheduler fails, and the worker drops its connection and leaves the task pending for ever.
@@ -99,7 +99,7 @@ def run_on_cluster(
 
 
 def do_job(job: Job, recipe: Recipe) -> Finished:
-    """What a worker runs."""
+    """Read and fit one job, on a worker."""
     return [(piece.frame, fit_piece(piece, recipe)) for piece in read_job(job, recipe)]
 
 

@@ -1,7 +1,7 @@
 """Finished rows, appended to a file as lines of JSON, from which a campaign resumes and writes its table.
 
-The first line holds the format and the options. Each other line holds the rows of one file, frame or group,
-or the digest of a table that the campaign may replace. A later line overrides an earlier one.
+The first line holds the format and the options. Each other line holds the rows of one fit, or the digest
+of a table that the campaign may replace. A later line overrides an earlier one.
 """
 
 import json
@@ -22,17 +22,17 @@ _START = b'{"jaxcic": "campaign journal"'
 # Each line reaches the system at once, which is all that a killed process needs. This is for power cuts.
 _SYNC_SECONDS = 1.0
 
-# A job's name, and the frame.
-Key = tuple[str, int | None]
+# A fit's file, its tile's row and column (empty without tiles), and its frame.
+Key = tuple[str, tuple[int, ...], int | None]
 
 
 class Journal:
-    """Only the lines' places are kept in memory.
+    """An open journal. Only the lines' offsets are kept in memory, not their rows.
 
     Attributes:
         options: What the rows were made with, or None where the file is new or is no journal.
-        foreign: The file holds something else.
-        stamps: That of the files of each piece that was fitted. Others are tried again: the cause may pass.
+        foreign: Whether the file holds something other than a journal of this format.
+        stamps: The `Job.stamp` of each finished fit. Failed fits have none, so they are tried again.
         tables: SHA-256 of each table that may be replaced.
         damaged: How many whole lines could not be read.
     """
@@ -49,11 +49,15 @@ class Journal:
         self._read()
 
     def name_of(self, job: Job) -> str:
-        """The job's first file from the journal's folder, whatever the spelling or the working folder."""
+        """Return the real path of the job's first file, relative to the journal's folder."""
         path = Path(os.path.realpath(job.paths[0]))
         with suppress(ValueError):  # Windows has no way from one drive to another.
             path = Path(os.path.relpath(path, self._folder))
         return path.as_posix()
+
+    def keys_of(self, job: Job) -> list[Key]:
+        name, tile = self.name_of(job), job.tile[:2] if job.tile else ()
+        return [(name, tile, frame) for frame in job.pieces]
 
     def restart(self, options: dict[str, Any]) -> None:
         self.options, self.stamps, self._offsets, self.tables = options, {}, {}, set()
@@ -62,6 +66,8 @@ class Journal:
 
     def add(self, job: Job, frame: int | None, rows: list[Row]) -> None:
         line = {"file": self.name_of(job), "frame": frame, "stamp": job.stamp, "rows": rows}
+        if job.tile:
+            line["tile"] = job.tile[:2]
         self._index(line, self._append(line))
 
     def add_table(self, digest: str) -> None:
@@ -69,12 +75,11 @@ class Journal:
             self._index({"table": digest}, self._append({"table": digest}, sync=True))
 
     def rows(self, jobs: list[Job]) -> Iterator[Row]:
-        """The rows of finished jobs, in their order."""
+        """Yield the rows of finished jobs, in their order."""
         with self.path.open("rb") as stream:
             for job in jobs:
-                name = self.name_of(job)
-                for frame in job.pieces:
-                    stream.seek(self._offsets[name, frame])
+                for key in self.keys_of(job):
+                    stream.seek(self._offsets[key])
                     yield from json.loads(stream.readline())["rows"]
 
     def _read(self) -> None:
@@ -103,9 +108,9 @@ class Journal:
         if "table" in line:
             self.tables.add(line["table"])
             return
-        key, stamp = (sys.intern(line["file"]), line["frame"]), sys.intern(line["stamp"])
+        key = sys.intern(line["file"]), tuple(line.get("tile", ())), line["frame"]
         if any("error" not in row for row in line["rows"]):
-            self.stamps[key] = stamp
+            self.stamps[key] = sys.intern(line["stamp"])
         else:
             self.stamps.pop(key, None)
         self._offsets[key] = offset
@@ -148,7 +153,7 @@ def open_journal(path: Path) -> Iterator[Journal]:
 
 
 def _lock(path: Path, stream: BinaryIO) -> None:
-    """The system lets go of the lock however the process ends."""
+    """Lock the journal against other campaigns. The system releases the lock however the process ends."""
     if sys.platform == "win32":
         return
     import fcntl

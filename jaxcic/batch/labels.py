@@ -36,7 +36,7 @@ _MJD_ZERO = datetime(1858, 11, 17)
 
 
 def column_of(key: str) -> str:
-    """The column that holds a key of `--group-by` or `--header`."""
+    """Return the column that holds a key of `--group-by` or `--header`."""
     return key if key in CAMERA_COLUMNS else f"header_{key}"
 
 
@@ -63,7 +63,7 @@ def source_labels(source: Source, recipe: Recipe) -> Labels:
 
 
 def shared_labels(members: Sequence[Labels]) -> Labels:
-    """A group's values: those that all its files agree on, the earliest time and the mean temperature."""
+    """Return the values that all of a group's files agree on, its earliest time and its mean temperature."""
     columns: dict[str, list[Any]] = {name: [each.get(name) for each in members] for name in members[0]}
     shared = {name: values[0] if len(set(values)) == 1 else None for name, values in columns.items()}
     if len(set(degrees := columns["temperature"])) > 1 and None not in degrees:
@@ -77,12 +77,12 @@ def shared_labels(members: Sequence[Labels]) -> Labels:
 
 
 def same_gain(first: float | None, second: float | None) -> bool:
-    """Whether two applied gains may come of one commanded gain."""
+    """Return whether two applied gains are close enough to come from one commanded gain."""
     return bool(first and second and math.isclose(first, second, rel_tol=APPLIED_GAIN_TOLERANCE))
 
 
 def _cell(value: Any) -> Any:
-    """A header value as a number that a table can hold, or as text."""
+    """Return a header value as a number that a table can hold, or as text."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if value is None or (type(value) is int and abs(value) < 2**53):
@@ -91,7 +91,7 @@ def _cell(value: Any) -> Any:
 
 
 def header_time(header: Mapping[str, Any]) -> str | None:
-    """ISO 8601, from a header with lower-case keys. A time with a zone becomes UTC; others are kept."""
+    """Return the ISO 8601 time in a header with lower-case keys. A time with a zone becomes UTC."""
     found = []
     for key in _TIME_KEYS:
         text = str(header.get(key, "")).strip()

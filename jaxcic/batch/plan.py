@@ -1,4 +1,4 @@
-"""From the user's paths to jobs: a file, a group of files, or frames of one file."""
+"""From the user's paths to jobs: a file, a group of files or frames of one file, whole or one tile."""
 
 import hashlib
 import os
@@ -10,7 +10,10 @@ from pathlib import Path
 from jaxcic.batch.labels import CAMERA_COLUMNS, column_of, read_labels, same_gain
 from jaxcic.batch.recipe import Recipe
 from jaxcic.batch.table import is_campaign_output
+from jaxcic.batch.tiles import Area, Tile, divide
 from jaxcic.errors import InputError
+from jaxcic.frames.options import DataOptions
+from jaxcic.frames.regions import frame_layout
 from jaxcic.output import PathLike
 from jaxcic.readers import expand_paths, open_source
 from jaxcic.readers.cameras import ROMAN
@@ -18,6 +21,7 @@ from jaxcic.readers.choosing import select_frames
 from jaxcic.readers.failures import naming
 from jaxcic.readers.paths import identity, sidecar_of
 from jaxcic.readers.saved import is_saved
+from jaxcic.readers.source import Source
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +34,7 @@ class Job:
         stamp: Changes when any of the files does. It is taken before they are read.
         frames: The frames that each get a fit, or None for one fit of everything.
         error: Why the job cannot be done, where that is known beforehand.
+        tile: The part of each frame to fit, or None for the whole region.
     """
 
     names: tuple[str, ...]
@@ -37,15 +42,16 @@ class Job:
     stamp: str
     frames: Sequence[int] | None = None
     error: str | None = None
+    tile: Tile | None = None
 
     @property
     def pieces(self) -> Sequence[int | None]:
-        """The parts that are finished, and remembered, one by one."""
+        """The frames that each get a line in the journal; None stands for the whole job."""
         return (None,) if self.frames is None else self.frames
 
 
 def file_jobs(paths: PathLike | Iterable[PathLike]) -> list[Job]:
-    """A job for each file, once. A path that leads to no file gets a job that fails."""
+    """Return one job for each distinct file. A path that leads to no file gets a job that fails."""
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     jobs: dict[object, Job] = {}
     for path in given:
@@ -78,24 +84,45 @@ def _stamp(file: Path) -> str:
 
 
 def plan(files: list[Job], recipe: Recipe) -> list[Job]:
-    """The jobs, in the order of the table. Only headers are read, and those only for frames and groups."""
-    if recipe.group_by:
-        return list(_grouped(files, recipe))
-    return [_by_frame(job, recipe) for job in files] if recipe.per == "frame" else files
+    """Return the jobs in the order of the table. At most the files' headers are read."""
+    jobs = list(_grouped(files, recipe)) if recipe.group_by else files
+    return [part for job in jobs for part in _divided(job, recipe)]
 
 
-def _by_frame(job: Job, recipe: Recipe) -> Job:
+def _divided(job: Job, recipe: Recipe) -> list[Job]:
+    """Give the job its frames and split it into tiles, as far as the recipe asks for either."""
     if job.error:
-        return job
-    path = Path(job.names[0])
+        return [job]
     try:
-        source = None if is_saved(path) else open_source(path, replace(recipe.read, frames=None))
-        with naming(path):
-            if source is None or source.table is not None:
-                raise InputError("is a histogram, with no frames to fit one by one; use --per file")
-            return replace(job, frames=select_frames(source.shape[0], recipe.read.frames))
+        if recipe.per == "frame":
+            source = _open_frames(job.names[0], recipe, "to fit one by one; use --per file")
+            with naming(Path(job.names[0])):
+                job = replace(job, frames=select_frames(source.shape[0], recipe.read.frames))
+        if recipe.tiles is None:
+            return [job]
+        area, *others = (_area(name, recipe) for name in job.names)
+        with naming(Path(job.names[0])):
+            if any(other != area for other in others):
+                raise InputError("the files of its group differ in size, so they have no tiles in common")
+            return [replace(job, tile=tile) for tile in divide(area, recipe.tiles)]
     except InputError as error:
-        return replace(job, error=str(error))
+        return [replace(job, frames=None, error=str(error))]
+
+
+def _open_frames(name: str, recipe: Recipe, purpose: str) -> Source:
+    source = None if is_saved(Path(name)) else open_source(Path(name), replace(recipe.read, frames=None))
+    if source is None or source.table is not None:
+        raise InputError(f"{name}: is a histogram, with no frames {purpose}")
+    return source
+
+
+def _area(name: str, recipe: Recipe) -> Area:
+    source = _open_frames(name, recipe, "to divide into tiles")
+    with naming(Path(name)):
+        if not source.spatial:
+            raise InputError("is a list of values, with no rows and columns to divide into tiles")
+        shape = source.shape[1:]
+        return Area(shape, frame_layout(shape, source.camera, DataOptions.from_keywords(recipe.data))[0])
 
 
 def _grouped(files: list[Job], recipe: Recipe) -> Iterator[Job]:
@@ -118,7 +145,11 @@ def _grouped(files: list[Job], recipe: Recipe) -> Iterator[Job]:
 
 
 def _group_values(job: Job, recipe: Recipe, gains: list[float]) -> tuple[object, ...]:
-    """`gains` collects the first of each run of Roman's applied gains, which stands for those near it."""
+    """Return the file's values of the grouping keys.
+
+    Roman's applied gains vary slightly at one setting, so each is replaced by the first in `gains` that is
+    close to it, and is added to `gains` if there is none.
+    """
     labels = read_labels(Path(job.names[0]), recipe)
     if labels.get("camera") == ROMAN and (gain := labels["commanded_gain"]):
         if not any(same_gain(known, gain) for known in gains):

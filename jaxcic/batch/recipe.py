@@ -4,12 +4,13 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxcic.batch.tiles import Tile, checked_grid
 from jaxcic.errors import InputError
 from jaxcic.fitting.fixing import FIXABLE, fixed_in_electrons
 from jaxcic.frames.options import DataOptions, checked_options
@@ -23,7 +24,10 @@ _REFERENCE_IMAGES = ("master_bias", "mask", "nonlinearity")
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """`header` holds every key that gets a column, and `data` the options of `Histogram.from_files`."""
+    """A campaign's options.
+
+    `header` holds every keyword that gets a column, and `data` the options of `Histogram.from_files`.
+    """
 
     per: str
     group_by: tuple[str, ...]
@@ -33,19 +37,32 @@ class Recipe:
     fix: dict[str, float]
     e_per_dn: float | None
     data: dict[str, Any]
+    tiles: tuple[int, int] | None
 
     @property
     def read(self) -> ReadOptions:
-        return self.data.get("read", ReadOptions())
+        return self.data["read"]
 
     @property
     def reference_files(self) -> list[Path]:
         return [self.data[name] for name in _REFERENCE_IMAGES if isinstance(self.data.get(name), Path)]
 
+    def for_tile(self, tile: Tile) -> "Recipe":
+        """Return the options that fit this tile alone."""
+        images = {
+            name: tile.cut(self.data[name], name.replace("_", " "))
+            for name in ("master_bias", "mask")
+            if name in self.data
+        }
+        return replace(self, data=self.data | images | {"region": tile.region})
+
     def record(self) -> dict[str, Any]:
-        """All that the rows depend on besides the files, as JSON values. Images count by their content."""
+        """Return all that the rows depend on besides the files, as JSON values, with images as digests."""
         images = {name: _digest(self.data[name]) for name in _REFERENCE_IMAGES if name in self.data}
         own = {name: value for name, value in vars(self).items() if name != "data"}
+        if self.tiles is None:
+            # Journals from before there were tiles have no such key, and must still match.
+            del own["tiles"]
         values = {"version": __version__} | own | DataOptions.from_keywords(self.data).record() | images
         return json.loads(json.dumps(values))
 
@@ -53,18 +70,22 @@ class Recipe:
 def make_recipe(
     per: str, group_by: str | Iterable[str], header: str | Iterable[str], options: Mapping[str, Any]
 ) -> Recipe:
-    """`options` are those of `fit`. A mistake in them is refused here, and not once in every row."""
+    """Check `options` (`tiles` and those of `fit`), so that a mistake is refused once, not in every row."""
     data = dict(options)
     model, stages = data.pop("model", "exact"), data.pop("stages", DEFAULT_STAGES)
     fix, e_per_dn = data.pop("fix", None), data.pop("e_per_dn", None)
-    groups = _keys(group_by)
+    groups, tiles = _keys(group_by), data.pop("tiles", None)
+    grid = None if tiles is None else checked_grid(tiles)
+    if grid and data.get("save_mask") is not None:
+        raise InputError("--save-mask writes one region's mask, so it cannot go with --tiles")
     if per not in ("file", "frame"):
         raise InputError(f'per must be "file" or "frame", not {per!r}')
     if groups and per == "frame":
         raise InputError("--group-by pools whole files, so it cannot go with --per frame")
     check_model(model)
     check_stages(stages)
-    checked_options(e_per_dn, data)
+    # `read` may be given as a mapping.
+    data["read"] = checked_options(e_per_dn, data).read
     e_per_dn = conversion_factor(e_per_dn)
     # A float is kept as it is, since a measured one carries its error.
     e_per_dn = e_per_dn if e_per_dn is None or isinstance(e_per_dn, float) else float(e_per_dn)
@@ -74,7 +95,8 @@ def make_recipe(
             # Dask's workers have a working folder of their own.
             data[name] = Path(image).absolute() if isinstance(image, str | os.PathLike) else image
     fixed = _checked_fix(fix or {}, model, e_per_dn, stages)
-    return Recipe(per, groups, _keys((*groups, *_keys(header))), model, int(stages), fixed, e_per_dn, data)
+    keys = _keys((*groups, *_keys(header)))
+    return Recipe(per, groups, keys, model, int(stages), fixed, e_per_dn, data, grid)
 
 
 def _keys(given: str | Iterable[str]) -> tuple[str, ...]:

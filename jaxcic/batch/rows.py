@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxcic.batch import tiles
 from jaxcic.batch.labels import column_of
 from jaxcic.batch.recipe import Recipe
 from jaxcic.results.documents import strict_json
@@ -11,7 +12,6 @@ from jaxcic.results.fit_result import UNITS, FitResult
 Row = dict[str, Any]
 
 _COLUMNS: dict[str, type] = {
-    "file": str,
     "frame": int,
     "time": str,
     "valid": bool,
@@ -25,8 +25,10 @@ _COLUMNS: dict[str, type] = {
 
 
 def columns(recipe: Recipe) -> dict[str, type | None]:
-    """Names and types. A header keyword's type is None: only its values can tell."""
-    return _COLUMNS | {name: None for name in map(column_of, recipe.header) if name not in _COLUMNS}
+    """Return the columns' names and types. A header keyword's type is None: only its values can tell."""
+    place = dict.fromkeys(tiles.COLUMNS, int) if recipe.tiles else {}
+    keywords = {name: None for name in map(column_of, recipe.header) if name not in _COLUMNS}
+    return {"file": str, **place, **_COLUMNS, **keywords}
 
 
 def fit_row(labels: Row, result: FitResult) -> Row:

@@ -38,6 +38,7 @@ def campaign(
     per: str = "file",
     group_by: str | Iterable[str] = (),
     header: str | Iterable[str] = (),
+    tiles: str | tuple[int, int] | None = None,
     overwrite: bool = False,
     scheduler: Any = None,
     threads: int | None = None,
@@ -55,13 +56,15 @@ def campaign(
         per: "file" or "frame".
         group_by: Header keywords. Files that agree in all of them are fitted together.
         header: More keywords to copy into the table.
+        tiles: "ROWSxCOLUMNS" or a pair of numbers. The region is divided into that grid, and each tile, such
+            as each output of a chip, gets a fit and a row of its own.
         overwrite: Replace a table or journal that is not this campaign's.
         scheduler: A Dask scheduler's address, a cluster or a client, whose workers see the same paths.
         threads: How many fits run at once without Dask.
         progress: Called as `progress(done, total)`, at the start and after each fit.
         options: Those of `fit`: `model`, `fix`, `stages`, `e_per_dn` and the data options.
     """
-    recipe = make_recipe(per, group_by, header, options)
+    recipe = make_recipe(per, group_by, header, options | {"tiles": tiles})
     with ExitStack() as stack:
         path = Path(stack.enter_context(TemporaryDirectory()), "table.csv") if out is None else Path(out)
         work = stack.enter_context(begin(file_jobs(paths), path, recipe, overwrite))
@@ -77,7 +80,7 @@ class Campaign:
     """Jobs and their journal.
 
     Attributes:
-        total: How many files, frames or groups there are.
+        total: How many fits there are.
         done: How many of them are finished, in earlier runs or in this one.
         notes: What the user should know about the rows that were found in the journal.
     """
@@ -87,8 +90,7 @@ class Campaign:
         self._waiting: list[Job] = []
         self.total, self.done, known = sum(len(job.pieces) for job in jobs), 0, 0
         for job in jobs:
-            name = journal.name_of(job)
-            stamps = [journal.stamps.get((name, frame)) for frame in job.pieces]
+            stamps = [journal.stamps.get(key) for key in journal.keys_of(job)]
             missing = [frame for frame, stamp in zip(job.pieces, stamps, strict=True) if stamp != job.stamp]
             known += len(stamps) - stamps.count(None)
             self.done += len(stamps) - len(missing)
@@ -111,8 +113,9 @@ class Campaign:
         report = progress or (lambda done, total: None)
 
         def record(job: Job, frame: int | None, rows: list[Row]) -> None:
+            place = job.tile.labels if job.tile else {}
             with lock:
-                self._journal.add(job, frame, rows)
+                self._journal.add(job, frame, [place | row for row in rows])
                 self.done += 1
                 report(self.done, self.total)
 
@@ -141,7 +144,7 @@ class Campaign:
 
 @contextmanager
 def begin(files: list[Job], out: Path, recipe: Recipe, overwrite: bool) -> Iterator[Campaign]:
-    """Check the outputs, and take up the journal if it is this campaign's."""
+    """Check the outputs, and resume from the journal if it is this campaign's."""
     check_table_name(out)
     check_output(out, [*(job.paths[0] for job in files), *recipe.reference_files])
     if out.exists() and not out.is_file():
@@ -150,7 +153,7 @@ def begin(files: list[Job], out: Path, recipe: Recipe, overwrite: bool) -> Itera
     with open_journal(out.with_name(out.name + JOURNAL_ENDING)) as journal:
         table = file_digest(out) if out.exists() else None
         if not overwrite:
-            _refuse_anothers(journal, options, files, out, table)
+            _check_same_campaign(journal, options, files, out, table)
         if journal.options != options:
             journal.restart(options)
         if table is not None:
@@ -158,7 +161,7 @@ def begin(files: list[Job], out: Path, recipe: Recipe, overwrite: bool) -> Itera
         yield Campaign(plan(files, recipe), out, recipe, journal)
 
 
-def _refuse_anothers(
+def _check_same_campaign(
     journal: Journal, options: dict[str, Any], files: list[Job], out: Path, table: str | None
 ) -> None:
     if journal.foreign:
@@ -167,7 +170,7 @@ def _refuse_anothers(
         raise InputError(
             f"{out}: exists, and was not written by this campaign or was edited since; {_REMEDY}"
         )
-    fitted = {name for name, _ in journal.stamps}
+    fitted = {name for name, *_ in journal.stamps}
     if not fitted:
         return
     earlier = journal.options or {}

@@ -21,7 +21,7 @@ _MOST_WORDS_IN_A_VALUE = 4
 
 
 def as_text(text: str) -> str:
-    """`text` itself if that is safe, and otherwise an apostrophe and `text` with a few percent escapes.
+    """Return `text` itself if that is safe, or else an apostrophe and `text` with a few percent escapes.
 
     `urllib.parse.unquote(cell[1:], errors="surrogateescape")` undoes it.
     """

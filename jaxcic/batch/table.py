@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 FORMAT = 1
 JOURNAL_ENDING = ".journal"
 _ENDINGS = (".csv", ".ecsv")
-_HEADING = b"file,frame,time,valid,gain,gain_error,"
+_HEADING = b",frame,time,valid,gain,gain_error,"
 _UNITS = {"read_noise": "electron", "bias": "electron", "read_noise_dn": "DN", "bias_dn": "DN"}
 _UNITS |= {"flux": "electron / pix", "gain_dn": "DN / electron"}
 
@@ -73,7 +73,7 @@ def _ecsv_comments(columns: dict[str, type], options: dict[str, Any]) -> str:
 
 
 def as_table(columns: dict[str, type], rows: Iterable[Row], options: dict[str, Any]) -> "Table":
-    """Empty cells are masked, and text is as it was found."""
+    """Return the rows as an astropy table, with empty cells masked and text not escaped."""
     from astropy.table import MaskedColumn, Table
 
     cells: dict[str, list[Any]] = {name: [] for name in columns}

@@ -1,4 +1,4 @@
-"""Doing jobs: read each into histograms, and fit those. Whatever goes wrong becomes a row."""
+"""Read each job into histograms and fit them. Any failure becomes a row of the table."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -26,7 +26,7 @@ Record = Callable[[Job, int | None, list[Row]], None]
 
 
 class Piece(NamedTuple):
-    """What one fit needs. `failures` are the rows of what could not be read."""
+    """The input of one fit, and in `failures` a row for each file that could not be read."""
 
     job: Job
     labels: Row
@@ -81,17 +81,25 @@ def fit_piece(piece: Piece, recipe: Recipe) -> list[Row]:
 def read_job(job: Job, recipe: Recipe) -> Iterator[Piece]:
     if job.error is not None:
         yield Piece(job, {}, None, [error_row({"file": job.names[0]}, job.error)])
-    elif job.frames is None:
+        return
+    try:
+        recipe = recipe.for_tile(job.tile) if job.tile else recipe
+    except InputError as error:
+        for frame in job.pieces:
+            yield _unread(job, {"file": job.names[0], "frame": frame}, InputError(f"{job.names[0]}: {error}"))
+        return
+    if job.frames is None:
         yield _read_files(job, recipe)
     else:
         yield from _read_frames(job, recipe)
 
 
 def failure(job: Job, labels: Row, error: BaseException) -> Row:
-    text = str(error)
-    if not isinstance(error, InputError):
-        text = f"{labels['file']}: the fit failed ({type(error).__name__}: {text[:300]})"
-    return error_row(labels, _as_given(text, job))
+    """Return the row of a failed fit. Unless the input is to blame it has "internal", which is no column."""
+    if isinstance(error, InputError):
+        return error_row(labels, _as_given(str(error), job))
+    text = f"{labels['file']}: the fit failed ({type(error).__name__}: {str(error)[:300]})"
+    return error_row(labels | {"internal": True}, _as_given(text, job))
 
 
 def _unread(job: Job, labels: Row, error: Exception) -> Piece:
@@ -105,7 +113,7 @@ def _as_given(text: str, job: Job) -> str:
 
 
 def _read_files(job: Job, recipe: Recipe) -> Piece:
-    """All the job's files as one histogram, without those that cannot be read."""
+    """Count all the job's files into one histogram, without those that cannot be read."""
     whole = _pooled(job, recipe)
     if whole.histogram is not None or len(job.paths) == 1:
         return whole
@@ -131,7 +139,7 @@ def _pooled(job: Job, recipe: Recipe) -> Piece:
 
 
 def _read_frames(job: Job, recipe: Recipe) -> Iterator[Piece]:
-    """One pass over the file, from the first frame wanted to the last."""
+    """Yield a histogram for each of the job's frames, in one pass over the file."""
     assert job.frames is not None
     step = (recipe.read.frames or slice(None)).step or 1
     span, waiting = range(job.frames[0], job.frames[-1] + 1, step), set(job.frames)
@@ -151,7 +159,7 @@ def _read_frames(job: Job, recipe: Recipe) -> Iterator[Piece]:
 
 
 def _frame_piece(job: Job, labels: Row, source: Source, pixels: np.ndarray, recipe: Recipe) -> Piece:
-    """The histogram that `from_files` would make of this frame alone, without opening the file again."""
+    """Count this frame alone, as `from_files` would, without opening the file again."""
     options = checked_options(recipe.e_per_dn, recipe.data)
     name = str(source.path)
     raw = Raw(pixels, name, source.spatial, source.camera)

@@ -43,6 +43,12 @@ def test_the_cluster_gives_the_local_table(folder, client, fitted, assert_same):
     assert not fitted
 
 
+def test_the_cluster_gives_the_local_tiles(folder, client, assert_same):
+    options = {"tiles": "2x1", "per": "frame", "read": {"frames": slice(2)}}
+    local = jaxcic.campaign("cube.fits", **options)
+    assert_same(jaxcic.campaign("cube.fits", scheduler=client, **options), local)
+
+
 def test_a_worker_dies_midway(folder, client, assert_same, monkeypatch):
     monkeypatch.setattr(on_dask, "_FRAMES_A_TASK", 3)
     paths = ["night"]

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import jaxcic
-from jaxcic.cli import common
+from jaxcic.cli import common, status
 from jaxcic.cli.data_options import data_options
 from jaxcic.errors import InputError
 
 if TYPE_CHECKING:
     from jaxcic.batch.run import Campaign
 
-_INTERRUPTED = 130
 _ERRORS_SHOWN = 10
 
 
@@ -26,6 +25,7 @@ _ERRORS_SHOWN = 10
 @click.option("--per", type=click.Choice(["file", "frame"]), default="file", show_default=True)
 @click.option("--group-by", multiple=True, metavar="KEY", help="Pool the files that agree in this keyword.")
 @click.option("--header", multiple=True, metavar="KEY", help="Copy this keyword into the table.")
+@click.option("--tiles", metavar="ROWSxCOLUMNS", help="Fit each tile of this grid, such as each output.")
 @click.option(
     "--plot",
     is_flag=False,
@@ -45,7 +45,8 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, data: dict[str,
 
     The same command resumes an interrupted run, and adds new files to a finished one.
 
-    Exit status: 0 if every row is valid, 1 if some are not, 2 if nothing could be fitted, 130 if interrupted.
+    Exit status: 0 if every row is valid, 1 if some are not, 2 if nothing could be fitted, 3 if a fit ended in
+    an internal error, 130 if interrupted.
     """
     from jaxcic.batch.labels import column_of
     from jaxcic.batch.plan import file_jobs
@@ -53,7 +54,7 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, data: dict[str,
     from jaxcic.batch.run import begin
     from jaxcic.batch.table import check_table_name
 
-    options = data | {name: given[name] for name in ("model", "stages", "fix")}
+    options = data | {name: given[name] for name in ("model", "stages", "fix", "tiles")}
     recipe, jobs = make_recipe(given["per"], given["group_by"], given["header"], options), file_jobs(files)
     check_table_name(Path(out))
     plot = str(Path(out).with_suffix(".png")) if plot == "" else plot
@@ -65,11 +66,13 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, data: dict[str,
         work.write()
         counts = _report_rows(work.rows())
         click.echo(f"{out}: {_summary(counts, earlier)}")
-        if counts["failed"] == counts["rows"]:
+        if counts["failed"] == counts["rows"] and not counts["internal"]:
             raise InputError("nothing could be fitted")
         if plot is not None:
             against = column_of(recipe.group_by[0]) if len(recipe.group_by) == 1 else None
             jaxcic.plot_drift(work.table(), plot, against=against)
+    if counts["internal"]:
+        click.get_current_context().exit(status.INTERNAL_ERROR)
     common.finish(counts["valid"] == counts["rows"])
 
 
@@ -81,7 +84,7 @@ def _run(work: "Campaign", scheduler: str | None, threads: int | None) -> None:
             work.run(scheduler, threads, lambda done, total: bar.update(done - bar.n), common.warn)
     except KeyboardInterrupt:
         click.echo(f"interrupted after {work.done} of {work.total}; run the same command to resume", err=True)
-        click.get_current_context().exit(_INTERRUPTED)
+        click.get_current_context().exit(status.INTERRUPTED)
 
 
 def _report_rows(rows: Iterable[dict[str, Any]]) -> Counter[str]:
@@ -91,9 +94,11 @@ def _report_rows(rows: Iterable[dict[str, Any]]) -> Counter[str]:
         counts["rows"] += 1
         counts["failed" if "error" in row else "valid" if row["valid"] else "not valid"] += 1
         counts["with warnings"] += "warnings" in row
+        counts["internal"] += "internal" in row
         if "error" in row and counts["failed"] <= _ERRORS_SHOWN:
             frame = f" (frame {row['frame']})" if "frame" in row else ""
-            click.echo(f"error: {row['error']}{frame}", err=True)
+            tile = f" (tile {row['tile_row']}, {row['tile_column']})" if "tile_row" in row else ""
+            click.echo(f"error: {row['error']}{frame}{tile}", err=True)
     if counts["failed"] > _ERRORS_SHOWN:
         click.echo(f"error: and {counts['failed'] - _ERRORS_SHOWN} more, which are in the table", err=True)
     return counts
@@ -104,5 +109,5 @@ def _summary(counts: Counter[str], earlier: int) -> str:
         f"{counts[name]} {name}" for name in ("valid", "not valid", "failed") if counts[name]
     )
     extras = {"with warnings": counts["with warnings"], "from earlier runs": earlier}
-    rows = f"{counts['rows']} row{'s' * (counts['rows'] != 1)}"
+    rows = "1 row" if counts["rows"] == 1 else f"{counts['rows']} rows"
     return "; ".join([f"{rows}, {outcomes}", *(f"{count} {name}" for name, count in extras.items() if count)])
