@@ -17,10 +17,12 @@ from typing import Any
 import jax
 from jax import export
 
+from jaxcic import sources
 from jaxcic.errors import InputError
 from jaxcic.output import whole_file
 
 _DIGEST_BYTES = 32
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax")
 # On a CPU these save much of the time to compile our many small kernels, which run as fast. Not every XLA
 # knows the first, so they are dropped from the front until it takes them.
 _QUICK = {
@@ -33,19 +35,20 @@ _compiled: set[Hashable] = set()
 
 
 def stored(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit`, for calls from the host. The first argument is static, and the result is plain tuples.
+    """Like `jax.jit` for calls from the host, but keep the traced program on disk.
 
-    The static argument and the structure of the rest must be told apart by their `repr`.
+    The first argument is static, and the result must be plain tuples. The `repr` of the static argument and
+    of the others' structure is part of the program's key, so it must show all that they hold.
     """
 
     @wraps(function)
     def program(static: Any, *arguments: Any) -> Any:
-        if (folder := _folder()) is None:
+        # After an upgrade or an edit, the code in memory may be of either version, so no key describes it.
+        if (folder := _folder()) is None or not sources.AT_IMPORT or sources.on_disk() != sources.AT_IMPORT:
             return function(static, *arguments)
         leaves, tree = jax.tree.flatten(arguments)
         shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in map(jax.typeof, leaves)]
-        key = repr((function.__qualname__, static, tree, shapes, jax.default_backend(), _sources()))
-        path = Path(folder, "traced", hashlib.sha256(key.encode()).hexdigest())
+        path = _path(folder, repr((function.__qualname__, static, tree, shapes)))
         if (exported := _read(path)) is None:
             flat = jax.jit(lambda *leaves: function(static, *jax.tree.unflatten(tree, leaves)))
             data = bytes(export.export(flat)(*shapes).serialize())
@@ -61,12 +64,12 @@ def stored(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @contextmanager
 def compiling(kind: Hashable, idle_call: Callable[[], object]) -> Iterator[None]:
-    """For a new `kind`, make the call in a thread, so that it compiles while the block compiles its own."""
+    """The first time for each `kind`, compile `idle_call` in a thread while the block compiles its own."""
     if kind in _compiled:
         yield
         return
     _compiled.add(kind)
-    # Here, or each thread would try them out.
+    # Chosen here, so that the two threads do not both test the options.
     _quick_options()
     with ThreadPoolExecutor(1) as pool:
         pool.submit(jax.enable_x64(True)(idle_call))
@@ -74,15 +77,16 @@ def compiling(kind: Hashable, idle_call: Callable[[], object]) -> Iterator[None]
 
 
 def as_results(arrays: Any) -> Any:
-    """Placed as a `stored` function's results are. A program compiles anew for arguments placed otherwise."""
+    """Place arrays as a `stored` function's results are, since another placement would compile again."""
     return arrays if _folder() is None else jax.device_put(arrays, jax.devices()[0])
 
 
 def _folder() -> str | None:
-    """That of JAX's cache, if it is local. A stored program is for the default backend alone."""
+    """Return the folder of JAX's cache if it is local, and if programs run on the one default device."""
     settings = jax.config.values
     folder = settings["jax_compilation_cache_dir"]
     usable = settings["jax_enable_compilation_cache"] and settings["jax_default_device"] is None
+    usable = usable and jax.sharding.get_abstract_mesh().empty
     return folder if usable and folder and "://" not in folder else None
 
 
@@ -98,15 +102,13 @@ def _quick_options() -> dict[str, Any]:
     return dict(options)
 
 
-@cache
-def _sources() -> str:
-    """Changes with anything that a trace depends on."""
-    digest, package = hashlib.sha256(sys.version.encode()), Path(__file__).parent
-    for path in sorted(package.rglob("*.py")):
-        digest.update(path.read_bytes())
-    for name in ("jax", "jaxlib", "numpy", "numpyro", "optax"):
-        digest.update(version(name).encode())
-    return digest.hexdigest()
+def _path(folder: str, call: str) -> Path:
+    """Return the file for a call's program, named by a hash of everything that its trace depends on."""
+    # A library that is loaded may be older than the one on disk. The others are slow to import.
+    versions = [getattr(sys.modules.get(name), "__version__", None) or version(name) for name in _LIBRARIES]
+    settings = sorted(jax.config.values.items())
+    key = repr((call, sources.AT_IMPORT, sys.version, versions, jax.default_backend(), settings))
+    return Path(folder, "traced", hashlib.sha256(key.encode()).hexdigest())
 
 
 def _read(path: Path) -> export.Exported | None:

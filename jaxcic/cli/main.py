@@ -1,12 +1,15 @@
 """The `jaxcic` command. Subcommands load when called, so that `--help` imports nothing heavy."""
 
 import gc
+import os
 import sys
+import traceback
 from importlib import import_module
 from typing import Any
 
 import click
 
+from jaxcic.cli import status
 from jaxcic.cli.cache import use_compilation_cache
 from jaxcic.errors import InputError
 from jaxcic.version import __version__
@@ -34,7 +37,7 @@ _COMMANDS = {
 
 
 class _Unusable(click.ClickException):
-    exit_code = 2
+    exit_code = status.UNUSABLE_INPUT
 
 
 class _LazyGroup(click.Group):
@@ -52,12 +55,26 @@ class _LazyGroup(click.Group):
             formatter.write_dl([(name, text) for name, (_, text) in _COMMANDS.items()])
 
     def invoke(self, ctx: click.Context) -> Any:
+        """Run the command. Python and click end most failures with status 1, which here is a verdict."""
         try:
             return super().invoke(ctx)
         except InputError as error:
             raise _Unusable(str(error)) from error
         except MemoryError as error:
             raise _Unusable("out of memory; use fewer frames or a smaller --region") from error
+        except (click.ClickException, click.exceptions.Exit):
+            raise
+        except (KeyboardInterrupt, click.Abort):
+            click.echo("\ninterrupted", err=True)
+            ctx.exit(status.INTERRUPTED)
+        except BrokenPipeError:
+            # Otherwise Python fails again when it flushes the stream at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(status.OUTPUT_CLOSED)
+        except Exception:
+            traceback.print_exc()
+            click.echo("Internal error: jaxcic failed, which says nothing about the data.", err=True)
+            ctx.exit(status.INTERNAL_ERROR)
 
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
@@ -65,7 +82,8 @@ class _LazyGroup(click.Group):
 def cli() -> None:
     """Calibrate an EMCCD camera from raw frames: darks, or any movie.
 
-    Exit status: 0 for a valid result, 1 for a result that is not valid, 2 for unusable input.
+    Exit status: 0 for a valid result, 1 for a result that is not valid, 2 for unusable input, 3 for an
+    internal error.
     """
 
 

@@ -1,0 +1,16 @@
+"""Whether the package's files on disk are still those that this process imported."""
+
+from contextlib import suppress
+from pathlib import Path
+
+
+def on_disk() -> list[tuple[str, int, int, int]]:
+    """Return each source file's path, size, modification time and change time. A zipped package has none."""
+    with suppress(OSError):
+        files = [(str(path), path.stat()) for path in Path(__file__).parent.rglob("*.py")]
+        return sorted((name, each.st_size, each.st_mtime_ns, each.st_ctime_ns) for name, each in files)
+    return []
+
+
+# Modules load on first use, so this is taken when the package itself is imported, before any of them.
+AT_IMPORT = on_disk()
