@@ -24,7 +24,7 @@ class Diagnostic:
 
     Attributes:
         code: A stable name, listed in the manual. Programs should test this and never the message.
-        severity: "info" for a correction that was made, "warning" for a doubt, "error" for a refusal.
+        severity: "info" for a correction that was made, "warning" for a caution, "error" for a refusal.
         message: What was seen, what that does to the result, and what to do.
         values: The numbers in the message, by name. A defect gives the `pixels` that it touches.
     """
@@ -69,6 +69,11 @@ class Diagnosed:
     def findings(self) -> tuple[Finding, ...]:
         """The defects that were found, with the number of pixels that each touches."""
         return findings_in(self.diagnostics)
+
+
+def first_error(diagnostics: Iterable[Diagnostic]) -> Diagnostic | None:
+    """Return the diagnostic that gives the cause of a refusal, or None if there is no error."""
+    return next((each for each in diagnostics if each.severity == "error"), None)
 
 
 def messages(diagnostics: Iterable[Diagnostic], severity: Severity) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ import html
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 Rows = Sequence[Sequence[str]]
 Table = tuple[str, Rows]  # With its title, which may be empty.
@@ -54,7 +55,10 @@ def html_table(rows: Rows, title: str = "") -> str:
 class Printable(ABC):
     """A result that prints as a heading, tables, notes and warnings: as text, and as HTML in Jupyter."""
 
-    warnings: tuple[str, ...]
+    if TYPE_CHECKING:
+        # Each result has this as a field, or derives it from its diagnostics.
+        @property
+        def warnings(self) -> tuple[str, ...]: ...
 
     @abstractmethod
     def _parts(self) -> tuple[str, Rows, list[str]]:

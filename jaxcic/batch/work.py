@@ -74,8 +74,8 @@ def fit_piece(piece: Piece, recipe: Recipe) -> list[Row]:
         result = fit(piece.histogram, recipe.model, fix=recipe.fix, stages=recipe.stages)
     except Exception as error:  # One file must not end a night's work, whatever it does to the fit.
         return [failure(piece.job, piece.labels, error), *piece.failures]
-    warnings = tuple(_as_given(text, piece.job) for text in result.warnings)
-    return [fit_row(piece.labels, replace(result, warnings=warnings)), *piece.failures]
+    found = tuple(replace(each, message=_as_given(each.message, piece.job)) for each in result.diagnostics)
+    return [fit_row(piece.labels, replace(result, diagnostics=found)), *piece.failures]
 
 
 def read_job(job: Job, recipe: Recipe) -> Iterator[Piece]:

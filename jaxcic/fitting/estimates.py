@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.fitting.covariance import Covariance
 from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, GAIN, PER_FLUX
-from jaxcic.fitting.judging import errors
 from jaxcic.fitting.judging.agreement import agreement
+from jaxcic.fitting.judging.error_budget import quoted_covariance
 from jaxcic.fitting.judging.goodness import goodness
 from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution
@@ -52,13 +53,9 @@ def summarise(
 
     quality, checks = goodness(problem, x, number)
     checks |= agreement(problem, state, covariance, number)
-    factor = errors.misfit_factor(quality, checks, hist.levels is not None)
-    widened = errors.quoted_variances(problem, x, number, influence, formal, factor, quality.rejected)
-    scale = np.sqrt(np.divide(widened, formal, out=np.ones_like(formal), where=formal > 0))
-    matrix = matrix * np.outer(scale, scale)
-    if doubt := errors.gain_doubt(problem, x, number, covariance, influence[:, GAIN]):
-        shift = doubt * with_gain / with_gain[GAIN]
-        matrix += np.outer(shift, shift)
+    matrix, budget = quoted_covariance(
+        problem, state, number, covariance, influence, matrix, (quality, checks)
+    )
     if hist.e_per_dn is None:
         values[:FLUX] = matrix[:FLUX] = matrix[:, :FLUX] = np.nan
     elif hist.e_per_dn_error:
@@ -72,29 +69,31 @@ def summarise(
     bounded = (problem.free & ((x <= problem.lower) | (x >= problem.upper)))[index].all(axis=0)
     estimates = {}
     for row, name in enumerate(_NAMES[: len(values)]):
-        error, own = float(quoted[row]), float(np.sqrt(formal[row]))
+        total, own = float(quoted[row]), float(np.sqrt(formal[row]))
         measured = moves[row] and np.isfinite(values[row])
         estimates[name] = Estimate(
             float(values[row]),
-            error,
+            total,
             not moves[row],
             bool(bounded[PER_FLUX if name == "cic_per_flux" else row % 5]),
-            robust_error=error if measured and quality.rejected else None,
-            formal_error=own if measured and error > 1.001 * own else None,
+            robust_error=total if measured and quality.rejected else None,
+            formal_error=own if measured and total > 1.001 * own else None,
         )
     if (extra := estimates.get("cic_per_flux")) and extra.fixed and "cic_per_flux" not in data.fixed:
         del estimates["cic_per_flux"]
+    if np.isinf(estimates["gain_dn"].error):
+        budget = {"statistical": np.inf}
     frames, levels = _by_group(problem, x, number, np.sqrt(np.abs(covariance.variances())), estimates)
     return FitResult(
         model=problem.model,
-        valid=state.converged,
         e_per_dn=hist.e_per_dn,
         stages=problem.stages,
         pixels=hist.pixels,
         parameters={name: estimates[name] for name in ALL_UNITS if name in estimates},
         log_likelihood=state.best.value if len(problem.sets) == 1 else problem.log_likelihood(x, number),
         goodness=quality,
-        warnings=hist.warnings,
+        diagnostics=(*hist.diagnostics, *_convergence(state)),
+        error_budget=budget,
         covariance=matrix[:5, :5],
         covariance_dn=matrix[5:10, 5:10],
         converged=state.converged,
@@ -102,7 +101,6 @@ def summarise(
         free_parameters=int(problem.free[np.unique(index)].sum()),
         frames=frames,
         deferred=float(hist.deferred) if problem.model == "exact" else 0.0,
-        findings=hist.findings,
         provenance={
             "version": __version__,
             "files": list(hist.files),
@@ -114,6 +112,16 @@ def summarise(
         levels=levels,
         maximum=problem.maximum(x, number),
     )
+
+
+def _convergence(state: Solution) -> list[Diagnostic]:
+    if state.converged:
+        return []
+    message = (
+        f"the fit did not converge (estimated distance to the maximum {state.distance:.2g}); "
+        "fix the parameters that you know, or look at the histogram with --plot"
+    )
+    return [error("not_converged", message, distance=state.distance)]
 
 
 def _quantities(problem: Problem, x: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:

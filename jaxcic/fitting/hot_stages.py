@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcic.diagnostics import warning
 from jaxcic.errors import InputError
 from jaxcic.fitting.covariance import Covariance
 from jaxcic.fitting.estimates import covariance_at, summarise
@@ -60,9 +61,7 @@ def find_hot_stages(
     if not 0 < significance <= 1:
         raise InputError(f"significance must be above 0 and at most 1, not {significance}")
     uniform = fit(data, "exact", fix=fix, stages=stages, e_per_dn=e_per_dn, **options)
-    search = HotStageSearch(
-        uniform, uniform.parameters, uniform.goodness, uniform.valid, warnings=uniform.warnings
-    )
+    search = HotStageSearch(uniform, uniform.parameters, uniform.goodness, uniform.diagnostics)
     if not uniform.converged or np.isnan(uniform.parameters["gain_dn"].value):
         return search
     data_set = DataSet(fitted_histogram(uniform), fixed_in_electrons(fix, "exact", uniform.e_per_dn, stages))
@@ -142,18 +141,18 @@ def _updated(search: HotStageSearch, problem: Problem, state: Solution) -> HotSt
         HotStage(*(Estimate(float(state.x[n]), float(errors[n]), at_bound=bool(bounded[n])) for n in entries))
         for entries in problem.index[0][0, problem.first_hot :].reshape(2, -1).T
     ]
-    warnings = result.warnings
+    diagnostics = result.diagnostics
     if any(
         each.stage.at_bound or each.rate.at_bound or not each.rate.error < each.rate.value / 3
         for each in found
     ):
-        warnings += ("a hot stage is on a bound or loosely measured, so its errors are only a guide",)
+        message = "a hot stage is on a bound or loosely measured, so its errors are only a guide"
+        diagnostics += (warning("imprecise_hot_stage", message),)
     return replace(
         search,
         parameters=result.parameters,
         goodness=result.goodness,
-        valid=result.valid,
         found=tuple(sorted(found, key=lambda each: each.stage.value)),
         improvement=2 * (result.log_likelihood - search.uniform.log_likelihood),
-        warnings=warnings,
+        diagnostics=diagnostics,
     )

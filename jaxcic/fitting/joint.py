@@ -7,26 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcic.diagnostics import first_error, warning
 from jaxcic.errors import InputError
 from jaxcic.fitting.engine.derivatives import CIC, FLUX, GAIN, PER_FLUX
 from jaxcic.fitting.estimates import covariance_at, means_over_groups, summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
-from jaxcic.fitting.judging import rivals, verdict
+from jaxcic.fitting.judging import alternatives, verdict
 from jaxcic.fitting.judging.goodness import tested
 from jaxcic.fitting.problem import COLUMNS, DataSet, Problem, starting_points
 from jaxcic.fitting.single import described, fit
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.formatting import p_equals
 from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
-from jaxcic.results.fit_result import (
-    REJECTION_LEVEL,
-    Fault,
-    FitResult,
-    Maximum,
-    fitted_histogram,
-    working_point,
-)
+from jaxcic.results.fit_result import FitResult, Maximum, fitted_histogram, working_point
 from jaxcic.results.joint_result import JointResult, SharingTest
+from jaxcic.significance import significant_p
 
 Fix = Mapping[str, float]
 # Over less flux than this, no known camera's Q/P changes by more than 0.005.
@@ -146,24 +141,27 @@ def _fit_together(
         verdict.assessed(result) if seen or (GAIN in columns and any(shown)) else single
         for result, single, seen in zip(results, alone, shown, strict=True)
     ]
-    results = [
-        replace(result, valid=False, fault=single.fault, warnings=(single.warnings[0], *result.warnings))
-        if result.goodness.rejected and single.fault is Fault.LONG_TAIL
-        else result
-        for result, single in zip(results, alone, strict=True)
-    ]
+    for number, single in enumerate(alone):
+        cause = first_error(single.diagnostics)
+        if cause and cause.code == "long_tail" and results[number].goodness.rejected:
+            results[number] = verdict.refused(results[number], cause)
     separate = tuple(verdict.without_unseen(summarise(*each)) for each in apart)
-    if test.p_value < REJECTION_LEVEL:
-        results = [rivals.against_own_fit(*pair) for pair in zip(results, separate, strict=True)]
+    if significant_p(test.p_value):
+        results = [alternatives.with_separate_fit(*pair) for pair in zip(results, separate, strict=True)]
     fluxes = np.column_stack([means_over_groups(problem, number)[:, FLUX] for number in range(len(sets))])
     covariance = fluxes.T @ covariance_at(problem, state).times(fluxes)
-    warnings = [f"set {number}: {text}" for number, each in enumerate(results, 1) for text in each.warnings]
-    if test.p_value < REJECTION_LEVEL:
+    found = [
+        replace(each, message=f"set {number}: {each.message}", values=each.values | {"set": number})
+        for number, result in enumerate(results, 1)
+        for each in result.diagnostics
+    ]
+    if significant_p(test.p_value):
         caveat = (
             ", though a rejected fit can cause that too" if any(r.goodness.rejected for r in results) else ""
         )
-        warnings.insert(0, f"the sets disagree on {', '.join(names)} ({p_equals(test.p_value)}){caveat}")
-    return JointResult(tuple(results), separate, names, test, covariance, tuple(warnings))
+        message = f"the sets disagree on {', '.join(names)} ({p_equals(test.p_value)}){caveat}"
+        found.insert(0, warning("sets_disagree", message, p_value=test.p_value))
+    return JointResult(tuple(results), separate, names, test, covariance, tuple(found))
 
 
 def _agreeing(points: list[Maximum], alone: list[FitResult], columns: set[int]) -> list[Maximum]:

@@ -13,9 +13,9 @@ from jaxcic.errors import InputError
 from jaxcic.fitting.engine.climbing import check_optimizer
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
-from jaxcic.fitting.held_maxima import HeldMaxima, interval_end
-from jaxcic.fitting.judging import rivals, verdict
+from jaxcic.fitting.judging import alternatives, verdict
 from jaxcic.fitting.problem import DataSet, Problem, starting_points
+from jaxcic.fitting.profile_likelihood import ProfileLikelihood, interval_end
 from jaxcic.fitting.refinements import REFINEMENTS
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.frames.inputs import are_paths
@@ -118,12 +118,12 @@ def _fit(data: DataSet, model: str, stages: int, **engine: Any) -> FitResult:
             (problem, state), result = solved, summarise(*solved)
     result = with_ridge_error(problem, state, result)
     result = verdict.judged(result, cache(lambda: fit_read_noise(problem.sets[0], model, stages)))
-    if model != "exact" and rivals.needs_a_rival(result):
+    if model != "exact" and alternatives.is_valid_but_rejected(result):
         fixed = {
             name: value for name, value in data.fixed.items() if name not in ("register_cic", "cic_ratio")
         }
-        return rivals.against_exact(result, _fit(DataSet(hist, fixed), "exact", stages))
-    return rivals.against_unseen_light(problem, state, result)
+        return alternatives.with_exact_model(result, _fit(DataSet(hist, fixed), "exact", stages))
+    return alternatives.with_longer_tail(problem, state, result)
 
 
 def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
@@ -165,7 +165,7 @@ def with_ridge_error(problem: Problem, state: Solution, result: FitResult) -> Fi
         flat and state.converged and result.parameters["cic_ratio"].value and gain.value > 2 * noise.value
     ):
         return result
-    slices = HeldMaxima(problem, state, "gain")
+    slices = ProfileLikelihood(problem, state, "gain")
     error = max(abs(interval_end(slices, sign, 2.0)[0] - slices.points[0].held) for sign in (-1, 1)) / 2
     return summarise(problem, state, gain_error=error) if error < slices.error else result
 

@@ -9,8 +9,6 @@ from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.readers.agreement import MUST_AGREE, same_setting
 from jaxcic.readers.source import Camera
 
-INVERTED = "looks inverted"
-
 
 class Settings:
     """The first value that each setting had, and a check of later files against it."""
@@ -92,9 +90,9 @@ class Settings:
         gain = self.camera.get("gain")
         if e_per_dn is not None and 0 < e_per_dn < 1 and gain is not None and gain["value"] > 1:
             self.warnings.setdefault(
-                "conversion",
+                "inverted_conversion",
                 f"The header's commanded gain is {gain['value']:g} ({gain['source']}), and a camera that "
-                f"multiplies takes several electrons to a DN, so {e_per_dn:g} e-/DN {INVERTED}: "
+                f"multiplies takes several electrons to a DN, so {e_per_dn:g} e-/DN looks inverted: "
                 f"try {1 / e_per_dn:.4g}.",
             )
 
@@ -129,9 +127,9 @@ class Settings:
         header = float(entry["value"]) if entry else None
         if given is not None and header is not None and not _close(given, header):
             inverted = abs(given * header - 1) < 0.15 and abs(given / header - 1) > 0.3
-            self.warnings["conversion"] = (
+            self.warnings["inverted_conversion" if inverted else "conversion"] = (
                 f"e-/DN was given as {given:g}, but the header ({entry['source']}) says {header:g}"
-                + (f": it {INVERTED} (DN per electron)." if inverted else "; the given value is used.")
+                + (": it looks inverted (DN per electron)." if inverted else "; the given value is used.")
             )
         stated = header if given is None else given
         self._check_plausible(stated)

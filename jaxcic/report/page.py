@@ -78,8 +78,10 @@ def _without_repeats(comparison: Comparison, result: FitResult) -> Comparison:
     """The fit's findings and warnings have sections of their own."""
     told = tuple(f"{each.kind} (" for each in result.findings)
     notes = tuple(note for note in comparison.notes if not note.startswith(told))
-    warnings = tuple(text for text in comparison.warnings if text not in result.warnings)
-    return replace(comparison, notes=notes, warnings=warnings)
+    found = (
+        each for each in comparison.diagnostics if each.severity == "error" or each not in result.diagnostics
+    )
+    return replace(comparison, notes=notes, diagnostics=tuple(found))
 
 
 def _thresholds(result: FitResult) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+from jaxcic.diagnostics import Diagnosed, Diagnostic
 from jaxcic.formatting import Rows, Table, validity
 from jaxcic.results.documents import Document, restored_fields, strict_json
 from jaxcic.results.fit_result import ALL_UNITS, SHOWN_IN_DN, SHOWN_IN_ELECTRONS, FitResult
@@ -74,7 +75,7 @@ class RatioTest:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Document):
+class Comparison(Diagnosed, Document):
     """What `compare` returns.
 
     Attributes:
@@ -83,6 +84,7 @@ class Comparison(Document):
         best: The first fit that AIC does not rule out, passing over Q = 0 unless the frames are lit.
         intervals: Profile intervals of the best fit, by parameter.
         notes: What was done.
+        diagnostics: Those of the best fit, and then those of the comparison.
     """
 
     fits: tuple[ComparedFit, ...]
@@ -90,11 +92,7 @@ class Comparison(Document):
     best: ComparedFit
     intervals: dict[str, Interval]
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-    @property
-    def valid(self) -> bool:
-        return self.best.valid
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     @property
     def rivals(self) -> tuple[ComparedFit, ...]:
@@ -149,7 +147,7 @@ class Comparison(Document):
 
     def to_dict(self) -> dict[str, Any]:
         """The comparison as strict JSON values. `best` is an index into `fits`."""
-        keys = ("valid", "tests", "intervals", "notes", "warnings", "fits")
+        keys = ("valid", "tests", "intervals", "notes", "warnings", "diagnostics", "fits")
         return self._saved(keys, max(each._format() for each in self.fits), best=self.fits.index(self.best))
 
     @classmethod

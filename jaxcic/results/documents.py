@@ -10,6 +10,7 @@ from typing import Any, Self, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from jaxcic.diagnostics import restored_diagnostics
 from jaxcic.errors import InputError
 from jaxcic.formatting import Printable
 from jaxcic.output import PathLike, whole_file
@@ -97,7 +98,10 @@ def strict_json(value: Any) -> Any:
 
 def restored_fields(record: type, saved: dict[str, Any]) -> dict[str, Any]:
     """The fields of a dataclass or named tuple, each made from its saved value as its annotation says."""
-    return {name: _restored(kind, saved[name]) for name, kind in get_type_hints(record).items()}
+    kinds = get_type_hints(record)
+    if "diagnostics" in kinds and "diagnostics" not in saved:
+        saved = saved | {"diagnostics": strict_json(restored_diagnostics(saved))}
+    return {name: _restored(kind, saved[name]) for name, kind in kinds.items()}
 
 
 def _restored(kind: Any, value: Any) -> Any:

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxcic.diagnostics import Finding
+from jaxcic.diagnostics import Diagnosed, Diagnostic, first_error
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, p_equals, validity, with_error
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import ASSUMED_E_PER_DN, Params, stage_probability
 from jaxcic.results.documents import FORMAT, NEWEST_FORMAT, Document, number, restored_fields
+from jaxcic.significance import significant_p
 
 DN_NAMES = ("bias_dn", "read_noise_dn", "cic_ratio", "gain_dn", "flux")
 UNITS = {
@@ -28,7 +29,6 @@ UNITS = {
 }
 # Listed only by fits that measure it, or hold it.
 ALL_UNITS = UNITS | {"cic_per_flux": "Q/P per e⁻"}
-REJECTION_LEVEL = 1e-3
 # The five parameters in the order in which they are shown, where e⁻/DN is known and where it is not.
 SHOWN_IN_ELECTRONS = ("gain", "flux", "register_cic", "read_noise", "bias")
 SHOWN_IN_DN = ("gain_dn", "flux", "cic_ratio", "read_noise_dn", "bias_dn")
@@ -52,6 +52,15 @@ class Fault(Enum):
     LOOSE = auto()
 
 
+_FAULTS = {
+    "misfit": Fault.MISFIT,
+    "long_tail": Fault.LONG_TAIL,
+    "not_converged": Fault.UNCONVERGED,
+    "imprecise_gain": Fault.LOOSE,
+    "no_bias_peak": Fault.LOOSE,
+}
+
+
 class Goodness(NamedTuple):
     """A χ² test. The p-value is NaN where no degree of freedom is left."""
 
@@ -61,7 +70,7 @@ class Goodness(NamedTuple):
 
     @property
     def rejected(self) -> bool:
-        return self.p_value < REJECTION_LEVEL
+        return bool(significant_p(self.p_value))
 
     def __str__(self) -> str:
         if not self.dof:
@@ -111,11 +120,13 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult(Document):
+class FitResult(Diagnosed, Document):
     """What `fit` returns.
 
     Attributes:
-        valid: The gain can be quoted with its `error`. If not, the first warning says why.
+        diagnostics: What was found. The fit is `valid`, so that its gain can be quoted with its `error`,
+            unless one of them is an error, which then comes first and gives the cause.
+        error_budget: The terms of the error of `gain_dn`, by name. Their squares add up to its square.
         goodness: Pearson's χ² over the bins of every group. Its p-value also covers the summed residuals.
         checks: Further tests by name: the residuals `summed` over groups and in `wide` bins, and the gain's
             agreement between `levels` and `halves`.
@@ -129,18 +140,17 @@ class FitResult(Document):
         frames: Arrays over the frames: `bias_dn`, `bias_dn_error`, and `flux` with its error if it varies.
         deferred: The fraction of deferred charge in the model.
         histogram: What was fitted. It is not saved, so it is None in a loaded result.
-        maximum, fault: Where the climb ended, and the kind of the first warning. They are not saved either.
+        maximum: Where the optimiser ended. It is not saved either.
     """
 
     model: str
-    valid: bool
     e_per_dn: float | None
     stages: int
     pixels: int
     parameters: dict[str, Estimate]
     log_likelihood: float
     goodness: Goodness
-    warnings: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
     covariance: np.ndarray
     covariance_dn: np.ndarray
     converged: bool
@@ -148,13 +158,18 @@ class FitResult(Document):
     free_parameters: int
     frames: dict[str, np.ndarray]
     deferred: float
-    findings: tuple[Finding, ...]
     provenance: dict[str, Any]
     histogram: Histogram | None = None
     checks: dict[str, Goodness] = field(default_factory=dict, kw_only=True)
     levels: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
     maximum: Maximum | None = field(default=None, kw_only=True)
-    fault: Fault | None = field(default=None, kw_only=True)
+    error_budget: dict[str, float] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def fault(self) -> Fault | None:
+        """The kind of the cause, if the fit is not valid."""
+        cause = first_error(self.diagnostics)
+        return None if cause is None else _FAULTS.get(cause.code, Fault.PIXELS)
 
     @property
     def cic_per_flux(self) -> float:
@@ -221,7 +236,8 @@ class FitResult(Document):
     def _fields_from(saved: dict[str, Any]) -> dict[str, Any]:
         """Those that every kind of fit has."""
         values: dict[str, Any] = {key: {} for key in _SAVED_IF_ANY}
-        values |= saved | {"histogram": None, "maximum": None, "fault": None}
+        values |= saved | {"histogram": None, "maximum": None}
+        values.setdefault("error_budget", _budget_of_old_file(saved["parameters"]["gain_dn"]))
         values |= {key: np.reshape(saved[key]["matrix"], (5, 5)) for key in _COVARIANCES}
         found = saved["parameters"]
         values["parameters"] = {name: found[name] for name in ALL_UNITS if name in UNITS or name in found}
@@ -234,10 +250,19 @@ class FitResult(Document):
 _SAVED = (
     *("model", "valid", "e_per_dn", "stages", "pixels", "log_likelihood", "converged", "distance"),
     *("free_parameters", "deferred", "parameters", "goodness", "warnings", "covariance", "covariance_dn"),
-    *("frames", "findings", "provenance"),
+    *("frames", "findings", "diagnostics", "error_budget", "provenance"),
 )
 _SAVED_IF_ANY = ("checks", "levels")
 _COVARIANCES = {"covariance": Params._fields, "covariance_dn": DN_NAMES}
+
+
+def _budget_of_old_file(gain: dict[str, Any]) -> dict[str, float]:
+    """Return the two terms that a file from before error budgets can give."""
+    if (total := gain["error"]) is None:
+        return {}
+    if formal := gain.get("formal_error"):
+        return {"statistical": formal, "unclassified": math.sqrt(total**2 - formal**2)}
+    return {"statistical": total}
 
 
 def relative_error(estimate: Estimate) -> float:

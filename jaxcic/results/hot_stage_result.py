@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnosed, Diagnostic
 from jaxcic.formatting import Rows, p_equals
 from jaxcic.results.documents import Document
 from jaxcic.results.fit_result import ALL_UNITS, Estimate, FitResult, Goodness
@@ -26,7 +27,7 @@ class StageTest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HotStageSearch(Document):
+class HotStageSearch(Diagnosed, Document):
     """What `find_hot_stages` returns.
 
     Attributes:
@@ -40,13 +41,12 @@ class HotStageSearch(Document):
     uniform: FitResult
     parameters: dict[str, Estimate]
     goodness: Goodness
-    valid: bool
+    diagnostics: tuple[Diagnostic, ...]
     found: tuple[HotStage, ...] = ()
     tests: tuple[StageTest, ...] = ()
     improvement: float = 0.0
     scan_stages: np.ndarray = field(default_factory=lambda: np.empty(0))
     scan_z: np.ndarray = field(default_factory=lambda: np.empty(0))
-    warnings: tuple[str, ...] = ()
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
         rows = [["parameter", "uniform register", "with hot stages", "unit"]]
@@ -72,7 +72,8 @@ class HotStageSearch(Document):
         return self.uniform.provenance["files"]
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("valid", "found", "tests", "improvement", "parameters", "goodness", "warnings", "uniform")
+        keys = ["valid", "found", "tests", "improvement", "parameters", "goodness", "warnings", "diagnostics"]
+        keys.append("uniform")
         return self._saved(keys, self.uniform._format(), scan={"stage": self.scan_stages, "z": self.scan_z})
 
     @classmethod

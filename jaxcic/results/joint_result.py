@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnosed, Diagnostic
 from jaxcic.formatting import Rows, p_equals, validity
 from jaxcic.results.documents import Document
 from jaxcic.results.fit_result import ALL_UNITS, UNITS, FitResult
@@ -20,13 +21,14 @@ class SharingTest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class JointResult(Document):
+class JointResult(Diagnosed, Document):
     """What `fit_joint` returns.
 
     Attributes:
         fits: Each data set's parameters under the joint fit, with errors that allow for the sharing.
         separate: Each data set's parameters with nothing shared.
         flux_covariance: The covariance between the sets' mean fluxes.
+        diagnostics: That of the sharing, and then each set's, with its number as the value `set`.
     """
 
     fits: tuple[FitResult, ...]
@@ -34,11 +36,7 @@ class JointResult(Document):
     shared: tuple[str, ...]
     test: SharingTest
     flux_covariance: np.ndarray
-    warnings: tuple[str, ...]
-
-    @property
-    def valid(self) -> bool:
-        return all(each.valid for each in self.fits)
+    diagnostics: tuple[Diagnostic, ...]
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
         files = [each.provenance["files"] for each in self.fits]
@@ -66,5 +64,5 @@ class JointResult(Document):
         return [name for each in self.fits for name in each.provenance["files"]]
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("valid", "shared", "test", "flux_covariance", "warnings", "fits", "separate")
+        keys = ("valid", "shared", "test", "flux_covariance", "warnings", "diagnostics", "fits", "separate")
         return self._saved(keys, max(each._format() for each in (*self.fits, *self.separate)))

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.fitting.engine.derivatives import GAIN
+from jaxcic.fitting.judging.error_budget import rescaled
 from jaxcic.params import Params
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, fitted_histogram
 from jaxcic.results.posterior import Posterior, credible_interval
@@ -24,7 +26,7 @@ _POINTS = 60
 def without_draws(best: FitResult, chains: int) -> Posterior:
     """A fit that is not valid, with its warnings, as a posterior with no draws."""
     return Posterior(
-        **vars(replace(best, valid=False, converged=False)),
+        **vars(replace(best, converged=False)),
         draws={name: np.empty((chains, 0)) for name in best.parameters},
         frame_bias_dn=np.empty((chains, 0, len(best.frames["bias_dn"]))),
         diverging=np.empty((chains, 0), bool),
@@ -45,18 +47,18 @@ def summarised(best: FitResult, target: Target, z: np.ndarray, diverging: np.nda
         formal = found[name].std(ddof=1) / target.widening.factor[column_of(name)]
         parameters[name] = _estimate(name, draws[name], found[name], formal, best.goodness.rejected)
 
-    unsettled = _unsettled(parameters, found["biases_dn"], int(diverging.sum()))
+    unconverged = _unconverged(parameters, found["biases_dn"], int(diverging.sum()))
     limit = target.limits[1].gain
     if GAIN in target.priors and limit == target.priors[GAIN].bounds()[1]:
         limit = np.inf
-    faults, notes = judged(best, parameters, found["gain"], limit)
+    gain = parameters["gain_dn"]
     biases = _frame_biases(best, found["biases_dn"])
     flat = z.reshape(-1, z.shape[-1])
     changes: dict[str, Any] = {
-        "valid": not (unsettled or faults),
-        "converged": not unsettled,
+        "converged": not unconverged,
         "parameters": parameters,
-        "warnings": (*(unsettled or faults), *notes),
+        "diagnostics": judged(best, parameters, found["gain"], limit, unconverged),
+        "error_budget": rescaled(best.error_budget, gain.formal_error or gain.error, gain.error),
         "covariance": _covariance([draws[name] for name in Params._fields]),
         "covariance_dn": _covariance([draws[name] for name in DN_NAMES]),
         "frames": best.frames
@@ -94,19 +96,19 @@ def _covariance(draws: list[np.ndarray]) -> np.ndarray:
 
 def _estimate(name: str, draws: np.ndarray, chains: np.ndarray, formal: float, rejected: bool) -> Estimate:
     """Convergence is judged on the `chains`, which lack any scatter that was added to the `draws`."""
-    error, (r_hat, ess) = float(draws.std(ddof=1)), r_hat_and_ess(chains)
+    deviation, (r_hat, ess) = float(draws.std(ddof=1)), r_hat_and_ess(chains)
     return Estimate(
         float(draws.mean()),
-        error,
-        robust_error=error if rejected else None,
+        deviation,
+        robust_error=deviation if rejected else None,
         interval=credible_interval(name, draws),
         r_hat=r_hat,
         ess=ess,
-        formal_error=float(formal) if error > 1.001 * formal else None,
+        formal_error=float(formal) if deviation > 1.001 * formal else None,
     )
 
 
-def _unsettled(parameters: dict[str, Estimate], biases: np.ndarray, divergences: int) -> list[str]:
+def _unconverged(parameters: dict[str, Estimate], biases: np.ndarray, divergences: int) -> Diagnostic | None:
     r_hats = {name: each.r_hat for name, each in parameters.items() if each.r_hat is not None}
     sizes = {name: each.ess for name, each in parameters.items() if each.ess is not None}
     worst, scarcest = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
@@ -122,4 +124,5 @@ def _unsettled(parameters: dict[str, Estimate], biases: np.ndarray, divergences:
     if divergences:
         signs.append(f"{divergences} of the trajectories diverged")
     remedy = "Take more draws or a longer warm-up, or fix the parameters that you know"
-    return [f"the chains have not converged: {'; '.join(signs)}. {remedy}"] if signs else []
+    message = f"the chains have not converged: {'; '.join(signs)}. {remedy}"
+    return error("chains_not_converged", message, divergences=divergences) if signs else None

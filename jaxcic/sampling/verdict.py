@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcic.fitting.judging.advice import given_intervals
+from jaxcic.diagnostics import Diagnostic, error
+from jaxcic.fitting.judging.advice import without_symmetry_warnings
 from jaxcic.fitting.judging.multiplication import LIT_FLUX
-from jaxcic.fitting.judging.verdict import assessed, is_gross
-from jaxcic.results.fit_result import Estimate, Fault, FitResult, fitted_histogram, working_point
+from jaxcic.fitting.judging.verdict import assessed, is_gross, refused
+from jaxcic.results.fit_result import Estimate, Fault, FitResult, working_point
 
 # The ratio of the ends of the gain's interval at which, as a log-normal, its error is as large as itself.
 _WIDEST_GAIN = 25.0
@@ -18,7 +19,7 @@ def worth_sampling(best: FitResult, has_priors: bool) -> bool:
     gain = best.parameters["gain_dn"]
     if best.valid or np.isnan(gain.value):
         return best.valid
-    # A climb may also give up on a ridge that is nearly flat.
+    # The optimiser may also stop on a ridge that is nearly flat.
     on_a_ridge = best.fault is Fault.UNCONVERGED and gain.error > gain.value / 3
     loose = on_a_ridge or best.fault is Fault.LOOSE
     # Under light the draws would only wander along the ridge, unless priors close it.
@@ -27,19 +28,21 @@ def worth_sampling(best: FitResult, has_priors: bool) -> bool:
 
 
 def judged(
-    best: FitResult, parameters: dict[str, Estimate], gains: np.ndarray, limit: float
-) -> tuple[list[str], list[str]]:
-    """The faults of converged draws, and the other warnings. `limit` is our own cap on the `gains`."""
+    best: FitResult,
+    parameters: dict[str, Estimate],
+    gains: np.ndarray,
+    limit: float,
+    unconverged: Diagnostic | None,
+) -> tuple[Diagnostic, ...]:
+    """Return a posterior's diagnostics. `limit` is our own upper bound on the drawn `gains`."""
     if not best.valid:
-        # The fit told only of its looseness, which may have hidden other faults.
-        hist = fitted_histogram(best)
-        best = assessed(replace(best, parameters=parameters, converged=True, warnings=hist.warnings))
-    faults = _unmeasured(gains, limit) if not parameters["gain_dn"].fixed else []
-    notes = given_intervals(best.warnings[not best.valid :])
-    return faults or list(best.warnings[: not best.valid]), notes
+        # The fit told only of its imprecision, which may have hidden other errors.
+        best = assessed(replace(best, parameters=parameters, converged=True))
+    cause = unconverged or (None if parameters["gain_dn"].fixed else _unmeasured(gains, limit))
+    return without_symmetry_warnings((refused(best, cause) if cause else best).diagnostics)
 
 
-def _unmeasured(gains: np.ndarray, limit: float) -> list[str]:
+def _unmeasured(gains: np.ndarray, limit: float) -> Diagnostic | None:
     low, high = np.quantile(gains, [0.025, 0.975])
     if high > limit / 2:
         cause = "its posterior runs up to the greatest gain allowed"
@@ -48,5 +51,5 @@ def _unmeasured(gains: np.ndarray, limit: float) -> list[str]:
     elif high > _WIDEST_GAIN * low:
         cause = f"its 95 % interval spans a factor of {high / low:.0f}"
     else:
-        return []
-    return [f"the gain is not measured: {cause}. Use more pixels, or give it a prior"]
+        return None
+    return error("imprecise_gain", f"the gain is not measured: {cause}. Use more pixels, or give it a prior")

@@ -9,6 +9,7 @@ from scipy.stats import binom
 import jaxcic
 from experiments.hot_stages import rate_for_share
 from jaxcic import Histogram, InputError, Params
+from jaxcic.diagnostics import error
 from jaxcic.results.fit_result import Estimate
 
 TRUTH = Params(bias=1600.0, read_noise=40.0, register_cic=1e-4, gain=300.0, flux=0.05)
@@ -94,7 +95,9 @@ def test_gain_curve_is_the_weighted_power_law(exposures):
         replace(base, parameters=base.parameters | {"gain": Estimate(*each)})
         for each in zip(gains, errors, strict=True)
     ]
-    curve = jaxcic.gain_curve([*fits, replace(base, valid=False)], [*settings, 50])
+    curve = jaxcic.gain_curve(
+        [*fits, replace(base, diagnostics=(error("no_multiplication", "no gain"),))], [*settings, 50]
+    )
     line, covariance = np.polyfit(np.log(settings), np.log(gains), 1, w=gains / errors, cov="unscaled")
     covariance *= max(
         np.sum(((np.polyval(line, np.log(settings)) - np.log(gains)) * gains / errors) ** 2) / 2, 1

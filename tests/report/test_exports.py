@@ -13,6 +13,7 @@ from click.testing import CliRunner
 
 import jaxcic
 from jaxcic.cli.main import cli
+from jaxcic.diagnostics import error
 from jaxcic.results.fit_result import Estimate
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -98,7 +99,11 @@ def test_copies_carry_the_gain_of_their_own_setting():
 @pytest.mark.parametrize(
     ("fit", "line", "message"),
     [
-        (replace(calibration(), valid=False), "--to table --out new", "is not valid"),
+        (
+            replace(calibration(), diagnostics=(error("no_multiplication", "no gain"),)),
+            "--to table --out new",
+            "is not valid",
+        ),
         (calibration(bias_dn=np.nan), "--to picasso --out new", "bias_dn was not measured"),
         (calibration(read_noise_dn=np.nan), "--to table --out new", "DECODE needs it"),
         (calibration(None, None), "--to picasso --out new", "--e-per-dn"),

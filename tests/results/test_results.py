@@ -20,10 +20,10 @@ SAMPLES = ROOT / "tests" / "samples"
 
 
 @pytest.mark.parametrize("name", ["fit-1.json", "fit-1-no-gain.json", "joint-1.json", "hot-stages-1.json"])
-def test_released_formats_open_whole(name, tmp_path):
-    loaded = jaxcic.load(SAMPLES / name)
-    loaded.save(tmp_path / name)
-    assert json.loads((tmp_path / name).read_text()) == json.loads((SAMPLES / name).read_text())
+def test_old_files_get_diagnostics_that_agree_with_their_verdict(name):
+    loaded, saved = jaxcic.load(SAMPLES / name), json.loads((SAMPLES / name).read_text())
+    assert (loaded.valid, list(loaded.warnings)) == (saved["valid"], saved["warnings"])
+    assert loaded.from_dict(loaded.to_dict()).diagnostics == loaded.diagnostics
     assert "read_noise_dn" in repr(loaded) and "<table>" in loaded._repr_html_()
 
 

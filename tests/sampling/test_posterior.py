@@ -51,7 +51,7 @@ def test_chains_that_disagree_or_stick_are_caught():
 )
 def test_a_gain_that_is_not_measured_is_not_valid(posterior, middle, width, cause):
     gains = middle * np.exp(width * np.random.default_rng(0).normal(size=(4, 1000)))
-    assert cause in judged(posterior, posterior.parameters, gains, 1e5)[0][0]
+    assert cause in judged(posterior, posterior.parameters, gains, 1e5, None)[0].message
 
 
 def test_intervals(posterior):

@@ -22,14 +22,13 @@ def known_calibration(params, e_per_dn, *, errors=(0, 0, 0, 0, 0), known=True, c
         parameters["cic_per_flux"] = Estimate(cic_per_flux, 0.0)
     fields = {
         "model": "exact",
-        "valid": True,
         "e_per_dn": e_per_dn if known else None,
         "stages": stages,
         "pixels": 1,
         "parameters": parameters,
         "log_likelihood": 0.0,
         "goodness": Goodness(1.0, 1, 0.3),
-        "warnings": (),
+        "diagnostics": (),
         "covariance": np.zeros((5, 5)),
         "covariance_dn": np.diag(np.square(errors)).astype(float),
         "converged": True,
@@ -37,7 +36,6 @@ def known_calibration(params, e_per_dn, *, errors=(0, 0, 0, 0, 0), known=True, c
         "free_parameters": 5,
         "frames": {"bias_dn": np.array(values[:1]), "bias_dn_error": np.zeros(1)},
         "deferred": 0.0,
-        "findings": (),
         "provenance": {},
     }
     return FitResult(**fields | changes)

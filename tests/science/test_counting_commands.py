@@ -8,6 +8,7 @@ from click.testing import CliRunner
 
 import jaxcic
 from jaxcic.cli.main import cli
+from jaxcic.diagnostics import error
 
 CAMERA = jaxcic.Params(bias=1603.0, read_noise=24.0, register_cic=1e-4, gain=200.0, flux=0.012)
 COUNT = "count stack.fits --calibration fit.json --out flux.fits"
@@ -19,7 +20,7 @@ def folder(tmp_path, monkeypatch, calibration_of):
     monkeypatch.chdir(tmp_path)
     camera = {"camera": {"gain": {"value": 200.0, "source": "EMGAIN_C"}}}
     calibration_of(CAMERA, 16.0, errors=(0, 0, 0, 0.1, 1e-3), provenance=camera).save("fit.json")
-    calibration_of(CAMERA, 16.0, valid=False).save("bad.json")
+    calibration_of(CAMERA, 16.0, diagnostics=(error("no_multiplication", "no gain"),)).save("bad.json")
     frames = jaxcic.simulate(CAMERA.replace(flux=0.3), (12, 10, 12), e_per_dn=16.0).astype(np.uint16)
     fits.writeto("stack.fits", frames, fits.Header({"EMGAIN_C": 300.0}))
 

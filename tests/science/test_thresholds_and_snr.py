@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxcic
 from jaxcic import InputError, Params
+from jaxcic.diagnostics import error
 from jaxcic.results.fit_result import DN_NAMES, Goodness
 from jaxcic.results.posterior import Posterior
 
@@ -138,7 +139,7 @@ def test_results_print_and_serialise(calibration, tmp_path):
     ("call", "message"),
     [
         (
-            lambda fit: jaxcic.threshold(replace(fit, valid=False, warnings=("no gain",))),
+            lambda fit: jaxcic.threshold(replace(fit, diagnostics=(error("no_multiplication", "no gain"),))),
             "not a valid fit: no gain",
         ),
         (lambda fit: jaxcic.threshold(CAMERA), "not Params"),

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.errors import InputError
 from jaxcic.fitting.comparing.nested import Nested, Variant, fit_variants, has_gain, variants
 from jaxcic.fitting.comparing.profiles import check_level, profiles
 from jaxcic.fitting.fixing import fixed_in_electrons
-from jaxcic.fitting.judging.advice import given_intervals
+from jaxcic.fitting.judging.advice import without_symmetry_warnings
 from jaxcic.fitting.judging.goodness import tested
 from jaxcic.fitting.judging.multiplication import LIT_FLUX
 from jaxcic.fitting.single import as_histogram, described, fit, naming_files
@@ -55,24 +56,25 @@ def compare(
     hist, warnings = as_histogram(data, e_per_dn, **options), []
     if hist.e_per_dn is None and "paper" in chosen and len(chosen) > 1:
         chosen.remove("paper")
-        warnings.append("the paper model is left out, since it depends on e⁻/DN: give e_per_dn (--e-per-dn)")
+        warnings.append(_left_out("paper", "it depends on e⁻/DN. Give e_per_dn (--e-per-dn)"))
 
     lead = _lead(hist, chosen[0], fix, int(stages), data)
     if not has_gain(lead):
         only = ComparedFit.of(lead, "read noise alone", len(variants("standard", fix)) > 1)
         untested = tuple(RatioTest.of(model, np.nan) for model in chosen if model != "standard")
-        return Comparison((only,), untested, only, {}, (), (*lead.warnings, *warnings))
+        return Comparison((only,), untested, only, {}, (), (*lead.diagnostics, *warnings))
 
     lit = np.min(working_point(lead).params.flux) > LIT_FLUX
     if lead.levels and lead.model == "exact" and "paper" in chosen:
         chosen.remove("paper")
-        warnings.append("the paper model is left out: it has no term for the spread of light within a level")
+        warnings.append(_left_out("paper", "it has no term for the variance of the light within a level"))
     if lit and lead.model == "exact" and "paper" in chosen:
         chosen.remove("paper")
-        warnings.append(
-            "the paper model is left out: with no zero-electron peak its Q leaves no mark, and its free fits "
-            "take minutes. Use fit with --model paper, and fix the bias and the read noise"
+        reason = (
+            "with no zero-electron peak its Q leaves no mark, and its free fits take minutes. "
+            "Use fit with --model paper, and fix the bias and the read noise"
         )
+        warnings.append(_left_out("paper", reason))
     families = _families(lead, chosen, fix, warnings)
     fits = {
         (model, variant): ComparedFit.of(each.result, label(model, *variant), variant.readout_fixed)
@@ -92,9 +94,13 @@ def compare(
     best = _best([fits[key] for key in usable or measured or with_cic])
     intervals = {} if level is None or (lit and not best.valid) else _intervals(best, level, warnings)
     warnings += _readout_disagrees(families[best.model])
-    own = given_intervals(best.warnings) if intervals else best.warnings
+    own = without_symmetry_warnings(best.diagnostics) if intervals else best.diagnostics
     notes = _notes(best, list(families), fix)
     return Comparison(tuple(fits.values()), tuple(tests), best, intervals, notes, (*own, *warnings))
+
+
+def _left_out(model: str, reason: str) -> Diagnostic:
+    return warning("model_left_out", f"the {model} model is left out: {reason}", model=model)
 
 
 def _checked_models(models: Sequence[str]) -> list[str]:
@@ -121,7 +127,7 @@ def _lead(hist: Histogram, model: str, fix: Mapping[str, float], stages: int, gi
 
 
 def _families(
-    lead: FitResult, models: list[str], fix: Mapping[str, float], warnings: list[str]
+    lead: FitResult, models: list[str], fix: Mapping[str, float], warnings: list[Diagnostic]
 ) -> dict[str, Family]:
     hist, families = fitted_histogram(lead), {}
     for model in models:
@@ -131,17 +137,17 @@ def _families(
         except InputError as error:
             if model == lead.model:
                 raise InputError(f"{described(hist)}{error}") from error
-            warnings.append(f"the {model} model is left out: {error}")
+            warnings.append(_left_out(model, str(error)))
     return families
 
 
-def _test(family: Family, without_cic: Variant, warnings: list[str]) -> RatioTest:
+def _test(family: Family, without_cic: Variant, warnings: list[Diagnostic]) -> RatioTest:
     null, free = family[without_cic], family[without_cic._replace(without_cic=False)]
     model, readout_fixed = free.result.model, without_cic.readout_fixed
     name = label(model, readout_fixed)
     if not (free.multiplied and free.result.converged and null.result.converged):
         cause = "a fit did not converge" if free.multiplied else "no multiplication is measurable"
-        warnings.append(f"there is no test of Q for {name}: {cause}")
+        warnings.append(warning("no_test", f"there is no test of Q for {name}: {cause}", model=model))
         return RatioTest.of(model, np.nan, readout_fixed)
     statistic = (
         2 * (free.result.log_likelihood - null.result.log_likelihood)
@@ -152,9 +158,8 @@ def _test(family: Family, without_cic: Variant, warnings: list[str]) -> RatioTes
     extra = free.result.free_parameters - null.result.free_parameters > 1
     test = RatioTest.of(model, max(statistic, 0.0), readout_fixed, extra)
     if free.result.goodness.rejected and test.p_value < 0.05:
-        warnings.append(
-            f"{name} is rejected even with Q free, so its test may be answering to another misfit"
-        )
+        message = f"{name} is rejected even with Q free, so its test may be answering to another misfit"
+        warnings.append(warning("test_under_misfit", message, model=model))
     return test
 
 
@@ -171,21 +176,22 @@ def _best(fits: list[ComparedFit]) -> ComparedFit:
     return next((each for each in close if each.model == close[0].model and each.valid), close[0])
 
 
-def _intervals(best: ComparedFit, level: float, warnings: list[str]) -> dict[str, Interval]:
+def _intervals(best: ComparedFit, level: float, warnings: list[Diagnostic]) -> dict[str, Interval]:
     names = [name for name, each in best.parameters.items() if np.isfinite(each.value) and not each.fixed]
     names = [name for name in names if not (best.levels and name == "flux")]
     try:
         intervals = profiles(best, names, level)
     except InputError as error:
-        warnings.append(f"there are no profile intervals: {error}")
+        warnings.append(warning("no_intervals", f"there are no profile intervals: {error}"))
         return {}
     for text in dict.fromkeys(text for each in intervals.values() for text in each.warnings):
         touched = [name for name, each in intervals.items() if text in each.warnings]
-        warnings.append(f"{'each interval' if touched == names else ', '.join(touched)}: {text}")
+        message = f"{'each interval' if touched == names else ', '.join(touched)}: {text}"
+        warnings.append(warning("approximate_interval", message, parameters=touched))
     return intervals
 
 
-def _readout_disagrees(family: Family) -> list[str]:
+def _readout_disagrees(family: Family) -> list[Diagnostic]:
     if Variant(True, False) not in family:
         return []
     free, held = family[Variant(False, False)], family[Variant(True, False)]
@@ -193,10 +199,11 @@ def _readout_disagrees(family: Family) -> list[str]:
     released = free.result.free_parameters - held.result.free_parameters
     if not (free.multiplied and tested(statistic, released).rejected):
         return []
-    return [
+    message = (
         f"the fixed bias or read noise disagrees with the pixels (statistic {statistic:.1f} for {released} "
         "parameters), and Q takes up the difference: trust the free fits"
-    ]
+    )
+    return [warning("fixed_readout_disagrees", message, statistic=statistic)]
 
 
 def _notes(best: ComparedFit, models: list[str], fix: Mapping[str, float]) -> tuple[str, ...]:

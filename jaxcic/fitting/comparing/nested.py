@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcic.diagnostics import error
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
-from jaxcic.fitting.judging import rivals, verdict
+from jaxcic.fitting.judging import alternatives, verdict
 from jaxcic.fitting.problem import DataSet, Problem, starting_points
 from jaxcic.fitting.single import fit_read_noise, with_ridge_error
 from jaxcic.fitting.solving import Solution, best_of, solve
@@ -89,11 +90,11 @@ def _judged(problem: Problem, state: Solution, fix: dict[str, float]) -> Nested:
     result = verdict.judged(own, cache(partial(fit_read_noise, data, model, stages)))
     if result.valid and result.goodness.rejected and (model != "exact" or fix.get("register_cic") == 0):
         reason = "this fit leaves register CIC out, or approximates it, and is rejected"
-        return Nested(replace(result, valid=False, warnings=(reason, *data.histogram.warnings)), True)
+        return Nested(verdict.refused(result, error("approximate_model", reason)), True)
     if has_gain(result):
-        return Nested(rivals.against_unseen_light(problem, state, result), True)
-    warnings = ("this fit measures no multiplication, and serves only for comparison", *own.warnings)
-    return Nested(replace(own, valid=False, warnings=warnings), False)
+        return Nested(alternatives.with_longer_tail(problem, state, result), True)
+    reason = "this fit measures no multiplication, and serves only for comparison"
+    return Nested(verdict.refused(own, error("no_multiplication", reason)), False)
 
 
 def _highest(problem: Problem, starts: list[np.ndarray]) -> Solution:
@@ -102,5 +103,5 @@ def _highest(problem: Problem, starts: list[np.ndarray]) -> Solution:
 
 
 def _at_least(state: Solution, value: float) -> Solution:
-    """A climb from a point of this value can end below it only by round-off, as on an FFT of another size."""
+    """Return the solution with at least this value, below which only round-off can have taken it."""
     return state._replace(best=state.best._replace(value=max(state.best.value, value)))

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.fitting.held_maxima import HeldMaxima, interval_end, sigmas_below_peak
 from jaxcic.fitting.problem import DataSet, Problem
+from jaxcic.fitting.profile_likelihood import ProfileLikelihood, interval_end, sigmas_below_peak
 from jaxcic.fitting.single import naming_files
 from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import stage_probability
@@ -135,7 +135,7 @@ def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
 def _interval(
     problem: Problem, peak: Solution, name: str, level: float, widening: float, restarts: int = 3
 ) -> Interval:
-    slices, sigmas = HeldMaxima(problem, peak, name), widening * NormalDist().inv_cdf((1 + level) / 2)
+    slices, sigmas = ProfileLikelihood(problem, peak, name), widening * NormalDist().inv_cdf((1 + level) / 2)
     (low, low_at_bound), (high, high_at_bound) = (interval_end(slices, sign, sigmas) for sign in (-1, 1))
     top, highest = slices.points[0], max(slices.points, key=lambda point: point.log_likelihood)
     if highest.log_likelihood > top.log_likelihood + _HIGHER and restarts:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxcic.fitting.judging.evidence import commanded_gain
+from jaxcic.fitting.judging.cross_checks import commanded_gain
 from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.guesses import cumulants
 from jaxcic.results.fit_result import FitResult, fitted_histogram, relative_error

@@ -5,75 +5,86 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcic.fitting.judging import advice, evidence
+from jaxcic.diagnostics import Diagnostic, error, first_error, warning
+from jaxcic.fitting.judging import advice, cross_checks
 from jaxcic.fitting.judging.multiplication import LIT_FLUX, has_plain_peak, least_flux, why_unmultiplied
 from jaxcic.fitting.problem import CIC_PER_FLUX_PRIOR, CIC_RATIO_PRIOR
-from jaxcic.frames.settings import INVERTED
 from jaxcic.params import Params
 from jaxcic.results.fit_result import (
     DN_NAMES,
     Estimate,
-    Fault,
     FitResult,
     fitted_histogram,
     relative_error,
     working_e_per_dn,
 )
+from jaxcic.significance import significant
 
 _NO_EMPTY_PIXELS = 4.0
 # An excess χ² for each pixel: the model is then off by over a tenth in the typical pixel's bin.
 _GROSS = 0.02
 # Beyond this relative error, one that was widened for a misfit, or a scene's, is not itself to be trusted.
 LOOSEST = 0.15
+# In evenly bright frames the gain lies on a curved ridge, along which an error holds only up to this.
+_LOOSEST_FLAT = 0.05
 _MULTIPLICATION = ("gain", "flux", "register_cic", "gain_dn", "cic_ratio")
-_PARTS = {
-    "levels": ("levels of light", "If the camera is not linear, give --nonlinearity or a lower --saturation"),
-    "halves": ("two halves of the data", "Fit them apart, with --frames or --region"),
+_REMEDIES = {
+    "levels": "If the camera is not linear, give --nonlinearity or a lower --saturation",
+    "halves": "Fit them apart, with --frames or --region",
 }
 
 
 def judged(result: FitResult, read_noise_alone: Callable[[], FitResult]) -> FitResult:
-    """The result with its verdict and warnings, or a fit of read noise alone where no gain is measurable."""
-    settled = result.parameters["gain_dn"].fixed or _spoilt(result)
+    """Return the result with its diagnostics, or a fit of read noise alone if no gain is measurable."""
+    settled = result.parameters["gain_dn"].fixed or any(_not_raw(result))
     reason = None if settled else why_unmultiplied(result, read_noise_alone)
     return without_gain(read_noise_alone(), reason) if reason else assessed(result)
 
 
 def assessed(result: FitResult) -> FitResult:
-    """The result with its verdict and warnings, given that its pixels show multiplication."""
-    against_header, doubts = evidence.against_header(result, has_plain_peak(result))
-    found = (each for each in _faults(result, against_header) if each[1])
-    kind, faults = next(found, (None, []))
-    # The header's own doubt about e⁻/DN is told once.
-    told = any(INVERTED in text for text in faults)
-    others = [text for text in result.warnings if text not in faults and not (told and INVERTED in text)]
-    notes = [] if faults else [*doubts, *advice.misfit(result), *advice.approximate_errors(result)]
-    return without_unseen(replace(result, valid=not faults, fault=kind, warnings=(*faults, *others, *notes)))
+    """Return the result with its diagnostics, given that its pixels show multiplication."""
+    from_header = list(cross_checks.against_header(result, has_plain_peak(result)))
+    if cause := first_error(_causes(result, from_header)):
+        return without_unseen(refused(result, cause))
+    found = (*fitted_histogram(result).diagnostics, *from_header, *advice.cautions(result))
+    return without_unseen(replace(result, diagnostics=found))
 
 
-def _faults(result: FitResult, against_header: list[str]) -> Iterator[tuple[Fault, list[str]]]:
-    """Each kind, with any messages. Only the first is told, since later ones tend to follow from it."""
-    yield Fault.PIXELS, _spoilt(result)
+def refused(result: FitResult, cause: Diagnostic) -> FitResult:
+    """Return the result with this one error, followed by what was found in its frames.
+
+    Other errors tend to follow from the first, and their remedies would not help, so they are left out.
+    """
+    found = fitted_histogram(result).diagnostics
+    others = (each for each in found if each.severity != "error" and each.code != cause.code)
+    return replace(result, diagnostics=(cause, *others))
+
+
+def _causes(result: FitResult, from_header: list[Diagnostic]) -> Iterator[Diagnostic]:
+    """Yield the reasons why a fit is not valid, with each cause before its usual consequences."""
+    yield from _not_raw(result)
     if result.parameters["gain_dn"].fixed and result.converged:
         return
-    yield Fault.PIXELS, _peak_cut_away(result)
-    yield Fault.MISFIT, _gross_misfit(result)
-    yield Fault.UNCONVERGED, _unconverged(result)
-    yield Fault.PIXELS, _disagreement(result)
-    yield Fault.LOOSE, _too_loose(result)
-    yield Fault.PIXELS, against_header
-    yield Fault.PIXELS, evidence.against_differences(result)
-    yield Fault.PIXELS, evidence.unsorted_light(result)
+    yield from _peak_cut_away(result)
+    yield from _gross_misfit(result)
+    if not result.converged:
+        yield from (each for each in result.diagnostics if each.code == "not_converged")
+    yield from _disagreement(result)
+    yield from _imprecise(result)
+    yield from from_header
+    yield from cross_checks.against_differences(result)
+    yield from cross_checks.unsorted_light(result)
 
 
 def without_gain(plain: FitResult, reason: str) -> FitResult:
-    """A fit of read noise alone, with every parameter of the multiplication marked unknown."""
+    """Return a fit of read noise alone, with every parameter of the multiplication marked unknown."""
     message = (
         f"no multiplication measurable: {reason}. "
         "Only bias and read noise are given, and they include any signal. "
         "If these frames are lit, take those two from darks: --fix bias_dn=… --fix read_noise_dn=…"
     )
-    return replace(_unknown(plain, _MULTIPLICATION), valid=False, warnings=(message, *plain.warnings))
+    unknown = replace(_unknown(plain, _MULTIPLICATION), error_budget={})
+    return refused(unknown, error("no_multiplication", message))
 
 
 def is_gross(result: FitResult) -> bool:
@@ -126,17 +137,17 @@ def without_unseen(result: FitResult) -> FitResult:
     )
     blank = {name: np.full_like(values, np.nan) for name, values in result.frames.items()}
     fluxes = {name: np.full_like(result.levels[name], np.nan) for name in ("flux", "flux_error")}
-    warnings = (*result.warnings, *[note] * result.valid)
-    return replace(result, frames=blank, levels=result.levels | fluxes, warnings=warnings)
+    found = (*result.diagnostics, warning("no_empty_pixels", note)) if result.valid else result.diagnostics
+    return replace(result, frames=blank, levels=result.levels | fluxes, diagnostics=found)
 
 
-def _spoilt(result: FitResult) -> list[str]:
-    """What is wrong with the pixels themselves."""
+def _not_raw(result: FitResult) -> Iterator[Diagnostic]:
+    """Yield what is wrong with the pixels themselves, whatever is fitted to them."""
     hist = fitted_histogram(result)
-    suspect = result.goodness.rejected or not result.converged or hist.faults
-    return (
-        (evidence.subtracted_dark(hist) if suspect else []) or evidence.processed(hist) or list(hist.faults)
-    )
+    if result.goodness.rejected or not result.converged or hist.faults:
+        yield from cross_checks.subtracted_dark(hist)
+    yield from cross_checks.processed(hist)
+    yield from (each for each in hist.diagnostics if each.severity == "error")
 
 
 def _overstretched(gain: Estimate) -> bool:
@@ -144,72 +155,72 @@ def _overstretched(gain: Estimate) -> bool:
     return gain.error > max(LOOSEST * gain.value, 2 * (gain.formal_error or np.inf))
 
 
-def _gross_misfit(result: FitResult) -> list[str]:
+def _gross_misfit(result: FitResult) -> Iterator[Diagnostic]:
     gain, (chi2, dof, _) = result.parameters["gain_dn"], result.goodness
     if result.model != "exact" or not (is_gross(result) or (gain.robust_error and _overstretched(gain))):
-        return []
+        return
     remedy = "Look at the residuals with --plot; a --region or a --range may leave the cause out"
     if any(each.fixed for each in result.parameters.values()):
         remedy = "Check the values that you fixed, or look at the residuals with --plot"
-    return [f"the model does not describe these pixels (χ²/dof = {chi2 / dof:.3g}), from any start. {remedy}"]
+    message = (
+        f"the model does not describe these pixels (χ²/dof = {chi2 / dof:.3g}), from any start. {remedy}"
+    )
+    yield error("misfit", message, chi2=chi2, dof=dof)
 
 
-def _unconverged(result: FitResult) -> list[str]:
-    if result.converged:
-        return []
-    return [
-        f"the fit did not converge (estimated distance to the maximum {result.distance:.2g}); "
-        "fix the parameters that you know, or look at the histogram with --plot"
-    ]
-
-
-def _disagreement(result: FitResult) -> list[str]:
-    for name, (parts, remedy) in _PARTS.items():
+def _disagreement(result: FitResult) -> Iterator[Diagnostic]:
+    for name, parts in advice.PARTS.items():
         test = result.checks.get(name)
         if test and test.rejected and _overstretched(result.parameters["gain_dn"]):
-            return [f"the {parts} give different gains (χ² = {test.chi2:.0f} for {test.dof}). {remedy}"]
-    return []
+            message = f"the {parts} give different gains (χ² = {test.chi2:.0f} for {test.dof})"
+            yield error("gain_differs", f"{message}. {_REMEDIES[name]}", chi2=test.chi2, dof=test.dof)
 
 
-def _peak_cut_away(result: FitResult) -> list[str]:
-    """Counts that only fall from a cut may be half a peak. If no such fit holds, they are a tail alone."""
+def _peak_cut_away(result: FitResult) -> Iterator[Diagnostic]:
+    """Yield an error if the counts only fall from a cut, and do not fit as the upper half of a peak."""
     hist, noise = fitted_histogram(result), result.parameters["read_noise_dn"]
-    if result.levels or not hist.cut_below:
-        return []
+    if result.levels or not hist.cut_below or result.parameters["bias_dn"].fixed:
+        return
     counts = hist.counts.sum(axis=0)
     first = int(np.argmax(counts > 0))
-    holds = result.parameters["bias_dn"].fixed or not (
-        result.goodness.rejected or relative_error(noise) > 1 / 3
-    )
-    if holds or counts.argmax() > first + 1:
-        return []
-    return [
-        f"the pixels below {hist.values[first]:g} DN were cut or set to one value, and with them the "
-        "peak of empty pixels. Fit raw frames, or take from darks: --fix bias_dn=… --fix read_noise_dn=…"
-    ]
+    if counts.argmax() <= first + 1 and (result.goodness.rejected or relative_error(noise) > 1 / 3):
+        yield error(
+            "thresholded",
+            f"the pixels below {hist.values[first]:g} DN were cut or set to one value, and with them the "
+            "peak of empty pixels. Fit raw frames, or take from darks: --fix bias_dn=… --fix read_noise_dn=…",
+            threshold_dn=float(hist.values[first]),
+        )
 
 
-def _too_loose(result: FitResult) -> list[str]:
+def _imprecise(result: FitResult) -> Iterator[Diagnostic]:
     gain, flux = result.parameters["gain_dn"], result.parameters["flux"]
+    precision = relative_error(gain)
     free = [name for name in ("bias_dn", "read_noise_dn", "cic_ratio") if not result.parameters[name].fixed]
     to_fix = " ".join("--fix register_cic=0" if name == "cic_ratio" else f"--fix {name}=…" for name in free)
-    if result.levels and not relative_error(gain) < LOOSEST:
-        remedy = f", or take what darks give: {to_fix}" * bool(least_flux(result) > _NO_EMPTY_PIXELS and free)
-        return [
-            f"these frames fix the gain only to {min(relative_error(gain), 9.99):.0%}, too loosely "
-            f"for its error to hold. Use more frames, or a wider range of light{remedy}"
-        ]
-    if not result.levels and flux.value > LIT_FLUX and free and not relative_error(gain) < 0.05:
-        return [
+    if result.levels and not precision < LOOSEST:
+        remedy = (
+            f", or take what darks give: {to_fix}" if least_flux(result) > _NO_EMPTY_PIXELS and free else ""
+        )
+        yield error(
+            "imprecise_gain",
+            f"these frames fix the gain only to {min(precision, 9.99):.0%}, too loosely "
+            f"for its error to hold. Use more frames, or a wider range of light{remedy}",
+            relative_error=precision,
+        )
+    if not result.levels and flux.value > LIT_FLUX and free and not precision < _LOOSEST_FLAT:
+        yield error(
+            "no_bias_peak",
             "there is no zero-electron peak, so gain and flux cannot be told apart from the rest; "
-            f"take those from darks and fix them: {to_fix}"
-        ]
-    if not relative_error(gain) < 1:
+            f"take those from darks and fix them: {to_fix}",
+        )
+    if not precision < 1:
         remedy = f", or fix what you know: {to_fix}" if free else ""
-        return [
-            f"the gain cannot be told apart from the flux: its error is as large as itself. "
-            f"Use more pixels{remedy}"
-        ]
-    if gain.at_bound or np.log(gain.value * working_e_per_dn(result)) < 3 * relative_error(gain):
-        return ["no multiplication measurable: the gain is on a bound, or within its errors of 1"]
-    return []
+        yield error(
+            "imprecise_gain",
+            "the gain cannot be told apart from the flux: its error is as large as itself. "
+            f"Use more pixels{remedy}",
+            relative_error=precision,
+        )
+    if gain.at_bound or not significant(np.log(gain.value * working_e_per_dn(result)), precision):
+        message = "no multiplication measurable: the gain is on a bound, or within its errors of 1"
+        yield error("imprecise_gain", message, relative_error=precision)

@@ -66,9 +66,7 @@ def test_copies_of_frames_are_left_out_of_a_scene_and_means_are_named():
     result = jaxcic.fit(np.repeat(frames, 2, axis=0), e_per_dn=E_PER_DN)
     assert result.valid and right_or_not_valid(result) and "repeats" in result.warnings[0]
     means = Histogram.from_frames(frames.reshape(-1, 4, *frames.shape[1:]).mean(axis=1))
-    assert "mean of 4" in means.warnings[0] and all(
-        each.kind != "periodic_pattern" for each in means.findings
-    )
+    assert "mean of 4" in means.faults[0] and all(each.kind != "periodic_pattern" for each in means.findings)
 
 
 @pytest.mark.parametrize("pixels", [0.15, 0.5])

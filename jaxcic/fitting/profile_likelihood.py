@@ -31,7 +31,7 @@ class Point(NamedTuple):
     converged: bool
 
 
-class HeldMaxima:
+class ProfileLikelihood:
     """Maxima of `problem` at given values of `name`, one of `COLUMNS`. Needs float64.
 
     Attributes:
@@ -115,11 +115,11 @@ class HeldMaxima:
         return state._replace(distance=np.inf)
 
 
-def sigmas_below_peak(slices: HeldMaxima, log_likelihood: float) -> float:
+def sigmas_below_peak(slices: ProfileLikelihood, log_likelihood: float) -> float:
     return float(np.sqrt(2 * max(slices.points[0].log_likelihood - log_likelihood, 0.0)))
 
 
-def interval_end(slices: HeldMaxima, sign: int, sigmas: float) -> tuple[float, bool]:
+def interval_end(slices: ProfileLikelihood, sign: int, sigmas: float) -> tuple[float, bool]:
     """Where the profile has fallen by `sigmas` on one side, or else the bound; and whether it is the bound.
 
     The root of twice the fall is nearly straight, so a step from the curvature and a secant usually find it.
@@ -157,7 +157,7 @@ def _root(excess: Callable[[float], float], below: float, above: float) -> float
     return brentq(excess, below, above, xtol=1e-5 * abs(above - below), disp=False)
 
 
-def _longest_first_step(slices: HeldMaxima) -> float:
+def _longest_first_step(slices: ProfileLikelihood) -> float:
     """Where parameters cannot be told apart, the curvature's error is far longer than any sensible step."""
     peak = slices.points[0]
     if slices.name == "bias":

@@ -1,0 +1,108 @@
+"""Alternative models for a rejected fit, whose residuals may understate how far the gain is off."""
+
+import math
+from dataclasses import replace
+
+from jaxcic.diagnostics import Diagnostic, first_error, warning
+from jaxcic.errors import InputError
+from jaxcic.fitting.engine.derivatives import GAIN
+from jaxcic.fitting.judging import verdict
+from jaxcic.fitting.judging.error_budget import misfit_factor, with_term
+from jaxcic.fitting.judging.goodness import goodness
+from jaxcic.fitting.problem import Problem, starting_points
+from jaxcic.fitting.solving import Solution, best_of, solve
+from jaxcic.results.fit_result import Fault, FitResult, relative_error
+from jaxcic.significance import SCREENING, significant
+
+# Two ways for a tail to be longer, each in steps: a Gamma spread of light, and a few pixels far out.
+_TAILS = {
+    "long_tail": (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 0.92),
+    "outliers": (1e-6, 1e-5, 1e-4, 1e-3, 1e-2),
+}
+_LONG_TAIL = (
+    "the tail is longer than one gain makes it, as from light that differs from pixel to pixel and does not "
+    "repeat, warm pixels in a lone frame, or a hot stage"
+)
+
+
+def is_valid_but_rejected(result: FitResult) -> bool:
+    return result.valid and result.goodness.rejected and not result.parameters["gain_dn"].fixed
+
+
+def with_longer_tail(problem: Problem, solution: Solution, result: FitResult) -> FitResult:
+    """Light that no neighbour or other frame shows passes for gain, and leaves only a slightly long tail."""
+    unexplained = result.fault is Fault.MISFIT
+    # Register charge that was left out would give a long tail too.
+    complete = problem.model == "exact" and not problem.sets[0].fixed.keys() & {"register_cic", "cic_ratio"}
+    if not complete or not (is_valid_but_rejected(result) or (unexplained and not verdict.is_gross(result))):
+        return result
+    gain = result.parameters["gain_dn"]
+    factors = [_gain_with_tail(problem, solution, kind) for kind in _TAILS]
+    other = gain.value * max(factors, key=lambda factor: abs(factor - 1))
+    if abs(other - gain.value) < gain.error:
+        return result
+    cause = f"{_LONG_TAIL}. Allowing for that gives {other:.3g} DN/e⁻"
+    remedy = "Use more frames or a smoother --region, or try `jaxcic hot-stages` on darks"
+    return _reaching(result, warning("long_tail", cause, gain_dn=other), remedy)
+
+
+def _gain_with_tail(problem: Problem, solution: Solution, kind: str) -> float:
+    """The gain, over the fitted one, with the likeliest tail of this kind; 1 if the pixels want none."""
+    size, alternative, best, fresh = 0.0, problem, solution, []
+    if kind == "outliers":
+        # A few far pixels can hold a fit at a second maximum, where register charge stands for all the flux.
+        fresh = [problem.vector([next(starting_points(problem.sets[0], problem.model, problem.stages))])]
+    for longer in _TAILS[kind]:
+        trial = Problem(problem.sets, problem.model, problem.stages, tail={kind: longer})
+        try:
+            found = best_of([solve(trial, x) for x in [best.x, *fresh]])
+        except InputError:
+            break
+        if found.value <= best.value:
+            break
+        size, alternative, best = longer, trial, found
+    # Some other misfit, which this only eases, inflates the rise as it does χ².
+    inflation = misfit_factor(*goodness(alternative, best.x), scene=False)
+    if not significant(math.sqrt(2 * (best.value - solution.value) / inflation), trials=SCREENING):
+        return 1.0
+    entry = problem.index[0][0, GAIN]
+    return float(best.x[entry] / solution.x[entry] * (1 - size * (kind == "long_tail")))
+
+
+def with_exact_model(result: FitResult, exact: FitResult) -> FitResult:
+    """Widen the error of an approximate model's rejected fit until it covers the exact model's gain."""
+    if cause := first_error(exact.diagnostics):
+        return verdict.refused(result, cause)
+    gain, found = result.parameters["gain_dn"], exact.parameters["gain_dn"]
+    message = (
+        f"the fit is rejected. Likely cause: the {result.model} model's approximations. "
+        f"The exact model gives {found} DN/e⁻, and the gain's error was widened to reach that"
+    )
+    term = math.sqrt(max((found.value - gain.value) ** 2 / 4, found.error**2 - gain.error**2))
+    note = warning("approximate_model", message, gain_dn=found.value)
+    return _explained(with_term(result, "alternative_model", term), note)
+
+
+def with_separate_fit(result: FitResult, alone: FitResult) -> FitResult:
+    """Widen the error of one set in a joint fit whose sharing is rejected, to cover the set's own gain."""
+    gain, own = result.parameters["gain_dn"], alone.parameters["gain_dn"]
+    if not result.valid or not abs(own.value - gain.value) > max(gain.error, 2 * own.error):
+        return result
+    note = warning("separate_gain", f"alone, these frames give {own} DN/e⁻", gain_dn=own.value)
+    return _reaching(result, note, "Share fewer parameters")
+
+
+def _reaching(result: FitResult, note: Diagnostic, remedy: str) -> FitResult:
+    """Widen the error until the gain in `note` lies within 2σ. If that is too wide, refuse the fit."""
+    distance = abs(note.values["gain_dn"] - result.parameters["gain_dn"].value)
+    result = with_term(result, "alternative_model", distance / 2)
+    if not result.valid or relative_error(result.parameters["gain_dn"]) > verdict.LOOSEST:
+        return verdict.refused(result, replace(note, severity="error", message=f"{note.message}. {remedy}"))
+    message = f"{note.message}, and the gain's error was widened to reach that"
+    return _explained(result, replace(note, message=message))
+
+
+def _explained(result: FitResult, note: Diagnostic) -> FitResult:
+    """Return the result with `note` in place of the diagnostic that only says that there is a misfit."""
+    others = (each for each in result.diagnostics if each.code not in ("misfit", "small_misfit"))
+    return replace(result, diagnostics=(note, *others))

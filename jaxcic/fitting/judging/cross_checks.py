@@ -1,0 +1,144 @@
+"""Checks of a fit against what its likelihood did not use: frame differences, tails, and the header."""
+
+from collections.abc import Iterator
+from numbers import Real
+
+import numpy as np
+
+from jaxcic.diagnostics import Diagnostic, error, warning
+from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.light.ladder import GAINS
+from jaxcic.histogram.counts import Counts
+from jaxcic.results.fit_result import FitResult, fitted_histogram
+from jaxcic.significance import SCREENING, critical_sigmas, significant
+
+# Real gains lie within this factor of a calibrated setting, and a fit that does not is suspect.
+_SETTING_FACTOR = 4.0
+# Cameras have at least this many electrons to a DN.
+_LEAST_E_PER_DN = 0.5
+# Read noise puts 2 pixels in 1e8 beyond this many of its standard deviations, so pixels there are a tail.
+_TAIL_SIGMAS = 5.5
+# The noise between frames or neighbours may fall this far short of the fit's through the read-out response.
+_NOISE_SHORTFALL = 0.15
+
+
+def commanded_gain(hist: Counts) -> float:
+    """Return the header's EM gain, or 0 if it gives no number."""
+    value = hist.camera.get("gain", {}).get("value")
+    return float(value) if isinstance(value, Real) else 0.0
+
+
+def subtracted_dark(hist: Counts) -> Iterator[Diagnostic]:
+    """Yield an error if the pixels have a tail on both sides, since multiplication makes one only above."""
+    low = high = pixels = 0.0
+    for row in hist.counts[: 1 if hist.levels else 16]:
+        codes = np.flatnonzero(row)
+        counts = CodeCounts(codes, row[codes].astype(np.int64))
+        low += counts.below(counts.peak.level - _TAIL_SIGMAS * counts.peak.noise)
+        high += counts.above(counts.peak.level + _TAIL_SIGMAS * counts.peak.noise)
+        pixels += counts.total
+    if low >= max(20, 1e-4 * pixels, 0.1 * high):
+        yield error(
+            "dark_subtracted",
+            "the pixels have a tail below their peak as well as above it, so another frame, such as a dark, "
+            "was subtracted from them. Fit the raw frames: the bias is found without that",
+            share_below=low / pixels,
+        )
+
+
+def processed(hist: Counts) -> Iterator[Diagnostic]:
+    """Yield an error if the header names processing, beyond a change of offset or of a few pixels."""
+    done = str(hist.camera.get("processed", {}).get("value", "")).split(", ")
+    harmful = [each for each in done if each and each not in ("background subtraction", "blemish correction")]
+    if harmful:
+        yield error(
+            "processed",
+            f"the header says that the pixels went through {' and '.join(harmful)}, so they no longer show "
+            "the gain. Fit raw frames",
+            steps=harmful,
+        )
+
+
+def unsorted_light(result: FitResult) -> Iterator[Diagnostic]:
+    """Yield an error if uneven light that the model does not include moves the gain by half its error."""
+    hist, gain = fitted_histogram(result), result.parameters["gain_dn"]
+    assert result.maximum is not None
+    if hist.levels is None:
+        variance = hist.signal_variance + (0.0 if "flux" in result.frames else hist.group_variance)
+        remedy = "Fit the frames themselves, as files, a list or a cube, and not pooled"
+    elif result.model == "paper":
+        variance = np.average(hist.levels.signal_variance, weights=hist.group_pixels)
+        remedy = "Use the exact model"
+    else:
+        return
+    shift = float(variance / (2 * gain.value * max(np.mean(result.maximum.params.flux), 1e-9)))
+    if not gain.fixed and shift >= gain.error / 2:
+        message = f"the light is uneven, which this fit cannot tell from a higher gain. {remedy}"
+        yield error("unsorted_light", message, shift_dn=shift)
+
+
+def against_differences(result: FitResult) -> Iterator[Diagnostic]:
+    """Yield an error if a scene's fit contradicts the differences between its frames or neighbours."""
+    hist = fitted_histogram(result)
+    if hist.levels is None or result.parameters["gain_dn"].fixed:
+        return
+    levels, fitted = hist.levels, result.levels["noise_dn2"]
+    weights = (fitted / np.hypot(levels.noise_error, 0.02 * fitted)) ** 2
+    ratio = float(np.average(levels.noise / fitted, weights=weights))
+    # Changing light can only add to the noise of differences, so the fit's noise cannot be the larger.
+    if 1 - ratio > _NOISE_SHORTFALL and significant(1 - ratio, weights.sum() ** -0.5, SCREENING):
+        yield error(
+            "pattern_as_noise",
+            f"the fit needs {1 / max(ratio, 1e-3):.2g} times the noise that there is between "
+            "successive frames or neighbours, so it has taken a pattern for noise. "
+            "Give a --master-bias, or choose a smoother --region",
+            noise_ratio=ratio,
+        )
+    gain, noise = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn"))
+    shared = np.average(levels.signal_variance - 2 * levels.signal_variance_error, weights=hist.group_pixels)
+    if shared > gain**2 * np.average(result.levels["flux"], weights=hist.group_pixels):
+        yield error(
+            "patchy_light",
+            "neighbouring pixels share more variance than the fitted light can have, so the light is too "
+            "patchy to be sorted. Use more frames, or choose an even --region",
+        )
+    # Single electrons reach about 7 gains, and must not have been masked as cosmic rays.
+    if GAINS * levels.screened_gain + 4 * noise < 7 * gain and np.min(result.levels["flux"]) < 1:
+        yield error(
+            "narrow_light_range",
+            "the light spans too little range to tell single electrons from cosmic rays while sorting. "
+            "Choose an even --region",
+        )
+
+
+def against_header(result: FitResult, plain_peak: bool) -> Iterator[Diagnostic]:
+    """Yield a diagnostic if the gain is far from the commanded one.
+
+    The header's gain is only a label, so it cannot overrule a `plain_peak` with its tail of single electrons.
+    """
+    hist, gain = fitted_histogram(result), result.parameters["gain_dn"]
+    commanded, k = commanded_gain(hist), hist.e_per_dn
+    if gain.fixed or commanded <= 1:
+        return
+    said = f"the header's commanded gain ({hist.camera['gain']['source']}) is {commanded:g}"
+    margin = critical_sigmas() * gain.error
+    if k is None:
+        code = hist.step if hist.levels is None else float(hist.levels.code_width)
+        if not plain_peak and (gain.value - margin) / code * _LEAST_E_PER_DN > _SETTING_FACTOR * commanded:
+            message = f"{said}, which cannot give {gain.value:.3g} DN per electron"
+            yield error(
+                "commanded_gain", f"{message}. Choose an even or a darker --region", commanded=commanded
+            )
+        return
+    miss, miss_if_inverted = (abs(np.log(gain.value * each / commanded)) for each in (k, 1 / k))
+    if miss < np.log(_SETTING_FACTOR) + margin / gain.value:
+        return
+    found = f"the gain comes out as {gain.value * k:.3g}, but {said}"
+    message = f"{found}. Check e⁻/DN, and whether that setting is a calibrated gain"
+    if miss_if_inverted < np.log(2):
+        message = f"{found}: {k:g} e⁻/DN looks inverted (DN per electron). Give --e-per-dn {1 / k:.4g}"
+        yield error("inverted_conversion", message, e_per_dn=1 / k)
+    elif gain.value * k > commanded and not plain_peak:
+        yield error("commanded_gain", message, commanded=commanded)
+    else:
+        yield warning("commanded_gain", message, commanded=commanded)
