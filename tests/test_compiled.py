@@ -121,4 +121,4 @@ jaxcic.fit(frames, e_per_dn=16.0)
 def test_a_first_fit_compiles_each_of_its_three_programs_once():
     run = python(FIRST_FIT)
     compiled = Counter(name for name in run.stdout.split() if "lambda" not in name)
-    assert compiled == {"jit(damped_with_slopes)": 1, "jit(statistics)": 1, "jit(_advanced)": 1}
+    assert compiled == {"jit(damped_with_slopes)": 1, "jit(statistics)": 1, "jit(_step)": 1}

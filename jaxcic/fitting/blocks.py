@@ -122,7 +122,7 @@ class Blocks:
             self._latest = table, kept
 
     def roomy_grid(self, table: np.ndarray) -> FFTGrid:
-        """For a climb on the device, which cannot change its FFT on the way."""
+        """Return an FFT grid with room to spare, for a compiled loop, which cannot change it on the way."""
         point = self._point(table)
         return replace(self._planner, readout=point.readout).smallest([point.params], point.hot, slack=1.6)
 

@@ -1,4 +1,4 @@
-"""A `Problem`'s maximum. The host takes the steps, so that it can change the FFT and stream the groups."""
+"""Maximising a `Problem`. The host takes the steps, so that it can change the FFT and stream the groups."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxcic.compiled import as_results, compiling, stored
 from jaxcic.errors import InputError
-from jaxcic.fitting.engine.climbing import climb
+from jaxcic.fitting.engine.climbing import run_optimizer
 from jaxcic.fitting.engine.derivatives import PER_FLUX, SPREAD, Trial, trial_at
 from jaxcic.fitting.engine.information import Ties
-from jaxcic.fitting.engine.scoring import DISTANCE_GOAL, ScoringState, advanced
+from jaxcic.fitting.engine.scoring import DISTANCE_GOAL, NEAR_TIE, ScoringState, scoring_step
 from jaxcic.fitting.engine.space import Space
 from jaxcic.fitting.problem import Evaluation, Problem
 from jaxcic.models.fft_grid import FFTGrid
@@ -28,7 +28,7 @@ on_step: ContextVar[Callable[[], object]] = ContextVar("on_step", default=lambda
 
 
 class Solution(NamedTuple):
-    """The best point of a climb, and the estimated distance to the maximum, in log-likelihood."""
+    """The best point that was found, and the estimated distance to the maximum, in log-likelihood."""
 
     x: np.ndarray
     best: Evaluation
@@ -44,15 +44,15 @@ class Solution(NamedTuple):
 
 
 def solve(problem: Problem, start: np.ndarray, near_enough: float = 0.0) -> Solution:
-    """Climb from `start`, in float64 mode. Scoring stops short once its distance is `near_enough`."""
+    """Maximise from `start`, in float64 mode. Scoring stops short once its distance is `near_enough`."""
     if problem.optimizer is not None:
         return _with_optimizer(problem, start)
     return _by_scoring(problem, start, near_enough)
 
 
 def best_of(solutions: list[Solution]) -> Solution:
-    """The highest, where a converged one wins a near tie."""
-    return max(solutions, key=lambda each: each.value + 0.01 * each.converged)
+    """Return the solution of highest likelihood, preferring a converged one in a near tie."""
+    return max(solutions, key=lambda each: each.value + NEAR_TIE * each.converged)
 
 
 def _at_start(problem: Problem, start: np.ndarray) -> Solution:
@@ -65,20 +65,20 @@ def _at_start(problem: Problem, start: np.ndarray) -> Solution:
 def _by_scoring(problem: Problem, start: np.ndarray, near_enough: float) -> Solution:
     tables = _Tables(problem)
     state = as_results(ScoringState.before(tables.padded(start)))
-    step = partial(_advanced, None, tables.space)
+    step = partial(_step, None, tables.space)
     idle_step = partial(step, state, tables.padded(start), tables.trial(None))
     with compiling(tables.space.ties.shared.shape, idle_step):
         x, here, _ = solution = _at_start(problem, start)
     while True:
         on_step.get()()
-        fields, news = step(state, tables.padded(x), tables.trial(here))
-        state, news = ScoringState(*fields), np.asarray(news)
-        accepted, distance, finished = news[:3]
+        fields, report = step(state, tables.padded(x), tables.trial(here))
+        state, report = ScoringState(*fields), np.asarray(report)
+        accepted, distance, finished = report[:3]
         if accepted:
             solution = Solution(x, here, float(distance))
         if finished or solution.distance < near_enough:
             return solution
-        x = tables.vector(news[3:])
+        x = tables.vector(report[3:])
         try:
             here = problem.evaluate(x)
         except InputError:
@@ -87,15 +87,15 @@ def _by_scoring(problem: Problem, start: np.ndarray, near_enough: float) -> Solu
 
 
 @stored
-def _advanced(_: None, space: Space, state: ScoringState, x: Any, trial: Trial) -> tuple[Any, ...]:
-    """The state, which stays on the device; and all that the host needs in one array, to fetch at once."""
-    state, x = advanced(space, state, x, trial)
-    news = jnp.array([state.found == state.evaluations, state.distance, state.finished])
-    return tuple(state), jnp.append(news, x)
+def _step(_: None, space: Space, state: ScoringState, x: Any, trial: Trial) -> tuple[Any, ...]:
+    """Take one scoring step. Return the state, and all that the host needs in one array for one transfer."""
+    state, x = scoring_step(space, state, x, trial)
+    report = jnp.array([state.found == state.evaluations, state.distance, state.finished])
+    return tuple(state), jnp.append(report, x)
 
 
 class _Tables:
-    """Between a problem's vector and the padded tables of the compiled step. Padding is fixed at 1."""
+    """Converts between a problem's vector and the compiled step's tables, whose padding is fixed at 1."""
 
     def __init__(self, problem: Problem) -> None:
         layout, self._size = problem.layout, problem.layout.size
@@ -140,7 +140,7 @@ def _padded(count: int, least: int) -> int:
 
 
 def _with_optimizer(problem: Problem, start: np.ndarray) -> Solution:
-    """A line search needs the likelihood on the device, so the whole climb of one data set runs there."""
+    """Maximise one data set wholly on the device, where an optimiser's line search needs the likelihood."""
     (blocks,), (index,), layout = problem.models, problem.index, problem.layout
     space = Space(
         Ties.of(index, 1), problem.lower[index], problem.upper[index], np.zeros(len(index), int), problem.lit
@@ -154,20 +154,20 @@ def _with_optimizer(problem: Problem, start: np.ndarray) -> Solution:
         tried.add(grid)
         on_step.get()()
         static, data = (problem.optimizer, (grid,), blocks.shape), blocks.observed.padded(grid.size)
-        state = _climbed(static, blocks.cic_is_ratio, data, priors, space, solution.x[index])
+        state = _maximised(static, blocks.cic_is_ratio, data, priors, space, solution.x[index])
         x = layout.entries(np.asarray(state.x))
         solution = Solution(x, problem.evaluate(x), float(state.distance))
     return solution
 
 
 @partial(jax.jit, static_argnums=0)
-def _climbed(
+def _maximised(
     static: Any, is_ratio: Any, observed: Any, priors: Any, space: Space, start: Any
 ) -> ScoringState:
-    optimizer, tiers, shape = static
-    return climb(
+    optimizer, grids, shape = static
+    return run_optimizer(
         optimizer,
-        lambda x: trial_at(tiers, shape, is_ratio, observed, x).with_priors(x, *priors),
+        lambda x: trial_at(grids, shape, is_ratio, observed, x).with_priors(x, *priors),
         space,
         start,
     )

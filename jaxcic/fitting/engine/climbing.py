@@ -1,4 +1,4 @@
-"""The whole climb as one pure function."""
+"""The whole maximisation as one pure function."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -12,7 +12,7 @@ from jax import Array
 from jaxcic.errors import InputError
 from jaxcic.fitting.engine.derivatives import Shape, Trial, trial_at, unpacked
 from jaxcic.fitting.engine.information import Ties
-from jaxcic.fitting.engine.scoring import ScoringState, advanced
+from jaxcic.fitting.engine.scoring import ScoringState, scoring_step
 from jaxcic.fitting.engine.space import Space, limits
 from jaxcic.likelihood import Likelihood, checked_shapes, parts_of
 from jaxcic.models.precision import require_float64
@@ -29,8 +29,8 @@ class Best(NamedTuple):
         params: The best point, with the shapes of the start.
         log_likelihood: Its value; −inf if the likelihood is not finite at the start.
         converged: Whether `distance` is under 1e-4, which is 0.015 of an error.
-        distance: The estimated rise in log-likelihood that is left.
-        steps: The points that were tried, those of an optimiser's own line search aside.
+        distance: The estimated distance to the maximum, in log-likelihood.
+        steps: How many points were evaluated, not counting those of an optimiser's own line search.
     """
 
     params: Params
@@ -47,7 +47,7 @@ def maximise(
     *,
     fix: Mapping[str, Any] | None = None,
 ) -> Best:
-    """Climb to the nearest maximum within the physical bounds, wholly on the device. It needs float64.
+    """Find the nearest maximum within the physical bounds, wholly on the device. It needs float64.
 
     It is pure, and works under `jit` and `vmap` and on sharded batches. It gives no errors and no verdict:
     `converged` does not say that the model suits the pixels. For those, use `fit`.
@@ -55,8 +55,10 @@ def maximise(
     Args:
         likelihood: One likelihood; for many, map over a `Likelihood.stack`.
         start: In electrons. A `bias` or `flux` with one value per group is fitted for each group.
-        optimizer: Any optax optimiser, or None for Fisher scoring. It sees whitened coordinates, in which the
-            maximum lies about 1 away. Under `jit`, bind it with `functools.partial`.
+        optimizer: An optax optimiser, or None for Fisher scoring. Its `update` is given the gradient, the
+            parameters, `value`, `grad` and `value_fn`; one that needs more is refused. It sees whitened
+            coordinates, in which the loss is least, and about 0, at a distance of about 1. Under `jit`, bind
+            it with `functools.partial`.
         fix: Values to hold, by the names in `Params`.
     """
     require_float64()
@@ -75,23 +77,24 @@ def check_optimizer(optimizer: Any) -> None:
         raise InputError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {optimizer!r}")
 
 
-def climb(
+def run_optimizer(
     optimizer: "GradientTransformation | None", evaluate: Callable[[Array], Trial], space: Space, start: Array
 ) -> ScoringState:
+    """Maximise `evaluate` from `start` in one compiled loop, by Fisher scoring if `optimizer` is None."""
     if optimizer is not None:
-        from jaxcic.fitting.engine.rounds import climb_in_rounds
+        from jaxcic.fitting.engine.rounds import maximise_in_rounds
 
-        return climb_in_rounds(optimizer, evaluate, space, start)
+        return maximise_in_rounds(optimizer, evaluate, space, start)
     return jax.lax.while_loop(
         lambda carry: ~carry[0].finished,
-        lambda carry: advanced(space, *carry, evaluate(carry[1])),
+        lambda carry: scoring_step(space, *carry, evaluate(carry[1])),
         (ScoringState.before(start), start),
     )[0]
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _maximise(optimizer: Any, fixed: frozenset[str], likelihood: Likelihood, start: Params) -> Best:
-    tiers, observed = parts_of(likelihood)
+    grids, observed = parts_of(likelihood)
     groups, stages = len(observed.counts.bins), likelihood.stages
     is_ratio, shape = "register_cic" not in fixed, Shape(start.flux.ndim > 0, False)
     lower, upper = map(
@@ -107,8 +110,8 @@ def _maximise(optimizer: Any, fixed: frozenset[str], likelihood: Likelihood, sta
     space = Space(
         ties, jnp.where(held, table, lower), jnp.where(held, table, upper), np.zeros(groups, int), False
     )
-    evaluate = partial(trial_at, tiers, shape, is_ratio, observed)
-    state = climb(optimizer, evaluate, space, space.within(table))
+    evaluate = partial(trial_at, grids, shape, is_ratio, observed)
+    state = run_optimizer(optimizer, evaluate, space, space.within(table))
     params = unpacked(jnp, state.x, is_ratio, stages, shape)[0]
     params = params._replace(bias=params.bias if start.bias.ndim else params.bias[0])
     return Best(params, state.value, state.converged, state.distance, state.evaluations.astype(int))

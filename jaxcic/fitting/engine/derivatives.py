@@ -19,9 +19,12 @@ from jaxcic.params import HotStages, Params
 # follow. Hot stages come last: their positions, then their rates.
 BIAS, NOISE, CIC, GAIN, FLUX, PER_FLUX, SPREAD = range(7)
 
+# Round-off in float64: of an FFT, as a fraction of its largest value, and of a sum over some thousand bins.
+_FFT_ROUND_OFF, _SUM_ROUND_OFF = 1e-16, 1e-14
+
 
 class Shape(NamedTuple):
-    """What a table holds: a flux for each group or for all, and the two columns of the light or not."""
+    """A table's layout: whether each group has its own flux, and whether `PER_FLUX` and `SPREAD` exist."""
 
     flux_per_group: bool
     lit: bool
@@ -32,7 +35,7 @@ class Shape(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The log-likelihood with its round-off, and each group's part of its gradient and of the information."""
+    """The log-likelihood at one point, its round-off error, and each group's score and Fisher information."""
 
     value: Any
     round_off: Any
@@ -40,12 +43,12 @@ class Trial(NamedTuple):
     information: Any
 
     def with_priors(self, table: Any, centre: Any, precision: Any) -> "Trial":
-        """With a Gaussian term for each cell of the table."""
-        pull = precision * (centre - table)
+        """Add a Gaussian prior for each cell of the table. A precision of 0 adds nothing."""
+        prior_score = precision * (centre - table)
         return Trial(
-            self.value - (pull * (centre - table)).sum() / 2,
+            self.value - (prior_score * (centre - table)).sum() / 2,
             self.round_off,
-            self.scores + pull,
+            self.scores + prior_score,
             self.information + precision[:, :, None] * np.eye(table.shape[1]),
         )
 
@@ -53,6 +56,7 @@ class Trial(NamedTuple):
 def unpacked(
     xp: ModuleType, table: Any, is_ratio: Any, stages: int, shape: Shape
 ) -> tuple[Params, HotStages | None]:
+    """Return a table's parameters and hot stages. `is_ratio` says whether its CIC column is Q/P or Q."""
     first = table[0]
     rate = first[CIC] * xp.where(is_ratio, xp.expm1(xp.log(first[GAIN]) / stages), 1.0)
     flux = table[:, FLUX] if shape.flux_per_group else first[FLUX]
@@ -63,6 +67,7 @@ def unpacked(
 def point_at(
     xp: ModuleType, model: str, stages: int, shape: Shape, table: Any, is_ratio: Any, observed: Observed
 ) -> Point:
+    """Return all that the model depends on at the table's parameters."""
     params, hot = unpacked(xp, table, is_ratio, stages, shape)
     if not shape.lit or model == "paper":
         return observed.point(params, hot)
@@ -73,7 +78,7 @@ def point_at(
 def damped_with_slopes(
     static: tuple[FFTGrid, Shape], table: Array, is_ratio: Any, window: Window, observed: Observed
 ) -> tuple[Array, Array]:
-    """`Observed.damped`, and its derivatives in each column of the table along a second axis."""
+    """Return `Observed.damped`, and its derivatives in each column of the table along a second axis."""
     grid, shape = static
 
     def model(change: Array) -> Array:
@@ -89,7 +94,7 @@ def damped_with_slopes(
 def statistics(
     _: None, damped: Array, slopes: Array, window: Window, counts: Cells, readout: Readout
 ) -> tuple[tuple[Array, ...], Array, Array]:
-    """The fields of each group's `Trial`; then the cells' probabilities in one row, and their slopes."""
+    """Return the fields of each group's `Trial`, its bins' probabilities, and their derivatives."""
 
     def model(damped: Array) -> Array:
         return jnp.concatenate(to_cells(damped, window, readout, counts.bins.shape[1]), axis=1)
@@ -98,19 +103,19 @@ def statistics(
     probabilities, slopes = jax.vmap(lambda tangent: push((tangent,)), 1, (None, 1))(slopes)
     pixels = jnp.concatenate(counts, axis=1, dtype=float)
     inverse = 1 / jnp.where(probabilities > 0, probabilities, 1.0)
-    surprise, value = pixels * inverse, log_probability(pixels, probabilities)
+    weights, value = pixels * inverse, log_probability(pixels, probabilities)
     # The FFT's error is a fraction of the peak, and so matters for pixels far out in the tails.
-    round_off = 1e-16 * probabilities.max(axis=1) * surprise.sum(axis=1) - 1e-14 * value
+    round_off = _FFT_ROUND_OFF * probabilities.max(axis=1) * weights.sum(axis=1) - _SUM_ROUND_OFF * value
     information = jnp.einsum("gkn,gln->gkl", slopes * inverse[:, None], slopes)
     information *= pixels.sum(axis=1)[:, None, None]
-    scores = jnp.einsum("gkn,gn->gk", slopes, surprise)
+    scores = jnp.einsum("gkn,gn->gk", slopes, weights)
     return (value, round_off, scores, information), probabilities, slopes
 
 
 def trial_at(
-    tiers: tuple[FFTGrid, ...], shape: Shape, is_ratio: Any, observed: Observed, table: Array
+    grids: tuple[FFTGrid, ...], shape: Shape, is_ratio: Any, observed: Observed, table: Array
 ) -> Trial:
-    """NaN where none of the grids is accurate."""
+    """Evaluate the table on the first FFT grid that is accurate there. The result is NaN if none is."""
 
     def compute(grid: FFTGrid, window: Window) -> Trial:
         def of_groups(index: Any) -> tuple[Array, ...]:
@@ -121,5 +126,5 @@ def trial_at(
         value, round_off, scores, information = by_group(of_groups, len(table), grid.size * table.shape[1])
         return Trial(value.sum(), round_off.sum(), scores, information)
 
-    model, stages = tiers[0][:2]
-    return on_first_fit(tiers, compute, point_at(jnp, model, stages, shape, table, is_ratio, observed))
+    model, stages = grids[0][:2]
+    return on_first_fit(grids, compute, point_at(jnp, model, stages, shape, table, is_ratio, observed))

@@ -3,7 +3,8 @@
 Each group touches a few shared parameters and a few of its own, such as its bias. Eliminating the groups'
 own parameters first (the Schur complement) leaves one small dense system. `xp` is NumPy or JAX.
 
-A table repeats a shared parameter in each of its cells. A gradient holds parts, which add up over them.
+A table has a row for each group and a column for each kind of parameter, so a shared parameter is repeated in
+several cells. In a table of gradients each of those cells holds its group's part, and the parts add up.
 """
 
 from types import ModuleType
@@ -33,7 +34,7 @@ class Ties(NamedTuple):
 
     @classmethod
     def of(cls, index: np.ndarray, least_shared: int = 0) -> "Ties":
-        """`index` numbers the parameter in each cell from 0."""
+        """Find the ties in `index`, which numbers each cell's parameter from 0. Pad to `least_shared`."""
         uses = np.bincount(index.ravel())
         shared = np.flatnonzero(uses > 1)
         shared = np.append(shared, np.full(max(least_shared - len(shared), 0), -1))
@@ -42,24 +43,26 @@ class Ties(NamedTuple):
         return cls(1.0 * (index[..., None] == shared), uses[index] == 1, last[index])
 
     def summed(self, parts: Any) -> Any:
-        """A value for each shared parameter."""
+        """Return the sum of the parts of each shared parameter."""
         return parts.ravel() @ self.shared.reshape(parts.size, -1)
 
     def total(self, parts: Any) -> Any:
-        """The sum of its parameter's parts in every cell."""
+        """Return a table in which each cell holds the sum of its parameter's parts."""
         return self.own * parts + self.shared @ self.summed(parts)
 
     def tied(self, table: Any) -> Any:
+        """Return the table with all cells of a parameter set to the value in its last."""
         return table.ravel()[self.source]
 
 
 class Inverse(NamedTuple):
-    """The covariance of the free cells; the rest are held.
+    """The inverse of the information in block form: the free cells' covariance, with the rest held fixed.
 
     Attributes:
         scale: Each cell's error if all others were held; 0 where it is held, or the data say nothing of it.
         own, shared: In those units, the covariances of a group's own parameters and of the shared ones.
-        response: How each cell moves when a shared parameter does, a group's own following to their optimum.
+        response: The change in each cell for a unit change in a shared parameter, with the groups' own
+            parameters fitted again.
     """
 
     scale: Any
@@ -69,7 +72,7 @@ class Inverse(NamedTuple):
 
     @classmethod
     def of(cls, xp: ModuleType, ties: Ties, information: Any, free: Any) -> "Inverse":
-        """`information` has shape (groups, columns, columns)."""
+        """Invert `information`, of shape (groups, columns, columns), over the `free` cells."""
         identity, inverted = np.eye(information.shape[1]), np.linalg.inv if xp is np else _inverted
         diagonal = ties.total((information * identity).sum(axis=2))
         informed = free & (diagonal > 0)
@@ -86,10 +89,10 @@ class Inverse(NamedTuple):
         return cls(scale, own, inverted(schur + ridge * np.eye(count)), response)
 
     def times(self, parts: Any) -> Any:
-        """The covariance times gradients of shape (groups, columns, any number)."""
+        """Multiply the covariance by gradients of shape (groups, columns, any number)."""
         scaled = parts * self.scale[..., None]
-        pull = self.response.reshape(self.scale.size, -1).T @ scaled.reshape(self.scale.size, -1)
-        return (self.own @ scaled + self.response @ (self.shared @ pull)) * self.scale[..., None]
+        on_shared = self.response.reshape(self.scale.size, -1).T @ scaled.reshape(self.scale.size, -1)
+        return (self.own @ scaled + self.response @ (self.shared @ on_shared)) * self.scale[..., None]
 
     def variances(self) -> Any:
         own = (self.own * np.eye(self.scale.shape[1])).sum(axis=2)
@@ -97,7 +100,7 @@ class Inverse(NamedTuple):
 
 
 def _inverted(matrices: Array) -> Array:
-    """By Gauss–Jordan elimination, which needs no pivoting where the matrices are positive definite.
+    """Invert by Gauss–Jordan elimination, which needs no pivoting where the matrices are positive definite.
 
     It is one small kernel, where `jnp.linalg.inv` gives a first run over a dozen to compile.
     """

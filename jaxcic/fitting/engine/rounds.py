@@ -1,8 +1,9 @@
-"""The climb with any optax optimiser, in rounds that each have coordinates of their own.
+"""Maximising with an optax optimiser, which is restarted in rounds that each have their own coordinates.
 
-At a round's start the Fisher information whitens the parameters, and the unit of length is the distance that
-seems left to go. So the loss is close to |z − z₀|²/2 with |z₀| = 1, and the usual learning rates suit every
-camera. The information also says when to stop; every step is the optimiser's own.
+At a round's start the Fisher information whitens the parameters, and the unit of length is the estimated
+distance to the maximum. So the loss is close to |z − z₀|²/2 with |z₀| = 1: the usual learning rates suit
+every camera, and the least loss is about 0, as Polyak's step size assumes. The information also says when to
+stop; every step is the optimiser's own.
 """
 
 from collections.abc import Callable
@@ -14,14 +15,18 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxcic.errors import InputError
 from jaxcic.fitting.engine.derivatives import Trial
 from jaxcic.fitting.engine.information import Inverse
-from jaxcic.fitting.engine.scoring import ScoringState, aimed, chosen, is_finite
+from jaxcic.fitting.engine.scoring import NEAR_TIE, ScoringState, accepted_state, is_finite, tree_where
 from jaxcic.fitting.engine.space import Space, along_ridge
 
+# Limits on the work of an optimiser that does not converge.
 _MOST_STEPS, _MOST_ROUNDS = 20_000, 60
-# A round ends when this share of its distance is left, or after so many steps that bring nothing.
+# A round ends when this share of its distance is left, or after so many steps without a better point.
 _SHARE_LEFT, _PATIENCE = 1e-3, 40
+# A round without a better point is repeated with steps shorter by this factor, down to the least scale.
+_SHRINKAGE, _LEAST_STEP_SCALE = 5.0, 1e-4
 
 
 class _Best(NamedTuple):
@@ -29,24 +34,43 @@ class _Best(NamedTuple):
     information: Array
 
 
-def climb_in_rounds(
+def maximise_in_rounds(
     optimizer: optax.GradientTransformation, evaluate: Callable[[Array], Trial], space: Space, start: Array
 ) -> ScoringState:
+    """Restart the optimiser from the best point so far until that has converged, or a limit is reached."""
     optimizer = optax.with_extra_args_support(optimizer)
+    _check_usable(optimizer)
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
-        (state, _), caution, rounds = carry
-        within_limits = (state.evaluations < _MOST_STEPS) & (rounds < _MOST_ROUNDS) & (caution > 1e-4)
+        (state, _), step_scale, rounds = carry
+        within_limits = (
+            (state.evaluations < _MOST_STEPS) & (rounds < _MOST_ROUNDS) & (step_scale > _LEAST_STEP_SCALE)
+        )
         return ~state.converged & within_limits & ((rounds == 0) | (state.found > 0))
 
     def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        best, caution, rounds = carry
-        new = _round(optimizer, evaluate, space, best, caution)
-        return new, jnp.where(new.state.value > best.state.value, 1.0, caution / 5), rounds + 1
+        best, step_scale, rounds = carry
+        new = _round(optimizer, evaluate, space, best, step_scale)
+        return new, jnp.where(new.state.value > best.state.value, 1.0, step_scale / _SHRINKAGE), rounds + 1
 
     # With no information yet, the first round only evaluates the start.
     nothing = _Best(ScoringState.before(start), jnp.zeros((*start.shape, start.shape[1])))
     return jax.lax.while_loop(unfinished, one_round, (nothing, np.float64(1.0), np.int64(0)))[0].state
+
+
+def _check_usable(optimizer: optax.GradientTransformationExtraArgs) -> None:
+    """Refuse an optimiser that cannot take a step in a vector, given what a round gives it."""
+
+    def step(z: Array) -> Any:
+        return optimizer.update(z, optimizer.init(z), z, value=z @ z, grad=z, value_fn=lambda z: z @ z)
+
+    try:
+        jax.eval_shape(step, np.zeros(2))
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"this optimiser cannot step from a gradient, `value`, `grad` and `value_fn` alone ({error}); "
+            "use another, such as optax.lbfgs(), or none"
+        ) from error
 
 
 def _round(
@@ -54,20 +78,21 @@ def _round(
     evaluate: Callable[[Array], Trial],
     space: Space,
     origin: _Best,
-    caution: Array,
+    step_scale: Array,
 ) -> _Best:
+    """Run the optimiser from `origin`, in coordinates whitened there, and return the best point."""
     first = origin.state
     on_a_bound = _on_a_bound(space, first.x)
     held = ~space.free | (on_a_bound & first.pinned & (first.step == 0))
     errors_left = jnp.where(first.found > 0, jnp.sqrt(2 * first.distance), 1.0)
-    unit = errors_left * first.length * caution
+    unit = errors_left * first.length * step_scale
     colour = _colouring(space, Inverse.of(jnp, space.ties, origin.information, ~held))
 
     def place(z: Array) -> Array:
         return along_ridge(space, first.x, unit * colour(z), held)
 
     def loss_of(log_likelihood: Array) -> Array:
-        return (first.value - log_likelihood) / (unit * errors_left)
+        return (first.value + first.distance - log_likelihood) / (unit * errors_left)
 
     @jax.custom_jvp
     def log_likelihood(x: Array) -> Array:
@@ -82,10 +107,10 @@ def _round(
         best, z, memory, _ = carry
         x, pull_back = jax.vjp(place, z)
         trial, count = evaluate(x), best.state.evaluations + 1
-        here, finite = _Best(aimed(space, x, trial, count), trial.information), is_finite(trial)
+        here, finite = _Best(accepted_state(space, x, trial, count), trial.information), is_finite(trial)
         rise = trial.value - best.state.value
-        better = finite & ((rise > 0) | (here.state.converged & (rise > -0.01)))
-        best = chosen(better, here, best._replace(state=best.state._replace(evaluations=count)))
+        better = finite & ((rise > 0) | (here.state.converged & (rise > -NEAR_TIE)))
+        best = tree_where(better, here, best._replace(state=best.state._replace(evaluations=count)))
         near = best.state.converged | (best.state.distance < _SHARE_LEFT * first.distance)
         stalled = count - jnp.maximum(best.state.found, first.evaluations) >= _PATIENCE
         met_a_bound = (_on_a_bound(space, x) & ~on_a_bound).any()
@@ -110,7 +135,7 @@ def _on_a_bound(space: Space, x: Array) -> Array:
 
 
 def _colouring(space: Space, covariance: Inverse) -> Callable[[Array], Array]:
-    """The linear map that gives white noise this covariance, as a table."""
+    """Return the inverse of whitening: the linear map from white noise to a table with this covariance."""
     own, shape = space.ties.own, covariance.scale.shape
     own_root = jnp.linalg.cholesky(covariance.own + ~own[:, :, None] * np.eye(shape[1])) * own[:, :, None]
     shared_root = covariance.response @ jnp.linalg.cholesky(covariance.shared)

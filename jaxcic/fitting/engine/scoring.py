@@ -16,17 +16,26 @@ if TYPE_CHECKING:
 
 # Converged means that the log-likelihood is estimated to lie within this of its maximum: 0.015 σ.
 DISTANCE_GOAL = 1e-4
-_MAX_EVALUATIONS = 150
-_MOST_PINNINGS = 12
+# A converged point is preferred to one whose log-likelihood is higher by less than this: 0.14 σ.
+NEAR_TIE = 0.01
+# Limits on the work of a fit that does not converge. An ordinary one takes under ten evaluations.
+_MAX_EVALUATIONS, _SHORTEST_STEP = 150, 1e-6
+# Enough for each of the five parameters to reach a bound and leave it again.
+_MOST_ACTIVE_SET_CHANGES = 12
+# Armijo's condition: a step must gain this share of the rise that its slope predicts, or else a whole unit of
+# log-likelihood. One that fails is shortened to the top of a parabola, within these fractions of its length.
+_SUFFICIENT_RISE, _BACKTRACKING = 0.2, (0.2, 0.7)
+# The quadratic model is not trusted beyond a factor of about two, exp(0.7), in gain or read noise.
+_TRUST_RADIUS = 0.7
 
 
 class ScoringState(NamedTuple):
     """The best point so far, and the step being tried from it.
 
     Attributes:
-        pinned: Cells that the step takes to a bound, or leaves there.
+        pinned: The active set: cells that the step takes to a bound, or leaves there.
         slope: The rise in log-likelihood over the step, to first order.
-        length: The fraction of the step on trial.
+        length: The fraction of the step that is being tried.
         distance: Estimated distance to the maximum, in log-likelihood.
         found: How many evaluations it took to find `x`.
     """
@@ -54,11 +63,16 @@ class ScoringState(NamedTuple):
     @property
     def finished(self) -> Any:
         no_start = (self.evaluations > 0) & (self.found == 0)
-        return self.converged | no_start | (self.evaluations >= _MAX_EVALUATIONS) | (self.length < 1e-6)
+        return (
+            self.converged
+            | no_start
+            | (self.evaluations >= _MAX_EVALUATIONS)
+            | (self.length < _SHORTEST_STEP)
+        )
 
 
 def fisher_scoring(space: Space) -> "optax.GradientTransformationExtraArgs":
-    """Newton steps with the expected information, shortened until the loss falls.
+    """Return an optimiser that takes Newton steps with the expected information, and backtracks.
 
     The loss is the negative log-likelihood. Besides its gradient, `update` takes its `value`, the `round_off`
     in that, and the `information`.
@@ -70,18 +84,18 @@ def fisher_scoring(space: Space) -> "optax.GradientTransformationExtraArgs":
         trial = Trial(-extra["value"], extra["round_off"], -gradient, extra["information"])
         rise = jnp.where(is_finite(trial), trial.value - state.value, -jnp.inf)
         slope, count = state.length * state.slope, state.evaluations + 1
-        summit = jnp.where(slope > 0, slope / (2 * (slope - rise)), 0.0)
-        shorter = state._replace(length=state.length * summit.clip(0.2, 0.7), evaluations=count)
-        accepted = rise > jnp.minimum(0.2 * slope, 1.0) - state.round_off
-        state = chosen(accepted, aimed(space, params, trial, count), shorter)
+        vertex = jnp.where(slope > 0, slope / (2 * (slope - rise)), 0.0)
+        shorter = state._replace(length=state.length * vertex.clip(*_BACKTRACKING), evaluations=count)
+        accepted = rise > jnp.minimum(_SUFFICIENT_RISE * slope, 1.0) - state.round_off
+        state = tree_where(accepted, accepted_state(space, params, trial, count), shorter)
         new = along_ridge(space, state.x, state.length * state.step, state.pinned)
         return jnp.where(state.converged, state.x, new) - params, state
 
     return optax.GradientTransformationExtraArgs(ScoringState.before, update)
 
 
-def advanced(space: Space, state: ScoringState, x: Array, trial: Trial) -> tuple[ScoringState, Array]:
-    """Given the trial at `x`, the new state and the point to try next."""
+def scoring_step(space: Space, state: ScoringState, x: Array, trial: Trial) -> tuple[ScoringState, Array]:
+    """Return the new state and the point to try next, given the likelihood at `x`."""
     import optax
 
     extra = {"value": -trial.value, "round_off": trial.round_off, "information": trial.information}
@@ -93,41 +107,40 @@ def is_finite(trial: Trial) -> Array:
     return jnp.isfinite(trial.value + trial.round_off + trial.scores.sum() + trial.information.sum())
 
 
-def chosen(condition: Array, first: Any, second: Any) -> Any:
+def tree_where(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def aimed(space: Space, x: Array, here: Trial, evaluations: Any) -> ScoringState:
+def accepted_state(space: Space, x: Array, here: Trial, evaluations: Any) -> ScoringState:
     """Accept `x`, and find the best step within the bounds under the quadratic model there."""
     ties, free, least, most = space.ties, space.free, space.lower - x, space.upper - x
     # Many groups' own fluxes may reach a bound together; those do not hold the others back.
     several = (space.data_set >= 0).sum() > 1
     common = ~(ties.own & space.is_in(FLUX) & several)
 
-    def pull_after(step: Array) -> Array:
+    def score_after(step: Array) -> Array:
         return here.scores - (here.information * step[:, None]).sum(axis=2)
 
-    # An active-set method: go as far as the first bound, pin it, and release any pin that pulls inwards.
-    def repinned(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    # An active-set method: go as far as the first bound, pin it, and release any whose score points in.
+    def update_active_set(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         step, pinned, turns = carry
-        change = Inverse.of(jnp, ties, here.information, ~pinned).times(pull_after(step)[..., None])[..., 0]
+        change = Inverse.of(jnp, ties, here.information, ~pinned).times(score_after(step)[..., None])[..., 0]
         room = jnp.where(change < 0, least, most) - step
         crosses = jnp.abs(change) > jnp.abs(room)
         fraction = jnp.where(crosses, room / jnp.where(crosses, change, 1.0), 1.0)
         first = jnp.where(common, fraction, 1.0).min()
         step = ties.tied((step + first * change).clip(least, most))
-        pull, crossed = ties.total(pull_after(step)), crosses.any()
-        inward = jnp.where(step - least < most - step, pull > 0, pull < 0) & pinned & free
+        remaining, crossed = ties.total(score_after(step)), crosses.any()
+        inward = jnp.where(step - least < most - step, remaining > 0, remaining < 0) & pinned & free
         pinned = jnp.where(crossed, pinned | (crosses & (fraction <= first)), pinned & ~inward)
         return step, ties.tied(pinned), jnp.where(crossed | inward.any(), turns - 1, 0)
 
     score = ties.total(here.scores)
     pinned = ~free | ((least == 0) & (score <= 0)) | ((most == 0) & (score >= 0))
-    start = jnp.zeros_like(score), pinned, jnp.asarray(_MOST_PINNINGS)
-    step, pinned, _ = jax.lax.while_loop(lambda carry: carry[2] > 0, repinned, start)
+    start = jnp.zeros_like(score), pinned, jnp.asarray(_MOST_ACTIVE_SET_CHANGES)
+    step, pinned, _ = jax.lax.while_loop(lambda carry: carry[2] > 0, update_active_set, start)
     slope = (step * here.scores).sum()
-    distance = jnp.abs(slope + (step * pull_after(step)).sum()) / 2
-    # The quadratic model is not trusted beyond a factor of about two in gain or read noise.
+    distance = jnp.abs(slope + (step * score_after(step)).sum()) / 2
     scales = np.array([GAIN, NOISE])
-    length = 1 / jnp.maximum(jnp.abs(step[:, scales] / x[:, scales]).max() / 0.7, 1.0)
+    length = 1 / jnp.maximum(jnp.abs(step[:, scales] / x[:, scales]).max() / _TRUST_RADIUS, 1.0)
     return ScoringState(x, step, pinned, *here[:2], slope, length, distance, evaluations, evaluations)

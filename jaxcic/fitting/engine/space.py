@@ -1,4 +1,4 @@
-"""Where a table of parameters may lie, and the coordinates in which the likelihood's ridge is straight."""
+"""The parameters' bounds, and steps in the coordinates in which the likelihood's ridge is straight."""
 
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -13,16 +13,21 @@ from jaxcic.models.fft_grid import MIN_NOISE_BINS, MIN_NOISE_BINS_OF_A_SCENE, Re
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.planner import MAX_TERMS
 
-# From this flux on, the mean and the variance are nearly all that a histogram shows.
+# From this flux on, under 0.1 % of pixels are empty, and the mean and the variance are nearly all that a
+# histogram shows.
 _BRIGHT = 7.0
+# In electrons a pixel: far above any full well, so that it only keeps a runaway step finite.
+_MOST_FLUX = 1e7
+# One step lowers the read noise by at most this factor, which keeps its variance positive.
+_MOST_NOISE_FALL = 3.0
 
 
 class Space(NamedTuple):
-    """A pytree.
+    """The bounds and ties of a table of parameters, as a pytree.
 
     Attributes:
         lower, upper: With the table's shape, and equal where a cell is fixed.
-        data_set: Each row's number, which is less than the number of shared parameters in `ties`.
+        data_set: Each row's data set, numbered below the count of shared parameters in `ties`.
         lit: Whether the table has a column of `cic_per_flux`.
     """
 
@@ -37,7 +42,7 @@ class Space(NamedTuple):
         return self.lower < self.upper
 
     def within(self, table: Array) -> Array:
-        """Clipped, with a slope of 1 on the bounds themselves."""
+        """Clip the table to the bounds. Unlike `jnp.clip`, this has a derivative of 1 on a bound itself."""
         return jnp.where(table < self.lower, self.lower, jnp.where(table > self.upper, self.upper, table))
 
     def is_in(self, *columns: int) -> np.ndarray:
@@ -47,19 +52,20 @@ class Space(NamedTuple):
 def limits(
     xp: ModuleType, model: str, stages: int, readout: Readout, rate: Any
 ) -> tuple[list[Any], list[Any]]:
-    """The lower and upper bounds of the five parameters. `rate` is Q where that is fixed, or else 0."""
+    """Return the lower and upper bounds of the five parameters. `rate` is a fixed Q, or else 0."""
     paper = model == "paper"
     least_gain = xp.maximum(MIN_PAPER_GAIN if paper else 1.0, (1 + rate) ** stages)
+    # A stage at most doubles the charge, and no histogram shows a gain of a hundred times its own width.
     most_gain = xp.minimum(2.0 ** min(stages, 100), 100 * readout.width * (readout.bins + 100))
     least_noise = (MIN_NOISE_BINS if readout.low_pass is None else MIN_NOISE_BINS_OF_A_SCENE) * readout.width
     return (
         [-np.inf, least_noise, 0.0, least_gain, 0.0],
-        [np.inf, np.inf, 1.0, xp.maximum(most_gain, least_gain), 0.75 * MAX_TERMS if paper else 1e7],
+        [np.inf, np.inf, 1.0, xp.maximum(most_gain, least_gain), 0.75 * MAX_TERMS if paper else _MOST_FLUX],
     )
 
 
 def along_ridge(space: Space, x: Array, step: Array, pinned: Array) -> Array:
-    """Take the step in (flux·gain, CIC·gain, ln gain). `pinned` cells take it as it is."""
+    """Return `x` after a step that is straight in (flux·gain, CIC·gain, ln gain), but for `pinned` cells."""
     moving = space.free & ~pinned
     growth = jnp.where(moving, step, 0.0)[:, GAIN, None] / x[:, GAIN, None]
     new = jnp.where(moving & space.is_in(FLUX, CIC), (x + step + x * growth) * jnp.exp(-growth), x + step)
@@ -68,24 +74,26 @@ def along_ridge(space: Space, x: Array, step: Array, pinned: Array) -> Array:
 
 
 def _keeping_moments(space: Space, x: Array, step: Array, new: Array) -> Array:
-    """`new`, with fluxes and read noise such that each data set's means and variance follow the step.
+    """Adjust the fluxes and read noise in `new`, so that the pixels' means and variance change linearly.
 
     Under bright light the data fix those two far better than any parameter in them.
     """
     members = space.data_set[:, None] == np.arange(space.ties.shared.shape[2])
     darkest = jnp.where(members, x[:, FLUX, None], jnp.inf).argmin(axis=0)[space.data_set]
-    light, brighter = x[darkest, FLUX], step[darkest, FLUX]
+    light, light_step = x[darkest, FLUX], step[darkest, FLUX]
 
     def setting(table: Array, column: int, values: Array) -> Array:
         wanted = (space.lit | (light > _BRIGHT))[:, None] & space.is_in(column)
         return space.within(space.ties.tied(jnp.where(wanted, values[:, None], table)))
 
-    per_flux, more = (space.lit * each[:, PER_FLUX] if x.shape[1] > PER_FLUX else 0.0 for each in (x, step))
+    per_flux, per_flux_step = (
+        space.lit * each[:, PER_FLUX] if x.shape[1] > PER_FLUX else 0.0 for each in (x, step)
+    )
     gain, noise, growth = x[:, GAIN], x[:, NOISE], step[:, GAIN] / x[:, GAIN]
-    signal = (x[:, FLUX] * (1 + growth) + step[:, FLUX]) * (1 + per_flux) + x[:, FLUX] * more
-    new = setting(new, FLUX, signal * gain / (new[:, GAIN] * (1 + per_flux + more)))
+    signal = (x[:, FLUX] * (1 + growth) + step[:, FLUX]) * (1 + per_flux) + x[:, FLUX] * per_flux_step
+    new = setting(new, FLUX, signal * gain / (new[:, GAIN] * (1 + per_flux + per_flux_step)))
     before = (light * (2 + per_flux) + x[:, CIC]) * (1 + 2 * growth)
-    wanted = gain**2 * (before + brighter * (2 + per_flux) + light * more + step[:, CIC])
-    shot = new[:, GAIN] ** 2 * (new[darkest, FLUX] * (2 + per_flux + more) + new[:, CIC])
+    wanted = gain**2 * (before + light_step * (2 + per_flux) + light * per_flux_step + step[:, CIC])
+    shot = new[:, GAIN] ** 2 * (new[darkest, FLUX] * (2 + per_flux + per_flux_step) + new[:, CIC])
     variance = noise * (noise + 2 * step[:, NOISE]) + wanted - shot
-    return setting(new, NOISE, jnp.sqrt(jnp.maximum(variance, noise**2 / 9)))
+    return setting(new, NOISE, jnp.sqrt(jnp.maximum(variance, (noise / _MOST_NOISE_FALL) ** 2)))

@@ -1,4 +1,4 @@
-"""The climb on the device: against `fit`, with other optimisers, in batches and over several devices."""
+"""Maximising on the device: against `fit`, with other optimisers, in batches and over several devices."""
 
 from dataclasses import replace
 from functools import cache, partial
@@ -74,6 +74,13 @@ def test_other_optimisers_reach_the_same_maximum_and_the_same_bound(optimizer):
     assert other.params.register_cic == 0 and other.parameters["register_cic"].at_bound
 
 
+@pytest.mark.parametrize("optimizer", [optax.polyak_sgd(), optax.contrib.momo()], ids=["polyak", "momo"])
+def test_optimisers_that_take_their_step_size_from_the_loss(optimizer):
+    likelihood = Likelihood(histogram(), "standard").near(START, TRUTH)
+    best, result = jaxcic.maximise(likelihood, START, optimizer), jaxcic.fit(histogram(), "standard")
+    assert best.converged and abs(best.params.gain - result.params.gain) < 0.05 * result.errors.gain
+
+
 def test_the_optimiser_does_the_work():
     likelihood = Likelihood(histogram(), "standard").near(START, TRUTH)
     frozen = jaxcic.maximise(likelihood, START, optax.set_to_zero())
@@ -105,6 +112,7 @@ def test_misuse_is_named():
         (partial(jaxcic.maximise, histogram(), START), "takes a Likelihood"),
         (partial(jaxcic.maximise, likelihood, START, optax.adam), "optax optimiser"),
         (partial(jaxcic.fit, histogram(), optimizer="adam"), "optax optimiser"),
+        (partial(jaxcic.fit, histogram(), optimizer=optax.contrib.sophia(0.1)), "cannot step.*obj_fn"),
         (partial(jaxcic.maximise, likelihood, START, fix={"gain_dn": 20}), "cannot fix"),
         (partial(jaxcic.maximise, likelihood, START._replace(gain=np.ones(2))), "vmap"),
         (partial(jaxcic.maximise, Likelihood.stack([likelihood] * 2), START), "vmap"),
