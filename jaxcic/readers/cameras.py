@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from jaxcic.readers.detectors import other_detector
 from jaxcic.readers.keywords import Keys
 from jaxcic.readers.processing import micro_manager_camera, pixel_units, processing_steps
 from jaxcic.readers.source import Camera, Header, Setting
@@ -37,7 +38,11 @@ def describe_camera(header: Header, frame_shape: tuple[int, int]) -> Camera:
         camera = _andor(keys)
     elif keys.has("exp_sec", *_lightfield("Adc Quality"), *_lightfield("ShutterTiming ExposureTime")):
         camera = _princeton(keys)
-    elif keys.has("Camera Name", "Camera Type"):
+    elif keys.matching(r"ATLCameraSettingDefinition\|.*"):
+        camera = _leica(keys)
+    elif keys.matching(r"(Information\|Image|AcquisitionModeSetup)\|.*"):
+        camera = _zeiss(keys)
+    elif keys.has("Camera Name", "Camera Type", "Multiplier"):
         camera = _nikon(keys)
     elif keys.has("frame dimensions"):
         camera = _storm_control(keys)
@@ -45,7 +50,8 @@ def describe_camera(header: Header, frame_shape: tuple[int, int]) -> Camera:
         camera = _roman(keys, frame_shape)
     else:
         camera = Camera()
-    return _with_common_keywords(camera, keys)
+    camera = _with_common_keywords(camera, keys)
+    return replace(camera, detector=other_detector(camera, keys))
 
 
 def _as_dac(gain: Setting | None, reason: str | None) -> Setting | None:
@@ -68,7 +74,7 @@ def _with_common_keywords(camera: Camera, keys: Keys) -> Camera:
         # Cameras keep their last EM setting while the register is not in use.
         gain=None if amplifier and amplifier.value == "conventional" else gain,
         e_per_dn=camera.e_per_dn or keys.number("EPERDN", "KGAINPAR", "EGAIN"),
-        exposure=camera.exposure or keys.seconds("EXPTIME", "EXPOSURE"),
+        exposure=camera.exposure or keys.seconds("EXPTIME", "EXPOSURE", "extended_header|expTime"),
         amplifier=amplifier,
         temperature=camera.temperature or keys.celsius("CCD-TEMP", "CCDTEMP", "CCD_TEMP", "TEMP"),
         preamp=camera.preamp or keys.label("PREAMP", "PAGAIN"),
@@ -103,7 +109,7 @@ def _roman(keys: Keys, frame_shape: tuple[int, int]) -> Camera:
 
 def _andor(keys: Keys) -> Camera:
     """Solis FITS keywords, the labels of its ASCII export (also used for SIF), and the SDK's names."""
-    gain = keys.number("GAIN", "Gain level", "EM DAC", *keys.fields("EMCCDGain"))
+    gain = keys.gain("GAIN", "Gain level", "EM DAC", *keys.fields("EMCCDGain"))
     mode = keys.number(*keys.fields("EMGainMode"), above=-1)
     if keys.text("EMREALGN") in ("0", "False"):
         gain = _as_dac(gain, "EMREALGN is 0")
@@ -162,7 +168,7 @@ def _micro_manager(keys: Keys) -> Camera:
     # Only Andor's adapter calls the EM setting "Gain"; elsewhere that is the analogue gain.
     andor = "andor" in str(device).casefold() or keys.has(*of("Output_Amplifier", "EMSwitch"))
     switched_off = str(keys.text(*of("EMSwitch"))).casefold() == "off"
-    gain = keys.number(*of("MultiplierGain", "EMGain", "EM Gain"), *(of("Gain") if andor else []))
+    gain = keys.gain(*of("MultiplierGain", "EMGain", "EM Gain"), *(of("Gain") if andor else []))
     if gain and gain.source.endswith("MultiplierGain") and float(gain.value) > 1000:
         gain = _as_dac(gain, "it is over 1000")
     return Camera(
@@ -196,7 +202,7 @@ def _nikon(keys: Keys) -> Camera:
     """The labels in the description that NIS-Elements writes."""
     return Camera(
         name=keys.text("Camera Name", "Camera Type"),
-        gain=keys.number("Multiplier", "EM Gain Multiplier"),
+        gain=keys.gain("Multiplier", "EM Gain Multiplier"),
         exposure=keys.seconds("Exposure"),
         amplifier=keys.amplifier("Readout Mode"),
         temperature=keys.celsius("Temperature"),
@@ -205,11 +211,44 @@ def _nikon(keys: Keys) -> Camera:
     )
 
 
+def _zeiss(keys: Keys) -> Camera:
+    """ZEN's XML. What it says of the channel comes before what it says of the camera."""
+
+    def of(name: str) -> list[str]:
+        return keys.agreed(rf"\|DetectorSettings\|{name}", rf"\|Camera\|{name}")
+
+    nanoseconds = keys.number(*keys.agreed(r"Information\|Image\|.*Channel\|ExposureTime"))
+    exposure = nanoseconds and Setting(float(nanoseconds.value) / 1e9, f"{nanoseconds.source}, taken as ns")
+    switched_off = keys.text(*of("EMGainState")) == "false"
+    return Camera(
+        name=keys.text(*keys.agreed(r"\|DetectorSettings\|Detector\|Id", r"\|Camera\|Id")),
+        gain=Setting(1.0, "EMGainState is false") if switched_off else keys.number(*of("EMGain")),
+        exposure=exposure or keys.milliseconds(*of("ExposureTime")),
+        temperature=keys.celsius(*of("Temperature")),
+        preamp=keys.label(*of("AnalogGainModeList")),
+        binning=keys.binning(*of("Binning")),
+    )
+
+
+def _leica(keys: Keys) -> Camera:
+    """The XML of LAS AF and LAS X."""
+
+    def of(name: str) -> list[str]:
+        return keys.agreed(rf"ATLCameraSettingDefinition\|{name}")
+
+    return Camera(
+        name=keys.text(*of("CameraName")),
+        gain=None if keys.text(*of("CanDoEMGain")) == "0" else keys.number(*of("EMGainValue")),
+        exposure=keys.seconds(*keys.agreed(r"WideFieldChannelInfo\|ExposureTime")),
+        preamp=keys.label(*of("GainValue")),
+    )
+
+
 def _storm_control(keys: Keys) -> Camera:
     """The .inf file beside a .dax movie."""
     return Camera(
         name=keys.text("camera head"),
-        gain=keys.number("EMCCD Gain"),
+        gain=keys.gain("EMCCD Gain"),
         exposure=keys.seconds("Exposure Time"),
         temperature=keys.celsius("camera temperature (deg. C)"),
         preamp=keys.label("Preamp Gain"),

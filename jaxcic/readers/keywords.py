@@ -44,6 +44,15 @@ class Keys:
         end = end.casefold()
         return [key for key in self._entries if key.endswith(end)]
 
+    def matching(self, pattern: str) -> list[str]:
+        """Return the keys whose end matches a regular expression."""
+        return list(filter(re.compile(f"(?:{pattern})$", re.IGNORECASE).search, self._entries))
+
+    def agreed(self, *patterns: str) -> list[str]:
+        """Return the keys that match the first pattern to match any, unless their values differ."""
+        found = next(filter(None, map(self.matching, patterns)), [])
+        return found if len({self._entries[key][1] for key in found}) == 1 else []
+
     def fields(self, name: str) -> list[str]:
         """The keys of a MATLAB field of this name, in whichever struct."""
         return [name, *self.ending(f".{name}")]
@@ -71,6 +80,13 @@ class Keys:
             if number is not None and number > above:
                 return Setting(number, key)
         return None
+
+    def gain(self, *names: str) -> Setting | None:
+        """Return an EM gain, which is 1 where the header says that multiplication is off, or 0."""
+        found = self.words(*names)
+        if found and (str(found.value).casefold() in ("off", "disabled") or as_number(found.value) == 0):
+            return Setting(1.0, f"{found.source} is {found.value}")
+        return self.number(*names)
 
     def quantity(self, units: Mapping[str, float], *names: str) -> Setting | None:
         """A number that is followed by one of `units`, times that unit's factor."""
@@ -113,7 +129,7 @@ class Keys:
         for across, down in ((name, name) if isinstance(name, str) else name for name in names):
             first, second = self.words(across), self.words(down)
             if first and second:
-                sizes = [re.findall(r"(?<![\d.,])[1-9]\d{0,4}", str(each.value)) for each in (first, second)]
+                sizes = [re.findall(r"(?<![\d.])[1-9]\d{0,4}", str(each.value)) for each in (first, second)]
                 if all(sizes):
                     source = ", ".join(dict.fromkeys((first.source, second.source)))
                     return Setting(f"{sizes[0][0]}x{sizes[1][-1]}", source)

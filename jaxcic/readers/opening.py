@@ -8,7 +8,7 @@ from jaxcic.output import PathLike
 from jaxcic.readers import limits
 from jaxcic.readers.binary import is_gzipped, open_bytes
 from jaxcic.readers.failures import naming
-from jaxcic.readers.formats import FORMATS, HDF5, TEXT, Format
+from jaxcic.readers.formats import BIOIO, FORMATS, HDF5, TEXT, Format
 from jaxcic.readers.paths import ending_of, sidecar_of
 from jaxcic.readers.source import ReadOptions, Source
 from jaxcic.readers.stack import source_from_stack
@@ -46,10 +46,10 @@ def open_source(path: PathLike, options: ReadOptions = ReadOptions()) -> Source:
 def _reader_name(path: Path, options: ReadOptions) -> str:
     named = [each for each in FORMATS if ending_of(path) in each.endings]
     # --raw-shape must not scramble a FITS or TIFF file that is given along with raw ones.
-    if options.raw_shape is not None and not named:
-        return "raw.read"
     if sidecar_of(path):
         return "sidecars.read"
+    if options.raw_shape is not None and not named:
+        return "raw.read"
     with open_bytes(path) as stream:
         start = stream.read(4096)
     found = _by_magic(path, start) or _without_magic(path, start, named)
@@ -86,11 +86,14 @@ def _without_magic(path: Path, start: bytes, named: list[Format]) -> Format:
     if named:
         names = " or ".join(each.name for each in named)
         raise InputError(f"is not a {names} file: it does not begin as one")
+    from jaxcic.readers.formats.microscopy import plugin_for
     from jaxcic.readers.formats.text.lines import is_text
 
-    if not is_text(start):
-        raise InputError(
-            f"is in no format that is known ({', '.join(each.name for each in FORMATS)}); "
-            "for headerless binary frames give --raw-shape ROWS,COLUMNS"
-        )
-    return TEXT
+    if is_text(start):
+        return TEXT
+    if plugin_for(path) is not None:
+        return BIOIO
+    raise InputError(
+        f"is in no format that is known ({', '.join(each.name for each in FORMATS)}); for headerless binary "
+        "frames give --raw-shape ROWS,COLUMNS, and for another microscope's format install its BioIO plug-in"
+    )

@@ -6,15 +6,22 @@ from jaxcic.readers.keywords import Keys
 from jaxcic.readers.source import Setting
 
 _OFF = ("0", "0.0", "false", "off", "no", "none", "no filter", "counts")
-# Keywords of Solis, WinSpec and Nüvü; then the endings of Micro-Manager's and LightField's.
+# Keywords of Solis, WinSpec and Nüvü; then the endings of Micro-Manager's, LightField's and ZEN's.
 _STEPS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "count conversion": (("CNTCVTMD", "Count Convert Mode"), ("-CountConvert",)),
-    "a spurious-noise filter": (("SPSNFLTR", "Spurious Noise Filter Mode"), ("-SpuriousNoiseFilter",)),
+    "count conversion": (("CNTCVTMD", "Count Convert Mode"), ("-CountConvert", "|Camera|QuantView")),
+    "a spurious-noise filter": (
+        ("SPSNFLTR", "Spurious Noise Filter Mode"),
+        ("-SpuriousNoiseFilter", "|Camera|NoiseFilter", "|Camera|Bert"),
+    ),
     "photon counting": (("PCNTENLD", "Photon counted"), ()),
     "frame averaging": (("AVGFTRMD", "Data Averaging Filter Mode"), ()),
-    "a flat field": (("flatFieldApplied",), (" FlatfieldCorrection Enabled",)),
+    "a flat field": (("flatFieldApplied",), (" FlatfieldCorrection Enabled", "|Camera|ShadingReference")),
     "a cosmic-ray filter": (("CosmicApplied",), (" CosmicRayCorrection Enabled",)),
-    "background subtraction": (("BackGrndApplied",), (" BackgroundCorrection Enabled",)),
+    "background subtraction": (
+        ("BackGrndApplied",),
+        (" BackgroundCorrection Enabled", "|Camera|BlackReference"),
+    ),
+    "an unsharp mask": ((), ("|Camera|UnsharpMask",)),
     "blemish correction": ((), (" BlemishCorrection Enabled",)),
 }
 _DN = re.compile(r"(raw |detected )?(dn|adus?|counts?|cts?|data ?(numbers?|values?)|raw)")

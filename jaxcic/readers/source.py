@@ -52,7 +52,8 @@ class Camera:
     `exposure` is in seconds and `temperature` in °C. `amplifier` is "EM" or "conventional". `readout_rate`
     is in MHz, and `binning` is text such as "2x2". `subarray` is the part of the chip that was read, in the
     header's own terms. `serial` tells one camera from another. `units` is "dn", "electrons", "rescaled" or
-    "unknown", and `processed` lists what was done to the pixels.
+    "unknown", and `processed` lists what was done to the pixels. `detector` is "scmos", "ccd" or
+    "photomultiplier" where the model, which is its source, is known to be no EMCCD.
 
     The regions are set where the frame's layout is known: `image` holds the pixels to fit, and `prescan`
     those that give each row's bias.
@@ -67,6 +68,7 @@ class Camera:
     preamp: Setting | None = None
     readout_rate: Setting | None = None
     binning: Setting | None = None
+    detector: Setting | None = None
     subarray: Setting | None = None
     serial: Setting | None = None
     channel: Setting | None = None

@@ -35,11 +35,36 @@ EVOLVE = {"Core-Camera": "Evolve", "Evolve-Gain": "3", "Evolve-MultiplierGain": 
         (EVOLVE | {"Evolve-Actual Gain e/ADU": "4,5"}, {"gain": 200, "e_per_dn": 4.5}),
         (EVOLVE | {"Evolve-Port": "Normal"}, {"amplifier": "conventional"}),
         ({"Core-Camera": "Prime", "Prime-Gain": "3"}, {}),
+        ({"Camera Name": "Andor DU-897", "Multiplier": "Off"}, {"gain": 1}),
+        ({"Camera Name": "Andor DU-897", "Multiplier": "0"}, {"gain": 1}),
+        (ANDOR | {"Andor-Gain": "0"}, {"gain": 1, "exposure": 0.05}),
     ],
 )
 def test_settings(header, expected):
     camera = describe_camera(header, (64, 64))
     assert {name: setting.value for name in SETTINGS if (setting := getattr(camera, name))} == expected
+
+
+@pytest.mark.parametrize(
+    ("header", "kind"),
+    [
+        ({"HEAD": "ZYLA-4.2P-CL10"}, "scmos"),
+        ({"Camera Name": "Hamamatsu ORCA-Fusion"}, "scmos"),
+        ({"Core-Camera": "Ham", "Ham-CameraName": "C13440-20CU"}, "scmos"),
+        ({"exp_sec": 1.0, "Camera model": "PIXIS: 400B"}, "ccd"),
+        ({"HEAD": "DU940P_BU"}, "ccd"),
+        ({"Camera Name": "Nikon AX", "PMT HV": "37"}, "photomultiplier"),
+        ({"Information|Image|Channel|AcquisitionMode": "LaserScanningConfocalMicroscopy"}, "photomultiplier"),
+        ({"HEAD": "DU970P_BV"}, None),
+        ({"Camera Name": "Nikon diffusion rig"}, None),
+        ({"INSTRUME": "FUSION", "EMGAIN": 300}, None),
+        (ANDOR | {"Andor-Gain": "1", "Ham-CameraName": "C13440-20CU"}, None),
+    ],
+)
+def test_detectors_that_are_no_emccd(header, kind):
+    found = describe_camera(header, (64, 64)).settings().get("detector")
+    assert (found and found["value"]) == kind
+    assert not found or any(str(value) in found["source"] for value in header.values())
 
 
 @pytest.mark.parametrize("rows", [1200, 2200])

@@ -5,6 +5,7 @@ import pytest
 
 from jaxcic.errors import InputError
 from jaxcic.readers import expand_paths, open_source
+from jaxcic.readers.source import ReadOptions
 
 
 @pytest.mark.parametrize(("before", "after"), [(0, 4), (3, 0), (16, 5)])
@@ -33,7 +34,7 @@ def test_a_sidecar_describes_the_frames(tmp_path, pixels, cube, name, encoding):
     (tmp_path / sidecar).write_text(text, encoding, newline="\r\n")
     assert expand_paths(tmp_path) == [tmp_path / name]
     np.testing.assert_array_equal(pixels(tmp_path / name), cube)
-    assert pixels(tmp_path / name, raw_shape=(6, 20)).shape == (10, 6, 20)
+    np.testing.assert_array_equal(pixels(tmp_path / name, raw_shape=(6, 20)), cube.reshape(10, 6, 20))
     with pytest.raises(InputError, match="describes frames, but holds none"):
         open_source(tmp_path / sidecar)
     if name == "a.dax":
@@ -44,13 +45,12 @@ def test_a_sidecar_describes_the_frames(tmp_path, pixels, cube, name, encoding):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("a.raw", "Frames: 5", "Frames: 6", "is truncated.*a.yaml describes 2,880"),
-        ("a.raw", "Frames: 5", "Frames: 4", "a.raw: holds 2,400 bytes"),
+        ("a.raw", "Height: 12", "Height: 120", "is truncated.*less than one frame"),
         ("a.raw", "Height: 12", "", "a.yaml .* no Height"),
         ("a.raw", "uint16", "object", "Data Type is 'object'"),
         ("a.raw", "20", "[20", "not YAML"),
         ("a.dax", ", big endian", "", "big endian or little"),
-        ("a.dax", "= 5\n", "= 5.5\n", "not a positive whole"),
+        ("a.dax", "20 x 12", "0 x 12", "not WIDTH x HEIGHT"),
         ("a.dax", "binning", "\0", "not plain text"),
         ("a.dax", "binning", "frame dimensions", "twice"),
     ],
@@ -60,6 +60,31 @@ def test_a_sidecar_that_does_not_fit(tmp_path, cube, name, old, new, message):
     (tmp_path / SIDECARS[name][0]).write_text(SIDECARS[name][1].replace(old, new), "utf-8")
     with pytest.raises(InputError, match=message):
         open_source(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", SIDECARS)
+@pytest.mark.parametrize(("stated", "spare"), [("4", 0), ("6", 0), ("6", 100), ("", 0)])
+def test_the_whole_frames_that_are_there_are_read(tmp_path, pixels, cube, name, stated, spare):
+    (tmp_path / name).write_bytes(cube.astype(">u2").tobytes() + bytes(spare))
+    (tmp_path / SIDECARS[name][0]).write_text(SIDECARS[name][1].replace(" 5\n", f" {stated}\n"), "utf-8")
+    np.testing.assert_array_equal(pixels(tmp_path / name), cube)
+    assert "holds 5 whole frames" in open_source(tmp_path / name).notes[0]
+
+
+def test_a_given_shape_keeps_what_a_damaged_sidecar_does_tell(tmp_path, pixels, cube):
+    cube.astype(">u2").tofile(path := tmp_path / "a.dax")
+    (tmp_path / "a.inf").write_text(INF.replace("20 x 12", "?"), "utf-8")
+    np.testing.assert_array_equal(pixels(path, raw_shape=(12, 20)), cube)
+    np.testing.assert_array_equal(pixels(path, raw_shape=(12, 20), raw_dtype="uint16"), cube.byteswap())
+    assert open_source(path, ReadOptions(raw_shape=(12, 20))).camera.gain.value == 30
+
+
+def test_a_npy_file_from_python_2_is_read_without_a_warning(tmp_path, pixels, cube, recwarn):
+    np.save(path := tmp_path / "a.npy", cube)
+    path.write_bytes(path.read_bytes().replace(b"(5, 12, 20), }   ", b"(5L, 12L, 20L), }", 1))
+    assert b"20L" in path.read_bytes()
+    np.testing.assert_array_equal(pixels(path), cube)
+    assert not recwarn.list
 
 
 def test_an_andor_spool_in_order_and_without_its_padding(tmp_path, pixels, cube):

@@ -78,7 +78,9 @@ def test_no_header_in_em_off_claims_multiplication(real_data):
     for path in expand_paths(real_data / "em_off"):
         camera = open_source(path).camera
         assert camera.e_per_dn is None
-        if path.suffix == ".tif":
+        if path.stem in ("scmos", "confocal"):
+            assert (camera.amplifier, camera.gain) == (None, None)
+        elif path.suffix == ".tif":
             assert (camera.amplifier.value, camera.gain.value, camera.image) == ("EM", 1, np.s_[0:512, 0:512])
         else:
             assert (camera.amplifier.value, camera.gain) == ("conventional", None)

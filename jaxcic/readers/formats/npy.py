@@ -1,5 +1,6 @@
 """NumPy's npy and npz files. Only their headers go through NumPy's loader, so nothing is unpickled."""
 
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -61,7 +62,9 @@ def _layout(opener: Opener) -> tuple[Layout, bool]:
             limits.check_bytes(length, limits.MAX_HEADER_BYTES, "its header")
             stream.seek(npy_format.MAGIC_LEN)
         read_header = npy_format.read_array_header_1_0 if short else npy_format.read_array_header_2_0
-        shape, fortran, dtype = read_header(stream)
+        # NumPy warns of headers that Python 2 wrote, and reads them all the same.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            shape, fortran, dtype = read_header(stream)
         return Layout(stream.tell(), shape[::-1] if fortran else shape, dtype), fortran
 
 

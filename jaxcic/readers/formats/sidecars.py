@@ -1,8 +1,11 @@
 """Headerless frames that a text file beside them describes: Picasso, storm-control and Andor's spools."""
 
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +13,7 @@ from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.binary import Layout
 from jaxcic.readers.choosing import show_shape
+from jaxcic.readers.formats import raw
 from jaxcic.readers.formats.text.lines import read_lines
 from jaxcic.readers.keywords import Keys
 from jaxcic.readers.paths import sidecar_of
@@ -20,33 +24,59 @@ _PIXEL_TYPES = {np.dtype(code).name: code for code in ("u1", "u2", "u4", "i1", "
 _SPOOL_TYPES = {"mono12": "<u2", "mono16": "<u2", "mono32": "<u4"}
 
 
+class _Kind(NamedTuple):
+    """How a kind of side-car is parsed, and how it gives the pixel type, a frame's layout and the count."""
+
+    name: str
+    parse: Callable[[list[str]], Header]
+    dtype: Callable[[Header], str]
+    layout: Callable[[Header, np.dtype], Layout]
+    count_key: str
+
+
 def read(path: Path, options: ReadOptions) -> Stack:
     sidecar = sidecar_of(path)
     assert sidecar is not None
+    kind, header = _KINDS[sidecar.suffix.casefold()], Header()
     try:
-        name, describe = {
-            ".yaml": ("Picasso raw", _picasso),
-            ".inf": ("DAX", _dax),
-            ".ini": ("Andor spool", _spool),
-        }[sidecar.suffix.casefold()]
         limits.check_bytes(sidecar.stat().st_size, limits.MAX_HEADER_BYTES, "it")
-        header, layout = describe(read_lines(sidecar))
+        header = kind.parse(read_lines(sidecar))
+        dtype = np.dtype(kind.dtype(header))
+        layout = kind.layout(header, dtype)
     except InputError as error:
+        if options.raw_shape is None:
+            raise InputError(
+                f"its side-car {sidecar.name} cannot be used: {error}. Mend it, or give --raw-shape"
+            ) from error
+    if options.raw_shape is not None:
+        return _with_given_shape(path, options, kind, header)
+    size = path.stat().st_size
+    count, spare = divmod(size, layout.start(1))
+    if not count:
+        frame = f"{show_shape(layout.shape)} {dtype.name}"
         raise InputError(
-            f"its side-car {sidecar.name} cannot be used: {error}. Mend it, or give --raw-shape"
-        ) from error
-    limits.check_frames(*layout.shape)
-    size, needed = path.stat().st_size, layout.start(layout.shape[0])
-    if size != needed:
-        raise InputError(
-            f"{'is truncated: it ' * (size < needed)}holds {size:,} bytes, but {sidecar.name} describes "
-            f"{needed:,} ({show_shape(layout.shape)}, {layout.dtype.name}); --raw-shape reads it without that"
+            f"is truncated: its {size:,} bytes are less than one frame of {frame} ({sidecar.name})"
         )
-    stack = layout.stack(name, path, header=header)
-    return _without_padding(stack) if describe is _spool else stack
+    stack = replace(layout, shape=(count, *layout.shape)).stack(kind.name, path, header=header)
+    stated = Keys(header).number(kind.count_key)
+    if spare or stated is None or stated.value != count:
+        more = f" and {spare:,} bytes more" if spare else ""
+        says = f"says {stated.value:g}" if stated else "gives no number"
+        note = f"it holds {count:,} whole frames{more}, where {sidecar.name} {says}; all {count:,} are read"
+        stack = replace(stack, notes=(note,))
+    return _without_padding(stack) if kind.layout is _spool_layout else stack
 
 
-def _picasso(lines: list[str]) -> tuple[Header, Layout]:
+def _with_given_shape(path: Path, options: ReadOptions, kind: _Kind, header: Header) -> Stack:
+    """Read with --raw-shape, but with the side-car's settings, and its pixel type unless another is given."""
+    if options.raw_dtype == ReadOptions.raw_dtype:
+        with suppress(InputError):
+            options = replace(options, raw_dtype=kind.dtype(header))
+    note = f"its pixels are read as {options.raw_dtype!r}; --raw-dtype uint16 or '>u2' sets the byte order"
+    return replace(raw.read(path, options), header=header, notes=(note,))
+
+
+def _yaml(lines: list[str]) -> Header:
     import yaml
 
     try:
@@ -55,34 +85,42 @@ def _picasso(lines: list[str]) -> tuple[Header, Layout]:
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"it is not YAML ({' '.join(str(error).split())[:150]})") from error
     entries = document.items() if isinstance(document, dict) else ()
-    header: Header = {key: value for key, value in entries if isinstance(value, str)}
-    frames, rows, columns = (_whole(header, key) for key in ("Frames", "Height", "Width"))
-    order = _choice(header, "Byte Order", {"<": "<", ">": ">"})
-    dtype = np.dtype(order + _choice(header, "Data Type", _PIXEL_TYPES))
-    return header, Layout(0, (frames, rows, columns), dtype)
+    return {key: value for key, value in entries if isinstance(value, str)}
 
 
-def _dax(lines: list[str]) -> tuple[Header, Layout]:
-    header = _assignments(lines)
-    size = re.fullmatch(r"(\d{1,9}) ?[x×] ?(\d{1,9})", _entry(header, "frame dimensions"))
-    if size is None:
-        raise InputError("its frame dimensions are not WIDTH x HEIGHT")
+def _picasso_type(header: Header) -> str:
+    return _choice(header, "Byte Order", {"<": "<", ">": ">"}) + _choice(header, "Data Type", _PIXEL_TYPES)
+
+
+def _picasso_layout(header: Header, dtype: np.dtype) -> Layout:
+    return Layout(0, (_whole(header, "Height"), _whole(header, "Width")), dtype)
+
+
+def _dax_type(header: Header) -> str:
     # Both orders are in use, so neither can be assumed.
     kind = re.search(r"16 bit.*(big|little).endian", _entry(header, "data type"))
     if kind is None:
         raise InputError("its data type is not 16 bit integers, big endian or little endian")
-    shape = (_whole(header, "number of frames"), int(size[2]), int(size[1]))
-    return header, Layout(0, shape, np.dtype(">u2" if kind[1] == "big" else "<u2"))
+    return ">u2" if kind[1] == "big" else "<u2"
 
 
-def _spool(lines: list[str]) -> tuple[Header, Layout]:
-    header = _assignments(lines)
-    names = ("ImagesPerFile", "AOIHeight", "AOIWidth", "AOIStride", "ImageSizeBytes")
-    frames, rows, columns, row_bytes, frame_bytes = (_whole(header, key) for key in names)
-    dtype = np.dtype(_choice(header, "PixelEncoding", _SPOOL_TYPES))
+def _dax_layout(header: Header, dtype: np.dtype) -> Layout:
+    size = re.fullmatch(r"([1-9]\d{0,8}) ?[x×] ?([1-9]\d{0,8})", _entry(header, "frame dimensions"))
+    if size is None:
+        raise InputError("its frame dimensions are not WIDTH x HEIGHT")
+    return Layout(0, (int(size[2]), int(size[1])), dtype)
+
+
+def _spool_type(header: Header) -> str:
+    return _choice(header, "PixelEncoding", _SPOOL_TYPES)
+
+
+def _spool_layout(header: Header, dtype: np.dtype) -> Layout:
+    names = ("AOIHeight", "AOIWidth", "AOIStride", "ImageSizeBytes")
+    rows, columns, row_bytes, frame_bytes = (_whole(header, key) for key in names)
     if row_bytes % dtype.itemsize or not columns * dtype.itemsize <= row_bytes <= frame_bytes // rows:
         raise InputError("its AOIStride disagrees with its other sizes")
-    return header, Layout(0, (frames, rows, row_bytes // dtype.itemsize), dtype, frame_bytes)
+    return Layout(0, (rows, row_bytes // dtype.itemsize), dtype, frame_bytes)
 
 
 def _without_padding(spool: Stack) -> Stack:
@@ -92,7 +130,9 @@ def _without_padding(spool: Stack) -> Stack:
     stack = replace(spool, planes=lambda indices: (plane[:, :columns] for plane in spool.planes(indices)))
     while count and not any(plane.any() for plane in stack.planes(range(count - 1, count))):
         count -= 1
-    notes = (f"its last {slots - count} frames were never written, and are left out",) * (count < slots)
+    notes = spool.notes
+    if count < slots:
+        notes += (f"its last {slots - count} frames were never written, and are left out",)
     return replace(stack, shape=(count, rows, columns), notes=notes)
 
 
@@ -122,3 +162,10 @@ def _choice(header: Header, key: str, known: dict[str, str]) -> str:
     if (text := _entry(header, key)) not in known:
         raise InputError(f"its {key} is {text[:40]!r}, and only {', '.join(known)} can be read")
     return known[text]
+
+
+_KINDS = {
+    ".yaml": _Kind("Picasso raw", _yaml, _picasso_type, _picasso_layout, "Frames"),
+    ".inf": _Kind("DAX", _assignments, _dax_type, _dax_layout, "number of frames"),
+    ".ini": _Kind("Andor spool", _assignments, _spool_type, _spool_layout, "ImagesPerFile"),
+}

@@ -11,6 +11,7 @@ from jaxcic.errors import InputError
 from jaxcic.readers.cameras import describe_camera
 from jaxcic.readers.formats.text.lines import read_lines
 from jaxcic.readers.keywords import as_header
+from jaxcic.readers.metadata import channel_header, info_entries
 from jaxcic.readers.source import Camera, Header
 
 _MICRO_MANAGER_TAG = 51123
@@ -34,6 +35,15 @@ def page_header(page: Any) -> Header:
         if tag.code >= _FIRST_NUVU_TAG and (name := _NUVU_NAME.match(str(tag.value))):
             header |= _flattened({name[1]: page.tags.valueof(tag.code + 1)})
     return header
+
+
+def original_header(page: Any, channel: int, channels: int) -> Header:
+    """Return what the first page keeps of the file that it was made from, for one of its channels."""
+    if page.is_lsm:
+        return {"Camera Name": "Zeiss LSM"}
+    kept = page.tags.valueof(_IMAGEJ_TAG)
+    text = kept.get("Info") if isinstance(kept, dict) else None
+    return channel_header(info_entries(text), channel, channels) if isinstance(text, str) else {}
 
 
 def page_camera(header: Header, shape: tuple[int, int]) -> Camera:

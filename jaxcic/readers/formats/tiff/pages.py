@@ -21,7 +21,7 @@ from jaxcic.readers.agreement import changes_within
 from jaxcic.readers.binary import Layout
 from jaxcic.readers.choosing import ALL, choose_numbered, select_frames
 from jaxcic.readers.failures import optional_library
-from jaxcic.readers.formats.tiff.headers import header_beside, page_camera, page_header
+from jaxcic.readers.formats.tiff.headers import header_beside, original_header, page_camera, page_header
 from jaxcic.readers.formats.tiff.series import Arrangement, Place, arrange
 from jaxcic.readers.source import Camera, ReadOptions
 from jaxcic.readers.stack import IS_COLOUR, Stack
@@ -51,10 +51,13 @@ def read(path: Path, options: ReadOptions) -> Stack:
         places = stacks[kind]
         chosen = [places[frame] for frame in select_frames(len(places), options.frames)]
         header = page_header(tiff.pages[chosen[0][0]]) or page_header(tiff.pages.first)
+        channels = 1 if options.array == ALL else max(arrangement.channels.values(), default=0) + 1
+        channel = arrangement.channels.get(chosen[0], 0) % channels
+        header = header or original_header(tiff.pages.first, channel, channels)
     notes += arrangement.notes + changes_within(cameras[page] for page, _ in chosen if page in cameras)
     if len(places) == 1 and "Core-Camera" not in header:
-        beside, doubts = header_beside(path)
-        header, notes = header | beside, notes + doubts
+        beside, unread = header_beside(path)
+        header, notes = header | beside, notes + unread
     if options.array != ALL and chosen[0] in arrangement.channels:
         header["Channel"] = arrangement.channels[chosen[0]]
     planes = partial(_read_planes, path, places, plain)

@@ -1,0 +1,90 @@
+"""Zeiss CZI, Leica LIF, DeltaVision and any other format that an installed BioIO plug-in reads.
+
+Time points, slices and tiles all count as frames. Each channel of each scene is a stack of its own.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+from functools import partial
+from importlib.metadata import entry_points
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.readers import limits
+from jaxcic.readers.choosing import choose_numbered
+from jaxcic.readers.metadata import channel_header, tree_entries
+from jaxcic.readers.paths import ending_of
+from jaxcic.readers.source import Header, ReadOptions
+from jaxcic.readers.stack import GATHER_BYTES, IS_COLOUR, Stack, planes_by_slab
+
+_PLUGINS = {".czi": "bioio-czi", ".lif": "bioio-lif", ".dv": "bioio-dv", ".r3d": "bioio-dv"}
+
+
+def plugin_for(path: Path) -> Any:
+    """Return the reader class of the installed plug-in that takes files of this ending, or None."""
+    for entry in entry_points(group="bioio.readers"):
+        if entry.name == _PLUGINS.get(ending_of(path), entry.name):
+            described = entry.load().ReaderMetadata
+            if ending_of(path) in (*_PLUGINS, *described.get_supported_extensions()):
+                return described.get_reader()
+    return None
+
+
+def read(path: Path, options: ReadOptions) -> Stack:
+    if (plugin := plugin_for(path)) is None:
+        name = _PLUGINS[ending_of(path)]
+        raise InputError(f"reading it needs the package {name}: pip install {name}")
+    file = plugin(path)
+    stacks, shapes = [], []
+    for scene, title in enumerate(file.scenes):
+        file.set_scene(scene)
+        sizes = dict(file.dims.items())
+        channels, colours, rows, columns = (sizes.pop(axis, 1) for axis in "CSYX")
+        for channel in range(channels):
+            stacks.append((scene, channel, colours, title if len(file.scenes) > 1 else ""))
+            shapes.append((math.prod(sizes.values()), rows, columns))
+    number, notes = choose_numbered("channel", shapes, options.array, [each[-1] for each in stacks])
+    (scene, channel, colours, _), shape = stacks[number], shapes[number]
+    if colours > 1:
+        raise InputError(IS_COLOUR)
+    limits.check_frames(*shape)
+    file.set_scene(scene)
+    array = file.xarray_dask_data
+    header = _header(file, scene, channel, array.sizes.get("C", 1))
+    if any("jpg" in str(value).casefold() for key, value in header.items() if "CompressionMethod" in key):
+        notes += ("it was compressed with JPEG XR, which can change pixel values",)
+    array = array.isel(C=channel, S=0, missing_dims="ignore").transpose(..., "Y", "X").data
+    outer = [length for length in array.shape[:-2] if length > 1] or [1]
+    array = array[(*(slice(None) if length > 1 else 0 for length in array.shape[:-2]), ...)]
+    array = array if array.ndim > 2 else array[None]
+    depth = max(1, GATHER_BYTES // (math.prod(shape[1:]) * array.dtype.itemsize))
+
+    def planes(indices: range) -> Iterator[np.ndarray]:
+        for run, within in groupby(indices, lambda index: index // outer[-1]):
+            cube = array[np.unravel_index(run, outer[:-1])] if len(outer) > 1 else array
+            yield from planes_by_slab(partial(_load, cube), depth, (each % outer[-1] for each in within))
+
+    return Stack(ending_of(path)[1:].upper(), shape, array.dtype, planes, header=header, notes=notes)
+
+
+def _load(cube: Any, part: slice) -> np.ndarray:
+    return cube[part].compute(scheduler="synchronous")
+
+
+def _header(file: Any, scene: int, channel: int, channels: int) -> Header:
+    metadata = file.metadata
+    # A Leica file describes each scene in an element of its own.
+    images = metadata.findall(".//Element/Data/Image") if hasattr(metadata, "findall") else []
+    if len(images) == len(file.scenes):
+        metadata = images[scene]
+    elif isinstance(metadata, dict) and "extended_header" in metadata:
+        # A DeltaVision file describes each plane, under a name such as "C0T3Z1".
+        planes = metadata["extended_header"].items()
+        own = [each["expTime"] for name, each in planes if re.search(rf"C{channel}(?!\d)", name)]
+        metadata = metadata | {"extended_header": {"expTime": own[0]} if len(set(own)) == 1 else {}}
+    return channel_header(tree_entries(metadata), channel, channels)
