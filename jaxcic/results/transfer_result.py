@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxcic.diagnostics import UNCLASSIFIED, Diagnosed, Diagnostic, info, messages, restored_diagnostics
 from jaxcic.formatting import Rows, Table, validity
-from jaxcic.results.documents import FORMAT, Document
+from jaxcic.results.documents import FORMAT, Document, strict_json
 from jaxcic.results.fit_result import Estimate, Goodness
 
 UNKNOWN = Estimate(math.nan, math.nan)
@@ -25,42 +26,48 @@ UNITS = {
 
 
 class SeriesGain(NamedTuple):
-    """One commanded gain. `gain` is the ratio of signals, and NaN unless `from_noise` bears it out."""
+    """One commanded gain. `gain` is the ratio of signals, and NaN unless `from_noise` bears it out.
+
+    `gain_dn` is in DN per electron. It is all that flats from the conventional output can give.
+    """
 
     commanded: float
     gain: Estimate
     from_noise: Estimate
     bias_dn: Estimate
+    gain_dn: Estimate = UNKNOWN
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TransferResult(Document):
+class TransferResult(Diagnosed, Document):
     """What `transfer` returns.
 
     Attributes:
-        valid: e⁻/DN can be quoted with its error.
         amplifier: The output that the numbers belong to: "EM" (at gain 1), "conventional" or None.
         parameters: Estimates by the names in `UNITS`; NaN where the frames do not show them.
         curve: Arrays over the curve's points: `level_dn`, `variance` with its `error`, the fitted `model`,
             and `used`, which is 0 for saturated or clipped points.
         gains: The absolute gains, where the same light was given at several commanded gains.
-        notes: What was assumed, and what was left out.
+        diagnostics: What was found and assumed. If none is an error, e⁻/DN can be quoted with its error.
     """
 
-    valid: bool
     amplifier: str | None
     frames: int
     parameters: dict[str, Estimate]
     goodness: Goodness
     curve: dict[str, np.ndarray]
     gains: tuple[SeriesGain, ...]
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
     provenance: dict[str, Any]
 
     @property
     def e_per_dn(self) -> float:
         return self.parameters["e_per_dn"].value
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed, and what was left out."""
+        return messages(self.diagnostics, "info")
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
         outputs = {"EM": "the EM output at gain 1", "conventional": "the conventional output"}
@@ -74,18 +81,26 @@ class TransferResult(Document):
         return heading, rows, [str(self.goodness), *self.notes]
 
     def _further_tables(self) -> list[Table]:
-        rows = [[f"{each.commanded:g}", str(each.gain), str(each.from_noise)] for each in self.gains]
-        return [("", [["commanded", "gain", "check from the noise"], *rows])] if rows else []
+        rows = [
+            [f"{each.commanded:g}", str(each.gain), str(each.from_noise), str(each.gain_dn)]
+            for each in self.gains
+        ]
+        return [("", [["commanded", "gain", "check from the noise", "gain_dn"], *rows])] if rows else []
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("valid", "amplifier", "frames", "goodness", "notes", "warnings", "curve", "provenance")
+        keys = ("valid", "amplifier", "frames", "goodness", "diagnostics", "notes", "warnings", "curve")
         gains = [_without_flags(each._asdict()) for each in self.gains]
         parameters = _without_flags(self.parameters)
-        return self._saved(keys, FORMAT, kind="transfer", parameters=parameters, gains=gains)
+        return self._saved((*keys, "provenance"), FORMAT, kind="transfer", parameters=parameters, gains=gains)
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
-        return super().from_dict(saved | {"parameters": {name: saved["parameters"][name] for name in UNITS}})
+        if "diagnostics" not in saved:
+            notes = (info(UNCLASSIFIED, text) for text in saved["notes"])
+            saved = saved | {"diagnostics": strict_json((*restored_diagnostics(saved), *notes))}
+        gains = [{"gain_dn": {"value": None, "error": None}} | each for each in saved["gains"]]
+        parameters = {name: saved["parameters"][name] for name in UNITS}
+        return super().from_dict(saved | {"parameters": parameters, "gains": gains})
 
     def _input_files(self) -> list[str]:
         return self.provenance.get("files", [])

@@ -20,9 +20,12 @@ from jaxcic.cli.read_options import read_options
     help="Commanded gain of all the files, or of each argument. Default: from headers, else from names.",
 )
 @click.option(
+    "--exposures", callback=number_list, metavar="S,...", help="In seconds, given and found like --commanded."
+)
+@click.option(
     "--amplifier",
     type=click.Choice(["EM", "conventional"], case_sensitive=False),
-    help="The output that was used, where no header says.",
+    help="The output of the flats at gain 1, where no header says.",
 )
 @click.option("--region", metavar=REGION, help="Pixels to use (zero-based, end exclusive).")
 @click.option("--prescan", metavar=REGION, help="Prescan or overscan columns that give the bias.")

@@ -8,8 +8,8 @@ from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN
 from jaxcic.science.lines import Line, fit_line
 from jaxcic.science.transfer.points import Point
+from jaxcic.significance import critical_sigmas, significant
 
-SIGNIFICANT = 3.0
 # The variance sags well before its peak.
 _BELOW_FULL_WELL = 0.75
 
@@ -54,7 +54,7 @@ def below_saturation(points: list[Point]) -> tuple[list[Point], Estimate | None]
         return usable, None
     x, y = np.array([(each.mean, each.variance) for each in usable]).T
     relative = np.array([each.spread[0, 0] for each in usable])
-    peak = int(np.argmax(y * (1 - SIGNIFICANT * np.sqrt(relative))))
+    peak = int(np.argmax(y * (1 - critical_sigmas() * np.sqrt(relative))))
     collapsed = (x > x[peak]) & (y * (1 + 5 * np.sqrt(relative)) < 0.7 * y[peak])
     end = int(np.argmax(collapsed)) if collapsed.any() else len(x)
     # The sag may have begun without the variance having turned over.
@@ -90,7 +90,7 @@ def _best(x: np.ndarray, y: np.ndarray, variances: np.ndarray) -> tuple[Line, Es
         return line, UNKNOWN
     parabola = fit_line(x, y, variances, degree=2)
     curvature = parabola.estimate(2)
-    return parabola if abs(curvature.value) > SIGNIFICANT * curvature.error else line, curvature
+    return parabola if significant(abs(curvature.value), curvature.error) else line, curvature
 
 
 def _blend(rings: list[Estimate]) -> tuple[np.ndarray, float]:
@@ -102,7 +102,7 @@ def _blend(rings: list[Estimate]) -> tuple[np.ndarray, float]:
     """
     blend = np.zeros(len(rings) + 1)
     for window, ring in enumerate(rings):
-        if (score := abs(ring.value) / ring.error) < SIGNIFICANT:
+        if not significant(score := abs(ring.value) / ring.error):
             share = 1 - 2 / max(score**2, 2)
             blend[window : window + 2] = 1 - share, share
             return blend, ring.error * np.sqrt(1 - share**2)
@@ -129,7 +129,7 @@ def fit_curve(points: list[Point], bias: float | None) -> Curve:
         return fit_line(x, windows[:, wide] - windows[:, narrow], noise).estimate(1)
 
     rings = [gained(window, window + 1) for window in range(windows.shape[1] - 1)]
-    blend, doubt = _blend(rings)
+    blend, unseen = _blend(rings)
     weights = spread @ blend @ blend
     line, curvature = _best(x, windows @ blend, weights)
     slope, shared = line.estimate(1), gained(0, max(int(np.flatnonzero(blend)[-1]), 1))
@@ -140,7 +140,7 @@ def fit_curve(points: list[Point], bias: float | None) -> Curve:
         float(origin),
         blend,
         line,
-        Estimate(slope.value, float(np.hypot(slope.error, doubt))),
+        Estimate(slope.value, float(np.hypot(slope.error, unseen))),
         single,
         curvature,
         Estimate(shared.value / slope.value, shared.error / abs(slope.value)),

@@ -1,7 +1,10 @@
 """The camera's figures, from its darks and its transfer curve."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, info
 from jaxcic.errors import InputError
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN
@@ -45,10 +48,10 @@ def parameters(
     scale = (max(each.mean for each in curve.points) - curve.origin) / (3 * slope.value)
     return {
         "e_per_dn": e_per_dn,
-        "read_noise": _times(noise, e_per_dn),
+        "read_noise": times(noise, e_per_dn),
         "read_noise_dn": noise,
         "bias_dn": bias,
-        "full_scale": _times(Estimate(full.value - bias.value, np.hypot(full.error, bias.error)), e_per_dn),
+        "full_scale": times(Estimate(full.value - bias.value, np.hypot(full.error, bias.error)), e_per_dn),
         "full_scale_dn": full,
         "nonlinearity": Estimate(curve.curvature.value * scale, curve.curvature.error * scale),
         "exposure_nonlinearity": _exposure_nonlinearity(curve, points),
@@ -56,7 +59,7 @@ def parameters(
     }
 
 
-def _times(first: Estimate, second: Estimate) -> Estimate:
+def times(first: Estimate, second: Estimate) -> Estimate:
     error = np.hypot(first.error * second.value, second.error * first.value)
     return Estimate(float(first.value * second.value), float(error))
 
@@ -90,23 +93,30 @@ def _exposure_nonlinearity(curve: Curve, points: list[Point]) -> Estimate:
     return Estimate(bend.value / slope.value, bend.error / slope.value)
 
 
-def remarks(levels: list[Level], points: list[Point], curve: Curve, found: dict[str, Estimate]) -> list[str]:
-    """What was left out or could not be measured, and why."""
-    notes, measured = [], {each.level for each in points}
+def remarks(
+    levels: list[Level], points: list[Point], curve: Curve, found: dict[str, Estimate]
+) -> Iterator[Diagnostic]:
+    """Yield what was left out or could not be measured, and why."""
+    measured = {each.level for each in points}
     lit = [each for each in levels if not each.recording.dark]
     gains = {each.recording.gain for each in lit}
     if alone := [each.recording.name for each in lit if each.recording.gain == 1 and each not in measured]:
-        notes.append(f"left out, with no second frame of the same light: {listed(alone)}")
+        yield info(
+            "single_frames_left_out", f"left out, with no second frame of the same light: {listed(alone)}"
+        )
     if idle := [each.recording.name for each in levels if each.recording.gain not in gains]:
-        notes.append(f"left out, as darks at a gain that has no flats: {listed(idle)}")
+        yield info("darks_left_out", f"left out, as darks at a gain that has no flats: {listed(idle)}")
     if dropped := len(points) - len(curve.points):
-        notes.append(f"{dropped} of {len(points)} points are clipped or near saturation, and left out")
+        message = f"{dropped} of {len(points)} points are clipped or near saturation, and left out"
+        yield info("points_left_out", message, points=dropped)
     if not curve.blend[0]:
-        notes.append("neighbouring pixels share their noise, and the variance counts it")
+        yield info("covariance_counted", "neighbouring pixels share their noise, and the variance counts it")
     if len(curve.line.coefficients) > 2:
-        notes.append("the curve bends, so e⁻/DN is that of faint signals")
+        yield info("faint_limit", "the curve bends, so e⁻/DN is that of faint signals")
     if not np.isfinite(found["bias_dn"].value):
-        notes.append("bias and read noise need darks or a bias map (--dark)")
+        yield info("no_darks", "bias and read noise need darks or a bias map (--dark)")
     if not np.isfinite(found["full_scale_dn"].value):
-        notes.append(f"full scale was not reached: it is above {max(each.mean for each in points):.0f} DN")
-    return notes
+        top = max(each.mean for each in points)
+        yield info(
+            "full_scale_not_reached", f"full scale was not reached: it is above {top:.0f} DN", above_dn=top
+        )

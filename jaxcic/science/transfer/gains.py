@@ -1,22 +1,25 @@
 """Absolute gains from the same light at several commanded gains: the ratio of the signals.
 
 The noise gives each gain a second time, whatever the light. That finds the flat at gain 1 that had the
-same light, and shows whether the lamp kept steady.
+same light, and shows whether the lamp kept steady. Flats from the conventional output count the
+light's electrons just as well, but say nothing of the EM output's e⁻/DN, so they give the gain only in DN.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, info, warning
 from jaxcic.errors import InputError
 from jaxcic.params import DEFAULT_STAGES
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN, SeriesGain
 from jaxcic.science.transfer import figures
-from jaxcic.science.transfer.curve import SIGNIFICANT, Curve
+from jaxcic.science.transfer.curve import Curve
 from jaxcic.science.transfer.levels import Level
 from jaxcic.science.transfer.points import Point, converter_ends, measure_points
-from jaxcic.science.transfer.recordings import Recordings
+from jaxcic.science.transfer.recordings import listed
+from jaxcic.significance import critical_sigmas, significant
 
 # Register charge and the register's non-linearity move the noise by about this much.
 _NOISE_MODEL = 0.03
@@ -36,12 +39,15 @@ def measure_series(
     points: list[Point],
     parameters: dict[str, Estimate],
     saturation: float | None,
-    found: Recordings,
-) -> tuple[SeriesGain, ...]:
-    """The gain at each commanded gain above 1 that has lit frames. Notes and warnings go to `found`."""
+    conventional: bool,
+) -> tuple[tuple[SeriesGain, ...], list[Diagnostic]]:
+    """Return the gain at each commanded gain above 1 that has lit frames, and what was found on the way.
+
+    `conventional` says that the flats at gain 1 came through another output than the rest.
+    """
     lit = [each for each in levels if each.recording.gain > 1 and not each.recording.dark]
     if not lit:
-        return ()
+        return (), []
     bias, read_noise = parameters["bias_dn"], parameters["read_noise_dn"]
     if not np.isfinite(bias.value):
         raise InputError(
@@ -53,31 +59,74 @@ def measure_series(
         own = [each for each in points if each.level is level]
         if all(each in curve.points for each in own):
             references.append(_signal(own, bias))
-    series = []
+    series, found = [], []
+    if conventional:
+        message = (
+            "e⁻/DN is the conventional output's, so the EM output's gain is known only in DN per electron"
+        )
+        found.append(
+            info("gain_in_dn_only", f"{message}; flats through the EM output at gain 1 give the rest")
+        )
     for setting in sorted({each.recording.gain for each in lit}):
         here = [each for each in levels if each.recording.gain == setting]
+        unmeasured = f"commanded gain {setting:g} is not measured"
         own_bias = shifted = figures.bias(here)[0]
         if not np.isfinite(own_bias.value):
+            if conventional:
+                message = f"{unmeasured}: the EM output has a bias of its own, so add darks at this gain"
+                found.append(warning("gain_needs_darks", message, commanded=setting))
+                continue
             # The bias moves with the gain, on the scale of the read noise.
             shifted = Estimate(bias.value, float(np.hypot(bias.error, np.nan_to_num(read_noise.value))))
-            found.notes.append(f"no darks at commanded gain {setting:g}: its bias is taken as {shifted} DN")
-        flats = [measure_points(one, converter_ends([one], saturation), None) for one in here if one in lit]
-        unmeasured = f"commanded gain {setting:g} is not measured"
-        if not any(flats):
-            found.warnings.append(f"{unmeasured}: it needs two frames of one light")
-            continue
-        clear = [_signal(own, shifted) for own in flats if own and not any(each.clipped for each in own)]
-        noises = [_from_noise(each, curve) for each in clear]
-        ratios = [_ratio(each, references, noise) for each, noise in zip(clear, noises, strict=True)]
-        series.append(gain := SeriesGain(setting, _combined(ratios), _combined(noises), own_bias))
-        if not clear:
-            found.warnings.append(f"{unmeasured}: its frames are saturated or clipped")
-        elif np.isnan(gain.gain.value):
-            found.warnings.append(
-                f"{unmeasured}: no flat at gain 1 had the same light, judging by the noise, which gives "
-                f"{gain.from_noise}; the lamp changed, the register saturated, or the light was too faint"
+            message = f"no darks at commanded gain {setting:g}: its bias is taken as {shifted} DN"
+            found.append(info("bias_from_gain_1", message, commanded=setting))
+        measured = {one: measure_points(one, converter_ends([one], saturation), None) for one in here}
+        flats = [own for one, own in measured.items() if own and one in lit]
+        if not flats:
+            found.append(
+                warning(
+                    "gain_needs_pair", f"{unmeasured}: it needs two frames of one light", commanded=setting
+                )
             )
-    return tuple(series)
+            continue
+        floor = curve.line.coefficients[0]
+        if conventional:
+            floor = min(
+                (each.variance for one in here if one not in lit for each in measured[one]), default=0
+            )
+        clear = [_signal(own, shifted) for own in flats if not any(each.clipped for each in own)]
+        noises = [_from_noise(each, curve, floor, setting if conventional else None) for each in clear]
+        ratio = _combined(
+            [_ratio(each, references, noise) for each, noise in zip(clear, noises, strict=True)]
+        )
+        check, gain_dn = _combined(noises), figures.times(ratio, curve.slope)
+        gains = (UNKNOWN, UNKNOWN) if conventional else (ratio, check)
+        series.append(SeriesGain(setting, *gains, own_bias, gain_dn))
+        if not clear:
+            found.append(
+                warning(
+                    "gain_saturated", f"{unmeasured}: its frames are saturated or clipped", commanded=setting
+                )
+            )
+        elif np.isnan(ratio.value):
+            noise = f"{figures.times(check, curve.slope)} DN per electron" if conventional else str(check)
+            found.append(_unmatched(setting, noise, [*clear, *references]))
+    return tuple(series), found
+
+
+def _unmatched(setting: float, noise: str, signals: list[_Signal]) -> Diagnostic:
+    """Return the reason why no ratio of signals agrees with the gain from the `noise`."""
+    message = (
+        f"commanded gain {setting:g} is not measured: no flat at gain 1 had the same light, judging by the "
+        f"noise, which gives {noise}"
+    )
+    if untimed := [each.level.recording.name for each in signals if each.level.recording.exposure is None]:
+        message += (
+            f". No exposure is known for {listed(untimed)}, so all were taken as equal; give --exposures"
+        )
+        return warning("exposures_unknown", message, commanded=setting)
+    message += "; the lamp changed, the register saturated, or the light was too faint"
+    return warning("light_differs", message, commanded=setting)
 
 
 def _signal(points: list[Point], bias: Estimate) -> _Signal:
@@ -89,18 +138,23 @@ def _signal(points: list[Point], bias: Estimate) -> _Signal:
     return _Signal(level, Estimate(level.means.mean() - bias.value, float(error)), points)
 
 
-def _from_noise(lit: _Signal, curve: Curve) -> Estimate:
-    """Variance = read noise² + F² × gain × signal × DN per electron, with F² of the register."""
+def _from_noise(lit: _Signal, curve: Curve, floor: float, commanded: float | None) -> Estimate:
+    """Return the ratio of DN per electron to the flats', from variance = `floor` + F² × that × the signal.
+
+    Through another output that ratio is not the gain, and the `commanded` gain gives F².
+    """
     pixels = np.array([each.pixels for each in lit.points])
     shares, (variances, errors) = pixels / pixels.sum(), curve.variances(lit.points)
-    total, spread = shares @ variances - curve.line.coefficients[0], shares**2 @ errors**2
+    total, spread = shares @ variances - floor, shares**2 @ errors**2
     if total <= 0 or lit.mean.value <= 0:
         return UNKNOWN
     noisy_gain = total / lit.mean.value / curve.slope.value
     # F²g = g + (g − 1)(1 − P)/(1 + P), and P hardly depends on the gain.
-    excess = 2 / max(noisy_gain / 2, 1) ** (1 / DEFAULT_STAGES) - 1
+    excess = 2 / (commanded or max(noisy_gain / 2, 1)) ** (1 / DEFAULT_STAGES) - 1
     parts = np.sqrt(spread) / total, lit.mean.error / lit.mean.value, curve.slope.error / curve.slope.value
     error = noisy_gain / (1 + excess) * float(np.linalg.norm(parts))
+    if commanded:
+        return Estimate(noisy_gain / (1 + excess * (1 - 1 / commanded)), error)
     return Estimate((noisy_gain + excess) / (1 + excess), error)
 
 
@@ -108,12 +162,12 @@ def _ratio(lit: _Signal, references: list[_Signal], check: Estimate) -> Estimate
     exposure, agreeing = lit.level.recording.exposure, []
     for each in references:
         other = each.level.recording.exposure
-        if each.mean.value <= SIGNIFICANT * each.mean.error or not check.value > 0:
+        if not significant(each.mean.value, each.mean.error) or not check.value > 0:
             continue
         gain = lit.mean.value / each.mean.value * (other / exposure if other and exposure else 1)
         error = gain * np.hypot(lit.mean.error / lit.mean.value, each.mean.error / each.mean.value)
         allowed, gap = np.hypot(error, check.error), gain - check.value
-        if abs(gap) < min(SIGNIFICANT * allowed + _NOISE_MODEL * check.value, 0.25 * check.value):
+        if abs(gap) < min(critical_sigmas() * allowed + _NOISE_MODEL * check.value, 0.25 * check.value):
             # A gap that the errors do not explain may be the lamp's.
             error = np.sqrt(error**2 + max(gap**2 - allowed**2, 0))
             agreeing.append((other == exposure, Estimate(gain, error)))

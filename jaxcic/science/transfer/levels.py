@@ -66,8 +66,8 @@ def find_levels(recordings: list[Recording], options: DataOptions) -> list[Level
     first = next(each for each in recordings if not each.dark)
     region, prescan = frame_layout(first.shape[1:], first.camera, options)
     size = tuple(part.stop - part.start for part in region)
-    if min(size) < 2 or np.prod(size) < 8:
-        raise InputError(f"{first.name}: frames of shape {size} are too small; 3 × 3 pixels will do")
+    if np.prod(size) < 8:
+        raise InputError(f"{first.name}: frames of shape {size} are too small; 8 pixels will do")
     mask = References(options).mask(first.shape[1:], region)
     good = np.ones(size, bool) if mask is None else ~mask
     groups: dict[Any, list[Recording]] = defaultdict(list)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.diagnostics import info, joined
 from jaxcic.errors import InputError
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.settings import Settings
@@ -21,7 +22,13 @@ _AMPLIFIERS = ("EM", "conventional")
 
 
 def transfer(
-    flats: Any, *, darks: Any = None, commanded: Any = None, amplifier: str | None = None, **options: Any
+    flats: Any,
+    *,
+    darks: Any = None,
+    commanded: Any = None,
+    exposures: Any = None,
+    amplifier: str | None = None,
+    **options: Any,
 ) -> TransferResult:
     """Measure e⁻/DN from the way that noise grows with light, in frames with no multiplication.
 
@@ -31,7 +38,8 @@ def transfer(
             higher commanded gains may be among them, and gives those gains.
         darks: Dark frames or a bias map, in the same forms. They give the bias and the read noise.
         commanded: The commanded gain of all of `flats`, or of each entry, where no header gives it.
-        amplifier: "EM" or "conventional", where no header says which output was used.
+        exposures: In seconds, likewise. By default the headers', or else those in the names.
+        amplifier: "EM" or "conventional", where no header says which output the flats at gain 1 used.
         **options: `region`, `prescan`, `mask`, `saturation`, `read` and `mixed_settings`, as for `fit`.
     """
     if unknown := [name for name in options if name not in _OPTIONS]:
@@ -39,12 +47,12 @@ def transfer(
     if amplifier not in (None, *_AMPLIFIERS):
         raise InputError(f'amplifier must be "EM" or "conventional", not {amplifier!r}')
     chosen = DataOptions.from_keywords(options)
-    found = gather(flats, darks, commanded, chosen)
-    settings = _settings(found.items, chosen, amplifier)
-    amplifier = settings.camera.get("amplifier", {}).get("value")
-    plain_flats = [each for each in found.items if each.gain == 1 and not each.dark]
+    recordings, found = gather(flats, darks, commanded, exposures, chosen)
+    settings = _settings(recordings, chosen, amplifier)
+    amplifier = settings[0].camera.get("amplifier", {}).get("value")
+    plain_flats = [each for each in recordings if each.gain == 1 and not each.dark]
     name = listed([each.name for each in plain_flats])
-    levels = find_levels(found.items, chosen)
+    levels = find_levels(recordings, chosen)
     plain = [each for each in levels if each.recording.gain == 1]
     bias, pattern = figures.bias(plain)
     bias_known = bool(np.isfinite(bias.value))
@@ -56,41 +64,48 @@ def transfer(
     usable, well = below_saturation(points)
     usable = verdict.fittable(name, points, usable, len(plain) < len(levels))
     curve = fit_curve(usable, bias.value if bias_known else None)
-    stated = amplifier == "conventional" or all(each.commanded is not None for each in plain_flats)
-    doubt = verdict.check_multiplication(name, curve, stated, bias_known)
-    faults = verdict.faults(name, curve)
-    found.warnings += settings.warnings.values()
+    conventional = amplifier == "conventional"
+    stated = conventional or all(each.commanded is not None for each in plain_flats)
+    multiplication = verdict.check_multiplication(name, curve, stated, bias_known)
+    found += verdict.faults(name, curve)
+    found += [each for one in settings for each in one.diagnostics]
     parameters = figures.parameters(curve, points, bias, well, ends[1])
-    series = gains.measure_series(levels, curve, points, parameters, chosen.saturation, found)
+    series, of_series = gains.measure_series(
+        levels, curve, points, parameters, chosen.saturation, conventional
+    )
+    found += of_series
     # A gain that the signal and the noise agree on shows that the reference had none.
-    if doubt and not any(np.isfinite(each.gain.value) for each in series):
-        (faults if doubt.grave else found.warnings).append(doubt.message)
+    if multiplication and not any(np.isfinite(each.gain.value) for each in series):
+        found.append(multiplication)
     if amplifier is None and (series or any(each.camera.gain for each in plain_flats)):
         amplifier = "EM"
-    notes = found.notes + figures.remarks(levels, points, curve, parameters)
+    found += figures.remarks(levels, points, curve, parameters)
     if amplifier is None:
-        notes.append(
-            "e⁻/DN belongs to the output, pre-amplifier and rate used; --amplifier records the output"
-        )
-    files = list(dict.fromkeys(found.files))
+        message = "e⁻/DN belongs to the output, pre-amplifier and rate used; --amplifier records the output"
+        found.append(info("output_not_named", message))
+    files = [each.name for each in recordings if each.path]
+    files += [name for each in found for name in each.values.get("files", ())]
     return TransferResult(
-        not faults,
         amplifier,
         sum(len(each.means) for each in levels),
         parameters,
         curve.line.goodness,
         _arrays(points, curve),
         series,
-        tuple(notes),
-        (*faults, *found.warnings),
-        {"version": __version__, "files": files, "options": chosen.record(), "camera": settings.camera},
+        joined(found),
+        {"version": __version__, "files": files, "options": chosen.record(), "camera": settings[0].camera},
     )
 
 
-def _settings(recordings: list[Recording], options: DataOptions, amplifier: str | None) -> Settings:
-    """Gain and exposure may differ between the files, but the read-out may not."""
-    settings = Settings(options.mixed_settings)
-    for each in recordings:
+def _settings(recordings: list[Recording], options: DataOptions, amplifier: str | None) -> list[Settings]:
+    """Return the settings of the flats' output, and of the EM output if that is another.
+
+    Gain and exposure may differ between the files, but one output's read-out may not.
+    """
+    outputs = [Settings(options.mixed_settings)]
+    if amplifier:
+        outputs[0].compare("--amplifier", {"amplifier": {"value": amplifier, "source": "--amplifier"}})
+    for each in sorted(recordings, key=lambda each: each.gain > 1):
         units, processed = each.camera.units, each.camera.processed
         if units and units.value in ("electrons", "rescaled"):
             raise InputError(f"{each.name}: {units.source}, and photon transfer needs raw DN")
@@ -99,14 +114,15 @@ def _settings(recordings: list[Recording], options: DataOptions, amplifier: str 
                 f"{each.name}: {processed.value} was applied ({processed.source}), which changes the noise; "
                 "photon transfer needs raw frames"
             )
-        settings.add(each.name, replace(each.camera, gain=None, exposure=None, e_per_dn=None))
-    if amplifier:
-        settings.compare("--amplifier", {"amplifier": {"value": amplifier, "source": "--amplifier"}})
-    conventional = settings.camera.get("amplifier", {}).get("value") == "conventional"
-    for each in recordings:
-        if conventional and each.gain > 1:
-            raise InputError(f"{each.name}: has multiplication on, but the output is the conventional one")
-    return settings
+        flats = outputs[0].camera
+        if each.gain > 1 and len(outputs) == 1 and flats.get("amplifier", {}).get("value") == "conventional":
+            outputs.append(Settings(options.mixed_settings))
+            # The same light gives the same electrons only in the same pixels.
+            outputs[1].compare(
+                "the flats", {key: flats[key] for key in flats.keys() & ("binning", "subarray", "serial")}
+            )
+        outputs[-1].add(each.name, replace(each.camera, gain=None, exposure=None, e_per_dn=None))
+    return outputs
 
 
 def _arrays(points: list[Point], curve: Curve) -> dict[str, np.ndarray]:

@@ -64,7 +64,7 @@ def ring_responses(labels: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
     return responses
 
 
-def window_weights(response: np.ndarray) -> np.ndarray:
+def window_weights(response: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Rows that turn the rings' products into the summed covariance of ever wider windows.
 
     What the farthest ring also shows is light that changed, not shared charge, and is taken off.
@@ -73,7 +73,8 @@ def window_weights(response: np.ndarray) -> np.ndarray:
     weights = np.zeros((len(response) - len(far), len(response)))
     for window, row in enumerate(weights):
         rings = [*range(window + 1), *far]
-        sizes = _SIZES[: window + 1]
+        # In a single line a pixel has two nearest neighbours, not four.
+        sizes = (np.array([1, 2]) if 1 in shape else _SIZES)[: window + 1]
         wanted = np.concatenate([sizes, [-sizes.sum()] * len(far)])
         row[rings] = np.linalg.pinv(response[np.ix_(rings, rings)], 1e-9, hermitian=True) @ wanted
     return weights

@@ -137,6 +137,9 @@ def measure_points(level: Level, limits: tuple[float, float], pattern: np.ndarra
 
 def _corners(image: np.ndarray, good: np.ndarray) -> np.ndarray:
     kernel = np.array([[1.0, 0, 1], [0, 0, 0], [1, 0, 1]])
+    if 1 in image.shape:
+        # A single line has no corners, so the next pixels but one stand in for them.
+        kernel = np.array([1.0, 0, 0, 0, 1]).reshape([1 if length == 1 else 5 for length in image.shape])
     total, number = (correlate(each, kernel, mode="constant") for each in (image, good.astype(float)))
     return np.where(number > 0, total / np.maximum(number, 1), image[good].mean())
 
@@ -189,7 +192,7 @@ def _point(
     kept, pixels = max(float(sums["kept"]), 1.0), int(sums["pixels"]) // blocks
     repeats = (length - 1) * kept / pixels
     variance = float(sums["products"][0] / response[0, 0] / repeats)
-    weights = neighbours.window_weights(response)
+    weights = neighbours.window_weights(response, level.good.shape)
     if length == 2:
         square, mean, own = (float(sums[name]) / kept for name in ("own_squares", "own_means", "own"))
         third = 2 * square, 2 * mean - variance, 8 * own / max(variance, 1e-12) / kept

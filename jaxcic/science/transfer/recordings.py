@@ -1,7 +1,6 @@
-"""Files or arrays as flats and darks, each with its commanded gain."""
+"""Files or arrays as flats and darks, each with its commanded gain and its exposure."""
 
 import os
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,20 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, info, warning
 from jaxcic.errors import InputError
 from jaxcic.frames.inputs import array_stream, list_files
 from jaxcic.frames.options import DataOptions
 from jaxcic.readers import open_source
 from jaxcic.readers.source import Camera
-
-_GAIN = re.compile(
-    r"(?<![0-9.])([0-9]+(?:\.[0-9]+)?)x[-_ ]?(?:em[-_ ]?)?gain"
-    r"|(?<![a-z])(?<!amp[-_ ])(?:em[-_ ]?gain|gain|emg?)[-_ =]?([0-9]+(?:\.[0-9]+)?)x?",
-    re.IGNORECASE,
-)
-_DARK = re.compile(r"(?<![a-z])(master)?(darks?|bias(es)?|offset|no[-_ ]?(signal|light))(?![a-z])", re.I)
-_CORRECTED = re.compile(r"sub|corr|minus|removed", re.I)
-_OTHER_MAP = re.compile(r"(?<![a-z])(noise|sigma|std|rms|var(iance)?|adu[-_ ]?map|mask)(?![a-z])", re.I)
+from jaxcic.science.transfer.names import Named, read_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,81 +24,74 @@ class Recording:
     name: str
     shape: tuple[int, ...]
     frames: Callable[[], Iterator[np.ndarray]]
+    path: Path | None = None
     camera: Camera = field(default_factory=Camera)
+    notes: tuple[str, ...] = ()
     commanded: float | None = None
     stated_by: str = ""
+    exposure: float | None = None
     dark: bool = False
 
     @property
     def gain(self) -> float:
         return max(self.commanded or 1.0, 1.0)
 
-    @property
-    def exposure(self) -> float | None:
-        return None if self.camera.exposure is None else float(self.camera.exposure.value)
-
-
-@dataclass
-class Recordings:
-    """Everything that was given, with the result's notes and warnings so far."""
-
-    items: list[Recording] = field(default_factory=list)
-    files: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
 
 def listed(names: Sequence[str]) -> str:
-    """The first few of some files, without their folders."""
-    short = list(dict.fromkeys(Path(name).name for name in names))
-    return ", ".join(short[:3]) + (f" and {len(short) - 3} more" if len(short) > 3 else "")
+    """Return the first few of some files, for a message."""
+    unique = list(dict.fromkeys(names))
+    short = [Path(name).name for name in unique]
+    shown = short if len(set(short)) == len(short) else unique
+    return ", ".join(shown[:3]) + (f" and {len(shown) - 3} more" if len(shown) > 3 else "")
 
 
-def gather(flats: Any, darks: Any, commanded: Any, options: DataOptions) -> Recordings:
-    """Open everything. Among the flats, darks and maps are known by their names or a zero exposure."""
-    found = Recordings()
+def gather(
+    flats: Any, darks: Any, commanded: Any, exposures: Any, options: DataOptions
+) -> tuple[list[Recording], list[Diagnostic]]:
+    """Open everything, and say what was assumed. Darks among the flats are known by name or zero exposure."""
     arguments = _arguments(flats)
-    given_darks = [
-        replace(each, dark=True)
-        for number, argument in enumerate(_arguments(darks), 1)
-        for each in _open(argument, f"dark array {number}", options, found)
-    ]
-    taken, maps = {Path(name).resolve() for name in found.files}, []
-    for index, gain in enumerate(_commanded(commanded, len(arguments))):
-        for each in _open(arguments[index], f"array {index + 1}", options, found):
-            path = Path(each.name)
-            if path.resolve() in taken:
-                continue
-            if path.is_file():
-                taken.add(path.resolve())
-            if each.shape[0] == 1 and _OTHER_MAP.search(path.stem):
-                maps.append(each.name)
-                continue
-            if gain is not None and each.stated_by != "header":
-                each = replace(each, commanded=gain, stated_by="--commanded")
-            elif gain is not None and (gain > 1) != (each.gain > 1):
-                raise InputError(f"{path}: its header gives the gain as {each.gain:g}, not {gain:g}")
-            found.items.append(each)
+    gains = _each_argument(commanded, len(arguments), "commanded")
+    times = _each_argument(exposures, len(arguments), "exposures")
+    opened: dict[object, tuple[Recording, float | None, float | None]] = {}
+    # A file that is given twice keeps its first role, and that of a dark comes first.
+    for kind, given in (("dark array", _arguments(darks)), ("array", arguments)):
+        for index, argument in enumerate(given):
+            for each in _open(argument, f"{kind} {index + 1}", options):
+                entry = (
+                    (each, gains[index], times[index])
+                    if given is arguments
+                    else (replace(each, dark=True), None, None)
+                )
+                opened.setdefault(each.path.resolve() if each.path else each, entry)
+    names = read_names([each.path for each, _, _ in opened.values() if each.path])
     # Some programs write an exposure of 0 for every file.
-    timed = any(each.exposure for each in found.items)
-    found.items = [replace(each, dark=_seems_dark(each, timed)) for each in found.items]
-    named_darks = [each.name for each in found.items if each.dark]
-    found.items += given_darks
-    by_name = [each.name for each in found.items if each.stated_by == "name"]
-    for names, text in (
-        (named_darks, "taken as dark, by name or zero exposure"),
-        (maps, "left out as maps, by name"),
-        (by_name, "commanded gain taken from the name"),
-    ):
-        if names:
-            found.notes.append(f"{text}: {listed(names)}")
-    _check(found.items)
-    return found
-
-
-def _seems_dark(recording: Recording, timed: bool) -> bool:
-    stem = Path(recording.name).stem
-    return (timed and recording.exposure == 0) or bool(_DARK.search(stem) and not _CORRECTED.search(stem))
+    timed = any(each.camera.exposure and each.camera.exposure.value for each, _, _ in opened.values())
+    items, maps, named_darks, named_times = [], [], [], []
+    for each, gain, time in opened.values():
+        named = names[each.path] if each.path else Named()
+        if named.other_map and each.shape[0] == 1 and not each.dark:
+            maps.append(each.name)
+            continue
+        if time is None and timed and each.camera.exposure:
+            time = float(each.camera.exposure.value)
+        if time is None and (time := named.exposure) is not None:
+            named_times.append(each.name)
+        if not each.dark and (named.dark or time == 0):
+            named_darks.append(each.name)
+        items.append(
+            replace(_with_gain(each, gain, named), exposure=time, dark=each.dark or named.dark or time == 0)
+        )
+    _check(items)
+    found = [warning("file_note", note) for each in items for note in each.notes]
+    if named_darks:
+        found.append(info("taken_as_dark", f"taken as dark, by name or zero exposure: {listed(named_darks)}"))
+    if maps:
+        found.append(info("maps_left_out", f"left out as maps, by name: {listed(maps)}", files=maps))
+    if by_name := [each.name for each in items if each.stated_by == "name"]:
+        found.append(info("gain_from_name", f"commanded gain taken from the name: {listed(by_name)}"))
+    if named_times:
+        found.append(info("exposure_from_name", f"exposure taken from the name: {listed(named_times)}"))
+    return sorted(items, key=lambda each: each.dark), found
 
 
 def _arguments(given: Any) -> list[Any]:
@@ -117,21 +102,21 @@ def _arguments(given: Any) -> list[Any]:
     return list(given)
 
 
-def _commanded(given: Any, count: int) -> list[float | None]:
+def _each_argument(given: Any, count: int, option: str) -> list[float | None]:
     if given is None:
         return [None] * count
     try:
-        gains = np.broadcast_to(np.asarray(given, float), (count,))
+        values = np.broadcast_to(np.asarray(given, float), (count,))
     except (TypeError, ValueError):
         raise InputError(
-            f"commanded must be one gain, or one for each of the {count} files, folders or arrays given"
+            f"{option} must be one number, or one for each of the {count} files, folders or arrays given"
         ) from None
-    if not (np.isfinite(gains) & (gains >= 0)).all():
-        raise InputError(f"commanded gains must be finite and not negative, not {given}")
-    return gains.tolist()
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"{option} must be finite and not negative, not {given}")
+    return values.tolist()
 
 
-def _open(given: Any, array_name: str, options: DataOptions, found: Recordings) -> Iterator[Recording]:
+def _open(given: Any, array_name: str, options: DataOptions) -> Iterator[Recording]:
     if not isinstance(given, str | os.PathLike):
         stream = array_stream(given, options)
         first = next(stream.start(), None)
@@ -144,25 +129,27 @@ def _open(given: Any, array_name: str, options: DataOptions, found: Recordings) 
         source = open_source(path, options.read)
         if not source.spatial:
             raise InputError(f"{path}: holds a histogram or a list of values; photon transfer needs frames")
-        found.files.append(str(path))
-        found.warnings += [note for note in source.notes if note not in found.warnings]
-        yield Recording(str(path), source.shape, source.frames, source.camera, *_gain(path, source.camera))
+        yield Recording(str(path), source.shape, source.frames, path, source.camera, source.notes)
 
 
-def _gain(path: Path, camera: Camera) -> tuple[float | None, str]:
-    if camera.amplifier and camera.amplifier.value == "conventional":
-        return 1.0, "header"
-    if camera.gain:
-        return float(camera.gain.value), "header"
-    match = _GAIN.search(path.stem) or _GAIN.fullmatch(path.parent.name)
-    return (float(match[1] or match[2]), "name") if match else (None, "")
+def _with_gain(recording: Recording, given: float | None, named: Named) -> Recording:
+    """Return it with the commanded gain of its header, or else the one that is given, or else its name's."""
+    camera = recording.camera
+    conventional = camera.amplifier is not None and camera.amplifier.value == "conventional"
+    header = 1.0 if conventional else camera.gain and float(camera.gain.value)
+    if header is not None and given is not None and (given > 1) != (header > 1):
+        raise InputError(f"{recording.name}: its header gives the gain as {header:g}, not {given:g}")
+    for gain, origin in ((header, "header"), (given, "--commanded"), (named.gain, "name")):
+        if gain is not None:
+            return replace(recording, commanded=gain, stated_by=origin)
+    return recording
 
 
 def _check(items: list[Recording]) -> None:
     flats = [each for each in items if not each.dark]
     if (judged := flats or items) and all(each.gain > 1 for each in judged):
         first = judged[0]
-        remedy = " If the name misleads, give --commanded 1." * (first.stated_by == "name")
+        remedy = " If the name misleads, give --commanded 1." if first.stated_by == "name" else ""
         raise InputError(
             f"{first.name}: multiplication is on (commanded gain {first.gain:g}, by its {first.stated_by}), "
             f"so its noise gives gain and e⁻/DN only as a ratio. Take flats at gain 1.{remedy}"

@@ -1,9 +1,8 @@
 """Whether a transfer curve can be believed."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, error, warning
 from jaxcic.errors import InputError
 from jaxcic.results.fit_result import Estimate
 from jaxcic.science.transfer.curve import Curve
@@ -20,13 +19,6 @@ _FEWEST_AT_EM_OUTPUT = 2.0
 _MORE_LEVELS = "Give flats at several levels of light, or one uneven scene in three frames or more."
 
 
-class Doubt(NamedTuple):
-    """That multiplication is off. It is `grave` where the frames give a sign that it is on."""
-
-    message: str
-    grave: bool
-
-
 def fittable(name: str, points: list[Point], usable: list[Point], multiplied: bool) -> list[Point]:
     """The usable points that hold noise. They are refused if no curve can pass through them."""
     if all(each.level.recording.dark for each in points):
@@ -36,15 +28,15 @@ def fittable(name: str, points: list[Point], usable: list[Point], multiplied: bo
         )
     noisy = [each for each in usable if each.variance > 0]
     if len({each.mean for each in noisy}) < 2:
-        cause = "there is one level of light" + " without multiplication" * multiplied
+        cause = "there is one level of light" + (" without multiplication" if multiplied else "")
         if len(noisy) < len(points):
             cause = "fewer than two levels are free of saturation and clipping, and hold noise"
         raise InputError(f"{name}: {cause}. {_MORE_LEVELS}")
     return noisy
 
 
-def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool) -> Doubt | None:
-    """Refuse frames with multiplication on. Return any doubt that is left; `stated` says that it is off."""
+def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool) -> Diagnostic | None:
+    """Refuse frames with multiplication on, or say if it may be. `stated` says that it is off."""
     if curve.slope.value <= 0:
         return None
     skew = _skew(curve)
@@ -55,10 +47,11 @@ def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool
         raise InputError(f"{name}: multiplication is on, or the light flashes: {skewed}. {remedy}")
     e_per_step = (min(each.level.step for each in curve.points) or 1) / curve.slope.value
     if e_per_step < _FEWEST_E_PER_STEP[stated] and curve.slope.value > 5 * curve.slope.error:
-        override = " If both are ruled out, say so with --commanded 1." * (e_per_step > _FEWEST_E_PER_STEP[1])
+        if e_per_step > _FEWEST_E_PER_STEP[1]:
+            remedy += " If both are ruled out, say so with --commanded 1."
         raise InputError(
             f"{name}: multiplication is on, or the scene moves: the noise gives {1 / curve.slope.value:.2g} "
-            f"e⁻/DN, too few for a camera's output. {remedy}{override}"
+            f"e⁻/DN, too few for a camera's output. {remedy}"
         )
     if stated or evidence < -_DECISIVE:
         return None
@@ -70,12 +63,14 @@ def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool
     elif e_per_step < _FEWEST_AT_EM_OUTPUT and evidence > -_TELLING:
         sign = f"{1 / curve.slope.value:.2g} e⁻/DN is too few for an EM output at gain 1"
     else:
-        return Doubt(
+        return warning(
+            "multiplication_not_ruled_out",
             "e⁻/DN holds only if multiplication was off: no header says so, and the noise's skew cannot tell "
             f"for sure. A gain g would make it 2g − 1 times too low. {say}",
-            grave=False,
+            skew=skew.value,
         )
-    return Doubt(f"multiplication may be on, which would make e⁻/DN far too low: {sign}. {say}", grave=True)
+    message = f"multiplication may be on, which would make e⁻/DN far too low: {sign}. {say}"
+    return error("multiplication_suspected", message, skew=skew.value)
 
 
 def _skew(curve: Curve) -> Estimate:
@@ -106,34 +101,38 @@ def _faint_evidence(curve: Curve, bias_known: bool) -> float:
     return misfit(_PLAIN) - misfit(_MULTIPLIED)
 
 
-def faults(name: str, curve: Curve) -> list[str]:
+def faults(name: str, curve: Curve) -> list[Diagnostic]:
     """The reasons why e⁻/DN is not valid. Frames that show no shot noise at all are refused."""
     means = np.array([each.mean for each in curve.points]) - curve.origin
     pixels = [each.pixels for each in curve.points]
     found = []
     if (outliers := np.average([each.outliers for each in curve.points], weights=pixels)) > 0.01:
-        found.append(f"{outliers:.1%} of readings are outliers: multiplication is on, or the scene blinks")
+        message = f"{outliers:.1%} of readings are outliers: multiplication is on, or the scene blinks"
+        found.append(error("transfer_outliers", message, share=float(outliers)))
     if curve.misfit > 0.05:
         variances, errors = curve.variances(curve.points)
         worst = curve.points[int(np.argmax((variances - curve.line.at(means)) / errors))].level.recording.name
-        found.append(
+        message = (
             f"the variances lie {curve.misfit:.0%} off one curve, and highest in {worst}: the scene moves, "
             "or multiplication or read-out settings differ between the files"
         )
+        found.append(error("transfer_misfit", message, misfit=curve.misfit))
     faintest, brightest = curve.single.at(np.array([means.min(), means.max()]))
     if curve.slope.value < 5 * curve.slope.error or brightest < 1.1 * faintest:
-        causes = "".join(f"; {text}" for text in found) or "; darks and multiplied frames will not do"
+        causes = "".join(f"; {each.message}" for each in found) or "; darks and multiplied frames will not do"
         raise InputError(f"{name}: the noise does not rise measurably with the light{causes}. {_MORE_LEVELS}")
     if abs(curve.shared.value) - 2 * curve.shared.error > 1 / 3:
-        found.append(
+        message = (
             f"neighbours share {curve.shared.value:.0%} of the noise: the scene moves or blinks, or the "
             "frames were filtered"
         )
+        found.append(error("noise_shared", message, share=curve.shared.value))
     if len(curve.line.coefficients) > 2:
         bend = curve.curvature.value * means.max() / curve.slope.value
         if abs(bend) > 0.25:
-            found.append(
+            message = (
                 f"the curve bends by {bend:+.0%}: the scene moves, or the output is far from linear; use "
                 "less light, or --saturation"
             )
+            found.append(error("transfer_bends", message, bend=float(bend)))
     return found

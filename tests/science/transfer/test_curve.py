@@ -140,11 +140,11 @@ def test_a_sensitive_output_is_valid_once_it_is_named():
         assert result.valid and not result.warnings and agrees(result.parameters["e_per_dn"], 1, 0.016)
 
 
-def series(light):
+def series(light, exposures=1):
     """Flats and darks at gain 1, and the register stage by stage at a real gain of 45."""
     flats = replace(CAMERA, response_scatter=0, drift=0).flats([200, 2000, 20_000, 0], (9, 48, 48), 9)
     lit = jaxcic.simulate(jaxcic.Params(2000, 30, 0, 45, light), (5, 48, 48), e_per_dn=4)
-    return transfer([*flats[:3], lit], darks=flats[3], commanded=[1, 1, 1, 50])
+    return transfer([*flats[:3], lit], darks=flats[3], commanded=[1, 1, 1, 50], exposures=exposures)
 
 
 def test_the_same_light_gives_the_absolute_gain():
@@ -152,11 +152,34 @@ def test_the_same_light_gives_the_absolute_gain():
     (found,) = result.gains
     assert result.amplifier == "EM" and found.commanded == 50
     assert agrees(found.gain, 45, 0.02) and agrees(found.from_noise, 45, 0.04)
+    assert agrees(found.gain_dn, 45 / 4, 0.03)
 
 
 def test_other_light_gives_no_gain():
     result = series(270)
-    assert np.isnan(result.gains[0].gain.value) and "same light" in result.warnings[0]
+    assert np.isnan(result.gains[0].gain.value) and "lamp changed" in result.warnings[0]
+
+
+def test_unknown_exposures_are_named_and_given_ones_scale_the_light():
+    unknown = series(270, exposures=None)
+    assert (
+        "exposures_unknown" in [each.code for each in unknown.diagnostics]
+        and "lamp" not in unknown.warnings[0]
+    )
+    assert agrees(series(270, exposures=[1, 10, 100, 1.35]).gains[0].gain, 45, 0.02)
+
+
+@pytest.mark.parametrize("shape", [(100, 1, 1024), (100, 1024, 1), (2, 1, 40_000)])
+def test_spectra_of_one_line(shape):
+    spectrum = (200 + 30_000 * np.sin(np.linspace(0, 9, max(shape))) ** 2).reshape(shape[1:])
+    result = transfer(CAMERA.flats([spectrum], shape, 0), commanded=1)
+    assert result.valid and agrees(result.parameters["e_per_dn"], 4, 0.025)
+
+
+def test_charge_deferred_along_a_spectrum_is_counted_once():
+    spectra = replace(CAMERA, deferred=0.1).flats([np.linspace(200, 3e4, 512)], (1000, 1, 512), 0)
+    found = transfer(spectra, commanded=1).parameters
+    assert agrees(found["e_per_dn"], 4, 0.012) and agrees(found["neighbour_share"], 2 * 0.1 * 0.9, 0.1)
 
 
 def blinking():
@@ -177,7 +200,7 @@ def blinking():
         (lambda: CAMERA.flats([3e5, 4e5], SHAPE, 0), "saturation"),
         (lambda: [each[[0, 1, 1]] for each in CAMERA.flats(LEVELS, SHAPE, 0)], "copies"),
         (lambda: [np.ones((3, 8, 8)), np.ones((3, 8, 9))], r"\(8, 9\).*\(8, 8\)"),
-        (lambda: np.ones((9, 1, 50)), "too small"),
+        (lambda: np.ones((9, 1, 7)), "too small"),
         (lambda: np.full((4, 8, 8), np.nan), "finite"),
         (lambda: [], "lit frames"),
         (blinking, "moves|blinks"),

@@ -15,6 +15,7 @@ from experiments._flats import FlatCamera
 from jaxcic.cli.main import cli
 from jaxcic.errors import InputError
 from jaxcic.results.fit_result import Estimate
+from jaxcic.science.transfer.names import read_names
 
 CAMERA, SHAPE = FlatCamera(drift=0), (6, 48, 48)
 SAMPLE = Path(__file__).parents[2] / "samples" / "transfer-1.json"
@@ -72,6 +73,48 @@ def test_names_give_gains_darks_and_maps():
     assert "dark.tif: is taken as dark, but" in run("preamp*", "dark.tif").stderr
 
 
+def test_folders_give_gains_exposures_and_darks(tmp_path):
+    sets = {"gain1/20ms": (600, 1), "gain1/0.2s": (6000, 1), "gain1/1s": (30_000, 1), "gain1/darks": (0, 1)}
+    sets |= {"lit_em20/10ms": (300, 18), "lit_em20/dark": (0, 1)}
+    for name, (light, gain) in sets.items():
+        # The folder that holds everything says nothing about any one file.
+        (folder := tmp_path / "dark current at gain 300" / name).mkdir(parents=True)
+        tifffile.imwrite(folder / "a.tif", CAMERA.flats([light], SHAPE, 1, gain)[0])
+    result = jaxcic.transfer("dark*/**/*.tif")
+    assert result.valid and not result.warnings and result.gains[0].commanded == 20
+    assert result.gains[0].gain.value == pytest.approx(18, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "gain", "exposure"),
+    [
+        ("exp0p5s_em_20240501", None, 0.5),
+        ("gain_2024-05-01_2.5 sec", None, 2.5),
+        ("5sigma_em3_50us", 3, 5e-5),
+    ],
+)
+def test_numbers_in_names(name, gain, exposure):
+    assert next(iter(read_names([Path("run", f"{name}.tif")]).values()))[:2] == (gain, exposure)
+
+
+def test_conventional_flats_give_the_gain_in_dn():
+    write_exposures(replace(CAMERA, response_scatter=0), EMMODE="Conventional", PREAMP=1)
+    for name, seconds in (("em", 0.05), ("em_dark", 0)):
+        frames = jaxcic.simulate(jaxcic.Params(15_000, 60, 0, 45, 2000 * seconds), SHAPE, e_per_dn=15)
+        fits.writeto(
+            f"{name}.fits",
+            frames,
+            fits.Header({"EXPTIME": seconds, "EMGAIN": 50, "OUTAMP": "EM", "PREAMP": 2}),
+        )
+    done = run(".", "--json", "k.json", "--plot", "k.png")
+    result = jaxcic.load("k.json")
+    (found,) = result.gains
+    assert (done.exit_code, done.stderr, result.amplifier) == (0, "", "conventional")
+    assert abs(found.gain_dn.value - 3) < 4 * found.gain_dn.error < 0.4 and np.isnan(found.gain.value)
+    Path("em_dark.fits").unlink()
+    assert "add darks at this gain" in run(".").stderr
+
+
 @pytest.mark.parametrize(
     ("cards", "words", "message"),
     [
@@ -91,7 +134,8 @@ def test_bad_input_is_named(cards, words, message):
 
 def test_the_first_format_opens():
     result = jaxcic.load(SAMPLE)
-    assert result.to_dict() == json.loads(SAMPLE.read_text()) and result.gains[0].commanded == 50
+    saved = json.loads(SAMPLE.read_text())
+    assert list(result.notes) == saved["notes"] and result.valid and result.gains[0].commanded == 50
 
 
 def test_an_error_of_e_per_dn_moves_a_gain_curve_but_does_not_tilt_it(calibration_of):
