@@ -14,15 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxcic.diagnostics import info
+from jaxcic.diagnostics import info, warning
 from jaxcic.errors import InputError
 from jaxcic.frames.cropping import blaming
 from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.guesses import guesses
 from jaxcic.histogram.levels import Levels
-from jaxcic.readers import open_source
-from jaxcic.readers.failures import naming
-from jaxcic.readers.source import ReadOptions
+from jaxcic.readers.linearity_table import read_linearity
 
 # A table that changes a value by more than this factor is in other units, or its columns are not these.
 _LARGEST = 2.0
@@ -33,7 +31,8 @@ class Linearity:
 
     def __init__(self, given: Any, gain: float | None) -> None:
         is_file = isinstance(given, str | os.PathLike)
-        table = _read(Path(given)) if is_file else given
+        table, notes = read_linearity(Path(given)) if is_file else (given, ())
+        self.diagnostics = tuple(warning("file_note", f"{given}: {note}") for note in notes)
         self.name = str(given) if is_file else "the non-linearity table"
         with blaming(self.name):
             self._curve = _factors(table, gain)
@@ -69,7 +68,11 @@ def linearised(hist: Counts, given: Any) -> Counts:
         first=hist.first - below * hist.step,
         edges=np.pad(edges + below, (below, above), "edge"),
         levels=hist.levels and _levels_moved(hist, hist.levels, partial(table, bias=bias), linear),
-        diagnostics=(*hist.diagnostics, info("nonlinearity", message, pixels=hist.pixels)),
+        diagnostics=(
+            *hist.diagnostics,
+            *table.diagnostics,
+            info("nonlinearity", message, pixels=hist.pixels),
+        ),
     )
 
 
@@ -88,17 +91,6 @@ def _levels_moved(hist: Counts, levels: Levels, table: Callable[[Any], Any], edg
     )
 
 
-def _read(path: Path) -> np.ndarray:
-    if ".fit" in path.name.lower():
-        return next(open_source(path, ReadOptions()).frames())
-    from jaxcic.readers.formats.text.lines import read_lines
-    from jaxcic.readers.formats.text.table import find_table
-
-    with naming(path):
-        table = find_table(read_lines(path))
-        return table.numbers(range(len(table.numeric)))
-
-
 def _factors(given: Any, gain: float | None) -> tuple[np.ndarray, np.ndarray]:
     """Values as read, ascending, and the factors that make them linear."""
     try:
@@ -110,8 +102,8 @@ def _factors(given: Any, gain: float | None) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(
             f"has shape {table.shape}; it needs two columns, or corgidrp's layout with a NaN first"
         )
-    if not np.isfinite(table.ravel()[int(by_gain) :]).all():
-        raise InputError("has missing values")
+    if (missing := np.argwhere(~np.isfinite(table))[int(by_gain) :]).size:
+        raise InputError("has no finite value in row {}, column {}, counted from 0".format(*missing[0]))
     read = table[int(by_gain) :, 0]
     if np.any(np.diff(read) <= 0) or (by_gain and np.any(np.diff(table[0, 1:]) <= 0)):
         raise InputError("must list its DN, and any gains, in rising order")

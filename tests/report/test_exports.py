@@ -75,11 +75,12 @@ def test_each_mode_keeps_its_own_entry():
     series.save("k.json")
     assert "at gain 50: bias_dn was not measured" in run("k.json --to picasso --out -").stderr
     replace(series, gains=(series.gains[0]._replace(bias_dn=Estimate(490, 1)),)).save("k.json")
-    done = run("fit.json high.json again.json k.json --to picasso --out -")
+    done = run("fit.json high.json again.json k.json --to picasso --pixel-size 106.7 --out -")
+    assert "Choose the mode by hand" in done.stdout and "Choose the mode by hand" in done.stderr
     cameras = yaml.safe_load(done.stdout)["Cameras"]
     assert len(cameras) == 5 and cameras["EMCCD (gain 1)"]["DefaultGain"] == 1
     entry = cameras["EMCCD (EM, 17 MHz, preamp Gain 3, gain 300)"]
-    assert entry == {"Baseline": 480, "Sensitivity": 8, "DefaultGain": 240}
+    assert entry == {"Baseline": 480, "Sensitivity": 8, "DefaultGain": 240, "Pixelsize": 107}
 
 
 def test_copies_carry_the_gain_of_their_own_setting():
@@ -114,6 +115,7 @@ def test_copies_carry_the_gain_of_their_own_setting():
         (calibration(), "--to corgidrp --out .", "never overwrites"),
         (calibration(), "--to corgidrp --out fit.json", "folder"),
         (calibration(), "--to table --out new --camera iXon", "only"),
+        (calibration(), "--to picasso --out new --pixel-size 0.13", "nanometres"),
     ],
 )
 def test_a_refusal_writes_nothing(fit, line, message):
@@ -122,6 +124,17 @@ def test_a_refusal_writes_nothing(fit, line, message):
     done = run(f"other.json {line}")
     assert done.exit_code == 2 and message in done.stderr
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_gain_of_one_is_exactly_one():
+    result = jaxcic.load(SAMPLES / "transfer-1.json")
+    write_frame("flat.fits", 1.0)
+    factors = [each for each in np.arange(10, 200) / 10 if 1 / each * each != 1]
+    for factor in factors:
+        changed = replace(result, parameters=result.parameters | {"e_per_dn": Estimate(factor, 0.01)})
+        (path,) = jaxcic.export(changed, "corgidrp", f"{factor}.fits", frames="flat.fits").paths
+        assert fits.getval(path, "EMGAIN_M", 1) == 1
+    assert factors
 
 
 def test_corgidrp_needs_no_bias():

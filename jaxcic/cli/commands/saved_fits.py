@@ -135,19 +135,20 @@ def gain_curve(
     "--out", required=True, metavar="PATH", help="A new file, or '-' to print. For corgidrp, a folder."
 )
 @click.option("--camera", metavar="NAME", help="The camera's name in Picasso.")
+@click.option("--pixel-size", type=float, metavar="NM", help="For Picasso: nanometres at the sample.")
 @click.option(
     "--frames",
     multiple=True,
     metavar="FILE",
     help="A file, folder or quoted glob to copy for corgidrp. May be repeated. Default: the fitted files.",
 )
-def export(results: tuple[str, ...], to: str, out: str, camera: str | None, frames: tuple[str, ...]) -> None:
+def export(results: tuple[str, ...], to: str, out: str, **choices: Any) -> None:
     """Write valid fits or photon transfers for another program. Nothing is ever overwritten.
 
     picasso: its camera configuration. corgidrp: copies of FITS frames with EMGAIN_M. table: the fields of
     ThunderSTORM, SMAP and DECODE, as CSV if the name ends in .csv.
     """
-    done = jaxcic.export(results, to, None if out == "-" else out, camera=camera, frames=frames)
+    done = jaxcic.export(results, to, None if out == "-" else out, **choices)
     click.echo(done.text, nl=False)
     for path in done.paths:
         click.echo(f"Wrote {path}", err=True)

@@ -49,7 +49,8 @@ class Mode:
     def factors(self) -> tuple[float, float]:
         """Gain and e⁻/DN. If e⁻/DN is unknown, the commanded gain and the e⁻/DN that goes with it."""
         if self.e_per_dn is not None:
-            return self.gain_dn.value * self.e_per_dn, self.e_per_dn
+            # Round-off would leave a gain of 1 just below it, which corgidrp refuses.
+            return round(self.gain_dn.value * self.e_per_dn, 9), self.e_per_dn
         if self.commanded is None or self.commanded <= 1:
             raise InputError(
                 f"{self.source}: has neither e⁻/DN nor a commanded gain. Fit again with --e-per-dn, "

@@ -5,7 +5,6 @@ All three take electrons per DN, whatever the name suggests, and read noise in e
 
 import csv
 import io
-import math
 
 from jaxcic.formatting import text_table
 from jaxcic.report.exports.modes import Mode
@@ -24,7 +23,7 @@ def table(modes: list[Mode], as_csv: bool) -> str:
 
 def _rows(mode: Mode) -> list[list[str]]:
     gain, e_per_dn = mode.factors()
-    multiplied = mode.commanded != 1 or not math.isclose(gain, 1)
+    multiplied = mode.commanded != 1 or gain != 1
     conversion = f"{e_per_dn:.6g}", "electrons per DN"
     offset = f"{mode.need('bias_dn', 'each of these programs'):.6g}", "bias, DN"
     noise = f"{mode.need('read_noise_dn', 'DECODE') * e_per_dn:.6g}", "read noise, electrons at the output"

@@ -22,7 +22,13 @@ class Exported(NamedTuple):
 
 
 def export(
-    results: Any, to: str, out: PathLike | None = None, *, camera: str | None = None, frames: Any = None
+    results: Any,
+    to: str,
+    out: PathLike | None = None,
+    *,
+    camera: str | None = None,
+    pixel_size: float | None = None,
+    frames: Any = None,
 ) -> Exported:
     """Export valid fits, posteriors, joint fits or photon transfers, given as results or as their files.
 
@@ -31,11 +37,16 @@ def export(
             in `.csv`; or "corgidrp" for copies of FITS frames that carry the measured gain.
         out: A new file, or None for the text alone. For corgidrp, the folder for the copies.
         camera: The camera's name in Picasso.
+        pixel_size: For Picasso, in nanometres at the sample. It is rounded to a whole number.
         frames: The files to copy for corgidrp, matched by commanded gain. By default, those that were fitted.
     """
     if to not in TARGETS:
         raise InputError(f"to must be one of {', '.join(TARGETS)}, not {to!r}")
-    for name, value, target in (("camera", camera, "picasso"), ("frames", frames, "corgidrp")):
+    for name, value, target in (
+        ("camera", camera, "picasso"),
+        ("pixel-size", pixel_size, "picasso"),
+        ("frames", frames, "corgidrp"),
+    ):
         if value and to != target:
             raise InputError(f"--{name} applies only to the export for {target}")
     modes = read_modes(results)
@@ -50,14 +61,14 @@ def export(
             raise InputError(f"{out}: cannot be made a folder: {error.strerror}") from error
         return Exported(tuple(copies), "", (*remarks(modes), *warnings, *corgidrp.write_copies(copies)))
     if to == "picasso":
-        text = picasso.configuration(modes, camera)
+        text, warnings = picasso.configuration(modes, camera, pixel_size)
     else:
-        text = table.table(modes, out is not None and Path(out).suffix.lower() == ".csv")
+        text, warnings = table.table(modes, out is not None and Path(out).suffix.lower() == ".csv"), []
     if out is not None:
         _refuse_existing([Path(out)])
         with whole_file(out) as scratch:
             scratch.write_text(text, encoding="utf-8")
-    return Exported(() if out is None else (Path(out),), text, tuple(remarks(modes)))
+    return Exported(() if out is None else (Path(out),), text, (*remarks(modes), *warnings))
 
 
 def _refuse_existing(paths: Iterable[Path]) -> None:

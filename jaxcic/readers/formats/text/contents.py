@@ -77,10 +77,6 @@ def _settings(remarks: list[str]) -> Header:
     return {label.strip(): value.strip(" \t,;") for label, _, value in pairs if value.strip(" \t,;")}
 
 
-def _words(table: Table) -> list[str]:
-    return [" ".join(re.findall(r"[^\W_]+", name.casefold())) for name in table.names]
-
-
 def _are_quantities(words: list[str]) -> bool:
     """Whether the names differ in more than a number, which those of an image's columns do not."""
     return len({re.sub(r"[0-9 ]", "", word) for word in words}) > 1
@@ -96,7 +92,7 @@ def _column_asked_for(table: Table, wanted: str) -> int:
 
 def _named_histogram_columns(table: Table) -> list[int]:
     """The columns of values and of counts, where the names leave no doubt."""
-    words = _words(table)
+    words = table.words
     if not _are_quantities(words):
         return []
     others = [column for column, word in enumerate(words) if not _INDEX_NAME.fullmatch(word)]
@@ -111,7 +107,7 @@ def _named_histogram_columns(table: Table) -> list[int]:
 
 def _histogram(path: Path, table: Table, pairs: np.ndarray, columns: list[int]) -> Source:
     notes = table.notes
-    if table.names and _EDGE_NAME.search(_words(table)[columns[0]]):
+    if table.names and _EDGE_NAME.search(table.words[columns[0]]):
         notes += (f"{table.names[columns[0]]!r} is taken as bin centres: lower edges put the bias too low",)
     return histogram_source(path, "histogram", pairs, lambda row: f"line {table.lines[row]}", notes)
 
@@ -119,7 +115,7 @@ def _histogram(path: Path, table: Table, pairs: np.ndarray, columns: list[int]) 
 def _two_columns(path: Path, table: Table, values: np.ndarray) -> Stack | Source:
     first, second = values.T
     if _counts_up(first) and first[0] in (0, 1):
-        if table.names and _INDEX_NAME.fullmatch(_words(table)[0]):
+        if table.names and _INDEX_NAME.fullmatch(table.words[0]):
             return _value_list(second, (*table.notes, _ROWS_NUMBERED))
         if not _varies_smoothly(second):
             raise InputError(
@@ -161,7 +157,7 @@ def _is_index(line: np.ndarray, beside: np.ndarray) -> bool:
 
 
 def _matrix(table: Table, values: np.ndarray, header: Header) -> Stack:
-    notes, lines, words = table.notes, table.lines, _words(table)
+    notes, lines, words = table.notes, table.lines, table.words
     if len(values) > 2 and _is_index(values[0, 1:], values[1, 1:]):
         values, lines = values[1:], lines[1:]
         notes += ("the first row only numbers the columns, and is left out",)

@@ -35,7 +35,7 @@ class Table:
     Attributes:
         lines: The line number of each row, from 1.
         numeric: Which columns hold numbers.
-        names: The column names, or nothing.
+        names: The column names, or nothing. `heading` is the line that they were sought in.
         remarks: The lines above and below the rows.
     """
 
@@ -44,8 +44,15 @@ class Table:
     delimiter: str | None
     numeric: Pattern
     names: list[str]
+    heading: str
     remarks: list[str]
     notes: tuple[str, ...]
+
+    @property
+    def words(self) -> list[str]:
+        """Each name in lower case, with its words apart and no punctuation."""
+        parted = (re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold() for name in self.names)
+        return [" ".join(re.findall(r"[^\W_]+", name)) for name in parted]
 
     def numbers(self, columns: Sequence[int], counts: int | None = None) -> np.ndarray:
         """The chosen columns as float64, of shape (rows, columns), with NaN for missing values.
@@ -84,7 +91,7 @@ class Table:
         width = len(self.numeric)
         for line, row in zip(self.lines.tolist(), self.rows, strict=True):
             cells = _split(row, self.delimiter)
-            if len(cells) < width or any(cells[width:]):
+            if len(cells) < width or (any(cells[width:]) and not _ends_in_remark(cells, self.numeric)):
                 raise InputError(
                     f"line {line} ({row.strip()[:40]!r}) has {len(_trimmed(cells))} values where the others "
                     f"have {width}; correct it or remove the line"
@@ -116,7 +123,9 @@ def find_table(lines: list[str]) -> Table:
         notes += (f"the text after line {kept[last] + 1} is not read as data",)
     if len(numeric) == 1 and first and not names and any(map(str.isdigit, lines[kept[first - 1]])):
         notes += (f"line {kept[first - 1] + 1} is taken as a title, and not as a value",)
-    return Table(rows, np.array(body) + 1, delimiter, numeric, names, remarks, notes)
+    if delimiter is None and all(numeric) and _ends_in_remark(_split(rows[0], None), numeric):
+        notes += (f"line {body[0] + 1} is taken as data with a remark, and not as a title",)
+    return Table(rows, np.array(body) + 1, delimiter, numeric, names, heading or "", remarks, notes)
 
 
 def _is_comment(line: str) -> bool:
@@ -177,11 +186,23 @@ def _is_row(cells: list[str], numeric: Pattern) -> bool:
         return False  # A rule under the names, or a row of units.
     if _numbers_the_columns(filled):
         return False
-    if found == numeric or all(found) or _SPREADSHEET_ERROR.match(filled[0]):
+    if (
+        found == numeric
+        or all(found)
+        or _ends_in_remark(filled, numeric)
+        or _SPREADSHEET_ERROR.match(filled[0])
+    ):
         return True
     if len(filled) != len(numeric) or _SUMMARY.match(filled[0]) or _DATE.match(filled[0]):
         return False
     return bool(_LIKE_A_VALUE.match(filled[0])) or (len(found) > 2 and 2 * sum(found) > len(found))
+
+
+def _ends_in_remark(cells: list[str], numeric: Pattern) -> bool:
+    """Return whether a line is a whole row, with two numbers or more, and then some words."""
+    row, rest = cells[: len(numeric)], " ".join(cells[len(numeric) :]).strip()
+    whole = _pattern(row) == numeric and sum(map(is_number, row)) > 1
+    return whole and rest.casefold() not in MISSING and not (numeric[-1] and _LIKE_A_VALUE.match(rest))
 
 
 def _numbers_the_columns(cells: list[str]) -> bool:
@@ -205,6 +226,11 @@ def _column_names(above: list[str], delimiter: str | None, width: int) -> tuple[
         if any(map(str.isalnum, line)) and not is_units:
             if width == 1 and len(names) == 2 and delimiter:
                 raise InputError(f"its column {names[1][:40]!r} is empty; fill it in or remove it")
+            if delimiter is None and len(names) > width > 1:
+                # Titles of several words may be set apart by wider gaps.
+                names = re.split(r"\t|  +", line.strip().lstrip("#%/ "))
+            elif width > 1 and len(names) == width + 1:
+                names = names[:-1]  # The last is over a column of remarks.
             is_setting = len(names) == 2 and is_number(names[1]) and names[1] != "0"
             return (names if len(names) == width and not is_setting else []), line
     return [], None
