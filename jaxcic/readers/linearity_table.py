@@ -37,7 +37,7 @@ def read_linearity(path: Path) -> tuple[np.ndarray, tuple[str, ...]]:
         for row, column in empty[int(by_gain and np.isnan(values[0, 0])) :]:
             title = repr(table.names[columns[column]]) if table.names else columns[column] + 1
             raise InputError(
-                f"line {table.lines[row]}: the cell in column {title} is empty; fill it in or remove the row"
+                f"line {table.lines[row]}: the cell in column {title} is empty or NaN; fill it in"
             )
     return values, notes
 

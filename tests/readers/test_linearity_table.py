@@ -28,6 +28,7 @@ def written(folder, heading, form, remarks=()):
         ("linear,read,note", "{linear},{read},lamp A", ()),
         ("linear,read,note", "{linear},{read},", [(0, "first"), (4, "new lamp"), (8, "last")]),
         ("", "{read}\t{linear}", [(0, "\tfirst one"), (8, "\tlast")]),
+        ("linear, read, note", "{linear}, {read}, ", [(0, "first"), (4, "20 °C")]),
         ("remark,linear,read", "ok,{linear},{read}", ()),
     ],
 )
@@ -48,6 +49,8 @@ def test_titles_that_say_nothing_are_quoted(tmp_path):
     [
         ("read,linear", "416", "", "line 5: the cell in column 'linear' is empty"),
         ("", "100,", ",", "line 2: the cell in column 1 is empty"),
+        ("linear,read", "100,101", ",0", "line 2: the cell in column 'linear' is empty"),
+        ("linear,read,note", "100,101", "about 101,100,first", "line 2: 'about 101' is not a number"),
         ("raw,measured", "", "", "do not say which"),
         ("linear DN read DN", ",", " ", "may put the linear DN first"),
     ],

@@ -91,7 +91,7 @@ class Table:
         width = len(self.numeric)
         for line, row in zip(self.lines.tolist(), self.rows, strict=True):
             cells = _split(row, self.delimiter)
-            if len(cells) < width or (any(cells[width:]) and not _ends_in_remark(cells, self.numeric)):
+            if len(cells) < width or (any(cells[width:]) and not _is_remark(cells[width:], self.numeric)):
                 raise InputError(
                     f"line {line} ({row.strip()[:40]!r}) has {len(_trimmed(cells))} values where the others "
                     f"have {width}; correct it or remove the line"
@@ -110,6 +110,10 @@ def find_table(lines: list[str]) -> Table:
     first = next((place for place, index in enumerate(kept) if is_row(index)), None)
     if first is None:
         raise InputError("has column numbers or names, but no rows of data under them")
+    if first > 1 and _is_under_titles(
+        *(_split(lines[i], delimiter) for i in kept[first - 2 : first]), len(numeric)
+    ):
+        first -= 1
     last = next(place for place in range(len(kept) - 1, -1, -1) if is_row(kept[place]))
     above, below = lines[: kept[first]], lines[kept[last] + 1 :]
     for index in kept[:first][-1:] + kept[last + 1 :]:
@@ -162,6 +166,8 @@ def _dialect(sample: list[str]) -> tuple[str | None, Pattern]:
         if delimiter is None:
             # A lone 99,5 is a value and its count. As a decimal it would turn a histogram into a list.
             rows = [cells for cells in rows if len(cells) != 1 or "," not in cells[0] or '"' in sample[-1]]
+            # In "99, 5" the comma parts two cells, and is no decimal mark.
+            rows = [cells for cells in rows if not (cells and cells[0].endswith(","))]
         patterns = Counter(_pattern(cells) for cells in rows if any(map(is_number, cells)))
         for pattern, count in patterns.items():
             share = sum(pattern) / len(pattern)
@@ -198,11 +204,23 @@ def _is_row(cells: list[str], numeric: Pattern) -> bool:
     return bool(_LIKE_A_VALUE.match(filled[0])) or (len(found) > 2 and 2 * sum(found) > len(found))
 
 
+def _is_remark(rest: list[str], numeric: Pattern) -> bool:
+    """Return whether the cells beyond the end of a row are words, and not a further value."""
+    text = " ".join(rest).strip()
+    is_value = _LIKE_A_VALUE.match(text) and (" " not in rest[0] or is_number(rest[0]))
+    return len(numeric) > 1 and text.casefold() not in MISSING and not (numeric[-1] and is_value)
+
+
 def _ends_in_remark(cells: list[str], numeric: Pattern) -> bool:
     """Return whether a line is a whole row, with two numbers or more, and then some words."""
-    row, rest = cells[: len(numeric)], " ".join(cells[len(numeric) :]).strip()
-    whole = _pattern(row) == numeric and sum(map(is_number, row)) > 1
-    return whole and rest.casefold() not in MISSING and not (numeric[-1] and _LIKE_A_VALUE.match(rest))
+    row, rest = cells[: len(numeric)], cells[len(numeric) :]
+    return _pattern(row) == numeric and sum(map(is_number, row)) > 1 and _is_remark(rest, numeric)
+
+
+def _is_under_titles(titles: list[str], cells: list[str], width: int) -> bool:
+    """Return whether `cells` are a damaged first row, which would otherwise hide the titles above it."""
+    titled = 1 < width <= len(_trimmed(titles)) <= width + 1 and not any(_pattern(_trimmed(titles)))
+    return titled and len(cells) >= width and any(map(is_number, cells)) and not cells[0].endswith((":", "="))
 
 
 def _numbers_the_columns(cells: list[str]) -> bool:
