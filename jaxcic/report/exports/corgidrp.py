@@ -11,12 +11,9 @@ from typing import Any
 from jaxcic.errors import InputError
 from jaxcic.output import whole_file
 from jaxcic.readers import expand_paths, open_source
-from jaxcic.readers.source import ReadOptions
+from jaxcic.readers.agreement import APPLIED_GAIN_TOLERANCE
 from jaxcic.report.exports.modes import Mode
 from jaxcic.version import __version__
-
-# The applied gain varies by a fraction of a per cent at one setting.
-_SAME = 0.02
 
 
 def plan_copies(modes: list[Mode], frames: Any, out: Path) -> tuple[dict[Path, tuple[Path, Mode]], list[str]]:
@@ -34,7 +31,7 @@ def plan_copies(modes: list[Mode], frames: Any, out: Path) -> tuple[dict[Path, t
     copies: dict[Path, tuple[Path, Mode]] = {}
     warnings = {}
     for path, candidates in choices:
-        source = open_source(path, ReadOptions())
+        source = open_source(path)
         target = out if single else out / path.name
         if "FITS" not in source.format:
             raise InputError(f"{path}: is {source.format}, and corgidrp reads only FITS")
@@ -75,7 +72,7 @@ def _matching(path: Path, settings: list[float], modes: list[Mode]) -> Mode:
     matches = [
         mode
         for mode in modes
-        if any(math.isclose(each, mode.commanded or 0, rel_tol=_SAME) for each in settings)
+        if any(math.isclose(each, mode.commanded or 0, rel_tol=APPLIED_GAIN_TOLERANCE) for each in settings)
     ]
     if len(matches) != 1:
         own = f"commanded gain {settings[0]:g}" if settings else "no commanded gain"

@@ -65,7 +65,7 @@ def measure_series(
             "e⁻/DN is the conventional output's, so the EM output's gain is known only in DN per electron"
         )
         found.append(
-            info("gain_in_dn_only", f"{message}; flats through the EM output at gain 1 give the rest")
+            info("gain_in_dn_only", f"{message}; for the rest, take the flats through the EM output")
         )
     for setting in sorted({each.recording.gain for each in lit}):
         here = [each for each in levels if each.recording.gain == setting]

@@ -136,7 +136,7 @@ def _with_gain(recording: Recording, given: float | None, named: Named) -> Recor
     """Return it with the commanded gain of its header, or else the one that is given, or else its name's."""
     camera = recording.camera
     conventional = camera.amplifier is not None and camera.amplifier.value == "conventional"
-    header = 1.0 if conventional else camera.gain and float(camera.gain.value)
+    header = 1.0 if conventional else float(camera.gain.value) if camera.gain else None
     if header is not None and given is not None and (given > 1) != (header > 1):
         raise InputError(f"{recording.name}: its header gives the gain as {header:g}, not {given:g}")
     for gain, origin in ((header, "header"), (given, "--commanded"), (named.gain, "name")):

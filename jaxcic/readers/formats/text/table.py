@@ -110,9 +110,8 @@ def find_table(lines: list[str]) -> Table:
     first = next((place for place, index in enumerate(kept) if is_row(index)), None)
     if first is None:
         raise InputError("has column numbers or names, but no rows of data under them")
-    if first > 1 and _is_under_titles(
-        *(_split(lines[i], delimiter) for i in kept[first - 2 : first]), len(numeric)
-    ):
+    preceding = [_split(lines[index], delimiter) for index in kept[:first][-2:]]
+    if first > 1 and _is_under_titles(preceding[0], preceding[1], len(numeric)):
         first -= 1
     last = next(place for place in range(len(kept) - 1, -1, -1) if is_row(kept[place]))
     above, below = lines[: kept[first]], lines[kept[last] + 1 :]
