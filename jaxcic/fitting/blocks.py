@@ -90,7 +90,6 @@ class Blocks:
         longest = _LONGEST * max(hist.counts.shape[1], 2048)
         self._planner = Planner(model, stages, observed.readout, method, longest, coarse)
         self._grid: FFTGrid | None = None
-        self._prepared: dict[int, tuple[Any, ...]] = {}
         self._latest: tuple[np.ndarray, list[Block]] | None = None
 
     def params(self, table: np.ndarray) -> tuple[Params, HotStages | None]:
@@ -106,7 +105,7 @@ class Blocks:
         # The verdict goes through the last blocks several times.
         keep, kept = rows >= len(table) or self.observed.counts.bins.size <= 4 * _BLOCK_CELLS, []
         for first in range(0, len(table), rows):
-            index, plain, counts, readout = self._prepared.get(first) or self._inputs(first, rows, grid.size)
+            index, plain, counts, readout = self._inputs(first, rows, grid.size)
             here = Window(window.start[index], window.rate)
             some, rest = table[index], (here, counts, readout)
             kind = grid.size, some.shape, counts.bins.shape, readout.edges is None
@@ -115,7 +114,6 @@ class Blocks:
             found = _statistics(None, *damped, *rest)
             block = Block(slice(first, min(first + rows, len(table))), self.observed.counts, found)
             if keep:
-                self._prepared[first] = index, plain, counts, readout
                 kept.append(block)
             yield block
         if keep:
@@ -127,18 +125,17 @@ class Blocks:
         return replace(self._planner, readout=point.readout).smallest([point.params], point.hot, slack=1.6)
 
     def _rows(self, grid: FFTGrid) -> int:
-        if self._planner.coarse:
-            return _LEVELS_AT_ONCE if self._scene else 4
+        """Return how many groups a block holds. Each such number is compiled separately, so there are few."""
+        if self._scene:
+            return _LEVELS_AT_ONCE
         groups, most = len(self.observed.counts.bins), _BLOCK_CELLS // max(grid.size, grid.frequencies)
         return 32 if groups > 8 and most >= 32 else 4 if groups > 1 and most >= 4 else 1
 
     def _inputs(self, first: int, rows: int, size: int) -> tuple[Any, ...]:
-        """A block's groups, and for each of the two programs only what it reads, so that few are compiled."""
+        """Return a block's groups, and for each program only what it reads, so that few are compiled."""
         # Repeating the last group gives every block one shape.
         index = np.minimum(np.arange(first, first + rows), len(self.observed.counts.bins) - 1)
-        # Much of an FFT is room for the tail. Where the cells are many, it pays to leave that out.
-        short = size // 2 if self._scene else size if self._planner.coarse else size * 3 // 4
-        some = self.observed.groups(index).padded(short if self.observed.readout.bins <= short else size)
+        some = self.observed.groups(index).padded(size)
         readout = some.readout._replace(deferred=None, signal_variance=None, low_pass=None, long_tail=None)
         plain = Observed(
             some.counts._replace(bins=None),
@@ -159,8 +156,8 @@ class Blocks:
             window, covered = place(np, self._grid, *point)
             if covered:
                 return self._grid, window
-        kind = 0 if self._planner.coarse else int(np.searchsorted([1, 8], len(table)))
+        kind = 0 if self._scene else int(np.searchsorted([1, 8], len(table)))
         purpose = ("slopes", kind, self.shape, self.observed.offset_weights is None)
         planner = replace(self._planner, readout=point.readout._replace(edges=None))
-        self._grid, self._prepared = planner.familiar([point.params], purpose, point.hot), {}
+        self._grid = planner.familiar([point.params], purpose, point.hot)
         return self._grid, place(np, self._grid, *point)[0]

@@ -6,10 +6,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcic.compiled import as_results, compiling, stored
+from jaxcic.compiled import compiling, stored
 from jaxcic.errors import InputError
 from jaxcic.fitting.engine.climbing import run_optimizer
 from jaxcic.fitting.engine.derivatives import PER_FLUX, SPREAD, Trial, trial_at
@@ -64,21 +63,20 @@ def _at_start(problem: Problem, start: np.ndarray) -> Solution:
 
 def _by_scoring(problem: Problem, start: np.ndarray, near_enough: float) -> Solution:
     tables = _Tables(problem)
-    state = as_results(ScoringState.before(tables.padded(start)))
+    state = ScoringState.before(tables.padded(start))
     step = partial(_step, None, tables.space)
     idle_step = partial(step, state, tables.padded(start), tables.trial(None))
     with compiling(tables.space.ties.shared.shape, idle_step):
         x, here, _ = solution = _at_start(problem, start)
     while True:
         on_step.get()()
-        fields, report = step(state, tables.padded(x), tables.trial(here))
-        state, report = ScoringState(*fields), np.asarray(report)
-        accepted, distance, finished = report[:3]
-        if accepted:
-            solution = Solution(x, here, float(distance))
-        if finished or solution.distance < near_enough:
+        *fields, proposal = map(np.asarray, step(state, tables.padded(x), tables.trial(here)))
+        state = ScoringState(*fields)
+        if state.found == state.evaluations:
+            solution = Solution(x, here, float(state.distance))
+        if state.finished or solution.distance < near_enough:
             return solution
-        x = tables.vector(report[3:])
+        x = tables.vector(proposal)
         try:
             here = problem.evaluate(x)
         except InputError:
@@ -88,10 +86,9 @@ def _by_scoring(problem: Problem, start: np.ndarray, near_enough: float) -> Solu
 
 @stored
 def _step(_: None, space: Space, state: ScoringState, x: Any, trial: Trial) -> tuple[Any, ...]:
-    """Take one scoring step. Return the state, and all that the host needs in one array for one transfer."""
+    """Take one scoring step. Return the new state's fields, and then the point to try next."""
     state, x = scoring_step(space, state, x, trial)
-    report = jnp.array([state.found == state.evaluations, state.distance, state.finished])
-    return tuple(state), jnp.append(report, x)
+    return *state, x
 
 
 class _Tables:
@@ -119,7 +116,7 @@ class _Tables:
 
     def vector(self, cells: np.ndarray) -> np.ndarray:
         x = np.empty(self._size + len(self._ones))
-        x[self._index.ravel()] = cells
+        x[self._index.ravel()] = cells.ravel()
         return x[: self._size]
 
     def trial(self, here: Evaluation | None) -> Trial:

@@ -168,8 +168,6 @@ def _binned_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ar
 def folded(spectrum: Callable[[Array], Array], grid: FFTGrid) -> Array:
     """The half spectrum that `irfft` takes, with frequencies past the Nyquist frequency aliased into it."""
     size, count = grid.size, grid.frequencies
-    if count <= min(size // 2, BLOCK):
-        return spectrum(jnp.arange(count, dtype=float))
 
     def block(index: Array) -> Array:
         # Zero frequency counts half here, because its mirror image is added below.

@@ -10,10 +10,7 @@ several cells. In a table of gradients each of those cells holds its group's par
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 # Added to the unit diagonal, so that parameters which cannot be told apart get huge errors, not an exception.
 _RIDGE = 1e-12
@@ -73,20 +70,20 @@ class Inverse(NamedTuple):
     @classmethod
     def of(cls, xp: ModuleType, ties: Ties, information: Any, free: Any) -> "Inverse":
         """Invert `information`, of shape (groups, columns, columns), over the `free` cells."""
-        identity, inverted = np.eye(information.shape[1]), np.linalg.inv if xp is np else _inverted
+        identity = np.eye(information.shape[1])
         diagonal = ties.total((information * identity).sum(axis=2))
         informed = free & (diagonal > 0)
         scale = informed / xp.sqrt(xp.where(informed, diagonal, 1.0))
         scaled = information * (scale[:, :, None] * scale[:, None, :])
         pairs = ties.own[:, :, None] & ties.own[:, None, :]
         padding = xp.where(informed & ties.own, _RIDGE, 1.0)[:, :, None] * identity
-        own = inverted(scaled * pairs + padding) * pairs
+        own = xp.linalg.inv(scaled * pairs + padding) * pairs
         to_shared = scaled @ ties.shared
         response = ties.shared - own @ to_shared
         count = ties.shared.shape[2]
         schur = response.reshape(scale.size, count).T @ to_shared.reshape(scale.size, count)
         ridge = xp.where(ties.summed(1.0 * informed) > 0, _RIDGE, 1.0)
-        return cls(scale, own, inverted(schur + ridge * np.eye(count)), response)
+        return cls(scale, own, xp.linalg.inv(schur + ridge * np.eye(count)), response)
 
     def times(self, parts: Any) -> Any:
         """Multiply the covariance by gradients of shape (groups, columns, any number)."""
@@ -97,18 +94,3 @@ class Inverse(NamedTuple):
     def variances(self) -> Any:
         own = (self.own * np.eye(self.scale.shape[1])).sum(axis=2)
         return (own + (self.response @ self.shared * self.response).sum(axis=2)) * self.scale**2
-
-
-def _inverted(matrices: Array) -> Array:
-    """Invert by Gauss–Jordan elimination, which needs no pivoting where the matrices are positive definite.
-
-    It is one small kernel, where `jnp.linalg.inv` gives a first run over a dozen to compile.
-    """
-    place = np.arange(matrices.shape[-1])
-
-    def eliminated(k: Array, rest: Array) -> Array:
-        row, column = (jax.lax.dynamic_slice_in_dim(rest, k, 1, axis) for axis in (-2, -1))
-        row = jnp.where(place == k, 1.0, row) / jax.lax.dynamic_slice_in_dim(row, k, 1, -1)
-        return jnp.where(place[:, None] == k, row, jnp.where(place == k, 0.0, rest) - column * row)
-
-    return jax.lax.fori_loop(0, len(place), eliminated, matrices)
