@@ -36,6 +36,7 @@ from .science.counting.dark_map import dark_map as dark_map
 from .science.dark_current import dark_current as dark_current
 from .science.gain_curve import gain_curve as gain_curve
 from .science.movies.photons import photons as photons
+from .science.pixel_likelihood import PixelLikelihood as PixelLikelihood
 from .science.planning import plan as plan
 from .science.prediction import predict as predict
 from .science.snr import snr as snr

@@ -1,5 +1,18 @@
-"""One pixel under the `exact` model: a table of p(DN | n events), mixed by each pixel's flux."""
+"""ln p(reading | flux) for one camera: its `response` tabulated once, and read at one cost for any flux.
 
+With λ the flux, the table holds p₀ and H of
+
+    p(x | λ) = exp(−decay·λ)·p₀(x) + λ·H(x, λ)
+
+The first term keeps the slope and curvature right down to no flux, where ln p is nearly singular and ln H is
+smooth. ln H is a cubic spline in the flux. A second plane holds the chance of x or more in the same way.
+
+In tails that `response` cannot resolve, H follows the formula for exponential avalanches (Eq. Erlang), joined
+on in value and slope. So a fit that starts far from the data still has a gradient that leads to them.
+"""
+
+import math
+from collections.abc import Callable
 from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -8,166 +21,162 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import i1e
 
-from jaxcic.errors import InputError
-from jaxcic.models import exact
-from jaxcic.models.fft_grid import (
-    MIN_NOISE_BINS,
-    FFTGrid,
-    Reach,
-    Readout,
-    damping,
-    holds_spectrum,
-    poisson_terms,
-    reach,
-    round_up,
-)
-from jaxcic.models.readout import folded
-from jaxcic.models.register import SERIES_LIMIT
-from jaxcic.params import Params, stage_probability
+from jaxcic.models.pixel_grid import SPLIT, Grid, nodes_at, piece, spline
+from jaxcic.models.response import Moments, Response
 
-_MAX_CELLS = 2**25
+# Further out in a tail than this, the round-off of `response` passes 1 %.
+_RESOLVED = 1e-12
+# The greatest |ln(p₀/H)|. The curvature at no flux holds the ratio's square, which must fit in float32.
+_MOST_LOG_RATIO = 40.0
 
 
 class Table(NamedTuple):
-    """`probabilities[n, i]` is the chance of reading `first + i` DN after n events; flux·`events` are due.
+    """ln p₀, with shape (2, points), and the `spline` of ln H, with shape (2, points, rows + 2).
 
-    An event is an electron that enters the register, or a charge that the light makes inside it. Tables may
-    be stacked along leading axes, which are then the flux's leading axes too.
+    Plane 0 is for a reading of x, and plane 1 for x or more. Tables may be stacked along leading axes.
     """
 
-    probabilities: Array
-    first: Array
-    events: Array
+    empty: Any
+    lit: Any
 
 
-def _events(xp: ModuleType, gain: Any, cic_per_flux: Any, stages: int) -> Any:
-    """For each electron of flux: itself, and cic_per_flux·P in every stage."""
-    return 1 + cic_per_flux * xp.expm1(xp.log(gain) / stages) * stages
+class Readings(NamedTuple):
+    """The point below each reading, counted through all planes; its share of the next; and its ln p₀."""
+
+    point: Any
+    share: Any
+    empty: Any
 
 
-def choose_grid(params: Params, cic_per_flux: float, e_per_dn: float, stages: int, slack: float) -> FFTGrid:
-    """A table for concrete parameters, with a factor `slack` to spare in gain and in read noise."""
-    if params.read_noise < MIN_NOISE_BINS * e_per_dn:
-        raise InputError(
-            f"read noise must be at least {MIN_NOISE_BINS} DN, not {params.read_noise / e_per_dn:.3g}"
-        )
-    flux = float(np.max(params.flux))
-    wide = params._replace(gain=params.gain * slack, read_noise=params.read_noise * slack, flux=flux)
-    if slack > 1:
-        # Any Q up to P.
-        wide = wide._replace(register_cic=stage_probability(wide.gain, stages))
-    where, _ = _window(np, wide, cic_per_flux, e_per_dn, stages)
-    terms, size = int(_terms(np, wide, cic_per_flux, stages) + 1.01), 256
-    while damping(np, where._replace(start=where.start - 1), size) > 0:
-        size = round_up(size + 1)
-        if size * terms > _MAX_CELLS:
-            raise InputError(
-                f"a pixel with up to {flux:g} electrons at {params.gain / e_per_dn:g} DN each "
-                "spans too many values"
-            )
-    frequencies = round_up(where.bandwidth * slack**2 * size / (2 * np.pi))
-    direct = bool(stage_probability(wide.gain, stages) > SERIES_LIMIT)
-    return FFTGrid("exact", stages, size, frequencies, terms, direct)
+def chances(xp: ModuleType, grid: Grid, response: Response, signals: np.ndarray) -> Any:
+    """Return the chances of reading each of `signals`, and of that or more, with their slopes by the flux.
+
+    `response` is without rounding. The result's axes are (plane, value or slope, signal).
+    """
+    low, high = response.at(xp, signals - grid.step / 2), response.at(xp, signals + grid.step / 2)
+    return xp.stack([low - high, low])
 
 
-def _terms(xp: ModuleType, params: Params, cic_per_flux: Any, stages: int) -> Any:
-    return poisson_terms(
-        xp, params._replace(flux=params.flux * _events(xp, params.gain, cic_per_flux, stages))
-    )
+def known_table(grid: Grid, response: Callable[[float], Response]) -> Table:
+    """Return the table of a camera whose values are known, given its response at any flux."""
+    signals = grid.signals()
+    rows = np.array([chances(np, grid, response(flux), signals) for flux in grid.resolved_fluxes()])
+    return tabulate(np, grid, rows, response(0.0))
 
 
-def _window(
-    xp: ModuleType, params: Params, cic_per_flux: Any, e_per_dn: Any, stages: int
-) -> tuple[Reach, Readout]:
-    """The reach of all pixels from no flux up to the greatest."""
-    readout = Readout(0.0, e_per_dn, 0.0, cic_per_flux=cic_per_flux)
-    dark, bright = (
-        reach(xp, "exact", stages, params._replace(flux=flux), readout) for flux in (0.0, xp.max(params.flux))
-    )
-    return dark._replace(events=bright.events), readout
+def tabulate(xp: ModuleType, grid: Grid, rows: Any, dark: Response) -> Table:
+    """Return the table, given the `chances` at `grid.resolved_fluxes` and the response at no flux."""
+    fluxes, signals, points = grid.fluxes()[:, None], grid.signals(), grid.signals(SPLIT)
+    flux, values = fluxes[1 : len(rows), None], rows[:, :, 0]
+    at_zero = rows[:1, :, 1] + grid.decay * values[:1]
+    lit = xp.concatenate([at_zero, (values[1:] - np.exp(-grid.decay * flux) * values[0]) / flux])
+    # Row 0 comes from a slope, which is resolved about as far as row 1 is.
+    upper = values[np.maximum(np.arange(len(rows)), 1), 1] > _RESOLVED
+    lower = 1 - values[:, 1] + values[:, 0] > _RESOLVED
+    known = xp.stack([upper & lower, upper], axis=1) & (lit > 0)
+    logs, guide = xp.log(xp.where(known, lit, 1.0)), _erlang(xp, dark.moments, signals, fluxes)
+    planes = xp.stack([_continued(xp, logs[:, each], known[:, each], guide[each]) for each in (0, 1)])
+
+    empty = chances(xp, grid, dark, points)[:, 0]
+    known = (empty[1] > _RESOLVED) & (empty[0] > 0)
+    # Past the last point that is resolved, the register's own charge falls off as one electron's does.
+    single = xp.stack([xp.interp(points, signals, each) for each in planes[:, 0]])
+    ratio = xp.log(xp.where(known, empty, 1.0)) - single
+    empty = single + ratio[:, xp.clip(np.arange(len(points)), *_ends(xp, known))]
+    return Table(empty, spline(xp, planes))
 
 
-@partial(jax.jit, static_argnums=0)
-def holds(grid: FFTGrid, params: Params, cic_per_flux: Any, e_per_dn: Any) -> Array:
-    """Whether the parameters are possible, and the table leaves out nothing that matters, for every pixel."""
-    params, cic_per_flux = jax.lax.stop_gradient((params, cic_per_flux))
-    where, readout = _window(jnp, params, cic_per_flux, e_per_dn, grid.stages)
-    probability = jnp.expm1(jnp.log(params.gain) / grid.stages)
-    possible = (jnp.min(params.flux) >= 0) & (params.read_noise > 0) & (probability <= 1)
-    possible &= (params.register_cic >= 0) & (params.register_cic <= probability * (1 + 1e-9))
-    possible &= (cic_per_flux >= 0) & (cic_per_flux <= 1)
-    roomy = (damping(jnp, where, grid.size) == 0) & (
-        _terms(jnp, params, cic_per_flux, grid.stages) <= grid.terms
-    )
-    return possible & roomy & holds_spectrum(jnp, grid, where, params, readout)
+def _erlang(xp: ModuleType, moments: Moments, signals: np.ndarray, fluxes: np.ndarray) -> Any:
+    """Return both planes of ln H, to within a term for each column, if all noise were that of avalanches."""
+    from scipy import special
+
+    scale = 2 * moments.mean_slope**2 / moments.variance_slope
+    floor = moments.variance / moments.variance_slope
+    height = scale * xp.maximum((signals - moments.mean) / moments.mean_slope + floor, 1e-9)
+    events = scale * (fluxes + floor)
+    # Once the flux has passed a reading, the chance of that or more stays at 1.
+    capped = xp.stack(xp.broadcast_arrays(events, xp.minimum(events, height)))
+    z = 2 * xp.sqrt(capped * height)
+    bessel = (i1e if xp is jnp else special.i1e)(z) / z
+    return xp.log(bessel * capped / events) - (xp.sqrt(capped) - xp.sqrt(height)) ** 2
 
 
-@partial(jax.jit, static_argnums=0)
-def table(grid: FFTGrid, params: Params, cic_per_flux: Any, e_per_dn: Any) -> Table:
-    """The table for the camera in `params`, whose flux is ignored. It is meaningful only where `holds`."""
-    params = params._replace(flux=0.0)
-    first = _window(jnp, jax.lax.stop_gradient(params), 0.0, e_per_dn, grid.stages)[0].start
-    events = _events(jnp, params.gain, cic_per_flux, grid.stages)
-    shift, noise = params.bias / e_per_dn - first, params.read_noise / e_per_dn
-
-    def spectrum(index: Array) -> Array:
-        angle = index * (2 * np.pi / grid.size)
-        u, log_cic = exact.register_terms(
-            1j * angle / e_per_dn, params, grid.stages, direct=grid.direct, cic_per_flux=cic_per_flux
-        )
-        empty = jnp.exp(log_cic - (noise * angle) ** 2 / 2 - 1j * angle * shift) * jnp.sinc(index / grid.size)
-        return jax.lax.scan(lambda row, _: (row * (1 - u / events), row), empty, length=grid.terms + 1)[1]
-
-    return Table(jnp.fft.irfft(folded(spectrum, grid), grid.size), first, events)
+def _ends(xp: ModuleType, known: Any) -> tuple[Any, Any]:
+    """Return the first and the last index along axis 0 that is `known`."""
+    return xp.argmax(known, axis=0), len(known) - 1 - xp.argmax(known[::-1], axis=0)
 
 
-def poisson_weights(flux: Array, terms: int) -> Array:
-    """The chances of 0 … `terms` electrons, along a new last axis, with the right slope at a flux of 0."""
-    n, flux = np.arange(terms + 1.0), flux[..., None]
-    # One factor of the flux stays outside the logarithm, which has no slope at 0.
-    log_flux = jnp.log(jnp.maximum(flux, 1e-150))
-    rest = jnp.exp(np.maximum(n - 1, 0) * log_flux - flux - jax.lax.lgamma(n + 1))
-    return jnp.where(n > 0, flux, 1.0) * rest
+def _continued(xp: ModuleType, logs: Any, known: Any, guide: Any) -> Any:
+    """Continue each column of `logs` beyond its `known` rows, as `guide` plus a straight line."""
+    # A column with no known row, at either edge, goes as the nearest that has some.
+    columns = xp.clip(np.arange(known.shape[1]), *_ends(xp, known.any(axis=0)))
+    excess, (first, last) = (logs - guide[: len(logs)])[:, columns], _ends(xp, known[:, columns])
+    rows = np.arange(len(guide))[:, None]
+    nearest = xp.clip(rows, first, last)
+    inner = xp.clip(nearest + xp.sign(nearest - rows), first, last)
+    edge, before = (xp.take_along_axis(excess, each, axis=0) for each in (nearest, inner))
+    return guide + edge + (edge - before) * xp.abs(rows - nearest)
 
 
-def _aligned(camera: Table, flux: Array) -> tuple[np.ndarray, Array, Array]:
-    """Which of the stacked tables each flux has, that table's first value, and the events that are due."""
-    shape = camera.first.shape + (1,) * (flux.ndim - camera.first.ndim)
-    which = np.arange(camera.first.size).reshape(shape)
-    return which, camera.first.reshape(shape), flux * camera.events.reshape(shape)
+def locate(xp: ModuleType, grid: Grid, table: Table, signal: Any, plane: Any) -> Readings:
+    """Return the places in the table of readings above the bias."""
+    place = SPLIT * grid.column(xp, signal)
+    point, share = (plane * table.empty.shape[-1] + xp.floor(place)).astype(np.int32), place - xp.floor(place)
+    low, high = (xp.take(table.empty, point + each, mode="clip") for each in (0, 1))
+    return Readings(point, share, low + (high - low) * share)
 
 
-@jax.jit
-def probability(camera: Table, flux: Array, value: Array) -> Array:
-    """The chance of each whole `value` in DN at its own flux, to within round-off of the peak."""
-    (terms, size), (which, first, due) = camera.probabilities.shape[-2:], _aligned(camera, flux)
-    place, by_value = value - first, camera.probabilities.swapaxes(-1, -2).reshape(-1, terms)
-    given_events = by_value[which * size + jnp.clip(place, 0, size - 1).astype(int)]
-    mixed = (poisson_weights(due, terms - 1) * given_events).sum(axis=-1)
-    return jnp.where((place >= 0) & (place < size), mixed, 0.0)
+def log_chance(grid: Grid, table: Table, readings: Readings, flux: Array, used: Any = True) -> Array:
+    """Return ln p of each reading at its flux: 0 where it is not `used`, and NaN at a negative flux."""
+    nodes, row = nodes_at(grid, table.lit, readings.point, readings.share, flux)
+    return _log_chance(grid, used, row, nodes, readings.empty.astype(flux.dtype), flux)
 
 
-@jax.jit
-def moments(camera: Table, flux: Array) -> tuple[Array, Array]:
-    """Mean in DN and variance in DN², the converter's rounding included."""
-    (terms, size), (which, first, due) = camera.probabilities.shape[-2:], _aligned(camera, flux)
-    weights, place = poisson_weights(due, terms - 1), np.arange(size, dtype=float)
-    mean, square = (
-        jnp.vecdot(weights, (camera.probabilities @ place**power).reshape(-1, terms)[which])
-        for power in (1, 2)
-    )
-    return first + mean, square - mean**2
+def _terms(grid: Grid, used: Any, row: Array, nodes: Array, empty: Array, flux: Array) -> tuple[Array, ...]:
+    """Return ln p, its slope by the flux, and the shares of p that its two terms have."""
+    lit, lit_slope = piece(grid, row, nodes, flux)
+    # Masking comes before the logarithm, which XLA can then fuse with the caller's sum.
+    lit = jnp.where(used, lit, 0)
+    ratio = jnp.exp(jnp.clip(empty - grid.decay * flux - lit, -_MOST_LOG_RATIO, _MOST_LOG_RATIO))
+    total = jnp.where(flux < 0, jnp.nan, ratio + flux)
+    slopes = (1 + flux * lit_slope - grid.decay * ratio, ratio, flux)
+    value = lit + jnp.log(jnp.where(used, total, 1))
+    return value, *(jnp.where(used, each / total, 0) for each in slopes)
 
 
-@partial(jax.jit, static_argnums=3)
-def draw(key: Array, camera: Table, flux: Array, shape: tuple[int, ...]) -> Array:
-    """Whole DN: a Poisson number of events, then the inverse of that row's cumulative distribution."""
-    (terms, size), (which, first, due) = camera.probabilities.shape[-2:], _aligned(camera, flux)
-    for_events, for_value = jax.random.split(key)
-    row = which * terms + jnp.minimum(jax.random.poisson(for_events, due, shape), terms - 1)
-    cumulative = jnp.cumsum(jnp.maximum(camera.probabilities, 0.0).reshape(-1, size), axis=1)
-    # With row n raised by n, one sorted list serves them all.
-    ladder = (cumulative / cumulative[:, -1:] + np.arange(len(cumulative))[:, None]).ravel()
-    found = jnp.searchsorted(ladder, row + jax.random.uniform(for_value, shape), side="right")
-    return first.astype(int) + jnp.minimum(found - row * size, size - 1)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_chance(grid: Grid, *arguments: Any) -> Array:
+    return _terms(grid, *arguments)[0]
+
+
+@partial(_log_chance.defjvp, symbolic_zeros=True)
+def _log_chance_jvp(grid: Grid, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    # Written out, the gradient takes two thirds of the time that reverse mode does.
+    (_, row, _, _, flux), (_, _, nodes, empty, change) = primals, tangents
+    value, slope, empty_share, lit_share = _terms(grid, *primals)
+    lit = nodes if isinstance(nodes, SymbolicZero) else piece(grid, row, nodes, flux)[0]
+    parts = (slope, change), (empty_share, empty), (lit_share, lit)
+    return value, sum(weight * each for weight, each in parts if not isinstance(each, SymbolicZero))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def draw(
+    grid: Grid, shape: tuple[int, ...], key: Array, table: Table, plane: Any, bias: Any, flux: Any
+) -> Array:
+    """Return whole numbers of steps, by bisection on the chance of a value or more, which is in `plane`."""
+
+    def log_tail(value: Array) -> Array:
+        return log_chance(grid, table, locate(jnp, grid, table, value * grid.step - bias, plane), flux)
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) // 2
+        above = log_tail(middle) > target
+        return jnp.where(above, middle, ends[0]), jnp.where(above, ends[1], middle)
+
+    lowest = jnp.broadcast_to(jnp.floor((bias + grid.least_signal) / grid.step).astype(int), shape)
+    target = log_tail(lowest) - jax.random.exponential(key, shape)
+    span = math.ceil((grid.most_signal - grid.least_signal) / grid.step)
+    return jax.lax.fori_loop(0, span.bit_length(), halve, (lowest, lowest + span))[0]

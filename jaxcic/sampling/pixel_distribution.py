@@ -1,7 +1,8 @@
 """One EMCCD pixel as a NumPyro distribution, for use in other people's models."""
 
 import copy
-from contextlib import nullcontext
+import math
+from functools import lru_cache, partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -12,8 +13,19 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxcic.errors import InputError
 from jaxcic.models import pixel
+from jaxcic.models.fft_grid import MIN_NOISE_BINS
+from jaxcic.models.pixel_grid import FULL_SCALE, LOWEST, Grid, reach
 from jaxcic.models.precision import require_float64
 from jaxcic.models.readout import BIN_FLOOR
+from jaxcic.models.response import (
+    Extras,
+    Moments,
+    Register,
+    Response,
+    register_for,
+    response,
+    stored_response,
+)
 from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_params
 
 # Room in gain and read noise, where those are traced.
@@ -44,7 +56,8 @@ class EMCCDPixel(Distribution):
         stages: The gain register's length.
         cic_per_flux: The rise of Q/P for each electron of flux; one number. If traced, at most 0.3.
         sized_for: Concrete values that stand in for traced ones, since array sizes must be known at
-            compilation: the greatest flux, and the gain and read noise to within a factor of 1.5.
+            compilation: the greatest flux, and the gain and read noise to within a factor of 1.5. It is not
+            needed where only the flux and the bias are traced; the table then spans 16 bits.
 
     Where the parameters are impossible or beyond that size, `log_prob`, `mean` and `variance` are NaN and
     `sample` raises. As in `Likelihood`, 1e-14 is added to every probability, so outliers cost 32 at most.
@@ -52,7 +65,8 @@ class EMCCDPixel(Distribution):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
     support = _Whole()
-    pytree_data_fields = ("flux", "_table", "_holds")
+    pytree_data_fields = ("flux", "_bias", "_table", "_moments", "_holds")
+    pytree_aux_fields = ("_grid",)
 
     def __init__(
         self,
@@ -74,18 +88,23 @@ class EMCCDPixel(Distribution):
                     f"{name} must be one number, not shape {value.shape}; only flux may be an array"
                 )
         traced = {name for name, value in named.items() if _is_traced(value)}
+        fitted = traced - {"flux", "bias"}
+        if sized_for is None and not fitted:
+            sized_for = params._replace(flux=FULL_SCALE * e_per_dn / np.maximum(params.gain, 1))
         known = _stand_ins(params, traced - {"cic_per_flux"}, sized_for)
         check_params(known, stages)
         most = _MOST_PER_FLUX if _is_traced(per_flux) else float(per_flux)
         if not 0 <= most <= 1:
             raise InputError(f"cic_per_flux must lie between 0 and 1, not {most:g}")
-        slack = _SLACK if traced - {"flux", "bias", "cic_per_flux"} else 1.0
-        grid = pixel.choose_grid(known, most, e_per_dn, stages, slack)
-        self.flux, k = params.flux, np.float64(e_per_dn)
-        self._holds = pixel.holds(grid, params, per_flux, k)
-        # A known camera's table is computed now, and not at every step of the caller's compiled loop.
-        with nullcontext() if traced - {"flux"} else jax.core.eval_context():
-            self._table = pixel.table(grid, params._replace(flux=np.float64(0.0)), per_flux, k)
+        slack = _SLACK if fitted - {"cic_per_flux"} else 1.0
+        self._grid = grid = _grid_for(known, most, e_per_dn, slack)
+        register = register_for("exact", stages, slack * float(known.gain), None)
+        self.flux, self._bias, camera = params.flux, params.bias, params._replace(bias=0.0, flux=0.0)
+        self._holds = _holds(grid, register, params, per_flux)
+        if fitted:
+            self._table, self._moments = _traced_table(grid, register, camera, per_flux)
+        else:
+            self._table, self._moments = _known_table(grid, register, Params(*map(float, camera)), most)
         super().__init__(batch_shape=np.shape(self.flux), validate_args=validate_args)
 
     @property
@@ -97,18 +116,19 @@ class EMCCDPixel(Distribution):
         """The same camera with its flux broadcast."""
         wider, added = copy.copy(self), tuple(range(len(batch_shape) - len(self.batch_shape)))
         wider.flux = jnp.broadcast_to(self.flux, tuple(batch_shape))
-        wider._table, wider._holds = jax.tree.map(
-            lambda leaf: jnp.expand_dims(leaf, added), (self._table, self._holds)
-        )
+        for name in self.pytree_data_fields[1:]:
+            setattr(wider, name, jax.tree.map(lambda leaf: jnp.expand_dims(leaf, added), getattr(self, name)))
         return wider
 
     def log_prob(self, value: Any) -> Array:
-        value = jnp.asarray(value, float)
-        missing = jnp.isnan(value)
-        chance = pixel.probability(self._table, self.flux, jnp.where(missing, 0.0, value))
-        log_chance = jnp.log(jnp.maximum(chance, -BIN_FLOOR / 2) + BIN_FLOOR)
+        value, grid = jnp.asarray(value, float), self._grid
+        signal = jnp.nan_to_num(value) * grid.step - self._aligned(self._bias)
+        readings = pixel.locate(jnp, grid, self._table, signal, self._first_plane())
+        inside = (signal >= grid.least_signal) & (signal <= grid.most_signal)
+        log_chance = jnp.where(inside, pixel.log_chance(grid, self._table, readings, self.flux), -jnp.inf)
+        log_chance = jnp.log(jnp.exp(log_chance) + BIN_FLOOR)
         whole = jnp.where(value == jnp.round(value), log_chance, -jnp.inf)
-        return self._checked(jnp.where(missing, jnp.nan, whole))
+        return self._checked(jnp.where(jnp.isnan(value), jnp.nan, whole))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         # Whole numbers have no NaN, so the refusal must come from the host.
@@ -117,24 +137,88 @@ class EMCCDPixel(Distribution):
             zero = jax.pure_callback(_refuse_unless, shape, self._holds.all(), vmap_method="expand_dims")
         else:
             zero = _refuse_unless(np.all(self._holds))
-        flux = jax.lax.stop_gradient(jnp.where(self._holds.all(), self.flux, 0.0))
-        return (
-            pixel.draw(key, jax.lax.stop_gradient(self._table), flux, tuple(sample_shape) + self.batch_shape)
-            + zero
-        )
+        camera = (self._table, self._first_plane() + 1, self._aligned(self._bias), self.flux)
+        drawn = tuple(sample_shape) + self.batch_shape
+        return pixel.draw(self._grid, drawn, key, *jax.lax.stop_gradient(camera)) + zero
 
     @property
     def mean(self) -> Array:
-        return self._checked(pixel.moments(self._table, self.flux)[0])
+        mean, _, slope, _ = map(self._aligned, self._moments)
+        return self._checked((self._aligned(self._bias) + mean + slope * self.flux) / self._grid.step)
 
     @property
     def variance(self) -> Array:
-        return self._checked(pixel.moments(self._table, self.flux)[1])
+        _, variance, _, slope = map(self._aligned, self._moments)
+        return self._checked((variance + slope * self.flux) / self._grid.step**2 + 1 / 12)
+
+    def _aligned(self, values: Any) -> Array:
+        """Return one value for each of the stacked cameras, shaped to broadcast against the flux."""
+        return jnp.reshape(values, np.shape(values) + (1,) * (self.flux.ndim - np.ndim(values)))
+
+    def _first_plane(self) -> Array:
+        return self._aligned(2 * np.arange(self._holds.size).reshape(self._holds.shape))
 
     def _checked(self, result: Array) -> Array:
         # A product, so that the gradient is NaN too.
-        holds = self._holds[(..., *[None] * (self.flux.ndim - self._holds.ndim))]
-        return result * jnp.where(holds, 1.0, jnp.nan)
+        return result * jnp.where(self._aligned(self._holds), 1.0, jnp.nan)
+
+
+def _grid_for(known: Params, cic_per_flux: float, e_per_dn: float, slack: float) -> Grid:
+    """Return a grid in electrons, with a factor `slack` to spare in gain and in read noise."""
+    noise, gain = float(known.read_noise), float(known.gain)
+    if noise < MIN_NOISE_BINS * e_per_dn:
+        raise InputError(f"read noise must be at least {MIN_NOISE_BINS} DN, not {noise / e_per_dn:.3g}")
+    # Rounded up, so that like fluxes share a table. The last rows are the least accurate, and are spare.
+    flux = 2 ** (math.ceil(2 * math.log2(1.2 * np.max(known.flux) + 1)) / 2)
+    # Register CIC adds at most the signal of one electron, and of cic_per_flux for each of the flux.
+    signal = slack * gain * reach(1 + flux * (1 + cic_per_flux), noise / gain)
+    grid = Grid.of(noise, gain, e_per_dn, 1 + cic_per_flux * math.log(slack * gain), signal, flux)
+    return grid._replace(least_signal=slack * grid.least_signal)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _holds(grid: Grid, register: Register, params: Params, cic_per_flux: Any) -> Array:
+    """Return whether the parameters are possible, and the grid is wide and fine enough, for every pixel."""
+    probability, flux = jnp.expm1(jnp.log(params.gain) / register.stages), jnp.max(params.flux)
+    possible = (jnp.min(params.flux) >= 0) & jnp.isfinite(params.bias) & (probability <= 1)
+    possible &= (params.register_cic >= 0) & (params.register_cic <= probability * (1 + 1e-9))
+    possible &= (cic_per_flux >= 0) & (1 + cic_per_flux * jnp.log(params.gain) < grid.decay)
+    highest = params.gain * reach(flux * (1 + cic_per_flux), params.read_noise / params.gain)
+    wide = (flux <= grid.most_flux) & (highest <= grid.most_signal)
+    wide &= -LOWEST * params.read_noise >= grid.least_signal
+    # At half the width that the grid is made for, ln p is still right to 0.01.
+    return possible & wide & (params.gain >= grid.gain / 2) & (params.read_noise >= grid.noise / 2)
+
+
+@lru_cache(maxsize=4)
+def _known_table(
+    grid: Grid, register: Register, camera: Params, cic_per_flux: float
+) -> tuple[pixel.Table, Moments]:
+    """Return the table and the moments at no flux, computed now and not in the caller's compiled loop."""
+
+    def at(flux: float) -> Response:
+        arguments = jax.tree.map(
+            np.float64, (camera._replace(flux=flux), 0.0, Extras(None, 1.0, cic_per_flux))
+        )
+        levels, above, density, *moments = map(np.asarray, stored_response(register, *arguments))
+        return Response(levels, above, density, Moments(*moments))
+
+    with jax.core.eval_context():
+        return pixel.known_table(grid, at), at(0.0).moments
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _traced_table(
+    grid: Grid, register: Register, camera: Params, cic_per_flux: Any
+) -> tuple[pixel.Table, Moments]:
+    """Return the same as `_known_table`, as a differentiable function of the camera."""
+    extras = Extras(None, 1.0, cic_per_flux)
+    responses = jax.vmap(lambda flux: response(register, camera._replace(flux=flux), 0.0, extras))(
+        grid.fluxes()
+    )
+    rows = jax.vmap(lambda each: pixel.chances(jnp, grid, each, grid.signals()))(responses)
+    dark = jax.tree.map(lambda leaf: leaf[0], responses)
+    return pixel.tabulate(jnp, grid, rows, dark), dark.moments
 
 
 def _is_traced(value: Any) -> bool:

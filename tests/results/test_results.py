@@ -122,6 +122,7 @@ def test_public_names():
         "InputError",
         "Likelihood",
         "Params",
+        "PixelLikelihood",
         "Posterior",
         "campaign",
         "compare",

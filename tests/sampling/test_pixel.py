@@ -1,6 +1,3 @@
-import re
-from pathlib import Path
-
 import jax
 import numpy as np
 import numpyro
@@ -17,6 +14,8 @@ from jaxcic.params import stage_probability
 
 pytestmark = pytest.mark.usefixtures("float64")
 FLUXES = np.array([0.0, 0.03, 3.0])
+# The table is interpolated to 0.002 in ln p, and leaves out tails that hold less than 1e-11.
+TABLE = {"rtol": 2e-3, "atol": 1e-11}
 
 
 def test_probabilities_equal_the_likelihood(camera):
@@ -26,7 +25,7 @@ def test_probabilities_equal_the_likelihood(camera):
         hist = jaxcic.Histogram(np.ones((3, 400)), 70.0, np.zeros(3), np.zeros(3), e_per_dn=10.0)
         expected = jaxcic.Likelihood(hist, stages=stages).probabilities(params)
         found = np.exp(EMCCDPixel(params, 10.0, stages=stages).log_prob(hist.values[:, None])).T
-        np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-13)
+        np.testing.assert_allclose(found, expected, **TABLE)
 
 
 def test_draws_and_simulated_frames_follow_log_prob(camera):
@@ -61,13 +60,14 @@ def test_gradients_and_limits_when_all_is_traced(camera):
 
     for point in (camera.replace(flux=0.7), camera.replace(flux=0.0, gain=440.0, read_noise=17.0)):
         value, gradient = jax.device_get(log_prob(point))
-        for name, step in Params(1e-3, 1e-3, 1e-8, 1e-2, 1e-6)._asdict().items():
+        for name, step in Params(1e-3, 1e-3, 1e-7, 1e-2, 1e-6)._asdict().items():
             # One-sided, since the flux may be 0.
             once, twice = (
                 log_prob(point.replace(**{name: getattr(point, name) + n * step}))[0] for n in (1, 2)
             )
+            # As for `predict`: the response's levels move with the camera, and its interpolation error too.
             assert getattr(gradient, name) == pytest.approx(
-                float(4 * once - twice - 3 * value) / (2 * step), rel=1e-5
+                float(4 * once - twice - 3 * value) / (2 * step), rel=1e-3
             )
     beyond = {"flux": 5.0, "gain": 3000.0, "read_noise": 4.0}
     impossible = {"flux": -0.1, "gain": 0.5, "read_noise": -25.0, "register_cic": 0.1, "bias": np.nan}
@@ -80,14 +80,27 @@ def test_odd_values_and_bad_arguments(camera):
     np.testing.assert_allclose(
         pixel.log_prob(np.array([100.5, np.nan, 1e6])), [-np.inf, np.nan, np.log(1e-14)]
     )
-    cases = {"only flux may": {"bias": np.zeros(2)}, "at least 0": {"flux": -1.0}, "too many": {"flux": 1e5}}
+    cases = {"only flux may": {"bias": np.zeros(2)}, "at least 0": {"flux": -1.0}, "too many": {"flux": 1e6}}
     for message, change in cases.items():
         with pytest.raises(InputError, match=message):
             EMCCDPixel(camera.replace(**change), 10.0)
     with pytest.raises(InputError, match="sized_for"):
-        jax.jit(lambda flux: EMCCDPixel(camera.replace(flux=flux), 10.0).mean)(1.0)
+        jax.jit(lambda gain: EMCCDPixel(camera.replace(gain=gain), 10.0).mean)(300.0)
     with jax.enable_x64(False), pytest.raises(RuntimeError, match="float64"):
         EMCCDPixel(camera, 10.0)
+
+
+def test_a_known_camera_takes_any_traced_flux_with_no_size_given(camera):
+    @jax.jit
+    def bright(flux):
+        pixel = EMCCDPixel(camera.replace(flux=flux), 10.0)
+        drawn = pixel.sample(jax.random.key(0), (20_000,))
+        return jax.numpy.exp(pixel.log_prob(np.arange(2**16))), drawn, pixel.mean, pixel.variance
+
+    chances, drawn, mean, variance = map(np.asarray, bright(1800.0))
+    scores = (np.arange(2**16) - mean) / variance**0.5
+    np.testing.assert_allclose([chances @ scores**power for power in range(3)], [1, 0, 1], atol=TABLE["rtol"])
+    assert stats.kstest(drawn, lambda values: chances.cumsum()[values.astype(int)]).pvalue > 1e-4
 
 
 def test_drawing_beyond_the_table_raises(camera):
@@ -106,9 +119,7 @@ def test_charge_that_grows_with_the_light(camera):
     hist = jaxcic.Histogram(np.ones((3, 400)), 70.0, np.zeros(3), np.zeros(3), e_per_dn=10.0)
     expected = jaxcic.Likelihood(hist).probabilities(params, cic_per_flux=0.1)
     pixel = EMCCDPixel(params, 10.0, cic_per_flux=0.1)
-    np.testing.assert_allclose(
-        np.exp(pixel.log_prob(hist.values[:, None])).T, expected, rtol=1e-8, atol=1e-13
-    )
+    np.testing.assert_allclose(np.exp(pixel.log_prob(hist.values[:, None])).T, expected, **TABLE)
     drawn = pixel.sample(jax.random.key(0), (15_000,))
     assert np.all(np.abs(drawn.mean(axis=0) - pixel.mean) < 4 * np.sqrt(pixel.variance / 15_000))
     # A unit of Q/P makes P·Σ(1 + P)^r electrons.
@@ -155,15 +166,3 @@ def test_mixtures(camera):
         )
         drawn = mixture.sample(jax.random.key(0), (4000,))
         assert abs(drawn.mean() - mixture.mean) < 4 * np.sqrt(mixture.variance / 4000)
-
-
-def test_the_documented_star_is_found():
-    page = (Path(__file__).parents[2] / "docs" / "tasks" / "own-model.md").read_text(encoding="utf-8")
-    (code,) = (block for block in re.findall(r"```python\n(.*?)```", page, re.S) if "def star" in block)
-    names = {}
-    # The fixture has already turned float64 on, for this test alone.
-    exec(code.replace('jax.config.update("jax_enable_x64", True)', ""), names)
-    for name, truth in names["truth"].items():
-        draws = np.asarray(names["mcmc"].get_samples()[name])
-        assert abs(draws.mean() - truth) < 4 * draws.std() < 0.5 * truth, name
-    assert not names["mcmc"].get_extra_fields()["diverging"].any()

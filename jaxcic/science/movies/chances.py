@@ -1,120 +1,136 @@
-"""The chance of one reading at any flux, from tables, and what a reading says about its electrons."""
+"""The chances of a movie's readings at any flux, and what a reading says about its electrons."""
 
 import math
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.models import pixel
+from jaxcic.models.pixel_grid import SPLIT, Grid, nodes_at, piece, reach, spline
 from jaxcic.science.calibration import GROWTH, Calibration
 from jaxcic.science.given_maps import GivenMaps
+from jaxcic.science.pixel_table import pixel_table
 from jaxcic.science.reading.deferred import Deferral
 from jaxcic.science.reading.stream import Reading
 
-# Rows lie this far apart in the root of the flux: a seventh of a standard deviation.
-_ROOT_STEP = 0.1
-_MOST_FLUX = 1e5
-# A cell's chance is lost in round-off below this.
-_RESOLVED = 1e-8
+# Below this chance, the ratio of two of a reading's chances is lost in round-off.
+_RESOLVED = 1e-10
+# Stands for no flux in a ratio that is 0/0 there.
+_LEAST_FLUX = 1e-4
+# Fluxes are evaluated this many at a time, so that sites of any size share one compilation.
+_BLOCK = 32
 CHANCE, ELECTRONS, EMPTY = range(3)
+_log_chance = jax.jit(pixel.log_chance, static_argnums=0)
 
 
 class Chances:
-    """Readings, with deferred charge moved back, fall in cells that are narrow against their noise.
+    """The `pixel_table` of readings with deferred charge moved back, and cells narrow against their noise.
 
     Attributes:
         values: Each cell's middle, DN above the bias.
     """
 
     def __init__(self, camera: Calibration, deferral: Deferral, step: float, highest: float) -> None:
-        camera = deferral.moved_back(camera)
-        self.camera, self._step, self._sigma = camera, step, camera.rounded_noise(step)
-        self._lowest = -4.5 * self._sigma
-        top = min(max(highest, 30 * camera.gain, 10 * self._sigma), 2 * _MOST_FLUX * camera.gain)
-        fine = self._lowest + self._sigma * np.expm1(np.linspace(0, np.log(top / self._sigma + 6), 20_000))
-        places = self._place(fine) - self._place(fine[0])
-        self._edges = np.interp(np.arange(int(places[-1]) + 1), places, fine)
-        self.values = (self._edges[1:] + self._edges[:-1]) / 2
-        self._rows: dict[int, np.ndarray] = {}
+        self.camera = deferral.moved_back(camera)
+        self.grid, table = pixel_table(self.camera, step, highest)
+        self.table, points = jax.device_put(table), self.grid.signals(SPLIT)
+        places = self._place(points[points <= self.grid.most_signal])
+        edges = np.interp(np.arange(int(places[-1]) + 1), places, points[: len(places)])
+        self.values, self._widths = (edges[1:] + edges[:-1]) / 2, np.append(np.diff(edges)[:-1] / step, 1)
+        # The last cell holds all higher readings too.
+        middles = np.append(self.values[:-1], edges[-2] + step / 2)[:, None]
+        self._readings = pixel.locate(np, self.grid, table, middles, middles == middles[-1])
 
     def _place(self, signal: Any) -> Any:
-        gain, sigma = self.camera.gain, self._sigma
-        shot = np.sqrt(sigma**2 + gain * np.maximum(signal, 0)) / gain
-        return 16 * np.arcsinh(signal / (3 * sigma)) + 12 * shot
+        gain, sigma, lowest = self.grid.gain, self.grid.noise, self.grid.least_signal
+        shot = (np.sqrt(sigma**2 + gain * np.maximum(signal, 0)) - sigma) / gain
+        return 16 * (np.arcsinh(signal / (3 * sigma)) - math.asinh(lowest / (3 * sigma))) + 12 * shot
 
     def cells(self, signal: np.ndarray) -> np.ndarray:
-        """NaN is given the first cell."""
-        place = self._place(np.fmax(signal, self._lowest)) - self._place(self._lowest)
+        """Return the cell of each reading. NaN is given the first."""
+        place = self._place(np.fmax(signal, self.grid.least_signal))
         return np.minimum(place, len(self.values) - 1).astype(np.intp)
 
-    def _in_cells(self, flux: float, light: float) -> np.ndarray:
-        above = self.camera.response(flux, step=self._step, light=light).at(np, self._edges)
-        above[:, 0], above[:, -1] = (1, 0), 0
-        return -np.diff(above)
-
-    def _row(self, number: int) -> np.ndarray:
-        """Each cell's chance; that times the mean number of electrons; and its part that has none."""
-        if number not in self._rows:
-            flux = (_ROOT_STEP * number) ** 2
-            chance, slope = self._in_cells(flux, flux)
-            empty = chance
-            if number:
-                grows = self.camera.values[GROWTH] > 0 and flux < 30
-                empty = self._in_cells(0.0, flux)[0] if grows else self._row(0)[CHANCE]
-            # For Poisson electrons, the mean of n·p(x | n) is flux·(p + ∂p/∂flux).
-            self._rows[number] = np.maximum([chance, flux * (chance + slope), math.exp(-flux) * empty], 0)
-        return self._rows[number]
-
-    def at(self, flux: np.ndarray) -> "Tables":
-        if flux.max() > _MOST_FLUX:
-            raise InputError(
-                f"a flux of {flux.max():.3g} e⁻ is too bright for this; {_MOST_FLUX:g} is the most"
-            )
-        below = (np.sqrt(flux) / _ROOT_STEP).astype(np.intp)
-        numbers = np.union1d(below, below + 1)
-        rows = np.stack([self._row(number) for number in numbers.tolist()], axis=1)
-        return Tables(rows, numbers.searchsorted(below), (flux / _ROOT_STEP**2 - below**2) / (2 * below + 1))
+    def at(self, flux: np.ndarray) -> "CellChances":
+        """Return the chance of every cell, for pixels that have these fluxes."""
+        blocks = np.pad(flux, (0, -len(flux) % _BLOCK)).reshape(-1, _BLOCK)
+        logs = np.hstack([_log_chance(self.grid, self.table, self._readings, each) for each in blocks])
+        return CellChances(np.exp(logs[:, : len(flux)]) * self._widths[:, None])
 
 
-class Tables:
-    """The rows that the pixels of one flux map lie between."""
+class CellChances(NamedTuple):
+    """Chances with shape (cells, pixels). The methods' `cells` broadcast against the pixels."""
 
-    def __init__(self, rows: np.ndarray, below: np.ndarray, share: np.ndarray) -> None:
-        self._rows, self._width = rows.reshape(3, -1), rows.shape[-1]
-        self._starts, self._share = below * self._width, share
+    chances: np.ndarray
 
-    def get(self, kind: int, cells: np.ndarray) -> np.ndarray:
-        """`cells` broadcasts against the map."""
-        table, index = self._rows[kind], self._starts + cells
-        low = table.take(index)
-        return low + self._share * (table.take(index + self._width) - low)
+    def get(self, _kind: int, cells: np.ndarray) -> np.ndarray:
+        pixels = self.chances.shape[1]
+        return self.chances.take(cells * pixels + np.arange(pixels))
 
     def log_chance(self, cells: np.ndarray) -> np.ndarray:
-        """With a floor, so that no one reading decides everything."""
-        return np.log(self.get(CHANCE, cells) + _RESOLVED / 100)
+        """Return the logarithm with a floor, so that no one reading decides everything."""
+        return np.log(self.get(CHANCE, cells) + _RESOLVED)
 
 
 class ElectronPosterior:
-    """What each reading of a frame says about its electrons, given each pixel's flux."""
+    """What each reading of a frame says about its electrons, given each pixel's flux.
+
+    Both answers are 0 for the first term of the table's p. For the second they are smooth, and are tabulated.
+    """
 
     def __init__(self, chances: Chances, flux: np.ndarray) -> None:
-        self._chances, self._flux, self._tables = chances, flux, chances.at(np.nan_to_num(flux))
+        self._chances, self._flux, camera = chances, flux, chances.camera
+        grid = chances.grid._replace(most_flux=min(reach(np.nanmax(flux), 0), chances.grid.most_flux))
+        signals, rows = grid.signals(), []
+
+        def chance_at(flux: float, light: float) -> np.ndarray:
+            return pixel.chances(np, grid, camera.response(flux, light=light), signals)[0]
+
+        dark = chance_at(0.0, 0.0)[0]
+        for each in np.maximum(grid.fluxes(), _LEAST_FLUX):
+            chance, slope = chance_at(each, each)
+            none = math.exp(-each) * (
+                chance_at(0.0, each)[0] if camera.values[GROWTH] and each < 30 else dark
+            )
+            second = np.maximum(chance - math.exp(-grid.decay * each) * dark, 1e-300)
+            # For Poisson electrons, the mean of n·p(x | n) is flux·(p + ∂p/∂flux).
+            answers = np.array([each * (chance + slope), chance - none]) / second
+            far = _far_from_expected(camera, signals, each)
+            rows.append(np.where(chance > _RESOLVED / 100, answers, far))
+        self._splines = dict(
+            zip((ELECTRONS, EMPTY), jax.device_put(spline(np, np.stack(rows, 1))), strict=True)
+        )
 
     def __call__(self, signal: np.ndarray, kind: int) -> np.ndarray:
-        """The mean number for `ELECTRONS`, and for `EMPTY` the chance of at least one."""
-        cells = self._chances.cells(signal)
-        chance = self._tables.get(CHANCE, cells)
-        result = self._tables.get(kind, cells) / np.maximum(chance, _RESOLVED)
-        result = np.clip(1 - result, 0, 1) if kind == EMPTY else result
+        """Return the mean number for `ELECTRONS`, and for `EMPTY` the chance of at least one."""
+        chances, flux = self._chances, np.nan_to_num(self._flux).astype(np.float32)
+        known = _posterior(chances.grid, chances.table, self._splines[kind], np.nan_to_num(signal), flux)
+        result, log_chance = map(np.array, known)
         unknown = np.isnan(signal) | np.isnan(self._flux)
-        rare = (chance < _RESOLVED) & ~unknown
-        result[rare] = _far_from_expected(self._chances.camera, signal[rare], self._flux[rare])[kind == EMPTY]
+        rare = (log_chance < math.log(_RESOLVED)) & ~unknown
+        result[rare] = _far_from_expected(chances.camera, signal[rare], self._flux[rare])[kind == EMPTY]
         result[unknown] = np.nan
-        return result.astype(np.float32)
+        return np.clip(result, 0, 1 if kind == EMPTY else np.inf).astype(np.float32)
 
 
-def _far_from_expected(camera: Calibration, signal: np.ndarray, flux: np.ndarray) -> tuple[Any, Any]:
-    """The same two for exponential avalanches (Eq. Erlang), whose Poisson sum is a Bessel function."""
+@partial(jax.jit, static_argnums=0)
+def _posterior(grid: Grid, table: pixel.Table, answers: Any, signal: Any, flux: Any) -> tuple[Any, Any]:
+    """Return the tabulated answer times the second term's share of p, and ln p."""
+    readings = pixel.locate(jnp, grid, table, signal, 0)
+    log_chance, (nodes, row) = (
+        pixel.log_chance(grid, table, readings, flux),
+        nodes_at(grid, answers, readings.point, readings.share, flux),
+    )
+    share = -jnp.expm1(readings.empty - grid.decay * flux - log_chance)
+    return share * piece(grid, row, nodes, flux)[0], log_chance
+
+
+def _far_from_expected(camera: Calibration, signal: np.ndarray, flux: Any) -> tuple[Any, Any]:
+    """Return both answers for exponential avalanches (Eq. Erlang), whose Poisson sum is a Bessel function."""
     from scipy.special import expit, i0e, i1e
 
     heights, noises = np.maximum(signal, camera.noise / 2) / camera.gain, np.maximum(signal / camera.noise, 0)

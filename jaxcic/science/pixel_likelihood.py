@@ -1,0 +1,224 @@
+"""The likelihood of every reading as a function of its flux, for fitting one's own model of the light."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcic.diagnostics import Diagnostic
+from jaxcic.errors import InputError
+from jaxcic.models import pixel
+from jaxcic.models.pixel_grid import Grid
+from jaxcic.models.response import RESOLUTION
+from jaxcic.science.calibration import Calibration
+from jaxcic.science.pixel_table import pixel_table
+from jaxcic.science.prediction import information
+from jaxcic.science.reading.gain_check import gain_doubts
+from jaxcic.science.reading.stream import Reading
+
+# With no register CIC the information grows as 1/flux. It is tabulated down to this flux.
+_LEAST_FLUX = 1e-7
+# Points to a row at which it is tabulated. A straight line between them is off by less than 0.1 %.
+_INFORMATION_POINTS = 16
+_MASKED = -1
+
+
+class _Corrected(NamedTuple):
+    """Frames in DN above the bias, with the read-out response undone.
+
+    Attributes:
+        signals: One image for each frame, which is NaN where it is masked.
+        ceilings: For each frame, the signal above which a reading is saturated; infinite if there is none.
+        camera: The calibration that such frames seem to come from, and `step` the converter's step.
+    """
+
+    signals: list[np.ndarray]
+    ceilings: np.ndarray
+    camera: Calibration
+    step: float
+    diagnostics: list[Diagnostic]
+
+
+def _corrected(data: Any, camera: Calibration, bias_dn: float | None, options: dict[str, Any]) -> _Corrected:
+    """Read and correct the frames as `photons` does."""
+    rays, deferred_to = options.pop("cosmic_rays", None), options.pop("deferred_to", None)
+    # An error in a frame's bias goes straight into its flux, so a low gain needs more pixels for it.
+    reading = Reading(
+        data, camera, bias_dn, rays, deferred_to, options, 15 * (camera.noise / camera.gain) ** 2
+    )
+    signals, biases = [], []
+    highest, total, number = np.full(reading.shape, -np.inf), np.zeros(reading.shape), 0
+    for frame, bias in reading:
+        highest = np.maximum(highest, np.where(frame.bad, -np.inf, frame.pixels))
+        signals.append(np.where(frame.bad, np.nan, reading.above_bias(frame.moved.astype(np.float32), bias)))
+        total, number = total + np.nan_to_num(signals[-1]), number + ~frame.bad
+        biases.append(bias)
+    mean = total / np.maximum(number, 1)
+    reading.finish(highest, mean, np.asarray(number), None)
+    level, seen = reading.saturated_above, highest[np.isfinite(highest)]
+    if (
+        reading.ceiling
+        and not (seen % 1).any()
+        and (reading.saturation or seen.max() == reading.ceiling.level)
+    ):
+        # No correction has smeared the saturated values, so those just below them are good.
+        level = math.ceil(reading.ceiling.level) - reading.step / 2
+    found = [*reading.warnings(mean / camera.gain), *gain_doubts(reading.camera, reading.shown_gain)]
+    camera, found = reading.deferral.moved_back(reading.camera), found + reading.deferral.warnings()
+    return _Corrected(signals, level - np.array(biases), camera, reading.step, found)
+
+
+@dataclass(frozen=True)
+class _Camera:
+    """What all readings share. It is static under `jit` and `vmap`, and is compared by what defines it."""
+
+    key: tuple[Any, ...]
+    ceiling: float
+    grid: Grid
+    calibration: Calibration = field(compare=False)
+    table: pixel.Table = field(compare=False)
+
+    @cached_property
+    def information(self) -> tuple[np.ndarray, float]:
+        """ln(information × (flux + floor)) at whole values of `place`, and the floor, which levels it off."""
+        from scipy.interpolate import CubicSpline
+
+        camera, grid = self.calibration, self.grid
+        fluxes = grid.resolved_fluxes()
+        fluxes = np.union1d(fluxes, np.geomspace(_LEAST_FLUX, fluxes[1], 24, endpoint=False))
+        with jax.core.eval_context():
+            responses = [camera.response(flux, step=grid.step) for flux in fluxes]
+        values = []
+        for each in responses:
+            above = each.at(np, np.minimum(each.levels, self.ceiling))
+            saturated = above[1, -1] ** 2 / (abs(above[0, -1]) + RESOLUTION)
+            values.append(information(np, each._replace(above=above)) + saturated + RESOLUTION)
+        floor = float(responses[0].moments.variance / responses[0].moments.variance_slope)
+        places = self.place(np, fluxes)
+        curve = CubicSpline(places, np.log(values * (fluxes + floor)))
+        return curve(np.arange(int(places[-1]))).astype(np.float32), floor
+
+    def place(self, xp: Any, flux: Any) -> Any:
+        return _INFORMATION_POINTS * (self.grid.row(xp, flux) + xp.log1p(flux / _LEAST_FLUX))
+
+
+@jax.tree_util.register_pytree_node_class
+class PixelLikelihood:
+    """The log-likelihood of every reading in raw frames, as a pure function of the flux.
+
+    The frames are read and corrected once. The result is a pytree that works under `jit`, `grad`, `hessian`
+    and `vmap`, in float32 or float64. Indexing it, as one would the frames, gives the likelihood of those
+    readings, and `vmap` runs over its first axis. The calibration is taken as exact.
+
+    Args:
+        frames: An image, a cube (frames first), a list or an iterator of frames, or one or more paths.
+            None stands for one reading that is yet to be made, whose `information` serves for planning.
+        calibration: A `FitResult`, a `Posterior`, or a path to either, made at the same settings.
+        bias_dn: The bias of all frames. By default each frame's is measured, where empty pixels show it.
+        options: As for `count`, such as `region`, `mask`, `saturation`, `master_bias` and `cosmic_rays`.
+
+    Where the frames speak against the calibration, a `UserWarning` says how.
+    """
+
+    def __init__(
+        self, frames: Any, calibration: Any, *, bias_dn: float | None = None, **options: Any
+    ) -> None:
+        camera, shape = Calibration.of(calibration), getattr(frames, "shape", None)
+        if frames is None:
+            frames, bias_dn, shape = np.rint([[camera.bias]]), camera.bias if bias_dn is None else bias_dn, ()
+        signals, ceilings, camera, step, found = _corrected(frames, camera, bias_dn, options)
+        for message in [each.message for each in found] if shape != () else camera.warnings():
+            warnings.warn(message, stacklevel=2)
+        # Rounded up, so that like recordings share a table, and with it their compiled code.
+        highest = 2 ** math.ceil(math.log2(max(np.nanmax(each, initial=step) for each in signals)))
+        grid, table = pixel_table(
+            camera, step, ceilings.max() + step if ceilings.max() < math.inf else highest
+        )
+        cubes = [
+            np.empty((len(signals), *signals[0].shape), kind) for kind in (np.int32, np.float32, np.float32)
+        ]
+        for index, ceiling in enumerate(ceilings):
+            signal, signals[index] = signals[index].astype(float), np.empty(0)
+            saturated = signal > ceiling
+            value = np.where(saturated, ceiling + step / 2, np.nan_to_num(signal))
+            point, cubes[1][index], cubes[2][index] = pixel.locate(np, grid, table, value, saturated)
+            cubes[0][index] = np.where(np.isnan(signal), _MASKED, point)
+        result = camera.result
+        key = (result.model, result.stages, result.e_per_dn, result.deferred, *camera.values)
+        self._camera = _Camera(key, float(ceilings.mean()), grid, camera, table)
+        index = (0,) * (3 - len(shape)) if shape is not None and len(shape) < 3 else ()
+        self._readings = pixel.Readings(*(jnp.asarray(each[index]) for each in cubes))
+
+    def __call__(self, flux: Any) -> Array:
+        """Return ln p(reading | flux) of each reading: 0 where it is masked, and NaN at a negative flux.
+
+        `flux` is the mean number of e⁻ that enter the register, dark flux included, and broadcasts against
+        the readings. A saturated reading has the chance of reaching saturation.
+        """
+        return _log_likelihood(self, self._checked(flux))
+
+    def information(self, flux: Any) -> Array:
+        """Return each reading's Fisher information on its flux, per e⁻², and 0 where it is masked.
+
+        It is the mean over all that the pixel might read at that flux, saturation included.
+        """
+        return _information(self, self._checked(flux))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the readings."""
+        return self._readings.point.shape
+
+    def __len__(self) -> int:
+        return len(self._readings.point)
+
+    def __getitem__(self, index: Any) -> Self:
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __iter__(self) -> Any:
+        # JAX clamps an index that is out of range, so iterating by index alone would never end.
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"PixelLikelihood(shape {self.shape}, {self._camera.calibration.describe()})"
+
+    def _checked(self, flux: Any) -> Array:
+        flux = jnp.asarray(flux)
+        try:
+            np.broadcast_shapes(flux.shape, self.shape)
+        except ValueError:
+            raise InputError(f"the flux has shape {flux.shape}, but the readings have {self.shape}") from None
+        return flux if flux.dtype in (np.float32, np.float64) else flux.astype(float)
+
+    def tree_flatten(self) -> tuple[pixel.Readings, _Camera]:
+        return self._readings, self._camera
+
+    @classmethod
+    def tree_unflatten(cls, camera: _Camera, leaves: Any) -> Self:
+        self = object.__new__(cls)
+        self._camera, self._readings = camera, pixel.Readings(*leaves)
+        return self
+
+
+@jax.jit
+def _log_likelihood(pixels: PixelLikelihood, flux: Array) -> Array:
+    grid, table, point = pixels._camera.grid, pixels._camera.table, pixels._readings.point
+    # Beyond the last row saturation is certain, and the logarithm of its chance is 0 too.
+    certain = (point >= table.empty.shape[-1]) & (flux > grid.most_flux)
+    return pixel.log_chance(grid, table, pixels._readings, flux, (point != _MASKED) & ~certain)
+
+
+@jax.jit
+def _information(pixels: PixelLikelihood, flux: Array) -> Array:
+    (table, floor), used = pixels._camera.information, pixels._readings.point != _MASKED
+    flux = jnp.where(used, flux, 1.0)
+    logs = jax.scipy.ndimage.map_coordinates(
+        table.astype(flux.dtype), [pixels._camera.place(jnp, flux)], 1, "nearest"
+    )
+    return jnp.where(used, jnp.exp(logs) / jnp.where(flux < 0, jnp.nan, flux + floor), 0)
