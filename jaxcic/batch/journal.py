@@ -65,7 +65,7 @@ class Journal:
         self._append({"jaxcic": "campaign journal", "format": FORMAT, "options": options}, sync=True)
 
     def add(self, job: Job, frame: int | None, rows: list[Row]) -> None:
-        line = {"file": self.name_of(job), "frame": frame, "stamp": job.stamp, "rows": rows}
+        line: dict[str, Any] = {"file": self.name_of(job), "frame": frame, "stamp": job.stamp, "rows": rows}
         if job.tile:
             line["tile"] = job.tile[:2]
         self._index(line, self._append(line))
