@@ -228,7 +228,7 @@ def observed_in(hist: Histogram, model: str) -> Observed:
         cut_below=np.bool_(hist.cut_below),
         cut_above=np.bool_(hist.cut_above),
         noise_scale=np.float64(hist.noise_scale),
-        deferred=np.float64(hist.passed_on) if exact and hist.passed_on else None,
+        deferred=np.float64(hist.response_left) if exact and hist.response_left else None,
         signal_variance=spreads[0],
         edges=hist.edges,
         low_pass=np.float64(LOW_PASS) if levels else None,

@@ -55,6 +55,10 @@ _VALUES: dict[str, dict[str, Any]] = {
     },
     "save_mask": {"metavar": "FILE.fits", "help": "Write the pixels left out of each frame, as a cube."},
 }
+_FLAGS = {
+    "mixed_settings": "Pool files even if their camera settings differ.",
+    "all_frames": "Read every frame of a long scene. Default: as many as still shrink the error.",
+}
 _SWITCHES = {
     "frame_bias": "Fit one bias to all frames.",
     "clean": "Look for no defect at all.",
@@ -65,7 +69,7 @@ _SWITCHES = {
     "hot_pixels": "Keep hot pixels.",
     "outliers": "Keep isolated values far from all others.",
     "censoring": "Take saturated and clipped values as they are.",
-    "deferred_charge": "Do not measure deferred charge.",
+    "deferred_charge": "Leave the read-out response (deferred charge, overshoot) unmeasured.",
     "illumination": "Do not measure uneven or varying light.",
     "converter_codes": "Do not check the converter's codes.",
 }
@@ -81,13 +85,12 @@ def data_options(command: Command) -> Command:
     def gather(*args: Any, **given: Any) -> Any:
         data = {name: value for name in (*_VALUES, "read") if (value := given.pop(name)) is not None}
         data |= {name: False for name in _SWITCHES if given.pop(f"no_{name}")}
-        if given.pop("mixed_settings"):
-            data["mixed_settings"] = True
+        data |= {name: True for name in _FLAGS if given.pop(name)}
         return command(*args, data=data, **given)
 
     table = {
         **_VALUES,
-        "mixed_settings": {"is_flag": True, "help": "Pool files even if their camera settings differ."},
+        **{name: {"is_flag": True, "help": text} for name, text in _FLAGS.items()},
         **{f"no_{name}": {"is_flag": True, "help": text} for name, text in _SWITCHES.items()},
     }
     return flags(table)(read_options(gather))

@@ -108,6 +108,8 @@ def summarise(
             "camera": hist.camera,
         },
         histogram=hist,
+        detector=hist.detector,
+        gain_in_time=_gain_in_time(hist, estimates["gain_dn"]),
         checks=checks,
         levels=levels,
         maximum=problem.maximum(x, number),
@@ -122,6 +124,19 @@ def _convergence(state: Solution) -> list[Diagnostic]:
         "fix the parameters that you know, or look at the histogram with --plot"
     )
     return [error("not_converged", message, distance=state.distance)]
+
+
+def _gain_in_time(hist: Counts, gain: Estimate) -> dict[str, np.ndarray]:
+    """Return each period's gain, which is the fitted one times that period's relative noise."""
+    if hist.gain_in_time is None or gain.fixed:
+        return {}
+    first, last, relative, error = hist.gain_in_time.T
+    return {
+        "first_frame": first,
+        "last_frame": last,
+        "gain_dn": gain.value * relative,
+        "gain_dn_error": gain.value * error,
+    }
 
 
 def _quantities(problem: Problem, x: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
@@ -183,7 +198,7 @@ def noise_variance(params: Params, cic_per_flux: float, stages: int, hist: Count
     # The same moment, summed over the stages at which a charge may start, for a unit of Q/P.
     register = (gain**2 - 1) * 2 * (1 + probability) / (2 + probability) - (gain - 1) * (1 - probability)
     ratio = params.register_cic / max(probability, 1e-300) + cic_per_flux * params.flux
-    kept = (1 - hist.passed_on) ** 2 + hist.passed_on**2
+    kept = (1 - hist.response_left) ** 2 + hist.response_left**2
     code = min(hist.step, np.inf if hist.levels is None else float(hist.levels.code_width)) * (
         hist.e_per_dn or 1.0
     )

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property
 from statistics import NormalDist
-from timeit import repeat
 from typing import Any
 
 import numpy as np
 
-from jaxcic.frames.arrays import median, run_starts
+from jaxcic.frames.arrays import run_starts
 
 _MAX_DENSE_SPAN = 1 << 21
 # Pixels this many standard deviations above the peak hold charge.
@@ -54,11 +53,10 @@ class CodeCounts:
         codes = codes.ravel() if bad is None else codes[~bad]
         if not codes.size:
             return cls(np.zeros(0, np.int64), np.zeros(0, np.int64))
-        if codes.itemsize == 2 and _sorting_is_quicker():
-            return cls._by_sorting(codes)
         low, high = int(codes.min()), int(codes.max())
         if high - low > min(_MAX_DENSE_SPAN, 65536 + 8 * codes.size):
-            return cls._by_sorting(codes)
+            occupied, counts = np.unique(codes, return_counts=True)
+            return cls(occupied.astype(np.int64), counts)
         dense = np.zeros(high - low + 1, np.int64)
         # bincount needs 64-bit indices; in pieces they stay in the cache.
         piece = max(1 << 16, 4 * dense.size)
@@ -68,12 +66,6 @@ class CodeCounts:
             dense += np.bincount(index, minlength=dense.size)
         occupied = np.flatnonzero(dense != 0)
         return cls(occupied + low, dense[occupied])
-
-    @classmethod
-    def _by_sorting(cls, codes: np.ndarray) -> "CodeCounts":
-        ordered = np.sort(codes)
-        bounds = np.concatenate((run_starts(ordered), [codes.size]))
-        return cls(ordered[bounds[:-1]].astype(np.int64), bounds[1:] - bounds[:-1])
 
     @classmethod
     def gather(cls, codes: np.ndarray, counts: np.ndarray) -> "CodeCounts":
@@ -190,22 +182,21 @@ class CodeCounts:
         return max(float(width), 0.3)
 
 
-@cache
-def _sorting_is_quicker() -> bool:
-    """Whether sorting 16-bit codes beats counting them, as it does only on some processors with AVX-512."""
-    codes = (np.sin(np.arange(1 << 15, dtype=np.float32)) * 8 + 8).astype(np.uint16)
-    sorting, counting = (
-        min(repeat(partial(way, codes), number=1, repeat=4)) for way in (np.sort, np.bincount)
-    )
-    return sorting < counting
+class RunningCounts:
+    """The sum of many frames' counts. Adding several at once costs little more than adding two."""
+
+    def __init__(self) -> None:
+        self._parts = [CodeCounts.of(np.zeros(0, int))]
+
+    def add(self, tally: CodeCounts) -> None:
+        self._parts = [self.counts, tally] if len(self._parts) > 16 else [*self._parts, tally]
+
+    @property
+    def counts(self) -> CodeCounts:
+        self._parts = [CodeCounts.sum(self._parts)]
+        return self._parts[0]
 
 
 def robust_deviation(values: np.ndarray) -> float:
     """The standard deviation of a Gaussian with the same median absolute deviation."""
-    return 1.4826 * median(np.abs(values - median(values)))
-
-
-def excess_sigmas(mean_square: float, terms: int) -> float:
-    """How far a mean of squared unit normals lies above 1, in standard deviations (Wilson–Hilferty)."""
-    variance = 2 / (9 * max(terms, 1))
-    return (max(mean_square, 0.0) ** (1 / 3) - 1 + variance) / variance**0.5
+    return 1.4826 * float(np.median(np.abs(values - np.median(values)))) if values.size else math.nan

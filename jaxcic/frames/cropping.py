@@ -1,15 +1,17 @@
 """Cut frames to their region, mark the pixels known to be bad, and gather small frames into batches."""
 
+import zlib
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import groupby, islice
+from itertools import chain, groupby, islice
 from typing import cast
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, info, joined
 from jaxcic.errors import InputError
-from jaxcic.frames.findings import Defect, Log
 from jaxcic.frames.inputs import Raw
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.references import References, nan_where_bad
@@ -17,9 +19,12 @@ from jaxcic.frames.regions import frame_layout
 
 # A frame with fewer pixels cannot carry a bias of its own without biasing the read noise.
 _MIN_PIXELS = 1024
+# A frame with fewer rows or columns, such as a binned spectrum, shows no spot's shape.
+_MIN_SIDE = 8
 _BATCH_PIXELS = 1 << 18
-_MASKED = Defect("masked", "Masked pixels were left out.")
-_NOT_FINITE = Defect("not_finite", "NaN and infinite pixels were left out.")
+_NEIGHBOURS = 4
+_MASKED = info("masked", "Masked pixels were left out.")
+_NOT_FINITE = info("not_finite", "NaN and infinite pixels were left out.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,36 +34,50 @@ class Cutout:
     It may be kept: a source that fills the same buffer again does not change it.
 
     Attributes:
+        number: The place of its first frame in the recording.
         shape: Of one frame's region.
         master: The master bias's pattern, finite.
         prescan: The prescan of the same rows, NaN where it is bad.
-        corner: Row and column of the region's first pixel in the whole frame.
-        gap: Pixels that are read between the end of one of the region's rows and the start of the next.
-        alone: The data have no other frame.
+        corner: Row and column of the region's first pixel in the whole frame, which has `whole_shape`.
+        diagnostics: Why the `bad` pixels are so.
+        neighbours: The pixels of the frames nearest in time.
+        is_copy: An earlier frame has the same pixels.
     """
 
     pixels: np.ndarray
     bad: np.ndarray | None
     name: str
+    number: int
     spatial: bool
     shape: tuple[int, ...]
     master: np.ndarray | None
     prescan: np.ndarray | None
     corner: tuple[int, int]
-    gap: int
-    alone: bool
+    whole_shape: tuple[int, ...]
+    diagnostics: tuple[Diagnostic, ...]
+    neighbours: tuple[np.ndarray, ...] = ()
+    is_copy: bool = False
+
+    @property
+    def frames(self) -> int:
+        return len(self.pixels) // self.shape[0]
+
+    @property
+    def gap(self) -> int:
+        """The pixels that are read between the end of one of the region's rows and the start of the next."""
+        return self.whole_shape[1] - self.shape[1]
 
     @property
     def small(self) -> bool:
-        return self.shape[0] * self.shape[1] < _MIN_PIXELS
+        return self.shape[0] * self.shape[1] < _MIN_PIXELS or (self.spatial and min(self.shape) < _MIN_SIDE)
 
     @property
     def is_image(self) -> bool:
-        """Whether it is one frame, with enough neighbours to search."""
+        """Whether it is one frame, with enough neighbouring pixels to search."""
         return self.spatial and not self.small
 
     def laid_out(self, image: np.ndarray) -> np.ndarray:
-        """An array that broadcasts to `pixels`, with each small frame made one row."""
+        """Return an array that broadcasts to `pixels`, with each small frame made one row."""
         if not self.small or image.size == 1:
             return image
         return np.broadcast_to(image, self.pixels.shape).reshape(-1, self.shape[0] * self.shape[1])
@@ -73,62 +92,96 @@ def blaming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from None
 
 
-def cut_out(raw: Raw, options: DataOptions, references: References, log: Log, alone: bool = False) -> Cutout:
+def cutouts(frames: Iterable[Raw], options: DataOptions, references: References) -> Iterator[Cutout | Raw]:
+    """Yield the frames ready to be corrected. Ready-made histograms pass through as they are."""
+    cut = (raw if raw.counts is not None else cut_out(raw, options, references) for raw in frames)
+    for kind, run in groupby(cut, _kind):
+        if kind is None:
+            yield from run
+        else:
+            alike = cast(Iterator[Cutout], run)
+            yield from _batches(alike) if kind[0] else _with_neighbours(_marking_copies(alike))
+
+
+def cut_out(raw: Raw, options: DataOptions, references: References) -> Cutout:
+    """Return the region of one frame, with the user's mask and master bias."""
     shape = raw.pixels.shape
     with blaming(raw.name):
         region, prescan = frame_layout(shape, raw.camera, options)
         mask, master = references.mask(shape, region), references.pattern(shape, region)
     inside = raw.pixels[region]
-    pixels = np.array(inside, order="C", copy=None if alone else True)
+    pixels = np.array(inside, order="C")
     reasons = [
         (_MASKED, mask),
         (_MASKED, np.ma.getmaskarray(inside) if np.ma.is_masked(inside) else None),
         (_NOT_FINITE, ~np.isfinite(pixels) if pixels.dtype.kind == "f" else None),
         (_NOT_FINITE, None if master is None else np.isnan(master)),
     ]
-    bad = None
-    for defect, more in reasons:
-        if more is not None and more.any():
-            log.count(defect, np.count_nonzero(more if bad is None else more & ~bad))
+    bad, found = None, []
+    for reason, more in reasons:
+        if more is not None and (new := int(np.count_nonzero(more if bad is None else more & ~bad))):
+            found.append(replace(reason, values={"pixels": new}))
             bad = more.copy() if bad is None else bad | more
     strip = None
     if prescan is not None:
         strip = nan_where_bad(raw.pixels[prescan]) - references.prescan_pattern(shape, region, prescan)
     master = None if master is None else np.nan_to_num(master)
-    corner, gap = (region[0].start, region[1].start), shape[1] - pixels.shape[1]
-    return Cutout(pixels, bad, raw.name, raw.spatial, pixels.shape, master, strip, corner, gap, alone)
-
-
-def batches(items: Iterable[Cutout | Raw]) -> Iterator[Cutout | Raw]:
-    """Stack runs of small frames of one kind; pass everything else through."""
-    for kind, run in groupby(items, _batch_kind):
-        if kind is None:
-            yield from run
-        else:
-            yield from _stacks(cast(Iterator[Cutout], run))
-
-
-def _batch_kind(item: Cutout | Raw) -> tuple[object, ...] | None:
-    """What the frames of a batch must share; None for what is not batched."""
-    if not isinstance(item, Cutout) or not item.small:
-        return None
-    return item.shape, item.spatial, None if item.prescan is None else item.prescan.shape
-
-
-def _stacks(cutouts: Iterator[Cutout]) -> Iterator[Cutout]:
-    for first in cutouts:
-        yield _stack([first, *islice(cutouts, (_BATCH_PIXELS - 1) // first.pixels.size)])
-
-
-def _stack(cutouts: list[Cutout]) -> Cutout:
-    first = cutouts[0]
-    bad = None
-    if any(cutout.bad is not None for cutout in cutouts):
-        bad = np.concatenate([np.zeros(first.shape, bool) if c.bad is None else c.bad for c in cutouts])
-    return replace(
-        first,
-        pixels=np.concatenate([cutout.pixels for cutout in cutouts]),
-        bad=bad,
-        master=None if first.master is None else np.tile(first.master, (len(cutouts), 1)),
-        prescan=None if first.prescan is None else np.concatenate([cutout.prescan for cutout in cutouts]),
+    corner = (region[0].start, region[1].start)
+    return Cutout(
+        pixels,
+        bad,
+        raw.name,
+        raw.number,
+        raw.spatial,
+        pixels.shape,
+        master,
+        strip,
+        corner,
+        shape,
+        tuple(found),
     )
+
+
+def _kind(item: Cutout | Raw) -> tuple[object, ...] | None:
+    """Return what neighbours, and the frames of a batch, must share; None for a histogram."""
+    if not isinstance(item, Cutout):
+        return None
+    return item.small, item.shape, item.spatial, None if item.prescan is None else item.prescan.shape
+
+
+def _marking_copies(frames: Iterator[Cutout]) -> Iterator[Cutout]:
+    seen = set()
+    for cutout in frames:
+        # Two sums make a match by chance unlikely even among a million frames.
+        key = zlib.crc32(cutout.pixels.data), zlib.adler32(cutout.pixels[len(cutout.pixels) // 2].data)
+        yield replace(cutout, is_copy=True) if key in seen else cutout
+        seen.add(key)
+
+
+def _with_neighbours(frames: Iterator[Cutout]) -> Iterator[Cutout]:
+    """Give each frame the nearest others that are no copies, reading a few frames ahead."""
+    behind: deque[Cutout] = deque(maxlen=_NEIGHBOURS)
+    ahead = deque(islice(frames, _NEIGHBOURS))
+    while ahead:
+        cutout = ahead.popleft()
+        ahead.extend(islice(frames, 1))
+        others = [each for each in chain(behind, ahead) if not each.is_copy and not cutout.is_copy]
+        others.sort(key=lambda each: abs(each.number - cutout.number))
+        yield replace(cutout, neighbours=tuple(each.pixels for each in others[:_NEIGHBOURS]))
+        behind.append(cutout)
+
+
+def _batches(frames: Iterator[Cutout]) -> Iterator[Cutout]:
+    for first in frames:
+        batch = [first, *islice(frames, (_BATCH_PIXELS - 1) // first.pixels.size)]
+        bad = None
+        if any(each.bad is not None for each in batch):
+            bad = np.concatenate([np.zeros(first.shape, bool) if c.bad is None else c.bad for c in batch])
+        yield replace(
+            first,
+            pixels=np.concatenate([each.pixels for each in batch]),
+            bad=bad,
+            master=None if first.master is None else np.tile(first.master, (len(batch), 1)),
+            prescan=None if first.prescan is None else np.concatenate([each.prescan for each in batch]),
+            diagnostics=joined(found for each in batch for found in each.diagnostics),
+        )

@@ -1,11 +1,14 @@
 """The two ends of a histogram: piles at the converter's limits, and isolated values beyond all others."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
 
-from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.code_counts import CodeCounts, RunningCounts
+from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.frame import Frame
+from jaxcic.frames.options import DataOptions
 
 # The chance that a real exponential tail shows a gap that is taken for its end.
 _FALSE_GAP = 1e-6
@@ -15,7 +18,56 @@ _WIDTHS = 1 << np.arange(13)
 _FULL_WELL = 0.002
 
 
-def ceiling(tally: CodeCounts) -> int | None:
+class ConverterLimits(RunningCounts):
+    """Finds where the converter clips and saturates, from the raw counts of one frame after another."""
+
+    def __init__(self, options: DataOptions) -> None:
+        self._searching, self._given = options.wants("censoring"), options.saturation
+        super().__init__()
+        # Piles that single frames showed. A ceiling comes with its frame's highest code.
+        self._ceilings: set[tuple[int, int]] = set()
+        self._floors: set[int] = set()
+        self._frames, self._level, self._noise = 0, math.inf, math.inf
+
+    def add(self, tally: CodeCounts) -> None:
+        super().add(tally)
+        self._frames += 1
+        self._level, self._noise = min(self._level, tally.peak.level), min(self._noise, tally.peak.noise)
+        if self._searching and (top := _pile_at_top(tally)) is not None:
+            self._ceilings.add((top, int(tally.codes[-1])))
+        if self._searching and (bottom := _pile_at_bottom(tally, None)) is not None:
+            self._floors.add(bottom)
+
+    def floor(self, grid: ConverterGrid) -> int | None:
+        """Return the code at which pixels are clipped. A pile is none if other frames go well below it."""
+        if not self._searching:
+            return None
+        raw, zero = self.counts, grid.code(0.0)
+        lowest = int(raw.codes[1 if is_dead(raw) else 0])
+        found = [code for code in self._floors if code - lowest <= 2 * self._noise]
+        pile = _pile_at_bottom(raw, round(zero) if grid.native and abs(zero - round(zero)) < 0.01 else None)
+        return max(found if pile is None else [*found, pile], default=None)
+
+    def ceiling(self, grid: ConverterGrid) -> int | None:
+        """Return the first saturated code. A clamped bias moves it a little from frame to frame."""
+        found = [] if self._given is None else [saturated_code(self._given, grid)]
+        if self._searching:
+            highest = int(self.counts.codes[-1])
+            found += [code for code, top in self._ceilings if highest - top <= 0.05 * (top - self._level)]
+            if self._frames > 1 and (pile := _pile_at_top(self.counts)) is not None:
+                found.append(pile)
+            # Even one pixel at the very end of a 12-, 14- or 16-bit scale is saturated.
+            if grid.native and grid.value(highest + 1) in (1 << 12, 1 << 14, 1 << 16):
+                found.append(highest)
+        return min(found, default=None)
+
+
+def saturated_code(saturation: float, grid: ConverterGrid) -> int:
+    """Return the first code that may hold a pixel of this many DN or more."""
+    return math.ceil(grid.code(saturation) - (1e-4 if grid.native else 0.5))
+
+
+def _pile_at_top(tally: CodeCounts) -> int | None:
     """The lowest code of a pile at the top that is too narrow to be light.
 
     A hard ceiling fills one code. One that is soft, folds back or is followed by read noise fills many.
@@ -59,7 +111,7 @@ def _too_narrow(tally: CodeCounts, start: int) -> bool:
     )
 
 
-def floor(tally: CodeCounts, zero: int | None) -> int | None:
+def _pile_at_bottom(tally: CodeCounts, zero: int | None) -> int | None:
     """The lowest code, if pixels are clipped there. `zero` is the code of 0 DN."""
     codes, counts = tally.codes, tally.counts
     if len(codes) < 4 or is_dead(tally):

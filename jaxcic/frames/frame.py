@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxcic.frames.arrays import true_places
 from jaxcic.frames.code_counts import CodeCounts
 
 # At most this fraction of a frame counts as bright, so that work on bright pixels stays sparse.
@@ -110,7 +109,7 @@ class Frame:
     @cached_property
     def bright_places(self) -> np.ndarray:
         """Their flat indices, ascending."""
-        return true_places(self.bright)
+        return np.flatnonzero(self.bright)
 
     @cached_property
     def bright_codes(self) -> np.ndarray:

@@ -2,7 +2,9 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache, lru_cache
+from itertools import accumulate, islice
 from pathlib import Path
 from typing import Any
 
@@ -12,31 +14,46 @@ from jaxcic.errors import InputError
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.settings import Settings
 from jaxcic.readers import expand_paths, open_source
-from jaxcic.readers.source import Camera, ReadOptions
+from jaxcic.readers.source import Camera, ReadOptions, Source
 
 _NO_CAMERA = Camera()
+_ALL = range(1 << 62)
+# Of more files than this, not all are opened just to count their frames.
+_MANY_FILES = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Raw:
-    """One two-dimensional frame as it came, or a ready-made histogram's values with their `counts`."""
+    """One two-dimensional frame as it came, or a ready-made histogram's values with their `counts`.
+
+    `number` is its place in the recording.
+    """
 
     pixels: np.ndarray
     name: str
     spatial: bool = True
     camera: Camera = _NO_CAMERA
     counts: np.ndarray | None = None
+    number: int = 0
 
 
 @dataclass
 class Stream:
-    """Frames to go through. `total` counts them, as far as is known so far."""
+    """A recording. One that has a `size` can be read again, and can `seek`.
+
+    Attributes:
+        start: Yields all the frames.
+        total: Their number, as far as it is known so far.
+        size: Returns their number, and the pixels of the first.
+        seek: Yields the frames that have these numbers.
+    """
 
     start: Callable[[], Iterator[Raw]]
     settings: Settings
     name: str = "the data"
     total: int | None = None
-    repeatable: bool = True
+    size: Callable[[], tuple[int, int]] | None = None
+    seek: Callable[[range], Iterator[Raw]] | None = None
     files: tuple[str, ...] = ()
     notes: dict[str, None] = field(default_factory=dict)
 
@@ -61,18 +78,30 @@ def array_stream(frames: Any, options: DataOptions) -> Stream:
     whole = not listed and (hasattr(frames, "shape") or not isinstance(frames, Iterable))
     items = [frames] if whole else frames
 
-    def start() -> Iterator[Raw]:
-        each = (frame for item in items for frame in _split(item, options.read))
-        for number, frame in enumerate(each):
-            name = "the data" if whole and np.ndim(frames) < 3 else f"frame {number}"
-            pixels = numeric_array(frame, name)
-            if not pixels.size:
-                raise InputError(f"{name}: holds no pixels (shape {pixels.shape})")
-            yield Raw(np.atleast_2d(pixels), name, spatial=pixels.ndim == 2)
+    def read(wanted: range) -> Iterator[Raw]:
+        before = 0
+        for item in items:
+            numbers = _frame_numbers(item, options.read)
+            chosen = _overlap(wanted, before, len(numbers))
+            for place in chosen:
+                name = "the data" if whole and np.ndim(frames) < 3 else f"frame {before + place}"
+                pixels = numeric_array(_frame(item, numbers[place], options.read), name)
+                if not pixels.size:
+                    raise InputError(f"{name}: holds no pixels (shape {pixels.shape})")
+                yield Raw(np.atleast_2d(pixels), name, spatial=pixels.ndim == 2, number=before + place)
+            before += len(numbers)
 
-    repeatable = whole or listed
-    total = sum(len(_frame_numbers(item, options.read)) for item in items) if repeatable else None
-    return Stream(start, Settings(options.mixed_settings), total=total, repeatable=repeatable)
+    stream = Stream(lambda: read(_ALL), Settings(options.mixed_settings))
+    if whole or listed:
+        stream.total = total = sum(len(_frame_numbers(item, options.read)) for item in items)
+        stream.size = cache(lambda: (total, next((raw.pixels.size for raw in read(range(1))), 1)))
+        stream.seek = read
+    return stream
+
+
+def _overlap(wanted: range, before: int, length: int) -> range:
+    """Return the wanted frames of a part that has `length` frames, counted from the part's own start."""
+    return range(max(wanted.start - before, 0), min(wanted.stop - before, length))
 
 
 def _is_one_array(items: Any) -> bool:
@@ -96,12 +125,10 @@ def _frame_numbers(item: Any, read: ReadOptions) -> range:
     return range(shape[read.frame_axis or 0])[read.frames or slice(None)]
 
 
-def _split(item: Any, read: ReadOptions) -> Iterator[Any]:
+def _frame(item: Any, number: int, read: ReadOptions) -> Any:
     """Index a cube rather than convert it, so that one on disk stays there."""
     item = item if hasattr(item, "shape") else numeric_array(item, "the data")
-    before = (slice(None),) * ((read.frame_axis or 0) % 3)
-    for number in _frame_numbers(item, read):
-        yield item[(*before, number)] if len(item.shape) == 3 else item
+    return item[(*(slice(None),) * ((read.frame_axis or 0) % 3), number)] if len(item.shape) == 3 else item
 
 
 def table_stream(values: Any, counts: Any, options: DataOptions) -> Stream:
@@ -133,28 +160,67 @@ def list_files(paths: Any) -> list[Path]:
 
 
 def file_stream(paths: list[Path], options: DataOptions) -> Stream:
-    """Files are opened one at a time, so memory does not grow with their number."""
+    """Return the frames of these files. They are opened one at a time, so memory does not grow with them."""
+
+    @lru_cache(maxsize=1)
+    def opened(path: Path) -> Source | None:
+        source = open_source(path, options.read)
+        stream.settings.add(str(path), source.camera)
+        if source.linked and any(map(source.linked.samefile, paths)):
+            stream.notes[f"{path} only links to {source.linked.name}, whose frames are counted once"] = None
+            return None
+        stream.notes |= dict.fromkeys(source.notes)
+        return source
+
+    @cache
+    def lengths() -> list[int]:
+        probed = (
+            {_length(opened(path)) for path in paths[:: len(paths) // 16 + 1]}
+            if len(paths) > _MANY_FILES
+            else ()
+        )
+        return [*probed] * len(paths) if len(probed) == 1 else [_length(opened(path)) for path in paths]
+
+    @cache
+    def size() -> tuple[int, int]:
+        first = next(filter(None, map(opened, paths)), None)
+        stream.total = sum(lengths())
+        return stream.total, 1 if first is None else max(first.shape[1] * first.shape[2], 1)
 
     def start() -> Iterator[Raw]:
-        seen = 0
-        for number, path in enumerate(paths):
-            source = open_source(path, options.read)
-            stream.settings.add(str(path), source.camera)
-            if source.linked and any(map(source.linked.samefile, paths)):
-                note = f"{path} only links to {source.linked.name}, whose frames are counted once"
-                stream.notes[note] = None
-                continue
-            stream.notes |= dict.fromkeys(source.notes)
-            length = 1 if source.table is not None else source.shape[0]
-            stream.total = seen + length * (len(paths) - number)
-            seen += length
-            if source.table is not None:
-                yield _table(*source.table, str(path))
-                continue
-            for index, frame in enumerate(source.frames()):
-                name = f"{path}, frame {index}" if length > 1 else str(path)
-                yield Raw(numeric_array(frame, name), name, source.spatial, source.camera)
+        before = 0
+        for path in paths:
+            if (source := opened(path)) is not None:
+                yield from _frames_of(source, range(_length(source)), before, options.read)
+                before += _length(source)
+
+    def seek(wanted: range) -> Iterator[Raw]:
+        for path, before, length in zip(paths, accumulate(lengths(), initial=0), lengths(), strict=False):
+            if _overlap(wanted, before, length) and (source := opened(path)) is not None:
+                yield from _frames_of(source, _overlap(wanted, before, _length(source)), before, options.read)
 
     name = str(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-    stream = Stream(start, Settings(options.mixed_settings), name, files=tuple(map(str, paths)))
+    stream = Stream(start, Settings(options.mixed_settings), name, None, size, seek, tuple(map(str, paths)))
     return stream
+
+
+def _length(source: Source | None) -> int:
+    return 0 if source is None else 1 if source.table is not None else source.shape[0]
+
+
+def _frames_of(source: Source, wanted: range, before: int, read: ReadOptions) -> Iterator[Raw]:
+    """Yield some frames of one file, which follows so many others in the recording."""
+    if source.table is not None:
+        yield _table(*source.table, str(source.path))
+        return
+    first, step = (read.frames.start or 0, read.frames.step or 1) if read.frames else (0, 1)
+    if wanted and wanted.start and first >= 0 and step > 0:
+        part = slice(first + step * wanted.start, first + step * wanted[-1] + 1, step)
+        frames: Iterable[np.ndarray] = open_source(source.path, replace(read, frames=part)).frames()
+    else:
+        frames = islice(
+            source.frames(), wanted.start, None if wanted.stop == source.shape[0] else wanted.stop
+        )
+    for index, frame in enumerate(frames, wanted.start):
+        name = f"{source.path}, frame {index}" if source.shape[0] > 1 else str(source.path)
+        yield Raw(numeric_array(frame, name), name, source.spatial, source.camera, number=before + index)

@@ -49,7 +49,8 @@ class DataOptions:
         cosmic_tail: Pixels to leave out after each ray. By default as many as show an excess.
         save_mask: A FITS file to write: a cube that is 1 where a pixel of the region was left out.
         progress: Called as `progress(done, total)` after each frame; `total` is None where unknown,
-            and grows if hot pixels call for another pass.
+            and grows if the frames must be read again.
+        all_frames: Read every frame of a long scene, and not only as many as still shrink the error.
         mixed_settings: Allow files whose gain, e-/DN, amplifier or exposure differ.
         frame_bias: Give each frame its own bias. If False, all frames are pooled into one group.
         clean: If False, no defect is looked for. What is given (mask, master bias, saturation, prescan)
@@ -83,6 +84,7 @@ class DataOptions:
     cosmic_tail: int | None = None
     save_mask: str | os.PathLike[str] | None = None
     fixed_pattern: bool = True
+    all_frames: bool = False
 
     def __post_init__(self) -> None:
         if self.units not in (None, "dn", "electrons"):
@@ -95,7 +97,7 @@ class DataOptions:
                 raise InputError(f"read must be a mapping with some of {names}, not {self.read!r}") from None
         if self.progress is not None and not callable(self.progress):
             raise InputError(f"progress must be a function of (done, total), not {self.progress!r}")
-        for name in (*SWITCHES, "clean", "frame_bias", "mixed_settings"):
+        for name in (*SWITCHES, "clean", "frame_bias", "mixed_settings", "all_frames"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
         for name in ("saturation", "cosmic_threshold"):

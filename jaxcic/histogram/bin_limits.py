@@ -1,15 +1,18 @@
 """Where the bins begin and end, and what becomes of the pixels beyond them."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
+from jaxcic.diagnostics import Diagnostic, info
 from jaxcic.errors import InputError
 from jaxcic.frames import ends
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.converter_grid import ConverterGrid
-from jaxcic.frames.findings import Log
 from jaxcic.frames.options import DataOptions
-from jaxcic.histogram.rows import Groups
+from jaxcic.histogram.counting import Counter
+
+_MANY_CENSORED = 0.4
 
 
 @dataclass(frozen=True)
@@ -39,17 +42,18 @@ def range_codes(
     )
 
 
-def saturated_code(saturation: float, grid: ConverterGrid) -> int:
-    """The first code that may hold a pixel of this many DN or more."""
-    return math.ceil(grid.code(saturation) - (1e-4 if grid.native else 0.5))
-
-
-def choose_ends(groups: Groups, grid: ConverterGrid, options: DataOptions, log: Log) -> tuple[End, End]:
-    """Limits in raw codes move inward by the largest offset, so that they hold for every pixel."""
-    cleaned = groups.cleaned
+def choose_ends(
+    counter: Counter, grid: ConverterGrid, cut_outliers: bool
+) -> tuple[End, End, list[Diagnostic]]:
+    """Return both ends, and what lies beyond them. Limits move inward until they hold for every pixel."""
+    groups, options, detector = counter.groups, counter.options, counter.detector
+    cleaned, found = groups.all.counts, []
     bottom, top = int(cleaned.codes[0]), int(cleaned.codes[-1])
     first, last = range_codes(options, grid, (bottom, top))
-    floor, ceiling = _floor(groups, grid, options), _ceiling(groups, grid, options)
+    floor, ceiling = counter.limits.floor(grid), counter.limits.ceiling(grid)
+    if ceiling is not None and detector is not None and detector.undo:
+        # The dither may take off one more code.
+        ceiling = int(detector.response.saturated_from(ceiling, min(peak.level for peak in groups.peaks))) - 1
     least, most = groups.shifts
     low, high = End(bottom), End(top)
     if floor is not None and (first is None or first <= floor):
@@ -61,7 +65,7 @@ def choose_ends(groups: Groups, grid: ConverterGrid, options: DataOptions, log: 
     elif last is not None:
         high = End(last - most, "cut")
 
-    if options.wants("outliers") and cleaned.total >= 100:
+    if cut_outliers and options.wants("outliers") and cleaned.total >= 100:
         lowest = ends.low_cut(cleaned, min(peak.level - 6 * peak.noise for peak in groups.peaks))
         highest = ends.high_cut(cleaned, max(peak.level + 6 * peak.noise for peak in groups.peaks))
         dropped = 0
@@ -71,50 +75,33 @@ def choose_ends(groups: Groups, grid: ConverterGrid, options: DataOptions, log: 
             dropped, high = dropped + cleaned.above(highest), End(highest, "cut")
         if dropped:
             span = " to ".join(f"{grid.value(end.code):g}" for end in (low, high))
-            log.describe("outliers", dropped, f"Isolated values far outside {span} DN were cut.")
+            found.append(info("outliers", f"Isolated values far outside {span} DN were cut.", pixels=dropped))
     if options.wants("censoring") and low == End(bottom) and ends.is_dead(cleaned):
         low = End((bottom + int(cleaned.codes[1])) // 2, "cut")
         message = f"Pixels stuck at {grid.value(bottom):g} DN, far below all others, were cut."
-        log.describe("dead_pixels", int(cleaned.counts[0]), message)
+        found.append(info("dead_pixels", message, pixels=int(cleaned.counts[0])))
     if low.code >= high.code:
         raise InputError("fewer than two bins are left inside the range and the limits of the converter")
-    _report_censored(cleaned, grid, low, high, log)
-    return low, high
+    return low, high, [*found, *_censored(cleaned, grid, low, high)]
 
 
-def _floor(groups: Groups, grid: ConverterGrid, options: DataOptions) -> int | None:
-    """The raw code at which pixels are clipped. A pile in one frame is none if others go well beyond it."""
-    if not options.wants("censoring"):
-        return None
-    raw, zero = groups.raw, grid.code(0.0)
-    lowest, noise = int(raw.codes[1 if ends.is_dead(raw) else 0]), min(peak.noise for peak in groups.peaks)
-    found = [code for code in groups.floors if code - lowest <= 2 * noise]
-    pile = ends.floor(raw, round(zero) if grid.native and abs(zero - round(zero)) < 0.01 else None)
-    return max(found if pile is None else [*found, pile], default=None)
+def _censored(cleaned: CodeCounts, grid: ConverterGrid, low: End, high: End) -> Iterator[Diagnostic]:
+    if low.kind == "censored":
+        clipped = info("clipped", f"Clipped pixels count only as lying below {grid.value(low.code):g} DN.")
+        yield _with_share(
+            clipped, round(cleaned.below(low.code - 0.5)), cleaned.total, "Raise the camera's bias."
+        )
+    if high.kind == "censored":
+        saturated = info(
+            "saturated", f"Saturated pixels count only as lying above {grid.value(high.code):g} DN."
+        )
+        yield _with_share(saturated, cleaned.above(high.code), cleaned.total, "Lower the gain or the light.")
 
 
-def _ceiling(groups: Groups, grid: ConverterGrid, options: DataOptions) -> int | None:
-    """The same for saturation. A clamped bias moves it a little from frame to frame."""
-    found = [] if options.saturation is None else [saturated_code(options.saturation, grid)]
-    if options.wants("censoring"):
-        highest, level = int(groups.raw.codes[-1]), min(peak.level for peak in groups.peaks)
-        found += [code for code, top in groups.ceilings if highest - top <= 0.05 * (top - level)]
-        if len(groups.peaks) > 1 and (pile := ends.ceiling(groups.raw)) is not None:
-            found.append(pile)
-        # Even one pixel at the very end of a 12-, 14- or 16-bit scale is saturated.
-        if grid.native and grid.value(highest + 1) in (1 << 12, 1 << 14, 1 << 16):
-            found.append(highest)
-    return min(found, default=None)
-
-
-def _report_censored(cleaned: CodeCounts, grid: ConverterGrid, low: End, high: End, log: Log) -> None:
-    for end, kind, side, pixels, advice in (
-        (low, "clipped", "below", round(cleaned.below(low.code - 0.5)), "Raise the camera's bias."),
-        (high, "saturated", "above", cleaned.above(high.code), "Lower the gain or the light."),
-    ):
-        if end.kind == "censored":
-            value, share = grid.value(end.code), pixels / cleaned.total
-            message = f"{kind.capitalize()} pixels count only as lying {side} {value:g} DN."
-            log.describe(
-                kind, pixels, message, f"They are {share:.0%} of all. {advice}" if share > 0.4 else None
-            )
+def _with_share(found: Diagnostic, pixels: int, total: int, advice: str) -> Diagnostic:
+    found = replace(found, values={"pixels": pixels})
+    if pixels <= _MANY_CENSORED * total:
+        return found
+    return replace(
+        found, severity="warning", message=f"{found.message} They are {pixels / total:.0%} of all. {advice}"
+    )

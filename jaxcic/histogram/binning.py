@@ -1,20 +1,20 @@
 """Lay the rows of a finished pass out on common bins."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from jaxcic.diagnostics import warning
+from jaxcic.diagnostics import Diagnostic, info, warning
 from jaxcic.errors import InputError
+from jaxcic.frames import uniformity
 from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.cropping import blaming
 from jaxcic.frames.inputs import Stream
+from jaxcic.frames.saved_detector import saved_detector
 from jaxcic.histogram.bin_limits import End, choose_ends
 from jaxcic.histogram.conversion import error_of
 from jaxcic.histogram.counting import Counter
 from jaxcic.histogram.counts import OFFSET_NODES, Counts
-from jaxcic.histogram.crosstalk import crosstalk
 from jaxcic.histogram.nonlinearity import linearised
 from jaxcic.histogram.rows import NO_OFFSET, Groups, node_weights
 from jaxcic.histogram.scene import SceneCounter
@@ -25,51 +25,51 @@ _MAX_CELLS = 1 << 29
 
 
 def assemble(counter: Counter, stream: Stream, e_per_dn: float | None) -> Counts:
-    cleaner, groups = counter.cleaner, counter.groups
-    options, log, grid = cleaner.options, cleaner.log, cleaner.grid
+    """Return the histogram of a finished pass, in DN."""
+    options, groups, grid, detector = counter.options, counter.groups, counter.grid, counter.detector
     if grid is None or not groups.peaks:
-        raise InputError(cleaner.first_blank or f"{stream.name}: holds no frames")
-    if cleaner.first_blank:
-        log.warn("blank", f"{cleaner.first_blank}. Such frames were left out.")
+        raise InputError(counter.first_blank or f"{stream.name}: holds no frames")
     units = stream.settings.units(options.units)
-    e_per_dn = stream.settings.conversion(e_per_dn, grid, units, cleaner.fractions.vary)
+    e_per_dn = stream.settings.conversion(
+        e_per_dn, grid, units, detector.fractions_vary if detector else None
+    )
     if units == "electrons" and e_per_dn is not None:
         step = grid.step / e_per_dn
         whole = grid.native and abs(step - round(step)) < 1e-4 * step
         grid = replace(grid, origin=grid.origin / e_per_dn, step=float(round(step)) if whole else step)
     with blaming(stream.name):
+        # A scene's brightest pixels are isolated too, and the sorting has judged each against its own light.
+        low, high, at_ends = choose_ends(counter, grid, cut_outliers=not isinstance(counter, SceneCounter))
         if isinstance(counter, SceneCounter):
-            histogram = _by_level(counter, grid)
+            histogram = _by_level(counter, grid, low, high)
         else:
-            histogram = without_empty_groups(_lay_out(groups, grid, *choose_ends(groups, grid, options, log)))
-            histogram = replace(histogram, **_finished(counter, histogram.pixels))
+            histogram = without_empty_groups(_lay_out(groups, grid, low, high))
+    counter.masks.write()
+    found = [*counter.diagnostics, *at_ends]
     if options.wants("converter_codes") and grid.native:
-        check_codes(groups.raw, groups.peaks, grid, log)
-    within, between = _light(counter, grid, histogram)
+        found += check_codes(counter.limits.counts, groups.peaks, grid)
+    histogram = _with_light(_with_detector(histogram, counter, grid), counter, grid, stream.total)
     histogram = replace(
         histogram,
         e_per_dn=None if e_per_dn is None else float(e_per_dn),
         e_per_dn_error=error_of(e_per_dn),
-        signal_variance=within,
-        group_variance=between,
+        noise_scale=groups.noise_scale,
         diagnostics=(
             *(warning("file_note", note) for note in stream.notes),
             *stream.settings.diagnostics,
+            *found,
             *histogram.diagnostics,
-            *log.diagnostics(),
         ),
         camera=stream.settings.camera,
         files=stream.files,
         options=options.record(),
+        frames_read=counter.frames,
     )
     return histogram if options.nonlinearity is None else linearised(histogram, options.nonlinearity)
 
 
-def _by_level(counter: SceneCounter, grid: ConverterGrid) -> Counts:
-    cleaner, groups = counter.cleaner, counter.groups
-    # A scene's brightest pixels are isolated too, and the sorting has judged each against its own light.
-    options = replace(cleaner.options, outliers=False)
-    low, high = choose_ends(groups, grid, options, cleaner.log)
+def _by_level(counter: SceneCounter, grid: ConverterGrid, low: End, high: End) -> Counts:
+    groups = counter.groups
     factor = counter.fill_rows(high.code if high.kind == "censored" else None)
     if not factor:
         raise InputError("the light is uneven, and too few neighbouring pixels are left to sort them by it")
@@ -84,18 +84,28 @@ def _by_level(counter: SceneCounter, grid: ConverterGrid) -> Counts:
     low = End((low.code + (factor - 1) * (low.kind != "open")) // factor * factor, low.kind)
     if low.code >= high.code:
         raise InputError("no level of light that can be fitted lies inside the range")
-    histogram = replace(_lay_out(groups, grid, low, high, factor), **_finished(counter, groups.cleaned.total))
-    levels, faults = counter.levels(grid, histogram.passed_on), histogram.diagnostics or counter.faults
-    return without_empty_groups(replace(histogram, levels=levels, diagnostics=faults))
+    histogram = _lay_out(groups, grid, low, high, factor)
+    return without_empty_groups(replace(histogram, levels=counter.levels(grid), diagnostics=counter.faults))
 
 
-def _finished(counter: Counter, pixels: int) -> dict[str, Any]:
-    """The fields of `Counts` that need all the frames."""
-    deferred = counter.cleaner.finish(pixels)
-    timed = isinstance(counter, SceneCounter) and counter.timed
-    share, error, faults = crosstalk(counter.cleaner, pixels, isinstance(counter, SceneCounter), timed)
-    measured = {"deferred": deferred, "crosstalk": share, "crosstalk_error": error}
-    return measured | {"noise_scale": counter.groups.noise_scale, "diagnostics": faults}
+def _with_detector(histogram: Counts, counter: Counter, grid: ConverterGrid) -> Counts:
+    """Add the read-out response, and the rest that belongs to the camera."""
+    if (detector := counter.detector) is None or counter.first is None:
+        return histogram
+    response, pixels = detector.response, counter.groups.all.counts.total
+    return replace(
+        histogram,
+        deferred=max(response.share, 0.0),
+        crosstalk=min(response.share, 0.0),
+        crosstalk_error=response.error,
+        response_removed=response.share if detector.undo else 0.0,
+        detector=saved_detector(detector, grid, counter.first),
+        diagnostics=(
+            *detector.diagnostics,
+            *response.describe(pixels, detector.undo),
+            *histogram.diagnostics,
+        ),
+    )
 
 
 def _lay_out(groups: Groups, grid: ConverterGrid, low: End, high: End, least_factor: int = 1) -> Counts:
@@ -146,20 +156,34 @@ def without_empty_groups(histogram: Counts) -> Counts:
     return histogram if filled.all() else histogram.select(np.flatnonzero(filled))
 
 
-def _light(counter: Counter, grid: ConverterGrid, histogram: Counts) -> tuple[float, float]:
-    """Variances of the signal within frames and between them, DN²."""
+def _with_light(histogram: Counts, counter: Counter, grid: ConverterGrid, total: int | None) -> Counts:
+    """Add the variances of the signal within frames and between them, and any change of the gain."""
     within, between = (grid.step**2 * each for each in counter.light.variances())
-    log, levels, pixels = counter.cleaner.log, histogram.levels, histogram.pixels
+    levels, pixels, found = histogram.levels, histogram.pixels, list[Diagnostic]()
     if within:
         message = f"The light is uneven: the mean signal varies by {within**0.5:.4g} DN (rms) between pixels."
-        log.describe("uneven_illumination", pixels, message)
+        found.append(info("uneven_illumination", message, pixels=pixels))
     if between:
         message = f"The light varies between frames: the mean signal by {between**0.5:.4g} DN (rms)."
-        log.describe("varying_light", pixels, message)
+        found.append(info("varying_light", message, pixels=pixels))
     if levels is not None:
+        message = f"The pixels were sorted into {len(levels.mean)} levels of intensity."
+        found.append(info("levels_of_light", message, pixels=pixels))
+    if total is not None and counter.first is not None and counter.frames < total and levels is not None:
         message = (
-            f"Pixels were sorted into {len(levels.mean)} levels by the light that other readings predict; "
-            f"{levels.left_out[0]:.1%} of them are in none."
+            f"{counter.frames:,} of the {total:,} frames were read, in blocks from first to last. More would "
+            "not shrink the error; --all-frames reads them."
         )
-        log.describe("levels_of_light", pixels, message)
-    return within, between
+        found.append(info("frames_sampled", message, read=counter.frames, frames=total))
+    periods = counter.noise_table.gain_through_time()
+    remedy = "The fit gives the mean, and its error covers the change. Fit parts with --frames."
+    found += uniformity.drift(periods, remedy) + uniformity.across_chip(
+        counter.noise_table.gain_across_chip()
+    )
+    return replace(
+        histogram,
+        signal_variance=within,
+        group_variance=between,
+        gain_in_time=periods if len(periods) > 1 and np.all(periods[:, 3] < 1) else None,
+        diagnostics=(*histogram.diagnostics, *found),
+    )

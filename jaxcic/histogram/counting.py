@@ -1,23 +1,23 @@
-"""One pass over the frames: each is cleaned, then counted into a row."""
-
-from dataclasses import replace
+"""One pass over the corrected frames, each of which is counted into a row."""
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, info, joined, warning
 from jaxcic.errors import InputError
-from jaxcic.frames.cleaning import Cleaner
-from jaxcic.frames.converter_grid import digitise_table
+from jaxcic.frames.converter_grid import ConverterGrid, digitise_table
+from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.cropping import Cutout, blaming
-from jaxcic.frames.defects.step import Cleaned
-from jaxcic.frames.ends import without_outliers
+from jaxcic.frames.detector import Detector
+from jaxcic.frames.ends import ConverterLimits, without_outliers
 from jaxcic.frames.inputs import Raw
-from jaxcic.frames.light.evenness import Illumination, is_plainly_even, signal_image
+from jaxcic.frames.light.empty_pixels import EmptyPixels
+from jaxcic.frames.light.evenness import Illumination, signal_image
+from jaxcic.frames.noise_table import NoiseTable
 from jaxcic.frames.options import DataOptions
+from jaxcic.frames.saved_mask import SavedMask
 from jaxcic.histogram.rows import Groups
 
-_HELD_BYTES = 64 << 20
-# Frames by which uneven light has usually shown.
-_UNEVEN_BY = 3
+_NAMED_FRAMES = 5
 
 
 def refuse_pixel_options(name: str, options: DataOptions) -> None:
@@ -27,65 +27,120 @@ def refuse_pixel_options(name: str, options: DataOptions) -> None:
 
 
 class Counter:
-    """Gathers a row of counts for each frame, and the evidence of uneven light.
+    """Gathers a row of counts for each frame, with what was done to the frames and the evidence of light.
 
     Attributes:
-        held: With `hold`, all the cleaned frames so far, so that a scene need not be cleaned twice. None once
-            they are too many, or look even.
+        detector: None if there are only ready-made histograms, or blank frames.
+        empty: The peak of empty pixels, if the frames plainly have one.
+        first: The first frame that was counted.
+        first_blank: The first frame that had nothing to count, and why.
+        frames: The number that were read.
     """
 
-    def __init__(self, cleaner: Cleaner, hold: bool = False) -> None:
-        self.held: list[Cleaned] | None = [] if hold else None
-        self.cleaner, self.options = cleaner, cleaner.options
-        self.groups = Groups()
+    def __init__(self, options: DataOptions, detector: Detector | None, sample: list[Corrected]) -> None:
+        self.options, self.detector = options, detector
+        self.grid: ConverterGrid | None = None if detector is None else detector.grid
+        self.groups, self.limits, self.masks = Groups(), ConverterLimits(options), SavedMask(options)
         self.light = Illumination()
+        self.first: Cutout | None = None
+        self.first_blank: str | None = None
         self.frames, self._all_spatial = 0, True
+        self._diagnostics: tuple[Diagnostic, ...] = ()
+        self._odd: list[Cutout | int] = []
+        self._odd_pixels = 0
+        usual = [each.frame for each in sample if detector is not None and not detector.is_odd(each)]
+        self.empty = EmptyPixels.find(usual) if usual else None
+        self._foot = min((frame.tally.at_rank(0.001 * frame.tally.total) for frame in usual), default=0.0)
+        noise = (
+            self.empty.noise if self.empty else min((each.tally.peak.noise for each in usual), default=1.0)
+        )
+        self.noise_table = NoiseTable(noise, self.empty is not None)
 
     @property
     def is_scene(self) -> bool:
         """Whether the light is not even, and the pixels have neighbours by which to sort them."""
         return self._all_spatial and any(self.light.variances())
 
-    def flush(self) -> None:
-        """End the pass."""
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """What was done to the frames so far."""
+        if not self._odd:
+            return self._diagnostics
+        names = [each.name for each in self._odd if isinstance(each, Cutout)]
+        more = f" and {len(self._odd) - len(names)} more" if len(self._odd) > len(names) else ""
+        message = (
+            f"Frames that hold far more charge than the rest were left out, since their bias may differ too: "
+            f"{'; '.join(names)}{more}."
+        )
+        numbers = [each.number if isinstance(each, Cutout) else each for each in self._odd]
+        return (*self._diagnostics, info("odd_frames", message, pixels=self._odd_pixels, frames=numbers))
 
     def add_table(self, table: Raw) -> None:
         assert table.counts is not None
         refuse_pixel_options(table.name, self.options)
         self._all_spatial = False
         with blaming(table.name):
-            coded = digitise_table(table.pixels, table.counts, self.cleaner.grid)
-        self.cleaner.grid = coded.grid
-        self.groups.add_raw(coded.tally, self.options.wants("censoring"))
+            coded = digitise_table(table.pixels, table.counts, self.grid)
+        self.grid = coded.grid
+        self.limits.add(coded.tally)
         leftover = np.zeros(1) if coded.phase is None else -coded.phase
         self.groups.add(coded.tally, leftover, 0.0, pooled=not self.options.frame_bias)
 
-    def add(self, cutout: Cutout) -> None:
-        cleaned = self.cleaner.clean(cutout)
-        if cleaned is None:
-            return
-        self.groups.add_raw(cleaned.raw, self.options.wants("censoring"))
-        self.frames += len(cutout.pixels) // cutout.shape[0]
-        self._all_spatial &= cutout.spatial
-        if self.options.wants("illumination") and cleaned.fresh:
-            self._measure_light(cleaned)
-        frame, pooled = cleaned.frame, cutout.small or not self.options.frame_bias
-        self.groups.add(frame.tally, frame.offset, cleaned.added_variance, pooled)
-        if self.held is not None:
-            # Without the raw pixels, and what the steps have cached.
-            cutout = replace(cutout, pixels=frame.codes)
-            self.held.append(replace(cleaned, frame=replace(frame), cutout=cutout, unlevelled=None))
-            size = len(self.held) * (frame.codes.nbytes + frame.offset.nbytes)
-            if size > _HELD_BYTES or (len(self.held) == _UNEVEN_BY and not self.is_scene):
-                self.held = None
+    def add(self, cutout: Cutout, corrected: Corrected | None) -> None:
+        """Count a frame, which is blank if it has no `corrected` form."""
+        self.frames += cutout.frames
+        if corrected is None:
+            self._leave_out_blank(cutout)
+        elif self.detector is not None and self.detector.is_odd(corrected):
+            self._odd.append(cutout if len(self._odd) < _NAMED_FRAMES else cutout.number)
+            self._odd_pixels += corrected.frame.tally.total
+            self.masks.add(cutout, np.ones(cutout.pixels.shape, bool))
+        else:
+            self.first, self.grid = self.first or cutout, corrected.grid
+            self.masks.add(cutout, corrected.frame.bad)
+            self.limits.add(corrected.raw)
+            self._note(*corrected.diagnostics)
+            if cutout.is_copy:
+                seen = f"{cutout.name} repeats an earlier frame."
+                effect = "Copies make the errors too small; a scene's are left out."
+                self._note(warning("repeated_frames", f"{seen} {effect}", pixels=corrected.frame.tally.total))
+            elif cutout.spatial and self.options.wants("illumination"):
+                self._add_noise(corrected)
+            self._count(corrected)
 
-    def _measure_light(self, cleaned: Cleaned) -> None:
-        frame, small, alone = cleaned.frame, cleaned.cutout.small, cleaned.cutout.alone
-        if not small and not alone:
+    def finish(self) -> None:
+        """End the pass."""
+
+    def _note(self, *diagnostics: Diagnostic) -> None:
+        self._diagnostics = joined((*self._diagnostics, *diagnostics))
+
+    def _leave_out_blank(self, cutout: Cutout) -> None:
+        good = cutout.pixels.ravel() if cutout.bad is None else cutout.pixels[~cutout.bad]
+        cause = f"every pixel has the value {good[0]:g}" if good.size else "every pixel is NaN or masked"
+        self.first_blank = self.first_blank or f"{cutout.name}: {cause}"
+        message = f"{self.first_blank}. Such frames were left out."
+        self._note(*cutout.diagnostics, warning("blank_frames", message, pixels=good.size))
+        self.masks.add(cutout, np.ones(cutout.pixels.shape, bool))
+
+    def _add_noise(self, corrected: Corrected) -> None:
+        if not self.noise_table.wants_next:
+            self.noise_table.skip()
+            return
+        frame, cutout, empty = corrected.frame, corrected.cutout, self.empty
+        foot = self._foot if empty is None else empty.level + empty.bias_of(frame) + 4 * empty.noise
+        heights = np.maximum(frame.centred() + np.float32(frame.tally.peak.level - foot), 0)
+        self.noise_table.add(heights.reshape(-1, *cutout.shape), cutout.number)
+
+    def _count(self, corrected: Corrected) -> None:
+        frame, cutout = corrected.frame, corrected.cutout
+        self._all_spatial &= cutout.spatial
+        self.groups.add(
+            frame.tally, frame.offset, corrected.added_variance, cutout.small or not self.options.frame_bias
+        )
+        if not self.options.wants("illumination") or cutout.is_copy:
+            return
+        if not cutout.small:
             self.light.add_level(frame)
-        if not cleaned.cutout.spatial:
-            return
-        if alone and frame.tally.peak.is_dark and not small and is_plainly_even(frame):
-            return
-        frame = without_outliers(frame)
-        (self.light.add_batch if small else self.light.add)(frame, signal_image(frame))
+        if cutout.spatial:
+            frame = without_outliers(frame)
+            (self.light.add_batch if cutout.small else self.light.add)(frame, signal_image(frame))

@@ -31,7 +31,7 @@ class Counts:
             bins; this is the distribution over `OFFSET_NODES` of the part that stays in the pixels.
         noise_scale: Gaussian noise in the histogram over the camera's read noise. Estimated offsets carry
             noise of their own, which moves this from 1.
-        deferred: Fraction of each pixel's charge that is read out with the next pixel.
+        deferred: The share of each pixel's signal that the read-out gives to later pixels.
         signal_variance: Variance of the expected signal within a frame, DN². Uneven light makes it positive.
         diagnostics: What was found in the frames. An error means that no gain from them can be trusted.
         camera: Header values by name (`gain`, `e_per_dn`, `exposure`, `amplifier`, `temperature`), each as
@@ -44,9 +44,13 @@ class Counts:
             the lower end of the first.
         code_scatter: The random part of the bins' widths, relatively (rms). It widens a fit's errors.
         code_parameters: The degrees of freedom that measuring the edges took.
-        crosstalk: A further share that the read-out gives to a neighbour; negative where it overshoots.
-        crosstalk_error: The error of that and `deferred` together, where it counts in the gain's.
+        crosstalk: That share where it is negative, as when the amplifier overshoots.
+        crosstalk_error: The error of that share, also where none was found. It counts in the gain's.
         e_per_dn_error: The error of `e_per_dn`.
+        response_removed: The part of `passed_on` that was taken out of the frames before they were counted.
+        detector: What was measured of the camera, as the JSON values that a calibration saves.
+        frames_read: Of a long scene that is fewer than there are. It is 0 for a ready-made histogram.
+        gain_in_time: A row for each period: its first and last frame, its gain over the mean, and the error.
     """
 
     counts: np.ndarray
@@ -73,6 +77,10 @@ class Counts:
     crosstalk: float = 0.0
     crosstalk_error: float = 0.0
     e_per_dn_error: float = 0.0
+    response_removed: float = 0.0
+    detector: dict[str, Any] = field(default_factory=dict)
+    frames_read: int = 0
+    gain_in_time: np.ndarray | None = None
 
     @property
     def findings(self) -> tuple[Finding, ...]:
@@ -93,6 +101,11 @@ class Counts:
     def passed_on(self) -> float:
         """The share of a pixel's signal that is read with a neighbour, for whatever reason."""
         return self.deferred + self.crosstalk
+
+    @property
+    def response_left(self) -> float:
+        """The part of `passed_on` that is still in the counts, and which the likelihood allows for."""
+        return self.passed_on - self.response_removed
 
     @property
     def values(self) -> np.ndarray:

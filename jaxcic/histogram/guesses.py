@@ -84,7 +84,7 @@ def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> 
     mean, dark = hist.levels.mean, int(hist.levels.mean.argmin())
     noise = np.maximum(variance - hist.levels.signal_variance, variance / 4)
     weights = 1 / (error**2 + hist.levels.signal_variance_scale**2 + (0.01 * noise) ** 2)
-    excess = 2 * ((1 - hist.passed_on) ** 2 + hist.passed_on**2)
+    excess = 2 * ((1 - hist.response_left) ** 2 + hist.response_left**2)
     least = 1e-3 * noise[dark] ** 0.5
 
     def guess(zero: float, width: float, gain: float) -> Guess:

@@ -10,9 +10,10 @@ import numpy as np
 from jaxcic.diagnostics import joined
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import ConverterGrid
+from jaxcic.frames.ends import saturated_code
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.settings import Settings
-from jaxcic.histogram.bin_limits import End, range_codes, saturated_code
+from jaxcic.histogram.bin_limits import End, range_codes
 from jaxcic.histogram.binning import MAX_BINS, without_empty_groups
 from jaxcic.histogram.counts import OFFSET_NODES, Counts
 from jaxcic.histogram.guesses import cumulants
@@ -21,7 +22,7 @@ from jaxcic.histogram.rows import node_weights
 
 # How the fields of merged histograms combine.
 _STACKED = ("counts", "underflow", "overflow")
-_AVERAGED = ("deferred", "crosstalk", "signal_variance", "group_variance")
+_AVERAGED = ("deferred", "crosstalk", "response_removed", "signal_variance", "group_variance")
 _LARGEST = ("code_scatter", "crosstalk_error", "e_per_dn_error")
 
 
@@ -62,6 +63,9 @@ def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
         levels=_joined_levels(histograms),
         edges=_joined_edges(parts),
         code_parameters=0.0,
+        frames_read=sum(values("frames_read")),
+        detector=next(filter(None, values("detector")), {}),
+        gain_in_time=base.gain_in_time if len(parts) == 1 else None,
         diagnostics=joined(chain(*values("diagnostics"), settings.diagnostics)),
         camera={key: entry for camera in reversed(values("camera")) for key, entry in camera.items()},
         files=tuple(chain(*values("files"))),

@@ -1,125 +1,112 @@
-"""Go through the frames as often as their defects and their light need, to a histogram."""
+"""From a recording to its histogram: measure the detector on a sample, then count the frames."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+import math
+from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain
 
-from jaxcic.frames.cleaning import Cleaner
-from jaxcic.frames.cropping import Cutout, batches, cut_out
-from jaxcic.frames.findings import Log
+from jaxcic.frames.corrected import Corrected
+from jaxcic.frames.cropping import Cutout, cutouts
+from jaxcic.frames.detector import Detector, correct, measure
 from jaxcic.frames.inputs import Raw, Stream
 from jaxcic.frames.options import DataOptions
+from jaxcic.frames.parallel import mapped
 from jaxcic.frames.references import References
+from jaxcic.frames.sampling import BLOCKS, Sample, block_length, blocks_of, take_sample
 from jaxcic.histogram.binning import assemble
 from jaxcic.histogram.counting import Counter
 from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.scene import SceneCounter
 
-# So many frames show hot pixels and uneven light. An iterator's are held back, within so many bytes.
-_PILOT_FRAMES = 64
-_PILOT_BYTES = 64 << 20
-_MOST_LESSONS = 3
+# So many readings that hold light give a scene's gain to about 0.3 %, which its systematic errors exceed.
+_ENOUGH_LIT_READINGS = 1.5e6
+
+Item = tuple[Cutout | Raw, Corrected | None]
 
 
 def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) -> Counts:
-    passes = _Passes(stream, options)
-    counter = passes.count_repeatable() if stream.repeatable else passes.count_iterator()
+    """Count a recording. Even light gives a row for each frame, and a scene a row for each level of light."""
+    reader, sample = _Reader(stream, options), take_sample(stream)
+    detector, items = reader.measure(sample)
+    corrected = [each for _, each in items if each is not None]
+    counter = _counted(Counter(options, detector, corrected), items)
+    if not sample.whole and not counter.is_scene:
+        # The errors of darks go on shrinking, and all their frames may show light that the sample did not.
+        counter = _counted(Counter(options, detector, corrected), reader.everything(sample))
+    if counter.is_scene and (sample.rest is None or not reader.exhausted):
+        scene = SceneCounter(options, detector, corrected, counter.light)
+        counter = _counted(scene, items if sample.whole else reader.enough(sample, items))
     return assemble(counter, stream, e_per_dn)
 
 
-class _Passes:
-    """A survey counts each frame into a row. If it shows a scene, the pixels are counted by level instead."""
+def _counted(counter: Counter, items: Iterable[Item]) -> Counter:
+    for item, corrected in items:
+        if isinstance(item, Raw):
+            counter.add_table(item)
+        else:
+            counter.add(item, corrected)
+    counter.finish()
+    return counter
+
+
+class _Reader:
+    """Reads and corrects frames, and reports the progress.
+
+    Attributes:
+        exhausted: All the frames have been read, so an iterator has no more.
+    """
 
     def __init__(self, stream: Stream, options: DataOptions) -> None:
-        self._stream, self._options = stream, options
-        self._references = References(options)
-        self._done = 0
+        self._stream, self._options, self._references = stream, options, References(options)
+        self._detector: Detector | None = None
+        self._done, self.exhausted = 0, False
 
-    def count_repeatable(self) -> Counter:
-        counter = self._survey(self._stream.start)
-        if _is_unsorted_scene(counter):
-            counter = self._run(self._stream.start(), self._scene_counter(counter.cleaner.again(), counter))
-        return counter
+    def measure(self, sample: Sample) -> tuple[Detector | None, list[Item]]:
+        frames = self._reported(sample.frames, len(sample.frames)) if sample.whole else sample.frames
+        items = list(cutouts(frames, self._options, self._references))
+        images = [each for each in items if isinstance(each, Cutout)]
+        self._detector, corrected = measure(images, self._options, whole=sample.whole)
+        remaining = iter(corrected)
+        return self._detector, [(each, None if isinstance(each, Raw) else next(remaining)) for each in items]
 
-    def count_iterator(self) -> Counter:
-        """Survey the first frames, then count them and the rest once."""
-        frames, wants = self._stream.start(), self._options.wants
-        pilot = _hold_back(frames) if wants("hot_pixels") or wants("illumination") else []
-        counter = self._survey(lambda: pilot, quiet=True)
-        cleaner = counter.cleaner.again()
-        counter = SceneCounter(cleaner, counter.light, None) if counter.is_scene else Counter(cleaner)
-        self._run(chain(pilot, frames), counter)
-        if cleaner.wiser() is not None:
-            cleaner.log.warn(
-                "late_hot_pixels",
-                f"Some faintly hot pixels showed only after the first {len(pilot)} frames, and are still in "
-                "the data. Pass a list, a cube or files, which can be read twice.",
-            )
-        return counter
+    def everything(self, sample: Sample) -> Iterator[Item]:
+        self.exhausted = True
+        frames = self._stream.start() if sample.rest is None else chain(sample.frames, sample.rest)
+        return self._corrected(frames, self._stream.total)
 
-    def _survey(self, start: Callable[[], Iterable[Raw]], quiet: bool = False) -> Counter:
-        """Count again while a pass teaches the cleaning more, as where bright hot pixels hid fainter ones."""
-        hold = self._stream.repeatable and self._options.wants("illumination")
-        counter = self._run(start(), Counter(Cleaner(self._options), hold), quiet)
-        for _ in range(_MOST_LESSONS):
-            if isinstance(counter, SceneCounter) or (wiser := counter.cleaner.wiser()) is None:
-                break
-            # Its memory is free before the next pass begins.
-            del counter
-            counter = self._run(start(), Counter(wiser, hold), quiet)
-        return counter
+    def enough(self, sample: Sample, items: list[Item]) -> Iterable[Item]:
+        """Return blocks from all parts of a scene: as many as still shrink the gain's error."""
+        wanted = self._options.all_frames or self._options.save_mask is not None
+        if wanted or self.exhausted or self._stream.size is None:
+            return self.everything(sample)
+        frames = [each.frame for _, each in items if each is not None]
+        lit = sum(each.tally.total * (1 - each.tally.peak.share * each.tally.peak.is_dark) for each in frames)
+        length = block_length(self._stream.size()[1])
+        blocks = max(math.ceil(_ENOUGH_LIT_READINGS / max(lit, 1) * len(sample.frames) / length), BLOCKS)
+        if blocks * length <= len(sample.frames):
+            return items
+        chosen = blocks_of(self._stream, blocks)
+        return self.everything(sample) if chosen is None else self._corrected(chosen, blocks * length)
 
-    def _run(self, frames: Iterable[Raw], counter: Counter, quiet: bool = False) -> Counter:
-        """One pass. The survey of a long scene ends early, unless it can go on by levels."""
-        look_at = _PILOT_FRAMES
-        for item in batches(self._cutouts(frames, counter.cleaner.log, quiet)):
-            if isinstance(item, Raw):
-                counter.add_table(item)
-                continue
-            counter.add(item)
-            if counter.frames >= look_at and self._stream.repeatable:
-                counter = self._by_levels(counter)
-                if _is_unsorted_scene(counter):
-                    return counter
-                look_at = 2 * counter.frames
-        counter = self._by_levels(counter)
-        counter.flush()
-        return counter
+    def _corrected(self, frames: Iterable[Raw], total: int | None) -> Iterator[Item]:
+        items = cutouts(self._reported(frames, total), self._options, self._references)
+        if self._detector is None:
+            return self._after_blanks(items)
+        return mapped(partial(_with_correction, self._detector), items)
 
-    def _cutouts(self, frames: Iterable[Raw], log: Log, quiet: bool) -> Iterator[Cutout | Raw]:
-        """Ready-made histograms stay as they are. `progress` is told of each unless `quiet`."""
-        stream, options, before = self._stream, self._options, self._done
+    def _after_blanks(self, items: Iterator[Cutout | Raw]) -> Iterator[Item]:
+        """Where the whole sample was blank, each frame that is not must stand for itself."""
+        for item in items:
+            yield item, None if isinstance(item, Raw) else measure([item], self._options)[1][0]
+
+    def _reported(self, frames: Iterable[Raw], total: int | None) -> Iterator[Raw]:
+        before = self._done
         for raw in frames:
-            alone = stream.total == 1
-            yield raw if raw.counts is not None else cut_out(raw, options, self._references, log, alone)
-            if options.progress is not None and not quiet:
-                self._done += 1
-                options.progress(self._done, None if stream.total is None else before + stream.total)
-
-    def _by_levels(self, survey: Counter) -> Counter:
-        """A counter that goes on from the survey of a scene, if another pass would clean it no better."""
-        held, survey.held = survey.held, None
-        if held is None or not survey.is_scene or survey.cleaner.wiser() is not None:
-            return survey
-        counter = self._scene_counter(survey.cleaner, survey)
-        while held:
-            counter.add_cleaned(held.pop(0))
-        return counter
-
-    def _scene_counter(self, cleaner: Cleaner, survey: Counter) -> SceneCounter:
-        return SceneCounter(cleaner, survey.light, max(self._stream.total or 0, survey.frames))
+            yield raw
+            self._done += 1
+            if self._options.progress is not None:
+                self._options.progress(self._done, None if total is None else max(before + total, self._done))
 
 
-def _is_unsorted_scene(counter: Counter) -> bool:
-    return not isinstance(counter, SceneCounter) and counter.is_scene
-
-
-def _hold_back(frames: Iterator[Raw]) -> list[Raw]:
-    pilot: list[Raw] = []
-    for raw in frames:
-        # The source may fill the same buffer again.
-        pilot.append(replace(raw, pixels=raw.pixels.copy()))
-        large = len(pilot) >= 4 and len(pilot) * raw.pixels.nbytes >= _PILOT_BYTES
-        if large or len(pilot) >= _PILOT_FRAMES:
-            break
-    return pilot
+def _with_correction(detector: Detector, item: Cutout | Raw) -> Item:
+    return item, None if isinstance(item, Raw) else correct(detector, item)

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcic.frames import ends
-from jaxcic.frames.code_counts import CodeCounts, Peak
+from jaxcic.frames.code_counts import CodeCounts, Peak, RunningCounts
 from jaxcic.histogram.counts import OFFSET_NODES
 
 NO_OFFSET = (OFFSET_NODES == 0).astype(float)
@@ -41,60 +40,23 @@ class Group:
         return CodeCounts(self.codes.astype(np.int64), self.counts.astype(np.int64))
 
 
-class _RunningSum:
-    """Adding many counts at once costs little more than adding two."""
-
-    def __init__(self) -> None:
-        self._parts: list[CodeCounts] = []
-
-    def add(self, tally: CodeCounts) -> None:
-        self._parts.append(tally)
-        if len(self._parts) * len(tally.codes) > 1 << 13:
-            self.total()
-
-    def total(self) -> CodeCounts:
-        self._parts = [CodeCounts.sum(self._parts)]
-        return self._parts[0]
-
-
 class Groups:
-    """Cleaned counts by group, and what is needed to set limits that hold for every pixel.
+    """Corrected counts by group.
 
     Attributes:
-        raw: All codes before any offset was taken out.
-        cleaned: All codes that were kept, after it.
-        ceilings, floors: Piles that single frames showed, in raw codes. A ceiling comes with its frame's
-            highest code.
         shifts: The least and the greatest whole offset that was subtracted.
     """
 
     def __init__(self) -> None:
         self.rows: list[Group] = []
         self.peaks: list[Peak] = []
-        self._raw, self._cleaned = _RunningSum(), _RunningSum()
-        self.ceilings: set[tuple[int, int]] = set()
-        self.floors: set[int] = set()
+        self.all = RunningCounts()
         self.shifts = (0, 0)
         self._variance = 0.0
         self._pool: int | None = None
 
-    @property
-    def raw(self) -> CodeCounts:
-        return self._raw.total()
-
-    @property
-    def cleaned(self) -> CodeCounts:
-        return self._cleaned.total()
-
-    def add_raw(self, tally: CodeCounts, find_piles: bool) -> None:
-        self._raw.add(tally)
-        if find_piles and (top := ends.ceiling(tally)) is not None:
-            self.ceilings.add((top, int(tally.codes[-1])))
-        if find_piles and (bottom := ends.floor(tally, None)) is not None:
-            self.floors.add(bottom)
-
     def add(self, tally: CodeCounts, offset: np.ndarray, variance: float, pooled: bool) -> None:
-        self._cleaned.add(tally)
+        self.all.add(tally)
         self.peaks.append(tally.peak)
         self._variance += variance * tally.total
         weights = NO_OFFSET
@@ -114,7 +76,7 @@ class Groups:
 
     @property
     def noise_scale(self) -> float:
-        return float(np.sqrt(1 + self._variance / self.cleaned.total))
+        return float(np.sqrt(1 + self._variance / self.all.counts.total))
 
 
 def _coprime_stride(offset: np.ndarray) -> int:

@@ -6,18 +6,17 @@ from statistics import NormalDist
 import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error
-from jaxcic.frames.cleaning import Cleaner
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.converter_grid import ConverterGrid
-from jaxcic.frames.cropping import Cutout
-from jaxcic.frames.defects.step import Cleaned
+from jaxcic.frames.corrected import Corrected
+from jaxcic.frames.detector import Detector
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.light.evenness import Illumination
 from jaxcic.frames.light.ladder import RUNGS, Ladder
-from jaxcic.frames.light.rungs import Level, gather_levels, halves_difference, slope_over
+from jaxcic.frames.light.rungs import Level, gather_levels, slope_over
 from jaxcic.frames.light.sorting import LightSorter
+from jaxcic.frames.options import DataOptions
 from jaxcic.histogram.counting import Counter
-from jaxcic.histogram.crosstalk import FILTERED
 from jaxcic.histogram.levels import Levels
 from jaxcic.histogram.rows import NO_OFFSET, Group, Groups
 
@@ -39,36 +38,29 @@ _RESTLESS = error(
 
 
 class SceneCounter(Counter):
-    """`total` counts the frames, where that is known. `fill_rows` ends the pass."""
+    """Sorts the pixels by the light that other readings predict. `fill_rows` then makes the levels."""
 
-    def __init__(self, cleaner: Cleaner, light: Illumination, total: int | None) -> None:
-        super().__init__(cleaner)
+    def __init__(
+        self, options: DataOptions, detector: Detector | None, sample: list[Corrected], light: Illumination
+    ) -> None:
+        super().__init__(options, detector, sample)
         self.light = light
-        self._sorter = LightSorter(total, self.options.frame_bias, partial(_record, self.groups))
+        self._sorter = LightSorter(self.empty, options.frame_bias, partial(_record, self.groups))
         self._chosen: list[Level] = []
         self._narrowest = 1.0
         self.faults: tuple[Diagnostic, ...] = ()
-
-    @property
-    def timed(self) -> bool:
-        return self._sorter.timed
 
     @property
     def _ladder(self) -> Ladder:
         assert self._sorter.ladder is not None
         return self._sorter.ladder
 
-    def add(self, cutout: Cutout) -> None:
-        if (cleaned := self.cleaner.clean(cutout)) is not None:
-            self.add_cleaned(cleaned)
-
-    def add_cleaned(self, cleaned: Cleaned) -> None:
-        self.groups.add_raw(cleaned.raw, self.options.wants("censoring"))
+    def _count(self, corrected: Corrected) -> None:
         # A copy would be its original's partner, and show no noise.
-        if cleaned.fresh:
-            self._sorter.add(cleaned)
+        if not corrected.cutout.is_copy:
+            self._sorter.add(corrected)
 
-    def flush(self) -> None:
+    def finish(self) -> None:
         self._sorter.flush()
 
     def fill_rows(self, ceiling: int | None) -> int:
@@ -84,11 +76,7 @@ class SceneCounter(Counter):
             if _is_smooth(level)
             and (ceiling is None or tallies[level].above(ceiling) < _MOST_SATURATED * level.pixels)
         ]
-        restless = _pixels(usable) < _LEAST_SHARE * _pixels(levels)
-        # Where no level is usable, a share that is itself over their limit says why.
-        if self._shared_noise(levels, 0.0) > _MOST_SPREAD * (5 / 3 if restless else 2.5):
-            self.faults = (FILTERED,)
-        elif restless:
+        if _pixels(usable) < _LEAST_SHARE * _pixels(levels):
             self.faults = (_RESTLESS,)
         usable = levels[:1] if self.faults else usable
         self._narrowest = min(
@@ -99,45 +87,24 @@ class SceneCounter(Counter):
         self.groups.rows = [Group.of(tallies[level], self._offsets(level)) for level in self._chosen]
         return factor
 
-    def _shared_noise(self, levels: list[Level], deferred: float) -> float:
-        """The least part of the noise between frames that neighbours plainly share, at any level."""
-        if not self._sorter.timed:
-            return 0.0
-        rows = np.array(
-            [(each.pixels, each.noise, each.spread, each.spread_error, *each.plain_noise) for each in levels]
-        )
-        shares = []
-        # A filter narrows the levels. Each is then too small to show anything plainly, so they are pooled.
-        for part in np.array_split(rows, len(rows) if len(rows) <= _MOST_LEVELS + 4 else _MOST_LEVELS // 2):
-            if (pixels := part[:, 0].sum()) > 0.02 * rows[:, 0].sum():
-                weighted = part * part[:, :1] / pixels
-                _, noise, spread, _, plain, _ = weighted.sum(axis=0)
-                spread_error, plain_error = np.linalg.norm(weighted[:, [3, 5]], axis=0)
-                least = 1 - (noise + 2 * spread_error) / max(plain - 2 * plain_error, 1e-9)
-                # Signal counted from a threshold has less noise than the codes, so only its spread can tell.
-                shares.append(min(least, spread / (abs(spread) + noise)))
-        least, typical = (max(each(shares or [0.0]) - deferred, 0.0) for each in (np.min, np.median))
-        # A filter's share is the same at every level, while that of flickering light grows with it.
-        return float(least**2 / typical) if least else 0.0
-
     def _offsets(self, level: Level) -> np.ndarray:
         if self._ladder.offsets is None:
             return NO_OFFSET
         weights = self._ladder.offsets[level.rungs].sum(axis=0) / level.pixels
         return weights + max(1 - weights.sum(), 0.0) * NO_OFFSET
 
-    def levels(self, grid: ConverterGrid, deferred: float) -> Levels:
+    def levels(self, grid: ConverterGrid) -> Levels:
         sorter, chosen = self._sorter, self._chosen
         tallies, slope = [row.tally for row in self.groups.rows], slope_over(chosen)
         means = np.array([tally.average(tally.codes) for tally in tallies])
-        spreads = [self._spread(*pair, deferred) for pair in zip(chosen, tallies, strict=True)]
+        spreads = [self._spread(*pair) for pair in zip(chosen, tallies, strict=True)]
         spread, spread_error, doubt = np.transpose(spreads)
         noise, noise_error = np.array([level.plain_noise for level in chosen]).T
         if not sorter.timed:
             signal = np.minimum(np.abs(noise) / (slope + 1e-9), np.abs(means))
             doubt += (_RESPONSE_SCATTER * signal) ** 2
-        # If a filter made that noise common, it also took about as much again out of the variance.
-        doubt += 1.5 * self._shared_noise(chosen, deferred) * np.abs(noise)
+        halves = self.noise_table.gain_through_time(2)
+        measured = len(halves) == 2 and np.all(halves[:, 3] < 1)
         bias, frame_mean, frame_error, pixels = np.array(sorter.frames).T
         kept = np.array([level.pixels for level in chosen])
         rest = pixels.sum() - kept.sum()
@@ -156,7 +123,9 @@ class SceneCounter(Counter):
             noise_error=step**2 * noise_error,
             bias_group=np.zeros(len(chosen), int),
             left_out=np.array([rest / pixels.sum(), origin + step * rest_mean]),
-            halves=np.array(halves_difference(chosen)),
+            halves=np.array(
+                [halves[1, 2] - halves[0, 2], np.hypot(*halves[:, 3])] if measured else [0.0, 0.0]
+            ),
             screened_gain=np.array(step * sorter.least_slope / 2),
             code_width=np.array(step if grid.native else np.inf),
             frame_group=np.zeros(len(bias), int),
@@ -168,18 +137,24 @@ class SceneCounter(Counter):
             image_masked=masked.astype(np.float32),
         )
 
-    def _spread(self, level: Level, tally: CodeCounts, deferred: float) -> np.ndarray:
+    def _spread(self, level: Level, tally: CodeCounts) -> np.ndarray:
         """The variance of the level's expected signal, its error and its doubt."""
-        empty, response = self._sorter.empty, 1.0
+        assert self.detector is not None
+        empty, response, lit = self._sorter.empty, 1.0, 1.0
         shot_noise = level.noise - self._narrowest**2
         if empty is not None:
             # Signal above a threshold rises with the flux by the chance that one more electron clears it.
             darkest = self._chosen[0]
             gain = max(darkest.noise / (2 * darkest.signal + 1e-9), empty.noise)
             response = tally.average(np.exp(np.minimum(tally.codes - empty.threshold, 0) / gain))
-            shot_noise = level.noise * tally.above(empty.threshold) / tally.total
-        # Deferred charge makes neighbours covary too.
-        spread = level.spread - shot_noise * deferred * (1 - deferred) / (1 - 2 * deferred * (1 - deferred))
+            lit = tally.above(empty.threshold) / tally.total
+            shot_noise = level.noise * lit
+        # Neighbours also covary by a response that was left in, or by the read noise if it was taken out.
+        if self.detector.undo:
+            spread = level.spread - self.detector.response.noise_covariance * lit**2
+        else:
+            mixed = self.detector.response.share * (1 - self.detector.response.share)
+            spread = level.spread - shot_noise * mixed / (1 - 2 * mixed)
         unpredicted = max(spread - level.predicted_variance - level.spread_error, 0.0)
         doubt = unpredicted * (_DOUBT_IN_TIME if self._sorter.timed else _DOUBT_IN_ONE_FRAME)
         return np.array([spread, level.spread_error, doubt]) / response**2

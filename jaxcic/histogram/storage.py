@@ -14,9 +14,10 @@ from jaxcic.histogram.counts import OFFSET_NODES, Counts
 from jaxcic.output import PathLike, whole_file
 from jaxcic.readers.saved import KEY
 
-# Histograms with levels of light or uneven edges, which a reader of version 1 would misread, have version 2.
-VERSION = 2
-_ARRAYS = ("counts", "underflow", "overflow", "offset_weights", "edges")
+# A file has the lowest version that is read rightly: 2 with levels of light or uneven edges, and 3 where the
+# read-out response was taken out of the frames.
+VERSION = 3
+_ARRAYS = ("counts", "underflow", "overflow", "offset_weights", "edges", "gain_in_time")
 _DESCRIBED = [entry.name for entry in fields(Counts) if entry.name not in (*_ARRAYS, "levels")]
 _MAX_BYTES = 4 << 30
 
@@ -34,7 +35,7 @@ def save(histogram: Counts, path: PathLike) -> None:
         histogram.levels is None and histogram.edges is None and not (histogram.faults or histogram.crosstalk)
     )
     content |= {
-        KEY: 1 if plain else VERSION,
+        KEY: 3 if histogram.response_removed else 1 if plain else 2,
         "description": json.dumps(description, default=lambda number: number.item()),
     }
     with whole_file(path, histogram.files) as scratch, scratch.open("wb") as stream:
@@ -49,7 +50,7 @@ def load(path: PathLike) -> Counts:
             if sum(entry.file_size for entry in archive.infolist()) > _MAX_BYTES:
                 raise ValueError(f"it unpacks to more than {_MAX_BYTES >> 30} GiB")
         with np.load(path, allow_pickle=False) as content:
-            if int(content[KEY]) not in (1, VERSION):
+            if int(content[KEY]) not in range(1, VERSION + 1):
                 raise ValueError(
                     f"its format is {content[KEY]}, and this version of jaxcic reads up to {VERSION}"
                 )

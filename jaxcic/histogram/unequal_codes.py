@@ -2,26 +2,27 @@
 
 import numpy as np
 
-from jaxcic.frames.code_counts import CodeCounts, Peak, excess_sigmas
+from jaxcic.diagnostics import Diagnostic, info
+from jaxcic.frames.code_counts import CodeCounts, Peak
 from jaxcic.frames.converter_grid import ConverterGrid
-from jaxcic.frames.findings import Log
+from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
 _MIN_COUNT = 30
 
 
-def check_codes(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid, log: Log) -> None:
+def check_codes(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid) -> tuple[Diagnostic, ...]:
     """Compare each well-filled code with the cubic through the logarithms of its four neighbours.
 
     `grid` is in DN. Codes near a narrow peak, where the true histogram bends sharply, are given leeway.
     """
     filled = raw.codes[1:-1][raw.counts[1:-1] >= _MIN_COUNT]
     if filled.size < 4 or filled[-1] - filled[0] > 1 << 20:
-        return
+        return ()
     inside = slice(*raw.codes.searchsorted((filled[0], filled[-1] + 1)))
     counts = np.zeros(filled[-1] - filled[0] + 1)
     counts[raw.codes[inside] - filled[0]] = raw.counts[inside]
     if counts.size < 5:
-        return
+        return ()
     codes, own = filled[0] + np.arange(2, counts.size - 2), counts[2:-2]
     logs = np.log(counts + 0.5)
     expected = np.exp((4 * (logs[1:-3] + logs[3:-1]) - logs[:-4] - logs[4:]) / 6)
@@ -40,15 +41,13 @@ def check_codes(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid, log: Lo
     sigmas = np.where(tested, np.maximum(np.abs(sigmas) - leeway * np.sqrt(expected), 0), 0)
     odd = (sigmas > 6) | missing
     # Neighbouring residuals share counts, which leaves about a third of them independent.
-    rough = tested.sum() >= 12 and excess_sigmas(np.mean(sigmas[tested] ** 2) / 1.1, tested.sum() // 3) > 5
+    roughness = chi2_sigmas(np.sum(sigmas**2) / 3.3, tested.sum() / 3)
+    rough = tested.sum() >= 12 and significant(roughness, trials=SCREENING)
     if not (odd.any() or rough):
-        return
+        return ()
     worst = int(np.argmax(missing if missing.any() else sigmas))
     value = grid.value(codes[worst])
     example = f"is {abs(width[worst]):.0%} too {'rare' if width[worst] < 0 else 'common'}"
     example = "never occurs" if missing.any() else example
-    log.describe(
-        "converter_codes",
-        int(own[odd | tested if rough else odd].sum()),
-        f"The converter's codes are unequal or missing: {value:g} DN {example}.",
-    )
+    message = f"The converter's codes are unequal or missing: {value:g} DN {example}."
+    return (info("converter_codes", message, pixels=int(own[odd | tested if rough else odd].sum())),)

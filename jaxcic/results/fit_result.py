@@ -1,6 +1,7 @@
 """A fit's result: estimates and errors, as a table and as JSON."""
 
 import math
+import re
 from dataclasses import asdict, dataclass, field
 from enum import Enum, auto
 from typing import Any, NamedTuple, Self
@@ -138,7 +139,9 @@ class FitResult(Diagnosed, Document):
         covariance_dn: 5×5, of (bias_dn, read_noise_dn, cic_ratio, gain_dn, flux).
         distance: Estimated distance from the maximum, in log-likelihood.
         frames: Arrays over the frames: `bias_dn`, `bias_dn_error`, and `flux` with its error if it varies.
-        deferred: The fraction of deferred charge in the model.
+        deferred: The share of each pixel's signal that the read-out gives to later pixels.
+        detector: The read-out response, steady bias patterns and saturation, for use on other frames.
+        gain_in_time: Arrays over up to eight periods: `first_frame`, `last_frame`, `gain_dn` and its error.
         histogram: What was fitted. It is not saved, so it is None in a loaded result.
         maximum: Where the optimiser ended. It is not saved either.
     """
@@ -162,6 +165,8 @@ class FitResult(Diagnosed, Document):
     histogram: Histogram | None = None
     checks: dict[str, Goodness] = field(default_factory=dict, kw_only=True)
     levels: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
+    detector: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    gain_in_time: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
     maximum: Maximum | None = field(default=None, kw_only=True)
     error_budget: dict[str, float] = field(default_factory=dict, kw_only=True)
 
@@ -238,6 +243,7 @@ class FitResult(Diagnosed, Document):
         values: dict[str, Any] = {key: {} for key in _SAVED_IF_ANY}
         values |= saved | {"histogram": None, "maximum": None}
         values.setdefault("error_budget", _budget_of_old_file(saved["parameters"]["gain_dn"]))
+        values["detector"] = values["detector"] or _detector_of_old_file(saved)
         values |= {key: np.reshape(saved[key]["matrix"], (5, 5)) for key in _COVARIANCES}
         found = saved["parameters"]
         values["parameters"] = {name: found[name] for name in ALL_UNITS if name in UNITS or name in found}
@@ -252,7 +258,7 @@ _SAVED = (
     *("free_parameters", "deferred", "parameters", "goodness", "warnings", "covariance", "covariance_dn"),
     *("frames", "findings", "diagnostics", "error_budget", "provenance"),
 )
-_SAVED_IF_ANY = ("checks", "levels")
+_SAVED_IF_ANY = ("checks", "levels", "detector", "gain_in_time")
 _COVARIANCES = {"covariance": Params._fields, "covariance_dn": DN_NAMES}
 
 
@@ -263,6 +269,13 @@ def _budget_of_old_file(gain: dict[str, Any]) -> dict[str, float]:
     if formal := gain.get("formal_error"):
         return {"statistical": formal, "unclassified": math.sqrt(total**2 - formal**2)}
     return {"statistical": total}
+
+
+def _detector_of_old_file(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return the direction of deferred charge, which earlier releases saved only in a finding's message."""
+    found = " ".join(each["message"] for each in saved["findings"] if each["kind"] == "deferred_charge")
+    direction = re.search("(next|previous) (row|column)", found)
+    return {"response": {"direction": direction[0]}} if direction else {}
 
 
 def relative_error(estimate: Estimate) -> float:

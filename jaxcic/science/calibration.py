@@ -10,6 +10,8 @@ import jax
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.frames.response.response import DIRECTIONS, ReadoutResponse
+from jaxcic.frames.saved_detector import saved_response
 from jaxcic.models.fft_grid import MIN_NOISE_BINS
 from jaxcic.models.response import Extras, Moments, Response, register_for, stored_response
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, params_from_dn, working_e_per_dn
@@ -133,6 +135,22 @@ class Calibration:
     def with_value(self, index: int, value: float) -> "Calibration":
         """With another of `values`, such as that at `GAIN`, and the same errors."""
         return replace(self, values=np.where(np.arange(len(NAMES)) == index, value, self.values))
+
+    def readout_response(self, direction: str | None = None) -> ReadoutResponse:
+        """Return the camera's read-out response, with its own direction unless one is given."""
+        response = saved_response(self.result.detector, self.result.deferred)
+        if direction is not None and (direction := str(direction).replace("-", " ")) not in DIRECTIONS:
+            raise InputError(f"deferred_to must be one of {', '.join(DIRECTIONS)}, not {direction!r}")
+        return replace(response, direction=(direction or response.direction) if response.share else None)
+
+    def after_undoing(self, response: ReadoutResponse, step: float) -> "Calibration":
+        """Return the camera that frames seem to come from once their response is undone."""
+        if response.direction is None:
+            return self
+        # The inverse filter scales the converter's rounding too.
+        rounding = (response.inverse @ response.inverse - 1) * step**2 / 12
+        noise = math.sqrt(self.noise**2 * response.noise_ratio + rounding)
+        return replace(self.with_value(NOISE, noise), result=replace(self.result, deferred=0.0))
 
     def response(self, flux: float, *, step: float = 0.0, light: float = math.nan) -> Response:
         """The output's distribution in DN above the bias.

@@ -56,11 +56,11 @@ def _corrected(data: Any, camera: Calibration, bias_dn: float | None, options: d
     highest, total, number = np.full(reading.shape, -np.inf), np.zeros(reading.shape), 0
     for frame, bias in reading:
         highest = np.maximum(highest, np.where(frame.bad, -np.inf, frame.pixels))
-        signals.append(np.where(frame.bad, np.nan, reading.above_bias(frame.moved.astype(np.float32), bias)))
+        signals.append(np.where(frame.bad, np.nan, frame.pixels.astype(np.float32) - np.float32(bias)))
         total, number = total + np.nan_to_num(signals[-1]), number + ~frame.bad
         biases.append(bias)
     mean = total / np.maximum(number, 1)
-    reading.finish(highest, mean, np.asarray(number), None)
+    reading.finish()
     level, seen = reading.saturated_above, highest[np.isfinite(highest)]
     if (
         reading.ceiling
@@ -70,8 +70,7 @@ def _corrected(data: Any, camera: Calibration, bias_dn: float | None, options: d
         # No correction has smeared the saturated values, so those just below them are good.
         level = math.ceil(reading.ceiling.level) - reading.step / 2
     found = [*reading.warnings(mean / camera.gain), *gain_doubts(reading.camera, reading.shown_gain)]
-    camera, found = reading.deferral.moved_back(reading.camera), found + reading.deferral.warnings()
-    return _Corrected(signals, level - np.array(biases), camera, reading.step, found)
+    return _Corrected(signals, level - np.array(biases), reading.camera, reading.step, found)
 
 
 @dataclass(frozen=True)

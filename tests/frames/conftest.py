@@ -6,6 +6,12 @@ import numpy as np
 import pytest
 
 import jaxcic
+from jaxcic.frames.cropping import cutouts
+from jaxcic.frames.detector import Known, measure
+from jaxcic.frames.inputs import array_stream
+from jaxcic.frames.options import DataOptions
+from jaxcic.frames.references import References
+from jaxcic.frames.response.response import ReadoutResponse
 
 
 @pytest.fixture(scope="session")
@@ -38,6 +44,19 @@ def rng():
 def found():
     """Pixels by kind of finding."""
     return lambda histogram: {finding.kind: finding.pixels for finding in histogram.findings}
+
+
+@pytest.fixture(scope="session")
+def corrected_frames():
+    """The values and the mask of each frame, as `count` gets them when it is asked to leave out rays."""
+
+    def correct(frames, **keywords):
+        options = DataOptions(**keywords)
+        sample = list(cutouts(array_stream(frames, options).start(), options, References(options)))
+        corrected = measure(sample, options, Known(ReadoutResponse(), None, 500.0, rays=True))[1]
+        return [SimpleNamespace(pixels=each.values(), bad=each.frame.bad) for each in corrected]
+
+    return correct
 
 
 @pytest.fixture(scope="session")

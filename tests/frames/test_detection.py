@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from jaxcic import Histogram
-from jaxcic.frames.corrected import corrected_frames
 from jaxcic.histogram.counts import OFFSET_NODES
 
 
@@ -127,7 +126,7 @@ def test_a_repeated_frame_is_not_taken_for_hot_pixels(camera, found):
     assert found(histogram) == {"repeated_frames": 2 * 256**2}
 
 
-def test_frames_for_counting_lose_rays_and_patterns_but_keep_stars(camera, rng):
+def test_frames_for_counting_lose_rays_and_patterns_but_keep_stars(camera, rng, corrected_frames):
     rows, columns = np.mgrid[:256, :256]
     scene = camera.analog[0] + 3000 * np.exp(-((rows - 99) ** 2 + (columns - 99) ** 2) / 18)
     frame = np.concatenate([rng.normal(500, 5, (256, 100)), scene], axis=1) + rng.normal(0, 10, (256, 1))

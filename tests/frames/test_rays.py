@@ -5,7 +5,6 @@ import pytest
 from astropy.io import fits
 
 from jaxcic import Histogram, InputError
-from jaxcic.frames.corrected import corrected_frames
 
 FULL_WELL, TAIL = 1300.0, 200
 
@@ -44,7 +43,7 @@ def test_the_mask_covers_the_tails_and_leaves_a_fair_sample(orbit, camera, found
     assert abs(kept.mean() - camera.charge.mean()) < 3 * kept.std() * np.sqrt(mask.mean() / kept.size)
 
 
-def test_frames_for_counting_lose_the_rays_and_keep_a_faint_star(orbit, rng):
+def test_frames_for_counting_lose_the_rays_and_keep_a_faint_star(orbit, rng, corrected_frames):
     frames, added = orbit
     rows, columns = np.mgrid[:256, :256]
     quiet = np.argmin(added[:, 10:-10].sum(axis=(0, 2))) + 10

@@ -9,7 +9,7 @@ SIDE = 128
 ROWS, COLUMNS = np.mgrid[:SIDE, :SIDE]
 DEFECTS = {
     *("cosmic_rays", "hot_pixels", "row_bias", "column_bias", "bad_lines", "saturated", "clipped"),
-    *("deferred_charge", "correlated_noise", "fixed_pattern", "periodic_pattern"),
+    *("deferred_charge", "crosstalk", "fixed_pattern", "periodic_pattern"),
 }
 
 
@@ -91,7 +91,7 @@ def test_deferred_charge_among_the_lone_events_of_a_dim_scene(quick_frames, rng)
 
 def test_overshoot_is_named_and_is_not_deferred_charge(quick_frames, defects):
     charge = quick_frames((3, SIDE, SIDE), 30, 50, 5)
-    assert set(defects(np.rint(charge - 0.1 * (np.roll(charge, 1, axis=2) - charge)))) == {"correlated_noise"}
+    assert set(defects(np.rint(charge - 0.1 * (np.roll(charge, 1, axis=2) - charge)))) == {"crosstalk"}
 
 
 def test_a_pile_in_a_dim_frame_is_no_ceiling_for_bright_ones(quick_frames, defects):
@@ -126,7 +126,12 @@ def test_a_ceiling_need_not_be_hard(quick_frames, rng, response):
     assert any(finding.kind == "saturated" for finding in histogram.findings)
 
 
-@pytest.mark.parametrize(("name", "region"), [("molecules.tif", "0:256,0:70"), ("five_spots.spe", None)])
-def test_real_scenes(real_data, found, name, region):
-    kinds = set(found(Histogram.from_files(real_data / "scenes" / name, region=region)))
-    assert kinds & DEFECTS == {"correlated_noise"}
+@pytest.mark.parametrize(
+    ("name", "region", "code"),
+    [("molecules.tif", "0:256,0:70", "filtered"), ("five_spots.spe", None, "deferred_charge")],
+)
+def test_real_scenes(real_data, name, region, code):
+    codes = {
+        each.code for each in Histogram.from_files(real_data / "scenes" / name, region=region).diagnostics
+    }
+    assert codes & {*DEFECTS, "filtered"} == {code}

@@ -79,7 +79,7 @@ def test_format_1_still_opens():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"jaxcic_histogram": 3}, "format is 3"),
+        ({"jaxcic_histogram": 4}, "format is 4"),
         ({"counts": np.array([[{}]])}, "pickle"),
         ({"overflow": np.zeros(5)}, "differ in length"),
         ({"description": "{"}, "not a usable"),

@@ -5,7 +5,6 @@ import pytest
 
 import jaxcic
 from jaxcic import Params
-from jaxcic.diagnostics import info
 
 CAMERA = Params(bias=1603.0, read_noise=24.0, register_cic=1e-4, gain=200.0, flux=0.012)
 K = 16.0
@@ -65,12 +64,10 @@ def test_a_flash_that_saturates_gives_only_a_lower_limit(calibration):
 
 
 def test_deferred_charge_goes_back_to_bright_pixels(calibration_of):
-    finding = info(
-        "deferred_charge", "5 % of each pixel's charge is read out with the next column.", pixels=1
-    )
+    detector = {"response": {"direction": "next column"}}
     flux = np.where(np.arange(16) % 4 == 1, 10.0, 0.05)
     frames = frames_of(flux, (60, 24, 16), deferred=0.05)
-    found = jaxcic.count(frames, calibration_of(CAMERA, K, deferred=0.05, diagnostics=(finding,)))
+    found = jaxcic.count(frames, calibration_of(CAMERA, K, deferred=0.05, detector=detector))
     assert_unbiased(found.flux[:, 1::4] - 10)
     assert_unbiased(found.flux[:, 2::4] - 0.05)
 

@@ -12,7 +12,6 @@ from scipy import stats
 import jaxcic
 from jaxcic import InputError, Params, photons
 from jaxcic.cli.commands.movies import photons as command
-from jaxcic.diagnostics import info
 
 CAMERA = Params(bias=1603.0, read_noise=24.0, register_cic=1e-4, gain=200.0, flux=0.012)
 K = 16.0
@@ -42,11 +41,9 @@ def test_each_frame_is_unbiased_and_its_errors_are_right(calibration_of, directi
     flux = np.tile([0.05, 20.0, 0.05, 1.0], 24) * np.array([1, 0, 1, 1])[:, None, None]
     frames = frames_of(flux, (4, 96, 96), deferred=0.05, cic_per_flux=0.07) + np.arange(4)[:, None, None]
     turn = (lambda cube: cube) if "column" in direction else (lambda cube: cube.transpose(0, 2, 1)[:, ::-1])
-    finding = info(
-        "deferred_charge", f"5 % of each pixel's charge is read out with the {direction}.", pixels=1
-    )
+    detector = {"response": {"direction": direction}}
     found = photons(
-        turn(frames), calibration_of(CAMERA, K, deferred=0.05, diagnostics=(finding,), cic_per_flux=0.07)
+        turn(frames), calibration_of(CAMERA, K, deferred=0.05, detector=detector, cic_per_flux=0.07)
     )
     truth = turn(np.broadcast_to(flux, frames.shape))
     for electrons, error, expected in zip(found.electrons, found.error, truth, strict=True):

@@ -8,7 +8,6 @@ from scipy import special, stats
 
 import jaxcic
 from jaxcic import InputError, Params, PixelLikelihood
-from jaxcic.diagnostics import info
 
 CAMERA, K = Params(bias=2500.0, read_noise=50.0, register_cic=5e-5, gain=300.0, flux=0.01), 5.0
 TOP = 4095
@@ -175,10 +174,8 @@ def test_frames_are_corrected_so_that_the_score_is_unbiased(calibration_of):
     flux = np.tile([0.05, 45.0, 0.05, 1.0], 24)
     frames = jaxcic.simulate(CAMERA.replace(flux=flux), (4, 96, 96), e_per_dn=K, deferred=0.05)
     frames += 7 * np.arange(4)[:, None, None]
-    finding = info(
-        "deferred_charge", "5 % of each pixel's charge is read out with the next column.", pixels=1
-    )
-    pixels = PixelLikelihood(frames, calibration_of(CAMERA, K, deferred=0.05, diagnostics=(finding,)))
+    detector = {"response": {"direction": "next column"}}
+    pixels = PixelLikelihood(frames, calibration_of(CAMERA, K, deferred=0.05, detector=detector))
     scores = jax.grad(lambda each: pixels(each).sum())(flux + np.zeros(frames.shape))
     for each in np.asarray(scores / pixels.information(flux) ** 0.5).reshape(-1, 4).T:
         assert stats.ttest_1samp(each, 0).pvalue > 1e-4 and stats.ttest_1samp(each**2, 1).pvalue > 1e-4

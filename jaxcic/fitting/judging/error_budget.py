@@ -13,6 +13,7 @@ from jaxcic.fitting.covariance import Covariance
 from jaxcic.fitting.engine.derivatives import CIC, FLUX, GAIN, NOISE, PER_FLUX, SPREAD
 from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution
+from jaxcic.histogram.counts import Counts
 from jaxcic.results.fit_result import FitResult, Goodness
 from jaxcic.significance import critical_sigmas
 
@@ -63,6 +64,7 @@ def quoted_covariance(
         "intensity_variance": _from_intensity_variance(problem, x, covariance, influence[:, GAIN]),
         "response_scatter": _from_response_scatter(problem, state, influence[:, GAIN]),
         "readout_response": _from_readout_response(problem, x, number),
+        "gain_variation": x[gain] * _relative_gain_scatter(data.histogram),
         "unknown_conversion": _from_unknown_conversion(problem, number),
     }
     least = _NEGLIGIBLE * math.sqrt(variances[GAIN])
@@ -147,7 +149,10 @@ def _from_misfit(
 ) -> np.ndarray:
     """Return the variances that failed tests add. A misfit makes the priors no less certain."""
     scene = problem.sets[number].histogram.levels is not None
-    added = (misfit_factor(*tests, scene) - 1) * (variances - from_priors)
+    # A drift has a term of its own.
+    drifts = any(each.code == "gain_drift" for each in problem.sets[number].histogram.diagnostics)
+    checks = {name: test for name, test in tests[1].items() if name != "halves" or not drifts}
+    added = (misfit_factor(tests[0], checks, scene) - 1) * (variances - from_priors)
     if tests[0].rejected and not scene:
         return np.maximum(added, _sandwich(problem, x, number, influence) - variances)
     return added
@@ -241,6 +246,12 @@ def _from_readout_response(problem: Problem, x: np.ndarray, number: int) -> floa
     empty = np.exp(-x[index[:, FLUX]]) @ hist.group_pixels / hist.pixels
     # That share counts once in single events, and three times in a variance taken from differences.
     return x[index[0, GAIN]] * hist.crosstalk_error * (3 - 2 * empty)
+
+
+def _relative_gain_scatter(hist: Counts) -> float:
+    """Return the rms by which the gain changes through the recording and across the chip, relatively."""
+    found = (each for each in hist.diagnostics if each.code in ("gain_drift", "gain_across_chip"))
+    return math.hypot(*(each.values["scatter"] for each in found))
 
 
 def _from_unknown_conversion(problem: Problem, number: int) -> float:

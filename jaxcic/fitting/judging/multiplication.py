@@ -100,7 +100,7 @@ def _skew_support(hist: Counts, gain: float, bias: float | None, read_noise: flo
         variance_error = np.hypot(variance_error, scale)
     # A cut or censored tail leaves the cumulants short.
     whole = (hist.underflow + hist.overflow + hist.counts[:, -1] * hist.cut_above) <= 1e-4 * hist.group_pixels
-    noise, c, dark = variance - spread, hist.passed_on, int(mean.argmin())
+    noise, c, dark = variance - spread, hist.response_left, int(mean.argmin())
     shape = ((1 - c) ** 3 + c**3) / ((1 - c) ** 2 + c**2) ** 2
     least, deviation = max(noise[dark], 1e-9), np.sqrt(variance[dark])
 

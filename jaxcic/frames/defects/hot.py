@@ -1,12 +1,11 @@
 """Pixels that are bright in too many frames, while their neighbours are not."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 
-from jaxcic.frames.cropping import Cutout
-from jaxcic.frames.defects.step import Cleaned, Step
+from jaxcic.diagnostics import info
+from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.frame import Frame
 
 # Bounds on the pixels that pass by chance: in all, and for each one found. Both are some 20 times too safe.
@@ -21,52 +20,32 @@ _BORDER = np.abs(_AROUND).max(axis=1) == 3
 # A spot of light 1.6 pixels wide, at half its height, gives its neighbours more than this share.
 _SHARED = 0.2
 
-Masks = dict[tuple[int, ...], np.ndarray]
+# Bright hot pixels make fainter ones look less rare, so the search is repeated without them.
+_ROUNDS = 3
 
 
-class HotPixels(Step):
-    """Its lesson is a mask for each shape of frame."""
+def measure_hot_pixels(frames: list[Corrected]) -> np.ndarray | None:
+    """Return a mask of the hot pixels in frames of one shape, or None if there are none."""
+    if sum(each.cutout.frames for each in frames) < 2:
+        return None
+    shape = frames[0].cutout.shape
+    mask = np.zeros(shape, bool)
+    for _ in range(_ROUNDS):
+        sums, known = _Sums(shape), int(mask.sum())
+        for each in frames:
+            sums.add((without_hot_pixels(each, mask) if known else each).frame)
+        if (new := sums.find(known)) is None or new.sum() <= 0.1 * known:
+            break
+        mask |= new
+    return mask if mask.any() else None
 
-    switch = "hot_pixels"
 
-    def start(self) -> None:
-        self.known: Masks = self.known or {}
-        self._sums: dict[tuple[int, ...], _Sums] = {}
-        self._readings, self._corner = 0, (0, 0)
-
-    def acts_on(self, cutout: Cutout) -> bool:
-        return super().acts_on(cutout) and cutout.spatial and not cutout.alone
-
-    def apply(self, cleaned: Cleaned) -> Cleaned:
-        cutout, frame = cleaned.cutout, cleaned.frame
-        if cutout.shape not in self.known:
-            return cleaned
-        rest = frame.without(self.known[cutout.shape].reshape(-1, frame.codes.shape[1]))
-        self._readings, self._corner = self._readings + frame.tally.total - rest.tally.total, cutout.corner
-        return replace(cleaned, frame=rest) if rest.tally.total else cleaned
-
-    def watch(self, cleaned: Cleaned) -> None:
-        shape = cleaned.cutout.shape
-        if shape not in self._sums:
-            self._sums[shape] = _Sums(shape)
-        self._sums[shape].add(cleaned.frame)
-
-    def lesson(self) -> Masks | None:
-        masks = dict(self.known)
-        for shape, sums in self._sums.items():
-            known = masks.get(shape, np.zeros(shape, bool))
-            if (new := sums.find(int(known.sum()))) is not None:
-                masks[shape] = known | new
-        before, after = (sum(int(mask.sum()) for mask in each.values()) for each in (self.known, masks))
-        return masks if after > 1.1 * before else None
-
-    def finish(self, pixels: int) -> None:
-        if not self.known:
-            return
-        places = np.concatenate([np.argwhere(mask) for mask in self.known.values()]) + self._corner
-        listed = ", ".join(f"({row}, {column})" for row, column in places[:5]) + ", ..." * (len(places) > 5)
-        message = f"Hot pixels were left out of every frame: {len(places)}, at (row, column) {listed}."
-        self.log.describe("hot_pixels", self._readings, message)
+def without_hot_pixels(corrected: Corrected, mask: np.ndarray) -> Corrected:
+    """Leave out the pixels of this mask, which has the shape of one frame's region."""
+    places = np.argwhere(mask) + corrected.cutout.corner
+    listed = [f"({row}, {column})" for row, column in places[:5]] + (["..."] if len(places) > 5 else [])
+    message = f"Hot pixels were left out of every frame: {len(places)}, at (row, column) {', '.join(listed)}."
+    return corrected.without(mask.reshape(-1, corrected.frame.codes.shape[1]), info("hot_pixels", message))
 
 
 class _Sums:

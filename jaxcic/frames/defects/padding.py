@@ -2,37 +2,33 @@
 
 import numpy as np
 
+from jaxcic.diagnostics import info
 from jaxcic.frames.arrays import box_sums, grown
-from jaxcic.frames.defects.step import Cleaned, Step
-from jaxcic.frames.findings import Defect
+from jaxcic.frames.corrected import Corrected
 
-_PADDING = Defect("padding", "Areas at the frame's edge that are filled with one value were left out.")
+_PADDING = info("padding", "Areas at the frame's edge that are filled with one value were left out.")
 # A value that under this share of the pixels have makes no run of this length by chance.
 _RUN, _COMMON = 9, 0.1
 
 
-class Padding(Step):
-    """Leaves out runs of a value that fills a line at a corner. They would pass for a very narrow peak."""
-
-    switch, needs_image = "censoring", True
-
-    def apply(self, cleaned: Cleaned) -> Cleaned:
-        codes, tally = cleaned.frame.codes, cleaned.frame.tally
-        if min(codes.shape) < 2 * _RUN:
-            return cleaned
-        edges = (codes[0], codes[-1], codes[:, 0], codes[:, -1])
-        ends = [set(each.tolist()) for edge in edges for each in (edge[:_RUN], edge[-_RUN:])]
-        # The highest value may be saturation, which is censored and not left out.
-        for value in {each.pop() for each in ends if len(each) == 1} - {tally.codes[-1]}:
-            same = codes == value
-            filled = _in_runs(same, 1, _RUN) | _in_runs(same, _RUN, 1)
-            rest = ~filled
-            # Runs in a peak that is narrow or clipped lie among the other pixels, not beside them.
-            if rest.any() and same[rest].mean() < _COMMON and grown(filled, 1)[rest].mean() < 0.5:
-                cleaned = cleaned.without(filled, _PADDING)
-        return cleaned
+def without_padding(corrected: Corrected) -> Corrected:
+    """Leave out runs of a value that fills a line at a corner. They would pass for a very narrow peak."""
+    codes, tally = corrected.frame.codes, corrected.frame.tally
+    if min(codes.shape) < 2 * _RUN:
+        return corrected
+    edges = (codes[0], codes[-1], codes[:, 0], codes[:, -1])
+    ends = [set(each.tolist()) for edge in edges for each in (edge[:_RUN], edge[-_RUN:])]
+    # The highest value may be saturation, which is censored and not left out.
+    for value in {each.pop() for each in ends if len(each) == 1} - {tally.codes[-1]}:
+        same = codes == value
+        filled = _in_runs(same, 1, _RUN) | _in_runs(same, _RUN, 1)
+        rest = ~filled
+        # Runs in a peak that is narrow or clipped lie among the other pixels, not beside them.
+        if rest.any() and same[rest].mean() < _COMMON and grown(filled, 1)[rest].mean() < 0.5:
+            corrected = corrected.without(filled, _PADDING)
+    return corrected
 
 
 def _in_runs(mask: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    """The true pixels that lie in a wholly true box of this size."""
+    """Return the true pixels that lie in a wholly true box of this size."""
     return box_sums(box_sums(mask.view(np.uint8), rows, columns) == rows * columns, rows, columns)

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcic.frames.code_counts import excess_sigmas
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.light.cells import quarter_sums
+from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
 _BLOCK = 16
 _PIECE = 256
-_SIGNIFICANT = 5.0
 
 
 def signal_image(frame: Frame) -> np.ndarray:
@@ -37,23 +36,6 @@ def signal_image(frame: Frame) -> np.ndarray:
     if frame.bad is not None:
         signal[frame.bad] = 0
     return signal
-
-
-def is_plainly_even(frame: Frame) -> bool:
-    """A quick screen of one dark frame: its events are spread over blocks, and paired, as by chance."""
-    tally, (height, width) = frame.tally, frame.codes.shape
-    events = tally.above(frame.bright_level)
-    if frame.bad is not None or min(height, width) < 8 * _BLOCK or 2 * events < tally.above(tally.peak.edge):
-        return False
-    share, flat = events / tally.total, frame.bright.ravel()
-    for lag in (width + 1, 2 * width + 2):
-        chance = share**2 * (flat.size - lag)
-        if abs(np.count_nonzero(flat[:-lag] & flat[lag:]) - chance) > 3 * chance**0.5:
-            return False
-    whole = frame.bright[: height - height % _BLOCK, : width - width % _BLOCK].view(np.uint8)
-    strips = whole.reshape(-1, _BLOCK, whole.shape[1]).sum(axis=1, dtype=np.uint8)
-    counts = np.einsum("ij->i", strips.reshape(-1, _BLOCK).astype(np.float32))
-    return excess_sigmas(float(counts.var()) / (_BLOCK**2 * share * (1 - share)), counts.size) < 3
 
 
 @dataclass
@@ -89,11 +71,15 @@ class _Covariance:
     @property
     def significant(self) -> bool:
         # Two large events side by side are chance, so the highest terms do not count as evidence.
-        return self.pairs > 0 and self.total - sum(self.largest) > _SIGNIFICANT * self.variance**0.5 > 0
+        return self.pairs > 0 and self._stands_out(self.total - sum(self.largest))
 
     @property
     def negative(self) -> bool:
-        return self.total < -_SIGNIFICANT * self.variance**0.5 < 0
+        return self._stands_out(-self.total)
+
+    def _stands_out(self, total: float) -> bool:
+        # Products of events are skewed, so their sum passes a limit some ten times as often as a Gaussian.
+        return self.variance > 0 and bool(significant(total, self.variance**0.5, 10 * SCREENING))
 
 
 class Illumination:
@@ -183,7 +169,9 @@ class Illumination:
         scatter, chance = light.var(ddof=1), variance.mean()
         # Frames with few events have skewed means, which the margin allows for.
         margin = 1.1 + 4 * chance / max(light.mean() ** 2, 1e-30)
-        varies = chance > 0 and excess_sigmas(scatter / chance / margin, len(light) - 1) > _SIGNIFICANT
+        varies = chance > 0 and significant(
+            chi2_sigmas((len(light) - 1) * scatter / chance / margin, len(light) - 1), trials=10 * SCREENING
+        )
         if self._all_dark:
             return float(scatter - chance) if varies and scatter > (0.02 * light.mean()) ** 2 else 0.0
         return float(means.var(ddof=1)) if varies and scatter > (0.005 * light.mean()) ** 2 else 0.0

@@ -23,7 +23,7 @@ _CODE_BITS = 32
 # r·d has the mean of the noise variance. `u` is r without the threshold, and `step` the plain difference from
 # the partner.
 SUMS = (
-    *("one", "light", "light2", "r", "r_light", "r2", "d", "rd", "rd2", "cross2", "rest2"),
+    *("one", "light", "light2", "r", "r_light", "r2", "d", "rd", "cross2", "rest2"),
     *("u", "step", "u_step", "u_step2"),
 )
 
@@ -50,14 +50,12 @@ class Readings(NamedTuple):
         codes: Shape (frames, 4, cells).
         usable: Shape (frames, 1, cells).
         partner: Of each frame.
-        late: Whether a prediction's cell is in the second half of the data; it broadcasts to them.
         offsets: For each prediction, the distribution of the offsets that are left in its readings, if any.
     """
 
     codes: np.ndarray
     usable: np.ndarray
     partner: np.ndarray
-    late: np.ndarray
     offsets: np.ndarray | None
 
 
@@ -65,13 +63,13 @@ class Ladder:
     """`law` sets the heights of the rungs.
 
     Attributes:
-        sums: Shape (sums, halves of the data, rungs).
+        sums: Shape (sums, rungs).
         offsets: The sum of the distributions of offsets over the readings on each rung.
     """
 
     def __init__(self, scale: Scale, law: NoiseLaw) -> None:
         self._scale, self._law = scale, law
-        self.sums = np.zeros((len(SUMS), 2, 2 * RUNGS))
+        self.sums = np.zeros((len(SUMS), 2 * RUNGS))
         self.offsets: np.ndarray | None = None
         self._counts = CodeCounts.of(np.zeros(0, int))
 
@@ -88,16 +86,15 @@ class Ladder:
 
     def add(self, readings: Readings, prediction: Prediction) -> None:
         frames, _, cells = readings.codes.shape
-        late = np.broadcast_to(readings.late, prediction.busy.shape)
         lowest = int(readings.codes.min())
         span = int(readings.codes.max()) - lowest + 1
         # Narrow keys that lie close together are counted much faster, so busy rungs go between calm ones.
         kind = np.int32 if 2 * RUNGS * span + abs(lowest) < 1 << 31 else np.int64
         keys, width = [], max(_READINGS_AT_ONCE // (4 * frames), 1)
         for start in range(0, cells, width):
-            codes, usable, light, busy, half = (
+            codes, usable, light, busy = (
                 np.ascontiguousarray(each[..., start : start + width])
-                for each in (readings.codes, readings.usable, prediction.light, prediction.busy, late)
+                for each in (readings.codes, readings.usable, prediction.light, prediction.busy)
             )
             height = self._scale.height(codes)
             signal, rung = self._scale.signal(height), self.rung_of(light)
@@ -105,7 +102,7 @@ class Ladder:
             keys.append(np.add(codes, (2 * rung + busy).astype(kind) * span - lowest, dtype=kind)[kept])
             rung += np.int16(RUNGS) * busy
             factors = _factors(height, signal, light, kept, readings.partner)
-            self._add_sums(rung + np.int16(2 * RUNGS) * half, light, factors)
+            self._add_sums(rung, light, factors)
             if readings.offsets is not None:
                 self._add_offsets(rung, kept, readings.offsets)
         tally = CodeCounts.of(np.concatenate(keys))
@@ -115,7 +112,7 @@ class Ladder:
         self._counts = CodeCounts.gather(joined, tally.counts).plus(self._counts)
 
     def _add_sums(self, slots: np.ndarray, light: np.ndarray, factors: list[np.ndarray]) -> None:
-        """One sort of the slots (half and rung) makes the many sums several times quicker than `bincount`."""
+        """One sort of the rungs makes the many sums several times quicker than `bincount`."""
         bits = (slots.size - 1).bit_length()
         packed = slots.astype(np.uint32).ravel() << bits | np.arange(slots.size, dtype=np.uint32)
         packed.sort()
@@ -133,7 +130,7 @@ class Ladder:
         starts = run_starts(slots)
         totals = [np.add.reduceat(each, starts) for each in (one, one * light, one * light**2, r, r * light)]
         totals += [np.add.reduceat(each, starts) for each in terms]
-        self.sums.reshape(len(SUMS), -1)[:, slots[starts]] += totals
+        self.sums[:, slots[starts]] += totals
 
     def _add_offsets(self, rung: np.ndarray, kept: np.ndarray, offsets: np.ndarray) -> None:
         if self.offsets is None:
@@ -186,6 +183,6 @@ def _terms(
         return np.einsum("f...,f...->...", first, second)
 
     yield from (total(one), total(r), total(r2 := r * r))
-    yield from (total(d), total(rd := r * d), dot(rd, rd))
+    yield from (total(d), dot(r, d))
     yield from (dot(r2, rest2 := (d - r) ** 2), total(rest2))
     yield from (total(u), total(step), total(u_step := u * step), dot(u_step, u_step))

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.frames.arrays import median, quantiles
 from jaxcic.frames.light.cells import Cells, Clues, take
+from jaxcic.frames.noise_table import noise_slope
 
 _TRAINING_CELLS = 30_000
 _CELLS_AT_ONCE = 1 << 15
@@ -69,20 +69,13 @@ def predict(cells: Cells, from_zero: bool) -> Prediction:
     return Prediction(light, busy, law)
 
 
-def noise_slope(signal: np.ndarray, noise: np.ndarray, pixels: np.ndarray) -> float:
-    """The rise of the noise's variance with the signal, over some groups of pixels: about twice the gain."""
-    weights = pixels / np.maximum(noise, median(noise) / 4) ** 2
-    signal = signal - np.average(signal, weights=weights)
-    return max(float((weights * signal) @ noise / ((weights * signal) @ signal + 1e-12)), 0.0)
-
-
 def _noise_law(guide: np.ndarray, signal: np.ndarray, noise: np.ndarray, from_zero: bool) -> NoiseLaw:
     order = np.argsort(guide)
     marks = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.97] if len(order) > 1000 else [0.5] * (len(order) > 1))
     rows = []
     for part in np.split(order, (marks * len(order)).astype(int)):
         # A few cosmic rays must not set the noise.
-        most = 4 * quantiles(noise[part], [0.998])[0] or np.inf
+        most = 4 * np.quantile(noise[part], 0.998) or np.inf
         rows.append((signal[part].mean(), np.minimum(noise[part], most).mean() + 0.01, len(part)))
     means, variances, sizes = np.array(rows, float).T
     slope = noise_slope(means, variances, sizes)
@@ -153,7 +146,7 @@ def _ranges(guide: np.ndarray, marks: tuple[float, ...]) -> list[float]:
     for mark in marks:
         if min(mark - kept[-1], 1 - mark) * guide.size >= _CELLS_FOR_A_RANGE:
             kept.append(mark)
-    return [float(each) for each in quantiles(guide, kept[1:])] if kept[1:] else []
+    return [float(each) for each in np.quantile(guide, kept[1:])] if kept[1:] else []
 
 
 def _solved(gram: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from operator import add
 import numpy as np
 
 from jaxcic.frames.light.ladder import RUNGS, SUMS
-from jaxcic.frames.light.prediction import noise_slope
+from jaxcic.frames.noise_table import noise_slope
 
 # Variances of the predicted light within a level, over its noise: the least worth a level, and the most.
 _TOLERANCES = 0.004 * 1.4 ** np.arange(10)
@@ -17,14 +17,14 @@ _FEWEST_PIXELS = 1500
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """Some neighbouring rungs, and the totals of their `SUMS`, of shape (sums, halves). Units are codes."""
+    """Some neighbouring rungs, and the totals of their `SUMS`. Units are codes."""
 
     rungs: np.ndarray
     sums: np.ndarray
 
     @cached_property
     def _totals(self) -> dict[str, float]:
-        return dict(zip(SUMS, self.sums.sum(axis=1).tolist(), strict=True))
+        return dict(zip(SUMS, self.sums.tolist(), strict=True))
 
     @property
     def pixels(self) -> float:
@@ -70,16 +70,13 @@ class Level:
         error = np.sqrt(max(2 * (self.mean("u_step2") - product**2), 1e-6) / self.pixels)
         return product - self.mean("u") * self.mean("step"), float(error)
 
-    def half(self, number: int) -> "Level":
-        return Level(self.rungs, self.sums[:, number : number + 1])
-
 
 def gather_levels(sums: np.ndarray, most: int) -> list[Level]:
     """Join rungs into the narrowest levels of which there are about `most`, darkest first."""
-    filled = np.flatnonzero(sums[0].sum(axis=0))
+    filled = np.flatnonzero(sums[0])
     if not filled.size:
         return []
-    totals = sums[[SUMS.index(name) for name in ("one", "light", "light2", "rd")]].sum(axis=1)[:, filled]
+    totals = sums[[SUMS.index(name) for name in ("one", "light", "light2", "rd")]][:, filled]
     pixels = totals[0].sum()
     fewest = min(max(_FEWEST_PIXELS, pixels / 2000), pixels / 4)
     rungs = list(zip(filled.tolist(), *totals.tolist(), strict=True))
@@ -89,7 +86,7 @@ def gather_levels(sums: np.ndarray, most: int) -> list[Level]:
         if len(large) <= most:
             break
     groups = np.split(filled, starts[1:])
-    levels = [Level(groups[each], sums[:, :, groups[each]].sum(axis=2)) for each in large]
+    levels = [Level(groups[each], sums[:, groups[each]].sum(axis=1)) for each in large]
     return sorted(levels, key=lambda level: level.mean("light"))
 
 
@@ -110,18 +107,3 @@ def _level_starts(rungs: list[tuple[float, ...]], tolerance: float, fewest: floa
 
 def slope_over(levels: list[Level]) -> float:
     return noise_slope(*np.array([(each.signal, each.noise, each.pixels) for each in levels]).T)
-
-
-def halves_difference(levels: list[Level]) -> tuple[float, float]:
-    """How much noisier the second half of the data is than the first at equal light, relatively; ± what."""
-    slope, pulls, weights = slope_over(levels), 0.0, 0.0
-    for level in levels:
-        first, second = level.half(0), level.half(1)
-        if min(first.pixels, second.pixels) >= 300:
-            variance = 2 * (level.mean("rd2") / level.noise**2 - 1) * (1 / first.pixels + 1 / second.pixels)
-            weight = 1 / max(variance, 1e-12)
-            pulls += (
-                weight * (second.noise - first.noise - slope * (second.signal - first.signal)) / level.noise
-            )
-            weights += weight
-    return (pulls / weights, weights**-0.5) if weights else (0.0, 0.0)

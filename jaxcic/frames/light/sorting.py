@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcic.frames.defects.step import Cleaned
+from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.light import timing
 from jaxcic.frames.light.cells import Cells, in_cells, quarter_sums
@@ -25,11 +25,10 @@ Record = Callable[[Frame, float], np.ndarray | None]
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """Frames of one shape, with their numbers in the data and what `Record` returned for each."""
+    """Frames of one shape, with what `Record` returned for each."""
 
     codes: np.ndarray
     bad: np.ndarray | None
-    numbers: np.ndarray
     offsets: np.ndarray | None
 
     def __len__(self) -> int:
@@ -37,40 +36,39 @@ class _Block:
 
     def __getitem__(self, frames: slice) -> "_Block":
         bad, offsets = (None if each is None else each[frames] for each in (self.bad, self.offsets))
-        return _Block(self.codes[frames], bad, self.numbers[frames], offsets)
+        return _Block(self.codes[frames], bad, offsets)
 
     def mean_offsets(self) -> np.ndarray | None:
         return None if self.offsets is None else self.offsets.mean(axis=0, keepdims=True)
 
 
 class LightSorter:
-    """Takes cleaned frames, of which there are `total` if that is known.
+    """Takes corrected frames, and the peak of their `empty` pixels if they have one.
 
     Attributes:
-        empty: The peak of empty pixels in the first block, if it has one.
         frames: For each frame: its bias, its mean, that mean's error and its pixels.
         timed: Whether every cell spanned two frames.
         least_slope: The least slope of the noise by which readings were judged too high.
     """
 
-    def __init__(self, total: int | None, frame_bias: bool, record: Record) -> None:
+    def __init__(self, empty: EmptyPixels | None, frame_bias: bool, record: Record) -> None:
         self.ladder: Ladder | None = None
-        self.empty: EmptyPixels | None = None
+        self.empty = empty
         self.picture = Picture()
         self.frames: list[tuple[float, float, float, int]] = []
         self.timed, self.least_slope = True, np.inf
-        self._total, self._frame_bias, self._record = total or 0, frame_bias, record
+        self._frame_bias, self._record = frame_bias, record
         self._waiting: list[tuple[Frame, float]] = []
         self._scale, self._seen = Scale(0.0, False), 0
 
-    def add(self, cleaned: Cleaned) -> None:
-        frame, shape = cleaned.frame, cleaned.cutout.shape
-        if self._waiting and (cleaned.cutout.small or self._waiting[0][0].codes.shape != shape):
+    def add(self, corrected: Corrected) -> None:
+        frame, shape = corrected.frame, corrected.cutout.shape
+        if self._waiting and (corrected.cutout.small or self._waiting[0][0].codes.shape != shape):
             self.flush()
-        if cleaned.cutout.small:
-            self._sort(self._stacked([(frame, cleaned.added_variance)], shape))
+        if corrected.cutout.small:
+            self._sort(self._stacked([(frame, corrected.added_variance)], shape))
             return
-        self._waiting.append((frame, cleaned.added_variance))
+        self._waiting.append((frame, corrected.added_variance))
         size = min(max(_BLOCK_PIXELS // frame.codes.size, _FEWEST_FRAMES), _MOST_FRAMES) & ~1
         # Half a block stays behind, so that the last one is not a lone frame.
         if len(self._waiting) >= size + size // 2:
@@ -86,7 +84,6 @@ class LightSorter:
     def _stacked(self, waiting: list[tuple[Frame, float]], shape: tuple[int, ...]) -> _Block:
         """Each `Frame` is one of this shape, or a batch of them."""
         if not self._seen:
-            self.empty = EmptyPixels.find([frame for frame, _ in waiting])
             zero = self.empty.threshold if self.empty else waiting[0][0].tally.peak.level
             self._scale = Scale(zero, self.empty is not None)
         frames = [self._levelled(frame) for frame, _ in waiting]
@@ -100,7 +97,7 @@ class LightSorter:
             offsets = np.repeat(rows, len(codes) // len(frames), axis=0)
         self._seen += len(codes)
         self.timed &= len(codes) > 1
-        return _even(_Block(codes, bad, np.arange(self._seen - len(codes), self._seen), offsets))
+        return _even(_Block(codes, bad, offsets))
 
     def _levelled(self, frame: Frame) -> Frame:
         bias = self.empty.bias_of(frame) if self.empty and self._frame_bias else 0.0
@@ -147,7 +144,7 @@ class LightSorter:
         cells = Cells(self._signal(block.codes), None if block.bad is None else ~block.bad, partner)
         prediction = predict(cells, self._scale.clipped)
         del cells
-        self._count(block, partner, prediction, block.numbers, block.offsets)
+        self._count(block, partner, prediction, block.offsets)
 
     def _sort_runs(self, runs: list[_Block]) -> None:
         """With one prediction for all the frames of a run: that of their mean, which then fills a cell."""
@@ -165,27 +162,23 @@ class LightSorter:
         law = law.times(sum(map(len, runs)) / len(runs))
         for number, run in enumerate(runs):
             prediction = Prediction(light[number, None], busy[number, None], law)
-            middle = run.numbers[len(run) // 2, None]
-            self._count(run, timing.partners_in_order(len(run)), prediction, middle, run.mean_offsets())
+            self._count(run, timing.partners_in_order(len(run)), prediction, run.mean_offsets())
 
     def _count(
         self,
         block: _Block,
         partner: np.ndarray,
         prediction: Prediction,
-        numbers: np.ndarray,
         offsets: np.ndarray | None,
     ) -> None:
-        """`numbers` and `offsets` have an entry for each prediction."""
+        """`offsets` has an entry for each prediction."""
         codes = in_cells(block.codes)
         frames, _, cells = codes.shape
         usable: np.ndarray = np.ones((frames, 1, cells), bool)
         if block.bad is not None:
             usable = np.logical_not(in_cells(block.bad).any(axis=1, keepdims=True))
-        by_time = frames > 1 and self._total >= 4
-        late = 2 * numbers[:, None, None] >= self._total if by_time else 2 * np.arange(cells) >= cells
         self.ladder = self.ladder or Ladder(self._scale, prediction.law)
-        self.ladder.add(Readings(codes, usable, partner, late, offsets), prediction)
+        self.ladder.add(Readings(codes, usable, partner, offsets), prediction)
         self.least_slope = min(self.least_slope, prediction.law.slope)
         self.picture.add(block.codes, block.bad, prediction.light)
 
@@ -203,4 +196,4 @@ def _even(block: _Block) -> _Block:
         return cube[:, : cube.shape[1] & ~1, : cube.shape[2] & ~1]
 
     codes, bad = cut(block.codes), None if block.bad is None else cut(block.bad)
-    return _Block(codes, bad, block.numbers[: len(codes)], block.mean_offsets() if as_rows else block.offsets)
+    return _Block(codes, bad, block.mean_offsets() if as_rows else block.offsets)

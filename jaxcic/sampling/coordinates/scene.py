@@ -131,7 +131,7 @@ def first_coordinates(
         members,
         shares,
         left_out=np.asarray(share * (rest - hist.levels.mean @ shares) * hist.e_per_dn),
-        kept=np.asarray((1 - hist.passed_on) ** 2 + hist.passed_on**2),
+        kept=np.asarray((1 - hist.response_left) ** 2 + hist.response_left**2),
         noise_scale=np.asarray(hist.noise_scale),
         has_spread=np.asarray(problem.free[index[0, SPREAD]]),
         mean=None,

@@ -85,8 +85,7 @@ def count(
     sums = PixelSums(levels, math.prod(reading.shape), step)
     for frame, bias in reading:
         sums.add(frame.pixels.ravel(), frame.bad.ravel(), bias, reading.saturation)
-    used = sums.counts()
-    reading.finish(sums.highest, sums.total / np.maximum(used, 1), used, level)
+    reading.finish(level)
     rule = "always" if estimator == "mean" else "never" if steady or level is not None else "where needed"
     images = estimate(reading, sums, rule, dark)
 

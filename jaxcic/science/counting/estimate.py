@@ -4,14 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcic.science.calibration import Calibration
 from jaxcic.science.counting.dark_signal import Dark
 from jaxcic.science.counting.equations import Equations, tabulate
 from jaxcic.science.counting.flux_map import Quality
 from jaxcic.science.counting.sums import PEAK_LEVELS, PixelSums
 from jaxcic.science.counting.varying import Disagreement, mean_value
 from jaxcic.science.reading.bias import LEAST_GAIN
-from jaxcic.science.reading.deferred import Deferral
 from jaxcic.science.reading.stream import Reading
 
 _PIECE = 1 << 12
@@ -44,7 +42,7 @@ def estimate(reading: Reading, sums: PixelSums, rule: str, dark: Dark) -> Images
     brightest = (1.3 * max(plain.max(), 0) + 3 * camera.noise) / camera.gain
     brightest = min(brightest + 6 * brightest**0.5 + 3, _BRIGHTEST)
     equations = tabulate(camera, sums, brightest, top, reading.borrowed_bias)
-    base, _, slope, _ = camera.response(0.0).moments
+    _, _, slope, _ = camera.response(0.0).moments
     # Where electrons do not stand out of the read noise, nothing does better than the plain mean.
     low_gain = camera.gain < LEAST_GAIN * camera.noise
     bent = 0 if sums.levels.edges or low_gain else len(PEAK_LEVELS)
@@ -59,13 +57,11 @@ def estimate(reading: Reading, sums: PixelSums, rule: str, dark: Dark) -> Images
     if rule != "never":
         short = sums.frames < max(LEAST_FRAMES, _LEAST_CONTRAST * (camera.noise / camera.gain) ** 2)
         always = rule == "always" or short or low_gain
-        leaking = _leaking(reading.deferral, camera, mean, number)
-        mean = np.where(leaking, (reading.deferral.undone(plain) - base) / slope, mean)
         # Saturation takes an unknown part from the mean. For steady light the likelihood allows for it.
         clipped = saturated & (on_top > 0.25 * plain)
         lost = clipped & check.odd & (check.excess > 0)
         near_top = np.interp(flux, equations.flux, equations.on_top) > 1e-3
-        from_mean = (always | leaking | check.varying()) & np.isfinite(flux) & ~clipped & ~near_top
+        from_mean = (always | check.varying()) & np.isfinite(flux) & ~clipped & ~near_top
         from_mean |= check.odd & (check.excess > 0)
         flux, too_bright = np.where(lost, np.nan, np.where(from_mean, mean, flux)), too_bright | lost
 
@@ -104,16 +100,3 @@ def _solve(
         shares = sums.shares(at) / number.ravel()[at, None]
         images[:, at] = equations.solve(shares, number.ravel()[at]), shares @ bend, shares @ beyond
     return images.reshape(3, *number.shape)
-
-
-def _leaking(deferral: Deferral, camera: Calibration, mean: np.ndarray, number: np.ndarray) -> np.ndarray:
-    """Pairs of pixels so unlike that deferred charge matters; the model takes a neighbour to be as bright."""
-    found = np.zeros(mean.shape, bool)
-    if deferral.direction is not None:
-        flux, marks = deferral.lines(mean), deferral.lines(found)
-        variance = (2 * np.abs(flux) + (camera.noise / camera.gain) ** 2) / deferral.lines(number)
-        least = np.maximum(5 * np.sqrt(variance[1:] + variance[:-1]), 0.01 / abs(deferral.fraction))
-        steps = np.abs(np.diff(flux, axis=0)) > least
-        marks[1:] |= steps
-        marks[:-1] |= steps
-    return found

@@ -14,7 +14,6 @@ from jaxcic.models.pixel_grid import SPLIT, Grid, nodes_at, piece, reach, spline
 from jaxcic.science.calibration import GROWTH, Calibration
 from jaxcic.science.given_maps import GivenMaps
 from jaxcic.science.pixel_table import pixel_table
-from jaxcic.science.reading.deferred import Deferral
 from jaxcic.science.reading.stream import Reading
 
 # Below this chance, the ratio of two of a reading's chances is lost in round-off.
@@ -34,8 +33,8 @@ class Chances:
         values: Each cell's middle, DN above the bias.
     """
 
-    def __init__(self, camera: Calibration, deferral: Deferral, step: float, highest: float) -> None:
-        self.camera = deferral.moved_back(camera)
+    def __init__(self, camera: Calibration, step: float, highest: float) -> None:
+        self.camera = camera
         self.grid, table = pixel_table(self.camera, step, highest)
         self.table, points = jax.device_put(table), self.grid.signals(SPLIT)
         places = self._place(points[points <= self.grid.most_signal])

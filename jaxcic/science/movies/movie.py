@@ -79,8 +79,8 @@ class PhotonMovie(Counted):
             *self._frame_notes(),
         ]
         if self.deferred_to:
-            share = 100 * self._calibration.result.deferred
-            notes.append(f"The {share:.2g} % of charge that went to the {self.deferred_to} was moved back.")
+            share = 100 * self._calibration.readout_response().share
+            notes.append(f"The read-out response, {share:.2g} % to the {self.deferred_to}, was undone.")
         if self.sites:
             rows = [["site", "bright, e⁻", "dark, e⁻", "bright share", "fidelity", "by the best threshold"]]
             rows += [_site_row(each) for each in self.sites[:_SITES_SHOWN]]

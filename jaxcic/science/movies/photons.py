@@ -1,7 +1,7 @@
 """`photons`: a movie of raw frames in, a movie of electrons out.
 
-The first pass takes out the bias and deferred charge, and keeps the frames in a scratch file. Only then are
-their number, their saturation and any sites' fluxes known, which the second pass needs.
+The first pass takes out the bias and the read-out response, and keeps the frames in a scratch file. Only then
+are their number, their saturation and any sites' fluxes known, which the second pass needs.
 """
 
 import math
@@ -96,12 +96,12 @@ def photons(
     inputs = input_files(reading.files, camera, reading.settings.record() | named)
     paths = [] if out is None else movie_paths(out, mode, inputs)
 
-    scale = Scale.of(reading.camera, reading.deferral, reading.step)
+    scale = Scale.of(reading.camera, reading.step)
     with spool_for(reading.shape, out) as spool:
         highest, mean, number, curve = _first_pass(reading, spool, None if flat is None else flat_field)
-        reading.finish(highest, np.nan_to_num(mean), number, level)
+        reading.finish(level)
         bias, camera = reading.bias, reading.camera
-        chances = cache(partial(Chances, camera, reading.deferral, reading.step, highest.max() - bias.lowest))
+        chances = cache(partial(Chances, camera, reading.step, highest.max() - bias.lowest))
         found: tuple[Site, ...] = ()
         if places is not None:
             states = None if bright is None else [maps["dark"], maps["bright"]]
@@ -146,7 +146,7 @@ def photons(
             calibration_error=mean_factor * _calibration_error(reading, scale, overall, subtract_dark),
             sites=found,
             threshold_dn=threshold_dn,
-            deferred_to=reading.deferral.direction,
+            deferred_to=reading.response.direction,
             written=tuple(map(str, paths)),
             diagnostics=tuple(noted),
         )
@@ -202,7 +202,7 @@ def _first_pass(reading: Reading, spool: Spool, flat: FlatField | None) -> tuple
     for frame, bias in reading:
         raw, bad = frame.pixels.astype(np.float32, copy=False), np.count_nonzero(frame.bad)
         np.maximum(highest, np.where(frame.bad, -np.inf, raw) if bad else raw, out=highest)
-        known = signal = reading.above_bias(frame.moved if reading.deferral.direction else raw, bias)
+        known = signal = raw - np.float32(bias)
         if bad:
             known, signal = (np.where(frame.bad, each, signal) for each in (0, np.nan))
             missing += frame.bad
@@ -222,7 +222,7 @@ def _first_pass(reading: Reading, spool: Spool, flat: FlatField | None) -> tuple
 
 def _calibration_error(reading: Reading, scale: Scale, flux: float, less_dark: bool) -> float:
     """Of the mean flux. The calibration's bias counts for the frames that took it."""
-    camera, share = reading.deferral.moved_back(reading.camera), reading.borrowed_bias
+    camera, share = reading.camera, reading.borrowed_bias
 
     def converted(other: Calibration) -> float:
         base, _, slope, _ = other.response(0.0).moments
@@ -237,7 +237,6 @@ def _diagnostics(
 ) -> Iterator[Diagnostic]:
     yield from reading.warnings(flux, less_dark)
     yield from gain_doubts(reading.camera, reading.shown_gain)
-    yield from reading.deferral.warnings()
     if saturated := int((highest > reading.saturated_above).sum()):
         message = (
             f"{saturated:,} pixels are saturated in some frames. Those values are lower limits, and their "

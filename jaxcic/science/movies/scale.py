@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcic.science.calibration import Calibration
-from jaxcic.science.reading.deferred import Deferral
 
 
 class Scale(NamedTuple):
@@ -27,12 +26,11 @@ class Scale(NamedTuple):
     foot: float
 
     @classmethod
-    def of(cls, camera: Calibration, deferral: Deferral, step: float) -> "Scale":
-        moved = deferral.moved_back(camera)
-        base, variance, slope, growth = map(float, moved.response(0.0, step=step).moments)
+    def of(cls, camera: Calibration, step: float) -> "Scale":
+        base, variance, slope, growth = map(float, camera.response(0.0, step=step).moments)
         # Too low a foot adds read noise to the shot noise, and too high a one misses electrons.
-        foot = moved.noise * min(max(1.5 + 0.7 * math.log(slope / moved.noise), 0.5), 3.5)
-        read = moved.noise**2 + step**2 / 12
+        foot = camera.noise * min(max(1.5 + 0.7 * math.log(slope / camera.noise), 0.5), 3.5)
+        read = camera.noise**2 + step**2 / 12
         return cls(base, slope, variance / slope**2, growth / slope**2, read / slope**2, foot)
 
     def electrons(self, signal: np.ndarray) -> np.ndarray:

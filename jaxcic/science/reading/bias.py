@@ -34,11 +34,10 @@ NOISE_SAMPLE = 1 << 18
 
 
 class ReadFrame(NamedTuple):
-    """`pixels` and `bad` of a `CorrectedFrame`, and `moved`: the pixels with deferred charge moved back."""
+    """One corrected frame in DN, with its bias still in, and the pixels that are left out."""
 
     pixels: np.ndarray
     bad: np.ndarray
-    moved: np.ndarray
 
 
 class _Peak(NamedTuple):
@@ -164,7 +163,7 @@ class BiasTracker:
         while math.gcd(stride, held[0].pixels.shape[1]) > 1:
             stride += 1
         for every in dict.fromkeys((stride, 1)):
-            values = np.concatenate([each.moved.ravel()[::every] for each in held])
+            values = np.concatenate([each.pixels.ravel()[::every] for each in held])
             if any(each.bad.any() for each in held):
                 values = values[~np.concatenate([each.bad.ravel()[::every] for each in held])]
             if not values.size:
@@ -233,7 +232,7 @@ class BiasTracker:
 def noise_shown(camera: Calibration, step: float, frames: list[ReadFrame]) -> float:
     """The calibration's read noise, or the frames' own if their peak of empty pixels is plainly wider.
 
-    A bias pattern that the calibration took out is still in the frames, and would pass for faint light.
+    A bias pattern that is still in the frames would otherwise pass for faint light.
     """
     for turn in range(4):
         tracker = BiasTracker(camera, step, None, min(NOISE_SAMPLE / frames[0].pixels.size, 1.0))

@@ -1,40 +1,64 @@
-"""Each frame with its bias, and what the frames turn out to show."""
+"""Frames corrected with a calibration's detector, each with its bias, and what they turn out to show."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.errors import InputError
-from jaxcic.frames.converter_grid import digitise
-from jaxcic.frames.corrected import CorrectedFrame, corrected_frames
-from jaxcic.frames.defects.rays.streaks import Streaks
-from jaxcic.frames.inputs import are_paths, list_files
+from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.converter_grid import ConverterGrid
+from jaxcic.frames.corrected import Corrected
+from jaxcic.frames.cropping import Cutout, cutouts
+from jaxcic.frames.defects.rays.clumps import runs
+from jaxcic.frames.defects.rays.search import RAYS
+from jaxcic.frames.detector import Known, correct, measure
+from jaxcic.frames.ends import ConverterLimits
+from jaxcic.frames.inputs import Raw, are_paths, array_stream, file_stream, list_files
 from jaxcic.frames.options import DataOptions
+from jaxcic.frames.parallel import mapped
+from jaxcic.frames.references import References
+from jaxcic.frames.sampling import take_sample
+from jaxcic.frames.saved_detector import saved_pattern
+from jaxcic.frames.saved_mask import SavedMask
 from jaxcic.histogram.nonlinearity import Linearity
 from jaxcic.results.fit_result import Estimate
 from jaxcic.science.calibration import NOISE, Calibration
 from jaxcic.science.reading import doubts
 from jaxcic.science.reading.bias import NOISE_SAMPLE, BiasRecord, BiasTracker, ReadFrame, noise_shown
-from jaxcic.science.reading.deferred import Deferral
 from jaxcic.science.reading.gain_check import GainCheck
-from jaxcic.science.reading.saturation import Ceiling, find_ceiling, given_ceiling
 
 DATA_OPTIONS = (
     *("region", "units", "read", "prescan", "master_bias", "mask", "saturation", "progress"),
     *("mixed_settings", "cosmic_threshold", "cosmic_tail", "save_mask", "nonlinearity"),
 )
 _MOST_AHEAD = 256
+# The calibration brings most of the detector, so a few frames are enough for the rest.
+_SAMPLE_PIXELS = 1 << 19
+# Taking out a bias pattern smears saturated values over up to this many read noises.
+_SMEAR = 3.0
+# Frames that go this share of the range beyond the calibration's saturation do not have it.
+_BEYOND = 0.1
+
+
+class Ceiling(NamedTuple):
+    """In corrected DN: saturated values lie about `level`, and none below `lowest`."""
+
+    level: float
+    lowest: float
 
 
 class Reading:
     """Opens the data, and yields (frame, bias) once. `finish` then sets the last three attributes.
 
     Attributes:
-        camera: The calibration, with the frames' own read noise where that is plainly more.
+        response: The read-out response that is undone, if its direction is known.
+        camera: The calibration as it applies to the corrected frames, with their own read noise where that is
+            plainly more.
         step: The converter's, in DN.
         saturation: As given, in the DN of the frames that are yielded.
         header: The camera's settings, from the frames read so far.
@@ -57,86 +81,150 @@ class Reading:
         options: dict[str, Any],
         bias_share: float = 0.0,
     ) -> None:
-        self.camera = self._calibration = camera
-        self._given_bias = bias_dn
-        self.settings = _checked_options(camera, bias_dn, options)
-        self.deferral = Deferral.of(camera, deferred_to, self.settings.region is not None)
-        asked = self.settings.cosmic_threshold is not None or self.settings.cosmic_tail is not None
-        self._streaks = Streaks(camera.noise, camera.gain)
-        watch = self._streaks if cosmic_rays is None and not asked else None
-        self._masks_rays = watch is None and cosmic_rays is not False
-        self.files = tuple(map(str, list_files(data))) if are_paths(data) else ()
-        options = options | {"cosmic_rays": True if cosmic_rays is None else cosmic_rays}
-        self._frames = corrected_frames(data, camera.result.e_per_dn, watch, **options)
-        first = next(self._frames, None)
-        if first is None:
-            raise InputError("the data holds no frames")
-        self.name, self.shape, self.header = first.name, first.pixels.shape, first.camera
-        self.step = _converter_step(first, camera, self.settings)
-        self._linear, self.saturation = None, self.settings.saturation
-        if self.settings.nonlinearity is not None:
+        self._calibration, self._given_bias = camera, bias_dn
+        self.settings = settings = _checked_options(camera, bias_dn, options)
+        self.response = camera.readout_response(deferred_to)
+        self._masks_rays = bool(cosmic_rays) or (
+            cosmic_rays is None
+            and (settings.cosmic_threshold is not None or settings.cosmic_tail is not None)
+        )
+        # Each frame's bias is measured here, from the calibration's own shape of the peak.
+        self._options = replace(settings, cosmic_rays=cosmic_rays is not False, frame_bias=False)
+        self._stream = (
+            file_stream(list_files(data), settings) if are_paths(data) else array_stream(data, settings)
+        )
+        self.files, self.header = self._stream.files, self._stream.settings.camera
+        self._limits, self._masks = ConverterLimits(replace(settings, saturation=None)), SavedMask(settings)
+        self._streaks = False
+        self._frames = self._unbatched(self._measured())
+        self._linear, self.saturation = None, settings.saturation
+        if settings.nonlinearity is not None:
             gain = self.header.get("gain", {}).get("value") or camera.gain * (camera.result.e_per_dn or 0)
-            self._linear = Linearity(self.settings.nonlinearity, gain or None)
+            self._linear = Linearity(settings.nonlinearity, gain or None)
             if self.saturation is not None:
                 self.saturation = float(self._linear(self.saturation, camera.bias))
-        # Charge from a bright neighbour would pass for bias, so the bias is measured with it moved back.
-        moved = self.deferral.moved_back(camera)
-        more = islice(self._frames, min(NOISE_SAMPLE // first.pixels.size, _MOST_AHEAD))
-        self._ahead = list(map(self._prepared, chain([first], more)))
-        self._widening = noise_shown(moved, self.step, self._ahead) / moved.noise
-        if self._widening > 1:
-            self.camera = camera.with_value(NOISE, self._widening * camera.noise)
-            moved = self.deferral.moved_back(self.camera)
-        self._tracker = BiasTracker(moved, self.step, bias_dn, bias_share)
-        self._gain = GainCheck(moved, self.shape)
-        self._flat = self.deferral.undone(np.ones(self.shape, np.float32))
+        camera = camera.after_undoing(self.response, self.step)
+        self._ahead = list(islice(self._frames, 1 + min(NOISE_SAMPLE // math.prod(self.shape), _MOST_AHEAD)))
+        self._widening = noise_shown(camera, self.step, self._ahead) / camera.noise
+        self.camera = camera.with_value(NOISE, self._widening * camera.noise)
+        self._tracker = BiasTracker(self.camera, self.step, bias_dn, bias_share)
+        self._gain = GainCheck(self.camera, self.shape)
+
+    def _measured(self) -> Iterator[tuple[Cutout, Corrected | None]]:
+        """Measure what the calibration does not know of the detector, and return all the frames with it."""
+        stream, camera, references = self._stream, self._calibration, References(self.settings)
+        sample = take_sample(stream, _SAMPLE_PIXELS)
+        if not (frames := list(self._cut(sample.frames, references))):
+            raise InputError("the data holds no frames")
+        self.name, self.shape = frames[0].name, frames[0].shape
+        electrons = stream.settings.units(self.settings.units) == "electrons"
+        self._per_dn = (camera.result.e_per_dn or 1.0) if electrons else 1.0
+        pattern = saved_pattern(camera.result.detector, frames[0])
+        bias = camera.bias if self._given_bias is None else self._given_bias
+        known = Known(
+            self.response,
+            None if pattern is None else pattern * self._per_dn,
+            bias * self._per_dn,
+            self._masks_rays,
+        )
+        self._detector, corrected = measure(frames, self._options, known)
+        self.step = camera.step
+        self._grid = ConverterGrid(0.0, 1.0) if self._detector is None else self._detector.grid
+        if (detector := self._detector) is not None:
+            if electrons:
+                self._per_dn = (
+                    stream.settings.conversion(camera.result.e_per_dn, detector.grid, "electrons") or 1.0
+                )
+            step = detector.grid.step / self._per_dn
+            # Values on no grid were calibrated with their rounding as part of the read noise.
+            if not detector.grid.native:
+                self.step = min(camera.step, camera.noise / 8)
+            elif step <= 4 * camera.noise and sum(each.pixels.size for each in frames) >= 100:
+                self.step = step
+        if sample.whole:
+            return zip(frames, corrected, strict=True)
+        every = self._cut(
+            stream.start() if sample.rest is None else chain(sample.frames, sample.rest), references
+        )
+        return mapped(lambda cutout: (cutout, detector and correct(detector, cutout)), every)
+
+    def _cut(self, frames: Any, references: References) -> Iterator[Cutout]:
+        for each in cutouts(frames, self._options, references):
+            if isinstance(each, Raw):
+                raise InputError(f"{each.name}: is a histogram, and holds no frames")
+            yield each
+
+    def _unbatched(self, frames: Iterator[tuple[Cutout, Corrected | None]]) -> Iterator[ReadFrame]:
+        done = 0
+        for cutout, corrected in frames:
+            if cutout.shape != self.shape:
+                raise InputError(f"{cutout.name}: has shape {cutout.shape}, but {self.name} has {self.shape}")
+            # A frame of one value has nothing to correct.
+            values, bad = cutout.pixels.astype(np.float32), cutout.bad
+            if corrected is not None:
+                values, bad = corrected.values(), corrected.frame.bad
+                self._limits.add(corrected.raw)
+                self._masks_rays |= any(each.code == RAYS.code for each in corrected.diagnostics)
+                self._streaks |= self._stream.total == 1 and bool(runs(corrected.frame)[0].size)
+            elif bad is None:
+                self._limits.add(CodeCounts.of(np.rint(self._grid.code(values)).astype(int)))
+            self._masks.add(cutout, bad)
+            values = (values if self._per_dn == 1 else values / self._per_dn).reshape(-1, *self.shape)
+            bad = np.zeros(values.shape, bool) if bad is None else bad.reshape(values.shape)
+            for frame in map(ReadFrame, values, bad):
+                yield frame
+                done += 1
+                if self.settings.progress is not None:
+                    self.settings.progress(done, self._stream.total)
+        self._masks.write()
 
     def __iter__(self) -> Iterator[tuple[ReadFrame, float]]:
         seen = False
-        for frame, bias in self._tracker.follow(chain(self._ahead, map(self._prepared, self._frames))):
+        for frame, bias in self._tracker.follow(chain(self._ahead, self._frames)):
             seen = seen or not frame.bad.all()
             if self._linear is not None:
-                frame = self._moved(self._linear(frame.pixels, bias), frame.bad)
+                frame = frame._replace(pixels=self._linear(frame.pixels, bias))
             self._gain.add(frame, bias)
             yield frame, float(bias)
         if not seen:
             raise InputError(f"{self.name}: every pixel of every frame is masked or not finite")
 
-    def _prepared(self, frame: CorrectedFrame) -> ReadFrame:
-        if frame.pixels.shape != self.shape:
-            raise InputError(
-                f"{frame.name}: has shape {frame.pixels.shape}, but {self.name} has {self.shape}"
-            )
-        self.header = frame.camera
-        return self._moved(frame.pixels, frame.bad)
-
-    def _moved(self, pixels: np.ndarray, bad: np.ndarray) -> ReadFrame:
-        moved = pixels
-        if self.deferral.direction:
-            moved = self.deferral.undone(moved.astype(np.float32) - self.camera.bias)
-            moved += self.camera.bias
-        return ReadFrame(pixels, bad, moved)
-
-    def above_bias(self, moved: np.ndarray, bias: float) -> np.ndarray:
-        """Take the bias from a frame's `moved` pixels, in place."""
-        # At the start of a line, moving charge back changes a constant too.
-        drift = bias - self.camera.bias
-        moved -= self._flat * drift + self.camera.bias if self.deferral.direction else bias
-        return moved
-
-    def finish(self, highest: np.ndarray, mean: np.ndarray, number: np.ndarray, level: float | None) -> None:
-        """Takes each pixel's highest raw value, mean above the bias and number of values; and a threshold."""
-        self.bias = self._tracker.record()
+    def finish(self, threshold: float | None = None) -> None:
+        """End the pass. A `threshold`, in DN above the bias, must lie below the saturation."""
+        self.bias, noise = self._tracker.record(), self.camera.noise
         if self.saturation is None:
-            self.ceiling = find_ceiling(self.camera, self.step, self.bias.mean, highest, mean, number)
+            self.ceiling = self._found_ceiling()
+        elif self.saturation < self.bias.mean + max(5 * noise, threshold or 0) + 2 * self.step:
+            raise InputError(
+                f"saturation at {self.saturation:g} DN must lie above the read noise and any threshold"
+            )
         else:
-            self.ceiling = given_ceiling(self.camera, self.step, self.bias.mean, self.saturation, level)
+            self.ceiling = Ceiling(self.saturation, self.saturation)
+        if self.ceiling is not None:
+            lowest = self.response.saturated_from(self.ceiling.lowest, self.bias.mean)
+            self.ceiling = self.ceiling._replace(lowest=lowest - _SMEAR * noise)
         bias_known = self._given_bias is not None or not self.bias.assumed
         self.shown_gain = self._gain.measure(self.saturated_above - self.bias.highest, bias_known)
 
+    def _found_ceiling(self) -> Ceiling | None:
+        """Return the saturation that a fit of these frames would find, or else that of the calibration."""
+        grid, counts, bias = self._grid, self._limits.counts, self.bias.mean
+        if not counts.total:
+            return None
+        grid = replace(grid, origin=grid.origin / self._per_dn, step=grid.step / self._per_dn)
+        code, highest = self._limits.ceiling(grid), grid.value(counts.codes[-1])
+        saved = self._calibration.result.detector.get("saturation_dn", math.inf)
+        if code is None and saved <= highest <= saved + _BEYOND * (saved - bias):
+            code = math.ceil(grid.code(saved))
+        if code is None or highest < bias + 20 * self.camera.noise:
+            return None
+        typical = round(counts.at_rank(counts.total - counts.above(code - 1) / 2))
+        levels = grid.value(np.array([typical, code]))
+        return Ceiling(*map(float, levels if self._linear is None else self._linear(levels, bias)))
+
     @property
     def saturated_above(self) -> float:
-        """In raw DN; infinite without saturation."""
+        """In corrected DN; infinite without saturation."""
         return math.inf if self.ceiling is None else self.ceiling.lowest
 
     @property
@@ -146,8 +234,8 @@ class Reading:
         return bias.assumed / (bias.assumed + bias.measured + bias.carried) * (self._given_bias is None)
 
     def record(self, options: dict[str, Any]) -> dict[str, Any]:
-        """The fields of a `Counted` that the pass knows, with the caller's own `options` added."""
-        own = {"bias_dn": self._given_bias, "cosmic_rays": self._masks_rays or self._streaks.found}
+        """Return the fields of a `Counted` that the pass knows, with the caller's own `options` added."""
+        own = {"bias_dn": self._given_bias, "cosmic_rays": self._masks_rays}
         return {
             "shown_gain_dn": self.shown_gain,
             "saturation": None if self.ceiling is None else self.ceiling.level,
@@ -158,10 +246,10 @@ class Reading:
         }
 
     def warnings(self, flux: np.ndarray, less_dark: bool = False) -> Iterator[Diagnostic]:
-        """What the headers and the empty pixels say against the calibration. `flux` is of each pixel."""
+        """Yield what the headers and the frames say against the calibration. `flux` is of each pixel."""
         camera = self.camera
         yield from (warning("calibration_errors", text) for text in camera.warnings())
-        if self._streaks.doubtful:
+        if self._streaks and not self._masks_rays and self._options.cosmic_rays:
             yield warning(
                 "streaks", "the frame has streaks along its rows; if they are cosmic rays, give --cosmic-rays"
             )
@@ -171,9 +259,19 @@ class Reading:
                 "the calibration was made with a table of non-linearity; give it here too, with "
                 "--nonlinearity",
             )
+        if self._linear is not None:
+            yield from self._linear.diagnostics
         yield from doubts.of_settings(camera, self.header, less_dark)
         given = self._given_bias is not None
         yield from doubts.of_empty_pixels(camera, self.bias, self._widening, flux, given)
+        yield from self._gain.drift()
+        if self.response.share and self.response.direction is None:
+            yield warning(
+                "deferred_direction_unknown",
+                f"{100 * self.response.share:.2g} % of each pixel's charge is deferred to a neighbour, and "
+                "stays there, because the calibration does not say which. Give it with --deferred-to",
+                fraction=self.response.share,
+            )
 
 
 def _checked_options(camera: Calibration, bias_dn: Any, options: dict[str, Any]) -> DataOptions:
@@ -187,13 +285,3 @@ def _checked_options(camera: Calibration, bias_dn: Any, options: dict[str, Any])
     if settings.units == "electrons" and camera.result.e_per_dn is None:
         raise InputError("frames in electrons need a calibration whose e⁻/DN is known")
     return settings
-
-
-def _converter_step(frame: CorrectedFrame, camera: Calibration, settings: DataOptions) -> float:
-    """In DN. Values on no grid were calibrated with their rounding as part of the read noise."""
-    if settings.master_bias is not None or np.count_nonzero(~frame.bad) < 100:
-        return camera.step
-    grid = digitise(frame.pixels, frame.bad, None).grid
-    if not grid.native:
-        return min(camera.step, camera.noise / 8)
-    return grid.step if grid.step <= 4 * camera.noise else camera.step

@@ -1,89 +1,136 @@
-"""The step that takes a frame's own row and column offsets out."""
+"""Row and column offsets: those that all frames share, and those that each frame must show for itself."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxcic.frames.defects.bias.line_pattern import Pattern, find_patterns, line_scores, suspect_axes
-from jaxcic.frames.defects.step import Cleaned, Step
-from jaxcic.frames.findings import Defect
+from jaxcic.diagnostics import Diagnostic, info, warning
+from jaxcic.frames.corrected import Corrected, evenly_chosen
+from jaxcic.frames.defects.bias.line_pattern import (
+    Pattern,
+    find_patterns,
+    is_pattern,
+    line_scores,
+    suspect_axes,
+)
+from jaxcic.frames.options import DataOptions
 
-# After so many frames whose lines differed only by their light, that light is expected.
-_CLEARED = 4
-_FAR = Defect("bad_lines", "Rows or columns whose bias is far off were left out.")
-# By axis: in a frame, and in a batch of small ones.
+_FRAMES = 8
+_FAR = info("bad_lines", "Rows or columns whose bias is far off were left out.")
+# By axis: in a frame, and in a batch of small ones, whose rows are frames and whose columns are pixels.
 _LINES = (
-    Defect("row_bias", "A bias that varies between rows was taken out."),
-    Defect("column_bias", "A bias that varies between columns was taken out."),
+    info("row_bias", "A bias that varies between rows was taken out."),
+    info("column_bias", "A bias that varies between columns was taken out."),
 )
 _BATCHED = (
-    Defect("frame_bias", "A bias that varies between small, pooled frames was taken out."),
-    Defect("pixel_bias", "A bias that varies between the pixels of small frames was taken out."),
+    info("frame_bias", "A bias that varies between small, pooled frames was taken out."),
+    info("pixel_bias", "A bias that varies between the pixels of small frames was taken out."),
+)
+_CLIPPED = warning(
+    "clipped_pattern",
+    "Rows or columns differ in level, but too much of the peak is clipped to measure their bias. "
+    "The read noise includes the pattern; raise the camera's bias.",
+)
+_WEAK = warning(
+    "weak_peak",
+    "The bias varies between rows or columns, but few pixels are empty, so it is measured poorly. "
+    "Give a prescan or a master bias, or use darker frames.",
 )
 
 
-class LineBias(Step):
-    """In a batch of small frames, the rows are frames and the columns are pixels."""
+@dataclass(frozen=True, eq=False)
+class LineBias:
+    """Axes are 0 for rows and 1 for columns.
 
-    def start(self) -> None:
-        # The sums of the scores of those frames, until one shows a pattern.
-        self._light: dict[tuple[int, int], np.ndarray] | None = {}
-        self._cleared = 0
+    Attributes:
+        steady: By axis, the pattern that all frames share.
+        varying: The axes on which each frame's own pattern is sought.
+        warnings: What made the steady patterns hard to measure.
+    """
 
-    def apply(self, cleaned: Cleaned) -> Cleaned:
-        options, frame, small = self.options, cleaned.frame, cleaned.cutout.small
-        switches = (options.row_bias and (options.frame_bias or not small), options.column_bias)
-        axes = [axis for axis in (0, 1) if switches[axis] and cleaned.cutout.spatial]
-        scores = line_scores(frame, axes)
-        if not suspect_axes(scores, frame.codes.size) or (small and not frame.shows_bias):
-            return cleaned
-        tally, peak = frame.tally, frame.tally.peak
-        clipped = peak.noise > 1 and tally.codes[0] > peak.level - 3 * peak.noise
-        if clipped and tally.counts[0] > 0.1 * peak.share * tally.total:
-            self.log.warn(
-                "clipped_pattern",
-                "Rows or columns differ in level, but too much of the peak is clipped to measure their bias. "
-                "The read noise includes the pattern; raise the camera's bias.",
-            )
-            return cleaned
-        patterns = (
-            {} if self._is_known_light(scores, frame.codes.size) else find_patterns(frame, scores, axes)
-        )
-        if not patterns:
-            if self._light is not None and not small and cleaned.fresh:
-                self._cleared += 1
-                for axis, each in scores.items():
-                    self._light[axis, each.size] = self._light.get((axis, each.size), 0) + each
-            return cleaned
-        self._light = None
-        if peak.is_dark and peak.share < 0.2:
-            self.log.warn(
-                "weak_peak",
-                "The bias varies between rows or columns, but few pixels are empty, so it is measured "
-                "poorly. Give a prescan or a master bias, or use darker frames.",
-            )
-        return _levelled(cleaned, patterns)
-
-    def _is_known_light(self, scores: dict[int, np.ndarray], pixels: int) -> bool:
-        """Whether the lines are, within their noise, those of the frames that had no pattern."""
-        if self._light is None or self._cleared < _CLEARED:
-            return False
-        light, number = self._light, self._cleared
-        changes = {
-            axis: (each - light.get((axis, each.size), 0) / number) / np.sqrt(1 + 1 / number)
-            for axis, each in scores.items()
-        }
-        return not suspect_axes(changes, pixels)
+    steady: dict[int, Pattern] = field(default_factory=dict)
+    varying: tuple[int, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
 
 
-def _levelled(cleaned: Cleaned, patterns: dict[int, Pattern]) -> Cleaned:
-    cleaned = replace(cleaned, unlevelled=cleaned)
-    defects = _BATCHED if cleaned.cutout.small else _LINES
+def measure_line_bias(frames: list[Corrected], options: DataOptions) -> LineBias:
+    """Find the patterns of a few frames of one shape, and compare them."""
+    small = frames[0].cutout.small
+    switches = (options.wants("row_bias") and (options.frame_bias or not small), options.wants("column_bias"))
+    axes = [axis for axis in (0, 1) if switches[axis]]
+    probes = evenly_chosen(frames, _FRAMES)
+    patterns, warnings, suspects = zip(*(_own_patterns(each, axes) for each in probes), strict=True)
+    steady, varying = {}, []
+    for axis in axes:
+        own = [found[axis] for found in patterns if axis in found]
+        if not own:
+            # Lines that differ only by their light need not be examined again in every frame.
+            if 2 * sum(axis in each for each in suspects) <= len(probes):
+                varying.append(axis)
+        elif 2 * len(own) <= len(probes) or (axis == 0 and (small or len(own) == 1)):
+            varying.append(axis)
+        else:
+            shared, changes = _shared_part(own, probes[0].frame.tally.peak.noise)
+            if shared is not None:
+                steady[axis] = shared
+            if changes:
+                varying.append(axis)
+    return LineBias(steady, tuple(varying), max(warnings, key=len))
+
+
+def without_steady_lines(corrected: Corrected, lines: LineBias) -> Corrected:
+    """Take out the patterns that all frames share."""
+    return _levelled(corrected, lines.steady).warning_of(*lines.warnings)
+
+
+def without_own_lines(corrected: Corrected, axes: tuple[int, ...]) -> Corrected:
+    """Measure the frame's own patterns on these axes, and take them out."""
+    patterns, warnings, _ = _own_patterns(corrected, list(axes))
+    return _levelled(corrected, patterns).warning_of(*warnings)
+
+
+def _own_patterns(
+    corrected: Corrected, axes: list[int]
+) -> tuple[dict[int, Pattern], tuple[Diagnostic, ...], list[int]]:
+    """Return the frame's patterns, any warning, and the axes whose lines differ for whatever reason."""
+    frame = corrected.frame
+    scores = line_scores(frame, axes)
+    suspects = suspect_axes(scores, frame.codes.size)
+    if not suspects or (corrected.cutout.small and not frame.shows_bias):
+        return {}, (), suspects
+    tally, peak = frame.tally, frame.tally.peak
+    clipped = peak.noise > 1 and tally.codes[0] > peak.level - 3 * peak.noise
+    if clipped and tally.counts[0] > 0.1 * peak.share * tally.total:
+        return {}, (_CLIPPED,), suspects
+    patterns = find_patterns(frame, scores, axes)
+    return patterns, (_WEAK,) if patterns and peak.is_dark and peak.share < 0.2 else (), suspects
+
+
+def _shared_part(patterns: list[Pattern], noise: float) -> tuple[Pattern | None, bool]:
+    """Return the mean of several frames' patterns, unless it is chance, and whether they differ from it."""
+    if len(patterns) == 1:
+        return patterns[0], False
+    offsets, far = (np.array([getattr(each, name) for each in patterns]) for name in ("offsets", "far"))
+    number, mean, always = len(patterns), offsets.mean(axis=0), far.mean(axis=0) > 0.5
+    error = float(np.mean([each.error for each in patterns]))
+    departures = (offsets - mean).ravel() * (number / (number - 1)) ** 0.5
+    changes = is_pattern(departures, np.asarray(error), noise) or bool((far != always).any())
+    if changes and not is_pattern(mean.ravel(), np.asarray(departures.std() / number**0.5), noise):
+        return None, True
+    variance = float(np.mean([each.variance for each in patterns])) / number
+    return Pattern(mean, always, variance, error / number**0.5), changes
+
+
+def _levelled(corrected: Corrected, patterns: dict[int, Pattern]) -> Corrected:
+    if not patterns:
+        return corrected
+    defects = _BATCHED if corrected.cutout.small else _LINES
     for axis, pattern in patterns.items():
-        cleaned = cleaned.without(pattern.far, _FAR)
-        share = np.count_nonzero(pattern.offsets) / pattern.offsets.size
-        cleaned = cleaned.touching(defects[axis], round(share * cleaned.frame.tally.total))
+        corrected = corrected.without(pattern.far, _FAR)
+        if all(each.code != defects[axis].code for each in corrected.diagnostics):
+            share = np.count_nonzero(pattern.offsets) / pattern.offsets.size
+            corrected = corrected.noting(defects[axis], round(share * corrected.frame.tally.total))
         if pattern.variance:
             # Row offsets from the frame also take out what the prescan left.
-            cleaned = cleaned.adding(**{("rows", "columns")[axis]: pattern.variance})
-    return cleaned.shifted(sum((pattern.offsets for pattern in patterns.values()), np.zeros((1, 1))))
+            corrected = corrected.adding(**{("rows", "columns")[axis]: pattern.variance})
+    return corrected.shifted(sum((pattern.offsets for pattern in patterns.values()), np.zeros((1, 1))))

@@ -4,23 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcic.frames.arrays import median, row_counts
-from jaxcic.frames.code_counts import Peak, excess_sigmas, robust_deviation
+from jaxcic.frames.code_counts import Peak, robust_deviation
 from jaxcic.frames.defects.bias.line_peaks import (
     MIN_LINES,
     Lines,
     even_fractions,
     measure_lines,
-    refine_lines,
 )
 from jaxcic.frames.frame import Frame
+from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
 _MIN_LENGTH = 16
 # A pattern matters from this fraction of the noise variance, where it moves the read noise by 0.05 %.
 _MATTERS = 1e-3
-_SIGNIFICANT = 4.5
-# A line within so many read noises of the peak needs no search for its own.
-_NEAR = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +26,13 @@ class Pattern:
     Attributes:
         far: Lines so far off that they are better left out.
         variance: Relative change of the Gaussian noise variance that subtracting the estimates causes.
+        error: The rms error of the offsets.
     """
 
     offsets: np.ndarray
     far: np.ndarray
     variance: float
+    error: float = 0.0
 
 
 def line_scores(frame: Frame, axes: list[int]) -> dict[int, np.ndarray]:
@@ -58,10 +56,10 @@ def line_scores(frame: Frame, axes: list[int]) -> dict[int, np.ndarray]:
     scores = {}
     for axis in axes:
         length = shape[1 - axis]
-        sums = _sums_above(clipped, low, high, 1 - axis)
-        bad = 0 if frame.bad is None else row_counts(frame.bad.T if axis else frame.bad)
+        sums = clipped.sum(axis=1 - axis, dtype=np.int32 if max(high, -low) * length < 1 << 31 else np.int64)
+        bad = 0 if frame.bad is None else np.count_nonzero(frame.bad, axis=1 - axis)
         good = np.maximum(length - bad, 1e-9)
-        scores[axis] = (sums - good * mean) / np.sqrt(good * variance)
+        scores[axis] = (sums - low * length - good * mean) / np.sqrt(good * variance)
     return scores
 
 
@@ -71,22 +69,12 @@ def suspect_axes(scores: dict[int, np.ndarray], pixels: int) -> list[int]:
     for axis, each in scores.items():
         squares, length = each**2, pixels // each.size
         excess = float(squares.mean()) - 1
-        spread = excess_sigmas(excess + 1, each.size) > 3.5 and excess / length > _MATTERS / 2
+        spread = (
+            significant(chi2_sigmas(squares.sum(), each.size), trials=4) and excess / length > _MATTERS / 2
+        )
         if spread or squares.max() > 30:
             scatter[axis] = excess / length
     return sorted(scatter, key=lambda axis: -scatter[axis])
-
-
-def _sums_above(clipped: np.ndarray, low: int, high: int, axis: int) -> np.ndarray:
-    """Sums of `clipped - low`. They are several times quicker in 16 bits, where wrapping round cancels."""
-    length = clipped.shape[axis]
-    if clipped.itemsize != 2 or high - low >= 1 << 12:
-        return clipped.sum(axis=axis, dtype=np.int64) - low * length
-    lines = clipped.view(np.uint16).T if axis else clipped.view(np.uint16)
-    piece = 0xFFFF // (high - low)
-    parts = (lines[start : start + piece] for start in range(0, length, piece))
-    sums = [part.sum(axis=0, dtype=np.uint16) - np.uint16(low * len(part) & 0xFFFF) for part in parts]
-    return np.array(sums, np.int64).sum(axis=0)
 
 
 def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) -> dict[int, Pattern]:
@@ -102,11 +90,7 @@ def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) 
         axis = queue.pop(0)
         rest = values - found[1 - axis].offsets.astype(np.float32) if 1 - axis in found else values
         rows = rest.T if axis else rest
-        rough = _rough_offsets(frame, scores[axis]) if dark and turn == 0 else None
-        if rough is None:
-            lines = measure_lines(rows, peak.share if sharp else 1.0, own_level=not sharp)
-        else:
-            lines = refine_lines(rows, rough, peak)
+        lines = measure_lines(rows, peak.share if sharp else 1.0, own_level=not sharp)
         found.pop(axis, None)
         # Taking out a bias narrows the peak. Lines that are broader than it hold light.
         if lines is None or lines.noise > 1.3 * peak.noise:
@@ -118,15 +102,6 @@ def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) 
         if strong and turn < 2 and 1 - axis in axes and not queue and values.shape[axis] >= _MIN_LENGTH:
             queue.append(1 - axis)
     return found
-
-
-def _rough_offsets(frame: Frame, scores: np.ndarray) -> np.ndarray | None:
-    """What the scores imply, in bins, if they are of whole lines of plain codes that all lie in the peak."""
-    if frame.bad is not None or frame.offset.any():
-        return None
-    peak = frame.tally.peak
-    rough = scores * (scores.size / frame.codes.size) ** 0.5 / peak.share
-    return peak.noise * rough if np.abs(rough).max() < _NEAR else None
 
 
 def _without_piles(frame: Frame) -> np.ndarray:
@@ -147,7 +122,7 @@ def _judged(lines: Lines, offsets: np.ndarray | None, axis: int) -> Pattern | No
     usable, errors, noise = lines.usable, lines.errors, lines.noise
     # Taking the light's part out is not exact, so what is left must stand out further.
     doubt = 1.0 if np.array_equal(offsets, lines.offsets) else 1.3
-    offsets = np.where(usable, offsets - median(offsets[usable]), 0.0)
+    offsets = np.where(usable, offsets - np.median(offsets[usable]), 0.0)
     scatter = robust_deviation(offsets[usable])
     extreme = usable & (np.abs(offsets) > np.maximum(6.5 * np.maximum(doubt * errors, scatter), 0.2 * noise))
     # Among lines too bright to show their bias, one that seems raised is lit as well.
@@ -167,13 +142,15 @@ def _judged(lines: Lines, offsets: np.ndarray | None, axis: int) -> Pattern | No
     else:
         return None
     shape = (-1, 1) if axis == 0 else (1, -1)
-    return Pattern(np.where(far, 0.0, offsets).reshape(shape), far.reshape(shape), variance)
+    error = float(np.sqrt(np.mean(errors[usable] ** 2)))
+    return Pattern(np.where(far, 0.0, offsets).reshape(shape), far.reshape(shape), variance, error)
 
 
 def is_pattern(offsets: np.ndarray, errors: np.ndarray, noise: float) -> bool:
     squares = (offsets - offsets.mean()) ** 2
-    significant = excess_sigmas(float(np.mean(squares / errors**2)) / 1.1, len(offsets) - 1) > _SIGNIFICANT
-    return significant and np.mean(squares - errors**2) > _MATTERS * noise**2
+    # The errors themselves are known to about 5 %.
+    sigmas = chi2_sigmas(np.sum(squares / errors**2) / 1.1, len(offsets) - 1)
+    return bool(significant(sigmas, trials=SCREENING) and np.mean(squares - errors**2) > _MATTERS * noise**2)
 
 
 def gaussian_variance(noise: float) -> float:
@@ -196,7 +173,7 @@ def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
     rough = offsets - smooth
     # Second differences tell line-to-line jitter from the curvature and the edges of a scene.
     jitter = robust_deviation(np.diff(offsets, 2)) / np.sqrt(6)
-    real = jitter > median(lines.errors[lines.usable]) * (1 + 6 / np.sqrt(len(offsets)))
+    real = jitter > np.median(lines.errors[lines.usable]) * (1 + 6 / np.sqrt(len(offsets)))
     return rough if real and rough.std() < 1.5 * jitter and not _may_be_light(lines, rough, peak) else None
 
 
@@ -207,7 +184,7 @@ def _pull_of_light(lines: Lines, peak: Peak) -> np.ndarray | float:
     flux -= flux[usable].mean()
     events, pixels = lines.events[usable].mean(), lines.pixels[usable].mean()
     scatter, chance = np.mean(flux[usable] ** 2), (events + 1) / (pixels * (pixels + events))
-    if excess_sigmas(scatter / chance / 1.2, usable.sum()) < 4:
+    if not significant(chi2_sigmas(usable.sum() * scatter / chance / 1.2, usable.sum()), trials=SCREENING):
         return 0.0
     slope = np.mean(flux[usable] * lines.offsets[usable]) / scatter
     return np.clip(slope, 0, 4 * lines.noise**2 / max(peak.tail_scale, lines.noise)) * flux

@@ -1,18 +1,15 @@
 """The position of the zero-electron peak in each row of an array, by Tukey's biweight."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from jaxcic.frames.arrays import median, row_counts
 from jaxcic.frames.code_counts import CodeCounts, Peak
 
 MIN_LINES = 4
 _REACH = 4.0
 _SAMPLE = 32768
-_PIECE = 1 << 16
 # The mean weight of Gaussian pixels at that reach.
 _MEAN_WEIGHT = 0.887
 
@@ -46,7 +43,7 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
     NaN is left out. Unless `own_level`, a row that light has spread is not followed away from zero.
     """
     sample = np.sort(np.ascontiguousarray(values[:, :: int(share * values.shape[1]) // 160 | 1]), axis=1)
-    present = row_counts(np.isfinite(sample))
+    present = np.count_nonzero(np.isfinite(sample), axis=1)
     if np.count_nonzero(present) < MIN_LINES:
         return None
     for _ in range(3):
@@ -57,35 +54,18 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
             break
     start, common = start + np.float32(peak.level), _peak(sample)
     # Starting from each row's own quantile adds its error, so take the narrower of the two peaks.
-    reach = _reach(min(peak.noise, common.noise))
-    near_own = row_counts(np.abs(sample - start[:, None]) < reach / 2) / np.maximum(present, 1)
-    near_common = row_counts(np.abs(sample - common.level) < reach / 2) / np.maximum(present, 1)
-    follow = (near_own > 1.3 * near_common) & (near_own > 0.6 * median(near_own))
+    reach = max(_REACH * min(peak.noise, common.noise), 2.5)
+    near_own = np.count_nonzero(np.abs(sample - start[:, None]) < reach / 2, axis=1) / np.maximum(present, 1)
+    near_common = np.count_nonzero(np.abs(sample - common.level) < reach / 2, axis=1) / np.maximum(present, 1)
+    follow = (near_own > 1.3 * near_common) & (near_own > 0.6 * np.median(near_own))
     start = np.where(follow | own_level, start, common.level)
-    return _biweight(values, start, reach, own_level, lambda offsets: _peak(sample - offsets[:, None]).noise)
-
-
-def refine_lines(values: np.ndarray, rough: np.ndarray, peak: Peak) -> Lines | None:
-    """The same, and much quicker, for rows whose `rough` offsets all lie well inside the frame's `peak`."""
-
-    def noise(offsets: np.ndarray) -> float:
-        return _undithered(peak.noise**2 - float(offsets.var()))
-
-    return _biweight(values, rough, _reach(noise(rough)), False, noise)
-
-
-def _reach(noise: float) -> float:
-    return max(_REACH * noise, 2.5)
+    return _biweight(values, start, reach, own_level, sample)
 
 
 def _biweight(
-    values: np.ndarray,
-    start: np.ndarray,
-    reach: float,
-    own_level: bool,
-    noise_of: Callable[[np.ndarray], float],
+    values: np.ndarray, start: np.ndarray, reach: float, own_level: bool, sample: np.ndarray
 ) -> Lines | None:
-    """Climb from the offsets `start`. `noise_of` gives the peak's width once some offsets are taken out."""
+    """Iterate from the offsets `start`. The peak's width comes from the `sample` of each row."""
     offsets = start.astype(np.float32)
     for _ in range(3):
         mass, roots, pulls, pull_squares, squares, below, above = _row_sums(values, offsets, reach)
@@ -97,7 +77,7 @@ def _biweight(
         offsets = offsets + (reach * step.clip(-0.3, 0.3)).astype(np.float32)
         if np.abs(step).max() < 0.02:
             break
-    noise, mass = noise_of(offsets), np.maximum(mass, 1e-9)
+    noise, mass = _peak(sample - offsets[:, None]).noise, np.maximum(mass, 1e-9)
     errors = reach * np.sqrt(pull_squares.sum() / total / mass) / stiffness
     # Nothing lies below a true zero-electron peak.
     usable = (mass >= 8) & (errors < 0.4 * noise) & (own_level | (below <= 2 + 0.2 * mass))
@@ -109,38 +89,20 @@ def _biweight(
     return Lines(offsets.astype(float), errors, usable, mass / _MEAN_WEIGHT, above, variances, noise, skew)
 
 
-def _row_sums(values: np.ndarray, offsets: np.ndarray, reach: float) -> np.ndarray:
-    """With d the distance in reaches and w = (1 − d²)² inside them: sums of w, √w, wd, (wd)² and wd².
+def _row_sums(values: np.ndarray, offsets: np.ndarray, reach: float) -> list[np.ndarray]:
+    """With d the distance in reaches and w = (1 − d²)² inside them, sum w, √w, wd, (wd)² and wd² in each row.
 
-    Then the pixels below and above the reach. Shape (7, rows).
+    Then count the pixels below and above the reach.
     """
-    sums = np.zeros((7, len(values)))
-    for rows, columns in _pieces(values):
-        distance = values[rows, columns] - offsets[rows, None]
-        distance *= 1 / reach
-        if np.isnan(distance.min()):
-            # On the edge of the reach, a pixel enters no sum.
-            distance[np.isnan(distance)] = -1
-        below, above = row_counts(distance < -1), row_counts(distance > 1)
-        distance.clip(-1, 1, out=distance)
-        root = np.square(distance)
-        np.subtract(1, root, out=root)
-        weight = np.square(root)
-        ones = np.ones(distance.shape[1], np.float32)
-        mass, roots = weight @ ones, root @ ones
-        pull = np.multiply(weight, distance, out=weight)
-        pulls = pull @ ones
-        squares = np.multiply(pull, distance, out=root) @ ones
-        sums[:, rows] += mass, roots, pulls, np.square(pull, out=pull) @ ones, squares, below, above
-    return sums
-
-
-def _pieces(values: np.ndarray) -> list[tuple[slice, slice]]:
-    """Parts that are contiguous, and small enough to stay in the cache."""
-    axis = 0 if values.flags.c_contiguous else 1
-    lines = max(_PIECE // values.shape[1 - axis], 1)
-    parts = [slice(start, start + lines) for start in range(0, values.shape[axis], lines)]
-    return [(slice(None), part) if axis else (part, slice(None)) for part in parts]
+    distance = (values - offsets[:, None]) * np.float32(1 / reach)
+    below, above = (np.count_nonzero(side, axis=1) for side in (distance < -1, distance > 1))
+    # On the edge of the reach, a pixel enters no sum.
+    distance = np.nan_to_num(distance, copy=False, nan=-1).clip(-1, 1, out=distance)
+    root = 1 - distance * distance
+    weight = root * root
+    pull, ones = weight * distance, np.ones(values.shape[1], np.float32)
+    sums = [each @ ones for each in (weight, root, pull, pull * pull, pull * distance)]
+    return [each.astype(float) for each in (*sums, below, above)]
 
 
 def even_fractions(number: int) -> np.ndarray:
@@ -161,12 +123,9 @@ def _peak(values: np.ndarray) -> Peak:
     quarters = flat + _dither()[: flat.size]
     quarters *= 4
     peak = CodeCounts.of(np.rint(quarters, out=quarters).astype(np.intp)).peak
-    return Peak(peak.level / 4, _undithered((peak.noise / 4) ** 2), peak.share, peak.tail_scale / 4)
-
-
-def _undithered(variance: float) -> float:
-    """The deviation of values that had this variance when each was spread over a bin."""
-    return max(variance - 1 / 12, 0.09) ** 0.5
+    return Peak(
+        peak.level / 4, max((peak.noise / 4) ** 2 - 1 / 12, 0.09) ** 0.5, peak.share, peak.tail_scale / 4
+    )
 
 
 def _skew(distance: np.ndarray) -> float:

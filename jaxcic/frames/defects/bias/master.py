@@ -2,29 +2,37 @@
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, info, warning
 from jaxcic.frames.code_counts import CodeCounts
-from jaxcic.frames.cropping import Cutout
+from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.defects.bias.line_pattern import gaussian_variance
-from jaxcic.frames.defects.step import Cleaned, Step
-from jaxcic.frames.findings import Defect, Log
 from jaxcic.frames.frame import Frame
 
-_MASTER = Defect("master_bias", "The master bias's pattern was taken out.")
+_MASTER = info("master_bias", "The master bias's pattern was taken out.")
+_EVENTS = warning(
+    "master_events",
+    "The master bias holds bright pixels that the frames do not, probably multiplied events. "
+    "Give the whole stack of bias frames, or a median of it.",
+)
+_NOISY = warning(
+    "master_noise",
+    "The master bias adds more noise than it removes. The read noise allows for that, but the fit "
+    "is better without it, or with more frames in it.",
+)
 
 
-class MasterBias(Step):
-    def acts_on(self, cutout: Cutout) -> bool:
-        return cutout.master is not None
+def without_master_bias(corrected: Corrected) -> Corrected:
+    """Subtract the pattern of the master bias, if one was given."""
+    if corrected.cutout.master is None:
+        return corrected
+    master = corrected.cutout.laid_out(corrected.cutout.master) / corrected.grid.step
+    corrected = corrected.shifted(master).noting(_MASTER)
+    variance, warnings = _master_noise(corrected.frame, master)
+    return corrected.adding(master=variance).warning_of(*warnings)
 
-    def apply(self, cleaned: Cleaned) -> Cleaned:
-        assert cleaned.cutout.master is not None
-        master = cleaned.cutout.laid_out(cleaned.cutout.master) / cleaned.grid.step
-        cleaned = cleaned.shifted(master).touching(_MASTER)
-        return cleaned.adding(master=_master_noise(cleaned.frame, master, self.log))
 
-
-def _master_noise(frame: Frame, master: np.ndarray, log: Log) -> float:
-    """The variance that the master bias (in bins, already subtracted) adds, relative to the read noise's.
+def _master_noise(frame: Frame, master: np.ndarray) -> tuple[float, list[Diagnostic]]:
+    """Return the variance that the subtracted master adds, relative to the read noise's, and any warnings.
 
     A master's own noise is the part of it that the frame does not share, so it shows as a negative
     covariance between the two after the subtraction.
@@ -34,30 +42,21 @@ def _master_noise(frame: Frame, master: np.ndarray, log: Log) -> float:
     residual, pattern = values[present], np.broadcast_to(master, values.shape)[present]
     pattern = pattern - pattern.mean()
     sunk = (residual < -6 * noise) & (pattern > 3 * noise)
-    if sunk.sum() > max(5, 1e-4 * sunk.size):
-        log.warn(
-            "master_events",
-            "The master bias holds bright pixels that the frames do not, probably multiplied events. "
-            "Give the whole stack of bias frames, or a median of it.",
-        )
+    warnings = [_EVENTS] if sunk.sum() > max(5, 1e-4 * sunk.size) else []
     inside = np.abs(residual) < 2 * noise
     if not inside.any():
-        return 0.0
+        return 0.0, warnings
     clipped = residual.clip(-2 * noise, 2 * noise)
     products = (clipped - clipped.mean()) * pattern / inside.mean()
     # Noise is white; smooth structure that a scene happens to share is not.
     white = np.var(np.diff(pattern)) / 2
     added = min(-products.mean(), white, 0.6 * noise**2)
     if added < 3 * products.std() / np.sqrt(products.size):
-        return 0.0
+        return 0.0, warnings
     if added > 0.55 * pattern.var() and added > 0.01 * noise**2:
-        log.warn(
-            "master_noise",
-            "The master bias adds more noise than it removes. The read noise allows for that, but the fit "
-            "is better without it, or with more frames in it.",
-        )
+        warnings.append(_NOISY)
     total = _low_side_variance(frame.tally) - float(frame.leftover.var())
-    return float(added / gaussian_variance(np.sqrt(max(total - added, total / 4))))
+    return float(added / gaussian_variance(np.sqrt(max(total - added, total / 4)))), warnings
 
 
 def _low_side_variance(tally: CodeCounts) -> float:

@@ -2,32 +2,28 @@
 
 import numpy as np
 
+from jaxcic.diagnostics import info, warning
 from jaxcic.frames.code_counts import CodeCounts, robust_deviation
-from jaxcic.frames.cropping import Cutout
+from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.defects.bias.line_pattern import Pattern, gaussian_variance, is_pattern
 from jaxcic.frames.defects.bias.line_peaks import MIN_LINES, measure_lines
-from jaxcic.frames.defects.step import Cleaned, Step
-from jaxcic.frames.findings import Defect
 
-_BIAS = Defect("prescan_bias", "Each row's bias was taken from its prescan.")
-_FAR = Defect("prescan_rows", "Rows whose prescan is far off, as after a cosmic ray, were left out.")
+_BIAS = info("prescan_bias", "Each row's bias was taken from its prescan.")
+_FAR = info("prescan_rows", "Rows whose prescan is far off, as after a cosmic ray, were left out.")
+_UNUSED = warning("prescan", "The prescan was not used: it needs at least 3 columns and 4 rows.")
 
 
-class PrescanBias(Step):
-    def acts_on(self, cutout: Cutout) -> bool:
-        return cutout.prescan is not None
-
-    def apply(self, cleaned: Cleaned) -> Cleaned:
-        cutout = cleaned.cutout
-        assert cutout.prescan is not None
-        pattern = prescan_pattern(cutout.prescan / cleaned.grid.step)
-        if pattern is None:
-            self.log.warn("prescan", "The prescan was not used: it needs at least 3 columns and 4 rows.")
-            return cleaned
-        cleaned = cleaned.without(cutout.laid_out(pattern.far), _FAR)
-        if not pattern.offsets.any():
-            return cleaned
-        return cleaned.shifted(cutout.laid_out(pattern.offsets)).adding(rows=pattern.variance).touching(_BIAS)
+def without_prescan_bias(corrected: Corrected) -> Corrected:
+    """Subtract the row offsets that the prescan shows, if there is one."""
+    cutout = corrected.cutout
+    if cutout.prescan is None:
+        return corrected
+    if (pattern := prescan_pattern(cutout.prescan / corrected.grid.step)) is None:
+        return corrected.warning_of(_UNUSED)
+    corrected = corrected.without(cutout.laid_out(pattern.far), _FAR)
+    if not pattern.offsets.any():
+        return corrected
+    return corrected.shifted(cutout.laid_out(pattern.offsets)).adding(rows=pattern.variance).noting(_BIAS)
 
 
 def prescan_pattern(prescan: np.ndarray) -> Pattern | None:

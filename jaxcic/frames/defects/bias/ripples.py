@@ -2,53 +2,39 @@
 
 import numpy as np
 
-from jaxcic.frames.arrays import median
-from jaxcic.frames.cropping import Cutout
+from jaxcic.diagnostics import info, warning
+from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.defects.bias.pixel_pattern import ADVICE, MATTERS, in_peak, is_light, patch, unlit
-from jaxcic.frames.defects.step import Cleaned, Step
 from jaxcic.frames.frame import Frame
 
 # -log of the chance that noise passes the screen.
 _CONFIDENCE = 9.0
 # A wave is taken out from this power, in units of the noise's, which one in 20,000 reaches by chance.
 _STRONG = 10.0
-# The search ends when it has failed in this many frames more than it has succeeded in.
-_PATIENCE = 2
 # So few waves across the patch cannot be told from the top of a scene's spectrum.
 _FEW_WAVES = 3
 
 
-class Ripples(Step):
-    """Takes out the waves that stand clear of the noise in the spectrum of a frame's empty pixels."""
+def have_ripples(frames: list[Corrected]) -> bool:
+    """Return whether the first frames show any."""
+    return any(_find_ripples(each.frame) is not None for each in frames[:2])
 
-    switch, needs_image = "fixed_pattern", True
 
-    def start(self) -> None:
-        self._patience, self._alone = _PATIENCE, False
-        self._pixels, self._squares = 0, 0.0
-
-    def acts_on(self, cutout: Cutout) -> bool:
-        return super().acts_on(cutout) and self._patience > 0
-
-    def apply(self, cleaned: Cleaned) -> Cleaned:
-        found = _find_ripples(cleaned.frame)
-        self._patience += -1 if found is None else 1
-        if found is None:
-            return cleaned
-        pattern, waves = found
-        pixels, self._alone = cleaned.frame.tally.total, cleaned.cutout.alone
-        self._pixels += pixels
-        self._squares += pixels * float(pattern.var()) * cleaned.grid.step**2
-        # Each wave takes its own share of the noise with it. A frequency between those of the transform
-        # leaks as 1/distance², which leaves as much power below the threshold as its waves have at it.
-        return cleaned.shifted(pattern).adding(ripples=(_STRONG - 1) * waves / pattern.size)
-
-    def finish(self, pixels: int) -> None:
-        if self._pixels:
-            rms = (self._squares / self._pixels) ** 0.5
-            message = f"A periodic pattern in the pixels' bias, of {rms:.3g} DN rms, was taken out."
-            advice = f"Any fixed pattern that is not periodic stays in the read noise; {ADVICE}"
-            self.log.describe("periodic_pattern", self._pixels, message, advice if self._alone else None)
+def without_ripples(corrected: Corrected) -> Corrected:
+    """Take out the waves that stand clear of the noise in the spectrum of a frame's empty pixels."""
+    if (found := _find_ripples(corrected.frame)) is None:
+        return corrected
+    pattern, waves = found
+    rms = float(pattern.std()) * corrected.grid.step
+    message = f"A periodic pattern in the pixels' bias, of {rms:.3g} DN rms, was taken out."
+    if corrected.cutout.neighbours:
+        finding = info("periodic_pattern", message, rms_dn=rms)
+    else:
+        advice = f"Any fixed pattern that is not periodic stays in the read noise; {ADVICE}"
+        finding = warning("periodic_pattern", f"{message} {advice}", rms_dn=rms)
+    # Each wave takes its own share of the noise with it. A frequency between those of the transform
+    # leaks as 1/distance², which leaves as much power below the threshold as its waves have at it.
+    return corrected.shifted(pattern).adding(ripples=(_STRONG - 1) * waves / pattern.size).noting(finding)
 
 
 def _find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
@@ -61,7 +47,7 @@ def _find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
     lines = power.copy()
     lines[:_FEW_WAVES, :_FEW_WAVES] = lines[-_FEW_WAVES:, :_FEW_WAVES] = 0
     row, column = divmod(int(lines.argmax()), power.shape[1])
-    around = median(power[max(row - 4, 0) : row + 5, max(column - 4, 0) : column + 5])
+    around = np.median(power[max(row - 4, 0) : row + 5, max(column - 4, 0) : column + 5])
     if lines[row, column] <= (_CONFIDENCE + np.log(power.size)) * max(power.mean(), around / np.log(2)):
         return None
     values = frame.centred()

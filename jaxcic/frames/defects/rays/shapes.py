@@ -3,14 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import label
 
-from jaxcic.frames.arrays import box_sums, patch_numbers, quantiles, run_starts, true_places
+from jaxcic.frames.arrays import box_sums
 from jaxcic.frames.defects.rays.clumps import are_clumps, neighbours, runs
 from jaxcic.frames.frame import Frame
 
 _HALF = 4
 _OFFSETS = np.arange(-_HALF, _HALF + 1)
 _INNER, _MIDDLE = (np.maximum.outer(np.abs(_OFFSETS), np.abs(_OFFSETS)) < reach for reach in (_HALF, 2))
+# The 16th, 50th and 70th percentiles of the 32 pixels on a window's border.
+_BORDER_RANKS = [5, 16, 22]
 _MAX_PEAKS = 8192
 # The pixels next to the core of a spot 1.6 pixels wide, at half its height, hold this share of its height.
 _WINGS = 0.2
@@ -52,11 +55,13 @@ class Spots:
         """Whether most other frames show them too: a third as high, or for a soft spot at all."""
         if not others or not self.height.size:
             return np.zeros(len(self.height), bool)
-        values = _lower_median([other.take(self.places) for other in others]).astype(float)
-        low, ground = quantiles(values[:, ~_INNER], (0.16, 0.5))
+        values = (
+            np.sort([other.take(self.places) for other in others], axis=0)[max(len(others) // 2 - 1, 0)] * 1.0
+        )
+        low, ground = np.quantile(values[:, ~_INNER], (0.16, 0.5), axis=1)
         values -= ground[:, None, None]
         alike = 2 * _sum(self.core & (values > self.height[:, None, None] / 3)) >= _sum(self.core)
-        (middle,) = quantiles(values[:, _MIDDLE], [0.5])
+        middle = np.median(values[:, _MIDDLE], axis=1)
         if len(others) == 1 and 10 * np.count_nonzero(alike & self.sharp) < np.count_nonzero(self.sharp):
             # So few are rays that fell on those of the one other frame.
             alike &= ~self.sharp
@@ -68,12 +73,11 @@ def find_spots(frame: Frame) -> Spots:
     values, noise = frame.centred(), frame.tally.peak.noise
     gain, highest = _lone_events(values, noise)
     streaks, thin = runs(frame)
-    index = np.sort(np.append(_maxima(values, max(2 * gain, 4 * noise)), streaks))
-    index = index[run_starts(index)]
+    index = np.union1d(_maxima(values, max(2 * gain, 4 * noise)), streaks)
     # Most peaks of a scene are its shot noise or single electrons, and are dropped by the cheapest tests.
     padded, in_streak = np.pad(values, _HALF, "reflect"), np.zeros(index.size, bool)
     in_streak[index.searchsorted(streaks)] = True
-    low, ground, high = quantiles(_in_window(padded, index, ~_INNER), (0.16, 0.5, 0.7))
+    low, ground, high = np.sort(_in_window(padded, index, ~_INNER), axis=1).T[_BORDER_RANKS]
     scatter = np.maximum((high - low) / 1.5, np.sqrt(noise**2 + 2 * gain * np.maximum(ground, 0)))
     stands = np.flatnonzero(in_streak | (values.take(index) - ground > 3 * scatter))
     index, ground, scatter = index[stands], ground[stands], scatter[stands]
@@ -123,7 +127,7 @@ def faint_patches(frame: Frame, gain: float, others: list[np.ndarray]) -> np.nda
     # The chance of a sum of s electrons is under exp(-(√s - √usual)²).
     limit = (usual**0.5 + (np.log(charge.size) + 2) ** 0.5) ** 2
     excess = box_sums(charge, _BOX, _BOX, mirrored=True) > limit
-    found, numbers = np.zeros(values.shape, bool), patch_numbers(excess)
+    found, numbers = np.zeros(values.shape, bool), label(excess)[0][excess] - 1
     places = np.flatnonzero(excess)[np.argsort(numbers)]
     for patch in np.split(places, np.bincount(numbers).cumsum())[:-1]:
         extent = np.ptp(np.divmod(patch, values.shape[1]), axis=1).max() + 1
@@ -131,15 +135,6 @@ def faint_patches(frame: Frame, gain: float, others: list[np.ndarray]) -> np.nda
         if extent <= _LARGEST and elsewhere[(len(elsewhere) - 1) // 2] < values.take(patch).mean() / 8:
             found.put(patch, True)
     return found
-
-
-def _lower_median(arrays: list[np.ndarray]) -> np.ndarray:
-    """By exchanges, which for a few arrays are much quicker than a sort across them."""
-    for place in range((len(arrays) + 1) // 2):
-        for other in range(place + 1, len(arrays)):
-            pair = arrays[place], arrays[other]
-            arrays[place], arrays[other] = np.minimum(*pair), np.maximum(*pair)
-    return arrays[(len(arrays) - 1) // 2]
 
 
 def _sum(windows: np.ndarray) -> np.ndarray:
@@ -173,7 +168,7 @@ def _maxima(values: np.ndarray, level: float) -> np.ndarray:
         if 0 < step < flat.size:
             peaks[step:] &= ~(flat[:-step] >= flat[step:])
             peaks[:-step] &= ~(flat[step:] > flat[:-step])
-    index = true_places(peaks)
+    index = np.flatnonzero(peaks)
     if index.size > _MAX_PEAKS:
         around = np.fmin(flat.take(index - 2 * width, mode="clip"), flat.take(index + 2 * width, mode="clip"))
         index = index[np.argpartition(np.nan_to_num(around) - flat[index], _MAX_PEAKS)[:_MAX_PEAKS]]
@@ -188,12 +183,12 @@ def _lone_events(values: np.ndarray, noise: float) -> tuple[float, float]:
     lit = values > 4 * noise
     lone = np.zeros_like(lit)
     lone[1:-1, 1:-1] = lit[1:-1, 1:-1] & ~(lit[:-2, 1:-1] | lit[2:, 1:-1] | lit[1:-1, :-2] | lit[1:-1, 2:])
-    heights = values.take(true_places(lone))
+    heights = values.take(np.flatnonzero(lone))
     if heights.size < 40:
         heights = values[lit] if 2 * np.count_nonzero(lit) > lit.size else heights
         return float(max(noise, np.median(heights) if heights.size else 0)), np.inf
     # Register charge makes small events, so the scale comes from the large ones.
     share = max(0.02, 10 / heights.size)
-    median, middle, high = quantiles(heights, (0.5, 1 - 3 * share, 1 - share))
+    median, middle, high = np.quantile(heights, (0.5, 1 - 3 * share, 1 - share))
     gain = max(float(high - middle) / np.log(3), float(median) - 4 * noise, noise)
     return gain, float(high + gain * np.log(10 * share * np.count_nonzero(lit)))

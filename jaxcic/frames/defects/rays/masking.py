@@ -3,6 +3,8 @@
 It goes by position alone: dropping pixels for their own values would lower the gain.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxcic.frames.arrays import box_sums, grown
@@ -13,7 +15,7 @@ _MARGINS = (2, 3, 4, 6)
 _BLOCK = 8
 _AROUND = 17
 # Distances behind a core at which the mask may end.
-_RUNGS = np.rint(8 * 2 ** (np.arange(21) / 2)).astype(np.int64)
+_DISTANCES = np.rint(8 * 2 ** (np.arange(21) / 2)).astype(np.int64)
 _EXCESS = 2.5
 # The mask stops growing when it leaves only this share of the pixels.
 _LEAST_LEFT = 0.25
@@ -21,18 +23,37 @@ _LEAST_LEFT = 0.25
 _DIRECTIONS = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
 
-class Cover:
-    """Masks rays. The excess behind them is summed over the frames, so more frames show fainter tails.
+class Tails(NamedTuple):
+    """What is known of the rays' tails.
 
     Attributes:
+        given: Their length, if the user gave it.
+        direction: An index into `_DIRECTIONS`, once rays have shown it.
+        reaches: The pixels behind faint and behind bright cores that hold an excess.
+    """
+
+    given: int | None
+    direction: int | None = None
+    reaches: tuple[int, int] = (0, 0)
+
+
+class RayMask:
+    """Masks the rays of one frame; or of several in turn, whose sums then show fainter tails.
+
+    Attributes:
+        tails: What was known, with what these frames have added.
         crowded: Tails reached further, but too few pixels would have been left.
     """
 
-    def __init__(self, tail: int | None) -> None:
-        self._given, self.crowded = tail, False
+    def __init__(self, tails: Tails) -> None:
+        self.tails, self._known, self._given, self.crowded = tails, tails, tails.given, False
         self._ahead = np.zeros(len(_DIRECTIONS))
-        # For faint and bright cores, at each rung: pixels, and the sum of their ranks.
-        self._sums = np.zeros((2, 2, len(_RUNGS) + 1))
+        # For faint and bright cores, at each distance: pixels, and the sum of their ranks.
+        self._sums = np.zeros((2, 2, len(_DISTANCES) + 1))
+
+    @property
+    def _direction(self) -> int:
+        return int(np.argmax(self._ahead)) if self._known.direction is None else self._known.direction
 
     def near(self, frame: Frame, cores: np.ndarray, gap: int) -> np.ndarray:
         """The cores, their margins, and each one's own tail as far as it shows."""
@@ -42,7 +63,7 @@ class Cover:
             starts, stride = rows * (width + gap) + columns, down * (width + gap) + right
             lengths = _visible_tails(frame, starts, stride, gap)
             self._ahead[number] += lengths.sum() / max(lengths.size, 1) * np.count_nonzero(cores)
-            if down and number != np.argmax(self._ahead):
+            if down and number != self._direction:
                 # A short stretch across the rows is the tails of other rays.
                 lengths[lengths < 3 * _BLOCK] = 0
             if self._given is None:
@@ -61,14 +82,17 @@ class Cover:
         # Overflowing the register is what makes a long tail.
         top = np.quantile(frame.codes[cores], 0.9)
         bright = mask & (frame.codes > top - 0.2 * (top - tally.peak.level))
-        direction = _DIRECTIONS[int(np.argmax(self._ahead))]
+        direction, reaches = _DIRECTIONS[self._direction], list(self._known.reaches)
         for kind, heads in ((1, bright), (0, cores)):
             distance = _distance_behind(heads, direction, gap)
             reach = self._given
             if reach is None:
                 free = ~(mask | bad)
-                reach = self._reach(kind, distance[free], ranks[free], tally.total)
-            mask = mask | (distance <= reach)
+                reach = max(self._reach(kind, distance[free], ranks[free], tally.total), reaches[kind])
+            mask, reaches[kind] = mask | (distance <= reach), reach
+        self.tails = Tails(
+            self._given, self._direction if self._ahead.any() else None, (reaches[0], reaches[1])
+        )
         for margin in _MARGINS[1:]:
             free = ~(mask | bad)
             ring = grown(cores, margin) & free
@@ -78,32 +102,22 @@ class Cover:
         return mask
 
     def _reach(self, kind: int, distance: np.ndarray, ranks: np.ndarray, total: int) -> int:
-        """One rung beyond the last whose pixels stand out from those still further behind."""
-        rung = _RUNGS.searchsorted(distance)
-        own = np.array([np.bincount(rung, weights, len(_RUNGS) + 1) for weights in (None, ranks)])
+        """Return the distance after the last at which pixels stand out from those still further behind."""
+        interval = _DISTANCES.searchsorted(distance)
+        own = np.array([np.bincount(interval, weights, len(_DISTANCES) + 1) for weights in (None, ranks)])
         self._sums[kind] += own
         rest = np.cumsum(self._sums[kind, :, ::-1], axis=1)[:, ::-1]
         last, quiet = -1, 0
-        for index in range(len(_RUNGS) - 1):
+        for index in range(len(_DISTANCES) - 1):
             if _exceeds(*self._sums[kind, :, index], *rest[:, index]):
                 if own[0, index + 2 :].sum() < _LEAST_LEFT * total:
                     self.crowded = True
                     break
                 last, quiet = index, 0
-            # The first rungs may lie wholly inside the tails that are masked already.
+            # The shortest distances may lie wholly inside the tails that are masked already.
             elif self._sums[kind, 0, index] >= 100 and (quiet := quiet + 1) == 3:
                 break
-        return int(_RUNGS[last + 1])
-
-
-def with_tails(cores: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The part of a mask that lies in long stretches of a row."""
-    if not cores.any():
-        return cores
-    edges = np.flatnonzero(np.diff(mask.ravel(), prepend=False, append=False))
-    lengths = np.diff(edges, prepend=0, append=mask.size)
-    long = (lengths > 2 * _BLOCK) & (np.arange(lengths.size) % 2 == 1)
-    return np.repeat(long, lengths).reshape(mask.shape)
+        return int(_DISTANCES[last + 1])
 
 
 def _ranks(frame: Frame, free: np.ndarray) -> np.ndarray:
@@ -150,7 +164,7 @@ def _distance_behind(heads: np.ndarray, direction: tuple[int, int], gap: int) ->
     order = slice(None, None, down + right)
     lines = (heads.T if down else heads)[order, order]
     # Columns do not run on into the next.
-    period = lines.shape[1] + (int(_RUNGS[-1]) if down else gap)
+    period = lines.shape[1] + (int(_DISTANCES[-1]) if down else gap)
     clock = np.arange(len(lines))[:, None] * period + np.arange(lines.shape[1])
     last = np.maximum.accumulate(np.where(lines, clock, -(1 << 40)).ravel()).reshape(lines.shape)
     distance = (clock - last)[order, order]

@@ -1,0 +1,32 @@
+"""Lone frames that hold far more charge than the rest, as the first of a kinetic series often does.
+
+Their bias may differ too, and they have too few empty pixels to show it.
+"""
+
+import math
+
+import numpy as np
+
+from jaxcic.frames.code_counts import robust_deviation
+from jaxcic.frames.frame import Frame
+
+_FEWEST_FRAMES = 4
+# More than this share of the frames is light that varies.
+_RARE = 0.1
+# A frame is odd if its spread is this many times the usual one, and so many deviations above it.
+_LEAST_RATIO, _DEVIATIONS = 1.3, 8.0
+
+
+def spread_of(frame: Frame) -> float:
+    """Return the log of the range of the frame's middle 80 %, which light widens and a bias does not."""
+    low, high = frame.tally.at_rank(frame.tally.total * np.array([0.1, 0.9]))
+    return math.log(high - low)
+
+
+def widest_usual_spread(frames: list[Frame]) -> float:
+    """Return the `spread_of` above which a frame is odd; infinite if the frames differ too much to tell."""
+    if len(frames) < _FEWEST_FRAMES:
+        return math.inf
+    spreads = np.array([spread_of(frame) for frame in frames])
+    limit = float(np.median(spreads)) + max(math.log(_LEAST_RATIO), _DEVIATIONS * robust_deviation(spreads))
+    return limit if np.count_nonzero(spreads > limit) <= max(_RARE * len(frames), 1) else math.inf

@@ -1,0 +1,35 @@
+"""The rare ray whose charge overflows the register for many rows on end."""
+
+import numpy as np
+
+from jaxcic.frames.corrected import Corrected
+from jaxcic.frames.defects.rays.search import RAYS
+
+# Pixels after the last full row that hold the rest of the charge, and its tail.
+_WAKE = 512
+
+
+def without_saturated_rows(corrected: Corrected) -> Corrected:
+    """Leave out rows that are saturated from end to end. They would hide the peak and all other rays."""
+    frame, tally = corrected.frame, corrected.frame.tally
+    width = frame.codes.shape[1]
+    if width < 32:
+        return corrected
+    low, top = tally.at_rank(np.array([0.02 * tally.total, tally.total - width / 2]))
+    upper = tally.above((top + low) / 2)
+    level = low + 0.95 * (tally.at_rank(tally.total - upper / 2) - low)
+    # Such rows make a pile with next to nothing below it.
+    if tally.above(level) < max(width, 0.8 * upper):
+        return corrected
+    rows = (frame.codes > level).all(axis=1)
+    dimmest = frame.codes[[frame.codes.mean(axis=1).argmin()]]
+    # Light would be noisier than the dim pixels are; a ceiling is not.
+    if not rows.any() or _roughness(frame.codes[rows]) > 1.5 * _roughness(dimmest) + 1:
+        return corrected
+    reach = 2 + _WAKE // (width + corrected.cutout.gap)
+    rows = np.convolve(rows, np.ones(2 * reach + 1))[reach:-reach] > 0
+    return corrected.without(rows[:, None], RAYS)
+
+
+def _roughness(rows: np.ndarray) -> float:
+    return float(np.median(np.abs(np.diff(rows.astype(np.int64), axis=1))))

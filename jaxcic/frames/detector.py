@@ -1,0 +1,241 @@
+"""One model of the detector: `measure` it from some frames, and then `correct` any frame with it."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from jaxcic.diagnostics import Diagnostic
+from jaxcic.frames.converter_grid import ConverterGrid, digitise
+from jaxcic.frames.corrected import Corrected, evenly_chosen
+from jaxcic.frames.cropping import Cutout, blaming
+from jaxcic.frames.defects import arithmetic, hot, odd_frames
+from jaxcic.frames.defects.bias import fixed, line_bias, ripples
+from jaxcic.frames.defects.bias.master import without_master_bias
+from jaxcic.frames.defects.bias.prescan import without_prescan_bias
+from jaxcic.frames.defects.padding import without_padding
+from jaxcic.frames.defects.rays import search
+from jaxcic.frames.defects.rays.overflow import without_saturated_rows
+from jaxcic.frames.ends import ConverterLimits
+from jaxcic.frames.frame import Frame
+from jaxcic.frames.options import DataOptions
+from jaxcic.frames.parallel import mapped
+from jaxcic.frames.response.measuring import measure_response
+from jaxcic.frames.response.response import ReadoutResponse, without_response
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """What a calibration says of the detector, for frames that may be unable to show it.
+
+    Attributes:
+        pattern: The steady bias pattern of the frames' region, in the data's own units, if there is one.
+        bias: The bias, in the same units.
+        rays: Whether the user asked for cosmic rays to be left out. If not, only frames with long tails lose
+            any.
+    """
+
+    response: ReadoutResponse
+    pattern: np.ndarray | None
+    bias: float
+    rays: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """All that is needed to correct a frame. Patterns are in codes, and belong to regions of `shape`.
+
+    Attributes:
+        limits: The codes at which the converter clips and saturates, where it does.
+        undo: The response is taken out of the frames. A fit leaves a small one to the likelihood.
+        rays: None if none are sought.
+        tails_only: Rays are sought only in frames that have long tails.
+        widest_spread: That of `odd_frames`, above which a frame is odd.
+        fractions_vary: Values that step by 1/N are means of readings; None if that is not known.
+        diagnostics: The errors that only several frames together show.
+    """
+
+    options: DataOptions
+    grid: ConverterGrid
+    shape: tuple[int, ...]
+    known: Known | None = None
+    limits: tuple[int | None, int | None] = (None, None)
+    response: ReadoutResponse = field(default_factory=ReadoutResponse)
+    undo: bool = False
+    lines: line_bias.LineBias = field(default_factory=line_bias.LineBias)
+    rays: search.RayRules | None = None
+    tails_only: bool = False
+    ripples: bool = False
+    fixed_pattern: fixed.FixedPattern | None = None
+    hot_pixels: np.ndarray | None = None
+    widest_spread: float = math.inf
+    fractions_vary: bool | None = None
+    diagnostics: tuple[Diagnostic, ...] = ()
+
+    def is_odd(self, corrected: Corrected) -> bool:
+        """Return whether this frame holds far more charge than the usual one."""
+        return corrected.cutout.is_image and odd_frames.spread_of(corrected.frame) > self.widest_spread
+
+
+def correct(detector: Detector, cutout: Cutout) -> Corrected | None:
+    """Return the corrected frame, or None if it is blank. Frames may come in any order, on any thread."""
+    corrected = _as_codes(cutout, detector.grid, detector.options)
+    for step in (_without_response, _without_lines_and_rays, _without_ripples, _without_pixel_defects):
+        corrected = corrected and step(detector, corrected)
+    return corrected
+
+
+def measure(
+    sample: list[Cutout], options: DataOptions, known: Known | None = None, whole: bool = False
+) -> tuple[Detector | None, list[Corrected | None]]:
+    """Measure the detector; also return the sample as `correct` would. No detector comes of blank frames.
+
+    The options' switches say which defects are sought. `whole` says that the sample is the entire recording.
+    """
+    first = next(filter(None, (_as_codes(cutout, None, options) for cutout in sample)), None)
+    if first is None:
+        return None, [None] * len(sample)
+    detector = Detector(options, first.grid, first.cutout.shape, known)
+    coded = list(
+        mapped(lambda each: first if each is first.cutout else _as_codes(each, first.grid, options), sample)
+    )
+    frames = [each for each in coded if each is not None]
+    detector = _with_converter(detector, frames, whole)
+    if known is not None:
+        detector = replace(detector, response=known.response, undo=known.response.direction is not None)
+    detector, levelled = _with_lines_and_rays(detector, frames)
+    if known is None and options.wants("deferred_charge") and (alike := _alike(detector, levelled)):
+        response, faults = measure_response(alike)
+        detector = replace(detector, response=response, diagnostics=detector.diagnostics + faults)
+        if not response.is_small:
+            # Until now the response has widened the peak, and made single electrons look like small rays.
+            detector, levelled = _with_lines_and_rays(replace(detector, undo=True), frames)
+    detector, frames = _with_pixel_defects(detector, levelled)
+    remaining = iter(frames)
+    return detector, [each and next(remaining) for each in coded]
+
+
+def _alike(detector: Detector, frames: Iterable[Corrected], images: bool = False) -> list[Corrected]:
+    """Return the frames that can be compared with one another; with `images`, no batches of small ones."""
+    return [
+        each
+        for each in frames
+        if each.cutout.shape == detector.shape and each.cutout.spatial and not each.cutout.is_copy
+        if each.cutout.is_image or not images
+    ]
+
+
+def _with_converter(detector: Detector, frames: list[Corrected], whole: bool) -> Detector:
+    limits = ConverterLimits(replace(detector.options, saturation=None))
+    for each in frames:
+        limits.add(each.raw)
+    detector = replace(detector, limits=(limits.floor(detector.grid), limits.ceiling(detector.grid)))
+    if not detector.options.clean or not (images := _alike(detector, frames, images=True)):
+        return detector
+    faults = arithmetic.own_mean_subtracted(images) if whole and detector.known is None else ()
+    return replace(detector, fractions_vary=arithmetic.fractions_vary(images), diagnostics=faults)
+
+
+def _with_lines_and_rays(detector: Detector, frames: list[Corrected]) -> tuple[Detector, list[Corrected]]:
+    options, known = detector.options, detector.known
+    frames = list(mapped(partial(_without_response, detector), frames))
+    if alike := _alike(detector, frames):
+        # Light is easily taken for a pattern where no empty pixels show, and a flux map would then lack it.
+        measurable = known is None or all(each.frame.shows_bias for each in alike)
+        lines = line_bias.measure_line_bias(alike, options) if measurable else line_bias.LineBias()
+        detector = replace(detector, lines=lines, rays=None)
+    if options.wants("cosmic_rays") and (images := _alike(detector, frames, images=True)):
+        asked = known is not None and known.rays
+        tails_only = known is not None and not asked and not any(map(search.has_long_tails, images))
+        if not tails_only:
+            probes = evenly_chosen(images, search.VOTING_FRAMES)
+            images = list(mapped(partial(_without_lines_and_rays, detector), probes))
+        given = (options.cosmic_threshold, options.cosmic_tail)
+        rays = search.measure_rays([] if tails_only else images, *given, asked)
+        detector = replace(detector, rays=rays, tails_only=tails_only)
+    return detector, list(mapped(partial(_without_lines_and_rays, detector), frames))
+
+
+def _with_pixel_defects(detector: Detector, frames: list[Corrected]) -> tuple[Detector, list[Corrected]]:
+    options, calibrating = detector.options, detector.known is None
+    if options.wants("fixed_pattern"):
+        detector = replace(detector, ripples=ripples.have_ripples(_alike(detector, frames, images=True)))
+        frames = list(mapped(partial(_without_ripples, detector), frames))
+    if calibrating and options.clean:
+        images = _alike(detector, frames, images=True)
+        detector = replace(detector, widest_spread=odd_frames.widest_usual_spread([c.frame for c in images]))
+    usual = [each for each in _alike(detector, frames) if not detector.is_odd(each)]
+    # A master bias stands for the pattern, and its own noise is allowed for already.
+    if calibrating and options.wants("fixed_pattern") and options.master_bias is None:
+        if len(images := _alike(detector, usual, images=True)) > 1:
+            detector = replace(detector, fixed_pattern=fixed.measure_fixed_pattern(images))
+        elif len(frames) == len(images) == 1:
+            frames = [fixed.checked_low_side(frames[0])]
+    frames = list(mapped(partial(_without_pixel_defects, detector), frames))
+    if calibrating and options.wants("hot_pixels"):
+        usual = [each for each in _alike(detector, frames) if not detector.is_odd(each)]
+        detector = replace(detector, hot_pixels=hot.measure_hot_pixels(usual))
+        if detector.hot_pixels is not None:
+            frames = [_without_pixel_defects(replace(detector, fixed_pattern=None), each) for each in frames]
+    return detector, frames
+
+
+def _as_codes(cutout: Cutout, grid: ConverterGrid | None, options: DataOptions) -> Corrected | None:
+    """Return the frame in codes and without the biases that were given; None if it is blank."""
+    bad = cutout.bad
+    good = cutout.pixels.ravel() if bad is None else cutout.pixels[~bad]
+    if not good.size or (np.all(good[:64] == good[0]) and np.all(good == good[0])):
+        return None
+    with blaming(cutout.name):
+        coded = digitise(cutout.pixels, bad, grid)
+    offset = np.zeros((1, 1)) if coded.phase is None else cutout.laid_out(-coded.phase)
+    frame = Frame(
+        cutout.laid_out(coded.codes), None if bad is None else cutout.laid_out(bad), coded.tally, offset
+    )
+    corrected = Corrected(frame, cutout, coded.tally, coded.grid, cutout.diagnostics)
+    if cutout.is_image and options.wants("censoring"):
+        corrected = without_padding(corrected)
+    if cutout.is_image and options.wants("cosmic_rays"):
+        corrected = without_saturated_rows(corrected)
+    return without_prescan_bias(without_master_bias(corrected))
+
+
+def _without_response(detector: Detector, corrected: Corrected) -> Corrected:
+    known, cutout = detector.known, corrected.cutout
+    if detector.undo and cutout.spatial:
+        bias = None if known is None else detector.grid.code(known.bias)
+        corrected = without_response(corrected, detector.response, detector.limits, bias)
+    if known is not None and known.pattern is not None and cutout.shape == detector.shape:
+        pattern = known.pattern.reshape(1, -1) if cutout.small else known.pattern
+        corrected = corrected.shifted(pattern / detector.grid.step)
+    return corrected
+
+
+def _without_lines_and_rays(detector: Detector, corrected: Corrected) -> Corrected:
+    cutout, axes = corrected.cutout, detector.lines.varying
+    if cutout.shape == detector.shape:
+        corrected = line_bias.without_steady_lines(corrected, detector.lines)
+    else:
+        axes = (*axes, *detector.lines.steady)
+    level = partial(line_bias.without_own_lines, axes=axes if cutout.spatial else ())
+    if detector.rays is None or not cutout.is_image:
+        return level(corrected)
+    if detector.tails_only and not search.has_long_tails(corrected):
+        return level(corrected)
+    return search.without_rays(corrected, detector.rays, level)
+
+
+def _without_ripples(detector: Detector, corrected: Corrected) -> Corrected:
+    return ripples.without_ripples(corrected) if detector.ripples and corrected.cutout.is_image else corrected
+
+
+def _without_pixel_defects(detector: Detector, corrected: Corrected) -> Corrected:
+    if corrected.cutout.shape != detector.shape or not corrected.cutout.spatial:
+        return corrected
+    if detector.fixed_pattern is not None:
+        corrected = fixed.without_fixed_pattern(corrected, detector.fixed_pattern)
+    return (
+        corrected if detector.hot_pixels is None else hot.without_hot_pixels(corrected, detector.hot_pixels)
+    )

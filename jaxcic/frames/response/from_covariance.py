@@ -1,0 +1,182 @@
+"""The read-out response from the covariance of neighbouring pixels' noise, which suits lit frames.
+
+Successive frames are subtracted, and cut into tiles. Across the axis under test, each tile is expanded in
+discrete orthogonal (Gram) polynomials. Light that has passed the optics stays in the low degrees, while noise
+fills all alike and keeps its correlation along the axis. The rise of that covariance with the signal is the
+response's autocorrelation, whatever the read noise does.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcic.frames.arrays import box_sums
+
+LAGS = 4
+_TILE = 8
+_POLYNOMIALS = np.linalg.qr(np.vander(np.linspace(-1, 1, _TILE), increasing=True))[0].T.astype(np.float32)
+# Degrees from the first of these up hold fine detail, and those from the second up are always used. The lower
+# ones are used where they hold no light.
+_FINE, _FINEST = 4, 6
+# Tiles are grouped into levels at these quantiles of their signal, more finely where few are bright.
+_QUANTILES = np.array([0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98])
+_RANKS = np.append(0.0, _QUANTILES)
+# The cores of spots lie above this quantile. Their own changes may reach the finest detail.
+_CORES = 0.9
+# Faint tiles count as bright too if they have this share of the variance of the brightest.
+_NEARLY_AS_NOISY = 0.6
+_JACKKNIFE_GROUPS = 48
+# White noise gives a tile this ratio of coarse to fine power about once in a thousand; a spot gives more.
+_STRUCTURED = 3.5
+# A tile counts no more than one with this multiple of its level's usual variance.
+_NOISIEST = 4.0
+_FLAT = 0.75
+_LEAST_GOOD_SHARE = 0.6
+
+
+class Correlations(NamedTuple):
+    """The noise's correlation along one axis. Each array runs over the lags from 0 to `LAGS`.
+
+    Attributes:
+        of_signal, of_signal_error: Of the part that rises with the signal.
+        bright, bright_error: Of all the noise in the brighter tiles, whose variance is `bright_variance`.
+        faint, faint_error: The same in the fainter half. Variances are in codes².
+        asymmetry: A third moment. It has the correlation's sign if the signal moves to higher indices.
+    """
+
+    of_signal: np.ndarray
+    of_signal_error: np.ndarray
+    bright: np.ndarray
+    bright_error: np.ndarray
+    faint: np.ndarray
+    faint_error: np.ndarray
+    bright_variance: float
+    faint_variance: float
+    asymmetry: float
+
+
+def correlations_along_rows(images: list[np.ndarray]) -> Correlations | None:
+    """Measure float32 images of one shape, in codes and NaN where bad. None if they are too small."""
+    height, width = images[0].shape
+    if height < _TILE or width < LAGS + _TILE:
+        return None
+    pairs = [_tile_statistics(*pair) for pair in pairwise(images)] or [_tile_statistics(images[0], None)]
+    signal, third, covariances = (np.concatenate(each, axis=-1) for each in zip(*pairs, strict=True))
+    # Successive differences share a frame, so a place keeps its group for eight of them.
+    pair, place = np.divmod(np.arange(signal.size), signal.size // len(pairs))
+    groups = (place + pair // 8 * 17) % _JACKKNIFE_GROUPS
+    coarse, fine = covariances[0, _FINE - 2 : _FINE].mean(axis=0), covariances[:, _FINE:].mean(axis=1)
+    # An edge or a ray's tail along the axis correlates the farthest pixels too.
+    usable = (coarse < _STRUCTURED * fine[0]) & (np.abs(fine[-1] + fine[-2]) < fine[0])
+    if np.count_nonzero(usable) < _JACKKNIFE_GROUPS:
+        return None
+    return _regression(signal[usable], third[usable], covariances[..., usable], groups[usable])
+
+
+def _tile_statistics(image: np.ndarray, following: np.ndarray | None) -> tuple[np.ndarray, ...]:
+    """Return each tile's signal and third moment, and its covariances of shape (lags, degrees, tiles)."""
+    change = image if following is None else (image - following) * np.float32(0.5**0.5)
+    light = image if following is None else (image + following) / 2
+    width = (image.shape[1] - LAGS) // _TILE * _TILE
+    terms = _expanded(change)
+    good = np.isfinite(terms[:, :1, :width])
+    np.nan_to_num(terms, copy=False)
+    share = _tile_means(good.astype(np.float32))
+    covariances = np.array(
+        [_tile_means(terms[..., :width] * terms[..., lag : width + lag]) for lag in range(LAGS + 1)]
+    )
+    covariances /= np.where(share > _LEAST_GOOD_SHARE, share, np.nan)
+    # A difference of frames has no third moment, so that comes from one of them, less its smooth part.
+    detail = np.nan_to_num(image - _smoothed(image), copy=False)
+    first, second = (_strips(detail)[..., lag : width + lag] for lag in (0, 1))
+    third = _tile_means((first * second * (first - second)).mean(axis=1, keepdims=True))
+    signal = _tile_means(_strips(_smoothed(light))[..., :width].mean(axis=1, keepdims=True))
+    return signal[0], third[0], covariances
+
+
+def _strips(image: np.ndarray) -> np.ndarray:
+    return image[: len(image) // _TILE * _TILE].reshape(-1, _TILE, image.shape[1])
+
+
+def _expanded(image: np.ndarray) -> np.ndarray:
+    """Return the polynomials' coefficients, with the shape (strips, degrees, columns)."""
+    return _POLYNOMIALS @ _strips(image)
+
+
+def _tile_means(strips: np.ndarray) -> np.ndarray:
+    """Average over each tile's columns, from the shape (strips, rows, columns) to (rows, tiles)."""
+    means = strips.reshape(-1, _TILE) @ np.full(_TILE, 1 / _TILE, np.float32)
+    return means.reshape(*strips.shape[:2], -1).swapaxes(0, 1).reshape(strips.shape[1], -1)
+
+
+def _smoothed(image: np.ndarray) -> np.ndarray:
+    """Return the mean over a box that takes in all the pixels that the response joins to each."""
+    good = np.isfinite(image)
+    filled = image if good.all() else np.where(good, image, np.median(image[good]) if good.any() else 0)
+    return box_sums(filled, 3, 2 * LAGS + 1, mirrored=True) / (3 * (2 * LAGS + 1))
+
+
+def _regression(
+    signal: np.ndarray, third: np.ndarray, covariances: np.ndarray, groups: np.ndarray
+) -> Correlations:
+    """Regress the covariances on the variance, with the signal as the instrument; errors by the jackknife."""
+    level = np.searchsorted(np.quantile(signal, _QUANTILES), signal)
+    # Its columns are the jackknife's groups. Its rows are the pixels, their signal and their covariances.
+    sums = np.zeros((LAGS + 3, _JACKKNIFE_GROUPS, len(_RANKS)))
+    clean, asymmetry = _RANKS < _CORES, 0.0
+    for number in np.unique(level):
+        tiles = covariances[..., level == number]
+        fine = tiles[0, _FINE:].mean(axis=0)
+        weights = np.minimum(_NOISIEST * np.median(fine) / fine, 1.0)
+        lowest = _lowest_clean_degree(tiles[0] * weights)
+        clean[number] |= lowest < _FINE
+        # One more degree is left out than shows light. Faint tiles hold little, and must show a weak filter.
+        used = tiles[:, min(lowest + 1, _FINE if _RANKS[number] < 0.5 else _FINEST) if lowest else 0 :]
+        columns = [np.full(len(fine), used.shape[1]), used.shape[1] * signal[level == number]]
+        for row, values in zip(sums, [*columns, *(used.sum(axis=1) * weights)], strict=True):
+            row[:, number] = np.bincount(groups[level == number], values, _JACKKNIFE_GROUPS)
+        asymmetry += float(third[level == number] @ weights**1.5 / np.mean(fine * weights) ** 1.5)
+    total = sums.sum(axis=1, keepdims=True)
+    variance = np.maximum(total[2] / np.maximum(total[0], 1), 1e-6)
+    # The first replicate has all the groups, and each of the others lacks one.
+    pixels, light, *products = np.concatenate([total, total - sums], axis=1)
+    weights = clean / variance**2
+    centre = (weights * light).sum(axis=1, keepdims=True) / (weights * pixels).sum(axis=1, keepdims=True)
+    instrument = weights * (light / np.maximum(pixels, 1) - centre)
+    fainter = _RANKS < 0.5
+    brighter = clean & (~fainter | (variance[0] > _NEARLY_AS_NOISY * variance[0, _RANKS < _CORES].max()))
+    return Correlations(
+        *_ratios((instrument * products).sum(axis=2)),
+        *_ratios((brighter / variance * products).sum(axis=2)),
+        *_ratios((fainter / variance * products).sum(axis=2)),
+        _harmonic_mean(variance[0], total[0, 0] * brighter),
+        _harmonic_mean(variance[0], total[0, 0] * fainter),
+        asymmetry,
+    )
+
+
+def _harmonic_mean(values: np.ndarray, weights: np.ndarray) -> float:
+    return float(weights.sum() / max(weights @ (1 / values), 1e-30))
+
+
+def _lowest_clean_degree(powers: np.ndarray) -> int:
+    """Return the degree down to which tiles have no more power than in their fine detail, within 2 σ."""
+    excess = powers[:_FINEST] - powers[_FINEST:].mean(axis=0)
+    lit = excess.mean(axis=1) > 2 * excess.std(axis=1) * (1.5 / powers.shape[1]) ** 0.5
+    return int(np.flatnonzero(lit)[-1]) + 1 if lit.any() else 0
+
+
+def _ratios(replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each lag's value over that of lag 0, and its error, which is infinite unless lag 0 shows."""
+    spread = np.sqrt(_JACKKNIFE_GROUPS - 1)
+    if not replicates[0, 0] > 3 * spread * replicates[0, 1:].std():
+        return np.zeros(LAGS + 1), np.full(LAGS + 1, np.inf)
+    farthest, before = replicates[-1], replicates[-2]
+    if farthest[0] > max(3 * spread * farthest[1:].std(), _FLAT * before[0]):
+        # Stripes along the axis correlate all lags alike, whereas a response dies away.
+        replicates = replicates - farthest
+    ratios = replicates / replicates[0]
+    errors = spread * ratios[:, 1:].std(axis=1)
+    errors[-1] = max(errors[-2:])
+    return ratios[:, 0], errors

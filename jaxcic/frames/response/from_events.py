@@ -1,0 +1,134 @@
+"""The read-out response from the neighbours of single electrons, which suits frames with empty pixels.
+
+Most neighbours of an event are empty, so a robust regression on its height is far more precise than a
+covariance. The pixel before the event is subtracted from the one after it, which cancels the line's bias,
+smooth light, and any correlation of the read noise.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.frame import Frame
+from jaxcic.frames.response.from_covariance import LAGS
+from jaxcic.frames.response.response import ReadoutResponse, direction_of
+from jaxcic.significance import significant
+
+# The brightest events of a frame tell the most, and further ones would only take time.
+_EVENTS_A_FRAME, _ENOUGH_EVENTS, _FEWEST_EVENTS = 8192, 60_000, 30
+# A spot of light 0.55 pixels in σ puts 0.52 of its peak into the lines beside it; an electron puts none.
+_LONE = 0.3
+# In read noises: about 4.3 deviations of a difference, at which the biweight is 93 % efficient.
+_WIDTH = 6.0
+# The second measurement's correction is itself uncertain by this fraction.
+_CORRECTION_ERROR = 0.25
+_ALONG = np.arange(-LAGS, LAGS + 1)
+
+
+class Taps(NamedTuple):
+    """The response at lags 1 to `LAGS` over that at lag 0, and whether it runs towards higher indices."""
+
+    ratios: np.ndarray
+    errors: np.ndarray
+    forward: bool
+
+
+def taps_from_events(frames: list[Frame], axis: int) -> Taps | None:
+    """Measure the response along `axis`. None if the frames have too few lone events.
+
+    An event's height holds noise and some of its neighbours' signal, which lowers the slope. So a response
+    that shows is undone and measured again, and the two results give the one that leaves nothing (the secant
+    method).
+    """
+    first = _slopes(frames, axis)
+    if (
+        first is None
+        or not significant(abs(first.ratios[0]), first.errors[0])
+        or np.abs(first.ratios).sum() > 0.8
+    ):
+        return first
+    taps = np.append(1.0, first.ratios)
+    trial = ReadoutResponse(tuple(taps / taps.sum()), direction_of(axis, first.forward))
+    left = _slopes((_filtered(frame, trial) for frame in frames), axis, first.forward)
+    if left is None:
+        return first
+    slope = float(np.clip(1 - left.ratios[0] / first.ratios[0], 0.5, 1.0))
+    ratios = np.convolve(taps, np.append(1.0, left.ratios / slope))[1 : LAGS + 1]
+    return Taps(
+        ratios, np.hypot(left.errors / slope, _CORRECTION_ERROR * (ratios - first.ratios)), first.forward
+    )
+
+
+def _filtered(frame: Frame, response: ReadoutResponse) -> Frame:
+    """Return the frame with the response undone, in quarters of a code so that rounding adds nothing."""
+    codes = np.rint(4 * response.undo(np.nan_to_num(frame.centred()))).astype(np.int32)
+    return Frame(codes, frame.bad, CodeCounts.of(codes, frame.bad))
+
+
+def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> Taps | None:
+    windows, noises = list[np.ndarray](), []
+    for frame in frames:
+        if sum(each.shape[1] for each in windows) >= _ENOUGH_EVENTS:
+            break
+        if frame.tally.peak.is_dark:
+            windows.append(_lone_events(frame, axis))
+            noises.append(frame.tally.peak.noise)
+    if sum(each.shape[1] for each in windows) < _FEWEST_EVENTS:
+        return None
+    line, beside = np.split(np.concatenate(windows, axis=1), [len(_ALONG)])
+    height, width = line[LAGS], _WIDTH * float(np.median(noises))
+    after, before = line[LAGS + 1 :], line[LAGS - 1 :: -1]
+    ratios, errors = np.transpose([_robust_slope(each, height, width) for each in after - before])
+    if forward is None:
+        # A dip before the event and a rise after it make the same difference. The next lines tell them apart.
+        sides = [_robust_slope(each[0] - beside.mean(axis=0), height, width)[0] for each in (after, before)]
+        forward = abs(sides[0]) >= abs(sides[1])
+    return Taps(ratios if forward else -ratios, errors, forward)
+
+
+def _lone_events(frame: Frame, axis: int) -> np.ndarray:
+    """Return a column for each event: the values along its line, and then the two across from it."""
+    codes, peak = frame.codes, frame.tally.peak
+    along, across = (1, codes.shape[1]) if axis else (codes.shape[1], 1)
+    dense = frame.bright_level > peak.edge
+    index = np.flatnonzero(codes > math.floor(peak.edge)) if dense else frame.bright_places
+    heights = codes.take(index) - np.float32(peak.level)
+    # A first cut by the two nearest lines keeps the work on the rest small.
+    beside = sum(codes.take(index + step, mode="clip") - np.float32(peak.level) for step in (-across, across))
+    index, heights = (each[beside < _LONE * heights] for each in (index, heights))
+    if index.size > _EVENTS_A_FRAME:
+        index = index[np.argpartition(heights, -_EVENTS_A_FRAME)[-_EVENTS_A_FRAME:]]
+    places = np.divmod(index, codes.shape[1])
+    inside = (places[axis] >= LAGS) & (places[axis] < codes.shape[axis] - LAGS)
+    inside &= (places[1 - axis] >= 1) & (places[1 - axis] < codes.shape[1 - axis] - 1)
+    # The highest code may be saturated.
+    index = index[inside & (codes.take(index) < frame.tally.codes[-1])]
+    corners = np.add.outer((-across, across), (-along, along)).ravel()
+    around = index + np.r_[along * _ALONG, -across, across, corners][:, None]
+    values = codes.take(around).astype(np.float32) - np.float32(peak.level)
+    line, height = values[: len(_ALONG)], values[LAGS]
+    lone = (values[len(_ALONG) :].sum(axis=0) < _LONE * height) & (height >= line.max(axis=0))
+    if frame.bad is not None:
+        lone &= ~frame.bad.take(around).any(axis=0)
+    return values[: len(_ALONG) + 2, lone]
+
+
+def _robust_slope(values: np.ndarray, heights: np.ndarray, width: float) -> tuple[float, float]:
+    """Return the slope of `values` on `heights` by Tukey's biweight of this width, and its sandwich error."""
+    weights = np.minimum(heights, np.quantile(heights, 0.95))
+    slope = float(np.median(values / heights))
+    for _ in range(8):
+        residuals = values - np.float32(slope) * heights
+        squares = np.minimum((residuals / np.float32(width)) ** 2, 1)
+        pulls = weights * residuals * (1 - squares) ** 2
+        stiffness = float((weights * heights) @ ((1 - squares) * (1 - 5 * squares)))
+        if stiffness <= 0:
+            return 0.0, np.inf
+        step, error = float(pulls.sum()) / stiffness, float(np.sqrt(pulls @ pulls)) / stiffness
+        slope += min(max(step, -0.05), 0.05)
+        if abs(step) < 0.1 * error:
+            break
+    return slope, max(error, 1e-6)

@@ -1,0 +1,211 @@
+"""Measure the read-out response on both axes, and tell it from a filter that was applied later."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcic.diagnostics import Diagnostic, error
+from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.corrected import Corrected
+from jaxcic.frames.frame import Frame
+from jaxcic.frames.light.empty_pixels import EmptyPixels
+from jaxcic.frames.response.from_covariance import LAGS, Correlations, correlations_along_rows
+from jaxcic.frames.response.from_events import Taps, taps_from_events
+from jaxcic.frames.response.response import ReadoutResponse, direction_of, series_inverse
+from jaxcic.significance import SCREENING, significant
+
+# So many pixels give the response to about 0.1 %, below any scene's other errors. Where single electrons
+# give it, the fewer are enough to show a filter.
+_PIXELS, _FEWER_PIXELS = 1 << 22, 1 << 18
+_PRECISE = 0.002
+_SHORTEST_LINE = 16
+# Below this share the gain moves by less than any fit can see.
+_MATTERS = 0.002
+# Real cameras have shares of -0.16 to 0.2, so frames that cannot show theirs leave it open by about this
+# much.
+_UNMEASURED = 0.1
+# With no empty pixels the flux is over 3 e⁻. At a gain near the read noise, that is then this share of the
+# variance.
+_READ_SHARE = 0.15
+# Later taps over the first: the scatter between a single tap, a first-order filter and a long tail.
+_LATER_TAPS = np.array([0.25, 0.12, 0.06])
+# No read-out correlates the faintest pixels by this much on both axes, or by the second on one.
+_ON_BOTH_AXES, _ON_ONE_AXIS = 0.04, 0.42
+
+Estimate = tuple[np.ndarray, np.ndarray]
+
+
+def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Diagnostic, ...]]:
+    """Return the response of frames of one shape, and an error if they were filtered instead."""
+    axes = [axis for axis in (0, 1) if frames[0].cutout.shape[axis] >= _SHORTEST_LINE]
+    views = {axis: [_read_along(each, axis) for each in frames] for axis in axes}
+    small, empty = frames[0].cutout.small, EmptyPixels.find([each.frame for each in frames])
+    events = {
+        axis: taps_from_events(view, 1 if small else axis) if empty else None for axis, view in views.items()
+    }
+    precise = all(each is not None and each.errors[0] < _PRECISE for each in events.values())
+    pixels = _FEWER_PIXELS if precise else _PIXELS
+    measured = {axis: _correlations(view, small or axis == 1, small, pixels) for axis, view in views.items()}
+    noise = {axis: each for axis, each in measured.items() if each is not None}
+    if _are_filtered(list(noise.values())):
+        return ReadoutResponse(), (_filtered(noise),)
+    found = {
+        axis: min(options, key=lambda taps: taps.errors[0])
+        for axis in axes
+        if (options := [each for each in (events[axis], _taps_from_covariance(noise, axis, empty)) if each])
+    }
+    if not found:
+        return ReadoutResponse(error=0.0 if empty else _UNMEASURED), ()
+    axis = max(found, key=lambda axis: abs(found[axis].ratios[0]) / (found[axis].errors[0] + 1e-9))
+    return _as_response(found[axis], axis, noise.get(axis), frames[0].frame), ()
+
+
+def _read_along(corrected: Corrected, axis: int) -> Frame:
+    """Return the frame; or a batch, in which time then runs down the columns and `axis` along the rows."""
+    frame = corrected.frame
+    if axis == 1 or not corrected.cutout.small:
+        return frame
+
+    def turned(batch: np.ndarray) -> np.ndarray:
+        return batch.reshape(-1, *corrected.cutout.shape).swapaxes(1, 2).reshape(batch.shape)
+
+    return Frame(turned(frame.codes), None if frame.bad is None else turned(frame.bad), frame.tally)
+
+
+def _correlations(frames: list[Frame], along_rows: bool, batched: bool, pixels: int) -> Correlations | None:
+    size = frames[0].codes.size
+    chosen = frames[: 1 if batched else max(pixels // size, 2)]
+    # Where two frames are already more than enough, a band from their middle will do.
+    height = len(frames[0].codes)
+    rows = min(max(height * pixels // (size * len(chosen)), 64), height)
+    band = np.s_[(height - rows) // 2 : (height + rows) // 2, :]
+    images = [frame.centred(band) + np.float32(frame.tally.peak.level) for frame in chosen]
+    return correlations_along_rows(
+        images if along_rows else [np.ascontiguousarray(each.T) for each in images]
+    )
+
+
+def _are_filtered(noise: list[Correlations]) -> bool:
+    """Light that changes does not reach the faintest pixels, but a filter does, and on both axes."""
+    if any(abs(each.faint[1]) - 2 * each.faint_error[1] > _ON_ONE_AXIS for each in noise):
+        return True
+    if len(noise) < 2:
+        return False
+    values, errors = (
+        np.array([each.faint[1] for each in noise]),
+        np.array([each.faint_error[1] for each in noise]),
+    )
+    values *= np.sign(values[0])
+    if values.min() > _ON_BOTH_AXES and significant(values, errors, SCREENING).all():
+        return True
+    # An interpolating kernel rings, so that pixels two apart correlate negatively. Optics cannot do that.
+    in_sigmas = [
+        (n.bright / (n.bright_error + 1e-9) + n.faint / (n.faint_error + 1e-9)) / 2**0.5 for n in noise
+    ]
+    first, second = np.transpose(in_sigmas)[1:3]
+    return bool(first.min() > 2 and second.max() < 0 and significant(-second.sum(), 2**0.5, 10))
+
+
+def _filtered(noise: dict[int, Correlations]) -> Diagnostic:
+    values = {("rows", "columns")[axis]: float(each.faint[1]) for axis, each in noise.items()}
+    listed = " and ".join(f"by {value:+.2f} between {name}" for name, value in values.items())
+    return error(
+        "filtered",
+        f"The noise of neighbouring pixels correlates {listed}, which no read-out does. The frames were "
+        "smoothed, filtered, resampled or compressed, which hides the gain. Fit the raw frames.",
+        **values,
+    )
+
+
+def _taps_from_covariance(
+    noise: dict[int, Correlations], axis: int, empty: EmptyPixels | None
+) -> Taps | None:
+    if axis not in noise:
+        return None
+    estimates = _of_the_signal(noise[axis], empty)
+    if 1 - axis in noise:
+        estimates = list(map(_less_light, estimates, _of_the_signal(noise[1 - axis], empty)))
+    correlations, errors = min(estimates, key=lambda each: each[1][1])
+    if not (np.isfinite(errors).all() and abs(correlations[1]) < 0.5):
+        return None
+    # The Yule-Walker equations give the inverse filter, and its own inverse is the response.
+    padded = np.pad(correlations, (0, LAGS))
+    lags = np.abs(np.subtract.outer(np.arange(2 * LAGS), np.arange(2 * LAGS)))
+    inverse = np.append(1.0, -np.linalg.solve(padded[lags], padded[1:]))
+    forward = noise[axis].asymmetry * correlations[1] >= 0
+    return Taps(series_inverse(inverse, LAGS + 1)[1:], errors[1:], bool(forward))
+
+
+def _of_the_signal(noise: Correlations, empty: EmptyPixels | None) -> list[Estimate]:
+    """Return the correlations of the shot noise with their errors, from all tiles and from faint ones.
+
+    Those of all the noise are precise, but diluted by read noise. Those of the rise with the signal are not
+    diluted, but need a range of signal. Their mean is weighted by the errors that they do not share.
+    """
+    read_variance = _READ_SHARE * noise.faint_variance if empty is None else empty.noise**2
+
+    def dilution(values: np.ndarray, errors: np.ndarray, variance: float) -> np.ndarray:
+        share = min(read_variance / max(variance, 1e-30), 0.8)
+        return (share / (1 - share)) ** 2 * (values**2 + errors**2) + 1e-12
+
+    diluted = dilution(noise.bright, noise.bright_error, noise.bright_variance)
+    weight = 1 / (
+        1 + np.maximum(np.minimum(noise.of_signal_error, 1) ** 2 - noise.bright_error**2, 0) / diluted
+    )
+    mean = noise.bright + weight * (noise.of_signal - noise.bright)
+    in_faint = dilution(noise.faint, noise.faint_error, noise.faint_variance)
+    return [
+        (mean, np.sqrt(noise.bright_error**2 + (1 - weight) * diluted)),
+        (noise.faint, np.sqrt(noise.faint_error**2 + in_faint)),
+    ]
+
+
+def _less_light(along: Estimate, across: Estimate) -> Estimate:
+    """Take off what the other axis shows. Light that gets through is on both, and the read-out on one."""
+    (correlations, errors), (other, other_errors) = along, across
+    if not other[1] > 2 * other_errors[1]:
+        return along
+    common = np.append(0.0, (np.minimum(other, correlations) if correlations[1] > 0 else other)[1:].clip(0))
+    return correlations - common, np.hypot(errors, np.hypot(other_errors, common / 3))
+
+
+def _as_response(taps: Taps, axis: int, noise: Correlations | None, frame: Frame) -> ReadoutResponse:
+    first, first_error = float(taps.ratios[0]), float(taps.errors[0])
+    if not significant(abs(first), first_error, SCREENING) or abs(first) < _MATTERS:
+        return ReadoutResponse(error=min(math.hypot(first, first_error), _UNMEASURED))
+    # Later taps are shrunk towards what cameras have, unless they are plainly otherwise.
+    usual, scatter = np.array([first**2 / 2, 0, 0]), abs(first) * _LATER_TAPS
+    later, errors = taps.ratios[1:], np.minimum(taps.errors[1:], 1.0)
+    plain = significant(np.abs(later - usual), np.hypot(errors, scatter), SCREENING)
+    trust = np.where(plain, 1.0, scatter**2 / (scatter**2 + errors**2))
+    ratios = np.r_[1.0, first, usual + trust * (later - usual)]
+    # In a scene the first tap moves the gain by three times its size, and each later one by twice.
+    error = math.sqrt(first_error**2 + (2 / 3) ** 2 * trust @ errors**2) / float(ratios.sum())
+    direction = direction_of(axis, taps.forward)
+    single = ReadoutResponse((1 / (1 + first), first / (1 + first)), direction, first_error)
+    if single.is_small and not significant(np.abs(later), errors, SCREENING).any():
+        return replace(single, noise_ratio=float(single.inverse @ single.inverse))
+    return _with_noise(
+        ReadoutResponse(tuple((ratios / ratios.sum()).tolist()), direction, error), noise, frame
+    )
+
+
+def _with_noise(response: ReadoutResponse, noise: Correlations | None, frame: Frame) -> ReadoutResponse:
+    """Add what the inverse filter makes of the read noise, which may arise before or after the response."""
+    inverse, taps = response.inverse, np.array(response.taps)
+    if noise is None:
+        return replace(response, noise_ratio=float(inverse @ inverse))
+    both_ways = noise.faint_variance * np.r_[noise.faint[:0:-1], noise.faint]
+    filtered = np.convolve(both_ways, np.correlate(inverse, inverse, "full"))
+    # The shot noise is white again, so what neighbours still share is read noise.
+    variance, covariance = filtered[len(filtered) // 2 :][:2]
+    if frame.shows_bias:
+        values = np.nan_to_num(frame.centred())
+        peak = CodeCounts.of(np.rint(response.undo(values) + frame.tally.peak.level).astype(np.int32)).peak
+        variance = peak.noise**2
+    # Read noise that arose after the response sets the limit to this correlation.
+    limit = 1.2 * abs(inverse[1:] @ inverse[:-1]) / (inverse @ inverse)
+    correlation = np.clip(covariance / variance, -limit, limit)
+    raw_variance = taps @ taps + 2 * correlation * (taps[1:] @ taps[:-1])
+    return replace(response, noise_ratio=float(1 / raw_variance), noise_covariance=float(covariance))

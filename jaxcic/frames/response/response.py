@@ -1,0 +1,148 @@
+"""The read-out response as a value, and its inverse filter."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxcic.diagnostics import Diagnostic, info
+from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.corrected import Corrected
+from jaxcic.frames.frame import Frame
+
+# Where a pixel's signal goes, by axis and by whether that is towards higher indices.
+DIRECTIONS = {"next row": (0, 1), "previous row": (0, -1), "next column": (1, 1), "previous column": (1, -1)}
+# Up to this share the likelihood's two taps are accurate, and the converter's codes need no second rounding.
+_SMALL = 0.045
+# The inverse filter is cut off where its weights fall below this.
+_NEGLIGIBLE = 2e-4
+_LONGEST_INVERSE = 32
+_UNKNOWN = info(
+    "beside_unknown",
+    "Pixels read just after a masked, saturated or clipped one, or first in a line, were left out.",
+)
+
+
+@dataclass(frozen=True)
+class ReadoutResponse:
+    """How the read-out spreads one pixel's signal over the pixels that are read after it.
+
+    Attributes:
+        taps: The shares of the pixel itself and of each later one. They add up to 1.
+        direction: One of `DIRECTIONS`; None if there is no response, or if it is not known.
+        error: Of the share that leaves the pixel, also where none was found.
+        noise_ratio: The variance of the read noise after the inverse filter, over that before it.
+        noise_covariance: Of the read noise of neighbours after the inverse filter, in codes².
+    """
+
+    taps: tuple[float, ...] = (1.0,)
+    direction: str | None = None
+    error: float = 0.0
+    noise_ratio: float = 1.0
+    noise_covariance: float = 0.0
+
+    @property
+    def share(self) -> float:
+        """The share of a pixel's signal that is read with later ones; negative for an overshoot."""
+        return 1 - self.taps[0]
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a fit can leave it in the pixels, and allow for it in the likelihood."""
+        return len(self.taps) <= 2 and abs(self.share) <= _SMALL
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        """The weights of the inverse filter, which passes a flat field unchanged."""
+        weights = series_inverse(np.array(self.taps), _LONGEST_INVERSE)
+        weights = weights[: np.flatnonzero(np.abs(weights) > _NEGLIGIBLE)[-1] + 1]
+        return weights / weights.sum()
+
+    def lines(self, images: np.ndarray) -> np.ndarray:
+        """Return a view of one or more images whose last axis runs the way that the signal moves."""
+        assert self.direction is not None
+        axis, step = DIRECTIONS[self.direction]
+        return (images if axis else images.swapaxes(-1, -2))[..., ::step]
+
+    def undo(self, images: np.ndarray, before: float | None = None) -> np.ndarray:
+        """Apply the inverse filter. Each line follows pixels of the value `before`, or like its first."""
+        result = images * np.float32(self.inverse[0])
+        source, target = self.lines(images), self.lines(result)
+        for lag, weight in enumerate(self.inverse[1:].astype(np.float32), 1):
+            target[..., lag:] += weight * source[..., :-lag]
+            target[..., :lag] += weight * (source[..., :1] if before is None else before)
+        return result
+
+    def saturated_from(self, ceiling: float, bias: float) -> float:
+        """Return the lowest value that the inverse filter can make of a saturated one."""
+        least = self.inverse[0] + self.inverse[1:].clip(None, 0).sum() if self.direction else 1.0
+        return float(bias + (ceiling - bias) * least)
+
+    def describe(self, pixels: int, undone: bool) -> tuple[Diagnostic, ...]:
+        """Return the finding of a response, under the names that earlier releases gave its two signs."""
+        if not self.share:
+            return ()
+        size = f"{100 * abs(self.share):.2f} ± {100 * self.error:.2f} %"
+        done = "that was undone" if undone else "the model allows for that"
+        values = {"pixels": pixels, "share": self.share, "error": self.error, "direction": self.direction}
+        if self.share > 0:
+            message = f"{size} of each pixel's signal is read out with the {self.direction}, and {done}."
+            return (info("deferred_charge", message, **values),)
+        message = f"The read-out overshoots by {size}, which lowers the {self.direction}, and {done}."
+        return (info("crosstalk", message, **values),)
+
+
+def direction_of(axis: int, forward: bool) -> str:
+    """Return the name of the direction along this axis, towards higher indices if `forward`."""
+    return next(name for name, way in DIRECTIONS.items() if way == (axis, 1 if forward else -1))
+
+
+def series_inverse(weights: np.ndarray, length: int) -> np.ndarray:
+    """Return the first terms of the power series 1 / Σ weights[k]·zᵏ."""
+    lags = np.subtract.outer(np.arange(length), np.arange(length))
+    convolution = np.where(lags >= 0, np.pad(weights, (0, length))[lags], 0.0)
+    return np.linalg.solve(convolution, np.eye(length)[0])
+
+
+def without_response(
+    corrected: Corrected, response: ReadoutResponse, limits: tuple[int | None, int | None], bias: float | None
+) -> Corrected:
+    """Undo the response, and round to the converter's codes again.
+
+    Args:
+        limits: The codes at which the converter clips and saturates, if it does.
+        bias: The code of the empty pixels that precede each line. Without it, a line's first pixel is lost.
+    """
+    frame, cutout = corrected.frame, corrected.cutout
+    shape, level = (-1, *cutout.shape), np.float32(frame.tally.peak.level)
+    values = np.nan_to_num(frame.centred(), copy=False).reshape(shape)
+    before = None if bias is None or cutout.shape != cutout.whole_shape else bias - float(level)
+    filtered = response.undo(values, before) + level
+    # Dither blurs the lattice that filtering integers makes, which would otherwise comb the histogram.
+    dither = np.random.default_rng(cutout.number).random(values.shape, np.float32) - np.float32(0.5)
+    codes = np.rint(filtered + response.undo(dither))
+    unknown = np.zeros(values.shape, bool) if frame.bad is None else frame.bad.reshape(shape).copy()
+    lost = np.zeros_like(unknown)
+    raw = (frame.codes + np.rint(frame.offset)).reshape(shape) if limits != (None, None) else codes
+    floor, ceiling = limits
+    if ceiling is not None:
+        unknown |= raw >= ceiling
+    if floor is not None:
+        # A pixel that an overshoot pushed under the floor may have held any small signal.
+        lost |= (raw <= floor) & (filtered > floor + 1)
+        codes[raw <= floor] = floor
+    if not response.is_small:
+        response.lines(lost)[..., 1:] |= response.lines(unknown)[..., :-1] & ~response.lines(unknown)[..., 1:]
+        response.lines(lost)[..., 0] |= bias is None
+    narrow = np.int16 if np.abs(codes).max() < 1 << 15 else np.int32
+    rounding, codes = (
+        (filtered - codes).reshape(frame.codes.shape),
+        codes.astype(narrow).reshape(frame.codes.shape),
+    )
+    # The first rounding and the dither each add 1/12 to the variance, which the filter then scales.
+    rounding_variance = float(response.inverse @ response.inverse) / 6 / frame.tally.peak.noise**2
+    undone = replace(
+        corrected, frame=Frame(codes, frame.bad, CodeCounts.of(codes, frame.bad)), rounding=rounding
+    )
+    undone = undone.adding(response=response.noise_ratio - 1 + rounding_variance)
+    return undone.without(lost.reshape(codes.shape), _UNKNOWN)

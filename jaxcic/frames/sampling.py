@@ -1,0 +1,68 @@
+"""Which frames of a long recording are read: blocks of successive ones, spread evenly over it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcic.frames.inputs import Raw, Stream
+
+# The sample that measures the detector has at most so many pixels, which bounds the memory.
+_SAMPLE_PIXELS = 1 << 24
+# So many blocks show the gain through time.
+BLOCKS = 8
+# An iterator cannot seek, so its first frames are the sample.
+_HELD_FRAMES = 64
+_SMALL_FRAME, _BATCH_PIXELS = 1 << 11, 1 << 18
+
+
+class Sample(NamedTuple):
+    """Some frames of a recording.
+
+    Attributes:
+        whole: They are all that there are.
+        rest: The frames that follow them, if the recording can be read only once.
+    """
+
+    frames: list[Raw]
+    whole: bool
+    rest: Iterator[Raw] | None = None
+
+
+def block_length(pixels: int) -> int:
+    """Return the number of successive frames of this size that are read together. It is even."""
+    if pixels <= _SMALL_FRAME:
+        return _BATCH_PIXELS // pixels & ~1
+    return 16 if pixels <= 1 << 16 else 8 if pixels < 1 << 20 else 4
+
+
+def blocks_of(stream: Stream, blocks: int) -> Iterator[Raw] | None:
+    """Return the frames of so many blocks, from first to last; None if reading all would cost little more."""
+    assert stream.size is not None and stream.seek is not None
+    frames, pixels = stream.size()
+    length = block_length(pixels)
+    if frames <= 1.5 * blocks * length:
+        return None
+    # Even starts keep light that alternates in step.
+    starts = np.linspace(0, frames - length, blocks).astype(int) & ~1
+    return chain.from_iterable(stream.seek(range(start, start + length)) for start in starts)
+
+
+def take_sample(stream: Stream, limit: int = _SAMPLE_PIXELS) -> Sample:
+    """Read the frames from which the detector is measured, which have about `limit` pixels at most."""
+    if stream.size is not None:
+        pixels = stream.size()[1]
+        blocks = blocks_of(stream, min(math.ceil(limit / (block_length(pixels) * pixels)), BLOCKS))
+        return Sample(list(stream.start() if blocks is None else blocks), blocks is None)
+    frames, held, pixels = stream.start(), [], 0
+    for raw in frames:
+        # The source may fill the same buffer again.
+        held.append(replace(raw, pixels=raw.pixels.copy()))
+        pixels += raw.pixels.size
+        enough = len(held) >= _HELD_FRAMES and (raw.pixels.size > _SMALL_FRAME or pixels >= _BATCH_PIXELS)
+        if enough or (len(held) >= 4 and pixels >= limit):
+            return Sample(held, False, frames)
+    return Sample(held, True)

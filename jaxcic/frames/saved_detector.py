@@ -1,0 +1,83 @@
+"""The part of a detector that belongs to the camera, as the JSON values that are saved with a calibration."""
+
+import base64
+import zlib
+from typing import Any
+
+import numpy as np
+
+from jaxcic.errors import InputError
+from jaxcic.frames.converter_grid import ConverterGrid
+from jaxcic.frames.cropping import Cutout
+from jaxcic.frames.detector import Detector
+from jaxcic.frames.response.response import ReadoutResponse
+
+_LINES = ("row_bias_dn", "column_bias_dn")
+
+
+def saved_detector(detector: Detector, grid: ConverterGrid, first: Cutout) -> dict[str, Any]:
+    """Return what was found of the camera. `grid` is in DN, and `first` is one of the measured frames."""
+    response, saved = detector.response, dict[str, Any]()
+    if response.direction is not None:
+        saved["response"] = {
+            "taps": list(response.taps),
+            "direction": response.direction,
+            "error": response.error,
+            "noise_ratio": response.noise_ratio,
+            "undone": detector.undo,
+        }
+    if (ceiling := detector.limits[1]) is not None:
+        saved["saturation_dn"] = float(grid.value(ceiling))
+    patterns: dict[str, Any] = {
+        _LINES[axis]: (grid.step * pattern.offsets.ravel()).round(3).tolist()
+        for axis, pattern in detector.lines.steady.items()
+    }
+    pixels = None if detector.fixed_pattern is None else detector.fixed_pattern.offsets
+    if first.small and patterns:
+        # In a batch of small frames, each column is one pixel.
+        pixels = detector.lines.steady[1].offsets
+        patterns = {}
+    if pixels is not None:
+        packed = zlib.compress((grid.step * pixels).astype("<f2").tobytes())
+        patterns["pixel_bias_dn"] = base64.b64encode(packed).decode()
+    if patterns:
+        saved |= {
+            "frame_shape": list(first.whole_shape),
+            "corner": list(first.corner),
+            "shape": list(first.shape),
+        }
+    return saved | patterns
+
+
+def saved_response(saved: dict[str, Any], deferred: float) -> ReadoutResponse:
+    """Return the read-out response that a calibration's gain counts, given the `deferred` of its model."""
+    entry = saved.get("response", {})
+    if "taps" not in entry:
+        # Earlier releases saved one tap, with read noise that arose after it, and perhaps no direction.
+        return ReadoutResponse(
+            (1 - deferred, deferred), entry.get("direction"), noise_ratio=1 / (1 - 2 * deferred)
+        )
+    if not (entry["undone"] or deferred or entry["taps"][0] > 1):
+        # Only the exact model allows for a response that was left in the frames.
+        return ReadoutResponse()
+    return ReadoutResponse(tuple(entry["taps"]), entry["direction"], entry["error"], entry["noise_ratio"])
+
+
+def saved_pattern(saved: dict[str, Any], cutout: Cutout) -> np.ndarray | None:
+    """Return the saved bias pattern of this frame's region, in DN; None if it has none that applies."""
+    if "shape" not in saved or tuple(saved["frame_shape"]) != cutout.whole_shape or cutout.master is not None:
+        return None
+    start = np.subtract(cutout.corner, saved["corner"])
+    if np.any(start < 0) or np.any(start + cutout.shape > saved["shape"]):
+        return None
+    pattern = np.zeros(saved["shape"], np.float32)
+    try:
+        pattern += np.array(saved.get("column_bias_dn", 0.0))
+        if cutout.prescan is None:
+            pattern += np.reshape(saved.get("row_bias_dn", 0.0), (-1, 1))
+        if "pixel_bias_dn" in saved:
+            packed = zlib.decompress(base64.b64decode(saved["pixel_bias_dn"]))
+            pattern += np.frombuffer(packed, "<f2").reshape(pattern.shape)
+    except (ValueError, TypeError, zlib.error) as error:
+        raise InputError(f"the calibration's bias pattern is damaged: {error}") from error
+    return pattern[start[0] :, start[1] :][: cutout.shape[0], : cutout.shape[1]]

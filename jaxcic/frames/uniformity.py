@@ -1,0 +1,52 @@
+"""Whether the gain is the same throughout a recording, and all over the chip."""
+
+import numpy as np
+
+from jaxcic.diagnostics import Diagnostic, warning
+from jaxcic.frames.noise_table import SECTIONS
+from jaxcic.significance import SCREENING, chi2_sigmas, significant
+
+# The noise of equally lit parts differs by up to this much for other reasons, such as their bias.
+_ACCURACY = 0.015
+# A part whose gain is known no better than this is no evidence.
+_LOOSEST = 0.25
+
+
+def drift(periods: np.ndarray, remedy: str) -> tuple[Diagnostic, ...]:
+    """Return a warning if the gain differs between the rows of `NoiseTable.gain_through_time`."""
+    if not (scatter := _scatter(periods[:, 2:])):
+        return ()
+    known = periods[periods[:, 3] < _LOOSEST]
+    low, high = known[np.argsort(known[:, 2])[[0, -1]]]
+    message = (
+        f"The gain changes during the recording, by {scatter:.1%} rms: from {low[2] - 1:+.0%} in frames "
+        f"{low[0]:.0f} to {low[1]:.0f}, to {high[2] - 1:+.0%} in frames {high[0]:.0f} to {high[1]:.0f}. "
+        f"{remedy}"
+    )
+    return (warning("gain_drift", message, scatter=scatter, lowest=float(low[2]), highest=float(high[2])),)
+
+
+def across_chip(sections: np.ndarray) -> tuple[Diagnostic, ...]:
+    """Return a warning if the gain differs between the rows of `NoiseTable.gain_across_chip`."""
+    if not (scatter := _scatter(sections)):
+        return ()
+    known = sections[sections[:, 1] < _LOOSEST, 0]
+    message = (
+        f"The gain differs across the chip, by {scatter:.1%} rms: from {known.min() - 1:+.0%} to "
+        f"{known.max() - 1:+.0%} among {SECTIONS} × {SECTIONS} sections. The fit gives the mean, and its "
+        "error covers that scatter. For each output's gain, use `jaxcic campaign --tiles ROWSxCOLUMNS`."
+    )
+    values = {"scatter": scatter, "lowest": float(known.min()), "highest": float(known.max())}
+    return (warning("gain_across_chip", message, **values),)
+
+
+def _scatter(parts: np.ndarray) -> float:
+    """Return the rms of the relative gains beyond their errors (DerSimonian and Laird), if significant."""
+    gains, errors = parts[parts[:, 1] < _LOOSEST].T
+    if len(gains) < 2:
+        return 0.0
+    weights = 1 / (errors**2 + _ACCURACY**2)
+    chi2, dof = weights @ (gains - np.average(gains, weights=weights)) ** 2, len(gains) - 1
+    if not significant(chi2_sigmas(chi2, dof), trials=SCREENING):
+        return 0.0
+    return float(np.sqrt((chi2 - dof) / (weights.sum() - weights @ weights / weights.sum())))
