@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.signal import lfilter
 
 STAGES = 604
 Random = np.random.Generator
@@ -12,7 +13,10 @@ Shape = tuple[int, int, int]
 
 
 class Case(NamedTuple):
-    """`gain_dn` is None without multiplication. `background` is the flux without the sources."""
+    """`gain_dn` is None without multiplication. `background` is the flux without the sources.
+
+    `response` is the share of a reading that the read-out takes from the one before; 0 for none.
+    """
 
     kind: str
     frames: np.ndarray
@@ -21,6 +25,7 @@ class Case(NamedTuple):
     noise_dn: float
     background: np.ndarray
     defects: tuple[str, ...]
+    response: float
 
 
 def _between(rng: Random, low: float, high: float) -> float:
@@ -36,13 +41,19 @@ def _ramp(rng: Random, shape: Shape, depth: float) -> np.ndarray:
     )
 
 
-def _spots(rng: Random, shape: Shape, electrons: np.ndarray, width: float) -> np.ndarray:
-    """Gaussian spots at random places; `electrons` has shape (frames, spots)."""
+def _spots(
+    rng: Random, shape: Shape, electrons: np.ndarray, width: float, moves: np.ndarray | None = None
+) -> np.ndarray:
+    """Gaussian spots at random places. `electrons`, and `moves` for each axis, have shape (frames, spots)."""
+    moves = np.zeros((2, 1, 1)) if moves is None else moves
     y, x = (
-        np.exp(-((np.arange(n) - rng.uniform(0, n, (electrons.shape[1], 1))) ** 2) / (2 * width**2))
-        for n in shape[1:]
+        np.exp(
+            -((np.arange(n) - (rng.uniform(0, n, electrons.shape[1]) + move)[..., None]) ** 2)
+            / (2 * width**2)
+        )
+        for n, move in zip(shape[1:], moves, strict=True)
     )
-    return (y.T * electrons[:, None]) @ x / (2 * np.pi * width**2)
+    return (y.swapaxes(1, 2) * electrons[:, None]) @ x / (2 * np.pi * width**2)
 
 
 def _number(rng: Random, shape: Shape, low: float, high: float) -> int:
@@ -114,6 +125,49 @@ def _fading(rng: Random, shape: Shape, sky: float) -> np.ndarray:
     return decay * (_stars(rng, shape, sky) + _between(rng, 0.5, 20) * _ramp(rng, shape, 0.5))
 
 
+def _moving(rng: Random, shape: Shape, sky: float) -> np.ndarray:
+    """Particles that diffuse, or stars that jitter together."""
+    spots = _number(rng, shape, 5e-4, 5e-3)
+    steps = rng.normal(0, rng.uniform(0.2, 2), (2, shape[0], spots))
+    moves = steps.cumsum(axis=1) if rng.random() < 0.5 else steps[..., :1]
+    electrons = _between(rng, 30, 1000) * rng.gamma(4, 0.25, (1, spots))
+    return _spots(rng, shape, electrons, rng.uniform(0.9, 2), moves)
+
+
+def _drifting(rng: Random, shape: Shape, sky: float) -> np.ndarray:
+    """A textured specimen that slides across the field."""
+    texture = np.exp(
+        rng.uniform(0.3, 1)
+        * _unit(gaussian_filter(rng.normal(size=shape[1:]), rng.uniform(1.5, 5), mode="wrap"))
+    )
+    rows, columns = np.meshgrid(*map(np.fft.fftfreq, shape[1:]), indexing="ij", sparse=True)
+    speed = rng.normal(0, 0.3, 2)
+    phase = (speed[0] * rows + speed[1] * columns) * np.arange(shape[0])[:, None, None]
+    moved = np.fft.ifft2(np.fft.fft2(texture) * np.exp(-2j * np.pi * phase)).real
+    return _between(rng, 0.5, 50) * moved.clip(0)
+
+
+def _unit(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean()) / values.std()
+
+
+def _sharp_blinks(rng: Random, shape: Shape, sky: float) -> np.ndarray:
+    """Spots sampled at under a pixel, each lit for one frame."""
+    spots, electrons, width = _number(rng, shape, 3e-4, 3e-3), _between(rng, 20, 500), rng.uniform(0.55, 0.9)
+    return np.concatenate(
+        [_spots(rng, shape, electrons * rng.gamma(4, 0.25, (1, spots)), width) for _ in range(shape[0])]
+    )
+
+
+def _binned_spectra(rng: Random, shape: Shape, sky: float) -> np.ndarray:
+    """Lines and a continuum from a source that flickers, in frames of one or a few rows."""
+    x, widths = np.arange(shape[2]), rng.uniform(0.8, 3, (12, 1))
+    lines = np.exp(-((x - rng.uniform(0, shape[2], (12, 1))) ** 2) / (2 * widths**2))
+    continuum = np.exp(-((x / shape[2] - rng.random()) ** 2) / 0.1)
+    flicker = 1 + rng.choice([0.0, 0.02, 0.1]) * rng.standard_normal((shape[0], 1, 1)).clip(-3, 3)
+    return flicker * _between(rng, 1, 50) * (rng.exponential(3, 12) @ lines + rng.random() * continuum)
+
+
 def _nothing(rng: Random, shape: Shape, sky: float) -> np.ndarray:
     return np.zeros((1, 1, 1))
 
@@ -132,6 +186,10 @@ KINDS: dict[str, tuple[Callable[[Random, Shape, float], np.ndarray], tuple[float
     "fading": (_fading, (0.02, 1), 2),
     "bright sky": (_stars, (10, 200), 1),
     "bright, blinking": (_blinking, (10, 100), 1),
+    "moving": (_moving, (0.05, 20), 2),
+    "drifting": (_drifting, (0.02, 1), 2),
+    "sharp blinks": (_sharp_blinks, (0.05, 5), 2),
+    "one-row frames": (_binned_spectra, (0.05, 5), 1),
 }
 
 
@@ -157,11 +215,18 @@ def draw_case(seed: int) -> Case:
     frames = max(int(rng.choice([1, 2, 3, 5, 10, 24, 60])), fewest)
     side = int(np.clip(np.sqrt(_between(rng, 1.2e5, 7e5) / frames), 48, 512))
     shape = (frames, side, side + int(rng.integers(0, 9)))
+    if sources is _binned_spectra:
+        rows, columns = int(rng.choice([1, 1, 2, 4])), int(rng.choice([512, 1024, 1600]))
+        shape = (int(np.prod(shape)) // (rows * columns), rows, columns)
     sky = _between(rng, *sky_range)
     depth = 0.0 if kind == "darks" else rng.uniform(0.3, 1.2) if sky > 10 else rng.choice([0.0, 0.3, 0.8])
     background = np.broadcast_to(sky * _ramp(rng, shape, depth), shape)
-    response = 1 + rng.choice([0.0, 0.005, 0.01]) * rng.standard_normal(shape[1:])
-    flux = (background + sources(rng, shape, sky)) * response
+    sensitivity = 1 + rng.choice([0.0, 0.005, 0.01]) * rng.standard_normal(shape[1:])
+    flux = (background + sources(rng, shape, sky)) * sensitivity
+    odd = shape[0] >= 5 and rng.random() < 0.25
+    if odd:
+        # The first frame of a series is still dark, or holds the charge that gathered before it.
+        flux[0] = 0.02 if rng.random() < 0.3 else flux[0] + _between(rng, 0.5, 20)
 
     e_per_dn, noise_dn = _between(rng, 3, 25), _between(rng, 1.3, 12)
     gain = float(np.clip(_between(rng, 3, 30) * noise_dn * e_per_dn, 30, 5000))
@@ -175,7 +240,17 @@ def draw_case(seed: int) -> Case:
     defects = tuple(name for name in _DEFECTS if rng.random() < 0.15)
     for name in defects:
         signal = _DEFECTS[name](rng, signal, noise_dn, gain / e_per_dn)
-    values = signal + rng.uniform(100, 1000) + noise_dn * rng.standard_normal(shape)
+    noise, response = noise_dn * rng.standard_normal(shape), 0.0
+    if rng.random() < 0.5:
+        response = rng.uniform(-0.2, 0.25)
+        # The read noise arises before the response, after it, or in both places.
+        before = rng.choice([0.0, 0.5, 1.0])
+        signal = _through_response(rng, signal + before**0.5 * noise, response)
+        noise = (1 - before) ** 0.5 * noise_dn * rng.standard_normal(shape)
+    values = signal + rng.uniform(100, 1000) + noise
+    if odd:
+        values[0] += rng.normal(0, 2 * noise_dn)
+        defects += ("odd frame",)
     top = 16383 if rng.random() < 0.3 else 65535
     known = switched_on and rng.random() < 0.5
     return Case(
@@ -186,11 +261,20 @@ def draw_case(seed: int) -> Case:
         noise_dn,
         background,
         defects,
+        response,
     )
 
 
-def _deferred(rng: Random, signal: np.ndarray, noise: float, gain: float) -> np.ndarray:
-    return signal + rng.uniform(0.005, 0.04) * (np.roll(signal, 1, rng.integers(1, 3)) - signal)
+def _through_response(rng: Random, signal: np.ndarray, share: float) -> np.ndarray:
+    """A first-order filter, one tap or three, along either axis and in either direction."""
+    axis = 2 if signal.shape[1] < 8 else int(rng.integers(1, 3))
+    taps, feedback = [
+        ([1 - share], [1, -share]),
+        ([1 - share, share], [1]),
+        ([1 - share, 0.75 * share, 0.17 * share, 0.08 * share], [1]),
+    ][rng.integers(3)]
+    flipped = (axis,) if rng.random() < 0.5 else ()
+    return np.flip(lfilter(taps, feedback, np.flip(signal, flipped), axis), flipped)
 
 
 def _rays(rng: Random, signal: np.ndarray, noise: float, gain: float) -> np.ndarray:
@@ -216,7 +300,6 @@ def _pattern(axis: int, size: float) -> Callable[[Random, np.ndarray, float, flo
 
 
 _DEFECTS = {
-    "deferred": _deferred,
     "rays": _rays,
     "hot pixels": _hot_pixels,
     "frame bias": _pattern(0, 0.8),

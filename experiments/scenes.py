@@ -13,7 +13,7 @@ from experiments._scenes import KINDS, Case, draw_case
 from jaxcic.results.fit_result import Estimate
 
 # Cases below this seed were open to view while the method was tuned.
-FIRST_SEED = 300_000
+FIRST_SEED = 400_000
 
 
 def slope_gain(frames: np.ndarray) -> float:
@@ -23,9 +23,10 @@ def slope_gain(frames: np.ndarray) -> float:
     mean, variance = (first + second) / 2, (first - second) ** 2 / 2
     if len(values) > 1:
         mean, variance = mean.mean(axis=0), variance.mean(axis=0)
-    rows, columns = (n // 8 for n in mean.shape[-2:])
+    height = min(mean.shape[-2], 8)
+    rows, columns = mean.shape[-2] // height, mean.shape[-1] // 8
     mean, variance = (
-        each[..., : 8 * rows, : 8 * columns].reshape(rows, 8, columns, 8).mean(axis=(1, 3)).ravel()
+        each[..., : height * rows, : 8 * columns].reshape(rows, height, columns, 8).mean(axis=(1, 3)).ravel()
         for each in (mean, variance)
     )
     return float(np.polyfit(mean, variance, 1, w=1 / mean.clip(1))[0] / 2)
@@ -46,15 +47,20 @@ def trial(seed: int) -> dict[str, Any]:
     try:
         result = jaxcic.fit(case.frames, e_per_dn=case.e_per_dn)
         valid, gain, warnings = bool(result.valid), result.parameters["gain_dn"], result.warnings
+        assert result.histogram is not None
+        found = result.histogram.passed_on
     except jaxcic.InputError as error:
         # As for frames that are saturated throughout.
         valid, gain, warnings = False, Estimate(np.nan, np.nan), (str(error),)
+        found = 0.0
     truth = case.gain_dn or np.nan
     return {
         "seed": seed,
         "kind": case.kind,
         "shape": case.frames.shape,
         "defects": case.defects,
+        "response": case.response,
+        "found_response": found,
         "valid": valid,
         "miss": gain.value / truth - 1,
         "error": gain.error / truth,
@@ -106,7 +112,12 @@ def main() -> None:
         summary(kind, [each for each in trials if each["kind"] == kind])
         for kind in (*KINDS, "no multiplication")
     ]
-    write_table(arguments.out / "scenes.md", [heading, *rows, summary("all", trials)])
+    plain = [each for each in trials if not each["response"]]
+    rows += [summary("with a response", [each for each in trials if each["response"]])]
+    rows += [summary("without one", plain), summary("all", trials)]
+    write_table(arguments.out / "scenes.md", [heading, *rows])
+    false = sum(bool(each["found_response"]) for each in plain)
+    print(f"A response was found in {false} of the {len(plain)} cases that have none.")
     print(f"The longest case took {max(each['seconds'] for each in trials):.0f} s.")
 
 
