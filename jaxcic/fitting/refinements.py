@@ -4,46 +4,93 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcic.diagnostics import info
+from jaxcic.diagnostics import info, warning
+from jaxcic.errors import InputError
 from jaxcic.fitting.converter import with_measured_codes
+from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.judging.goodness import summed_counts, tested
-from jaxcic.fitting.problem import Problem
+from jaxcic.fitting.problem import Problem, starting_points
 from jaxcic.fitting.solving import Solution, solve
-from jaxcic.results.fit_result import FitResult
+from jaxcic.histogram.public import Histogram
+from jaxcic.results.fit_result import FitResult, relative_error
 
 # The rise in log-likelihood that shows a tail to have been cut off; chance gives it once in 20,000 fits.
 _CUT_EVIDENCE = 10.0
 _EMPTY_FOR_A_BIAS = 200
+# Levels that show the bias come mostly from the dark frames if they have under this multiple of their pixels.
+_MOSTLY = 1.5
+# The shares of a scene's levels that are tried, and the factor by which fewer must shrink the gain's error.
+_KEPT_SHARES, _WORTH_A_CUT = (0.85, 0.7, 0.55, 0.42, 0.3, 0.2), 0.7
 
 
 def allowing_for_biases(problem: Problem, state: Solution, result: FitResult) -> tuple[Problem, Solution]:
-    """Levels lie in different places, so those with enough empty pixels may show biases of their own."""
-    data = problem.sets[0]
-    levels = data.histogram.levels
-    if levels is None or "bias" in data.fixed or not result.goodness.rejected or levels.bias_group.any():
+    """Give levels biases of their own where the pixels demand it, or where no pixel can show that they share one.
+
+    Levels lie in different places and frames. A bias that is higher in the lit ones would pass for register
+    charge that grows with the light.
+    """
+    hist = problem.sets[0].histogram
+    levels = hist.levels
+    if levels is None or "bias" in problem.sets[0].fixed or levels.bias_group.any():
         return problem, state
-    flux, gain, noise = (
-        result.levels["flux"],
-        *(result.parameters[name].value for name in ("gain_dn", "read_noise_dn")),
-    )
-    shown = np.flatnonzero(
-        (result.levels["pixels"] * np.exp(-flux) > _EMPTY_FOR_A_BIAS) & (flux * noise < gain)
-    )
-    if len(shown) < 2:
+    flux, pixels = result.levels["flux"], result.levels["pixels"]
+    gain, noise = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn"))
+    shows_bias = (pixels * np.exp(-flux) > _EMPTY_FOR_A_BIAS) & (flux * noise < gain)
+    shown = np.flatnonzero(shows_bias)
+    if not shown.size:
         return problem, state
-    nearest = shown[np.abs(flux[:, None] - flux[shown]).argmin(axis=1)]
-    own = replace(
-        levels,
-        bias_group=nearest,
-        frame_group=levels.frame_group + shown[result.levels["pixels"][shown].argmax()],
-    )
-    trial = problem.with_histogram(replace(data.histogram, levels=own))
+    # Frames in which the typical pixel is lit far above every level that shows the bias.
+    lit_frames = levels.frame_mean > levels.mean[shown].max() + gain
+    unseen = lit_frames.any() and pixels[shown].sum() < _MOSTLY * (~lit_frames).mean() * hist.pixels
+    if unseen and not shows_bias.all():
+        groups = (~shows_bias).astype(int)
+        frame_group = lit_frames.astype(int)
+    elif result.goodness.rejected and shown.size > 1:
+        groups = shown[np.abs(flux[:, None] - flux[shown]).argmin(axis=1)]
+        frame_group = levels.frame_group + shown[pixels[shown].argmax()]
+    else:
+        return problem, state
+    trial = problem.with_histogram(replace(hist, levels=replace(levels, bias_group=groups, frame_group=frame_group)))
     new = solve(trial, trial.vector([problem.maximum(state.x)]))
-    return (
-        (trial, new)
-        if new.converged and tested(2 * (new.value - state.value), len(shown) - 1).rejected
-        else (problem, state)
+    wanted = unseen or tested(2 * (new.value - state.value), shown.size - 1).rejected
+    return (trial, new) if new.converged and wanted else (problem, state)
+
+
+def without_departing_levels(problem: Problem, state: Solution, result: FitResult) -> tuple[Problem, Solution]:
+    """Leave out the brightest levels if they depart from the rest, as by non-linearity, flicker or PRNU.
+
+    A misfit widens the gain's error and fewer levels do too, so the cut is where that error is least.
+    """
+    hist, agreement = problem.sets[0].histogram, result.checks.get("levels")
+    if hist.levels is None or agreement is None or not (agreement.rejected or result.goodness.rejected):
+        return problem, state
+    order = np.argsort(hist.levels.mean)
+    least, best = _WORTH_A_CUT * relative_error(result.parameters["gain_dn"]), (problem, state)
+    for kept in sorted({round(len(order) * share) for share in _KEPT_SHARES} - {0, 1}, reverse=True):
+        trial = problem.with_histogram(_faintest(hist, np.sort(order[:kept])))
+        try:
+            new = solve(trial, trial.vector([next(starting_points(trial.sets[0], trial.model, trial.stages))]))
+        except InputError:
+            continue
+        fewer = summarise(trial, new)
+        if new.converged and (error := relative_error(fewer.parameters["gain_dn"])) < least:
+            least, best = error, (trial, new)
+        if new.converged and "misfit" not in fewer.error_budget:
+            break
+    return best
+
+
+def _faintest(hist: Histogram, kept: np.ndarray) -> Histogram:
+    """Return these levels of a scene, with a warning that says where the others begin."""
+    assert hist.levels is not None
+    fewer, first = hist.select(kept), float(np.delete(hist.levels.mean, kept).min())
+    message = (
+        f"From a mean value of {first:.0f} DN up, the noise departs from that of fainter pixels, as with "
+        "non-linearity, flickering light or uneven response (PRNU). The gain is that of the fainter ones, and "
+        "may not hold above that. If the camera is not linear, give --nonlinearity."
     )
+    found = warning("bright_levels_depart", message, from_dn=first, pixels=hist.pixels - fewer.pixels)
+    return replace(fewer, diagnostics=(*hist.diagnostics, found))
 
 
 def allowing_for_codes(problem: Problem, state: Solution, result: FitResult) -> tuple[Problem, Solution]:
@@ -86,4 +133,4 @@ def _reaches_the_cut(problem: Problem, state: Solution, side: str) -> bool:
     return bool(observed[inside].sum() > expected[inside].sum() / 2)
 
 
-REFINEMENTS = (allowing_for_cuts, allowing_for_biases, allowing_for_codes)
+REFINEMENTS = (allowing_for_cuts, allowing_for_biases, without_departing_levels, allowing_for_codes)

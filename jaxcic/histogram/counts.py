@@ -153,7 +153,7 @@ class Counts:
             underflow=self.underflow[index],
             overflow=self.overflow[index],
             offset_weights=None if self.offset_weights is None else self.offset_weights[index],
-            levels=self.levels and self.levels.select(index),
+            levels=self.levels and self.levels.select(index, self.group_pixels),
         )
 
     def pooled(self) -> Self:

@@ -59,11 +59,16 @@ class Levels:
         """
         return np.hypot(self.signal_variance_error, self.signal_variance_doubt / 2)
 
-    def select(self, index: np.ndarray) -> Self:
+    def select(self, index: np.ndarray, pixels: np.ndarray | None = None) -> Self:
+        """Return these levels. Given every level's `pixels`, the others are counted as left out."""
+        (share, rest), left_out = self.left_out, self.left_out
+        if pixels is not None and (dropped := np.setdiff1d(np.arange(len(pixels)), index)).size:
+            shares = np.append(share, (1 - share) * pixels[dropped] / pixels.sum())
+            left_out = np.array([shares.sum(), shares @ np.append(rest, self.mean[dropped]) / shares.sum()])
         places = np.full(len(self.mean) + 1, -1)
         places[index] = np.arange(len(index))
         chosen = {name: getattr(self, name)[index] for name in PER_LEVEL}
-        return replace(self, **chosen, image_level=places[self.image_level])
+        return replace(self, **chosen, left_out=left_out, image_level=places[self.image_level])
 
 
 NAMES = tuple(each.name for each in fields(Levels))
