@@ -36,6 +36,7 @@ nav:
       - reference/defects.md
       - reference/models.md
       - reference/verdict.md
+      - reference/diagnostics.md
       - reference/comparison.md
       - reference/sampling.md
       - reference/counting.md

@@ -53,7 +53,7 @@ def main() -> None:
             hits = np.array([[covers(each, name, truth, level) for level in LEVELS] for each in results])
             rows.append([camera.name, f"`{name}`", *map(percent, hits.reshape(trials, -1).T)])
         valid = np.array([each.valid for each in results])
-        warned = np.array([any("symmetric errors" in text for text in each.warnings) for each in results])
+        warned = np.array(["asymmetric_errors" in (it.code for it in each.diagnostics) for each in results])
         verdicts.append([camera.name, percent(~valid), percent(valid & warned), percent(valid & ~warned)])
     write_table(args.out / "few_pixels.md", rows, f"Coverage, per cent of {trials} trials")
     write_table(args.out / "few_pixels_warnings.md", verdicts, "What the fit says, per cent of the trials")

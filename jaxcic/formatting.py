@@ -1,17 +1,46 @@
 """Numbers rounded to their errors, and tables in text and HTML."""
 
+import codecs
 import html
 import math
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 Rows = Sequence[Sequence[str]]
 Table = tuple[str, Rows]  # With its title, which may be empty.
+_IN_ASCII = {
+    "⁻": "-",
+    "−": "-",
+    "–": "-",
+    "±": "+/-",
+    "×": "x",
+    "≤": "<=",
+    "≥": ">=",
+    "√": "sqrt ",
+    "°": "deg",
+}
+
+
+def _spelt_out(error: UnicodeError) -> tuple[str, int]:
+    """Return ASCII for the first character that a codec could not encode, and the place to go on from."""
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    name = unicodedata.name(character, "").split()
+    if name[:1] == ["GREEK"]:
+        return name[-1].capitalize() if character.isupper() else name[-1].lower(), error.start + 1
+    plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
+    return _IN_ASCII.get(character, plain or "?"), error.start + 1
+
+
+# The name to give as `errors` when encoding, so that a console without e⁻ and χ shows e- and chi.
+SPELL_OUT = "jaxcic.spell_out"
+codecs.register_error(SPELL_OUT, _spelt_out)
 
 
 def with_error(value: float | None, error: float | None) -> str:
-    """`value ± error`, with the error to two significant digits and the value to the same place."""
+    """Return `value ± error`, with the error to two significant digits and the value to the same place."""
     if value is None or not math.isfinite(value):
         return "unknown"
     if not error or not math.isfinite(error):
@@ -27,7 +56,7 @@ def with_error(value: float | None, error: float | None) -> str:
 
 
 def p_equals(p_value: float) -> str:
-    """`p = …`, or a bound where the value has underflowed."""
+    """Return `p = …`, or a bound where the value has underflowed."""
     return "p < 1e-300" if p_value < 1e-300 else f"p = {p_value:.2g}"
 
 
@@ -36,19 +65,19 @@ def validity(valid: bool) -> str:
 
 
 def text_table(rows: Rows) -> str:
-    """Left-aligned columns; the first row is the heading."""
+    """Return the rows as left-aligned columns. The first row is the heading."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def html_table(rows: Rows, title: str = "") -> str:
-    """The same table in HTML, with all text escaped."""
+    """Return the rows as an HTML table, with all text escaped."""
 
     def line(row: Sequence[str], tag: str) -> str:
         cells = (f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in row)
         return f"<tr>{''.join(cells)}</tr>"
 
-    caption = f"<caption>{html.escape(title)}</caption>" if title else ""
+    caption = "<caption>" + html.escape(title).replace("\n", "<br>") + "</caption>" if title else ""
     return f"<table>{caption}{line(rows[0], 'th')}{''.join(line(row, 'td') for row in rows[1:])}</table>"
 
 
@@ -62,25 +91,39 @@ class Printable(ABC):
 
     @abstractmethod
     def _parts(self) -> tuple[str, Rows, list[str]]:
-        """The heading, the rows and the notes."""
+        """Return the heading, the rows of the first table, if there is one, and the notes."""
 
     def _further_tables(self) -> list[Table]:
-        """Those that stand between the first table and the notes."""
+        """Return the tables that stand between the first one and the notes."""
         return []
 
-    def table(self) -> str:
-        """The result as text, without its warnings."""
+    def _details(self) -> list[Table]:
+        """Return the tables that are shown only on request, such as those of test statistics."""
+        return []
+
+    def _untold_warnings(self) -> tuple[str, ...]:
+        """Return the warnings that the heading does not already give."""
+        return self.warnings
+
+    def table(self, verbose: bool = False) -> str:
+        """Return the result as text, without its warnings. `verbose` adds any error budget and tests."""
+
+        def titled(tables: list[Table]) -> list[str]:
+            return [block for title, rows in tables if rows for block in (title, text_table(rows))]
+
         heading, rows, notes = self._parts()
-        blocks = [heading, text_table(rows)]
-        for title, further in self._further_tables():
-            blocks += [title, text_table(further)]
-        return "\n\n".join(filter(None, [*blocks, "\n".join(notes)]))
+        blocks = [heading, *titled([("", rows), *self._further_tables()]), "\n".join(notes)]
+        return "\n\n".join(filter(None, blocks + titled(self._details() if verbose else [])))
 
     def __repr__(self) -> str:
-        return "\n".join([self.table(), *(f"warning: {text}" for text in self.warnings)])
+        return "\n".join([self.table(), *(f"warning: {text}" for text in self._untold_warnings())])
 
     def _repr_html_(self) -> str:
         heading, rows, notes = self._parts()
-        tables = [html_table(each, title) for title, each in [(heading, rows), *self._further_tables()]]
-        texts = [*notes, *(f"Warning: {text}" for text in self.warnings)]
+        tables = [
+            html_table(each, title) for title, each in [(heading, rows), *self._further_tables()] if each
+        ]
+        texts = [*notes, *(f"Warning: {text}" for text in self._untold_warnings())]
+        if not rows:
+            texts = [*heading.splitlines(), *texts]
         return "".join([*tables, *(f"<p>{html.escape(text)}</p>" for text in texts)])

@@ -1,5 +1,6 @@
 """What the commands share: options, the check of their outputs, progress bars and printing."""
 
+import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ import click
 import jaxcic
 from jaxcic.cli.parsing import assignments, stacked
 from jaxcic.errors import InputError
+from jaxcic.formatting import SPELL_OUT
 from jaxcic.output import check_output
 from jaxcic.params import DEFAULT_STAGES, MODELS
 from jaxcic.results.documents import json_text, write_json
@@ -40,6 +42,7 @@ threshold_option = click.option(
 json_option = click.option(
     "--json", "json_path", metavar="PATH", help="Write JSON; '-' prints it, and nothing else."
 )
+verbose_option = click.option("--verbose", "-v", is_flag=True, help="Show the error budget and the tests.")
 plot_option = click.option("--plot", "plot_path", metavar="PATH", help="Save a plot (.png, .pdf or .svg).")
 
 
@@ -111,14 +114,31 @@ def fitting() -> Iterator[None]:
             on_step.reset(token)
 
 
-def show(result: Any, json_path: str | None, **more: Any) -> None:
+def show(result: Any, json_path: str | None, verbose: bool = False, **more: Any) -> None:
     """Print a result and write its JSON, or print the JSON alone. `more` results go in it by name."""
     results = [result, *more.values()]
     if json_path != "-":
-        click.echo("\n\n".join(each.table() for each in results))
+        _echo("\n\n".join(each.table(verbose) for each in results))
     if json_path is not None:
         give_json(result.to_dict() | more, json_path)
-    warn(*(text for each in results for text in each.warnings))
+    # A heading's cause is repeated only for someone who reads standard error alone.
+    heading_seen = json_path != "-" and _streams_coincide()
+    for each in results:
+        warn(*(each._untold_warnings() if heading_seen else each.warnings))
+
+
+def _streams_coincide() -> bool:
+    """Return whether standard output and standard error go to the same terminal, pipe or file."""
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
+
+
+def _echo(text: str, err: bool = False) -> None:
+    """Print the text, spelling out in ASCII any symbol that the stream cannot encode."""
+    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
+    click.echo(text.encode(encoding, SPELL_OUT).decode(encoding), err=err)
 
 
 def give_json(values: dict[str, Any], json_path: str) -> None:
@@ -130,7 +150,7 @@ def give_json(values: dict[str, Any], json_path: str) -> None:
 
 def warn(*texts: str) -> None:
     for text in texts:
-        click.echo(f"warning: {text}", err=True)
+        _echo(f"warning: {text}", err=True)
 
 
 def finish(valid: bool) -> None:

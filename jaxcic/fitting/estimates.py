@@ -16,15 +16,20 @@ from jaxcic.results.fit_result import ALL_UNITS, DN_NAMES, Estimate, FitResult
 from jaxcic.version import __version__
 
 _NAMES = (*Params._fields, *DN_NAMES, "cic_per_flux")
+# The findings whose pixels are missing from the histogram.
+_MASKS = (
+    *("bad_lines", "blank_frames", "cosmic_rays", "dead_pixels", "hot_pixels", "masked", "not_finite"),
+    *("outliers", "padding"),
+)
 
 
 def covariance_at(problem: Problem, state: Solution) -> Covariance:
-    """The inverse Fisher information. Entries on a bound count as free, so other errors allow for them."""
+    """Return the inverse Fisher information. Entries on a bound count as free, so errors allow for them."""
     return Covariance(problem.layout, state.best.information, problem.free)
 
 
 def means_over_groups(problem: Problem, number: int) -> np.ndarray:
-    """The matrix, of shape (entries, 5), that takes the vector to one data set's mean parameters."""
+    """Return the matrix, of shape (entries, 5), that takes the vector to one data set's mean parameters."""
     index, hist = problem.index[number][:, :5], problem.sets[number].histogram
     means = np.zeros((problem.layout.size, 5))
     shares = hist.group_pixels[:, None] / hist.pixels if hist.levels else 1 / len(index)
@@ -35,7 +40,7 @@ def means_over_groups(problem: Problem, number: int) -> np.ndarray:
 def summarise(
     problem: Problem, state: Solution, number: int = 0, gain_error: float | None = None
 ) -> FitResult:
-    """One data set's result, before any verdict on whether its gain is measurable.
+    """Return one data set's result, before any verdict on whether its gain is measurable.
 
     A `gain_error` replaces the curvature's, and the other errors follow it through their correlations.
     """
@@ -92,8 +97,10 @@ def summarise(
         parameters={name: estimates[name] for name in ALL_UNITS if name in estimates},
         log_likelihood=state.best.value if len(problem.sets) == 1 else problem.log_likelihood(x, number),
         goodness=quality,
-        diagnostics=(*hist.diagnostics, *_convergence(state)),
+        diagnostics=(*hist.diagnostics, *_convergence(problem, state)),
         error_budget=budget,
+        frames_read=len(frames["bias_dn"]),
+        share_used=_share_used(hist),
         covariance=matrix[:5, :5],
         covariance_dn=matrix[5:10, 5:10],
         converged=state.converged,
@@ -116,14 +123,29 @@ def summarise(
     )
 
 
-def _convergence(state: Solution) -> list[Diagnostic]:
+def _convergence(problem: Problem, state: Solution) -> list[Diagnostic]:
     if state.converged:
         return []
-    message = (
-        f"the fit did not converge (estimated distance to the maximum {state.distance:.2g}); "
-        "fix the parameters that you know, or look at the histogram with --plot"
-    )
-    return [error("not_converged", message, distance=state.distance)]
+    short = f"an estimated {state.distance:.2g} in log-likelihood short of the maximum"
+    if problem.optimizer is not None:
+        remedy = "Leave out --optimizer (optimizer=) to use Fisher scoring, or change its learning rate"
+        message = f"the optimiser that you chose did not converge: it stopped {short}. {remedy}"
+        return [error("optimiser_stopped", message, distance=state.distance)]
+    remedy = "Fix the parameters that you know, or look at the histogram with --plot"
+    return [
+        error(
+            "not_converged",
+            f"the fit did not converge: it stopped {short}. {remedy}",
+            distance=state.distance,
+        )
+    ]
+
+
+def _share_used(hist: Counts) -> float:
+    """Return the share of the pixels that were read that is in the histogram."""
+    masked = sum(each.pixels for each in hist.findings if each.kind in _MASKS)
+    unmasked = hist.pixels / (1 - hist.levels.left_out[0]) if hist.levels else hist.pixels
+    return float(hist.pixels / (unmasked + masked))
 
 
 def _gain_in_time(hist: Counts, gain: Estimate) -> dict[str, np.ndarray]:
@@ -140,7 +162,7 @@ def _gain_in_time(hist: Counts, gain: Estimate) -> dict[str, np.ndarray]:
 
 
 def _quantities(problem: Problem, x: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
-    """The values of `_NAMES`, without the last unless the problem has it, and their gradients as columns."""
+    """Return the values of those `_NAMES` that the problem has, and their gradients as columns."""
     hist, first = problem.sets[number].working, problem.index[number][0]
     assert hist.e_per_dn is not None
     means = means_over_groups(problem, number)
@@ -163,7 +185,7 @@ def _quantities(problem: Problem, x: np.ndarray, number: int) -> tuple[np.ndarra
 def _by_group(
     problem: Problem, x: np.ndarray, number: int, deviations: np.ndarray, estimates: dict[str, Estimate]
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """A result's `frames` and `levels`."""
+    """Return a result's `frames` and `levels`."""
     hist, index = problem.sets[number].working, problem.index[number]
     k, levels = hist.e_per_dn, hist.levels
     assert k is not None
@@ -192,7 +214,7 @@ def _by_group(
 
 
 def noise_variance(params: Params, cic_per_flux: float, stages: int, hist: Counts) -> np.ndarray:
-    """The variance of a pixel at a steady flux, e⁻², without the rounding to bins wider than a code."""
+    """Return a pixel's variance at a steady flux, e⁻², without the rounding to bins wider than a code."""
     gain, probability = params.gain, stage_probability(params.gain, stages)
     second = (2 * gain**2 - gain * (1 - probability)) / (1 + probability)
     # The same moment, summed over the stages at which a charge may start, for a unit of Q/P.
@@ -210,7 +232,7 @@ def noise_variance(params: Params, cic_per_flux: float, stages: int, hist: Count
 
 
 def _in_both_units(mean: np.ndarray, is_ratio: bool, k: float, stages: int) -> tuple[np.ndarray, np.ndarray]:
-    """The five parameters in electrons and then in DN, and their Jacobian of shape (10, 5)."""
+    """Return the five parameters in electrons and then in DN, and their Jacobian of shape (10, 5)."""
     scale = np.array([1 / k, 1 / k, 1, 1 / k, 1])
     values, jacobian = np.concatenate([mean, mean * scale]), np.vstack([np.eye(5), np.diag(scale)])
     probability = stage_probability(mean[GAIN], stages)

@@ -14,6 +14,7 @@ from jaxcic.fitting.estimates import covariance_at, means_over_groups, summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import alternatives, verdict
 from jaxcic.fitting.judging.goodness import tested
+from jaxcic.fitting.judging.multiplication import no_register_in_header
 from jaxcic.fitting.problem import COLUMNS, DataSet, Problem, starting_points
 from jaxcic.fitting.single import described, fit
 from jaxcic.fitting.solving import Solution, best_of, solve
@@ -70,8 +71,8 @@ def fit_joint(
 
 def _data_set(result: FitResult, fix: Fix | None) -> DataSet:
     hist = fitted_histogram(result)
-    if hist.camera.get("amplifier", {}).get("value") == "conventional":
-        raise InputError(f"{described(hist)}was read through the conventional amplifier, so it has no gain")
+    if cause := no_register_in_header(hist):
+        raise InputError(f"{described(hist)}{cause.message}")
     return DataSet(hist, fixed_in_electrons(fix, result.model, hist.e_per_dn, result.stages))
 
 
@@ -145,7 +146,7 @@ def _fit_together(
         cause = first_error(single.diagnostics)
         if cause and cause.code == "long_tail" and results[number].goodness.rejected:
             results[number] = verdict.refused(results[number], cause)
-    separate = tuple(verdict.without_unseen(summarise(*each)) for each in apart)
+    separate = tuple(verdict.without_unmeasured(summarise(*each)) for each in apart)
     if significant_p(test.p_value):
         results = [alternatives.with_separate_fit(*pair) for pair in zip(results, separate, strict=True)]
     fluxes = np.column_stack([means_over_groups(problem, number)[:, FLUX] for number in range(len(sets))])
@@ -165,7 +166,7 @@ def _fit_together(
 
 
 def _agreeing(points: list[Maximum], alone: list[FitResult], columns: set[int]) -> list[Maximum]:
-    """The points moved to the best-measured gain, each keeping its mean signal."""
+    """Return the points moved to the best-measured gain, each keeping its mean signal."""
     if GAIN not in columns:
         return points
     spreads = [each.parameters["gain_dn"].error if each.valid else np.inf for each in alone]

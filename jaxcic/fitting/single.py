@@ -14,6 +14,7 @@ from jaxcic.fitting.engine.climbing import check_optimizer
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import alternatives, verdict
+from jaxcic.fitting.judging.multiplication import no_register_in_header
 from jaxcic.fitting.problem import DataSet, Problem, starting_points
 from jaxcic.fitting.profile_likelihood import ProfileLikelihood, interval_end
 from jaxcic.fitting.refinements import REFINEMENTS
@@ -50,7 +51,7 @@ def fit(
         stages: The gain register's length.
         e_per_dn: The conversion factor, or the JSON of `transfer`. Without it, only the results in DN and
             the flux are given.
-        optimizer: Any optax optimiser, as for `maximise`, in place of Fisher scoring.
+        optimizer: An optax optimiser, as for `maximise`, in place of Fisher scoring.
         method: "fast", or "direct" for the `paper` model, as for `Likelihood`.
         options: For arrays and paths, the options of `Histogram.from_files`.
     """
@@ -70,7 +71,7 @@ def fit(
 
 
 def as_histogram(data: Any, e_per_dn: float | None = None, **options: Any) -> Histogram:
-    """A histogram from whatever `fit` takes."""
+    """Return a histogram from whatever `fit` takes."""
     if isinstance(data, FitResult):
         data = fitted_histogram(data)
     if isinstance(data, Histogram):
@@ -90,7 +91,7 @@ def as_histogram(data: Any, e_per_dn: float | None = None, **options: Any) -> Hi
 
 
 def described(hist: Histogram) -> str:
-    """The start of an error message, naming the histogram's files."""
+    """Return the start of an error message, naming the histogram's files."""
     more = f" and {len(hist.files) - 1} more" if len(hist.files) > 1 else ""
     return f"{hist.files[0]}{more}: " if hist.files else ""
 
@@ -106,12 +107,12 @@ def naming_files(hist: Histogram) -> Iterator[None]:
 
 def _fit(data: DataSet, model: str, stages: int, **engine: Any) -> FitResult:
     hist = data.histogram
-    amplifier = hist.camera.get("amplifier", {})
-    if amplifier.get("value") == "conventional" and "gain" not in data.fixed:
-        reason = f"the header ({amplifier['source']}) says that the conventional amplifier was used"
-        return verdict.without_gain(fit_read_noise(data, model, stages), reason)
+    if "gain" not in data.fixed and (cause := no_register_in_header(hist)):
+        return verdict.without_gain(fit_read_noise(data, model, stages), cause)
     problem = Problem([data], model, stages, **engine)
     state, result = _from_every_start(problem)
+    if problem.optimizer is not None and not state.converged:
+        return verdict.assessed(result)
     for allow in REFINEMENTS:
         solved = allow(problem, state, result)
         if solved[0] is not problem:
@@ -127,7 +128,7 @@ def _fit(data: DataSet, model: str, stages: int, **engine: Any) -> FitResult:
 
 
 def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
-    """The first start's maximum if it is plainly the only one, and else the highest."""
+    """Return the maximum from the first start if it is plainly the only one, and else the highest of all."""
     states: list[Solution] = []
     refusal = InputError("no start was found")
     for point in starting_points(problem.sets[0], problem.model, problem.stages):
@@ -171,7 +172,7 @@ def with_ridge_error(problem: Problem, state: Solution, result: FitResult) -> Fi
 
 
 def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:
-    """A Gaussian for every frame, or for a scene's darkest level."""
+    """Fit a Gaussian to every frame, or to a scene's darkest level."""
     # With no charge all models are one. Darks have compiled this one already, but a scene's program differs.
     used = model
     if levels := data.histogram.levels:
@@ -190,4 +191,5 @@ def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:
     problem = Problem(
         [DataSet(data.histogram, kept | {"register_cic": 0.0, "gain": 2.0, "flux": 0.0})], used, stages
     )
-    return replace(summarise(problem, solve(problem, problem.vector([start]))), model=model)
+    result = replace(summarise(problem, solve(problem, problem.vector([start]))), model=model)
+    return replace(result, frames_read=len(levels.frame_mean), share_used=None) if levels else result

@@ -15,8 +15,8 @@ class Settings:
 
     def __init__(self, allow_mixed: bool) -> None:
         self.camera: dict[str, dict[str, Any]] = {}
-        self.warnings: dict[str, str] = {}
-        self.faults: tuple[str, ...] = ()
+        # Only the first finding on each subject is kept.
+        self._found: dict[str, Diagnostic] = {}
         self._allow_mixed = allow_mixed
         self._origins: dict[str, str] = {}
         self._without_gain: str | None = None
@@ -25,11 +25,10 @@ class Settings:
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
-        return tuple(
-            (error if text in self.faults else warning)(code, text) for code, text in self.warnings.items()
-        )
+        return tuple(self._found.values())
 
     def add(self, name: str, camera: Camera) -> None:
+        """Record the header of one more file."""
         found = camera.settings()
         # Histograms are in DN whatever their files were in, so the unit is no part of `self.camera`.
         unit = found.pop("units", {"value": "dn", "source": None})
@@ -38,6 +37,7 @@ class Settings:
         self.compare(name, found)
 
     def compare(self, name: str, camera: dict[str, dict[str, Any]]) -> None:
+        """Check a file's settings against the earlier ones, and refuse those that must agree but do not."""
         for key, entry in camera.items():
             first = self.camera.setdefault(key, entry)
             origin = self._origins.setdefault(key, name)
@@ -51,24 +51,24 @@ class Settings:
                 raise InputError(
                     f"{difference}; fit them apart, or pool them with --mixed-settings (mixed_settings=True)"
                 )
-            self.warnings.setdefault(key, f"{difference}; the fit describes a mixture of the two.")
+            message = f"{difference}; the fit describes a mixture of the two."
+            self._found.setdefault(key, warning("mixed_settings", message, setting=key))
         if "gain" not in camera:
             self._without_gain = self._without_gain or name
         if self._without_gain and "gain" in self.camera:
-            self.warnings.setdefault(
-                "unstated",
+            message = (
                 f"{self._without_gain} states no gain, so it could not be checked against "
-                f"{self._origins['gain']}.",
+                f"{self._origins['gain']}."
             )
+            self._found.setdefault("unstated", warning("gain_not_stated", message))
 
     def units(self, asked: str | None) -> str:
-        """The units of the pixels, "dn" or "electrons": as asked for, else as the headers say."""
+        """Return the units of the pixels, "dn" or "electrons": as asked for, else as the headers say."""
         stated = {unit: f"{name}: {words}" for unit, (name, words) in self._units.items() if words}
         if asked is not None:
             for unit in stated.keys() - {asked, "unknown"}:
-                self.warnings["header_units"] = (
-                    f"{stated[unit]}, but the pixels are taken as {asked}, as asked."
-                )
+                message = f"{stated[unit]}, but the pixels are taken as {asked}, as asked."
+                self._found["header_units"] = warning("header_units", message)
             return asked
         if "rescaled" in stated:
             raise InputError(
@@ -76,7 +76,8 @@ class Settings:
                 "frames, or overrule the header with --units"
             )
         if "unknown" in stated:
-            self.warnings["header_units"] = f"{stated['unknown']}, which is not known; it is taken as DN."
+            message = f"{stated['unknown']}, which is not known; it is taken as DN."
+            self._found["header_units"] = warning("header_units", message)
         if "electrons" in stated and len(self._units) > 1:
             other = next(name for unit, (name, _) in self._units.items() if unit != "electrons")
             raise InputError(
@@ -85,70 +86,79 @@ class Settings:
             )
         return "electrons" if "electrons" in stated else "dn"
 
-    def _check_plausible(self, e_per_dn: float | None) -> None:
-        """Behind a register the read noise is tens of electrons, and no converter is set to split one."""
-        gain = self.camera.get("gain")
-        if e_per_dn is not None and 0 < e_per_dn < 1 and gain is not None and gain["value"] > 1:
-            self.warnings.setdefault(
-                "inverted_conversion",
+    def _check_conversion(self, given: float | None, header: float | None) -> None:
+        """Warn if the e⁻/DN that will be used contradicts the header's, or the commanded gain."""
+        gain, used = self.camera.get("gain"), header if given is None else given
+        if given is not None and header is not None and not _close(given, header):
+            source = self.camera["e_per_dn"]["source"]
+            seen = f"e-/DN was given as {given:g}, but the header ({source}) says {header:g}"
+            if abs(given * header - 1) < 0.15 and abs(given / header - 1) > 0.3:
+                message = f"{seen}: it looks inverted (DN per electron)."
+                self._found["conversion"] = warning("inverted_conversion", message, e_per_dn=header)
+            else:
+                message = f"{seen}; the given value is used."
+                self._found["conversion"] = warning("conversion_differs", message, e_per_dn=header)
+        # Behind a register the read noise is tens of electrons, and no converter is set to split one.
+        elif used is not None and 0 < used < 1 and gain is not None and gain["value"] > 1:
+            message = (
                 f"The header's commanded gain is {gain['value']:g} ({gain['source']}), and a camera that "
-                f"multiplies takes several electrons to a DN, so {e_per_dn:g} e-/DN looks inverted: "
-                f"try {1 / e_per_dn:.4g}.",
+                f"multiplies takes several electrons to a DN, so {used:g} e-/DN looks inverted: "
+                f"try {1 / used:.4g}."
             )
-
-    def _check_step(self, step: float, e_per_dn: float | None, fractions_vary: bool | None) -> None:
-        """Of values that are taken as DN."""
-        if step > 1.01 and _looks_scaled(step, e_per_dn):
-            self.warnings["units"] = (
-                f"The values step by {step:.6g}, as if they were electrons. If they are, pass "
-                '--units electrons (units="electrons").'
-            )
-            # Converters step by powers of two, but no other step equals e-/DN by chance.
-            if _close(step, e_per_dn or 0.0) and _looks_scaled(step, None):
-                self.faults = (self.warnings["units"],)
-        if step < 0.6 and _is_multiple(1.0, step) and fractions_vary is not False:
-            parts = f"{1 / step:.0f}"
-            self.warnings["units"] = (
-                f"The values step by 1/{parts} DN. Unless a master frame was subtracted, each is the mean of "
-                f"{parts} readings, and the camera's gain is that many times higher."
-            )
-            if fractions_vary:
-                self.warnings["units"] = (
-                    f"The values step by 1/{parts} DN, so each is the mean of {parts} readings, or was "
-                    f"divided by that, and so is the gain. Fit the values times {parts}."
-                )
-                self.faults = (self.warnings["units"],)
+            self._found["conversion"] = warning("inverted_conversion", message, e_per_dn=1 / used)
 
     def conversion(
         self, given: float | None, grid: ConverterGrid | None, units: str, fractions_vary: bool | None = None
     ) -> float | None:
-        """e-/DN: as given, else from the step of data in electrons, else from the header."""
+        """Return e⁻/DN: as given, else from the step of data in electrons, else from the header."""
         entry = self.camera.get("e_per_dn", {})
         header = float(entry["value"]) if entry else None
-        if given is not None and header is not None and not _close(given, header):
-            inverted = abs(given * header - 1) < 0.15 and abs(given / header - 1) > 0.3
-            self.warnings["inverted_conversion" if inverted else "conversion"] = (
-                f"e-/DN was given as {given:g}, but the header ({entry['source']}) says {header:g}"
-                + (": it looks inverted (DN per electron)." if inverted else "; the given value is used.")
-            )
+        self._check_conversion(given, header)
         stated = header if given is None else given
-        self._check_plausible(stated)
         step = grid.step if grid is not None and grid.native else None
         if units == "dn":
-            if step is not None:
-                self._check_step(step, stated, fractions_vary)
+            if step is not None and (found := _unusual_step(step, stated, fractions_vary)):
+                self._found["step"] = found
             return stated
         if step is None:
             return stated or 1.0
         if stated is None:
             return step
         if not _is_multiple(step, stated) and step != 1:
-            self.warnings["units"] = (
+            message = (
                 f"The values step by {step:.6g} electrons, but e-/DN is stated as {stated:g}; "
                 f"{given or step:.6g} is used."
             )
+            self._found["step"] = warning("conversion_differs", message, e_per_dn=step)
             return given or step
         return stated
+
+
+def _unusual_step(step: float, e_per_dn: float | None, fractions_vary: bool | None) -> Diagnostic | None:
+    """Return a diagnostic if values that are taken as DN step as electrons do, or as means of readings."""
+    if step > 1.01 and _looks_scaled(step, e_per_dn):
+        message = (
+            f"The values step by {step:.6g}, as if they were electrons. If they are, pass "
+            '--units electrons (units="electrons").'
+        )
+        # Converters step by powers of two, but no other step equals e⁻/DN by chance.
+        if _close(step, e_per_dn or 0.0) and _looks_scaled(step, None):
+            return error("electrons_as_dn", message, step=step)
+        return warning("electrons_as_dn", message, step=step)
+    if step >= 0.6 or not _is_multiple(1.0, step) or fractions_vary is False:
+        return None
+    readings = round(1 / step)
+    if fractions_vary:
+        message = (
+            f"The values step by 1/{readings} DN, so each is the mean of {readings} readings, or was "
+            f"divided by that, and so is the gain. Fit the values times {readings}."
+        )
+        return error("mean_of_frames", message, readings=readings)
+    message = (
+        f"The values step by 1/{readings} DN. Unless a master frame was subtracted, each is the mean of "
+        f"{readings} readings, and the camera's gain is that many times higher."
+    )
+    return warning("mean_of_frames", message, readings=readings)
 
 
 def _close(first: float, second: float) -> bool:
@@ -160,5 +170,5 @@ def _is_multiple(step: float, unit: float) -> bool:
 
 
 def _looks_scaled(step: float, e_per_dn: float | None) -> bool:
-    """Converters step by powers of two; any other step, or one equal to e-/DN, suggests electrons."""
+    """Return whether the step suggests electrons: it is no power of two, or it equals e⁻/DN."""
     return not _is_multiple(step, 2.0 ** round(math.log2(step))) or _close(step, e_per_dn or 0.0)

@@ -3,7 +3,6 @@
 import base64
 import io
 import json
-from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.resources import files
 from typing import Any
@@ -57,7 +56,11 @@ def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | 
     template = environment.from_string(files("jaxcic.report").joinpath("page.html").read_text("utf-8"))
     page = template.render(
         result=result,
-        parameters=html_table(result._rows(), result._heading()),
+        answer=result._answer(),
+        source=result._source(),
+        warnings=result._untold_warnings(),
+        parameters=html_table(result._rows()),
+        details=[html_table(rows, title) for title, rows in result._details() if rows],
         saved=json.dumps(result.to_dict(), indent=1, ensure_ascii=False),
         written=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         **parts,
@@ -68,20 +71,19 @@ def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | 
 
 
 def _compared(result: FitResult) -> Comparison:
-    """`compare` sets register CIC free itself, and holds whatever else the fit held."""
+    """Compare the models on the fit's pixels, holding whatever the fit held apart from register CIC."""
     fix = result.provenance["options"].get("fix", {})
     kept = {name: value for name, value in fix.items() if name not in _REGISTER_CIC}
     return compare(result, fix=kept, stages=result.stages)
 
 
-def _without_repeats(comparison: Comparison, result: FitResult) -> Comparison:
-    """The fit's findings and warnings have sections of their own."""
-    told = tuple(f"{each.kind} (" for each in result.findings)
-    notes = tuple(note for note in comparison.notes if not note.startswith(told))
-    found = (
-        each for each in comparison.diagnostics if each.severity == "error" or each not in result.diagnostics
-    )
-    return replace(comparison, notes=notes, diagnostics=tuple(found))
+def _without_repeats(comparison: Comparison, result: FitResult) -> dict[str, list[str]]:
+    """Return the comparison's tables, and those of its texts that the fit's own sections do not give."""
+    tables = [("", comparison._fit_rows()), *comparison._further_tables()]
+    return {
+        "tables": [html_table(rows, title) for title, rows in tables],
+        "notes": [*comparison.notes, *(text for text in comparison.warnings if text not in result.warnings)],
+    }
 
 
 def _thresholds(result: FitResult) -> dict[str, Any]:

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-from jaxcic.diagnostics import Diagnosed, Diagnostic
-from jaxcic.formatting import Rows, Table, validity
-from jaxcic.results.documents import Document, restored_fields, strict_json
-from jaxcic.results.fit_result import ALL_UNITS, SHOWN_IN_DN, SHOWN_IN_ELECTRONS, FitResult
+from jaxcic.diagnostics import Diagnostic
+from jaxcic.formatting import Rows, Table
+from jaxcic.results.documents import restored_fields, strict_json
+from jaxcic.results.fit_result import ALL_UNITS, SHOWN_IN_DN, SHOWN_IN_ELECTRONS, FitResult, GainDocument
 from jaxcic.results.interval import Interval
 
 
@@ -75,7 +75,7 @@ class RatioTest:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Diagnosed, Document):
+class Comparison(GainDocument):
     """What `compare` returns.
 
     Attributes:
@@ -106,7 +106,11 @@ class Comparison(Diagnosed, Document):
         aic, bic = (min(getattr(each, name) for each in self.fits) for name in ("aic", "bic"))
         rows = [["fit", *names, "log-likelihood", "ΔAIC", "ΔBIC", "χ²/dof", ""]]
         for each in self.fits:
-            flags = ["best"] * (each is self.best) + ["not valid"] * (not each.valid)
+            flags = {
+                "best": each is self.best,
+                "not valid": not each.valid,
+                "rejected": each.goodness.rejected,
+            }
             rows.append(
                 [
                     each.label,
@@ -115,7 +119,7 @@ class Comparison(Diagnosed, Document):
                     f"{each.aic - aic:.1f}",
                     f"{each.bic - bic:.1f}",
                     f"{each.goodness.chi2:.0f}/{each.goodness.dof}",
-                    ", ".join(flags + ["rejected"] * each.goodness.rejected),
+                    ", ".join(flag for flag, applies in flags.items() if applies),
                 ]
             )
         return rows
@@ -129,14 +133,19 @@ class Comparison(Diagnosed, Document):
         return rows
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
-        heading = f"Fits to {self.best.pixels:,} pixels, {self.best._scale()}: {validity(self.valid)}"
-        return heading, self._fit_rows(), list(self.notes)
+        heading = f"{self.best._answer()}\n{self.best._source()}"
+        if not self.valid:
+            return heading, self._fit_rows() if len(self.fits) > 1 else [], self._corrections()
+        return heading, self._fit_rows(), [*self.notes, *self._corrections()]
+
+    def _details(self) -> list[Table]:
+        return self.best._details()
 
     def _further_tables(self) -> list[Table]:
         tables: list[Table] = []
-        if self.tests:
+        if any(not math.isnan(each.statistic) for each in self.tests):
             tables.append(("Is there register CIC? Each model against itself at Q = 0", self._test_rows()))
-        if self.intervals:
+        if self.intervals and self.valid:
             level = next(iter(self.intervals.values())).level
             rows = [["parameter", "estimate", f"{100 * level:.4g} % interval", "unit"]]
             rows += [
@@ -161,7 +170,7 @@ class Comparison(Diagnosed, Document):
 
 
 def label(model: str, readout_fixed: bool, without_cic: bool = False) -> str:
-    return ", ".join([model] + ["Q = 0"] * without_cic + ["read-out fixed"] * readout_fixed)
+    return model + (", Q = 0" if without_cic else "") + (", read-out fixed" if readout_fixed else "")
 
 
 def p_text(p_value: float) -> str:

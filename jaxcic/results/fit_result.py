@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnosed, Diagnostic, first_error
 from jaxcic.errors import InputError
-from jaxcic.formatting import Rows, p_equals, validity, with_error
+from jaxcic.formatting import Rows, Table, p_equals, with_error
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import ASSUMED_E_PER_DN, Params, stage_probability
 from jaxcic.results.documents import FORMAT, NEWEST_FORMAT, Document, number, restored_fields
@@ -57,6 +57,7 @@ _FAULTS = {
     "misfit": Fault.MISFIT,
     "long_tail": Fault.LONG_TAIL,
     "not_converged": Fault.UNCONVERGED,
+    "optimiser_stopped": Fault.UNCONVERGED,
     "imprecise_gain": Fault.LOOSE,
     "no_bias_peak": Fault.LOOSE,
 }
@@ -120,8 +121,28 @@ class Estimate:
         return cls(**values)
 
 
+class GainDocument(Diagnosed, Document):
+    """A result whose heading gives the gain, or else the cause of its first error."""
+
+    def _refusal(self) -> str | None:
+        cause = first_error(self.diagnostics)
+        return None if cause is None else f"No gain (NOT VALID): {cause.message}"
+
+    def _untold_warnings(self) -> tuple[str, ...]:
+        return self.warnings if self.valid else self.warnings[1:]
+
+    def _corrections(self) -> list[str]:
+        """Return a line for each diagnostic that only informs."""
+        lines = []
+        for each in self.diagnostics:
+            if each.severity == "info":
+                count = f" ({each.values['pixels']:,} pixels)" if each.values.get("pixels") else ""
+                lines.append(f"{each.code}{count}: {each.message}")
+        return lines
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult(Diagnosed, Document):
+class FitResult(GainDocument):
     """What `fit` returns.
 
     Attributes:
@@ -142,6 +163,7 @@ class FitResult(Diagnosed, Document):
         deferred: The share of each pixel's signal that the read-out gives to later pixels.
         detector: The read-out response, steady bias patterns and saturation, for use on other frames.
         gain_in_time: Arrays over up to eight periods: `first_frame`, `last_frame`, `gain_dn` and its error.
+        frames_read, share_used: The number of frames, and the share of their pixels that was fitted; or None.
         histogram: What was fitted. It is not saved, so it is None in a loaded result.
         maximum: Where the optimiser ended. It is not saved either.
     """
@@ -169,6 +191,8 @@ class FitResult(Diagnosed, Document):
     gain_in_time: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
     maximum: Maximum | None = field(default=None, kw_only=True)
     error_budget: dict[str, float] = field(default_factory=dict, kw_only=True)
+    frames_read: int | None = field(default=None, kw_only=True)
+    share_used: float | None = field(default=None, kw_only=True)
 
     @property
     def fault(self) -> Fault | None:
@@ -190,39 +214,61 @@ class FitResult(Diagnosed, Document):
     def errors(self) -> Params:
         return Params(*(np.float64(self.parameters[name].error) for name in Params._fields))
 
-    def _scale(self) -> str:
-        return "e⁻/DN unknown" if self.e_per_dn is None else f"{self.e_per_dn:g} e⁻/DN"
+    def _gain(self) -> str:
+        gain_dn = f"gain_dn {self.parameters['gain_dn']} DN/e⁻"
+        return gain_dn if self.e_per_dn is None else f"gain {self.parameters['gain']}, or {gain_dn}"
 
-    def _heading(self) -> str:
-        frames = len(self.frames["bias_dn"])
-        where = f" in {frames} frames" if frames > 1 else ""
-        return f"{self.model} model, {self.pixels:,} pixels{where}, {self._scale()}: {validity(self.valid)}"
+    def _answer(self) -> str:
+        """Return the gain with what it assumes, or the cause of there being none."""
+        if refusal := self._refusal():
+            return refusal
+        if self.parameters["gain_dn"].fixed:
+            return f"Valid, with the {self._gain()} held fixed"
+        if any(each.code == "assumed_emccd" for each in self.diagnostics):
+            return f"{self._gain()}: valid, if these are raw, unaveraged frames from an EMCCD"
+        return f"{self._gain()}: valid"
+
+    def _source(self) -> str:
+        """Return a line on what was fitted."""
+        parts = (
+            [f"{self.frames_read:,} frame{'s' if self.frames_read > 1 else ''}"] if self.frames_read else []
+        )
+        share = "" if self.share_used is None else f" ({math.floor(1000 * self.share_used) / 10:g} %)"
+        scale = "e⁻/DN unknown" if self.e_per_dn is None else f"{self.e_per_dn:g} e⁻/DN"
+        return ", ".join([*parts, f"{self.pixels:,} pixels used{share}", f"{self.model} model", scale])
 
     def _rows(self) -> list[list[str]]:
         rows = [["parameter", "estimate", "unit", ""]]
-        for name, each in self.parameters.items():
+        for name, each in sorted(self.parameters.items(), key=lambda item: not item[0].startswith("gain")):
             if math.isfinite(each.value):
-                notes = ["fixed"] * each.fixed + ["at its bound"] * each.at_bound
-                if each.robust_error and each.formal_error:
-                    # No cause is named: e⁻/DN, unequal codes and a scene's doubts widen it too.
-                    notes.append(f"{each.error / each.formal_error:.2g} × the formal error")
-                rows.append([name, str(each), ALL_UNITS[name], ", ".join(notes)])
+                note = "fixed" if each.fixed else "at its bound" if each.at_bound else ""
+                rows.append([name, str(each), ALL_UNITS[name], note])
             elif self.valid and name in DN_NAMES:
                 rows.append([name, "not measured", UNITS[name], ""])
         return rows
 
-    def _footer(self) -> list[str]:
-        found = [f"{each.kind} ({each.pixels:,} pixels): {each.message}" for each in self.findings]
-        gain = self.parameters["gain_dn"]
-        if self.deferred and math.isfinite(gain.value):
-            kept = with_error(gain.value * (1 - self.deferred), gain.error)
-            found.append(f"the gain counts the deferred charge; {kept} DN/e⁻ of it stays in its own pixel")
-        tests = [f"{name} {each.chi2:.1f}/{each.dof}" for name, each in self.checks.items() if each.dof]
-        checked = [f"other checks, χ²/dof: {', '.join(tests)}"] * bool(tests)
-        return [f"log-likelihood {self.log_likelihood:.2f}; {self.goodness}", *checked, *found]
-
     def _parts(self) -> tuple[str, Rows, list[str]]:
-        return self._heading(), self._rows(), self._footer()
+        notes = self._corrections()
+        if self.deferred and self.valid:
+            gain = self.parameters["gain_dn"]
+            kept = with_error(gain.value * (1 - self.deferred), gain.error)
+            notes.append(f"the gain counts the deferred charge; {kept} DN/e⁻ of it stays in its own pixel")
+        return f"{self._answer()}\n{self._source()}", self._rows() if self.valid else [], notes
+
+    def _details(self) -> list[Table]:
+        gain, tables = self.parameters["gain_dn"], []
+        if not self.valid and math.isfinite(gain.value):
+            tables.append(("Where the fit ended. Do not quote these numbers", self._rows()))
+        if gain.error > 0:
+            budget = [["term", "DN/e⁻", "of the gain"]]
+            for name, size in [*self.error_budget.items(), ("total", gain.error)]:
+                budget.append([name, f"{size:.2g}", f"{100 * size / gain.value:.2f} %"])
+            tables.append(("Error budget of gain_dn, added in quadrature", budget))
+        tests = [["test", "χ²", "dof", "p-value"]]
+        for name, (chi2, dof, p_value) in {"all bins": self.goodness, **self.checks}.items():
+            if dof:
+                tests.append([name, f"{chi2:.1f}", str(dof), p_equals(p_value)])
+        return [*tables, (f"Tests of the fit, at log-likelihood {self.log_likelihood:.2f}", tests)]
 
     def _format(self) -> int:
         return NEWEST_FORMAT if self.levels or "cic_per_flux" in self.parameters else FORMAT
@@ -241,7 +287,7 @@ class FitResult(Diagnosed, Document):
     def _fields_from(saved: dict[str, Any]) -> dict[str, Any]:
         """Those that every kind of fit has."""
         values: dict[str, Any] = {key: {} for key in _SAVED_IF_ANY}
-        values |= saved | {"histogram": None, "maximum": None}
+        values |= {"frames_read": None, "share_used": None} | saved | {"histogram": None, "maximum": None}
         values.setdefault("error_budget", _budget_of_old_file(saved["parameters"]["gain_dn"]))
         values["detector"] = values["detector"] or _detector_of_old_file(saved)
         values |= {key: np.reshape(saved[key]["matrix"], (5, 5)) for key in _COVARIANCES}
@@ -256,7 +302,7 @@ class FitResult(Diagnosed, Document):
 _SAVED = (
     *("model", "valid", "e_per_dn", "stages", "pixels", "log_likelihood", "converged", "distance"),
     *("free_parameters", "deferred", "parameters", "goodness", "warnings", "covariance", "covariance_dn"),
-    *("frames", "findings", "diagnostics", "error_budget", "provenance"),
+    *("frames", "findings", "diagnostics", "error_budget", "frames_read", "share_used", "provenance"),
 )
 _SAVED_IF_ANY = ("checks", "levels", "detector", "gain_in_time")
 _COVARIANCES = {"covariance": Params._fields, "covariance_dn": DN_NAMES}

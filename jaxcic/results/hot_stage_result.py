@@ -5,10 +5,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxcic.diagnostics import Diagnosed, Diagnostic
+from jaxcic.diagnostics import Diagnostic
 from jaxcic.formatting import Rows, p_equals
-from jaxcic.results.documents import Document
-from jaxcic.results.fit_result import ALL_UNITS, Estimate, FitResult, Goodness
+from jaxcic.results.fit_result import ALL_UNITS, Estimate, FitResult, GainDocument, Goodness
 
 
 class HotStage(NamedTuple):
@@ -27,7 +26,7 @@ class StageTest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HotStageSearch(Diagnosed, Document):
+class HotStageSearch(GainDocument):
     """What `find_hot_stages` returns.
 
     Attributes:
@@ -65,8 +64,10 @@ class HotStageSearch(Diagnosed, Document):
         ]
         if self.found and self.uniform.e_per_dn is None:
             notes.append("e⁻/DN is unknown: the positions scale with ln(gain), so give it for true ones")
-        heading = f"Hot stages found: {len(self.found)}" + ("" if self.valid else "; NOT VALID")
-        return heading, rows if self.found else [[*row[:2], row[3]] for row in rows], notes
+        if refusal := self._refusal():
+            return refusal, [], notes
+        shown = rows if self.found else [[*row[:2], row[3]] for row in rows]
+        return f"Hot stages found: {len(self.found)}", shown, notes
 
     def _input_files(self) -> list[str]:
         return self.uniform.provenance["files"]

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcic.diagnostics import Diagnosed, Diagnostic
-from jaxcic.formatting import Rows, p_equals, validity
-from jaxcic.results.documents import Document
-from jaxcic.results.fit_result import ALL_UNITS, UNITS, FitResult
+from jaxcic.diagnostics import Diagnostic
+from jaxcic.formatting import Rows, Table, p_equals
+from jaxcic.results.fit_result import ALL_UNITS, FitResult, GainDocument
 
 
 class SharingTest(NamedTuple):
@@ -21,7 +20,7 @@ class SharingTest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class JointResult(Diagnosed, Document):
+class JointResult(GainDocument):
     """What `fit_joint` returns.
 
     Attributes:
@@ -38,27 +37,40 @@ class JointResult(Diagnosed, Document):
     flux_covariance: np.ndarray
     diagnostics: tuple[Diagnostic, ...]
 
-    def _parts(self) -> tuple[str, Rows, list[str]]:
+    def _titles(self) -> list[str]:
         files = [each.provenance["files"] for each in self.fits]
-        titles = [Path(each[0]).name if each else f"set {n}" for n, each in enumerate(files, 1)]
-        rows = [["parameter", *titles, "unit"]]
+        return [Path(each[0]).name if each else f"set {n}" for n, each in enumerate(files, 1)]
+
+    def _rows(self) -> list[list[str]]:
+        rows = [["parameter", *self._titles(), "unit"]]
         for name, unit in ALL_UNITS.items():
-            estimates = [each.parameters.get(name) for each in self.fits]
+            estimates = [each.parameters.get(name) if each.valid else None for each in self.fits]
             if any(each and np.isfinite(each.value) for each in estimates):
                 rows.append([name, *(str(each or "") for each in estimates), unit])
-        rows.append(["χ²/dof", *(f"{each.goodness.chi2:.0f}/{each.goodness.dof}" for each in self.fits), ""])
-        notes = []
-        if self.test.dof:
-            alone = [str(each.parameters["gain_dn"]) for each in self.separate]
-            rows.append(["gain_dn alone", *alone, UNITS["gain_dn"]])
-            statistic, dof, p_value = self.test
-            notes.append(
-                f"against separate fits: statistic {statistic:.2f} for {dof} shared, {p_equals(p_value)}"
-            )
+        return rows if rows[1:] else []
+
+    def _parts(self) -> tuple[str, Rows, list[str]]:
+        one_gain = len(self.fits) == 1 or {"gain", "gain_dn"} & set(self.shared)
+        widest = max(self.fits, key=lambda each: each.parameters["gain_dn"].error)
+        answer = self._refusal() or (widest._answer() if one_gain else "Valid, with a gain for each set")
+        sharing = f", sharing {', '.join(self.shared)}" if self.shared and len(self.fits) > 1 else ""
+        notes = self._corrections()
         if any("flux" in each.frames for each in self.fits):
             notes.append("each frame has its own flux; the table gives their mean")
-        sharing = f", sharing {', '.join(self.shared)}" if self.shared and len(self.fits) > 1 else ""
-        return f"Joint {self.fits[0].model} fit{sharing}: {validity(self.valid)}", rows, notes
+        return f"{answer}\nJoint {self.fits[0].model} fit{sharing}", self._rows(), notes
+
+    def _details(self) -> list[Table]:
+        terms = dict.fromkeys(name for each in self.fits for name in each.error_budget)
+        budget = [["term", *self._titles()]]
+        budget += [[name, *(f"{each.error_budget.get(name, 0):.2g}" for each in self.fits)] for name in terms]
+        tests = [
+            ["", *self._titles()],
+            ["χ²/dof", *(f"{each.goodness.chi2:.0f}/{each.goodness.dof}" for each in self.fits)],
+            ["gain_dn alone", *(str(each.parameters["gain_dn"]) for each in self.separate)],
+        ]
+        statistic, dof, p_value = self.test
+        against = f"Against separate fits: statistic {statistic:.2f} for {dof} shared, {p_equals(p_value)}"
+        return [("Error budget of gain_dn, DN/e⁻", budget), (against if dof else "Tests", tests)]
 
     def _input_files(self) -> list[str]:
         return [name for each in self.fits for name in each.provenance["files"]]

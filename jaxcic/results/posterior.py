@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.formatting import with_error
+from jaxcic.formatting import Table, with_error
 from jaxcic.output import PathLike, whole_file
 from jaxcic.results.documents import check_format, json_text
 from jaxcic.results.fit_result import FitResult, Maximum
@@ -34,20 +34,24 @@ class _Sampled(FitResult):
     def _rows(self) -> list[list[str]]:
         rows = super()._rows()
         if self._run()["draws"]:
-            rows[0][2:2] = ["95 % interval", "R-hat", "ESS"]
+            rows[0].insert(2, "95 % interval")
             for row in rows[1:]:
                 each = self.parameters[row[0]]
-                row[2:2] = [""] * 3
-                if each.interval is not None:
-                    ends = " to ".join(_rounded(end, each.error) for end in each.interval)
-                    row[2:5] = [ends, f"{each.r_hat or math.nan:.3f}", f"{each.ess or math.nan:.0f}"]
+                row.insert(2, " to ".join(_rounded(end, each.error) for end in each.interval or ()))
         return rows
 
-    def _footer(self) -> list[str]:
-        divergences, chains, draws = self._run().values()
-        first, *rest = super()._footer()
-        run = f"{chains} × {draws} draws, {divergences} divergent" if draws else "nothing was drawn"
-        return [run, f"best fit: {first}", *rest]
+    def _source(self) -> str:
+        _, chains, draws = self._run().values()
+        return f"{super()._source()}; {f'{chains} × {draws} draws' if draws else 'nothing was drawn'}"
+
+    def _details(self) -> list[Table]:
+        rows = [
+            [name, f"{each.r_hat or math.nan:.3f}", f"{each.ess or math.nan:.0f}"]
+            for name, each in self.parameters.items()
+            if each.interval is not None
+        ]
+        title = f"Convergence of the chains, with {self._run()['divergences']} divergent draws"
+        return [*super()._details(), (title, [["parameter", "R-hat", "ESS"], *rows] if rows else [])]
 
     def to_dict(self) -> dict[str, Any]:
         """The summary as strict JSON values, without the draws."""

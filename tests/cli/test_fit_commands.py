@@ -80,7 +80,27 @@ def test_gaussian_frames_labelled_gain_300_exit_with_1(darks, tmp_path):
     assert not saved["valid"] and saved["parameters"]["gain_dn"]["value"] is None
     assert saved["parameters"]["read_noise_dn"]["value"] == pytest.approx(5, rel=0.02)
     assert saved["parameters"]["bias_dn"]["value"] == pytest.approx(500, abs=0.1)
-    assert "Not valid" in (tmp_path / "off.html").read_text("utf-8")
+    assert "NOT VALID" in (tmp_path / "off.html").read_text("utf-8")
+
+
+def test_the_answer_comes_first_and_the_statistics_on_request(darks):
+    plain, verbose = (run("fit", darks, *more).stdout for more in (["--json", "fit.json"], ["--verbose"]))
+    gain = jaxcic.load("fit.json").parameters["gain"]
+    assert plain.startswith(f"gain {gain}") and plain.splitlines()[0].endswith(": valid")
+    assert plain.splitlines()[1].startswith("1 frame, 65,536 pixels used (100 %)")
+    assert "χ²" not in plain and "statistical" not in plain
+    assert verbose.startswith(plain.rstrip()) and "χ²" in verbose and "statistical" in verbose
+
+
+def test_a_result_that_is_not_valid_gives_no_number_to_quote(darks):
+    outcome = run("fit", darks, "--fix", "read_noise_dn=1")
+    assert outcome.exit_code == 1 and outcome.stdout.startswith("No gain") and "±" not in outcome.stdout
+
+
+@pytest.mark.parametrize(("encoding", "expected"), [("cp1252", "±"), ("ascii", "+/-")])
+def test_old_consoles_get_symbols_spelt_out(darks, encoding, expected):
+    shown = CliRunner(charset=encoding).invoke(cli, ["fit", str(darks), "--verbose"]).stdout
+    assert "DN/e-" in shown and "chi" in shown and expected in shown and "?" not in shown
 
 
 @pytest.mark.parametrize(

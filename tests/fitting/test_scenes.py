@@ -82,7 +82,9 @@ def test_the_rest_of_the_camera_and_the_mean_flux_come_back(name):
 def test_a_bright_background_hides_bias_and_read_noise():
     result = fitted("bright")
     assert np.isnan([result.params.bias, result.params.read_noise, result.params.flux]).all()
-    assert "not measured" in result.table() and "no pixel empty" in result.warnings[0]
+    assert "not measured" in result.table() and "no_empty_pixels" in [
+        each.code for each in result.diagnostics
+    ]
     assert result.to_dict()["parameters"]["bias_dn"]["value"] is None
 
 

@@ -13,7 +13,6 @@ import jaxcic
 from jaxcic.formatting import with_error
 from jaxcic.output import whole_file
 from jaxcic.results.comparison import ComparedFit
-from jaxcic.results.fit_result import Estimate
 
 ROOT = Path(__file__).parents[2]
 SAMPLES = ROOT / "tests" / "samples"
@@ -24,7 +23,7 @@ def test_old_files_get_diagnostics_that_agree_with_their_verdict(name):
     loaded, saved = jaxcic.load(SAMPLES / name), json.loads((SAMPLES / name).read_text())
     assert (loaded.valid, list(loaded.warnings)) == (saved["valid"], saved["warnings"])
     assert loaded.from_dict(loaded.to_dict()).diagnostics == loaded.diagnostics
-    assert "read_noise_dn" in repr(loaded) and "<table>" in loaded._repr_html_()
+    assert ("<table>" in loaded._repr_html_()) == loaded.valid != repr(loaded).startswith("No gain")
 
 
 def test_a_result_that_holds_a_fit_of_format_2_has_format_2():
@@ -45,12 +44,11 @@ def test_an_unknown_number_in_a_saved_search_still_prints():
     assert "nan σ near stage 100" in search.from_dict(saved).table()
 
 
-def test_a_wider_error_is_not_put_down_to_the_misfit_alone():
-    """The gain in electrons also carries the error of e⁻/DN."""
-    result = jaxcic.load(SAMPLES / "fit-1.json")
-    gain = Estimate(5000.0, 500.0, robust_error=500.0, formal_error=50.0)
-    table = replace(result, parameters=result.parameters | {"gain": gain}).table()
-    assert "10 × the formal error" in table and "misfit" not in table
+def test_an_old_file_gets_a_budget_that_adds_up():
+    result = jaxcic.load(SAMPLES / "fit-2.json")
+    assert np.linalg.norm(list(result.error_budget.values())) == pytest.approx(
+        result.parameters["gain_dn"].error
+    )
 
 
 def test_a_transfers_gains_are_a_table_in_html_too():

@@ -52,6 +52,8 @@ def test_a_scene_agrees_with_its_fit_and_the_truth(scene, camera):
 def test_a_scene_is_saved_and_plotted(scene, tmp_path):
     scene.save(tmp_path / "draws.npz")
     loaded = jaxcic.load(tmp_path / "draws.npz")
+    budget = list(loaded.error_budget.values())
+    assert len(budget) > 1 and np.linalg.norm(budget) == pytest.approx(scene.draws["gain_dn"].std(ddof=1))
     assert loaded.to_dict() == scene.to_dict() and np.load(tmp_path / "draws.npz")["jaxcic_posterior"] == 2
     np.testing.assert_equal(loaded.draws, scene.draws)
     assert len(jaxcic.plot_trace(loaded).axes) == 12

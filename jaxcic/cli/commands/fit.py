@@ -22,6 +22,7 @@ _method_option = click.option(
     help="'direct' computes the paper model by its published formulas, far more slowly.",
 )
 _output_options = stacked(
+    common.verbose_option,
     common.json_option,
     common.plot_option,
     click.option("--report", "report_path", metavar="PATH", help="Save a self-contained HTML report."),
@@ -56,6 +57,7 @@ def fit(
     json_path: str | None,
     plot_path: str | None,
     report_path: str | None,
+    verbose: bool,
     **options: Any,
 ) -> None:
     """Fit gain, flux, register CIC, read noise and bias to darks or any scene, by maximum likelihood."""
@@ -63,7 +65,7 @@ def fit(
     hist = common.read_histogram(files, data)
     with common.fitting():
         result = jaxcic.fit(hist, optimizer=_optimizer(optimizer), **options)
-    common.show(result, json_path)
+    common.show(result, json_path, verbose)
     if plot_path is not None:
         jaxcic.plot_fit(result, plot_path)
     if report_path is not None:
@@ -90,6 +92,7 @@ def compare(
     json_path: str | None,
     plot_path: str | None,
     report_path: str | None,
+    verbose: bool,
     **options: Any,
 ) -> None:
     """Fit each model with and without register CIC, test for it, and give the best fit's profile intervals.
@@ -100,7 +103,7 @@ def compare(
     hist = common.read_histogram(files, data)
     with common.fitting():
         comparison = jaxcic.compare(hist, models=models or MODELS, **options)
-    common.show(comparison, json_path)
+    common.show(comparison, json_path, verbose)
     if plot_path is not None:
         jaxcic.plot_fit(comparison.best, plot_path, others=comparison.rivals)
     if report_path is not None:
@@ -134,6 +137,7 @@ def sample(
     json_path: str | None,
     plot_path: str | None,
     report_path: str | None,
+    verbose: bool,
     save_draws: str | None,
     trace_plot: str | None,
     predictive_plot: str | None,
@@ -145,7 +149,7 @@ def sample(
     common.check_files(files, data, json_path, report_path, save_draws, plots=plots.values())
     hist = common.read_histogram(files, data)
     posterior = jaxcic.sample(hist, progress=sys.stderr.isatty(), **settings)
-    common.show(posterior, json_path)
+    common.show(posterior, json_path, verbose)
     if save_draws is not None:
         posterior.save_draws(save_draws)
     for name, path in plots.items():
@@ -166,6 +170,7 @@ def sample(
 @click.option("--exposures", callback=number_list, metavar="S,...", help="Each set's exposure, for the same.")
 @click.option("--save-calibration", metavar="PATH", help="Save the first set's result as a fit's JSON.")
 @common.model_options
+@common.verbose_option
 @common.json_option
 @data_options
 def joint(
@@ -176,6 +181,7 @@ def joint(
     exposures: list[float] | None,
     json_path: str | None,
     save_calibration: str | None,
+    verbose: bool,
     **options: Any,
 ) -> None:
     """Fit data sets together. Each SET is one file, one folder or one quoted glob."""
@@ -185,9 +191,9 @@ def joint(
     with common.fitting():
         result = jaxcic.fit_joint(histograms, share=shared, **options)
     if result.valid and (dark_current or exposures):
-        common.show(result, json_path, dark_current=jaxcic.dark_current(result, exposures))
+        common.show(result, json_path, verbose, dark_current=jaxcic.dark_current(result, exposures))
     else:
-        common.show(result, json_path)
+        common.show(result, json_path, verbose)
     if save_calibration is not None:
         result.fits[0].save(save_calibration)
     common.finish(result.valid)

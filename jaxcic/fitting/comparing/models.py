@@ -222,8 +222,9 @@ def _notes(best: ComparedFit, models: list[str], fix: Mapping[str, float]) -> tu
         notes.append(
             "The paper model's Q is defined differently from the exact model's: they are not one number."
         )
-    extras = [f"{hist.deferred:.1%} of deferred charge"] * bool(hist.deferred)
-    extras += ["uneven light"] * bool(hist.signal_variance and not hist.levels)
+    extras = [f"{hist.deferred:.1%} of deferred charge"] if hist.deferred else []
+    if hist.signal_variance and not hist.levels:
+        extras.append("uneven light")
     if extras and "exact" in models and len(models) > 1:
         notes.append(f"Only the exact model allows for the measured {' and '.join(extras)}.")
-    return (*notes, *(f"{each.kind} ({each.pixels:,} pixels): {each.message}" for each in hist.findings))
+    return tuple(notes)

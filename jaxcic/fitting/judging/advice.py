@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterable, Iterator
 
 from jaxcic.diagnostics import Diagnostic, info, warning
+from jaxcic.fitting.judging.cross_checks import header_shows_emccd
 from jaxcic.fitting.judging.error_budget import PRNU
-from jaxcic.results.fit_result import FitResult, relative_error, working_e_per_dn
+from jaxcic.fitting.judging.multiplication import has_plain_peak
+from jaxcic.results.fit_result import FitResult, fitted_histogram, relative_error, working_e_per_dn
 from jaxcic.significance import significant
 
 # A misfit cannot move the gain if its term in the budget is under the first share of the gain, which is about
@@ -15,13 +17,18 @@ _SMALL_BESIDE_GAIN, _SMALL_BESIDE_ERROR = 0.01, 0.42
 _SYMMETRIC_GAIN, _SYMMETRIC_FLUX = 0.1, 0.25
 # Below this many DN per electron, the excess noise factor makes gain_dn depend on the assumed e⁻/DN.
 _LOW_GAIN_DN = 5.0
-PARTS = {"levels": "levels of light", "halves": "two halves of the data"}
+# For each test of agreement, the parts that it compares and the remedy if they differ.
+PARTS = {
+    "levels": ("levels of light", "If the camera is not linear, give --nonlinearity or a lower --saturation"),
+    "halves": ("two halves of the data", "Fit them apart, with --frames or --region"),
+}
 
 
 def cautions(result: FitResult) -> Iterator[Diagnostic]:
     """Yield what the user of a valid fit should know about its errors."""
     yield from _misfit(result)
     yield from _response_scatter(result)
+    yield from _assumption(result)
     if not result.levels:
         yield from _asymmetric_errors(result)
         yield from _model_limits(result)
@@ -32,28 +39,46 @@ def without_symmetry_warnings(diagnostics: Iterable[Diagnostic]) -> tuple[Diagno
     return tuple(each for each in diagnostics if each.code != "asymmetric_errors")
 
 
+def _assumption(result: FitResult) -> Iterator[Diagnostic]:
+    """Yield a diagnostic for lit frames that no header shows to be an EMCCD's, since the pixels cannot."""
+    if header_shows_emccd(fitted_histogram(result)) or result.parameters["gain_dn"].fixed:
+        return
+    if not has_plain_peak(result):
+        yield warning(
+            "assumed_emccd",
+            "no header states an EM gain, and the gain rests on the noise of lit pixels. A mean of N frames "
+            "looks the same with 1/N of the gain. Check that these frames are raw, or fit darks",
+        )
+    elif result.levels:
+        message = "no header states an EM gain, and a photomultiplier or an intensifier gives similar pixels"
+        yield info("assumed_emccd", message)
+
+
+def misfits(result: FitResult) -> bool:
+    """Return whether the fit is rejected, as a whole or in wide bins, where a smooth misfit shows first."""
+    return result.goodness.rejected or ("wide" in result.checks and result.checks["wide"].rejected)
+
+
 def _misfit(result: FitResult) -> Iterator[Diagnostic]:
     """Yield a diagnostic for a failed test that the widened error allows for."""
     differing = [name for name in PARTS if name in result.checks and result.checks[name].rejected]
-    if not (result.goodness.rejected or differing):
+    if not (misfits(result) or differing):
         return
     gain, term = result.parameters["gain_dn"], result.error_budget.get("misfit", 0.0)
-    allowed = f"the gain's error includes {term / gain.value:.1%} for that"
-    if gain.fixed:
-        allowed = "the errors allow for that"
-    seen = f"the fit is rejected (χ²/dof = {result.goodness.chi2 / max(result.goodness.dof, 1):.3g})"
-    if not result.goodness.rejected:
-        seen = f"the gain differs between the {PARTS[differing[0]]}"
+    allowed = "the errors allow" if gain.fixed else f"the gain's error includes {term / gain.value:.1%}"
     if not gain.fixed and term < max(_SMALL_BESIDE_GAIN * gain.value, _SMALL_BESIDE_ERROR * gain.error):
-        message = f"the pixels depart slightly from the model, and {allowed}"
-        yield info("small_misfit", message, term_dn=term)
-    elif not result.goodness.rejected:
-        yield warning("gain_differs", f"{seen}, and {allowed}", term_dn=term)
-    elif result.model == "exact":
-        yield warning("misfit", f"{seen}, and {allowed}. Look at the residuals with --plot", term_dn=term)
+        yield info(
+            "small_misfit", f"the pixels depart slightly from the model; {allowed} for that", term_dn=term
+        )
+    elif misfits(result):
+        remedy = "Look at the residuals with --plot"
+        if result.model != "exact":
+            remedy = f"Likely cause: the {result.model} model's approximations (try the exact model)"
+        yield warning("misfit", f"the fit is rejected, and {allowed} for that. {remedy}", term_dn=term)
     else:
-        cause = f"Likely cause: the {result.model} model's approximations (try the exact model)"
-        yield warning("misfit", f"{seen}, and {allowed}. {cause}", term_dn=term)
+        parts, remedy = PARTS[differing[0]]
+        message = f"the gain differs between the {parts}, and {allowed} for that. {remedy}"
+        yield warning("gain_differs", message, term_dn=term)
 
 
 def _response_scatter(result: FitResult) -> Iterator[Diagnostic]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from jaxcic.diagnostics import Diagnostic, first_error, warning
 from jaxcic.errors import InputError
 from jaxcic.fitting.engine.derivatives import GAIN
-from jaxcic.fitting.judging import verdict
+from jaxcic.fitting.judging import advice, verdict
 from jaxcic.fitting.judging.error_budget import misfit_factor, with_term
 from jaxcic.fitting.judging.goodness import goodness
 from jaxcic.fitting.problem import Problem, starting_points
@@ -19,6 +19,10 @@ _TAILS = {
     "long_tail": (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 0.92),
     "outliers": (1e-6, 1e-5, 1e-4, 1e-3, 1e-2),
 }
+# Refits stop this far from their maxima, in log-likelihood. That leaves the gain within one formal error.
+_NEAR_ENOUGH = 0.3
+# A start whose gain is within this factor of a maximum's leads to that maximum.
+_SAME_MAXIMUM = 1.5
 _LONG_TAIL = (
     "the tail is longer than one gain makes it, as from light that differs from pixel to pixel and does not "
     "repeat, warm pixels in a lone frame, or a hot stage"
@@ -26,11 +30,15 @@ _LONG_TAIL = (
 
 
 def is_valid_but_rejected(result: FitResult) -> bool:
-    return result.valid and result.goodness.rejected and not result.parameters["gain_dn"].fixed
+    """Return whether a measured gain is valid although the fit is rejected."""
+    return result.valid and advice.misfits(result) and not result.parameters["gain_dn"].fixed
 
 
 def with_longer_tail(problem: Problem, solution: Solution, result: FitResult) -> FitResult:
-    """Light that no neighbour or other frame shows passes for gain, and leaves only a slightly long tail."""
+    """Widen a rejected fit's error if a model with a longer tail gives another gain.
+
+    Uneven light that no neighbour or other frame shows passes for gain, and leaves only a slightly long tail.
+    """
     unexplained = result.fault is Fault.MISFIT
     # Register charge that was left out would give a long tail too.
     complete = problem.model == "exact" and not problem.sets[0].fixed.keys() & {"register_cic", "cic_ratio"}
@@ -47,26 +55,28 @@ def with_longer_tail(problem: Problem, solution: Solution, result: FitResult) ->
 
 
 def _gain_with_tail(problem: Problem, solution: Solution, kind: str) -> float:
-    """The gain, over the fitted one, with the likeliest tail of this kind; 1 if the pixels want none."""
-    size, alternative, best, fresh = 0.0, problem, solution, []
-    if kind == "outliers":
-        # A few far pixels can hold a fit at a second maximum, where register charge stands for all the flux.
-        fresh = [problem.vector([next(starting_points(problem.sets[0], problem.model, problem.stages))])]
+    """Return the gain with the likeliest tail of this kind, over the fitted one; 1 if none is significant."""
+    size, alternative, best, highest = 0.0, problem, solution, solution.value
+    entry = problem.index[0][0, GAIN]
+    # A few far pixels can hold a fit at a second maximum, where register charge stands for all the flux.
+    fresh = problem.vector([next(starting_points(problem.sets[0], problem.model, problem.stages))])
     for longer in _TAILS[kind]:
         trial = Problem(problem.sets, problem.model, problem.stages, tail={kind: longer})
+        elsewhere = kind == "outliers" and best.x[entry] > _SAME_MAXIMUM * fresh[entry]
+        starts = [best.x, fresh] if elsewhere else [best.x]
         try:
-            found = best_of([solve(trial, x) for x in [best.x, *fresh]])
+            found = best_of([solve(trial, x, _NEAR_ENOUGH) for x in starts])
         except InputError:
             break
-        if found.value <= best.value:
+        if (height := found.value + min(found.distance, _NEAR_ENOUGH)) <= highest:
             break
-        size, alternative, best = longer, trial, found
+        size, alternative, best, highest = longer, trial, found, height
     # Some other misfit, which this only eases, inflates the rise as it does χ².
     inflation = misfit_factor(*goodness(alternative, best.x), scene=False)
-    if not significant(math.sqrt(2 * (best.value - solution.value) / inflation), trials=SCREENING):
+    if not significant(math.sqrt(2 * (highest - solution.value) / inflation), trials=SCREENING):
         return 1.0
-    entry = problem.index[0][0, GAIN]
-    return float(best.x[entry] / solution.x[entry] * (1 - size * (kind == "long_tail")))
+    # The size of a long tail is the share of the fitted gain that is due to the light.
+    return float(best.x[entry] / solution.x[entry] * (1 - size if kind == "long_tail" else 1))
 
 
 def with_exact_model(result: FitResult, exact: FitResult) -> FitResult:

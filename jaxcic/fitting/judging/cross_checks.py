@@ -16,6 +16,8 @@ from jaxcic.significance import SCREENING, critical_sigmas, significant
 _SETTING_FACTOR = 4.0
 # Cameras have at least this many electrons to a DN.
 _LEAST_E_PER_DN = 0.5
+# Cameras set the bias at 100 DN or more, so raw values stay above this.
+_LEAST_RAW_DN = 30.0
 # Read noise puts 2 pixels in 1e8 beyond this many of its standard deviations, so pixels there are a tail.
 _TAIL_SIGMAS = 5.5
 # The noise between frames or neighbours may fall this far short of the fit's through the read-out response.
@@ -28,7 +30,12 @@ def commanded_gain(hist: Counts) -> float:
     return float(value) if isinstance(value, Real) else 0.0
 
 
-def subtracted_dark(hist: Counts) -> Iterator[Diagnostic]:
+def header_shows_emccd(hist: Counts) -> bool:
+    """Return whether the header gives an EM gain, or names the EM amplifier."""
+    return commanded_gain(hist) > 0 or hist.camera.get("amplifier", {}).get("value") == "EM"
+
+
+def two_sided_tails(hist: Counts) -> Iterator[Diagnostic]:
     """Yield an error if the pixels have a tail on both sides, since multiplication makes one only above."""
     low = high = pixels = 0.0
     for row in hist.counts[: 1 if hist.levels else 16]:
@@ -37,13 +44,41 @@ def subtracted_dark(hist: Counts) -> Iterator[Diagnostic]:
         low += counts.below(counts.peak.level - _TAIL_SIGMAS * counts.peak.noise)
         high += counts.above(counts.peak.level + _TAIL_SIGMAS * counts.peak.noise)
         pixels += counts.total
-    if low >= max(20, 1e-4 * pixels, 0.1 * high):
-        yield error(
-            "dark_subtracted",
-            "the pixels have a tail below their peak as well as above it, so another frame, such as a dark, "
-            "was subtracted from them. Fit the raw frames: the bias is found without that",
-            share_below=low / pixels,
+    if low < max(20, 1e-4 * pixels, 0.1 * high):
+        return
+    seen = f"{low / pixels:.2%} of the pixels lie in a tail below the peak, which no gain register makes"
+    remedy = "Fit the raw frames: the bias is found without a dark"
+    # Raw values are positive.
+    if hist.first < 0 or header_shows_emccd(hist):
+        message = f"{seen}, so another frame, such as a dark, was subtracted. {remedy}"
+        yield error("dark_subtracted", message, share_below=low / pixels)
+    else:
+        message = (
+            f"{seen}. These frames may be from an sCMOS camera, whose pixels differ in noise and which has "
+            f"no EM gain. If they are an EMCCD's, a dark was subtracted and an offset added. {remedy}"
         )
+        yield error("two_sided_tails", message, share_below=low / pixels)
+
+
+def eight_bits(hist: Counts) -> Diagnostic | None:
+    """Return a diagnostic if the values look scaled to 8 bits: an error if they fill that range exactly.
+
+    An EMCCD's converter has 14 or 16 bits, and its bias keeps raw values well above 0.
+    """
+    filled = np.flatnonzero(hist.counts.any(axis=0))[[0, -1]]
+    low, high = hist.values[filled] + np.array([-0.5, 0.5]) * hist.step
+    # Corrections of the bias move values by a few codes.
+    if low < -4 or high > 260 or hist.step < 1:
+        return None
+    saturates = hist.overflow.any() and high > 250
+    remedy = "Export the frames again at the camera's own 14 or 16 bits"
+    if saturates or (low < 1 and 254 < high < 257):
+        message = "the values end at 255, so the frames were scaled to 8 bits, which changes the gain"
+        return error("eight_bit", f"{message}. {remedy}")
+    if low < _LEAST_RAW_DN:
+        message = f"the values run only from {max(low, 0):.0f} to {high:.0f}, as if scaled to 8 bits"
+        return warning("eight_bit", f"{message}, which would change the gain. If so: {remedy.lower()}")
+    return None
 
 
 def processed(hist: Counts) -> Iterator[Diagnostic]:

@@ -4,58 +4,114 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.fitting.judging.cross_checks import commanded_gain
 from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.guesses import cumulants
 from jaxcic.results.fit_result import FitResult, fitted_histogram, relative_error
+from jaxcic.significance import SCREENING, chi2_sigmas, critical_sigmas, significant
 
 # With more electrons a pixel than this, under 0.1 % of the pixels are empty and show the bias.
 LIT_FLUX = 7.0
-# Twice the log-likelihood by which a fit must beat read noise alone: about 5 σ for three parameters.
-_DETECTION = 32.0
-# A difference in χ² of 3 σ.
-_CONVINCING = 9.0
 # No camera without multiplication gives more codes to an electron than this.
 _MOST_CODES = 15.0
+# An e⁻/DN that is twice too high makes a gain of 1 look like this, since variance over mean is 2g − 1.
+_LEAST_GAIN = 1.5
+# The trials for a test whose statistic is only roughly Gaussian, or χ², in its tail. They make it 5.2 σ.
+_WIDE_MARGIN = SCREENING**2
+_TRANSFER = "`jaxcic transfer` measures its e⁻/DN from flat fields"
+_NO_REGISTER = "a CCD, an sCMOS camera or an EMCCD with its gain off"
+_OTHER_DETECTORS = {
+    "scmos": ("an sCMOS camera", _TRANSFER),
+    "ccd": ("a conventional CCD", _TRANSFER),
+    "photomultiplier": ("a photomultiplier", "jaxcic has no model of it, and calibrates only EMCCDs"),
+}
 
 
-def why_unmultiplied(result: FitResult, read_noise_alone: Callable[[], FitResult]) -> str | None:
-    """None if the pixels do show multiplication."""
-    return _why_only_light(result) if result.levels else _why_only_noise(result, read_noise_alone)
+def no_register_in_header(hist: Counts) -> Diagnostic | None:
+    """Return an error if the header says that the pixels passed through no gain register."""
+    if detector := hist.camera.get("detector"):
+        kind, remedy = _OTHER_DETECTORS[detector["value"]]
+        message = f"the header names {kind} ({detector['source']}), which has no EM gain. {remedy}"
+        return error("not_an_emccd", message, detector=detector["value"])
+    amplifier = hist.camera.get("amplifier", {})
+    if amplifier.get("value") != "conventional":
+        return None
+    return error(
+        "conventional_amplifier",
+        f"the header ({amplifier['source']}) says that the conventional amplifier was used, which bypasses "
+        f"the gain register. Record through the EM amplifier; for this one, {_TRANSFER}",
+    )
+
+
+def no_multiplication(result: FitResult, read_noise_alone: Callable[[], FitResult]) -> Diagnostic | None:
+    """Return an error unless the pixels show multiplication."""
+    if result.levels:
+        return _only_shot_noise(result)
+    if _plainly_multiplied(result):
+        return _only_shot_noise(result) if least_flux(result) > LIT_FLUX else None
+    return _only_read_noise(result, read_noise_alone())
 
 
 def least_flux(result: FitResult) -> float:
+    """Return the flux, or in a scene that of the darkest level."""
     return float(np.min(result.levels.get("flux", result.parameters["flux"].value)))
 
 
 def has_plain_peak(result: FitResult) -> bool:
-    """Whether empty pixels and single electrons stand well apart, which only multiplication can do."""
+    """Return whether empty pixels and single electrons stand well apart, which only multiplication can do."""
     gain, noise = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn"))
     return least_flux(result) < 2 and gain > 2 * noise
 
 
-def _why_only_light(result: FitResult) -> str | None:
-    """For frames whose variance may come from light alone."""
+def _unmultiplied(result: FitResult, seen: str) -> Diagnostic:
+    """Return the error for pixels that show no multiplication, with the likeliest reason for it."""
+    hist = fitted_histogram(result)
+    if commanded := commanded_gain(hist):
+        reason = f"The header's EM gain is {commanded:g}: record with a higher one"
+    else:
+        reason = f"These frames may be from {_NO_REGISTER}; {_TRANSFER}"
+    if commanded != 1 and not (result.levels or result.parameters["bias_dn"].fixed):
+        reason += (
+            ". An evenly lit EMCCD looks the same: for that, take from darks "
+            "--fix bias_dn=… --fix read_noise_dn=… --fix register_cic=0"
+        )
+    return error("no_multiplication", f"no multiplication measurable: {seen}. {reason}")
+
+
+def _only_shot_noise(result: FitResult) -> Diagnostic | None:
+    """Return an error if the variance of lit frames may be the shot noise of unmultiplied light."""
     if has_plain_peak(result):
         return None
+    hist, gain = fitted_histogram(result), result.parameters["gain_dn"]
     readout = (result.parameters[name] for name in ("bias_dn", "read_noise_dn"))
-    bias, noise = (each.value if each.fixed else None for each in readout)
-    support = _skew_support(fitted_histogram(result), result.parameters["gain_dn"].value, bias, noise)
-    stated = _is_stated(result)
-    if support < -_CONVINCING * (3 if stated else 1):
-        return "the noise has the skew of plain photon counts, not of multiplied ones"
-    if result.levels and support < _CONVINCING and not stated:
-        if result.e_per_dn is not None:
-            return "the noise rises with the light no faster than it would at a gain of 1"
-        return (
-            "the noise rises with the light as it would without multiplication, at another e⁻/DN, and the "
-            "header states no gain. If the EM gain was on, give --e-per-dn"
+    support = _skew_support(hist, gain.value, *(each.value if each.fixed else None for each in readout))
+    sigmas, margin = np.sqrt(abs(support)), critical_sigmas() * gain.error
+    ruled_in = _needs_multiplication(hist, gain.value - margin)
+    # The skew's errors are rough, so it needs a wide margin to overrule the header or the size of the codes.
+    if support < 0 and significant(sigmas, trials=_WIDE_MARGIN if ruled_in else 1):
+        return _unmultiplied(result, "the noise has the skew of plain photon counts, not of multiplied ones")
+    if not result.levels or ruled_in or significant(sigmas):
+        return None
+    # A gain is excluded only if its whole interval lies near 1.
+    if hist.e_per_dn is not None and (gain.value + margin) * hist.e_per_dn < 2 * _LEAST_GAIN:
+        return _unmultiplied(result, "the noise rises with the light about as it would at a gain of 1")
+    if hist.e_per_dn is not None or _needs_multiplication(hist, gain.value):
+        return error(
+            "imprecise_gain",
+            f"these frames fix the gain only to {min(relative_error(gain), 9.99):.0%}, too loosely to tell "
+            "it from no multiplication. Use more frames, or a wider range of light",
+            relative_error=relative_error(gain),
         )
-    return None
+    return error(
+        "multiplication_unproven",
+        f"no multiplication is shown: the noise rises with the light as it would in {_NO_REGISTER}, and the "
+        "header states no EM gain. If the camera is an EMCCD and its gain was on, give --e-per-dn",
+    )
 
 
 def _plainly_multiplied(result: FitResult) -> bool:
-    """Whether the fit of read noise alone can be spared, because it could not compete."""
+    """Return whether the fit of read noise alone can be spared, because it could not compete."""
     gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
     hist = fitted_histogram(result)
     if result.converged and relative_error(gain) < 0.1 and relative_error(flux) < 0.2:
@@ -65,25 +121,24 @@ def _plainly_multiplied(result: FitResult) -> bool:
     return flux.value < 1 and gain.value > 3 * noise.value and far >= 20
 
 
-def _why_only_noise(result: FitResult, read_noise_alone: Callable[[], FitResult]) -> str | None:
-    if _plainly_multiplied(result):
-        return _why_only_light(result) if least_flux(result) > LIT_FLUX else None
-    plain = read_noise_alone()
+def _only_read_noise(result: FitResult, plain: FitResult) -> Diagnostic | None:
+    """Return an error if the fit is no real improvement on the `plain` one of read noise alone."""
     gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
     chi2, dof, _ = result.goodness
     rejected = result.goodness.rejected
-    if 2 * (result.log_likelihood - plain.log_likelihood) < _DETECTION * (chi2 / dof if rejected else 1.0):
-        return "read noise alone describes the pixels as well"
+    statistic = 2 * (result.log_likelihood - plain.log_likelihood) / (chi2 / dof if rejected else 1.0)
+    # The three parameters are searched over a wide range, and mean nothing where there is no multiplication.
+    if not significant(chi2_sigmas(statistic, 3), trials=_WIDE_MARGIN):
+        return _unmultiplied(result, "the pixels are Gaussian, as from read noise alone")
     # Any slight skew of the read noise can pass for a small gain.
     loose = not relative_error(gain) < 1 / 3
-    small = gain.value < noise.value * (3 if loose else rejected)
-    if flux.value < LIT_FLUX and small:
-        return "the pixels are not quite Gaussian, but show no tail from which to measure a gain"
+    if flux.value < LIT_FLUX and gain.value < noise.value * (3 if loose else 1 if rejected else 0):
+        return _unmultiplied(result, "the pixels are not quite Gaussian, but have no tail to give a gain")
     return None
 
 
 def _skew_support(hist: Counts, gain: float, bias: float | None, read_noise: float | None) -> float:
-    """χ² without multiplication less χ² with it, from each group's first three cumulants. Units are DN.
+    """Return χ² without multiplication less χ² with it, from each group's first three cumulants in DN.
 
     Variance rises with the signal at some slope either way. The third cumulant rises with the variance at
     the same slope without multiplication, and at 1.5 times that slope with it.
@@ -109,7 +164,7 @@ def _skew_support(hist: Counts, gain: float, bias: float | None, read_noise: flo
         floor = point[1] * least if read_noise is None else read_noise**2
         start = floor + slope * (mean[dark] - bias) if bias is not None else least + point[2] * deviation**2
         line = start + slope * (mean - mean[dark])
-        skew = ratio * shape * slope * (line - floor) + 3 * slope * (variance - line) * bool(hist.levels)
+        skew = ratio * shape * slope * (line - floor) + (3 * slope * (variance - line) if hist.levels else 0)
         errors = np.hypot(variance_error, 0.01 * noise), np.hypot(third_error, 0.05 * third)
         return np.concatenate([whole * (noise - line) / errors[0], whole * (third - skew) / errors[1]])
 
@@ -122,11 +177,9 @@ def _skew_support(hist: Counts, gain: float, bias: float | None, read_noise: flo
     return float(2 * (none - multiplied) / max(min(none, multiplied) / len(mean), 1.0))
 
 
-def _is_stated(result: FitResult) -> bool:
-    """Whether the header or the scale of the codes rules out a camera without multiplication."""
-    hist, gain = fitted_histogram(result), result.parameters["gain_dn"]
-    least = gain.value - 3 * gain.error
+def _needs_multiplication(hist: Counts, gain_dn: float) -> bool:
+    """Return whether e⁻/DN, the header or the size of the codes shows this gain to be a register's."""
     if hist.e_per_dn is not None:
-        return least * hist.e_per_dn > 1.5
+        return gain_dn * hist.e_per_dn > _LEAST_GAIN
     code = np.inf if hist.levels is None else float(hist.levels.code_width)
-    return commanded_gain(hist) > 1.5 or 2 * least > _MOST_CODES * code
+    return commanded_gain(hist) > _LEAST_GAIN or 2 * gain_dn > _MOST_CODES * code

@@ -1,13 +1,13 @@
-"""Whether a fit has measured a gain, and if not, why."""
+"""Decide whether a fit has measured a gain, and if not, name the one cause."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from jaxcic.diagnostics import Diagnostic, error, first_error, warning
+from jaxcic.diagnostics import Diagnostic, error, first_error, info, warning
 from jaxcic.fitting.judging import advice, cross_checks
-from jaxcic.fitting.judging.multiplication import LIT_FLUX, has_plain_peak, least_flux, why_unmultiplied
+from jaxcic.fitting.judging.multiplication import LIT_FLUX, has_plain_peak, least_flux, no_multiplication
 from jaxcic.fitting.problem import CIC_PER_FLUX_PRIOR, CIC_RATIO_PRIOR
 from jaxcic.params import Params
 from jaxcic.results.fit_result import (
@@ -20,6 +20,7 @@ from jaxcic.results.fit_result import (
 )
 from jaxcic.significance import significant
 
+# With more electrons a pixel than this, under 2 % of the pixels are empty.
 _NO_EMPTY_PIXELS = 4.0
 # An excess χ² for each pixel: the model is then off by over a tenth in the typical pixel's bin.
 _GROSS = 0.02
@@ -28,26 +29,46 @@ LOOSEST = 0.15
 # In evenly bright frames the gain lies on a curved ridge, along which an error holds only up to this.
 _LOOSEST_FLAT = 0.05
 _MULTIPLICATION = ("gain", "flux", "register_cic", "gain_dn", "cic_ratio")
-_REMEDIES = {
-    "levels": "If the camera is not linear, give --nonlinearity or a lower --saturation",
-    "halves": "Fit them apart, with --frames or --region",
-}
+# Causes that the frames' own checks find, and that also set off later checks. The first outranks the second.
+_ROOT_CAUSES = ("own_mean_subtracted", "filtered")
 
 
 def judged(result: FitResult, read_noise_alone: Callable[[], FitResult]) -> FitResult:
     """Return the result with its diagnostics, or a fit of read noise alone if no gain is measurable."""
-    settled = result.parameters["gain_dn"].fixed or any(_not_raw(result))
-    reason = None if settled else why_unmultiplied(result, read_noise_alone)
-    return without_gain(read_noise_alone(), reason) if reason else assessed(result)
+    if result.parameters["gain_dn"].fixed or any(_before_the_fit(result)):
+        return assessed(result)
+    cause = no_multiplication(result, read_noise_alone)
+    if cause is None:
+        return assessed(result)
+    if cause.code == "imprecise_gain":
+        return assessed(result, cause)
+    return without_gain(read_noise_alone(), _as_error(_eight_bits(result)) or cause)
 
 
-def assessed(result: FitResult) -> FitResult:
-    """Return the result with its diagnostics, given that its pixels show multiplication."""
+def assessed(result: FitResult, imprecise: Diagnostic | None = None) -> FitResult:
+    """Return the result with its diagnostics, given that its pixels show multiplication.
+
+    The error `imprecise` is told if no other cause is found.
+    """
     from_header = list(cross_checks.against_header(result, has_plain_peak(result)))
-    if cause := first_error(_causes(result, from_header)):
-        return without_unseen(refused(result, cause))
-    found = (*fitted_histogram(result).diagnostics, *from_header, *advice.cautions(result))
-    return without_unseen(replace(result, diagnostics=found))
+    scaled = _eight_bits(result)
+    cause = first_error(_before_the_fit(result))
+    if not cause and (cause := first_error(_after_the_fit(result, from_header)) or imprecise):
+        cause = _as_error(scaled) or cause
+    if cause:
+        return without_unmeasured(refused(result, cause))
+    found = (*fitted_histogram(result).diagnostics, scaled, *from_header, *advice.cautions(result))
+    warnings_first = sorted(filter(None, found), key=lambda each: each.severity == "info")
+    return without_unmeasured(replace(result, diagnostics=tuple(warnings_first)))
+
+
+def _eight_bits(result: FitResult) -> Diagnostic | None:
+    return cross_checks.eight_bits(fitted_histogram(result))
+
+
+def _as_error(suspicion: Diagnostic | None) -> Diagnostic | None:
+    """Return a warning as an error: once the fit has failed, it is the likeliest cause."""
+    return suspicion and replace(suspicion, severity="error")
 
 
 def refused(result: FitResult, cause: Diagnostic) -> FitResult:
@@ -60,12 +81,27 @@ def refused(result: FitResult, cause: Diagnostic) -> FitResult:
     return replace(result, diagnostics=(cause, *others))
 
 
-def _causes(result: FitResult, from_header: list[Diagnostic]) -> Iterator[Diagnostic]:
-    """Yield the reasons why a fit is not valid, with each cause before its usual consequences."""
-    yield from _not_raw(result)
+def _before_the_fit(result: FitResult) -> Iterator[Diagnostic]:
+    """Yield the errors that make any fit meaningless: pixels that are not raw, or a stalled optimiser."""
+    hist = fitted_histogram(result)
+    errors = [
+        each for each in (*result.diagnostics, _eight_bits(result)) if each and each.severity == "error"
+    ]
+    yield from cross_checks.processed(hist)
+    for code in _ROOT_CAUSES:
+        yield from (each for each in errors if each.code == code)
+    if result.goodness.rejected or not result.converged or hist.faults:
+        yield from cross_checks.two_sided_tails(hist)
+    yield from (each for each in errors if each.code == "eight_bit")
+    yield from (each for each in hist.diagnostics if each.severity == "error")
+    yield from (each for each in errors if each.code == "optimiser_stopped")
+
+
+def _after_the_fit(result: FitResult, from_header: list[Diagnostic]) -> Iterator[Diagnostic]:
+    """Yield the reasons that the fit itself gives, with each cause before its usual consequences."""
     if result.parameters["gain_dn"].fixed and result.converged:
         return
-    yield from _peak_cut_away(result)
+    yield from _thresholded(result)
     yield from _gross_misfit(result)
     if not result.converged:
         yield from (each for each in result.diagnostics if each.code == "not_converged")
@@ -76,19 +112,20 @@ def _causes(result: FitResult, from_header: list[Diagnostic]) -> Iterator[Diagno
     yield from cross_checks.unsorted_light(result)
 
 
-def without_gain(plain: FitResult, reason: str) -> FitResult:
+def without_gain(plain: FitResult, cause: Diagnostic) -> FitResult:
     """Return a fit of read noise alone, with every parameter of the multiplication marked unknown."""
-    message = (
-        f"no multiplication measurable: {reason}. "
-        "Only bias and read noise are given, and they include any signal. "
-        "If these frames are lit, take those two from darks: --fix bias_dn=… --fix read_noise_dn=…"
-    )
-    unknown = replace(_unknown(plain, _MULTIPLICATION), error_budget={})
-    return refused(unknown, error("no_multiplication", message))
+    result = refused(replace(_unknown(plain, _MULTIPLICATION), error_budget={}), cause)
+    hist = fitted_histogram(plain)
+    lit = (hist.signal_variance or hist.group_variance) and hist.camera.get("exposure", {}).get("value") != 0
+    if lit or cause.code == "eight_bit":
+        return result
+    level, noise = (plain.parameters[name] for name in ("bias_dn", "read_noise_dn"))
+    message = f"if the frames are dark, the bias is {level} DN and the read noise {noise} DN"
+    return replace(result, diagnostics=(*result.diagnostics, info("level_and_noise", message)))
 
 
 def is_gross(result: FitResult) -> bool:
-    """Whether the model is far from the pixels, however many, or a parameter is on an absurd bound."""
+    """Return whether the model is far from the pixels, or a parameter is on an absurd bound."""
     chi2, dof, _ = result.goodness
     gain, ratio, noise = (result.parameters[name] for name in ("gain_dn", "cic_ratio", "read_noise_dn"))
     absurd = gain.at_bound or (noise.at_bound and not result.levels) or (ratio.at_bound and ratio.value > 0)
@@ -108,8 +145,11 @@ def _unknown(result: FitResult, names: Collection[str]) -> FitResult:
     )
 
 
-def without_unseen(result: FitResult) -> FitResult:
-    """Under a bright background only one combination of bias and read noise shows, and no register CIC."""
+def without_unmeasured(result: FitResult) -> FitResult:
+    """Return a scene's result with the parameters that it cannot measure marked unknown.
+
+    A bright background shows only one combination of bias and read noise, and no register CIC.
+    """
     if not result.levels:
         return result
     bias, noise, ratio = (result.parameters[name] for name in ("bias_dn", "read_noise_dn", "cic_ratio"))
@@ -117,10 +157,11 @@ def without_unseen(result: FitResult) -> FitResult:
     no_bias = bias.error > noise.value * (0.1 if lit else 1.0)
     no_noise = noise.error > noise.value * (0.1 if lit else 0.3) or (noise.at_bound and (lit or no_bias))
     no_noise |= no_bias and not noise.fixed
-    names = ["bias", "bias_dn", "flux"] * no_bias + ["read_noise", "read_noise_dn"] * no_noise
-    names += ["register_cic", "cic_ratio"] * (
-        not ratio.fixed and (no_bias or ratio.error > CIC_RATIO_PRIOR / 2)
-    )
+    names = ["bias", "bias_dn", "flux"] if no_bias else []
+    if no_noise:
+        names += ["read_noise", "read_noise_dn"]
+    if not ratio.fixed and (no_bias or ratio.error > CIC_RATIO_PRIOR / 2):
+        names += ["register_cic", "cic_ratio"]
     result = _unknown(result, names)
     if (
         "cic_per_flux" in result.parameters
@@ -141,49 +182,54 @@ def without_unseen(result: FitResult) -> FitResult:
     return replace(result, frames=blank, levels=result.levels | fluxes, diagnostics=found)
 
 
-def _not_raw(result: FitResult) -> Iterator[Diagnostic]:
-    """Yield what is wrong with the pixels themselves, whatever is fitted to them."""
-    hist = fitted_histogram(result)
-    if result.goodness.rejected or not result.converged or hist.faults:
-        yield from cross_checks.subtracted_dark(hist)
-    yield from cross_checks.processed(hist)
-    yield from (each for each in hist.diagnostics if each.severity == "error")
-
-
-def _overstretched(gain: Estimate) -> bool:
-    """Whether a widened error is too wide to be trusted itself."""
+def _too_wide(gain: Estimate) -> bool:
+    """Return whether a widened error is too wide to be trusted itself."""
     return gain.error > max(LOOSEST * gain.value, 2 * (gain.formal_error or np.inf))
 
 
 def _gross_misfit(result: FitResult) -> Iterator[Diagnostic]:
     gain, (chi2, dof, _) = result.parameters["gain_dn"], result.goodness
-    if result.model != "exact" or not (is_gross(result) or (gain.robust_error and _overstretched(gain))):
+    if result.model != "exact" or not (is_gross(result) or (gain.robust_error and _too_wide(gain))):
         return
-    remedy = "Look at the residuals with --plot; a --region or a --range may leave the cause out"
+    hist = fitted_histogram(result)
+    remedy = "Look at the residuals with --plot; a --range may leave the cause out"
+    if len(hist.counts) > 1:
+        remedy = "Look at the residuals with --plot, and fit any unlike parts apart with --frames or --region"
     if any(each.fixed for each in result.parameters.values()):
         remedy = "Check the values that you fixed, or look at the residuals with --plot"
-    message = (
-        f"the model does not describe these pixels (χ²/dof = {chi2 / dof:.3g}), from any start. {remedy}"
-    )
+    elif not cross_checks.header_shows_emccd(hist):
+        other = (
+            "a photomultiplier or an intensifier" if has_plain_peak(result) else "a CCD or an sCMOS camera"
+        )
+        remedy = (
+            f"No header names an EMCCD, so they may be from {other}. If not: {remedy[0].lower()}{remedy[1:]}"
+        )
+    message = f"an EMCCD's model does not describe these pixels (χ²/dof = {chi2 / dof:.3g}). {remedy}"
     yield error("misfit", message, chi2=chi2, dof=dof)
 
 
 def _disagreement(result: FitResult) -> Iterator[Diagnostic]:
-    for name, parts in advice.PARTS.items():
+    for name, (parts, remedy) in advice.PARTS.items():
         test = result.checks.get(name)
-        if test and test.rejected and _overstretched(result.parameters["gain_dn"]):
+        if test and test.rejected and _too_wide(result.parameters["gain_dn"]):
             message = f"the {parts} give different gains (χ² = {test.chi2:.0f} for {test.dof})"
-            yield error("gain_differs", f"{message}. {_REMEDIES[name]}", chi2=test.chi2, dof=test.dof)
+            yield error("gain_differs", f"{message}. {remedy}", chi2=test.chi2, dof=test.dof)
 
 
-def _peak_cut_away(result: FitResult) -> Iterator[Diagnostic]:
-    """Yield an error if the counts only fall from a cut, and do not fit as the upper half of a peak."""
+def _thresholded(result: FitResult) -> Iterator[Diagnostic]:
+    """Yield an error if the counts begin abruptly at their full height, and no peak explains that."""
     hist, noise = fitted_histogram(result), result.parameters["read_noise_dn"]
-    if result.levels or not hist.cut_below or result.parameters["bias_dn"].fixed:
+    if result.levels or result.parameters["bias_dn"].fixed:
         return
     counts = hist.counts.sum(axis=0)
     first = int(np.argmax(counts > 0))
-    if counts.argmax() <= first + 1 and (result.goodness.rejected or relative_error(noise) > 1 / 3):
+    # A cut may leave the upper half of the peak, which then fits well.
+    no_half_peak = hist.cut_below and (result.goodness.rejected or relative_error(noise) > 1 / 3)
+    # A peak that is truly narrower than a bin stands far above the bins after it.
+    start, after = counts[first : first + 2].max(), counts[first + 2 : first + 6].sum() / 4
+    no_narrow_peak = noise.at_bound and counts.max() < min(2 * start, 4 * after)
+    mostly_one_value = any(each.kind == "dead_pixels" and each.pixels > hist.pixels for each in hist.findings)
+    if mostly_one_value or no_narrow_peak or (no_half_peak and counts.argmax() <= first + 1):
         yield error(
             "thresholded",
             f"the pixels below {hist.values[first]:g} DN were cut or set to one value, and with them the "
@@ -222,5 +268,8 @@ def _imprecise(result: FitResult) -> Iterator[Diagnostic]:
             relative_error=precision,
         )
     if gain.at_bound or not significant(np.log(gain.value * working_e_per_dn(result)), precision):
-        message = "no multiplication measurable: the gain is on a bound, or within its errors of 1"
+        message = (
+            "no multiplication measurable: the gain is on a bound, or within its errors of 1. "
+            "Use more pixels, or record with a higher gain"
+        )
         yield error("imprecise_gain", message, relative_error=precision)

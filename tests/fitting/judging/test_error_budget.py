@@ -53,5 +53,5 @@ def test_one_flat_frame_allows_for_response_scatter():
     # The variance (2 g² − g) λ gains (0.01 g λ)², which at the same mean raises g by 0.01² g λ / 2.
     assert result.error_budget["response_scatter"] * E_PER_DN == pytest.approx(1.0, rel=0.1)
     assert result.valid and abs(result.params.gain - 10) < 1.5 * result.errors.gain
-    assert [each.code for each in result.diagnostics if each.severity == "warning"] == ["response_scatter"]
+    assert (result.diagnostics[0].code, result.diagnostics[0].severity) == ("response_scatter", "warning")
     assert_adds_up(result)

@@ -3,11 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+import optax
 import pytest
 from scipy.ndimage import gaussian_filter, median_filter, shift
 
 import jaxcic
+from experiments.unsuitable import KINDS, trial
 from jaxcic import Histogram
+from jaxcic.diagnostics import error
+from jaxcic.fitting.expected import expected_counts
 from tests.fitting.test_scenes import E_PER_DN, GAIN, SCENES, SHAPE, SIGMAS, cloud, read_out, spots
 
 DARKS = (4, 256, 256)
@@ -100,10 +104,58 @@ def test_electrons_taken_for_dn_are_not_valid():
     assert remedied.valid and right_or_not_valid(remedied)
 
 
-def test_thresholded_frames_give_no_false_peak():
-    frames = read_out(0.05, shape=DARKS)
+@pytest.mark.parametrize("seed", range(4))
+def test_thresholded_frames_give_no_false_peak(seed):
+    frames = read_out(0.05, seed, shape=DARKS)
     result = jaxcic.fit(np.where(frames < 512, 500, frames), e_per_dn=E_PER_DN)
-    assert not result.valid and "peak of empty pixels" in result.warnings[0]
+    assert not result.valid and result.diagnostics[0].code == "thresholded"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("sCMOS, named", "conventional amplifier", "CCD darks", "confocal", "darks stretched to 8 bits"),
+        *("scene shifted to 8 bits", "rounded mean of ten", "narrow range of light", "evenly bright"),
+    ],
+)
+def test_the_first_diagnostic_names_the_cause_and_its_remedy_works(name, tmp_path):
+    code, remedied = trial(KINDS[name], 0, tmp_path)
+    assert code in KINDS[name].causes and remedied is not False
+
+
+def test_a_stalled_optimiser_is_no_misfit():
+    result = jaxcic.fit(read_out(0.1, shape=(128, 128)), optimizer=optax.sgd(1e-6))
+    assert [each.code for each in result.diagnostics] == ["optimiser_stopped"]
+
+
+def test_a_root_cause_is_told_before_its_consequences_and_alone():
+    first, second = read_out(0.04, shape=(2, 256, 256)).astype(int)
+    found = error("unpredictable_light", "a consequence"), error("own_mean_subtracted", "the cause")
+    result = jaxcic.fit(replace(Histogram.from_frames(first - second), diagnostics=found))
+    assert result.diagnostics == found[1:]
+
+
+def test_the_headline_states_what_bright_frames_cannot_show():
+    hist = Histogram.from_frames(read_out(6 + 20 * cloud(35)))
+    labelled = replace(hist, camera={"gain": {"value": GAIN, "source": "KEY"}})
+    bare, shown = (jaxcic.fit(each).table().splitlines()[0] for each in (hist, labelled))
+    assert bare.endswith("raw, unaveraged frames from an EMCCD") and shown.endswith(": valid")
+
+
+def test_no_bias_is_printed_for_lit_frames_without_multiplication():
+    result = jaxcic.fit(KINDS["CCD scene"].frames(np.random.default_rng(0)))
+    assert not result.valid and "±" not in result.table(verbose=True)
+
+
+def test_a_misfit_too_small_to_move_the_gain_is_no_warning():
+    hist = Histogram.from_frames(read_out(0.1, shape=DARKS), E_PER_DN).pooled()
+    # Ten billion pixels that follow the model, but for a ripple of 0.03 % across the peak.
+    expected = expected_counts(jaxcic.fit(hist)) * 4e4 * (1 + 3e-4 * np.sin(hist.values / 3))
+    counts = np.random.default_rng(0).poisson(expected)[None]
+    result = jaxcic.fit(replace(hist, counts=counts, cut_below=True, cut_above=True))
+    codes = {each.code: each.severity for each in result.diagnostics}
+    assert result.valid and result.goodness.rejected and "misfit" not in codes
+    assert codes["small_misfit"] == "info"
 
 
 def test_a_misfit_that_levels_share_widens_the_error_enough():
