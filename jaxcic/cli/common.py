@@ -67,7 +67,7 @@ def check_files(
     plots: Iterable[str | None] = (),
     read: Iterable[Any] = (),
 ) -> None:
-    """`check_outputs` for a command that reads frames, whose `data` options name files as well.
+    """Run `check_outputs` for a command that reads frames, whose `data` options name files as well.
 
     `read` holds further values, of which those that are text name inputs.
     """
@@ -79,14 +79,14 @@ def check_files(
 
 
 def progress_bar(title: str, unit: str, **settings: Any) -> Any:
-    """One that shows only on a terminal."""
+    """Return a progress bar that shows only on a terminal."""
     from tqdm import tqdm
 
     return tqdm(desc=title, unit=unit, leave=False, disable=None, **settings)
 
 
 def read_histogram(files: Sequence[str], data: dict[str, Any]) -> "jaxcic.Histogram":
-    """`Histogram.from_files`, with a progress bar on a terminal if reading takes a while."""
+    """Return `Histogram.from_files`, with a progress bar on a terminal if reading takes a while."""
     if not sys.stderr.isatty():
         return jaxcic.Histogram.from_files(files, **data)
     with progress_bar("reading", " frames", delay=1) as bar:

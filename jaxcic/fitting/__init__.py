@@ -1,1 +1,1 @@
-"""Maximum likelihood: starting values, the climb, errors and the verdict."""
+"""Maximum likelihood: starting values, maximisation, errors and the verdict."""

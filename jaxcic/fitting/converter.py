@@ -1,4 +1,4 @@
-"""The converter's unequal codes, measured from a fit's residuals as displaced edges.
+"""The converter's unequal codes (differential non-linearity, DNL), measured from a fit's residuals.
 
 Widths have a part that repeats with the low bits of the code, and a random part. Only the rough side of the
 random part shows in the residuals. Its smooth side cannot be told from the camera, and widens the errors.
@@ -12,11 +12,12 @@ from jaxcic.diagnostics import info
 from jaxcic.fitting.judging.goodness import summed_counts
 from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution, solve
+from jaxcic.significance import SCREENING, significant
 
 _PERIODS = (2, 4, 8, 16, 32, 64)
 _LEAST_EXPECTED = 10.0
-# Twice the log-likelihood by which rough residuals must beat smooth ones: about 5 σ.
-_EVIDENCE = 25.0
+# Once the codes are known to be unequal, 2 σ keeps a random part: it only widens the errors.
+_EVIDENCE_OF_SCATTER = 4.0
 # Read noise is not Gaussian to better than this, so less roughness shows nothing of the codes.
 _LEEWAY = 0.005
 _SCATTERS = np.append(0.0, np.geomspace(0.003, 0.5, 40))
@@ -30,7 +31,9 @@ def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Sol
     """Refit with the codes' own edges, if the residuals show that they are uneven."""
     hist = problem.sets[0].histogram
     observed, expected = (each[1:-1] for each in summed_counts(problem, state.x))
-    if hist.code_parameters or _roughness(observed, expected)[1] < _EVIDENCE:
+    if hist.code_parameters or not significant(
+        max(_roughness(observed, expected)[1], 0) ** 0.5, trials=SCREENING
+    ):
         return problem, state
     even = np.arange(len(expected) + 1.0) if hist.edges is None else hist.edges
     periodic, random = np.zeros((2, len(even)))
@@ -45,7 +48,7 @@ def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Sol
         rest = excess - np.diff(density * periodic)
         if turn < 4:
             scatter, evidence = _roughness(expected + rest, expected)
-            scatter *= evidence > 4
+            scatter = scatter if evidence > _EVIDENCE_OF_SCATTER else 0.0
         random, parameters = _random_part(rest, expected, density, scatter)
         edges = np.maximum.accumulate(even + periodic + random)
         found = replace(
@@ -57,8 +60,11 @@ def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Sol
         if turn >= 2 and np.sum(moved**2 / np.maximum(expected, 1.0)) < _SETTLED:
             break
         expected = summed_counts(problem, state.x)[1][1:-1]
-    parts = [f"by {np.diff(periodic).std():.1%} in a pattern that repeats every {period} bins"] * bool(period)
-    parts += [f"by {scatter:.1%} at random, which widens the errors"] * bool(scatter)
+    parts = []
+    if period:
+        parts.append(f"by {np.diff(periodic).std():.1%} in a pattern that repeats every {period} bins")
+    if scatter:
+        parts.append(f"by {scatter:.1%} at random, which widens the errors")
     how = " and ".join(parts) or "in a few places"
     message = f"The converter's codes differ in width {how}. Their edges were measured."
     others = (each for each in hist.diagnostics if each.code != "converter_codes")
@@ -67,7 +73,7 @@ def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Sol
 
 
 def _camera_changes(problem: Problem, state: Solution) -> np.ndarray:
-    """How the expected counts change with each of the five parameters: shape (bins, 5)."""
+    """Return how the expected counts change with each of the five parameters: shape (bins, 5)."""
     changes = sum(block.counts.sum(axis=1) @ block.slopes[:5] for block in problem.blocks(state.x))
     return (changes * problem.free[problem.index[0][0, :5], None])[:, 1:-1].T
 
@@ -78,7 +84,7 @@ def _at_edges(expected: np.ndarray) -> np.ndarray:
 
 
 def _rough_residuals(observed: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The bins with filled neighbours, their relative residuals about those, and the variances by chance."""
+    """Return the bins with filled neighbours, their residuals relative to those, and Poisson variances."""
     ratio, chance = observed / np.maximum(expected, 1e-300), 1 / np.maximum(expected, 1e-300) + _LEEWAY**2
     filled = expected >= _LEAST_EXPECTED
     bins = np.flatnonzero(filled[:-2] & filled[2:]) + 1
@@ -89,7 +95,7 @@ def _rough_residuals(observed: np.ndarray, expected: np.ndarray) -> tuple[np.nda
 
 
 def _roughness(observed: np.ndarray, expected: np.ndarray) -> tuple[float, float]:
-    """The scatter of the widths that best explains the rough residuals, and the evidence for any."""
+    """Return the scatter of the widths that best explains the rough residuals, and the evidence for any."""
     _, rough, chance = _rough_residuals(observed, expected)
     variance = chance + 1.5 * _SCATTERS[:, None] ** 2
     # Neighbouring differences share their counts, which leaves about half of them independent.
@@ -100,7 +106,7 @@ def _roughness(observed: np.ndarray, expected: np.ndarray) -> tuple[float, float
 def _periodic_part(
     excess: np.ndarray, expected: np.ndarray, camera: np.ndarray, period: int | None
 ) -> tuple[np.ndarray, int]:
-    """The edges' displacements with this period, or with the best one by BIC; a period of 0 is none."""
+    """Return the edges' displacements with this period, or the best one by BIC. A period of 0 is none."""
     used, density = np.flatnonzero(expected >= _LEAST_EXPECTED), _at_edges(expected)
     edges = np.arange(len(density))
     # The camera is fitted along, or the slow part of a pattern would pass for bias and read noise.
@@ -131,7 +137,7 @@ def _periodic_part(
 def _random_part(
     excess: np.ndarray, expected: np.ndarray, density: np.ndarray, scatter: float
 ) -> tuple[np.ndarray, float]:
-    """The likeliest displacements for widths of this scatter, and the degrees of freedom that they take."""
+    """Return the likeliest displacements for widths of this scatter, and their degrees of freedom."""
     from scipy.linalg import solveh_banded
     from scipy.ndimage import median_filter
 

@@ -17,7 +17,7 @@ class Layout:
         return np.bincount(self.index.ravel(), parts.ravel(), self.size)
 
     def parts(self, totals: np.ndarray) -> np.ndarray:
-        """Each entry, along the first axis, shared out evenly among its cells."""
+        """Return each entry, along the first axis, shared out evenly among its cells."""
         return (totals.T / self._uses).T[self.index]
 
     def entries(self, table: np.ndarray) -> np.ndarray:
@@ -34,7 +34,7 @@ class Covariance:
         self.informed = layout.entries(self._inverse.scale > 0)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
-        """The covariance matrix times `vectors`, of shape (size, columns)."""
+        """Return the covariance matrix times `vectors`, of shape (size, columns)."""
         return self._layout.entries(self._inverse.times(self._layout.parts(vectors)))
 
     def variances(self) -> np.ndarray:

@@ -29,7 +29,7 @@ def expected_by_group(result: FitResult) -> np.ndarray:
 
 
 def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
-    """`expected_counts` split by where a pixel's charge came from."""
+    """Return `expected_counts` split by where a pixel's charge came from."""
     hist, point = fitted_histogram(result), working_point(result)
     params = point.params
     # The parts must not be renormalised one by one, so they are taken without the cuts.
@@ -54,7 +54,7 @@ def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
 
 def _probabilities(hist: Histogram, result: FitResult, point: Maximum) -> np.ndarray:
     # Through `Problem`, whose kernel the fit has already compiled.
-    per_group = [FLUX] * (np.ndim(point.params.flux) > 0)
+    per_group = [FLUX] if np.ndim(point.params.flux) else []
     problem = Problem(
         [DataSet(hist, {"cic_per_flux": point.cic_per_flux})],
         result.model,

@@ -87,7 +87,7 @@ def _with_stage(problem: Problem, params: Maximum, hot: HotStages, stage: float)
 
 
 def _scan(problem: Problem, params: Maximum, hot: HotStages) -> _Scan:
-    """Z against the position of one more hot stage, and the test of its maximum."""
+    """Return Z against the position of one more hot stage, and the test of its maximum."""
     rate = problem.index[0][0, -1]
     others = problem.free & (np.arange(problem.layout.size) != rate)
     stages, z, length = [], [], 0.0

@@ -66,7 +66,7 @@ def fit_joint(
     sets = [_data_set(result, held) for result, held in zip(alone, fixes, strict=True)]
     _check_compatible(sets, columns)
     with jax.enable_x64(True):
-        return _fit_together(sets, alone, tuple(names), columns, [FLUX] * flux_per_frame)
+        return _fit_together(sets, alone, tuple(names), columns, [FLUX] if flux_per_frame else [])
 
 
 def _data_set(result: FitResult, fix: Fix | None) -> DataSet:

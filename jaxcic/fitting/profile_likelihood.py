@@ -1,4 +1,4 @@
-"""The greatest likelihood with one parameter held at a value: the points that a profile is made of."""
+"""The profile likelihood: the greatest likelihood with one parameter held at a value."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,7 +22,7 @@ _MAX_STEPS, _SECANT_STEPS = 40, 3
 _SCALES = ("gain", "read_noise")
 
 
-class Point(NamedTuple):
+class ProfilePoint(NamedTuple):
     """The held value, and the other parameters at their best as a vector of the unheld problem."""
 
     held: float
@@ -58,13 +58,13 @@ class ProfileLikelihood:
         response = covariance_at(problem, peak).times(gradient[:, None])[:, 0]
         self.error = float(np.sqrt(np.abs(gradient @ response)))
         self._direction = response / self.error**2 if self.error else response
-        self.points = [Point(value, peak.x, peak.value, peak.converged)]
+        self.points = [ProfilePoint(value, peak.x, peak.value, peak.converged)]
 
-    def at(self, value: float) -> Point:
+    def at(self, value: float) -> ProfilePoint:
         nearest = min(self.points, key=lambda point: abs(point.held - value))
-        point = self._climb(value, self._start(nearest, value))
+        point = self._maximise(value, self._start(nearest, value))
         if not point.converged:
-            again = self._climb(value, self.points[0].x)
+            again = self._maximise(value, self.points[0].x)
             point = max(point, again, key=lambda each: each.log_likelihood + 0.01 * each.converged)
         self.points.append(point)
         return point
@@ -72,7 +72,7 @@ class ProfileLikelihood:
     def _probability(self, x: np.ndarray) -> float:
         return float(stage_probability(x[self._gain], self.problem.stages))
 
-    def _start(self, near: Point, value: float) -> np.ndarray:
+    def _start(self, near: ProfilePoint, value: float) -> np.ndarray:
         """Follow the peak's covariance from a known point, as far as that can be trusted."""
         step = self._direction * (value - near.held)
         scales = ~np.isin(self.problem.column, (BIAS, SPREAD))
@@ -80,23 +80,23 @@ class ProfileLikelihood:
             return near.x + step
         return near.x
 
-    def _climb(self, value: float, start: np.ndarray) -> Point:
+    def _maximise(self, value: float, start: np.ndarray) -> ProfilePoint:
         data, model, stages = self.problem.sets[0], self.problem.model, self.problem.stages
         # Holding Q at 0 would hold `cic_per_flux` there too.
         least = 1e-15 if self.problem.lit and COLUMNS[self.name] == CIC else -np.inf
         held = Problem([replace(data, fixed={**data.fixed, self.name: max(value, least)})], model, stages)
         held.precision = self.problem.precision if held.cic_is_ratio(0) else held.precision
         if self.name == "bias":
-            state = self._climb_at_mean_bias(held, value, start)
+            state = self._maximise_at_mean_bias(held, value, start)
         else:
             state = solve(held, np.clip(start, held.lower, held.upper), _NEAR_ENOUGH)
         x = state.x.copy()
         if self.name == "register_cic" and value:
             x[self._cic] = min(value / self._probability(x), 1.0)
         arrived = state.distance < _NEAR_ENOUGH
-        return Point(value, x, state.value + (state.distance if arrived else 0.0), arrived)
+        return ProfilePoint(value, x, state.value + (state.distance if arrived else 0.0), arrived)
 
-    def _climb_at_mean_bias(self, held: Problem, mean: float, x: np.ndarray) -> Solution:
+    def _maximise_at_mean_bias(self, held: Problem, mean: float, x: np.ndarray) -> Solution:
         """Take turns at the shared parameters and at the groups' biases, whose steps keep their mean."""
         entries, weights = self._entries, self._weights
         biases = x[entries] + mean - x[entries] @ weights
@@ -115,30 +115,30 @@ class ProfileLikelihood:
         return state._replace(distance=np.inf)
 
 
-def sigmas_below_peak(slices: ProfileLikelihood, log_likelihood: float) -> float:
-    return float(np.sqrt(2 * max(slices.points[0].log_likelihood - log_likelihood, 0.0)))
+def sigmas_below_peak(profile: ProfileLikelihood, log_likelihood: float) -> float:
+    return float(np.sqrt(2 * max(profile.points[0].log_likelihood - log_likelihood, 0.0)))
 
 
-def interval_end(slices: ProfileLikelihood, sign: int, sigmas: float) -> tuple[float, bool]:
-    """Where the profile has fallen by `sigmas` on one side, or else the bound; and whether it is the bound.
+def interval_end(profile: ProfileLikelihood, sign: int, sigmas: float) -> tuple[float, bool]:
+    """Return where the profile has fallen by `sigmas` on one side, or else the bound; and whether it is that.
 
     The root of twice the fall is nearly straight, so a step from the curvature and a secant usually find it.
     """
-    centre, bound = slices.points[0].held, slices.most if sign > 0 else slices.least
+    centre, bound = profile.points[0].held, profile.most if sign > 0 else profile.least
     known = {centre: -sigmas}
 
     def excess(value: float) -> float:
         if value not in known:
-            miss = sigmas_below_peak(slices, slices.at(value).log_likelihood) - sigmas
+            miss = sigmas_below_peak(profile, profile.at(value).log_likelihood) - sigmas
             known[value] = miss if abs(miss) > _TOLERANCE else 0.0
         return known[value]
 
-    inner, reach = centre, min(sigmas * slices.error or np.inf, _longest_first_step(slices))
+    inner, reach = centre, min(sigmas * profile.error or np.inf, _longest_first_step(profile))
     for _ in range(_MAX_STEPS):
         if inner == bound:
             return bound, True
-        outer = centre * np.exp(sign * reach / centre) if slices.name in _SCALES else centre + sign * reach
-        outer = float(np.clip(outer, slices.least, slices.most))
+        outer = centre * np.exp(sign * reach / centre) if profile.name in _SCALES else centre + sign * reach
+        outer = float(np.clip(outer, profile.least, profile.most))
         if excess(outer) >= 0:
             return _root(excess, inner, outer), False
         inner, reach = outer, reach * min((sigmas / max(excess(outer) + sigmas, 1e-9)) ** 1.3, 3.0)
@@ -146,7 +146,7 @@ def interval_end(slices: ProfileLikelihood, sign: int, sigmas: float) -> tuple[f
 
 
 def _root(excess: Callable[[float], float], below: float, above: float) -> float:
-    """Secant steps nearly always reach a zero. They spare SciPy's import, which takes longer than they do."""
+    """Return a zero of `excess`. Secant steps are tried first, since they take less than SciPy's import."""
     for _ in range(_SECANT_STEPS):
         value = above - excess(above) * (above - below) / (excess(above) - excess(below))
         if excess(value) == 0:
@@ -157,11 +157,11 @@ def _root(excess: Callable[[float], float], below: float, above: float) -> float
     return brentq(excess, below, above, xtol=1e-5 * abs(above - below), disp=False)
 
 
-def _longest_first_step(slices: ProfileLikelihood) -> float:
-    """Where parameters cannot be told apart, the curvature's error is far longer than any sensible step."""
-    peak = slices.points[0]
-    if slices.name == "bias":
-        return float(10 * peak.x[slices.problem.index[0][0, NOISE]])
-    if slices.name in _SCALES:
+def _longest_first_step(profile: ProfileLikelihood) -> float:
+    """Return a limit on the first step, for degenerate parameters whose formal error is far too large."""
+    peak = profile.points[0]
+    if profile.name == "bias":
+        return float(10 * peak.x[profile.problem.index[0][0, NOISE]])
+    if profile.name in _SCALES:
         return 0.7 * peak.held
-    return max(2 * peak.held, 1e-3 * min(slices.most, 10.0))
+    return max(2 * peak.held, 1e-3 * min(profile.most, 10.0))

@@ -150,7 +150,7 @@ def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
 
 
 def with_ridge_error(problem: Problem, state: Solution, result: FitResult) -> FitResult:
-    """Where the curvature overstates the gain's error, take half the longer side of its 2σ profile interval.
+    """Take the gain's error from its 2σ profile interval, if the curvature overstates it.
 
     A charge made in the first stages looks like flux. So where the flux is near 0, a change in it undoes a
     change in gain to first order, and the curvature vanishes although the gain is well bounded.
@@ -166,9 +166,9 @@ def with_ridge_error(problem: Problem, state: Solution, result: FitResult) -> Fi
         flat and state.converged and result.parameters["cic_ratio"].value and gain.value > 2 * noise.value
     ):
         return result
-    slices = ProfileLikelihood(problem, state, "gain")
-    error = max(abs(interval_end(slices, sign, 2.0)[0] - slices.points[0].held) for sign in (-1, 1)) / 2
-    return summarise(problem, state, gain_error=error) if error < slices.error else result
+    curve = ProfileLikelihood(problem, state, "gain")
+    error = max(abs(interval_end(curve, sign, 2.0)[0] - curve.points[0].held) for sign in (-1, 1)) / 2
+    return summarise(problem, state, gain_error=error) if error < curve.error else result
 
 
 def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:

@@ -62,7 +62,7 @@ class RatioTest:
 
     @classmethod
     def of(cls, model: str, statistic: float, readout_fixed: bool = False, two: bool = False) -> "RatioTest":
-        """With `two` parameters on their bounds, ½χ²₁ + ½χ²₂ is a safe limit."""
+        """Return the test of this statistic. With `two` parameters on bounds, ½χ²₁ + ½χ²₂ is a safe limit."""
         plain = math.erfc(math.sqrt(statistic / 2))
         if two:
             plain_of_two = math.exp(-statistic / 2)
@@ -155,7 +155,7 @@ class Comparison(GainDocument):
         return tables
 
     def to_dict(self) -> dict[str, Any]:
-        """The comparison as strict JSON values. `best` is an index into `fits`."""
+        """Return the comparison as strict JSON values. `best` is an index into `fits`."""
         keys = ("valid", "tests", "intervals", "notes", "warnings", "diagnostics", "fits")
         return self._saved(keys, max(each._format() for each in self.fits), best=self.fits.index(self.best))
 

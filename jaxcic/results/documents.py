@@ -26,15 +26,15 @@ class Document(Printable):
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
-        """The result as strict JSON values."""
+        """Return the result as strict JSON values."""
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
-        """The result that `to_dict` described."""
+        """Return the result that `to_dict` described."""
         return cls(**restored_fields(cls, saved))
 
     def _saved(self, names: Iterable[str], version: int, **more: Any) -> dict[str, Any]:
-        """For `to_dict`: the attributes of these names and `more`, in a format of this version."""
+        """Return the attributes of these names, and `more`, as JSON values in this format version."""
         return strict_json({"format": version, **{name: getattr(self, name) for name in names}, **more})
 
     @abstractmethod
@@ -58,7 +58,7 @@ def check_format(version: Any) -> None:
 
 
 def read_json(path: PathLike, build: Callable[[dict[str, Any]], T]) -> T:
-    """`build` applied to a file's values, with every way of failing turned into a message."""
+    """Return `build` applied to a file's values, with every way of failing turned into a message."""
     try:
         saved = json.loads(Path(path).read_bytes())
         check_format(saved["format"])
@@ -80,7 +80,7 @@ def json_text(values: Any) -> str:
 
 
 def strict_json(value: Any) -> Any:
-    """Plain Python values, with None for whatever is not finite. Records become objects."""
+    """Return plain Python values, with None for whatever is not finite. Records become objects."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, float):
@@ -97,7 +97,7 @@ def strict_json(value: Any) -> Any:
 
 
 def restored_fields(record: type, saved: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a dataclass or named tuple, each made from its saved value as its annotation says."""
+    """Return the fields of a dataclass or named tuple, restored from saved values by their annotations."""
     kinds = get_type_hints(record)
     if "diagnostics" in kinds and "diagnostics" not in saved:
         saved = saved | {"diagnostics": strict_json(restored_diagnostics(saved))}
@@ -121,5 +121,5 @@ def _restored(kind: Any, value: Any) -> Any:
 
 
 def number(value: Any) -> Any:
-    """A saved value, with NaN for null."""
+    """Return a saved value, with NaN for null."""
     return math.nan if value is None else value

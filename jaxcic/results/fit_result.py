@@ -274,7 +274,7 @@ class FitResult(GainDocument):
         return NEWEST_FORMAT if self.levels or "cic_per_flux" in self.parameters else FORMAT
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as strict JSON values."""
+        """Return the result as strict JSON values."""
         names = [*_SAVED, *(name for name in _SAVED_IF_ANY if getattr(self, name))]
         matrices = {key: {"names": axis, "matrix": getattr(self, key)} for key, axis in _COVARIANCES.items()}
         return self._saved(names, self._format(), **matrices)
@@ -285,7 +285,7 @@ class FitResult(GainDocument):
 
     @staticmethod
     def _fields_from(saved: dict[str, Any]) -> dict[str, Any]:
-        """Those that every kind of fit has."""
+        """Return the fields that every kind of fit has, from its saved values."""
         values: dict[str, Any] = {key: {} for key in _SAVED_IF_ANY}
         values |= {"frames_read": None, "share_used": None} | saved | {"histogram": None, "maximum": None}
         values.setdefault("error_budget", _budget_of_old_file(saved["parameters"]["gain_dn"]))
@@ -335,24 +335,24 @@ def fitted_histogram(result: FitResult) -> Histogram:
 
 
 def working_e_per_dn(result: FitResult) -> float:
-    """The conversion factor that the model ran at: the known one, or else the assumed one."""
+    """Return the conversion factor that the model ran at: the known one, or else the assumed one."""
     return result.e_per_dn or ASSUMED_E_PER_DN
 
 
 def params_from_dn(values: np.ndarray, e_per_dn: float, stages: int) -> Params:
-    """`Params` in electrons from values along the last axis in the order of `DN_NAMES`."""
+    """Return `Params` in electrons from values along the last axis in the order of `DN_NAMES`."""
     bias, read_noise, ratio, gain, flux = np.moveaxis(values, -1, 0)
     rate = ratio * stage_probability(gain * e_per_dn, stages)
     return Params(bias * e_per_dn, read_noise * e_per_dn, rate, gain * e_per_dn, flux)
 
 
 def working_point(result: FitResult) -> Maximum:
-    """`working_params` for each group, with the light's terms."""
+    """Return `working_params` for each group, with `cic_per_flux` and the intensity variances."""
     return result.maximum or Maximum(working_params(result, per_frame=True), result.cic_per_flux)
 
 
 def working_params(result: FitResult, *, per_frame: bool = False) -> Params:
-    """The estimates in electrons at `working_e_per_dn`, with the mean bias or each frame's own."""
+    """Return the estimates in electrons at `working_e_per_dn`, with the mean bias or each frame's own."""
     if per_frame and result.maximum is not None:
         return result.maximum.params
     k = working_e_per_dn(result)

@@ -45,7 +45,7 @@ class Interval:
         return "\n".join([line, *(f"warning: {text}" for text in self.warnings)])
 
     def rounded(self, number: float) -> str:
-        """`number` to two significant digits of the distance from the estimate to the nearer end."""
+        """Return `number` to two significant digits of the distance from the estimate to the nearer end."""
         ends = ((self.low, self.low_at_bound), (self.high, self.high_at_bound))
         gaps = [abs(end - self.value) for end, at_bound in ends if not at_bound and end != self.value]
         if not gaps or not number or not math.isfinite(number):

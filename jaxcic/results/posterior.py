@@ -29,7 +29,7 @@ class _Sampled(FitResult):
 
     @abstractmethod
     def _run(self) -> dict[str, int]:
-        """The numbers of divergences, of chains, and of draws in each."""
+        """Return the numbers of divergences, of chains, and of draws in each."""
 
     def _rows(self) -> list[list[str]]:
         rows = super()._rows()
@@ -54,7 +54,7 @@ class _Sampled(FitResult):
         return [*super()._details(), (title, [["parameter", "R-hat", "ESS"], *rows] if rows else [])]
 
     def to_dict(self) -> dict[str, Any]:
-        """The summary as strict JSON values, without the draws."""
+        """Return the summary as strict JSON values, without the draws."""
         return super().to_dict() | self._run()
 
 
@@ -80,8 +80,8 @@ class Posterior(_Sampled):
     """What `sample` returns. Each estimate is a posterior mean and standard deviation.
 
     `log_likelihood`, `distance` and `goodness` are those of the maximum-likelihood fit. `converged` and
-    `valid` speak of the chains. Where the fit has a fault that draws cannot mend, the arrays are empty.
-    The draws are widened for misfit and doubt as the fit's errors are.
+    `valid` speak of the chains. Where the fit has an error that draws cannot mend, the arrays are empty.
+    The draws are widened for misfit and systematic errors as the fit's errors are.
 
     Attributes:
         draws: Arrays of shape (chains, draws) under the names in `parameters`; NaN where the parameter is
@@ -101,7 +101,7 @@ class Posterior(_Sampled):
         return int(self.diverging.sum())
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """The central interval; for flux and CIC, the one that starts at 0 where that is shorter."""
+        """Return the central interval; for flux and CIC, the one that starts at 0 where that is shorter."""
         if name not in self.draws:
             raise InputError(f"there is no parameter {name!r}: choose from {', '.join(self.draws)}")
         if not 0 < level < 1:
@@ -146,7 +146,7 @@ class Posterior(_Sampled):
         return replace(summary, draws=draws, frame_bias_dn=biases, diverging=diverging)
 
     def to_arviz(self) -> Any:
-        """The free, known parameters as ArviZ data: `InferenceData` in ArviZ 0.23, a `DataTree` in 1.x."""
+        """Return the free, known parameters as `InferenceData` in ArviZ 0.23, or a `DataTree` in 1.x."""
         try:
             import arviz
         except ImportError as error:
@@ -171,6 +171,6 @@ def credible_interval(name: str, draws: np.ndarray, level: float = 0.95) -> tupl
 
 
 def _rounded(value: float, error: float) -> str:
-    """`value` to the place that `with_error` gives it."""
+    """Return `value` to the place that `with_error` gives it."""
     number, _, rest = with_error(value, error).partition(" ± ")
     return (number.lstrip("(") + rest.partition(")")[2]) if value else "0"

@@ -42,7 +42,7 @@ def joined(stretches: list[Stretch]) -> Stretch:
 def _transition(
     _: None, target: Target, state: Any, momentum: Array, step: Array, seed: Array
 ) -> tuple[Any, Array]:
-    """The next `state` of (z, potential energy, its gradient), and (acceptance, steps, diverging, z)."""
+    """Return the next `state` of (z, potential energy, gradient), and (acceptance, steps, diverging, z)."""
     kernel = NUTS(
         potential_fn=partial(potential_energy, model, (target,), {}),
         step_size=step,

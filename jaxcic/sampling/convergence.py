@@ -6,7 +6,7 @@ from scipy.special import ndtri
 
 
 def r_hat_and_ess(draws: np.ndarray) -> tuple[float, float]:
-    """For draws of shape (chains, draws). Chains that never moved have an infinite R-hat and a size of 1."""
+    """Return R-hat and the effective size of an array (chains, draws); ∞ and 1 if the chains never moved."""
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
     if not np.ptp(split, axis=1).any():

@@ -24,7 +24,7 @@ _POINTS = 60
 
 
 def without_draws(best: FitResult, chains: int) -> Posterior:
-    """A fit that is not valid, with its warnings, as a posterior with no draws."""
+    """Return a fit that is not valid, with its warnings, as a posterior with no draws."""
     return Posterior(
         **vars(replace(best, converged=False)),
         draws={name: np.empty((chains, 0)) for name in best.parameters},
@@ -34,7 +34,7 @@ def without_draws(best: FitResult, chains: int) -> Posterior:
 
 
 def summarised(best: FitResult, target: Target, z: np.ndarray, diverging: np.ndarray) -> Posterior:
-    """`z` has shape (chains, draws, entries)."""
+    """Return the posterior of the draws `z`, of shape (chains, draws, entries), with its diagnostics."""
     found = quantities(np, target, z)
     parameters, draws, scatter = {}, {}, _conversion_scatter(best, found["gain"])
     for name in target.known:
@@ -72,7 +72,7 @@ def summarised(best: FitResult, target: Target, z: np.ndarray, diverging: np.nda
 
 
 def _conversion_scatter(best: FitResult, gain: np.ndarray) -> dict[str, np.ndarray]:
-    """Factors that carry the error of e⁻/DN, which the frames cannot show, into the draws in electrons."""
+    """Return factors that carry the error of e⁻/DN into the draws in electrons."""
     if not (best.e_per_dn and (error := fitted_histogram(best).e_per_dn_error)):
         return {}
     log_factor = error / best.e_per_dn * np.random.default_rng(0).standard_normal(gain.shape)
@@ -82,7 +82,7 @@ def _conversion_scatter(best: FitResult, gain: np.ndarray) -> dict[str, np.ndarr
 
 
 def _frame_biases(best: FitResult, biases: np.ndarray) -> np.ndarray:
-    """A scene's frames keep their measured offsets from the bias of their levels."""
+    """Return draws of each frame's bias. In a scene, that is its levels' bias plus its measured offset."""
     if (levels := fitted_histogram(best).levels) is None:
         return biases
     own = np.abs(levels.frame_group[:, None] - np.unique(levels.bias_group)).argmin(axis=1)

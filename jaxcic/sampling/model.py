@@ -54,7 +54,7 @@ def model(target: Target) -> Params:
 
 @jax.jit
 def _log_density(target: Target, z: Array) -> Array:
-    """Of the posterior of z, up to a constant."""
+    """Return the log density of the posterior of z, up to a constant."""
     values, spread, log_jacobian = values_at(jnp, target.domain, target.white, z)
     params, per_flux, spread = _point(jnp, target, values, spread)
     fit = target.likelihood(params, cic_per_flux=per_flux, signal_variance=spread)
@@ -69,7 +69,7 @@ def _sites(target: Target, z: Array) -> dict[str, Array]:
 
 
 def _point(xp: ModuleType, target: Target, values: Values, spread: Any) -> Maximum:
-    """What the likelihood takes. None leaves a term out of the compiled code."""
+    """Return the likelihood's arguments. None leaves a term out of the compiled code."""
     scene, name = target.domain.scene, target.likelihood.model
     noise, rate, gain = (
         each[..., 0] for each in (values.read_noise, target.domain.rate(xp, values), values.gain)
@@ -86,13 +86,13 @@ def _stacked_points(target: Target, z: np.ndarray) -> Maximum:
 
 
 def points_at(target: Target, z: np.ndarray) -> list[Maximum]:
-    """Where the likelihood is taken, for each row of z."""
+    """Return the parameters at which the likelihood is evaluated, for each row of z."""
     leaves, structure = jax.tree.flatten(_stacked_points(target, z))
     return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
 
 
 def _reported(xp: ModuleType, target: Target, values: Values) -> Values:
-    """The widened parameters, with the flux of all the pixels."""
+    """Return the widened parameters, with the flux of all the pixels."""
     if scene := target.domain.scene:
         rest = scene.left_out / (values.gain * (1 + values.cic_per_flux))
         values = values._replace(flux=(values.flux @ scene.shares)[..., None] + rest)
@@ -100,7 +100,7 @@ def _reported(xp: ModuleType, target: Target, values: Values) -> Values:
 
 
 def quantities(xp: ModuleType, target: Target, z: Any) -> dict[str, Any]:
-    """Every name of a result, measured or not, with the leading axes of z. `biases_dn` has one more."""
+    """Return every parameter of a result by name, with the leading axes of z. `biases_dn` has one more."""
     domain, k = target.domain, target.e_per_dn
     values = _reported(xp, target, values_at(xp, domain, target.white, z)[0])
     scalars = {
@@ -116,7 +116,7 @@ def quantities(xp: ModuleType, target: Target, z: Any) -> dict[str, Any]:
 
 
 def extremes(target: Target, z: np.ndarray) -> tuple[list[Params], dict[str, Any]]:
-    """The points that ask most of an FFT, among the rows of z, and the light's terms to go with them."""
+    """Return the rows of z that need the largest FFT, as parameters with their terms for uneven light."""
     params, per_flux, spread = _stacked_points(target, z)
     bias, flux = (each.reshape(len(z), -1) for each in (params.bias, params.flux))
     brightest = flux.max(axis=1)

@@ -35,7 +35,7 @@ def numpyro_model(
     method: str = "fast",
     **options: Any,
 ) -> Callable[[], Params]:
-    """The posterior that `sample` draws from, as a NumPyro model that takes no arguments. Run it in float64.
+    """Return the posterior that `sample` draws from, as a NumPyro model with no arguments, for float64.
 
     The arguments are those of `sample`. The model has a deterministic site for each of a fit's `parameters`,
     NaN where the fit's is, and returns the five `Params` in electrons. Its one latent site, `whitened`, is
@@ -58,7 +58,7 @@ def prepared(
     stages: int,
     method: str = "fast",
 ) -> tuple[FitResult, Target | None]:
-    """The best fit, and the posterior unless the fit has a fault that no posterior can mend."""
+    """Return the best fit, and the posterior unless the fit has a fault that no posterior can mend."""
     check_model(model, method)
     check_stages(stages)
     with naming_files(hist):
@@ -74,7 +74,7 @@ def prepared(
 
 
 def surroundings(target: Target, radius: float) -> np.ndarray:
-    """Values of z this far out: along the shared axes, along all the others together, and at random."""
+    """Return values of z this far out: along the shared axes, along the others together, and at random."""
     size = len(target.white.centre)
     axes = np.vstack([np.eye(SHARED, size), 0.7 * (np.arange(size) >= SHARED)])
     scattered = np.random.default_rng(0).standard_normal((50, size))
@@ -82,7 +82,7 @@ def surroundings(target: Target, radius: float) -> np.ndarray:
 
 
 def with_room(target: Target, z: np.ndarray) -> Target:
-    """The target with an FFT that serves at every row of z."""
+    """Return the target with an FFT that serves at every row of z."""
     points, light = models.extremes(target, z)
     return target._replace(likelihood=target.likelihood.spanning(points, **light))
 
@@ -122,7 +122,7 @@ def _target(
     domain, white = (scene if best.levels else even).first_coordinates(domain, problem, x, guides)
     gain, k = start.parameters["gain_dn"], working_e_per_dn(best)
     if best.levels and gain.formal_error and GAIN not in priors:
-        # The bounds on register charge narrow a scene's gain, but take nothing from the doubt about it.
+        # The bounds on register charge narrow a scene's gain, but not its systematic error.
         extra = (gain.error**2 - gain.formal_error**2) * k**2
         widening = widening.around(*scene.gain_within_bounds(domain, white), extra)
     known = {name: np.isfinite(each.value) for name, each in best.parameters.items()}
@@ -155,7 +155,7 @@ def _narrow_to_priors(lower: np.ndarray, upper: np.ndarray, priors: Mapping[int,
 def _guided(
     best: FitResult, fix: Mapping[str, float], priors: Mapping[int, Prior], is_ratio: bool
 ) -> tuple[FitResult, Widening]:
-    """The best fit; but where priors say more than the data, a fit with those parameters held."""
+    """Return the best fit; but where priors say more than the data, a fit with those parameters held."""
     widening, held = Widening.of(best, is_ratio), {}
     for column, prior in priors.items():
         guide, fitted = prior.guide, best.parameters.get(prior.name)
@@ -169,7 +169,7 @@ def _guided(
         return best, widening
     own = Widening.of(guided, is_ratio)
     if own.factor.gain > widening.factor.gain:
-        # Priors shrink the formal error but not the doubt, which then counts for more.
+        # Priors shrink the formal error but not the systematic one, which then counts for more.
         kept = {Values._fields[column] for column in (BIAS, *map(column_of, held))}
         centre, factor = (
             new._replace(**{name: getattr(old, name) for name in kept})

@@ -48,7 +48,7 @@ class Prior:
 
 
 def _support(distribution: Any) -> tuple[float, float]:
-    """Where it is positive. `log_prob` need not say so, for NumPyro leaves the support to the sampler."""
+    """Return the range in which a prior is positive, which NumPyro's `log_prob` need not enforce."""
     support = getattr(distribution.support, "base_constraint", distribution.support)
     ends = np.min(getattr(support, "lower_bound", -np.inf)), np.max(getattr(support, "upper_bound", np.inf))
     if isinstance(distribution, TransformedDistribution):
@@ -61,14 +61,14 @@ def _support(distribution: Any) -> tuple[float, float]:
 
 
 def column_of(name: str) -> int:
-    """The place in `Values` of a parameter, under any of its names."""
+    """Return the place in `Values` of a parameter, under any of its names."""
     return COLUMNS[name.removesuffix("_dn")]
 
 
 def checked_priors(
     priors: Mapping[str, Any] | None, fixed: Mapping[str, float], hist: Histogram, model: str
 ) -> dict[int, Prior]:
-    """The user's priors by their place in `Values`."""
+    """Return the user's priors by their place in `Values`."""
     e_per_dn = hist.e_per_dn
     if not isinstance(priors, Mapping | None):
         raise InputError(f"priors must map parameter names to NumPyro distributions, not {priors!r}")
@@ -100,7 +100,7 @@ def checked_priors(
 def log_prior(
     priors: Mapping[int, Prior], domain: Domain, precision: Values, values: Values, reported: Values
 ) -> Array:
-    """The log density, up to a constant. The user's priors speak of the `reported` values."""
+    """Return the log density, up to a constant. The user's priors speak of the `reported` values."""
     total = jnp.zeros(())
     for column, prior in priors.items():
         total += prior.distribution.log_prob(reported[column] / prior.unit).sum()

@@ -85,7 +85,7 @@ def sample(
 
 
 def _affordable(chains: Chains, share: float = 1.0) -> bool:
-    """Whether the chains have used less than this share of all that they may."""
+    """Return whether the chains have used less than this share of all that they may."""
     most = np.clip(_MOST_WORK / cost_of(chains.target.likelihood), _FEWEST_STEPS, _MOST_STEPS)
     return bool(chains.gradients < share * most)
 

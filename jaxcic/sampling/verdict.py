@@ -15,7 +15,7 @@ _WIDEST_GAIN = 25.0
 
 
 def worth_sampling(best: FitResult, has_priors: bool) -> bool:
-    """Whether the fit is valid, or only so loose that a posterior might yet be."""
+    """Return whether the fit is valid, or only so loose that a posterior might yet be."""
     gain = best.parameters["gain_dn"]
     if best.valid or np.isnan(gain.value):
         return best.valid

@@ -42,7 +42,7 @@ class Sampler:
     def warm_up(self, iterations: int, affordable: Callable[[], bool]) -> None:
         """Tune for at most this many iterations of each chain."""
         lengths = np.diff(np.round(np.array([0, *_WINDOWS, 1]) * iterations).astype(int))
-        # Where the ridge is straight only the bounds can spoil a Gaussian, and their bend is gentle.
+        # Where the ridge is straight only the bounds can distort a Gaussian, and their bend is gentle.
         straight = self._is_straight()
         gaussian = straight and bend(self._domain, self.chains.target.white) < 0.02
         # In many dimensions the longest steps carry each draw to its mirror image, so variances mix slowly.
@@ -72,7 +72,7 @@ class Sampler:
         return joined(batches)
 
     def _is_straight(self) -> bool:
-        """Whether the scales are well measured. A scene is sampled only where they are."""
+        """Return whether the scales are well measured. A scene is sampled only where they are."""
         target = self.chains.target
         y = _charted(target, np.random.default_rng(0).standard_normal((200, len(target.white.centre))))
         return self._domain.scene is not None or bool(y[:, :SHARED].std(axis=0).max() < 0.1)
@@ -101,12 +101,12 @@ class Sampler:
 
 
 def _charted(target: Target, z: np.ndarray) -> np.ndarray:
-    """The chart's y at z, which unlike z keeps its meaning when the whitening is fitted again."""
+    """Return the coordinates y at z, which unlike z keep their meaning when the whitening is refitted."""
     return unwhitened(np, target.domain, target.white, z)[0]
 
 
 def _is_standard(z: np.ndarray) -> bool:
-    """Whether the first two moments are a standard normal's, within the noise of so few draws."""
+    """Return whether the first two moments are a standard normal's, within the noise of so few draws."""
     z = z.reshape(-1, z.shape[-1])
     z = np.column_stack([z[:, :SHARED], z[:, SHARED:].sum(axis=1) / np.sqrt(z.shape[1] - SHARED)])
     variances = np.linalg.eigvalsh(z.T @ z / len(z))

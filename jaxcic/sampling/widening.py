@@ -1,4 +1,4 @@
-"""A posterior as wide as the fit's quoted errors, which allow for misfit and for systematic doubt.
+"""A posterior as wide as the fit's quoted errors, which allow for misfit and for systematic errors.
 
 The likelihood is stretched about its maximum, each parameter by its quoted error over its formal one (a
 curvature adjustment, as in Chandler and Bate 2007). Priors and bounds apply to the stretched values.
@@ -37,14 +37,14 @@ class Widening(NamedTuple):
         return cls(centre, Values(*np.nan_to_num(factors, nan=1.0, posinf=1.0)))
 
     def around(self, mean: float, deviation: float, extra_variance: float) -> "Widening":
-        """With this variance added to a gain of that mean and deviation."""
+        """Return the widening that adds `extra_variance` to a gain of this mean and standard deviation."""
         factor = max(self.factor.gain, np.sqrt(1 + extra_variance / deviation**2))
         return Widening(self.centre._replace(gain=np.float64(mean)), self.factor._replace(gain=factor))
 
     def widened(self, values: Values) -> Values:
-        """From the values at which the likelihood is taken to those that are reported."""
+        """Return the reported values for those at which the likelihood is evaluated."""
         return Values(*(x + (x - mid) * (by - 1) for x, mid, by in zip(values, *self, strict=True)))
 
     def narrowed(self, column: int, value: Any) -> Any:
-        """The inverse of `widened`, for one parameter."""
+        """Return the inverse of `widened`, for one parameter."""
         return value + (self.centre[column] - value) * (1 - 1 / self.factor[column])

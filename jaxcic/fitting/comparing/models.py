@@ -113,7 +113,7 @@ def _checked_models(models: Sequence[str]) -> list[str]:
 
 
 def _lead(hist: Histogram, model: str, fix: Mapping[str, float], stages: int, given: Any) -> FitResult:
-    """The freest fit that finds a gain. It alone decides whether a tail was cut off, for all the others."""
+    """Return the least constrained fit that finds a gain. All other fits use its histogram, with any cuts."""
     with naming_files(hist):
         fixed_in_electrons(fix, model, hist.e_per_dn, stages)
     for variant in variants("standard", fix):
@@ -164,7 +164,7 @@ def _test(family: Family, without_cic: Variant, warnings: list[Diagnostic]) -> R
 
 
 def _best(fits: list[ComparedFit]) -> ComparedFit:
-    """The first that AIC does not rule out. A near tie goes to the model that assumes least.
+    """Return the first fit that AIC does not rule out. A near tie goes to the model that assumes least.
 
     Choosing Q = 0 wherever Q is not significant would give intervals that miss the true gain.
     """

@@ -44,7 +44,7 @@ class Nested(NamedTuple):
 
 
 def variants(model: str, fix: Mapping[str, float]) -> list[Variant]:
-    """Every fit to make, each after those that contain it."""
+    """Return every variant to fit, each after the more general ones in which it is nested."""
     readouts = (False, True) if any(name in _READOUT for name in fix) else (False,)
     cics = (False,) if model == "standard" else (False, True)
     return [Variant(readout, cic) for readout in readouts for cic in cics]

@@ -28,7 +28,7 @@ _HIGHER = 0.02
 
 
 def profile(result: FitResult, name: str, level: float = 0.95) -> Interval:
-    """The values of one parameter that a likelihood-ratio test does not reject, the others being refitted.
+    """Return a parameter's profile interval: the values that a likelihood-ratio test does not reject.
 
     Args:
         result: What `fit` or `compare` returned. A loaded result holds no pixels, and will not do.
@@ -41,7 +41,7 @@ def profile(result: FitResult, name: str, level: float = 0.95) -> Interval:
 
 
 def profiles(result: FitResult, names: Iterable[str], level: float = 0.95) -> dict[str, Interval]:
-    """`profile` for several parameters. Those that differ only by a unit share one search."""
+    """Return `profile` for several parameters. Those that differ only by a unit share one search."""
     check_level(level)
     if not isinstance(result, FitResult):
         raise InputError(f"profile takes the result of a fit, not a {type(result).__name__}")
@@ -61,7 +61,7 @@ def profiles(result: FitResult, names: Iterable[str], level: float = 0.95) -> di
 
 
 def _widening(result: FitResult, name: str) -> float:
-    """An interval follows the likelihood as much further out as the quoted error exceeds the curvature's."""
+    """Return the quoted error over the formal one, which is the factor by which to widen an interval."""
     estimate = result.parameters.get(f"{name}_dn") or result.parameters[name]
     return estimate.error / estimate.formal_error if estimate.formal_error else 1.0
 
@@ -72,7 +72,7 @@ def check_level(level: float) -> None:
 
 
 def _route(result: FitResult, name: str) -> tuple[str, Callable[[float], float]]:
-    """The parameter to search along, and the monotonic function that gives `name` from it."""
+    """Return the parameter to search along, and the monotonic function that gives `name` from it."""
     if name not in result.parameters:
         raise InputError(f"cannot profile {name!r}: choose from {', '.join(result.parameters)}")
     estimates, stages, point = result.parameters, result.stages, working_params(result, per_frame=True)
@@ -109,7 +109,7 @@ def _converted(
 
 
 def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
-    """The problem that `result` solved, and its maximum."""
+    """Return the problem that `result` solved, and its maximum."""
     if not result.converged:
         raise InputError("the fit did not converge, so there is no maximum to profile from")
     point, estimates = working_params(result, per_frame=True), result.parameters
@@ -135,17 +135,17 @@ def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
 def _interval(
     problem: Problem, peak: Solution, name: str, level: float, widening: float, restarts: int = 3
 ) -> Interval:
-    slices, sigmas = ProfileLikelihood(problem, peak, name), widening * NormalDist().inv_cdf((1 + level) / 2)
-    (low, low_at_bound), (high, high_at_bound) = (interval_end(slices, sign, sigmas) for sign in (-1, 1))
-    top, highest = slices.points[0], max(slices.points, key=lambda point: point.log_likelihood)
+    curve, sigmas = ProfileLikelihood(problem, peak, name), widening * NormalDist().inv_cdf((1 + level) / 2)
+    (low, low_at_bound), (high, high_at_bound) = (interval_end(curve, sign, sigmas) for sign in (-1, 1))
+    top, highest = curve.points[0], max(curve.points, key=lambda point: point.log_likelihood)
     if highest.log_likelihood > top.log_likelihood + _HIGHER and restarts:
         found = _interval(problem, solve(problem, highest.x), name, level, widening, restarts - 1)
         note = "the profile met a higher maximum than the fit's, and is measured from that one"
         return replace(found, warnings=tuple(dict.fromkeys([note, *found.warnings])))
     # A refit that stops short understates the likelihood, which matters only at an end.
-    at_ends = [min(slices.points, key=lambda point: abs(point.held - end)) for end in (low, high)]
+    at_ends = [min(curve.points, key=lambda point: abs(point.held - end)) for end in (low, high)]
     sure = all(
-        bounded or (point.converged and abs(sigmas_below_peak(slices, point.log_likelihood) - sigmas) < 0.05)
+        bounded or (point.converged and abs(sigmas_below_peak(curve, point.log_likelihood) - sigmas) < 0.05)
         for point, bounded in zip(at_ends, (low_at_bound, high_at_bound), strict=True)
     )
     # Q/P ≤ 1 is the only upper bound that is physical. The others are where the computation stops.

@@ -11,7 +11,7 @@ from jaxcic.results.fit_result import Goodness
 
 
 def agreement(problem: Problem, state: Solution, covariance: Covariance, number: int) -> dict[str, Goodness]:
-    """Between a scene's levels and its halves, or between the earlier and the later half of other frames."""
+    """Test whether the gain is the same in both halves of the data, and at all of a scene's levels."""
     hist, index = problem.sets[number].histogram, problem.index[number]
     groups = np.arange(len(index))
     if len(index) < 2 or not problem.free[index[0, GAIN]] or not state.converged:

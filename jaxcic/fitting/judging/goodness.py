@@ -13,6 +13,7 @@ _WIDE_BINS, _WIDE_BINS_OF_A_LEVEL = 24, 10
 
 
 def tested(chi2: float, dof: float) -> Goodness:
+    """Return this χ² with its p-value."""
     from scipy.special import chdtrc
 
     dof = max(round(dof), 0)
@@ -20,7 +21,7 @@ def tested(chi2: float, dof: float) -> Goodness:
 
 
 def merged_starts(expected: np.ndarray, least: float = _LEAST_EXPECTED) -> np.ndarray:
-    """Where each run of bins starts, for `np.add.reduceat`, so that every run expects at least `least`."""
+    """Return the starts of runs of bins that each expect at least `least`, for `np.add.reduceat`."""
     cumulative = np.cumsum(np.minimum(expected, least))
     ends = np.searchsorted(cumulative, np.arange(least, cumulative[-1] - least / 2, least) - 1e-6)
     is_start = np.zeros(len(expected) + 2, bool)
@@ -33,7 +34,7 @@ def merged_starts(expected: np.ndarray, least: float = _LEAST_EXPECTED) -> np.nd
 
 
 def goodness(problem: Problem, x: np.ndarray, number: int = 0) -> tuple[Goodness, dict[str, Goodness]]:
-    """Pearson's χ² over every group's bins; and the same with the groups `summed`, and in `wide` bins.
+    """Return Pearson's χ² over all bins; and the same with the groups `summed`, and in `wide` bins.
 
     A misfit that all groups share, or a smooth one, is lost among the many bins of the first test. So its
     p-value is that of the worst of them, allowing for their number.
@@ -50,7 +51,7 @@ def goodness(problem: Problem, x: np.ndarray, number: int = 0) -> tuple[Goodness
                 if hist.levels:
                     by_level += _pearson(observed, expected, _wide(expected, starts, _WIDE_BINS_OF_A_LEVEL))
     entries = np.unique(index)
-    # A measured spread brings as much as it takes.
+    # Each constrained variance adds one datum and one parameter, so the degrees of freedom do not change.
     fitted = int((problem.free & (problem.column != SPREAD))[entries].sum())
     shared = int(problem.free[index[0, :5]].sum())
     tests, (observed, expected) = {}, totals
@@ -71,23 +72,24 @@ def goodness(problem: Problem, x: np.ndarray, number: int = 0) -> tuple[Goodness
 
 
 def _sidak(p_values: list[float]) -> float:
+    """Return the least p-value, with Šidák's correction for their number."""
     return float(-np.expm1(len(p_values) * np.log1p(-min(*p_values, 1 - 1e-16))))
 
 
 def _wide(expected: np.ndarray, starts: np.ndarray, most: int) -> np.ndarray:
-    """Some of the `starts`, at equal steps in the root of the density, which serve peak and tail alike."""
+    """Return at most `most` of the `starts`, at equal steps in √density, to serve peak and tail alike."""
     roots = np.cumsum(np.sqrt(expected))
     return starts[np.unique((roots[starts] * (most / roots[-1])).astype(int), return_index=True)[1]]
 
 
 def _pearson(observed: np.ndarray, expected: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """χ² over the runs of bins, and their number less one."""
+    """Return χ² over the runs of bins, and their number less one."""
     observed, expected = np.add.reduceat(observed, starts), np.add.reduceat(expected, starts)
     return np.array([((observed - expected) ** 2 / expected).sum(), len(starts) - 1])
 
 
 def summed_counts(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Observed and expected counts of all groups together: below the bins, in each, and above them."""
+    """Return observed and expected counts of all groups together: below the bins, in each, and above them."""
     totals = np.zeros((2, problem.sets[0].histogram.counts.shape[1] + 2))
     for block in problem.blocks(x):
         totals += block.counts.sum(axis=0), block.counts.sum(axis=1) @ block.probabilities

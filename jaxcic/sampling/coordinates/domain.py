@@ -83,7 +83,7 @@ class Domain(NamedTuple):
         return cic / xp.where(self.cic_is_ratio, 1.0, self.probability(xp, gain) + NEAR)
 
     def log_gains(self, xp: ModuleType, cic: Any) -> tuple[Any, Any]:
-        """The range of ln gain, in which Q ≤ P."""
+        """Return the range of ln gain, in which Q ≤ P."""
         least = self.stages * xp.log1p(xp.where(self.cic_is_ratio, 0.0, cic))
         return xp.maximum(xp.log(self.lower.gain), least), xp.log(self.upper.gain)
 
@@ -102,7 +102,7 @@ class Whitening(NamedTuple):
 
 
 def conditionals(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each entry's regression on those before it, and its scatter about that."""
+    """Return each entry's regression on those before it, and its scatter about that."""
     size = np.sqrt(covariance.diagonal())
     root = np.linalg.cholesky(covariance / np.outer(size, size))
     return np.tril(-np.linalg.inv(root / root.diagonal()), -1) * size[:, None] / size, root.diagonal() * size

@@ -24,14 +24,14 @@ _WIDEST = np.array([0.35, 0.7, 0.7, 0.5])
 
 
 def blocks(domain: Domain) -> list[tuple[int, Any]]:
-    """The length of each part of y, and whether it moves."""
+    """Return the length of each part of y, and whether it moves."""
     free = domain.free
     shared = (free.cic & free.flux, free.cic | free.flux, free.gain, free.read_noise)
     return [*((1, each) for each in shared), (len(domain.lower.bias), free.bias)]
 
 
 def natural(xp: ModuleType, domain: Domain, y: Any) -> tuple[Values, None, Any]:
-    """The parameters at y, no signal variances, and the log Jacobian of the free parameters."""
+    """Return the parameters at y, no signal variances, and the log Jacobian of the free parameters."""
     free, lower = domain.free, domain.lower
     share, log_total, log_gain, log_noise = (y[..., i : i + 1] for i in range(SHARED))
     total, both = xp.exp(log_total), free.cic & free.flux
@@ -44,7 +44,7 @@ def natural(xp: ModuleType, domain: Domain, y: Any) -> tuple[Values, None, Any]:
 
 
 def bounds(xp: ModuleType, domain: Domain, block: int, y: Any) -> tuple[Any, Any]:
-    """The range of one part of y, given those before it."""
+    """Return the range of one part of y, given those before it."""
     lower, upper, free = domain.lower, domain.upper, domain.free
     least, most = domain.weight * lower.cic, domain.weight * upper.cic
     if block == SHARE:
@@ -64,7 +64,7 @@ def bounds(xp: ModuleType, domain: Domain, block: int, y: Any) -> tuple[Any, Any
 def first_coordinates(
     domain: Domain, problem: Problem, x: np.ndarray, guides: Mapping[int, tuple[Any, float]]
 ) -> tuple[Domain, Whitening]:
-    """From the Gaussian approximation at `x`. `guides` are the middles and widths of priors, by column."""
+    """Return coordinates from the Gaussian approximation at `x`. `guides` has priors' centres and widths."""
     index, information = problem.index[0], problem.evaluate(x).information[:, :5, :5]
     values = Values._make((x[index[:, BIAS]], *x[index[0, 1:5]], domain.lower.cic_per_flux))
     if problem.cic_is_ratio(0) and not domain.cic_is_ratio:
@@ -94,7 +94,7 @@ def first_coordinates(
 def _from_information(
     domain: Domain, values: Values, information: np.ndarray, score: np.ndarray
 ) -> Whitening:
-    """`information` (frames, 5, 5) and `score` (frames, 5) are each frame's, in the order of `Params`."""
+    """Return the whitening from each frame's `information` and `score`, in the order of `Params`."""
     cic, flux, free = values.cic, values.flux, domain.free
     total = max(flux + domain.weight * cic, NEAR)
     y = np.r_[domain.weight * cic / total, np.log([total, values.gain, values.read_noise]), values.bias]

@@ -27,7 +27,7 @@ _LEAST_VARIANCE = 0.25
 
 
 def blocks(domain: Domain) -> list[tuple[int, Any]]:
-    """The length of each part of y, and whether it moves."""
+    """Return the length of each part of y, and whether it moves."""
     free, scene = domain.free, _scene(domain)
     biases, levels = scene.members.shape
     shared = (free.cic_per_flux, free.cic, free.read_noise, free.gain)
@@ -35,7 +35,7 @@ def blocks(domain: Domain) -> list[tuple[int, Any]]:
 
 
 def natural(xp: ModuleType, domain: Domain, y: Any) -> tuple[Values, Any, Any]:
-    """The parameters at y, the signal variances, and the log Jacobian of the free parameters."""
+    """Return the parameters at y, the signal variances, and the log Jacobian of the free parameters."""
     values, spread = _unclipped(xp, domain, y)
     free, response = domain.free, _moments(xp, domain, values)[0]
     jacobian = free.gain * xp.log(values.gain) - free.read_noise * xp.log(values.read_noise)
@@ -44,7 +44,7 @@ def natural(xp: ModuleType, domain: Domain, y: Any) -> tuple[Values, Any, Any]:
 
 
 def bounds(xp: ModuleType, domain: Domain, block: int, y: Any) -> tuple[Any, Any]:
-    """The range of one part of y, given those before it."""
+    """Return the range of one part of y, given those before it."""
     lower, upper = domain.lower, domain.upper
     if block == _PER_FLUX:
         return lower.cic_per_flux, upper.cic_per_flux
@@ -71,12 +71,12 @@ def _scene(domain: Domain) -> Scene:
 
 
 def _log_excess(xp: ModuleType, cic_per_flux: Any) -> Any:
-    """The slope of variance against mean, over the gain."""
+    """Return the slope of variance against mean, over the gain."""
     return xp.log((2 + cic_per_flux) / (1 + cic_per_flux))
 
 
 def _camera(xp: ModuleType, domain: Domain, y: Any) -> Values:
-    """The parameters that all levels share."""
+    """Return the parameters that all levels share."""
     free, lower = domain.free, domain.lower
     per_flux, cic, variance, slope = (y[..., i : i + 1] for i in range(SHARED))
     per_flux = xp.where(free.cic_per_flux, per_flux, lower.cic_per_flux)
@@ -86,7 +86,7 @@ def _camera(xp: ModuleType, domain: Domain, y: Any) -> Values:
 
 
 def _moments(xp: ModuleType, domain: Domain, camera: Values) -> tuple[Any, Any, Any, Any]:
-    """A pixel's mean above the bias for each electron of flux, and without flux; then so for its variance."""
+    """Return the slope with flux and the intercept of a pixel's mean above the bias, then of its variance."""
     gain, scene = camera.gain, _scene(domain)
     chance, ratio = domain.probability(xp, gain), domain.ratio(xp, camera.cic, gain)
     # The first two moments of the charge that a unit of Q/P makes, and the second of one electron's.
@@ -121,7 +121,7 @@ def _unclipped(xp: ModuleType, domain: Domain, y: Any) -> tuple[Values, Any]:
 def first_coordinates(
     domain: Domain, problem: Problem, x: np.ndarray, guides: Mapping[int, tuple[Any, float]]
 ) -> tuple[Domain, Whitening]:
-    """From the Gaussian approximation at `x`. `guides` are the middles and widths of priors, by column."""
+    """Return coordinates from the Gaussian approximation at `x`. `guides` has priors' centres and widths."""
     hist, index = problem.sets[0].working, problem.index[0]
     assert hist.levels is not None and hist.e_per_dn is not None
     biases = np.unique(index[:, BIAS])
@@ -171,7 +171,7 @@ def first_coordinates(
 
 
 def gain_within_bounds(domain: Domain, white: Whitening) -> tuple[float, float]:
-    """The gain's mean and deviation in the Gaussian approximation, cut to the bounds of the rest."""
+    """Return the gain's mean and deviation in the Gaussian approximation, cut to the bounds of the rest."""
     draws = np.random.default_rng(0).standard_normal((SHARED, 20_000)) * white.scale[:SHARED, None]
     y = white.centre[:SHARED] + np.linalg.solve(np.eye(SHARED) - white.slopes[:SHARED, :SHARED], draws).T
     inside = np.ones(len(y), bool)
@@ -193,7 +193,7 @@ def _gaussian(
     information: np.ndarray,
     guides: Mapping[int, tuple[Any, float]],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and covariance of y, from the score and information of the problem's vector there."""
+    """Return the centre and covariance of y, from the score and information of the problem's vector there."""
     # An imaginary step gives derivatives to round-off.
     tiny, index, members = 1e-20, problem.index[0], _scene(domain).members
     values, spread = _unclipped(np, domain, y + 1j * tiny * np.eye(len(y)))

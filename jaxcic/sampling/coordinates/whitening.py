@@ -19,7 +19,7 @@ def chart_of(domain: Domain) -> ModuleType:
 
 
 def moving(xp: ModuleType, domain: Domain) -> Any:
-    """Which entries of y matter."""
+    """Return which entries of y matter."""
     return xp.concatenate([xp.full(size, moves) for size, moves in chart_of(domain).blocks(domain)])
 
 
@@ -63,7 +63,7 @@ def unwhitened(xp: ModuleType, domain: Domain, white: Whitening, z: Any) -> tupl
 
 
 def whitened(domain: Domain, white: Whitening, y: np.ndarray) -> np.ndarray:
-    """The inverse of `unwhitened`. Idle entries are 0."""
+    """Return the inverse of `unwhitened`. Idle entries are 0."""
     z = np.empty_like(y)
     for block, part, moves in _parts(domain):
         (low, high), scale, value = _bounds(np, domain, block, moves, y), white.scale[part], y[..., part]
@@ -75,14 +75,14 @@ def whitened(domain: Domain, white: Whitening, y: np.ndarray) -> np.ndarray:
 
 
 def values_at(xp: ModuleType, domain: Domain, white: Whitening, z: Any) -> tuple[Values, Any, Any]:
-    """The parameters, a scene's signal variances, and what to add to their log density to get that of z."""
+    """Return the parameters at z, a scene's signal variances, and the log Jacobian of the mapping."""
     y, bending = unwhitened(xp, domain, white, z)
     values, spread, jacobian = chart_of(domain).natural(xp, domain, y)
     return values, spread, bending + jacobian
 
 
 def bend(domain: Domain, white: Whitening) -> float:
-    """How far the bounds move the entry that they move most, on average and in its own scatter."""
+    """Return how far the bounds move the entry that they move most, on average and in its own scatter."""
     z = np.random.default_rng(0).standard_normal((200, len(white.centre)))
     y = unwhitened(np, domain, white, z)[0]
     unbent = np.concatenate([_mean(white, part, y) for _, part, _ in _parts(domain)], axis=-1)
