@@ -131,7 +131,7 @@ KINDS = {
     "median filter": Kind(lambda rng: ndimage.median_filter(scene(rng), (1, 3, 3)), ("filtered",)),
     "aligned by splines": Kind(aligned, ("filtered",)),
     "header says filtered": Kind(darks, ("processed",), EMCCD | {"SPSNFLTR": "Median"}),
-    "means of five darks": Kind(lambda rng: sum(darks(rng) for _ in range(5)) / 5, ("mean_of_frames",)),
+    "means of five darks": Kind(lambda rng: np.mean([darks(rng) for _ in range(5)], 0), ("mean_of_frames",)),
     "rounded mean of ten": Kind(mean_of_ten, ("assumed_emccd",), options=KNOWN),
     "thresholded darks": Kind(thresholded, ("thresholded",), EMCCD, KNOWN, ("--fix", FROM_DARKS)),
     "copied frames": Kind(lambda rng: np.repeat(darks(rng), 2, axis=0), ("repeated",), EMCCD),
@@ -204,7 +204,8 @@ def main() -> None:
     args = arguments.parse_args()
     names, draws = (_QUICK, 1) if args.quick else (tuple(KINDS), args.draws)
     rows: list[list[object]] = [["input", "true cause first", "other first diagnostics", "remedy works"]]
-    named, remedies = 0, []
+    remedies: list[bool] = []
+    named = 0
     with TemporaryDirectory() as folder:
         for name in names:
             kind, seeds = KINDS[name], range(args.first_seed, args.first_seed + draws)
