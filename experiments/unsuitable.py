@@ -199,8 +199,8 @@ def trial(kind: Kind, seed: int, folder: Path) -> tuple[str, bool | None]:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--draws", type=int, default=5)
-    arguments.add_argument("--first-seed", type=int, default=0)
+    arguments.add_argument("--draws", type=int, default=3)
+    arguments.add_argument("--first-seed", type=int, default=100)
     args = arguments.parse_args()
     names, draws = (_QUICK, 1) if args.quick else (tuple(KINDS), args.draws)
     rows: list[list[object]] = [["input", "true cause first", "other first diagnostics", "remedy works"]]

@@ -280,8 +280,10 @@ def test_ixon_darks(real_data):
 
 
 def test_no_frame_without_multiplication_is_given_a_gain(real_data):
-    results = [jaxcic.fit(path) for path in sorted((real_data / "em_off").iterdir())]
-    assert len(results) == 6
+    # A photomultiplier does multiply.
+    paths = [path for path in sorted((real_data / "em_off").iterdir()) if path.name != "confocal.tif"]
+    results = [jaxcic.fit(path) for path in paths]
+    assert len(results) == 7
     for result in results:
         assert not result.valid and np.isnan(result.parameters["gain_dn"].value), result
         assert result.parameters["read_noise_dn"].value > 0

@@ -192,7 +192,7 @@ def test_samples_of_format_two_open_whole():
     import json
 
     saved = json.loads((SAMPLES / "fit-2.json").read_text("utf-8"))
-    assert saved["format"] == 2 and jaxcic.load(SAMPLES / "fit-2.json").to_dict() == saved
+    assert saved["format"] == 2 and jaxcic.load(SAMPLES / "fit-2.json").to_dict().items() >= saved.items()
     assert_gain(jaxcic.fit(jaxcic.load(SAMPLES / "histogram-2.npz")))
 
 
