@@ -134,7 +134,7 @@ KINDS = {
     "means of five darks": Kind(lambda rng: np.mean([darks(rng) for _ in range(5)], 0), ("mean_of_frames",)),
     "rounded mean of ten": Kind(mean_of_ten, ("assumed_emccd",), options=KNOWN),
     "thresholded darks": Kind(thresholded, ("thresholded",), EMCCD, KNOWN, ("--fix", FROM_DARKS)),
-    "copied frames": Kind(lambda rng: np.repeat(darks(rng), 2, axis=0), ("repeated",), EMCCD),
+    "copied frames": Kind(lambda rng: np.repeat(darks(rng), 2, axis=0), ("repeated_frames",), EMCCD),
     "electrons taken for DN": Kind(
         lambda rng: E_PER_DN * darks(rng),
         ("electrons_as_dn",),

@@ -19,7 +19,7 @@ _NAMES = (*Params._fields, *DN_NAMES, "cic_per_flux")
 # The findings whose pixels are missing from the histogram.
 _MASKS = (
     *("bad_lines", "blank_frames", "cosmic_rays", "dead_pixels", "hot_pixels", "masked", "not_finite"),
-    *("outliers", "padding"),
+    *("outliers", "padding", "beside_unknown", "odd_frames"),
 )
 
 
@@ -99,7 +99,7 @@ def summarise(
         goodness=quality,
         diagnostics=(*hist.diagnostics, *_convergence(problem, state)),
         error_budget=budget,
-        frames_read=len(frames["bias_dn"]),
+        frames_read=hist.frames_read or None,
         share_used=_share_used(hist),
         covariance=matrix[:5, :5],
         covariance_dn=matrix[5:10, 5:10],

@@ -191,5 +191,4 @@ def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:
     problem = Problem(
         [DataSet(data.histogram, kept | {"register_cic": 0.0, "gain": 2.0, "flux": 0.0})], used, stages
     )
-    result = replace(summarise(problem, solve(problem, problem.vector([start]))), model=model)
-    return replace(result, frames_read=len(levels.frame_mean), share_used=None) if levels else result
+    return replace(summarise(problem, solve(problem, problem.vector([start]))), model=model)

@@ -233,6 +233,8 @@ class FitResult(GainDocument):
         parts = (
             [f"{self.frames_read:,} frame{'s' if self.frames_read > 1 else ''}"] if self.frames_read else []
         )
+        if math.isnan(self.parameters["gain_dn"].value):
+            return ", ".join([*parts, "no EM gain was fitted"])
         share = "" if self.share_used is None else f" ({math.floor(1000 * self.share_used) / 10:g} %)"
         scale = "e⁻/DN unknown" if self.e_per_dn is None else f"{self.e_per_dn:g} e⁻/DN"
         return ", ".join([*parts, f"{self.pixels:,} pixels used{share}", f"{self.model} model", scale])

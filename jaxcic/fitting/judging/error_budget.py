@@ -232,7 +232,7 @@ def _from_response_scatter(problem: Problem, state: Solution, with_gain: np.ndar
     """
     shift, first = 0.0, 0
     for data, index in zip(problem.sets, problem.index, strict=True):
-        if data.histogram.levels is None and len(index) == 1:
+        if data.histogram.levels is None and len(index) == 1 and data.histogram.frames_read <= 1:
             noise, gain, flux = state.x[index[0, [NOISE, GAIN, FLUX]]]
             response = with_gain[index[0]] @ state.best.information[first, :, NOISE]
             shift += response * (PRNU * gain * flux) ** 2 / (2 * noise)

@@ -19,7 +19,9 @@ _MOST_CODES = 15.0
 _LEAST_GAIN = 1.5
 # The trials for a test whose statistic is only roughly Gaussian, or χ², in its tail. They make it 5.2 σ.
 _WIDE_MARGIN = SCREENING**2
-_TRANSFER = "`jaxcic transfer` measures its e⁻/DN from flat fields"
+# Darks hold about one electron in 100 pixels, so fewer than this may hold none at any gain.
+_FEWEST_PIXELS = 300
+_TRANSFER = "`jaxcic transfer` measures e⁻/DN from flat fields"
 _NO_REGISTER = "a CCD, an sCMOS camera or an EMCCD with its gain off"
 _OTHER_DETECTORS = {
     "scmos": ("an sCMOS camera", _TRANSFER),
@@ -67,6 +69,11 @@ def has_plain_peak(result: FitResult) -> bool:
 def _unmultiplied(result: FitResult, seen: str) -> Diagnostic:
     """Return the error for pixels that show no multiplication, with the likeliest reason for it."""
     hist = fitted_histogram(result)
+    if hist.pixels < _FEWEST_PIXELS:
+        message = (
+            f"{hist.pixels} pixels are too few to show multiplication. Give raw frames, and more of them"
+        )
+        return error("too_few_pixels", message)
     if commanded := commanded_gain(hist):
         reason = f"The header's EM gain is {commanded:g}: record with a higher one"
     else:
@@ -105,8 +112,8 @@ def _only_shot_noise(result: FitResult) -> Diagnostic | None:
         )
     return error(
         "multiplication_unproven",
-        f"no multiplication is shown: the noise rises with the light as it would in {_NO_REGISTER}, and the "
-        "header states no EM gain. If the camera is an EMCCD and its gain was on, give --e-per-dn",
+        f"no multiplication is shown: the noise rises with the light as it would in {_NO_REGISTER}, or in a "
+        "mean of many frames. If these are raw frames from an EMCCD with its gain on, give --e-per-dn",
     )
 
 

@@ -31,6 +31,9 @@ _LOOSEST_FLAT = 0.05
 _MULTIPLICATION = ("gain", "flux", "register_cic", "gain_dn", "cic_ratio")
 # Causes that the frames' own checks find, and that also set off later checks. The first outranks the second.
 _ROOT_CAUSES = ("own_mean_subtracted", "filtered")
+# A gain that varies can explain these errors. With any other there is no gain to vary.
+_GAIN_VARIES = ("gain_across_chip", "gain_drift")
+_OF_A_MEASURED_GAIN = ("misfit", "long_tail", "gain_differs", "imprecise_gain")
 
 
 def judged(result: FitResult, read_noise_alone: Callable[[], FitResult]) -> FitResult:
@@ -77,7 +80,8 @@ def refused(result: FitResult, cause: Diagnostic) -> FitResult:
     Other errors tend to follow from the first, and their remedies would not help, so they are left out.
     """
     found = fitted_histogram(result).diagnostics
-    others = (each for each in found if each.severity != "error" and each.code != cause.code)
+    left_out = {cause.code} if cause.code in _OF_A_MEASURED_GAIN else {cause.code, *_GAIN_VARIES}
+    others = (each for each in found if each.severity != "error" and each.code not in left_out)
     return replace(result, diagnostics=(cause, *others))
 
 
@@ -114,10 +118,10 @@ def _after_the_fit(result: FitResult, from_header: list[Diagnostic]) -> Iterator
 
 def without_gain(plain: FitResult, cause: Diagnostic) -> FitResult:
     """Return a fit of read noise alone, with every parameter of the multiplication marked unknown."""
-    result = refused(replace(_unknown(plain, _MULTIPLICATION), error_budget={}), cause)
+    result = refused(replace(_unknown(plain, _MULTIPLICATION), error_budget={}, share_used=None), cause)
     hist = fitted_histogram(plain)
     lit = (hist.signal_variance or hist.group_variance) and hist.camera.get("exposure", {}).get("value") != 0
-    if lit or cause.code == "eight_bit":
+    if lit or cause.code in ("eight_bit", "too_few_pixels"):
         return result
     level, noise = (plain.parameters[name] for name in ("bias_dn", "read_noise_dn"))
     message = f"if the frames are dark, the bias is {level} DN and the read noise {noise} DN"
