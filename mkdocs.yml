@@ -51,6 +51,7 @@ nav:
       - evidence/errors.md
       - evidence/defects.md
       - evidence/counting.md
+      - evidence/pixels.md
       - evidence/transfer.md
       - evidence/paper.md
       - evidence/speed.md

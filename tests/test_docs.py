@@ -8,9 +8,11 @@ import subprocess
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from experiments.own_model import STAR, write_star
 from jaxcic.cli.main import cli
 
 ROOT = Path(__file__).parents[1]
@@ -60,6 +62,7 @@ def run_page(page):
                 exec(compile(code, str(page), "exec"), names)
     finally:
         jax.config.update("jax_enable_x64", float64)
+    return names
 
 
 def name_of(page):
@@ -72,6 +75,7 @@ def calibrated(tmp_path_factory):
     with contextlib.chdir(folder):
         run_page(START)
         run_lines(RECORDINGS)
+    write_star(folder)
     return folder
 
 
@@ -79,7 +83,10 @@ def calibrated(tmp_path_factory):
 def test_examples_run(page, calibrated, tmp_path, monkeypatch):
     shutil.copytree(calibrated, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    run_page(page)
+    names = run_page(page)
+    if "pixels" in names and "light" in names:
+        errors = np.diag(np.linalg.inv(jax.jit(jax.hessian(names["loss"]))(names["star"]))) ** 0.5
+        assert np.all(np.abs(names["star"] - STAR) < 4 * errors) and errors.max() < 0.2
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
