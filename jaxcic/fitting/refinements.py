@@ -50,13 +50,17 @@ def allowing_for_biases(problem: Problem, state: Solution, result: FitResult) ->
         frame_group = levels.frame_group + shown[pixels[shown].argmax()]
     else:
         return problem, state
-    trial = problem.with_histogram(replace(hist, levels=replace(levels, bias_group=groups, frame_group=frame_group)))
+    trial = problem.with_histogram(
+        replace(hist, levels=replace(levels, bias_group=groups, frame_group=frame_group))
+    )
     new = solve(trial, trial.vector([problem.maximum(state.x)]))
     wanted = unseen or tested(2 * (new.value - state.value), shown.size - 1).rejected
     return (trial, new) if new.converged and wanted else (problem, state)
 
 
-def without_departing_levels(problem: Problem, state: Solution, result: FitResult) -> tuple[Problem, Solution]:
+def without_departing_levels(
+    problem: Problem, state: Solution, result: FitResult
+) -> tuple[Problem, Solution]:
     """Leave out the brightest levels if they depart from the rest, as by non-linearity, flicker or PRNU.
 
     A misfit widens the gain's error and fewer levels do too, so the cut is where that error is least.
@@ -69,7 +73,9 @@ def without_departing_levels(problem: Problem, state: Solution, result: FitResul
     for kept in sorted({round(len(order) * share) for share in _KEPT_SHARES} - {0, 1}, reverse=True):
         trial = problem.with_histogram(_faintest(hist, np.sort(order[:kept])))
         try:
-            new = solve(trial, trial.vector([next(starting_points(trial.sets[0], trial.model, trial.stages))]))
+            new = solve(
+                trial, trial.vector([next(starting_points(trial.sets[0], trial.model, trial.stages))])
+            )
         except InputError:
             continue
         fewer = summarise(trial, new)

@@ -153,7 +153,7 @@ def _log_chance(grid: Grid, *arguments: Any) -> Array:
 
 
 @partial(_log_chance.defjvp, symbolic_zeros=True)
-def _log_chance_jvp(grid: Grid, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _log_chance_jvp(grid: Grid, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     # Written out, the gradient takes two thirds of the time that reverse mode does.
     (_, row, _, _, flux), (_, _, nodes, empty, change) = primals, tangents
     value, slope, empty_share, lit_share = _terms(grid, *primals)

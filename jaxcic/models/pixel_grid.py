@@ -102,7 +102,8 @@ class Grid(NamedTuple):
 
 def _coefficients(values: Any) -> Any:
     """Return those of the cubic B-spline along the last axis, which has one more at each end."""
-    matrix = sum(weight / 6 * np.eye(values.shape[-1] + 2, k=k) for k, weight in ((-1, 1), (0, 4), (1, 1)))
+    size = values.shape[-1] + 2
+    matrix = (np.eye(size, k=-1) + 4 * np.eye(size) + np.eye(size, k=1)) / 6
     # No knot next to the start. The last piece is a parabola, since it is continued beyond the table.
     matrix[0, :5], matrix[-1, -4:] = (1, -4, 6, -4, 1), (-1, 3, -3, 1)
     return values @ np.linalg.inv(matrix)[:, 1:-1].T

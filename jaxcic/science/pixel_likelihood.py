@@ -151,8 +151,8 @@ class PixelLikelihood:
         result = camera.result
         key = (result.model, result.stages, result.e_per_dn, result.deferred, *camera.values)
         self._camera = _Camera(key, float(ceilings.mean()), grid, camera, table)
-        index = (0,) * (3 - len(shape)) if shape is not None and len(shape) < 3 else ()
-        self._readings = pixel.Readings(*(jnp.asarray(each[index]) for each in cubes))
+        lacking = (0,) * (3 - len(shape)) if shape is not None and len(shape) < 3 else ()
+        self._readings = pixel.Readings(*(jnp.asarray(each[lacking]) for each in cubes))
 
     def __call__(self, flux: Any) -> Array:
         """Return ln p(reading | flux) of each reading: 0 where it is masked, and NaN at a negative flux.
