@@ -20,7 +20,7 @@ _EMPTY_FOR_A_BIAS = 200
 # Levels that show the bias come mostly from the dark frames if they have under this multiple of their pixels.
 _MOSTLY = 1.5
 # The shares of a scene's levels that are tried, and the factor by which fewer must shrink the gain's error.
-_KEPT_SHARES, _WORTH_A_CUT = (0.85, 0.7, 0.55, 0.42, 0.3, 0.2), 0.7
+_KEPT_SHARES, _WORTH_A_CUT = (0.2, 0.3, 0.42, 0.55, 0.7, 0.85), 0.7
 
 
 def allowing_for_biases(problem: Problem, state: Solution, result: FitResult) -> tuple[Problem, Solution]:
@@ -70,7 +70,7 @@ def without_departing_levels(
         return problem, state
     order = np.argsort(hist.levels.mean)
     least, best = _WORTH_A_CUT * relative_error(result.parameters["gain_dn"]), (problem, state)
-    for kept in sorted({round(len(order) * share) for share in _KEPT_SHARES} - {0, 1}, reverse=True):
+    for kept in sorted({round(len(order) * share) for share in _KEPT_SHARES} - {0, 1, len(order)}):
         trial = problem.with_histogram(_faintest(hist, np.sort(order[:kept])))
         try:
             new = solve(
@@ -81,7 +81,7 @@ def without_departing_levels(
         fewer = summarise(trial, new)
         if new.converged and (error := relative_error(fewer.parameters["gain_dn"])) < least:
             least, best = error, (trial, new)
-        if new.converged and "misfit" not in fewer.error_budget:
+        elif best[0] is not problem and "misfit" in fewer.error_budget:
             break
     return best
 
@@ -90,6 +90,10 @@ def _faintest(hist: Histogram, kept: np.ndarray) -> Histogram:
     """Return these levels of a scene, with a warning that says where the others begin."""
     assert hist.levels is not None
     fewer, first = hist.select(kept), float(np.delete(hist.levels.mean, kept).min())
+    # The bins that only the brighter levels filled would make every evaluation slow.
+    bins = int(np.flatnonzero(fewer.counts.any(axis=0))[-1]) + 1
+    if not fewer.overflow.any():
+        fewer = replace(fewer.between(0, bins), cut_above=False)
     message = (
         f"From a mean value of {first:.0f} DN up, the noise departs from that of fainter pixels, as with "
         "non-linearity, flickering light or uneven response (PRNU). The gain is that of the fainter ones, and "

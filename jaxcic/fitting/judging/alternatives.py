@@ -42,6 +42,8 @@ def with_longer_tail(problem: Problem, solution: Solution, result: FitResult) ->
     unexplained = result.fault is Fault.MISFIT
     # Register charge that was left out would give a long tail too.
     complete = problem.model == "exact" and not problem.sets[0].fixed.keys() & {"register_cic", "cic_ratio"}
+    # Noise that was seen to grow faster than the light explains a long tail in another way.
+    complete &= all(each.code != "bright_levels_depart" for each in result.diagnostics)
     if not complete or not (is_valid_but_rejected(result) or (unexplained and not verdict.is_gross(result))):
         return result
     gain = result.parameters["gain_dn"]

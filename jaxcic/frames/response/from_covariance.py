@@ -31,6 +31,8 @@ _JACKKNIFE_GROUPS = 48
 _STRUCTURED = 3.5
 # A tile counts no more than one with this multiple of its level's usual variance.
 _NOISIEST = 4.0
+# Frames whose noise differs by more than this factor see unlike light.
+_UNLIKE = 1.4
 _FLAT = 0.75
 _LEAST_GOOD_SHARE = 0.6
 
@@ -61,7 +63,9 @@ def correlations_along_rows(images: list[np.ndarray]) -> Correlations | None:
     height, width = images[0].shape
     if height < _TILE or width < LAGS + _TILE:
         return None
-    pairs = [_tile_statistics(*pair) for pair in pairwise(images)] or [_tile_statistics(images[0], None)]
+    pairs = [_tile_statistics(*_compared(*pair)) for pair in pairwise(images)] or [
+        _tile_statistics(images[0], None)
+    ]
     signal, third, covariances = (np.concatenate(each, axis=-1) for each in zip(*pairs, strict=True))
     # Successive differences share a frame, so a place keeps its group for eight of them.
     pair, place = np.divmod(np.arange(signal.size), signal.size // len(pairs))
@@ -72,6 +76,16 @@ def correlations_along_rows(images: list[np.ndarray]) -> Correlations | None:
     if np.count_nonzero(usable) < _JACKKNIFE_GROUPS:
         return None
     return _regression(signal[usable], third[usable], covariances[..., usable], groups[usable])
+
+
+def _compared(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return both frames; or only one that is far quieter, since their difference would bury its noise."""
+    roughness = [
+        np.nan_to_num(np.abs(np.diff(each[:: len(each) // 32 + 1]))).mean() for each in (first, second)
+    ]
+    if max(roughness) > _UNLIKE * min(roughness):
+        return (first, second)[np.argmin(roughness)], None
+    return first, second
 
 
 def _tile_statistics(image: np.ndarray, following: np.ndarray | None) -> tuple[np.ndarray, ...]:

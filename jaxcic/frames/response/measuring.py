@@ -27,7 +27,7 @@ _MATTERS = 0.002
 _UNMEASURED = 0.1
 # With no empty pixels the flux is over 3 e⁻. At a gain near the read noise, that is then this share of the
 # variance.
-_READ_SHARE = 0.15
+_READ_SHARE, _STANDS_OUT = 0.15, 0.7
 # Later taps over the first: the scatter between a single tap, a first-order filter and a long tail.
 _LATER_TAPS = np.array([0.25, 0.12, 0.06])
 # No read-out correlates the faintest pixels by this much on both axes, or by the second on one.
@@ -50,10 +50,17 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     noise = {axis: each for axis, each in measured.items() if each is not None}
     if _are_filtered(list(noise.values())):
         return ReadoutResponse(), (_filtered(noise),)
+    narrowest = min(each.frame.tally.peak.noise for each in frames) ** 2
     found = {
         axis: min(options, key=lambda taps: taps.errors[0])
         for axis in axes
-        if (options := [each for each in (events[axis], _taps_from_covariance(noise, axis, empty)) if each])
+        if (
+            options := [
+                each
+                for each in (events[axis], _taps_from_covariance(noise, axis, narrowest, bool(empty)))
+                if each
+            ]
+        )
     }
     if not found:
         return ReadoutResponse(error=0.0 if empty else _UNMEASURED), ()
@@ -119,13 +126,13 @@ def _filtered(noise: dict[int, Correlations]) -> Diagnostic:
 
 
 def _taps_from_covariance(
-    noise: dict[int, Correlations], axis: int, empty: EmptyPixels | None
+    noise: dict[int, Correlations], axis: int, narrowest: float, empty: bool
 ) -> Taps | None:
     if axis not in noise:
         return None
-    estimates = _of_the_signal(noise[axis], empty)
+    estimates = _of_the_signal(noise[axis], narrowest, empty)
     if 1 - axis in noise:
-        estimates = list(map(_less_light, estimates, _of_the_signal(noise[1 - axis], empty)))
+        estimates = list(map(_less_light, estimates, _of_the_signal(noise[1 - axis], narrowest, empty)))
     correlations, errors = min(estimates, key=lambda each: each[1][1])
     if not (np.isfinite(errors).all() and abs(correlations[1]) < 0.5):
         return None
@@ -137,13 +144,15 @@ def _taps_from_covariance(
     return Taps(series_inverse(inverse, LAGS + 1)[1:], errors[1:], bool(forward))
 
 
-def _of_the_signal(noise: Correlations, empty: EmptyPixels | None) -> list[Estimate]:
+def _of_the_signal(noise: Correlations, narrowest: float, empty: bool) -> list[Estimate]:
     """Return the correlations of the shot noise with their errors, from all tiles and from faint ones.
 
     Those of all the noise are precise, but diluted by read noise. Those of the rise with the signal are not
     diluted, but need a range of signal. Their mean is weighted by the errors that they do not share.
+    `narrowest` is the variance of the narrowest peak of any frame, which is the read noise's if it stands out.
     """
-    read_variance = _READ_SHARE * noise.faint_variance if empty is None else empty.noise**2
+    stands_out = empty or narrowest < _STANDS_OUT * noise.faint_variance
+    read_variance = narrowest if stands_out else _READ_SHARE * noise.faint_variance
 
     def dilution(values: np.ndarray, errors: np.ndarray, variance: float) -> np.ndarray:
         share = min(read_variance / max(variance, 1e-30), 0.8)
