@@ -23,39 +23,56 @@ _MOSTLY = 1.5
 _KEPT_SHARES, _WORTH_A_CUT = (0.2, 0.3, 0.42, 0.55, 0.7, 0.85), 0.7
 
 
-def allowing_for_biases(problem: Problem, state: Solution, result: FitResult) -> tuple[Problem, Solution]:
-    """Give levels biases of their own where the pixels demand it, or where no pixel can show that they share one.
+def allowing_for_dark_frames(
+    problem: Problem, state: Solution, result: FitResult
+) -> tuple[Problem, Solution]:
+    """Give the lit levels their own bias if only other, darker frames show one.
 
-    Levels lie in different places and frames. A bias that is higher in the lit ones would pass for register
-    charge that grows with the light.
+    Nothing says that those frames share it, and a difference would pass for `cic_per_flux` or for gain.
     """
-    hist = problem.sets[0].histogram
-    levels = hist.levels
-    if levels is None or "bias" in problem.sets[0].fixed or levels.bias_group.any():
+    hist, shown = problem.sets[0].histogram, _levels_that_show_the_bias(problem, result)
+    if hist.levels is None or not 0 < shown.size < len(hist.counts):
         return problem, state
+    lit = hist.levels.frame_mean > hist.levels.mean[shown].max() + result.parameters["gain_dn"].value
+    if not lit.any() or hist.group_pixels[shown].sum() > _MOSTLY * (~lit).mean() * hist.pixels:
+        return problem, state
+    groups = np.isin(np.arange(len(hist.counts)), shown, invert=True)
+    trial, new = _with_biases(problem, state, groups.astype(int), lit.astype(int))
+    return (trial, new) if new.converged else (problem, state)
+
+
+def allowing_for_biases(problem: Problem, state: Solution, result: FitResult) -> tuple[Problem, Solution]:
+    """Levels lie in different places, so those with enough empty pixels may show biases of their own."""
+    levels, shown = problem.sets[0].histogram.levels, _levels_that_show_the_bias(problem, result)
+    if levels is None or shown.size < 2 or not result.goodness.rejected:
+        return problem, state
+    flux = result.levels["flux"]
+    nearest = shown[np.abs(flux[:, None] - flux[shown]).argmin(axis=1)]
+    usual = levels.frame_group + shown[result.levels["pixels"][shown].argmax()]
+    trial, new = _with_biases(problem, state, nearest, usual)
+    better = new.converged and tested(2 * (new.value - state.value), shown.size - 1).rejected
+    return (trial, new) if better else (problem, state)
+
+
+def _levels_that_show_the_bias(problem: Problem, result: FitResult) -> np.ndarray:
+    """Return those of a scene that have enough empty pixels; none unless all share one free bias."""
+    levels = problem.sets[0].histogram.levels
+    if levels is None or "bias" in problem.sets[0].fixed or levels.bias_group.any():
+        return np.zeros(0, int)
     flux, pixels = result.levels["flux"], result.levels["pixels"]
     gain, noise = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn"))
-    shows_bias = (pixels * np.exp(-flux) > _EMPTY_FOR_A_BIAS) & (flux * noise < gain)
-    shown = np.flatnonzero(shows_bias)
-    if not shown.size:
-        return problem, state
-    # Frames in which the typical pixel is lit far above every level that shows the bias.
-    lit_frames = levels.frame_mean > levels.mean[shown].max() + gain
-    unseen = lit_frames.any() and pixels[shown].sum() < _MOSTLY * (~lit_frames).mean() * hist.pixels
-    if unseen and not shows_bias.all():
-        groups = (~shows_bias).astype(int)
-        frame_group = lit_frames.astype(int)
-    elif result.goodness.rejected and shown.size > 1:
-        groups = shown[np.abs(flux[:, None] - flux[shown]).argmin(axis=1)]
-        frame_group = levels.frame_group + shown[pixels[shown].argmax()]
-    else:
-        return problem, state
-    trial = problem.with_histogram(
-        replace(hist, levels=replace(levels, bias_group=groups, frame_group=frame_group))
-    )
-    new = solve(trial, trial.vector([problem.maximum(state.x)]))
-    wanted = unseen or tested(2 * (new.value - state.value), shown.size - 1).rejected
-    return (trial, new) if new.converged and wanted else (problem, state)
+    return np.flatnonzero((pixels * np.exp(-flux) > _EMPTY_FOR_A_BIAS) & (flux * noise < gain))
+
+
+def _with_biases(
+    problem: Problem, state: Solution, of_levels: np.ndarray, of_frames: np.ndarray
+) -> tuple[Problem, Solution]:
+    """Refit a scene in which levels and frames of the same number share a bias."""
+    hist = problem.sets[0].histogram
+    assert hist.levels is not None
+    levels = replace(hist.levels, bias_group=of_levels, frame_group=of_frames)
+    trial = problem.with_histogram(replace(hist, levels=levels))
+    return trial, solve(trial, trial.vector([problem.maximum(state.x)]))
 
 
 def without_departing_levels(
@@ -143,4 +160,10 @@ def _reaches_the_cut(problem: Problem, state: Solution, side: str) -> bool:
     return bool(observed[inside].sum() > expected[inside].sum() / 2)
 
 
-REFINEMENTS = (allowing_for_cuts, allowing_for_biases, without_departing_levels, allowing_for_codes)
+REFINEMENTS = (
+    allowing_for_cuts,
+    allowing_for_dark_frames,
+    without_departing_levels,
+    allowing_for_biases,
+    allowing_for_codes,
+)

@@ -117,7 +117,7 @@ def _fit(data: DataSet, model: str, stages: int, **engine: Any) -> FitResult:
         solved = allow(problem, state, result)
         if solved[0] is not problem:
             (problem, state), result = solved, summarise(*solved)
-    result = with_ridge_error(problem, state, result)
+    result = alternatives.with_no_register_cic(problem, with_ridge_error(problem, state, result))
     result = verdict.judged(result, cache(lambda: fit_read_noise(problem.sets[0], model, stages)))
     if model != "exact" and alternatives.is_valid_but_rejected(result):
         fixed = {

@@ -7,10 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.significance import significant
 
 # At most this fraction of a frame counts as bright, so that work on bright pixels stays sparse.
 _BRIGHT_SHARE = 0.03
 _FEW = 1024
+# The read-out does not reach a pixel's diagonal neighbours. The tail of a cosmic ray does reach the direct
+# ones.
+DIAGONAL, DIRECT = ((-1, -1), (-1, 1), (1, -1), (1, 1)), ((-1, 0), (1, 0), (0, -1), (0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +89,18 @@ class Frame:
         peak = self.tally.peak
         if not peak.is_dark:
             return False
-        lit = self._above(math.floor(peak.edge))
-        lone = lit[1:-1, 1:-1] & ~(lit[:-2, :-2] | lit[2:, 2:] | lit[:-2, 2:] | lit[2:, :-2])
-        heights = self.codes[1:-1, 1:-1][lone]
-        # Most of them do, by three standard errors: a few lone pixels in a lit scene may by chance.
+        # Most of them do, significantly: a few lone pixels in a lit scene may by chance.
+        heights = self.lone_events(DIAGONAL, peak.edge)
         clear = np.count_nonzero(heights > peak.edge + peak.noise)
-        return bool(2 * clear - heights.size > 3 * heights.size**0.5)
+        return bool(significant(2 * clear - heights.size, heights.size**0.5))
+
+    def lone_events(self, neighbours: tuple[tuple[int, int], ...], empty: float) -> np.ndarray:
+        """Return the codes above the peak whose `neighbours`, as (row, column) steps, are at most `empty`."""
+        (height, width), low = self.codes.shape, self.codes <= math.floor(empty)
+        lone = self._above(math.floor(self.tally.peak.edge))[1:-1, 1:-1]
+        for down, right in neighbours:
+            lone &= low[1 + down : height - 1 + down, 1 + right : width - 1 + right]
+        return self.codes[1:-1, 1:-1][lone]
 
     @cached_property
     def bright_level(self) -> int:

@@ -11,7 +11,7 @@ from jaxcic.fitting.judging.error_budget import misfit_factor, with_term
 from jaxcic.fitting.judging.goodness import goodness
 from jaxcic.fitting.problem import Problem, starting_points
 from jaxcic.fitting.solving import Solution, best_of, solve
-from jaxcic.results.fit_result import Fault, FitResult, relative_error
+from jaxcic.results.fit_result import Fault, FitResult, relative_error, working_e_per_dn
 from jaxcic.significance import SCREENING, significant
 
 # Two ways for a tail to be longer, each in steps: a Gamma spread of light, and a few pixels far out.
@@ -79,6 +79,17 @@ def _gain_with_tail(problem: Problem, solution: Solution, kind: str) -> float:
         return 1.0
     # The size of a long tail is the share of the fitted gain that is due to the light.
     return float(best.x[entry] / solution.x[entry] * (1 - size if kind == "long_tail" else 1))
+
+
+def with_no_register_cic(problem: Problem, result: FitResult) -> FitResult:
+    """Widen the error of a scene whose register CIC is absurd, until it covers the gain without any."""
+    if not verdict.has_absurd_register_cic(result):
+        return result
+    data = replace(problem.sets[0], fixed={**problem.sets[0].fixed, "register_cic": 0.0})
+    plain = Problem([data], problem.model, problem.stages)
+    found = solve(plain, plain.vector([next(starting_points(data, plain.model, plain.stages))]))
+    other = found.x[plain.index[0][0, GAIN]] / working_e_per_dn(result)
+    return with_term(result, "alternative_model", abs(other - result.parameters["gain_dn"].value) / 2)
 
 
 def with_exact_model(result: FitResult, exact: FitResult) -> FitResult:

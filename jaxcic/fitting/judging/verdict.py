@@ -132,8 +132,15 @@ def is_gross(result: FitResult) -> bool:
     """Return whether the model is far from the pixels, or a parameter is on an absurd bound."""
     chi2, dof, _ = result.goodness
     gain, ratio, noise = (result.parameters[name] for name in ("gain_dn", "cic_ratio", "read_noise_dn"))
-    absurd = gain.at_bound or (noise.at_bound and not result.levels) or (ratio.at_bound and ratio.value > 0)
+    # A scene's gain rests on the rise of its noise, and not on these two.
+    absurd = gain.at_bound or (not result.levels and (noise.at_bound or (ratio.at_bound and ratio.value > 0)))
     return result.goodness.rejected and (absurd or chi2 - dof > _GROSS * result.pixels + 6 * np.sqrt(2 * dof))
+
+
+def has_absurd_register_cic(result: FitResult) -> bool:
+    """Return whether a scene's register CIC defies its prior, and so only stands in for a blurred bias peak."""
+    ratio = result.parameters["cic_ratio"]
+    return bool(result.levels) and not ratio.fixed and bool(significant(ratio.value, CIC_RATIO_PRIOR))
 
 
 def _unknown(result: FitResult, names: Collection[str]) -> FitResult:
@@ -158,7 +165,7 @@ def without_unmeasured(result: FitResult) -> FitResult:
         return result
     bias, noise, ratio = (result.parameters[name] for name in ("bias_dn", "read_noise_dn", "cic_ratio"))
     lit = least_flux(result) > _NO_EMPTY_PIXELS
-    no_bias = bias.error > noise.value * (0.1 if lit else 1.0)
+    no_bias = bias.error > noise.value * (0.1 if lit else 1.0) or has_absurd_register_cic(result)
     no_noise = noise.error > noise.value * (0.1 if lit else 0.3) or (noise.at_bound and (lit or no_bias))
     no_noise |= no_bias and not noise.fixed
     names = ["bias", "bias_dn", "flux"] if no_bias else []
@@ -167,17 +174,15 @@ def without_unmeasured(result: FitResult) -> FitResult:
     if not ratio.fixed and (no_bias or ratio.error > CIC_RATIO_PRIOR / 2):
         names += ["register_cic", "cic_ratio"]
     result = _unknown(result, names)
-    if (
-        "cic_per_flux" in result.parameters
-        and result.parameters["cic_per_flux"].error > 0.8 * CIC_PER_FLUX_PRIOR
-    ):
+    growth = result.parameters.get("cic_per_flux")
+    if growth and (growth.error > 0.8 * CIC_PER_FLUX_PRIOR or (no_bias and not growth.fixed)):
         result = replace(
             result, parameters={k: v for k, v in result.parameters.items() if k != "cic_per_flux"}
         )
     if not no_bias:
         return result
     note = (
-        "the background leaves no pixel empty, so the bias, read noise and flux are not measured. "
+        "the background leaves no pixel empty, or none clearly so, and so the bias, read noise and flux are not measured. "
         "The gain is from the rise of the noise with the light. Darks in `jaxcic joint` give the rest"
     )
     blank = {name: np.full_like(values, np.nan) for name, values in result.frames.items()}

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcic.frames.code_counts import Peak
-from jaxcic.frames.frame import Frame
+from jaxcic.frames.frame import DIAGONAL, Frame
 
 # Signal counts from this many read noises up, so that bias patterns do not pass for light.
 _THRESHOLD = 2.5
 # A bias that jumps by less, in read noises, only adds a per cent to the noise's variance.
 _JUMP = 0.1
+_BELOW_ONE_SIGMA = 0.84
 
 
 @dataclass(frozen=True)
@@ -64,15 +65,13 @@ def _flux(peak: Peak) -> float:
 
 def _lone_tail(frames: Sequence[Frame]) -> float:
     """The decay length of events whose diagonal neighbours are empty. Spots on a bright sky have none."""
-    excess, quiet = [], 0
-    for frame in frames:
-        peak, codes = frame.tally.peak, frame.codes[:: len(frame.codes) // 512 + 1]
-        low = codes < peak.level + peak.noise
-        lone = low[:-2, :-2] & low[2:, 2:] & low[:-2, 2:] & low[2:, :-2]
-        if frame.bad is not None:
-            lone &= ~frame.bad[:: len(frame.codes) // 512 + 1][1:-1, 1:-1]
-        values = codes[1:-1, 1:-1][lone]
-        excess.append(values[values > peak.edge] - peak.edge)
-        quiet += values.size
-    events = np.concatenate(excess)
+    peaks = [frame.tally.peak for frame in frames]
+    events = np.concatenate(
+        [
+            frame.lone_events(DIAGONAL, peak.level + peak.noise) - peak.edge
+            for frame, peak in zip(frames, peaks, strict=True)
+        ]
+    )
+    # So many pixels have four empty neighbours by chance.
+    quiet = sum(frame.tally.total * (_BELOW_ONE_SIGMA * frame.tally.peak.share) ** 4 for frame in frames)
     return float(np.median(events) / np.log(2)) if events.size >= max(20, 1e-3 * quiet) else 0.0

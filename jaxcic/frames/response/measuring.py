@@ -149,7 +149,8 @@ def _of_the_signal(noise: Correlations, narrowest: float, empty: bool) -> list[E
 
     Those of all the noise are precise, but diluted by read noise. Those of the rise with the signal are not
     diluted, but need a range of signal. Their mean is weighted by the errors that they do not share.
-    `narrowest` is the variance of the narrowest peak of any frame, which is the read noise's if it stands out.
+    `narrowest` is the variance of the narrowest peak of any frame, which is the read noise's if it stands
+    out.
     """
     stands_out = empty or narrowest < _STANDS_OUT * noise.faint_variance
     read_variance = narrowest if stands_out else _READ_SHARE * noise.faint_variance

@@ -7,7 +7,7 @@ from scipy.ndimage import label
 
 from jaxcic.frames.arrays import box_sums
 from jaxcic.frames.defects.rays.clumps import are_clumps, neighbours, runs
-from jaxcic.frames.frame import Frame
+from jaxcic.frames.frame import DIRECT, Frame
 
 _HALF = 4
 _OFFSETS = np.arange(-_HALF, _HALF + 1)
@@ -71,7 +71,7 @@ class Spots:
 def find_spots(frame: Frame) -> Spots:
     """Peaks that are clumps, or that are lone and higher than any event should be."""
     values, noise = frame.centred(), frame.tally.peak.noise
-    gain, highest = _lone_events(values, noise)
+    gain, highest = _event_heights(frame)
     streaks, thin = runs(frame)
     index = np.union1d(_maxima(values, max(2 * gain, 4 * noise)), streaks)
     # Most peaks of a scene are its shot noise or single electrons, and are dropped by the cheapest tests.
@@ -175,20 +175,19 @@ def _maxima(values: np.ndarray, level: float) -> np.ndarray:
     return index
 
 
-def _lone_events(values: np.ndarray, noise: float) -> tuple[float, float]:
-    """From events with empty neighbours: a generous gain, and a height that one frame in ten reaches.
+def _event_heights(frame: Frame) -> tuple[float, float]:
+    """Return, from events with empty neighbours, a generous gain and a height that one frame in ten reaches.
 
     Where there are none, the noise itself is at least the gain.
     """
-    lit = values > 4 * noise
-    lone = np.zeros_like(lit)
-    lone[1:-1, 1:-1] = lit[1:-1, 1:-1] & ~(lit[:-2, 1:-1] | lit[2:, 1:-1] | lit[1:-1, :-2] | lit[1:-1, 2:])
-    heights = values.take(np.flatnonzero(lone))
+    peak, noise = frame.tally.peak, frame.tally.peak.noise
+    heights, lit = frame.lone_events(DIRECT, peak.edge) - peak.level, frame.tally.above(peak.edge)
     if heights.size < 40:
-        heights = values[lit] if 2 * np.count_nonzero(lit) > lit.size else heights
+        if 2 * lit > frame.tally.total:
+            heights = np.array([frame.tally.at_rank(frame.tally.total - lit / 2) - peak.level])
         return float(max(noise, np.median(heights) if heights.size else 0)), np.inf
     # Register charge makes small events, so the scale comes from the large ones.
     share = max(0.02, 10 / heights.size)
     median, middle, high = np.quantile(heights, (0.5, 1 - 3 * share, 1 - share))
     gain = max(float(high - middle) / np.log(3), float(median) - 4 * noise, noise)
-    return gain, float(high + gain * np.log(10 * share * np.count_nonzero(lit)))
+    return gain, float(high + gain * np.log(10 * share * lit))
