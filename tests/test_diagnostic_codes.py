@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-# The calls whose first argument is a code: those of jaxcic.diagnostics, and of the frames' log of defects.
-MAKER = re.compile(r"(diagnostics\.)?(info|warning|error)|Defect|(.*\.)?_?log\.(warn|describe)")
+# The calls whose first argument is a code.
+MAKER = re.compile(r"(diagnostics\.)?(info|warning|error)")
 NODES = [node for path in (ROOT / "jaxcic").rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
 
 

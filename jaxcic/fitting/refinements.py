@@ -113,8 +113,8 @@ def _faintest(hist: Histogram, kept: np.ndarray) -> Histogram:
         fewer = replace(fewer.between(0, bins), cut_above=False)
     message = (
         f"From a mean value of {first:.0f} DN up, the noise departs from that of fainter pixels, as with "
-        "non-linearity, flickering light or uneven response (PRNU). The gain is that of the fainter ones, and "
-        "may not hold above that. If the camera is not linear, give --nonlinearity."
+        "non-linearity, flickering light or uneven response (PRNU). The gain is that of the fainter ones, "
+        "and may not hold above that. If the camera is not linear, give --nonlinearity."
     )
     found = warning("bright_levels_depart", message, from_dn=first, pixels=hist.pixels - fewer.pixels)
     return replace(fewer, diagnostics=(*hist.diagnostics, found))

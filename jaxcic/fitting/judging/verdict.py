@@ -138,7 +138,7 @@ def is_gross(result: FitResult) -> bool:
 
 
 def has_absurd_register_cic(result: FitResult) -> bool:
-    """Return whether a scene's register CIC defies its prior, and so only stands in for a blurred bias peak."""
+    """Return whether a scene's register CIC defies its prior, and so stands in for a blurred bias peak."""
     ratio = result.parameters["cic_ratio"]
     return bool(result.levels) and not ratio.fixed and bool(significant(ratio.value, CIC_RATIO_PRIOR))
 
@@ -182,8 +182,9 @@ def without_unmeasured(result: FitResult) -> FitResult:
     if not no_bias:
         return result
     note = (
-        "the background leaves no pixel empty, or none clearly so, and so the bias, read noise and flux are not measured. "
-        "The gain is from the rise of the noise with the light. Darks in `jaxcic joint` give the rest"
+        "the background leaves no pixel empty, or none clearly so, and so the bias, read noise and flux are "
+        "not measured. The gain is from the rise of the noise with the light. Darks in `jaxcic joint` give "
+        "the rest"
     )
     blank = {name: np.full_like(values, np.nan) for name, values in result.frames.items()}
     fluxes = {name: np.full_like(result.levels[name], np.nan) for name in ("flux", "flux_error")}
