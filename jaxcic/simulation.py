@@ -16,6 +16,8 @@ _CROWD_LEVELS = 384
 _SMALLEST_CROWD = 10_000
 # float64 holds every whole number up to 9e15, which leaves room for the tail above this mean.
 _LARGEST = 1e14
+# Shares that were rounded to three decimals add up to 1 this nearly.
+_SUM_TOLERANCE = 5e-3
 
 
 def simulate(
@@ -28,6 +30,7 @@ def simulate(
     deferred: float = 0.0,
     hot_stages: Mapping[int, float] | None = None,
     cic_per_flux: float = 0.0,
+    response: Sequence[float] | None = None,
 ) -> np.ndarray:
     """Draw raw frames: Poisson charge, the register one stage at a time, then read noise.
 
@@ -39,12 +42,15 @@ def simulate(
         e_per_dn: the conversion factor.
         seed: the same seed and arguments give the same frames.
         stages: the register's length, M.
-        deferred: the fraction of each pixel's output charge that moves to the next pixel of its row,
-            before read noise. The first pixel of a row receives none.
+        deferred: the fraction of each pixel's output charge that moves to the next pixel of its row.
+            It is short for `response=(1 - deferred, deferred)`.
         hot_stages: {stage: chance of a charge, added to `register_cic`}. Stage 1 is at the input. The sum
             may exceed P, but not 1.
         cic_per_flux: register charge that grows with the light: each stage makes a further Poisson number
             of charges, with the mean cic_per_flux × P × the pixel's flux.
+        response: the shares of a pixel's output charge that are read with the pixel itself and with each
+            later one of its row, before read noise. They add up to 1, and an overshoot makes one negative,
+            as in (1.19, -0.19). Nothing passes from one row to the next.
 
     Returns:
         DN rounded to the nearest whole number, never clipped: int32, or int64 if the values need it.
@@ -52,8 +58,7 @@ def simulate(
     shape = _checked_shape(shape)
     params = _checked_params(params, shape, stages, e_per_dn)
     rates = _stage_rates(params.register_cic, stages, hot_stages or {})
-    if not 0 <= deferred <= 1:
-        raise InputError(f"deferred must be a fraction from 0 to 1, not {deferred}")
+    shares = _later_shares(response, deferred)
     if not 0 <= cic_per_flux <= 1:
         raise InputError(f"cic_per_flux must be from 0 to 1, not {cic_per_flux}")
     try:
@@ -66,7 +71,7 @@ def simulate(
         raise InputError(f"shape {shape} is too large for this machine's memory") from error
 
     probability = min(float(params.gain) ** (1 / stages) - 1, 1.0)
-    previous = 0.0
+    previous = np.zeros(shares.size)
     for start in range(0, frames.size, _BLOCK):
         block = slice(start, min(start + _BLOCK, frames.size))
         size = block.stop - start
@@ -75,11 +80,12 @@ def simulate(
         if cic_per_flux:
             per_stage = cic_per_flux * probability * np.broadcast_to(_pixels(params.flux, shape, block), size)
             charge += _made_by_light(rng, per_stage, probability, stages)
-        if deferred:
-            trailing = np.concatenate([[previous], charge[:-1]])
-            trailing[-start % shape[-1] :: shape[-1]] = 0
-            previous = charge[-1]
-            charge += deferred * (trailing - charge)
+        if shares.any():
+            line = np.concatenate([previous, charge])
+            previous, columns = line[size:], np.arange(start, block.stop) % shape[-1]
+            for lag, share in enumerate(shares, 1):
+                earlier = np.where(columns >= lag, line[shares.size - lag : -lag], 0)
+                charge += share * (earlier - line[shares.size :])
         charge += _pixels(params.read_noise, shape, block) * rng.standard_normal(size)
         values = np.rint((charge + _pixels(params.bias, shape, block)) / e_per_dn)
         if np.abs(values).max() > np.iinfo(frames.dtype).max:
@@ -171,6 +177,23 @@ def _binomial_table(most: int, probability: float) -> np.ndarray:
 def _pixels(value: np.ndarray, shape: tuple[int, ...], block: slice) -> np.ndarray:
     """One block of `value` broadcast to `shape`, without building the rest."""
     return value.reshape(()) if value.size == 1 else np.broadcast_to(value, shape).flat[block]
+
+
+def _later_shares(response: Sequence[float] | None, deferred: float) -> np.ndarray:
+    """Return the shares of a pixel's charge that are read one, two and more pixels later."""
+    if not 0 <= deferred <= 1:
+        raise InputError(f"deferred must be a fraction from 0 to 1, not {deferred}")
+    if response is None:
+        return np.array([deferred], float)
+    if deferred:
+        raise InputError("deferred is short for a response of two shares, so give only one of them")
+    try:
+        shares = np.array([float(share) for share in response])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"response must be a list of shares, such as 0.8, 0.2, not {response!r}") from error
+    if not abs(shares.sum() - 1) <= _SUM_TOLERANCE:
+        raise InputError(f"response must add up to 1 with the pixel's own share, not to {shares.sum():g}")
+    return shares[1:] / shares.sum()
 
 
 def _checked_shape(shape: Any) -> tuple[int, ...]:

@@ -108,6 +108,34 @@ def test_deferred_charge_moves_along_the_row_only(monkeypatch):
     assert np.array_equal(simulate(truth, (2, 5, 7), stages=3, e_per_dn=0.25, deferred=0.25), expected)
 
 
+@pytest.mark.parametrize("block", [2, 17, 1000])
+@pytest.mark.parametrize("taps", [(1.0,), (1.25, -0.25), (0.75, 0.5, 0.0, -0.25), (0.5, *[0.0625] * 8)])
+def test_a_response_is_a_convolution_of_each_row(monkeypatch, block, taps):
+    monkeypatch.setattr(simulator, "_BLOCK", block)
+    truth, options = QUIET.replace(gain=3.0, flux=2.0), {"stages": 3, "e_per_dn": 1 / 16}
+    expected = np.apply_along_axis(np.convolve, -1, simulate(truth, (2, 5, 7), **options), taps)[..., :7]
+    assert np.array_equal(simulate(truth, (2, 5, 7), response=taps, **options), expected)
+
+
+def test_deferred_charge_is_a_response_and_neither_touches_the_read_noise():
+    truth = Params(100.0, 10.0, 1e-3, 20.0, 1.0)
+    frames = simulate(truth, (8, 8), stages=20, deferred=0.1)
+    assert np.array_equal(simulate(truth, (8, 8), stages=20, response=(0.9, 0.1)), frames)
+    empty = truth.replace(flux=0.0, register_cic=0.0)
+    assert np.array_equal(simulate(empty, (8, 8), response=(1.2, -0.2)), simulate(empty, (8, 8)))
+
+
+def test_command_adds_a_response_and_records_it(tmp_path):
+    options = "--gain 30 --flux 2 --register-cic 0 --shape 6,5 --response 1.2,-0.3,0.1"
+    assert CliRunner().invoke(command, [str(tmp_path / "a.fits"), *options.split()]).exit_code == 0
+    frames, header = fits.getdata(tmp_path / "a.fits", header=True)
+    taps = [header[f"RESP{lag}"] for lag in range(3)]
+    assert taps == [1.2, -0.3, 0.1]
+    assert np.array_equal(frames, simulate(Params(0, 110, 0, 30, 2), (6, 5), e_per_dn=8, response=taps))
+    refused = CliRunner().invoke(command, [str(tmp_path / "b.fits"), "--response", "0.8,much"])
+    assert refused.exit_code == 2 and "--response" in refused.output
+
+
 def test_seed_and_integer_type():
     truth = Params(0.0, 10.0, 1e-3, 20.0, 1.0)
     first, again, other = (simulate(truth, (8, 8), seed=seed, stages=20) for seed in (1, 1, 2))
@@ -132,6 +160,11 @@ def test_seed_and_integer_type():
         ({}, {"e_per_dn": 0}, "e_per_dn"),
         ({}, {"seed": -1}, "seed"),
         ({}, {"deferred": np.nan}, "deferred"),
+        ({}, {"response": (0.2, 0.1)}, "add up to 1"),
+        ({}, {"response": (1.0, np.nan)}, "add up to 1"),
+        ({}, {"response": ()}, "add up to 1"),
+        ({}, {"response": 0.2}, "list of shares"),
+        ({}, {"response": (0.9, 0.1), "deferred": 0.1}, "only one"),
         ({}, {"hot_stages": {0: 0.1}}, "from 1 to 604"),
         ({}, {"hot_stages": {3: 1.1}}, "hot stage 3"),
     ],

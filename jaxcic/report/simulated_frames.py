@@ -57,5 +57,7 @@ def _header_cards(truth: Params, options: dict[str, Any]) -> list[tuple[str, Any
         ("DEFERRED", options["deferred"], "fraction of charge moved to the next pixel"),
         ("SEED", options["seed"], "random seed"),
     ]
+    for lag, share in enumerate(options["response"] or ()):
+        cards.append((f"RESP{lag}", share, f"share of charge read {lag} pixels later"))
     hot_stages = sorted(options["hot_stages"].items())
     return cards + [(f"HOT{stage}", rate, "extra chance of a charge here") for stage, rate in hot_stages]

@@ -15,6 +15,10 @@ _TRUTH = Params(bias=0.0, read_noise=110.0, register_cic=2e-4, gain=5000.0, flux
 _E_PER_DN = 8.0
 
 
+def _shares(context: click.Context, option: click.Parameter, text: str | None) -> list[float] | None:
+    return None if text is None else [click.FLOAT(each, option, context) for each in text.split(",")]
+
+
 @click.command(context_settings={"show_default": True})
 @click.argument("out", type=click.Path(path_type=Path))
 @click.option("--gain", default=5000.0, metavar="G", help="Mean gain of the register.")
@@ -33,6 +37,12 @@ _E_PER_DN = 8.0
 @click.option("--stages", default=DEFAULT_STAGES, metavar="M", help="Stages in the register.")
 @click.option(
     "--deferred", default=0.0, metavar="C", help="Fraction of charge left for the row's next pixel."
+)
+@click.option(
+    "--response",
+    callback=_shares,
+    metavar="OWN,NEXT,...",
+    help="Shares of charge read with a pixel and the row's later ones, such as 1.2,-0.2. They add up to 1.",
 )
 @click.option(
     "--hot-stage",
