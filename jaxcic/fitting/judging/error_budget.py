@@ -67,8 +67,9 @@ def quoted_covariance(
         "gain_variation": x[gain] * _relative_gain_scatter(data.histogram),
         "unknown_conversion": _from_unknown_conversion(problem, number),
     }
+    # A gain that is fixed, or on which there is no information, has no variance and takes no shift.
     least = _NEGLIGIBLE * math.sqrt(variances[GAIN])
-    shifts = {name: abs(size) for name, size in shifts.items() if problem.free[gain] and abs(size) > least}
+    shifts = {name: abs(size) for name, size in shifts.items() if abs(size) > least > 0}
 
     scale = np.sqrt(
         np.divide(sum(scatter.values()), variances, out=np.ones(len(formal)), where=variances > 0)
