@@ -14,7 +14,7 @@ from jax import Array
 from jaxcic.diagnostics import Diagnostic
 from jaxcic.errors import InputError
 from jaxcic.models import pixel
-from jaxcic.models.pixel_grid import Grid
+from jaxcic.models.pixel_grid import SPLIT, Grid
 from jaxcic.models.response import RESOLUTION
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.pixel_table import pixel_table
@@ -139,6 +139,9 @@ class PixelLikelihood:
         grid, table = pixel_table(
             camera, step, ceilings.max() + step if ceilings.max() < math.inf else highest
         )
+        # Of the plane for saturated readings only the end is kept, which halves what is compiled in.
+        skipped = int(SPLIT * grid.column(np, ceilings.min()))
+        table = table._replace(lit=np.concatenate([table.lit[0], table.lit[1, skipped:]]))
         cubes = [
             np.empty((len(signals), *signals[0].shape), kind) for kind in (np.int32, np.float32, np.float32)
         ]
@@ -147,9 +150,9 @@ class PixelLikelihood:
             saturated = signal > ceiling
             value = np.where(saturated, ceiling + step / 2, np.nan_to_num(signal))
             point, cubes[1][index], cubes[2][index] = pixel.locate(np, grid, table, value, saturated)
-            cubes[0][index] = np.where(np.isnan(signal), _MASKED, point)
+            cubes[0][index] = np.where(np.isnan(signal), _MASKED, point - np.where(saturated, skipped, 0))
         result = camera.result
-        key = (result.model, result.stages, result.e_per_dn, result.deferred, *camera.values)
+        key = (result.model, result.stages, result.e_per_dn, result.deferred, skipped, *camera.values)
         self._camera = _Camera(key, float(ceilings.mean()), grid, camera, table)
         lacking = (0,) * (3 - len(shape)) if shape is not None and len(shape) < 3 else ()
         self._readings = pixel.Readings(*(jnp.asarray(each[lacking]) for each in cubes))
