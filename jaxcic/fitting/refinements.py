@@ -83,7 +83,7 @@ def without_departing_levels(
     A misfit widens the gain's error and fewer levels do too, so the cut is where that error is least.
     """
     hist, agreement = problem.sets[0].histogram, result.checks.get("levels")
-    if hist.levels is None or agreement is None or not (agreement.rejected or result.goodness.rejected):
+    if hist.levels is None or agreement is None or not agreement.rejected:
         return problem, state
     order = np.argsort(hist.levels.mean)
     least, best = _WORTH_A_CUT * relative_error(result.parameters["gain_dn"]), (problem, state)

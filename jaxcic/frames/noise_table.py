@@ -148,7 +148,15 @@ class NoiseTable:
         scatter = np.maximum(squares / whole.cells - (noise - slope * signal) ** 2, noise**2 / 4)
         information = np.maximum((expected * noise / scatter).sum(axis=1), 1e-30)
         excess = ((own.noise - expected) * noise / scatter).sum(axis=1)
-        return np.column_stack([1 + excess / information, information**-0.5])
+        # Spots that move or blink raise one part's noise, but also its own scatter and its flicker.
+        own_squares = own.noise_squared - 2 * slope * own.signal_by_noise + slope**2 * own.signal_squared
+        variance = np.maximum(
+            (own_squares - own.cells * (noise - slope * signal) ** 2) @ (noise / scatter) ** 2, information
+        )
+        flicker = np.maximum(
+            (own.flicker @ (noise / scatter)) ** 2 - own.flicker_squared @ (noise / scatter) ** 2, 0
+        )
+        return np.column_stack([1 + excess / information, np.sqrt(variance + flicker) / information])
 
 
 def noise_slope(signal: np.ndarray, noise: np.ndarray, pixels: np.ndarray) -> float:

@@ -28,6 +28,8 @@ _BIRGE_LEVEL = 0.02
 _UNKNOWN_CONVERSION = 0.05
 # The photo-response non-uniformity (PRNU, rms) that is allowed for where only one frame was taken.
 PRNU = 0.01
+# From this flux under 2 % of the pixels are empty.
+_NO_EMPTY_PIXELS = 4.0
 # A term below this share of the formal error would raise it by under 0.005 %, and is left out.
 _NEGLIGIBLE = 0.01
 
@@ -62,6 +64,7 @@ def quoted_covariance(
     gain = problem.index[number][0, GAIN]
     shifts = {
         "intensity_variance": _from_intensity_variance(problem, x, covariance, influence[:, GAIN]),
+        "intensity_skew": _from_intensity_skew(problem, x, number),
         "response_scatter": _from_response_scatter(problem, state, influence[:, GAIN]),
         "readout_response": _from_readout_response(problem, x, number),
         "gain_variation": x[gain] * _relative_gain_scatter(data.histogram),
@@ -210,6 +213,19 @@ def _from_intensity_variance(
             error[index[:, SPREAD]] = levels.signal_variance_doubt * (data.working.e_per_dn or 1.0) ** 2
             shift += with_gain * problem.precision @ error * _fitted_scale(problem, x, covariance, error)
     return shift
+
+
+def _from_intensity_skew(problem: Problem, x: np.ndarray, number: int) -> float:
+    """Return half of what `cic_per_flux` adds to the gain, for the share of a scene that has no empty pixels.
+
+    There it is measured only by the skew, to which blinking light adds as well.
+    """
+    hist, index = problem.sets[number].histogram, problem.index[number]
+    if hist.levels is None or not problem.free[index[0, PER_FLUX]]:
+        return 0.0
+    bright = np.average(x[index[:, FLUX]] > _NO_EMPTY_PIXELS, weights=hist.group_pixels)
+    growth = x[index[0, PER_FLUX]]
+    return bright * x[index[0, GAIN]] * growth / (4 * (1 + growth))
 
 
 def _fitted_scale(problem: Problem, x: np.ndarray, covariance: Covariance, error: np.ndarray) -> float:

@@ -49,12 +49,14 @@ class Readings(NamedTuple):
     Attributes:
         codes: Shape (frames, 4, cells).
         usable: Shape (frames, 1, cells).
+        apart: Like `codes`: false next to light that the prediction missed. None if it is true throughout.
         partner: Of each frame.
         offsets: For each prediction, the distribution of the offsets that are left in its readings, if any.
     """
 
     codes: np.ndarray
     usable: np.ndarray
+    apart: np.ndarray | None
     partner: np.ndarray
     offsets: np.ndarray | None
 
@@ -99,6 +101,8 @@ class Ladder:
             height = self._scale.height(codes)
             signal, rung = self._scale.signal(height), self.rung_of(light)
             kept = _kept(signal, light, usable, readings.partner, prediction.law)
+            if readings.apart is not None:
+                kept &= readings.apart[..., start : start + width]
             keys.append(np.add(codes, (2 * rung + busy).astype(kind) * span - lowest, dtype=kind)[kept])
             rung += np.int16(RUNGS) * busy
             factors = _factors(height, signal, light, kept, readings.partner)

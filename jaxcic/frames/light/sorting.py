@@ -5,18 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxcic.frames.arrays import box_sums
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.light import timing
-from jaxcic.frames.light.cells import Cells, in_cells, quarter_sums
+from jaxcic.frames.light.cells import Cells, in_cells, in_pixels, quarter_sums
 from jaxcic.frames.light.empty_pixels import EmptyPixels
 from jaxcic.frames.light.ladder import Ladder, Readings, Scale
 from jaxcic.frames.light.picture import Picture
-from jaxcic.frames.light.prediction import Prediction, predict
+from jaxcic.frames.light.prediction import NoiseLaw, Prediction, predict
 
 # These bound the memory. A prediction for every frame takes far more of it than the codes do.
 _BLOCK_PIXELS, _PREDICTED_PIXELS, _FEWEST_FRAMES, _MOST_FRAMES = 1 << 24, 3 << 21, 4, 48
 _NARROW = 8
+# Neighbours hold a flash if the root of their electrons is this much above the predicted one. Chance does
+# that to about 2 % of the readings.
+_FLASH = 1.5
 
 # Is told of each frame once its bias is out, with the noise that cleaning added. It returns the distribution
 # of the offsets that are left in its pixels, if there are any.
@@ -144,7 +148,20 @@ class LightSorter:
         cells = Cells(self._signal(block.codes), None if block.bad is None else ~block.bad, partner)
         prediction = predict(cells, self._scale.clipped)
         del cells
-        self._count(block, partner, prediction, block.offsets)
+        apart = np.array(
+            [self._apart(*each, prediction.law) for each in zip(block.codes, prediction.light, strict=True)]
+        )
+        self._count(block, partner, prediction, block.offsets, apart)
+
+    def _apart(self, codes: np.ndarray, light: np.ndarray, law: NoiseLaw) -> np.ndarray:
+        """Return, in cells, the readings whose eight neighbours are not much brighter than predicted.
+
+        A spot can be too small to reach beyond a cell. A reading's own value plays no part here.
+        """
+        predicted = in_pixels(light, codes.shape)
+        excess = self._signal(codes) - predicted
+        limit = _FLASH * np.sqrt(16 * law.at(predicted)) + _FLASH**2 * law.slope / 2
+        return in_cells((box_sums(excess, 3, 3) - excess < limit)[None])[0]
 
     def _sort_runs(self, runs: list[_Block]) -> None:
         """With one prediction for all the frames of a run: that of their mean, which then fills a cell."""
@@ -170,6 +187,7 @@ class LightSorter:
         partner: np.ndarray,
         prediction: Prediction,
         offsets: np.ndarray | None,
+        apart: np.ndarray | None = None,
     ) -> None:
         """`offsets` has an entry for each prediction."""
         codes = in_cells(block.codes)
@@ -178,7 +196,7 @@ class LightSorter:
         if block.bad is not None:
             usable = np.logical_not(in_cells(block.bad).any(axis=1, keepdims=True))
         self.ladder = self.ladder or Ladder(self._scale, prediction.law)
-        self.ladder.add(Readings(codes, usable, partner, offsets), prediction)
+        self.ladder.add(Readings(codes, usable, apart, partner, offsets), prediction)
         self.least_slope = min(self.least_slope, prediction.law.slope)
         self.picture.add(block.codes, block.bad, prediction.light)
 

@@ -174,7 +174,7 @@ def _of_the_signal(noise: Correlations, narrowest: float, empty: bool) -> list[E
 def _less_light(along: Estimate, across: Estimate) -> Estimate:
     """Take off what the other axis shows. Light that gets through is on both, and the read-out on one."""
     (correlations, errors), (other, other_errors) = along, across
-    if not other[1] > 2 * other_errors[1]:
+    if not max(other[1], other[1:3].sum() / 2**0.5) > 2 * other_errors[1]:
         return along
     common = np.append(0.0, (np.minimum(other, correlations) if correlations[1] > 0 else other)[1:].clip(0))
     return correlations - common, np.hypot(errors, np.hypot(other_errors, common / 3))
