@@ -1,6 +1,5 @@
 """Cut frames to their region, mark the pixels known to be bad, and gather small frames into batches."""
 
-import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -23,6 +22,8 @@ _MIN_PIXELS = 1024
 _MIN_SIDE = 8
 _BATCH_PIXELS = 1 << 18
 _NEIGHBOURS = 4
+# Frames with any noise differ in so many rows.
+_HASHED_ROWS = 16
 _MASKED = info("masked", "Masked pixels were left out.")
 _NOT_FINITE = info("not_finite", "NaN and infinite pixels were left out.")
 
@@ -152,8 +153,7 @@ def _kind(item: Cutout | Raw) -> tuple[object, ...] | None:
 def _marking_copies(frames: Iterator[Cutout]) -> Iterator[Cutout]:
     seen = set()
     for cutout in frames:
-        # Two sums make a match by chance unlikely even among a million frames.
-        key = zlib.crc32(cutout.pixels.data), zlib.adler32(cutout.pixels[len(cutout.pixels) // 2].data)
+        key = hash(cutout.pixels[:: len(cutout.pixels) // _HASHED_ROWS + 1].tobytes())
         yield replace(cutout, is_copy=True) if key in seen else cutout
         seen.add(key)
 

@@ -145,6 +145,9 @@ def _with_lines_and_rays(detector: Detector, frames: list[Corrected]) -> tuple[D
         # Light is easily taken for a pattern where no empty pixels show, and a flux map would then lack it.
         measurable = known is None or all(each.frame.shows_bias for each in alike)
         lines = line_bias.measure_line_bias(alike, options) if measurable else line_bias.LineBias()
+        if known is not None:
+            # Counting has no use for a search in every frame where the sample showed nothing.
+            lines = replace(lines, varying=tuple(axis for axis in lines.varying if axis in lines.seen))
         detector = replace(detector, lines=lines, rays=None)
     if options.wants("cosmic_rays") and (images := _alike(detector, frames, images=True)):
         asked = known is not None and known.rays
@@ -154,7 +157,8 @@ def _with_lines_and_rays(detector: Detector, frames: list[Corrected]) -> tuple[D
             images = list(mapped(partial(_without_lines_and_rays, detector), probes))
         given = (options.cosmic_threshold, options.cosmic_tail)
         rays = search.measure_rays([] if tails_only else images, *given, asked)
-        detector = replace(detector, rays=rays, tails_only=tails_only)
+        wanted = not rays.rare or known is not None or options.save_mask is not None
+        detector = replace(detector, rays=rays if wanted else None, tails_only=tails_only)
     return detector, list(mapped(partial(_without_lines_and_rays, detector), frames))
 
 

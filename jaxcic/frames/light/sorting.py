@@ -1,6 +1,7 @@
 """Sorting readings by their predicted light onto the ladder, a block of frames at a time."""
 
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,6 +64,7 @@ class LightSorter:
         self.timed, self.least_slope = True, np.inf
         self._frame_bias, self._record = frame_bias, record
         self._waiting: list[tuple[Frame, float]] = []
+        self._sorting: Future[None] | None = None
         self._scale, self._seen = Scale(0.0, False), 0
 
     def add(self, corrected: Corrected) -> None:
@@ -70,7 +72,7 @@ class LightSorter:
         if self._waiting and (corrected.cutout.small or self._waiting[0][0].codes.shape != shape):
             self.flush()
         if corrected.cutout.small:
-            self._sort(self._stacked([(frame, corrected.added_variance)], shape))
+            self._start(self._stacked([(frame, corrected.added_variance)], shape))
             return
         self._waiting.append((frame, corrected.added_variance))
         size = min(max(_BLOCK_PIXELS // frame.codes.size, _FEWEST_FRAMES), _MOST_FRAMES) & ~1
@@ -83,7 +85,18 @@ class LightSorter:
         if self._waiting:
             block = self._stacked(self._waiting[:frames], self._waiting[0][0].codes.shape)
             del self._waiting[:frames]
-            self._sort(block)
+            self._start(block)
+        if frames is None:
+            self._start(None)
+
+    def _start(self, block: _Block | None) -> None:
+        """Wait for the last block, and sort this one on another thread while the next frames are read."""
+        if self._sorting is not None:
+            self._sorting.result()
+        if block is not None:
+            worker = ThreadPoolExecutor(1)
+            self._sorting = worker.submit(self._sort, block)
+            worker.shutdown(wait=False)
 
     def _stacked(self, waiting: list[tuple[Frame, float]], shape: tuple[int, ...]) -> _Block:
         """Each `Frame` is one of this shape, or a batch of them."""

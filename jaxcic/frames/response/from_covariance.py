@@ -89,7 +89,7 @@ def _compared(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _tile_statistics(image: np.ndarray, following: np.ndarray | None) -> tuple[np.ndarray, ...]:
-    """Return each tile's signal and third moment, and its covariances of shape (lags, degrees, tiles)."""
+    """Return each tile's signal and skew, and its covariances of shape (lags, degrees, tiles)."""
     change = image if following is None else (image - following) * np.float32(0.5**0.5)
     light = image if following is None else (image + following) / 2
     width = (image.shape[1] - LAGS) // _TILE * _TILE
@@ -104,9 +104,12 @@ def _tile_statistics(image: np.ndarray, following: np.ndarray | None) -> tuple[n
     # A difference of frames has no third moment, so that comes from one of them, less its smooth part.
     detail = np.nan_to_num(image - _smoothed(image), copy=False)
     first, second = (_strips(detail)[..., lag : width + lag] for lag in (0, 1))
-    third = _tile_means((first * second * (first - second)).mean(axis=1, keepdims=True))
+    third, power = (
+        _tile_means(each.mean(axis=1, keepdims=True))
+        for each in (first * second * (first - second), first * first)
+    )
     signal = _tile_means(_strips(_smoothed(light))[..., :width].mean(axis=1, keepdims=True))
-    return signal[0], third[0], covariances
+    return signal[0], third[0] / (power[0] + 1e-6) ** 1.5, covariances
 
 
 def _strips(image: np.ndarray) -> np.ndarray:
@@ -138,7 +141,7 @@ def _regression(
     level = np.searchsorted(np.quantile(signal, _QUANTILES), signal)
     # Its columns are the jackknife's groups. Its rows are the pixels, their signal and their covariances.
     sums = np.zeros((LAGS + 3, _JACKKNIFE_GROUPS, len(_RANKS)))
-    clean, asymmetry = _RANKS < _CORES, 0.0
+    clean = _RANKS < _CORES
     for number in np.unique(level):
         tiles = covariances[..., level == number]
         fine = tiles[0, _FINE:].mean(axis=0)
@@ -150,7 +153,6 @@ def _regression(
         columns = [np.full(len(fine), used.shape[1]), used.shape[1] * signal[level == number]]
         for row, values in zip(sums, [*columns, *(used.sum(axis=1) * weights)], strict=True):
             row[:, number] = np.bincount(groups[level == number], values, _JACKKNIFE_GROUPS)
-        asymmetry += float(third[level == number] @ weights**1.5 / np.mean(fine * weights) ** 1.5)
     total = sums.sum(axis=1, keepdims=True)
     variance = np.maximum(total[2] / np.maximum(total[0], 1), 1e-6)
     # The first replicate has all the groups, and each of the others lacks one.
@@ -166,7 +168,7 @@ def _regression(
         *_ratios((fainter / variance * products).sum(axis=2)),
         _harmonic_mean(variance[0], total[0, 0] * brighter),
         _harmonic_mean(variance[0], total[0, 0] * fainter),
-        asymmetry,
+        float(third.clip(-3, 3).sum()),
     )
 
 

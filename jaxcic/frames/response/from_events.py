@@ -78,19 +78,22 @@ def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> 
             noises.append(frame.tally.peak.noise)
     if sum(each.shape[1] for each in windows) < _FEWEST_EVENTS:
         return None
-    line, beside = np.split(np.concatenate(windows, axis=1), [len(_ALONG)])
+    line = np.concatenate(windows, axis=1)
     height, width = line[LAGS], _WIDTH * float(np.median(noises))
     after, before = line[LAGS + 1 :], line[LAGS - 1 :: -1]
     ratios, errors = np.transpose([_robust_slope(each, height, width) for each in after - before])
     if forward is None:
-        # A dip before the event and a rise after it make the same difference. The next lines tell them apart.
-        sides = [_robust_slope(each[0] - beside.mean(axis=0), height, width)[0] for each in (after, before)]
+        # A dip before the event and a rise after it make the same difference. The far pixels tell them apart.
+        sides = [
+            _robust_slope(each[0] - (after[-1] + before[-1]) / 2, height, width)[0]
+            for each in (after, before)
+        ]
         forward = abs(sides[0]) >= abs(sides[1])
     return Taps(ratios if forward else -ratios, errors, forward)
 
 
 def _lone_events(frame: Frame, axis: int) -> np.ndarray:
-    """Return a column for each event: the values along its line, and then the two across from it."""
+    """Return a column for each event: the values along its line."""
     codes, peak = frame.codes, frame.tally.peak
     along, across = (1, codes.shape[1]) if axis else (codes.shape[1], 1)
     dense = frame.bright_level > peak.edge
@@ -113,7 +116,7 @@ def _lone_events(frame: Frame, axis: int) -> np.ndarray:
     lone = (values[len(_ALONG) :].sum(axis=0) < _LONE * height) & (height >= line.max(axis=0))
     if frame.bad is not None:
         lone &= ~frame.bad.take(around).any(axis=0)
-    return values[: len(_ALONG) + 2, lone]
+    return line[:, lone]
 
 
 def _robust_slope(values: np.ndarray, heights: np.ndarray, width: float) -> tuple[float, float]:

@@ -27,7 +27,8 @@ _MATTERS = 0.002
 _UNMEASURED = 0.1
 # With no empty pixels the flux is over 3 e⁻. At a gain near the read noise, that is then this share of the
 # variance.
-_READ_SHARE, _STANDS_OUT = 0.15, 0.7
+_READ_SHARE = 0.15
+_STANDS_OUT = 0.8
 # Later taps over the first: the scatter between a single tap, a first-order filter and a long tail.
 _LATER_TAPS = np.array([0.25, 0.12, 0.06])
 # No read-out correlates the faintest pixels by this much on both axes, or by the second on one.
@@ -50,22 +51,33 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     noise = {axis: each for axis, each in measured.items() if each is not None}
     if _are_filtered(list(noise.values())):
         return ReadoutResponse(), (_filtered(noise),)
-    narrowest = min(each.frame.tally.peak.noise for each in frames) ** 2
-    found = {
-        axis: min(options, key=lambda taps: taps.errors[0])
-        for axis in axes
-        if (
-            options := [
-                each
-                for each in (events[axis], _taps_from_covariance(noise, axis, narrowest, bool(empty)))
-                if each
-            ]
-        )
-    }
+    widths = [each.frame.tally.peak.noise for each in frames]
+    # A frame that is much darker than the rest shows the read noise too, even at a low gain.
+    narrowest = min(widths) ** 2 if empty or min(widths) < _STANDS_OUT * np.median(widths) else None
+    from_noise = {axis: _taps_from_covariance(noise, axis, narrowest) for axis in axes}
+    found = {axis: taps for axis in axes if (taps := _combined(events[axis], from_noise[axis]))}
     if not found:
         return ReadoutResponse(error=0.0 if empty else _UNMEASURED), ()
-    axis = max(found, key=lambda axis: abs(found[axis].ratios[0]) / (found[axis].errors[0] + 1e-9))
+    sigmas = {axis: taps.ratios[0] / (taps.errors[0] + 1e-9) for axis, taps in found.items()}
+    # Light can only raise a correlation, so where one axis has a negative one the other's is light.
+    overshoots = [axis for axis in found if significant(-sigmas[axis], trials=SCREENING)]
+    axis = max(overshoots or found, key=lambda axis: abs(sigmas[axis]))
     return _as_response(found[axis], axis, noise.get(axis), frames[0].frame), ()
+
+
+def _combined(events: Taps | None, noise: Taps | None) -> Taps | None:
+    """Return the more precise estimate, with the sign that the noise shows and the direction that follows.
+
+    The events plainly show only the product of the two, since a dip before one is like a rise after it.
+    """
+    if events is None or noise is None:
+        return events or noise
+    best = min(events, noise, key=lambda taps: taps.errors[0])
+    if not all(significant(abs(each.ratios[0]), each.errors[0]) for each in (events, noise)):
+        return best
+    agree = events.ratios[0] * noise.ratios[0] > 0
+    ratios = best.ratios if agree or best is noise else -best.ratios
+    return Taps(ratios, best.errors, events.forward == agree)
 
 
 def _read_along(corrected: Corrected, axis: int) -> Frame:
@@ -125,14 +137,12 @@ def _filtered(noise: dict[int, Correlations]) -> Diagnostic:
     )
 
 
-def _taps_from_covariance(
-    noise: dict[int, Correlations], axis: int, narrowest: float, empty: bool
-) -> Taps | None:
+def _taps_from_covariance(noise: dict[int, Correlations], axis: int, narrowest: float | None) -> Taps | None:
     if axis not in noise:
         return None
-    estimates = _of_the_signal(noise[axis], narrowest, empty)
+    estimates = _of_the_signal(noise[axis], narrowest)
     if 1 - axis in noise:
-        estimates = list(map(_less_light, estimates, _of_the_signal(noise[1 - axis], narrowest, empty)))
+        estimates = list(map(_less_light, estimates, _of_the_signal(noise[1 - axis], narrowest)))
     correlations, errors = min(estimates, key=lambda each: each[1][1])
     if not (np.isfinite(errors).all() and abs(correlations[1]) < 0.5):
         return None
@@ -144,16 +154,14 @@ def _taps_from_covariance(
     return Taps(series_inverse(inverse, LAGS + 1)[1:], errors[1:], bool(forward))
 
 
-def _of_the_signal(noise: Correlations, narrowest: float, empty: bool) -> list[Estimate]:
+def _of_the_signal(noise: Correlations, narrowest: float | None) -> list[Estimate]:
     """Return the correlations of the shot noise with their errors, from all tiles and from faint ones.
 
     Those of all the noise are precise, but diluted by read noise. Those of the rise with the signal are not
     diluted, but need a range of signal. Their mean is weighted by the errors that they do not share.
-    `narrowest` is the variance of the narrowest peak of any frame, which is the read noise's if it stands
-    out.
+    `narrowest` is the variance of the read noise, if some frame shows it.
     """
-    stands_out = empty or narrowest < _STANDS_OUT * noise.faint_variance
-    read_variance = narrowest if stands_out else _READ_SHARE * noise.faint_variance
+    read_variance = narrowest or _READ_SHARE * noise.faint_variance
 
     def dilution(values: np.ndarray, errors: np.ndarray, variance: float) -> np.ndarray:
         share = min(read_variance / max(variance, 1e-30), 0.8)

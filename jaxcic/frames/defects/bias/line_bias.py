@@ -45,11 +45,13 @@ class LineBias:
     Attributes:
         steady: By axis, the pattern that all frames share.
         varying: The axes on which each frame's own pattern is sought.
+        seen: The axes on which any frame showed a pattern.
         warnings: What made the steady patterns hard to measure.
     """
 
     steady: dict[int, Pattern] = field(default_factory=dict)
     varying: tuple[int, ...] = ()
+    seen: frozenset[int] = frozenset()
     warnings: tuple[Diagnostic, ...] = ()
 
 
@@ -75,7 +77,7 @@ def measure_line_bias(frames: list[Corrected], options: DataOptions) -> LineBias
                 steady[axis] = shared
             if changes:
                 varying.append(axis)
-    return LineBias(steady, tuple(varying), max(warnings, key=len))
+    return LineBias(steady, tuple(varying), frozenset().union(*patterns), max(warnings, key=len))
 
 
 def without_steady_lines(corrected: Corrected, lines: LineBias) -> Corrected:

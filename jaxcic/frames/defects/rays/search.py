@@ -29,6 +29,8 @@ _CROWDED = warning(
 _ROUNDS = 4
 # Electrons from which a soft spot is bright.
 _BRIGHT = 8.0
+# A ray that leaves a long tail is higher than this many decay lengths, which few frames reach by chance.
+_RAY_HEIGHT = 12.0
 VOTING_FRAMES, _TAIL_FRAMES = 12, 6
 
 
@@ -40,11 +42,13 @@ class RayRules:
         threshold: The raw value from which a pixel is a ray, if the user gave one.
         least_soft: The height, in electrons, from which a soft spot that does not recur is a ray.
         tails: What is known of the rays' tails.
+        rare: The frames show light, and no ray. Sorting a scene then leaves out the odd ray by itself.
     """
 
     threshold: float | None
     least_soft: float
     tails: Tails
+    rare: bool = False
 
 
 def measure_rays(frames: list[Corrected], threshold: float | None, tail: int | None, asked: bool) -> RayRules:
@@ -58,7 +62,9 @@ def measure_rays(frames: list[Corrected], threshold: float | None, tail: int | N
     soft_majority = 2 * max(soft, 1) - sharp
     unlit = soft_majority < 2 * (len(frames) - 2 * len(spotted))
     least = 0.0 if soft_majority < 0 else _BRIGHT if unlit or (asked and len(frames) > 1) else np.inf
-    rules = RayRules(threshold, least, Tails(tail))
+    rules = RayRules(
+        threshold, least, Tails(tail), threshold is None and not sharp and least == np.inf and soft > 1
+    )
     if len(spotted) < 2 or not (sharp or threshold is not None):
         return rules
     # Fainter tails show when the rays of several frames are taken together.
@@ -86,6 +92,9 @@ def without_rays(corrected: Corrected, rules: RayRules, level: Callable[[Correct
 
 def has_long_tails(corrected: Corrected) -> bool:
     """Return whether the frame has a streak along a row that is too thin for light, and not steady."""
+    tally = corrected.frame.tally
+    if tally.peak.is_dark and tally.codes[-1] < tally.peak.edge + _RAY_HEIGHT * tally.peak.tail_scale:
+        return False
     peaks, thin = runs(corrected.frame)
     if not thin.any():
         return False
