@@ -173,7 +173,11 @@ KINDS = {
         ("exact model", KNOWN),
     ),
     "stalled optimiser": Kind(
-        darks, ("optimiser_stopped",), EMCCD, KNOWN | {"optimizer": optax.sgd(1e-6)}, ("--optimizer", KNOWN)
+        lambda rng: darks(rng, ONE_FRAME),
+        ("optimiser_stopped",),
+        EMCCD,
+        KNOWN | {"optimizer": optax.sgd(1e-6)},
+        ("--optimizer", KNOWN),
     ),
 }
 _QUICK = ("conventional amplifier", "header says filtered", "DN/e⁻ given for e⁻/DN")

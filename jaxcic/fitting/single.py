@@ -111,7 +111,8 @@ def _fit(data: DataSet, model: str, stages: int, **engine: Any) -> FitResult:
         return verdict.without_gain(fit_read_noise(data, model, stages), cause)
     problem = Problem([data], model, stages, **engine)
     state, result = _from_every_start(problem)
-    if problem.optimizer is not None and not state.converged:
+    # No refinement can mend frames that have an error of their own, or a stalled optimiser.
+    if hist.faults or (problem.optimizer is not None and not state.converged):
         return verdict.assessed(result)
     for allow in REFINEMENTS:
         solved = allow(problem, state, result)
@@ -142,7 +143,7 @@ def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
         gain, noise, flux = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn", "flux"))
         # A peak and a tail that stand well apart leave no room for a second maximum, and nor do levels.
         alone = not result.goodness.rejected or bool(result.levels) or (gain >= 4 * noise and flux <= 1)
-        if state.converged and alone and not verdict.is_gross(result):
+        if problem.sets[0].histogram.faults or (state.converged and alone and not verdict.is_gross(result)):
             break
     if not states:
         raise refusal
