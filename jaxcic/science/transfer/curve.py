@@ -7,7 +7,7 @@ import numpy as np
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN
 from jaxcic.science.lines import Line, fit_line
-from jaxcic.science.transfer.points import Point
+from jaxcic.science.transfer.points import CurvePoint
 from jaxcic.significance import critical_sigmas, significant
 
 # The variance sags well before its peak.
@@ -20,7 +20,7 @@ class Curve:
 
     Attributes:
         points: Those that were fitted.
-        blend: The weights of `Point.windows` in the variance that was fitted.
+        blend: The weights of `CurvePoint.windows` in the variance that was fitted.
         slope: At the origin, with an error that allows for the covariance that was left out.
         single: The same fit to single pixels' variances.
         curvature: The coefficient of the square, whether or not `line` holds it.
@@ -29,7 +29,7 @@ class Curve:
         third: The line of single pixels' third cumulants.
     """
 
-    points: list[Point]
+    points: list[CurvePoint]
     origin: float
     blend: np.ndarray
     line: Line
@@ -40,14 +40,14 @@ class Curve:
     misfit: float
     third: Line
 
-    def variances(self, points: list[Point]) -> tuple[np.ndarray, np.ndarray]:
+    def variances(self, points: list[CurvePoint]) -> tuple[np.ndarray, np.ndarray]:
         """These points' variances, with as much of their covariances as the fit counts; and their errors."""
         relative = np.array([abs(self.blend @ each.spread @ self.blend) for each in points])
         values = np.array([each.windows @ self.blend for each in points])
         return values, np.sqrt(relative) * [each.variance for each in points]
 
 
-def below_saturation(points: list[Point]) -> tuple[list[Point], Estimate | None]:
+def below_saturation(points: list[CurvePoint]) -> tuple[list[CurvePoint], Estimate | None]:
     """The points that are neither clipped nor near the full well, and that well in raw DN, if it shows."""
     usable = sorted((each for each in points if not each.clipped), key=lambda each: each.mean)
     if len(usable) < 3:
@@ -110,7 +110,7 @@ def _blend(rings: list[Estimate]) -> tuple[np.ndarray, float]:
     return blend, 0.0
 
 
-def fit_curve(points: list[Point], bias: float | None) -> Curve:
+def fit_curve(points: list[CurvePoint], bias: float | None) -> Curve:
     """`points` must have variance, and two different means."""
     means, variances = np.array([(each.mean, each.variance) for each in points]).T
     windows, spread = np.array([each.windows for each in points]), np.array([each.spread for each in points])

@@ -10,12 +10,12 @@ from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN
 from jaxcic.science.lines import fit_line
 from jaxcic.science.transfer.curve import Curve
-from jaxcic.science.transfer.levels import Level
-from jaxcic.science.transfer.points import Point
+from jaxcic.science.transfer.levels import FlatLevel
+from jaxcic.science.transfer.points import CurvePoint
 from jaxcic.science.transfer.recordings import listed
 
 
-def bias(levels: list[Level]) -> tuple[Estimate, np.ndarray | None]:
+def bias(levels: list[FlatLevel]) -> tuple[Estimate, np.ndarray | None]:
     """The bias at one gain and its pattern, from the shortest darks; or else the prescan's level."""
     lit = [each for each in levels if not each.recording.dark]
     darks = [each for each in levels if each.image is not None]
@@ -37,7 +37,7 @@ def bias(levels: list[Level]) -> tuple[Estimate, np.ndarray | None]:
 
 
 def parameters(
-    curve: Curve, points: list[Point], bias: Estimate, well: Estimate | None, ceiling: float
+    curve: Curve, points: list[CurvePoint], bias: Estimate, well: Estimate | None, ceiling: float
 ) -> dict[str, Estimate]:
     slope = curve.slope
     e_per_dn = Estimate(1 / slope.value, slope.error / slope.value**2)
@@ -76,7 +76,7 @@ def _read_noise(curve: Curve) -> Estimate:
     return Estimate(float(np.sqrt(variance)), float(foot.error / (2 * np.sqrt(variance))))
 
 
-def _exposure_nonlinearity(curve: Curve, points: list[Point]) -> Estimate:
+def _exposure_nonlinearity(curve: Curve, points: list[CurvePoint]) -> Estimate:
     """How far the longest exposure falls from the line of the shortest, if one lamp lit four or more."""
     left_out = {each.level for each in points if each not in curve.points}
     levels = {each.level for each in curve.points if not each.level.recording.dark} - left_out
@@ -94,7 +94,7 @@ def _exposure_nonlinearity(curve: Curve, points: list[Point]) -> Estimate:
 
 
 def remarks(
-    levels: list[Level], points: list[Point], curve: Curve, found: dict[str, Estimate]
+    levels: list[FlatLevel], points: list[CurvePoint], curve: Curve, found: dict[str, Estimate]
 ) -> Iterator[Diagnostic]:
     """Yield what was left out or could not be measured, and why."""
     measured = {each.level for each in points}

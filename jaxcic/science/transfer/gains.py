@@ -16,8 +16,8 @@ from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN, SeriesGain
 from jaxcic.science.transfer import figures
 from jaxcic.science.transfer.curve import Curve
-from jaxcic.science.transfer.levels import Level
-from jaxcic.science.transfer.points import Point, converter_ends, measure_points
+from jaxcic.science.transfer.levels import FlatLevel
+from jaxcic.science.transfer.points import CurvePoint, converter_ends, measure_points
 from jaxcic.science.transfer.recordings import listed
 from jaxcic.significance import critical_sigmas, significant
 
@@ -28,15 +28,15 @@ _NOISE_MODEL = 0.03
 class _Signal(NamedTuple):
     """A level's mean above its bias, and its points."""
 
-    level: Level
+    level: FlatLevel
     mean: Estimate
-    points: list[Point]
+    points: list[CurvePoint]
 
 
 def measure_series(
-    levels: list[Level],
+    levels: list[FlatLevel],
     curve: Curve,
-    points: list[Point],
+    points: list[CurvePoint],
     parameters: dict[str, Estimate],
     saturation: float | None,
     conventional: bool,
@@ -129,7 +129,7 @@ def _unmatched(setting: float, noise: str, signals: list[_Signal]) -> Diagnostic
     return warning("light_differs", message, commanded=setting)
 
 
-def _signal(points: list[Point], bias: Estimate) -> _Signal:
+def _signal(points: list[CurvePoint], bias: Estimate) -> _Signal:
     """The error of the mean allows for a lamp that wanders, by the scatter of stretches of frames."""
     level = points[0].level
     stretches = [part.mean() for part in np.array_split(level.means, min(len(level.means), 8))]

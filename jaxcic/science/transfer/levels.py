@@ -1,150 +1,158 @@
 """A first pass over the frames, which groups them into levels of steady light."""
 
-import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from jaxcic.errors import InputError
+from jaxcic.frames.cropping import Cutout, cutouts
+from jaxcic.frames.detector import correct, measure
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.references import References
-from jaxcic.frames.regions import frame_layout
-from jaxcic.readers.source import Region
 from jaxcic.science.transfer.recordings import Recording, listed
 
-BATCH_PIXELS = 1 << 20
 # Frames whose light differs by this share are still compared; the variance is then off by its square.
 _STEADY = 0.05
 _SAMPLE = 20_000
+# Frames with fewer pixels may be equal by chance.
+_LEAST_PIXELS_OF_COPY = 64
+Parts = list[tuple[Recording, range]]
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class FlatLevel:
     """Frames of one light and one setting.
 
     Attributes:
         parts: Each recording, with the range of its frames.
+        good: The pixels that have a value in every frame of every level.
         means: Each frame's mean, in DN.
         image: Their mean image, kept for darks only.
         prescan: The mean of the prescan, or NaN where there is none.
-        step: The converter's step, or 0 if the values are not whole.
+        step: The converter's step in DN, or 0 if the values lie on no grid.
     """
 
-    parts: list[tuple[Recording, range]]
-    region: Region
+    parts: Parts
+    options: DataOptions
     good: np.ndarray
     means: np.ndarray
     image: np.ndarray | None
     prescan: float
     lowest: float
     highest: float
-    step: int
+    step: float
 
     @property
     def recording(self) -> Recording:
         return self.parts[0][0]
 
     def frames(self) -> Iterator[np.ndarray]:
-        for recording, span in self.parts:
-            for frame in islice(recording.frames(), span.start, span.stop):
-                yield np.where(self.good, np.ma.getdata(frame)[self.region], 0).astype(np.float32)
+        """Read the frames again, with 0 in the pixels that are not good."""
+        for _, cube, _ in _corrected(self.parts, self.options, References(replace(self.options, mask=None))):
+            yield from np.where(self.good, cube, 0)
 
 
-def batches(frames: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
-    remaining = iter(frames)
-    while batch := list(islice(remaining, size)):
-        yield np.stack(batch)
+def _corrected(
+    parts: Parts, options: DataOptions, references: References
+) -> Iterator[tuple[Cutout, np.ndarray, float]]:
+    """Yield each cutout, its corrected frames with NaN in bad pixels, and the converter's step."""
+    # The curve must hold all the noise, and it allows for rays and the read-out response itself.
+    options, detector = replace(options, clean=False), None
+    frames = chain.from_iterable(recording.frames(span) for recording, span in parts)
+    for cutout in cutouts(frames, options, references):
+        assert isinstance(cutout, Cutout)
+        # Noise that varies from row to row is part of the read noise, so only the prescan's mean is used.
+        bare = replace(cutout, prescan=None)
+        if detector is None or cutout.number == 0:
+            detector, (corrected,) = measure([bare], options)
+        else:
+            corrected = correct(detector, bare)
+        values, step = cutout.pixels, 0.0
+        # A finer grid is that of a master frame that was subtracted, not the converter's.
+        if corrected is not None and corrected.grid.native and corrected.grid.step >= 1:
+            values, step = corrected.values().reshape(values.shape), corrected.grid.step
+        values = values if cutout.bad is None else np.where(cutout.bad, np.nan, values)
+        yield cutout, values.reshape(-1, *cutout.shape).astype(np.float32), step
 
 
-def find_levels(recordings: list[Recording], options: DataOptions) -> list[Level]:
-    """Stacks are cut where the light steps. Files of one frame are grouped by their light."""
-    first = next(each for each in recordings if not each.dark)
-    region, prescan = frame_layout(first.shape[1:], first.camera, options)
-    size = tuple(part.stop - part.start for part in region)
+def find_levels(recordings: list[Recording], options: DataOptions) -> list[FlatLevel]:
+    """Return the levels: stacks are cut where the light steps, and files of one frame grouped by light."""
+    references, first = References(options), recordings[0]
+    size = next(_corrected([(first, range(1))], options, references))[0].shape
     if np.prod(size) < 8:
         raise InputError(f"{first.name}: frames of shape {size} are too small; 8 pixels will do")
-    mask = References(options).mask(first.shape[1:], region)
-    good = np.ones(size, bool) if mask is None else ~mask
-    groups: dict[Any, list[Recording]] = defaultdict(list)
+    good = np.ones(size, bool)
+    groups: dict[Any, Parts] = defaultdict(list)
     for each in recordings:
         pooled = each.dark or each.shape[0] == 1
-        groups[(each.dark, each.gain, each.exposure) if pooled else each].append(each)
-    surveys = [_survey(group, region, prescan, good) for group in groups.values()]
+        groups[(each.dark, each.gain, each.exposure) if pooled else each].append((each, range(each.shape[0])))
+    surveys = [_survey(group, options, references, good) for group in groups.values()]
     darkest = min(table["faint"].min() for table, _ in surveys)
     levels = []
     for group, (table, image) in zip(groups.values(), surveys, strict=True):
-        count = len(table["mean"])
-        _refuse_copies(group, table, good.sum())
-        order = np.argsort(table["mean"]) if len(group) > 1 else np.arange(count)
-        cuts = [] if group[0].dark else _cuts({key: table[key][order] for key in table}, darkest, good.sum())
+        recording = group[0][0]
+        order = np.argsort(table["mean"]) if len(group) > 1 else np.arange(len(table["mean"]))
+        cuts = [] if recording.dark else _cuts({key: table[key][order] for key in table}, darkest, good.sum())
         for members in map(np.sort, np.split(order, cuts)):
-            if group[0].dark:
-                parts = [(each, range(each.shape[0])) for each in group]
+            if recording.dark:
+                parts = group
             elif len(group) > 1:
-                parts = [(group[index], range(1)) for index in members]
+                parts = [group[index] for index in members]
             else:
-                parts = [(group[0], range(members[0], members[-1] + 1))]
-            means, prescans, lowest, highest, steps = (
-                table[key][members] for key in ("mean", "prescan", "lowest", "highest", "step")
-            )
-            summary = prescans.mean(), lowest.min(), highest.max(), int(steps.min())
-            levels.append(Level(parts, region, good, means, image, *summary))
+                parts = [(recording, range(members[0], members[-1] + 1))]
+            own = {key: column[members] for key, column in table.items()}
+            summary = own["prescan"].mean(), own["lowest"].min(), own["highest"].max(), own["step"].min()
+            levels.append(FlatLevel(parts, options, good, own["mean"], image, *summary))
     return levels
 
 
 def _survey(
-    group: list[Recording], region: Region, prescan: Region | None, good: np.ndarray
+    parts: Parts, options: DataOptions, references: References, good: np.ndarray
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
-    """A few numbers for each frame, and the mean image of darks. Pixels with no value leave `good`."""
-    table = defaultdict(list)
-    total = np.zeros(good.shape) if group[0].dark else None
-    for recording in group:
-        frames = (np.ma.filled(frame.astype(np.float32), np.nan) for frame in recording.frames())
-        for batch in batches(frames, max(BATCH_PIXELS // good.size, 1)):
-            cube = batch[(..., *region)]
-            good &= np.isfinite(cube).all(axis=0)
-            if good.sum() < 8:
-                raise InputError(f"{recording.name}: fewer than 8 pixels are finite and not masked")
-            values = cube.reshape(len(cube), -1) if good.all() else cube[:, good]
-            starts = np.linspace(0, values.shape[1] - 2, min(_SAMPLE, values.shape[1] - 1)).astype(int)
-            sample = values[:, starts]
-            faint, bright = np.quantile(sample, [0.01, 0.99], axis=1)
-            whole = (sample == np.rint(sample)).all() and np.abs(sample).max() < 2**31
-            step = np.gcd.reduce((sample - sample.min()).astype(np.int64), axis=None) if whole else 0
-            strip = batch[(..., *prescan)] if prescan else np.full((len(cube), 1, 1), np.nan)
-            columns = {
+    """Return a few statistics of each frame, and the mean image of darks. Bad pixels leave `good`."""
+    names, rows = listed([recording.name for recording, _ in parts]), []
+    total = np.zeros(good.shape) if parts[0][0].dark else None
+    for cutout, cube, step in _corrected(parts, options, references):
+        good &= np.isfinite(cube).all(axis=0)
+        if good.sum() < 8:
+            raise InputError(f"{names}: fewer than 8 pixels are finite and not masked")
+        values = cube.reshape(len(cube), -1).compress(good.ravel(), axis=1)
+        starts = np.linspace(0, values.shape[1] - 2, min(_SAMPLE, values.shape[1] - 1)).astype(int)
+        faint, bright = np.quantile(values[:, starts], [0.01, 0.99], axis=1)
+        if total is not None:
+            total += np.nan_to_num(cube).sum(axis=0, dtype=float)
+        elif good.sum() >= _LEAST_PIXELS_OF_COPY and _has_copy(cutout, values[faint < bright]):
+            raise InputError(f"{names}: some frames are copies of one another, which lowers the variance")
+        strip = np.full(len(cube), np.nan) if cutout.prescan is None else cutout.prescan
+        rows.append(
+            {
                 "mean": values.mean(axis=1, dtype=float),
                 "faint": faint,
                 "bright": bright,
-                "noise": np.median(np.abs(values[:, starts + 1] - sample), axis=1) / 0.954,
+                "noise": np.median(np.abs(values[:, starts + 1] - values[:, starts]), axis=1) / 0.954,
                 "lowest": values.min(axis=1),
                 "highest": values.max(axis=1),
-                "prescan": strip.mean(axis=(1, 2), dtype=float),
+                "prescan": strip.reshape(len(cube), -1).mean(axis=1),
                 "step": np.full(len(cube), step),
-                "digest": np.array([zlib.crc32(each.tobytes()) for each in sample]),
             }
-            for key, column in columns.items():
-                table[key].append(column)
-            if total is not None:
-                total += np.nan_to_num(cube).sum(axis=0, dtype=float)
-    joined = {key: np.concatenate(parts).astype(float) for key, parts in table.items()}
-    return joined, None if total is None else total / len(joined["mean"])
+        )
+    table = {key: np.concatenate([row[key] for row in rows], dtype=float) for key in rows[0]}
+    return table, None if total is None else total / len(table["mean"])
 
 
-def _refuse_copies(group: list[Recording], table: dict[str, np.ndarray], pixels: int) -> None:
-    """A repeated frame would lower the variance. Tiny or saturated frames may be equal by chance."""
-    keys = np.column_stack([table["digest"], table["mean"]])[table["faint"] < table["bright"]]
-    if pixels >= 64 and not group[0].dark and len(np.unique(keys, axis=0)) < len(keys):
-        raise InputError(f"{listed([each.name for each in group])}: some frames are copies of one another")
+def _has_copy(cutout: Cutout, unsaturated: np.ndarray) -> bool:
+    """Return whether the cutout repeats an earlier frame, or a batch of small frames holds one twice."""
+    distinct = len({each.tobytes() for each in unsaturated})
+    return distinct > 0 and (cutout.is_copy or distinct < len(unsaturated))
 
 
 def _cuts(table: dict[str, np.ndarray], darkest: float, pixels: int) -> list[int]:
-    """Where the frame, or its brightest part, has moved away from the start of its level."""
+    """Return the frames whose mean, or brightest part, has moved away from the start of their level."""
     # A small frame's own estimate of its noise is too rough.
     noise = median_filter(table["noise"], 2 * (200 // pixels) + 1)
     light = np.column_stack([table["mean"], table["bright"]])

@@ -13,7 +13,7 @@ from jaxcic.results.transfer_result import TransferResult
 from jaxcic.science.transfer import figures, gains, verdict
 from jaxcic.science.transfer.curve import Curve, below_saturation, fit_curve
 from jaxcic.science.transfer.levels import find_levels
-from jaxcic.science.transfer.points import Point, converter_ends, measure_points
+from jaxcic.science.transfer.points import CurvePoint, converter_ends, measure_points
 from jaxcic.science.transfer.recordings import Recording, gather, listed
 from jaxcic.version import __version__
 
@@ -125,7 +125,7 @@ def _settings(recordings: list[Recording], options: DataOptions, amplifier: str 
     return outputs
 
 
-def _arrays(points: list[Point], curve: Curve) -> dict[str, np.ndarray]:
+def _arrays(points: list[CurvePoint], curve: Curve) -> dict[str, np.ndarray]:
     points = sorted(points, key=lambda each: each.mean)
     means, (variances, errors) = np.array([each.mean for each in points]), curve.variances(points)
     return {

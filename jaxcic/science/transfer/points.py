@@ -12,9 +12,9 @@ import numpy as np
 from scipy.ndimage import correlate, maximum_filter
 
 from jaxcic.science.transfer import neighbours
-from jaxcic.science.transfer.levels import BATCH_PIXELS, Level, batches
+from jaxcic.science.transfer.levels import FlatLevel
 
-_BLOCK = 8
+_BLOCK, _BATCH_PIXELS = 8, 1 << 20
 _CLIP = 6.0
 _FEWEST_PIXELS, _FEWEST_READINGS = 6, 100
 # Clipping this share of a bin's readings lowers its variance by under 0.1 %.
@@ -22,7 +22,7 @@ _PILE_UP = 3e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class CurvePoint:
     """One bin of one level, in DN.
 
     Attributes:
@@ -35,7 +35,7 @@ class Point:
         outliers: The share of readings that lay far from the pixel's others.
     """
 
-    level: Level
+    level: FlatLevel
     pixels: int
     mean: float
     variance: float
@@ -94,13 +94,15 @@ class _Bins:
         return np.array([np.quantile(np.abs(part), 0.9) / 1.645 for part in parts], np.float32)
 
 
-def converter_ends(levels: list[Level], saturation: float | None) -> tuple[float, float]:
+def converter_ends(levels: list[FlatLevel], saturation: float | None) -> tuple[float, float]:
     """The lowest and the highest raw DN, at which values pile up if they are clipped."""
     highest = max(each.highest for each in levels) if saturation is None else saturation
     return min(each.lowest for each in levels), highest
 
 
-def measure_points(level: Level, limits: tuple[float, float], pattern: np.ndarray | None) -> list[Point]:
+def measure_points(
+    level: FlatLevel, limits: tuple[float, float], pattern: np.ndarray | None
+) -> list[CurvePoint]:
     """`limits` are the converter's ends, and `pattern` is the bias about its mean."""
     count, good, frames = len(level.means), level.good, level.frames()
     if count < 2:
@@ -109,7 +111,8 @@ def measure_points(level: Level, limits: tuple[float, float], pattern: np.ndarra
     blocks = max((count - held) // _BLOCK, 1)
     length = (count - held) // blocks
     spare = list(islice(frames, count - blocks * length))
-    stacks = batches(frames, length * max(BATCH_PIXELS // (length * good.size), 1))
+    batch = length * max(_BATCH_PIXELS // (length * good.size), 1)
+    stacks = (np.stack([frame, *islice(frames, batch - 1)]) for frame in frames)
     first = next(stacks)
     template = np.median(spare, axis=0) if spare else first.mean(axis=0)
     # Where no frame can be spared, a pixel's corner neighbours are its guide.
@@ -145,7 +148,7 @@ def _corners(image: np.ndarray, good: np.ndarray) -> np.ndarray:
 
 
 def _block_sums(
-    values: np.ndarray, bins: _Bins, guide: np.ndarray, limits: tuple[float, float], step: int
+    values: np.ndarray, bins: _Bins, guide: np.ndarray, limits: tuple[float, float], step: float
 ) -> dict[str, np.ndarray]:
     """Each bin's sums over `values` (blocks, frames, pixels), without cosmic rays and stuck pixels."""
     means = values.mean(axis=1, dtype=float)
@@ -187,8 +190,13 @@ def _block_sums(
 
 
 def _point(
-    level: Level, sums: dict[str, np.ndarray], response: np.ndarray, blocks: int, length: int, offset: float
-) -> Point:
+    level: FlatLevel,
+    sums: dict[str, np.ndarray],
+    response: np.ndarray,
+    blocks: int,
+    length: int,
+    offset: float,
+) -> CurvePoint:
     kept, pixels = max(float(sums["kept"]), 1.0), int(sums["pixels"]) // blocks
     repeats = (length - 1) * kept / pixels
     variance = float(sums["products"][0] / response[0, 0] / repeats)
@@ -204,7 +212,7 @@ def _point(
     else:
         piled = max(5, _PILE_UP * kept * length)
         mean, clipped = float(sums["mean"]) / kept, 1 if sums["top"] > piled else -int(sums["bottom"] > piled)
-    return Point(
+    return CurvePoint(
         level,
         pixels,
         mean - offset,

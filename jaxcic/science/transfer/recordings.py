@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,8 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, info, warning
 from jaxcic.errors import InputError
-from jaxcic.frames.inputs import array_stream, list_files
+from jaxcic.frames.inputs import Raw, array_stream, file_stream, list_files
 from jaxcic.frames.options import DataOptions
-from jaxcic.readers import open_source
 from jaxcic.readers.source import Camera
 from jaxcic.science.transfer.names import Named, read_names
 
@@ -23,10 +22,10 @@ class Recording:
 
     name: str
     shape: tuple[int, ...]
-    frames: Callable[[], Iterator[np.ndarray]]
-    path: Path | None = None
-    camera: Camera = field(default_factory=Camera)
-    notes: tuple[str, ...] = ()
+    frames: Callable[[range], Iterator[Raw]]
+    path: Path | None
+    camera: Camera
+    notes: tuple[str, ...]
     commanded: float | None = None
     stated_by: str = ""
     exposure: float | None = None
@@ -48,7 +47,7 @@ def listed(names: Sequence[str]) -> str:
 def gather(
     flats: Any, darks: Any, commanded: Any, exposures: Any, options: DataOptions
 ) -> tuple[list[Recording], list[Diagnostic]]:
-    """Open everything, and say what was assumed. Darks among the flats are known by name or zero exposure."""
+    """Return the recordings, flats first, and what was assumed. A name or zero exposure can mark a dark."""
     arguments = _arguments(flats)
     gains = _each_argument(commanded, len(arguments), "commanded")
     times = _each_argument(exposures, len(arguments), "exposures")
@@ -57,12 +56,9 @@ def gather(
     for kind, given in (("dark array", _arguments(darks)), ("array", arguments)):
         for index, argument in enumerate(given):
             for each in _open(argument, f"{kind} {index + 1}", options):
-                entry = (
-                    (each, gains[index], times[index])
-                    if given is arguments
-                    else (replace(each, dark=True), None, None)
-                )
-                opened.setdefault(each.path.resolve() if each.path else each, entry)
+                stated = (gains[index], times[index]) if given is arguments else (None, None)
+                key = each.path.resolve() if each.path else each
+                opened.setdefault(key, (replace(each, dark=given is not arguments), *stated))
     names = read_names([each.path for each, _, _ in opened.values() if each.path])
     # Some programs write an exposure of 0 for every file.
     timed = any(each.camera.exposure and each.camera.exposure.value for each, _, _ in opened.values())
@@ -117,19 +113,16 @@ def _each_argument(given: Any, count: int, option: str) -> list[float | None]:
 
 
 def _open(given: Any, array_name: str, options: DataOptions) -> Iterator[Recording]:
-    if not isinstance(given, str | os.PathLike):
-        stream = array_stream(given, options)
-        first = next(stream.start(), None)
-        if first is None or not first.spatial or stream.total is None:
-            raise InputError("each array must be a frame, or a stack of frames that can be read twice")
-        shape = (stream.total, *first.pixels.shape)
-        yield Recording(array_name, shape, lambda: (raw.pixels for raw in stream.start()))
-        return
-    for path in list_files(given):
-        source = open_source(path, options.read)
-        if not source.spatial:
-            raise InputError(f"{path}: holds a histogram or a list of values; photon transfer needs frames")
-        yield Recording(str(path), source.shape, source.frames, path, source.camera, source.notes)
+    for path in list_files(given) if isinstance(given, str | os.PathLike) else [None]:
+        stream = file_stream([path], options) if path else array_stream(given, options)
+        name, first = str(path or array_name), next(stream.start(), None)
+        if first is None or not first.spatial or stream.size is None or stream.seek is None:
+            raise InputError(
+                f"{name}: photon transfer needs frames that can be read twice, not a histogram, a list of "
+                "values or an iterator"
+            )
+        shape = (stream.size()[0], *first.pixels.shape)
+        yield Recording(name, shape, stream.seek, path, first.camera, tuple(stream.notes))
 
 
 def _with_gain(recording: Recording, given: float | None, named: Named) -> Recording:

@@ -6,7 +6,7 @@ from jaxcic.diagnostics import Diagnostic, error, warning
 from jaxcic.errors import InputError
 from jaxcic.results.fit_result import Estimate
 from jaxcic.science.transfer.curve import Curve
-from jaxcic.science.transfer.points import Point
+from jaxcic.science.transfer.points import CurvePoint
 
 # The third cumulant's slope over the square of the variance's: of shot noise, and after a register.
 _PLAIN, _MULTIPLIED = 1.0, 1.5
@@ -19,7 +19,9 @@ _FEWEST_AT_EM_OUTPUT = 2.0
 _MORE_LEVELS = "Give flats at several levels of light, or one uneven scene in three frames or more."
 
 
-def fittable(name: str, points: list[Point], usable: list[Point], multiplied: bool) -> list[Point]:
+def fittable(
+    name: str, points: list[CurvePoint], usable: list[CurvePoint], multiplied: bool
+) -> list[CurvePoint]:
     """The usable points that hold noise. They are refused if no curve can pass through them."""
     if all(each.level.recording.dark for each in points):
         raise InputError(
