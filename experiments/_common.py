@@ -15,6 +15,8 @@ REAL_SCENES: dict[str, dict[str, object]] = {
     "night_sky.h5": {},
     "night_sky.DMCdata": {"raw_shape": (512, 512), "raw_after": 4},
     "five_spots.spe": {},
+    "cells.tif": {},
+    "bacteria.tif": {},
     "all_sky.fits": {},
     "molecules.tif": {},
     "no_multiplication.tif": {},

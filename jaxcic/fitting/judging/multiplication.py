@@ -137,8 +137,10 @@ def _only_read_noise(result: FitResult, plain: FitResult) -> Diagnostic | None:
     # The three parameters are searched over a wide range, and mean nothing where there is no multiplication.
     if not significant(chi2_sigmas(statistic, 3), trials=_WIDE_MARGIN):
         return _unmultiplied(result, "the pixels are Gaussian, as from read noise alone")
-    # Any slight skew of the read noise can pass for a small gain.
-    loose = not relative_error(gain) < 1 / 3
+    # Any slight skew, as of the read noise or of a few plain photons, can pass for a small gain. Only a tail
+    # fixes the flux as well, so that is required unless something else shows that there is a register.
+    known = flux.fixed or _needs_multiplication(fitted_histogram(result), gain.value)
+    loose = not all(relative_error(each) < 1 / 3 for each in ([gain] if known else [gain, flux]))
     if flux.value < LIT_FLUX and gain.value < noise.value * (3 if loose else 1 if rejected else 0):
         return _unmultiplied(result, "the pixels are not quite Gaussian, but have no tail to give a gain")
     return None

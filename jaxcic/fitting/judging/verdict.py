@@ -251,7 +251,10 @@ def _thresholded(result: FitResult) -> Iterator[Diagnostic]:
 def _imprecise(result: FitResult) -> Iterator[Diagnostic]:
     gain, flux = result.parameters["gain_dn"], result.parameters["flux"]
     precision = relative_error(gain)
-    free = [name for name in ("bias_dn", "read_noise_dn", "cic_ratio") if not result.parameters[name].fixed]
+    fixed = {
+        name.replace("register_cic", "cic_ratio") for name, each in result.parameters.items() if each.fixed
+    }
+    free = [name for name in ("bias_dn", "read_noise_dn", "cic_ratio") if name not in fixed]
     to_fix = " ".join("--fix register_cic=0" if name == "cic_ratio" else f"--fix {name}=…" for name in free)
     if result.levels and not precision < LOOSEST:
         remedy = (

@@ -30,6 +30,13 @@ def test_spots_without_multiplication_get_no_gain(background, dn_per_count):
     assert "no multiplication" in result.warnings[0]
 
 
+@pytest.mark.parametrize("photons", [0.5, 1.5, 4.0])
+def test_a_few_plain_photons_over_a_low_read_noise_get_no_gain(photons):
+    rng = np.random.default_rng(0)
+    result = jaxcic.fit(np.rint(300 + 1.2 * rng.poisson(photons, DARKS) + rng.normal(0, 1.4, DARKS)))
+    assert not result.valid and result.diagnostics[0].code in ("no_multiplication", "no_bias_peak")
+
+
 def test_the_skew_shows_multiplication_where_nothing_else_does():
     result = jaxcic.fit(read_out(6 + 20 * cloud(35), gain=40.0))
     gain = result.parameters["gain_dn"]
