@@ -14,7 +14,7 @@ _LOOSEST = 0.25
 
 def drift(periods: np.ndarray, remedy: str) -> tuple[Diagnostic, ...]:
     """Return a warning if the gain differs between the rows of `NoiseTable.gain_through_time`."""
-    if not (scatter := _scatter(periods[:, 2:])):
+    if not (scatter := _scatter(periods[:, 2:], periods[:, :2].mean(axis=1))):
         return ()
     known = periods[periods[:, 3] < _LOOSEST]
     low, high = known[np.argsort(known[:, 2])[[0, -1]]]
@@ -40,13 +40,21 @@ def across_chip(sections: np.ndarray) -> tuple[Diagnostic, ...]:
     return (warning("gain_across_chip", message, **values),)
 
 
-def _scatter(parts: np.ndarray) -> float:
-    """Return the rms of the relative gains beyond their errors (DerSimonian and Laird), if significant."""
-    gains, errors = parts[parts[:, 1] < _LOOSEST].T
+def _scatter(parts: np.ndarray, times: np.ndarray | None = None) -> float:
+    """Return the rms of the relative gains beyond their errors (DerSimonian and Laird), if significant.
+
+    With `times`, a steady trend is tested too, which shows a drift sooner than χ² does.
+    """
+    known = parts[:, 1] < _LOOSEST
+    gains, errors = parts[known].T
     if len(gains) < 2:
         return 0.0
     weights = 1 / (errors**2 + _ACCURACY**2)
     chi2, dof = weights @ (gains - np.average(gains, weights=weights)) ** 2, len(gains) - 1
-    if not significant(chi2_sigmas(chi2, dof), trials=SCREENING):
+    sigmas = chi2_sigmas(chi2, dof)
+    if times is not None:
+        centred = times[known] - np.average(times[known], weights=weights)
+        sigmas = max(sigmas, abs(weights * centred @ gains) / np.sqrt(weights @ centred**2))
+    if not significant(sigmas, trials=SCREENING):
         return 0.0
     return float(np.sqrt((chi2 - dof) / (weights.sum() - weights @ weights / weights.sum())))

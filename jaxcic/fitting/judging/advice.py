@@ -67,9 +67,8 @@ def _misfit(result: FitResult) -> Iterator[Diagnostic]:
     gain, term = result.parameters["gain_dn"], result.error_budget.get("misfit", 0.0)
     allowed = "the errors allow" if gain.fixed else f"the gain's error includes {term / gain.value:.1%}"
     if not gain.fixed and term < max(_SMALL_BESIDE_GAIN * gain.value, _SMALL_BESIDE_ERROR * gain.error):
-        yield info(
-            "small_misfit", f"the pixels depart slightly from the model; {allowed} for that", term_dn=term
-        )
+        message = "the pixels depart slightly from the model, by too little to move the gain"
+        yield info("small_misfit", message, term_dn=term)
     elif misfits(result):
         remedy = "Look at the residuals with --plot"
         if result.model != "exact":
