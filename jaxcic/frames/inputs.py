@@ -1,10 +1,11 @@
 """Arrays, iterators and files as one stream of frames."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cache, lru_cache
-from itertools import accumulate, islice
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,7 @@ class Stream:
         start: Yields all the frames.
         total: Their number, as far as it is known so far.
         size: Returns their number, and the pixels of the first.
-        seek: Yields the frames that have these numbers.
+        seek: Yields the frames that have these rising numbers, in one pass over each file.
     """
 
     start: Callable[[], Iterator[Raw]]
@@ -53,7 +54,7 @@ class Stream:
     name: str = "the data"
     total: int | None = None
     size: Callable[[], tuple[int, int]] | None = None
-    seek: Callable[[range], Iterator[Raw]] | None = None
+    seek: Callable[[Sequence[int]], Iterator[Raw]] | None = None
     files: tuple[str, ...] = ()
     notes: dict[str, None] = field(default_factory=dict)
 
@@ -78,7 +79,7 @@ def array_stream(frames: Any, options: DataOptions) -> Stream:
     whole = not listed and (hasattr(frames, "shape") or not isinstance(frames, Iterable))
     items = [frames] if whole else frames
 
-    def read(wanted: range) -> Iterator[Raw]:
+    def read(wanted: Sequence[int]) -> Iterator[Raw]:
         before = 0
         for item in items:
             numbers = _frame_numbers(item, options.read)
@@ -99,9 +100,10 @@ def array_stream(frames: Any, options: DataOptions) -> Stream:
     return stream
 
 
-def _overlap(wanted: range, before: int, length: int) -> range:
+def _overlap(wanted: Sequence[int], before: int, length: int) -> list[int]:
     """Return the wanted frames of a part that has `length` frames, counted from the part's own start."""
-    return range(max(wanted.start - before, 0), min(wanted.stop - before, length))
+    inside = wanted[bisect_left(wanted, before) : bisect_left(wanted, before + length)]
+    return [number - before for number in inside]
 
 
 def _is_one_array(items: Any) -> bool:
@@ -191,13 +193,13 @@ def file_stream(paths: list[Path], options: DataOptions) -> Stream:
         before = 0
         for path in paths:
             if (source := opened(path)) is not None:
-                yield from _frames_of(source, range(_length(source)), before, options.read)
+                yield from _frames_of(source, range(_length(source)), before)
                 before += _length(source)
 
-    def seek(wanted: range) -> Iterator[Raw]:
+    def seek(wanted: Sequence[int]) -> Iterator[Raw]:
         for path, before, length in zip(paths, accumulate(lengths(), initial=0), lengths(), strict=False):
             if _overlap(wanted, before, length) and (source := opened(path)) is not None:
-                yield from _frames_of(source, _overlap(wanted, before, _length(source)), before, options.read)
+                yield from _frames_of(source, _overlap(wanted, before, _length(source)), before)
 
     name = str(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
     stream = Stream(start, Settings(options.mixed_settings), name, None, size, seek, tuple(map(str, paths)))
@@ -208,19 +210,11 @@ def _length(source: Source | None) -> int:
     return 0 if source is None else 1 if source.table is not None else source.shape[0]
 
 
-def _frames_of(source: Source, wanted: range, before: int, read: ReadOptions) -> Iterator[Raw]:
+def _frames_of(source: Source, wanted: Sequence[int], before: int) -> Iterator[Raw]:
     """Yield some frames of one file, which follows so many others in the recording."""
     if source.table is not None:
         yield _table(*source.table, str(source.path))
         return
-    first, step = (read.frames.start or 0, read.frames.step or 1) if read.frames else (0, 1)
-    if wanted and wanted.start and first >= 0 and step > 0:
-        part = slice(first + step * wanted.start, first + step * wanted[-1] + 1, step)
-        frames: Iterable[np.ndarray] = open_source(source.path, replace(read, frames=part)).frames()
-    else:
-        frames = islice(
-            source.frames(), wanted.start, None if wanted.stop == source.shape[0] else wanted.stop
-        )
-    for index, frame in enumerate(frames, wanted.start):
+    for index, frame in zip(wanted, source.frames(wanted), strict=True):
         name = f"{source.path}, frame {index}" if source.shape[0] > 1 else str(source.path)
         yield Raw(numeric_array(frame, name), name, source.spatial, source.camera, number=before + index)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +47,7 @@ def blocks_of(stream: Stream, blocks: int) -> Iterator[Raw] | None:
         return None
     # Even starts keep light that alternates in step.
     starts = np.linspace(0, frames - length, blocks).astype(int) & ~1
-    return chain.from_iterable(stream.seek(range(start, start + length)) for start in starts)
+    return stream.seek([number for start in starts for number in range(start, start + length)])
 
 
 def take_sample(stream: Stream, limit: int = _SAMPLE_PIXELS) -> Sample:

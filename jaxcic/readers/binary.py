@@ -2,7 +2,7 @@
 
 import gzip
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
@@ -59,7 +59,7 @@ class Layout:
         limits.check_present(self.end, path.stat().st_size)
         return Stack(name, self.shape, self.dtype, partial(self.planes, lambda: path.open("rb")), **described)
 
-    def planes(self, opener: Opener, indices: range) -> Iterator[np.ndarray]:
+    def planes(self, opener: Opener, indices: Sequence[int]) -> Iterator[np.ndarray]:
         """One forward pass over the stream, so that nothing is unpacked twice."""
         with opener() as stream:
             for index in indices:

@@ -94,6 +94,7 @@ class Source:
     Attributes:
         shape: (frames, rows, columns), after `ReadOptions.frames`. A value list is one frame of one row.
         frames: Starts a new pass over the frames, as two-dimensional arrays in native byte order.
+            Given a rising list of frame numbers, it yields only those, and seeks past the others.
         table: (values, counts) of a ready-made histogram, which has no frames.
         spatial: False for value lists and histograms, whose order says nothing about neighbours.
         header: Every header entry that could be read, for grouping and display.
@@ -105,7 +106,7 @@ class Source:
     format: str
     shape: tuple[int, int, int]
     dtype: np.dtype
-    frames: Callable[[], Iterator[np.ndarray]]
+    frames: Callable[..., Iterator[np.ndarray]]
     camera: Camera = field(default_factory=Camera)
     table: tuple[np.ndarray, np.ndarray] | None = None
     spatial: bool = True

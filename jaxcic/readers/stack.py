@@ -1,7 +1,7 @@
 """From an array as a file stores it to a `Source`: frame axis, choice of frames, limits and byte order."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
@@ -25,7 +25,7 @@ GATHER_BYTES = 64 * limits.MIB
 NUMERIC_KINDS = "buifc"
 IS_COLOUR = "is a colour (RGB) image, not raw camera frames"
 
-Planes = Callable[[range], Iterator[np.ndarray]]
+Planes = Callable[[Sequence[int]], Iterator[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Stack:
     linked: Path | None = None
 
 
-def planes_in_memory(array: np.ndarray, indices: range) -> Iterator[np.ndarray]:
+def planes_in_memory(array: np.ndarray, indices: Sequence[int]) -> Iterator[np.ndarray]:
     """`Stack.planes` of an array that can only be loaded whole."""
     array = np.atleast_2d(array)
     return (array[np.unravel_index(index, array.shape[:-2])].copy() for index in indices)
@@ -96,9 +96,10 @@ def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
     dtype = np.dtype(np.uint8) if stack.dtype.kind == "b" else stack.dtype.newbyteorder("=")
     stored_axis = 0 if axis is None else 2 - axis if stack.transposed else axis
 
-    def frames() -> Iterator[np.ndarray]:
+    def frames(numbers: Sequence[int] | None = None) -> Iterator[np.ndarray]:
+        wanted = chosen if numbers is None else [chosen[number] for number in numbers]
         with naming(path):
-            for plane in _gather(stack, stored_axis, chosen) if stored_axis else stack.planes(chosen):
+            for plane in _gather(stack, stored_axis, wanted) if stored_axis else stack.planes(wanted):
                 frame = plane.T if stack.transposed else plane
                 yield np.ascontiguousarray(frame, dtype).reshape(rows, columns)
 
@@ -171,15 +172,15 @@ def _evident_axis(stack: Stack, shape: tuple[int, ...]) -> int | None:
     return 2 if first == middle or (middle != last and last < min(first, middle)) else None
 
 
-def _gather(stack: Stack, axis: int, chosen: range) -> Iterator[np.ndarray]:
+def _gather(stack: Stack, axis: int, chosen: Sequence[int]) -> Iterator[np.ndarray]:
     """Frames along axis 1 or 2 of a stored cube, each of which has a line in every plane."""
     limits.check_bytes(math.prod(stack.shape[1:]) * stack.dtype.itemsize, limits.MAX_PIECE_BYTES, "a plane")
     lines, length = stack.shape[0], stack.shape[3 - axis]
     batch = max(1, GATHER_BYTES // (lines * length * stack.dtype.itemsize))
     for start in range(0, len(chosen), batch):
-        part = chosen[start : start + batch]
+        part = np.array(chosen[start : start + batch])
         block = np.empty((len(part), lines, length), stack.dtype)
         for line, plane in enumerate(stack.planes(range(lines))):
-            block[:, line] = (plane if axis == 1 else plane.T)[part.start : part.stop : part.step]
+            block[:, line] = (plane if axis == 1 else plane.T)[part]
         yield from (frame.copy() for frame in block)
         del block

@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate, groupby
 from pathlib import Path
 from typing import IO, Any
@@ -41,7 +41,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
     def unit_of(index: int) -> int:
         return bisect_right(starts, index) - 1
 
-    def planes(indices: range) -> Iterator[np.ndarray]:
+    def planes(indices: Sequence[int]) -> Iterator[np.ndarray]:
         with open_bytes(path) as stream, open_bytes(path) as tiles:
             hdus = _open_with_astropy(tiles) if any(unit.tiled for unit in chosen) else []
             for number, part in groupby(indices, unit_of):

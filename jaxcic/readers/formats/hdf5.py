@@ -1,7 +1,7 @@
 """HDF5, through the optional h5py package."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -123,7 +123,9 @@ def check_storage(dataset: Any, options: ReadOptions) -> tuple[str, ...]:
     return (f"{gap}; the rest read as {dataset.fillvalue}",)
 
 
-def dataset_planes(path: Path, name: str, shape: tuple[int, ...], indices: range) -> Iterator[np.ndarray]:
+def dataset_planes(
+    path: Path, name: str, shape: tuple[int, ...], indices: Sequence[int]
+) -> Iterator[np.ndarray]:
     """`Stack.planes` of a dataset. `shape` is its own, or that without the axes of length 1."""
     with open_file(path) as file:
         dataset = file[name]

@@ -4,7 +4,7 @@ import struct
 import warnings
 import weakref
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -38,7 +38,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
     def load() -> np.ndarray:
         return _load(path)[name]
 
-    def planes(indices: range) -> Iterator[np.ndarray]:
+    def planes(indices: Sequence[int]) -> Iterator[np.ndarray]:
         return planes_in_memory((_unread.pop(load) if load in _unread else load()).T, indices)
 
     _unread[load] = leaves[name]

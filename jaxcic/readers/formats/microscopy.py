@@ -5,7 +5,7 @@ Time points, slices and tiles all count as frames. Each channel of each scene is
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.metadata import entry_points
 from itertools import groupby
@@ -64,7 +64,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
     array = array if array.ndim > 2 else array[None]
     depth = max(1, GATHER_BYTES // (math.prod(shape[1:]) * array.dtype.itemsize))
 
-    def planes(indices: range) -> Iterator[np.ndarray]:
+    def planes(indices: Sequence[int]) -> Iterator[np.ndarray]:
         for run, within in groupby(indices, lambda index: index // outer[-1]):
             cube = array[np.unravel_index(run, outer[:-1])] if len(outer) > 1 else array
             yield from planes_by_slab(partial(_load, cube), depth, (each % outer[-1] for each in within))

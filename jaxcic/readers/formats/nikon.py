@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +46,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
             f"{planned - len(numbers):,} of its {planned:,} frames were never written, and are left out",
         )
 
-    def planes(indices: range) -> Iterator[np.ndarray]:
+    def planes(indices: Sequence[int]) -> Iterator[np.ndarray]:
         # The library maps the file into memory, and only closing it lets go of the pages that were read.
         batch = max(1, GATHER_BYTES // (channels * rows * columns * dtype.itemsize))
         for start in range(0, len(indices), batch):

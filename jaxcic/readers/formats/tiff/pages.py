@@ -171,7 +171,7 @@ def _check_written(page: Any, run: int, size: int) -> None:
 
 
 def _read_planes(
-    path: Path, places: Sequence[Place], plain: dict[int, Layout], indices: range
+    path: Path, places: Sequence[Place], plain: dict[int, Layout], indices: Sequence[int]
 ) -> Iterator[np.ndarray]:
     with _open(path) as tiff:
         for number, plane in (places[index] for index in indices):
