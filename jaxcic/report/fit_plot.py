@@ -17,9 +17,11 @@ from jaxcic.report.figures import (
     save_figure,
     share_x,
 )
+from jaxcic.report.gain_time_plot import PANEL_HEIGHT, draw_gain_in_time
 from jaxcic.report.scene_plot import scene_figure
 from jaxcic.results.fit_result import FitResult, fitted_histogram
 
+_AREAS = ((0.85, 7.85, 0.3, 4.1), (0.85, 7.85, 4.25, 5.5), (0.85, 7.85, 6.35, 7.4))
 _PART_STYLES = ((GREY, ":"), (PINK, "--"), (ORANGE, "-."))
 
 
@@ -27,11 +29,14 @@ def plot_fit(result: FitResult, path: PathLike | None = None, *, others: Sequenc
     """Plot a fit, summed over frames, and save it if there is a path. `others` fit the same pixels.
 
     A scene gets its mean image, its levels and masks, noise against signal, and the fit at each level.
+    A last panel shows the gain through time, if the recording has several periods.
     """
     hist = fitted_histogram(result)
     if result.levels:
         return save_figure(scene_figure(result), path, hist.files)
-    figure, top, bottom = histogram_figure()
+    figure, top, bottom = histogram_figure(third_panel=bool(result.gain_in_time))
+    if result.gain_in_time:
+        draw_gain_in_time(figure.axes[2], result)
     counts, expected = hist.counts.sum(axis=0), expected_counts(result)
     bias, noise = (result.parameters[name].value for name in ("bias_dn", "read_noise_dn"))
     x = hist.values - bias
@@ -56,7 +61,8 @@ def plot_fit(result: FitResult, path: PathLike | None = None, *, others: Sequenc
     if np.isfinite(result.parameters["gain_dn"].value):
         for (name, part), (colour, style) in zip(expected_parts(result).items(), _PART_STYLES, strict=True):
             if part.max() > least * hist.step:
-                name += ", or a neighbour's" * bool(result.deferred and "electron" in name)
+                if result.model == "exact" and hist.response_left and "electron" in name:
+                    name += ", or a neighbour's"
                 top.plot(x, np.maximum(part / hist.step, 1e-30), style, color=colour, lw=1.2, label=name)
 
     top.set_ylim(least, 3 * (observed * per_dn).max())
@@ -75,9 +81,10 @@ def plot_fit(result: FitResult, path: PathLike | None = None, *, others: Sequenc
     return save_figure(figure, path, hist.files)
 
 
-def histogram_figure() -> tuple[Figure, Axes, Axes]:
-    """A figure with axes for the pixels and, below them, for the residuals."""
-    figure, (top, bottom) = placed_figure(8, 6, [(0.85, 7.85, 0.3, 4.1), (0.85, 7.85, 4.25, 5.5)])
+def histogram_figure(third_panel: bool = False) -> tuple[Figure, Axes, Axes]:
+    """Return a figure, with axes for the pixels and for the residuals. A third panel goes below those."""
+    height, areas = (6 + PANEL_HEIGHT, _AREAS) if third_panel else (6, _AREAS[:-1])
+    figure, (top, bottom, *_) = placed_figure(8, height, areas)
     share_x(top, bottom)
     top.set(yscale="log", ylabel="pixels per DN")
     bottom.set_ylabel("residual, σ")

@@ -11,6 +11,7 @@ from jaxcic.fitting.judging.goodness import merged_starts
 from jaxcic.formatting import validity
 from jaxcic.histogram.levels import Levels
 from jaxcic.report.figures import MODEL_COLOURS, image_aspect, placed_figure, share_x
+from jaxcic.report.gain_time_plot import PANEL_HEIGHT, draw_gain_in_time
 from jaxcic.results.fit_result import FitResult, fitted_histogram
 
 _BINS_SHOWN = 45
@@ -20,6 +21,7 @@ _AREAS = (
     (8.05, 10.8, 0.75, 3.25),
     (0.8, 10.8, 4.15, 7.15),
     (0.8, 10.8, 7.3, 8.5),
+    (0.8, 10.8, 9.35, 10.4),
 )
 
 
@@ -28,7 +30,10 @@ def scene_figure(result: FitResult) -> Figure:
     assert levels is not None
     ranks = levels.mean.argsort().argsort()
     colours = colormaps["viridis"](0.92 * ranks / max(len(ranks) - 1, 1))
-    figure, (image, level_map, noise, histograms, residuals) = placed_figure(11, 9, _AREAS)
+    height, areas = (9 + PANEL_HEIGHT, _AREAS) if result.gain_in_time else (9, _AREAS[:-1])
+    figure, (image, level_map, noise, histograms, residuals, *_) = placed_figure(11, height, areas)
+    if result.gain_in_time:
+        draw_gain_in_time(figure.axes[-1], result)
     _mean_image(image, levels)
     _level_map(level_map, levels, colours)
     _noise_against_signal(noise, result, levels, colours)
