@@ -60,7 +60,7 @@ class Layout:
         return Stack(name, self.shape, self.dtype, partial(self.planes, lambda: path.open("rb")), **described)
 
     def planes(self, opener: Opener, indices: Sequence[int]) -> Iterator[np.ndarray]:
-        """One forward pass over the stream, so that nothing is unpacked twice."""
+        """Yield planes in one forward pass over the stream, so that nothing is unpacked twice."""
         with opener() as stream:
             for index in indices:
                 plane = self.read(stream, index)
@@ -77,5 +77,5 @@ class Layout:
 
 
 def verify_checksum(stream: IO[bytes]) -> None:
-    """A compressed stream does so only at its end, past any padding."""
+    """Read past any padding to the end, where a compressed stream verifies its checksum."""
     stream.read(limits.MIB)

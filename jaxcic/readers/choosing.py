@@ -33,13 +33,13 @@ def choose_array(shapes: dict[str, Shape], wanted: str | None) -> tuple[str, tup
             raise InputError(f"has no numeric array {wanted!r}; --array takes {listed(arrays)}")
         return wanted, ()
     name, largest = arrays[0]
-    if rivals := [each for each in arrays[1:] if _is_rival(each[1], math.prod(largest))]:
-        raise InputError(f"holds several arrays; choose one with --array: {listed([arrays[0], *rivals])}")
+    if others := [each for each in arrays[1:] if _may_be_frames(each[1], math.prod(largest))]:
+        raise InputError(f"holds several arrays; choose one with --array: {listed([arrays[0], *others])}")
     return name, (f"read {name}, the largest of {len(shapes)} arrays",) if len(shapes) > 1 else ()
 
 
-def _is_rival(shape: Shape, largest: int) -> bool:
-    """Settings, time stamps and axes lie beside the frames, and are far smaller or not images."""
+def _may_be_frames(shape: Shape, largest: int) -> bool:
+    """Tell other frames from settings, time stamps and axes, which are far smaller or are not images."""
     is_image = sum(length > 1 for length in shape) >= 2
     return math.prod(shape) > (max(largest / 1000, min(64, largest / 8)) if is_image else largest / 8)
 

@@ -52,7 +52,7 @@ class Stack:
 
 
 def planes_in_memory(array: np.ndarray, indices: Sequence[int]) -> Iterator[np.ndarray]:
-    """`Stack.planes` of an array that can only be loaded whole."""
+    """Yield the chosen planes of an array that can only be loaded whole."""
     array = np.atleast_2d(array)
     return (array[np.unravel_index(index, array.shape[:-2])].copy() for index in indices)
 
@@ -60,7 +60,7 @@ def planes_in_memory(array: np.ndarray, indices: Sequence[int]) -> Iterator[np.n
 def planes_by_slab(
     load: Callable[[slice], np.ndarray], depth: int, indices: Iterable[int]
 ) -> Iterator[np.ndarray]:
-    """Planes of a cube that is packed `depth` planes deep, so that nothing is unpacked for each of them."""
+    """Yield planes of a cube that is stored in chunks `depth` planes deep, unpacking each chunk once."""
     for number, within in groupby(indices, lambda index: index // depth):
         slab = load(slice(number * depth, (number + 1) * depth))
         # Copies, so that a frame which is kept does not keep its slab.
@@ -118,7 +118,7 @@ def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
 
 
 def _as_pairs(stack: Stack) -> np.ndarray | None:
-    """An array of two rows or two columns whose first rises throughout is a histogram, not an image."""
+    """Return (value, count) pairs, if the array has two rows or columns and the first rises throughout."""
     if len(stack.shape) != 2 or min(stack.shape) != 2 or not 8 <= max(stack.shape) <= limits.MAX_TEXT_LINES:
         return None
     (array,) = stack.planes(range(1))
@@ -165,15 +165,15 @@ def _evident_axis(stack: Stack, shape: tuple[int, ...]) -> int | None:
         return 2
     if stack.frames_are == "usually first":
         # A square pair of leading axes, or a short last one, is what a frames-last array looks like.
-        doubtful = middle != last and ((first == middle and first >= 16) or 8 * last <= min(first, middle))
-        return None if doubtful or _has_colour(shape) else 0
+        ambiguous = middle != last and ((first == middle and first >= 16) or 8 * last <= min(first, middle))
+        return None if ambiguous or _has_colour(shape) else 0
     if _has_colour(shape) and stack.dtype.itemsize == 1:
         return None
     return 2 if first == middle or (middle != last and last < min(first, middle)) else None
 
 
 def _gather(stack: Stack, axis: int, chosen: Sequence[int]) -> Iterator[np.ndarray]:
-    """Frames along axis 1 or 2 of a stored cube, each of which has a line in every plane."""
+    """Yield frames along axis 1 or 2 of a stored cube, each of which has a line in every plane."""
     limits.check_bytes(math.prod(stack.shape[1:]) * stack.dtype.itemsize, limits.MAX_PIECE_BYTES, "a plane")
     lines, length = stack.shape[0], stack.shape[3 - axis]
     batch = max(1, GATHER_BYTES // (lines * length * stack.dtype.itemsize))

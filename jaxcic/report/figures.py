@@ -47,7 +47,7 @@ def share_x(*column: Axes) -> None:
 
 
 def image_aspect(image: Any) -> Literal["equal", "auto"]:
-    """Square pixels, unless they would make the image a thin strip."""
+    """Return the aspect for square pixels, unless they would make the image a thin strip."""
     return "equal" if max(image.shape) < 4 * min(image.shape) else "auto"
 
 
@@ -69,7 +69,7 @@ def save_figure(figure: Figure, path: PathLike | None, inputs: Iterable[PathLike
 
 
 def _plain_decades(figure: Figure) -> None:
-    """On long logarithmic axes, typeset labels and minor ticks would take half of the time to draw."""
+    """Give long logarithmic axes plain labels and no minor ticks, which halves the time to draw them."""
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         ends = axis.get_view_interval()
         if not isinstance(axis.get_major_formatter(), LogFormatter):

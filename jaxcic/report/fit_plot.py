@@ -92,7 +92,7 @@ def histogram_figure(third_panel: bool = False) -> tuple[Figure, Axes, Axes]:
 
 
 def display_bins(x: np.ndarray, noise: float, expected: np.ndarray) -> np.ndarray:
-    """Starts of about a hundred runs of bins, narrow in the peak and wide in the tail, none nearly empty."""
+    """Return the starts of about a hundred merged bins: narrow in the peak, and none nearly empty."""
     stretched = np.arcsinh(x / (4 * noise))
     starts = np.unique(
         np.searchsorted(stretched, np.linspace(stretched[0], stretched[-1], 110, endpoint=False))
@@ -107,7 +107,7 @@ def display_bins(x: np.ndarray, noise: float, expected: np.ndarray) -> np.ndarra
 
 
 def run_centres(x: np.ndarray, expected: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Where the model equals its mean over each run. At a wide run's middle, a good fit would look low."""
+    """Return where the model equals its mean in each merged bin; at the middle, a good fit looks low."""
     centres = []
     for places, curve in zip(np.split(x, starts[1:]), np.split(expected, starts[1:]), strict=True):
         # Sorted, so that unequal codes do not make several crossings.

@@ -109,7 +109,7 @@ def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> Figur
     top.set_ylim(0.2 * (mean / widths).min(), 3 * (mean / widths).max())
     outside = np.count_nonzero((observed < band[0]) | (observed > band[1]))
     title = f"{hist.pixels:,} pixels; {outside} of {len(mean)} bins lie outside the band"
-    top.set_title(title + "; NOT VALID" * (not posterior.valid), fontsize="medium")
+    top.set_title(title if posterior.valid else f"{title}; NOT VALID", fontsize="medium")
     top.legend(frameon=False, fontsize="small")
     bottom.stairs((band[1] - mean) / scatter, edges, baseline=(band[0] - mean) / scatter, **style)
     bottom.plot(centres, (observed - mean) / scatter, ".k", ms=4)

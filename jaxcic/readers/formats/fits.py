@@ -92,12 +92,12 @@ def _choose(units: list[Unit], wanted: str | None) -> tuple[list[Unit], tuple[st
     if len(chosen) == len(among):
         return chosen, (f"{what}; --array chooses one",) if len(chosen) > 1 and not asked else ()
     what = what if len(chosen) > 1 else f"HDU {first.index} is read"
-    every = f"; --array {ALL} takes those of that shape as frames" * (len(alike) > len(chosen))
+    every = f"; --array {ALL} takes those of that shape as frames" if len(alike) > len(chosen) else ""
     return chosen, (f"only {what}, of {len(images)} images; --array chooses among: {choices}{every}",)
 
 
 def _kind(unit: Unit) -> tuple[object, ...]:
-    """What frames have in common, and error maps, masks and other outputs do not."""
+    """Return what the HDUs of frames share, and what sets error maps, masks and other outputs apart."""
     name = "" if unit.name == "PRIMARY" else unit.name.upper()
     numbered = _NUMBERED_FRAME.fullmatch(name)
     return numbered[1] if numbered else name, unit.bitpix, *map(unit.header.get, _OUTPUT_KEYS)

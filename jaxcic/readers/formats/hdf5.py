@@ -90,7 +90,7 @@ def _check_filters(dataset: Any) -> None:
 
 
 def attributes(item: Any) -> Header:
-    """Those that are single values."""
+    """Return those attributes of a group or dataset that are single values."""
     values = {}
     for key in item.attrs:
         with suppress(OSError, TypeError, ValueError):
@@ -100,7 +100,7 @@ def attributes(item: Any) -> Header:
 
 
 def check_storage(dataset: Any, options: ReadOptions) -> tuple[str, ...]:
-    """HDF5 reads whatever is missing as a fill value, without complaint."""
+    """Refuse or note missing data, which HDF5 would silently read as a fill value."""
     if dataset.external or dataset.is_virtual:
         raise InputError(f"keeps the pixels of {dataset.name} in other files: give those files instead")
     _check_filters(dataset)

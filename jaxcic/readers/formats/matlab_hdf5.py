@@ -64,4 +64,4 @@ def _is_references(item: Any) -> bool:
 def _elements(references: Any) -> Iterator[tuple[str, Any]]:
     for number, reference in enumerate(references[()].ravel(), 1):
         if reference:
-            yield f".{number}" * (references.size > 1), references.file[reference]
+            yield f".{number}" if references.size > 1 else "", references.file[reference]

@@ -91,7 +91,7 @@ def _column_asked_for(table: Table, wanted: str) -> int:
 
 
 def _named_histogram_columns(table: Table) -> list[int]:
-    """The columns of values and of counts, where the names leave no doubt."""
+    """Return the columns of values and of counts, if their names identify them."""
     words = table.words
     if not _are_quantities(words):
         return []
@@ -131,11 +131,11 @@ def _two_columns(path: Path, table: Table, values: np.ndarray) -> Stack | Source
 
 
 def _varies_smoothly(counts: np.ndarray) -> bool:
-    """Neighbouring bins of a histogram are alike, while neighbouring pixels of a dark are independent."""
+    """Tell a histogram, whose neighbouring bins are alike, from a dark's pixels, which are independent."""
     if not np.all(np.isfinite(counts) & (counts >= 0)):
         return False
     levels = np.log1p(counts)
-    return len(counts) < 8 or bool(np.mean(np.diff(levels) ** 2) < np.var(levels))
+    return len(counts) < 2 * _SHORTEST_INDEX or bool(np.mean(np.diff(levels) ** 2) < np.var(levels))
 
 
 def _counts_up(values: np.ndarray) -> bool:

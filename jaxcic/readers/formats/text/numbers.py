@@ -35,7 +35,7 @@ def number_reader(
     Failing that, so does 1,151 among a histogram's `counts`, which are whole.
     """
     proof: dict[str, tuple[int, str]] = {}
-    doubtful: dict[str, tuple[int, str]] = {}
+    ambiguous: dict[str, tuple[int, str]] = {}
     bare_small = bare_large = False
     for line, cell in cells:
         if cell.isascii() and cell.lstrip("-").isdigit() and not cell.startswith("--"):
@@ -48,20 +48,20 @@ def number_reader(
             if len(marks) == 1:
                 proof.setdefault(marks[0], (line, cell))
             elif "." in cell or "," in cell:
-                doubtful.setdefault("." if "." in cell else ",", (line, cell))
+                ambiguous.setdefault("." if "." in cell else ",", (line, cell))
     if len(proof) == 2:
         (line, cell), (other_line, other) = sorted(proof.values())
         raise InputError(
             f"line {line} has {cell!r} and line {other_line} has {other!r}: use one decimal mark throughout"
         )
-    if not proof and len(doubtful) == 1 and bare_small and not bare_large:
-        ((mark, first),) = doubtful.items()
+    if not proof and len(ambiguous) == 1 and bare_small and not bare_large:
+        ((mark, first),) = ambiguous.items()
         if any(mark in cell and not cell.endswith("000") for cell in counts):
             proof["," if mark == "." else "."] = first
     # 1.234 is an ordinary decimal, unless the file otherwise looks as if its thousands were grouped.
-    point_in_doubt = "." in doubtful and not bare_large and (delimiter == ";" or bare_small)
-    if not proof and ("," in doubtful or point_in_doubt):
-        line, cell = doubtful.get(",") or doubtful["."]
+    point_is_ambiguous = "." in ambiguous and not bare_large and (delimiter == ";" or bare_small)
+    if not proof and ("," in ambiguous or point_is_ambiguous):
+        line, cell = ambiguous.get(",") or ambiguous["."]
         raise InputError(
             f"line {line}: {cell!r} may be {re.sub('[.,]', '', cell)} or a decimal fraction; save the file "
             "without thousands separators, or with other than three decimals"

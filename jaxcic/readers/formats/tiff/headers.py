@@ -47,7 +47,7 @@ def original_header(page: Any, channel: int, channels: int) -> Header:
 
 
 def page_camera(header: Header, shape: tuple[int, int]) -> Camera:
-    """Micro-Manager repeats every device's properties on each page, and the camera's seldom change."""
+    """Return a page's camera settings. They are cached, since Micro-Manager repeats them on each page."""
     if "Core-Camera" not in header:
         return describe_camera(header, shape)
     devices = (f"{header[key]}-" for key in header if key.endswith(("Camera", "-CameraChannelName")))

@@ -86,7 +86,7 @@ def _choose(stacks: dict[_Kind, list[Place]], wanted: str | None) -> tuple[_Kind
 
 @contextmanager
 def _open(path: Path, is_ome: bool | None = False) -> Iterator[Any]:
-    """tifffile logs damage and carries on. The checks here raise instead, so its log is kept quiet."""
+    """Open a TIFF file with tifffile's log silenced, since the checks here raise errors for damage."""
     logger = logging.getLogger("tifffile")
 
     def quiet(record: logging.LogRecord) -> bool:
@@ -116,7 +116,7 @@ def _check_page(page: Any) -> None:
 
 
 def _mislabelled_stack(tiff: Any) -> Layout | None:
-    """Unless told otherwise, tifffile saves a stack of three or four frames as planes of colour."""
+    """Return the layout of three or four frames that tifffile, by default, saved as planes of colour."""
     page = tiff.pages.first
     is_planar = page.samplesperpixel > 1 and page.planarconfig == 2 and page.bitspersample > 8
     if not (is_planar and tiff.is_shaped and page.is_final) or tiff.pages.is_multipage:

@@ -55,7 +55,7 @@ def _add_series(found: Arrangement, tiff: Any, series: Any) -> None:
         found.runs[first.index] = planes
     places: list[Place | None]
     if first.parent is tiff and first.index in found.runs:
-        places = [(first.index, plane) for plane in range(found.runs[first.index] * ("C" in axes))]
+        places = [(first.index, plane) for plane in range(found.runs[first.index])] if "C" in axes else []
     elif "C" in axes or series.kind in ("ome", "imagej"):
         pages = list(series)
         places = [(page.index, 0) if page is not None and page.parent is tiff else None for page in pages]
@@ -73,7 +73,7 @@ def _by_tifffile(page: Any) -> bool:
 
 
 def _imagej_run(tiff: Any) -> int | None:
-    """Taken from the description, since tifffile reads a stack that was cut short as one frame."""
+    """Return the length of a contiguous ImageJ stack. tifffile would read a truncated one as one frame."""
     first = tiff.pages.first
     if not (first.is_final and tiff.is_imagej) or tiff.is_micromanager:
         return None
