@@ -51,6 +51,11 @@ def image_aspect(image: Any) -> Literal["equal", "auto"]:
     return "equal" if max(image.shape) < 4 * min(image.shape) else "auto"
 
 
+def response_remark(removed: float) -> str:
+    """Return the end of a title, which says so if the pixels are shown with their response undone."""
+    return f"; read-out response of {removed:.0%} undone" if removed else ""
+
+
 def figure_format(path: PathLike) -> str:
     ending = Path(path).suffix.lower().removeprefix(".")
     if ending not in _FORMATS:

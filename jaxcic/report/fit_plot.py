@@ -14,6 +14,7 @@ from jaxcic.report.figures import (
     ORANGE,
     PINK,
     placed_figure,
+    response_remark,
     save_figure,
     share_x,
 )
@@ -67,7 +68,8 @@ def plot_fit(result: FitResult, path: PathLike | None = None, *, others: Sequenc
 
     top.set_ylim(least, 3 * (observed * per_dn).max())
     chi2, dof, _ = result.goodness
-    top.set_title(f"{hist.pixels:,} pixels; χ² = {chi2:.0f} for {dof} degrees of freedom", fontsize="medium")
+    title = f"{hist.pixels:,} pixels; χ² = {chi2:.0f} for {dof} degrees of freedom"
+    top.set_title(title + response_remark(hist.response_removed), fontsize="medium")
     top.legend(frameon=False, fontsize="small")
     bottom.axhspan(-2, 2, color="0.9", zorder=0)
     bottom.set_xlabel("DN above the bias")

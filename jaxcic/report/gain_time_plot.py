@@ -17,7 +17,7 @@ def draw_gain_in_time(axes: Axes, result: FitResult) -> None:
     gain, first, last = result.parameters["gain_dn"], periods["first_frame"], periods["last_frame"]
     middle, reach = (first + last) / 2, (last - first + 1) / 2
     axes.errorbar(middle, periods["gain_dn"], periods["gain_dn_error"], reach, fmt="ok", ms=3, lw=0.7)
-    axes.axhline(gain.value, color=colour, lw=1.2)
+    axes.axhline(gain.value, color=colour, lw=1.2, zorder=1)
     if np.isfinite(gain.error):
         axes.axhspan(gain.value - gain.error, gain.value + gain.error, color=colour, alpha=0.15, lw=0)
     drifts = any(each.code == "gain_drift" for each in result.diagnostics)

@@ -10,7 +10,7 @@ from jaxcic.fitting.expected import expected_by_group
 from jaxcic.fitting.judging.goodness import merged_starts
 from jaxcic.formatting import validity
 from jaxcic.histogram.levels import Levels
-from jaxcic.report.figures import MODEL_COLOURS, image_aspect, placed_figure, share_x
+from jaxcic.report.figures import MODEL_COLOURS, image_aspect, placed_figure, response_remark, share_x
 from jaxcic.report.gain_time_plot import PANEL_HEIGHT, draw_gain_in_time
 from jaxcic.results.fit_result import FitResult, fitted_histogram
 
@@ -38,7 +38,8 @@ def scene_figure(result: FitResult) -> Figure:
     _level_map(level_map, levels, colours)
     _noise_against_signal(noise, result, levels, colours)
     _histograms(histograms, residuals, result, colours)
-    figure.suptitle(f"{result.model} model: {result.parameters['gain_dn']} DN/e⁻, {validity(result.valid)}")
+    title = f"{result.model} model: {result.parameters['gain_dn']} DN/e⁻, {validity(result.valid)}"
+    figure.suptitle(title + response_remark(fitted_histogram(result).response_removed))
     return figure
 
 
@@ -54,7 +55,7 @@ def _level_map(axes: Axes, levels: Levels, colours: np.ndarray) -> None:
     masked = np.sqrt(levels.image_masked.clip(0, 1))[..., None]
     picture = (1 - masked) * picture + masked * [1.0, 0.0, 0.0, 1.0]
     axes.imshow(picture, aspect=image_aspect(levels.image), interpolation="nearest")
-    axes.set(title="Typical level", xlabel="grey: in none; red: masked", xticks=[], yticks=[])
+    axes.set(title="Typical level", xlabel="grey: left out of the fit; red: masked", xticks=[], yticks=[])
 
 
 def _noise_against_signal(axes: Axes, result: FitResult, levels: Levels, colours: np.ndarray) -> None:
@@ -64,6 +65,7 @@ def _noise_against_signal(axes: Axes, result: FitResult, levels: Levels, colours
     fitted, colour = result.levels["noise_dn2"], MODEL_COLOURS[result.model]
     axes.plot(levels.mean[order], fitted[order], color=colour, label="fitted camera alone")
     axes.set(title="Noise against signal", xlabel="mean, DN", ylabel="variance from differences, DN²")
+    axes.set_ylim(bottom=0)
     axes.legend(frameon=False, fontsize="small")
 
 
