@@ -120,3 +120,13 @@ def test_a_release_s_deferred_charge_is_still_moved_back(tmp_path):
     del saved["diagnostics"]
     movie = jaxcic.photons(through(1.0, (2, 64, 64), 0.03), jaxcic.FitResult.from_dict(saved))
     assert movie.deferred_to == "next column"
+
+
+def test_the_read_noise_carries_the_error_of_the_response():
+    truth = jaxcic.Params(gain=300.0, flux=0.1, register_cic=0.0, read_noise=40.0, bias=2500.0)
+    misses = []
+    for seed in range(6):
+        frames = jaxcic.simulate(truth, (12, 96, 96), e_per_dn=5.0, seed=seed, response=(0.85, 0.15))
+        noise = jaxcic.fit(frames, e_per_dn=5.0).parameters["read_noise_dn"]
+        misses.append((noise.value - 8.0) / noise.error)
+    assert np.sqrt(np.mean(np.square(misses))) < 1.7

@@ -3,7 +3,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
+import jaxcic
 from jaxcic import Histogram, InputError
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "histogram-1.npz"
@@ -74,6 +76,17 @@ def test_format_1_still_opens():
     assert histogram.counts.shape[0] == 2 and histogram.pixels == 2 * 64 * 64 and histogram.e_per_dn == 8
     assert [finding.kind for finding in histogram.findings] == ["row_bias", "saturated"]
     np.testing.assert_allclose(histogram.offset_weights.sum(axis=1), 1)
+
+
+def test_format_3_opens_with_its_response_and_gives_the_saved_fit():
+    histogram = Histogram.load(SAMPLE.with_name("histogram-3.npz"))
+    saved = jaxcic.load(SAMPLE.with_name("fit-1-detector.json"))
+    assert histogram.response_removed and histogram.passed_on == pytest.approx(0.15, abs=0.01)
+    assert histogram.detector == saved.detector and saved.detector["response"]["direction"] == "next column"
+    # The pattern is saved as it is once the response has been undone.
+    pattern = lfilter([1], [0.85, 0.15], 6 * np.sin(np.arange(96) * 2.1))
+    np.testing.assert_allclose(saved.detector["column_bias_dn"], pattern, atol=1.5)
+    assert jaxcic.fit(histogram).params.gain == pytest.approx(saved.params.gain, abs=0.1 * saved.errors.gain)
 
 
 @pytest.mark.parametrize(

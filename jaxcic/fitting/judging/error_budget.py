@@ -81,6 +81,11 @@ def quoted_covariance(
     if shifts:
         shift = math.hypot(*shifts.values()) * influence[gain] / influence[gain, GAIN]
         quoted += np.outer(shift, shift)
+    if data.histogram.response_removed and variances[NOISE]:
+        # The inverse filter scales the read noise by a factor that is about half as well known as the taps.
+        noise = x[problem.index[number][0, NOISE]] * formal[NOISE] / formal[NOISE, NOISE]
+        shift = 2 * data.histogram.crosstalk_error * noise * (np.arange(len(noise)) % 5 == NOISE)
+        quoted += np.outer(shift, shift)
     terms = {name: math.sqrt(each[GAIN]) for name, each in scatter.items()} | shifts
     k = data.working.e_per_dn or 1.0
     return quoted, {name: float(size / k) for name, size in terms.items() if size or name == "statistical"}
