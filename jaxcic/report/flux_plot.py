@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from jaxcic.output import PathLike
 from jaxcic.report.figures import image_aspect, new_figure, save_figure
-from jaxcic.science.counting.dark_signal import DarkMap
-from jaxcic.science.counting.flux_map import FluxMap
+from jaxcic.results.dark_map import DarkMap
+from jaxcic.results.flux_map import FluxMap
 
 
 def plot_flux_map(result: FluxMap | DarkMap, path: PathLike | None = None) -> Figure:

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from jaxcic.output import PathLike
 from jaxcic.report.figures import BLUE, RED, new_figure, save_figure
 from jaxcic.report.flux_plot import show_image
-from jaxcic.science.movies.movie import PhotonMovie
+from jaxcic.results.movie import PhotonMovie
 
 
 def plot_photons(result: PhotonMovie, path: PathLike | None = None) -> Figure:

@@ -10,6 +10,7 @@ from jaxcic.diagnostics import UNCLASSIFIED, Diagnosed, Diagnostic, info, messag
 from jaxcic.formatting import Rows, Table, validity
 from jaxcic.results.documents import FORMAT, Document, strict_json
 from jaxcic.results.fit_result import Estimate, Goodness
+from jaxcic.results.tabulated import plain
 
 UNKNOWN = Estimate(math.nan, math.nan)
 UNITS = {
@@ -89,8 +90,7 @@ class TransferResult(Diagnosed, Document):
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("valid", "amplifier", "frames", "goodness", "diagnostics", "notes", "warnings", "curve")
-        gains = [_without_flags(each._asdict()) for each in self.gains]
-        parameters = _without_flags(self.parameters)
+        gains, parameters = plain(self.gains), plain(self.parameters)
         return self._saved((*keys, "provenance"), FORMAT, kind="transfer", parameters=parameters, gains=gains)
 
     @classmethod
@@ -104,11 +104,3 @@ class TransferResult(Diagnosed, Document):
 
     def _input_files(self) -> list[str]:
         return self.provenance.get("files", [])
-
-
-def _without_flags(values: dict[str, Any]) -> dict[str, Any]:
-    """Nothing here is fixed or on a bound, so an estimate is saved as its value and error alone."""
-    return {
-        name: {"value": each.value, "error": each.error} if isinstance(each, Estimate) else each
-        for name, each in values.items()
-    }

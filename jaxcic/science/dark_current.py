@@ -11,8 +11,8 @@ from jaxcic.formatting import Rows
 from jaxcic.output import PathLike
 from jaxcic.results.fit_result import Estimate, Goodness
 from jaxcic.results.joint_result import JointResult
+from jaxcic.results.tabulated import Tabulated
 from jaxcic.science.lines import fit_line
-from jaxcic.science.tabulated import Tabulated
 
 
 @dataclass(frozen=True, eq=False, repr=False)

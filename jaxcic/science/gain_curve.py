@@ -11,9 +11,9 @@ from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, with_error
 from jaxcic.results.fit_result import DN_NAMES, UNITS, Estimate, FitResult, Goodness
 from jaxcic.results.loading import load
+from jaxcic.results.tabulated import Tabulated, estimates
 from jaxcic.results.transfer_result import TransferResult
 from jaxcic.science.lines import fit_line
-from jaxcic.science.tabulated import Tabulated, estimates
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,8 +14,8 @@ from jaxcic.frames.regions import resolve_region
 from jaxcic.output import PathLike
 from jaxcic.readers import open_source
 from jaxcic.readers.source import Camera, ReadOptions
-from jaxcic.science.products import MAP_FORMATS, Maps
-from jaxcic.science.reading.doubts import Settings, differing_settings
+from jaxcic.results.products import MAP_FORMATS, Maps
+from jaxcic.science.reading.mismatches import Settings, differing_settings
 from jaxcic.science.reading.stream import Reading
 
 # The settings that decide which piece of silicon a pixel is, and those that also decide its dark signal.
@@ -100,6 +100,14 @@ class GivenMaps(NamedTuple):
             )
             yield warning("settings_not_recorded", message)
         yield from differing_settings(header, self.settings or {}, keys, self.name)
+
+
+def master_bias_differences(reading: Reading) -> Iterator[Diagnostic]:
+    """Yield a warning for each read-out setting in which the frames differ from their master bias's file."""
+    if isinstance(path := reading.settings.master_bias, str | os.PathLike):
+        saved = open_source(path, ReadOptions()).camera.settings()
+        keys = (*PLACE_SETTINGS, "amplifier", "preamp", "readout_rate")
+        yield from differing_settings(reading.header, saved, keys, "the master bias")
 
 
 def _read_maps(path: PathLike) -> tuple[Any, dict[str, np.ndarray]]:

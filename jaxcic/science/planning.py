@@ -11,9 +11,9 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows
 from jaxcic.results.fit_result import Estimate
+from jaxcic.results.tabulated import Tabulated
 from jaxcic.science.calibration import CIC, GAIN, GROWTH, Calibration, checked
 from jaxcic.science.prediction import ESTIMATORS, Prediction, summary
-from jaxcic.science.tabulated import Tabulated
 
 # The chance, per pixel and frame, of passing a full well.
 OVERFLOW = 1e-4

@@ -10,10 +10,10 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows
 from jaxcic.results.fit_result import Estimate
+from jaxcic.results.tabulated import Tabulated, estimates
 from jaxcic.science.calibration import Calibration, checked
 from jaxcic.science.prediction import ESTIMATORS, counting_information, information
-from jaxcic.science.tabulated import Tabulated, estimates
-from jaxcic.science.thresholds import best_dn, given_dn, level_of
+from jaxcic.science.thresholds import best_dn, chosen_dn, level_of
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class SnrResult(Tabulated):
     _calibration: Calibration
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
-        frames = f"{self.frames} frame" + "s" * (self.frames > 1)
+        frames = f"{self.frames} frames" if self.frames > 1 else "1 frame"
         columns = {"snr": f"SNR in {frames}", "frames_needed": f"frames for SNR {self.target:g}"}
         columns |= {"time_needed": "time, s"} if self.frame_time else {}
         rows = [["flux", "mean, DN", "variance, DN²", "estimator", *columns.values()]]
@@ -101,7 +101,7 @@ def snr(
         raise InputError(f"frames must be a whole number, not {frames}")
     target = checked(target, "target", positive=True)
     frame_time = None if frame_time is None else checked(frame_time, "frame_time", positive=True)
-    given, sources = None if threshold_dn is None else given_dn(camera, threshold_dn), []
+    given, sources = None if threshold_dn is None else chosen_dn(camera, threshold_dn), []
     for signal in fluxes:
         raw = best_dn(camera, signal + camera.dark) if given is None else given
         values, errors = camera.with_errors(partial(_statistics, signal=signal, raw=raw))
@@ -120,7 +120,7 @@ def snr(
 
 
 def _statistics(camera: Calibration, signal: float, raw: float) -> np.ndarray:
-    """Mean, variance, and each estimator's noise in one frame."""
+    """Return the mean, the variance, and each estimator's noise in one frame."""
     flux = max(signal + camera.dark, 0.0)
     rounded = camera.response(flux, step=camera.step)
     mean, variance, slope, _ = rounded.moments

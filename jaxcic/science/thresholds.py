@@ -9,9 +9,9 @@ from jaxcic.errors import InputError
 from jaxcic.formatting import Rows
 from jaxcic.models.response import RESOLUTION
 from jaxcic.results.fit_result import Estimate
+from jaxcic.results.tabulated import Tabulated, estimates
 from jaxcic.science.calibration import CIC, GROWTH, Calibration, checked
 from jaxcic.science.prediction import best_threshold, counting_information
-from jaxcic.science.tabulated import Tabulated, estimates
 
 USUAL_SIGMAS = 5.0
 _LEAST_RATE = 1e-9
@@ -107,11 +107,11 @@ def threshold(
         dark: The dark flux, e⁻ per pixel and frame, if it is not the calibration's.
     """
     camera, flux = Calibration.of(calibration).with_dark(dark), checked(flux, "flux")
-    chosen = {"best": best_dn(camera, flux + camera.dark), "five_sigma": usual_dn(camera)}
+    chosen = {"best": best_dn(camera, flux + camera.dark), "five_sigma": chosen_dn(camera, None)}
     if false_rate is not None:
         chosen["false_rate"] = _for_false_rate(camera, flux, checked(false_rate, "false_rate", most=1))
     if threshold_dn is not None:
-        chosen["given"] = given_dn(camera, threshold_dn)
+        chosen["given"] = chosen_dn(camera, threshold_dn)
     reach = max(12 * camera.noise, 4 * camera.gain, 1.3 * (max(chosen.values()) - camera.bias))
     heights = 4 * camera.noise * np.sinh(np.linspace(0, np.arcsinh(reach / (4 * camera.noise)), 200))
     grid = np.unique(np.append(_whole(camera, camera.bias + heights), list(chosen.values())))
@@ -129,7 +129,7 @@ def threshold(
 
 
 def level_of(camera: Calibration, raw: Any) -> Any:
-    """A rounded value is above `raw` where the unrounded one is above this level, in DN above the bias."""
+    """Return the level, in DN over the bias, that an unrounded value passes if its code exceeds `raw`."""
     return raw + camera.step / 2 - camera.bias
 
 
@@ -137,11 +137,9 @@ def _whole(camera: Calibration, raw: Any) -> Any:
     return np.floor(raw / camera.step) * camera.step
 
 
-def usual_dn(camera: Calibration) -> float:
-    return float(_whole(camera, camera.bias + USUAL_SIGMAS * camera.noise))
-
-
-def given_dn(camera: Calibration, raw: Any) -> float:
+def chosen_dn(camera: Calibration, raw: Any) -> float:
+    """Return the user's threshold, or else the usual 5 σ, as a whole raw DN."""
+    raw = camera.bias + USUAL_SIGMAS * camera.noise if raw is None else raw
     lowest, highest = camera.bias - camera.step, camera.bias + 1e12
     if not isinstance(raw, int | float | np.number) or not lowest < raw < highest:
         raise InputError(
@@ -150,13 +148,8 @@ def given_dn(camera: Calibration, raw: Any) -> float:
     return float(_whole(camera, raw))
 
 
-def chosen_dn(camera: Calibration, raw: Any) -> float:
-    """The user's threshold, or else the usual one."""
-    return usual_dn(camera) if raw is None else given_dn(camera, raw)
-
-
 def best_dn(camera: Calibration, flux: float) -> float:
-    """The whole raw DN at which counts say most about this total flux."""
+    """Return the whole raw DN at which counts say most about this total flux."""
     lit = camera.response(max(flux, LEAST_FLUX))
     near = _whole(camera, camera.bias + best_threshold(np, lit)) + camera.step * np.arange(-1, 2)
     return float(near[np.argmax(counting_information(np, *lit.at(np, level_of(camera, near))))])
@@ -174,7 +167,7 @@ def _for_false_rate(camera: Calibration, flux: float, rate: float) -> float:
 
 
 def _curves(camera: Calibration, flux: float, raw: np.ndarray) -> np.ndarray:
-    """The quantities of `_CURVES`, one to a row."""
+    """Return the quantities of `_CURVES`, one to a row."""
     from scipy.special import ndtr
 
     levels = level_of(camera, raw)

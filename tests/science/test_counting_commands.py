@@ -43,6 +43,15 @@ def test_count_writes_the_map_with_its_calibration():
     assert Path("map.png").exists()
 
 
+@pytest.mark.parametrize("line", [COUNT, "photons stack.fits --calibration fit.json --out movie.fits"])
+def test_a_master_bias_from_another_amplifier_is_named(line):
+    fits.setval("stack.fits", "OUTAMP", value="EM")
+    for amplifier in ("EM", "Conventional"):
+        fits.writeto(f"{amplifier}.fits", np.full((10, 12), 100.0), fits.Header({"OUTAMP": amplifier}))
+        done = run(f"{line} --master-bias {amplifier}.fits")
+        assert done.exit_code == 0 and ("the master bias's is" in done.stderr) == (amplifier != "EM")
+
+
 def test_the_layout_keeps_all_that_format_1_had():
     assert run(f"{COUNT} --estimator threshold --threshold 106").exit_code == 0
     with fits.open("flux.fits") as new, fits.open(SAMPLE) as old:

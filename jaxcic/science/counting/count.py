@@ -8,14 +8,15 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error, warning
 from jaxcic.errors import InputError
+from jaxcic.results.flux_map import FluxMap, Quality
+from jaxcic.results.products import names_of
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration, checked
 from jaxcic.science.counting.dark_signal import Dark, from_map, with_variance
 from jaxcic.science.counting.estimate import LEAST_FRAMES, estimate
-from jaxcic.science.counting.flux_map import FluxMap, Quality
 from jaxcic.science.counting.sums import PixelSums, likelihood_levels, threshold_levels
 from jaxcic.science.flat_field import FlatField, included_dark
-from jaxcic.science.products import names_of
+from jaxcic.science.given_maps import master_bias_differences
 from jaxcic.science.reading.gain_check import gain_doubts
 from jaxcic.science.reading.stream import Reading
 
@@ -95,6 +96,7 @@ def count(
         *(gain_doubts(camera, reading.shown_gain) or _mean_disagrees(flux, images.excess, rule)),
         *_estimator_limits(camera, level, rule, few=sums.frames < LEAST_FRAMES and bool(np.any(flux < 10))),
         *dark.diagnostics,
+        *master_bias_differences(reading),
     ]
     arrays = images.arrays
     if flat_field is not None:

@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, joined, warning
 from jaxcic.errors import InputError
+from jaxcic.results.dark_map import DarkMap
+from jaxcic.results.flux_map import FluxMap
 from jaxcic.science.counting.count import count
-from jaxcic.science.counting.dark_signal import DarkMap
-from jaxcic.science.counting.flux_map import FluxMap
 from jaxcic.science.given_maps import DARK_SETTINGS, PLACE_SETTINGS
-from jaxcic.science.reading.doubts import differing_settings
+from jaxcic.science.reading.mismatches import differing_settings
+
+_COUNT_ONLY = {"subtract_dark", "dark_map", "exposure", "save_mask", "flat", "quantum_efficiency"}
 
 
 def dark_map(
@@ -32,9 +34,7 @@ def dark_map(
         )
     if exposures is not None and np.shape(exposures) != (len(sets),):
         raise InputError(f"{len(sets)} sets need as many exposures, not {exposures}")
-    if stray := {"subtract_dark", "dark_map", "exposure", "save_mask", "flat", "quantum_efficiency"} & set(
-        options
-    ):
+    if stray := _COUNT_ONLY & set(options):
         raise InputError(f"dark_map has no option {stray.pop()!r}")
     maps: list[FluxMap] = []
     for number, darks in enumerate(sets):
@@ -66,7 +66,7 @@ def dark_map(
     settings = {key: entry for one in maps[::-1] for key, entry in one.camera.items() if key != "exposure"}
     for one in maps[1:]:
         found += differing_settings(one.camera, settings, PLACE_SETTINGS + DARK_SETTINGS, "an earlier set")
-    found += _bent(np.eye(len(times)) - design @ solution, flux[:, known], variance[:, known])
+    found += _not_linear(np.eye(len(times)) - design @ solution, flux[:, known], variance[:, known])
     return DarkMap(
         dark_current=current,
         dark_current_error=np.sqrt(covariance[1, 1]),
@@ -82,8 +82,8 @@ def dark_map(
     )
 
 
-def _bent(to_residuals: np.ndarray, flux: np.ndarray, variance: np.ndarray) -> list[Diagnostic]:
-    """A warning if the sets' mean fluxes miss their line by more than chance and 2 %."""
+def _not_linear(to_residuals: np.ndarray, flux: np.ndarray, variance: np.ndarray) -> list[Diagnostic]:
+    """Return a warning if the sets' mean fluxes miss their line by more than chance and 2 %."""
     means = flux.mean(axis=1)
     errors = np.sqrt(to_residuals**2 @ variance.sum(axis=1)) / flux.shape[1]
     misses = np.abs(to_residuals @ means)

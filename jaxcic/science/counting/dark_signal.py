@@ -2,20 +2,18 @@
 
 import math
 import os
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.errors import InputError
-from jaxcic.formatting import Rows, with_error
+from jaxcic.results.dark_map import DarkMap
+from jaxcic.results.products import Maps
 from jaxcic.science.counting.equations import Equations
 from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps
-from jaxcic.science.products import FLUX_UNIT, MAP_FORMATS, Cards, Maps
 from jaxcic.science.reading.stream import Reading
-
-_RATE_UNIT = "electron / (pixel s)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +33,7 @@ class Dark:
     diagnostics: tuple[Diagnostic, ...] = ()
 
     def calibration_error(self, equations: Equations, flux: np.ndarray) -> np.ndarray:
-        """Of the difference. One calibration moves the frames and their darks alike."""
+        """Return the calibration's error in the difference. One calibration moves frames and darks alike."""
         squares = np.full(flux.shape, self.common**2)
         for shifts, dark_shift in zip(equations.shifts, equations.dark_shifts, strict=True):
             ours, theirs = (np.interp(each, equations.flux, shifts) for each in (flux, self.flux))
@@ -44,7 +42,7 @@ class Dark:
         return np.sqrt(squares)
 
     def taken_from(self, flux: Any, error: Any, lower: Any, upper: Any) -> dict[str, np.ndarray]:
-        """The difference, whose interval keeps its middle and widens."""
+        """Return a flux map's arrays with the dark signal subtracted, and its variance added."""
         shifted = {"flux": flux - self.flux, "lower": lower - self.flux, "upper": upper - self.flux}
         return with_variance(shifted | {"error": error}, self.variance)
 
@@ -58,59 +56,8 @@ def with_variance(arrays: dict[str, np.ndarray], variance: Any) -> dict[str, np.
     return arrays | {"error": np.sqrt(error**2 + variance), "lower": lower - wider, "upper": upper + wider}
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class DarkMap(Maps):
-    """What `dark_map` returns: each pixel's dark flux is `cic` + `dark_current` × exposure.
-
-    Attributes:
-        dark_current: e⁻ per pixel and second. `cic` is in e⁻ per pixel and frame. Both may be negative, so
-            that averages are unbiased.
-        covariance: Between the two, in each pixel.
-        exposures: Of each set of darks, in seconds.
-    """
-
-    dark_current: np.ndarray = field(repr=False)
-    dark_current_error: np.ndarray = field(repr=False)
-    cic: np.ndarray = field(repr=False)
-    cic_error: np.ndarray = field(repr=False)
-    covariance: np.ndarray = field(repr=False)
-    exposures: tuple[float, ...]
-
-    _HDUS: ClassVar = {
-        "CURRENT": ("dark_current", _RATE_UNIT, "dark current"),
-        "CURRERR": ("dark_current_error", _RATE_UNIT, "Standard error of the dark current"),
-        "CIC": ("cic", FLUX_UNIT, "Charge made before the gain register, whatever the exposure"),
-        "CICERR": ("cic_error", FLUX_UNIT, "Standard error of the CIC"),
-        "COVAR": ("covariance", "electron2 / (pixel2 frame s)", "Covariance of dark current and CIC"),
-    }
-
-    def _mean(self, name: str) -> dict[str, float]:
-        known = np.isfinite(self.cic)
-        image, error = getattr(self, name)[known], getattr(self, f"{name}_error")[known]
-        return {"value": float(image.mean()), "error": float(np.linalg.norm(error) / known.sum())}
-
-    def to_dict(self) -> dict[str, Any]:
-        """How the maps were made and their means, as strict JSON values."""
-        return super().to_dict() | {f"mean_{name}": self._mean(name) for name in ("dark_current", "cic")}
-
-    def _parts(self) -> tuple[str, Rows, list[str]]:
-        rows = [["", "mean", "median error of a pixel", "unit"]]
-        for name, unit in (("dark_current", "e⁻/pixel/s"), ("cic", "e⁻/pixel/frame")):
-            error = np.nanmedian(getattr(self, f"{name}_error"))
-            rows.append([name, with_error(**self._mean(name)), f"{error:.2g}", unit])
-        times = ", ".join(f"{each:g}" for each in self.exposures)
-        heading = f"Dark map of {' × '.join(map(str, self.cic.shape))}, from darks at {times} s"
-        return heading, rows, [f"Calibration: {self._calibration.describe()}."]
-
-    def _cards(self) -> Cards:
-        return [("DARKFMT", MAP_FORMATS["DARKFMT"], "version of this layout"), *super()._cards()]
-
-    def _history(self) -> str:
-        return f"Exposures, s: {self.exposures}"
-
-
 def from_map(given: Any, reading: Reading, exposure: float | None) -> Dark:
-    """For these frames, from a `DarkMap`, the `FluxMap` of darks, or the file of either."""
+    """Return these frames' dark signal from a `DarkMap`, the `FluxMap` of darks, or the file of either."""
     if not isinstance(given, Maps | str | os.PathLike):
         raise InputError(
             f"dark_map must be a result of count or dark_map, or its file, not {type(given).__name__}"
@@ -138,17 +85,15 @@ def from_map(given: Any, reading: Reading, exposure: float | None) -> Dark:
 
 
 def _scaled(maps: GivenMaps, origin: str, exposure: float | None) -> Dark:
-    """From darks at one exposure. What a pixel has above the others is dark current."""
+    """Scale a map of darks to another exposure, taking what a pixel has above the rest as dark current."""
     images, flux, own = maps.images, maps.images["FLUX"], maps.header.get("EXPTIME")
     variance = np.maximum((images["UPPER"] - flux) * (flux - images["LOWER"]), 0)
-    if exposure is None and own is None:
+    if exposure == own or (exposure and own and math.isclose(exposure, own, rel_tol=1e-3)):
         return Dark(origin, flux, variance)
     if exposure is None or own is None:
         lacking = "the frames state" if exposure is None else f"{maps.name} states"
         note = f"{lacking} no exposure, so the dark map was not scaled; give it with --exposure"
         return Dark(origin, flux, variance, diagnostics=(warning("dark_map_not_scaled", note),))
-    if math.isclose(exposure, own, rel_tol=1e-3):
-        return Dark(origin, flux, variance)
     if not own:
         raise InputError(f"{maps.name}: is of darks with no exposure, which show no dark current to scale")
     scale = exposure / own

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcic.results.flux_map import Quality
 from jaxcic.science.counting.dark_signal import Dark
 from jaxcic.science.counting.equations import Equations, tabulate
-from jaxcic.science.counting.flux_map import Quality
 from jaxcic.science.counting.sums import PEAK_LEVELS, PixelSums
 from jaxcic.science.counting.varying import Disagreement, mean_value
 from jaxcic.science.reading.bias import LEAST_GAIN

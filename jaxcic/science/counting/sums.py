@@ -18,7 +18,6 @@ MAX_FRAMES = 2**24 - 1
 # The top bits of a float32 index a table whose step is a part in 8192.
 _DROPPED_BITS = 10
 PEAK_LEVELS = (-4, -2, 0, 1, 1.75, 2.5, 3, 3.5, 4, 4.5, 5, 6, 8)
-_PIECE = 1 << 15
 _PHASES = 8
 
 
@@ -96,21 +95,16 @@ class PixelSums:
         if self.frames == MAX_FRAMES:
             raise InputError(f"more than {MAX_FRAMES:,} frames cannot be counted at once")
         self.frames += 1
-        pixels, words, any_bad = len(raw), self._words.reshape(-1), bad.any()
-        raw = np.where(bad, bias, raw) if any_bad else raw
+        pixels, words = len(raw), self._words.reshape(-1)
+        raw = np.where(bad, bias, raw) if bad.any() else raw
         raw = raw if ceiling is None else np.minimum(raw, ceiling)
-        # In pieces, so that the temporary arrays stay in the cache.
-        for start in range(0, pixels, _PIECE):
-            piece = slice(start, start + _PIECE)
-            np.maximum(self.highest[piece], raw[piece], out=self.highest[piece])
-            values = raw[piece] - bias
-            self.total[piece] += values
-            position = self.levels.position(values.clip(-1e30, 1e30).astype(np.float32))
-            increment = (position & (2**_SHARE_BITS - 1)) | (1 << _COUNT_SHIFT)
-            if any_bad:
-                increment[bad[piece]] = 0
-            index = (position >> _SHARE_BITS) * pixels + np.arange(start, start + len(values))
-            np.add.at(words, index, increment.view(np.uint64))
+        np.maximum(self.highest, raw, out=self.highest)
+        values = raw - bias
+        self.total += values
+        position = self.levels.position(values.clip(-1e30, 1e30).astype(np.float32))
+        increment = (position & (2**_SHARE_BITS - 1)) | (1 << _COUNT_SHIFT)
+        increment[bad] = 0
+        np.add.at(words, (position >> _SHARE_BITS) * pixels + np.arange(pixels), increment.view(np.uint64))
         stride = pixels // 256 | 1
         sample = slice(self.frames % stride, None, stride)
         phase = (raw[sample][~bad[sample]] - bias) / self.step % 1

@@ -16,16 +16,16 @@ from jaxcic.diagnostics import Diagnostic, error, warning
 from jaxcic.errors import InputError
 from jaxcic.output import PathLike
 from jaxcic.results.fit_result import Estimate
+from jaxcic.results.movie import PLANES, PhotonMovie, Site, movie_paths
+from jaxcic.results.products import input_files, names_of
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.flat_field import FlatField, included_dark
-from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps
+from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps, master_bias_differences
 from jaxcic.science.movies.chances import ELECTRONS, EMPTY, Chances, ElectronPosterior, flux_image
-from jaxcic.science.movies.movie import PLANES, PhotonMovie, movie_paths
 from jaxcic.science.movies.scale import Scale
-from jaxcic.science.movies.sites import Places, Site, read_sites
-from jaxcic.science.movies.storage import Spool, spool_for
-from jaxcic.science.products import input_files, names_of
+from jaxcic.science.movies.sites import SitePixels, read_sites
+from jaxcic.science.movies.spool import Spool, spool_for
 from jaxcic.science.reading.gain_check import gain_doubts
 from jaxcic.science.reading.stream import Reading
 
@@ -92,13 +92,13 @@ def photons(
     flat_field = FlatField.of(flat, quantum_efficiency, reading)
     if flat_field is None and subtract_dark:
         flat_field = FlatField()
-    places = None if sites is None else Places.of(sites, reading.shape)
+    places = None if sites is None else SitePixels.of(sites, reading.shape)
     inputs = input_files(reading.files, camera, reading.settings.record() | named)
     paths = [] if out is None else movie_paths(out, mode, inputs)
 
-    scale = Scale.of(reading.camera, reading.step)
+    scale, light = Scale.of(reading.camera, reading.step), flat_field or FlatField()
     with spool_for(reading.shape, out) as spool:
-        highest, mean, number, curve = _first_pass(reading, spool, None if flat is None else flat_field)
+        highest, mean, number, curve = _first_pass(reading, spool, light)
         reading.finish(level)
         bias, camera = reading.bias, reading.camera
         chances = cache(partial(Chances, camera, reading.step, highest.max() - bias.lowest))
@@ -122,7 +122,6 @@ def photons(
         noted += [each for one in given.values() for each in one.differences(reading.header, _FLUX_SETTINGS)]
         if flat_field is not None:
             noted += [*flat_field.diagnostics, *([] if subtract_dark else included_dark(reading, overall))]
-        light = flat_field or FlatField()
         weights = np.nan_to_num(number * light.factor) / (number * np.isfinite(light.factor)).sum()
         variance = (scale.variance + scale.growth * np.nan_to_num(flux)) / np.maximum(number, 1)
         variance = max(np.sum(weights**2 * (variance + light.variance(flux - offset))), 0)
@@ -154,11 +153,9 @@ def photons(
             movie._write(paths, [map(maker, spool.read()) for maker in makers])
             return movie
         cubes: dict[str, Any] = {key: np.empty(movie.shape, np.float32) for key, _, _ in PLANES[mode]}
-        for index, signal in enumerate(spool.drain()):
+        for index, signal in enumerate(spool.read()):
             for cube, maker in zip(cubes.values(), makers, strict=True):
-                cube[index] = signal
-                if (made := maker(cube[index])).base is not cube:
-                    cube[index] = made
+                cube[index] = maker(signal)
     return replace(movie, **cubes)
 
 
@@ -186,42 +183,34 @@ def _light_makers(scale: Scale, top: float, dark: float, flat: FlatField) -> lis
         return ((scale.electrons(signal) - dark) * flat.factor).astype(np.float32)
 
     def errors(signal: np.ndarray) -> np.ndarray:
-        added = flat.variance(scale.electrons(signal.copy()) - dark)
+        added = flat.variance(scale.electrons(signal) - dark)
         return (np.sqrt(scale.errors(signal, top) ** 2 + added) * flat.factor).astype(np.float32)
 
     return [light, errors]
 
 
-def _first_pass(reading: Reading, spool: Spool, flat: FlatField | None) -> tuple[np.ndarray, ...]:
-    """Return each pixel's highest raw value, mean DN above the bias and number of values; and each frame's
-    mean, in which a flat gives the pixels their weights.
+def _first_pass(reading: Reading, spool: Spool, flat: FlatField) -> tuple[np.ndarray, ...]:
+    """Spool the frames, less their bias.
+
+    Returns each pixel's highest raw value, mean DN above the bias and number of values; and each frame's
+    mean, in which the flat gives the pixels their weights.
     """
-    weights = None if flat is None else np.nan_to_num(flat.factor)
-    highest, recent = np.full(reading.shape, -np.inf, np.float32), np.zeros(reading.shape, np.float32)
-    total, missing, curve = np.zeros(reading.shape), np.zeros(reading.shape, np.int64), []
+    weights = np.full(reading.shape, np.nan_to_num(flat.factor), np.float32)
+    highest, total = np.full(reading.shape, -np.inf, np.float32), np.zeros(reading.shape)
+    number, curve = np.zeros(reading.shape, np.int32), []
     for frame, bias in reading:
-        raw, bad = frame.pixels.astype(np.float32, copy=False), np.count_nonzero(frame.bad)
-        np.maximum(highest, np.where(frame.bad, -np.inf, raw) if bad else raw, out=highest)
-        known = signal = raw - np.float32(bias)
-        if bad:
-            known, signal = (np.where(frame.bad, each, signal) for each in (0, np.nan))
-            missing += frame.bad
+        raw, good = frame.pixels.astype(np.float32, copy=False), ~frame.bad
+        np.maximum(highest, raw, out=highest, where=good)
+        signal = np.where(good, raw - np.float32(bias), 0)
+        total, number = total + signal, number + good
+        curve.append(float((weights * signal).sum()) / (float((weights * good).sum()) or math.nan))
+        signal[frame.bad] = np.nan
         spool.add(signal)
-        if weights is None:
-            curve.append(float(known.sum()) / (known.size - bad or math.nan))
-        else:
-            curve.append(float(np.vdot(weights, known)) / (float(weights[~frame.bad].sum()) or math.nan))
-        # Float32 is twice as quick, and exact enough for a few frames.
-        recent += known
-        if spool.frames % 32 == 0:
-            total += recent
-            recent[:] = 0
-    number = spool.frames - missing
-    return highest.astype(float), (total + recent) / np.where(number, number, np.nan), number, np.array(curve)
+    return highest.astype(float), total / np.where(number, number, np.nan), number, np.array(curve)
 
 
 def _calibration_error(reading: Reading, scale: Scale, flux: float, less_dark: bool) -> float:
-    """Of the mean flux. The calibration's bias counts for the frames that took it."""
+    """Return the calibration's error in the mean flux. Its bias counts for the frames that took it."""
     camera, share = reading.camera, reading.borrowed_bias
 
     def converted(other: Calibration) -> float:
@@ -236,6 +225,7 @@ def _diagnostics(
     reading: Reading, flux: np.ndarray, highest: np.ndarray, sites: tuple[Site, ...], less_dark: bool
 ) -> Iterator[Diagnostic]:
     yield from reading.warnings(flux, less_dark)
+    yield from master_bias_differences(reading)
     yield from gain_doubts(reading.camera, reading.shown_gain)
     if saturated := int((highest > reading.saturated_above).sum()):
         message = (

@@ -9,7 +9,7 @@ from jaxcic.science.calibration import Calibration
 
 
 class Scale(NamedTuple):
-    """The line from DN to e⁻, and the variance of the result. Both methods overwrite their argument.
+    """The line from DN to e⁻, and the variance of the result.
 
     Attributes:
         base: The register's mean charge, DN. `slope` is in DN/e⁻, with the charge that grows with the light.
@@ -34,16 +34,11 @@ class Scale(NamedTuple):
         return cls(base, slope, variance / slope**2, growth / slope**2, read / slope**2, foot)
 
     def electrons(self, signal: np.ndarray) -> np.ndarray:
-        signal -= self.base
-        signal *= 1 / self.slope
-        return signal
+        """Return the electrons that readings of `signal` DN above the bias stand for."""
+        return (signal - self.base) * (1 / self.slope)
 
     def errors(self, signal: np.ndarray, ceiling: float) -> np.ndarray:
-        """Read noise, and the shot noise of the charge that was read. Infinite above `ceiling` DN."""
-        saturated = signal > ceiling if ceiling < math.inf else None
-        signal *= signal > self.foot
-        signal *= self.growth / self.slope
-        signal += self.read
-        if saturated is not None:
-            signal[saturated] = np.inf
-        return np.sqrt(signal, out=signal)
+        """Return their read noise and shot noise together, or infinity above `ceiling` DN."""
+        variance = signal * (signal > self.foot) * (self.growth / self.slope) + self.read
+        variance[signal > ceiling] = np.inf
+        return np.sqrt(variance)

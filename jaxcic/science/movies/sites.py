@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +11,11 @@ from jaxcic.errors import InputError
 from jaxcic.frames.regions import resolve_region
 from jaxcic.readers.source import Camera
 from jaxcic.results.fit_result import Estimate
+from jaxcic.results.movie import Site
 from jaxcic.science.given_maps import one_image
 from jaxcic.science.movies.chances import CHANCE, Chances
 from jaxcic.science.movies.scale import Scale
-from jaxcic.science.movies.storage import Spool
+from jaxcic.science.movies.spool import Spool
 
 # The states' fluxes are learnt from about this many readings, but from no fewer frames than this.
 _READINGS, _LEAST_FRAMES = 1 << 20, 400
@@ -25,31 +25,7 @@ _ROUNDS = 100
 _BINS, _REACH = 1 << 13, 10.0
 
 
-@dataclass(frozen=True, eq=False)
-class Site:
-    """One site. All is NaN if its frames do not show two states.
-
-    Attributes:
-        bright: Mean e⁻ a frame, summed over its pixels, in the bright state. `dark` is the same in the other.
-        bright_share: The fraction of the frames in which it is bright.
-        fidelity: Of calling it bright where `log_ratio` > 0: 1 less the mean of the two chances of error.
-            The error is from the states' fluxes, where they were learnt from the movie.
-        threshold_fidelity: The same for the best threshold on the summed electrons, which is `threshold`.
-        log_ratio: For each frame, ln P(readings | bright) − ln P(readings | dark).
-    """
-
-    name: str
-    pixels: int
-    bright: float
-    dark: float
-    bright_share: float
-    fidelity: Estimate
-    threshold_fidelity: float
-    threshold: float
-    log_ratio: np.ndarray = field(repr=False)
-
-
-class Places(NamedTuple):
+class SitePixels(NamedTuple):
     """The sites' names, the flat indices of their pixels one site after another, and how many each has."""
 
     names: list[str]
@@ -57,7 +33,7 @@ class Places(NamedTuple):
     sizes: np.ndarray
 
     @classmethod
-    def of(cls, given: Any, shape: tuple[int, ...]) -> "Places":
+    def of(cls, given: Any, shape: tuple[int, ...]) -> "SitePixels":
         """From boxes, or from an image of labels or its file."""
         if isinstance(given, os.PathLike) or (isinstance(given, str) and "," not in given.partition(":")[2]):
             given = one_image(given, "the sites' labels")[0]
@@ -96,10 +72,10 @@ def _labelled(labels: np.ndarray, shape: tuple[int, ...]) -> dict[str, np.ndarra
 class _States:
     """A sample of the sites' readings, and the fluxes that explain them as a mixture of two states."""
 
-    def __init__(self, readings: np.ndarray, places: Places, chances: Chances, scale: Scale) -> None:
+    def __init__(self, readings: np.ndarray, places: SitePixels, chances: Chances, scale: Scale) -> None:
         self.places, self._chances, self._scale = places, chances, scale
         self._good, self._cells = np.isfinite(readings), chances.cells(readings)
-        self._electrons = np.nan_to_num(scale.electrons(readings.copy()))
+        self._electrons = np.nan_to_num(scale.electrons(readings))
 
     def _log_chance(self, flux: np.ndarray) -> np.ndarray:
         return self.places.total(self._chances.at(flux).log_chance(self._cells) * self._good)
@@ -158,7 +134,7 @@ class _States:
 
 
 def read_sites(
-    spool: Spool, places: Places, chances: Chances, scale: Scale, given: list[np.ndarray] | None
+    spool: Spool, places: SitePixels, chances: Chances, scale: Scale, given: list[np.ndarray] | None
 ) -> tuple[Site, ...]:
     """`given` holds the images of the dark and the bright state's flux, if they are known."""
     every = max(spool.frames // max(_READINGS // len(places.pixels), _LEAST_FRAMES), 1)
@@ -214,7 +190,7 @@ def _fidelities(
     # Each state's flux is moved by its error towards the other's, where the fidelity changes most.
     factors = np.clip(1 + np.diag(errors * (1, -1) / np.maximum(fluxes.sum(axis=1), 1e-9)), 0, 10)
     changes = [of_ratio(fluxes * each[:, None]) - value for each in factors] if errors.any() else []
-    sums = np.repeat(scale.electrons(chances.values.copy())[:, None], fluxes.shape[1], axis=1)
+    sums = np.repeat(scale.electrons(chances.values)[:, None], fluxes.shape[1], axis=1)
     return Estimate(value, math.hypot(*changes)), *best_split(sums, *tables(fluxes))
 
 

@@ -7,11 +7,11 @@ any flux add nothing to that sum on average, which a median or the peak's top wo
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcic.results.reading_record import BiasRecord
 from jaxcic.science.calibration import NOISE, Calibration
 
 # Below this gain, in read noises, a few electrons look like a shift of the bias.
@@ -22,7 +22,7 @@ _WORST_ERROR = 0.1
 _SAMPLE = 1 << 15
 # Frames too small or too bright to show their own bias are taken together, up to these limits.
 _LEAST_PIXELS, _MOST_PIXELS, _MOST_FRAMES = 1 << 10, 1 << 17, 1 << 10
-_BINS_PER_SIGMA, _SPLIT = 16, 32
+_BINS_PER_SIGMA = 16
 _REACH = 12
 _FLUXES = (0.0, 0.3, 1.0, 3.0, 8.0)
 # Allows the pixels of one flux to pull the bias by about 0.003 σ, for a much smaller error.
@@ -41,48 +41,14 @@ class ReadFrame(NamedTuple):
 
 
 class _Peak(NamedTuple):
-    """`left` holds the sum of squares of the pixels below the bias, as seen and as the calibration has it.
+    """One measurement of the bias, in DN, with its `error` in read noises.
 
-    `error` is in read noises.
+    `left` holds the sum of squares of the pixels below the bias, as seen and as the calibration predicts it.
     """
 
     bias: float
     left: np.ndarray
     error: float
-
-
-@dataclass(frozen=True)
-class BiasRecord:
-    """The bias that was taken from the frames, in raw DN.
-
-    Attributes:
-        measured: Frames whose bias came from empty pixels: their own, or those of a run of `pooled` frames.
-        carried: Frames that took the last measured bias.
-        assumed: Frames that took the calibration's bias, or the given one.
-        noise_ratio: The width of the empty pixels' peak over the calibration's; NaN if none was seen.
-        error: Of `mean`, from the measurements.
-    """
-
-    mean: float
-    lowest: float
-    highest: float
-    measured: int
-    carried: int
-    assumed: int
-    pooled: int
-    noise_ratio: float
-    error: float
-
-    def note(self, given: bool) -> str:
-        runs = f" (up to {self.pooled} frames together)" if self.pooled > 1 else ""
-        parts = {
-            f"measured from empty pixels{runs}": self.measured,
-            "the last one measured": self.carried,
-            "the given one" if given else "the calibration's": self.assumed,
-        }
-        span = f"{self.lowest:.2f}" + (f" to {self.highest:.2f}" if self.highest > self.lowest else "")
-        sources = "; ".join(f"{text} in {n} frames" for text, n in parts.items() if n)
-        return f"Bias {span} DN: {sources}."
 
 
 class BiasTracker:
@@ -103,7 +69,7 @@ class BiasTracker:
             self._design(camera)
 
     def _design(self, camera: Calibration) -> None:
-        """The weights with the least variance that respond to a shift, and not to light or a wider peak."""
+        """Find the weights of least variance that respond to a shift, and not to light or a wider peak."""
         self._u = u = np.arange(-6 * _BINS_PER_SIGMA, 6 * _BINS_PER_SIGMA + 1) / _BINS_PER_SIGMA
         edges = np.append(u, u[-1] + 1 / _BINS_PER_SIGMA) - 0.5 / _BINS_PER_SIGMA
         responses = [camera.response(flux, step=self._step) for flux in _FLUXES]
@@ -178,21 +144,16 @@ class BiasTracker:
         return None
 
     def _near(self, values: np.ndarray, centre: float) -> _Peak | None:
-        """The peak of empty pixels within about 6 σ of `centre`, if there is a clear one."""
-        # Each bin is split finely, to place its values. Far ones go to a bin beyond each end.
-        bins = 2 * _REACH * _BINS_PER_SIGMA + 3
-        place = (values - centre).astype(np.float32, copy=False)
-        place *= _SPLIT * _BINS_PER_SIGMA / self._sigma
-        place += _SPLIT * bins / 2
-        index = place.clip(0, _SPLIT * bins - 1, out=place).astype(np.intp)
-        fine = np.bincount(index, minlength=_SPLIT * bins).reshape(bins, _SPLIT)[1:-1]
-        counts = fine.sum(axis=1)
-        sums = counts * (np.arange(1, bins - 1) - bins / 2) + fine @ (np.arange(0.5, _SPLIT) / _SPLIT)
+        """Return the peak of empty pixels within about 6 σ of `centre`, if there is a clear one."""
+        bins, places = 2 * _REACH * _BINS_PER_SIGMA + 1, (values - centre) / self._sigma
+        # Far values go to a bin beyond each end.
+        index = (places * _BINS_PER_SIGMA + (bins / 2 + 1)).clip(0, bins + 1).astype(np.intp)
+        counts, sums = (np.bincount(index, weights, bins + 2)[1:-1] for weights in (None, places))
         if counts.sum() < _WORST_ERROR**-2:
             return None
         start = np.argmax(np.correlate(counts, self._peak_filter, "valid"))
         shift = start / _BINS_PER_SIGMA - _REACH - self._u[0]
-        places, counts = sums[counts > 0] / _BINS_PER_SIGMA / counts[counts > 0], counts[counts > 0]
+        places, counts = sums[counts > 0] / counts[counts > 0], counts[counts > 0]
         for _ in range(3):
             weights = counts * np.exp(-((places - shift) ** 2) / 3) + 1e-9
             shift = places @ weights / weights.sum()
@@ -200,7 +161,7 @@ class BiasTracker:
         return peak and peak._replace(bias=centre + peak.bias * self._sigma)
 
     def _refine(self, places: np.ndarray, counts: np.ndarray, shift: float, total: int) -> _Peak | None:
-        """Newton's method from `shift`, for those of `total` pixels that were counted at `places`, in σ."""
+        """Find the bias by Newton's method from `shift`. Of `total` pixels, `counts` lie at `places` σ."""
         turn = 2j * np.pi * self._sigma / self._step
         harmonic = counts @ np.exp(turn * places) / counts.sum()
         wave = 2 * harmonic * np.exp(-turn * self._u)
@@ -230,7 +191,7 @@ class BiasTracker:
 
 
 def noise_shown(camera: Calibration, step: float, frames: list[ReadFrame]) -> float:
-    """The calibration's read noise, or the frames' own if their peak of empty pixels is plainly wider.
+    """Return the calibration's read noise, or the frames' own if their peak of empty pixels is plainly wider.
 
     A bias pattern that is still in the frames would otherwise pass for faint light.
     """
@@ -251,6 +212,6 @@ def _shoulder(u: np.ndarray) -> np.ndarray:
 
 
 def _left_side(u: np.ndarray) -> np.ndarray:
-    """Weights that give the number of pixels below the bias, and their sum of squares."""
+    """Return weights that give the number of pixels below the bias, and their sum of squares."""
     weights = (u > -6) * (1 - np.tanh(2 * u + 1)) / 2
     return np.array([weights, weights * u**2])

@@ -27,9 +27,10 @@ from jaxcic.frames.saved_detector import saved_pattern
 from jaxcic.frames.saved_mask import SavedMask
 from jaxcic.histogram.nonlinearity import Linearity
 from jaxcic.results.fit_result import Estimate
+from jaxcic.results.reading_record import BiasRecord
 from jaxcic.science.calibration import NOISE, Calibration
-from jaxcic.science.reading import doubts
-from jaxcic.science.reading.bias import NOISE_SAMPLE, BiasRecord, BiasTracker, ReadFrame, noise_shown
+from jaxcic.science.reading import mismatches
+from jaxcic.science.reading.bias import NOISE_SAMPLE, BiasTracker, ReadFrame, noise_shown
 from jaxcic.science.reading.gain_check import GainCheck
 
 DATA_OPTIONS = (
@@ -261,9 +262,9 @@ class Reading:
             )
         if self._linear is not None:
             yield from self._linear.diagnostics
-        yield from doubts.of_settings(camera, self.header, less_dark)
+        yield from mismatches.of_settings(camera, self.header, less_dark)
         given = self._given_bias is not None
-        yield from doubts.of_empty_pixels(camera, self.bias, self._widening, flux, given)
+        yield from mismatches.of_empty_pixels(camera, self.bias, self._widening, flux, given)
         yield from self._gain.drift()
         if self.response.share and self.response.direction is None:
             yield warning(

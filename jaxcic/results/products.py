@@ -1,17 +1,17 @@
-"""Results made from frames and a calibration: how they were made, as a FITS header; and maps read back."""
+"""Results made from frames and a calibration, and the FITS header that says how they were made."""
 
 import json
 import os
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from jaxcic.diagnostics import Diagnosed, Diagnostic
 from jaxcic.output import PathLike, whole_file
-from jaxcic.science.calibration import NAMES, Calibration
-from jaxcic.science.tabulated import Tabulated
+from jaxcic.results.fit_result import DN_NAMES, FitResult
+from jaxcic.results.tabulated import Tabulated
 from jaxcic.version import __version__
 
 Cards = list[tuple[str, Any, str]]
@@ -19,7 +19,21 @@ FLUX_UNIT = "electron / (pixel frame)"
 CREATOR = f"jaxcic {__version__}"
 # The keyword that marks each kind of map, and the newest version of its layout.
 MAP_FORMATS = {"FLUXFMT": 2, "DARKFMT": 1}
-_KEYWORDS = dict(zip(NAMES, ("BIAS", "NOISE", "CIC", "GAIN", "FLUX", "CICFX"), strict=True))
+_KEYWORDS = dict(zip(DN_NAMES, ("BIAS", "NOISE", "CIC", "GAIN", "FLUX"), strict=True), cic_per_flux="CICFX")
+
+
+class UsedCalibration(Protocol):
+    """What a product needs of the `science.calibration.Calibration` that it was made with."""
+
+    @property
+    def result(self) -> FitResult: ...
+    @property
+    def path(self) -> str | None: ...
+    @property
+    def dark(self) -> float: ...
+    def describe(self) -> str: ...
+    def readout_response(self) -> Any: ...
+    def to_dict(self) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,11 +44,11 @@ class Product(Diagnosed, Tabulated):
     options: dict[str, Any]
     camera: dict[str, dict[str, Any]]
     diagnostics: tuple[Diagnostic, ...]
-    _calibration: Calibration
+    _calibration: UsedCalibration
 
     @abstractmethod
     def _history(self) -> str:
-        """The header's first line of history."""
+        """Return the header's first line of history."""
 
     @property
     def unit(self) -> str:
@@ -72,7 +86,7 @@ class Product(Diagnosed, Tabulated):
         return cards
 
     def _header(self, *first: tuple[str, Any, str]) -> Any:
-        """The cards that have a value, the warnings and the first input files."""
+        """Return a header of the cards that have a value, the warnings and the first input files."""
         from astropy.io import fits
 
         header = fits.Header()
@@ -108,8 +122,8 @@ class Maps(Product):
             fits.HDUList(hdus).writeto(scratch)
 
 
-def input_files(files: tuple[str, ...], camera: Calibration, options: dict[str, Any]) -> list[str]:
-    """Every file that a result was made from, which it must not be saved over."""
+def input_files(files: tuple[str, ...], camera: UsedCalibration, options: dict[str, Any]) -> list[str]:
+    """Return every file that a result was made from, which it must not be saved over."""
     named = [camera.path, *(value for value in options.values() if isinstance(value, str))]
     return [*files, *camera.result.provenance.get("files", ()), *filter(None, named)]
 
@@ -124,7 +138,7 @@ def names_of(**given: Any) -> dict[str, str]:
 
 
 def image_hdu(name: str, array: np.ndarray, unit: str, meaning: str) -> Any:
-    """An extension. Real numbers are stored as float32, and only they have the unit."""
+    """Return a FITS extension. Real numbers are stored as float32, and only they have the unit."""
     from astropy.io import fits
 
     real = array.dtype.kind == "f"

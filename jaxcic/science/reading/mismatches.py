@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.readers.agreement import MUST_AGREE, same_setting
+from jaxcic.results.reading_record import BiasRecord
 from jaxcic.science.calibration import Calibration
-from jaxcic.science.reading.bias import BiasRecord
 
 Settings = dict[str, dict[str, Any]]
 _TITLES = MUST_AGREE | {"temperature": "temperature", "subarray": "sub-array"}

@@ -12,10 +12,9 @@ from jaxcic.formatting import Rows, with_error
 from jaxcic.output import PathLike
 from jaxcic.results.documents import strict_json
 from jaxcic.results.fit_result import Estimate
-from jaxcic.science.movies.sites import Site
-from jaxcic.science.movies.storage import Plane, output_paths, write_movie
-from jaxcic.science.products import Cards, image_hdu
-from jaxcic.science.reading.record import Counted
+from jaxcic.results.movie_file import Plane, output_paths, write_movie
+from jaxcic.results.products import Cards, image_hdu
+from jaxcic.results.reading_record import Counted
 
 MOVIE_FORMAT = 1
 # For each mode: the attribute, FITS name and unit of each plane.
@@ -27,9 +26,33 @@ PLANES = {
 _SITES_SHOWN = 20
 
 
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One site. All is NaN if its frames do not show two states.
+
+    Attributes:
+        bright: Mean e⁻ a frame, summed over its pixels, in the bright state. `dark` is the same in the other.
+        bright_share: The fraction of the frames in which it is bright.
+        fidelity: Of calling it bright where `log_ratio` > 0: 1 less the mean of the two chances of error.
+            The error is from the states' fluxes, where they were learnt from the movie.
+        threshold_fidelity: The same for the best threshold on the summed electrons, which is `threshold`.
+        log_ratio: For each frame, ln P(readings | bright) − ln P(readings | dark).
+    """
+
+    name: str
+    pixels: int
+    bright: float
+    dark: float
+    bright_share: float
+    fidelity: Estimate
+    threshold_fidelity: float
+    threshold: float
+    log_ratio: np.ndarray = field(repr=False)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class PhotonMovie(Counted):
-    """The cubes have the shape (frames, rows, columns). They are None where the movie went to a file.
+    """What `photons` returns. The cubes are (frames, rows, columns), or None if the movie went to a file.
 
     Attributes:
         electrons: By `mode`: e⁻ entering the register, counts of 0 or 1, or the posterior mean. NaN where a
@@ -58,7 +81,7 @@ class PhotonMovie(Counted):
     written: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """How the movie was made, and each site's results, as strict JSON values. The cubes are left out."""
+        """Return how the movie was made, and each site's results, as strict JSON values, without cubes."""
         saved = super().to_dict()
         for each, site in zip(saved["sites"], self.sites, strict=True):
             each["log_ratio"] = strict_json(site.log_ratio)
@@ -107,7 +130,7 @@ class PhotonMovie(Counted):
         ]
 
     def _write(self, paths: list[Path], movies: list[Iterable[np.ndarray]]) -> None:
-        """`movies` holds the frames of each of the mode's `PLANES`."""
+        """Write the frames in `movies`, which has an entry for each of the mode's `PLANES`."""
         named = zip(PLANES[self.mode], movies, strict=True)
         planes = [
             Plane(name, unit.replace("electron", self.unit), frames) for (_, name, unit), frames in named

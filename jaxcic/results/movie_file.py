@@ -1,16 +1,15 @@
-"""Movies kept on disk between two passes, and written a frame at a time as FITS or as TIFF for ImageJ."""
+"""Movies written a frame at a time, as FITS or as TIFF for ImageJ."""
 
-import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.output import PathLike, check_output, whole_file
-from jaxcic.science.products import CREATOR
+from jaxcic.results.products import CREATOR
 
 _FITS, _TIFF = (".fits", ".fit", ".fts"), (".tif", ".tiff")
 _FITS_BLOCK = 2880
@@ -24,54 +23,8 @@ class Plane(NamedTuple):
     frames: Iterable[np.ndarray]
 
 
-class Spool:
-    """Float32 frames, in a scratch file or else in memory. It can be read many times."""
-
-    def __init__(self, shape: tuple[int, ...], file: IO[bytes] | None) -> None:
-        self.shape, self.frames = shape, 0
-        self._file = file
-        self._kept: list[np.ndarray] = []
-
-    def add(self, frame: np.ndarray) -> None:
-        self.frames += 1
-        if self._file is None:
-            self._kept.append(frame)
-        else:
-            self._file.write(np.ascontiguousarray(frame).data)
-
-    def read(self, every: int = 1) -> Iterator[np.ndarray]:
-        """New arrays, which the caller may change."""
-        for number in range(0, self.frames, every):
-            if self._file is None:
-                yield self._kept[number].copy()
-                continue
-            frame = np.empty(self.shape, np.float32)
-            self._file.seek(number * frame.nbytes)
-            self._file.readinto(frame)  # type: ignore[attr-defined]
-            yield frame
-
-    def drain(self) -> Iterator[np.ndarray]:
-        """The frames in memory for the last time, so that each is freed in turn."""
-        self._kept.reverse()
-        while self._kept:
-            yield self._kept.pop()
-
-
-@contextmanager
-def spool_for(shape: tuple[int, ...], out: PathLike | None) -> Iterator[Spool]:
-    """The scratch file lies beside the output, since the system's own folder may be in memory."""
-    if out is None:
-        yield Spool(shape, None)
-        return
-    try:
-        with tempfile.TemporaryFile(dir=Path(out).parent) as file:
-            yield Spool(shape, file)
-    except OSError as error:
-        raise InputError(f"{out}: cannot be written: {error.strerror or error}") from error
-
-
 def output_paths(out: PathLike, names: Sequence[str], inputs: Sequence[PathLike]) -> list[Path]:
-    """The checked files for planes of these names. In TIFF each after the first is a file of its own."""
+    """Return the checked files for planes of these names. In TIFF each plane is a file of its own."""
     path = Path(out)
     if path.suffix.lower() not in (*_FITS, *_TIFF):
         raise InputError(f"{path}: a movie's name must end in .fits or .tif")
@@ -101,7 +54,7 @@ def _write_fits(
     from astropy.io import fits
 
     swapped = np.empty(shape[1:], ">f4")
-    # Astropy's StreamingHDU adds half again to the cost of writing.
+    # Astropy's StreamingHDU would add some 40 % to the whole of `photons`.
     with path.open("wb") as file:
         for plane in planes:
             first = plane is planes[0]

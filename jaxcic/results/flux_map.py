@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxcic.formatting import Rows, with_error
 from jaxcic.results.documents import strict_json
-from jaxcic.science.products import FLUX_UNIT, MAP_FORMATS, Cards, Maps
-from jaxcic.science.reading.record import Counted
+from jaxcic.results.products import FLUX_UNIT, MAP_FORMATS, Cards, Maps
+from jaxcic.results.reading_record import Counted
 
 
 class Quality(IntFlag):
@@ -93,13 +93,13 @@ class FluxMap(Counted, Maps):
         return {"shape": self.flux.shape, "mean_flux": mean, "flagged": flagged}
 
     def to_dict(self) -> dict[str, Any]:
-        """How the map was made and a summary of it, as strict JSON values. The arrays are left out."""
+        """Return how the map was made and a summary, as strict JSON values. The arrays are left out."""
         return super().to_dict() | strict_json(self._summary())
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
         summary, known = self._summary(), np.isfinite(self.flux)
         mean, dark = summary["mean_flux"], f"Its dark flux of {self._calibration.dark:.3g} e⁻"
-        dark = "The dark flux" if self._calibration.lit else dark
+        dark = "The dark flux" if np.isnan(self._calibration.dark) else dark
         if self.dark_map_flux is not None:
             dark = f"A dark map with a mean of {self.dark_map_flux:.3g} e⁻"
         rows = [
@@ -123,7 +123,8 @@ class FluxMap(Counted, Maps):
                 f"{self.pixels_from_mean:,} pixels, bright or perhaps varying, are from their mean value."
             )
         for flag, number in zip(Quality, summary["flagged"].values(), strict=True):
-            notes += [f"Quality {flag.value}, {number:,} pixels: {_MEANINGS[flag]}."] * bool(number)
+            if number:
+                notes.append(f"Quality {flag.value}, {number:,} pixels: {_MEANINGS[flag]}.")
         how = "the mean value" if self.estimator == "mean" else "maximum likelihood"
         how = how if self.threshold_dn is None else f"counts of raw DN > {self.threshold_dn:.10g}"
         shape = " × ".join(map(str, self.flux.shape))

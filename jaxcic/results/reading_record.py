@@ -5,13 +5,46 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcic.results.fit_result import Estimate
-from jaxcic.science.products import Cards, Product
-from jaxcic.science.reading.bias import BiasRecord
+from jaxcic.results.products import Cards, Product
+
+
+@dataclass(frozen=True)
+class BiasRecord:
+    """The bias that was taken from the frames, in raw DN.
+
+    Attributes:
+        measured: Frames whose bias came from empty pixels: their own, or those of a run of `pooled` frames.
+        carried: Frames that took the last measured bias.
+        assumed: Frames that took the calibration's bias, or the given one.
+        noise_ratio: The width of the empty pixels' peak over the calibration's; NaN if none was seen.
+        error: Of `mean`, from the measurements.
+    """
+
+    mean: float
+    lowest: float
+    highest: float
+    measured: int
+    carried: int
+    assumed: int
+    pooled: int
+    noise_ratio: float
+    error: float
+
+    def note(self, given: bool) -> str:
+        runs = f" (up to {self.pooled} frames together)" if self.pooled > 1 else ""
+        parts = {
+            f"measured from empty pixels{runs}": self.measured,
+            "the last one measured": self.carried,
+            "the given one" if given else "the calibration's": self.assumed,
+        }
+        span = f"{self.lowest:.2f}" + (f" to {self.highest:.2f}" if self.highest > self.lowest else "")
+        sources = "; ".join(f"{text} in {n} frames" for text, n in parts.items() if n)
+        return f"Bias {span} DN: {sources}."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Counted(Product):
-    """`Reading.record` gives these fields."""
+    """A product of one pass over raw frames, with the gain, saturation and bias that they showed."""
 
     shown_gain_dn: Estimate
     threshold_dn: float | None
