@@ -46,7 +46,7 @@ class Calibration:
 
     @classmethod
     def of(cls, given: Any) -> "Calibration":
-        """From a `FitResult`, a `Posterior`, or a path to either."""
+        """Return the calibration in a `FitResult`, a `Posterior`, or the file of either."""
         path = os.fspath(given) if isinstance(given, str | os.PathLike) else None
         if path is not None:
             given = load(path)
@@ -88,7 +88,7 @@ class Calibration:
         return float(self.values[NOISE])
 
     def rounded_noise(self, step: float) -> float:
-        """The read noise with the rounding of a converter that has this step, in DN."""
+        """Return the read noise with the rounding of a converter that has this step, in DN."""
         return math.hypot(self.noise, step / 12**0.5)
 
     @property
@@ -123,7 +123,7 @@ class Calibration:
         return bool(np.isfinite(self.covariance).all())
 
     def with_dark(self, dark: float | None) -> "Calibration":
-        """With another dark flux, known exactly; or else with its own, which it must have."""
+        """Return a copy with this dark flux, taken as exact. With None it must have one of its own."""
         if dark is None:
             self.known_dark()
             return self
@@ -133,7 +133,7 @@ class Calibration:
         return replace(self.with_value(DARK, dark), covariance=covariance, draws=draws, lit=False)
 
     def with_value(self, index: int, value: float) -> "Calibration":
-        """With another of `values`, such as that at `GAIN`, and the same errors."""
+        """Return a copy with one of `values`, such as that at `GAIN`, replaced and the same errors."""
         return replace(self, values=np.where(np.arange(len(NAMES)) == index, value, self.values))
 
     def readout_response(self, direction: str | None = None) -> ReadoutResponse:
@@ -153,7 +153,7 @@ class Calibration:
         return replace(self.with_value(NOISE, noise), result=replace(self.result, deferred=0.0))
 
     def response(self, flux: float, *, step: float = 0.0, light: float = math.nan) -> Response:
-        """The output's distribution in DN above the bias.
+        """Return the output's distribution in DN above the bias.
 
         With `light`, the register's charge is that of a pixel in that light, whatever `flux` is, and no
         electron enters the neighbouring pixel.
@@ -170,12 +170,12 @@ class Calibration:
         return Response(levels / k, above, density * k, Moments(*np.divide(moments, [k, k * k, k, k * k])))
 
     def without_light(self, level: float | None = None) -> Prediction:
-        """`jaxcic.predict` in DN at no flux, for frames whose bias has any fraction."""
+        """Return `jaxcic.predict` in DN at no flux, for frames whose bias has any fraction."""
         lit, unlit = self.response(0.0, step=self.step), self.response(0.0, step=self.step, light=0.0)
         return summary(np, lit, unlit, level)
 
     def nudged(self) -> list["Calibration"]:
-        """Copies moved by `NUDGE` along independent directions, whose effects add in quadrature."""
+        """Return copies moved by `NUDGE` σ along independent directions, whose effects add in quadrature."""
         if not self.has_errors:
             return []
         errors = np.sqrt(np.abs(np.diag(self.covariance)))
@@ -187,7 +187,7 @@ class Calibration:
         return [replace(self, values=self.values + NUDGE * step) for step in steps]
 
     def with_errors(self, function: Callable[["Calibration"], Any]) -> tuple[np.ndarray, np.ndarray]:
-        """A function's values, and their standard deviations: over the draws, or from the covariance."""
+        """Return a function's values and their errors, from the draws or by linear propagation."""
         values = np.asarray(function(self), float)
         if self.draws is not None:
             return values, np.std([function(replace(self, values=each)) for each in self.draws], axis=0)
@@ -222,7 +222,7 @@ class Calibration:
 
 
 def checked(value: Any, name: str, *, positive: bool = False, most: float = 1e9) -> float:
-    """A user's number, which must not be negative."""
+    """Return a user's number as a float, and refuse it if it is negative or above `most`."""
     try:
         number = float(value)
     except (TypeError, ValueError):

@@ -36,7 +36,7 @@ class GainCurve(Tabulated):
     files: tuple[str, ...]
 
     def at(self, commanded: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The power law's gain and its error at these settings, within the measured range."""
+        """Return the power law's gain and its error at these settings, within the measured range."""
         setting = np.asarray(commanded, float)
         low, high = self.commanded[0], self.commanded[-1]
         if not ((setting >= low * (1 - 1e-12)) & (setting <= high * (1 + 1e-12))).all():
@@ -67,7 +67,7 @@ class _Measured(NamedTuple):
 
 
 def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) -> GainCurve:
-    """The curve through fits, posteriors, photon transfers with absolute gains, or paths to them.
+    """Fit a power law to the gains of fits, posteriors, photon transfers, or their files.
 
     `commanded` is needed where the fits' headers lack it.
     """

@@ -22,7 +22,7 @@ class Line(NamedTuple):
 
 
 def fit_line(x: np.ndarray, y: np.ndarray, covariance: np.ndarray, degree: int = 1) -> Line:
-    """Generalised least squares, given a covariance or just variances. `x` needs `degree` + 1 values."""
+    """Fit a polynomial by generalised least squares, given the covariance of `y` or just its variances."""
     from scipy.special import chdtrc
 
     table = np.column_stack([np.vander(x, degree + 1, increasing=True), y])

@@ -17,6 +17,7 @@ from jaxcic.models import pixel
 from jaxcic.models.pixel_grid import SPLIT, Grid
 from jaxcic.models.response import RESOLUTION
 from jaxcic.science.calibration import Calibration
+from jaxcic.science.given_maps import master_bias_differences
 from jaxcic.science.pixel_table import pixel_table
 from jaxcic.science.prediction import information
 from jaxcic.science.reading.gain_check import gain_doubts
@@ -70,6 +71,7 @@ def _corrected(data: Any, camera: Calibration, bias_dn: float | None, options: d
         # No correction has smeared the saturated values, so those just below them are good.
         level = math.ceil(reading.ceiling.level) - reading.step / 2
     found = [*reading.warnings(mean / camera.gain), *gain_doubts(reading.camera, reading.shown_gain)]
+    found += master_bias_differences(reading)
     return _Corrected(signals, level - np.array(biases), reading.camera, reading.step, found)
 
 

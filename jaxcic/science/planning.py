@@ -99,7 +99,7 @@ class _Search:
         return max((self.rate + self.dark_current) * time + camera.dark, 0.0)
 
     def highest_gain(self, time: float) -> float:
-        """From Poisson-many exponential avalanches, which reach further than any model's own."""
+        """Return the highest safe gain, for exponential avalanches, which reach further than any model's."""
         from scipy.special import chndtrinc
 
         values = self.camera.values
@@ -122,6 +122,12 @@ class _Search:
 
     def frames(self, prediction: Prediction, estimator: str, time: float) -> float:
         return float(self.target * getattr(prediction, f"noise_{estimator}") / (self.rate * time)) ** 2
+
+    def total_time(self, estimator: str, time: float, gain: float, frames: int) -> Estimate:
+        _, error = self.camera.with_errors(
+            lambda one: self.frames(self.predict(one, time, gain), estimator, time)
+        )
+        return Estimate(float(frames * (time + self.read_time)), float(error * (time + self.read_time)))
 
 
 def plan(
@@ -175,7 +181,7 @@ def plan(
 
     @cache
     def setting(x: float, y: float) -> tuple[float, float, Prediction]:
-        """The time and the gain that lie these fractions along their logarithmic ranges."""
+        """Return the time and the gain that lie these fractions along their logarithmic ranges."""
         time = shortest * (allowed / shortest) ** x
         gain = search.gains[0] * (search.highest_gain(time) / search.gains[0]) ** y
         return time, gain, search.predict(camera, time, gain)
@@ -193,7 +199,12 @@ def plan(
         reached = (("min_frame_time", x == 0), (stop, x == 1), (top, y == 1))
         named = tuple(dict.fromkeys(name for name, on in reached if on))
         x, frames = _whole_frames(cost, x, y)
-        exposures[estimator] = _exposure(search, estimator, setting(x, y), frames, named)
+        time, gain, prediction = setting(x, y)
+        level = float(prediction.threshold) if estimator == "threshold" else math.nan
+        total = search.total_time(estimator, time, gain, frames)
+        exposures[estimator] = Exposure(
+            gain * camera.e_per_dn, gain, time, search.rate * time, level, frames, total, named
+        )
     return Plan(exposures, search.rate, search.target, tuple(camera.warnings()), camera)
 
 
@@ -215,7 +226,7 @@ def _ceiling(camera: Calibration, register_full_well: Any, saturation: Any) -> t
 
 
 def _gains(camera: Calibration, max_gain: Any) -> tuple[float, float]:
-    """The lowest and the highest gain to try, DN/e⁻."""
+    """Return the lowest and the highest gain to try, DN/e⁻."""
     result = camera.result
     highest = camera.gain if max_gain is None else _in_dn(camera, max_gain, "max_gain")
     if max_gain is not None and not 1 <= highest * camera.e_per_dn <= 2.0 ** min(result.stages, 30):
@@ -227,7 +238,7 @@ def _gains(camera: Calibration, max_gain: Any) -> tuple[float, float]:
 
 
 def _longest(search: _Search, low: float, high: float) -> tuple[float, str]:
-    """The longest frame that some gain allows, and the limit that forbids a longer one."""
+    """Return the longest frame that some gain allows, and the limit that forbids a longer one."""
     if stop := search.too_long(low):
         raise InputError(f"even a frame of {low:g} s at the lowest gain passes {stop}")
     if not search.too_long(high):
@@ -253,7 +264,7 @@ def _whole_frames(cost: Callable[[float, float], _Cost], x: float, y: float) -> 
 
 
 def _minimise(cost: Callable[[float, float], _Cost]) -> tuple[float, float]:
-    """Over the unit square. There are often two valleys, at low gain and at high, so a grid comes first."""
+    """Minimise over the unit square. Low and high gain often each have a minimum, so a grid comes first."""
     best = min(
         ((x, y) for x in np.linspace(0, 1, 17) for y in np.linspace(0, 1, 5)), key=lambda at: cost(*at)
     )
@@ -262,20 +273,3 @@ def _minimise(cost: Callable[[float, float], _Cost]) -> tuple[float, float]:
         new = min(map(tuple, np.clip(best + moves, 0, 1)), key=lambda at: cost(*at))
         best, moves = new, moves / 2 if new == best else moves
     return best
-
-
-def _exposure(
-    search: _Search,
-    estimator: str,
-    setting: tuple[float, float, Prediction],
-    frames: int,
-    limits: tuple[str, ...],
-) -> Exposure:
-    camera, (time, gain, prediction) = search.camera, setting
-    _, error = camera.with_errors(
-        lambda each: search.frames(search.predict(each, time, gain), estimator, time)
-    )
-    period = time + search.read_time
-    total = Estimate(float(frames * period), float(error * period))
-    level = float(prediction.threshold) if estimator == "threshold" else math.nan
-    return Exposure(gain * camera.e_per_dn, gain, time, search.rate * time, level, frames, total, limits)

@@ -91,7 +91,7 @@ def predict(
 
 
 def _concrete(given: dict[str, Any]) -> dict[str, float]:
-    """The values that are not traced, once they are known to be usable."""
+    """Return the values that are not traced, once they are known to be usable."""
     known = {}
     for name, value in given.items():
         if np.ndim(value):
@@ -111,7 +111,7 @@ def _concrete(given: dict[str, Any]) -> dict[str, float]:
 
 
 def summary(xp: ModuleType, lit: Response, unlit: Response, threshold: Any) -> Prediction:
-    """From the responses at the flux, and in the same light with no electron and no neighbour."""
+    """Return the prediction from the response at the flux, and that of an empty pixel in the same light."""
     if threshold is None:
         threshold = best_threshold(xp, lit)
     rate, slope = lit.at(xp, threshold)
@@ -136,12 +136,12 @@ _compiled_summary = jax.jit(partial(summary, jnp))
 
 
 def counting_information(xp: ModuleType, rate: Any, slope: Any) -> Any:
-    """Fisher information about the flux in one yes-or-no count."""
+    """Return the Fisher information about the flux in one yes-or-no count."""
     return (slope**2 + 1e-60) / (xp.abs(rate * (1 - rate)) + RESOLUTION)
 
 
 def information(xp: ModuleType, lit: Response) -> Any:
-    """Fisher information about the flux in one raw value, per e⁻²."""
+    """Return the Fisher information about the flux in one raw value, per e⁻²."""
 
     def in_cells(stride: int) -> Any:
         chance, slope = xp.diff(lit.above[:, ::stride])
@@ -152,7 +152,7 @@ def information(xp: ModuleType, lit: Response) -> Any:
 
 
 def best_threshold(xp: ModuleType, lit: Response) -> Any:
-    """The level at which counts say most about the flux."""
+    """Return the level at which counts say most about the flux."""
     levels = lit.levels
     best = xp.clip(xp.argmax(counting_information(xp, *lit.above)), 1, len(levels) - 2)
     # The next distinct level, for the reach of a parabola through three points.

@@ -11,7 +11,7 @@ from jaxcic.models.response import RESOLUTION
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.tabulated import Tabulated, estimates
 from jaxcic.science.calibration import CIC, GROWTH, Calibration, checked
-from jaxcic.science.prediction import best_threshold, counting_information
+from jaxcic.science.prediction import best_threshold, counting_information, summary
 
 USUAL_SIGMAS = 5.0
 _LEAST_RATE = 1e-9
@@ -171,13 +171,12 @@ def _curves(camera: Calibration, flux: float, raw: np.ndarray) -> np.ndarray:
     from scipy.special import ndtr
 
     levels = level_of(camera, raw)
-    false_rate, more = camera.response(0.0, light=flux + camera.dark).at(np, levels)
+    total = flux + camera.dark
+    found = summary(np, camera.response(max(total, LEAST_FLUX)), camera.response(0.0, light=total), levels)
     noise_rate = ndtr(-levels / camera.noise)
     # Without register CIC the difference would be interpolation error alone.
-    cic_rate = np.maximum(false_rate - noise_rate, 0) * camera.values[[CIC, GROWTH]].any()
-    lit = camera.response(max(flux + camera.dark, LEAST_FLUX))
-    noise = counting_information(np, *lit.at(np, levels)) ** -0.5
-    return np.array([np.clip(false_rate + more, 0, 1), noise_rate + cic_rate, noise_rate, cic_rate, noise])
+    cic_rate = np.maximum(found.false_count_rate - noise_rate, 0) * camera.values[[CIC, GROWTH]].any()
+    return np.array([found.efficiency, noise_rate + cic_rate, noise_rate, cic_rate, found.noise_threshold])
 
 
 def _drift(camera: Calibration) -> list[str]:

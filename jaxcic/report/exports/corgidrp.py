@@ -17,7 +17,7 @@ from jaxcic.version import __version__
 
 
 def plan_copies(modes: list[Mode], frames: Any, out: Path) -> tuple[dict[Path, tuple[Path, Mode]], list[str]]:
-    """Each copy's path with its original and its mode, and warnings. `out` is a folder, or one FITS file."""
+    """Return each copy's path, original and mode, and warnings. `out` is a folder, or one FITS file."""
     for mode in modes:
         if mode.e_per_dn is None:
             raise InputError(
@@ -52,7 +52,7 @@ def plan_copies(modes: list[Mode], frames: Any, out: Path) -> tuple[dict[Path, t
 
 
 def _fitted_files(mode: Mode) -> list[Path]:
-    """A relative path may have been recorded from here, or from the result's own folder."""
+    """Return the fitted files. A relative path may start from here, or from the result's own folder."""
     remedy = "name the frames to copy with --frames"
     if not mode.frames:
         raise InputError(f"{mode.source}: names no fitted file; {remedy}")
@@ -64,7 +64,7 @@ def _fitted_files(mode: Mode) -> list[Path]:
 
 
 def _matching(path: Path, settings: list[float], modes: list[Mode]) -> Mode:
-    """The one mode that was measured at the file's commanded gain."""
+    """Return the one mode that was measured at the file's commanded gain."""
     if len(modes) == 1 and not (settings and modes[0].commanded):
         return modes[0]
     # Ground tests wrote an applied gain of 1 whatever was commanded.

@@ -47,7 +47,7 @@ class Mode:
     frames: tuple[str, ...] = ()
 
     def factors(self) -> tuple[float, float]:
-        """Gain and e⁻/DN. If e⁻/DN is unknown, the commanded gain and the e⁻/DN that goes with it."""
+        """Return gain and e⁻/DN. If e⁻/DN is unknown, the commanded gain and the e⁻/DN that goes with it."""
         if self.e_per_dn is not None:
             # Round-off would leave a gain of 1 just below it, which corgidrp refuses.
             return round(self.gain_dn.value * self.e_per_dn, 9), self.e_per_dn
@@ -69,7 +69,7 @@ class Mode:
 
 
 def read_modes(results: Any) -> list[Mode]:
-    """The modes of results or their files, each with a label of its own."""
+    """Return the modes of results or their files, each with a label of its own."""
     modes = []
     for number, given in enumerate(results if isinstance(results, list | tuple) else [results], 1):
         name = f"result {number}"
@@ -95,7 +95,7 @@ def read_modes(results: Any) -> list[Mode]:
 
 
 def remarks(modes: list[Mode]) -> list[str]:
-    """Where the exported numbers are not the ones that the results show."""
+    """Return where the exported numbers are not the ones that the results show."""
     notes = []
     for mode in modes:
         if mode.e_per_dn is None:
@@ -145,7 +145,7 @@ def _from_fit(fit: FitResult, source: str) -> Mode:
 
 
 def _from_transfer(result: TransferResult, source: str) -> list[Mode]:
-    """The output with no multiplication, and each absolute gain that was measured."""
+    """Return the output with no multiplication, and each absolute gain that was measured."""
     k, found = result.e_per_dn, result.parameters
     rows = [(1.0, Estimate(1.0, 0.0), found["bias_dn"])]
     rows += [(each.commanded, each.gain, each.bias_dn) for each in result.gains if each.gain.value > 0]

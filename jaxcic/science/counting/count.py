@@ -88,17 +88,16 @@ def count(
         sums.add(frame.pixels.ravel(), frame.bad.ravel(), bias, reading.saturation)
     reading.finish(level)
     rule = "always" if estimator == "mean" else "never" if steady or level is not None else "where needed"
-    images = estimate(reading, sums, rule, dark)
+    arrays, from_mean, excess = estimate(reading, sums, rule, dark)
 
-    flux = images.arrays["flux"] + dark.flux
+    flux = arrays["flux"] + dark.flux
     found = [
         *reading.warnings(flux, subtract_dark),
-        *(gain_doubts(camera, reading.shown_gain) or _mean_disagrees(flux, images.excess, rule)),
+        *(gain_doubts(camera, reading.shown_gain) or _mean_disagrees(flux, excess, rule)),
         *_estimator_limits(camera, level, rule, few=sums.frames < LEAST_FRAMES and bool(np.any(flux < 10))),
         *dark.diagnostics,
         *master_bias_differences(reading),
     ]
-    arrays = images.arrays
     if flat_field is not None:
         arrays = _flat_fielded(arrays, flat_field)
         found += flat_field.diagnostics
@@ -114,7 +113,7 @@ def count(
         estimator=estimator,
         frames=sums.frames,
         exposure=exposure,
-        pixels_from_mean=images.from_mean,
+        pixels_from_mean=from_mean,
         dark_subtracted=dark.origin != "none",
         dark_map_flux=None if dark_map is None else float(np.nanmean(dark.flux)),
         threshold_dn=threshold_dn,

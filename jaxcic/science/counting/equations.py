@@ -31,12 +31,12 @@ class _Cells(NamedTuple):
     values: np.ndarray
 
     def chances(self, response: Response, bias_change: float = 0.0) -> np.ndarray:
-        """Shape (2, cells): probabilities, and their derivatives by the flux."""
+        """Return the cells' probabilities and their derivatives by the flux, with shape (2, cells)."""
         return -np.diff(response.at(np, self.edges - bias_change)) * self.weights
 
 
 def _cells(response: Response, sums: PixelSums, ceiling: float | None) -> _Cells:
-    """One partition after another, for each place where the converter's values lay relative to the bias."""
+    """Return a partition of the values for each phase of the converter's steps relative to the bias."""
     wanted = np.concatenate([response.levels, sums.levels.edges, [] if ceiling is None else [ceiling]])
     phases, weights = sums.phases()
     if np.diff(np.unique(response.levels)).min() > sums.step and not sums.levels.edges:
@@ -80,7 +80,7 @@ class Equations:
     pull: np.ndarray
 
     def solve(self, shares: np.ndarray, frames: np.ndarray) -> np.ndarray:
-        """Each pixel's flux from its mean `shares`; infinite where it lies beyond the table.
+        """Return each pixel's flux from its mean `shares`; infinite where it lies beyond the table.
 
         Below the first flux above zero the weights stay as they are there, and the estimate goes on smoothly
         to negative values. Clipping it at zero would bias faint pixels upward.
@@ -112,7 +112,7 @@ class Equations:
         return np.where((low == last - 1) & (y1 > 0), np.inf, root - correction)
 
     def errors(self, flux: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A standard error, and the ends of the 68 % score interval.
+        """Return a standard error, and the ends of the 68 % score interval.
 
         The interval holds the fluxes from which the estimate is within one of their own standard deviations.
         The error is taken at one electron more than was seen, or a pixel that was faint by chance would
@@ -127,7 +127,7 @@ class Equations:
         return np.sqrt(further), flux + skew - half, flux + skew + half
 
     def lower_limit(self, frames: np.ndarray, saturated: bool) -> np.ndarray:
-        """For a pixel beyond the table: the flux that would put all its values on top once in six times."""
+        """Return the flux at which all a pixel's values would be counted or saturated once in six times."""
         chance = np.minimum(_ONE_SIGMA_TAIL ** (1 / frames), MOST_SATURATED if saturated else 1)
         return np.interp(chance, self.on_top, self.flux)
 
@@ -193,14 +193,14 @@ def tabulate(
 
 
 def _spacing(flux: float, spread: float, on_top: float) -> float:
-    """Close enough for a parabola through three fluxes, and within about one frame's standard deviation."""
+    """Return a step in flux that suits a parabola through three, and is within about one frame's σ."""
     # The equation bends sharply where the values cross a threshold or saturate.
     widest = 0.15 * spread if on_top > 1e-5 else max(0.7 * spread, 0.01 * flux)
     return min(0.4 * flux, 0.1 + 0.08 * flux, widest)
 
 
 def _stiffness(coordinates: np.ndarray) -> np.ndarray:
-    """A penalty on changes of slope between the levels."""
+    """Return a penalty on changes of slope between the levels."""
     gaps = np.diff(coordinates)
     slopes = np.diff(np.eye(len(coordinates)), axis=0) / gaps[:, None]
     bends = np.diff(slopes, axis=0) * gaps[1:, None]

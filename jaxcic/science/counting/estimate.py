@@ -1,6 +1,6 @@
 """From the pixels' sums to the arrays of a flux map."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,21 +18,14 @@ _BRIGHTEST = 1e6
 LEAST_FRAMES, _LEAST_CONTRAST = 5, 200
 
 
-class Images(NamedTuple):
-    """The arrays of a `FluxMap`.
+def estimate(
+    reading: Reading, sums: PixelSums, rule: str, dark: Dark
+) -> tuple[dict[str, Any], int, float | None]:
+    """Estimate the fluxes. `rule` says where the mean value is used: "never", "always" or "where needed".
 
-    Attributes:
-        from_mean: The number of pixels whose flux is from their mean value.
-        excess: How far the mean values lie above the other pixels' fluxes, if that is significant.
+    Returns the arrays of a `FluxMap`; the number of pixels whose flux is from their mean value; and how far
+    the other pixels' mean values lie above their fluxes, if that is significant.
     """
-
-    arrays: dict[str, Any]
-    from_mean: int
-    excess: float | None
-
-
-def estimate(reading: Reading, sums: PixelSums, rule: str, dark: Dark) -> Images:
-    """`rule` says where the mean value is used: "never", "always" or "where needed"."""
     camera, shape, bias, ceiling = reading.camera, reading.shape, reading.bias, reading.ceiling
     used = sums.counts().reshape(shape)
     number = np.maximum(used, 1)
@@ -82,13 +75,13 @@ def estimate(reading: Reading, sums: PixelSums, rule: str, dark: Dark) -> Images
         "quality": sum(np.uint8(flag) * where for flag, where in flags.items()),
         "frames_used": used.astype(np.int32),
     }
-    return Images(arrays, int(np.count_nonzero(from_mean & ~too_bright)), check.overall(~from_mean))
+    return arrays, int(np.count_nonzero(from_mean & ~too_bright)), check.overall(~from_mean)
 
 
 def _solve(
     equations: Equations, sums: PixelSums, bend: np.ndarray, number: np.ndarray, top: float | None
 ) -> np.ndarray:
-    """Three images: the steady flux, the shares weighted by `bend`, and a bound on the mean DN at `top`."""
+    """Return the steady flux, the shares weighted by `bend`, and a bound on the mean DN at `top`."""
     beyond = np.zeros(len(bend))
     if top is not None:
         at_top = sums.levels.shares(np.array([top]))[0]

@@ -36,13 +36,13 @@ class Levels(NamedTuple):
     edges: tuple[float, ...] = ()
 
     def shares(self, values: np.ndarray) -> np.ndarray:
-        """Shape (values, levels), rows summing to 1."""
+        """Return each value's share of each level, with shape (values, levels)."""
         place = self.position(values.astype(np.float32)) / 2**_SHARE_BITS
         return np.maximum(1 - np.abs(place[:, None] - np.arange(len(self.coordinates))), 0)
 
 
 def likelihood_levels(noise: float, gain: float) -> Levels:
-    """Close together where an electron starts to stand out of the read noise, and then ever further apart.
+    """Return levels that are close where an electron emerges from the read noise, and then spread out.
 
     The log-likelihood of a bright pixel is straight in the square root of its value.
     """
@@ -64,7 +64,7 @@ def likelihood_levels(noise: float, gain: float) -> Levels:
 
 
 def threshold_levels(level: float, step: float) -> Levels:
-    """Counts above `level`. A value whose step of the converter straddles it counts in part."""
+    """Return levels that count values above `level`. A converter step that straddles it counts in part."""
 
     def position(values: np.ndarray) -> np.ndarray:
         return _fixed_point(np.clip((values - np.float32(level)) / np.float32(step) + 0.5, 0, 1))
@@ -112,19 +112,19 @@ class PixelSums:
         self._phases += np.bincount(part, minlength=_PHASES), np.bincount(part, phase, _PHASES)
 
     def phases(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where the converter's values lay relative to the bias, in DN, and how often."""
+        """Return where the converter's values lay relative to the bias, in DN, and how often."""
         counts, sums = self._phases[:, self._phases[0] > 0]
         if not counts.size:
             counts, sums = np.ones(_PHASES), (np.arange(_PHASES) + 0.5) / _PHASES
         return self.step * sums / counts, counts / counts.sum()
 
     def counts(self) -> np.ndarray:
-        """The number of values that each pixel gave."""
+        """Return the number of values that each pixel gave."""
         none = np.zeros(len(self.total), np.uint64)
         return sum((row >> _COUNT_SHIFT for row in self._words), none).astype(np.int64)
 
     def shares(self, piece: slice) -> np.ndarray:
-        """Shape (pixels, levels): each level's share of these pixels' values, summed over the frames."""
+        """Return each level's share of these pixels' values over all frames, with shape (pixels, levels)."""
         words = self._words[:, piece]
         upper = (words & (2**_COUNT_SHIFT - 1)) / 2**_SHARE_BITS
         shares = (words >> _COUNT_SHIFT) - upper

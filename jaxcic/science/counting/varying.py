@@ -44,7 +44,7 @@ class MeanValue(NamedTuple):
 
 
 def mean_value(equations: Equations, bent: int, slope: float, noise: float) -> MeanValue:
-    """The estimate whose first `bent` levels may depart from a line of `slope` DN/e⁻."""
+    """Return the estimate whose first `bent` levels may depart from a line of `slope` DN/e⁻."""
     means, flux = equations.products[:, :-1].sum(axis=1), equations.flux
     spreads = equations.products - means[:, :, None] * means[:, None]
     faint = spreads[flux.searchsorted(0.02)]
@@ -98,7 +98,7 @@ class Disagreement:
         return 5 * np.sqrt(np.abs(variance)) + 15 / self._frames
 
     def varying(self) -> np.ndarray:
-        """True where the mean value should be used: the pixel, its surroundings or its like disagree."""
+        """Return where to use the mean value: the pixel, its surroundings or those of like flux disagree."""
         from scipy.ndimage import maximum_filter, uniform_filter
 
         flux, rest = self._flux, self._known & ~self.odd
@@ -131,7 +131,7 @@ class Disagreement:
         return (found | self._as_good) & self._known
 
     def overall(self, chosen: np.ndarray) -> float | None:
-        """The mean excess of these pixels, if it is more than chance and the calibration allow."""
+        """Return the mean excess of these pixels, if it is more than chance and the calibration allow."""
         chosen = chosen & self._known
         if 2 * np.count_nonzero(chosen) < np.count_nonzero(self._known):
             return None

@@ -22,7 +22,13 @@ from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.flat_field import FlatField, included_dark
 from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps, master_bias_differences
-from jaxcic.science.movies.chances import ELECTRONS, EMPTY, Chances, ElectronPosterior, flux_image
+from jaxcic.science.movies.probabilities import (
+    ELECTRONS,
+    NOT_EMPTY,
+    BinnedTable,
+    ElectronPosterior,
+    flux_image,
+)
 from jaxcic.science.movies.scale import Scale
 from jaxcic.science.movies.sites import SitePixels, read_sites
 from jaxcic.science.movies.spool import Spool, spool_for
@@ -101,7 +107,7 @@ def photons(
         highest, mean, number, curve = _first_pass(reading, spool, light)
         reading.finish(level)
         bias, camera = reading.bias, reading.camera
-        chances = cache(partial(Chances, camera, reading.step, highest.max() - bias.lowest))
+        chances = cache(partial(BinnedTable, camera, reading.step, highest.max() - bias.lowest))
         found: tuple[Site, ...] = ()
         if places is not None:
             states = None if bright is None else [maps["dark"], maps["bright"]]
@@ -114,7 +120,7 @@ def photons(
             makers = [lambda signal: np.heaviside(signal - np.float32(level), np.float32(0))]
         elif mode == "posterior":
             posterior = ElectronPosterior(chances(), maps["flux_map"])
-            makers = [partial(posterior, kind=kind) for kind in (ELECTRONS, EMPTY)]
+            makers = [partial(posterior, kind=kind) for kind in (ELECTRONS, NOT_EMPTY)]
 
         flux = scale.electrons(mean)
         overall = float(np.nansum(flux * number) / number.sum())

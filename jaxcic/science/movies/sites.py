@@ -13,7 +13,7 @@ from jaxcic.readers.source import Camera
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.movie import Site
 from jaxcic.science.given_maps import one_image
-from jaxcic.science.movies.chances import CHANCE, Chances
+from jaxcic.science.movies.probabilities import BinnedTable, log_probability
 from jaxcic.science.movies.scale import Scale
 from jaxcic.science.movies.spool import Spool
 
@@ -34,7 +34,7 @@ class SitePixels(NamedTuple):
 
     @classmethod
     def of(cls, given: Any, shape: tuple[int, ...]) -> "SitePixels":
-        """From boxes, or from an image of labels or its file."""
+        """Return the sites given by boxes, or by an image of labels or its file."""
         if isinstance(given, os.PathLike) or (isinstance(given, str) and "," not in given.partition(":")[2]):
             given = one_image(given, "the sites' labels")[0]
         if isinstance(given, np.ndarray):
@@ -50,11 +50,11 @@ class SitePixels(NamedTuple):
         return cls(list(found), np.concatenate(list(found.values())), sizes)
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """Sums over each site's pixels, along the last axis."""
+        """Return the sums over each site's pixels, along the last axis."""
         return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """Each site's value for each of its pixels."""
+        """Return each site's value for each of its pixels."""
         return np.repeat(values, self.sizes, axis=-1)
 
 
@@ -72,16 +72,16 @@ def _labelled(labels: np.ndarray, shape: tuple[int, ...]) -> dict[str, np.ndarra
 class _States:
     """A sample of the sites' readings, and the fluxes that explain them as a mixture of two states."""
 
-    def __init__(self, readings: np.ndarray, places: SitePixels, chances: Chances, scale: Scale) -> None:
+    def __init__(self, readings: np.ndarray, places: SitePixels, chances: BinnedTable, scale: Scale) -> None:
         self.places, self._chances, self._scale = places, chances, scale
         self._good, self._cells = np.isfinite(readings), chances.cells(readings)
         self._electrons = np.nan_to_num(scale.electrons(readings))
 
     def _log_chance(self, flux: np.ndarray) -> np.ndarray:
-        return self.places.total(self._chances.at(flux).log_chance(self._cells) * self._good)
+        return self.places.total(log_probability(self._chances.at(flux), self._cells) * self._good)
 
     def _flux(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each pixel's weighted mean, and the variance of each site's sum.
+        """Return each pixel's weighted mean, and the variance of each site's sum.
 
         The means are drawn towards their site's as far as their scatter is noise, which would otherwise
         pass for structure, blunt the ratio and flatter the fidelity.
@@ -96,7 +96,7 @@ class _States:
         return np.maximum(flux, places.spread(np.sqrt(variance) / places.sizes / 2)), variance
 
     def _settle(self, log_chances: Callable[[np.ndarray], Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Expectation-maximisation of each frame's weight of being bright, which gives both `log_chances`.
+        """Find each frame's probability of being bright, by expectation-maximisation with `log_chances`.
 
         Returns the sites' bright shares, and the weights before and after the last round.
         """
@@ -113,12 +113,12 @@ class _States:
         return share, before, weights
 
     def shares(self, fluxes: np.ndarray) -> np.ndarray:
-        """How often each site is bright, where the dark and the bright fluxes are known."""
+        """Return how often each site is bright, where the dark and the bright fluxes are known."""
         logs = [self._log_chance(each) for each in fluxes]
         return self._settle(lambda _: logs)[0]
 
     def learn(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Dark and bright fluxes, the errors of their sums, and bright shares: NaN if one state fits."""
+        """Return dark and bright fluxes, the errors of their sums, and bright shares (NaN for one state)."""
         share, before, weights = self._settle(
             lambda bright: [self._log_chance(self._flux(each)[0]) for each in (1 - bright, bright)]
         )
@@ -128,15 +128,15 @@ class _States:
         gain = 2 * (mixed - self._log_chance(self._flux(np.ones_like(weights))[0])).sum(axis=0)
         shown = gain > self.places.sizes + 3 * np.sqrt(2 * self.places.sizes) + 10
         shown &= np.diff(self.places.total(fluxes), axis=0)[0] > 0
-        # Frames whose state is in doubt say less about either.
+        # Frames whose state is uncertain say less about either.
         clear = np.maximum(weights.var(axis=0) / (share * (1 - share)), 0.05)
         return fluxes, np.sqrt(variances) / clear, np.where(shown, share, np.nan)
 
 
 def read_sites(
-    spool: Spool, places: SitePixels, chances: Chances, scale: Scale, given: list[np.ndarray] | None
+    spool: Spool, places: SitePixels, chances: BinnedTable, scale: Scale, given: list[np.ndarray] | None
 ) -> tuple[Site, ...]:
-    """`given` holds the images of the dark and the bright state's flux, if they are known."""
+    """Return each site's states. `given` holds images of the dark and the bright flux, if they are known."""
     every = max(spool.frames // max(_READINGS // len(places.pixels), _LEAST_FRAMES), 1)
     sample = np.array([frame.take(places.pixels) for frame in spool.read(every)])
     states = _States(sample, places, chances, scale)
@@ -155,7 +155,8 @@ def read_sites(
     for row, frame in zip(ratios, spool.read(), strict=True):
         readings = frame.take(places.pixels)
         cells = chances.cells(readings)
-        row[:] = places.total((bright.log_chance(cells) - dark.log_chance(cells)) * np.isfinite(readings))
+        ratio = log_probability(bright, cells) - log_probability(dark, cells)
+        row[:] = places.total(ratio * np.isfinite(readings))
     # A pixel that is always masked adds nothing to the fidelity either.
     seen = np.isfinite(sample).any(axis=0)
     ends = np.cumsum(places.sizes)
@@ -174,13 +175,12 @@ def read_sites(
 
 
 def _fidelities(
-    chances: Chances, scale: Scale, fluxes: np.ndarray, errors: np.ndarray
+    chances: BinnedTable, scale: Scale, fluxes: np.ndarray, errors: np.ndarray
 ) -> tuple[Estimate, float, float]:
-    """Of the likelihood ratio, then of the best threshold on the sum, and that threshold."""
-    cells = np.arange(len(chances.values))[:, None]
+    """Return the fidelities of the likelihood ratio and of the best threshold, and that threshold."""
 
     def tables(states: np.ndarray) -> list[np.ndarray]:
-        return [chances.at(each).get(CHANCE, cells) + 1e-14 for each in states]
+        return [chances.at(each) + 1e-14 for each in states]
 
     def of_ratio(states: np.ndarray) -> float:
         dark, bright = tables(states)
@@ -195,7 +195,7 @@ def _fidelities(
 
 
 def best_split(scores: np.ndarray, dark: np.ndarray, bright: np.ndarray) -> tuple[float, float]:
-    """The highest fidelity of any threshold on the summed scores, and that threshold.
+    """Return the highest fidelity of any threshold on the summed scores, and that threshold.
 
     Fidelity is 1 less the mean of the two chances of error. Each argument has the shape (cells, pixels): a
     reading's score, and its chance in each state. The sum's distribution is a convolution of the pixels'.

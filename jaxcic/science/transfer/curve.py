@@ -41,14 +41,14 @@ class Curve:
     third: Line
 
     def variances(self, points: list[CurvePoint]) -> tuple[np.ndarray, np.ndarray]:
-        """These points' variances, with as much of their covariances as the fit counts; and their errors."""
+        """Return the points' variances, with as much covariance as the fit counts, and their errors."""
         relative = np.array([abs(self.blend @ each.spread @ self.blend) for each in points])
         values = np.array([each.windows @ self.blend for each in points])
         return values, np.sqrt(relative) * [each.variance for each in points]
 
 
 def below_saturation(points: list[CurvePoint]) -> tuple[list[CurvePoint], Estimate | None]:
-    """The points that are neither clipped nor near the full well, and that well in raw DN, if it shows."""
+    """Return the points that are neither clipped nor near the full well, and any full well in raw DN."""
     usable = sorted((each for each in points if not each.clipped), key=lambda each: each.mean)
     if len(usable) < 3:
         return usable, None
@@ -70,7 +70,7 @@ def below_saturation(points: list[CurvePoint]) -> tuple[list[CurvePoint], Estima
 
 
 def _sag_start(x: np.ndarray, y: np.ndarray, relative: np.ndarray) -> int | None:
-    """Where the top points begin, if they lie well below the curve through the rest. `x` rises from 0."""
+    """Return where the top points begin, if they lie well below the curve of the rest. `x` starts at 0."""
     start = int(np.count_nonzero(x <= 0.85 * x[-1]))
     if not 2 <= start < len(x) or x[start - 1] <= 0 or y[:start].min() <= 0:
         return None
@@ -83,7 +83,7 @@ def _sag_start(x: np.ndarray, y: np.ndarray, relative: np.ndarray) -> int | None
 
 
 def _best(x: np.ndarray, y: np.ndarray, variances: np.ndarray) -> tuple[Line, Estimate]:
-    """A line, or a parabola if the points call for one; and the parabola's curvature."""
+    """Return a line, or a parabola if the points call for one; and the parabola's curvature."""
     line = fit_line(x, y, variances)
     # Three levels of light are needed, and the bins of one flat are not several.
     if len(x) < 4 or not ((x - x.min() > 0.1 * np.ptp(x)) & (x.max() - x > 0.1 * np.ptp(x))).any():
@@ -94,7 +94,7 @@ def _best(x: np.ndarray, y: np.ndarray, variances: np.ndarray) -> tuple[Line, Es
 
 
 def _blend(rings: list[Estimate]) -> tuple[np.ndarray, float]:
-    """Weights for the windows, given what each wider one adds to the slope; and the error that this leaves.
+    """Return the windows' weights, given what each wider one adds to the slope, and the error left.
 
     Covariances are noisier than variances, so a ring counts in full only if it is significant. The first
     that is not counts for less the nearer it is to its error (Breiman's garrote), and ends the sum. Its
@@ -111,7 +111,7 @@ def _blend(rings: list[Estimate]) -> tuple[np.ndarray, float]:
 
 
 def fit_curve(points: list[CurvePoint], bias: float | None) -> Curve:
-    """`points` must have variance, and two different means."""
+    """Fit the photon transfer curve. `points` must have variance, and two different means."""
     means, variances = np.array([(each.mean, each.variance) for each in points]).T
     windows, spread = np.array([each.windows for each in points]), np.array([each.spread for each in points])
     origin = means.min() if bias is None else bias

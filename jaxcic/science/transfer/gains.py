@@ -14,7 +14,7 @@ from jaxcic.errors import InputError
 from jaxcic.params import DEFAULT_STAGES
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN, SeriesGain
-from jaxcic.science.transfer import figures
+from jaxcic.science.transfer import characteristics
 from jaxcic.science.transfer.curve import Curve
 from jaxcic.science.transfer.levels import FlatLevel
 from jaxcic.science.transfer.points import CurvePoint, converter_ends, measure_points
@@ -70,7 +70,7 @@ def measure_series(
     for setting in sorted({each.recording.gain for each in lit}):
         here = [each for each in levels if each.recording.gain == setting]
         unmeasured = f"commanded gain {setting:g} is not measured"
-        own_bias = shifted = figures.bias(here)[0]
+        own_bias = shifted = characteristics.bias(here)[0]
         if not np.isfinite(own_bias.value):
             if conventional:
                 message = f"{unmeasured}: the EM output has a bias of its own, so add darks at this gain"
@@ -99,7 +99,7 @@ def measure_series(
         ratio = _combined(
             [_ratio(each, references, noise) for each, noise in zip(clear, noises, strict=True)]
         )
-        check, gain_dn = _combined(noises), figures.times(ratio, curve.slope)
+        check, gain_dn = _combined(noises), characteristics.times(ratio, curve.slope)
         gains = (UNKNOWN, UNKNOWN) if conventional else (ratio, check)
         series.append(SeriesGain(setting, *gains, own_bias, gain_dn))
         if not clear:
@@ -109,7 +109,9 @@ def measure_series(
                 )
             )
         elif np.isnan(ratio.value):
-            noise = f"{figures.times(check, curve.slope)} DN per electron" if conventional else str(check)
+            noise = (
+                f"{characteristics.times(check, curve.slope)} DN per electron" if conventional else str(check)
+            )
             found.append(_unmatched(setting, noise, [*clear, *references]))
     return tuple(series), found
 
@@ -130,7 +132,7 @@ def _unmatched(setting: float, noise: str, signals: list[_Signal]) -> Diagnostic
 
 
 def _signal(points: list[CurvePoint], bias: Estimate) -> _Signal:
-    """The error of the mean allows for a lamp that wanders, by the scatter of stretches of frames."""
+    """Return a level's signal. Its error allows for lamp drift, by the scatter of stretches of frames."""
     level = points[0].level
     stretches = [part.mean() for part in np.array_split(level.means, min(len(level.means), 8))]
     noise = np.mean([each.variance for each in points]) / (level.good.sum() * len(level.means))
@@ -175,7 +177,7 @@ def _ratio(lit: _Signal, references: list[_Signal], check: Estimate) -> Estimate
 
 
 def _combined(estimates: list[Estimate]) -> Estimate:
-    """A weighted mean. The estimates share their errors, so it is no surer than the best of them."""
+    """Return a weighted mean. The estimates share their errors, so it is no surer than the best one."""
     known = [(each.value, each.error) for each in estimates if np.isfinite(each.value)]
     if not known:
         return UNKNOWN

@@ -10,7 +10,7 @@ from jaxcic.errors import InputError
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.settings import Settings
 from jaxcic.results.transfer_result import TransferResult
-from jaxcic.science.transfer import figures, gains, verdict
+from jaxcic.science.transfer import characteristics, checks, gains
 from jaxcic.science.transfer.curve import Curve, below_saturation, fit_curve
 from jaxcic.science.transfer.levels import find_levels
 from jaxcic.science.transfer.points import CurvePoint, converter_ends, measure_points
@@ -54,7 +54,7 @@ def transfer(
     name = listed([each.name for each in plain_flats])
     levels = find_levels(recordings, chosen)
     plain = [each for each in levels if each.recording.gain == 1]
-    bias, pattern = figures.bias(plain)
+    bias, pattern = characteristics.bias(plain)
     bias_known = bool(np.isfinite(bias.value))
     ends = converter_ends(plain, chosen.saturation)
     points = [point for level in plain for point in measure_points(level, ends, pattern)]
@@ -62,14 +62,14 @@ def transfer(
         # The prescan follows the bias from level to level.
         points = [replace(each, mean=each.mean - each.level.prescan + bias.value) for each in points]
     usable, well = below_saturation(points)
-    usable = verdict.fittable(name, points, usable, len(plain) < len(levels))
+    usable = checks.fittable(name, points, usable, len(plain) < len(levels))
     curve = fit_curve(usable, bias.value if bias_known else None)
     conventional = amplifier == "conventional"
     stated = conventional or all(each.commanded is not None for each in plain_flats)
-    multiplication = verdict.check_multiplication(name, curve, stated, bias_known)
-    found += verdict.faults(name, curve)
+    multiplication = checks.check_multiplication(name, curve, stated, bias_known)
+    found += checks.faults(name, curve)
     found += [each for one in settings for each in one.diagnostics]
-    parameters = figures.parameters(curve, points, bias, well, ends[1])
+    parameters = characteristics.parameters(curve, points, bias, well, ends[1])
     series, of_series = gains.measure_series(
         levels, curve, points, parameters, chosen.saturation, conventional
     )
@@ -79,7 +79,7 @@ def transfer(
         found.append(multiplication)
     if amplifier is None and (series or any(each.camera.gain for each in plain_flats)):
         amplifier = "EM"
-    found += figures.remarks(levels, points, curve, parameters)
+    found += characteristics.remarks(levels, points, curve, parameters)
     if amplifier is None:
         message = "e⁻/DN belongs to the output, pre-amplifier and rate used; --amplifier records the output"
         found.append(info("output_not_named", message))

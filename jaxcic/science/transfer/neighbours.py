@@ -18,12 +18,12 @@ _SAMPLE = 500
 
 
 def ring_count(shape: tuple[int, ...]) -> int:
-    """How many rings a frame has room for."""
+    """Return how many rings a frame has room for."""
     return len(_SIZES) if min(shape) >= 12 else 3 if min(shape) >= 5 else 2
 
 
 def ring_products(residuals: np.ndarray) -> np.ndarray:
-    """For each ring and pixel, its residual times the ring's, summed over a stack of frames."""
+    """Return each pixel's residual times that of each ring around it, summed over a stack of frames."""
     cross = np.zeros_like(residuals)
     cross[:, 1:] += residuals[:, :-1]
     cross[:, :-1] += residuals[:, 1:]
@@ -38,7 +38,7 @@ def ring_products(residuals: np.ndarray) -> np.ndarray:
 
 
 def ring_responses(labels: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
-    """For each bin, the matrix that turns the rings' covariances into their expected products.
+    """Return each bin's matrix that turns the rings' covariances into their expected products.
 
     Args:
         labels: Each pixel's bin, or -1.
@@ -65,7 +65,7 @@ def ring_responses(labels: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
 
 
 def window_weights(response: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Rows that turn the rings' products into the summed covariance of ever wider windows.
+    """Return rows that turn the rings' products into the summed covariance of ever wider windows.
 
     What the farthest ring also shows is light that changed, not shared charge, and is taken off.
     """

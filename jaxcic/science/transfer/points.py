@@ -89,13 +89,13 @@ class _Bins:
         return flat + sloped
 
     def deviation(self, values: np.ndarray) -> np.ndarray:
-        """A robust standard deviation for each bin."""
+        """Return a robust standard deviation for each bin."""
         parts = (part[..., :: 1 + part.size // 20_000] for part in np.split(values, self.starts[1:], axis=-1))
         return np.array([np.quantile(np.abs(part), 0.9) / 1.645 for part in parts], np.float32)
 
 
 def converter_ends(levels: list[FlatLevel], saturation: float | None) -> tuple[float, float]:
-    """The lowest and the highest raw DN, at which values pile up if they are clipped."""
+    """Return the lowest and the highest raw DN, at which values pile up if they are clipped."""
     highest = max(each.highest for each in levels) if saturation is None else saturation
     return min(each.lowest for each in levels), highest
 
@@ -103,7 +103,7 @@ def converter_ends(levels: list[FlatLevel], saturation: float | None) -> tuple[f
 def measure_points(
     level: FlatLevel, limits: tuple[float, float], pattern: np.ndarray | None
 ) -> list[CurvePoint]:
-    """`limits` are the converter's ends, and `pattern` is the bias about its mean."""
+    """Return a level's points. `limits` are the converter's ends, and `pattern` the bias about its mean."""
     count, good, frames = len(level.means), level.good, level.frames()
     if count < 2:
         return []
@@ -150,7 +150,7 @@ def _corners(image: np.ndarray, good: np.ndarray) -> np.ndarray:
 def _block_sums(
     values: np.ndarray, bins: _Bins, guide: np.ndarray, limits: tuple[float, float], step: float
 ) -> dict[str, np.ndarray]:
-    """Each bin's sums over `values` (blocks, frames, pixels), without cosmic rays and stuck pixels."""
+    """Return each bin's sums over `values` (blocks, frames, pixels), without cosmic rays and stuck pixels."""
     means = values.mean(axis=1, dtype=float)
     deviations = values - means[:, None].astype(np.float32)
     top, bottom = (values >= limits[1]).sum(axis=1), (values <= limits[0]).sum(axis=1)

@@ -1,4 +1,4 @@
-"""The camera's figures, from its darks and its transfer curve."""
+"""The conversion factor, read noise, full well and linearity, from darks and a transfer curve."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ from jaxcic.science.transfer.recordings import listed
 
 
 def bias(levels: list[FlatLevel]) -> tuple[Estimate, np.ndarray | None]:
-    """The bias at one gain and its pattern, from the shortest darks; or else the prescan's level."""
+    """Return the bias at one gain and its pattern, from the shortest darks; or else the prescan's level."""
     lit = [each for each in levels if not each.recording.dark]
     darks = [each for each in levels if each.image is not None]
     if not darks:
@@ -65,7 +65,7 @@ def times(first: Estimate, second: Estimate) -> Estimate:
 
 
 def _read_noise(curve: Curve) -> Estimate:
-    """From the darks, or else the curve's foot. As in a fit, the converter's rounding is not part of it."""
+    """Return the read noise in DN without quantisation noise, from darks or else the curve's intercept."""
     dark = next((each for each in curve.points if each.level.recording.dark), None)
     foot = curve.single.estimate(0)
     if dark is not None:
@@ -77,7 +77,7 @@ def _read_noise(curve: Curve) -> Estimate:
 
 
 def _exposure_nonlinearity(curve: Curve, points: list[CurvePoint]) -> Estimate:
-    """How far the longest exposure falls from the line of the shortest, if one lamp lit four or more."""
+    """Return the non-linearity of signal against exposure, if one lamp lit four exposures or more."""
     left_out = {each.level for each in points if each not in curve.points}
     levels = {each.level for each in curve.points if not each.level.recording.dark} - left_out
     timed = [(each.recording.exposure, each.means.mean()) for each in levels if each.recording.exposure]

@@ -1,8 +1,8 @@
-"""The chances of a movie's readings at any flux, and what a reading says about its electrons."""
+"""The probabilities of a movie's readings at any flux, and what a reading says about its electrons."""
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +22,12 @@ _RESOLVED = 1e-10
 _LEAST_FLUX = 1e-4
 # Fluxes are evaluated this many at a time, so that sites of any size share one compilation.
 _BLOCK = 32
-CHANCE, ELECTRONS, EMPTY = range(3)
+ELECTRONS, NOT_EMPTY = range(2)
 _log_chance = jax.jit(pixel.log_chance, static_argnums=0)
 
 
-class Chances:
-    """The `pixel_table` of readings with deferred charge moved back, and cells narrow against their noise.
+class BinnedTable:
+    """The `pixel_table` of corrected readings, binned into cells that are narrow against their noise.
 
     Attributes:
         values: Each cell's middle, DN above the bias.
@@ -54,25 +54,16 @@ class Chances:
         place = self._place(np.fmax(signal, self.grid.least_signal))
         return np.minimum(place, len(self.values) - 1).astype(np.intp)
 
-    def at(self, flux: np.ndarray) -> "CellChances":
-        """Return the chance of every cell, for pixels that have these fluxes."""
+    def at(self, flux: np.ndarray) -> np.ndarray:
+        """Return the probabilities, of shape (cells, pixels), for pixels that have these fluxes."""
         blocks = np.pad(flux, (0, -len(flux) % _BLOCK)).reshape(-1, _BLOCK)
         logs = np.hstack([_log_chance(self.grid, self.table, self._readings, each) for each in blocks])
-        return CellChances(np.exp(logs[:, : len(flux)]) * self._widths[:, None])
+        return np.exp(logs[:, : len(flux)]) * self._widths[:, None]
 
 
-class CellChances(NamedTuple):
-    """Chances with shape (cells, pixels). The methods' `cells` broadcast against the pixels."""
-
-    chances: np.ndarray
-
-    def get(self, _kind: int, cells: np.ndarray) -> np.ndarray:
-        pixels = self.chances.shape[1]
-        return self.chances.take(cells * pixels + np.arange(pixels))
-
-    def log_chance(self, cells: np.ndarray) -> np.ndarray:
-        """Return the logarithm with a floor, so that no one reading decides everything."""
-        return np.log(self.get(CHANCE, cells) + _RESOLVED)
+def log_probability(table: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return look up each pixel's cell in a table from `at`. A floor limits any one reading's weight."""
+    return np.log(table.take(cells * table.shape[1] + np.arange(table.shape[1])) + _RESOLVED)
 
 
 class ElectronPosterior:
@@ -81,7 +72,7 @@ class ElectronPosterior:
     Both answers are 0 for the first term of the table's p. For the second they are smooth, and are tabulated.
     """
 
-    def __init__(self, chances: Chances, flux: np.ndarray) -> None:
+    def __init__(self, chances: BinnedTable, flux: np.ndarray) -> None:
         self._chances, self._flux, camera = chances, flux, chances.camera
         grid = chances.grid._replace(most_flux=min(reach(np.nanmax(flux), 0), chances.grid.most_flux))
         signals, rows = grid.signals(), []
@@ -100,30 +91,26 @@ class ElectronPosterior:
             answers = np.array([each * (chance + slope), chance - none]) / second
             far = _far_from_expected(camera, signals, each)
             rows.append(np.where(chance > _RESOLVED / 100, answers, far))
-        self._splines = dict(
-            zip((ELECTRONS, EMPTY), jax.device_put(spline(np, np.stack(rows, 1))), strict=True)
-        )
+        self._splines = list(jax.device_put(spline(np, np.stack(rows, 1))))
 
     def __call__(self, signal: np.ndarray, kind: int) -> np.ndarray:
-        """Return the mean number for `ELECTRONS`, and for `EMPTY` the chance of at least one."""
+        """Return the mean number for `ELECTRONS`, and for `NOT_EMPTY` the chance of at least one."""
         chances, flux = self._chances, np.nan_to_num(self._flux).astype(np.float32)
         known = _posterior(chances.grid, chances.table, self._splines[kind], np.nan_to_num(signal), flux)
         result, log_chance = map(np.array, known)
         unknown = np.isnan(signal) | np.isnan(self._flux)
         rare = (log_chance < math.log(_RESOLVED)) & ~unknown
-        result[rare] = _far_from_expected(chances.camera, signal[rare], self._flux[rare])[kind == EMPTY]
+        result[rare] = _far_from_expected(chances.camera, signal[rare], self._flux[rare])[kind]
         result[unknown] = np.nan
-        return np.clip(result, 0, 1 if kind == EMPTY else np.inf).astype(np.float32)
+        return np.clip(result, 0, 1 if kind == NOT_EMPTY else np.inf).astype(np.float32)
 
 
 @partial(jax.jit, static_argnums=0)
 def _posterior(grid: Grid, table: pixel.Table, answers: Any, signal: Any, flux: Any) -> tuple[Any, Any]:
     """Return the tabulated answer times the second term's share of p, and ln p."""
     readings = pixel.locate(jnp, grid, table, signal, 0)
-    log_chance, (nodes, row) = (
-        pixel.log_chance(grid, table, readings, flux),
-        nodes_at(grid, answers, readings.point, readings.share, flux),
-    )
+    log_chance = pixel.log_chance(grid, table, readings, flux)
+    nodes, row = nodes_at(grid, answers, readings.point, readings.share, flux)
     share = -jnp.expm1(readings.empty - grid.decay * flux - log_chance)
     return share * piece(grid, row, nodes, flux)[0], log_chance
 

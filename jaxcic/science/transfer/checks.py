@@ -1,4 +1,4 @@
-"""Whether a transfer curve can be believed."""
+"""The checks that decide whether a photon transfer curve is valid."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ _MORE_LEVELS = "Give flats at several levels of light, or one uneven scene in th
 def fittable(
     name: str, points: list[CurvePoint], usable: list[CurvePoint], multiplied: bool
 ) -> list[CurvePoint]:
-    """The usable points that hold noise. They are refused if no curve can pass through them."""
+    """Return the usable points that hold noise. They are refused if no curve can pass through them."""
     if all(each.level.recording.dark for each in points):
         raise InputError(
             f"{name}: no two consecutive frames of the same light were found, or they hold too few pixels. "
@@ -82,7 +82,7 @@ def _skew(curve: Curve) -> Estimate:
 
 
 def _faint_evidence(curve: Curve, bias_known: bool) -> float:
-    """What the third cumulant's height adds to the evidence of its slope. It never speaks against a gain.
+    """Return the further evidence for multiplication in the third cumulant's height; never negative.
 
     Faint noise is the most skewed, but a slope spends the faintest level on its intercept. Read noise adds
     variance and no skew, so the third cumulant is at most skew × DN per electron × the whole variance,
@@ -104,7 +104,7 @@ def _faint_evidence(curve: Curve, bias_known: bool) -> float:
 
 
 def faults(name: str, curve: Curve) -> list[Diagnostic]:
-    """The reasons why e⁻/DN is not valid. Frames that show no shot noise at all are refused."""
+    """Return the reasons why e⁻/DN is not valid. Frames that show no shot noise at all are refused."""
     means = np.array([each.mean for each in curve.points]) - curve.origin
     pixels = [each.pixels for each in curve.points]
     found = []
