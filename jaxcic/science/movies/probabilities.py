@@ -62,7 +62,7 @@ class BinnedTable:
 
 
 def log_probability(table: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return look up each pixel's cell in a table from `at`. A floor limits any one reading's weight."""
+    """Return ln p of each pixel's cell in a table from `at`. A floor limits any one reading's weight."""
     return np.log(table.take(cells * table.shape[1] + np.arange(table.shape[1])) + _RESOLVED)
 
 
