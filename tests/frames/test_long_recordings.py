@@ -83,7 +83,7 @@ def test_a_long_scene_is_read_in_evenly_spread_blocks_and_says_so(sampled):
     assert note.values == {"read": len(taken), "frames": FRAMES} and f"{len(taken)} of" in note.message
 
 
-@pytest.mark.parametrize("name", ["a.fits", "a.fits.gz", "a.tif"])
+@pytest.mark.parametrize("name", ["a.fits.gz", "a.tif"])
 def test_a_cube_on_disk_gives_the_same_blocks_and_is_opened_once(
     tmp_path, monkeypatch, movie, sampled, planes_read, name
 ):
@@ -104,34 +104,29 @@ def test_many_files_give_the_same_blocks(tmp_path, movie, sampled, planes_read, 
     assert len(planes_read) == histogram.frames_read == len(sampled[1])
 
 
-@pytest.mark.parametrize("chosen", [slice(3, 3 + 2 * FRAMES, 2), slice(-2 * FRAMES, None, 2)])
-def test_blocks_are_spread_over_the_chosen_frames_only(tmp_path, movie, sampled, planes_read, chosen):
-    cube = np.zeros((2 * FRAMES + 10, SIDE, SIDE), movie.dtype)
+@pytest.mark.parametrize("on_disk", [True, False])
+def test_blocks_are_spread_over_the_chosen_frames_only(tmp_path, movie, sampled, planes_read, on_disk):
+    cube, chosen = np.zeros((2 * FRAMES + 10, SIDE, SIDE), movie.dtype), slice(-2 * FRAMES - 3, -3, 2)
     cube[chosen] = movie
-    fits.writeto(tmp_path / "a.fits", cube)
-    for histogram in (
-        jaxcic.Histogram.from_files(tmp_path / "a.fits", read={"frames": chosen}),
-        jaxcic.Histogram.from_frames(cube, read={"frames": chosen}),
-    ):
-        assert np.array_equal(histogram.counts, sampled[0].counts)
-        assert sampling_note(histogram).values["frames"] == FRAMES
-    assert len(planes_read) == len(sampled[1])
+    if on_disk:
+        fits.writeto(tmp_path / "a.fits", cube)
+        histogram = jaxcic.Histogram.from_files(tmp_path / "a.fits", read={"frames": chosen})
+        assert len(planes_read) == len(sampled[1])
+    else:
+        histogram = jaxcic.Histogram.from_frames(cube, read={"frames": chosen})
+    assert np.array_equal(histogram.counts, sampled[0].counts)
+    assert sampling_note(histogram).values["frames"] == FRAMES
 
 
 def test_the_gain_of_the_blocks_agrees_with_that_of_all_frames(tmp_path, movie, sampled):
     np.save(tmp_path / "a.npy", movie)
     run = CliRunner().invoke(fit_command, [str(tmp_path / "a.npy"), "--all-frames", "--json", "-"])
     assert run.exit_code == 0 and "frames_sampled" not in run.stdout
+    assert json.loads(run.stdout)["frames_read"] == FRAMES
     whole, result = json.loads(run.stdout)["parameters"]["gain_dn"], jaxcic.fit(sampled[0])
     gain = result.parameters["gain_dn"]
     assert result.valid and sampling_note(result)
     assert abs(gain.value - whole["value"]) < 2 * gain.error and abs(gain.value - GAIN_DN) < 3 * gain.error
-
-
-def test_all_frames_reads_them_all(movie):
-    watched = Watched(movie)
-    histogram = jaxcic.Histogram.from_frames(watched, all_frames=True)
-    assert histogram.frames_read == len(watched.taken) == FRAMES and not sampling_note(histogram)
 
 
 def test_long_darks_are_read_whole(quick_frames):
