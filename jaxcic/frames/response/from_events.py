@@ -84,9 +84,10 @@ def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> 
     ratios, errors = np.transpose([_robust_slope(each, height, width) for each in after - before])
     if forward is None:
         # A dip before the event and a rise after it make the same difference. The far pixels tell them apart.
+        # Each is subtracted singly, since a mean of two skewed values would bias a robust slope.
+        far = np.concatenate([after[-1], before[-1]])
         sides = [
-            _robust_slope(each[0] - (after[-1] + before[-1]) / 2, height, width)[0]
-            for each in (after, before)
+            _robust_slope(np.tile(each[0], 2) - far, np.tile(height, 2), width)[0] for each in (after, before)
         ]
         forward = abs(sides[0]) >= abs(sides[1])
     return Taps(ratios if forward else -ratios, errors, forward)
