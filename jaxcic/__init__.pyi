@@ -3,7 +3,7 @@ from .batch.run import campaign as campaign
 from .errors import InputError as InputError
 from .fitting.comparing.models import compare as compare
 from .fitting.comparing.profiles import profile as profile
-from .fitting.engine.climbing import maximise as maximise
+from .fitting.engine.maximisation import maximise as maximise
 from .fitting.hot_stages import find_hot_stages as find_hot_stages
 from .fitting.joint import fit_joint as fit_joint
 from .fitting.single import fit as fit

@@ -14,7 +14,7 @@ from jaxcic.histogram.guesses import Guess, guesses
 from jaxcic.histogram.public import Histogram
 from jaxcic.histogram.rows import NO_OFFSET
 from jaxcic.models.fft_grid import LOW_PASS, FFTGrid, Readout
-from jaxcic.models.observed import LevelTerms, Observed, Point, log_likelihood, probabilities
+from jaxcic.models.observed import LevelTerms, ModelInputs, Observed, log_likelihood, probabilities
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.planner import Planner, enclosing, widest
 from jaxcic.models.precision import require_float64
@@ -99,7 +99,7 @@ class Likelihood:
         The counts are padded with empty bins to the FFT's length, and so is the result of `probabilities`.
         `light` is the greatest `cic_per_flux` and `signal_variance` that the calls will be given.
         """
-        grid = self._planner(**light).familiar(self._by_level(points), "spanning")
+        grid = self._planner(**light).reusable(self._by_level(points), "spanning")
         return self._with((grid,), self._observed.padded(grid.size), True)
 
     def covers(self, points: Sequence[Params], **light: Any) -> bool:
@@ -139,7 +139,7 @@ class Likelihood:
 
     def _prepare(
         self, params: Params, hot: HotStages | None, cic_per_flux: Any, signal_variance: Any
-    ) -> tuple[tuple[FFTGrid, ...], Point]:
+    ) -> tuple[tuple[FFTGrid, ...], ModelInputs]:
         """The grids to try in turn, and the checked arguments."""
         require_float64()
         params = checked_shapes(params, self._observed, self.stages if self.model == "exact" else 1)
@@ -154,10 +154,10 @@ class Likelihood:
                     "signal_variance needs a value for each level of a scene, and not the paper model"
                 )
             signal_variance = _array(signal_variance)
-        point = self._observed.point(params, hot, cic_per_flux, signal_variance)
+        point = self._observed.inputs(params, hot, cic_per_flux, signal_variance)
         if not self._pinned and not _traced(point):
             planner = Planner(self.model, self.stages, point.readout, self.method)
-            return (planner.familiar([point.params], "concrete", hot),), point
+            return (planner.reusable([point.params], "concrete", hot),), point
         per_stage = params.register_cic.ndim > 0
         return tuple(grid._replace(direct=grid.direct or per_stage) for grid in self._tiers()), point
 

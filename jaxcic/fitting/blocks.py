@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxcic.compiled import as_results, compiling, stored
-from jaxcic.fitting.engine.derivatives import Shape, damped_with_slopes, point_at, statistics, unpacked
+from jaxcic.fitting.engine.derivatives import TableLayout, damped_with_slopes, inputs_at, statistics, unpacked
 from jaxcic.histogram.public import Histogram
 from jaxcic.likelihood import effects_in, observed_in, with_effects
 from jaxcic.models.fft_grid import FFTGrid, Window, place
-from jaxcic.models.observed import Observed, Point
+from jaxcic.models.observed import ModelInputs, Observed
 from jaxcic.models.planner import Planner
 from jaxcic.models.readout import Cells
 from jaxcic.params import HotStages, Params
@@ -75,7 +75,7 @@ class Blocks:
         stages: int,
         method: str,
         cic_is_ratio: bool,
-        shape: Shape,
+        shape: TableLayout,
         tail: Mapping[str, Any],
     ) -> None:
         observed = observed_in(hist, model)
@@ -146,9 +146,9 @@ class Blocks:
         )
         return index, plain, some.counts, readout
 
-    def _point(self, table: np.ndarray) -> Point:
+    def _point(self, table: np.ndarray) -> ModelInputs:
         model, stages = self._planner.model, self._planner.stages
-        return point_at(np, model, stages, self.shape, table, self.cic_is_ratio, self.observed)
+        return inputs_at(np, model, stages, self.shape, table, self.cic_is_ratio, self.observed)
 
     def _place(self, table: np.ndarray) -> tuple[FFTGrid, Window]:
         point = self._point(table)
@@ -159,5 +159,5 @@ class Blocks:
         kind = 0 if self._scene else int(np.searchsorted([1, 8], len(table)))
         purpose = ("slopes", kind, self.shape, self.observed.offset_weights is None)
         planner = replace(self._planner, readout=point.readout._replace(edges=None))
-        self._grid = planner.familiar([point.params], purpose, point.hot)
+        self._grid = planner.reusable([point.params], purpose, point.hot)
         return self._grid, place(np, self._grid, *point)[0]

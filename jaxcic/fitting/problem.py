@@ -9,7 +9,7 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.fitting.blocks import Block, Blocks
 from jaxcic.fitting.covariance import Layout
-from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, PER_FLUX, SPREAD, Shape, Trial
+from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, PER_FLUX, SPREAD, TableLayout, Trial
 from jaxcic.fitting.engine.space import limits
 from jaxcic.histogram.guesses import guesses
 from jaxcic.histogram.public import Histogram
@@ -108,7 +108,7 @@ class Problem:
                 stages,
                 method,
                 not each.fixed.get("register_cic"),
-                Shape(FLUX in columns, self.lit),
+                TableLayout(FLUX in columns, self.lit),
                 tail or {},
             )
             for each, columns in zip(sets, own, strict=True)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.fitting.engine.climbing import check_optimizer
+from jaxcic.fitting.engine.maximisation import check_optimizer
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import alternatives, verdict

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxcic.compiled import compiling, stored
 from jaxcic.errors import InputError
-from jaxcic.fitting.engine.climbing import run_optimizer
 from jaxcic.fitting.engine.derivatives import PER_FLUX, SPREAD, Trial, trial_at
 from jaxcic.fitting.engine.information import Ties
+from jaxcic.fitting.engine.maximisation import run_optimizer
 from jaxcic.fitting.engine.scoring import DISTANCE_GOAL, NEAR_TIE, ScoringState, scoring_step
 from jaxcic.fitting.engine.space import Space
 from jaxcic.fitting.problem import Evaluation, Problem

@@ -31,7 +31,7 @@ class LevelTerms(NamedTuple):
         return (params.flux + self.excess / response).clip(0.0)
 
 
-class Point(NamedTuple):
+class ModelInputs(NamedTuple):
     """All that the model depends on. Bias, flux and the signal's variance may have shape (groups, 1)."""
 
     params: Params
@@ -52,9 +52,9 @@ class Observed(NamedTuple):
     variance_within: Any
     levels: LevelTerms | None
 
-    def point(
+    def inputs(
         self, params: Params, hot: HotStages | None, cic_per_flux: Any = None, signal_variance: Any = None
-    ) -> Point:
+    ) -> ModelInputs:
         if signal_variance is None:
             signal_variance = self.variance_within if np.ndim(params.flux) else self.readout.signal_variance
         if np.ndim(signal_variance):
@@ -62,14 +62,14 @@ class Observed(NamedTuple):
         flux = params.flux if self.levels is None else self.levels.fluxes(params, cic_per_flux)
         bias = params.bias.reshape(-1, 1) + np.zeros(self.counts.below.shape)
         readout = self.readout._replace(signal_variance=signal_variance, cic_per_flux=cic_per_flux)
-        return Point(params._replace(bias=bias, flux=flux.reshape(-1, 1)), readout, hot)
+        return ModelInputs(params._replace(bias=bias, flux=flux.reshape(-1, 1)), readout, hot)
 
-    def damped(self, grid: FFTGrid, window: Window, point: Point) -> Array:
+    def damped(self, grid: FFTGrid, window: Window, point: ModelInputs) -> Array:
         """What the FFT gives, which `to_cells` turns into probabilities."""
         spectrum = half_spectrum(grid, window, point.params, point.readout, self.offset_weights, point.hot)
         return jnp.fft.irfft(spectrum, grid.size)
 
-    def cells(self, grid: FFTGrid, window: Window, point: Point) -> Cells:
+    def cells(self, grid: FFTGrid, window: Window, point: ModelInputs) -> Cells:
         return to_cells(self.damped(grid, window, point), window, self.readout, self.counts.bins.shape[1])
 
     def padded(self, length: int) -> "Observed":
@@ -112,14 +112,16 @@ def _all_in_batch(flag: Array) -> Array:
 _all_in_batch.def_vmap(lambda size, batched, flag: (_all_in_batch(jnp.all(flag)), False))
 
 
-def on_first_fit(tiers: tuple[FFTGrid, ...], compute: Callable[[FFTGrid, Window], Any], point: Point) -> Any:
+def on_first_accurate_grid(
+    tiers: tuple[FFTGrid, ...], compute: Callable[[FFTGrid, Window], Any], point: ModelInputs
+) -> Any:
     """`compute(grid, window)` on the first grid that covers the point; NaN if none does."""
     grid = tiers[0]
     window, covered = place(jnp, grid, *jax.lax.stop_gradient(point))
     if len(tiers) == 1:
         # A product, so that the gradient is NaN too.
         return jax.tree.map(lambda leaf: leaf * jnp.where(covered, 1.0, jnp.nan), compute(grid, window))
-    slow = jax.checkpoint(lambda: on_first_fit(tiers[1:], compute, point))
+    slow = jax.checkpoint(lambda: on_first_accurate_grid(tiers[1:], compute, point))
     return jax.lax.cond(_all_in_batch(covered), lambda: compute(grid, window), slow)
 
 
@@ -128,7 +130,7 @@ def log_probability(counts: Array, probabilities: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def log_likelihood(tiers: tuple[FFTGrid, ...], observed: Observed, point: Point) -> Array:
+def log_likelihood(tiers: tuple[FFTGrid, ...], observed: Observed, point: ModelInputs) -> Array:
     groups = len(observed.counts.bins)
 
     def compute(grid: FFTGrid, window: Window) -> Array:
@@ -141,9 +143,9 @@ def log_likelihood(tiers: tuple[FFTGrid, ...], observed: Observed, point: Point)
 
         return by_group(of_groups, groups, grid.size).sum()
 
-    return on_first_fit(tiers, compute, point)
+    return on_first_accurate_grid(tiers, compute, point)
 
 
 @partial(jax.jit, static_argnums=0)
-def probabilities(tiers: tuple[FFTGrid, ...], observed: Observed, point: Point) -> Array:
-    return on_first_fit(tiers, lambda grid, window: observed.cells(grid, window, point).bins, point)
+def probabilities(tiers: tuple[FFTGrid, ...], observed: Observed, point: ModelInputs) -> Array:
+    return on_first_accurate_grid(tiers, lambda grid, window: observed.cells(grid, window, point).bins, point)

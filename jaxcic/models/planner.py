@@ -67,7 +67,7 @@ class Planner:
         interpolate = interpolate and all(grids.is_smooth(np, grid, point, self.readout) for point in points)
         return grid._replace(interpolate=interpolate)
 
-    def familiar(self, points: Sequence[Params], purpose: Hashable, hot: HotStages | None = None) -> FFTGrid:
+    def reusable(self, points: Sequence[Params], purpose: Hashable, hot: HotStages | None = None) -> FFTGrid:
         """A grid already handed out for this `purpose`, if one will do, for it needs no new compilation."""
         new = self.smallest(points, hot)
         effects = tuple(each is None for each in (*self.readout, hot))

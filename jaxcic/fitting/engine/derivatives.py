@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcic.models.fft_grid import FFTGrid, Readout, Window
-from jaxcic.models.observed import Observed, Point, by_group, log_probability, on_first_fit
+from jaxcic.models.observed import ModelInputs, Observed, by_group, log_probability, on_first_accurate_grid
 from jaxcic.models.readout import Cells, to_cells
 from jaxcic.params import HotStages, Params
 
@@ -23,7 +23,7 @@ BIAS, NOISE, CIC, GAIN, FLUX, PER_FLUX, SPREAD = range(7)
 _FFT_ROUND_OFF, _SUM_ROUND_OFF = 1e-16, 1e-14
 
 
-class Shape(NamedTuple):
+class TableLayout(NamedTuple):
     """A table's layout: whether each group has its own flux, and whether `PER_FLUX` and `SPREAD` exist."""
 
     flux_per_group: bool
@@ -54,7 +54,7 @@ class Trial(NamedTuple):
 
 
 def unpacked(
-    xp: ModuleType, table: Any, is_ratio: Any, stages: int, shape: Shape
+    xp: ModuleType, table: Any, is_ratio: Any, stages: int, shape: TableLayout
 ) -> tuple[Params, HotStages | None]:
     """Return a table's parameters and hot stages. `is_ratio` says whether its CIC column is Q/P or Q."""
     first = table[0]
@@ -64,26 +64,26 @@ def unpacked(
     return Params(table[:, BIAS], first[NOISE], rate, first[GAIN], flux), hot
 
 
-def point_at(
-    xp: ModuleType, model: str, stages: int, shape: Shape, table: Any, is_ratio: Any, observed: Observed
-) -> Point:
+def inputs_at(
+    xp: ModuleType, model: str, stages: int, shape: TableLayout, table: Any, is_ratio: Any, observed: Observed
+) -> ModelInputs:
     """Return all that the model depends on at the table's parameters."""
     params, hot = unpacked(xp, table, is_ratio, stages, shape)
     if not shape.lit or model == "paper":
-        return observed.point(params, hot)
+        return observed.inputs(params, hot)
     spread = table[slice(None) if shape.flux_per_group else 0, SPREAD]
-    return observed.point(params, hot, table[0, PER_FLUX] if model == "exact" else None, spread)
+    return observed.inputs(params, hot, table[0, PER_FLUX] if model == "exact" else None, spread)
 
 
 def damped_with_slopes(
-    static: tuple[FFTGrid, Shape], table: Array, is_ratio: Any, window: Window, observed: Observed
+    static: tuple[FFTGrid, TableLayout], table: Array, is_ratio: Any, window: Window, observed: Observed
 ) -> tuple[Array, Array]:
     """Return `Observed.damped`, and its derivatives in each column of the table along a second axis."""
     grid, shape = static
 
     def model(change: Array) -> Array:
         # Groups are independent, so one tangent serves the biases of them all.
-        point = point_at(jnp, grid.model, grid.stages, shape, table + change, is_ratio, observed)
+        point = inputs_at(jnp, grid.model, grid.stages, shape, table + change, is_ratio, observed)
         return observed.damped(grid, window, point)
 
     size = table.shape[1]
@@ -113,7 +113,7 @@ def statistics(
 
 
 def trial_at(
-    grids: tuple[FFTGrid, ...], shape: Shape, is_ratio: Any, observed: Observed, table: Array
+    grids: tuple[FFTGrid, ...], shape: TableLayout, is_ratio: Any, observed: Observed, table: Array
 ) -> Trial:
     """Evaluate the table on the first FFT grid that is accurate there. The result is NaN if none is."""
 
@@ -127,4 +127,6 @@ def trial_at(
         return Trial(value.sum(), round_off.sum(), scores, information)
 
     model, stages = grids[0][:2]
-    return on_first_fit(grids, compute, point_at(jnp, model, stages, shape, table, is_ratio, observed))
+    return on_first_accurate_grid(
+        grids, compute, inputs_at(jnp, model, stages, shape, table, is_ratio, observed)
+    )

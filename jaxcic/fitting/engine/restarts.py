@@ -34,7 +34,7 @@ class _Best(NamedTuple):
     information: Array
 
 
-def maximise_in_rounds(
+def maximise_with_restarts(
     optimizer: optax.GradientTransformation, evaluate: Callable[[Array], Trial], space: Space, start: Array
 ) -> ScoringState:
     """Restart the optimiser from the best point so far until that has converged, or a limit is reached."""

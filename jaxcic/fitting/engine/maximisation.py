@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcic.errors import InputError
-from jaxcic.fitting.engine.derivatives import Shape, Trial, trial_at, unpacked
+from jaxcic.fitting.engine.derivatives import TableLayout, Trial, trial_at, unpacked
 from jaxcic.fitting.engine.information import Ties
 from jaxcic.fitting.engine.scoring import ScoringState, scoring_step
 from jaxcic.fitting.engine.space import Space, limits
@@ -82,9 +82,9 @@ def run_optimizer(
 ) -> ScoringState:
     """Maximise `evaluate` from `start` in one compiled loop, by Fisher scoring if `optimizer` is None."""
     if optimizer is not None:
-        from jaxcic.fitting.engine.rounds import maximise_in_rounds
+        from jaxcic.fitting.engine.restarts import maximise_with_restarts
 
-        return maximise_in_rounds(optimizer, evaluate, space, start)
+        return maximise_with_restarts(optimizer, evaluate, space, start)
     return jax.lax.while_loop(
         lambda carry: ~carry[0].finished,
         lambda carry: scoring_step(space, *carry, evaluate(carry[1])),
@@ -96,7 +96,7 @@ def run_optimizer(
 def _maximise(optimizer: Any, fixed: frozenset[str], likelihood: Likelihood, start: Params) -> Best:
     grids, observed = parts_of(likelihood)
     groups, stages = len(observed.counts.bins), likelihood.stages
-    is_ratio, shape = "register_cic" not in fixed, Shape(start.flux.ndim > 0, False)
+    is_ratio, shape = "register_cic" not in fixed, TableLayout(start.flux.ndim > 0, False)
     lower, upper = map(
         jnp.array,
         limits(jnp, likelihood.model, stages, observed.readout, start.register_cic * (not is_ratio)),
