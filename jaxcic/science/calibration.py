@@ -22,7 +22,7 @@ NAMES = (*DN_NAMES, "cic_per_flux")
 BIAS, NOISE, CIC, GAIN, DARK, GROWTH = range(6)
 # Derivatives are taken over this fraction of a standard deviation.
 NUDGE = 0.1
-_DRAWS = 200
+_DRAWS = 200  # Of a posterior, for propagating errors. They give each error to 5 %.
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +144,7 @@ class Calibration:
         return replace(response, direction=(direction or response.direction) if response.share else None)
 
     def after_undoing(self, response: ReadoutResponse, step: float) -> "Calibration":
-        """Return the camera that frames seem to come from once their response is undone."""
+        """Return the calibration that describes frames whose read-out response has been undone."""
         if response.direction is None:
             return self
         # The inverse filter scales the converter's rounding too.
@@ -170,7 +170,7 @@ class Calibration:
         return Response(levels / k, above, density * k, Moments(*np.divide(moments, [k, k * k, k, k * k])))
 
     def without_light(self, level: float | None = None) -> Prediction:
-        """Return `jaxcic.predict` in DN at no flux, for frames whose bias has any fraction."""
+        """Return `jaxcic.predict` in DN at no flux, with the converter's rounding taken as uniform noise."""
         lit, unlit = self.response(0.0, step=self.step), self.response(0.0, step=self.step, light=0.0)
         return summary(np, lit, unlit, level)
 

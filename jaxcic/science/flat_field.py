@@ -33,9 +33,8 @@ class FlatField:
         """Return the correction for these frames, or None if neither a flat nor an efficiency is given."""
         if flat is None and efficiency is None:
             return None
-        efficiency = checked(
-            1 if efficiency is None else efficiency, "quantum_efficiency", positive=True, most=1
-        )
+        efficiency = 1 if efficiency is None else efficiency
+        efficiency = checked(efficiency, "quantum_efficiency", positive=True, most=1)
         if flat is None:
             return cls(1 / efficiency)
         maps = GivenMaps.flux_or_image(flat, "the flat")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from jaxcic.errors import InputError
 from jaxcic.frames.regions import resolve_region
 from jaxcic.output import PathLike
 from jaxcic.readers import open_source
-from jaxcic.readers.source import Camera, ReadOptions
+from jaxcic.readers.source import Camera
 from jaxcic.results.products import MAP_FORMATS, Maps
 from jaxcic.science.reading.mismatches import Settings, differing_settings
 from jaxcic.science.reading.stream import Reading
@@ -105,14 +106,12 @@ class GivenMaps(NamedTuple):
 def master_bias_differences(reading: Reading) -> Iterator[Diagnostic]:
     """Yield a warning for each read-out setting in which the frames differ from their master bias's file."""
     if isinstance(path := reading.settings.master_bias, str | os.PathLike):
-        saved = open_source(path, ReadOptions()).camera.settings()
+        saved = open_source(path).camera.settings()
         keys = (*PLACE_SETTINGS, "amplifier", "preamp", "readout_rate")
         yield from differing_settings(reading.header, saved, keys, "the master bias")
 
 
 def _read_maps(path: PathLike) -> tuple[Any, dict[str, np.ndarray]]:
-    import warnings
-
     from astropy.io import fits
 
     try:
@@ -129,7 +128,7 @@ def _read_maps(path: PathLike) -> tuple[Any, dict[str, np.ndarray]]:
 
 def one_image(path: Any, role: str) -> tuple[np.ndarray, Settings]:
     """Return the only frame of a file, and the settings in its header."""
-    source = open_source(path, ReadOptions())
+    source = open_source(path)
     if source.table is not None or source.shape[0] != 1:
         raise InputError(f"{path}: {role} must be one image. Of raw frames, `jaxcic count` makes one")
     return np.asarray(next(iter(source.frames()))), source.camera.settings()

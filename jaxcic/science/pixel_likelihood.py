@@ -4,7 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,29 +30,11 @@ _INFORMATION_POINTS = 16
 _MASKED = -1
 
 
-class _Corrected(NamedTuple):
-    """Frames in DN above the bias, with the read-out response undone.
+def _read_signals(reading: Reading) -> tuple[list[np.ndarray], np.ndarray, list[Diagnostic]]:
+    """Return the corrected frames, each one's saturation level, and warnings about the calibration.
 
-    Attributes:
-        signals: One image for each frame, which is NaN where it is masked.
-        ceilings: For each frame, the signal above which a reading is saturated; infinite if there is none.
-        camera: The calibration that such frames seem to come from, and `step` the converter's step.
+    Frames and levels are in DN above the bias. Masked pixels are NaN; without saturation a level is infinite.
     """
-
-    signals: list[np.ndarray]
-    ceilings: np.ndarray
-    camera: Calibration
-    step: float
-    diagnostics: list[Diagnostic]
-
-
-def _corrected(data: Any, camera: Calibration, bias_dn: float | None, options: dict[str, Any]) -> _Corrected:
-    """Read and correct the frames as `photons` does."""
-    rays, deferred_to = options.pop("cosmic_rays", None), options.pop("deferred_to", None)
-    # An error in a frame's bias goes straight into its flux, so a low gain needs more pixels for it.
-    reading = Reading(
-        data, camera, bias_dn, rays, deferred_to, options, 15 * (camera.noise / camera.gain) ** 2
-    )
     signals, biases = [], []
     highest, total, number = np.full(reading.shape, -np.inf), np.zeros(reading.shape), 0
     for frame, bias in reading:
@@ -60,19 +42,14 @@ def _corrected(data: Any, camera: Calibration, bias_dn: float | None, options: d
         signals.append(np.where(frame.bad, np.nan, frame.pixels.astype(np.float32) - np.float32(bias)))
         total, number = total + np.nan_to_num(signals[-1]), number + ~frame.bad
         biases.append(bias)
-    mean = total / np.maximum(number, 1)
     reading.finish()
-    level, seen = reading.saturated_above, highest[np.isfinite(highest)]
-    if (
-        reading.ceiling
-        and not (seen % 1).any()
-        and (reading.saturation or seen.max() == reading.ceiling.level)
-    ):
+    level, seen, ceiling = reading.saturated_above, highest[np.isfinite(highest)], reading.ceiling
+    if ceiling and not (seen % 1).any() and (reading.saturation or seen.max() == ceiling.level):
         # No correction has smeared the saturated values, so those just below them are good.
-        level = math.ceil(reading.ceiling.level) - reading.step / 2
-    found = [*reading.warnings(mean / camera.gain), *gain_doubts(reading.camera, reading.shown_gain)]
-    found += master_bias_differences(reading)
-    return _Corrected(signals, level - np.array(biases), reading.camera, reading.step, found)
+        level = math.ceil(ceiling.level) - reading.step / 2
+    flux = total / np.maximum(number, 1) / reading.camera.gain
+    found = [*reading.warnings(flux), *gain_doubts(reading.camera, reading.shown_gain)]
+    return signals, level - np.array(biases), [*found, *master_bias_differences(reading)]
 
 
 @dataclass(frozen=True)
@@ -87,7 +64,7 @@ class _Camera:
 
     @cached_property
     def information(self) -> tuple[np.ndarray, float]:
-        """ln(information × (flux + floor)) at whole values of `place`, and the floor, which levels it off."""
+        """A table of ln(information × (flux + floor)) against `place`, and the floor that flattens it."""
         from scipy.interpolate import CubicSpline
 
         camera, grid = self.calibration, self.grid
@@ -133,20 +110,23 @@ class PixelLikelihood:
         camera, shape = Calibration.of(calibration), getattr(frames, "shape", None)
         if frames is None:
             frames, bias_dn, shape = np.rint([[camera.bias]]), camera.bias if bias_dn is None else bias_dn, ()
-        signals, ceilings, camera, step, found = _corrected(frames, camera, bias_dn, options)
+        rays, deferred_to = options.pop("cosmic_rays", None), options.pop("deferred_to", None)
+        # An error in a frame's bias goes straight into its flux, so a low gain needs more pixels for it.
+        bias_share = 15 * (camera.noise / camera.gain) ** 2
+        reading = Reading(frames, camera, bias_dn, rays, deferred_to, options, bias_share)
+        signals, ceilings, found = _read_signals(reading)
+        camera, step = reading.camera, reading.step
         for message in [each.message for each in found] if shape != () else camera.warnings():
             warnings.warn(message, stacklevel=2)
         # Rounded up, so that like recordings share a table, and with it their compiled code.
         highest = 2 ** math.ceil(math.log2(max(np.nanmax(each, initial=step) for each in signals)))
-        grid, table = pixel_table(
-            camera, step, ceilings.max() + step if ceilings.max() < math.inf else highest
-        )
+        highest = ceilings.max() + step if ceilings.max() < math.inf else highest
+        grid, table = pixel_table(camera, step, highest)
         # Of the plane for saturated readings only the end is kept, which halves what is compiled in.
         skipped = int(SPLIT * grid.column(np, ceilings.min()))
         table = table._replace(lit=np.concatenate([table.lit[0], table.lit[1, skipped:]]))
-        cubes = [
-            np.empty((len(signals), *signals[0].shape), kind) for kind in (np.int32, np.float32, np.float32)
-        ]
+        size = (len(signals), *reading.shape)
+        cubes = [np.empty(size, kind) for kind in (np.int32, np.float32, np.float32)]
         for index, ceiling in enumerate(ceilings):
             signal, signals[index] = signals[index].astype(float), np.empty(0)
             saturated = signal > ceiling
@@ -156,8 +136,8 @@ class PixelLikelihood:
         result = camera.result
         key = (result.model, result.stages, result.e_per_dn, result.deferred, skipped, *camera.values)
         self._camera = _Camera(key, float(ceilings.mean()), grid, camera, table)
-        lacking = (0,) * (3 - len(shape)) if shape is not None and len(shape) < 3 else ()
-        self._readings = pixel.Readings(*(jnp.asarray(each[lacking]) for each in cubes))
+        added_axes = (0,) * (3 - len(shape)) if shape is not None and len(shape) < 3 else ()
+        self._readings = pixel.Readings(*(jnp.asarray(each[added_axes]) for each in cubes))
 
     def __call__(self, flux: Any) -> Array:
         """Return ln p(reading | flux) of each reading: 0 where it is masked, and NaN at a negative flux.
@@ -222,7 +202,6 @@ def _log_likelihood(pixels: PixelLikelihood, flux: Array) -> Array:
 def _information(pixels: PixelLikelihood, flux: Array) -> Array:
     (table, floor), used = pixels._camera.information, pixels._readings.point != _MASKED
     flux = jnp.where(used, flux, 1.0)
-    logs = jax.scipy.ndimage.map_coordinates(
-        table.astype(flux.dtype), [pixels._camera.place(jnp, flux)], 1, "nearest"
-    )
+    place = pixels._camera.place(jnp, flux)
+    logs = jax.scipy.ndimage.map_coordinates(table.astype(flux.dtype), [place], order=1, mode="nearest")
     return jnp.where(used, jnp.exp(logs) / jnp.where(flux < 0, jnp.nan, flux + floor), 0)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +18,8 @@ from jaxcic.science.prediction import ESTIMATORS, Prediction, summary
 
 # The chance, per pixel and frame, of passing a full well.
 OVERFLOW = 1e-4
-# Below these gains the other models' excess noise is wrong, and results in DN depend on e⁻/DN.
-_LEAST_APPROXIMATE_GAIN = 20.0
-_LEAST_GAIN_DN = 5.0
+_LEAST_APPROXIMATE_GAIN = 20.0  # Below this, only the exact model has the right excess noise.
+_LEAST_GAIN_DN = 5.0  # Below this, results in DN depend on e⁻/DN, so it must be known.
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,8 @@ class Plan(Tabulated):
 
 
 class _Cost(NamedTuple):
+    """Costs compare by `duration`, the seconds to the target; `period` is the seconds a frame."""
+
     duration: float
     frames: float
     period: float
@@ -83,7 +85,7 @@ class _Cost(NamedTuple):
 
 @dataclass(frozen=True)
 class _Search:
-    """Rates in e⁻/s, times in s, and the gains and the output's ceiling in DN above the bias."""
+    """What `plan` was given. Rates are in e⁻/s, times in s, gains in DN/e⁻, `ceiling` in DN over the bias."""
 
     camera: Calibration
     rate: float
@@ -99,7 +101,7 @@ class _Search:
         return max((self.rate + self.dark_current) * time + camera.dark, 0.0)
 
     def highest_gain(self, time: float) -> float:
-        """Return the highest safe gain, for exponential avalanches, which reach further than any model's."""
+        """Return the highest gain that does not overflow, assuming the longest (exponential) tails."""
         from scipy.special import chndtrinc
 
         values = self.camera.values
@@ -257,18 +259,16 @@ def _whole_frames(cost: Callable[[float, float], _Cost], x: float, y: float) -> 
     options = [(x, math.ceil(needed))]
     for frames, end in ((math.ceil(needed), 0.0), (math.floor(needed), 1.0)):
         if 1 <= frames < 100 and (needed - frames) * (cost(end, y).frames - frames) < 0:
-            options.append(
-                (brentq(lambda at, n: cost(at, y).frames / n - 1, x, end, (frames,), 1e-7), frames)
-            )
+            exact = brentq(lambda at, n: cost(at, y).frames / n - 1, x, end, args=(frames,), xtol=1e-7)
+            options.append((exact, frames))
     return min(options, key=lambda each: each[1] * cost(each[0], y).period)
 
 
 def _minimise(cost: Callable[[float, float], _Cost]) -> tuple[float, float]:
     """Minimise over the unit square. Low and high gain often each have a minimum, so a grid comes first."""
-    best = min(
-        ((x, y) for x in np.linspace(0, 1, 17) for y in np.linspace(0, 1, 5)), key=lambda at: cost(*at)
-    )
-    moves = np.array([(x, y) for x in (0, -1, 1) for y in (0, -1, 1)]) * (1 / 32, 1 / 8)
+    grid = product(np.linspace(0, 1, 17), np.linspace(0, 1, 5))
+    best = min(grid, key=lambda at: cost(*at))
+    moves = np.array(list(product((0, -1, 1), repeat=2))) * (1 / 32, 1 / 8)
     while moves.max() > 2e-3:
         new = min(map(tuple, np.clip(best + moves, 0, 1)), key=lambda at: cost(*at))
         best, moves = new, moves / 2 if new == best else moves

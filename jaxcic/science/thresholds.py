@@ -14,7 +14,7 @@ from jaxcic.science.calibration import CIC, GROWTH, Calibration, checked
 from jaxcic.science.prediction import best_threshold, counting_information, summary
 
 USUAL_SIGMAS = 5.0
-_LEAST_RATE = 1e-9
+_LEAST_RATE = 1e-9  # Of false counts. Rarer ones come too near the rounding error of the response.
 # With no light, no dark flux and no register CIC, no threshold would be best.
 LEAST_FLUX = 1e-6
 _CURVES = ("efficiency", "false_count_rate", "read_noise_rate", "register_cic_rate", "flux_noise")
@@ -114,7 +114,7 @@ def threshold(
         chosen["given"] = chosen_dn(camera, threshold_dn)
     reach = max(12 * camera.noise, 4 * camera.gain, 1.3 * (max(chosen.values()) - camera.bias))
     heights = 4 * camera.noise * np.sinh(np.linspace(0, np.arcsinh(reach / (4 * camera.noise)), 200))
-    grid = np.unique(np.append(_whole(camera, camera.bias + heights), list(chosen.values())))
+    grid = np.unique(np.append(_whole_dn(camera, camera.bias + heights), list(chosen.values())))
     values, errors = camera.with_errors(lambda each: _curves(each, flux, grid))
     levels = level_of(camera, grid)
     choices = {}
@@ -133,7 +133,7 @@ def level_of(camera: Calibration, raw: Any) -> Any:
     return raw + camera.step / 2 - camera.bias
 
 
-def _whole(camera: Calibration, raw: Any) -> Any:
+def _whole_dn(camera: Calibration, raw: Any) -> Any:
     return np.floor(raw / camera.step) * camera.step
 
 
@@ -145,13 +145,13 @@ def chosen_dn(camera: Calibration, raw: Any) -> float:
         raise InputError(
             f"the threshold is in raw DN, and must be above the bias of {camera.bias:.6g}, not {raw}"
         )
-    return float(_whole(camera, raw))
+    return float(_whole_dn(camera, raw))
 
 
 def best_dn(camera: Calibration, flux: float) -> float:
     """Return the whole raw DN at which counts say most about this total flux."""
     lit = camera.response(max(flux, LEAST_FLUX))
-    near = _whole(camera, camera.bias + best_threshold(np, lit)) + camera.step * np.arange(-1, 2)
+    near = _whole_dn(camera, camera.bias + best_threshold(np, lit)) + camera.step * np.arange(-1, 2)
     return float(near[np.argmax(counting_information(np, *lit.at(np, level_of(camera, near))))])
 
 
@@ -159,9 +159,9 @@ def _for_false_rate(camera: Calibration, flux: float, rate: float) -> float:
     if not _LEAST_RATE <= rate < 0.5:
         raise InputError(f"false_rate must be from {_LEAST_RATE:g} to below 0.5, not {rate:g}")
     unlit = camera.response(0.0, light=flux + camera.dark)
-    low, high = _whole(camera, camera.bias + unlit.levels[[0, -1]] + (-camera.step, camera.step))
+    low, high = _whole_dn(camera, camera.bias + unlit.levels[[0, -1]] + (-camera.step, camera.step))
     while high - low > camera.step:
-        middle = _whole(camera, (low + high) / 2)
+        middle = _whole_dn(camera, (low + high) / 2)
         low, high = (middle, high) if unlit.at(np, level_of(camera, middle))[0] > rate else (low, middle)
     return float(high)
 

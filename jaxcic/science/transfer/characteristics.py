@@ -14,9 +14,12 @@ from jaxcic.science.transfer.levels import FlatLevel
 from jaxcic.science.transfer.points import CurvePoint
 from jaxcic.science.transfer.recordings import listed
 
+_LEAST_EXPOSURES = 4  # A parabola takes three, and one more shows the lamp's scatter.
+_SLOPE_SIGMAS = 10  # The bend is divided by the slope, whose own error must then be negligible.
 
-def bias(levels: list[FlatLevel]) -> tuple[Estimate, np.ndarray | None]:
-    """Return the bias at one gain and its pattern, from the shortest darks; or else the prescan's level."""
+
+def measure_bias(levels: list[FlatLevel]) -> tuple[Estimate, np.ndarray | None]:
+    """Return the bias at one gain and its fixed pattern, from the shortest darks or else the prescan."""
     lit = [each for each in levels if not each.recording.dark]
     darks = [each for each in levels if each.image is not None]
     if not darks:
@@ -44,14 +47,14 @@ def parameters(
     clipped = any(each.clipped > 0 for each in points)
     full = well or (Estimate(ceiling, 0.0) if clipped else UNKNOWN)
     noise = _read_noise(curve) if np.isfinite(bias.value) else UNKNOWN
-    # A response e(1 + εe) bends the variance three times as much as the signal.
+    # A response e(1 + εe) bends the variance three product as much as the signal.
     scale = (max(each.mean for each in curve.points) - curve.origin) / (3 * slope.value)
     return {
         "e_per_dn": e_per_dn,
-        "read_noise": times(noise, e_per_dn),
+        "read_noise": product(noise, e_per_dn),
         "read_noise_dn": noise,
         "bias_dn": bias,
-        "full_scale": times(Estimate(full.value - bias.value, np.hypot(full.error, bias.error)), e_per_dn),
+        "full_scale": product(Estimate(full.value - bias.value, np.hypot(full.error, bias.error)), e_per_dn),
         "full_scale_dn": full,
         "nonlinearity": Estimate(curve.curvature.value * scale, curve.curvature.error * scale),
         "exposure_nonlinearity": _exposure_nonlinearity(curve, points),
@@ -59,7 +62,7 @@ def parameters(
     }
 
 
-def times(first: Estimate, second: Estimate) -> Estimate:
+def product(first: Estimate, second: Estimate) -> Estimate:
     error = np.hypot(first.error * second.value, second.error * first.value)
     return Estimate(float(first.value * second.value), float(error))
 
@@ -67,13 +70,13 @@ def times(first: Estimate, second: Estimate) -> Estimate:
 def _read_noise(curve: Curve) -> Estimate:
     """Return the read noise in DN without quantisation noise, from darks or else the curve's intercept."""
     dark = next((each for each in curve.points if each.level.recording.dark), None)
-    foot = curve.single.estimate(0)
+    floor = curve.single.estimate(0)
     if dark is not None:
-        foot = Estimate(dark.variance, dark.variance * np.sqrt(dark.spread[0, 0]))
-    variance = foot.value - min(each.level.step for each in curve.points) ** 2 / 12
-    if variance < 2 * foot.error:
+        floor = Estimate(dark.variance, dark.variance * np.sqrt(dark.spread[0, 0]))
+    variance = floor.value - min(each.level.step for each in curve.points) ** 2 / 12
+    if variance < 2 * floor.error:
         return UNKNOWN
-    return Estimate(float(np.sqrt(variance)), float(foot.error / (2 * np.sqrt(variance))))
+    return Estimate(float(np.sqrt(variance)), float(floor.error / (2 * np.sqrt(variance))))
 
 
 def _exposure_nonlinearity(curve: Curve, points: list[CurvePoint]) -> Estimate:
@@ -81,14 +84,14 @@ def _exposure_nonlinearity(curve: Curve, points: list[CurvePoint]) -> Estimate:
     left_out = {each.level for each in points if each not in curve.points}
     levels = {each.level for each in curve.points if not each.level.recording.dark} - left_out
     timed = [(each.recording.exposure, each.means.mean()) for each in levels if each.recording.exposure]
-    if len({exposure for exposure, _ in timed}) < 4:
+    if len({exposure for exposure, _ in timed}) < _LEAST_EXPOSURES:
         return UNKNOWN
     exposures, means = np.array(sorted(timed)).T
-    # Errors this small are always widened to the scatter, which is the lamp's.
+    # Only the relative weights matter: `fit_line` scales such tiny errors up to the lamp's scatter.
     signals = np.maximum(means - curve.origin, 0.05 * np.ptp(means))
     parabola = fit_line(exposures / exposures.max(), means, (1e-9 * signals) ** 2, degree=2)
     slope, bend = parabola.estimate(1), parabola.estimate(2)
-    if slope.value < 10 * slope.error:
+    if slope.value < _SLOPE_SIGMAS * slope.error:
         return UNKNOWN
     return Estimate(bend.value / slope.value, bend.error / slope.value)
 
@@ -101,9 +104,8 @@ def remarks(
     lit = [each for each in levels if not each.recording.dark]
     gains = {each.recording.gain for each in lit}
     if alone := [each.recording.name for each in lit if each.recording.gain == 1 and each not in measured]:
-        yield info(
-            "single_frames_left_out", f"left out, with no second frame of the same light: {listed(alone)}"
-        )
+        message = f"left out, with no second frame of the same light: {listed(alone)}"
+        yield info("single_frames_left_out", message)
     if idle := [each.recording.name for each in levels if each.recording.gain not in gains]:
         yield info("darks_left_out", f"left out, as darks at a gain that has no flats: {listed(idle)}")
     if dropped := len(points) - len(curve.points):
@@ -117,6 +119,5 @@ def remarks(
         yield info("no_darks", "bias and read noise need darks or a bias map (--dark)")
     if not np.isfinite(found["full_scale_dn"].value):
         top = max(each.mean for each in points)
-        yield info(
-            "full_scale_not_reached", f"full scale was not reached: it is above {top:.0f} DN", above_dn=top
-        )
+        message = f"full scale was not reached: it is above {top:.0f} DN"
+        yield info("full_scale_not_reached", message, above_dn=top)

@@ -9,13 +9,18 @@ from jaxcic.science.transfer.curve import Curve
 from jaxcic.science.transfer.points import CurvePoint
 
 # The third cumulant's slope over the square of the variance's: of shot noise, and after a register.
-_PLAIN, _MULTIPLIED = 1.0, 1.5
-# Twice the log-likelihood ratio at which the skew decides for or against multiplication.
-_DECISIVE, _TELLING = 12.0, 4.0
+_SHOT_SKEW, _EM_SKEW = 1.0, 1.5
+# Twice the log-likelihood ratio of the two skews that refuses the frames, and that makes them suspect.
+_STRONG, _WEAK = 12.0, 4.0
 # Without multiplication a converter's step holds more electrons than this: in an EMCCD, and in any camera.
 _FEWEST_E_PER_STEP = 0.5, 0.05
 # An EM output is built for large packets. Fewer than this come from the conventional one, or from a gain.
 _FEWEST_AT_EM_OUTPUT = 2.0
+# Steady flats stay far below these shares, and a scene that moves or blinks passes them. They apply to the
+# readings that are outliers, the points' scatter about the curve, the shared noise, and the curve's bend.
+_MOST_OUTLIERS, _MOST_MISFIT, _MOST_SHARED, _MOST_BEND = 0.01, 0.05, 1 / 3, 0.25
+# Shot noise is seen if the slope is this many σ, and the variance rises by this factor over the curve.
+_SLOPE_SIGMAS, _LEAST_RISE = 5, 1.1
 _MORE_LEVELS = "Give flats at several levels of light, or one uneven scene in three frames or more."
 
 
@@ -38,31 +43,31 @@ def fittable(
 
 
 def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool) -> Diagnostic | None:
-    """Refuse frames with multiplication on, or say if it may be. `stated` says that it is off."""
+    """Refuse multiplied frames, or say if they may be. `stated` means that a gain of 1 was stated."""
     if curve.slope.value <= 0:
         return None
     skew = _skew(curve)
-    evidence = ((skew.value - _PLAIN) ** 2 - (skew.value - _MULTIPLIED) ** 2) / skew.error**2
-    skewed = f"the noise is {skew} times as skewed as shot noise, and a register makes that {_MULTIPLIED}"
+    evidence = ((skew.value - _SHOT_SKEW) ** 2 - (skew.value - _EM_SKEW) ** 2) / skew.error**2
+    skewed = f"the noise is {skew} times as skewed as shot noise, and a register makes that {_EM_SKEW}"
     remedy = "Multiplied noise gives gain and e⁻/DN only as a ratio; take steady flats at gain 1."
-    if evidence > _DECISIVE:
+    if evidence > _STRONG:
         raise InputError(f"{name}: multiplication is on, or the light flashes: {skewed}. {remedy}")
     e_per_step = (min(each.level.step for each in curve.points) or 1) / curve.slope.value
-    if e_per_step < _FEWEST_E_PER_STEP[stated] and curve.slope.value > 5 * curve.slope.error:
+    if e_per_step < _FEWEST_E_PER_STEP[stated] and curve.slope.value > _SLOPE_SIGMAS * curve.slope.error:
         if e_per_step > _FEWEST_E_PER_STEP[1]:
             remedy += " If both are ruled out, say so with --commanded 1."
         raise InputError(
             f"{name}: multiplication is on, or the scene moves: the noise gives {1 / curve.slope.value:.2g} "
             f"e⁻/DN, too few for a camera's output. {remedy}"
         )
-    if stated or evidence < -_DECISIVE:
+    if stated or evidence < -_STRONG:
         return None
     say = "If it was off, say so with --commanded 1, or --amplifier conventional."
-    if evidence > _TELLING:
+    if evidence > _WEAK:
         sign = skewed
-    elif evidence + _faint_evidence(curve, bias_known) > _TELLING:
+    elif evidence + _faint_evidence(curve, bias_known) > _WEAK:
         sign = "the faintest flats' noise is more skewed than shot noise can be, whatever the read noise"
-    elif e_per_step < _FEWEST_AT_EM_OUTPUT and evidence > -_TELLING:
+    elif e_per_step < _FEWEST_AT_EM_OUTPUT and evidence > -_WEAK:
         sign = f"{1 / curve.slope.value:.2g} e⁻/DN is too few for an EM output at gain 1"
     else:
         return warning(
@@ -82,25 +87,24 @@ def _skew(curve: Curve) -> Estimate:
 
 
 def _faint_evidence(curve: Curve, bias_known: bool) -> float:
-    """Return the further evidence for multiplication in the third cumulant's height; never negative.
+    """Return the evidence for multiplication in the intercept of the third cumulant, as 2·ln L ≥ 0.
 
-    Faint noise is the most skewed, but a slope spends the faintest level on its intercept. Read noise adds
-    variance and no skew, so the third cumulant is at most skew × DN per electron × the whole variance,
-    and at a known bias it is 0. Skewed read noise would mislead, so this refuses no frames. Darks have
-    already set the intercept.
+    Faint flats are the most skewed, but `_skew` uses only the slope. Read noise adds variance and no skew,
+    so the third cumulant is at most skew × DN per electron × the whole variance, and is 0 at a known bias.
+    Skewed read noise would mislead this test, so it never refuses frames. With darks it adds nothing.
     """
     if any(each.level.recording.dark for each in curve.points):
         return 0.0
     (height, rise), covariance = curve.third.coefficients, curve.third.covariance
-    foot, slope = 0.0 if bias_known else curve.single.coefficients[0], curve.single.estimate(1)
-    lever, faintest = covariance[0, 1] / covariance[1, 1], min(each.variance for each in curve.points)
-    variance = covariance[0, 0] - lever * covariance[0, 1] + (slope.error * faintest) ** 2
+    intercept, slope = 0.0 if bias_known else curve.single.coefficients[0], curve.single.estimate(1)
+    regression, faintest = covariance[0, 1] / covariance[1, 1], min(each.variance for each in curve.points)
+    variance = covariance[0, 0] - regression * covariance[0, 1] + (slope.error * faintest) ** 2
 
     def misfit(skew: float) -> float:
-        fitted = height + lever * (skew * slope.value**2 - rise)
-        return max(fitted - skew * slope.value * foot, 0) ** 2 / variance
+        fitted = height + regression * (skew * slope.value**2 - rise)
+        return max(fitted - skew * slope.value * intercept, 0) ** 2 / variance
 
-    return misfit(_PLAIN) - misfit(_MULTIPLIED)
+    return misfit(_SHOT_SKEW) - misfit(_EM_SKEW)
 
 
 def faults(name: str, curve: Curve) -> list[Diagnostic]:
@@ -108,10 +112,10 @@ def faults(name: str, curve: Curve) -> list[Diagnostic]:
     means = np.array([each.mean for each in curve.points]) - curve.origin
     pixels = [each.pixels for each in curve.points]
     found = []
-    if (outliers := np.average([each.outliers for each in curve.points], weights=pixels)) > 0.01:
+    if (outliers := np.average([each.outliers for each in curve.points], weights=pixels)) > _MOST_OUTLIERS:
         message = f"{outliers:.1%} of readings are outliers: multiplication is on, or the scene blinks"
         found.append(error("transfer_outliers", message, share=float(outliers)))
-    if curve.misfit > 0.05:
+    if curve.misfit > _MOST_MISFIT:
         variances, errors = curve.variances(curve.points)
         worst = curve.points[int(np.argmax((variances - curve.line.at(means)) / errors))].level.recording.name
         message = (
@@ -120,21 +124,20 @@ def faults(name: str, curve: Curve) -> list[Diagnostic]:
         )
         found.append(error("transfer_misfit", message, misfit=curve.misfit))
     faintest, brightest = curve.single.at(np.array([means.min(), means.max()]))
-    if curve.slope.value < 5 * curve.slope.error or brightest < 1.1 * faintest:
+    if curve.slope.value < _SLOPE_SIGMAS * curve.slope.error or brightest < _LEAST_RISE * faintest:
         causes = "".join(f"; {each.message}" for each in found) or "; darks and multiplied frames will not do"
         raise InputError(f"{name}: the noise does not rise measurably with the light{causes}. {_MORE_LEVELS}")
-    if abs(curve.shared.value) - 2 * curve.shared.error > 1 / 3:
+    if abs(curve.shared.value) - 2 * curve.shared.error > _MOST_SHARED:
         message = (
             f"neighbours share {curve.shared.value:.0%} of the noise: the scene moves or blinks, or the "
             "frames were filtered"
         )
         found.append(error("noise_shared", message, share=curve.shared.value))
-    if len(curve.line.coefficients) > 2:
-        bend = curve.curvature.value * means.max() / curve.slope.value
-        if abs(bend) > 0.25:
-            message = (
-                f"the curve bends by {bend:+.0%}: the scene moves, or the output is far from linear; use "
-                "less light, or --saturation"
-            )
-            found.append(error("transfer_bends", message, bend=float(bend)))
+    bend = curve.curvature.value * means.max() / curve.slope.value
+    if len(curve.line.coefficients) > 2 and abs(bend) > _MOST_BEND:
+        message = (
+            f"the curve bends by {bend:+.0%}: the scene moves, or the output is far from linear; use "
+            "less light, or --saturation"
+        )
+        found.append(error("transfer_bends", message, bend=float(bend)))
     return found

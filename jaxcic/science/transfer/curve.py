@@ -10,8 +10,11 @@ from jaxcic.science.lines import Line, fit_line
 from jaxcic.science.transfer.points import CurvePoint
 from jaxcic.significance import critical_sigmas, significant
 
-# The variance sags well before its peak.
+# The variance sags well before its peak, so only this share of the range up to the full well is fitted.
 _BELOW_FULL_WELL = 0.75
+_COLLAPSED = 0.7  # A point is past the full well if its variance is 5 σ below this share of the peak.
+# Points above this share of the range have sagged if they lie this many σ, and this share, below the curve.
+_TOP, _SAG_SIGMAS, _LEAST_SAG = 0.85, 4, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,7 @@ def below_saturation(points: list[CurvePoint]) -> tuple[list[CurvePoint], Estima
     x, y = np.array([(each.mean, each.variance) for each in usable]).T
     relative = np.array([each.spread[0, 0] for each in usable])
     peak = int(np.argmax(y * (1 - critical_sigmas() * np.sqrt(relative))))
-    collapsed = (x > x[peak]) & (y * (1 + 5 * np.sqrt(relative)) < 0.7 * y[peak])
+    collapsed = (x > x[peak]) & (y * (1 + 5 * np.sqrt(relative)) < _COLLAPSED * y[peak])
     end = int(np.argmax(collapsed)) if collapsed.any() else len(x)
     # The sag may have begun without the variance having turned over.
     while (start := _sag_start(x[:end] - x[0], y[:end], relative[:end])) is not None:
@@ -71,18 +74,19 @@ def below_saturation(points: list[CurvePoint]) -> tuple[list[CurvePoint], Estima
 
 def _sag_start(x: np.ndarray, y: np.ndarray, relative: np.ndarray) -> int | None:
     """Return where the top points begin, if they lie well below the curve of the rest. `x` starts at 0."""
-    start = int(np.count_nonzero(x <= 0.85 * x[-1]))
+    start = int(np.count_nonzero(x <= _TOP * x[-1]))
     if not 2 <= start < len(x) or x[start - 1] <= 0 or y[:start].min() <= 0:
         return None
-    line, weights = _best(x[:start], y[:start], (relative * y**2)[:start])[0], 1 / relative[start:]
+    line, _ = _line_or_parabola(x[:start], y[:start], (relative * y**2)[:start])
+    weights = 1 / relative[start:]
     powers = np.average(np.vander(x[start:], len(line.coefficients), increasing=True), 0, weights)
     expected = powers @ line.coefficients
     error = np.sqrt(powers @ line.covariance @ powers + expected**2 / weights.sum())
     sag = expected - np.average(y[start:], weights=weights)
-    return start if sag > max(4 * error, 0.05 * expected) else None
+    return start if sag > max(_SAG_SIGMAS * error, _LEAST_SAG * expected) else None
 
 
-def _best(x: np.ndarray, y: np.ndarray, variances: np.ndarray) -> tuple[Line, Estimate]:
+def _line_or_parabola(x: np.ndarray, y: np.ndarray, variances: np.ndarray) -> tuple[Line, Estimate]:
     """Return a line, or a parabola if the points call for one; and the parabola's curvature."""
     line = fit_line(x, y, variances)
     # Three levels of light are needed, and the bins of one flat are not several.
@@ -93,12 +97,12 @@ def _best(x: np.ndarray, y: np.ndarray, variances: np.ndarray) -> tuple[Line, Es
     return parabola if significant(abs(curvature.value), curvature.error) else line, curvature
 
 
-def _blend(rings: list[Estimate]) -> tuple[np.ndarray, float]:
-    """Return the windows' weights, given what each wider one adds to the slope, and the error left.
+def _window_shares(rings: list[Estimate]) -> tuple[np.ndarray, float]:
+    """Return the weights of the covariance windows, and the slope's error from covariance that is left out.
 
-    Covariances are noisier than variances, so a ring counts in full only if it is significant. The first
-    that is not counts for less the nearer it is to its error (Breiman's garrote), and ends the sum. Its
-    whole error counts all the same, since that much covariance could go unseen.
+    `rings` are what each wider window adds to the slope. Covariances are noisier than variances, so a ring
+    counts in full only if it is significant. The first that is not is shrunk towards zero (Breiman's
+    non-negative garrote), and ends the sum. Its whole error counts, since that much could go unseen.
     """
     blend = np.zeros(len(rings) + 1)
     for window, ring in enumerate(rings):
@@ -117,33 +121,26 @@ def fit_curve(points: list[CurvePoint], bias: float | None) -> Curve:
     origin = means.min() if bias is None else bias
     x = means - origin
     # Weights from a point's own variance would favour the points that fell low.
-    single = _best(x, variances, spread[:, 0, 0] * variances**2)[0]
+    single = _line_or_parabola(x, variances, spread[:, 0, 0] * variances**2)[0]
     expected = np.clip(single.at(x), 0.7 * variances, variances / 0.7)
     spread = spread * expected[:, None, None] ** 2
-    single = _best(x, variances, spread[:, 0, 0])[0]
+    single = _line_or_parabola(x, variances, spread[:, 0, 0])[0]
 
-    def gained(narrow: int, wide: int) -> Estimate:
+    def added_slope(narrow: int, wide: int) -> Estimate:
         noise = spread[:, wide, wide] + spread[:, narrow, narrow] - 2 * spread[:, narrow, wide]
         # A bin whose pixels have no neighbours says nothing about them.
         noise = np.where(noise > 1e-6 * spread[:, 0, 0], noise, 1e6 * spread[:, 0, 0])
         return fit_line(x, windows[:, wide] - windows[:, narrow], noise).estimate(1)
 
-    rings = [gained(window, window + 1) for window in range(windows.shape[1] - 1)]
-    blend, unseen = _blend(rings)
+    rings = [added_slope(window, window + 1) for window in range(windows.shape[1] - 1)]
+    blend, unseen = _window_shares(rings)
     weights = spread @ blend @ blend
-    line, curvature = _best(x, windows @ blend, weights)
-    slope, shared = line.estimate(1), gained(0, max(int(np.flatnonzero(blend)[-1]), 1))
+    line, curvature = _line_or_parabola(x, windows @ blend, weights)
+    slope, shared = line.estimate(1), added_slope(0, max(int(np.flatnonzero(blend)[-1]), 1))
     excess = max(line.goodness.chi2 - line.goodness.dof - 4 * np.sqrt(2 * line.goodness.dof), 0)
-    own, lever, noise = np.array([each.third for each in points]).T
-    return Curve(
-        points,
-        float(origin),
-        blend,
-        line,
-        Estimate(slope.value, float(np.hypot(slope.error, unseen))),
-        single,
-        curvature,
-        Estimate(shared.value / slope.value, shared.error / abs(slope.value)),
-        float(np.sqrt(excess / np.sum(expected**2 / weights))),
-        fit_line(x, own - single.coefficients[1] * lever, noise * expected**3),
-    )
+    misfit = float(np.sqrt(excess / np.sum(expected**2 / weights)))
+    own, per_slope, noise = np.array([each.third for each in points]).T
+    third = fit_line(x, own - single.coefficients[1] * per_slope, noise * expected**3)
+    shared = Estimate(shared.value / slope.value, shared.error / abs(slope.value))
+    slope = Estimate(slope.value, float(np.hypot(slope.error, unseen)))
+    return Curve(points, float(origin), blend, line, slope, single, curvature, shared, misfit, third)

@@ -14,15 +14,16 @@ from jaxcic.errors import InputError
 from jaxcic.params import DEFAULT_STAGES
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN, SeriesGain
-from jaxcic.science.transfer import characteristics
+from jaxcic.science.transfer.characteristics import measure_bias, product
 from jaxcic.science.transfer.curve import Curve
 from jaxcic.science.transfer.levels import FlatLevel
-from jaxcic.science.transfer.points import CurvePoint, converter_ends, measure_points
+from jaxcic.science.transfer.points import CurvePoint, converter_limits, measure_points
 from jaxcic.science.transfer.recordings import listed
 from jaxcic.significance import critical_sigmas, significant
 
 # Register charge and the register's non-linearity move the noise by about this much.
-_NOISE_MODEL = 0.03
+_NOISE_MODEL_ERROR = 0.03
+_MOST_GAP = 0.25  # Two gains that differ by more are of different light, however large their errors.
 
 
 class _Signal(NamedTuple):
@@ -62,15 +63,14 @@ def measure_series(
     series, found = [], []
     if conventional:
         message = (
-            "e⁻/DN is the conventional output's, so the EM output's gain is known only in DN per electron"
+            "e⁻/DN is the conventional output's, so the EM output's gain is known only in DN per electron; "
+            "for the rest, take the flats through the EM output"
         )
-        found.append(
-            info("gain_in_dn_only", f"{message}; for the rest, take the flats through the EM output")
-        )
+        found.append(info("gain_in_dn_only", message))
     for setting in sorted({each.recording.gain for each in lit}):
         here = [each for each in levels if each.recording.gain == setting]
         unmeasured = f"commanded gain {setting:g} is not measured"
-        own_bias = shifted = characteristics.bias(here)[0]
+        own_bias = shifted = measure_bias(here)[0]
         if not np.isfinite(own_bias.value):
             if conventional:
                 message = f"{unmeasured}: the EM output has a bias of its own, so add darks at this gain"
@@ -80,38 +80,28 @@ def measure_series(
             shifted = Estimate(bias.value, float(np.hypot(bias.error, np.nan_to_num(read_noise.value))))
             message = f"no darks at commanded gain {setting:g}: its bias is taken as {shifted} DN"
             found.append(info("bias_from_gain_1", message, commanded=setting))
-        measured = {one: measure_points(one, converter_ends([one], saturation), None) for one in here}
+        measured = {one: measure_points(one, converter_limits([one], saturation), None) for one in here}
         flats = [own for one, own in measured.items() if own and one in lit]
         if not flats:
-            found.append(
-                warning(
-                    "gain_needs_pair", f"{unmeasured}: it needs two frames of one light", commanded=setting
-                )
-            )
+            message = f"{unmeasured}: it needs two frames of one light"
+            found.append(warning("gain_needs_pair", message, commanded=setting))
             continue
         floor = curve.line.coefficients[0]
         if conventional:
-            floor = min(
-                (each.variance for one in here if one not in lit for each in measured[one]), default=0
-            )
+            dark_points = [each for own in measured.values() for each in own if each.level.recording.dark]
+            floor = min((each.variance for each in dark_points), default=0)
         clear = [_signal(own, shifted) for own in flats if not any(each.clipped for each in own)]
         noises = [_from_noise(each, curve, floor, setting if conventional else None) for each in clear]
-        ratio = _combined(
-            [_ratio(each, references, noise) for each, noise in zip(clear, noises, strict=True)]
-        )
-        check, gain_dn = _combined(noises), characteristics.times(ratio, curve.slope)
+        ratios = [_ratio(each, references, noise) for each, noise in zip(clear, noises, strict=True)]
+        ratio = _combined(ratios)
+        check, gain_dn = _combined(noises), product(ratio, curve.slope)
         gains = (UNKNOWN, UNKNOWN) if conventional else (ratio, check)
         series.append(SeriesGain(setting, *gains, own_bias, gain_dn))
         if not clear:
-            found.append(
-                warning(
-                    "gain_saturated", f"{unmeasured}: its frames are saturated or clipped", commanded=setting
-                )
-            )
+            message = f"{unmeasured}: its frames are saturated or clipped"
+            found.append(warning("gain_saturated", message, commanded=setting))
         elif np.isnan(ratio.value):
-            noise = (
-                f"{characteristics.times(check, curve.slope)} DN per electron" if conventional else str(check)
-            )
+            noise = f"{product(check, curve.slope)} DN per electron" if conventional else str(check)
             found.append(_unmatched(setting, noise, [*clear, *references]))
     return tuple(series), found
 
@@ -161,6 +151,7 @@ def _from_noise(lit: _Signal, curve: Curve, floor: float, commanded: float | Non
 
 
 def _ratio(lit: _Signal, references: list[_Signal], check: Estimate) -> Estimate:
+    """Return the signal's ratio to those flats at gain 1 for which it agrees with the gain from the noise."""
     exposure, agreeing = lit.level.recording.exposure, []
     for each in references:
         other = each.level.recording.exposure
@@ -169,7 +160,8 @@ def _ratio(lit: _Signal, references: list[_Signal], check: Estimate) -> Estimate
         gain = lit.mean.value / each.mean.value * (other / exposure if other and exposure else 1)
         error = gain * np.hypot(lit.mean.error / lit.mean.value, each.mean.error / each.mean.value)
         allowed, gap = np.hypot(error, check.error), gain - check.value
-        if abs(gap) < min(critical_sigmas() * allowed + _NOISE_MODEL * check.value, 0.25 * check.value):
+        tolerance = critical_sigmas() * allowed + _NOISE_MODEL_ERROR * check.value
+        if abs(gap) < min(tolerance, _MOST_GAP * check.value):
             # A gap that the errors do not explain may be the lamp's.
             error = np.sqrt(error**2 + max(gap**2 - allowed**2, 0))
             agreeing.append((other == exposure, Estimate(gain, error)))

@@ -18,7 +18,7 @@ from jaxcic.science.transfer.recordings import Recording, listed
 
 # Frames whose light differs by this share are still compared; the variance is then off by its square.
 _STEADY = 0.05
-_SAMPLE = 20_000
+_SAMPLE = 20_000  # The pixels from which a frame's quantiles and noise are estimated.
 # Frames with fewer pixels may be equal by chance.
 _LEAST_PIXELS_OF_COPY = 64
 Parts = list[tuple[Recording, range]]
@@ -91,13 +91,14 @@ def find_levels(recordings: list[Recording], options: DataOptions) -> list[FlatL
     for each in recordings:
         pooled = each.dark or each.shape[0] == 1
         groups[(each.dark, each.gain, each.exposure) if pooled else each].append((each, range(each.shape[0])))
-    surveys = [_survey(group, options, references, good) for group in groups.values()]
+    surveys = [_frame_statistics(group, options, references, good) for group in groups.values()]
     darkest = min(table["faint"].min() for table, _ in surveys)
     levels = []
     for group, (table, image) in zip(groups.values(), surveys, strict=True):
         recording = group[0][0]
         order = np.argsort(table["mean"]) if len(group) > 1 else np.arange(len(table["mean"]))
-        cuts = [] if recording.dark else _cuts({key: table[key][order] for key in table}, darkest, good.sum())
+        ordered = {key: column[order] for key, column in table.items()}
+        cuts = [] if recording.dark else _light_steps(ordered, darkest, good.sum())
         for members in map(np.sort, np.split(order, cuts)):
             if recording.dark:
                 parts = group
@@ -111,10 +112,10 @@ def find_levels(recordings: list[Recording], options: DataOptions) -> list[FlatL
     return levels
 
 
-def _survey(
+def _frame_statistics(
     parts: Parts, options: DataOptions, references: References, good: np.ndarray
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
-    """Return a few statistics of each frame, and the mean image of darks. Bad pixels leave `good`."""
+    """Return a few statistics of each frame, and the mean image of darks. Clears bad pixels in `good`."""
     names, rows = listed([recording.name for recording, _ in parts]), []
     total = np.zeros(good.shape) if parts[0][0].dark else None
     for cutout, cube, step in _corrected(parts, options, references):
@@ -151,7 +152,7 @@ def _has_copy(cutout: Cutout, unsaturated: np.ndarray) -> bool:
     return distinct > 0 and (cutout.is_copy or distinct < len(unsaturated))
 
 
-def _cuts(table: dict[str, np.ndarray], darkest: float, pixels: int) -> list[int]:
+def _light_steps(table: dict[str, np.ndarray], darkest: float, pixels: int) -> list[int]:
     """Return the frames whose mean, or brightest part, has moved away from the start of their level."""
     # A small frame's own estimate of its noise is too rough.
     noise = median_filter(table["noise"], 2 * (200 // pixels) + 1)

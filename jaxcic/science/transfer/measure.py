@@ -1,4 +1,4 @@
-"""`transfer`: e⁻/DN and what comes with it, from flats."""
+"""`transfer`: the conversion factor (e⁻/DN), read noise, full well and linearity, from flats."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,7 +13,7 @@ from jaxcic.results.transfer_result import TransferResult
 from jaxcic.science.transfer import characteristics, checks, gains
 from jaxcic.science.transfer.curve import Curve, below_saturation, fit_curve
 from jaxcic.science.transfer.levels import find_levels
-from jaxcic.science.transfer.points import CurvePoint, converter_ends, measure_points
+from jaxcic.science.transfer.points import CurvePoint, converter_limits, measure_points
 from jaxcic.science.transfer.recordings import Recording, gather, listed
 from jaxcic.version import __version__
 
@@ -54,10 +54,10 @@ def transfer(
     name = listed([each.name for each in plain_flats])
     levels = find_levels(recordings, chosen)
     plain = [each for each in levels if each.recording.gain == 1]
-    bias, pattern = characteristics.bias(plain)
+    bias, pattern = characteristics.measure_bias(plain)
     bias_known = bool(np.isfinite(bias.value))
-    ends = converter_ends(plain, chosen.saturation)
-    points = [point for level in plain for point in measure_points(level, ends, pattern)]
+    limits = converter_limits(plain, chosen.saturation)
+    points = [point for level in plain for point in measure_points(level, limits, pattern)]
     if pattern is None and bias_known:
         # The prescan follows the bias from level to level.
         points = [replace(each, mean=each.mean - each.level.prescan + bias.value) for each in points]
@@ -69,11 +69,9 @@ def transfer(
     multiplication = checks.check_multiplication(name, curve, stated, bias_known)
     found += checks.faults(name, curve)
     found += [each for one in settings for each in one.diagnostics]
-    parameters = characteristics.parameters(curve, points, bias, well, ends[1])
-    series, of_series = gains.measure_series(
-        levels, curve, points, parameters, chosen.saturation, conventional
-    )
-    found += of_series
+    parameters = characteristics.parameters(curve, points, bias, well, limits[1])
+    series, notes = gains.measure_series(levels, curve, points, parameters, chosen.saturation, conventional)
+    found += notes
     # A gain that the signal and the noise agree on shows that the reference had none.
     if multiplication and not any(np.isfinite(each.gain.value) for each in series):
         found.append(multiplication)
@@ -118,9 +116,8 @@ def _settings(recordings: list[Recording], options: DataOptions, amplifier: str 
         if each.gain > 1 and len(outputs) == 1 and flats.get("amplifier", {}).get("value") == "conventional":
             outputs.append(Settings(options.mixed_settings))
             # The same light gives the same electrons only in the same pixels.
-            outputs[1].compare(
-                "the flats", {key: flats[key] for key in flats.keys() & ("binning", "subarray", "serial")}
-            )
+            place = {key: flats[key] for key in ("binning", "subarray", "serial") if key in flats}
+            outputs[1].compare("the flats", place)
         outputs[-1].add(each.name, replace(each.camera, gain=None, exposure=None, e_per_dn=None))
     return outputs
 

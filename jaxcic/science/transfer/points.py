@@ -1,8 +1,8 @@
 """A level's frames as points of the transfer curve.
 
-Noise is measured between frames, so the pixels' unequal response drops out. Pixels are binned by a guide
-that shares no noise with them, and within each bin whatever follows the scene is taken off each frame, so
-a drifting lamp or bias drops out too.
+Noise is measured between frames, so the pixels' unequal response (PRNU) drops out. Pixels are binned by a
+guide image whose noise is independent of theirs. Within each bin an offset and a multiple of the scene are
+subtracted from each frame, so a drifting lamp or bias drops out too.
 """
 
 from dataclasses import dataclass
@@ -14,11 +14,12 @@ from scipy.ndimage import correlate, maximum_filter
 from jaxcic.science.transfer import neighbours
 from jaxcic.science.transfer.levels import FlatLevel
 
-_BLOCK, _BATCH_PIXELS = 8, 1 << 20
-_CLIP = 6.0
-_FEWEST_PIXELS, _FEWEST_READINGS = 6, 100
+_BLOCK, _BATCH_PIXELS = 8, 1 << 20  # The frames that share one mean image, and the pixels read at a time.
+_CLIP_SIGMAS = 6.0  # Cuts out cosmic rays, but too little of Gaussian noise to lower its variance.
+_FEWEST_PIXELS, _FEWEST_READINGS = 6, 100  # In a bin. A hundred readings give its variance to 14 %.
 # Clipping this share of a bin's readings lowers its variance by under 0.1 %.
 _PILE_UP = 3e-4
+_Sums = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,7 @@ class _Bins:
         return np.array([np.quantile(np.abs(part), 0.9) / 1.645 for part in parts], np.float32)
 
 
-def converter_ends(levels: list[FlatLevel], saturation: float | None) -> tuple[float, float]:
+def converter_limits(levels: list[FlatLevel], saturation: float | None) -> tuple[float, float]:
     """Return the lowest and the highest raw DN, at which values pile up if they are clipped."""
     highest = max(each.highest for each in levels) if saturation is None else saturation
     return min(each.lowest for each in levels), highest
@@ -103,7 +104,7 @@ def converter_ends(levels: list[FlatLevel], saturation: float | None) -> tuple[f
 def measure_points(
     level: FlatLevel, limits: tuple[float, float], pattern: np.ndarray | None
 ) -> list[CurvePoint]:
-    """Return a level's points. `limits` are the converter's ends, and `pattern` the bias about its mean."""
+    """Return a level's points. `limits` are the converter's, and `pattern` is the bias about its mean."""
     count, good, frames = len(level.means), level.good, level.frames()
     if count < 2:
         return []
@@ -124,7 +125,7 @@ def measure_points(
     bins = _Bins(guide, template, good, width, fewest)
     if not bins.sizes.size:
         return []
-    sums: dict[str, np.ndarray] = {}
+    sums: _Sums = {}
     for stack in chain([first], stacks):
         values = bins.take(stack).reshape(-1, length, bins.order.size)
         for name, each in _block_sums(values, bins, bins.take(guide), limits, level.step).items():
@@ -149,7 +150,7 @@ def _corners(image: np.ndarray, good: np.ndarray) -> np.ndarray:
 
 def _block_sums(
     values: np.ndarray, bins: _Bins, guide: np.ndarray, limits: tuple[float, float], step: float
-) -> dict[str, np.ndarray]:
+) -> _Sums:
     """Return each bin's sums over `values` (blocks, frames, pixels), without cosmic rays and stuck pixels."""
     means = values.mean(axis=1, dtype=float)
     deviations = values - means[:, None].astype(np.float32)
@@ -158,7 +159,7 @@ def _block_sums(
     trend, dropped = bins.project(deviations), stuck
     for _ in range(3):
         residuals = deviations - trend
-        far = np.abs(residuals) > _CLIP * bins.each(np.maximum(bins.deviation(residuals), step / 2))
+        far = np.abs(residuals) > _CLIP_SIGMAS * bins.each(np.maximum(bins.deviation(residuals), step / 2))
         if not (far.any() or stuck.any()):
             break
         # A ray's faint rim would pass the cut.
@@ -190,12 +191,7 @@ def _block_sums(
 
 
 def _point(
-    level: FlatLevel,
-    sums: dict[str, np.ndarray],
-    response: np.ndarray,
-    blocks: int,
-    length: int,
-    offset: float,
+    level: FlatLevel, sums: _Sums, response: np.ndarray, blocks: int, length: int, offset: float
 ) -> CurvePoint:
     kept, pixels = max(float(sums["kept"]), 1.0), int(sums["pixels"]) // blocks
     repeats = (length - 1) * kept / pixels
@@ -211,15 +207,8 @@ def _point(
         mean, clipped = float(sums["all"] / sums["pixels"]), int(np.sign(sums["stuck"]))
     else:
         piled = max(5, _PILE_UP * kept * length)
-        mean, clipped = float(sums["mean"]) / kept, 1 if sums["top"] > piled else -int(sums["bottom"] > piled)
-    return CurvePoint(
-        level,
-        pixels,
-        mean - offset,
-        variance,
-        weights @ sums["products"] / repeats,
-        2 * weights @ response @ weights.T / repeats,
-        third,
-        clipped,
-        float(sums["far"] / sums["pixels"]) / length,
-    )
+        mean = float(sums["mean"]) / kept
+        clipped = 1 if sums["top"] > piled else -1 if sums["bottom"] > piled else 0
+    windows, spread = weights @ sums["products"] / repeats, 2 * weights @ response @ weights.T / repeats
+    outliers = float(sums["far"] / sums["pixels"]) / length
+    return CurvePoint(level, pixels, mean - offset, variance, windows, spread, third, clipped, outliers)

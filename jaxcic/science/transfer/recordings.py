@@ -72,11 +72,10 @@ def gather(
             time = float(each.camera.exposure.value)
         if time is None and (time := named.exposure) is not None:
             named_times.append(each.name)
-        if not each.dark and (named.dark or time == 0):
+        dark = each.dark or named.dark or time == 0
+        if dark and not each.dark:
             named_darks.append(each.name)
-        items.append(
-            replace(_with_gain(each, gain, named), exposure=time, dark=each.dark or named.dark or time == 0)
-        )
+        items.append(replace(_with_gain(each, gain, named), exposure=time, dark=dark))
     _check(items)
     found = [warning("file_note", note) for each in items for note in each.notes]
     if named_darks:
