@@ -1,21 +1,15 @@
-"""What the commands share: options, the check of their outputs, progress bars and printing."""
+"""What the commands share: options, progress bars and the exit status of a verdict."""
 
-import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import click
 
 import jaxcic
 from jaxcic.cli.parsing import assignments, stacked
-from jaxcic.errors import InputError
-from jaxcic.formatting import SPELL_OUT
-from jaxcic.output import check_output
 from jaxcic.params import DEFAULT_STAGES, MODELS
-from jaxcic.results.documents import json_text, write_json
 
 CALIBRATION_HELP = "A fit's JSON, or a posterior's draws."
 
@@ -39,43 +33,6 @@ model_options = stacked(
 threshold_option = click.option(
     "--threshold", "threshold_dn", type=float, metavar="DN", help="Count raw values above this."
 )
-json_option = click.option(
-    "--json", "json_path", metavar="PATH", help="Write JSON; '-' prints it, and nothing else."
-)
-verbose_option = click.option("--verbose", "-v", is_flag=True, help="Show the error budget and the tests.")
-plot_option = click.option("--plot", "plot_path", metavar="PATH", help="Save a plot (.png, .pdf or .svg).")
-
-
-def check_outputs(inputs: Sequence[Any], *paths: str | None, plots: Iterable[str | None] = ()) -> None:
-    """Before any work, refuse outputs that cannot be written, are inputs, or are the same file."""
-    figures = [path for path in plots if path is not None]
-    named = [path for path in paths if path is not None and path != "-"] + figures
-    for number, path in enumerate(named):
-        check_output(path, inputs)
-        if any(Path(path).resolve() == Path(other).resolve() for other in named[:number]):
-            raise InputError(f"{path}: is named for two outputs")
-    for path in figures:
-        from jaxcic.report.figures import figure_format
-
-        figure_format(path)
-
-
-def check_files(
-    files: Sequence[str],
-    data: dict[str, Any],
-    *paths: str | None,
-    plots: Iterable[str | None] = (),
-    read: Iterable[Any] = (),
-) -> None:
-    """Run `check_outputs` for a command that reads frames, whose `data` options name files as well.
-
-    `read` holds further values, of which those that are text name inputs.
-    """
-    from jaxcic.readers import expand_paths
-
-    named = (*read, *(data.get(name) for name in ("master_bias", "mask", "nonlinearity", "e_per_dn")))
-    inputs = [*expand_paths(files), *(each for each in named if isinstance(each, str))]
-    check_outputs(inputs, *paths, data.get("save_mask"), plots=plots)
 
 
 def progress_bar(title: str, unit: str, **settings: Any) -> Any:
@@ -100,7 +57,7 @@ def read_histogram(files: Sequence[str], data: dict[str, Any]) -> "jaxcic.Histog
 
 @contextmanager
 def fitting() -> Iterator[None]:
-    """Count the steps of the fits inside, on a terminal."""
+    """Show a progress bar for the fits that are made within this context, on a terminal."""
     if not sys.stderr.isatty():
         yield
         return
@@ -112,45 +69,6 @@ def fitting() -> Iterator[None]:
             yield
         finally:
             on_step.reset(token)
-
-
-def show(result: Any, json_path: str | None, verbose: bool = False, **more: Any) -> None:
-    """Print a result and write its JSON, or print the JSON alone. `more` results go in it by name."""
-    results = [result, *more.values()]
-    if json_path != "-":
-        _echo("\n\n".join(each.table(verbose) for each in results))
-    if json_path is not None:
-        give_json(result.to_dict() | more, json_path)
-    # A heading's cause is repeated only for someone who reads standard error alone.
-    heading_seen = json_path != "-" and _streams_coincide()
-    for each in results:
-        warn(*(each._untold_warnings() if heading_seen else each.warnings))
-
-
-def _streams_coincide() -> bool:
-    """Return whether standard output and standard error go to the same terminal, pipe or file."""
-    try:
-        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
-    except (OSError, ValueError):
-        return False
-
-
-def _echo(text: str, err: bool = False) -> None:
-    """Print the text, spelling out in ASCII any symbol that the stream cannot encode."""
-    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
-    click.echo(text.encode(encoding, SPELL_OUT).decode(encoding), err=err)
-
-
-def give_json(values: dict[str, Any], json_path: str) -> None:
-    if json_path == "-":
-        click.echo(json_text(values), nl=False)
-    else:
-        write_json(values, json_path)
-
-
-def warn(*texts: str) -> None:
-    for text in texts:
-        _echo(f"warning: {text}", err=True)
 
 
 def finish(valid: bool) -> None:

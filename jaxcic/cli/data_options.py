@@ -1,13 +1,12 @@
-"""The flags that turn files into a histogram, shared by every command that fits."""
+"""The options that choose and correct pixels, which a command receives as one dictionary, `data`."""
 
-import functools
 from pathlib import Path
 from typing import Any
 
 import click
 
-from jaxcic.cli.parsing import REGION, Command, flags, number_or_text
-from jaxcic.cli.read_options import read_options
+from jaxcic.cli.parsing import REGION, grouped, number_or_text
+from jaxcic.cli.read_options import READ_OPTIONS, as_read_options
 
 _FILE = click.Path(exists=True, dir_okay=False)
 
@@ -73,24 +72,25 @@ _SWITCHES = {
     "illumination": "Do not measure uneven or varying light.",
     "converter_codes": "Do not check the converter's codes.",
 }
+_OPTIONS = {
+    **_VALUES,
+    **{name: {"is_flag": True, "help": text} for name, text in _FLAGS.items()},
+    **{f"no_{name}": {"is_flag": True, "help": text} for name, text in _SWITCHES.items()},
+    **READ_OPTIONS,
+}
+# Commands that use a calibration leave these out of their help, and the library refuses them by name.
+_FIT_ONLY = {"e_per_dn", "range", *(f"no_{name}" for name in _SWITCHES if name != "cosmic_rays")}
 
 
-def data_options(command: Command) -> Command:
-    """Add the flags, and pass the command `data`, ready for `Histogram.from_files(files, **data)`.
+def _as_keywords(given: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords for `Histogram.from_files`: `read`, and whatever else the user gave."""
+    data = {name: given[name] for name in _VALUES if name in given}
+    data["read"] = as_read_options({name: given[name] for name in READ_OPTIONS if name in given})
+    data |= {name: False for name in _SWITCHES if given[f"no_{name}"]}
+    return data | {name: True for name in _FLAGS if given[name]}
 
-    `data` holds `read` and whatever else the user gave.
-    """
 
-    @functools.wraps(command)
-    def gather(*args: Any, **given: Any) -> Any:
-        data = {name: value for name in (*_VALUES, "read") if (value := given.pop(name)) is not None}
-        data |= {name: False for name in _SWITCHES if given.pop(f"no_{name}")}
-        data |= {name: True for name in _FLAGS if given.pop(name)}
-        return command(*args, data=data, **given)
-
-    table = {
-        **_VALUES,
-        **{name: {"is_flag": True, "help": text} for name, text in _FLAGS.items()},
-        **{f"no_{name}": {"is_flag": True, "help": text} for name, text in _SWITCHES.items()},
-    }
-    return flags(table)(read_options(gather))
+data_options = grouped("data", _OPTIONS, _as_keywords)
+calibrated_data_options = grouped(
+    "data", {name: each | {"hidden": name in _FIT_ONLY} for name, each in _OPTIONS.items()}, _as_keywords
+)

@@ -12,6 +12,7 @@ import click
 from jaxcic.cli import status
 from jaxcic.cli.cache import use_compilation_cache
 from jaxcic.errors import InputError
+from jaxcic.formatting import SPELL_OUT
 from jaxcic.version import __version__
 
 # Each command's module in `commands/`, and its line in the help.
@@ -41,6 +42,13 @@ class _Unusable(click.ClickException):
 
 
 class _LazyGroup(click.Group):
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            # A console that cannot show e⁻ or χ² gets e- and chi2.
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(errors=SPELL_OUT)
+        return super().main(*args, **kwargs)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 
@@ -55,7 +63,7 @@ class _LazyGroup(click.Group):
             formatter.write_dl([(name, text) for name, (_, text) in _COMMANDS.items()])
 
     def invoke(self, ctx: click.Context) -> Any:
-        """Run the command. Python and click end most failures with status 1, which here is a verdict."""
+        """Run the command, giving each failure a status other than 1, which means "not valid" here."""
         try:
             return super().invoke(ctx)
         except InputError as error:
@@ -89,13 +97,9 @@ def cli() -> None:
 
 def main() -> None:
     use_compilation_cache()
-    # Imports make half a million objects that never become garbage, and searching them is slow.
+    # Imports make half a million objects that stay alive, and the garbage collector is slow to scan them.
     gc.set_threshold(1_000_000)
-    for stream in (sys.stdout, sys.stderr):
-        # Old Windows consoles cannot show e⁻ or χ², which is no reason to fail.
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
-    # Patterns are ours to expand: a quoted one is one data set to `joint`.
+    # Click must not expand glob patterns, since `joint` takes each quoted one as one data set.
     try:
         cli(prog_name="jaxcic", windows_expand_args=False)
     finally:

@@ -1,5 +1,6 @@
-"""Turning the text of flags into values, and making several flags into one decorator."""
+"""Parsers of the options' values, and decorators that declare several options at once."""
 
+import functools
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +13,7 @@ REGION = "Y0:Y1,X0:X1"
 
 
 def stacked(*decorators: Decorator) -> Decorator:
-    """As if they were written above each other."""
+    """Return one decorator that acts as if these were written above each other."""
 
     def decorate(command: Command) -> Command:
         for each in reversed(decorators):
@@ -23,12 +24,31 @@ def stacked(*decorators: Decorator) -> Decorator:
 
 
 def flags(table: dict[str, dict[str, Any]]) -> Decorator:
-    """An option for each argument's name, with these settings of `click.option`."""
-    return stacked(*(click.option("--" + name.replace("_", "-"), **each) for name, each in table.items()))
+    """Declare an option for each name, from its arguments of `click.option` and any "short" form."""
+    options = []
+    for name, entry in table.items():
+        settings = dict(entry)
+        short = settings.pop("short", "").split()
+        options.append(click.option("--" + name.replace("_", "-"), *short, **settings))
+    return stacked(*options)
+
+
+def grouped(name: str, table: dict[str, dict[str, Any]], build: Callable[[dict[str, Any]], Any]) -> Decorator:
+    """Declare the options of `table`, and pass the command `name`, which `build` makes of those given."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def gather(**values: Any) -> Any:
+            given = {key: value for key in table if (value := values.pop(key)) is not None}
+            return command(**{name: build(given)}, **values)
+
+        return flags(table)(gather)
+
+    return decorate
 
 
 def assignments(key: Callable[[str], Any], example: str) -> Callable[..., dict[Any, float]]:
-    """The callback of a repeated KEY=NUMBER."""
+    """Return the callback that parses a repeated KEY=NUMBER into a dictionary. `key` converts each KEY."""
 
     def parse(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict[Any, float]:
         found = {}

@@ -1,12 +1,11 @@
 """The options that say how to find the frames in a file, shared by every command that reads one."""
 
-import functools
 import re
 from typing import Any
 
 import click
 
-from jaxcic.cli.parsing import Command, flags, shape
+from jaxcic.cli.parsing import grouped, shape
 
 
 def _frames(context: click.Context, option: click.Parameter, text: str | None) -> slice | None:
@@ -17,7 +16,7 @@ def _frames(context: click.Context, option: click.Parameter, text: str | None) -
     return slice(*(int(part) if part else None for part in text.split(":")))
 
 
-_OPTIONS: dict[str, dict[str, Any]] = {
+READ_OPTIONS: dict[str, dict[str, Any]] = {
     "array": {"metavar": "NAME", "help": "HDU, HDF5 path, MATLAB variable, npz key, channel or text column."},
     "frame_axis": {
         "type": click.IntRange(-3, 2),
@@ -37,16 +36,13 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def read_options(command: Command) -> Command:
-    """Add the reading options to a command, which receives them as one argument, `read: ReadOptions`."""
+def as_read_options(given: dict[str, Any]) -> Any:
+    """Return the `ReadOptions` for these values of `READ_OPTIONS`."""
+    from jaxcic.readers.source import ReadOptions
 
-    @functools.wraps(command)
-    def with_read(*args: Any, **kwargs: Any) -> Any:
-        from jaxcic.readers.source import ReadOptions
+    if "raw_shape" not in given and any(name.startswith("raw_") for name in given):
+        raise click.UsageError("--raw-dtype, --raw-offset, --raw-before and --raw-after need --raw-shape")
+    return ReadOptions(**given)
 
-        given = {name: value for name in _OPTIONS if (value := kwargs.pop(name)) is not None}
-        if "raw_shape" not in given and any(name.startswith("raw_") for name in given):
-            raise click.UsageError("--raw-dtype, --raw-offset, --raw-before and --raw-after need --raw-shape")
-        return command(*args, read=ReadOptions(**given), **kwargs)
 
-    return flags(_OPTIONS)(with_read)
+read_options = grouped("read", READ_OPTIONS, as_read_options)

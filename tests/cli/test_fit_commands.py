@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import os
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -101,6 +102,15 @@ def test_a_result_that_is_not_valid_gives_no_number_to_quote(darks):
 def test_old_consoles_get_symbols_spelt_out(darks, encoding, expected):
     shown = CliRunner(charset=encoding).invoke(cli, ["fit", str(darks), "--verbose"]).stdout
     assert "DN/e-" in shown and "chi" in shown and expected in shown and "?" not in shown
+
+
+def test_a_cp1252_console_gets_errors_and_help_spelt_out(tmp_path):
+    code = "from jaxcic.cli.main import cli, main; cli.epilog = 'In e\\u207b'; main()"
+    settings = {"env": os.environ | {"PYTHONIOENCODING": "cp1252"}, "capture_output": True}
+    helped = subprocess.run([sys.executable, "-c", code, "--help"], **settings)
+    assert helped.returncode == 0 and b"In e-" in helped.stdout
+    refused = subprocess.run([sys.executable, "-c", code, "info", tmp_path / "e⁻ χ.fits"], **settings)
+    assert refused.returncode == 2 and b"e- chi.fits: no such file" in refused.stderr
 
 
 @pytest.mark.parametrize(

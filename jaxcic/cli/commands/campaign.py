@@ -11,6 +11,7 @@ import click
 import jaxcic
 from jaxcic.cli import common, status
 from jaxcic.cli.data_options import data_options
+from jaxcic.cli.outputs import Outputs, warn
 from jaxcic.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,9 +59,9 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, data: dict[str,
     recipe, jobs = make_recipe(given["per"], given["group_by"], given["header"], options), file_jobs(files)
     check_table_name(Path(out))
     plot = str(Path(out).with_suffix(".png")) if plot == "" else plot
-    common.check_outputs([*(job.paths[0] for job in jobs), *recipe.reference_files], out, plots=[plot])
+    Outputs(plot=plot).check([*(job.paths[0] for job in jobs), *recipe.reference_files], out)
     with begin(jobs, Path(out), recipe, given["overwrite"]) as work:
-        common.warn(*work.notes)
+        warn(*work.notes)
         earlier = work.done
         _run(work, given["scheduler"], given["threads"])
         work.write()
@@ -77,11 +78,11 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, data: dict[str,
 
 
 def _run(work: "Campaign", scheduler: str | None, threads: int | None) -> None:
-    # `main` puts off collecting garbage, which only a short command can afford.
+    # `main` all but turns off the garbage collector, which only a short command can afford.
     gc.set_threshold(10_000)
     try:
         with common.progress_bar("fitting", " fits", total=work.total, initial=work.done) as bar:
-            work.run(scheduler, threads, lambda done, total: bar.update(done - bar.n), common.warn)
+            work.run(scheduler, threads, lambda done, total: bar.update(done - bar.n), warn)
     except KeyboardInterrupt:
         click.echo(f"interrupted after {work.done} of {work.total}; run the same command to resume", err=True)
         click.get_current_context().exit(status.INTERRUPTED)

@@ -1,6 +1,7 @@
 """The commands that fit frames: `fit`, `compare`, `sample`, `joint` and `hot-stages`."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import click
@@ -8,10 +9,11 @@ import click
 import jaxcic
 from jaxcic.cli import common
 from jaxcic.cli.data_options import data_options
-from jaxcic.cli.parsing import number_list, stacked
+from jaxcic.cli.outputs import Outputs, output_options
+from jaxcic.cli.parsing import number_list
 from jaxcic.params import METHODS, MODELS
 
-# L-BFGS has its line search.
+# L-BFGS needs no learning rate, since it has a line search.
 _LEARNING_RATES = {"lbfgs": None, "adam": 0.1, "sgd": 0.7}
 
 _method_option = click.option(
@@ -21,12 +23,7 @@ _method_option = click.option(
     show_default=True,
     help="'direct' computes the paper model by its published formulas, far more slowly.",
 )
-_output_options = stacked(
-    common.verbose_option,
-    common.json_option,
-    common.plot_option,
-    click.option("--report", "report_path", metavar="PATH", help="Save a self-contained HTML report."),
-)
+_output_options = output_options("verbose", "json", "plot", "report")
 
 
 def _optimizer(name: str) -> Any:
@@ -50,26 +47,15 @@ def _optimizer(name: str) -> Any:
 )
 @_output_options
 @data_options
-def fit(
-    files: tuple[str, ...],
-    data: dict[str, Any],
-    optimizer: str,
-    json_path: str | None,
-    plot_path: str | None,
-    report_path: str | None,
-    verbose: bool,
-    **options: Any,
-) -> None:
+def fit(files: Sequence[str], data: dict[str, Any], outputs: Outputs, optimizer: str, **options: Any) -> None:
     """Fit gain, flux, register CIC, read noise and bias to darks or any scene, by maximum likelihood."""
-    common.check_files(files, data, json_path, report_path, plots=[plot_path])
+    outputs.check_with_frames(files, data)
     hist = common.read_histogram(files, data)
     with common.fitting():
         result = jaxcic.fit(hist, optimizer=_optimizer(optimizer), **options)
-    common.show(result, json_path, verbose)
-    if plot_path is not None:
-        jaxcic.plot_fit(result, plot_path)
-    if report_path is not None:
-        jaxcic.write_report(result, report_path)
+    outputs.show(result, lambda path: jaxcic.plot_fit(result, path))
+    if outputs.report is not None:
+        jaxcic.write_report(result, outputs.report)
     common.finish(result.valid)
 
 
@@ -86,28 +72,19 @@ def fit(
 @_output_options
 @data_options
 def compare(
-    files: tuple[str, ...],
-    data: dict[str, Any],
-    models: tuple[str, ...],
-    json_path: str | None,
-    plot_path: str | None,
-    report_path: str | None,
-    verbose: bool,
-    **options: Any,
+    files: Sequence[str], data: dict[str, Any], outputs: Outputs, models: Sequence[str], **options: Any
 ) -> None:
     """Fit each model with and without register CIC, test for it, and give the best fit's profile intervals.
 
     A bias or read noise given with --fix adds fits that hold it, beside the free ones. Q cannot be fixed.
     """
-    common.check_files(files, data, json_path, report_path, plots=[plot_path])
+    outputs.check_with_frames(files, data)
     hist = common.read_histogram(files, data)
     with common.fitting():
         comparison = jaxcic.compare(hist, models=models or MODELS, **options)
-    common.show(comparison, json_path, verbose)
-    if plot_path is not None:
-        jaxcic.plot_fit(comparison.best, plot_path, others=comparison.rivals)
-    if report_path is not None:
-        jaxcic.write_report(comparison.best, report_path, comparison=comparison)
+    outputs.show(comparison, lambda path: jaxcic.plot_fit(comparison.best, path, others=comparison.rivals))
+    if outputs.report is not None:
+        jaxcic.write_report(comparison.best, outputs.report, comparison=comparison)
     common.finish(comparison.valid)
 
 
@@ -133,11 +110,8 @@ def compare(
 @click.option("--predictive-plot", metavar="PATH", help="Save a plot of the pixels against the posterior.")
 @data_options
 def sample(
-    files: tuple[str, ...],
-    json_path: str | None,
-    plot_path: str | None,
-    report_path: str | None,
-    verbose: bool,
+    files: Sequence[str],
+    outputs: Outputs,
     save_draws: str | None,
     trace_plot: str | None,
     predictive_plot: str | None,
@@ -145,18 +119,18 @@ def sample(
     **settings: Any,
 ) -> None:
     """Draw from the posterior of the camera's parameters with NUTS. --plot gives the corner plot."""
-    plots = {"plot_corner": plot_path, "plot_trace": trace_plot, "plot_predictive": predictive_plot}
-    common.check_files(files, data, json_path, report_path, save_draws, plots=plots.values())
+    outputs.check_with_frames(files, data, save_draws, plots=[trace_plot, predictive_plot])
     hist = common.read_histogram(files, data)
     posterior = jaxcic.sample(hist, progress=sys.stderr.isatty(), **settings)
-    common.show(posterior, json_path, verbose)
+    outputs.show(posterior)
     if save_draws is not None:
         posterior.save_draws(save_draws)
+    plots = {"plot_corner": outputs.plot, "plot_trace": trace_plot, "plot_predictive": predictive_plot}
     for name, path in plots.items():
         if path is not None:
             getattr(jaxcic, name)(posterior, path)
-    if report_path is not None:
-        jaxcic.write_report(posterior, report_path)
+    if outputs.report is not None:
+        jaxcic.write_report(posterior, outputs.report)
     common.finish(posterior.valid)
 
 
@@ -170,30 +144,28 @@ def sample(
 @click.option("--exposures", callback=number_list, metavar="S,...", help="Each set's exposure, for the same.")
 @click.option("--save-calibration", metavar="PATH", help="Save the first set's result as a fit's JSON.")
 @common.model_options
-@common.verbose_option
-@common.json_option
+@output_options("verbose", "json")
 @data_options
 def joint(
-    sets: tuple[str, ...],
+    sets: Sequence[str],
     data: dict[str, Any],
     share: str,
     dark_current: bool,
     exposures: list[float] | None,
-    json_path: str | None,
     save_calibration: str | None,
-    verbose: bool,
+    outputs: Outputs,
     **options: Any,
 ) -> None:
     """Fit data sets together. Each SET is one file, one folder or one quoted glob."""
-    common.check_files(sets, data, json_path, save_calibration)
+    outputs.check_with_frames(sets, data, save_calibration)
     histograms = [common.read_histogram([each], data) for each in sets]
     shared = [name.strip() for name in share.split(",") if name.strip()]
     with common.fitting():
         result = jaxcic.fit_joint(histograms, share=shared, **options)
     if result.valid and (dark_current or exposures):
-        common.show(result, json_path, verbose, dark_current=jaxcic.dark_current(result, exposures))
+        outputs.show(result, dark_current=jaxcic.dark_current(result, exposures))
     else:
-        common.show(result, json_path, verbose)
+        outputs.show(result)
     if save_calibration is not None:
         result.fits[0].save(save_calibration)
     common.finish(result.valid)
@@ -207,18 +179,13 @@ def joint(
 )
 @common.stages_option
 @common.fix_option
-@common.json_option
-@common.plot_option
+@output_options("json", "plot")
 @data_options
-def hot_stages(
-    files: tuple[str, ...], data: dict[str, Any], json_path: str | None, plot_path: str | None, **options: Any
-) -> None:
+def hot_stages(files: Sequence[str], data: dict[str, Any], outputs: Outputs, **options: Any) -> None:
     """Search dark frames for stages of the register that make more charge than the rest."""
-    common.check_files(files, data, json_path, plots=[plot_path])
+    outputs.check_with_frames(files, data)
     hist = common.read_histogram(files, data)
     with common.fitting():
         search = jaxcic.find_hot_stages(hist, **options)
-    common.show(search, json_path)
-    if plot_path is not None:
-        jaxcic.plot_hot_stages(search, plot_path)
+    outputs.show(search, lambda path: jaxcic.plot_hot_stages(search, path))
     common.finish(search.valid)

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxcic.cli import common
+from jaxcic.cli import common, status
+from jaxcic.cli.outputs import Outputs, output_options
 from jaxcic.cli.read_options import read_options
 from jaxcic.errors import InputError
 
@@ -27,8 +28,8 @@ _SETTINGS = {
 @click.command()
 @common.files_argument
 @read_options
-@common.json_option
-def info(files: tuple[str, ...], read: "ReadOptions", json_path: str | None) -> None:
+@output_options("json")
+def info(files: tuple[str, ...], read: "ReadOptions", outputs: Outputs) -> None:
     """Show each file's format, shape, pixel type, camera settings and regions.
 
     FILE is a file, a folder or a pattern. A file that cannot be read is reported, the rest are still shown,
@@ -37,7 +38,7 @@ def info(files: tuple[str, ...], read: "ReadOptions", json_path: str | None) -> 
     from jaxcic.readers.summary import summarise
 
     paths, entries = _expand(files)
-    common.check_outputs(paths, json_path)
+    outputs.check(paths)
     for entry in entries:
         click.echo(f"Error: {entry['error']}", err=True)
     for path in paths:
@@ -47,16 +48,15 @@ def info(files: tuple[str, ...], read: "ReadOptions", json_path: str | None) -> 
             entries.append({"path": str(path), "error": str(error)})
             click.echo(f"Error: {error}", err=True)
         else:
-            if json_path != "-":
+            if outputs.json != "-":
                 click.echo(_as_text(entries[-1]))
-    if json_path is not None:
-        common.give_json({"format": 1, "files": entries}, json_path)
+    outputs.write_json({"format": 1, "files": entries})
     if any("error" in entry for entry in entries):
-        raise click.exceptions.Exit(2)
+        raise click.exceptions.Exit(status.UNUSABLE_INPUT)
 
 
 def _expand(files: tuple[str, ...]) -> tuple[list[Path], list[dict[str, Any]]]:
-    """The files found, and an entry for each argument that led to none."""
+    """Return the files that were found, and an entry for each argument that led to none."""
     from jaxcic.readers import expand_paths
 
     paths: list[Path] = []
@@ -73,7 +73,7 @@ def _as_text(entry: dict[str, Any]) -> str:
     rows = [("format", entry["file_format"])]
     if entry["shape"]:
         frames, height, width = entry["shape"]
-        shape = f"{frames} frame{'s' * (frames != 1)} of {height} rows × {width} columns"
+        shape = f"{frames} frame{'' if frames == 1 else 's'} of {height} rows × {width} columns"
         rows.append(("shape", shape if entry["spatial"] else f"{entry['pixels']:,} values"))
     elif entry["bins"]:
         rows.append(("shape", f"{entry['pixels']:,} pixels in {entry['bins']:,} bins"))

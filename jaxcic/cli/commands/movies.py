@@ -1,15 +1,15 @@
 """The commands that turn frames into electrons with a calibration: `count`, `dark-map` and `photons`."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
 
 import jaxcic
 from jaxcic.cli import common
-from jaxcic.cli.data_options import data_options
-from jaxcic.cli.parsing import Command, number_list, number_or_text, stacked
+from jaxcic.cli.data_options import calibrated_data_options
+from jaxcic.cli.outputs import Outputs, output_options
+from jaxcic.cli.parsing import number_list, number_or_text, stacked
 
 _DIRECTIONS = [f"{way}-{line}" for line in ("row", "column") for way in ("next", "previous")]
 
@@ -25,15 +25,6 @@ _map_option = click.option(
 )
 
 
-def _data_options(command: Command) -> Command:
-    command = data_options(command)
-    for option in getattr(command, "__click_params__", ()):
-        # Only a fit has a use for these, and the library refuses them by name.
-        option.hidden |= option.name in ("e_per_dn", "range") or option.name.startswith("no_")
-        option.hidden &= option.name != "no_cosmic_rays"
-    return command
-
-
 _movie_options = stacked(
     click.option("--calibration", required=True, metavar="FIT.json", help=common.CALIBRATION_HELP),
     click.option("--bias-dn", type=float, metavar="DN", help="The frames' bias. Default: from empty pixels."),
@@ -44,9 +35,8 @@ _movie_options = stacked(
         help="Leave out cosmic rays. Default: from the first frame that has long tails.",
     ),
     click.option("--deferred-to", type=click.Choice(_DIRECTIONS), help="Default: as the calibration found."),
-    common.json_option,
-    common.plot_option,
-    _data_options,
+    output_options("json", "plot"),
+    calibrated_data_options,
 )
 
 
@@ -59,11 +49,10 @@ _light_options = stacked(
 )
 
 
-@contextmanager
-def _counting() -> Iterator[Callable[..., Any]]:
-    """A `progress` function that shows a bar on a terminal."""
+def _run(function: Callable[..., Any], files: Sequence[str], **options: Any) -> Any:
+    """Call a function that reads frames, with a progress bar on a terminal."""
     with common.progress_bar("counting", " frames", delay=1) as bar:
-        yield lambda *_: bar.update()
+        return function(files, progress=lambda *_: bar.update(), **options)
 
 
 def _flux_option(name: str, text: str) -> Any:
@@ -90,27 +79,15 @@ def _flux_option(name: str, text: str) -> Any:
     "--exposure", type=float, metavar="S", help="Of one frame, for dark maps. Default: the header's."
 )
 @_movie_options
-def count(
-    files: tuple[str, ...],
-    calibration: str,
-    out: str,
-    json_path: str | None,
-    plot_path: str | None,
-    data: dict[str, Any],
-    **choices: Any,
-) -> None:
+def count(files: Sequence[str], out: str, outputs: Outputs, data: dict[str, Any], **choices: Any) -> None:
     """Turn a stack of raw frames into a FITS map of mean electrons per pixel and frame, with errors.
 
     Exit status 1 means that no pixel could be measured.
     """
-    read = [calibration, choices["dark_map"], choices["flat"]]
-    common.check_files(files, data, out, json_path, plots=[plot_path], read=read)
-    with _counting() as progress:
-        result = jaxcic.count(files, calibration, progress=progress, **choices | data)
+    outputs.check_with_frames(files, choices | data, out)
+    result = _run(jaxcic.count, files, **choices | data)
     result.save(out)
-    common.show(result, json_path)
-    if plot_path is not None:
-        jaxcic.plot_flux_map(result, plot_path)
+    outputs.show(result, lambda path: jaxcic.plot_flux_map(result, path))
     common.finish(result.valid)
 
 
@@ -119,26 +96,15 @@ def count(
 @_map_option
 @click.option("--exposures", callback=number_list, metavar="S,...", help="Each set's. Default: the headers'.")
 @_movie_options
-def dark_map(
-    sets: tuple[str, ...],
-    calibration: str,
-    out: str,
-    json_path: str | None,
-    plot_path: str | None,
-    data: dict[str, Any],
-    **choices: Any,
-) -> None:
+def dark_map(sets: Sequence[str], out: str, outputs: Outputs, data: dict[str, Any], **choices: Any) -> None:
     """Map each pixel's dark current and ordinary CIC, for `count --dark-map`.
 
     Each SET is one file, one folder or one quoted glob of darks at one exposure.
     """
-    common.check_files(sets, data, out, json_path, plots=[plot_path], read=[calibration])
-    with _counting() as progress:
-        result = jaxcic.dark_map(sets, calibration, progress=progress, **choices | data)
+    outputs.check_with_frames(sets, choices | data, out)
+    result = _run(jaxcic.dark_map, sets, **choices | data)
     result.save(out)
-    common.show(result, json_path)
-    if plot_path is not None:
-        jaxcic.plot_flux_map(result, plot_path)
+    outputs.show(result, lambda path: jaxcic.plot_flux_map(result, path))
 
 
 @click.command()
@@ -162,14 +128,7 @@ def dark_map(
 @_light_options
 @_movie_options
 def photons(
-    files: tuple[str, ...],
-    calibration: str,
-    out: str,
-    boxes: tuple[str, ...],
-    json_path: str | None,
-    plot_path: str | None,
-    data: dict[str, Any],
-    **choices: Any,
+    files: Sequence[str], boxes: Sequence[str], outputs: Outputs, data: dict[str, Any], **choices: Any
 ) -> None:
     """Turn a movie of raw frames into electrons, frame by frame, with errors.
 
@@ -177,12 +136,8 @@ def photons(
     """
     if boxes and choices["sites"]:
         raise click.UsageError("give --site or --sites, not both")
-    maps = [choices[name] for name in ("flux_map", "sites", "bright", "dark", "flat")]
-    common.check_files(files, data, out, json_path, plots=[plot_path], read=[calibration, *maps])
+    outputs.check_with_frames(files, choices | data, choices["out"])
     choices["sites"] = list(boxes) or choices["sites"]
-    with _counting() as progress:
-        result = jaxcic.photons(files, calibration, out, progress=progress, **choices | data)
-    common.show(result, json_path)
-    if plot_path is not None:
-        jaxcic.plot_photons(result, plot_path)
+    result = _run(jaxcic.photons, files, **choices | data)
+    outputs.show(result, lambda path: jaxcic.plot_photons(result, path))
     common.finish(result.valid)

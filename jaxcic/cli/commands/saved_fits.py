@@ -7,7 +7,8 @@ import click
 
 import jaxcic
 from jaxcic.cli import common
-from jaxcic.cli.parsing import Command, number_list, stacked
+from jaxcic.cli.outputs import Outputs, output_options, warn
+from jaxcic.cli.parsing import Command, flags, number_list
 
 _PLANNING = {
     "rate": ("E/S", "Plan an exposure: the source's e-/pixel/s. The options below go with it."),
@@ -42,14 +43,6 @@ def _flag(name: str) -> str:
     return "--" + name.removesuffix("_dn").replace("_", "-")
 
 
-_planning_options = stacked(
-    *(
-        click.option(_flag(name), type=float, metavar=form, help=text)
-        for name, (form, text) in _PLANNING.items()
-    )
-)
-
-
 @click.command()
 @_calibration_argument
 @click.option(
@@ -63,18 +56,15 @@ _planning_options = stacked(
 )
 @common.threshold_option
 @_dark_option
-@common.json_option
-@common.plot_option
-def threshold(calibration: str, json_path: str | None, plot_path: str | None, **choices: Any) -> None:
+@output_options("json", "plot")
+def threshold(calibration: str, outputs: Outputs, **choices: Any) -> None:
     """Show efficiency and false counts at the best photon-counting threshold, beside the usual 5 sigma.
 
     Thresholds are whole raw DN at the calibration's bias, and a count is a value above the threshold.
     """
-    common.check_outputs([calibration], json_path, plots=[plot_path])
+    outputs.check([calibration])
     result = jaxcic.threshold(calibration, **choices)
-    common.show(result, json_path)
-    if plot_path is not None:
-        jaxcic.plot_threshold(result, plot_path)
+    outputs.show(result, lambda path: jaxcic.plot_threshold(result, path))
 
 
 @click.command()
@@ -87,9 +77,9 @@ def threshold(calibration: str, json_path: str | None, plot_path: str | None, **
 @click.option("--frame-time", type=float, metavar="S", help="From frame to frame, to give the time needed.")
 @common.threshold_option
 @_dark_option
-@common.json_option
-@_planning_options
-def snr(calibration: str, target: float, json_path: str | None, **choices: Any) -> None:
+@output_options("json")
+@flags({name: {"type": float, "metavar": unit, "help": text} for name, (unit, text) in _PLANNING.items()})
+def snr(calibration: str, outputs: Outputs, target: float, **choices: Any) -> None:
     """Predict one pixel's SNR for analogue averaging, thresholded counts and maximum likelihood.
 
     With --rate, find the gain and frame time that reach the target soonest.
@@ -100,30 +90,22 @@ def snr(calibration: str, target: float, json_path: str | None, **choices: Any) 
         raise click.UsageError(f"{_flag(stray[0])} {'does not go with' if planning else 'needs'} --rate")
     if planning and "max_frame_time" not in given:
         raise click.UsageError("--rate needs --max-frame-time")
-    common.check_outputs([calibration], json_path)
+    outputs.check([calibration])
     answer: Any = jaxcic.plan if planning else jaxcic.snr
-    common.show(answer(calibration, target=target, **given), json_path)
+    outputs.show(answer(calibration, target=target, **given))
 
 
 @click.command("gain-curve")
 @click.argument("fits", nargs=-1, required=True, metavar="FIT.json...")
 @click.option(
-    "--commanded",
-    callback=number_list,
-    metavar="G,...",
-    help="Each fit's setting, where headers lack it.",
+    "--commanded", callback=number_list, metavar="G,...", help="Each fit's setting, where headers lack it."
 )
-@common.json_option
-@common.plot_option
-def gain_curve(
-    fits: tuple[str, ...], commanded: list[float] | None, json_path: str | None, plot_path: str | None
-) -> None:
+@output_options("json", "plot")
+def gain_curve(fits: tuple[str, ...], commanded: list[float] | None, outputs: Outputs) -> None:
     """Measure real against commanded gain, from saved fits or posteriors."""
-    common.check_outputs(fits, json_path, plots=[plot_path])
+    outputs.check(fits)
     curve = jaxcic.gain_curve(fits, commanded)
-    common.show(curve, json_path)
-    if plot_path is not None:
-        jaxcic.plot_gain_curve(curve, plot_path)
+    outputs.show(curve, lambda path: jaxcic.plot_gain_curve(curve, path))
 
 
 @click.command()
@@ -152,4 +134,4 @@ def export(results: tuple[str, ...], to: str, out: str, **choices: Any) -> None:
     click.echo(done.text, nl=False)
     for path in done.paths:
         click.echo(f"Wrote {path}", err=True)
-    common.warn(*done.warnings)
+    warn(*done.warnings)

@@ -7,16 +7,13 @@ import click
 
 import jaxcic
 from jaxcic.cli import common
-from jaxcic.cli.parsing import assignments, shape
+from jaxcic.cli.outputs import Outputs
+from jaxcic.cli.parsing import assignments, number_list, shape
 from jaxcic.formatting import text_table
 from jaxcic.params import DEFAULT_STAGES, MODELS, Params
 
 _TRUTH = Params(bias=0.0, read_noise=110.0, register_cic=2e-4, gain=5000.0, flux=0.012)
 _E_PER_DN = 8.0
-
-
-def _shares(context: click.Context, option: click.Parameter, text: str | None) -> list[float] | None:
-    return None if text is None else [click.FLOAT(each, option, context) for each in text.split(",")]
 
 
 @click.command(context_settings={"show_default": True})
@@ -40,7 +37,7 @@ def _shares(context: click.Context, option: click.Parameter, text: str | None) -
 )
 @click.option(
     "--response",
-    callback=_shares,
+    callback=number_list,
     metavar="OWN,NEXT,...",
     help="Shares of charge read with a pixel and the row's later ones, such as 1.2,-0.2. They add up to 1.",
 )
@@ -77,7 +74,7 @@ def simulate(out: Path, **options: Any) -> None:
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 def demo(plot_path: str, seed: int) -> None:
     """Simulate a dark frame stage by stage, and print the truth beside each model's estimate."""
-    common.check_outputs([], plots=[plot_path])
+    Outputs(plot=plot_path).check([])
     click.echo("Simulating a 1024×1024 dark frame, and fitting three models to it...", err=True)
     frame = jaxcic.simulate(_TRUTH, (1024, 1024), e_per_dn=_E_PER_DN, seed=seed)
     hist = jaxcic.Histogram.from_frames(frame, _E_PER_DN)

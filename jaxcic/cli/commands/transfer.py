@@ -6,6 +6,7 @@ import click
 
 import jaxcic
 from jaxcic.cli import common
+from jaxcic.cli.outputs import Outputs, output_options
 from jaxcic.cli.parsing import REGION, number_list
 from jaxcic.cli.read_options import read_options
 
@@ -34,18 +35,15 @@ from jaxcic.cli.read_options import read_options
 )
 @click.option("--saturation", type=float, metavar="DN", help="Level of saturation. Default: from the data.")
 @click.option("--mixed-settings", is_flag=True, help="Pool files even if their read-out settings differ.")
-@common.json_option
-@common.plot_option
+@output_options("json", "plot")
 @read_options
-def transfer(files: tuple[str, ...], json_path: str | None, plot_path: str | None, **choices: Any) -> None:
+def transfer(files: tuple[str, ...], outputs: Outputs, **choices: Any) -> None:
     """Measure e-/DN, read noise, full scale and linearity from flats taken with no multiplication.
 
     Give two frames or more at each of several levels, or three or more of one steady uneven scene. Add the
     same light at higher commanded gains to measure those gains too.
     """
-    common.check_files([*files, *choices["darks"]], choices, json_path, plots=[plot_path])
+    outputs.check_with_frames([*files, *choices["darks"]], choices)
     result = jaxcic.transfer(files, **choices)
-    common.show(result, json_path)
-    if plot_path is not None:
-        jaxcic.plot_transfer(result, plot_path)
+    outputs.show(result, lambda path: jaxcic.plot_transfer(result, path))
     common.finish(result.valid)
