@@ -19,11 +19,12 @@ MUST_AGREE = {
 }
 # Roman's applied gain follows the voltage, and wanders by a fraction of a per cent at one commanded gain.
 APPLIED_GAIN_TOLERANCE = 0.02
-_TEMPERATURE_TOLERANCE = 3.0
+_TEMPERATURE_TOLERANCE = 3.0  # In °C. It allows for a cooler's wander, but not for another set point.
+_ROUNDING = 1e-3  # Programs write one setting to different numbers of digits.
 
 
 def same_setting(key: str, first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    """Whether two entries of `Camera.settings` describe one state of the camera, as far as can be told."""
+    """Return whether two entries of `Camera.settings` agree, as far as can be told."""
     one, other = first["value"], second["value"]
     if key == "subarray":
         # Programs count from different corners, so only the same keywords can be compared.
@@ -36,11 +37,11 @@ def same_setting(key: str, first: Mapping[str, Any], second: Mapping[str, Any]) 
         return bool(abs(one - other) <= _TEMPERATURE_TOLERANCE)
     if key == "gain" and {first["source"].upper(), second["source"].upper()} & {"EMGAIN_A", "EMGAIN_M"}:
         return math.isclose(one, other, rel_tol=APPLIED_GAIN_TOLERANCE)
-    return math.isclose(one, other, rel_tol=0.0 if key == "serial" else 1e-3)
+    return math.isclose(one, other, rel_tol=0.0 if key == "serial" else _ROUNDING)
 
 
 def changes_within(cameras: Iterable[Camera]) -> tuple[str, ...]:
-    """Refuse one file's frames if their settings differ; a note where only the exposure does."""
+    """Refuse one file's frames if their settings differ. Return a note if only the exposure does."""
     first: dict[str, dict[str, Any]] = {}
     notes: dict[str, str] = {}
     for camera in cameras:

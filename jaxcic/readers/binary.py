@@ -24,12 +24,12 @@ def is_gzipped(path: Path) -> bool:
 
 
 def open_bytes(path: Path) -> IO[bytes]:
-    """A file's bytes, unpacked on the way if it is gzipped."""
+    """Return a file's bytes, unpacked on the way if it is gzipped."""
     return cast(IO[bytes], gzip.open(path)) if is_gzipped(path) else path.open("rb")
 
 
 def size_check(path: Path) -> Callable[[int], None]:
-    """A function that refuses the file if it cannot hold as many bytes as its header speaks of."""
+    """Return a function that refuses the file if it cannot hold a given number of bytes."""
     check, size = limits.check_packing if is_gzipped(path) else limits.check_present, path.stat().st_size
     return lambda needed: check(needed, size)
 
@@ -55,7 +55,7 @@ class Layout:
         return self.start(math.prod(self.shape[:-2]) - 1) + self.plane_bytes
 
     def stack(self, name: str, path: Path, **described: Any) -> Stack:
-        """This array of an uncompressed file, in the format `name`."""
+        """Return the `Stack` of this array in an uncompressed file, whose format is `name`."""
         limits.check_present(self.end, path.stat().st_size)
         return Stack(name, self.shape, self.dtype, partial(self.planes, lambda: path.open("rb")), **described)
 

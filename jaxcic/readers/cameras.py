@@ -28,7 +28,7 @@ _SUBARRAY_KEYS = (
 
 
 def describe_camera(header: Header, frame_shape: tuple[int, int]) -> Camera:
-    """The settings in `header`, and the regions of a known layout of `frame_shape` (rows, columns)."""
+    """Return the settings in `header`, with the regions of a known sensor of `frame_shape`."""
     keys = Keys(header)
     if keys.has("EM_CGAIN", "EM_RGAIN"):
         camera = _nuvu(keys, frame_shape)
@@ -55,7 +55,7 @@ def describe_camera(header: Header, frame_shape: tuple[int, int]) -> Camera:
 
 
 def _as_dac(gain: Setting | None, reason: str | None) -> Setting | None:
-    """A register's raw setting rises with the gain, but is not the gain."""
+    """Mark the gain as a raw DAC setting, if there is a `reason`. That is not the real gain."""
     return Setting(gain.value, f"{gain.source}, a DAC setting since {reason}") if gain and reason else gain
 
 
@@ -108,7 +108,7 @@ def _roman(keys: Keys, frame_shape: tuple[int, int]) -> Camera:
 
 
 def _andor(keys: Keys) -> Camera:
-    """Solis FITS keywords, the labels of its ASCII export (also used for SIF), and the SDK's names."""
+    """Read Andor's keywords: those of Solis FITS, of its ASCII export and SIF, and of the SDK."""
     gain = keys.gain("GAIN", "Gain level", "EM DAC", *keys.fields("EMCCDGain"))
     mode = keys.number(*keys.fields("EMGainMode"), above=-1)
     if keys.text("EMREALGN") in ("0", "False"):
@@ -199,7 +199,7 @@ def _princeton(keys: Keys) -> Camera:
 
 
 def _nikon(keys: Keys) -> Camera:
-    """The labels in the description that NIS-Elements writes."""
+    """Read the labels in the description that NIS-Elements writes."""
     return Camera(
         name=keys.text("Camera Name", "Camera Type"),
         gain=keys.gain("Multiplier", "EM Gain Multiplier"),
@@ -212,7 +212,7 @@ def _nikon(keys: Keys) -> Camera:
 
 
 def _zeiss(keys: Keys) -> Camera:
-    """ZEN's XML. What it says of the channel comes before what it says of the camera."""
+    """Read ZEN's XML, preferring the channel's settings to the camera's."""
 
     def of(name: str) -> list[str]:
         return keys.agreed(rf"\|DetectorSettings\|{name}", rf"\|Camera\|{name}")
@@ -231,7 +231,7 @@ def _zeiss(keys: Keys) -> Camera:
 
 
 def _leica(keys: Keys) -> Camera:
-    """The XML of LAS AF and LAS X."""
+    """Read the XML of LAS AF and LAS X."""
 
     def of(name: str) -> list[str]:
         return keys.agreed(rf"ATLCameraSettingDefinition\|{name}")
@@ -245,7 +245,7 @@ def _leica(keys: Keys) -> Camera:
 
 
 def _storm_control(keys: Keys) -> Camera:
-    """The .inf file beside a .dax movie."""
+    """Read the keywords of the .inf file beside a .dax movie."""
     return Camera(
         name=keys.text("camera head"),
         gain=keys.gain("EMCCD Gain"),

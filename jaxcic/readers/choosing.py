@@ -17,14 +17,14 @@ def show_shape(shape: Shape) -> str:
 
 
 def listed(arrays: Iterable[tuple[str, Shape]]) -> str:
-    """Names and shapes, for a message."""
+    """Return the arrays' names and shapes as text for a message."""
     entries = [f"{name.strip()} ({show_shape(shape)})" for name, shape in arrays]
     more = len(entries) - _MOST_LISTED
     return ", ".join(entries[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
 def choose_array(shapes: dict[str, Shape], wanted: str | None) -> tuple[str, tuple[str, ...]]:
-    """The name of the array to read, out of a file's numeric arrays, and a note if there was a choice."""
+    """Return the name of the numeric array to read, and a note if there was a choice."""
     arrays = sorted((each for each in shapes.items() if all(each[1])), key=lambda each: -math.prod(each[1]))
     if not arrays:
         raise InputError("holds no numeric array")
@@ -41,13 +41,16 @@ def choose_array(shapes: dict[str, Shape], wanted: str | None) -> tuple[str, tup
 def _may_be_frames(shape: Shape, largest: int) -> bool:
     """Tell other frames from settings, time stamps and axes, which are far smaller or are not images."""
     is_image = sum(length > 1 for length in shape) >= 2
-    return math.prod(shape) > (max(largest / 1000, min(64, largest / 8)) if is_image else largest / 8)
+    # A list competes with the largest array from an eighth of its size. An image does so from a thousandth,
+    # unless it has only the 64 values of a small table of settings.
+    least = max(largest / 1000, min(64, largest / 8)) if is_image else largest / 8
+    return math.prod(shape) > least
 
 
 def choose_numbered(
     kind: str, shapes: Sequence[Shape], wanted: str | None, names: Sequence[str] = ()
 ) -> tuple[int, tuple[str, ...]]:
-    """Which of a file's regions or channels to read: the first, with a note, unless one is asked for."""
+    """Return the number of the region or channel that is `wanted`, or else 0 with a note."""
     choices = listed((f"{n} {names[n] if names else ''}", shape) for n, shape in enumerate(shapes))
     if wanted is None:
         return 0, (f"only {kind} 0 is read; --array chooses among: {choices}",) if len(shapes) > 1 else ()
@@ -57,7 +60,7 @@ def choose_numbered(
 
 
 def select_frames(count: int, frames: slice | None) -> range:
-    """The indices that `ReadOptions.frames` picks out of `count` frames."""
+    """Return the indices that `ReadOptions.frames` picks out of `count` frames."""
     if frames is None:
         return range(count)
     if frames.step is not None and frames.step < 1:

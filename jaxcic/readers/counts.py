@@ -13,7 +13,7 @@ from jaxcic.readers.source import Source
 def histogram_source(
     path: Path, name: str, pairs: np.ndarray, place: Callable[[int], str], notes: tuple[str, ...]
 ) -> Source:
-    """A `Source` for (value, count) rows in any order. `place` names a row for messages, as "line 7"."""
+    """Return a `Source` for (value, count) rows in any order. `place` names a row, as "line 7"."""
     values, counts = pairs.astype(np.float64).T
     order = np.argsort(values, kind="stable")
     repeated = np.zeros(len(values), bool)
@@ -44,7 +44,7 @@ def histogram_source(
 
 
 def compact(values: np.ndarray) -> np.ndarray:
-    """Whole numbers as integers, since that is how a camera gave them; anything else unchanged."""
+    """Return whole numbers as integers, as the camera gave them, and other values unchanged."""
     whole = np.all(np.abs(values) < 2**31) and np.all(values == np.floor(values))
     return values.astype(np.int32) if whole else values
 

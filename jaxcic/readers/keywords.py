@@ -16,7 +16,7 @@ _SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1
 
 
 def as_number(value: object) -> float | None:
-    """A finite number from a header value, which may be text with a decimal comma."""
+    """Return a finite number from a header value, which may be text with a decimal comma."""
     if isinstance(value, bool):
         return None
     try:
@@ -27,7 +27,7 @@ def as_number(value: object) -> float | None:
 
 
 def as_header(entries: Mapping[str, object]) -> Header:
-    """The entries that are single numbers, truth values or texts."""
+    """Return the entries that are single numbers, truth values or texts."""
     return {key: value for key, value in entries.items() if isinstance(value, HeaderValue)}
 
 
@@ -54,7 +54,7 @@ class Keys:
         return found if len({self._entries[key][1] for key in found}) == 1 else []
 
     def fields(self, name: str) -> list[str]:
-        """The keys of a MATLAB field of this name, in whichever struct."""
+        """Return the keys of a MATLAB field of this name, in whichever struct."""
         return [name, *self.ending(f".{name}")]
 
     def has(self, *names: str) -> bool:
@@ -69,7 +69,7 @@ class Keys:
         return str(found.value) if found else None
 
     def label(self, *names: str) -> Setting | None:
-        """A number where the value is one ("2.4x"), else its text ("Gain 3")."""
+        """Return a number where the value is one ("2.4x"), else its text ("Gain 3")."""
         found = self.words(*names)
         number = as_number(str(found.value).strip("xX× ")) if found else None
         return found if found is None or number is None else Setting(number, found.source)
@@ -89,7 +89,7 @@ class Keys:
         return self.number(*names)
 
     def quantity(self, units: Mapping[str, float], *names: str) -> Setting | None:
-        """A number that is followed by one of `units`, times that unit's factor."""
+        """Return a number that is followed by one of `units`, times that unit's factor."""
         pattern = rf"({_NUMBER}) *({'|'.join(units)})(?![a-z])"
         for key, value in self._found(names):
             match = re.search(pattern, str(value).casefold())
@@ -105,7 +105,7 @@ class Keys:
         return found and Setting(float(found.value) / 1000, f"{found.source}, taken as ms")
 
     def megahertz(self, *names: str) -> Setting | None:
-        """Only values that name their unit, as "10.000 MHz" does."""
+        """Return a rate in MHz, from a value that names its unit, as "10.000 MHz" does."""
         return self.quantity({"mhz": 1.0, "khz": 1e-3}, *names)
 
     def celsius(self, *names: str) -> Setting | None:
@@ -125,7 +125,7 @@ class Keys:
         return None
 
     def binning(self, *names: str | tuple[str, str]) -> Setting | None:
-        """As "COLUMNSxROWS", from a pair of keywords, or from one that holds "2" or "2 x 2"."""
+        """Return "COLUMNSxROWS", from a pair of keywords, or from one that holds "2" or "2 x 2"."""
         for across, down in ((name, name) if isinstance(name, str) else name for name in names):
             first, second = self.words(across), self.words(down)
             if first and second:

@@ -34,7 +34,7 @@ def read_linearity(path: Path) -> tuple[np.ndarray, tuple[str, ...]]:
         empty = np.argwhere(np.isnan(values))
         # The corner of a table by gain is empty. Inside it are factors near 1, and not DN.
         by_gain = not table.names and (len(columns) > 2 or np.all(values[1:, -1] < 2))
-        for row, column in empty[int(by_gain and np.isnan(values[0, 0])) :]:
+        for row, column in empty[1:] if by_gain and np.isnan(values[0, 0]) else empty:
             title = repr(table.names[columns[column]]) if table.names else columns[column] + 1
             raise InputError(
                 f"line {table.lines[row]}: the cell in column {title} is empty or NaN; fill it in"

@@ -71,7 +71,7 @@ def _by_magic(path: Path, start: bytes) -> Format | None:
 
 
 def _without_magic(path: Path, start: bytes, named: list[Format]) -> Format:
-    """`named` are the formats that have the file's ending."""
+    """Return the format of a file with no known signature. `named` are those with its ending."""
     if named and not named[0].magic:
         return named[0]
     ending = ending_of(path)

@@ -22,7 +22,7 @@ _SPOOL_NUMBER = re.compile(r"[0-9]+(?=spool\.dat$)")
 
 
 def expand_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    """The files meant by one or more files, folders or glob patterns, each once, in the order given.
+    """Return the files meant by one or more files, folders or glob patterns, each once, in the order given.
 
     Folders and patterns expand in natural order (2 before 10), without hidden files or files that are
     plainly not data. A path that exists is never taken as a pattern.
@@ -41,19 +41,19 @@ def expand_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
 
 
 def identity(file: Path) -> object:
-    """The same for every name of one file."""
+    """Return a value that is the same for every name of one file."""
     status = file.stat()
     # Some network drives number no inodes.
     return (status.st_dev, status.st_ino) if status.st_ino else file.resolve()
 
 
 def ending_of(path: Path) -> str:
-    """In lower case, and without any .gz."""
+    """Return the file's ending in lower case, without any .gz."""
     return Path(path.name.casefold().removesuffix(".gz")).suffix
 
 
 def sidecar_of(path: Path) -> Path | None:
-    """The file that describes these headerless frames, if there is one."""
+    """Return the file that describes these headerless frames, if there is one."""
     if _SPOOL_NUMBER.search(path.name.casefold()):
         candidates = [path.with_name("acquisitionmetadata.ini")]
     else:

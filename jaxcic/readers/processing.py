@@ -29,7 +29,7 @@ _ELECTRONS = re.compile(r"(detected )?(em )?(electrons?|e-?)")
 
 
 def processing_steps(keys: Keys) -> list[Setting]:
-    """Each thing that was done to the pixels, with the keyword that says so."""
+    """Return each processing step that the header records, with its keyword."""
     steps = []
     for what, (names, endings) in _STEPS.items():
         for name in (*names, *(key for ending in endings for key in keys.ending(ending))):
@@ -50,7 +50,7 @@ def processing_steps(keys: Keys) -> list[Setting]:
 
 
 def processing_notes(keys: Keys) -> tuple[str, ...]:
-    """Warnings that the pixels are no longer single raw reads."""
+    """Return warnings that the pixels are no longer single raw reads."""
     notes = [
         f"the header says that {step.value} was applied ({step.source}), so the pixels are not raw"
         for step in processing_steps(keys)
@@ -63,7 +63,7 @@ def processing_notes(keys: Keys) -> tuple[str, ...]:
 
 
 def pixel_units(keys: Keys, roman: bool) -> Setting | None:
-    """`BUNIT` as "dn", "electrons" (at the register's output), "rescaled" or "unknown"."""
+    """Return `BUNIT` as "dn", "electrons" (at the register's output), "rescaled" or "unknown"."""
     found = keys.words("BUNIT")
     if found is None:
         return None
@@ -79,12 +79,12 @@ def pixel_units(keys: Keys, roman: bool) -> Setting | None:
 
 
 def micro_manager_camera(keys: Keys) -> str | None:
-    """The device that took the frame. With several cameras, the core's is only their wrapper."""
+    """Return the device that took the frame. With several cameras, the core's is only their wrapper."""
     core = keys.text("Core-Camera")
     return core and (keys.text("Camera", f"{core}-CameraChannelName") or core)
 
 
 def _of_another_camera(keys: Keys, name: str) -> bool:
-    """Micro-Manager lists the properties of every device, in use or not."""
+    """Return whether a keyword is an idle device's, since Micro-Manager lists those too."""
     device = micro_manager_camera(keys)
     return device is not None and "-" in name and name.rpartition("-")[0] != device.casefold()

@@ -83,7 +83,7 @@ class Camera:
         return {name: region for name in ("image", "prescan") if (region := getattr(self, name))}
 
     def settings(self) -> dict[str, dict[str, Any]]:
-        """The value and source of each setting that is known."""
+        """Return the value and source of each setting that is known."""
         return {name: dict(vars(each)) for name, each in vars(self).items() if isinstance(each, Setting)}
 
 

@@ -24,6 +24,7 @@ GATHER_BYTES = 64 * limits.MIB
 # NumPy's kinds of numbers. Complex ones count, so that they are refused by name and not passed over.
 NUMERIC_KINDS = "buifc"
 IS_COLOUR = "is a colour (RGB) image, not raw camera frames"
+_FEWEST_PAIRS = 8  # So many pixels rise in a row by chance only once in 8! = 40,320 times.
 
 Planes = Callable[[Sequence[int]], Iterator[np.ndarray]]
 
@@ -36,7 +37,7 @@ class Stack:
         shape: The axes in storage order, slowest first.
         planes: Yields planes (the last two axes) by rising index, counted over all the other axes.
         frames_are: Where the format puts the frame axis: "first" by rule, or only by habit.
-        transposed: Its owner sees the axes in reverse order, as in MATLAB and Fortran.
+        transposed: The program that wrote it shows the axes in reverse order, as MATLAB and Fortran do.
         linked: The file that holds the pixels, where that is another.
     """
 
@@ -119,7 +120,8 @@ def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
 
 def _as_pairs(stack: Stack) -> np.ndarray | None:
     """Return (value, count) pairs, if the array has two rows or columns and the first rises throughout."""
-    if len(stack.shape) != 2 or min(stack.shape) != 2 or not 8 <= max(stack.shape) <= limits.MAX_TEXT_LINES:
+    length = max(stack.shape)
+    if sorted(stack.shape) != [2, length] or not _FEWEST_PAIRS <= length <= limits.MAX_TEXT_LINES:
         return None
     (array,) = stack.planes(range(1))
     pairs = array if stack.shape[1] == 2 else array.T
@@ -129,7 +131,7 @@ def _as_pairs(stack: Stack) -> np.ndarray | None:
 def _frame_axis(
     stack: Stack, seen: tuple[int, ...], wanted: int | None
 ) -> tuple[int | None, tuple[str, ...]]:
-    """The frame axis of a cube, as its owner counts axes; None for any other number of dimensions."""
+    """Return the frame axis of a cube, as its writer counts axes, or None if it is no cube."""
     if len(seen) > 3:
         if stack.transposed or wanted not in (None, 0) or (stack.frames_are != "first" and _has_colour(seen)):
             raise InputError(f"has shape {show_shape(seen)}: save grey frames in three dimensions or fewer")

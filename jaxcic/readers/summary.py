@@ -16,7 +16,7 @@ _SURVEYED_PIXELS = 2**26
 
 
 def summarise(path: Path, options: ReadOptions) -> dict[str, Any]:
-    """The keys are those of docs/reference/files.md; whatever does not apply is null or empty."""
+    """Return the keys of docs/reference/files.md. Whatever does not apply is null or empty."""
     entry: dict[str, Any] = {"path": str(path), "file_format": "histogram saved by jaxcic", "spatial": False}
     entry |= dict.fromkeys(("shape", "dtype", "pixels", "bins", "values", "camera"))
     entry |= {"settings": {}, "regions": {}, "notes": [], "header": {}}
@@ -48,7 +48,7 @@ def summarise(path: Path, options: ReadOptions) -> dict[str, Any]:
 
 
 def _value_range(source: Source) -> dict[str, Any] | None:
-    """The least and greatest finite value, with the number of frames looked at if that was not all."""
+    """Return the least and greatest finite value, with the number of frames looked at if that was not all."""
     count = max(1, _SURVEYED_PIXELS // max(1, math.prod(source.shape[1:])))
     arrays = [source.table[0][source.table[1] > 0]] if source.table else islice(source.frames(), count)
     low, high = math.inf, -math.inf

@@ -27,7 +27,7 @@ def new_figure(width: float = 8.0, height: float = 5.0) -> Figure:
 
 
 def placed_figure(width: float, height: float, areas: Sequence[Area]) -> tuple[Figure, list[Axes]]:
-    """A figure with an axes in each area. A layout engine would take longer than all of the drawing."""
+    """Return a figure with an axes in each area. A layout engine is slower than all the drawing."""
     # The room left for labels must grow with their letters.
     inch = rcParams["font.size"] / 10
     figure = Figure(figsize=(width * inch, height * inch), dpi=110)

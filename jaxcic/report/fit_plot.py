@@ -119,7 +119,7 @@ def run_centres(x: np.ndarray, expected: np.ndarray, starts: np.ndarray) -> np.n
 
 
 def stretch_peak(axes: Axes, x: np.ndarray, noise: float) -> None:
-    """Where the tail dwarfs the peak's width, bend the axis from linear to logarithmic past the peak."""
+    """Make the axis linear in the peak and logarithmic past it, if the tail dwarfs the peak."""
     if x[-1] > 150 * noise and x[0] < 4 * noise:
         decade = 10 ** np.round(np.log10(4 * noise))
         axes.set_xscale("asinh", linear_width=3 * noise)

@@ -17,7 +17,7 @@ _REPLICAS = 20
 
 
 def plot_corner(posterior: Posterior, path: PathLike | None = None) -> Figure:
-    """Each free parameter with its 95 % interval, and each pair's draws with their 68 and 95 % regions."""
+    """Plot each free parameter with its 95 % interval, and each pair with its 68 and 95 % regions."""
     names = _free_names(posterior)
     if not names:
         return _nothing_drawn(posterior, path)
@@ -50,7 +50,7 @@ def plot_corner(posterior: Posterior, path: PathLike | None = None) -> Figure:
 
 
 def plot_trace(posterior: Posterior, path: PathLike | None = None) -> Figure:
-    """Each chain's path, with divergences marked beneath, and beside it each chain's distribution."""
+    """Plot each chain's path, with divergences marked beneath, and its distribution beside it."""
     names = _free_names(posterior)
     if not names:
         return _nothing_drawn(posterior, path)
@@ -76,7 +76,7 @@ def plot_trace(posterior: Posterior, path: PathLike | None = None) -> Figure:
 
 
 def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> Figure:
-    """The pixels, summed over frames or levels, against the band that holds 95 % of the data predicted."""
+    """Plot the pixels, summed over frames or levels, against the 95 % posterior predictive band."""
     # Only this plot needs JAX.
     from jaxcic.fitting.expected import expected_counts
     from jaxcic.report.fit_plot import display_bins, histogram_figure, plot_fit, stretch_peak
@@ -139,7 +139,7 @@ def _plain_ticks(axes: Axes) -> None:
 
 
 def _regions(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
-    """Contours of a kernel density estimate that enclose 68 and 95 % of the draws."""
+    """Draw the contours of a kernel density estimate that enclose 68 and 95 % of the draws."""
     from scipy.stats import gaussian_kde
 
     points = np.stack([x, y])[:, :: len(x) // 2000 + 1]

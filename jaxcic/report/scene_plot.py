@@ -102,6 +102,6 @@ def _histograms(top: Axes, bottom: Axes, result: FitResult, colours: np.ndarray)
 
 
 def _runs(expected: np.ndarray) -> np.ndarray:
-    """Starts of runs of bins, narrow where the pixels are dense, none expecting under ten."""
+    """Return the starts of merged bins: narrow where pixels are dense, and none expecting under ten."""
     starts, roots = merged_starts(expected), np.cumsum(expected**0.3)
     return starts[np.diff((roots[starts] * _BINS_SHOWN / roots[-1]).astype(int), prepend=-1) > 0]

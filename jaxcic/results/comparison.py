@@ -111,17 +111,11 @@ class Comparison(GainDocument):
                 "not valid": not each.valid,
                 "rejected": each.goodness.rejected,
             }
-            rows.append(
-                [
-                    each.label,
-                    *(str(each.parameters[name]) for name in names),
-                    f"{each.log_likelihood:.1f}",
-                    f"{each.aic - aic:.1f}",
-                    f"{each.bic - bic:.1f}",
-                    f"{each.goodness.chi2:.0f}/{each.goodness.dof}",
-                    ", ".join(flag for flag, applies in flags.items() if applies),
-                ]
-            )
+            estimates = [str(each.parameters[name]) for name in names]
+            scores = [f"{value:.1f}" for value in (each.log_likelihood, each.aic - aic, each.bic - bic)]
+            remarks = ", ".join(flag for flag, applies in flags.items() if applies)
+            chi2 = f"{each.goodness.chi2:.0f}/{each.goodness.dof}"
+            rows.append([each.label, *estimates, *scores, chi2, remarks])
         return rows
 
     def _test_rows(self) -> list[list[str]]:

@@ -79,8 +79,9 @@ def json_text(values: Any) -> str:
     return json.dumps(strict_json(values), indent=1, allow_nan=False) + "\n"
 
 
-def strict_json(value: Any) -> Any:
-    """Return plain Python values, with None for whatever is not finite. Records become objects."""
+def strict_json(value: Any, convert: Callable[[Any], Any] | None = None) -> Any:
+    """Return JSON values: None for what is not finite, and records as objects. `convert` sees each first."""
+    value = convert(value) if convert else value
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, float):
@@ -92,8 +93,8 @@ def strict_json(value: Any) -> Any:
     elif is_dataclass(value):
         value = {each.name: getattr(value, each.name) for each in fields(value)}
     if isinstance(value, dict):
-        return {key: strict_json(each) for key, each in value.items()}
-    return [strict_json(each) for each in value] if isinstance(value, list | tuple) else value
+        return {key: strict_json(each, convert) for key, each in value.items()}
+    return [strict_json(each, convert) for each in value] if isinstance(value, list | tuple) else value
 
 
 def restored_fields(record: type, saved: dict[str, Any]) -> dict[str, Any]:

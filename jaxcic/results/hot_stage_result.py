@@ -74,8 +74,8 @@ class HotStageSearch(GainDocument):
 
     def to_dict(self) -> dict[str, Any]:
         keys = ["valid", "found", "tests", "improvement", "parameters", "goodness", "warnings", "diagnostics"]
-        keys.append("uniform")
-        return self._saved(keys, self.uniform._format(), scan={"stage": self.scan_stages, "z": self.scan_z})
+        scan = {"stage": self.scan_stages, "z": self.scan_z}
+        return self._saved([*keys, "uniform"], self.uniform._format(), scan=scan)
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:

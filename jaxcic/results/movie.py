@@ -10,7 +10,6 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, with_error
 from jaxcic.output import PathLike
-from jaxcic.results.documents import strict_json
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.movie_file import Plane, output_paths, write_movie
 from jaxcic.results.products import Cards, image_hdu
@@ -79,13 +78,6 @@ class PhotonMovie(Counted):
     sites: tuple[Site, ...]
     deferred_to: str | None
     written: tuple[str, ...]
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return how the movie was made, and each site's results, as strict JSON values, without cubes."""
-        saved = super().to_dict()
-        for each, site in zip(saved["sites"], self.sites, strict=True):
-            each["log_ratio"] = strict_json(site.log_ratio)
-        return saved
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
         kind = {"electrons": "Electrons", "posterior": "Posterior mean electrons"}.get(self.mode)

@@ -111,13 +111,12 @@ class Maps(Product):
         """Write a FITS file, whole or not at all, and never over an input."""
         from astropy.io import fits
 
-        (name, key, unit, meaning), *others = (
-            (name, key, unit.replace("electron", self.unit), meaning)
+        (name, image, unit, meaning), *others = (
+            (name, getattr(self, key), unit.replace("electron", self.unit), meaning)
             for name, (key, unit, meaning) in self._HDUS.items()
         )
         header = self._header(("EXTNAME", name, meaning), ("BUNIT", unit, ""))
-        hdus = [fits.PrimaryHDU(getattr(self, key).astype(np.float32), header)]
-        hdus += [image_hdu(name, getattr(self, key), unit, meaning) for name, key, unit, meaning in others]
+        hdus = [fits.PrimaryHDU(image.astype(np.float32), header), *(image_hdu(*each) for each in others)]
         with whole_file(path, self._input_files()) as scratch:
             fits.HDUList(hdus).writeto(scratch)
 

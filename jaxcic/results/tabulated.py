@@ -1,6 +1,6 @@
 """What the results of a calibration's use share: a table in text and in Jupyter, and JSON."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from typing import Any
 
 from jaxcic.formatting import Printable
@@ -13,25 +13,18 @@ class Tabulated(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as strict JSON values."""
-        return strict_json({"format": FORMAT, **_shown_fields(self)})
+        # Fields marked `repr=False` are arrays, and stay out of the JSON.
+        names = [each.name for each in fields(self) if each.repr]  # type: ignore[arg-type]
+        return plain({"format": FORMAT} | {name.lstrip("_"): getattr(self, name) for name in names})
 
 
-def _shown_fields(record: Any) -> dict[str, Any]:
-    # Fields marked `repr=False` are arrays, and stay out of the JSON.
-    return {each.name.lstrip("_"): plain(getattr(record, each.name)) for each in fields(record) if each.repr}
+def plain(values: Any) -> Any:
+    """Return `strict_json`, with each estimate as only a value and an error: none is fixed or bounded."""
 
+    def convert(each: Any) -> Any:
+        return {"value": each.value, "error": each.error} if isinstance(each, Estimate) else each
 
-def plain(value: Any) -> Any:
-    """Return the value with each estimate in it as a value and an error, since none is fixed or bounded."""
-    if isinstance(value, Estimate):
-        return {"value": value.value, "error": value.error}
-    if is_dataclass(value) and not hasattr(value, "to_dict"):
-        return _shown_fields(value)
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    if isinstance(value, dict):
-        return {key: plain(each) for key, each in value.items()}
-    return [plain(each) for each in value] if isinstance(value, list | tuple) else value
+    return strict_json(values, convert)
 
 
 def estimates(values: Any, errors: Any) -> list[Estimate]:

@@ -99,8 +99,8 @@ def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) ->
         raise InputError("the fits differ in e⁻/DN, and some lack it; give it for all of them")
     gains = [getattr(point, quantity) for point in points]
     values, errors = np.array([(each.value, each.best_error) for each in gains]).T
-    shared = np.array([point.shared * (quantity == "gain") for point in points], float)
-    covariance = np.outer(shared, shared) * (factors[:, None] == factors)
+    shared = np.array([point.shared if quantity == "gain" else 0.0 for point in points], float)
+    covariance = np.where(factors[:, None] == factors, np.outer(shared, shared), 0.0)
     np.fill_diagonal(covariance, (errors / values) ** 2)
     line = fit_line(np.log(settings), np.log(values), covariance)
     scale = float(np.exp(line.coefficients[0]))

@@ -73,7 +73,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
 
 
 def _choose(units: list[Unit], wanted: str | None) -> tuple[list[Unit], tuple[str, ...]]:
-    """The HDUs that hold the frames: the first image, and all that are like it."""
+    """Return the HDUs that hold the frames: the first image, and all that are like it."""
     images = [unit for unit in units if unit.shape and min(unit.shape) > 0]
     if not images:
         raise InputError("holds no image: its HDUs are empty or are tables")
@@ -110,7 +110,7 @@ def _stored_type(unit: Unit) -> np.dtype:
 
 
 def _checked_type(unit: Unit) -> np.dtype:
-    """The type of an image's true values, once it is known to be readable."""
+    """Return the type of an image's true values, once it is known to be readable."""
     stored = _stored_type(unit)
     if unit.tiled:
         limits.check_packing(math.prod(unit.shape) * stored.itemsize, unit.size)
@@ -127,7 +127,7 @@ def _is_lossy(unit: Unit) -> bool:
 
 
 def _scaling(header: Header, stored: np.dtype) -> tuple[np.dtype, Callable[[np.ndarray], np.ndarray]]:
-    """The type of the true pixel values, and the function that gives them from the stored ones."""
+    """Return the type of the true pixel values, and the function that gives them from the stored ones."""
     scale, zero = as_number(header.get("BSCALE", 1)), as_number(header.get("BZERO", 0))
     if not scale or zero is None:
         raise InputError("has a BSCALE or BZERO that is no usable number, so its pixel values are unknown")

@@ -57,7 +57,7 @@ class Unit:
 
 
 def scan_units(path: Path) -> tuple[list[Unit], tuple[str, ...]]:
-    """Every HDU of the file, and a note if damage after an image ended the search."""
+    """Return every HDU of the file, and a note if damage after an image ended the search."""
     units: list[Unit] = []
     unpacked_size, check_holds = _unpacked_size(path), size_check(path)
     with open_bytes(path) as stream:
@@ -73,7 +73,7 @@ def scan_units(path: Path) -> tuple[list[Unit], tuple[str, ...]]:
                     raise
                 return units, (f"HDU {len(units)} cannot be read: it {error}",)
             units.append(unit)
-            end = unit.offset + -(-unit.size // _BLOCK) * _BLOCK
+            end = unit.offset + unit.size + -unit.size % _BLOCK  # The data is padded to whole blocks.
             if end % 2**32 == unpacked_size:
                 break
             if stream.seek(end) < unit.offset + unit.size:
@@ -84,7 +84,7 @@ def scan_units(path: Path) -> tuple[list[Unit], tuple[str, ...]]:
 
 
 def _unpacked_size(path: Path) -> int | None:
-    """The length modulo 2³² that a gzip file ends with."""
+    """Return the length modulo 2³² that a gzip file ends with."""
     if not is_gzipped(path):
         return None
     with path.open("rb") as stream:
@@ -93,7 +93,7 @@ def _unpacked_size(path: Path) -> int | None:
 
 
 def _read_cards(stream: IO[bytes]) -> list[str]:
-    """The next header's cards, each with its continuations; none if no header follows."""
+    """Return the next header's cards, each with its continuations; none if no header follows."""
     cards: list[str] = []
     for _ in range(limits.MAX_HEADER_BYTES // _BLOCK):
         block = stream.read(_BLOCK).translate(_PRINTABLE).decode()
@@ -113,7 +113,7 @@ def _read_cards(stream: IO[bytes]) -> list[str]:
 
 
 def _parse_cards(cards: list[str]) -> tuple[Header, list[str]]:
-    """The values, and the keywords of the cards that had none to give."""
+    """Return the values, and the keywords of the cards that had none to give."""
     header: Header = {}
     malformed = []
     for text in cards:

@@ -53,7 +53,7 @@ def open_file(path: Path) -> Any:
 
 
 def _walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """The name and shape of each numeric dataset, once, through links too."""
+    """Yield the name and shape of each numeric dataset once, following links."""
     for key, item in group.items():
         if item is None:
             if hasattr(link := group.get(key, getlink=True), "filename"):
@@ -112,9 +112,8 @@ def check_storage(dataset: Any, options: ReadOptions) -> tuple[str, ...]:
     limits.check_bytes(chunk_bytes, limits.MAX_PIECE_BYTES, "one chunk")
     written = dataset.id.get_num_chunks()
     limits.check_packing(written * chunk_bytes, stored)
-    expected = math.prod(
-        -(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True)
-    )
+    sides = zip(dataset.shape, dataset.chunks, strict=True)
+    expected = math.prod(math.ceil(length / chunk) for length, chunk in sides)
     if written == expected:
         return ()
     gap = f"only {written:,} of the {expected:,} chunks of {dataset.name} were ever written"
@@ -126,7 +125,7 @@ def check_storage(dataset: Any, options: ReadOptions) -> tuple[str, ...]:
 def dataset_planes(
     path: Path, name: str, shape: tuple[int, ...], indices: Sequence[int]
 ) -> Iterator[np.ndarray]:
-    """`Stack.planes` of a dataset. `shape` is its own, or that without the axes of length 1."""
+    """Yield a dataset's planes. `shape` is its own, or that without the axes of length 1."""
     with open_file(path) as file:
         dataset = file[name]
         if len(shape) < 3:

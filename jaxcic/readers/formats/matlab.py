@@ -47,7 +47,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
 
 
 def own_settings(header: Header, name: str) -> Header:
-    """Without the entries of other elements: `runs.1.gain` says nothing of `runs.2.image`."""
+    """Drop the settings of other array elements: `runs.1.gain` says nothing of `runs.2.image`."""
 
     def is_own(key: str) -> bool:
         for theirs, ours in zip(key.split("."), name.split("."), strict=False):
@@ -68,7 +68,7 @@ def _load(path: Path) -> dict[str, Any]:
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Everything inside structs and cells, named `data.runs.2.image`, counting from 1 as MATLAB does."""
+    """Yield all values in structs and cells, with names that count from 1: `data.runs.2.image`."""
     if isinstance(value, dict):
         for key, inner in value.items():
             yield from _leaves(f"{name}.{key}", inner)

@@ -38,7 +38,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
 
 
 def _leaves(name: str, item: Any, above: set[Any]) -> Iterator[tuple[str, Any]]:
-    """Every numeric dataset, named as for older files: `data.runs.2.image`, counting from 1."""
+    """Yield every numeric dataset, with names that count from 1: `data.runs.2.image`."""
     if item is None or item in above or "MATLAB_empty" in item.attrs:
         return
     above = above | {item}

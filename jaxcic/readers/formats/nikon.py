@@ -68,12 +68,12 @@ def _is_written(file: Any, number: int) -> bool:
 
 
 def _is_filler(frame: np.ndarray) -> bool:
-    """For a frame that is not there the library makes zeros. Stored zeros come as a read-only view."""
+    """Return whether nd2 made up these zeros for a missing frame. Stored zeros are read-only."""
     return bool(frame.flags.writeable and not frame.any())
 
 
 def _header(description: str, channel: int) -> Header:
-    """The description's labels, without those in the sections of other channels."""
+    """Return the description's labels, without those in the sections of other channels."""
     common, *sections = re.split(r"Plane #\d+:", description)
     header: Header = {}
     for line in "\n".join([*sections[channel : channel + 1], common]).splitlines():

@@ -23,7 +23,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
     layout, fortran = _layout(opener)
     check_pixel_type(layout.dtype)
     size_check(path)(layout.end)
-    return _stack("npy", opener, layout, fortran, ())
+    return Stack("npy", layout.shape, layout.dtype, partial(layout.planes, opener), "usually first", fortran)
 
 
 def read_archive(path: Path, options: ReadOptions) -> Stack:
@@ -44,7 +44,8 @@ def read_archive(path: Path, options: ReadOptions) -> Stack:
     check_pixel_type(layout.dtype)
     limits.check_present(layout.end, members[name].file_size)
     limits.check_packing(layout.end, min(members[name].compress_size, path.stat().st_size))
-    return _stack("npz", partial(_open_member, path, members[name].filename), layout, fortran, notes)
+    planes = partial(layout.planes, partial(_open_member, path, members[name].filename))
+    return Stack("npz", layout.shape, layout.dtype, planes, "usually first", fortran, notes=notes)
 
 
 @contextmanager
@@ -54,7 +55,7 @@ def _open_member(path: Path, name: str) -> Iterator[IO[bytes]]:
 
 
 def _layout(opener: Opener) -> tuple[Layout, bool]:
-    """The array as it is stored, and whether that is in Fortran's order."""
+    """Return the array as it is stored, and whether that is in Fortran's order."""
     with opener() as stream:
         short = npy_format.read_magic(stream) == (1, 0)
         if not short:
@@ -66,8 +67,3 @@ def _layout(opener: Opener) -> tuple[Layout, bool]:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             shape, fortran, dtype = read_header(stream)
         return Layout(stream.tell(), shape[::-1] if fortran else shape, dtype), fortran
-
-
-def _stack(name: str, opener: Opener, layout: Layout, fortran: bool, notes: tuple[str, ...]) -> Stack:
-    planes = partial(layout.planes, opener)
-    return Stack(name, layout.shape, layout.dtype, planes, "usually first", fortran, notes=notes)

@@ -124,7 +124,7 @@ def _spool_layout(header: Header, dtype: np.dtype) -> Layout:
 
 
 def _without_padding(spool: Stack) -> Stack:
-    """A spool's rows are padded, and its last file is filled up with zeros to the length of the others."""
+    """Cut off the padding of a spool's rows, and the blank frames that fill up its last file."""
     slots, rows, _ = spool.shape
     count, columns = slots, _whole(spool.header, "AOIWidth")
     stack = replace(spool, planes=lambda indices: (plane[:, :columns] for plane in spool.planes(indices)))

@@ -64,7 +64,7 @@ def read(path: Path, options: ReadOptions) -> Stack:
 
 
 def _frame_shape(stream: IO[bytes], areas: int) -> tuple[int, int, Header]:
-    """Several areas (tracks) of one width are stacked into one frame."""
+    """Return the rows, columns and binning. Several areas (tracks) are stacked into one frame."""
     rows, widths = 0, set()
     for _ in range(areas):
         left, top, right, bottom, row_bin, column_bin = map(int, stream.readline(_LINE_BYTES).split()[1:7])
@@ -76,7 +76,7 @@ def _frame_shape(stream: IO[bytes], areas: int) -> tuple[int, int, Header]:
 
 
 def _skip_time_stamps(stream: IO[bytes], count: int) -> None:
-    """One line for each frame; then, in later versions, a flag that says whether a second list follows."""
+    """Skip a line for each frame, and then a second such list if a flag announces one."""
 
     def skip_list() -> None:
         for _ in range(count):

@@ -91,7 +91,7 @@ def _layout_from_footer(
 
 
 def _layout_without_footer(claimed: Layout, size: int) -> Layout:
-    """An acquisition that was cut short leaves the planned frame count, and no word of the gaps."""
+    """Infer the frame count and stride from the size, for an acquisition that was cut short."""
     limits.check_frames(1, *claimed.shape[1:])
     held = size - _HEADER_BYTES
     strides = [claimed.plane_bytes + gap for gap in _GAP_BYTES if held % (claimed.plane_bytes + gap) == 0]
@@ -102,7 +102,7 @@ def _layout_without_footer(claimed: Layout, size: int) -> Layout:
 
 
 def _settings(footer: ElementTree.Element, region: int) -> Header:
-    """The camera's settings, named by their path: "Camera Adc EMGain"."""
+    """Return the camera's settings, named by their path: "Camera Adc EMGain"."""
     header: Header = {}
 
     def collect(element: ElementTree.Element, name: str) -> None:

@@ -15,6 +15,8 @@ from jaxcic.readers.agreement import APPLIED_GAIN_TOLERANCE
 from jaxcic.report.exports.modes import Mode
 from jaxcic.version import __version__
 
+_SAME_K_GAIN = 0.01  # A relative difference in e⁻/DN below this is within the error of a gain.
+
 
 def plan_copies(modes: list[Mode], frames: Any, out: Path) -> tuple[dict[Path, tuple[Path, Mode]], list[str]]:
     """Return each copy's path, original and mode, and warnings. `out` is a folder, or one FITS file."""
@@ -43,7 +45,7 @@ def plan_copies(modes: list[Mode], frames: Any, out: Path) -> tuple[dict[Path, t
         mode = _matching(path, settings, candidates)
         copies[target] = path, mode
         stated = source.camera.e_per_dn
-        if stated and not math.isclose(float(stated.value), mode.factors()[1], rel_tol=0.01):
+        if stated and not math.isclose(float(stated.value), mode.factors()[1], rel_tol=_SAME_K_GAIN):
             warnings[mode.source] = (
                 f"{mode.source} used {mode.e_per_dn:g} e⁻/DN, but {path} says {stated.value}; the gain is "
                 f"right only if corgidrp's k-gain is {mode.e_per_dn:g}"

@@ -85,13 +85,17 @@ def read_modes(results: Any) -> list[Mode]:
             modes += [_from_fit(each, name) for each in getattr(given, "fits", [given])]
     if not modes:
         raise InputError("there is no result to export")
-    for suffix in (lambda mode, _: Path(mode.source).stem, lambda _, number: f"entry {number}"):
-        uses = Counter(mode.label for mode in modes)
-        modes = [
-            replace(mode, label=f"{mode.label}, {suffix(mode, number)}") if uses[mode.label] > 1 else mode
-            for number, mode in enumerate(modes, 1)
-        ]
-    return modes
+    modes = _told_apart(modes, [Path(mode.source).stem for mode in modes])
+    return _told_apart(modes, [f"entry {number + 1}" for number in range(len(modes))])
+
+
+def _told_apart(modes: list[Mode], suffixes: list[str]) -> list[Mode]:
+    """Return the modes, with its suffix added to each label that is not unique."""
+    uses = Counter(mode.label for mode in modes)
+    return [
+        replace(mode, label=f"{mode.label}, {suffix}") if uses[mode.label] > 1 else mode
+        for mode, suffix in zip(modes, suffixes, strict=True)
+    ]
 
 
 def remarks(modes: list[Mode]) -> list[str]:

@@ -116,7 +116,7 @@ def _settings(recordings: list[Recording], options: DataOptions, amplifier: str 
         if each.gain > 1 and len(outputs) == 1 and flats.get("amplifier", {}).get("value") == "conventional":
             outputs.append(Settings(options.mixed_settings))
             # The same light gives the same electrons only in the same pixels.
-            place = {key: flats[key] for key in ("binning", "subarray", "serial") if key in flats}
+            place = {key: each for key, each in flats.items() if key in ("binning", "subarray", "serial")}
             outputs[1].compare("the flats", place)
         outputs[-1].add(each.name, replace(each.camera, gain=None, exposure=None, e_per_dn=None))
     return outputs

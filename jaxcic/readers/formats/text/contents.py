@@ -37,10 +37,11 @@ def read(path: Path, options: ReadOptions) -> Stack | Source:
     columns = _named_histogram_columns(table)
     if columns and not is_solis:
         return _histogram(path, table, table.numbers(columns, counts=columns[1]), columns)
-    labelled = width > _NARROW and not table.numeric[0]
-    if not all(table.numeric[labelled:]):
+    # A wide table's first column may hold the rows' labels.
+    first = 1 if width > _NARROW and not table.numeric[0] else 0
+    if not all(table.numeric[first:]):
         raise InputError(f"{table.quoted()} begins a table with a column of text: {_PICK_COLUMNS}")
-    values = table.numbers(range(labelled, width))
+    values = table.numbers(range(first, width))
     if width > 1 and (is_solis or (width > 2 and ending_of(path) == ".asc")):
         length = _solis_frame_length(values[:, 0])
         if length:
@@ -78,7 +79,7 @@ def _settings(remarks: list[str]) -> Header:
 
 
 def _are_quantities(words: list[str]) -> bool:
-    """Whether the names differ in more than a number, which those of an image's columns do not."""
+    """Return whether the names differ in more than a number, which those of an image's columns do not."""
     return len({re.sub(r"[0-9 ]", "", word) for word in words}) > 1
 
 
@@ -143,7 +144,7 @@ def _counts_up(values: np.ndarray) -> bool:
 
 
 def _solis_frame_length(labels: np.ndarray) -> int | None:
-    """Lines to a frame, if the first column is one steady run, repeated for each frame."""
+    """Return the lines in a frame, if the first column is one monotonic run, repeated for each frame."""
     restarts = np.flatnonzero(labels == labels[0])
     length = int(restarts[1]) if len(restarts) > 1 else len(labels)
     run = labels[:length]
@@ -183,6 +184,6 @@ def _matrix(table: Table, values: np.ndarray, header: Header) -> Stack:
 
 
 def _block_length(lines: np.ndarray) -> int:
-    """Rows to a frame: gaps part frames only if they cut the rows into equal blocks."""
+    """Return the rows in a frame. Blank lines divide frames only if the blocks are equally long."""
     lengths = np.diff([0, *(np.flatnonzero(np.diff(lines) > 1) + 1), len(lines)])
     return int(lengths[0]) if lengths[0] > 1 and np.all(lengths == lengths[0]) else len(lines)

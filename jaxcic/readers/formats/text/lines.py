@@ -19,7 +19,7 @@ _SNIFFED_BYTES = 4096
 
 
 def is_text(start: bytes) -> bool:
-    """Whether a file that begins with these bytes is text."""
+    """Return whether a file that begins with these bytes is text."""
     return _wide_encoding(start) is not None or not _has_controls(start)
 
 

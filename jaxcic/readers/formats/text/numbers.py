@@ -29,7 +29,7 @@ def is_number(cell: str) -> bool:
 def number_reader(
     cells: Iterable[tuple[int, str]], delimiter: str | None, counts: Iterable[str] = ()
 ) -> Callable[[str], float]:
-    """The function that reads a file's cells, given all of them with their line numbers.
+    """Return the function that reads a file's cells, given all of them with their line numbers.
 
     One cell that can be read only one way, such as 0,5 or 1.071.418, settles the decimal mark of the file.
     Failing that, so does 1,151 among a histogram's `counts`, which are whole.

@@ -55,7 +55,7 @@ class Table:
         return [" ".join(re.findall(r"[^\W_]+", name)) for name in parted]
 
     def numbers(self, columns: Sequence[int], counts: int | None = None) -> np.ndarray:
-        """The chosen columns as float64, of shape (rows, columns), with NaN for missing values.
+        """Return the chosen columns as float64, of shape (rows, columns), with NaN for missing values.
 
         `counts` is a column known to hold whole numbers.
         """
@@ -69,11 +69,11 @@ class Table:
         return values.reshape(len(self.rows), len(columns))
 
     def quoted(self) -> str:
-        """The first row, for a message."""
+        """Return the first row, for a message."""
         return f"line {self.lines[0]} ({self.rows[0].strip()[:40]!r})"
 
     def _plain_numbers(self) -> np.ndarray | None:
-        """NumPy's fast parser, for files that need none of the care that `number_reader` takes."""
+        """Return the table from NumPy's fast parser, or None if it needs the care of `number_reader`."""
         width = len(self.numeric)
         try:
             rows = (row.rstrip().removesuffix(self.delimiter or "") for row in self.rows)
@@ -156,7 +156,7 @@ def _pattern(cells: list[str]) -> Pattern:
 
 
 def _dialect(sample: list[str]) -> tuple[str | None, Pattern]:
-    """The delimiter under which most lines are alike rows of numbers, and what those rows are like."""
+    """Return the delimiter that makes most lines alike rows of numbers, and their numeric columns."""
     candidates = []
     for delimiter in _DELIMITERS:
         if delimiter and not any(delimiter in line for line in sample):
@@ -184,7 +184,7 @@ def _dialect(sample: list[str]) -> tuple[str | None, Pattern]:
 
 
 def _is_row(cells: list[str], numeric: Pattern) -> bool:
-    """Whether a line is data. A mistyped row counts, so that it is reported and not taken for a title."""
+    """Return whether a line is data. A mistyped row is, so that it is reported and not skipped."""
     filled = _trimmed(cells)
     found = _pattern(filled)
     if all(cell in ("", "-", "--") for cell in filled):
@@ -223,7 +223,7 @@ def _is_under_titles(titles: list[str], cells: list[str], width: int) -> bool:
 
 
 def _numbers_the_columns(cells: list[str]) -> bool:
-    """pandas heads its columns 0, 1, 2, after a corner that is empty or names the index."""
+    """Return whether this is the heading of pandas: an empty or named corner, then 0, 1, 2 and so on."""
     is_corner = not _LIKE_A_VALUE.match(cells[0]) and (cells[0] == "" or cells[0].casefold() not in MISSING)
     return is_corner and len(cells) > 1 and cells[1:] == [str(number) for number in range(len(cells) - 1)]
 
@@ -236,7 +236,7 @@ def _check_remark(line: int, cells: list[str], width: int) -> None:
 
 
 def _column_names(above: list[str], delimiter: str | None, width: int) -> tuple[list[str], str | None]:
-    """The names in the last line of words above the rows, which may be a comment, and that line."""
+    """Return the names in the last line of words above the rows, which may be a comment, and that line."""
     for line in reversed(above):
         names = _trimmed(_split(line.strip(" ").lstrip("#%/").lstrip(" "), delimiter))
         is_units = all(_UNIT.fullmatch(name) for name in names)

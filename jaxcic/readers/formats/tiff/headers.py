@@ -61,7 +61,7 @@ def _described(entries: tuple[tuple[str, Any], ...], shape: tuple[int, int]) -> 
 
 
 def header_beside(path: Path) -> tuple[Header, tuple[str, ...]]:
-    """A single frame's entry in the metadata.txt of its folder, or a note on why it cannot be had."""
+    """Return a single frame's entry in the metadata.txt of its folder, or a note on why it cannot be had."""
     listing = path.with_name("metadata.txt")
     if not path.name.startswith("img_") or not listing.is_file():
         return {}, ()
@@ -76,7 +76,7 @@ def header_beside(path: Path) -> tuple[Header, tuple[str, ...]]:
 
 @lru_cache(maxsize=1)
 def _frame_entries(path: Path, *version: int) -> tuple[str, dict[str, int]]:
-    """The text, and where each file's entry begins. An aborted run leaves the JSON as a whole unclosed."""
+    """Return the text and the start of each file's entry. An aborted run leaves invalid JSON."""
     text, places = "\n".join(read_lines(path)), {}
     for entry in _FRAME_ENTRY.finditer(text):
         with suppress(ValueError, KeyError, RecursionError):

@@ -127,7 +127,7 @@ def _mislabelled_stack(tiff: Any) -> Layout | None:
 def _sort_planes(
     tiff: Any, arrangement: Arrangement, split: bool
 ) -> tuple[dict[_Kind, list[Place]], dict[int, Camera], dict[int, Layout]]:
-    """The planes by kind, without thumbnails, once all are known to be there.
+    """Return the planes by kind, without thumbnails, once all are known to be there.
 
     Also the pages' settings, and where the pixels lie of each page that needs no decoding.
     """
@@ -175,11 +175,8 @@ def _read_planes(
 ) -> Iterator[np.ndarray]:
     with _open(path) as tiff:
         for number, plane in (places[index] for index in indices):
-            yield (
-                plain[number].read(tiff.filehandle, plane)
-                if number in plain
-                else _decoded(tiff.pages[number])
-            )
+            layout = plain.get(number)
+            yield layout.read(tiff.filehandle, plane) if layout else _decoded(tiff.pages[number])
 
 
 def _decoded(page: Any) -> np.ndarray:
