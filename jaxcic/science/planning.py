@@ -106,6 +106,7 @@ class _Search:
 
         values = self.camera.values
         events = self.flux(self.camera, time) * (1 + values[GROWTH]) + values[CIC] + 2 * OVERFLOW
+        # The Poisson-gamma tail is a non-central χ². For many electrons it is Gaussian: 3.8 σ, times √2.
         reach = chndtrinc(2 * events, 2, OVERFLOW) / 2 if events < 1e4 else events + 5.4 * events**0.5
         return min(self.gains[1], (self.ceiling - 4 * self.camera.noise) / reach)
 

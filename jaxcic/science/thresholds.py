@@ -17,6 +17,7 @@ USUAL_SIGMAS = 5.0
 _LEAST_RATE = 1e-9  # Of false counts. Rarer ones come too near the rounding error of the response.
 # With no light, no dark flux and no register CIC, no threshold would be best.
 LEAST_FLUX = 1e-6
+_NOTABLE_DRIFT = 0.1  # Of the bias, in read noises. So much raises the read noise's counts at 5 σ by 14 %.
 _CURVES = ("efficiency", "false_count_rate", "read_noise_rate", "register_cic_rate", "flux_noise")
 
 
@@ -182,7 +183,7 @@ def _curves(camera: Calibration, flux: float, raw: np.ndarray) -> np.ndarray:
 def _drift(camera: Calibration) -> list[str]:
     frames = camera.result.frames
     excess = np.var(frames["bias_dn"]) - np.mean(frames.get("bias_dn_error", 0.0) ** 2)
-    if not excess > (0.1 * camera.noise) ** 2:
+    if not excess > (_NOTABLE_DRIFT * camera.noise) ** 2:
         return []
     return [
         f"the bias moved by {excess**0.5:.2g} DN (rms) between the calibration's frames; these rates hold "

@@ -21,6 +21,7 @@ _STEADY = 0.05
 _SAMPLE = 20_000  # The pixels from which a frame's quantiles and noise are estimated.
 # Frames with fewer pixels may be equal by chance.
 _LEAST_PIXELS_OF_COPY = 64
+_FEWEST_PIXELS = 8  # Removing a frame's offset and scale uses up two, and the rest must give a variance.
 Parts = list[tuple[Recording, range]]
 
 
@@ -84,8 +85,10 @@ def find_levels(recordings: list[Recording], options: DataOptions) -> list[FlatL
     """Return the levels: stacks are cut where the light steps, and files of one frame grouped by light."""
     references, first = References(options), recordings[0]
     size = next(_corrected([(first, range(1))], options, references))[0].shape
-    if np.prod(size) < 8:
-        raise InputError(f"{first.name}: frames of shape {size} are too small; 8 pixels will do")
+    if np.prod(size) < _FEWEST_PIXELS:
+        raise InputError(
+            f"{first.name}: frames of shape {size} are too small; {_FEWEST_PIXELS} pixels will do"
+        )
     good = np.ones(size, bool)
     groups: dict[Any, Parts] = defaultdict(list)
     for each in recordings:
@@ -120,8 +123,8 @@ def _frame_statistics(
     total = np.zeros(good.shape) if parts[0][0].dark else None
     for cutout, cube, step in _corrected(parts, options, references):
         good &= np.isfinite(cube).all(axis=0)
-        if good.sum() < 8:
-            raise InputError(f"{names}: fewer than 8 pixels are finite and not masked")
+        if good.sum() < _FEWEST_PIXELS:
+            raise InputError(f"{names}: fewer than {_FEWEST_PIXELS} pixels are finite and not masked")
         values = cube.reshape(len(cube), -1).compress(good.ravel(), axis=1)
         starts = np.linspace(0, values.shape[1] - 2, min(_SAMPLE, values.shape[1] - 1)).astype(int)
         faint, bright = np.quantile(values[:, starts], [0.01, 0.99], axis=1)
