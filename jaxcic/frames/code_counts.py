@@ -114,20 +114,20 @@ class CodeCounts:
         index = self.cumulative[1:-1].searchsorted(rank.astype(np.int64), "right")
         return self.codes[index] - 0.5 + (rank - self.cumulative[index]) / self.counts[index]
 
-    def surprise(self, codes: np.ndarray) -> np.ndarray:
+    def surprisal(self, codes: np.ndarray) -> np.ndarray:
         """-log of the fraction of pixels at or above each code: at most Exp(1) for a pixel like any other."""
         if self.codes[-1] - self.codes[0] >= max(4 * codes.size, 1 << 14):
-            return self._surprises[self.codes.searchsorted(codes)]
-        return self._surprise_by_code.take(codes - self.codes[0], mode="clip")
+            return self._surprisals[self.codes.searchsorted(codes)]
+        return self._surprisal_by_code.take(codes - self.codes[0], mode="clip")
 
     @cached_property
-    def _surprises(self) -> np.ndarray:
+    def _surprisals(self) -> np.ndarray:
         return np.log(self.total / np.maximum(self.total - self.cumulative, 1))
 
     @cached_property
-    def _surprise_by_code(self) -> np.ndarray:
+    def _surprisal_by_code(self) -> np.ndarray:
         bounds = np.concatenate((self.codes[:1] - 1, self.codes, self.codes[-1:] + 1))
-        return self._surprises.repeat(bounds[1:] - bounds[:-1])
+        return self._surprisals.repeat(bounds[1:] - bounds[:-1])
 
     def average(self, values: np.ndarray) -> float:
         """The mean over pixels of `values`, which has one entry for each code."""
@@ -151,7 +151,7 @@ class CodeCounts:
         noise = self._low_side_width(level, floor_pile - clipped, clipped)
         for _ in range(3):
             reach = min(2 * noise, level - self.codes[0]) if clipped else 2 * noise
-            before, level = level, self._climb(level, max(reach, 2.0), 1 if floor_pile else 0)
+            before, level = level, self._mean_shift(level, max(reach, 2.0), 1 if floor_pile else 0)
             noise = self._low_side_width(level, floor_pile - clipped, clipped)
             if abs(level - before) < 0.03 * noise:
                 break
@@ -162,7 +162,7 @@ class CodeCounts:
             scale = float(self.at_rank(total - top_pile - events / 2) - edge) / np.log(2)
         return Peak(level, noise, min(2 * self.below(level) / total, 1.0), scale)
 
-    def _climb(self, level: float, reach: float, lowest: int) -> float:
+    def _mean_shift(self, level: float, reach: float, lowest: int) -> float:
         """One step of mean shift, lengthened where the peak is wider than the kernel."""
         start, stop = self.codes.searchsorted((math.ceil(level - reach), math.ceil(level + reach)))
         near = slice(max(start, lowest), stop)
@@ -183,13 +183,13 @@ class CodeCounts:
 
 
 class RunningCounts:
-    """The sum of many frames' counts. Adding several at once costs little more than adding two."""
+    """The sum of many frames' counts. Adding several at once costs little more than with_variance two."""
 
     def __init__(self) -> None:
         self._parts = [CodeCounts.of(np.zeros(0, int))]
 
-    def add(self, tally: CodeCounts) -> None:
-        self._parts = [self.counts, tally] if len(self._parts) > 16 else [*self._parts, tally]
+    def add(self, hist: CodeCounts) -> None:
+        self._parts = [self.counts, hist] if len(self._parts) > 16 else [*self._parts, hist]
 
     @property
     def counts(self) -> CodeCounts:

@@ -37,7 +37,7 @@ class Coded:
 
     grid: ConverterGrid
     codes: np.ndarray
-    tally: CodeCounts
+    hist: CodeCounts
     phase: np.ndarray | None = None
 
 
@@ -45,9 +45,9 @@ def digitise(pixels: np.ndarray, bad: np.ndarray | None, known: ConverterGrid | 
     """Put a two-dimensional array, with at least one good pixel, on `known` or else on its own grid."""
     codes = _as_integers(pixels, bad) if known is None or known.native else None
     if codes is not None:
-        tally = CodeCounts.of(codes, bad)
-        if _fills_every_code(tally) and (known is None or known == ConverterGrid(0.0, 1.0)):
-            return Coded(ConverterGrid(0.0, 1.0), codes, tally)
+        hist = CodeCounts.of(codes, bad)
+        if _fills_every_code(hist) and (known is None or known == ConverterGrid(0.0, 1.0)):
+            return Coded(ConverterGrid(0.0, 1.0), codes, hist)
     values = pixels.astype(np.float64)
     if bad is not None:
         values[bad] = np.nan
@@ -65,7 +65,7 @@ def digitise_table(values: np.ndarray, counts: np.ndarray, known: ConverterGrid 
     sample = values[order][np.cumsum(counts[order]).searchsorted(ranks)][None]
     if step is not None and _phases(distinct[None], step, None) is None:
         step = None
-    grid, phase = _settle(sample if step else values[None], step, None, known, sample)
+    grid, phase = _choose_grid(sample if step else values[None], step, None, known, sample)
     codes = _rounded(grid.code(values) - (0.0 if phase is None else phase.item()))
     return Coded(grid, codes, CodeCounts.gather(codes, counts), phase)
 
@@ -87,9 +87,9 @@ def _as_integers(pixels: np.ndarray, bad: np.ndarray | None) -> np.ndarray | Non
     return codes if whole or np.array_equal(codes, filled) else None
 
 
-def _fills_every_code(tally: CodeCounts) -> bool:
+def _fills_every_code(hist: CodeCounts) -> bool:
     """Whether integers step by one, and are no multiples or rounded multiples of something coarser."""
-    return tally.total < 32 or len(tally.codes) < 3 or bool(np.any(tally.codes[3:] - tally.codes[:-3] == 3))
+    return hist.total < 32 or len(hist.codes) < 3 or bool(np.any(hist.codes[3:] - hist.codes[:-3] == 3))
 
 
 def _find_grid(values: np.ndarray, known: ConverterGrid | None) -> tuple[ConverterGrid, np.ndarray | None]:
@@ -103,7 +103,7 @@ def _find_grid(values: np.ndarray, known: ConverterGrid | None) -> tuple[Convert
             step = _common_step(np.diff(np.sort(lines, axis=1), axis=1).ravel())
             if step and step > 1.2 * (best[0] or 0) and _phases(lines, step, 1) is not None:
                 best = (step, axis)
-    return _settle(values, *best, known, _sample_lines(values, None))
+    return _choose_grid(values, *best, known, _sample_lines(values, None))
 
 
 def _sample_lines(values: np.ndarray, axis: int | None) -> np.ndarray:
@@ -149,7 +149,7 @@ def _phases(values: np.ndarray, step: float, axis: int | None) -> np.ndarray | N
     return phases.T if axis == 0 else phases
 
 
-def _settle(
+def _choose_grid(
     values: np.ndarray,
     step: float | None,
     axis: int | None,
@@ -167,7 +167,7 @@ def _settle(
     if known is not None and (step is None or distinct < 12 or abs(step / known.step - 1) < 2e-3):
         step = step if step and abs(step / known.step - 1) < 2e-3 and distinct >= 12 else known.step
     elif step is not None:
-        step = _tidy(step, float(np.ptp(sample)))
+        step = _shortest_decimal(step, float(np.ptp(sample)))
     if step is None and np.array_equal(sample, np.rint(sample)) and np.ptp(sample) < 1 << 26:
         step, axis = 1.0, None
     phases = None if step is None else _phases(values, step, axis)
@@ -189,7 +189,7 @@ def _settle(
     return known, phases if np.abs(phases).max() > 0.02 else None
 
 
-def _tidy(step: float, span: float) -> float:
+def _shortest_decimal(step: float, span: float) -> float:
     """The shortest decimal that is the same step, as far as this span of values can tell."""
     for digits in range(1, 8):
         short = float(f"{step:.{digits}g}")

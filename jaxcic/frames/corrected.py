@@ -45,24 +45,28 @@ class Corrected:
 
     def without(self, mask: np.ndarray, reason: Diagnostic) -> "Corrected":
         """Leave these pixels out, unless none would be left."""
-        if not mask.any() or not (frame := self.frame.without(mask)).tally.total:
+        if not mask.any() or not (frame := self.frame.without(mask)).hist.total:
             return self
-        return replace(self, frame=frame).noting(reason, self.frame.tally.total - frame.tally.total)
+        return replace(self, frame=frame).with_defect(reason, self.frame.hist.total - frame.hist.total)
 
     def shifted(self, offsets: np.ndarray) -> "Corrected":
         """Subtract a bias pattern, in codes."""
         return replace(self, frame=self.frame.shifted(offsets))
 
-    def adding(self, **variances: float) -> "Corrected":
+    def with_variance(self, **variances: float) -> "Corrected":
         """Set these entries of `variances`."""
         return replace(self, variances=self.variances | variances)
 
-    def noting(self, defect: Diagnostic, pixels: int | None = None) -> "Corrected":
+    def with_defect(self, defect: Diagnostic, pixels: int | None = None) -> "Corrected":
         """Record a defect that touches so many pixels, by default all."""
-        pixels = self.frame.tally.total if pixels is None else pixels
-        return self.warning_of(replace(defect, values=defect.values | {"pixels": pixels})) if pixels else self
+        pixels = self.frame.hist.total if pixels is None else pixels
+        return (
+            self.with_diagnostics(replace(defect, values=defect.values | {"pixels": pixels}))
+            if pixels
+            else self
+        )
 
-    def warning_of(self, *diagnostics: Diagnostic) -> "Corrected":
+    def with_diagnostics(self, *diagnostics: Diagnostic) -> "Corrected":
         """Record these diagnostics as they are."""
         return replace(self, diagnostics=(*self.diagnostics, *diagnostics))
 

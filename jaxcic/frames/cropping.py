@@ -85,7 +85,7 @@ class Cutout:
 
 
 @contextmanager
-def blaming(name: str) -> Iterator[None]:
+def errors_about(name: str) -> Iterator[None]:
     """Put the file's name before the cause of an error."""
     try:
         yield
@@ -107,7 +107,7 @@ def cutouts(frames: Iterable[Raw], options: DataOptions, references: References)
 def cut_out(raw: Raw, options: DataOptions, references: References) -> Cutout:
     """Return the region of one frame, with the user's mask and master bias."""
     shape = raw.pixels.shape
-    with blaming(raw.name):
+    with errors_about(raw.name):
         region, prescan = frame_layout(shape, raw.camera, options)
         mask, master = references.mask(shape, region), references.pattern(shape, region)
     inside = raw.pixels[region]

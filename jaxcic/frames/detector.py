@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic
 from jaxcic.frames.converter_grid import ConverterGrid, digitise
+from jaxcic.frames.converter_limits import ConverterLimits
 from jaxcic.frames.corrected import Corrected, evenly_chosen
-from jaxcic.frames.cropping import Cutout, blaming
+from jaxcic.frames.cropping import Cutout, errors_about
 from jaxcic.frames.defects import arithmetic, hot, odd_frames
 from jaxcic.frames.defects.bias import fixed, line_bias, ripples
 from jaxcic.frames.defects.bias.master import without_master_bias
@@ -18,7 +19,6 @@ from jaxcic.frames.defects.bias.prescan import without_prescan_bias
 from jaxcic.frames.defects.padding import without_padding
 from jaxcic.frames.defects.rays import search
 from jaxcic.frames.defects.rays.overflow import without_saturated_rows
-from jaxcic.frames.ends import ConverterLimits
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.parallel import mapped
@@ -27,7 +27,7 @@ from jaxcic.frames.response.response import ReadoutResponse, without_response
 
 
 @dataclass(frozen=True, eq=False)
-class Known:
+class KnownProperties:
     """What a calibration says of the detector, for frames that may be unable to show it.
 
     Attributes:
@@ -60,12 +60,12 @@ class Detector:
     options: DataOptions
     grid: ConverterGrid
     shape: tuple[int, ...]
-    known: Known | None = None
+    known: KnownProperties | None = None
     limits: tuple[int | None, int | None] = (None, None)
     response: ReadoutResponse = field(default_factory=ReadoutResponse)
     undo: bool = False
     lines: line_bias.LineBias = field(default_factory=line_bias.LineBias)
-    rays: search.RayRules | None = None
+    rays: search.RayCriteria | None = None
     tails_only: bool = False
     ripples: bool = False
     fixed_pattern: fixed.FixedPattern | None = None
@@ -88,7 +88,7 @@ def correct(detector: Detector, cutout: Cutout) -> Corrected | None:
 
 
 def measure(
-    sample: list[Cutout], options: DataOptions, known: Known | None = None, whole: bool = False
+    sample: list[Cutout], options: DataOptions, known: KnownProperties | None = None, whole: bool = False
 ) -> tuple[Detector | None, list[Corrected | None]]:
     """Measure the detector; also return the sample as `correct` would. No detector comes of blank frames.
 
@@ -153,7 +153,7 @@ def _with_lines_and_rays(detector: Detector, frames: list[Corrected]) -> tuple[D
         asked = known is not None and known.rays
         tails_only = known is not None and not asked and not any(map(search.has_long_tails, images))
         if not tails_only:
-            probes = evenly_chosen(images, search.VOTING_FRAMES)
+            probes = evenly_chosen(images, search.SAMPLED_FRAMES)
             images = list(mapped(partial(_without_lines_and_rays, detector), probes))
         given = (options.cosmic_threshold, options.cosmic_tail)
         rays = search.measure_rays([] if tails_only else images, *given, asked)
@@ -192,13 +192,13 @@ def _as_codes(cutout: Cutout, grid: ConverterGrid | None, options: DataOptions) 
     good = cutout.pixels.ravel() if bad is None else cutout.pixels[~bad]
     if not good.size or (np.all(good[:64] == good[0]) and np.all(good == good[0])):
         return None
-    with blaming(cutout.name):
+    with errors_about(cutout.name):
         coded = digitise(cutout.pixels, bad, grid)
     offset = np.zeros((1, 1)) if coded.phase is None else cutout.laid_out(-coded.phase)
     frame = Frame(
-        cutout.laid_out(coded.codes), None if bad is None else cutout.laid_out(bad), coded.tally, offset
+        cutout.laid_out(coded.codes), None if bad is None else cutout.laid_out(bad), coded.hist, offset
     )
-    corrected = Corrected(frame, cutout, coded.tally, coded.grid, cutout.diagnostics)
+    corrected = Corrected(frame, cutout, coded.hist, coded.grid, cutout.diagnostics)
     if cutout.is_image and options.wants("censoring"):
         corrected = without_padding(corrected)
     if cutout.is_image and options.wants("cosmic_rays"):

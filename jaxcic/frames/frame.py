@@ -28,7 +28,7 @@ class Frame:
 
     codes: np.ndarray
     bad: np.ndarray | None
-    tally: CodeCounts
+    hist: CodeCounts
     offset: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
 
     @property
@@ -40,7 +40,7 @@ class Frame:
         offset = self.offset + more
         change = (np.rint(offset) - np.rint(self.offset)).astype(np.int32)
         if not change.any():
-            frame = Frame(self.codes, self.bad, self.tally, offset)
+            frame = Frame(self.codes, self.bad, self.hist, offset)
             # No cached property depends on the offset.
             vars(frame).update(vars(self), offset=offset)
             return frame
@@ -57,7 +57,7 @@ class Frame:
 
     def centred(self, where: tuple[slice, slice] = np.s_[:, :]) -> np.ndarray:
         """Float32 values about the peak, with the whole pattern taken out, and NaN where they are bad."""
-        level = (self.leftover + self.tally.peak.level).astype(np.float32)
+        level = (self.leftover + self.hist.peak.level).astype(np.float32)
         values = self.codes[where].astype(np.float32)
         values -= np.broadcast_to(level, self.codes.shape)[where]
         if self.bad is not None:
@@ -70,9 +70,9 @@ class Frame:
 
         The lower part of a lit scene can make such a peak too, but then what lies above it forms patches.
         """
-        peak = self.tally.peak
-        shoulder = self.tally.above(peak.edge) - self.tally.above(2 * peak.edge - peak.level)
-        if not peak.is_dark or shoulder > (0.7 if peak.share > 0.25 else 0.4) * peak.share * self.tally.total:
+        peak = self.hist.peak
+        shoulder = self.hist.above(peak.edge) - self.hist.above(2 * peak.edge - peak.level)
+        if not peak.is_dark or shoulder > (0.7 if peak.share > 0.25 else 0.4) * peak.share * self.hist.total:
             return False
         above = self._above(math.floor(peak.edge))
         centres = above.copy()
@@ -80,24 +80,24 @@ class Frame:
         # Diagonal neighbours, because a row or a column with a high bias is no patch.
         flat, lag = above.ravel(), above.shape[1] + 1
         inside = np.count_nonzero(centres.ravel()[lag:-lag] & flat[: -2 * lag] & flat[2 * lag :])
-        chance = (self.tally.above(peak.edge) / self.tally.total) ** 2
+        chance = (self.hist.above(peak.edge) / self.hist.total) ** 2
         return bool(inside <= np.count_nonzero(centres) * (chance + 0.2 * (1 - chance)))
 
     @cached_property
     def shows_electrons(self) -> bool:
         """Whether lone events stand well clear of the peak, in some part of the frame at least."""
-        peak = self.tally.peak
+        peak = self.hist.peak
         if not peak.is_dark:
             return False
         # Most of them do, significantly: a few lone pixels in a lit scene may by chance.
-        heights = self.lone_events(DIAGONAL, peak.edge)
+        heights = self.isolated_events(DIAGONAL, peak.edge)
         clear = np.count_nonzero(heights > peak.edge + peak.noise)
         return bool(significant(2 * clear - heights.size, heights.size**0.5))
 
-    def lone_events(self, neighbours: tuple[tuple[int, int], ...], empty: float) -> np.ndarray:
+    def isolated_events(self, neighbours: tuple[tuple[int, int], ...], empty: float) -> np.ndarray:
         """Return the codes above the peak whose `neighbours`, as (row, column) steps, are at most `empty`."""
         (height, width), low = self.codes.shape, self.codes <= math.floor(empty)
-        lone = self._above(math.floor(self.tally.peak.edge))[1:-1, 1:-1]
+        lone = self._above(math.floor(self.hist.peak.edge))[1:-1, 1:-1]
         for down, right in neighbours:
             lone &= low[1 + down : height - 1 + down, 1 + right : width - 1 + right]
         return self.codes[1:-1, 1:-1][lone]
@@ -105,11 +105,11 @@ class Frame:
     @cached_property
     def bright_level(self) -> int:
         """Codes above this are bright."""
-        tally = self.tally
-        level = round(tally.at_rank((1 - _BRIGHT_SHARE) * tally.total))
-        if tally.peak.is_dark:
-            level = max(level, math.floor(tally.peak.edge))
-        return min(level, int(tally.codes[-1]) - 1)
+        hist = self.hist
+        level = round(hist.at_rank((1 - _BRIGHT_SHARE) * hist.total))
+        if hist.peak.is_dark:
+            level = max(level, math.floor(hist.peak.edge))
+        return min(level, int(hist.codes[-1]) - 1)
 
     @cached_property
     def bright(self) -> np.ndarray:
@@ -127,7 +127,7 @@ class Frame:
 
     def brightest(self, number: int) -> np.ndarray:
         """Flat indices of about `number` of the highest bright pixels."""
-        level = round(self.tally.at_rank(max(self.tally.total - max(number, _FEW), 0))) - 1
+        level = round(self.hist.at_rank(max(self.hist.total - max(number, _FEW), 0))) - 1
         index = self.bright_places.compress(self.bright_codes > level)
         if number < min(_FEW, index.size):
             index = index[np.argpartition(self.codes.take(index), -number)[-number:]]

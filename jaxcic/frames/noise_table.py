@@ -1,7 +1,7 @@
 """Noise against signal, by time and by place on the chip: a photon transfer curve that needs no flat field.
 
-A cell is 2 × 2 pixels of two successive frames. Differences across both time and space cancel the scene, and
-light that flickers smoothly. Cells are sorted by the light around them, never by their own.
+A quad is 2 × 2 pixels of two successive frames. Differences across both time and space cancel the scene, and
+light that flickers smoothly. Quads are sorted by the light around them, never by their own.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jaxcic.frames.arrays import box_sums
 SECTIONS = 4
 PERIODS = 8
 # The limits between levels of light, in read noises.
-LEVELS = 0.25 * 1.6 ** np.arange(24)
+LEVEL_EDGES = 0.25 * 1.6 ** np.arange(24)
 # After every so many readings, only half as many of the further frames are taken.
 _READINGS = 1 << 22
 # The recording is kept in at most so many stretches of equal length.
@@ -23,10 +23,10 @@ _FLICKER = 0.1
 _FEWEST_EVENTS, _FEW_CELLS = 100, 9
 
 
-class Sums(NamedTuple):
-    """Sums over cells. `flicker` is the covariance of a cell's pixels; `events` counts lit readings."""
+class QuadSums(NamedTuple):
+    """QuadSums over quads. `flicker` is the covariance of a quad's pixels; `events` counts lit readings."""
 
-    cells: np.ndarray
+    quads: np.ndarray
     signal: np.ndarray
     noise: np.ndarray
     flicker: np.ndarray
@@ -46,8 +46,8 @@ class NoiseTable:
     """
 
     def __init__(self, noise: float, from_zero: bool) -> None:
-        self._limits, self._from_zero = noise * LEVELS, from_zero
-        self._sums = np.zeros((_STRETCHES, len(Sums._fields), SECTIONS**2, len(LEVELS) + 1))
+        self._limits, self._from_zero = noise * LEVEL_EDGES, from_zero
+        self._sums = np.zeros((_STRETCHES, len(QuadSums._fields), SECTIONS**2, len(LEVEL_EDGES) + 1))
         self._first, self._last = np.full(_STRETCHES, np.inf), np.zeros(_STRETCHES)
         self._waiting: tuple[np.ndarray, int] | None = None
         self._seen, self._readings, self._stretch = 0, 0, 2
@@ -65,15 +65,15 @@ class NoiseTable:
         waiting, self._waiting = self._waiting, None
         self._seen += 1
         if len(heights) > 1:
-            self._add_cells(heights, number)
+            self._add_quads(heights, number)
         elif waiting is not None and waiting[0].shape == heights.shape:
-            self._add_cells(np.concatenate([waiting[0], heights]), waiting[1])
+            self._add_quads(np.concatenate([waiting[0], heights]), waiting[1])
         else:
             self._waiting = heights, number
 
-    def by_level(self) -> Sums:
+    def by_level(self) -> QuadSums:
         """Return the sums over all times and places."""
-        return Sums(*self._finished().sum(axis=(0, 2)))
+        return QuadSums(*self._finished().sum(axis=(0, 2)))
 
     def gain_through_time(self, periods: int = PERIODS) -> np.ndarray:
         """Return a row for each period: its first and last frame, its gain over the mean, and the error."""
@@ -91,7 +91,7 @@ class NoiseTable:
     def _finished(self) -> np.ndarray:
         """Return the sums, of shape (stretches, sums, sections, levels). A lone frame must do by itself."""
         if not self._readings and self._waiting is not None:
-            self._add_cells(*self._waiting)
+            self._add_quads(*self._waiting)
         return self._sums
 
     def _stretch_of(self, numbers: np.ndarray) -> np.ndarray:
@@ -109,49 +109,49 @@ class NoiseTable:
         np.maximum.at(self._last, stretches, numbers + 1)
         return stretches
 
-    def _add_cells(self, heights: np.ndarray, number: int) -> None:
-        if not (cells := _cells(heights)).size:
+    def _add_quads(self, heights: np.ndarray, number: int) -> None:
+        if not (quads := _quads(heights)).size:
             return
         self._readings += heights.size
-        light, around = cells.mean(axis=0), _around(cells)
+        light, around = quads.mean(axis=0), _around(quads)
         stretches = self._stretch_of(number + 2 * np.arange(len(light)))
         rows, columns = (np.arange(length) * SECTIONS // length for length in light.shape[1:])
         part = (stretches - stretches[0])[:, None, None] * SECTIONS**2 + rows[:, None] * SECTIONS + columns
-        index = part * (len(LEVELS) + 1) + self._limits.searchsorted(around)
+        index = part * (len(LEVEL_EDGES) + 1) + self._limits.searchsorted(around)
         # Beyond any avalanche, and far above the surroundings, lie cosmic rays.
-        sample = cells.ravel()[:: cells.size // 20_000 | 1]
+        sample = quads.ravel()[:: quads.size // 20_000 | 1]
         avalanche = 7 * np.quantile(sample[sample > 0], 0.9) if np.count_nonzero(sample > 0) >= 20 else np.inf
-        usable = cells.max(axis=0) < avalanche + 7 * around
-        change = cells[:4] - cells[4:]
+        usable = quads.max(axis=0) < avalanche + 7 * around
+        change = quads[:4] - quads[4:]
         # Across the diagonals, which the read-out does not join.
         noise = ((change[0] - change[3]) ** 2 + (change[1] - change[2]) ** 2) / 8
         flicker = (change[0] + change[3]) * (change[1] + change[2]) / 8
         index, light, noise, flicker = (each[usable] for each in (index, light, noise.astype(float), flicker))
         products = (light * light, light * noise, noise * noise, flicker * flicker.astype(float))
-        events = (cells > 0).sum(axis=0, dtype=np.uint8)[usable]
+        events = (quads > 0).sum(axis=0, dtype=np.uint8)[usable]
         table = self._sums[stretches[0] : stretches[-1] + 1].swapaxes(0, 1)
         for sums, values in zip(table, (None, light, noise, flicker, *products, events), strict=True):
             sums += np.bincount(index, values, sums.size).reshape(sums.shape)
 
     def _relative(self, parts: np.ndarray) -> np.ndarray:
         """Compare the noise of several parts at equal signal. `parts` has the shape (parts, sums, levels)."""
-        own, whole = Sums(*parts.swapaxes(0, 1)), Sums(*parts.sum(axis=0))
+        own, whole = QuadSums(*parts.swapaxes(0, 1)), QuadSums(*parts.sum(axis=0))
         steady = whole.flicker < _FLICKER * whole.noise
         used = steady & (whole.events >= _FEWEST_EVENTS) & (whole.noise > 0)
         if not used.any():
             return np.tile([1.0, np.inf], (len(parts), 1))
-        own, whole = Sums(*(each[:, used] for each in own)), Sums(*(each[used] for each in whole))
-        signal, noise = whole.signal / whole.cells, whole.noise / whole.cells
-        slope = noise / signal if self._from_zero else noise_slope(signal, noise, whole.cells)
-        expected = own.cells * noise + slope * (own.signal - own.cells * signal)
+        own, whole = QuadSums(*(each[:, used] for each in own)), QuadSums(*(each[used] for each in whole))
+        signal, noise = whole.signal / whole.quads, whole.noise / whole.quads
+        slope = noise / signal if self._from_zero else noise_slope(signal, noise, whole.quads)
+        expected = own.quads * noise + slope * (own.signal - own.quads * signal)
         squares = whole.noise_squared - 2 * slope * whole.signal_by_noise + slope**2 * whole.signal_squared
-        scatter = np.maximum(squares / whole.cells - (noise - slope * signal) ** 2, noise**2 / 4)
+        scatter = np.maximum(squares / whole.quads - (noise - slope * signal) ** 2, noise**2 / 4)
         information = np.maximum((expected * noise / scatter).sum(axis=1), 1e-30)
         excess = ((own.noise - expected) * noise / scatter).sum(axis=1)
         # Spots that move or blink raise one part's noise, but also its own scatter and its flicker.
         own_squares = own.noise_squared - 2 * slope * own.signal_by_noise + slope**2 * own.signal_squared
         variance = np.maximum(
-            (own_squares - own.cells * (noise - slope * signal) ** 2) @ (noise / scatter) ** 2, information
+            (own_squares - own.quads * (noise - slope * signal) ** 2) @ (noise / scatter) ** 2, information
         )
         flicker = np.maximum(
             (own.flicker @ (noise / scatter)) ** 2 - own.flicker_squared @ (noise / scatter) ** 2, 0
@@ -166,7 +166,7 @@ def noise_slope(signal: np.ndarray, noise: np.ndarray, pixels: np.ndarray) -> fl
     return max(float((weights * signal) @ noise / ((weights * signal) @ signal + 1e-12)), 0.0)
 
 
-def _cells(sample: np.ndarray) -> np.ndarray:
+def _quads(sample: np.ndarray) -> np.ndarray:
     """Return the shape (8, pairs of frames, rows, columns). The first axis runs over time, row and column."""
     if len(sample) == 1 or sample.shape[1] == 1:
         # Alternate columns stand in for the missing second frame or row.
@@ -177,9 +177,9 @@ def _cells(sample: np.ndarray) -> np.ndarray:
     return blocks.transpose(1, 3, 5, 0, 2, 4).reshape(8, frames, rows, columns)
 
 
-def _around(cells: np.ndarray) -> np.ndarray:
-    """Return the light of each cell's neighbours, or of its brightest pixel in other frames if more."""
-    pixels = np.nan_to_num(cells[:4] + cells[4:], copy=False)
+def _around(quads: np.ndarray) -> np.ndarray:
+    """Return the light of each quad's neighbours, or of its brightest pixel in other frames if more."""
+    pixels = np.nan_to_num(quads[:4] + quads[4:], copy=False)
     light, ones = pixels.sum(axis=0) / 8, np.ones(pixels.shape[2:], np.float32)
     sums, number = box_sums(light, 3, 3) - light, box_sums(ones, 3, 3) - 1
     if len(light) == 1:

@@ -8,23 +8,23 @@ from jaxcic.diagnostics import Diagnostic, info, warning
 from jaxcic.errors import InputError
 from jaxcic.frames import uniformity
 from jaxcic.frames.converter_grid import ConverterGrid
-from jaxcic.frames.cropping import blaming
+from jaxcic.frames.cropping import errors_about
 from jaxcic.frames.inputs import Stream
 from jaxcic.frames.saved_detector import saved_detector
-from jaxcic.histogram.bin_limits import End, choose_ends
+from jaxcic.histogram.bin_limits import Limit, choose_limits
 from jaxcic.histogram.conversion import error_of
-from jaxcic.histogram.counting import Counter
+from jaxcic.histogram.counting import FrameCounter
 from jaxcic.histogram.counts import OFFSET_NODES, Counts
+from jaxcic.histogram.dnl import check_dnl
 from jaxcic.histogram.nonlinearity import linearised
 from jaxcic.histogram.rows import NO_OFFSET, Groups, node_weights
 from jaxcic.histogram.scene import SceneCounter
-from jaxcic.histogram.unequal_codes import check_codes
 
 MAX_BINS = 1 << 17
-_MAX_CELLS = 1 << 29
+_MAX_ENTRIES = 1 << 29
 
 
-def assemble(counter: Counter, stream: Stream, e_per_dn: float | None) -> Counts:
+def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> Counts:
     """Return the histogram of a finished pass, in DN."""
     options, groups, grid, detector = counter.options, counter.groups, counter.grid, counter.detector
     if grid is None or not groups.peaks:
@@ -37,17 +37,19 @@ def assemble(counter: Counter, stream: Stream, e_per_dn: float | None) -> Counts
         step = grid.step / e_per_dn
         whole = grid.native and abs(step - round(step)) < 1e-4 * step
         grid = replace(grid, origin=grid.origin / e_per_dn, step=float(round(step)) if whole else step)
-    with blaming(stream.name):
+    with errors_about(stream.name):
         # A scene's brightest pixels are isolated too, and the sorting has judged each against its own light.
-        low, high, at_ends = choose_ends(counter, grid, cut_outliers=not isinstance(counter, SceneCounter))
+        low, high, at_limits = choose_limits(
+            counter, grid, cut_outliers=not isinstance(counter, SceneCounter)
+        )
         if isinstance(counter, SceneCounter):
             histogram = _by_level(counter, grid, low, high)
         else:
             histogram = without_empty_groups(_lay_out(groups, grid, low, high))
     counter.masks.write()
-    found = [*counter.diagnostics, *at_ends]
+    found = [*counter.diagnostics, *at_limits]
     if options.wants("converter_codes") and grid.native:
-        found += check_codes(counter.limits.counts, groups.peaks, grid)
+        found += check_dnl(counter.limits.counts, groups.peaks, grid)
     histogram = _with_light(_with_detector(histogram, counter, grid), counter, grid, stream.total)
     histogram = replace(
         histogram,
@@ -68,7 +70,7 @@ def assemble(counter: Counter, stream: Stream, e_per_dn: float | None) -> Counts
     return histogram if options.nonlinearity is None else linearised(histogram, options.nonlinearity)
 
 
-def _by_level(counter: SceneCounter, grid: ConverterGrid, low: End, high: End) -> Counts:
+def _by_level(counter: SceneCounter, grid: ConverterGrid, low: Limit, high: Limit) -> Counts:
     groups = counter.groups
     factor = counter.fill_rows(high.code if high.kind == "censored" else None)
     if not factor:
@@ -77,18 +79,18 @@ def _by_level(counter: SceneCounter, grid: ConverterGrid, low: End, high: End) -
     top = max(int(row.codes[-1]) for row in groups.rows)
     # A limit that the chosen levels stay well inside is none.
     if bottom >= low.code + (4 * factor if low.kind == "cut" else 0):
-        low = End(bottom)
+        low = Limit(bottom)
     if top <= high.code and not (high.kind == "cut" and 2 * (top - bottom) > high.code - bottom):
-        high = End(top)
+        high = Limit(top)
     # Bins of every scene start at multiples of their width, so that histograms can be merged.
-    low = End((low.code + (factor - 1) * (low.kind != "open")) // factor * factor, low.kind)
+    low = Limit((low.code + (factor - 1) * (low.kind != "open")) // factor * factor, low.kind)
     if low.code >= high.code:
         raise InputError("no level of light that can be fitted lies inside the range")
     histogram = _lay_out(groups, grid, low, high, factor)
     return without_empty_groups(replace(histogram, levels=counter.levels(grid), diagnostics=counter.faults))
 
 
-def _with_detector(histogram: Counts, counter: Counter, grid: ConverterGrid) -> Counts:
+def _with_detector(histogram: Counts, counter: FrameCounter, grid: ConverterGrid) -> Counts:
     """Add the read-out response, and the rest that belongs to the camera."""
     if (detector := counter.detector) is None or counter.first is None:
         return histogram
@@ -108,7 +110,7 @@ def _with_detector(histogram: Counts, counter: Counter, grid: ConverterGrid) -> 
     )
 
 
-def _lay_out(groups: Groups, grid: ConverterGrid, low: End, high: End, least_factor: int = 1) -> Counts:
+def _lay_out(groups: Groups, grid: ConverterGrid, low: Limit, high: Limit, least_factor: int = 1) -> Counts:
     span = high.code - low.code + 1
     factor = -(-span // MAX_BINS)
     if factor > max(least_factor, 4 * max(peak.noise for peak in groups.peaks), 2):
@@ -119,7 +121,7 @@ def _lay_out(groups: Groups, grid: ConverterGrid, low: End, high: End, least_fac
     factor = max(factor, least_factor)
     # A widened bin may reach past an open end, but not past a limit.
     bins = -(-span // factor) if high.kind == "open" else span // factor
-    if len(groups.rows) * bins > _MAX_CELLS:
+    if len(groups.rows) * bins > _MAX_ENTRIES:
         raise InputError(
             f"{len(groups.rows)} frames of {bins} bins are too many to keep apart; narrow --range, or pool "
             "them with --no-frame-bias"
@@ -156,7 +158,7 @@ def without_empty_groups(histogram: Counts) -> Counts:
     return histogram if filled.all() else histogram.select(np.flatnonzero(filled))
 
 
-def _with_light(histogram: Counts, counter: Counter, grid: ConverterGrid, total: int | None) -> Counts:
+def _with_light(histogram: Counts, counter: FrameCounter, grid: ConverterGrid, total: int | None) -> Counts:
     """Add the variances of the signal within frames and between them, and any change of the gain."""
     within, between = (grid.step**2 * each for each in counter.light.variances())
     levels, pixels, found = histogram.levels, histogram.pixels, list[Diagnostic]()

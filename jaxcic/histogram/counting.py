@@ -5,13 +5,13 @@ import numpy as np
 from jaxcic.diagnostics import Diagnostic, info, joined, warning
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import ConverterGrid, digitise_table
+from jaxcic.frames.converter_limits import ConverterLimits, without_outliers
 from jaxcic.frames.corrected import Corrected
-from jaxcic.frames.cropping import Cutout, blaming
+from jaxcic.frames.cropping import Cutout, errors_about
 from jaxcic.frames.detector import Detector
-from jaxcic.frames.ends import ConverterLimits, without_outliers
 from jaxcic.frames.inputs import Raw
 from jaxcic.frames.light.empty_pixels import EmptyPixels
-from jaxcic.frames.light.evenness import Illumination, signal_image
+from jaxcic.frames.light.illumination import Illumination, signal_image
 from jaxcic.frames.noise_table import NoiseTable
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.saved_mask import SavedMask
@@ -26,7 +26,7 @@ def refuse_pixel_options(name: str, options: DataOptions) -> None:
             raise InputError(f"{name}: is already a histogram, so {option} cannot be applied to it")
 
 
-class Counter:
+class FrameCounter:
     """Gathers a row of counts for each frame, with what was done to the frames and the evidence of light.
 
     Attributes:
@@ -50,10 +50,8 @@ class Counter:
         self._odd_pixels = 0
         usual = [each.frame for each in sample if detector is not None and not detector.is_odd(each)]
         self.empty = EmptyPixels.find(usual) if usual else None
-        self._foot = min((frame.tally.at_rank(0.001 * frame.tally.total) for frame in usual), default=0.0)
-        noise = (
-            self.empty.noise if self.empty else min((each.tally.peak.noise for each in usual), default=1.0)
-        )
+        self._foot = min((frame.hist.at_rank(0.001 * frame.hist.total) for frame in usual), default=0.0)
+        noise = self.empty.noise if self.empty else min((each.hist.peak.noise for each in usual), default=1.0)
         self.noise_table = NoiseTable(noise, self.empty is not None)
 
     @property
@@ -79,12 +77,12 @@ class Counter:
         assert table.counts is not None
         refuse_pixel_options(table.name, self.options)
         self._all_spatial = False
-        with blaming(table.name):
+        with errors_about(table.name):
             coded = digitise_table(table.pixels, table.counts, self.grid)
         self.grid = coded.grid
-        self.limits.add(coded.tally)
+        self.limits.add(coded.hist)
         leftover = np.zeros(1) if coded.phase is None else -coded.phase
-        self.groups.add(coded.tally, leftover, 0.0, pooled=not self.options.frame_bias)
+        self.groups.add(coded.hist, leftover, 0.0, pooled=not self.options.frame_bias)
 
     def add(self, cutout: Cutout, corrected: Corrected | None) -> None:
         """Count a frame, which is blank if it has no `corrected` form."""
@@ -93,7 +91,7 @@ class Counter:
             self._leave_out_blank(cutout)
         elif self.detector is not None and self.detector.is_odd(corrected):
             self._odd.append(cutout if len(self._odd) < _NAMED_FRAMES else cutout.number)
-            self._odd_pixels += corrected.frame.tally.total
+            self._odd_pixels += corrected.frame.hist.total
             self.masks.add(cutout, np.ones(cutout.pixels.shape, bool))
         else:
             self.first, self.grid = self.first or cutout, corrected.grid
@@ -103,13 +101,13 @@ class Counter:
             if cutout.is_copy:
                 seen = f"{cutout.name} repeats an earlier frame."
                 effect = "Copies make the errors too small; a scene's are left out."
-                self._note(warning("repeated_frames", f"{seen} {effect}", pixels=corrected.frame.tally.total))
+                self._note(warning("repeated_frames", f"{seen} {effect}", pixels=corrected.frame.hist.total))
             elif cutout.spatial and self.options.wants("illumination"):
                 self._add_noise(corrected)
             self._count(corrected)
 
     def finish(self) -> None:
-        """End the pass."""
+        """Limit the pass."""
 
     def _note(self, *diagnostics: Diagnostic) -> None:
         self._diagnostics = joined((*self._diagnostics, *diagnostics))
@@ -128,14 +126,14 @@ class Counter:
             return
         frame, cutout, empty = corrected.frame, corrected.cutout, self.empty
         foot = self._foot if empty is None else empty.level + empty.bias_of(frame) + 4 * empty.noise
-        heights = np.maximum(frame.centred() + np.float32(frame.tally.peak.level - foot), 0)
+        heights = np.maximum(frame.centred() + np.float32(frame.hist.peak.level - foot), 0)
         self.noise_table.add(heights.reshape(-1, *cutout.shape), cutout.number)
 
     def _count(self, corrected: Corrected) -> None:
         frame, cutout = corrected.frame, corrected.cutout
         self._all_spatial &= cutout.spatial
         self.groups.add(
-            frame.tally, frame.offset, corrected.added_variance, cutout.small or not self.options.frame_bias
+            frame.hist, frame.offset, corrected.added_variance, cutout.small or not self.options.frame_bias
         )
         if not self.options.wants("illumination") or cutout.is_copy:
             return

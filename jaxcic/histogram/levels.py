@@ -55,7 +55,7 @@ class Levels:
     def signal_variance_scale(self) -> np.ndarray:
         """The standard deviation with which a likelihood weighs `signal_variance`.
 
-        The doubt counts half here, since a fit adds its common effect to the errors as well.
+        The systematic counts half here, since a fit adds its common effect to the errors as well.
         """
         return np.hypot(self.signal_variance_error, self.signal_variance_doubt / 2)
 

@@ -10,10 +10,10 @@ import numpy as np
 from jaxcic.diagnostics import joined
 from jaxcic.errors import InputError
 from jaxcic.frames.converter_grid import ConverterGrid
-from jaxcic.frames.ends import saturated_code
+from jaxcic.frames.converter_limits import saturated_code
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.settings import Settings
-from jaxcic.histogram.bin_limits import End, range_codes
+from jaxcic.histogram.bin_limits import Limit, range_codes
 from jaxcic.histogram.binning import MAX_BINS, without_empty_groups
 from jaxcic.histogram.counts import OFFSET_NODES, Counts
 from jaxcic.histogram.guesses import cumulants
@@ -41,7 +41,7 @@ def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
         start, own = _placed(each, base, name)
         starts.append(start)
         weights.append(own)
-    lows, highs = zip(*map(_ends, histograms, starts), strict=True)
+    lows, highs = zip(*map(_limits_of, histograms, starts), strict=True)
     low, high = _tightest(lows, 1), _tightest(highs, -1)
     if not 0 < high.code - low.code < 4 * MAX_BINS:
         raise InputError("the histograms cover ranges that do not overlap, or that lie too far apart")
@@ -92,17 +92,17 @@ def _placed(histogram: Counts, base: Counts, name: str) -> tuple[int, np.ndarray
 
 def restrict(histogram: Counts, options: DataOptions) -> Counts:
     """Apply `range` and `saturation` to a finished histogram."""
-    low, high = _ends(histogram, 0)
+    low, high = _limits_of(histogram, 0)
     grid = ConverterGrid(histogram.first, histogram.step)
     first, last = range_codes(options, grid, (low.code, high.code))
     if options.saturation is not None:
         below = saturated_code(options.saturation, grid) - 1
         if below < high.code:
-            high = End(below, "cut" if high.kind == "cut" else "censored")
+            high = Limit(below, "cut" if high.kind == "cut" else "censored")
     if first is not None and (first >= low.code or low.kind == "open"):
-        low = End(first, "cut")
+        low = Limit(first, "cut")
     if last is not None and (last <= high.code or high.kind == "open"):
-        high = End(last, "cut")
+        high = Limit(last, "cut")
     if low.code >= high.code:
         raise InputError("fewer than two bins are left inside the range")
     return without_empty_groups(_rebinned(histogram, 0, low, high))
@@ -118,11 +118,11 @@ def _widened(histogram: Counts, first: float, step: float) -> Counts:
     factor = round(step / histogram.step)
     if factor < 2 or not math.isclose(factor * histogram.step, step, rel_tol=1e-6):
         return histogram
-    low, high = _ends(histogram, 0)
+    low, high = _limits_of(histogram, 0)
     phase = round((first - histogram.first) / histogram.step - (factor - 1) / 2) % factor
     start = phase - factor * (low.kind == "open")
     bins = (high.code + 1 - start + (factor - 1) * (high.kind == "open")) // factor
-    fine = _rebinned(histogram, 0, End(start, low.kind), End(start + bins * factor - 1, high.kind))
+    fine = _rebinned(histogram, 0, Limit(start, low.kind), Limit(start + bins * factor - 1, high.kind))
     weights = fine.offset_weights
     if weights is not None:
         weights = np.array([node_weights(OFFSET_NODES / factor, row) for row in weights])
@@ -175,26 +175,26 @@ def _as_levels(histogram: Counts, scene: Levels) -> Levels:
     )
 
 
-def _ends(histogram: Counts, start: int) -> tuple[End, End]:
+def _limits_of(histogram: Counts, start: int) -> tuple[Limit, Limit]:
     def kind(cut: bool, censored: np.ndarray) -> str:
         return "cut" if cut else "censored" if censored.any() else "open"
 
     return (
-        End(start, kind(histogram.cut_below, histogram.underflow)),
-        End(start + histogram.counts.shape[1] - 1, kind(histogram.cut_above, histogram.overflow)),
+        Limit(start, kind(histogram.cut_below, histogram.underflow)),
+        Limit(start + histogram.counts.shape[1] - 1, kind(histogram.cut_above, histogram.overflow)),
     )
 
 
-def _tightest(ends: tuple[End, ...], inward: int) -> End:
+def _tightest(ends: tuple[Limit, ...], inward: int) -> Limit:
     """The innermost limit, which all can honour. If any dropped pixels there, all must."""
     limits = [end for end in ends if end.kind != "open"]
     if not limits:
         return min(ends, key=lambda end: inward * end.code)
     code = inward * max(inward * end.code for end in limits)
-    return End(code, "cut" if any(end.kind == "cut" for end in limits) else "censored")
+    return Limit(code, "cut" if any(end.kind == "cut" for end in limits) else "censored")
 
 
-def _rebinned(histogram: Counts, start: int, low: End, high: End) -> Counts:
+def _rebinned(histogram: Counts, start: int, low: Limit, high: Limit) -> Counts:
     """The histogram, whose first bin has the code `start`, between new ends."""
     old = histogram.counts
     left, right = np.clip((low.code - start, high.code + 1 - start), 0, old.shape[1])

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxcic.diagnostics import info, warning
 from jaxcic.errors import InputError
-from jaxcic.frames.cropping import blaming
+from jaxcic.frames.cropping import errors_about
 from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.guesses import guesses
 from jaxcic.histogram.levels import Levels
@@ -34,7 +34,7 @@ class Linearity:
         table, notes = read_linearity(Path(given)) if is_file else (given, ())
         self.diagnostics = tuple(warning("file_note", f"{given}: {note}") for note in notes)
         self.name = str(given) if is_file else "the non-linearity table"
-        with blaming(self.name):
+        with errors_about(self.name):
             self._curve = _factors(table, gain)
 
     def __call__(self, raw: Any, bias: float = 0.0) -> Any:

@@ -14,7 +14,7 @@ from jaxcic.frames.parallel import mapped
 from jaxcic.frames.references import References
 from jaxcic.frames.sampling import BLOCKS, Sample, block_length, blocks_of, take_sample
 from jaxcic.histogram.binning import assemble
-from jaxcic.histogram.counting import Counter
+from jaxcic.histogram.counting import FrameCounter
 from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.scene import SceneCounter
 
@@ -29,17 +29,17 @@ def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) ->
     reader, sample = _Reader(stream, options), take_sample(stream)
     detector, items = reader.measure(sample)
     corrected = [each for _, each in items if each is not None]
-    counter = _counted(Counter(options, detector, corrected), items)
+    counter = _counted(FrameCounter(options, detector, corrected), items)
     if not sample.whole and not counter.is_scene:
         # The errors of darks go on shrinking, and all their frames may show light that the sample did not.
-        counter = _counted(Counter(options, detector, corrected), reader.everything(sample))
+        counter = _counted(FrameCounter(options, detector, corrected), reader.everything(sample))
     if counter.is_scene and (sample.rest is None or not reader.exhausted):
         scene = SceneCounter(options, detector, corrected, counter.light)
         counter = _counted(scene, items if sample.whole else reader.enough(sample, items))
     return assemble(counter, stream, e_per_dn)
 
 
-def _counted(counter: Counter, items: Iterable[Item]) -> Counter:
+def _counted(counter: FrameCounter, items: Iterable[Item]) -> FrameCounter:
     for item, corrected in items:
         if isinstance(item, Raw):
             counter.add_table(item)
@@ -80,7 +80,7 @@ class _Reader:
         if wanted or self.exhausted or self._stream.size is None:
             return self.everything(sample)
         frames = [each.frame for _, each in items if each is not None]
-        lit = sum(each.tally.total * (1 - each.tally.peak.share * each.tally.peak.is_dark) for each in frames)
+        lit = sum(each.hist.total * (1 - each.hist.peak.share * each.hist.peak.is_dark) for each in frames)
         length = block_length(self._stream.size()[1])
         blocks = max(math.ceil(_ENOUGH_LIT_READINGS / max(lit, 1) * len(sample.frames) / length), BLOCKS)
         if blocks * length <= len(sample.frames):

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcic.diagnostics import joined
-from jaxcic.frames.cropping import blaming
+from jaxcic.frames.cropping import errors_about
 from jaxcic.frames.inputs import array_stream, file_stream, list_files, table_stream
 from jaxcic.frames.options import DataOptions, checked_options
 from jaxcic.frames.settings import Settings
@@ -75,7 +75,7 @@ class Histogram(Counts):
 def _reopen(path: Path, e_per_dn: float | None, options: DataOptions) -> Counts:
     refuse_pixel_options(str(path), options)
     histogram = storage.load(path)
-    with blaming(str(path)):
+    with errors_about(str(path)):
         histogram = merging.restrict(histogram, options)
     if options.nonlinearity is not None:
         histogram = linearised(histogram, options.nonlinearity)

@@ -29,14 +29,14 @@ class Group:
     weights: np.ndarray
 
     @classmethod
-    def of(cls, tally: CodeCounts, weights: np.ndarray) -> "Group":
-        narrow = np.int16 if max(-tally.codes[0], tally.codes[-1]) < 1 << 15 else np.int32
+    def of(cls, hist: CodeCounts, weights: np.ndarray) -> "Group":
+        narrow = np.int16 if max(-hist.codes[0], hist.codes[-1]) < 1 << 15 else np.int32
         return cls(
-            tally.codes.astype(narrow), tally.counts.astype(np.min_scalar_type(tally.counts.max())), weights
+            hist.codes.astype(narrow), hist.counts.astype(np.min_scalar_type(hist.counts.max())), weights
         )
 
     @property
-    def tally(self) -> CodeCounts:
+    def hist(self) -> CodeCounts:
         return CodeCounts(self.codes.astype(np.int64), self.counts.astype(np.int64))
 
 
@@ -55,10 +55,10 @@ class Groups:
         self._variance = 0.0
         self._pool: int | None = None
 
-    def add(self, tally: CodeCounts, offset: np.ndarray, variance: float, pooled: bool) -> None:
-        self.all.add(tally)
-        self.peaks.append(tally.peak)
-        self._variance += variance * tally.total
+    def add(self, hist: CodeCounts, offset: np.ndarray, variance: float, pooled: bool) -> None:
+        self.all.add(hist)
+        self.peaks.append(hist.peak)
+        self._variance += variance * hist.total
         weights = NO_OFFSET
         if offset.any():
             self.shifts = min(self.shifts[0], round(offset.min())), max(self.shifts[1], round(offset.max()))
@@ -67,12 +67,12 @@ class Groups:
         if pooled and self._pool is not None:
             before = self.rows[self._pool]
             if weights is not NO_OFFSET or before.weights is not NO_OFFSET:
-                weights = np.average([before.weights, weights], 0, [before.tally.total, tally.total])
-            self.rows[self._pool] = Group.of(tally.plus(before.tally), weights)
+                weights = np.average([before.weights, weights], 0, [before.hist.total, hist.total])
+            self.rows[self._pool] = Group.of(hist.plus(before.hist), weights)
             return
         if pooled:
             self._pool = len(self.rows)
-        self.rows.append(Group.of(tally, weights))
+        self.rows.append(Group.of(hist, weights))
 
     @property
     def noise_scale(self) -> float:

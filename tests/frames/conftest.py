@@ -7,7 +7,7 @@ import pytest
 
 import jaxcic
 from jaxcic.frames.cropping import cutouts
-from jaxcic.frames.detector import Known, measure
+from jaxcic.frames.detector import KnownProperties, measure
 from jaxcic.frames.inputs import array_stream
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.references import References
@@ -53,7 +53,7 @@ def corrected_frames():
     def correct(frames, **keywords):
         options = DataOptions(**keywords)
         sample = list(cutouts(array_stream(frames, options).start(), options, References(options)))
-        corrected = measure(sample, options, Known(ReadoutResponse(), None, 500.0, rays=True))[1]
+        corrected = measure(sample, options, KnownProperties(ReadoutResponse(), None, 500.0, rays=True))[1]
         return [SimpleNamespace(pixels=each.values(), bad=each.frame.bad) for each in corrected]
 
     return correct

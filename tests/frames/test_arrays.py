@@ -26,5 +26,5 @@ def test_grown(rng, share):
 def test_counting_codes(rng, kind):
     codes = rng.integers(np.iinfo(kind).min, np.iinfo(kind).max, (400, 400), kind, endpoint=True)
     bad = rng.random(codes.shape) < 0.1
-    tally = code_counts.CodeCounts.of(codes, bad)
-    np.testing.assert_array_equal([tally.codes, tally.counts], np.unique(codes[~bad], return_counts=True))
+    hist = code_counts.CodeCounts.of(codes, bad)
+    np.testing.assert_array_equal([hist.codes, hist.counts], np.unique(codes[~bad], return_counts=True))

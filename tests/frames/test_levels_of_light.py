@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from jaxcic import Histogram
 from jaxcic.frames.light import timing
-from jaxcic.frames.light.cells import Cells, quarter_sums
 from jaxcic.frames.light.prediction import predict
+from jaxcic.frames.light.quads import Quads, quarter_sums
 
 MOVIE = (24, 192, 192)
 GLOW = 0.2 + 4 * np.exp(-np.sum((np.indices(MOVIE[1:]) - 80) ** 2, axis=0) / 2000)
@@ -24,8 +24,15 @@ def test_nothing_that_describes_a_cell_depends_on_its_readings(frames, rows, col
     changed[own, 2 * row : 2 * row + 2, 2 * column : 2 * column + 2] += [[9, 30], [-7, 50]]
 
     def described(cube):
-        clues = Cells(cube, None, partner, paired).clues(lambda values, at: values[at], np.array([frame]))
-        parts = (*clues.of_cells, *clues.of_pixels, clues.guide, *(each[1] for each in clues.surprises))
+        regressors = Quads(cube, None, partner, paired).regressors(
+            lambda values, at: values[at], np.array([frame])
+        )
+        parts = (
+            *regressors.of_quads,
+            *regressors.of_pixels,
+            regressors.estimate,
+            *(each[1] for each in regressors.local_means),
+        )
         return np.concatenate([part[0, :, row * columns + column] for part in parts])
 
     np.testing.assert_allclose(described(changed), described(signal), atol=1e-4)
@@ -37,15 +44,15 @@ def test_a_steady_pattern_that_two_frames_cannot_predict_is_measured(quick_frame
     hist = Histogram.from_frames(quick_frames((2, 512, 512), 30, light, 5))
     weights = hist.levels.signal_variance_error**-2
     found = np.average(hist.levels.signal_variance, weights=weights)
-    # Levels share the readings of a cell, which may double the variance of their mean.
+    # Levels share the readings of a quad, which may double the variance of their mean.
     assert abs(found - (30 * scatter) ** 2) < 4 * np.sqrt(2 / weights.sum())
 
 
 @pytest.mark.parametrize("side", [40, 300])
 def test_one_frame_does_not_give_its_own_cells_away(side):
     signal = np.random.default_rng(0).exponential(size=(1, side, side)).astype(np.float32)
-    cells = Cells(signal, None, np.zeros(1, int))
-    light = predict(cells, from_zero=True).light
+    quads = Quads(signal, None, np.zeros(1, int))
+    light = predict(quads, from_zero=True).light
     # Some thirty fitted coefficients explain about thirty readings' worth of pure noise.
     assert light.var() * light.size < 300 * signal.var()
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error, warning
 from jaxcic.frames.code_counts import CodeCounts
-from jaxcic.frames.light.ladder import GAINS
+from jaxcic.frames.light.joint_histogram import OUTLIER_GAINS
 from jaxcic.histogram.counts import Counts
 from jaxcic.results.fit_result import FitResult, fitted_histogram
 from jaxcic.significance import SCREENING, critical_sigmas, significant
@@ -138,7 +138,7 @@ def against_differences(result: FitResult) -> Iterator[Diagnostic]:
             "patchy to be sorted. Use more frames, or choose an even --region",
         )
     # Single electrons reach about 7 gains, and must not have been masked as cosmic rays.
-    if GAINS * levels.screened_gain + 4 * noise < 7 * gain and np.min(result.levels["flux"]) < 1:
+    if OUTLIER_GAINS * levels.screened_gain + 4 * noise < 7 * gain and np.min(result.levels["flux"]) < 1:
         yield error(
             "narrow_light_range",
             "the light spans too little range to tell single electrons from cosmic rays while sorting. "

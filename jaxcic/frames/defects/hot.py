@@ -62,12 +62,12 @@ class _Sums:
         index = frame.bright_places
         if not index.size:
             return
-        codes = frame.codes if frame.bad is None else np.where(frame.bad, frame.tally.peak.level, frame.codes)
+        codes = frame.codes if frame.bad is None else np.where(frame.bad, frame.hist.peak.level, frame.codes)
         rows = codes.reshape(-1, self._light.size)
         self._light += rows[0] if len(rows) == 1 else rows.sum(axis=0)
-        scores = frame.tally.surprise(frame.bright_codes).astype(np.float32)
+        scores = frame.hist.surprisal(frame.bright_codes).astype(np.float32)
         np.add.at(self._scores, index if len(rows) == 1 else index % self._scores.size, scores)
-        share = float(f"{index.size / frame.tally.total:.2g}")
+        share = float(f"{index.size / frame.hist.total:.2g}")
         self._frames_by_share[share] += frame.codes.size // self._scores.size
 
     def find(self, known: int) -> np.ndarray | None:

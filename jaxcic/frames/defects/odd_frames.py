@@ -19,7 +19,7 @@ _LEAST_RATIO, _DEVIATIONS = 1.3, 8.0
 
 def spread_of(frame: Frame) -> float:
     """Return the log of the range of the frame's middle 80 %, which light widens and a bias does not."""
-    low, high = frame.tally.at_rank(frame.tally.total * np.array([0.1, 0.9]))
+    low, high = frame.hist.at_rank(frame.hist.total * np.array([0.1, 0.9]))
     return math.log(high - low)
 
 

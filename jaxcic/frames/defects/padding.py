@@ -13,13 +13,13 @@ _RUN, _COMMON = 9, 0.1
 
 def without_padding(corrected: Corrected) -> Corrected:
     """Leave out runs of a value that fills a line at a corner. They would pass for a very narrow peak."""
-    codes, tally = corrected.frame.codes, corrected.frame.tally
+    codes, hist = corrected.frame.codes, corrected.frame.hist
     if min(codes.shape) < 2 * _RUN:
         return corrected
     edges = (codes[0], codes[-1], codes[:, 0], codes[:, -1])
     ends = [set(each.tolist()) for edge in edges for each in (edge[:_RUN], edge[-_RUN:])]
     # The highest value may be saturation, which is censored and not left out.
-    for value in {each.pop() for each in ends if len(each) == 1} - {tally.codes[-1]}:
+    for value in {each.pop() for each in ends if len(each) == 1} - {hist.codes[-1]}:
         same = codes == value
         filled = _in_runs(same, 1, _RUN) | _in_runs(same, _RUN, 1)
         rest = ~filled

@@ -33,17 +33,17 @@ class EmptyPixels:
 
     @classmethod
     def find(cls, frames: Sequence[Frame]) -> "EmptyPixels | None":
-        peaks = [frame.tally.peak for frame in frames]
+        peaks = [frame.hist.peak for frame in frames]
         noise = min(peak.noise for peak in peaks)
         sharp = [frame for frame, peak in zip(frames, peaks, strict=True) if peak.noise < 1.3 * noise]
-        tail = _lone_tail(sharp[:: len(sharp) // 8 + 1])
+        tail = _isolated_tail_scale(sharp[:: len(sharp) // 8 + 1])
         if tail < 1.5 * noise:
             return None
-        peaks = [frame.tally.peak for frame in sharp]
+        peaks = [frame.hist.peak for frame in sharp]
         levels, light = np.array([(peak.level, _flux(peak)) for peak in peaks]).T
         change, scatter = light - light.mean(), levels - levels.mean()
         pull = float(np.clip(change @ scatter / (change @ change + 1e-12), 0, 3 * noise**2 / tail))
-        error = 2.5 * noise / np.sqrt(min(frame.tally.total * frame.tally.peak.share for frame in sharp))
+        error = 2.5 * noise / np.sqrt(min(frame.hist.total * frame.hist.peak.share for frame in sharp))
         jumps = np.std(scatter - pull * change) > max(_JUMP * noise, 2 * error)
         return cls(float(levels.mean()), noise, float(light.mean()), pull, bool(jumps))
 
@@ -53,7 +53,7 @@ class EmptyPixels:
 
     def bias_of(self, frame: Frame) -> float:
         """The frame's bias about `level`; 0 where it does not show."""
-        peak = frame.tally.peak
+        peak = frame.hist.peak
         if not self.jumps or peak.noise > 1.4 * self.noise or not peak.is_dark:
             return 0.0
         return peak.level - self.level - self.pull * (_flux(peak) - self.light)
@@ -63,15 +63,15 @@ def _flux(peak: Peak) -> float:
     return -float(np.log(max(peak.share, 0.01)))
 
 
-def _lone_tail(frames: Sequence[Frame]) -> float:
+def _isolated_tail_scale(frames: Sequence[Frame]) -> float:
     """The decay length of events whose diagonal neighbours are empty. Spots on a bright sky have none."""
-    peaks = [frame.tally.peak for frame in frames]
+    peaks = [frame.hist.peak for frame in frames]
     events = np.concatenate(
         [
-            frame.lone_events(DIAGONAL, peak.level + peak.noise) - peak.edge
+            frame.isolated_events(DIAGONAL, peak.level + peak.noise) - peak.edge
             for frame, peak in zip(frames, peaks, strict=True)
         ]
     )
     # So many pixels have four empty neighbours by chance.
-    quiet = sum(frame.tally.total * (_BELOW_ONE_SIGMA * frame.tally.peak.share) ** 4 for frame in frames)
+    quiet = sum(frame.hist.total * (_BELOW_ONE_SIGMA * frame.hist.peak.share) ** 4 for frame in frames)
     return float(np.median(events) / np.log(2)) if events.size >= max(20, 1e-3 * quiet) else 0.0

@@ -1,10 +1,10 @@
-"""Each reading's light, predicted from outside its cell by a regression that the block itself trains."""
+"""Each reading's light, predicted from outside its quad by a regression that the block itself trains."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.frames.light.cells import Cells, Clues, take
+from jaxcic.frames.light.quads import Quads, Regressors, take
 from jaxcic.frames.noise_table import noise_slope
 
 _TRAINING_CELLS = 30_000
@@ -12,11 +12,11 @@ _CELLS_AT_ONCE = 1 << 15
 # Dim light is best averaged widely and bright light closely, so each range has its own regression.
 _CALM_RANGES, _BUSY_RANGES = (0.25, 0.5, 0.75, 0.9, 0.97), (0.5, 0.85)
 _CELLS_FOR_A_RANGE = 400
-# A cell is busy where its neighbours depart from what is expected of them by this many deviations.
+# A quad is anomalous where its neighbours depart from what is expected of them by this many deviations.
 _BUSY = 2.5
 
 
-class NoiseLaw(NamedTuple):
+class NoiseModel(NamedTuple):
     """A rough line of noise variance against signal, in codes: `variance` at `signal`, rising by `slope`."""
 
     signal: float
@@ -26,8 +26,8 @@ class NoiseLaw(NamedTuple):
     def at(self, signal: np.ndarray) -> np.ndarray:
         return (self.variance + self.slope * (signal - self.signal)).clip(self.variance / 2, np.inf)
 
-    def times(self, factor: float) -> "NoiseLaw":
-        return NoiseLaw(self.signal, factor * self.variance, factor * self.slope)
+    def times(self, factor: float) -> "NoiseModel":
+        return NoiseModel(self.signal, factor * self.variance, factor * self.slope)
 
     def stabilised(self, signal: np.ndarray) -> np.ndarray:
         """The signal on a scale whose unit is everywhere one standard deviation of the noise."""
@@ -35,42 +35,42 @@ class NoiseLaw(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """`light` has the shape of the cells' signal, and `busy` an entry for each cell."""
+    """`light` has the shape of the quads' signal, and `anomalous` an entry for each quad."""
 
     light: np.ndarray
-    busy: np.ndarray
-    law: NoiseLaw
+    anomalous: np.ndarray
+    model: NoiseModel
 
 
-def predict(cells: Cells, from_zero: bool) -> Prediction:
+def predict(quads: Quads, from_zero: bool) -> Prediction:
     """`from_zero`: the signal is zero, and has no noise, where there is no light."""
-    usable = np.flatnonzero(cells.usable & cells.usable[cells.partner])
-    light, busy = np.zeros_like(cells.signal), np.zeros_like(cells.usable)
+    usable = np.flatnonzero(quads.usable & quads.usable[quads.partner])
+    light, anomalous = np.zeros_like(quads.signal), np.zeros_like(quads.usable)
     if not usable.size:
-        return Prediction(light, busy, NoiseLaw(0.0, 1.0, 0.0))
+        return Prediction(light, anomalous, NoiseModel(0.0, 1.0, 0.0))
     if usable.size > _TRAINING_CELLS:
         usable = np.sort(
             np.random.default_rng(0).choice(usable, _TRAINING_CELLS, replace=False, shuffle=False)
         )
-    frames, places = np.divmod(usable, cells.signal.shape[2])
+    frames, places = np.divmod(usable, quads.signal.shape[2])
 
     def sampled(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
         corners, size = values.shape[1:]
         return values.take((frames * corners + np.arange(corners)[:, None]) * size + places)[None]
 
-    clues, signal = cells.clues(sampled, frames), sampled(cells.signal, frames)
-    noise = cells.noise(sampled, frames).ravel()
-    law = _noise_law(clues.guide.ravel(), signal.mean(axis=1).ravel(), noise, from_zero)
-    regression = _Regression(clues, signal, law)
+    regressors, signal = quads.regressors(sampled, frames), sampled(quads.signal, frames)
+    noise = quads.noise(sampled, frames).ravel()
+    model = _noise_model(regressors.estimate.ravel(), signal.mean(axis=1).ravel(), noise, from_zero)
+    regression = _Regression(regressors, signal, model)
     step = max(_CELLS_AT_ONCE // light.shape[2], 1)
     for first in range(0, len(light), step):
         numbers = np.arange(first, min(first + step, len(light)))
-        light[numbers], busy[numbers] = regression(cells.clues(take, numbers))
-    return Prediction(light, busy, law)
+        light[numbers], anomalous[numbers] = regression(quads.regressors(take, numbers))
+    return Prediction(light, anomalous, model)
 
 
-def _noise_law(guide: np.ndarray, signal: np.ndarray, noise: np.ndarray, from_zero: bool) -> NoiseLaw:
-    order = np.argsort(guide)
+def _noise_model(estimate: np.ndarray, signal: np.ndarray, noise: np.ndarray, from_zero: bool) -> NoiseModel:
+    order = np.argsort(estimate)
     marks = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.97] if len(order) > 1000 else [0.5] * (len(order) > 1))
     rows = []
     for part in np.split(order, (marks * len(order)).astype(int)):
@@ -82,22 +82,25 @@ def _noise_law(guide: np.ndarray, signal: np.ndarray, noise: np.ndarray, from_ze
     if from_zero:
         slope = max(slope, sizes @ variances / max(sizes @ means, 1e-9))
     darkest = means.argmin()
-    return NoiseLaw(float(means[darkest]), float(variances[darkest]), float(slope))
+    return NoiseModel(float(means[darkest]), float(variances[darkest]), float(slope))
 
 
 class _Regression:
-    """Weighted least squares, apart for calm and for busy cells, in a few ranges of light each."""
+    """Weighted least squares, apart for regular and for anomalous quads, in a few ranges of light each."""
 
-    def __init__(self, clues: Clues, signal: np.ndarray, law: NoiseLaw) -> None:
-        self._law = law
-        guide, busy = clues.guide.ravel(), self._is_busy(clues).ravel()
-        self._limits = [_ranges(guide[~busy], _CALM_RANGES), _ranges(guide[busy], _BUSY_RANGES)]
-        piece = self._pieces(guide, busy)
-        # A cell's four readings count through their mean, and through their departures from it.
-        pixels = np.concatenate([*clues.of_pixels, signal])
+    def __init__(self, regressors: Regressors, signal: np.ndarray, model: NoiseModel) -> None:
+        self._model = model
+        estimate, anomalous = regressors.estimate.ravel(), self._is_anomalous(regressors).ravel()
+        self._limits = [
+            _ranges(estimate[~anomalous], _CALM_RANGES),
+            _ranges(estimate[anomalous], _BUSY_RANGES),
+        ]
+        piece = self._pieces(estimate, anomalous)
+        # A quad's four readings count through their mean, and through their departures from it.
+        pixels = np.concatenate([*regressors.of_pixels, signal])
         means = pixels.mean(axis=1, dtype=float)
-        table = np.vstack([np.ones_like(guide), *(each.ravel() for each in clues.of_cells), means])
-        weights, grams, sizes = law.at(guide.astype(float)) ** -0.5, [], []
+        table = np.vstack([np.ones_like(estimate), *(each.ravel() for each in regressors.of_quads), means])
+        weights, grams, sizes = model.at(estimate.astype(float)) ** -0.5, [], []
         for number in range(sum(len(limits) + 1 for limits in self._limits)):
             at = np.flatnonzero(piece == number)
             between = table.take(at, axis=1) * weights[at]
@@ -113,40 +116,40 @@ class _Regression:
         ]
         self._coefficients = np.array(solved, np.float32).T.copy()
 
-    def __call__(self, clues: Clues) -> tuple[np.ndarray, np.ndarray]:
-        busy = self._is_busy(clues)
-        piece = self._pieces(clues.guide, busy)
+    def __call__(self, regressors: Regressors) -> tuple[np.ndarray, np.ndarray]:
+        anomalous = self._is_anomalous(regressors)
+        piece = self._pieces(regressors.estimate, anomalous)
         coefficients = (each.take(piece, mode="wrap") for each in self._coefficients)
-        of_cells = next(coefficients)
-        for clue in clues.of_cells:
-            of_cells += next(coefficients) * clue
-        light = of_cells.repeat(4, axis=1)
-        for clue in clues.of_pixels:
-            light += next(coefficients) * clue
-        return light, busy
+        of_quads = next(coefficients)
+        for regressor in regressors.of_quads:
+            of_quads += next(coefficients) * regressor
+        light = of_quads.repeat(4, axis=1)
+        for regressor in regressors.of_pixels:
+            light += next(coefficients) * regressor
+        return light, anomalous
 
-    def _is_busy(self, clues: Clues) -> np.ndarray:
+    def _is_anomalous(self, regressors: Regressors) -> np.ndarray:
         flags = [
-            readings * (local - expected) ** 2 > _BUSY**2 * self._law.at(expected)
-            for local, expected, readings in clues.surprises
+            readings * (local - expected) ** 2 > _BUSY**2 * self._model.at(expected)
+            for local, expected, readings in regressors.local_means
         ]
         return np.logical_or.reduce(flags)
 
-    def _pieces(self, guide: np.ndarray, busy: np.ndarray) -> np.ndarray:
-        calm, restless = (
-            sum((guide > limit for limit in limits), np.zeros(guide.shape, np.int8))
+    def _pieces(self, estimate: np.ndarray, anomalous: np.ndarray) -> np.ndarray:
+        regular, restless = (
+            sum((estimate > limit for limit in limits), np.zeros(estimate.shape, np.int8))
             for limits in self._limits
         )
-        return (calm + busy * (len(self._limits[0]) + 1 + restless - calm)).astype(np.intp)
+        return (regular + anomalous * (len(self._limits[0]) + 1 + restless - regular)).astype(np.intp)
 
 
-def _ranges(guide: np.ndarray, marks: tuple[float, ...]) -> list[float]:
-    """The limits between ranges: as many of `marks` as leave each enough cells."""
+def _ranges(estimate: np.ndarray, marks: tuple[float, ...]) -> list[float]:
+    """The limits between ranges: as many of `marks` as leave each enough quads."""
     kept = [0.0]
     for mark in marks:
-        if min(mark - kept[-1], 1 - mark) * guide.size >= _CELLS_FOR_A_RANGE:
+        if min(mark - kept[-1], 1 - mark) * estimate.size >= _CELLS_FOR_A_RANGE:
             kept.append(mark)
-    return [float(each) for each in np.quantile(guide, kept[1:])] if kept[1:] else []
+    return [float(each) for each in np.quantile(estimate, kept[1:])] if kept[1:] else []
 
 
 def _solved(gram: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Sorting readings by their predicted light onto the ladder, a block of frames at a time."""
+"""Sorting readings by their predicted light onto the joint, a block of frames at a time."""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,11 +10,11 @@ from jaxcic.frames.arrays import box_sums
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.light import timing
-from jaxcic.frames.light.cells import Cells, in_cells, in_pixels, quarter_sums
 from jaxcic.frames.light.empty_pixels import EmptyPixels
-from jaxcic.frames.light.ladder import Ladder, Readings, Scale
-from jaxcic.frames.light.picture import Picture
-from jaxcic.frames.light.prediction import NoiseLaw, Prediction, predict
+from jaxcic.frames.light.joint_histogram import JointHistogram, Readings, Scale
+from jaxcic.frames.light.mean_image import MeanImage
+from jaxcic.frames.light.prediction import NoiseModel, Prediction, predict
+from jaxcic.frames.light.quads import Quads, from_quads, quarter_sums, to_quads
 
 # These bound the memory. A prediction for every frame takes far more of it than the codes do.
 _BLOCK_PIXELS, _PREDICTED_PIXELS, _FEWEST_FRAMES, _MOST_FRAMES = 1 << 24, 3 << 21, 4, 48
@@ -52,14 +52,14 @@ class LightSorter:
 
     Attributes:
         frames: For each frame: its bias, its mean, that mean's error and its pixels.
-        timed: Whether every cell spanned two frames.
+        timed: Whether every quad spanned two frames.
         least_slope: The least slope of the noise by which readings were judged too high.
     """
 
     def __init__(self, empty: EmptyPixels | None, frame_bias: bool, record: Record) -> None:
-        self.ladder: Ladder | None = None
+        self.joint: JointHistogram | None = None
         self.empty = empty
-        self.picture = Picture()
+        self.mean_image = MeanImage()
         self.frames: list[tuple[float, float, float, int]] = []
         self.timed, self.least_slope = True, np.inf
         self._frame_bias, self._record = frame_bias, record
@@ -101,9 +101,9 @@ class LightSorter:
     def _stacked(self, waiting: list[tuple[Frame, float]], shape: tuple[int, ...]) -> _Block:
         """Each `Frame` is one of this shape, or a batch of them."""
         if not self._seen:
-            zero = self.empty.threshold if self.empty else waiting[0][0].tally.peak.level
+            zero = self.empty.threshold if self.empty else waiting[0][0].hist.peak.level
             self._scale = Scale(zero, self.empty is not None)
-        frames = [self._levelled(frame) for frame, _ in waiting]
+        frames = [self._without_offsets(frame) for frame, _ in waiting]
         codes, bad, offsets = np.stack([frame.codes for frame in frames]).reshape(-1, *shape), None, None
         if any(frame.bad is not None for frame in frames):
             masks = [np.zeros(each.codes.shape, bool) if each.bad is None else each.bad for each in frames]
@@ -116,13 +116,13 @@ class LightSorter:
         self.timed &= len(codes) > 1
         return _even(_Block(codes, bad, offsets))
 
-    def _levelled(self, frame: Frame) -> Frame:
+    def _without_offsets(self, frame: Frame) -> Frame:
         bias = self.empty.bias_of(frame) if self.empty and self._frame_bias else 0.0
         frame = frame.shifted(np.full((1, 1), bias)) if bias else frame
-        tally = frame.tally
-        mean = tally.average(tally.codes)
-        error = np.sqrt(tally.average((tally.codes - mean) ** 2) / tally.total)
-        self.frames.append((bias, mean, float(error), tally.total))
+        hist = frame.hist
+        mean = hist.average(hist.codes)
+        error = np.sqrt(hist.average((hist.codes - mean) ** 2) / hist.total)
+        self.frames.append((bias, mean, float(error), hist.total))
         return frame
 
     def _signal(self, codes: np.ndarray) -> np.ndarray:
@@ -158,26 +158,26 @@ class LightSorter:
 
     def _sort_frames(self, block: _Block, partner: np.ndarray) -> None:
         """With a prediction for each frame."""
-        cells = Cells(self._signal(block.codes), None if block.bad is None else ~block.bad, partner)
-        prediction = predict(cells, self._scale.clipped)
-        del cells
+        quads = Quads(self._signal(block.codes), None if block.bad is None else ~block.bad, partner)
+        prediction = predict(quads, self._scale.clipped)
+        del quads
         apart = np.array(
-            [self._apart(*each, prediction.law) for each in zip(block.codes, prediction.light, strict=True)]
+            [self._apart(*each, prediction.model) for each in zip(block.codes, prediction.light, strict=True)]
         )
         self._count(block, partner, prediction, block.offsets, apart)
 
-    def _apart(self, codes: np.ndarray, light: np.ndarray, law: NoiseLaw) -> np.ndarray:
-        """Return, in cells, the readings whose eight neighbours are not much brighter than predicted.
+    def _apart(self, codes: np.ndarray, light: np.ndarray, model: NoiseModel) -> np.ndarray:
+        """Return, in quads, the readings whose eight neighbours are not much brighter than predicted.
 
-        A spot can be too small to reach beyond a cell. A reading's own value plays no part here.
+        A spot can be too small to reach beyond a quad. A reading's own value plays no part here.
         """
-        predicted = in_pixels(light, codes.shape)
+        predicted = from_quads(light, codes.shape)
         excess = self._signal(codes) - predicted
-        limit = _FLASH * np.sqrt(16 * law.at(predicted)) + _FLASH**2 * law.slope / 2
-        return in_cells((box_sums(excess, 3, 3) - excess < limit)[None])[0]
+        limit = _FLASH * np.sqrt(16 * model.at(predicted)) + _FLASH**2 * model.slope / 2
+        return to_quads((box_sums(excess, 3, 3) - excess < limit)[None])[0]
 
     def _sort_runs(self, runs: list[_Block]) -> None:
-        """With one prediction for all the frames of a run: that of their mean, which then fills a cell."""
+        """With one prediction for all the frames of a run: that of their mean, which then fills a quad."""
         means = np.zeros((len(runs), *runs[0].codes.shape[1:]), np.float32)
         good = None if runs[0].bad is None else np.empty(means.shape, bool)
         for number, (run, mean) in enumerate(zip(runs, means, strict=True)):
@@ -187,11 +187,11 @@ class LightSorter:
             mean /= np.maximum(readings, 1)
             if good is not None:
                 good[number] = readings
-        cells = Cells(means, good, timing.partners_in_order(len(runs)), paired=False)
-        light, busy, law = predict(cells, self._scale.clipped)
-        law = law.times(sum(map(len, runs)) / len(runs))
+        quads = Quads(means, good, timing.partners_in_order(len(runs)), paired=False)
+        light, anomalous, model = predict(quads, self._scale.clipped)
+        model = model.times(sum(map(len, runs)) / len(runs))
         for number, run in enumerate(runs):
-            prediction = Prediction(light[number, None], busy[number, None], law)
+            prediction = Prediction(light[number, None], anomalous[number, None], model)
             self._count(run, timing.partners_in_order(len(run)), prediction, run.mean_offsets())
 
     def _count(
@@ -203,19 +203,19 @@ class LightSorter:
         apart: np.ndarray | None = None,
     ) -> None:
         """`offsets` has an entry for each prediction."""
-        codes = in_cells(block.codes)
-        frames, _, cells = codes.shape
-        usable: np.ndarray = np.ones((frames, 1, cells), bool)
+        codes = to_quads(block.codes)
+        frames, _, quads = codes.shape
+        usable: np.ndarray = np.ones((frames, 1, quads), bool)
         if block.bad is not None:
-            usable = np.logical_not(in_cells(block.bad).any(axis=1, keepdims=True))
-        self.ladder = self.ladder or Ladder(self._scale, prediction.law)
-        self.ladder.add(Readings(codes, usable, apart, partner, offsets), prediction)
-        self.least_slope = min(self.least_slope, prediction.law.slope)
-        self.picture.add(block.codes, block.bad, prediction.light)
+            usable = np.logical_not(to_quads(block.bad).any(axis=1, keepdims=True))
+        self.joint = self.joint or JointHistogram(self._scale, prediction.model)
+        self.joint.add(Readings(codes, usable, apart, partner, offsets), prediction)
+        self.least_slope = min(self.least_slope, prediction.model.slope)
+        self.mean_image.add(block.codes, block.bad, prediction.light)
 
 
 def _even(block: _Block) -> _Block:
-    """Of even height and width. Narrow frames become the rows of one, so that cells span time."""
+    """Of even height and width. Narrow frames become the rows of one, so that quads span time."""
     side = min(block.codes.shape[1:])
     as_rows = side < _NARROW and len(block) > 1
 

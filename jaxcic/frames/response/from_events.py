@@ -73,9 +73,9 @@ def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> 
     for frame in frames:
         if sum(each.shape[1] for each in windows) >= _ENOUGH_EVENTS:
             break
-        if frame.tally.peak.is_dark:
-            windows.append(_lone_events(frame, axis))
-            noises.append(frame.tally.peak.noise)
+        if frame.hist.peak.is_dark:
+            windows.append(_isolated_events(frame, axis))
+            noises.append(frame.hist.peak.noise)
     if sum(each.shape[1] for each in windows) < _FEWEST_EVENTS:
         return None
     line = np.concatenate(windows, axis=1)
@@ -93,9 +93,9 @@ def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> 
     return Taps(ratios if forward else -ratios, errors, forward)
 
 
-def _lone_events(frame: Frame, axis: int) -> np.ndarray:
+def _isolated_events(frame: Frame, axis: int) -> np.ndarray:
     """Return a column for each event: the values along its line."""
-    codes, peak = frame.codes, frame.tally.peak
+    codes, peak = frame.codes, frame.hist.peak
     along, across = (1, codes.shape[1]) if axis else (codes.shape[1], 1)
     dense = frame.bright_level > peak.edge
     index = np.flatnonzero(codes > math.floor(peak.edge)) if dense else frame.bright_places
@@ -109,7 +109,7 @@ def _lone_events(frame: Frame, axis: int) -> np.ndarray:
     inside = (places[axis] >= LAGS) & (places[axis] < codes.shape[axis] - LAGS)
     inside &= (places[1 - axis] >= 1) & (places[1 - axis] < codes.shape[1 - axis] - 1)
     # The highest code may be saturated.
-    index = index[inside & (codes.take(index) < frame.tally.codes[-1])]
+    index = index[inside & (codes.take(index) < frame.hist.codes[-1])]
     corners = np.add.outer((-across, across), (-along, along)).ravel()
     around = index + np.r_[along * _ALONG, -across, across, corners][:, None]
     values = codes.take(around).astype(np.float32) - np.float32(peak.level)
@@ -127,11 +127,11 @@ def _robust_slope(values: np.ndarray, heights: np.ndarray, width: float) -> tupl
     for _ in range(8):
         residuals = values - np.float32(slope) * heights
         squares = np.minimum((residuals / np.float32(width)) ** 2, 1)
-        pulls = weights * residuals * (1 - squares) ** 2
-        stiffness = float((weights * heights) @ ((1 - squares) * (1 - 5 * squares)))
-        if stiffness <= 0:
+        influence = weights * residuals * (1 - squares) ** 2
+        curvature = float((weights * heights) @ ((1 - squares) * (1 - 5 * squares)))
+        if curvature <= 0:
             return 0.0, np.inf
-        step, error = float(pulls.sum()) / stiffness, float(np.sqrt(pulls @ pulls)) / stiffness
+        step, error = float(influence.sum()) / curvature, float(np.sqrt(influence @ influence)) / curvature
         slope += min(max(step, -0.05), 0.05)
         if abs(step) < 0.1 * error:
             break

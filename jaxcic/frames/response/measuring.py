@@ -51,7 +51,7 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     noise = {axis: each for axis, each in measured.items() if each is not None}
     if _are_filtered(list(noise.values())):
         return ReadoutResponse(), (_filtered(noise),)
-    widths = [each.frame.tally.peak.noise for each in frames]
+    widths = [each.frame.hist.peak.noise for each in frames]
     # A frame that is much darker than the rest shows the read noise too, even at a low gain.
     narrowest = min(widths) ** 2 if empty or min(widths) < _STANDS_OUT * np.median(widths) else None
     from_noise = {axis: _taps_from_covariance(noise, axis, narrowest) for axis in axes}
@@ -89,7 +89,7 @@ def _read_along(corrected: Corrected, axis: int) -> Frame:
     def turned(batch: np.ndarray) -> np.ndarray:
         return batch.reshape(-1, *corrected.cutout.shape).swapaxes(1, 2).reshape(batch.shape)
 
-    return Frame(turned(frame.codes), None if frame.bad is None else turned(frame.bad), frame.tally)
+    return Frame(turned(frame.codes), None if frame.bad is None else turned(frame.bad), frame.hist)
 
 
 def _correlations(frames: list[Frame], along_rows: bool, batched: bool, pixels: int) -> Correlations | None:
@@ -99,7 +99,7 @@ def _correlations(frames: list[Frame], along_rows: bool, batched: bool, pixels: 
     height = len(frames[0].codes)
     rows = min(max(height * pixels // (size * len(chosen)), 64), height)
     band = np.s_[(height - rows) // 2 : (height + rows) // 2, :]
-    images = [frame.centred(band) + np.float32(frame.tally.peak.level) for frame in chosen]
+    images = [frame.centred(band) + np.float32(frame.hist.peak.level) for frame in chosen]
     return correlations_along_rows(
         images if along_rows else [np.ascontiguousarray(each.T) for each in images]
     )
@@ -140,9 +140,9 @@ def _filtered(noise: dict[int, Correlations]) -> Diagnostic:
 def _taps_from_covariance(noise: dict[int, Correlations], axis: int, narrowest: float | None) -> Taps | None:
     if axis not in noise:
         return None
-    estimates = _of_the_signal(noise[axis], narrowest)
+    estimates = _shot_noise_correlations(noise[axis], narrowest)
     if 1 - axis in noise:
-        estimates = list(map(_less_light, estimates, _of_the_signal(noise[1 - axis], narrowest)))
+        estimates = list(map(_without_light, estimates, _shot_noise_correlations(noise[1 - axis], narrowest)))
     correlations, errors = min(estimates, key=lambda each: each[1][1])
     if not (np.isfinite(errors).all() and abs(correlations[1]) < 0.5):
         return None
@@ -154,7 +154,7 @@ def _taps_from_covariance(noise: dict[int, Correlations], axis: int, narrowest: 
     return Taps(series_inverse(inverse, LAGS + 1)[1:], errors[1:], bool(forward))
 
 
-def _of_the_signal(noise: Correlations, narrowest: float | None) -> list[Estimate]:
+def _shot_noise_correlations(noise: Correlations, narrowest: float | None) -> list[Estimate]:
     """Return the correlations of the shot noise with their errors, from all tiles and from faint ones.
 
     Those of all the noise are precise, but diluted by read noise. Those of the rise with the signal are not
@@ -179,7 +179,7 @@ def _of_the_signal(noise: Correlations, narrowest: float | None) -> list[Estimat
     ]
 
 
-def _less_light(along: Estimate, across: Estimate) -> Estimate:
+def _without_light(along: Estimate, across: Estimate) -> Estimate:
     """Take off what the other axis shows. Light that gets through is on both, and the read-out on one."""
     (correlations, errors), (other, other_errors) = along, across
     if not max(other[1], other[1:3].sum() / 2**0.5) > 2 * other_errors[1]:
@@ -220,7 +220,7 @@ def _with_noise(response: ReadoutResponse, noise: Correlations | None, frame: Fr
     variance, covariance = filtered[len(filtered) // 2 :][:2]
     if frame.shows_bias:
         values = np.nan_to_num(frame.centred())
-        peak = CodeCounts.of(np.rint(response.undo(values) + frame.tally.peak.level).astype(np.int32)).peak
+        peak = CodeCounts.of(np.rint(response.undo(values) + frame.hist.peak.level).astype(np.int32)).peak
         variance = peak.noise**2
     # Read noise that arose after the response sets the limit to this correlation.
     limit = 1.2 * abs(inverse[1:] @ inverse[:-1]) / (inverse @ inverse)

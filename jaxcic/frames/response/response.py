@@ -114,7 +114,7 @@ def without_response(
         bias: The code of the empty pixels that precede each line. Without it, a line's first pixel is lost.
     """
     frame, cutout = corrected.frame, corrected.cutout
-    shape, level = (-1, *cutout.shape), np.float32(frame.tally.peak.level)
+    shape, level = (-1, *cutout.shape), np.float32(frame.hist.peak.level)
     values = np.nan_to_num(frame.centred(), copy=False).reshape(shape)
     before = None if bias is None or cutout.shape != cutout.whole_shape else bias - float(level)
     filtered = response.undo(values, before) + level
@@ -140,9 +140,9 @@ def without_response(
         codes.astype(narrow).reshape(frame.codes.shape),
     )
     # The first rounding and the dither each add 1/12 to the variance, which the filter then scales.
-    rounding_variance = float(response.inverse @ response.inverse) / 6 / frame.tally.peak.noise**2
+    rounding_variance = float(response.inverse @ response.inverse) / 6 / frame.hist.peak.noise**2
     undone = replace(
         corrected, frame=Frame(codes, frame.bad, CodeCounts.of(codes, frame.bad)), rounding=rounding
     )
-    undone = undone.adding(response=response.noise_ratio - 1 + rounding_variance)
+    undone = undone.with_variance(response=response.noise_ratio - 1 + rounding_variance)
     return undone.without(lost.reshape(codes.shape), _UNKNOWN)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.formatting import with_error
 from jaxcic.frames import uniformity
-from jaxcic.frames.noise_table import LEVELS, NoiseTable, Sums
+from jaxcic.frames.noise_table import LEVEL_EDGES, NoiseTable, QuadSums
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN
 from jaxcic.science.calibration import CIC, GAIN, Calibration
@@ -67,11 +67,11 @@ class GainCheck:
         if self._held:
             self._add_held()
         camera, sums = self._camera, np.array(self._table.by_level())
-        fluxes = np.append(LEVELS, LEVELS[-1]) * camera.noise / camera.gain
+        fluxes = np.append(LEVEL_EDGES, LEVEL_EDGES[-1]) * camera.noise / camera.gain
         linear = (np.sqrt(fluxes) + _HEADROOM) ** 2 * camera.gain < ceiling
         pooled = _FLUXES.searchsorted(fluxes)
         found = [
-            _gain_of(Sums(*sums[:, linear & (pooled == level)].sum(axis=1)), camera, bias_known)
+            _gain_of(QuadSums(*sums[:, linear & (pooled == level)].sum(axis=1)), camera, bias_known)
             for level in range(len(_FLUXES) + 1)
         ]
         usable = [each for each in found if each.error < _WORST_ERROR * each.value]
@@ -104,11 +104,11 @@ def gain_doubts(camera: Calibration, shown: Estimate) -> list[Diagnostic]:
     return [warning("gain_differs", message, gain_dn=shown.value, error=shown.error, calibrated=camera.gain)]
 
 
-def _gain_of(level: Sums, camera: Calibration, bias_known: bool) -> Estimate:
+def _gain_of(level: QuadSums, camera: Calibration, bias_known: bool) -> Estimate:
     """Return the gain that one level of light shows."""
     if level.events < _LEAST_EVENTS:
         return UNKNOWN
-    cells = float(level.cells)
+    cells = float(level.quads)
     signal, noise, flicker = (float(each) / cells for each in (level.signal, level.noise, level.flicker))
     # At low gain only bright pixels stand clear of the read noise.
     if not noise > 0 or (camera.gain < 3 * camera.noise and signal < 2 * _FOOT * camera.noise):

@@ -12,12 +12,12 @@ from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.errors import InputError
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.converter_grid import ConverterGrid
+from jaxcic.frames.converter_limits import ConverterLimits
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.cropping import Cutout, cutouts
-from jaxcic.frames.defects.rays.clumps import runs
+from jaxcic.frames.defects.rays.clusters import find_streaks
 from jaxcic.frames.defects.rays.search import RAYS
-from jaxcic.frames.detector import Known, correct, measure
-from jaxcic.frames.ends import ConverterLimits
+from jaxcic.frames.detector import KnownProperties, correct, measure
 from jaxcic.frames.inputs import Raw, are_paths, array_stream, file_stream, list_files
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.parallel import mapped
@@ -122,7 +122,7 @@ class Reading:
         self._per_dn = (camera.result.e_per_dn or 1.0) if electrons else 1.0
         pattern = saved_pattern(camera.result.detector, frames[0])
         bias = camera.bias if self._given_bias is None else self._given_bias
-        known = Known(
+        known = KnownProperties(
             self.response,
             None if pattern is None else pattern * self._per_dn,
             bias * self._per_dn,
@@ -166,7 +166,7 @@ class Reading:
                 values, bad = corrected.values(), corrected.frame.bad
                 self._limits.add(corrected.raw)
                 self._masks_rays |= any(each.code == RAYS.code for each in corrected.diagnostics)
-                self._streaks |= self._stream.total == 1 and bool(runs(corrected.frame)[0].size)
+                self._streaks |= self._stream.total == 1 and bool(find_streaks(corrected.frame)[0].size)
             elif bad is None:
                 self._limits.add(CodeCounts.of(np.rint(self._grid.code(values)).astype(int)))
             self._masks.add(cutout, bad)

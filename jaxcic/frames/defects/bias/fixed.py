@@ -45,7 +45,7 @@ class FixedPattern:
 
 def measure_fixed_pattern(frames: list[Corrected]) -> FixedPattern | None:
     """Return the pattern of two or more frames of one shape; None if there is none, or if it is light."""
-    first, noise = frames[0].frame, frames[0].frame.tally.peak.noise
+    first, noise = frames[0].frame, frames[0].frame.hist.peak.noise
     # Ripples seldom come alone, and may lie outside the patch.
     patches = [_empty(patch(each.frame), noise) for each in evenly_chosen(frames, _SCREENED_FRAMES)]
     if "ripples" not in frames[0].variances and _estimates(patches, patch(first), frames[0]) is None:
@@ -74,22 +74,22 @@ def without_fixed_pattern(corrected: Corrected, pattern: FixedPattern) -> Correc
     rms = pattern.rms * corrected.grid.step
     seen = f"A fixed pattern in the pixels' bias, of {rms:.3g} DN rms,"
     # The variance was measured after the ripples were taken out, so it includes what they left.
-    corrected = corrected.adding(fixed=pattern.added_variance, ripples=0.0)
+    corrected = corrected.with_variance(fixed=pattern.added_variance, ripples=0.0)
     if pattern.offsets is None:
         advice = "The frames are too few to take it out; give more, or --master-bias."
-        return corrected.noting(
+        return corrected.with_defect(
             warning("fixed_pattern", f"{seen} counts as Gaussian noise. {advice}", rms_dn=rms)
         )
     corrected = corrected.shifted(pattern.from_others.get(corrected.cutout.number, pattern.offsets))
-    return corrected.noting(info("fixed_pattern", f"{seen} was measured and taken out.", rms_dn=rms))
+    return corrected.with_defect(info("fixed_pattern", f"{seen} was measured and taken out.", rms_dn=rms))
 
 
 def checked_low_side(corrected: Corrected) -> Corrected:
     """Warn of a pattern in a lone frame. No charge lowers a pixel, so many far below the peak show one."""
-    tally, peak = corrected.frame.tally, corrected.frame.tally.peak
-    low = tally.below(peak.level - 4 * peak.noise - 1) - tally.below(peak.level - 8 * peak.noise)
-    found = low > 20 + 2e-4 * tally.total and corrected.frame.shows_bias
-    return corrected.noting(_IN_ONE_FRAME) if found else corrected
+    hist, peak = corrected.frame.hist, corrected.frame.hist.peak
+    low = hist.below(peak.level - 4 * peak.noise - 1) - hist.below(peak.level - 8 * peak.noise)
+    found = low > 20 + 2e-4 * hist.total and corrected.frame.shows_bias
+    return corrected.with_defect(_IN_ONE_FRAME) if found else corrected
 
 
 def _empty(values: np.ndarray, noise: float) -> np.ndarray:
@@ -112,7 +112,7 @@ def _estimates(readings: list[np.ndarray], image: np.ndarray, first: Corrected) 
     ):
         return None
     own_noise = float(np.mean([_variance(before - after) for before, after in pairwise(readings)])) ** 0.5
-    noise = first.frame.tally.peak.noise
+    noise = first.frame.hist.peak.noise
     # A pattern widens the peak beyond a pixel's own noise, which small events raise by half at most.
     # Far noisier pixels are lit, and the peak is a chance bump in their broad distribution.
     if own_noise > 2 * noise:

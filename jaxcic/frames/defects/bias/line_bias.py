@@ -72,7 +72,7 @@ def measure_line_bias(frames: list[Corrected], options: DataOptions) -> LineBias
         elif 2 * len(own) <= len(probes) or (axis == 0 and (small or len(own) == 1)):
             varying.append(axis)
         else:
-            shared, changes = _shared_part(own, probes[0].frame.tally.peak.noise)
+            shared, changes = _shared_part(own, probes[0].frame.hist.peak.noise)
             if shared is not None:
                 steady[axis] = shared
             if changes:
@@ -82,13 +82,13 @@ def measure_line_bias(frames: list[Corrected], options: DataOptions) -> LineBias
 
 def without_steady_lines(corrected: Corrected, lines: LineBias) -> Corrected:
     """Take out the patterns that all frames share."""
-    return _levelled(corrected, lines.steady).warning_of(*lines.warnings)
+    return _without_offsets(corrected, lines.steady).with_diagnostics(*lines.warnings)
 
 
 def without_own_lines(corrected: Corrected, axes: tuple[int, ...]) -> Corrected:
     """Measure the frame's own patterns on these axes, and take them out."""
     patterns, warnings, _ = _own_patterns(corrected, list(axes))
-    return _levelled(corrected, patterns).warning_of(*warnings)
+    return _without_offsets(corrected, patterns).with_diagnostics(*warnings)
 
 
 def _own_patterns(
@@ -100,9 +100,9 @@ def _own_patterns(
     suspects = suspect_axes(scores, frame.codes.size)
     if not suspects or (corrected.cutout.small and not frame.shows_bias):
         return {}, (), suspects
-    tally, peak = frame.tally, frame.tally.peak
-    clipped = peak.noise > 1 and tally.codes[0] > peak.level - 3 * peak.noise
-    if clipped and tally.counts[0] > 0.1 * peak.share * tally.total:
+    hist, peak = frame.hist, frame.hist.peak
+    clipped = peak.noise > 1 and hist.codes[0] > peak.level - 3 * peak.noise
+    if clipped and hist.counts[0] > 0.1 * peak.share * hist.total:
         return {}, (_CLIPPED,), suspects
     patterns = find_patterns(frame, scores, axes)
     return patterns, (_WEAK,) if patterns and peak.is_dark and peak.share < 0.2 else (), suspects
@@ -123,7 +123,7 @@ def _shared_part(patterns: list[Pattern], noise: float) -> tuple[Pattern | None,
     return Pattern(mean, always, variance, error / number**0.5), changes
 
 
-def _levelled(corrected: Corrected, patterns: dict[int, Pattern]) -> Corrected:
+def _without_offsets(corrected: Corrected, patterns: dict[int, Pattern]) -> Corrected:
     if not patterns:
         return corrected
     defects = _BATCHED if corrected.cutout.small else _LINES
@@ -131,8 +131,8 @@ def _levelled(corrected: Corrected, patterns: dict[int, Pattern]) -> Corrected:
         corrected = corrected.without(pattern.far, _FAR)
         if all(each.code != defects[axis].code for each in corrected.diagnostics):
             share = np.count_nonzero(pattern.offsets) / pattern.offsets.size
-            corrected = corrected.noting(defects[axis], round(share * corrected.frame.tally.total))
+            corrected = corrected.with_defect(defects[axis], round(share * corrected.frame.hist.total))
         if pattern.variance:
             # Row offsets from the frame also take out what the prescan left.
-            corrected = corrected.adding(**{("rows", "columns")[axis]: pattern.variance})
+            corrected = corrected.with_variance(**{("rows", "columns")[axis]: pattern.variance})
     return corrected.shifted(sum((pattern.offsets for pattern in patterns.values()), np.zeros((1, 1))))

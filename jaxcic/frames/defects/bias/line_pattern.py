@@ -37,16 +37,16 @@ class Pattern:
 
 def line_scores(frame: Frame, axes: list[int]) -> dict[int, np.ndarray]:
     """By axis (0: rows, 1: columns), each line's clipped sum, as a unit normal if the lines are alike."""
-    shape, tally = frame.codes.shape, frame.tally
+    shape, hist = frame.codes.shape, frame.hist
     axes = [axis for axis in axes if shape[axis] >= MIN_LINES and shape[1 - axis] >= _MIN_LENGTH]
     if not axes:
         return {}
-    reach = max(2 * tally.peak.noise, 1.0)
-    low = max(round(tally.peak.level - reach), int(tally.codes[0]))
-    high = min(round(tally.peak.level + reach), int(tally.codes[-1]))
-    values = (tally.codes.clip(low, high) - low).astype(float)
-    mean = tally.average(values)
-    variance = tally.average((values - mean) ** 2)
+    reach = max(2 * hist.peak.noise, 1.0)
+    low = max(round(hist.peak.level - reach), int(hist.codes[0]))
+    high = min(round(hist.peak.level + reach), int(hist.codes[-1]))
+    values = (hist.codes.clip(low, high) - low).astype(float)
+    mean = hist.average(values)
+    variance = hist.average((values - mean) ** 2)
     if variance <= 0:
         return {}
     kind = frame.codes.dtype.type
@@ -79,7 +79,7 @@ def suspect_axes(scores: dict[int, np.ndarray], pixels: int) -> list[int]:
 
 def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) -> dict[int, Pattern]:
     """Measure the suspect axes. A strong pattern hides a weak one across it, so then both are looked at."""
-    values, peak, dark = _without_piles(frame), frame.tally.peak, frame.shows_bias
+    values, peak, dark = _without_pile_ups(frame), frame.hist.peak, frame.shows_bias
     # The dim part of a scene may be empty or lit; either way it shows the lines best.
     sharp = dark or (peak.tail_scale > 3 * peak.noise and peak.share > 0.2)
     found: dict[int, Pattern] = {}
@@ -95,7 +95,7 @@ def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) 
         # Taking out a bias narrows the peak. Lines that are broader than it hold light.
         if lines is None or lines.noise > 1.3 * peak.noise:
             continue
-        if (pattern := _judged(lines, _bias_part(lines, peak, dark), axis)) is None:
+        if (pattern := _significant_pattern(lines, _bias_part(lines, peak, dark), axis)) is None:
             continue
         found[axis] = pattern
         strong = pattern.offsets.std() > 0.3 * lines.noise
@@ -104,18 +104,18 @@ def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) 
     return found
 
 
-def _without_piles(frame: Frame) -> np.ndarray:
+def _without_pile_ups(frame: Frame) -> np.ndarray:
     """Centred values, with clipped pixels spread beyond the limit, so that no pile passes for the peak."""
-    values, tally = frame.centred(), frame.tally
+    values, hist = frame.centred(), frame.hist
     for end, inner, reach in ((0, 1, -0.8), (-1, -2, 20.0)):
-        far = abs(tally.codes[end] - tally.peak.level) > max(tally.peak.noise, 2)
-        if far and tally.counts[end] > max(tally.counts[inner], 10):
-            index = np.flatnonzero(frame.codes == tally.codes[end])
-            values.ravel()[index] += reach * tally.peak.noise * even_fractions(index.size)
+        far = abs(hist.codes[end] - hist.peak.level) > max(hist.peak.noise, 2)
+        if far and hist.counts[end] > max(hist.counts[inner], 10):
+            index = np.flatnonzero(frame.codes == hist.codes[end])
+            values.ravel()[index] += reach * hist.peak.noise * even_fractions(index.size)
     return values
 
 
-def _judged(lines: Lines, offsets: np.ndarray | None, axis: int) -> Pattern | None:
+def _significant_pattern(lines: Lines, offsets: np.ndarray | None, axis: int) -> Pattern | None:
     """Keep the offsets if they are significant and matter, or else only those that stand out."""
     if offsets is None:
         return None
@@ -164,7 +164,7 @@ def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
     # At a few electrons a pixel the broad hump of the signal can pass for a zero-electron peak.
     hump = slope > max(4 * error, 0.1 * lines.noise) and lines.offsets[lines.usable].std() > 0.1 * lines.noise
     if dark and not hump:
-        return lines.offsets - _pull_of_light(lines, peak)
+        return lines.offsets - _shift_by_light(lines, peak)
     if not _may_be_light(lines, lines.offsets, peak):
         return lines.offsets
     index = np.arange(len(lines.offsets))
@@ -177,7 +177,7 @@ def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
     return rough if real and rough.std() < 1.5 * jitter and not _may_be_light(lines, rough, peak) else None
 
 
-def _pull_of_light(lines: Lines, peak: Peak) -> np.ndarray | float:
+def _shift_by_light(lines: Lines, peak: Peak) -> np.ndarray | float:
     """Small events hide in the peak and raise it, so uneven light looks like a little bias."""
     usable = lines.usable
     flux = np.log1p(lines.events / np.maximum(lines.pixels, 1))

@@ -68,17 +68,17 @@ def _biweight(
     """Iterate from the offsets `start`. The peak's width comes from the `sample` of each row."""
     offsets = start.astype(np.float32)
     for _ in range(3):
-        mass, roots, pulls, pull_squares, squares, below, above = _row_sums(values, offsets, reach)
+        mass, roots, influence, influence_squares, squares, below, above = _row_sums(values, offsets, reach)
         total = mass.sum()
-        stiffness = (5 * total - 4 * roots.sum()) / max(total, 1)
-        if stiffness < 0.2:
+        curvature = (5 * total - 4 * roots.sum()) / max(total, 1)
+        if curvature < 0.2:
             return None
-        step, before = pulls / (stiffness * np.maximum(mass, 1)), offsets
+        step, before = influence / (curvature * np.maximum(mass, 1)), offsets
         offsets = offsets + (reach * step.clip(-0.3, 0.3)).astype(np.float32)
         if np.abs(step).max() < 0.02:
             break
     noise, mass = _peak(sample - offsets[:, None]).noise, np.maximum(mass, 1e-9)
-    errors = reach * np.sqrt(pull_squares.sum() / total / mass) / stiffness
+    errors = reach * np.sqrt(influence_squares.sum() / total / mass) / curvature
     # Nothing lies below a true zero-electron peak.
     usable = (mass >= 8) & (errors < 0.4 * noise) & (own_level | (below <= 2 + 0.2 * mass))
     if np.count_nonzero(usable) < max(MIN_LINES, len(usable) / 4):

@@ -26,9 +26,9 @@ def without_master_bias(corrected: Corrected) -> Corrected:
     if corrected.cutout.master is None:
         return corrected
     master = corrected.cutout.laid_out(corrected.cutout.master) / corrected.grid.step
-    corrected = corrected.shifted(master).noting(_MASTER)
+    corrected = corrected.shifted(master).with_defect(_MASTER)
     variance, warnings = _master_noise(corrected.frame, master)
-    return corrected.adding(master=variance).warning_of(*warnings)
+    return corrected.with_variance(master=variance).with_diagnostics(*warnings)
 
 
 def _master_noise(frame: Frame, master: np.ndarray) -> tuple[float, list[Diagnostic]]:
@@ -37,7 +37,7 @@ def _master_noise(frame: Frame, master: np.ndarray) -> tuple[float, list[Diagnos
     A master's own noise is the part of it that the frame does not share, so it shows as a negative
     covariance between the two after the subtraction.
     """
-    noise, values = frame.tally.peak.noise, frame.centred()
+    noise, values = frame.hist.peak.noise, frame.centred()
     present = np.isfinite(values)
     residual, pattern = values[present], np.broadcast_to(master, values.shape)[present]
     pattern = pattern - pattern.mean()
@@ -55,17 +55,17 @@ def _master_noise(frame: Frame, master: np.ndarray) -> tuple[float, list[Diagnos
         return 0.0, warnings
     if added > 0.55 * pattern.var() and added > 0.01 * noise**2:
         warnings.append(_NOISY)
-    total = _low_side_variance(frame.tally) - float(frame.leftover.var())
+    total = _low_side_variance(frame.hist) - float(frame.leftover.var())
     return float(added / gaussian_variance(np.sqrt(max(total - added, total / 4)))), warnings
 
 
-def _low_side_variance(tally: CodeCounts) -> float:
+def _low_side_variance(hist: CodeCounts) -> float:
     """The peak's variance from its curvature, which small events disturb less than they do its quantiles."""
-    peak = tally.peak
-    distance = tally.codes - peak.level
-    near = (distance > -3.5 * peak.noise) & (distance < 0) & (tally.counts >= 10)
+    peak = hist.peak
+    distance = hist.codes - peak.level
+    near = (distance > -3.5 * peak.noise) & (distance < 0) & (hist.counts >= 10)
     near[0] = False
     if near.sum() < 4:
         return peak.noise**2
-    curvature = np.polyfit(distance[near], np.log(tally.counts[near]), 2, w=np.sqrt(tally.counts[near]))[0]
+    curvature = np.polyfit(distance[near], np.log(hist.counts[near]), 2, w=np.sqrt(hist.counts[near]))[0]
     return float(np.clip(-0.5 / min(curvature, -1e-30), 0.8 * peak.noise**2, 1.1 * peak.noise**2))

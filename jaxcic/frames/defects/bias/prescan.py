@@ -19,11 +19,15 @@ def without_prescan_bias(corrected: Corrected) -> Corrected:
     if cutout.prescan is None:
         return corrected
     if (pattern := prescan_pattern(cutout.prescan / corrected.grid.step)) is None:
-        return corrected.warning_of(_UNUSED)
+        return corrected.with_diagnostics(_UNUSED)
     corrected = corrected.without(cutout.laid_out(pattern.far), _FAR)
     if not pattern.offsets.any():
         return corrected
-    return corrected.shifted(cutout.laid_out(pattern.offsets)).adding(rows=pattern.variance).noting(_BIAS)
+    return (
+        corrected.shifted(cutout.laid_out(pattern.offsets))
+        .with_variance(rows=pattern.variance)
+        .with_defect(_BIAS)
+    )
 
 
 def prescan_pattern(prescan: np.ndarray) -> Pattern | None:

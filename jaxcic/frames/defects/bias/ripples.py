@@ -34,12 +34,16 @@ def without_ripples(corrected: Corrected) -> Corrected:
         finding = warning("periodic_pattern", f"{message} {advice}", rms_dn=rms)
     # Each wave takes its own share of the noise with it. A frequency between those of the transform
     # leaks as 1/distance², which leaves as much power below the threshold as its waves have at it.
-    return corrected.shifted(pattern).adding(ripples=(_STRONG - 1) * waves / pattern.size).noting(finding)
+    return (
+        corrected.shifted(pattern)
+        .with_variance(ripples=(_STRONG - 1) * waves / pattern.size)
+        .with_defect(finding)
+    )
 
 
 def _find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
     """The pattern in bins, and the number of real amplitudes that it has."""
-    noise = frame.tally.peak.noise
+    noise = frame.hist.peak.noise
     if min(frame.codes.shape) < 8:
         return None
     power = np.abs(np.fft.rfft2(in_peak(patch(frame), noise)[0])[1:, 1:]) ** 2

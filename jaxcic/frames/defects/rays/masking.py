@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcic.frames.arrays import box_sums, grown
-from jaxcic.frames.defects.rays.clumps import scores
+from jaxcic.frames.defects.rays.clusters import scores
 from jaxcic.frames.frame import Frame
 
 _MARGINS = (2, 3, 4, 6)
@@ -78,17 +78,17 @@ class RayMask:
     def widened(self, frame: Frame, cores: np.ndarray, mask: np.ndarray, gap: int) -> np.ndarray:
         """With the tails and halos that show only when all the rays are taken together."""
         bad = np.zeros_like(mask) if frame.bad is None else frame.bad
-        tally, ranks = frame.tally, _ranks(frame, ~(mask | bad))
+        hist, ranks = frame.hist, _ranks(frame, ~(mask | bad))
         # Overflowing the register is what makes a long tail.
         top = np.quantile(frame.codes[cores], 0.9)
-        bright = mask & (frame.codes > top - 0.2 * (top - tally.peak.level))
+        bright = mask & (frame.codes > top - 0.2 * (top - hist.peak.level))
         direction, reaches = _DIRECTIONS[self._direction], list(self._known.reaches)
         for kind, heads in ((1, bright), (0, cores)):
             distance = _distance_behind(heads, direction, gap)
             reach = self._given
             if reach is None:
                 free = ~(mask | bad)
-                reach = max(self._reach(kind, distance[free], ranks[free], tally.total), reaches[kind])
+                reach = max(self._reach(kind, distance[free], ranks[free], hist.total), reaches[kind])
             mask, reaches[kind] = mask | (distance <= reach), reach
         self.tails = Tails(
             self._given, self._direction if self._ahead.any() else None, (reaches[0], reaches[1])
@@ -125,9 +125,9 @@ def _ranks(frame: Frame, free: np.ndarray) -> np.ndarray:
 
     A rank rises with any charge, however little or much, so it stands for both the flux and the gain.
     """
-    tally = frame.tally
-    table = ((tally.cumulative[:-1] + tally.counts / 2) / tally.total).astype(np.float32)
-    ranks = table.take(tally.codes.searchsorted(frame.codes), mode="clip")
+    hist = frame.hist
+    table = ((hist.cumulative[:-1] + hist.counts / 2) / hist.total).astype(np.float32)
+    ranks = table.take(hist.codes.searchsorted(frame.codes), mode="clip")
     sums, number = (
         box_sums(each, _AROUND, _AROUND, True) for each in (ranks * free, free.astype(np.float32))
     )

@@ -11,15 +11,15 @@ _WAKE = 512
 
 def without_saturated_rows(corrected: Corrected) -> Corrected:
     """Leave out rows that are saturated from end to end. They would hide the peak and all other rays."""
-    frame, tally = corrected.frame, corrected.frame.tally
+    frame, hist = corrected.frame, corrected.frame.hist
     width = frame.codes.shape[1]
     if width < 32:
         return corrected
-    low, top = tally.at_rank(np.array([0.02 * tally.total, tally.total - width / 2]))
-    upper = tally.above((top + low) / 2)
-    level = low + 0.95 * (tally.at_rank(tally.total - upper / 2) - low)
+    low, top = hist.at_rank(np.array([0.02 * hist.total, hist.total - width / 2]))
+    upper = hist.above((top + low) / 2)
+    level = low + 0.95 * (hist.at_rank(hist.total - upper / 2) - low)
     # Such rows make a pile with next to nothing below it.
-    if tally.above(level) < max(width, 0.8 * upper):
+    if hist.above(level) < max(width, 0.8 * upper):
         return corrected
     rows = (frame.codes > level).all(axis=1)
     dimmest = frame.codes[[frame.codes.mean(axis=1).argmin()]]

@@ -15,7 +15,7 @@ from jaxcic.errors import InputError
 from jaxcic.frames.arrays import grown
 from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.corrected import Corrected, evenly_chosen
-from jaxcic.frames.defects.rays.clumps import is_plain, runs
+from jaxcic.frames.defects.rays.clusters import find_streaks, is_featureless
 from jaxcic.frames.defects.rays.masking import RayMask, Tails
 from jaxcic.frames.defects.rays.shapes import faint_patches, find_spots
 from jaxcic.frames.frame import Frame
@@ -31,74 +31,78 @@ _ROUNDS = 4
 _BRIGHT = 8.0
 # A ray that leaves a long tail is higher than this many decay lengths, which few frames reach by chance.
 _RAY_HEIGHT = 12.0
-VOTING_FRAMES, _TAIL_FRAMES = 12, 6
+SAMPLED_FRAMES, _TAIL_FRAMES = 12, 6
 
 
 @dataclass(frozen=True)
-class RayRules:
+class RayCriteria:
     """How cosmic rays are told from light.
 
     Attributes:
         threshold: The raw value from which a pixel is a ray, if the user gave one.
-        least_soft: The height, in electrons, from which a soft spot that does not recur is a ray.
+        min_soft_height: The height, in electrons, from which a soft spot that does not recur is a ray.
         tails: What is known of the rays' tails.
         rare: The frames show light, and no ray. Sorting a scene then leaves out the odd ray by itself.
     """
 
     threshold: float | None
-    least_soft: float
+    min_soft_height: float
     tails: Tails
     rare: bool = False
 
 
-def measure_rays(frames: list[Corrected], threshold: float | None, tail: int | None, asked: bool) -> RayRules:
+def measure_rays(
+    frames: list[Corrected], threshold: float | None, tail: int | None, asked: bool
+) -> RayCriteria:
     """Count the sharp and the soft spots of a few frames, and measure the tails of their rays.
 
     Any soft spot is a ray among many sharp ones. A bright one is among frames that mostly show no light, or
     if the user has `asked` for rays to be left out.
     """
-    spotted = [each for each in frames if threshold is not None or not is_plain(each.frame)]
-    sharp, soft = sum((_votes(each) for each in spotted if threshold is None), np.zeros(2, int))
+    spotted = [each for each in frames if threshold is not None or not is_featureless(each.frame)]
+    sharp, soft = sum((_count_spots(each) for each in spotted if threshold is None), np.zeros(2, int))
     soft_majority = 2 * max(soft, 1) - sharp
     unlit = soft_majority < 2 * (len(frames) - 2 * len(spotted))
     least = 0.0 if soft_majority < 0 else _BRIGHT if unlit or (asked and len(frames) > 1) else np.inf
-    rules = RayRules(
+    criteria = RayCriteria(
         threshold, least, Tails(tail), threshold is None and not sharp and least == np.inf and soft > 1
     )
     if len(spotted) < 2 or not (sharp or threshold is not None):
-        return rules
+        return criteria
     # Fainter tails show when the rays of several frames are taken together.
-    masking = RayMask(rules.tails)
+    masking = RayMask(criteria.tails)
     for each in evenly_chosen(spotted, _TAIL_FRAMES):
-        cores, mask = _find(each, rules, masking)
+        cores, mask = _find(each, criteria, masking)
         if cores.any():
             masking.widened(each.frame, cores, mask, each.cutout.gap)
-    return replace(rules, tails=masking.tails)
+    return replace(criteria, tails=masking.tails)
 
 
-def without_rays(corrected: Corrected, rules: RayRules, level: Callable[[Corrected], Corrected]) -> Corrected:
+def without_rays(
+    corrected: Corrected, criteria: RayCriteria, level: Callable[[Corrected], Corrected]
+) -> Corrected:
     """Leave out the rays, and then `level` the frame's lines, which their tails would lift."""
     levelled = level(corrected)
-    if rules.threshold is None and is_plain(levelled.frame):
+    if criteria.threshold is None and is_featureless(levelled.frame):
         return levelled
-    masking = RayMask(rules.tails)
-    cores, mask = _find(replace(corrected, frame=_with_far_lines(corrected, levelled)), rules, masking)
+    masking = RayMask(criteria.tails)
+    cores, mask = _find(replace(corrected, frame=_with_offsets_of(corrected, levelled)), criteria, masking)
     if not cores.any():
         return levelled
-    frame = _with_far_lines(corrected, level(corrected.without(mask, RAYS)))
+    frame = _with_offsets_of(corrected, level(corrected.without(mask, RAYS)))
     masked = level(corrected.without(masking.widened(frame, cores, mask, corrected.cutout.gap), RAYS))
-    return masked.warning_of(_CROWDED) if masking.crowded else masked
+    return masked.with_diagnostics(_CROWDED) if masking.crowded else masked
 
 
 def has_long_tails(corrected: Corrected) -> bool:
     """Return whether the frame has a streak along a row that is too thin for light, and not steady."""
-    tally = corrected.frame.tally
-    if tally.peak.is_dark and tally.codes[-1] < tally.peak.edge + _RAY_HEIGHT * tally.peak.tail_scale:
+    hist = corrected.frame.hist
+    if hist.peak.is_dark and hist.codes[-1] < hist.peak.edge + _RAY_HEIGHT * hist.peak.tail_scale:
         return False
-    peaks, thin = runs(corrected.frame)
+    peaks, thin = find_streaks(corrected.frame)
     if not thin.any():
         return False
-    places, level = peaks[thin], corrected.frame.tally.peak.level
+    places, level = peaks[thin], corrected.frame.hist.peak.level
     elsewhere = [each.take(places) - level for each in _neighbours(corrected)] or [np.zeros(places.size)]
     return bool(np.any(np.max(elsewhere, axis=0) < (corrected.frame.codes.take(places) - level) / 10))
 
@@ -108,33 +112,35 @@ def _neighbours(corrected: Corrected) -> list[np.ndarray]:
     grid, others = corrected.grid, corrected.cutout.neighbours
     if grid == ConverterGrid(0.0, 1.0) and corrected.cutout.pixels.dtype.kind != "f":
         return list(others)
-    return [np.nan_to_num(grid.code(each), nan=corrected.frame.tally.peak.level) for each in others]
+    return [np.nan_to_num(grid.code(each), nan=corrected.frame.hist.peak.level) for each in others]
 
 
-def _find(corrected: Corrected, rules: RayRules, masking: RayMask) -> tuple[np.ndarray, np.ndarray]:
+def _find(corrected: Corrected, criteria: RayCriteria, masking: RayMask) -> tuple[np.ndarray, np.ndarray]:
     """Return the cores of the rays, and a first mask."""
     frame, shape, gap = corrected.frame, corrected.frame.codes.shape, corrected.cutout.gap
-    if rules.threshold is not None:
-        cores = _above_threshold(corrected, rules.threshold)
+    if criteria.threshold is not None:
+        cores = _above_threshold(corrected, criteria.threshold)
         return cores, masking.near(frame, cores, gap)
     others = _neighbours(corrected)
     cores, mask = np.zeros((2, *shape), bool)
     # Bright rays make faint ones look less rare, so look again once they are gone.
     for _ in range(_ROUNDS):
         spots = find_spots(frame)
-        rays = ~spots.recur_in(others) & (spots.sharp | (spots.height >= rules.least_soft * spots.gain))
+        rays = ~spots.recur_in(others) & (
+            spots.sharp | (spots.height >= criteria.min_soft_height * spots.gain)
+        )
         if not rays.any():
             break
         found = spots.paint(rays, shape)
         cores |= found
         mask |= masking.near(frame, found, gap)
         # A ray's fringe lies inside the mask but may reach out of it. Only masked pixels are looked at.
-        fringe = frame.tally.peak.level + max(4 * spots.gain, spots.height[rays].min() / 4)
+        fringe = frame.hist.peak.level + max(4 * spots.gain, spots.height[rays].min() / 4)
         high = corrected.frame.codes > fringe
         for _ in range(2):
             mask |= grown(mask & high, 2)
         frame = replace(corrected, frame=frame).without(mask, RAYS).frame
-    if rules.least_soft == 0:
+    if criteria.min_soft_height == 0:
         found = faint_patches(frame, spots.gain, others)
         cores, mask = cores | found, mask | grown(found, 3)
     return cores, mask
@@ -143,29 +149,29 @@ def _find(corrected: Corrected, rules: RayRules, masking: RayMask) -> tuple[np.n
 def _above_threshold(corrected: Corrected, threshold: float) -> np.ndarray:
     frame, grid = corrected.frame, corrected.grid
     level = grid.code(threshold)
-    if level <= frame.tally.peak.edge:
+    if level <= frame.hist.peak.edge:
         raise InputError(
             f"{corrected.cutout.name}: cosmic_threshold {threshold:g} DN lies in the noise, "
-            f"which reaches {grid.value(frame.tally.peak.edge):.0f} DN"
+            f"which reaches {grid.value(frame.hist.peak.edge):.0f} DN"
         )
     cores = frame.codes + np.rint(frame.offset) >= level
     return cores if frame.bad is None else cores & ~frame.bad
 
 
-def _with_far_lines(corrected: Corrected, levelled: Corrected) -> Frame:
+def _with_offsets_of(corrected: Corrected, levelled: Corrected) -> Frame:
     """Return the frame with the offsets of `levelled` but not its mask, for a ray may lift a line."""
     frame, offset = corrected.frame, levelled.frame.offset
     return frame if offset is frame.offset else frame.shifted(offset - frame.offset)
 
 
-def _votes(corrected: Corrected) -> np.ndarray:
+def _count_spots(corrected: Corrected) -> np.ndarray:
     """Count the spots that do not recur: those with a steep edge, and the others."""
     spots, shape = find_spots(corrected.frame), corrected.frame.codes.shape
     new = ~spots.recur_in(_neighbours(corrected))
     if not new.any():
         return np.zeros(2, int)
-    steep = spots.paint((spots.sharp | spots.steep & spots.clump) & new, shape)
+    steep = spots.paint((spots.sharp | spots.steep & spots.cluster) & new, shape)
     sharp, every = (
-        label(grown(cores, 2))[1] for cores in (steep, steep | spots.paint(spots.clump & new, shape))
+        label(grown(cores, 2))[1] for cores in (steep, steep | spots.paint(spots.cluster & new, shape))
     )
     return np.array([sharp, every - sharp])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import label
 
 from jaxcic.frames.arrays import box_sums
-from jaxcic.frames.defects.rays.clumps import are_clumps, neighbours, runs
+from jaxcic.frames.defects.rays.clusters import are_clusters, find_streaks, neighbours
 from jaxcic.frames.frame import DIRECT, Frame
 
 _HALF = 4
@@ -33,7 +33,7 @@ class Spots:
         height: The core's mean over its surroundings, in bins.
         steep: The edge looks too steep for light.
         sharp: It surely is.
-        clump: Several pixels are too bright for chance.
+        cluster: Several pixels are too bright for chance.
         gain: Roughly one electron, in bins.
     """
 
@@ -42,7 +42,7 @@ class Spots:
     height: np.ndarray
     steep: np.ndarray
     sharp: np.ndarray
-    clump: np.ndarray
+    cluster: np.ndarray
     gain: float
 
     def paint(self, chosen: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -69,10 +69,10 @@ class Spots:
 
 
 def find_spots(frame: Frame) -> Spots:
-    """Peaks that are clumps, or that are lone and higher than any event should be."""
-    values, noise = frame.centred(), frame.tally.peak.noise
+    """Peaks that are clusters, or that are lone and higher than any event should be."""
+    values, noise = frame.centred(), frame.hist.peak.noise
     gain, highest = _event_heights(frame)
-    streaks, thin = runs(frame)
+    streaks, thin = find_streaks(frame)
     index = np.union1d(_maxima(values, max(2 * gain, 4 * noise)), streaks)
     # Most peaks of a scene are its shot noise or single electrons, and are dropped by the cheapest tests.
     padded, in_streak = np.pad(values, _HALF, "reflect"), np.zeros(index.size, bool)
@@ -81,19 +81,19 @@ def find_spots(frame: Frame) -> Spots:
     scatter = np.maximum((high - low) / 1.5, np.sqrt(noise**2 + 2 * gain * np.maximum(ground, 0)))
     stands = np.flatnonzero(in_streak | (values.take(index) - ground > 3 * scatter))
     index, ground, scatter = index[stands], ground[stands], scatter[stands]
-    clump = in_streak[stands] | are_clumps(frame, index, neighbours(frame, index))
+    cluster = in_streak[stands] | are_clusters(frame, index, neighbours(frame, index))
     total = _in_window(padded, index, _MIDDLE).sum(axis=1)
     # Shot noise hides the edge of a spot with fewer electrons than `_CONFIDENCE`.
     much = total - 9 * ground > min(highest, _CONFIDENCE * gain)
-    far = clump | (much & (values.take(index) > 5 * gain))
-    index, ground, scatter, clump, total = (each[far] for each in (index, ground, scatter, clump, total))
+    far = cluster | (much & (values.take(index) > 5 * gain))
+    index, ground, scatter, cluster, total = (each[far] for each in (index, ground, scatter, cluster, total))
     places = _windows(index, values.shape)
     window = values.take(places)
     present = np.isfinite(window)
     window[~present] = 0
     # Summed, a few pixels may be far too high for the light around, though none is alone.
     total, usual = np.maximum([total, 9 * window[:, ~_INNER].mean(axis=1)], 0)
-    clump |= np.sqrt(total) - np.sqrt(usual) > np.sqrt(highest)
+    cluster |= np.sqrt(total) - np.sqrt(usual) > np.sqrt(highest)
     window -= ground[:, None, None]
     core = window >= window[:, _HALF, _HALF, None, None] / 2
     core[:, _HALF, _HALF] = True
@@ -112,18 +112,18 @@ def find_spots(frame: Frame) -> Spots:
     steep &= window.max(axis=(1, 2)) < 1.5 * window[:, _HALF, _HALF]
     sharp = steep & (shot * plain > _CONFIDENCE * (shot + plain)) | np.isin(index, streaks[thin])
     # On the flank of something broad, noise makes peaks and edges of its own.
-    keep = sharp | (clump & (height > 3 * scatter)) | (steep & (height > np.maximum(highest, 12 * scatter)))
+    keep = sharp | (cluster & (height > 3 * scatter)) | (steep & (height > np.maximum(highest, 12 * scatter)))
     return Spots(
-        places[keep], core[keep], height[keep], (steep | sharp)[keep], sharp[keep], clump[keep], gain
+        places[keep], core[keep], height[keep], (steep | sharp)[keep], sharp[keep], cluster[keep], gain
     )
 
 
 def faint_patches(frame: Frame, gain: float, others: list[np.ndarray]) -> np.ndarray:
     """Broad, faint rays have no peak and no edge: small patches with too much charge, which `others` lack."""
-    peak, values = frame.tally.peak, np.nan_to_num(frame.centred(), copy=False)
+    peak, values = frame.hist.peak, np.nan_to_num(frame.centred(), copy=False)
     # One large avalanche must not make a patch.
     charge = np.where(values > 4 * peak.noise, np.minimum(values, 4 * gain), 0) / np.float32(gain)
-    usual = _BOX**2 * float(charge.sum()) / frame.tally.total
+    usual = _BOX**2 * float(charge.sum()) / frame.hist.total
     # The chance of a sum of s electrons is under exp(-(√s - √usual)²).
     limit = (usual**0.5 + (np.log(charge.size) + 2) ** 0.5) ** 2
     excess = box_sums(charge, _BOX, _BOX, mirrored=True) > limit
@@ -180,11 +180,11 @@ def _event_heights(frame: Frame) -> tuple[float, float]:
 
     Where there are none, the noise itself is at least the gain.
     """
-    peak, noise = frame.tally.peak, frame.tally.peak.noise
-    heights, lit = frame.lone_events(DIRECT, peak.edge) - peak.level, frame.tally.above(peak.edge)
+    peak, noise = frame.hist.peak, frame.hist.peak.noise
+    heights, lit = frame.isolated_events(DIRECT, peak.edge) - peak.level, frame.hist.above(peak.edge)
     if heights.size < 40:
-        if 2 * lit > frame.tally.total:
-            heights = np.array([frame.tally.at_rank(frame.tally.total - lit / 2) - peak.level])
+        if 2 * lit > frame.hist.total:
+            heights = np.array([frame.hist.at_rank(frame.hist.total - lit / 2) - peak.level])
         return float(max(noise, np.median(heights) if heights.size else 0)), np.inf
     # Register charge makes small events, so the scale comes from the large ones.
     share = max(0.02, 10 / heights.size)

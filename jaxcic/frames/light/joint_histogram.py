@@ -1,4 +1,4 @@
-"""A fine ladder of predicted light, with the counts of the codes on each rung and the sums in `SUMS`."""
+"""A fine joint of predicted light, with the counts of the codes on each bin_index and the sums in `SUMS`."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,19 +7,19 @@ import numpy as np
 
 from jaxcic.frames.arrays import run_starts
 from jaxcic.frames.code_counts import CodeCounts
-from jaxcic.frames.light.cells import SIGNS, contrast
-from jaxcic.frames.light.prediction import NoiseLaw, Prediction
+from jaxcic.frames.light.prediction import NoiseModel, Prediction
+from jaxcic.frames.light.quads import SIGNS, contrast
 
-# Calm cells take the first RUNGS rungs, and busy ones as many again. A rung is a tenth of the noise high.
-RUNGS, _RUNG, _BELOW = 2048, 0.1, 128
-# A reading is left out with its cell where it lies this many deviations, and gains, above its prediction.
-DEVIATIONS, GAINS = 6.5, 14.0
-# The contrast says nothing of a reading whose cell holds others this much noisier.
+# Regular quads take the first INTENSITY_BINS bins, and anomalous ones as many again.
+INTENSITY_BINS, _RUNG, _BELOW = 2048, 0.1, 128
+# A reading is left out with its quad where it lies this many deviations, and gains, above its prediction.
+OUTLIER_SIGMAS, OUTLIER_GAINS = 6.5, 14.0
+# The contrast says nothing of a reading whose quad holds others this much noisier.
 _UNEQUAL = 12.0
 _READINGS_AT_ONCE = 1 << 17
 _CODE_BITS = 32
 
-# What is summed on each rung. With r = signal − light, and d the cell's contrast with the reading's own sign,
+# The sums in each bin. With r = signal − light, and d the quad contrast with the sign of the reading,
 # r·d has the mean of the noise variance. `u` is r without the threshold, and `step` the plain difference from
 # the partner.
 SUMS = (
@@ -44,11 +44,11 @@ class Scale(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """Frames in cells. They have a prediction each, or share one.
+    """Frames in quads. They have a prediction each, or share one.
 
     Attributes:
-        codes: Shape (frames, 4, cells).
-        usable: Shape (frames, 1, cells).
+        codes: Shape (frames, 4, quads).
+        usable: Shape (frames, 1, quads).
         apart: Like `codes`: false next to light that the prediction missed. None if it is true throughout.
         partner: Of each frame.
         offsets: For each prediction, the distribution of the offsets that are left in its readings, if any.
@@ -61,62 +61,62 @@ class Readings(NamedTuple):
     offsets: np.ndarray | None
 
 
-class Ladder:
-    """`law` sets the heights of the rungs.
+class JointHistogram:
+    """`model` sets the heights of the bins.
 
     Attributes:
-        sums: Shape (sums, rungs).
-        offsets: The sum of the distributions of offsets over the readings on each rung.
+        sums: Shape (sums, bins).
+        offsets: The sum of the distributions of offsets over the readings on each bin_index.
     """
 
-    def __init__(self, scale: Scale, law: NoiseLaw) -> None:
-        self._scale, self._law = scale, law
-        self.sums = np.zeros((len(SUMS), 2 * RUNGS))
+    def __init__(self, scale: Scale, model: NoiseModel) -> None:
+        self._scale, self._model = scale, model
+        self.sums = np.zeros((len(SUMS), 2 * INTENSITY_BINS))
         self.offsets: np.ndarray | None = None
         self._counts = CodeCounts.of(np.zeros(0, int))
 
-    def rung_of(self, light: np.ndarray) -> np.ndarray:
-        return (self._law.stabilised(light) / _RUNG + _BELOW).clip(0, RUNGS - 1).astype(np.int16)
+    def bin_of(self, light: np.ndarray) -> np.ndarray:
+        return (self._model.stabilised(light) / _RUNG + _BELOW).clip(0, INTENSITY_BINS - 1).astype(np.int16)
 
-    def counts(self, rungs: np.ndarray) -> CodeCounts:
-        """The codes on the rungs from the first of these to the last."""
-        chosen = slice(
-            *self._counts.codes.searchsorted([rungs[0] << _CODE_BITS, rungs[-1] + 1 << _CODE_BITS])
-        )
+    def counts(self, bins: np.ndarray) -> CodeCounts:
+        """The codes on the bins from the first of these to the last."""
+        chosen = slice(*self._counts.codes.searchsorted([bins[0] << _CODE_BITS, bins[-1] + 1 << _CODE_BITS]))
         codes = (self._counts.codes[chosen] & (1 << _CODE_BITS) - 1) - (1 << _CODE_BITS - 1)
         return CodeCounts.gather(codes, self._counts.counts[chosen])
 
     def add(self, readings: Readings, prediction: Prediction) -> None:
-        frames, _, cells = readings.codes.shape
+        frames, _, quads = readings.codes.shape
         lowest = int(readings.codes.min())
         span = int(readings.codes.max()) - lowest + 1
-        # Narrow keys that lie close together are counted much faster, so busy rungs go between calm ones.
-        kind = np.int32 if 2 * RUNGS * span + abs(lowest) < 1 << 31 else np.int64
+        # Narrow keys that lie close together are counted much faster, so the two kinds of bin alternate.
+        kind = np.int32 if 2 * INTENSITY_BINS * span + abs(lowest) < 1 << 31 else np.int64
         keys, width = [], max(_READINGS_AT_ONCE // (4 * frames), 1)
-        for start in range(0, cells, width):
-            codes, usable, light, busy = (
+        for start in range(0, quads, width):
+            codes, usable, light, anomalous = (
                 np.ascontiguousarray(each[..., start : start + width])
-                for each in (readings.codes, readings.usable, prediction.light, prediction.busy)
+                for each in (readings.codes, readings.usable, prediction.light, prediction.anomalous)
             )
             height = self._scale.height(codes)
-            signal, rung = self._scale.signal(height), self.rung_of(light)
-            kept = _kept(signal, light, usable, readings.partner, prediction.law)
+            signal, bin_index = self._scale.signal(height), self.bin_of(light)
+            kept = _kept(signal, light, usable, readings.partner, prediction.model)
             if readings.apart is not None:
                 kept &= readings.apart[..., start : start + width]
-            keys.append(np.add(codes, (2 * rung + busy).astype(kind) * span - lowest, dtype=kind)[kept])
-            rung += np.int16(RUNGS) * busy
+            keys.append(
+                np.add(codes, (2 * bin_index + anomalous).astype(kind) * span - lowest, dtype=kind)[kept]
+            )
+            bin_index += np.int16(INTENSITY_BINS) * anomalous
             factors = _factors(height, signal, light, kept, readings.partner)
-            self._add_sums(rung, light, factors)
+            self._add_sums(bin_index, light, factors)
             if readings.offsets is not None:
-                self._add_offsets(rung, kept, readings.offsets)
-        tally = CodeCounts.of(np.concatenate(keys))
-        places, values = np.divmod(tally.codes, span)
-        rungs = places // 2 + RUNGS * (places % 2)
-        joined = (rungs << _CODE_BITS) + values + (lowest + (1 << _CODE_BITS - 1))
-        self._counts = CodeCounts.gather(joined, tally.counts).plus(self._counts)
+                self._add_offsets(bin_index, kept, readings.offsets)
+        hist = CodeCounts.of(np.concatenate(keys))
+        places, values = np.divmod(hist.codes, span)
+        bins = places // 2 + INTENSITY_BINS * (places % 2)
+        joined = (bins << _CODE_BITS) + values + (lowest + (1 << _CODE_BITS - 1))
+        self._counts = CodeCounts.gather(joined, hist.counts).plus(self._counts)
 
     def _add_sums(self, slots: np.ndarray, light: np.ndarray, factors: list[np.ndarray]) -> None:
-        """One sort of the rungs makes the many sums several times quicker than `bincount`."""
+        """One sort of the bins makes the many sums several times quicker than `bincount`."""
         bits = (slots.size - 1).bit_length()
         packed = slots.astype(np.uint32).ravel() << bits | np.arange(slots.size, dtype=np.uint32)
         packed.sort()
@@ -136,24 +136,24 @@ class Ladder:
         totals += [np.add.reduceat(each, starts) for each in terms]
         self.sums[:, slots[starts]] += totals
 
-    def _add_offsets(self, rung: np.ndarray, kept: np.ndarray, offsets: np.ndarray) -> None:
+    def _add_offsets(self, bin_index: np.ndarray, kept: np.ndarray, offsets: np.ndarray) -> None:
         if self.offsets is None:
-            self.offsets = np.zeros((2 * RUNGS, offsets.shape[1]))
-        lowest, predictions = int(rung.min()), len(rung)
-        places = (rung - lowest).astype(np.intp) * predictions + np.arange(predictions)[:, None, None]
-        readings = kept.reshape(-1, rung.size).sum(axis=0, dtype=np.float32)
-        table = np.bincount(places.ravel(), readings, (int(rung.max()) - lowest + 1) * predictions)
+            self.offsets = np.zeros((2 * INTENSITY_BINS, offsets.shape[1]))
+        lowest, predictions = int(bin_index.min()), len(bin_index)
+        places = (bin_index - lowest).astype(np.intp) * predictions + np.arange(predictions)[:, None, None]
+        readings = kept.reshape(-1, bin_index.size).sum(axis=0, dtype=np.float32)
+        table = np.bincount(places.ravel(), readings, (int(bin_index.max()) - lowest + 1) * predictions)
         table = table.reshape(-1, predictions)
         filled = np.flatnonzero(table.any(axis=1))
         self.offsets[lowest + filled] += table[filled] @ offsets
 
 
 def _kept(
-    signal: np.ndarray, light: np.ndarray, usable: np.ndarray, partner: np.ndarray, law: NoiseLaw
+    signal: np.ndarray, light: np.ndarray, usable: np.ndarray, partner: np.ndarray, model: NoiseModel
 ) -> np.ndarray:
-    variance = law.at(light)
-    reach, noisiest = DEVIATIONS * np.sqrt(variance), variance.max(axis=1, keepdims=True)
-    near = (signal < light + reach + GAINS * law.slope / 2) & (signal > light - reach)
+    variance = model.at(light)
+    reach, noisiest = OUTLIER_SIGMAS * np.sqrt(variance), variance.max(axis=1, keepdims=True)
+    near = (signal < light + reach + OUTLIER_GAINS * model.slope / 2) & (signal > light - reach)
     sound = usable & near.all(axis=1, keepdims=True)
     if len(light) > 1:
         noisiest = np.maximum(noisiest, noisiest[partner])

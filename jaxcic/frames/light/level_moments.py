@@ -1,4 +1,4 @@
-"""From the sums on the ladder's rungs to levels of light, and what is measured on each."""
+"""From the sums on the joint's bins to levels of light, and what is measured on each."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,7 +6,7 @@ from operator import add
 
 import numpy as np
 
-from jaxcic.frames.light.ladder import RUNGS, SUMS
+from jaxcic.frames.light.joint_histogram import INTENSITY_BINS, SUMS
 from jaxcic.frames.noise_table import noise_slope
 
 # Variances of the predicted light within a level, over its noise: the least worth a level, and the most.
@@ -16,10 +16,10 @@ _FEWEST_PIXELS = 1500
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
-    """Some neighbouring rungs, and the totals of their `SUMS`. Units are codes."""
+class LevelMoments:
+    """Some neighbouring bins, and the totals of their `SUMS`. Units are codes."""
 
-    rungs: np.ndarray
+    bins: np.ndarray
     sums: np.ndarray
 
     @cached_property
@@ -31,8 +31,8 @@ class Level:
         return self._totals["one"]
 
     @property
-    def busy(self) -> bool:
-        return bool(self.rungs[0] >= RUNGS)
+    def anomalous(self) -> bool:
+        return bool(self.bins[0] >= INTENSITY_BINS)
 
     def mean(self, name: str) -> float:
         return self._totals[name] / self.pixels
@@ -43,7 +43,7 @@ class Level:
 
     @property
     def noise(self) -> float:
-        """The variance that the cells' contrasts show."""
+        """The variance that the quads' contrasts show."""
         return max(self.mean("rd") - self.mean("r") * self.mean("d"), 1e-6)
 
     @property
@@ -64,46 +64,46 @@ class Level:
         )
 
     @property
-    def plain_noise(self) -> tuple[float, float]:
+    def difference_noise(self) -> tuple[float, float]:
         """The variance that the plain differences show, and its error."""
         product = self.mean("u_step")
         error = np.sqrt(max(2 * (self.mean("u_step2") - product**2), 1e-6) / self.pixels)
         return product - self.mean("u") * self.mean("step"), float(error)
 
 
-def gather_levels(sums: np.ndarray, most: int) -> list[Level]:
-    """Join rungs into the narrowest levels of which there are about `most`, darkest first."""
+def gather_levels(sums: np.ndarray, most: int) -> list[LevelMoments]:
+    """Join bins into the narrowest levels of which there are about `most`, darkest first."""
     filled = np.flatnonzero(sums[0])
     if not filled.size:
         return []
     totals = sums[[SUMS.index(name) for name in ("one", "light", "light2", "rd")]][:, filled]
     pixels = totals[0].sum()
     fewest = min(max(_FEWEST_PIXELS, pixels / 2000), pixels / 4)
-    rungs = list(zip(filled.tolist(), *totals.tolist(), strict=True))
+    bins = list(zip(filled.tolist(), *totals.tolist(), strict=True))
     for tolerance in _TOLERANCES:
-        starts = _level_starts(rungs, tolerance, fewest)
+        starts = _level_starts(bins, tolerance, fewest)
         large = np.flatnonzero(np.add.reduceat(totals[0], starts) >= fewest / 3)
         if len(large) <= most:
             break
     groups = np.split(filled, starts[1:])
-    levels = [Level(groups[each], sums[:, groups[each]].sum(axis=1)) for each in large]
+    levels = [LevelMoments(groups[each], sums[:, groups[each]].sum(axis=1)) for each in large]
     return sorted(levels, key=lambda level: level.mean("light"))
 
 
-def _level_starts(rungs: list[tuple[float, ...]], tolerance: float, fewest: float) -> list[int]:
-    """Where each level begins. A rung is its number and its totals of pixels, light, light² and noise."""
-    starts, (first, *level) = [0], rungs[0]
-    for place, (rung, *own) in enumerate(rungs[1:], 1):
+def _level_starts(bins: list[tuple[float, ...]], tolerance: float, fewest: float) -> list[int]:
+    """Where each level begins. A bin is its index and its totals of pixels, light, light² and noise."""
+    starts, (first, *level) = [0], bins[0]
+    for place, (bin_index, *own) in enumerate(bins[1:], 1):
         both = pixels, light, square, noise = list(map(add, level, own))
         allowed = _WIDEST if level[0] < fewest or 20 * own[0] < fewest else tolerance
-        near = rung - first <= _MOST_RUNGS and rung // RUNGS == first // RUNGS
+        near = bin_index - first <= _MOST_RUNGS and bin_index // INTENSITY_BINS == first // INTENSITY_BINS
         if near and square - light**2 / pixels <= allowed * noise:
             level = both
         else:
             starts.append(place)
-            first, level = rung, own
+            first, level = bin_index, own
     return starts
 
 
-def slope_over(levels: list[Level]) -> float:
+def slope_over(levels: list[LevelMoments]) -> float:
     return noise_slope(*np.array([(each.signal, each.noise, each.pixels) for each in levels]).T)

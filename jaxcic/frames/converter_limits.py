@@ -29,13 +29,13 @@ class ConverterLimits(RunningCounts):
         self._floors: set[int] = set()
         self._frames, self._level, self._noise = 0, math.inf, math.inf
 
-    def add(self, tally: CodeCounts) -> None:
-        super().add(tally)
+    def add(self, hist: CodeCounts) -> None:
+        super().add(hist)
         self._frames += 1
-        self._level, self._noise = min(self._level, tally.peak.level), min(self._noise, tally.peak.noise)
-        if self._searching and (top := _pile_at_top(tally)) is not None:
-            self._ceilings.add((top, int(tally.codes[-1])))
-        if self._searching and (bottom := _pile_at_bottom(tally, None)) is not None:
+        self._level, self._noise = min(self._level, hist.peak.level), min(self._noise, hist.peak.noise)
+        if self._searching and (top := _pile_up_at_top(hist)) is not None:
+            self._ceilings.add((top, int(hist.codes[-1])))
+        if self._searching and (bottom := _pile_up_at_bottom(hist, None)) is not None:
             self._floors.add(bottom)
 
     def floor(self, grid: ConverterGrid) -> int | None:
@@ -43,9 +43,11 @@ class ConverterLimits(RunningCounts):
         if not self._searching:
             return None
         raw, zero = self.counts, grid.code(0.0)
-        lowest = int(raw.codes[1 if is_dead(raw) else 0])
+        lowest = int(raw.codes[1 if has_dead_pixels(raw) else 0])
         found = [code for code in self._floors if code - lowest <= 2 * self._noise]
-        pile = _pile_at_bottom(raw, round(zero) if grid.native and abs(zero - round(zero)) < 0.01 else None)
+        pile = _pile_up_at_bottom(
+            raw, round(zero) if grid.native and abs(zero - round(zero)) < 0.01 else None
+        )
         return max(found if pile is None else [*found, pile], default=None)
 
     def ceiling(self, grid: ConverterGrid) -> int | None:
@@ -54,7 +56,7 @@ class ConverterLimits(RunningCounts):
         if self._searching:
             highest = int(self.counts.codes[-1])
             found += [code for code, top in self._ceilings if highest - top <= 0.05 * (top - self._level)]
-            if self._frames > 1 and (pile := _pile_at_top(self.counts)) is not None:
+            if self._frames > 1 and (pile := _pile_up_at_top(self.counts)) is not None:
                 found.append(pile)
             # Even one pixel at the very end of a 12-, 14- or 16-bit scale is saturated.
             if grid.native and grid.value(highest + 1) in (1 << 12, 1 << 14, 1 << 16):
@@ -67,24 +69,24 @@ def saturated_code(saturation: float, grid: ConverterGrid) -> int:
     return math.ceil(grid.code(saturation) - (1e-4 if grid.native else 0.5))
 
 
-def _pile_at_top(tally: CodeCounts) -> int | None:
+def _pile_up_at_top(hist: CodeCounts) -> int | None:
     """The lowest code of a pile at the top that is too narrow to be light.
 
     A hard ceiling fills one code. One that is soft, folds back or is followed by read noise fills many.
     """
-    top = int(tally.codes[-1])
-    if len(tally.codes) < 6:
+    top = int(hist.codes[-1])
+    if len(hist.codes) < 6:
         return None
-    marks = tally.total - tally.cumulative[tally.codes.searchsorted(top - np.outer((1, 5), _WIDTHS), "right")]
+    marks = hist.total - hist.cumulative[hist.codes.searchsorted(top - np.outer((1, 5), _WIDTHS), "right")]
     pile, before = marks[0], (marks[1] - marks[0]) / 4
     piled = (pile >= 4) & (pile > 1.5 * before + 6 * np.sqrt(before))
     if not piled.any():
         return None
     # Four pixels in a few neighbouring codes can be chance in a sparse tail; in one code they cannot.
-    piled[1:] &= (pile[1:] >= 12) & (top - 5 * _WIDTHS[1:] > tally.peak.edge)
-    piled[0] &= top - tally.peak.level > 2 or tally.counts[-1] > 2 * tally.counts[-2]
+    piled[1:] &= (pile[1:] >= 12) & (top - 5 * _WIDTHS[1:] > hist.peak.edge)
+    piled[0] &= top - hist.peak.level > 2 or hist.counts[-1] > 2 * hist.counts[-2]
     for index in 1 + np.flatnonzero(piled[1:]):
-        piled[index] = _too_narrow(tally, top - int(_WIDTHS[index]))
+        piled[index] = _too_narrow(hist, top - int(_WIDTHS[index]))
     if not piled.any():
         return None
     # The narrowest window that holds the whole excess.
@@ -95,15 +97,15 @@ def _pile_at_top(tally: CodeCounts) -> int | None:
     return top + 1 - (width if width <= 2 else 2 * width)
 
 
-def _too_narrow(tally: CodeCounts, start: int) -> bool:
+def _too_narrow(hist: CodeCounts, start: int) -> bool:
     """Whether the pixels above `start` scatter less than the shot noise of an evenly lit patch would."""
-    peak, number = tally.peak, tally.above(start)
-    middle, upper = tally.at_rank(tally.total - number * np.array([0.5, 0.16]))
-    height, beyond = middle - peak.level, tally.above((peak.edge + start) / 2)
+    peak, number = hist.peak, hist.above(start)
+    middle, upper = hist.at_rank(hist.total - number * np.array([0.5, 0.16]))
+    height, beyond = middle - peak.level, hist.above((peak.edge + start) / 2)
     # The smallest events show the gain even in a scene. Shot noise has a variance of 2·gain·height.
-    gain, events = 0.0, tally.above(peak.edge) - beyond
+    gain, events = 0.0, hist.above(peak.edge) - beyond
     if events >= 20:
-        gain = (tally.at_rank(tally.total - beyond - 0.8 * events) - peak.edge) / -np.log(0.8)
+        gain = (hist.at_rank(hist.total - beyond - 0.8 * events) - peak.edge) / -np.log(0.8)
         gain = gain if gain > 1.5 * peak.noise else 0.0
     return bool(
         upper - middle
@@ -111,29 +113,29 @@ def _too_narrow(tally: CodeCounts, start: int) -> bool:
     )
 
 
-def _pile_at_bottom(tally: CodeCounts, zero: int | None) -> int | None:
+def _pile_up_at_bottom(hist: CodeCounts, zero: int | None) -> int | None:
     """The lowest code, if pixels are clipped there. `zero` is the code of 0 DN."""
-    codes, counts = tally.codes, tally.counts
-    if len(codes) < 4 or is_dead(tally):
+    codes, counts = hist.codes, hist.counts
+    if len(codes) < 4 or has_dead_pixels(hist):
         return None
     if codes[0] == zero:
         return zero
-    piled = 1.5 * counts[1] + 6 * np.sqrt(counts[1]) + 3 < counts[0] < tally.total / 2
+    piled = 1.5 * counts[1] + 6 * np.sqrt(counts[1]) + 3 < counts[0] < hist.total / 2
     return int(codes[0]) if piled else None
 
 
-def is_dead(tally: CodeCounts) -> bool:
+def has_dead_pixels(hist: CodeCounts) -> bool:
     """Whether the lowest code lies further below the next than the low side of any peak could reach."""
-    if len(tally.codes) < 4 or tally.total - tally.counts[0] < 200:
+    if len(hist.codes) < 4 or hist.total - hist.counts[0] < 200:
         return False
-    flank = tally.at_rank(tally.counts[0] + 50) - tally.codes[1]
-    return bool(tally.codes[1] - tally.codes[0] > 3 * flank + 3)
+    flank = hist.at_rank(hist.counts[0] + 50) - hist.codes[1]
+    return bool(hist.codes[1] - hist.codes[0] > 3 * flank + 3)
 
 
 def without_outliers(frame: Frame) -> Frame:
     """Without the isolated far values that are cut from the histogram later, and would swamp a variance."""
-    peak, codes = frame.tally.peak, frame.codes
-    top, bottom = high_cut(frame.tally, peak.edge), low_cut(frame.tally, peak.level - 6 * peak.noise)
+    peak, codes = frame.hist.peak, frame.codes
+    top, bottom = high_cut(frame.hist, peak.edge), low_cut(frame.hist, peak.level - 6 * peak.noise)
     if top is None and bottom is None:
         return frame
     return frame.without(
@@ -141,33 +143,33 @@ def without_outliers(frame: Frame) -> Frame:
     )
 
 
-def high_cut(tally: CodeCounts, lowest: float) -> int | None:
+def high_cut(hist: CodeCounts, lowest: float) -> int | None:
     """The last code to keep, at least `lowest`, if what lies above it is cut off from the tail by a gap."""
-    for edge, gap, scale in _isolating_gaps(tally):
+    for edge, gap, scale in _isolating_gaps(hist):
         if edge + gap > lowest:
             return max(edge + int(min(gap, 8 * scale)), int(lowest))
     return None
 
 
 @lru_cache(maxsize=1)
-def _isolating_gaps(tally: CodeCounts) -> list[tuple[int, int, float]]:
+def _isolating_gaps(hist: CodeCounts) -> list[tuple[int, int, float]]:
     """(code below, length, scale of the tail) of each gap that a real tail would not show.
 
     In an exponential tail the gap below the k-th highest pixel, times k, is exponential with the tail's own
     scale. That scale comes from the pixels just below the gap.
     """
-    codes, peak, total = tally.codes, tally.peak, tally.total
-    start = max(int(codes.searchsorted(int(tally.at_rank(max(total - max(0.005 * total, 3), 0))))) - 1, 0)
+    codes, peak, total = hist.codes, hist.peak, hist.total
+    start = max(int(codes.searchsorted(int(hist.at_rank(max(total - max(0.005 * total, 3), 0))))) - 1, 0)
     lower, gaps = codes[start:-1], codes[start + 1 :] - codes[start:-1] - 1
     wide = np.flatnonzero(gaps > max(2 * peak.noise, peak.tail_scale, 3))
     found = []
-    for index in wide[gaps[wide] * (total - tally.cumulative[start + 1 + wide]) > 10 * peak.tail_scale]:
+    for index in wide[gaps[wide] * (total - hist.cumulative[start + 1 + wide]) > 10 * peak.tail_scale]:
         edge, gap = int(lower[index]), int(gaps[index])
-        beyond = tally.above(edge)
-        events = tally.above(peak.level + 5 * peak.noise) - beyond
+        beyond = hist.above(edge)
+        events = hist.above(peak.level + 5 * peak.noise) - beyond
         if events >= 8:
             number = min(events, _TAIL_SAMPLE)
-            highest = tally.at_rank(total - beyond - 0.5 - np.arange(number))
+            highest = hist.at_rank(total - beyond - 0.5 - np.arange(number))
             scale = max(highest[: n - 1].sum() / (n - 1) - highest[n - 1] for n in (8, number))
             scale = max(scale, peak.tail_scale if beyond < events / 4 else 0, 1.0)
             needed = (number - 1) * (_FALSE_GAP ** (-1 / (number - 1)) - 1)
@@ -186,15 +188,15 @@ def _isolating_gaps(tally: CodeCounts) -> list[tuple[int, int, float]]:
     return found
 
 
-def low_cut(tally: CodeCounts, highest: float) -> int | None:
+def low_cut(hist: CodeCounts, highest: float) -> int | None:
     """The first code to keep, at most `highest`, if what lies below is far beyond the reach of read noise."""
-    codes, noise = tally.codes, tally.peak.noise
+    codes, noise = hist.codes, hist.peak.noise
     number = int(codes.searchsorted(int(highest - noise)))
     if not 0 < number < len(codes):
         return None
     gaps = np.diff(codes[: number + 1]) - 1
-    few = tally.cumulative[1 : number + 1] <= max(0.05 * tally.total, 3)
-    few[0] = tally.counts[0] < tally.total / 2
+    few = hist.cumulative[1 : number + 1] <= max(0.05 * hist.total, 3)
+    few[0] = hist.counts[0] < hist.total / 2
     wide = np.flatnonzero((gaps > max(3 * noise, 2)) & few)
     if not wide.size:
         return None

@@ -10,7 +10,7 @@ from jaxcic.significance import SCREENING, chi2_sigmas, significant
 _MIN_COUNT = 30
 
 
-def check_codes(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid) -> tuple[Diagnostic, ...]:
+def check_dnl(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid) -> tuple[Diagnostic, ...]:
     """Compare each well-filled code with the cubic through the logarithms of its four neighbours.
 
     `grid` is in DN. Codes near a narrow peak, where the true histogram bends sharply, are given leeway.

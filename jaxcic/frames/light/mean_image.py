@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jaxcic.frames.light.cells import in_pixels
+from jaxcic.frames.light.quads import from_quads
 
 _LARGEST = 256
 
 
-class Picture:
+class MeanImage:
     """Adds up frames of the first shape that it is given."""
 
     def __init__(self) -> None:
@@ -15,7 +15,7 @@ class Picture:
         self._frames = 0
 
     def add(self, codes: np.ndarray, bad: np.ndarray | None, light: np.ndarray) -> None:
-        """`light` is in cells, for each frame or for all."""
+        """`light` is in quads, for each frame or for all."""
         shape = codes.shape[1:]
         if not self._frames:
             self._sums = np.zeros((3, *shape))
@@ -23,7 +23,7 @@ class Picture:
             self._frames += len(codes)
             self._sums[0] += (codes if bad is None else codes * ~bad).sum(axis=0, dtype=np.float32)
             self._sums[1] += len(codes) if bad is None else (~bad).sum(axis=0, dtype=np.uint16)
-            self._sums[2] += in_pixels(light.mean(axis=0) * len(codes), shape)
+            self._sums[2] += from_quads(light.mean(axis=0) * len(codes), shape)
 
     def binned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean code, the mean predicted light, and the share of readings that was masked."""

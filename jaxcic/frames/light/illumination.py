@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcic.frames.frame import Frame
-from jaxcic.frames.light.cells import quarter_sums
+from jaxcic.frames.light.quads import quarter_sums
 from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
 _BLOCK = 16
@@ -18,16 +18,16 @@ _PIECE = 256
 
 def signal_image(frame: Frame) -> np.ndarray:
     """Float32 signal in bins about its mean, zero where bad. In a dark frame only events count as signal."""
-    tally, peak = frame.tally, frame.tally.peak
+    hist, peak = frame.hist, frame.hist.peak
     # With a short tail most of the signal hides in the peak, and a threshold would lose it.
     if peak.tail_scale < 3 * peak.noise or not frame.shows_bias:
-        values = frame.centred() - np.float32(tally.average(tally.codes - peak.level))
+        values = frame.centred() - np.float32(hist.average(hist.codes - peak.level))
         return np.nan_to_num(values, copy=False)
     # Events too small to clear the peak carry this part of the signal.
     depth = (peak.edge - peak.level) / peak.tail_scale
     scale = 1 / max(1 - peak.share * (1 - (1 + depth) * np.exp(-depth)), 0.5)
     edge = int(peak.edge)
-    mean = scale * tally.average((tally.codes - peak.level) * (tally.codes > edge))
+    mean = scale * hist.average((hist.codes - peak.level) * (hist.codes > edge))
     signal = frame.codes.astype(np.float32)
     signal -= np.float32(peak.level)
     signal *= frame.codes > edge
@@ -95,7 +95,7 @@ class Illumination:
 
     def add(self, frame: Frame, signal: np.ndarray) -> None:
         height, width = signal.shape
-        flat, good = signal.ravel(), frame.tally.total / signal.size
+        flat, good = signal.ravel(), frame.hist.total / signal.size
         variance = _mean_square(flat) / good
         lag = width + 1 if height > 1 else 2
         self._neighbours.add_pixels(flat[:-lag], flat[lag:], variance, good**2)
@@ -116,7 +116,7 @@ class Illumination:
     def add_batch(self, frame: Frame, signal: np.ndarray) -> None:
         """Take small frames, one in each row. Alternate frames, and alternate pixels, make the pairs."""
         good = np.ones(signal.shape, bool) if frame.bad is None else ~frame.bad
-        variance = _mean_square(signal.ravel()) * signal.size / frame.tally.total
+        variance = _mean_square(signal.ravel()) * signal.size / frame.hist.total
         for lines, present, covariance in (
             (signal, good, self._repeats),
             (signal.T, good.T, self._small_frames),
@@ -133,15 +133,15 @@ class Illumination:
 
     def add_level(self, frame: Frame) -> None:
         """Note the frame's mean, and two measures of its light that no bias enters, with their variances."""
-        tally, peak = frame.tally, frame.tally.peak
+        hist, peak = frame.hist, frame.hist.peak
         self._noise = noise = self._noise or peak.noise
         self._all_dark &= peak.is_dark and peak.share > 0.4
-        height = tally.codes - peak.level
-        mean = tally.average(height)
+        height = hist.codes - peak.level
+        mean = hist.average(height)
         row = [peak.level + mean]
         for light in (height * ((height - 3 * noise) / (2 * noise)).clip(0, 1), (height - mean) ** 2):
-            level = tally.average(light)
-            row += [level, tally.average((light - level) ** 2) / tally.total]
+            level = hist.average(light)
+            row += [level, hist.average((light - level) ** 2) / hist.total]
         self._levels.append(tuple(row))
 
     def variances(self) -> tuple[float, float]:

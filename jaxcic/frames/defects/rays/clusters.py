@@ -6,7 +6,7 @@ events are independent of their neighbours.
 
 import numpy as np
 
-from jaxcic.frames.ends import high_cut
+from jaxcic.frames.converter_limits import high_cut
 from jaxcic.frames.frame import Frame
 
 _CANDIDATES = 256
@@ -18,7 +18,7 @@ _LOG_CHOICES = np.log([28, 56, 70, 56])
 _RING = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x])
 
 
-def is_plain(frame: Frame) -> bool:
+def is_featureless(frame: Frame) -> bool:
     """A quick screen: nothing in the frame hangs together, so it has neither rays nor a scene."""
     index = frame.brightest(_CANDIDATES)
     if not index.size:
@@ -27,7 +27,7 @@ def is_plain(frame: Frame) -> bool:
     # The highest neighbour may hold deferred charge.
     if _evidence(around[:, 1:].mean(), around[:, 1:].size) > _CONFIDENCE:
         return False
-    return not are_clumps(frame, index, around).any() and not runs(frame)[0].size
+    return not are_clusters(frame, index, around).any() and not find_streaks(frame)[0].size
 
 
 def scores(frame: Frame, rows: np.ndarray, columns: np.ndarray, missing: float = 1.0) -> np.ndarray:
@@ -37,7 +37,7 @@ def scores(frame: Frame, rows: np.ndarray, columns: np.ndarray, missing: float =
     usable = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
     if frame.bad is not None:
         usable &= ~frame.bad.take(index, mode="clip")
-    return np.where(usable, frame.tally.surprise(frame.codes.take(index, mode="clip")), missing)
+    return np.where(usable, frame.hist.surprisal(frame.codes.take(index, mode="clip")), missing)
 
 
 def _evidence(mean_score: np.ndarray | float, number: np.ndarray | int) -> np.ndarray:
@@ -64,26 +64,26 @@ def neighbours(frame: Frame, index: np.ndarray) -> np.ndarray:
     return np.sort(scores(frame, rows + _RING[:, 0], columns + _RING[:, 1]), axis=1)[:, ::-1]
 
 
-def are_clumps(frame: Frame, index: np.ndarray, around: np.ndarray) -> np.ndarray:
+def are_clusters(frame: Frame, index: np.ndarray, around: np.ndarray) -> np.ndarray:
     """Whether the `neighbours` around these pixels are too bright for chance, and for their surroundings."""
-    own, tally = frame.codes.take(index), frame.tally
+    own, hist = frame.codes.take(index), frame.hist
     # Deferred charge makes a neighbour of any event bright, but not a third as bright.
-    third = np.rint(tally.peak.level + (own - tally.peak.level) / 3).astype(np.int64)
-    comparable = tally.surprise(third)[:, None]
-    cut = high_cut(tally, tally.peak.edge)
+    third = np.rint(hist.peak.level + (own - hist.peak.level) / 3).astype(np.int64)
+    comparable = hist.surprisal(third)[:, None]
+    cut = high_cut(hist, hist.peak.edge)
     beyond = (own > (np.inf if cut is None else cut)) & (around[:, 0] > 4)
-    found = beyond | _is_clump(around, comparable)
+    found = beyond | _is_cluster(around, comparable)
     if found.any():
         ground = _background(frame, index[found])
         # A scene makes every high value rarer than its own pixels find it, by more than the mean shows.
         scale = np.maximum(2 * ground - 1.4, 1.0)[:, None]
-        found[found] = (beyond[found] & (ground < 2)) | _is_clump(
+        found[found] = (beyond[found] & (ground < 2)) | _is_cluster(
             around[found] / scale, comparable[found] / scale
         )
     return found
 
 
-def _is_clump(scores: np.ndarray, comparable: np.ndarray) -> np.ndarray:
+def _is_cluster(scores: np.ndarray, comparable: np.ndarray) -> np.ndarray:
     """From eight descending scores: all are rather high, or a few are very high."""
     limit = _CONFIDENCE + np.log(_CANDIDATES)
     broad = _evidence((scores.sum(axis=-1) - scores[..., 0] / 3) / 8, 8) > limit
@@ -92,7 +92,7 @@ def _is_clump(scores: np.ndarray, comparable: np.ndarray) -> np.ndarray:
     return broad | compact.any(axis=-1)
 
 
-def runs(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+def find_streaks(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     """The highest pixel of each improbable run of bright pixels along a row, and whether the run is too thin
     for light: long, and next to a row that shows nothing."""
     bright = frame.bright_places
@@ -107,7 +107,7 @@ def runs(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     starts = stops - lengths
     index = np.arange(stops[-1]) + np.repeat(firsts - starts, lengths)
     codes = frame.codes.take(index)
-    means = np.add.reduceat(frame.tally.surprise(codes), starts) / lengths
+    means = np.add.reduceat(frame.hist.surprisal(codes), starts) / lengths
     limit = _CONFIDENCE + np.log(frame.codes.size)
     long = np.flatnonzero(_evidence(means, lengths) > limit)
     if not long.size:

@@ -1,7 +1,7 @@
-"""A block of frames cut into cells, and what the readings outside each cell say of its light.
+"""A block of frames cut into quads, and what the readings outside each quad say of its light.
 
-A cell is 2 × 2 pixels of a frame and of its partner, a like frame near it in time; or of a whole run of
-frames with steady light. Nothing that describes a cell uses a reading in it, so sorting by such a description
+A quad is 2 × 2 pixels of a frame and of its partner, a like frame near it in time; or of a whole run of
+frames with steady light. Nothing that describes a quad uses a reading in it, so sorting by such a description
 biases no histogram.
 """
 
@@ -13,35 +13,35 @@ import numpy as np
 from jaxcic.frames.arrays import box_sums
 
 SIGNS = np.array([1, -1, -1, 1], np.float32)[:, None]
-# The maps whose mean over the other frames is a clue.
-_STEADY = ("pixel", "cell", "ring", "close", "wide", "frame")
-# Takes an array of shape (frames, corners, cells) and frame numbers to the chosen cells' entries.
+# The maps whose mean over the other frames is a regressor.
+_STEADY = ("pixel", "quad", "ring", "close", "wide", "frame")
+# Takes an array of shape (frames, corners, quads) and frame numbers to the chosen quads' entries.
 Take = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def take(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
-    """The `Take` of all cells. A single frame is not copied."""
+    """The `Take` of all quads. A single frame is not copied."""
     return values[frames[0], None] if len(frames) == 1 else values[frames]
 
 
-def in_cells(cube: np.ndarray) -> np.ndarray:
-    """Frames of even size as (frames, 4 corners, cells)."""
+def to_quads(cube: np.ndarray) -> np.ndarray:
+    """Frames of even size as (frames, 4 corners, quads)."""
     frames, height, width = cube.shape
     return cube.reshape(frames, height // 2, 2, width // 2, 2).transpose(0, 2, 4, 1, 3).reshape(frames, 4, -1)
 
 
-def in_pixels(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The inverse of `in_cells`, for one frame."""
-    return cells.reshape(2, 2, shape[0] // 2, shape[1] // 2).transpose(2, 0, 3, 1).reshape(shape)
+def from_quads(quads: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The inverse of `to_quads`, for one frame."""
+    return quads.reshape(2, 2, shape[0] // 2, shape[1] // 2).transpose(2, 0, 3, 1).reshape(shape)
 
 
-def contrast(cells: np.ndarray) -> np.ndarray:
-    """The sum over each cell's corners with alternating signs.
+def contrast(quads: np.ndarray) -> np.ndarray:
+    """The sum over each quad's corners with alternating signs.
 
     Of the difference from the partner, it cancels light that is steady, however uneven, and light that
     changes but is smooth.
     """
-    return cells[:, :1] - cells[:, 1:2] - cells[:, 2:3] + cells[:, 3:]
+    return quads[:, :1] - quads[:, 1:2] - quads[:, 2:3] + quads[:, 3:]
 
 
 def quarter_sums(image: np.ndarray, side: int) -> np.ndarray:
@@ -53,25 +53,25 @@ def quarter_sums(image: np.ndarray, side: int) -> np.ndarray:
     return sums.reshape(2, rows, 2, columns).transpose(2, 0, 1, 3).reshape(4, rows, columns)
 
 
-class Clues(NamedTuple):
-    """What is known of some cells from outside them.
+class Regressors(NamedTuple):
+    """What is known of some quads from outside them.
 
     Attributes:
-        of_cells, of_pixels: Regressors, each with an axis of 1 or of 4 corners.
-        guide: A first estimate of the light.
-        surprises: (local mean, what wider surroundings and other frames expect of it, its readings).
+        of_quads, of_pixels: Regressors, each with an axis of 1 or of 4 corners.
+        estimate: A first estimate of the light.
+        local_means: (local mean, what wider surroundings and other frames expect of it, its readings).
     """
 
-    of_cells: list[np.ndarray]
+    of_quads: list[np.ndarray]
     of_pixels: list[np.ndarray]
-    guide: np.ndarray
-    surprises: list[tuple[np.ndarray, np.ndarray, float]]
+    estimate: np.ndarray
+    local_means: list[tuple[np.ndarray, np.ndarray, float]]
 
 
-class Cells:
+class Quads:
     """`signal` is a float32 cube of even height and width, with `good` marking its usable readings.
 
-    Unless `paired`, the frames are the means of three or more runs, and a partner lies outside the cell.
+    Unless `paired`, the frames are the means of three or more runs, and a partner lies outside the quad.
     """
 
     def __init__(
@@ -80,10 +80,10 @@ class Cells:
         frames, height, width = signal.shape
         self.partner, self.timed, self._paired = partner, frames > 1, paired
         self._grid = (height // 2, width // 2)
-        self.signal = in_cells(signal)
+        self.signal = to_quads(signal)
         self.usable: np.ndarray = np.ones((frames, 1, self.signal.shape[2]), bool)
         if good is not None:
-            good = in_cells(good)
+            good = to_quads(good)
             self.usable = np.asarray(good.all(axis=1, keepdims=True))
             sums, numbers = (
                 self._box(each.sum(axis=1, keepdims=True, dtype=np.float32), 9, 9)
@@ -94,19 +94,19 @@ class Cells:
         self._totals = {name: self._maps[name].sum(axis=0, keepdims=True) for name in _STEADY}
 
     def noise(self, take: Take, frames: np.ndarray) -> np.ndarray:
-        """The variance of a reading, as far as one cell's contrast shows it."""
+        """The variance of a reading, as far as one quad's contrast shows it."""
         if not self.timed:
             return contrast(take(self.signal, frames)) ** 2 / 4
         return contrast(take(self.signal, frames) - take(self.signal, self.partner[frames])) ** 2 / 8
 
-    def clues(self, take: Take, frames: np.ndarray) -> Clues:
+    def regressors(self, take: Take, frames: np.ndarray) -> Regressors:
         partner, others = self.partner[frames], len(self.partner) - 1 - self._paired
         now = {name: take(each, frames) for name, each in self._maps.items()}
-        of_cells = [now[name] for name in ("ring", "close", "wide", "widest", "frame")]
+        of_quads = [now[name] for name in ("ring", "close", "wide", "widest", "frame")]
         of_pixels = [now["adjacent"], now["row"][:, [0, 0, 1, 1]], now["column"][:, [0, 1, 0, 1]]]
-        guide, usual = now["close"], dict.fromkeys(("ring", "close", "wide"), np.zeros((), np.float32))
+        estimate, usual = now["close"], dict.fromkeys(("ring", "close", "wide"), np.zeros((), np.float32))
         if self.timed:
-            of_cells += [take(self._maps[name], partner) for name in ("ring", "close", "wide")]
+            of_quads += [take(self._maps[name], partner) for name in ("ring", "close", "wide")]
         if others > 0:
             usual = {name: take(self._totals[name], 0 * frames) - now[name] for name in _STEADY}
             for name, total in usual.items():
@@ -118,19 +118,19 @@ class Cells:
             recent = np.where((recent < 0) | (recent >= len(self.partner)), 2 * partner - frames, recent)
             # Light that fades or flickers as a whole scales the steady pattern.
             change = now["frame"] - usual["frame"]
-            of_cells += [usual[name] for name in ("cell", "ring", "close", "wide")]
-            of_cells += [take(self._maps["cell"], recent), change * usual["close"]]
+            of_quads += [usual[name] for name in ("quad", "ring", "close", "wide")]
+            of_quads += [take(self._maps["quad"], recent), change * usual["close"]]
             of_pixels += [usual["pixel"], change * usual["pixel"]]
-            guide = (8 * guide + others * (usual["cell"] + now["wide"] - usual["wide"])) / (8 + others)
+            estimate = (8 * estimate + others * (usual["quad"] + now["wide"] - usual["wide"])) / (8 + others)
         dilution = 1 + 1 / others if others > 0 else 1.0
-        surprises = [
+        local_means = [
             (now[name], usual[name] + now["wide"] - usual["wide"], readings / dilution)
             for name, readings in (("ring", 8), ("close", 32))
         ]
-        return Clues(of_cells, of_pixels, guide, surprises)
+        return Regressors(of_quads, of_pixels, estimate, local_means)
 
     def _box(self, values: np.ndarray, rows: int, columns: int) -> np.ndarray:
-        """Sums over so many cells around each."""
+        """Sums over so many quads around each."""
         grids, sums = values.reshape(-1, *self._grid), np.empty_like(values, order="C")
         # A few frames at a time stay in the cache.
         for first in range(0, len(grids), step := max((1 << 16) // grids[0].size, 1)):
@@ -140,7 +140,7 @@ class Cells:
         return sums
 
     def _around(self, values: np.ndarray, rows: int, columns: int) -> np.ndarray:
-        """The mean over those cells, without the middle one. Spanning the frame would give that one away."""
+        """The mean over those quads, without the middle one. Spanning the frame would give that one away."""
         rows, columns = (
             min(side, max(length // 2 | 1, 3))
             for side, length in zip((rows, columns), self._grid, strict=True)
@@ -153,22 +153,22 @@ class Cells:
         return means
 
     def _surroundings(self) -> dict[str, np.ndarray]:
-        frames, _, cells = self.signal.shape
-        cell = self.signal.mean(axis=1, keepdims=True)
-        maps = {"pixel": self.signal, "cell": cell}
+        frames, _, quads = self.signal.shape
+        quad = self.signal.mean(axis=1, keepdims=True)
+        maps = {"pixel": self.signal, "quad": quad}
         maps |= {
-            name: self._around(cell, side, side) for name, side in (("close", 3), ("wide", 9), ("widest", 27))
+            name: self._around(quad, side, side) for name, side in (("close", 3), ("wide", 9), ("widest", 27))
         }
-        # The total less one cell would give that cell away, so each takes the other colour of a chessboard.
+        # The total less one quad would give that quad away, so each takes the other colour of a chessboard.
         black = np.indices(self._grid).sum(axis=0).ravel() % 2 == 0
         means = [
-            (cell @ colour.astype(np.float32) / max(colour.sum(), 1))[..., None] for colour in (black, ~black)
+            (quad @ colour.astype(np.float32) / max(colour.sum(), 1))[..., None] for colour in (black, ~black)
         ]
         maps["frame"] = np.where(black, means[1], means[0]).astype(np.float32)
-        pairs = self.signal.reshape(frames, 2, 2, cells)
+        pairs = self.signal.reshape(frames, 2, 2, quads)
         maps["row"] = self._around((pairs[:, :, 0] + pairs[:, :, 1]) / 2, 1, 27)
         maps["column"] = self._around((pairs[:, 0] + pairs[:, 1]) / 2, 27, 1)
-        # Each pixel touches two pixels of other cells; at the frame's edge, the close mean stands in.
+        # Each pixel touches two pixels of other quads; at the frame's edge, the close mean stands in.
         maps["adjacent"] = np.empty(self.signal.shape, np.float32)
         for adjacent, signal, close in zip(maps["adjacent"], self.signal, maps["close"], strict=True):
             corners = signal.reshape(2, 2, *self._grid)
