@@ -1,1 +1,1 @@
-"""One frame at a time, in NumPy: its region, converter grid, bias patterns, masks and light."""
+"""Measure a detector's defects and correct each frame for them, in NumPy."""

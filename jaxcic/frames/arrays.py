@@ -1,10 +1,10 @@
-"""Two operations on arrays that sorting a scene spends much of its time in."""
+"""Array operations that take much of the time of processing a frame."""
 
 import numpy as np
 
 
 def box_sums(values: np.ndarray, rows: int, columns: int, mirrored: bool = False) -> np.ndarray:
-    """Sum over boxes of odd size about each place on the last two axes. Outside lie zeros, or a mirror.
+    """Sum over a box of odd size around each element of the last two axes, padding with zeros or a mirror.
 
     This is `scipy.ndimage.uniform_filter` times the area, but several times quicker, and exact for integers.
     """
@@ -22,7 +22,7 @@ def box_sums(values: np.ndarray, rows: int, columns: int, mirrored: bool = False
 
 
 def _running_sums(flat: np.ndarray, terms: int, stride: int) -> np.ndarray:
-    """Sum by doubling, so that the time grows with the logarithm of `terms`."""
+    """Sum `terms` elements that lie `stride` apart. Recursive doubling takes O(log terms) passes."""
     if terms == 1:
         return flat
     half = _running_sums(flat, terms // 2, stride)
@@ -34,7 +34,7 @@ def _running_sums(flat: np.ndarray, terms: int, stride: int) -> np.ndarray:
 
 
 def grown(mask: np.ndarray, margin: int) -> np.ndarray:
-    """Return the mask with a margin of so many pixels about every true one."""
+    """Return the binary dilation of the mask by `margin` pixels."""
     return box_sums(mask, 2 * margin + 1, 2 * margin + 1).copy()
 
 

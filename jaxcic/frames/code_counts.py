@@ -1,4 +1,4 @@
-"""Counts of the converter codes that occur, and the shape of their main peak."""
+"""A sparse histogram of converter codes (ADU), and the position and width of its main peak."""
 
 import math
 from dataclasses import dataclass
@@ -10,20 +10,24 @@ import numpy as np
 
 from jaxcic.frames.arrays import run_starts
 
-_MAX_DENSE_SPAN = 1 << 21
-# Pixels this many standard deviations above the peak hold charge.
-_EVENT_SIGMAS = 4.0
+ROUNDING_VARIANCE = 1 / 12  # The variance that quantisation adds, in codes² (Sheppard's correction).
+MIN_NOISE = 0.3  # No peak is taken as narrower than the quantisation noise, √(1/12) codes.
+EVENT_SIGMAS = 4.0  # A pixel this far above the peak holds charge: read noise puts only 3 in 10⁵ there.
+MIN_TAIL_RATIO = 1.5  # Single electrons are resolved if the tail's decay length is this many read noises.
+_MIN_EVENTS, _MIN_EVENT_SHARE = 5, 3e-4  # A tail needs ten times the share that read noise alone gives.
+_ONE_SIGMA = 0.6827  # The share of a Gaussian within 1σ of its mean.
+_MAX_DENSE_SPAN = 1 << 21  # A wider range of codes is counted by sorting, to bound the memory.
 
 
 @dataclass(frozen=True)
 class Peak:
-    """The highest peak of a histogram, in bins.
+    """The highest peak of a histogram, in codes. In a dark frame it is the zero-electron peak.
 
     Attributes:
         level: Its position. In a dark frame this is the bias.
         noise: Its standard deviation, from the low side, which multiplied charge does not reach.
         share: The fraction of all pixels that lie in it.
-        tail_scale: The decay length of what lies above it, or 0 where next to nothing does.
+        tail_scale: The decay length of the exponential tail above it; 0 if there are too few events.
     """
 
     level: float
@@ -33,17 +37,18 @@ class Peak:
 
     @property
     def edge(self) -> float:
-        return self.level + _EVENT_SIGMAS * self.noise
+        """The level above which a pixel counts as an event."""
+        return self.level + EVENT_SIGMAS * self.noise
 
     @property
     def is_dark(self) -> bool:
-        """Whether single electrons stand clear of it, as they do not in lit frames or without gain."""
-        return self.tail_scale > 1.5 * self.noise
+        """Whether single electrons are resolved from the peak. In lit frames or without gain they are not."""
+        return self.tail_scale > MIN_TAIL_RATIO * self.noise
 
 
 @dataclass(frozen=True, eq=False)
 class CodeCounts:
-    """Ascending integer `codes`, and their `counts`, all positive."""
+    """A histogram of only the codes that occur: ascending integer `codes`, and their `counts`."""
 
     codes: np.ndarray
     counts: np.ndarray
@@ -83,12 +88,9 @@ class CodeCounts:
         codes, counts = zip(*((part.codes, part.counts) for part in parts), strict=True)
         return cls.gather(np.concatenate(codes), np.concatenate(counts))
 
-    def plus(self, other: "CodeCounts | None") -> "CodeCounts":
-        return self if other is None else self.sum([self, other])
-
     @cached_property
     def cumulative(self) -> np.ndarray:
-        """Pixels below each code, and then the total."""
+        """The number of pixels below each code, followed by the total."""
         return np.concatenate(([0], self.counts.cumsum()))
 
     @cached_property
@@ -99,14 +101,14 @@ class CodeCounts:
         return self.total - int(self.cumulative[self.codes.searchsorted(math.floor(level), "right")])
 
     def below(self, level: float) -> float:
-        """Pixels below a level, taking each bin as evenly filled."""
+        """Return the number of pixels below a level, interpolating linearly within a code."""
         code = round(level)
         index = int(self.codes.searchsorted(code))
         inside = self.counts.item(index) if index < len(self.codes) and self.codes[index] == code else 0
         return self.cumulative.item(index) + inside * float(level - code + 0.5)
 
     def at_rank(self, rank: Any) -> Any:
-        """The inverse of `below`."""
+        """Return the level below which `rank` pixels lie. This is the inverse of `below`."""
         if not isinstance(rank, np.ndarray):
             # Python's numbers are many times quicker than NumPy's scalars.
             at = int(self.cumulative[1:-1].searchsorted(int(rank), "right"))
@@ -115,30 +117,20 @@ class CodeCounts:
         return self.codes[index] - 0.5 + (rank - self.cumulative[index]) / self.counts[index]
 
     def surprisal(self, codes: np.ndarray) -> np.ndarray:
-        """-log of the fraction of pixels at or above each code: at most Exp(1) for a pixel like any other."""
-        if self.codes[-1] - self.codes[0] >= max(4 * codes.size, 1 << 14):
-            return self._surprisals[self.codes.searchsorted(codes)]
-        return self._surprisal_by_code.take(codes - self.codes[0], mode="clip")
+        """Return −log P(pixel ≥ code) for each code. For a random pixel it is at most a unit exponential."""
+        return self._surprisals[self.codes.searchsorted(codes)]
 
     @cached_property
     def _surprisals(self) -> np.ndarray:
         return np.log(self.total / np.maximum(self.total - self.cumulative, 1))
 
-    @cached_property
-    def _surprisal_by_code(self) -> np.ndarray:
-        bounds = np.concatenate((self.codes[:1] - 1, self.codes, self.codes[-1:] + 1))
-        return self._surprisals.repeat(bounds[1:] - bounds[:-1])
-
     def average(self, values: np.ndarray) -> float:
-        """The mean over pixels of `values`, which has one entry for each code."""
-        return float(np.einsum("i,i", values, self._weights))
-
-    @cached_property
-    def _weights(self) -> np.ndarray:
-        return self.counts / self.total
+        """Return the mean over all pixels of `values`, which has one entry for each code."""
+        return float(np.einsum("i,i", values, self.counts, dtype=float)) / self.total
 
     @cached_property
     def peak(self) -> Peak:
+        """The main peak: it starts at the densest interval between quantiles, and mean shift refines it."""
         counts, total = self.counts, self.total
         several = len(counts) > 3
         floor_pile = int(counts[0]) if several and counts[1] < counts[0] < total / 2 else 0
@@ -146,7 +138,7 @@ class CodeCounts:
         steps = min(max(total // 40, 4), 100)
         marks = self.at_rank(floor_pile + (total - top_pile - floor_pile) / steps * np.arange(steps + 1))
         level = float(marks[1 + np.argmin(marks[2:] - marks[:-2])])
-        # A pile far below the rest is dead pixels; one that touches it is the peak's clipped side.
+        # A pile-up far below the rest is dead pixels. One that touches the peak is its clipped side.
         clipped = floor_pile if floor_pile and self.codes[1] - self.codes[0] <= 2 else 0
         noise = self._low_side_width(level, floor_pile - clipped, clipped)
         for _ in range(3):
@@ -155,15 +147,15 @@ class CodeCounts:
             noise = self._low_side_width(level, floor_pile - clipped, clipped)
             if abs(level - before) < 0.03 * noise:
                 break
-        edge = level + _EVENT_SIGMAS * noise
+        edge = level + EVENT_SIGMAS * noise
         events = self.above(edge) - top_pile * (self.codes[-1] > edge)
         scale = 0.0
-        if events >= max(5, 3e-4 * total):
+        if events >= max(_MIN_EVENTS, _MIN_EVENT_SHARE * total):
             scale = float(self.at_rank(total - top_pile - events / 2) - edge) / np.log(2)
         return Peak(level, noise, min(2 * self.below(level) / total, 1.0), scale)
 
     def _mean_shift(self, level: float, reach: float, lowest: int) -> float:
-        """One step of mean shift, lengthened where the peak is wider than the kernel."""
+        """Take one step of mean shift with a biweight kernel, doubled unless the peak is very narrow."""
         start, stop = self.codes.searchsorted((math.ceil(level - reach), math.ceil(level + reach)))
         near = slice(max(start, lowest), stop)
         distance = self.codes[near] - level
@@ -172,18 +164,19 @@ class CodeCounts:
         return level + (2 if reach > 2 else 1) * float((weight * distance).sum() / mass) if mass else level
 
     def _low_side_width(self, level: float, dead: int, clipped: int) -> float:
+        """Return the peak's σ from its lower half, or from its upper half if the lower is mostly clipped."""
         lower = max(self.below(level) - dead, 1.0)
-        if clipped <= 0.3173 * lower:
-            width = level - self.at_rank(dead + 0.3173 * lower)
+        if clipped <= (1 - _ONE_SIGMA) * lower:
+            width = level - self.at_rank(dead + (1 - _ONE_SIGMA) * lower)
         elif clipped < 0.8 * lower:
             width = (self.codes[0] + 0.5 - level) / NormalDist().inv_cdf(clipped / lower / 2)
         else:
-            width = self.at_rank(lower + 0.6827 * min(lower, self.total - lower)) - level
-        return max(float(width), 0.3)
+            width = self.at_rank(lower + _ONE_SIGMA * min(lower, self.total - lower)) - level
+        return max(float(width), MIN_NOISE)
 
 
 class RunningCounts:
-    """The sum of many frames' counts. Adding several at once costs little more than with_variance two."""
+    """The running sum of many frames' histograms. They are added in batches, which is quicker."""
 
     def __init__(self) -> None:
         self._parts = [CodeCounts.of(np.zeros(0, int))]
@@ -198,5 +191,5 @@ class RunningCounts:
 
 
 def robust_deviation(values: np.ndarray) -> float:
-    """The standard deviation of a Gaussian with the same median absolute deviation."""
+    """Return σ from the median absolute deviation (MAD), scaled to be right for a Gaussian."""
     return 1.4826 * float(np.median(np.abs(values - np.median(values)))) if values.size else math.nan

@@ -1,4 +1,4 @@
-"""Recover the converter's grid from pixels that were scaled or had a bias subtracted."""
+"""Recover the converter's codes (ADU) from pixels that were scaled or had a bias subtracted."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +8,19 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.frames.code_counts import CodeCounts
 
-_SAMPLE = 16384
+_SAMPLE = 16384  # The number of pixels in which a grid is sought.
 _CODE_LIMIT = 1 << 30
-# Codes stay small enough for float32 to hold them exactly.
-_EXACT_LIMIT = 1 << 22
-_BINS_PER_SIGMA = 8
+_EXACT_LIMIT = 1 << 22  # Codes stay small enough for float32 to hold them exactly.
+_BINS_PER_SIGMA = 8  # The resolution of the bins for values that lie on no grid.
+_SAME_STEP = 2e-3  # Steps that differ relatively by less than this are equal.
+_MIN_DISTINCT = 12  # Fewer distinct values cannot overrule the step of earlier frames.
+# Values lie on a grid if at most this share of them miss it by more than this fraction of a step.
+_MAX_MISSES, _MAX_MISS = 0.01, 0.22
 
 
 @dataclass(frozen=True)
 class ConverterGrid:
-    """value = origin + step × code, in the units of the pixels. `native` is False for bins of our choice."""
+    """value = origin + step × code, in the pixels' units. If not `native`, the bins are not the ADC's."""
 
     origin: float
     step: float
@@ -27,13 +30,16 @@ class ConverterGrid:
         return self.origin + self.step * code
 
     def code(self, value: Any) -> Any:
-        """Not rounded."""
+        """Return the code of a value, not rounded."""
         return (value - self.origin) / self.step
+
+
+UNIT_GRID = ConverterGrid(0.0, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Coded:
-    """Pixels as integer codes. `phase` (bins, broadcastable) is what each value has above its code."""
+    """Pixels as integer codes. `phase` is the fraction of a step by which each line lies above the grid."""
 
     grid: ConverterGrid
     codes: np.ndarray
@@ -46,8 +52,8 @@ def digitise(pixels: np.ndarray, bad: np.ndarray | None, known: ConverterGrid | 
     codes = _as_integers(pixels, bad) if known is None or known.native else None
     if codes is not None:
         hist = CodeCounts.of(codes, bad)
-        if _fills_every_code(hist) and (known is None or known == ConverterGrid(0.0, 1.0)):
-            return Coded(ConverterGrid(0.0, 1.0), codes, hist)
+        if _fills_every_code(hist) and (known is None or known == UNIT_GRID):
+            return Coded(UNIT_GRID, codes, hist)
     values = pixels.astype(np.float64)
     if bad is not None:
         values[bad] = np.nan
@@ -57,7 +63,7 @@ def digitise(pixels: np.ndarray, bad: np.ndarray | None, known: ConverterGrid | 
 
 
 def digitise_table(values: np.ndarray, counts: np.ndarray, known: ConverterGrid | None) -> Coded:
-    """The same for a ready-made histogram. Its empty rows also show the grid."""
+    """Put a ready-made histogram on `known` or else on its own grid, which its empty bins show too."""
     distinct = np.unique(values)
     step = _common_step(np.diff(distinct)) if distinct.size > 2 else None
     ranks = (np.arange(_SAMPLE) + 0.5) / _SAMPLE * counts.sum()
@@ -75,7 +81,7 @@ def _rounded(scaled: np.ndarray) -> np.ndarray:
 
 
 def _as_integers(pixels: np.ndarray, bad: np.ndarray | None) -> np.ndarray | None:
-    """None unless they are whole. In 16 bits where they fit: every later pass is then quicker."""
+    """Return the pixels as integers, or None if they are not whole. 16 bits are quicker, where they fit."""
     whole = pixels.dtype.kind in "iu"
     if whole and pixels.itemsize <= 2:
         return pixels
@@ -88,7 +94,7 @@ def _as_integers(pixels: np.ndarray, bad: np.ndarray | None) -> np.ndarray | Non
 
 
 def _fills_every_code(hist: CodeCounts) -> bool:
-    """Whether integers step by one, and are no multiples or rounded multiples of something coarser."""
+    """Return whether the step is 1, which four consecutive codes show. Tiny samples are taken to have it."""
     return hist.total < 32 or len(hist.codes) < 3 or bool(np.any(hist.codes[3:] - hist.codes[:-3] == 3))
 
 
@@ -115,7 +121,7 @@ def _sample_lines(values: np.ndarray, axis: int | None) -> np.ndarray:
 
 
 def _common_step(gaps: np.ndarray) -> float | None:
-    """The length of which all gaps might be multiples, refined from the short gaps to the long ones."""
+    """Return the approximate greatest common divisor of the gaps, refined from short gaps to long ones."""
     gaps = gaps[gaps > 0]
     if gaps.size < 2:
         return None
@@ -132,7 +138,7 @@ def _common_step(gaps: np.ndarray) -> float | None:
 
 
 def _phases(values: np.ndarray, step: float, axis: int | None) -> np.ndarray | None:
-    """A value on the grid near the middle of each line, in steps; None if the values are off the grid."""
+    """Return a grid point near the median of each line, in steps; None if the values are off the grid."""
     scaled = values / step
     lines = scaled.reshape(1, -1) if axis is None else scaled if axis == 1 else scaled.T
     ordered = np.sort(lines[:, :: lines.shape[1] // 256 | 1], axis=1)
@@ -142,7 +148,7 @@ def _phases(values: np.ndarray, step: float, axis: int | None) -> np.ndarray | N
     present = np.isfinite(miss)
     np.nan_to_num(miss, copy=False)
     centre = miss.sum(axis=1, keepdims=True) / np.maximum(present.sum(axis=1, keepdims=True), 1)
-    if np.count_nonzero(present & (np.abs(miss - centre) > 0.22)) > 0.01 * present.sum():
+    if np.count_nonzero(present & (np.abs(miss - centre) > _MAX_MISS)) > _MAX_MISSES * present.sum():
         return None
     # Typically the middle value is exact; the mean helps only where values were rounded afterwards.
     phases = middle + np.where(np.abs(centre) > 0.01, centre, 0.0)
@@ -158,20 +164,19 @@ def _choose_grid(
 ) -> tuple[ConverterGrid, np.ndarray | None]:
     """Choose the grid, given the step that these values show and the grid of the frames before them.
 
-    The phases come with it, one for each line along `axis`. `sample` stands for the pixels' distribution.
+    Also return the phase of each line along `axis`. `sample` is a representative sample of the pixels.
     """
     if known is not None and not known.native:
         return known, None
     sample = sample.ravel()
-    distinct = np.unique(sample).size
-    if known is not None and (step is None or distinct < 12 or abs(step / known.step - 1) < 2e-3):
-        step = step if step and abs(step / known.step - 1) < 2e-3 and distinct >= 12 else known.step
-    elif step is not None:
+    if known is not None and (step is None or np.unique(sample).size < _MIN_DISTINCT):
+        step = known.step
+    elif step is not None and (known is None or abs(step / known.step - 1) >= _SAME_STEP):
         step = _shortest_decimal(step, float(np.ptp(sample)))
     if step is None and np.array_equal(sample, np.rint(sample)) and np.ptp(sample) < 1 << 26:
         step, axis = 1.0, None
     phases = None if step is None else _phases(values, step, axis)
-    if known is not None and (step is None or phases is None or abs(step / known.step - 1) > 2e-3):
+    if known is not None and (step is None or phases is None or abs(step / known.step - 1) > _SAME_STEP):
         own = "no grid" if phases is None else f"a grid of step {step:.6g}"
         raise InputError(f"its values lie on {own}, but those before it step by {known.step:.6g}")
     if step is None or phases is None:
@@ -182,7 +187,7 @@ def _choose_grid(
     if known is None:
         fraction = anchor - round(anchor)
         whole = round(anchor) if abs(anchor) > _EXACT_LIMIT else 0
-        origin = whole + (fraction if abs(fraction) > 2e-3 else 0)
+        origin = whole + (fraction if abs(fraction) > _SAME_STEP else 0)
         known = ConverterGrid(origin * step, step)
     phases = (phases * step - known.origin) / known.step
     phases -= np.rint(phases)
@@ -190,16 +195,16 @@ def _choose_grid(
 
 
 def _shortest_decimal(step: float, span: float) -> float:
-    """The shortest decimal that is the same step, as far as this span of values can tell."""
+    """Return the shortest decimal that cannot be told from `step` over this span of values."""
     for digits in range(1, 8):
         short = float(f"{step:.{digits}g}")
-        if abs(short / step - 1) < min(2e-3 * step / max(span, step), 2e-5):
+        if abs(short / step - 1) < min(_SAME_STEP * step / max(span, step), 2e-5):
             return short
     return step
 
 
 def _is_rounding(step: float) -> bool:
-    """Whether a step comes from printed decimals or from floating point, not from a converter."""
+    """Return whether a step is a small power of 10 or 2, as from printed decimals or floating point."""
     return step < 0.11 and any(abs(power - round(power)) < 1e-3 for power in (np.log10(step), np.log2(step)))
 
 
@@ -209,7 +214,7 @@ def _round_origin(sample: np.ndarray) -> float:
 
 
 def _fine_step(sample: np.ndarray) -> float:
-    """A power of two that is small against the width of the peak."""
+    """Return a bin width for values on no grid: a power of two, well below the read noise."""
     low, middle, high = np.quantile(sample, (0.02, 0.5, 0.9))
     trial = (high - low or np.ptp(sample) or 1.0) / 8192
     noise = CodeCounts.of(_rounded((sample - middle) / trial)).peak.noise * trial

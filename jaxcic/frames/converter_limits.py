@@ -1,21 +1,21 @@
-"""The two ends of a histogram: piles at the converter's limits, and isolated values beyond all others."""
+"""Find where the converter (ADC) clips and saturates, from pile-ups at the ends of the histogram."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
-from jaxcic.frames.code_counts import CodeCounts, RunningCounts
+from jaxcic.frames.code_counts import MIN_TAIL_RATIO, CodeCounts, RunningCounts
 from jaxcic.frames.converter_grid import ConverterGrid
-from jaxcic.frames.frame import Frame
 from jaxcic.frames.options import DataOptions
 
-# The chance that a real exponential tail shows a gap that is taken for its end.
-_FALSE_GAP = 1e-6
-_TAIL_SAMPLE = 48
-_WIDTHS = 1 << np.arange(13)
-# Relative shot noise of more electrons than a pixel holds.
-_FULL_WELL = 0.002
+_WIDTHS = 1 << np.arange(13)  # The widths, in codes, of the windows in which a pile-up is sought.
+# A pile-up exceeds the count beside it by this factor, plus this many Poisson standard deviations.
+_PILE_UP_RATIO, _PILE_UP_SIGMAS = 1.5, 6
+# A few pixels in one code are a pile-up. In a wider window of a sparse tail they may be chance.
+_MIN_IN_ONE_CODE, _MIN_IN_WINDOW = 4, 12
+_CEILING_DRIFT = 0.05  # The share of the full scale by which the ceiling may differ between frames.
+_FULL_WELL_NOISE = 0.002  # The relative shot noise of 250,000 e⁻, which is more than a pixel holds.
+_MIN_LIVE_PIXELS, _FLANK_PIXELS = 200, 50  # The pixels needed to tell dead ones, and to measure the flank.
 
 
 class ConverterLimits(RunningCounts):
@@ -24,7 +24,7 @@ class ConverterLimits(RunningCounts):
     def __init__(self, options: DataOptions) -> None:
         self._searching, self._given = options.wants("censoring"), options.saturation
         super().__init__()
-        # Piles that single frames showed. A ceiling comes with its frame's highest code.
+        # The pile-ups that single frames showed. Each ceiling is paired with its frame's highest code.
         self._ceilings: set[tuple[int, int]] = set()
         self._floors: set[int] = set()
         self._frames, self._level, self._noise = 0, math.inf, math.inf
@@ -39,7 +39,7 @@ class ConverterLimits(RunningCounts):
             self._floors.add(bottom)
 
     def floor(self, grid: ConverterGrid) -> int | None:
-        """Return the code at which pixels are clipped. A pile is none if other frames go well below it."""
+        """Return the code at which pixels are clipped. A pile-up that other frames go below is ignored."""
         if not self._searching:
             return None
         raw, zero = self.counts, grid.code(0.0)
@@ -55,7 +55,9 @@ class ConverterLimits(RunningCounts):
         found = [] if self._given is None else [saturated_code(self._given, grid)]
         if self._searching:
             highest = int(self.counts.codes[-1])
-            found += [code for code, top in self._ceilings if highest - top <= 0.05 * (top - self._level)]
+            for code, top in self._ceilings:
+                if highest - top <= _CEILING_DRIFT * (top - self._level):
+                    found.append(code)
             if self._frames > 1 and (pile := _pile_up_at_top(self.counts)) is not None:
                 found.append(pile)
             # Even one pixel at the very end of a 12-, 14- or 16-bit scale is saturated.
@@ -70,7 +72,7 @@ def saturated_code(saturation: float, grid: ConverterGrid) -> int:
 
 
 def _pile_up_at_top(hist: CodeCounts) -> int | None:
-    """The lowest code of a pile at the top that is too narrow to be light.
+    """Return the lowest code of a pile-up at the top that is too narrow to be light, if there is one.
 
     A hard ceiling fills one code. One that is soft, folds back or is followed by read noise fills many.
     """
@@ -79,26 +81,29 @@ def _pile_up_at_top(hist: CodeCounts) -> int | None:
         return None
     marks = hist.total - hist.cumulative[hist.codes.searchsorted(top - np.outer((1, 5), _WIDTHS), "right")]
     pile, before = marks[0], (marks[1] - marks[0]) / 4
-    piled = (pile >= 4) & (pile > 1.5 * before + 6 * np.sqrt(before))
+    piled = (pile >= _MIN_IN_ONE_CODE) & (pile > _pile_up_threshold(before))
     if not piled.any():
         return None
-    # Four pixels in a few neighbouring codes can be chance in a sparse tail; in one code they cannot.
-    piled[1:] &= (pile[1:] >= 12) & (top - 5 * _WIDTHS[1:] > hist.peak.edge)
+    piled[1:] &= (pile[1:] >= _MIN_IN_WINDOW) & (top - 5 * _WIDTHS[1:] > hist.peak.edge)
     piled[0] &= top - hist.peak.level > 2 or hist.counts[-1] > 2 * hist.counts[-2]
     for index in 1 + np.flatnonzero(piled[1:]):
         piled[index] = _too_narrow(hist, top - int(_WIDTHS[index]))
     if not piled.any():
         return None
-    # The narrowest window that holds the whole excess.
+    # Choose the narrowest window that holds the whole excess.
     excess = np.where(piled, pile - before, 0)
     whole = piled & (excess >= 0.98 * excess.max() - 2 * np.sqrt(before[piled].max()))
     width = int(_WIDTHS[np.argmax(whole)])
-    # The response bends before it piles up.
+    # A soft ceiling is non-linear below its pile-up too, so twice the width is censored.
     return top + 1 - (width if width <= 2 else 2 * width)
 
 
+def _pile_up_threshold(beside: np.ndarray) -> np.ndarray:
+    return _PILE_UP_RATIO * beside + _PILE_UP_SIGMAS * np.sqrt(beside)
+
+
 def _too_narrow(hist: CodeCounts, start: int) -> bool:
-    """Whether the pixels above `start` scatter less than the shot noise of an evenly lit patch would."""
+    """Return whether the pixels above `start` scatter less than the shot noise of even light would."""
     peak, number = hist.peak, hist.above(start)
     middle, upper = hist.at_rank(hist.total - number * np.array([0.5, 0.16]))
     height, beyond = middle - peak.level, hist.above((peak.edge + start) / 2)
@@ -106,98 +111,25 @@ def _too_narrow(hist: CodeCounts, start: int) -> bool:
     gain, events = 0.0, hist.above(peak.edge) - beyond
     if events >= 20:
         gain = (hist.at_rank(hist.total - beyond - 0.8 * events) - peak.edge) / -np.log(0.8)
-        gain = gain if gain > 1.5 * peak.noise else 0.0
-    return bool(
-        upper - middle
-        < max(1.2 * peak.noise, _FULL_WELL * height, 0.3 * np.sqrt(min(gain, height / 4) * height))
-    )
+        gain = gain if gain > MIN_TAIL_RATIO * peak.noise else 0.0
+    least_shot_noise = max(_FULL_WELL_NOISE * height, 0.3 * np.sqrt(min(gain, height / 4) * height))
+    return bool(upper - middle < max(1.2 * peak.noise, least_shot_noise))
 
 
 def _pile_up_at_bottom(hist: CodeCounts, zero: int | None) -> int | None:
-    """The lowest code, if pixels are clipped there. `zero` is the code of 0 DN."""
+    """Return the lowest code, if pixels are clipped there. `zero` is the code of 0 DN."""
     codes, counts = hist.codes, hist.counts
     if len(codes) < 4 or has_dead_pixels(hist):
         return None
     if codes[0] == zero:
         return zero
-    piled = 1.5 * counts[1] + 6 * np.sqrt(counts[1]) + 3 < counts[0] < hist.total / 2
+    piled = _pile_up_threshold(counts[1]) + 3 < counts[0] < hist.total / 2
     return int(codes[0]) if piled else None
 
 
 def has_dead_pixels(hist: CodeCounts) -> bool:
-    """Whether the lowest code lies further below the next than the low side of any peak could reach."""
-    if len(hist.codes) < 4 or hist.total - hist.counts[0] < 200:
+    """Return whether the lowest code lies further below the next than read noise could put it."""
+    if len(hist.codes) < 4 or hist.total - hist.counts[0] < _MIN_LIVE_PIXELS:
         return False
-    flank = hist.at_rank(hist.counts[0] + 50) - hist.codes[1]
+    flank = hist.at_rank(hist.counts[0] + _FLANK_PIXELS) - hist.codes[1]
     return bool(hist.codes[1] - hist.codes[0] > 3 * flank + 3)
-
-
-def without_outliers(frame: Frame) -> Frame:
-    """Without the isolated far values that are cut from the histogram later, and would swamp a variance."""
-    peak, codes = frame.hist.peak, frame.codes
-    top, bottom = high_cut(frame.hist, peak.edge), low_cut(frame.hist, peak.level - 6 * peak.noise)
-    if top is None and bottom is None:
-        return frame
-    return frame.without(
-        (codes > (np.inf if top is None else top)) | (codes < (-np.inf if bottom is None else bottom))
-    )
-
-
-def high_cut(hist: CodeCounts, lowest: float) -> int | None:
-    """The last code to keep, at least `lowest`, if what lies above it is cut off from the tail by a gap."""
-    for edge, gap, scale in _isolating_gaps(hist):
-        if edge + gap > lowest:
-            return max(edge + int(min(gap, 8 * scale)), int(lowest))
-    return None
-
-
-@lru_cache(maxsize=1)
-def _isolating_gaps(hist: CodeCounts) -> list[tuple[int, int, float]]:
-    """(code below, length, scale of the tail) of each gap that a real tail would not show.
-
-    In an exponential tail the gap below the k-th highest pixel, times k, is exponential with the tail's own
-    scale. That scale comes from the pixels just below the gap.
-    """
-    codes, peak, total = hist.codes, hist.peak, hist.total
-    start = max(int(codes.searchsorted(int(hist.at_rank(max(total - max(0.005 * total, 3), 0))))) - 1, 0)
-    lower, gaps = codes[start:-1], codes[start + 1 :] - codes[start:-1] - 1
-    wide = np.flatnonzero(gaps > max(2 * peak.noise, peak.tail_scale, 3))
-    found = []
-    for index in wide[gaps[wide] * (total - hist.cumulative[start + 1 + wide]) > 10 * peak.tail_scale]:
-        edge, gap = int(lower[index]), int(gaps[index])
-        beyond = hist.above(edge)
-        events = hist.above(peak.level + 5 * peak.noise) - beyond
-        if events >= 8:
-            number = min(events, _TAIL_SAMPLE)
-            highest = hist.at_rank(total - beyond - 0.5 - np.arange(number))
-            scale = max(highest[: n - 1].sum() / (n - 1) - highest[n - 1] for n in (8, number))
-            scale = max(scale, peak.tail_scale if beyond < events / 4 else 0, 1.0)
-            needed = (number - 1) * (_FALSE_GAP ** (-1 / (number - 1)) - 1)
-            isolated = (
-                gap > 3 * scale and beyond * gap > needed * scale and beyond <= max(events, 1e-4 * total)
-            )
-            # Register charge spreads evenly in the logarithm, so a few events may all be small ones.
-            isolated &= events * beyond * np.log1p(gap / (edge - peak.level)) > 60
-        else:
-            # With no tail to compare with, these may be the only events. Cut what is too rare to give a gain.
-            scale = max(edge - peak.level, peak.noise)
-            rare = total >= 10_000 and beyond <= max(2, 2e-5 * total) and scale < 8 * peak.noise
-            isolated = (rare and gap > 5 * peak.noise) or gap > 3000 * scale
-        if isolated:
-            found.append((edge, gap, float(scale)))
-    return found
-
-
-def low_cut(hist: CodeCounts, highest: float) -> int | None:
-    """The first code to keep, at most `highest`, if what lies below is far beyond the reach of read noise."""
-    codes, noise = hist.codes, hist.peak.noise
-    number = int(codes.searchsorted(int(highest - noise)))
-    if not 0 < number < len(codes):
-        return None
-    gaps = np.diff(codes[: number + 1]) - 1
-    few = hist.cumulative[1 : number + 1] <= max(0.05 * hist.total, 3)
-    few[0] = hist.counts[0] < hist.total / 2
-    wide = np.flatnonzero((gaps > max(3 * noise, 2)) & few)
-    if not wide.size:
-        return None
-    return min(int(codes[wide[-1] + 1] - min(gaps[wide[-1]], 4 * noise + 2)), int(highest))

@@ -1,4 +1,4 @@
-"""A frame as each step of the correction hands it to the next."""
+"""A frame together with the record of the corrections that have been applied to it."""
 
 from dataclasses import dataclass, field, replace
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic
 from jaxcic.frames.code_counts import CodeCounts
-from jaxcic.frames.converter_grid import ConverterGrid
+from jaxcic.frames.converter_grid import UNIT_GRID, ConverterGrid
 from jaxcic.frames.cropping import Cutout
 from jaxcic.frames.frame import Frame
 
@@ -17,9 +17,9 @@ class Corrected:
 
     Attributes:
         raw: The counts of its codes before any correction.
-        diagnostics: What was done to it.
-        variances: Relative changes of the Gaussian noise variance, by the correction that caused them.
-        rounding: What the codes lost when they were rounded after the inverse filter, if there was one.
+        diagnostics: The defects that were found and corrected.
+        variances: The relative change of the read noise's variance that each correction caused, by name.
+        rounding: The fractions of a code that were rounded off after the inverse filter, if there was one.
     """
 
     frame: Frame
@@ -41,10 +41,10 @@ class Corrected:
             values -= self.frame.leftover
         if self.rounding is not None:
             values += self.rounding
-        return values if self.grid == ConverterGrid(0.0, 1.0) else self.grid.value(values.astype(float))
+        return values if self.grid == UNIT_GRID else self.grid.value(values.astype(float))
 
     def without(self, mask: np.ndarray, reason: Diagnostic) -> "Corrected":
-        """Leave these pixels out, unless none would be left."""
+        """Mask these pixels and record the reason, unless that would leave no pixels."""
         if not mask.any() or not (frame := self.frame.without(mask)).hist.total:
             return self
         return replace(self, frame=frame).with_defect(reason, self.frame.hist.total - frame.hist.total)
@@ -54,23 +54,20 @@ class Corrected:
         return replace(self, frame=self.frame.shifted(offsets))
 
     def with_variance(self, **variances: float) -> "Corrected":
-        """Set these entries of `variances`."""
+        """Record how much a correction has changed the read noise's variance."""
         return replace(self, variances=self.variances | variances)
 
     def with_defect(self, defect: Diagnostic, pixels: int | None = None) -> "Corrected":
-        """Record a defect that touches so many pixels, by default all."""
+        """Record a defect that affects this number of pixels, by default all."""
         pixels = self.frame.hist.total if pixels is None else pixels
-        return (
-            self.with_diagnostics(replace(defect, values=defect.values | {"pixels": pixels}))
-            if pixels
-            else self
-        )
+        if not pixels:
+            return self
+        return self.with_diagnostics(replace(defect, values=defect.values | {"pixels": pixels}))
 
     def with_diagnostics(self, *diagnostics: Diagnostic) -> "Corrected":
-        """Record these diagnostics as they are."""
         return replace(self, diagnostics=(*self.diagnostics, *diagnostics))
 
 
 def evenly_chosen(frames: list[Corrected], most: int) -> list[Corrected]:
-    """Return at most so many of the frames, from all parts of the list."""
+    """Return at most `most` of the frames, evenly spaced through the list."""
     return [frames[number] for number in np.linspace(0, len(frames) - 1, min(most, len(frames))).astype(int)]

@@ -1,4 +1,4 @@
-"""Cut frames to their region, mark the pixels known to be bad, and gather small frames into batches."""
+"""Crop frames to the region of interest, mask known bad pixels, and stack small frames into batches."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -16,14 +16,13 @@ from jaxcic.frames.options import DataOptions
 from jaxcic.frames.references import References, nan_where_bad
 from jaxcic.frames.regions import frame_layout
 
-# A frame with fewer pixels cannot carry a bias of its own without biasing the read noise.
+# A frame with fewer pixels is "small": fitting a bias to each such frame would lower the read noise.
 _MIN_PIXELS = 1024
 # A frame with fewer rows or columns, such as a binned spectrum, shows no spot's shape.
 _MIN_SIDE = 8
 _BATCH_PIXELS = 1 << 18
-_NEIGHBOURS = 4
-# Frames with any noise differ in so many rows.
-_HASHED_ROWS = 16
+_NEIGHBOURS = 4  # The number of adjacent frames in which a suspected cosmic ray is looked up.
+_HASHED_ROWS = 16  # This many rows identify a duplicate frame, since noise makes all others differ.
 _MASKED = info("masked", "Masked pixels were left out.")
 _NOT_FINITE = info("not_finite", "NaN and infinite pixels were left out.")
 
@@ -32,15 +31,16 @@ _NOT_FINITE = info("not_finite", "NaN and infinite pixels were left out.")
 class Cutout:
     """The region of one frame, or of several small ones stacked row after row, in the data's own units.
 
-    It may be kept: a source that fills the same buffer again does not change it.
+    It owns its pixels, so a source that reuses its buffer does not change it.
 
     Attributes:
-        number: The place of its first frame in the recording.
-        shape: Of one frame's region.
-        master: The master bias's pattern, finite.
+        number: The index of its first frame in the recording.
+        spatial: The pixels form an image, and not just a list of values.
+        shape: The shape of one frame's region.
+        master: The master bias about its mean, with 0 where it has no value.
         prescan: The prescan of the same rows, NaN where it is bad.
         corner: Row and column of the region's first pixel in the whole frame, which has `whole_shape`.
-        diagnostics: Why the `bad` pixels are so.
+        diagnostics: The reasons why the `bad` pixels are masked.
         neighbours: The pixels of the frames nearest in time.
         is_copy: An earlier frame has the same pixels.
     """
@@ -51,11 +51,11 @@ class Cutout:
     number: int
     spatial: bool
     shape: tuple[int, ...]
-    master: np.ndarray | None
-    prescan: np.ndarray | None
     corner: tuple[int, int]
     whole_shape: tuple[int, ...]
     diagnostics: tuple[Diagnostic, ...]
+    master: np.ndarray | None = None
+    prescan: np.ndarray | None = None
     neighbours: tuple[np.ndarray, ...] = ()
     is_copy: bool = False
 
@@ -65,7 +65,7 @@ class Cutout:
 
     @property
     def gap(self) -> int:
-        """The pixels that are read between the end of one of the region's rows and the start of the next."""
+        """The number of pixels read between the end of one of the region's rows and the start of the next."""
         return self.whole_shape[1] - self.shape[1]
 
     @property
@@ -74,7 +74,7 @@ class Cutout:
 
     @property
     def is_image(self) -> bool:
-        """Whether it is one frame, with enough neighbouring pixels to search."""
+        """Whether it is a single frame that is large enough to search for spatial defects."""
         return self.spatial and not self.small
 
     def laid_out(self, image: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ class Cutout:
 
 @contextmanager
 def errors_about(name: str) -> Iterator[None]:
-    """Put the file's name before the cause of an error."""
+    """Prefix the message of any `InputError` with this name of a file or frame."""
     try:
         yield
     except InputError as error:
@@ -126,25 +126,13 @@ def cut_out(raw: Raw, options: DataOptions, references: References) -> Cutout:
     strip = None
     if prescan is not None:
         strip = nan_where_bad(raw.pixels[prescan]) - references.prescan_pattern(shape, region, prescan)
-    master = None if master is None else np.nan_to_num(master)
     corner = (region[0].start, region[1].start)
-    return Cutout(
-        pixels,
-        bad,
-        raw.name,
-        raw.number,
-        raw.spatial,
-        pixels.shape,
-        master,
-        strip,
-        corner,
-        shape,
-        tuple(found),
-    )
+    cutout = Cutout(pixels, bad, raw.name, raw.number, raw.spatial, pixels.shape, corner, shape, tuple(found))
+    return replace(cutout, master=None if master is None else np.nan_to_num(master), prescan=strip)
 
 
 def _kind(item: Cutout | Raw) -> tuple[object, ...] | None:
-    """Return what neighbours, and the frames of a batch, must share; None for a histogram."""
+    """Return the properties that frames must share to be neighbours or batched; None for a histogram."""
     if not isinstance(item, Cutout):
         return None
     return item.small, item.shape, item.spatial, None if item.prescan is None else item.prescan.shape
@@ -159,7 +147,7 @@ def _marking_copies(frames: Iterator[Cutout]) -> Iterator[Cutout]:
 
 
 def _with_neighbours(frames: Iterator[Cutout]) -> Iterator[Cutout]:
-    """Give each frame the nearest others that are no copies, reading a few frames ahead."""
+    """Attach to each frame its nearest neighbours in time, except duplicates. It reads a few frames ahead."""
     behind: deque[Cutout] = deque(maxlen=_NEIGHBOURS)
     ahead = deque(islice(frames, _NEIGHBOURS))
     while ahead:

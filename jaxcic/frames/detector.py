@@ -28,13 +28,12 @@ from jaxcic.frames.response.response import ReadoutResponse, without_response
 
 @dataclass(frozen=True, eq=False)
 class KnownProperties:
-    """What a calibration says of the detector, for frames that may be unable to show it.
+    """What a saved calibration knows of the detector, for use on frames that are too bright to show it.
 
     Attributes:
         pattern: The steady bias pattern of the frames' region, in the data's own units, if there is one.
         bias: The bias, in the same units.
-        rays: Whether the user asked for cosmic rays to be left out. If not, only frames with long tails lose
-            any.
+        rays: Whether the user asked to mask cosmic rays. If not, only frames with long tails are searched.
     """
 
     response: ReadoutResponse
@@ -49,12 +48,12 @@ class Detector:
 
     Attributes:
         limits: The codes at which the converter clips and saturates, where it does.
-        undo: The response is taken out of the frames. A fit leaves a small one to the likelihood.
-        rays: None if none are sought.
+        undo: Whether to deconvolve the read-out response. A fit leaves a small one to the likelihood.
+        rays: How to recognise cosmic rays; None if they are not sought.
         tails_only: Rays are sought only in frames that have long tails.
-        widest_spread: That of `odd_frames`, above which a frame is odd.
-        fractions_vary: Values that step by 1/N are means of readings; None if that is not known.
-        diagnostics: The errors that only several frames together show.
+        widest_spread: The `odd_frames.spread_of` above which a frame is rejected.
+        fractions_vary: Whether values that step by 1/N are means of N readings; None if that is not known.
+        diagnostics: Errors that show only in a stack of frames.
     """
 
     options: DataOptions
@@ -90,7 +89,7 @@ def correct(detector: Detector, cutout: Cutout) -> Corrected | None:
 def measure(
     sample: list[Cutout], options: DataOptions, known: KnownProperties | None = None, whole: bool = False
 ) -> tuple[Detector | None, list[Corrected | None]]:
-    """Measure the detector; also return the sample as `correct` would. No detector comes of blank frames.
+    """Measure the detector, and return it with the corrected sample. It is None if all frames are blank.
 
     The options' switches say which defects are sought. `whole` says that the sample is the entire recording.
     """
@@ -98,9 +97,7 @@ def measure(
     if first is None:
         return None, [None] * len(sample)
     detector = Detector(options, first.grid, first.cutout.shape, known)
-    coded = list(
-        mapped(lambda each: first if each is first.cutout else _as_codes(each, first.grid, options), sample)
-    )
+    coded = list(mapped(lambda c: first if c is first.cutout else _as_codes(c, first.grid, options), sample))
     frames = [each for each in coded if each is not None]
     detector = _with_converter(detector, frames, whole)
     if known is not None:
@@ -118,7 +115,7 @@ def measure(
 
 
 def _alike(detector: Detector, frames: Iterable[Corrected], images: bool = False) -> list[Corrected]:
-    """Return the frames that can be compared with one another; with `images`, no batches of small ones."""
+    """Return the distinct frames of the detector's shape. With `images`, skip batches of small frames."""
     return [
         each
         for each in frames
@@ -142,11 +139,11 @@ def _with_lines_and_rays(detector: Detector, frames: list[Corrected]) -> tuple[D
     options, known = detector.options, detector.known
     frames = list(mapped(partial(_without_response, detector), frames))
     if alike := _alike(detector, frames):
-        # Light is easily taken for a pattern where no empty pixels show, and a flux map would then lack it.
+        # Without empty pixels, light is easily mistaken for a bias pattern and would be lost from a flux map.
         measurable = known is None or all(each.frame.shows_bias for each in alike)
         lines = line_bias.measure_line_bias(alike, options) if measurable else line_bias.LineBias()
         if known is not None:
-            # Counting has no use for a search in every frame where the sample showed nothing.
+            # When measuring flux, search each frame only on the axes on which the sample showed a pattern.
             lines = replace(lines, varying=tuple(axis for axis in lines.varying if axis in lines.seen))
         detector = replace(detector, lines=lines, rays=None)
     if options.wants("cosmic_rays") and (images := _alike(detector, frames, images=True)):
@@ -171,7 +168,7 @@ def _with_pixel_defects(detector: Detector, frames: list[Corrected]) -> tuple[De
         images = _alike(detector, frames, images=True)
         detector = replace(detector, widest_spread=odd_frames.widest_usual_spread([c.frame for c in images]))
     usual = [each for each in _alike(detector, frames) if not detector.is_odd(each)]
-    # A master bias stands for the pattern, and its own noise is allowed for already.
+    # A master bias has removed the fixed pattern already, and its own noise is allowed for.
     if calibrating and options.wants("fixed_pattern") and options.master_bias is None:
         if len(images := _alike(detector, usual, images=True)) > 1:
             detector = replace(detector, fixed_pattern=fixed.measure_fixed_pattern(images))
@@ -187,7 +184,7 @@ def _with_pixel_defects(detector: Detector, frames: list[Corrected]) -> tuple[De
 
 
 def _as_codes(cutout: Cutout, grid: ConverterGrid | None, options: DataOptions) -> Corrected | None:
-    """Return the frame in codes and without the biases that were given; None if it is blank."""
+    """Convert the frame to codes, and subtract any master bias and prescan. Return None if it is blank."""
     bad = cutout.bad
     good = cutout.pixels.ravel() if bad is None else cutout.pixels[~bad]
     if not good.size or (np.all(good[:64] == good[0]) and np.all(good == good[0])):
@@ -195,9 +192,8 @@ def _as_codes(cutout: Cutout, grid: ConverterGrid | None, options: DataOptions) 
     with errors_about(cutout.name):
         coded = digitise(cutout.pixels, bad, grid)
     offset = np.zeros((1, 1)) if coded.phase is None else cutout.laid_out(-coded.phase)
-    frame = Frame(
-        cutout.laid_out(coded.codes), None if bad is None else cutout.laid_out(bad), coded.hist, offset
-    )
+    bad = None if bad is None else cutout.laid_out(bad)
+    frame = Frame(cutout.laid_out(coded.codes), bad, coded.hist, offset)
     corrected = Corrected(frame, cutout, coded.hist, coded.grid, cutout.diagnostics)
     if cutout.is_image and options.wants("censoring"):
         corrected = without_padding(corrected)
@@ -240,6 +236,6 @@ def _without_pixel_defects(detector: Detector, corrected: Corrected) -> Correcte
         return corrected
     if detector.fixed_pattern is not None:
         corrected = fixed.without_fixed_pattern(corrected, detector.fixed_pattern)
-    return (
-        corrected if detector.hot_pixels is None else hot.without_hot_pixels(corrected, detector.hot_pixels)
-    )
+    if detector.hot_pixels is not None:
+        corrected = hot.without_hot_pixels(corrected, detector.hot_pixels)
+    return corrected

@@ -1,4 +1,4 @@
-"""A frame on its way into the histogram."""
+"""A frame in converter codes, with its mask, its histogram and the statistics that several steps share."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,19 +11,18 @@ from jaxcic.significance import significant
 
 # At most this fraction of a frame counts as bright, so that work on bright pixels stays sparse.
 _BRIGHT_SHARE = 0.03
-_FEW = 1024
-# The read-out does not reach a pixel's diagonal neighbours. The tail of a cosmic ray does reach the direct
-# ones.
+_FEW = 1024  # Up to this number, the brightest pixels are picked exactly and not by a threshold.
+_MAX_CLUSTERED = 0.2  # In a dark frame, at most this share of the events lie inside patches, beyond chance.
+# Steps to a pixel's neighbours. Deferred charge and the tails of cosmic rays reach only the direct ones.
 DIAGONAL, DIRECT = ((-1, -1), (-1, 1), (1, -1), (1, 1)), ((-1, 0), (1, 0), (0, -1), (0, 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Integer codes, the pixels to leave out, and the counts of the others.
+    """Integer `codes`, the mask of `bad` pixels, and the histogram of the good ones.
 
-    Attributes:
-        offset: The bias pattern, in bins, broadcastable to `codes`. Its nearest whole numbers have been
-            subtracted from them.
+    `offset` is the bias pattern in codes, broadcastable to `codes`. Only its rounded value has been
+    subtracted from them; the rest is `leftover`.
     """
 
     codes: np.ndarray
@@ -36,7 +35,7 @@ class Frame:
         return self.offset - np.rint(self.offset)
 
     def shifted(self, more: np.ndarray) -> "Frame":
-        """With a further pattern taken out."""
+        """Return the frame with a further bias pattern subtracted."""
         offset = self.offset + more
         change = (np.rint(offset) - np.rint(self.offset)).astype(np.int32)
         if not change.any():
@@ -51,12 +50,12 @@ class Frame:
         return Frame(codes, self.bad, CodeCounts.of(codes, self.bad), offset)
 
     def without(self, more: np.ndarray) -> "Frame":
-        """With further pixels left out."""
+        """Return the frame with further pixels masked."""
         bad = np.broadcast_to(more, self.codes.shape) | (False if self.bad is None else self.bad)
         return Frame(self.codes, bad, CodeCounts.of(self.codes, bad), self.offset)
 
     def centred(self, where: tuple[slice, slice] = np.s_[:, :]) -> np.ndarray:
-        """Float32 values about the peak, with the whole pattern taken out, and NaN where they are bad."""
+        """Return float32 values relative to the peak, less the whole bias pattern, and NaN where bad."""
         level = (self.leftover + self.hist.peak.level).astype(np.float32)
         values = self.codes[where].astype(np.float32)
         values -= np.broadcast_to(level, self.codes.shape)[where]
@@ -66,7 +65,7 @@ class Frame:
 
     @cached_property
     def shows_bias(self) -> bool:
-        """Whether the peak is plainly that of empty pixels: sharp, with lone events above it.
+        """Whether the main peak is clearly the zero-electron peak: sharp, with isolated events above it.
 
         The lower part of a lit scene can make such a peak too, but then what lies above it forms patches.
         """
@@ -77,19 +76,19 @@ class Frame:
         above = self._above(math.floor(peak.edge))
         centres = above.copy()
         centres[0] = centres[-1] = centres[:, 0] = centres[:, -1] = False
-        # Diagonal neighbours, because a row or a column with a high bias is no patch.
+        # Diagonal neighbours are used, so that a row or a column with a high bias is not taken for a patch.
         flat, lag = above.ravel(), above.shape[1] + 1
         inside = np.count_nonzero(centres.ravel()[lag:-lag] & flat[: -2 * lag] & flat[2 * lag :])
         chance = (self.hist.above(peak.edge) / self.hist.total) ** 2
-        return bool(inside <= np.count_nonzero(centres) * (chance + 0.2 * (1 - chance)))
+        return bool(inside <= np.count_nonzero(centres) * (chance + _MAX_CLUSTERED * (1 - chance)))
 
     @cached_property
     def shows_electrons(self) -> bool:
-        """Whether lone events stand well clear of the peak, in some part of the frame at least."""
+        """Whether isolated single-electron events are resolved, in at least some part of the frame."""
         peak = self.hist.peak
         if not peak.is_dark:
             return False
-        # Most of them do, significantly: a few lone pixels in a lit scene may by chance.
+        # A sign test: significantly more than half must clear the threshold by a further read noise.
         heights = self.isolated_events(DIAGONAL, peak.edge)
         clear = np.count_nonzero(heights > peak.edge + peak.noise)
         return bool(significant(2 * clear - heights.size, heights.size**0.5))
@@ -118,7 +117,7 @@ class Frame:
 
     @cached_property
     def bright_places(self) -> np.ndarray:
-        """Their flat indices, ascending."""
+        """The flat indices of the bright pixels, ascending."""
         return np.flatnonzero(self.bright)
 
     @cached_property
@@ -126,7 +125,7 @@ class Frame:
         return self.codes.take(self.bright_places)
 
     def brightest(self, number: int) -> np.ndarray:
-        """Flat indices of about `number` of the highest bright pixels."""
+        """Return the flat indices of about `number` of the highest bright pixels."""
         level = round(self.hist.at_rank(max(self.hist.total - max(number, _FEW), 0))) - 1
         index = self.bright_places.compress(self.bright_codes > level)
         if number < min(_FEW, index.size):

@@ -1,4 +1,4 @@
-"""Arrays, iterators and files as one stream of frames."""
+"""Present arrays, iterators and files as one stream of frames."""
 
 import os
 from bisect import bisect_left
@@ -19,16 +19,13 @@ from jaxcic.readers.source import Camera, ReadOptions, Source
 
 _NO_CAMERA = Camera()
 _ALL = range(1 << 62)
-# Of more files than this, not all are opened just to count their frames.
+# With more files than this, only a sample of them is opened to count the frames.
 _MANY_FILES = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Raw:
-    """One two-dimensional frame as it came, or a ready-made histogram's values with their `counts`.
-
-    `number` is its place in the recording.
-    """
+    """One frame as it was read, with its `number` in the recording; or a histogram's values and `counts`."""
 
     pixels: np.ndarray
     name: str
@@ -44,9 +41,9 @@ class Stream:
 
     Attributes:
         start: Yields all the frames.
-        total: Their number, as far as it is known so far.
-        size: Returns their number, and the pixels of the first.
-        seek: Yields the frames that have these rising numbers, in one pass over each file.
+        total: The number of frames, if it is known yet.
+        size: Returns the number of frames, and the number of pixels in the first.
+        seek: Yields the frames with the given ascending numbers, in one pass over each file.
     """
 
     start: Callable[[], Iterator[Raw]]
@@ -101,13 +98,13 @@ def array_stream(frames: Any, options: DataOptions) -> Stream:
 
 
 def _overlap(wanted: Sequence[int], before: int, length: int) -> list[int]:
-    """Return the wanted frames of a part that has `length` frames, counted from the part's own start."""
+    """Return the wanted frames among the `length` that follow the first `before`, numbered from 0."""
     inside = wanted[bisect_left(wanted, before) : bisect_left(wanted, before + length)]
     return [number - before for number in inside]
 
 
 def _is_one_array(items: Any) -> bool:
-    """Whether a list holds numbers, or the rows of one frame."""
+    """Return whether a list holds numbers, or the rows of one frame."""
     rank = len(_shape(items[0]))
     return rank == 0 or (rank == 1 and all(_shape(item) == _shape(items[0]) for item in items))
 
@@ -176,12 +173,11 @@ def file_stream(paths: list[Path], options: DataOptions) -> Stream:
 
     @cache
     def lengths() -> list[int]:
-        probed = (
-            {_length(opened(path)) for path in paths[:: len(paths) // 16 + 1]}
-            if len(paths) > _MANY_FILES
-            else ()
-        )
-        return [*probed] * len(paths) if len(probed) == 1 else [_length(opened(path)) for path in paths]
+        if len(paths) > _MANY_FILES:
+            probed = {_length(opened(path)) for path in paths[:: len(paths) // 16 + 1]}
+            if len(probed) == 1:
+                return [*probed] * len(paths)
+        return [_length(opened(path)) for path in paths]
 
     @cache
     def size() -> tuple[int, int]:
@@ -211,7 +207,7 @@ def _length(source: Source | None) -> int:
 
 
 def _frames_of(source: Source, wanted: Sequence[int], before: int) -> Iterator[Raw]:
-    """Yield some frames of one file, which follows so many others in the recording."""
+    """Yield the wanted frames of one file. `before` is the number of frames in the earlier files."""
     if source.table is not None:
         yield _table(*source.table, str(source.path))
         return

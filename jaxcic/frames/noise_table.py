@@ -1,7 +1,7 @@
 """Noise against signal, by time and by place on the chip: a photon transfer curve that needs no flat field.
 
-A quad is 2 × 2 pixels of two successive frames. Differences across both time and space cancel the scene, and
-light that flickers smoothly. Quads are sorted by the light around them, never by their own.
+A quad is 2 × 2 pixels of two successive frames. Differences across both time and space cancel the scene and
+any smooth flicker. Quads are binned by the intensity around them, since binning by their own would bias them.
 """
 
 from typing import NamedTuple
@@ -10,17 +10,14 @@ import numpy as np
 
 from jaxcic.frames.arrays import box_sums
 
-SECTIONS = 4
-PERIODS = 8
-# The limits between levels of light, in read noises.
-LEVEL_EDGES = 0.25 * 1.6 ** np.arange(24)
-# After every so many readings, only half as many of the further frames are taken.
-_READINGS = 1 << 22
-# The recording is kept in at most so many stretches of equal length.
-_STRETCHES = 2 * PERIODS
-# Neighbours that change together by this share of the noise show light that flickers.
-_FLICKER = 0.1
-_FEWEST_EVENTS, _FEW_CELLS = 100, 9
+SECTIONS, PERIODS = 4, 8  # The gain is compared between 4 × 4 sections of the chip, and between 8 periods.
+LEVEL_EDGES = 0.25 * 1.6 ** np.arange(24)  # The edges of the intensity bins, in read noises.
+_READINGS = 1 << 22  # Each time that this many readings are in, the share of frames that is used halves.
+_STRETCHES = 2 * PERIODS  # The recording is summed in at most this many stretches of equal length.
+_FLICKER = 0.1  # A bin is not used if its pixels' covariance exceeds this share of their variance.
+_FEWEST_EVENTS = 100  # Nor is a bin with fewer lit readings.
+_FEW_QUADS = 9  # A frame with fewer quads has too few neighbours to estimate the intensity from.
+_RAY_FACTOR = 7  # A reading this many times a large event plus the local intensity is a cosmic ray.
 
 
 class QuadSums(NamedTuple):
@@ -38,11 +35,11 @@ class QuadSums(NamedTuple):
 
 
 class NoiseTable:
-    """Takes frames in order, and keeps sums over a bounded, evenly spread choice of them.
+    """Accumulates noise against signal from frames in order. Of a long recording it takes an even sample.
 
     Args:
-        noise: The read noise, which sets the levels of light.
-        from_zero: Heights are counted from just above the bias, so no light means no noise.
+        noise: The read noise, which scales the intensity bins.
+        from_zero: Heights are measured from a threshold above the bias, so zero signal has zero variance.
     """
 
     def __init__(self, noise: float, from_zero: bool) -> None:
@@ -76,7 +73,7 @@ class NoiseTable:
         return QuadSums(*self._finished().sum(axis=(0, 2)))
 
     def gain_through_time(self, periods: int = PERIODS) -> np.ndarray:
-        """Return a row for each period: its first and last frame, its gain over the mean, and the error."""
+        """Return a row for each period: first frame, last frame, gain relative to the mean, and its error."""
         table, filled = self._finished().sum(axis=2), np.flatnonzero(np.isfinite(self._first))
         if not filled.size:
             return np.zeros((0, 4))
@@ -89,7 +86,7 @@ class NoiseTable:
         return self._relative(self._finished().sum(axis=0).swapaxes(0, 1))
 
     def _finished(self) -> np.ndarray:
-        """Return the sums, of shape (stretches, sums, sections, levels). A lone frame must do by itself."""
+        """Return the sums, of shape (stretches, sums, sections, levels). A single frame is used unpaired."""
         if not self._readings and self._waiting is not None:
             self._add_quads(*self._waiting)
         return self._sums
@@ -98,12 +95,9 @@ class NoiseTable:
         """Return the stretch of these first frames of pairs, joining neighbouring stretches to make room."""
         while numbers[-1] // self._stretch >= _STRETCHES:
             self._stretch *= 2
-            for each, join, none in (
-                (self._sums, np.add, 0),
-                (self._first, np.minimum, np.inf),
-                (self._last, np.maximum, 0),
-            ):
-                each[: _STRETCHES // 2], each[_STRETCHES // 2 :] = join(each[::2], each[1::2]), none
+            for each, join in ((self._sums, np.add), (self._first, np.minimum), (self._last, np.maximum)):
+                each[:PERIODS] = join(each[::2], each[1::2])
+            self._sums[PERIODS:], self._first[PERIODS:], self._last[PERIODS:] = 0, np.inf, 0
         stretches = numbers // self._stretch
         np.minimum.at(self._first, stretches, numbers)
         np.maximum.at(self._last, stretches, numbers + 1)
@@ -118,12 +112,11 @@ class NoiseTable:
         rows, columns = (np.arange(length) * SECTIONS // length for length in light.shape[1:])
         part = (stretches - stretches[0])[:, None, None] * SECTIONS**2 + rows[:, None] * SECTIONS + columns
         index = part * (len(LEVEL_EDGES) + 1) + self._limits.searchsorted(around)
-        # Beyond any avalanche, and far above the surroundings, lie cosmic rays.
         sample = quads.ravel()[:: quads.size // 20_000 | 1]
-        avalanche = 7 * np.quantile(sample[sample > 0], 0.9) if np.count_nonzero(sample > 0) >= 20 else np.inf
-        usable = quads.max(axis=0) < avalanche + 7 * around
+        large_event = np.quantile(sample[sample > 0], 0.9) if np.count_nonzero(sample > 0) >= 20 else np.inf
+        usable = quads.max(axis=0) < _RAY_FACTOR * (large_event + around)
         change = quads[:4] - quads[4:]
-        # Across the diagonals, which the read-out does not join.
+        # Differences are taken along the diagonals, since the read-out response couples direct neighbours.
         noise = ((change[0] - change[3]) ** 2 + (change[1] - change[2]) ** 2) / 8
         flicker = (change[0] + change[3]) * (change[1] + change[2]) / 8
         index, light, noise, flicker = (each[usable] for each in (index, light, noise.astype(float), flicker))
@@ -134,7 +127,10 @@ class NoiseTable:
             sums += np.bincount(index, values, sums.size).reshape(sums.shape)
 
     def _relative(self, parts: np.ndarray) -> np.ndarray:
-        """Compare the noise of several parts at equal signal. `parts` has the shape (parts, sums, levels)."""
+        """Return each part's relative gain and its error, from its noise at equal signal.
+
+        `parts` has the shape (parts, sums, levels). Levels are weighted by their inverse variance.
+        """
         own, whole = QuadSums(*parts.swapaxes(0, 1)), QuadSums(*parts.sum(axis=0))
         steady = whole.flicker < _FLICKER * whole.noise
         used = steady & (whole.events >= _FEWEST_EVENTS) & (whole.noise > 0)
@@ -146,21 +142,20 @@ class NoiseTable:
         expected = own.quads * noise + slope * (own.signal - own.quads * signal)
         squares = whole.noise_squared - 2 * slope * whole.signal_by_noise + slope**2 * whole.signal_squared
         scatter = np.maximum(squares / whole.quads - (noise - slope * signal) ** 2, noise**2 / 4)
-        information = np.maximum((expected * noise / scatter).sum(axis=1), 1e-30)
-        excess = ((own.noise - expected) * noise / scatter).sum(axis=1)
-        # Spots that move or blink raise one part's noise, but also its own scatter and its flicker.
+        weights = noise / scatter
+        information = np.maximum(expected @ weights, 1e-30)
+        excess = (own.noise - expected) @ weights
+        # Spots that move or blink raise one part's noise, so its own scatter and flicker widen its error.
         own_squares = own.noise_squared - 2 * slope * own.signal_by_noise + slope**2 * own.signal_squared
         variance = np.maximum(
-            (own_squares - own.quads * (noise - slope * signal) ** 2) @ (noise / scatter) ** 2, information
+            (own_squares - own.quads * (noise - slope * signal) ** 2) @ weights**2, information
         )
-        flicker = np.maximum(
-            (own.flicker @ (noise / scatter)) ** 2 - own.flicker_squared @ (noise / scatter) ** 2, 0
-        )
+        flicker = np.maximum((own.flicker @ weights) ** 2 - own.flicker_squared @ weights**2, 0)
         return np.column_stack([1 + excess / information, np.sqrt(variance + flicker) / information])
 
 
 def noise_slope(signal: np.ndarray, noise: np.ndarray, pixels: np.ndarray) -> float:
-    """Return the rise of the noise's variance with the signal over groups of pixels: about twice the gain."""
+    """Return the weighted slope of variance against signal over groups of pixels: about twice the gain."""
     weights = pixels / np.maximum(noise, np.median(noise) / 4) ** 2
     signal = signal - np.average(signal, weights=weights)
     return max(float((weights * signal) @ noise / ((weights * signal) @ signal + 1e-12)), 0.0)
@@ -178,13 +173,13 @@ def _quads(sample: np.ndarray) -> np.ndarray:
 
 
 def _around(quads: np.ndarray) -> np.ndarray:
-    """Return the light of each quad's neighbours, or of its brightest pixel in other frames if more."""
+    """Return the mean of each quad's neighbours, or its brightest pixel's mean in other frames if higher."""
     pixels = np.nan_to_num(quads[:4] + quads[4:], copy=False)
     light, ones = pixels.sum(axis=0) / 8, np.ones(pixels.shape[2:], np.float32)
     sums, number = box_sums(light, 3, 3) - light, box_sums(ones, 3, 3) - 1
     if len(light) == 1:
         return sums / np.maximum(number, 1)
-    if ones.size < _FEW_CELLS:
+    if ones.size < _FEW_QUADS:
         # The frames just before and after make up for the neighbours that a tiny frame lacks.
         means = light.mean(axis=(1, 2))
         nearby = np.convolve(np.pad(means, 4), np.arange(9) != 4, "valid")[:, None, None]

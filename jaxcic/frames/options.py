@@ -124,7 +124,7 @@ class DataOptions:
         return bool(self.clean and getattr(self, switch))
 
     def record(self) -> dict[str, Any]:
-        """The options that differ from their defaults, as JSON values."""
+        """Return the options that differ from their defaults, as JSON values."""
         values = {name: getattr(self, name) for name in _NAMES if name != "progress"}
         changed = {name: value for name, value in values.items() if value is not getattr(_DEFAULT, name)}
         if self.read == _DEFAULT.read:

@@ -1,4 +1,4 @@
-"""The user's master bias and mask."""
+"""Load the user's master bias and bad-pixel mask."""
 
 import os
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from jaxcic.readers.source import ReadOptions, Region
 
 
 class References:
-    """Loads both once, and cuts them to each frame's region."""
+    """Loads the master bias and the mask once, and crops them to each frame's region."""
 
     def __init__(self, options: DataOptions) -> None:
         self._master = self._mask = None
@@ -33,7 +33,7 @@ class References:
         return None if self._mask is None else _cut(self._mask, shape, region, "mask")
 
     def pattern(self, shape: tuple[int, ...], region: Region) -> np.ndarray | None:
-        """The master bias about its mean over the region; NaN where it has no value."""
+        """Return the master bias about its mean over the region; NaN where it has no value."""
         if self._master is None:
             return None
         if self._pattern is None or self._pattern[0] != (shape, region):
@@ -44,7 +44,7 @@ class References:
         return self._pattern[1]
 
     def prescan_pattern(self, shape: tuple[int, ...], region: Region, prescan: Region) -> np.ndarray | float:
-        """What the master bias already accounts for in the prescan, so that it is not taken out twice."""
+        """Return the part of the prescan that the master bias accounts for, to avoid subtracting it twice."""
         pattern = self.pattern(shape, region)
         if self._master is None or pattern is None:
             return 0.0
@@ -79,13 +79,13 @@ def _frames(given: Any, role: str) -> Iterator[np.ndarray]:
 
 
 def nan_where_bad(pixels: np.ndarray) -> np.ndarray:
-    """As float64, with NaN for what is masked or infinite."""
+    """Return the pixels as float64, with NaN for what is masked or infinite."""
     values = np.ma.filled(pixels.astype(np.float64), np.nan)
     return np.where(np.isfinite(values), values, np.nan)
 
 
 def _average(frames: Iterator[np.ndarray]) -> np.ndarray:
-    """The mean of a stack, without the multiplied events that raw bias frames hold."""
+    """Return the 2σ-clipped mean of a stack, which excludes the multiplied events in raw bias frames."""
     head = list(islice(frames, 7))
     if len(head) == 1:
         return head[0]

@@ -8,7 +8,7 @@ from jaxcic.readers.source import Camera, Region
 
 
 def resolve_region(region: Any, shape: tuple[int, ...], camera: Camera, role: str = "region") -> Region:
-    """Two slices with plain bounds inside `shape`, from text, slices or one of the camera's names."""
+    """Return two slices with bounds inside `shape`, from text, slices or one of the camera's names."""
     parts = region
     if isinstance(region, str):
         named = {"image": camera.image, "prescan": camera.prescan, **camera.named_regions}
@@ -50,7 +50,7 @@ def _parse(text: str) -> Region | None:
 def frame_layout(
     shape: tuple[int, ...], camera: Camera, options: DataOptions
 ) -> tuple[Region, Region | None]:
-    """The region to fit, and the prescan pixels of the same rows, if there are any."""
+    """Return the region to fit, and the prescan pixels of the same rows, if there are any."""
     chosen = camera.image if options.region is None else options.region
     whole = (slice(0, shape[0]), slice(0, shape[1]))
     rows, columns = whole if chosen is None else resolve_region(chosen, shape, camera)

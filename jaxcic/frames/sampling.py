@@ -11,18 +11,19 @@ from jaxcic.frames.inputs import Raw, Stream
 
 # The sample that measures the detector has at most so many pixels, which bounds the memory.
 _SAMPLE_PIXELS = 1 << 24
-# So many blocks show the gain through time.
+# The number of blocks of frames. Each gives one point of the gain against time.
 BLOCKS = 8
 # An iterator cannot seek, so its first frames are the sample.
 _HELD_FRAMES = 64
 _SMALL_FRAME, _BATCH_PIXELS = 1 << 11, 1 << 18
+_MIN_SAVING = 1.5  # Sampling is worth while only if the recording is this many times as long as the sample.
 
 
 class Sample(NamedTuple):
     """Some frames of a recording.
 
     Attributes:
-        whole: They are all that there are.
+        whole: Whether they are the entire recording.
         rest: The frames that follow them, if the recording can be read only once.
     """
 
@@ -39,13 +40,13 @@ def block_length(pixels: int) -> int:
 
 
 def blocks_of(stream: Stream, blocks: int) -> Iterator[Raw] | None:
-    """Return the frames of so many blocks, from first to last; None if reading all would cost little more."""
+    """Return the frames of evenly spaced blocks; None if reading all the frames would cost little more."""
     assert stream.size is not None and stream.seek is not None
     frames, pixels = stream.size()
     length = block_length(pixels)
-    if frames <= 1.5 * blocks * length:
+    if frames <= _MIN_SAVING * blocks * length:
         return None
-    # Even starts keep light that alternates in step.
+    # Blocks start at even frames, so that illumination that alternates keeps its phase.
     starts = np.linspace(0, frames - length, blocks).astype(int) & ~1
     return stream.seek([number for start in starts for number in range(start, start + length)])
 

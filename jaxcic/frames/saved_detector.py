@@ -1,4 +1,4 @@
-"""The part of a detector that belongs to the camera, as the JSON values that are saved with a calibration."""
+"""Save the camera's own properties with a calibration, as JSON values, and restore them."""
 
 import base64
 import zlib
@@ -16,7 +16,7 @@ _LINES = ("row_bias_dn", "column_bias_dn")
 
 
 def saved_detector(detector: Detector, grid: ConverterGrid, first: Cutout) -> dict[str, Any]:
-    """Return what was found of the camera. `grid` is in DN, and `first` is one of the measured frames."""
+    """Return the detector as JSON values. `grid` is in DN, and `first` is one of the measured frames."""
     response, saved = detector.response, dict[str, Any]()
     if response.direction is not None:
         saved["response"] = {
@@ -41,22 +41,18 @@ def saved_detector(detector: Detector, grid: ConverterGrid, first: Cutout) -> di
         packed = zlib.compress((grid.step * pixels).astype("<f2").tobytes())
         patterns["pixel_bias_dn"] = base64.b64encode(packed).decode()
     if patterns:
-        saved |= {
-            "frame_shape": list(first.whole_shape),
-            "corner": list(first.corner),
-            "shape": list(first.shape),
-        }
+        saved["frame_shape"] = list(first.whole_shape)
+        saved["corner"], saved["shape"] = list(first.corner), list(first.shape)
     return saved | patterns
 
 
 def saved_response(saved: dict[str, Any], deferred: float) -> ReadoutResponse:
-    """Return the read-out response that a calibration's gain counts, given the `deferred` of its model."""
+    """Return the read-out response that a calibration's gain assumes. `deferred` is that of its model."""
     entry = saved.get("response", {})
     if "taps" not in entry:
         # Earlier releases saved one tap, with read noise that arose after it, and perhaps no direction.
-        return ReadoutResponse(
-            (1 - deferred, deferred), entry.get("direction"), noise_ratio=1 / (1 - 2 * deferred)
-        )
+        taps = (1 - deferred, deferred)
+        return ReadoutResponse(taps, entry.get("direction"), noise_ratio=1 / (1 - 2 * deferred))
     if not (entry["undone"] or deferred or entry["taps"][0] > 1):
         # Only the exact model allows for a response that was left in the frames.
         return ReadoutResponse()

@@ -16,7 +16,7 @@ _COMMENT = "1 where a pixel of the region was left out; a plane for each frame."
 
 
 class SavedMask:
-    """Idle without `save_mask`. The masks are held compressed, since only the last pass is written."""
+    """Collects each frame's mask if `save_mask` is set. They are held compressed until the last pass ends."""
 
     def __init__(self, options: DataOptions) -> None:
         self._path = options.save_mask
@@ -26,16 +26,15 @@ class SavedMask:
             _check_target(Path(self._path), options)
 
     def add(self, cutout: Cutout, bad: np.ndarray | None) -> None:
-        """`bad` has an entry for each of the cutout's pixels; None if all are good."""
+        """Add a mask, which has an entry for each of the cutout's pixels, or is None if all are good."""
         if self._path is None:
             return
         self._shape = self._shape or cutout.shape
         if cutout.shape != self._shape:
             raise InputError(f"{self._path}: frames of shapes {self._shape} and {cutout.shape} make no cube")
         bad = np.zeros(cutout.pixels.shape, bool) if bad is None else bad
-        self._masks += [
-            zlib.compress(np.packbits(mask).tobytes(), 1) for mask in bad.reshape(-1, *self._shape)
-        ]
+        for mask in bad.reshape(-1, *self._shape):
+            self._masks.append(zlib.compress(np.packbits(mask).tobytes(), 1))
 
     def write(self) -> None:
         if self._path is None:
@@ -55,13 +54,11 @@ class SavedMask:
 
 
 def _check_target(path: Path, options: DataOptions) -> None:
-    """Only an earlier mask is replaced: frames that jaxcic simulated may be the input."""
-    check_output(
-        path, [given for given in (options.mask, options.master_bias) if isinstance(given, str | os.PathLike)]
-    )
+    """Refuse to overwrite anything but an earlier mask. Other files that jaxcic wrote may be the input."""
+    inputs = [given for given in (options.mask, options.master_bias) if isinstance(given, str | os.PathLike)]
+    check_output(path, inputs)
     if path.is_file() and path.stat().st_size:
         with path.open("rb") as stream:
-            if _COMMENT.encode() not in stream.read(2880):
-                raise InputError(
-                    f"{path}: is not a saved mask, and will not be overwritten; choose another name"
-                )
+            header = stream.read(2880)
+        if _COMMENT.encode() not in header:
+            raise InputError(f"{path}: is not a saved mask, and will not be overwritten; choose another name")

@@ -1,4 +1,4 @@
-"""Camera settings of the files that share a fit, and the conversion factor."""
+"""Check that the files of one fit have the same camera settings, and choose their units and e⁻/DN."""
 
 import math
 from typing import Any
@@ -9,9 +9,13 @@ from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.readers.agreement import MUST_AGREE, same_setting
 from jaxcic.readers.source import Camera
 
+# e⁻/DN looks inverted if it is within the first fraction of the header's reciprocal, and beyond the second
+# of the header's own value.
+_NEAR_RECIPROCAL, _FAR_FROM_HEADER = 0.15, 0.3
+
 
 class Settings:
-    """The first value that each setting had, and a check of later files against it."""
+    """Keeps the first value of each camera setting, and checks later files against it."""
 
     def __init__(self, allow_mixed: bool) -> None:
         self.camera: dict[str, dict[str, Any]] = {}
@@ -92,13 +96,13 @@ class Settings:
         if given is not None and header is not None and not _close(given, header):
             source = self.camera["e_per_dn"]["source"]
             seen = f"e-/DN was given as {given:g}, but the header ({source}) says {header:g}"
-            if abs(given * header - 1) < 0.15 and abs(given / header - 1) > 0.3:
+            if abs(given * header - 1) < _NEAR_RECIPROCAL and abs(given / header - 1) > _FAR_FROM_HEADER:
                 message = f"{seen}: it looks inverted (DN per electron)."
                 self._found["conversion"] = warning("inverted_conversion", message, e_per_dn=header)
             else:
                 message = f"{seen}; the given value is used."
                 self._found["conversion"] = warning("conversion_differs", message, e_per_dn=header)
-        # Behind a register the read noise is tens of electrons, and no converter is set to split one.
+        # An EM output has a read noise of tens of electrons, so no converter is set to under 1 e⁻/DN.
         elif used is not None and 0 < used < 1 and gain is not None and gain["value"] > 1:
             message = (
                 f"The header's commanded gain is {gain['value']:g} ({gain['source']}), and a camera that "
@@ -135,13 +139,13 @@ class Settings:
 
 
 def _unusual_step(step: float, e_per_dn: float | None, fractions_vary: bool | None) -> Diagnostic | None:
-    """Return a diagnostic if values that are taken as DN step as electrons do, or as means of readings."""
+    """Return a diagnostic if the step of values in DN suggests electrons, or averaged frames."""
     if step > 1.01 and _looks_scaled(step, e_per_dn):
         message = (
             f"The values step by {step:.6g}, as if they were electrons. If they are, pass "
             '--units electrons (units="electrons").'
         )
-        # Converters step by powers of two, but no other step equals e⁻/DN by chance.
+        # A step of a power of two may be the converter's. Any other that equals e⁻/DN is no coincidence.
         if _close(step, e_per_dn or 0.0) and _looks_scaled(step, None):
             return error("electrons_as_dn", message, step=step)
         return warning("electrons_as_dn", message, step=step)

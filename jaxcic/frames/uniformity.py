@@ -1,4 +1,4 @@
-"""Whether the gain is the same throughout a recording, and all over the chip."""
+"""Test whether the gain drifts during a recording, or differs across the chip."""
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def across_chip(sections: np.ndarray) -> tuple[Diagnostic, ...]:
 
 
 def _scatter(parts: np.ndarray, times: np.ndarray | None = None) -> float:
-    """Return the rms of the relative gains beyond their errors (DerSimonian and Laird), if significant.
+    """Return the excess rms of the relative gains (DerSimonian-Laird estimator); 0 unless it is significant.
 
     With `times`, a steady trend is tested too, which shows a drift sooner than χ² does.
     """

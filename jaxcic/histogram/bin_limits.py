@@ -1,23 +1,25 @@
-"""Where the bins begin and end, and what becomes of the pixels beyond them."""
+"""Choose where the bins begin and end, and whether the pixels beyond them are cut or censored."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from jaxcic.diagnostics import Diagnostic, info
+from jaxcic.diagnostics import Diagnostic, info, warning
 from jaxcic.errors import InputError
-from jaxcic.frames import converter_limits
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.converter_grid import ConverterGrid
+from jaxcic.frames.converter_limits import has_dead_pixels
 from jaxcic.frames.options import DataOptions
+from jaxcic.frames.outliers import OUTLIER_NOISES, high_cut, low_cut
 from jaxcic.histogram.counting import FrameCounter
 
-_MANY_CENSORED = 0.4
+_MANY_CENSORED = 0.4  # A larger share of censored pixels gets a warning.
+_MIN_FOR_OUTLIERS = 100  # With fewer pixels, gaps in the histogram mean nothing.
 
 
 @dataclass(frozen=True)
 class Limit:
-    """The outermost code that has a bin. Pixels beyond it are dropped ("cut"), or "censored", or none."""
+    """The outermost code with a bin. Pixels beyond it are "cut" or "censored"; if "open" there are none."""
 
     code: int
     kind: str = "open"
@@ -26,7 +28,7 @@ class Limit:
 def range_codes(
     options: DataOptions, grid: ConverterGrid, occupied: tuple[int, int]
 ) -> tuple[int | None, int | None]:
-    """The user's range as first and last code; None for a limit so far out that it cuts nothing."""
+    """Return the user's range as first and last code; None for a limit so far out that it cuts nothing."""
     low, high = options.range or (None, None)
     # Bins of our own choice must lie wholly inside; a converter's code is inside if its value is.
     margin = -1e-4 if grid.native else 0.5
@@ -45,7 +47,7 @@ def range_codes(
 def choose_limits(
     counter: FrameCounter, grid: ConverterGrid, cut_outliers: bool
 ) -> tuple[Limit, Limit, list[Diagnostic]]:
-    """Return both ends, and what lies beyond them. Limits move inward until they hold for every pixel."""
+    """Return both limits, and diagnostics. Each moves inward by the largest bias offset subtracted."""
     groups, options, detector = counter.groups, counter.options, counter.detector
     hist, found = groups.all.counts, []
     bottom, top = int(hist.codes[0]), int(hist.codes[-1])
@@ -65,9 +67,9 @@ def choose_limits(
     elif last is not None:
         high = Limit(last - most, "cut")
 
-    if cut_outliers and options.wants("outliers") and hist.total >= 100:
-        lowest = converter_limits.low_cut(hist, min(peak.level - 6 * peak.noise for peak in groups.peaks))
-        highest = converter_limits.high_cut(hist, max(peak.level + 6 * peak.noise for peak in groups.peaks))
+    if cut_outliers and options.wants("outliers") and hist.total >= _MIN_FOR_OUTLIERS:
+        lowest = low_cut(hist, min(peak.level - OUTLIER_NOISES * peak.noise for peak in groups.peaks))
+        highest = high_cut(hist, max(peak.level + OUTLIER_NOISES * peak.noise for peak in groups.peaks))
         dropped = 0
         if lowest is not None and lowest >= low.code:
             dropped, low = round(hist.below(lowest - 0.5)), Limit(lowest, "cut")
@@ -76,7 +78,7 @@ def choose_limits(
         if dropped:
             span = " to ".join(f"{grid.value(end.code):g}" for end in (low, high))
             found.append(info("outliers", f"Isolated values far outside {span} DN were cut.", pixels=dropped))
-    if options.wants("censoring") and low == Limit(bottom) and converter_limits.has_dead_pixels(hist):
+    if options.wants("censoring") and low == Limit(bottom) and has_dead_pixels(hist):
         low = Limit((bottom + int(hist.codes[1])) // 2, "cut")
         message = f"Pixels stuck at {grid.value(bottom):g} DN, far below all others, were cut."
         found.append(info("dead_pixels", message, pixels=int(hist.counts[0])))
@@ -87,19 +89,16 @@ def choose_limits(
 
 def _censored(hist: CodeCounts, grid: ConverterGrid, low: Limit, high: Limit) -> Iterator[Diagnostic]:
     if low.kind == "censored":
-        clipped = info("clipped", f"Clipped pixels count only as lying below {grid.value(low.code):g} DN.")
-        yield _with_share(clipped, round(hist.below(low.code - 0.5)), hist.total, "Raise the camera's bias.")
+        message = f"Clipped pixels count only as lying below {grid.value(low.code):g} DN."
+        pixels = round(hist.below(low.code - 0.5))
+        yield _diagnostic("clipped", message, pixels, hist.total, "Raise the camera's bias.")
     if high.kind == "censored":
-        saturated = info(
-            "saturated", f"Saturated pixels count only as lying above {grid.value(high.code):g} DN."
-        )
-        yield _with_share(saturated, hist.above(high.code), hist.total, "Lower the gain or the light.")
+        message = f"Saturated pixels count only as lying above {grid.value(high.code):g} DN."
+        pixels = hist.above(high.code)
+        yield _diagnostic("saturated", message, pixels, hist.total, "Lower the gain or the light.")
 
 
-def _with_share(found: Diagnostic, pixels: int, total: int, advice: str) -> Diagnostic:
-    found = replace(found, values={"pixels": pixels})
+def _diagnostic(code: str, message: str, pixels: int, total: int, advice: str) -> Diagnostic:
     if pixels <= _MANY_CENSORED * total:
-        return found
-    return replace(
-        found, severity="warning", message=f"{found.message} They are {pixels / total:.0%} of all. {advice}"
-    )
+        return info(code, message, pixels=pixels)
+    return warning(code, f"{message} They are {pixels / total:.0%} of all. {advice}", pixels=pixels)

@@ -1,5 +1,6 @@
-"""Lay the rows of a finished pass out on common bins."""
+"""Assemble the counted rows into one histogram on common bins."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -30,15 +31,14 @@ def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> C
     if grid is None or not groups.peaks:
         raise InputError(counter.first_blank or f"{stream.name}: holds no frames")
     units = stream.settings.units(options.units)
-    e_per_dn = stream.settings.conversion(
-        e_per_dn, grid, units, detector.fractions_vary if detector else None
-    )
+    fractions_vary = detector.fractions_vary if detector else None
+    e_per_dn = stream.settings.conversion(e_per_dn, grid, units, fractions_vary)
     if units == "electrons" and e_per_dn is not None:
         step = grid.step / e_per_dn
         whole = grid.native and abs(step - round(step)) < 1e-4 * step
         grid = replace(grid, origin=grid.origin / e_per_dn, step=float(round(step)) if whole else step)
     with errors_about(stream.name):
-        # A scene's brightest pixels are isolated too, and the sorting has judged each against its own light.
+        # A scene's brightest pixels look like outliers, but each was already tested against its prediction.
         low, high, at_limits = choose_limits(
             counter, grid, cut_outliers=not isinstance(counter, SceneCounter)
         )
@@ -47,7 +47,8 @@ def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> C
         else:
             histogram = without_empty_groups(_lay_out(groups, grid, low, high))
     counter.masks.write()
-    found = [*counter.diagnostics, *at_limits]
+    found = [warning("file_note", note) for note in stream.notes]
+    found += [*stream.settings.diagnostics, *counter.diagnostics, *at_limits]
     if options.wants("converter_codes") and grid.native:
         found += check_dnl(counter.limits.counts, groups.peaks, grid)
     histogram = _with_light(_with_detector(histogram, counter, grid), counter, grid, stream.total)
@@ -56,12 +57,7 @@ def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> C
         e_per_dn=None if e_per_dn is None else float(e_per_dn),
         e_per_dn_error=error_of(e_per_dn),
         noise_scale=groups.noise_scale,
-        diagnostics=(
-            *(warning("file_note", note) for note in stream.notes),
-            *stream.settings.diagnostics,
-            *found,
-            *histogram.diagnostics,
-        ),
+        diagnostics=(*found, *histogram.diagnostics),
         camera=stream.settings.camera,
         files=stream.files,
         options=options.record(),
@@ -77,13 +73,14 @@ def _by_level(counter: SceneCounter, grid: ConverterGrid, low: Limit, high: Limi
         raise InputError("the light is uneven, and too few neighbouring pixels are left to sort them by it")
     bottom = min(int(row.codes[0]) for row in groups.rows)
     top = max(int(row.codes[-1]) for row in groups.rows)
-    # A limit that the chosen levels stay well inside is none.
+    # Drop a limit that the chosen levels stay well inside.
     if bottom >= low.code + (4 * factor if low.kind == "cut" else 0):
         low = Limit(bottom)
     if top <= high.code and not (high.kind == "cut" and 2 * (top - bottom) > high.code - bottom):
         high = Limit(top)
     # Bins of every scene start at multiples of their width, so that histograms can be merged.
-    low = Limit((low.code + (factor - 1) * (low.kind != "open")) // factor * factor, low.kind)
+    start = low.code // factor if low.kind == "open" else math.ceil(low.code / factor)
+    low = Limit(start * factor, low.kind)
     if low.code >= high.code:
         raise InputError("no level of light that can be fitted lies inside the range")
     histogram = _lay_out(groups, grid, low, high, factor)
@@ -95,6 +92,7 @@ def _with_detector(histogram: Counts, counter: FrameCounter, grid: ConverterGrid
     if (detector := counter.detector) is None or counter.first is None:
         return histogram
     response, pixels = detector.response, counter.groups.all.counts.total
+    found = (*detector.diagnostics, *response.describe(pixels, detector.undo))
     return replace(
         histogram,
         deferred=max(response.share, 0.0),
@@ -102,17 +100,13 @@ def _with_detector(histogram: Counts, counter: FrameCounter, grid: ConverterGrid
         crosstalk_error=response.error,
         response_removed=response.share if detector.undo else 0.0,
         detector=saved_detector(detector, grid, counter.first),
-        diagnostics=(
-            *detector.diagnostics,
-            *response.describe(pixels, detector.undo),
-            *histogram.diagnostics,
-        ),
+        diagnostics=(*found, *histogram.diagnostics),
     )
 
 
 def _lay_out(groups: Groups, grid: ConverterGrid, low: Limit, high: Limit, least_factor: int = 1) -> Counts:
     span = high.code - low.code + 1
-    factor = -(-span // MAX_BINS)
+    factor = math.ceil(span / MAX_BINS)
     if factor > max(least_factor, 4 * max(peak.noise for peak in groups.peaks), 2):
         raise InputError(
             f"the values span {span * grid.step:.3g} DN, too much to resolve the noise in {MAX_BINS} bins; "
@@ -120,7 +114,7 @@ def _lay_out(groups: Groups, grid: ConverterGrid, low: Limit, high: Limit, least
         )
     factor = max(factor, least_factor)
     # A widened bin may reach past an open end, but not past a limit.
-    bins = -(-span // factor) if high.kind == "open" else span // factor
+    bins = math.ceil(span / factor) if high.kind == "open" else span // factor
     if len(groups.rows) * bins > _MAX_ENTRIES:
         raise InputError(
             f"{len(groups.rows)} frames of {bins} bins are too many to keep apart; narrow --range, or pool "
@@ -179,9 +173,8 @@ def _with_light(histogram: Counts, counter: FrameCounter, grid: ConverterGrid, t
         found.append(info("frames_sampled", message, read=counter.frames, frames=total))
     periods = counter.noise_table.gain_through_time()
     remedy = "The fit gives the mean, and its error covers the change. Fit parts with --frames."
-    found += uniformity.drift(periods, remedy) + uniformity.across_chip(
-        counter.noise_table.gain_across_chip()
-    )
+    found += uniformity.drift(periods, remedy)
+    found += uniformity.across_chip(counter.noise_table.gain_across_chip())
     return replace(
         histogram,
         signal_variance=within,

@@ -1,4 +1,4 @@
-"""e⁻/DN as a number, or as the JSON of `jaxcic transfer`, which brings its error."""
+"""Read the conversion gain (e⁻/DN) from a number, or with its error from the JSON of `jaxcic transfer`."""
 
 import json
 import os

@@ -4,8 +4,9 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, info, joined, warning
 from jaxcic.errors import InputError
+from jaxcic.frames.code_counts import EVENT_SIGMAS
 from jaxcic.frames.converter_grid import ConverterGrid, digitise_table
-from jaxcic.frames.converter_limits import ConverterLimits, without_outliers
+from jaxcic.frames.converter_limits import ConverterLimits
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.cropping import Cutout, errors_about
 from jaxcic.frames.detector import Detector
@@ -14,6 +15,7 @@ from jaxcic.frames.light.empty_pixels import EmptyPixels
 from jaxcic.frames.light.illumination import Illumination, signal_image
 from jaxcic.frames.noise_table import NoiseTable
 from jaxcic.frames.options import DataOptions
+from jaxcic.frames.outliers import without_outliers
 from jaxcic.frames.saved_mask import SavedMask
 from jaxcic.histogram.rows import Groups
 
@@ -27,14 +29,14 @@ def refuse_pixel_options(name: str, options: DataOptions) -> None:
 
 
 class FrameCounter:
-    """Gathers a row of counts for each frame, with what was done to the frames and the evidence of light.
+    """Counts each frame into a row, and gathers the diagnostics and the tests of the illumination.
 
     Attributes:
         detector: None if there are only ready-made histograms, or blank frames.
-        empty: The peak of empty pixels, if the frames plainly have one.
+        empty: The zero-electron peak, if the frames clearly have one.
         first: The first frame that was counted.
         first_blank: The first frame that had nothing to count, and why.
-        frames: The number that were read.
+        frames: The number of frames that were read.
     """
 
     def __init__(self, options: DataOptions, detector: Detector | None, sample: list[Corrected]) -> None:
@@ -50,13 +52,13 @@ class FrameCounter:
         self._odd_pixels = 0
         usual = [each.frame for each in sample if detector is not None and not detector.is_odd(each)]
         self.empty = EmptyPixels.find(usual) if usual else None
-        self._foot = min((frame.hist.at_rank(0.001 * frame.hist.total) for frame in usual), default=0.0)
-        noise = self.empty.noise if self.empty else min((each.hist.peak.noise for each in usual), default=1.0)
-        self.noise_table = NoiseTable(noise, self.empty is not None)
+        self._lowest = min((frame.hist.at_rank(0.001 * frame.hist.total) for frame in usual), default=0.0)
+        narrowest = min((frame.hist.peak.noise for frame in usual), default=1.0)
+        self.noise_table = NoiseTable(narrowest, self.empty is not None)
 
     @property
     def is_scene(self) -> bool:
-        """Whether the light is not even, and the pixels have neighbours by which to sort them."""
+        """Whether the illumination is uneven, and the pixels have neighbours by which to sort them."""
         return self._all_spatial and any(self.light.variances())
 
     @property
@@ -125,20 +127,22 @@ class FrameCounter:
             self.noise_table.skip()
             return
         frame, cutout, empty = corrected.frame, corrected.cutout, self.empty
-        foot = self._foot if empty is None else empty.level + empty.bias_of(frame) + 4 * empty.noise
-        heights = np.maximum(frame.centred() + np.float32(frame.hist.peak.level - foot), 0)
+        zero = (
+            self._lowest if empty is None else empty.level + empty.bias_of(frame) + EVENT_SIGMAS * empty.noise
+        )
+        heights = np.maximum(frame.centred() + np.float32(frame.hist.peak.level - zero), 0)
         self.noise_table.add(heights.reshape(-1, *cutout.shape), cutout.number)
 
     def _count(self, corrected: Corrected) -> None:
         frame, cutout = corrected.frame, corrected.cutout
         self._all_spatial &= cutout.spatial
-        self.groups.add(
-            frame.hist, frame.offset, corrected.added_variance, cutout.small or not self.options.frame_bias
-        )
+        pooled = cutout.small or not self.options.frame_bias
+        self.groups.add(frame.hist, frame.offset, corrected.added_variance, pooled)
         if not self.options.wants("illumination") or cutout.is_copy:
             return
         if not cutout.small:
             self.light.add_level(frame)
         if cutout.spatial:
             frame = without_outliers(frame)
-            (self.light.add_batch if cutout.small else self.light.add)(frame, signal_image(frame))
+            add = self.light.add_batch if cutout.small else self.light.add
+            add(frame, signal_image(frame))

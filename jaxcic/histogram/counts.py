@@ -44,12 +44,12 @@ class Counts:
             the lower end of the first.
         code_scatter: The random part of the bins' widths, relatively (rms). It widens a fit's errors.
         code_parameters: The degrees of freedom that measuring the edges took.
-        crosstalk: That share where it is negative, as when the amplifier overshoots.
+        crosstalk: The same share as `deferred`, where it is negative, as when the amplifier overshoots.
         crosstalk_error: The error of that share, also where none was found. It counts in the gain's.
         e_per_dn_error: The error of `e_per_dn`.
         response_removed: The part of `passed_on` that was taken out of the frames before they were counted.
         detector: What was measured of the camera, as the JSON values that a calibration saves.
-        frames_read: Of a long scene that is fewer than there are. It is 0 for a ready-made histogram.
+        frames_read: The number of frames counted, which may be a sample. It is 0 for a ready-made histogram.
         gain_in_time: A row for each period: its first and last frame, its gain over the mean, and the error.
     """
 
@@ -122,21 +122,21 @@ class Counts:
         return int(self.group_pixels.sum())
 
     def between(self, start: int, stop: int) -> Self:
-        """Only these bins, with whatever lies beyond an end that moved cut away."""
+        """Return the bins from `start` up to `stop`. At an end that moves, censored pixels are cut too."""
         below, above = start > 0 or self.cut_below, stop < self.counts.shape[1] or self.cut_above
         return replace(
             self,
             counts=self.counts[:, start:stop],
             first=self.first + start * self.step,
-            underflow=self.underflow * (not below),
-            overflow=self.overflow * (not above),
+            underflow=np.zeros_like(self.underflow) if below else self.underflow,
+            overflow=np.zeros_like(self.overflow) if above else self.overflow,
             cut_below=below,
             cut_above=above,
             edges=None if self.edges is None else self.edges[start : stop + 1] - start,
         )
 
     def select(self, groups: int | slice | Sequence[int] | np.ndarray) -> Self:
-        """The chosen groups: an index, a slice, a list of indices (repeats allowed) or a Boolean mask.
+        """Return the chosen groups: an index, a slice, a list of indices (repeats allowed) or a Boolean mask.
 
         Findings and measured defects still describe the whole.
         """
@@ -157,7 +157,7 @@ class Counts:
         )
 
     def pooled(self) -> Self:
-        """The same pixels as one group, with one bias."""
+        """Return the same pixels as one group, with one bias."""
         weights = self.offset_weights
         return replace(
             self,

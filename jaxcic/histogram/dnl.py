@@ -1,4 +1,4 @@
-"""Converter codes that are wider or narrower than their neighbours, or missing."""
+"""Detect differential non-linearity (DNL): converter codes that are too wide, too narrow, or missing."""
 
 import numpy as np
 
@@ -7,7 +7,10 @@ from jaxcic.frames.code_counts import CodeCounts, Peak
 from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
-_MIN_COUNT = 30
+_MIN_COUNT = 30  # A code is tested only if each of its neighbours has this many pixels.
+_TOLERANCE = 0.005  # The relative error that is allowed for the interpolation itself.
+_BAD_CODE_SIGMAS = 6  # Chance gives this once in 5 × 10⁸ codes.
+_RESIDUAL_VARIANCE = 70 / 36  # The sum of the squares of the residual's weights, (1, −4, 6, −4, 1) / 6.
 
 
 def check_dnl(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid) -> tuple[Diagnostic, ...]:
@@ -34,12 +37,12 @@ def check_dnl(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid) -> tuple[
         tested &= codes > raw.at_rank(0.1 * raw.total) + 8
     noise, levels = min(peak.noise for peak in peaks), [peak.level for peak in peaks]
     near = (codes > min(levels) - 8 * noise) & (codes < max(levels) + 8 * noise)
-    leeway = 0.005 + np.where(near, 12 / noise**4, 0.0)
+    leeway = _TOLERANCE + np.where(near, 12 / noise**4, 0.0)
     width = own / expected - 1
-    # Square roots make Poisson errors even and nearly Gaussian.
-    sigmas = 2 * (np.sqrt(own + 0.5) - np.sqrt(expected)) / np.sqrt(70 / 36)
+    # The square-root transform gives Poisson counts a constant, nearly Gaussian error.
+    sigmas = 2 * (np.sqrt(own + 0.5) - np.sqrt(expected)) / np.sqrt(_RESIDUAL_VARIANCE)
     sigmas = np.where(tested, np.maximum(np.abs(sigmas) - leeway * np.sqrt(expected), 0), 0)
-    odd = (sigmas > 6) | missing
+    odd = (sigmas > _BAD_CODE_SIGMAS) | missing
     # Neighbouring residuals share counts, which leaves about a third of them independent.
     roughness = chi2_sigmas(np.sum(sigmas**2) / 3.3, tested.sum() / 3)
     rough = tested.sum() >= 12 and significant(roughness, trials=SCREENING)

@@ -1,11 +1,18 @@
-"""Rough camera parameters from a histogram's shape alone: where a fit starts, and what sizes its FFT."""
+"""Estimate rough camera parameters from a histogram's shape, to start a fit and to size its FFT."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcic.frames.code_counts import MIN_NOISE, ROUNDING_VARIANCE
 from jaxcic.histogram.counts import Counts
+
+_MAX_FLUX = 4  # Above this many e⁻ a pixel, under 2 % are empty, so the peak is a poor guide.
+_MIN_GAIN_TO_NOISE = 2  # Below this ratio, the tail cannot be told from the peak.
+_TAIL_SIGMAS = 4.5  # The tail is measured from this many read noises above the bias.
+_TYPICAL_CIC_RATIO = 0.003  # The starting Q/P in a scene, whose light hides the register's CIC.
+_BELOW_MINUS_1_SIGMA, _BELOW_1_5_SIGMA = 0.1587, 0.9332  # The Gaussian distribution function.
 
 
 class _InBins(NamedTuple):
@@ -29,7 +36,7 @@ class Guess(NamedTuple):
 
 
 def guesses(hist: Counts, bias: float | None = None, read_noise: float | None = None) -> Iterator[Guess]:
-    """Guesses, most likely first, given the bias and read noise (DN) where they are known."""
+    """Yield guesses, most likely first, given the bias and read noise (DN) where they are known."""
     if hist.levels is not None:
         yield from _from_levels(hist, bias, read_noise)
         return
@@ -42,17 +49,16 @@ def guesses(hist: Counts, bias: float | None = None, read_noise: float | None = 
     known = _in_bins(hist, bias, read_noise)
 
     def in_dn(found: _InBins) -> Guess:
-        biases = hist.first + hist.step * (found.bias + shifts)
-        return Guess(
-            biases, hist.step * found.read_noise, found.cic_ratio, hist.step * found.gain, found.flux
-        )
+        biases, noise = hist.first + hist.step * (found.bias + shifts), hist.step * found.read_noise
+        return Guess(biases, noise, found.cic_ratio, hist.step * found.gain, found.flux)
 
     peak = _from_peak(counts, *known)
-    plain = not (peak.flux > 4 or peak.gain < 2 * peak.read_noise or peak.bias < -3 * peak.read_noise)
-    if plain:
+    unresolved = peak.gain < _MIN_GAIN_TO_NOISE * peak.read_noise or peak.bias < -3 * peak.read_noise
+    prefer_peak = not (peak.flux > _MAX_FLUX or unresolved)
+    if prefer_peak:
         yield in_dn(peak)
     yield in_dn(_from_cumulants(counts, *known))
-    if not plain:
+    if not prefer_peak:
         yield in_dn(peak)
 
 
@@ -61,7 +67,7 @@ def _in_bins(hist: Counts, bias: float | None, noise: float | None) -> tuple[flo
 
 
 def cumulants(hist: Counts) -> np.ndarray:
-    """Each group's mean, variance and third cumulant in DN, and the errors of the last two."""
+    """Return each group's mean, variance and third cumulant in DN, and the errors of the last two."""
     pixels = np.maximum(hist.counts.sum(axis=1), 1)
     mean = hist.counts @ hist.values / pixels
     distance = hist.values - mean[:, None]
@@ -72,13 +78,12 @@ def cumulants(hist: Counts) -> np.ndarray:
     errors = np.sqrt(
         np.abs([fourth - second**2, sixth - 6 * fourth * second + 9 * second**3 - third**2]) / pixels
     )
-    return np.array(
-        [mean, np.maximum(second - hist.step**2 / 12, second / 4 + 1e-9), third, *(errors + 1e-9)]
-    )
+    variance = np.maximum(second - ROUNDING_VARIANCE * hist.step**2, second / 4 + 1e-9)
+    return np.array([mean, variance, third, *(errors + 1e-9)])
 
 
 def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> Iterator[Guess]:
-    """From the darkest level's peak of empty pixels, or from the rise of the noise over the levels."""
+    """Yield two guesses: from the darkest level's zero-electron peak, and from the photon transfer slope."""
     assert hist.levels is not None
     _, variance, third, error, _ = cumulants(hist)
     mean, dark = hist.levels.mean, int(hist.levels.mean.argmin())
@@ -88,7 +93,8 @@ def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> 
     least = 1e-3 * noise[dark] ** 0.5
 
     def guess(zero: float, width: float, gain: float) -> Guess:
-        return Guess(np.full(len(mean), zero), width, 0.003, gain, np.maximum((mean - zero) / gain, 1e-3))
+        flux = np.maximum((mean - zero) / gain, 1e-3)
+        return Guess(np.full(len(mean), zero), width, _TYPICAL_CIC_RATIO, gain, flux)
 
     counts = hist.counts[dark].astype(float)
     counts[[0, -1]] += hist.underflow[dark], hist.overflow[dark]
@@ -108,19 +114,17 @@ def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> 
         shot = max(noise[dark] - read_noise**2, 0.01 * noise[dark])
     zero = mean[dark] - shot / (excess * slope) if bias is None else bias
     by_slope = guess(zero, read_noise or float(np.sqrt(noise[dark] - shot)), slope)
-    plain = flux < 4 and tail * hist.step > width and 0.5 < gain / slope < 2
-    yield from (by_peak, by_slope) if plain or bias is not None else (by_slope, by_peak)
+    prefer_peak = flux < _MAX_FLUX and tail * hist.step > width and 0.5 < gain / slope < 2
+    yield from (by_peak, by_slope) if prefer_peak or bias is not None else (by_slope, by_peak)
 
 
 def _group_shifts(hist: Counts) -> np.ndarray:
-    """Each group's level about the mean, in bins, from a quantile low enough for the read-noise peak."""
+    """Return each group's bias about their mean, in bins, from its lower quartile, which lies in the peak."""
     if len(hist.counts) == 1:
         return np.zeros(1)
     rows = zip(hist.counts, hist.underflow, strict=True)
-    levels = np.array(
-        [_quantile(row.cumsum(dtype=float) + under, row.sum() / 4 + under) for row, under in rows]
-    )
-    return levels - levels.mean()
+    levels = [_quantile(row.cumsum(dtype=float) + under, row.sum() / 4 + under) for row, under in rows]
+    return np.array(levels) - np.mean(levels)
 
 
 def _aligned(hist: Counts, shifts: np.ndarray) -> np.ndarray:
@@ -146,34 +150,34 @@ def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> _
         index = min(max(round(level), 0), len(counts) - 1)
         return float(cumulative[index] - counts[index] * min(max(index + 0.5 - level, 0.0), 1.0))
 
-    # Shrink the peak's share of the pixels until it is what lies within the peak's own width.
+    # Iterate until the assumed number of pixels in the peak agrees with the number within its width.
     centre, width, peak = 0.0, 1.0, min(pixels, max(0.03 * pixels, 50))
     for _ in range(12):
-        middle, shoulder = _quantile(cumulative, peak / 2), _quantile(cumulative, 0.1587 * peak)
+        middle, shoulder = _quantile(cumulative, peak / 2), _quantile(cumulative, _BELOW_MINUS_1_SIGMA * peak)
         centre = middle if bias is None else bias
-        width = max(middle - shoulder, 0.3) if noise is None else noise
-        peak, previous = min(max(below(centre + 1.5 * width) / 0.9332, 1.0), pixels), peak
+        width = max(middle - shoulder, MIN_NOISE) if noise is None else noise
+        peak, previous = min(max(below(centre + 1.5 * width) / _BELOW_1_5_SIGMA, 1.0), pixels), peak
         if abs(peak - previous) < 1e-3 * peak:
             break
 
-    # The pixels above the peak, and their mean excess.
-    first = min(max(int(np.ceil(centre + 4.5 * width)), 0), len(counts) - 1)
+    # The mean excess of an exponential tail over any threshold is its decay length, the gain.
+    first = min(max(int(np.ceil(centre + _TAIL_SIGMAS * width)), 0), len(counts) - 1)
     number = max(counts[first:].sum(), 1.0)
     gain = max(counts[first:] @ np.arange(0.5, len(counts) - first) / number, 0.5)
-    flux = -np.log(max(1 - number / pixels * np.exp(min(4.5 * width / gain, 3.0)), 0.5 / pixels))
+    flux = -np.log(max(1 - number / pixels * np.exp(min(_TAIL_SIGMAS * width / gain, 3.0)), 0.5 / pixels))
     signal = counts @ np.arange(len(counts)) / pixels - centre
     if flux > 0.2:
         flux = max(-np.log(peak / pixels), 0.2)
         return _InBins(centre, width, 0.0, max(signal / flux, 0.1 * width), flux)
     if number < 200 or gain < 3 * width:
         return _InBins(centre, width, 0.0, gain, flux)
-    return _InBins(centre, width, *_split_tail(cumulative, centre, centre + 4.5 * width, gain))
+    return _InBins(centre, width, *_split_tail(cumulative, centre, centre + _TAIL_SIGMAS * width, gain))
 
 
 def _split_tail(
     cumulative: np.ndarray, centre: float, level: float, gain: float
 ) -> tuple[float, float, float]:
-    """Share the tail between flux and register charge, whose density is (Q/P)·exp(−x/g)/x."""
+    """Fit Q/P, gain and flux to the tail by Fisher scoring. Register CIC has the density (Q/P)·e^(−x/g)/x."""
     first = int(np.ceil(level))
     ratios = (3 * (len(cumulative) - centre) / (first - centre)) ** (np.arange(60) / 59)
     edges = (centre + (first - centre) * ratios).round().astype(int)
@@ -216,10 +220,9 @@ def _from_cumulants(counts: np.ndarray, bias: float | None, noise: float | None)
         flux = signal / gain
     else:
         third = max(third, 0.01 * spread**3)
-        gain = max(
-            fourth / (4 * third), third / (2.7 * second), 0.3 * spread if third < 0.1 * spread**3 else 0
-        )
+        least = 0.3 * spread if third < 0.1 * spread**3 else 0
+        gain = max(fourth / (4 * third), third / (2.7 * second), least)
         flux = third / (6 * gain**3)
     if noise is None:
-        noise = np.sqrt(max(second - 2 * flux * gain**2, 0.05 * second, 0.09))
+        noise = np.sqrt(max(second - 2 * flux * gain**2, 0.05 * second, MIN_NOISE**2))
     return _InBins(mean - flux * gain if bias is None else bias, noise, 0.0, gain, flux)

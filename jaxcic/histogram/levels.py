@@ -1,4 +1,4 @@
-"""What a scene's histogram knows besides its counts. Each of its rows is one level of light."""
+"""The measurements that accompany a scene's histogram, each of whose rows is one level of intensity."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -8,21 +8,21 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """Measurements that no histogram holds, in DN. The first seven have an entry for each level.
+    """Measurements of a scene besides its counts, in DN. The first seven have an entry for each level.
 
     Attributes:
         mean: The mean value.
         signal_variance: Variance of the expected signal between the level's pixels, from the covariances of
             neighbours. By chance it may be negative.
         signal_variance_error: Its sampling error.
-        signal_variance_doubt: How far structure that neighbours do not share may have biased it.
+        signal_variance_doubt: Its systematic error, from structure too fine for neighbours to share.
         noise: Half the variance of the difference between successive frames, or else between neighbours.
         noise_error: Its sampling error.
         bias_group: Levels with the same number share a bias.
         left_out: The share of all pixels that is in no level, and their mean value.
         halves: The relative difference in noise, at equal light, between the two halves, and its error.
-        screened_gain: The gain by which readings were judged too high for their light, and left out.
-        code_width: Of one of the converter's codes; infinite where the values lie on no grid.
+        screened_gain: The gain that was assumed in rejecting readings far above their predicted intensity.
+        code_width: The width of a converter code; infinite where the values lie on no grid.
         frame_bias: Each frame's bias about the histogram's own; it has been taken out.
         frame_mean: Each frame's mean value, after that.
         frame_mean_error: Its error.
@@ -55,7 +55,7 @@ class Levels:
     def signal_variance_scale(self) -> np.ndarray:
         """The standard deviation with which a likelihood weighs `signal_variance`.
 
-        The systematic counts half here, since a fit adds its common effect to the errors as well.
+        Only half the systematic error enters here, since a fit also adds its common effect to the errors.
         """
         return np.hypot(self.signal_variance_error, self.signal_variance_doubt / 2)
 

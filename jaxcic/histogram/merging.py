@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, takewhile
 from typing import Any
 
 import numpy as np
@@ -75,11 +75,10 @@ def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
 
 
 def _placed(histogram: Counts, base: Counts, name: str) -> tuple[int, np.ndarray]:
-    """The bin of `base` on which it starts, and its offset weights, which take what is left of a bin."""
+    """Return the bin of `base` at which it starts, and offset weights that absorb any fraction of a bin."""
     if not math.isclose(histogram.step, base.step, rel_tol=1e-6):
-        raise InputError(
-            f"{name}: its bins are {histogram.step:g} DN wide, but the first one's {base.step:g}"
-        )
+        widths = f"{histogram.step:g} DN wide, but the first one's {base.step:g}"
+        raise InputError(f"{name}: its bins are {widths}")
     position = (histogram.first - base.first) / base.step
     start = round(position)
     fraction = start - position if abs(start - position) > 0.01 else 0.0
@@ -114,14 +113,16 @@ def _joined_edges(parts: list[Counts]) -> np.ndarray | None:
 
 
 def _widened(histogram: Counts, first: float, step: float) -> Counts:
-    """On bins of this width that fall on `first`, if they are made of whole ones. A scene's may be wider."""
+    """Rebin to the width `step`, aligned with `first`, if that is a whole multiple of the present width."""
     factor = round(step / histogram.step)
     if factor < 2 or not math.isclose(factor * histogram.step, step, rel_tol=1e-6):
         return histogram
     low, high = _limits_of(histogram, 0)
     phase = round((first - histogram.first) / histogram.step - (factor - 1) / 2) % factor
-    start = phase - factor * (low.kind == "open")
-    bins = (high.code + 1 - start + (factor - 1) * (high.kind == "open")) // factor
+    # A wide bin may reach past an open end, but not past a limit.
+    start = phase - factor if low.kind == "open" else phase
+    span = high.code + 1 - start
+    bins = math.ceil(span / factor) if high.kind == "open" else span // factor
     fine = _rebinned(histogram, 0, Limit(start, low.kind), Limit(start + bins * factor - 1, high.kind))
     weights = fine.offset_weights
     if weights is not None:
@@ -137,7 +138,7 @@ def _widened(histogram: Counts, first: float, step: float) -> Counts:
 
 
 def _joined_levels(histograms: list[Counts]) -> Levels | None:
-    """If any is a scene, the frames of the others become levels with no spread, and keep their biases."""
+    """Join the levels of scenes. Each frame of an evenly lit histogram becomes a level with its own bias."""
     scenes = [histogram.levels for histogram in histograms if histogram.levels]
     if not scenes:
         return None
@@ -148,18 +149,13 @@ def _joined_levels(histograms: list[Counts]) -> Levels | None:
         groups += own.bias_group.max() + 1
     shares, means = np.array([part.left_out for part in parts]).T
     pixels = np.array([histogram.pixels for histogram in histograms]) / (1 - shares)
-    # The picture stays that of the first scene.
-    before = sum(len(part.mean) for part in parts[: [bool(each.levels) for each in histograms].index(True)])
-    return replace(
-        scenes[0],
-        **{
-            name: np.concatenate([getattr(part, name) for part in parts]) for name in (*PER_LEVEL, *PER_FRAME)
-        },
-        left_out=np.array(
-            [np.average(shares, weights=pixels), np.average(means, weights=pixels * shares + 1e-9)]
-        ),
-        image_level=np.where(scenes[0].image_level < 0, -1, scenes[0].image_level.astype(int) + before),
-    )
+    mean_left_out = np.average(means, weights=pixels * shares + 1e-9)
+    left_out = np.array([np.average(shares, weights=pixels), mean_left_out])
+    # The mean image stays that of the first scene, whose levels now follow `before` others.
+    before = sum(len(each.counts) for each in takewhile(lambda each: not each.levels, histograms))
+    image_level = np.where(scenes[0].image_level < 0, -1, scenes[0].image_level.astype(int) + before)
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in PER_LEVEL + PER_FRAME}
+    return replace(scenes[0], **arrays, left_out=left_out, image_level=image_level)
 
 
 def _as_levels(histogram: Counts, scene: Levels) -> Levels:
@@ -168,11 +164,8 @@ def _as_levels(histogram: Counts, scene: Levels) -> Levels:
     spread = none + histogram.signal_variance
     per_level = (mean, spread, 1e-3 * variance, spread, variance, error, numbers)
     per_frame = (none, mean, np.sqrt(variance / histogram.group_pixels), numbers)
-    return replace(
-        scene,
-        **dict(zip((*PER_LEVEL, *PER_FRAME), (*per_level, *per_frame), strict=True)),
-        left_out=np.zeros(2),
-    )
+    arrays = dict(zip(PER_LEVEL + PER_FRAME, per_level + per_frame, strict=True))
+    return replace(scene, **arrays, left_out=np.zeros(2))
 
 
 def _limits_of(histogram: Counts, start: int) -> tuple[Limit, Limit]:
@@ -186,7 +179,7 @@ def _limits_of(histogram: Counts, start: int) -> tuple[Limit, Limit]:
 
 
 def _tightest(ends: tuple[Limit, ...], inward: int) -> Limit:
-    """The innermost limit, which all can honour. If any dropped pixels there, all must."""
+    """Return the innermost limit. If any histogram cut its pixels at this end, all must be cut."""
     limits = [end for end in ends if end.kind != "open"]
     if not limits:
         return min(ends, key=lambda end: inward * end.code)
@@ -195,7 +188,7 @@ def _tightest(ends: tuple[Limit, ...], inward: int) -> Limit:
 
 
 def _rebinned(histogram: Counts, start: int, low: Limit, high: Limit) -> Counts:
-    """The histogram, whose first bin has the code `start`, between new ends."""
+    """Return the histogram, whose first bin has the code `start`, between new limits."""
     old = histogram.counts
     left, right = np.clip((low.code - start, high.code + 1 - start), 0, old.shape[1])
     counts = np.zeros((len(old), high.code - low.code + 1), old.dtype)
@@ -203,15 +196,17 @@ def _rebinned(histogram: Counts, start: int, low: Limit, high: Limit) -> Counts:
         counts[:, start + left - low.code : start + right - low.code] = old[:, left:right]
     edges = histogram.edges
     if edges is not None:
-        # New bins are even.
+        # Bins that are added have the nominal width.
         even, new = np.arange(len(edges)), np.arange(counts.shape[1] + 1)
         edges = new + np.interp(new + low.code - start, even, edges - even)
+    underflow = histogram.underflow + old[:, :left].sum(axis=1)
+    overflow = histogram.overflow + old[:, right:].sum(axis=1)
     return replace(
         histogram,
         counts=counts,
         first=histogram.first + (low.code - start) * histogram.step,
-        underflow=(histogram.underflow + old[:, :left].sum(axis=1)) * (low.kind != "cut"),
-        overflow=(histogram.overflow + old[:, right:].sum(axis=1)) * (high.kind != "cut"),
+        underflow=np.zeros_like(underflow) if low.kind == "cut" else underflow,
+        overflow=np.zeros_like(overflow) if high.kind == "cut" else overflow,
         cut_below=low.kind == "cut",
         cut_above=high.kind == "cut",
         edges=edges,

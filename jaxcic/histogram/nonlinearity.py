@@ -27,7 +27,7 @@ _LARGEST = 2.0
 
 
 class Linearity:
-    """A table, or its file. `gain` picks the curve, where there is one for each gain."""
+    """A non-linearity correction, from a table or its file. `gain` picks the curve, if there are several."""
 
     def __init__(self, given: Any, gain: float | None) -> None:
         is_file = isinstance(given, str | os.PathLike)
@@ -38,7 +38,7 @@ class Linearity:
             self._curve = _factors(table, gain)
 
     def __call__(self, raw: Any, bias: float = 0.0) -> Any:
-        """Raw DN as a linear converter would give them."""
+        """Return raw DN as a linear converter would give them."""
         return bias + (raw - bias) * np.interp(raw - bias, *self._curve)
 
 
@@ -59,25 +59,21 @@ def linearised(hist: Counts, given: Any) -> Counts:
     edges = (linear - read[0]) / hist.step
     # The models' even bins must reach as far as these edges; the bins that are added have no width.
     below, above = (max(int(np.ceil(over)), 0) for over in (-edges[0], edges[-1] - bins))
-    message = (
-        f"The table of non-linearity moved the bins' edges by up to {np.abs(linear - read).max():.3g} DN."
-    )
+    largest = np.abs(linear - read).max()
+    message = f"The table of non-linearity moved the bins' edges by up to {largest:.3g} DN."
+    found = (*table.diagnostics, info("nonlinearity", message, pixels=hist.pixels))
     return replace(
         hist,
         counts=np.pad(hist.counts, ((0, 0), (below, above))),
         first=hist.first - below * hist.step,
         edges=np.pad(edges + below, (below, above), "edge"),
         levels=hist.levels and _levels_moved(hist, hist.levels, partial(table, bias=bias), linear),
-        diagnostics=(
-            *hist.diagnostics,
-            *table.diagnostics,
-            info("nonlinearity", message, pixels=hist.pixels),
-        ),
+        diagnostics=(*hist.diagnostics, *found),
     )
 
 
 def _levels_moved(hist: Counts, levels: Levels, table: Callable[[Any], Any], edges: np.ndarray) -> Levels:
-    """`edges` are the bins' own, in linear DN."""
+    """Return the levels' measurements in linear DN, given the bins' `edges` in linear DN."""
     shares = hist.counts / np.maximum(hist.counts.sum(axis=1, keepdims=True), 1)
     stretch = (shares @ np.diff(edges) / hist.step) ** 2
     names = ("signal_variance", "signal_variance_error", "signal_variance_doubt", "noise", "noise_error")
@@ -92,7 +88,7 @@ def _levels_moved(hist: Counts, levels: Levels, table: Callable[[Any], Any], edg
 
 
 def _factors(given: Any, gain: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """Values as read, ascending, and the factors that make them linear."""
+    """Return the ascending values as read, and the factors that make them linear."""
     try:
         table = np.asarray(given, float)
     except (TypeError, ValueError):

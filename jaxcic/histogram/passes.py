@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import partial
 from itertools import chain
 
 from jaxcic.frames.corrected import Corrected
@@ -18,7 +17,7 @@ from jaxcic.histogram.counting import FrameCounter
 from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.scene import SceneCounter
 
-# So many readings that hold light give a scene's gain to about 0.3 %, which its systematic errors exceed.
+# This many lit readings give a scene's gain to about 0.3 %, which is below its systematic errors.
 _ENOUGH_LIT_READINGS = 1.5e6
 
 Item = tuple[Cutout | Raw, Corrected | None]
@@ -31,7 +30,7 @@ def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) ->
     corrected = [each for _, each in items if each is not None]
     counter = _counted(FrameCounter(options, detector, corrected), items)
     if not sample.whole and not counter.is_scene:
-        # The errors of darks go on shrinking, and all their frames may show light that the sample did not.
+        # Darks are read in full: their errors keep shrinking, and they may show light that the sample lacks.
         counter = _counted(FrameCounter(options, detector, corrected), reader.everything(sample))
     if counter.is_scene and (sample.rest is None or not reader.exhausted):
         scene = SceneCounter(options, detector, corrected, counter.light)
@@ -50,11 +49,7 @@ def _counted(counter: FrameCounter, items: Iterable[Item]) -> FrameCounter:
 
 
 class _Reader:
-    """Reads and corrects frames, and reports the progress.
-
-    Attributes:
-        exhausted: All the frames have been read, so an iterator has no more.
-    """
+    """Reads and corrects frames, and reports the progress. Once `exhausted`, an iterator has no more."""
 
     def __init__(self, stream: Stream, options: DataOptions) -> None:
         self._stream, self._options, self._references = stream, options, References(options)
@@ -80,7 +75,9 @@ class _Reader:
         if wanted or self.exhausted or self._stream.size is None:
             return self.everything(sample)
         frames = [each.frame for _, each in items if each is not None]
-        lit = sum(each.hist.total * (1 - each.hist.peak.share * each.hist.peak.is_dark) for each in frames)
+        # In a dark frame, the pixels of the main peak are empty.
+        empty = sum(each.hist.total * each.hist.peak.share for each in frames if each.hist.peak.is_dark)
+        lit = sum(each.hist.total for each in frames) - empty
         length = block_length(self._stream.size()[1])
         blocks = max(math.ceil(_ENOUGH_LIT_READINGS / max(lit, 1) * len(sample.frames) / length), BLOCKS)
         if blocks * length <= len(sample.frames):
@@ -90,14 +87,15 @@ class _Reader:
 
     def _corrected(self, frames: Iterable[Raw], total: int | None) -> Iterator[Item]:
         items = cutouts(self._reported(frames, total), self._options, self._references)
-        if self._detector is None:
-            return self._after_blanks(items)
-        return mapped(partial(_with_correction, self._detector), items)
+        return mapped(self._with_correction, items)
 
-    def _after_blanks(self, items: Iterator[Cutout | Raw]) -> Iterator[Item]:
-        """Where the whole sample was blank, each frame that is not must stand for itself."""
-        for item in items:
-            yield item, None if isinstance(item, Raw) else measure([item], self._options)[1][0]
+    def _with_correction(self, item: Cutout | Raw) -> Item:
+        if isinstance(item, Raw):
+            return item, None
+        if self._detector is None:
+            # The whole sample was blank, so the detector is measured on each later frame by itself.
+            return item, measure([item], self._options)[1][0]
+        return item, correct(self._detector, item)
 
     def _reported(self, frames: Iterable[Raw], total: int | None) -> Iterator[Raw]:
         before = self._done
@@ -106,7 +104,3 @@ class _Reader:
             self._done += 1
             if self._options.progress is not None:
                 self._options.progress(self._done, None if total is None else max(before + total, self._done))
-
-
-def _with_correction(detector: Detector, item: Cutout | Raw) -> Item:
-    return item, None if isinstance(item, Raw) else correct(detector, item)

@@ -11,7 +11,7 @@ NO_OFFSET = (OFFSET_NODES == 0).astype(float)
 
 
 def node_weights(leftover: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """The distribution of sub-bin offsets, each shared between its two nearest nodes."""
+    """Return the distribution of sub-bin offsets over `OFFSET_NODES`, by linear interpolation."""
     nodes = len(OFFSET_NODES)
     position = (leftover.ravel() + 0.5).clip(0, 1) * (nodes - 1)
     lower = np.minimum(position.astype(np.intp), nodes - 2)
@@ -31,9 +31,8 @@ class Group:
     @classmethod
     def of(cls, hist: CodeCounts, weights: np.ndarray) -> "Group":
         narrow = np.int16 if max(-hist.codes[0], hist.codes[-1]) < 1 << 15 else np.int32
-        return cls(
-            hist.codes.astype(narrow), hist.counts.astype(np.min_scalar_type(hist.counts.max())), weights
-        )
+        counts = hist.counts.astype(np.min_scalar_type(hist.counts.max()))
+        return cls(hist.codes.astype(narrow), counts, weights)
 
     @property
     def hist(self) -> CodeCounts:
@@ -41,11 +40,7 @@ class Group:
 
 
 class Groups:
-    """Corrected counts by group.
-
-    Attributes:
-        shifts: The least and the greatest whole offset that was subtracted.
-    """
+    """The corrected counts of each group. `shifts` is the range of the whole offsets that were subtracted."""
 
     def __init__(self) -> None:
         self.rows: list[Group] = []
@@ -55,20 +50,25 @@ class Groups:
         self._variance = 0.0
         self._pool: int | None = None
 
-    def add(self, hist: CodeCounts, offset: np.ndarray, variance: float, pooled: bool) -> None:
+    def add_to_totals(self, hist: CodeCounts, offset: np.ndarray, variance: float) -> np.ndarray:
+        """Count a frame in everything but the rows, and return the distribution of its sub-bin offsets."""
         self.all.add(hist)
         self.peaks.append(hist.peak)
         self._variance += variance * hist.total
-        weights = NO_OFFSET
-        if offset.any():
-            self.shifts = min(self.shifts[0], round(offset.min())), max(self.shifts[1], round(offset.max()))
-            sample = offset.ravel()[:: _coprime_stride(offset)]
-            weights = node_weights(sample - np.rint(sample))
+        if not offset.any():
+            return NO_OFFSET
+        self.shifts = min(self.shifts[0], round(offset.min())), max(self.shifts[1], round(offset.max()))
+        sample = offset.ravel()[:: _coprime_stride(offset)]
+        return node_weights(sample - np.rint(sample))
+
+    def add(self, hist: CodeCounts, offset: np.ndarray, variance: float, pooled: bool) -> None:
+        """Count a frame in a row of its own, or in the one row that all `pooled` frames share."""
+        weights = self.add_to_totals(hist, offset, variance)
         if pooled and self._pool is not None:
             before = self.rows[self._pool]
             if weights is not NO_OFFSET or before.weights is not NO_OFFSET:
                 weights = np.average([before.weights, weights], 0, [before.hist.total, hist.total])
-            self.rows[self._pool] = Group.of(hist.plus(before.hist), weights)
+            self.rows[self._pool] = Group.of(CodeCounts.sum([hist, before.hist]), weights)
             return
         if pooled:
             self._pool = len(self.rows)
@@ -80,7 +80,7 @@ class Groups:
 
 
 def _coprime_stride(offset: np.ndarray) -> int:
-    """A stride that leaves some 30,000 samples and visits every column."""
+    """Return a stride that leaves some 30,000 samples and visits every column."""
     stride = max(offset.size // 30_000, 1)
     while np.gcd(stride, offset.shape[-1]) > 1:
         stride += 1

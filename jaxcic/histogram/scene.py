@@ -1,6 +1,5 @@
-"""Counting a scene: one row for each level of light, in place of one for each frame."""
+"""Count a scene, with one row for each level of intensity in place of one for each frame."""
 
-from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -10,26 +9,25 @@ from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.detector import Detector
-from jaxcic.frames.frame import Frame
 from jaxcic.frames.light.illumination import Illumination
 from jaxcic.frames.light.joint_histogram import INTENSITY_BINS, JointHistogram
-from jaxcic.frames.light.level_moments import LevelMoments, gather_levels, slope_over
+from jaxcic.frames.light.level_moments import LevelMoments, gather_levels
 from jaxcic.frames.light.sorting import LightSorter
+from jaxcic.frames.noise_table import noise_slope
 from jaxcic.frames.options import DataOptions
 from jaxcic.histogram.counting import FrameCounter
 from jaxcic.histogram.levels import Levels
-from jaxcic.histogram.rows import NO_OFFSET, Group, Groups
+from jaxcic.histogram.rows import NO_OFFSET, Group
 
 # These bound a fit's time. Further levels, and finer bins than half the noise, would add next to nothing.
 _MOST_LEVELS, _MOST_BINS = 16, 4096
-# A level is used unless its spread is plainly over this part of its noise, or so much of it is saturated.
+# A level is rejected if its intensity variance is clearly above this share of its noise variance, or if more
+# than the second share of its pixels are saturated.
 _MOST_SPREAD, _MOST_SATURATED = 0.15, 0.01
-# Fewer pixels than this pass that test by chance.
-_LEAST_SHARE = 0.02
-# The part of a level's unpredicted spread by which the true one may differ, in size or in effect.
+_LEAST_SHARE = 0.02  # A smaller share of the pixels may pass those tests by chance.
+# The systematic error of a level's intensity variance, as a share of the part that was not predicted.
 _SYSTEMATIC_IN_MOVIE, _SYSTEMATIC_IN_ONE_FRAME = 0.3, 0.5
-# Pixels differ in response by about this much, which one frame cannot tell from noise.
-_PRNU = 0.01
+_PRNU = 0.01  # A typical photo-response non-uniformity, which a single frame cannot tell from noise.
 _UNPREDICTABLE = error(
     "unpredictable_light",
     "the light differs too much between neighbouring pixels, and between frames, to be told from noise. "
@@ -38,14 +36,16 @@ _UNPREDICTABLE = error(
 
 
 class SceneCounter(FrameCounter):
-    """Sorts the pixels by the light that other readings predict. `fill_rows` then makes the levels."""
+    """Sorts the pixels by the intensity that other readings predict. `fill_rows` then makes the levels."""
 
     def __init__(
         self, options: DataOptions, detector: Detector | None, sample: list[Corrected], light: Illumination
     ) -> None:
         super().__init__(options, detector, sample)
         self.light = light
-        self._sorter = LightSorter(self.empty, options.frame_bias, partial(_record, self.groups))
+        self._sorter = LightSorter(self.empty)
+        # For each frame: its bias, its mean, that mean's error, and its number of pixels.
+        self._per_frame: list[tuple[float, float, float, int]] = []
         self._chosen: list[LevelMoments] = []
         self._narrowest = 1.0
         self.faults: tuple[Diagnostic, ...] = ()
@@ -56,32 +56,32 @@ class SceneCounter(FrameCounter):
         return self._sorter.joint
 
     def _count(self, corrected: Corrected) -> None:
-        # A copy would be its original's partner, and show no noise.
-        if not corrected.cutout.is_copy:
-            self._sorter.add(corrected)
+        # A duplicate would be paired with its original, and their difference would show no noise.
+        if corrected.cutout.is_copy:
+            return
+        bias = self.empty.bias_of(corrected.frame) if self.empty and self.options.frame_bias else 0.0
+        frame = corrected.frame.shifted(np.full((1, 1), bias)) if bias else corrected.frame
+        hist, mean = frame.hist, frame.hist.average(frame.hist.codes)
+        mean_error = (hist.average((hist.codes - mean) ** 2) / hist.total) ** 0.5
+        self._per_frame.append((bias, mean, mean_error, hist.total))
+        offsets = self.groups.add_to_totals(hist, frame.offset, corrected.added_variance)
+        self._sorter.add(frame, corrected.cutout, None if offsets is NO_OFFSET else offsets)
 
     def finish(self) -> None:
         self._sorter.flush()
 
     def fill_rows(self, ceiling: int | None) -> int:
-        """Choose the levels and make them the rows; return the codes to a bin, or 0 if there is no level."""
-        sorter = self._sorter
-        levels = gather_levels(self._joint.sums, _MOST_LEVELS + 4) if sorter.joint else []
+        """Choose the levels and make them the rows. Return the bin width in codes; 0 if there is no level."""
+        levels = gather_levels(self._joint.sums, _MOST_LEVELS + 4) if self._sorter.joint else []
         if not levels:
             return 0
         hists = {level: self._joint.counts(level.bins) for level in levels}
-        usable = [
-            level
-            for level in levels
-            if _is_smooth(level)
-            and (ceiling is None or hists[level].above(ceiling) < _MOST_SATURATED * level.pixels)
-        ]
+        usable = [level for level in levels if _is_smooth(level)]
+        if ceiling is not None:
+            usable = [each for each in usable if hists[each].above(ceiling) < _MOST_SATURATED * each.pixels]
         if _pixels(usable) < _LEAST_SHARE * _pixels(levels):
-            self.faults = (_UNPREDICTABLE,)
-        usable = levels[:1] if self.faults else usable
-        self._narrowest = min(
-            _lower_edge_width(hists[usable[0]]), sorter.empty.noise if sorter.empty else np.inf
-        )
+            self.faults, usable = (_UNPREDICTABLE,), levels[:1]
+        self._narrowest = min(_lower_edge_width(hists[usable[0]]), self.empty.noise if self.empty else np.inf)
         factor, usable = _within_bin_limit(usable, hists, self._narrowest)
         self._chosen = _most_informative(usable)
         self.groups.rows = [Group.of(hists[level], self._offsets(level)) for level in self._chosen]
@@ -95,17 +95,19 @@ class SceneCounter(FrameCounter):
 
     def levels(self, grid: ConverterGrid) -> Levels:
         sorter, chosen = self._sorter, self._chosen
-        hists, slope = [row.hist for row in self.groups.rows], slope_over(chosen)
+        hists = [row.hist for row in self.groups.rows]
         means = np.array([hist.average(hist.codes) for hist in hists])
         spreads = [self._spread(*pair) for pair in zip(chosen, hists, strict=True)]
         spread, spread_error, systematic = np.transpose(spreads)
         noise, noise_error = np.array([level.difference_noise for level in chosen]).T
-        if not sorter.timed:
+        if not sorter.is_movie:
+            slope = noise_slope(*np.array([(each.signal, each.noise, each.pixels) for each in chosen]).T)
             signal = np.minimum(np.abs(noise) / (slope + 1e-9), np.abs(means))
             systematic += (_PRNU * signal) ** 2
         halves = self.noise_table.gain_through_time(2)
         measured = len(halves) == 2 and np.all(halves[:, 3] < 1)
-        bias, frame_mean, frame_error, pixels = np.array(sorter.frames).T
+        change = [halves[1, 2] - halves[0, 2], np.hypot(*halves[:, 3])] if measured else [0.0, 0.0]
+        bias, frame_mean, frame_error, pixels = np.array(self._per_frame).T
         kept = np.array([level.pixels for level in chosen])
         rest = pixels.sum() - kept.sum()
         rest_mean = (pixels @ frame_mean - kept @ means) / rest if rest else 0.0
@@ -123,9 +125,7 @@ class SceneCounter(FrameCounter):
             noise_error=step**2 * noise_error,
             bias_group=np.zeros(len(chosen), int),
             left_out=np.array([rest / pixels.sum(), origin + step * rest_mean]),
-            halves=np.array(
-                [halves[1, 2] - halves[0, 2], np.hypot(*halves[:, 3])] if measured else [0.0, 0.0]
-            ),
+            halves=np.array(change),
             screened_gain=np.array(step * sorter.least_slope / 2),
             code_width=np.array(step if grid.native else np.inf),
             frame_group=np.zeros(len(bias), int),
@@ -138,9 +138,9 @@ class SceneCounter(FrameCounter):
         )
 
     def _spread(self, level: LevelMoments, hist: CodeCounts) -> np.ndarray:
-        """The variance of the level's expected signal, its error and its systematic."""
+        """Return the variance of the level's expected signal, with its statistical and systematic errors."""
         assert self.detector is not None
-        empty, response, lit = self._sorter.empty, 1.0, 1.0
+        empty, response, lit = self.empty, 1.0, 1.0
         shot_noise = level.noise - self._narrowest**2
         if empty is not None:
             # Signal above a threshold rises with the flux by the chance that one more electron clears it.
@@ -156,15 +156,8 @@ class SceneCounter(FrameCounter):
             mixed = self.detector.response.share * (1 - self.detector.response.share)
             spread = level.spread - shot_noise * mixed / (1 - 2 * mixed)
         unpredicted = max(spread - level.predicted_variance - level.spread_error, 0.0)
-        systematic = unpredicted * (_SYSTEMATIC_IN_MOVIE if self._sorter.timed else _SYSTEMATIC_IN_ONE_FRAME)
-        return np.array([spread, level.spread_error, systematic]) / response**2
-
-
-def _record(groups: Groups, frame: Frame, added_variance: float) -> np.ndarray | None:
-    """No method, for a cycle through the counter would keep its frames in memory until a collection."""
-    groups.add(frame.hist, frame.offset, added_variance, pooled=False)
-    weights = groups.rows.pop().weights
-    return None if weights is NO_OFFSET else weights
+        share = _SYSTEMATIC_IN_MOVIE if self._sorter.is_movie else _SYSTEMATIC_IN_ONE_FRAME
+        return np.array([spread, level.spread_error, share * unpredicted]) / response**2
 
 
 def _pixels(levels: list[LevelMoments]) -> float:
@@ -177,10 +170,9 @@ def _is_smooth(level: LevelMoments) -> bool:
 
 
 def _lower_edge_width(hist: CodeCounts) -> float:
-    """The deviation of a Gaussian that rises as steeply: the read noise, where some pixels are empty."""
-    ranks = np.maximum(
-        np.array([0.002, 0.02]) * hist.total, np.minimum([8, 40], [hist.total / 20, hist.total / 4])
-    )
+    """Return the σ of a Gaussian with the same lower flank. With empty pixels, it is the read noise."""
+    fewest = np.minimum([8, 40], [hist.total / 20, hist.total / 4])
+    ranks = np.maximum(np.array([0.002, 0.02]) * hist.total, fewest)
     low, high = (NormalDist().inv_cdf(rank / hist.total) for rank in ranks)
     return float(np.diff(hist.at_rank(ranks))[0] / (high - low))
 
@@ -188,20 +180,19 @@ def _lower_edge_width(hist: CodeCounts) -> float:
 def _within_bin_limit(
     levels: list[LevelMoments], hists: dict[LevelMoments, CodeCounts], width: float
 ) -> tuple[int, list[LevelMoments]]:
-    """Codes to a bin, a power of two that resolves `width`, and the levels that so many bins can hold."""
+    """Return a bin width in codes, a power of two that resolves `width`, and the levels that fit the bins."""
     factor = 1 << int(np.log2(max(width / 2, 1)))
     bottom, total = hists[levels[0]].at_rank(2), _pixels(levels)
+    reach = {each: hists[each].at_rank(each.pixels - 1) - bottom for each in levels}
     while True:
-        held = [
-            each for each in levels if hists[each].at_rank(each.pixels - 1) - bottom < _MOST_BINS * factor
-        ]
+        held = [each for each in levels if reach[each] < _MOST_BINS * factor]
         if held and (2 * factor > width or 2 * _pixels(held) > total):
             return factor, held
         factor *= 2
 
 
 def _most_informative(levels: list[LevelMoments]) -> list[LevelMoments]:
-    """The darkest level, and those of the others with the most pixels and the most leverage."""
+    """Return the darkest level, and those of the others with the most pixels and the most leverage."""
     noise, pixels = np.array([(level.noise, level.pixels) for level in levels]).T
     logs = np.log(noise) - np.average(np.log(noise), weights=pixels)
     worth = pixels * (logs**2 + np.average(logs**2, weights=pixels) / 2 + 1e-9)

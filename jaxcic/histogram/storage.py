@@ -1,4 +1,4 @@
-"""A histogram in an npz file: arrays as they are, everything else as JSON, and no pickle."""
+"""Save and load a histogram as an npz file: arrays as they are, everything else as JSON, and no pickle."""
 
 import json
 import zipfile
@@ -14,8 +14,8 @@ from jaxcic.histogram.counts import OFFSET_NODES, Counts
 from jaxcic.output import PathLike, whole_file
 from jaxcic.readers.saved import KEY
 
-# A file has the lowest version that is read rightly: 2 with levels of light or uneven edges, and 3 where the
-# read-out response was taken out of the frames.
+# A file gets the lowest format number that describes it: 2 if it has levels, uneven edges, errors or
+# crosstalk, and 3 if the read-out response was removed from the frames.
 VERSION = 3
 _ARRAYS = ("counts", "underflow", "overflow", "offset_weights", "edges", "gain_in_time")
 _DESCRIBED = [entry.name for entry in fields(Counts) if entry.name not in (*_ARRAYS, "levels")]
@@ -31,13 +31,9 @@ def save(histogram: Counts, path: PathLike) -> None:
     content = {name: getattr(histogram, name) for name in _ARRAYS if getattr(histogram, name) is not None}
     if histogram.levels is not None:
         content |= {f"levels_{name}": getattr(histogram.levels, name) for name in levels.NAMES}
-    plain = (
-        histogram.levels is None and histogram.edges is None and not (histogram.faults or histogram.crosstalk)
-    )
-    content |= {
-        KEY: 3 if histogram.response_removed else 1 if plain else 2,
-        "description": json.dumps(description, default=lambda number: number.item()),
-    }
+    extended = histogram.levels or histogram.edges is not None or histogram.faults or histogram.crosstalk
+    content[KEY] = 3 if histogram.response_removed else 2 if extended else 1
+    content["description"] = json.dumps(description, default=lambda number: number.item())
     with whole_file(path, histogram.files) as scratch, scratch.open("wb") as stream:
         np.savez_compressed(stream, allow_pickle=False, **content)
 

@@ -5,21 +5,22 @@ import numpy as np
 from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.frames.corrected import Corrected
 
-# Rounding leaves the mean of such a stack some variance, but far less than this share of a raw stack's.
+# A stack less its own mean sums to rounding noise, which is far below this share of a raw stack's variance.
 _CANCELLED = 0.2
+_VARYING_SHARE = 0.25  # In means of N readings, 1 − 1/N ≥ ½ of the fractions change; after a master, none.
 
 
 def fractions_vary(frames: list[Corrected]) -> bool | None:
-    """Return whether values that step by 1/N have other fractions in each frame, as means of N readings do.
+    """Return whether values that step by 1/N are means of N readings; None if the frames cannot show it.
 
-    A master frame leaves each pixel the same fraction in every frame. None means that nothing shows which.
+    The fractional parts of such means change between frames. Those left by a subtracted master do not.
     """
     parts = round(1 / frames[0].grid.step)
     if parts < 2 or len(frames) < 2:
         return None
-    # Along a row, so that an offset of the frame or of the row drops out.
+    # Differences along a row cancel any offset of the frame or of the row.
     changes = np.diff(frames[1].frame.codes.astype(np.int64) - frames[0].frame.codes, axis=1) % parts
-    return bool(np.mean(changes > 0) > 0.25)
+    return bool(np.mean(changes > 0) > _VARYING_SHARE)
 
 
 def own_mean_subtracted(frames: list[Corrected]) -> tuple[Diagnostic, ...]:

@@ -1,4 +1,4 @@
-"""Pixels that are bright in too many frames, while their neighbours are not."""
+"""Find hot pixels: those that are bright in too many frames, while their neighbours are not."""
 
 from collections import Counter
 
@@ -8,18 +8,17 @@ from jaxcic.diagnostics import info
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.frame import Frame
 
-# Bounds on the pixels that pass by chance: in all, and for each one found. Both are some 20 times too safe.
+# Chernoff bounds on the false alarms: in all, and per pixel found. The true rates are some 20 times lower.
 _FALSE_ALARMS = 0.02
 _FALSE_SHARE = 0.5
 # More than this fraction of a frame is a scene or a response pattern.
 _MAX_SHARE = 0.02
-_TILTS = np.linspace(0.02, 0.98, 49)[:, None]
+_TILTS = np.linspace(0.02, 0.98, 49)[:, None]  # The exponents over which the Chernoff bound is minimised.
 _AROUND = np.array([(y, x) for y in range(-3, 4) for x in range(-3, 4) if y or x])
 _ADJACENT = np.abs(_AROUND).max(axis=1) == 1
 _BORDER = np.abs(_AROUND).max(axis=1) == 3
-# A spot of light 1.6 pixels wide, at half its height, gives its neighbours more than this share.
+# A spot of light with a FWHM of 1.6 pixels gives its neighbours more than this share of its height.
 _SHARED = 0.2
-
 # Bright hot pixels make fainter ones look less rare, so the search is repeated without them.
 _ROUNDS = 3
 
@@ -31,7 +30,7 @@ def measure_hot_pixels(frames: list[Corrected]) -> np.ndarray | None:
     shape = frames[0].cutout.shape
     mask = np.zeros(shape, bool)
     for _ in range(_ROUNDS):
-        sums, known = _Sums(shape), int(mask.sum())
+        sums, known = _PixelScores(shape), int(mask.sum())
         for each in frames:
             sums.add((without_hot_pixels(each, mask) if known else each).frame)
         if (new := sums.find(known)) is None or new.sum() <= 0.1 * known:
@@ -48,8 +47,8 @@ def without_hot_pixels(corrected: Corrected, mask: np.ndarray) -> Corrected:
     return corrected.without(mask.reshape(-1, corrected.frame.codes.shape[1]), info("hot_pixels", message))
 
 
-class _Sums:
-    """Adds up, for each pixel of frames of one shape, how rare its bright values were."""
+class _PixelScores:
+    """Scores each pixel by the summed surprisal (−log of the tail probability) of its bright values."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
@@ -71,12 +70,12 @@ class _Sums:
         self._frames_by_share[share] += frame.codes.size // self._scores.size
 
     def find(self, known: int) -> np.ndarray | None:
-        """A mask of the pixels whose sum is too high, both for the frame and for their surroundings."""
+        """Return a mask of the pixels that score too high, both for the frame and for their surroundings."""
         if self._frames_by_share.total() < 2:
             return None
         hot = np.zeros(0, np.intp)
         for _ in range(8):
-            # The more are hot, the more a doubtful one is likely to be (Benjamini and Hochberg).
+            # As in the Benjamini-Hochberg procedure, each pixel found relaxes the threshold for the rest.
             found = self._passing(max(_FALSE_ALARMS, _FALSE_SHARE * (known + hot.size - 1)))
             if found.size <= hot.size:
                 break
@@ -101,13 +100,12 @@ class _Sums:
         return index[lone & (self._scores[index] > limits + 3 * np.maximum(local - expected, 0))]
 
     def _surroundings(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean score nearby, and whether the pixel stands alone in the summed frames, as no star does."""
+        """Return the mean score nearby, and whether each pixel lacks the wings that a star would have."""
         height, width = self.shape
         rows, columns = index[:, None] // width + _AROUND[:, 0], index[:, None] % width + _AROUND[:, 1]
         inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
-        scores, light = (
-            sums.take(rows * width + columns, mode="clip") for sums in (self._scores, self._light)
-        )
+        places = rows * width + columns
+        scores, light = self._scores.take(places, mode="clip"), self._light.take(places, mode="clip")
         near = inside & _ADJACENT
         far = np.where((inside & _BORDER).any(axis=1, keepdims=True), inside & _BORDER, inside)
         ordered = np.sort(np.where(far, light, np.inf), axis=1)
@@ -116,7 +114,7 @@ class _Sums:
         return np.maximum(_capped_mean(scores, inside), _capped_mean(scores, near)), lone
 
     def _limit(self, brightness: float, alarms: float) -> float:
-        """Chernoff's limit for a pixel that is bright `brightness` times as often as the average one."""
+        """Return the Chernoff threshold for a pixel that is bright `brightness` times as often as usual."""
         shares, frames = np.array(list(self._frames_by_share.items())).T
         chance = np.minimum(brightness * shares, 1.0)
         generating = 1 - chance + chance * shares**-_TILTS / (1 - _TILTS)
@@ -125,7 +123,7 @@ class _Sums:
 
 
 def _capped_mean(values: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Of each row. The highest sixth is capped: they may be hot too, or hold deferred charge."""
+    """Return each row's winsorised mean. Its highest sixth may be hot too, or hold deferred charge."""
     number = used.sum(axis=1)
     cap = np.sort(np.where(used, values, -np.inf), axis=1)[np.arange(len(values)), -1 - number // 6]
     return np.where(used, np.minimum(values, cap[:, None]), 0).sum(axis=1) / np.maximum(number, 1)

@@ -1,4 +1,4 @@
-"""Lone frames that hold far more charge than the rest, as the first of a kinetic series often does.
+"""Find single frames that hold far more charge than the rest, as the first of a kinetic series often does.
 
 Their bias may differ too, and they have too few empty pixels to show it.
 """
@@ -11,14 +11,14 @@ from jaxcic.frames.code_counts import robust_deviation
 from jaxcic.frames.frame import Frame
 
 _FEWEST_FRAMES = 4
-# More than this share of the frames is light that varies.
+# If more than this share of the frames stand out, the illumination varies, and none is rejected.
 _RARE = 0.1
-# A frame is odd if its spread is this many times the usual one, and so many deviations above it.
+# A frame is odd if its spread is this many times the median, and this many robust σ above it.
 _LEAST_RATIO, _DEVIATIONS = 1.3, 8.0
 
 
 def spread_of(frame: Frame) -> float:
-    """Return the log of the range of the frame's middle 80 %, which light widens and a bias does not."""
+    """Return the log of the frame's interdecile range, which light widens and a bias does not."""
     low, high = frame.hist.at_rank(frame.hist.total * np.array([0.1, 0.9]))
     return math.log(high - low)
 

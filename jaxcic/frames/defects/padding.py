@@ -7,12 +7,12 @@ from jaxcic.frames.arrays import box_sums, grown
 from jaxcic.frames.corrected import Corrected
 
 _PADDING = info("padding", "Areas at the frame's edge that are filled with one value were left out.")
-# A value that under this share of the pixels have makes no run of this length by chance.
+# A value that fewer than `_COMMON` of the pixels have makes no run of length `_RUN` by chance.
 _RUN, _COMMON = 9, 0.1
 
 
 def without_padding(corrected: Corrected) -> Corrected:
-    """Leave out runs of a value that fills a line at a corner. They would pass for a very narrow peak."""
+    """Mask runs of a constant value that reach a corner. They would be mistaken for a very narrow peak."""
     codes, hist = corrected.frame.codes, corrected.frame.hist
     if min(codes.shape) < 2 * _RUN:
         return corrected
@@ -23,7 +23,7 @@ def without_padding(corrected: Corrected) -> Corrected:
         same = codes == value
         filled = _in_runs(same, 1, _RUN) | _in_runs(same, _RUN, 1)
         rest = ~filled
-        # Runs in a peak that is narrow or clipped lie among the other pixels, not beside them.
+        # Padding is a compact area. Chance runs in a narrow or clipped peak are scattered among other pixels.
         if rest.any() and same[rest].mean() < _COMMON and grown(filled, 1)[rest].mean() < 0.5:
             corrected = corrected.without(filled, _PADDING)
     return corrected

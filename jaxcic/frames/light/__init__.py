@@ -1,1 +1,1 @@
-"""Whether the light is even, and where it is not, its levels."""
+"""Test whether the illumination is uniform, and sort the pixels of a scene into levels of intensity."""

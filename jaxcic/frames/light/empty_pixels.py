@@ -1,27 +1,29 @@
-"""The peak of empty pixels in a scene, where there plainly is one: it gives each frame's bias."""
+"""Find the zero-electron peak of a scene that has empty pixels. It gives each frame's bias."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcic.frames.code_counts import Peak
+from jaxcic.frames.code_counts import MIN_TAIL_RATIO, Peak
 from jaxcic.frames.frame import DIAGONAL, Frame
 
 # Signal counts from this many read noises up, so that bias patterns do not pass for light.
 _THRESHOLD = 2.5
 # A bias that jumps by less, in read noises, only adds a per cent to the noise's variance.
 _JUMP = 0.1
-_BELOW_ONE_SIGMA = 0.84
+_BELOW_ONE_SIGMA = 0.84  # The share of a Gaussian that lies below +1σ.
+# A frame whose peak is this many times as wide as the narrowest is too lit to find it, or to show its bias.
+_WIDEST_TO_FIND, _WIDEST_FOR_BIAS = 1.3, 1.4
 
 
 @dataclass(frozen=True)
 class EmptyPixels:
-    """The peak's typical place and width, in codes.
+    """The typical `level` and `noise` of the zero-electron peak, in codes.
 
     Attributes:
-        light: The typical frame's flux, roughly.
-        pull: How far a unit more of flux raises the peak, through the small events hidden in it.
+        light: The typical frame's flux in electrons per pixel, roughly.
+        pull: The shift of the peak per unit of flux, which the small events hidden in it cause.
         jumps: Whether the bias differs between frames.
     """
 
@@ -33,11 +35,10 @@ class EmptyPixels:
 
     @classmethod
     def find(cls, frames: Sequence[Frame]) -> "EmptyPixels | None":
-        peaks = [frame.hist.peak for frame in frames]
-        noise = min(peak.noise for peak in peaks)
-        sharp = [frame for frame, peak in zip(frames, peaks, strict=True) if peak.noise < 1.3 * noise]
+        noise = min(frame.hist.peak.noise for frame in frames)
+        sharp = [frame for frame in frames if frame.hist.peak.noise < _WIDEST_TO_FIND * noise]
         tail = _isolated_tail_scale(sharp[:: len(sharp) // 8 + 1])
-        if tail < 1.5 * noise:
+        if tail < MIN_TAIL_RATIO * noise:
             return None
         peaks = [frame.hist.peak for frame in sharp]
         levels, light = np.array([(peak.level, _flux(peak)) for peak in peaks]).T
@@ -52,26 +53,25 @@ class EmptyPixels:
         return self.level + _THRESHOLD * self.noise
 
     def bias_of(self, frame: Frame) -> float:
-        """The frame's bias about `level`; 0 where it does not show."""
+        """Return the frame's bias relative to `level`; 0 if it cannot be measured."""
         peak = frame.hist.peak
-        if not self.jumps or peak.noise > 1.4 * self.noise or not peak.is_dark:
+        if not self.jumps or peak.noise > _WIDEST_FOR_BIAS * self.noise or not peak.is_dark:
             return 0.0
         return peak.level - self.level - self.pull * (_flux(peak) - self.light)
 
 
 def _flux(peak: Peak) -> float:
+    """Return the Poisson mean that leaves the peak's share of the pixels empty."""
     return -float(np.log(max(peak.share, 0.01)))
 
 
 def _isolated_tail_scale(frames: Sequence[Frame]) -> float:
-    """The decay length of events whose diagonal neighbours are empty. Spots on a bright sky have none."""
-    peaks = [frame.hist.peak for frame in frames]
-    events = np.concatenate(
-        [
-            frame.isolated_events(DIAGONAL, peak.level + peak.noise) - peak.edge
-            for frame, peak in zip(frames, peaks, strict=True)
-        ]
-    )
-    # So many pixels have four empty neighbours by chance.
+    """Return the decay length of events with empty diagonal neighbours. Spots on a bright sky have none."""
+    heights = []
+    for frame in frames:
+        peak = frame.hist.peak
+        heights.append(frame.isolated_events(DIAGONAL, peak.level + peak.noise) - peak.edge)
+    events = np.concatenate(heights)
+    # This is the number of pixels that have four empty neighbours by chance.
     quiet = sum(frame.hist.total * (_BELOW_ONE_SIGMA * frame.hist.peak.share) ** 4 for frame in frames)
     return float(np.median(events) / np.log(2)) if events.size >= max(20, 1e-3 * quiet) else 0.0

@@ -1,4 +1,4 @@
-"""Light that differs between pixels or between frames, measured without a model of the register.
+"""Measure how much the illumination varies between pixels and between frames, with no model of the register.
 
 Noise is independent between pixels, so the covariance of two pixels that see the same light is the
 variance of that light. The pairs share no row or column, which keeps bias patterns and deferred charge out.
@@ -12,25 +12,27 @@ from jaxcic.frames.frame import Frame
 from jaxcic.frames.light.quads import quarter_sums
 from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
-_BLOCK = 16
-_PIECE = 256
+_BLOCK = 16  # The side of the squares whose sums show large-scale structure.
+_PIECE = 256  # Products are summed in pieces of this length, which keeps float32 accurate.
+# Smaller relative changes between frames are ignored: of the signal in darks, and of the variance otherwise.
+_MIN_CHANGE_IN_DARKS, _MIN_CHANGE_IN_LIGHT = 0.02, 0.005
 
 
 def signal_image(frame: Frame) -> np.ndarray:
-    """Float32 signal in bins about its mean, zero where bad. In a dark frame only events count as signal."""
+    """Return the signal about its mean, in codes and 0 where bad. In a dark frame only events are signal."""
     hist, peak = frame.hist, frame.hist.peak
     # With a short tail most of the signal hides in the peak, and a threshold would lose it.
     if peak.tail_scale < 3 * peak.noise or not frame.shows_bias:
         values = frame.centred() - np.float32(hist.average(hist.codes - peak.level))
         return np.nan_to_num(values, copy=False)
-    # Events too small to clear the peak carry this part of the signal.
+    # Scale up for the part of the signal that lies in events below the threshold.
     depth = (peak.edge - peak.level) / peak.tail_scale
     scale = 1 / max(1 - peak.share * (1 - (1 + depth) * np.exp(-depth)), 0.5)
     edge = int(peak.edge)
     mean = scale * hist.average((hist.codes - peak.level) * (hist.codes > edge))
     signal = frame.codes.astype(np.float32)
     signal -= np.float32(peak.level)
-    signal *= frame.codes > edge
+    signal *= frame.codes > edge  # This zeroes the rest, more quickly than indexing does.
     signal *= np.float32(scale)
     signal -= np.float32(mean)
     if frame.bad is not None:
@@ -40,7 +42,7 @@ def signal_image(frame: Frame) -> np.ndarray:
 
 @dataclass
 class _Covariance:
-    """A running sum of products, with its variance if the factors were independent."""
+    """A covariance, as a running sum of products and that sum's variance for independent factors."""
 
     total: float = 0.0
     pairs: float = 0.0
@@ -83,7 +85,7 @@ class _Covariance:
 
 
 class Illumination:
-    """Variances of the expected signal, in bins², within frames and between them."""
+    """Accumulates the variance of the expected signal, in codes², within frames and between them."""
 
     def __init__(self) -> None:
         self._blocks, self._neighbours, self._repeats = _Covariance(), _Covariance(), _Covariance()
@@ -107,9 +109,9 @@ class Illumination:
         if min(height, width) >= 2 * _BLOCK:
             sums = quarter_sums(signal, _BLOCK)
             products = (sums[:2] * sums[:1:-1]).ravel()
-            sizes = (
-                np.full(sums.shape, _BLOCK**2 / 4) if frame.bad is None else quarter_sums(~frame.bad, _BLOCK)
-            )
+            sizes = np.full(sums.shape, _BLOCK**2 / 4)
+            if frame.bad is not None:
+                sizes = quarter_sums(~frame.bad, _BLOCK)
             pairs = float((sizes[:2] * sizes[:1:-1]).sum())
             self._blocks.add(products, pairs, pairs * variance**2)
 
@@ -117,22 +119,19 @@ class Illumination:
         """Take small frames, one in each row. Alternate frames, and alternate pixels, make the pairs."""
         good = np.ones(signal.shape, bool) if frame.bad is None else ~frame.bad
         variance = _mean_square(signal.ravel()) * signal.size / frame.hist.total
-        for lines, present, covariance in (
-            (signal, good, self._repeats),
-            (signal.T, good.T, self._small_frames),
-        ):
-            # Several pairs of sums from each line, so that nine pixels still give many terms.
+        kinds = ((signal, good, self._repeats), (signal.T, good.T, self._small_frames))
+        for lines, present, covariance in kinds:
+            # Each line gives several pairs of sums, so that even nine pixels give many terms.
             parts = max(min(len(lines) // 2, 256 // lines.shape[1]), 1)
             size = len(lines) // (2 * parts) * 2 * parts
             if size:
-                sums, sizes = (
-                    a[:size].reshape(parts, -1, 2, a.shape[1]).sum(axis=1) for a in (lines, present)
-                )
+                shape = (parts, -1, 2, lines.shape[1])
+                sums, sizes = (each[:size].reshape(shape).sum(axis=1) for each in (lines, present))
                 pairs = float((sizes[:, 0] * sizes[:, 1]).sum())
                 covariance.add((sums[:, 0] * sums[:, 1]).ravel(), pairs, pairs * variance**2)
 
     def add_level(self, frame: Frame) -> None:
-        """Note the frame's mean, and two measures of its light that no bias enters, with their variances."""
+        """Record the frame's mean, and two bias-free measures of its light: event signal and variance."""
         hist, peak = frame.hist, frame.hist.peak
         self._noise = noise = self._noise or peak.noise
         self._all_dark &= peak.is_dark and peak.share > 0.4
@@ -145,12 +144,12 @@ class Illumination:
         self._levels.append(tuple(row))
 
     def variances(self) -> tuple[float, float]:
-        """Within frames and between them; each is 0 unless it is significant."""
+        """Return the variances within frames and between them; each is 0 unless it is significant."""
         batched = self._small_frames.value if self._small_frames.significant else 0.0
         return self._within_frames(), batched + self._between_frames()
 
     def _within_frames(self) -> float:
-        """Finer pairs see more of a scene but are noisier, so they count only where they see clearly more."""
+        """Return the coarsest significant covariance, unless a finer, noisier one is higher by 3σ."""
         best = None
         for estimate in (self._blocks, self._neighbours, self._repeats):
             if estimate.significant and (best is None or estimate.value > best.value + 3 * estimate.error):
@@ -161,7 +160,7 @@ class Illumination:
         return max([0.0, *(-each.value for each in (self._neighbours, self._next_but_one) if each.negative)])
 
     def _between_frames(self) -> float:
-        """From the signal above the peak in dark frames; in others only the noise tells light from bias."""
+        """Compare the frames by their event signal if dark, else by their variance, which no bias changes."""
         if len(self._levels) < 2:
             return 0.0
         means, *measures = np.array(self._levels).T
@@ -169,12 +168,13 @@ class Illumination:
         scatter, chance = light.var(ddof=1), variance.mean()
         # Frames with few events have skewed means, which the margin allows for.
         margin = 1.1 + 4 * chance / max(light.mean() ** 2, 1e-30)
-        varies = chance > 0 and significant(
-            chi2_sigmas((len(light) - 1) * scatter / chance / margin, len(light) - 1), trials=10 * SCREENING
-        )
-        if self._all_dark:
-            return float(scatter - chance) if varies and scatter > (0.02 * light.mean()) ** 2 else 0.0
-        return float(means.var(ddof=1)) if varies and scatter > (0.005 * light.mean()) ** 2 else 0.0
+        if chance <= 0:
+            return 0.0
+        sigmas = chi2_sigmas((len(light) - 1) * scatter / chance / margin, len(light) - 1)
+        least = (_MIN_CHANGE_IN_DARKS if self._all_dark else _MIN_CHANGE_IN_LIGHT) * light.mean()
+        if not significant(sigmas, trials=10 * SCREENING) or scatter <= least**2:
+            return 0.0
+        return float(scatter - chance if self._all_dark else means.var(ddof=1))
 
 
 def _mean_square(flat: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""A fine joint of predicted light, with the counts of the codes on each bin_index and the sums in `SUMS`."""
+"""A 2-D histogram of predicted intensity against pixel value, with moment sums for each intensity bin."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,18 +10,19 @@ from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.light.prediction import NoiseModel, Prediction
 from jaxcic.frames.light.quads import SIGNS, contrast
 
-# Regular quads take the first INTENSITY_BINS bins, and anomalous ones as many again.
-INTENSITY_BINS, _RUNG, _BELOW = 2048, 0.1, 128
-# A reading is left out with its quad where it lies this many deviations, and gains, above its prediction.
+# Regular quads fill the first `INTENSITY_BINS` bins, and anomalous ones as many again.
+INTENSITY_BINS = 2048
+_BIN_WIDTH, _DARKEST_BIN = 0.1, 128  # The width is in σ of the noise. The darkest pixels fall in that bin.
+# A quad is rejected if a reading exceeds its prediction by this many σ plus this many times the gain.
 OUTLIER_SIGMAS, OUTLIER_GAINS = 6.5, 14.0
-# The contrast says nothing of a reading whose quad holds others this much noisier.
-_UNEQUAL = 12.0
+# A quad's contrast does not measure a reading's noise if another of its readings is this much noisier.
+_MAX_VARIANCE_RATIO = 12.0
 _READINGS_AT_ONCE = 1 << 17
-_CODE_BITS = 32
+_CODE_BITS = 32  # A key holds the intensity bin above this many bits of code.
 
-# The sums in each bin. With r = signal − light, and d the quad contrast with the sign of the reading,
-# r·d has the mean of the noise variance. `u` is r without the threshold, and `step` the plain difference from
-# the partner.
+# The sums in each bin. A trailing 2 is a square. `light` is the prediction, r = signal − light, and d is the
+# quad's contrast with the reading's own sign, so r·d estimates the noise variance. rest = d − r, and
+# cross = r·rest. `u` is r without the threshold, and `step` is the difference from the partner frame.
 SUMS = (
     *("one", "light", "light2", "r", "r_light", "r2", "d", "rd", "cross2", "rest2"),
     *("u", "step", "u_step", "u_step2"),
@@ -29,7 +30,7 @@ SUMS = (
 
 
 class Scale(NamedTuple):
-    """Signal is counted from the code `zero`. With `clipped`, what lies below that is no signal."""
+    """Converts codes to signal, which is measured from `zero`. If `clipped`, negative signal becomes 0."""
 
     zero: float
     clipped: bool
@@ -49,24 +50,24 @@ class Readings(NamedTuple):
     Attributes:
         codes: Shape (frames, 4, quads).
         usable: Shape (frames, 1, quads).
-        apart: Like `codes`: false next to light that the prediction missed. None if it is true throughout.
-        partner: Of each frame.
-        offsets: For each prediction, the distribution of the offsets that are left in its readings, if any.
+        no_flash: Like `codes`: false next to light that the prediction missed. None if true throughout.
+        partner: The number of each frame's partner.
+        offsets: For each prediction, the distribution of sub-bin bias offsets in its readings, if any.
     """
 
     codes: np.ndarray
     usable: np.ndarray
-    apart: np.ndarray | None
+    no_flash: np.ndarray | None
     partner: np.ndarray
     offsets: np.ndarray | None
 
 
 class JointHistogram:
-    """`model` sets the heights of the bins.
+    """Counts readings by predicted intensity and by code. `model` sets the widths of the intensity bins.
 
     Attributes:
         sums: Shape (sums, bins).
-        offsets: The sum of the distributions of offsets over the readings on each bin_index.
+        offsets: The distribution of sub-bin bias offsets in each intensity bin, not normalised.
     """
 
     def __init__(self, scale: Scale, model: NoiseModel) -> None:
@@ -76,11 +77,13 @@ class JointHistogram:
         self._counts = CodeCounts.of(np.zeros(0, int))
 
     def bin_of(self, light: np.ndarray) -> np.ndarray:
-        return (self._model.stabilised(light) / _RUNG + _BELOW).clip(0, INTENSITY_BINS - 1).astype(np.int16)
+        position = self._model.stabilised(light) / _BIN_WIDTH + _DARKEST_BIN
+        return position.clip(0, INTENSITY_BINS - 1).astype(np.int16)
 
     def counts(self, bins: np.ndarray) -> CodeCounts:
-        """The codes on the bins from the first of these to the last."""
-        chosen = slice(*self._counts.codes.searchsorted([bins[0] << _CODE_BITS, bins[-1] + 1 << _CODE_BITS]))
+        """Return the histogram of codes in the intensity bins from the first of these to the last."""
+        keys = np.array([bins[0], bins[-1] + 1]) << _CODE_BITS
+        chosen = slice(*self._counts.codes.searchsorted(keys))
         codes = (self._counts.codes[chosen] & (1 << _CODE_BITS) - 1) - (1 << _CODE_BITS - 1)
         return CodeCounts.gather(codes, self._counts.counts[chosen])
 
@@ -88,7 +91,7 @@ class JointHistogram:
         frames, _, quads = readings.codes.shape
         lowest = int(readings.codes.min())
         span = int(readings.codes.max()) - lowest + 1
-        # Narrow keys that lie close together are counted much faster, so the two kinds of bin alternate.
+        # Keys that lie close together are counted much faster, so regular and anomalous bins are interleaved.
         kind = np.int32 if 2 * INTENSITY_BINS * span + abs(lowest) < 1 << 31 else np.int64
         keys, width = [], max(_READINGS_AT_ONCE // (4 * frames), 1)
         for start in range(0, quads, width):
@@ -99,24 +102,22 @@ class JointHistogram:
             height = self._scale.height(codes)
             signal, bin_index = self._scale.signal(height), self.bin_of(light)
             kept = _kept(signal, light, usable, readings.partner, prediction.model)
-            if readings.apart is not None:
-                kept &= readings.apart[..., start : start + width]
-            keys.append(
-                np.add(codes, (2 * bin_index + anomalous).astype(kind) * span - lowest, dtype=kind)[kept]
-            )
-            bin_index += np.int16(INTENSITY_BINS) * anomalous
-            factors = _factors(height, signal, light, kept, readings.partner)
-            self._add_sums(bin_index, light, factors)
+            if readings.no_flash is not None:
+                kept &= readings.no_flash[..., start : start + width]
+            interleaved = (2 * bin_index + anomalous).astype(kind)
+            keys.append(np.add(codes, interleaved * span - lowest, dtype=kind)[kept])
+            bin_index += np.int16(INTENSITY_BINS) * anomalous.astype(np.int16)
+            self._add_sums(bin_index, light, _factors(height, signal, light, kept, readings.partner))
             if readings.offsets is not None:
                 self._add_offsets(bin_index, kept, readings.offsets)
         hist = CodeCounts.of(np.concatenate(keys))
         places, values = np.divmod(hist.codes, span)
         bins = places // 2 + INTENSITY_BINS * (places % 2)
         joined = (bins << _CODE_BITS) + values + (lowest + (1 << _CODE_BITS - 1))
-        self._counts = CodeCounts.gather(joined, hist.counts).plus(self._counts)
+        self._counts = CodeCounts.sum([CodeCounts.gather(joined, hist.counts), self._counts])
 
     def _add_sums(self, slots: np.ndarray, light: np.ndarray, factors: list[np.ndarray]) -> None:
-        """One sort of the bins makes the many sums several times quicker than `bincount`."""
+        """Add to `sums`. Sorting by bin once is several times quicker than a `bincount` for each sum."""
         bits = (slots.size - 1).bit_length()
         packed = slots.astype(np.uint32).ravel() << bits | np.arange(slots.size, dtype=np.uint32)
         packed.sort()
@@ -125,7 +126,7 @@ class JointHistogram:
         def ordered(values: np.ndarray) -> np.ndarray:
             return values.take(order, mode="wrap")
 
-        # Putting in order is the slow part, so it is done to whichever are fewer.
+        # Reordering is slow, so it is done to the five factors, unless summing over frames leaves less.
         if factors[0].size == order.size:
             terms = _terms(*(ordered(each)[None] for each in factors))
         else:
@@ -151,22 +152,23 @@ class JointHistogram:
 def _kept(
     signal: np.ndarray, light: np.ndarray, usable: np.ndarray, partner: np.ndarray, model: NoiseModel
 ) -> np.ndarray:
+    """Return which readings are used: those whose quad, in both frames, has no bad pixel and no outlier."""
     variance = model.at(light)
     reach, noisiest = OUTLIER_SIGMAS * np.sqrt(variance), variance.max(axis=1, keepdims=True)
     near = (signal < light + reach + OUTLIER_GAINS * model.slope / 2) & (signal > light - reach)
     sound = usable & near.all(axis=1, keepdims=True)
     if len(light) > 1:
         noisiest = np.maximum(noisiest, noisiest[partner])
-    return sound & sound[partner] & (noisiest < _UNEQUAL * variance)
+    return sound & sound[partner] & (noisiest < _MAX_VARIANCE_RATIO * variance)
 
 
 def _factors(
     height: np.ndarray, signal: np.ndarray, light: np.ndarray, kept: np.ndarray, partner: np.ndarray
 ) -> list[np.ndarray]:
-    """1, r, d, u and step, as in `SUMS`; all are 0 where a reading is not kept."""
-    timed, one = len(partner) > 1, kept.astype(np.float32)
-    d = contrast(signal - signal[partner] if timed else signal) * SIGNS
-    factors = [signal - light, d, height - light, height - (height[partner] if timed else height[:, ::-1])]
+    """Return 1, r, d, u and step, as defined at `SUMS`. All are 0 where a reading is not kept."""
+    movie, one = len(partner) > 1, kept.astype(np.float32)
+    d = contrast(signal - signal[partner] if movie else signal) * SIGNS
+    factors = [signal - light, d, height - light, height - (height[partner] if movie else height[:, ::-1])]
     for each in factors:
         each *= one
     return [one, *factors]
@@ -175,10 +177,7 @@ def _factors(
 def _terms(
     one: np.ndarray, r: np.ndarray, d: np.ndarray, u: np.ndarray, step: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """Those of `SUMS` without `light` in their names, summed over the first axis.
-
-    Each is made when it is needed, while its factors are in the cache.
-    """
+    """Yield the terms of `SUMS` that lack `light`, summed over frames. One at a time stays in the cache."""
 
     def total(term: np.ndarray) -> np.ndarray:
         return term[0] if len(term) == 1 else term.sum(axis=0)

@@ -1,4 +1,4 @@
-"""From the sums on the joint's bins to levels of light, and what is measured on each."""
+"""Merge the fine bins of predicted intensity into a few levels, and compute each level's moments."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,17 +7,16 @@ from operator import add
 import numpy as np
 
 from jaxcic.frames.light.joint_histogram import INTENSITY_BINS, SUMS
-from jaxcic.frames.noise_table import noise_slope
 
-# Variances of the predicted light within a level, over its noise: the least worth a level, and the most.
+# Limits, tried in turn, on the variance of the predicted intensity within a level, over the noise variance.
 _TOLERANCES = 0.004 * 1.4 ** np.arange(10)
-_WIDEST, _MOST_RUNGS = 0.15, 14
+_WIDEST, _MOST_BINS = 0.15, 14  # A level with too few pixels may exceed that limit, up to these.
 _FEWEST_PIXELS = 1500
 
 
 @dataclass(frozen=True, eq=False)
 class LevelMoments:
-    """Some neighbouring bins, and the totals of their `SUMS`. Units are codes."""
+    """One level of intensity: some adjacent intensity `bins`, and the totals of their `SUMS`, in codes."""
 
     bins: np.ndarray
     sums: np.ndarray
@@ -43,7 +42,7 @@ class LevelMoments:
 
     @property
     def noise(self) -> float:
-        """The variance that the quads' contrasts show."""
+        """The noise variance, from the quads' contrasts."""
         return max(self.mean("rd") - self.mean("r") * self.mean("d"), 1e-6)
 
     @property
@@ -52,27 +51,26 @@ class LevelMoments:
 
     @property
     def spread(self) -> float:
-        """The variance that neighbours share: all of it, less the noise."""
+        """The variance of the true intensity within the level: the total variance less the noise."""
         covariance = self.mean("r_light") - self.mean("r") * self.mean("light")
         return self.mean("r2") - self.mean("r") ** 2 + 2 * covariance + self.predicted_variance - self.noise
 
     @property
     def spread_error(self) -> float:
-        # Each product of two readings is counted from both of them.
-        return float(
-            np.sqrt(2 * max(self.mean("cross2"), self.mean("r2") * self.mean("rest2"), 1e-6) / self.pixels)
-        )
+        # The factor 2 arises because each product of two readings is counted from both of them.
+        variance = max(self.mean("cross2"), self.mean("r2") * self.mean("rest2"), 1e-6)
+        return float(np.sqrt(2 * variance / self.pixels))
 
     @property
     def difference_noise(self) -> tuple[float, float]:
-        """The variance that the plain differences show, and its error."""
+        """The noise variance from simple differences between partners, and its error."""
         product = self.mean("u_step")
         error = np.sqrt(max(2 * (self.mean("u_step2") - product**2), 1e-6) / self.pixels)
         return product - self.mean("u") * self.mean("step"), float(error)
 
 
 def gather_levels(sums: np.ndarray, most: int) -> list[LevelMoments]:
-    """Join bins into the narrowest levels of which there are about `most`, darkest first."""
+    """Merge bins into the narrowest levels that number about `most`, and return them darkest first."""
     filled = np.flatnonzero(sums[0])
     if not filled.size:
         return []
@@ -91,19 +89,15 @@ def gather_levels(sums: np.ndarray, most: int) -> list[LevelMoments]:
 
 
 def _level_starts(bins: list[tuple[float, ...]], tolerance: float, fewest: float) -> list[int]:
-    """Where each level begins. A bin is its index and its totals of pixels, light, light² and noise."""
+    """Return each level's first bin. A bin is its index and its totals of pixels, light, light² and noise."""
     starts, (first, *level) = [0], bins[0]
     for place, (bin_index, *own) in enumerate(bins[1:], 1):
         both = pixels, light, square, noise = list(map(add, level, own))
         allowed = _WIDEST if level[0] < fewest or 20 * own[0] < fewest else tolerance
-        near = bin_index - first <= _MOST_RUNGS and bin_index // INTENSITY_BINS == first // INTENSITY_BINS
+        near = bin_index - first <= _MOST_BINS and bin_index // INTENSITY_BINS == first // INTENSITY_BINS
         if near and square - light**2 / pixels <= allowed * noise:
             level = both
         else:
             starts.append(place)
             first, level = bin_index, own
     return starts
-
-
-def slope_over(levels: list[LevelMoments]) -> float:
-    return noise_slope(*np.array([(each.signal, each.noise, each.pixels) for each in levels]).T)

@@ -8,14 +8,14 @@ _LARGEST = 256
 
 
 class MeanImage:
-    """Adds up frames of the first shape that it is given."""
+    """Averages the frames that have the same shape as the first."""
 
     def __init__(self) -> None:
         self._sums = np.zeros((3, 0, 0))
         self._frames = 0
 
     def add(self, codes: np.ndarray, bad: np.ndarray | None, light: np.ndarray) -> None:
-        """`light` is in quads, for each frame or for all."""
+        """Add frames, and their predicted `light` in quads: one prediction for each frame, or one for all."""
         shape = codes.shape[1:]
         if not self._frames:
             self._sums = np.zeros((3, *shape))
@@ -26,7 +26,7 @@ class MeanImage:
             self._sums[2] += from_quads(light.mean(axis=0) * len(codes), shape)
 
     def binned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean code, the mean predicted light, and the share of readings that was masked."""
+        """Return the mean code, the mean predicted light, and the share of readings that was masked."""
         sums, readings = self._sums, float(self._frames)
         for axis in (1, 2):
             side = -(-sums.shape[axis] // _LARGEST)
@@ -34,8 +34,5 @@ class MeanImage:
             sums = np.add.reduceat(whole, np.arange(0, whole.shape[axis], side), axis)
             readings *= side
         codes, good, light = sums
-        return (
-            np.divide(codes, good, out=np.full(good.shape, np.nan), where=good > 0),
-            light / readings,
-            1 - good / readings,
-        )
+        mean_codes = np.divide(codes, good, out=np.full(good.shape, np.nan), where=good > 0)
+        return mean_codes, light / readings, 1 - good / readings

@@ -1,4 +1,4 @@
-"""Each reading's light, predicted from outside its quad by a regression that the block itself trains."""
+"""Predict each reading's intensity from outside its quad, by a regression trained on the same frames."""
 
 from typing import NamedTuple
 
@@ -7,17 +7,17 @@ import numpy as np
 from jaxcic.frames.light.quads import Quads, Regressors, take
 from jaxcic.frames.noise_table import noise_slope
 
-_TRAINING_CELLS = 30_000
-_CELLS_AT_ONCE = 1 << 15
-# Dim light is best averaged widely and bright light closely, so each range has its own regression.
-_CALM_RANGES, _BUSY_RANGES = (0.25, 0.5, 0.75, 0.9, 0.97), (0.5, 0.85)
-_CELLS_FOR_A_RANGE = 400
-# A quad is anomalous where its neighbours depart from what is expected of them by this many deviations.
-_BUSY = 2.5
+_TRAINING_QUADS, _QUADS_AT_ONCE = 30_000, 1 << 15
+# Dim light is best averaged widely and bright light closely, so these quantiles split the regression.
+_REGULAR_RANGES, _ANOMALOUS_RANGES = (0.25, 0.5, 0.75, 0.9, 0.97), (0.5, 0.85)
+_MIN_QUADS_IN_RANGE = 400
+_READINGS_PER_COEFFICIENT = 20  # A range with fewer would overfit, so it takes the pooled regression.
+# A quad is anomalous, as beside a blinking spot, if a local mean is this many σ from its expected value.
+_ANOMALY_SIGMAS = 2.5
 
 
 class NoiseModel(NamedTuple):
-    """A rough line of noise variance against signal, in codes: `variance` at `signal`, rising by `slope`."""
+    """A rough photon transfer line, in codes: the noise has `variance` at `signal`, and rises by `slope`."""
 
     signal: float
     variance: float
@@ -30,7 +30,7 @@ class NoiseModel(NamedTuple):
         return NoiseModel(self.signal, factor * self.variance, factor * self.slope)
 
     def stabilised(self, signal: np.ndarray) -> np.ndarray:
-        """The signal on a scale whose unit is everywhere one standard deviation of the noise."""
+        """Apply the variance-stabilising (Anscombe) transform, after which the noise has σ = 1."""
         return 2 * (signal - self.signal) / (np.sqrt(self.at(signal)) + self.variance**0.5)
 
 
@@ -43,15 +43,14 @@ class Prediction(NamedTuple):
 
 
 def predict(quads: Quads, from_zero: bool) -> Prediction:
-    """`from_zero`: the signal is zero, and has no noise, where there is no light."""
+    """Predict every reading. `from_zero` says that unlit pixels have zero signal and zero variance."""
     usable = np.flatnonzero(quads.usable & quads.usable[quads.partner])
     light, anomalous = np.zeros_like(quads.signal), np.zeros_like(quads.usable)
     if not usable.size:
         return Prediction(light, anomalous, NoiseModel(0.0, 1.0, 0.0))
-    if usable.size > _TRAINING_CELLS:
-        usable = np.sort(
-            np.random.default_rng(0).choice(usable, _TRAINING_CELLS, replace=False, shuffle=False)
-        )
+    if usable.size > _TRAINING_QUADS:
+        random = np.random.default_rng(0)
+        usable = np.sort(random.choice(usable, _TRAINING_QUADS, replace=False, shuffle=False))
     frames, places = np.divmod(usable, quads.signal.shape[2])
 
     def sampled(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
@@ -62,7 +61,7 @@ def predict(quads: Quads, from_zero: bool) -> Prediction:
     noise = quads.noise(sampled, frames).ravel()
     model = _noise_model(regressors.estimate.ravel(), signal.mean(axis=1).ravel(), noise, from_zero)
     regression = _Regression(regressors, signal, model)
-    step = max(_CELLS_AT_ONCE // light.shape[2], 1)
+    step = max(_QUADS_AT_ONCE // light.shape[2], 1)
     for first in range(0, len(light), step):
         numbers = np.arange(first, min(first + step, len(light)))
         light[numbers], anomalous[numbers] = regression(quads.regressors(take, numbers))
@@ -71,9 +70,9 @@ def predict(quads: Quads, from_zero: bool) -> Prediction:
 
 def _noise_model(estimate: np.ndarray, signal: np.ndarray, noise: np.ndarray, from_zero: bool) -> NoiseModel:
     order = np.argsort(estimate)
-    marks = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.97] if len(order) > 1000 else [0.5] * (len(order) > 1))
+    marks = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.97] if len(order) > 1000 else [0.5])
     rows = []
-    for part in np.split(order, (marks * len(order)).astype(int)):
+    for part in filter(len, np.split(order, (marks * len(order)).astype(int))):
         # A few cosmic rays must not set the noise.
         most = 4 * np.quantile(noise[part], 0.998) or np.inf
         rows.append((signal[part].mean(), np.minimum(noise[part], most).mean() + 0.01, len(part)))
@@ -86,17 +85,15 @@ def _noise_model(estimate: np.ndarray, signal: np.ndarray, noise: np.ndarray, fr
 
 
 class _Regression:
-    """Weighted least squares, apart for regular and for anomalous quads, in a few ranges of light each."""
+    """Piecewise weighted least squares, with a few ranges of intensity for regular and anomalous quads."""
 
     def __init__(self, regressors: Regressors, signal: np.ndarray, model: NoiseModel) -> None:
         self._model = model
         estimate, anomalous = regressors.estimate.ravel(), self._is_anomalous(regressors).ravel()
-        self._limits = [
-            _ranges(estimate[~anomalous], _CALM_RANGES),
-            _ranges(estimate[anomalous], _BUSY_RANGES),
-        ]
+        self._limits = [_ranges(estimate[~anomalous], _REGULAR_RANGES)]
+        self._limits.append(_ranges(estimate[anomalous], _ANOMALOUS_RANGES))
         piece = self._pieces(estimate, anomalous)
-        # A quad's four readings count through their mean, and through their departures from it.
+        # The Gram matrix of the readings is that of the quads' means plus that of the departures from them.
         pixels = np.concatenate([*regressors.of_pixels, signal])
         means = pixels.mean(axis=1, dtype=float)
         table = np.vstack([np.ones_like(estimate), *(each.ravel() for each in regressors.of_quads), means])
@@ -110,9 +107,9 @@ class _Regression:
             grams[-1][-len(pixels) :, -len(pixels) :] += within @ within.T
             sizes.append(4 * at.size)
         pooled = np.sum(grams, axis=0)
+        enough = _READINGS_PER_COEFFICIENT * len(pooled)
         solved = [
-            _solved(gram if size >= 20 * len(gram) else pooled)
-            for gram, size in zip(grams, sizes, strict=True)
+            _solved(gram if size >= enough else pooled) for gram, size in zip(grams, sizes, strict=True)
         ]
         self._coefficients = np.array(solved, np.float32).T.copy()
 
@@ -130,33 +127,32 @@ class _Regression:
 
     def _is_anomalous(self, regressors: Regressors) -> np.ndarray:
         flags = [
-            readings * (local - expected) ** 2 > _BUSY**2 * self._model.at(expected)
+            readings * (local - expected) ** 2 > _ANOMALY_SIGMAS**2 * self._model.at(expected)
             for local, expected, readings in regressors.local_means
         ]
         return np.logical_or.reduce(flags)
 
     def _pieces(self, estimate: np.ndarray, anomalous: np.ndarray) -> np.ndarray:
-        regular, restless = (
-            sum((estimate > limit for limit in limits), np.zeros(estimate.shape, np.int8))
-            for limits in self._limits
-        )
-        return (regular + anomalous * (len(self._limits[0]) + 1 + restless - regular)).astype(np.intp)
+        """Return the index of each quad's regression. Those of anomalous quads follow the regular ones."""
+        zeros = np.zeros(estimate.shape, np.int8)
+        regular, other = (sum((estimate > limit for limit in limits), zeros) for limits in self._limits)
+        return np.where(anomalous, len(self._limits[0]) + 1 + other, regular).astype(np.intp)
 
 
 def _ranges(estimate: np.ndarray, marks: tuple[float, ...]) -> list[float]:
-    """The limits between ranges: as many of `marks` as leave each enough quads."""
+    """Return the limits between ranges: as many of the quantiles `marks` as leave each enough quads."""
     kept = [0.0]
     for mark in marks:
-        if min(mark - kept[-1], 1 - mark) * estimate.size >= _CELLS_FOR_A_RANGE:
+        if min(mark - kept[-1], 1 - mark) * estimate.size >= _MIN_QUADS_IN_RANGE:
             kept.append(mark)
     return [float(each) for each in np.quantile(estimate, kept[1:])] if kept[1:] else []
 
 
 def _solved(gram: np.ndarray) -> np.ndarray:
-    """Coefficients from the Gram matrix of (constant, regressors, target), with a slight ridge."""
+    """Solve a ridge regression, given the Gram matrix of (constant, regressors, target)."""
     means = gram[0] / gram[0, 0]
     centred = (gram - np.outer(gram[0], means))[1:, 1:]
-    # The ridge also covers what is only the round-off of a constant regressor.
+    # The last two terms keep a constant regressor, whose variance is only round-off, from being fitted.
     ridge = 1e-4 * centred.diagonal() + 1e-10 * gram.diagonal()[1:] + 1e-12
     slopes = np.linalg.solve((centred + np.diag(ridge))[:-1, :-1], centred[:-1, -1])
     return np.append(means[-1] - slopes @ means[1:-1], slopes)

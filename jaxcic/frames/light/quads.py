@@ -1,8 +1,8 @@
-"""A block of frames cut into quads, and what the readings outside each quad say of its light.
+"""Divide frames into quads, and compute the regressors that predict each quad's intensity.
 
-A quad is 2 × 2 pixels of a frame and of its partner, a like frame near it in time; or of a whole run of
-frames with steady light. Nothing that describes a quad uses a reading in it, so sorting by such a description
-biases no histogram.
+A quad is 2 × 2 pixels of a frame and of its partner, a similar frame near it in time. Under steady light it
+spans a whole run of frames. No regressor of a quad uses any of the quad's own readings, so sorting pixels by
+the prediction causes no selection bias.
 """
 
 from collections.abc import Callable
@@ -13,39 +13,39 @@ import numpy as np
 from jaxcic.frames.arrays import box_sums
 
 SIGNS = np.array([1, -1, -1, 1], np.float32)[:, None]
-# The maps whose mean over the other frames is a regressor.
+# The local means whose averages over the other frames are regressors too.
 _STEADY = ("pixel", "quad", "ring", "close", "wide", "frame")
-# Takes an array of shape (frames, corners, quads) and frame numbers to the chosen quads' entries.
+# Selects some quads from an array of shape (frames, corners, quads), given their frame numbers.
 Take = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def take(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
-    """The `Take` of all quads. A single frame is not copied."""
+    """Select all the quads of these frames. A single frame is not copied."""
     return values[frames[0], None] if len(frames) == 1 else values[frames]
 
 
 def to_quads(cube: np.ndarray) -> np.ndarray:
-    """Frames of even size as (frames, 4 corners, quads)."""
+    """Rearrange frames of even height and width into the shape (frames, 4 corners, quads)."""
     frames, height, width = cube.shape
     return cube.reshape(frames, height // 2, 2, width // 2, 2).transpose(0, 2, 4, 1, 3).reshape(frames, 4, -1)
 
 
 def from_quads(quads: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The inverse of `to_quads`, for one frame."""
+    """Undo `to_quads`, for one frame."""
     return quads.reshape(2, 2, shape[0] // 2, shape[1] // 2).transpose(2, 0, 3, 1).reshape(shape)
 
 
 def contrast(quads: np.ndarray) -> np.ndarray:
-    """The sum over each quad's corners with alternating signs.
+    """Return the mixed second difference a − b − c + d of each quad's corners.
 
-    Of the difference from the partner, it cancels light that is steady, however uneven, and light that
-    changes but is smooth.
+    Applied to the difference from the partner frame, it cancels both a steady scene, however uneven, and a
+    changing one that is smooth. Only noise is left.
     """
     return quads[:, :1] - quads[:, 1:2] - quads[:, 2:3] + quads[:, 3:]
 
 
 def quarter_sums(image: np.ndarray, side: int) -> np.ndarray:
-    """Sums over squares of even side by the parity of row and column: shape (4 corners, rows, columns)."""
+    """Sum over squares of even side, separately by parity of row and column: shape (4, rows, columns)."""
     rows, columns = (length // side for length in image.shape)
     whole = image[: rows * side, : columns * side].reshape(rows, side // 2, 2, -1)
     lines = whole.sum(axis=1, dtype=np.float32).reshape(-1, side)
@@ -54,12 +54,12 @@ def quarter_sums(image: np.ndarray, side: int) -> np.ndarray:
 
 
 class Regressors(NamedTuple):
-    """What is known of some quads from outside them.
+    """The predictors of some quads' intensity, all computed from readings outside them.
 
     Attributes:
-        of_quads, of_pixels: Regressors, each with an axis of 1 or of 4 corners.
-        estimate: A first estimate of the light.
-        local_means: (local mean, what wider surroundings and other frames expect of it, its readings).
+        of_quads, of_pixels: Regressors with one value for each quad, and with one for each of its corners.
+        estimate: A first estimate of the intensity.
+        local_means: For two neighbourhoods: the mean, its expected value, and its effective sample size.
     """
 
     of_quads: list[np.ndarray]
@@ -69,43 +69,42 @@ class Regressors(NamedTuple):
 
 
 class Quads:
-    """`signal` is a float32 cube of even height and width, with `good` marking its usable readings.
+    """A block of frames in quads. `signal` is a float32 cube of even sides; `good` marks usable readings.
 
-    Unless `paired`, the frames are the means of three or more runs, and a partner lies outside the quad.
+    If not `paired`, each frame is the mean of a run, there are three or more, and a quad spans only one.
     """
 
     def __init__(
         self, signal: np.ndarray, good: np.ndarray | None, partner: np.ndarray, paired: bool = True
     ) -> None:
         frames, height, width = signal.shape
-        self.partner, self.timed, self._paired = partner, frames > 1, paired
+        self.partner, self._is_movie, self._paired = partner, frames > 1, paired
         self._grid = (height // 2, width // 2)
         self.signal = to_quads(signal)
         self.usable: np.ndarray = np.ones((frames, 1, self.signal.shape[2]), bool)
         if good is not None:
             good = to_quads(good)
             self.usable = np.asarray(good.all(axis=1, keepdims=True))
-            sums, numbers = (
-                self._box(each.sum(axis=1, keepdims=True, dtype=np.float32), 9, 9)
-                for each in (self.signal * good, good)
-            )
+            sums = self._box((self.signal * good).sum(axis=1, keepdims=True), 9, 9)
+            numbers = self._box(good.sum(axis=1, keepdims=True, dtype=np.float32), 9, 9)
             self.signal = np.where(good, self.signal, sums / np.maximum(numbers, 1))
         self._maps = self._surroundings()
         self._totals = {name: self._maps[name].sum(axis=0, keepdims=True) for name in _STEADY}
 
     def noise(self, take: Take, frames: np.ndarray) -> np.ndarray:
-        """The variance of a reading, as far as one quad's contrast shows it."""
-        if not self.timed:
+        """Return the variance of a reading, as estimated from each quad's contrast."""
+        if not self._is_movie:
             return contrast(take(self.signal, frames)) ** 2 / 4
         return contrast(take(self.signal, frames) - take(self.signal, self.partner[frames])) ** 2 / 8
 
     def regressors(self, take: Take, frames: np.ndarray) -> Regressors:
-        partner, others = self.partner[frames], len(self.partner) - 1 - self._paired
+        """Return the regressors of the quads that `take` selects from these frames."""
+        partner, others = self.partner[frames], len(self.partner) - (2 if self._paired else 1)
         now = {name: take(each, frames) for name, each in self._maps.items()}
         of_quads = [now[name] for name in ("ring", "close", "wide", "widest", "frame")]
         of_pixels = [now["adjacent"], now["row"][:, [0, 0, 1, 1]], now["column"][:, [0, 1, 0, 1]]]
         estimate, usual = now["close"], dict.fromkeys(("ring", "close", "wide"), np.zeros((), np.float32))
-        if self.timed:
+        if self._is_movie:
             of_quads += [take(self._maps[name], partner) for name in ("ring", "close", "wide")]
         if others > 0:
             usual = {name: take(self._totals[name], 0 * frames) - now[name] for name in _STEADY}
@@ -130,22 +129,17 @@ class Quads:
         return Regressors(of_quads, of_pixels, estimate, local_means)
 
     def _box(self, values: np.ndarray, rows: int, columns: int) -> np.ndarray:
-        """Sums over so many quads around each."""
-        grids, sums = values.reshape(-1, *self._grid), np.empty_like(values, order="C")
-        # A few frames at a time stay in the cache.
-        for first in range(0, len(grids), step := max((1 << 16) // grids[0].size, 1)):
-            sums.reshape(grids.shape)[first : first + step] = box_sums(
-                grids[first : first + step], rows, columns
-            )
-        return sums
+        """Sum over a box of quads around each. A few frames at a time stay in the cache."""
+        grids = values.reshape(-1, *self._grid)
+        sums, step = np.empty(grids.shape, grids.dtype), max((1 << 16) // grids[0].size, 1)
+        for first in range(0, len(grids), step):
+            sums[first : first + step] = box_sums(grids[first : first + step], rows, columns)
+        return sums.reshape(values.shape)
 
     def _around(self, values: np.ndarray, rows: int, columns: int) -> np.ndarray:
-        """The mean over those quads, without the middle one. Spanning the frame would give that one away."""
-        rows, columns = (
-            min(side, max(length // 2 | 1, 3))
-            for side, length in zip((rows, columns), self._grid, strict=True)
-        )
+        """Average over a box without its central quad, which a box as large as the frame would reveal."""
         height, width = self._grid
+        rows, columns = min(rows, max(height // 2 | 1, 3)), min(columns, max(width // 2 | 1, 3))
         number = np.outer(_inside(rows, height), _inside(columns, width)).ravel() - 1
         means = self._box(values, rows, columns)
         means -= values
@@ -156,15 +150,12 @@ class Quads:
         frames, _, quads = self.signal.shape
         quad = self.signal.mean(axis=1, keepdims=True)
         maps = {"pixel": self.signal, "quad": quad}
-        maps |= {
-            name: self._around(quad, side, side) for name, side in (("close", 3), ("wide", 9), ("widest", 27))
-        }
-        # The total less one quad would give that quad away, so each takes the other colour of a chessboard.
+        for name, side in (("close", 3), ("wide", 9), ("widest", 27)):
+            maps[name] = self._around(quad, side, side)
+        # A leave-one-out mean would reveal the quad left out, so each uses the other colour of a chessboard.
         black = np.indices(self._grid).sum(axis=0).ravel() % 2 == 0
-        means = [
-            (quad @ colour.astype(np.float32) / max(colour.sum(), 1))[..., None] for colour in (black, ~black)
-        ]
-        maps["frame"] = np.where(black, means[1], means[0]).astype(np.float32)
+        of_black, of_white = (quad @ each.astype(np.float32) / max(each.sum(), 1) for each in (black, ~black))
+        maps["frame"] = np.where(black, of_white[..., None], of_black[..., None]).astype(np.float32)
         pairs = self.signal.reshape(frames, 2, 2, quads)
         maps["row"] = self._around((pairs[:, :, 0] + pairs[:, :, 1]) / 2, 1, 27)
         maps["column"] = self._around((pairs[:, 0] + pairs[:, 1]) / 2, 27, 1)
@@ -182,6 +173,6 @@ class Quads:
 
 
 def _inside(side: int, length: int) -> np.ndarray:
-    """How much of a window about each place lies on a line of this length."""
+    """Return, for each position on a line, how many elements of a window centred there lie on the line."""
     before = np.minimum(np.arange(length, dtype=np.float32), side // 2)
     return before + 1 + before[::-1]

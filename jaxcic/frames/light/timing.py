@@ -1,4 +1,4 @@
-"""Which frames see like light: the period of its alternation, each frame's partner, and steady runs."""
+"""Find which frames have similar illumination: its period, each frame's partner, and steady runs."""
 
 import numpy as np
 
@@ -9,46 +9,48 @@ SIDE = 4
 _LONGEST_CYCLE = 4
 # A run is predicted from the others, so more runs predict a steady pattern better and take longer.
 _RUNS = 4
-# Light is steady if its variance in time is plainly less than this part of the noise's: half of what the
-# narrowest level may hold.
+# Light is steady if its variance in time is clearly below this share of the noise variance. That is half of
+# what the narrowest level of intensity may hold.
 _STEADY = 0.002
 
 
 def distances(quarters: np.ndarray) -> np.ndarray:
-    """The squared difference between every two frames, given by their `quarter_sums`."""
+    """Return the squared distance between every two frames, given by their `quarter_sums`."""
     squares = quarters.sum(axis=1).reshape(len(quarters), -1).astype(float)
     squares -= squares.mean(axis=0)
     products = squares @ squares.T
     return products.diagonal()[:, None] + products.diagonal() - 2 * products
 
 
-def cycle(apart: np.ndarray) -> int:
-    """The period in frames with which the light alternates; 1 if it does not."""
-    lags = range(1, max(min(_LONGEST_CYCLE, len(apart) // 2), 1) + 1)
-    return min(lags, key=lambda lag: apart.diagonal(lag).sum() / max(len(apart) - lag, 1) * (1 + lag / 2))
+def cycle(distances: np.ndarray) -> int:
+    """Return the period, in frames, with which the light alternates; 1 if it does not."""
+    lags = range(1, max(min(_LONGEST_CYCLE, len(distances) // 2), 1) + 1)
+    # The last factor penalises long periods, so that chance does not choose one.
+    return min(lags, key=lambda k: distances.diagonal(k).sum() / max(len(distances) - k, 1) * (1 + k / 2))
 
 
 def partners_in_order(frames: int) -> np.ndarray:
-    """An odd one out takes the frame before it."""
+    """Pair frame 0 with 1, 2 with 3, and so on. An unpaired last frame takes the one before it."""
     numbers = np.arange(frames)
     return np.where(numbers ^ 1 < frames, numbers ^ 1, np.maximum(numbers - 1, 0))
 
 
-def partners(apart: np.ndarray) -> np.ndarray:
-    """Frames pair off in order, unless a neighbour in time is far more alike."""
-    numbers, usual = np.arange(len(apart)), partners_in_order(len(apart))
-    other = (2 * numbers - usual).clip(0, len(apart) - 1)
-    return np.where((other != numbers) & (apart[numbers, other] < 0.5 * apart[numbers, usual]), other, usual)
+def partners(distances: np.ndarray) -> np.ndarray:
+    """Pair the frames in order, unless a frame's other neighbour is at less than half the distance."""
+    numbers, usual = np.arange(len(distances)), partners_in_order(len(distances))
+    other = (2 * numbers - usual).clip(0, len(distances) - 1)
+    closer = distances[numbers, other] < distances[numbers, usual] / 2
+    return np.where((other != numbers) & closer, other, usual)
 
 
 def equal_parts(frames: int, parts: int) -> list[slice]:
-    """Slices of about equal length that part no pair."""
+    """Return slices of about equal length that split no pair of frames."""
     starts = [frames * part // parts & ~1 for part in range(parts)]
     return [slice(*ends) for ends in zip(starts, [*starts[1:], frames], strict=True)]
 
 
 def steady_runs(quarters: np.ndarray) -> list[slice] | None:
-    """Runs of frames within each of which the light does not change; None if it may."""
+    """Return runs of frames within each of which the light is constant; None if it may change."""
     if len(quarters) < 2 * _RUNS:
         return None
     runs = equal_parts(len(quarters), _RUNS)

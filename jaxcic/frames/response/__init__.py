@@ -1,1 +1,1 @@
-"""The read-out response, which mixes each pixel with those read just before it: measured, and undone."""
+"""Measure and undo the read-out response: deferred charge (CTI), a slow amplifier, or overshoot."""

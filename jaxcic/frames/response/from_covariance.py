@@ -19,32 +19,28 @@ _POLYNOMIALS = np.linalg.qr(np.vander(np.linspace(-1, 1, _TILE), increasing=True
 # Degrees from the first of these up hold fine detail, and those from the second up are always used. The lower
 # ones are used where they hold no light.
 _FINE, _FINEST = 4, 6
-# Tiles are grouped into levels at these quantiles of their signal, more finely where few are bright.
+# Tiles are grouped into levels at these quantiles of their signal, more finely at the bright end.
 _QUANTILES = np.array([0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98])
 _RANKS = np.append(0.0, _QUANTILES)
-# The cores of spots lie above this quantile. Their own changes may reach the finest detail.
-_CORES = 0.9
-# Faint tiles count as bright too if they have this share of the variance of the brightest.
-_NEARLY_AS_NOISY = 0.6
+_CORES = 0.9  # The cores of spots lie above this quantile. Their own changes may reach the finest detail.
+_NEARLY_AS_NOISY = 0.6  # Faint tiles count as bright too if they have this share of the bright variance.
 _JACKKNIFE_GROUPS = 48
 # White noise gives a tile this ratio of coarse to fine power about once in a thousand; a spot gives more.
 _STRUCTURED = 3.5
-# A tile counts no more than one with this multiple of its level's usual variance.
-_NOISIEST = 4.0
-# Frames whose noise differs by more than this factor see unlike light.
-_UNLIKE = 1.4
-_FLAT = 0.75
-_LEAST_GOOD_SHARE = 0.6
+_NOISIEST = 4.0  # A tile with more than this multiple of its level's median variance is weighted down.
+_UNLIKE = 1.4  # Frames whose noise differs by more than this factor are not subtracted from each other.
+_FLAT = 0.75  # If the last lag has this share of the covariance of the one before, the cause is stripes.
+_LEAST_GOOD_SHARE = 0.6  # A tile with a smaller share of unmasked pixels is not used.
 
 
 class Correlations(NamedTuple):
-    """The noise's correlation along one axis. Each array runs over the lags from 0 to `LAGS`.
+    """The noise's autocorrelation along one axis, with errors. Each array runs over lags 0 to `LAGS`.
 
     Attributes:
-        of_signal, of_signal_error: Of the part that rises with the signal.
-        bright, bright_error: Of all the noise in the brighter tiles, whose variance is `bright_variance`.
-        faint, faint_error: The same in the fainter half. Variances are in codes².
-        asymmetry: A third moment. It has the correlation's sign if the signal moves to higher indices.
+        of_signal: That of the shot noise, which is the part that rises with the signal.
+        bright: That of all the noise in the brighter tiles, whose variance is `bright_variance` codes².
+        faint: The same in the fainter half of the tiles.
+        asymmetry: A third moment, which has the correlation's sign if the signal moves to higher indices.
     """
 
     of_signal: np.ndarray
@@ -63,11 +59,10 @@ def correlations_along_rows(images: list[np.ndarray]) -> Correlations | None:
     height, width = images[0].shape
     if height < _TILE or width < LAGS + _TILE:
         return None
-    pairs = [_tile_statistics(*_compared(*pair)) for pair in pairwise(images)] or [
-        _tile_statistics(images[0], None)
-    ]
+    pairs = [_tile_statistics(*_compared(*pair)) for pair in pairwise(images)]
+    pairs = pairs or [_tile_statistics(images[0], None)]
     signal, third, covariances = (np.concatenate(each, axis=-1) for each in zip(*pairs, strict=True))
-    # Successive differences share a frame, so a place keeps its group for eight of them.
+    # Successive differences share a frame, so a tile stays in one jackknife group for eight of them.
     pair, place = np.divmod(np.arange(signal.size), signal.size // len(pairs))
     groups = (place + pair // 8 * 17) % _JACKKNIFE_GROUPS
     coarse, fine = covariances[0, _FINE - 2 : _FINE].mean(axis=0), covariances[:, _FINE:].mean(axis=1)
@@ -80,9 +75,8 @@ def correlations_along_rows(images: list[np.ndarray]) -> Correlations | None:
 
 def _compared(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Return both frames; or only one that is far quieter, since their difference would bury its noise."""
-    roughness = [
-        np.nan_to_num(np.abs(np.diff(each[:: len(each) // 32 + 1]))).mean() for each in (first, second)
-    ]
+    rows = slice(None, None, len(first) // 32 + 1)
+    roughness = [np.nan_to_num(np.abs(np.diff(each[rows]))).mean() for each in (first, second)]
     if max(roughness) > _UNLIKE * min(roughness):
         return (first, second)[np.argmin(roughness)], None
     return first, second
@@ -93,32 +87,24 @@ def _tile_statistics(image: np.ndarray, following: np.ndarray | None) -> tuple[n
     change = image if following is None else (image - following) * np.float32(0.5**0.5)
     light = image if following is None else (image + following) / 2
     width = (image.shape[1] - LAGS) // _TILE * _TILE
-    terms = _expanded(change)
+    terms = _POLYNOMIALS @ _strips(change)  # The shape is (strips, degrees, columns).
     good = np.isfinite(terms[:, :1, :width])
     np.nan_to_num(terms, copy=False)
     share = _tile_means(good.astype(np.float32))
-    covariances = np.array(
-        [_tile_means(terms[..., :width] * terms[..., lag : width + lag]) for lag in range(LAGS + 1)]
-    )
+    products = (terms[..., :width] * terms[..., lag : width + lag] for lag in range(LAGS + 1))
+    covariances = np.array([_tile_means(each) for each in products])
     covariances /= np.where(share > _LEAST_GOOD_SHARE, share, np.nan)
     # A difference of frames has no third moment, so that comes from one of them, less its smooth part.
     detail = np.nan_to_num(image - _smoothed(image), copy=False)
     first, second = (_strips(detail)[..., lag : width + lag] for lag in (0, 1))
-    third, power = (
-        _tile_means(each.mean(axis=1, keepdims=True))
-        for each in (first * second * (first - second), first * first)
-    )
+    third = _tile_means((first * second * (first - second)).mean(axis=1, keepdims=True))
+    power = _tile_means((first * first).mean(axis=1, keepdims=True))
     signal = _tile_means(_strips(_smoothed(light))[..., :width].mean(axis=1, keepdims=True))
     return signal[0], third[0] / (power[0] + 1e-6) ** 1.5, covariances
 
 
 def _strips(image: np.ndarray) -> np.ndarray:
     return image[: len(image) // _TILE * _TILE].reshape(-1, _TILE, image.shape[1])
-
-
-def _expanded(image: np.ndarray) -> np.ndarray:
-    """Return the polynomials' coefficients, with the shape (strips, degrees, columns)."""
-    return _POLYNOMIALS @ _strips(image)
 
 
 def _tile_means(strips: np.ndarray) -> np.ndarray:
@@ -128,7 +114,7 @@ def _tile_means(strips: np.ndarray) -> np.ndarray:
 
 
 def _smoothed(image: np.ndarray) -> np.ndarray:
-    """Return the mean over a box that takes in all the pixels that the response joins to each."""
+    """Return the local mean, over a box that covers all the pixels that the response couples."""
     good = np.isfinite(image)
     filled = image if good.all() else np.where(good, image, np.median(image[good]) if good.any() else 0)
     return box_sums(filled, 3, 2 * LAGS + 1, mirrored=True) / (3 * (2 * LAGS + 1))
@@ -137,9 +123,9 @@ def _smoothed(image: np.ndarray) -> np.ndarray:
 def _regression(
     signal: np.ndarray, third: np.ndarray, covariances: np.ndarray, groups: np.ndarray
 ) -> Correlations:
-    """Regress the covariances on the variance, with the signal as the instrument; errors by the jackknife."""
+    """Regress the covariances on the variance, with the signal as instrumental variable; jackknife errors."""
     level = np.searchsorted(np.quantile(signal, _QUANTILES), signal)
-    # Its columns are the jackknife's groups. Its rows are the pixels, their signal and their covariances.
+    # The axes are: pixel count, signal and each lag's covariance; jackknife group; level.
     sums = np.zeros((LAGS + 3, _JACKKNIFE_GROUPS, len(_RANKS)))
     clean = _RANKS < _CORES
     for number in np.unique(level):
@@ -148,8 +134,9 @@ def _regression(
         weights = np.minimum(_NOISIEST * np.median(fine) / fine, 1.0)
         lowest = _lowest_clean_degree(tiles[0] * weights)
         clean[number] |= lowest < _FINE
-        # One more degree is left out than shows light. Faint tiles hold little, and must show a weak filter.
-        used = tiles[:, min(lowest + 1, _FINE if _RANKS[number] < 0.5 else _FINEST) if lowest else 0 :]
+        # Skip one more degree than shows light, but keep enough of the faint tiles to show a weak filter.
+        highest_start = _FINE if _RANKS[number] < 0.5 else _FINEST
+        used = tiles[:, min(lowest + 1, highest_start) :] if lowest else tiles
         columns = [np.full(len(fine), used.shape[1]), used.shape[1] * signal[level == number]]
         for row, values in zip(sums, [*columns, *(used.sum(axis=1) * weights)], strict=True):
             row[:, number] = np.bincount(groups[level == number], values, _JACKKNIFE_GROUPS)
@@ -157,17 +144,17 @@ def _regression(
     variance = np.maximum(total[2] / np.maximum(total[0], 1), 1e-6)
     # The first replicate has all the groups, and each of the others lacks one.
     pixels, light, *products = np.concatenate([total, total - sums], axis=1)
-    weights = clean / variance**2
+    weights = np.where(clean, 1 / variance**2, 0.0)
     centre = (weights * light).sum(axis=1, keepdims=True) / (weights * pixels).sum(axis=1, keepdims=True)
     instrument = weights * (light / np.maximum(pixels, 1) - centre)
     fainter = _RANKS < 0.5
     brighter = clean & (~fainter | (variance[0] > _NEARLY_AS_NOISY * variance[0, _RANKS < _CORES].max()))
     return Correlations(
         *_ratios((instrument * products).sum(axis=2)),
-        *_ratios((brighter / variance * products).sum(axis=2)),
-        *_ratios((fainter / variance * products).sum(axis=2)),
-        _harmonic_mean(variance[0], total[0, 0] * brighter),
-        _harmonic_mean(variance[0], total[0, 0] * fainter),
+        *_ratios((np.where(brighter, 1 / variance, 0.0) * products).sum(axis=2)),
+        *_ratios((np.where(fainter, 1 / variance, 0.0) * products).sum(axis=2)),
+        _harmonic_mean(variance[0, brighter], total[0, 0, brighter]),
+        _harmonic_mean(variance[0, fainter], total[0, 0, fainter]),
         float(third.clip(-3, 3).sum()),
     )
 
@@ -184,7 +171,7 @@ def _lowest_clean_degree(powers: np.ndarray) -> int:
 
 
 def _ratios(replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each lag's value over that of lag 0, and its error, which is infinite unless lag 0 shows."""
+    """Return each lag's covariance over the variance, and its error: infinite if the variance is under 3σ."""
     spread = np.sqrt(_JACKKNIFE_GROUPS - 1)
     if not replicates[0, 0] > 3 * spread * replicates[0, 1:].std():
         return np.zeros(LAGS + 1), np.full(LAGS + 1, np.inf)

@@ -17,7 +17,7 @@ from jaxcic.frames.response.from_covariance import LAGS
 from jaxcic.frames.response.response import ReadoutResponse, direction_of
 from jaxcic.significance import significant
 
-# The brightest events of a frame tell the most, and further ones would only take time.
+# The brightest events of a frame carry most of the information, and more would only take time.
 _EVENTS_A_FRAME, _ENOUGH_EVENTS, _FEWEST_EVENTS = 8192, 60_000, 30
 # A spot of light 0.55 pixels in σ puts 0.52 of its peak into the lines beside it; an electron puts none.
 _LONE = 0.3
@@ -25,11 +25,12 @@ _LONE = 0.3
 _WIDTH = 6.0
 # The second measurement's correction is itself uncertain by this fraction.
 _CORRECTION_ERROR = 0.25
+_MAX_TO_UNDO = 0.8  # A trial response whose later taps add up to more than this has no safe inverse.
 _ALONG = np.arange(-LAGS, LAGS + 1)
 
 
 class Taps(NamedTuple):
-    """The response at lags 1 to `LAGS` over that at lag 0, and whether it runs towards higher indices."""
+    """The response at lags 1 to `LAGS` relative to lag 0. It is `forward` if towards higher indices."""
 
     ratios: np.ndarray
     errors: np.ndarray
@@ -37,18 +38,16 @@ class Taps(NamedTuple):
 
 
 def taps_from_events(frames: list[Frame], axis: int) -> Taps | None:
-    """Measure the response along `axis`. None if the frames have too few lone events.
+    """Measure the response along `axis`. Return None if the frames have too few isolated events.
 
-    An event's height holds noise and some of its neighbours' signal, which lowers the slope. So a response
-    that shows is undone and measured again, and the two results give the one that leaves nothing (the secant
-    method).
+    An event's height holds noise and some of its neighbours' signal, which lowers the slope (regression
+    dilution). So a significant response is undone and measured again, and one step of the secant method
+    gives the response that leaves no residue.
     """
     first = _slopes(frames, axis)
-    if (
-        first is None
-        or not significant(abs(first.ratios[0]), first.errors[0])
-        or np.abs(first.ratios).sum() > 0.8
-    ):
+    if first is None or np.abs(first.ratios).sum() > _MAX_TO_UNDO:
+        return first
+    if not significant(abs(first.ratios[0]), first.errors[0]):
         return first
     taps = np.append(1.0, first.ratios)
     trial = ReadoutResponse(tuple(taps / taps.sum()), direction_of(axis, first.forward))
@@ -57,9 +56,8 @@ def taps_from_events(frames: list[Frame], axis: int) -> Taps | None:
         return first
     slope = float(np.clip(1 - left.ratios[0] / first.ratios[0], 0.5, 1.0))
     ratios = np.convolve(taps, np.append(1.0, left.ratios / slope))[1 : LAGS + 1]
-    return Taps(
-        ratios, np.hypot(left.errors / slope, _CORRECTION_ERROR * (ratios - first.ratios)), first.forward
-    )
+    errors = np.hypot(left.errors / slope, _CORRECTION_ERROR * (ratios - first.ratios))
+    return Taps(ratios, errors, first.forward)
 
 
 def _filtered(frame: Frame, response: ReadoutResponse) -> Frame:
@@ -85,16 +83,14 @@ def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> 
     if forward is None:
         # A dip before the event and a rise after it make the same difference. The far pixels tell them apart.
         # Each is subtracted singly, since a mean of two skewed values would bias a robust slope.
-        far = np.concatenate([after[-1], before[-1]])
-        sides = [
-            _robust_slope(np.tile(each[0], 2) - far, np.tile(height, 2), width)[0] for each in (after, before)
-        ]
+        far, heights = np.concatenate([after[-1], before[-1]]), np.tile(height, 2)
+        sides = [_robust_slope(np.tile(each[0], 2) - far, heights, width)[0] for each in (after, before)]
         forward = abs(sides[0]) >= abs(sides[1])
     return Taps(ratios if forward else -ratios, errors, forward)
 
 
 def _isolated_events(frame: Frame, axis: int) -> np.ndarray:
-    """Return a column for each event: the values along its line."""
+    """Return the values along the line through each isolated event, with a column for each event."""
     codes, peak = frame.codes, frame.hist.peak
     along, across = (1, codes.shape[1]) if axis else (codes.shape[1], 1)
     dense = frame.bright_level > peak.edge

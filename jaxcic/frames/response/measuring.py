@@ -18,20 +18,17 @@ from jaxcic.significance import SCREENING, significant
 # So many pixels give the response to about 0.1 %, below any scene's other errors. Where single electrons
 # give it, the fewer are enough to show a filter.
 _PIXELS, _FEWER_PIXELS = 1 << 22, 1 << 18
-_PRECISE = 0.002
+_PRECISE = 0.002  # The events suffice if they give the first tap with a smaller error than this.
 _SHORTEST_LINE = 16
 # Below this share the gain moves by less than any fit can see.
 _MATTERS = 0.002
-# Real cameras have shares of -0.16 to 0.2, so frames that cannot show theirs leave it open by about this
-# much.
-_UNMEASURED = 0.1
-# With no empty pixels the flux is over 3 e⁻. At a gain near the read noise, that is then this share of the
-# variance.
+_UNMEASURED = 0.1  # The error of a share that cannot be measured. Real cameras have −0.16 to 0.2.
+# The assumed share of read noise in the variance if no pixel is empty: over 3 e⁻, at a gain near the noise.
 _READ_SHARE = 0.15
-_STANDS_OUT = 0.8
-# Later taps over the first: the scatter between a single tap, a first-order filter and a long tail.
+_MUCH_DARKER = 0.8  # A frame whose peak has under this share of the median width shows the read noise.
+# The prior σ of the later taps over the first: it spans one tap, a first-order filter and a long tail.
 _LATER_TAPS = np.array([0.25, 0.12, 0.06])
-# No read-out correlates the faintest pixels by this much on both axes, or by the second on one.
+# No read-out correlates the faintest pixels by this much on both axes, or by the second value on one.
 _ON_BOTH_AXES, _ON_ONE_AXIS = 0.04, 0.42
 
 Estimate = tuple[np.ndarray, np.ndarray]
@@ -42,9 +39,7 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     axes = [axis for axis in (0, 1) if frames[0].cutout.shape[axis] >= _SHORTEST_LINE]
     views = {axis: [_read_along(each, axis) for each in frames] for axis in axes}
     small, empty = frames[0].cutout.small, EmptyPixels.find([each.frame for each in frames])
-    events = {
-        axis: taps_from_events(view, 1 if small else axis) if empty else None for axis, view in views.items()
-    }
+    events = {axis: taps_from_events(views[axis], 1 if small else axis) if empty else None for axis in axes}
     precise = all(each is not None and each.errors[0] < _PRECISE for each in events.values())
     pixels = _FEWER_PIXELS if precise else _PIXELS
     measured = {axis: _correlations(view, small or axis == 1, small, pixels) for axis, view in views.items()}
@@ -52,23 +47,22 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     if _are_filtered(list(noise.values())):
         return ReadoutResponse(), (_filtered(noise),)
     widths = [each.frame.hist.peak.noise for each in frames]
-    # A frame that is much darker than the rest shows the read noise too, even at a low gain.
-    narrowest = min(widths) ** 2 if empty or min(widths) < _STANDS_OUT * np.median(widths) else None
+    narrowest = min(widths) ** 2 if empty or min(widths) < _MUCH_DARKER * np.median(widths) else None
     from_noise = {axis: _taps_from_covariance(noise, axis, narrowest) for axis in axes}
     found = {axis: taps for axis in axes if (taps := _combined(events[axis], from_noise[axis]))}
     if not found:
         return ReadoutResponse(error=0.0 if empty else _UNMEASURED), ()
     sigmas = {axis: taps.ratios[0] / (taps.errors[0] + 1e-9) for axis, taps in found.items()}
-    # Light can only raise a correlation, so where one axis has a negative one the other's is light.
+    # Light can only raise a correlation. So a negative one is the response, and the other axis shows light.
     overshoots = [axis for axis in found if significant(-sigmas[axis], trials=SCREENING)]
     axis = max(overshoots or found, key=lambda axis: abs(sigmas[axis]))
     return _as_response(found[axis], axis, noise.get(axis), frames[0].frame), ()
 
 
 def _combined(events: Taps | None, noise: Taps | None) -> Taps | None:
-    """Return the more precise estimate, with the sign that the noise shows and the direction that follows.
+    """Return the more precise estimate, with its sign taken from the noise and its direction to match.
 
-    The events plainly show only the product of the two, since a dip before one is like a rise after it.
+    Events give only the product of sign and direction, since a dip before one looks like a rise after it.
     """
     if events is None or noise is None:
         return events or noise
@@ -81,7 +75,7 @@ def _combined(events: Taps | None, noise: Taps | None) -> Taps | None:
 
 
 def _read_along(corrected: Corrected, axis: int) -> Frame:
-    """Return the frame; or a batch, in which time then runs down the columns and `axis` along the rows."""
+    """Return the frame. A batch is transposed if need be, so that `axis` runs along each of its rows."""
     frame = corrected.frame
     if axis == 1 or not corrected.cutout.small:
         return frame
@@ -100,29 +94,24 @@ def _correlations(frames: list[Frame], along_rows: bool, batched: bool, pixels: 
     rows = min(max(height * pixels // (size * len(chosen)), 64), height)
     band = np.s_[(height - rows) // 2 : (height + rows) // 2, :]
     images = [frame.centred(band) + np.float32(frame.hist.peak.level) for frame in chosen]
-    return correlations_along_rows(
-        images if along_rows else [np.ascontiguousarray(each.T) for each in images]
-    )
+    if not along_rows:
+        images = [np.ascontiguousarray(each.T) for each in images]
+    return correlations_along_rows(images)
 
 
 def _are_filtered(noise: list[Correlations]) -> bool:
-    """Light that changes does not reach the faintest pixels, but a filter does, and on both axes."""
+    """Return whether software filtered the frames. Unlike light, that correlates even the faintest pixels."""
     if any(abs(each.faint[1]) - 2 * each.faint_error[1] > _ON_ONE_AXIS for each in noise):
         return True
     if len(noise) < 2:
         return False
-    values, errors = (
-        np.array([each.faint[1] for each in noise]),
-        np.array([each.faint_error[1] for each in noise]),
-    )
+    values, errors = np.transpose([(each.faint[1], each.faint_error[1]) for each in noise])
     values *= np.sign(values[0])
     if values.min() > _ON_BOTH_AXES and significant(values, errors, SCREENING).all():
         return True
     # An interpolating kernel rings, so that pixels two apart correlate negatively. Optics cannot do that.
-    in_sigmas = [
-        (n.bright / (n.bright_error + 1e-9) + n.faint / (n.faint_error + 1e-9)) / 2**0.5 for n in noise
-    ]
-    first, second = np.transpose(in_sigmas)[1:3]
+    in_sigmas = [n.bright / (n.bright_error + 1e-9) + n.faint / (n.faint_error + 1e-9) for n in noise]
+    first, second = np.transpose(in_sigmas)[1:3] / 2**0.5
     return bool(first.min() > 2 and second.max() < 0 and significant(-second.sum(), 2**0.5, 10))
 
 
@@ -168,9 +157,8 @@ def _shot_noise_correlations(noise: Correlations, narrowest: float | None) -> li
         return (share / (1 - share)) ** 2 * (values**2 + errors**2) + 1e-12
 
     diluted = dilution(noise.bright, noise.bright_error, noise.bright_variance)
-    weight = 1 / (
-        1 + np.maximum(np.minimum(noise.of_signal_error, 1) ** 2 - noise.bright_error**2, 0) / diluted
-    )
+    unshared = np.maximum(np.minimum(noise.of_signal_error, 1) ** 2 - noise.bright_error**2, 0)
+    weight = diluted / (diluted + unshared)
     mean = noise.bright + weight * (noise.of_signal - noise.bright)
     in_faint = dilution(noise.faint, noise.faint_error, noise.faint_variance)
     return [
@@ -180,7 +168,7 @@ def _shot_noise_correlations(noise: Correlations, narrowest: float | None) -> li
 
 
 def _without_light(along: Estimate, across: Estimate) -> Estimate:
-    """Take off what the other axis shows. Light that gets through is on both, and the read-out on one."""
+    """Subtract the other axis's correlation: residual light affects both axes, and the read-out only one."""
     (correlations, errors), (other, other_errors) = along, across
     if not max(other[1], other[1:3].sum() / 2**0.5) > 2 * other_errors[1]:
         return along
@@ -192,7 +180,7 @@ def _as_response(taps: Taps, axis: int, noise: Correlations | None, frame: Frame
     first, first_error = float(taps.ratios[0]), float(taps.errors[0])
     if not significant(abs(first), first_error, SCREENING) or abs(first) < _MATTERS:
         return ReadoutResponse(error=min(math.hypot(first, first_error), _UNMEASURED))
-    # Later taps are shrunk towards what cameras have, unless they are plainly otherwise.
+    # Later taps are shrunk towards a prior for typical cameras, unless they differ from it significantly.
     usual, scatter = np.array([first**2 / 2, 0, 0]), abs(first) * _LATER_TAPS
     later, errors = taps.ratios[1:], np.minimum(taps.errors[1:], 1.0)
     plain = significant(np.abs(later - usual), np.hypot(errors, scatter), SCREENING)
@@ -204,19 +192,18 @@ def _as_response(taps: Taps, axis: int, noise: Correlations | None, frame: Frame
     single = ReadoutResponse((1 / (1 + first), first / (1 + first)), direction, first_error)
     if single.is_small and not significant(np.abs(later), errors, SCREENING).any():
         return replace(single, noise_ratio=float(single.inverse @ single.inverse))
-    return _with_noise(
-        ReadoutResponse(tuple((ratios / ratios.sum()).tolist()), direction, error), noise, frame
-    )
+    response = ReadoutResponse(tuple((ratios / ratios.sum()).tolist()), direction, error)
+    return _with_noise(response, noise, frame)
 
 
 def _with_noise(response: ReadoutResponse, noise: Correlations | None, frame: Frame) -> ReadoutResponse:
-    """Add what the inverse filter makes of the read noise, which may arise before or after the response."""
+    """Add the inverse filter's effect on the read noise, which may arise before or after the response."""
     inverse, taps = response.inverse, np.array(response.taps)
     if noise is None:
         return replace(response, noise_ratio=float(inverse @ inverse))
     both_ways = noise.faint_variance * np.r_[noise.faint[:0:-1], noise.faint]
     filtered = np.convolve(both_ways, np.correlate(inverse, inverse, "full"))
-    # The shot noise is white again, so what neighbours still share is read noise.
+    # After the filter the shot noise is white, so the remaining covariance is that of the read noise.
     variance, covariance = filtered[len(filtered) // 2 :][:2]
     if frame.shows_bias:
         values = np.nan_to_num(frame.centred())

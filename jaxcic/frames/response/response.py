@@ -1,4 +1,4 @@
-"""The read-out response as a value, and its inverse filter."""
+"""The read-out response as a causal filter, and its inverse."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, info
-from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.code_counts import ROUNDING_VARIANCE, CodeCounts
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.frame import Frame
 
@@ -30,9 +30,9 @@ class ReadoutResponse:
     Attributes:
         taps: The shares of the pixel itself and of each later one. They add up to 1.
         direction: One of `DIRECTIONS`; None if there is no response, or if it is not known.
-        error: Of the share that leaves the pixel, also where none was found.
+        error: The error of `share`, also where no response was found.
         noise_ratio: The variance of the read noise after the inverse filter, over that before it.
-        noise_covariance: Of the read noise of neighbours after the inverse filter, in codes².
+        noise_covariance: The covariance of the read noise of neighbours after the inverse filter, in codes².
     """
 
     taps: tuple[float, ...] = (1.0,)
@@ -65,7 +65,7 @@ class ReadoutResponse:
         return (images if axis else images.swapaxes(-1, -2))[..., ::step]
 
     def undo(self, images: np.ndarray, before: float | None = None) -> np.ndarray:
-        """Apply the inverse filter. Each line follows pixels of the value `before`, or like its first."""
+        """Apply the inverse filter. Each line is padded with `before`, or else with its first pixel."""
         result = images * np.float32(self.inverse[0])
         source, target = self.lines(images), self.lines(result)
         for lag, weight in enumerate(self.inverse[1:].astype(np.float32), 1):
@@ -79,7 +79,7 @@ class ReadoutResponse:
         return float(bias + (ceiling - bias) * least)
 
     def describe(self, pixels: int, undone: bool) -> tuple[Diagnostic, ...]:
-        """Return the finding of a response, under the names that earlier releases gave its two signs."""
+        """Return the diagnostic: `deferred_charge` for a positive share, `crosstalk` for a negative one."""
         if not self.share:
             return ()
         size = f"{100 * abs(self.share):.2f} ± {100 * self.error:.2f} %"
@@ -118,7 +118,7 @@ def without_response(
     values = np.nan_to_num(frame.centred(), copy=False).reshape(shape)
     before = None if bias is None or cutout.shape != cutout.whole_shape else bias - float(level)
     filtered = response.undo(values, before) + level
-    # Dither blurs the lattice that filtering integers makes, which would otherwise comb the histogram.
+    # Filtered integers fall on a lattice, which would leave a comb in the histogram. Dither blurs it.
     dither = np.random.default_rng(cutout.number).random(values.shape, np.float32) - np.float32(0.5)
     codes = np.rint(filtered + response.undo(dither))
     unknown = np.zeros(values.shape, bool) if frame.bad is None else frame.bad.reshape(shape).copy()
@@ -135,14 +135,12 @@ def without_response(
         response.lines(lost)[..., 1:] |= response.lines(unknown)[..., :-1] & ~response.lines(unknown)[..., 1:]
         response.lines(lost)[..., 0] |= bias is None
     narrow = np.int16 if np.abs(codes).max() < 1 << 15 else np.int32
-    rounding, codes = (
-        (filtered - codes).reshape(frame.codes.shape),
-        codes.astype(narrow).reshape(frame.codes.shape),
-    )
-    # The first rounding and the dither each add 1/12 to the variance, which the filter then scales.
-    rounding_variance = float(response.inverse @ response.inverse) / 6 / frame.hist.peak.noise**2
+    codes = codes.astype(narrow).reshape(frame.codes.shape)
+    # The first rounding and the dither each add a quantisation noise, which the filter then scales.
+    added = 2 * ROUNDING_VARIANCE * float(response.inverse @ response.inverse) / frame.hist.peak.noise**2
+    frame = Frame(codes, frame.bad, CodeCounts.of(codes, frame.bad))
     undone = replace(
-        corrected, frame=Frame(codes, frame.bad, CodeCounts.of(codes, frame.bad)), rounding=rounding
+        corrected, frame=frame, rounding=filtered.reshape(codes.shape) - codes.astype(np.float32)
     )
-    undone = undone.with_variance(response=response.noise_ratio - 1 + rounding_variance)
+    undone = undone.with_variance(response=response.noise_ratio - 1 + added)
     return undone.without(lost.reshape(codes.shape), _UNKNOWN)

@@ -1,1 +1,1 @@
-"""Patterns of the bias: given by the user, or measured by row, by column, as ripples and pixel by pixel."""
+"""Bias patterns: from a master bias or a prescan, or measured by row, by column, as ripples and by pixel."""

@@ -1,7 +1,7 @@
-"""A bias of its own in each pixel, measured from a stack.
+"""Measure fixed-pattern noise, a separate bias in each pixel (DSNU), from a stack of frames.
 
-Subtracting the stack's mean would take a part of each pixel's own charge and noise with it. So each frame
-is corrected with the empty pixels of the other frames only.
+Subtracting the stack's mean would remove a part of each pixel's own charge and noise. So each frame is
+corrected with a leave-one-out mean of the empty readings in the other frames.
 """
 
 from dataclasses import dataclass
@@ -10,16 +10,18 @@ from itertools import pairwise
 import numpy as np
 
 from jaxcic.diagnostics import info, warning
+from jaxcic.frames.code_counts import MIN_NOISE
 from jaxcic.frames.corrected import Corrected, evenly_chosen
 from jaxcic.frames.defects.bias.pixel_pattern import ADVICE, MATTERS, in_peak, is_light, patch, unlit
 from jaxcic.significance import SCREENING, significant
 
-# Frames for the screen of a patch, and for the pattern itself, which then adds 1/15 to the noise's variance.
+# The frames used for a quick test on a patch, and for the pattern, which then adds 1/15 to the variance.
 _SCREENED_FRAMES, _FRAMES = 8, 16
 # From this much added variance, the estimates' errors are too far from Gaussian to be allowed for.
 _ROUGH = 0.25
 # In read noises: how far an empty reading may lie above the pixel's lowest.
 _OVER_LOWEST = 4.3
+_MIN_LOW_PIXELS, _MIN_LOW_SHARE = 20, 2e-4  # Six times the share that Gaussian noise puts below −4σ.
 _IN_ONE_FRAME = warning(
     "fixed_pattern",
     "Too many pixels lie far below the bias for Gaussian noise, as with a fixed pattern. One frame cannot "
@@ -33,8 +35,8 @@ class FixedPattern:
 
     Attributes:
         offsets: None if the frames were too few for them to be subtracted.
-        from_others: For each frame that was measured, by its number: the offsets that the others give.
-        added_variance: What is left of the pattern, over the variance of the read noise.
+        from_others: The leave-one-out offsets for each frame that was measured, by its number.
+        added_variance: The variance that the pattern still adds, relative to that of the read noise.
     """
 
     offsets: np.ndarray | None
@@ -56,13 +58,9 @@ def measure_fixed_pattern(frames: list[Corrected]) -> FixedPattern | None:
     if (found := _estimates(readings, images[0], frames[0])) is None:
         return None
     variance, own_noise = found
-    others = [
-        _mean(readings[:number] + readings[number + 1 :], own_noise, variance)
-        for number in range(len(frames))
-    ]
-    left = _added_variance(
-        [each - offsets for each, offsets in zip(readings, others, strict=True)], own_noise
-    )
+    others = [_mean(readings[:n] + readings[n + 1 :], own_noise, variance) for n in range(len(frames))]
+    residuals = [each - offsets for each, offsets in zip(readings, others, strict=True)]
+    left = _added_variance(residuals, own_noise)
     if left >= _ROUGH:
         return FixedPattern(None, {}, variance**0.5, _added_variance(readings, own_noise))
     by_number = {each.cutout.number: offsets for each, offsets in zip(frames, others, strict=True)}
@@ -77,18 +75,17 @@ def without_fixed_pattern(corrected: Corrected, pattern: FixedPattern) -> Correc
     corrected = corrected.with_variance(fixed=pattern.added_variance, ripples=0.0)
     if pattern.offsets is None:
         advice = "The frames are too few to take it out; give more, or --master-bias."
-        return corrected.with_defect(
-            warning("fixed_pattern", f"{seen} counts as Gaussian noise. {advice}", rms_dn=rms)
-        )
+        message = f"{seen} counts as Gaussian noise. {advice}"
+        return corrected.with_defect(warning("fixed_pattern", message, rms_dn=rms))
     corrected = corrected.shifted(pattern.from_others.get(corrected.cutout.number, pattern.offsets))
     return corrected.with_defect(info("fixed_pattern", f"{seen} was measured and taken out.", rms_dn=rms))
 
 
 def checked_low_side(corrected: Corrected) -> Corrected:
-    """Warn of a pattern in a lone frame. No charge lowers a pixel, so many far below the peak show one."""
+    """Warn of a pattern in a single frame if many pixels lie far below the peak, where charge puts none."""
     hist, peak = corrected.frame.hist, corrected.frame.hist.peak
     low = hist.below(peak.level - 4 * peak.noise - 1) - hist.below(peak.level - 8 * peak.noise)
-    found = low > 20 + 2e-4 * hist.total and corrected.frame.shows_bias
+    found = low > _MIN_LOW_PIXELS + _MIN_LOW_SHARE * hist.total and corrected.frame.shows_bias
     return corrected.with_defect(_IN_ONE_FRAME) if found else corrected
 
 
@@ -107,9 +104,8 @@ def _estimates(readings: list[np.ndarray], image: np.ndarray, first: Corrected) 
     pairs = max(float(np.sum(numbers * (numbers - 1))), 1.0)
     variance = (float(np.sum(stack.sum(axis=0, dtype=np.float64) ** 2)) - squares) / pairs
     total = squares / max(float(numbers.sum()), 1.0)
-    if not (
-        total > variance > MATTERS * total and significant(variance, total * (2 / pairs) ** 0.5, SCREENING)
-    ):
+    error = total * (2 / pairs) ** 0.5
+    if not (total > variance > MATTERS * total and significant(variance, error, SCREENING)):
         return None
     own_noise = float(np.mean([_variance(before - after) for before, after in pairwise(readings)])) ** 0.5
     noise = first.frame.hist.peak.noise
@@ -122,7 +118,7 @@ def _estimates(readings: list[np.ndarray], image: np.ndarray, first: Corrected) 
 
 
 def _mean(readings: list[np.ndarray], noise: float, variance: float) -> np.ndarray:
-    """Return each pixel's mean without its small events, shrunk by its share of noise."""
+    """Return each pixel's mean without its small events, shrunk towards zero by the Wiener factor."""
     # Charge only ever raises a pixel.
     limits = np.fmin.reduce(readings) + np.float32(_OVER_LOWEST * noise)
     sums, numbers = np.zeros((2, *limits.shape), np.float32)
@@ -141,14 +137,13 @@ def _added_variance(readings: list[np.ndarray], noise: float) -> float:
 
 
 def _variance(differences: np.ndarray) -> float:
-    """Return the variance of what was subtracted. It is robust, and smooth even for whole numbers."""
+    """Return half the variance of the differences, by an M-estimate that is smooth even for integers."""
     squares = differences[np.isfinite(differences)][:: differences.size // 200_000 | 1] ** 2
     if not squares.any():
-        return 0.09
+        return MIN_NOISE**2
     variance = float(squares.mean())
     for _ in range(8):
         # These weights halve a Gaussian's variance.
-        variance = max(
-            2 * float(np.average(squares, weights=np.exp(-squares / (2 * variance)) + 1e-30)), 0.18
-        )
+        weights = np.exp(-squares / (2 * variance)) + 1e-30
+        variance = 2 * max(float(np.average(squares, weights=weights)), MIN_NOISE**2)
     return variance / 2

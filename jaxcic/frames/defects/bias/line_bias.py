@@ -1,4 +1,4 @@
-"""Row and column offsets: those that all frames share, and those that each frame must show for itself."""
+"""Remove row and column bias (banding): both the part that all frames share, and each frame's own."""
 
 from dataclasses import dataclass, field
 
@@ -6,16 +6,13 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, info, warning
 from jaxcic.frames.corrected import Corrected, evenly_chosen
-from jaxcic.frames.defects.bias.line_pattern import (
-    Pattern,
-    find_patterns,
-    is_pattern,
-    line_scores,
-    suspect_axes,
-)
+from jaxcic.frames.defects.bias import line_pattern
+from jaxcic.frames.defects.bias.line_pattern import Pattern, is_pattern
 from jaxcic.frames.options import DataOptions
 
-_FRAMES = 8
+_FRAMES = 8  # The number of frames whose patterns are compared.
+_MAX_CLIPPED = 0.1  # If more of the peak is clipped, no line's bias can be measured.
+_WEAK_PEAK = 0.2  # If a smaller share of the pixels is empty, it is measured poorly.
 _FAR = info("bad_lines", "Rows or columns whose bias is far off were left out.")
 # By axis: in a frame, and in a batch of small ones, whose rows are frames and whose columns are pixels.
 _LINES = (
@@ -96,16 +93,16 @@ def _own_patterns(
 ) -> tuple[dict[int, Pattern], tuple[Diagnostic, ...], list[int]]:
     """Return the frame's patterns, any warning, and the axes whose lines differ for whatever reason."""
     frame = corrected.frame
-    scores = line_scores(frame, axes)
-    suspects = suspect_axes(scores, frame.codes.size)
+    scores = line_pattern.line_scores(frame, axes)
+    suspects = line_pattern.suspect_axes(scores, frame.codes.size)
     if not suspects or (corrected.cutout.small and not frame.shows_bias):
         return {}, (), suspects
     hist, peak = frame.hist, frame.hist.peak
     clipped = peak.noise > 1 and hist.codes[0] > peak.level - 3 * peak.noise
-    if clipped and hist.counts[0] > 0.1 * peak.share * hist.total:
+    if clipped and hist.counts[0] > _MAX_CLIPPED * peak.share * hist.total:
         return {}, (_CLIPPED,), suspects
-    patterns = find_patterns(frame, scores, axes)
-    return patterns, (_WEAK,) if patterns and peak.is_dark and peak.share < 0.2 else (), suspects
+    patterns = line_pattern.find_patterns(frame, scores, axes)
+    return patterns, (_WEAK,) if patterns and peak.is_dark and peak.share < _WEAK_PEAK else (), suspects
 
 
 def _shared_part(patterns: list[Pattern], noise: float) -> tuple[Pattern | None, bool]:

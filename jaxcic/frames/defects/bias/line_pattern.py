@@ -1,22 +1,22 @@
-"""A bias that varies between rows or columns, measured on the frame itself."""
+"""Measure the row and column offsets of one frame, and tell them from structure in the light."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcic.frames.code_counts import Peak, robust_deviation
-from jaxcic.frames.defects.bias.line_peaks import (
-    MIN_LINES,
-    Lines,
-    even_fractions,
-    measure_lines,
-)
+from jaxcic.frames.code_counts import ROUNDING_VARIANCE, Peak, robust_deviation
+from jaxcic.frames.defects.bias.line_peaks import MIN_LINES, Lines, even_fractions, measure_lines
 from jaxcic.frames.frame import Frame
 from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
-_MIN_LENGTH = 16
+_MIN_LENGTH = 16  # A shorter line has too few pixels to show its bias.
 # A pattern matters from this fraction of the noise variance, where it moves the read noise by 0.05 %.
 _MATTERS = 1e-3
+_SUSPECT_CHI2 = 30  # One line with this χ², which is 5.5σ, is enough to have its axis measured.
+_MAX_BROADENING = 1.3  # Lines that are this much broader than the frame's peak hold light.
+_STRONG = 0.3  # A pattern with this rms, in read noises, may hide one on the other axis.
+_EXTREME_SIGMAS, _FAR_NOISES = 6.5, 5  # A single line is corrected from the first, masked from the second.
+_SHOT_NOISE_SIGMAS = 4  # The significance at which noise that rises with the offset proves it to be light.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Pattern:
 
 
 def line_scores(frame: Frame, axes: list[int]) -> dict[int, np.ndarray]:
-    """By axis (0: rows, 1: columns), each line's clipped sum, as a unit normal if the lines are alike."""
+    """Return, by axis (0: rows, 1: columns), the z-score of each line's winsorised sum."""
     shape, hist = frame.codes.shape, frame.hist
     axes = [axis for axis in axes if shape[axis] >= MIN_LINES and shape[1 - axis] >= _MIN_LENGTH]
     if not axes:
@@ -64,15 +64,13 @@ def line_scores(frame: Frame, axes: list[int]) -> dict[int, np.ndarray]:
 
 
 def suspect_axes(scores: dict[int, np.ndarray], pixels: int) -> list[int]:
-    """The axes whose scores scatter too much, the worst first."""
+    """Return the axes whose scores scatter too much, the worst first."""
     scatter = {}
     for axis, each in scores.items():
         squares, length = each**2, pixels // each.size
         excess = float(squares.mean()) - 1
-        spread = (
-            significant(chi2_sigmas(squares.sum(), each.size), trials=4) and excess / length > _MATTERS / 2
-        )
-        if spread or squares.max() > 30:
+        scattered = significant(chi2_sigmas(squares.sum(), each.size), trials=4)
+        if (scattered and excess / length > _MATTERS / 2) or squares.max() > _SUSPECT_CHI2:
             scatter[axis] = excess / length
     return sorted(scatter, key=lambda axis: -scatter[axis])
 
@@ -92,20 +90,19 @@ def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) 
         rows = rest.T if axis else rest
         lines = measure_lines(rows, peak.share if sharp else 1.0, own_level=not sharp)
         found.pop(axis, None)
-        # Taking out a bias narrows the peak. Lines that are broader than it hold light.
-        if lines is None or lines.noise > 1.3 * peak.noise:
+        if lines is None or lines.noise > _MAX_BROADENING * peak.noise:
             continue
         if (pattern := _significant_pattern(lines, _bias_part(lines, peak, dark), axis)) is None:
             continue
         found[axis] = pattern
-        strong = pattern.offsets.std() > 0.3 * lines.noise
+        strong = pattern.offsets.std() > _STRONG * lines.noise
         if strong and turn < 2 and 1 - axis in axes and not queue and values.shape[axis] >= _MIN_LENGTH:
             queue.append(1 - axis)
     return found
 
 
 def _without_pile_ups(frame: Frame) -> np.ndarray:
-    """Centred values, with clipped pixels spread beyond the limit, so that no pile passes for the peak."""
+    """Return centred values, with clipped and saturated pixels spread out so that they make no false peak."""
     values, hist = frame.centred(), frame.hist
     for end, inner, reach in ((0, 1, -0.8), (-1, -2, 20.0)):
         far = abs(hist.codes[end] - hist.peak.level) > max(hist.peak.noise, 2)
@@ -120,21 +117,22 @@ def _significant_pattern(lines: Lines, offsets: np.ndarray | None, axis: int) ->
     if offsets is None:
         return None
     usable, errors, noise = lines.usable, lines.errors, lines.noise
-    # Taking the light's part out is not exact, so what is left must stand out further.
-    doubt = 1.0 if np.array_equal(offsets, lines.offsets) else 1.3
+    # Subtracting the light's part is not exact, so the errors are inflated if that was done.
+    errors_used = errors if np.array_equal(offsets, lines.offsets) else 1.3 * errors
     offsets = np.where(usable, offsets - np.median(offsets[usable]), 0.0)
     scatter = robust_deviation(offsets[usable])
-    extreme = usable & (np.abs(offsets) > np.maximum(6.5 * np.maximum(doubt * errors, scatter), 0.2 * noise))
+    threshold = np.maximum(_EXTREME_SIGMAS * np.maximum(errors_used, scatter), 0.2 * noise)
+    extreme = usable & (np.abs(offsets) > threshold)
     # Among lines too bright to show their bias, one that seems raised is lit as well.
     lit = np.convolve(~usable & (lines.events > lines.pixels), np.ones(5))[2:-2] > 1
     usable = usable & ~(extreme & lit & (offsets > 0))
     extreme &= usable
-    far = extreme & (np.abs(offsets) > 5 * noise)
+    far = extreme & (np.abs(offsets) > _FAR_NOISES * noise)
     ordinary = usable & ~extreme
     variance = 0.0
-    if is_pattern(offsets[ordinary], doubt * errors[ordinary], noise):
+    if is_pattern(offsets[ordinary], errors_used[ordinary], noise):
         offsets = np.where(usable, offsets - offsets[ordinary].mean(), 0.0)
-        # An estimate adds its own error, but also takes away each pixel's share in it, twice (Stein's lemma).
+        # An estimate adds its error variance, less twice its covariance with each pixel (Stein's lemma).
         change = np.sum(errors[usable] ** 2 - 2 * noise**2 / lines.pixels[usable]) / len(offsets)
         variance = float(change) / gaussian_variance(noise)
     elif extreme.any():
@@ -147,6 +145,7 @@ def _significant_pattern(lines: Lines, offsets: np.ndarray | None, axis: int) ->
 
 
 def is_pattern(offsets: np.ndarray, errors: np.ndarray, noise: float) -> bool:
+    """Return whether offsets scatter significantly more than their errors, and by enough to matter."""
     squares = (offsets - offsets.mean()) ** 2
     # The errors themselves are known to about 5 %.
     sigmas = chi2_sigmas(np.sum(squares / errors**2) / 1.1, len(offsets) - 1)
@@ -154,15 +153,16 @@ def is_pattern(offsets: np.ndarray, errors: np.ndarray, noise: float) -> bool:
 
 
 def gaussian_variance(noise: float) -> float:
-    """The variance of a peak without the part that rounding to bins adds."""
-    return max(noise**2 - 1 / 12, noise**2 / 2)
+    """Return the variance of a peak without its quantisation noise (Sheppard's correction)."""
+    return max(noise**2 - ROUNDING_VARIANCE, noise**2 / 2)
 
 
 def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
-    """The offsets without what light explains."""
+    """Return the part of the offsets that light does not explain; None if it may all be light."""
     slope, error = _shot_noise(lines, lines.offsets)
     # At a few electrons a pixel the broad hump of the signal can pass for a zero-electron peak.
-    hump = slope > max(4 * error, 0.1 * lines.noise) and lines.offsets[lines.usable].std() > 0.1 * lines.noise
+    rises = slope > max(_SHOT_NOISE_SIGMAS * error, 0.1 * lines.noise)
+    hump = rises and lines.offsets[lines.usable].std() > 0.1 * lines.noise
     if dark and not hump:
         return lines.offsets - _shift_by_light(lines, peak)
     if not _may_be_light(lines, lines.offsets, peak):
@@ -178,7 +178,7 @@ def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
 
 
 def _shift_by_light(lines: Lines, peak: Peak) -> np.ndarray | float:
-    """Small events hide in the peak and raise it, so uneven light looks like a little bias."""
+    """Return how far uneven light shifts each line's peak, through the small events that hide in it."""
     usable = lines.usable
     flux = np.log1p(lines.events / np.maximum(lines.pixels, 1))
     flux -= flux[usable].mean()
@@ -191,7 +191,7 @@ def _shift_by_light(lines: Lines, peak: Peak) -> np.ndarray | float:
 
 
 def _shot_noise(lines: Lines, offsets: np.ndarray) -> tuple[float, float]:
-    """How fast a line's variance rises with its offset, and the error of that."""
+    """Return the slope of the lines' variances against their offsets, and its error."""
     offsets, variances = offsets[lines.usable], lines.variances[lines.usable]
     offsets, variances = offsets - offsets.mean(), variances - variances.mean()
     power = max(float(np.sum(offsets**2)), 1e-30)
@@ -200,9 +200,9 @@ def _shot_noise(lines: Lines, offsets: np.ndarray) -> tuple[float, float]:
 
 
 def _may_be_light(lines: Lines, offsets: np.ndarray, peak: Peak) -> bool:
-    """With no zero-electron peak, light shows only by its shot noise: brighter lines are noisier."""
+    """Return whether the offsets may be light, which shows by its shot noise and by being smooth."""
     slope, error = _shot_noise(lines, offsets)
-    if slope > 4 * error:
+    if slope > _SHOT_NOISE_SIGMAS * error:
         return True
     offsets = offsets[lines.usable] - offsets[lines.usable].mean()
     power = max(float(np.sum(offsets**2)), 1e-30)

@@ -1,22 +1,22 @@
-"""The position of the zero-electron peak in each row of an array, by Tukey's biweight."""
+"""Locate the zero-electron peak in each row of an array, by an M-estimate with Tukey's biweight."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
-from jaxcic.frames.code_counts import CodeCounts, Peak
+from jaxcic.frames.code_counts import MIN_NOISE, ROUNDING_VARIANCE, CodeCounts, Peak
 
 MIN_LINES = 4
-_REACH = 4.0
+_REACH = 4.0  # The biweight's tuning constant, in read noises.
 _SAMPLE = 32768
-# The mean weight of Gaussian pixels at that reach.
-_MEAN_WEIGHT = 0.887
+# At that reach, Gaussian pixels have this mean weight, and keep this share of their variance.
+_MEAN_WEIGHT, _KEPT_VARIANCE = 0.887, 0.76
+_MIN_WEIGHT, _MAX_ERROR = 8, 0.4  # A usable row has this many pixels in its peak, and this error in noises.
 
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """One entry for each row, in the units of the values.
+    """The peak of each row, in the units of the values.
 
     Attributes:
         usable: False where too few pixels lie in the peak, as in a lit row.
@@ -40,7 +40,7 @@ class Lines:
 def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | None:
     """Measure float32 rows, in bins, whose common peak is near zero and holds `share` of the pixels.
 
-    NaN is left out. Unless `own_level`, a row that light has spread is not followed away from zero.
+    NaN is ignored. With `own_level`, each row starts from its own quantile even if it has no sharp peak.
     """
     sample = np.sort(np.ascontiguousarray(values[:, :: int(share * values.shape[1]) // 160 | 1]), axis=1)
     present = np.count_nonzero(np.isfinite(sample), axis=1)
@@ -79,13 +79,13 @@ def _biweight(
             break
     noise, mass = _peak(sample - offsets[:, None]).noise, np.maximum(mass, 1e-9)
     errors = reach * np.sqrt(influence_squares.sum() / total / mass) / curvature
+    usable = (mass >= _MIN_WEIGHT) & (errors < _MAX_ERROR * noise)
     # Nothing lies below a true zero-electron peak.
-    usable = (mass >= 8) & (errors < 0.4 * noise) & (own_level | (below <= 2 + 0.2 * mass))
+    usable &= own_level | (below <= 2 + 0.2 * mass)
     if np.count_nonzero(usable) < max(MIN_LINES, len(usable) / 4):
         return None
     skew = _skew((values - before[:, None]) / reach) if own_level else 0.0
-    # The weights take a known part off a Gaussian's variance; give it back.
-    variances = reach**2 * squares / mass / 0.76
+    variances = reach**2 * squares / mass / _KEPT_VARIANCE
     return Lines(offsets.astype(float), errors, usable, mass / _MEAN_WEIGHT, above, variances, noise, skew)
 
 
@@ -106,26 +106,21 @@ def _row_sums(values: np.ndarray, offsets: np.ndarray, reach: float) -> list[np.
 
 
 def even_fractions(number: int) -> np.ndarray:
-    """Numbers that fill 0 to 1 evenly in any stretch, and are the same on every run."""
+    """Return the golden-ratio sequence, which fills 0 to 1 evenly and is the same on every run."""
     return np.arange(number) * 0.6180339887 % 1
 
 
-@cache
-def _dither() -> np.ndarray:
-    return even_fractions(2 * _SAMPLE) - 0.5
+_DITHER = even_fractions(2 * _SAMPLE) - 0.5
 
 
 def _peak(values: np.ndarray) -> Peak:
     flat = values.ravel()[:: values.size // _SAMPLE | 1]
     flat = flat.clip(-1e8, 1e8)
     flat = flat[~gaps] if (gaps := np.isnan(flat)).any() else flat
-    # Spread each value over a bin, or a lattice of values would show as many narrow peaks.
-    quarters = flat + _dither()[: flat.size]
-    quarters *= 4
-    peak = CodeCounts.of(np.rint(quarters, out=quarters).astype(np.intp)).peak
-    return Peak(
-        peak.level / 4, max((peak.noise / 4) ** 2 - 1 / 12, 0.09) ** 0.5, peak.share, peak.tail_scale / 4
-    )
+    # Dither spreads each value over a code. Otherwise integers would show as many narrow peaks.
+    peak = CodeCounts.of(np.rint(4 * (flat + _DITHER[: flat.size])).astype(np.intp)).peak
+    noise = max((peak.noise / 4) ** 2 - ROUNDING_VARIANCE, MIN_NOISE**2) ** 0.5
+    return Peak(peak.level / 4, noise, peak.share, peak.tail_scale / 4)
 
 
 def _skew(distance: np.ndarray) -> float:

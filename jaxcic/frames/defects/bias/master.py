@@ -1,4 +1,4 @@
-"""The pattern of a master bias that the user gives, and the noise that it brings."""
+"""Subtract the user's master bias, and measure the noise that it adds."""
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.defects.bias.line_pattern import gaussian_variance
 from jaxcic.frames.frame import Frame
 
+# A master is too noisy if its noise exceeds this share of its variance, and this share of the read noise's.
+_NOISY_SHARE, _MATTERS = 0.55, 0.01
 _MASTER = info("master_bias", "The master bias's pattern was taken out.")
 _EVENTS = warning(
     "master_events",
@@ -53,14 +55,14 @@ def _master_noise(frame: Frame, master: np.ndarray) -> tuple[float, list[Diagnos
     added = min(-products.mean(), white, 0.6 * noise**2)
     if added < 3 * products.std() / np.sqrt(products.size):
         return 0.0, warnings
-    if added > 0.55 * pattern.var() and added > 0.01 * noise**2:
+    if added > _NOISY_SHARE * pattern.var() and added > _MATTERS * noise**2:
         warnings.append(_NOISY)
     total = _low_side_variance(frame.hist) - float(frame.leftover.var())
     return float(added / gaussian_variance(np.sqrt(max(total - added, total / 4)))), warnings
 
 
 def _low_side_variance(hist: CodeCounts) -> float:
-    """The peak's variance from its curvature, which small events disturb less than they do its quantiles."""
+    """Return the peak's variance from the curvature of its logarithm, which small events hardly disturb."""
     peak = hist.peak
     distance = hist.codes - peak.level
     near = (distance > -3.5 * peak.noise) & (distance < 0) & (hist.counts >= 10)

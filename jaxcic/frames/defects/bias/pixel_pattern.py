@@ -1,4 +1,4 @@
-"""What ripples and fixed patterns share: the empty pixels, which show the bias, and a test for light."""
+"""Helpers for ripples and fixed patterns: select the empty pixels, and tell a bias pattern from light."""
 
 import numpy as np
 
@@ -7,23 +7,25 @@ from jaxcic.frames.frame import Frame
 
 # A pattern matters from this fraction of the noise variance, where it moves the read noise by 0.5 %.
 MATTERS = 0.01
-_REACH = 4.0
+_REACH = 4.0  # Pixels up to this many read noises above the bias count as empty.
 _PATCH = 128
+_MAX_LIT_NEIGHBOURS = 20  # Of the 7 × 7 pixels around one that shows the bias.
 ADVICE = "give a stack of frames, or --master-bias."
 # No multiplied light adds less variance than this, in bins for each bin of signal.
 _LEAST_SHOT_NOISE = 0.2
 
 
 def in_peak(values: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """Centred values about the mean of those in the peak and zero elsewhere, and which those are."""
+    """Return the values in the peak about their mean, with zero elsewhere, and the mask of those inside."""
     inside = (values < _REACH * noise) & (values > -2 * _REACH * noise)
     kept = np.where(inside, values, np.float32(0))
     kept -= np.float32(kept.sum() / max(np.count_nonzero(inside), 1))
-    return kept * inside, inside
+    kept *= inside  # This zeroes the rest again, more quickly than indexing does.
+    return kept, inside
 
 
 def patch(frame: Frame) -> np.ndarray:
-    """Centred values of a part in the middle of the frame, for a quick screen."""
+    """Return the centred values of a patch in the middle of the frame, for a quick test."""
     height, width = frame.codes.shape
     rows = min(height, _PATCH**2 // min(width, _PATCH))
     columns = min(width, _PATCH**2 // rows)
@@ -32,12 +34,12 @@ def patch(frame: Frame) -> np.ndarray:
 
 
 def unlit(values: np.ndarray, noise: float) -> np.ndarray:
-    """False where most pixels around lie above the peak, so that there is no bias to see."""
-    return box_sums((values > _REACH * noise).view(np.uint8), 7, 7, mirrored=True) < 20
+    """Return False where many of the pixels around lie above the peak, so that the bias cannot be seen."""
+    return box_sums((values > _REACH * noise).view(np.uint8), 7, 7, mirrored=True) < _MAX_LIT_NEIGHBOURS
 
 
 def is_light(values: np.ndarray, pattern: np.ndarray, noise: float, multiplied: bool) -> bool:
-    """Whether the pixels may be noisier where the pattern is higher: light brings shot noise, bias none.
+    """Return whether the pattern may be light. Light adds shot noise where it is higher; a bias adds none.
 
     `multiplied` says that single electrons stand clear of the peak. Light would then be plain to see.
     """

@@ -3,11 +3,13 @@
 import numpy as np
 
 from jaxcic.diagnostics import info, warning
-from jaxcic.frames.code_counts import CodeCounts, robust_deviation
+from jaxcic.frames.code_counts import MIN_NOISE, CodeCounts, robust_deviation
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.defects.bias.line_pattern import Pattern, gaussian_variance, is_pattern
 from jaxcic.frames.defects.bias.line_peaks import MIN_LINES, measure_lines
 
+_MIN_FOR_BIWEIGHT = 12  # A narrower prescan takes a clipped mean.
+_FAR_SIGMAS = 7  # A row whose prescan is this far from the others is masked.
 _BIAS = info("prescan_bias", "Each row's bias was taken from its prescan.")
 _FAR = info("prescan_rows", "Rows whose prescan is far off, as after a cosmic ray, were left out.")
 _UNUSED = warning("prescan", "The prescan was not used: it needs at least 3 columns and 4 rows.")
@@ -31,17 +33,17 @@ def without_prescan_bias(corrected: Corrected) -> Corrected:
 
 
 def prescan_pattern(prescan: np.ndarray) -> Pattern | None:
-    """Row offsets from prescan values in bins (NaN where bad), and the rows whose prescan is spoilt.
+    """Return the row offsets, and the rows to mask, from prescan values in codes (NaN where bad).
 
-    The offsets are shrunk towards zero by their share of noise, so they never add more than they remove,
-    and are all zero unless they are significant.
+    The offsets are shrunk towards zero by the Wiener factor, so they never add more noise than they remove.
+    They are all zero unless they are significant.
     """
     finite = np.isfinite(prescan)
     if np.count_nonzero(finite.any(axis=1)) < MIN_LINES:
         return None
     values = (prescan - np.median(prescan[finite])).clip(-1e8, 1e8).astype(np.float32)
     share = CodeCounts.of(np.rint(values[finite]).astype(np.int32)).peak.share
-    lines = measure_lines(values, share, own_level=True) if values.shape[1] >= 12 else None
+    lines = measure_lines(values, share, own_level=True) if values.shape[1] >= _MIN_FOR_BIWEIGHT else None
     if lines is not None:
         offsets, errors, usable, noise = lines.offsets, lines.errors, lines.usable, lines.noise
     elif values.shape[1] >= 3:
@@ -50,7 +52,7 @@ def prescan_pattern(prescan: np.ndarray) -> Pattern | None:
         return None
     offsets = offsets - np.median(offsets[usable])
     typical = float(np.median(errors[usable]))
-    limit = max(7 * max(robust_deviation(offsets[usable]), typical), noise)
+    limit = max(_FAR_SIGMAS * max(robust_deviation(offsets[usable]), typical), noise)
     # A steep tail leaves no peak to measure.
     far = finite.any(axis=1) & np.where(usable, np.abs(offsets) > limit, offsets > max(limit, 5 * noise))
     good = usable & ~far
@@ -64,13 +66,13 @@ def prescan_pattern(prescan: np.ndarray) -> Pattern | None:
 
 
 def _narrow_strip(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """With only a few columns: the mean of the pixels near each row's median."""
+    """Return offsets, errors, usable rows and noise, from the mean of the pixels near each row's median."""
     present = np.count_nonzero(np.isfinite(values), axis=1)
     middle = np.nan_to_num(np.sort(values, axis=1)[np.arange(len(values)), np.maximum(present - 1, 0) // 2])
     steps = np.diff(values, axis=1)
     steps = steps[np.isfinite(steps)] if np.isfinite(steps).any() else np.zeros(1)
     core = steps[np.abs(steps) <= 4 * max(robust_deviation(steps), 1.0)]
-    noise = max(float(np.sqrt(np.mean(core**2) / 2)), 0.3) if core.size else 0.3
+    noise = max(float(np.sqrt(np.mean(core**2) / 2)), MIN_NOISE) if core.size else MIN_NOISE
     near = np.abs(values - middle[:, None]) < 4.5 * noise
     number = np.maximum(near.sum(axis=1), 1)
     return np.where(near, values, 0.0).sum(axis=1) / number, noise / np.sqrt(number), present > 0, noise

@@ -11,8 +11,8 @@ from jaxcic.frames.frame import Frame
 _CONFIDENCE = 9.0
 # A wave is taken out from this power, in units of the noise's, which one in 20,000 reaches by chance.
 _STRONG = 10.0
-# So few waves across the patch cannot be told from the top of a scene's spectrum.
-_FEW_WAVES = 3
+_FEW_WAVES = 3  # Fewer cycles across the patch cannot be told from a scene's low frequencies.
+_MAX_WAVE_SHARE = 0.05  # A pattern with more amplitudes than this share of the pixels is not periodic.
 
 
 def have_ripples(frames: list[Corrected]) -> bool:
@@ -32,17 +32,14 @@ def without_ripples(corrected: Corrected) -> Corrected:
     else:
         advice = f"Any fixed pattern that is not periodic stays in the read noise; {ADVICE}"
         finding = warning("periodic_pattern", f"{message} {advice}", rms_dn=rms)
-    # Each wave takes its own share of the noise with it. A frequency between those of the transform
-    # leaks as 1/distance², which leaves as much power below the threshold as its waves have at it.
-    return (
-        corrected.shifted(pattern)
-        .with_variance(ripples=(_STRONG - 1) * waves / pattern.size)
-        .with_defect(finding)
-    )
+    # Each amplitude that is removed takes one unit of noise power with it. But a frequency between those of
+    # the transform leaks as 1/distance², which leaves about `_STRONG` units below the threshold.
+    added = (_STRONG - 1) * waves / pattern.size
+    return corrected.shifted(pattern).with_variance(ripples=added).with_defect(finding)
 
 
 def _find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
-    """The pattern in bins, and the number of real amplitudes that it has."""
+    """Return the pattern in codes, and the number of real amplitudes that it has."""
     noise = frame.hist.peak.noise
     if min(frame.codes.shape) < 8:
         return None
@@ -63,15 +60,15 @@ def _find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
         filled = pattern + residuals / max(inside.mean(), 0.5)
         spectrum, power = _spectrum(filled)
         strong = power > _STRONG
-        pattern = np.fft.irfft2(spectrum * strong, values.shape).astype(np.float32)
+        pattern = np.fft.irfft2(np.where(strong, spectrum, 0), values.shape).astype(np.float32)
     waves = 2 * int(np.count_nonzero(strong))
-    if pattern.var() < MATTERS * noise**2 or waves > 0.05 * pattern.size:
+    if pattern.var() < MATTERS * noise**2 or waves > _MAX_WAVE_SHARE * pattern.size:
         return None
     return None if is_light(values, pattern, noise, frame.shows_electrons) else (pattern, waves)
 
 
 def _spectrum(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The transform, and its power in units of the noise's; none for whole rows and columns."""
+    """Return the Fourier transform, and its power over the noise's. Row and column patterns get power 0."""
     spectrum = np.fft.rfft2(image)
     power = spectrum.real**2 + spectrum.imag**2
     power[0] = power[:, 0] = 0

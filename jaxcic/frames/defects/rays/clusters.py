@@ -1,16 +1,17 @@
-"""Groups of neighbours that are too bright for chance: cosmic rays, or spots of light.
+"""Find clusters of pixels that are too bright for chance: cosmic rays, or spots of light.
 
-Pixels are scored by how rare their value is in the frame, so the tests hold at any gain and flux. Real
-events are independent of their neighbours.
+A pixel's score is its surprisal, −log of the share of the frame that is at least as bright. So the tests hold
+at any gain and flux. Single-electron events are independent of their neighbours, and make no clusters.
 """
 
 import numpy as np
 
-from jaxcic.frames.converter_limits import high_cut
 from jaxcic.frames.frame import Frame
+from jaxcic.frames.outliers import high_cut
 
-_CANDIDATES = 256
-_THIN = 16
+_CANDIDATES = 256  # The number of brightest pixels that the quick test examines.
+# A streak is too thin for light if it is this long, and a row beside it has a mean score below this.
+_THIN_LENGTH, _UNLIT_SCORE = 16, 1.4
 # -log of the chance of a false alarm in one frame.
 _CONFIDENCE = 11.0
 # Ways to choose 2, 3, 4 and 5 of eight neighbours.
@@ -19,7 +20,7 @@ _RING = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x])
 
 
 def is_featureless(frame: Frame) -> bool:
-    """A quick screen: nothing in the frame hangs together, so it has neither rays nor a scene."""
+    """Return whether a quick test finds no clusters or streaks, and hence neither rays nor a scene."""
     index = frame.brightest(_CANDIDATES)
     if not index.size:
         return True
@@ -31,7 +32,7 @@ def is_featureless(frame: Frame) -> bool:
 
 
 def scores(frame: Frame, rows: np.ndarray, columns: np.ndarray, missing: float = 1.0) -> np.ndarray:
-    """Surprise at these places. Those that are bad or outside the frame count as average pixels."""
+    """Return the scores at these places. Bad pixels, and those outside, get `missing`; the mean is 1."""
     height, width = frame.codes.shape
     index = rows * width + columns
     usable = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
@@ -41,13 +42,13 @@ def scores(frame: Frame, rows: np.ndarray, columns: np.ndarray, missing: float =
 
 
 def _evidence(mean_score: np.ndarray | float, number: np.ndarray | int) -> np.ndarray:
-    """Chernoff's bound on -log of the chance that so many unit exponentials have so high a mean."""
+    """Return the Chernoff bound on −log of the chance that `number` unit exponentials have this mean."""
     ratio = np.maximum(mean_score, 1.0)
     return number * (ratio - 1 - np.log(ratio))
 
 
 def _background(frame: Frame, index: np.ndarray, length: np.ndarray | int = 1) -> np.ndarray:
-    """The mean score around stretches of rows, on their brighter side. A scene raises it."""
+    """Return the mean score beside each stretch of a row, on its brighter side. A scene raises it."""
     rows, left = (part[:, None, None] for part in np.divmod(index, frame.codes.shape[1]))
     length = np.reshape(length, (-1, 1, 1))
     if len(frame.codes) < 8:
@@ -59,13 +60,13 @@ def _background(frame: Frame, index: np.ndarray, length: np.ndarray | int = 1) -
 
 
 def neighbours(frame: Frame, index: np.ndarray) -> np.ndarray:
-    """The scores of each pixel's eight neighbours, descending."""
+    """Return the scores of each pixel's eight neighbours, descending."""
     rows, columns = np.divmod(index[:, None], frame.codes.shape[1])
     return np.sort(scores(frame, rows + _RING[:, 0], columns + _RING[:, 1]), axis=1)[:, ::-1]
 
 
 def are_clusters(frame: Frame, index: np.ndarray, around: np.ndarray) -> np.ndarray:
-    """Whether the `neighbours` around these pixels are too bright for chance, and for their surroundings."""
+    """Return whether each pixel's neighbours, with scores `around`, are too bright for chance or a scene."""
     own, hist = frame.codes.take(index), frame.hist
     # Deferred charge makes a neighbour of any event bright, but not a third as bright.
     third = np.rint(hist.peak.level + (own - hist.peak.level) / 3).astype(np.int64)
@@ -75,16 +76,15 @@ def are_clusters(frame: Frame, index: np.ndarray, around: np.ndarray) -> np.ndar
     found = beyond | _is_cluster(around, comparable)
     if found.any():
         ground = _background(frame, index[found])
-        # A scene makes every high value rarer than its own pixels find it, by more than the mean shows.
+        # Inside a scene, high scores are more common than their local mean suggests, so they are scaled down.
         scale = np.maximum(2 * ground - 1.4, 1.0)[:, None]
-        found[found] = (beyond[found] & (ground < 2)) | _is_cluster(
-            around[found] / scale, comparable[found] / scale
-        )
+        still_cluster = _is_cluster(around[found] / scale, comparable[found] / scale)
+        found[found] = (beyond[found] & (ground < 2)) | still_cluster
     return found
 
 
 def _is_cluster(scores: np.ndarray, comparable: np.ndarray) -> np.ndarray:
-    """From eight descending scores: all are rather high, or a few are very high."""
+    """Return whether eight descending scores are all rather high, or a few of them very high."""
     limit = _CONFIDENCE + np.log(_CANDIDATES)
     broad = _evidence((scores.sum(axis=-1) - scores[..., 0] / 3) / 8, 8) > limit
     few = scores[..., 1:5]
@@ -93,8 +93,7 @@ def _is_cluster(scores: np.ndarray, comparable: np.ndarray) -> np.ndarray:
 
 
 def find_streaks(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-    """The highest pixel of each improbable run of bright pixels along a row, and whether the run is too thin
-    for light: long, and next to a row that shows nothing."""
+    """Return the peak of each improbable streak along a row, and whether it is too thin for light."""
     bright = frame.bright_places
     # Five bright pixels begin at each of these.
     inside = bright[:-4][bright[4:] - bright[:-4] == 4]
@@ -116,7 +115,5 @@ def find_streaks(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     long = long[_evidence(means[long] / ground, lengths[long]) > limit]
     peaks = np.array([firsts[run] + np.argmax(codes[starts[run] : stops[run]]) for run in long], np.intp)
     rows, columns = np.divmod(index, frame.codes.shape[1])
-    beside = [
-        np.add.reduceat(scores(frame, rows + side, columns, np.inf), starts) / lengths for side in (-1, 1)
-    ]
-    return peaks, ((lengths >= _THIN) & (np.minimum(*beside) < 1.4))[long]
+    above, below = (np.add.reduceat(scores(frame, rows + side, columns, np.inf), starts) for side in (-1, 1))
+    return peaks, ((lengths >= _THIN_LENGTH) & (np.minimum(above, below) / lengths < _UNLIT_SCORE))[long]

@@ -1,6 +1,6 @@
-"""The mask about the cores of cosmic rays, widened until the pixels outside it are like all others.
+"""Mask the cores of cosmic rays, and widen the mask until the pixels outside it show no excess charge.
 
-It goes by position alone: dropping pixels for their own values would lower the gain.
+Pixels are masked by position alone, because dropping them for their own values would lower the gain.
 """
 
 from typing import NamedTuple
@@ -11,12 +11,14 @@ from jaxcic.frames.arrays import box_sums, grown
 from jaxcic.frames.defects.rays.clusters import scores
 from jaxcic.frames.frame import Frame
 
-_MARGINS = (2, 3, 4, 6)
-_BLOCK = 8
-_AROUND = 17
+_MARGINS = (2, 3, 4, 6)  # The margins around a core that are tried in turn, in pixels.
+_BLOCK = 8  # A tail is followed in steps of this many pixels.
+# It goes on while the median score exceeds this value, and that of the lines beside it by the second.
+_TAIL_SCORE, _TAIL_EXCESS = 1.6, 0.6
+_AROUND = 17  # The side of the box that gives the local background.
 # Distances behind a core at which the mask may end.
 _DISTANCES = np.rint(8 * 2 ** (np.arange(21) / 2)).astype(np.int64)
-_EXCESS = 2.5
+_EXCESS = 2.5  # The significance, in σ, of an excess that widens the mask.
 # The mask stops growing when it leaves only this share of the pixels.
 _LEAST_LEFT = 0.25
 # As (rows, columns).
@@ -29,7 +31,7 @@ class Tails(NamedTuple):
     Attributes:
         given: Their length, if the user gave it.
         direction: An index into `_DIRECTIONS`, once rays have shown it.
-        reaches: The pixels behind faint and behind bright cores that hold an excess.
+        reaches: The lengths of the tails behind faint and behind bright cores, in pixels.
     """
 
     given: int | None
@@ -41,8 +43,8 @@ class RayMask:
     """Masks the rays of one frame; or of several in turn, whose sums then show fainter tails.
 
     Attributes:
-        tails: What was known, with what these frames have added.
-        crowded: Tails reached further, but too few pixels would have been left.
+        tails: What was known of the tails, updated by these frames.
+        crowded: Whether the tails reached further than could be masked without losing too many pixels.
     """
 
     def __init__(self, tails: Tails) -> None:
@@ -56,7 +58,7 @@ class RayMask:
         return int(np.argmax(self._ahead)) if self._known.direction is None else self._known.direction
 
     def near(self, frame: Frame, cores: np.ndarray, gap: int) -> np.ndarray:
-        """The cores, their margins, and each one's own tail as far as it shows."""
+        """Return a mask of the cores, their margins, and each one's own tail as far as it shows."""
         mask, width = grown(cores, _MARGINS[0]), cores.shape[1]
         for number, (down, right) in enumerate(_DIRECTIONS):
             rows, columns = np.nonzero(cores & ~np.roll(cores, (-down, -right), (0, 1)))
@@ -68,7 +70,7 @@ class RayMask:
                 lengths[lengths < 3 * _BLOCK] = 0
             if self._given is None:
                 # A tail goes on below the noise, and the mask's end must not depend on the pixels there.
-                lengths = lengths * 3 // 2 + _BLOCK * (lengths > 0)
+                lengths = np.where(lengths > 0, lengths * 3 // 2 + _BLOCK, 0)
                 steps = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths) + 1
                 rows, columns = np.divmod(np.repeat(starts, lengths) + stride * steps, width + gap)
                 inside = (rows >= 0) & (rows < len(cores)) & (columns < width)
@@ -76,7 +78,7 @@ class RayMask:
         return mask
 
     def widened(self, frame: Frame, cores: np.ndarray, mask: np.ndarray, gap: int) -> np.ndarray:
-        """With the tails and halos that show only when all the rays are taken together."""
+        """Return the mask with the tails and halos that show only when all the rays are taken together."""
         bad = np.zeros_like(mask) if frame.bad is None else frame.bad
         hist, ranks = frame.hist, _ranks(frame, ~(mask | bad))
         # Overflowing the register is what makes a long tail.
@@ -90,9 +92,8 @@ class RayMask:
                 free = ~(mask | bad)
                 reach = max(self._reach(kind, distance[free], ranks[free], hist.total), reaches[kind])
             mask, reaches[kind] = mask | (distance <= reach), reach
-        self.tails = Tails(
-            self._given, self._direction if self._ahead.any() else None, (reaches[0], reaches[1])
-        )
+        shown = self._direction if self._ahead.any() else None
+        self.tails = Tails(self._given, shown, (reaches[0], reaches[1]))
         for margin in _MARGINS[1:]:
             free = ~(mask | bad)
             ring = grown(cores, margin) & free
@@ -102,7 +103,7 @@ class RayMask:
         return mask
 
     def _reach(self, kind: int, distance: np.ndarray, ranks: np.ndarray, total: int) -> int:
-        """Return the distance after the last at which pixels stand out from those still further behind."""
+        """Return a tail's length: one step past the last distance whose pixels exceed those further on."""
         interval = _DISTANCES.searchsorted(distance)
         own = np.array([np.bincount(interval, weights, len(_DISTANCES) + 1) for weights in (None, ranks)])
         self._sums[kind] += own
@@ -121,30 +122,28 @@ class RayMask:
 
 
 def _ranks(frame: Frame, free: np.ndarray) -> np.ndarray:
-    """Each pixel's rank, from 0 to 1, less the mean rank of the free pixels around, which light raises.
+    """Return each pixel's rank, from 0 to 1, less the mean rank of the unmasked pixels around it.
 
     A rank rises with any charge, however little or much, so it stands for both the flux and the gain.
     """
     hist = frame.hist
     table = ((hist.cumulative[:-1] + hist.counts / 2) / hist.total).astype(np.float32)
     ranks = table.take(hist.codes.searchsorted(frame.codes), mode="clip")
-    sums, number = (
-        box_sums(each, _AROUND, _AROUND, True) for each in (ranks * free, free.astype(np.float32))
-    )
+    sums = box_sums(np.where(free, ranks, 0), _AROUND, _AROUND, mirrored=True)
+    number = box_sums(free.astype(np.float32), _AROUND, _AROUND, mirrored=True)
     return ranks - sums / np.maximum(number, 1)
 
 
 def _exceeds(number: float, total: float, all_number: float, all_total: float) -> bool:
-    """Whether the ranks of some pixels are significantly higher than those of all, theirs included."""
+    """Return whether some pixels rank significantly higher than all together (Wilcoxon's rank-sum test)."""
     if not 0 < number < all_number:
         return False
-    return bool(
-        total - all_total * number / all_number > _EXCESS * np.sqrt(number * (1 - number / all_number) / 12)
-    )
+    error = np.sqrt(number * (1 - number / all_number) / 12)
+    return bool(total - all_total * number / all_number > _EXCESS * error)
 
 
 def _visible_tails(frame: Frame, starts: np.ndarray, stride: int, gap: int) -> np.ndarray:
-    """Pixels from each start to the first block that looks like background. Rows run on into the next."""
+    """Return the distance from each start to the first block of background. Rows run on into the next."""
     lengths, going = np.zeros(starts.size, np.int64), np.arange(starts.size)
     period = frame.codes.shape[1] + gap
     # Light raises the lines on both sides as well.
@@ -153,13 +152,13 @@ def _visible_tails(frame: Frame, starts: np.ndarray, stride: int, gap: int) -> n
         places = starts[going, None] + stride * (lengths[going, None] + np.arange(1, _BLOCK + 1))
         around, *sides = (scores(frame, *np.divmod(places + step, period)) for step in (0, across, -across))
         ground = np.median(sides, axis=2).min(axis=0)
-        going = going[np.median(around, axis=1) >= np.maximum(ground + 0.6, 1.6)]
+        going = going[np.median(around, axis=1) >= np.maximum(ground + _TAIL_EXCESS, _TAIL_SCORE)]
         lengths[going] += _BLOCK
     return lengths
 
 
 def _distance_behind(heads: np.ndarray, direction: tuple[int, int], gap: int) -> np.ndarray:
-    """For each pixel, the pixels read since the last head."""
+    """Return, for each pixel, the number of pixels read since the last one of `heads`."""
     down, right = direction
     order = slice(None, None, down + right)
     lines = (heads.T if down else heads)[order, order]

@@ -1,4 +1,4 @@
-"""The rare ray whose charge overflows the register for many rows on end."""
+"""Mask the rows that a cosmic ray saturates from end to end, when its charge overflows the register."""
 
 import numpy as np
 
@@ -7,18 +7,19 @@ from jaxcic.frames.defects.rays.search import RAYS
 
 # Pixels after the last full row that hold the rest of the charge, and its tail.
 _WAKE = 512
+_MIN_WIDTH = 32  # A spot of light could fill a shorter row.
 
 
 def without_saturated_rows(corrected: Corrected) -> Corrected:
     """Leave out rows that are saturated from end to end. They would hide the peak and all other rays."""
     frame, hist = corrected.frame, corrected.frame.hist
     width = frame.codes.shape[1]
-    if width < 32:
+    if width < _MIN_WIDTH:
         return corrected
     low, top = hist.at_rank(np.array([0.02 * hist.total, hist.total - width / 2]))
     upper = hist.above((top + low) / 2)
     level = low + 0.95 * (hist.at_rank(hist.total - upper / 2) - low)
-    # Such rows make a pile with next to nothing below it.
+    # Such rows make a pile-up in the histogram, with almost nothing just below it.
     if hist.above(level) < max(width, 0.8 * upper):
         return corrected
     rows = (frame.codes > level).all(axis=1)

@@ -1,7 +1,7 @@
 """Decide which bright spots are cosmic rays, and leave those out.
 
 A spot that other frames show too is light, or a hot pixel. Of the rest, one with a sharp edge is a ray.
-A soft one could be either, and goes with the majority.
+A soft one could be either, so it counts as a ray only where most spots are rays, or where there is no light.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from scipy.ndimage import label
 from jaxcic.diagnostics import info, warning
 from jaxcic.errors import InputError
 from jaxcic.frames.arrays import grown
-from jaxcic.frames.converter_grid import ConverterGrid
+from jaxcic.frames.converter_grid import UNIT_GRID
 from jaxcic.frames.corrected import Corrected, evenly_chosen
 from jaxcic.frames.defects.rays.clusters import find_streaks, is_featureless
 from jaxcic.frames.defects.rays.masking import RayMask, Tails
@@ -27,7 +27,7 @@ _CROWDED = warning(
     "Use shorter exposures, or the prescan.",
 )
 _ROUNDS = 4
-# Electrons from which a soft spot is bright.
+# The height, in electrons, from which a soft spot counts as bright.
 _BRIGHT = 8.0
 # A ray that leaves a long tail is higher than this many decay lengths, which few frames reach by chance.
 _RAY_HEIGHT = 12.0
@@ -42,7 +42,7 @@ class RayCriteria:
         threshold: The raw value from which a pixel is a ray, if the user gave one.
         min_soft_height: The height, in electrons, from which a soft spot that does not recur is a ray.
         tails: What is known of the rays' tails.
-        rare: The frames show light, and no ray. Sorting a scene then leaves out the odd ray by itself.
+        rare: The frames show light and no ray. A fit then leaves rare rays to a scene's outlier rejection.
     """
 
     threshold: float | None
@@ -56,17 +56,16 @@ def measure_rays(
 ) -> RayCriteria:
     """Count the sharp and the soft spots of a few frames, and measure the tails of their rays.
 
-    Any soft spot is a ray among many sharp ones. A bright one is among frames that mostly show no light, or
-    if the user has `asked` for rays to be left out.
+    If sharp spots are over twice as many as soft ones, all are rays. Otherwise bright soft spots are rays
+    only if most frames show no light, or if the user has `asked` for rays to be left out.
     """
     spotted = [each for each in frames if threshold is not None or not is_featureless(each.frame)]
     sharp, soft = sum((_count_spots(each) for each in spotted if threshold is None), np.zeros(2, int))
     soft_majority = 2 * max(soft, 1) - sharp
     unlit = soft_majority < 2 * (len(frames) - 2 * len(spotted))
     least = 0.0 if soft_majority < 0 else _BRIGHT if unlit or (asked and len(frames) > 1) else np.inf
-    criteria = RayCriteria(
-        threshold, least, Tails(tail), threshold is None and not sharp and least == np.inf and soft > 1
-    )
+    rare = threshold is None and not sharp and least == np.inf and soft > 1
+    criteria = RayCriteria(threshold, least, Tails(tail), rare)
     if len(spotted) < 2 or not (sharp or threshold is not None):
         return criteria
     # Fainter tails show when the rays of several frames are taken together.
@@ -81,7 +80,7 @@ def measure_rays(
 def without_rays(
     corrected: Corrected, criteria: RayCriteria, level: Callable[[Corrected], Corrected]
 ) -> Corrected:
-    """Leave out the rays, and then `level` the frame's lines, which their tails would lift."""
+    """Mask the rays, and remove the row and column bias with `level`. Unmasked tails would distort that."""
     levelled = level(corrected)
     if criteria.threshold is None and is_featureless(levelled.frame):
         return levelled
@@ -110,7 +109,7 @@ def has_long_tails(corrected: Corrected) -> bool:
 def _neighbours(corrected: Corrected) -> list[np.ndarray]:
     """Return the nearest frames, in codes."""
     grid, others = corrected.grid, corrected.cutout.neighbours
-    if grid == ConverterGrid(0.0, 1.0) and corrected.cutout.pixels.dtype.kind != "f":
+    if grid == UNIT_GRID and corrected.cutout.pixels.dtype.kind != "f":
         return list(others)
     return [np.nan_to_num(grid.code(each), nan=corrected.frame.hist.peak.level) for each in others]
 
@@ -171,7 +170,6 @@ def _count_spots(corrected: Corrected) -> np.ndarray:
     if not new.any():
         return np.zeros(2, int)
     steep = spots.paint((spots.sharp | spots.steep & spots.cluster) & new, shape)
-    sharp, every = (
-        label(grown(cores, 2))[1] for cores in (steep, steep | spots.paint(spots.cluster & new, shape))
-    )
+    every_core = steep | spots.paint(spots.cluster & new, shape)
+    sharp, every = (label(grown(cores, 2))[1] for cores in (steep, every_core))
     return np.array([sharp, every - sharp])

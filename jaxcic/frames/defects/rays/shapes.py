@@ -1,9 +1,9 @@
-"""A cosmic ray told from a spot of light by its edge: light has passed the optics, so it has wings."""
+"""Tell cosmic rays from spots of light by their edges. Light has the wings of the point-spread function."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import label
+from scipy.ndimage import binary_dilation, label
 
 from jaxcic.frames.arrays import box_sums
 from jaxcic.frames.defects.rays.clusters import are_clusters, find_streaks, neighbours
@@ -12,28 +12,30 @@ from jaxcic.frames.frame import DIRECT, Frame
 _HALF = 4
 _OFFSETS = np.arange(-_HALF, _HALF + 1)
 _INNER, _MIDDLE = (np.maximum.outer(np.abs(_OFFSETS), np.abs(_OFFSETS)) < reach for reach in (_HALF, 2))
+_CROSS = np.array([[[0, 1, 0], [1, 1, 1], [0, 1, 0]]], bool)
 # The 16th, 50th and 70th percentiles of the 32 pixels on a window's border.
 _BORDER_RANKS = [5, 16, 22]
 _MAX_PEAKS = 8192
-# The pixels next to the core of a spot 1.6 pixels wide, at half its height, hold this share of its height.
+# Around the core of a spot with a FWHM of 1.6 pixels, the pixels hold this share of its height.
 _WINGS = 0.2
 # -log of the chance that light shows so sharp an edge.
 _CONFIDENCE = 14.0
+_PEAK_SIGMAS, _LONE_PEAK_SIGMAS = 3, 12  # A spot's least height over the local scatter; more if no cluster.
 # Pixels a side: of the sums that show a faint patch, and of the largest that can be a ray.
 _BOX, _LARGEST = 5, 24
 
 
 @dataclass(frozen=True, eq=False)
 class Spots:
-    """The peaks that stand out from one frame.
+    """The spots that stand out from one frame. Each array has an entry for each spot.
 
     Attributes:
         places: Flat indices of a square window about each.
         core: The pixels of the window that reach half the peak's height.
         height: The core's mean over its surroundings, in bins.
-        steep: The edge looks too steep for light.
-        sharp: It surely is.
-        cluster: Several pixels are too bright for chance.
+        steep: Whether the edge looks too steep for light.
+        sharp: Whether it is significantly too steep.
+        cluster: Whether several pixels are too bright for chance.
         gain: Roughly one electron, in bins.
     """
 
@@ -46,30 +48,29 @@ class Spots:
     gain: float
 
     def paint(self, chosen: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """An image that is true on the cores of the chosen spots."""
+        """Return an image that is true on the cores of the chosen spots."""
         image = np.zeros(shape, bool)
         image.ravel()[self.places[chosen][self.core[chosen]]] = True
         return image
 
     def recur_in(self, others: list[np.ndarray]) -> np.ndarray:
-        """Whether most other frames show them too: a third as high, or for a soft spot at all."""
+        """Return whether most other frames show each spot too: a third as high, or at all if it is soft."""
         if not others or not self.height.size:
             return np.zeros(len(self.height), bool)
-        values = (
-            np.sort([other.take(self.places) for other in others], axis=0)[max(len(others) // 2 - 1, 0)] * 1.0
-        )
+        ordered = np.sort([other.take(self.places) for other in others], axis=0)
+        values = ordered[max(len(others) // 2 - 1, 0)].astype(float)
         low, ground = np.quantile(values[:, ~_INNER], (0.16, 0.5), axis=1)
         values -= ground[:, None, None]
         alike = 2 * _sum(self.core & (values > self.height[:, None, None] / 3)) >= _sum(self.core)
         middle = np.median(values[:, _MIDDLE], axis=1)
         if len(others) == 1 and 10 * np.count_nonzero(alike & self.sharp) < np.count_nonzero(self.sharp):
-            # So few are rays that fell on those of the one other frame.
+            # With one other frame, so few matches are rays that coincide by chance.
             alike &= ~self.sharp
         return alike | (~self.sharp & (middle > 3 * (ground - low) + 1))
 
 
 def find_spots(frame: Frame) -> Spots:
-    """Peaks that are clusters, or that are lone and higher than any event should be."""
+    """Find the peaks that are clusters, or that are isolated and higher than any event should be."""
     values, noise = frame.centred(), frame.hist.peak.noise
     gain, highest = _event_heights(frame)
     streaks, thin = find_streaks(frame)
@@ -79,7 +80,7 @@ def find_spots(frame: Frame) -> Spots:
     in_streak[index.searchsorted(streaks)] = True
     low, ground, high = np.sort(_in_window(padded, index, ~_INNER), axis=1).T[_BORDER_RANKS]
     scatter = np.maximum((high - low) / 1.5, np.sqrt(noise**2 + 2 * gain * np.maximum(ground, 0)))
-    stands = np.flatnonzero(in_streak | (values.take(index) - ground > 3 * scatter))
+    stands = np.flatnonzero(in_streak | (values.take(index) - ground > _PEAK_SIGMAS * scatter))
     index, ground, scatter = index[stands], ground[stands], scatter[stands]
     cluster = in_streak[stands] | are_clusters(frame, index, neighbours(frame, index))
     total = _in_window(padded, index, _MIDDLE).sum(axis=1)
@@ -97,13 +98,10 @@ def find_spots(frame: Frame) -> Spots:
     window -= ground[:, None, None]
     core = window >= window[:, _HALF, _HALF, None, None] / 2
     core[:, _HALF, _HALF] = True
-    wide = np.zeros((len(core), len(_OFFSETS) + 2, len(_OFFSETS) + 2), bool)
-    wide[:, 1:-1, 1:-1] = core
-    edge = wide[:, 2:, 1:-1] | wide[:, :-2, 1:-1] | wide[:, 1:-1, 2:] | wide[:, 1:-1, :-2]
-    edge &= ~core & present
+    edge = binary_dilation(core, _CROSS) & ~core & present
     inside, outside = _sum(core), np.maximum(_sum(edge), 1)
-    height = np.maximum(_sum(window * core) / inside, 0)
-    wings = np.maximum(_sum(window * edge) / outside, 0)
+    height = np.maximum(window.sum(axis=(1, 2), where=core) / inside, 0)
+    wings = np.maximum(window.sum(axis=(1, 2), where=edge) / outside, 0)
     # The square root of multiplied charge has a variance of gain / 2. The surroundings add their own noise.
     shot = (np.sqrt(_WINGS * height) - np.sqrt(wings)) ** 2 / (gain * (1 / outside + _WINGS / inside))
     plain = (_WINGS * height - wings) ** 2 / (2 * scatter**2 * (1 / outside + 0.05))
@@ -112,14 +110,14 @@ def find_spots(frame: Frame) -> Spots:
     steep &= window.max(axis=(1, 2)) < 1.5 * window[:, _HALF, _HALF]
     sharp = steep & (shot * plain > _CONFIDENCE * (shot + plain)) | np.isin(index, streaks[thin])
     # On the flank of something broad, noise makes peaks and edges of its own.
-    keep = sharp | (cluster & (height > 3 * scatter)) | (steep & (height > np.maximum(highest, 12 * scatter)))
-    return Spots(
-        places[keep], core[keep], height[keep], (steep | sharp)[keep], sharp[keep], cluster[keep], gain
-    )
+    keep = sharp | (cluster & (height > _PEAK_SIGMAS * scatter))
+    keep |= steep & (height > np.maximum(highest, _LONE_PEAK_SIGMAS * scatter))
+    steep |= sharp
+    return Spots(places[keep], core[keep], height[keep], steep[keep], sharp[keep], cluster[keep], gain)
 
 
 def faint_patches(frame: Frame, gain: float, others: list[np.ndarray]) -> np.ndarray:
-    """Broad, faint rays have no peak and no edge: small patches with too much charge, which `others` lack."""
+    """Return a mask of broad, faint rays: small patches with too much charge, which `others` do not show."""
     peak, values = frame.hist.peak, np.nan_to_num(frame.centred(), copy=False)
     # One large avalanche must not make a patch.
     charge = np.where(values > 4 * peak.noise, np.minimum(values, 4 * gain), 0) / np.float32(gain)
@@ -142,7 +140,7 @@ def _sum(windows: np.ndarray) -> np.ndarray:
 
 
 def _in_window(padded: np.ndarray, index: np.ndarray, part: np.ndarray) -> np.ndarray:
-    """This part of each pixel's window, from the frame with a margin of `_HALF`. Bad pixels are 0."""
+    """Return this part of each pixel's window, from a frame padded by `_HALF`. Bad pixels are 0."""
     width = padded.shape[1] - 2 * _HALF
     steps = np.nonzero(part)[0] * padded.shape[1] + np.nonzero(part)[1]
     values = padded.take((index + index // width * (2 * _HALF))[:, None] + steps)
@@ -151,7 +149,7 @@ def _in_window(padded: np.ndarray, index: np.ndarray, part: np.ndarray) -> np.nd
 
 
 def _windows(index: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Flat indices about each pixel, mirrored at the frame's edges."""
+    """Return the flat indices of a window around each pixel, mirrored at the frame's edges."""
     rows, columns = (
         np.pad(np.arange(length), _HALF, "reflect")[place[:, None] + _HALF + _OFFSETS]
         for place, length in zip(np.divmod(index, shape[1]), shape, strict=True)
@@ -160,7 +158,7 @@ def _windows(index: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _maxima(values: np.ndarray, level: float) -> np.ndarray:
-    """Local maxima above a level; of too many, those that stand highest over their rows."""
+    """Return the local maxima above a level. Of too many, keep those highest above the rows nearby."""
     flat, width = values.ravel(), values.shape[1]
     peaks = flat > level
     for step in (1, width, width - 1, width + 1):
@@ -176,7 +174,7 @@ def _maxima(values: np.ndarray, level: float) -> np.ndarray:
 
 
 def _event_heights(frame: Frame) -> tuple[float, float]:
-    """Return, from events with empty neighbours, a generous gain and a height that one frame in ten reaches.
+    """Return a high estimate of the gain from isolated events, and a height that one frame in ten reaches.
 
     Where there are none, the noise itself is at least the gain.
     """

@@ -1,0 +1,82 @@
+"""Find isolated values that a gap separates from the rest of the histogram."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.frame import Frame
+
+OUTLIER_NOISES = 6  # Nothing within this many read noises of the peak is cut.
+_FALSE_GAP = 1e-6  # The chance that a real exponential tail shows a gap that is taken for its end.
+_SEARCHED_SHARE = 0.005  # Gaps are sought among this share of the highest pixels.
+_MIN_TAIL, _MAX_TAIL = 8, 48  # The number of events below a gap that give the tail's local decay length.
+_MAX_LOW_SHARE = 0.05  # A larger share of pixels below a gap is a second population, and is kept.
+
+
+def without_outliers(frame: Frame) -> Frame:
+    """Mask the outliers, which would swamp a variance. The histogram is cut at the same places later."""
+    hist, peak = frame.hist, frame.hist.peak
+    top, bottom = high_cut(hist, peak.edge), low_cut(hist, peak.level - OUTLIER_NOISES * peak.noise)
+    if top is not None:
+        frame = frame.without(frame.codes > top)
+    return frame if bottom is None else frame.without(frame.codes < bottom)
+
+
+def high_cut(hist: CodeCounts, lowest: float) -> int | None:
+    """Return the last code to keep, at least `lowest`; None if no gap separates outliers from the tail."""
+    for edge, gap, scale in _isolating_gaps(hist):
+        if edge + gap > lowest:
+            return max(edge + int(min(gap, 8 * scale)), int(lowest))
+    return None
+
+
+@lru_cache(maxsize=1)
+def _isolating_gaps(hist: CodeCounts) -> list[tuple[int, int, float]]:
+    """Return (code below, length, decay length) of each gap that an exponential tail would not show.
+
+    The gap below the k-th highest pixel, times k, is exponential with the tail's decay length (Rényi's
+    representation of order statistics). The pixels just below the gap estimate that length.
+    """
+    codes, peak, total = hist.codes, hist.peak, hist.total
+    rank = max(total - max(_SEARCHED_SHARE * total, 3), 0)
+    start = max(int(codes.searchsorted(int(hist.at_rank(rank)))) - 1, 0)
+    lower, gaps = codes[start:-1], codes[start + 1 :] - codes[start:-1] - 1
+    wide = np.flatnonzero(gaps > max(2 * peak.noise, peak.tail_scale, 3))
+    found = []
+    for index in wide[gaps[wide] * (total - hist.cumulative[start + 1 + wide]) > 10 * peak.tail_scale]:
+        edge, gap = int(lower[index]), int(gaps[index])
+        beyond = hist.above(edge)
+        events = hist.above(peak.level + 5 * peak.noise) - beyond
+        if events >= _MIN_TAIL:
+            number = min(events, _MAX_TAIL)
+            highest = hist.at_rank(total - beyond - 0.5 - np.arange(number))
+            scale = max(highest[: n - 1].sum() / (n - 1) - highest[n - 1] for n in (_MIN_TAIL, number))
+            scale = max(scale, peak.tail_scale if beyond < events / 4 else 0, 1.0)
+            needed = (number - 1) * (_FALSE_GAP ** (-1 / (number - 1)) - 1)
+            isolated = gap > max(3, needed / beyond) * scale and beyond <= max(events, 1e-4 * total)
+            # Register charge spreads evenly in the logarithm, so a few events may all be small ones.
+            isolated &= events * beyond * np.log1p(gap / (edge - peak.level)) > 60
+        else:
+            # With no tail to compare with, these may be the only events. Cut what is too rare to give a gain.
+            scale = max(edge - peak.level, peak.noise)
+            rare = total >= 10_000 and beyond <= max(2, 2e-5 * total) and scale < 8 * peak.noise
+            isolated = (rare and gap > 5 * peak.noise) or gap > 3000 * scale
+        if isolated:
+            found.append((edge, gap, float(scale)))
+    return found
+
+
+def low_cut(hist: CodeCounts, highest: float) -> int | None:
+    """Return the first code to keep, at most `highest`; None unless outliers lie far below the peak."""
+    codes, noise = hist.codes, hist.peak.noise
+    number = int(codes.searchsorted(int(highest - noise)))
+    if not 0 < number < len(codes):
+        return None
+    gaps = np.diff(codes[: number + 1]) - 1
+    few = hist.cumulative[1 : number + 1] <= max(_MAX_LOW_SHARE * hist.total, 3)
+    few[0] = hist.counts[0] < hist.total / 2
+    wide = np.flatnonzero((gaps > max(3 * noise, 2)) & few)
+    if not wide.size:
+        return None
+    return min(int(codes[wide[-1] + 1] - min(gaps[wide[-1]], 4 * noise + 2)), int(highest))
