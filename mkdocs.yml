@@ -14,7 +14,11 @@ theme:
 extra_css: [style.css]
 
 nav:
-  - Start: index.md
+  - Start:
+      - Overview: index.md
+      - tutorial.md
+      - background.md
+      - glossary.md
   - Tasks:
       - tasks/darks.md
       - tasks/movie.md

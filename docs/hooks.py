@@ -72,7 +72,11 @@ def _as_for_fit(shared: list[tuple[str, str]], lacking: list[tuple[str, str]]) -
     lead, named = "As for [fit](#fit):", shared
     if len(lacking) < len(shared) / 2:
         lead, named = "It takes the options of [fit](#fit) too, except", lacking
-    return f"{lead} {', '.join(f'`{flag.split()[0]}`' for flag, _ in named)}."
+    return f"{lead} {', '.join(f'`{_long_name(flag)}`' for flag, _ in named)}."
+
+
+def _long_name(flag: str) -> str:
+    return next(word for word in flag.split() if word.startswith("--"))
 
 
 def _row(flag: str, meaning: str) -> str:
