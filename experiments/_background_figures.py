@@ -70,7 +70,9 @@ def labelled_histogram() -> Figure:
         entered *= norm.cdf(centres, _BIAS_DN, noise)
         axes.fill_between(centres, entered, color=BLUE, alpha=0.3, lw=0)
         axes.fill_between(centres, entered, entered + empty, color=GREEN, alpha=0.3, lw=0)
-        axes.fill_between(centres, entered + empty, np.maximum(counts, entered + empty), color=RED, alpha=0.3, lw=0)
+        axes.fill_between(
+            centres, entered + empty, np.maximum(counts, entered + empty), color=RED, alpha=0.3, lw=0
+        )
         axes.plot(centres, counts, ".", color="black", ms=3)
         axes.set(yscale="log", ylim=(0.05, 4e5), xlim=(420, end), xlabel="raw value, DN")
     peak.set(title="Near the peak", ylabel="pixels per DN")
