@@ -125,7 +125,7 @@ def nuts(folder: Path) -> Figures:
         start = time.perf_counter()
         posterior = jaxcic.sample(hist, seed=seed)
         took = time.perf_counter() - start
-        runs.append((took, min(posterior.parameters[name].ess for name in jaxcic.Params._fields)))
+        runs.append((took, min(posterior.parameters[name].ess or np.nan for name in jaxcic.Params._fields)))
     # Draws beyond the thousand earn no discount, since warming up does not shrink with them.
     return {
         "first": runs[0][0],

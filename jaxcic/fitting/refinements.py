@@ -163,7 +163,8 @@ def _reaches_the_cut(problem: Problem, state: Solution, side: str) -> bool:
 REFINEMENTS = (
     allowing_for_cuts,
     allowing_for_dark_frames,
-    without_departing_levels,
     allowing_for_biases,
     allowing_for_codes,
+    # Levels are left out last, when nothing else explains why they disagree.
+    without_departing_levels,
 )

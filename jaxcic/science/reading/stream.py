@@ -147,7 +147,7 @@ class Reading:
         every = self._cut(
             stream.start() if sample.rest is None else chain(sample.frames, sample.rest), references
         )
-        return mapped(lambda cutout: (cutout, detector and correct(detector, cutout)), every)
+        return mapped(lambda cutout: (cutout, None if detector is None else correct(detector, cutout)), every)
 
     def _cut(self, frames: Any, references: References) -> Iterator[Cutout]:
         for each in cutouts(frames, self._options, references):
