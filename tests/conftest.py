@@ -14,6 +14,8 @@ CACHE = str(Path(__file__).resolve().parents[1] / ".pytest_cache" / "compiled")
 os.environ["JAXCIC_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
+# Each core has a worker already, and BLAS threads that wait for a core make small solves far slower.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Most of the suite's time is compilation, which these flags shorten. Later XLAs do not know the last.
 FLAGS = [

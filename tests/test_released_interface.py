@@ -57,6 +57,8 @@ def python_names():
             found[name] = sorted(key for key in members if key[0] != "_" or key == "__call__")
             waiting += [(f"{name}.{key}", getattr(item, key, None)) for key in found[name]]
             hints = [hint for each in own for hint in each.get("__annotations__", {}).values()]
+        if isinstance(item, property):
+            hints = [inspect.signature(item.fget).return_annotation]
         # Users build no results, so the order of a dataclass's fields is free to change.
         if callable(item) and not dataclasses.is_dataclass(item):
             with contextlib.suppress(ValueError):

@@ -38,6 +38,9 @@ def judged(
     if not best.valid:
         # The fit told only of its imprecision, which may have hidden other errors.
         best = assessed(replace(best, parameters=parameters, converged=True))
+    if unconverged and best.valid:
+        # More draws will mend this, and the fit's warnings will then still hold.
+        return (unconverged, *without_symmetry_warnings(best.diagnostics))
     cause = unconverged or (None if parameters["gain_dn"].fixed else _unmeasured(gains, limit))
     return without_symmetry_warnings((refused(best, cause) if cause else best).diagnostics)
 

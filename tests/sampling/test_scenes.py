@@ -9,7 +9,7 @@ from numpyro import distributions
 
 import jaxcic
 from jaxcic import InputError
-from jaxcic.diagnostics import error
+from jaxcic.diagnostics import error, first_error
 from jaxcic.sampling.model import quantities
 from jaxcic.sampling.preparation import prepared
 from jaxcic.sampling.verdict import judged, worth_sampling
@@ -118,6 +118,6 @@ def test_looseness_is_mended_unless_it_hid_another_fault(camera):
     assert not loose.valid and worth_sampling(loose, True) and not worth_sampling(loose, False)
     tight = jaxcic.fit(frames, e_per_dn=10.0, fix={"bias": 1000, "read_noise": 25, "cic_ratio": 0.01})
     gains = np.random.default_rng(0).normal(tight.params.gain, tight.errors.gain, 1000)
-    assert not judged(loose, tight.parameters, gains, 1e5)[0]
+    assert first_error(judged(loose, tight.parameters, gains, 1e5, None)) is None
     spoilt = replace(loose, histogram=replace(loose.histogram, diagnostics=(error("filtered", "hidden"),)))
-    assert judged(spoilt, tight.parameters, gains, 1e5)[0] == ["hidden"]
+    assert first_error(judged(spoilt, tight.parameters, gains, 1e5, None)).message == "hidden"

@@ -131,7 +131,7 @@ def test_the_first_diagnostic_names_the_cause_and_its_remedy_works(name, tmp_pat
 
 
 def test_a_stalled_optimiser_is_no_misfit():
-    result = jaxcic.fit(read_out(0.1, shape=(128, 128)), optimizer=optax.sgd(1e-6))
+    result = jaxcic.fit(read_out(0.1, shape=(128, 128)), optimizer=optax.sgd(0.0))
     assert [each.code for each in result.diagnostics] == ["optimiser_stopped"]
 
 
