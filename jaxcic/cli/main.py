@@ -97,6 +97,8 @@ def cli() -> None:
 
 def main() -> None:
     use_compilation_cache()
+    # Frames are spread over the cores, and BLAS threads that wait for a core make small solves far slower.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make half a million objects that stay alive, and the garbage collector is slow to scan them.
     gc.set_threshold(1_000_000)
     # Click must not expand glob patterns, since `joint` takes each quoted one as one data set.

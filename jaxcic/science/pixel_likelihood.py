@@ -20,7 +20,7 @@ from jaxcic.science.calibration import Calibration
 from jaxcic.science.given_maps import master_bias_differences
 from jaxcic.science.pixel_table import pixel_table
 from jaxcic.science.prediction import information
-from jaxcic.science.reading.gain_check import gain_doubts
+from jaxcic.science.reading.gain_check import gain_mismatch
 from jaxcic.science.reading.stream import Reading
 
 # With no register CIC the information grows as 1/flux. It is tabulated down to this flux.
@@ -48,7 +48,7 @@ def _read_signals(reading: Reading) -> tuple[list[np.ndarray], np.ndarray, list[
         # No correction has smeared the saturated values, so those just below them are good.
         level = math.ceil(ceiling.level) - reading.step / 2
     flux = total / np.maximum(number, 1) / reading.camera.gain
-    found = [*reading.warnings(flux), *gain_doubts(reading.camera, reading.shown_gain)]
+    found = [*reading.warnings(flux), *gain_mismatch(reading.camera, reading.shown_gain)]
     return signals, level - np.array(biases), [*found, *master_bias_differences(reading)]
 
 

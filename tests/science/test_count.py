@@ -224,7 +224,8 @@ def test_memory_does_not_grow_with_the_frames(calibration):
             tracemalloc.stop()
 
     peak(2)
-    assert peak(200) < peak(20) + 5 * frames[0].nbytes
+    # Both are longer than the 32 frames that are held to measure the detector.
+    assert peak(400) < peak(40) + 5 * frames[0].nbytes
 
 
 @pytest.mark.parametrize(

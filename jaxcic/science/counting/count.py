@@ -17,7 +17,7 @@ from jaxcic.science.counting.estimate import LEAST_FRAMES, estimate
 from jaxcic.science.counting.sums import PixelSums, likelihood_levels, threshold_levels
 from jaxcic.science.flat_field import FlatField, included_dark
 from jaxcic.science.given_maps import master_bias_differences
-from jaxcic.science.reading.gain_check import gain_doubts
+from jaxcic.science.reading.gain_check import gain_mismatch
 from jaxcic.science.reading.stream import Reading
 
 ESTIMATORS = ("likelihood", "mean", "threshold")
@@ -93,7 +93,7 @@ def count(
     flux = arrays["flux"] + dark.flux
     found = [
         *reading.warnings(flux, subtract_dark),
-        *(gain_doubts(camera, reading.shown_gain) or _mean_disagrees(flux, excess, rule)),
+        *(gain_mismatch(camera, reading.shown_gain) or _mean_disagrees(flux, excess, rule)),
         *_estimator_limits(camera, level, rule, few=sums.frames < LEAST_FRAMES and bool(np.any(flux < 10))),
         *dark.diagnostics,
         *master_bias_differences(reading),

@@ -88,7 +88,7 @@ class PixelSums:
         self.levels, self.step, self.frames = levels, step, 0
         self._words = np.zeros((len(levels.coordinates), pixels), np.uint64)
         self.total, self.highest = np.zeros(pixels), np.full(pixels, -np.inf)
-        self._phases = np.zeros((2, _PHASES))
+        self._phases, self._pixels = np.zeros((2, _PHASES)), np.arange(pixels)
 
     def add(self, raw: np.ndarray, bad: np.ndarray, bias: float, ceiling: float | None) -> None:
         """Add one frame of flat arrays. Raw values above `ceiling` count as that."""
@@ -104,7 +104,7 @@ class PixelSums:
         position = self.levels.position(values.clip(-1e30, 1e30).astype(np.float32))
         increment = (position & (2**_SHARE_BITS - 1)) | (1 << _COUNT_SHIFT)
         increment[bad] = 0
-        np.add.at(words, (position >> _SHARE_BITS) * pixels + np.arange(pixels), increment.view(np.uint64))
+        np.add.at(words, (position >> _SHARE_BITS) * pixels + self._pixels, increment.view(np.uint64))
         stride = pixels // 256 | 1
         sample = slice(self.frames % stride, None, stride)
         phase = (raw[sample][~bad[sample]] - bias) / self.step % 1

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error, warning
 from jaxcic.errors import InputError
+from jaxcic.frames.parallel import mapped
 from jaxcic.output import PathLike
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.movie import PLANES, PhotonMovie, Site, movie_paths
@@ -32,7 +33,7 @@ from jaxcic.science.movies.probabilities import (
 from jaxcic.science.movies.scale import Scale
 from jaxcic.science.movies.sites import SitePixels, read_sites
 from jaxcic.science.movies.spool import Spool, spool_for
-from jaxcic.science.reading.gain_check import gain_doubts
+from jaxcic.science.reading.gain_check import gain_mismatch
 from jaxcic.science.reading.stream import Reading
 
 # The floor of a measured flux map, where the calibration has no dark flux to give one.
@@ -156,7 +157,7 @@ def photons(
             diagnostics=tuple(noted),
         )
         if paths:
-            movie._write(paths, [map(maker, spool.read()) for maker in makers])
+            movie._write(paths, [mapped(maker, spool.read()) for maker in makers])
             return movie
         cubes: dict[str, Any] = {key: np.empty(movie.shape, np.float32) for key, _, _ in PLANES[mode]}
         for index, signal in enumerate(spool.read()):
@@ -203,15 +204,21 @@ def _first_pass(reading: Reading, spool: Spool, flat: FlatField) -> tuple[np.nda
     """
     weights = np.full(reading.shape, np.nan_to_num(flat.factor), np.float32)
     highest, total = np.full(reading.shape, -np.inf, np.float32), np.zeros(reading.shape)
-    number, curve = np.zeros(reading.shape, np.int32), []
+    missing, curve = np.zeros(reading.shape, np.int32), []
+    all_weight = weights.sum(dtype=float)
     for frame, bias in reading:
-        raw, good = frame.pixels.astype(np.float32, copy=False), ~frame.bad
-        np.maximum(highest, raw, out=highest, where=good)
-        signal = np.where(good, raw - np.float32(bias), 0)
-        total, number = total + signal, number + good
-        curve.append(float((weights * signal).sum()) / (float((weights * good).sum()) or math.nan))
-        signal[frame.bad] = np.nan
+        raw, bad = frame.pixels.astype(np.float32), np.nonzero(frame.bad)
+        raw[bad] = -np.inf
+        np.maximum(highest, raw, out=highest)
+        signal = np.subtract(raw, np.float32(bias), out=raw)
+        signal[bad] = 0
+        total += signal
+        missing[bad] += 1
+        weight = all_weight - weights[bad].sum(dtype=float)
+        curve.append(float((weights * signal).sum()) / weight if weight > 1e-9 * all_weight else math.nan)
+        signal[bad] = np.nan
         spool.add(signal)
+    number = spool.frames - missing
     return highest.astype(float), total / np.where(number, number, np.nan), number, np.array(curve)
 
 
@@ -232,7 +239,7 @@ def _diagnostics(
 ) -> Iterator[Diagnostic]:
     yield from reading.warnings(flux, less_dark)
     yield from master_bias_differences(reading)
-    yield from gain_doubts(reading.camera, reading.shown_gain)
+    yield from gain_mismatch(reading.camera, reading.shown_gain)
     if saturated := int((highest > reading.saturated_above).sum()):
         message = (
             f"{saturated:,} pixels are saturated in some frames. Those values are lower limits, and their "

@@ -86,7 +86,7 @@ class GainCheck:
         return best
 
 
-def gain_doubts(camera: Calibration, shown: Estimate) -> list[Diagnostic]:
+def gain_mismatch(camera: Calibration, shown: Estimate) -> list[Diagnostic]:
     error = math.hypot(shown.error, np.nan_to_num(camera.covariance[GAIN, GAIN]) ** 0.5)
     if not abs(shown.value - camera.gain) > 3 * error:
         return []
