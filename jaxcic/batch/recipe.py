@@ -13,7 +13,7 @@ import numpy as np
 from jaxcic.batch.tiles import Tile, checked_grid
 from jaxcic.errors import InputError
 from jaxcic.fitting.fixing import FIXABLE, fixed_in_electrons
-from jaxcic.frames.options import DataOptions, checked_options
+from jaxcic.frames.options import DataOptions
 from jaxcic.histogram.conversion import conversion_factor
 from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
 from jaxcic.readers.source import ReadOptions
@@ -85,7 +85,7 @@ def make_recipe(
     check_model(model)
     check_stages(stages)
     # `read` may be given as a mapping.
-    data["read"] = checked_options(e_per_dn, data).read
+    data["read"] = DataOptions.from_keywords(data).read
     e_per_dn = conversion_factor(e_per_dn)
     # A float is kept as it is, since a measured one carries its error.
     e_per_dn = e_per_dn if e_per_dn is None or isinstance(e_per_dn, float) else float(e_per_dn)

@@ -14,7 +14,7 @@ from jaxcic.batch.recipe import Recipe
 from jaxcic.batch.rows import Row, error_row, fit_row
 from jaxcic.errors import InputError
 from jaxcic.frames.inputs import Raw, Stream
-from jaxcic.frames.options import checked_options
+from jaxcic.frames.options import DataOptions
 from jaxcic.frames.settings import Settings
 from jaxcic.histogram import passes
 from jaxcic.histogram.public import Histogram
@@ -160,7 +160,7 @@ def _read_frames(job: Job, recipe: Recipe) -> Iterator[Piece]:
 
 def _frame_piece(job: Job, labels: Row, source: Source, pixels: np.ndarray, recipe: Recipe) -> Piece:
     """Count this frame alone, as `from_files` would, without opening the file again."""
-    options = checked_options(recipe.e_per_dn, recipe.data)
+    options = DataOptions.from_keywords(recipe.data)
     name = str(source.path)
     raw = Raw(pixels, name, source.spatial, source.camera)
     stream = Stream(lambda: iter([raw]), Settings(options.mixed_settings), name, total=1, files=(name,))

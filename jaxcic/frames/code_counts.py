@@ -118,11 +118,8 @@ class CodeCounts:
 
     def surprisal(self, codes: np.ndarray) -> np.ndarray:
         """Return −log P(pixel ≥ code) for each code. For a random pixel it is at most a unit exponential."""
-        return self._surprisals[self.codes.searchsorted(codes)]
-
-    @cached_property
-    def _surprisals(self) -> np.ndarray:
-        return np.log(self.total / np.maximum(self.total - self.cumulative, 1))
+        at_or_above = self.total - self.cumulative[self.codes.searchsorted(codes)]
+        return np.log(self.total / np.maximum(at_or_above, 1))
 
     def average(self, values: np.ndarray) -> float:
         """Return the mean over all pixels of `values`, which has one entry for each code."""

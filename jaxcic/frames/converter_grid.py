@@ -16,6 +16,9 @@ _SAME_STEP = 2e-3  # Steps that differ relatively by less than this are equal.
 _MIN_DISTINCT = 12  # Fewer distinct values cannot overrule the step of earlier frames.
 # Values lie on a grid if at most this share of them miss it by more than this fraction of a step.
 _MAX_MISSES, _MAX_MISS = 0.01, 0.22
+_COARSER = 1.2  # An origin for each line is accepted only if it gives a step this many times as large.
+_MIN_PHASE = 0.02  # Smaller offsets from the grid, in steps, are taken for round-off.
+_MANY_GAPS = 20  # Fewer gaps between values may fit a grid by chance, so they must fit it closely.
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,7 @@ def _find_grid(values: np.ndarray, known: ConverterGrid | None) -> tuple[Convert
                 continue
             lines = _sample_lines(values, axis)
             step = _common_step(np.diff(np.sort(lines, axis=1), axis=1).ravel())
-            if step and step > 1.2 * (best[0] or 0) and _phases(lines, step, 1) is not None:
+            if step and step > _COARSER * (best[0] or 0) and _phases(lines, step, 1) is not None:
                 best = (step, axis)
     return _choose_grid(values, *best, known, _sample_lines(values, None))
 
@@ -132,9 +135,8 @@ def _common_step(gaps: np.ndarray) -> float | None:
     for longest in (2.5, 8, 64, 1024):
         usable = gaps[(gaps > step / 2) & (gaps < longest * step)]
         step = float(usable.sum() / np.rint(usable / step).sum())
-    # A handful of values fits some grid roughly by chance, so it must fit closely.
     close = np.mean(np.abs(gaps / step - np.rint(gaps / step)) < 0.01) > 0.7
-    return step if close or gaps.size >= 20 else None
+    return step if close or gaps.size >= _MANY_GAPS else None
 
 
 def _phases(values: np.ndarray, step: float, axis: int | None) -> np.ndarray | None:
@@ -191,7 +193,7 @@ def _choose_grid(
         known = ConverterGrid(origin * step, step)
     phases = (phases * step - known.origin) / known.step
     phases -= np.rint(phases)
-    return known, phases if np.abs(phases).max() > 0.02 else None
+    return known, phases if np.abs(phases).max() > _MIN_PHASE else None
 
 
 def _shortest_decimal(step: float, span: float) -> float:

@@ -16,6 +16,8 @@ _MIN_IN_ONE_CODE, _MIN_IN_WINDOW = 4, 12
 _CEILING_DRIFT = 0.05  # The share of the full scale by which the ceiling may differ between frames.
 _FULL_WELL_NOISE = 0.002  # The relative shot noise of 250,000 e⁻, which is more than a pixel holds.
 _MIN_LIVE_PIXELS, _FLANK_PIXELS = 200, 50  # The pixels needed to tell dead ones, and to measure the flank.
+# A pile-up is too narrow for light if its σ is under this many read noises, or this share of √(gain·height).
+_NARROW_NOISES, _NARROW_SHOT = 1.2, 0.3
 
 
 class ConverterLimits(RunningCounts):
@@ -45,9 +47,8 @@ class ConverterLimits(RunningCounts):
         raw, zero = self.counts, grid.code(0.0)
         lowest = int(raw.codes[1 if has_dead_pixels(raw) else 0])
         found = [code for code in self._floors if code - lowest <= 2 * self._noise]
-        pile = _pile_up_at_bottom(
-            raw, round(zero) if grid.native and abs(zero - round(zero)) < 0.01 else None
-        )
+        zero_is_code = grid.native and abs(zero - round(zero)) < 0.01
+        pile = _pile_up_at_bottom(raw, round(zero) if zero_is_code else None)
         return max(found if pile is None else [*found, pile], default=None)
 
     def ceiling(self, grid: ConverterGrid) -> int | None:
@@ -112,8 +113,8 @@ def _too_narrow(hist: CodeCounts, start: int) -> bool:
     if events >= 20:
         gain = (hist.at_rank(hist.total - beyond - 0.8 * events) - peak.edge) / -np.log(0.8)
         gain = gain if gain > MIN_TAIL_RATIO * peak.noise else 0.0
-    least_shot_noise = max(_FULL_WELL_NOISE * height, 0.3 * np.sqrt(min(gain, height / 4) * height))
-    return bool(upper - middle < max(1.2 * peak.noise, least_shot_noise))
+    least_shot_noise = max(_FULL_WELL_NOISE * height, _NARROW_SHOT * np.sqrt(min(gain, height / 4) * height))
+    return bool(upper - middle < max(_NARROW_NOISES * peak.noise, least_shot_noise))
 
 
 def _pile_up_at_bottom(hist: CodeCounts, zero: int | None) -> int | None:

@@ -15,6 +15,8 @@ _FEW = 1024  # Up to this number, the brightest pixels are picked exactly and no
 _MAX_CLUSTERED = 0.2  # In a dark frame, at most this share of the events lie inside patches, beyond chance.
 # Steps to a pixel's neighbours. Deferred charge and the tails of cosmic rays reach only the direct ones.
 DIAGONAL, DIRECT = ((-1, -1), (-1, 1), (1, -1), (1, 1)), ((-1, 0), (1, 0), (0, -1), (0, 1))
+# The most pixels that may lie 4σ to 8σ above a zero-electron peak, relative to those in it.
+_MAX_SHOULDER, _MAX_SHOULDER_OF_SMALL_PEAK, _LARGE_PEAK = 0.7, 0.4, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,8 @@ class Frame:
         """
         peak = self.hist.peak
         shoulder = self.hist.above(peak.edge) - self.hist.above(2 * peak.edge - peak.level)
-        if not peak.is_dark or shoulder > (0.7 if peak.share > 0.25 else 0.4) * peak.share * self.hist.total:
+        most = _MAX_SHOULDER if peak.share > _LARGE_PEAK else _MAX_SHOULDER_OF_SMALL_PEAK
+        if not peak.is_dark or shoulder > most * peak.share * self.hist.total:
             return False
         above = self._above(math.floor(peak.edge))
         centres = above.copy()
@@ -96,10 +99,10 @@ class Frame:
     def isolated_events(self, neighbours: tuple[tuple[int, int], ...], empty: float) -> np.ndarray:
         """Return the codes above the peak whose `neighbours`, as (row, column) steps, are at most `empty`."""
         (height, width), low = self.codes.shape, self.codes <= math.floor(empty)
-        lone = self._above(math.floor(self.hist.peak.edge))[1:-1, 1:-1]
+        isolated = self._above(math.floor(self.hist.peak.edge))[1:-1, 1:-1]
         for down, right in neighbours:
-            lone &= low[1 + down : height - 1 + down, 1 + right : width - 1 + right]
-        return self.codes[1:-1, 1:-1][lone]
+            isolated &= low[1 + down : height - 1 + down, 1 + right : width - 1 + right]
+        return self.codes[1:-1, 1:-1][isolated]
 
     @cached_property
     def bright_level(self) -> int:
@@ -111,14 +114,9 @@ class Frame:
         return min(level, int(hist.codes[-1]) - 1)
 
     @cached_property
-    def bright(self) -> np.ndarray:
-        """True at the good, bright pixels."""
-        return self._above(self.bright_level)
-
-    @cached_property
     def bright_places(self) -> np.ndarray:
-        """The flat indices of the bright pixels, ascending."""
-        return np.flatnonzero(self.bright)
+        """The flat indices of the good, bright pixels, ascending."""
+        return np.flatnonzero(self._above(self.bright_level))
 
     @cached_property
     def bright_codes(self) -> np.ndarray:

@@ -147,9 +147,8 @@ class NoiseTable:
         excess = (own.noise - expected) @ weights
         # Spots that move or blink raise one part's noise, so its own scatter and flicker widen its error.
         own_squares = own.noise_squared - 2 * slope * own.signal_by_noise + slope**2 * own.signal_squared
-        variance = np.maximum(
-            (own_squares - own.quads * (noise - slope * signal) ** 2) @ weights**2, information
-        )
+        own_scatter = own_squares - own.quads * (noise - slope * signal) ** 2
+        variance = np.maximum(own_scatter @ weights**2, information)
         flicker = np.maximum((own.flicker @ weights) ** 2 - own.flicker_squared @ weights**2, 0)
         return np.column_stack([1 + excess / information, np.sqrt(variance + flicker) / information])
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.params import check_e_per_dn
 from jaxcic.readers.source import ReadOptions, Region
 
 ArrayOrPath = np.ndarray | str | os.PathLike[str]
@@ -130,15 +129,6 @@ class DataOptions:
         if self.read == _DEFAULT.read:
             changed.pop("read", None)
         return {name: _plain(value) for name, value in changed.items()}
-
-
-def checked_options(e_per_dn: float | str | os.PathLike[str] | None, keywords: dict[str, Any]) -> DataOptions:
-    if e_per_dn is not None and not isinstance(e_per_dn, str | os.PathLike):
-        try:
-            check_e_per_dn(e_per_dn)
-        except TypeError:
-            raise InputError(f"e_per_dn must be a positive number, not {e_per_dn!r}") from None
-    return DataOptions.from_keywords(keywords)
 
 
 def _is_number(value: Any) -> bool:

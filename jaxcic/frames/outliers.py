@@ -12,6 +12,9 @@ _FALSE_GAP = 1e-6  # The chance that a real exponential tail shows a gap that is
 _SEARCHED_SHARE = 0.005  # Gaps are sought among this share of the highest pixels.
 _MIN_TAIL, _MAX_TAIL = 8, 48  # The number of events below a gap that give the tail's local decay length.
 _MAX_LOW_SHARE = 0.05  # A larger share of pixels below a gap is a second population, and is kept.
+_MIN_LOG_EVIDENCE = 60  # A gap needs this evidence against a tail that is uniform in the logarithm.
+_MIN_PIXELS, _TOO_RARE = 10_000, 2e-5  # Among this many pixels, events under this share cannot give a gain.
+_HUGE_GAP = 3000  # A gap of this many times the histogram's width is cut even with no tail to compare.
 
 
 def without_outliers(frame: Frame) -> Frame:
@@ -56,12 +59,12 @@ def _isolating_gaps(hist: CodeCounts) -> list[tuple[int, int, float]]:
             needed = (number - 1) * (_FALSE_GAP ** (-1 / (number - 1)) - 1)
             isolated = gap > max(3, needed / beyond) * scale and beyond <= max(events, 1e-4 * total)
             # Register charge spreads evenly in the logarithm, so a few events may all be small ones.
-            isolated &= events * beyond * np.log1p(gap / (edge - peak.level)) > 60
+            isolated &= events * beyond * np.log1p(gap / (edge - peak.level)) > _MIN_LOG_EVIDENCE
         else:
             # With no tail to compare with, these may be the only events. Cut what is too rare to give a gain.
             scale = max(edge - peak.level, peak.noise)
-            rare = total >= 10_000 and beyond <= max(2, 2e-5 * total) and scale < 8 * peak.noise
-            isolated = (rare and gap > 5 * peak.noise) or gap > 3000 * scale
+            rare = total >= _MIN_PIXELS and beyond <= max(2, _TOO_RARE * total) and scale < 8 * peak.noise
+            isolated = (rare and gap > 5 * peak.noise) or gap > _HUGE_GAP * scale
         if isolated:
             found.append((edge, gap, float(scale)))
     return found

@@ -57,9 +57,8 @@ def frame_layout(
     given = options.prescan is not None
     if not given and (camera.prescan is None or not options.wants("row_bias")):
         return (rows, columns), None
-    prescan_rows, strip = resolve_region(
-        options.prescan if given else camera.prescan, shape, camera, "prescan"
-    )
+    prescan = options.prescan if given else camera.prescan
+    prescan_rows, strip = resolve_region(prescan, shape, camera, "prescan")
     if given and chosen is None:
         rows = prescan_rows
         columns = max(slice(0, strip.start), slice(strip.stop, shape[1]), key=lambda s: s.stop - s.start)

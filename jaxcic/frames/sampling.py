@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcic.frames.inputs import Raw, Stream
 
-# The sample that measures the detector has at most so many pixels, which bounds the memory.
+# The sample that measures the detector has at most this many pixels, which bounds the memory.
 _SAMPLE_PIXELS = 1 << 24
 # The number of blocks of frames. Each gives one point of the gain against time.
 BLOCKS = 8

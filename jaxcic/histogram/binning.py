@@ -37,11 +37,10 @@ def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> C
         step = grid.step / e_per_dn
         whole = grid.native and abs(step - round(step)) < 1e-4 * step
         grid = replace(grid, origin=grid.origin / e_per_dn, step=float(round(step)) if whole else step)
+    is_scene = isinstance(counter, SceneCounter)
     with errors_about(stream.name):
         # A scene's brightest pixels look like outliers, but each was already tested against its prediction.
-        low, high, at_limits = choose_limits(
-            counter, grid, cut_outliers=not isinstance(counter, SceneCounter)
-        )
+        low, high, at_limits = choose_limits(counter, grid, cut_outliers=not is_scene)
         if isinstance(counter, SceneCounter):
             histogram = _by_level(counter, grid, low, high)
         else:

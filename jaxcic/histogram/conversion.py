@@ -16,9 +16,14 @@ class Measured(float):
 
 
 def conversion_factor(given: Any) -> float | None:
+    """Return e⁻/DN from a number or a file, after checking it; None if none was given."""
+    if given is None:
+        return None
     if not isinstance(given, str | os.PathLike):
-        if given is not None:
+        try:
             check_e_per_dn(given)
+        except TypeError:
+            raise InputError(f"e_per_dn must be a positive number, not {given!r}") from None
         return given
     try:
         saved = json.loads(Path(given).read_bytes())

@@ -48,7 +48,7 @@ class FrameCounter:
         self.first_blank: str | None = None
         self.frames, self._all_spatial = 0, True
         self._diagnostics: tuple[Diagnostic, ...] = ()
-        self._odd: list[Cutout | int] = []
+        self._odd: dict[int, str] = {}  # The names of the rejected frames, by their numbers.
         self._odd_pixels = 0
         usual = [each.frame for each in sample if detector is not None and not detector.is_odd(each)]
         self.empty = EmptyPixels.find(usual) if usual else None
@@ -63,16 +63,16 @@ class FrameCounter:
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
-        """What was done to the frames so far."""
+        """The defects that were found and corrected so far."""
         if not self._odd:
             return self._diagnostics
-        names = [each.name for each in self._odd if isinstance(each, Cutout)]
+        names = list(self._odd.values())[:_NAMED_FRAMES]
         more = f" and {len(self._odd) - len(names)} more" if len(self._odd) > len(names) else ""
         message = (
             f"Frames that hold far more charge than the rest were left out, since their bias may differ too: "
             f"{'; '.join(names)}{more}."
         )
-        numbers = [each.number if isinstance(each, Cutout) else each for each in self._odd]
+        numbers = list(self._odd)
         return (*self._diagnostics, info("odd_frames", message, pixels=self._odd_pixels, frames=numbers))
 
     def add_table(self, table: Raw) -> None:
@@ -92,7 +92,7 @@ class FrameCounter:
         if corrected is None:
             self._leave_out_blank(cutout)
         elif self.detector is not None and self.detector.is_odd(corrected):
-            self._odd.append(cutout if len(self._odd) < _NAMED_FRAMES else cutout.number)
+            self._odd[cutout.number] = cutout.name
             self._odd_pixels += corrected.frame.hist.total
             self.masks.add(cutout, np.ones(cutout.pixels.shape, bool))
         else:
@@ -107,9 +107,6 @@ class FrameCounter:
             elif cutout.spatial and self.options.wants("illumination"):
                 self._add_noise(corrected)
             self._count(corrected)
-
-    def finish(self) -> None:
-        """Limit the pass."""
 
     def _note(self, *diagnostics: Diagnostic) -> None:
         self._diagnostics = joined((*self._diagnostics, *diagnostics))
@@ -127,9 +124,7 @@ class FrameCounter:
             self.noise_table.skip()
             return
         frame, cutout, empty = corrected.frame, corrected.cutout, self.empty
-        zero = (
-            self._lowest if empty is None else empty.level + empty.bias_of(frame) + EVENT_SIGMAS * empty.noise
-        )
+        zero = empty.level + empty.bias_of(frame) + EVENT_SIGMAS * empty.noise if empty else self._lowest
         heights = np.maximum(frame.centred() + np.float32(frame.hist.peak.level - zero), 0)
         self.noise_table.add(heights.reshape(-1, *cutout.shape), cutout.number)
 

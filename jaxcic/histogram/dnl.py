@@ -11,6 +11,7 @@ _MIN_COUNT = 30  # A code is tested only if each of its neighbours has this many
 _TOLERANCE = 0.005  # The relative error that is allowed for the interpolation itself.
 _BAD_CODE_SIGMAS = 6  # Chance gives this once in 5 × 10⁸ codes.
 _RESIDUAL_VARIANCE = 70 / 36  # The sum of the squares of the residual's weights, (1, −4, 6, −4, 1) / 6.
+_MIN_CODES = 12  # The χ² test of all the codes together needs this many.
 
 
 def check_dnl(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid) -> tuple[Diagnostic, ...]:
@@ -45,7 +46,7 @@ def check_dnl(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid) -> tuple[
     odd = (sigmas > _BAD_CODE_SIGMAS) | missing
     # Neighbouring residuals share counts, which leaves about a third of them independent.
     roughness = chi2_sigmas(np.sum(sigmas**2) / 3.3, tested.sum() / 3)
-    rough = tested.sum() >= 12 and significant(roughness, trials=SCREENING)
+    rough = tested.sum() >= _MIN_CODES and significant(roughness, trials=SCREENING)
     if not (odd.any() or rough):
         return ()
     worst = int(np.argmax(missing if missing.any() else sigmas))

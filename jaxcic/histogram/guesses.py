@@ -13,6 +13,7 @@ _MIN_GAIN_TO_NOISE = 2  # Below this ratio, the tail cannot be told from the pea
 _TAIL_SIGMAS = 4.5  # The tail is measured from this many read noises above the bias.
 _TYPICAL_CIC_RATIO = 0.003  # The starting Q/P in a scene, whose light hides the register's CIC.
 _BELOW_MINUS_1_SIGMA, _BELOW_1_5_SIGMA = 0.1587, 0.9332  # The Gaussian distribution function.
+_LOW_FLUX, _MIN_TAIL = 0.2, 200  # The tail's shape is fitted only below this flux, and with this many events.
 
 
 class _InBins(NamedTuple):
@@ -75,9 +76,8 @@ def cumulants(hist: Counts) -> np.ndarray:
     square = distance * distance
     powers = (square, square * distance, square * square, square * square * square)
     second, third, fourth, sixth = (np.vecdot(hist.counts, power) / pixels for power in powers)
-    errors = np.sqrt(
-        np.abs([fourth - second**2, sixth - 6 * fourth * second + 9 * second**3 - third**2]) / pixels
-    )
+    sampling_variances = [fourth - second**2, sixth - 6 * fourth * second + 9 * second**3 - third**2]
+    errors = np.sqrt(np.abs(sampling_variances) / pixels)
     variance = np.maximum(second - ROUNDING_VARIANCE * hist.step**2, second / 4 + 1e-9)
     return np.array([mean, variance, third, *(errors + 1e-9)])
 
@@ -166,10 +166,10 @@ def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> _
     gain = max(counts[first:] @ np.arange(0.5, len(counts) - first) / number, 0.5)
     flux = -np.log(max(1 - number / pixels * np.exp(min(_TAIL_SIGMAS * width / gain, 3.0)), 0.5 / pixels))
     signal = counts @ np.arange(len(counts)) / pixels - centre
-    if flux > 0.2:
-        flux = max(-np.log(peak / pixels), 0.2)
+    if flux > _LOW_FLUX:
+        flux = max(-np.log(peak / pixels), _LOW_FLUX)
         return _InBins(centre, width, 0.0, max(signal / flux, 0.1 * width), flux)
-    if number < 200 or gain < 3 * width:
+    if number < _MIN_TAIL or gain < 3 * width:
         return _InBins(centre, width, 0.0, gain, flux)
     return _InBins(centre, width, *_split_tail(cumulative, centre, centre + _TAIL_SIGMAS * width, gain))
 

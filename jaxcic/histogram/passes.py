@@ -44,7 +44,6 @@ def _counted(counter: FrameCounter, items: Iterable[Item]) -> FrameCounter:
             counter.add_table(item)
         else:
             counter.add(item, corrected)
-    counter.finish()
     return counter
 
 

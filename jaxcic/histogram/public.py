@@ -8,7 +8,7 @@ from typing import Any
 from jaxcic.diagnostics import joined
 from jaxcic.frames.cropping import errors_about
 from jaxcic.frames.inputs import array_stream, file_stream, list_files, table_stream
-from jaxcic.frames.options import DataOptions, checked_options
+from jaxcic.frames.options import DataOptions
 from jaxcic.frames.settings import Settings
 from jaxcic.histogram import merging, storage
 from jaxcic.histogram.conversion import conversion_factor, error_of
@@ -29,7 +29,7 @@ class Histogram(Counts):
 
         Masked and non-finite pixels are left out. `options` are the fields of `DataOptions`.
         """
-        chosen, e_per_dn = checked_options(e_per_dn, options), conversion_factor(e_per_dn)
+        chosen, e_per_dn = DataOptions.from_keywords(options), conversion_factor(e_per_dn)
         return cls(**vars(from_stream(array_stream(frames, chosen), e_per_dn, chosen)))
 
     @classmethod
@@ -40,7 +40,7 @@ class Histogram(Counts):
 
         `e_per_dn` comes from the headers when it is not given.
         """
-        chosen, e_per_dn = checked_options(e_per_dn, options), conversion_factor(e_per_dn)
+        chosen, e_per_dn = DataOptions.from_keywords(options), conversion_factor(e_per_dn)
         files = list_files(paths)
         saved = {path: _reopen(path, e_per_dn, chosen) for path in files if is_saved(path)}
         parts = list(saved.values())
@@ -54,7 +54,7 @@ class Histogram(Counts):
         cls, values: Any, counts: Any, e_per_dn: float | None = None, **options: Any
     ) -> "Histogram":
         """Take a ready-made histogram: pixel values, in any order, and how often each occurs."""
-        chosen, e_per_dn = checked_options(e_per_dn, options), conversion_factor(e_per_dn)
+        chosen, e_per_dn = DataOptions.from_keywords(options), conversion_factor(e_per_dn)
         return cls(**vars(from_stream(table_stream(values, counts, chosen), e_per_dn, chosen)))
 
     @classmethod

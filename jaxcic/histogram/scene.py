@@ -67,11 +67,9 @@ class SceneCounter(FrameCounter):
         offsets = self.groups.add_to_totals(hist, frame.offset, corrected.added_variance)
         self._sorter.add(frame, corrected.cutout, None if offsets is NO_OFFSET else offsets)
 
-    def finish(self) -> None:
-        self._sorter.flush()
-
     def fill_rows(self, ceiling: int | None) -> int:
         """Choose the levels and make them the rows. Return the bin width in codes; 0 if there is no level."""
+        self._sorter.flush()
         levels = gather_levels(self._joint.sums, _MOST_LEVELS + 4) if self._sorter.joint else []
         if not levels:
             return 0

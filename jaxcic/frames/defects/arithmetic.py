@@ -8,6 +8,7 @@ from jaxcic.frames.corrected import Corrected
 # A stack less its own mean sums to rounding noise, which is far below this share of a raw stack's variance.
 _CANCELLED = 0.2
 _VARYING_SHARE = 0.25  # In means of N readings, 1 − 1/N ≥ ½ of the fractions change; after a master, none.
+_MIN_PIXELS = 100  # Fewer give too rough a variance.
 
 
 def fractions_vary(frames: list[Corrected]) -> bool | None:
@@ -30,7 +31,7 @@ def own_mean_subtracted(frames: list[Corrected]) -> tuple[Diagnostic, ...]:
     rows = np.s_[:: len(frames[0].frame.codes) // 64 + 1, :]
     stack = np.array([each.frame.centred(rows) for each in frames])
     stack = stack[:, np.isfinite(stack).all(axis=0)]
-    if stack.shape[1] < 100:
+    if stack.shape[1] < _MIN_PIXELS:
         return ()
     ratio = float(stack.sum(axis=0).var() / max(stack.var(axis=1).sum(), 1e-30))
     message = (

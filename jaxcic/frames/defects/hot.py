@@ -91,13 +91,13 @@ class _PixelScores:
         if not 0 < index.size <= max(10 * _MAX_SHARE * self._scores.size, 1):
             return index[:0]
         parts = [self._surroundings(part) for part in np.array_split(index, index.size // 8192 + 1)]
-        local, lone = (np.concatenate(each) for each in zip(*parts, strict=True))
+        local, isolated = (np.concatenate(each) for each in zip(*parts, strict=True))
         expected = sum(n * share * (1 - np.log(share)) for share, n in self._frames_by_share.items())
         brightness = np.ceil(np.maximum(local / expected - 0.3, 1.0) * 2) / 2
         kinds, kind = np.unique(brightness, return_inverse=True)
         limits = np.array([self._limit(value, alarms) for value in kinds])[kind]
         # In a bright patch values are higher too, not only more frequent.
-        return index[lone & (self._scores[index] > limits + 3 * np.maximum(local - expected, 0))]
+        return index[isolated & (self._scores[index] > limits + 3 * np.maximum(local - expected, 0))]
 
     def _surroundings(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean score nearby, and whether each pixel lacks the wings that a star would have."""
@@ -110,8 +110,8 @@ class _PixelScores:
         far = np.where((inside & _BORDER).any(axis=1, keepdims=True), inside & _BORDER, inside)
         ordered = np.sort(np.where(far, light, np.inf), axis=1)
         ground = ordered[np.arange(len(index)), (far.sum(axis=1) - 1) // 2]
-        lone = _capped_mean(light, near) - ground < _SHARED * (self._light[index] - ground)
-        return np.maximum(_capped_mean(scores, inside), _capped_mean(scores, near)), lone
+        isolated = _capped_mean(light, near) - ground < _SHARED * (self._light[index] - ground)
+        return np.maximum(_capped_mean(scores, inside), _capped_mean(scores, near)), isolated
 
     def _limit(self, brightness: float, alarms: float) -> float:
         """Return the Chernoff threshold for a pixel that is bright `brightness` times as often as usual."""

@@ -15,6 +15,7 @@ _JUMP = 0.1
 _BELOW_ONE_SIGMA = 0.84  # The share of a Gaussian that lies below +1σ.
 # A frame whose peak is this many times as wide as the narrowest is too lit to find it, or to show its bias.
 _WIDEST_TO_FIND, _WIDEST_FOR_BIAS = 1.3, 1.4
+_MIN_EVENTS, _MIN_SHARE = 20, 1e-3  # Fewer isolated events may be noise, or hot pixels.
 
 
 @dataclass(frozen=True)
@@ -74,4 +75,5 @@ def _isolated_tail_scale(frames: Sequence[Frame]) -> float:
     events = np.concatenate(heights)
     # This is the number of pixels that have four empty neighbours by chance.
     quiet = sum(frame.hist.total * (_BELOW_ONE_SIGMA * frame.hist.peak.share) ** 4 for frame in frames)
-    return float(np.median(events) / np.log(2)) if events.size >= max(20, 1e-3 * quiet) else 0.0
+    enough = events.size >= max(_MIN_EVENTS, _MIN_SHARE * quiet)
+    return float(np.median(events) / np.log(2)) if enough else 0.0

@@ -16,13 +16,14 @@ _BLOCK = 16  # The side of the squares whose sums show large-scale structure.
 _PIECE = 256  # Products are summed in pieces of this length, which keeps float32 accurate.
 # Smaller relative changes between frames are ignored: of the signal in darks, and of the variance otherwise.
 _MIN_CHANGE_IN_DARKS, _MIN_CHANGE_IN_LIGHT = 0.02, 0.005
+_DARK_SHARE = 0.4  # A dark frame has this share of empty pixels, which means a flux under 0.9 e⁻.
+_LONG_TAIL = 3  # In read noises. With a shorter tail, a threshold would lose much of the signal.
 
 
 def signal_image(frame: Frame) -> np.ndarray:
     """Return the signal about its mean, in codes and 0 where bad. In a dark frame only events are signal."""
     hist, peak = frame.hist, frame.hist.peak
-    # With a short tail most of the signal hides in the peak, and a threshold would lose it.
-    if peak.tail_scale < 3 * peak.noise or not frame.shows_bias:
+    if peak.tail_scale < _LONG_TAIL * peak.noise or not frame.shows_bias:
         values = frame.centred() - np.float32(hist.average(hist.codes - peak.level))
         return np.nan_to_num(values, copy=False)
     # Scale up for the part of the signal that lies in events below the threshold.
@@ -134,7 +135,7 @@ class Illumination:
         """Record the frame's mean, and two bias-free measures of its light: event signal and variance."""
         hist, peak = frame.hist, frame.hist.peak
         self._noise = noise = self._noise or peak.noise
-        self._all_dark &= peak.is_dark and peak.share > 0.4
+        self._all_dark &= peak.is_dark and peak.share > _DARK_SHARE
         height = hist.codes - peak.level
         mean = hist.average(height)
         row = [peak.level + mean]

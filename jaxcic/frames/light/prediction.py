@@ -26,9 +26,6 @@ class NoiseModel(NamedTuple):
     def at(self, signal: np.ndarray) -> np.ndarray:
         return (self.variance + self.slope * (signal - self.signal)).clip(self.variance / 2, np.inf)
 
-    def times(self, factor: float) -> "NoiseModel":
-        return NoiseModel(self.signal, factor * self.variance, factor * self.slope)
-
     def stabilised(self, signal: np.ndarray) -> np.ndarray:
         """Apply the variance-stabilising (Anscombe) transform, after which the noise has σ = 1."""
         return 2 * (signal - self.signal) / (np.sqrt(self.at(signal)) + self.variance**0.5)
@@ -108,10 +105,8 @@ class _Regression:
             sizes.append(4 * at.size)
         pooled = np.sum(grams, axis=0)
         enough = _READINGS_PER_COEFFICIENT * len(pooled)
-        solved = [
-            _solved(gram if size >= enough else pooled) for gram, size in zip(grams, sizes, strict=True)
-        ]
-        self._coefficients = np.array(solved, np.float32).T.copy()
+        grams = [gram if size >= enough else pooled for gram, size in zip(grams, sizes, strict=True)]
+        self._coefficients = np.array([_solved(gram) for gram in grams], np.float32).T.copy()
 
     def __call__(self, regressors: Regressors) -> tuple[np.ndarray, np.ndarray]:
         anomalous = self._is_anomalous(regressors)

@@ -140,7 +140,8 @@ class Quads:
         """Average over a box without its central quad, which a box as large as the frame would reveal."""
         height, width = self._grid
         rows, columns = min(rows, max(height // 2 | 1, 3)), min(columns, max(width // 2 | 1, 3))
-        number = np.outer(_inside(rows, height), _inside(columns, width)).ravel() - 1
+        down = box_sums(np.ones((height, 1), np.float32), rows, 1)
+        number = (down * box_sums(np.ones((1, width), np.float32), 1, columns)).ravel() - 1
         means = self._box(values, rows, columns)
         means -= values
         means /= np.where(number > 0, number, np.float32(np.inf))
@@ -170,9 +171,3 @@ class Quads:
             np.divide(upright.reshape(4, -1), 2, out=adjacent)
         maps["ring"] = maps["adjacent"].mean(axis=1, keepdims=True)
         return maps
-
-
-def _inside(side: int, length: int) -> np.ndarray:
-    """Return, for each position on a line, how many elements of a window centred there lie on the line."""
-    before = np.minimum(np.arange(length, dtype=np.float32), side // 2)
-    return before + 1 + before[::-1]

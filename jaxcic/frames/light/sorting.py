@@ -167,7 +167,9 @@ class LightSorter:
                 good[number] = readings
         quads = Quads(means, good, timing.partners_in_order(len(runs)), paired=False)
         light, anomalous, model = predict(quads, self._scale.clipped)
-        model = model.times(sum(map(len, runs)) / len(runs))
+        # A single frame has more variance than the mean of a run, by the run's length.
+        length = sum(map(len, runs)) / len(runs)
+        model = NoiseModel(model.signal, length * model.variance, length * model.slope)
         for number, run in enumerate(runs):
             prediction = Prediction(light[number, None], anomalous[number, None], model)
             self._count(run, timing.partners_in_order(len(run)), prediction, run.mean_offsets())

@@ -20,7 +20,7 @@ from jaxcic.significance import significant
 # The brightest events of a frame carry most of the information, and more would only take time.
 _EVENTS_A_FRAME, _ENOUGH_EVENTS, _FEWEST_EVENTS = 8192, 60_000, 30
 # A spot of light 0.55 pixels in σ puts 0.52 of its peak into the lines beside it; an electron puts none.
-_LONE = 0.3
+_ISOLATED = 0.3
 # In read noises: about 4.3 deviations of a difference, at which the biweight is 93 % efficient.
 _WIDTH = 6.0
 # The second measurement's correction is itself uncertain by this fraction.
@@ -98,7 +98,7 @@ def _isolated_events(frame: Frame, axis: int) -> np.ndarray:
     heights = codes.take(index) - np.float32(peak.level)
     # A first cut by the two nearest lines keeps the work on the rest small.
     beside = sum(codes.take(index + step, mode="clip") - np.float32(peak.level) for step in (-across, across))
-    index, heights = (each[beside < _LONE * heights] for each in (index, heights))
+    index, heights = (each[beside < _ISOLATED * heights] for each in (index, heights))
     if index.size > _EVENTS_A_FRAME:
         index = index[np.argpartition(heights, -_EVENTS_A_FRAME)[-_EVENTS_A_FRAME:]]
     places = np.divmod(index, codes.shape[1])
@@ -110,10 +110,10 @@ def _isolated_events(frame: Frame, axis: int) -> np.ndarray:
     around = index + np.r_[along * _ALONG, -across, across, corners][:, None]
     values = codes.take(around).astype(np.float32) - np.float32(peak.level)
     line, height = values[: len(_ALONG)], values[LAGS]
-    lone = (values[len(_ALONG) :].sum(axis=0) < _LONE * height) & (height >= line.max(axis=0))
+    isolated = (values[len(_ALONG) :].sum(axis=0) < _ISOLATED * height) & (height >= line.max(axis=0))
     if frame.bad is not None:
-        lone &= ~frame.bad.take(around).any(axis=0)
-    return line[:, lone]
+        isolated &= ~frame.bad.take(around).any(axis=0)
+    return line[:, isolated]
 
 
 def _robust_slope(values: np.ndarray, heights: np.ndarray, width: float) -> tuple[float, float]:

@@ -15,8 +15,8 @@ from jaxcic.frames.response.from_events import Taps, taps_from_events
 from jaxcic.frames.response.response import ReadoutResponse, direction_of, series_inverse
 from jaxcic.significance import SCREENING, significant
 
-# So many pixels give the response to about 0.1 %, below any scene's other errors. Where single electrons
-# give it, the fewer are enough to show a filter.
+# The first number of pixels gives the response to about 0.1 %, below any scene's other errors. Where single
+# electrons give the response, the second is enough to detect a filter.
 _PIXELS, _FEWER_PIXELS = 1 << 22, 1 << 18
 _PRECISE = 0.002  # The events suffice if they give the first tap with a smaller error than this.
 _SHORTEST_LINE = 16

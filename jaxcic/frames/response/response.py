@@ -99,9 +99,7 @@ def direction_of(axis: int, forward: bool) -> str:
 
 def series_inverse(weights: np.ndarray, length: int) -> np.ndarray:
     """Return the first terms of the power series 1 / Σ weights[k]·zᵏ."""
-    lags = np.subtract.outer(np.arange(length), np.arange(length))
-    convolution = np.where(lags >= 0, np.pad(weights, (0, length))[lags], 0.0)
-    return np.linalg.solve(convolution, np.eye(length)[0])
+    return np.polydiv(np.eye(length + len(weights) - 1)[0], weights)[0]
 
 
 def without_response(
@@ -139,8 +137,7 @@ def without_response(
     # The first rounding and the dither each add a quantisation noise, which the filter then scales.
     added = 2 * ROUNDING_VARIANCE * float(response.inverse @ response.inverse) / frame.hist.peak.noise**2
     frame = Frame(codes, frame.bad, CodeCounts.of(codes, frame.bad))
-    undone = replace(
-        corrected, frame=frame, rounding=filtered.reshape(codes.shape) - codes.astype(np.float32)
-    )
+    rounding = filtered.reshape(codes.shape) - codes.astype(np.float32)
+    undone = replace(corrected, frame=frame, rounding=rounding)
     undone = undone.with_variance(response=response.noise_ratio - 1 + added)
     return undone.without(lost.reshape(codes.shape), _UNKNOWN)

@@ -17,6 +17,8 @@ _MAX_BROADENING = 1.3  # Lines that are this much broader than the frame's peak 
 _STRONG = 0.3  # A pattern with this rms, in read noises, may hide one on the other axis.
 _EXTREME_SIGMAS, _FAR_NOISES = 6.5, 5  # A single line is corrected from the first, masked from the second.
 _SHOT_NOISE_SIGMAS = 4  # The significance at which noise that rises with the offset proves it to be light.
+_MIN_HUMP = 0.1  # In read noises: smaller offsets and slopes are no sign of a hump of light.
+_MAX_OVER_JITTER = 1.5  # Offsets that scatter more than this multiple of the jitter hold a scene's edges.
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,8 +163,8 @@ def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
     """Return the part of the offsets that light does not explain; None if it may all be light."""
     slope, error = _shot_noise(lines, lines.offsets)
     # At a few electrons a pixel the broad hump of the signal can pass for a zero-electron peak.
-    rises = slope > max(_SHOT_NOISE_SIGMAS * error, 0.1 * lines.noise)
-    hump = rises and lines.offsets[lines.usable].std() > 0.1 * lines.noise
+    rises = slope > max(_SHOT_NOISE_SIGMAS * error, _MIN_HUMP * lines.noise)
+    hump = rises and lines.offsets[lines.usable].std() > _MIN_HUMP * lines.noise
     if dark and not hump:
         return lines.offsets - _shift_by_light(lines, peak)
     if not _may_be_light(lines, lines.offsets, peak):
@@ -174,7 +176,11 @@ def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
     # Second differences tell line-to-line jitter from the curvature and the edges of a scene.
     jitter = robust_deviation(np.diff(offsets, 2)) / np.sqrt(6)
     real = jitter > np.median(lines.errors[lines.usable]) * (1 + 6 / np.sqrt(len(offsets)))
-    return rough if real and rough.std() < 1.5 * jitter and not _may_be_light(lines, rough, peak) else None
+    return (
+        rough
+        if real and rough.std() < _MAX_OVER_JITTER * jitter and not _may_be_light(lines, rough, peak)
+        else None
+    )
 
 
 def _shift_by_light(lines: Lines, peak: Peak) -> np.ndarray | float:

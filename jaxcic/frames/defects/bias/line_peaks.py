@@ -12,6 +12,8 @@ _SAMPLE = 32768
 # At that reach, Gaussian pixels have this mean weight, and keep this share of their variance.
 _MEAN_WEIGHT, _KEPT_VARIANCE = 0.887, 0.76
 _MIN_WEIGHT, _MAX_ERROR = 8, 0.4  # A usable row has this many pixels in its peak, and this error in noises.
+_MIN_CURVATURE = 0.2  # A flatter objective means that the rows have no peak.
+_BETTER_START = 1.3  # A row starts from its own quantile if this many times more pixels lie near that.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
     reach = max(_REACH * min(peak.noise, common.noise), 2.5)
     near_own = np.count_nonzero(np.abs(sample - start[:, None]) < reach / 2, axis=1) / np.maximum(present, 1)
     near_common = np.count_nonzero(np.abs(sample - common.level) < reach / 2, axis=1) / np.maximum(present, 1)
-    follow = (near_own > 1.3 * near_common) & (near_own > 0.6 * np.median(near_own))
+    follow = (near_own > _BETTER_START * near_common) & (near_own > 0.6 * np.median(near_own))
     start = np.where(follow | own_level, start, common.level)
     return _biweight(values, start, reach, own_level, sample)
 
@@ -71,7 +73,7 @@ def _biweight(
         mass, roots, influence, influence_squares, squares, below, above = _row_sums(values, offsets, reach)
         total = mass.sum()
         curvature = (5 * total - 4 * roots.sum()) / max(total, 1)
-        if curvature < 0.2:
+        if curvature < _MIN_CURVATURE:
             return None
         step, before = influence / (curvature * np.maximum(mass, 1)), offsets
         offsets = offsets + (reach * step.clip(-0.3, 0.3)).astype(np.float32)
@@ -90,7 +92,7 @@ def _biweight(
 
 
 def _row_sums(values: np.ndarray, offsets: np.ndarray, reach: float) -> list[np.ndarray]:
-    """With d the distance in reaches and w = (1 − d²)² inside them, sum w, √w, wd, (wd)² and wd² in each row.
+    """Sum w, √w, wd, (wd)² and wd² in each row, for distances d in reaches and weights w = (1 − d²)².
 
     Then count the pixels below and above the reach.
     """

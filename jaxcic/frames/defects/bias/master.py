@@ -21,6 +21,7 @@ _NOISY = warning(
     "The master bias adds more noise than it removes. The read noise allows for that, but the fit "
     "is better without it, or with more frames in it.",
 )
+_MIN_EVENTS, _MIN_EVENT_SHARE = 5, 1e-4  # Fewer events in the master are not worth a warning.
 
 
 def without_master_bias(corrected: Corrected) -> Corrected:
@@ -44,7 +45,7 @@ def _master_noise(frame: Frame, master: np.ndarray) -> tuple[float, list[Diagnos
     residual, pattern = values[present], np.broadcast_to(master, values.shape)[present]
     pattern = pattern - pattern.mean()
     sunk = (residual < -6 * noise) & (pattern > 3 * noise)
-    warnings = [_EVENTS] if sunk.sum() > max(5, 1e-4 * sunk.size) else []
+    warnings = [_EVENTS] if sunk.sum() > max(_MIN_EVENTS, _MIN_EVENT_SHARE * sunk.size) else []
     inside = np.abs(residual) < 2 * noise
     if not inside.any():
         return 0.0, warnings

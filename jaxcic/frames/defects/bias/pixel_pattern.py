@@ -13,6 +13,7 @@ _MAX_LIT_NEIGHBOURS = 20  # Of the 7 × 7 pixels around one that shows the bias.
 ADVICE = "give a stack of frames, or --master-bias."
 # No multiplied light adds less variance than this, in bins for each bin of signal.
 _LEAST_SHOT_NOISE = 0.2
+_MIN_PIXELS = 100  # Fewer cannot show that a pattern is not light.
 
 
 def in_peak(values: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +45,7 @@ def is_light(values: np.ndarray, pattern: np.ndarray, noise: float, multiplied: 
     `multiplied` says that single electrons stand clear of the peak. Light would then be plain to see.
     """
     used = np.isfinite(values) & (pattern != 0)
-    if np.count_nonzero(used) < 100:
+    if np.count_nonzero(used) < _MIN_PIXELS:
         return True
     pattern = pattern[used]
     residuals = values[used] - pattern

@@ -25,11 +25,8 @@ def without_prescan_bias(corrected: Corrected) -> Corrected:
     corrected = corrected.without(cutout.laid_out(pattern.far), _FAR)
     if not pattern.offsets.any():
         return corrected
-    return (
-        corrected.shifted(cutout.laid_out(pattern.offsets))
-        .with_variance(rows=pattern.variance)
-        .with_defect(_BIAS)
-    )
+    corrected = corrected.shifted(cutout.laid_out(pattern.offsets))
+    return corrected.with_variance(rows=pattern.variance).with_defect(_BIAS)
 
 
 def prescan_pattern(prescan: np.ndarray) -> Pattern | None:

@@ -23,6 +23,8 @@ _EXCESS = 2.5  # The significance, in σ, of an excess that widens the mask.
 _LEAST_LEFT = 0.25
 # As (rows, columns).
 _DIRECTIONS = ((0, 1), (0, -1), (1, 0), (-1, 0))
+_NEAR_TOP = 0.2  # A core is bright if it is within this share of the height of the brightest.
+_QUIET_STEPS, _MIN_PIXELS = 3, 100  # A tail ends after this many distances, of this size, with no excess.
 
 
 class Tails(NamedTuple):
@@ -83,7 +85,7 @@ class RayMask:
         hist, ranks = frame.hist, _ranks(frame, ~(mask | bad))
         # Overflowing the register is what makes a long tail.
         top = np.quantile(frame.codes[cores], 0.9)
-        bright = mask & (frame.codes > top - 0.2 * (top - hist.peak.level))
+        bright = mask & (frame.codes > top - _NEAR_TOP * (top - hist.peak.level))
         direction, reaches = _DIRECTIONS[self._direction], list(self._known.reaches)
         for kind, heads in ((1, bright), (0, cores)):
             distance = _distance_behind(heads, direction, gap)
@@ -116,7 +118,7 @@ class RayMask:
                     break
                 last, quiet = index, 0
             # The shortest distances may lie wholly inside the tails that are masked already.
-            elif self._sums[kind, 0, index] >= 100 and (quiet := quiet + 1) == 3:
+            elif self._sums[kind, 0, index] >= _MIN_PIXELS and (quiet := quiet + 1) == _QUIET_STEPS:
                 break
         return int(_DISTANCES[last + 1])
 

@@ -8,6 +8,8 @@ from jaxcic.frames.defects.rays.search import RAYS
 # Pixels after the last full row that hold the rest of the charge, and its tail.
 _WAKE = 512
 _MIN_WIDTH = 32  # A spot of light could fill a shorter row.
+_FULL, _PILED_SHARE = 0.95, 0.8  # Of the bright pixels, the second share must reach the first of the top.
+_MAX_ROUGHNESS = 1.5  # Saturated rows are at most this many times as noisy as the dimmest row.
 
 
 def without_saturated_rows(corrected: Corrected) -> Corrected:
@@ -18,14 +20,14 @@ def without_saturated_rows(corrected: Corrected) -> Corrected:
         return corrected
     low, top = hist.at_rank(np.array([0.02 * hist.total, hist.total - width / 2]))
     upper = hist.above((top + low) / 2)
-    level = low + 0.95 * (hist.at_rank(hist.total - upper / 2) - low)
+    level = low + _FULL * (hist.at_rank(hist.total - upper / 2) - low)
     # Such rows make a pile-up in the histogram, with almost nothing just below it.
-    if hist.above(level) < max(width, 0.8 * upper):
+    if hist.above(level) < max(width, _PILED_SHARE * upper):
         return corrected
     rows = (frame.codes > level).all(axis=1)
     dimmest = frame.codes[[frame.codes.mean(axis=1).argmin()]]
     # Light would be noisier than the dim pixels are; a ceiling is not.
-    if not rows.any() or _roughness(frame.codes[rows]) > 1.5 * _roughness(dimmest) + 1:
+    if not rows.any() or _roughness(frame.codes[rows]) > _MAX_ROUGHNESS * _roughness(dimmest) + 1:
         return corrected
     reach = 2 + _WAKE // (width + corrected.cutout.gap)
     rows = np.convolve(rows, np.ones(2 * reach + 1))[reach:-reach] > 0

@@ -23,6 +23,7 @@ _CONFIDENCE = 14.0
 _PEAK_SIGMAS, _LONE_PEAK_SIGMAS = 3, 12  # A spot's least height over the local scatter; more if no cluster.
 # Pixels a side: of the sums that show a faint patch, and of the largest that can be a ray.
 _BOX, _LARGEST = 5, 24
+_MIN_EVENTS = 40  # Fewer isolated events do not give the gain.
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +181,7 @@ def _event_heights(frame: Frame) -> tuple[float, float]:
     """
     peak, noise = frame.hist.peak, frame.hist.peak.noise
     heights, lit = frame.isolated_events(DIRECT, peak.edge) - peak.level, frame.hist.above(peak.edge)
-    if heights.size < 40:
+    if heights.size < _MIN_EVENTS:
         if 2 * lit > frame.hist.total:
             heights = np.array([frame.hist.at_rank(frame.hist.total - lit / 2) - peak.level])
         return float(max(noise, np.median(heights) if heights.size else 0)), np.inf
