@@ -59,16 +59,14 @@ def test_gradients_and_limits_when_all_is_traced(camera):
         return pixel.log_prob(np.array([97, 104, 130, 220])).sum()
 
     for point in (camera.replace(flux=0.7), camera.replace(flux=0.0, gain=440.0, read_noise=17.0)):
-        value, gradient = jax.device_get(log_prob(point))
-        for name, step in Params(1e-3, 1e-3, 1e-7, 1e-2, 1e-6)._asdict().items():
-            # One-sided, since the flux may be 0.
-            once, twice = (
-                log_prob(point.replace(**{name: getattr(point, name) + n * step}))[0] for n in (1, 2)
-            )
-            # As for `predict`: the response's levels move with the camera, and its interpolation error too.
-            assert getattr(gradient, name) == pytest.approx(
-                float(4 * once - twice - 3 * value) / (2 * step), rel=1e-3
-            )
+        gradient = jax.device_get(log_prob(point)[1])
+        # The table's round-off is about 1e-9 in ln p, which shorter steps would magnify beyond the tolerance.
+        for name, step in Params(1e-3, 1e-2, 1e-7, 0.2, 1e-6)._asdict().items():
+            # Central differences, except in the flux, which may be 0.
+            weights = {0: -1.5, 1: 2.0, 2: -0.5} if name == "flux" else {-1: -0.5, 1: 0.5}
+            values = [log_prob(point.replace(**{name: getattr(point, name) + n * step}))[0] for n in weights]
+            slope = np.dot(list(weights.values()), values) / step
+            assert getattr(gradient, name) == pytest.approx(slope, rel=1e-5), name
     beyond = {"flux": 5.0, "gain": 3000.0, "read_noise": 4.0}
     impossible = {"flux": -0.1, "gain": 0.5, "read_noise": -25.0, "register_cic": 0.1, "bias": np.nan}
     for name, value in (*beyond.items(), *impossible.items()):
