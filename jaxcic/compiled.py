@@ -1,4 +1,4 @@
-"""Programs that a later process need not trace again.
+"""A cache on disk of traced JAX programs, so that a later process starts sooner.
 
 JAX's own cache spares compilation, but only after the function has been traced and lowered, which takes about
 as long. Where that cache has a folder, the lowered program is kept beside it, through `jax.export`.
@@ -25,7 +25,7 @@ _DIGEST_BYTES = 32
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax")
 # On a CPU these save much of the time to compile our many small kernels, which run as fast. Not every XLA
 # knows the first, so they are dropped from the front until it takes them.
-_QUICK = {
+_FAST_COMPILE_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 4,
     "xla_llvm_disable_expensive_passes": True,
@@ -64,7 +64,7 @@ def stored(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @contextmanager
 def compiling(kind: Hashable, idle_call: Callable[[], object]) -> Iterator[None]:
-    """The first time for each `kind`, compile `idle_call` in a thread while the block compiles its own."""
+    """Compile `idle_call` in a thread while the block compiles something else. Do so once for each `kind`."""
     if kind in _compiled:
         yield
         return
@@ -92,7 +92,10 @@ def _folder() -> str | None:
 
 @cache
 def _quick_options() -> dict[str, Any]:
-    options: list[tuple[str, Any]] = list(_QUICK.items()) if jax.default_backend() == "cpu" else []
+    """Return those of `_FAST_COMPILE_OPTIONS` that this XLA accepts."""
+    options: list[tuple[str, Any]] = (
+        list(_FAST_COMPILE_OPTIONS.items()) if jax.default_backend() == "cpu" else []
+    )
     while options:
         try:
             jax.jit(lambda: None).lower().compile(dict(options))

@@ -16,10 +16,13 @@ from jaxcic.histogram.rows import NO_OFFSET
 from jaxcic.models.fft_grid import LOW_PASS, FFTGrid, Readout
 from jaxcic.models.observed import LevelTerms, ModelInputs, Observed, log_likelihood, probabilities
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
-from jaxcic.models.planner import Planner, enclosing, widest
-from jaxcic.models.precision import require_float64
+from jaxcic.models.planner import Planner, enclosing, fallback_grid
+from jaxcic.models.precision import as_floats, is_traced, require_float64
 from jaxcic.models.readout import Cells
 from jaxcic.params import DEFAULT_STAGES, HotStages, Params, check_model, check_stages, stage_probability
+
+# A starting gain stays clear of its bounds: 1 (or the paper model's least), and a doubling in every stage.
+_LEAST_START_GAIN, _LEAST_PAPER_START_GAIN, _MOST_START_STAGE_GAIN = 1.2, 1.25 * MIN_PAPER_GAIN, 1.9
 
 
 @jax.tree_util.register_pytree_node_class
@@ -61,7 +64,7 @@ class Likelihood:
         self._histogram: Histogram | None = histogram
         self._observed = observed_in(histogram, model)
         self._grids: tuple[FFTGrid, ...] = ()
-        self._pinned = False
+        self._fixed_grid = False
 
     def __call__(
         self,
@@ -71,8 +74,8 @@ class Likelihood:
         cic_per_flux: Any = None,
         signal_variance: Any = None,
     ) -> Array:
-        tiers, point = self._prepare(params, hot_stages, cic_per_flux, signal_variance)
-        value, levels = log_likelihood(tiers, self._observed, point), self._observed.levels
+        grids, point = self._prepare(params, hot_stages, cic_per_flux, signal_variance)
+        value, levels = log_likelihood(grids, self._observed, point), self._observed.levels
         if signal_variance is None or levels is None:
             return value
         return value - jnp.sum(((signal_variance - levels.variance) / levels.scale) ** 2) / 2
@@ -86,29 +89,32 @@ class Likelihood:
         signal_variance: Any = None,
     ) -> Array:
         """The probability of each of the histogram's bins, with the shape of its counts."""
-        tiers, point = self._prepare(params, hot_stages, cic_per_flux, signal_variance)
-        return probabilities(tiers, self._observed, point)
+        grids, point = self._prepare(params, hot_stages, cic_per_flux, signal_variance)
+        return probabilities(grids, self._observed, point)
 
     def near(self, *points: Params) -> "Likelihood":
-        """A copy with one FFT, sized for concrete points. It compiles sooner, and is NaN far from them."""
-        return self._with((self._planner().smallest(self._by_level(points)),), self._observed, True)
+        """Return a copy with one FFT, sized for these concrete points.
+
+        It compiles sooner, and is NaN far from them.
+        """
+        return self._with((self._planner().smallest(self._with_level_fluxes(points)),), self._observed, True)
 
     def spanning(self, points: Sequence[Params], **light: Any) -> "Likelihood":
-        """Like `near`, for passing to compiled code: histograms of one kind get the same shapes and FFT.
+        """Return a copy as `near` does, but in shapes that similar histograms share, to spare compilations.
 
         The counts are padded with empty bins to the FFT's length, and so is the result of `probabilities`.
         `light` is the greatest `cic_per_flux` and `signal_variance` that the calls will be given.
         """
-        grid = self._planner(**light).reusable(self._by_level(points), "spanning")
+        grid = self._planner(**light).reusable(self._with_level_fluxes(points), "spanning")
         return self._with((grid,), self._observed.padded(grid.size), True)
 
     def covers(self, points: Sequence[Params], **light: Any) -> bool:
         """Whether the first FFT that compiled code tries is accurate at all of these concrete points."""
-        return self._planner(**light).covers(self._tiers()[0], self._by_level(points))
+        return self._planner(**light).covers(self._fft_grids()[0], self._with_level_fluxes(points))
 
     @staticmethod
     def stack(likelihoods: Sequence["Likelihood"]) -> "Likelihood":
-        """Likelihoods as one pytree with a leading axis, for `jax.vmap`. Bins and defects may differ."""
+        """Join likelihoods in one pytree with a leading axis, for `jax.vmap`. Bins and defects may differ."""
         kinds = {
             (each.model, each.stages, each.method, len(each._observed.counts.bins), not each._observed.levels)
             for each in likelihoods
@@ -118,23 +124,25 @@ class Likelihood:
                 "stack needs one or more likelihoods with the same model, stages and method, "
                 "and the same number of frames or of levels"
             )
-        grid = enclosing([each._tiers()[0] for each in likelihoods])
-        pinned = all(each._pinned for each in likelihoods)
+        grid = enclosing([each._fft_grids()[0] for each in likelihoods])
+        fixed_grid = all(each._fixed_grid for each in likelihoods)
         effects = set().union(*(effects_in(each._observed) for each in likelihoods))
         alike = [with_effects(each._observed, effects).padded(grid.size) for each in likelihoods]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
-        return likelihoods[0]._with((grid,) if pinned else (grid, widest(grid)), stacked, pinned)
+        return likelihoods[0]._with(
+            (grid,) if fixed_grid else (grid, fallback_grid(grid)), stacked, fixed_grid
+        )
 
     def _planner(self, **light: Any) -> Planner:
         return Planner(self.model, self.stages, self._observed.readout._replace(**light), self.method)
 
-    def _by_level(self, points: Sequence[Params]) -> list[Params]:
+    def _with_level_fluxes(self, points: Sequence[Params]) -> list[Params]:
         levels = self._observed.levels
         return [point if levels is None else point._replace(flux=levels.fluxes(point)) for point in points]
 
-    def _with(self, grids: tuple[FFTGrid, ...], observed: Observed, pinned: bool) -> "Likelihood":
+    def _with(self, grids: tuple[FFTGrid, ...], observed: Observed, fixed_grid: bool) -> "Likelihood":
         other = copy.copy(self)
-        other._grids, other._observed, other._pinned = grids, observed, pinned
+        other._grids, other._observed, other._fixed_grid = grids, observed, fixed_grid
         return other
 
     def _prepare(
@@ -153,29 +161,30 @@ class Likelihood:
                 raise InputError(
                     "signal_variance needs a value for each level of a scene, and not the paper model"
                 )
-            signal_variance = _array(signal_variance)
+            signal_variance = as_floats(signal_variance)
         point = self._observed.inputs(params, hot, cic_per_flux, signal_variance)
-        if not self._pinned and not _traced(point):
+        if not self._fixed_grid and not is_traced(point):
             planner = Planner(self.model, self.stages, point.readout, self.method)
             return (planner.reusable([point.params], "concrete", hot),), point
         per_stage = params.register_cic.ndim > 0
-        return tuple(grid._replace(direct=grid.direct or per_stage) for grid in self._tiers()), point
+        return tuple(grid._replace(direct=grid.direct or per_stage) for grid in self._fft_grids()), point
 
-    def _tiers(self) -> tuple[FFTGrid, ...]:
+    def _fft_grids(self) -> tuple[FFTGrid, ...]:
+        """Return the grids for traced parameters: one that suits the data, then a fallback."""
         if not self._grids:
             assert self._histogram is not None
             guess = rough_params(next(guesses(self._histogram)), self._histogram, self.model, self.stages)
             grid = self._planner().smallest([guess], slack=1.3)
-            self._grids = (grid, widest(grid))
+            self._grids = (grid, fallback_grid(grid))
         return self._grids
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self._observed,), (self._tiers(), self._pinned)
+        return (self._observed,), (self._fft_grids(), self._fixed_grid)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Likelihood":
         self = object.__new__(cls)
-        (self._observed,), (self._grids, self._pinned), self._histogram = leaves, static, None
+        (self._observed,), (self._grids, self._fixed_grid), self._histogram = leaves, static, None
         grid = self._grids[0]
         self.model, self.stages, self.method = grid.model, grid.stages, "direct" if grid.electrons else "fast"
         return self
@@ -183,22 +192,22 @@ class Likelihood:
 
 def parts_of(likelihood: Likelihood) -> tuple[tuple[FFTGrid, ...], Observed]:
     """The grids that compiled code tries in turn, and the histogram."""
-    return likelihood._tiers(), likelihood._observed
+    return likelihood._fft_grids(), likelihood._observed
 
 
 def cost_of(likelihood: Likelihood) -> int:
-    """The bins, frequencies and electrons of one compiled evaluation, over all groups."""
+    """Return the work of one evaluation, as a count of the bins, frequencies and electrons that it uses."""
     (grid, *_), observed = parts_of(likelihood)
     return len(observed.counts.bins) * (grid.size + grid.frequencies) + grid.electrons * grid.terms
 
 
 def checked_shapes(params: Params, observed: Observed, rates: int) -> Params:
-    """The parameters as arrays, if each is a scalar or has a value for every group or each of `rates`."""
+    """Return the parameters as arrays, after checking their shapes. Q may have `rates` values."""
     if observed.counts.bins.ndim != 2:
         raise InputError("this is a stack of likelihoods; map over it with jax.vmap")
     groups = len(observed.counts.bins)
     lengths = {"bias": groups, "flux": groups} | ({"register_cic": rates} if rates > 1 else {})
-    params = Params(*map(_array, params))
+    params = Params(*map(as_floats, params))
     for name, value in params._asdict().items():
         if value.shape not in ((), (lengths.get(name),)):
             allowed = f" or shape ({lengths[name]},)" if lengths.get(name, 1) > 1 else ""
@@ -209,7 +218,10 @@ def checked_shapes(params: Params, observed: Observed, rates: int) -> Params:
 
 
 def observed_in(hist: Histogram, model: str) -> Observed:
-    """The histogram in electrons. Only `exact` has deferred charge, and `paper` no spread of light."""
+    """Return the histogram in electrons, with the effects that this model has terms for.
+
+    Only `exact` has deferred charge, and `paper` has no variance of the light.
+    """
     assert hist.e_per_dn is not None
     k, exact, levels = float(hist.e_per_dn), model == "exact", None
     # One flux for all groups must also stand for the light's variation between them.
@@ -245,7 +257,7 @@ def effects_in(observed: Observed) -> set[str]:
 
 
 def with_effects(observed: Observed, effects: set[str]) -> Observed:
-    """With idle terms for those of the `effects` that it lacks, so that it can share a program."""
+    """Add neutral terms for the `effects` that it lacks, so that it shares compiled code with others."""
     lacking, zero = effects - effects_in(observed), np.float64(0.0)
     own: dict[str, Any] = {"variance_within": zero} if "variance_within" in lacking else {}
     if "offset_weights" in lacking:
@@ -260,16 +272,7 @@ def rough_params(guess: Guess, hist: Histogram, model: str, stages: int) -> Para
     """A guess in DN as parameters in electrons that the model can take."""
     assert hist.e_per_dn is not None
     k = hist.e_per_dn
-    gain = float(
-        np.clip(guess.gain * k, 1.25 * MIN_PAPER_GAIN if model == "paper" else 1.2, 1.9 ** min(stages, 100))
-    )
+    least = _LEAST_PAPER_START_GAIN if model == "paper" else _LEAST_START_GAIN
+    gain = float(np.clip(guess.gain * k, least, _MOST_START_STAGE_GAIN ** min(stages, 100)))
     rate = guess.cic_ratio * stage_probability(gain, stages) if model == "exact" else 0.0
     return Params(guess.bias * k, guess.read_noise * k, rate, gain, guess.flux * guess.gain * k / gain)
-
-
-def _array(value: Any) -> Any:
-    return jnp.asarray(value, float) if _traced(value) else np.asarray(value, float)
-
-
-def _traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -49,7 +49,7 @@ class HotStages(NamedTuple):
 
 
 def stage_probability(gain: Any, stages: int) -> Any:
-    """P for concrete (not traced) gains."""
+    """Return P, the chance that an electron multiplies in one stage, for concrete (not traced) gains."""
     return np.expm1(np.log(gain) / stages)
 
 

@@ -11,9 +11,9 @@ from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_params, 
 
 # Pixels drawn at a time; bounds the working memory.
 _BLOCK = 1 << 20
-# Pixels with fewer electrons than this are counted by charge, if there are enough of them to repay it.
-_CROWD_LEVELS = 384
-_SMALLEST_CROWD = 10_000
+# Pixels with fewer electrons than this pass the register as a histogram of their charges, if there are at
+# least so many of them. Both numbers affect the speed, and not the distribution.
+_HISTOGRAM_CHARGES, _FEWEST_FOR_A_HISTOGRAM = 384, 10_000
 # float64 holds every whole number up to 9e15, which leaves room for the tail above this mean.
 _LARGEST = 1e14
 # Shares that were rounded to three decimals add up to 1 this nearly.
@@ -97,37 +97,37 @@ def simulate(
 def _through_register(
     rng: np.random.Generator, entering: np.ndarray, probability: float, rates: np.ndarray
 ) -> np.ndarray:
-    """The charge leaving the register, given the charge entering it.
+    """Return the charge that leaves the register, given the charge that enters it.
 
-    Pixels that enter with the same small charge are interchangeable, so they pass as one crowd and their
-    outcomes are dealt out at random. That is exact, and spares most of the draws.
+    Pixels that enter with the same small charge are interchangeable, so only their histogram is followed, by
+    multinomial draws, and the outcomes are shuffled among them. That is exact, and spares most of the draws.
     """
     leaving = np.zeros_like(entering)
     alone = np.ones(entering.size, bool)
-    sizes = np.bincount(entering[entering < _CROWD_LEVELS], minlength=1)
-    for level in np.flatnonzero(sizes >= _SMALLEST_CROWD):
+    sizes = np.bincount(entering[entering < _HISTOGRAM_CHARGES], minlength=1)
+    for level in np.flatnonzero(sizes >= _FEWEST_FOR_A_HISTOGRAM):
         members = entering == level
         alone &= ~members
         charged = sizes[level] * (1 if level else rates.sum())
         # Where few pixels will ever hold charge, only the empty ones are worth counting.
-        crowd = np.zeros(_CROWD_LEVELS if charged >= _SMALLEST_CROWD else 1, np.int64)
-        crowd[level] = sizes[level]
+        histogram = np.zeros(_HISTOGRAM_CHARGES if charged >= _FEWEST_FOR_A_HISTOGRAM else 1, np.int64)
+        histogram[level] = sizes[level]
         if charged:
-            leaving[members] = rng.permutation(_clock(rng, crowd, entering[:0], probability, rates))
+            leaving[members] = rng.permutation(_clock(rng, histogram, entering[:0], probability, rates))
     if alone.any():
         leaving[alone] = _clock(rng, np.zeros(1, np.int64), entering[alone], probability, rates)
     return leaving
 
 
 def _clock(
-    rng: np.random.Generator, crowd: np.ndarray, alone: np.ndarray, probability: float, rates: np.ndarray
+    rng: np.random.Generator, histogram: np.ndarray, alone: np.ndarray, probability: float, rates: np.ndarray
 ) -> np.ndarray:
-    """Pass pixels through every stage; return their charges, those of `alone` first and in order.
+    """Pass pixels through every stage, and return their charges, those of `alone` first and in order.
 
-    `crowd[n]` counts the pixels that hold n electrons. One that outgrows the list is then followed alone.
+    `histogram[n]` counts further pixels that hold n electrons. One that outgrows it is then followed alone.
     """
-    levels, used = crowd.size, alone.size
-    charge = np.concatenate([alone, np.zeros(crowd.sum(), np.int64)])
+    levels, used = histogram.size, alone.size
+    charge = np.concatenate([alone, np.zeros(histogram.sum(), np.int64)])
     chances = _binomial_table(levels, probability)
     outcomes = np.arange(levels + 1)[:, None] + np.arange(chances.shape[1])
     for rate in rates:
@@ -136,23 +136,23 @@ def _clock(
         charge[:used] += rng.binomial(charge[:used], probability)
         if used == charge.size:
             continue
-        hit = rng.binomial(crowd, rate)
-        crowd = np.append(crowd - hit, 0)
-        crowd[1:] += hit
-        held = np.flatnonzero(crowd)
-        moves = rng.multinomial(crowd[held], chances[held])
+        hit = rng.binomial(histogram, rate)
+        histogram = np.append(histogram - hit, 0)
+        histogram[1:] += hit
+        held = np.flatnonzero(histogram)
+        moves = rng.multinomial(histogram[held], chances[held])
         counts = np.bincount(outcomes[held].ravel(), moves.ravel(), levels).astype(np.int64)
-        crowd, outgrown = counts[:levels], np.repeat(np.arange(levels, counts.size), counts[levels:])
+        histogram, outgrown = counts[:levels], np.repeat(np.arange(levels, counts.size), counts[levels:])
         charge[used : used + outgrown.size] = outgrown
         used += outgrown.size
-    charge[used:] = np.repeat(np.arange(levels), crowd)
+    charge[used:] = np.repeat(np.arange(levels), histogram)
     return charge
 
 
 def _made_by_light(
     rng: np.random.Generator, per_stage: np.ndarray, probability: float, stages: int
 ) -> np.ndarray:
-    """The charge leaving the register from charges that its stages make at each pixel's own mean rate."""
+    """Return the output from register CIC that grows with the light: Poisson, with a mean of `per_stage`."""
     pixels = np.repeat(np.arange(per_stage.size), rng.poisson(per_stage * stages))
     holders, places = np.unique(rng.permutation(pixels), return_inverse=True)
     charge = np.zeros(holders.size, np.int64)

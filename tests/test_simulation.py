@@ -42,7 +42,13 @@ def assert_mean(values, expected):
 
 @pytest.mark.parametrize(
     "setting",
-    [{}, {"_SMALLEST_CROWD": 10**9}, {"_CROWD_LEVELS": 3}, {"_CROWD_LEVELS": 1}, {"_BLOCK": 30_001}],
+    [
+        {},
+        {"_FEWEST_FOR_A_HISTOGRAM": 10**9},
+        {"_HISTOGRAM_CHARGES": 3},
+        {"_HISTOGRAM_CHARGES": 1},
+        {"_BLOCK": 30_001},
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("flux", [0.0, 0.7])

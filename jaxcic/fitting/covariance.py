@@ -6,7 +6,7 @@ from jaxcic.fitting.engine.information import Inverse, Ties
 
 
 class Layout:
-    """Which entry of the parameter vector each of a group's parameters is: `index`, of shape (groups, k)."""
+    """The map between the parameter vector and its table: `index` holds each (group, column)'s entry."""
 
     def __init__(self, index: np.ndarray) -> None:
         self.index, self.ties = index, Ties.of(index)
@@ -14,6 +14,7 @@ class Layout:
         self.size = len(self._uses)
 
     def total(self, parts: np.ndarray) -> np.ndarray:
+        """Return the vector in which each entry is the sum of its cells."""
         return np.bincount(self.index.ravel(), parts.ravel(), self.size)
 
     def parts(self, totals: np.ndarray) -> np.ndarray:
@@ -21,6 +22,7 @@ class Layout:
         return (totals.T / self._uses).T[self.index]
 
     def entries(self, table: np.ndarray) -> np.ndarray:
+        """Return the vector from a table in which all cells of an entry are equal."""
         result = np.empty((self.size, *table.shape[2:]), table.dtype)
         result[self.index] = table
         return result

@@ -11,11 +11,14 @@ from jaxcic.fitting.judging.goodness import goodness
 from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution
 from jaxcic.histogram.counts import Counts
+from jaxcic.models.register import charge_moments
 from jaxcic.params import Params, stage_probability
 from jaxcic.results.fit_result import ALL_UNITS, DN_NAMES, Estimate, FitResult
 from jaxcic.version import __version__
 
 _NAMES = (*Params._fields, *DN_NAMES, "cic_per_flux")
+# An error that exceeds the formal one by this factor is reported as widened; less is round-off.
+WIDENED = 1.001
 # The findings whose pixels are missing from the histogram.
 _MASKS = (
     *("bad_lines", "blank_frames", "cosmic_rays", "dead_pixels", "hot_pixels", "masked", "not_finite"),
@@ -50,6 +53,7 @@ def summarise(
     influence = covariance.times(gradients)
     with_gain = influence[index[0, GAIN]]
     if gain_error is not None:
+        # Shrink the gain's variance, and the part of every other covariance that the gain explains.
         shrink = 1 - gain_error**2 / with_gain[GAIN]
         influence = influence - shrink * np.outer(influence[:, GAIN], with_gain / with_gain[GAIN])
     matrix = gradients.T @ influence
@@ -64,6 +68,7 @@ def summarise(
     if hist.e_per_dn is None:
         values[:FLUX] = matrix[:FLUX] = matrix[:, :FLUX] = np.nan
     elif hist.e_per_dn_error:
+        # The values in electrons scale with e⁻/DN, except Q: Q/P stays as it is, and P goes as ln gain.
         shift = np.append(values[:FLUX], np.zeros(len(values) - FLUX)) * hist.e_per_dn_error / hist.e_per_dn
         shift[CIC] /= max(np.log(values[GAIN]), 1.0)
         matrix += np.outer(shift, shift)
@@ -82,7 +87,7 @@ def summarise(
             not moves[row],
             bool(bounded[PER_FLUX if name == "cic_per_flux" else row % 5]),
             robust_error=total if measured and quality.rejected else None,
-            formal_error=own if measured and total > 1.001 * own else None,
+            formal_error=own if measured and total > WIDENED * own else None,
         )
     if (extra := estimates.get("cic_per_flux")) and extra.fixed and "cic_per_flux" not in data.fixed:
         del estimates["cic_per_flux"]
@@ -132,13 +137,8 @@ def _convergence(problem: Problem, state: Solution) -> list[Diagnostic]:
         message = f"the optimiser that you chose did not converge: it stopped {short}. {remedy}"
         return [error("optimiser_stopped", message, distance=state.distance)]
     remedy = "Fix the parameters that you know, or look at the histogram with --plot"
-    return [
-        error(
-            "not_converged",
-            f"the fit did not converge: it stopped {short}. {remedy}",
-            distance=state.distance,
-        )
-    ]
+    message = f"the fit did not converge: it stopped {short}. {remedy}"
+    return [error("not_converged", message, distance=state.distance)]
 
 
 def _share_used(hist: Counts) -> float:
@@ -175,11 +175,11 @@ def _quantities(problem: Problem, x: np.ndarray, number: int) -> tuple[np.ndarra
         mean[FLUX] += more
         means[first[[GAIN, PER_FLUX]], FLUX] -= more / np.array([mean[GAIN], 1 + x[first[PER_FLUX]]])
     values, jacobian = _in_both_units(mean, problem.cic_is_ratio(number), hist.e_per_dn, problem.stages)
+    gradients = means @ jacobian.T
     if not problem.lit:
-        return values, means @ jacobian.T
-    return np.append(values, x[first[PER_FLUX]]), np.column_stack(
-        [means @ jacobian.T, np.arange(len(x)) == first[PER_FLUX]]
-    )
+        return values, gradients
+    of_per_flux = np.arange(len(x)) == first[PER_FLUX]
+    return np.append(values, x[first[PER_FLUX]]), np.column_stack([gradients, of_per_flux])
 
 
 def _by_group(
@@ -192,9 +192,9 @@ def _by_group(
     bias, bias_error = x[index[:, BIAS]] / k, deviations[index[:, BIAS]] / k
     light = {"flux": x[index[:, FLUX]], "flux_error": deviations[index[:, FLUX]]}
     if levels is None:
-        return {"bias_dn": bias, "bias_dn_error": bias_error} | (
-            light if index[0, FLUX] != index[-1, FLUX] else {}
-        ), {}
+        frames = {"bias_dn": bias, "bias_dn_error": bias_error}
+        flux_per_frame = index[0, FLUX] != index[-1, FLUX]
+        return (frames | light if flux_per_frame else frames), {}
     row = np.abs(levels.frame_group[:, None] - levels.bias_group).argmin(axis=1)
     flux, gain = estimates["flux"], estimates["gain_dn"]
     response = gain.value * (1 + x[index[0, PER_FLUX]])
@@ -215,20 +215,13 @@ def _by_group(
 
 def noise_variance(params: Params, cic_per_flux: float, stages: int, hist: Counts) -> np.ndarray:
     """Return a pixel's variance at a steady flux, e⁻², without the rounding to bins wider than a code."""
-    gain, probability = params.gain, stage_probability(params.gain, stages)
-    second = (2 * gain**2 - gain * (1 - probability)) / (1 + probability)
-    # The same moment, summed over the stages at which a charge may start, for a unit of Q/P.
-    register = (gain**2 - 1) * 2 * (1 + probability) / (2 + probability) - (gain - 1) * (1 - probability)
+    probability = stage_probability(params.gain, stages)
+    square, _, cic_variance = charge_moments(params.gain, probability)
     ratio = params.register_cic / max(probability, 1e-300) + cic_per_flux * params.flux
     kept = (1 - hist.response_left) ** 2 + hist.response_left**2
-    code = min(hist.step, np.inf if hist.levels is None else float(hist.levels.code_width)) * (
-        hist.e_per_dn or 1.0
-    )
-    return (
-        kept * (params.flux * second + ratio * register)
-        + (params.read_noise * hist.noise_scale) ** 2
-        + code**2 / 12
-    )
+    code_dn = hist.step if hist.levels is None else min(hist.step, float(hist.levels.code_width))
+    readout = (params.read_noise * hist.noise_scale) ** 2 + (code_dn * (hist.e_per_dn or 1.0)) ** 2 / 12
+    return kept * (params.flux * square + ratio * cic_variance) + readout
 
 
 def _in_both_units(mean: np.ndarray, is_ratio: bool, k: float, stages: int) -> tuple[np.ndarray, np.ndarray]:

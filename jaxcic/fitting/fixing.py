@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.models.fft_grid import MIN_NOISE_BINS
-from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
+from jaxcic.models.paper_spectrum import check_paper_gain
 from jaxcic.params import ASSUMED_E_PER_DN, Params, check_params
 
 FIXABLE = (*Params._fields, "bias_dn", "read_noise_dn", "gain_dn", "cic_ratio", "cic_per_flux")
@@ -15,7 +15,7 @@ FIXABLE = (*Params._fields, "bias_dn", "read_noise_dn", "gain_dn", "cic_ratio", 
 def fixed_in_electrons(
     fix: Mapping[str, float] | None, model: str, e_per_dn: float | None, stages: int
 ) -> dict[str, float]:
-    """Fixed values by the names in `Params`, or `cic_ratio`, at the e⁻/DN that the models run at."""
+    """Return the fixed values in electrons, at the known or else the assumed e⁻/DN, without `_dn` names."""
     if model == "paper" and e_per_dn is None:
         raise InputError("the paper model depends on e⁻/DN, which is not known: give e_per_dn (--e-per-dn)")
     fixed: dict[str, float] = {}
@@ -59,5 +59,5 @@ def _check_values(fixed: Mapping[str, float], model: str, e_per_dn: float, stage
         raise InputError(
             f"read noise must be at least {MIN_NOISE_BINS} DN, not {fixed['read_noise'] / e_per_dn:.3g} DN"
         )
-    if model == "paper" and fixed.get("gain", np.inf) < MIN_PAPER_GAIN:
-        raise InputError(f"the paper model needs a gain of at least {MIN_PAPER_GAIN:g}; use the exact model")
+    if model == "paper":
+        check_paper_gain(fixed.get("gain", np.inf))

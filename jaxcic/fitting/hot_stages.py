@@ -27,7 +27,10 @@ from jaxcic.params import DEFAULT_STAGES, HotStages
 from jaxcic.results.fit_result import Estimate, FitResult, Maximum, fitted_histogram, working_point
 from jaxcic.results.hot_stage_result import HotStage, HotStageSearch, StageTest
 
+# Positions at which Z is computed. It changes slowly, and the fit of a stage then refines its position.
 _POSITIONS = 41
+# A rate within this many errors of 0 is too loosely measured for the curvature to give its errors.
+_LEAST_SIGMAS = 3
 # Where the other parameters leave less than this share of a rate's information, it is only round-off.
 _LEAST_INFORMATION = 1e-8
 
@@ -142,10 +145,8 @@ def _updated(search: HotStageSearch, problem: Problem, state: Solution) -> HotSt
         for entries in problem.index[0][0, problem.first_hot :].reshape(2, -1).T
     ]
     diagnostics = result.diagnostics
-    if any(
-        each.stage.at_bound or each.rate.at_bound or not each.rate.error < each.rate.value / 3
-        for each in found
-    ):
+    precise = all(each.rate.error < each.rate.value / _LEAST_SIGMAS for each in found)
+    if not precise or any(each.stage.at_bound or each.rate.at_bound for each in found):
         message = "a hot stage is on a bound or loosely measured, so its errors are only a guide"
         diagnostics += (warning("imprecise_hot_stage", message),)
     return replace(

@@ -15,7 +15,7 @@ from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import alternatives, verdict
 from jaxcic.fitting.judging.goodness import tested
 from jaxcic.fitting.judging.multiplication import no_register_in_header
-from jaxcic.fitting.problem import COLUMNS, DataSet, Problem, starting_points
+from jaxcic.fitting.problem import COLUMNS, DataSet, Problem, column_of, starting_points
 from jaxcic.fitting.single import described, fit
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.formatting import p_equals
@@ -76,16 +76,12 @@ def _data_set(result: FitResult, fix: Fix | None) -> DataSet:
     return DataSet(hist, fixed_in_electrons(fix, result.model, hist.e_per_dn, result.stages))
 
 
-def _column(name: str) -> int:
-    return COLUMNS[name.removesuffix("_dn")]
-
-
 def _shared_columns(names: Sequence[str], flux_per_frame: bool) -> set[int]:
     allowed = tuple(COLUMNS)
     for name in names:
         if name not in (*allowed, "gain_dn", "bias_dn", "read_noise_dn"):
             raise InputError(f"cannot share {name!r}: choose from {', '.join(allowed)}")
-    columns = {_column(name) for name in names}
+    columns = {column_of(name) for name in names}
     if "register_cic" in names and GAIN not in columns:
         raise InputError("register_cic can be shared only along with gain; across gains, share cic_ratio")
     if flux_per_frame and FLUX in columns:
@@ -102,7 +98,7 @@ def _check_compatible(sets: Sequence[DataSet], columns: set[int]) -> None:
         )
     for column in columns:
         held = {
-            (name, value) for each in sets for name, value in each.fixed.items() if _column(name) == column
+            (name, value) for each in sets for name, value in each.fixed.items() if column_of(name) == column
         }
         partly = column == CIC and any(name == "register_cic" and value for name, value in held)
         if len(held) > 1 or (partly and not all("register_cic" in each.fixed for each in sets)):
@@ -126,9 +122,11 @@ def _fit_together(
     if CIC in columns and model == "exact" and np.ptp(fluxes) > _RANGE_OF_LIGHT:
         columns = columns | {PER_FLUX}
     problem = Problem(sets, model, stages, columns, per_group)
-    state = solve(problem, problem.vector(_agreeing(points, alone, columns)))
+    state = solve(problem, problem.vector(_at_common_gain(points, alone, columns)))
     apart = [
-        _apart(Problem([data], model, stages, (), per_group), [point, problem.maximum(state.x, number)])
+        _separate_fit(
+            Problem([data], model, stages, (), per_group), [point, problem.maximum(state.x, number)]
+        )
         for number, (data, point) in enumerate(zip(sets, points, strict=True))
     ]
     test = _sharing_test(problem, state, apart)
@@ -165,7 +163,7 @@ def _fit_together(
     return JointResult(tuple(results), separate, names, test, covariance, tuple(found))
 
 
-def _agreeing(points: list[Maximum], alone: list[FitResult], columns: set[int]) -> list[Maximum]:
+def _at_common_gain(points: list[Maximum], alone: list[FitResult], columns: set[int]) -> list[Maximum]:
     """Return the points moved to the best-measured gain, each keeping its mean signal."""
     if GAIN not in columns:
         return points
@@ -177,11 +175,12 @@ def _agreeing(points: list[Maximum], alone: list[FitResult], columns: set[int]) 
     ]
 
 
-def _apart(problem: Problem, starts: list[Maximum]) -> tuple[Problem, Solution]:
+def _separate_fit(problem: Problem, starts: list[Maximum]) -> tuple[Problem, Solution]:
     return problem, best_of([solve(problem, problem.vector([start])) for start in starts])
 
 
 def _sharing_test(problem: Problem, state: Solution, apart: list[tuple[Problem, Solution]]) -> SharingTest:
+    """Return the likelihood-ratio test of the joint fit against the separate ones."""
     statistic = max(2 * (sum(each.value for _, each in apart) - state.value), 0.0)
     dof = int(sum(each.free.sum() for each, _ in apart) - problem.free.sum())
     settled = dof > 0 and state.converged and all(each.converged for _, each in apart)

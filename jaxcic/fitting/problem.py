@@ -13,7 +13,7 @@ from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, PER_FLUX, SPREAD,
 from jaxcic.fitting.engine.space import limits
 from jaxcic.histogram.guesses import guesses
 from jaxcic.histogram.public import Histogram
-from jaxcic.likelihood import Likelihood, rough_params
+from jaxcic.likelihood import rough_params
 from jaxcic.params import ASSUMED_E_PER_DN, HotStages, Params, stage_probability
 from jaxcic.results.fit_result import Maximum
 
@@ -21,6 +21,13 @@ COLUMNS = dict(zip(Params._fields, range(5), strict=True)) | {"cic_ratio": CIC, 
 # Bright light hides register charge, which then adds to the gain's error as much as real cameras have of it:
 # three have shown a cic_per_flux of 0.06 to 0.1, and a cic_ratio far below this. Both centre on 0.
 CIC_PER_FLUX_PRIOR, CIC_RATIO_PRIOR = 0.07, 0.2
+# The greatest chance of a charge in one hot stage: below ½, where ln(1 − rate·u) has a branch point.
+_MOST_HOT_RATE = 0.45
+
+
+def column_of(name: str) -> int:
+    """Return the column of a parameter, under its name in electrons or in DN."""
+    return COLUMNS[name.removesuffix("_dn")]
 
 
 class Evaluation(NamedTuple):
@@ -51,7 +58,7 @@ class DataSet:
 
 
 def starting_points(data: DataSet, model: str, stages: int) -> Iterator[Params]:
-    """Starting values from the data alone, most likely first, moved to agree with the fixed parameters."""
+    """Yield starting values from the data alone, likeliest first, adjusted to the fixed parameters."""
     hist, fixed = data.working, data.fixed
     assert hist.e_per_dn is not None
     bias, noise = (fixed[name] / hist.e_per_dn if name in fixed else None for name in ("bias", "read_noise"))
@@ -66,14 +73,18 @@ def starting_points(data: DataSet, model: str, stages: int) -> Iterator[Params]:
 
 
 class Problem:
-    """What the optimiser sees. `share` and `per_group` hold columns, such as `GAIN`. Frames have a bias each.
+    """The log-likelihood of some data sets, as a function of one bounded vector of parameters.
+
+    `share` names the columns, such as `GAIN`, that all sets have in common, and `per_group` those of which
+    each frame has its own, as it always has its bias. `tail` sets `long_tail` or `outliers` of `Readout`.
 
     A scene's levels share a bias. Each has a flux, and a variance of its signal, whose measurement enters as
     a Gaussian term. `cic_per_flux` is free in scenes, and in every set where `share` names it.
-    `tail` holds values for `long_tail` or `outliers` of `Readout`.
 
     Attributes:
-        centre, precision: Of each entry's Gaussian term; the precision is 0 where it has none.
+        index: For each data set, the entry of the vector that each (group, column) of its table is.
+        lit: Whether the tables have the columns for uneven light, `PER_FLUX` and `SPREAD`.
+        centre, precision: Of each entry's Gaussian prior; the precision is 0 where it has none.
         optimizer: An optax optimiser, for a single data set; None is Fisher scoring.
     """
 
@@ -131,18 +142,18 @@ class Problem:
         count = 0
         for each, per_group in zip(self.sets, own, strict=True):
             table = np.empty((len(each.histogram.counts), self.first_hot + 2 * self.hot_stages), int)
+            levels = each.histogram.levels
             for column in range(table.shape[1]):
                 if column in share and tables:
                     table[:, column] = tables[0][0, column]
+                    continue
+                if column in share:
+                    table[:, column] = count
+                elif column == BIAS and levels:
+                    table[:, column] = count + np.unique(levels.bias_group, return_inverse=True)[1]
                 else:
-                    levels = each.histogram.levels
-                    if column == BIAS and levels and column not in share:
-                        table[:, BIAS] = count + np.unique(levels.bias_group, return_inverse=True)[1]
-                        count = table[:, BIAS].max() + 1
-                        continue
-                    new = len(table) if column in per_group and column not in share else 1
-                    table[:, column] = count + np.arange(new)
-                    count += new
+                    table[:, column] = count + np.arange(len(table) if column in per_group else 1)
+                count = table[:, column].max() + 1
             tables.append(table)
         return tables
 
@@ -153,7 +164,9 @@ class Problem:
             lower, upper = [*lower, 0, -np.inf], [*upper, 1, np.inf]
         hot = self.hot_stages
         self.lower[index] = np.maximum(self.lower[index], lower + [1] * hot + [0] * hot)
-        self.upper[index] = np.minimum(self.upper[index], upper + [self.stages] * hot + [0.45] * hot)
+        self.upper[index] = np.minimum(
+            self.upper[index], upper + [self.stages] * hot + [_MOST_HOT_RATE] * hot
+        )
         for name, value in data.fixed.items():
             if self.lit or name != "cic_per_flux":
                 self.hold(index[:, COLUMNS[name]], value)
@@ -185,16 +198,11 @@ class Problem:
         self.lower[entries] = self.upper[entries] = value
         self.free[entries] = False
 
-    @property
-    def likelihoods(self) -> list[Likelihood]:
-        """The same likelihoods as differentiable functions of `Params`."""
-        return [Likelihood(each.working, self.model, self.stages, method=self.method) for each in self.sets]
-
     def cic_is_ratio(self, number: int) -> bool:
         return self.models[number].cic_is_ratio
 
     def vector(self, points: Sequence[Params | Maximum], hot: HotStages | None = None) -> np.ndarray:
-        """The vector, within bounds, nearest to one point a data set. The first wins shared entries."""
+        """Return the vector for one point per data set, within bounds. Shared entries are the first's."""
         x = np.zeros(self.layout.size)
         for given, index in zip(points[::-1], self.index[::-1], strict=True):
             point, per_flux, spread = given if isinstance(given, Maximum) else Maximum(given)
@@ -212,7 +220,7 @@ class Problem:
         return self.models[number].params(x[self.index[number]])
 
     def maximum(self, x: np.ndarray, number: int = 0) -> Maximum:
-        """`params` with the light's terms, from which `vector` gives these entries back."""
+        """Return one data set's `params` with the terms for uneven light: the inverse of `vector`."""
         table = x[self.index[number]]
         light = (float(table[0, PER_FLUX]), table[:, SPREAD]) if self.lit else ()
         return Maximum(self.params(x, number)[0], *light)
@@ -229,9 +237,9 @@ class Problem:
         return Evaluation(float(trial.value), float(trial.round_off), score, trial.information, trial.scores)
 
     def log_likelihood(self, x: np.ndarray, number: int = 0) -> float:
-        """Of one data set's pixels alone."""
+        """Return the log-likelihood of one data set's pixels, without the priors."""
         return float(sum(block.statistics()[0].sum() for block in self.blocks(x, number)))
 
     def blocks(self, x: np.ndarray, number: int = 0) -> Iterator[Block]:
-        """One data set's counts beside the model, some groups at a time."""
+        """Yield one data set's counts with the model's probabilities, a few groups at a time."""
         return self.models[number].at(x[self.index[number]])

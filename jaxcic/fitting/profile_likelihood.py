@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcic.fitting.engine.derivatives import BIAS, CIC, GAIN, NOISE, SPREAD
-from jaxcic.fitting.engine.scoring import DISTANCE_GOAL
+from jaxcic.fitting.engine.scoring import DISTANCE_GOAL, NEAR_TIE
 from jaxcic.fitting.estimates import covariance_at, means_over_groups
 from jaxcic.fitting.problem import COLUMNS, Problem
 from jaxcic.fitting.solving import Solution, solve
@@ -15,9 +15,12 @@ from jaxcic.params import stage_probability
 
 # An end is found to within this many standard deviations.
 _TOLERANCE = 0.004
-# From this near a held maximum, the estimated distance gives its height to well within that tolerance.
+# A refit stops at this estimated distance to its maximum, and adds it: that is well within the tolerance.
 _NEAR_ENOUGH = 0.01
+# The most steps outwards in search of an end, and the secant steps that are tried before Brent's method.
 _MAX_STEPS, _SECANT_STEPS = 40, 3
+# A start is extrapolated along the covariance only if no parameter changes by more than this fraction.
+_MOST_EXTRAPOLATION = 0.3
 # These are stepped in their logarithm.
 _SCALES = ("gain", "read_noise")
 
@@ -65,7 +68,7 @@ class ProfileLikelihood:
         point = self._maximise(value, self._start(nearest, value))
         if not point.converged:
             again = self._maximise(value, self.points[0].x)
-            point = max(point, again, key=lambda each: each.log_likelihood + 0.01 * each.converged)
+            point = max(point, again, key=lambda each: each.log_likelihood + NEAR_TIE * each.converged)
         self.points.append(point)
         return point
 
@@ -76,7 +79,7 @@ class ProfileLikelihood:
         """Follow the peak's covariance from a known point, as far as that can be trusted."""
         step = self._direction * (value - near.held)
         scales = ~np.isin(self.problem.column, (BIAS, SPREAD))
-        if np.all(np.abs(step[scales]) <= 0.3 * near.x[scales]):
+        if np.all(np.abs(step[scales]) <= _MOST_EXTRAPOLATION * near.x[scales]):
             return near.x + step
         return near.x
 
@@ -97,7 +100,7 @@ class ProfileLikelihood:
         return ProfilePoint(value, x, state.value + (state.distance if arrived else 0.0), arrived)
 
     def _maximise_at_mean_bias(self, held: Problem, mean: float, x: np.ndarray) -> Solution:
-        """Take turns at the shared parameters and at the groups' biases, whose steps keep their mean."""
+        """Alternate between fitting the shared parameters and a Newton step in the biases at a fixed mean."""
         entries, weights = self._entries, self._weights
         biases = x[entries] + mean - x[entries] @ weights
         for _ in range(20):

@@ -20,6 +20,7 @@ from jaxcic.models.fft_grid import FFTGrid
 
 # Tables are padded to these rows and shared parameters, times a power of four, so fits share a program.
 _LEAST_ROWS, _LEAST_SHARED = 32, 12
+# An optax optimiser cannot change the FFT as it runs, so it is restarted on a new one, at most this often.
 _MOST_GRIDS = 4
 
 # Called after every evaluation, for a progress bar.
@@ -120,10 +121,8 @@ class _Tables:
         return x[: self._size]
 
     def trial(self, here: Evaluation | None) -> Trial:
-        scores, information = (
-            np.zeros(self._index.shape),
-            np.zeros((*self._index.shape, self._index.shape[1])),
-        )
+        rows, columns = self._index.shape
+        scores, information = np.zeros((rows, columns)), np.zeros((rows, columns, columns))
         if here is None:
             return Trial(np.float64(0), np.float64(0), scores, information)
         groups = len(here.information)

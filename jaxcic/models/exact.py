@@ -47,20 +47,21 @@ def register_terms(
 
 
 def dispersion(xp: ModuleType, params: Params, signal_variance: Any) -> Any:
-    """The flux's variance over its mean, given the variance of the signal in e⁻²."""
+    """Return the flux's variance over its mean (its Fano factor), given the signal's variance in e⁻²."""
     variance = signal_variance / params.gain**2
     limit = xp.where(variance < 0, MIN_DISPERSION, MAX_DISPERSION)
     return variance / xp.sqrt(params.flux**2 + (variance / limit) ** 2 + 1e-18)
 
 
 def log_poisson(u: Array, params: Params, signal_variance: Any = None, long_tail: Any = None) -> Array:
-    """−flux·u, or its average over a spread of flux whose signal has this variance (e⁻²).
+    """Return the logarithm of the Poisson generating function, −flux·u, averaged over any variation of flux.
 
-    The spread is a Poisson sum of exponentials, the one that looks exactly like a higher gain: so the fit
-    takes nothing from its shape. The formula also holds for a variance measured below zero by chance.
+    The flux is taken to vary as a Poisson sum of exponentials, with `signal_variance` in e⁻². That looks
+    exactly like a higher gain, so the fit learns nothing from its shape. A variance that was measured below
+    zero by chance is allowed.
 
-    A Gamma spread does show in the shape. `long_tail`, between 0 and 1, is the share of the gain that is
-    really such a spread; the mean and the variance stay as they are.
+    A Gamma-distributed flux does change the shape. `long_tail`, between 0 and 1, is the fraction of the gain
+    that is really such a variation; the mean and the variance stay as they are.
     """
     cluster: Any = 1.0
     if signal_variance is not None:

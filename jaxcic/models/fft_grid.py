@@ -1,7 +1,7 @@
 """How large an FFT a model needs, and whether a given one is large enough.
 
-Array sizes are fixed at compilation, while what they must be depends on the parameters. A `FFTGrid` holds the
-sizes. `place` works on NumPy values and on traced ones, so both the planner and compiled code can ask it.
+Array sizes are fixed at compilation, but the sizes that are needed depend on the parameters. An `FFTGrid`
+holds them. `xp` is NumPy or JAX, so that both the planner and compiled code can test a grid with `place`.
 """
 
 from types import ModuleType
@@ -14,15 +14,22 @@ from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.register import SERIES_LIMIT
 from jaxcic.params import HotStages, Params
 
-# Whatever is left out, of a tail or of a spectrum, is below exp(−_DEPTH).
-_DEPTH = 32.0
+# Whatever is left out, of a tail or of a spectrum, is below exp(−_CUTOFF).
+_CUTOFF = 32.0
 # Undoing the damping multiplies round-off by up to exp(_MAX_BOOST).
 _MAX_BOOST = 8.0
+# A Gaussian has 1e-16 of its probability beyond this many standard deviations.
+_NOISE_SIGMAS = 8.2
+# The least read noise, in bins. The number of frequencies that are needed grows as its inverse.
 MIN_NOISE_BINS = 0.25
-# For a scene, whose bins follow the noise of its darkest level and not the read noise.
+# A scene's bins follow the noise of its darkest level, so its read noise may be far less than a bin. Its
+# spectrum is cut off at `LOW_PASS` radians per bin instead.
 LOW_PASS, MIN_NOISE_BINS_OF_A_SCENE = 14.0, 0.01
+# Single electrons are not resolved at a read noise above this, in e⁻, and the avalanches' spectrum does not
+# ring at a P below this.
+_UNRESOLVED_NOISE, _IRREGULAR_PROBABILITY = 1.5, 0.05
 # Multiples of the sampling frequency that the least read noise needs.
-MOST_FOLDS = int(np.ceil(np.sqrt(2 * _DEPTH) / MIN_NOISE_BINS / (2 * np.pi)))
+MOST_FOLDS = int(np.ceil(np.sqrt(2 * _CUTOFF) / MIN_NOISE_BINS / (2 * np.pi)))
 # Frequencies evaluated at once; more are taken in blocks, to bound memory.
 BLOCK = 2**14
 
@@ -52,12 +59,15 @@ class FFTGrid(NamedTuple):
 
 
 class Readout(NamedTuple):
-    """How charge becomes bins: a pytree, in electrons, with the meanings that `Histogram` gives.
+    """How charge is read into bins: a pytree, in electrons. None leaves an effect out of the compiled code.
 
-    `signal_variance` has the shape of the flux. None leaves an effect out of the compiled code. `low_pass`,
-    in radians per bin, spares the frequencies of a read noise far narrower than the bins, where next to no
-    pixel is empty. It changes no moment below the eighth. `long_tail` is as for `exact.log_poisson`.
-    `outliers` is the odds that a pixel lies anywhere in the bins, whatever its charge.
+    Attributes:
+        first, width, bins: The first bin's centre, the bins' width, and their number.
+        cut_below, cut_above, noise_scale, deferred, edges: As in `Histogram`.
+        signal_variance, long_tail: As for `exact.log_poisson`. The variance has the shape of the flux.
+        low_pass: A cut-off in radians per bin, for light that leaves next to no pixel empty. It changes no
+            moment below the eighth.
+        outliers: The odds that a pixel is uniformly distributed over the bins, whatever its charge.
     """
 
     first: Any
@@ -87,15 +97,15 @@ class Window(NamedTuple):
     rate: Any
 
 
-class Reach(NamedTuple):
+class Support(NamedTuple):
     """Where a model's probability lies, in bins counted from the histogram's first.
 
     Attributes:
-        start: The whole number below which there is nothing.
-        pedestal: Bias plus the reach of the read noise, from which the charge's tail is measured.
+        start: The whole number below which the probability is negligible.
+        pedestal: Bias plus the extent of the read noise, from which the charge's tail is measured.
         gain: The tail's scale.
         events: Mean number of charges that start an avalanche.
-        bandwidth: Radians per bin beyond which the spectrum is nothing.
+        bandwidth: Radians per bin beyond which the spectrum is negligible.
     """
 
     start: Any
@@ -105,10 +115,10 @@ class Reach(NamedTuple):
     bandwidth: Any
 
 
-def reach(
+def support(
     xp: ModuleType, model: str, stages: int, params: Params, readout: Readout, hot: HotStages | None = None
-) -> Reach:
-    """Chernoff bounds for Poisson-many exponential avalanches, which are wider than any model's own."""
+) -> Support:
+    """Return Chernoff bounds for a Poisson sum of exponential avalanches, which is wider than any model."""
     bias, gain = (params.bias - readout.first) / readout.width, params.gain / readout.width
     noise = xp.abs(params.read_noise) * readout.noise_scale / readout.width
     probability = xp.expm1(xp.log(xp.maximum(params.gain, 1.0)) / stages)
@@ -125,35 +135,38 @@ def reach(
         events = events + xp.sum(xp.abs(hot.rate))
     # The paper's distribution starts at x = 0, so its mean falls half an electron short of the gain.
     low_gain = gain - (0.5 / readout.width if model == "paper" else 0.0)
-    start = bias - 8.2 * noise - 1 + low_gain * xp.maximum(xp.sqrt(least) - np.sqrt(_DEPTH), 0) ** 2
+    start = (
+        bias - _NOISE_SIGMAS * noise - 1 + low_gain * xp.maximum(xp.sqrt(least) - np.sqrt(_CUTOFF), 0) ** 2
+    )
 
     if readout.deferred is not None:
         # An amplifier that overshoots takes charge from the next pixel, and so makes a tail below the bias.
         overshoot = xp.maximum(-readout.deferred, 0.0)
-        start = start - overshoot * gain * (xp.sqrt(events) + np.sqrt(_DEPTH)) ** 2
+        start = start - overshoot * gain * (xp.sqrt(events) + np.sqrt(_CUTOFF)) ** 2
         gain = gain * (1 + overshoot)
     # Bright pixels make a smooth distribution, unless single electrons are resolved or the gain is regular.
-    bandwidth = np.sqrt(2 * _DEPTH) / xp.maximum(noise, 1e-6)
+    bandwidth = np.sqrt(2 * _CUTOFF) / xp.maximum(noise, 1e-6)
     if readout.low_pass is not None:
-        bandwidth = xp.minimum(bandwidth, readout.low_pass * _DEPTH**0.125)
-    smooth = (least > 2 * _DEPTH) & (noise * readout.width > 1.5) & (probability < 0.05)
-    charge_bandwidth = 2 * xp.sqrt(_DEPTH / xp.maximum(least - _DEPTH, _DEPTH)) / xp.abs(low_gain)
-    bandwidth = xp.where(smooth, xp.minimum(bandwidth, charge_bandwidth), bandwidth)
-    return Reach(xp.floor(start), bias + 8.2 * noise + 1, gain, events, bandwidth)
+        bandwidth = xp.minimum(bandwidth, readout.low_pass * _CUTOFF**0.125)
+    smooth = (noise * readout.width > _UNRESOLVED_NOISE) & (probability < _IRREGULAR_PROBABILITY)
+    smooth &= least > 2 * _CUTOFF
+    per_gain = 2 * xp.sqrt(_CUTOFF / xp.maximum(least - _CUTOFF, _CUTOFF))
+    bandwidth = xp.where(smooth, xp.minimum(bandwidth, per_gain / xp.abs(low_gain)), bandwidth)
+    return Support(xp.floor(start), bias + _NOISE_SIGMAS * noise + 1, gain, events, bandwidth)
 
 
-def damping(xp: ModuleType, where: Reach, size: int) -> Any:
-    """The rate per bin by which to damp the distribution, so that its tail does not wrap round."""
+def damping(xp: ModuleType, where: Support, size: int) -> Any:
+    """Return the rate per bin of the exponential damping that keeps the tail from wrapping round."""
     room = xp.maximum(where.start + size - where.pedestal, 0) / where.gain
     depth = xp.maximum(xp.sqrt(room) - xp.sqrt(where.events), 0) ** 2
     # Rare events have a fainter tail, but the derivative in their rate does not.
     depth = xp.where(room > 0, depth - xp.log(xp.minimum(where.events + 1e-3, 1.0)), 0.0)
     # What does wrap round is spread over a gain's width, so a wide tail leaves less in each bin.
     depth = depth + xp.log(xp.minimum(xp.maximum(where.gain / 20, 1.0), 100.0))
-    return xp.maximum(_DEPTH - depth, 0).max() / size
+    return xp.maximum(_CUTOFF - depth, 0).max() / size
 
 
-def holds_bins(where: Reach, rate: Any, readout: Readout, size: int) -> Any:
+def covers_bins(where: Support, rate: Any, readout: Readout, size: int) -> Any:
     """Whether an FFT of this length and damping gives all of the histogram's bins accurately."""
     span = (readout.bins - where.start).max()
     return (rate == 0) | ((rate * span <= _MAX_BOOST) & (span <= size))
@@ -162,42 +175,47 @@ def holds_bins(where: Reach, rate: Any, readout: Readout, size: int) -> Any:
 def place(
     xp: ModuleType, grid: FFTGrid, params: Params, readout: Readout, hot: HotStages | None = None
 ) -> tuple[Window, Any]:
-    """The window for these parameters, and whether `grid` covers them."""
-    where = reach(xp, grid.model, grid.stages, params, readout, hot)
+    """Return the FFT's window for these parameters, and whether `grid` is accurate there."""
+    where = support(xp, grid.model, grid.stages, params, readout, hot)
     rate = damping(xp, where, grid.size)
-    covered = holds_bins(where, rate, readout, grid.size) & holds_spectrum(xp, grid, where, params, readout)
+    covered = covers_bins(where, rate, readout, grid.size) & _covers_spectrum(
+        xp, grid, where, params, readout
+    )
     return Window(where.start, rate), covered
 
 
-def holds_spectrum(xp: ModuleType, grid: FFTGrid, where: Reach, params: Params, readout: Readout) -> Any:
+def _covers_spectrum(xp: ModuleType, grid: FFTGrid, where: Support, params: Params, readout: Readout) -> Any:
     """Whether `grid` has the frequencies and terms that this model needs, and its fast paths are accurate."""
     covered = where.bandwidth.max() <= 2 * np.pi * grid.frequencies / grid.size
     if grid.model == "paper":
-        covered &= (params.gain >= MIN_PAPER_GAIN * (1 - 1e-9)) & (poisson_terms(xp, params) <= grid.terms)
+        covered &= (params.gain >= MIN_PAPER_GAIN * (1 - 1e-9)) & (
+            poisson_terms(xp, params.flux) <= grid.terms
+        )
     if grid.electrons:
         charge, register = electrons_needed(xp, grid.stages, params, readout)
         covered &= (charge <= grid.electrons) & (xp.minimum(register, charge) <= grid.register_electrons)
     if grid.model == "exact" and not grid.direct:
-        covered &= series_holds(xp, params, grid.stages)
+        covered &= closed_form_is_accurate(xp, params, grid.stages)
     if grid.interpolate:
-        covered &= is_smooth(xp, grid, params, readout)
+        covered &= can_interpolate(xp, grid, params, readout)
     return covered
 
 
 def electrons_needed(xp: ModuleType, stages: int, params: Params, readout: Readout) -> tuple[Any, Any]:
-    """The most electrons that can reach one of the bins, and that the paper's register can make itself."""
-    top = readout.first + (readout.bins + 1) * readout.width + 8.2 * params.read_noise * readout.noise_scale
-    register = xp.sqrt(params.gain) * (xp.sqrt(stages * xp.abs(params.register_cic)) + np.sqrt(_DEPTH)) ** 2
+    """Return the most electrons that can reach a bin, and the most that the paper's register can make."""
+    top = readout.first + (readout.bins + 1) * readout.width
+    top = top + _NOISE_SIGMAS * params.read_noise * readout.noise_scale
+    register = xp.sqrt(params.gain) * (xp.sqrt(stages * xp.abs(params.register_cic)) + np.sqrt(_CUTOFF)) ** 2
     return top - xp.asarray(params.bias).min(), register
 
 
-def series_holds(xp: ModuleType, params: Params, stages: int) -> Any:
+def closed_form_is_accurate(xp: ModuleType, params: Params, stages: int) -> Any:
     """Whether the register's closed form is accurate."""
     gentle = xp.log(params.gain) <= stages * np.log1p(SERIES_LIMIT)
     return gentle & (xp.asarray(params.register_cic).max() <= SERIES_LIMIT)
 
 
-def is_smooth(xp: ModuleType, grid: FFTGrid, params: Params, readout: Readout) -> Any:
+def can_interpolate(xp: ModuleType, grid: FFTGrid, params: Params, readout: Readout) -> Any:
     """Whether the register's transform may be interpolated across frequencies."""
     # Past π per electron, whole electrons make the spectrum repeat.
     smooth = 2 * grid.frequencies <= grid.size * readout.width
@@ -205,9 +223,9 @@ def is_smooth(xp: ModuleType, grid: FFTGrid, params: Params, readout: Readout) -
     return smooth & (xp.log(params.gain) <= grid.stages * np.log1p(SERIES_LIMIT))
 
 
-def poisson_terms(xp: ModuleType, params: Params) -> Any:
-    """Terms that leave out under 1e-16 of a Poisson distribution, and of its derivatives."""
-    flux = xp.maximum(params.flux, 0.0).max()
+def poisson_terms(xp: ModuleType, flux: Any) -> Any:
+    """Return how many terms leave out under 1e-16 of a Poisson distribution, and of its derivatives."""
+    flux = xp.maximum(flux, 0.0).max()
     return flux + 8.6 * xp.sqrt(flux) + 7 + 4 * xp.minimum(flux, 1.0) ** 0.25
 
 
@@ -216,6 +234,6 @@ def power_of_two(value: float) -> int:
 
 
 def round_up(value: float) -> int:
-    """Few sizes mean few compilations; large FFTs also get a size between the powers of two."""
+    """Return the next FFT size: a power of two or, from 1536 up, ¾ of one. Each size is a compilation."""
     size = power_of_two(value)
     return size * 3 // 4 if size >= 2048 and value <= size * 3 // 4 else size

@@ -17,10 +17,12 @@ from jax.typing import ArrayLike
 
 from jaxcic.models.precision import require_float64
 
+# The series ends at this many terms, or when the remainder is this fraction of the sum of their magnitudes.
 _MOST_TERMS = 20_000_000
 _NEGLIGIBLE = 1e-20
 # Terms that vanish at z = 0 still carry derivatives; this many more keep the first six exact.
 _EXTRA_TERMS = 6
+# An alternating series may lose six of float64's digits, which leaves nine.
 _WORST_CANCELLATION = 1e6
 _RESCALE = 2.0**300
 
@@ -62,7 +64,7 @@ def _terminates(a: Array) -> Array:
 
 
 def _series(a: Array, b: Array, c: Array, z: Array) -> tuple[Array, Array]:
-    """(m, s) with ₂F₁ = m·exp(s); m is NaN where the series cannot give nine digits."""
+    """Sum Gauss's series. Return (m, s) with ₂F₁ = m·exp(s); m is NaN where it would lack nine digits."""
     finite = _terminates(a)
     usable = (finite | (jnp.abs(z) < 1)) & (c > 0) & jnp.isfinite(a + b + c + z)
 
@@ -85,7 +87,7 @@ def _series(a: Array, b: Array, c: Array, z: Array) -> tuple[Array, Array]:
             state.total * shrink + term,
             lax.stop_gradient(state.bound * shrink * jnp.abs(factor) * jnp.maximum(jnp.abs(b + k), 1)),
             lax.stop_gradient(state.magnitude * shrink + jnp.abs(term)),
-            state.log_scale + large * math.log(_RESCALE),
+            state.log_scale + jnp.where(large, math.log(_RESCALE), 0.0),
             jnp.where(unfinished(state).any(), 0, state.settled + 1),
         )
 

@@ -10,7 +10,7 @@ NODES = {"exact": 96, "paper": 160}
 
 @cache
 def frequency_interpolation(frequencies: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Fractional frequency indices, and the matrix that takes values there to 0 … frequencies − 1.
+    """Return fractional frequency indices, and the matrix that interpolates from them to 0 … frequencies − 1.
 
     The register's transforms are smooth in the logarithm of frequency, and their poles lie at least two
     indices from zero, so Chebyshev nodes in asinh(index/2) reach round-off.
@@ -20,7 +20,7 @@ def frequency_interpolation(frequencies: int, count: int) -> tuple[np.ndarray, n
 
 
 def chebyshev_interpolation(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes from 0 to the last of the `points`, and the matrix that takes values there to all of them."""
+    """Return Chebyshev nodes from 0 to the last of `points`, and the barycentric interpolation matrix."""
     angles = np.pi * (np.arange(count) + 0.5) / count
     nodes = points[-1] * (1 - np.cos(angles)) / 2
     barycentric = (-1.0) ** np.arange(count) * np.sin(angles)

@@ -1,4 +1,8 @@
-"""What a histogram brings to the likelihood, as a pytree, and the way from parameters to its cells."""
+"""A histogram as a pytree in electrons, and its log-likelihood as a compiled function.
+
+A group is one row of the histogram: a frame, or in a scene a level of light. Its cells are its bins, and the
+two censored ranges below and above them.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,13 +22,19 @@ _BLOCK_CELLS = 2**18
 
 
 class LevelTerms(NamedTuple):
-    """A scene's measurements in electrons: each level's mean about that of all pixels, and its spread."""
+    """What was measured of each level of a scene, in electrons.
+
+    Attributes:
+        excess: The level's mean, less that of all pixels.
+        variance, scale: The variance of the signal within the level, and the error of that.
+    """
 
     excess: Any
     variance: Any
     scale: Any
 
     def fluxes(self, params: Params, cic_per_flux: Any = None) -> Any:
+        """Return each level's flux. A single `params.flux` is taken as their mean."""
         if np.ndim(params.flux):
             return params.flux
         response = params.gain * (1 if cic_per_flux is None else 1 + cic_per_flux)
@@ -43,7 +53,8 @@ class Observed(NamedTuple):
     """A histogram in electrons. Every array with an axis of groups has it first.
 
     Attributes:
-        variance_within: Stands for the read-out's `signal_variance` where each group has its own flux.
+        offset_weights: For each group, the distribution of the fractional bias offsets left in its pixels.
+        variance_within: Replaces the read-out's `signal_variance` where each group has its own flux.
     """
 
     counts: Cells
@@ -65,7 +76,7 @@ class Observed(NamedTuple):
         return ModelInputs(params._replace(bias=bias, flux=flux.reshape(-1, 1)), readout, hot)
 
     def damped(self, grid: FFTGrid, window: Window, point: ModelInputs) -> Array:
-        """What the FFT gives, which `to_cells` turns into probabilities."""
+        """Return the inverse FFT of the damped spectrum, which `to_cells` turns into probabilities."""
         spectrum = half_spectrum(grid, window, point.params, point.readout, self.offset_weights, point.hot)
         return jnp.fft.irfft(spectrum, grid.size)
 
@@ -73,7 +84,7 @@ class Observed(NamedTuple):
         return to_cells(self.damped(grid, window, point), window, self.readout, self.counts.bins.shape[1])
 
     def padded(self, length: int) -> "Observed":
-        """With empty bins up to this length, so that unlike histograms have one shape. It is for NumPy."""
+        """Append empty bins up to `length`, so that different histograms have one shape. NumPy only."""
         bins, edges = int(self.readout.bins), self.readout.edges
         counts = np.zeros((len(self.counts.bins), length))
         counts[:, :bins] = self.counts.bins[:, :bins]
@@ -95,7 +106,7 @@ class Observed(NamedTuple):
 
 
 def by_group(compute: Callable[[Any], Any], groups: int, cells: int) -> Any:
-    """`compute(index)`, whose results start with an axis of groups, for all groups of so many cells each."""
+    """Return `compute(index)` for all groups of so many `cells` each, in batches that bound the memory."""
     rows = max(_BLOCK_CELLS // cells, 1)
     if groups <= rows:
         return compute(slice(None))
@@ -105,7 +116,7 @@ def by_group(compute: Callable[[Any], Any], groups: int, cells: int) -> Any:
 
 @jax.custom_batching.custom_vmap
 def _all_in_batch(flag: Array) -> Array:
-    """Under `vmap`, one flag for the whole batch; else `cond` would run both of its branches."""
+    """Return `flag`; under `vmap`, whether it holds for the whole batch, so that `cond` runs one branch."""
     return flag
 
 
@@ -113,15 +124,15 @@ _all_in_batch.def_vmap(lambda size, batched, flag: (_all_in_batch(jnp.all(flag))
 
 
 def on_first_accurate_grid(
-    tiers: tuple[FFTGrid, ...], compute: Callable[[FFTGrid, Window], Any], point: ModelInputs
+    grids: tuple[FFTGrid, ...], compute: Callable[[FFTGrid, Window], Any], point: ModelInputs
 ) -> Any:
-    """`compute(grid, window)` on the first grid that covers the point; NaN if none does."""
-    grid = tiers[0]
+    """Return `compute(grid, window)` on the first grid that is accurate at the point, or NaN if none is."""
+    grid = grids[0]
     window, covered = place(jnp, grid, *jax.lax.stop_gradient(point))
-    if len(tiers) == 1:
+    if len(grids) == 1:
         # A product, so that the gradient is NaN too.
         return jax.tree.map(lambda leaf: leaf * jnp.where(covered, 1.0, jnp.nan), compute(grid, window))
-    slow = jax.checkpoint(lambda: on_first_accurate_grid(tiers[1:], compute, point))
+    slow = jax.checkpoint(lambda: on_first_accurate_grid(grids[1:], compute, point))
     return jax.lax.cond(_all_in_batch(covered), lambda: compute(grid, window), slow)
 
 
@@ -130,7 +141,7 @@ def log_probability(counts: Array, probabilities: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def log_likelihood(tiers: tuple[FFTGrid, ...], observed: Observed, point: ModelInputs) -> Array:
+def log_likelihood(grids: tuple[FFTGrid, ...], observed: Observed, point: ModelInputs) -> Array:
     groups = len(observed.counts.bins)
 
     def compute(grid: FFTGrid, window: Window) -> Array:
@@ -143,9 +154,9 @@ def log_likelihood(tiers: tuple[FFTGrid, ...], observed: Observed, point: ModelI
 
         return by_group(of_groups, groups, grid.size).sum()
 
-    return on_first_accurate_grid(tiers, compute, point)
+    return on_first_accurate_grid(grids, compute, point)
 
 
 @partial(jax.jit, static_argnums=0)
-def probabilities(tiers: tuple[FFTGrid, ...], observed: Observed, point: ModelInputs) -> Array:
-    return on_first_accurate_grid(tiers, lambda grid, window: observed.cells(grid, window, point).bins, point)
+def probabilities(grids: tuple[FFTGrid, ...], observed: Observed, point: ModelInputs) -> Array:
+    return on_first_accurate_grid(grids, lambda grid, window: observed.cells(grid, window, point).bins, point)

@@ -9,9 +9,10 @@ from jaxcic.models.interpolation import chebyshev_interpolation
 from jaxcic.models.paper.multiplication import gain_pmf
 from jaxcic.models.paper.numerics import convolve
 from jaxcic.models.paper.readout import poisson_pmf
-from jaxcic.models.paper.register_charge import H, q0_norm
+from jaxcic.models.paper.register_charge import H, no_charge_probability, q0_norm
 from jaxcic.params import Params
 
+# Chebyshev nodes in ln x at which the sum of H over the stages is evaluated.
 _NODES = 96
 
 
@@ -30,7 +31,7 @@ def _register_pmf(grid: FFTGrid, params: Params) -> Array:
     register = params.register_cic, params.gain, grid.stages
     nodes, matrix = chebyshev_interpolation(np.log(np.arange(1.0, grid.register_electrons)), _NODES)
     summed = H(jnp.arange(1.0, grid.stages + 1)[:, None], np.exp(nodes), *register).sum(axis=0)
-    empty = jnp.exp(grid.stages * jnp.log1p(-params.register_cic))
+    empty = no_charge_probability(params.register_cic, grid.stages)
     return jnp.append(empty, summed @ matrix) / q0_norm(*register)
 
 

@@ -11,40 +11,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcic.models.interpolation import NODES
+from jaxcic.errors import InputError
+from jaxcic.models.paper.register_charge import no_charge_probability, transform_of_h
 from jaxcic.params import Params
 
 # Below this gain the normalisers of Eq. Pnexactnorm cancel to nothing, and the model means little.
 MIN_GAIN = 2.0
+# This many Gauss nodes give the sum over the stages to 1e-11.
 _STAGE_NODES = 40
 
 
-def register_transform(t: Array, params: Params, stages: int, *, direct: bool = False) -> Array:
-    """E[exp(−t·x)] under the normalised q⁰ (Eq. q), for a vector of complex t in 1/e⁻.
+def check_paper_gain(gain: float) -> None:
+    """Refuse a concrete gain below `MIN_GAIN`, by more than round-off."""
+    if gain < MIN_GAIN * (1 - 1e-9):
+        raise InputError(
+            f"the paper model needs a gain of at least {MIN_GAIN:g}, not {gain:g}; use the exact model"
+        )
 
-    The sum over r is a Gauss quadrature, or with `direct` the sum of every term.
-    """
-    rate = params.register_cic
-    log_gain, log_none = jnp.log(params.gain), jnp.log1p(-rate)
+
+def register_transform(t: Array, params: Params, stages: int) -> Array:
+    """Return E[exp(−t·x)] under the normalised q⁰ (Eq. q), for a vector of complex t in 1/e⁻."""
+    # The value at t = 0 is the normaliser.
     t = jnp.append(t, 0.0)
-    u0, inverse_s = -jnp.expm1(-t), jnp.exp(t)
+    of_stage = transform_of_h(t, params.register_cic, params.gain, stages)
 
-    def term(r: Array) -> Array:
-        """Σ H(r, x)·sˣ over x ≥ 1, divided by (1 − Q)^M."""
-        inverse_gain = jnp.exp(-log_gain * (r + 1) / (2 * stages))
-        z0 = jnp.exp(-inverse_gain)
-        odds = rate * inverse_gain * jnp.exp(-log_none)
-        pole = 1 / (z0 * u0 - jnp.expm1(-inverse_gain))
-        power, power_at_zero = jnp.exp((r - 1) * jnp.log1p(odds * pole)), (1 + odds) ** (r - 1)
-        at_zero = power_at_zero * (1 - (r - 1) * odds / (1 + odds))
-        return odds * (pole * power - (power - power_at_zero) * (inverse_s / z0) - at_zero)
+    @jax.checkpoint
+    def add_stage(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        r, weight = node
+        return total + weight * of_stage(r), None
 
-    nodes, weights = (np.arange(1.0, stages + 1), np.ones(stages)) if direct else _stage_quadrature(stages)
-    if t.size <= NODES["paper"] + 1:
-        total = 1 + (weights[:, None] * jax.vmap(term)(jnp.asarray(nodes))).sum(axis=0)
-    else:
-        add = jax.checkpoint(lambda total, node: (total + node[1] * term(node[0]), None))
-        total, _ = jax.lax.scan(add, jnp.ones_like(t), (nodes, weights))
+    empty = no_charge_probability(params.register_cic, stages) * jnp.ones_like(t)
+    total, _ = jax.lax.scan(add_stage, empty, _stage_quadrature(stages))
     return total[:-1] / total[-1].real
 
 
@@ -60,6 +57,7 @@ def poisson_transform(t: Array, params: Params, terms: int) -> Array:
     ratio, s = rest / (rest + z0 * u0), 1 - u0
     flux = jnp.asarray(params.flux, float)
 
+    # `edge` is the Catalan term, `norm` is F_n at t = 0, and `weight` is the Poisson probability of n.
     def add_electron(carry: tuple[Array, ...], n: Array) -> tuple[tuple[Array, ...], None]:
         total, transform, norm, edge, s_power, weight = carry
         transform, norm = transform * ratio - edge * s_power, norm - edge

@@ -1,14 +1,14 @@
-"""ln p(reading | flux) for one camera: its `response` tabulated once, and read at one cost for any flux.
+"""ln p(reading | flux) for one camera, tabulated once from its `response` and then interpolated.
 
-With λ the flux, the table holds p₀ and H of
+With λ the flux, the table holds p₀ (`empty`) and H (`lit`), which is not the paper's H, of
 
     p(x | λ) = exp(−decay·λ)·p₀(x) + λ·H(x, λ)
 
 The first term keeps the slope and curvature right down to no flux, where ln p is nearly singular and ln H is
 smooth. ln H is a cubic spline in the flux. A second plane holds the chance of x or more in the same way.
 
-In tails that `response` cannot resolve, H follows the formula for exponential avalanches (Eq. Erlang), joined
-on in value and slope. So a fit that starts far from the data still has a gradient that leads to them.
+In tails that `response` cannot resolve, H follows the formula for exponential avalanches (Eq. Erlang),
+matched in value and slope. So a fit that starts far from the data still has a gradient that leads to them.
 """
 
 import math
@@ -44,7 +44,13 @@ class Table(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """The point below each reading, counted through all planes; its share of the next; and its ln p₀."""
+    """Where readings lie in a `Table`.
+
+    Attributes:
+        point: The tabulated point below each reading, as a flat index through all the planes.
+        share: The fraction of the way from that point to the next.
+        empty: The reading's ln p₀.
+    """
 
     point: Any
     share: Any
@@ -77,20 +83,20 @@ def tabulate(xp: ModuleType, grid: Grid, rows: Any, dark: Response) -> Table:
     upper = values[np.maximum(np.arange(len(rows)), 1), 1] > _RESOLVED
     lower = 1 - values[:, 1] + values[:, 0] > _RESOLVED
     known = xp.stack([upper & lower, upper], axis=1) & (lit > 0)
-    logs, guide = xp.log(xp.where(known, lit, 1.0)), _erlang(xp, dark.moments, signals, fluxes)
-    planes = xp.stack([_continued(xp, logs[:, each], known[:, each], guide[each]) for each in (0, 1)])
+    logs, asymptote = xp.log(xp.where(known, lit, 1.0)), _erlang(xp, dark.moments, signals, fluxes)
+    planes = xp.stack([_extrapolated(xp, logs[:, each], known[:, each], asymptote[each]) for each in (0, 1)])
 
     empty = chances(xp, grid, dark, points)[:, 0]
     known = (empty[1] > _RESOLVED) & (empty[0] > 0)
     # Past the last point that is resolved, the register's own charge falls off as one electron's does.
     single = xp.stack([xp.interp(points, signals, each) for each in planes[:, 0]])
     ratio = xp.log(xp.where(known, empty, 1.0)) - single
-    empty = single + ratio[:, xp.clip(np.arange(len(points)), *_ends(xp, known))]
+    empty = single + ratio[:, xp.clip(np.arange(len(points)), *_known_range(xp, known))]
     return Table(empty, spline(xp, planes))
 
 
 def _erlang(xp: ModuleType, moments: Moments, signals: np.ndarray, fluxes: np.ndarray) -> Any:
-    """Return both planes of ln H, to within a term for each column, if all noise were that of avalanches."""
+    """Return both planes of ln H, up to a constant for each column, in the Poisson-Erlang approximation."""
     from scipy import special
 
     scale = 2 * moments.mean_slope**2 / moments.variance_slope
@@ -104,21 +110,22 @@ def _erlang(xp: ModuleType, moments: Moments, signals: np.ndarray, fluxes: np.nd
     return xp.log(bessel * capped / events) - (xp.sqrt(capped) - xp.sqrt(height)) ** 2
 
 
-def _ends(xp: ModuleType, known: Any) -> tuple[Any, Any]:
+def _known_range(xp: ModuleType, known: Any) -> tuple[Any, Any]:
     """Return the first and the last index along axis 0 that is `known`."""
     return xp.argmax(known, axis=0), len(known) - 1 - xp.argmax(known[::-1], axis=0)
 
 
-def _continued(xp: ModuleType, logs: Any, known: Any, guide: Any) -> Any:
-    """Continue each column of `logs` beyond its `known` rows, as `guide` plus a straight line."""
-    # A column with no known row, at either edge, goes as the nearest that has some.
-    columns = xp.clip(np.arange(known.shape[1]), *_ends(xp, known.any(axis=0)))
-    excess, (first, last) = (logs - guide[: len(logs)])[:, columns], _ends(xp, known[:, columns])
-    rows = np.arange(len(guide))[:, None]
+def _extrapolated(xp: ModuleType, logs: Any, known: Any, asymptote: Any) -> Any:
+    """Extrapolate each column of `logs` beyond its `known` rows, as `asymptote` plus a straight line."""
+    # A column with no known row, at either edge, follows the nearest column that has some.
+    columns = xp.clip(np.arange(known.shape[1]), *_known_range(xp, known.any(axis=0)))
+    excess = (logs - asymptote[: len(logs)])[:, columns]
+    first, last = _known_range(xp, known[:, columns])
+    rows = np.arange(len(asymptote))[:, None]
     nearest = xp.clip(rows, first, last)
     inner = xp.clip(nearest + xp.sign(nearest - rows), first, last)
     edge, before = (xp.take_along_axis(excess, each, axis=0) for each in (nearest, inner))
-    return guide + edge + (edge - before) * xp.abs(rows - nearest)
+    return asymptote + edge + (edge - before) * xp.abs(rows - nearest)
 
 
 def locate(xp: ModuleType, grid: Grid, table: Table, signal: Any, plane: Any) -> Readings:
@@ -166,7 +173,7 @@ def _log_chance_jvp(grid: Grid, primals: tuple[Any, ...], tangents: tuple[Any, .
 def draw(
     grid: Grid, shape: tuple[int, ...], key: Array, table: Table, plane: Any, bias: Any, flux: Any
 ) -> Array:
-    """Return whole numbers of steps, by bisection on the chance of a value or more, which is in `plane`."""
+    """Draw readings in converter steps, by bisection on the survival function that `plane` holds."""
 
     def log_tail(value: Array) -> Array:
         return log_chance(grid, table, locate(jnp, grid, table, value * grid.step - bias, plane), flux)

@@ -20,7 +20,8 @@ _FAINT_ROWS, _BRIGHT_NODES, _KNEE = 8.0, 1.5, 0.01
 # Columns lie at whole values of 20·ln w + 1.5·√(w/gain), with w = (x + √(x² + (4σ)²))/2: a fifth of the read
 # noise σ apart at the bias, and as far apart as the rows in bright light.
 _FAINT_COLUMNS, _PEAK_WIDTH = 20.0, 4.0
-# Points to a column. A straight line between them is off by at most 0.002 in ln p.
+# Each column is subdivided into this many points. Linear interpolation between them is off by at most 0.002
+# in ln p; the error falls as the square of this number, and the table's size grows in proportion.
 SPLIT = 6
 # Less than 1e-14 of the readings lie further than this from their flux in √e⁻, whose σ is at most √½.
 _REACH = 5.7
@@ -29,18 +30,20 @@ LOWEST = 6.8
 
 
 def reach(level: Any, noise: Any) -> Any:
-    """Return the highest level that the noise about `level` reaches. All are in e⁻ entering the register."""
+    """Return an upper limit on the readings at a flux of `level`. All are in e⁻ entering the register."""
     floor = noise**2 / 2
     return ((level + floor) ** 0.5 + _REACH) ** 2 - floor
 
 
 class Grid(NamedTuple):
-    """Where a table's nodes lie. It is static under `jit`. Readings are above the bias, in any one unit.
+    """The nodes of a table: a row for each flux, and a column for each signal. It is static under `jit`.
+
+    A signal is a reading less the bias, in any one unit.
 
     Attributes:
         noise, gain: The read noise, and the signal of one electron, that set the nodes' spacing.
         step: The converter's step.
-        decay: More than the number of avalanches that one electron of flux starts.
+        decay: An upper limit on the mean number of avalanches that one electron of flux starts.
         least_signal, most_signal: The range of the columns. The rows go from 0 to `most_flux`.
     """
 
@@ -101,10 +104,10 @@ class Grid(NamedTuple):
 
 
 def _coefficients(values: Any) -> Any:
-    """Return those of the cubic B-spline along the last axis, which has one more at each end."""
+    """Return the coefficients of the cubic B-spline through the last axis: one more at each end."""
     size = values.shape[-1] + 2
     matrix = (np.eye(size, k=-1) + 4 * np.eye(size) + np.eye(size, k=1)) / 6
-    # No knot next to the start. The last piece is a parabola, since it is continued beyond the table.
+    # Not-a-knot at the start. The last piece is a parabola, since it is extrapolated beyond the table.
     matrix[0, :5], matrix[-1, -4:] = (1, -4, 6, -4, 1), (-1, 3, -3, 1)
     return values @ np.linalg.inv(matrix)[:, 1:-1].T
 

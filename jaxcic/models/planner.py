@@ -1,4 +1,4 @@
-"""Choosing a grid for concrete parameters, and preferring one that has been compiled for already."""
+"""Choosing an `FFTGrid` for concrete parameters, preferring one for which code has been compiled already."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
@@ -9,13 +9,14 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.models import fft_grid as grids
 from jaxcic.models.fft_grid import FFTGrid, Readout, power_of_two, round_up
-from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
-from jaxcic.models.register import SERIES_LIMIT
+from jaxcic.models.paper_spectrum import check_paper_gain
+from jaxcic.models.register import SERIES_LIMIT, USUAL_MAX_GAIN
 from jaxcic.params import HotStages, Params
 
+# The longest FFT and the most Poisson terms, which bound memory and time.
 MAX_SIZE = 2**23
 MAX_TERMS = 2**14
-# The direct method holds this many of pⁿ(x) at most.
+# The direct method tabulates this many values of pⁿ(x) at most.
 _MOST_DIRECT_CELLS = 2**24
 
 _used: defaultdict[Hashable, set[FFTGrid]] = defaultdict(set)
@@ -41,7 +42,7 @@ class Planner:
         )
 
     def smallest(self, points: Sequence[Params], hot: HotStages | None = None, slack: float = 1.1) -> FFTGrid:
-        """The least grid, of a few sizes, that covers every point with a factor `slack` to spare."""
+        """Return the smallest grid that covers every point, with a factor `slack` to spare."""
         needs = np.array([self._needs(point, hot, slack) for point in points])
         size, bandwidth, terms = needs.max(axis=0)
         size, frequencies = int(size), round_up(max(256.0, slack * bandwidth * size / (2 * np.pi)))
@@ -57,32 +58,37 @@ class Planner:
                 "it needs too large an FFT or too many terms"
             )
         if self.method == "direct":
-            return self._on_electrons(FFTGrid(self.model, self.stages, size, frequencies), points, slack)
+            return self._with_electron_grid(
+                FFTGrid(self.model, self.stages, size, frequencies), points, slack
+            )
         direct = self.model == "exact" and not all(
-            np.ndim(point.register_cic) == 0 and grids.series_holds(np, point, self.stages)
+            np.ndim(point.register_cic) == 0 and grids.closed_form_is_accurate(np, point, self.stages)
             for point in points
         )
         grid = FFTGrid(self.model, self.stages, size, frequencies, terms, direct)
         interpolate = self.model != "standard" and frequencies <= grids.BLOCK
-        interpolate = interpolate and all(grids.is_smooth(np, grid, point, self.readout) for point in points)
+        interpolate = interpolate and all(
+            grids.can_interpolate(np, grid, point, self.readout) for point in points
+        )
         return grid._replace(interpolate=interpolate)
 
     def reusable(self, points: Sequence[Params], purpose: Hashable, hot: HotStages | None = None) -> FFTGrid:
-        """A grid already handed out for this `purpose`, if one will do, for it needs no new compilation."""
+        """Return a grid already used for this `purpose`, which needs no compiling, or else the smallest."""
         new = self.smallest(points, hot)
         effects = tuple(each is None for each in (*self.readout, hot))
         used = _used[purpose, self.model, self.stages, self.method, new.direct, effects]
         for grid in sorted(used):
+            # A far larger grid would cost more to run than a new one does to compile.
             affordable = grid.size <= 2 * new.size and grid.frequencies <= 3 * new.frequencies
             if affordable and (grid == new or self.covers(grid, points, hot)):
                 return grid
         used.add(new)
         return new
 
-    def _on_electrons(self, grid: FFTGrid, points: Sequence[Params], slack: float) -> FFTGrid:
+    def _with_electron_grid(self, grid: FFTGrid, points: Sequence[Params], slack: float) -> FFTGrid:
         needs = [grids.electrons_needed(np, self.stages, point, self.readout) for point in points]
         charge, register = (round_up(max(slack * need, 256.0)) for need in np.max(needs, axis=0))
-        terms = 4 * int(np.ceil(slack * max(grids.poisson_terms(np, point) for point in points) / 4))
+        terms = 4 * int(np.ceil(slack * max(grids.poisson_terms(np, point.flux) for point in points) / 4))
         if charge * terms > _MOST_DIRECT_CELLS:
             raise InputError(
                 f"the direct method would need {terms} Poisson terms over {charge} electrons; "
@@ -91,34 +97,34 @@ class Planner:
         return grid._replace(terms=terms, electrons=charge, register_electrons=min(register, charge))
 
     def _needs(self, params: Params, hot: HotStages | None, slack: float) -> tuple[int, float, float]:
-        """The FFT's length, the bandwidth in radians per bin, and the Poisson terms."""
+        """Return the FFT's length, the bandwidth in radians per bin, and the number of Poisson terms."""
         if (
             not all(np.isfinite(value).all() for value in params)
             or params.gain <= 0
             or params.read_noise <= 0
         ):
             raise InputError(f"parameters must be finite, with a positive gain and read noise, not {params}")
-        if self.model == "paper" and params.gain < MIN_PAPER_GAIN * (1 - 1e-9):
-            raise InputError(
-                f"the paper model needs a gain of at least {MIN_PAPER_GAIN:g}; use the exact model"
-            )
+        if self.model == "paper":
+            check_paper_gain(params.gain)
         readout = self.readout
-        where = grids.reach(np, self.model, self.stages, params, readout, hot)
+        where = grids.support(np, self.model, self.stages, params, readout, hot)
         if not readout.cut_above:
             # The brightest pixel varies by a few gains from frame to frame; the next frame should fit too.
             readout = readout._replace(bins=readout.bins + min(3 * np.max(where.gain), readout.bins / 2))
         roomy = where._replace(gain=where.gain * slack)
         # Small FFTs are rounded up so as to share programs, unless many groups make them costly.
         size = round_up(max(512.0 if np.size(params.bias) <= 8 else 256.0, slack * (readout.bins + 2)))
-        while size <= MAX_SIZE and not grids.holds_bins(roomy, grids.damping(np, roomy, size), readout, size):
+        while size <= MAX_SIZE and not grids.covers_bins(
+            roomy, grids.damping(np, roomy, size), readout, size
+        ):
             size = round_up(size + 1)
-        return size, np.max(where.bandwidth), grids.poisson_terms(np, params)
+        return size, np.max(where.bandwidth), grids.poisson_terms(np, params.flux)
 
 
-def widest(grid: FFTGrid) -> FFTGrid:
-    """A slower grid for compiled code to fall back on, good for any supported gain and read noise."""
+def fallback_grid(grid: FFTGrid) -> FFTGrid:
+    """Return a slower grid for compiled code to fall back on, good for any supported gain and read noise."""
     size = 4 * grid.size
-    direct = grid.direct or (grid.model == "exact" and (1 + SERIES_LIMIT) ** grid.stages < 1e4)
+    direct = grid.direct or (grid.model == "exact" and (1 + SERIES_LIMIT) ** grid.stages < USUAL_MAX_GAIN)
     terms = max(128, 2 * grid.terms) if grid.model == "paper" else 0
     wide = FFTGrid(grid.model, grid.stages, size, grids.MOST_FOLDS * size, terms, direct)
     if not grid.electrons:
@@ -129,7 +135,7 @@ def widest(grid: FFTGrid) -> FFTGrid:
 
 
 def enclosing(several: Sequence[FFTGrid]) -> FFTGrid:
-    """One grid that serves wherever any of these does."""
+    """Return one grid that is accurate wherever any of these is."""
     most = FFTGrid(*map(max, zip(*several, strict=True)))
     frequencies = round_up(max(each.frequencies * most.size / each.size for each in several))
     smooth = all(each.interpolate for each in several) and frequencies <= grids.BLOCK

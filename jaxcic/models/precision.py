@@ -1,6 +1,20 @@
-"""The float64 guard shared by every differentiable function."""
+"""The float64 guard, and conversion to float64, shared by every differentiable function."""
+
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    """Return whether JAX is tracing any value in the pytree, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(value: Any) -> Any:
+    """Return an array of floats. It is NumPy's unless the value is traced, so that it can size an array."""
+    return jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
 
 
 def require_float64() -> None:

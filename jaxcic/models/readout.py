@@ -20,6 +20,7 @@ from jaxcic.params import HotStages, Params
 
 # An outlier component, a little above the FFT's round-off, that keeps every logarithm finite.
 BIN_FLOOR = 1e-14
+# The same for the cells below and above the bins, which collect the round-off of many.
 _EDGE_FLOOR = 1e-12
 
 
@@ -39,7 +40,7 @@ def half_spectrum(
     offset_weights: ArrayLike | None = None,
     hot: HotStages | None = None,
 ) -> Array:
-    """The transform whose `irfft` of length `grid.size` is each bin's probability, damped and periodic.
+    """Return the spectrum whose `irfft` of length `grid.size` is each bin's probability, damped and periodic.
 
     `params.bias` has shape (groups, 1), and `params.flux` may too. The result is meaningful only where
     `place` finds the parameters covered.
@@ -54,6 +55,7 @@ def half_spectrum(
 
     def spectrum(index: Array) -> Array:
         def smooth(function: Callable[[Array], Array]) -> Array:
+            """Evaluate a function that is smooth in frequency, by interpolation if the grid allows it."""
             if not grid.interpolate:
                 return function(laplace_variable(index) / readout.width)
             nodes, matrix = frequency_interpolation(grid.frequencies, NODES[grid.model])
@@ -68,7 +70,7 @@ def half_spectrum(
             exponent += standard.log_transform(t / readout.width, params, readout.signal_variance)
         elif grid.model == "exact":
             rest, log_cic = smooth(lambda t: _exact_register(t, grid, params, readout, hot))
-            u = rest * _roughly_u(t / readout.width, params)
+            u = rest * _approximate_u(t / readout.width, params)
             exponent += exact.log_poisson(u, params, readout.signal_variance, readout.long_tail) + log_cic
         values = _binned(exponent, t, offset_weights)
         if pmf is not None:
@@ -83,7 +85,7 @@ def half_spectrum(
 
 
 def to_cells(damped: Array, window: Window, readout: Readout, length: int) -> Cells:
-    """From the FFT's result to probabilities, with `length` bins, and zero on a side that was cut away."""
+    """Undo the damping, and return the probabilities of `length` bins. A side that was cut away has none."""
     # The FFT is periodic; each of its points stands for the one bin that lies in the window.
     size = damped.shape[-1]
     index = jnp.arange(size, dtype=float)
@@ -100,6 +102,8 @@ def to_cells(damped: Array, window: Window, readout: Readout, length: int) -> Ce
 
 
 def _normalised(cells: Cells, readout: Readout) -> Cells:
+    """Add the floors and the outliers, and renormalise over the cells that were not cut away."""
+
     def floored(probability: Any, floor: Any) -> Any:
         return jnp.where(probability > -floor / 2, probability, -floor / 2) + floor
 
@@ -109,7 +113,8 @@ def _normalised(cells: Cells, readout: Readout) -> Cells:
     bins = floored(cells.bins, real * BIN_FLOOR) + real * (readout.outliers / readout.bins)
     total = bins.sum(axis=-1, keepdims=True) + below + above
     # The floors count towards the total only where they are much of it, so they bias no other bin.
-    floors = readout.bins * BIN_FLOOR + (2 - 1.0 * readout.cut_below - 1.0 * readout.cut_above) * _EDGE_FLOOR
+    open_sides = jnp.where(readout.cut_below, 0.0, 1.0) + jnp.where(readout.cut_above, 0.0, 1.0)
+    floors = readout.bins * BIN_FLOOR + open_sides * _EDGE_FLOOR
     total = total - floors * (1 - floors / total)
     return Cells(below / total, bins * (1 / total), above / total)
 
@@ -117,7 +122,7 @@ def _normalised(cells: Cells, readout: Readout) -> Cells:
 def _exact_register(
     t: Array, grid: FFTGrid, params: Params, readout: Readout, hot: HotStages | None
 ) -> Array:
-    """`exact.register_terms` in two rows, the first over `_roughly_u`."""
+    """Return the two `exact.register_terms` as rows, the first divided by `_approximate_u`."""
     # With deferred charge a pixel is the sum of two independent ones, scaled.
     shares = jnp.ones(1) if readout.deferred is None else jnp.stack([1 - readout.deferred, readout.deferred])
     u, log_cic = exact.register_terms(
@@ -128,23 +133,27 @@ def _exact_register(
         hot=hot,
         cic_per_flux=readout.cic_per_flux,
     )
-    return jnp.stack([u.sum(axis=0) * (1 / _roughly_u(t, params)), log_cic.sum(axis=0)])
+    return jnp.stack([u.sum(axis=0) * (1 / _approximate_u(t, params)), log_cic.sum(axis=0)])
 
 
-def _roughly_u(t: Array, params: Params) -> Array:
-    """The flux multiplies the error in u. Interpolating u over this keeps that error small where u is."""
+def _approximate_u(t: Array, params: Params) -> Array:
+    """Return u for exponential avalanches.
+
+    The flux multiplies any error in u, so its ratio to this is interpolated, which bounds the relative error.
+    """
     scaled = t * jax.lax.stop_gradient(params.gain) + 1e-30
     return scaled / (1 + scaled)
 
 
 @jax.custom_jvp
 def _binned(exponent: Array, t: Array, offset_weights: Any) -> Array:
-    """exp(exponent) times the transform of the converter's bin, and of the offsets left in the pixels.
+    """Return exp(exponent) times the transforms of the converter's bin and of the leftover bias offsets.
 
-    It is differentiable in the exponent alone. XLA cannot fuse a loop; without one, it would take the sines
-    again for every derivative.
+    It is differentiable in the exponent alone. The loops of two steps only keep XLA from fusing the
+    exponentials into each derivative, where it would compute them again.
     """
     half = jax.lax.map(jnp.exp, (t / 2).reshape(2, -1)).reshape(t.shape)
+    # The bin's transform is sinh(t/2)/(t/2), which needs its Taylor series near 0.
     small = t.real**2 + t.imag**2 < 1e-3
     series = 1 + t**2 * (1 / 24 + t**2 * (1 / 1920 + t**2 * (1 / 322560)))
     inverse = t.conj() * (1 / jnp.where(small, 1.0, t.real**2 + t.imag**2))
@@ -166,7 +175,7 @@ def _binned_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ar
 
 
 def folded(spectrum: Callable[[Array], Array], grid: FFTGrid) -> Array:
-    """The half spectrum that `irfft` takes, with frequencies past the Nyquist frequency aliased into it."""
+    """Return the half spectrum for `irfft`, with frequencies past the Nyquist frequency aliased into it."""
     size, count = grid.size, grid.frequencies
 
     def block(index: Array) -> Array:

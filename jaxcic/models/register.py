@@ -14,6 +14,7 @@ F(u) is a multiple of the step in ln s, plus the step in a polynomial.
 
 from functools import cache
 from math import comb
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,18 @@ from jax.typing import ArrayLike
 # The series below reach round-off for P and Q up to this value.
 SERIES_LIMIT = 0.02
 _ORDER = 9
+# Where the gain is traced, the closed form is used only if it is accurate up to this gain.
+USUAL_MAX_GAIN = 1e4
+
+
+def charge_moments(gain: Any, probability: Any) -> tuple[Any, Any, Any]:
+    """Return the mean square of one electron's output, then the mean and variance of the register's CIC.
+
+    The last two are for a unit of Q/P, to first order in Q. They are geometric sums over the stages.
+    """
+    square = (2 * gain**2 - gain * (1 - probability)) / (1 + probability)
+    variance = (gain**2 - 1) * 2 * (1 + probability) / (2 + probability) - (gain - 1) * (1 - probability)
+    return square, (1 + probability) * (gain - 1), variance
 
 
 def stage_by_stage(
@@ -52,7 +65,7 @@ def stage_by_stage(
 def closed_form(
     u0: Array, log_gain: Array, register_cic: ArrayLike, stages: int, cic_per_flux: ArrayLike | None = None
 ) -> tuple[Array, Array]:
-    """The same as `stage_by_stage` for a uniform Q, where P and Q are below `SERIES_LIMIT`."""
+    """Return the same as `stage_by_stage`, for a uniform Q. P and Q must be below `SERIES_LIMIT`."""
     # At a gain of exactly 1 the formulas are 0/0, with a smooth limit.
     log_gain = log_gain + jnp.where(jnp.abs(log_gain) < 1e-12, 1e-12, 0.0)
     probability = jnp.expm1(log_gain / stages)
@@ -62,8 +75,10 @@ def closed_form(
         steps = slope * log_s_ratio / jnp.log1p(-probability)
         return steps + _polynomial(coefficients, u) - _polynomial(coefficients, u0)
 
-    rate_powers, by_power = _powers(jnp.asarray(register_cic, float)), _cic_table() @ _powers(probability)
-    coefficients = rate_powers @ by_power + rate_powers[2:] @ _cic_pole_table() / probability
+    # The series is P times the sum, so its terms in P⁰, which start at Q², become terms in 1/P.
+    regular, pole = np.pad(_cic_series()[..., 1:], ((0, 0), (0, 0), (0, 1))), _cic_series()[2:, :, 0]
+    rate_powers, by_power = _powers(jnp.asarray(register_cic, float)), regular @ _powers(probability)
+    coefficients = rate_powers @ by_power + rate_powers[2:] @ pole / probability
     log_cic = telescoped(jnp.log1p(-jnp.asarray(register_cic)), coefficients)
     if cic_per_flux is None:
         return u, log_cic
@@ -109,12 +124,13 @@ def _advance_jvp(
 
 
 def _abel_terms(probability: Array) -> tuple[Array, Array]:
-    """1 − κ, and the coefficients of h."""
+    """Return 1 − κ and the coefficients of h, as the module's docstring defines them."""
     epsilon = jnp.log1p(-(probability**2)) / jnp.log1p(-probability)
     return epsilon, _abel_table() @ _powers(probability)
 
 
 def _abel_slope(epsilon: Array, h: Array, u: Array) -> Array:
+    """Return the derivative of ln u − κ·ln s + h(u) with respect to ln(u/s)."""
     return 1 - epsilon * u + _polynomial(h[1:] * np.arange(1, _ORDER + 1), u) * u * (1 - u)
 
 
@@ -135,9 +151,9 @@ def _polynomial(coefficients: Array, u: Array) -> Array:
 
 
 def _telescope(series: np.ndarray) -> np.ndarray:
-    """The polynomial w with w(next u) − w(u) = P·(F(u) − c·ln(1 − P·u)), c chosen so that u = 1 is regular.
+    """Return the polynomial w whose change over one stage is P·(F(u) − c·ln(1 − P·u)), for the `series` F.
 
-    Both are arrays of coefficients, indexed by the powers of u and of P.
+    The constant c keeps w regular at u = 1. F and w are coefficients, indexed by the powers of u and of P.
     """
     size = _ORDER + 1
     # ln(1 − P·u)/ln(1 − P), by long division.
@@ -162,7 +178,7 @@ def _telescope(series: np.ndarray) -> np.ndarray:
 
 @cache
 def _abel_table() -> np.ndarray:
-    """h, whose step is −ln(1 − P·u/(1 + P)) + κ·ln(1 − P·u)."""
+    """Return the coefficients of h, whose change over one stage is −ln(1 − P·u/(1 + P)) + κ·ln(1 − P·u)."""
     series = np.zeros((_ORDER + 2, _ORDER + 1))
     for k in range(1, _ORDER + 2):
         for j in range(_ORDER + 2 - k):
@@ -182,12 +198,3 @@ def _cic_series() -> np.ndarray:
         table[m, m, 1] -= 1 / m
         table[m, :, _ORDER + 2 - m :] = 0
     return table
-
-
-def _cic_table() -> np.ndarray:
-    return np.pad(_cic_series()[..., 1:], ((0, 0), (0, 0), (0, 1)))
-
-
-def _cic_pole_table() -> np.ndarray:
-    """The terms in 1/P, which start at Q²."""
-    return _cic_series()[2:, :, 0]

@@ -18,24 +18,25 @@ from jax.scipy.special import erfc
 from jaxcic.compiled import stored
 from jaxcic.errors import InputError
 from jaxcic.models import exact, paper_spectrum, standard
-from jaxcic.models.register import SERIES_LIMIT
+from jaxcic.models.fft_grid import poisson_terms
+from jaxcic.models.register import SERIES_LIMIT, USUAL_MAX_GAIN
 from jaxcic.params import Params, stage_probability
 
-_WINDOWS = 6
-_POINTS = 256
-_FREQUENCIES = 384
+# The windows, and the points and frequencies in each. Interpolated probabilities are right to about 1e-5.
+_WINDOWS, _POINTS, _FREQUENCIES = 6, 256, 384
 # Only the first quarter of each FFT is used. Damping leaves exp(−_DAMPING) of wrap-around there.
 _PADDING = 4
 _DAMPING = 30.0
-# Standard deviations below the mean from which there is nothing.
-_REACH = 9.0
+# The windows span this many standard deviations about the mean, and this many gains more for the tail.
+_REACH, _TAIL_GAINS = 9.0, 30
 # Probabilities below this are lost in round-off.
 RESOLUTION = 1e-11
-_PAPER_TERMS = (64, 256, 2048, 16384)
+# The numbers of Poisson terms for which `paper` is compiled, and the most that a traced flux may be.
+_PAPER_TERMS, _USUAL_MAX_FLUX = (64, 256, 2048, 16384), 100.0
 
 
 class Register(NamedTuple):
-    """The static choices behind one compilation. `terms` and `direct` are as in `models.grid.Grid`."""
+    """The static choices behind one compilation. `terms` and `direct` are as in `FFTGrid`."""
 
     model: str
     stages: int
@@ -44,13 +45,13 @@ class Register(NamedTuple):
 
 
 class Extras(NamedTuple):
-    """What the `exact` model has beyond `Params`. None leaves a part out of the compiled code.
+    """The `exact` model's parameters beyond `Params`. None leaves a term out of the compiled code.
 
     Attributes:
         deferred: The fraction of charge that is read with the next pixel.
         neighbour: The flux of the pixel that defers charge to this one, as a multiple of this one's.
         cic_per_flux: The rise of Q/P for each electron of flux.
-        light: A flux that makes such charge in place of `Params.flux`, which then only adds electrons.
+        light: If given, the flux that `cic_per_flux` multiplies, in place of `Params.flux`.
     """
 
     deferred: Any = None
@@ -58,7 +59,7 @@ class Extras(NamedTuple):
     cic_per_flux: Any = None
     light: Any = np.nan
 
-    def made(self, flux: Any) -> Any:
+    def cic_of_light(self, flux: Any) -> Any:
         """The part of Q/P that the light makes."""
         return self.cic_per_flux * jnp.where(jnp.isnan(self.light), flux, self.light)
 
@@ -97,24 +98,18 @@ class Response(NamedTuple):
 
 
 def register_for(model: str, stages: int, gain: float | None, flux: float | None) -> Register:
-    """What covers this gain and flux. None stands for a traced value, which gets the usual range."""
+    """Return the `Register` for this gain and flux. None stands for a traced value in the usual range."""
     if model == "exact":
-        probability = stage_probability(1e4 if gain is None else gain, stages)
+        probability = stage_probability(USUAL_MAX_GAIN if gain is None else gain, stages)
         return Register(model, stages, direct=bool(probability > SERIES_LIMIT))
     if model == "standard":
         return Register(model, stages)
-    if gain is not None and gain < paper_spectrum.MIN_GAIN:
-        raise InputError(
-            f"the paper model needs a gain of at least {paper_spectrum.MIN_GAIN:g}, not {gain:g}"
-        )
+    if gain is not None:
+        paper_spectrum.check_paper_gain(gain)
     for terms in _PAPER_TERMS:
-        if _terms_needed(np, 100.0 if flux is None else flux) <= terms:
+        if poisson_terms(np, _USUAL_MAX_FLUX if flux is None else flux) <= terms:
             return Register(model, stages, terms)
     raise InputError(f"the paper model cannot be computed at a flux of {flux:.3g} e⁻; use the exact model")
-
-
-def _terms_needed(xp: ModuleType, flux: Any) -> Any:
-    return flux + 9 * xp.sqrt(xp.abs(flux)) + 11
 
 
 @partial(jax.jit, static_argnums=0)
@@ -130,6 +125,7 @@ def response(register: Register, params: Params, step: Any, extras: Extras) -> R
     t = (_DAMPING + 2j * np.pi * index) / (_PADDING * lengths[:, None])
     box = t * jnp.where(step > 0, step, 1.0)
     readout = jnp.where(step > 0, jnp.expm1(box) * jnp.exp(-box / 2) / box, 1.0)
+    # A smooth low-pass filter, which falls from 1 to 0 within round-off over the frequencies.
     readout *= erfc(11 * (index / _FREQUENCIES - 0.5)) / 2
 
     def spectrum(flux: Array) -> Array:
@@ -153,14 +149,14 @@ def response(register: Register, params: Params, step: Any, extras: Extras) -> R
 
 @stored
 def stored_response(register: Register, params: Params, step: Any, extras: Extras) -> tuple[Array, ...]:
-    """`response` for the host: its arrays, and then the moments."""
+    """Return `response` as flat arrays, the moments last, from a program that is cached on disk."""
     return tuple(jax.tree.leaves(response(register, params, step, extras)))
 
 
 def _covers(register: Register, params: Params) -> Array:
     fits = (params.gain >= 1) & (params.read_noise > 0)
     if register.model == "paper":
-        fits &= (params.gain >= paper_spectrum.MIN_GAIN) & (_terms_needed(jnp, params.flux) <= register.terms)
+        fits &= (params.gain >= paper_spectrum.MIN_GAIN) & (poisson_terms(jnp, params.flux) <= register.terms)
     if register.model == "exact" and not register.direct:
         fits &= jnp.log(params.gain) <= register.stages * np.log1p(SERIES_LIMIT * (1 + 1e-9))
     return fits
@@ -170,18 +166,18 @@ def _windows(params: Params, moments: Moments, step: Array) -> tuple[Array, Arra
     """The level at which every window starts, and their lengths."""
     spread, peak = jnp.sqrt(moments.variance), _REACH * params.read_noise + step / 2
     start = jnp.maximum(moments.mean - _REACH * spread - step, -peak)
-    longest = moments.mean + _REACH * spread + step + 30 * params.gain - start
+    longest = moments.mean + _REACH * spread + step + _TAIL_GAINS * params.gain - start
     shortest = jnp.minimum(3 * peak + start, longest / 1.5)
     return start, shortest * (longest / shortest) ** np.linspace(0, 1, _WINDOWS)
 
 
 def _transform(register: Register, t: Any, params: Params, extras: Extras) -> tuple[Any, Any]:
-    """E[exp(−t·charge)] as exp(first)·second."""
+    """Return (a, b) with E[exp(−t·charge)] = b·exp(a), which keeps a large exponent from underflowing."""
     if register.model == "standard":
         return standard.log_transform(t, params), 1.0
     if register.model == "paper":
-        made = paper_spectrum.register_transform(t.ravel(), params, register.stages).reshape(t.shape)
-        return 0.0, made * paper_spectrum.poisson_transform(t, params, register.terms)
+        cic = paper_spectrum.register_transform(t.ravel(), params, register.stages).reshape(t.shape)
+        return 0.0, cic * paper_spectrum.poisson_transform(t, params, register.terms)
     shares = jnp.ones(1) if extras.deferred is None else jnp.stack([1 - extras.deferred, extras.deferred])
     flux = params.flux * jnp.stack([1.0, extras.neighbour])[: len(shares), None, None]
     terms = partial(
@@ -189,7 +185,7 @@ def _transform(register: Register, t: Any, params: Params, extras: Extras) -> tu
     )
     u, log_cic = terms()
     if extras.cic_per_flux is not None:
-        log_cic -= extras.made(flux) * (terms(cic_per_flux=1.0)[0] - u)
+        log_cic -= extras.cic_of_light(flux) * (terms(cic_per_flux=1.0)[0] - u)
     return (log_cic - flux * u).sum(axis=0), 1.0
 
 
@@ -224,8 +220,6 @@ def _charge_moments(register: Register, params: Params, extras: Extras) -> tuple
     # The branching process's own moments, for one electron that passes 1 … M stages.
     means = gain ** (np.arange(1, register.stages + 1) / register.stages)
     squares = means**2 + (2 / means[0] - 1) * means * (means - 1)
-    made = 0.0 if extras.cic_per_flux is None else extras.made(flux) * (means[0] - 1)
-    return (
-        flux * gain + (rate + made) * means.sum(),
-        flux * squares[-1] + ((rate + made) * squares - (rate * means) ** 2).sum(),
-    )
+    of_light = 0.0 if extras.cic_per_flux is None else extras.cic_of_light(flux) * (means[0] - 1)
+    variance = flux * squares[-1] + ((rate + of_light) * squares - (rate * means) ** 2).sum()
+    return flux * gain + (rate + of_light) * means.sum(), variance

@@ -21,22 +21,22 @@ from numpyro.infer.util import potential_energy
 from jaxcic.compiled import stored
 from jaxcic.sampling.model import LATENT, Target, model
 
-# A trajectory doubles at most this often.
+# The greatest tree depth of NUTS: a trajectory doubles at most this often.
 _MAX_DEPTH = 8
+# A potential energy from which any point of positive density is accepted.
 _HUGE = np.float64(1e300)
 
 
-class Stretch(NamedTuple):
+class Draws(NamedTuple):
     """Consecutive draws. Every array starts with the axes (chains, draws)."""
 
     z: np.ndarray
     acceptance: np.ndarray
-    steps: np.ndarray
     diverging: np.ndarray
 
 
-def joined(stretches: list[Stretch]) -> Stretch:
-    return Stretch(*(np.concatenate(each, axis=1) for each in zip(*stretches, strict=True)))
+def joined(batches: list[Draws]) -> Draws:
+    return Draws(*(np.concatenate(each, axis=1) for each in zip(*batches, strict=True)))
 
 
 def _transition(
@@ -70,12 +70,12 @@ class Chains:
         self._generators = [np.random.default_rng(each) for each in seeds.spawn(len(z))]
         self._tick, self._lock = tick, threading.Lock()
         self._stop, self.gradients = False, 0
-        self.aim(target, z)
+        self.restart(target, z)
 
-    def aim(self, target: Target, z: np.ndarray) -> None:
-        """Go on from `z` with another target."""
+    def restart(self, target: Target, z: np.ndarray) -> None:
+        """Continue from `z` with another target."""
         self.target, self._on_device = target, jax.device_put(target)
-        # The one compiled function evaluates the start too: a step of 0 at rest, down from a huge potential.
+        # A transition with no step and no momentum gives the energy and gradient, and compiles nothing new.
         rest = np.float64(0.0), np.zeros(2, np.uint32)
         self._states = [self._moved((start, _HUGE, 0 * start), 0 * start, *rest)[0] for start in z]
 
@@ -93,7 +93,7 @@ class Chains:
         """Which chains stand where the posterior is positive."""
         return np.array([energy < _HUGE and np.isfinite(slope).all() for _, energy, slope in self._states])
 
-    def run(self, count: int, step: float) -> Stretch:
+    def run(self, count: int, step: float) -> Draws:
         chains, run_one = len(self._states), partial(self._run_one, count=count, step=step)
         with ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as pool:
             try:
@@ -103,7 +103,7 @@ class Chains:
                 self._stop = True
                 raise
         self.gradients += int(reports[..., 1].sum())
-        return Stretch(reports[..., 3:], reports[..., 0], reports[..., 1], reports[..., 2] > 0)
+        return Draws(z=reports[..., 3:], acceptance=reports[..., 0], diverging=reports[..., 2] > 0)
 
     def _run_one(self, chain: int, count: int, step: float) -> list[np.ndarray]:
         generator, state = self._generators[chain], self._states[chain]

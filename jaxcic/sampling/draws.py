@@ -7,15 +7,17 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.fitting.engine.derivatives import GAIN
+from jaxcic.fitting.estimates import WIDENED
 from jaxcic.fitting.judging.error_budget import rescaled
+from jaxcic.fitting.problem import column_of
 from jaxcic.params import Params
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, fitted_histogram
 from jaxcic.results.posterior import Posterior, credible_interval
 from jaxcic.sampling.convergence import r_hat_and_ess
 from jaxcic.sampling.model import Target, points_at, quantities
-from jaxcic.sampling.priors import column_of
 from jaxcic.sampling.verdict import judged
 
+# The limits that Vehtari et al. (2021) recommend.
 _R_HAT_LIMIT, _LEAST_ESS = 1.01, 400
 # Among hundreds of frames, chance alone would take some bias past the stricter limit.
 _FRAME_R_HAT_LIMIT = 1.05
@@ -95,7 +97,7 @@ def _covariance(draws: list[np.ndarray]) -> np.ndarray:
 
 
 def _estimate(name: str, draws: np.ndarray, chains: np.ndarray, formal: float, rejected: bool) -> Estimate:
-    """Convergence is judged on the `chains`, which lack any scatter that was added to the `draws`."""
+    """Summarise `draws`. Convergence is judged on `chains`, the same without the error of e⁻/DN."""
     deviation, (r_hat, ess) = float(draws.std(ddof=1)), r_hat_and_ess(chains)
     return Estimate(
         float(draws.mean()),
@@ -104,7 +106,7 @@ def _estimate(name: str, draws: np.ndarray, chains: np.ndarray, formal: float, r
         interval=credible_interval(name, draws),
         r_hat=r_hat,
         ess=ess,
-        formal_error=float(formal) if deviation > 1.001 * formal else None,
+        formal_error=float(formal) if deviation > WIDENED * formal else None,
     )
 
 

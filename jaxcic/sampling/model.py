@@ -27,6 +27,7 @@ class Target(NamedTuple):
     """The posterior, as a pytree.
 
     Attributes:
+        domain, white: The bounds of the parameters, and the map to them from the latent z.
         precision: Of the fit's own Gaussian priors about 0, where the user's do not replace them.
         limits: The least and the greatest values that may be reported.
         e_per_dn: The conversion factor that the model runs at.

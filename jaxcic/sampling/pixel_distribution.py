@@ -15,7 +15,7 @@ from jaxcic.errors import InputError
 from jaxcic.models import pixel
 from jaxcic.models.fft_grid import MIN_NOISE_BINS
 from jaxcic.models.pixel_grid import FULL_SCALE, LOWEST, Grid, reach
-from jaxcic.models.precision import require_float64
+from jaxcic.models.precision import as_floats, is_traced, require_float64
 from jaxcic.models.readout import BIN_FLOOR
 from jaxcic.models.response import (
     Extras,
@@ -65,7 +65,7 @@ class EMCCDPixel(Distribution):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
     support = _Whole()
-    pytree_data_fields = ("flux", "_bias", "_table", "_moments", "_holds")
+    pytree_data_fields = ("flux", "_bias", "_table", "_moments", "_is_valid")
     pytree_aux_fields = ("_grid",)
 
     def __init__(
@@ -80,27 +80,27 @@ class EMCCDPixel(Distribution):
     ) -> None:
         require_float64()
         check_e_per_dn(e_per_dn)
-        params, per_flux = Params(*map(_as_array, params)), _as_array(cic_per_flux)
+        params, per_flux = Params(*map(as_floats, params)), as_floats(cic_per_flux)
         named = params._asdict() | {"cic_per_flux": per_flux}
         for name, value in named.items():
             if name != "flux" and value.ndim:
                 raise InputError(
                     f"{name} must be one number, not shape {value.shape}; only flux may be an array"
                 )
-        traced = {name for name, value in named.items() if _is_traced(value)}
+        traced = {name for name, value in named.items() if is_traced(value)}
         fitted = traced - {"flux", "bias"}
         if sized_for is None and not fitted:
             sized_for = params._replace(flux=FULL_SCALE * e_per_dn / np.maximum(params.gain, 1))
         known = _stand_ins(params, traced - {"cic_per_flux"}, sized_for)
         check_params(known, stages)
-        most = _MOST_PER_FLUX if _is_traced(per_flux) else float(per_flux)
+        most = _MOST_PER_FLUX if is_traced(per_flux) else float(per_flux)
         if not 0 <= most <= 1:
             raise InputError(f"cic_per_flux must lie between 0 and 1, not {most:g}")
         slack = _SLACK if fitted - {"cic_per_flux"} else 1.0
         self._grid = grid = _grid_for(known, most, e_per_dn, slack)
         register = register_for("exact", stages, slack * float(known.gain), None)
         self.flux, self._bias, camera = params.flux, params.bias, params._replace(bias=0.0, flux=0.0)
-        self._holds = _holds(grid, register, params, per_flux)
+        self._is_valid = _is_valid(grid, register, params, per_flux)
         if fitted:
             self._table, self._moments = _traced_table(grid, register, camera, per_flux)
         else:
@@ -132,11 +132,11 @@ class EMCCDPixel(Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         # Whole numbers have no NaN, so the refusal must come from the host.
-        if _is_traced(self._holds):
+        if is_traced(self._is_valid):
             shape = jax.ShapeDtypeStruct((), np.int32)
-            zero = jax.pure_callback(_refuse_unless, shape, self._holds.all(), vmap_method="expand_dims")
+            zero = jax.pure_callback(_refuse_unless, shape, self._is_valid.all(), vmap_method="expand_dims")
         else:
-            zero = _refuse_unless(np.all(self._holds))
+            zero = _refuse_unless(np.all(self._is_valid))
         camera = (self._table, self._first_plane() + 1, self._aligned(self._bias), self.flux)
         drawn = tuple(sample_shape) + self.batch_shape
         return pixel.draw(self._grid, drawn, key, *jax.lax.stop_gradient(camera)) + zero
@@ -156,11 +156,11 @@ class EMCCDPixel(Distribution):
         return jnp.reshape(values, np.shape(values) + (1,) * (self.flux.ndim - np.ndim(values)))
 
     def _first_plane(self) -> Array:
-        return self._aligned(2 * np.arange(self._holds.size).reshape(self._holds.shape))
+        return self._aligned(2 * np.arange(self._is_valid.size).reshape(self._is_valid.shape))
 
     def _checked(self, result: Array) -> Array:
         # A product, so that the gradient is NaN too.
-        return result * jnp.where(self._aligned(self._holds), 1.0, jnp.nan)
+        return result * jnp.where(self._aligned(self._is_valid), 1.0, jnp.nan)
 
 
 def _grid_for(known: Params, cic_per_flux: float, e_per_dn: float, slack: float) -> Grid:
@@ -177,7 +177,7 @@ def _grid_for(known: Params, cic_per_flux: float, e_per_dn: float, slack: float)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _holds(grid: Grid, register: Register, params: Params, cic_per_flux: Any) -> Array:
+def _is_valid(grid: Grid, register: Register, params: Params, cic_per_flux: Any) -> Array:
     """Return whether the parameters are possible, and the grid is wide and fine enough, for every pixel."""
     probability, flux = jnp.expm1(jnp.log(params.gain) / register.stages), jnp.max(params.flux)
     possible = (jnp.min(params.flux) >= 0) & jnp.isfinite(params.bias) & (probability <= 1)
@@ -221,19 +221,11 @@ def _traced_table(
     return pixel.tabulate(jnp, grid, rows, dark), dark.moments
 
 
-def _is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
-
-
-def _as_array(value: Any) -> Any:
-    return jnp.asarray(value, float) if _is_traced(value) else np.asarray(value, float)
-
-
 def _stand_ins(params: Params, traced: set[str], sized_for: Params | None) -> Params:
     """Concrete parameters by which to size the table. Neither the bias nor Q needs a stand-in."""
     stand_ins: dict[str, Any] = {"bias": 0.0, "register_cic": 0.0}
     for name in sorted(traced - set(stand_ins)):
-        if sized_for is None or _is_traced(getattr(sized_for, name)):
+        if sized_for is None or is_traced(getattr(sized_for, name)):
             raise InputError(
                 f"{name} is traced, so the size of the pixel's table is unknown: pass concrete values "
                 "as sized_for, such as sized_for=camera.replace(flux=greatest_flux)"

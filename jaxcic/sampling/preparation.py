@@ -10,16 +10,17 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, GAIN, PER_FLUX
 from jaxcic.fitting.fixing import fixed_in_electrons
-from jaxcic.fitting.problem import DataSet, Problem
+from jaxcic.fitting.problem import DataSet, Problem, column_of
 from jaxcic.fitting.single import as_histogram, described, fit, naming_files
 from jaxcic.histogram.public import Histogram
+from jaxcic.likelihood import Likelihood
 from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages, stage_probability
 from jaxcic.results.fit_result import FitResult, fitted_histogram, working_e_per_dn, working_point
 from jaxcic.sampling import model as models
 from jaxcic.sampling.coordinates import even, scene
 from jaxcic.sampling.coordinates.domain import FAR, SHARED, Domain, Values
 from jaxcic.sampling.model import Target
-from jaxcic.sampling.priors import GAIN_LIMIT, Prior, checked_priors, column_of
+from jaxcic.sampling.priors import GAIN_LIMIT, Prior, checked_priors
 from jaxcic.sampling.verdict import worth_sampling
 from jaxcic.sampling.widening import Widening
 
@@ -47,7 +48,7 @@ def numpyro_model(
         raise InputError(f"{described(hist)}{best.warnings[0]}")
     # Nothing can enlarge the FFT later, so it gets more room than `sample` starts with.
     with naming_files(hist):
-        return partial(models.model, with_room(target, surroundings(target, 5.0)))
+        return partial(models.model, with_fft_for(target, points_around(target, 5.0)))
 
 
 def prepared(
@@ -64,7 +65,7 @@ def prepared(
     with naming_files(hist):
         fixed = fixed_in_electrons(fix, model, hist.e_per_dn, stages)
         given = checked_priors(priors, fixed, hist, model)
-        if set(map(column_of, fixed)) >= set(range(5)):
+        if set(map(column_of, fixed)) >= set(map(column_of, Params._fields)):
             raise InputError("every parameter is fixed, so there is nothing to sample")
     best = fit(hist, model, fix=fix, stages=stages, method=method)
     if not worth_sampling(best, bool(given)):
@@ -73,7 +74,7 @@ def prepared(
         return best, _target(best, fix or {}, fixed, given, method)
 
 
-def surroundings(target: Target, radius: float) -> np.ndarray:
+def points_around(target: Target, radius: float) -> np.ndarray:
     """Return values of z this far out: along the shared axes, along the others together, and at random."""
     size = len(target.white.centre)
     axes = np.vstack([np.eye(SHARED, size), 0.7 * (np.arange(size) >= SHARED)])
@@ -81,8 +82,8 @@ def surroundings(target: Target, radius: float) -> np.ndarray:
     return radius * np.vstack([axes, -axes, scattered / np.linalg.norm(scattered[:, :SHARED], axis=1).max()])
 
 
-def with_room(target: Target, z: np.ndarray) -> Target:
-    """Return the target with an FFT that serves at every row of z."""
+def with_fft_for(target: Target, z: np.ndarray) -> Target:
+    """Return the target with an FFT that is accurate at every row of z."""
     points, light = models.extremes(target, z)
     return target._replace(likelihood=target.likelihood.spanning(points, **light))
 
@@ -97,7 +98,7 @@ def _target(
     problem = Problem([DataSet(fitted_histogram(best), fixed)], best.model, best.stages, method=method)
     first = problem.index[0][0, : PER_FLUX + 1]
     is_ratio = problem.cic_is_ratio(0) and not (CIC in priors and priors[CIC].name == "register_cic")
-    start, widening = _guided(best, fix, priors, is_ratio)
+    start, widening = _start_under_priors(best, fix, priors, is_ratio)
     problem.precision[first[np.array(list(priors), int)]] = 0
     x = problem.vector([working_point(start)])
 
@@ -108,10 +109,10 @@ def _target(
     if problem.free[first[GAIN]] and GAIN not in priors:
         upper[GAIN] = min(upper[GAIN], max(GAIN_LIMIT, 10 * x[first[GAIN]]))
     _narrow_to_priors(lower, upper, priors, best.stages)
-    guides = {
-        column: (widening.narrowed(column, prior.guide[0]), prior.guide[1] / widening.factor[column])
+    gaussians = {
+        column: (widening.narrowed(column, prior.gaussian[0]), prior.gaussian[1] / widening.factor[column])
         for column, prior in priors.items()
-        if prior.guide
+        if prior.gaussian
     }
     ends = [Values(*map(widening.narrowed, range(len(each)), each)) for each in (lower, upper)]
     if best.levels:
@@ -119,7 +120,7 @@ def _target(
         ends = [end._replace(flux=own[FLUX]) for end, own in zip(ends, (lower, upper), strict=True)]
     free = Values(*by_column(problem.free))
     domain = Domain(ends[0], ends[1], free, np.bool_(is_ratio), np.float64(best.stages))
-    domain, white = (scene if best.levels else even).first_coordinates(domain, problem, x, guides)
+    domain, white = (scene if best.levels else even).first_coordinates(domain, problem, x, gaussians)
     gain, k = start.parameters["gain_dn"], working_e_per_dn(best)
     if best.levels and gain.formal_error and GAIN not in priors:
         # The bounds on register charge narrow a scene's gain, but not its systematic error.
@@ -128,7 +129,7 @@ def _target(
     known = {name: np.isfinite(each.value) for name, each in best.parameters.items()}
     known |= {"cic_per_flux": np.True_} if PER_FLUX in priors else {}
     return Target(
-        problem.likelihoods[0],
+        Likelihood(problem.sets[0].working, best.model, best.stages, method=method),
         priors,
         Values(*by_column(problem.precision)),
         domain,
@@ -152,22 +153,25 @@ def _narrow_to_priors(lower: np.ndarray, upper: np.ndarray, priors: Mapping[int,
             raise InputError(f"the prior on {prior.name} allows no value that the model can take")
 
 
-def _guided(
+def _start_under_priors(
     best: FitResult, fix: Mapping[str, float], priors: Mapping[int, Prior], is_ratio: bool
 ) -> tuple[FitResult, Widening]:
-    """Return the best fit; but where priors say more than the data, a fit with those parameters held."""
+    """Return the fit to start from, and its widening.
+
+    It is the best fit, or one that holds each parameter whose prior is under half as wide as its error.
+    """
     widening, held = Widening.of(best, is_ratio), {}
     for column, prior in priors.items():
-        guide, fitted = prior.guide, best.parameters.get(prior.name)
-        if guide and not (fitted and guide[1] / prior.unit >= fitted.error / 2):
-            held[prior.name] = float(np.mean(widening.narrowed(column, guide[0])) / prior.unit)
+        gaussian, fitted = prior.gaussian, best.parameters.get(prior.name)
+        if gaussian and not (fitted and gaussian[1] / prior.unit >= fitted.error / 2):
+            held[prior.name] = float(np.mean(widening.narrowed(column, gaussian[0])) / prior.unit)
     try:
-        guided = fit(best.histogram, best.model, fix={**fix, **held}, stages=best.stages) if held else None
+        refit = fit(best.histogram, best.model, fix={**fix, **held}, stages=best.stages) if held else None
     except InputError:
-        guided = None  # A prior's middle may be no value of the model's; the warm-up then has further to go.
-    if guided is None or not guided.valid:
+        refit = None  # The model may not allow a prior's centre; the warm-up then has further to go.
+    if refit is None or not refit.valid:
         return best, widening
-    own = Widening.of(guided, is_ratio)
+    own = Widening.of(refit, is_ratio)
     if own.factor.gain > widening.factor.gain:
         # Priors shrink the formal error but not the systematic one, which then counts for more.
         kept = {Values._fields[column] for column in (BIAS, *map(column_of, held))}
@@ -176,4 +180,4 @@ def _guided(
             for new, old in zip(own, widening, strict=True)
         )
         widening = Widening(centre, factor)
-    return guided, widening
+    return refit, widening

@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution, TransformedDistribution
 from jaxcic.errors import InputError
 from jaxcic.fitting.engine.derivatives import CIC, FLUX, GAIN, NOISE, PER_FLUX
 from jaxcic.fitting.fixing import FIXABLE
-from jaxcic.fitting.problem import COLUMNS
+from jaxcic.fitting.problem import column_of
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import ASSUMED_E_PER_DN
 from jaxcic.sampling.coordinates.domain import Domain, Values
@@ -37,8 +37,8 @@ class Prior:
         return low * self.unit, high * self.unit
 
     @cached_property
-    def guide(self) -> tuple[float, float] | None:
-        """The middle and width of a Gaussian like it, for the warm-up; None if it cannot be drawn from."""
+    def gaussian(self) -> tuple[float, float] | None:
+        """The centre and width of a Gaussian approximation, or None if the prior cannot be drawn from."""
         try:
             draws = self.distribution.sample(jax.random.key(0), (256,))
         except NotImplementedError:
@@ -58,11 +58,6 @@ def _support(distribution: Any) -> tuple[float, float]:
             mapped = transform(mapped)
         ends = np.fmax(ends[0], np.min(mapped)), np.fmin(ends[1], np.max(mapped))
     return float(ends[0]), float(ends[1])
-
-
-def column_of(name: str) -> int:
-    """Return the place in `Values` of a parameter, under any of its names."""
-    return COLUMNS[name.removesuffix("_dn")]
 
 
 def checked_priors(
@@ -100,11 +95,12 @@ def checked_priors(
 def log_prior(
     priors: Mapping[int, Prior], domain: Domain, precision: Values, values: Values, reported: Values
 ) -> Array:
-    """Return the log density, up to a constant. The user's priors speak of the `reported` values."""
+    """Return the log prior density, up to a constant. The user's priors apply to the `reported` values."""
     total = jnp.zeros(())
     for column, prior in priors.items():
         total += prior.distribution.log_prob(reported[column] / prior.unit).sum()
-    # Light may hide the read noise, whose square is then all that enters, and only by adding to a variance.
+    # The defaults are uniform in the logarithm. In a scene the read noise may only add to a variance, so
+    # there it is uniform in its square.
     for column, power in {GAIN: -1, NOISE: -1 if domain.scene is None else 1}.items():
         if column not in priors:
             total += power * jnp.log(values[column]).sum()

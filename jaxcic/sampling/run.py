@@ -14,7 +14,7 @@ from jaxcic.likelihood import cost_of
 from jaxcic.params import DEFAULT_STAGES
 from jaxcic.results.fit_result import FitResult
 from jaxcic.results.posterior import Posterior
-from jaxcic.sampling.chains import Chains, Stretch, joined
+from jaxcic.sampling.chains import Chains, Draws, joined
 from jaxcic.sampling.draws import summarised, without_draws
 from jaxcic.sampling.preparation import prepared
 from jaxcic.sampling.priors import described_priors
@@ -28,8 +28,10 @@ _MOST_DRAWS, _MOST_STEPS = 16_000, 300_000
 _MUCH_WORK, _MOST_WORK, _FEWEST_STEPS = 2e8, 1e9, 20_000
 # After a divergence the draws are taken again, with a larger FFT or half the step: each at most this often.
 _RETRIES = 2
-# Draws between looks at the work done and at divergences.
-_STRETCH = 25
+# The warm-up may take the first share of the work allowed, and a retry may start only within the second.
+_WARMUP_SHARE, _RETRY_SHARE = 0.4, 0.6
+# The work done and the divergences are checked after every so many draws.
+_BATCH = 25
 
 
 def sample(
@@ -80,35 +82,37 @@ def sample(
         naming_files(hist),
     ):
         sampler = Sampler(target, chains, seed, bar.update)
-        sampler.warm_up(warmup, lambda: _affordable(sampler.chains, 0.4))
+        sampler.warm_up(warmup, lambda: _affordable(sampler.chains, _WARMUP_SHARE))
         return _draw(sampler, best, draws, bar)
 
 
 def _affordable(chains: Chains, share: float = 1.0) -> bool:
-    """Return whether the chains have used less than this share of all that they may."""
+    """Return whether the chains have used less than this share of the gradients that are allowed."""
     most = np.clip(_MOST_WORK / cost_of(chains.target.likelihood), _FEWEST_STEPS, _MOST_STEPS)
     return bool(chains.gradients < share * most)
 
 
 def _draw(sampler: Sampler, best: FitResult, draws: int | None, bar: tqdm) -> Posterior:
     chains, retries = sampler.chains, {"larger FFT": 0, "half step": 0}
+    # NUTS draws are anticorrelated, so fewer of them than the effective size may be enough.
     wanted = first = draws or max(int(0.6 * _ESS_GOAL / len(chains.z)), 100)
-    stretches: list[Stretch] = []
+    batches: list[Draws] = []
     while True:
-        if not (length := sum(each.z.shape[1] for each in stretches)):
+        if not (length := sum(each.z.shape[1] for each in batches)):
             bar.set_description("sampling", refresh=False)
             bar.reset(total=0)
         bar.total = len(chains.z) * wanted
-        stretches.append(chains.run(min(wanted - length, _STRETCH), sampler.step))
-        run, affordable = joined(stretches), _affordable(chains)
+        batches.append(chains.run(min(wanted - length, _BATCH), sampler.step))
+        run, affordable = joined(batches), _affordable(chains)
         length = run.z.shape[1]
         # A step beyond the FFT's reach counts as a divergence, so a truncated posterior cannot pass.
-        if stretches[-1].diverging.any() and _affordable(chains, 0.6):
-            remedy = "larger FFT" if sampler.make_room(run.z) else "half step"
+        if batches[-1].diverging.any() and _affordable(chains, _RETRY_SHARE):
+            remedy = "larger FFT" if sampler.enlarge_fft(run.z) else "half step"
             if retries[remedy] < _RETRIES:
                 retries[remedy] += 1
-                sampler.step /= 2 if remedy == "half step" else 1
-                stretches, wanted = [], first
+                if remedy == "half step":
+                    sampler.step /= 2
+                batches, wanted = [], first
                 continue
         if length < wanted and (draws or affordable):
             continue
@@ -120,4 +124,4 @@ def _draw(sampler: Sampler, best: FitResult, draws: int | None, bar: tqdm) -> Po
         if draws or done or not affordable or run.diverging.size >= _MOST_DRAWS:
             return posterior
         growth = np.clip(1.05 * _ESS_GOAL / ess - 1, 0.15, 1.0)
-        wanted += _STRETCH if costly else int(np.ceil(length * growth))
+        wanted += _BATCH if costly else int(np.ceil(length * growth))

@@ -12,6 +12,10 @@ from jaxcic.results.fit_result import Estimate, Fault, FitResult, working_point
 
 # The ratio of the ends of the gain's interval at which, as a log-normal, its error is as large as itself.
 _WIDEST_GAIN = 25.0
+# An interval that comes this near to a gain of 1 is set by that bound, and not by the data.
+_LEAST_GAIN = 1.05
+# A fit that stops short with at least this relative error in the gain is taken to be on a nearly flat ridge.
+_RIDGE_ERROR = 1 / 3
 
 
 def worth_sampling(best: FitResult, has_priors: bool) -> bool:
@@ -19,8 +23,7 @@ def worth_sampling(best: FitResult, has_priors: bool) -> bool:
     gain = best.parameters["gain_dn"]
     if best.valid or np.isnan(gain.value):
         return best.valid
-    # The optimiser may also stop on a ridge that is nearly flat.
-    on_a_ridge = best.fault is Fault.UNCONVERGED and gain.error > gain.value / 3
+    on_a_ridge = best.fault is Fault.UNCONVERGED and gain.error > _RIDGE_ERROR * gain.value
     loose = on_a_ridge or best.fault is Fault.LOOSE
     # Under light the draws would only wander along the ridge, unless priors close it.
     lit = bool(best.levels) or working_point(best).params.flux > LIT_FLUX
@@ -36,7 +39,7 @@ def judged(
 ) -> tuple[Diagnostic, ...]:
     """Return a posterior's diagnostics. `limit` is our own upper bound on the drawn `gains`."""
     if not best.valid:
-        # The fit told only of its imprecision, which may have hidden other errors.
+        # The fit reported only its imprecision, which may have hidden other errors.
         best = assessed(replace(best, parameters=parameters, converged=True))
     if unconverged and best.valid:
         # More draws will mend this, and the fit's warnings will then still hold.
@@ -49,7 +52,7 @@ def _unmeasured(gains: np.ndarray, limit: float) -> Diagnostic | None:
     low, high = np.quantile(gains, [0.025, 0.975])
     if high > limit / 2:
         cause = "its posterior runs up to the greatest gain allowed"
-    elif low < 1.05:
+    elif low < _LEAST_GAIN:
         cause = "its posterior runs down to 1"
     elif high > _WIDEST_GAIN * low:
         cause = f"its 95 % interval spans a factor of {high / low:.0f}"

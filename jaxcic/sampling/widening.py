@@ -14,7 +14,7 @@ from jaxcic.sampling.coordinates.domain import Values
 
 
 class Widening(NamedTuple):
-    """A pytree. `centre` holds each bias, and the mean flux."""
+    """Each parameter's stretch `factor`, and the `centre` about which it applies, with the mean flux."""
 
     centre: Values
     factor: Values

@@ -17,6 +17,7 @@ from jaxcic.models import paper_spectrum, register
 from jaxcic.models.exact import register_terms
 from jaxcic.models.fft_grid import FFTGrid
 from jaxcic.models.interpolation import NODES, frequency_interpolation
+from jaxcic.models.paper.register_charge import no_charge_probability, transform_of_h
 from jaxcic.models.readout import BIN_FLOOR
 from tests.models.bins import enumerated_pmf, flat_histogram, read_out
 
@@ -141,16 +142,24 @@ def test_paper_model_equals_the_papers_formulas(params, e_per_dn, bins):
 
 @jax.jit
 def _register_three_ways(t, nodes, gain, rate):
-    def with_slopes(t, direct):
+    def full_sum(t, params):
+        of_stage = transform_of_h(jnp.append(t, 0.0), params.register_cic, params.gain, 604)
+        total = no_charge_probability(params.register_cic, 604) + of_stage(np.arange(1.0, 605)[:, None]).sum(
+            0
+        )
+        return total[:-1] / total[-1].real
+
+    def quadrature(t, params):
+        return paper_spectrum.register_transform(t, params, 604)
+
+    def with_slopes(method, t):
         def transform(point):
-            return paper_spectrum.register_transform(
-                t, Params(0, 1, point[1], point[0], 0), 604, direct=direct
-            )
+            return method(t, Params(0, 1, point[1], point[0], 0))
 
         point = jnp.array([gain, rate])
         return jnp.column_stack([transform(point), jax.jacfwd(transform)(point)])
 
-    return with_slopes(t, True), with_slopes(t, False), with_slopes(nodes, False)
+    return with_slopes(full_sum, t), with_slopes(quadrature, t), with_slopes(quadrature, nodes)
 
 
 @pytest.mark.parametrize("gain", [2.0, 100.0, 10_000.0])

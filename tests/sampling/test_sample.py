@@ -161,12 +161,14 @@ def test_a_posterior_far_from_the_fit_gets_a_larger_fft(posterior, monkeypatch, 
     target = prepared(posterior.histogram, "exact", None, None, 604)[1]
     sampler = warmup.Sampler(target, 1, 0, lambda: None)
     z = np.zeros((2, 5))
-    assert not sampler.make_room(z)
+    assert not sampler.enlarge_fft(z)
     z[1, 3] = -np.log(4) / target.white.scale[3]
     far = points_at(target, z)[1].params
     assert not sampler.chains.target.likelihood.covers([far])
-    monkeypatch.setattr(sampler.chains, "aim", lambda target, z: setattr(sampler.chains, "target", target))
-    assert sampler.make_room(z) and sampler.chains.target.likelihood.covers([far])
+    monkeypatch.setattr(
+        sampler.chains, "restart", lambda target, z: setattr(sampler.chains, "target", target)
+    )
+    assert sampler.enlarge_fft(z) and sampler.chains.target.likelihood.covers([far])
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,8 @@ from jaxcic.results.interval import Interval
 
 # Differences in AIC below this are commonly taken not to rule a model out.
 _AIC_MARGIN = 10.0
+# A test of Q with a p-value below this is likely to be quoted, so it is warned of if the model is rejected.
+_QUOTABLE_P = 0.05
 Family = dict[Variant, Nested]
 
 
@@ -58,7 +60,7 @@ def compare(
         chosen.remove("paper")
         warnings.append(_left_out("paper", "it depends on e⁻/DN. Give e_per_dn (--e-per-dn)"))
 
-    lead = _lead(hist, chosen[0], fix, int(stages), data)
+    lead = _first_fit_with_gain(hist, chosen[0], fix, int(stages), data)
     if not has_gain(lead):
         only = ComparedFit.of(lead, "read noise alone", len(variants("standard", fix)) > 1)
         untested = tuple(RatioTest.of(model, np.nan) for model in chosen if model != "standard")
@@ -112,7 +114,9 @@ def _checked_models(models: Sequence[str]) -> list[str]:
     return [model for model in MODELS if model in asked]
 
 
-def _lead(hist: Histogram, model: str, fix: Mapping[str, float], stages: int, given: Any) -> FitResult:
+def _first_fit_with_gain(
+    hist: Histogram, model: str, fix: Mapping[str, float], stages: int, given: Any
+) -> FitResult:
     """Return the least constrained fit that finds a gain. All other fits use its histogram, with any cuts."""
     with naming_files(hist):
         fixed_in_electrons(fix, model, hist.e_per_dn, stages)
@@ -149,15 +153,13 @@ def _test(family: Family, without_cic: Variant, warnings: list[Diagnostic]) -> R
         cause = "a fit did not converge" if free.multiplied else "no multiplication is measurable"
         warnings.append(warning("no_test", f"there is no test of Q for {name}: {cause}", model=model))
         return RatioTest.of(model, np.nan, readout_fixed)
-    statistic = (
-        2 * (free.result.log_likelihood - null.result.log_likelihood)
-        if working_point(free.result).params.register_cic or working_point(free.result).cic_per_flux
-        else 0.0
-    )
+    point, statistic = working_point(free.result), 0.0
+    if point.params.register_cic or point.cic_per_flux:
+        statistic = 2 * (free.result.log_likelihood - null.result.log_likelihood)
     # In a scene, register charge has a second parameter: the one by which it grows with the light.
     extra = free.result.free_parameters - null.result.free_parameters > 1
     test = RatioTest.of(model, max(statistic, 0.0), readout_fixed, extra)
-    if free.result.goodness.rejected and test.p_value < 0.05:
+    if free.result.goodness.rejected and test.p_value < _QUOTABLE_P:
         message = f"{name} is rejected even with Q free, so its test may be answering to another misfit"
         warnings.append(warning("test_under_misfit", message, model=model))
     return test

@@ -1,4 +1,4 @@
-"""One model's fits to one histogram, with and without Q and the read noise, at maxima that agree."""
+"""One model's nested fits to one histogram: with and without Q, and with the read-out fixed or free."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,6 +18,9 @@ from jaxcic.histogram.public import Histogram
 from jaxcic.results.fit_result import FitResult, working_point
 
 _READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
+# Above this gain, in read noises, and below this flux, the peak and the tail stand well apart. Elsewhere the
+# likelihood may have a second maximum, so every start is tried.
+_DISTINCT_GAIN, _DISTINCT_FLUX = 4, 1
 
 
 class Variant(NamedTuple):
@@ -33,11 +36,12 @@ class Variant(NamedTuple):
         return kept | ({"register_cic": 0.0} if self.without_cic else {})
 
     def is_within(self, other: "Variant") -> bool:
+        """Return whether this fit is nested in `other`: it fixes all that `other` does, and more."""
         return self != other and all(mine >= theirs for mine, theirs in zip(self, other, strict=True))
 
 
 class Nested(NamedTuple):
-    """A variant's own maximum. Where `fit` would find no multiplication, it is kept but not valid."""
+    """A variant's maximum. Where `fit` would find no multiplication, it is kept, but is not valid."""
 
     result: FitResult
     multiplied: bool
@@ -65,11 +69,14 @@ def fit_variants(
         starts = [first, *(state.x for each, state in states.items() if variant.is_within(each))]
         state = _highest(problem, starts)
         found, _ = problem.params(state.x)
-        # Without a peak and a tail that stand well apart, there is room for a second maximum.
-        if not state.converged or (not hist.levels and (found.gain < 4 * found.read_noise or found.flux > 1)):
+        ambiguous = not hist.levels and (
+            found.gain < _DISTINCT_GAIN * found.read_noise or found.flux > _DISTINCT_FLUX
+        )
+        if ambiguous or not state.converged:
             state = _highest(problem, [state.x, *others])
         states[variant] = state
 
+    # A fit can be no worse than one that is nested in it; if it is, it goes on from that one's maximum.
     for variant in reversed(states):
         for inner in (state for each, state in states.items() if each.is_within(variant)):
             if inner.value > states[variant].value:

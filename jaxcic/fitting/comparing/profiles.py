@@ -25,6 +25,8 @@ from jaxcic.results.interval import Interval
 
 # A log-likelihood that is higher by this much belongs to another maximum.
 _HIGHER = 0.02
+# An end is trusted if the profile there is within this many standard deviations of the level asked for.
+_END_TOLERANCE = 0.05
 
 
 def profile(result: FitResult, name: str, level: float = 0.95) -> Interval:
@@ -54,9 +56,8 @@ def profiles(result: FitResult, names: Iterable[str], level: float = 0.95) -> di
                 base: _interval(problem, peak, base, float(level), _widening(result, base))
                 for base in sorted(searched)
             }
-    misfit = (
-        "the fit is rejected, so this interval was widened as its error was",
-    ) * result.goodness.rejected
+    widened = "the fit is rejected, so this interval was widened as its error was"
+    misfit = (widened,) if result.goodness.rejected else ()
     return {name: _converted(found[base], name, convert, misfit) for name, (base, convert) in routes.items()}
 
 
@@ -76,13 +77,10 @@ def _route(result: FitResult, name: str) -> tuple[str, Callable[[float], float]]
     if name not in result.parameters:
         raise InputError(f"cannot profile {name!r}: choose from {', '.join(result.parameters)}")
     estimates, stages, point = result.parameters, result.stages, working_params(result, per_frame=True)
-    if result.levels and (
-        name == "flux"
-        or np.isnan(estimates.get(f"{name}_dn", estimates[name.replace("register_cic", "cic_ratio")]).value)
-    ):
+    in_dn = "cic_ratio" if name == "register_cic" else f"{name}_dn"
+    if result.levels and (name == "flux" or np.isnan(estimates.get(in_dn, estimates[name]).value)):
         raise InputError(f"{name} has no interval, because this scene does not measure one value of it")
     if np.isnan(estimates[name].value):
-        in_dn = "cic_ratio" if name == "register_cic" else f"{name}_dn"
         if in_dn in estimates and np.isfinite(estimates[in_dn].value):
             raise InputError(f"{name} needs e⁻/DN, which is not known: give e_per_dn, or profile {in_dn}")
         raise InputError(f"{name} has no interval, because no multiplication was measurable")
@@ -145,8 +143,9 @@ def _interval(
     # A refit that stops short understates the likelihood, which matters only at an end.
     at_ends = [min(curve.points, key=lambda point: abs(point.held - end)) for end in (low, high)]
     sure = all(
-        bounded or (point.converged and abs(sigmas_below_peak(curve, point.log_likelihood) - sigmas) < 0.05)
+        point.converged and abs(sigmas_below_peak(curve, point.log_likelihood) - sigmas) < _END_TOLERANCE
         for point, bounded in zip(at_ends, (low_at_bound, high_at_bound), strict=True)
+        if not bounded
     )
     # Q/P ≤ 1 is the only upper bound that is physical. The others are where the computation stops.
     high = np.inf if high_at_bound and name in ("gain", "flux") else high

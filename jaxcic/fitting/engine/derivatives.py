@@ -24,7 +24,7 @@ _FFT_ROUND_OFF, _SUM_ROUND_OFF = 1e-16, 1e-14
 
 
 class TableLayout(NamedTuple):
-    """A table's layout: whether each group has its own flux, and whether `PER_FLUX` and `SPREAD` exist."""
+    """Whether each group has its own flux, and whether the columns `PER_FLUX` and `SPREAD` exist (`lit`)."""
 
     flux_per_group: bool
     lit: bool

@@ -97,16 +97,15 @@ def _maximise(optimizer: Any, fixed: frozenset[str], likelihood: Likelihood, sta
     grids, observed = parts_of(likelihood)
     groups, stages = len(observed.counts.bins), likelihood.stages
     is_ratio, shape = "register_cic" not in fixed, TableLayout(start.flux.ndim > 0, False)
-    lower, upper = map(
-        jnp.array,
-        limits(jnp, likelihood.model, stages, observed.readout, start.register_cic * (not is_ratio)),
-    )
+    fixed_rate = 0.0 if is_ratio else start.register_cic
+    lower, upper = map(jnp.array, limits(jnp, likelihood.model, stages, observed.readout, fixed_rate))
     probability = jnp.maximum(jnp.expm1(jnp.log(start.gain) / stages), 1e-300) if is_ratio else 1.0
     columns = start._replace(register_cic=start.register_cic / probability)
     table = jnp.stack([jnp.broadcast_to(each, groups) for each in columns], axis=1)
     held = np.array([name in fixed for name in Params._fields])
     own = np.array([each.ndim > 0 for each in start])
-    ties = Ties.of(np.arange(5) + 5 * own * np.arange(groups)[:, None], 1)
+    entries = np.arange(5 * groups).reshape(groups, 5)
+    ties = Ties.of(np.where(own, entries, entries[0]), 1)
     space = Space(
         ties, jnp.where(held, table, lower), jnp.where(held, table, upper), np.zeros(groups, int), False
     )

@@ -1,9 +1,9 @@
-"""Maximising with an optax optimiser, which is restarted in rounds that each have their own coordinates.
+"""Maximising with an optax optimiser, which is restarted from time to time in newly whitened coordinates.
 
-At a round's start the Fisher information whitens the parameters, and the unit of length is the estimated
-distance to the maximum. So the loss is close to |z − z₀|²/2 with |z₀| = 1: the usual learning rates suit
-every camera, and the least loss is about 0, as Polyak's step size assumes. The information also says when to
-stop; every step is the optimiser's own.
+At the start of each run the Fisher information whitens the parameters, and the unit of length is the
+estimated distance to the maximum. So the loss is close to |z − z₀|²/2 with |z₀| = 1: the usual learning rates
+suit every camera, and the least loss is about 0, as Polyak's step size assumes. The information also says
+when to stop; every step is the optimiser's own.
 """
 
 from collections.abc import Callable
@@ -22,10 +22,10 @@ from jaxcic.fitting.engine.scoring import NEAR_TIE, ScoringState, accepted_state
 from jaxcic.fitting.engine.space import Space, along_ridge
 
 # Limits on the work of an optimiser that does not converge.
-_MOST_STEPS, _MOST_ROUNDS = 20_000, 60
-# A round ends when this share of its distance is left, or after so many steps without a better point.
+_MOST_STEPS, _MOST_RUNS = 20_000, 60
+# A run ends when this share of its distance is left, or after so many steps without a better point.
 _SHARE_LEFT, _PATIENCE = 1e-3, 40
-# A round without a better point is repeated with steps shorter by this factor, down to the least scale.
+# A run without a better point is repeated with steps shorter by this factor, down to the least scale.
 _SHRINKAGE, _LEAST_STEP_SCALE = 5.0, 1e-4
 
 
@@ -42,24 +42,24 @@ def maximise_with_restarts(
     _check_usable(optimizer)
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
-        (state, _), step_scale, rounds = carry
+        (state, _), step_scale, runs = carry
         within_limits = (
-            (state.evaluations < _MOST_STEPS) & (rounds < _MOST_ROUNDS) & (step_scale > _LEAST_STEP_SCALE)
+            (state.evaluations < _MOST_STEPS) & (runs < _MOST_RUNS) & (step_scale > _LEAST_STEP_SCALE)
         )
-        return ~state.converged & within_limits & ((rounds == 0) | (state.found > 0))
+        return ~state.converged & within_limits & ((runs == 0) | (state.found > 0))
 
-    def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        best, step_scale, rounds = carry
-        new = _round(optimizer, evaluate, space, best, step_scale)
-        return new, jnp.where(new.state.value > best.state.value, 1.0, step_scale / _SHRINKAGE), rounds + 1
+    def one_run(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        best, step_scale, runs = carry
+        new = _run(optimizer, evaluate, space, best, step_scale)
+        return new, jnp.where(new.state.value > best.state.value, 1.0, step_scale / _SHRINKAGE), runs + 1
 
-    # With no information yet, the first round only evaluates the start.
+    # With no information yet, the first run only evaluates the start.
     nothing = _Best(ScoringState.before(start), jnp.zeros((*start.shape, start.shape[1])))
-    return jax.lax.while_loop(unfinished, one_round, (nothing, np.float64(1.0), np.int64(0)))[0].state
+    return jax.lax.while_loop(unfinished, one_run, (nothing, np.float64(1.0), np.int64(0)))[0].state
 
 
 def _check_usable(optimizer: optax.GradientTransformationExtraArgs) -> None:
-    """Refuse an optimiser that cannot take a step in a vector, given what a round gives it."""
+    """Refuse an optimiser that cannot take a step in a vector, given what a run gives it."""
 
     def step(z: Array) -> Any:
         return optimizer.update(z, optimizer.init(z), z, value=z @ z, grad=z, value_fn=lambda z: z @ z)
@@ -73,7 +73,7 @@ def _check_usable(optimizer: optax.GradientTransformationExtraArgs) -> None:
         ) from error
 
 
-def _round(
+def _run(
     optimizer: optax.GradientTransformationExtraArgs,
     evaluate: Callable[[Array], Trial],
     space: Space,
@@ -86,10 +86,10 @@ def _round(
     held = ~space.free | (on_a_bound & first.pinned & (first.step == 0))
     errors_left = jnp.where(first.found > 0, jnp.sqrt(2 * first.distance), 1.0)
     unit = errors_left * first.length * step_scale
-    colour = _colouring(space, Inverse.of(jnp, space.ties, origin.information, ~held))
+    unwhiten = _unwhitening(space, Inverse.of(jnp, space.ties, origin.information, ~held))
 
     def place(z: Array) -> Array:
-        return along_ridge(space, first.x, unit * colour(z), held)
+        return along_ridge(space, first.x, unit * unwhiten(z), held)
 
     def loss_of(log_likelihood: Array) -> Array:
         return (first.value + first.distance - log_likelihood) / (unit * errors_left)
@@ -104,7 +104,7 @@ def _round(
         return trial.value, (trial.scores * tangents[0]).sum()
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        best, z, memory, _ = carry
+        best, z, optimizer_state, _ = carry
         x, pull_back = jax.vjp(place, z)
         trial, count = evaluate(x), best.state.evaluations + 1
         here, finite = _Best(accepted_state(space, x, trial, count), trial.information), is_finite(trial)
@@ -120,11 +120,11 @@ def _round(
             (gradient,) = pull_back(-trial.scores / (unit * errors_left))
             extra = {"value": loss_of(trial.value), "grad": gradient}
             updates, later = optimizer.update(
-                gradient, memory, z, value_fn=lambda z: loss_of(log_likelihood(place(z))), **extra
+                gradient, optimizer_state, z, value_fn=lambda z: loss_of(log_likelihood(place(z))), **extra
             )
             return optax.apply_updates(z, updates), later
 
-        return best, *jax.lax.cond(over, lambda: (z, memory), update), over
+        return best, *jax.lax.cond(over, lambda: (z, optimizer_state), update), over
 
     z = jnp.zeros(first.x.size + space.ties.shared.shape[2])
     return jax.lax.while_loop(lambda carry: ~carry[3], step, (origin, z, optimizer.init(z), False))[0]
@@ -134,14 +134,14 @@ def _on_a_bound(space: Space, x: Array) -> Array:
     return (x <= space.lower) | (x >= space.upper)
 
 
-def _colouring(space: Space, covariance: Inverse) -> Callable[[Array], Array]:
+def _unwhitening(space: Space, covariance: Inverse) -> Callable[[Array], Array]:
     """Return the inverse of whitening: the linear map from white noise to a table with this covariance."""
     own, shape = space.ties.own, covariance.scale.shape
     own_root = jnp.linalg.cholesky(covariance.own + ~own[:, :, None] * np.eye(shape[1])) * own[:, :, None]
     shared_root = covariance.response @ jnp.linalg.cholesky(covariance.shared)
 
-    def colour(z: Array) -> Array:
+    def unwhiten(z: Array) -> Array:
         each = (own_root * z[: own.size].reshape(shape)[:, None]).sum(axis=2)
         return (each + shared_root @ z[own.size :]) * covariance.scale
 
-    return colour
+    return unwhiten

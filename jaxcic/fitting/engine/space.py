@@ -28,7 +28,7 @@ class Space(NamedTuple):
     Attributes:
         lower, upper: With the table's shape, and equal where a cell is fixed.
         data_set: Each row's data set, numbered below the count of shared parameters in `ties`.
-        lit: Whether the table has a column of `cic_per_flux`.
+        lit: Whether the table has the columns for uneven light, such as `cic_per_flux`.
     """
 
     ties: Ties
@@ -87,11 +87,13 @@ def _keeping_moments(space: Space, x: Array, step: Array, new: Array) -> Array:
         return space.within(space.ties.tied(jnp.where(wanted, values[:, None], table)))
 
     per_flux, per_flux_step = (
-        space.lit * each[:, PER_FLUX] if x.shape[1] > PER_FLUX else 0.0 for each in (x, step)
+        jnp.where(space.lit, each[:, PER_FLUX], 0.0) if x.shape[1] > PER_FLUX else 0.0 for each in (x, step)
     )
     gain, noise, growth = x[:, GAIN], x[:, NOISE], step[:, GAIN] / x[:, GAIN]
+    # The mean is gain·flux·(1 + cic_per_flux). Set the fluxes so that it takes its first-order value.
     signal = (x[:, FLUX] * (1 + growth) + step[:, FLUX]) * (1 + per_flux) + x[:, FLUX] * per_flux_step
     new = setting(new, FLUX, signal * gain / (new[:, GAIN] * (1 + per_flux + per_flux_step)))
+    # The darkest group's variance is noise² + gain²·(flux·(2 + cic_per_flux) + Q/P). Set the noise likewise.
     before = (light * (2 + per_flux) + x[:, CIC]) * (1 + 2 * growth)
     wanted = gain**2 * (before + light_step * (2 + per_flux) + light * per_flux_step + step[:, CIC])
     shot = new[:, GAIN] ** 2 * (new[darkest, FLUX] * (2 + per_flux + per_flux_step) + new[:, CIC])

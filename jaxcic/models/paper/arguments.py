@@ -11,6 +11,7 @@ from jax import Array
 from jaxcic.errors import InputError
 from jaxcic.models.precision import require_float64
 
+# A longer array is made only on request, since it may not fit in memory.
 _LARGEST_GRID = 1 << 24
 
 # For each kind of argument: its least and greatest value, whether it is whole, and those in words.
@@ -38,7 +39,7 @@ def concrete(value: Any) -> np.ndarray | None:
 
 
 def checked(name: str, value: Any, kind: str, *, scalar: bool = False) -> Any:
-    """`value` in float64, held to one of the domains above."""
+    """Return `value` in float64, after checking that it lies in the domain of this `kind`."""
     require_float64()
     least, most, whole, words = _DOMAINS[kind]
     known = concrete(value)
@@ -58,7 +59,7 @@ def checked(name: str, value: Any, kind: str, *, scalar: bool = False) -> Any:
 
 
 def bounded(name: str, value: Any, limit: Any, words: str) -> Any:
-    """`value`, which must not exceed another argument."""
+    """Return `value`, after checking that it does not exceed `limit`, which `words` describes."""
     known, most = concrete(value), concrete(limit)
     if known is None or most is None:
         return value * jnp.where(value <= limit, 1.0, jnp.nan)
@@ -83,7 +84,7 @@ def static_length(name: str, given: int | None, needed: float | None, advice: st
 
 
 def rounded_up(length: float) -> int:
-    """Four lengths per octave, so that similar calls share a compilation and FFTs are quick."""
+    """Round up to one of four lengths per octave, so that calls share a compilation and FFTs are quick."""
     whole = math.ceil(max(length, 16))
     step = 1 << (whole.bit_length() - 3)
     return -(-whole // step) * step

@@ -11,7 +11,9 @@ from jaxcic.errors import InputError
 
 Method = Literal["fft", "direct"]
 
+# From here on, four terms of Stirling's series reach round-off.
 _STIRLING_FROM = 30.0
+# Powers up to this one are taken as products, whose derivatives are right at 0.
 _PLAIN_POWERS = 4
 _BLOCK = 256
 

@@ -1,6 +1,7 @@
 """Charge made inside the register ("partial CIC"): H and q⁰."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -16,6 +17,7 @@ from jaxcic.models.paper.multiplication import scaled_gamma_ratio
 from jaxcic.models.paper.numerics import scaled_power, zero_where
 from jaxcic.params import DEFAULT_STAGES, check_stages
 
+# Values of x are taken this many at a time, and skipped where a bound on ln q⁰ shows that all underflow.
 _CHUNK = 1024
 _LOG_UNDERFLOW = -800.0
 
@@ -88,6 +90,7 @@ def charges_needed(largest_x: float, register_cic: Array, gain: Array, stages: i
 
 
 def _effective_gain(r: Array, gain: Array, stages: ArrayLike) -> Array:
+    """Return γ, the gain of (r + 1)/2 stages, which the paper gives to charges made in the last r."""
     return jnp.exp(jnp.log(gain) * (r + 1) / (2 * stages))
 
 
@@ -127,28 +130,38 @@ def q0_values(x: Array, rate: Array, gain: Array, stages: int, charges: int) -> 
     width = max(1, min(x.size, _CHUNK))
     points = jnp.pad(jnp.where(x < 0, 0.0, x).ravel(), (0, -x.size % width), mode="edge")
     total = lax.map(summed_unless_zero, points.reshape(-1, width)).ravel()[: x.size].reshape(x.shape)
-    value = jnp.where(x == 0, _empty(rate, stages), zero_where(x < 0, total))
-    return value / (_empty(rate, stages) + _tilted_sum(jnp.zeros(()), rate, gain, stages))
+    value = jnp.where(x == 0, no_charge_probability(rate, stages), zero_where(x < 0, total))
+    return value / _q0_transform(jnp.zeros(()), rate, gain, stages)
 
 
-def _empty(rate: Array, stages: int) -> Array:
+def no_charge_probability(rate: Array, stages: int) -> Array:
+    """Return (1 − Q)^M, the chance that no stage makes a charge."""
     return jnp.exp(stages * jnp.log1p(-rate))
 
 
-def _tilted_sum(tilt: Array, rate: Array, gain: Array, stages: int) -> Array:
-    """Σ_r Σ_{x ≥ 1} H(r, x)·exp(tilt·x), with the infinite sum over x in closed form.
+def transform_of_h(t: Array, rate: Array, gain: Array, stages: int) -> Callable[[Array], Array]:
+    """Return the Laplace transform Σ H(r, x)·exp(−t·x) over x ≥ 1, as a function of r.
 
-    With t = exp(tilt − 1/γ), Eq. Pnexact for i + 1 charges sums over x ≥ 0 to γ^(−i−1) times
-    (1 − t)^(−i−1) − ((1 − t)^(−i) − 1)/t, and the binomial theorem then does the sum over i.
+    With γ the effective gain and z = exp(−t − 1/γ), Eq. Pnexact for i + 1 charges sums over x ≥ 0 to γ^(−i−1)
+    times (1 − z)^(−i−1) − ((1 − z)^(−i) − 1)/z, and the binomial theorem then does the sum over i.
     """
-    r, rate = jnp.arange(1.0, stages + 1), rate[..., None]
-    effective = _effective_gain(r, gain[..., None], stages)
-    w = rate / ((1 - rate) * effective)
-    t, rest = jnp.exp(tilt - 1 / effective), -jnp.expm1(tilt - 1 / effective)
-    log_none = (stages - 1) * jnp.log1p(-rate)
-    spread, plain = (jnp.exp(log_none + (r - 1) * jnp.log1p(value)) for value in (w / rest, w))
-    at_zero = plain * (1 - (r - 1) * w / (1 + w))
-    return jnp.sum(rate / effective * (spread / rest - (spread - plain) / t - at_zero), axis=-1)
+    u0, growth, log_none = -jnp.expm1(-t), jnp.exp(t), (stages - 1) * jnp.log1p(-rate)
+
+    def of_stage(r: Array) -> Array:
+        inverse_gain = 1 / _effective_gain(r, gain, stages)
+        z0, odds = jnp.exp(-inverse_gain), rate / (1 - rate) * inverse_gain
+        pole = 1 / (z0 * u0 - jnp.expm1(-inverse_gain))  # 1/(1 − z)
+        power, plain = (jnp.exp(log_none + (r - 1) * jnp.log1p(each)) for each in (odds * pole, odds))
+        at_zero = plain * (1 - (r - 1) * odds / (1 + odds))
+        return rate * inverse_gain * (pole * power - (power - plain) * (growth / z0) - at_zero)
+
+    return of_stage
+
+
+def _q0_transform(t: Array, rate: Array, gain: Array, stages: int) -> Array:
+    """Return the Laplace transform of Eq. q before it is normalised, at one real t."""
+    by_stage = transform_of_h(t, rate[..., None], gain[..., None], stages)(jnp.arange(1.0, stages + 1))
+    return no_charge_probability(rate, stages) + by_stage.sum(axis=-1)
 
 
 def _checked_moments(register_cic: ArrayLike, gain: ArrayLike, stages: int) -> tuple[Array, Array, Array]:
@@ -158,11 +171,10 @@ def _checked_moments(register_cic: ArrayLike, gain: ArrayLike, stages: int) -> t
 
 @partial(jax.jit, static_argnums=2)
 def _moments(rate: Array, gain: Array, stages: int) -> tuple[Array, Array, Array]:
-    """The normaliser, mean and variance of q⁰, from derivatives in the tilt."""
+    """Return the normaliser, mean and variance of q⁰, from the derivatives of its transform at 0."""
 
-    def with_slope(tilt: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda value: _tilted_sum(value, rate, gain, stages), (tilt,), (jnp.ones(()),))
+    def with_slope(t: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda value: _q0_transform(value, rate, gain, stages), (t,), (jnp.ones(()),))
 
-    (mass, first), (_, second) = jax.jvp(with_slope, (jnp.zeros(()),), (jnp.ones(()),))
-    norm = _empty(rate, stages) + mass
-    return norm, first / norm, second / norm - (first / norm) ** 2
+    (norm, first), (_, second) = jax.jvp(with_slope, (jnp.zeros(()),), (jnp.ones(()),))
+    return norm, -first / norm, second / norm - (first / norm) ** 2

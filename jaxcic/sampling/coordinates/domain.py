@@ -1,8 +1,8 @@
-"""Where the parameters may lie, and what the two charts, for even light and for scenes, have in common.
+"""The parameters' bounds, and what the two parametrisations, for even light and for scenes, have in common.
 
-A chart takes a vector y, in which the likelihood's ridge is straight, to the parameters. Its first four
-entries are shared by all the pixels. The rest come in blocks, with an entry for each frame or level. An
-entry's bounds depend only on the entries before it. A fixed parameter keeps an idle entry, so that one
+A parametrisation maps a vector y, in which the likelihood's ridge is straight, to the parameters. Its first
+four entries are shared by all the pixels. The rest come in blocks, with an entry for each frame or level. An
+entry's bounds depend only on the entries before it. A fixed parameter keeps an unused entry, so that one
 compilation serves whatever is fixed.
 
 Everything takes NumPy or JAX as `xp`, and any leading axes. Scalars keep a last axis of length 1.
@@ -30,15 +30,15 @@ class Values(NamedTuple):
 
 
 class Scene(NamedTuple):
-    """What a scene's chart knows of its levels, in electrons.
+    """The constants of a scene's parametrisation, in electrons.
 
     Attributes:
         members: Shape (biases, levels): 1 where a level has that bias.
         shares: Each level's share of the pixels.
         left_out: What the pixels in no level add to the mean signal.
         mean, variance: Of the darkest level that has each bias.
-        bright: Whether that variance is known better than the bias.
-        kept, noise_scale: The factors on the variance of the charge, and on the read noise.
+        bright: 1 if that variance is known better than the bias, and else 0.
+        kept, noise_scale: The read-out response's factors on the charge's variance and on the read noise.
         has_spread: Whether the levels' signal variances are free.
     """
 
@@ -54,7 +54,7 @@ class Scene(NamedTuple):
 
 
 class Domain(NamedTuple):
-    """A pytree.
+    """The parameters' bounds, as a pytree.
 
     Attributes:
         lower, upper: Equal where a parameter is not `free`. Each bias has its own.
@@ -75,11 +75,11 @@ class Domain(NamedTuple):
         return xp.expm1(xp.log(gain) / self.stages)
 
     def rate(self, xp: ModuleType, values: Values) -> Any:
-        """Q."""
+        """Return Q, whichever form the CIC entry has."""
         return values.cic * xp.where(self.cic_is_ratio, self.probability(xp, values.gain), 1.0)
 
     def ratio(self, xp: ModuleType, cic: Any, gain: Any) -> Any:
-        """Q/P."""
+        """Return Q/P, whichever form the CIC entry has."""
         return cic / xp.where(self.cic_is_ratio, 1.0, self.probability(xp, gain) + NEAR)
 
     def log_gains(self, xp: ModuleType, cic: Any) -> tuple[Any, Any]:
@@ -102,7 +102,7 @@ class Whitening(NamedTuple):
 
 
 def conditionals(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each entry's regression on those before it, and its scatter about that."""
+    """Return each entry's regression on those before it, and its residual scatter (modified Cholesky)."""
     size = np.sqrt(covariance.diagonal())
     root = np.linalg.cholesky(covariance / np.outer(size, size))
     return np.tril(-np.linalg.inv(root / root.diagonal()), -1) * size[:, None] / size, root.diagonal() * size

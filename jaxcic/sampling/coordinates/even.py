@@ -1,4 +1,4 @@
-"""The chart for darks and even light.
+"""The parametrisation for darks and even light.
 
 Flux and register CIC both add charge, and the data fix their total, times the gain, far better than its
 split. In
@@ -19,7 +19,7 @@ from jaxcic.fitting.problem import Problem
 from jaxcic.sampling.coordinates.domain import NEAR, SHARED, Domain, Values, Whitening, conditionals
 
 SHARE, TOTAL, LOG_GAIN, LOG_NOISE = range(SHARED)
-# The most that the shared entries are first taken to vary.
+# The widths of a weak Gaussian prior on the shared entries, which keeps the first whitening finite.
 _WIDEST = np.array([0.35, 0.7, 0.7, 0.5])
 
 
@@ -38,7 +38,8 @@ def natural(xp: ModuleType, domain: Domain, y: Any) -> tuple[Values, None, Any]:
     cic = xp.where(both, share * total, total - lower.flux) / domain.weight
     flux = xp.where(both, (1 - share) * total, total - domain.weight * lower.cic)
     values = (y[..., SHARED:], xp.exp(log_noise), cic, xp.exp(log_gain), flux, 0 * total)
-    jacobian = (1.0 * free.cic + free.flux) * log_total + free.gain * log_gain + free.read_noise * log_noise
+    charges = 1.0 * free.cic + free.flux  # How many of the two are free.
+    jacobian = charges * log_total + free.gain * log_gain + free.read_noise * log_noise
     # Clipping sets the fixed values, and takes out round-off at the bounds.
     return Values(*map(xp.clip, values, lower, domain.upper)), None, jacobian[..., 0]
 
@@ -62,9 +63,9 @@ def bounds(xp: ModuleType, domain: Domain, block: int, y: Any) -> tuple[Any, Any
 
 
 def first_coordinates(
-    domain: Domain, problem: Problem, x: np.ndarray, guides: Mapping[int, tuple[Any, float]]
+    domain: Domain, problem: Problem, x: np.ndarray, gaussians: Mapping[int, tuple[Any, float]]
 ) -> tuple[Domain, Whitening]:
-    """Return coordinates from the Gaussian approximation at `x`. `guides` has priors' centres and widths."""
+    """Return coordinates from the Laplace approximation at `x`, given each prior's (centre, width)."""
     index, information = problem.index[0], problem.evaluate(x).information[:, :5, :5]
     values = Values._make((x[index[:, BIAS]], *x[index[0, 1:5]], domain.lower.cic_per_flux))
     if problem.cic_is_ratio(0) and not domain.cic_is_ratio:
@@ -84,7 +85,7 @@ def first_coordinates(
         raised = values._replace(flux=error / 2, cic=error / 2 / domain.weight)
         values = Values(*map(np.clip, raised, domain.lower, domain.upper))
     score = np.zeros((len(index), 5))
-    for column, (middle, width) in guides.items():
+    for column, (middle, width) in gaussians.items():
         precision = width**-2 / (1 if column == BIAS else len(index))
         information[:, column, column] += precision
         score[:, column] = precision * (middle - values[column])
@@ -105,7 +106,7 @@ def _from_information(
     jacobian[3, :2] = -total, flux if free.cic else total
     jacobian *= np.outer(free[1:5], [moves for _, moves in blocks(domain)[:SHARED]])
 
-    # Eliminating the biases leaves the shared entries' own precision.
+    # Eliminating the biases (the Schur complement) leaves the shared entries' own precision.
     own = information[:, BIAS, BIAS] + values.read_noise**-2
     bias_slopes = -float(free.bias) * (information[:, BIAS, 1:] @ jacobian) / own[:, None]
     precision = (

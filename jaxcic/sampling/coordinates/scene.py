@@ -1,4 +1,4 @@
-"""The chart for a scene.
+"""The parametrisation for a scene.
 
 Under bright light the data fix each level's mean and variance far better than any parameter in them. So
 
@@ -18,12 +18,13 @@ from scipy.linalg import block_diag
 
 from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, GAIN, NOISE, PER_FLUX, SPREAD
 from jaxcic.fitting.problem import Problem
+from jaxcic.models.register import charge_moments
 from jaxcic.sampling.coordinates.domain import FAR, SHARED, Domain, Scene, Values, Whitening, conditionals
 
 _PER_FLUX, _CIC, _VARIANCE, _SLOPE, _BIASES, _MEANS = range(6)
-# Little read noise needs many frequencies. Where its square is consistent with 0, this fraction of its
-# error is cut off, which the data cannot tell from the next.
-_LEAST_VARIANCE = 0.25
+# A small read noise needs many frequencies. Where its square lies within the first number of errors of 0, it
+# is bounded below at the second, which the data cannot tell from 0.
+_NEAR_ZERO_ERRORS, _LEAST_VARIANCE = 6, 0.25
 
 
 def blocks(domain: Domain) -> list[tuple[int, Any]]:
@@ -71,7 +72,7 @@ def _scene(domain: Domain) -> Scene:
 
 
 def _log_excess(xp: ModuleType, cic_per_flux: Any) -> Any:
-    """Return the slope of variance against mean, over the gain."""
+    """Return ln of the slope of variance against mean, over the gain: the squared excess noise factor."""
     return xp.log((2 + cic_per_flux) / (1 + cic_per_flux))
 
 
@@ -88,20 +89,18 @@ def _camera(xp: ModuleType, domain: Domain, y: Any) -> Values:
 def _moments(xp: ModuleType, domain: Domain, camera: Values) -> tuple[Any, Any, Any, Any]:
     """Return the slope with flux and the intercept of a pixel's mean above the bias, then of its variance."""
     gain, scene = camera.gain, _scene(domain)
-    chance, ratio = domain.probability(xp, gain), domain.ratio(xp, camera.cic, gain)
-    # The first two moments of the charge that a unit of Q/P makes, and the second of one electron's.
-    made = (1 + chance) * (gain - 1)
-    made_square = (gain**2 - 1) * 2 * (1 + chance) / (2 + chance) - (gain - 1) * (1 - chance)
-    square = (2 * gain**2 - gain * (1 - chance)) / (1 + chance)
+    ratio = domain.ratio(xp, camera.cic, gain)
+    square, cic_mean, cic_variance = charge_moments(gain, domain.probability(xp, gain))
     return (
-        gain + camera.cic_per_flux * made,
-        ratio * made,
-        scene.kept * (square + camera.cic_per_flux * made_square),
-        scene.kept * ratio * made_square + (camera.read_noise * scene.noise_scale) ** 2,
+        gain + camera.cic_per_flux * cic_mean,
+        ratio * cic_mean,
+        scene.kept * (square + camera.cic_per_flux * cic_variance),
+        scene.kept * ratio * cic_variance + (camera.read_noise * scene.noise_scale) ** 2,
     )
 
 
 def _origin(xp: ModuleType, domain: Domain, camera: Values) -> Any:
+    """Return the value from which each bias is measured: 0, or what its darkest level's moments imply."""
     scene, (response, charge, shot, floor) = _scene(domain), _moments(xp, domain, camera)
     return scene.bright * (scene.mean - charge - (scene.variance - floor) * response / shot)
 
@@ -119,9 +118,9 @@ def _unclipped(xp: ModuleType, domain: Domain, y: Any) -> tuple[Values, Any]:
 
 
 def first_coordinates(
-    domain: Domain, problem: Problem, x: np.ndarray, guides: Mapping[int, tuple[Any, float]]
+    domain: Domain, problem: Problem, x: np.ndarray, gaussians: Mapping[int, tuple[Any, float]]
 ) -> tuple[Domain, Whitening]:
-    """Return coordinates from the Gaussian approximation at `x`. `guides` has priors' centres and widths."""
+    """Return coordinates from the Laplace approximation at `x`, given each prior's (centre, width)."""
     hist, index = problem.sets[0].working, problem.index[0]
     assert hist.levels is not None and hist.e_per_dn is not None
     biases = np.unique(index[:, BIAS])
@@ -155,16 +154,19 @@ def first_coordinates(
     )
     spreading = np.eye(len(x))[index.ravel()]
     information = spreading.T @ block_diag(*here.information) @ spreading + np.diag(pinned * here.score**2)
-    charts = []
+    # Try both origins of the biases, and keep the one that leaves the first bias less scatter.
+    candidates = []
     for bright in (0.0, 1.0):
         trial = domain._replace(scene=scene._replace(bright=np.float64(bright)))
         shared = per_flux, cic, noise**2, np.log(gain) + _log_excess(np, per_flux)
         y = np.r_[shared, x[biases] - _origin(np, trial, camera), means, x[index[:, SPREAD]]]
-        charts.append((trial, *_gaussian(trial, problem, y, here.score * ~pinned, information, guides)))
-    domain, centre, covariance = min(charts, key=lambda chart: chart[2][SHARED, SHARED])
+        candidates.append(
+            (trial, *_gaussian(trial, problem, y, here.score * ~pinned, information, gaussians))
+        )
+    domain, centre, covariance = min(candidates, key=lambda candidate: candidate[2][SHARED, SHARED])
 
     error = np.sqrt(covariance[_VARIANCE, _VARIANCE])
-    if domain.free.read_noise and NOISE not in guides and centre[_VARIANCE] < 6 * error:
+    if domain.free.read_noise and NOISE not in gaussians and centre[_VARIANCE] < _NEAR_ZERO_ERRORS * error:
         least = max(domain.lower.read_noise, np.sqrt(_LEAST_VARIANCE * error))
         domain = domain._replace(lower=domain.lower._replace(read_noise=least))
     return domain, Whitening(centre, *conditionals(covariance), 0 * centre, np.ones_like(centre))
@@ -191,10 +193,10 @@ def _gaussian(
     y: np.ndarray,
     score: np.ndarray,
     information: np.ndarray,
-    guides: Mapping[int, tuple[Any, float]],
+    gaussians: Mapping[int, tuple[Any, float]],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the centre and covariance of y, from the score and information of the problem's vector there."""
-    # An imaginary step gives derivatives to round-off.
+    # The complex-step method gives derivatives to round-off.
     tiny, index, members = 1e-20, problem.index[0], _scene(domain).members
     values, spread = _unclipped(np, domain, y + 1j * tiny * np.eye(len(y)))
     cic = domain.ratio(np, values.cic, values.gain) if problem.cic_is_ratio(0) else values.cic
@@ -203,13 +205,13 @@ def _gaussian(
         jacobian[:, index[:, column]] = each.imag / tiny
     jacobian *= problem.free
     precision, pull = jacobian @ information @ jacobian.T, jacobian @ score
-    for column, (middle, width) in guides.items():
+    for column, (middle, width) in gaussians.items():
         slopes = values[column].imag / tiny / width
         precision += slopes @ slopes.T
         pull += slopes @ (middle - values[column][0].real) / width
 
     variance, levels = _scene(domain).variance, members.shape[1]
-    # The most that each entry is first taken to vary.
+    # The widths of a weak Gaussian prior, which keeps the first whitening finite.
     widest = np.r_[0.35, 0.35, variance.min(), 0.7, 10 * np.sqrt(variance), np.full(2 * levels, FAR)]
     moving = np.concatenate([np.full(size, moves) for size, moves in blocks(domain)])
     precision += np.diag(np.where(moving, widest**-2, 1.0))

@@ -1,7 +1,7 @@
-"""Between a chart's y and a z that is close to a standard normal.
+"""The map between a parametrisation's y and a z that is close to a standard normal.
 
-Each part of y is a linear function of those before it plus a multiple of its own z, bent aside where it would
-cross a bound. The Jacobian of that is triangular.
+Each part of y is a linear function of those before it plus a multiple of its own z, kept within its bounds by
+softplus functions. The Jacobian of that is triangular.
 """
 
 from collections.abc import Iterator
@@ -14,24 +14,24 @@ from jaxcic.sampling.coordinates import even, scene
 from jaxcic.sampling.coordinates.domain import FAR, NEAR, SHARED, Domain, Values, Whitening, conditionals
 
 
-def chart_of(domain: Domain) -> ModuleType:
+def _parametrisation(domain: Domain) -> ModuleType:
     return even if domain.scene is None else scene
 
 
 def moving(xp: ModuleType, domain: Domain) -> Any:
-    """Return which entries of y matter."""
-    return xp.concatenate([xp.full(size, moves) for size, moves in chart_of(domain).blocks(domain)])
+    """Return which entries of y are used, because their parameters are free."""
+    return xp.concatenate([xp.full(size, moves) for size, moves in _parametrisation(domain).blocks(domain)])
 
 
 def _parts(domain: Domain) -> Iterator[tuple[int, slice, Any]]:
     start = 0
-    for block, (size, moves) in enumerate(chart_of(domain).blocks(domain)):
+    for block, (size, moves) in enumerate(_parametrisation(domain).blocks(domain)):
         yield block, slice(start, start + size), moves
         start += size
 
 
 def _bounds(xp: ModuleType, domain: Domain, block: int, moves: Any, y: Any) -> tuple[Any, Any]:
-    low, high = chart_of(domain).bounds(xp, domain, block, y)
+    low, high = _parametrisation(domain).bounds(xp, domain, block, y)
     return xp.where(moves, low, -FAR), xp.where(moves, high, FAR)
 
 
@@ -42,8 +42,8 @@ def _mean(white: Whitening, part: slice, y: Any) -> Any:
 
 
 def unwhitened(xp: ModuleType, domain: Domain, white: Whitening, z: Any) -> tuple[Any, Any]:
-    """y, and the log density to add to its own so as to get that of z, up to a constant."""
-    # Entries not yet reached stand at 1, where every chart is finite.
+    """Return y at z, and the log Jacobian up to a constant. Unused entries get a standard normal density."""
+    # Entries not yet reached stand at 1, where both parametrisations are finite.
     y, log_jacobian = xp.ones_like(z), 0.0
     for block, part, moves in _parts(domain):
         (low, high), scale = _bounds(xp, domain, block, moves, y), white.scale[part]
@@ -63,7 +63,7 @@ def unwhitened(xp: ModuleType, domain: Domain, white: Whitening, z: Any) -> tupl
 
 
 def whitened(domain: Domain, white: Whitening, y: np.ndarray) -> np.ndarray:
-    """Return the inverse of `unwhitened`. Idle entries are 0."""
+    """Return the inverse of `unwhitened`. Unused entries are 0."""
     z = np.empty_like(y)
     for block, part, moves in _parts(domain):
         (low, high), scale, value = _bounds(np, domain, block, moves, y), white.scale[part], y[..., part]
@@ -77,12 +77,12 @@ def whitened(domain: Domain, white: Whitening, y: np.ndarray) -> np.ndarray:
 def values_at(xp: ModuleType, domain: Domain, white: Whitening, z: Any) -> tuple[Values, Any, Any]:
     """Return the parameters at z, a scene's signal variances, and the log Jacobian of the mapping."""
     y, bending = unwhitened(xp, domain, white, z)
-    values, spread, jacobian = chart_of(domain).natural(xp, domain, y)
+    values, spread, jacobian = _parametrisation(domain).natural(xp, domain, y)
     return values, spread, bending + jacobian
 
 
-def bend(domain: Domain, white: Whitening) -> float:
-    """Return how far the bounds move the entry that they move most, on average and in its own scatter."""
+def distortion_by_bounds(domain: Domain, white: Whitening) -> float:
+    """Return the largest mean shift that the bounds give to any entry, in units of that entry's scatter."""
     z = np.random.default_rng(0).standard_normal((200, len(white.centre)))
     y = unwhitened(np, domain, white, z)[0]
     unbent = np.concatenate([_mean(white, part, y) for _, part, _ in _parts(domain)], axis=-1)
