@@ -160,11 +160,12 @@ def _reaches_the_cut(problem: Problem, state: Solution, side: str) -> bool:
     return bool(observed[inside].sum() > expected[inside].sum() / 2)
 
 
+# Unequal biases can make levels disagree, so they come before any is left out. Unequal codes come last,
+# since they would otherwise absorb the kink that non-linearity leaves in the histogram.
 REFINEMENTS = (
     allowing_for_cuts,
     allowing_for_dark_frames,
     allowing_for_biases,
-    allowing_for_codes,
-    # Levels are left out last, when nothing else explains why they disagree.
     without_departing_levels,
+    allowing_for_codes,
 )

@@ -16,6 +16,7 @@ EVENT_SIGMAS = 4.0  # A pixel this far above the peak holds charge: read noise p
 MIN_TAIL_RATIO = 1.5  # Single electrons are resolved if the tail's decay length is this many read noises.
 _MIN_EVENTS, _MIN_EVENT_SHARE = 5, 3e-4  # A tail needs ten times the share that read noise alone gives.
 _ONE_SIGMA = 0.6827  # The share of a Gaussian within 1σ of its mean.
+_MAX_TABLE_SPAN = 1 << 16  # Up to this range, a table of all codes is quicker than a search.
 _MAX_DENSE_SPAN = 1 << 21  # A wider range of codes is counted by sorting, to bound the memory.
 
 
@@ -118,8 +119,16 @@ class CodeCounts:
 
     def surprisal(self, codes: np.ndarray) -> np.ndarray:
         """Return −log P(pixel ≥ code) for each code. For a random pixel it is at most a unit exponential."""
-        at_or_above = self.total - self.cumulative[self.codes.searchsorted(codes)]
+        if self.codes[-1] - self.codes[0] < _MAX_TABLE_SPAN:
+            at_or_above = self._at_or_above.take(codes - self.codes[0], mode="clip")
+        else:
+            at_or_above = self.total - self.cumulative[self.codes.searchsorted(codes)]
         return np.log(self.total / np.maximum(at_or_above, 1))
+
+    @cached_property
+    def _at_or_above(self) -> np.ndarray:
+        """The number of pixels at or above every code, from the lowest to one beyond the highest."""
+        return np.repeat(self.total - self.cumulative, np.r_[1, np.diff(self.codes), 1])
 
     def average(self, values: np.ndarray) -> float:
         """Return the mean over all pixels of `values`, which has one entry for each code."""

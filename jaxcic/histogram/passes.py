@@ -32,7 +32,9 @@ def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) ->
     if not sample.whole and not counter.is_scene:
         # Darks are read in full: their errors keep shrinking, and they may show light that the sample lacks.
         counter = _counted(FrameCounter(options, detector, corrected), reader.everything(sample))
-    if counter.is_scene and (sample.rest is None or not reader.exhausted):
+    # The header names a detector only if it is no EMCCD. Its pixels are not sorted, so that a fit can say so.
+    sortable = counter.is_scene and "detector" not in stream.settings.camera
+    if sortable and (sample.rest is None or not reader.exhausted):
         scene = SceneCounter(options, detector, corrected, counter.light)
         counter = _counted(scene, items if sample.whole else reader.enough(sample, items))
     return assemble(counter, stream, e_per_dn)

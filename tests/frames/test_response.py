@@ -58,6 +58,18 @@ def test_either_axis_direction_and_sign_from_one_frame_or_many(flux, shape, shar
     assert histogram.detector["response"]["direction"] == direction and histogram.response_left == 0
 
 
+@pytest.mark.parametrize("flux", [0.1, 0.4, 1.0])
+def test_a_small_response_keeps_its_sign_in_faint_light(flux):
+    histogram = Histogram.from_frames(through(flux, (4, 256, 256), 0.02))
+    assert abs(histogram.passed_on - 0.02) < SIGMAS * histogram.crosstalk_error < 0.02
+
+
+def test_the_real_ixon_defers_charge_in_its_lit_frames_too(real_data):
+    (path,) = (real_data / "ixon897").glob("*.mat")
+    result = jaxcic.fit(path)
+    assert result.valid and 0.01 < result.histogram.passed_on < 0.03
+
+
 @pytest.mark.parametrize("scene", ["stars", "cloud", "blinking", "half lit", "alternating", "bright"])
 def test_light_is_no_response(scene):
     assert Histogram.from_frames(read_out(SCENES[scene]())).passed_on == 0

@@ -223,6 +223,8 @@ def _disagreement(result: FitResult) -> Iterator[Diagnostic]:
         test = result.checks.get(name)
         if test and test.rejected and _too_wide(result.parameters["gain_dn"]):
             message = f"the {parts} give different gains (χ² = {test.chi2:.0f} for {test.dof})"
+            if name == "levels" and fitted_histogram(result).frames_read == 1:
+                remedy = f"One frame cannot tell fine detail from noise, so give several. {remedy}"
             yield error("gain_differs", f"{message}. {remedy}", chi2=test.chi2, dof=test.dof)
 
 

@@ -79,7 +79,11 @@ def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> 
     line = np.concatenate(windows, axis=1)
     height, width = line[LAGS], _WIDTH * float(np.median(noises))
     after, before = line[LAGS + 1 :], line[LAGS - 1 :: -1]
-    ratios, errors = np.transpose([_robust_slope(each, height, width) for each in after - before])
+    first, error = _robust_slope(after[0] - before[0], height, width)
+    if forward is None and not significant(abs(first), error):
+        return Taps(np.pad([first], (0, LAGS - 1)), np.full(LAGS, error), True)
+    later = [_robust_slope(each, height, width) for each in after[1:] - before[1:]]
+    ratios, errors = np.transpose([(first, error), *later])
     if forward is None:
         # A dip before the event and a rise after it make the same difference. The far pixels tell them apart.
         # Each is subtracted singly, since a mean of two skewed values would bias a robust slope.

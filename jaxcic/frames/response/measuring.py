@@ -15,9 +15,9 @@ from jaxcic.frames.response.from_events import Taps, taps_from_events
 from jaxcic.frames.response.response import ReadoutResponse, direction_of, series_inverse
 from jaxcic.significance import SCREENING, significant
 
-# The first number of pixels gives the response to about 0.1 %, below any scene's other errors. Where single
-# electrons give the response, the second is enough to detect a filter.
-_PIXELS, _FEWER_PIXELS = 1 << 22, 1 << 18
+# So many pixels give the response to about 0.1 %, below any scene's other errors. Where single electrons
+# give it, the second number gives its sign; where they show none, the third is enough to show a filter.
+_PIXELS, _PIXELS_FOR_SIGN, _PIXELS_FOR_FILTER = 1 << 22, 1 << 18, 1 << 16
 _PRECISE = 0.002  # The events suffice if they give the first tap with a smaller error than this.
 _SHORTEST_LINE = 16
 # Below this share the gain moves by less than any fit can see.
@@ -40,12 +40,13 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     views = {axis: [_read_along(each, axis) for each in frames] for axis in axes}
     small, empty = frames[0].cutout.small, EmptyPixels.find([each.frame for each in frames])
     events = {axis: taps_from_events(views[axis], 1 if small else axis) if empty else None for axis in axes}
-    precise = all(each is not None and each.errors[0] < _PRECISE for each in events.values())
-    pixels = _FEWER_PIXELS if precise else _PIXELS
+    precise = [each for each in events.values() if each is not None and each.errors[0] < _PRECISE]
+    shown = any(significant(abs(each.ratios[0]), each.errors[0]) for each in precise)
+    pixels = _PIXELS if len(precise) < len(axes) else _PIXELS_FOR_SIGN if shown else _PIXELS_FOR_FILTER
     measured = {axis: _correlations(view, small or axis == 1, small, pixels) for axis, view in views.items()}
     noise = {axis: each for axis, each in measured.items() if each is not None}
     if _are_filtered(list(noise.values())):
-        return ReadoutResponse(), (_filtered(noise),)
+        return ReadoutResponse(), (_filtered(noise, frames[0].cutout.frames * len(frames)),)
     widths = [each.frame.hist.peak.noise for each in frames]
     narrowest = min(widths) ** 2 if empty or min(widths) < _MUCH_DARKER * np.median(widths) else None
     from_noise = {axis: _taps_from_covariance(noise, axis, narrowest) for axis in axes}
@@ -115,15 +116,16 @@ def _are_filtered(noise: list[Correlations]) -> bool:
     return bool(first.min() > 2 and second.max() < 0 and significant(-second.sum(), 2**0.5, 10))
 
 
-def _filtered(noise: dict[int, Correlations]) -> Diagnostic:
+def _filtered(noise: dict[int, Correlations], frames: int) -> Diagnostic:
     values = {("rows", "columns")[axis]: float(each.faint[1]) for axis, each in noise.items()}
     listed = " and ".join(f"by {value:+.2f} between {name}" for name, value in values.items())
-    return error(
-        "filtered",
+    message = (
         f"The noise of neighbouring pixels correlates {listed}, which no read-out does. The frames were "
-        "smoothed, filtered, resampled or compressed, which hides the gain. Fit the raw frames.",
-        **values,
+        "smoothed, filtered, resampled or compressed, which hides the gain. Fit the raw frames."
     )
+    if frames == 1:
+        message += " In a single raw frame, fine detail of the scene looks the same; then give two or more."
+    return error("filtered", message, **values)
 
 
 def _taps_from_covariance(noise: dict[int, Correlations], axis: int, narrowest: float | None) -> Taps | None:

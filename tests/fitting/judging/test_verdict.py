@@ -243,3 +243,15 @@ def test_the_header_is_a_loose_check():
     assert far.valid and "commanded gain" in far.warnings[0]
     processed = fit(E_PER_DN, processed="count conversion")
     assert not processed.valid and "count conversion" in processed.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "code", "remedy"),
+    [
+        ("formats/cluster.nd2", "not_an_emccd", "photomultiplier"),
+        ("formats/test.sif", "filtered", "give two or more"),
+    ],
+)
+def test_real_files_that_give_no_gain_are_told_why(real_data, name, code, remedy):
+    cause = jaxcic.fit(real_data / name).diagnostics[0]
+    assert cause.code == code and remedy in cause.message

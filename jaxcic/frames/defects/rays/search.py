@@ -125,9 +125,8 @@ def _find(corrected: Corrected, criteria: RayCriteria, masking: RayMask) -> tupl
     # Bright rays make faint ones look less rare, so look again once they are gone.
     for _ in range(_ROUNDS):
         spots = find_spots(frame)
-        high_enough = spots.height >= criteria.min_soft_height * spots.gain
-        rays = (spots.sharp | high_enough) & ~spots.recur_in(others)
-        if not rays.any():
+        candidates = spots.sharp | (spots.height >= criteria.min_soft_height * spots.gain)
+        if not candidates.any() or not (rays := candidates & ~spots.recur_in(others)).any():
             break
         found = spots.paint(rays, shape)
         cores |= found

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import binary_dilation, label
 
-from jaxcic.frames.arrays import box_sums
+from jaxcic.frames.arrays import box_sums, run_starts
 from jaxcic.frames.defects.rays.clusters import are_clusters, find_streaks, neighbours
 from jaxcic.frames.frame import DIRECT, Frame
 
@@ -75,7 +75,8 @@ def find_spots(frame: Frame) -> Spots:
     values, noise = frame.centred(), frame.hist.peak.noise
     gain, highest = _event_heights(frame)
     streaks, thin = find_streaks(frame)
-    index = np.union1d(_maxima(values, max(2 * gain, 4 * noise)), streaks)
+    index = np.sort(np.append(_maxima(values, max(2 * gain, 4 * noise)), streaks))
+    index = index[run_starts(index)]
     # Most peaks of a scene are its shot noise or single electrons, and are dropped by the cheapest tests.
     padded, in_streak = np.pad(values, _HALF, "reflect"), np.zeros(index.size, bool)
     in_streak[index.searchsorted(streaks)] = True
