@@ -13,14 +13,13 @@ from jaxcic.fitting.engine.derivatives import CIC, FLUX, GAIN, PER_FLUX
 from jaxcic.fitting.estimates import covariance_at, means_over_groups, summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import alternatives, verdict
-from jaxcic.fitting.judging.goodness import tested
 from jaxcic.fitting.judging.multiplication import no_register_in_header
 from jaxcic.fitting.problem import COLUMNS, DataSet, Problem, column_of, starting_points
 from jaxcic.fitting.single import described, fit
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.formatting import p_equals
 from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
-from jaxcic.results.fit_result import FitResult, Maximum, fitted_histogram, working_point
+from jaxcic.results.fit_result import FitResult, Goodness, Maximum, fitted_histogram, working_point
 from jaxcic.results.joint_result import JointResult, SharingTest
 from jaxcic.significance import significant_p
 
@@ -184,4 +183,4 @@ def _sharing_test(problem: Problem, state: Solution, apart: list[tuple[Problem, 
     statistic = max(2 * (sum(each.value for _, each in apart) - state.value), 0.0)
     dof = int(sum(each.free.sum() for each, _ in apart) - problem.free.sum())
     settled = dof > 0 and state.converged and all(each.converged for _, each in apart)
-    return SharingTest(statistic, dof, tested(statistic, dof).p_value if settled else np.nan)
+    return SharingTest(statistic, dof, Goodness.of(statistic, dof).p_value if settled else np.nan)

@@ -8,11 +8,11 @@ from jaxcic.diagnostics import info, warning
 from jaxcic.errors import InputError
 from jaxcic.fitting.converter import with_measured_codes
 from jaxcic.fitting.estimates import summarise
-from jaxcic.fitting.judging.goodness import summed_counts, tested
+from jaxcic.fitting.judging.goodness import summed_counts
 from jaxcic.fitting.problem import Problem, starting_points
 from jaxcic.fitting.solving import Solution, solve
 from jaxcic.histogram.public import Histogram
-from jaxcic.results.fit_result import FitResult, relative_error
+from jaxcic.results.fit_result import FitResult, Goodness, relative_error
 
 # The rise in log-likelihood that shows a tail to have been cut off; chance gives it once in 20,000 fits.
 _CUT_EVIDENCE = 10.0
@@ -50,7 +50,7 @@ def allowing_for_biases(problem: Problem, state: Solution, result: FitResult) ->
     nearest = shown[np.abs(flux[:, None] - flux[shown]).argmin(axis=1)]
     usual = levels.frame_group + shown[result.levels["pixels"][shown].argmax()]
     trial, new = _with_biases(problem, state, nearest, usual)
-    better = new.converged and tested(2 * (new.value - state.value), shown.size - 1).rejected
+    better = new.converged and Goodness.of(2 * (new.value - state.value), shown.size - 1).rejected
     return (trial, new) if better else (problem, state)
 
 

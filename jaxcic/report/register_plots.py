@@ -7,7 +7,7 @@ from jaxcic.formatting import p_equals
 from jaxcic.output import PathLike
 from jaxcic.report.figures import RED, new_figure, save_figure
 from jaxcic.results.hot_stage_result import HotStageSearch
-from jaxcic.science.gain_curve import GainCurve
+from jaxcic.results.trends import GainCurve
 
 
 def plot_gain_curve(curve: GainCurve, path: PathLike | None = None) -> Figure:

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from jaxcic.output import PathLike
 from jaxcic.report.figures import BLUE, GREEN, GREY, ORANGE, PINK, RED, placed_figure, save_figure, share_x
-from jaxcic.science.thresholds import Thresholds, label
+from jaxcic.results.threshold_result import Thresholds, label
 
 _CHOICE_COLOURS = {"best": RED, "five_sigma": BLUE, "false_rate": GREEN, "given": ORANGE}
 

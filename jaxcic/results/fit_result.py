@@ -70,6 +70,14 @@ class Goodness(NamedTuple):
     dof: int
     p_value: float
 
+    @classmethod
+    def of(cls, chi2: float, dof: float) -> "Goodness":
+        """Return this χ² with its p-value."""
+        from scipy.special import chdtrc
+
+        dof = max(round(dof), 0)
+        return cls(float(chi2), dof, float(chdtrc(dof, chi2)) if dof else np.nan)
+
     @property
     def rejected(self) -> bool:
         return bool(significant_p(self.p_value))

@@ -2,42 +2,14 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.formatting import Rows
 from jaxcic.output import PathLike
-from jaxcic.results.fit_result import Estimate, Goodness
 from jaxcic.results.joint_result import JointResult
-from jaxcic.results.tabulated import Tabulated
+from jaxcic.results.trends import DarkCurrent
 from jaxcic.science.lines import fit_line
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class DarkCurrent(Tabulated):
-    """flux = cic + dark_current × exposure.
-
-    Attributes:
-        dark_current: e⁻ per pixel per second.
-        cic: e⁻ per pixel per frame, made before the gain register.
-    """
-
-    dark_current: Estimate
-    cic: Estimate
-    exposures: tuple[float, ...]
-    goodness: Goodness
-    warnings: tuple[str, ...]
-
-    def _parts(self) -> tuple[str, Rows, list[str]]:
-        rows = [
-            ["quantity", "estimate", "unit"],
-            ["dark_current", str(self.dark_current), "e⁻/pixel/s"],
-            ["cic", str(self.cic), "e⁻/pixel/frame"],
-        ]
-        notes = [f"straight line: {self.goodness}"] if self.goodness.dof else []
-        return f"Darks at {', '.join(f'{each:g}' for each in self.exposures)} s", rows, notes
 
 
 def dark_current(joint: JointResult | PathLike, exposures: Sequence[float] | None = None) -> DarkCurrent:

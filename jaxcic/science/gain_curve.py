@@ -2,58 +2,17 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.formatting import Rows, with_error
-from jaxcic.results.fit_result import DN_NAMES, UNITS, Estimate, FitResult, Goodness
+from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult
 from jaxcic.results.loading import load
-from jaxcic.results.tabulated import Tabulated, estimates
+from jaxcic.results.tabulated import estimates
 from jaxcic.results.transfer_result import TransferResult
+from jaxcic.results.trends import GainCurve
 from jaxcic.science.lines import fit_line
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class GainCurve(Tabulated):
-    """Measured gains, and the power law real = scale × commanded^exponent through them.
-
-    Attributes:
-        quantity: "gain", or "gain_dn" where e⁻/DN is unknown.
-        covariance: Of (ln scale, exponent).
-    """
-
-    quantity: str
-    commanded: tuple[float, ...]
-    measured: tuple[Estimate, ...]
-    scale: Estimate
-    exponent: Estimate
-    covariance: np.ndarray
-    goodness: Goodness
-    warnings: tuple[str, ...]
-    files: tuple[str, ...]
-
-    def at(self, commanded: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the power law's gain and its error at these settings, within the measured range."""
-        setting = np.asarray(commanded, float)
-        low, high = self.commanded[0], self.commanded[-1]
-        if not ((setting >= low * (1 - 1e-12)) & (setting <= high * (1 + 1e-12))).all():
-            raise InputError(
-                f"the curve was measured from {low:g} to {high:g}, and says nothing outside that"
-            )
-        slopes = np.stack([np.ones_like(setting), np.log(setting)], axis=-1)
-        gain = self.scale.value * setting**self.exponent.value
-        return gain, gain * np.sqrt(np.vecdot(slopes @ self.covariance, slopes))
-
-    def _parts(self) -> tuple[str, Rows, list[str]]:
-        rows = [["commanded", f"{self.quantity}, {UNITS[self.quantity]}", "over commanded"]]
-        for setting, each in zip(self.commanded, self.measured, strict=True):
-            rows.append([f"{setting:g}", str(each), with_error(each.value / setting, each.error / setting)])
-        law = f"{self.quantity} = ({self.scale}) × commanded^({self.exponent})"
-        law += f"; {self.goodness}" if self.goodness.dof else ""
-        return "Real against commanded gain", rows, [law]
 
 
 class _Measured(NamedTuple):

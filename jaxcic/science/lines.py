@@ -23,8 +23,6 @@ class Line(NamedTuple):
 
 def fit_line(x: np.ndarray, y: np.ndarray, covariance: np.ndarray, degree: int = 1) -> Line:
     """Fit a polynomial by generalised least squares, given the covariance of `y` or just its variances."""
-    from scipy.special import chdtrc
-
     table = np.column_stack([np.vander(x, degree + 1, increasing=True), y])
     if covariance.ndim == 1:
         table = table / np.sqrt(covariance)[:, None]
@@ -35,5 +33,5 @@ def fit_line(x: np.ndarray, y: np.ndarray, covariance: np.ndarray, degree: int =
     inverse = np.linalg.pinv(design / sizes) / sizes[:, None]
     coefficients = inverse @ target
     chi2, dof = float(np.sum((target - design @ coefficients) ** 2)), len(x) - degree - 1
-    goodness = Goodness(chi2, dof, float(chdtrc(dof, chi2)) if dof else np.nan)
-    return Line(coefficients, inverse @ inverse.T * (chi2 / dof if chi2 > dof > 0 else 1.0), goodness)
+    widening = chi2 / dof if chi2 > dof > 0 else 1.0
+    return Line(coefficients, inverse @ inverse.T * widening, Goodness.of(chi2, dof))

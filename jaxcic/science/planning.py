@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.formatting import Rows
 from jaxcic.results.fit_result import Estimate
-from jaxcic.results.tabulated import Tabulated
+from jaxcic.results.snr_result import Exposure, Plan
 from jaxcic.science.calibration import CIC, GAIN, GROWTH, Calibration, checked
 from jaxcic.science.prediction import ESTIMATORS, Prediction, summary
 
@@ -20,59 +19,6 @@ from jaxcic.science.prediction import ESTIMATORS, Prediction, summary
 OVERFLOW = 1e-4
 _LEAST_APPROXIMATE_GAIN = 20.0  # Below this, only the exact model has the right excess noise.
 _LEAST_GAIN_DN = 5.0  # Below this, results in DN depend on e⁻/DN, so it must be known.
-
-
-@dataclass(frozen=True)
-class Exposure:
-    """One estimator's best setting. `gain` is NaN where e⁻/DN is unknown.
-
-    Attributes:
-        frame_time: Each frame's exposure, s.
-        flux: The source's e⁻ per pixel and frame.
-        above_bias_dn: The best threshold, for the estimator that has one.
-        total_time: Seconds to the target, read time included, with its error from the calibration.
-        limits: The limits that keep it from being quicker, by the names of `plan`'s arguments.
-    """
-
-    gain: float
-    gain_dn: float
-    frame_time: float
-    flux: float
-    above_bias_dn: float
-    frames: int
-    total_time: Estimate
-    limits: tuple[str, ...]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Plan(Tabulated):
-    """What `plan` returns: an entry of `exposures` for each estimator."""
-
-    exposures: dict[str, Exposure]
-    rate: float
-    target: float
-    warnings: tuple[str, ...]
-    _calibration: Calibration
-
-    def _parts(self) -> tuple[str, Rows, list[str]]:
-        cells: dict[str, Callable[[Exposure], str]] = {
-            "gain": lambda one: f"{one.gain:.4g}",
-            "gain, DN/e⁻": lambda one: f"{one.gain_dn:.4g}",
-            "frame time, s": lambda one: f"{one.frame_time:.3g}",
-            "source, e⁻ a frame": lambda one: f"{one.flux:.3g}",
-            "threshold, DN above the bias": lambda one: f"{one.above_bias_dn:.1f}".replace("nan", ""),
-            "frames": lambda one: str(one.frames),
-            "total time, s": lambda one: str(one.total_time),
-            "limited by": lambda one: ", ".join(one.limits),
-        }
-        if self._calibration.result.e_per_dn is None:
-            del cells["gain"]
-        rows = [["", *self.exposures]]
-        rows += [[title, *map(cell, self.exposures.values())] for title, cell in cells.items()]
-        notes = [
-            f"From the {self._calibration.describe()}. Read noise and Q/P are taken not to vary with gain."
-        ]
-        return f"Quickest way to SNR {self.target:g} in one pixel, for {self.rate:g} e⁻/s", rows, notes
 
 
 class _Cost(NamedTuple):

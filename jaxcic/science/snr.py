@@ -1,72 +1,17 @@
 """Signal-to-noise ratios of the three flux estimators, for one pixel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.formatting import Rows
-from jaxcic.results.fit_result import Estimate
-from jaxcic.results.tabulated import Tabulated, estimates
+from jaxcic.results.snr_result import SnrResult, SourceSnr
+from jaxcic.results.tabulated import estimates
 from jaxcic.science.calibration import Calibration, checked
 from jaxcic.science.prediction import ESTIMATORS, counting_information, information
 from jaxcic.science.thresholds import best_dn, chosen_dn, level_of
-
-
-@dataclass(frozen=True)
-class SourceSnr:
-    """One source, with errors from the calibration. The dictionaries have an entry for each estimator.
-
-    Attributes:
-        flux: The source's e⁻ per pixel and frame, without the dark flux.
-        mean_dn: Mean raw value above the bias, with dark flux and register CIC. `variance_dn` is in DN².
-        threshold_dn: The threshold estimator counts raw values above this.
-        snr: Over all the frames.
-        frames_needed: For the target SNR, not rounded up.
-        time_needed: The same in seconds; NaN without a frame time.
-    """
-
-    flux: float
-    mean_dn: Estimate
-    variance_dn: Estimate
-    threshold_dn: float
-    snr: dict[str, Estimate]
-    frames_needed: dict[str, Estimate]
-    time_needed: dict[str, Estimate]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SnrResult(Tabulated):
-    """What `snr` returns: one entry of `sources` for each flux."""
-
-    sources: tuple[SourceSnr, ...]
-    excess_noise_factor: Estimate
-    frames: int
-    target: float
-    frame_time: float | None
-    dark: float
-    warnings: tuple[str, ...]
-    _calibration: Calibration
-
-    def _parts(self) -> tuple[str, Rows, list[str]]:
-        frames = f"{self.frames} frames" if self.frames > 1 else "1 frame"
-        columns = {"snr": f"SNR in {frames}", "frames_needed": f"frames for SNR {self.target:g}"}
-        columns |= {"time_needed": "time, s"} if self.frame_time else {}
-        rows = [["flux", "mean, DN", "variance, DN²", "estimator", *columns.values()]]
-        for each in self.sources:
-            lead = [f"{each.flux:g}", str(each.mean_dn), str(each.variance_dn)]
-            for name in ESTIMATORS:
-                title = f"raw DN > {each.threshold_dn:.10g}" if name == "threshold" else name
-                rows.append([*lead, title, *(str(getattr(each, column)[name]) for column in columns)])
-                lead = [""] * len(lead)
-        notes = [
-            f"Flux is the source's e⁻ per pixel and frame, on a dark flux of {self.dark:.3g} e⁻. "
-            f"Excess noise factor {self.excess_noise_factor.value:.4f}."
-        ]
-        return f"SNR of one pixel, {self._calibration.describe()}", rows, notes
 
 
 def snr(

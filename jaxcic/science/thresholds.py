@@ -1,15 +1,12 @@
 """Detection efficiency and false counts against the photon-counting threshold."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.formatting import Rows
-from jaxcic.models.response import RESOLUTION
-from jaxcic.results.fit_result import Estimate
-from jaxcic.results.tabulated import Tabulated, estimates
+from jaxcic.results.tabulated import estimates
+from jaxcic.results.threshold_result import CURVES, Threshold, Thresholds
 from jaxcic.science.calibration import CIC, GROWTH, Calibration, checked
 from jaxcic.science.prediction import best_threshold, counting_information, summary
 
@@ -18,76 +15,6 @@ _LEAST_RATE = 1e-9  # Of false counts. Rarer ones come too near the rounding err
 # With no light, no dark flux and no register CIC, no threshold would be best.
 LEAST_FLUX = 1e-6
 _NOTABLE_DRIFT = 0.1  # Of the bias, in read noises. So much raises the read noise's counts at 5 σ by 14 %.
-_CURVES = ("efficiency", "false_count_rate", "read_noise_rate", "register_cic_rate", "flux_noise")
-
-
-@dataclass(frozen=True)
-class Threshold:
-    """One threshold, with errors from the calibration. A count is a raw value > `threshold_dn`.
-
-    Attributes:
-        threshold_dn: A whole raw DN, for frames at the calibration's mean bias.
-        above_bias_dn: The level that it stands for, halfway to the next DN, less the bias. `sigmas` is the
-            same in read noises, and `electrons` in e⁻ (NaN where e⁻/DN is unknown).
-        efficiency: The chance of a count where exactly one electron enters the register.
-        false_count_rate: The chance of a count where none does: `read_noise_rate` + `register_cic_rate`.
-            The latter includes the charge that grows with the light, at the source's flux.
-        flux_noise: Standard deviation of the flux from corrected counts, e⁻, scaled to one frame.
-    """
-
-    threshold_dn: float
-    above_bias_dn: float
-    sigmas: float
-    electrons: float
-    efficiency: Estimate
-    false_count_rate: Estimate
-    read_noise_rate: Estimate
-    register_cic_rate: Estimate
-    flux_noise: Estimate
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Thresholds(Tabulated):
-    """What `threshold` returns.
-
-    Attributes:
-        choices: "best" and "five_sigma", and "false_rate" and "given" if they were asked for.
-        flux: The source's e⁻ per pixel and frame, to which `dark` was added.
-        curves: Arrays against `threshold_dn`, named as in `Threshold`, with errors as `NAME_error`.
-    """
-
-    choices: dict[str, Threshold]
-    flux: float
-    dark: float
-    curves: dict[str, np.ndarray]
-    warnings: tuple[str, ...]
-    _calibration: Calibration
-
-    def _parts(self) -> tuple[str, Rows, list[str]]:
-        each = self.choices.values()
-        rows = [
-            ["", *(label(name) for name in self.choices)],
-            ["count if raw DN >", *(f"{one.threshold_dn:.10g}" for one in each)],
-            ["DN above the bias", *(f"{one.above_bias_dn:.2f} ({one.sigmas:.1f} σ)" for one in each)],
-        ]
-        if self._calibration.result.e_per_dn:
-            rows.append(["e⁻ above the bias", *(f"{one.electrons:.0f}" for one in each)])
-        titles = ("efficiency", "false counts", "  from read noise", "  from register CIC", "flux noise, e⁻")
-        for name, title in zip(_CURVES, titles, strict=True):
-            rows.append([title, *(_cell(getattr(one, name)) for one in each)])
-        notes = [
-            f"Rates are per pixel and frame. The best threshold makes the flux noise least for a source of "
-            f"{self.flux:.3g} e⁻ on a dark flux of {self.dark:.3g} e⁻."
-        ]
-        return f"Thresholds, {self._calibration.describe()}", rows, notes
-
-
-def label(choice: str) -> str:
-    return {"five_sigma": "5 σ", "false_rate": "for the false rate"}.get(choice, choice)
-
-
-def _cell(estimate: Estimate) -> str:
-    return f"< {RESOLUTION:g}" if estimate.value < RESOLUTION else str(estimate)
 
 
 def threshold(
@@ -124,7 +51,7 @@ def threshold(
         where = float(grid[place]), level, level / camera.noise, level * camera.e_per_dn
         choices[name] = Threshold(*where, *estimates(values[:, place], errors[:, place]))
     curves = {"threshold_dn": grid, "above_bias_dn": levels, "sigmas": levels / camera.noise}
-    for name, value, error in zip(_CURVES, values, errors, strict=True):
+    for name, value, error in zip(CURVES, values, errors, strict=True):
         curves |= {name: value, f"{name}_error": error}
     return Thresholds(choices, flux, camera.dark, curves, (*camera.warnings(), *_drift(camera)), camera)
 
@@ -168,7 +95,7 @@ def _for_false_rate(camera: Calibration, flux: float, rate: float) -> float:
 
 
 def _curves(camera: Calibration, flux: float, raw: np.ndarray) -> np.ndarray:
-    """Return the quantities of `_CURVES`, one to a row."""
+    """Return the quantities of `CURVES`, one to a row."""
     from scipy.special import ndtr
 
     levels = level_of(camera, raw)

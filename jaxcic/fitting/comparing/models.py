@@ -12,13 +12,12 @@ from jaxcic.fitting.comparing.nested import Nested, Variant, fit_variants, has_g
 from jaxcic.fitting.comparing.profiles import check_level, profiles
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging.advice import without_symmetry_warnings
-from jaxcic.fitting.judging.goodness import tested
 from jaxcic.fitting.judging.multiplication import LIT_FLUX
 from jaxcic.fitting.single import as_histogram, described, fit, naming_files
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import DEFAULT_STAGES, MODELS, check_model, check_stages
 from jaxcic.results.comparison import ComparedFit, Comparison, RatioTest, label
-from jaxcic.results.fit_result import FitResult, fitted_histogram, working_point
+from jaxcic.results.fit_result import FitResult, Goodness, fitted_histogram, working_point
 from jaxcic.results.interval import Interval
 
 # Differences in AIC below this are commonly taken not to rule a model out.
@@ -199,7 +198,7 @@ def _readout_disagrees(family: Family) -> list[Diagnostic]:
     free, held = family[Variant(False, False)], family[Variant(True, False)]
     statistic = 2 * (free.result.log_likelihood - held.result.log_likelihood)
     released = free.result.free_parameters - held.result.free_parameters
-    if not (free.multiplied and tested(statistic, released).rejected):
+    if not (free.multiplied and Goodness.of(statistic, released).rejected):
         return []
     message = (
         f"the fixed bias or read noise disagrees with the pixels (statistic {statistic:.1f} for {released} "

@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxcic.fitting.covariance import Covariance
 from jaxcic.fitting.engine.derivatives import GAIN
-from jaxcic.fitting.judging.goodness import tested
 from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution
 from jaxcic.results.fit_result import Goodness
@@ -24,7 +23,7 @@ def agreement(problem: Problem, state: Solution, covariance: Covariance, number:
         )
     }
     difference, error = hist.levels.halves
-    return checks | ({"halves": tested((difference / error) ** 2, 1)} if error else {})
+    return checks | ({"halves": Goodness.of((difference / error) ** 2, 1)} if error else {})
 
 
 def _score_test(
@@ -42,4 +41,4 @@ def _score_test(
     values, vectors = np.linalg.eigh((np.diag(own) - cross.T @ response) * np.outer(scale, scale))
     # Moving every part's gain alike is no test, for that is the fit's own gain.
     told = values > 1e-7
-    return tested(float(np.sum((score @ vectors[:, told]) ** 2 / values[told])), int(told.sum()))
+    return Goodness.of(float(np.sum((score @ vectors[:, told]) ** 2 / values[told])), int(told.sum()))

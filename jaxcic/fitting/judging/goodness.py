@@ -12,14 +12,6 @@ _LEAST_EXPECTED = 10.0
 _WIDE_BINS, _WIDE_BINS_OF_A_LEVEL = 24, 10
 
 
-def tested(chi2: float, dof: float) -> Goodness:
-    """Return this χ² with its p-value."""
-    from scipy.special import chdtrc
-
-    dof = max(round(dof), 0)
-    return Goodness(float(chi2), dof, float(chdtrc(dof, chi2)) if dof else np.nan)
-
-
 def merged_starts(expected: np.ndarray, least: float = _LEAST_EXPECTED) -> np.ndarray:
     """Return the starts of runs of bins that each expect at least `least`, for `np.add.reduceat`."""
     cumulative = np.cumsum(np.minimum(expected, least))
@@ -57,14 +49,16 @@ def goodness(problem: Problem, x: np.ndarray, number: int = 0) -> tuple[Goodness
     tests, (observed, expected) = {}, totals
     if len(index) > 1:
         starts = merged_starts(expected)
-        tests["summed"] = tested(*_pearson(observed, expected, starts) - (0, shared + hist.code_parameters))
+        tests["summed"] = Goodness.of(
+            *_pearson(observed, expected, starts) - (0, shared + hist.code_parameters)
+        )
     if hist.levels:
-        tests["wide"] = tested(*by_level - (0, fitted))
+        tests["wide"] = Goodness.of(*by_level - (0, fitted))
     elif each[1] > 2 * _WIDE_BINS * len(index):
         # Parameters fitted to finer bins take less than a degree of freedom each from these.
         wide = _pearson(observed, expected, _wide(expected, starts, _WIDE_BINS))
-        tests["wide"] = tested(*wide - (0, max(shared - 1, 0)))
-    whole = tested(each[0], each[1] - fitted - hist.code_parameters)
+        tests["wide"] = Goodness.of(*wide - (0, max(shared - 1, 0)))
+    whole = Goodness.of(each[0], each[1] - fitted - hist.code_parameters)
     p_values = [test.p_value for test in (whole, *tests.values()) if test.dof]
     if whole.dof:
         whole = whole._replace(p_value=_sidak(p_values))

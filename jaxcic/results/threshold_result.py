@@ -1,0 +1,82 @@
+"""The photon-counting thresholds that `threshold` returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcic.formatting import Rows
+from jaxcic.results.fit_result import Estimate
+from jaxcic.results.products import UsedCalibration
+from jaxcic.results.tabulated import Tabulated
+
+CURVES = ("efficiency", "false_count_rate", "read_noise_rate", "register_cic_rate", "flux_noise")
+_LEAST_SHOWN = 1e-11  # A smaller rate is lost in the round-off of the model.
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """One threshold, with errors from the calibration. A count is a raw value > `threshold_dn`.
+
+    Attributes:
+        threshold_dn: A whole raw DN, for frames at the calibration's mean bias.
+        above_bias_dn: The level that it stands for, halfway to the next DN, less the bias. `sigmas` is the
+            same in read noises, and `electrons` in e⁻ (NaN where e⁻/DN is unknown).
+        efficiency: The chance of a count where exactly one electron enters the register.
+        false_count_rate: The chance of a count where none does: `read_noise_rate` + `register_cic_rate`.
+            The latter includes the charge that grows with the light, at the source's flux.
+        flux_noise: Standard deviation of the flux from corrected counts, e⁻, scaled to one frame.
+    """
+
+    threshold_dn: float
+    above_bias_dn: float
+    sigmas: float
+    electrons: float
+    efficiency: Estimate
+    false_count_rate: Estimate
+    read_noise_rate: Estimate
+    register_cic_rate: Estimate
+    flux_noise: Estimate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Thresholds(Tabulated):
+    """What `threshold` returns.
+
+    Attributes:
+        choices: "best" and "five_sigma", and "false_rate" and "given" if they were asked for.
+        flux: The source's e⁻ per pixel and frame, to which `dark` was added.
+        curves: Arrays against `threshold_dn`, named as in `Threshold`, with errors as `NAME_error`.
+    """
+
+    choices: dict[str, Threshold]
+    flux: float
+    dark: float
+    curves: dict[str, np.ndarray]
+    warnings: tuple[str, ...]
+    _calibration: UsedCalibration
+
+    def _parts(self) -> tuple[str, Rows, list[str]]:
+        each = self.choices.values()
+        rows = [
+            ["", *(label(name) for name in self.choices)],
+            ["count if raw DN >", *(f"{one.threshold_dn:.10g}" for one in each)],
+            ["DN above the bias", *(f"{one.above_bias_dn:.2f} ({one.sigmas:.1f} σ)" for one in each)],
+        ]
+        if self._calibration.result.e_per_dn:
+            rows.append(["e⁻ above the bias", *(f"{one.electrons:.0f}" for one in each)])
+        titles = ("efficiency", "false counts", "  from read noise", "  from register CIC", "flux noise, e⁻")
+        for name, title in zip(CURVES, titles, strict=True):
+            rows.append([title, *(_cell(getattr(one, name)) for one in each)])
+        notes = [
+            f"Rates are per pixel and frame. The best threshold makes the flux noise least for a source of "
+            f"{self.flux:.3g} e⁻ on a dark flux of {self.dark:.3g} e⁻."
+        ]
+        return f"Thresholds, {self._calibration.describe()}", rows, notes
+
+
+def label(choice: str) -> str:
+    return {"five_sigma": "5 σ", "false_rate": "for the false rate"}.get(choice, choice)
+
+
+def _cell(estimate: Estimate) -> str:
+    return f"< {_LEAST_SHOWN:g}" if estimate.value < _LEAST_SHOWN else str(estimate)
