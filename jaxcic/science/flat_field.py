@@ -9,7 +9,7 @@ from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.errors import InputError
 from jaxcic.science.calibration import checked
 from jaxcic.science.given_maps import GivenMaps
-from jaxcic.science.reading.stream import Reading
+from jaxcic.science.reading.stream import FrameReader
 
 # Dark electrons are mentioned from this share of the light, which is about the accuracy of a gain.
 _NOTABLE_DARK = 0.01
@@ -29,7 +29,7 @@ class FlatField:
     diagnostics: tuple[Diagnostic, ...] = ()
 
     @classmethod
-    def of(cls, flat: Any, efficiency: float | None, reading: Reading) -> "FlatField | None":
+    def of(cls, flat: Any, efficiency: float | None, reader: FrameReader) -> "FlatField | None":
         """Return the correction for these frames, or None if neither a flat nor an efficiency is given."""
         if flat is None and efficiency is None:
             return None
@@ -44,15 +44,15 @@ class FlatField:
         mean = float(image[finite].mean()) if finite.any() else 0.0
         if image.ndim != 2 or not mean > 0:
             raise InputError(f"{maps.name}: a flat must be an image with a positive mean")
-        part = maps.part(image.shape, reading)
+        part = maps.part(image.shape, reader)
         response = np.where(finite & (image > 0), image, np.nan)[part]
         if np.isnan(response).all():
             raise InputError(f"{maps.name}: has no positive value in the frames' region")
         relative = (maps.images["ERROR"][part] / response) ** 2 if "ERROR" in maps.images else 0.0
-        found = list(maps.differences(reading.header, ()))
+        found = list(maps.differences(reader.header, ()))
         if "FLUXFMT" in maps.header:
-            found += [] if maps.header["DARKSUB"] else included_dark(reading, mean, maps.name)
-        elif np.nanmin(response) > reading.camera.bias > 1 and np.all(image[finite] % 1 == 0):
+            found += [] if maps.header["DARKSUB"] else included_dark(reader, mean, maps.name)
+        elif np.nanmin(response) > reader.camera.bias > 1 and np.all(image[finite] % 1 == 0):
             message = (
                 f"{maps.name} holds whole numbers above the bias, as a raw frame does. With the bias in it, "
                 "a flat corrects too little; make one from raw flats with `jaxcic count`"
@@ -66,9 +66,9 @@ class FlatField:
         return np.nan_to_num(electrons**2 * self.relative_variance)
 
 
-def included_dark(reading: Reading, flux: float, name: str = "the result") -> list[Diagnostic]:
+def included_dark(reader: FrameReader, flux: float, name: str = "the result") -> list[Diagnostic]:
     """Return a warning if the calibration's dark flux, which is not light, matters in a mean `flux` of e⁻."""
-    dark = reading.camera.dark
+    dark = reader.camera.dark
     if not dark > _NOTABLE_DARK * flux:
         return []
     message = (

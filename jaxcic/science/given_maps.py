@@ -17,7 +17,7 @@ from jaxcic.readers import open_source
 from jaxcic.readers.source import Camera
 from jaxcic.results.products import MAP_FORMATS, Maps
 from jaxcic.science.reading.mismatches import Settings, differing_settings
-from jaxcic.science.reading.stream import Reading
+from jaxcic.science.reading.stream import FrameReader
 
 # The settings that decide which piece of silicon a pixel is, and those that also decide its dark signal.
 PLACE_SETTINGS, DARK_SETTINGS = ("serial", "binning", "subarray"), ("temperature", "readout_rate")
@@ -78,18 +78,18 @@ class GivenMaps(NamedTuple):
         except (TypeError, ValueError):
             raise InputError(f"{role} must be an image or a flux map, not {given!r}") from None
 
-    def part(self, shape: tuple[int, ...], reading: Reading) -> Any:
+    def part(self, shape: tuple[int, ...], reader: FrameReader) -> Any:
         """Return the index of the frames' region in images of this shape."""
-        regions = theirs, ours = self.header.get("REGION"), reading.settings.record().get("region")
-        if shape == reading.shape and (theirs == ours or None in regions):
+        regions = theirs, ours = self.header.get("REGION"), reader.settings.record().get("region")
+        if shape == reader.shape and (theirs == ours or None in regions):
             return ...
         if theirs is None and ":" in str(ours) and len(shape) == 2:
             with suppress(InputError):
-                part = resolve_region(reading.settings.region, shape, Camera())
-                if tuple(each.stop - each.start for each in part) == reading.shape:
+                part = resolve_region(reader.settings.region, shape, Camera())
+                if tuple(each.stop - each.start for each in part) == reader.shape:
                     return part
         theirs, ours = (f" (region {each})" if each else "" for each in regions)
-        raise InputError(f"{self.name}: has shape {shape}{theirs}, but the frames have {reading.shape}{ours}")
+        raise InputError(f"{self.name}: has shape {shape}{theirs}, but the frames have {reader.shape}{ours}")
 
     def differences(self, header: Settings, keys: Iterable[str]) -> Iterator[Diagnostic]:
         """Yield a warning for each of `PLACE_SETTINGS` and `keys` in which the frames differ from the map."""
@@ -103,12 +103,12 @@ class GivenMaps(NamedTuple):
         yield from differing_settings(header, self.settings or {}, keys, self.name)
 
 
-def master_bias_differences(reading: Reading) -> Iterator[Diagnostic]:
+def master_bias_differences(reader: FrameReader) -> Iterator[Diagnostic]:
     """Yield a warning for each read-out setting in which the frames differ from their master bias's file."""
-    if isinstance(path := reading.settings.master_bias, str | os.PathLike):
+    if isinstance(path := reader.settings.master_bias, str | os.PathLike):
         saved = open_source(path).camera.settings()
         keys = (*PLACE_SETTINGS, "amplifier", "preamp", "readout_rate")
-        yield from differing_settings(reading.header, saved, keys, "the master bias")
+        yield from differing_settings(reader.header, saved, keys, "the master bias")
 
 
 def _read_maps(path: PathLike) -> tuple[Any, dict[str, np.ndarray]]:

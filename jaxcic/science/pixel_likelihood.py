@@ -21,7 +21,7 @@ from jaxcic.science.given_maps import master_bias_differences
 from jaxcic.science.pixel_table import pixel_table
 from jaxcic.science.prediction import information
 from jaxcic.science.reading.gain_check import gain_mismatch
-from jaxcic.science.reading.stream import Reading
+from jaxcic.science.reading.stream import FrameReader
 
 # With no register CIC the information grows as 1/flux. It is tabulated down to this flux.
 _LEAST_FLUX = 1e-7
@@ -30,26 +30,26 @@ _INFORMATION_POINTS = 16
 _MASKED = -1
 
 
-def _read_signals(reading: Reading) -> tuple[list[np.ndarray], np.ndarray, list[Diagnostic]]:
+def _read_signals(reader: FrameReader) -> tuple[list[np.ndarray], np.ndarray, list[Diagnostic]]:
     """Return the corrected frames, each one's saturation level, and warnings about the calibration.
 
     Frames and levels are in DN above the bias. Masked pixels are NaN; without saturation a level is infinite.
     """
     signals, biases = [], []
-    highest, total, number = np.full(reading.shape, -np.inf), np.zeros(reading.shape), 0
-    for frame, bias in reading:
+    highest, total, number = np.full(reader.shape, -np.inf), np.zeros(reader.shape), 0
+    for frame, bias in reader:
         highest = np.maximum(highest, np.where(frame.bad, -np.inf, frame.pixels))
         signals.append(np.where(frame.bad, np.nan, frame.pixels.astype(np.float32) - np.float32(bias)))
         total, number = total + np.nan_to_num(signals[-1]), number + ~frame.bad
         biases.append(bias)
-    reading.finish()
-    level, seen, ceiling = reading.saturated_above, highest[np.isfinite(highest)], reading.ceiling
-    if ceiling and not (seen % 1).any() and (reading.saturation or seen.max() == ceiling.level):
+    reader.finish()
+    level, seen, ceiling = reader.saturated_above, highest[np.isfinite(highest)], reader.ceiling
+    if ceiling and not (seen % 1).any() and (reader.saturation or seen.max() == ceiling.level):
         # No correction has smeared the saturated values, so those just below them are good.
-        level = math.ceil(ceiling.level) - reading.step / 2
-    flux = total / np.maximum(number, 1) / reading.camera.gain
-    found = [*reading.warnings(flux), *gain_mismatch(reading.camera, reading.shown_gain)]
-    return signals, level - np.array(biases), [*found, *master_bias_differences(reading)]
+        level = math.ceil(ceiling.level) - reader.step / 2
+    flux = total / np.maximum(number, 1) / reader.camera.gain
+    found = [*reader.warnings(flux), *gain_mismatch(reader.camera, reader.shown_gain)]
+    return signals, level - np.array(biases), [*found, *master_bias_differences(reader)]
 
 
 @dataclass(frozen=True)
@@ -111,11 +111,9 @@ class PixelLikelihood:
         if frames is None:
             frames, bias_dn, shape = np.rint([[camera.bias]]), camera.bias if bias_dn is None else bias_dn, ()
         rays, deferred_to = options.pop("cosmic_rays", None), options.pop("deferred_to", None)
-        # An error in a frame's bias goes straight into its flux, so a low gain needs more pixels for it.
-        bias_share = 15 * (camera.noise / camera.gain) ** 2
-        reading = Reading(frames, camera, bias_dn, rays, deferred_to, options, bias_share)
-        signals, ceilings, found = _read_signals(reading)
-        camera, step = reading.camera, reading.step
+        reader = FrameReader(frames, camera, bias_dn, rays, deferred_to, options, per_frame=True)
+        signals, ceilings, found = _read_signals(reader)
+        camera, step = reader.camera, reader.step
         for message in [each.message for each in found] if shape != () else camera.warnings():
             warnings.warn(message, stacklevel=2)
         # Rounded up, so that like recordings share a table, and with it their compiled code.
@@ -125,7 +123,7 @@ class PixelLikelihood:
         # Of the plane for saturated readings only the end is kept, which halves what is compiled in.
         skipped = int(SPLIT * grid.column(np, ceilings.min()))
         table = table._replace(lit=np.concatenate([table.lit[0], table.lit[1, skipped:]]))
-        size = (len(signals), *reading.shape)
+        size = (len(signals), *reader.shape)
         cubes = [np.empty(size, kind) for kind in (np.int32, np.float32, np.float32)]
         for index, ceiling in enumerate(ceilings):
             signal, signals[index] = signals[index].astype(float), np.empty(0)

@@ -18,7 +18,7 @@ from jaxcic.science.counting.sums import PixelSums, likelihood_levels, threshold
 from jaxcic.science.flat_field import FlatField, included_dark
 from jaxcic.science.given_maps import master_bias_differences
 from jaxcic.science.reading.gain_check import gain_mismatch
-from jaxcic.science.reading.stream import Reading
+from jaxcic.science.reading.stream import FrameReader
 
 ESTIMATORS = ("likelihood", "mean", "threshold")
 _LEAST_EFFICIENCY = 0.1
@@ -72,44 +72,44 @@ def count(
     if estimator == "threshold":
         threshold_dn = thresholds.chosen_dn(camera, threshold_dn)
     level = None if threshold_dn is None else thresholds.level_of(camera, threshold_dn)
-    reading = Reading(data, camera, bias_dn, cosmic_rays, deferred_to, options)
-    exposure = reading.header.get("exposure", {}).get("value") if exposure is None else exposure
+    reader = FrameReader(data, camera, bias_dn, cosmic_rays, deferred_to, options)
+    exposure = reader.header.get("exposure", {}).get("value") if exposure is None else exposure
     exposure = None if exposure is None else checked(exposure, "exposure")
     if dark_map is not None:
-        dark = from_map(dark_map, reading, exposure)
+        dark = from_map(dark_map, reader, exposure)
     else:
         dark = Dark("calibration", camera.known_dark()) if subtract_dark else Dark("none")
-    flat_field = FlatField.of(flat, quantum_efficiency, reading)
+    flat_field = FlatField.of(flat, quantum_efficiency, reader)
 
-    noise, step = camera.rounded_noise(reading.step), reading.step
+    noise, step = camera.rounded_noise(reader.step), reader.step
     levels = likelihood_levels(noise, camera.gain) if level is None else threshold_levels(level, step)
-    sums = PixelSums(levels, math.prod(reading.shape), step)
-    for frame, bias in reading:
-        sums.add(frame.pixels.ravel(), frame.bad.ravel(), bias, reading.saturation)
-    reading.finish(level)
+    sums = PixelSums(levels, math.prod(reader.shape), step)
+    for frame, bias in reader:
+        sums.add(frame.pixels.ravel(), frame.bad.ravel(), bias, reader.saturation)
+    reader.finish(level)
     rule = "always" if estimator == "mean" else "never" if steady or level is not None else "where needed"
-    arrays, from_mean, excess = estimate(reading, sums, rule, dark)
+    arrays, from_mean, excess = estimate(reader, sums, rule, dark)
 
     flux = arrays["flux"] + dark.flux
     found = [
-        *reading.warnings(flux, subtract_dark),
-        *(gain_mismatch(camera, reading.shown_gain) or _mean_disagrees(flux, excess, rule)),
+        *reader.warnings(flux, subtract_dark),
+        *(gain_mismatch(camera, reader.shown_gain) or _mean_disagrees(flux, excess, rule)),
         *_estimator_limits(camera, level, rule, few=sums.frames < LEAST_FRAMES and bool(np.any(flux < 10))),
         *dark.diagnostics,
-        *master_bias_differences(reading),
+        *master_bias_differences(reader),
     ]
     if flat_field is not None:
         arrays = _flat_fielded(arrays, flat_field)
         found += flat_field.diagnostics
         if dark.origin == "none" and np.isfinite(flux).any():
-            found += included_dark(reading, float(np.nanmean(flux)))
+            found += included_dark(reader, float(np.nanmean(flux)))
     if not np.isfinite(arrays["flux"]).any():
         found.append(error("no_pixel_measured", "no pixel could be measured; the quality flags say why"))
     chosen = {"steady": bool(steady), "quantum_efficiency": quantum_efficiency, "dark_map": None}
     return FluxMap(
         **arrays,
-        **reading.record(chosen | names_of(dark_map=dark_map, flat=flat)),
-        camera=reading.header,
+        **reader.record(chosen | names_of(dark_map=dark_map, flat=flat)),
+        camera=reader.header,
         estimator=estimator,
         frames=sums.frames,
         exposure=exposure,

@@ -13,7 +13,7 @@ from jaxcic.results.dark_map import DarkMap
 from jaxcic.results.products import Maps
 from jaxcic.science.counting.equations import Equations
 from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps
-from jaxcic.science.reading.stream import Reading
+from jaxcic.science.reading.stream import FrameReader
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ def with_variance(arrays: dict[str, np.ndarray], variance: Any) -> dict[str, np.
     return arrays | {"error": np.sqrt(error**2 + variance), "lower": lower - wider, "upper": upper + wider}
 
 
-def from_map(given: Any, reading: Reading, exposure: float | None) -> Dark:
+def from_map(given: Any, reader: FrameReader, exposure: float | None) -> Dark:
     """Return these frames' dark signal from a `DarkMap`, the `FluxMap` of darks, or the file of either."""
     if not isinstance(given, Maps | str | os.PathLike):
         raise InputError(
@@ -68,17 +68,17 @@ def from_map(given: Any, reading: Reading, exposure: float | None) -> Dark:
     needed = list(DarkMap._HDUS) if "DARKFMT" in maps.header else ["FLUX", "ERROR", "LOWER", "UPPER"]
     if missing := [each for each in needed if each not in maps.images]:
         raise InputError(f"{maps.name}: lacks its extension {missing[0]}")
-    part = maps.part(maps.images[needed[0]].shape, reading)
+    part = maps.part(maps.images[needed[0]].shape, reader)
     images = {each: maps.images[each][part] for each in needed}
     if not np.isfinite(images[needed[0]]).any():
         raise InputError(f"{maps.name}: has no measured pixel in the frames' region")
-    origin = "map" if math.isclose(maps.header.get("CALGAIN", math.nan), reading.camera.gain) else "other map"
-    differences = tuple(maps.differences(reading.header, DARK_SETTINGS))
+    origin = "map" if math.isclose(maps.header.get("CALGAIN", math.nan), reader.camera.gain) else "other map"
+    differences = tuple(maps.differences(reader.header, DARK_SETTINGS))
     if "FLUX" in images:
         dark = _scaled(maps._replace(images=images), origin, exposure)
         return replace(dark, diagnostics=differences + dark.diagnostics)
     if exposure is None:
-        raise InputError(f"{reading.name}: states no exposure, which {maps.name} needs; give --exposure")
+        raise InputError(f"{reader.name}: states no exposure, which {maps.name} needs; give --exposure")
     variance = images["CICERR"] ** 2 + exposure * (2 * images["COVAR"] + exposure * images["CURRERR"] ** 2)
     flux = images["CIC"] + exposure * images["CURRENT"]
     return Dark(origin, flux, np.maximum(variance, 0), diagnostics=differences)

@@ -10,7 +10,7 @@ from jaxcic.science.counting.equations import Equations, tabulate
 from jaxcic.science.counting.sums import PEAK_LEVELS, PixelSums
 from jaxcic.science.counting.varying import Disagreement, mean_value
 from jaxcic.science.reading.bias import LEAST_GAIN
-from jaxcic.science.reading.stream import Reading
+from jaxcic.science.reading.stream import FrameReader
 
 _PIECE = 1 << 12
 _BRIGHTEST = 1e6
@@ -19,22 +19,22 @@ LEAST_FRAMES, _LEAST_CONTRAST = 5, 200
 
 
 def estimate(
-    reading: Reading, sums: PixelSums, rule: str, dark: Dark
+    reader: FrameReader, sums: PixelSums, rule: str, dark: Dark
 ) -> tuple[dict[str, Any], int, float | None]:
     """Estimate the fluxes. `rule` says where the mean value is used: "never", "always" or "where needed".
 
     Returns the arrays of a `FluxMap`; the number of pixels whose flux is from their mean value; and how far
     the other pixels' mean values lie above their fluxes, if that is significant.
     """
-    camera, shape, bias, ceiling = reading.camera, reading.shape, reading.bias, reading.ceiling
+    camera, shape, bias, ceiling = reader.camera, reader.shape, reader.bias, reader.ceiling
     used = sums.counts().reshape(shape)
     number = np.maximum(used, 1)
     plain = sums.total.reshape(shape) / number
-    saturated = sums.highest.reshape(shape) > reading.saturated_above
+    saturated = sums.highest.reshape(shape) > reader.saturated_above
     top = ceiling.level - bias.mean if ceiling is not None and saturated.any() else None
     brightest = (1.3 * max(plain.max(), 0) + 3 * camera.noise) / camera.gain
     brightest = min(brightest + 6 * brightest**0.5 + 3, _BRIGHTEST)
-    equations = tabulate(camera, sums, brightest, top, reading.borrowed_bias)
+    equations = tabulate(camera, sums, brightest, top, reader.borrowed_bias)
     _, _, slope, _ = camera.response(0.0).moments
     # Where electrons do not stand out of the read noise, nothing does better than the plain mean.
     low_gain = camera.gain < LEAST_GAIN * camera.noise
@@ -43,7 +43,7 @@ def estimate(
     flux, mean, on_top = _solve(equations, sums, linear.weights[:-1], number, top)
     mean += plain * linear.weights[-1] - linear.base
 
-    too_bright = (used > 0) & (np.isinf(flux) | (plain + bias.mean > reading.saturated_above))
+    too_bright = (used > 0) & (np.isinf(flux) | (plain + bias.mean > reader.saturated_above))
     flux[too_bright | (used == 0)] = np.nan
     check = Disagreement(equations, linear, flux, mean, number, saturated)
     from_mean = np.zeros(shape, bool)

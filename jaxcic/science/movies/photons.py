@@ -34,7 +34,7 @@ from jaxcic.science.movies.scale import Scale
 from jaxcic.science.movies.sites import SitePixels, read_sites
 from jaxcic.science.movies.spool import Spool, spool_for
 from jaxcic.science.reading.gain_check import gain_mismatch
-from jaxcic.science.reading.stream import Reading
+from jaxcic.science.reading.stream import FrameReader
 
 # The floor of a measured flux map, where the calibration has no dark flux to give one.
 _LEAST_FLUX = 1e-4
@@ -85,35 +85,33 @@ def photons(
         raise InputError("bright needs sites, and dark needs bright")
     threshold_dn = thresholds.chosen_dn(camera, threshold_dn) if mode == "threshold" else None
     level = None if threshold_dn is None else thresholds.level_of(camera, threshold_dn)
-    # An error in a frame's bias goes straight into its electrons, so a low gain needs more pixels for it.
-    share = 15 * (camera.noise / camera.gain) ** 2
-    reading = Reading(data, camera, bias_dn, cosmic_rays, deferred_to, options, share)
+    reader = FrameReader(data, camera, bias_dn, cosmic_rays, deferred_to, options, per_frame=True)
     fluxes = {"flux_map": flux_map, "bright": bright, "dark": dark}
     named = names_of(**fluxes, sites=sites, flat=flat)
     if bright is not None and dark is None:
         fluxes["dark"] = camera.known_dark()
     given = {key: GivenMaps.flux_or_image(each, key) for key, each in fluxes.items() if each is not None}
     least = float(np.fmax(camera.dark, _LEAST_FLUX))
-    maps = {key: flux_image(each, reading, least) for key, each in given.items()}
+    maps = {key: flux_image(each, reader, least) for key, each in given.items()}
     offset = camera.known_dark() if subtract_dark else 0.0
-    flat_field = FlatField.of(flat, quantum_efficiency, reading)
+    flat_field = FlatField.of(flat, quantum_efficiency, reader)
     if flat_field is None and subtract_dark:
         flat_field = FlatField()
-    places = None if sites is None else SitePixels.of(sites, reading.shape)
-    inputs = input_files(reading.files, camera, reading.settings.record() | named)
+    places = None if sites is None else SitePixels.of(sites, reader.shape)
+    inputs = input_files(reader.files, camera, reader.settings.record() | named)
     paths = [] if out is None else movie_paths(out, mode, inputs)
 
-    scale, light = Scale.of(reading.camera, reading.step), flat_field or FlatField()
-    with spool_for(reading.shape, out) as spool:
-        highest, mean, number, curve = _first_pass(reading, spool, light)
-        reading.finish(level)
-        bias, camera = reading.bias, reading.camera
-        chances = cache(partial(BinnedTable, camera, reading.step, highest.max() - bias.lowest))
+    scale, light = Scale.of(reader.camera, reader.step), flat_field or FlatField()
+    with spool_for(reader.shape, out) as spool:
+        highest, mean, number, curve = _first_pass(reader, spool, light)
+        reader.finish(level)
+        bias, camera = reader.bias, reader.camera
+        chances = cache(partial(BinnedTable, camera, reader.step, highest.max() - bias.lowest))
         found: tuple[Site, ...] = ()
         if places is not None:
             states = None if bright is None else [maps["dark"], maps["bright"]]
             found = read_sites(spool, places, chances(), scale, states)
-        top = reading.saturated_above - bias.highest
+        top = reader.saturated_above - bias.highest
         makers: list[Callable[..., np.ndarray]] = [scale.electrons, partial(scale.errors, ceiling=top)]
         if flat_field is not None:
             makers = _light_makers(scale, top, offset, flat_field)
@@ -125,10 +123,10 @@ def photons(
 
         flux = scale.electrons(mean)
         overall = float(np.nansum(flux * number) / number.sum())
-        noted = list(_diagnostics(reading, flux, highest, found, subtract_dark))
-        noted += [each for one in given.values() for each in one.differences(reading.header, _FLUX_SETTINGS)]
+        noted = list(_diagnostics(reader, flux, highest, found, subtract_dark))
+        noted += [each for one in given.values() for each in one.differences(reader.header, _FLUX_SETTINGS)]
         if flat_field is not None:
-            noted += [*flat_field.diagnostics, *([] if subtract_dark else included_dark(reading, overall))]
+            noted += [*flat_field.diagnostics, *([] if subtract_dark else included_dark(reader, overall))]
         weights = np.nan_to_num(number * light.factor) / (number * np.isfinite(light.factor)).sum()
         variance = (scale.variance + scale.growth * np.nan_to_num(flux)) / np.maximum(number, 1)
         variance = max(np.sum(weights**2 * (variance + light.variance(flux - offset))), 0)
@@ -139,20 +137,20 @@ def photons(
         )
         chosen = {"subtract_dark": bool(subtract_dark), "quantum_efficiency": quantum_efficiency}
         movie = PhotonMovie(
-            **reading.record(named | chosen),
-            camera=reading.header,
+            **reader.record(named | chosen),
+            camera=reader.header,
             electrons=None,
             error=None,
             probability=None,
             mean_image=(flux - offset) * light.factor,
             light_curve=(scale.electrons(curve) - offset) * mean_factor,
             mode=mode,
-            shape=(spool.frames, *reading.shape),
+            shape=(spool.frames, *reader.shape),
             mean_flux=mean_flux,
-            calibration_error=mean_factor * _calibration_error(reading, scale, overall, subtract_dark),
+            calibration_error=mean_factor * _calibration_error(reader, scale, overall, subtract_dark),
             sites=found,
             threshold_dn=threshold_dn,
-            deferred_to=reading.response.direction,
+            deferred_to=reader.response.direction,
             written=tuple(map(str, paths)),
             diagnostics=tuple(noted),
         )
@@ -196,17 +194,17 @@ def _light_makers(scale: Scale, top: float, dark: float, flat: FlatField) -> lis
     return [light, errors]
 
 
-def _first_pass(reading: Reading, spool: Spool, flat: FlatField) -> tuple[np.ndarray, ...]:
+def _first_pass(reader: FrameReader, spool: Spool, flat: FlatField) -> tuple[np.ndarray, ...]:
     """Spool the frames, less their bias.
 
     Returns each pixel's highest raw value, mean DN above the bias and number of values; and each frame's
     mean, in which the flat gives the pixels their weights.
     """
-    weights = np.full(reading.shape, np.nan_to_num(flat.factor), np.float32)
-    highest, total = np.full(reading.shape, -np.inf, np.float32), np.zeros(reading.shape)
-    missing, curve = np.zeros(reading.shape, np.int32), []
+    weights = np.full(reader.shape, np.nan_to_num(flat.factor), np.float32)
+    highest, total = np.full(reader.shape, -np.inf, np.float32), np.zeros(reader.shape)
+    missing, curve = np.zeros(reader.shape, np.int32), []
     all_weight = weights.sum(dtype=float)
-    for frame, bias in reading:
+    for frame, bias in reader:
         raw, bad = frame.pixels.astype(np.float32), np.nonzero(frame.bad)
         raw[bad] = -np.inf
         np.maximum(highest, raw, out=highest)
@@ -222,9 +220,9 @@ def _first_pass(reading: Reading, spool: Spool, flat: FlatField) -> tuple[np.nda
     return highest.astype(float), total / np.where(number, number, np.nan), number, np.array(curve)
 
 
-def _calibration_error(reading: Reading, scale: Scale, flux: float, less_dark: bool) -> float:
+def _calibration_error(reader: FrameReader, scale: Scale, flux: float, less_dark: bool) -> float:
     """Return the calibration's error in the mean flux. Its bias counts for the frames that took it."""
-    camera, share = reading.camera, reading.borrowed_bias
+    camera, share = reader.camera, reader.borrowed_bias
 
     def converted(other: Calibration) -> float:
         base, _, slope, _ = other.response(0.0).moments
@@ -235,12 +233,12 @@ def _calibration_error(reading: Reading, scale: Scale, flux: float, less_dark: b
 
 
 def _diagnostics(
-    reading: Reading, flux: np.ndarray, highest: np.ndarray, sites: tuple[Site, ...], less_dark: bool
+    reader: FrameReader, flux: np.ndarray, highest: np.ndarray, sites: tuple[Site, ...], less_dark: bool
 ) -> Iterator[Diagnostic]:
-    yield from reading.warnings(flux, less_dark)
-    yield from master_bias_differences(reading)
-    yield from gain_mismatch(reading.camera, reading.shown_gain)
-    if saturated := int((highest > reading.saturated_above).sum()):
+    yield from reader.warnings(flux, less_dark)
+    yield from master_bias_differences(reader)
+    yield from gain_mismatch(reader.camera, reader.shown_gain)
+    if saturated := int((highest > reader.saturated_above).sum()):
         message = (
             f"{saturated:,} pixels are saturated in some frames. Those values are lower limits, and their "
             "error is infinite"

@@ -14,7 +14,7 @@ from jaxcic.models.pixel_grid import SPLIT, Grid, nodes_at, piece, reach, spline
 from jaxcic.science.calibration import GROWTH, Calibration
 from jaxcic.science.given_maps import GivenMaps
 from jaxcic.science.pixel_table import pixel_table
-from jaxcic.science.reading.stream import Reading
+from jaxcic.science.reading.stream import FrameReader
 
 # Below this chance, the ratio of two of a reading's chances is lost in round-off.
 _RESOLVED = 1e-10
@@ -126,7 +126,7 @@ def _far_from_expected(camera: Calibration, signal: np.ndarray, flux: Any) -> tu
     return chance * z * i0e(2 * z) / i1e(2 * z), chance
 
 
-def flux_image(maps: GivenMaps, reading: Reading, least: float) -> np.ndarray:
+def flux_image(maps: GivenMaps, reader: FrameReader, least: float) -> np.ndarray:
     """Return each pixel's whole flux in the frames' region.
 
     A measured map is raised to `least`, since its faint pixels scatter to zero and below.
@@ -135,8 +135,8 @@ def flux_image(maps: GivenMaps, reading: Reading, least: float) -> np.ndarray:
         raise InputError(f"{maps.name}: has had its dark flux subtracted, but must hold all the flux here")
     image = maps.images["FLUX"]
     if image.ndim:
-        image = image[maps.part(image.shape, reading)]
+        image = image[maps.part(image.shape, reader)]
     if not np.isfinite(image).any() or (not image.ndim and image < 0):
         raise InputError(f"{maps.name}: holds no possible flux")
     measured = "FLUXFMT" in maps.header or (image < 0).any()
-    return np.maximum(np.broadcast_to(image, reading.shape), least if measured else 0.0)
+    return np.maximum(np.broadcast_to(image, reader.shape), least if measured else 0.0)

@@ -44,6 +44,9 @@ _SAMPLE_PIXELS = 1 << 19
 _SMEAR = 3.0
 # Frames that go this share of the range beyond the calibration's saturation do not have it.
 _BEYOND = 0.1
+# Results `per_frame` carry each frame's bias error in full, which matters more at low gain. The bias is then
+# measured in a share of the pixels that is this many times (read noise / gain)².
+_BIAS_SHARE = 15
 
 
 class Ceiling(NamedTuple):
@@ -53,7 +56,7 @@ class Ceiling(NamedTuple):
     lowest: float
 
 
-class Reading:
+class FrameReader:
     """Opens the data, and yields (frame, bias) once. `finish` then sets the last three attributes.
 
     Attributes:
@@ -80,7 +83,7 @@ class Reading:
         cosmic_rays: bool | None,
         deferred_to: str | None,
         options: dict[str, Any],
-        bias_share: float = 0.0,
+        per_frame: bool = False,
     ) -> None:
         self._calibration, self._given_bias = camera, bias_dn
         self.settings = settings = _checked_options(camera, bias_dn, options)
@@ -104,6 +107,7 @@ class Reading:
             self._linear = Linearity(settings.nonlinearity, gain or None)
             if self.saturation is not None:
                 self.saturation = float(self._linear(self.saturation, camera.bias))
+        bias_share = _BIAS_SHARE * (camera.noise / camera.gain) ** 2 if per_frame else 0.0
         camera = camera.after_undoing(self.response, self.step)
         self._ahead = list(islice(self._frames, 1 + min(NOISE_SAMPLE // math.prod(self.shape), _MOST_AHEAD)))
         self._widening = noise_shown(camera, self.step, self._ahead) / camera.noise
