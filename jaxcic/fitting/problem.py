@@ -57,6 +57,11 @@ class DataSet:
         return replace(hist, e_per_dn=ASSUMED_E_PER_DN) if hist.e_per_dn is None else hist
 
 
+def has_one_maximum(gain: float, read_noise: float, flux: float) -> bool:
+    """Return whether the peak and the tail stand too far apart for the likelihood to have two maxima."""
+    return bool(gain >= 4 * read_noise and flux <= 1)
+
+
 def starting_points(data: DataSet, model: str, stages: int) -> Iterator[Params]:
     """Yield starting values from the data alone, likeliest first, adjusted to the fixed parameters."""
     hist, fixed = data.working, data.fixed

@@ -15,7 +15,7 @@ from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import alternatives, verdict
 from jaxcic.fitting.judging.multiplication import no_register_in_header
-from jaxcic.fitting.problem import DataSet, Problem, starting_points
+from jaxcic.fitting.problem import DataSet, Problem, has_one_maximum, starting_points
 from jaxcic.fitting.profile_likelihood import ProfileLikelihood, interval_end
 from jaxcic.fitting.refinements import REFINEMENTS
 from jaxcic.fitting.solving import Solution, best_of, solve
@@ -141,8 +141,8 @@ def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
         state = best_of(states)
         result = summarise(problem, state)
         gain, noise, flux = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn", "flux"))
-        # A peak and a tail that stand well apart leave no room for a second maximum, and nor do levels.
-        alone = not result.goodness.rejected or bool(result.levels) or (gain >= 4 * noise and flux <= 1)
+        # A scene's levels leave no room for a second maximum either.
+        alone = not result.goodness.rejected or bool(result.levels) or has_one_maximum(gain, noise, flux)
         if problem.sets[0].histogram.faults or (state.converged and alone and not verdict.is_gross(result)):
             break
     if not states:

@@ -162,7 +162,7 @@ def _with_light(histogram: Counts, counter: FrameCounter, grid: ConverterGrid, t
         message = f"The light varies between frames: the mean signal by {between**0.5:.4g} DN (rms)."
         found.append(info("varying_light", message, pixels=pixels))
     if levels is not None:
-        message = f"The pixels were sorted into {len(levels.mean)} levels of intensity."
+        message = f"The pixels were sorted by intensity, and {len(levels.mean)} of the levels can be fitted."
         found.append(info("levels_of_light", message, pixels=pixels))
     if total is not None and counter.first is not None and counter.frames < total and levels is not None:
         message = (

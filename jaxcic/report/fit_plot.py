@@ -55,6 +55,9 @@ def plot_fit(result: FitResult, path: PathLike | None = None, *, others: Sequenc
             curve = np.interp(hist.values, fitted_histogram(each).values, curve)
         gain, colour = each.parameters["gain_dn"], MODEL_COLOURS[each.model]
         label = f"{each.model}: {gain} DN/e⁻" if np.isfinite(gain.value) else "read noise alone"
+        # A comparison shows how far each model is off. A lone fit that is not valid has no gain to quote.
+        if each is result and not result.valid and np.isfinite(gain.value):
+            label = f"{each.model}: NOT VALID"
         top.plot(x, curve / hist.step, color=colour, lw=1.4, label=label, zorder=4 if each is result else 3)
         merged = np.add.reduceat(curve, starts)
         bottom.plot(centres, (observed - merged) / np.sqrt(merged), ".", color=colour, ms=4)

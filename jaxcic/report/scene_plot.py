@@ -38,7 +38,8 @@ def scene_figure(result: FitResult) -> Figure:
     _level_map(level_map, levels, colours)
     _noise_against_signal(noise, result, levels, colours)
     _histograms(histograms, residuals, result, colours)
-    title = f"{result.model} model: {result.parameters['gain_dn']} DN/e⁻, {validity(result.valid)}"
+    gain = f"{result.parameters['gain_dn']} DN/e⁻, " if result.valid else ""
+    title = f"{result.model} model: {gain}{validity(result.valid)}"
     figure.suptitle(title + response_remark(fitted_histogram(result).response_removed))
     return figure
 

@@ -66,6 +66,12 @@ def test_sharp_spots_that_blink_do_not_cost_the_gain():
     assert_gain(jaxcic.fit(read_out(flux, shape=flux.shape), e_per_dn=E_PER_DN), loosest=0.08)
 
 
+def test_a_few_flashes_are_not_taken_for_a_spread_of_all_the_light():
+    flux = np.full((3, 200, 200), 0.3)
+    flux.ravel()[np.random.default_rng(0).choice(flux.size, 100)] = 12
+    assert_gain(jaxcic.fit(read_out(flux, shape=flux.shape), e_per_dn=E_PER_DN), loosest=0.15)
+
+
 @pytest.mark.parametrize("rows", [1, 3])
 def test_no_spectral_line_is_a_cosmic_ray(rows):
     lines = 0.5 + 60 * np.exp(-((np.arange(1024) % 200 - 90) ** 2) / 3)

@@ -11,16 +11,13 @@ from jaxcic.diagnostics import error
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import alternatives, verdict
-from jaxcic.fitting.problem import DataSet, Problem, starting_points
+from jaxcic.fitting.problem import DataSet, Problem, has_one_maximum, starting_points
 from jaxcic.fitting.single import fit_read_noise, with_ridge_error
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.histogram.public import Histogram
 from jaxcic.results.fit_result import FitResult, working_point
 
 _READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
-# Above this gain, in read noises, and below this flux, the peak and the tail stand well apart. Elsewhere the
-# likelihood may have a second maximum, so every start is tried.
-_DISTINCT_GAIN, _DISTINCT_FLUX = 4, 1
 
 
 class Variant(NamedTuple):
@@ -69,9 +66,7 @@ def fit_variants(
         starts = [first, *(state.x for each, state in states.items() if variant.is_within(each))]
         state = _highest(problem, starts)
         found, _ = problem.params(state.x)
-        ambiguous = not hist.levels and (
-            found.gain < _DISTINCT_GAIN * found.read_noise or found.flux > _DISTINCT_FLUX
-        )
+        ambiguous = not hist.levels and not has_one_maximum(found.gain, found.read_noise, found.flux)
         if ambiguous or not state.converged:
             state = _highest(problem, [state.x, *others])
         states[variant] = state

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from jaxcic.diagnostics import Diagnostic, first_error, warning
 from jaxcic.errors import InputError
@@ -29,6 +30,15 @@ _LONG_TAIL = (
 )
 
 
+class _TailFit(NamedTuple):
+    """A fit with the longer `tail`, whose gain is `gain_ratio` times that of the plain fit."""
+
+    tail: dict[str, float]
+    solution: Solution
+    log_likelihood: float
+    gain_ratio: float
+
+
 def is_valid_but_rejected(result: FitResult) -> bool:
     """Return whether a measured gain is valid although the fit is rejected."""
     return result.valid and advice.misfits(result) and not result.parameters["gain_dn"].fixed
@@ -47,8 +57,12 @@ def with_longer_tail(problem: Problem, solution: Solution, result: FitResult) ->
     if not complete or not (is_valid_but_rejected(result) or (unexplained and not verdict.is_gross(result))):
         return result
     gain = result.parameters["gain_dn"]
-    factors = [_gain_with_tail(problem, solution, kind) for kind in _TAILS]
-    other = gain.value * max(factors, key=lambda factor: abs(factor - 1))
+    none = _TailFit({}, solution, solution.value, 1.0)
+    spread, outliers = (_likeliest_tail(problem, none, kind) for kind in _TAILS)
+    if spread.tail and outliers.log_likelihood > spread.log_likelihood:
+        # A few flashes also favour a spread of light, which must then show in what they leave unexplained.
+        spread = _likeliest_tail(problem, outliers, "long_tail")
+    other = gain.value * max(spread.gain_ratio, outliers.gain_ratio, key=lambda ratio: abs(ratio - 1))
     if abs(other - gain.value) < gain.error:
         return result
     cause = f"{_LONG_TAIL}. Allowing for that gives {other:.3g} DN/e⁻"
@@ -56,29 +70,30 @@ def with_longer_tail(problem: Problem, solution: Solution, result: FitResult) ->
     return _reaching(result, warning("long_tail", cause, gain_dn=other), remedy)
 
 
-def _gain_with_tail(problem: Problem, solution: Solution, kind: str) -> float:
-    """Return the gain with the likeliest tail of this kind, over the fitted one; 1 if none is significant."""
-    size, alternative, best, highest = 0.0, problem, solution, solution.value
-    entry = problem.index[0][0, GAIN]
+def _likeliest_tail(problem: Problem, base: _TailFit, kind: str) -> _TailFit:
+    """Return the likeliest fit that adds this kind of tail to `base`; or `base`, if none is significant."""
+    best, alternative, entry = base, problem, problem.index[0][0, GAIN]
     # A few far pixels can hold a fit at a second maximum, where register charge stands for all the flux.
     fresh = problem.vector([next(starting_points(problem.sets[0], problem.model, problem.stages))])
-    for longer in _TAILS[kind]:
-        trial = Problem(problem.sets, problem.model, problem.stages, tail={kind: longer})
-        elsewhere = kind == "outliers" and best.x[entry] > _SAME_MAXIMUM * fresh[entry]
-        starts = [best.x, fresh] if elsewhere else [best.x]
+    for size in _TAILS[kind]:
+        tail, x = base.tail | {kind: size}, best.solution.x
+        trial = Problem(problem.sets, problem.model, problem.stages, tail=tail)
+        starts = [x, fresh] if kind == "outliers" and x[entry] > _SAME_MAXIMUM * fresh[entry] else [x]
         try:
-            found = best_of([solve(trial, x, _NEAR_ENOUGH) for x in starts])
+            found = best_of([solve(trial, start, _NEAR_ENOUGH) for start in starts])
         except InputError:
             break
-        if (height := found.value + min(found.distance, _NEAR_ENOUGH)) <= highest:
+        if (height := found.value + min(found.distance, _NEAR_ENOUGH)) <= best.log_likelihood:
             break
-        size, alternative, best, highest = longer, trial, found, height
+        # The size of a long tail is the share of the fitted gain that is due to the light.
+        ratio = found.x[entry] / base.solution.x[entry] * (1 - tail.get("long_tail", 0.0))
+        best, alternative = _TailFit(tail, found, height, base.gain_ratio * float(ratio)), trial
+    if best is base:
+        return base
     # Some other misfit, which this only eases, inflates the rise as it does χ².
-    inflation = misfit_factor(*goodness(alternative, best.x), scene=False)
-    if not significant(math.sqrt(2 * (highest - solution.value) / inflation), trials=SCREENING):
-        return 1.0
-    # The size of a long tail is the share of the fitted gain that is due to the light.
-    return float(best.x[entry] / solution.x[entry] * (1 - size if kind == "long_tail" else 1))
+    inflation = misfit_factor(*goodness(alternative, best.solution.x), scene=False)
+    rise = 2 * (best.log_likelihood - base.log_likelihood) / inflation
+    return best if significant(math.sqrt(rise), trials=SCREENING) else base
 
 
 def with_no_register_cic(problem: Problem, result: FitResult) -> FitResult:

@@ -49,9 +49,8 @@ def goodness(problem: Problem, x: np.ndarray, number: int = 0) -> tuple[Goodness
     tests, (observed, expected) = {}, totals
     if len(index) > 1:
         starts = merged_starts(expected)
-        tests["summed"] = Goodness.of(
-            *_pearson(observed, expected, starts) - (0, shared + hist.code_parameters)
-        )
+        chi2, dof = _pearson(observed, expected, starts)
+        tests["summed"] = Goodness.of(chi2, dof - shared - hist.code_parameters)
     if hist.levels:
         tests["wide"] = Goodness.of(*by_level - (0, fitted))
     elif each[1] > 2 * _WIDE_BINS * len(index):
