@@ -35,6 +35,8 @@ class Taps(NamedTuple):
     ratios: np.ndarray
     errors: np.ndarray
     forward: bool
+    # Whether the neighbours hold any of an event's signal, on one side or, as after a filter, on both.
+    spreads: bool = True
 
 
 def taps_from_events(frames: list[Frame], axis: int) -> Taps | None:
@@ -81,7 +83,10 @@ def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> 
     after, before = line[LAGS + 1 :], line[LAGS - 1 :: -1]
     first, error = _robust_slope(after[0] - before[0], height, width)
     if forward is None and not significant(abs(first), error):
-        return Taps(np.pad([first], (0, LAGS - 1)), np.full(LAGS, error), True)
+        both_sides = np.concatenate([after[0] - after[-1], before[0] - before[-1]])
+        share, share_error = _robust_slope(both_sides, np.tile(height, 2), width)
+        spreads = bool(significant(abs(share), share_error))
+        return Taps(np.pad([first], (0, LAGS - 1)), np.full(LAGS, error), True, spreads)
     later = [_robust_slope(each, height, width) for each in after[1:] - before[1:]]
     ratios, errors = np.transpose([(first, error), *later])
     if forward is None:

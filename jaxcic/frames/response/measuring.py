@@ -15,9 +15,9 @@ from jaxcic.frames.response.from_events import Taps, taps_from_events
 from jaxcic.frames.response.response import ReadoutResponse, direction_of, series_inverse
 from jaxcic.significance import SCREENING, significant
 
-# So many pixels give the response to about 0.1 %, below any scene's other errors. Where single electrons
-# give it, the second number gives its sign; where they show none, the third is enough to show a filter.
-_PIXELS, _PIXELS_FOR_SIGN, _PIXELS_FOR_FILTER = 1 << 22, 1 << 18, 1 << 16
+# The first number of pixels gives the response to about 0.1 %, below any scene's other errors. Where single
+# electrons give the response, the second is enough to give its sign and to detect a filter.
+_PIXELS, _FEWER_PIXELS = 1 << 22, 1 << 18
 _PRECISE = 0.002  # The events suffice if they give the first tap with a smaller error than this.
 _SHORTEST_LINE = 16
 # Below this share the gain moves by less than any fit can see.
@@ -41,8 +41,9 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     small, empty = frames[0].cutout.small, EmptyPixels.find([each.frame for each in frames])
     events = {axis: taps_from_events(views[axis], 1 if small else axis) if empty else None for axis in axes}
     precise = [each for each in events.values() if each is not None and each.errors[0] < _PRECISE]
-    shown = any(significant(abs(each.ratios[0]), each.errors[0]) for each in precise)
-    pixels = _PIXELS if len(precise) < len(axes) else _PIXELS_FOR_SIGN if shown else _PIXELS_FOR_FILTER
+    if precise and len(precise) == len(axes) and not any(each.spreads for each in precise):
+        return ReadoutResponse(error=max(math.hypot(each.ratios[0], each.errors[0]) for each in precise)), ()
+    pixels = _FEWER_PIXELS if len(precise) == len(axes) else _PIXELS
     measured = {axis: _correlations(view, small or axis == 1, small, pixels) for axis, view in views.items()}
     noise = {axis: each for axis, each in measured.items() if each is not None}
     if _are_filtered(list(noise.values())):
