@@ -48,7 +48,7 @@ def _read_signals(reader: FrameReader) -> tuple[list[np.ndarray], np.ndarray, li
         # No correction has smeared the saturated values, so those just below them are good.
         level = math.ceil(ceiling.level) - reader.step / 2
     flux = total / np.maximum(number, 1) / reader.camera.gain
-    found = [*reader.warnings(flux), *gain_mismatch(reader.camera, reader.shown_gain)]
+    found = [*reader.warnings(flux), *gain_mismatch(reader.camera, reader.observed_gain)]
     return signals, level - np.array(biases), [*found, *master_bias_differences(reader)]
 
 

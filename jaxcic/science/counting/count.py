@@ -1,4 +1,4 @@
-"""`count`: frames in, a flux map out."""
+"""`count`: estimate a flux map from a stack of raw frames."""
 
 import math
 from collections.abc import Iterator
@@ -12,16 +12,17 @@ from jaxcic.results.flux_map import FluxMap, Quality
 from jaxcic.results.products import names_of
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration, checked
-from jaxcic.science.counting.dark_signal import Dark, from_map, with_variance
-from jaxcic.science.counting.estimate import LEAST_FRAMES, estimate
-from jaxcic.science.counting.sums import PixelSums, likelihood_levels, threshold_levels
+from jaxcic.science.counting.dark_signal import DarkSignal, from_map, with_variance
+from jaxcic.science.counting.estimate import MIN_FRAMES, estimate
+from jaxcic.science.counting.sums import PixelSums, likelihood_basis, threshold_basis
 from jaxcic.science.flat_field import FlatField, included_dark
 from jaxcic.science.given_maps import master_bias_differences
 from jaxcic.science.reading.gain_check import gain_mismatch
 from jaxcic.science.reading.stream import FrameReader
 
 ESTIMATORS = ("likelihood", "mean", "threshold")
-_LEAST_EFFICIENCY = 0.1
+_MIN_EFFICIENCY = 0.1  # A threshold that counts a smaller share of single electrons draws a warning.
+_FAINT = 10  # A stack of few frames draws a warning only if some flux is under this many e⁻.
 
 
 def count(
@@ -46,14 +47,14 @@ def count(
     Args:
         data: A cube (frames first), a list or an iterator of frames, or one or more paths.
         calibration: A `FitResult`, a `Posterior`, or a path to either, made at the same settings.
-        estimator: "likelihood", on the raw values, which gives way to "mean" where the light is seen to vary;
+        estimator: "likelihood", on the raw values, replaced by "mean" wherever the light is seen to vary;
             "mean", which is unbiased for any light and noisier in faint light; or "threshold", for steady
             light: counts, corrected for threshold loss, coincidence and false counts.
         steady: The light is known to be steady, so the likelihood is used in every pixel.
         threshold_dn: A count is a raw value above this, at the calibration's bias; it moves with each frame's
             bias. By default 5 σ.
-        subtract_dark: Take off the calibration's dark flux.
-        dark_map: Take off each pixel's own: what `count` of darks or `dark_map` returned, or its file.
+        subtract_dark: Subtract the calibration's dark flux.
+        dark_map: Subtract each pixel's own dark flux: a result of `dark_map` or `count`, or its file.
         exposure: Of one frame, in seconds. By default the header's.
         flat: Divide by each pixel's response, scaled to a mean of 1: what `count` of flats returned, whose
             errors are carried through, or an image with no bias in it, or the file of either.
@@ -78,12 +79,12 @@ def count(
     if dark_map is not None:
         dark = from_map(dark_map, reader, exposure)
     else:
-        dark = Dark("calibration", camera.known_dark()) if subtract_dark else Dark("none")
+        dark = DarkSignal("calibration", camera.known_dark()) if subtract_dark else DarkSignal("none")
     flat_field = FlatField.of(flat, quantum_efficiency, reader)
 
     noise, step = camera.rounded_noise(reader.step), reader.step
-    levels = likelihood_levels(noise, camera.gain) if level is None else threshold_levels(level, step)
-    sums = PixelSums(levels, math.prod(reader.shape), step)
+    basis = likelihood_basis(noise, camera.gain) if level is None else threshold_basis(level, step)
+    sums = PixelSums(basis, math.prod(reader.shape), step)
     for frame, bias in reader:
         sums.add(frame.pixels.ravel(), frame.bad.ravel(), bias, reader.saturation)
     reader.finish(level)
@@ -93,8 +94,8 @@ def count(
     flux = arrays["flux"] + dark.flux
     found = [
         *reader.warnings(flux, subtract_dark),
-        *(gain_mismatch(camera, reader.shown_gain) or _mean_disagrees(flux, excess, rule)),
-        *_estimator_limits(camera, level, rule, few=sums.frames < LEAST_FRAMES and bool(np.any(flux < 10))),
+        *(gain_mismatch(camera, reader.observed_gain) or _mean_disagrees(flux, excess, rule)),
+        *_estimator_limits(camera, level, rule, few=sums.frames < MIN_FRAMES and bool(np.any(flux < _FAINT))),
         *dark.diagnostics,
         *master_bias_differences(reader),
     ]
@@ -123,12 +124,9 @@ def count(
 
 def _flat_fielded(arrays: dict[str, Any], flat: FlatField) -> dict[str, Any]:
     arrays = with_variance(arrays, flat.variance(arrays["flux"]))
-    scaled = {
-        name: arrays[name] * flat.factor for name in ("flux", "error", "lower", "upper", "calibration_error")
-    }
-    return (
-        arrays | scaled | {"quality": arrays["quality"] | np.uint8(Quality.NO_DATA) * np.isnan(flat.factor)}
-    )
+    names = "flux", "error", "lower", "upper", "calibration_error"
+    quality = arrays["quality"] | np.uint8(Quality.NO_DATA) * np.isnan(flat.factor)
+    return arrays | {name: arrays[name] * flat.factor for name in names} | {"quality": quality}
 
 
 def _check_choices(estimator: str, steady: bool, threshold_dn: Any, two_darks: bool) -> None:
@@ -143,7 +141,7 @@ def _check_choices(estimator: str, steady: bool, threshold_dn: Any, two_darks: b
 
 
 def _estimator_limits(camera: Calibration, level: float | None, rule: str, few: bool) -> Iterator[Diagnostic]:
-    if level is not None and (efficiency := camera.without_light(level).efficiency) < _LEAST_EFFICIENCY:
+    if level is not None and (efficiency := camera.without_light(level).efficiency) < _MIN_EFFICIENCY:
         message = (
             f"the threshold counts only {100 * efficiency:.2g} % of single electrons, so the fluxes and "
             "errors of pixels with few counts are unreliable; use the likelihood estimator"
@@ -154,7 +152,7 @@ def _estimator_limits(camera: Calibration, level: float | None, rule: str, few: 
         "where needed": "every flux is from the pixel's mean value, which is noisier in faint light",
     }
     if few and rule in effects:
-        yield warning("few_frames", f"with fewer than {LEAST_FRAMES} frames, {effects[rule]}")
+        yield warning("few_frames", f"with fewer than {MIN_FRAMES} frames, {effects[rule]}")
 
 
 def _mean_disagrees(flux: np.ndarray, excess: float | None, rule: str) -> list[Diagnostic]:

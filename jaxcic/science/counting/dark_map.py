@@ -15,12 +15,13 @@ from jaxcic.science.given_maps import DARK_SETTINGS, PLACE_SETTINGS
 from jaxcic.science.reading.mismatches import differing_settings
 
 _COUNT_ONLY = {"subtract_dark", "dark_map", "exposure", "save_mask", "flat", "quantum_efficiency"}
+_SIGMAS, _TOLERANCE = 4, 0.02  # A set's mean flux may miss the line by this many σ plus this share of itself.
 
 
 def dark_map(
     sets: Sequence[Any], calibration: Any, *, exposures: Sequence[float] | None = None, **options: Any
 ) -> DarkMap:
-    """Fit a line through each pixel's dark flux against the exposure.
+    """Fit each pixel's dark flux against the exposure: the slope is dark current, and the intercept is CIC.
 
     Args:
         sets: Two or more stacks of darks, each at one exposure, and each as `count` takes it.
@@ -56,7 +57,7 @@ def dark_map(
     known = np.isfinite(flux).all(axis=0)
     if not known.any():
         raise InputError("no pixel could be measured in every set of darks")
-    # The same weights for all pixels: a pixel's own errors would favour its sets that are faint by chance.
+    # All pixels share the weights. A pixel's own errors would favour the sets where it is faint by chance.
     weights = 1 / np.median(np.array([each.error[known] for each in maps]), axis=1)
     design = np.column_stack([np.ones_like(times), times])
     solution = np.linalg.pinv(design * weights[:, None]) * weights
@@ -83,11 +84,11 @@ def dark_map(
 
 
 def _not_linear(to_residuals: np.ndarray, flux: np.ndarray, variance: np.ndarray) -> list[Diagnostic]:
-    """Return a warning if the sets' mean fluxes miss their line by more than chance and 2 %."""
+    """Return a warning if the sets' mean fluxes are not linear in the exposure."""
     means = flux.mean(axis=1)
     errors = np.sqrt(to_residuals**2 @ variance.sum(axis=1)) / flux.shape[1]
     misses = np.abs(to_residuals @ means)
-    if np.all(misses < 4 * errors + 0.02 * np.abs(means) + 1e-9):
+    if np.all(misses < _SIGMAS * errors + _TOLERANCE * np.abs(means) + 1e-9):
         return []
     message = (
         f"the darks' mean flux misses a line in the exposure by up to {misses.max():.2g} e⁻, so the map "

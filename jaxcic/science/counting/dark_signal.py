@@ -1,4 +1,4 @@
-"""The dark signal that `count` takes off: the calibration's one flux, or each pixel's own from a map."""
+"""The dark signal that `count` subtracts: the calibration's dark flux, or each pixel's own from a map."""
 
 import math
 import os
@@ -15,15 +15,16 @@ from jaxcic.science.counting.equations import Equations
 from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps
 from jaxcic.science.reading.stream import FrameReader
 
+_WARM_SIGMAS = 6  # A pixel this many errors above the median is warm, and is left out of the common level.
+
 
 @dataclass(frozen=True, eq=False)
-class Dark:
-    """What is taken off the frames' flux, in e⁻ per pixel and frame.
+class DarkSignal:
+    """The flux to subtract, in e⁻ per pixel and frame, and its variance.
 
     Attributes:
-        origin: "none", "calibration", or "map" if it was measured with the frames' calibration, and else
-            "other map".
-        common: A further error that all pixels share.
+        origin: "none", "calibration", "map" (made with the frames' calibration) or "other map".
+        common: A systematic error that all pixels share.
     """
 
     origin: str
@@ -33,15 +34,15 @@ class Dark:
     diagnostics: tuple[Diagnostic, ...] = ()
 
     def calibration_error(self, equations: Equations, flux: np.ndarray) -> np.ndarray:
-        """Return the calibration's error in the difference. One calibration moves frames and darks alike."""
+        """Return the calibration's error in flux minus dark. It partly cancels if they share that."""
         squares = np.full(flux.shape, self.common**2)
         for shifts, dark_shift in zip(equations.shifts, equations.dark_shifts, strict=True):
             ours, theirs = (np.interp(each, equations.flux, shifts) for each in (flux, self.flux))
             along = {"calibration": dark_shift, "map": -theirs}.get(self.origin, 0.0)
-            squares += (ours + along) ** 2 + theirs**2 * (self.origin == "other map")
+            squares += (ours + along) ** 2 + (theirs**2 if self.origin == "other map" else 0.0)
         return np.sqrt(squares)
 
-    def taken_from(self, flux: Any, error: Any, lower: Any, upper: Any) -> dict[str, np.ndarray]:
+    def subtracted_from(self, flux: Any, error: Any, lower: Any, upper: Any) -> dict[str, np.ndarray]:
         """Return a flux map's arrays with the dark signal subtracted, and its variance added."""
         shifted = {"flux": flux - self.flux, "lower": lower - self.flux, "upper": upper - self.flux}
         return with_variance(shifted | {"error": error}, self.variance)
@@ -56,7 +57,7 @@ def with_variance(arrays: dict[str, np.ndarray], variance: Any) -> dict[str, np.
     return arrays | {"error": np.sqrt(error**2 + variance), "lower": lower - wider, "upper": upper + wider}
 
 
-def from_map(given: Any, reader: FrameReader, exposure: float | None) -> Dark:
+def from_map(given: Any, reader: FrameReader, exposure: float | None) -> DarkSignal:
     """Return these frames' dark signal from a `DarkMap`, the `FluxMap` of darks, or the file of either."""
     if not isinstance(given, Maps | str | os.PathLike):
         raise InputError(
@@ -81,23 +82,23 @@ def from_map(given: Any, reader: FrameReader, exposure: float | None) -> Dark:
         raise InputError(f"{reader.name}: states no exposure, which {maps.name} needs; give --exposure")
     variance = images["CICERR"] ** 2 + exposure * (2 * images["COVAR"] + exposure * images["CURRERR"] ** 2)
     flux = images["CIC"] + exposure * images["CURRENT"]
-    return Dark(origin, flux, np.maximum(variance, 0), diagnostics=differences)
+    return DarkSignal(origin, flux, np.maximum(variance, 0), diagnostics=differences)
 
 
-def _scaled(maps: GivenMaps, origin: str, exposure: float | None) -> Dark:
-    """Scale a map of darks to another exposure, taking what a pixel has above the rest as dark current."""
+def _scaled(maps: GivenMaps, origin: str, exposure: float | None) -> DarkSignal:
+    """Scale a map of darks to another exposure, taking a pixel's excess over the rest as dark current."""
     images, flux, own = maps.images, maps.images["FLUX"], maps.header.get("EXPTIME")
     variance = np.maximum((images["UPPER"] - flux) * (flux - images["LOWER"]), 0)
     if exposure == own or (exposure and own and math.isclose(exposure, own, rel_tol=1e-3)):
-        return Dark(origin, flux, variance)
+        return DarkSignal(origin, flux, variance)
     if exposure is None or own is None:
         lacking = "the frames state" if exposure is None else f"{maps.name} states"
         note = f"{lacking} no exposure, so the dark map was not scaled; give it with --exposure"
-        return Dark(origin, flux, variance, diagnostics=(warning("dark_map_not_scaled", note),))
+        return DarkSignal(origin, flux, variance, diagnostics=(warning("dark_map_not_scaled", note),))
     if not own:
         raise InputError(f"{maps.name}: is of darks with no exposure, which show no dark current to scale")
     scale = exposure / own
-    level = float(flux[flux < np.nanmedian(flux) + 6 * np.nanmedian(images["ERROR"])].mean())
+    level = float(flux[flux < np.nanmedian(flux) + _WARM_SIGMAS * np.nanmedian(images["ERROR"])].mean())
     common = abs(level * (scale - 1))
     note = (
         f"the darks' exposure is {own:g} s, and the frames' {exposure:g} s. The {level:.2g} e⁻ "
@@ -106,4 +107,4 @@ def _scaled(maps: GivenMaps, origin: str, exposure: float | None) -> Dark:
         "given darks at a second exposure"
     )
     scaled = warning("dark_map_scaled", note, scale=scale, shared_flux=level, possible_error=common)
-    return Dark(origin, level + scale * (flux - level), scale**2 * variance, common, (scaled,))
+    return DarkSignal(origin, level + scale * (flux - level), scale**2 * variance, common, (scaled,))

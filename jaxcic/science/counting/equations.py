@@ -1,9 +1,9 @@
-"""The likelihood equation of every pixel, as a table of weights against the flux.
+"""Estimating equations for a pixel's flux, tabulated against the flux.
 
-At each tabulated flux, the score ∂ln p/∂flux is fitted by a function that is straight between the levels of
-`PixelSums`. A pixel's flux is where its summed score is zero. The fit keeps the score's mean at zero, so
-coarse levels could cost information but not cause a bias. With a threshold's two levels the same equation
-says that the counts are as many as expected.
+At each tabulated flux, the score ∂ln p/∂flux is projected onto the B-splines of `PixelSums` by least squares.
+The estimate is the flux at which this projection, summed over the pixel's frames, is zero. The projection has
+zero mean, so coarse knots lose a little information but cause no bias. With the two splines of a threshold,
+the same equation sets the expected number of counts equal to the observed one.
 """
 
 from dataclasses import dataclass
@@ -12,85 +12,89 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcic.models.response import RESOLUTION, Response
-from jaxcic.science.calibration import BIAS, DARK, NUDGE, Calibration
+from jaxcic.science.calibration import DARK, NUDGE, Calibration
 from jaxcic.science.counting.sums import PixelSums
 
-# Straightens the score where the model has no values to fit it to.
-_STIFFNESS = 1e-9
-# A pixel that is saturated more often than this gets no estimate.
-MOST_SATURATED = 0.9
+_SMOOTHING = 1e-9  # The weight of a roughness penalty, which matters only where the model has no values.
+MAX_SATURATED = 0.9  # A pixel that is saturated in a larger share of its frames gets no estimate.
 _ONE_SIGMA_TAIL = 0.1587
+_FIRST_FLUX = 0.05  # The first flux above zero is one electron in the whole stack, but at most this many e⁻.
 
 
-class _Cells(NamedTuple):
-    """A partition of the values: `edges` in DN above the bias, and each cell's weight, shares and value."""
+class _Bins(NamedTuple):
+    """Bins of the pixel value: `edges` in DN above the bias, and each bin's weight, splines and centre."""
 
     edges: np.ndarray
     weights: np.ndarray
-    shares: np.ndarray
+    splines: np.ndarray
     values: np.ndarray
 
-    def chances(self, response: Response, bias_change: float = 0.0) -> np.ndarray:
-        """Return the cells' probabilities and their derivatives by the flux, with shape (2, cells)."""
+    def probabilities(self, response: Response, bias_change: float = 0.0) -> np.ndarray:
+        """Return the bins' probabilities and their derivatives by the flux, with shape (2, bins)."""
         return -np.diff(response.at(np, self.edges - bias_change)) * self.weights
 
 
-def _cells(response: Response, sums: PixelSums, ceiling: float | None) -> _Cells:
-    """Return a partition of the values for each phase of the converter's steps relative to the bias."""
-    wanted = np.concatenate([response.levels, sums.levels.edges, [] if ceiling is None else [ceiling]])
+def _bins(response: Response, sums: PixelSums, ceiling: float | None) -> _Bins:
+    """Return bins of whole converter codes: one set for each offset of the codes from the bias, joined up."""
+    threshold_edges = sums.basis.threshold_edges
+    wanted = np.concatenate([response.levels, threshold_edges, [] if ceiling is None else [ceiling]])
     phases, weights = sums.phases()
-    if np.diff(np.unique(response.levels)).min() > sums.step and not sums.levels.edges:
+    if np.diff(np.unique(response.levels)).min() > sums.step and not threshold_edges:
         phases, weights = phases[:1], np.ones(1)
     parts = [
         (np.unique(np.rint((wanted - phase) / sums.step - 0.5)) + 0.5) * sums.step + phase for phase in phases
     ]
     parts = [np.concatenate([part[:1] - sums.step, part, part[-1:] + sums.step]) for part in parts]
-    # The gap from one partition to the next is no cell.
+    # The interval between one set of bins and the next gets no weight.
     each = [np.append(np.full(len(part) - 1, weight), 0) for part, weight in zip(parts, weights, strict=True)]
     edges = np.concatenate(parts)
     values = np.minimum((edges[1:] + edges[:-1]) / 2, np.inf if ceiling is None else ceiling)
-    return _Cells(edges, np.concatenate(each)[:-1], sums.levels.shares(values), values)
+    return _Bins(edges, np.concatenate(each)[:-1], sums.basis.evaluate(values), values)
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """Tables against `flux`, which starts at 0.
+    """The estimating equations and their properties, tabulated against `flux`, which starts at 0.
+
+    A reading's features are its splines followed by its value in DN. A direction is one of the independent
+    ways in which the calibration may be off by 1σ.
 
     Attributes:
-        weights: Shape (fluxes, levels). With a pixel's mean shares they give, to first order, its flux less
-            the tabulated one.
-        variance: Of the estimate, times the number of frames. `bias` is its first-order bias, likewise.
-        on_top: The chance that a value is saturated or, with a threshold, counted.
-        shifts: Shape (directions, fluxes): the estimate's change for each of the calibration's errors.
-        dark_shifts: The change of the dark flux that goes with each.
-        products: Shape (fluxes, levels + 1, levels + 1): mean products of a value's shares and, last, its DN.
-        changes: Shape (directions, fluxes, levels + 1): how their means change with the calibration's errors.
-        pull: How they change at no flux, for each DN that the true bias is higher.
+        weights: Shape (fluxes, knots). Their product with a pixel's mean splines is, to first order, its flux
+            minus the tabulated one.
+        variance: The estimate's variance, times the number of frames.
+        estimator_bias: Its first-order statistical bias, times the number of frames.
+        p_above: The probability that a reading is saturated or, with a threshold, counted.
+        shifts: Shape (directions, fluxes): the change of the estimate along each direction.
+        dark_shifts: The change of the calibration's dark flux along each.
+        products: Shape (fluxes, features, features): the second moments of the features.
+        changes: Shape (directions, fluxes, features): the change of their means along each direction.
+        bias_slope: The derivative of their means by the true bias level, in DN, at zero flux.
     """
 
     flux: np.ndarray
     weights: np.ndarray
     variance: np.ndarray
-    bias: np.ndarray
-    on_top: np.ndarray
+    estimator_bias: np.ndarray
+    p_above: np.ndarray
     shifts: np.ndarray
     dark_shifts: np.ndarray
     products: np.ndarray
     changes: np.ndarray
-    pull: np.ndarray
+    bias_slope: np.ndarray
 
-    def solve(self, shares: np.ndarray, frames: np.ndarray) -> np.ndarray:
-        """Return each pixel's flux from its mean `shares`; infinite where it lies beyond the table.
+    def solve(self, splines: np.ndarray, frames: np.ndarray) -> np.ndarray:
+        """Solve for each pixel's flux from its mean `splines`, by bisection; infinite beyond the table.
 
-        Below the first flux above zero the weights stay as they are there, and the estimate goes on smoothly
-        to negative values. Clipping it at zero would bias faint pixels upward.
+        Below the first positive flux the weights are held fixed, so that the estimate continues smoothly to
+        negative values. Clipping it at zero would bias faint pixels upward.
         """
         flux, last = self.flux, len(self.flux) - 1
 
         def excess(row: np.ndarray) -> np.ndarray:
-            return np.einsum("pl,pl->p", shares, self.weights.take(row, axis=0))
+            return np.einsum("pl,pl->p", splines, self.weights.take(row, axis=0))
 
-        low, high = np.ones(len(shares), np.intp), np.full(len(shares), last)
+        low, high = np.ones(len(splines), np.intp), np.full(len(splines), last)
         for _ in range((last - 2).bit_length()):
             middle = (low + high + 1) // 2
             brighter = excess(middle) > 0
@@ -98,25 +102,25 @@ class Equations:
         low = np.minimum(low, last - 1)
         rows = low, low + 1, np.where(low + 2 <= last, low + 2, low - 1)
         (x0, x1, x2), (y0, y1, y2) = (flux[row] for row in rows), (excess(row) for row in rows)
-        # The zero of the chord, corrected by the parabola through a third point.
+        # Interpolate the root linearly, and correct it with the parabola through a third point.
         slope = np.minimum((y1 - y0) / (x1 - x0), -1e-9)
         curvature = ((y2 - y0) / (x2 - x0) - slope) / (x2 - x1)
         root = np.clip(x0 - y0 / slope, x0, x1)
         root = np.clip(root - curvature * (root - x0) * (root - x1) / slope, x0, x1)
-        bend = np.clip(1 - y0 * self.bias[1] / self.variance[1], 0.5, 2)
-        root = np.where(y0 > 0, root, x0 + y0 / bend)
+        steepness = np.clip(1 - y0 * self.estimator_bias[1] / self.variance[1], 0.5, 2)
+        root = np.where(y0 > 0, root, x0 + y0 / steepness)
         # A first-order correction means nothing once it is as large as the error.
-        most = np.sqrt(np.interp(root, flux, self.variance) / frames)
-        correction = np.interp(root, flux, self.bias) / frames
-        correction[np.abs(correction) > most] = 0
+        error = np.sqrt(np.interp(root, flux, self.variance) / frames)
+        correction = np.interp(root, flux, self.estimator_bias) / frames
+        correction[np.abs(correction) > error] = 0
         return np.where((low == last - 1) & (y1 > 0), np.inf, root - correction)
 
     def errors(self, flux: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return a standard error, and the ends of the 68 % score interval.
 
-        The interval holds the fluxes from which the estimate is within one of their own standard deviations.
-        The error is taken at one electron more than was seen, or a pixel that was faint by chance would
-        seem precise too.
+        Like Wilson's interval, it holds each flux that lies within its own σ of the estimate. The error is
+        evaluated at one electron more than was seen, so that a pixel that is faint by chance does not also
+        seem precise.
         """
         seen = np.maximum(flux, 0)
         here, further = (
@@ -127,56 +131,57 @@ class Equations:
         return np.sqrt(further), flux + skew - half, flux + skew + half
 
     def lower_limit(self, frames: np.ndarray, saturated: bool) -> np.ndarray:
-        """Return the flux at which all a pixel's values would be counted or saturated once in six times."""
-        chance = np.minimum(_ONE_SIGMA_TAIL ** (1 / frames), MOST_SATURATED if saturated else 1)
-        return np.interp(chance, self.on_top, self.flux)
+        """Return the 1σ lower limit on the flux of a pixel that was counted, or saturated, in every frame."""
+        probability = np.minimum(_ONE_SIGMA_TAIL ** (1 / frames), MAX_SATURATED if saturated else 1)
+        return np.interp(probability, self.p_above, self.flux)
 
 
 def tabulate(
     camera: Calibration, sums: PixelSums, brightest: float, ceiling: float | None, bias_share: float
 ) -> Equations:
-    """Tabulate up to the flux `brightest`, or until nearly every value is on top.
+    """Tabulate the equations up to the flux `brightest`, or until nearly all readings saturate or count.
 
     Args:
         ceiling: The level of saturation, DN above the bias.
         bias_share: The fraction of the frames that took the calibration's bias, and with it its error.
     """
-    edges, stiffness = sums.levels.edges, _stiffness(sums.levels.coordinates)
-    top, most = (np.median(edges), 1 - 0.25 / sums.frames) if edges else (ceiling, MOST_SATURATED)
+    edges, penalty = sums.basis.threshold_edges, _roughness_penalty(sums.basis.knots)
+    top, max_above = (np.median(edges), 1 - 0.25 / sums.frames) if edges else (ceiling, MAX_SATURATED)
     nudged = camera.nudged()
-    fluxes = [0.0, min(1 / sums.frames, 0.05)]
-    products, grams, slopes, weights, on_top, moved = [], [], [], [], [], {}
+    fluxes = [0.0, min(1 / sums.frames, _FIRST_FLUX)]
+    products, grams, slopes, weights, p_above, moved = [], [], [], [], [], {}
     for row, flux in enumerate(fluxes):
         response = camera.response(flux)
-        cells = _cells(response, sums, ceiling)
-        chances = cells.chances(response)
-        features = np.column_stack([cells.shares, cells.values])
-        products.append((features.T * np.abs(chances[0])) @ features)
+        bins = _bins(response, sums, ceiling)
+        probabilities = bins.probabilities(response)
+        features = np.column_stack([bins.splines, bins.values])
+        products.append((features.T * np.abs(probabilities[0])) @ features)
         grams.append(products[-1][:-1, :-1].copy())
         if not row:
             shift = 0.1 * camera.noise
-            pull = (cells.chances(response, shift) - chances)[0] @ features / shift
-        slopes.append(chances[1] @ cells.shares)
+            bias_slope = (bins.probabilities(response, shift) - probabilities)[0] @ features / shift
+        slopes.append(probabilities[1] @ bins.splines)
         if edges:
             # Far below a high threshold the counts are lost in round-off, but must still rise with the flux.
             grams[-1] += RESOLUTION * np.eye(2)
             slopes[-1] += RESOLUTION * np.array([-1, 1])
-        score = np.linalg.solve(grams[-1] + stiffness, slopes[-1])
+        score = np.linalg.solve(grams[-1] + penalty, slopes[-1])
         weights.append((score - grams[-1].sum(axis=0) @ score) / (score @ slopes[-1]))
-        on_top.append(0.0 if top is None else float(response.at(np, top)[0]))
-        done = row >= 3 and (flux >= brightest or on_top[-1] > most)
+        p_above.append(0.0 if top is None else float(response.at(np, top)[0]))
+        done = row >= 3 and (flux >= brightest or p_above[-1] > max_above)
+        # The effect of the calibration's errors is costly and smooth, so most rows interpolate it.
         if row % 4 == 1 or done:
             others = [
-                cells.chances(each.response(flux), bias_share * (each.values - camera.values)[BIAS])[0]
+                bins.probabilities(each.response(flux), bias_share * (each.bias - camera.bias))[0]
                 for each in nudged
             ]
-            moved[row] = (np.reshape(others, (-1, len(features))) - chances[0]) @ features / NUDGE
+            moved[row] = (np.reshape(others, (-1, len(features))) - probabilities[0]) @ features / NUDGE
         if row and not done:
             spread = float(response.moments.variance) ** 0.5 / camera.gain
-            fluxes.append(flux + _spacing(flux, spread, on_top[-1]))
+            fluxes.append(flux + _spacing(flux, spread, p_above[-1]))
 
     grid, table, first = np.array(fluxes), np.array(weights), np.array(slopes)
-    # The estimate below the first flux uses that flux's weights, whose mean at zero is not zero.
+    # Zero flux borrows the next row's weights, shifted so that their mean is zero there.
     table[0] = table[1] - grams[0].sum(axis=0) @ table[1]
     variance = np.einsum("fk,fkl,fl->f", table, np.array(grams), table)
     bias = -variance / 2 * np.einsum("fl,fl->f", table, np.gradient(first, grid, axis=0))
@@ -186,22 +191,20 @@ def tabulate(
     shifts = np.einsum("rdl,rl,rf->df", changes[..., :-1], table[rows], between)
     changes = np.einsum("rdl,rf->dfl", changes, between)
     dark = np.array([(each.values - camera.values)[DARK] for each in nudged])
-    on_top_rising = np.maximum.accumulate(on_top)
-    return Equations(
-        grid, table, variance, bias, on_top_rising, shifts, dark / NUDGE, np.array(products), changes, pull
-    )
+    rising, moments = np.maximum.accumulate(p_above), np.array(products)
+    return Equations(grid, table, variance, bias, rising, shifts, dark / NUDGE, moments, changes, bias_slope)
 
 
-def _spacing(flux: float, spread: float, on_top: float) -> float:
-    """Return a step in flux that suits a parabola through three, and is within about one frame's σ."""
+def _spacing(flux: float, spread: float, p_above: float) -> float:
+    """Return the step to the next flux: within about one frame's σ, and small enough for a parabolic fit."""
     # The equation bends sharply where the values cross a threshold or saturate.
-    widest = 0.15 * spread if on_top > 1e-5 else max(0.7 * spread, 0.01 * flux)
+    widest = 0.15 * spread if p_above > 1e-5 else max(0.7 * spread, 0.01 * flux)
     return min(0.4 * flux, 0.1 + 0.08 * flux, widest)
 
 
-def _stiffness(coordinates: np.ndarray) -> np.ndarray:
-    """Return a penalty on changes of slope between the levels."""
-    gaps = np.diff(coordinates)
-    slopes = np.diff(np.eye(len(coordinates)), axis=0) / gaps[:, None]
-    bends = np.diff(slopes, axis=0) * gaps[1:, None]
-    return _STIFFNESS * bends.T @ bends
+def _roughness_penalty(knots: np.ndarray) -> np.ndarray:
+    """Return the matrix of a quadratic penalty on the changes of slope at the knots."""
+    gaps = np.diff(knots)
+    slopes = np.diff(np.eye(len(knots)), axis=0) / gaps[:, None]
+    curvature = np.diff(slopes, axis=0) * gaps[1:, None]
+    return _SMOOTHING * curvature.T @ curvature

@@ -1,7 +1,8 @@
-"""The mean flux of pixels whose light varies, and finding those pixels.
+"""Find the pixels whose light varies between frames, and estimate their mean flux.
 
-Only an estimate that is linear in the charge is unbiased for every way of varying. For steady light the
-likelihood's estimate has up to half its variance, so that one is kept until the two disagree.
+Only an estimator that is linear in the charge is unbiased however the light varies. For steady light the
+maximum-likelihood estimator has as little as half its variance, so it is kept unless the two differ
+significantly (a Hausman test).
 """
 
 from dataclasses import replace
@@ -11,134 +12,137 @@ import numpy as np
 
 from jaxcic.science.counting.equations import Equations
 
-# The relative bias that is allowed at any flux, in return for less noise.
-_SLACK = 1e-3
-# A pixel of the read-noise peak that moves with the bias costs this many times the variance.
-_PULL_COST = 10.0
-# In bright pixels the mean's variance is within this factor of the likelihood's, and the mean is used.
-_AS_GOOD = 1.03
-# Picking steady pixels by their own flux moves their excess by up to this many e⁻ in the whole stack: in a
-# class that is the tail of the one below, and in any other.
-_PICKED = (0.4, 0.1)
-_WINDOWS = (3, 9, 27)
-_CLASSES = 0.01 * 2.0 ** np.arange(12)
+_DESIGN_FLUX = 0.02  # The linear estimator minimises its variance at this flux, in e⁻, plus two penalties.
+_ALLOWED_ERROR = 1e-3  # This relative systematic error, at any flux, costs as much as the mean's variance.
+_BIAS_PENALTY = 10.0  # Following an error in the bias level in full costs this many times that variance.
+_AS_PRECISE = 1.03  # In bright pixels the linear estimator is used if its variance is within this factor.
+# An excess is significant above this many σ plus this many e⁻ in the whole stack. The second term allows for
+# one large avalanche, which can move a faint pixel's mean by many σ.
+_SIGMAS, _ELECTRONS = 5, 15
+_CLASS_SIGMAS, _CLASS_ELECTRONS = 3, 3  # The same for all the pixels in one class of flux.
+_REST_SIGMAS, _REST_ELECTRONS = 3.5, 5  # The same for all the remaining pixels together.
+# The excess that is put down to the model, as a share of the flux: in one pixel, a group, and the whole map.
+_PIXEL_TOLERANCE, _GROUP_TOLERANCE, _MAP_TOLERANCE = 0.01, 0.005, 0.02
+_BIAS_ERROR = 0.03  # The error of the bias level that a group of pixels may share, in read noises.
+_WINDOWS = (3, 9, 27)  # The sides of the neighbourhoods that are tested, in pixels.
+# The edges of the classes of flux, in e⁻. Those that stand for too few e⁻ in the whole stack are dropped.
+_CLASS_EDGES, _MIN_EDGE_ELECTRONS = 0.01 * 2.0 ** np.arange(12), 4
+# Classing steady pixels by their own flux shifts their excess by up to this many e⁻ in the whole stack: in a
+# class that is the tail of the one below, with under `_TAIL_RATIO` of its pixels, and in any other.
+_SELECTION_BIAS, _TAIL_RATIO = (0.4, 0.1), 0.4
+_MAX_OUTLIERS = 0.05  # A smaller share of discrepant pixels, such as dead ones, says nothing about the rest.
 
 
-class MeanValue(NamedTuple):
-    """The mean value in electrons, bent near the bias so that read noise and bias patterns cancel.
+class LinearEstimator(NamedTuple):
+    """The mean value in electrons, reweighted near the bias so that read noise and bias patterns cancel.
 
     Attributes:
-        weights: Of a pixel's mean shares, and last of its mean DN. Their sum, less `base`, is the flux.
-        expected: That estimate's mean at each tabulated flux, which saturation alone keeps from the flux.
-        pull: Its change for a faint pixel, in e⁻, if the bias is off by the read noise.
-        equations: With this estimate's variance and calibration errors.
-        common: The error that the calibration gives its difference from the likelihood's estimate.
+        weights: Their product with a pixel's mean features (see `Equations`), minus `offset`, is the flux.
+        expected: The estimate's mean at each tabulated flux. Only saturation makes it differ from that flux.
+        bias_shift: Its change for a faint pixel, in e⁻, if the bias level is off by one read noise.
+        equations: The likelihood's tables, with this estimator's variance and calibration errors.
+        calibration_error: The calibration's error in the difference between the two estimators.
     """
 
     weights: np.ndarray
-    base: float
+    offset: float
     expected: np.ndarray
-    pull: float
+    bias_shift: float
     equations: Equations
-    common: np.ndarray
+    calibration_error: np.ndarray
 
 
-def mean_value(equations: Equations, bent: int, slope: float, noise: float) -> MeanValue:
-    """Return the estimate whose first `bent` levels may depart from a line of `slope` DN/e⁻."""
+def linear_estimator(equations: Equations, free: int, slope: float, noise: float) -> LinearEstimator:
+    """Return the mean over `slope`, in DN/e⁻, plus the first `free` splines weighted by ridge regression."""
     means, flux = equations.products[:, :-1].sum(axis=1), equations.flux
-    spreads = equations.products - means[:, :, None] * means[:, None]
-    faint = spreads[flux.searchsorted(0.02)]
-    cost = faint / faint[-1, -1] + _PULL_COST * np.outer(equations.pull, equations.pull)
-    bias = (means[1:, :bent] - means[0, :bent]) / (slope * _SLACK * flux[1:, None])
-    normal = cost[:bent, :bent] + bias.T @ bias / len(bias) + 1e-4 / noise**2 * np.eye(bent)
+    covariances = equations.products - means[:, :, None] * means[:, None]
+    faint = covariances[flux.searchsorted(_DESIGN_FLUX)]
+    cost = faint / faint[-1, -1] + _BIAS_PENALTY * np.outer(equations.bias_slope, equations.bias_slope)
+    errors = (means[1:, :free] - means[0, :free]) / (slope * _ALLOWED_ERROR * flux[1:, None])
+    normal = cost[:free, :free] + errors.T @ errors / len(errors) + 1e-4 / noise**2 * np.eye(free)
     weights = np.zeros(len(cost))
-    weights[:bent], weights[-1] = np.linalg.solve(normal, -cost[:bent, -1]), 1.0
+    weights[:free], weights[-1] = np.linalg.solve(normal, -cost[:free, -1]), 1.0
     weights /= slope
-    own = replace(equations, variance=spreads @ weights @ weights, shifts=equations.changes @ weights)
-    base, pull = float(means[0] @ weights), abs(float(equations.pull @ weights)) * noise
-    common = np.linalg.norm(own.shifts - equations.shifts, axis=0)
-    return MeanValue(weights, base, means @ weights - base, pull, own, common)
+    own = replace(equations, variance=covariances @ weights @ weights, shifts=equations.changes @ weights)
+    offset, bias_shift = float(means[0] @ weights), abs(float(equations.bias_slope @ weights)) * noise
+    calibration_error = np.linalg.norm(own.shifts - equations.shifts, axis=0)
+    return LinearEstimator(weights, offset, means @ weights - offset, bias_shift, own, calibration_error)
 
 
-class Disagreement:
-    """Each pixel's mean value against what a steady flux would give. Light that varies raises it.
+class VariabilityTest:
+    """Compares each pixel's linear estimate, `mean`, with its likelihood estimate, `flux`.
 
     Attributes:
-        excess: In e⁻, and 0 where the pixel has no `flux`.
-        odd: True where a pixel disagrees on its own, either way.
+        excess: The first minus the second, in e⁻, or 0 if there is no `flux`. Varying light raises it.
+        discrepant: True where a single pixel's excess is significant, with either sign.
     """
 
     def __init__(
         self,
         equations: Equations,
-        linear: MeanValue,
+        linear: LinearEstimator,
         flux: np.ndarray,
         mean: np.ndarray,
         frames: np.ndarray,
         saturated: np.ndarray,
     ) -> None:
         self._known, self._flux = np.isfinite(flux), np.nan_to_num(flux)
-        steady, plain, self._common, clipped = (
-            np.interp(self._flux, equations.flux, table)
-            for table in (equations.variance, linear.equations.variance, linear.common, linear.expected)
-        )
+        tables = equations.variance, linear.equations.variance, linear.calibration_error, linear.expected
+        steady, plain, self._systematic, clipped = (np.interp(self._flux, equations.flux, t) for t in tables)
         self.excess = np.where(self._known, mean - np.where(saturated, clipped, flux), 0.0)
-        worse = linear.equations.variance > _AS_GOOD * equations.variance
-        self._as_good = self._flux > equations.flux[worse].max(initial=0)
-        self._frames, self._pull = frames, linear.pull
-        # An efficient estimate is uncorrelated with its difference from any other.
-        self._variance = (
-            np.where(saturated | (steady > plain), plain + steady, plain - 0.98 * steady) / frames
-        )
-        self._variance *= self._known
-        self.odd = np.abs(self.excess) > self._chance(self._variance) + 0.01 * np.abs(self._flux) + self._pull
+        worse = linear.equations.variance > _AS_PRECISE * equations.variance
+        self._as_precise = self._flux > equations.flux[worse].max(initial=0)
+        self._frames, self._bias_shift = frames, linear.bias_shift
+        # An efficient estimator is uncorrelated with its difference from any other, so the variances
+        # subtract. The factor keeps the result above zero.
+        variance = np.where(saturated | (steady > plain), plain + steady, plain - 0.98 * steady)
+        self._variance = variance / frames * self._known
+        limit = self._critical(self._variance) + _PIXEL_TOLERANCE * np.abs(self._flux) + self._bias_shift
+        self.discrepant = np.abs(self.excess) > limit
 
-    def _chance(self, variance: np.ndarray) -> np.ndarray:
-        # One large avalanche can move a faint pixel's mean by many of its standard deviations.
-        return 5 * np.sqrt(np.abs(variance)) + 15 / self._frames
+    def _critical(self, variance: np.ndarray) -> np.ndarray:
+        return _SIGMAS * np.sqrt(np.abs(variance)) + _ELECTRONS / self._frames
 
     def varying(self) -> np.ndarray:
-        """Return where to use the mean value: the pixel, its surroundings or those of like flux disagree."""
+        """Return where to use the linear estimate: the pixel, its neighbourhood or its class is in excess."""
         from scipy.ndimage import maximum_filter, uniform_filter
 
-        flux, rest = self._flux, self._known & ~self.odd
-        found = maximum_filter(self.odd & (self.excess > 0), 3)
-        allowed = 2 * self._common + 0.005 * np.abs(flux) + 0.03 * self._pull
+        flux, rest = self._flux, self._known & ~self.discrepant
+        found = maximum_filter(self.discrepant & (self.excess > 0), 3)
+        allowed = 2 * self._systematic + _GROUP_TOLERANCE * np.abs(flux) + _BIAS_ERROR * self._bias_shift
         excess, variance = (self.excess - allowed) * rest, self._variance * rest
         for size in _WINDOWS:
-            near, spread = (
-                uniform_filter(each, size, mode="constant") * size**2 for each in (excess, variance)
-            )
-            found |= maximum_filter(near > self._chance(spread), size)
-        # Sites too faint to tell one by one still show it together, if they stand out from the background.
+            total, var = (uniform_filter(x, size, mode="constant") * size**2 for x in (excess, variance))
+            found |= maximum_filter(total > self._critical(var), size)
+        # Sources too faint to test one by one may show an excess together, among pixels of similar flux.
         frames = self._frames.max()
-        classes = _CLASSES[frames * _CLASSES >= 4].searchsorted(flux)
-        total, spread, number = (np.bincount(classes[rest], each[rest]) for each in (excess, variance, rest))
-        picked = np.where(number < 0.4 * np.roll(number, 1), *_PICKED) * number / frames
-        # Sites may straddle two classes. The lowest is the background, which is judged last.
-        total, spread = (np.append(each[1:], 0) for each in (total - picked, spread))
-        alone = total[:-1] > 3 * np.sqrt(spread[:-1]) + 3 / frames
-        paired = total[:-1] + total[1:] > 3 * np.sqrt(spread[:-1] + spread[1:]) + 3 / frames
-        shown = np.flatnonzero(alone | (paired & (total[:-1] > 0))) + 1
-        if shown.size:
-            found |= classes >= shown[0] - 1
-        # The excess of the pixels that are left is the map's bias, and picking the others may have made some.
+        classes = _CLASS_EDGES[frames * _CLASS_EDGES >= _MIN_EDGE_ELECTRONS].searchsorted(flux)
+        total, var, number = (np.bincount(classes[rest], each[rest]) for each in (excess, variance, rest))
+        selection = np.where(number < _TAIL_RATIO * np.roll(number, 1), *_SELECTION_BIAS) * number / frames
+        # Sources may straddle two classes. The lowest class is the background, which is tested last.
+        total, var = (np.append(each[1:], 0) for each in (total - selection, var))
+        margin = _CLASS_ELECTRONS / frames
+        alone = total[:-1] > _CLASS_SIGMAS * np.sqrt(var[:-1]) + margin
+        pair = total[:-1] + total[1:] > _CLASS_SIGMAS * np.sqrt(var[:-1] + var[1:]) + margin
+        in_excess = np.flatnonzero(alone | (pair & (total[:-1] > 0))) + 1
+        if in_excess.size:
+            found |= classes >= in_excess[0] - 1
+        # An excess in the remaining pixels would bias the map, and selecting the others may have caused one.
         left = rest & ~found
-        chance = np.sqrt(variance[left].sum())
-        unbalanced = min(self.excess[rest & found].sum(), abs(self.excess[left].sum())) > 2 * chance
-        if unbalanced or excess[left].sum() > 3.5 * chance + 5 / frames:
+        sigma = np.sqrt(variance[left].sum())
+        unbalanced = min(self.excess[rest & found].sum(), abs(self.excess[left].sum())) > 2 * sigma
+        if unbalanced or excess[left].sum() > _REST_SIGMAS * sigma + _REST_ELECTRONS / frames:
             return self._known
-        return (found | self._as_good) & self._known
+        return (found | self._as_precise) & self._known
 
-    def overall(self, chosen: np.ndarray) -> float | None:
-        """Return the mean excess of these pixels, if it is more than chance and the calibration allow."""
+    def mean_excess(self, chosen: np.ndarray) -> float | None:
+        """Return the chosen pixels' excess per pixel of the map; None if they are few or it is in bounds."""
         chosen = chosen & self._known
         if 2 * np.count_nonzero(chosen) < np.count_nonzero(self._known):
             return None
-        # A few dead or struck pixels say nothing about the rest.
-        if np.count_nonzero(chosen & self.odd) < 0.05 * np.count_nonzero(chosen):
-            chosen &= ~self.odd
-        allowed = 3 * self._common + 0.02 * np.abs(self._flux) + 0.03 * self._pull + 0.05 / self._frames
-        total = self.excess[chosen].sum()
-        chance = 5 * np.sqrt(self._variance[chosen].sum()) + 15 / self._frames.max()
-        return float(total / self._known.sum()) if abs(total) > chance + allowed[chosen].sum() else None
+        if np.count_nonzero(chosen & self.discrepant) < _MAX_OUTLIERS * np.count_nonzero(chosen):
+            chosen &= ~self.discrepant
+        allowed = 3 * self._systematic + _MAP_TOLERANCE * np.abs(self._flux) + _BIAS_ERROR * self._bias_shift
+        total, allowed = self.excess[chosen].sum(), (allowed + 0.05 / self._frames)[chosen].sum()
+        critical = _SIGMAS * np.sqrt(self._variance[chosen].sum()) + _ELECTRONS / self._frames.max()
+        return float(total / self._known.sum()) if abs(total) > critical + allowed else None

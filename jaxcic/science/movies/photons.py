@@ -1,4 +1,4 @@
-"""`photons`: a movie of raw frames in, a movie of electrons out.
+"""`photons`: convert a movie of raw frames to a movie of electrons.
 
 The first pass takes out the bias and the read-out response, and keeps the frames in a scratch file. Only then
 are their number, their saturation and any sites' fluxes known, which the second pass needs.
@@ -23,22 +23,16 @@ from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.flat_field import FlatField, included_dark
 from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps, master_bias_differences
-from jaxcic.science.movies.probabilities import (
-    ELECTRONS,
-    NOT_EMPTY,
-    BinnedTable,
-    ElectronPosterior,
-    flux_image,
-)
-from jaxcic.science.movies.scale import Scale
+from jaxcic.science.movies.conversion import Conversion
+from jaxcic.science.movies.probabilities import BinnedTable, ElectronPosterior, flux_image
 from jaxcic.science.movies.sites import SitePixels, read_sites
 from jaxcic.science.movies.spool import Spool, spool_for
 from jaxcic.science.reading.gain_check import gain_mismatch
 from jaxcic.science.reading.stream import FrameReader
 
-# The floor of a measured flux map, where the calibration has no dark flux to give one.
-_LEAST_FLUX = 1e-4
+_MIN_FLUX = 1e-4  # The floor of a measured flux map, in e⁻, where the calibration has no dark flux.
 _FLUX_SETTINGS = (*DARK_SETTINGS, "exposure")
+_Converter = Callable[[np.ndarray], np.ndarray]
 
 
 def photons(
@@ -65,7 +59,7 @@ def photons(
     Args:
         data: A cube (frames first), a list or an iterator of frames, or one or more paths.
         calibration: A `FitResult`, a `Posterior`, or a path to either, made at the same settings.
-        out: A .fits or .tif file, which is written in flat memory. Without it the movie stays in memory.
+        out: A .fits or .tif file, which is written frame by frame. Without it the movie stays in memory.
         mode: "electrons", unbiased in every frame, with errors; "threshold", counts of 0 or 1; or
             "posterior". By default "electrons", unless `threshold_dn` or `flux_map` is given.
         threshold_dn: A count is a raw value above this, at the calibration's bias. By default 5 σ.
@@ -91,49 +85,53 @@ def photons(
     if bright is not None and dark is None:
         fluxes["dark"] = camera.known_dark()
     given = {key: GivenMaps.flux_or_image(each, key) for key, each in fluxes.items() if each is not None}
-    least = float(np.fmax(camera.dark, _LEAST_FLUX))
+    least = float(np.fmax(camera.dark, _MIN_FLUX))
     maps = {key: flux_image(each, reader, least) for key, each in given.items()}
-    offset = camera.known_dark() if subtract_dark else 0.0
+    dark_flux = camera.known_dark() if subtract_dark else 0.0
     flat_field = FlatField.of(flat, quantum_efficiency, reader)
     if flat_field is None and subtract_dark:
         flat_field = FlatField()
-    places = None if sites is None else SitePixels.of(sites, reader.shape)
+    site_pixels = None if sites is None else SitePixels.of(sites, reader.shape)
     inputs = input_files(reader.files, camera, reader.settings.record() | named)
     paths = [] if out is None else movie_paths(out, mode, inputs)
 
-    scale, light = Scale.of(reader.camera, reader.step), flat_field or FlatField()
+    conversion, response = Conversion.of(reader.camera, reader.step), flat_field or FlatField()
     with spool_for(reader.shape, out) as spool:
-        highest, mean, number, curve = _first_pass(reader, spool, light)
+        highest, mean, number, curve = _first_pass(reader, spool, response)
         reader.finish(level)
         bias, camera = reader.bias, reader.camera
-        chances = cache(partial(BinnedTable, camera, reader.step, highest.max() - bias.lowest))
-        found: tuple[Site, ...] = ()
-        if places is not None:
+        table = cache(partial(BinnedTable, camera, reader.step, highest.max() - bias.lowest))
+        results: tuple[Site, ...] = ()
+        if site_pixels is not None:
             states = None if bright is None else [maps["dark"], maps["bright"]]
-            found = read_sites(spool, places, chances(), scale, states)
+            results = read_sites(spool, site_pixels, table(), conversion, states)
         top = reader.saturated_above - bias.highest
-        makers: list[Callable[..., np.ndarray]] = [scale.electrons, partial(scale.errors, ceiling=top)]
+        # Each converter makes one plane of the output from a frame's DN above the bias.
+        converters: list[_Converter] = [conversion.electrons, partial(conversion.errors, ceiling=top)]
         if flat_field is not None:
-            makers = _light_makers(scale, top, offset, flat_field)
+            converters = _flat_fielded(conversion, top, dark_flux, flat_field)
         elif level is not None:
-            makers = [lambda signal: np.heaviside(signal - np.float32(level), np.float32(0))]
+            converters = [lambda signal: np.heaviside(signal - np.float32(level), np.float32(0))]
         elif mode == "posterior":
-            posterior = ElectronPosterior(chances(), maps["flux_map"])
-            makers = [partial(posterior, kind=kind) for kind in (ELECTRONS, NOT_EMPTY)]
+            posterior = ElectronPosterior(table(), maps["flux_map"])
+            converters = [posterior.electrons, posterior.probability]
 
-        flux = scale.electrons(mean)
+        flux = conversion.electrons(mean)
         overall = float(np.nansum(flux * number) / number.sum())
-        noted = list(_diagnostics(reader, flux, highest, found, subtract_dark))
-        noted += [each for one in given.values() for each in one.differences(reader.header, _FLUX_SETTINGS)]
+        diagnostics = list(_diagnostics(reader, flux, highest, results, subtract_dark))
+        for each in given.values():
+            diagnostics += each.differences(reader.header, _FLUX_SETTINGS)
         if flat_field is not None:
-            noted += [*flat_field.diagnostics, *([] if subtract_dark else included_dark(reader, overall))]
-        weights = np.nan_to_num(number * light.factor) / (number * np.isfinite(light.factor)).sum()
-        variance = (scale.variance + scale.growth * np.nan_to_num(flux)) / np.maximum(number, 1)
-        variance = max(np.sum(weights**2 * (variance + light.variance(flux - offset))), 0)
+            diagnostics += flat_field.diagnostics
+            diagnostics += [] if subtract_dark else included_dark(reader, overall)
+        weights = np.nan_to_num(number * response.factor) / (number * np.isfinite(response.factor)).sum()
+        one_frame = conversion.variance + conversion.variance_slope * np.nan_to_num(flux)
+        variance = one_frame / np.maximum(number, 1)
+        variance = max(np.sum(weights**2 * (variance + response.variance(flux - dark_flux))), 0)
         mean_factor = float(weights.sum())
         mean_flux = Estimate(
-            float(np.nansum(weights * (flux - offset))),
-            math.hypot(variance**0.5, mean_factor * bias.error / scale.slope),
+            float(np.nansum(weights * (flux - dark_flux))),
+            math.hypot(variance**0.5, mean_factor * bias.error / conversion.slope),
         )
         chosen = {"subtract_dark": bool(subtract_dark), "quantum_efficiency": quantum_efficiency}
         movie = PhotonMovie(
@@ -142,25 +140,25 @@ def photons(
             electrons=None,
             error=None,
             probability=None,
-            mean_image=(flux - offset) * light.factor,
-            light_curve=(scale.electrons(curve) - offset) * mean_factor,
+            mean_image=(flux - dark_flux) * response.factor,
+            light_curve=(conversion.electrons(curve) - dark_flux) * mean_factor,
             mode=mode,
             shape=(spool.frames, *reader.shape),
             mean_flux=mean_flux,
-            calibration_error=mean_factor * _calibration_error(reader, scale, overall, subtract_dark),
-            sites=found,
+            calibration_error=mean_factor * _calibration_error(reader, conversion, overall, subtract_dark),
+            sites=results,
             threshold_dn=threshold_dn,
             deferred_to=reader.response.direction,
             written=tuple(map(str, paths)),
-            diagnostics=tuple(noted),
+            diagnostics=tuple(diagnostics),
         )
         if paths:
-            movie._write(paths, [mapped(maker, spool.read()) for maker in makers])
+            movie._write(paths, [mapped(convert, spool.read()) for convert in converters])
             return movie
         cubes: dict[str, Any] = {key: np.empty(movie.shape, np.float32) for key, _, _ in PLANES[mode]}
         for index, signal in enumerate(spool.read()):
-            for cube, maker in zip(cubes.values(), makers, strict=True):
-                cube[index] = maker(signal)
+            for cube, convert in zip(cubes.values(), converters, strict=True):
+                cube[index] = convert(signal)
     return replace(movie, **cubes)
 
 
@@ -181,21 +179,21 @@ def _checked_mode(mode: str | None, threshold_dn: Any, flux_map: Any) -> str:
     return mode
 
 
-def _light_makers(scale: Scale, top: float, dark: float, flat: FlatField) -> list[Callable[..., np.ndarray]]:
-    """Return the functions from a frame's DN above the bias to its light, and to the error of that."""
+def _flat_fielded(conversion: Conversion, top: float, dark: float, flat: FlatField) -> list[_Converter]:
+    """Return the converters to dark-subtracted, flat-fielded electrons, and to their errors."""
 
-    def light(signal: np.ndarray) -> np.ndarray:
-        return ((scale.electrons(signal) - dark) * flat.factor).astype(np.float32)
+    def values(signal: np.ndarray) -> np.ndarray:
+        return ((conversion.electrons(signal) - dark) * flat.factor).astype(np.float32)
 
     def errors(signal: np.ndarray) -> np.ndarray:
-        added = flat.variance(scale.electrons(signal) - dark)
-        return (np.sqrt(scale.errors(signal, top) ** 2 + added) * flat.factor).astype(np.float32)
+        added = flat.variance(conversion.electrons(signal) - dark)
+        return (np.sqrt(conversion.errors(signal, top) ** 2 + added) * flat.factor).astype(np.float32)
 
-    return [light, errors]
+    return [values, errors]
 
 
 def _first_pass(reader: FrameReader, spool: Spool, flat: FlatField) -> tuple[np.ndarray, ...]:
-    """Spool the frames, less their bias.
+    """Write the frames to the scratch file, with their bias subtracted.
 
     Returns each pixel's highest raw value, mean DN above the bias and number of values; and each frame's
     mean, in which the flat gives the pixels their weights.
@@ -220,13 +218,14 @@ def _first_pass(reader: FrameReader, spool: Spool, flat: FlatField) -> tuple[np.
     return highest.astype(float), total / np.where(number, number, np.nan), number, np.array(curve)
 
 
-def _calibration_error(reader: FrameReader, scale: Scale, flux: float, less_dark: bool) -> float:
-    """Return the calibration's error in the mean flux. Its bias counts for the frames that took it."""
-    camera, share = reader.camera, reader.borrowed_bias
+def _calibration_error(reader: FrameReader, conversion: Conversion, flux: float, less_dark: bool) -> float:
+    """Return the calibration's error in the mean flux. Its bias matters only in frames that assumed it."""
+    camera, share = reader.camera, reader.assumed_bias_share
 
     def converted(other: Calibration) -> float:
-        base, _, slope, _ = other.response(0.0).moments
-        electrons = (flux * scale.slope + scale.base - share * (other.bias - camera.bias) - base) / slope
+        offset, _, slope, _ = other.response(0.0).moments
+        signal = flux * conversion.slope + conversion.offset - share * (other.bias - camera.bias)
+        electrons = (signal - offset) / slope
         return electrons - other.dark if less_dark else electrons
 
     return float(camera.with_errors(converted)[1])
@@ -237,7 +236,7 @@ def _diagnostics(
 ) -> Iterator[Diagnostic]:
     yield from reader.warnings(flux, less_dark)
     yield from master_bias_differences(reader)
-    yield from gain_mismatch(reader.camera, reader.shown_gain)
+    yield from gain_mismatch(reader.camera, reader.observed_gain)
     if saturated := int((highest > reader.saturated_above).sum()):
         message = (
             f"{saturated:,} pixels are saturated in some frames. Those values are lower limits, and their "

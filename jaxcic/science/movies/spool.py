@@ -23,7 +23,7 @@ class Spool:
         self._file.write(np.ascontiguousarray(frame).data)
 
     def read(self, every: int = 1) -> Iterator[np.ndarray]:
-        """Yield every so many of the frames."""
+        """Yield the frames in order, with a stride of `every`."""
         for number in range(0, self.frames, every):
             frame = np.empty(self.shape, np.float32)
             self._file.seek(number * frame.nbytes)
@@ -33,7 +33,7 @@ class Spool:
 
 @contextmanager
 def spool_for(shape: tuple[int, ...], out: PathLike | None) -> Iterator[Spool]:
-    """Open the scratch file, beside any output, since the system's own folder may be in memory."""
+    """Open the scratch file, beside any output, since the system's temporary folder may be in memory."""
     try:
         with tempfile.TemporaryFile(dir=None if out is None else Path(out).parent) as file:
             yield Spool(shape, file)

@@ -1,4 +1,4 @@
-"""The signs that frames do not suit their calibration, or a map that is used with them."""
+"""Warn where frames do not match their calibration, or a map that is used with them."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -12,9 +12,12 @@ from jaxcic.science.calibration import Calibration
 
 Settings = dict[str, dict[str, Any]]
 _TITLES = MUST_AGREE | {"temperature": "temperature", "subarray": "sub-array"}
-# Lit pixels make the peak's low side seem narrower, so there is more room below 1.
+# The range of observed over calibrated read noise that draws no warning. Light makes the peak seem narrower.
 _NOISE_RATIOS = (0.85, 1.08)
-_NOTABLE_WIDENING = 1.03
+_NOTABLE_WIDENING = 1.03  # Raising the read noise by a smaller factor is not reported.
+# An unmeasured bias is reported if that happens this often for each measured frame, and if the faint pixels
+# hold under this many read noises, so that a drift of one would change their flux by a per cent.
+_OFTEN, _FAINT_NOISES = 0.1, 100
 
 
 def differing_settings(
@@ -32,7 +35,7 @@ def differing_settings(
 
 
 def of_settings(camera: Calibration, header: Settings, less_dark: bool) -> Iterator[Diagnostic]:
-    """Yield what the header says against the calibration. The exposure matters only to its dark flux."""
+    """Warn of settings that differ from the calibration's. The exposure matters only to its dark flux."""
     if "processed" in header:
         steps = header["processed"]["value"]
         yield warning("frames_not_raw", f"the frames are not raw: their header names {steps}", steps=steps)
@@ -46,7 +49,7 @@ def of_settings(camera: Calibration, header: Settings, less_dark: bool) -> Itera
 def of_empty_pixels(
     camera: Calibration, bias: BiasRecord, widening: float, flux: np.ndarray, bias_given: bool
 ) -> Iterator[Diagnostic]:
-    """Yield what the empty pixels say against a calibration whose read noise was raised by `widening`."""
+    """Warn of a bias that was not measured, or a read noise that differs or was raised by `widening`."""
     remedy = "Check the read-out settings, or remove patterns with --master-bias"
     if widening >= _NOTABLE_WIDENING:
         message = (
@@ -56,9 +59,8 @@ def of_empty_pixels(
         yield warning("read_noise_raised", message, ratio=widening)
     flux = flux[np.isfinite(flux)]
     faint = np.quantile(flux, 0.1) if flux.size else np.inf
-    often = bias.assumed or bias.carried > 0.1 * bias.measured
-    # Only where a drift of one read noise would change some fluxes by a per cent.
-    if often and not bias_given and faint * camera.gain < 100 * camera.noise:
+    often = bias.assumed or bias.carried > _OFTEN * bias.measured
+    if often and not bias_given and faint * camera.gain < _FAINT_NOISES * camera.noise:
         message = (
             f"the bias could not be measured in {bias.carried + bias.assumed} frames, which show no clear "
             "peak of empty pixels that matches the calibration's; each DN that it is off adds about "

@@ -1,4 +1,4 @@
-"""Frames corrected with a calibration's detector, each with its bias, and what they turn out to show."""
+"""Read frames, correct them with a calibration's detector, and measure their bias, saturation and gain."""
 
 import math
 from collections.abc import Iterator
@@ -30,50 +30,50 @@ from jaxcic.results.fit_result import Estimate
 from jaxcic.results.reading_record import BiasRecord
 from jaxcic.science.calibration import NOISE, Calibration
 from jaxcic.science.reading import mismatches
-from jaxcic.science.reading.bias import NOISE_SAMPLE, BiasTracker, ReadFrame, noise_shown
+from jaxcic.science.reading.bias import NOISE_SAMPLE, BiasTracker, ReadFrame, observed_noise
 from jaxcic.science.reading.gain_check import GainCheck
 
 DATA_OPTIONS = (
     *("region", "units", "read", "prescan", "master_bias", "mask", "saturation", "progress"),
     *("mixed_settings", "cosmic_threshold", "cosmic_tail", "save_mask", "nonlinearity"),
 )
-_MOST_AHEAD = 256
-# The calibration brings most of the detector, so a few frames are enough for the rest.
-_SAMPLE_PIXELS = 1 << 19
-# Taking out a bias pattern smears saturated values over up to this many read noises.
-_SMEAR = 3.0
-# Frames that go this share of the range beyond the calibration's saturation do not have it.
-_BEYOND = 0.1
+_MAX_AHEAD = 256  # At most this many frames are read ahead to measure the read noise.
+_SAMPLE_PIXELS = 1 << 19  # The calibration holds most of the detector, so a small sample gives the rest.
+_SMEAR = 3.0  # Subtracting a bias pattern smears saturated values over up to this many read noises.
+_BEYOND = 0.1  # The calibration's saturation is ignored if values exceed it by this share of the range.
+_MIN_CEILING = 20  # A pile-up within this many read noises of the bias is not saturation.
+# The frames' own converter step is used if it is at most this many read noises, and this many pixels show it.
+_MAX_STEP, _MIN_STEP_PIXELS = 4, 100
 # Results `per_frame` carry each frame's bias error in full, which matters more at low gain. The bias is then
 # measured in a share of the pixels that is this many times (read noise / gain)².
 _BIAS_SHARE = 15
 
 
 class Ceiling(NamedTuple):
-    """In corrected DN: saturated values lie about `level`, and none below `lowest`."""
+    """Saturation in corrected DN: saturated values scatter around `level`, and none is below `lowest`."""
 
     level: float
     lowest: float
 
 
 class FrameReader:
-    """Opens the data, and yields (frame, bias) once. `finish` then sets the last three attributes.
+    """Iterates once over (corrected frame, bias). `finish` then sets the last three attributes.
 
     Attributes:
         response: The read-out response that is undone, if its direction is known.
         camera: The calibration as it applies to the corrected frames, with their own read noise where that is
-            plainly more.
-        step: The converter's, in DN.
+            clearly higher.
+        step: The converter's step, in DN.
         saturation: As given, in the DN of the frames that are yielded.
         header: The camera's settings, from the frames read so far.
-        bias: What was taken from the frames.
+        bias: A summary of the bias levels of the frames.
         ceiling: Saturation, as given or found.
-        shown_gain: The gain in DN that the frames themselves show, or NaN.
+        observed_gain: The gain in DN/e⁻ from the frames' own noise, or NaN.
     """
 
     bias: BiasRecord
     ceiling: Ceiling | None
-    shown_gain: Estimate
+    observed_gain: Estimate
 
     def __init__(
         self,
@@ -88,10 +88,8 @@ class FrameReader:
         self._calibration, self._given_bias = camera, bias_dn
         self.settings = settings = _checked_options(camera, bias_dn, options)
         self.response = camera.readout_response(deferred_to)
-        self._masks_rays = bool(cosmic_rays) or (
-            cosmic_rays is None
-            and (settings.cosmic_threshold is not None or settings.cosmic_tail is not None)
-        )
+        has_ray_options = settings.cosmic_threshold is not None or settings.cosmic_tail is not None
+        self._masks_rays = has_ray_options if cosmic_rays is None else bool(cosmic_rays)
         # Each frame's bias is measured here, from the calibration's own shape of the peak.
         self._options = replace(settings, cosmic_rays=cosmic_rays is not False, frame_bias=False)
         self._stream = (
@@ -109,8 +107,8 @@ class FrameReader:
                 self.saturation = float(self._linear(self.saturation, camera.bias))
         bias_share = _BIAS_SHARE * (camera.noise / camera.gain) ** 2 if per_frame else 0.0
         camera = camera.after_undoing(self.response, self.step)
-        self._ahead = list(islice(self._frames, 1 + min(NOISE_SAMPLE // math.prod(self.shape), _MOST_AHEAD)))
-        self._widening = noise_shown(camera, self.step, self._ahead) / camera.noise
+        self._ahead = list(islice(self._frames, 1 + min(NOISE_SAMPLE // math.prod(self.shape), _MAX_AHEAD)))
+        self._widening = observed_noise(camera, self.step, self._ahead) / camera.noise
         self.camera = camera.with_value(NOISE, self._widening * camera.noise)
         self._tracker = BiasTracker(self.camera, self.step, bias_dn, bias_share)
         self._gain = GainCheck(self.camera, self.shape)
@@ -137,20 +135,18 @@ class FrameReader:
         self._grid = ConverterGrid(0.0, 1.0) if self._detector is None else self._detector.grid
         if (detector := self._detector) is not None:
             if electrons:
-                self._per_dn = (
-                    stream.settings.conversion(camera.result.e_per_dn, detector.grid, "electrons") or 1.0
-                )
+                factor = stream.settings.conversion(camera.result.e_per_dn, detector.grid, "electrons")
+                self._per_dn = factor or 1.0
             step = detector.grid.step / self._per_dn
             # Values on no grid were calibrated with their rounding as part of the read noise.
             if not detector.grid.native:
                 self.step = min(camera.step, camera.noise / 8)
-            elif step <= 4 * camera.noise and sum(each.pixels.size for each in frames) >= 100:
+            elif step <= _MAX_STEP * camera.noise and sum(f.pixels.size for f in frames) >= _MIN_STEP_PIXELS:
                 self.step = step
         if sample.whole:
             return zip(frames, corrected, strict=True)
-        every = self._cut(
-            stream.start() if sample.rest is None else chain(sample.frames, sample.rest), references
-        )
+        raw = stream.start() if sample.rest is None else chain(sample.frames, sample.rest)
+        every = self._cut(raw, references)
         return mapped(lambda cutout: (cutout, None if detector is None else correct(detector, cutout)), every)
 
     def _cut(self, frames: Any, references: References) -> Iterator[Cutout]:
@@ -209,7 +205,7 @@ class FrameReader:
             lowest = self.response.saturated_from(self.ceiling.lowest, self.bias.mean)
             self.ceiling = self.ceiling._replace(lowest=lowest - _SMEAR * noise)
         bias_known = self._given_bias is not None or not self.bias.assumed
-        self.shown_gain = self._gain.measure(self.saturated_above - self.bias.highest, bias_known)
+        self.observed_gain = self._gain.measure(self.saturated_above - self.bias.highest, bias_known)
 
     def _found_ceiling(self) -> Ceiling | None:
         """Return the saturation that a fit of these frames would find, or else that of the calibration."""
@@ -221,7 +217,7 @@ class FrameReader:
         saved = self._calibration.result.detector.get("saturation_dn", math.inf)
         if code is None and saved <= highest <= saved + _BEYOND * (saved - bias):
             code = math.ceil(grid.code(saved))
-        if code is None or highest < bias + 20 * self.camera.noise:
+        if code is None or highest < bias + _MIN_CEILING * self.camera.noise:
             return None
         typical = round(counts.at_rank(counts.total - counts.above(code - 1) / 2))
         levels = grid.value(np.array([typical, code]))
@@ -229,20 +225,21 @@ class FrameReader:
 
     @property
     def saturated_above(self) -> float:
-        """In corrected DN; infinite without saturation."""
+        """The corrected DN above which a reading counts as saturated; infinite without saturation."""
         return math.inf if self.ceiling is None else self.ceiling.lowest
 
     @property
-    def borrowed_bias(self) -> float:
+    def assumed_bias_share(self) -> float:
         """The share of the frames that took the calibration's bias, and with it its error."""
         bias = self.bias
-        return bias.assumed / (bias.assumed + bias.measured + bias.carried) * (self._given_bias is None)
+        frames = bias.assumed + bias.measured + bias.carried
+        return bias.assumed / frames if self._given_bias is None else 0.0
 
     def record(self, options: dict[str, Any]) -> dict[str, Any]:
         """Return the fields of a `Counted` that the pass knows, with the caller's own `options` added."""
         own = {"bias_dn": self._given_bias, "cosmic_rays": self._masks_rays}
         return {
-            "shown_gain_dn": self.shown_gain,
+            "shown_gain_dn": self.observed_gain,
             "saturation": None if self.ceiling is None else self.ceiling.level,
             "bias_dn": self.bias,
             "files": self.files,
@@ -251,19 +248,15 @@ class FrameReader:
         }
 
     def warnings(self, flux: np.ndarray, less_dark: bool = False) -> Iterator[Diagnostic]:
-        """Yield what the headers and the frames say against the calibration. `flux` is of each pixel."""
+        """Warn where the headers or the frames contradict the calibration. `flux` is each pixel's, in e⁻."""
         camera = self.camera
         yield from (warning("calibration_errors", text) for text in camera.warnings())
         if self._streaks and not self._masks_rays and self._options.cosmic_rays:
-            yield warning(
-                "streaks", "the frame has streaks along its rows; if they are cosmic rays, give --cosmic-rays"
-            )
+            message = "the frame has streaks along its rows; if they are cosmic rays, give --cosmic-rays"
+            yield warning("streaks", message)
         if self._linear is None and any(each.kind == "nonlinearity" for each in camera.result.findings):
-            yield warning(
-                "nonlinearity_not_given",
-                "the calibration was made with a table of non-linearity; give it here too, with "
-                "--nonlinearity",
-            )
+            message = "the calibration was made with a table of non-linearity; give it here too"
+            yield warning("nonlinearity_not_given", f"{message}, with --nonlinearity")
         if self._linear is not None:
             yield from self._linear.diagnostics
         yield from mismatches.of_settings(camera, self.header, less_dark)
