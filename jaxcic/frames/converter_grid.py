@@ -19,6 +19,16 @@ _MAX_MISSES, _MAX_MISS = 0.01, 0.22
 _COARSER = 1.2  # An origin for each line is accepted only if it gives a step this many times as large.
 _MIN_PHASE = 0.02  # Smaller offsets from the grid, in steps, are taken for round-off.
 _MANY_GAPS = 20  # Fewer gaps between values may fit a grid by chance, so they must fit it closely.
+_CLOSE, _CLOSE_SHARE = 0.01, 0.7  # A close fit has this share of the gaps within this fraction of a step.
+_ROUND_OFF = 1e-4  # A gap under this share of the upper quartile is one code that round-off has split.
+# The first estimate of the step is the mean of the gaps from this quantile up to this multiple of it.
+_SHORT_QUANTILE, _ONE_STEP = 0.05, 1.6
+_MIN_PIXELS = 32  # Fewer integer pixels cannot show a step, and are taken to have a step of 1.
+_MAX_INTEGER_SPAN = 1 << 26  # Whole numbers that show no step are given a step of 1, within this span.
+_DECIMAL_TOLERANCE = 2e-5  # A step is rounded to a short decimal only if that changes it relatively by less.
+# A step is only the precision of the stored numbers if it is a power of 2 or 10 below this size, and this
+# many times finer than the bins that the read noise needs.
+_MAX_ROUNDING, _MIN_OVERSAMPLING = 0.11, 4
 
 
 @dataclass(frozen=True)
@@ -97,8 +107,9 @@ def _as_integers(pixels: np.ndarray, bad: np.ndarray | None) -> np.ndarray | Non
 
 
 def _fills_every_code(hist: CodeCounts) -> bool:
-    """Return whether the step is 1, which four consecutive codes show. Tiny samples are taken to have it."""
-    return hist.total < 32 or len(hist.codes) < 3 or bool(np.any(hist.codes[3:] - hist.codes[:-3] == 3))
+    """Return whether the step is 1, which four consecutive codes show."""
+    tiny = hist.total < _MIN_PIXELS or len(hist.codes) < 3
+    return tiny or bool(np.any(hist.codes[3:] - hist.codes[:-3] == 3))
 
 
 def _find_grid(values: np.ndarray, known: ConverterGrid | None) -> tuple[ConverterGrid, np.ndarray | None]:
@@ -128,14 +139,13 @@ def _common_step(gaps: np.ndarray) -> float | None:
     gaps = gaps[gaps > 0]
     if gaps.size < 2:
         return None
-    # Round-off can split one code in two.
-    gaps = gaps[gaps > 1e-4 * np.quantile(gaps, 0.75, method="lower")]
-    shortest = np.quantile(gaps, 0.05, method="lower")
-    step = float(gaps[(gaps >= shortest) & (gaps < 1.6 * shortest)].mean())
+    gaps = gaps[gaps > _ROUND_OFF * np.quantile(gaps, 0.75, method="lower")]
+    shortest = np.quantile(gaps, _SHORT_QUANTILE, method="lower")
+    step = float(gaps[(gaps >= shortest) & (gaps < _ONE_STEP * shortest)].mean())
     for longest in (2.5, 8, 64, 1024):
         usable = gaps[(gaps > step / 2) & (gaps < longest * step)]
         step = float(usable.sum() / np.rint(usable / step).sum())
-    close = np.mean(np.abs(gaps / step - np.rint(gaps / step)) < 0.01) > 0.7
+    close = np.mean(np.abs(gaps / step - np.rint(gaps / step)) < _CLOSE) > _CLOSE_SHARE
     return step if close or gaps.size >= _MANY_GAPS else None
 
 
@@ -153,7 +163,7 @@ def _phases(values: np.ndarray, step: float, axis: int | None) -> np.ndarray | N
     if np.count_nonzero(present & (np.abs(miss - centre) > _MAX_MISS)) > _MAX_MISSES * present.sum():
         return None
     # Typically the middle value is exact; the mean helps only where values were rounded afterwards.
-    phases = middle + np.where(np.abs(centre) > 0.01, centre, 0.0)
+    phases = middle + np.where(np.abs(centre) > _CLOSE, centre, 0.0)
     return phases.T if axis == 0 else phases
 
 
@@ -175,7 +185,7 @@ def _choose_grid(
         step = known.step
     elif step is not None and (known is None or abs(step / known.step - 1) >= _SAME_STEP):
         step = _shortest_decimal(step, float(np.ptp(sample)))
-    if step is None and np.array_equal(sample, np.rint(sample)) and np.ptp(sample) < 1 << 26:
+    if step is None and np.array_equal(sample, np.rint(sample)) and np.ptp(sample) < _MAX_INTEGER_SPAN:
         step, axis = 1.0, None
     phases = None if step is None else _phases(values, step, axis)
     if known is not None and (step is None or phases is None or abs(step / known.step - 1) > _SAME_STEP):
@@ -184,7 +194,11 @@ def _choose_grid(
     if step is None or phases is None:
         return ConverterGrid(_round_origin(sample), _fine_step(sample), native=False), None
     anchor = float(np.sort(phases, axis=None)[phases.size // 2])
-    if known is None and _is_rounding(step) and (factor := int(_fine_step(sample) / step)) >= 4:
+    if (
+        known is None
+        and _is_rounding(step)
+        and (factor := int(_fine_step(sample) / step)) >= _MIN_OVERSAMPLING
+    ):
         return ConverterGrid(anchor * step, step * (factor | 1), native=False), None
     if known is None:
         fraction = anchor - round(anchor)
@@ -200,14 +214,15 @@ def _shortest_decimal(step: float, span: float) -> float:
     """Return the shortest decimal that cannot be told from `step` over this span of values."""
     for digits in range(1, 8):
         short = float(f"{step:.{digits}g}")
-        if abs(short / step - 1) < min(_SAME_STEP * step / max(span, step), 2e-5):
+        if abs(short / step - 1) < min(_SAME_STEP * step / max(span, step), _DECIMAL_TOLERANCE):
             return short
     return step
 
 
 def _is_rounding(step: float) -> bool:
     """Return whether a step is a small power of 10 or 2, as from printed decimals or floating point."""
-    return step < 0.11 and any(abs(power - round(power)) < 1e-3 for power in (np.log10(step), np.log2(step)))
+    powers = np.log10(step), np.log2(step)
+    return step < _MAX_ROUNDING and any(abs(power - round(power)) < 1e-3 for power in powers)
 
 
 def _round_origin(sample: np.ndarray) -> float:

@@ -15,6 +15,12 @@ _MAX_LOW_SHARE = 0.05  # A larger share of pixels below a gap is a second popula
 _MIN_LOG_EVIDENCE = 60  # A gap needs this evidence against a tail that is uniform in the logarithm.
 _MIN_PIXELS, _TOO_RARE = 10_000, 2e-5  # Among this many pixels, events under this share cannot give a gain.
 _HUGE_GAP = 3000  # A gap of this many times the histogram's width is cut even with no tail to compare.
+_EVENT_NOISES = 5  # Events lie this many read noises above the peak; rare ones need as wide a gap below them.
+_NO_TAIL_NOISES = 8  # A histogram that ends within this many read noises of its peak has no tail.
+_MIN_GAP, _MIN_TOTAL_GAP = 3, 10  # In decay lengths: the least gap, and the least gap × pixels beyond it.
+_MAX_HIGH_SHARE = 1e-4  # Outliers that outnumber the events below them may be only this share of the pixels.
+_KEPT_LENGTHS = 8  # The cut lies up to this many decay lengths into the gap, so the tail is not truncated.
+_LOW_GAP, _KEPT_NOISES = 3, 4  # Below the peak, in read noises: the least gap, and how much of it is kept.
 
 
 def without_outliers(frame: Frame) -> Frame:
@@ -30,7 +36,7 @@ def high_cut(hist: CodeCounts, lowest: float) -> int | None:
     """Return the last code to keep, at least `lowest`; None if no gap separates outliers from the tail."""
     for edge, gap, scale in _isolating_gaps(hist):
         if edge + gap > lowest:
-            return max(edge + int(min(gap, 8 * scale)), int(lowest))
+            return max(edge + int(min(gap, _KEPT_LENGTHS * scale)), int(lowest))
     return None
 
 
@@ -47,24 +53,27 @@ def _isolating_gaps(hist: CodeCounts) -> list[tuple[int, int, float]]:
     lower, gaps = codes[start:-1], codes[start + 1 :] - codes[start:-1] - 1
     wide = np.flatnonzero(gaps > max(2 * peak.noise, peak.tail_scale, 3))
     found = []
-    for index in wide[gaps[wide] * (total - hist.cumulative[start + 1 + wide]) > 10 * peak.tail_scale]:
+    total_gaps = gaps[wide] * (total - hist.cumulative[start + 1 + wide])
+    for index in wide[total_gaps > _MIN_TOTAL_GAP * peak.tail_scale]:
         edge, gap = int(lower[index]), int(gaps[index])
         beyond = hist.above(edge)
-        events = hist.above(peak.level + 5 * peak.noise) - beyond
+        events = hist.above(peak.level + _EVENT_NOISES * peak.noise) - beyond
         if events >= _MIN_TAIL:
             number = min(events, _MAX_TAIL)
             highest = hist.at_rank(total - beyond - 0.5 - np.arange(number))
             scale = max(highest[: n - 1].sum() / (n - 1) - highest[n - 1] for n in (_MIN_TAIL, number))
             scale = max(scale, peak.tail_scale if beyond < events / 4 else 0, 1.0)
             needed = (number - 1) * (_FALSE_GAP ** (-1 / (number - 1)) - 1)
-            isolated = gap > max(3, needed / beyond) * scale and beyond <= max(events, 1e-4 * total)
+            isolated = gap > max(_MIN_GAP, needed / beyond) * scale
+            isolated &= beyond <= max(events, _MAX_HIGH_SHARE * total)
             # Register charge spreads evenly in the logarithm, so a few events may all be small ones.
             isolated &= events * beyond * np.log1p(gap / (edge - peak.level)) > _MIN_LOG_EVIDENCE
         else:
             # With no tail to compare with, these may be the only events. Cut what is too rare to give a gain.
             scale = max(edge - peak.level, peak.noise)
-            rare = total >= _MIN_PIXELS and beyond <= max(2, _TOO_RARE * total) and scale < 8 * peak.noise
-            isolated = (rare and gap > 5 * peak.noise) or gap > _HUGE_GAP * scale
+            rare = total >= _MIN_PIXELS and beyond <= max(2, _TOO_RARE * total)
+            no_tail = scale < _NO_TAIL_NOISES * peak.noise
+            isolated = (rare and no_tail and gap > _EVENT_NOISES * peak.noise) or gap > _HUGE_GAP * scale
         if isolated:
             found.append((edge, gap, float(scale)))
     return found
@@ -79,7 +88,7 @@ def low_cut(hist: CodeCounts, highest: float) -> int | None:
     gaps = np.diff(codes[: number + 1]) - 1
     few = hist.cumulative[1 : number + 1] <= max(_MAX_LOW_SHARE * hist.total, 3)
     few[0] = hist.counts[0] < hist.total / 2
-    wide = np.flatnonzero((gaps > max(3 * noise, 2)) & few)
+    wide = np.flatnonzero((gaps > max(_LOW_GAP * noise, 2)) & few)
     if not wide.size:
         return None
-    return min(int(codes[wide[-1] + 1] - min(gaps[wide[-1]], 4 * noise + 2)), int(highest))
+    return min(int(codes[wide[-1] + 1] - min(gaps[wide[-1]], _KEPT_NOISES * noise + 2)), int(highest))

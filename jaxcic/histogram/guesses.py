@@ -14,6 +14,20 @@ _TAIL_SIGMAS = 4.5  # The tail is measured from this many read noises above the 
 _TYPICAL_CIC_RATIO = 0.003  # The starting Q/P in a scene, whose light hides the register's CIC.
 _BELOW_MINUS_1_SIGMA, _BELOW_1_5_SIGMA = 0.1587, 0.9332  # The Gaussian distribution function.
 _LOW_FLUX, _MIN_TAIL = 0.2, 200  # The tail's shape is fitted only below this flux, and with this many events.
+_MIN_TAIL_GAIN = 3  # It also needs a gain of this many read noises.
+_MAX_CLIPPING = 3  # A peak that lies more read noises than this below the first bin is not trusted.
+_START_SHARE, _START_PIXELS = 0.03, 50  # The search for the peak starts from at least this many low pixels.
+_VARIANCE_ERROR = 0.01  # The least relative error of a level's variance, so that no level dominates.
+_SLOPE_SIGMAS = 3  # A photon transfer slope that is less significant is replaced by the gain from the skew.
+# The third cumulant over the variance, in gains, where shot noise is 90 % of the variance. Its limit is 3.
+_SKEW_PER_GAIN = 2.7
+_MIN_SHOT, _MAX_SHOT = 0.3, 0.9  # The limits on the shot noise's share of the darkest level's variance.
+_AGREEMENT = 2  # The peak is preferred only if its gain is within this factor of the photon transfer slope's.
+_MIN_SIGNAL = 0.01  # The mean must lie this many standard deviations above a known bias to give the gain.
+_MIN_VARIANCE_RATIO = 1.2  # The variance must be this many times a known read noise's to give the gain.
+# Below this skewness the cumulants hardly show the gain, so it is kept above this many standard deviations.
+_LOW_SKEW, _MIN_GAIN = 0.1, 0.3
+_MIN_READ_SHARE = 0.05  # The read noise is given at least this share of the variance.
 
 
 class _InBins(NamedTuple):
@@ -54,8 +68,9 @@ def guesses(hist: Counts, bias: float | None = None, read_noise: float | None = 
         return Guess(biases, noise, found.cic_ratio, hist.step * found.gain, found.flux)
 
     peak = _from_peak(counts, *known)
-    unresolved = peak.gain < _MIN_GAIN_TO_NOISE * peak.read_noise or peak.bias < -3 * peak.read_noise
-    prefer_peak = not (peak.flux > _MAX_FLUX or unresolved)
+    unresolved = peak.gain < _MIN_GAIN_TO_NOISE * peak.read_noise
+    clipped = peak.bias < -_MAX_CLIPPING * peak.read_noise
+    prefer_peak = not (peak.flux > _MAX_FLUX or unresolved or clipped)
     if prefer_peak:
         yield in_dn(peak)
     yield in_dn(_from_cumulants(counts, *known))
@@ -88,7 +103,7 @@ def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> 
     _, variance, third, error, _ = cumulants(hist)
     mean, dark = hist.levels.mean, int(hist.levels.mean.argmin())
     noise = np.maximum(variance - hist.levels.signal_variance, variance / 4)
-    weights = 1 / (error**2 + hist.levels.signal_variance_scale**2 + (0.01 * noise) ** 2)
+    weights = 1 / (error**2 + hist.levels.signal_variance_scale**2 + (_VARIANCE_ERROR * noise) ** 2)
     excess = 2 * ((1 - hist.response_left) ** 2 + hist.response_left**2)
     least = 1e-3 * noise[dark] ** 0.5
 
@@ -107,14 +122,14 @@ def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> 
     change = mean - np.average(mean, weights=weights)
     leverage = (weights * change) @ change + 1e-12
     slope = (weights * change) @ noise / leverage / excess
-    if slope < 3 / np.sqrt(leverage) / excess:
-        slope = max(np.average(third / noise, weights=hist.group_pixels) / 2.7, least)
-    shot = np.clip(third[dark] / (3 * slope), 0.3 * noise[dark], 0.9 * noise[dark])
+    if slope < _SLOPE_SIGMAS / np.sqrt(leverage) / excess:
+        slope = max(np.average(third / noise, weights=hist.group_pixels) / _SKEW_PER_GAIN, least)
+    shot = np.clip(third[dark] / (3 * slope), _MIN_SHOT * noise[dark], _MAX_SHOT * noise[dark])
     if read_noise is not None:
         shot = max(noise[dark] - read_noise**2, 0.01 * noise[dark])
     zero = mean[dark] - shot / (excess * slope) if bias is None else bias
     by_slope = guess(zero, read_noise or float(np.sqrt(noise[dark] - shot)), slope)
-    prefer_peak = flux < _MAX_FLUX and tail * hist.step > width and 0.5 < gain / slope < 2
+    prefer_peak = flux < _MAX_FLUX and tail * hist.step > width and 1 / _AGREEMENT < gain / slope < _AGREEMENT
     yield from (by_peak, by_slope) if prefer_peak or bias is not None else (by_slope, by_peak)
 
 
@@ -151,7 +166,7 @@ def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> _
         return float(cumulative[index] - counts[index] * min(max(index + 0.5 - level, 0.0), 1.0))
 
     # Iterate until the assumed number of pixels in the peak agrees with the number within its width.
-    centre, width, peak = 0.0, 1.0, min(pixels, max(0.03 * pixels, 50))
+    centre, width, peak = 0.0, 1.0, min(pixels, max(_START_SHARE * pixels, _START_PIXELS))
     for _ in range(12):
         middle, shoulder = _quantile(cumulative, peak / 2), _quantile(cumulative, _BELOW_MINUS_1_SIGMA * peak)
         centre = middle if bias is None else bias
@@ -169,7 +184,7 @@ def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> _
     if flux > _LOW_FLUX:
         flux = max(-np.log(peak / pixels), _LOW_FLUX)
         return _InBins(centre, width, 0.0, max(signal / flux, 0.1 * width), flux)
-    if number < _MIN_TAIL or gain < 3 * width:
+    if number < _MIN_TAIL or gain < _MIN_TAIL_GAIN * width:
         return _InBins(centre, width, 0.0, gain, flux)
     return _InBins(centre, width, *_split_tail(cumulative, centre, centre + _TAIL_SIGMAS * width, gain))
 
@@ -211,18 +226,18 @@ def _from_cumulants(counts: np.ndarray, bias: float | None, noise: float | None)
     second, third = max(squares.sum(), 0.1), squares @ x
     fourth = squares @ (x * x) - 3 * second**2
     spread = np.sqrt(second)
-    if bias is not None and mean - bias > 0.01 * spread:
+    if bias is not None and mean - bias > _MIN_SIGNAL * spread:
         signal = mean - bias
         gain = np.sqrt(max(third, 0) / (6 * signal))
-        if noise is not None and second > 1.2 * noise**2:
+        if noise is not None and second > _MIN_VARIANCE_RATIO * noise**2:
             gain = (second - noise**2) / (2 * signal)
         gain = float(np.clip(gain, 0.02 * second / signal, 0.5 * second / signal))
         flux = signal / gain
     else:
         third = max(third, 0.01 * spread**3)
-        least = 0.3 * spread if third < 0.1 * spread**3 else 0
-        gain = max(fourth / (4 * third), third / (2.7 * second), least)
+        least = _MIN_GAIN * spread if third < _LOW_SKEW * spread**3 else 0
+        gain = max(fourth / (4 * third), third / (_SKEW_PER_GAIN * second), least)
         flux = third / (6 * gain**3)
     if noise is None:
-        noise = np.sqrt(max(second - 2 * flux * gain**2, 0.05 * second, MIN_NOISE**2))
+        noise = np.sqrt(max(second - 2 * flux * gain**2, _MIN_READ_SHARE * second, MIN_NOISE**2))
     return _InBins(mean - flux * gain if bias is None else bias, noise, 0.0, gain, flux)

@@ -19,6 +19,17 @@ _EXTREME_SIGMAS, _FAR_NOISES = 6.5, 5  # A single line is corrected from the fir
 _SHOT_NOISE_SIGMAS = 4  # The significance at which noise that rises with the offset proves it to be light.
 _MIN_HUMP = 0.1  # In read noises: smaller offsets and slopes are no sign of a hump of light.
 _MAX_OVER_JITTER = 1.5  # Offsets that scatter more than this multiple of the jitter hold a scene's edges.
+_MIN_EXTREME = 0.2  # A single line is corrected only if it is also off by this many read noises.
+# The lines of a scene are measured at its dim peak if that holds this share of the pixels, and has a tail
+# whose decay length is this many read noises.
+_DIM_SHARE, _DIM_TAIL = 0.2, 3
+_MIN_PILE_UP = 10  # The lowest or highest code needs more pixels than this to count as a pile-up.
+_LIGHT_INFLATION = 1.3  # Subtracting the light's part of the offsets is not exact, and inflates their errors.
+# A χ² is divided by these, since its errors are estimates too: for offsets (known to 5 %), and for fluxes.
+_OFFSET_DISPERSION, _FLUX_DISPERSION = 1.1, 1.2
+_TREND_LINES = 15  # The width of the moving average that removes a scene's trend from the offsets.
+_JITTER_MARGIN = 6  # Real jitter exceeds the offsets' errors by this fraction over √(number of lines).
+_SMOOTH_SIGMAS, _SMOOTH = 4, 0.6  # Offsets are smooth if their lag-1 autocorrelation exceeds either of these.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +92,7 @@ def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) 
     """Measure the suspect axes. A strong pattern hides a weak one across it, so then both are looked at."""
     values, peak, dark = _without_pile_ups(frame), frame.hist.peak, frame.shows_bias
     # The dim part of a scene may be empty or lit; either way it shows the lines best.
-    sharp = dark or (peak.tail_scale > 3 * peak.noise and peak.share > 0.2)
+    sharp = dark or (peak.tail_scale > _DIM_TAIL * peak.noise and peak.share > _DIM_SHARE)
     found: dict[int, Pattern] = {}
     queue = suspect_axes(scores, values.size)
     for turn in range(3):
@@ -108,7 +119,7 @@ def _without_pile_ups(frame: Frame) -> np.ndarray:
     values, hist = frame.centred(), frame.hist
     for end, inner, reach in ((0, 1, -0.8), (-1, -2, 20.0)):
         far = abs(hist.codes[end] - hist.peak.level) > max(hist.peak.noise, 2)
-        if far and hist.counts[end] > max(hist.counts[inner], 10):
+        if far and hist.counts[end] > max(hist.counts[inner], _MIN_PILE_UP):
             index = np.flatnonzero(frame.codes == hist.codes[end])
             values.ravel()[index] += reach * hist.peak.noise * even_fractions(index.size)
     return values
@@ -119,11 +130,10 @@ def _significant_pattern(lines: Lines, offsets: np.ndarray | None, axis: int) ->
     if offsets is None:
         return None
     usable, errors, noise = lines.usable, lines.errors, lines.noise
-    # Subtracting the light's part is not exact, so the errors are inflated if that was done.
-    errors_used = errors if np.array_equal(offsets, lines.offsets) else 1.3 * errors
+    errors_used = errors if np.array_equal(offsets, lines.offsets) else _LIGHT_INFLATION * errors
     offsets = np.where(usable, offsets - np.median(offsets[usable]), 0.0)
     scatter = robust_deviation(offsets[usable])
-    threshold = np.maximum(_EXTREME_SIGMAS * np.maximum(errors_used, scatter), 0.2 * noise)
+    threshold = np.maximum(_EXTREME_SIGMAS * np.maximum(errors_used, scatter), _MIN_EXTREME * noise)
     extreme = usable & (np.abs(offsets) > threshold)
     # Among lines too bright to show their bias, one that seems raised is lit as well.
     lit = np.convolve(~usable & (lines.events > lines.pixels), np.ones(5))[2:-2] > 1
@@ -149,8 +159,7 @@ def _significant_pattern(lines: Lines, offsets: np.ndarray | None, axis: int) ->
 def is_pattern(offsets: np.ndarray, errors: np.ndarray, noise: float) -> bool:
     """Return whether offsets scatter significantly more than their errors, and by enough to matter."""
     squares = (offsets - offsets.mean()) ** 2
-    # The errors themselves are known to about 5 %.
-    sigmas = chi2_sigmas(np.sum(squares / errors**2) / 1.1, len(offsets) - 1)
+    sigmas = chi2_sigmas(np.sum(squares / errors**2) / _OFFSET_DISPERSION, len(offsets) - 1)
     return bool(significant(sigmas, trials=SCREENING) and np.mean(squares - errors**2) > _MATTERS * noise**2)
 
 
@@ -171,16 +180,14 @@ def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
         return lines.offsets
     index = np.arange(len(lines.offsets))
     offsets = np.interp(index, index[lines.usable], lines.offsets[lines.usable])
-    smooth = np.convolve(np.pad(offsets, 7, "reflect", reflect_type="odd"), np.full(15, 1 / 15), "valid")
-    rough = offsets - smooth
+    padded = np.pad(offsets, _TREND_LINES // 2, "reflect", reflect_type="odd")
+    rough = offsets - np.convolve(padded, np.full(_TREND_LINES, 1 / _TREND_LINES), "valid")
     # Second differences tell line-to-line jitter from the curvature and the edges of a scene.
     jitter = robust_deviation(np.diff(offsets, 2)) / np.sqrt(6)
-    real = jitter > np.median(lines.errors[lines.usable]) * (1 + 6 / np.sqrt(len(offsets)))
-    return (
-        rough
-        if real and rough.std() < _MAX_OVER_JITTER * jitter and not _may_be_light(lines, rough, peak)
-        else None
-    )
+    real = jitter > np.median(lines.errors[lines.usable]) * (1 + _JITTER_MARGIN / np.sqrt(len(offsets)))
+    if real and rough.std() < _MAX_OVER_JITTER * jitter and not _may_be_light(lines, rough, peak):
+        return rough
+    return None
 
 
 def _shift_by_light(lines: Lines, peak: Peak) -> np.ndarray | float:
@@ -190,7 +197,8 @@ def _shift_by_light(lines: Lines, peak: Peak) -> np.ndarray | float:
     flux -= flux[usable].mean()
     events, pixels = lines.events[usable].mean(), lines.pixels[usable].mean()
     scatter, chance = np.mean(flux[usable] ** 2), (events + 1) / (pixels * (pixels + events))
-    if not significant(chi2_sigmas(usable.sum() * scatter / chance / 1.2, usable.sum()), trials=SCREENING):
+    chi2 = usable.sum() * scatter / chance / _FLUX_DISPERSION
+    if not significant(chi2_sigmas(chi2, usable.sum()), trials=SCREENING):
         return 0.0
     slope = np.mean(flux[usable] * lines.offsets[usable]) / scatter
     return np.clip(slope, 0, 4 * lines.noise**2 / max(peak.tail_scale, lines.noise)) * flux
@@ -212,7 +220,7 @@ def _may_be_light(lines: Lines, offsets: np.ndarray, peak: Peak) -> bool:
         return True
     offsets = offsets[lines.usable] - offsets[lines.usable].mean()
     power = max(float(np.sum(offsets**2)), 1e-30)
-    smooth = np.sum(offsets[1:] * offsets[:-1]) / power > min(4 / np.sqrt(len(offsets)), 0.6)
+    smooth = np.sum(offsets[1:] * offsets[:-1]) / power > min(_SMOOTH_SIGMAS / np.sqrt(len(offsets)), _SMOOTH)
     # Multiplied light has a variance of at least about its mean, in bins.
     too_quiet = lines.noise**2 < 0.5 * peak.level
     too_flat = slope + 3 * error < lines.skew * lines.noise / 3

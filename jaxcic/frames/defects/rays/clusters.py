@@ -12,10 +12,15 @@ from jaxcic.frames.outliers import high_cut
 _CANDIDATES = 256  # The number of brightest pixels that the quick test examines.
 # A streak is too thin for light if it is this long, and a row beside it has a mean score below this.
 _THIN_LENGTH, _UNLIT_SCORE = 16, 1.4
-# -log of the chance of a false alarm in one frame.
-_CONFIDENCE = 11.0
-# Ways to choose 2, 3, 4 and 5 of eight neighbours.
-_LOG_CHOICES = np.log([28, 56, 70, 56])
+_CONFIDENCE = 11.0  # −log of the chance of a false alarm in one frame.
+_LOG_CHOICES = np.log([28, 56, 70, 56])  # Ways to choose 2, 3, 4 and 5 of eight neighbours.
+_COMPACT_DISCOUNT = 2.5  # A cluster of so few neighbours needs this much less evidence than a broad one.
+_DEFERRED_RATIO = 3  # Deferred charge brightens a neighbour of any event, but this many times less at least.
+# An outlier is a cluster if a neighbour's score exceeds the first, on a background that is under the second.
+_LIT_SCORE, _DARK_BACKGROUND = 4, 2
+# In a scene high scores are commoner than their local mean suggests. They are divided by this line of it.
+_SCENE_SLOPE, _SCENE_OFFSET = 2, 1.4
+_MIN_STREAK = 5  # A streak has at least this many bright pixels in a row.
 _RING = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x])
 
 
@@ -68,18 +73,16 @@ def neighbours(frame: Frame, index: np.ndarray) -> np.ndarray:
 def are_clusters(frame: Frame, index: np.ndarray, around: np.ndarray) -> np.ndarray:
     """Return whether each pixel's neighbours, with scores `around`, are too bright for chance or a scene."""
     own, hist = frame.codes.take(index), frame.hist
-    # Deferred charge makes a neighbour of any event bright, but not a third as bright.
-    third = np.rint(hist.peak.level + (own - hist.peak.level) / 3).astype(np.int64)
-    comparable = hist.surprisal(third)[:, None]
+    deferred = np.rint(hist.peak.level + (own - hist.peak.level) / _DEFERRED_RATIO).astype(np.int64)
+    comparable = hist.surprisal(deferred)[:, None]
     cut = high_cut(hist, hist.peak.edge)
-    beyond = (own > (np.inf if cut is None else cut)) & (around[:, 0] > 4)
+    beyond = (own > (np.inf if cut is None else cut)) & (around[:, 0] > _LIT_SCORE)
     found = beyond | _is_cluster(around, comparable)
     if found.any():
         ground = _background(frame, index[found])
-        # Inside a scene, high scores are more common than their local mean suggests, so they are scaled down.
-        scale = np.maximum(2 * ground - 1.4, 1.0)[:, None]
+        scale = np.maximum(_SCENE_SLOPE * ground - _SCENE_OFFSET, 1.0)[:, None]
         still_cluster = _is_cluster(around[found] / scale, comparable[found] / scale)
-        found[found] = (beyond[found] & (ground < 2)) | still_cluster
+        found[found] = (beyond[found] & (ground < _DARK_BACKGROUND)) | still_cluster
     return found
 
 
@@ -88,20 +91,20 @@ def _is_cluster(scores: np.ndarray, comparable: np.ndarray) -> np.ndarray:
     limit = _CONFIDENCE + np.log(_CANDIDATES)
     broad = _evidence((scores.sum(axis=-1) - scores[..., 0] / 3) / 8, 8) > limit
     few = scores[..., 1:5]
-    compact = (few >= comparable) & (few * np.arange(2, 6) - _LOG_CHOICES > limit - 2.5)
+    compact = (few >= comparable) & (few * np.arange(2, 6) - _LOG_CHOICES > limit - _COMPACT_DISCOUNT)
     return broad | compact.any(axis=-1)
 
 
 def find_streaks(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     """Return the peak of each improbable streak along a row, and whether it is too thin for light."""
-    bright = frame.bright_places
-    # Five bright pixels begin at each of these.
-    inside = bright[:-4][bright[4:] - bright[:-4] == 4]
+    bright, span = frame.bright_places, _MIN_STREAK - 1
+    # A run of `_MIN_STREAK` bright pixels begins at each of these.
+    inside = bright[:-span][bright[span:] - bright[:-span] == span]
     if not inside.size:
         return inside, np.zeros(0, bool)
     breaks = np.flatnonzero(np.diff(inside) > 1)
     firsts = inside[np.append(0, breaks + 1)]
-    lengths = inside[np.append(breaks, -1)] + 5 - firsts
+    lengths = inside[np.append(breaks, -1)] + _MIN_STREAK - firsts
     stops = np.cumsum(lengths)
     starts = stops - lengths
     index = np.arange(stops[-1]) + np.repeat(firsts - starts, lengths)

@@ -19,11 +19,12 @@ _AROUND = 17  # The side of the box that gives the local background.
 # Distances behind a core at which the mask may end.
 _DISTANCES = np.rint(8 * 2 ** (np.arange(21) / 2)).astype(np.int64)
 _EXCESS = 2.5  # The significance, in σ, of an excess that widens the mask.
-# The mask stops growing when it leaves only this share of the pixels.
-_LEAST_LEFT = 0.25
-# As (rows, columns).
-_DIRECTIONS = ((0, 1), (0, -1), (1, 0), (-1, 0))
-_NEAR_TOP = 0.2  # A core is bright if it is within this share of the height of the brightest.
+_LEAST_LEFT = 0.25  # The mask stops growing when it leaves only this share of the pixels.
+_DIRECTIONS = ((0, 1), (0, -1), (1, 0), (-1, 0))  # As (rows, columns).
+# A core is bright if it is within this share of the height of this quantile of all cores' pixels.
+_NEAR_TOP, _TOP_QUANTILE = 0.2, 0.9
+_MIN_COLUMN_TAIL = 3 * _BLOCK  # A shorter stretch across the rows is taken for the tails of other rays.
+_BESIDE = 4  # A tail is compared with the lines this many pixels to either side.
 _QUIET_STEPS, _MIN_PIXELS = 3, 100  # A tail ends after this many distances, of this size, with no excess.
 
 
@@ -68,8 +69,7 @@ class RayMask:
             lengths = _visible_tails(frame, starts, stride, gap)
             self._ahead[number] += lengths.sum() / max(lengths.size, 1) * np.count_nonzero(cores)
             if down and number != self._direction:
-                # A short stretch across the rows is the tails of other rays.
-                lengths[lengths < 3 * _BLOCK] = 0
+                lengths[lengths < _MIN_COLUMN_TAIL] = 0
             if self._given is None:
                 # A tail goes on below the noise, and the mask's end must not depend on the pixels there.
                 lengths = np.where(lengths > 0, lengths * 3 // 2 + _BLOCK, 0)
@@ -84,7 +84,7 @@ class RayMask:
         bad = np.zeros_like(mask) if frame.bad is None else frame.bad
         hist, ranks = frame.hist, _ranks(frame, ~(mask | bad))
         # Overflowing the register is what makes a long tail.
-        top = np.quantile(frame.codes[cores], 0.9)
+        top = np.quantile(frame.codes[cores], _TOP_QUANTILE)
         bright = mask & (frame.codes > top - _NEAR_TOP * (top - hist.peak.level))
         direction, reaches = _DIRECTIONS[self._direction], list(self._known.reaches)
         for kind, heads in ((1, bright), (0, cores)):
@@ -149,7 +149,7 @@ def _visible_tails(frame: Frame, starts: np.ndarray, stride: int, gap: int) -> n
     lengths, going = np.zeros(starts.size, np.int64), np.arange(starts.size)
     period = frame.codes.shape[1] + gap
     # Light raises the lines on both sides as well.
-    across = 4 * (period if abs(stride) == 1 else 1)
+    across = _BESIDE * (period if abs(stride) == 1 else 1)
     while going.size:
         places = starts[going, None] + stride * (lengths[going, None] + np.arange(1, _BLOCK + 1))
         around, *sides = (scores(frame, *np.divmod(places + step, period)) for step in (0, across, -across))

@@ -5,8 +5,8 @@ import numpy as np
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.defects.rays.search import RAYS
 
-# Pixels after the last full row that hold the rest of the charge, and its tail.
-_WAKE = 512
+_WAKE = 512  # This many pixels after the last full row hold the rest of the charge, and its tail.
+_LOW_QUANTILE = 0.02  # Heights are measured from this quantile, since the peak may be hidden.
 _MIN_WIDTH = 32  # A spot of light could fill a shorter row.
 _FULL, _PILED_SHARE = 0.95, 0.8  # Of the bright pixels, the second share must reach the first of the top.
 _MAX_ROUGHNESS = 1.5  # Saturated rows are at most this many times as noisy as the dimmest row.
@@ -18,7 +18,7 @@ def without_saturated_rows(corrected: Corrected) -> Corrected:
     width = frame.codes.shape[1]
     if width < _MIN_WIDTH:
         return corrected
-    low, top = hist.at_rank(np.array([0.02 * hist.total, hist.total - width / 2]))
+    low, top = hist.at_rank(np.array([_LOW_QUANTILE * hist.total, hist.total - width / 2]))
     upper = hist.above((top + low) / 2)
     level = low + _FULL * (hist.at_rank(hist.total - upper / 2) - low)
     # Such rows make a pile-up in the histogram, with almost nothing just below it.

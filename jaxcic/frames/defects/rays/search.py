@@ -26,9 +26,11 @@ _CROWDED = warning(
     "Cosmic-ray tails fill the frames, and some are still in the data, which biases the gain and the flux. "
     "Use shorter exposures, or the prescan.",
 )
-_ROUNDS = 4
-# The height, in electrons, from which a soft spot counts as bright.
-_BRIGHT = 8.0
+_ROUNDS = 4  # Bright rays make faint ones look less rare, so a frame is searched up to this many times.
+_BRIGHT = 8.0  # The height, in electrons, from which a soft spot counts as bright.
+_TRANSIENT_RATIO = 10  # A streak is not steady if it is this many times higher than in the nearest frames.
+# A ray's fringe is above this many electrons, and above this share of the height of the faintest ray.
+_FRINGE_ELECTRONS, _FRINGE_SHARE = 4, 0.25
 # A ray that leaves a long tail is higher than this many decay lengths, which few frames reach by chance.
 _RAY_HEIGHT = 12.0
 SAMPLED_FRAMES, _TAIL_FRAMES = 12, 6
@@ -103,7 +105,8 @@ def has_long_tails(corrected: Corrected) -> bool:
         return False
     places, level = peaks[thin], corrected.frame.hist.peak.level
     elsewhere = [each.take(places) - level for each in _neighbours(corrected)] or [np.zeros(places.size)]
-    return bool(np.any(np.max(elsewhere, axis=0) < (corrected.frame.codes.take(places) - level) / 10))
+    heights = corrected.frame.codes.take(places) - level
+    return bool(np.any(np.max(elsewhere, axis=0) < heights / _TRANSIENT_RATIO))
 
 
 def _neighbours(corrected: Corrected) -> list[np.ndarray]:
@@ -122,7 +125,6 @@ def _find(corrected: Corrected, criteria: RayCriteria, masking: RayMask) -> tupl
         return cores, masking.near(frame, cores, gap)
     others = _neighbours(corrected)
     cores, mask = np.zeros((2, *shape), bool)
-    # Bright rays make faint ones look less rare, so look again once they are gone.
     for _ in range(_ROUNDS):
         spots = find_spots(frame)
         candidates = spots.sharp | (spots.height >= criteria.min_soft_height * spots.gain)
@@ -132,8 +134,8 @@ def _find(corrected: Corrected, criteria: RayCriteria, masking: RayMask) -> tupl
         cores |= found
         mask |= masking.near(frame, found, gap)
         # A ray's fringe lies inside the mask but may reach out of it. Only masked pixels are looked at.
-        fringe = frame.hist.peak.level + max(4 * spots.gain, spots.height[rays].min() / 4)
-        high = corrected.frame.codes > fringe
+        fringe = max(_FRINGE_ELECTRONS * spots.gain, spots.height[rays].min() * _FRINGE_SHARE)
+        high = corrected.frame.codes > frame.hist.peak.level + fringe
         for _ in range(2):
             mask |= grown(mask & high, 2)
         frame = replace(corrected, frame=frame).without(mask, RAYS).frame

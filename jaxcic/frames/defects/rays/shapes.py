@@ -6,24 +6,33 @@ import numpy as np
 from scipy.ndimage import binary_dilation, label
 
 from jaxcic.frames.arrays import box_sums, run_starts
+from jaxcic.frames.code_counts import EVENT_SIGMAS
 from jaxcic.frames.defects.rays.clusters import are_clusters, find_streaks, neighbours
 from jaxcic.frames.frame import DIRECT, Frame
 
-_HALF = 4
+_HALF = 4  # Each spot is examined in a window that reaches this many pixels to each side.
 _OFFSETS = np.arange(-_HALF, _HALF + 1)
 _INNER, _MIDDLE = (np.maximum.outer(np.abs(_OFFSETS), np.abs(_OFFSETS)) < reach for reach in (_HALF, 2))
 _CROSS = np.array([[[0, 1, 0], [1, 1, 1], [0, 1, 0]]], bool)
-# The 16th, 50th and 70th percentiles of the 32 pixels on a window's border.
-_BORDER_RANKS = [5, 16, 22]
+_BORDER_RANKS = [5, 16, 22]  # The 16th, 50th and 70th percentiles of the 32 pixels on a window's border.
+_BORDER_SIGMAS = 1.5  # For Gaussian noise, the first and the last of those lie this many σ apart.
 _MAX_PEAKS = 8192
-# Around the core of a spot with a FWHM of 1.6 pixels, the pixels hold this share of its height.
-_WINGS = 0.2
-# -log of the chance that light shows so sharp an edge.
-_CONFIDENCE = 14.0
+_WINGS = 0.2  # Around the core of a spot with a FWHM of 1.6 pixels, the pixels hold this share of its height.
+_CONFIDENCE = 14.0  # −log of the chance that light shows so sharp an edge.
+_BACKGROUND_VARIANCE = 0.05  # The variance of a spot's background level, relative to that of one pixel.
+_PEAK_ELECTRONS, _LONE_PEAK_ELECTRONS = 2, 5  # A spot's least height in electrons; more if it is no cluster.
+_BRIGHTER = 1.5  # If a pixel nearby is this many times as high, the edge is that of another spot.
+# A spot recurs if other frames show its core at most this many times lower or, unless it is sharp, if they
+# show its middle this many σ above the background.
+_RECUR_RATIO, _RECUR_SIGMAS = 3, 3
+_COINCIDENCE = 10  # With one other frame, under one match in this many sharp spots is put down to chance.
+_MAX_AVALANCHE = 4  # A pixel adds at most this many electrons to a patch, so one avalanche cannot make one.
+_PATCH_RATIO = 8  # A faint patch is a ray only if it is this many times brighter than in other frames.
 _PEAK_SIGMAS, _LONE_PEAK_SIGMAS = 3, 12  # A spot's least height over the local scatter; more if no cluster.
 # Pixels a side: of the sums that show a faint patch, and of the largest that can be a ray.
 _BOX, _LARGEST = 5, 24
 _MIN_EVENTS = 40  # Fewer isolated events do not give the gain.
+_TOP_SHARE, _TOP_EVENTS = 0.02, 10  # The gain comes from near the top: this share of events, or this many.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +64,19 @@ class Spots:
         return image
 
     def recur_in(self, others: list[np.ndarray]) -> np.ndarray:
-        """Return whether most other frames show each spot too: a third as high, or at all if it is soft."""
+        """Return whether most other frames show each spot too."""
         if not others or not self.height.size:
             return np.zeros(len(self.height), bool)
         ordered = np.sort([other.take(self.places) for other in others], axis=0)
         values = ordered[max(len(others) // 2 - 1, 0)].astype(float)
         low, ground = np.quantile(values[:, ~_INNER], (0.16, 0.5), axis=1)
         values -= ground[:, None, None]
-        alike = 2 * _sum(self.core & (values > self.height[:, None, None] / 3)) >= _sum(self.core)
+        high = values > self.height[:, None, None] / _RECUR_RATIO
+        alike = 2 * _sum(self.core & high) >= _sum(self.core)
         middle = np.median(values[:, _MIDDLE], axis=1)
-        if len(others) == 1 and 10 * np.count_nonzero(alike & self.sharp) < np.count_nonzero(self.sharp):
-            # With one other frame, so few matches are rays that coincide by chance.
+        if len(others) == 1 and _COINCIDENCE * np.count_nonzero(alike & self.sharp) < self.sharp.sum():
             alike &= ~self.sharp
-        return alike | (~self.sharp & (middle > 3 * (ground - low) + 1))
+        return alike | (~self.sharp & (middle > _RECUR_SIGMAS * (ground - low) + 1))
 
 
 def find_spots(frame: Frame) -> Spots:
@@ -75,20 +84,20 @@ def find_spots(frame: Frame) -> Spots:
     values, noise = frame.centred(), frame.hist.peak.noise
     gain, highest = _event_heights(frame)
     streaks, thin = find_streaks(frame)
-    index = np.sort(np.append(_maxima(values, max(2 * gain, 4 * noise)), streaks))
+    index = np.sort(np.append(_maxima(values, max(_PEAK_ELECTRONS * gain, EVENT_SIGMAS * noise)), streaks))
     index = index[run_starts(index)]
     # Most peaks of a scene are its shot noise or single electrons, and are dropped by the cheapest tests.
     padded, in_streak = np.pad(values, _HALF, "reflect"), np.zeros(index.size, bool)
     in_streak[index.searchsorted(streaks)] = True
     low, ground, high = np.sort(_in_window(padded, index, ~_INNER), axis=1).T[_BORDER_RANKS]
-    scatter = np.maximum((high - low) / 1.5, np.sqrt(noise**2 + 2 * gain * np.maximum(ground, 0)))
+    scatter = np.maximum((high - low) / _BORDER_SIGMAS, np.sqrt(noise**2 + 2 * gain * np.maximum(ground, 0)))
     stands = np.flatnonzero(in_streak | (values.take(index) - ground > _PEAK_SIGMAS * scatter))
     index, ground, scatter = index[stands], ground[stands], scatter[stands]
     cluster = in_streak[stands] | are_clusters(frame, index, neighbours(frame, index))
     total = _in_window(padded, index, _MIDDLE).sum(axis=1)
     # Shot noise hides the edge of a spot with fewer electrons than `_CONFIDENCE`.
     much = total - 9 * ground > min(highest, _CONFIDENCE * gain)
-    far = cluster | (much & (values.take(index) > 5 * gain))
+    far = cluster | (much & (values.take(index) > _LONE_PEAK_ELECTRONS * gain))
     index, ground, scatter, cluster, total = (each[far] for each in (index, ground, scatter, cluster, total))
     places = _windows(index, values.shape)
     window = values.take(places)
@@ -106,10 +115,9 @@ def find_spots(frame: Frame) -> Spots:
     wings = np.maximum(window.sum(axis=(1, 2), where=edge) / outside, 0)
     # The square root of multiplied charge has a variance of gain / 2. The surroundings add their own noise.
     shot = (np.sqrt(_WINGS * height) - np.sqrt(wings)) ** 2 / (gain * (1 / outside + _WINGS / inside))
-    plain = (_WINGS * height - wings) ** 2 / (2 * scatter**2 * (1 / outside + 0.05))
+    plain = (_WINGS * height - wings) ** 2 / (2 * scatter**2 * (1 / outside + _BACKGROUND_VARIANCE))
     steep = (wings < _WINGS / 2 * height) & (_sum(edge) >= 2)
-    # Beside something brighter, the edge would be that one's.
-    steep &= window.max(axis=(1, 2)) < 1.5 * window[:, _HALF, _HALF]
+    steep &= window.max(axis=(1, 2)) < _BRIGHTER * window[:, _HALF, _HALF]
     sharp = steep & (shot * plain > _CONFIDENCE * (shot + plain)) | np.isin(index, streaks[thin])
     # On the flank of something broad, noise makes peaks and edges of its own.
     keep = sharp | (cluster & (height > _PEAK_SIGMAS * scatter))
@@ -121,8 +129,8 @@ def find_spots(frame: Frame) -> Spots:
 def faint_patches(frame: Frame, gain: float, others: list[np.ndarray]) -> np.ndarray:
     """Return a mask of broad, faint rays: small patches with too much charge, which `others` do not show."""
     peak, values = frame.hist.peak, np.nan_to_num(frame.centred(), copy=False)
-    # One large avalanche must not make a patch.
-    charge = np.where(values > 4 * peak.noise, np.minimum(values, 4 * gain), 0) / np.float32(gain)
+    capped = np.minimum(values, _MAX_AVALANCHE * gain)
+    charge = np.where(values > EVENT_SIGMAS * peak.noise, capped, 0) / np.float32(gain)
     usual = _BOX**2 * float(charge.sum()) / frame.hist.total
     # The chance of a sum of s electrons is under exp(-(√s - √usual)²).
     limit = (usual**0.5 + (np.log(charge.size) + 2) ** 0.5) ** 2
@@ -132,7 +140,10 @@ def faint_patches(frame: Frame, gain: float, others: list[np.ndarray]) -> np.nda
     for patch in np.split(places, np.bincount(numbers).cumsum())[:-1]:
         extent = np.ptp(np.divmod(patch, values.shape[1]), axis=1).max() + 1
         elsewhere = sorted(np.median(other.take(patch)) - peak.level for other in others) or [0.0]
-        if extent <= _LARGEST and elsewhere[(len(elsewhere) - 1) // 2] < values.take(patch).mean() / 8:
+        if (
+            extent <= _LARGEST
+            and elsewhere[(len(elsewhere) - 1) // 2] < values.take(patch).mean() / _PATCH_RATIO
+        ):
             found.put(patch, True)
     return found
 
@@ -187,7 +198,7 @@ def _event_heights(frame: Frame) -> tuple[float, float]:
             heights = np.array([frame.hist.at_rank(frame.hist.total - lit / 2) - peak.level])
         return float(max(noise, np.median(heights) if heights.size else 0)), np.inf
     # Register charge makes small events, so the scale comes from the large ones.
-    share = max(0.02, 10 / heights.size)
+    share = max(_TOP_SHARE, _TOP_EVENTS / heights.size)
     median, middle, high = np.quantile(heights, (0.5, 1 - 3 * share, 1 - share))
-    gain = max(float(high - middle) / np.log(3), float(median) - 4 * noise, noise)
+    gain = max(float(high - middle) / np.log(3), float(median) - EVENT_SIGMAS * noise, noise)
     return gain, float(high + gain * np.log(10 * share * lit))
