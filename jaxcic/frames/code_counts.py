@@ -16,6 +16,7 @@ EVENT_SIGMAS = 4.0  # A pixel this far above the peak holds charge: read noise p
 MIN_TAIL_RATIO = 1.5  # Single electrons are resolved if the tail's decay length is this many read noises.
 _MIN_EVENTS, _MIN_EVENT_SHARE = 5, 3e-4  # A tail needs ten times the share that read noise alone gives.
 _ONE_SIGMA = 0.6827  # The share of a Gaussian within 1σ of its mean.
+_MOSTLY_CLIPPED = 0.8  # If this share of the peak's lower half is clipped, its upper half gives the width.
 _MAX_TABLE_SPAN = 1 << 16  # Up to this range, a table of all codes is quicker than a search.
 _MAX_DENSE_SPAN = 1 << 21  # A wider range of codes is counted by sorting, to bound the memory.
 
@@ -174,7 +175,7 @@ class CodeCounts:
         lower = max(self.below(level) - dead, 1.0)
         if clipped <= (1 - _ONE_SIGMA) * lower:
             width = level - self.at_rank(dead + (1 - _ONE_SIGMA) * lower)
-        elif clipped < 0.8 * lower:
+        elif clipped < _MOSTLY_CLIPPED * lower:
             width = (self.codes[0] + 0.5 - level) / NormalDist().inv_cdf(clipped / lower / 2)
         else:
             width = self.at_rank(lower + _ONE_SIGMA * min(lower, self.total - lower)) - level

@@ -18,6 +18,9 @@ _FULL_WELL_NOISE = 0.002  # The relative shot noise of 250,000 e⁻, which is mo
 _MIN_LIVE_PIXELS, _FLANK_PIXELS = 200, 50  # The pixels needed to tell dead ones, and to measure the flank.
 # A pile-up is too narrow for light if its σ is under this many read noises, or this share of √(gain·height).
 _NARROW_NOISES, _NARROW_SHOT = 1.2, 0.3
+_WHOLE_EXCESS = 0.98  # The narrowest window that holds this share of the excess, within 2σ, is chosen.
+_MIN_EVENTS = 20  # Fewer events do not give the gain, and so the shot noise, below a pile-up.
+_DEAD_GAP = 3  # Dead pixels lie below the rest by this many widths of the peak's flank, plus as many codes.
 
 
 class ConverterLimits(RunningCounts):
@@ -91,9 +94,8 @@ def _pile_up_at_top(hist: CodeCounts) -> int | None:
         piled[index] = _too_narrow(hist, top - int(_WIDTHS[index]))
     if not piled.any():
         return None
-    # Choose the narrowest window that holds the whole excess.
     excess = np.where(piled, pile - before, 0)
-    whole = piled & (excess >= 0.98 * excess.max() - 2 * np.sqrt(before[piled].max()))
+    whole = piled & (excess >= _WHOLE_EXCESS * excess.max() - 2 * np.sqrt(before[piled].max()))
     width = int(_WIDTHS[np.argmax(whole)])
     # A soft ceiling is non-linear below its pile-up too, so twice the width is censored.
     return top + 1 - (width if width <= 2 else 2 * width)
@@ -110,7 +112,7 @@ def _too_narrow(hist: CodeCounts, start: int) -> bool:
     height, beyond = middle - peak.level, hist.above((peak.edge + start) / 2)
     # The smallest events show the gain even in a scene. Shot noise has a variance of 2·gain·height.
     gain, events = 0.0, hist.above(peak.edge) - beyond
-    if events >= 20:
+    if events >= _MIN_EVENTS:
         gain = (hist.at_rank(hist.total - beyond - 0.8 * events) - peak.edge) / -np.log(0.8)
         gain = gain if gain > MIN_TAIL_RATIO * peak.noise else 0.0
     least_shot_noise = max(_FULL_WELL_NOISE * height, _NARROW_SHOT * np.sqrt(min(gain, height / 4) * height))
@@ -133,4 +135,4 @@ def has_dead_pixels(hist: CodeCounts) -> bool:
     if len(hist.codes) < 4 or hist.total - hist.counts[0] < _MIN_LIVE_PIXELS:
         return False
     flank = hist.at_rank(hist.counts[0] + _FLANK_PIXELS) - hist.codes[1]
-    return bool(hist.codes[1] - hist.codes[0] > 3 * flank + 3)
+    return bool(hist.codes[1] - hist.codes[0] > _DEAD_GAP * flank + _DEAD_GAP)

@@ -12,6 +12,9 @@ _TOLERANCE = 0.005  # The relative error that is allowed for the interpolation i
 _BAD_CODE_SIGMAS = 6  # Chance gives this once in 5 × 10⁸ codes.
 _RESIDUAL_VARIANCE = 70 / 36  # The sum of the squares of the residual's weights, (1, −4, 6, −4, 1) / 6.
 _MIN_CODES = 12  # The χ² test of all the codes together needs this many.
+_PEAK_REACH = 8  # Codes within this many read noises of the peak get more leeway, since it bends sharply.
+_PEAK_LEEWAY = 12  # That leeway is this over the fourth power of the read noise, in codes.
+_LOW_SHARE, _LOW_CODES = 0.1, 8  # In lit frames, testing starts this many codes above this quantile.
 
 
 def check_dnl(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid) -> tuple[Diagnostic, ...]:
@@ -35,10 +38,10 @@ def check_dnl(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid) -> tuple[
     tested = around.min(axis=0) >= _MIN_COUNT
     if not all(peak.is_dark for peak in peaks):
         # A faint zero-electron peak, of unknown width, may stand at the low end.
-        tested &= codes > raw.at_rank(0.1 * raw.total) + 8
+        tested &= codes > raw.at_rank(_LOW_SHARE * raw.total) + _LOW_CODES
     noise, levels = min(peak.noise for peak in peaks), [peak.level for peak in peaks]
-    near = (codes > min(levels) - 8 * noise) & (codes < max(levels) + 8 * noise)
-    leeway = _TOLERANCE + np.where(near, 12 / noise**4, 0.0)
+    near = (codes > min(levels) - _PEAK_REACH * noise) & (codes < max(levels) + _PEAK_REACH * noise)
+    leeway = _TOLERANCE + np.where(near, _PEAK_LEEWAY / noise**4, 0.0)
     width = own / expected - 1
     # The square-root transform gives Poisson counts a constant, nearly Gaussian error.
     sigmas = 2 * (np.sqrt(own + 0.5) - np.sqrt(expected)) / np.sqrt(_RESIDUAL_VARIANCE)

@@ -21,6 +21,8 @@ _BORDER = np.abs(_AROUND).max(axis=1) == 3
 _SHARED = 0.2
 # Bright hot pixels make fainter ones look less rare, so the search is repeated without them.
 _ROUNDS = 3
+_MIN_NEW = 0.1  # The search ends when a round adds no more than this share of the pixels already found.
+_PATCH_MARGIN = 3  # In a bright patch values are higher too, so the limit rises by this times its excess.
 
 
 def measure_hot_pixels(frames: list[Corrected]) -> np.ndarray | None:
@@ -33,7 +35,7 @@ def measure_hot_pixels(frames: list[Corrected]) -> np.ndarray | None:
         sums, known = _PixelScores(shape), int(mask.sum())
         for each in frames:
             sums.add((without_hot_pixels(each, mask) if known else each).frame)
-        if (new := sums.find(known)) is None or new.sum() <= 0.1 * known:
+        if (new := sums.find(known)) is None or new.sum() <= _MIN_NEW * known:
             break
         mask |= new
     return mask if mask.any() else None
@@ -96,8 +98,8 @@ class _PixelScores:
         brightness = np.ceil(np.maximum(local / expected - 0.3, 1.0) * 2) / 2
         kinds, kind = np.unique(brightness, return_inverse=True)
         limits = np.array([self._limit(value, alarms) for value in kinds])[kind]
-        # In a bright patch values are higher too, not only more frequent.
-        return index[isolated & (self._scores[index] > limits + 3 * np.maximum(local - expected, 0))]
+        limits += _PATCH_MARGIN * np.maximum(local - expected, 0)
+        return index[isolated & (self._scores[index] > limits)]
 
     def _surroundings(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean score nearby, and whether each pixel lacks the wings that a star would have."""

@@ -29,7 +29,8 @@ _LIGHT_INFLATION = 1.3  # Subtracting the light's part of the offsets is not exa
 _OFFSET_DISPERSION, _FLUX_DISPERSION = 1.1, 1.2
 _TREND_LINES = 15  # The width of the moving average that removes a scene's trend from the offsets.
 _JITTER_MARGIN = 6  # Real jitter exceeds the offsets' errors by this fraction over √(number of lines).
-_SMOOTH_SIGMAS, _SMOOTH = 4, 0.6  # Offsets are smooth if their lag-1 autocorrelation exceeds either of these.
+# Offsets are smooth if their lag-1 autocorrelation exceeds this many σ, or this value.
+_SMOOTH_SIGMAS, _SMOOTH = 4, 0.6
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,9 @@ _MEAN_WEIGHT, _KEPT_VARIANCE = 0.887, 0.76
 _MIN_WEIGHT, _MAX_ERROR = 8, 0.4  # A usable row has this many pixels in its peak, and this error in noises.
 _MIN_CURVATURE = 0.2  # A flatter objective means that the rows have no peak.
 _BETTER_START = 1.3  # A row starts from its own quantile if this many times more pixels lie near that.
+_TYPICAL_START = 0.6  # Those pixels must also number this share of the median row's.
+_MAX_BELOW = 0.2  # A true zero-electron peak has under this share of its number of pixels below it.
+_MIN_USABLE = 0.25  # The measurement fails unless this share of the rows is usable.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +62,7 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
     reach = max(_REACH * min(peak.noise, common.noise), 2.5)
     near_own = np.count_nonzero(np.abs(sample - start[:, None]) < reach / 2, axis=1) / np.maximum(present, 1)
     near_common = np.count_nonzero(np.abs(sample - common.level) < reach / 2, axis=1) / np.maximum(present, 1)
-    follow = (near_own > _BETTER_START * near_common) & (near_own > 0.6 * np.median(near_own))
+    follow = (near_own > _BETTER_START * near_common) & (near_own > _TYPICAL_START * np.median(near_own))
     start = np.where(follow | own_level, start, common.level)
     return _biweight(values, start, reach, own_level, sample)
 
@@ -82,9 +85,8 @@ def _biweight(
     noise, mass = _peak(sample - offsets[:, None]).noise, np.maximum(mass, 1e-9)
     errors = reach * np.sqrt(influence_squares.sum() / total / mass) / curvature
     usable = (mass >= _MIN_WEIGHT) & (errors < _MAX_ERROR * noise)
-    # Nothing lies below a true zero-electron peak.
-    usable &= own_level | (below <= 2 + 0.2 * mass)
-    if np.count_nonzero(usable) < max(MIN_LINES, len(usable) / 4):
+    usable &= own_level | (below <= 2 + _MAX_BELOW * mass)
+    if np.count_nonzero(usable) < max(MIN_LINES, _MIN_USABLE * len(usable)):
         return None
     skew = _skew((values - before[:, None]) / reach) if own_level else 0.0
     variances = reach**2 * squares / mass / _KEPT_VARIANCE

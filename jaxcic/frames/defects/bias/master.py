@@ -22,6 +22,10 @@ _NOISY = warning(
     "is better without it, or with more frames in it.",
 )
 _MIN_EVENTS, _MIN_EVENT_SHARE = 5, 1e-4  # Fewer events in the master are not worth a warning.
+# A pixel holds an event of the master if the master is this many read noises high, and the result this low.
+_RAISED, _SUNK = 3, 6
+_NOISE_SIGMAS = 3  # The master's noise is allowed for only if it is this significant.
+_MAX_SHARE = 0.6  # At most this share of the frame's variance is put down to it.
 
 
 def without_master_bias(corrected: Corrected) -> Corrected:
@@ -44,7 +48,7 @@ def _master_noise(frame: Frame, master: np.ndarray) -> tuple[float, list[Diagnos
     present = np.isfinite(values)
     residual, pattern = values[present], np.broadcast_to(master, values.shape)[present]
     pattern = pattern - pattern.mean()
-    sunk = (residual < -6 * noise) & (pattern > 3 * noise)
+    sunk = (residual < -_SUNK * noise) & (pattern > _RAISED * noise)
     warnings = [_EVENTS] if sunk.sum() > max(_MIN_EVENTS, _MIN_EVENT_SHARE * sunk.size) else []
     inside = np.abs(residual) < 2 * noise
     if not inside.any():
@@ -53,8 +57,8 @@ def _master_noise(frame: Frame, master: np.ndarray) -> tuple[float, list[Diagnos
     products = (clipped - clipped.mean()) * pattern / inside.mean()
     # Noise is white; smooth structure that a scene happens to share is not.
     white = np.var(np.diff(pattern)) / 2
-    added = min(-products.mean(), white, 0.6 * noise**2)
-    if added < 3 * products.std() / np.sqrt(products.size):
+    added = min(-products.mean(), white, _MAX_SHARE * noise**2)
+    if added < _NOISE_SIGMAS * products.std() / np.sqrt(products.size):
         return 0.0, warnings
     if added > _NOISY_SHARE * pattern.var() and added > _MATTERS * noise**2:
         warnings.append(_NOISY)

@@ -13,6 +13,9 @@ _MAX_LIT_NEIGHBOURS = 20  # Of the 7 × 7 pixels around one that shows the bias.
 ADVICE = "give a stack of frames, or --master-bias."
 # No multiplied light adds less variance than this, in bins for each bin of signal.
 _LEAST_SHOT_NOISE = 0.2
+# Resolved electrons would add twice the gain, which is over 3 read noises. A pattern may be light if its
+# slope is surely above the first of these, in read noises, or possibly above the second.
+_SURE_SLOPE, _POSSIBLE_SLOPE = 0.5, 2
 _MIN_PIXELS = 100  # Fewer cannot show that a pattern is not light.
 
 
@@ -57,5 +60,4 @@ def is_light(values: np.ndarray, pattern: np.ndarray, noise: float, multiplied: 
     slope = abs(slope)
     if not multiplied:
         return slope + 2 * error > _LEAST_SHOT_NOISE
-    # Light would give twice the gain, which is then over three times the noise.
-    return slope - 3 * error > 0.5 * noise or slope + 2 * error > 2 * noise
+    return slope - 3 * error > _SURE_SLOPE * noise or slope + 2 * error > _POSSIBLE_SLOPE * noise

@@ -10,6 +10,8 @@ from jaxcic.frames.defects.bias.line_peaks import MIN_LINES, measure_lines
 
 _MIN_FOR_BIWEIGHT = 12  # A narrower prescan takes a clipped mean.
 _FAR_SIGMAS = 7  # A row whose prescan is this far from the others is masked.
+_RAISED_NOISES = 5  # A row with no peak, as in a ray's steep tail, must also be this many read noises high.
+_CLIP_STEPS, _CLIP_PIXELS = 4, 4.5  # A narrow prescan's differences and pixels are clipped at this many σ.
 _BIAS = info("prescan_bias", "Each row's bias was taken from its prescan.")
 _FAR = info("prescan_rows", "Rows whose prescan is far off, as after a cosmic ray, were left out.")
 _UNUSED = warning("prescan", "The prescan was not used: it needs at least 3 columns and 4 rows.")
@@ -50,8 +52,8 @@ def prescan_pattern(prescan: np.ndarray) -> Pattern | None:
     offsets = offsets - np.median(offsets[usable])
     typical = float(np.median(errors[usable]))
     limit = max(_FAR_SIGMAS * max(robust_deviation(offsets[usable]), typical), noise)
-    # A steep tail leaves no peak to measure.
-    far = finite.any(axis=1) & np.where(usable, np.abs(offsets) > limit, offsets > max(limit, 5 * noise))
+    raised = offsets > max(limit, _RAISED_NOISES * noise)
+    far = finite.any(axis=1) & np.where(usable, np.abs(offsets) > limit, raised)
     good = usable & ~far
     if not is_pattern(offsets[good], errors[good], noise):
         return Pattern(np.zeros((len(far), 1)), far[:, None], 0.0)
@@ -68,8 +70,8 @@ def _narrow_strip(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
     middle = np.nan_to_num(np.sort(values, axis=1)[np.arange(len(values)), np.maximum(present - 1, 0) // 2])
     steps = np.diff(values, axis=1)
     steps = steps[np.isfinite(steps)] if np.isfinite(steps).any() else np.zeros(1)
-    core = steps[np.abs(steps) <= 4 * max(robust_deviation(steps), 1.0)]
+    core = steps[np.abs(steps) <= _CLIP_STEPS * max(robust_deviation(steps), 1.0)]
     noise = max(float(np.sqrt(np.mean(core**2) / 2)), MIN_NOISE) if core.size else MIN_NOISE
-    near = np.abs(values - middle[:, None]) < 4.5 * noise
+    near = np.abs(values - middle[:, None]) < _CLIP_PIXELS * noise
     number = np.maximum(near.sum(axis=1), 1)
     return np.where(near, values, 0.0).sum(axis=1) / number, noise / np.sqrt(number), present > 0, noise

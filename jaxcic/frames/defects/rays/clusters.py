@@ -16,9 +16,9 @@ _CONFIDENCE = 11.0  # −log of the chance of a false alarm in one frame.
 _LOG_CHOICES = np.log([28, 56, 70, 56])  # Ways to choose 2, 3, 4 and 5 of eight neighbours.
 _COMPACT_DISCOUNT = 2.5  # A cluster of so few neighbours needs this much less evidence than a broad one.
 _DEFERRED_RATIO = 3  # Deferred charge brightens a neighbour of any event, but this many times less at least.
-# An outlier is a cluster if a neighbour's score exceeds the first, on a background that is under the second.
-_LIT_SCORE, _DARK_BACKGROUND = 4, 2
-# In a scene high scores are commoner than their local mean suggests. They are divided by this line of it.
+_LIT_SCORE = 4  # An outlier of the histogram counts as a cluster if one neighbour's score exceeds this.
+_DARK_BACKGROUND = 2  # That holds only where the mean score nearby is below this.
+# A scene has more high scores than its local mean suggests, so they are divided by slope × mean − offset.
 _SCENE_SLOPE, _SCENE_OFFSET = 2, 1.4
 _MIN_STREAK = 5  # A streak has at least this many bright pixels in a row.
 _RING = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x])
