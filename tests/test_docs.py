@@ -29,6 +29,7 @@ def calibrated(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page) and page not in (README, TUTORIAL)], ids=name_of
 )
