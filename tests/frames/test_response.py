@@ -93,8 +93,9 @@ def test_a_scene_gives_the_whole_gain_and_the_raw_read_noise(share, noise_first)
     assert result.parameters["read_noise_dn"].value == pytest.approx(raw_noise, rel=0.04)
 
 
-def test_a_weak_filter_on_both_axes_is_no_response():
-    frames = gaussian_filter(through(20.0, (8, 128, 128), 0.0), (0, 0.4, 0.4))
+@pytest.mark.parametrize(("flux", "shape"), [(20.0, (8, 128, 128)), (0.05, (2, 512, 512))])
+def test_a_weak_filter_on_both_axes_is_no_response(flux, shape):
+    frames = gaussian_filter(through(flux, shape, 0.0), (0, 0.4, 0.4))
     assert [each.code for each in Histogram.from_frames(np.rint(frames)).diagnostics] == ["filtered"]
 
 
