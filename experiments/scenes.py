@@ -13,7 +13,7 @@ from experiments._scenes import KINDS, Case, draw_case
 from jaxcic.results.fit_result import Estimate
 
 # Cases below this seed were open to view while the method was tuned.
-FIRST_SEED = 500_000
+FIRST_SEED = 600_000
 
 
 def slope_gain(frames: np.ndarray) -> float:
@@ -90,7 +90,7 @@ def summary(name: str, trials: list[dict[str, Any]]) -> list[object]:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--cases", type=int, default=480)
+    options.add_argument("--cases", type=int, default=960)
     options.add_argument("--first-seed", type=int, default=FIRST_SEED)
     arguments = options.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + (3 if arguments.quick else arguments.cases))

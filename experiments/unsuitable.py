@@ -154,7 +154,7 @@ KINDS = {
     ),
     "gain changed halfway": Kind(
         lambda rng: np.concatenate([darks(rng, gain=gain) for gain in (GAIN, 2 * GAIN)]),
-        ("gain_differs",),
+        ("gain_drift",),
         EMCCD,
         KNOWN,
         ("--frames", KNOWN | {"read": {"frames": slice(DARKS[0])}}),

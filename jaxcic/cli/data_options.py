@@ -79,7 +79,7 @@ _OPTIONS = {
     **READ_OPTIONS,
 }
 # Commands that use a calibration leave these out of their help, and the library refuses them by name.
-_FIT_ONLY = {"e_per_dn", "range", *(f"no_{name}" for name in _SWITCHES if name != "cosmic_rays")}
+_FIT_ONLY = {"e_per_dn", "range", "all_frames", *(f"no_{name}" for name in _SWITCHES)} - {"no_cosmic_rays"}
 
 
 def _as_keywords(given: dict[str, Any]) -> dict[str, Any]:

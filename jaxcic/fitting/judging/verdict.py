@@ -106,6 +106,7 @@ def _after_the_fit(result: FitResult, from_header: list[Diagnostic]) -> Iterator
     if result.parameters["gain_dn"].fixed and result.converged:
         return
     yield from _thresholded(result)
+    yield from _gross_drift(result)
     yield from _gross_misfit(result)
     if not result.converged:
         yield from (each for each in result.diagnostics if each.code == "not_converged")
@@ -195,6 +196,14 @@ def without_unmeasured(result: FitResult) -> FitResult:
 def _too_wide(gain: Estimate) -> bool:
     """Return whether a widened error is too wide to be trusted itself."""
     return gain.error > max(LOOSEST * gain.value, 2 * (gain.formal_error or np.inf))
+
+
+def _gross_drift(result: FitResult) -> Iterator[Diagnostic]:
+    """Yield an error if the gain changes during the recording by more than any error could cover."""
+    for each in fitted_histogram(result).diagnostics:
+        if each.code == "gain_drift" and (scatter := each.values["scatter"]) > LOOSEST:
+            message = f"the gain changes during the recording, by {scatter:.0%} rms"
+            yield error("gain_drift", f"{message}. Fit shorter parts, with --frames", **each.values)
 
 
 def _gross_misfit(result: FitResult) -> Iterator[Diagnostic]:

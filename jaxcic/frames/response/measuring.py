@@ -13,7 +13,7 @@ from jaxcic.frames.light.empty_pixels import EmptyPixels
 from jaxcic.frames.response.from_covariance import LAGS, Correlations, correlations_along_rows
 from jaxcic.frames.response.from_events import Taps, taps_from_events
 from jaxcic.frames.response.response import ReadoutResponse, direction_of, series_inverse
-from jaxcic.significance import SCREENING, significant
+from jaxcic.significance import SCREENING, critical_sigmas, significant
 
 # The first number of pixels gives the response to about 0.1 %, below any scene's other errors. Where single
 # electrons give the response, the second is enough to give its sign and to detect a filter.
@@ -143,7 +143,11 @@ def _taps_from_covariance(noise: dict[int, Correlations], axis: int, narrowest: 
     lags = np.abs(np.subtract.outer(np.arange(2 * LAGS), np.arange(2 * LAGS)))
     inverse = np.append(1.0, -np.linalg.solve(padded[lags], padded[1:]))
     forward = noise[axis].asymmetry * correlations[1] >= 0
-    return Taps(series_inverse(inverse, LAGS + 1)[1:], errors[1:], bool(forward))
+    taps = series_inverse(inverse, LAGS + 1)[1:]
+    # A response dies away. Correlation that is as strong in the far taps is from changing light.
+    if 0 < taps[0] < critical_sigmas(SCREENING) * (far := taps[2:].mean()):
+        errors = np.hypot(errors, far)
+    return Taps(taps, errors[1:], bool(forward))
 
 
 def _shot_noise_correlations(noise: Correlations, narrowest: float | None) -> list[Estimate]:

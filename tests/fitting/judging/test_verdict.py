@@ -123,6 +123,7 @@ def test_thresholded_frames_give_no_false_peak(seed):
     [
         *("sCMOS, named", "conventional amplifier", "CCD darks", "confocal", "darks stretched to 8 bits"),
         *("scene shifted to 8 bits", "rounded mean of ten", "narrow range of light", "evenly bright"),
+        "gain changed halfway",
     ],
 )
 def test_the_first_diagnostic_names_the_cause_and_its_remedy_works(name, tmp_path):
