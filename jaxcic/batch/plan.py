@@ -18,7 +18,7 @@ from jaxcic.output import PathLike
 from jaxcic.readers import expand_paths, open_source
 from jaxcic.readers.cameras import ROMAN
 from jaxcic.readers.choosing import select_frames
-from jaxcic.readers.failures import naming
+from jaxcic.readers.failures import errors_naming
 from jaxcic.readers.paths import identity, sidecar_of
 from jaxcic.readers.saved import is_saved
 from jaxcic.readers.source import Source
@@ -96,12 +96,12 @@ def _divided(job: Job, recipe: Recipe) -> list[Job]:
     try:
         if recipe.per == "frame":
             source = _open_frames(job.names[0], recipe, "to fit one by one; use --per file")
-            with naming(Path(job.names[0])):
+            with errors_naming(Path(job.names[0])):
                 job = replace(job, frames=select_frames(source.shape[0], recipe.read.frames))
         if recipe.tiles is None:
             return [job]
         area, *others = (_area(name, recipe) for name in job.names)
-        with naming(Path(job.names[0])):
+        with errors_naming(Path(job.names[0])):
             if any(other != area for other in others):
                 raise InputError("the files of its group differ in size, so they have no tiles in common")
             return [replace(job, tile=tile) for tile in divide(area, recipe.tiles)]
@@ -118,7 +118,7 @@ def _open_frames(name: str, recipe: Recipe, purpose: str) -> Source:
 
 def _area(name: str, recipe: Recipe) -> Area:
     source = _open_frames(name, recipe, "to divide into tiles")
-    with naming(Path(name)):
+    with errors_naming(Path(name)):
         if not source.spatial:
             raise InputError("is a list of values, with no rows and columns to divide into tiles")
         shape = source.shape[1:]

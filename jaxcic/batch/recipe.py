@@ -1,4 +1,4 @@
-"""What a campaign does to each of its files, checked once before any is read."""
+"""The options of a campaign, which fits many files into one table. They are checked before any is read."""
 
 import hashlib
 import json
@@ -26,7 +26,11 @@ _REFERENCE_IMAGES = ("master_bias", "mask", "nonlinearity")
 class Recipe:
     """A campaign's options.
 
-    `header` holds every keyword that gets a column, and `data` the options of `Histogram.from_files`.
+    Attributes:
+        per: "file" or "frame", whichever gets a row of the table.
+        header: The header keywords that are copied into the table, including those in `group_by`.
+        data: The options of `Histogram.from_files`.
+        tiles: The rows and columns of a grid whose tiles are fitted separately, or None.
     """
 
     per: str
@@ -57,11 +61,11 @@ class Recipe:
         return replace(self, data=self.data | images | {"region": tile.region})
 
     def record(self) -> dict[str, Any]:
-        """Return all that the rows depend on besides the files, as JSON values, with images as digests."""
+        """Return the options as JSON values, with images as digests. A resumed run must match them."""
         images = {name: _digest(self.data[name]) for name in _REFERENCE_IMAGES if name in self.data}
         own = {name: value for name, value in vars(self).items() if name != "data"}
         if self.tiles is None:
-            # Journals from before there were tiles have no such key, and must still match.
+            # Runs saved by a release without tiles have no such key, and must still resume.
             del own["tiles"]
         values = {"version": __version__} | own | DataOptions.from_keywords(self.data).record() | images
         return json.loads(json.dumps(values))
@@ -87,7 +91,7 @@ def make_recipe(
     # `read` may be given as a mapping.
     data["read"] = DataOptions.from_keywords(data).read
     e_per_dn = conversion_factor(e_per_dn)
-    # A float is kept as it is, since a measured one carries its error.
+    # float() would strip the error from a `Measured`, which is a subclass of float.
     e_per_dn = e_per_dn if e_per_dn is None or isinstance(e_per_dn, float) else float(e_per_dn)
     for name in _REFERENCE_IMAGES:
         image = data.pop(name, None)
@@ -115,7 +119,7 @@ def _checked_fix(
             raise InputError(f"cannot fix {name!r}: choose from {', '.join(FIXABLE)}")
         if not isinstance(value, int | float | np.integer | np.floating) or not np.isfinite(value):
             raise InputError(f"{name} must be fixed at a number, not {value!r}")
-    # Otherwise each header gives its own e⁻/DN, on which the bounds depend.
+    # The parameters' bounds depend on e⁻/DN. If that comes from the headers, each fit checks them instead.
     if e_per_dn is not None:
         fixed_in_electrons(fix, model, e_per_dn, stages)
     return {name: float(value) for name, value in fix.items()}

@@ -36,13 +36,13 @@ _OUTLIER_CHI2 = 10
 _SECOND_DIFFERENCE = 1.5
 
 
-def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Solution]:
+def with_measured_codes(problem: Problem, solution: Solution) -> tuple[Problem, Solution]:
     """Refit with the codes' own edges, if the residuals show that they are uneven."""
     hist = problem.sets[0].histogram
-    observed, expected = (each[1:-1] for each in summed_counts(problem, state.x))
+    observed, expected = (each[1:-1] for each in summed_counts(problem, solution.x))
     sigmas = max(_roughness(observed, expected)[1], 0) ** 0.5
     if hist.code_parameters or not significant(sigmas, trials=SCREENING):
-        return problem, state
+        return problem, solution
     even = np.arange(len(expected) + 1.0) if hist.edges is None else hist.edges
     periodic, random = np.zeros((2, len(even)))
     period, scatter, parameters = 0, 0.0, 0.0
@@ -51,7 +51,7 @@ def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Sol
         # What is to be explained: the residuals, and what the edges explain so far.
         excess = observed - expected + np.diff(density * (periodic + random))
         known_period = period if iteration >= _PERIOD_ITERATIONS else None
-        periodic, period = _periodic_part(excess, expected, _camera_changes(problem, state), known_period)
+        periodic, period = _periodic_part(excess, expected, _camera_changes(problem, solution), known_period)
         rest = excess - np.diff(density * periodic)
         if iteration < _SCATTER_ITERATIONS:
             scatter, evidence = _roughness(expected + rest, expected)
@@ -62,11 +62,11 @@ def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Sol
             hist, edges=edges, code_scatter=scatter, code_parameters=max(period - 1 + parameters, 1.0)
         )
         problem = problem.with_histogram(found)
-        state = solve(problem, state.x)
+        solution = solve(problem, solution.x)
         moved = np.diff(density * (periodic + random - before))
         if iteration >= _PERIOD_ITERATIONS and np.sum(moved**2 / np.maximum(expected, 1.0)) < _SETTLED:
             break
-        expected = summed_counts(problem, state.x)[1][1:-1]
+        expected = summed_counts(problem, solution.x)[1][1:-1]
     parts = []
     if period:
         parts.append(f"by {np.diff(periodic).std():.1%} in a pattern that repeats every {period} bins")
@@ -76,12 +76,12 @@ def with_measured_codes(problem: Problem, state: Solution) -> tuple[Problem, Sol
     message = f"The converter's codes differ in width {how}. Their edges were measured."
     others = (each for each in hist.diagnostics if each.code != "converter_codes")
     found = replace(found, diagnostics=(*others, info("converter_codes", message, pixels=hist.pixels)))
-    return problem.with_histogram(found), state
+    return problem.with_histogram(found), solution
 
 
-def _camera_changes(problem: Problem, state: Solution) -> np.ndarray:
+def _camera_changes(problem: Problem, solution: Solution) -> np.ndarray:
     """Return how the expected counts change with each of the five parameters: shape (bins, 5)."""
-    changes = sum(block.counts.sum(axis=1) @ block.slopes[:5] for block in problem.blocks(state.x))
+    changes = sum(block.counts.sum(axis=1) @ block.slopes[:5] for block in problem.blocks(solution.x))
     return (changes * problem.free[problem.index[0][0, :5], None])[:, 1:-1].T
 
 

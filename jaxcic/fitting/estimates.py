@@ -1,4 +1,4 @@
-"""From the optimiser's last state to a `FitResult`: covariance, derived parameters and their flags."""
+"""From the optimiser's solution to a `FitResult`: covariance, derived parameters and their flags."""
 
 import numpy as np
 
@@ -26,9 +26,9 @@ _MASKS = (
 )
 
 
-def covariance_at(problem: Problem, state: Solution) -> Covariance:
+def covariance_at(problem: Problem, solution: Solution) -> Covariance:
     """Return the inverse Fisher information. Entries on a bound count as free, so errors allow for them."""
-    return Covariance(problem.layout, state.best.information, problem.free)
+    return Covariance(problem.layout, solution.best.information, problem.free)
 
 
 def means_over_groups(problem: Problem, number: int) -> np.ndarray:
@@ -41,14 +41,14 @@ def means_over_groups(problem: Problem, number: int) -> np.ndarray:
 
 
 def summarise(
-    problem: Problem, state: Solution, number: int = 0, gain_error: float | None = None
+    problem: Problem, solution: Solution, number: int = 0, gain_error: float | None = None
 ) -> FitResult:
     """Return one data set's result, before any verdict on whether its gain is measurable.
 
     A `gain_error` replaces the curvature's, and the other errors follow it through their correlations.
     """
-    data, index, x = problem.sets[number], problem.index[number], state.x
-    hist, covariance = data.histogram, covariance_at(problem, state)
+    data, index, x = problem.sets[number], problem.index[number], solution.x
+    hist, covariance = data.histogram, covariance_at(problem, solution)
     values, gradients = _quantities(problem, x, number)
     influence = covariance.times(gradients)
     with_gain = influence[index[0, GAIN]]
@@ -61,9 +61,9 @@ def summarise(
     formal = np.abs(matrix.diagonal())
 
     quality, checks = goodness(problem, x, number)
-    checks |= agreement(problem, state, covariance, number)
+    checks |= agreement(problem, solution, covariance, number)
     matrix, budget = quoted_covariance(
-        problem, state, number, covariance, influence, matrix, (quality, checks)
+        problem, solution, number, covariance, influence, matrix, (quality, checks)
     )
     if hist.e_per_dn is None:
         values[:FLUX] = matrix[:FLUX] = matrix[:, :FLUX] = np.nan
@@ -100,16 +100,16 @@ def summarise(
         stages=problem.stages,
         pixels=hist.pixels,
         parameters={name: estimates[name] for name in ALL_UNITS if name in estimates},
-        log_likelihood=state.best.value if len(problem.sets) == 1 else problem.log_likelihood(x, number),
+        log_likelihood=solution.best.value if len(problem.sets) == 1 else problem.log_likelihood(x, number),
         goodness=quality,
-        diagnostics=(*hist.diagnostics, *_convergence(problem, state)),
+        diagnostics=(*hist.diagnostics, *_convergence(problem, solution)),
         error_budget=budget,
         frames_read=hist.frames_read or None,
         share_used=_share_used(hist),
         covariance=matrix[:5, :5],
         covariance_dn=matrix[5:10, 5:10],
-        converged=state.converged,
-        distance=state.distance,
+        converged=solution.converged,
+        distance=solution.distance,
         free_parameters=int(problem.free[np.unique(index)].sum()),
         frames=frames,
         deferred=float(hist.deferred) if problem.model == "exact" else 0.0,
@@ -128,17 +128,17 @@ def summarise(
     )
 
 
-def _convergence(problem: Problem, state: Solution) -> list[Diagnostic]:
-    if state.converged:
+def _convergence(problem: Problem, solution: Solution) -> list[Diagnostic]:
+    if solution.converged:
         return []
-    short = f"an estimated {state.distance:.2g} in log-likelihood short of the maximum"
+    short = f"an estimated {solution.distance:.2g} in log-likelihood short of the maximum"
     if problem.optimizer is not None:
         remedy = "Leave out --optimizer (optimizer=) to use Fisher scoring, or change its learning rate"
         message = f"the optimiser that you chose did not converge: it stopped {short}. {remedy}"
-        return [error("optimiser_stopped", message, distance=state.distance)]
+        return [error("optimiser_stopped", message, distance=solution.distance)]
     remedy = "Fix the parameters that you know, or look at the histogram with --plot"
     message = f"the fit did not converge: it stopped {short}. {remedy}"
-    return [error("not_converged", message, distance=state.distance)]
+    return [error("not_converged", message, distance=solution.distance)]
 
 
 def _share_used(hist: Counts) -> float:

@@ -51,7 +51,7 @@ def find_hot_stages(
     e_per_dn: float | None = None,
     **options: Any,
 ) -> HotStageSearch:
-    """Fit the `exact` model with a uniform Q, then add hot stages one at a time while the data call for them.
+    """Fit the `exact` model with uniform register CIC, then add hot stages while the data call for them.
 
     Args:
         most: The most hot stages to fit.
@@ -78,10 +78,10 @@ def find_hot_stages(
                 search = replace(search, scan_stages=scan.stages, scan_z=scan.z)
             if scan.test.p_value > significance:
                 break
-            state = _fit_new_stage(problem, _with_stage(problem, params, hot, scan.test.stage))
-            params, found = problem.maximum(state.x), problem.params(state.x)[1]
+            solution = _fit_new_stage(problem, _with_stage(problem, params, hot, scan.test.stage))
+            params, found = problem.maximum(solution.x), problem.params(solution.x)[1]
             assert found is not None
-            hot, search = found, _updated(search, problem, state)
+            hot, search = found, _updated(search, problem, solution)
     return search
 
 
@@ -135,13 +135,15 @@ def _fit_new_stage(problem: Problem, start: np.ndarray) -> Solution:
     return solve(problem, solve(held, start).x)
 
 
-def _updated(search: HotStageSearch, problem: Problem, state: Solution) -> HotStageSearch:
-    result: FitResult = verdict.assessed(summarise(problem, state))
-    covariance = covariance_at(problem, state)
+def _updated(search: HotStageSearch, problem: Problem, solution: Solution) -> HotStageSearch:
+    result: FitResult = verdict.assessed(summarise(problem, solution))
+    covariance = covariance_at(problem, solution)
     errors = np.where(covariance.informed, np.sqrt(np.abs(covariance.variances())), np.inf)
-    bounded = (state.x <= problem.lower) | (state.x >= problem.upper)
+    bounded = (solution.x <= problem.lower) | (solution.x >= problem.upper)
     found = [
-        HotStage(*(Estimate(float(state.x[n]), float(errors[n]), at_bound=bool(bounded[n])) for n in entries))
+        HotStage(
+            *(Estimate(float(solution.x[n]), float(errors[n]), at_bound=bool(bounded[n])) for n in entries)
+        )
         for entries in problem.index[0][0, problem.first_hot :].reshape(2, -1).T
     ]
     diagnostics = result.diagnostics

@@ -24,7 +24,7 @@ from jaxcic.results.joint_result import JointResult, SharingTest
 from jaxcic.significance import significant_p
 
 Fix = Mapping[str, float]
-# Over less flux than this, no known camera's Q/P changes by more than 0.005.
+# Over less flux than this, no known camera's `cic_ratio` (Q/P) changes by more than 0.005.
 _RANGE_OF_LIGHT = 0.05
 
 
@@ -121,17 +121,17 @@ def _fit_together(
     if CIC in columns and model == "exact" and np.ptp(fluxes) > _RANGE_OF_LIGHT:
         columns = columns | {PER_FLUX}
     problem = Problem(sets, model, stages, columns, per_group)
-    state = solve(problem, problem.vector(_at_common_gain(points, alone, columns)))
+    solution = solve(problem, problem.vector(_at_common_gain(points, alone, columns)))
     apart = [
         _separate_fit(
-            Problem([data], model, stages, (), per_group), [point, problem.maximum(state.x, number)]
+            Problem([data], model, stages, (), per_group), [point, problem.maximum(solution.x, number)]
         )
         for number, (data, point) in enumerate(zip(sets, points, strict=True))
     ]
-    test = _sharing_test(problem, state, apart)
+    test = _sharing_test(problem, solution, apart)
 
     results = [
-        replace(summarise(problem, state, n), provenance=each.provenance) for n, each in enumerate(alone)
+        replace(summarise(problem, solution, n), provenance=each.provenance) for n, each in enumerate(alone)
     ]
     # One set that shows multiplication is enough to measure a shared gain.
     shown = [np.isfinite(each.parameters["gain_dn"].value) for each in alone]
@@ -147,7 +147,7 @@ def _fit_together(
     if significant_p(test.p_value):
         results = [alternatives.with_separate_fit(*pair) for pair in zip(results, separate, strict=True)]
     fluxes = np.column_stack([means_over_groups(problem, number)[:, FLUX] for number in range(len(sets))])
-    covariance = fluxes.T @ covariance_at(problem, state).times(fluxes)
+    covariance = fluxes.T @ covariance_at(problem, solution).times(fluxes)
     found = [
         replace(each, message=f"set {number}: {each.message}", values=each.values | {"set": number})
         for number, result in enumerate(results, 1)
@@ -178,9 +178,9 @@ def _separate_fit(problem: Problem, starts: list[Maximum]) -> tuple[Problem, Sol
     return problem, best_of([solve(problem, problem.vector([start])) for start in starts])
 
 
-def _sharing_test(problem: Problem, state: Solution, apart: list[tuple[Problem, Solution]]) -> SharingTest:
+def _sharing_test(problem: Problem, solution: Solution, apart: list[tuple[Problem, Solution]]) -> SharingTest:
     """Return the likelihood-ratio test of the joint fit against the separate ones."""
-    statistic = max(2 * (sum(each.value for _, each in apart) - state.value), 0.0)
+    statistic = max(2 * (sum(each.value for _, each in apart) - solution.value), 0.0)
     dof = int(sum(each.free.sum() for each, _ in apart) - problem.free.sum())
-    settled = dof > 0 and state.converged and all(each.converged for _, each in apart)
+    settled = dof > 0 and solution.converged and all(each.converged for _, each in apart)
     return SharingTest(statistic, dof, Goodness.of(statistic, dof).p_value if settled else np.nan)

@@ -87,9 +87,9 @@ class Problem:
     a Gaussian term. `cic_per_flux` is free in scenes, and in every set where `share` names it.
 
     Attributes:
-        index: For each data set, the entry of the vector that each (group, column) of its table is.
+        index: For each data set, the position in the vector of each (group, column) of its table.
         lit: Whether the tables have the columns for uneven light, `PER_FLUX` and `SPREAD`.
-        centre, precision: Of each entry's Gaussian prior; the precision is 0 where it has none.
+        centre, precision: The mean and 1/σ² of each entry's Gaussian prior; 1/σ² is 0 where it has none.
         optimizer: An optax optimiser, for a single data set; None is Fisher scoring.
     """
 

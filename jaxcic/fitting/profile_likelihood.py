@@ -85,19 +85,19 @@ class ProfileLikelihood:
 
     def _maximise(self, value: float, start: np.ndarray) -> ProfilePoint:
         data, model, stages = self.problem.sets[0], self.problem.model, self.problem.stages
-        # Holding Q at 0 would hold `cic_per_flux` there too.
+        # Holding register CIC at 0 would hold `cic_per_flux` there too.
         least = 1e-15 if self.problem.lit and COLUMNS[self.name] == CIC else -np.inf
         held = Problem([replace(data, fixed={**data.fixed, self.name: max(value, least)})], model, stages)
         held.precision = self.problem.precision if held.cic_is_ratio(0) else held.precision
         if self.name == "bias":
-            state = self._maximise_at_mean_bias(held, value, start)
+            solution = self._maximise_at_mean_bias(held, value, start)
         else:
-            state = solve(held, np.clip(start, held.lower, held.upper), _NEAR_ENOUGH)
-        x = state.x.copy()
+            solution = solve(held, np.clip(start, held.lower, held.upper), _NEAR_ENOUGH)
+        x = solution.x.copy()
         if self.name == "register_cic" and value:
             x[self._cic] = min(value / self._probability(x), 1.0)
-        arrived = state.distance < _NEAR_ENOUGH
-        return ProfilePoint(value, x, state.value + (state.distance if arrived else 0.0), arrived)
+        arrived = solution.distance < _NEAR_ENOUGH
+        return ProfilePoint(value, x, solution.value + (solution.distance if arrived else 0.0), arrived)
 
     def _maximise_at_mean_bias(self, held: Problem, mean: float, x: np.ndarray) -> Solution:
         """Alternate between fitting the shared parameters and a Newton step in the biases at a fixed mean."""
@@ -106,16 +106,16 @@ class ProfileLikelihood:
         for _ in range(20):
             for entry, bias in zip(entries, biases, strict=True):
                 held.hold(entry, bias)
-            state = solve(held, np.clip(x, held.lower, held.upper))
-            score = state.best.score[entries]
-            information = held.layout.total(state.best.information.diagonal(axis1=1, axis2=2))[entries]
+            solution = solve(held, np.clip(x, held.lower, held.upper))
+            score = solution.best.score[entries]
+            information = held.layout.total(solution.best.information.diagonal(axis1=1, axis2=2))[entries]
             # A frame with no pixels has no information, and its bias stays.
             variance = np.divide(1, information, out=np.zeros_like(score), where=information > 0)
             step = variance * (score - weights * (weights * variance @ score) / (weights**2 @ variance))
             if step @ score / 2 < DISTANCE_GOAL:
-                return state
-            x, biases = state.x, biases + step
-        return state._replace(distance=np.inf)
+                return solution
+            x, biases = solution.x, biases + step
+        return solution._replace(distance=np.inf)
 
 
 def sigmas_below_peak(profile: ProfileLikelihood, log_likelihood: float) -> float:

@@ -24,7 +24,7 @@ _KEPT_SHARES, _WORTH_A_CUT = (0.2, 0.3, 0.42, 0.55, 0.7, 0.85), 0.7
 
 
 def allowing_for_dark_frames(
-    problem: Problem, state: Solution, result: FitResult
+    problem: Problem, solution: Solution, result: FitResult
 ) -> tuple[Problem, Solution]:
     """Give the lit levels their own bias if only other, darker frames show one.
 
@@ -32,26 +32,26 @@ def allowing_for_dark_frames(
     """
     hist, shown = problem.sets[0].histogram, _levels_that_show_the_bias(problem, result)
     if hist.levels is None or not 0 < shown.size < len(hist.counts):
-        return problem, state
+        return problem, solution
     lit = hist.levels.frame_mean > hist.levels.mean[shown].max() + result.parameters["gain_dn"].value
     if not lit.any() or hist.group_pixels[shown].sum() > _MOSTLY * (~lit).mean() * hist.pixels:
-        return problem, state
+        return problem, solution
     groups = np.isin(np.arange(len(hist.counts)), shown, invert=True)
-    trial, new = _with_biases(problem, state, groups.astype(int), lit.astype(int))
-    return (trial, new) if new.converged else (problem, state)
+    trial, new = _with_biases(problem, solution, groups.astype(int), lit.astype(int))
+    return (trial, new) if new.converged else (problem, solution)
 
 
-def allowing_for_biases(problem: Problem, state: Solution, result: FitResult) -> tuple[Problem, Solution]:
+def allowing_for_biases(problem: Problem, solution: Solution, result: FitResult) -> tuple[Problem, Solution]:
     """Levels lie in different places, so those with enough empty pixels may show biases of their own."""
     levels, shown = problem.sets[0].histogram.levels, _levels_that_show_the_bias(problem, result)
     if levels is None or shown.size < 2 or not result.goodness.rejected:
-        return problem, state
+        return problem, solution
     flux = result.levels["flux"]
     nearest = shown[np.abs(flux[:, None] - flux[shown]).argmin(axis=1)]
     usual = levels.frame_group + shown[result.levels["pixels"][shown].argmax()]
-    trial, new = _with_biases(problem, state, nearest, usual)
-    better = new.converged and Goodness.of(2 * (new.value - state.value), shown.size - 1).rejected
-    return (trial, new) if better else (problem, state)
+    trial, new = _with_biases(problem, solution, nearest, usual)
+    better = new.converged and Goodness.of(2 * (new.value - solution.value), shown.size - 1).rejected
+    return (trial, new) if better else (problem, solution)
 
 
 def _levels_that_show_the_bias(problem: Problem, result: FitResult) -> np.ndarray:
@@ -65,18 +65,18 @@ def _levels_that_show_the_bias(problem: Problem, result: FitResult) -> np.ndarra
 
 
 def _with_biases(
-    problem: Problem, state: Solution, of_levels: np.ndarray, of_frames: np.ndarray
+    problem: Problem, solution: Solution, of_levels: np.ndarray, of_frames: np.ndarray
 ) -> tuple[Problem, Solution]:
     """Refit a scene in which levels and frames of the same number share a bias."""
     hist = problem.sets[0].histogram
     assert hist.levels is not None
     levels = replace(hist.levels, bias_group=of_levels, frame_group=of_frames)
     trial = problem.with_histogram(replace(hist, levels=levels))
-    return trial, solve(trial, trial.vector([problem.maximum(state.x)]))
+    return trial, solve(trial, trial.vector([problem.maximum(solution.x)]))
 
 
 def without_departing_levels(
-    problem: Problem, state: Solution, result: FitResult
+    problem: Problem, solution: Solution, result: FitResult
 ) -> tuple[Problem, Solution]:
     """Leave out the brightest levels if they depart from the rest, as by non-linearity, flicker or PRNU.
 
@@ -84,9 +84,9 @@ def without_departing_levels(
     """
     hist, agreement = problem.sets[0].histogram, result.checks.get("levels")
     if hist.levels is None or agreement is None or not agreement.rejected:
-        return problem, state
+        return problem, solution
     order = np.argsort(hist.levels.mean)
-    least, best = _WORTH_A_CUT * relative_error(result.parameters["gain_dn"]), (problem, state)
+    least, best = _WORTH_A_CUT * relative_error(result.parameters["gain_dn"]), (problem, solution)
     for kept in sorted({round(len(order) * share) for share in _KEPT_SHARES} - {0, 1, len(order)}):
         trial = problem.with_histogram(_faintest(hist, np.sort(order[:kept])))
         try:
@@ -120,17 +120,21 @@ def _faintest(hist: Histogram, kept: np.ndarray) -> Histogram:
     return replace(fewer, diagnostics=(*hist.diagnostics, found))
 
 
-def allowing_for_codes(problem: Problem, state: Solution, result: FitResult) -> tuple[Problem, Solution]:
+def allowing_for_codes(problem: Problem, solution: Solution, result: FitResult) -> tuple[Problem, Solution]:
     hist = problem.sets[0].histogram
     wanted = hist.options.get("converter_codes", True) and hist.options.get("clean", True)
     suspect = result.goodness.p_value < 0.01 or any(each.kind == "converter_codes" for each in hist.findings)
-    return with_measured_codes(problem, state) if wanted and suspect and state.converged else (problem, state)
+    return (
+        with_measured_codes(problem, solution)
+        if wanted and suspect and solution.converged
+        else (problem, solution)
+    )
 
 
-def allowing_for_cuts(problem: Problem, state: Solution, _: FitResult) -> tuple[Problem, Solution]:
+def allowing_for_cuts(problem: Problem, solution: Solution, _: FitResult) -> tuple[Problem, Solution]:
     """Renormalise and refit if the pixels stop abruptly where the model expects more: someone cut them."""
     hist = problem.sets[0].histogram
-    observed, expected = summed_counts(problem, state.x)
+    observed, expected = summed_counts(problem, solution.x)
     for side in ("below", "above"):
         first, last = np.flatnonzero(hist.counts.any(axis=0))[[0, -1]]
         beyond = expected[: first + 1] if side == "below" else expected[last + 2 :]
@@ -144,17 +148,17 @@ def allowing_for_cuts(problem: Problem, state: Solution, _: FitResult) -> tuple[
         cut = replace(cut, diagnostics=(*hist.diagnostics, info("cut_tail", message, pixels=0)))
         cut = replace(cut, cut_below=True) if side == "below" else replace(cut, cut_above=True)
         trial = problem.with_histogram(cut)
-        new = solve(trial, state.x)
-        if new.value - state.value > _CUT_EVIDENCE and _reaches_the_cut(trial, new, side):
-            hist, problem, state = cut, trial, new
-            observed, expected = summed_counts(problem, state.x)
-    return problem, state
+        new = solve(trial, solution.x)
+        if new.value - solution.value > _CUT_EVIDENCE and _reaches_the_cut(trial, new, side):
+            hist, problem, solution = cut, trial, new
+            observed, expected = summed_counts(problem, solution.x)
+    return problem, solution
 
 
-def _reaches_the_cut(problem: Problem, state: Solution, side: str) -> bool:
+def _reaches_the_cut(problem: Problem, solution: Solution, side: str) -> bool:
     """A model whose tail is merely too long also gains by a cut, but expects too much just inside it."""
     observed, expected = (
-        each[1:-1][:: 1 if side == "below" else -1] for each in summed_counts(problem, state.x)
+        each[1:-1][:: 1 if side == "below" else -1] for each in summed_counts(problem, solution.x)
     )
     inside = slice(int(np.cumsum(expected).searchsorted(30)) + 1)
     return bool(observed[inside].sum() > expected[inside].sum() / 2)

@@ -110,47 +110,49 @@ def _fit(data: DataSet, model: str, stages: int, **engine: Any) -> FitResult:
     if "gain" not in data.fixed and (cause := no_register_in_header(hist)):
         return verdict.without_gain(fit_read_noise(data, model, stages), cause)
     problem = Problem([data], model, stages, **engine)
-    state, result = _from_every_start(problem)
+    solution, result = _from_every_start(problem)
     # No refinement can mend frames that have an error of their own, or a stalled optimiser.
-    if hist.faults or (problem.optimizer is not None and not state.converged):
+    if hist.faults or (problem.optimizer is not None and not solution.converged):
         return verdict.assessed(result)
     for allow in REFINEMENTS:
-        solved = allow(problem, state, result)
+        solved = allow(problem, solution, result)
         if solved[0] is not problem:
-            (problem, state), result = solved, summarise(*solved)
-    result = alternatives.with_no_register_cic(problem, with_ridge_error(problem, state, result))
+            (problem, solution), result = solved, summarise(*solved)
+    result = alternatives.with_no_register_cic(problem, with_ridge_error(problem, solution, result))
     result = verdict.judged(result, cache(lambda: fit_read_noise(problem.sets[0], model, stages)))
     if model != "exact" and alternatives.is_valid_but_rejected(result):
         fixed = {
             name: value for name, value in data.fixed.items() if name not in ("register_cic", "cic_ratio")
         }
         return alternatives.with_exact_model(result, _fit(DataSet(hist, fixed), "exact", stages))
-    return alternatives.with_longer_tail(problem, state, result)
+    return alternatives.with_longer_tail(problem, solution, result)
 
 
 def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
     """Return the maximum from the first start if it is plainly the only one, and else the highest of all."""
-    states: list[Solution] = []
+    solutions: list[Solution] = []
     refusal = InputError("no start was found")
     for point in starting_points(problem.sets[0], problem.model, problem.stages):
         try:
-            states.append(solve(problem, problem.vector([point])))
+            solutions.append(solve(problem, problem.vector([point])))
         except InputError as error:
             refusal = error
             continue
-        state = best_of(states)
-        result = summarise(problem, state)
+        solution = best_of(solutions)
+        result = summarise(problem, solution)
         gain, noise, flux = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn", "flux"))
         # A scene's levels leave no room for a second maximum either.
         alone = not result.goodness.rejected or bool(result.levels) or has_one_maximum(gain, noise, flux)
-        if problem.sets[0].histogram.faults or (state.converged and alone and not verdict.is_gross(result)):
+        if problem.sets[0].histogram.faults or (
+            solution.converged and alone and not verdict.is_gross(result)
+        ):
             break
-    if not states:
+    if not solutions:
         raise refusal
-    return state, result
+    return solution, result
 
 
-def with_ridge_error(problem: Problem, state: Solution, result: FitResult) -> FitResult:
+def with_ridge_error(problem: Problem, solution: Solution, result: FitResult) -> FitResult:
     """Take the gain's error from its 2σ profile interval, if the curvature overstates it.
 
     A charge made in the first stages looks like flux. So where the flux is near 0, a change in it undoes a
@@ -164,12 +166,12 @@ def with_ridge_error(problem: Problem, state: Solution, result: FitResult) -> Fi
         and np.isfinite(gain.error)
     )
     if not (
-        flat and state.converged and result.parameters["cic_ratio"].value and gain.value > 2 * noise.value
+        flat and solution.converged and result.parameters["cic_ratio"].value and gain.value > 2 * noise.value
     ):
         return result
-    curve = ProfileLikelihood(problem, state, "gain")
+    curve = ProfileLikelihood(problem, solution, "gain")
     error = max(abs(interval_end(curve, sign, 2.0)[0] - curve.points[0].held) for sign in (-1, 1)) / 2
-    return summarise(problem, state, gain_error=error) if error < curve.error else result
+    return summarise(problem, solution, gain_error=error) if error < curve.error else result
 
 
 def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:

@@ -133,7 +133,7 @@ def support(
     events = most + xp.abs(params.register_cic).max() / xp.maximum(probability, 1 / stages) * 2
     if hot is not None:
         events = events + xp.sum(xp.abs(hot.rate))
-    # The paper's distribution starts at x = 0, so its mean falls half an electron short of the gain.
+    # The `paper` model starts at x = 0, so its mean falls half an electron short of the gain.
     low_gain = gain - (0.5 / readout.width if model == "paper" else 0.0)
     start = (
         bias - _NOISE_SIGMAS * noise - 1 + low_gain * xp.maximum(xp.sqrt(least) - np.sqrt(_CUTOFF), 0) ** 2
@@ -202,7 +202,7 @@ def _covers_spectrum(xp: ModuleType, grid: FFTGrid, where: Support, params: Para
 
 
 def electrons_needed(xp: ModuleType, stages: int, params: Params, readout: Readout) -> tuple[Any, Any]:
-    """Return the most electrons that can reach a bin, and the most that the paper's register can make."""
+    """Return the most electrons that can reach a bin, and the most that the `paper` register can make."""
     top = readout.first + (readout.bins + 1) * readout.width
     top = top + _NOISE_SIGMAS * params.read_noise * readout.noise_scale
     register = xp.sqrt(params.gain) * (xp.sqrt(stages * xp.abs(params.register_cic)) + np.sqrt(_CUTOFF)) ** 2

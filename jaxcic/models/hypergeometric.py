@@ -1,4 +1,4 @@
-"""Gauss's hypergeometric function, for the arguments that the paper needs.
+"""Gauss's hypergeometric function, for the arguments that Ludwick (2025) needs.
 
 `jax.scipy.special.hyp2f1` stops after a fixed number of terms. Here the series runs until its remainder is
 negligible, so the degree may be traced, and it is rescaled as it grows, so its logarithm never overflows.

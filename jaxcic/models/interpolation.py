@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-# The paper's q⁰ has an essential singularity where the exact model has a pole, and needs more nodes.
+# The `paper` model's q⁰ has an essential singularity where `exact` has a pole, and needs more nodes.
 NODES = {"exact": 96, "paper": 160}
 
 

@@ -1,6 +1,6 @@
 """ln p(reading | flux) for one camera, tabulated once from its `response` and then interpolated.
 
-With λ the flux, the table holds p₀ (`empty`) and H (`lit`), which is not the paper's H, of
+With λ the flux, the table holds p₀ (`empty`) and H (`lit`), which is not Ludwick's H, of
 
     p(x | λ) = exp(−decay·λ)·p₀(x) + λ·H(x, λ)
 

@@ -1,4 +1,4 @@
-"""The `standard` model: Poisson, then the continuous Erlang distribution (Eq. Erlang). It has no Q."""
+"""The `standard` model: Poisson, then the continuous Erlang distribution (Eq. Erlang). No register CIC."""
 
 from jax import Array
 from jax.typing import ArrayLike

@@ -7,8 +7,8 @@ from jaxcic.readers.keywords import Keys
 from jaxcic.readers.processing import micro_manager_camera, pixel_units, processing_steps
 from jaxcic.readers.source import Camera, Header, Setting
 
-ROMAN = "Roman EXCAM"
-ROMAN_SHAPES = ((1200, 2200), (2200, 2200))
+ROMAN = "Roman EXCAM"  # The EMCCD camera of the Roman Space Telescope's coronagraph.
+ROMAN_SHAPES = ((1200, 2200), (2200, 2200))  # Science frames, and frames of the whole sensor.
 ROMAN_IMAGE = (slice(13, 1037), slice(1088, 2112))
 ROMAN_PRESCAN_COLUMNS = slice(800, 1000)
 # The image, and the columns that give the bias, where ARRTYPE names a layout of the whole sensor.
@@ -64,7 +64,7 @@ def _lightfield(name: str) -> list[str]:
 
 
 def _with_common_keywords(camera: Camera, keys: Keys) -> Camera:
-    """Fill the gaps from keywords that mean the same everywhere. `GAIN` is not one of them."""
+    """Fill the gaps from keywords that mean the same everywhere. `GAIN` does not: it may be e⁻/DN."""
     amplifier = camera.amplifier or keys.amplifier("EMMODE", "OUTPTAMP", "OUTAMP", "AMPLIFIER")
     gain = camera.gain or keys.number("EMGAIN", "EM_GAIN")
     steps = processing_steps(keys)
@@ -94,7 +94,7 @@ def _roman(keys: Keys, frame_shape: tuple[int, int]) -> Camera:
         applied = None  # Ground tests wrote 1 whatever was commanded.
     camera = Camera(
         name=ROMAN,
-        gain=keys.number("EMGAIN_M") or applied or commanded,
+        gain=keys.number("EMGAIN_M") or applied or commanded,  # M stands for measured.
         e_per_dn=keys.number("KGAINPAR"),
         amplifier=keys.amplifier("ARRTYPE", codes={"engem": "EM"}),
         temperature=keys.celsius("EXCAMT"),
@@ -113,7 +113,7 @@ def _andor(keys: Keys) -> Camera:
     mode = keys.number(*keys.fields("EMGainMode"), above=-1)
     if keys.text("EMREALGN") in ("0", "False"):
         gain = _as_dac(gain, "EMREALGN is 0")
-    elif mode and mode.value in (0, 1):
+    elif mode and mode.value in (0, 1):  # The SDK's 8-bit and 12-bit DAC modes.
         gain = _as_dac(gain, f"EMGainMode is {mode.value:g}")
     period = keys.number("READTIME", above=1e-12)
     rate = period and Setting(float(f"{1e-6 / float(period.value):.4g}"), period.source)
@@ -141,7 +141,7 @@ def _nuvu(keys: Keys, frame_shape: tuple[int, int]) -> Camera:
     image, hertz = None, keys.number("H_FREQ")
     if overscan:
         end = int(first_overscan.value) if first_overscan else rows - int(overscan.value)
-        # A frame that was cropped since keeps the header but not the overscan.
+        # A frame that was cropped later has lost its overscan, although its header still lists it.
         if end > 0 and end + int(overscan.value) == rows:
             image = (slice(0, end), slice(0, columns))
     return Camera(
@@ -169,6 +169,7 @@ def _micro_manager(keys: Keys) -> Camera:
     andor = "andor" in str(device).casefold() or keys.has(*of("Output_Amplifier", "EMSwitch"))
     switched_off = str(keys.text(*of("EMSwitch"))).casefold() == "off"
     gain = keys.gain(*of("MultiplierGain", "EMGain", "EM Gain"), *(of("Gain") if andor else []))
+    # Where MultiplierGain is calibrated as a real gain, its scale ends at 1000.
     if gain and gain.source.endswith("MultiplierGain") and float(gain.value) > 1000:
         gain = _as_dac(gain, "it is over 1000")
     return Camera(

@@ -10,7 +10,7 @@ from jaxcic.errors import InputError
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def errors_naming(path: Path) -> Iterator[None]:
     """Turn whatever goes wrong while reading `path` into an InputError that names it."""
     try:
         yield

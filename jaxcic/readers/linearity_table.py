@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.readers.failures import naming
+from jaxcic.readers.failures import errors_naming
 from jaxcic.readers.formats.text.lines import read_lines
 from jaxcic.readers.formats.text.table import Table, find_table
 from jaxcic.readers.opening import open_source
@@ -20,7 +20,7 @@ def read_linearity(path: Path) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return the columns (as read, linear), or else the whole of a table by gain; and notes on the file."""
     if ".fit" in path.name.lower():
         return next(open_source(path).frames()), ()
-    with naming(path):
+    with errors_naming(path):
         table = find_table(read_lines(path))
         notes, columns = table.notes, _titled_columns(table)
         if not columns:

@@ -1,4 +1,4 @@
-"""Which reader a file needs. Its first bytes decide, not its name."""
+"""Choose a file's reader by its first bytes, or by its name if the format has no signature."""
 
 import importlib
 from pathlib import Path
@@ -7,7 +7,7 @@ from jaxcic.errors import InputError
 from jaxcic.output import PathLike
 from jaxcic.readers import limits
 from jaxcic.readers.binary import is_gzipped, open_bytes
-from jaxcic.readers.failures import naming
+from jaxcic.readers.failures import errors_naming
 from jaxcic.readers.formats import BIOIO, FORMATS, HDF5, TEXT, Format
 from jaxcic.readers.paths import ending_of, sidecar_of
 from jaxcic.readers.source import ReadOptions, Source
@@ -32,7 +32,7 @@ def open_source(path: PathLike, options: ReadOptions = ReadOptions()) -> Source:
             show only when the frames are read, as the same error.
     """
     file = Path(path)
-    with naming(file):
+    with errors_naming(file):
         if not file.is_file():
             raise InputError("is not a regular file" if file.exists() else "no such file")
         if file.stat().st_size == 0:
@@ -44,15 +44,15 @@ def open_source(path: PathLike, options: ReadOptions = ReadOptions()) -> Source:
 
 
 def _reader_name(path: Path, options: ReadOptions) -> str:
-    named = [each for each in FORMATS if ending_of(path) in each.endings]
-    # --raw-shape must not scramble a FITS or TIFF file that is given along with raw ones.
+    by_ending = [each for each in FORMATS if ending_of(path) in each.endings]
     if sidecar_of(path):
         return "sidecars.read"
-    if options.raw_shape is not None and not named:
+    # --raw-shape must not scramble a FITS or TIFF file that is given along with raw ones.
+    if options.raw_shape is not None and not by_ending:
         return "raw.read"
     with open_bytes(path) as stream:
         start = stream.read(4096)
-    found = _by_magic(path, start) or _without_magic(path, start, named)
+    found = _by_magic(path, start) or _without_magic(path, start, by_ending)
     if not found.may_be_gzipped and is_gzipped(path):
         raise InputError(f"is gzipped, which a {found.name} file may not be: unpack it first")
     return found.reader
@@ -70,10 +70,10 @@ def _by_magic(path: Path, start: bytes) -> Format | None:
     return None
 
 
-def _without_magic(path: Path, start: bytes, named: list[Format]) -> Format:
-    """Return the format of a file with no known signature. `named` are those with its ending."""
-    if named and not named[0].magic:
-        return named[0]
+def _without_magic(path: Path, start: bytes, by_ending: list[Format]) -> Format:
+    """Return the format of a file with no known signature. `by_ending` are those that its name fits."""
+    if by_ending and not by_ending[0].magic:
+        return by_ending[0]
     ending = ending_of(path)
     if ending in (".yaml", ".inf", ".ini"):
         raise InputError("describes frames, but holds none: give the .raw, .dax or *spool.dat file beside it")
@@ -83,8 +83,8 @@ def _without_magic(path: Path, start: bytes, named: list[Format]) -> Format:
     for magic, complaint in _REFUSED.items():
         if start.startswith(magic) and ending not in (".raw", ".bin", ".dat"):
             raise InputError(complaint)
-    if named:
-        names = " or ".join(each.name for each in named)
+    if by_ending:
+        names = " or ".join(each.name for each in by_ending)
         raise InputError(f"is not a {names} file: it does not begin as one")
     from jaxcic.readers.formats.microscopy import plugin_for
     from jaxcic.readers.formats.text.lines import is_text

@@ -9,15 +9,16 @@ from pathlib import Path
 from jaxcic.errors import InputError
 from jaxcic.output import PathLike
 
-_OTHER_ENDINGS = re.compile(
+_NON_DATA_ENDINGS = re.compile(
     r"\.(json|png|jpe?g|gif|svg|pdf|html?|md|rst|tex|log|xml|ya?ml|toml|ini|cfg|py|ipynb|m|sh|bat|db|index"
     r"|docx?|xlsx?|pptx?|nc|zip|tar|tgz|bak|tmp|md5|sha256|lnk|inf|sifx)$|~$"
 )
-_OTHER_NAMES = re.compile(
+_NON_DATA_NAMES = re.compile(
     r"(readme|licen[cs]e|copying|changelog|makefile|notes?|log|.*comments|.*metadata|display_?settings)"
     r"(\.txt)?$"
 )
 _SIDECARS = {".raw": ".yaml", ".dax": ".inf"}
+# Andor Solis streams (spools) a long recording to numbered files, such as 1000000000spool.dat.
 _SPOOL_NUMBER = re.compile(r"[0-9]+(?=spool\.dat$)")
 
 
@@ -53,7 +54,7 @@ def ending_of(path: Path) -> str:
 
 
 def sidecar_of(path: Path) -> Path | None:
-    """Return the file that describes these headerless frames, if there is one."""
+    """Return the text file beside `path` that describes its headerless frames, if there is one."""
     if _SPOOL_NUMBER.search(path.name.casefold()):
         candidates = [path.with_name("acquisitionmetadata.ini")]
     else:
@@ -87,7 +88,9 @@ def _data_files(candidates: Iterable[Path], complaint: str) -> list[Path]:
 
 def _may_be_data(path: Path) -> bool:
     name = path.name.casefold()
-    return path.is_file() and not (name[0] == "." or _OTHER_ENDINGS.search(name) or _OTHER_NAMES.match(name))
+    return path.is_file() and not (
+        name[0] == "." or _NON_DATA_ENDINGS.search(name) or _NON_DATA_NAMES.match(name)
+    )
 
 
 def _natural_order(path: Path) -> tuple[list[int | str], str]:

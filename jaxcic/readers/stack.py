@@ -14,7 +14,7 @@ from jaxcic.readers import limits
 from jaxcic.readers.cameras import describe_camera
 from jaxcic.readers.choosing import select_frames, show_shape
 from jaxcic.readers.counts import histogram_source, rises
-from jaxcic.readers.failures import naming
+from jaxcic.readers.failures import errors_naming
 from jaxcic.readers.keywords import Keys
 from jaxcic.readers.processing import processing_notes
 from jaxcic.readers.source import Header, ReadOptions, Source
@@ -99,7 +99,7 @@ def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
 
     def frames(numbers: Sequence[int] | None = None) -> Iterator[np.ndarray]:
         wanted = chosen if numbers is None else [chosen[number] for number in numbers]
-        with naming(path):
+        with errors_naming(path):
             for plane in _gather(stack, stored_axis, wanted) if stored_axis else stack.planes(wanted):
                 frame = plane.T if stack.transposed else plane
                 yield np.ascontiguousarray(frame, dtype).reshape(rows, columns)

@@ -22,6 +22,7 @@ from jaxcic.report.gain_time_plot import PANEL_HEIGHT, draw_gain_in_time
 from jaxcic.report.scene_plot import scene_figure
 from jaxcic.results.fit_result import FitResult, fitted_histogram
 
+# Each panel's left, right, top and bottom, in inches.
 _AREAS = ((0.85, 7.85, 0.3, 4.1), (0.85, 7.85, 4.25, 5.5), (0.85, 7.85, 6.35, 7.4))
 _PART_STYLES = ((GREY, ":"), (PINK, "--"), (ORANGE, "-."))
 

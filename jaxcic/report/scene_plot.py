@@ -1,4 +1,4 @@
-"""A scene's fit: the mean image, its levels and masks, noise against signal, and the fit at each level."""
+"""Plot the fit of a scene: unevenly lit frames, whose pixels were sorted into levels of similar flux."""
 
 import numpy as np
 from matplotlib import colormaps
@@ -15,13 +15,14 @@ from jaxcic.report.gain_time_plot import PANEL_HEIGHT, draw_gain_in_time
 from jaxcic.results.fit_result import FitResult, fitted_histogram
 
 _BINS_SHOWN = 45
+# Each panel's left, right, top and bottom, in inches.
 _AREAS = (
-    (0.8, 3.3, 0.75, 3.25),
-    (4.45, 6.95, 0.75, 3.25),
-    (8.05, 10.8, 0.75, 3.25),
-    (0.8, 10.8, 4.15, 7.15),
-    (0.8, 10.8, 7.3, 8.5),
-    (0.8, 10.8, 9.35, 10.4),
+    (0.8, 3.3, 0.75, 3.25),  # Mean frame.
+    (4.45, 6.95, 0.75, 3.25),  # Map of the levels and masks.
+    (8.05, 10.8, 0.75, 3.25),  # Noise against signal.
+    (0.8, 10.8, 4.15, 7.15),  # Histograms.
+    (0.8, 10.8, 7.3, 8.5),  # Residuals.
+    (0.8, 10.8, 9.35, 10.4),  # Gain against time.
 )
 
 
@@ -29,7 +30,7 @@ def scene_figure(result: FitResult) -> Figure:
     levels = fitted_histogram(result).levels
     assert levels is not None
     ranks = levels.mean.argsort().argsort()
-    colours = colormaps["viridis"](0.92 * ranks / max(len(ranks) - 1, 1))
+    colours = colormaps["viridis"](0.92 * ranks / max(len(ranks) - 1, 1))  # Its yellow end is too pale.
     height, areas = (9 + PANEL_HEIGHT, _AREAS) if result.gain_in_time else (9, _AREAS[:-1])
     figure, (image, level_map, noise, histograms, residuals, *_) = placed_figure(11, height, areas)
     if result.gain_in_time:
@@ -52,6 +53,7 @@ def _mean_image(axes: Axes, levels: Levels) -> None:
 
 
 def _level_map(axes: Axes, levels: Levels, colours: np.ndarray) -> None:
+    # A pixel in no level has the index −1, which picks the grey.
     picture = np.vstack([colours, [0.85, 0.85, 0.85, 1.0]])[levels.image_level]
     masked = np.sqrt(levels.image_masked.clip(0, 1))[..., None]
     picture = (1 - masked) * picture + masked * [1.0, 0.0, 0.0, 1.0]
@@ -72,26 +74,29 @@ def _noise_against_signal(axes: Axes, result: FitResult, levels: Levels, colours
 
 def _histograms(top: Axes, bottom: Axes, result: FitResult, colours: np.ndarray) -> None:
     hist, expected = fitted_histogram(result), expected_by_group(result)
-    x, least = hist.values, np.inf
+    x, lowest_shown = hist.values, np.inf
     share_x(top, bottom)
     for counts, curve, colour in zip(hist.counts, expected, colours, strict=True):
-        starts = _runs(curve)
+        starts = _plotted_bin_starts(curve)
         widths = np.diff(starts, append=len(x))
-        observed, wanted = np.add.reduceat(counts, starts), np.add.reduceat(curve, starts)
-        # The outermost runs are mostly empty, so they are drawn where the model puts their pixels.
-        centres = np.add.reduceat(x * curve, starts) / wanted
+        observed, predicted = np.add.reduceat(counts, starts), np.add.reduceat(curve, starts)
+        # The outermost merged bins are mostly empty, so they are drawn where the model puts their pixels.
+        centres = np.add.reduceat(x * curve, starts) / predicted
         height = np.interp(centres, x, curve) / hist.step
-        top.plot(centres, np.where(observed > 0, height * observed / wanted, np.nan), ".", color=colour, ms=4)
+        top.plot(
+            centres, np.where(observed > 0, height * observed / predicted, np.nan), ".", color=colour, ms=4
+        )
         top.plot(x, curve / hist.step, color=colour, lw=1)
-        bottom.plot(centres, (observed - wanted) / np.sqrt(wanted), ".", color=colour, ms=4)
-        least = min(least, float((wanted / widths).min()) / hist.step, float(height.min()))
-    top.set(yscale="log", ylim=(max(least, 1e-3) / 2, 3 * expected.max() / hist.step), ylabel="pixels per DN")
+        bottom.plot(centres, (observed - predicted) / np.sqrt(predicted), ".", color=colour, ms=4)
+        lowest_shown = min(lowest_shown, float((predicted / widths).min()) / hist.step, float(height.min()))
+    limits = max(lowest_shown, 1e-3) / 2, 3 * expected.max() / hist.step
+    top.set(yscale="log", ylim=limits, ylabel="pixels per DN")
     top.set_title(f"Each level and its fit: {hist.pixels:,} pixels, {result.goodness}", fontsize="medium")
     bottom.axhspan(-2, 2, color="0.9", zorder=0)
     bottom.set(xlabel="DN", ylabel="residual, σ")
     darkest = expected[expected.max(axis=1).argmax()]
     peak, width = x[darkest.argmax()], hist.step * darkest.sum() / darkest.max()
-    if np.ptp(x) > 30 * width:
+    if np.ptp(x) > 30 * width:  # A linear axis would squeeze the peak into a line.
         top.set_xscale(
             "function",
             functions=(lambda v: np.arcsinh((v - peak) / width), lambda u: np.sinh(u) * width + peak),
@@ -102,7 +107,8 @@ def _histograms(top: Axes, bottom: Axes, result: FitResult, colours: np.ndarray)
     top.set_xlim(x[0], x[-1])
 
 
-def _runs(expected: np.ndarray) -> np.ndarray:
+def _plotted_bin_starts(expected: np.ndarray) -> np.ndarray:
     """Return the starts of merged bins: narrow where pixels are dense, and none expecting under ten."""
+    # Equal steps in a low power of the counts give the tail some points, and the peak more.
     starts, roots = merged_starts(expected), np.cumsum(expected**0.3)
     return starts[np.diff((roots[starts] * _BINS_SHOWN / roots[-1]).astype(int), prepend=-1) > 0]

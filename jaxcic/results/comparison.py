@@ -46,12 +46,12 @@ class ComparedFit(FitResult):
 
 @dataclass(frozen=True)
 class RatioTest:
-    """A model against itself at Q = 0. The numbers are NaN where the fits allow no test.
+    """A likelihood-ratio test for register CIC (Q). The numbers are NaN where the fits allow no test.
 
     Attributes:
         statistic: Twice the rise in log-likelihood when Q is set free (Eq. LRT).
-        p_value: From ½χ²₀ + ½χ²₁, since Q = 0 is on the boundary.
-        plain_p_value: From χ²₁, as in the paper. It is twice as large, unless the statistic is 0.
+        p_value: The p-value from ½χ²₀ + ½χ²₁, since Q = 0 is on the boundary.
+        plain_p_value: The p-value from χ²₁, as in Ludwick (2025): twice as large, unless `statistic` is 0.
     """
 
     model: str

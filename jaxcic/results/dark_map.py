@@ -18,8 +18,8 @@ class DarkMap(Maps):
     Attributes:
         dark_current: e⁻ per pixel and second. `cic` is in e⁻ per pixel and frame. Both may be negative, so
             that averages are unbiased.
-        covariance: Between the two, in each pixel.
-        exposures: Of each set of darks, in seconds.
+        covariance: The covariance of `dark_current` and `cic` in each pixel.
+        exposures: The exposure time of each set of darks, in seconds.
     """
 
     dark_current: np.ndarray = field(repr=False)

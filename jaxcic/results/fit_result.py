@@ -93,8 +93,8 @@ class Estimate:
     """One parameter. `value` and `error` are NaN where unknown, which is null in JSON.
 
     Attributes:
-        at_bound: The estimate lies on a bound, such as Q = 0.
-        error: The one to quote. It allows for any misfit, and for what was estimated on the way.
+        at_bound: The estimate lies on a bound, such as a register CIC of 0.
+        error: The error to quote. It allows for any misfit, and for what was estimated on the way.
         formal_error: The error from the likelihood's curvature alone, where that is smaller.
         robust_error: The same as `error`, given where the fit is rejected.
         interval: A posterior's 95 % interval; `r_hat` and `ess` are its convergence measures.

@@ -40,13 +40,13 @@ class FluxMap(Counted, Maps):
         flux: Mean e⁻ per pixel and frame entering the register, with the dark flux unless `dark_subtracted`.
             It is in photons if `unit` says so. Faint pixels may be negative, so that averages are unbiased.
         error: Statistical standard error, independent between pixels.
-        lower: With `upper`, the 68 % interval. Where a pixel is too bright to measure, a lower limit.
+        lower, upper: The 68 % interval. Where a pixel is too bright to measure, `lower` is a lower limit.
         calibration_error: The error from the calibration, which does not average down over pixels.
         quality: 0, or the sum of: 1 no data, 2 too bright, 4 saturated, 8 missing frames, 16 unsteady.
         frames_used: The frames in which each pixel had a value.
-        exposure: Of one frame, in seconds, if known.
+        exposure: The exposure time of one frame, in seconds, if known.
         pixels_from_mean: How many pixels have their flux from their mean value, which holds in any light.
-        shown_gain_dn: The gain that the frames' own noise shows; NaN where it cannot.
+        shown_gain_dn: The gain from the frames' own noise, as a check; NaN if it cannot be measured.
         dark_map_flux: The mean of the dark map that was subtracted.
         threshold_dn: For the threshold estimator, the raw DN that a count exceeds at the calibration's bias.
         saturation: The raw DN of saturation, as given or found.

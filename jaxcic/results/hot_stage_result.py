@@ -11,7 +11,7 @@ from jaxcic.results.fit_result import ALL_UNITS, Estimate, FitResult, GainDocume
 
 
 class HotStage(NamedTuple):
-    """A position, from 1 at the register's input, and the chance of a charge there, on top of Q."""
+    """A position, from 1 at the register's input, and the extra chance of a charge there."""
 
     stage: Estimate
     rate: Estimate

@@ -14,7 +14,7 @@ class Interval:
     Attributes:
         value: The maximum-likelihood estimate.
         low, high: The ends. One that the data do not limit is infinite, which is null in JSON.
-        low_at_bound: The data allow the least value that the parameter can take, such as Q = 0, so that
+        low_at_bound: The data allow the least value that the parameter can take, such as no CIC, so that
             `high` is an upper limit.
         high_at_bound: The same for the greatest value, so that `low` is a lower limit.
     """

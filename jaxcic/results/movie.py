@@ -16,7 +16,7 @@ from jaxcic.results.products import Cards, image_hdu
 from jaxcic.results.reading_record import Counted
 
 MOVIE_FORMAT = 1
-# For each mode: the attribute, FITS name and unit of each plane.
+# The cubes that each mode writes, each as its attribute, FITS name and unit.
 PLANES = {
     "electrons": (("electrons", "ELECTRONS", "electron / pixel"), ("error", "ERROR", "electron / pixel")),
     "threshold": (("electrons", "COUNTS", "count / pixel"),),
@@ -27,14 +27,16 @@ _SITES_SHOWN = 20
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """One site. All is NaN if its frames do not show two states.
+    """A group of pixels that is bright or dark in each frame, such as the image of a trapped atom.
+
+    The numbers are NaN if the frames do not show two states.
 
     Attributes:
-        bright: Mean e⁻ a frame, summed over its pixels, in the bright state. `dark` is the same in the other.
+        bright, dark: The mean e⁻ per frame in each state, summed over the site's pixels.
         bright_share: The fraction of the frames in which it is bright.
-        fidelity: Of calling it bright where `log_ratio` > 0: 1 less the mean of the two chances of error.
-            The error is from the states' fluxes, where they were learnt from the movie.
-        threshold_fidelity: The same for the best threshold on the summed electrons, which is `threshold`.
+        fidelity: 1 minus the mean of the two error rates, if the site is called bright where `log_ratio` > 0.
+            Its error comes from the states' fluxes, where they were estimated from the movie.
+        threshold_fidelity: The fidelity of the best `threshold` on the summed electrons.
         log_ratio: For each frame, ln P(readings | bright) − ln P(readings | dark).
     """
 
@@ -55,14 +57,15 @@ class PhotonMovie(Counted):
 
     Attributes:
         electrons: By `mode`: e⁻ entering the register, counts of 0 or 1, or the posterior mean. NaN where a
-            reading was left out. All fluxes but the sites' are in photons if `unit` says so.
-        error: The standard error of `electrons` as a measure of the flux, so with shot noise.
+            pixel was left out. All fluxes but the sites' are in photons if `unit` says so.
+        error: The standard error of `electrons` as an estimate of the flux, so it includes shot noise.
         probability: The posterior chance of at least one electron.
         mean_image: Each pixel's mean e⁻ over the frames, whatever the mode.
-        light_curve: Each frame's mean e⁻ over the pixels, likewise.
-        mean_flux: The mean of all, with its statistical error. `calibration_error` is the error from that.
-        deferred_to: Where deferred charge had gone, if it was moved back.
-        shown_gain_dn: The gain that the frames' own noise shows; NaN where it cannot.
+        light_curve: Each frame's mean e⁻ over the pixels, whatever the mode.
+        mean_flux: The mean over all pixels and frames, with its statistical error.
+        calibration_error: The error that the calibration adds to `mean_flux`.
+        deferred_to: The direction in which charge trailed (CTI), if that was corrected.
+        shown_gain_dn: The gain from the frames' own noise, as a check; NaN if it cannot be measured.
         written: The files that were written.
     """
 

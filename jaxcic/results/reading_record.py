@@ -17,7 +17,7 @@ class BiasRecord:
         carried: Frames that took the last measured bias.
         assumed: Frames that took the calibration's bias, or the given one.
         noise_ratio: The width of the empty pixels' peak over the calibration's; NaN if none was seen.
-        error: Of `mean`, from the measurements.
+        error: The standard error of `mean`.
     """
 
     mean: float

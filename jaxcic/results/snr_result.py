@@ -17,8 +17,8 @@ class SourceSnr:
         flux: The source's e⁻ per pixel and frame, without the dark flux.
         mean_dn: Mean raw value above the bias, with dark flux and register CIC. `variance_dn` is in DN².
         threshold_dn: The threshold estimator counts raw values above this.
-        snr: Over all the frames.
-        frames_needed: For the target SNR, not rounded up.
+        snr: The signal-to-noise ratio over all the frames.
+        frames_needed: The number of frames that reaches the target SNR, not rounded up.
         time_needed: The same in seconds; NaN without a frame time.
     """
 

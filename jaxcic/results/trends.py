@@ -42,7 +42,7 @@ class GainCurve(Tabulated):
 
     Attributes:
         quantity: "gain", or "gain_dn" where e⁻/DN is unknown.
-        covariance: Of (ln scale, exponent).
+        covariance: The covariance of (ln scale, exponent).
     """
 
     quantity: str

@@ -28,7 +28,7 @@ class Target(NamedTuple):
 
     Attributes:
         domain, white: The bounds of the parameters, and the map to them from the latent z.
-        precision: Of the fit's own Gaussian priors about 0, where the user's do not replace them.
+        precision: 1/σ² of the fit's own Gaussian priors about 0, where the user's do not replace them.
         limits: The least and the greatest values that may be reported.
         e_per_dn: The conversion factor that the model runs at.
         known: For each name that is reported, whether it is measured or fixed.

@@ -30,8 +30,8 @@ class Calibration:
     """One set of values for a camera, and how uncertain they are.
 
     Attributes:
-        values: In the order of `NAMES`.
-        covariance: Of `values`, widened where the fit was rejected.
+        values: The parameters, in the order of `NAMES`.
+        covariance: The covariance of `values`, widened where the fit was rejected.
         draws: Shape (draws, 6), widened in the same way; None for a fit.
         path: The file that it was read from, if any.
         lit: The flux in `values` is that of a scene.

@@ -21,7 +21,7 @@ class FlatField:
 
     Attributes:
         factor: An image, NaN where the flat has no positive value; or one number.
-        relative_variance: Of the factor, from the flat's own noise.
+        relative_variance: The factor's variance over its square, from the flat's own noise.
     """
 
     factor: Any = 1.0

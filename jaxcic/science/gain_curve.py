@@ -16,13 +16,13 @@ from jaxcic.science.lines import fit_line
 
 
 class _Measured(NamedTuple):
-    """`shared` is the relative error of e⁻/DN, which is common to all the gains that use it."""
+    """A gain at one commanded `setting`. `conversion_error` is relative, and common to gains of one e⁻/DN."""
 
     setting: float
     gain: Estimate
     gain_dn: Estimate
     e_per_dn: float | None
-    shared: float
+    conversion_error: float
 
 
 def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) -> GainCurve:
@@ -52,14 +52,15 @@ def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) ->
         raise InputError(
             "; ".join(["a gain curve needs valid fits at two commanded gains or more", *warnings])
         )
-    factors = np.array([point.e_per_dn or 0.0 for point in points])
-    quantity = "gain" if factors.all() else "gain_dn"
-    if quantity == "gain_dn" and len(set(factors) - {0.0}) > 1:
+    conversions = np.array([point.e_per_dn or 0.0 for point in points])
+    quantity = "gain" if conversions.all() else "gain_dn"
+    if quantity == "gain_dn" and len(set(conversions) - {0.0}) > 1:
         raise InputError("the fits differ in e⁻/DN, and some lack it; give it for all of them")
     gains = [getattr(point, quantity) for point in points]
     values, errors = np.array([(each.value, each.best_error) for each in gains]).T
-    shared = np.array([point.shared if quantity == "gain" else 0.0 for point in points], float)
-    covariance = np.where(factors[:, None] == factors, np.outer(shared, shared), 0.0)
+    shared = np.array([point.conversion_error if quantity == "gain" else 0.0 for point in points], float)
+    # Gains that use the same e⁻/DN share its error.
+    covariance = np.where(conversions[:, None] == conversions, np.outer(shared, shared), 0.0)
     np.fill_diagonal(covariance, (errors / values) ** 2)
     line = fit_line(np.log(settings), np.log(values), covariance)
     scale = float(np.exp(line.coefficients[0]))
@@ -84,10 +85,10 @@ def _measured(name: str, result: Any, setting: float | None) -> list[_Measured]:
             raise InputError(f"{name}: a photon transfer has its own commanded gains; leave out --commanded")
         k = result.parameters["e_per_dn"]
         found = []
-        for at, gain, *_ in result.gains:
+        for commanded_gain, gain, *_ in result.gains:
             if gain.value > 0:
                 dn, relative = gain.value / k.value, np.hypot(gain.error / gain.value, k.error / k.value)
-                found.append(_Measured(at, gain, Estimate(dn, dn * relative), k.value, 0))
+                found.append(_Measured(commanded_gain, gain, Estimate(dn, dn * relative), k.value, 0))
         return found
     if not isinstance(result, FitResult):
         raise InputError(f"{name}: must be the result of a fit, a posterior or a photon transfer")
@@ -98,8 +99,8 @@ def _measured(name: str, result: Any, setting: float | None) -> list[_Measured]:
     gain, gain_dn = result.parameters["gain"], result.parameters["gain_dn"]
     if gain_dn.fixed:
         return []
-    # The covariance in electrons holds the error of e⁻/DN, and that in DN does not.
-    index, factor = DN_NAMES.index("gain_dn"), result.e_per_dn or np.nan
-    shared = result.covariance[index, index] / factor**2 - result.covariance_dn[index, index]
-    relative = shared**0.5 / gain_dn.value if shared > 0 else 0.0
+    # Only the covariance in electrons includes the error of e⁻/DN, so the difference of the two gives it.
+    index, conversion = DN_NAMES.index("gain_dn"), result.e_per_dn or np.nan
+    added_variance = result.covariance[index, index] / conversion**2 - result.covariance_dn[index, index]
+    relative = added_variance**0.5 / gain_dn.value if added_variance > 0 else 0.0
     return [_Measured(float(setting), gain, gain_dn, result.e_per_dn, relative)]

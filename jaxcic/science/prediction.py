@@ -20,7 +20,7 @@ class Prediction(NamedTuple):
     """What one pixel gives in one frame, as a JAX pytree of scalars.
 
     Each `noise_` is the standard deviation of an estimate of the flux, in e⁻ entering the register, scaled
-    to one frame: over N frames a signal of S e⁻ a frame has an SNR of S·√N / noise.
+    to one frame: over N frames a signal of S e⁻ per frame has an SNR of S·√N / noise.
 
     Attributes:
         mean: Mean output above the bias, e⁻, with register CIC.
@@ -30,9 +30,9 @@ class Prediction(NamedTuple):
         efficiency: The chance of a count where exactly one electron enters the register.
         false_count_rate: The chance of a count where none does: read noise, and register CIC at this flux.
         count_rate: The chance of a count at this flux.
-        noise_analogue: Of the mean of the raw values.
-        noise_threshold: Of the count rate, corrected for threshold loss, coincidence and false counts.
-        noise_likelihood: Of maximum likelihood on the raw values: the Cramér–Rao bound.
+        noise_analogue: The noise of the mean of the raw values.
+        noise_threshold: The noise of the count rate, corrected for efficiency, coincidence and false counts.
+        noise_likelihood: The noise of maximum likelihood on the raw values: the Cramér–Rao bound.
     """
 
     mean: Any

@@ -1,4 +1,4 @@
-"""`jaxcic campaign`."""
+"""`jaxcic campaign`: many separate fits, written to one table."""
 
 import gc
 from collections import Counter
@@ -62,11 +62,11 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, data: dict[str,
     Outputs(plot=plot).check([*(job.paths[0] for job in jobs), *recipe.reference_files], out)
     with begin(jobs, Path(out), recipe, given["overwrite"]) as work:
         warn(*work.notes)
-        earlier = work.done
+        done_before = work.done
         _run(work, given["scheduler"], given["threads"])
         work.write()
         counts = _report_rows(work.rows())
-        click.echo(f"{out}: {_summary(counts, earlier)}")
+        click.echo(f"{out}: {_summary(counts, done_before)}")
         if counts["failed"] == counts["rows"] and not counts["internal"]:
             raise InputError("nothing could be fitted")
         if plot is not None:
@@ -78,7 +78,7 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, data: dict[str,
 
 
 def _run(work: "Campaign", scheduler: str | None, threads: int | None) -> None:
-    # `main` all but turns off the garbage collector, which only a short command can afford.
+    # `main` all but turns off the garbage collector, to start sooner. A long run needs it back on.
     gc.set_threshold(10_000)
     try:
         with common.progress_bar("fitting", " fits", total=work.total, initial=work.done) as bar:
@@ -105,10 +105,10 @@ def _report_rows(rows: Iterable[dict[str, Any]]) -> Counter[str]:
     return counts
 
 
-def _summary(counts: Counter[str], earlier: int) -> str:
+def _summary(counts: Counter[str], done_before: int) -> str:
     outcomes = ", ".join(
         f"{counts[name]} {name}" for name in ("valid", "not valid", "failed") if counts[name]
     )
-    extras = {"with warnings": counts["with warnings"], "from earlier runs": earlier}
+    extras = {"with warnings": counts["with warnings"], "from earlier runs": done_before}
     rows = "1 row" if counts["rows"] == 1 else f"{counts['rows']} rows"
     return "; ".join([f"{rows}, {outcomes}", *(f"{count} {name}" for name, count in extras.items() if count)])

@@ -1,4 +1,4 @@
-"""Compare the models on the same pixels, and test for register CIC."""
+"""Compare the models on the same pixels, and test for register CIC (Q)."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -41,8 +41,8 @@ def compare(
 
     Args:
         data, stages, e_per_dn, options: As in `fit`.
-        fix: As in `fit`, but for Q. A gain or flux is held in every fit. A bias or read noise adds the
-            paper's "read noise fixed" fits, beside the free ones.
+        fix: As in `fit`, except that register CIC cannot be fixed. A gain or flux is held in every fit. A
+            bias or read noise adds the "read noise fixed" fits of Ludwick (2025), beside the free ones.
         models: Some of "exact", "paper" and "standard". Where e⁻/DN is unknown, "paper" is left out.
         level: The confidence level of the intervals, or None to leave them out.
     """
@@ -59,24 +59,24 @@ def compare(
         chosen.remove("paper")
         warnings.append(_left_out("paper", "it depends on e⁻/DN. Give e_per_dn (--e-per-dn)"))
 
-    lead = _first_fit_with_gain(hist, chosen[0], fix, int(stages), data)
-    if not has_gain(lead):
-        only = ComparedFit.of(lead, "read noise alone", len(variants("standard", fix)) > 1)
+    first_fit = _first_fit_with_gain(hist, chosen[0], fix, int(stages), data)
+    if not has_gain(first_fit):
+        only = ComparedFit.of(first_fit, "read noise alone", len(variants("standard", fix)) > 1)
         untested = tuple(RatioTest.of(model, np.nan) for model in chosen if model != "standard")
-        return Comparison((only,), untested, only, {}, (), (*lead.diagnostics, *warnings))
+        return Comparison((only,), untested, only, {}, (), (*first_fit.diagnostics, *warnings))
 
-    lit = np.min(working_point(lead).params.flux) > LIT_FLUX
-    if lead.levels and lead.model == "exact" and "paper" in chosen:
+    lit = np.min(working_point(first_fit).params.flux) > LIT_FLUX
+    if first_fit.levels and first_fit.model == "exact" and "paper" in chosen:
         chosen.remove("paper")
         warnings.append(_left_out("paper", "it has no term for the variance of the light within a level"))
-    if lit and lead.model == "exact" and "paper" in chosen:
+    if lit and first_fit.model == "exact" and "paper" in chosen:
         chosen.remove("paper")
         reason = (
             "with no zero-electron peak its Q leaves no mark, and its free fits take minutes. "
             "Use fit with --model paper, and fix the bias and the read noise"
         )
         warnings.append(_left_out("paper", reason))
-    families = _families(lead, chosen, fix, warnings)
+    families = _families(first_fit, chosen, fix, warnings)
     fits = {
         (model, variant): ComparedFit.of(each.result, label(model, *variant), variant.readout_fixed)
         for model, family in families.items()
@@ -116,7 +116,7 @@ def _checked_models(models: Sequence[str]) -> list[str]:
 def _first_fit_with_gain(
     hist: Histogram, model: str, fix: Mapping[str, float], stages: int, given: Any
 ) -> FitResult:
-    """Return the least constrained fit that finds a gain. All other fits use its histogram, with any cuts."""
+    """Return the least constrained fit that finds a gain. All other fits use the same bins as it does."""
     with naming_files(hist):
         fixed_in_electrons(fix, model, hist.e_per_dn, stages)
     for variant in variants("standard", fix):
@@ -130,15 +130,15 @@ def _first_fit_with_gain(
 
 
 def _families(
-    lead: FitResult, models: list[str], fix: Mapping[str, float], warnings: list[Diagnostic]
+    first_fit: FitResult, models: list[str], fix: Mapping[str, float], warnings: list[Diagnostic]
 ) -> dict[str, Family]:
-    hist, families = fitted_histogram(lead), {}
+    hist, families = fitted_histogram(first_fit), {}
     for model in models:
         try:
             with jax.enable_x64(True):
-                families[model] = fit_variants(hist, model, fix, lead.stages, lead)
+                families[model] = fit_variants(hist, model, fix, first_fit.stages, first_fit)
         except InputError as error:
-            if model == lead.model:
+            if model == first_fit.model:
                 raise InputError(f"{described(hist)}{error}") from error
             warnings.append(_left_out(model, str(error)))
     return families

@@ -1,4 +1,4 @@
-"""One model's nested fits to one histogram: with and without Q, and with the read-out fixed or free."""
+"""One model's nested fits: with and without register CIC (Q), and with bias and read noise fixed or free."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,7 +21,7 @@ _READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
 
 
 class Variant(NamedTuple):
-    """One of the paper's four fits."""
+    """One of the four kinds of fit in Ludwick (2025). "Read-out" means the bias and the read noise."""
 
     readout_fixed: bool
     without_cic: bool
@@ -38,7 +38,7 @@ class Variant(NamedTuple):
 
 
 class Nested(NamedTuple):
-    """A variant's maximum. Where `fit` would find no multiplication, it is kept, but is not valid."""
+    """A variant's fit. If it measures no gain, `multiplied` is False and the result is not valid."""
 
     result: FitResult
     multiplied: bool
@@ -52,58 +52,61 @@ def variants(model: str, fix: Mapping[str, float]) -> list[Variant]:
 
 
 def fit_variants(
-    hist: Histogram, model: str, fix: Mapping[str, float], stages: int, lead: FitResult
+    hist: Histogram, model: str, fix: Mapping[str, float], stages: int, first_fit: FitResult
 ) -> dict[Variant, Nested]:
-    """Fit every variant to `hist` as it stands, adding no cut. `lead` is a fit of it. Needs float64."""
+    """Fit every variant to the same bins of `hist`, so that their likelihoods compare. Needs float64.
+
+    `first_fit` is an earlier fit to `hist`, which gives a starting point.
+    """
     problems: dict[Variant, Problem] = {}
-    states: dict[Variant, Solution] = {}
+    solutions: dict[Variant, Solution] = {}
     for variant in variants(model, fix):
         data = DataSet(hist, fixed_in_electrons(variant.fix(fix), model, hist.e_per_dn, stages))
         problem = problems[variant] = Problem([data], model, stages)
         first, *others = (problem.vector([point]) for point in starting_points(data, model, stages))
-        if lead.model == model and not states and lead.valid:
-            first = problem.vector([working_point(lead)])
-        starts = [first, *(state.x for each, state in states.items() if variant.is_within(each))]
-        state = _highest(problem, starts)
-        found, _ = problem.params(state.x)
+        if first_fit.model == model and not solutions and first_fit.valid:
+            first = problem.vector([working_point(first_fit)])
+        starts = [first, *(solution.x for each, solution in solutions.items() if variant.is_within(each))]
+        solution = _highest(problem, starts)
+        found, _ = problem.params(solution.x)
         ambiguous = not hist.levels and not has_one_maximum(found.gain, found.read_noise, found.flux)
-        if ambiguous or not state.converged:
-            state = _highest(problem, [state.x, *others])
-        states[variant] = state
+        if ambiguous or not solution.converged:
+            solution = _highest(problem, [solution.x, *others])
+        solutions[variant] = solution
 
-    # A fit can be no worse than one that is nested in it; if it is, it goes on from that one's maximum.
-    for variant in reversed(states):
-        for inner in (state for each, state in states.items() if each.is_within(variant)):
-            if inner.value > states[variant].value:
-                states[variant] = _at_least(solve(problems[variant], inner.x), inner.value)
+    # A fit can be no worse than one that is nested in it; if it is, restart it from that one's maximum.
+    for variant in reversed(solutions):
+        for inner in (solution for each, solution in solutions.items() if each.is_within(variant)):
+            if inner.value > solutions[variant].value:
+                solutions[variant] = _at_least(solve(problems[variant], inner.x), inner.value)
 
-    return {each: _judged(problems[each], state, each.fix(fix)) for each, state in states.items()}
+    return {each: _judged(problems[each], solution, each.fix(fix)) for each, solution in solutions.items()}
 
 
 def has_gain(result: FitResult) -> bool:
     return bool(np.isfinite(result.parameters["gain_dn"].value))
 
 
-def _judged(problem: Problem, state: Solution, fix: dict[str, float]) -> Nested:
+def _judged(problem: Problem, solution: Solution, fix: dict[str, float]) -> Nested:
     data, model, stages = problem.sets[0], problem.model, problem.stages
-    own = with_ridge_error(problem, state, summarise(problem, state))
+    unjudged = with_ridge_error(problem, solution, summarise(problem, solution))
     options = data.histogram.options | {"model": model, "stages": stages, "fix": fix}
-    own = replace(own, provenance=own.provenance | {"options": options})
-    result = verdict.judged(own, cache(partial(fit_read_noise, data, model, stages)))
+    unjudged = replace(unjudged, provenance=unjudged.provenance | {"options": options})
+    result = verdict.judged(unjudged, cache(partial(fit_read_noise, data, model, stages)))
     if result.valid and result.goodness.rejected and (model != "exact" or fix.get("register_cic") == 0):
         reason = "this fit leaves register CIC out, or approximates it, and is rejected"
         return Nested(verdict.refused(result, error("approximate_model", reason)), True)
     if has_gain(result):
-        return Nested(alternatives.with_longer_tail(problem, state, result), True)
+        return Nested(alternatives.with_longer_tail(problem, solution, result), True)
     reason = "this fit measures no multiplication, and serves only for comparison"
-    return Nested(verdict.refused(own, error("no_multiplication", reason)), False)
+    return Nested(verdict.refused(unjudged, error("no_multiplication", reason)), False)
 
 
 def _highest(problem: Problem, starts: list[np.ndarray]) -> Solution:
-    states = [solve(problem, np.clip(start, problem.lower, problem.upper)) for start in starts]
-    return best_of(states)
+    solutions = [solve(problem, np.clip(start, problem.lower, problem.upper)) for start in starts]
+    return best_of(solutions)
 
 
-def _at_least(state: Solution, value: float) -> Solution:
-    """Return the solution with at least this value, below which only round-off can have taken it."""
-    return state._replace(best=state.best._replace(value=max(state.best.value, value)))
+def _at_least(solution: Solution, value: float) -> Solution:
+    """Raise the solution's log-likelihood to `value`. Only round-off can have left it lower."""
+    return solution._replace(best=solution.best._replace(value=max(solution.best.value, value)))

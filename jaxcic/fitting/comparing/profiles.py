@@ -37,7 +37,7 @@ def profile(result: FitResult, name: str, level: float = 0.95) -> Interval:
         name: A key of `result.parameters`. With several frames, the bias is their mean.
         level: The confidence level.
 
-    The interval stops at a bound. Where it reaches Q = 0, its other end is an upper limit at the same level.
+    The interval stops at a bound. If register CIC reaches 0, the other end is an upper limit at that level.
     """
     return profiles(result, [name], level)[name]
 

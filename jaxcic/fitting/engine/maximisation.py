@@ -27,7 +27,7 @@ class Best(NamedTuple):
 
     Attributes:
         params: The best point, with the shapes of the start.
-        log_likelihood: Its value; −inf if the likelihood is not finite at the start.
+        log_likelihood: The value at that point; −inf if the likelihood is not finite at the start.
         converged: Whether `distance` is under 1e-4, which is 0.015 of an error.
         distance: The estimated distance to the maximum, in log-likelihood.
         steps: How many points were evaluated, not counting those of an optimiser's own line search.
@@ -54,7 +54,8 @@ def maximise(
 
     Args:
         likelihood: One likelihood; for many, map over a `Likelihood.stack`.
-        start: In electrons. A `bias` or `flux` with one value per group is fitted for each group.
+        start: The first point, in electrons. A `bias` or `flux` with one value per group is fitted
+            for each group.
         optimizer: An optax optimiser, or None for Fisher scoring. Its `update` is given the gradient, the
             parameters, `value`, `grad` and `value_fn`; one that needs more is refused. It sees whitened
             coordinates, in which the loss is least, and about 0, at a distance of about 1. Under `jit`, bind

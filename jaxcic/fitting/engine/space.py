@@ -26,7 +26,7 @@ class Space(NamedTuple):
     """The bounds and ties of a table of parameters, as a pytree.
 
     Attributes:
-        lower, upper: With the table's shape, and equal where a cell is fixed.
+        lower, upper: The bounds, in the table's shape. They are equal where a cell is fixed.
         data_set: Each row's data set, numbered below the count of shared parameters in `ties`.
         lit: Whether the table has the columns for uneven light, such as `cic_per_flux`.
     """

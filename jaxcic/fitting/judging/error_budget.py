@@ -36,7 +36,7 @@ _NEGLIGIBLE = 0.01
 
 def quoted_covariance(
     problem: Problem,
-    state: Solution,
+    solution: Solution,
     number: int,
     covariance: Covariance,
     influence: np.ndarray,
@@ -50,7 +50,7 @@ def quoted_covariance(
         formal: The quantities' covariance from the Fisher information alone.
         tests: The goodness of fit, and the further checks.
     """
-    x, data, variances = state.x, problem.sets[number], np.abs(formal.diagonal())
+    x, data, variances = solution.x, problem.sets[number], np.abs(formal.diagonal())
     on_register = problem.precision * np.isin(problem.column, (CIC, PER_FLUX))
     from_priors = np.minimum(on_register @ influence**2, variances)
     # These terms are variances of every quantity, and leave the correlations as they are.
@@ -65,7 +65,7 @@ def quoted_covariance(
     shifts = {
         "intensity_variance": _from_intensity_variance(problem, x, covariance, influence[:, GAIN]),
         "intensity_skew": _from_intensity_skew(problem, x, number),
-        "response_scatter": _from_response_scatter(problem, state, influence[:, GAIN]),
+        "response_scatter": _from_response_scatter(problem, solution, influence[:, GAIN]),
         "readout_response": _from_readout_response(problem, x, number),
         "gain_variation": x[gain] * _relative_gain_scatter(data.histogram),
         "unknown_conversion": _from_unknown_conversion(problem, number),
@@ -246,7 +246,7 @@ def _fitted_scale(problem: Problem, x: np.ndarray, covariance: Covariance, error
     return math.sqrt(max(scale**2 - critical_sigmas() ** 2 / information, 1.0))
 
 
-def _from_response_scatter(problem: Problem, state: Solution, with_gain: np.ndarray) -> float:
+def _from_response_scatter(problem: Problem, solution: Solution, with_gain: np.ndarray) -> float:
     """Return the gain's shift from the PRNU of evenly lit single frames, which cannot tell it from noise.
 
     It adds a Gaussian variance to the pixels, so the fit responds to it as to a rise in the read noise.
@@ -255,8 +255,8 @@ def _from_response_scatter(problem: Problem, state: Solution, with_gain: np.ndar
     shift, first = 0.0, 0
     for data, index in zip(problem.sets, problem.index, strict=True):
         if data.histogram.levels is None and len(index) == 1 and data.histogram.frames_read <= 1:
-            noise, gain, flux = state.x[index[0, [NOISE, GAIN, FLUX]]]
-            response = with_gain[index[0]] @ state.best.information[first, :, NOISE]
+            noise, gain, flux = solution.x[index[0, [NOISE, GAIN, FLUX]]]
+            response = with_gain[index[0]] @ solution.best.information[first, :, NOISE]
             shift += response * (PRNU * gain * flux) ** 2 / (2 * noise)
         first += len(index)
     return shift

@@ -1,4 +1,4 @@
-"""The paper's approximations to the register's output for n electrons in, and their normalisers."""
+"""Ludwick's approximations to the register's output for n electrons in, and their normalisers."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Arithmetic that stays accurate, and differentiable, at the edges of the paper's domain."""
+"""Arithmetic that stays accurate, and differentiable, at the edges of the `paper` model's domain."""
 
 from typing import Literal
 

@@ -36,7 +36,7 @@ class Scene(NamedTuple):
         members: Shape (biases, levels): 1 where a level has that bias.
         shares: Each level's share of the pixels.
         left_out: What the pixels in no level add to the mean signal.
-        mean, variance: Of the darkest level that has each bias.
+        mean, variance: The moments of the darkest level that has each bias.
         bright: 1 if that variance is known better than the bias, and else 0.
         kept, noise_scale: The read-out response's factors on the charge's variance and on the read noise.
         has_spread: Whether the levels' signal variances are free.

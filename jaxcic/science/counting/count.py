@@ -55,7 +55,7 @@ def count(
             bias. By default 5 σ.
         subtract_dark: Subtract the calibration's dark flux.
         dark_map: Subtract each pixel's own dark flux: a result of `dark_map` or `count`, or its file.
-        exposure: Of one frame, in seconds. By default the header's.
+        exposure: The exposure time of one frame, in seconds. By default the header's.
         flat: Divide by each pixel's response, scaled to a mean of 1: what `count` of flats returned, whose
             errors are carried through, or an image with no bias in it, or the file of either.
         quantum_efficiency: Electrons per photon, up to 1. With it the map is in photons.

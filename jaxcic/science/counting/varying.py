@@ -39,7 +39,7 @@ class LinearEstimator(NamedTuple):
     Attributes:
         weights: Their product with a pixel's mean features (see `Equations`), minus `offset`, is the flux.
         expected: The estimate's mean at each tabulated flux. Only saturation makes it differ from that flux.
-        bias_shift: Its change for a faint pixel, in e⁻, if the bias level is off by one read noise.
+        bias_shift: The estimate's change for a faint pixel, in e⁻, if the bias is off by one read noise.
         equations: The likelihood's tables, with this estimator's variance and calibration errors.
         calibration_error: The calibration's error in the difference between the two estimators.
     """

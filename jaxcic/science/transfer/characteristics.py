@@ -47,7 +47,7 @@ def parameters(
     clipped = any(each.clipped > 0 for each in points)
     full = well or (Estimate(ceiling, 0.0) if clipped else UNKNOWN)
     noise = _read_noise(curve) if np.isfinite(bias.value) else UNKNOWN
-    # A response e(1 + εe) bends the variance three product as much as the signal.
+    # A response e(1 + εe) bends the variance three times as much as the signal.
     scale = (max(each.mean for each in curve.points) - curve.origin) / (3 * slope.value)
     return {
         "e_per_dn": e_per_dn,
@@ -58,7 +58,7 @@ def parameters(
         "full_scale_dn": full,
         "nonlinearity": Estimate(curve.curvature.value * scale, curve.curvature.error * scale),
         "exposure_nonlinearity": _exposure_nonlinearity(curve, points),
-        "neighbour_share": curve.shared,
+        "neighbour_share": curve.neighbour_share,
     }
 
 
@@ -72,7 +72,7 @@ def _read_noise(curve: Curve) -> Estimate:
     dark = next((each for each in curve.points if each.level.recording.dark), None)
     floor = curve.single.estimate(0)
     if dark is not None:
-        floor = Estimate(dark.variance, dark.variance * np.sqrt(dark.spread[0, 0]))
+        floor = Estimate(dark.variance, dark.variance * np.sqrt(dark.relative_covariance[0, 0]))
     variance = floor.value - min(each.level.step for each in curve.points) ** 2 / 12
     if variance < 2 * floor.error:
         return UNKNOWN

@@ -127,12 +127,12 @@ def faults(name: str, curve: Curve) -> list[Diagnostic]:
     if curve.slope.value < _SLOPE_SIGMAS * curve.slope.error or brightest < _LEAST_RISE * faintest:
         causes = "".join(f"; {each.message}" for each in found) or "; darks and multiplied frames will not do"
         raise InputError(f"{name}: the noise does not rise measurably with the light{causes}. {_MORE_LEVELS}")
-    if abs(curve.shared.value) - 2 * curve.shared.error > _MOST_SHARED:
+    if abs(curve.neighbour_share.value) - 2 * curve.neighbour_share.error > _MOST_SHARED:
         message = (
-            f"neighbours share {curve.shared.value:.0%} of the noise: the scene moves or blinks, or the "
-            "frames were filtered"
+            f"neighbours share {curve.neighbour_share.value:.0%} of the noise: the scene moves or blinks, "
+            "or the frames were filtered"
         )
-        found.append(error("noise_shared", message, share=curve.shared.value))
+        found.append(error("noise_shared", message, share=curve.neighbour_share.value))
     bend = curve.curvature.value * means.max() / curve.slope.value
     if len(curve.line.coefficients) > 2 and abs(bend) > _MOST_BEND:
         message = (

@@ -1,4 +1,8 @@
-"""The line of variance against mean, up to saturation. Its slope is DN per electron."""
+"""The line of variance against mean, up to saturation. Its slope is DN per electron.
+
+Charge that spreads to neighbours lowers a pixel's variance, so their covariances are added back. A window is
+the pixels over which covariances are summed, and a ring is what a window adds to the next smaller one.
+"""
 
 from dataclasses import dataclass
 
@@ -13,8 +17,10 @@ from jaxcic.significance import critical_sigmas, significant
 # The variance sags well before its peak, so only this share of the range up to the full well is fitted.
 _BELOW_FULL_WELL = 0.75
 _COLLAPSED = 0.7  # A point is past the full well if its variance is 5 σ below this share of the peak.
-# Points above this share of the range have sagged if they lie this many σ, and this share, below the curve.
-_TOP, _SAG_SIGMAS, _LEAST_SAG = 0.85, 4, 0.05
+_TOP = 0.85  # Points above this share of the range are tested for a sag.
+_SAG_SIGMAS, _LEAST_SAG = 4, 0.05  # A sag lies both this many σ and this share below the curve.
+_END_SHARE = 0.1  # A point within this share of the range from either end is not a third level of light.
+_MISFIT_SIGMAS = 4  # Only the χ² that lies more than this many σ above its mean counts as misfit.
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +28,15 @@ class Curve:
     """A fit in powers of (mean − `origin`), where `origin` is the bias or else the faintest level.
 
     Attributes:
-        points: Those that were fitted.
+        points: The points that were fitted.
         blend: The weights of `CurvePoint.windows` in the variance that was fitted.
-        slope: At the origin, with an error that allows for the covariance that was left out.
-        single: The same fit to single pixels' variances.
+        line: The fit to that variance. It is a parabola if the curvature is significant.
+        slope: The slope at the origin. Its error allows for neighbours' covariance too weak to detect.
+        single: The same fit to single pixels' variances, without the neighbours' covariances.
         curvature: The coefficient of the square, whether or not `line` holds it.
-        shared: The neighbours' part of the slope.
+        neighbour_share: The fraction of the slope that comes from the neighbours' covariances.
         misfit: The rms of the points' relative residuals, beyond their errors.
-        third: The line of single pixels' third cumulants.
+        third: The line of single pixels' third cumulants against the mean, which gives the skew.
     """
 
     points: list[CurvePoint]
@@ -39,29 +46,29 @@ class Curve:
     slope: Estimate
     single: Line
     curvature: Estimate
-    shared: Estimate
+    neighbour_share: Estimate
     misfit: float
     third: Line
 
     def variances(self, points: list[CurvePoint]) -> tuple[np.ndarray, np.ndarray]:
         """Return the points' variances, with as much covariance as the fit counts, and their errors."""
-        relative = np.array([abs(self.blend @ each.spread @ self.blend) for each in points])
+        relative_variance = [abs(self.blend @ each.relative_covariance @ self.blend) for each in points]
         values = np.array([each.windows @ self.blend for each in points])
-        return values, np.sqrt(relative) * [each.variance for each in points]
+        return values, np.sqrt(relative_variance) * [each.variance for each in points]
 
 
 def below_saturation(points: list[CurvePoint]) -> tuple[list[CurvePoint], Estimate | None]:
-    """Return the points that are neither clipped nor near the full well, and any full well in raw DN."""
+    """Return the points that are neither clipped nor near the full well, and the well in raw DN if seen."""
     usable = sorted((each for each in points if not each.clipped), key=lambda each: each.mean)
     if len(usable) < 3:
         return usable, None
     x, y = np.array([(each.mean, each.variance) for each in usable]).T
-    relative = np.array([each.spread[0, 0] for each in usable])
-    peak = int(np.argmax(y * (1 - critical_sigmas() * np.sqrt(relative))))
-    collapsed = (x > x[peak]) & (y * (1 + 5 * np.sqrt(relative)) < _COLLAPSED * y[peak])
+    relative_variance = np.array([each.relative_covariance[0, 0] for each in usable])
+    peak = int(np.argmax(y * (1 - critical_sigmas() * np.sqrt(relative_variance))))
+    collapsed = (x > x[peak]) & (y * (1 + 5 * np.sqrt(relative_variance)) < _COLLAPSED * y[peak])
     end = int(np.argmax(collapsed)) if collapsed.any() else len(x)
     # The sag may have begun without the variance having turned over.
-    while (start := _sag_start(x[:end] - x[0], y[:end], relative[:end])) is not None:
+    while (start := _sag_start(x[:end] - x[0], y[:end], relative_variance[:end])) is not None:
         end = start
     if end == len(x):
         return usable, None
@@ -72,13 +79,13 @@ def below_saturation(points: list[CurvePoint]) -> tuple[list[CurvePoint], Estima
     return usable[: max(int(safe.sum()), 2)], well
 
 
-def _sag_start(x: np.ndarray, y: np.ndarray, relative: np.ndarray) -> int | None:
+def _sag_start(x: np.ndarray, y: np.ndarray, relative_variance: np.ndarray) -> int | None:
     """Return where the top points begin, if they lie well below the curve of the rest. `x` starts at 0."""
     start = int(np.count_nonzero(x <= _TOP * x[-1]))
     if not 2 <= start < len(x) or x[start - 1] <= 0 or y[:start].min() <= 0:
         return None
-    line, _ = _line_or_parabola(x[:start], y[:start], (relative * y**2)[:start])
-    weights = 1 / relative[start:]
+    line, _ = _line_or_parabola(x[:start], y[:start], (relative_variance * y**2)[:start])
+    weights = 1 / relative_variance[start:]
     powers = np.average(np.vander(x[start:], len(line.coefficients), increasing=True), 0, weights)
     expected = powers @ line.coefficients
     error = np.sqrt(powers @ line.covariance @ powers + expected**2 / weights.sum())
@@ -89,8 +96,9 @@ def _sag_start(x: np.ndarray, y: np.ndarray, relative: np.ndarray) -> int | None
 def _line_or_parabola(x: np.ndarray, y: np.ndarray, variances: np.ndarray) -> tuple[Line, Estimate]:
     """Return a line, or a parabola if the points call for one; and the parabola's curvature."""
     line = fit_line(x, y, variances)
-    # Three levels of light are needed, and the bins of one flat are not several.
-    if len(x) < 4 or not ((x - x.min() > 0.1 * np.ptp(x)) & (x.max() - x > 0.1 * np.ptp(x))).any():
+    # A parabola needs three levels of light. One flat gives many points, but they lie close together.
+    margin = _END_SHARE * np.ptp(x)
+    if len(x) < 4 or not ((x - x.min() > margin) & (x.max() - x > margin)).any():
         return line, UNKNOWN
     parabola = fit_line(x, y, variances, degree=2)
     curvature = parabola.estimate(2)
@@ -107,7 +115,7 @@ def _window_shares(rings: list[Estimate]) -> tuple[np.ndarray, float]:
     blend = np.zeros(len(rings) + 1)
     for window, ring in enumerate(rings):
         if not significant(score := abs(ring.value) / ring.error):
-            share = 1 - 2 / max(score**2, 2)
+            share = 1 - 2 / max(score**2, 2)  # The garrote, which drops a ring below √2 σ.
             blend[window : window + 2] = 1 - share, share
             return blend, ring.error * np.sqrt(1 - share**2)
     blend[-1] = 1
@@ -117,30 +125,32 @@ def _window_shares(rings: list[Estimate]) -> tuple[np.ndarray, float]:
 def fit_curve(points: list[CurvePoint], bias: float | None) -> Curve:
     """Fit the photon transfer curve. `points` must have variance, and two different means."""
     means, variances = np.array([(each.mean, each.variance) for each in points]).T
-    windows, spread = np.array([each.windows for each in points]), np.array([each.spread for each in points])
+    windows = np.array([each.windows for each in points])
+    relative_covariance = np.array([each.relative_covariance for each in points])
     origin = means.min() if bias is None else bias
     x = means - origin
-    # Weights from a point's own variance would favour the points that fell low.
-    single = _line_or_parabola(x, variances, spread[:, 0, 0] * variances**2)[0]
+    # Weights from a point's own variance would favour the points that fell low, so a first fit sets them.
+    # The clip keeps a poor first fit from changing any point's weight by more than about a factor of 2.
+    single = _line_or_parabola(x, variances, relative_covariance[:, 0, 0] * variances**2)[0]
     expected = np.clip(single.at(x), 0.7 * variances, variances / 0.7)
-    spread = spread * expected[:, None, None] ** 2
-    single = _line_or_parabola(x, variances, spread[:, 0, 0])[0]
+    covariance = relative_covariance * expected[:, None, None] ** 2
+    single = _line_or_parabola(x, variances, covariance[:, 0, 0])[0]
 
     def added_slope(narrow: int, wide: int) -> Estimate:
-        noise = spread[:, wide, wide] + spread[:, narrow, narrow] - 2 * spread[:, narrow, wide]
-        # A bin whose pixels have no neighbours says nothing about them.
-        noise = np.where(noise > 1e-6 * spread[:, 0, 0], noise, 1e6 * spread[:, 0, 0])
+        noise = covariance[:, wide, wide] + covariance[:, narrow, narrow] - 2 * covariance[:, narrow, wide]
+        # A bin whose pixels have no neighbours says nothing about them, so it gets almost no weight.
+        noise = np.where(noise > 1e-6 * covariance[:, 0, 0], noise, 1e6 * covariance[:, 0, 0])
         return fit_line(x, windows[:, wide] - windows[:, narrow], noise).estimate(1)
 
     rings = [added_slope(window, window + 1) for window in range(windows.shape[1] - 1)]
     blend, unseen = _window_shares(rings)
-    weights = spread @ blend @ blend
-    line, curvature = _line_or_parabola(x, windows @ blend, weights)
+    point_variances = covariance @ blend @ blend
+    line, curvature = _line_or_parabola(x, windows @ blend, point_variances)
     slope, shared = line.estimate(1), added_slope(0, max(int(np.flatnonzero(blend)[-1]), 1))
-    excess = max(line.goodness.chi2 - line.goodness.dof - 4 * np.sqrt(2 * line.goodness.dof), 0)
-    misfit = float(np.sqrt(excess / np.sum(expected**2 / weights)))
-    own, per_slope, noise = np.array([each.third for each in points]).T
-    third = fit_line(x, own - single.coefficients[1] * per_slope, noise * expected**3)
+    excess = max(line.goodness.chi2 - line.goodness.dof - _MISFIT_SIGMAS * np.sqrt(2 * line.goodness.dof), 0)
+    misfit = float(np.sqrt(excess / np.sum(expected**2 / point_variances)))
+    raw_third, per_slope, third_variance = np.array([each.third for each in points]).T
+    third = fit_line(x, raw_third - single.coefficients[1] * per_slope, third_variance * expected**3)
     shared = Estimate(shared.value / slope.value, shared.error / abs(slope.value))
     slope = Estimate(slope.value, float(np.hypot(slope.error, unseen)))
     return Curve(points, float(origin), blend, line, slope, single, curvature, shared, misfit, third)

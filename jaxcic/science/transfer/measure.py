@@ -38,7 +38,7 @@ def transfer(
             higher commanded gains may be among them, and gives those gains.
         darks: Dark frames or a bias map, in the same forms. They give the bias and the read noise.
         commanded: The commanded gain of all of `flats`, or of each entry, where no header gives it.
-        exposures: In seconds, likewise. By default the headers', or else those in the names.
+        exposures: The exposure times in seconds, in the same form. By default from headers or file names.
         amplifier: "EM" or "conventional", where no header says which output the flats at gain 1 used.
         **options: `region`, `prescan`, `mask`, `saturation`, `read` and `mixed_settings`, as for `fit`.
     """

@@ -27,12 +27,12 @@ class CurvePoint:
     """One bin of one level, in DN.
 
     Attributes:
-        mean: Raw, less the pattern of the bias about its mean.
-        variance: Of a single pixel.
-        windows: Covariances summed over ever wider windows, from the pixel alone.
-        spread: The covariance of `windows`, over the square of the variance.
+        mean: The mean raw value. The bias is still in it, but its fixed pattern is not.
+        variance: The variance of a single pixel.
+        windows: The variance plus the neighbours' covariances, in ever wider windows. The first has none.
+        relative_covariance: The sampling covariance of `windows`, over the square of the variance.
         third: (a, b, v): the third cumulant is a − b × the curve's slope, with variance v × `variance`³.
-        clipped: +1 at the converter's top, −1 at its bottom, and else 0.
+        clipped: +1 if values pile up at the converter's highest code, −1 at its lowest, and else 0.
         outliers: The share of readings that lay far from the pixel's others.
     """
 
@@ -41,7 +41,7 @@ class CurvePoint:
     mean: float
     variance: float
     windows: np.ndarray
-    spread: np.ndarray
+    relative_covariance: np.ndarray
     third: tuple[float, float, float]
     clipped: int
     outliers: float
@@ -209,6 +209,6 @@ def _point(
         piled = max(5, _PILE_UP * kept * length)
         mean = float(sums["mean"]) / kept
         clipped = 1 if sums["top"] > piled else -1 if sums["bottom"] > piled else 0
-    windows, spread = weights @ sums["products"] / repeats, 2 * weights @ response @ weights.T / repeats
+    windows, covariance = weights @ sums["products"] / repeats, 2 * weights @ response @ weights.T / repeats
     outliers = float(sums["far"] / sums["pixels"]) / length
-    return CurvePoint(level, pixels, mean - offset, variance, windows, spread, third, clipped, outliers)
+    return CurvePoint(level, pixels, mean - offset, variance, windows, covariance, third, clipped, outliers)

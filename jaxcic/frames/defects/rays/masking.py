@@ -32,7 +32,7 @@ class Tails(NamedTuple):
     """What is known of the rays' tails.
 
     Attributes:
-        given: Their length, if the user gave it.
+        given: The tails' length, if the user gave it.
         direction: An index into `_DIRECTIONS`, once rays have shown it.
         reaches: The lengths of the tails behind faint and behind bright cores, in pixels.
     """
