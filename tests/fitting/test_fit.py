@@ -310,3 +310,4 @@ def test_lanl_gains_match_the_signal_ratios(real_data):
     curve = jaxcic.gain_curve([lanl_fit(real_data, setting) for setting in settings], settings)
     expected = [signal(setting) / signal(1) for setting in settings]
     np.testing.assert_allclose([each.value for each in curve.measured], expected, rtol=0.03)
+    assert all(each.error < 0.06 * each.value for each in curve.measured)

@@ -64,6 +64,15 @@ def test_a_small_response_keeps_its_sign_in_faint_light(flux):
     assert abs(histogram.passed_on - 0.02) < SIGMAS * histogram.crosstalk_error < 0.02
 
 
+def test_frames_too_small_to_give_the_taps_still_bound_the_response():
+    known = {"bias_dn": BIAS, "read_noise_dn": NOISE, "register_cic": 0.0}
+    without, with_one = (
+        jaxcic.fit(through(50.0, (2000, 6, 6), share), e_per_dn=E_PER_DN, fix=known) for share in (0.0, 0.1)
+    )
+    assert_gain(without, loosest=0.04)
+    assert not with_one.valid and "larger region" in with_one.warnings[0]
+
+
 def test_the_real_ixon_defers_charge_in_its_lit_frames_too(real_data):
     (path,) = (real_data / "ixon897").glob("*.mat")
     result = jaxcic.fit(path)

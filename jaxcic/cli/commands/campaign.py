@@ -23,10 +23,16 @@ _ERRORS_SHOWN = 10
 @click.command()
 @common.files_argument
 @click.option("--out", required=True, metavar="TABLE", help="The table to write (.csv or .ecsv).")
-@click.option("--per", type=click.Choice(["file", "frame"]), default="file", show_default=True)
+@click.option(
+    "--per", type=click.Choice(["file", "frame"]), default="file", show_default=True, help="What a row fits."
+)
 @click.option("--group-by", multiple=True, metavar="KEY", help="Pool the files that agree in this keyword.")
 @click.option("--header", multiple=True, metavar="KEY", help="Copy this keyword into the table.")
-@click.option("--tiles", metavar="ROWSxCOLUMNS", help="Fit each tile of this grid, such as each output.")
+@click.option(
+    "--tiles",
+    metavar="ROWSxCOLUMNS",
+    help="Fit each tile of this grid, as for a chip with several amplifiers.",
+)
 @click.option(
     "--plot",
     is_flag=False,

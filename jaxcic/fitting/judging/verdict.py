@@ -268,13 +268,15 @@ def _imprecise(result: FitResult) -> Iterator[Diagnostic]:
     free = [name for name in ("bias_dn", "read_noise_dn", "cic_ratio") if name not in fixed]
     to_fix = " ".join("--fix register_cic=0" if name == "cic_ratio" else f"--fix {name}=…" for name in free)
     if result.levels and not precision < LOOSEST:
-        remedy = (
-            f", or take what darks give: {to_fix}" if least_flux(result) > _NO_EMPTY_PIXELS and free else ""
-        )
+        remedy = "Use more frames, or a wider range of light"
+        if result.error_budget.get("readout_response", 0.0) > gain.error / np.sqrt(2):
+            remedy = "The read-out response is poorly measured, so use a larger region or more frames"
+        elif least_flux(result) > _NO_EMPTY_PIXELS and free:
+            remedy += f", or take what darks give: {to_fix}"
         yield error(
             "imprecise_gain",
             f"these frames fix the gain only to {min(precision, 9.99):.0%}, too loosely "
-            f"for its error to hold. Use more frames, or a wider range of light{remedy}",
+            f"for its error to hold. {remedy}",
             relative_error=precision,
         )
     if not result.levels and flux.value > LIT_FLUX and free and not precision < _LOOSEST_FLAT:

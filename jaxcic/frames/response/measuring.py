@@ -20,6 +20,7 @@ from jaxcic.significance import SCREENING, critical_sigmas, significant
 _PIXELS, _FEWER_PIXELS = 1 << 22, 1 << 18
 _PRECISE = 0.002  # The events suffice if they give the first tap with a smaller error than this.
 _SHORTEST_LINE = 16
+_FEWEST_PAIRS = 200  # Fewer pairs of neighbours would give a correlation less well than `_UNMEASURED`.
 # Below this share the gain moves by less than any fit can see.
 _MATTERS = 0.002
 _UNMEASURED = 0.1  # The error of a share that cannot be measured. Real cameras have −0.16 to 0.2.
@@ -53,12 +54,24 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     from_noise = {axis: _taps_from_covariance(noise, axis, narrowest) for axis in axes}
     found = {axis: taps for axis in axes if (taps := _combined(events[axis], from_noise[axis]))}
     if not found:
-        return ReadoutResponse(error=0.0 if empty else _UNMEASURED), ()
+        return ReadoutResponse(error=0.0 if empty else _upper_limit(frames[0])), ()
     sigmas = {axis: taps.ratios[0] / (taps.errors[0] + 1e-9) for axis, taps in found.items()}
     # Light can only raise a correlation. So a negative one is the response, and the other axis shows light.
     overshoots = [axis for axis in found if significant(-sigmas[axis], trials=SCREENING)]
     axis = max(overshoots or found, key=lambda axis: abs(sigmas[axis]))
     return _as_response(found[axis], axis, noise.get(axis), frames[0].frame), ()
+
+
+def _upper_limit(first: Corrected) -> float:
+    """Return how large a share may be in frames too small to give the taps, from successive differences."""
+    changes = np.diff(first.frame.centred().reshape(-1, *first.cutout.shape), axis=0)
+    pairs = (changes[:, 1:] * changes[:, :-1], changes[:, :, 1:] * changes[:, :, :-1])
+    products = [good for each in pairs if (good := each[np.isfinite(each)]).size > _FEWEST_PAIRS]
+    if not products or not (variance := np.nanmean(changes**2) * (1 - _READ_SHARE)):
+        return _UNMEASURED
+    # Successive differences share a frame, which raises the variance of a mean product by half.
+    limits = [math.hypot(each.mean(), each.std() * (1.5 / each.size) ** 0.5) for each in products]
+    return max(limits) / float(variance)
 
 
 def _combined(events: Taps | None, noise: Taps | None) -> Taps | None:
