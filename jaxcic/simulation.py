@@ -11,8 +11,8 @@ from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_params, 
 
 # Pixels drawn at a time; bounds the working memory.
 _BLOCK = 1 << 20
-# Pixels with fewer electrons than this pass the register as a histogram of their charges, if there are at
-# least so many of them. Both numbers affect the speed, and not the distribution.
+# Pixels with fewer electrons than the first number pass the register as a histogram of their charges, if they
+# are at least as many as the second. Both numbers affect the speed, and not the distribution.
 _HISTOGRAM_CHARGES, _FEWEST_FOR_A_HISTOGRAM = 384, 10_000
 # float64 holds every whole number up to 9e15, which leaves room for the tail above this mean.
 _LARGEST = 1e14

@@ -110,7 +110,7 @@ def _outcome(future: Any, job: Job) -> Finished:
         return future.result()
     except KilledWorker as error:
         labels: Row = {"file": job.names[0]}
-        return [(frame, [failure(job, labels | {"frame": frame}, error)]) for frame in job.pieces]
+        return [(frame, [failure(job, labels | {"frame": frame}, error)]) for frame in job.fit_frames]
     except ImportError as error:
         raise InputError(
             f"a Dask worker cannot run jaxcic {__version__} ({error}); install the same on all workers, "

@@ -57,7 +57,7 @@ class Journal:
 
     def keys_of(self, job: Job) -> list[Key]:
         name, tile = self.name_of(job), job.tile[:2] if job.tile else ()
-        return [(name, tile, frame) for frame in job.pieces]
+        return [(name, tile, frame) for frame in job.fit_frames]
 
     def restart(self, options: dict[str, Any]) -> None:
         self.options, self.stamps, self._offsets, self.tables = options, {}, {}, set()

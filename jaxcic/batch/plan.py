@@ -45,8 +45,8 @@ class Job:
     tile: Tile | None = None
 
     @property
-    def pieces(self) -> Sequence[int | None]:
-        """The frames that each get a line in the journal; None stands for the whole job."""
+    def fit_frames(self) -> Sequence[int | None]:
+        """The frame number of each of the job's fits; None stands for one fit of all its frames."""
         return (None,) if self.frames is None else self.frames
 
 

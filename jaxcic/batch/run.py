@@ -1,4 +1,4 @@
-"""Many fits into one table."""
+"""Run many fits into one table. A journal file records each finished fit, so that a run can resume."""
 
 import os
 import threading
@@ -88,19 +88,20 @@ class Campaign:
     def __init__(self, jobs: list[Job], out: Path, recipe: Recipe, journal: Journal) -> None:
         self._jobs, self._out, self._recipe, self._journal = jobs, out, recipe, journal
         self._waiting: list[Job] = []
-        self.total, self.done, known = sum(len(job.pieces) for job in jobs), 0, 0
+        self.total, self.done, recorded = sum(len(job.fit_frames) for job in jobs), 0, 0
         for job in jobs:
+            # A stamp changes when the job's files do, so a fit with an older stamp is made again.
             stamps = [journal.stamps.get(key) for key in journal.keys_of(job)]
-            missing = [frame for frame, stamp in zip(job.pieces, stamps, strict=True) if stamp != job.stamp]
-            known += len(stamps) - stamps.count(None)
+            missing = [each for each, stamp in zip(job.fit_frames, stamps, strict=True) if stamp != job.stamp]
+            recorded += len(stamps) - stamps.count(None)
             self.done += len(stamps) - len(missing)
             if missing:
                 frames = [frame for frame in missing if frame is not None]
                 self._waiting.append(job if len(missing) == len(stamps) else replace(job, frames=frames))
         counts = {
-            "fits are made again because their files have changed": known - self.done,
+            "fits are made again because their files have changed": recorded - self.done,
             "fits in the journal are left out of the table, as their files or frames are not in this run": (
-                len(journal.stamps) - known
+                len(journal.stamps) - recorded
             ),
             "damaged lines in the journal were passed over": journal.damaged,
         }
@@ -135,7 +136,7 @@ class Campaign:
     def write(self) -> None:
         with whole_file(self._out) as scratch:
             write_table(scratch, *self._contents())
-            # Noted first, so that the table is known as ours however soon the process dies.
+            # The digest is recorded before the table is in place, so a killed run can still replace it.
             self._journal.add_table(file_digest(scratch))
 
     def _contents(self) -> tuple[dict[str, type], Iterator[Row], dict[str, Any]]:
@@ -151,22 +152,22 @@ def begin(files: list[Job], out: Path, recipe: Recipe, overwrite: bool) -> Itera
         raise InputError(f"{out}: is not a regular file")
     options = recipe.record()
     with open_journal(out.with_name(out.name + JOURNAL_ENDING)) as journal:
-        table = file_digest(out) if out.exists() else None
+        digest = file_digest(out) if out.exists() else None
         if not overwrite:
-            _check_same_campaign(journal, options, files, out, table)
+            _check_same_campaign(journal, options, files, out, digest)
         if journal.options != options:
             journal.restart(options)
-        if table is not None:
-            journal.add_table(table)
+        if digest is not None:
+            journal.add_table(digest)
         yield Campaign(plan(files, recipe), out, recipe, journal)
 
 
 def _check_same_campaign(
-    journal: Journal, options: dict[str, Any], files: list[Job], out: Path, table: str | None
+    journal: Journal, options: dict[str, Any], files: list[Job], out: Path, digest: str | None
 ) -> None:
     if journal.foreign:
         raise InputError(f"{journal.path}: is not a journal that this jaxcic can read; {_REMEDY}")
-    if table is not None and table not in journal.tables:
+    if digest is not None and digest not in journal.tables:
         raise InputError(
             f"{out}: exists, and was not written by this campaign or was edited since; {_REMEDY}"
         )
@@ -180,7 +181,7 @@ def _check_same_campaign(
         if earlier.get(name) != options.get(name)
     ]:
         raise InputError(f"{out}: belongs to a campaign with other options ({'; '.join(changes)}); {_REMEDY}")
-    if table is not None and fitted.isdisjoint(map(journal.name_of, files)):
+    if digest is not None and fitted.isdisjoint(map(journal.name_of, files)):
         raise InputError(f"{out}: belongs to a campaign of other files; {_REMEDY}")
 
 

@@ -85,7 +85,7 @@ def read_job(job: Job, recipe: Recipe) -> Iterator[Piece]:
     try:
         recipe = recipe.for_tile(job.tile) if job.tile else recipe
     except InputError as error:
-        for frame in job.pieces:
+        for frame in job.fit_frames:
             yield _unread(job, {"file": job.names[0], "frame": frame}, InputError(f"{job.names[0]}: {error}"))
         return
     if job.frames is None:

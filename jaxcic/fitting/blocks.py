@@ -23,7 +23,7 @@ _BLOCK_CELLS = 2**15
 _LEVELS_AT_ONCE = 8
 # An FFT this many times longer than the histogram stands for parameters that put its pixels nowhere near.
 _LONGEST = 16
-_FEW_BINS = 1500
+_SMALL_HISTOGRAM_BINS = 1500
 
 # Two programs, because the second serves every model, and only it changes with the converter's edges.
 _damped_with_slopes, _statistics = stored(damped_with_slopes), stored(statistics)
@@ -83,7 +83,7 @@ class Blocks:
         common = {"deferred", "offset_weights"}
         self._scene = hist.levels is not None
         # Small histograms cost little on any grid, so they take few, and the program with the common defects.
-        coarse = self._scene or (len(hist.counts) <= 8 and hist.counts.shape[1] <= _FEW_BINS)
+        coarse = self._scene or (len(hist.counts) <= 8 and hist.counts.shape[1] <= _SMALL_HISTOGRAM_BINS)
         if model == "exact" and (coarse or effects_in(observed) & common):
             observed = with_effects(observed, common)
         self.observed, self.cic_is_ratio, self.shape = observed, cic_is_ratio, shape

@@ -28,7 +28,7 @@ _SCATTERS = np.append(0.0, np.geomspace(0.003, 0.5, 40))
 _DRIFT = 50.0
 # The iterations end when one changes the expected counts by less than this χ².
 _SETTLED, _MOST_ITERATIONS = 2.0, 12
-# The period and the scatter are chosen in only so many first iterations, so that the rest can converge.
+# The period and the scatter are chosen anew only in this many iterations, so that the rest can converge.
 _PERIOD_ITERATIONS, _SCATTER_ITERATIONS = 2, 4
 # A code is an outlier, with a variance of its own, if its squared residual is this many times that expected.
 _OUTLIER_CHI2 = 10
@@ -82,7 +82,7 @@ def with_measured_codes(problem: Problem, solution: Solution) -> tuple[Problem, 
 def _camera_changes(problem: Problem, solution: Solution) -> np.ndarray:
     """Return how the expected counts change with each of the five parameters: shape (bins, 5)."""
     changes = sum(block.counts.sum(axis=1) @ block.slopes[:5] for block in problem.blocks(solution.x))
-    return (changes * problem.free[problem.index[0][0, :5], None])[:, 1:-1].T
+    return (changes * problem.free[problem.index[0][0, :5], None])[:, 1:-1].T  # Without under- and overflow.
 
 
 def _at_edges(expected: np.ndarray) -> np.ndarray:

@@ -16,14 +16,17 @@ from jaxcic.results.fit_result import FitResult, Maximum, fitted_histogram, work
 
 
 def expected_counts(result: FitResult, params: Params | None = None) -> np.ndarray:
-    """Expected counts in each bin, at the estimates or at `params` (electrons at `working_e_per_dn`)."""
+    """Return the expected counts in each bin, at the estimates or at `params`.
+
+    `params` are in electrons at the "working" e⁻/DN: the known one, or else the one that the fit assumed.
+    """
     hist = fitted_histogram(result)
     point = working_point(result) if params is None else working_point(result)._replace(params=params)
     return hist.group_pixels @ _probabilities(hist, result, point)
 
 
 def expected_by_group(result: FitResult) -> np.ndarray:
-    """Expected counts with the shape of the histogram's."""
+    """Return the expected counts of each frame, or in a scene each level of light: shape (groups, bins)."""
     hist = fitted_histogram(result)
     return hist.group_pixels[:, None] * _probabilities(hist, result, working_point(result))
 
@@ -32,18 +35,18 @@ def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
     """Return `expected_counts` split by where a pixel's charge came from."""
     hist, point = fitted_histogram(result), working_point(result)
     params = point.params
-    # The parts must not be renormalised one by one, so they are taken without the cuts.
+    # The parts must not be renormalised one by one, so pixels beyond the outer bins are not cut away.
     whole = replace(hist, cut_below=False, cut_above=False)
     total = _probabilities(whole, result, point)
     pixels = hist.group_pixels / (total.sum(axis=1) if hist.cut_below or hist.cut_above else 1.0)
-    # With deferred charge, a neighbour's electrons reach the pixel too.
+    # `no_input` counts the pixels that get no electron, not even a neighbour's by deferred charge.
     observed = observed_in(DataSet(whole, {}).working, result.model)
-    spread = observed.variance_within if np.ndim(params.flux) else observed.readout.signal_variance
+    flux_variance = observed.variance_within if np.ndim(params.flux) else observed.readout.signal_variance
     sources = 1 if observed.readout.deferred is None else 2
     with jax.enable_x64(True):
-        unlit = pixels * np.exp(np.asarray(log_poisson(jnp.asarray(sources), params, spread)))
-    no_flux = unlit @ _probabilities(whole, result, Maximum(params._replace(flux=0.0)))
-    empty = unlit @ _probabilities(whole, result, Maximum(params._replace(flux=0.0, register_cic=0.0)))
+        no_input = pixels * np.exp(np.asarray(log_poisson(jnp.asarray(sources), params, flux_variance)))
+    no_flux = no_input @ _probabilities(whole, result, Maximum(params._replace(flux=0.0)))
+    empty = no_input @ _probabilities(whole, result, Maximum(params._replace(flux=0.0, register_cic=0.0)))
     empty *= (1 - params.register_cic) ** (sources * result.stages)
     return {
         "no charge": empty,
@@ -63,4 +66,5 @@ def _probabilities(hist: Histogram, result: FitResult, point: Maximum) -> np.nda
     )
     with jax.enable_x64(True):
         blocks = problem.blocks(problem.vector([point]))
+        # The first and last columns are the pixels below and above the bins.
         return np.concatenate([block.probabilities[:, 1:-1] for block in blocks])

@@ -16,7 +16,7 @@ from jaxcic.results.fit_result import FitResult, Goodness, relative_error
 
 # The rise in log-likelihood that shows a tail to have been cut off; chance gives it once in 20,000 fits.
 _CUT_EVIDENCE = 10.0
-_EMPTY_FOR_A_BIAS = 200
+_EMPTY_FOR_A_BIAS = 200  # A level shows the bias if it is expected to have more empty pixels than this.
 # Levels that show the bias come mostly from the dark frames if they have under this multiple of their pixels.
 _MOSTLY = 1.5
 # The shares of a scene's levels that are tried, and the factor by which fewer must shrink the gain's error.

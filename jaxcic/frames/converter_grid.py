@@ -9,7 +9,7 @@ from jaxcic.errors import InputError
 from jaxcic.frames.code_counts import CodeCounts
 
 _SAMPLE = 16384  # The number of pixels in which a grid is sought.
-_CODE_LIMIT = 1 << 30
+_CODE_LIMIT = 1 << 30  # Codes are clipped to this, so that they fit in int32.
 _EXACT_LIMIT = 1 << 22  # Codes stay small enough for float32 to hold them exactly.
 _BINS_PER_SIGMA = 8  # The resolution of the bins for values that lie on no grid.
 _SAME_STEP = 2e-3  # Steps that differ relatively by less than this are equal.

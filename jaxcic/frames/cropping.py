@@ -20,7 +20,7 @@ from jaxcic.frames.regions import frame_layout
 _MIN_PIXELS = 1024
 # A frame with fewer rows or columns, such as a binned spectrum, shows no spot's shape.
 _MIN_SIDE = 8
-_BATCH_PIXELS = 1 << 18
+_BATCH_PIXELS = 1 << 18  # Small frames are stacked up to this many pixels.
 _NEIGHBOURS = 4  # The number of adjacent frames in which a suspected cosmic ray is looked up.
 _HASHED_ROWS = 16  # This many rows identify a duplicate frame, since noise makes all others differ.
 _MASKED = info("masked", "Masked pixels were left out.")

@@ -11,7 +11,7 @@ from jaxcic.significance import significant
 
 # At most this fraction of a frame counts as bright, so that work on bright pixels stays sparse.
 _BRIGHT_SHARE = 0.03
-_FEW = 1024  # Up to this number, the brightest pixels are picked exactly and not by a threshold.
+_MAX_EXACT = 1024  # Up to this number, the brightest pixels are picked exactly and not by a threshold.
 _MAX_CLUSTERED = 0.2  # In a dark frame, at most this share of the events lie inside patches, beyond chance.
 # Steps to a pixel's neighbours. Deferred charge and the tails of cosmic rays reach only the direct ones.
 DIAGONAL, DIRECT = ((-1, -1), (-1, 1), (1, -1), (1, 1)), ((-1, 0), (1, 0), (0, -1), (0, 1))
@@ -124,9 +124,9 @@ class Frame:
 
     def brightest(self, number: int) -> np.ndarray:
         """Return the flat indices of about `number` of the highest bright pixels."""
-        level = round(self.hist.at_rank(max(self.hist.total - max(number, _FEW), 0))) - 1
+        level = round(self.hist.at_rank(max(self.hist.total - max(number, _MAX_EXACT), 0))) - 1
         index = self.bright_places.compress(self.bright_codes > level)
-        if number < min(_FEW, index.size):
+        if number < min(_MAX_EXACT, index.size):
             index = index[np.argpartition(self.codes.take(index), -number)[-number:]]
         return index[:: max(index.size // (2 * number), 1)]
 

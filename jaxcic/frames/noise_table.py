@@ -16,12 +16,12 @@ _READINGS = 1 << 22  # Each time that this many readings are in, the share of fr
 _STRETCHES = 2 * PERIODS  # The recording is summed in at most this many stretches of equal length.
 _FLICKER = 0.1  # A bin is not used if its pixels' covariance exceeds this share of their variance.
 _FEWEST_EVENTS = 100  # Nor is a bin with fewer lit readings.
-_FEW_QUADS = 9  # A frame with fewer quads has too few neighbours to estimate the intensity from.
+_MIN_QUADS = 9  # A frame with fewer quads has too few neighbours to estimate the intensity from.
 _RAY_FACTOR = 7  # A reading this many times a large event plus the local intensity is a cosmic ray.
 
 
 class QuadSums(NamedTuple):
-    """QuadSums over quads. `flicker` is the covariance of a quad's pixels; `events` counts lit readings."""
+    """Sums over quads. `flicker` is the covariance of a quad's pixels; `events` counts lit readings."""
 
     quads: np.ndarray
     signal: np.ndarray
@@ -178,7 +178,7 @@ def _around(quads: np.ndarray) -> np.ndarray:
     sums, number = box_sums(light, 3, 3) - light, box_sums(ones, 3, 3) - 1
     if len(light) == 1:
         return sums / np.maximum(number, 1)
-    if ones.size < _FEW_QUADS:
+    if ones.size < _MIN_QUADS:
         # The frames just before and after make up for the neighbours that a tiny frame lacks.
         means = light.mean(axis=(1, 2))
         nearby = np.convolve(np.pad(means, 4), np.arange(9) != 4, "valid")[:, None, None]

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxcic.frames.inputs import Raw, Stream
 
-# The sample that measures the detector has at most this many pixels, which bounds the memory.
+# The detector's defects are measured on a sample of at most this many pixels, which bounds the memory.
 _SAMPLE_PIXELS = 1 << 24
 # The number of blocks of frames. Each gives one point of the gain against time.
 BLOCKS = 8
 # An iterator cannot seek, so its first frames are the sample.
-_HELD_FRAMES = 64
-_SMALL_FRAME, _BATCH_PIXELS = 1 << 11, 1 << 18
+_FIRST_FRAMES = 64
+_SMALL_PIXELS, _BLOCK_PIXELS = 1 << 11, 1 << 18  # The pixels in a small frame, and in a block of them.
 _MIN_SAVING = 1.5  # Sampling is worth while only if the recording is this many times as long as the sample.
 
 
@@ -33,9 +33,9 @@ class Sample(NamedTuple):
 
 
 def block_length(pixels: int) -> int:
-    """Return the number of successive frames of this size that are read together. It is even."""
-    if pixels <= _SMALL_FRAME:
-        return _BATCH_PIXELS // pixels & ~1
+    """Return how many successive frames are read together: an even number, and fewer of larger frames."""
+    if pixels <= _SMALL_PIXELS:
+        return _BLOCK_PIXELS // pixels & ~1
     return 16 if pixels <= 1 << 16 else 8 if pixels < 1 << 20 else 4
 
 
@@ -62,7 +62,7 @@ def take_sample(stream: Stream, limit: int = _SAMPLE_PIXELS) -> Sample:
         # The source may fill the same buffer again.
         held.append(replace(raw, pixels=raw.pixels.copy()))
         pixels += raw.pixels.size
-        enough = len(held) >= _HELD_FRAMES and (raw.pixels.size > _SMALL_FRAME or pixels >= _BATCH_PIXELS)
+        enough = len(held) >= _FIRST_FRAMES and (raw.pixels.size > _SMALL_PIXELS or pixels >= _BLOCK_PIXELS)
         if enough or (len(held) >= 4 and pixels >= limit):
             return Sample(held, False, frames)
     return Sample(held, True)

@@ -1,4 +1,4 @@
-"""Save the camera's own properties with a calibration, as JSON values, and restore them."""
+"""Save the read-out response, saturation and bias pattern with a calibration, as JSON, and restore them."""
 
 import base64
 import zlib
@@ -12,7 +12,7 @@ from jaxcic.frames.cropping import Cutout
 from jaxcic.frames.detector import Detector
 from jaxcic.frames.response.response import ReadoutResponse
 
-_LINES = ("row_bias_dn", "column_bias_dn")
+_KEY_OF_AXIS = ("row_bias_dn", "column_bias_dn")
 
 
 def saved_detector(detector: Detector, grid: ConverterGrid, first: Cutout) -> dict[str, Any]:
@@ -29,12 +29,12 @@ def saved_detector(detector: Detector, grid: ConverterGrid, first: Cutout) -> di
     if (ceiling := detector.limits[1]) is not None:
         saved["saturation_dn"] = float(grid.value(ceiling))
     patterns: dict[str, Any] = {
-        _LINES[axis]: (grid.step * pattern.offsets.ravel()).round(3).tolist()
+        _KEY_OF_AXIS[axis]: (grid.step * pattern.offsets.ravel()).round(3).tolist()
         for axis, pattern in detector.lines.steady.items()
     }
     pixels = None if detector.fixed_pattern is None else detector.fixed_pattern.offsets
     if first.small and patterns:
-        # In a batch of small frames, each column is one pixel.
+        # Small frames are flattened and stacked as rows, so the column pattern is that of their pixels.
         pixels = detector.lines.steady[1].offsets
         patterns = {}
     if pixels is not None:
@@ -47,20 +47,20 @@ def saved_detector(detector: Detector, grid: ConverterGrid, first: Cutout) -> di
 
 
 def saved_response(saved: dict[str, Any], deferred: float) -> ReadoutResponse:
-    """Return the read-out response that a calibration's gain assumes. `deferred` is that of its model."""
+    """Return the read-out response that a calibration's gain assumes. `deferred` is the share it modelled."""
     entry = saved.get("response", {})
     if "taps" not in entry:
         # Earlier releases saved one tap, with read noise that arose after it, and perhaps no direction.
         taps = (1 - deferred, deferred)
         return ReadoutResponse(taps, entry.get("direction"), noise_ratio=1 / (1 - 2 * deferred))
     if not (entry["undone"] or deferred or entry["taps"][0] > 1):
-        # Only the exact model allows for a response that was left in the frames.
+        # The deferred charge was neither undone nor modelled (only `exact` can), so the gain assumes none.
         return ReadoutResponse()
     return ReadoutResponse(tuple(entry["taps"]), entry["direction"], entry["error"], entry["noise_ratio"])
 
 
 def saved_pattern(saved: dict[str, Any], cutout: Cutout) -> np.ndarray | None:
-    """Return the saved bias pattern of this frame's region, in DN; None if it has none that applies."""
+    """Return the saved bias pattern of this frame's region, in DN, or None. A master bias replaces it."""
     if "shape" not in saved or tuple(saved["frame_shape"]) != cutout.whole_shape or cutout.master is not None:
         return None
     start = np.subtract(cutout.corner, saved["corner"])
@@ -69,7 +69,7 @@ def saved_pattern(saved: dict[str, Any], cutout: Cutout) -> np.ndarray | None:
     pattern = np.zeros(saved["shape"], np.float32)
     try:
         pattern += np.array(saved.get("column_bias_dn", 0.0))
-        if cutout.prescan is None:
+        if cutout.prescan is None:  # A prescan has already removed each row's bias.
             pattern += np.reshape(saved.get("row_bias_dn", 0.0), (-1, 1))
         if "pixel_bias_dn" in saved:
             packed = zlib.decompress(base64.b64decode(saved["pixel_bias_dn"]))

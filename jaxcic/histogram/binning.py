@@ -22,7 +22,7 @@ from jaxcic.histogram.rows import NO_OFFSET, Groups, node_weights
 from jaxcic.histogram.scene import SceneCounter
 
 MAX_BINS = 1 << 17
-_MAX_ENTRIES = 1 << 29
+_MAX_ENTRIES = 1 << 29  # The limit on rows × bins, which bounds the memory.
 
 
 def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> Counts:

@@ -19,7 +19,7 @@ from jaxcic.frames.outliers import without_outliers
 from jaxcic.frames.saved_mask import SavedMask
 from jaxcic.histogram.rows import Groups
 
-_NAMED_FRAMES = 5
+_NAMED_FRAMES = 5  # A message names at most this many of the frames that were left out.
 
 
 def refuse_pixel_options(name: str, options: DataOptions) -> None:

@@ -1,4 +1,4 @@
-"""Pixel counts on the converter's own grid, with all that a likelihood must know about them."""
+"""Pixel counts in bins aligned with the converter's codes, with all that a likelihood must know of them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

@@ -19,7 +19,7 @@ _MAX_CLIPPING = 3  # A peak that lies more read noises than this below the first
 _START_SHARE, _START_PIXELS = 0.03, 50  # The search for the peak starts from at least this many low pixels.
 _VARIANCE_ERROR = 0.01  # The least relative error of a level's variance, so that no level dominates.
 _SLOPE_SIGMAS = 3  # A photon transfer slope that is less significant is replaced by the gain from the skew.
-# The third cumulant over the variance, in gains, where shot noise is 90 % of the variance. Its limit is 3.
+# The third cumulant over (variance × gain), where shot noise is 90 % of the variance. Its limit is 3.
 _SKEW_PER_GAIN = 2.7
 _MIN_SHOT, _MAX_SHOT = 0.3, 0.9  # The limits on the shot noise's share of the darkest level's variance.
 _AGREEMENT = 2  # The peak is preferred only if its gain is within this factor of the photon transfer slope's.

@@ -21,11 +21,11 @@ from jaxcic.readers.saved import is_saved
 
 
 class Histogram(Counts):
-    """Counts of pixel values on the converter's own grid. Its fields are those of `Counts`."""
+    """Counts of pixel values, in bins aligned with the ADC's codes. Its fields are those of `Counts`."""
 
     @classmethod
     def from_frames(cls, frames: Any, e_per_dn: float | None = None, **options: Any) -> "Histogram":
-        """Count a value list, a frame, a cube (frames first), or a list or iterator of frames.
+        """Count a 1-D array, a frame, a cube (frames first), or a list or iterator of frames.
 
         Masked and non-finite pixels are left out. `options` are the fields of `DataOptions`.
         """
@@ -59,7 +59,7 @@ class Histogram(Counts):
 
     @classmethod
     def merge(cls, histograms: Iterable["Histogram"], *, mixed_settings: bool = False) -> "Histogram":
-        """Join histograms, keeping their groups. Different grids or camera settings are refused."""
+        """Join histograms, keeping each frame's or level's row. Different grids or settings are refused."""
         return cls(**vars(merging.merge(list(histograms), mixed_settings)))
 
     @classmethod
@@ -81,7 +81,7 @@ def _reopen(path: Path, e_per_dn: float | None, options: DataOptions) -> Counts:
         histogram = linearised(histogram, options.nonlinearity)
     settings = Settings(options.mixed_settings)
     settings.compare(str(path), histogram.camera)
-    settings.conversion(e_per_dn, None, "dn")
+    settings.conversion(e_per_dn, None, "dn")  # This warns if e⁻/DN contradicts the saved header.
     return replace(
         histogram,
         e_per_dn=histogram.e_per_dn if e_per_dn is None else float(e_per_dn),

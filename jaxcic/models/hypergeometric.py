@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-20
 _EXTRA_TERMS = 6
 # An alternating series may lose six of float64's digits, which leaves nine.
 _WORST_CANCELLATION = 1e6
-_RESCALE = 2.0**300
+_RESCALE = 2.0**300  # Terms that grow past this are divided by it, so that they cannot overflow.
 
 
 def differentiable_loop(function: Callable[..., Array]) -> Callable[..., Array]:

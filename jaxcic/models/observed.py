@@ -106,7 +106,7 @@ class Observed(NamedTuple):
 
 
 def by_group(compute: Callable[[Any], Any], groups: int, cells: int) -> Any:
-    """Return `compute(index)` for all groups of so many `cells` each, in batches that bound the memory."""
+    """Return `compute(index)` for all groups, of `cells` values each, in batches that bound the memory."""
     rows = max(_BLOCK_CELLS // cells, 1)
     if groups <= rows:
         return compute(slice(None))

@@ -109,7 +109,7 @@ class Planner:
         readout = self.readout
         where = grids.support(np, self.model, self.stages, params, readout, hot)
         if not readout.cut_above:
-            # The brightest pixel varies by a few gains from frame to frame; the next frame should fit too.
+            # The brightest pixel varies between frames by a few times the gain; the next should fit too.
             readout = readout._replace(bins=readout.bins + min(3 * np.max(where.gain), readout.bins / 2))
         roomy = where._replace(gain=where.gain * slack)
         # Small FFTs are rounded up so as to share programs, unless many groups make them costly.

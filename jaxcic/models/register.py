@@ -24,7 +24,7 @@ from jax.typing import ArrayLike
 
 # The series below reach round-off for P and Q up to this value.
 SERIES_LIMIT = 0.02
-_ORDER = 9
+_ORDER = 9  # The degree at which they are cut off.
 # Where the gain is traced, the closed form is used only if it is accurate up to this gain.
 USUAL_MAX_GAIN = 1e4
 

@@ -1,8 +1,8 @@
 """One pixel's output as a function of its flux: moments, and the chance of exceeding any level.
 
 The likelihood's FFT is sized to the data. Here one compiled kernel must serve any gain and any flux, so the
-same transforms are inverted on a few nested windows, each several times longer than the last. Short windows
-resolve the read noise. Long ones filter it out, which is harmless far from the peak.
+models' Laplace transforms are inverted on a few nested windows of output level, each several times longer
+than the last. Short ones resolve the read noise. Long ones blur it, which is harmless far from the peak.
 """
 
 from functools import partial
@@ -22,21 +22,26 @@ from jaxcic.models.fft_grid import poisson_terms
 from jaxcic.models.register import SERIES_LIMIT, USUAL_MAX_GAIN
 from jaxcic.params import Params, stage_probability
 
-# The windows, and the points and frequencies in each. Interpolated probabilities are right to about 1e-5.
+# The number of windows, and of points and frequencies in each. Interpolation is then right to about 1e-5.
 _WINDOWS, _POINTS, _FREQUENCIES = 6, 256, 384
 # Only the first quarter of each FFT is used. Damping leaves exp(−_DAMPING) of wrap-around there.
 _PADDING = 4
 _DAMPING = 30.0
-# The windows span this many standard deviations about the mean, and this many gains more for the tail.
+# The windows span this many standard deviations about the mean, plus this many times the gain for the tail.
 _REACH, _TAIL_GAINS = 9.0, 30
 # Probabilities below this are lost in round-off.
 RESOLUTION = 1e-11
-# The numbers of Poisson terms for which `paper` is compiled, and the most that a traced flux may be.
+# The numbers of Poisson terms for which the `paper` model is compiled, and the largest traced flux, in e⁻.
 _PAPER_TERMS, _USUAL_MAX_FLUX = (64, 256, 2048, 16384), 100.0
 
 
 class Register(NamedTuple):
-    """The static choices behind one compilation. `terms` and `direct` are as in `FFTGrid`."""
+    """The static choices behind one compilation.
+
+    Attributes:
+        terms: The length of the `paper` model's Poisson sum.
+        direct: Whether the `exact` model visits every stage, in place of its closed form.
+    """
 
     model: str
     stages: int
@@ -51,7 +56,7 @@ class Extras(NamedTuple):
         deferred: The fraction of charge that is read with the next pixel.
         neighbour: The flux of the pixel that defers charge to this one, as a multiple of this one's.
         cic_per_flux: The rise of Q/P for each electron of flux.
-        light: If given, the flux that `cic_per_flux` multiplies, in place of `Params.flux`.
+        light: The flux that `cic_per_flux` multiplies. NaN stands for `Params.flux`.
     """
 
     deferred: Any = None
@@ -123,9 +128,9 @@ def response(register: Register, params: Params, step: Any, extras: Extras) -> R
     start, lengths = _windows(*jax.lax.stop_gradient((params, moments, step)))
     index = np.arange(_FREQUENCIES)
     t = (_DAMPING + 2j * np.pi * index) / (_PADDING * lengths[:, None])
-    box = t * jnp.where(step > 0, step, 1.0)
-    readout = jnp.where(step > 0, jnp.expm1(box) * jnp.exp(-box / 2) / box, 1.0)
-    # A smooth low-pass filter, which falls from 1 to 0 within round-off over the frequencies.
+    step_t = t * jnp.where(step > 0, step, 1.0)
+    readout = jnp.where(step > 0, jnp.expm1(step_t) * jnp.exp(-step_t / 2) / step_t, 1.0)
+    # A smooth low-pass filter, which falls from 1 to 0 over the frequencies, to within erfc(5.5) ≈ 1e-14.
     readout *= erfc(11 * (index / _FREQUENCIES - 0.5)) / 2
 
     def spectrum(flux: Array) -> Array:
@@ -137,7 +142,7 @@ def response(register: Register, params: Params, step: Any, extras: Extras) -> R
     damped = jnp.fft.irfft(jnp.stack([spectra / t, spectra]), _PADDING * _POINTS)[..., : _POINTS + 1]
     values = damped * np.exp(_DAMPING / _PADDING * position) * (_POINTS / lengths[:, None])
 
-    # Where a shorter window has been, repeat its last point.
+    # Points that a shorter, finer window covers become copies of its last point, to keep the shapes fixed.
     offsets = lengths[:, None] * position[1:]
     covered = offsets <= jnp.append(0.0, lengths[:-1])[:, None]
     values = jnp.where(covered, jnp.roll(values[..., -1:], 1, axis=-2), values[..., 1:]).reshape(2, 2, -1)
@@ -154,20 +159,20 @@ def stored_response(register: Register, params: Params, step: Any, extras: Extra
 
 
 def _covers(register: Register, params: Params) -> Array:
-    fits = (params.gain >= 1) & (params.read_noise > 0)
+    ok = (params.gain >= 1) & (params.read_noise > 0)
     if register.model == "paper":
-        fits &= (params.gain >= paper_spectrum.MIN_GAIN) & (poisson_terms(jnp, params.flux) <= register.terms)
+        ok &= (params.gain >= paper_spectrum.MIN_GAIN) & (poisson_terms(jnp, params.flux) <= register.terms)
     if register.model == "exact" and not register.direct:
-        fits &= jnp.log(params.gain) <= register.stages * np.log1p(SERIES_LIMIT * (1 + 1e-9))
-    return fits
+        ok &= jnp.log(params.gain) <= register.stages * np.log1p(SERIES_LIMIT * (1 + 1e-9))
+    return ok
 
 
 def _windows(params: Params, moments: Moments, step: Array) -> tuple[Array, Array]:
     """The level at which every window starts, and their lengths."""
-    spread, peak = jnp.sqrt(moments.variance), _REACH * params.read_noise + step / 2
-    start = jnp.maximum(moments.mean - _REACH * spread - step, -peak)
+    spread, half_peak = jnp.sqrt(moments.variance), _REACH * params.read_noise + step / 2
+    start = jnp.maximum(moments.mean - _REACH * spread - step, -half_peak)
     longest = moments.mean + _REACH * spread + step + _TAIL_GAINS * params.gain - start
-    shortest = jnp.minimum(3 * peak + start, longest / 1.5)
+    shortest = jnp.minimum(3 * half_peak + start, longest / 1.5)  # It reaches well past the read-noise peak.
     return start, shortest * (longest / shortest) ** np.linspace(0, 1, _WINDOWS)
 
 
@@ -183,7 +188,7 @@ def _transform(register: Register, t: Any, params: Params, extras: Extras) -> tu
     terms = partial(
         exact.register_terms, shares[:, None, None] * t, params, register.stages, direct=register.direct
     )
-    u, log_cic = terms()
+    u, log_cic = terms()  # 1 − u is the transform of one electron's output.
     if extras.cic_per_flux is not None:
         log_cic -= extras.cic_of_light(flux) * (terms(cic_per_flux=1.0)[0] - u)
     return (log_cic - flux * u).sum(axis=0), 1.0

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from jaxcic.readers.source import Header, HeaderValue, Setting
 
 _ABSOLUTE_ZERO = -273.15
-_HOTTEST = 100.0
-_JUST_BELOW_ZERO = -1e-300
+_HOTTEST = 100.0  # In °C. A higher value is not taken for a sensor's temperature.
+_JUST_BELOW_ZERO = -1e-300  # As a strict lower limit, this admits 0.
 _CONVENTIONAL_WORDS = ("conv", "normal", "lownoise", "highcapacity", "highsensitivity")
 _EM_WORDS = ("electronmult", "multipl", "emport", "emgain", "emccd")
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?"

@@ -20,7 +20,7 @@ _FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
 def write_simulated(path: Path, truth: Params, **options: Any) -> np.ndarray:
     """Write the frames that `simulate` gives with these `options`, and return them.
 
-    A `register_cic` of None stands for the reference camera's Q/P, which is possible at any gain.
+    A `register_cic` of None keeps the Q/P of `_REFERENCE`, since a fixed Q would exceed P near gain 1.
     """
     name = path.name.lower()
     if not name.endswith((*_FITS_ENDINGS, ".npy")):

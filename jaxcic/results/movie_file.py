@@ -80,7 +80,7 @@ def _write_tiff(path: Path, plane: Plane, shape: tuple[int, ...], header: Any) -
         shape=(shape[0], 1, 1, *shape[1:], 1),
         dtype=np.float32,
         imagej=True,
-        # This is how `check_output` knows the file for ours.
+        # This is how `check_output` recognises a file that jaxcic wrote.
         software=f"CREATOR = '{CREATOR}'",
         # Beyond 4 GB only the first frame can be indexed, which is how ImageJ writes such stacks too.
         truncate=4 * np.prod(shape, dtype=float) + 256 * shape[0] > 4e9,

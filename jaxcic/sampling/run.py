@@ -30,7 +30,7 @@ _MUCH_WORK, _MOST_WORK, _FEWEST_STEPS = 2e8, 1e9, 20_000
 _RETRIES = 2
 # The warm-up may take the first share of the work allowed, and a retry may start only within the second.
 _WARMUP_SHARE, _RETRY_SHARE = 0.4, 0.6
-# The work done and the divergences are checked after every so many draws.
+# The work done and the divergences are checked after each batch of this many draws.
 _BATCH = 25
 
 

@@ -15,7 +15,7 @@ from jaxcic.sampling.preparation import points_around, with_fft_for
 
 # The fractions of the warm-up at which the coordinates are fitted again. The rest tunes the step alone.
 _WINDOWS = (0.1, 0.2, 0.4, 0.85)
-# The step is adapted after every so many draws.
+# The step is adapted after each batch of this many draws.
 _BATCH = 5
 # Mean acceptance: a posterior that is not Gaussian has corners where only shorter steps are stable.
 _GAUSSIAN_ACCEPTANCE, _BOUNDED_ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.76, 0.85, 0.93

@@ -23,7 +23,7 @@ from jaxcic.fitting.engine.space import Space, along_ridge
 
 # Limits on the work of an optimiser that does not converge.
 _MOST_STEPS, _MOST_RUNS = 20_000, 60
-# A run ends when this share of its distance is left, or after so many steps without a better point.
+# A run ends when this share of its distance is left, or after this many steps without a better point.
 _SHARE_LEFT, _PATIENCE = 1e-3, 40
 # A run without a better point is repeated with steps shorter by this factor, down to the least scale.
 _SHRINKAGE, _LEAST_STEP_SCALE = 5.0, 1e-4

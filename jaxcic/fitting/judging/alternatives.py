@@ -97,7 +97,7 @@ def _likeliest_tail(problem: Problem, base: _TailFit, kind: str) -> _TailFit:
 
 
 def with_no_register_cic(problem: Problem, result: FitResult) -> FitResult:
-    """Widen the error of a scene whose register CIC is absurd, until it covers the gain without any."""
+    """Widen the error of a scene whose register CIC is absurd, until it covers the gain at Q = 0."""
     if not verdict.has_absurd_register_cic(result):
         return result
     data = replace(problem.sets[0], fixed={**problem.sets[0].fixed, "register_cic": 0.0})

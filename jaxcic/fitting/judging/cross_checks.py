@@ -137,7 +137,7 @@ def against_differences(result: FitResult) -> Iterator[Diagnostic]:
             "neighbouring pixels share more variance than the fitted light can have, so the light is too "
             "patchy to be sorted. Use more frames, or choose an even --region",
         )
-    # Single electrons reach about 7 gains, and must not have been masked as cosmic rays.
+    # Single electrons reach about 7 times the gain, and must not have been masked as cosmic rays.
     if OUTLIER_GAINS * levels.screened_gain + 4 * noise < 7 * gain and np.min(result.levels["flux"]) < 1:
         yield error(
             "narrow_light_range",

@@ -191,7 +191,7 @@ def _from_code_widths(problem: Problem, x: np.ndarray, influence: np.ndarray) ->
             continue
         by_edge: np.ndarray | float = 0.0
         for block in problem.blocks(x, number):
-            safe = np.maximum(block.probabilities[:, 1:-1], 1e-12)
+            safe = np.maximum(block.probabilities[:, 1:-1], 1e-12)  # Without the underflow and overflow.
             weights = influence[problem.index[number][block.groups]]
             pull = np.einsum("kgn,gkq->gnq", block.slopes[..., 1:-1] / safe, weights, optimize=True)
             density = block.counts.sum(axis=1, keepdims=True) * np.sqrt(safe[:, 1:] * safe[:, :-1])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcic.frames.code_counts import robust_deviation
 from jaxcic.frames.frame import Frame
 
-_FEWEST_FRAMES = 4
+_FEWEST_FRAMES = 4  # Among fewer frames, none is judged odd.
 # If more than this share of the frames stand out, the illumination varies, and none is rejected.
 _RARE = 0.1
 # A frame is odd if its spread is this many times the median, and this many robust σ above it.

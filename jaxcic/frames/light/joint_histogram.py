@@ -10,7 +10,7 @@ from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.light.prediction import NoiseModel, Prediction
 from jaxcic.frames.light.quads import SIGNS, contrast
 
-# Regular quads fill the first `INTENSITY_BINS` bins, and anomalous ones as many again.
+# Regular quads (see quads.py) fill the first `INTENSITY_BINS` bins, and anomalous ones as many again.
 INTENSITY_BINS = 2048
 _BIN_WIDTH, _DARKEST_BIN = 0.1, 128  # The width is in σ of the noise. The darkest pixels fall in that bin.
 # A quad is rejected if a reading exceeds its prediction by this many σ plus this many times the gain.

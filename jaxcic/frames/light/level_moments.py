@@ -11,7 +11,7 @@ from jaxcic.frames.light.joint_histogram import INTENSITY_BINS, SUMS
 # Limits, tried in turn, on the variance of the predicted intensity within a level, over the noise variance.
 _TOLERANCES = 0.004 * 1.4 ** np.arange(10)
 _WIDEST, _MOST_BINS = 0.15, 14  # A level with too few pixels may exceed that limit, up to these.
-_FEWEST_PIXELS = 1500
+_FEWEST_PIXELS = 1500  # The size that a level should reach, unless that is over a quarter of all the pixels.
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcic.frames.light.quads import from_quads
 
-_LARGEST = 256
+_MAX_SIDE = 256  # A larger image is binned down to at most this many pixels a side.
 
 
 class MeanImage:
@@ -15,7 +15,7 @@ class MeanImage:
         self._frames = 0
 
     def add(self, codes: np.ndarray, bad: np.ndarray | None, light: np.ndarray) -> None:
-        """Add frames, and their predicted `light` in quads: one prediction for each frame, or one for all."""
+        """Add frames, and their predicted `light` as from `to_quads`: one for each frame, or one for all."""
         shape = codes.shape[1:]
         if not self._frames:
             self._sums = np.zeros((3, *shape))
@@ -29,7 +29,7 @@ class MeanImage:
         """Return the mean code, the mean predicted light, and the share of readings that was masked."""
         sums, readings = self._sums, float(self._frames)
         for axis in (1, 2):
-            side = -(-sums.shape[axis] // _LARGEST)
+            side = -(-sums.shape[axis] // _MAX_SIDE)
             whole = sums.take(np.arange(sums.shape[axis] // side * side), axis)
             sums = np.add.reduceat(whole, np.arange(0, whole.shape[axis], side), axis)
             readings *= side

@@ -1,4 +1,7 @@
-"""Predict each reading's intensity from outside its quad, by a regression trained on the same frames."""
+"""Predict each reading's intensity from outside its quad, by a regression trained on the same frames.
+
+A quad is 2 × 2 pixels of a frame and of its partner, a similar frame near it in time.
+"""
 
 from typing import NamedTuple
 
@@ -8,16 +11,16 @@ from jaxcic.frames.light.quads import Quads, Regressors, take
 from jaxcic.frames.noise_table import noise_slope
 
 _TRAINING_QUADS, _QUADS_AT_ONCE = 30_000, 1 << 15
-# Dim light is best averaged widely and bright light closely, so these quantiles split the regression.
+# Dim light needs a wider average than bright, so each range between these quantiles has its own regression.
 _REGULAR_RANGES, _ANOMALOUS_RANGES = (0.25, 0.5, 0.75, 0.9, 0.97), (0.5, 0.85)
 _MIN_QUADS_IN_RANGE = 400
 _READINGS_PER_COEFFICIENT = 20  # A range with fewer would overfit, so it takes the pooled regression.
-# A quad is anomalous, as beside a blinking spot, if a local mean is this many σ from its expected value.
+# A quad is anomalous if the mean around it is this many σ from what is expected, as beside a blinking spot.
 _ANOMALY_SIGMAS = 2.5
 
 
 class NoiseModel(NamedTuple):
-    """A rough photon transfer line, in codes: the noise has `variance` at `signal`, and rises by `slope`."""
+    """A rough photon transfer line, in codes: it passes through (`signal`, `variance`) with this `slope`."""
 
     signal: float
     variance: float
@@ -67,10 +70,10 @@ def predict(quads: Quads, from_zero: bool) -> Prediction:
 
 def _noise_model(estimate: np.ndarray, signal: np.ndarray, noise: np.ndarray, from_zero: bool) -> NoiseModel:
     order = np.argsort(estimate)
-    marks = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.97] if len(order) > 1000 else [0.5])
+    quantiles = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.97] if len(order) > 1000 else [0.5])
     rows = []
-    for part in filter(len, np.split(order, (marks * len(order)).astype(int))):
-        # A few cosmic rays must not set the noise.
+    for part in filter(len, np.split(order, (quantiles * len(order)).astype(int))):
+        # `noise` holds variances. They are capped high, so that a few cosmic rays cannot set their mean.
         most = 4 * np.quantile(noise[part], 0.998) or np.inf
         rows.append((signal[part].mean(), np.minimum(noise[part], most).mean() + 0.01, len(part)))
     means, variances, sizes = np.array(rows, float).T
@@ -89,14 +92,14 @@ class _Regression:
         estimate, anomalous = regressors.estimate.ravel(), self._is_anomalous(regressors).ravel()
         self._limits = [_ranges(estimate[~anomalous], _REGULAR_RANGES)]
         self._limits.append(_ranges(estimate[anomalous], _ANOMALOUS_RANGES))
-        piece = self._pieces(estimate, anomalous)
+        range_index = self._range_indices(estimate, anomalous)
         # The Gram matrix of the readings is that of the quads' means plus that of the departures from them.
         pixels = np.concatenate([*regressors.of_pixels, signal])
         means = pixels.mean(axis=1, dtype=float)
         table = np.vstack([np.ones_like(estimate), *(each.ravel() for each in regressors.of_quads), means])
         weights, grams, sizes = model.at(estimate.astype(float)) ** -0.5, [], []
         for number in range(sum(len(limits) + 1 for limits in self._limits)):
-            at = np.flatnonzero(piece == number)
+            at = np.flatnonzero(range_index == number)
             between = table.take(at, axis=1) * weights[at]
             within = pixels.take(at, axis=2) * weights[at] - between[-len(pixels) :, None]
             within = within.reshape(len(pixels), -1)
@@ -110,8 +113,8 @@ class _Regression:
 
     def __call__(self, regressors: Regressors) -> tuple[np.ndarray, np.ndarray]:
         anomalous = self._is_anomalous(regressors)
-        piece = self._pieces(regressors.estimate, anomalous)
-        coefficients = (each.take(piece, mode="wrap") for each in self._coefficients)
+        range_index = self._range_indices(regressors.estimate, anomalous)
+        coefficients = (each.take(range_index, mode="wrap") for each in self._coefficients)
         of_quads = next(coefficients)
         for regressor in regressors.of_quads:
             of_quads += next(coefficients) * regressor
@@ -127,19 +130,19 @@ class _Regression:
         ]
         return np.logical_or.reduce(flags)
 
-    def _pieces(self, estimate: np.ndarray, anomalous: np.ndarray) -> np.ndarray:
+    def _range_indices(self, estimate: np.ndarray, anomalous: np.ndarray) -> np.ndarray:
         """Return the index of each quad's regression. Those of anomalous quads follow the regular ones."""
         zeros = np.zeros(estimate.shape, np.int8)
         regular, other = (sum((estimate > limit for limit in limits), zeros) for limits in self._limits)
         return np.where(anomalous, len(self._limits[0]) + 1 + other, regular).astype(np.intp)
 
 
-def _ranges(estimate: np.ndarray, marks: tuple[float, ...]) -> list[float]:
-    """Return the limits between ranges: as many of the quantiles `marks` as leave each enough quads."""
+def _ranges(estimate: np.ndarray, quantiles: tuple[float, ...]) -> list[float]:
+    """Return the limits between ranges: as many of the `quantiles` as leave each enough quads."""
     kept = [0.0]
-    for mark in marks:
-        if min(mark - kept[-1], 1 - mark) * estimate.size >= _MIN_QUADS_IN_RANGE:
-            kept.append(mark)
+    for each in quantiles:
+        if min(each - kept[-1], 1 - each) * estimate.size >= _MIN_QUADS_IN_RANGE:
+            kept.append(each)
     return [float(each) for each in np.quantile(estimate, kept[1:])] if kept[1:] else []
 
 

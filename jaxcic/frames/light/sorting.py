@@ -145,7 +145,7 @@ class LightSorter:
         self._count(block, partner, prediction, block.offsets, no_flash)
 
     def _no_flash(self, codes: np.ndarray, light: np.ndarray, model: NoiseModel) -> np.ndarray:
-        """Return, in quads, the readings whose eight neighbours are not much brighter than predicted.
+        """Return, as 2 × 2 quads, the readings whose eight neighbours are not much brighter than predicted.
 
         A spot can be too small to reach beyond a quad. A reading's own value plays no part here.
         """

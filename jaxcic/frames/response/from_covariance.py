@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxcic.frames.arrays import box_sums
 
-LAGS = 4
-_TILE = 8
+LAGS = 4  # The covariance is measured between pixels up to this far apart.
+_TILE = 8  # A tile's side, in pixels.
 _POLYNOMIALS = np.linalg.qr(np.vander(np.linspace(-1, 1, _TILE), increasing=True))[0].T.astype(np.float32)
 # Degrees from the first of these up hold fine detail, and those from the second up are always used. The lower
 # ones are used where they hold no light.

@@ -19,10 +19,10 @@ from jaxcic.significance import SCREENING, critical_sigmas, significant
 # electrons give the response, the second is enough to give its sign and to detect a filter.
 _PIXELS, _FEWER_PIXELS = 1 << 22, 1 << 18
 _PRECISE = 0.002  # The events suffice if they give the first tap with a smaller error than this.
-_SHORTEST_LINE = 16
+_SHORTEST_LINE = 16  # In pixels. No response is sought along a shorter axis.
 _FEWEST_PAIRS = 200  # Fewer pairs of neighbours would give a correlation less well than `_UNMEASURED`.
 # Below this share the gain moves by less than any fit can see.
-_MATTERS = 0.002
+_NEGLIGIBLE_SHARE = 0.002
 _UNMEASURED = 0.1  # The error of a share that cannot be measured. Real cameras have −0.16 to 0.2.
 # The assumed share of read noise in the variance if no pixel is empty: over 3 e⁻, at a gain near the noise.
 _READ_SHARE = 0.15
@@ -198,7 +198,7 @@ def _without_light(along: Estimate, across: Estimate) -> Estimate:
 
 def _as_response(taps: Taps, axis: int, noise: Correlations | None, frame: Frame) -> ReadoutResponse:
     first, first_error = float(taps.ratios[0]), float(taps.errors[0])
-    if not significant(abs(first), first_error, SCREENING) or abs(first) < _MATTERS:
+    if not significant(abs(first), first_error, SCREENING) or abs(first) < _NEGLIGIBLE_SHARE:
         return ReadoutResponse(error=min(math.hypot(first, first_error), _UNMEASURED))
     # Later taps are shrunk towards a prior for typical cameras, unless they differ from it significantly.
     usual, scatter = np.array([first**2 / 2, 0, 0]), abs(first) * _LATER_TAPS

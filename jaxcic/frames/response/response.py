@@ -13,10 +13,10 @@ from jaxcic.frames.frame import Frame
 # Where a pixel's signal goes, by axis and by whether that is towards higher indices.
 DIRECTIONS = {"next row": (0, 1), "previous row": (0, -1), "next column": (1, 1), "previous column": (1, -1)}
 # Up to this share the likelihood's two taps are accurate, and the converter's codes need no second rounding.
-_SMALL = 0.045
+_MAX_SMALL_SHARE = 0.045
 # The inverse filter is cut off where its weights fall below this.
 _NEGLIGIBLE = 2e-4
-_LONGEST_INVERSE = 32
+_LONGEST_INVERSE = 32  # In taps.
 _UNKNOWN = info(
     "beside_unknown",
     "Pixels read just after a masked, saturated or clipped one, or first in a line, were left out.",
@@ -49,7 +49,7 @@ class ReadoutResponse:
     @property
     def is_small(self) -> bool:
         """Whether a fit can leave it in the pixels, and allow for it in the likelihood."""
-        return len(self.taps) <= 2 and abs(self.share) <= _SMALL
+        return len(self.taps) <= 2 and abs(self.share) <= _MAX_SMALL_SHARE
 
     @cached_property
     def inverse(self) -> np.ndarray:

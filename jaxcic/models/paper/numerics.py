@@ -15,7 +15,7 @@ Method = Literal["fft", "direct"]
 _STIRLING_FROM = 30.0
 # Powers up to this one are taken as products, whose derivatives are right at 0.
 _PLAIN_POWERS = 4
-_BLOCK = 256
+_BLOCK = 256  # The side of a Toeplitz block in a direct convolution.
 
 
 def zero_where(outside: Array, value: Array) -> Array:

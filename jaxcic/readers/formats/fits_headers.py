@@ -20,7 +20,7 @@ from jaxcic.readers.source import Header, HeaderValue
 
 _BLOCK = 2880
 _CARD = 80
-_MAX_UNITS = 100_000
+_MAX_HDUS = 100_000
 
 _PRINTABLE = bytes(code if 32 <= code < 127 else 32 for code in range(256))
 _PLAIN_VALUE = re.compile(
@@ -61,7 +61,7 @@ def scan_units(path: Path) -> tuple[list[Unit], tuple[str, ...]]:
     units: list[Unit] = []
     unpacked_size, check_holds = _unpacked_size(path), size_check(path)
     with open_bytes(path) as stream:
-        while len(units) <= _MAX_UNITS:
+        while len(units) <= _MAX_HDUS:
             try:
                 cards = _read_cards(stream)
                 if not cards:
@@ -78,8 +78,8 @@ def scan_units(path: Path) -> tuple[list[Unit], tuple[str, ...]]:
                 break
             if stream.seek(end) < unit.offset + unit.size:
                 raise InputError(f"is truncated: it ends within the data of HDU {unit.index}")
-    if len(units) > _MAX_UNITS:
-        raise InputError(f"has over {_MAX_UNITS:,} HDUs, the limit for one file")
+    if len(units) > _MAX_HDUS:
+        raise InputError(f"has over {_MAX_HDUS:,} HDUs, the limit for one file")
     return units, ()
 
 

@@ -19,7 +19,7 @@ from jaxcic.readers.stack import GATHER_BYTES, IS_COLOUR, NUMERIC_KINDS, Stack, 
 
 # Filters that can change values, by their registered numbers.
 _LOSSY = {32013: "ZFP", 32017: "SZ", 32019: "JPEG", 32024: "SZ3", 32028: "SPERR"}
-_SCALE_OFFSET = 6
+_SCALE_OFFSET = 6  # HDF5's number for the scale-offset filter, which rounds floats.
 # Where NeXus and areaDetector keep the frames, beside flat fields and masks.
 _NEXUS_FRAMES = "entry/data/data"
 

@@ -17,7 +17,7 @@ from jaxcic.readers.source import Header, ReadOptions
 from jaxcic.readers.stack import NUMERIC_KINDS, Stack, planes_in_memory
 
 _HEADER_BYTES = 128
-_COMPRESSED = 15
+_COMPRESSED = 15  # The data type of a zlib-compressed element (miCOMPRESSED).
 # The array of the file that was opened last, until its first pass. Other passes load theirs again, so that a
 # folder of open files does not fill the memory.
 _unread: weakref.WeakKeyDictionary[object, np.ndarray] = weakref.WeakKeyDictionary()

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-SHARED = 4
+SHARED = 4  # The number of coordinates that all frames share. Those of the biases follow them.
 # Finite stand-ins for infinity and zero, whose gradients are harmless.
 FAR, NEAR = 1e30, 1e-30
 

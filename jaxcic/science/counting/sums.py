@@ -14,7 +14,7 @@ from jaxcic.errors import InputError
 # Each pixel has a 64-bit word for each interval between knots. The high bits count the values in it, and the
 # low bits sum their fractional positions in fixed point, so that a frame costs only one scatter-add.
 _FRACTION_BITS, _COUNT_SHIFT = 16, 40
-MAX_FRAMES = 2**24 - 1
+MAX_FRAMES = 2**24 - 1  # The most that the 24 high bits can count.
 _DROPPED_BITS = 10  # Without its last bits, a float32 indexes a look-up table in steps of a part in 8192.
 PEAK_KNOTS = (-4, -2, 0, 1, 1.75, 2.5, 3, 3.5, 4, 4.5, 5, 6, 8)  # In read noises above the bias.
 _PHASES = 8  # Where the bias falls between two converter codes is recorded in this many bins.

@@ -23,7 +23,7 @@ from jaxcic.science.movies.spool import Spool
 
 # The mixture is fitted to a sample of about this many readings, but of at least this many frames.
 _READINGS, _MIN_FRAMES = 1 << 20, 400
-_MAX_PIXELS = 1 << 16
+_MAX_PIXELS = 1 << 16  # In all the sites together.
 _MAX_ITERATIONS, _CONVERGED = 100, 1e-4  # EM stops when the states' probabilities change by less on average.
 # The likelihood-ratio test for two states: 2·Δln L must exceed the mean of a χ², with one degree of freedom
 # for each pixel, by this many σ plus this margin.

@@ -11,7 +11,7 @@ from jaxcic.science.transfer.points import CurvePoint
 # The third cumulant's slope over the square of the variance's: of shot noise, and after a register.
 _SHOT_SKEW, _EM_SKEW = 1.0, 1.5
 # Twice the log-likelihood ratio of the two skews that refuses the frames, and that makes them suspect.
-_STRONG, _WEAK = 12.0, 4.0
+_STRONG_EVIDENCE, _WEAK_EVIDENCE = 12.0, 4.0
 # Without multiplication a converter's step holds more electrons than this: in an EMCCD, and in any camera.
 _FEWEST_E_PER_STEP = 0.5, 0.05
 # An EM output is built for large packets. Fewer than this come from the conventional one, or from a gain.
@@ -50,7 +50,7 @@ def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool
     evidence = ((skew.value - _SHOT_SKEW) ** 2 - (skew.value - _EM_SKEW) ** 2) / skew.error**2
     skewed = f"the noise is {skew} times as skewed as shot noise, and a register makes that {_EM_SKEW}"
     remedy = "Multiplied noise gives gain and e⁻/DN only as a ratio; take steady flats at gain 1."
-    if evidence > _STRONG:
+    if evidence > _STRONG_EVIDENCE:
         raise InputError(f"{name}: multiplication is on, or the light flashes: {skewed}. {remedy}")
     e_per_step = (min(each.level.step for each in curve.points) or 1) / curve.slope.value
     if e_per_step < _FEWEST_E_PER_STEP[stated] and curve.slope.value > _SLOPE_SIGMAS * curve.slope.error:
@@ -60,14 +60,14 @@ def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool
             f"{name}: multiplication is on, or the scene moves: the noise gives {1 / curve.slope.value:.2g} "
             f"e⁻/DN, too few for a camera's output. {remedy}"
         )
-    if stated or evidence < -_STRONG:
+    if stated or evidence < -_STRONG_EVIDENCE:
         return None
     say = "If it was off, say so with --commanded 1, or --amplifier conventional."
-    if evidence > _WEAK:
+    if evidence > _WEAK_EVIDENCE:
         sign = skewed
-    elif evidence + _faint_evidence(curve, bias_known) > _WEAK:
+    elif evidence + _faint_evidence(curve, bias_known) > _WEAK_EVIDENCE:
         sign = "the faintest flats' noise is more skewed than shot noise can be, whatever the read noise"
-    elif e_per_step < _FEWEST_AT_EM_OUTPUT and evidence > -_WEAK:
+    elif e_per_step < _FEWEST_AT_EM_OUTPUT and evidence > -_WEAK_EVIDENCE:
         sign = f"{1 / curve.slope.value:.2g} e⁻/DN is too few for an EM output at gain 1"
     else:
         return warning(

@@ -7,14 +7,14 @@ neighbours. That lowers its variance, but leaves the sum of its covariances as i
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-_REACH = 3
-_ROWS, _COLUMNS = (axis.ravel() for axis in np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1])
+_MAX_LAG = 3  # The farthest neighbour, in pixels.
+_ROWS, _COLUMNS = (axis.ravel() for axis in np.mgrid[-_MAX_LAG : _MAX_LAG + 1, -_MAX_LAG : _MAX_LAG + 1])
 _DISTANCE = np.maximum(np.abs(_ROWS), np.abs(_COLUMNS))
-# Rings: the pixel itself, the nearest four, the corners, the rest of 5 × 5, and the rest of 7 × 7.
+# Neighbours are grouped in rings: the pixel, the nearest four, the corners, the rest of 5 × 5 and of 7 × 7.
 _RING = np.where(np.abs(_ROWS) + np.abs(_COLUMNS) <= 1, _DISTANCE, _DISTANCE + 1)
 _SIZES = np.bincount(_RING)
-_FAR = len(_SIZES) - 1
-_SAMPLE = 500
+_OUTER_RING = len(_SIZES) - 1
+_SAMPLED_PIXELS = 500  # The pixels of a bin from which its matrix is estimated.
 
 
 def ring_count(shape: tuple[int, ...]) -> int:
@@ -46,13 +46,13 @@ def ring_responses(labels: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
             small bin that takes away a fair share of the variance, and makes neighbours anticorrelated.
     """
     rings = (np.arange(ring_count(labels.shape))[:, None] == _RING).astype(float)
-    padded = np.pad(labels, _REACH, constant_values=-1)
-    vectors = np.pad(basis, ((0, 0), (_REACH, _REACH), (_REACH, _REACH))).reshape(2, -1)
+    padded = np.pad(labels, _MAX_LAG, constant_values=-1)
+    vectors = np.pad(basis, ((0, 0), (_MAX_LAG, _MAX_LAG), (_MAX_LAG, _MAX_LAG))).reshape(2, -1)
     offsets, flat = _ROWS * padded.shape[1] + _COLUMNS, padded.ravel()
     responses = []
     for label in range(labels.max() + 1):
         members = np.flatnonzero(flat == label)
-        sample = members[np.linspace(0, len(members) - 1, min(_SAMPLE, len(members))).astype(int)]
+        sample = members[np.linspace(0, len(members) - 1, min(_SAMPLED_PIXELS, len(members))).astype(int)]
         scale, around = len(members) / len(sample), offsets[:, None] + sample
         summed = rings @ (vectors[:, around] * (flat[around] == label))
         overlap = scale * np.einsum("pi,qli->lpq", vectors[:, sample], summed)
@@ -69,7 +69,7 @@ def window_weights(response: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
     What the farthest ring also shows is light that changed, not shared charge, and is taken off.
     """
-    far = [_FAR] if len(response) > _FAR else []
+    far = [_OUTER_RING] if len(response) > _OUTER_RING else []
     weights = np.zeros((len(response) - len(far), len(response)))
     for window, row in enumerate(weights):
         rings = [*range(window + 1), *far]

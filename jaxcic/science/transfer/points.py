@@ -1,8 +1,8 @@
-"""A level's frames as points of the transfer curve.
+"""Turn the frames at one level of light into points of the photon transfer curve.
 
 Noise is measured between frames, so the pixels' unequal response (PRNU) drops out. Pixels are binned by a
-guide image whose noise is independent of theirs. Within each bin an offset and a multiple of the scene are
-subtracted from each frame, so a drifting lamp or bias drops out too.
+guide image whose noise is independent of theirs. Within each bin an offset and a multiple of the scene's
+image (`template`) are subtracted from each frame, so a drifting lamp or bias drops out too.
 """
 
 from dataclasses import dataclass
@@ -29,9 +29,9 @@ class CurvePoint:
     Attributes:
         mean: The mean raw value. The bias is still in it, but its fixed pattern is not.
         variance: The variance of a single pixel.
-        windows: The variance plus the neighbours' covariances, in ever wider windows. The first has none.
+        windows: The variance alone, and then plus the neighbours' covariances in ever wider windows.
         relative_covariance: The sampling covariance of `windows`, over the square of the variance.
-        third: (a, b, v): the third cumulant is a − b × the curve's slope, with variance v × `variance`³.
+        third: (a, b, v). Once the curve's slope s is fitted, the third cumulant is a − b·s ± √(v·variance³).
         clipped: +1 if values pile up at the converter's highest code, −1 at its lowest, and else 0.
         outliers: The share of readings that lay far from the pixel's others.
     """
@@ -51,7 +51,7 @@ class _Bins:
     """Pixels of like brightness, each bin's in one stretch of `order`."""
 
     def __init__(self, guide: np.ndarray, template: np.ndarray, good: np.ndarray, noise: float, fewest: int):
-        # Three times the noise wide at the faint end, and a tenth of the signal at the bright end.
+        # Bins are 3 × `noise` wide if faint, and a tenth of the signal if bright; wider if too few are full.
         position = 10 * np.arcsinh((guide[good] - guide[good].min()) / (30 * noise))
         while True:
             index = position.astype(int)
@@ -66,7 +66,7 @@ class _Bins:
         self.starts = np.cumsum(self.sizes) - self.sizes
         if self.sizes.size:
             vectors = np.stack([np.ones(self.order.size), self.centred(self.take(template))])
-            self.basis = (vectors / self.each(np.sqrt(self.sum(vectors**2)) + 1e-12)).astype(np.float32)
+            self.basis = (vectors / self.repeat(np.sqrt(self.sum(vectors**2)) + 1e-12)).astype(np.float32)
 
     def take(self, images: np.ndarray) -> np.ndarray:
         return images.reshape(*images.shape[:-2], -1).take(self.order, axis=-1)
@@ -79,18 +79,18 @@ class _Bins:
     def sum(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self.starts, axis=-1, dtype=float)
 
-    def each(self, values: np.ndarray) -> np.ndarray:
+    def repeat(self, values: np.ndarray) -> np.ndarray:
         return np.repeat(values, self.sizes, axis=-1)
 
     def centred(self, values: np.ndarray) -> np.ndarray:
-        return values - self.each(self.sum(values) / self.sizes)
+        return values - self.repeat(self.sum(values) / self.sizes)
 
-    def project(self, values: np.ndarray) -> np.ndarray:
-        flat, sloped = (self.each(self.sum(values * one).astype(np.float32)) * one for one in self.basis)
+    def fitted_trend(self, values: np.ndarray) -> np.ndarray:
+        flat, sloped = (self.repeat(self.sum(values * one).astype(np.float32)) * one for one in self.basis)
         return flat + sloped
 
     def deviation(self, values: np.ndarray) -> np.ndarray:
-        """Return a robust standard deviation for each bin."""
+        """Return each bin's robust σ. For Gaussian noise, 90 % of the values lie within 1.645σ."""
         parts = (part[..., :: 1 + part.size // 20_000] for part in np.split(values, self.starts[1:], axis=-1))
         return np.array([np.quantile(np.abs(part), 0.9) / 1.645 for part in parts], np.float32)
 
@@ -108,20 +108,20 @@ def measure_points(
     count, good, frames = len(level.means), level.good, level.frames()
     if count < 2:
         return []
-    held = 0 if count == 2 or level.recording.dark else 1
-    blocks = max((count - held) // _BLOCK, 1)
-    length = (count - held) // blocks
+    for_guide = 0 if count == 2 or level.recording.dark else 1
+    blocks = max((count - for_guide) // _BLOCK, 1)
+    length = (count - for_guide) // blocks
     spare = list(islice(frames, count - blocks * length))
     batch = length * max(_BATCH_PIXELS // (length * good.size), 1)
     stacks = (np.stack([frame, *islice(frames, batch - 1)]) for frame in frames)
     first = next(stacks)
     template = np.median(spare, axis=0) if spare else first.mean(axis=0)
-    # Where no frame can be spared, a pixel's corner neighbours are its guide.
+    # Where no frame can be spared, corner neighbours are the guide: the nearest may share a pixel's noise.
     guide = template if spare else _corners(template, good)
-    change = np.diff(first[: 2 + 2000 // good.size][:, good], axis=0)
+    change = np.diff(first[: 2 + 2000 // good.size][:, good], axis=0)  # Small frames need several pairs.
     noise = np.quantile(np.abs(change - np.median(change, axis=1, keepdims=True)), 0.68) / np.sqrt(2)
     fewest = max(_FEWEST_PIXELS, _FEWEST_READINGS // (blocks * (length - 1)))
-    width = np.inf if level.recording.dark else max(noise, level.step, 1e-6)
+    width = np.inf if level.recording.dark else max(noise, level.step, 1e-6)  # A dark needs only one bin.
     bins = _Bins(guide, template, good, width, fewest)
     if not bins.sizes.size:
         return []
@@ -155,16 +155,16 @@ def _block_sums(
     means = values.mean(axis=1, dtype=float)
     deviations = values - means[:, None].astype(np.float32)
     top, bottom = (values >= limits[1]).sum(axis=1), (values <= limits[0]).sum(axis=1)
-    stuck = np.maximum(top, bottom) == values.shape[1]
-    trend, dropped = bins.project(deviations), stuck
+    stuck = np.maximum(top, bottom) == values.shape[1]  # Clipped in every frame of the block.
+    trend, dropped = bins.fitted_trend(deviations), stuck
     for _ in range(3):
         residuals = deviations - trend
-        far = np.abs(residuals) > _CLIP_SIGMAS * bins.each(np.maximum(bins.deviation(residuals), step / 2))
+        far = np.abs(residuals) > _CLIP_SIGMAS * bins.repeat(np.maximum(bins.deviation(residuals), step / 2))
         if not (far.any() or stuck.any()):
             break
-        # A ray's faint rim would pass the cut.
+        # A ray's faint rim is no outlier by itself, so its neighbours are dropped too.
         dropped = stuck | bins.take(maximum_filter(bins.images(far.any(axis=1)), 3, axes=(1, 2)))
-        trend = bins.project(np.where(dropped[:, None], trend, deviations))
+        trend = bins.fitted_trend(np.where(dropped[:, None], trend, deviations))
     kept = ~dropped
     residuals = (deviations - trend) * kept[:, None]
     squares = residuals**2
@@ -172,7 +172,7 @@ def _block_sums(
         "pixels": np.ones_like(kept),
         "kept": kept,
         "mean": means * kept,
-        "all": means,
+        "unmasked_mean": means,
         "cubes": (squares * residuals).sum(axis=1),
         # A ray that reaches the top is no sign of saturation.
         "top": np.where(kept, top, 0),
@@ -181,10 +181,10 @@ def _block_sums(
         "far": far.sum(axis=1),
     }
     if values.shape[1] == 2:
-        # A pair's difference has no skew, but its square follows the pair's own noise.
-        own = (means - guide) * kept
-        own -= kept * bins.each(bins.sum(own) / np.maximum(bins.sum(kept), 1))
-        sums |= {"own": own**2, "own_squares": own * squares.sum(axis=1), "own_means": own * means}
+        # A pair's difference has no skew, but skew correlates its square with the noise of the pair's mean.
+        noise = (means - guide) * kept
+        noise -= kept * bins.repeat(bins.sum(noise) / np.maximum(bins.sum(kept), 1))
+        sums |= {"noise2": noise**2, "by_square": noise * squares.sum(axis=1), "by_mean": noise * means}
     products = neighbours.ring_products(bins.images(residuals).reshape(-1, *bins.labels.shape))
     totals = {name: bins.sum(each).sum(axis=0) for name, each in sums.items()}
     return totals | {"products": bins.sum(bins.take(products))}
@@ -194,21 +194,21 @@ def _point(
     level: FlatLevel, sums: _Sums, response: np.ndarray, blocks: int, length: int, offset: float
 ) -> CurvePoint:
     kept, pixels = max(float(sums["kept"]), 1.0), int(sums["pixels"]) // blocks
-    repeats = (length - 1) * kept / pixels
-    variance = float(sums["products"][0] / response[0, 0] / repeats)
+    dof = (length - 1) * kept / pixels
+    variance = float(sums["products"][0] / response[0, 0] / dof)
     weights = neighbours.window_weights(response, level.good.shape)
     if length == 2:
-        square, mean, own = (float(sums[name]) / kept for name in ("own_squares", "own_means", "own"))
-        third = 2 * square, 2 * mean - variance, 8 * own / max(variance, 1e-12) / kept
+        square, mean, noise2 = (float(sums[name]) / kept for name in ("by_square", "by_mean", "noise2"))
+        third = 2 * square, 2 * mean - variance, 8 * noise2 / max(variance, 1e-12) / kept
     else:
         factor = length / ((length - 1) * (length - 2) * kept) / (response[0, 0] / pixels) ** 3
-        third = float(sums["cubes"]) * factor, 0.0, 6 * factor
+        third = float(sums["cubes"]) * factor, 0.0, 6 * factor  # The k-statistic k₃, and its variance.
     if abs(sums["stuck"]) > kept:
-        mean, clipped = float(sums["all"] / sums["pixels"]), int(np.sign(sums["stuck"]))
+        mean, clipped = float(sums["unmasked_mean"] / sums["pixels"]), int(np.sign(sums["stuck"]))
     else:
         piled = max(5, _PILE_UP * kept * length)
         mean = float(sums["mean"]) / kept
         clipped = 1 if sums["top"] > piled else -1 if sums["bottom"] > piled else 0
-    windows, covariance = weights @ sums["products"] / repeats, 2 * weights @ response @ weights.T / repeats
+    windows, covariance = weights @ sums["products"] / dof, 2 * weights @ response @ weights.T / dof
     outliers = float(sums["far"] / sums["pixels"]) / length
     return CurvePoint(level, pixels, mean - offset, variance, windows, covariance, third, clipped, outliers)

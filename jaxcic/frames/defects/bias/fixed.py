@@ -12,7 +12,7 @@ import numpy as np
 from jaxcic.diagnostics import info, warning
 from jaxcic.frames.code_counts import MIN_NOISE
 from jaxcic.frames.corrected import Corrected, evenly_chosen
-from jaxcic.frames.defects.bias.pixel_pattern import ADVICE, MATTERS, in_peak, is_light, patch, unlit
+from jaxcic.frames.defects.bias.pixel_pattern import ADVICE, MIN_SHARE, in_peak, is_light, patch, unlit
 from jaxcic.significance import SCREENING, significant
 
 # The frames used for a quick test on a patch, and for the pattern, which then adds 1/15 to the variance.
@@ -105,7 +105,7 @@ def _estimates(readings: list[np.ndarray], image: np.ndarray, first: Corrected) 
     variance = (float(np.sum(stack.sum(axis=0, dtype=np.float64) ** 2)) - squares) / pairs
     total = squares / max(float(numbers.sum()), 1.0)
     error = total * (2 / pairs) ** 0.5
-    if not (total > variance > MATTERS * total and significant(variance, error, SCREENING)):
+    if not (total > variance > MIN_SHARE * total and significant(variance, error, SCREENING)):
         return None
     own_noise = float(np.mean([_variance(before - after) for before, after in pairwise(readings)])) ** 0.5
     noise = first.frame.hist.peak.noise

@@ -13,7 +13,7 @@ from jaxcic.frames.options import DataOptions
 _FRAMES = 8  # The number of frames whose patterns are compared.
 _MAX_CLIPPED = 0.1  # If more of the peak is clipped, no line's bias can be measured.
 _WEAK_PEAK = 0.2  # If a smaller share of the pixels is empty, it is measured poorly.
-_FAR = info("bad_lines", "Rows or columns whose bias is far off were left out.")
+_BAD_LINES = info("bad_lines", "Rows or columns whose bias is far off were left out.")
 # By axis: in a frame, and in a batch of small ones, whose rows are frames and whose columns are pixels.
 _LINES = (
     info("row_bias", "A bias that varies between rows was taken out."),
@@ -28,7 +28,7 @@ _CLIPPED = warning(
     "Rows or columns differ in level, but too much of the peak is clipped to measure their bias. "
     "The read noise includes the pattern; raise the camera's bias.",
 )
-_WEAK = warning(
+_FEW_EMPTY = warning(
     "weak_peak",
     "The bias varies between rows or columns, but few pixels are empty, so it is measured poorly. "
     "Give a prescan or a master bias, or use darker frames.",
@@ -102,7 +102,7 @@ def _own_patterns(
     if clipped and hist.counts[0] > _MAX_CLIPPED * peak.share * hist.total:
         return {}, (_CLIPPED,), suspects
     patterns = line_pattern.find_patterns(frame, scores, axes)
-    return patterns, (_WEAK,) if patterns and peak.is_dark and peak.share < _WEAK_PEAK else (), suspects
+    return patterns, (_FEW_EMPTY,) if patterns and peak.is_dark and peak.share < _WEAK_PEAK else (), suspects
 
 
 def _shared_part(patterns: list[Pattern], noise: float) -> tuple[Pattern | None, bool]:
@@ -125,7 +125,7 @@ def _without_offsets(corrected: Corrected, patterns: dict[int, Pattern]) -> Corr
         return corrected
     defects = _BATCHED if corrected.cutout.small else _LINES
     for axis, pattern in patterns.items():
-        corrected = corrected.without(pattern.far, _FAR)
+        corrected = corrected.without(pattern.far, _BAD_LINES)
         if all(each.code != defects[axis].code for each in corrected.diagnostics):
             share = np.count_nonzero(pattern.offsets) / pattern.offsets.size
             corrected = corrected.with_defect(defects[axis], round(share * corrected.frame.hist.total))

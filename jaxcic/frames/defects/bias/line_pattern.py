@@ -11,10 +11,10 @@ from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
 _MIN_LENGTH = 16  # A shorter line has too few pixels to show its bias.
 # A pattern matters from this fraction of the noise variance, where it moves the read noise by 0.05 %.
-_MATTERS = 1e-3
+_MIN_SHARE = 1e-3
 _SUSPECT_CHI2 = 30  # One line with this χ², which is 5.5σ, is enough to have its axis measured.
 _MAX_BROADENING = 1.3  # Lines that are this much broader than the frame's peak hold light.
-_STRONG = 0.3  # A pattern with this rms, in read noises, may hide one on the other axis.
+_HIDING_RMS = 0.3  # A pattern with this rms, in read noises, may hide one on the other axis.
 _EXTREME_SIGMAS, _FAR_NOISES = 6.5, 5  # A single line is corrected from the first, masked from the second.
 _SHOT_NOISE_SIGMAS = 4  # The significance at which noise that rises with the offset proves it to be light.
 _MIN_HUMP = 0.1  # In read noises: smaller offsets and slopes are no sign of a hump of light.
@@ -84,7 +84,7 @@ def suspect_axes(scores: dict[int, np.ndarray], pixels: int) -> list[int]:
         squares, length = each**2, pixels // each.size
         excess = float(squares.mean()) - 1
         scattered = significant(chi2_sigmas(squares.sum(), each.size), trials=4)
-        if (scattered and excess / length > _MATTERS / 2) or squares.max() > _SUSPECT_CHI2:
+        if (scattered and excess / length > _MIN_SHARE / 2) or squares.max() > _SUSPECT_CHI2:
             scatter[axis] = excess / length
     return sorted(scatter, key=lambda axis: -scatter[axis])
 
@@ -109,7 +109,7 @@ def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) 
         if (pattern := _significant_pattern(lines, _bias_part(lines, peak, dark), axis)) is None:
             continue
         found[axis] = pattern
-        strong = pattern.offsets.std() > _STRONG * lines.noise
+        strong = pattern.offsets.std() > _HIDING_RMS * lines.noise
         if strong and turn < 2 and 1 - axis in axes and not queue and values.shape[axis] >= _MIN_LENGTH:
             queue.append(1 - axis)
     return found
@@ -161,7 +161,9 @@ def is_pattern(offsets: np.ndarray, errors: np.ndarray, noise: float) -> bool:
     """Return whether offsets scatter significantly more than their errors, and by enough to matter."""
     squares = (offsets - offsets.mean()) ** 2
     sigmas = chi2_sigmas(np.sum(squares / errors**2) / _OFFSET_DISPERSION, len(offsets) - 1)
-    return bool(significant(sigmas, trials=SCREENING) and np.mean(squares - errors**2) > _MATTERS * noise**2)
+    return bool(
+        significant(sigmas, trials=SCREENING) and np.mean(squares - errors**2) > _MIN_SHARE * noise**2
+    )
 
 
 def gaussian_variance(noise: float) -> float:

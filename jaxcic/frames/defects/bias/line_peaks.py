@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxcic.frames.code_counts import MIN_NOISE, ROUNDING_VARIANCE, CodeCounts, Peak
 
-MIN_LINES = 4
+MIN_LINES = 4  # Fewer rows or columns get no pattern.
 _REACH = 4.0  # The biweight's tuning constant, in read noises.
-_SAMPLE = 32768
+_PEAK_PIXELS = 32768  # The bias peak is measured on a sample of about this size.
 # At that reach, Gaussian pixels have this mean weight, and keep this share of their variance.
 _MEAN_WEIGHT, _KEPT_VARIANCE = 0.887, 0.76
 _MIN_WEIGHT, _MAX_ERROR = 8, 0.4  # A usable row has this many pixels in its peak, and this error in noises.
@@ -114,11 +114,11 @@ def even_fractions(number: int) -> np.ndarray:
     return np.arange(number) * 0.6180339887 % 1
 
 
-_DITHER = even_fractions(2 * _SAMPLE) - 0.5
+_DITHER = even_fractions(2 * _PEAK_PIXELS) - 0.5
 
 
 def _peak(values: np.ndarray) -> Peak:
-    flat = values.ravel()[:: values.size // _SAMPLE | 1]
+    flat = values.ravel()[:: values.size // _PEAK_PIXELS | 1]
     flat = flat.clip(-1e8, 1e8)
     flat = flat[~gaps] if (gaps := np.isnan(flat)).any() else flat
     # Dither spreads each value over a code. Otherwise integers would show as many narrow peaks.

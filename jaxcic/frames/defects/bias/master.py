@@ -9,7 +9,7 @@ from jaxcic.frames.defects.bias.line_pattern import gaussian_variance
 from jaxcic.frames.frame import Frame
 
 # A master is too noisy if its noise exceeds this share of its variance, and this share of the read noise's.
-_NOISY_SHARE, _MATTERS = 0.55, 0.01
+_NOISY_SHARE, _MIN_VARIANCE_SHARE = 0.55, 0.01
 _MASTER = info("master_bias", "The master bias's pattern was taken out.")
 _EVENTS = warning(
     "master_events",
@@ -60,7 +60,7 @@ def _master_noise(frame: Frame, master: np.ndarray) -> tuple[float, list[Diagnos
     added = min(-products.mean(), white, _MAX_SHARE * noise**2)
     if added < _NOISE_SIGMAS * products.std() / np.sqrt(products.size):
         return 0.0, warnings
-    if added > _NOISY_SHARE * pattern.var() and added > _MATTERS * noise**2:
+    if added > _NOISY_SHARE * pattern.var() and added > _MIN_VARIANCE_SHARE * noise**2:
         warnings.append(_NOISY)
     total = _low_side_variance(frame.hist) - float(frame.leftover.var())
     return float(added / gaussian_variance(np.sqrt(max(total - added, total / 4)))), warnings

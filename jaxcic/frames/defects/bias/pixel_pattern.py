@@ -6,9 +6,9 @@ from jaxcic.frames.arrays import box_sums
 from jaxcic.frames.frame import Frame
 
 # A pattern matters from this fraction of the noise variance, where it moves the read noise by 0.5 %.
-MATTERS = 0.01
-_REACH = 4.0  # Pixels up to this many read noises above the bias count as empty.
-_PATCH = 128
+MIN_SHARE = 0.01
+_MAX_SIGMAS = 4.0  # Pixels up to this many read noises above the bias count as empty.
+_PATCH_SIDE = 128  # In pixels. A narrow frame gets a longer patch of the same area.
 _MAX_LIT_NEIGHBOURS = 20  # Of the 7 × 7 pixels around one that shows the bias.
 ADVICE = "give a stack of frames, or --master-bias."
 # No multiplied light adds less variance than this, in bins for each bin of signal.
@@ -21,7 +21,7 @@ _MIN_PIXELS = 100  # Fewer cannot show that a pattern is not light.
 
 def in_peak(values: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the values in the peak about their mean, with zero elsewhere, and the mask of those inside."""
-    inside = (values < _REACH * noise) & (values > -2 * _REACH * noise)
+    inside = (values < _MAX_SIGMAS * noise) & (values > -2 * _MAX_SIGMAS * noise)
     kept = np.where(inside, values, np.float32(0))
     kept -= np.float32(kept.sum() / max(np.count_nonzero(inside), 1))
     kept *= inside  # This zeroes the rest again, more quickly than indexing does.
@@ -31,15 +31,15 @@ def in_peak(values: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
 def patch(frame: Frame) -> np.ndarray:
     """Return the centred values of a patch in the middle of the frame, for a quick test."""
     height, width = frame.codes.shape
-    rows = min(height, _PATCH**2 // min(width, _PATCH))
-    columns = min(width, _PATCH**2 // rows)
+    rows = min(height, _PATCH_SIDE**2 // min(width, _PATCH_SIDE))
+    columns = min(width, _PATCH_SIDE**2 // rows)
     top, left = (height - rows) // 2, (width - columns) // 2
     return frame.centred(np.s_[top : top + rows, left : left + columns])
 
 
 def unlit(values: np.ndarray, noise: float) -> np.ndarray:
     """Return False where many of the pixels around lie above the peak, so that the bias cannot be seen."""
-    return box_sums((values > _REACH * noise).view(np.uint8), 7, 7, mirrored=True) < _MAX_LIT_NEIGHBOURS
+    return box_sums((values > _MAX_SIGMAS * noise).view(np.uint8), 7, 7, mirrored=True) < _MAX_LIT_NEIGHBOURS
 
 
 def is_light(values: np.ndarray, pattern: np.ndarray, noise: float, multiplied: bool) -> bool:
@@ -52,7 +52,7 @@ def is_light(values: np.ndarray, pattern: np.ndarray, noise: float, multiplied: 
         return True
     pattern = pattern[used]
     residuals = values[used] - pattern
-    squares = np.minimum((residuals - np.median(residuals)) ** 2, (_REACH * noise) ** 2)
+    squares = np.minimum((residuals - np.median(residuals)) ** 2, (_MAX_SIGMAS * noise) ** 2)
     pattern = pattern - pattern.mean()
     products, power = (squares - squares.mean()) * pattern, max(float(pattern @ pattern), 1e-30)
     slope, error = float(products.sum()) / power, float(np.sqrt(products @ products)) / power

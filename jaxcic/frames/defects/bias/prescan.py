@@ -13,7 +13,7 @@ _FAR_SIGMAS = 7  # A row whose prescan is this far from the others is masked.
 _RAISED_NOISES = 5  # A row with no peak, as in a ray's steep tail, must also be this many read noises high.
 _CLIP_STEPS, _CLIP_PIXELS = 4, 4.5  # A narrow prescan's differences and pixels are clipped at this many σ.
 _BIAS = info("prescan_bias", "Each row's bias was taken from its prescan.")
-_FAR = info("prescan_rows", "Rows whose prescan is far off, as after a cosmic ray, were left out.")
+_BAD_ROWS = info("prescan_rows", "Rows whose prescan is far off, as after a cosmic ray, were left out.")
 _UNUSED = warning("prescan", "The prescan was not used: it needs at least 3 columns and 4 rows.")
 
 
@@ -24,7 +24,7 @@ def without_prescan_bias(corrected: Corrected) -> Corrected:
         return corrected
     if (pattern := prescan_pattern(cutout.prescan / corrected.grid.step)) is None:
         return corrected.with_diagnostics(_UNUSED)
-    corrected = corrected.without(cutout.laid_out(pattern.far), _FAR)
+    corrected = corrected.without(cutout.laid_out(pattern.far), _BAD_ROWS)
     if not pattern.offsets.any():
         return corrected
     corrected = corrected.shifted(cutout.laid_out(pattern.offsets))

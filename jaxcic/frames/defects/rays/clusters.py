@@ -12,7 +12,7 @@ from jaxcic.frames.outliers import high_cut
 _CANDIDATES = 256  # The number of brightest pixels that the quick test examines.
 # A streak is too thin for light if it is this long, and a row beside it has a mean score below this.
 _THIN_LENGTH, _UNLIT_SCORE = 16, 1.4
-_CONFIDENCE = 11.0  # −log of the chance of a false alarm in one frame.
+_MIN_EVIDENCE = 11.0  # −log of the chance of a false alarm in one frame.
 _LOG_CHOICES = np.log([28, 56, 70, 56])  # Ways to choose 2, 3, 4 and 5 of eight neighbours.
 _COMPACT_DISCOUNT = 2.5  # A cluster of so few neighbours needs this much less evidence than a broad one.
 _DEFERRED_RATIO = 3  # Deferred charge brightens a neighbour of any event, but this many times less at least.
@@ -31,7 +31,7 @@ def is_featureless(frame: Frame) -> bool:
         return True
     around = neighbours(frame, index)
     # The highest neighbour may hold deferred charge.
-    if _evidence(around[:, 1:].mean(), around[:, 1:].size) > _CONFIDENCE:
+    if _evidence(around[:, 1:].mean(), around[:, 1:].size) > _MIN_EVIDENCE:
         return False
     return not are_clusters(frame, index, around).any() and not find_streaks(frame)[0].size
 
@@ -88,7 +88,7 @@ def are_clusters(frame: Frame, index: np.ndarray, around: np.ndarray) -> np.ndar
 
 def _is_cluster(scores: np.ndarray, comparable: np.ndarray) -> np.ndarray:
     """Return whether eight descending scores are all rather high, or a few of them very high."""
-    limit = _CONFIDENCE + np.log(_CANDIDATES)
+    limit = _MIN_EVIDENCE + np.log(_CANDIDATES)
     broad = _evidence((scores.sum(axis=-1) - scores[..., 0] / 3) / 8, 8) > limit
     few = scores[..., 1:5]
     compact = (few >= comparable) & (few * np.arange(2, 6) - _LOG_CHOICES > limit - _COMPACT_DISCOUNT)
@@ -110,7 +110,7 @@ def find_streaks(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     index = np.arange(stops[-1]) + np.repeat(firsts - starts, lengths)
     codes = frame.codes.take(index)
     means = np.add.reduceat(frame.hist.surprisal(codes), starts) / lengths
-    limit = _CONFIDENCE + np.log(frame.codes.size)
+    limit = _MIN_EVIDENCE + np.log(frame.codes.size)
     long = np.flatnonzero(_evidence(means, lengths) > limit)
     if not long.size:
         return long, np.zeros(0, bool)

@@ -33,7 +33,7 @@ _TRANSIENT_RATIO = 10  # A streak is not steady if it is this many times higher 
 _FRINGE_ELECTRONS, _FRINGE_SHARE = 4, 0.25
 # A ray that leaves a long tail is higher than this many decay lengths, which few frames reach by chance.
 _RAY_HEIGHT = 12.0
-SAMPLED_FRAMES, _TAIL_FRAMES = 12, 6
+SAMPLED_FRAMES, _TAIL_FRAMES = 12, 6  # The frames used to set the criteria, and to measure rays' tails.
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ _INNER, _MIDDLE = (np.maximum.outer(np.abs(_OFFSETS), np.abs(_OFFSETS)) < reach 
 _CROSS = np.array([[[0, 1, 0], [1, 1, 1], [0, 1, 0]]], bool)
 _BORDER_RANKS = [5, 16, 22]  # The 16th, 50th and 70th percentiles of the 32 pixels on a window's border.
 _BORDER_SIGMAS = 1.5  # For Gaussian noise, the first and the last of those lie this many σ apart.
-_MAX_PEAKS = 8192
+_MAX_PEAKS = 8192  # Only this many peaks of a frame, those highest above their surroundings, are examined.
 _WINGS = 0.2  # Around the core of a spot with a FWHM of 1.6 pixels, the pixels hold this share of its height.
-_CONFIDENCE = 14.0  # −log of the chance that light shows so sharp an edge.
+_MIN_EVIDENCE = 14.0  # −log of the chance that light shows so sharp an edge.
 _BACKGROUND_VARIANCE = 0.05  # The variance of a spot's background level, relative to that of one pixel.
 _PEAK_ELECTRONS, _LONE_PEAK_ELECTRONS = 2, 5  # A spot's least height in electrons; more if it is no cluster.
 _BRIGHTER = 1.5  # If a pixel nearby is this many times as high, the edge is that of another spot.
@@ -95,8 +95,8 @@ def find_spots(frame: Frame) -> Spots:
     index, ground, scatter = index[stands], ground[stands], scatter[stands]
     cluster = in_streak[stands] | are_clusters(frame, index, neighbours(frame, index))
     total = _in_window(padded, index, _MIDDLE).sum(axis=1)
-    # Shot noise hides the edge of a spot with fewer electrons than `_CONFIDENCE`.
-    much = total - 9 * ground > min(highest, _CONFIDENCE * gain)
+    # Shot noise hides the edge of a spot with fewer electrons than `_MIN_EVIDENCE`.
+    much = total - 9 * ground > min(highest, _MIN_EVIDENCE * gain)
     far = cluster | (much & (values.take(index) > _LONE_PEAK_ELECTRONS * gain))
     index, ground, scatter, cluster, total = (each[far] for each in (index, ground, scatter, cluster, total))
     places = _windows(index, values.shape)
@@ -118,7 +118,7 @@ def find_spots(frame: Frame) -> Spots:
     plain = (_WINGS * height - wings) ** 2 / (2 * scatter**2 * (1 / outside + _BACKGROUND_VARIANCE))
     steep = (wings < _WINGS / 2 * height) & (_sum(edge) >= 2)
     steep &= window.max(axis=(1, 2)) < _BRIGHTER * window[:, _HALF, _HALF]
-    sharp = steep & (shot * plain > _CONFIDENCE * (shot + plain)) | np.isin(index, streaks[thin])
+    sharp = steep & (shot * plain > _MIN_EVIDENCE * (shot + plain)) | np.isin(index, streaks[thin])
     # On the flank of something broad, noise makes peaks and edges of its own.
     keep = sharp | (cluster & (height > _PEAK_SIGMAS * scatter))
     keep |= steep & (height > np.maximum(highest, _LONE_PEAK_SIGMAS * scatter))
