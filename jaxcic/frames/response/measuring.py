@@ -176,15 +176,15 @@ def _shot_noise_correlations(noise: Correlations, narrowest: float | None) -> li
         share = min(read_variance / max(variance, 1e-30), 0.8)
         return (share / (1 - share)) ** 2 * (values**2 + errors**2) + 1e-12
 
+    in_faint = dilution(noise.faint, noise.faint_error, noise.faint_variance)
+    faint = noise.faint, np.sqrt(noise.faint_error**2 + in_faint)
+    if not np.isfinite(noise.bright_error).all():
+        return [faint, faint]
     diluted = dilution(noise.bright, noise.bright_error, noise.bright_variance)
     unshared = np.maximum(np.minimum(noise.of_signal_error, 1) ** 2 - noise.bright_error**2, 0)
     weight = diluted / (diluted + unshared)
     mean = noise.bright + weight * (noise.of_signal - noise.bright)
-    in_faint = dilution(noise.faint, noise.faint_error, noise.faint_variance)
-    return [
-        (mean, np.sqrt(noise.bright_error**2 + (1 - weight) * diluted)),
-        (noise.faint, np.sqrt(noise.faint_error**2 + in_faint)),
-    ]
+    return [(mean, np.sqrt(noise.bright_error**2 + (1 - weight) * diluted)), faint]
 
 
 def _without_light(along: Estimate, across: Estimate) -> Estimate:
