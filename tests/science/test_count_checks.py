@@ -165,3 +165,14 @@ def test_a_chain_of_ions_that_blinks_is_not_masked_away(calibration):
     chain = 20 * np.exp(-((rows - 15.7) ** 2 + (columns % 4 - 1.5) ** 2) / 3)
     flux = 0.012 + chain * (np.arange(40) % 8 > 4)[:, None, None]
     assert_unbiased((jaxcic.count(frames_of(flux, flux.shape), calibration).flux - flux.mean(axis=0))[14:18])
+
+
+def test_saturated_pixels_are_not_taken_for_a_lower_gain(calibration):
+    rng = np.random.default_rng(0)
+    charge = rng.gamma(rng.poisson(np.linspace(0.01, 6500, 256), (2, 256, 256)), CAMERA.gain)
+    frames = np.minimum(
+        np.rint((charge + rng.normal(CAMERA.bias, CAMERA.read_noise, charge.shape)) / K), 65535
+    )
+    found = jaxcic.photons(frames, calibration, bias_dn=CAMERA.bias / K)
+    assert "gain_differs" not in [each.code for each in found.diagnostics]
+    assert abs(found.shown_gain_dn.value - CAMERA.gain / K) < 3 * found.shown_gain_dn.error

@@ -70,8 +70,8 @@ class GainCheck:
         if self._held:
             self._add_held()
         camera, sums = self._camera, np.array(self._table.by_level())
-        fluxes = np.append(LEVEL_EDGES, LEVEL_EDGES[-1]) * camera.noise / camera.gain
-        linear = (np.sqrt(fluxes) + _HEADROOM) ** 2 * camera.gain < ceiling
+        fluxes = np.append(LEVEL_EDGES, np.inf) * camera.noise / camera.gain
+        linear = (np.sqrt(fluxes) + _HEADROOM) ** 2 * camera.gain <= ceiling
         pooled = _FLUXES.searchsorted(fluxes)
         found = [
             _gain_of(QuadSums(*sums[:, linear & (pooled == level)].sum(axis=1)), camera, bias_known)
