@@ -10,6 +10,7 @@ several cells. In a table of gradients each of those cells holds its group's par
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 # Added to the unit diagonal, so that parameters which cannot be told apart get huge errors, not an exception.
@@ -77,7 +78,7 @@ class Inverse(NamedTuple):
         scaled = information * (scale[:, :, None] * scale[:, None, :])
         pairs = ties.own[:, :, None] & ties.own[:, None, :]
         padding = xp.where(informed & ties.own, _RIDGE, 1.0)[:, :, None] * identity
-        own = xp.linalg.inv(scaled * pairs + padding) * pairs
+        own = _inverses(xp, scaled * pairs + padding) * pairs
         to_shared = scaled @ ties.shared
         response = ties.shared - own @ to_shared
         count = ties.shared.shape[2]
@@ -94,3 +95,20 @@ class Inverse(NamedTuple):
     def variances(self) -> Any:
         own = (self.own * np.eye(self.scale.shape[1])).sum(axis=2)
         return (own + (self.response @ self.shared * self.response).sum(axis=2)) * self.scale**2
+
+
+def _inverses(xp: ModuleType, matrices: Any) -> Any:
+    """Invert a stack of small positive definite matrices, in JAX by Gauss-Jordan elimination.
+
+    JAX's own inverse shares a long stack among its threads, and waits for them. If every thread runs such a
+    call, as two fits at once can make them do, it waits for ever.
+    """
+    if xp is np:
+        return np.linalg.inv(matrices)
+
+    def eliminate(k: Any, current: Any) -> Any:
+        unit = xp.arange(matrices.shape[-1]) == k
+        row = (current[:, k] + unit) / current[:, k, k, None]
+        return current - (current[:, :, k] - unit)[:, :, None] * row[:, None, :]
+
+    return jax.lax.fori_loop(0, matrices.shape[-1], eliminate, matrices)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -11,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcic
 from jaxcic import Histogram, InputError, Likelihood, Params
+from jaxcic.fitting.engine.information import Inverse, Ties
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -120,3 +122,17 @@ def test_misuse_is_named():
     ):
         with pytest.raises(InputError, match=words):
             call()
+
+
+def test_many_groups_are_inverted_without_a_batched_call_to_lapack():
+    """Two such calls at once deadlock on two cores."""
+    roots = np.random.default_rng(0).normal(size=(1000, 5, 8))
+    information, free = roots @ roots.swapaxes(1, 2), np.ones((1000, 5), bool)
+    ties = Ties.of(np.arange(5) + 5 * (np.arange(5) < 3) * np.arange(1000)[:, None])
+    with jax.enable_x64(True):
+        variances = jax.jit(lambda each: Inverse.of(jnp, ties, each, free).variances())
+        np.testing.assert_allclose(
+            variances(information), Inverse.of(np, ties, information, free).variances()
+        )
+        calls = [line for line in variances.lower(information).as_text().splitlines() if "lapack" in line]
+    assert not any("tensor<1000x" in line for line in calls)
