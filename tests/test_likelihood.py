@@ -15,7 +15,7 @@ import jaxcic
 from jaxcic import Histogram, InputError, Likelihood, Params
 from tests.models.bins import enumerated_pmf, flat_histogram, read_out
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 TRUTH = Params(bias=1600.0, read_noise=40.0, register_cic=1e-4, gain=300.0, flux=0.05)
 

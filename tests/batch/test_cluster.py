@@ -11,6 +11,8 @@ import pytest
 import jaxcic
 from jaxcic.batch import cluster as on_dask
 
+pytestmark = pytest.mark.slow
+
 
 def local_cluster(**options):
     return pytest.importorskip("distributed").LocalCluster(

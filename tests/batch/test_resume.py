@@ -13,6 +13,8 @@ from astropy.io import fits
 import jaxcic
 from jaxcic.batch.journal import open_journal
 
+pytestmark = pytest.mark.slow
+
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and locks")
 
 # The real command, which is sent a signal as its fourth fit begins.

@@ -17,6 +17,8 @@ from jaxcic.fitting.covariance import Covariance, Layout
 from jaxcic.fitting.expected import expected_counts, expected_parts
 from jaxcic.fitting.problem import DataSet, Problem
 
+pytestmark = pytest.mark.slow
+
 TRUTH = Params(bias=1600.0, read_noise=40.0, register_cic=1e-4, gain=300.0, flux=0.05)
 # Some hundred estimates are compared with their truth, so one beyond this has a chance under 1 %.
 SIGMAS = 4.0

@@ -12,6 +12,8 @@ from jaxcic import Histogram, InputError, Params
 from jaxcic.diagnostics import error
 from jaxcic.results.fit_result import Estimate
 
+pytestmark = pytest.mark.slow
+
 TRUTH = Params(bias=1600.0, read_noise=40.0, register_cic=1e-4, gain=300.0, flux=0.05)
 
 

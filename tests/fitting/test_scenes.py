@@ -13,6 +13,8 @@ import jaxcic
 from experiments._scenes import multiplied
 from jaxcic import Histogram, InputError, Params
 
+pytestmark = pytest.mark.slow
+
 GAIN, E_PER_DN, NOISE_DN, BIAS_DN = 300.0, 10.0, 5.0, 500.3
 SHAPE = (12, 112, 112)
 SIGMAS = 4.0

@@ -13,6 +13,8 @@ from jaxcic.frames.references import References
 from tests.fitting.test_scenes import BIAS_DN, E_PER_DN, SHAPE, assert_gain, cloud, read_out, spots
 from tests.frames.test_response import through
 
+pytestmark = pytest.mark.slow
+
 
 def codes_of(result):
     return {each.code: each for each in result.diagnostics}

@@ -12,6 +12,8 @@ from jaxcic import Histogram
 from jaxcic.frames.response.response import ReadoutResponse
 from tests.fitting.test_scenes import E_PER_DN, GAIN, SCENES, SIGMAS, assert_gain, cloud, read_out
 
+pytestmark = pytest.mark.slow
+
 BIAS, NOISE = 500.0, 5.0
 TURNS = {
     "next column": lambda cube: cube,

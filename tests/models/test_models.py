@@ -21,7 +21,7 @@ from jaxcic.models.paper.register_charge import no_charge_probability, transform
 from jaxcic.models.readout import BIN_FLOOR
 from tests.models.bins import enumerated_pmf, flat_histogram, read_out
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from numpyro.infer.autoguide import AutoNormal
 import jaxcic
 from jaxcic import Params
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 
 def assert_agrees(draws, posterior, slack):

@@ -12,7 +12,7 @@ from jaxcic import EMCCDPixel, InputError, Params
 from jaxcic.fitting.judging.goodness import merged_starts
 from jaxcic.params import stage_probability
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 FLUXES = np.array([0.0, 0.03, 3.0])
 # The table is interpolated to 0.002 in ln p, and leaves out tails that hold less than 1e-11.
 TABLE = {"rtol": 2e-3, "atol": 1e-11}

@@ -15,6 +15,8 @@ from jaxcic.sampling.model import points_at, quantities
 from jaxcic.sampling.preparation import prepared
 from jaxcic.sampling.priors import Prior
 
+pytestmark = pytest.mark.slow
+
 
 def assert_agrees_with_fit(posterior, fit):
     """Four Monte Carlo errors; the squares' effective size is about a third of the mean's."""

@@ -14,6 +14,8 @@ from jaxcic.sampling.model import quantities
 from jaxcic.sampling.preparation import prepared
 from jaxcic.sampling.verdict import judged, worth_sampling
 
+pytestmark = pytest.mark.slow
+
 
 def half_lit(camera, dark, lit):
     flux = np.where(np.arange(64) < 32, dark, lit)

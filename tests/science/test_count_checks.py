@@ -6,6 +6,8 @@ import pytest
 import jaxcic
 from jaxcic import Params
 
+pytestmark = pytest.mark.slow
+
 CAMERA = Params(bias=1603.0, read_noise=24.0, register_cic=1e-4, gain=200.0, flux=0.012)
 K = 16.0
 

@@ -9,6 +9,8 @@ import jaxcic
 from jaxcic import InputError, Params, dark_map
 from jaxcic.cli.commands.movies import dark_map as command
 
+pytestmark = pytest.mark.slow
+
 CAMERA = Params(bias=1603.0, read_noise=24.0, register_cic=1e-4, gain=200.0, flux=0.012)
 SAMPLES = Path(__file__).parents[1] / "samples"
 WARM = np.indices((32, 32)).sum(axis=0) % 8 == 0

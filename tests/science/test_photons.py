@@ -13,6 +13,8 @@ import jaxcic
 from jaxcic import InputError, Params, photons
 from jaxcic.cli.commands.movies import photons as command
 
+pytestmark = pytest.mark.slow
+
 CAMERA = Params(bias=1603.0, read_noise=24.0, register_cic=1e-4, gain=200.0, flux=0.012)
 K = 16.0
 SAMPLE = Path(__file__).parents[1] / "samples" / "photons-1.fits"

@@ -9,6 +9,8 @@ from scipy import special, stats
 import jaxcic
 from jaxcic import InputError, Params, PixelLikelihood
 
+pytestmark = pytest.mark.slow
+
 CAMERA, K = Params(bias=2500.0, read_noise=50.0, register_cic=5e-5, gain=300.0, flux=0.01), 5.0
 TOP = 4095
 # These frames are lists of values, whose noise rightly shows no likely gain.

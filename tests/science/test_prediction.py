@@ -8,7 +8,7 @@ from scipy import stats
 import jaxcic
 from jaxcic import Histogram, InputError, Likelihood, Params
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 CAMERA = Params(bias=0.0, read_noise=40.0, register_cic=2e-4, gain=400.0, flux=0.1)
 
 

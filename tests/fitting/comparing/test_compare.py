@@ -11,6 +11,8 @@ import jaxcic
 from jaxcic.cli.main import cli
 from jaxcic.results.comparison import RatioTest
 
+pytestmark = pytest.mark.slow
+
 SAMPLE = Path(__file__).parents[2] / "samples" / "comparison-1.json"
 
 

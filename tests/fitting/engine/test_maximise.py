@@ -14,7 +14,7 @@ import jaxcic
 from jaxcic import Histogram, InputError, Likelihood, Params
 from jaxcic.fitting.engine.information import Inverse, Ties
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 TRUTH = Params(bias=1600.0, read_noise=40.0, register_cic=1e-4, gain=300.0, flux=0.05)
 START = Params(bias=1610.0, read_noise=45.0, register_cic=3e-4, gain=240.0, flux=0.08)

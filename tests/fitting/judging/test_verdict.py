@@ -14,6 +14,8 @@ from jaxcic.diagnostics import error
 from jaxcic.fitting.expected import expected_counts
 from tests.fitting.test_scenes import E_PER_DN, GAIN, SCENES, SHAPE, SIGMAS, cloud, read_out, spots
 
+pytestmark = pytest.mark.slow
+
 DARKS = (4, 256, 256)
 
 

@@ -10,6 +10,8 @@ import pytest
 
 from jaxcic import InputError, Params, paper
 
+pytestmark = pytest.mark.slow
+
 TRUTH = Params(bias=1.0, read_noise=2.0, register_cic=0.02, gain=5.0, flux=0.3)
 
 

@@ -11,6 +11,8 @@ from experiments._flats import FlatCamera
 from jaxcic.errors import InputError
 from jaxcic.science.transfer.measure import transfer
 
+pytestmark = pytest.mark.slow
+
 CAMERA = FlatCamera()
 LEVELS = [500, 2000, 5000, 10_000, 15_000, 20_000, 40_000]
 SHAPE = (10, 64, 64)
