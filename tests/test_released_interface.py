@@ -5,6 +5,7 @@ Run as a script with a release on PYTHONPATH, this file prints that release's sa
 
 import contextlib
 import dataclasses
+import enum
 import inspect
 import json
 import sys
@@ -60,7 +61,8 @@ def python_names():
         if isinstance(item, property):
             hints = [inspect.signature(item.fget).return_annotation]
         # Users build no results, so the order of a dataclass's fields is free to change.
-        if callable(item) and not dataclasses.is_dataclass(item):
+        # The signature of an enumeration is Python's own, and changes with its version.
+        if callable(item) and not dataclasses.is_dataclass(item) and not isinstance(item, enum.EnumMeta):
             with contextlib.suppress(ValueError):
                 signature = inspect.signature(item)
                 found[f"{name}()"] = list(_arguments(signature))
