@@ -7,6 +7,8 @@ import numpy as np
 from jaxcic.errors import InputError
 
 DEFAULT_STAGES = 604
+# The least probability that a pixel's computed distribution resolves. Smaller ones are lost in round-off.
+RESOLUTION = 1e-11
 MODELS = ("exact", "paper", "standard")
 METHODS = ("fast", "direct")
 

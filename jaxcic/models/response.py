@@ -29,8 +29,6 @@ _PADDING = 4
 _DAMPING = 30.0
 # The windows span this many standard deviations about the mean, plus this many times the gain for the tail.
 _REACH, _TAIL_GAINS = 9.0, 30
-# Probabilities below this are lost in round-off.
-RESOLUTION = 1e-11
 # The numbers of Poisson terms for which the `paper` model is compiled, and the largest traced flux, in e⁻.
 _PAPER_TERMS, _USUAL_MAX_FLUX = (64, 256, 2048, 16384), 100.0
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcic.formatting import Rows
+from jaxcic.params import RESOLUTION
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.products import UsedCalibration
 from jaxcic.results.tabulated import Tabulated
 
 CURVES = ("efficiency", "false_count_rate", "read_noise_rate", "register_cic_rate", "flux_noise")
-_LEAST_SHOWN = 1e-11  # A smaller rate is lost in the round-off of the model.
 
 
 @dataclass(frozen=True)
@@ -79,4 +79,4 @@ def label(choice: str) -> str:
 
 
 def _cell(estimate: Estimate) -> str:
-    return f"< {_LEAST_SHOWN:g}" if estimate.value < _LEAST_SHOWN else str(estimate)
+    return f"< {RESOLUTION:g}" if estimate.value < RESOLUTION else str(estimate)

@@ -15,7 +15,7 @@ from jaxcic.diagnostics import Diagnostic
 from jaxcic.errors import InputError
 from jaxcic.models import pixel
 from jaxcic.models.pixel_grid import SPLIT, Grid
-from jaxcic.models.response import RESOLUTION
+from jaxcic.params import RESOLUTION
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.given_maps import master_bias_differences
 from jaxcic.science.pixel_table import pixel_table

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.models.precision import require_float64
-from jaxcic.models.response import RESOLUTION, Extras, Response, register_for, response
-from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_params, check_stages
+from jaxcic.models.response import Extras, Response, register_for, response
+from jaxcic.params import DEFAULT_STAGES, RESOLUTION, Params, check_model, check_params, check_stages
 
 ESTIMATORS = ("analogue", "threshold", "likelihood")
 

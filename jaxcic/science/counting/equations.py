@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.models.response import RESOLUTION, Response
+from jaxcic.models.response import Response
+from jaxcic.params import RESOLUTION
 from jaxcic.science.calibration import DARK, NUDGE, Calibration
 from jaxcic.science.counting.sums import PixelSums
 
