@@ -5,7 +5,7 @@ With λ the flux, the table holds p₀ (`empty`) and H (`lit`), which is not Lud
     p(x | λ) = exp(−decay·λ)·p₀(x) + λ·H(x, λ)
 
 The first term keeps the slope and curvature right down to no flux, where ln p is nearly singular and ln H is
-smooth. ln H is a cubic spline in the flux. A second plane holds the chance of x or more in the same way.
+smooth. ln H is a cubic spline in the flux. A second plane holds P(x or more) in the same way.
 
 In tails that `response` cannot resolve, H follows the formula for exponential avalanches (Eq. Erlang),
 matched in value and slope. So a fit that starts far from the data still has a gradient that leads to them.
@@ -57,8 +57,8 @@ class Readings(NamedTuple):
     empty: Any
 
 
-def chances(xp: ModuleType, grid: Grid, response: Response, signals: np.ndarray) -> Any:
-    """Return the chances of reading each of `signals`, and of that or more, with their slopes by the flux.
+def probabilities(xp: ModuleType, grid: Grid, response: Response, signals: np.ndarray) -> Any:
+    """Return the probability of each of `signals`, and of that or more, with their slopes by the flux.
 
     `response` is without rounding. The result's axes are (plane, value or slope, signal).
     """
@@ -69,12 +69,12 @@ def chances(xp: ModuleType, grid: Grid, response: Response, signals: np.ndarray)
 def known_table(grid: Grid, response: Callable[[float], Response]) -> Table:
     """Return the table of a camera whose values are known, given its response at any flux."""
     signals = grid.signals()
-    rows = np.array([chances(np, grid, response(flux), signals) for flux in grid.resolved_fluxes()])
+    rows = np.array([probabilities(np, grid, response(flux), signals) for flux in grid.resolved_fluxes()])
     return tabulate(np, grid, rows, response(0.0))
 
 
 def tabulate(xp: ModuleType, grid: Grid, rows: Any, dark: Response) -> Table:
-    """Return the table, given the `chances` at `grid.resolved_fluxes` and the response at no flux."""
+    """Return the table, given the `probabilities` at `grid.resolved_fluxes` and the response at no flux."""
     fluxes, signals, points = grid.fluxes()[:, None], grid.signals(), grid.signals(SPLIT)
     flux, values = fluxes[1 : len(rows), None], rows[:, :, 0]
     at_zero = rows[:1, :, 1] + grid.decay * values[:1]
@@ -86,7 +86,7 @@ def tabulate(xp: ModuleType, grid: Grid, rows: Any, dark: Response) -> Table:
     logs, asymptote = xp.log(xp.where(known, lit, 1.0)), _erlang(xp, dark.moments, signals, fluxes)
     planes = xp.stack([_extrapolated(xp, logs[:, each], known[:, each], asymptote[each]) for each in (0, 1)])
 
-    empty = chances(xp, grid, dark, points)[:, 0]
+    empty = probabilities(xp, grid, dark, points)[:, 0]
     known = (empty[1] > _RESOLVED) & (empty[0] > 0)
     # Past the last point that is resolved, the register's own charge falls off as one electron's does.
     single = xp.stack([xp.interp(points, signals, each) for each in planes[:, 0]])
@@ -103,7 +103,7 @@ def _erlang(xp: ModuleType, moments: Moments, signals: np.ndarray, fluxes: np.nd
     floor = moments.variance / moments.variance_slope
     height = scale * xp.maximum((signals - moments.mean) / moments.mean_slope + floor, 1e-9)
     events = scale * (fluxes + floor)
-    # Once the flux has passed a reading, the chance of that or more stays at 1.
+    # Once the flux has passed a reading, P(that or more) stays at 1.
     capped = xp.stack(xp.broadcast_arrays(events, xp.minimum(events, height)))
     z = 2 * xp.sqrt(capped * height)
     bessel = (i1e if xp is jnp else special.i1e)(z) / z
@@ -136,10 +136,10 @@ def locate(xp: ModuleType, grid: Grid, table: Table, signal: Any, plane: Any) ->
     return Readings(point, share, low + (high - low) * share)
 
 
-def log_chance(grid: Grid, table: Table, readings: Readings, flux: Array, used: Any = True) -> Array:
+def log_probability(grid: Grid, table: Table, readings: Readings, flux: Array, used: Any = True) -> Array:
     """Return ln p of each reading at its flux: 0 where it is not `used`, and NaN at a negative flux."""
     nodes, row = nodes_at(grid, table.lit, readings.point, readings.share, flux)
-    return _log_chance(grid, used, row, nodes, readings.empty.astype(flux.dtype), flux)
+    return _log_probability(grid, used, row, nodes, readings.empty.astype(flux.dtype), flux)
 
 
 def _terms(grid: Grid, used: Any, row: Array, nodes: Array, empty: Array, flux: Array) -> tuple[Array, ...]:
@@ -155,12 +155,12 @@ def _terms(grid: Grid, used: Any, row: Array, nodes: Array, empty: Array, flux: 
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_chance(grid: Grid, *arguments: Any) -> Array:
+def _log_probability(grid: Grid, *arguments: Any) -> Array:
     return _terms(grid, *arguments)[0]
 
 
-@partial(_log_chance.defjvp, symbolic_zeros=True)
-def _log_chance_jvp(grid: Grid, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+@partial(_log_probability.defjvp, symbolic_zeros=True)
+def _log_probability_jvp(grid: Grid, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     # Written out, the gradient takes two thirds of the time that reverse mode does.
     (_, row, _, _, flux), (_, _, nodes, empty, change) = primals, tangents
     value, slope, empty_share, lit_share = _terms(grid, *primals)
@@ -176,7 +176,7 @@ def draw(
     """Draw readings in converter steps, by bisection on the survival function that `plane` holds."""
 
     def log_tail(value: Array) -> Array:
-        return log_chance(grid, table, locate(jnp, grid, table, value * grid.step - bias, plane), flux)
+        return log_probability(grid, table, locate(jnp, grid, table, value * grid.step - bias, plane), flux)
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) // 2

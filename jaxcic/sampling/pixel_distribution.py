@@ -125,9 +125,9 @@ class EMCCDPixel(Distribution):
         signal = jnp.nan_to_num(value) * grid.step - self._aligned(self._bias)
         readings = pixel.locate(jnp, grid, self._table, signal, self._first_plane())
         inside = (signal >= grid.least_signal) & (signal <= grid.most_signal)
-        log_chance = jnp.where(inside, pixel.log_chance(grid, self._table, readings, self.flux), -jnp.inf)
-        log_chance = jnp.log(jnp.exp(log_chance) + BIN_FLOOR)
-        whole = jnp.where(value == jnp.round(value), log_chance, -jnp.inf)
+        log_p = jnp.where(inside, pixel.log_probability(grid, self._table, readings, self.flux), -jnp.inf)
+        log_p = jnp.log(jnp.exp(log_p) + BIN_FLOOR)
+        whole = jnp.where(value == jnp.round(value), log_p, -jnp.inf)
         return self._checked(jnp.where(jnp.isnan(value), jnp.nan, whole))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -216,7 +216,7 @@ def _traced_table(
     responses = jax.vmap(lambda flux: response(register, camera._replace(flux=flux), 0.0, extras))(
         grid.fluxes()
     )
-    rows = jax.vmap(lambda each: pixel.chances(jnp, grid, each, grid.signals()))(responses)
+    rows = jax.vmap(lambda each: pixel.probabilities(jnp, grid, each, grid.signals()))(responses)
     dark = jax.tree.map(lambda leaf: leaf[0], responses)
     return pixel.tabulate(jnp, grid, rows, dark), dark.moments
 

@@ -193,7 +193,7 @@ def _log_likelihood(pixels: PixelLikelihood, flux: Array) -> Array:
     grid, table, point = pixels._camera.grid, pixels._camera.table, pixels._readings.point
     # Beyond the last row saturation is certain, and the logarithm of its chance is 0 too.
     certain = (point >= table.empty.shape[-1]) & (flux > grid.most_flux)
-    return pixel.log_chance(grid, table, pixels._readings, flux, (point != _MASKED) & ~certain)
+    return pixel.log_probability(grid, table, pixels._readings, flux, (point != _MASKED) & ~certain)
 
 
 @jax.jit

@@ -19,7 +19,7 @@ from jaxcic.science.reading.stream import FrameReader
 _RESOLVED = 1e-10  # Below this probability, the ratio of two probabilities is lost in round-off.
 _MIN_FLUX = 1e-4  # Replaces zero flux, where the posterior's ratios are 0/0.
 _BLOCK = 32  # Fluxes are evaluated this many at a time, so that sites of any size share one compilation.
-_log_likelihood = jax.jit(pixel.log_chance, static_argnums=0)
+_log_likelihood = jax.jit(pixel.log_probability, static_argnums=0)
 
 
 class BinnedTable:
@@ -71,7 +71,7 @@ class ElectronPosterior:
         signals, rows = grid.signals(), []
 
         def p_at(flux: float, light: float) -> np.ndarray:
-            return pixel.chances(np, grid, camera.response(flux, light=light), signals)[0]
+            return pixel.probabilities(np, grid, camera.response(flux, light=light), signals)[0]
 
         dark = p_at(0.0, 0.0)[0]
         for each in np.maximum(grid.fluxes(), _MIN_FLUX):
@@ -107,7 +107,7 @@ class ElectronPosterior:
 def _posterior(grid: Grid, table: pixel.Table, summaries: Any, signal: Any, flux: Any) -> tuple[Any, Any]:
     """Return the tabulated summary times the second term's share of p, and ln p."""
     readings = pixel.locate(jnp, grid, table, signal, 0)
-    log_p = pixel.log_chance(grid, table, readings, flux)
+    log_p = pixel.log_probability(grid, table, readings, flux)
     nodes, row = nodes_at(grid, summaries, readings.point, readings.share, flux)
     share = -jnp.expm1(readings.empty - grid.decay * flux - log_p)
     return share * piece(grid, row, nodes, flux)[0], log_p
