@@ -1,12 +1,12 @@
 """A comparison's result: its fits, tests and intervals, as tables and as JSON."""
 
 import math
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 from jaxcic.diagnostics import Diagnostic
 from jaxcic.formatting import Rows, Table
-from jaxcic.results.documents import restored_fields, strict_json
+from jaxcic.results.documents import restored_record
 from jaxcic.results.fit_result import ALL_UNITS, SHOWN_IN_DN, SHOWN_IN_ELECTRONS, FitResult, GainDocument
 from jaxcic.results.interval import Interval
 
@@ -19,8 +19,10 @@ class ComparedFit(FitResult):
         readout_fixed: The bias, the read noise or both were held at the values given.
     """
 
-    label: str = ""
-    readout_fixed: bool = False
+    label: str
+    readout_fixed: bool
+
+    _DERIVED: ClassVar = (*FitResult._DERIVED, "aic", "bic")
 
     @classmethod
     def of(cls, result: FitResult, label: str, readout_fixed: bool) -> "ComparedFit":
@@ -34,14 +36,6 @@ class ComparedFit(FitResult):
     @property
     def bic(self) -> float:
         return self.free_parameters * math.log(self.pixels) - 2 * self.log_likelihood
-
-    def to_dict(self) -> dict[str, Any]:
-        added = {name: getattr(self, name) for name in ("label", "readout_fixed", "aic", "bic")}
-        return super().to_dict() | strict_json(added)
-
-    @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> Self:
-        return cls(**cls._fields_from(saved), label=saved["label"], readout_fixed=saved["readout_fixed"])
 
 
 @dataclass(frozen=True)
@@ -71,7 +65,7 @@ class RatioTest:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "RatioTest":
-        return cls(**restored_fields(cls, saved))
+        return restored_record(cls, saved)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -148,19 +142,14 @@ class Comparison(GainDocument):
             tables.append((f"Profile intervals of the best fit ({self.best.label})", rows))
         return tables
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the comparison as strict JSON values. `best` is an index into `fits`."""
-        keys = ("valid", "tests", "intervals", "notes", "warnings", "diagnostics", "fits")
-        return self._saved(keys, max(each._format() for each in self.fits), best=self.fits.index(self.best))
+    def _values(self) -> dict[str, Any]:
+        return super()._values() | {"best": self.fits.index(self.best)}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
-        values = restored_fields(cls, saved | {"best": saved["fits"][saved["best"]]})
+        loaded = super().from_dict(saved | {"best": saved["fits"][saved["best"]]})
         # `best` must be one of the fits, and not its copy.
-        return cls(**values | {"best": values["fits"][saved["best"]]})
-
-    def _input_files(self) -> list[str]:
-        return self.best.provenance.get("files", [])
+        return replace(loaded, best=loaded.fits[saved["best"]])
 
 
 def label(model: str, readout_fixed: bool, without_cic: bool = False) -> str:

@@ -37,20 +37,18 @@ class DarkMap(Maps):
         "COVAR": ("covariance", "electron2 / (pixel2 frame s)", "Covariance of dark current and CIC"),
     }
 
-    def _mean(self, name: str) -> dict[str, float]:
-        known = np.isfinite(self.cic)
-        image, error = getattr(self, name)[known], getattr(self, f"{name}_error")[known]
-        return {"value": float(image.mean()), "error": float(np.linalg.norm(error) / known.sum())}
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return how the maps were made and their means, as strict JSON values."""
-        return super().to_dict() | {f"mean_{name}": self._mean(name) for name in ("dark_current", "cic")}
+    def _values(self) -> dict[str, Any]:
+        values, measured = super()._values(), np.isfinite(self.cic)
+        for name in ("dark_current", "cic"):
+            image, error = getattr(self, name)[measured], getattr(self, f"{name}_error")[measured]
+            values[f"mean_{name}"] = {"value": image.mean(), "error": np.linalg.norm(error) / error.size}
+        return values
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
         rows = [["", "mean", "median error of a pixel", "unit"]]
         for name, unit in (("dark_current", "e⁻/pixel/s"), ("cic", "e⁻/pixel/frame")):
             error = np.nanmedian(getattr(self, f"{name}_error"))
-            rows.append([name, with_error(**self._mean(name)), f"{error:.2g}", unit])
+            rows.append([name, with_error(**self._values()[f"mean_{name}"]), f"{error:.2g}", unit])
         times = ", ".join(f"{each:g}" for each in self.exposures)
         heading = f"Dark map of {' × '.join(map(str, self.cic.shape))}, from darks at {times} s"
         return heading, rows, [f"Calibration: {self._calibration.describe()}."]

@@ -1,16 +1,15 @@
-"""The one way in which results are saved and loaded: as strict, versioned JSON."""
+"""The one way in which results are saved and loaded: as strict, versioned JSON of their fields."""
 
 import json
 import math
-from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any, Self, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, ClassVar, Self, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from jaxcic.diagnostics import restored_diagnostics
+from jaxcic.diagnostics import Diagnosed, restored_diagnostics
 from jaxcic.errors import InputError
 from jaxcic.formatting import Printable
 from jaxcic.output import PathLike, whole_file
@@ -19,26 +18,50 @@ FORMAT = 1
 # Results that hold a fit with levels of light or `cic_per_flux`, which a reader of format 1 would misread.
 NEWEST_FORMAT = 2
 T = TypeVar("T")
+# The keys of an `Estimate` that mean something only for a fitted parameter.
+FIT_FLAGS = ("fixed", "at_bound")
 
 
-class Document(Printable):
-    """A dataclass that prints, saves to JSON and loads back."""
+class Result(Printable):
+    """A dataclass that prints as a table. Its JSON holds every field that is not marked `repr=False`."""
 
-    @abstractmethod
+    # The properties that the JSON holds too, and the keys that it leaves out of the records in it.
+    _DERIVED: ClassVar[tuple[str, ...]] = ()
+    _OMITTED: ClassVar[tuple[str, ...]] = FIT_FLAGS
+
+    def _values(self) -> dict[str, Any]:
+        names = [*self._DERIVED, *(each.name for each in fields(self) if each.repr)]  # type: ignore[arg-type]
+        return {name.lstrip("_"): getattr(self, name) for name in names}
+
+    def _fits(self) -> list["Document"]:
+        """Return the fits that this result holds."""
+        groups = (each if isinstance(each, tuple) else [each] for each in vars(self).values())
+        return [each for group in groups for each in group if isinstance(each, Document)]
+
+    def _format(self) -> int:
+        return max((each._format() for each in self._fits()), default=FORMAT)
+
     def to_dict(self) -> dict[str, Any]:
         """Return the result as strict JSON values."""
+        return strict_json({"format": self._format()} | self._values(), self._OMITTED)
+
+
+class Document(Diagnosed, Result):
+    """A result that is saved as JSON, and can be loaded again."""
+
+    _DERIVED: ClassVar[tuple[str, ...]] = ("valid", "warnings")
+    _OMITTED: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
         """Return the result that `to_dict` described."""
-        return cls(**restored_fields(cls, saved))
+        if "diagnostics" not in saved:
+            saved = saved | {"diagnostics": strict_json(restored_diagnostics(saved))}
+        return restored_record(cls, saved)
 
-    def _saved(self, names: Iterable[str], version: int, **more: Any) -> dict[str, Any]:
-        """Return the attributes of these names, and `more`, as JSON values in this format version."""
-        return strict_json({"format": version, **{name: getattr(self, name) for name in names}, **more})
-
-    @abstractmethod
-    def _input_files(self) -> Iterable[PathLike]: ...
+    def _input_files(self) -> list[str]:
+        files = getattr(self, "provenance", {}).get("files", ())
+        return [*files, *(name for each in self._fits() for name in each._input_files())]
 
     def save(self, path: PathLike) -> None:
         """Write the result as JSON, whole or not at all, and never over one of its input files."""
@@ -79,35 +102,40 @@ def json_text(values: Any) -> str:
     return json.dumps(strict_json(values), indent=1, allow_nan=False) + "\n"
 
 
-def strict_json(value: Any, convert: Callable[[Any], Any] | None = None) -> Any:
-    """Return JSON values: None for what is not finite, and records as objects. `convert` sees each first."""
-    value = convert(value) if convert else value
+def strict_json(value: Any, omitted: tuple[str, ...] = ()) -> Any:
+    """Return JSON values: None for what is not finite, and records as objects without the `omitted` keys."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if hasattr(value, "to_dict"):
-        value = value.to_dict()
+        value = {key: each for key, each in value.to_dict().items() if key not in omitted}
     elif hasattr(value, "_asdict"):
         value = value._asdict()
     elif is_dataclass(value):
-        value = {each.name: getattr(value, each.name) for each in fields(value)}
+        value = vars(value)
     if isinstance(value, dict):
-        return {key: strict_json(each, convert) for key, each in value.items()}
-    return [strict_json(each, convert) for each in value] if isinstance(value, list | tuple) else value
+        return {key: strict_json(each, omitted) for key, each in value.items()}
+    return [strict_json(each, omitted) for each in value] if isinstance(value, list | tuple) else value
 
 
-def restored_fields(record: type, saved: dict[str, Any]) -> dict[str, Any]:
-    """Return the fields of a dataclass or named tuple, restored from saved values by their annotations."""
+def restored_record(record: type[T], saved: dict[str, Any]) -> T:
+    """Build a dataclass or named tuple from saved values, converting each as its annotation says.
+
+    Older files may lack the keyword-only fields, which then take their defaults.
+    """
     kinds = get_type_hints(record)
-    if "diagnostics" in kinds and "diagnostics" not in saved:
-        saved = saved | {"diagnostics": strict_json(restored_diagnostics(saved))}
-    return {name: _restored(kind, saved[name]) for name, kind in kinds.items()}
+    names = list(kinds)
+    if is_dataclass(record):
+        names = [f.name for f in fields(record) if f.repr and (f.name in saved or not f.kw_only)]
+    return record(**{name: _restored(kinds[name], saved[name]) for name in names})
 
 
 def _restored(kind: Any, value: Any) -> Any:
     if kind is float:
         return number(value)
+    if kind is int:
+        return int(value)
     if kind is np.ndarray:
         return np.array(value, float)
     if get_origin(kind) is tuple:
@@ -116,9 +144,8 @@ def _restored(kind: Any, value: Any) -> Any:
         return {key: _restored(get_args(kind)[1], each) for key, each in value.items()}
     if hasattr(kind, "from_dict"):
         return kind.from_dict(value)
-    if hasattr(kind, "_fields") or hasattr(kind, "__dataclass_fields__"):
-        return kind(**restored_fields(kind, value))
-    return value
+    is_record = hasattr(kind, "_fields") or hasattr(kind, "__dataclass_fields__")
+    return restored_record(kind, value) if is_record else value
 
 
 def number(value: Any) -> Any:

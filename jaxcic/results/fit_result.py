@@ -4,16 +4,16 @@ import math
 import re
 from dataclasses import asdict, dataclass, field
 from enum import Enum, auto
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from jaxcic.diagnostics import Diagnosed, Diagnostic, first_error
+from jaxcic.diagnostics import Diagnostic, first_error
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, Table, p_equals, with_error
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import ASSUMED_E_PER_DN, Params, stage_probability
-from jaxcic.results.documents import FORMAT, NEWEST_FORMAT, Document, number, restored_fields
+from jaxcic.results.documents import FORMAT, NEWEST_FORMAT, Document, number
 from jaxcic.significance import significant_p
 
 DN_NAMES = ("bias_dn", "read_noise_dn", "cic_ratio", "gain_dn", "flux")
@@ -36,7 +36,7 @@ SHOWN_IN_DN = ("gain_dn", "flux", "cic_ratio", "read_noise_dn", "bias_dn")
 
 
 class Maximum(NamedTuple):
-    """Where a fit ended, measured or not, in electrons at `working_e_per_dn`, with values for each group."""
+    """The optimiser's last point, in e⁻ at `working_e_per_dn`, with arrays over the histogram's rows."""
 
     params: Params
     cic_per_flux: float = 0.0
@@ -61,6 +61,9 @@ _FAULTS = {
     "imprecise_gain": Fault.LOOSE,
     "no_bias_peak": Fault.LOOSE,
 }
+# The names along each covariance's axes, and the fields that are saved only if they are not empty.
+_COVARIANCES = {"covariance": Params._fields, "covariance_dn": DN_NAMES}
+_SAVED_IF_ANY = ("checks", "levels", "detector", "gain_in_time")
 
 
 class Goodness(NamedTuple):
@@ -129,7 +132,7 @@ class Estimate:
         return cls(**values)
 
 
-class GainDocument(Diagnosed, Document):
+class GainDocument(Document):
     """A result whose heading gives the gain, or else the cause of its first error."""
 
     def _refusal(self) -> str | None:
@@ -192,15 +195,17 @@ class FitResult(GainDocument):
     frames: dict[str, np.ndarray]
     deferred: float
     provenance: dict[str, Any]
-    histogram: Histogram | None = None
+    histogram: Histogram | None = field(default=None, repr=False)
     checks: dict[str, Goodness] = field(default_factory=dict, kw_only=True)
     levels: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
     detector: dict[str, Any] = field(default_factory=dict, kw_only=True)
     gain_in_time: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
-    maximum: Maximum | None = field(default=None, kw_only=True)
+    maximum: Maximum | None = field(default=None, repr=False, kw_only=True)
     error_budget: dict[str, float] = field(default_factory=dict, kw_only=True)
     frames_read: int | None = field(default=None, kw_only=True)
     share_used: float | None = field(default=None, kw_only=True)
+
+    _DERIVED: ClassVar[tuple[str, ...]] = ("valid", "warnings", "findings")
 
     @property
     def fault(self) -> Fault | None:
@@ -283,39 +288,18 @@ class FitResult(GainDocument):
     def _format(self) -> int:
         return NEWEST_FORMAT if self.levels or "cic_per_flux" in self.parameters else FORMAT
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result as strict JSON values."""
-        names = [*_SAVED, *(name for name in _SAVED_IF_ANY if getattr(self, name))]
-        matrices = {key: {"names": axis, "matrix": getattr(self, key)} for key, axis in _COVARIANCES.items()}
-        return self._saved(names, self._format(), **matrices)
+    def _values(self) -> dict[str, Any]:
+        values = {key: each for key, each in super()._values().items() if key not in _SAVED_IF_ANY or each}
+        return values | {key: {"names": axis, "matrix": values[key]} for key, axis in _COVARIANCES.items()}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
-        return cls(**cls._fields_from(saved))
-
-    @staticmethod
-    def _fields_from(saved: dict[str, Any]) -> dict[str, Any]:
-        """Return the fields that every kind of fit has, from its saved values."""
-        values: dict[str, Any] = {key: {} for key in _SAVED_IF_ANY}
-        values |= {"frames_read": None, "share_used": None} | saved | {"histogram": None, "maximum": None}
-        values.setdefault("error_budget", _budget_of_old_file(saved["parameters"]["gain_dn"]))
-        values["detector"] = values["detector"] or _detector_of_old_file(saved)
-        values |= {key: np.reshape(saved[key]["matrix"], (5, 5)) for key in _COVARIANCES}
         found = saved["parameters"]
+        values = {"error_budget": saved.get("error_budget", _budget_of_old_file(found["gain_dn"]))}
+        values["detector"] = saved.get("detector") or _detector_of_old_file(saved)
         values["parameters"] = {name: found[name] for name in ALL_UNITS if name in UNITS or name in found}
-        return restored_fields(FitResult, values)
-
-    def _input_files(self) -> list[str]:
-        return self.provenance.get("files", [])
-
-
-_SAVED = (
-    *("model", "valid", "e_per_dn", "stages", "pixels", "log_likelihood", "converged", "distance"),
-    *("free_parameters", "deferred", "parameters", "goodness", "warnings", "covariance", "covariance_dn"),
-    *("frames", "findings", "diagnostics", "error_budget", "frames_read", "share_used", "provenance"),
-)
-_SAVED_IF_ANY = ("checks", "levels", "detector", "gain_in_time")
-_COVARIANCES = {"covariance": Params._fields, "covariance_dn": DN_NAMES}
+        matrices = {key: np.reshape(saved[key]["matrix"], (5, 5)) for key in _COVARIANCES}
+        return super().from_dict(saved | values | matrices)
 
 
 def _budget_of_old_file(gain: dict[str, Any]) -> dict[str, float]:

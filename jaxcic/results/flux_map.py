@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxcic.formatting import Rows, with_error
-from jaxcic.results.documents import strict_json
 from jaxcic.results.products import FLUX_UNIT, MAP_FORMATS, Cards, Maps
 from jaxcic.results.reading_record import Counted
 
@@ -81,7 +80,7 @@ class FluxMap(Counted, Maps):
         """Unlike `error` squared, this is taken at each pixel's own estimate, so it adds up over pixels."""
         return (self.upper - self.flux) * (self.flux - self.lower)
 
-    def _summary(self) -> dict[str, Any]:
+    def _values(self) -> dict[str, Any]:
         known = np.isfinite(self.flux)
         number = np.count_nonzero(known) or np.nan
         mean = {
@@ -90,14 +89,10 @@ class FluxMap(Counted, Maps):
             "calibration_error": self.calibration_error[known].sum() / number,
         }
         flagged = {str(flag.name).lower(): np.count_nonzero(self.quality & int(flag)) for flag in Quality}
-        return {"shape": self.flux.shape, "mean_flux": mean, "flagged": flagged}
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return how the map was made and a summary, as strict JSON values. The arrays are left out."""
-        return super().to_dict() | strict_json(self._summary())
+        return super()._values() | {"shape": self.flux.shape, "mean_flux": mean, "flagged": flagged}
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
-        summary, known = self._summary(), np.isfinite(self.flux)
+        summary, known = self._values(), np.isfinite(self.flux)
         mean, dark = summary["mean_flux"], f"Its dark flux of {self._calibration.dark:.3g} e⁻"
         dark = "The dark flux" if np.isnan(self._calibration.dark) else dark
         if self.dark_map_flux is not None:

@@ -69,13 +69,10 @@ class HotStageSearch(GainDocument):
         shown = rows if self.found else [[*row[:2], row[3]] for row in rows]
         return f"Hot stages found: {len(self.found)}", shown, notes
 
-    def _input_files(self) -> list[str]:
-        return self.uniform.provenance["files"]
-
-    def to_dict(self) -> dict[str, Any]:
-        keys = ["valid", "found", "tests", "improvement", "parameters", "goodness", "warnings", "diagnostics"]
-        scan = {"stage": self.scan_stages, "z": self.scan_z}
-        return self._saved([*keys, "uniform"], self.uniform._format(), scan=scan)
+    def _values(self) -> dict[str, Any]:
+        values = super()._values()
+        values["scan"] = {"stage": values.pop("scan_stages"), "z": values.pop("scan_z")}
+        return values
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:

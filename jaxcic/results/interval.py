@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from jaxcic.results.documents import restored_fields, strict_json
+from jaxcic.results.documents import restored_record, strict_json
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,4 +63,4 @@ class Interval:
     def from_dict(cls, saved: dict[str, Any]) -> "Interval":
         unlimited = {"low": -math.inf, "high": math.inf}
         ends = {name: end for name, end in unlimited.items() if saved[name] is None}
-        return cls(**restored_fields(cls, saved | ends))
+        return restored_record(cls, saved | ends)

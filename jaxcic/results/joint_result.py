@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -71,10 +71,3 @@ class JointResult(GainDocument):
         statistic, dof, p_value = self.test
         against = f"Against separate fits: statistic {statistic:.2f} for {dof} shared, {p_equals(p_value)}"
         return [("Error budget of gain_dn, DN/e⁻", budget), (against if dof else "Tests", tests)]
-
-    def _input_files(self) -> list[str]:
-        return [name for each in self.fits for name in each.provenance["files"]]
-
-    def to_dict(self) -> dict[str, Any]:
-        keys = ("valid", "shared", "test", "flux_covariance", "warnings", "diagnostics", "fits", "separate")
-        return self._saved(keys, max(each._format() for each in (*self.fits, *self.separate)))

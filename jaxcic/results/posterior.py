@@ -7,7 +7,7 @@ import zlib
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +19,7 @@ from jaxcic.results.fit_result import FitResult, Maximum
 
 KEY = "jaxcic_posterior"
 _DAMAGE = (EOFError, MemoryError, NotImplementedError, zipfile.BadZipFile, zlib.error)
-_RUN = ("divergences", "chains", "draws")
-# Those that can truly be 0, which no central interval ever holds.
+# The parameters that can truly be 0, a value that no central interval ever holds.
 _MAY_BE_ZERO = ("flux", "register_cic", "cic_ratio", "cic_per_flux")
 
 
@@ -53,9 +52,8 @@ class _Sampled(FitResult):
         title = f"Convergence of the chains, with {self._run()['divergences']} divergent draws"
         return [*super()._details(), (title, [["parameter", "R-hat", "ESS"], *rows] if rows else [])]
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the summary as strict JSON values, without the draws."""
-        return super().to_dict() | self._run()
+    def _values(self) -> dict[str, Any]:
+        return super()._values() | self._run()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,12 +65,7 @@ class PosteriorSummary(_Sampled):
     draws: int = 0
 
     def _run(self) -> dict[str, int]:
-        return {name: getattr(self, name) for name in _RUN}
-
-    @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> Self:
-        run: dict[str, Any] = {name: int(saved[name]) for name in _RUN}
-        return cls(**cls._fields_from(saved), **run)
+        return {"divergences": self.divergences, "chains": self.chains, "draws": self.draws}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,10 +84,10 @@ class Posterior(_Sampled):
         points: Some draws in full, before any widening, for the predictive plot. They are not saved.
     """
 
-    draws: dict[str, np.ndarray] = field(default_factory=dict)
-    frame_bias_dn: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))
-    diverging: np.ndarray = field(default_factory=lambda: np.empty((0, 0), bool))
-    points: tuple[Maximum, ...] = field(default=(), kw_only=True)
+    draws: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    frame_bias_dn: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)), repr=False)
+    diverging: np.ndarray = field(default_factory=lambda: np.empty((0, 0), bool), repr=False)
+    points: tuple[Maximum, ...] = field(default=(), repr=False, kw_only=True)
 
     @property
     def divergences(self) -> int:

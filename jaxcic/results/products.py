@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
@@ -9,9 +10,10 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from jaxcic.diagnostics import Diagnosed, Diagnostic
+from jaxcic.formatting import SPELL_OUT
 from jaxcic.output import PathLike, whole_file
+from jaxcic.results.documents import Result
 from jaxcic.results.fit_result import DN_NAMES, FitResult
-from jaxcic.results.tabulated import Tabulated
 from jaxcic.version import __version__
 
 Cards = list[tuple[str, Any, str]]
@@ -37,7 +39,7 @@ class UsedCalibration(Protocol):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Product(Diagnosed, Tabulated):
+class Product(Diagnosed, Result):
     """What flux maps, dark maps and movies share. `camera` holds the settings in the frames' headers."""
 
     files: tuple[str, ...]
@@ -45,6 +47,8 @@ class Product(Diagnosed, Tabulated):
     camera: dict[str, dict[str, Any]]
     diagnostics: tuple[Diagnostic, ...]
     _calibration: UsedCalibration
+
+    _DERIVED: ClassVar = ("unit", "valid", "warnings")
 
     @abstractmethod
     def _history(self) -> str:
@@ -58,10 +62,6 @@ class Product(Diagnosed, Tabulated):
     @property
     def _symbol(self) -> str:
         return "photons" if self.unit == "photon" else "e⁻"
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result as strict JSON values."""
-        return super().to_dict() | {"unit": self.unit, "valid": self.valid, "warnings": list(self.warnings)}
 
     def _input_files(self) -> list[str]:
         return input_files(self.files, self._calibration, self.options)
@@ -149,5 +149,5 @@ def image_hdu(name: str, array: np.ndarray, unit: str, meaning: str) -> Any:
 
 
 def _ascii(text: str) -> str:
-    plain = text.replace("e⁻", "e-").replace("σ", "sigma").replace("±", "+/-")
-    return "".join(letter if " " <= letter <= "~" else "?" for letter in plain)
+    """Return the text in the printable ASCII that a FITS header allows."""
+    return re.sub("[^ -~]", "?", text.encode("ascii", SPELL_OUT).decode())

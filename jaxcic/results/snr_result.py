@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from jaxcic.formatting import Rows
+from jaxcic.results.documents import Result
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.products import UsedCalibration
-from jaxcic.results.tabulated import Tabulated
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class SourceSnr:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SnrResult(Tabulated):
+class SnrResult(Result):
     """What `snr` returns: one entry of `sources` for each flux."""
 
     sources: tuple[SourceSnr, ...]
@@ -85,7 +85,7 @@ class Exposure:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan(Tabulated):
+class Plan(Result):
     """What `plan` returns: an entry of `exposures` for each estimator."""
 
     exposures: dict[str, Exposure]

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxcic.formatting import Rows
 from jaxcic.params import RESOLUTION
+from jaxcic.results.documents import Result
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.products import UsedCalibration
-from jaxcic.results.tabulated import Tabulated
 
 CURVES = ("efficiency", "false_count_rate", "read_noise_rate", "register_cic_rate", "flux_noise")
 
@@ -39,7 +39,7 @@ class Threshold:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Thresholds(Tabulated):
+class Thresholds(Result):
     """What `threshold` returns.
 
     Attributes:

@@ -2,15 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from jaxcic.diagnostics import UNCLASSIFIED, Diagnosed, Diagnostic, info, messages, restored_diagnostics
+from jaxcic.diagnostics import UNCLASSIFIED, Diagnostic, info, messages, restored_diagnostics
 from jaxcic.formatting import Rows, Table, validity
-from jaxcic.results.documents import FORMAT, Document, strict_json
+from jaxcic.results.documents import FIT_FLAGS, Document, strict_json
 from jaxcic.results.fit_result import Estimate, Goodness
-from jaxcic.results.tabulated import plain
 
 UNKNOWN = Estimate(math.nan, math.nan)
 UNITS = {
@@ -40,7 +39,7 @@ class SeriesGain(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TransferResult(Diagnosed, Document):
+class TransferResult(Document):
     """What `transfer` returns.
 
     Attributes:
@@ -60,6 +59,9 @@ class TransferResult(Diagnosed, Document):
     gains: tuple[SeriesGain, ...]
     diagnostics: tuple[Diagnostic, ...]
     provenance: dict[str, Any]
+
+    _DERIVED: ClassVar = ("_kind", "valid", "warnings", "notes")
+    _OMITTED, _kind = FIT_FLAGS, "transfer"
 
     @property
     def e_per_dn(self) -> float:
@@ -88,11 +90,6 @@ class TransferResult(Diagnosed, Document):
         ]
         return [("", [["commanded", "gain", "check from the noise", "gain_dn"], *rows])] if rows else []
 
-    def to_dict(self) -> dict[str, Any]:
-        keys = ("valid", "amplifier", "frames", "goodness", "diagnostics", "notes", "warnings", "curve")
-        gains, parameters = plain(self.gains), plain(self.parameters)
-        return self._saved((*keys, "provenance"), FORMAT, kind="transfer", parameters=parameters, gains=gains)
-
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
         if "diagnostics" not in saved:
@@ -101,6 +98,3 @@ class TransferResult(Diagnosed, Document):
         gains = [{"gain_dn": {"value": None, "error": None}} | each for each in saved["gains"]]
         parameters = {name: saved["parameters"][name] for name in UNITS}
         return super().from_dict(saved | {"parameters": parameters, "gains": gains})
-
-    def _input_files(self) -> list[str]:
-        return self.provenance.get("files", [])

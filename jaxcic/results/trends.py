@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, with_error
+from jaxcic.results.documents import Result
 from jaxcic.results.fit_result import UNITS, Estimate, Goodness
-from jaxcic.results.tabulated import Tabulated
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DarkCurrent(Tabulated):
+class DarkCurrent(Result):
     """flux = cic + dark_current × exposure.
 
     Attributes:
@@ -37,7 +37,7 @@ class DarkCurrent(Tabulated):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GainCurve(Tabulated):
+class GainCurve(Result):
     """Measured gains, and the power law real = scale × commanded^exponent through them.
 
     Attributes:

@@ -16,13 +16,13 @@ from jaxcic.models.fft_grid import MIN_NOISE_BINS
 from jaxcic.models.response import Extras, Moments, Response, register_for, stored_response
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, params_from_dn, working_e_per_dn
 from jaxcic.results.loading import load
+from jaxcic.results.posterior import Posterior
 from jaxcic.science.prediction import Prediction, summary
 
 NAMES = (*DN_NAMES, "cic_per_flux")
-BIAS, NOISE, CIC, GAIN, DARK, GROWTH = range(6)
-# Derivatives are taken over this fraction of a standard deviation.
+BIAS, NOISE, CIC, GAIN, DARK, GROWTH = range(6)  # The index of each of `NAMES`.
+# Errors are propagated linearly, with derivatives from a finite difference of this many standard deviations.
 NUDGE = 0.1
-_DRAWS = 200  # Of a posterior, for propagating errors. They give each error to 5 %.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +32,13 @@ class Calibration:
     Attributes:
         values: The parameters, in the order of `NAMES`.
         covariance: The covariance of `values`, widened where the fit was rejected.
-        draws: Shape (draws, 6), widened in the same way; None for a fit.
         path: The file that it was read from, if any.
-        lit: The flux in `values` is that of a scene.
+        lit: The frames were of a scene, so the flux in `values` is not the dark flux.
     """
 
     result: FitResult
     values: np.ndarray
     covariance: np.ndarray
-    draws: np.ndarray | None
     path: str | None
     lit: bool
 
@@ -70,14 +68,12 @@ class Calibration:
             raise InputError(f"{name}: holds impossible values of {', '.join(NAMES)}: {values}")
         # Older files of rejected fits hold their widened errors apart from the covariance.
         widen = np.array([e.best_error / e.error if e.best_error > e.error > 0 else 1 for e in estimates])
-        chains, lit = getattr(given, "draws", None), bool(given.levels)
-        if not chains or "gain_dn" not in chains:
-            covariance = np.pad(given.covariance_dn, (0, 1))
-            covariance[GROWTH, GROWTH] = np.nan_to_num(estimates[GROWTH].error) ** 2
-            return cls(given, values, covariance * np.outer(widen, widen), None, path, lit)
-        columns = [np.ravel(chains.get(key, value)) for key, value in zip(NAMES, values, strict=True)]
-        draws = values + widen * (np.stack(np.broadcast_arrays(*columns), axis=1) - values)
-        return cls(given, values, np.cov(draws.T), draws[:: math.ceil(len(draws) / _DRAWS)], path, lit)
+        covariance = np.pad(given.covariance_dn, (0, 1))
+        covariance[GROWTH, GROWTH] = np.nan_to_num(estimates[GROWTH].error) ** 2
+        if isinstance(given, Posterior) and given.draws:
+            # Only the draws show how `cic_per_flux` is correlated with the other parameters.
+            covariance = np.cov(np.broadcast_arrays(*(np.ravel(given.draws.get(key, 0.0)) for key in NAMES)))
+        return cls(given, values, covariance * np.outer(widen, widen), path, bool(given.levels))
 
     @property
     def bias(self) -> float:
@@ -97,7 +93,7 @@ class Calibration:
 
     @property
     def dark(self) -> float:
-        """NaN where the calibration's frames were of a scene."""
+        """The dark flux, in e⁻ per pixel and frame; NaN where the calibration's frames were of a scene."""
         return math.nan if self.lit else float(self.values[DARK])
 
     def known_dark(self) -> float:
@@ -128,9 +124,8 @@ class Calibration:
             self.known_dark()
             return self
         dark, others = checked(dark, "dark"), np.arange(len(NAMES)) != DARK
-        draws = None if self.draws is None else np.where(others, self.draws, dark)
         covariance = np.where(np.outer(others, others), self.covariance, 0.0)
-        return replace(self.with_value(DARK, dark), covariance=covariance, draws=draws, lit=False)
+        return replace(self.with_value(DARK, dark), covariance=covariance, lit=False)
 
     def with_value(self, index: int, value: float) -> "Calibration":
         """Return a copy with one of `values`, such as that at `GAIN`, replaced and the same errors."""
@@ -158,16 +153,18 @@ class Calibration:
         With `light`, the register's charge is that of a pixel in that light, whatever `flux` is, and no
         electron enters the neighbouring pixel.
         """
-        result, k = self.result, working_e_per_dn(self.result)
-        values = np.append(np.maximum(self.values[:DARK], (-np.inf, 0, -np.inf, 1 / k)), flux)
-        params = params_from_dn(values, k, result.stages)
+        result, e_per_dn = self.result, working_e_per_dn(self.result)
+        # A finite difference must not take the read noise below 0, or the gain below 1.
+        values = np.append(np.maximum(self.values[:DARK], (-np.inf, 0, -np.inf, 1 / e_per_dn)), flux)
+        params = params_from_dn(values, e_per_dn, result.stages)
         register = register_for(result.model, result.stages, params.gain, flux)
         growth = self.values[GROWTH] if "cic_per_flux" in result.parameters else None
         extras = Extras(result.deferred or None, math.isnan(light), growth, light)
         with jax.enable_x64(True):
-            arguments = jax.tree.map(np.float64, (params, step * k, extras))
+            arguments = jax.tree.map(np.float64, (params, step * e_per_dn, extras))
             levels, above, density, *moments = map(np.asarray, stored_response(register, *arguments))
-        return Response(levels / k, above, density * k, Moments(*np.divide(moments, [k, k * k, k, k * k])))
+        moments_dn = Moments(*np.divide(moments, e_per_dn ** np.array([1, 2, 1, 2])))
+        return Response(levels / e_per_dn, above, density * e_per_dn, moments_dn)
 
     def without_light(self, level: float | None = None) -> Prediction:
         """Return `jaxcic.predict` in DN at no flux, with the converter's rounding taken as uniform noise."""
@@ -182,22 +179,24 @@ class Calibration:
         scale = np.where(errors > 0, errors, 1.0)
         variances, axes = np.linalg.eigh(self.covariance / np.outer(scale, scale))
         steps = (scale[:, None] * axes * np.sqrt(np.abs(variances))).T[variances > 1e-12]
-        # Register CIC may be on its lower bound.
+        # Register CIC may be on its lower bound, so no step may lower it.
         steps *= np.where(steps[:, CIC, None] < 0, -1, 1)
         return [replace(self, values=self.values + NUDGE * step) for step in steps]
 
     def with_errors(self, function: Callable[["Calibration"], Any]) -> tuple[np.ndarray, np.ndarray]:
-        """Return a function's values and their errors, from the draws or by linear propagation."""
+        """Return a function's values and their errors, by linear propagation."""
         values = np.asarray(function(self), float)
-        if self.draws is not None:
-            return values, np.std([function(replace(self, values=each)) for each in self.draws], axis=0)
         squares = np.full(values.shape, 0.0 if self.has_errors else np.nan)
         for each in self.nudged():
             squares += ((function(each) - values) / NUDGE) ** 2
         return values, np.sqrt(squares)
 
+    def estimates(self, function: Callable[["Calibration"], Any]) -> list[Estimate]:
+        """Return `with_errors` for a function that gives a list of numbers."""
+        return list(map(Estimate, *(each.tolist() for each in self.with_errors(function))))
+
     def describe(self) -> str:
-        model = f"{self.result.model} model" + (", posterior" if self.draws is not None else "")
+        model = f"{self.result.model} model" + (", posterior" if isinstance(self.result, Posterior) else "")
         growth = f", cic_per_flux {self.values[GROWTH]:.2g}" if self.values[GROWTH] else ""
         values = f"gain {self.gain:.4g} DN/e⁻, read noise {self.noise:.4g} DN, bias {self.bias:.2f} DN"
         return f"{model}: {values}{growth}"

@@ -9,10 +9,9 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult
 from jaxcic.results.loading import load
-from jaxcic.results.tabulated import estimates
 from jaxcic.results.transfer_result import TransferResult
 from jaxcic.results.trends import GainCurve
-from jaxcic.science.lines import fit_line
+from jaxcic.science.lines import fit_line, product
 
 
 class _Measured(NamedTuple):
@@ -69,7 +68,7 @@ def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) ->
     return GainCurve(
         quantity,
         tuple(settings.tolist()),
-        tuple(estimates(values, errors)),
+        tuple(map(Estimate, values.tolist(), errors.tolist())),
         Estimate(scale, scale * line.estimate(0).error),
         line.estimate(1),
         line.covariance,
@@ -83,13 +82,8 @@ def _measured(name: str, result: Any, setting: float | None) -> list[_Measured]:
     if isinstance(result, TransferResult):
         if setting is not None:
             raise InputError(f"{name}: a photon transfer has its own commanded gains; leave out --commanded")
-        k = result.parameters["e_per_dn"]
-        found = []
-        for commanded_gain, gain, *_ in result.gains:
-            if gain.value > 0:
-                dn, relative = gain.value / k.value, np.hypot(gain.error / gain.value, k.error / k.value)
-                found.append(_Measured(commanded_gain, gain, Estimate(dn, dn * relative), k.value, 0))
-        return found
+        k, gains = result.parameters["e_per_dn"], [each for each in result.gains if each.gain.value > 0]
+        return [_Measured(each.commanded, each.gain, product(each.gain, k, -1), k.value, 0) for each in gains]
     if not isinstance(result, FitResult):
         raise InputError(f"{name}: must be the result of a fit, a posterior or a photon transfer")
     if setting is None:

@@ -1,4 +1,4 @@
-"""Straight lines and parabolas through measurements with errors."""
+"""Arithmetic on measurements with errors: straight lines and parabolas, products and ratios."""
 
 from typing import NamedTuple
 
@@ -35,3 +35,10 @@ def fit_line(x: np.ndarray, y: np.ndarray, covariance: np.ndarray, degree: int =
     chi2, dof = float(np.sum((target - design @ coefficients) ** 2)), len(x) - degree - 1
     widening = chi2 / dof if chi2 > dof > 0 else 1.0
     return Line(coefficients, inverse @ inverse.T * widening, Goodness.of(chi2, dof))
+
+
+def product(first: Estimate, second: Estimate, power: float = 1) -> Estimate:
+    """Return `first` × `second` ** `power`, taking their errors as independent."""
+    factor = second.value**power
+    error = np.hypot(first.error * factor, first.value * power * second.value ** (power - 1) * second.error)
+    return Estimate(float(first.value * factor), float(error))

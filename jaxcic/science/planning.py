@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -15,10 +15,10 @@ from jaxcic.results.snr_result import Exposure, Plan
 from jaxcic.science.calibration import CIC, GAIN, GROWTH, Calibration, checked
 from jaxcic.science.prediction import ESTIMATORS, Prediction, summary
 
-# The chance, per pixel and frame, of passing a full well.
-OVERFLOW = 1e-4
+OVERFLOW = 1e-4  # The chance, per pixel and frame, of passing a full well.
 _LEAST_APPROXIMATE_GAIN = 20.0  # Below this, only the exact model has the right excess noise.
 _LEAST_GAIN_DN = 5.0  # Below this, results in DN depend on e⁻/DN, so it must be known.
+_MANY_FRAMES = 100  # From here on, rounding the number of frames up costs under 1 % of the time.
 
 
 class _Cost(NamedTuple):
@@ -56,7 +56,7 @@ class _Search:
         reach = chndtrinc(2 * events, 2, OVERFLOW) / 2 if events < 1e4 else events + 5.4 * events**0.5
         return min(self.gains[1], (self.ceiling - 4 * self.camera.noise) / reach)
 
-    def too_long(self, time: float) -> str | None:
+    def passed_limit(self, time: float) -> str | None:
         from scipy.special import pdtrc
 
         if self.well < math.inf and pdtrc(math.floor(self.well), self.flux(self.camera, time)) > OVERFLOW:
@@ -71,12 +71,6 @@ class _Search:
 
     def frames(self, prediction: Prediction, estimator: str, time: float) -> float:
         return float(self.target * getattr(prediction, f"noise_{estimator}") / (self.rate * time)) ** 2
-
-    def total_time(self, estimator: str, time: float, gain: float, frames: int) -> Estimate:
-        _, error = self.camera.with_errors(
-            lambda one: self.frames(self.predict(one, time, gain), estimator, time)
-        )
-        return Estimate(float(frames * (time + self.read_time)), float(error * (time + self.read_time)))
 
 
 def plan(
@@ -126,7 +120,8 @@ def plan(
         math.inf if pixel_full_well is None else checked(pixel_full_well, "pixel_full_well", positive=True),
     )
     checked(search.flux(camera, shortest), "the flux in the shortest frame")
-    allowed, stop = _longest(search, shortest, min(longest, 1e9 / (search.rate + search.dark_current)))
+    longest = min(longest, 1e9 / (search.rate + search.dark_current))  # The highest flux that is accepted.
+    allowed, time_limit = _longest(search, shortest, longest)
 
     @cache
     def setting(x: float, y: float) -> tuple[float, float, Prediction]:
@@ -135,25 +130,24 @@ def plan(
         gain = search.gains[0] * (search.highest_gain(time) / search.gains[0]) ** y
         return time, gain, search.predict(camera, time, gain)
 
-    def cost_of(estimator: str, x: float, y: float) -> _Cost:
-        time, _, prediction = setting(x, y)
-        frames, period = search.frames(prediction, estimator, time), time + search.read_time
-        return _Cost(max(frames, 1.0) * period, frames, period)
+    def quickest(estimator: str) -> Exposure:
+        def cost(x: float, y: float) -> _Cost:
+            time, _, prediction = setting(x, y)
+            frames, period = search.frames(prediction, estimator, time), time + search.read_time
+            return _Cost(max(frames, 1.0) * period, frames, period)
 
-    exposures = {}
-    for estimator in ESTIMATORS:
-        cost = partial(cost_of, estimator)
         x, y = _minimise(cost)
-        top = "max_gain" if setting(x, y)[1] > 0.999 * search.gains[1] else search.ceiling_name
-        reached = (("min_frame_time", x == 0), (stop, x == 1), (top, y == 1))
-        named = tuple(dict.fromkeys(name for name, on in reached if on))
+        gain_limit = "max_gain" if setting(x, y)[1] > 0.999 * search.gains[1] else search.ceiling_name
+        reached = (("min_frame_time", x == 0), (time_limit, x == 1), (gain_limit, y == 1))
+        limits = tuple(dict.fromkeys(name for name, at_limit in reached if at_limit))
         x, frames = _whole_frames(cost, x, y)
-        time, gain, prediction = setting(x, y)
+        (time, gain, prediction), period = setting(x, y), cost(x, y).period
         level = float(prediction.threshold) if estimator == "threshold" else math.nan
-        total = search.total_time(estimator, time, gain, frames)
-        exposures[estimator] = Exposure(
-            gain * camera.e_per_dn, gain, time, search.rate * time, level, frames, total, named
-        )
+        _, error = camera.with_errors(lambda c: search.frames(search.predict(c, time, gain), estimator, time))
+        total = Estimate(float(frames * period), float(error * period))
+        return Exposure(gain * camera.e_per_dn, gain, time, search.rate * time, level, frames, total, limits)
+
+    exposures = {estimator: quickest(estimator) for estimator in ESTIMATORS}
     return Plan(exposures, search.rate, search.target, tuple(camera.warnings()), camera)
 
 
@@ -188,14 +182,14 @@ def _gains(camera: Calibration, max_gain: Any) -> tuple[float, float]:
 
 def _longest(search: _Search, low: float, high: float) -> tuple[float, str]:
     """Return the longest frame that some gain allows, and the limit that forbids a longer one."""
-    if stop := search.too_long(low):
+    if stop := search.passed_limit(low):
         raise InputError(f"even a frame of {low:g} s at the lowest gain passes {stop}")
-    if not search.too_long(high):
+    if not search.passed_limit(high):
         return high, "max_frame_time"
     while high > low * (1 + 1e-6):
         middle = (low * high) ** 0.5
-        low, high = (low, middle) if search.too_long(middle) else (middle, high)
-    return low, str(search.too_long(high))
+        low, high = (low, middle) if search.passed_limit(middle) else (middle, high)
+    return low, str(search.passed_limit(high))
 
 
 def _whole_frames(cost: Callable[[float, float], _Cost], x: float, y: float) -> tuple[float, int]:
@@ -205,7 +199,7 @@ def _whole_frames(cost: Callable[[float, float], _Cost], x: float, y: float) -> 
     needed = cost(x, y).frames
     options = [(x, math.ceil(needed))]
     for frames, end in ((math.ceil(needed), 0.0), (math.floor(needed), 1.0)):
-        if 1 <= frames < 100 and (needed - frames) * (cost(end, y).frames - frames) < 0:
+        if 1 <= frames < _MANY_FRAMES and (needed - frames) * (cost(end, y).frames - frames) < 0:
             exact = brentq(lambda at, n: cost(at, y).frames / n - 1, x, end, args=(frames,), xtol=1e-7)
             options.append((exact, frames))
     return min(options, key=lambda each: each[1] * cost(each[0], y).period)

@@ -1,14 +1,13 @@
 """Signal-to-noise ratios of the three flux estimators, for one pixel."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.results.fit_result import Estimate
 from jaxcic.results.snr_result import SnrResult, SourceSnr
-from jaxcic.results.tabulated import estimates
 from jaxcic.science.calibration import Calibration, checked
 from jaxcic.science.prediction import ESTIMATORS, counting_information, information
 from jaxcic.science.thresholds import best_dn, chosen_dn, level_of
@@ -46,28 +45,30 @@ def snr(
         raise InputError(f"frames must be a whole number, not {frames}")
     target = checked(target, "target", positive=True)
     frame_time = None if frame_time is None else checked(frame_time, "frame_time", positive=True)
-    given, sources = None if threshold_dn is None else chosen_dn(camera, threshold_dn), []
-    for signal in fluxes:
+    given = None if threshold_dn is None else chosen_dn(camera, threshold_dn)
+
+    def source(signal: float) -> SourceSnr:
         raw = best_dn(camera, signal + camera.dark) if given is None else given
-        values, errors = camera.with_errors(partial(_statistics, signal=signal, raw=raw))
-        ratio, relative = signal / values[2:], errors[2:] / values[2:]
-        needed = (target / ratio) ** 2
-        seconds = needed * (frame_time or np.nan)
-        tables = [
-            dict(zip(ESTIMATORS, estimates(value, value * (power * relative)), strict=True))
-            for value, power in ((ratio * number**0.5, 1), (needed, 2), (seconds, 2))
-        ]
-        mean, variance = estimates(values[:2], errors[:2])
-        sources.append(SourceSnr(signal, mean, variance, raw, *tables))
-    (factor,) = estimates(*camera.with_errors(lambda each: [each.without_light().excess_noise_factor]))
-    warnings = tuple(camera.warnings())
-    return SnrResult(tuple(sources), factor, int(number), target, frame_time, camera.dark, warnings, camera)
+        mean, variance, *noises = camera.estimates(lambda each: _one_frame(each, signal, raw))
+        ratios, needed, seconds = {}, {}, {}
+        for name, noise in zip(ESTIMATORS, noises, strict=True):
+            # The SNR is signal·√frames / noise, so the frames that are needed grow as the noise squared.
+            ratio, least = signal * number**0.5 / noise.value, (target * noise.value / signal) ** 2
+            time, relative = least * (frame_time or np.nan), noise.error / noise.value
+            ratios[name] = Estimate(ratio, ratio * relative)
+            needed[name], seconds[name] = (Estimate(each, 2 * each * relative) for each in (least, time))
+        return SourceSnr(signal, mean, variance, raw, ratios, needed, seconds)
+
+    (excess_noise,) = camera.estimates(lambda each: [each.without_light().excess_noise_factor])
+    sources, warnings = tuple(map(source, fluxes)), tuple(camera.warnings())
+    return SnrResult(sources, excess_noise, int(number), target, frame_time, camera.dark, warnings, camera)
 
 
-def _statistics(camera: Calibration, signal: float, raw: float) -> np.ndarray:
-    """Return the mean, the variance, and each estimator's noise in one frame."""
+def _one_frame(camera: Calibration, signal: float, threshold_dn: float) -> list[float]:
+    """Return the mean and variance of one reading, and the noise of the flux by each of `ESTIMATORS`."""
     flux = max(signal + camera.dark, 0.0)
     rounded = camera.response(flux, step=camera.step)
     mean, variance, slope, _ = rounded.moments
-    counts = counting_information(np, *camera.response(flux).at(np, level_of(camera, raw)))
-    return np.array([mean, variance, variance**0.5 / slope, counts**-0.5, information(np, rounded) ** -0.5])
+    # The threshold's level already allows for the converter's rounding.
+    counts = counting_information(np, *camera.response(flux).at(np, level_of(camera, threshold_dn)))
+    return [mean, variance, variance**0.5 / slope, counts**-0.5, information(np, rounded) ** -0.5]

@@ -1,11 +1,12 @@
 """Detection efficiency and false counts against the photon-counting threshold."""
 
+from bisect import bisect_left
 from typing import Any
 
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.results.tabulated import estimates
+from jaxcic.results.fit_result import Estimate
 from jaxcic.results.threshold_result import CURVES, Threshold, Thresholds
 from jaxcic.science.calibration import CIC, GROWTH, Calibration, checked
 from jaxcic.science.prediction import best_threshold, counting_information, summary
@@ -40,16 +41,17 @@ def threshold(
         chosen["false_rate"] = _for_false_rate(camera, flux, checked(false_rate, "false_rate", most=1))
     if threshold_dn is not None:
         chosen["given"] = chosen_dn(camera, threshold_dn)
+    # The curves span the read noise, most avalanches and every choice, and are densest near the bias.
     reach = max(12 * camera.noise, 4 * camera.gain, 1.3 * (max(chosen.values()) - camera.bias))
     heights = 4 * camera.noise * np.sinh(np.linspace(0, np.arcsinh(reach / (4 * camera.noise)), 200))
     grid = np.unique(np.append(_whole_dn(camera, camera.bias + heights), list(chosen.values())))
     values, errors = camera.with_errors(lambda each: _curves(each, flux, grid))
     levels = level_of(camera, grid)
     choices = {}
-    for name, place in zip(chosen, grid.searchsorted(list(chosen.values())), strict=True):
-        level = float(levels[place])
-        where = float(grid[place]), level, level / camera.noise, level * camera.e_per_dn
-        choices[name] = Threshold(*where, *estimates(values[:, place], errors[:, place]))
+    for name, raw in chosen.items():
+        place, level = grid.searchsorted(raw), level_of(camera, raw)
+        rates = map(Estimate, values[:, place].tolist(), errors[:, place].tolist())
+        choices[name] = Threshold(raw, level, level / camera.noise, level * camera.e_per_dn, *rates)
     curves = {"threshold_dn": grid, "above_bias_dn": levels, "sigmas": levels / camera.noise}
     for name, value, error in zip(CURVES, values, errors, strict=True):
         curves |= {name: value, f"{name}_error": error}
@@ -84,14 +86,16 @@ def best_dn(camera: Calibration, flux: float) -> float:
 
 
 def _for_false_rate(camera: Calibration, flux: float, rate: float) -> float:
+    """Return the lowest whole raw DN that gives no more false counts than `rate`."""
     if not _LEAST_RATE <= rate < 0.5:
         raise InputError(f"false_rate must be from {_LEAST_RATE:g} to below 0.5, not {rate:g}")
     unlit = camera.response(0.0, light=flux + camera.dark)
-    low, high = _whole_dn(camera, camera.bias + unlit.levels[[0, -1]] + (-camera.step, camera.step))
-    while high - low > camera.step:
-        middle = _whole_dn(camera, (low + high) / 2)
-        low, high = (middle, high) if unlit.at(np, level_of(camera, middle))[0] > rate else (low, middle)
-    return float(high)
+    lowest, highest = map(int, (camera.bias + unlit.levels[[0, -1]]) // camera.step)
+
+    def meets_rate(code: int) -> bool:
+        return unlit.at(np, level_of(camera, code * camera.step))[0] <= rate
+
+    return camera.step * (lowest + bisect_left(range(lowest, highest + 1), True, key=meets_rate))
 
 
 def _curves(camera: Calibration, flux: float, raw: np.ndarray) -> np.ndarray:
