@@ -8,10 +8,10 @@ from jaxcic.diagnostics import Diagnostic, info
 from jaxcic.errors import InputError
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN
-from jaxcic.science.lines import fit_line
+from jaxcic.science.lines import fit_line, product
 from jaxcic.science.transfer.curve import Curve
 from jaxcic.science.transfer.levels import FlatLevel
-from jaxcic.science.transfer.points import CurvePoint
+from jaxcic.science.transfer.points import CurvePoint, converter_limits
 from jaxcic.science.transfer.recordings import listed
 
 _LEAST_EXPOSURES = 4  # A parabola takes three, and one more shows the lamp's scatter.
@@ -21,34 +21,33 @@ _SLOPE_SIGMAS = 10  # The bend is divided by the slope, whose own error must the
 def measure_bias(levels: list[FlatLevel]) -> tuple[Estimate, np.ndarray | None]:
     """Return the bias at one gain and its fixed pattern, from the shortest darks or else the prescan."""
     lit = [each for each in levels if not each.recording.dark]
-    darks = [each for each in levels if each.image is not None]
-    if not darks:
-        values = np.array([each.prescan for each in lit])
-        return Estimate(float(values.mean()), float(values.std())), None
-    dark = min(darks, key=lambda each: each.recording.exposure or 0)
-    assert dark.image is not None
-    level, faintest = dark.image[dark.good].mean(), min(lit, key=lambda each: each.means.mean())
-    if level - faintest.means.mean() > (faintest.highest - faintest.lowest) / 4:
+    dark = min(levels, key=lambda each: (each in lit, each.recording.exposure or 0))
+    if dark.image is None:
+        values = [each.statistics["prescan"].mean() for each in lit]
+        return Estimate(float(np.mean(values)), float(np.std(values))), None
+    pixels, means = dark.image[dark.good], dark.statistics["mean"]
+    faintest = min(lit, key=lambda each: each.mean)
+    if pixels.mean() - faintest.mean > np.ptp(converter_limits([faintest], None)) / 4:
         raise InputError(
-            f"{dark.recording.name}: is taken as dark, but at {level:.6g} DN it is brighter than "
+            f"{dark.recording.name}: is taken as dark, but at {pixels.mean():.6g} DN it is brighter than "
             f"{faintest.recording.name}; leave it out, or rename it"
         )
-    ends = np.cumsum([len(span) for _, span in dark.parts])
-    files = np.std([part.mean() for part in np.split(dark.means, ends[:-1])])
-    frames = max(dark.means.std(), dark.image[dark.good].std() / np.sqrt(dark.good.sum()))
-    return Estimate(float(level), float(np.hypot(frames / np.sqrt(ends[-1]), files))), dark.image - level
+    # The error is that of the mean of the frames, and the whole scatter between files.
+    file_starts = np.flatnonzero([number == 0 for _, number in dark.sources])
+    between_files = np.std([part.mean() for part in np.split(means, file_starts[1:])])
+    error = np.hypot(max(means.std(), pixels.std() / pixels.size**0.5) / means.size**0.5, between_files)
+    return Estimate(float(pixels.mean()), float(error)), dark.image - pixels.mean()
 
 
 def parameters(
     curve: Curve, points: list[CurvePoint], bias: Estimate, well: Estimate | None, ceiling: float
 ) -> dict[str, Estimate]:
-    slope = curve.slope
-    e_per_dn = Estimate(1 / slope.value, slope.error / slope.value**2)
-    clipped = any(each.clipped > 0 for each in points)
-    full = well or (Estimate(ceiling, 0.0) if clipped else UNKNOWN)
+    """Return the parameters of a `TransferResult`. `well` and the converter's `ceiling` are in raw DN."""
+    e_per_dn = product(Estimate(1.0, 0.0), curve.slope, -1)
+    full = well or (Estimate(ceiling, 0.0) if any(each.clipped > 0 for each in points) else UNKNOWN)
     noise = _read_noise(curve) if np.isfinite(bias.value) else UNKNOWN
     # A response e(1 + εe) bends the variance three times as much as the signal.
-    scale = (max(each.mean for each in curve.points) - curve.origin) / (3 * slope.value)
+    scale = (max(each.mean for each in curve.points) - curve.origin) / (3 * curve.slope.value)
     return {
         "e_per_dn": e_per_dn,
         "read_noise": product(noise, e_per_dn),
@@ -62,16 +61,10 @@ def parameters(
     }
 
 
-def product(first: Estimate, second: Estimate) -> Estimate:
-    error = np.hypot(first.error * second.value, second.error * first.value)
-    return Estimate(float(first.value * second.value), float(error))
-
-
 def _read_noise(curve: Curve) -> Estimate:
     """Return the read noise in DN without quantisation noise, from darks or else the curve's intercept."""
-    dark = next((each for each in curve.points if each.level.recording.dark), None)
     floor = curve.single.estimate(0)
-    if dark is not None:
+    if dark := curve.dark_point:
         floor = Estimate(dark.variance, dark.variance * np.sqrt(dark.relative_covariance[0, 0]))
     variance = floor.value - min(each.level.step for each in curve.points) ** 2 / 12
     if variance < 2 * floor.error:
@@ -81,9 +74,7 @@ def _read_noise(curve: Curve) -> Estimate:
 
 def _exposure_nonlinearity(curve: Curve, points: list[CurvePoint]) -> Estimate:
     """Return the non-linearity of signal against exposure, if one lamp lit four exposures or more."""
-    left_out = {each.level for each in points if each not in curve.points}
-    levels = {each.level for each in curve.points if not each.level.recording.dark} - left_out
-    timed = [(each.recording.exposure, each.means.mean()) for each in levels if each.recording.exposure]
+    timed = [(time, each.mean) for each in curve.whole_flats(points) if (time := each.recording.exposure)]
     if len({exposure for exposure, _ in timed}) < _LEAST_EXPOSURES:
         return UNKNOWN
     exposures, means = np.array(sorted(timed)).T
@@ -111,7 +102,7 @@ def remarks(
     if dropped := len(points) - len(curve.points):
         message = f"{dropped} of {len(points)} points are clipped or near saturation, and left out"
         yield info("points_left_out", message, points=dropped)
-    if not curve.blend[0]:
+    if not curve.shares[0]:
         yield info("covariance_counted", "neighbouring pixels share their noise, and the variance counts it")
     if len(curve.line.coefficients) > 2:
         yield info("faint_limit", "the curve bends, so e⁻/DN is that of faint signals")

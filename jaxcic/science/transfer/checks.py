@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error, warning
 from jaxcic.errors import InputError
-from jaxcic.results.fit_result import Estimate
+from jaxcic.science.lines import product
 from jaxcic.science.transfer.curve import Curve
 from jaxcic.science.transfer.points import CurvePoint
 
@@ -46,7 +46,7 @@ def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool
     """Refuse multiplied frames, or say if they may be. `stated` means that a gain of 1 was stated."""
     if curve.slope.value <= 0:
         return None
-    skew = _skew(curve)
+    skew = product(curve.third.estimate(1), curve.single.estimate(1), -2)
     evidence = ((skew.value - _SHOT_SKEW) ** 2 - (skew.value - _EM_SKEW) ** 2) / skew.error**2
     skewed = f"the noise is {skew} times as skewed as shot noise, and a register makes that {_EM_SKEW}"
     remedy = "Multiplied noise gives gain and e⁻/DN only as a ratio; take steady flats at gain 1."
@@ -80,20 +80,14 @@ def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool
     return error("multiplication_suspected", message, skew=skew.value)
 
 
-def _skew(curve: Curve) -> Estimate:
-    third, plain = curve.third.estimate(1), curve.single.estimate(1)
-    skew = third.value / plain.value**2
-    return Estimate(skew, float(np.hypot(third.error / plain.value**2, 2 * skew * plain.error / plain.value)))
-
-
 def _faint_evidence(curve: Curve, bias_known: bool) -> float:
     """Return the evidence for multiplication in the intercept of the third cumulant, as 2·ln L ≥ 0.
 
-    Faint flats are the most skewed, but `_skew` uses only the slope. Read noise adds variance and no skew,
-    so the third cumulant is at most skew × DN per electron × the whole variance, and is 0 at a known bias.
-    Skewed read noise would mislead this test, so it never refuses frames. With darks it adds nothing.
+    Faint flats are the most skewed, but the first test uses only slopes. Read noise adds variance and no
+    skew, so the third cumulant is at most skew × DN per electron × the whole variance, and is 0 at a known
+    bias. Skewed read noise would mislead this test, so it never refuses frames. With darks it adds nothing.
     """
-    if any(each.level.recording.dark for each in curve.points):
+    if curve.dark_point:
         return 0.0
     (height, rise), covariance = curve.third.coefficients, curve.third.covariance
     intercept, slope = 0.0 if bias_known else curve.single.coefficients[0], curve.single.estimate(1)

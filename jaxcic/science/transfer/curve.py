@@ -5,12 +5,14 @@ the pixels over which covariances are summed, and a ring is what a window adds t
 """
 
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN
 from jaxcic.science.lines import Line, fit_line
+from jaxcic.science.transfer.levels import FlatLevel
 from jaxcic.science.transfer.points import CurvePoint
 from jaxcic.significance import critical_sigmas, significant
 
@@ -29,7 +31,7 @@ class Curve:
 
     Attributes:
         points: The points that were fitted.
-        blend: The weights of `CurvePoint.windows` in the variance that was fitted.
+        shares: The weights of `CurvePoint.windows` in the variance that was fitted.
         line: The fit to that variance. It is a parabola if the curvature is significant.
         slope: The slope at the origin. Its error allows for neighbours' covariance too weak to detect.
         single: The same fit to single pixels' variances, without the neighbours' covariances.
@@ -41,7 +43,7 @@ class Curve:
 
     points: list[CurvePoint]
     origin: float
-    blend: np.ndarray
+    shares: np.ndarray
     line: Line
     slope: Estimate
     single: Line
@@ -52,9 +54,19 @@ class Curve:
 
     def variances(self, points: list[CurvePoint]) -> tuple[np.ndarray, np.ndarray]:
         """Return the points' variances, with as much covariance as the fit counts, and their errors."""
-        relative_variance = [abs(self.blend @ each.relative_covariance @ self.blend) for each in points]
-        values = np.array([each.windows @ self.blend for each in points])
+        relative_variance = [abs(self.shares @ each.relative_covariance @ self.shares) for each in points]
+        values = np.array([each.windows @ self.shares for each in points])
         return values, np.sqrt(relative_variance) * [each.variance for each in points]
+
+    @property
+    def dark_point(self) -> CurvePoint | None:
+        return next((each for each in self.points if each.level.recording.dark), None)
+
+    def whole_flats(self, points: list[CurvePoint]) -> dict[FlatLevel, list[CurvePoint]]:
+        """Return the lit levels none of whose `points` was left out of the fit, each with its points."""
+        runs = {level: list(run) for level, run in groupby(points, lambda each: each.level)}
+        whole = {level: run for level, run in runs.items() if set(run) <= set(self.points)}
+        return {level: run for level, run in whole.items() if not level.recording.dark}
 
 
 def below_saturation(points: list[CurvePoint]) -> tuple[list[CurvePoint], Estimate | None]:
@@ -112,14 +124,14 @@ def _window_shares(rings: list[Estimate]) -> tuple[np.ndarray, float]:
     counts in full only if it is significant. The first that is not is shrunk towards zero (Breiman's
     non-negative garrote), and ends the sum. Its whole error counts, since that much could go unseen.
     """
-    blend = np.zeros(len(rings) + 1)
+    shares = np.zeros(len(rings) + 1)
     for window, ring in enumerate(rings):
         if not significant(score := abs(ring.value) / ring.error):
             share = 1 - 2 / max(score**2, 2)  # The garrote, which drops a ring below √2 σ.
-            blend[window : window + 2] = 1 - share, share
-            return blend, ring.error * np.sqrt(1 - share**2)
-    blend[-1] = 1
-    return blend, 0.0
+            shares[window : window + 2] = 1 - share, share
+            return shares, ring.error * np.sqrt(1 - share**2)
+    shares[-1] = 1
+    return shares, 0.0
 
 
 def fit_curve(points: list[CurvePoint], bias: float | None) -> Curve:
@@ -143,14 +155,14 @@ def fit_curve(points: list[CurvePoint], bias: float | None) -> Curve:
         return fit_line(x, windows[:, wide] - windows[:, narrow], noise).estimate(1)
 
     rings = [added_slope(window, window + 1) for window in range(windows.shape[1] - 1)]
-    blend, unseen = _window_shares(rings)
-    point_variances = covariance @ blend @ blend
-    line, curvature = _line_or_parabola(x, windows @ blend, point_variances)
-    slope, shared = line.estimate(1), added_slope(0, max(int(np.flatnonzero(blend)[-1]), 1))
+    shares, unseen = _window_shares(rings)
+    point_variances = covariance @ shares @ shares
+    line, curvature = _line_or_parabola(x, windows @ shares, point_variances)
+    slope, shared = line.estimate(1), added_slope(0, max(int(np.flatnonzero(shares)[-1]), 1))
     excess = max(line.goodness.chi2 - line.goodness.dof - _MISFIT_SIGMAS * np.sqrt(2 * line.goodness.dof), 0)
     misfit = float(np.sqrt(excess / np.sum(expected**2 / point_variances)))
     raw_third, per_slope, third_variance = np.array([each.third for each in points]).T
     third = fit_line(x, raw_third - single.coefficients[1] * per_slope, third_variance * expected**3)
     shared = Estimate(shared.value / slope.value, shared.error / abs(slope.value))
     slope = Estimate(slope.value, float(np.hypot(slope.error, unseen)))
-    return Curve(points, float(origin), blend, line, slope, single, curvature, shared, misfit, third)
+    return Curve(points, float(origin), shares, line, slope, single, curvature, shared, misfit, third)

@@ -5,8 +5,6 @@ same light, and shows whether the lamp kept steady. Flats from the conventional 
 light's electrons just as well, but say nothing of the EM output's e⁻/DN, so they give the gain only in DN.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, info, warning
@@ -14,7 +12,8 @@ from jaxcic.errors import InputError
 from jaxcic.params import DEFAULT_STAGES
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN, SeriesGain
-from jaxcic.science.transfer.characteristics import measure_bias, product
+from jaxcic.science.lines import product
+from jaxcic.science.transfer.characteristics import measure_bias
 from jaxcic.science.transfer.curve import Curve
 from jaxcic.science.transfer.levels import FlatLevel
 from jaxcic.science.transfer.points import CurvePoint, converter_limits, measure_points
@@ -24,14 +23,7 @@ from jaxcic.significance import critical_sigmas, significant
 # Register charge and the register's non-linearity move the noise by about this much.
 _NOISE_MODEL_ERROR = 0.03
 _MOST_GAP = 0.25  # Two gains that differ by more are of different light, however large their errors.
-
-
-class _Signal(NamedTuple):
-    """A level's mean above its bias, and its points."""
-
-    level: FlatLevel
-    mean: Estimate
-    points: list[CurvePoint]
+_Signals = dict[FlatLevel, Estimate]  # Each level's mean above the bias, in DN.
 
 
 def measure_series(
@@ -55,11 +47,7 @@ def measure_series(
             f"{lit[0].recording.name}: multiplication is on. Its gain follows from the same light at gain 1 "
             "only if the bias is known: add darks or a bias map (--dark), or leave it out."
         )
-    references = []
-    for level in dict.fromkeys(each.level for each in curve.points if not each.level.recording.dark):
-        own = [each for each in points if each.level is level]
-        if all(each in curve.points for each in own):
-            references.append(_signal(own, bias))
+    references = {level: _signal(run, bias) for level, run in curve.whole_flats(points).items()}
     series, found = [], []
     if conventional:
         message = (
@@ -67,98 +55,91 @@ def measure_series(
             "for the rest, take the flats through the EM output"
         )
         found.append(info("gain_in_dn_only", message))
+
+    def unmeasured(setting: float, code: str, cause: str) -> None:
+        found.append(warning(code, f"commanded gain {setting:g} is not measured: {cause}", commanded=setting))
+
     for setting in sorted({each.recording.gain for each in lit}):
         here = [each for each in levels if each.recording.gain == setting]
-        unmeasured = f"commanded gain {setting:g} is not measured"
-        own_bias = shifted = measure_bias(here)[0]
-        if not np.isfinite(own_bias.value):
-            if conventional:
-                message = f"{unmeasured}: the EM output has a bias of its own, so add darks at this gain"
-                found.append(warning("gain_needs_darks", message, commanded=setting))
-                continue
+        measured_bias = used_bias = measure_bias(here)[0]
+        if np.isnan(measured_bias.value) and conventional:
+            cause = "the EM output has a bias of its own, so add darks at this gain"
+            unmeasured(setting, "gain_needs_darks", cause)
+            continue
+        if np.isnan(measured_bias.value):
             # The bias moves with the gain, on the scale of the read noise.
-            shifted = Estimate(bias.value, float(np.hypot(bias.error, np.nan_to_num(read_noise.value))))
-            message = f"no darks at commanded gain {setting:g}: its bias is taken as {shifted} DN"
+            used_bias = Estimate(bias.value, float(np.hypot(bias.error, np.nan_to_num(read_noise.value))))
+            message = f"no darks at commanded gain {setting:g}: its bias is taken as {used_bias} DN"
             found.append(info("bias_from_gain_1", message, commanded=setting))
         measured = {one: measure_points(one, converter_limits([one], saturation), None) for one in here}
-        flats = [own for one, own in measured.items() if own and one in lit]
-        if not flats:
-            message = f"{unmeasured}: it needs two frames of one light"
-            found.append(warning("gain_needs_pair", message, commanded=setting))
+        if not (flats := {level: run for level, run in measured.items() if run and level in lit}):
+            unmeasured(setting, "gain_needs_pair", "it needs two frames of one light")
             continue
-        floor = curve.line.coefficients[0]
-        if conventional:
-            dark_points = [each for own in measured.values() for each in own if each.level.recording.dark]
-            floor = min((each.variance for each in dark_points), default=0)
-        clear = [_signal(own, shifted) for own in flats if not any(each.clipped for each in own)]
-        noises = [_from_noise(each, curve, floor, setting if conventional else None) for each in clear]
-        ratios = [_ratio(each, references, noise) for each, noise in zip(clear, noises, strict=True)]
-        ratio = _combined(ratios)
-        check, gain_dn = _combined(noises), product(ratio, curve.slope)
+        dark_variances = [each.variance for level in here if level not in lit for each in measured[level]]
+        floor = min(dark_variances, default=0) if conventional else curve.line.coefficients[0]
+        signals, from_noise, ratios = {}, [], []
+        for level, run in flats.items():
+            if not any(each.clipped for each in run):
+                signals[level] = signal = _signal(run, used_bias)
+                from_noise.append(_from_noise(run, signal, curve, floor, setting if conventional else None))
+                ratios.append(_ratio(level.recording.exposure, signal, references, from_noise[-1]))
+        ratio, check = _combined(ratios), _combined(from_noise)
         gains = (UNKNOWN, UNKNOWN) if conventional else (ratio, check)
-        series.append(SeriesGain(setting, *gains, own_bias, gain_dn))
-        if not clear:
-            message = f"{unmeasured}: its frames are saturated or clipped"
-            found.append(warning("gain_saturated", message, commanded=setting))
+        series.append(SeriesGain(setting, *gains, measured_bias, product(ratio, curve.slope)))
+        if not signals:
+            unmeasured(setting, "gain_saturated", "its frames are saturated or clipped")
         elif np.isnan(ratio.value):
-            noise = f"{product(check, curve.slope)} DN per electron" if conventional else str(check)
-            found.append(_unmatched(setting, noise, [*clear, *references]))
+            shown = f"{product(check, curve.slope)} DN per electron" if conventional else str(check)
+            unmeasured(setting, *_unmatched(shown, [*signals, *references]))
     return tuple(series), found
 
 
-def _unmatched(setting: float, noise: str, signals: list[_Signal]) -> Diagnostic:
-    """Return the reason why no ratio of signals agrees with the gain from the `noise`."""
-    message = (
-        f"commanded gain {setting:g} is not measured: no flat at gain 1 had the same light, judging by the "
-        f"noise, which gives {noise}"
-    )
-    if untimed := [each.level.recording.name for each in signals if each.level.recording.exposure is None]:
-        message += (
-            f". No exposure is known for {listed(untimed)}, so all were taken as equal; give --exposures"
-        )
-        return warning("exposures_unknown", message, commanded=setting)
-    message += "; the lamp changed, the register saturated, or the light was too faint"
-    return warning("light_differs", message, commanded=setting)
+def _unmatched(from_noise: str, levels: list[FlatLevel]) -> tuple[str, str]:
+    """Return the code and the reason why no ratio of signals agrees with the gain from the noise."""
+    seen = f"no flat at gain 1 had the same light, judging by the noise, which gives {from_noise}"
+    if untimed := listed([each.recording.name for each in levels if each.recording.exposure is None]):
+        cause = f"No exposure is known for {untimed}, so all were taken as equal; give --exposures"
+        return "exposures_unknown", f"{seen}. {cause}"
+    return "light_differs", f"{seen}; the lamp changed, the register saturated, or the light was too faint"
 
 
-def _signal(points: list[CurvePoint], bias: Estimate) -> _Signal:
-    """Return a level's signal. Its error allows for lamp drift, by the scatter of stretches of frames."""
-    level = points[0].level
-    stretches = [part.mean() for part in np.array_split(level.means, min(len(level.means), 8))]
-    noise = np.mean([each.variance for each in points]) / (level.good.sum() * len(level.means))
-    error = np.sqrt(max(np.var(stretches, ddof=1), noise) + bias.error**2)
-    return _Signal(level, Estimate(level.means.mean() - bias.value, float(error)), points)
+def _signal(points: list[CurvePoint], bias: Estimate) -> Estimate:
+    """Return a level's signal. Its error allows for lamp drift, by the scatter of up to eight periods."""
+    means = points[0].level.statistics["mean"]
+    periods = [part.mean() for part in np.array_split(means, min(len(means), 8))]
+    noise = np.mean([each.variance for each in points]) / (points[0].level.good.sum() * len(means))
+    error = np.sqrt(max(np.var(periods, ddof=1), noise) + bias.error**2)
+    return Estimate(means.mean() - bias.value, float(error))
 
 
-def _from_noise(lit: _Signal, curve: Curve, floor: float, commanded: float | None) -> Estimate:
+def _from_noise(
+    points: list[CurvePoint], signal: Estimate, curve: Curve, floor: float, commanded: float | None
+) -> Estimate:
     """Return the ratio of DN per electron to the flats', from variance = `floor` + F² × that × the signal.
 
-    Through another output that ratio is not the gain, and the `commanded` gain gives F².
+    F is the excess noise factor. Through another output the ratio is not the gain, so `commanded` gives F.
     """
-    pixels = np.array([each.pixels for each in lit.points])
-    shares, (variances, errors) = pixels / pixels.sum(), curve.variances(lit.points)
-    total, spread = shares @ variances - floor, shares**2 @ errors**2
-    if total <= 0 or lit.mean.value <= 0:
+    pixels = np.array([each.pixels for each in points])
+    shares, (variances, errors) = pixels / pixels.sum(), curve.variances(points)
+    shot = Estimate(shares @ variances - floor, float(np.linalg.norm(shares * errors)))
+    if shot.value <= 0 or signal.value <= 0:
         return UNKNOWN
-    noisy_gain = total / lit.mean.value / curve.slope.value
-    # F²g = g + (g − 1)(1 − P)/(1 + P), and P hardly depends on the gain.
-    excess = 2 / (commanded or max(noisy_gain / 2, 1)) ** (1 / DEFAULT_STAGES) - 1
-    parts = np.sqrt(spread) / total, lit.mean.error / lit.mean.value, curve.slope.error / curve.slope.value
-    error = noisy_gain / (1 + excess) * float(np.linalg.norm(parts))
+    noisy = product(product(shot, signal, -1), curve.slope, -1)
+    # That is F²g = g + (g − 1)(1 − P)/(1 + P), where P, the multiplication in one stage, hardly depends on g.
+    excess = 2 / (commanded or max(noisy.value / 2, 1)) ** (1 / DEFAULT_STAGES) - 1
     if commanded:
-        return Estimate(noisy_gain / (1 + excess * (1 - 1 / commanded)), error)
-    return Estimate((noisy_gain + excess) / (1 + excess), error)
+        return Estimate(noisy.value / (1 + excess * (1 - 1 / commanded)), noisy.error / (1 + excess))
+    return Estimate((noisy.value + excess) / (1 + excess), noisy.error / (1 + excess))
 
 
-def _ratio(lit: _Signal, references: list[_Signal], check: Estimate) -> Estimate:
+def _ratio(exposure: float | None, signal: Estimate, references: _Signals, check: Estimate) -> Estimate:
     """Return the signal's ratio to those flats at gain 1 for which it agrees with the gain from the noise."""
-    exposure, agreeing = lit.level.recording.exposure, []
-    for each in references:
-        other = each.level.recording.exposure
-        if not significant(each.mean.value, each.mean.error) or not check.value > 0:
+    agreeing = []
+    for level, reference in references.items():
+        if not significant(reference.value, reference.error) or not check.value > 0:
             continue
-        gain = lit.mean.value / each.mean.value * (other / exposure if other and exposure else 1)
-        error = gain * np.hypot(lit.mean.error / lit.mean.value, each.mean.error / each.mean.value)
+        other, ratio = level.recording.exposure, product(signal, reference, -1)
+        gain, error = np.array([ratio.value, ratio.error]) * (other / exposure if other and exposure else 1)
         allowed, gap = np.hypot(error, check.error), gain - check.value
         tolerance = critical_sigmas() * allowed + _NOISE_MODEL_ERROR * check.value
         if abs(gap) < min(tolerance, _MOST_GAP * check.value):
@@ -170,10 +151,10 @@ def _ratio(lit: _Signal, references: list[_Signal], check: Estimate) -> Estimate
 
 def _combined(estimates: list[Estimate]) -> Estimate:
     """Return a weighted mean. The estimates share their errors, so it is no surer than the best one."""
-    known = [(each.value, each.error) for each in estimates if np.isfinite(each.value)]
-    if not known:
+    finite = [(each.value, each.error) for each in estimates if np.isfinite(each.value)]
+    if not finite:
         return UNKNOWN
-    values, errors = np.array(known).T
+    values, errors = np.array(finite).T
     mean = np.average(values, weights=errors**-2)
     scatter = np.average((values - mean) ** 2, weights=errors**-2)
     return Estimate(float(mean), float(np.sqrt(errors.min() ** 2 + scatter)))

@@ -1,9 +1,9 @@
-"""A first pass over the frames, which groups them into levels of steady light."""
+"""A first pass over the frames, which groups them into levels: sets of frames with the same illumination."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -19,52 +19,53 @@ from jaxcic.science.transfer.recordings import Recording, listed
 # Frames whose light differs by this share are still compared; the variance is then off by its square.
 _STEADY = 0.05
 _SAMPLE = 20_000  # The pixels from which a frame's quantiles and noise are estimated.
-# Frames with fewer pixels may be equal by chance.
-_LEAST_PIXELS_OF_COPY = 64
+_LEAST_PIXELS_OF_COPY = 64  # Frames with fewer pixels may be equal by chance.
 _FEWEST_PIXELS = 8  # Removing a frame's offset and scale uses up two, and the rest must give a variance.
-Parts = list[tuple[Recording, range]]
+_MEDIAN_DIFFERENCE = 0.954  # The median of |a − b|, in σ, for two Gaussian readings.
+_Sources = list[tuple[Recording, int]]
 
 
 @dataclass(frozen=True, eq=False)
 class FlatLevel:
-    """Frames of one light and one setting.
+    """Frames of one illumination and one setting.
 
     Attributes:
-        parts: Each recording, with the range of its frames.
+        sources: Each frame's recording, and its number there.
         good: The pixels that have a value in every frame of every level.
-        means: Each frame's mean, in DN.
-        image: Their mean image, kept for darks only.
-        prescan: The mean of the prescan, or NaN where there is none.
-        step: The converter's step in DN, or 0 if the values lie on no grid.
+        statistics: Arrays over the frames, as from `_survey`.
+        image: The frames' mean image, kept for darks only.
     """
 
-    parts: Parts
+    sources: _Sources
     options: DataOptions
     good: np.ndarray
-    means: np.ndarray
+    statistics: dict[str, np.ndarray]
     image: np.ndarray | None
-    prescan: float
-    lowest: float
-    highest: float
-    step: float
 
     @property
     def recording(self) -> Recording:
-        return self.parts[0][0]
+        return self.sources[0][0]
+
+    @property
+    def mean(self) -> float:
+        return float(self.statistics["mean"].mean())
+
+    @property
+    def step(self) -> float:
+        return float(self.statistics["step"].min())
 
     def frames(self) -> Iterator[np.ndarray]:
         """Read the frames again, with 0 in the pixels that are not good."""
-        for _, cube, _ in _corrected(self.parts, self.options, References(replace(self.options, mask=None))):
+        for cube, _, _ in _read(self.sources, self.options, References(replace(self.options, mask=None))):
             yield from np.where(self.good, cube, 0)
 
 
-def _corrected(
-    parts: Parts, options: DataOptions, references: References
-) -> Iterator[tuple[Cutout, np.ndarray, float]]:
-    """Yield each cutout, its corrected frames with NaN in bad pixels, and the converter's step."""
+def _read(sources: _Sources, options: DataOptions, references: References) -> Iterator[tuple[Any, Any, Any]]:
+    """Yield batches of frames with NaN in bad pixels, their prescan if any, and the converter's step."""
     # The curve must hold all the noise, and it allows for rays and the read-out response itself.
     options, detector = replace(options, clean=False), None
-    frames = chain.from_iterable(recording.frames(span) for recording, span in parts)
+    by_file = groupby(sources, lambda source: source[0])
+    frames = chain.from_iterable(file.frames([number for _, number in run]) for file, run in by_file)
     for cutout in cutouts(frames, options, references):
         assert isinstance(cutout, Cutout)
         # Noise that varies from row to row is part of the read noise, so only the prescan's mean is used.
@@ -78,88 +79,75 @@ def _corrected(
         if corrected is not None and corrected.grid.native and corrected.grid.step >= 1:
             values, step = corrected.values().reshape(values.shape), corrected.grid.step
         values = values if cutout.bad is None else np.where(cutout.bad, np.nan, values)
-        yield cutout, values.reshape(-1, *cutout.shape).astype(np.float32), step
+        yield values.reshape(-1, *cutout.shape).astype(np.float32), cutout.prescan, step
 
 
 def find_levels(recordings: list[Recording], options: DataOptions) -> list[FlatLevel]:
     """Return the levels: stacks are cut where the light steps, and files of one frame grouped by light."""
-    references, first = References(options), recordings[0]
-    size = next(_corrected([(first, range(1))], options, references))[0].shape
-    if np.prod(size) < _FEWEST_PIXELS:
-        raise InputError(
-            f"{first.name}: frames of shape {size} are too small; {_FEWEST_PIXELS} pixels will do"
-        )
-    good = np.ones(size, bool)
-    groups: dict[Any, Parts] = defaultdict(list)
+    references = References(options)
+    good = np.ones(next(_read([(recordings[0], 0)], options, references))[0].shape[1:], bool)
+    groups: dict[Any, _Sources] = defaultdict(list)
     for each in recordings:
-        pooled = each.dark or each.shape[0] == 1
-        groups[(each.dark, each.gain, each.exposure) if pooled else each].append((each, range(each.shape[0])))
-    surveys = [_frame_statistics(group, options, references, good) for group in groups.values()]
+        key = (each.dark, each.gain, each.exposure) if each.dark or each.shape[0] == 1 else each
+        groups[key] += [(each, number) for number in range(each.shape[0])]
+    surveys = [_survey(group, options, references, good) for group in groups.values()]
     darkest = min(table["faint"].min() for table, _ in surveys)
     levels = []
     for group, (table, image) in zip(groups.values(), surveys, strict=True):
-        recording = group[0][0]
-        order = np.argsort(table["mean"]) if len(group) > 1 else np.arange(len(table["mean"]))
-        ordered = {key: column[order] for key, column in table.items()}
-        cuts = [] if recording.dark else _light_steps(ordered, darkest, good.sum())
-        for members in map(np.sort, np.split(order, cuts)):
-            if recording.dark:
-                parts = group
-            elif len(group) > 1:
-                parts = [group[index] for index in members]
-            else:
-                parts = [(recording, range(members[0], members[-1] + 1))]
-            own = {key: column[members] for key, column in table.items()}
-            summary = own["prescan"].mean(), own["lowest"].min(), own["highest"].max(), own["step"].min()
-            levels.append(FlatLevel(parts, options, good, own["mean"], image, *summary))
+        first = group[0][0]
+        order = np.argsort(table["mean"]) if first.shape[0] == 1 else np.arange(len(group))
+        ordered = {name: column[order] for name, column in table.items()}
+        for members in map(
+            np.sort, np.split(order, [] if first.dark else _steps(ordered, darkest, good.sum()))
+        ):
+            statistics = {name: column[members] for name, column in table.items()}
+            levels.append(FlatLevel([group[index] for index in members], options, good, statistics, image))
     return levels
 
 
-def _frame_statistics(
-    parts: Parts, options: DataOptions, references: References, good: np.ndarray
+def _survey(
+    sources: _Sources, options: DataOptions, references: References, good: np.ndarray
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
     """Return a few statistics of each frame, and the mean image of darks. Clears bad pixels in `good`."""
-    names, rows = listed([recording.name for recording, _ in parts]), []
-    total = np.zeros(good.shape) if parts[0][0].dark else None
-    for cutout, cube, step in _corrected(parts, options, references):
+    names, batches = listed([recording.name for recording, _ in sources]), []
+    total = np.zeros(good.shape) if sources[0][0].dark else None
+    for cube, prescan, step in _read(sources, options, references):
         good &= np.isfinite(cube).all(axis=0)
         if good.sum() < _FEWEST_PIXELS:
-            raise InputError(f"{names}: fewer than {_FEWEST_PIXELS} pixels are finite and not masked")
+            cause = f"of shape {good.shape} are too small" if good.all() else "are masked or not finite"
+            raise InputError(f"{names}: the frames {cause}; {_FEWEST_PIXELS} usable pixels will do")
         values = cube.reshape(len(cube), -1).compress(good.ravel(), axis=1)
-        starts = np.linspace(0, values.shape[1] - 2, min(_SAMPLE, values.shape[1] - 1)).astype(int)
-        faint, bright = np.quantile(values[:, starts], [0.01, 0.99], axis=1)
+        sample = np.linspace(0, values.shape[1] - 2, min(_SAMPLE, values.shape[1] - 1)).astype(int)
+        faint, bright = np.quantile(values[:, sample], [0.01, 0.99], axis=1)
         if total is not None:
             total += np.nan_to_num(cube).sum(axis=0, dtype=float)
-        elif good.sum() >= _LEAST_PIXELS_OF_COPY and _has_copy(cutout, values[faint < bright]):
-            raise InputError(f"{names}: some frames are copies of one another, which lowers the variance")
-        strip = np.full(len(cube), np.nan) if cutout.prescan is None else cutout.prescan
-        rows.append(
+        prescan = np.full(len(cube), np.nan) if prescan is None else prescan
+        batches.append(
             {
                 "mean": values.mean(axis=1, dtype=float),
                 "faint": faint,
                 "bright": bright,
-                "noise": np.median(np.abs(values[:, starts + 1] - values[:, starts]), axis=1) / 0.954,
+                "noise": np.median(np.abs(values[:, sample + 1] - values[:, sample]), 1) / _MEDIAN_DIFFERENCE,
                 "lowest": values.min(axis=1),
                 "highest": values.max(axis=1),
-                "prescan": strip.reshape(len(cube), -1).mean(axis=1),
-                "step": np.full(len(cube), step),
+                "prescan": prescan.reshape(len(cube), -1).mean(axis=1),
+                "step": np.full(len(cube), step),  # 0 if the values lie on no grid.
+                "hash": np.array([hash(frame.tobytes()) for frame in values[:, sample]]),
             }
         )
-    table = {key: np.concatenate([row[key] for row in rows], dtype=float) for key in rows[0]}
-    return table, None if total is None else total / len(table["mean"])
+    table = {name: np.concatenate([batch[name] for batch in batches], dtype=float) for name in batches[0]}
+    hashes = table["hash"][table["faint"] < table["bright"]]  # Saturated frames may well be equal.
+    if total is None and good.sum() >= _LEAST_PIXELS_OF_COPY and len(set(hashes)) < len(hashes):
+        raise InputError(f"{names}: some frames are copies of one another, which lowers the variance")
+    return table, None if total is None else total / len(sources)
 
 
-def _has_copy(cutout: Cutout, unsaturated: np.ndarray) -> bool:
-    """Return whether the cutout repeats an earlier frame, or a batch of small frames holds one twice."""
-    distinct = len({each.tobytes() for each in unsaturated})
-    return distinct > 0 and (cutout.is_copy or distinct < len(unsaturated))
-
-
-def _light_steps(table: dict[str, np.ndarray], darkest: float, pixels: int) -> list[int]:
+def _steps(table: dict[str, np.ndarray], darkest: float, pixels: int) -> list[int]:
     """Return the frames whose mean, or brightest part, has moved away from the start of their level."""
-    # A small frame's own estimate of its noise is too rough.
+    # A small frame's own estimate of its noise is too rough, so some 400 pixels are pooled.
     noise = median_filter(table["noise"], 2 * (200 // pixels) + 1)
     light = np.column_stack([table["mean"], table["bright"]])
+    # Besides the lamp's drift, allow for a bias that moves by part of the noise, and for sampling error.
     allowed = _STEADY * (light - darkest) + noise[:, None] * (np.array([0.25, 1.0]) + 12 / np.sqrt(pixels))
     cuts, start = [], 0
     for index in range(1, len(light)):

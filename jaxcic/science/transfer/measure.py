@@ -50,22 +50,23 @@ def transfer(
     recordings, found = gather(flats, darks, commanded, exposures, chosen)
     settings = _settings(recordings, chosen, amplifier)
     amplifier = settings[0].camera.get("amplifier", {}).get("value")
-    plain_flats = [each for each in recordings if each.gain == 1 and not each.dark]
-    name = listed([each.name for each in plain_flats])
+    unit_gain_flats = [each for each in recordings if each.gain == 1 and not each.dark]
+    name = listed([each.name for each in unit_gain_flats])
     levels = find_levels(recordings, chosen)
-    plain = [each for each in levels if each.recording.gain == 1]
-    bias, pattern = characteristics.measure_bias(plain)
+    unit_gain = [each for each in levels if each.recording.gain == 1]
+    bias, pattern = characteristics.measure_bias(unit_gain)
     bias_known = bool(np.isfinite(bias.value))
-    limits = converter_limits(plain, chosen.saturation)
-    points = [point for level in plain for point in measure_points(level, limits, pattern)]
+    limits = converter_limits(unit_gain, chosen.saturation)
+    points = [point for level in unit_gain for point in measure_points(level, limits, pattern)]
     if pattern is None and bias_known:
         # The prescan follows the bias from level to level.
-        points = [replace(each, mean=each.mean - each.level.prescan + bias.value) for each in points]
+        shifts = {level: level.statistics["prescan"].mean() - bias.value for level in unit_gain}
+        points = [replace(each, mean=each.mean - shifts[each.level]) for each in points]
     usable, well = below_saturation(points)
-    usable = checks.fittable(name, points, usable, len(plain) < len(levels))
+    usable = checks.fittable(name, points, usable, len(unit_gain) < len(levels))
     curve = fit_curve(usable, bias.value if bias_known else None)
     conventional = amplifier == "conventional"
-    stated = conventional or all(each.commanded is not None for each in plain_flats)
+    stated = conventional or all(each.commanded is not None for each in unit_gain_flats)
     multiplication = checks.check_multiplication(name, curve, stated, bias_known)
     found += checks.faults(name, curve)
     found += [each for one in settings for each in one.diagnostics]
@@ -75,7 +76,7 @@ def transfer(
     # A gain that the signal and the noise agree on shows that the reference had none.
     if multiplication and not any(np.isfinite(each.gain.value) for each in series):
         found.append(multiplication)
-    if amplifier is None and (series or any(each.camera.gain for each in plain_flats)):
+    if amplifier is None and (series or any(each.camera.gain for each in unit_gain_flats)):
         amplifier = "EM"
     found += characteristics.remarks(levels, points, curve, parameters)
     if amplifier is None:
@@ -85,7 +86,7 @@ def transfer(
     files += [name for each in found for name in each.values.get("files", ())]
     return TransferResult(
         amplifier,
-        sum(len(each.means) for each in levels),
+        sum(len(each.sources) for each in levels),
         parameters,
         curve.line.goodness,
         _arrays(points, curve),

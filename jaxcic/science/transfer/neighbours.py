@@ -1,67 +1,59 @@
 """Variance with the neighbours' covariances added back.
 
 Deferred charge, a slow amplifier and the brighter-fatter effect all share a pixel's charge with its
-neighbours. That lowers its variance, but leaves the sum of its covariances as it was.
+neighbours. That lowers its variance, but leaves the sum of its covariances as it was. The neighbours are
+grouped in rings: the pixel itself, the nearest four, the corners, and the rest of 5 × 5 and of 7 × 7.
 """
 
 import numpy as np
-from scipy.ndimage import uniform_filter
+
+from jaxcic.frames.arrays import box_sums
 
 _MAX_LAG = 3  # The farthest neighbour, in pixels.
-_ROWS, _COLUMNS = (axis.ravel() for axis in np.mgrid[-_MAX_LAG : _MAX_LAG + 1, -_MAX_LAG : _MAX_LAG + 1])
-_DISTANCE = np.maximum(np.abs(_ROWS), np.abs(_COLUMNS))
-# Neighbours are grouped in rings: the pixel, the nearest four, the corners, the rest of 5 × 5 and of 7 × 7.
-_RING = np.where(np.abs(_ROWS) + np.abs(_COLUMNS) <= 1, _DISTANCE, _DISTANCE + 1)
+_OFFSETS = np.mgrid[-_MAX_LAG : _MAX_LAG + 1, -_MAX_LAG : _MAX_LAG + 1].reshape(2, -1)
+_RING = np.abs(_OFFSETS).max(axis=0) + (np.abs(_OFFSETS).sum(axis=0) > 1)
 _SIZES = np.bincount(_RING)
 _OUTER_RING = len(_SIZES) - 1
 _SAMPLED_PIXELS = 500  # The pixels of a bin from which its matrix is estimated.
 
 
-def ring_count(shape: tuple[int, ...]) -> int:
+def _ring_count(shape: tuple[int, ...]) -> int:
     """Return how many rings a frame has room for."""
     return len(_SIZES) if min(shape) >= 12 else 3 if min(shape) >= 5 else 2
 
 
 def ring_products(residuals: np.ndarray) -> np.ndarray:
-    """Return each pixel's residual times that of each ring around it, summed over a stack of frames."""
-    cross = np.zeros_like(residuals)
-    cross[:, 1:] += residuals[:, :-1]
-    cross[:, :-1] += residuals[:, 1:]
-    cross[:, :, 1:] += residuals[:, :, :-1]
-    cross[:, :, :-1] += residuals[:, :, 1:]
-    cross += residuals
-    within = [np.einsum("tyx,tyx->yx", residuals, each) for each in (residuals, cross)]
-    for width in (3, 5, 7)[: ring_count(residuals.shape[1:]) - 2]:
-        box = uniform_filter(residuals, width, mode="constant", axes=(1, 2))
-        within.append(width**2 * np.einsum("tyx,tyx->yx", residuals, box))
-    return np.diff(np.array(within, float), axis=0, prepend=0)
+    """Return each pixel's residual times the sum of each ring around it, summed over a stack of frames."""
+    windows = [residuals, box_sums(residuals, 3, 1) + box_sums(residuals, 1, 3) - residuals]
+    windows += [box_sums(residuals, side, side) for side in (3, 5, 7)[: _ring_count(residuals.shape[1:]) - 2]]
+    products = np.array([np.einsum("tyx,tyx->yx", residuals, each) for each in windows], float)
+    return np.diff(products, axis=0, prepend=0)
 
 
-def ring_responses(labels: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
-    """Return each bin's matrix that turns the rings' covariances into their expected products.
+def ring_response(used: np.ndarray, pixels: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return the matrix that turns the rings' covariances into one bin's expected `ring_products`.
+
+    It is trace(Aₗ·P·Aₘ·P), where Aₗ sums ring l and P projects `basis` out of the residuals. In a small bin
+    the projection takes away a fair share of the variance, and makes neighbours anticorrelated.
 
     Args:
-        labels: Each pixel's bin, or -1.
-        basis: Two images, orthonormal within each bin, that were projected out of the residuals. In a
-            small bin that takes away a fair share of the variance, and makes neighbours anticorrelated.
+        used: The image of the pixels that are in any bin.
+        pixels: The flat indices of this bin's pixels.
+        basis: Shape (pixels, 2), with orthonormal columns.
     """
-    rings = (np.arange(ring_count(labels.shape))[:, None] == _RING).astype(float)
-    padded = np.pad(labels, _MAX_LAG, constant_values=-1)
-    vectors = np.pad(basis, ((0, 0), (_MAX_LAG, _MAX_LAG), (_MAX_LAG, _MAX_LAG))).reshape(2, -1)
-    offsets, flat = _ROWS * padded.shape[1] + _COLUMNS, padded.ravel()
-    responses = []
-    for label in range(labels.max() + 1):
-        members = np.flatnonzero(flat == label)
-        sample = members[np.linspace(0, len(members) - 1, min(_SAMPLED_PIXELS, len(members))).astype(int)]
-        scale, around = len(members) / len(sample), offsets[:, None] + sample
-        summed = rings @ (vectors[:, around] * (flat[around] == label))
-        overlap = scale * np.einsum("pi,qli->lpq", vectors[:, sample], summed)
-        responses.append(
-            scale * np.diag(rings @ (flat[around] >= 0).sum(axis=1))
-            - 2 * scale * np.einsum("qli,qmi->lm", summed, summed)
-            + np.einsum("lpq,mpq->lm", overlap, overlap)
-        )
-    return responses
+    rings = (np.arange(_ring_count(used.shape))[:, None] == _RING).astype(float)
+    places, used = np.array(np.unravel_index(pixels, used.shape)) + _MAX_LAG, np.pad(used, _MAX_LAG)
+    vectors = np.zeros((2, *used.shape))
+    vectors[:, *places] = basis.T
+    sample = np.linspace(0, len(pixels) - 1, min(_SAMPLED_PIXELS, len(pixels))).astype(int)
+    scale, around = len(pixels) / len(sample), _OFFSETS[:, :, None] + places[:, None, sample]
+    summed = rings @ vectors[:, *around]
+    overlap = scale * np.einsum("ip,qli->lpq", basis[sample], summed)
+    return (
+        scale * np.diag(rings @ used[*around].sum(axis=1))
+        - 2 * scale * np.einsum("qli,qmi->lm", summed, summed)
+        + np.einsum("lpq,mpq->lm", overlap, overlap)
+    )
 
 
 def window_weights(response: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -22,7 +22,7 @@ class Recording:
 
     name: str
     shape: tuple[int, ...]
-    frames: Callable[[range], Iterator[Raw]]
+    frames: Callable[[Sequence[int]], Iterator[Raw]]
     path: Path | None
     camera: Camera
     notes: tuple[str, ...]
