@@ -1,96 +1,93 @@
-"""The options that choose and correct pixels, which a command receives as one dictionary, `data`."""
+"""The options that find the frames in a file, and that choose and correct their pixels."""
 
-from pathlib import Path
+from copy import copy
 from typing import Any
 
 import click
 
-from jaxcic.cli.parsing import REGION, grouped, number_or_text
-from jaxcic.cli.read_options import READ_OPTIONS, as_read_options
+from jaxcic.cli.parsing import EXISTING_FILE, Option, frame_slice, number_or_file, shape, value_range
 
-_FILE = click.Path(exists=True, dir_okay=False)
-
-
-def _parse_range(context: click.Context, option: click.Parameter, text: str | None) -> Any:
-    if text is None:
-        return None
-    try:
-        low, high = (float(part) if part.strip() else None for part in text.split(":"))
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is not LO:HI, as in 190:340, -100: or :5000") from None
-    return low, high
-
-
-def _number_or_file(context: click.Context, option: click.Parameter, text: str | None) -> float | str | None:
-    value = number_or_text(context, option, text)
-    if isinstance(value, str) and not Path(value).is_file():
-        raise click.BadParameter(f"{text!r} is neither a number nor a file")
-    return value
-
-
-_VALUES: dict[str, dict[str, Any]] = {
-    "e_per_dn": {
-        "metavar": "K|FILE",
-        "callback": _number_or_file,
-        "help": "Electrons per DN, or a file that gives it. Default: the header's, if any.",
-    },
-    "region": {"metavar": REGION, "help": "Pixels to use (zero-based, end exclusive), or a region's name."},
-    "range": {"metavar": "LO:HI", "callback": _parse_range, "help": "Values to fit, in raw DN, inclusive."},
-    "units": {"type": click.Choice(["dn", "electrons"]), "help": "Units of the pixels. Default: dn."},
-    "prescan": {"metavar": REGION, "help": "Prescan or overscan columns that give each row's bias."},
-    "master_bias": {"type": _FILE, "help": "Bias frame, or stack of them, whose pattern is taken out."},
-    "mask": {"type": _FILE, "help": "Image that is non-zero where pixels are to be left out."},
-    "saturation": {"type": float, "metavar": "DN", "help": "Level of saturation. Default: from the data."},
-    "nonlinearity": {"type": _FILE, "help": "Table of the converter's non-linearity."},
-    "cosmic_threshold": {
-        "type": float,
-        "metavar": "DN",
-        "help": "Level from which a pixel is a cosmic ray. Default: by shape.",
-    },
-    "cosmic_tail": {
-        "type": int,
-        "metavar": "N",
-        "help": "Pixels left out after each cosmic ray. Default: measured.",
-    },
-    "save_mask": {"metavar": "FILE.fits", "help": "Write the pixels left out of each frame, as a cube."},
-}
-_FLAGS = {
-    "mixed_settings": "Pool files even if their camera settings differ.",
-    "all_frames": "Read every frame of a long scene. Default: as many as still shrink the error.",
-}
-_SWITCHES = {
-    "frame_bias": "Fit one bias to all frames.",
-    "clean": "Look for no defect at all.",
-    "row_bias": "Leave bias differences between rows.",
-    "column_bias": "Leave bias differences between columns.",
-    "fixed_pattern": "Leave ripples and each pixel's own bias.",
-    "cosmic_rays": "Keep cosmic rays and their tails.",
-    "hot_pixels": "Keep hot pixels.",
-    "outliers": "Keep isolated values far from all others.",
-    "censoring": "Take saturated and clipped values as they are.",
-    "deferred_charge": "Leave the read-out response (deferred charge, overshoot) unmeasured.",
-    "illumination": "Do not measure uneven or varying light.",
-    "converter_codes": "Do not check the converter's codes.",
-}
-_OPTIONS = {
-    **_VALUES,
-    **{name: {"is_flag": True, "help": text} for name, text in _FLAGS.items()},
-    **{f"no_{name}": {"is_flag": True, "help": text} for name, text in _SWITCHES.items()},
-    **READ_OPTIONS,
-}
-# Commands that use a calibration leave these out of their help, and the library refuses them by name.
-_FIT_ONLY = {"e_per_dn", "range", "all_frames", *(f"no_{name}" for name in _SWITCHES)} - {"no_cosmic_rays"}
+READ_OPTIONS = [
+    Option("--array NAME", "HDU, HDF5 path, MATLAB variable, npz key, channel or text column."),
+    Option(
+        "--frame-axis AXIS", "The axis of a cube that counts frames: 0, 1 or 2.", type=click.IntRange(-3, 2)
+    ),
+    Option("--frames START:STOP[:STEP]", "Each file's frames, from 0, STOP excluded.", type=frame_slice),
+    Option("--raw-shape ROWS,COLUMNS", "Frame shape of a headerless file.", type=shape),
+    Option("--raw-dtype TYPE", "Its pixel type, as NumPy names it.  [default: <u2]"),
+    Option("--raw-offset BYTES", "Bytes to skip at its start.", type=click.IntRange(0)),
+    Option("--raw-before BYTES", "Bytes to skip before each frame.", type=click.IntRange(0)),
+    Option("--raw-after BYTES", "Bytes to skip after each frame.", type=click.IntRange(0)),
+]
+# Every command that measures pixels takes these.
+PIXEL_OPTIONS = [
+    Option("--region Y0:Y1,X0:X1", "Pixels to use (zero-based, end exclusive), or a region's name."),
+    Option("--prescan Y0:Y1,X0:X1", "Prescan or overscan columns that give each row's bias."),
+    Option("--mask", "Image that is non-zero where pixels are to be left out.", type=EXISTING_FILE),
+    Option("--saturation DN", "Level of saturation. Default: from the data.", type=float),
+    Option("--mixed-settings", "Pool files even if their camera settings differ.", is_flag=True),
+]
+_CORRECTION_OPTIONS = [
+    Option("--units", "Units of the pixels. Default: dn.", type=click.Choice(["dn", "electrons"])),
+    Option("--master-bias", "Bias frame, or stack of them, whose pattern is taken out.", type=EXISTING_FILE),
+    Option("--nonlinearity", "Table of the converter's non-linearity.", type=EXISTING_FILE),
+    Option(
+        "--cosmic-threshold DN", "Level from which a pixel is a cosmic ray. Default: by shape.", type=float
+    ),
+    Option("--cosmic-tail N", "Pixels left out after each cosmic ray. Default: measured.", type=int),
+    Option("--no-cosmic-rays", "Keep cosmic rays and their tails.", is_flag=True),
+    Option("--save-mask FILE.fits", "Write the pixels left out of each frame, as a cube."),
+]
+_FIT_OPTIONS = [
+    Option(
+        "--e-per-dn K|FILE",
+        "Electrons per DN, or a file that gives it. Default: the header's, if any.",
+        type=number_or_file,
+    ),
+    Option("--range LO:HI", "Values to fit, in raw DN, inclusive.", type=value_range),
+    Option(
+        "--all-frames",
+        "Read every frame of a long scene. Default: as many as still shrink the error.",
+        is_flag=True,
+    ),
+    Option("--no-frame-bias", "Fit one bias to all frames.", is_flag=True),
+    Option("--no-clean", "Look for no defect at all.", is_flag=True),
+    Option("--no-row-bias", "Leave bias differences between rows.", is_flag=True),
+    Option("--no-column-bias", "Leave bias differences between columns.", is_flag=True),
+    Option("--no-fixed-pattern", "Leave ripples and each pixel's own bias.", is_flag=True),
+    Option("--no-hot-pixels", "Keep hot pixels.", is_flag=True),
+    Option("--no-outliers", "Keep isolated values far from all others.", is_flag=True),
+    Option("--no-censoring", "Take saturated and clipped values as they are.", is_flag=True),
+    Option("--no-deferred-charge", "Do not measure deferred charge or overshoot.", is_flag=True),
+    Option("--no-illumination", "Do not measure uneven or varying light.", is_flag=True),
+    Option("--no-converter-codes", "Do not check the converter's codes.", is_flag=True),
+]
 
 
-def _as_keywords(given: dict[str, Any]) -> dict[str, Any]:
-    """Return the keywords for `Histogram.from_files`: `read`, and whatever else the user gave."""
-    data = {name: given[name] for name in _VALUES if name in given}
-    data["read"] = as_read_options({name: given[name] for name in READ_OPTIONS if name in given})
-    data |= {name: False for name in _SWITCHES if given[f"no_{name}"]}
-    return data | {name: True for name in _FLAGS if given[name]}
+def _hidden(option: Option) -> Option:
+    option = copy(option)
+    option.hidden = True
+    return option
 
 
-data_options = grouped("data", _OPTIONS, _as_keywords)
-calibrated_data_options = grouped(
-    "data", {name: each | {"hidden": name in _FIT_ONLY} for name, each in _OPTIONS.items()}, _as_keywords
-)
+DATA_OPTIONS = [*PIXEL_OPTIONS, *_CORRECTION_OPTIONS, *_FIT_OPTIONS, *READ_OPTIONS]
+# Commands that use a calibration still accept a fit's options, so that the library can refuse them by name.
+CALIBRATED_DATA_OPTIONS = [_hidden(each) if each in _FIT_OPTIONS else each for each in DATA_OPTIONS]
+
+
+def pop_data(values: dict[str, Any]) -> dict[str, Any]:
+    """Take the data options out of a command's values, and return them as the library's keywords."""
+    from jaxcic.readers.source import ReadOptions
+
+    read = _pop_given(values, READ_OPTIONS)
+    if "raw_shape" not in read and any(name.startswith("raw_") for name in read):
+        raise click.UsageError("--raw-dtype, --raw-offset, --raw-before and --raw-after need --raw-shape")
+    data: dict[str, Any] = {"read": ReadOptions(**read)}
+    for name, value in _pop_given(values, DATA_OPTIONS).items():
+        data[name.removeprefix("no_")] = False if name.startswith("no_") else value
+    return data
+
+
+def _pop_given(values: dict[str, Any], options: list[Option]) -> dict[str, Any]:
+    popped = {name: values.pop(name, None) for name in (str(option.name) for option in options)}
+    return {name: value for name, value in popped.items() if value is not None and value is not False}

@@ -1,85 +1,108 @@
-"""Where a command's result goes: the terminal, JSON, a plot and a report. All are checked before any work."""
+"""Where a command's result goes: the terminal, JSON, plots and a report. All are checked before any work."""
 
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import click
 
-from jaxcic.cli.parsing import Decorator, grouped
+import jaxcic
+from jaxcic.cli.parsing import Option
 from jaxcic.errors import InputError
 from jaxcic.output import check_output
 from jaxcic.results.documents import json_text, write_json
 
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "verbose": {"short": "-v", "is_flag": True, "help": "Show the error budget and the tests."},
-    "json": {"metavar": "PATH", "help": "Write JSON; '-' prints it, and nothing else."},
-    "plot": {"metavar": "PATH", "help": "Save a plot (.png, .pdf or .svg)."},
-    "report": {"metavar": "PATH", "help": "Save a self-contained HTML report."},
-}
-# The options that may name a file to be read, which no output may replace.
-_INPUT_OPTIONS = ["master_bias", "mask", "nonlinearity", "e_per_dn", "calibration", "dark_map", "flat"]
-_INPUT_OPTIONS += ["flux_map", "sites", "bright", "dark"]
+# The parameters that name files to be read, which no output may replace. Frames may be folders or patterns.
+_FRAME_INPUTS = ("files", "sets", "darks")
+_OTHER_INPUTS = ("calibration", "fit_json", "fits", "e_per_dn", "master_bias", "mask", "nonlinearity")
+_MAP_INPUTS = ("dark_map", "flat", "flux_map", "sites", "bright", "dark")
 
 
-def output_options(*names: str) -> Decorator:
-    """Add the options for these fields of `Outputs`, which the command receives as `outputs`."""
-    return grouped("outputs", {name: _OPTIONS[name] for name in names}, lambda given: Outputs(**given))
+class Output(Option):
+    """An option that names a file. `deliver` writes the file by calling `write(result, path)`."""
+
+    def __init__(self, usage: str, help: str, write: Callable[[Any, str], object]) -> None:
+        super().__init__(f"{usage} PATH", help)
+        self.write = write
 
 
-@dataclass(frozen=True)
-class Outputs:
-    """The paths that the user gave, or None. A `json` of "-" stands for standard output."""
+def plot_option(function: str, flag: str = "--plot", what: str = "a plot") -> Output:
+    """Return the option that calls this plotting function of jaxcic, which is imported only then."""
+    text = f"Save {what} (.png, .pdf or .svg)."
+    return Output(flag, text, lambda result, path: getattr(jaxcic, function)(result, path))
 
-    verbose: bool = False
-    json: str | None = None
-    plot: str | None = None
-    report: str | None = None
 
-    def check(self, inputs: Sequence[Any], *paths: str | None, plots: Iterable[str | None] = ()) -> None:
-        """Refuse any output that cannot be written, is an input, or is named twice. `paths` adds others."""
-        figures = [path for path in (self.plot, *plots) if path is not None]
-        named = [path for path in (*paths, self.json, self.report, *figures) if path not in (None, "-")]
-        for number, path in enumerate(named):
-            check_output(path, inputs)
-            if any(Path(path).resolve() == Path(other).resolve() for other in named[:number]):
-                raise InputError(f"{path}: is named for two outputs")
-        for path in figures:
+VERBOSE = Option("-v --verbose", "Show the error budget and the tests.", is_flag=True)
+JSON = Option("--json PATH", "Write JSON; '-' prints it, and nothing else.")
+
+
+class _ResultCommand(click.Command):
+    def invoke(self, ctx: click.Context) -> Any:
+        """Check the output paths, then call the function without the options that `deliver` serves."""
+        written = [str(each.name) for each in self.params if isinstance(each, Output)]
+        outputs = {name: ctx.params.get(name) for name in ("out", "save_mask", "json", *written)}
+        inputs = _named_files(ctx.params, (*_OTHER_INPUTS, *_MAP_INPUTS))
+        if frames := _named_files(ctx.params, _FRAME_INPUTS):
+            from jaxcic.readers import expand_paths
+
+            inputs += expand_paths(frames)
+        check_outputs(inputs, **outputs)
+        served = ("verbose", "json", *written)
+        assert self.callback is not None
+        return self.callback(**{name: value for name, value in ctx.params.items() if name not in served})
+
+
+def result_command(*parameters: click.Parameter) -> Callable[[Callable[..., None]], click.Command]:
+    """Declare a command whose function ends by handing its result to `deliver`."""
+    return click.command(cls=_ResultCommand, params=list(parameters))
+
+
+def _named_files(values: dict[str, Any], names: Sequence[str]) -> list[Any]:
+    given = (value if isinstance(value, tuple) else [value] for value in map(values.get, names))
+    return [path for paths in given for path in paths if isinstance(path, str)]
+
+
+def check_outputs(inputs: Sequence[Any], **outputs: str | None) -> None:
+    """Refuse any output that cannot be written, is an input, or is named twice. The keys are option names."""
+    paths = [path for path in outputs.values() if path is not None and path != "-"]
+    for number, path in enumerate(paths):
+        check_output(path, inputs)
+        if any(Path(path).resolve() == Path(other).resolve() for other in paths[:number]):
+            raise InputError(f"{path}: is named for two outputs")
+    for name, figure in outputs.items():
+        if name.endswith("plot") and figure is not None:
             from jaxcic.report.figures import figure_format
 
-            figure_format(path)
+            figure_format(figure)
 
-    def check_with_frames(
-        self, files: Sequence[str], data: dict[str, Any], *paths: str | None, plots: Iterable[str | None] = ()
-    ) -> None:
-        """Run `check` for a command that reads frames, some of whose options in `data` name files too."""
-        from jaxcic.readers import expand_paths
 
-        named = [data[name] for name in _INPUT_OPTIONS if isinstance(data.get(name), str)]
-        self.check([*expand_paths(files), *named], *paths, data.get("save_mask"), plots=plots)
+def deliver(result: Any, **more: Any) -> NoReturn:
+    """Print a result and any `more`, and write the files that were asked for. Exit with 1 if not valid."""
+    context = click.get_current_context()
+    results, json_path = [result, *more.values()], context.params["json"]
+    if json_path != "-":
+        verbose = context.params.get("verbose", False)
+        click.echo("\n\n".join(each.table(verbose) for each in results), sys.stdout)
+    if json_path is not None:
+        emit_json(result.to_dict() | more, json_path)
+    # The heading gives the cause of a refusal, so that is repeated only if standard error is read apart.
+    heading_seen = json_path != "-" and _streams_coincide()
+    for each in results:
+        warn(*(each._untold_warnings() if heading_seen else each.warnings))
+    for option in context.command.params:
+        if isinstance(option, Output) and (path := context.params[str(option.name)]) is not None:
+            option.write(result, path)
+    # A prediction, such as a threshold, has no verdict.
+    context.exit(0 if getattr(result, "valid", True) else 1)
 
-    def show(self, result: Any, draw: Callable[[str], object] | None = None, **more: Any) -> None:
-        """Print a result and any `more`, write them as JSON, and call `draw` with the plot's path."""
-        results = [result, *more.values()]
-        if self.json != "-":
-            click.echo("\n\n".join(each.table(self.verbose) for each in results), sys.stdout)
-        if self.json is not None:
-            self.write_json(result.to_dict() | more)
-        # The heading gives the cause of a refusal, so that is repeated only if standard error is read apart.
-        heading_seen = self.json != "-" and _streams_coincide()
-        for each in results:
-            warn(*(each._untold_warnings() if heading_seen else each.warnings))
-        if draw is not None and self.plot is not None:
-            draw(self.plot)
 
-    def write_json(self, values: dict[str, Any]) -> None:
-        if self.json == "-":
-            click.echo(json_text(values), nl=False)
-        elif self.json is not None:
-            write_json(values, self.json)
+def emit_json(values: dict[str, Any], path: str) -> None:
+    if path == "-":
+        click.echo(json_text(values), nl=False)
+    else:
+        write_json(values, path)
 
 
 def _streams_coincide() -> bool:

@@ -1,53 +1,88 @@
-"""Parsers of the options' values, and decorators that declare several options at once."""
+"""How an option is declared, and the parsers that turn its text into a value."""
 
 import functools
 import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import click
 
-Command = Callable[..., Any]
-Decorator = Callable[[Command], Command]
-REGION = "Y0:Y1,X0:X1"
+Parser = Callable[[str], Any]
+EXISTING_FILE = click.Path(exists=True, dir_okay=False)
 
 
-def stacked(*decorators: Decorator) -> Decorator:
-    """Return one decorator that acts as if these were written above each other."""
+class Option(click.Option):
+    """An option that is declared as its help shows it, such as "--gain G" or "-v --verbose".
 
-    def decorate(command: Command) -> Command:
-        for each in reversed(decorators):
-            command = each(command)
-        return command
+    `name` is the command's argument, where that differs from the flag.
+    """
 
-    return decorate
-
-
-def flags(table: dict[str, dict[str, Any]]) -> Decorator:
-    """Declare an option for each name, from its arguments of `click.option` and any "short" form."""
-    options = []
-    for name, entry in table.items():
-        settings = dict(entry)
-        short = settings.pop("short", "").split()
-        options.append(click.option("--" + name.replace("_", "-"), *short, **settings))
-    return stacked(*options)
+    def __init__(self, usage: str, help: str = "", name: str | None = None, **settings: Any) -> None:
+        flags = [word for word in usage.split() if word.startswith("-")]
+        metavar = next((word for word in usage.split() if word not in flags), None)
+        names = [*flags, name] if name else flags
+        super().__init__(names, help=help, metavar=metavar, show_default=True, **settings)
 
 
-def grouped(name: str, table: dict[str, dict[str, Any]], build: Callable[[dict[str, Any]], Any]) -> Decorator:
-    """Declare the options of `table`, and pass the command `name`, which `build` makes of those given."""
+def parser_of(form: str) -> Callable[[Parser], Parser]:
+    """Make a function serve as an option's `type`. Its ValueError tells the user to write `form`."""
 
-    def decorate(command: Command) -> Command:
-        @functools.wraps(command)
-        def gather(**values: Any) -> Any:
-            given = {key: value for key in table if (value := values.pop(key)) is not None}
-            return command(**{name: build(given)}, **values)
+    def decorate(parse: Parser) -> Parser:
+        @functools.wraps(parse)
+        def checked(text: str) -> Any:
+            try:
+                return parse(text)
+            except ValueError:
+                raise click.BadParameter(f"{text!r} is not {form}") from None
 
-        return flags(table)(gather)
+        return checked
 
     return decorate
 
 
-def assignments(key: Callable[[str], Any], example: str) -> Callable[..., dict[Any, float]]:
+@parser_of("a list of numbers, as in 5,25,100")
+def number_list(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+@parser_of("LO:HI, as in 190:340, -100: or :5000")
+def value_range(text: str) -> tuple[float | None, float | None]:
+    low, high = (float(part) if part.strip() else None for part in text.split(":"))
+    return low, high
+
+
+@parser_of("START:STOP or START:STOP:STEP, such as 0:10 or 1::2")
+def frame_slice(text: str) -> slice:
+    if not re.fullmatch(r"(-?[0-9]{1,18})?:(-?[0-9]{1,18})?(:([1-9][0-9]{0,17})?)?", text):
+        raise ValueError(text)
+    return slice(*(int(part) if part else None for part in text.split(":")))
+
+
+@parser_of("ROWS,COLUMNS or FRAMES,ROWS,COLUMNS, such as 512,512")
+def shape(text: str) -> tuple[int, ...]:
+    lengths = tuple(map(int, re.split("[,xX×]", text)))
+    if len(lengths) not in (2, 3) or not all(0 < length < 10**18 for length in lengths):
+        raise ValueError(text)
+    return lengths
+
+
+def number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+@parser_of("a number or a file")
+def number_or_file(text: str) -> float | str:
+    value = number_or_text(text)
+    if isinstance(value, str) and not Path(value).is_file():
+        raise ValueError(text)
+    return value
+
+
+def assignments(key: Parser, example: str) -> Callable[..., dict[Any, float]]:
     """Return the callback that parses a repeated KEY=NUMBER into a dictionary. `key` converts each KEY."""
 
     def parse(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict[Any, float]:
@@ -64,26 +99,3 @@ def assignments(key: Callable[[str], Any], example: str) -> Callable[..., dict[A
         return found
 
     return parse
-
-
-def number_list(context: click.Context, option: click.Parameter, text: str | None) -> list[float] | None:
-    try:
-        return None if text is None else [float(part) for part in text.split(",")]
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is not a list of numbers, as in 5,25,100") from None
-
-
-def number_or_text(context: click.Context, option: click.Parameter, text: str | None) -> float | str | None:
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text
-
-
-def shape(context: click.Context, option: click.Parameter, text: str | None) -> tuple[int, ...] | None:
-    if text is None:
-        return None
-    parts = [part.strip() for part in re.split("[,xX×]", text)]
-    if len(parts) not in (2, 3) or not all(re.fullmatch("0{0,9}[1-9][0-9]{0,17}", part) for part in parts):
-        raise click.BadParameter(f"{text!r} is not ROWS,COLUMNS or FRAMES,ROWS,COLUMNS, such as 512,512")
-    return tuple(map(int, parts))

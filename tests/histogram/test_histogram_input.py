@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxcic import Histogram, InputError
-from jaxcic.cli.data_options import data_options
+from jaxcic.cli.data_options import DATA_OPTIONS, pop_data
 from jaxcic.frames.options import SWITCHES
 
 
@@ -199,11 +199,9 @@ def test_memory_grows_only_by_the_counts(quick_frames):
 
 
 def test_flags_become_options(write):
-    @click.command()
-    @click.argument("file")
-    @data_options
-    def command(file, data):
-        histogram = Histogram.from_files(file, **data)
+    @click.command(params=[click.Argument(["file"]), *DATA_OPTIONS])
+    def command(file, **options):
+        histogram = Histogram.from_files(file, **pop_data(options))
         click.echo((histogram.e_per_dn, histogram.first, histogram.options))
 
     path, switches = str(write(0)), [f"--no-{name.replace('_', '-')}" for name in SWITCHES]

@@ -7,7 +7,7 @@ from astropy.io import fits
 from click.testing import CliRunner
 
 from jaxcic.cli.commands.info import info as command
-from jaxcic.cli.read_options import read_options
+from jaxcic.cli.data_options import READ_OPTIONS, pop_data
 from jaxcic.errors import InputError
 from jaxcic.readers.source import ReadOptions
 
@@ -16,11 +16,9 @@ def info(*arguments):
     return CliRunner().invoke(command, list(map(str, arguments)), catch_exceptions=False)
 
 
-@click.command()
-@read_options
-@click.option("--other", default=1)
-def echo(read, other):
-    return read
+@click.command(params=READ_OPTIONS)
+def echo(**options):
+    return pop_data(options)["read"]
 
 
 def test_roman_frame(tmp_path):

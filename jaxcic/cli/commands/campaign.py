@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import jaxcic
-from jaxcic.cli import common, status
-from jaxcic.cli.data_options import data_options
-from jaxcic.cli.outputs import Outputs, warn
+from jaxcic.cli import status
+from jaxcic.cli.common import FILES, MODEL_OPTIONS, progress_bar
+from jaxcic.cli.data_options import DATA_OPTIONS, pop_data
+from jaxcic.cli.outputs import check_outputs, warn
+from jaxcic.cli.parsing import Option
 from jaxcic.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,34 +22,23 @@ if TYPE_CHECKING:
 _ERRORS_SHOWN = 10
 
 
-@click.command()
-@common.files_argument
-@click.option("--out", required=True, metavar="TABLE", help="The table to write (.csv or .ecsv).")
-@click.option(
-    "--per", type=click.Choice(["file", "frame"]), default="file", show_default=True, help="What a row fits."
+@click.command(
+    params=[
+        FILES,
+        Option("--out TABLE", "The table to write (.csv or .ecsv).", required=True),
+        Option("--per", "What a row fits.", type=click.Choice(["file", "frame"]), default="file"),
+        Option("--group-by KEY", "Pool the files that agree in this keyword.", multiple=True),
+        Option("--header KEY", "Copy this keyword into the table.", multiple=True),
+        Option("--tiles ROWSxCOLUMNS", "Fit each tile of this grid, as for a chip with several amplifiers."),
+        Option("--plot [PATH]", "Plot the drift; by default to TABLE as .png.", is_flag=False, flag_value=""),
+        Option("--overwrite", "Replace a table that is not this campaign's.", is_flag=True),
+        Option("--scheduler ADDRESS", "Run on this Dask scheduler's workers."),
+        Option("--threads N", "Fits at once without Dask.  [default: 2]", type=click.IntRange(1)),
+        *MODEL_OPTIONS,
+        *DATA_OPTIONS,
+    ]
 )
-@click.option("--group-by", multiple=True, metavar="KEY", help="Pool the files that agree in this keyword.")
-@click.option("--header", multiple=True, metavar="KEY", help="Copy this keyword into the table.")
-@click.option(
-    "--tiles",
-    metavar="ROWSxCOLUMNS",
-    help="Fit each tile of this grid, as for a chip with several amplifiers.",
-)
-@click.option(
-    "--plot",
-    is_flag=False,
-    flag_value="",
-    metavar="[PATH]",
-    help="Plot the drift; by default to the table's name with .png.",
-)
-@click.option("--overwrite", is_flag=True, help="Replace a table that is not this campaign's.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-@click.option(
-    "--threads", type=click.IntRange(1), metavar="N", help="Fits at once without Dask.  [default: 2]"
-)
-@common.model_options
-@data_options
-def campaign(files: tuple[str, ...], out: str, plot: str | None, data: dict[str, Any], **given: Any) -> None:
+def campaign(files: tuple[str, ...], out: str, plot: str | None, **given: Any) -> None:
     """Fit each file, frame or group of files, into one table.
 
     The same command resumes an interrupted run, and adds new files to a finished one.
@@ -61,11 +52,11 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, data: dict[str,
     from jaxcic.batch.run import begin
     from jaxcic.batch.table import check_table_name
 
-    options = data | {name: given[name] for name in ("model", "stages", "fix", "tiles")}
+    options = pop_data(given) | {name: given[name] for name in ("model", "stages", "fix", "tiles")}
     recipe, jobs = make_recipe(given["per"], given["group_by"], given["header"], options), file_jobs(files)
     check_table_name(Path(out))
     plot = str(Path(out).with_suffix(".png")) if plot == "" else plot
-    Outputs(plot=plot).check([*(job.paths[0] for job in jobs), *recipe.reference_files], out)
+    check_outputs([*(job.paths[0] for job in jobs), *recipe.reference_files], out=out, plot=plot)
     with begin(jobs, Path(out), recipe, given["overwrite"]) as work:
         warn(*work.notes)
         done_before = work.done
@@ -80,15 +71,15 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, data: dict[str,
             jaxcic.plot_drift(work.table(), plot, against=against)
     if counts["internal"]:
         click.get_current_context().exit(status.INTERNAL_ERROR)
-    common.finish(counts["valid"] == counts["rows"])
+    click.get_current_context().exit(0 if counts["valid"] == counts["rows"] else 1)
 
 
 def _run(work: "Campaign", scheduler: str | None, threads: int | None) -> None:
     # `main` all but turns off the garbage collector, to start sooner. A long run needs it back on.
     gc.set_threshold(10_000)
     try:
-        with common.progress_bar("fitting", " fits", total=work.total, initial=work.done) as bar:
-            work.run(scheduler, threads, lambda done, total: bar.update(done - bar.n), warn)
+        with progress_bar("fitting", "fits", total=work.total, initial=work.done) as advance:
+            work.run(scheduler, threads, advance, warn)
     except KeyboardInterrupt:
         click.echo(f"interrupted after {work.done} of {work.total}; run the same command to resume", err=True)
         click.get_current_context().exit(status.INTERRUPTED)

@@ -1,23 +1,22 @@
 """`jaxcic info`: what each file holds, and what its header says."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import click
 
-from jaxcic.cli import common, status
-from jaxcic.cli.outputs import Outputs, output_options
-from jaxcic.cli.read_options import read_options
+from jaxcic.cli import status
+from jaxcic.cli.common import FILES
+from jaxcic.cli.data_options import READ_OPTIONS, pop_data
+from jaxcic.cli.outputs import JSON, check_outputs, emit_json
 from jaxcic.errors import InputError
 
-if TYPE_CHECKING:
-    from jaxcic.readers.source import ReadOptions
-
+# The label and unit of each setting whose name does not serve as it is.
 _SETTINGS = {
     "gain": ("commanded gain", ""),
     "e_per_dn": ("e-/DN", ""),
     "exposure": ("exposure", " s"),
-    "amplifier": ("amplifier", ""),
     "temperature": ("temperature", " °C"),
     "preamp": ("pre-amplifier", ""),
     "readout_rate": ("read-out rate", " MHz"),
@@ -25,48 +24,42 @@ _SETTINGS = {
 }
 
 
-@click.command()
-@common.files_argument
-@read_options
-@output_options("json")
-def info(files: tuple[str, ...], read: "ReadOptions", outputs: Outputs) -> None:
+@click.command(params=[FILES, *READ_OPTIONS, JSON])
+def info(files: tuple[str, ...], json: str | None, **options: Any) -> None:
     """Show each file's format, shape, pixel type, camera settings and regions.
 
     FILE is a file, a folder or a pattern. A file that cannot be read is reported, the rest are still shown,
     and the exit status is 2.
     """
+    from jaxcic.readers import expand_paths
     from jaxcic.readers.summary import summarise
 
-    paths, entries = _expand(files)
-    outputs.check(paths)
-    for entry in entries:
-        click.echo(f"Error: {entry['error']}", err=True)
-    for path in paths:
+    read = pop_data(options)["read"]
+    entries: list[dict[str, Any]] = []
+
+    @contextmanager
+    def reporting(path: object) -> Iterator[None]:
         try:
-            entries.append(summarise(path, read))
+            yield
         except InputError as error:
             entries.append({"path": str(path), "error": str(error)})
             click.echo(f"Error: {error}", err=True)
-        else:
-            if outputs.json != "-":
+
+    paths = []
+    for name in files:
+        with reporting(name):
+            paths += expand_paths(name)
+    check_outputs(paths, json=json)
+    # A second expansion drops the files that several arguments name.
+    for path in expand_paths(paths) if paths else []:
+        with reporting(path):
+            entries.append(summarise(path, read))
+            if json != "-":
                 click.echo(_as_text(entries[-1]))
-    outputs.write_json({"format": 1, "files": entries})
+    if json is not None:
+        emit_json({"format": 1, "files": entries}, json)
     if any("error" in entry for entry in entries):
         raise click.exceptions.Exit(status.UNUSABLE_INPUT)
-
-
-def _expand(files: tuple[str, ...]) -> tuple[list[Path], list[dict[str, Any]]]:
-    """Return the files that were found, and an entry for each argument that led to none."""
-    from jaxcic.readers import expand_paths
-
-    paths: list[Path] = []
-    failures = []
-    for name in files:
-        try:
-            paths += expand_paths(name)
-        except InputError as error:
-            failures.append({"path": name, "error": str(error)})
-    return expand_paths(paths) if paths else [], failures
 
 
 def _as_text(entry: dict[str, Any]) -> str:
