@@ -16,8 +16,6 @@ _ROMAN_FULL_LAYOUTS = {
     "ENG_EM": ((slice(13, 2061), slice(1088, 2112)), ROMAN_PRESCAN_COLUMNS),
     "ENG_CONV": ((slice(13, 2061), slice(48, 1072)), slice(1200, 1400)),
 }
-# LightField's names, after "PI Camera " in its FITS exports and after "Camera " from an SPE footer.
-_LIGHTFIELD = ("PI Camera ", "Camera ")
 _BINNING_KEYS = (("HBIN", "VBIN"), ("XBINNING", "YBINNING"), ("IMBINX", "IMBINY"), "CCDSUM", "Binning")
 _SUBARRAY_KEYS = (
     *((key,) for key in ("SUBRECT", "DETSEC", "CCDSEC", "ROI")),
@@ -34,13 +32,13 @@ def describe_camera(header: Header, frame_shape: tuple[int, int]) -> Camera:
         camera = _nuvu(keys, frame_shape)
     elif keys.has("Core-Camera"):
         camera = _micro_manager(keys)
-    elif keys.has("HEAD", "OUTPTAMP", "EMREALGN", "Exposure Time (secs)", *keys.fields("EMCCDGain")):
+    elif keys.has("HEAD", "OUTPTAMP", "EMREALGN", "Exposure Time (secs)", *_field("EMCCDGain")):
         camera = _andor(keys)
-    elif keys.has("exp_sec", *_lightfield("Adc Quality"), *_lightfield("ShutterTiming ExposureTime")):
+    elif keys.has("exp_sec", "*Camera Adc Quality", "*Camera ShutterTiming ExposureTime"):
         camera = _princeton(keys)
-    elif keys.matching(r"ATLCameraSettingDefinition\|.*"):
+    elif keys.has("*ATLCameraSettingDefinition|*"):
         camera = _leica(keys)
-    elif keys.matching(r"(Information\|Image|AcquisitionModeSetup)\|.*"):
+    elif keys.has("*Information|Image|*", "*AcquisitionModeSetup|*"):
         camera = _zeiss(keys)
     elif keys.has("Camera Name", "Camera Type", "Multiplier"):
         camera = _nikon(keys)
@@ -59,8 +57,9 @@ def _as_dac(gain: Setting | None, reason: str | None) -> Setting | None:
     return Setting(gain.value, f"{gain.source}, a DAC setting since {reason}") if gain and reason else gain
 
 
-def _lightfield(name: str) -> list[str]:
-    return [prefix + name for prefix in _LIGHTFIELD]
+def _field(name: str) -> tuple[str, str]:
+    """Return the names of a MATLAB variable, alone or as a field of any struct."""
+    return name, f"*.{name}"
 
 
 def _with_common_keywords(camera: Camera, keys: Keys) -> Camera:
@@ -109,28 +108,25 @@ def _roman(keys: Keys, frame_shape: tuple[int, int]) -> Camera:
 
 def _andor(keys: Keys) -> Camera:
     """Read Andor's keywords: those of Solis FITS, of its ASCII export and SIF, and of the SDK."""
-    gain = keys.gain("GAIN", "Gain level", "EM DAC", *keys.fields("EMCCDGain"))
-    mode = keys.number(*keys.fields("EMGainMode"), above=-1)
+    gain = keys.gain("GAIN", "Gain level", "EM DAC", *_field("EMCCDGain"))
+    mode = keys.number(*_field("EMGainMode"), above=-1)
     if keys.text("EMREALGN") in ("0", "False"):
         gain = _as_dac(gain, "EMREALGN is 0")
     elif mode and mode.value in (0, 1):  # The SDK's 8-bit and 12-bit DAC modes.
         gain = _as_dac(gain, f"EMGainMode is {mode.value:g}")
-    period = keys.number("READTIME", above=1e-12)
+    period = keys.number("READTIME", above=1e-12)  # Seconds a pixel.
     rate = period and Setting(float(f"{1e-6 / float(period.value):.4g}"), period.source)
     rate = rate or keys.number("Pixel Readout Rate (MHz)", "HSHIFT")
     return Camera(
-        name=f"Andor {keys.text('HEAD', 'Model', *keys.fields('HeadModel')) or ''}".strip(),
+        name=f"Andor {keys.text('HEAD', 'Model', *_field('HeadModel')) or ''}".strip(),
         gain=gain,
         exposure=keys.seconds("EXPOSURE", "Exposure Time (secs)"),
         amplifier=keys.amplifier("OUTPTAMP", "Output Amplifier"),
         temperature=keys.celsius("TEMP", "Temperature (C)", "UNSTTEMP", "Unstabilized Temperature (C)"),
-        preamp=keys.label("PREAMP", "Pre-Amplifier Gain", *keys.fields("PreAmpGainIndex")),
-        readout_rate=rate or keys.megahertz(*keys.fields("HSSpeedIndex")),
-        binning=keys.binning(
-            ("Horizontal Binning", "Vertical Binning"),
-            *zip(keys.ending(".xbin"), keys.ending(".ybin"), strict=False),
-        ),
-        serial=keys.number(*keys.fields("SerialNumber")),
+        preamp=keys.label("PREAMP", "Pre-Amplifier Gain", *_field("PreAmpGainIndex")),
+        readout_rate=rate or keys.megahertz(*_field("HSSpeedIndex")),
+        binning=keys.binning(("Horizontal Binning", "Vertical Binning"), ("*.xbin", "*.ybin")),
+        serial=keys.number(*_field("SerialNumber")),
     )
 
 
@@ -187,14 +183,15 @@ def _micro_manager(keys: Keys) -> Camera:
 
 
 def _princeton(keys: Keys) -> Camera:
+    """Read WinSpec's fields, and LightField's settings, which its FITS exports prefix with "PI "."""
     return Camera(
         name=keys.text("Camera model") or "Princeton Instruments",
-        gain=keys.number("AvGain", *_lightfield("Adc EMGain")),
-        exposure=keys.seconds("exp_sec") or keys.milliseconds(*_lightfield("ShutterTiming ExposureTime")),
-        amplifier=keys.amplifier(*_lightfield("Adc Quality")),
-        temperature=keys.celsius("DetTemperature", *_lightfield("Sensor Temperature Reading")),
-        preamp=keys.label(*_lightfield("Adc AnalogGain")),
-        readout_rate=keys.number(*_lightfield("Adc Speed")),
+        gain=keys.number("AvGain", "*Camera Adc EMGain"),
+        exposure=keys.seconds("exp_sec") or keys.milliseconds("*Camera ShutterTiming ExposureTime"),
+        amplifier=keys.amplifier("*Camera Adc Quality"),
+        temperature=keys.celsius("DetTemperature", "*Camera Sensor Temperature Reading"),
+        preamp=keys.label("*Camera Adc AnalogGain"),
+        readout_rate=keys.number("*Camera Adc Speed"),
         binning=keys.binning(("xBinning", "yBinning")),
     )
 
@@ -216,13 +213,13 @@ def _zeiss(keys: Keys) -> Camera:
     """Read ZEN's XML, preferring the channel's settings to the camera's."""
 
     def of(name: str) -> list[str]:
-        return keys.agreed(rf"\|DetectorSettings\|{name}", rf"\|Camera\|{name}")
+        return keys.unanimous(f"*|DetectorSettings|{name}", f"*|Camera|{name}")
 
-    nanoseconds = keys.number(*keys.agreed(r"Information\|Image\|.*Channel\|ExposureTime"))
+    nanoseconds = keys.number(*keys.unanimous("*Information|Image|*Channel|ExposureTime"))
     exposure = nanoseconds and Setting(float(nanoseconds.value) / 1e9, f"{nanoseconds.source}, taken as ns")
     switched_off = keys.text(*of("EMGainState")) == "false"
     return Camera(
-        name=keys.text(*keys.agreed(r"\|DetectorSettings\|Detector\|Id", r"\|Camera\|Id")),
+        name=keys.text(*keys.unanimous("*|DetectorSettings|Detector|Id", "*|Camera|Id")),
         gain=Setting(1.0, "EMGainState is false") if switched_off else keys.number(*of("EMGain")),
         exposure=exposure or keys.milliseconds(*of("ExposureTime")),
         temperature=keys.celsius(*of("Temperature")),
@@ -235,12 +232,12 @@ def _leica(keys: Keys) -> Camera:
     """Read the XML of LAS AF and LAS X."""
 
     def of(name: str) -> list[str]:
-        return keys.agreed(rf"ATLCameraSettingDefinition\|{name}")
+        return keys.unanimous(f"*ATLCameraSettingDefinition|{name}")
 
     return Camera(
         name=keys.text(*of("CameraName")),
         gain=None if keys.text(*of("CanDoEMGain")) == "0" else keys.number(*of("EMGainValue")),
-        exposure=keys.seconds(*keys.agreed(r"WideFieldChannelInfo\|ExposureTime")),
+        exposure=keys.seconds(*keys.unanimous("*WideFieldChannelInfo|ExposureTime")),
         preamp=keys.label(*of("GainValue")),
     )
 

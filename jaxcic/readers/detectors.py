@@ -25,13 +25,13 @@ def other_detector(camera: Camera, keys: Keys) -> Setting | None:
         keys.text(*(f"{device}-{name}" for name in ("CameraName", "CameraModel", "Camera"))),
         camera.name,
         keys.text("Camera Type", "Camera Model"),
-        keys.text(*keys.agreed(r"Information\|Image\|.*Channel\|AcquisitionMode", r"\|Detector\|Type")),
+        keys.text(*keys.unanimous("*Information|Image|*Channel|AcquisitionMode", "*|Detector|Type")),
     )
     for name in filter(None, names):
         for kind, models in _MODELS.items():
             if re.search(rf"(?<![a-z])({models})", name.casefold()):
                 return Setting(kind, name)
-    scans = keys.matching("ATLConfocalSettingDefinition.*") and not keys.matching("ATLCameraSetting.*")
+    scans = keys.has("*ATLConfocalSettingDefinition*") and not keys.has("*ATLCameraSetting*")
     if scans or keys.has("PMT HV"):
         return Setting("photomultiplier", camera.name or "a confocal scanner")
     return None

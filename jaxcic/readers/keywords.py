@@ -1,8 +1,9 @@
 """Looking settings up in a header, however they are spelled."""
 
+import fnmatch
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from jaxcic.readers.source import Header, HeaderValue, Setting
 
@@ -17,8 +18,6 @@ _SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1
 
 def as_number(value: object) -> float | None:
     """Return a finite number from a header value, which may be text with a decimal comma."""
-    if isinstance(value, bool):
-        return None
     try:
         number = float(str(value).replace(",", "."))
     except ValueError:
@@ -32,36 +31,32 @@ def as_header(entries: Mapping[str, object]) -> Header:
 
 
 class Keys:
-    """Look-ups that ignore case and pass over values that make no sense. The first usable name wins."""
+    """Look-ups that ignore case and pass over values that make no sense. The first usable name wins.
+
+    A name that begins with * is a pattern, in which each * stands for any text.
+    """
 
     def __init__(self, header: Header) -> None:
         self._entries = {key.casefold(): (key, value) for key, value in header.items()}
 
-    def _found(self, names: tuple[str, ...]) -> list[tuple[str, HeaderValue]]:
-        return [self._entries[name.casefold()] for name in names if name.casefold() in self._entries]
-
-    def ending(self, end: str) -> list[str]:
-        end = end.casefold()
-        return [key for key in self._entries if key.endswith(end)]
-
-    def matching(self, pattern: str) -> list[str]:
-        """Return the keys whose end matches a regular expression."""
-        return list(filter(re.compile(f"(?:{pattern})$", re.IGNORECASE).search, self._entries))
-
-    def agreed(self, *patterns: str) -> list[str]:
-        """Return the keys that match the first pattern to match any, unless their values differ."""
-        found = next(filter(None, map(self.matching, patterns)), [])
-        return found if len({self._entries[key][1] for key in found}) == 1 else []
-
-    def fields(self, name: str) -> list[str]:
-        """Return the keys of a MATLAB field of this name, in whichever struct."""
-        return [name, *self.ending(f".{name}")]
+    def entries(self, *names: str) -> Iterator[tuple[str, HeaderValue]]:
+        """Yield the keyword and value of each entry that these names stand for."""
+        for name in map(str.casefold, names):
+            if name.startswith("*"):
+                yield from (self._entries[key] for key in fnmatch.filter(self._entries, name))
+            elif name in self._entries:
+                yield self._entries[name]
 
     def has(self, *names: str) -> bool:
-        return bool(self._found(names))
+        return any(self.entries(*names))
+
+    def unanimous(self, *patterns: str) -> list[str]:
+        """Return the keywords of the first pattern that has any, unless their values differ."""
+        found = next(filter(None, (dict(self.entries(pattern)) for pattern in patterns)), {})
+        return list(found) if len(set(found.values())) == 1 else []
 
     def words(self, *names: str) -> Setting | None:
-        texts = ((key, str(value).strip()) for key, value in self._found(names))
+        texts = ((key, str(value).strip()) for key, value in self.entries(*names))
         return next((Setting(text, key) for key, text in texts if text), None)
 
     def text(self, *names: str) -> str | None:
@@ -75,7 +70,7 @@ class Keys:
         return found if found is None or number is None else Setting(number, found.source)
 
     def number(self, *names: str, above: float = 0.0) -> Setting | None:
-        for key, value in self._found(names):
+        for key, value in self.entries(*names):
             number = as_number(value)
             if number is not None and number > above:
                 return Setting(number, key)
@@ -91,7 +86,7 @@ class Keys:
     def quantity(self, units: Mapping[str, float], *names: str) -> Setting | None:
         """Return a number that is followed by one of `units`, times that unit's factor."""
         pattern = rf"({_NUMBER}) *({'|'.join(units)})(?![a-z])"
-        for key, value in self._found(names):
+        for key, value in self.entries(*names):
             match = re.search(pattern, str(value).casefold())
             if match and (number := as_number(match[1])) is not None:
                 return Setting(number * units[match[2]], key)
@@ -137,13 +132,13 @@ class Keys:
 
     def numbers(self, *groups: tuple[str, ...]) -> Setting | None:
         """Return the whole numbers in the first group of keywords that is complete, as one text."""
-        for found in (self._found(group) for group in groups if all(map(self.has, group))):
-            if numbers := re.findall(r"(?<![\d.])\d+", " ".join(str(value) for _, value in found)):
-                return Setting(", ".join(numbers), ", ".join(key for key, _ in found))
+        for found in (dict(self.entries(*group)) for group in groups if all(map(self.has, group))):
+            if numbers := re.findall(r"(?<![\d.])\d+", " ".join(map(str, found.values()))):
+                return Setting(", ".join(numbers), ", ".join(found))
         return None
 
     def amplifier(self, *names: str, codes: Mapping[str, str] | None = None) -> Setting | None:
-        for key, value in self._found(names):
+        for key, value in self.entries(*names):
             word = "".join(filter(str.isalnum, str(value).casefold()))
             if codes and word in codes:
                 return Setting(codes[word], key)

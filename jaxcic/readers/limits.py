@@ -36,10 +36,10 @@ def check_bytes(size: int, limit: int, what: str) -> None:
         raise InputError(f"{what} takes {size / MIB:,.0f} MiB, over the limit of {limit // MIB:,} MiB")
 
 
-def check_present(needed: int, held: int) -> None:
+def check_present(needed: int, present: int) -> None:
     """Refuse an uncompressed file that is shorter than its header says."""
-    if needed > held:
-        raise InputError(f"is truncated: its header needs {needed:,} bytes and it holds {held:,}")
+    if needed > present:
+        raise InputError(f"is truncated: its header needs {needed:,} bytes and it holds {present:,}")
 
 
 def check_packing(unpacked: int, packed: int) -> None:

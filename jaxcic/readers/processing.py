@@ -5,24 +5,25 @@ import re
 from jaxcic.readers.keywords import Keys
 from jaxcic.readers.source import Setting
 
-_OFF = ("0", "0.0", "false", "off", "no", "none", "no filter", "counts")
-# Keywords of Solis, WinSpec and Nüvü; then the endings of Micro-Manager's, LightField's and ZEN's.
-_STEPS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "count conversion": (("CNTCVTMD", "Count Convert Mode"), ("-CountConvert", "|Camera|QuantView")),
+_OFF = ("", "0", "0.0", "false", "off", "no", "none", "no filter", "counts")
+# Plain keywords are those of Solis, WinSpec and Nüvü; patterns are Micro-Manager's, LightField's and ZEN's.
+_STEPS = {
+    "count conversion": ("CNTCVTMD", "Count Convert Mode", "*-CountConvert", "*|Camera|QuantView"),
     "a spurious-noise filter": (
-        ("SPSNFLTR", "Spurious Noise Filter Mode"),
-        ("-SpuriousNoiseFilter", "|Camera|NoiseFilter", "|Camera|Bert"),
+        *("SPSNFLTR", "Spurious Noise Filter Mode"),
+        *("*-SpuriousNoiseFilter", "*|Camera|NoiseFilter", "*|Camera|Bert"),
     ),
-    "photon counting": (("PCNTENLD", "Photon counted"), ()),
-    "frame averaging": (("AVGFTRMD", "Data Averaging Filter Mode"), ()),
-    "a flat field": (("flatFieldApplied",), (" FlatfieldCorrection Enabled", "|Camera|ShadingReference")),
-    "a cosmic-ray filter": (("CosmicApplied",), (" CosmicRayCorrection Enabled",)),
+    "photon counting": ("PCNTENLD", "Photon counted"),
+    "frame averaging": ("AVGFTRMD", "Data Averaging Filter Mode"),
+    "a flat field": ("flatFieldApplied", "* FlatfieldCorrection Enabled", "*|Camera|ShadingReference"),
+    "a cosmic-ray filter": ("CosmicApplied", "* CosmicRayCorrection Enabled"),
     "background subtraction": (
-        ("BackGrndApplied",),
-        (" BackgroundCorrection Enabled", "|Camera|BlackReference"),
+        "BackGrndApplied",
+        "* BackgroundCorrection Enabled",
+        "*|Camera|BlackReference",
     ),
-    "an unsharp mask": ((), ("|Camera|UnsharpMask",)),
-    "blemish correction": ((), (" BlemishCorrection Enabled",)),
+    "an unsharp mask": ("*|Camera|UnsharpMask",),
+    "blemish correction": ("* BlemishCorrection Enabled",),
 }
 _DN = re.compile(r"(raw |detected )?(dn|adus?|counts?|cts?|data ?(numbers?|values?)|raw)")
 _ELECTRONS = re.compile(r"(detected )?(em )?(electrons?|e-?)")
@@ -31,14 +32,13 @@ _ELECTRONS = re.compile(r"(detected )?(em )?(electrons?|e-?)")
 def processing_steps(keys: Keys) -> list[Setting]:
     """Return each processing step that the header records, with its keyword."""
     steps = []
-    for what, (names, endings) in _STEPS.items():
-        for name in (*names, *(key for ending in endings for key in keys.ending(ending))):
-            found = keys.words(name)
-            if found and str(found.value).casefold() not in _OFF and not _of_another_camera(keys, name):
-                steps.append(Setting(what, f"{found.source} is {found.value}"))
+    for what, names in _STEPS.items():
+        for key, value in keys.entries(*names):
+            if (text := str(value).strip()).casefold() not in _OFF and not _of_another_camera(keys, key):
+                steps.append(Setting(what, f"{key} is {text}"))
                 break
-    combined = keys.number(*keys.ending(" FramesCombined"), above=1)
-    if combined and keys.text(*keys.ending(" FrameCombination Method")) == "Average":
+    combined = keys.number("* FramesCombined", above=1)
+    if combined and keys.text("* FrameCombination Method") == "Average":
         steps.append(Setting("frame averaging", f"{combined.source} is {combined.value:g}"))
     if keys.has("HEAD", "Exposure Time (secs)", "Model"):
         kind = keys.words("DATATYPE", "Data Type")
@@ -55,8 +55,8 @@ def processing_notes(keys: Keys) -> tuple[str, ...]:
         f"the header says that {step.value} was applied ({step.source}), so the pixels are not raw"
         for step in processing_steps(keys)
     ]
-    averaged = keys.text(*keys.ending(" FrameCombination Method")) == "Average"
-    combined = [] if averaged else keys.ending(" FramesCombined")
+    averaged = keys.text("* FrameCombination Method") == "Average"
+    combined = [] if averaged else ["* FramesCombined"]
     if summed := keys.number("Number of Accumulations", "NUMACC", "lavgexp", *combined, above=1):
         return f"each frame is the sum of {summed.value:g} reads, so flux and noise are not per read", *notes
     return tuple(notes)
@@ -87,4 +87,4 @@ def micro_manager_camera(keys: Keys) -> str | None:
 def _of_another_camera(keys: Keys, name: str) -> bool:
     """Return whether a keyword is an idle device's, since Micro-Manager lists those too."""
     device = micro_manager_camera(keys)
-    return device is not None and "-" in name and name.rpartition("-")[0] != device.casefold()
+    return device is not None and "-" in name and name.rpartition("-")[0].casefold() != device.casefold()

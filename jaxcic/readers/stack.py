@@ -5,26 +5,29 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.cameras import describe_camera
-from jaxcic.readers.choosing import select_frames, show_shape
+from jaxcic.readers.choosing import Shape, select_frames, show_shape
 from jaxcic.readers.counts import histogram_source, rises
 from jaxcic.readers.failures import errors_naming
 from jaxcic.readers.keywords import Keys
 from jaxcic.readers.processing import processing_notes
 from jaxcic.readers.source import Header, ReadOptions, Source
 
-# Frames that are interleaved in the file are gathered this many bytes to a pass.
+# Where frames cannot be loaded one at a time, at most this many bytes of them are loaded together.
 GATHER_BYTES = 64 * limits.MIB
 # NumPy's kinds of numbers. Complex ones count, so that they are refused by name and not passed over.
 NUMERIC_KINDS = "buifc"
 IS_COLOUR = "is a colour (RGB) image, not raw camera frames"
 _FEWEST_PAIRS = 8  # So many pixels rise in a row by chance only once in 8! = 40,320 times.
+# A cube looks as if its frames came last if it begins with a square of this side, or if its last axis is this
+# many times shorter than the others. Stricter values would ask for --frame-axis less often, and misread more.
+_SMALLEST_SIDE, _MOST_ASPECT = 16, 8
 
 Planes = Callable[[Sequence[int]], Iterator[np.ndarray]]
 
@@ -52,20 +55,29 @@ class Stack:
     linked: Path | None = None
 
 
-def planes_in_memory(array: np.ndarray, indices: Sequence[int]) -> Iterator[np.ndarray]:
-    """Yield the chosen planes of an array that can only be loaded whole."""
-    array = np.atleast_2d(array)
-    return (array[np.unravel_index(index, array.shape[:-2])].copy() for index in indices)
-
-
-def planes_by_slab(
-    load: Callable[[slice], np.ndarray], depth: int, indices: Iterable[int]
+def array_planes(
+    array: Any, indices: Iterable[int], shape: Shape = (), chunks: Any = None, load: Callable = np.asarray
 ) -> Iterator[np.ndarray]:
-    """Yield planes of a cube that is stored in chunks `depth` planes deep, unpacking each chunk once."""
-    for number, within in groupby(indices, lambda index: index // depth):
-        slab = load(slice(number * depth, (number + 1) * depth))
+    """Yield planes of anything that can be sliced like an array, in memory or in a file.
+
+    `shape` is the array's, but may leave out axes of length 1. Where the array is stored in `chunks` of
+    that shape, planes are loaded in slabs of one chunk's depth, so that each chunk is unpacked once.
+    `load` turns a slice into a NumPy array.
+    """
+    shape = shape or array.shape
+    long_axes = [axis for axis, length in enumerate(array.shape) if length > 1]
+    frame_axes = long_axes[: sum(length > 1 for length in shape[:-2])]
+    if not frame_axes:
+        yield from (load(array[...]).reshape(shape[-2:]).copy() for _ in indices)
+        return
+    axis = frame_axes[-1]
+    length, most = array.shape[axis], GATHER_BYTES // (math.prod(shape[-2:]) * array.dtype.itemsize)
+    depth = max(1, min(chunks[axis], most)) if chunks else 1
+    for start, within in groupby(indices, lambda index: index - index % length % depth):
+        *outer, first = map(int, np.unravel_index(start, array.shape[: axis + 1]))
+        slab = load(array[(*outer, slice(first, first + depth))]).reshape(-1, *shape[-2:])
         # Copies, so that a frame which is kept does not keep its slab.
-        yield from (slab[index % depth].copy() if depth > 1 else slab[0] for index in within)
+        yield from (slab[index - start].copy() for index in within)
         del slab
 
 
@@ -81,6 +93,7 @@ def check_pixel_type(dtype: np.dtype) -> None:
 def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
     """Check a stack against the limits and describe it, leaving its frames unread."""
     check_pixel_type(stack.dtype)
+    # The shape as the program that wrote the array shows it, which is the one that its user knows.
     seen = stack.shape[::-1] if stack.transposed else stack.shape
     if not seen or min(seen) < 1:
         raise InputError(f"holds no pixels: its shape is {show_shape(seen)}")
@@ -128,9 +141,7 @@ def _as_pairs(stack: Stack) -> np.ndarray | None:
     return pairs if rises(pairs[:, 0]) else None
 
 
-def _frame_axis(
-    stack: Stack, seen: tuple[int, ...], wanted: int | None
-) -> tuple[int | None, tuple[str, ...]]:
+def _frame_axis(stack: Stack, seen: Shape, wanted: int | None) -> tuple[int | None, tuple[str, ...]]:
     """Return the frame axis of a cube, as its writer counts axes, or None if it is no cube."""
     if len(seen) > 3:
         if stack.transposed or wanted not in (None, 0) or (stack.frames_are != "first" and _has_colour(seen)):
@@ -155,19 +166,21 @@ def _frame_axis(
     return axis, (f"axis {axis} of {show_shape(seen)} is taken to count frames; --frame-axis changes that",)
 
 
-def _has_colour(shape: tuple[int, ...]) -> bool:
+def _has_colour(shape: Shape) -> bool:
+    """Return whether the last axis may hold the three or four components of a colour image."""
     return shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
 
 
-def _evident_axis(stack: Stack, shape: tuple[int, ...]) -> int | None:
+def _evident_axis(stack: Stack, shape: Shape) -> int | None:
+    """Return the frame axis that the format's habit gives, or None if the shape casts doubt on it."""
     first, middle, last = shape
     if stack.frames_are == "first" or first == 1:
         return 0
     if last == 1:
         return 2
     if stack.frames_are == "usually first":
-        # A square pair of leading axes, or a short last one, is what a frames-last array looks like.
-        ambiguous = middle != last and ((first == middle and first >= 16) or 8 * last <= min(first, middle))
+        is_square, is_short = first == middle >= _SMALLEST_SIDE, _MOST_ASPECT * last <= min(first, middle)
+        ambiguous = middle != last and (is_square or is_short)
         return None if ambiguous or _has_colour(shape) else 0
     if _has_colour(shape) and stack.dtype.itemsize == 1:
         return None

@@ -17,10 +17,10 @@ from jaxcic.readers.agreement import changes_within
 from jaxcic.readers.binary import Layout, open_bytes, verify_checksum
 from jaxcic.readers.cameras import describe_camera
 from jaxcic.readers.choosing import ALL, listed, select_frames
-from jaxcic.readers.formats.fits_headers import Unit, scan_units
+from jaxcic.readers.formats.fits_headers import Hdu, scan_hdus
 from jaxcic.readers.keywords import as_number
 from jaxcic.readers.source import Header, ReadOptions
-from jaxcic.readers.stack import IS_COLOUR, Stack, planes_by_slab
+from jaxcic.readers.stack import IS_COLOUR, Stack, array_planes
 
 _STORED_TYPES: dict[object, str] = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 # Entries of the primary header that describe its own pixels, and so do not pass to an extension.
@@ -31,25 +31,26 @@ _OUTPUT_KEYS = ("CCDCHIP", "CCDNAME", "AMPNAME", "DETSEC", "DETECTOR", "CHANNEL"
 
 
 def read(path: Path, options: ReadOptions) -> Stack:
-    units, scan_notes = scan_units(path)
-    chosen, notes = _choose(units, options.array)
-    dtype = np.result_type(*{_checked_type(unit).newbyteorder("=") for unit in chosen})
-    starts = [0, *accumulate(math.prod(unit.shape[:-2]) for unit in chosen)]
-    own = (*_NOT_INHERITED, "BUNIT") if units[0].shape else _NOT_INHERITED
-    inherited = {key: value for key, value in units[0].header.items() if key not in own}
+    hdus, scan_notes = scan_hdus(path)
+    chosen, notes = _choose(hdus, options.array)
+    dtype = np.result_type(*{_checked_type(hdu).newbyteorder("=") for hdu in chosen})
+    # The number of each HDU's first frame, and then the number of frames in all.
+    starts = [0, *accumulate(math.prod(hdu.shape[:-2]) for hdu in chosen)]
+    not_inherited = (*_NOT_INHERITED, "BUNIT") if hdus[0].shape else _NOT_INHERITED
+    inherited = {key: value for key, value in hdus[0].header.items() if key not in not_inherited}
 
-    def unit_of(index: int) -> int:
+    def hdu_of(index: int) -> int:
         return bisect_right(starts, index) - 1
 
     def planes(indices: Sequence[int]) -> Iterator[np.ndarray]:
         with open_bytes(path) as stream, open_bytes(path) as tiles:
-            hdus = _open_with_astropy(tiles) if any(unit.tiled for unit in chosen) else []
-            for number, part in groupby(indices, unit_of):
-                unit, within = chosen[number], (index - starts[number] for index in part)
-                layout = Layout(unit.offset, unit.shape, _stored_type(unit))
-                scale = _scaling(unit.header, layout.dtype)[1]
-                if unit.tiled:
-                    yield from map(scale, _tiled_planes(hdus, unit, within))
+            opened = _open_with_astropy(tiles) if any(hdu.tiled for hdu in chosen) else []
+            for number, part in groupby(indices, hdu_of):
+                hdu, within = chosen[number], (index - starts[number] for index in part)
+                layout = Layout(hdu.offset, hdu.shape, _stored_type(hdu))
+                scale = _scaling(hdu.header, layout.dtype)[1]
+                if hdu.tiled:
+                    yield from map(scale, _tiled_planes(opened, hdu, within))
                     continue
                 for index in within:
                     plane = layout.read(stream, index)
@@ -62,32 +63,30 @@ def read(path: Path, options: ReadOptions) -> Stack:
         if options.frame_axis not in (None, 0, -3):
             raise InputError("--frame-axis applies to one cube: choose its HDU with --array")
         shape = (starts[-1], *shape[-2:])
-        used = [chosen[n] for n in dict.fromkeys(map(unit_of, select_frames(shape[0], options.frames)))]
-        notes += changes_within(
-            describe_camera(inherited | unit.header, (shape[1], shape[2])) for unit in used
-        )
+        used = [chosen[n] for n in dict.fromkeys(map(hdu_of, select_frames(shape[0], options.frames)))]
+        notes += changes_within(describe_camera(inherited | hdu.header, (shape[1], shape[2])) for hdu in used)
     notes += scan_notes + used[0].notes
     if any(map(_is_lossy, used)):
         notes += ("its tile compression is lossy, so the pixels are not raw",)
     return Stack("FITS", shape, dtype, planes, header=inherited | used[0].header, notes=notes)
 
 
-def _choose(units: list[Unit], wanted: str | None) -> tuple[list[Unit], tuple[str, ...]]:
+def _choose(hdus: list[Hdu], wanted: str | None) -> tuple[list[Hdu], tuple[str, ...]]:
     """Return the HDUs that hold the frames: the first image, and all that are like it."""
-    images = [unit for unit in units if unit.shape and min(unit.shape) > 0]
+    images = [hdu for hdu in hdus if hdu.shape and min(hdu.shape) > 0]
     if not images:
         raise InputError("holds no image: its HDUs are empty or are tables")
-    choices = listed((f"{unit.index} {unit.name}", unit.shape) for unit in images)
+    choices = listed((f"{hdu.index} {hdu.name}", hdu.shape) for hdu in images)
     asked = None if wanted is None else str(wanted).upper()
-    if numbered := [unit for unit in images if str(unit.index) == asked]:
+    if numbered := [hdu for hdu in images if str(hdu.index) == asked]:
         return numbered, ()
-    named = [unit for unit in images if unit.name.upper() == asked]
+    named = [hdu for hdu in images if hdu.name.upper() == asked]
     if not named and asked not in (None, ALL.upper()):
         raise InputError(f"has no image HDU {wanted!r}; --array takes the number or name of: {choices}")
     among = named or images
-    first = next((unit for unit in among if len(unit.shape) > 1), among[0])
-    alike = [unit for unit in among if unit.shape[-2:] == first.shape[-2:] and len(unit.shape) > 1] or [first]
-    chosen = alike if asked and not named else [unit for unit in alike if _kind(unit) == _kind(first)]
+    first = next((hdu for hdu in among if len(hdu.shape) > 1), among[0])
+    alike = [hdu for hdu in among if hdu.shape[-2:] == first.shape[-2:] and len(hdu.shape) > 1] or [first]
+    chosen = alike if asked and not named else [hdu for hdu in alike if _kind(hdu) == _kind(first)]
     what = f"{len(chosen)} HDUs, {first.index} to {chosen[-1].index}, are read as frames"
     if len(chosen) == len(among):
         return chosen, (f"{what}; --array chooses one",) if len(chosen) > 1 and not asked else ()
@@ -96,33 +95,33 @@ def _choose(units: list[Unit], wanted: str | None) -> tuple[list[Unit], tuple[st
     return chosen, (f"only {what}, of {len(images)} images; --array chooses among: {choices}{every}",)
 
 
-def _kind(unit: Unit) -> tuple[object, ...]:
+def _kind(hdu: Hdu) -> tuple[object, ...]:
     """Return what the HDUs of frames share, and what sets error maps, masks and other outputs apart."""
-    name = "" if unit.name == "PRIMARY" else unit.name.upper()
+    name = "" if hdu.name == "PRIMARY" else hdu.name.upper()
     numbered = _NUMBERED_FRAME.fullmatch(name)
-    return numbered[1] if numbered else name, unit.bitpix, *map(unit.header.get, _OUTPUT_KEYS)
+    return numbered[1] if numbered else name, hdu.bitpix, *map(hdu.header.get, _OUTPUT_KEYS)
 
 
-def _stored_type(unit: Unit) -> np.dtype:
-    if unit.bitpix not in _STORED_TYPES:
-        raise InputError(f"has BITPIX = {unit.bitpix}, which is not a FITS pixel type")
-    return np.dtype(_STORED_TYPES[unit.bitpix])
+def _stored_type(hdu: Hdu) -> np.dtype:
+    if hdu.bitpix not in _STORED_TYPES:
+        raise InputError(f"has BITPIX = {hdu.bitpix}, which is not a FITS pixel type")
+    return np.dtype(_STORED_TYPES[hdu.bitpix])
 
 
-def _checked_type(unit: Unit) -> np.dtype:
+def _checked_type(hdu: Hdu) -> np.dtype:
     """Return the type of an image's true values, once it is known to be readable."""
-    stored = _stored_type(unit)
-    if unit.tiled:
-        limits.check_packing(math.prod(unit.shape) * stored.itemsize, unit.size)
-        limits.check_bytes(math.prod(_tile_shape(unit)) * stored.itemsize, limits.MAX_PIECE_BYTES, "one tile")
-    if str(unit.header.get("CTYPE3", "")).upper() == "RGB" or unit.header.get("COLORSPC") == "RGB":
+    stored = _stored_type(hdu)
+    if hdu.tiled:
+        limits.check_packing(math.prod(hdu.shape) * stored.itemsize, hdu.size)
+        limits.check_bytes(math.prod(_tile_shape(hdu)) * stored.itemsize, limits.MAX_PIECE_BYTES, "one tile")
+    if str(hdu.header.get("CTYPE3", "")).upper() == "RGB" or hdu.header.get("COLORSPC") == "RGB":
         raise InputError(IS_COLOUR)
-    return _scaling(unit.header, stored)[0]
+    return _scaling(hdu.header, stored)[0]
 
 
-def _is_lossy(unit: Unit) -> bool:
-    quantised = "ZSCALE" in unit.header or "ZSCALE" in unit.header.values()
-    smoothed = unit.header.get("ZCMPTYPE") == "HCOMPRESS_1" and unit.header.get("ZVAL1")
+def _is_lossy(hdu: Hdu) -> bool:
+    quantised = "ZSCALE" in hdu.header or "ZSCALE" in hdu.header.values()
+    smoothed = hdu.header.get("ZCMPTYPE") == "HCOMPRESS_1" and hdu.header.get("ZVAL1")
     return bool(quantised or smoothed)
 
 
@@ -153,8 +152,8 @@ def _scaling(header: Header, stored: np.dtype) -> tuple[np.dtype, Callable[[np.n
     return np.dtype(np.float64), to_float
 
 
-def _tile_shape(unit: Unit) -> list[int]:
-    return [int(unit.header.get(f"ZTILE{axis}", 1)) for axis in range(len(unit.shape), 0, -1)]
+def _tile_shape(hdu: Hdu) -> list[int]:
+    return [int(hdu.header.get(f"ZTILE{axis}", 1)) for axis in range(len(hdu.shape), 0, -1)]
 
 
 def _open_with_astropy(stream: IO[bytes]) -> Any:
@@ -164,9 +163,6 @@ def _open_with_astropy(stream: IO[bytes]) -> Any:
         return fits.open(stream, memmap=False, do_not_scale_image_data=True, uint=False)
 
 
-def _tiled_planes(hdus: Any, unit: Unit, indices: Iterable[int]) -> Iterator[np.ndarray]:
+def _tiled_planes(opened: Any, hdu: Hdu, indices: Iterable[int]) -> Iterator[np.ndarray]:
     with warnings.catch_warnings(action="ignore"):
-        section = hdus[unit.index].section
-    if len(unit.shape) == 3:
-        return planes_by_slab(section.__getitem__, max(1, _tile_shape(unit)[0]), indices)
-    return (section[(*map(int, np.unravel_index(index, unit.shape[:-2])), ...)] for index in indices)
+        return array_planes(opened[hdu.index].section, indices, chunks=_tile_shape(hdu))

@@ -36,8 +36,8 @@ _CONVERSIONS: dict[str, Callable[[str], object]] = {
 
 
 @dataclass(frozen=True)
-class Unit:
-    """One HDU. `offset` and `size` place its data, in bytes; `shape` is empty unless it is an image."""
+class Hdu:
+    """A header-data unit. `offset` and `size` place its data, in bytes; only an image has a `shape`."""
 
     index: int
     header: Header
@@ -56,31 +56,31 @@ class Unit:
         return self.header.get("ZBITPIX" if self.tiled else "BITPIX")
 
 
-def scan_units(path: Path) -> tuple[list[Unit], tuple[str, ...]]:
+def scan_hdus(path: Path) -> tuple[list[Hdu], tuple[str, ...]]:
     """Return every HDU of the file, and a note if damage after an image ended the search."""
-    units: list[Unit] = []
+    hdus: list[Hdu] = []
     unpacked_size, check_holds = _unpacked_size(path), size_check(path)
     with open_bytes(path) as stream:
-        while len(units) <= _MAX_HDUS:
+        while len(hdus) <= _MAX_HDUS:
             try:
                 cards = _read_cards(stream)
                 if not cards:
                     break
-                unit = _unit(len(units), cards, stream.tell())
-                check_holds(unit.offset + unit.size)
+                hdu = _hdu(len(hdus), cards, stream.tell())
+                check_holds(hdu.offset + hdu.size)
             except InputError as error:
-                if not any(unit.shape for unit in units):
+                if not any(hdu.shape for hdu in hdus):
                     raise
-                return units, (f"HDU {len(units)} cannot be read: it {error}",)
-            units.append(unit)
-            end = unit.offset + unit.size + -unit.size % _BLOCK  # The data is padded to whole blocks.
-            if end % 2**32 == unpacked_size:
+                return hdus, (f"HDU {len(hdus)} cannot be read: it {error}",)
+            hdus.append(hdu)
+            end = hdu.offset + hdu.size + -hdu.size % _BLOCK  # The data is padded to whole blocks.
+            if end % 2**32 == unpacked_size:  # The last HDU: seeking past it would unpack it all.
                 break
-            if stream.seek(end) < unit.offset + unit.size:
-                raise InputError(f"is truncated: it ends within the data of HDU {unit.index}")
-    if len(units) > _MAX_HDUS:
+            if stream.seek(end) < hdu.offset + hdu.size:
+                raise InputError(f"is truncated: it ends within the data of HDU {hdu.index}")
+    if len(hdus) > _MAX_HDUS:
         raise InputError(f"has over {_MAX_HDUS:,} HDUs, the limit for one file")
-    return units, ()
+    return hdus, ()
 
 
 def _unpacked_size(path: Path) -> int | None:
@@ -144,7 +144,7 @@ def _card_value(card: str, after_equals: str) -> object:
         raise ValueError(card) from error
 
 
-def _unit(index: int, cards: list[str], offset: int) -> Unit:
+def _hdu(index: int, cards: list[str], offset: int) -> Hdu:
     header, malformed = _parse_cards(cards)
     for key in ("BZERO", "BSCALE", "BLANK"):
         if key in malformed:
@@ -165,4 +165,4 @@ def _unit(index: int, cards: list[str], offset: int) -> Unit:
     is_image = header.get("XTENSION", "IMAGE") == "IMAGE"
     shape = axes("ZNAXIS") if tiled else stored if is_image else ()
     notes = (f"malformed header cards were skipped: {', '.join(malformed[:10])}",) if malformed else ()
-    return Unit(index, header, offset, values * abs(whole("BITPIX")) // 8, shape, tiled, notes)
+    return Hdu(index, header, offset, values * abs(whole("BITPIX")) // 8, shape, tiled, notes)

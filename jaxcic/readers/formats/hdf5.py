@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-from jaxcic.readers.choosing import choose_array
+from jaxcic.readers.choosing import Shape, choose_array
 from jaxcic.readers.failures import optional_library
 from jaxcic.readers.keywords import as_header
 from jaxcic.readers.source import Header, ReadOptions
-from jaxcic.readers.stack import GATHER_BYTES, IS_COLOUR, NUMERIC_KINDS, Stack, planes_by_slab
+from jaxcic.readers.stack import IS_COLOUR, NUMERIC_KINDS, Stack, array_planes
 
 # Filters that can change values, by their registered numbers.
 _LOSSY = {32013: "ZFP", 32017: "SZ", 32019: "JPEG", 32024: "SZ3", 32028: "SPERR"}
@@ -52,7 +52,7 @@ def open_file(path: Path) -> Any:
     return optional_library("h5py", "reading HDF5 or MATLAB 7.3").File(path, "r")
 
 
-def _walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, tuple[int, ...]]]:
+def _walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Shape]]:
     """Yield the name and shape of each numeric dataset once, following links."""
     for key, item in group.items():
         if item is None:
@@ -122,20 +122,7 @@ def check_storage(dataset: Any, options: ReadOptions) -> tuple[str, ...]:
     return (f"{gap}; the rest read as {dataset.fillvalue}",)
 
 
-def dataset_planes(
-    path: Path, name: str, shape: tuple[int, ...], indices: Sequence[int]
-) -> Iterator[np.ndarray]:
-    """Yield a dataset's planes. `shape` is its own, or that without the axes of length 1."""
+def dataset_planes(path: Path, name: str, shape: Shape, indices: Sequence[int]) -> Iterator[np.ndarray]:
     with open_file(path) as file:
         dataset = file[name]
-        if len(shape) < 3:
-            yield dataset[()].reshape(shape)
-        elif len(shape) > 3:
-            yield from (dataset[np.unravel_index(index, shape[:-2])] for index in indices)
-        else:
-            axis = dataset.shape.index(shape[0])
-            most = max(1, GATHER_BYTES // (math.prod(shape[1:]) * dataset.dtype.itemsize))
-            depth = min(dataset.chunks[axis], most) if dataset.chunks else 1
-            yield from planes_by_slab(
-                lambda part: dataset[(0,) * axis + (part,)].reshape(-1, *shape[1:]), depth, indices
-            )
+        yield from array_planes(dataset, indices, shape, dataset.chunks)

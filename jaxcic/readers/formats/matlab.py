@@ -14,7 +14,7 @@ from jaxcic.readers import limits
 from jaxcic.readers.choosing import choose_array
 from jaxcic.readers.keywords import as_header
 from jaxcic.readers.source import Header, ReadOptions
-from jaxcic.readers.stack import NUMERIC_KINDS, Stack, planes_in_memory
+from jaxcic.readers.stack import NUMERIC_KINDS, Stack, array_planes
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15  # The data type of a zlib-compressed element (miCOMPRESSED).
@@ -39,23 +39,23 @@ def read(path: Path, options: ReadOptions) -> Stack:
         return _load(path)[name]
 
     def planes(indices: Sequence[int]) -> Iterator[np.ndarray]:
-        return planes_in_memory((_unread.pop(load) if load in _unread else load()).T, indices)
+        return array_planes((_unread.pop(load) if load in _unread else load()).T, indices)
 
     _unread[load] = leaves[name]
-    header = own_settings(as_header(leaves), name)
+    header = settings_of(as_header(leaves), name)
     return Stack("MATLAB", shape, dtype, planes, "usually last", True, header, notes)
 
 
-def own_settings(header: Header, name: str) -> Header:
-    """Drop the settings of other array elements: `runs.1.gain` says nothing of `runs.2.image`."""
+def settings_of(header: Header, name: str) -> Header:
+    """Return the settings that apply to one array: `runs.1.gain` says nothing of `runs.2.image`."""
 
-    def is_own(key: str) -> bool:
+    def applies(key: str) -> bool:
         for theirs, ours in zip(key.split("."), name.split("."), strict=False):
             if theirs != ours:
                 return not (theirs.isdigit() and ours.isdigit())
         return True
 
-    return {key: value for key, value in header.items() if is_own(key)}
+    return {key: value for key, value in header.items() if applies(key)}
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -80,7 +80,7 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _check_sizes(path: Path) -> None:
-    """Measure every variable before SciPy is let to allocate it."""
+    """Measure every variable before SciPy is allowed to allocate it."""
     size, total = path.stat().st_size, 0
     limits.check_present(_HEADER_BYTES, size)
     with path.open("rb") as stream:

@@ -7,11 +7,11 @@ from typing import Any
 
 from jaxcic.readers.choosing import choose_array
 from jaxcic.readers.formats.hdf5 import attributes, check_storage, dataset_planes, is_numeric, open_file
-from jaxcic.readers.formats.matlab import own_settings
+from jaxcic.readers.formats.matlab import settings_of
 from jaxcic.readers.source import Header, ReadOptions
 from jaxcic.readers.stack import Stack
 
-_LONGEST_TEXT = 200
+_LONGEST_TEXT = 200  # A longer text is no setting.
 
 
 def read(path: Path, options: ReadOptions) -> Stack:
@@ -33,26 +33,26 @@ def read(path: Path, options: ReadOptions) -> Stack:
                     header[key] = leaf[()].astype("<u2").tobytes().decode("utf-16-le", "replace")
                 elif leaf.size == 1:
                     header[key] = leaf[()].item()
-        planes, header = partial(dataset_planes, path, dataset.name, shapes[name]), own_settings(header, name)
+        planes, header = partial(dataset_planes, path, dataset.name, shapes[name]), settings_of(header, name)
         return Stack("MATLAB 7.3", shapes[name], dataset.dtype, planes, "usually last", True, header, notes)
 
 
-def _leaves(name: str, item: Any, above: set[Any]) -> Iterator[tuple[str, Any]]:
+def _leaves(name: str, item: Any, ancestors: set[Any]) -> Iterator[tuple[str, Any]]:
     """Yield every numeric dataset, with names that count from 1: `data.runs.2.image`."""
-    if item is None or item in above or "MATLAB_empty" in item.attrs:
+    if item is None or item in ancestors or "MATLAB_empty" in item.attrs:
         return
-    above = above | {item}
+    ancestors = ancestors | {item}
     if hasattr(item, "keys"):
         for field, inner in item.items():
             # A struct array keeps each field as references, which have no class; a cell has one.
             if _is_references(inner) and "MATLAB_class" not in inner.attrs:
                 for number, element in _elements(inner):
-                    yield from _leaves(f"{name}{number}.{field}", element, above)
+                    yield from _leaves(f"{name}{number}.{field}", element, ancestors)
             else:
-                yield from _leaves(f"{name}.{field}", inner, above)
+                yield from _leaves(f"{name}.{field}", inner, ancestors)
     elif _is_references(item):
         for number, element in _elements(item):
-            yield from _leaves(f"{name}{number}", element, above)
+            yield from _leaves(f"{name}{number}", element, ancestors)
     elif is_numeric(item):
         yield name, item
 

@@ -5,10 +5,8 @@ Time points, slices and tiles all count as frames. Each channel of each scene is
 
 import math
 import re
-from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.metadata import entry_points
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +18,7 @@ from jaxcic.readers.choosing import choose_numbered
 from jaxcic.readers.metadata import channel_header, tree_entries
 from jaxcic.readers.paths import ending_of
 from jaxcic.readers.source import Header, ReadOptions
-from jaxcic.readers.stack import GATHER_BYTES, IS_COLOUR, Stack, planes_by_slab
+from jaxcic.readers.stack import IS_COLOUR, Stack, array_planes
 
 _PLUGINS = {".czi": "bioio-czi", ".lif": "bioio-lif", ".dv": "bioio-dv", ".r3d": "bioio-dv"}
 
@@ -59,21 +57,13 @@ def read(path: Path, options: ReadOptions) -> Stack:
     if any("jpg" in str(value).casefold() for key, value in header.items() if "CompressionMethod" in key):
         notes += ("it was compressed with JPEG XR, which can change pixel values",)
     array = array.isel(C=channel, S=0, missing_dims="ignore").transpose(..., "Y", "X").data
-    outer = [length for length in array.shape[:-2] if length > 1] or [1]
-    array = array[(*(slice(None) if length > 1 else 0 for length in array.shape[:-2]), ...)]
-    array = array if array.ndim > 2 else array[None]
-    depth = max(1, GATHER_BYTES // (math.prod(shape[1:]) * array.dtype.itemsize))
-
-    def planes(indices: Sequence[int]) -> Iterator[np.ndarray]:
-        for run, within in groupby(indices, lambda index: index // outer[-1]):
-            cube = array[np.unravel_index(run, outer[:-1])] if len(outer) > 1 else array
-            yield from planes_by_slab(partial(_load, cube), depth, (each % outer[-1] for each in within))
-
+    planes = partial(array_planes, array, chunks=array.shape, load=_computed)
     return Stack(ending_of(path)[1:].upper(), shape, array.dtype, planes, header=header, notes=notes)
 
 
-def _load(cube: Any, part: slice) -> np.ndarray:
-    return cube[part].compute(scheduler="synchronous")
+def _computed(array: Any) -> np.ndarray:
+    """Load a Dask array in this thread, even where a cluster is the default scheduler."""
+    return array.compute(scheduler="synchronous")
 
 
 def _header(file: Any, scene: int, channel: int, channels: int) -> Header:
@@ -85,6 +75,6 @@ def _header(file: Any, scene: int, channel: int, channels: int) -> Header:
     elif isinstance(metadata, dict) and "extended_header" in metadata:
         # A DeltaVision file describes each plane, under a name such as "C0T3Z1".
         planes = metadata["extended_header"].items()
-        own = [each["expTime"] for name, each in planes if re.search(rf"C{channel}(?!\d)", name)]
-        metadata = metadata | {"extended_header": {"expTime": own[0]} if len(set(own)) == 1 else {}}
+        times = {each["expTime"] for name, each in planes if re.search(rf"C{channel}(?!\d)", name)}
+        metadata = metadata | {"extended_header": {"expTime": times.pop()} if len(times) == 1 else {}}
     return channel_header(tree_entries(metadata), channel, channels)

@@ -2,8 +2,6 @@
 
 import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -48,10 +46,9 @@ def read_archive(path: Path, options: ReadOptions) -> Stack:
     return Stack("npz", layout.shape, layout.dtype, planes, "usually first", fortran, notes=notes)
 
 
-@contextmanager
-def _open_member(path: Path, name: str) -> Iterator[IO[bytes]]:
-    with zipfile.ZipFile(path) as archive, archive.open(name) as stream:
-        yield stream
+def _open_member(path: Path, name: str) -> IO[bytes]:
+    with zipfile.ZipFile(path) as archive:
+        return archive.open(name)  # The file stays open until this stream is closed.
 
 
 def _layout(opener: Opener) -> tuple[Layout, bool]:

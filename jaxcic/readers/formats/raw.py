@@ -31,14 +31,14 @@ def read(path: Path, options: ReadOptions) -> Stack:
     before, after = options.raw_before or 0, options.raw_after or 0
     if min(before, after) < 0:
         raise InputError("--raw-before and --raw-after cannot be negative")
-    held, stride = size - options.raw_offset, before + math.prod(shape[-2:]) * dtype.itemsize + after
-    count = shape[0] if len(shape) == 3 else max(1, held // stride)
+    length, stride = size - options.raw_offset, before + math.prod(shape[-2:]) * dtype.itemsize + after
+    count = shape[0] if len(shape) == 3 else max(1, length // stride)
     # A remainder nearly always means a wrong shape, type or offset, which would scramble the pixels.
-    if held != count * stride:
-        spare, uneven = divmod(held - count * stride, count)
+    if length != count * stride:
+        spare, uneven = divmod(length - count * stride, count)
         gaps = f". If each frame has {before + after + spare:,} more bytes, give --raw-before or --raw-after"
         raise InputError(
-            f"its {held:,} bytes of data make {held / stride:.8g} frames of {show_shape(shape[-2:])} "
+            f"its {length:,} bytes of data make {length / stride:.8g} frames of {show_shape(shape[-2:])} "
             f"{dtype.name}, not {count}: check --raw-shape, --raw-dtype and --raw-offset"
             + (gaps if spare > 0 and not uneven else "")
         )

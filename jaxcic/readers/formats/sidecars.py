@@ -1,11 +1,8 @@
-"""Headerless frames that a text file beside them describes: Picasso, storm-control and Andor's spools."""
+"""Headerless frames that a side-car, a text file beside them, describes: Picasso, DAX and Andor spools."""
 
 import re
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,60 +17,52 @@ from jaxcic.readers.paths import sidecar_of
 from jaxcic.readers.source import Header, ReadOptions
 from jaxcic.readers.stack import Stack
 
+_PICASSO, _DAX, _SPOOL = "Picasso raw", "DAX", "Andor spool"
+# By the side-car's ending: the format, and the key that gives the number of frames.
+_KINDS = {
+    ".yaml": (_PICASSO, "Frames"),
+    ".inf": (_DAX, "number of frames"),
+    ".ini": (_SPOOL, "ImagesPerFile"),
+}
 _PIXEL_TYPES = {np.dtype(code).name: code for code in ("u1", "u2", "u4", "i1", "i2", "i4", "f4", "f8")}
 _SPOOL_TYPES = {"mono12": "<u2", "mono16": "<u2", "mono32": "<u4"}
-
-
-class _Kind(NamedTuple):
-    """How a kind of side-car is parsed, and how it gives the pixel type, a frame's layout and the count."""
-
-    name: str
-    parse: Callable[[list[str]], Header]
-    dtype: Callable[[Header], str]
-    layout: Callable[[Header, np.dtype], Layout]
-    count_key: str
 
 
 def read(path: Path, options: ReadOptions) -> Stack:
     sidecar = sidecar_of(path)
     assert sidecar is not None
-    kind, header = _KINDS[sidecar.suffix.casefold()], Header()
+    name, count_key = _KINDS[sidecar.suffix.casefold()]
+    header, pixel_type = Header(), options.raw_dtype
     try:
         limits.check_bytes(sidecar.stat().st_size, limits.MAX_HEADER_BYTES, "it")
-        header = kind.parse(read_lines(sidecar))
-        dtype = np.dtype(kind.dtype(header))
-        layout = kind.layout(header, dtype)
+        header = (_yaml if name == _PICASSO else _assignments)(read_lines(sidecar))
+        pixel_type = _pixel_type(name, header)
+        layout = _frame_layout(name, header, np.dtype(pixel_type))
     except InputError as error:
         if options.raw_shape is None:
             raise InputError(
                 f"its side-car {sidecar.name} cannot be used: {error}. Mend it, or give --raw-shape"
             ) from error
     if options.raw_shape is not None:
-        return _with_given_shape(path, options, kind, header)
+        # The side-car still gives the settings, and the pixel type unless the user gave another.
+        dtype = pixel_type if options.raw_dtype == ReadOptions.raw_dtype else options.raw_dtype
+        note = f"its pixels are read as {dtype!r}; --raw-dtype uint16 or '>u2' sets the byte order"
+        return replace(raw.read(path, replace(options, raw_dtype=dtype)), header=header, notes=(note,))
     size = path.stat().st_size
     count, spare = divmod(size, layout.start(1))
     if not count:
-        frame = f"{show_shape(layout.shape)} {dtype.name}"
+        frame = f"{show_shape(layout.shape)} {layout.dtype.name}"
         raise InputError(
             f"is truncated: its {size:,} bytes are less than one frame of {frame} ({sidecar.name})"
         )
-    stack = replace(layout, shape=(count, *layout.shape)).stack(kind.name, path, header=header)
-    stated = Keys(header).number(kind.count_key)
+    stack = replace(layout, shape=(count, *layout.shape)).stack(name, path, header=header)
+    stated = Keys(header).number(count_key)
     if spare or stated is None or stated.value != count:
         more = f" and {spare:,} bytes more" if spare else ""
         says = f"says {stated.value:g}" if stated else "gives no number"
         note = f"it holds {count:,} whole frames{more}, where {sidecar.name} {says}; all {count:,} are read"
         stack = replace(stack, notes=(note,))
-    return _without_padding(stack) if kind.layout is _spool_layout else stack
-
-
-def _with_given_shape(path: Path, options: ReadOptions, kind: _Kind, header: Header) -> Stack:
-    """Read with --raw-shape, but with the side-car's settings, and its pixel type unless another is given."""
-    if options.raw_dtype == ReadOptions.raw_dtype:
-        with suppress(InputError):
-            options = replace(options, raw_dtype=kind.dtype(header))
-    note = f"its pixels are read as {options.raw_dtype!r}; --raw-dtype uint16 or '>u2' sets the byte order"
-    return replace(raw.read(path, options), header=header, notes=(note,))
+    return _without_padding(stack) if name == _SPOOL else stack
 
 
 def _yaml(lines: list[str]) -> Header:
@@ -88,34 +77,28 @@ def _yaml(lines: list[str]) -> Header:
     return {key: value for key, value in entries if isinstance(value, str)}
 
 
-def _picasso_type(header: Header) -> str:
-    return _choice(header, "Byte Order", {"<": "<", ">": ">"}) + _choice(header, "Data Type", _PIXEL_TYPES)
-
-
-def _picasso_layout(header: Header, dtype: np.dtype) -> Layout:
-    return Layout(0, (_whole(header, "Height"), _whole(header, "Width")), dtype)
-
-
-def _dax_type(header: Header) -> str:
-    # Both orders are in use, so neither can be assumed.
+def _pixel_type(name: str, header: Header) -> str:
+    if name == _PICASSO:
+        order = _choice(header, "Byte Order", {"<": "<", ">": ">"})
+        return order + _choice(header, "Data Type", _PIXEL_TYPES)
+    if name == _SPOOL:
+        return _choice(header, "PixelEncoding", _SPOOL_TYPES)
+    # DAX movies come in both byte orders, so neither can be assumed.
     kind = re.search(r"16 bit.*(big|little).endian", _entry(header, "data type"))
     if kind is None:
         raise InputError("its data type is not 16 bit integers, big endian or little endian")
     return ">u2" if kind[1] == "big" else "<u2"
 
 
-def _dax_layout(header: Header, dtype: np.dtype) -> Layout:
-    size = re.fullmatch(r"([1-9]\d{0,8}) ?[x×] ?([1-9]\d{0,8})", _entry(header, "frame dimensions"))
-    if size is None:
-        raise InputError("its frame dimensions are not WIDTH x HEIGHT")
-    return Layout(0, (int(size[2]), int(size[1])), dtype)
-
-
-def _spool_type(header: Header) -> str:
-    return _choice(header, "PixelEncoding", _SPOOL_TYPES)
-
-
-def _spool_layout(header: Header, dtype: np.dtype) -> Layout:
+def _frame_layout(name: str, header: Header, dtype: np.dtype) -> Layout:
+    if name == _PICASSO:
+        return Layout(0, (_whole(header, "Height"), _whole(header, "Width")), dtype)
+    if name == _DAX:
+        size = re.fullmatch(r"([1-9]\d{0,8}) ?[x×] ?([1-9]\d{0,8})", _entry(header, "frame dimensions"))
+        if size is None:
+            raise InputError("its frame dimensions are not WIDTH x HEIGHT")
+        return Layout(0, (int(size[2]), int(size[1])), dtype)
+    # A spool pads each row and each frame. AOI is Andor's "area of interest".
     names = ("AOIHeight", "AOIWidth", "AOIStride", "ImageSizeBytes")
     rows, columns, row_bytes, frame_bytes = (_whole(header, key) for key in names)
     if row_bytes % dtype.itemsize or not columns * dtype.itemsize <= row_bytes <= frame_bytes // rows:
@@ -158,14 +141,7 @@ def _whole(header: Header, key: str) -> int:
     return int(text)
 
 
-def _choice(header: Header, key: str, known: dict[str, str]) -> str:
-    if (text := _entry(header, key)) not in known:
-        raise InputError(f"its {key} is {text[:40]!r}, and only {', '.join(known)} can be read")
-    return known[text]
-
-
-_KINDS = {
-    ".yaml": _Kind("Picasso raw", _yaml, _picasso_type, _picasso_layout, "Frames"),
-    ".inf": _Kind("DAX", _assignments, _dax_type, _dax_layout, "number of frames"),
-    ".ini": _Kind("Andor spool", _assignments, _spool_type, _spool_layout, "ImagesPerFile"),
-}
+def _choice(header: Header, key: str, choices: dict[str, str]) -> str:
+    if (text := _entry(header, key)) not in choices:
+        raise InputError(f"its {key} is {text[:40]!r}, and only {', '.join(choices)} can be read")
+    return choices[text]

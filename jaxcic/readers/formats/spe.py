@@ -93,12 +93,12 @@ def _layout_from_footer(
 def _layout_without_footer(claimed: Layout, size: int) -> Layout:
     """Infer the frame count and stride from the size, for an acquisition that was cut short."""
     limits.check_frames(1, *claimed.shape[1:])
-    held = size - _HEADER_BYTES
-    strides = [claimed.plane_bytes + gap for gap in _GAP_BYTES if held % (claimed.plane_bytes + gap) == 0]
-    strides = [stride for stride in strides if stride * claimed.shape[0] == held] or strides
+    length = size - _HEADER_BYTES
+    strides = [claimed.plane_bytes + gap for gap in _GAP_BYTES if length % (claimed.plane_bytes + gap) == 0]
+    strides = [stride for stride in strides if stride * claimed.shape[0] == length] or strides
     if len(strides) != 1:
         raise InputError("is truncated: it has no XML footer, and its size does not tell where frames begin")
-    return replace(claimed, shape=(held // strides[0], *claimed.shape[1:]), stride=strides[0])
+    return replace(claimed, shape=(length // strides[0], *claimed.shape[1:]), stride=strides[0])
 
 
 def _settings(footer: ElementTree.Element, region: int) -> Header:

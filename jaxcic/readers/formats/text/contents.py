@@ -12,7 +12,7 @@ from jaxcic.readers.formats.text.lines import read_lines
 from jaxcic.readers.formats.text.table import Table, find_table
 from jaxcic.readers.paths import ending_of
 from jaxcic.readers.source import Header, ReadOptions, Source
-from jaxcic.readers.stack import Stack, planes_in_memory
+from jaxcic.readers.stack import Stack, array_planes
 
 _COUNT_NAME = re.compile(r"\b(counts?|n|num|number|freq\w*|occurrences?|pixels|npix\w*|entries|hist\w*)\b")
 _VALUE_NAME = re.compile(r"\b(values?|dn|adus?|intensity|bins?|level|signal|electrons?|gr[ae]y|cent[er]+)\b")
@@ -62,7 +62,7 @@ def read(path: Path, options: ReadOptions) -> Stack | Source:
 
 def _stack(name: str, values: np.ndarray, notes: tuple[str, ...], header: Header) -> Stack:
     pixels = compact(values)
-    planes = partial(planes_in_memory, pixels)
+    planes = partial(array_planes, pixels)
     return Stack(name, pixels.shape, pixels.dtype, planes, header=header, notes=notes)
 
 

@@ -51,8 +51,8 @@ def page_camera(header: Header, shape: tuple[int, int]) -> Camera:
     if "Core-Camera" not in header:
         return describe_camera(header, shape)
     devices = (f"{header[key]}-" for key in header if key.endswith(("Camera", "-CameraChannelName")))
-    own = ("Core-Camera", "Camera", "Exposure", "Binning", *devices)
-    return _described(tuple(entry for entry in header.items() if entry[0].startswith(own)), shape)
+    prefixes = ("Core-Camera", "Camera", "Exposure", "Binning", *devices)
+    return _described(tuple(entry for entry in header.items() if entry[0].startswith(prefixes)), shape)
 
 
 @lru_cache(maxsize=16)
