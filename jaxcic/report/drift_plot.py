@@ -15,7 +15,7 @@ from jaxcic.output import PathLike
 from jaxcic.report.figures import BLUE, new_figure, save_figure
 from jaxcic.results.fit_result import SHOWN_IN_DN, SHOWN_IN_ELECTRONS, UNITS
 
-_MANY_POINTS = 300
+_MANY_POINTS = 300  # From here on the points are drawn small, and as pixels even in a PDF.
 
 
 def plot_drift(table: Table, path: PathLike | None = None, *, against: str | None = None) -> Figure:

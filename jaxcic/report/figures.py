@@ -1,6 +1,5 @@
 """Making and saving figures without pyplot, so that no window or global state is involved."""
 
-import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -8,7 +7,6 @@ from typing import Any, Literal
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
 
 from jaxcic.errors import InputError
 from jaxcic.output import PathLike, whole_file
@@ -19,7 +17,6 @@ Area = tuple[float, float, float, float]
 RED, BLUE, GREEN, ORANGE, PINK, GREY = "#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#999999"
 MODEL_COLOURS = {"exact": RED, "paper": BLUE, "standard": GREEN}
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def new_figure(width: float = 8.0, height: float = 5.0) -> Figure:
@@ -52,7 +49,7 @@ def image_aspect(image: Any) -> Literal["equal", "auto"]:
 
 
 def response_remark(removed: float) -> str:
-    """Return the end of a title, which says so if the pixels are shown with their response undone."""
+    """Return the end of a title, which says so if deferred charge or overshoot was undone."""
     return f"; read-out response of {removed:.0%} undone" if removed else ""
 
 
@@ -65,22 +62,8 @@ def figure_format(path: PathLike) -> str:
 
 def save_figure(figure: Figure, path: PathLike | None, inputs: Iterable[PathLike] = ()) -> Figure:
     """Save `figure` if there is a path, whole or not at all, and return it."""
-    _plain_decades(figure)
     if path is not None:
         ending = figure_format(path)
         with whole_file(path, inputs) as scratch:
             figure.savefig(scratch, format=ending)
     return figure
-
-
-def _plain_decades(figure: Figure) -> None:
-    """Give long logarithmic axes plain labels and no minor ticks, which halves the time to draw them."""
-    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
-        ends = axis.get_view_interval()
-        if not isinstance(axis.get_major_formatter(), LogFormatter):
-            continue
-        if axis.get_scale() != "log":
-            axis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
-        elif max(ends) > 100 * min(ends):
-            axis.set_major_formatter(lambda value, _: "10" + str(round(math.log10(value))).translate(_RAISED))
-            axis.minorticks_off()

@@ -1,17 +1,29 @@
 """A small panel of the gain through a recording."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxcic.report.figures import MODEL_COLOURS
+from jaxcic.report.figures import MODEL_COLOURS, Area, placed_figure
 from jaxcic.results.fit_result import FitResult
 
-# The inches that the panel and its labels add to a figure.
-PANEL_HEIGHT = 1.9
+
+def figure_with_gain_in_time(
+    result: FitResult, width: float, height: float, areas: Sequence[Area]
+) -> tuple[Figure, list[Axes]]:
+    """Return `placed_figure` of these areas. Under them it shows the gain through time, if that is known."""
+    if not result.gain_in_time:
+        return placed_figure(width, height, areas)
+    under = (*areas[-1][:2], height + 0.35, height + 1.4)
+    figure, panels = placed_figure(width, height + 1.9, [*areas, under])
+    _draw(panels.pop(), result)
+    return figure, panels
 
 
-def draw_gain_in_time(axes: Axes, result: FitResult) -> None:
+def _draw(axes: Axes, result: FitResult) -> None:
     """Draw each period's gain, with a bar over its frames, against the fitted gain and its error."""
     periods, colour = result.gain_in_time, MODEL_COLOURS[result.model]
     gain, first, last = result.parameters["gain_dn"], periods["first_frame"], periods["last_frame"]

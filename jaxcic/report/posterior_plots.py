@@ -8,12 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcic.output import PathLike
-from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
+from jaxcic.report.figures import MODEL_COLOURS, new_figure, placed_figure, save_figure
 from jaxcic.results.fit_result import ALL_UNITS, SHOWN_IN_DN, SHOWN_IN_ELECTRONS, fitted_histogram
 from jaxcic.results.posterior import Posterior
 
 # The predictive band: data sets drawn from each of the posterior's `points`.
 _REPLICAS = 20
+_BINS_SHOWN = 110
 
 
 def plot_corner(posterior: Posterior, path: PathLike | None = None) -> Figure:
@@ -79,29 +80,25 @@ def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> Figur
     """Plot the pixels, summed over frames or levels, against the 95 % posterior predictive band."""
     # Only this plot needs JAX.
     from jaxcic.fitting.expected import expected_counts
-    from jaxcic.report.fit_plot import display_bins, histogram_figure, plot_fit, stretch_peak
+    from jaxcic.report.fit_plot import plot_fit
+    from jaxcic.report.histogram_panels import AREAS, MergedBins, finish_panels
 
     if not _free_names(posterior):
         return plot_fit(posterior, path)
-    hist = fitted_histogram(posterior)
-    expected = np.array([expected_counts(replace(posterior, maximum=point)) for point in posterior.points])
-    zero, noise = (posterior.parameters[name].value for name in ("bias_dn", "read_noise_dn"))
-    origin = "bias"
-    if np.isnan(zero + noise):
-        zero, noise = posterior.levels["mean_dn"].min(), np.sqrt(posterior.levels["noise_dn2"].min())
-        origin = "darkest level's mean"
-    x = hist.values - zero
-    starts = display_bins(x, noise, expected.mean(axis=0))
-    edges = np.append(x[starts], x[-1] + hist.step) - hist.step / 2
-    centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    observed = np.add.reduceat(hist.counts.sum(axis=0), starts)
-    expected = np.add.reduceat(expected, starts, axis=1)
+    hist, bias = fitted_histogram(posterior), posterior.parameters["bias_dn"].value
+    curves = np.array([expected_counts(replace(posterior, maximum=point)) for point in posterior.points])
+    x, label = (hist.values, "DN") if np.isnan(bias) else (hist.values - bias, "DN above the bias")
+    bins = MergedBins(x, hist.step, hist.counts.sum(axis=0), curves.mean(axis=0), _BINS_SHOWN)
+    edges = np.append(x[bins.starts], x[-1] + hist.step) - hist.step / 2
+    centres, widths, observed = (edges[1:] + edges[:-1]) / 2, np.diff(edges), bins.observed
+    expected = np.add.reduceat(curves, bins.starts, axis=1)
     chances = np.clip(expected / hist.pixels, 0, 1)
     replicas = np.random.default_rng(0).binomial(hist.pixels, np.tile(chances, (_REPLICAS, 1)))
     band, mean = np.quantile(replicas, [0.025, 0.975], axis=0), expected.mean(axis=0)
     scatter = np.maximum(replicas.std(axis=0), 0.1)
 
-    (figure, top, bottom), colour = histogram_figure(), MODEL_COLOURS[posterior.model]
+    (figure, (top, bottom)), colour = placed_figure(8, 6, AREAS), MODEL_COLOURS[posterior.model]
+    finish_panels(top, bottom, x, curves.mean(axis=0), label)
     style: dict[str, Any] = {"color": colour, "alpha": 0.3, "fill": True, "label": "95 % of replicated data"}
     top.stairs(band[1] / widths, edges, baseline=band[0] / widths, **style)
     top.stairs(mean / widths, edges, baseline=None, color=colour, lw=0.8, label=f"{posterior.model} model")
@@ -114,17 +111,15 @@ def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> Figur
     bottom.stairs((band[1] - mean) / scatter, edges, baseline=(band[0] - mean) / scatter, **style)
     bottom.plot(centres, (observed - mean) / scatter, ".k", ms=4)
     bottom.use_sticky_edges = False
-    bottom.set_xlabel(f"DN above the {origin}")
-    stretch_peak(bottom, x, noise)
     return save_figure(figure, path, hist.files)
 
 
 def _free_names(posterior: Posterior) -> list[str]:
     shown = SHOWN_IN_DN if posterior.e_per_dn is None else SHOWN_IN_ELECTRONS
     pairs = [*zip(shown, SHOWN_IN_DN, strict=True), ("cic_per_flux", "cic_per_flux")]
-    # With Q/P fixed, Q follows the gain and says nothing more.
+    # With cic_ratio fixed, register_cic follows the gain and says nothing more.
     drawn = {name for name, each in posterior.parameters.items() if each.interval}
-    return [name for name, twin in pairs if {name, twin} <= drawn]
+    return [name for name, in_dn in pairs if {name, in_dn} <= drawn]
 
 
 def _label(name: str) -> str:

@@ -7,14 +7,14 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from jaxcic.fitting.expected import expected_by_group
-from jaxcic.fitting.judging.goodness import merged_starts
 from jaxcic.formatting import validity
 from jaxcic.histogram.levels import Levels
-from jaxcic.report.figures import MODEL_COLOURS, image_aspect, placed_figure, response_remark, share_x
-from jaxcic.report.gain_time_plot import PANEL_HEIGHT, draw_gain_in_time
+from jaxcic.report.figures import MODEL_COLOURS, image_aspect, response_remark
+from jaxcic.report.gain_time_plot import figure_with_gain_in_time
+from jaxcic.report.histogram_panels import MergedBins, finish_panels
 from jaxcic.results.fit_result import FitResult, fitted_histogram
 
-_BINS_SHOWN = 45
+_BINS_SHOWN = 70
 # Each panel's left, right, top and bottom, in inches.
 _AREAS = (
     (0.8, 3.3, 0.75, 3.25),  # Mean frame.
@@ -22,7 +22,6 @@ _AREAS = (
     (8.05, 10.8, 0.75, 3.25),  # Noise against signal.
     (0.8, 10.8, 4.15, 7.15),  # Histograms.
     (0.8, 10.8, 7.3, 8.5),  # Residuals.
-    (0.8, 10.8, 9.35, 10.4),  # Gain against time.
 )
 
 
@@ -31,10 +30,7 @@ def scene_figure(result: FitResult) -> Figure:
     assert levels is not None
     ranks = levels.mean.argsort().argsort()
     colours = colormaps["viridis"](0.92 * ranks / max(len(ranks) - 1, 1))  # Its yellow end is too pale.
-    height, areas = (9 + PANEL_HEIGHT, _AREAS) if result.gain_in_time else (9, _AREAS[:-1])
-    figure, (image, level_map, noise, histograms, residuals, *_) = placed_figure(11, height, areas)
-    if result.gain_in_time:
-        draw_gain_in_time(figure.axes[-1], result)
+    figure, (image, level_map, noise, histograms, residuals) = figure_with_gain_in_time(result, 11, 9, _AREAS)
     _mean_image(image, levels)
     _level_map(level_map, levels, colours)
     _noise_against_signal(noise, result, levels, colours)
@@ -74,41 +70,14 @@ def _noise_against_signal(axes: Axes, result: FitResult, levels: Levels, colours
 
 def _histograms(top: Axes, bottom: Axes, result: FitResult, colours: np.ndarray) -> None:
     hist, expected = fitted_histogram(result), expected_by_group(result)
-    x, lowest_shown = hist.values, np.inf
-    share_x(top, bottom)
+    x, densities = hist.values, []
     for counts, curve, colour in zip(hist.counts, expected, colours, strict=True):
-        starts = _plotted_bin_starts(curve)
-        widths = np.diff(starts, append=len(x))
-        observed, predicted = np.add.reduceat(counts, starts), np.add.reduceat(curve, starts)
-        # The outermost merged bins are mostly empty, so they are drawn where the model puts their pixels.
-        centres = np.add.reduceat(x * curve, starts) / predicted
-        height = np.interp(centres, x, curve) / hist.step
-        top.plot(
-            centres, np.where(observed > 0, height * observed / predicted, np.nan), ".", color=colour, ms=4
-        )
+        bins = MergedBins(x, hist.step, counts, curve, _BINS_SHOWN)
+        densities.append(np.where(bins.observed > 0, bins.observed * bins.per_dn, np.nan))
+        top.plot(bins.centres, densities[-1], ".", color=colour, ms=4)
         top.plot(x, curve / hist.step, color=colour, lw=1)
-        bottom.plot(centres, (observed - predicted) / np.sqrt(predicted), ".", color=colour, ms=4)
-        lowest_shown = min(lowest_shown, float((predicted / widths).min()) / hist.step, float(height.min()))
-    limits = max(lowest_shown, 1e-3) / 2, 3 * expected.max() / hist.step
-    top.set(yscale="log", ylim=limits, ylabel="pixels per DN")
+        bottom.plot(bins.centres, bins.residuals(curve), ".", color=colour, ms=4)
+    finish_panels(top, bottom, x, expected[expected.max(axis=1).argmax()], "DN")
+    top.set_ylim(np.nanmin(np.concatenate(densities)) / 2, 3 * expected.max() / hist.step)
     top.set_title(f"Each level and its fit: {hist.pixels:,} pixels, {result.goodness}", fontsize="medium")
     bottom.axhspan(-2, 2, color="0.9", zorder=0)
-    bottom.set(xlabel="DN", ylabel="residual, σ")
-    darkest = expected[expected.max(axis=1).argmax()]
-    peak, width = x[darkest.argmax()], hist.step * darkest.sum() / darkest.max()
-    if np.ptp(x) > 30 * width:  # A linear axis would squeeze the peak into a line.
-        top.set_xscale(
-            "function",
-            functions=(lambda v: np.arcsinh((v - peak) / width), lambda u: np.sinh(u) * width + peak),
-        )
-        steps = 10 ** np.round(np.log10(width)) * np.array([0, 1, 3, 10, 30, 100, 300, 1000])
-        top.set_xticks([round(peak) + step for step in steps if peak + step < x[-1]])
-        bottom.set_xlabel("DN (linear in the peak, logarithmic in the tail)")
-    top.set_xlim(x[0], x[-1])
-
-
-def _plotted_bin_starts(expected: np.ndarray) -> np.ndarray:
-    """Return the starts of merged bins: narrow where pixels are dense, and none expecting under ten."""
-    # Equal steps in a low power of the counts give the tail some points, and the peak more.
-    starts, roots = merged_starts(expected), np.cumsum(expected**0.3)
-    return starts[np.diff((roots[starts] * _BINS_SHOWN / roots[-1]).astype(int), prepend=-1) > 0]

@@ -13,14 +13,14 @@ from jaxcic.params import DEFAULT_STAGES, Params, check_params, stage_probabilit
 from jaxcic.simulation import simulate
 from jaxcic.version import __version__
 
-_REFERENCE = Params(bias=0.0, read_noise=110.0, register_cic=2e-4, gain=5000.0, flux=0.012)
+_DEFAULT_REGISTER_CIC, _AT_GAIN = 2e-4, 5000.0
 _FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
 
 
 def write_simulated(path: Path, truth: Params, **options: Any) -> np.ndarray:
     """Write the frames that `simulate` gives with these `options`, and return them.
 
-    A `register_cic` of None keeps the Q/P of `_REFERENCE`, since a fixed Q would exceed P near gain 1.
+    A `register_cic` of None is scaled with each stage's chance of multiplying, which it may not exceed.
     """
     name = path.name.lower()
     if not name.endswith((*_FITS_ENDINGS, ".npy")):
@@ -29,8 +29,8 @@ def write_simulated(path: Path, truth: Params, **options: Any) -> np.ndarray:
     if truth.register_cic is None:
         stages = options["stages"]
         check_params(truth.replace(register_cic=0.0), stages)
-        scale = stage_probability(truth.gain, stages) / stage_probability(_REFERENCE.gain, DEFAULT_STAGES)
-        truth = truth.replace(register_cic=_REFERENCE.register_cic * float(scale))
+        scale = stage_probability(truth.gain, stages) / stage_probability(_AT_GAIN, DEFAULT_STAGES)
+        truth = truth.replace(register_cic=_DEFAULT_REGISTER_CIC * float(scale))
     frames = simulate(truth, **options)
     with whole_file(path) as scratch, scratch.open("wb") as stream:
         if name.endswith(".npy"):

@@ -5,15 +5,25 @@ import numpy as np
 import pytest
 
 import jaxcic
-from jaxcic.report.fit_plot import run_centres
+from jaxcic.report.histogram_panels import MergedBins
 
 
 def test_the_mean_of_a_wide_run_is_drawn_on_the_curve():
     x = np.arange(200.0)
-    curve = np.exp(-np.abs(x - 50) / 10)
-    starts = np.array([0, 40, 50, 51, 60, 100])
-    means = np.add.reduceat(curve, starts) / np.diff(starts, append=len(x))
-    np.testing.assert_allclose(np.interp(run_centres(x, curve, starts), x, curve), means)
+    for curve in (1e4 * np.exp(-x / 10), 1e4 * np.exp(-x[::-1] / 10)):
+        bins = MergedBins(x, 1.0, curve, curve, 6)
+        assert 1 < len(bins.starts) <= 6
+        np.testing.assert_allclose(np.interp(bins.centres, x, curve), bins.observed * bins.per_dn)
+
+
+def test_without_a_gain_a_gaussian_is_drawn_only_for_frames_that_may_be_dark():
+    generator = np.random.default_rng(0)
+    dark = generator.normal(100, 3, (8, 128, 128)).round()
+    lit = dark + generator.poisson(np.linspace(20, 400, 128), dark.shape)
+    (axes,) = jaxcic.plot_fit(jaxcic.fit(lit)).axes
+    assert len(axes.lines) == 1 and axes.get_title().startswith("No gain was found")
+    labels = jaxcic.plot_fit(jaxcic.fit(dark)).axes[0].get_legend_handles_labels()[1]
+    assert "read noise alone" in labels
 
 
 def test_the_page_tells_each_finding_once(tmp_path):

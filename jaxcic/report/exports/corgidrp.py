@@ -77,9 +77,10 @@ def _matching(path: Path, settings: list[float], modes: list[Mode]) -> Mode:
         if any(math.isclose(each, mode.commanded or 0, rel_tol=APPLIED_GAIN_TOLERANCE) for each in settings)
     ]
     if len(matches) != 1:
-        own = f"commanded gain {settings[0]:g}" if settings else "no commanded gain"
-        known = "; ".join(f"{mode.source}: {mode.label}" for mode in matches or modes)
-        raise InputError(f"{path}: has {own}, which matches {'several' if matches else 'none'} of ({known})")
+        stated = f"commanded gain {settings[0]:g}" if settings else "no commanded gain"
+        choices = "; ".join(f"{mode.source}: {mode.label}" for mode in matches or modes)
+        how_many = "several" if matches else "none"
+        raise InputError(f"{path}: has {stated}, which matches {how_many} of ({choices})")
     return matches[0]
 
 

@@ -51,4 +51,4 @@ def _rows(mode: Mode) -> list[list[str]]:
             "spur_noise": ("", spurious),
         },
     }
-    return [[mode.label, tool, name, *entry] for tool, own in fields.items() for name, entry in own.items()]
+    return [[mode.label, tool, name, *entry] for tool in fields for name, entry in fields[tool].items()]
