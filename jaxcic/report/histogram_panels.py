@@ -28,7 +28,7 @@ class MergedBins:
         # The runs are about equally long on the axis of `finish_panels`.
         starts, (peak, width) = merged_starts(expected), _peak_and_width(x, expected)
         places = np.arcsinh((x - peak) / width)
-        numbers = ((places[starts] - places[0]) * most / np.ptp(places)).astype(int)
+        numbers = ((places[starts] - places[0]) * (most - 1) / np.ptp(places)).astype(int)
         self.starts = starts[np.diff(numbers, prepend=-1) > 0]
         self.observed = np.add.reduceat(counts, self.starts)
         self.per_dn = 1 / (np.diff(self.starts, append=len(x)) * step)
