@@ -73,12 +73,17 @@ class Benchmark:
         return run_python("-m", "jaxcic", *arguments, cache=self.folder / "cache")
 
     def _few_and_many(self, name: str, counts: tuple[int, int], side: int) -> list[Usage]:
-        """Run one of `_COMMANDS` on a short movie and on a long one, after a run that fills the cache."""
+        """Run one of `_COMMANDS` on a short movie and on a long one, and return the quicker of two runs each.
+
+        The first run of each fills the cache, since a longer movie may need a program of its own.
+        """
         kind, command, _ = _COMMANDS[name]
         if "--calibration" in command and not (self.folder / "darks.json").exists():
             self._jaxcic("fit", self._movie("darks", 8, 256), "--json", self.folder / "darks.json")
         words = [word.format(folder=self.folder) for word in command.split()]
-        return [self._jaxcic(*words, self._movie(kind, count, side)) for count in (counts[0], *counts)][1:]
+        movies = [self._movie(kind, count, side) for count in counts]
+        runs = [[self._jaxcic(*words, movie) for _ in range(2)] for movie in movies]
+        return [min(each, key=lambda usage: usage.seconds) for each in runs]
 
     def length(self) -> Rows:
         """Fit a short scene and a long one, and then every frame of a middling one and of the long one."""

@@ -7,6 +7,7 @@ frequencies show in the residuals. Its low ones cannot be told from the camera, 
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxcic.diagnostics import info
 from jaxcic.fitting.judging.goodness import summed_counts
@@ -32,6 +33,7 @@ _SETTLED, _MOST_ITERATIONS = 2.0, 12
 _PERIOD_ITERATIONS, _SCATTER_ITERATIONS = 2, 4
 # A code is an outlier, with a variance of its own, if its squared residual is this many times that expected.
 _OUTLIER_CHI2 = 10
+_MEDIAN_BINS = 15  # That residual is taken from a running median of this width, which a smooth misfit follows.
 # The variance of x[i] − (x[i−1] + x[i+1])/2, for independent x of unit variance.
 _SECOND_DIFFERENCE = 1.5
 
@@ -148,10 +150,10 @@ def _random_part(
 ) -> tuple[np.ndarray, float]:
     """Return the likeliest displacements for widths of this scatter, and their degrees of freedom."""
     from scipy.linalg import solveh_banded
-    from scipy.ndimage import median_filter
 
     weight = 1 / np.maximum(expected, 1.0)
-    rough = excess * weight - median_filter(excess * weight, 15)
+    windows = sliding_window_view(np.pad(excess * weight, _MEDIAN_BINS // 2, "symmetric"), _MEDIAN_BINS)
+    rough = excess * weight - np.median(windows, axis=1)
     odd = rough**2 > _OUTLIER_CHI2 * (weight + scatter**2 + _SHAPE_TOLERANCE**2)
     odd &= expected >= _LEAST_EXPECTED
     variance = np.where(odd, rough**2, scatter**2 + 1e-10)

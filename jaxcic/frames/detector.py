@@ -50,7 +50,6 @@ class Detector:
         limits: The codes at which the converter clips and saturates, where it does.
         undo: Whether to deconvolve the read-out response. A fit leaves a small one to the likelihood.
         rays: How to recognise cosmic rays; None if they are not sought.
-        tails_only: Rays are sought only in frames that have long tails.
         widest_spread: The `odd_frames.spread_of` above which a frame is rejected.
         fractions_vary: Whether values that step by 1/N are means of N readings; None if that is not known.
         diagnostics: Errors that show only in a stack of frames.
@@ -65,7 +64,6 @@ class Detector:
     undo: bool = False
     lines: line_bias.LineBias = field(default_factory=line_bias.LineBias)
     rays: search.RayCriteria | None = None
-    tails_only: bool = False
     ripples: bool = False
     fixed_pattern: fixed.FixedPattern | None = None
     hot_pixels: np.ndarray | None = None
@@ -80,10 +78,11 @@ class Detector:
 
 def correct(detector: Detector, cutout: Cutout) -> Corrected | None:
     """Return the corrected frame, or None if it is blank. Frames may come in any order, on any thread."""
-    corrected = _as_codes(cutout, detector.grid, detector.options)
-    for step in (_without_response, _without_lines_and_rays, _without_ripples, _without_pixel_defects):
-        corrected = corrected and step(detector, corrected)
-    return corrected
+    if (corrected := _as_codes(cutout, detector.grid, detector.options)) is None:
+        return None
+    corrected = _without_steady_lines(detector, _without_response(detector, corrected))
+    corrected = _without_rays(detector, corrected, _without_own_lines(detector, corrected))
+    return _without_pixel_defects(detector, _without_ripples(detector, corrected))
 
 
 def measure(
@@ -145,18 +144,19 @@ def _with_lines_and_rays(detector: Detector, frames: list[Corrected]) -> tuple[D
         if known is not None:
             # When measuring flux, search each frame only on the axes on which the sample showed a pattern.
             lines = replace(lines, varying=tuple(axis for axis in lines.varying if axis in lines.seen))
-        detector = replace(detector, lines=lines, rays=None)
-    if options.wants("cosmic_rays") and (images := _alike(detector, frames, images=True)):
+        detector = replace(detector, lines=lines)
+    frames = list(mapped(partial(_without_steady_lines, detector), frames))
+    levelled = list(mapped(partial(_without_own_lines, detector), frames))
+    if options.wants("cosmic_rays") and (images := _alike(detector, levelled, images=True)):
         asked = known is not None and known.rays
-        tails_only = known is not None and not asked and not any(map(search.has_long_tails, images))
-        if not tails_only:
-            probes = evenly_chosen(images, search.SAMPLED_FRAMES)
-            images = list(mapped(partial(_without_lines_and_rays, detector), probes))
-        given = (options.cosmic_threshold, options.cosmic_tail)
-        rays = search.measure_rays([] if tails_only else images, *given, asked)
-        wanted = not rays.rare or known is not None or options.save_mask is not None
-        detector = replace(detector, rays=rays if wanted else None, tails_only=tails_only)
-    return detector, list(mapped(partial(_without_lines_and_rays, detector), frames))
+        tails_only = known is not None and not asked and not any(map(search.has_long_tails, alike))
+        probes = [] if tails_only else evenly_chosen(images, search.SAMPLED_FRAMES)
+        rays = search.measure_rays(probes, options.cosmic_threshold, options.cosmic_tail, asked)
+        # A flux map and a saved mask have no later rejection of outliers to rely on.
+        if known is not None or options.save_mask is not None:
+            rays = replace(rays, tails_only=tails_only)
+        detector = replace(detector, rays=rays)
+    return detector, list(mapped(lambda pair: _without_rays(detector, *pair), zip(frames, levelled, strict=True)))
 
 
 def _with_pixel_defects(detector: Detector, frames: list[Corrected]) -> tuple[Detector, list[Corrected]]:
@@ -213,18 +213,23 @@ def _without_response(detector: Detector, corrected: Corrected) -> Corrected:
     return corrected
 
 
-def _without_lines_and_rays(detector: Detector, corrected: Corrected) -> Corrected:
-    cutout, axes = corrected.cutout, detector.lines.varying
-    if cutout.shape == detector.shape:
-        corrected = line_bias.without_steady_lines(corrected, detector.lines)
-    else:
-        axes = (*axes, *detector.lines.steady)
-    level = partial(line_bias.without_own_lines, axes=axes if cutout.spatial else ())
-    if detector.rays is None or not cutout.is_image:
-        return level(corrected)
-    if detector.tails_only and not search.has_long_tails(corrected):
-        return level(corrected)
-    return search.without_rays(corrected, detector.rays, level)
+def _without_steady_lines(detector: Detector, corrected: Corrected) -> Corrected:
+    fits = corrected.cutout.shape == detector.shape
+    return line_bias.without_steady_lines(corrected, detector.lines) if fits else corrected
+
+
+def _without_own_lines(detector: Detector, corrected: Corrected) -> Corrected:
+    cutout, lines = corrected.cutout, detector.lines
+    # A frame of another shape cannot take the steady patterns, so they are measured in it as well.
+    axes = lines.varying if cutout.shape == detector.shape else (*lines.varying, *lines.steady)
+    return line_bias.without_own_lines(corrected, axes if cutout.spatial else ())
+
+
+def _without_rays(detector: Detector, corrected: Corrected, levelled: Corrected) -> Corrected:
+    """Mask the rays of a frame, which is given both before and after `_without_own_lines`."""
+    if detector.rays is None or not corrected.cutout.is_image:
+        return levelled
+    return search.without_rays(corrected, levelled, detector.rays, partial(_without_own_lines, detector))
 
 
 def _without_ripples(detector: Detector, corrected: Corrected) -> Corrected:

@@ -6,17 +6,24 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
+import numpy as np
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Beyond this many threads the Python between NumPy's calls is the limit.
-_MOST_THREADS = 8
+_MOST_THREADS = 4
+# The largest block from which glibc's allocator adapts its thresholds (see M_MMAP_THRESHOLD in `man mallopt`).
+_LARGEST_REUSED_BYTES = 31 << 20
 
 
 def mapped(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Yield the function's results in order, reading only a few items ahead."""
+    # Once a block this large has been freed, smaller ones are reused, and not returned to the system. That
+    # spares each temporary array its page faults, which would otherwise take a quarter of the time.
+    np.empty(_LARGEST_REUSED_BYTES, np.uint8)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads = min(cores, _MOST_THREADS)
-    if threads == 1:
+    if threads == 1 or (isinstance(items, list) and len(items) < 2):
         yield from map(function, items)
         return
     with ThreadPoolExecutor(threads) as pool:

@@ -1,5 +1,7 @@
 """One pass over the corrected frames, each of which is counted into a row."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, info, joined, warning
@@ -20,6 +22,9 @@ from jaxcic.frames.saved_mask import SavedMask
 from jaxcic.histogram.rows import Groups
 
 _NAMED_FRAMES = 5  # A message names at most this many of the frames that were left out.
+
+# A ready-made histogram, or a frame with its corrected form. Only a frame that is not blank has that.
+Item = tuple[Cutout | Raw, Corrected | None]
 
 
 def refuse_pixel_options(name: str, options: DataOptions) -> None:
@@ -75,7 +80,7 @@ class FrameCounter:
         numbers = list(self._odd)
         return (*self._diagnostics, info("odd_frames", message, pixels=self._odd_pixels, frames=numbers))
 
-    def add_table(self, table: Raw) -> None:
+    def _add_table(self, table: Raw) -> None:
         assert table.counts is not None
         refuse_pixel_options(table.name, self.options)
         self._all_spatial = False
@@ -86,27 +91,39 @@ class FrameCounter:
         leftover = np.zeros(1) if coded.phase is None else -coded.phase
         self.groups.add(coded.hist, leftover, 0.0, pooled=not self.options.frame_bias)
 
-    def add(self, cutout: Cutout, corrected: Corrected | None) -> None:
-        """Count a frame, which is blank if it has no `corrected` form."""
-        self.frames += cutout.frames
-        if corrected is None:
-            self._leave_out_blank(cutout)
-        elif self.detector is not None and self.detector.is_odd(corrected):
-            self._odd[cutout.number] = cutout.name
-            self._odd_pixels += corrected.frame.hist.total
-            self.masks.add(cutout, np.ones(cutout.pixels.shape, bool))
-        else:
-            self.first, self.grid = self.first or cutout, corrected.grid
-            self.masks.add(cutout, corrected.frame.bad)
-            self.limits.add(corrected.raw)
-            self._note(*corrected.diagnostics)
-            if cutout.is_copy:
-                seen = f"{cutout.name} repeats an earlier frame."
-                effect = "Copies make the errors too small; a scene's are left out."
-                self._note(warning("repeated_frames", f"{seen} {effect}", pixels=corrected.frame.hist.total))
-            elif cutout.spatial and self.options.wants("illumination"):
-                self._add_noise(corrected)
+    def count(self, items: Iterable[Item]) -> None:
+        """Count these frames and ready-made histograms."""
+        for corrected in self._usable(items):
             self._count(corrected)
+
+    def _usable(self, items: Iterable[Item]) -> Iterator[Corrected]:
+        """Record what was found in each item, and yield the frames that are neither blank nor odd."""
+        for cutout, corrected in items:
+            if isinstance(cutout, Raw):
+                self._add_table(cutout)
+                continue
+            self.frames += cutout.frames
+            if corrected is None:
+                self._leave_out_blank(cutout)
+            elif self.detector is not None and self.detector.is_odd(corrected):
+                self._odd[cutout.number] = cutout.name
+                self._odd_pixels += corrected.frame.hist.total
+                self.masks.add(cutout, np.ones(cutout.pixels.shape, bool))
+            else:
+                self._record(cutout, corrected)
+                yield corrected
+
+    def _record(self, cutout: Cutout, corrected: Corrected) -> None:
+        self.first, self.grid = self.first or cutout, corrected.grid
+        self.masks.add(cutout, corrected.frame.bad)
+        self.limits.add(corrected.raw)
+        self._note(*corrected.diagnostics)
+        if cutout.is_copy:
+            seen = f"{cutout.name} repeats an earlier frame."
+            effect = "Copies make the errors too small; a scene's are left out."
+            self._note(warning("repeated_frames", f"{seen} {effect}", pixels=corrected.frame.hist.total))
+        elif cutout.spatial and self.options.wants("illumination"):
+            self._add_noise(corrected)
 
     def _note(self, *diagnostics: Diagnostic) -> None:
         self._diagnostics = joined((*self._diagnostics, *diagnostics))

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.cropping import Cutout, cutouts
 from jaxcic.frames.detector import Detector, correct, measure
 from jaxcic.frames.inputs import Raw, Stream
@@ -13,14 +12,13 @@ from jaxcic.frames.parallel import mapped
 from jaxcic.frames.references import References
 from jaxcic.frames.sampling import BLOCKS, Sample, block_length, blocks_of, take_sample
 from jaxcic.histogram.binning import assemble
-from jaxcic.histogram.counting import FrameCounter
+from jaxcic.histogram.counting import FrameCounter, Item
 from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.scene import SceneCounter
 
 # This many lit readings give a scene's gain to about 0.3 %, which is below its systematic errors.
 _ENOUGH_LIT_READINGS = 1.5e6
 
-Item = tuple[Cutout | Raw, Corrected | None]
 
 
 def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) -> Counts:
@@ -28,25 +26,18 @@ def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) ->
     reader, sample = _Reader(stream, options), take_sample(stream)
     detector, items = reader.measure(sample)
     corrected = [each for _, each in items if each is not None]
-    counter = _counted(FrameCounter(options, detector, corrected), items)
+    counter = FrameCounter(options, detector, corrected)
+    counter.count(items)
     if not sample.whole and not counter.is_scene:
         # Darks are read in full: their errors keep shrinking, and they may show light that the sample lacks.
-        counter = _counted(FrameCounter(options, detector, corrected), reader.everything(sample))
+        counter = FrameCounter(options, detector, corrected)
+        counter.count(reader.everything(sample))
     # The header names a detector only if it is no EMCCD. Its pixels are not sorted, so that a fit can say so.
     sortable = counter.is_scene and "detector" not in stream.settings.camera
     if sortable and (sample.rest is None or not reader.exhausted):
-        scene = SceneCounter(options, detector, corrected, counter.light)
-        counter = _counted(scene, items if sample.whole else reader.enough(sample, items))
+        counter = SceneCounter(options, detector, corrected, counter.light)
+        counter.count(items if sample.whole else reader.enough(sample, items))
     return assemble(counter, stream, e_per_dn)
-
-
-def _counted(counter: FrameCounter, items: Iterable[Item]) -> FrameCounter:
-    for item, corrected in items:
-        if isinstance(item, Raw):
-            counter.add_table(item)
-        else:
-            counter.add(item, corrected)
-    return counter
 
 
 class _Reader:

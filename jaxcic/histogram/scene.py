@@ -1,5 +1,7 @@
 """Count a scene, with one row for each level of intensity in place of one for each frame."""
 
+from collections.abc import Iterable
+from itertools import chain
 from statistics import NormalDist
 
 import numpy as np
@@ -9,13 +11,14 @@ from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.detector import Detector
+from jaxcic.frames.light.blocks import Block
 from jaxcic.frames.light.illumination import Illumination
-from jaxcic.frames.light.joint_histogram import INTENSITY_BINS, JointHistogram
+from jaxcic.frames.light.joint_histogram import INTENSITY_BINS, JointHistogram, Scale
 from jaxcic.frames.light.level_moments import LevelMoments, gather_levels
-from jaxcic.frames.light.sorting import LightSorter
+from jaxcic.frames.light.sorting import SortedScene
 from jaxcic.frames.noise_table import noise_slope
 from jaxcic.frames.options import DataOptions
-from jaxcic.histogram.counting import FrameCounter
+from jaxcic.histogram.counting import FrameCounter, Item
 from jaxcic.histogram.levels import Levels
 from jaxcic.histogram.rows import NO_OFFSET, Group
 
@@ -43,7 +46,6 @@ class SceneCounter(FrameCounter):
     ) -> None:
         super().__init__(options, detector, sample)
         self.light = light
-        self._sorter = LightSorter(self.empty)
         # For each frame: its bias, its mean, that mean's error, and its number of pixels.
         self._per_frame: list[tuple[float, float, float, int]] = []
         self._chosen: list[LevelMoments] = []
@@ -52,25 +54,31 @@ class SceneCounter(FrameCounter):
 
     @property
     def _joint(self) -> JointHistogram:
-        assert self._sorter.joint is not None
-        return self._sorter.joint
+        assert self._sorted.joint is not None
+        return self._sorted.joint
 
-    def _count(self, corrected: Corrected) -> None:
+    def count(self, items: Iterable[Item]) -> None:
         # A duplicate would be paired with its original, and their difference would show no noise.
-        if corrected.cutout.is_copy:
-            return
+        frames = (each for each in self._usable(items) if not each.cutout.is_copy)
+        first = next(frames)
+        scale = Scale(self.empty.threshold, True) if self.empty else Scale(first.frame.hist.peak.level, False)
+        self._sorted = SortedScene(map(self._without_frame_bias, chain([first], frames)), scale)
+
+    def _without_frame_bias(self, corrected: Corrected) -> Block:
+        """Subtract the frame's own bias, and add the frame to the totals."""
         bias = self.empty.bias_of(corrected.frame) if self.empty and self.options.frame_bias else 0.0
         frame = corrected.frame.shifted(np.full((1, 1), bias)) if bias else corrected.frame
         hist, mean = frame.hist, frame.hist.average(frame.hist.codes)
         mean_error = (hist.average((hist.codes - mean) ** 2) / hist.total) ** 0.5
         self._per_frame.append((bias, mean, mean_error, hist.total))
         offsets = self.groups.add_to_totals(hist, frame.offset, corrected.added_variance)
-        self._sorter.add(frame, corrected.cutout, None if offsets is NO_OFFSET else offsets)
+        codes = frame.codes.reshape(-1, *corrected.cutout.shape)
+        bad = None if frame.bad is None else frame.bad.reshape(codes.shape)
+        return Block(codes, bad, None if offsets is NO_OFFSET else np.tile(offsets, (len(codes), 1)))
 
     def fill_rows(self, ceiling: int | None) -> int:
         """Choose the levels and make them the rows. Return the bin width in codes; 0 if there is no level."""
-        self._sorter.flush()
-        levels = gather_levels(self._joint.sums, _MOST_LEVELS + 4) if self._sorter.joint else []
+        levels = gather_levels(self._joint.sums, _MOST_LEVELS + 4) if self._sorted.joint else []
         if not levels:
             return 0
         hists = {level: self._joint.counts(level.bins) for level in levels}
@@ -92,13 +100,13 @@ class SceneCounter(FrameCounter):
         return weights + max(1 - weights.sum(), 0.0) * NO_OFFSET
 
     def levels(self, grid: ConverterGrid) -> Levels:
-        sorter, chosen = self._sorter, self._chosen
+        scene, chosen = self._sorted, self._chosen
         hists = [row.hist for row in self.groups.rows]
         means = np.array([hist.average(hist.codes) for hist in hists])
         spreads = [self._spread(*pair) for pair in zip(chosen, hists, strict=True)]
         spread, spread_error, systematic = np.transpose(spreads)
         noise, noise_error = np.array([level.difference_noise for level in chosen]).T
-        if not sorter.is_movie:
+        if not scene.is_movie:
             slope = noise_slope(*np.array([(each.signal, each.noise, each.pixels) for each in chosen]).T)
             signal = np.minimum(np.abs(noise) / (slope + 1e-9), np.abs(means))
             systematic += (_PRNU * signal) ** 2
@@ -109,7 +117,7 @@ class SceneCounter(FrameCounter):
         kept = np.array([level.pixels for level in chosen])
         rest = pixels.sum() - kept.sum()
         rest_mean = (pixels @ frame_mean - kept @ means) / rest if rest else 0.0
-        image, light, masked = sorter.mean_image.binned()
+        image, light, masked = scene.mean_image.binned()
         places = np.full(INTENSITY_BINS, -1, np.int8)
         for number, level in sorted(enumerate(chosen), key=lambda pair: not pair[1].anomalous):
             places[level.bins % INTENSITY_BINS] = number
@@ -124,7 +132,7 @@ class SceneCounter(FrameCounter):
             bias_group=np.zeros(len(chosen), int),
             left_out=np.array([rest / pixels.sum(), origin + step * rest_mean]),
             halves=np.array(change),
-            screened_gain=np.array(step * sorter.least_slope / 2),
+            screened_gain=np.array(step * scene.least_slope / 2),
             code_width=np.array(step if grid.native else np.inf),
             frame_group=np.zeros(len(bias), int),
             frame_bias=step * bias,
@@ -154,7 +162,7 @@ class SceneCounter(FrameCounter):
             mixed = self.detector.response.share * (1 - self.detector.response.share)
             spread = level.spread - shot_noise * mixed / (1 - 2 * mixed)
         unpredicted = max(spread - level.predicted_variance - level.spread_error, 0.0)
-        share = _SYSTEMATIC_IN_MOVIE if self._sorter.is_movie else _SYSTEMATIC_IN_ONE_FRAME
+        share = _SYSTEMATIC_IN_MOVIE if self._sorted.is_movie else _SYSTEMATIC_IN_ONE_FRAME
         return np.array([spread, level.spread_error, share * unpredicted]) / response**2
 
 

@@ -9,6 +9,7 @@ from jaxcic.frames.corrected import Corrected, evenly_chosen
 from jaxcic.frames.defects.bias import line_pattern
 from jaxcic.frames.defects.bias.line_pattern import Pattern, is_pattern
 from jaxcic.frames.options import DataOptions
+from jaxcic.frames.parallel import mapped
 
 _FRAMES = 8  # The number of frames whose patterns are compared.
 _MAX_CLIPPED = 0.1  # If more of the peak is clipped, no line's bias can be measured.
@@ -58,7 +59,7 @@ def measure_line_bias(frames: list[Corrected], options: DataOptions) -> LineBias
     switches = (options.wants("row_bias") and (options.frame_bias or not small), options.wants("column_bias"))
     axes = [axis for axis in (0, 1) if switches[axis]]
     probes = evenly_chosen(frames, _FRAMES)
-    patterns, warnings, suspects = zip(*(_own_patterns(each, axes) for each in probes), strict=True)
+    patterns, warnings, suspects = zip(*mapped(lambda each: _own_patterns(each, axes), probes), strict=True)
     steady, varying = {}, []
     for axis in axes:
         own = [found[axis] for found in patterns if axis in found]

@@ -99,14 +99,14 @@ def _row_sums(values: np.ndarray, offsets: np.ndarray, reach: float) -> list[np.
     Then count the pixels below and above the reach.
     """
     distance = (values - offsets[:, None]) * np.float32(1 / reach)
-    below, above = (np.count_nonzero(side, axis=1) for side in (distance < -1, distance > 1))
-    # On the edge of the reach, a pixel enters no sum.
-    distance = np.nan_to_num(distance, copy=False, nan=-1).clip(-1, 1, out=distance)
+    below, above = (side.astype(np.float32) for side in (distance < -1, distance > 1))
+    # On the edge of the reach, a pixel enters no sum. `fmax` puts NaN there too.
+    distance = np.fmax(distance.clip(-1, 1, out=distance), -1, out=distance)
     root = 1 - distance * distance
     weight = root * root
     pull, ones = weight * distance, np.ones(values.shape[1], np.float32)
-    sums = [each @ ones for each in (weight, root, pull, pull * pull, pull * distance)]
-    return [each.astype(float) for each in (*sums, below, above)]
+    terms = (weight, root, pull, pull * pull, pull * distance, below, above)
+    return [(each @ ones).astype(float) for each in terms]
 
 
 def even_fractions(number: int) -> np.ndarray:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import label
 
 from jaxcic.diagnostics import info, warning
 from jaxcic.errors import InputError
@@ -19,6 +18,7 @@ from jaxcic.frames.defects.rays.clusters import find_streaks, is_featureless
 from jaxcic.frames.defects.rays.masking import RayMask, Tails
 from jaxcic.frames.defects.rays.shapes import faint_patches, find_spots
 from jaxcic.frames.frame import Frame
+from jaxcic.frames.parallel import mapped
 
 RAYS = info("cosmic_rays", "Cosmic rays were left out, with their surroundings and tails.")
 _CROWDED = warning(
@@ -33,6 +33,8 @@ _TRANSIENT_RATIO = 10  # A streak is not steady if it is this many times higher 
 _FRINGE_ELECTRONS, _FRINGE_SHARE = 4, 0.25
 # A ray that leaves a long tail is higher than this many decay lengths, which few frames reach by chance.
 _RAY_HEIGHT = 12.0
+# Shot noise makes up to this share of the spots of light look sharp, so no more than that shows no ray.
+_FALSELY_SHARP = 0.02
 SAMPLED_FRAMES, _TAIL_FRAMES = 12, 6  # The frames used to set the criteria, and to measure rays' tails.
 
 
@@ -44,13 +46,13 @@ class RayCriteria:
         threshold: The raw value from which a pixel is a ray, if the user gave one.
         min_soft_height: The height, in electrons, from which a soft spot that does not recur is a ray.
         tails: What is known of the rays' tails.
-        rare: The frames show light and no ray. A fit then leaves rare rays to a scene's outlier rejection.
+        tails_only: Rays are sought only in frames that have long tails, which saves most of the time.
     """
 
     threshold: float | None
     min_soft_height: float
     tails: Tails
-    rare: bool = False
+    tails_only: bool = False
 
 
 def measure_rays(
@@ -59,16 +61,17 @@ def measure_rays(
     """Count the sharp and the soft spots of a few frames, and measure the tails of their rays.
 
     If sharp spots are over twice as many as soft ones, all are rays. Otherwise bright soft spots are rays
-    only if most frames show no light, or if the user has `asked` for rays to be left out.
+    only if most frames show no light, or if the user has `asked` for rays to be left out. If the frames show
+    light and no ray, a rare ray without a tail is left to the rejection of outliers in a scene.
     """
     spotted = [each for each in frames if threshold is not None or not is_featureless(each.frame)]
-    sharp, soft = sum((_count_spots(each) for each in spotted if threshold is None), np.zeros(2, int))
+    sharp, soft = sum(mapped(_count_spots, spotted if threshold is None else []), np.zeros(2, int))
     soft_majority = 2 * max(soft, 1) - sharp
     unlit = soft_majority < 2 * (len(frames) - 2 * len(spotted))
     least = 0.0 if soft_majority < 0 else _BRIGHT if unlit or (asked and len(frames) > 1) else np.inf
-    rare = threshold is None and not sharp and least == np.inf and soft > 1
-    criteria = RayCriteria(threshold, least, Tails(tail), rare)
-    if len(spotted) < 2 or not (sharp or threshold is not None):
+    only_light = threshold is None and sharp <= _FALSELY_SHARP * soft and least == np.inf and soft > 1
+    criteria = RayCriteria(threshold, least, Tails(tail), only_light)
+    if len(spotted) < 2 or only_light or not (sharp or threshold is not None):
         return criteria
     # Fainter tails show when the rays of several frames are taken together.
     masking = RayMask(criteria.tails)
@@ -80,10 +83,14 @@ def measure_rays(
 
 
 def without_rays(
-    corrected: Corrected, criteria: RayCriteria, level: Callable[[Corrected], Corrected]
+    corrected: Corrected, levelled: Corrected, criteria: RayCriteria, level: Callable[[Corrected], Corrected]
 ) -> Corrected:
-    """Mask the rays, and remove the row and column bias with `level`. Unmasked tails would distort that."""
-    levelled = level(corrected)
+    """Mask the rays. `levelled` is the frame less its row and column bias, which `level` subtracts.
+
+    Unmasked tails distort that bias, so it is measured again once they are masked.
+    """
+    if criteria.tails_only and not has_long_tails(corrected):
+        return levelled
     if criteria.threshold is None and is_featureless(levelled.frame):
         return levelled
     masking = RayMask(criteria.tails)
@@ -171,5 +178,11 @@ def _count_spots(corrected: Corrected) -> np.ndarray:
         return np.zeros(2, int)
     steep = spots.paint((spots.sharp | spots.steep & spots.cluster) & new, shape)
     every_core = steep | spots.paint(spots.cluster & new, shape)
-    sharp, every = (label(grown(cores, 2))[1] for cores in (steep, every_core))
+    sharp, every = (_count_patches(grown(cores, 2)) for cores in (steep, every_core))
     return np.array([sharp, every - sharp])
+
+
+def _count_patches(mask: np.ndarray) -> int:
+    """Return the mask's Euler characteristic, which is its number of connected patches if they have no holes."""
+    down, across = mask[1:] & mask[:-1], mask[:, 1:] & mask[:, :-1]
+    return int(mask.sum() - down.sum() - across.sum() + (across[1:] & across[:-1]).sum())

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import binary_dilation, label
 
 from jaxcic.frames.arrays import box_sums, run_starts
 from jaxcic.frames.code_counts import EVENT_SIGMAS
@@ -13,7 +12,6 @@ from jaxcic.frames.frame import DIRECT, Frame
 _HALF = 4  # Each spot is examined in a window that reaches this many pixels to each side.
 _OFFSETS = np.arange(-_HALF, _HALF + 1)
 _INNER, _MIDDLE = (np.maximum.outer(np.abs(_OFFSETS), np.abs(_OFFSETS)) < reach for reach in (_HALF, 2))
-_CROSS = np.array([[[0, 1, 0], [1, 1, 1], [0, 1, 0]]], bool)
 _BORDER_RANKS = [5, 16, 22]  # The 16th, 50th and 70th percentiles of the 32 pixels on a window's border.
 _BORDER_SIGMAS = 1.5  # For Gaussian noise, the first and the last of those lie this many σ apart.
 _MAX_PEAKS = 8192  # Only this many peaks of a frame, those highest above their surroundings, are examined.
@@ -109,7 +107,7 @@ def find_spots(frame: Frame) -> Spots:
     window -= ground[:, None, None]
     core = window >= window[:, _HALF, _HALF, None, None] / 2
     core[:, _HALF, _HALF] = True
-    edge = binary_dilation(core, _CROSS) & ~core & present
+    edge = (box_sums(core, 3, 1) | box_sums(core, 1, 3)) & ~core & present
     inside, outside = _sum(core), np.maximum(_sum(edge), 1)
     height = np.maximum(window.sum(axis=(1, 2), where=core) / inside, 0)
     wings = np.maximum(window.sum(axis=(1, 2), where=edge) / outside, 0)
@@ -128,6 +126,8 @@ def find_spots(frame: Frame) -> Spots:
 
 def faint_patches(frame: Frame, gain: float, others: list[np.ndarray]) -> np.ndarray:
     """Return a mask of broad, faint rays: small patches with too much charge, which `others` do not show."""
+    from scipy.ndimage import label
+
     peak, values = frame.hist.peak, np.nan_to_num(frame.centred(), copy=False)
     capped = np.minimum(values, _MAX_AVALANCHE * gain)
     charge = np.where(values > EVENT_SIGMAS * peak.noise, capped, 0) / np.float32(gain)

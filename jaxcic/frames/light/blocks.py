@@ -1,0 +1,77 @@
+"""Gather the frames of a scene into blocks of successive ones, which are sorted by intensity together."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import groupby, islice
+
+import numpy as np
+
+# A block has about this many pixels, which bounds the memory, within these numbers of frames.
+_BLOCK_PIXELS, FEWEST_FRAMES, MOST_FRAMES = 1 << 24, 4, 48
+_NARROW = 8  # Frames with a shorter side, such as spectra, are stacked into one image.
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Frames of one shape.
+
+    Attributes:
+        codes: The corrected converter codes, of shape (frames, rows, columns).
+        bad: The mask, of the same shape; None if all pixels are good.
+        offsets: For each frame, the distribution of the bias that remains in it, in fractions of a code.
+    """
+
+    codes: np.ndarray
+    bad: np.ndarray | None
+    offsets: np.ndarray | None
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, frames: slice) -> "Block":
+        bad, offsets = (None if each is None else each[frames] for each in (self.bad, self.offsets))
+        return Block(self.codes[frames], bad, offsets)
+
+    def mean_offsets(self) -> np.ndarray | None:
+        return None if self.offsets is None else self.offsets.mean(axis=0, keepdims=True)
+
+    def with_even_sides(self) -> "Block":
+        """Crop to even height and width. Narrow frames become the rows of one image."""
+        side = min(self.codes.shape[1:])
+        as_rows = side < _NARROW and len(self) > 1
+
+        def cut(cube: np.ndarray) -> np.ndarray:
+            if as_rows:
+                cube = cube.reshape(1, len(cube), -1)
+            elif side < 2:
+                cube = cube.ravel()[: cube.size & ~1].reshape(1, -1, 2)
+            return cube[:, : cube.shape[1] & ~1, : cube.shape[2] & ~1]
+
+        bad = None if self.bad is None else cut(self.bad)
+        return Block(cut(self.codes), bad, self.mean_offsets() if as_rows else self.offsets)
+
+
+def gathered(pieces: Iterable[Block]) -> Iterator[Block]:
+    """Join single frames into blocks. A batch of small frames is a block already."""
+    for shape, alike in groupby(pieces, lambda piece: piece.codes.shape):
+        if shape[0] > 1:
+            yield from alike
+            continue
+        size = min(max(_BLOCK_PIXELS // (shape[1] * shape[2]), FEWEST_FRAMES), MOST_FRAMES) & ~1
+        # Half a block is held back, so that the last block is never a single frame.
+        waiting = list(islice(alike, size + size // 2))
+        while len(waiting) == size + size // 2:
+            yield _joined(waiting[:size])
+            waiting = [*waiting[size:], *islice(alike, size)]
+        yield _joined(waiting)
+
+
+def _joined(frames: list[Block]) -> Block:
+    def stacked(arrays: list[np.ndarray | None]) -> np.ndarray | None:
+        example = next((each for each in arrays if each is not None), None)
+        if example is None:
+            return None
+        return np.concatenate([np.zeros_like(example) if each is None else each for each in arrays])
+
+    codes = np.concatenate([each.codes for each in frames])
+    return Block(codes, stacked([each.bad for each in frames]), stacked([each.offsets for each in frames]))
