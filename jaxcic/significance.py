@@ -4,7 +4,6 @@ An effect is significant if chance alone would give it with a probability below 
 the number of places in which it was sought (the Bonferroni correction).
 """
 
-import math
 from statistics import NormalDist
 from typing import Any
 
@@ -34,20 +33,6 @@ def significant(effect: Any, error: Any = 1.0, trials: float = 1) -> Any:
 def significant_p(p_value: Any, trials: float = 1) -> Any:
     """Return whether a p-value is significant. NaN gives False."""
     return p_value < FALSE_ALARM / max(trials, 1)
-
-
-def chi2_p_value(chi2: float, dof: int) -> float:
-    """Return the chance of a higher χ², by the finite series of Abramowitz and Stegun, 26.4.4 and 26.4.5.
-
-    SciPy has this too, but importing it would add an eighth to the time of `jaxcic fit`.
-    """
-    if not 0 < chi2 < math.inf:
-        return float(np.exp(-np.maximum(chi2, 0)))
-    half, first = chi2 / 2, dof % 2 / 2
-    powers = first + np.arange(dof // 2)
-    log_factorials = math.lgamma(first + 1) + np.cumsum(np.log(np.maximum(powers, 1)))
-    series = np.exp(powers * math.log(half) - half - log_factorials).sum()
-    return min(float(series) + (math.erfc(math.sqrt(half)) if first else 0.0), 1.0)
 
 
 def chi2_sigmas(chi2: Any, dof: Any) -> Any:

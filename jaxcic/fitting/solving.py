@@ -1,5 +1,6 @@
 """Maximising a `Problem`. The host takes the steps, so that it can change the FFT and stream the groups."""
 
+import math
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
@@ -20,6 +21,8 @@ from jaxcic.models.fft_grid import FFTGrid
 
 # Tables are padded to these rows and shared parameters, times a power of four, so fits share a program.
 _LEAST_ROWS, _LEAST_SHARED = 32, 12
+# Beyond this many rows memory matters more, so the rows are padded only to a multiple of it.
+_MANY_ROWS = 2048
 # An optax optimiser cannot change the FFT as it runs, so it is restarted on a new one, at most this often.
 _MOST_GRIDS = 4
 
@@ -101,14 +104,16 @@ class _Tables:
         # The columns of the light are always there.
         self._columns = np.arange(columns)
         self._columns[PER_FLUX:] += SPREAD + 1 - problem.first_hot
-        self._index = np.full((_padded(groups, _LEAST_ROWS), max(self._columns[-1], SPREAD) + 1), -1)
+        rows = min(_padded(groups, _LEAST_ROWS), math.ceil(groups / _MANY_ROWS) * _MANY_ROWS)
+        self._index = np.full((rows, max(self._columns[-1], SPREAD) + 1), -1)
         self._index[:groups, self._columns] = layout.index
         padding = self._index < 0
         self._index[padding] = self._size + np.arange(padding.sum())
         self._ones = np.ones(padding.sum())
         data_set = np.full(len(self._index), -1)
         data_set[:groups] = np.repeat(np.arange(len(problem.index)), list(map(len, problem.index)))
-        shared = _padded(max(layout.ties.shared.shape[2], len(problem.index) + 1), _LEAST_SHARED)
+        shared = max(layout.ties.shared.shape[2], len(problem.index) + 1)
+        shared = shared if rows > _MANY_ROWS else _padded(shared, _LEAST_SHARED)
         bounds = self.padded(problem.lower), self.padded(problem.upper)
         self.space = Space(Ties.of(self._index, shared), *bounds, data_set, np.bool_(problem.lit))
 

@@ -20,7 +20,6 @@ from jaxcic.histogram.scene import SceneCounter
 _ENOUGH_LIT_READINGS = 1.5e6
 
 
-
 def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) -> Counts:
     """Count a recording. Even light gives a row for each frame, and a scene a row for each level of light."""
     reader, sample = _Reader(stream, options), take_sample(stream)

@@ -84,7 +84,7 @@ class Inverse(NamedTuple):
         count = ties.shared.shape[2]
         schur = response.reshape(scale.size, count).T @ to_shared.reshape(scale.size, count)
         ridge = xp.where(ties.summed(1.0 * informed) > 0, _RIDGE, 1.0)
-        return cls(scale, own, _inverses(xp, (schur + ridge * np.eye(count))[None])[0], response)
+        return cls(scale, own, xp.linalg.inv(schur + ridge * np.eye(count)), response)
 
     def times(self, parts: Any) -> Any:
         """Multiply the covariance by gradients of shape (groups, columns, any number)."""
@@ -101,7 +101,7 @@ def _inverses(xp: ModuleType, matrices: Any) -> Any:
     """Invert a stack of small positive definite matrices, in JAX by Gauss-Jordan elimination.
 
     JAX's own inverse shares a long stack among its threads, and waits for them. If every thread runs such a
-    call, as two fits at once can make them do, it waits for ever. It also imports SciPy, which takes long.
+    call, as two fits at once can make them do, it waits for ever.
     """
     if xp is np:
         return np.linalg.inv(matrices)

@@ -60,7 +60,9 @@ class SortedScene:
                 distances = timing.distances(quarters)
                 period = timing.cycle(distances)
                 for phase in (slice(start, None, period) for start in range(period)):
-                    yield from self._tasks_of_phase(block[part][phase], quarters[phase], distances[phase, phase])
+                    yield from self._tasks_of_phase(
+                        block[part][phase], quarters[phase], distances[phase, phase]
+                    )
 
     def _tasks_of_phase(
         self, block: Block, quarters: np.ndarray, distances: np.ndarray
@@ -102,7 +104,9 @@ class SortedScene:
     def _predict_runs(self, runs: list[Block]) -> list[Predicted]:
         """Predict runs of frames with steady light. Each run shares the prediction for its mean frame."""
         means = np.zeros((len(runs), *runs[0].codes.shape[1:]), np.float32)
-        good = None if runs[0].bad is None else np.array([np.logical_not(run.bad).any(axis=0) for run in runs])
+        good = (
+            None if runs[0].bad is None else np.array([np.logical_not(run.bad).any(axis=0) for run in runs])
+        )
         for run, mean in zip(runs, means, strict=True):
             for frame, codes in enumerate(run.codes):
                 mean += self._signal(codes) if run.bad is None else self._signal(codes) * ~run.bad[frame]
