@@ -33,9 +33,7 @@ _SETTLED, _MOST_ITERATIONS = 2.0, 12
 _PERIOD_ITERATIONS, _SCATTER_ITERATIONS = 2, 4
 # A code is an outlier, with a variance of its own, if its squared residual is this many times that expected.
 _OUTLIER_CHI2 = 10
-_MEDIAN_BINS = (
-    15  # That residual is taken from a running median of this width, which a smooth misfit follows.
-)
+_MEDIAN_BINS = 15  # That residual is from a running median of this width, which follows a smooth misfit.
 # The variance of x[i] − (x[i−1] + x[i+1])/2, for independent x of unit variance.
 _SECOND_DIFFERENCE = 1.5
 

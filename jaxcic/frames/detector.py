@@ -156,9 +156,8 @@ def _with_lines_and_rays(detector: Detector, frames: list[Corrected]) -> tuple[D
         if known is not None or options.save_mask is not None:
             rays = replace(rays, tails_only=tails_only)
         detector = replace(detector, rays=rays)
-    return detector, list(
-        mapped(lambda pair: _without_rays(detector, *pair), zip(frames, levelled, strict=True))
-    )
+    pairs = list(zip(frames, levelled, strict=True))
+    return detector, list(mapped(lambda pair: _without_rays(detector, *pair), pairs))
 
 
 def _with_pixel_defects(detector: Detector, frames: list[Corrected]) -> tuple[Detector, list[Corrected]]:

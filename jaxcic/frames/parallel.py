@@ -12,7 +12,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Beyond this many threads the Python between NumPy's calls is the limit.
 _MOST_THREADS = 4
-# The largest block from which glibc's allocator adapts its thresholds (see M_MMAP_THRESHOLD in `man mallopt`).
+# The largest block to which glibc's allocator adapts (see M_MMAP_THRESHOLD in `man mallopt`).
 _LARGEST_REUSED_BYTES = 31 << 20
 
 

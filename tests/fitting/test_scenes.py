@@ -233,6 +233,7 @@ def test_real_scenes(real_data):
     for name, cause in (("molecules.tif", "filtered"), ("no_multiplication.tif", "no multiplication")):
         result = jaxcic.fit(folder / name)
         assert not result.valid and cause in result.warnings[0]
+    assert np.isnan([result.parameters["bias_dn"].value, *result.frames["bias_dn"]]).all()
 
 
 def test_the_ixons_faint_frames_agree_with_its_darks(real_data):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import convolve1d, gaussian_filter
 from scipy.signal import lfilter
 
 import jaxcic
@@ -108,6 +108,22 @@ def test_a_scene_gives_the_whole_gain_and_the_raw_read_noise(share, noise_first)
 def test_a_weak_filter_on_both_axes_is_no_response(flux, shape):
     frames = gaussian_filter(through(flux, shape, 0.0), (0, 0.4, 0.4))
     assert [each.code for each in Histogram.from_frames(np.rint(frames)).diagnostics] == ["filtered"]
+
+
+@pytest.mark.parametrize(("share", "axes"), [(-0.02, (1, 2)), (0.04, (2,))])
+def test_the_error_covers_a_filter_too_weak_to_refuse(share, axes):
+    frames = through(0.03, (8, 256, 256), 0.0)
+    for axis in axes:
+        frames = convolve1d(frames, [share, 1 - 2 * share, share], axis)
+    gain = jaxcic.fit(np.rint(frames)).parameters["gain_dn"]
+    assert 0.04 < abs(gain.value / (GAIN / E_PER_DN) - 1) < SIGMAS * gain.error / gain.value
+
+
+def test_an_overshoot_is_not_mistaken_for_a_response_on_the_axis_that_shows_only_light():
+    rng = np.random.default_rng(0)
+    spots = gaussian_filter(3000.0 * (rng.random((512, 512)) < 0.003), 0.9)
+    histogram = Histogram.from_frames(through(spots + np.geomspace(30, 200, 512), (1, 512, 512), -0.06))
+    assert abs(histogram.passed_on + 0.06) < SIGMAS * histogram.crosstalk_error
 
 
 def test_a_saved_histogram_keeps_its_detector(tmp_path):

@@ -29,6 +29,7 @@ LOOSEST = 0.15
 # In evenly bright frames the gain lies on a curved ridge, along which an error holds only up to this.
 _LOOSEST_FLAT = 0.05
 _MULTIPLICATION = ("gain", "flux", "register_cic", "gain_dn", "cic_ratio")
+_READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
 # Causes that the frames' own checks find, and that also set off later checks. The first outranks the second.
 _ROOT_CAUSES = ("own_mean_subtracted", "filtered")
 # A gain that varies can explain these errors. With any other there is no gain to vary.
@@ -119,9 +120,12 @@ def _after_the_fit(result: FitResult, from_header: list[Diagnostic]) -> Iterator
 
 def without_gain(plain: FitResult, cause: Diagnostic) -> FitResult:
     """Return a fit of read noise alone, with every parameter of the multiplication marked unknown."""
-    result = refused(replace(_unknown(plain, _MULTIPLICATION), error_budget={}, share_used=None), cause)
     hist = fitted_histogram(plain)
     lit = (hist.signal_variance or hist.group_variance) and hist.camera.get("exposure", {}).get("value") != 0
+    # Light adds to the level and the width of the Gaussian, which are then no bias or read noise.
+    readout = [name for name in _READOUT if lit and not plain.parameters[name].fixed]
+    result = replace(_unknown(plain, (*_MULTIPLICATION, *readout)), error_budget={}, share_used=None)
+    result = refused(replace(result, frames=_blank(result.frames)) if "bias_dn" in readout else result, cause)
     if lit or cause.code in ("eight_bit", "too_few_pixels"):
         return result
     level, noise = (plain.parameters[name] for name in ("bias_dn", "read_noise_dn"))
@@ -157,6 +161,10 @@ def _unknown(result: FitResult, names: Collection[str]) -> FitResult:
     )
 
 
+def _blank(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: np.full_like(values, np.nan) for name, values in columns.items()}
+
+
 def without_unmeasured(result: FitResult) -> FitResult:
     """Return a scene's result with the parameters that it cannot measure marked unknown.
 
@@ -187,10 +195,9 @@ def without_unmeasured(result: FitResult) -> FitResult:
         "not measured. The gain is from the rise of the noise with the light. Darks in `jaxcic joint` give "
         "the rest"
     )
-    blank = {name: np.full_like(values, np.nan) for name, values in result.frames.items()}
     fluxes = {name: np.full_like(result.levels[name], np.nan) for name in ("flux", "flux_error")}
     found = (*result.diagnostics, warning("no_empty_pixels", note)) if result.valid else result.diagnostics
-    return replace(result, frames=blank, levels=result.levels | fluxes, diagnostics=found)
+    return replace(result, frames=_blank(result.frames), levels=result.levels | fluxes, diagnostics=found)
 
 
 def _too_wide(gain: Estimate) -> bool:

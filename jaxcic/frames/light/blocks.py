@@ -56,14 +56,18 @@ def gathered(pieces: Iterable[Block]) -> Iterator[Block]:
     for shape, alike in groupby(pieces, lambda piece: piece.codes.shape):
         if shape[0] > 1:
             yield from alike
-            continue
-        size = min(max(_BLOCK_PIXELS // (shape[1] * shape[2]), FEWEST_FRAMES), MOST_FRAMES) & ~1
-        # Half a block is held back, so that the last block is never a single frame.
-        waiting = list(islice(alike, size + size // 2))
-        while len(waiting) == size + size // 2:
-            yield _joined(waiting[:size])
-            waiting = [*waiting[size:], *islice(alike, size)]
-        yield _joined(waiting)
+        else:
+            yield from _in_blocks(alike, shape[1] * shape[2])
+
+
+def _in_blocks(frames: Iterator[Block], pixels: int) -> Iterator[Block]:
+    size = min(max(_BLOCK_PIXELS // pixels, FEWEST_FRAMES), MOST_FRAMES) & ~1
+    # Half a block is held back, so that the last block is never a single frame.
+    waiting = list(islice(frames, size + size // 2))
+    while len(waiting) == size + size // 2:
+        yield _joined(waiting[:size])
+        waiting = [*waiting[size:], *islice(frames, size)]
+    yield _joined(waiting)
 
 
 def _joined(frames: list[Block]) -> Block:

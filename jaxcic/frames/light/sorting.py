@@ -22,6 +22,7 @@ _FLASH = 1.5
 
 # Some frames, the same frames arranged in quads, and their predicted intensity.
 Predicted = tuple[Block, Readings, Prediction]
+Task = Callable[[], list[Predicted]]
 
 
 class SortedScene:
@@ -45,7 +46,7 @@ class SortedScene:
                 self.least_slope = min(self.least_slope, prediction.model.slope)
                 self.mean_image.add(block.codes, block.bad, prediction.light)
 
-    def _tasks(self, frames: Iterable[Block]) -> Iterator[Callable[[], list[Predicted]]]:
+    def _tasks(self, frames: Iterable[Block]) -> Iterator[Task]:
         """Divide the frames into sets with similar light, and yield the call that predicts each set."""
         for block in gathered(frames):
             self.is_movie &= len(block) > 1
@@ -56,17 +57,17 @@ class SortedScene:
                 continue
             # A batch of small frames can be very long.
             for part in timing.equal_parts(len(block), max(len(block) // (2 * MOST_FRAMES), 1)):
-                quarters = self._quarter_sums(block[part])
-                distances = timing.distances(quarters)
-                period = timing.cycle(distances)
-                for phase in (slice(start, None, period) for start in range(period)):
-                    yield from self._tasks_of_phase(
-                        block[part][phase], quarters[phase], distances[phase, phase]
-                    )
+                yield from self._tasks_of_movie(block[part])
 
-    def _tasks_of_phase(
-        self, block: Block, quarters: np.ndarray, distances: np.ndarray
-    ) -> Iterator[Callable[[], list[Predicted]]]:
+    def _tasks_of_movie(self, block: Block) -> Iterator[Task]:
+        good = np.float32(1) if block.bad is None else ~block.bad.any(axis=0)
+        quarters = np.stack([quarter_sums(self._signal(codes) * good, timing.SIDE) for codes in block.codes])
+        distances = timing.distances(quarters)
+        period = timing.cycle(distances)
+        for phase in (slice(start, None, period) for start in range(period)):
+            yield from self._tasks_of_phase(block[phase], quarters[phase], distances[phase, phase])
+
+    def _tasks_of_phase(self, block: Block, quarters: np.ndarray, distances: np.ndarray) -> Iterator[Task]:
         if runs := timing.steady_runs(quarters):
             yield partial(self._predict_runs, [block[run] for run in runs])
         elif block.codes.size > _PREDICTED_PIXELS and len(block) >= 2 * FEWEST_FRAMES:
@@ -77,10 +78,6 @@ class SortedScene:
 
     def _signal(self, codes: np.ndarray) -> np.ndarray:
         return self._scale.signal(self._scale.height(codes))
-
-    def _quarter_sums(self, block: Block) -> np.ndarray:
-        good = np.float32(1) if block.bad is None else ~block.bad.any(axis=0)
-        return np.stack([quarter_sums(self._signal(codes) * good, timing.SIDE) for codes in block.codes])
 
     def _predict_frames(self, block: Block, partner: np.ndarray) -> list[Predicted]:
         """Predict each frame separately, since the light may change."""
@@ -104,14 +101,14 @@ class SortedScene:
     def _predict_runs(self, runs: list[Block]) -> list[Predicted]:
         """Predict runs of frames with steady light. Each run shares the prediction for its mean frame."""
         means = np.zeros((len(runs), *runs[0].codes.shape[1:]), np.float32)
-        good = (
-            None if runs[0].bad is None else np.array([np.logical_not(run.bad).any(axis=0) for run in runs])
-        )
-        for run, mean in zip(runs, means, strict=True):
+        good = np.ones(means.shape, bool)
+        for number, (run, mean) in enumerate(zip(runs, means, strict=True)):
             for frame, codes in enumerate(run.codes):
                 mean += self._signal(codes) if run.bad is None else self._signal(codes) * ~run.bad[frame]
-            mean /= len(run) if run.bad is None else np.maximum((~run.bad).sum(axis=0, dtype=np.uint8), 1)
-        quads = Quads(means, good, timing.partners_in_order(len(runs)), paired=False)
+            readings = len(run) if run.bad is None else (~run.bad).sum(axis=0, dtype=np.uint8)
+            mean /= np.maximum(readings, 1)
+            good[number] = readings
+        quads = Quads(means, None if good.all() else good, timing.partners_in_order(len(runs)), paired=False)
         light, anomalous, model = predict(quads, self._scale.clipped)
         # A single frame has more variance than the mean of a run, by the run's length.
         length = sum(map(len, runs)) / len(runs)

@@ -35,8 +35,8 @@ class Taps(NamedTuple):
     ratios: np.ndarray
     errors: np.ndarray
     forward: bool
-    # Whether the neighbours hold any of an event's signal, on one side or, as after a filter, on both.
-    spreads: bool = True
+    # The share of an event's signal that both neighbours hold, as after a filter; 0 unless it is significant.
+    symmetric: float = 0.0
 
 
 def taps_from_events(frames: list[Frame], axis: int) -> Taps | None:
@@ -82,19 +82,18 @@ def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> 
     height, width = line[LAGS], _WIDTH * float(np.median(noises))
     after, before = line[LAGS + 1 :], line[LAGS - 1 :: -1]
     first, error = _robust_slope(after[0] - before[0], height, width)
-    if forward is None and not significant(abs(first), error):
-        both_sides = np.concatenate([after[0] - after[-1], before[0] - before[-1]])
-        share, share_error = _robust_slope(both_sides, np.tile(height, 2), width)
-        spreads = bool(significant(abs(share), share_error))
-        return Taps(np.pad([first], (0, LAGS - 1)), np.full(LAGS, error), True, spreads)
-    later = [_robust_slope(each, height, width) for each in after[1:] - before[1:]]
-    ratios, errors = np.transpose([(first, error), *later])
     if forward is None:
         # A dip before the event and a rise after it make the same difference. The far pixels tell them apart.
         # Each is subtracted singly, since a mean of two skewed values would bias a robust slope.
         far, heights = np.concatenate([after[-1], before[-1]]), np.tile(height, 2)
+        if not significant(abs(first), error):
+            share, share_error = _robust_slope(np.concatenate([after[0], before[0]]) - far, heights, width)
+            symmetric = share if significant(abs(share), share_error) else 0.0
+            return Taps(np.pad([first], (0, LAGS - 1)), np.full(LAGS, error), True, symmetric)
         sides = [_robust_slope(np.tile(each[0], 2) - far, heights, width)[0] for each in (after, before)]
         forward = abs(sides[0]) >= abs(sides[1])
+    later = [_robust_slope(each, height, width) for each in after[1:] - before[1:]]
+    ratios, errors = np.transpose([(first, error), *later])
     return Taps(ratios if forward else -ratios, errors, forward)
 
 

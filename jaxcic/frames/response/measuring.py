@@ -42,7 +42,8 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     small, empty = frames[0].cutout.small, EmptyPixels.find([each.frame for each in frames])
     events = {axis: taps_from_events(views[axis], 1 if small else axis) if empty else None for axis in axes}
     precise = [each for each in events.values() if each is not None and each.errors[0] < _PRECISE]
-    if precise and len(precise) == len(axes) and not any(each.spreads for each in precise):
+    spreads = any(each.symmetric or significant(abs(each.ratios[0]), each.errors[0]) for each in precise)
+    if precise and len(precise) == len(axes) and not spreads:
         return ReadoutResponse(error=max(math.hypot(each.ratios[0], each.errors[0]) for each in precise)), ()
     pixels = _FEWER_PIXELS if len(precise) == len(axes) else _PIXELS
     measured = {axis: _correlations(view, small or axis == 1, small, pixels) for axis, view in views.items()}
@@ -57,9 +58,22 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
         return ReadoutResponse(error=0.0 if empty else _upper_limit(frames[0])), ()
     sigmas = {axis: taps.ratios[0] / (taps.errors[0] + 1e-9) for axis, taps in found.items()}
     # Light can only raise a correlation. So a negative one is the response, and the other axis shows light.
-    overshoots = [axis for axis in found if significant(-sigmas[axis], trials=SCREENING)]
+    overshoots = [
+        axis
+        for axis in found
+        if significant(-sigmas[axis], trials=SCREENING) or _anticorrelates(noise.get(axis), narrowest)
+    ]
     axis = max(overshoots or found, key=lambda axis: abs(sigmas[axis]))
-    return _as_response(found[axis], axis, noise.get(axis), frames[0].frame), ()
+    response = _as_response(found[axis], axis, noise.get(axis), frames[0].frame)
+    # A filter too weak to be refused moves the gain by twice these shares, which the error covers at 2σ.
+    symmetric = sum(each.symmetric for each in events.values() if each is not None)
+    return replace(response, error=math.hypot(response.error, symmetric)), ()
+
+
+def _anticorrelates(noise: Correlations | None, narrowest: float | None) -> bool:
+    """Return whether neighbours correlate negatively even before any light is allowed for."""
+    estimates = [] if noise is None else _shot_noise_correlations(noise, narrowest)
+    return any(significant(-values[1], errors[1], SCREENING) for values, errors in estimates)
 
 
 def _upper_limit(first: Corrected) -> float:

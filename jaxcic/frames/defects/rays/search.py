@@ -183,6 +183,6 @@ def _count_spots(corrected: Corrected) -> np.ndarray:
 
 
 def _count_patches(mask: np.ndarray) -> int:
-    """Return the mask's Euler characteristic, which is its number of connected patches if they have no holes."""
+    """Return the mask's Euler characteristic: its number of connected patches, less their holes."""
     down, across = mask[1:] & mask[:-1], mask[:, 1:] & mask[:, :-1]
     return int(mask.sum() - down.sum() - across.sum() + (across[1:] & across[:-1]).sum())
