@@ -8,6 +8,7 @@ from scipy.ndimage import convolve1d, gaussian_filter
 from scipy.signal import lfilter
 
 import jaxcic
+from experiments._scenes import draw_case
 from jaxcic import Histogram
 from jaxcic.frames.response.response import ReadoutResponse
 from tests.fitting.test_scenes import E_PER_DN, GAIN, SCENES, SIGMAS, assert_gain, cloud, read_out
@@ -120,10 +121,10 @@ def test_the_error_covers_a_filter_too_weak_to_refuse(share, axes):
 
 
 def test_an_overshoot_is_not_mistaken_for_a_response_on_the_axis_that_shows_only_light():
-    rng = np.random.default_rng(0)
-    spots = gaussian_filter(3000.0 * (rng.random((512, 512)) < 0.003), 0.9)
-    histogram = Histogram.from_frames(through(spots + np.geomspace(30, 200, 512), (1, 512, 512), -0.06))
-    assert abs(histogram.passed_on + 0.06) < SIGMAS * histogram.crosstalk_error
+    # One frame of spots on a bright background, where this once gave a response of the wrong sign.
+    case = draw_case(600_459)
+    histogram = Histogram.from_frames(case.frames)
+    assert abs(histogram.passed_on - case.response) < SIGMAS * histogram.crosstalk_error
 
 
 def test_a_saved_histogram_keeps_its_detector(tmp_path):
