@@ -14,6 +14,7 @@ from jaxcic.results.fit_result import Estimate
 from jaxcic.results.movie_file import Plane, output_paths, write_movie
 from jaxcic.results.products import Cards, image_hdu
 from jaxcic.results.reading_record import Counted
+from jaxcic.results.transfer_result import UNKNOWN
 
 MOVIE_FORMAT = 1
 # The cubes that each mode writes, each as its attribute, FITS name and unit.
@@ -42,16 +43,16 @@ class Site:
 
     name: str
     pixels: int
-    bright: float
-    dark: float
-    bright_share: float
-    fidelity: Estimate
-    threshold_fidelity: float
-    threshold: float
     log_ratio: np.ndarray = field(repr=False)
+    bright: float = np.nan
+    dark: float = np.nan
+    bright_share: float = np.nan
+    fidelity: Estimate = UNKNOWN
+    threshold_fidelity: float = np.nan
+    threshold: float = np.nan
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PhotonMovie(Counted):
     """What `photons` returns. The cubes are (frames, rows, columns), or None if the movie went to a file.
 
@@ -69,9 +70,9 @@ class PhotonMovie(Counted):
         written: The files that were written.
     """
 
-    electrons: np.ndarray | None = field(repr=False)
-    error: np.ndarray | None = field(repr=False)
-    probability: np.ndarray | None = field(repr=False)
+    electrons: np.ndarray | None = field(default=None, repr=False)
+    error: np.ndarray | None = field(default=None, repr=False)
+    probability: np.ndarray | None = field(default=None, repr=False)
     mean_image: np.ndarray = field(repr=False)
     light_curve: np.ndarray = field(repr=False)
     mode: str

@@ -13,6 +13,7 @@ from jaxcic.errors import InputError
 from jaxcic.frames.response.response import DIRECTIONS, ReadoutResponse
 from jaxcic.frames.saved_detector import saved_response
 from jaxcic.models.fft_grid import MIN_NOISE_BINS
+from jaxcic.models.pixel_grid import FULL_SCALE, Grid, reach
 from jaxcic.models.response import Extras, Moments, Response, register_for, stored_response
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, params_from_dn, working_e_per_dn
 from jaxcic.results.loading import load
@@ -165,6 +166,16 @@ class Calibration:
             levels, above, density, *moments = map(np.asarray, stored_response(register, *arguments))
         moments_dn = Moments(*np.divide(moments, e_per_dn ** np.array([1, 2, 1, 2])))
         return Response(levels / e_per_dn, above, density * e_per_dn, moments_dn)
+
+    def grid(self, step: float, highest: float) -> Grid:
+        """Return the nodes for tables of readings up to `highest` DN above the bias, at any flux."""
+        gain = float(self.response(0.0).moments.mean_slope)
+        # The light makes about cic_per_flux·ln(gain) charges, and a neighbour may defer as many again.
+        events = 1 + self.values[GROWTH] * math.log(max(gain * working_e_per_dn(self.result), 1))
+        events *= 2 if self.result.deferred else 1
+        highest = max(highest, gain * reach(0.0, self.noise / gain))
+        flux = reach(max(highest, FULL_SCALE) / gain, self.noise / gain)
+        return Grid.of(self.noise, gain, step, events, highest, flux)
 
     def without_light(self, level: float | None = None) -> Prediction:
         """Return `jaxcic.predict` in DN at no flux, with the converter's rounding taken as uniform noise."""

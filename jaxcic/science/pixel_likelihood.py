@@ -18,7 +18,6 @@ from jaxcic.models.pixel_grid import SPLIT, Grid
 from jaxcic.params import RESOLUTION
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.given_maps import master_bias_differences
-from jaxcic.science.pixel_table import pixel_table
 from jaxcic.science.prediction import information
 from jaxcic.science.reading.gain_check import gain_mismatch
 from jaxcic.science.reading.stream import FrameReader
@@ -119,7 +118,8 @@ class PixelLikelihood:
         # Rounded up, so that like recordings share a table, and with it their compiled code.
         highest = 2 ** math.ceil(math.log2(max(np.nanmax(each, initial=step) for each in signals)))
         highest = ceilings.max() + step if ceilings.max() < math.inf else highest
-        grid, table = pixel_table(camera, step, highest)
+        grid = camera.grid(step, highest)
+        table = pixel.known_table(grid, camera.response)
         # Of the plane for saturated readings only the end is kept, which halves what is compiled in.
         skipped = int(SPLIT * grid.column(np, ceilings.min()))
         table = table._replace(lit=np.concatenate([table.lit[0], table.lit[1, skipped:]]))

@@ -1,46 +1,57 @@
 """Convert single readings from DN above the bias to electrons, with their errors."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcic.science.calibration import Calibration
+from jaxcic.science.flat_field import FlatField
 
 
 class Conversion(NamedTuple):
-    """The linear conversion from DN to e⁻, and the variance of its result.
+    """The linear conversion from DN to e⁻, or with a flat field to photons, and the variance of its result.
 
     Attributes:
-        offset: The mean signal with no light, from register CIC, in DN.
-        slope: The mean signal per electron, in DN, including the register charge that grows with the light.
-        variance: The variance at zero flux, in e⁻². It rises by `variance_slope` for each electron.
+        offset: The mean signal with no light, in DN: register CIC, and any dark flux that is subtracted.
+        scale: Electrons per DN, allowing for the register charge that grows with the light; or an image.
+        variance: The variance at `offset`, in DN². It rises by `variance_slope` for each DN of signal.
         read_variance: The part of `variance` that is read noise and quantisation.
         threshold: A reading below this many DN is given no shot noise.
+        flat_variance: The variance of `scale` over its square, from the flat's own noise.
     """
 
     offset: float
-    slope: float
+    scale: Any
     variance: float
     variance_slope: float
     read_variance: float
     threshold: float
+    flat_variance: Any
 
     @classmethod
-    def of(cls, camera: Calibration, step: float) -> "Conversion":
-        offset, variance, slope, variance_slope = map(float, camera.response(0.0, step=step).moments)
+    def of(cls, camera: Calibration, step: float, dark: float, flat: FlatField) -> "Conversion":
+        offset, variance, slope, variance_slope = map(float, camera.response(dark, step=step).moments)
         # Too low a threshold counts read noise as shot noise, and too high a one misses electrons.
         threshold = camera.noise * min(max(1.5 + 0.7 * math.log(slope / camera.noise), 0.5), 3.5)
-        read = camera.noise**2 + step**2 / 12
-        return cls(offset, slope, variance / slope**2, variance_slope / slope**2, read / slope**2, threshold)
+        scale, flat_variance = np.float32(flat.factor / slope), np.float32(flat.relative_variance)
+        read_variance = camera.rounded_noise(step) ** 2
+        return cls(offset, scale, variance, variance_slope / slope, read_variance, threshold, flat_variance)
 
-    def electrons(self, signal: np.ndarray) -> np.ndarray:
+    def electrons(self, signal: Any) -> np.ndarray:
         """Return the electrons that readings of `signal` DN above the bias stand for."""
-        return (signal - self.offset) * (1 / self.slope)
+        return (signal - self.offset) * self.scale
 
     def errors(self, signal: np.ndarray, ceiling: float) -> np.ndarray:
         """Return their read noise and shot noise together, or infinity above `ceiling` DN."""
         lit = signal * (signal > self.threshold)
-        variance = lit * (self.variance_slope / self.slope) + self.read_variance
+        variance = lit * (self.variance_slope * self.scale**2) + self.read_variance * self.scale**2
         variance[signal > ceiling] = np.inf
+        if np.ndim(self.flat_variance):
+            variance += np.nan_to_num(self.electrons(signal) ** 2 * self.flat_variance)
         return np.sqrt(variance)
+
+    def variance_of_mean(self, electrons: Any, readings: Any) -> Any:
+        """Return the variance of the mean of this many readings, whose true value is `electrons`."""
+        one_reading = self.scale * (self.variance * self.scale + self.variance_slope * electrons)
+        return one_reading / readings + electrons**2 * np.nan_to_num(self.flat_variance)

@@ -7,7 +7,7 @@ are their number, their saturation and any sites' fluxes known, which the second
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,15 +24,14 @@ from jaxcic.science.calibration import Calibration
 from jaxcic.science.flat_field import FlatField, included_dark
 from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps, master_bias_differences
 from jaxcic.science.movies.conversion import Conversion
-from jaxcic.science.movies.probabilities import BinnedTable, ElectronPosterior, flux_image
-from jaxcic.science.movies.sites import SitePixels, read_sites
+from jaxcic.science.movies.probabilities import BinnedTable, ElectronPosterior
+from jaxcic.science.movies.sites import read_sites, site_pixels
 from jaxcic.science.movies.spool import Spool, spool_for
 from jaxcic.science.reading.gain_check import gain_mismatch
 from jaxcic.science.reading.stream import FrameReader
 
 _MIN_FLUX = 1e-4  # The floor of a measured flux map, in e⁻, where the calibration has no dark flux.
 _FLUX_SETTINGS = (*DARK_SETTINGS, "exposure")
-_Converter = Callable[[np.ndarray], np.ndarray]
 
 
 def photons(
@@ -85,67 +84,55 @@ def photons(
     if bright is not None and dark is None:
         fluxes["dark"] = camera.known_dark()
     given = {key: GivenMaps.flux_or_image(each, key) for key, each in fluxes.items() if each is not None}
-    least = float(np.fmax(camera.dark, _MIN_FLUX))
-    maps = {key: flux_image(each, reader, least) for key, each in given.items()}
+    maps = {key: _flux_image(each, reader) for key, each in given.items()}
     dark_flux = camera.known_dark() if subtract_dark else 0.0
     flat_field = FlatField.of(flat, quantum_efficiency, reader)
-    if flat_field is None and subtract_dark:
-        flat_field = FlatField()
-    site_pixels = None if sites is None else SitePixels.of(sites, reader.shape)
+    sites = None if sites is None else site_pixels(sites, reader.shape)
     inputs = input_files(reader.files, camera, reader.settings.record() | named)
     paths = [] if out is None else movie_paths(out, mode, inputs)
 
-    conversion, response = Conversion.of(reader.camera, reader.step), flat_field or FlatField()
+    plain = Conversion.of(reader.camera, reader.step, 0.0, FlatField())
+    conversion = Conversion.of(reader.camera, reader.step, dark_flux, flat_field or FlatField())
     with spool_for(reader.shape, out) as spool:
-        highest, mean, number, curve = _first_pass(reader, spool, response)
+        highest, mean_dn, readings, curve_dn = _first_pass(reader, spool, conversion.scale)
         reader.finish(level)
-        bias, camera = reader.bias, reader.camera
-        table = cache(partial(BinnedTable, camera, reader.step, highest.max() - bias.lowest))
+        grid = partial(reader.camera.grid, reader.step, highest.max() - reader.bias.lowest)
         results: tuple[Site, ...] = ()
-        if site_pixels is not None:
+        if sites is not None:
             states = None if bright is None else [maps["dark"], maps["bright"]]
-            results = read_sites(spool, site_pixels, table(), conversion, states)
-        top = reader.saturated_above - bias.highest
-        # Each converter makes one plane of the output from a frame's DN above the bias.
-        converters: list[_Converter] = [conversion.electrons, partial(conversion.errors, ceiling=top)]
-        if flat_field is not None:
-            converters = _flat_fielded(conversion, top, dark_flux, flat_field)
-        elif level is not None:
+            results = read_sites(spool, sites, BinnedTable(reader.camera, grid()), plain, states)
+        # Each converter makes one cube of the output from a frame's DN above the bias.
+        errors = partial(conversion.errors, ceiling=reader.saturated_above - reader.bias.highest)
+        converters: list[Callable[[np.ndarray], np.ndarray]] = [conversion.electrons, errors]
+        if level is not None:
             converters = [lambda signal: np.heaviside(signal - np.float32(level), np.float32(0))]
         elif mode == "posterior":
-            posterior = ElectronPosterior(table(), maps["flux_map"])
+            posterior = ElectronPosterior(reader.camera, grid(), maps["flux_map"])
             converters = [posterior.electrons, posterior.probability]
 
-        flux = conversion.electrons(mean)
-        overall = float(np.nansum(flux * number) / number.sum())
-        diagnostics = list(_diagnostics(reader, flux, highest, results, subtract_dark))
+        overall_dn = float(np.nansum(mean_dn * readings) / readings.sum())
+        diagnostics = list(_diagnostics(reader, plain.electrons(mean_dn), highest, results, subtract_dark))
         for each in given.values():
             diagnostics += each.differences(reader.header, _FLUX_SETTINGS)
         if flat_field is not None:
             diagnostics += flat_field.diagnostics
-            diagnostics += [] if subtract_dark else included_dark(reader, overall)
-        weights = np.nan_to_num(number * response.factor) / (number * np.isfinite(response.factor)).sum()
-        one_frame = conversion.variance + conversion.variance_slope * np.nan_to_num(flux)
-        variance = one_frame / np.maximum(number, 1)
-        variance = max(np.sum(weights**2 * (variance + response.variance(flux - dark_flux))), 0)
-        mean_factor = float(weights.sum())
-        mean_flux = Estimate(
-            float(np.nansum(weights * (flux - dark_flux))),
-            math.hypot(variance**0.5, mean_factor * bias.error / conversion.slope),
-        )
+            diagnostics += [] if subtract_dark else included_dark(reader, float(plain.electrons(overall_dn)))
+        image = conversion.electrons(mean_dn)
+        weights = readings / readings.sum(where=np.isfinite(image))
+        scale = float(np.nansum(weights * conversion.scale))
+        flat_factor = scale / float(plain.scale)
+        variance = max(np.nansum(weights**2 * conversion.variance_of_mean(image, np.maximum(readings, 1))), 0)
+        mean_error = math.hypot(variance**0.5, scale * reader.bias.error)
         chosen = {"subtract_dark": bool(subtract_dark), "quantum_efficiency": quantum_efficiency}
         movie = PhotonMovie(
             **reader.record(named | chosen),
             camera=reader.header,
-            electrons=None,
-            error=None,
-            probability=None,
-            mean_image=(flux - dark_flux) * response.factor,
-            light_curve=(conversion.electrons(curve) - dark_flux) * mean_factor,
+            mean_image=image,
+            light_curve=(curve_dn - conversion.offset) * scale,
             mode=mode,
             shape=(spool.frames, *reader.shape),
-            mean_flux=mean_flux,
-            calibration_error=mean_factor * _calibration_error(reader, conversion, overall, subtract_dark),
+            mean_flux=Estimate(float(np.nansum(weights * image)), mean_error),
+            calibration_error=_calibration_error(reader, overall_dn, subtract_dark) * flat_factor,
             sites=results,
             threshold_dn=threshold_dn,
             deferred_to=reader.response.direction,
@@ -179,26 +166,28 @@ def _checked_mode(mode: str | None, threshold_dn: Any, flux_map: Any) -> str:
     return mode
 
 
-def _flat_fielded(conversion: Conversion, top: float, dark: float, flat: FlatField) -> list[_Converter]:
-    """Return the converters to dark-subtracted, flat-fielded electrons, and to their errors."""
+def _flux_image(maps: GivenMaps, reader: FrameReader) -> np.ndarray:
+    """Return each pixel's flux in the frames' region, with the dark flux."""
+    if maps.header.get("DARKSUB"):
+        raise InputError(f"{maps.name}: has had its dark flux subtracted, but must hold all the flux here")
+    image = maps.images["FLUX"]
+    if image.ndim:
+        image = image[maps.part(image.shape, reader)]
+    if not np.isfinite(image).any() or (not image.ndim and image < 0):
+        raise InputError(f"{maps.name}: holds no possible flux")
+    # A measured map is raised to the dark flux, since its faint pixels scatter to zero and below.
+    measured = "FLUXFMT" in maps.header or (image < 0).any()
+    least = np.fmax(reader.camera.dark, _MIN_FLUX) if measured else 0.0
+    return np.maximum(np.broadcast_to(image, reader.shape), least)
 
-    def values(signal: np.ndarray) -> np.ndarray:
-        return ((conversion.electrons(signal) - dark) * flat.factor).astype(np.float32)
 
-    def errors(signal: np.ndarray) -> np.ndarray:
-        added = flat.variance(conversion.electrons(signal) - dark)
-        return (np.sqrt(conversion.errors(signal, top) ** 2 + added) * flat.factor).astype(np.float32)
-
-    return [values, errors]
-
-
-def _first_pass(reader: FrameReader, spool: Spool, flat: FlatField) -> tuple[np.ndarray, ...]:
+def _first_pass(reader: FrameReader, spool: Spool, scale: Any) -> tuple[np.ndarray, ...]:
     """Write the frames to the scratch file, with their bias subtracted.
 
     Returns each pixel's highest raw value, mean DN above the bias and number of values; and each frame's
-    mean, in which the flat gives the pixels their weights.
+    mean DN, in which the pixels are weighted by `scale`.
     """
-    weights = np.full(reader.shape, np.nan_to_num(flat.factor), np.float32)
+    weights = np.full(reader.shape, np.nan_to_num(scale), np.float32)
     highest, total = np.full(reader.shape, -np.inf, np.float32), np.zeros(reader.shape)
     missing, curve = np.zeros(reader.shape, np.int32), []
     all_weight = weights.sum(dtype=float)
@@ -211,21 +200,20 @@ def _first_pass(reader: FrameReader, spool: Spool, flat: FlatField) -> tuple[np.
         total += signal
         missing[bad] += 1
         weight = all_weight - weights[bad].sum(dtype=float)
-        curve.append(float((weights * signal).sum()) / weight if weight > 1e-9 * all_weight else math.nan)
+        curve.append(float((weights * signal).sum()) / weight if weight > 0 else math.nan)
         signal[bad] = np.nan
         spool.add(signal)
     number = spool.frames - missing
     return highest.astype(float), total / np.where(number, number, np.nan), number, np.array(curve)
 
 
-def _calibration_error(reader: FrameReader, conversion: Conversion, flux: float, less_dark: bool) -> float:
+def _calibration_error(reader: FrameReader, mean_dn: float, less_dark: bool) -> float:
     """Return the calibration's error in the mean flux. Its bias matters only in frames that assumed it."""
     camera, share = reader.camera, reader.assumed_bias_share
 
     def converted(other: Calibration) -> float:
         offset, _, slope, _ = other.response(0.0).moments
-        signal = flux * conversion.slope + conversion.offset - share * (other.bias - camera.bias)
-        electrons = (signal - offset) / slope
+        electrons = (mean_dn - share * (other.bias - camera.bias) - offset) / slope
         return electrons - other.dark if less_dark else electrons
 
     return float(camera.with_errors(converted)[1])

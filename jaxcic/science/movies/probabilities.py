@@ -1,141 +1,100 @@
-"""The probabilities of a movie's readings at any flux, and the posterior of each reading's electrons."""
+"""The probabilities of a movie's readings at any flux, and the posterior of each reading's electrons.
+
+Both are tabulated against the flux and the reading, and interpolated linearly.
+"""
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcic.errors import InputError
 from jaxcic.models import pixel
-from jaxcic.models.pixel_grid import SPLIT, Grid, nodes_at, piece, reach, spline
+from jaxcic.models.pixel_grid import Grid
 from jaxcic.science.calibration import GROWTH, Calibration
-from jaxcic.science.given_maps import GivenMaps
-from jaxcic.science.pixel_table import pixel_table
-from jaxcic.science.reading.stream import FrameReader
 
-_RESOLVED = 1e-10  # Below this probability, the ratio of two probabilities is lost in round-off.
-_MIN_FLUX = 1e-4  # Replaces zero flux, where the posterior's ratios are 0/0.
-_BLOCK = 32  # Fluxes are evaluated this many at a time, so that sites of any size share one compilation.
-_log_likelihood = jax.jit(pixel.log_probability, static_argnums=0)
+_ROUND_OFF = 1e-14  # Of a computed probability.
+_RESOLVED = 1e-10  # Below this probability, round-off spoils the ratio of two probabilities.
+# Faint fluxes are tabulated 20 % apart, so that interpolation is off by well under 1 % of a probability.
+_FAINT_FLUXES = np.geomspace(1e-6, 5, 86)
+_SPLIT = 2  # Readings are tabulated at this many points to a column of the `Grid`: a tenth of σ at the bias.
+_NEVER_EMPTY = 30  # From this flux, in e⁻, a pixel is empty less often than `_RESOLVED`.
+
+
+def _tabulated_fluxes(rows: np.ndarray) -> np.ndarray:
+    return np.append(_FAINT_FLUXES, rows[rows > _FAINT_FLUXES[-1]])
 
 
 class BinnedTable:
-    """The `pixel_table` of corrected readings, in bins narrower than their noise, centred on `values` DN."""
+    """The probability of each bin of readings. The bins are centred on `values`, in DN above the bias."""
 
-    def __init__(self, camera: Calibration, step: float, highest: float) -> None:
-        self.camera = camera
-        self.grid, table = pixel_table(self.camera, step, highest)
-        self.table, points = jax.device_put(table), self.grid.signals(SPLIT)
-        places = self._place(points[points <= self.grid.most_signal])
-        edges = np.interp(np.arange(int(places[-1]) + 1), places, points[: len(places)])
-        self.values, self._widths = (edges[1:] + edges[:-1]) / 2, np.append(np.diff(edges)[:-1] / step, 1)
+    def __init__(self, camera: Calibration, grid: Grid) -> None:
+        from scipy.interpolate import make_interp_spline
+
+        self._fluxes, self._edges = _tabulated_fluxes(grid.resolved_fluxes()), grid.signals(_SPLIT)
+        self.values = (self._edges[1:] + self._edges[:-1]) / 2
+        above = [camera.response(flux, step=grid.step).at(np, self._edges[:-1])[0] for flux in self._fluxes]
         # The last bin holds all higher readings too.
-        middles = np.append(self.values[:-1], edges[-2] + step / 2)[:, None]
-        self._readings = pixel.locate(np, self.grid, table, middles, middles == middles[-1])
-
-    def _place(self, signal: Any) -> Any:
-        gain, sigma, lowest = self.grid.gain, self.grid.noise, self.grid.least_signal
-        shot = (np.sqrt(sigma**2 + gain * np.maximum(signal, 0)) - sigma) / gain
-        return 16 * (np.arcsinh(signal / (3 * sigma)) - math.asinh(lowest / (3 * sigma))) + 12 * shot
+        logs = np.log(np.maximum(-np.diff(above, append=0), _ROUND_OFF))
+        self._logs = make_interp_spline(np.log(self._fluxes), logs, k=1)
 
     def bins(self, signal: np.ndarray) -> np.ndarray:
-        """Return the bin of each reading. NaN is given the first."""
-        place = self._place(np.fmax(signal, self.grid.least_signal))
-        return np.minimum(place, len(self.values) - 1).astype(np.intp)
+        """Return the bin of each reading. NaN is given the last."""
+        return self._edges[1:-1].searchsorted(signal)
 
     def at(self, flux: np.ndarray) -> np.ndarray:
         """Return the probabilities, of shape (bins, pixels), for pixels that have these fluxes."""
-        blocks = np.pad(flux, (0, -len(flux) % _BLOCK)).reshape(-1, _BLOCK)
-        logs = np.hstack([_log_likelihood(self.grid, self.table, self._readings, each) for each in blocks])
-        return np.exp(logs[:, : len(flux)]) * self._widths[:, None]
-
-
-def log_probability(table: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    """Return ln p of each pixel's bin in a table from `at`. A floor limits any one reading's weight."""
-    return np.log(table.take(bins * table.shape[1] + np.arange(table.shape[1])) + _RESOLVED)
+        table = np.exp(self._logs(np.log(flux.clip(self._fluxes[0], self._fluxes[-1]))).T)
+        return table / table.sum(axis=0)
 
 
 class ElectronPosterior:
-    """The posterior of the number of electrons in each reading, under a Poisson prior of the pixel's flux.
+    """The posterior of the number of electrons in each reading, under a Poisson prior of the pixel's flux."""
 
-    It has two summaries: the mean, and the probability of at least one. Both are 0 for the first term of p in
-    `models/pixel.py`, which is that of an empty pixel. For the second they are smooth, and are tabulated.
-    """
+    def __init__(self, camera: Calibration, grid: Grid, flux: np.ndarray) -> None:
+        signals, rows = grid.signals(_SPLIT), []
+        fluxes = _tabulated_fluxes(grid._replace(most_flux=min(np.nanmax(flux), grid.most_flux)).fluxes())
+        # Only the rows on either side of some pixel's flux are needed.
+        above = np.unique(fluxes.searchsorted(flux[np.isfinite(flux)]))
+        fluxes = fluxes[np.union1d(above - 1, above).clip(0, len(fluxes) - 1)]
 
-    def __init__(self, binned: BinnedTable, flux: np.ndarray) -> None:
-        self._binned, self._flux, camera = binned, flux, binned.camera
-        grid = binned.grid._replace(most_flux=min(reach(np.nanmax(flux), 0), binned.grid.most_flux))
-        signals, rows = grid.signals(), []
+        def probability(entering: float, light: float) -> np.ndarray:
+            return pixel.probabilities(np, grid, camera.response(entering, light=light), signals)[0]
 
-        def p_at(flux: float, light: float) -> np.ndarray:
-            return pixel.probabilities(np, grid, camera.response(flux, light=light), signals)[0]
-
-        dark = p_at(0.0, 0.0)[0]
-        for each in np.maximum(grid.fluxes(), _MIN_FLUX):
-            p, slope = p_at(each, each)
-            p_empty = math.exp(-each) * (p_at(0.0, each)[0] if camera.values[GROWTH] and each < 30 else dark)
-            second = np.maximum(p - math.exp(-grid.decay * each) * dark, 1e-300)
+        dark = probability(0.0, 0.0)[0]
+        for each in fluxes:
+            p, slope = probability(each, each)
+            # An empty pixel too shows the register charge that the light makes.
+            empty = probability(0.0, each)[0] if camera.values[GROWTH] and each < _NEVER_EMPTY else dark
             # For Poisson electrons, the mean of n·p(x | n) is flux·(p + ∂p/∂flux).
-            summaries = np.array([each * (p + slope), p - p_empty]) / second
-            far = _tail_posterior(camera, signals, each)
-            rows.append(np.where(p > _RESOLVED / 100, summaries, far))
-        self._splines = list(jax.device_put(spline(np, np.stack(rows, 1))))
+            summaries = np.array([each * (p + slope), p - math.exp(-each) * empty]) / np.maximum(p, _RESOLVED)
+            rows.append(np.where(p > _RESOLVED, summaries, _tail_posterior(camera, signals, each)))
+        self._grid, self._row = grid, np.interp(flux, fluxes, np.arange(len(fluxes))).astype(np.float32)
+        means, probabilities = np.stack(rows, axis=1).clip(min=0).astype(np.float32)
+        self._means, self._probabilities = jax.device_put((means, probabilities.clip(max=1)))
 
     def electrons(self, signal: np.ndarray) -> np.ndarray:
         """Return the posterior mean of each reading's electrons."""
-        return self._summary(signal, 0, np.inf)
+        return np.asarray(_interpolated(self._grid, self._means, self._row, signal))
 
     def probability(self, signal: np.ndarray) -> np.ndarray:
         """Return the probability that each reading holds at least one electron."""
-        return self._summary(signal, 1, 1)
-
-    def _summary(self, signal: np.ndarray, kind: int, maximum: float) -> np.ndarray:
-        binned, flux = self._binned, np.nan_to_num(self._flux).astype(np.float32)
-        known = _posterior(binned.grid, binned.table, self._splines[kind], np.nan_to_num(signal), flux)
-        result, log_p = map(np.array, known)
-        unknown = np.isnan(signal) | np.isnan(self._flux)
-        rare = (log_p < math.log(_RESOLVED)) & ~unknown
-        result[rare] = _tail_posterior(binned.camera, signal[rare], self._flux[rare])[kind]
-        result[unknown] = np.nan
-        return np.clip(result, 0, maximum).astype(np.float32)
+        return np.asarray(_interpolated(self._grid, self._probabilities, self._row, signal))
 
 
-@partial(jax.jit, static_argnums=0)
-def _posterior(grid: Grid, table: pixel.Table, summaries: Any, signal: Any, flux: Any) -> tuple[Any, Any]:
-    """Return the tabulated summary times the second term's share of p, and ln p."""
-    readings = pixel.locate(jnp, grid, table, signal, 0)
-    log_p = pixel.log_probability(grid, table, readings, flux)
-    nodes, row = nodes_at(grid, summaries, readings.point, readings.share, flux)
-    share = -jnp.expm1(readings.empty - grid.decay * flux - log_p)
-    return share * piece(grid, row, nodes, flux)[0], log_p
+@jax.jit(static_argnums=0)
+def _interpolated(grid: Grid, table: Any, row: Any, signal: Any) -> Any:
+    return jax.scipy.ndimage.map_coordinates(table, [row, _SPLIT * grid.column(jnp, signal)], 1, "nearest")
 
 
-def _tail_posterior(camera: Calibration, signal: np.ndarray, flux: Any) -> tuple[Any, Any]:
-    """Return both summaries for readings too improbable to tabulate, with exponential gain (Eq. Erlang)."""
+def _tail_posterior(camera: Calibration, signal: np.ndarray, flux: float) -> tuple[Any, Any]:
+    """Return both summaries for readings too improbable to compute, with exponential gain (Eq. Erlang)."""
     from scipy.special import expit, i0e, i1e
 
     # The Poisson-weighted sum of Erlang densities is a Bessel function.
-    heights, noises = np.maximum(signal, camera.noise / 2) / camera.gain, np.maximum(signal / camera.noise, 0)
-    z = np.sqrt(np.maximum(flux, 1e-30) * heights)
-    lit = np.log(z / heights * i1e(2 * z) / camera.gain) + 2 * z - heights
-    p = expit(lit + noises**2 / 2 + np.log(camera.noise * (2 * np.pi) ** 0.5))
+    heights, sigmas = np.maximum(signal, camera.noise / 2) / camera.gain, np.maximum(signal / camera.noise, 0)
+    z = np.sqrt(flux * heights)
+    log_lit = np.log(z / heights * i1e(2 * z) / camera.gain) + 2 * z - heights
+    p = expit(log_lit + sigmas**2 / 2 + np.log(camera.noise * (2 * np.pi) ** 0.5))
     return p * z * i0e(2 * z) / i1e(2 * z), p
-
-
-def flux_image(maps: GivenMaps, reader: FrameReader, least: float) -> np.ndarray:
-    """Return each pixel's whole flux in the frames' region.
-
-    A measured map is raised to `least`, since its faint pixels scatter to zero and below.
-    """
-    if maps.header.get("DARKSUB"):
-        raise InputError(f"{maps.name}: has had its dark flux subtracted, but must hold all the flux here")
-    image = maps.images["FLUX"]
-    if image.ndim:
-        image = image[maps.part(image.shape, reader)]
-    if not np.isfinite(image).any() or (not image.ndim and image < 0):
-        raise InputError(f"{maps.name}: holds no possible flux")
-    measured = "FLUXFMT" in maps.header or (image < 0).any()
-    return np.maximum(np.broadcast_to(image, reader.shape), least if measured else 0.0)

@@ -6,8 +6,7 @@ log-likelihood ratio, and the site a read-out fidelity: 1 minus the mean of the 
 
 import math
 import os
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from jaxcic.results.fit_result import Estimate
 from jaxcic.results.movie import Site
 from jaxcic.science.given_maps import one_image
 from jaxcic.science.movies.conversion import Conversion
-from jaxcic.science.movies.probabilities import BinnedTable, log_probability
+from jaxcic.science.movies.probabilities import BinnedTable
 from jaxcic.science.movies.spool import Spool
 
 # The mixture is fitted to a sample of about this many readings, but of at least this many frames.
@@ -29,41 +28,24 @@ _MAX_ITERATIONS, _CONVERGED = 100, 1e-4  # EM stops when the states' probabiliti
 # for each pixel, by this many σ plus this margin.
 _SIGMAS, _MARGIN = 3, 10
 _MIN_SEPARATION = 0.05  # Uncertain states widen the fluxes' errors by at most the inverse of this.
+_FLOOR = 1e-10  # This is added to every probability, to limit the weight of any one reading.
 _BINS, _REACH = 1 << 13, 10.0  # The grid for the distribution of a sum: its size, and its half-width in σ.
-_Images = list[np.ndarray]
 
 
-class SitePixels(NamedTuple):
-    """The sites' names, the flat indices of their pixels one site after another, and how many each has."""
-
-    names: list[str]
-    pixels: np.ndarray
-    sizes: np.ndarray
-
-    @classmethod
-    def of(cls, given: Any, shape: tuple[int, ...]) -> "SitePixels":
-        """Return the sites given by boxes, or by an image of labels or its file."""
-        if isinstance(given, os.PathLike) or (isinstance(given, str) and "," not in given.partition(":")[2]):
-            given = one_image(given, "the sites' labels")[0]
-        if isinstance(given, np.ndarray):
-            found = _labelled(given, shape)
-        else:
-            one = not isinstance(given, list | tuple) or (given and isinstance(given[0], slice))
-            boxes = [resolve_region(each, shape, Camera(), "site") for each in ([given] if one else given)]
-            index = np.arange(math.prod(shape)).reshape(shape)
-            found = {",".join(f"{s.start}:{s.stop}" for s in box): index[box].ravel() for box in boxes}
-        sizes = np.array([len(each) for each in found.values()], int)
-        if not 0 < sizes.sum() <= _MAX_PIXELS:
-            raise InputError(f"the sites must hold from 1 to {_MAX_PIXELS:,} pixels, not {sizes.sum():,}")
-        return cls(list(found), np.concatenate(list(found.values())), sizes)
-
-    def total(self, values: np.ndarray) -> np.ndarray:
-        """Return the sums over each site's pixels, along the last axis."""
-        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
-
-    def per_pixel(self, values: np.ndarray) -> np.ndarray:
-        """Return each site's value for each of its pixels."""
-        return np.repeat(values, self.sizes, axis=-1)
+def site_pixels(given: Any, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """Return the flat indices of each site's pixels, from boxes, or from an image of labels or its file."""
+    if isinstance(given, os.PathLike) or (isinstance(given, str) and "," not in given.partition(":")[2]):
+        given = one_image(given, "the sites' labels")[0]
+    if isinstance(given, np.ndarray):
+        sites = _labelled(given, shape)
+    else:
+        one = not isinstance(given, list | tuple) or (given and isinstance(given[0], slice))
+        boxes = [resolve_region(each, shape, Camera(), "site") for each in ([given] if one else given)]
+        index = np.arange(math.prod(shape)).reshape(shape)
+        sites = {",".join(f"{s.start}:{s.stop}" for s in box): index[box].ravel() for box in boxes}
+    if not 0 < (total := sum(map(len, sites.values()))) <= _MAX_PIXELS:
+        raise InputError(f"the sites must hold from 1 to {_MAX_PIXELS:,} pixels, not {total:,}")
+    return sites
 
 
 def _labelled(labels: np.ndarray, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -77,112 +59,90 @@ def _labelled(labels: np.ndarray, shape: tuple[int, ...]) -> dict[str, np.ndarra
     return {str(name): at[0] for name, at in ndimage.value_indices(labels.ravel(), ignore_value=0).items()}
 
 
-class _Mixture:
-    """A two-state mixture model for a sample of the sites' readings, of shape (frames, pixels)."""
-
-    def __init__(
-        self, readings: np.ndarray, sites: SitePixels, table: BinnedTable, conversion: Conversion
-    ) -> None:
-        self.sites, self._table, self._conversion = sites, table, conversion
-        self._good, self._bins = np.isfinite(readings), table.bins(readings)
-        self._electrons = np.nan_to_num(conversion.electrons(readings))
-
-    def _log_likelihood(self, flux: np.ndarray) -> np.ndarray:
-        return self.sites.total(log_probability(self._table.at(flux), self._bins) * self._good)
-
-    def _flux(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each pixel's weighted mean, and the variance of each site's sum.
-
-        The means are shrunk towards their site's mean (James-Stein shrinkage). Their noise would otherwise
-        pass for structure, which weakens the likelihood ratio and overstates the fidelity.
-        """
-        sites, weights = self.sites, self.sites.per_pixel(weights) * self._good
-        frames = np.maximum(weights.sum(axis=0), 1.0)
-        flux = (weights * self._electrons).sum(axis=0) / frames
-        level = sites.per_pixel(sites.total(flux) / sites.sizes)
-        one_frame = self._conversion.variance + self._conversion.variance_slope * np.maximum(level, 0)
-        variance = sites.total(one_frame / frames)
-        noise = variance * (1 - 1 / sites.sizes) / (sites.total((flux - level) ** 2) + 1e-30)
-        flux = level + sites.per_pixel(np.maximum(1 - noise, 0)) * (flux - level)
-        return np.maximum(flux, sites.per_pixel(np.sqrt(variance) / sites.sizes / 2)), variance
-
-    def _run_em(self, log_likelihoods: Callable[[np.ndarray], Any]) -> tuple[np.ndarray, ...]:
-        """Return how often each site is bright, and each frame's probability of that in the last two rounds.
-
-        `log_likelihoods` maps those probabilities to each frame's ln L in the dark and in the bright state.
-        """
-        from scipy.special import expit
-
-        sums = self.sites.total(self._electrons)
-        weights = (sums > sums.mean(axis=0)) * 1.0
-        for _ in range(_MAX_ITERATIONS):
-            share = np.clip(weights.mean(axis=0), 1e-9, 1 - 1e-9)
-            dark, bright = log_likelihoods(weights)
-            before, weights = weights, expit(bright - dark + np.log(share / (1 - share)))
-            if np.abs(weights - before).mean(axis=0).max() < _CONVERGED:
-                break
-        return share, before, weights
-
-    def shares(self, fluxes: np.ndarray) -> np.ndarray:
-        """Return how often each site is bright, where the dark and the bright fluxes are known."""
-        logs = [self._log_likelihood(each) for each in fluxes]
-        return self._run_em(lambda _: logs)[0]
-
-    def fit(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return dark and bright fluxes, the errors of their sums, and bright shares (NaN for one state)."""
-        share, before, weights = self._run_em(
-            lambda bright: [self._log_likelihood(self._flux(each)[0]) for each in (1 - bright, bright)]
-        )
-        fluxes, variances = map(np.array, zip(self._flux(1 - before), self._flux(before), strict=True))
-        logs = [self._log_likelihood(each) for each in fluxes]
-        mixed = np.logaddexp(logs[0] + np.log1p(-share), logs[1] + np.log(share))
-        statistic = 2 * (mixed - self._log_likelihood(self._flux(np.ones_like(weights))[0])).sum(axis=0)
-        two_states = statistic > self.sites.sizes + _SIGMAS * np.sqrt(2 * self.sites.sizes) + _MARGIN
-        two_states &= np.diff(self.sites.total(fluxes), axis=0)[0] > 0
-        # Frames whose state is uncertain say less about either.
-        separation = np.maximum(weights.var(axis=0) / (share * (1 - share)), _MIN_SEPARATION)
-        return fluxes, np.sqrt(variances) / separation, np.where(two_states, share, np.nan)
-
-
 def read_sites(
-    spool: Spool, sites: SitePixels, table: BinnedTable, conversion: Conversion, given: _Images | None
+    spool: Spool, sites: dict[str, np.ndarray], table: BinnedTable, conversion: Conversion, given: Any
 ) -> tuple[Site, ...]:
-    """Return each site's states. `given` holds images of the dark and the bright flux, if they are known."""
-    every = max(spool.frames // max(_READINGS // len(sites.pixels), _MIN_FRAMES), 1)
-    sample = np.array([frame.take(sites.pixels) for frame in spool.read(every)])
-    states = _Mixture(sample, sites, table, conversion)
-    if given is None:
-        fluxes, errors, shares = states.fit()
-    else:
-        fluxes = np.array([each.take(sites.pixels) for each in given])
-        if np.isnan(fluxes).any():
+    """Return each site's states. `given` holds images of the dark and the bright flux, or is None."""
+    pixels, starts = np.concatenate(list(sites.values())), np.cumsum([0, *map(len, sites.values())])[:-1]
+    every = max(spool.frames // max(_READINGS // len(pixels), _MIN_FRAMES), 1)
+    sample = np.array([frame.take(pixels) for frame in spool.read(every)])
+    ratios, results, scores = np.full((spool.frames, len(sites)), np.nan), [], []
+    for name, readings, log_ratio in zip(sites, np.split(sample, starts[1:], axis=1), ratios.T, strict=True):
+        fluxes = None if given is None else np.array([each.take(sites[name]) for each in given])
+        if fluxes is not None and np.isnan(fluxes).any():
             raise InputError("bright and dark must have a flux in every pixel of the sites")
-        if (equal := np.flatnonzero(np.diff(sites.total(fluxes), axis=0)[0] <= 0)).size:
-            raise InputError(f"site {sites.names[equal[0]]}: its bright flux is not above its dark flux")
-        errors, shares = np.zeros((2, len(sites.sizes))), states.shares(fluxes)
-
-    dark, bright = (table.at(each) for each in fluxes)
-    ratios = np.empty((spool.frames, len(sites.sizes)))
-    for row, frame in zip(ratios, spool.read(), strict=True):
-        readings = frame.take(sites.pixels)
-        bins = table.bins(readings)
-        ratio = log_probability(bright, bins) - log_probability(dark, bins)
-        row[:] = sites.total(ratio * np.isfinite(readings))
-    # A pixel that is always masked adds nothing to the fidelity either.
-    seen = np.isfinite(sample).any(axis=0)
-    ends = np.cumsum(sites.sizes)
-    results = []
-    for number, (name, size) in enumerate(zip(sites.names, sites.sizes.tolist(), strict=True)):
-        part = slice(ends[number] - size, ends[number])
-        own = fluxes[:, part][:, seen[part]]
-        if np.isnan(shares[number]) or not own.size:
-            nan, blank = math.nan, np.full(spool.frames, np.nan)
-            results.append(Site(name, size, nan, nan, nan, Estimate(nan, nan), nan, nan, blank))
+        if fluxes is not None and fluxes[1].sum() <= fluxes[0].sum():
+            raise InputError(f"site {name}: its bright flux is not above its dark flux")
+        fluxes, errors, share = _fit_mixture(readings, table, conversion, fluxes)
+        # A pixel that is always masked adds nothing to the fidelity either.
+        seen = fluxes[:, np.isfinite(readings).any(axis=0)]
+        if math.isnan(share) or not seen.size:
+            results.append(Site(name, len(sites[name]), log_ratio))
+            scores.append(np.full((len(table.values), len(sites[name])), np.nan))
             continue
-        found = _fidelities(table, conversion, own, errors[:, number])
-        low, high = own.sum(axis=1).tolist()
-        results.append(Site(name, size, high, low, float(shares[number]), *found, ratios[:, number]))
+        dark, bright = seen.sum(axis=1).tolist()
+        fidelities = _fidelities(table, conversion, seen, errors)
+        results.append(Site(name, len(sites[name]), log_ratio, bright, dark, share, *fidelities))
+        scores.append(_log_ratios(*map(table.at, fluxes)))
+    # Every frame is read once more, to fill in the sites' `log_ratio`.
+    score, columns = np.hstack(scores), np.arange(len(pixels))
+    for row, readings in zip(ratios, (frame.take(pixels) for frame in spool.read()), strict=True):
+        row[:] = np.add.reduceat(score[table.bins(readings), columns] * np.isfinite(readings), starts)
     return tuple(results)
+
+
+def _log_ratios(dark: np.ndarray, bright: np.ndarray) -> np.ndarray:
+    return np.log((bright + _FLOOR) / (dark + _FLOOR))
+
+
+def _fit_mixture(
+    readings: np.ndarray, table: BinnedTable, conversion: Conversion, given: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Fit one site's readings, of shape (frames, pixels), with its fluxes held if they are `given`.
+
+    Returns the pixels' dark and bright fluxes, the errors of the two sums, and the share of the frames that
+    is bright, which is NaN if they do not show two states.
+    """
+    from scipy.special import expit
+
+    good, bins, size = np.isfinite(readings), table.bins(readings), readings.shape[1]
+    electrons = np.nan_to_num(conversion.electrons(readings))
+
+    def log_likelihood(flux: np.ndarray) -> np.ndarray:
+        return np.log(table.at(flux) + _FLOOR)[bins, np.arange(size)].sum(axis=1, where=good)
+
+    p_bright = (electrons.sum(axis=1) > electrons.sum(axis=1).mean()) * 1.0
+    for _ in range(_MAX_ITERATIONS):
+        share = float(np.clip(p_bright.mean(), 1e-9, 1 - 1e-9))
+        states = [_mean_flux(electrons, good * p[:, None], conversion) for p in (1 - p_bright, p_bright)]
+        fluxes = np.array([flux for flux, _ in states]) if given is None else given
+        dark, bright = log_likelihood(fluxes[0]) + np.log1p(-share), log_likelihood(fluxes[1]) + np.log(share)
+        before, p_bright = p_bright, expit(bright - dark)
+        if np.abs(p_bright - before).mean() < _CONVERGED:
+            break
+    if given is not None:
+        return given, np.zeros(2), share
+    one_state = log_likelihood(_mean_flux(electrons, good, conversion)[0])
+    statistic = 2 * np.sum(np.logaddexp(dark, bright) - one_state)
+    two_states = statistic > size + _SIGMAS * (2 * size) ** 0.5 + _MARGIN and np.diff(fluxes.sum(axis=1)) > 0
+    # Frames whose state is uncertain say less about either.
+    separation = max(p_bright.var() / (share * (1 - share)), _MIN_SEPARATION)
+    return fluxes, np.array([error for _, error in states]) / separation, share if two_states else math.nan
+
+
+def _mean_flux(electrons: np.ndarray, weights: np.ndarray, conversion: Conversion) -> tuple[Any, float]:
+    """Return each pixel's weighted mean over the frames, and the error of the site's sum.
+
+    The means are shrunk towards the site's mean (James-Stein shrinkage). Their noise would otherwise pass
+    for structure, which weakens the likelihood ratio and overstates the fidelity.
+    """
+    frames = np.maximum(weights.sum(axis=0), 1.0)
+    flux = (weights * electrons).sum(axis=0) / frames
+    variance = conversion.variance_of_mean(max(flux.mean(), 0), frames).sum()
+    noise_share = variance * (1 - 1 / flux.size) / (flux.size * flux.var() + 1e-30)
+    shrunk = flux.mean() + max(1 - noise_share, 0) * (flux - flux.mean())
+    # A flux of zero would rule out a state for one stray electron, so the least is half the mean's error.
+    return np.maximum(shrunk, variance**0.5 / flux.size / 2), variance**0.5
 
 
 def _fidelities(
@@ -190,28 +150,25 @@ def _fidelities(
 ) -> tuple[Estimate, float, float]:
     """Return the fidelities of the likelihood ratio and of the best threshold, and that threshold."""
 
-    def tables(states: np.ndarray) -> list[np.ndarray]:
-        return [table.at(each) + 1e-14 for each in states]
-
     def of_ratio(states: np.ndarray) -> float:
-        dark, bright = tables(states)
-        return best_threshold(np.log((bright + 1e-10) / (dark + 1e-10)), dark, bright)[0]
+        dark, bright = map(table.at, states)
+        return _best_threshold(_log_ratios(dark, bright), dark, bright)[0]
 
     value = of_ratio(fluxes)
     # Each state's flux is moved by its error towards the other's, where the fidelity changes most.
     factors = np.clip(1 + np.diag(errors * (1, -1) / np.maximum(fluxes.sum(axis=1), 1e-9)), 0, 10)
     changes = [of_ratio(fluxes * each[:, None]) - value for each in factors] if errors.any() else []
     sums = np.repeat(conversion.electrons(table.values)[:, None], fluxes.shape[1], axis=1)
-    return Estimate(value, math.hypot(*changes)), *best_threshold(sums, *tables(fluxes))
+    return Estimate(value, math.hypot(*changes)), *_best_threshold(sums, *map(table.at, fluxes))
 
 
-def best_threshold(scores: np.ndarray, dark: np.ndarray, bright: np.ndarray) -> tuple[float, float]:
+def _best_threshold(scores: np.ndarray, dark: np.ndarray, bright: np.ndarray) -> tuple[float, float]:
     """Return the highest fidelity of any threshold on the summed scores, and that threshold.
 
     Each argument has the shape (bins, pixels): a reading's score, and its probability in each state. The
     distribution of the sum is the convolution of the pixels' distributions, which is done by FFT.
     """
-    pmfs = np.array([each / each.sum(axis=0) for each in (dark, bright)])
+    pmfs = np.array([dark, bright])
     means = (pmfs * scores).sum(axis=1)
     spreads = np.sqrt((pmfs * (scores - means[:, None]) ** 2).sum(axis=(1, 2)))
     # One rare reading can reach further than many standard deviations of the sum.
