@@ -66,7 +66,6 @@ def test_a_ray_and_a_hot_pixel_among_stars(quick_frames, defects, rng, backgroun
     assert 4 <= kinds["cosmic_rays"] < 300 and kinds["hot_pixels"] == 6
 
 
-@pytest.mark.parametrize("scene", ["stars", "cloud", "half"])
 def test_a_ray_with_a_tail_is_masked_though_the_sampled_frames_show_only_light(quick_frames, defects, rng):
     frames = quick_frames((40, SIDE, SIDE), 30, 0.05 + light("flashes", 40, rng), 5)
     assert not defects(frames)
@@ -74,6 +73,7 @@ def test_a_ray_with_a_tail_is_masked_though_the_sampled_frames_show_only_light(q
     assert defects(frames)["cosmic_rays"] >= 80
 
 
+@pytest.mark.parametrize("scene", ["stars", "cloud", "half"])
 def test_a_column_pattern_under_a_scene(quick_frames, defects, rng, scene):
     frames = quick_frames((2, SIDE, SIDE), 60, 0.05 + light(scene, 2, rng), 5)
     assert set(defects(frames + rng.integers(-5, 6, SIDE))) == {"column_bias"}
