@@ -10,7 +10,7 @@ from pathlib import Path
 from jaxcic.batch.labels import CAMERA_COLUMNS, column_of, read_labels, same_gain
 from jaxcic.batch.recipe import Recipe
 from jaxcic.batch.table import is_campaign_output
-from jaxcic.batch.tiles import Area, Tile, divide
+from jaxcic.batch.tiles import Tile, divide
 from jaxcic.errors import InputError
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.regions import frame_layout
@@ -21,7 +21,7 @@ from jaxcic.readers.choosing import select_frames
 from jaxcic.readers.failures import errors_naming
 from jaxcic.readers.paths import identity, sidecar_of
 from jaxcic.readers.saved import is_saved
-from jaxcic.readers.source import Source
+from jaxcic.readers.source import Region
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +31,8 @@ class Job:
     Attributes:
         names: The files as the user gave them.
         paths: The same files, absolute.
-        stamp: Changes when any of the files does. It is taken before they are read.
+        stamp: A fingerprint of the files' sizes and times, which changes when any of the files does.
+            It is taken before they are read.
         frames: The frames that each get a fit, or None for one fit of everything.
         error: Why the job cannot be done, where that is known beforehand.
         tile: The part of each frame to fit, or None for the whole region.
@@ -91,38 +92,35 @@ def plan(files: list[Job], recipe: Recipe) -> list[Job]:
 
 def _divided(job: Job, recipe: Recipe) -> list[Job]:
     """Give the job its frames and split it into tiles, as far as the recipe asks for either."""
-    if job.error:
+    if job.error or (recipe.per == "file" and recipe.tiles is None):
         return [job]
     try:
-        if recipe.per == "frame":
-            source = _open_frames(job.names[0], recipe, "to fit one by one; use --per file")
-            with errors_naming(Path(job.names[0])):
-                job = replace(job, frames=select_frames(source.shape[0], recipe.read.frames))
-        if recipe.tiles is None:
-            return [job]
-        area, *others = (_area(name, recipe) for name in job.names)
+        (count, shape, region), *others = (_geometry(Path(name), recipe) for name in job.names)
         with errors_naming(Path(job.names[0])):
-            if any(other != area for other in others):
+            if recipe.per == "frame":
+                job = replace(job, frames=select_frames(count, recipe.read.frames))
+            if recipe.tiles is None or region is None:
+                return [job]
+            if any(other[1:] != (shape, region) for other in others):
                 raise InputError("the files of its group differ in size, so they have no tiles in common")
-            return [replace(job, tile=tile) for tile in divide(area, recipe.tiles)]
+            return [replace(job, tile=tile) for tile in divide(shape, region, recipe.tiles)]
     except InputError as error:
         return [replace(job, frames=None, error=str(error))]
 
 
-def _open_frames(name: str, recipe: Recipe, purpose: str) -> Source:
-    source = None if is_saved(Path(name)) else open_source(Path(name), replace(recipe.read, frames=None))
-    if source is None or source.table is not None:
-        raise InputError(f"{name}: is a histogram, with no frames {purpose}")
-    return source
-
-
-def _area(name: str, recipe: Recipe) -> Area:
-    source = _open_frames(name, recipe, "to divide into tiles")
-    with errors_naming(Path(name)):
+def _geometry(path: Path, recipe: Recipe) -> tuple[int, tuple[int, ...], Region | None]:
+    """Return a file's number of frames, their shape, and the region to divide if there are tiles."""
+    source = None if is_saved(path) else open_source(path, replace(recipe.read, frames=None))
+    with errors_naming(path):
+        if source is None or source.table is not None:
+            purpose = "fit one by one; use --per file" if recipe.per == "frame" else "divide into tiles"
+            raise InputError(f"is a histogram, with no frames to {purpose}")
+        count, shape = source.shape[0], source.shape[1:]
+        if recipe.tiles is None:
+            return count, shape, None
         if not source.spatial:
             raise InputError("is a list of values, with no rows and columns to divide into tiles")
-        shape = source.shape[1:]
-        return Area(shape, frame_layout(shape, source.camera, DataOptions.from_keywords(recipe.data))[0])
+        return count, shape, frame_layout(shape, source.camera, DataOptions.from_keywords(recipe.data))[0]
 
 
 def _grouped(files: list[Job], recipe: Recipe) -> Iterator[Job]:
@@ -152,9 +150,9 @@ def _group_values(job: Job, recipe: Recipe, gains: list[float]) -> tuple[object,
     """
     labels = read_labels(Path(job.names[0]), recipe)
     if labels.get("camera") == ROMAN and (gain := labels["commanded_gain"]):
-        if not any(same_gain(known, gain) for known in gains):
+        if not any(same_gain(earlier, gain) for earlier in gains):
             gains.append(gain)
-        labels["commanded_gain"] = next(known for known in gains if same_gain(known, gain))
+        labels["commanded_gain"] = next(earlier for earlier in gains if same_gain(earlier, gain))
     values = tuple(labels.get(column_of(key)) for key in recipe.group_by)
     if None in values:
         key = recipe.group_by[values.index(None)]

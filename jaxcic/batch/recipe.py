@@ -63,11 +63,10 @@ class Recipe:
     def record(self) -> dict[str, Any]:
         """Return the options as JSON values, with images as digests. A resumed run must match them."""
         images = {name: _digest(self.data[name]) for name in _REFERENCE_IMAGES if name in self.data}
-        own = {name: value for name, value in vars(self).items() if name != "data"}
-        if self.tiles is None:
-            # Runs saved by a release without tiles have no such key, and must still resume.
-            del own["tiles"]
-        values = {"version": __version__} | own | DataOptions.from_keywords(self.data).record() | images
+        # `tiles` is left out where there are none, as in the journals of releases that had no tiles.
+        unrecorded = ("data",) if self.tiles else ("data", "tiles")
+        fitting = {name: value for name, value in vars(self).items() if name not in unrecorded}
+        values = {"version": __version__} | fitting | DataOptions.from_keywords(self.data).record() | images
         return json.loads(json.dumps(values))
 
 

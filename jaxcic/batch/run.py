@@ -1,4 +1,7 @@
-"""Run many fits into one table. A journal file records each finished fit, so that a run can resume."""
+"""Run many fits into one table.
+
+The journal is a file beside the table that records each finished fit, so that a run can resume.
+"""
 
 import os
 import threading
@@ -90,7 +93,7 @@ class Campaign:
         self._waiting: list[Job] = []
         self.total, self.done, recorded = sum(len(job.fit_frames) for job in jobs), 0, 0
         for job in jobs:
-            # A stamp changes when the job's files do, so a fit with an older stamp is made again.
+            # A stamp is a fingerprint of the job's files, so a fit with another stamp is made again.
             stamps = [journal.stamps.get(key) for key in journal.keys_of(job)]
             missing = [each for each, stamp in zip(job.fit_frames, stamps, strict=True) if stamp != job.stamp]
             recorded += len(stamps) - stamps.count(None)

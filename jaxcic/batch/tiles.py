@@ -10,25 +10,19 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import open_source
-from jaxcic.readers.source import ReadOptions, Region
+from jaxcic.readers.source import Region
 
 COLUMNS = ("tile_row", "tile_column", "y0", "y1", "x0", "x1")
 
 
-class Area(NamedTuple):
-    """The shape of a file's frames, and the region of them that is divided."""
-
-    shape: tuple[int, ...]
-    region: Region
-
-
 class Tile(NamedTuple):
-    """A tile's place in the grid, from 0, and its pixels in the whole frame."""
+    """A tile's place in the grid, from 0, and its `region` of the frame. The tiles together cover `whole`."""
 
     row: int
     column: int
     region: Region
-    area: Area
+    whole: Region
+    frame_shape: tuple[int, ...]
 
     @property
     def labels(self) -> dict[str, int]:
@@ -36,22 +30,20 @@ class Tile(NamedTuple):
         return dict(zip(COLUMNS, (self.row, self.column, y.start, y.stop, x.start, x.stop), strict=True))
 
     def cut(self, image: Any, name: str) -> Any:
-        """Return the tile's part of a mask or master bias that has the shape of the divided region.
+        """Return the tile's part of a mask or master bias that has the shape of `whole`.
 
-        One that has the whole frame's shape is returned as it is, since a fit cuts that itself.
+        One that has the frame's shape is returned as it is, since a fit cuts that itself.
         """
-        source = open_source(image, ReadOptions()) if isinstance(image, Path) else None
-        shape = (np.atleast_2d(image) if source is None else source).shape[-2:]
-        if shape == self.area.shape:
+        source = open_source(image) if isinstance(image, Path) else None
+        shape = (source or np.atleast_2d(image)).shape[-2:]
+        if shape == self.frame_shape:
             return image
-        if shape != (size := _size(self.area.region)):
+        if shape != (size := _size(self.whole)):
             raise InputError(
-                f"the {name} has shape {shape}, but the frame has {self.area.shape} and the region {size}"
+                f"the {name} has shape {shape}, but the frame has {self.frame_shape} and the region {size}"
             )
-        y, x = (
-            slice(own.start - whole.start, own.stop - whole.start)
-            for own, whole in zip(self.region, self.area.region, strict=True)
-        )
+        sides = zip(self.region, self.whole, strict=True)
+        y, x = (slice(part.start - whole.start, part.stop - whole.start) for part, whole in sides)
         if source is None:
             return np.atleast_2d(image)[..., y, x]
         return np.ma.stack([frame[y, x].copy() for frame in source.frames()])
@@ -66,17 +58,17 @@ def checked_grid(tiles: Any) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def divide(area: Area, grid: tuple[int, int]) -> Iterator[Tile]:
-    """Yield the tiles row by row. They cover the region, and their sides differ by at most one pixel."""
-    height, width = size = _size(area.region)
+def divide(frame_shape: tuple[int, ...], whole: Region, grid: tuple[int, int]) -> Iterator[Tile]:
+    """Yield the tiles row by row. They cover `whole`, and their sides differ by at most one pixel."""
+    height, width = size = _size(whole)
     if grid[0] > height or grid[1] > width:
         raise InputError(f"{height} rows and {width} columns are too few for {grid[0]}x{grid[1]} tiles")
     rows, columns = (
         [slice(*ends) for ends in pairwise(side.start + length * k // count for k in range(count + 1))]
-        for side, length, count in zip(area.region, size, grid, strict=True)
+        for side, length, count in zip(whole, size, grid, strict=True)
     )
     for (row, y), (column, x) in product(enumerate(rows), enumerate(columns)):
-        yield Tile(row, column, (y, x), area)
+        yield Tile(row, column, (y, x), whole, frame_shape)
 
 
 def _size(region: Region) -> tuple[int, ...]:
