@@ -38,11 +38,13 @@ class Keys:
 
     def __init__(self, header: Header) -> None:
         self._entries = {key.casefold(): (key, value) for key, value in header.items()}
+        self._all_keywords = "\n".join(self._entries)
 
     def entries(self, *names: str) -> Iterator[tuple[str, HeaderValue]]:
         """Yield the keyword and value of each entry that these names stand for."""
         for name in map(str.casefold, names):
-            if name.startswith("*"):
+            # Most patterns are another maker's, and a search for their first words rules them out quickly.
+            if name.startswith("*") and name.split("*")[1] in self._all_keywords:
                 yield from (self._entries[key] for key in fnmatch.filter(self._entries, name))
             elif name in self._entries:
                 yield self._entries[name]

@@ -76,8 +76,9 @@ def array_planes(
     for start, within in groupby(indices, lambda index: index - index % length % depth):
         *outer, first = map(int, np.unravel_index(start, array.shape[: axis + 1]))
         slab = load(array[(*outer, slice(first, first + depth))]).reshape(-1, *shape[-2:])
-        # Copies, so that a frame which is kept does not keep its slab.
-        yield from (slab[index - start].copy() for index in within)
+        # A view would keep a whole slab or array in memory for as long as the frame is kept.
+        is_view = depth > 1 or isinstance(array, np.ndarray)
+        yield from (slab[index - start].copy() if is_view else slab[0] for index in within)
         del slab
 
 

@@ -87,8 +87,8 @@ def _column_asked_for(table: Table, wanted: str) -> int:
     for choices in (table.names, [str(column) for column in range(len(table.numeric))]):
         if wanted in choices:
             return choices.index(wanted)
-    known = ", ".join(table.names[:20]) or f"0 to {len(table.numeric) - 1}"
-    raise InputError(f"has no column {wanted!r}; --array takes {known}")
+    listing = ", ".join(table.names[:20]) or f"0 to {len(table.numeric) - 1}"
+    raise InputError(f"has no column {wanted!r}; --array takes {listing}")
 
 
 def _named_histogram_columns(table: Table) -> list[int]:
@@ -154,6 +154,7 @@ def _solis_frame_length(labels: np.ndarray) -> int | None:
 
 
 def _is_index(line: np.ndarray, beside: np.ndarray) -> bool:
+    """Return whether a row or column only numbers the pixels: it counts up, and its neighbour does not."""
     return len(line) >= _SHORTEST_INDEX and _counts_up(line) and not _counts_up(beside)
 
 
@@ -164,6 +165,7 @@ def _matrix(table: Table, values: np.ndarray, header: Header) -> Stack:
         notes += ("the first row only numbers the columns, and is left out",)
     has_quantities = _are_quantities(words[1:])
     ordered = len(values) >= 2 * _SHORTEST_INDEX and rises(values[:, 0]) and not _counts_up(values[0])
+    # Names of up to three letters, such as a spreadsheet's A to AAA, may still head an image's columns.
     if (has_quantities and max(map(len, words[1:])) > 3) or (
         values.shape[1] <= _NARROW and (has_quantities or ordered)
     ):

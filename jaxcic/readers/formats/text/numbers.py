@@ -34,13 +34,15 @@ def number_reader(
     One cell that can be read only one way, such as 0,5 or 1.071.418, settles the decimal mark of the file.
     Failing that, so does 1,151 among a histogram's `counts`, which are whole.
     """
+    # By decimal mark: the first cell that can be read only with it, and the first that leaves it open.
     proof: dict[str, tuple[int, str]] = {}
     ambiguous: dict[str, tuple[int, str]] = {}
-    bare_small = bare_large = False
+    # Whether any integer has no separator, and whether one of those is long enough to have needed one.
+    has_integer = has_long_integer = False
     for line, cell in cells:
         if cell.isascii() and cell.lstrip("-").isdigit() and not cell.startswith("--"):
-            bare_large |= len(cell.lstrip("-")) > 3
-            bare_small = True
+            has_long_integer |= len(cell.lstrip("-")) > 3
+            has_integer = True
         elif cell.casefold() not in MISSING:
             marks = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
             if not marks:
@@ -54,12 +56,12 @@ def number_reader(
         raise InputError(
             f"line {line} has {cell!r} and line {other_line} has {other!r}: use one decimal mark throughout"
         )
-    if not proof and len(ambiguous) == 1 and bare_small and not bare_large:
+    if not proof and len(ambiguous) == 1 and has_integer and not has_long_integer:
         ((mark, first),) = ambiguous.items()
         if any(mark in cell and not cell.endswith("000") for cell in counts):
             proof["," if mark == "." else "."] = first
     # 1.234 is an ordinary decimal, unless the file otherwise looks as if its thousands were grouped.
-    point_is_ambiguous = "." in ambiguous and not bare_large and (delimiter == ";" or bare_small)
+    point_is_ambiguous = "." in ambiguous and not has_long_integer and (delimiter == ";" or has_integer)
     if not proof and ("," in ambiguous or point_is_ambiguous):
         line, cell = ambiguous.get(",") or ambiguous["."]
         raise InputError(

@@ -13,7 +13,7 @@ from jaxcic.readers.formats.text.numbers import MISSING, is_number, number_reade
 
 # In order of preference. None stands for runs of blanks.
 _DELIMITERS = ("\t", ";", "|", None, ",")
-_SAMPLED_LINES = 60
+_SAMPLED_LINES = 60  # About so many lines, spread over the file, decide the delimiter.
 _COMMENT_MARKS = ("#", "%", "//")
 _EMPTY_LINE = ' \t,;|"\u00a0'
 _LIKE_A_VALUE = re.compile(r"[<>≤≥=~'(]*\s*[-+−]?[.,]?\d")
@@ -80,6 +80,7 @@ class Table:
             values = np.loadtxt(rows, delimiter=self.delimiter, comments=None, ndmin=2)
         except ValueError:
             return None
+        # 1.234 may stand for 1234 if no value is written with four digits.
         may_be_grouped = (
             not np.any(np.abs(values) >= 1000)
             and any(map(_THREE_DECIMALS.search, self.rows))
@@ -100,6 +101,7 @@ class Table:
 
 
 def find_table(lines: list[str]) -> Table:
+    """Return the lines from the first row of data to the last, with the column names above them."""
     kept = [index for index, line in enumerate(lines) if line.strip(_EMPTY_LINE) and not _is_comment(line)]
     sample = [lines[index] for index in kept[:: max(1, len(kept) // _SAMPLED_LINES)]]
     delimiter, numeric = _dialect(sample)
@@ -170,7 +172,9 @@ def _dialect(sample: list[str]) -> tuple[str | None, Pattern]:
         patterns = Counter(_pattern(cells) for cells in rows if any(map(is_number, cells)))
         for pattern, count in patterns.items():
             share = sum(pattern) / len(pattern)
-            score = (share == 1 and 4 * count > min(len(sample), 8), count, share, len(pattern) > 1)
+            # Rows of numbers alone win, if there are three or they are over a quarter of a short file.
+            all_numbers = share == 1 and 4 * count > min(len(sample), 8)
+            score = (all_numbers, count, share, len(pattern) > 1)
             if share >= 0.5:
                 candidates.append((score, delimiter, pattern))
     if not candidates:

@@ -129,7 +129,7 @@ def _sort_planes(
 ) -> tuple[dict[_Kind, list[Place]], dict[int, Camera], dict[int, Layout]]:
     """Return the planes by kind, without thumbnails, once all are known to be there.
 
-    Also the pages' settings, and where the pixels lie of each page that needs no decoding.
+    Also return, by page, the camera's settings, and the layout of pixels that need no decoding.
     """
     stacks: dict[_Kind, list[Place]] = {}
     cameras, plain = {}, {}

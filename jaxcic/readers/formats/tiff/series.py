@@ -1,4 +1,8 @@
-"""What tifffile's series say about a file: which planes follow a page unannounced, and each one's channel."""
+"""The channel of each plane in a TIFF file, and the planes that have no page of their own.
+
+ImageJ, MetaMorph and tifffile may describe only the first plane in a page, and store the others in a "run"
+right after its pixels. A "series" is tifffile's view of the pages that form one array.
+"""
 
 import math
 import re
