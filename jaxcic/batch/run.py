@@ -3,7 +3,6 @@
 The journal is a file beside the table that records each finished fit, so that a run can resume.
 """
 
-import os
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -21,6 +20,7 @@ from jaxcic.batch.rows import Row, columns
 from jaxcic.batch.table import JOURNAL_ENDING, as_table, check_table_name, settled_types, write_table
 from jaxcic.batch.work import run_locally
 from jaxcic.errors import InputError
+from jaxcic.frames.parallel import usable_cores
 from jaxcic.output import PathLike, check_output, whole_file
 
 if TYPE_CHECKING:
@@ -30,7 +30,8 @@ Progress = Callable[[int, int], object]
 Note = Callable[[str], None]
 
 # Much of a fit is Python, which more threads would only queue for.
-_DEFAULT_THREADS = 2
+# The fit of a single frame is almost all Python, and even a second thread slows it.
+_DEFAULT_THREADS = {"file": 2, "frame": 1}
 _REMEDY = "choose another name, or replace it with --overwrite (overwrite=True)"
 
 
@@ -125,7 +126,8 @@ class Campaign:
 
         report(self.done, self.total)
         if scheduler is None:
-            run_locally(self._waiting, self._recipe, record, threads or min(_cores(), _DEFAULT_THREADS))
+            threads = threads or min(usable_cores(), _DEFAULT_THREADS[self._recipe.per])
+            run_locally(self._waiting, self._recipe, record, threads)
         else:
             with connected(scheduler) as client:
                 run_on_cluster(client, self._waiting, self._recipe, record, note)
@@ -186,7 +188,3 @@ def _check_same_campaign(
         raise InputError(f"{out}: belongs to a campaign with other options ({'; '.join(changes)}); {_REMEDY}")
     if digest is not None and fitted.isdisjoint(map(journal.name_of, files)):
         raise InputError(f"{out}: belongs to a campaign of other files; {_REMEDY}")
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

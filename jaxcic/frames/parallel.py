@@ -16,13 +16,16 @@ _MOST_THREADS = 4
 _LARGEST_REUSED_BYTES = 31 << 20
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def mapped(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Yield the function's results in order, reading only a few items ahead."""
     # Once a block this large has been freed, smaller ones are reused, and not returned to the system. That
     # spares each temporary array its page faults, which would otherwise take a quarter of the time.
     np.empty(_LARGEST_REUSED_BYTES, np.uint8)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads = min(cores, _MOST_THREADS)
+    threads = min(usable_cores(), _MOST_THREADS)
     if threads == 1 or (isinstance(items, list) and len(items) < 2):
         yield from map(function, items)
         return

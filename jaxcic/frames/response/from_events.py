@@ -35,8 +35,10 @@ class Taps(NamedTuple):
     ratios: np.ndarray
     errors: np.ndarray
     forward: bool
-    # The share of an event's signal that both neighbours hold, as after a filter; 0 unless it is significant.
-    symmetric: float = 0.0
+    # Whether the neighbours hold any of an event's signal, on one side or on both.
+    spreads: bool = True
+    # The share that both neighbours hold and that light does not explain, as after a filter.
+    filtered_share: float = 0.0
 
 
 def taps_from_events(frames: list[Frame], axis: int) -> Taps | None:
@@ -87,9 +89,14 @@ def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> 
         # Each is subtracted singly, since a mean of two skewed values would bias a robust slope.
         far, heights = np.concatenate([after[-1], before[-1]]), np.tile(height, 2)
         if not significant(abs(first), error):
-            share, share_error = _robust_slope(np.concatenate([after[0], before[0]]) - far, heights, width)
-            symmetric = share if significant(abs(share), share_error) else 0.0
-            return Taps(np.pad([first], (0, LAGS - 1)), np.full(LAGS, error), True, symmetric)
+            nearest, next_nearest = np.concatenate([after[:2], before[:2]], axis=1) - far
+            near, near_error = _robust_slope(nearest, heights, width)
+            spreads = bool(significant(abs(near), near_error))
+            second, second_error = _robust_slope(next_nearest, heights, width) if spreads else (0.0, np.inf)
+            # A spot of light gives the second neighbours about half as much as the first, or more.
+            share = near if near < 0 else max(near - 2 * max(second, 0), 0)
+            share = share if significant(abs(share), math.hypot(near_error, second_error)) else 0.0
+            return Taps(np.pad([first], (0, LAGS - 1)), np.full(LAGS, error), True, spreads, share)
         sides = [_robust_slope(np.tile(each[0], 2) - far, heights, width)[0] for each in (after, before)]
         forward = abs(sides[0]) >= abs(sides[1])
     later = [_robust_slope(each, height, width) for each in after[1:] - before[1:]]

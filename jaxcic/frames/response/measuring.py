@@ -42,8 +42,7 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     small, empty = frames[0].cutout.small, EmptyPixels.find([each.frame for each in frames])
     events = {axis: taps_from_events(views[axis], 1 if small else axis) if empty else None for axis in axes}
     precise = [each for each in events.values() if each is not None and each.errors[0] < _PRECISE]
-    spreads = any(each.symmetric or significant(abs(each.ratios[0]), each.errors[0]) for each in precise)
-    if precise and len(precise) == len(axes) and not spreads:
+    if precise and len(precise) == len(axes) and not any(each.spreads for each in precise):
         return ReadoutResponse(error=max(math.hypot(each.ratios[0], each.errors[0]) for each in precise)), ()
     pixels = _FEWER_PIXELS if len(precise) == len(axes) else _PIXELS
     measured = {axis: _correlations(view, small or axis == 1, small, pixels) for axis, view in views.items()}
@@ -66,8 +65,8 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     axis = max(overshoots or found, key=lambda axis: abs(sigmas[axis]))
     response = _as_response(found[axis], axis, noise.get(axis), frames[0].frame)
     # A filter too weak to be refused moves the gain by twice these shares, which the error covers at 2σ.
-    symmetric = sum(each.symmetric for each in events.values() if each is not None)
-    return replace(response, error=math.hypot(response.error, symmetric)), ()
+    filtered_share = sum(each.filtered_share for each in events.values() if each is not None)
+    return replace(response, error=math.hypot(response.error, filtered_share)), ()
 
 
 def _anticorrelates(noise: Correlations | None, narrowest: float | None) -> bool:
