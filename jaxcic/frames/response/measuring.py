@@ -64,6 +64,8 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     ]
     axis = max(overshoots or found, key=lambda axis: abs(sigmas[axis]))
     response = _as_response(found[axis], axis, noise.get(axis), frames[0].frame)
+    if response.direction is not None:
+        return response, ()
     # A filter too weak to be refused moves the gain by twice these shares, which the error covers at 2σ.
     filtered_share = sum(each.filtered_share for each in events.values() if each is not None)
     return replace(response, error=math.hypot(response.error, filtered_share)), ()
