@@ -341,21 +341,13 @@ def params_from_dn(values: np.ndarray, e_per_dn: float, stages: int) -> Params:
 
 
 def working_point(result: FitResult) -> Maximum:
-    """Return `working_params` for each group, with `cic_per_flux` and the intensity variances."""
-    return result.maximum or Maximum(working_params(result, per_frame=True), result.cic_per_flux)
-
-
-def working_params(result: FitResult, *, per_frame: bool = False) -> Params:
-    """Return the estimates in electrons at `working_e_per_dn`, with the mean bias or each frame's own."""
-    if per_frame and result.maximum is not None:
-        return result.maximum.params
-    k = working_e_per_dn(result)
-    params = params_from_dn(np.array([result.parameters[name].value for name in DN_NAMES]), k, result.stages)
+    """Return the fit's `maximum`. For a loaded fit, which has none, it is rebuilt from the estimates."""
+    if result.maximum is not None:
+        return result.maximum
+    e_per_dn, values = working_e_per_dn(result), [result.parameters[name].value for name in DN_NAMES]
+    params = params_from_dn(np.array(values), e_per_dn, result.stages)
     if np.isnan(params.gain):
         # No multiplication was measurable, and what was fitted is the read noise alone.
         params = params._replace(register_cic=0.0, gain=2.0, flux=0.0)
-    if per_frame:
-        params = params._replace(
-            bias=result.frames["bias_dn"] * k, flux=result.frames.get("flux", params.flux)
-        )
-    return params
+    bias, flux = result.frames["bias_dn"] * e_per_dn, result.frames.get("flux", params.flux)
+    return Maximum(params._replace(bias=bias, flux=flux), result.cic_per_flux)

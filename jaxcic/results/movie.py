@@ -11,18 +11,12 @@ from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, with_error
 from jaxcic.output import PathLike
 from jaxcic.results.fit_result import Estimate
-from jaxcic.results.movie_file import Plane, output_paths, write_movie
+from jaxcic.results.movie_file import CUBES, movie_paths, write_movie
 from jaxcic.results.products import Cards, image_hdu
 from jaxcic.results.reading_record import Counted
 from jaxcic.results.transfer_result import UNKNOWN
 
 MOVIE_FORMAT = 1
-# The cubes that each mode writes, each as its attribute, FITS name and unit.
-PLANES = {
-    "electrons": (("electrons", "ELECTRONS", "electron / pixel"), ("error", "ERROR", "electron / pixel")),
-    "threshold": (("electrons", "COUNTS", "count / pixel"),),
-    "posterior": (("electrons", "POSTERIOR", "electron / pixel"), ("probability", "PROBABILITY", "")),
-}
 _SITES_SHOWN = 20
 
 
@@ -114,7 +108,7 @@ class PhotonMovie(Counted):
         if self.electrons is None:
             raise InputError(f"the movie is not in memory; it went to {self.written[0]}")
         paths = movie_paths(path, self.mode, self._input_files())
-        self._write(paths, [getattr(self, key) for key, _, _ in PLANES[self.mode]])
+        self._write(paths, [getattr(self, key) for key, _, _ in CUBES[self.mode]])
 
     def _cards(self) -> Cards:
         return [
@@ -126,16 +120,10 @@ class PhotonMovie(Counted):
         ]
 
     def _write(self, paths: list[Path], movies: list[Iterable[np.ndarray]]) -> None:
-        """Write the frames in `movies`, which has an entry for each of the mode's `PLANES`."""
-        named = zip(PLANES[self.mode], movies, strict=True)
-        planes = [
-            Plane(name, unit.replace("electron", self.unit), frames) for (_, name, unit), frames in named
-        ]
-        write_movie(paths, planes, self.shape, self._header(), _site_hdus(self.sites) if self.sites else [])
-
-
-def movie_paths(out: PathLike, mode: str, inputs: list[str]) -> list[Path]:
-    return output_paths(out, [name for _, name, _ in PLANES[mode]], inputs)
+        """Write the frames in `movies`, which has an entry for each of the mode's `CUBES`."""
+        named = zip(CUBES[self.mode], movies, strict=True)
+        cubes = [(name, unit.replace("electron", self.unit), frames) for (_, name, unit), frames in named]
+        write_movie(paths, cubes, self.shape, self._header(), _site_hdus(self.sites) if self.sites else [])
 
 
 def _site_row(site: Site) -> list[str]:

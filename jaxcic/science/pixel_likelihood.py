@@ -82,6 +82,7 @@ class _Camera:
         return curve(np.arange(int(places[-1]))).astype(np.float32), floor
 
     def place(self, xp: Any, flux: Any) -> Any:
+        """Return the fractional index of a flux in the table of `information`."""
         return _INFORMATION_POINTS * (self.grid.row(xp, flux) + xp.log1p(flux / _LEAST_FLUX))
 
 
@@ -120,7 +121,7 @@ class PixelLikelihood:
         highest = ceilings.max() + step if ceilings.max() < math.inf else highest
         grid = camera.grid(step, highest)
         table = pixel.known_table(grid, camera.response)
-        # Of the plane for saturated readings only the end is kept, which halves what is compiled in.
+        # The chance of x or more is needed only from saturation up, which halves the compiled table.
         skipped = int(SPLIT * grid.column(np, ceilings.min()))
         table = table._replace(lit=np.concatenate([table.lit[0], table.lit[1, skipped:]]))
         size = (len(signals), *reader.shape)

@@ -74,13 +74,13 @@ def predict(
     check_model(model)
     check_stages(stages)
     given = params._asdict() | {"threshold": threshold, "e_per_dn": e_per_dn, "deferred": deferred}
-    known = _concrete(given | {"cic_per_flux": cic_per_flux})
+    concrete = _concrete(given | {"cic_per_flux": cic_per_flux})
     for name, value in {"deferred charge": deferred, "cic_per_flux": cic_per_flux}.items():
         if value is not None and model != "exact":
             raise InputError(f"{name} needs the exact model, not {model}")
-    if all(name in known for name in Params._fields):
+    if all(name in concrete for name in Params._fields):
         check_params(params, stages)
-    register = register_for(model, stages, known.get("gain"), known.get("flux"))
+    register = register_for(model, stages, concrete.get("gain"), concrete.get("flux"))
     cases = [
         (params, e_per_dn, Extras(deferred, 1.0, cic_per_flux)),
         (params._replace(flux=0.0), e_per_dn, Extras(deferred, 0.0, cic_per_flux, params.flux)),
@@ -92,22 +92,22 @@ def predict(
 
 def _concrete(given: dict[str, Any]) -> dict[str, float]:
     """Return the values that are not traced, once they are known to be usable."""
-    known = {}
+    concrete = {}
     for name, value in given.items():
         if np.ndim(value):
             raise InputError(f"{name} must be a scalar, not shape {np.shape(value)}; use vmap for batches")
         if value is not None and not isinstance(value, jax.core.Tracer):
-            known[name] = float(value)
-            if not np.isfinite(known[name]):
+            concrete[name] = float(value)
+            if not np.isfinite(concrete[name]):
                 raise InputError(f"{name} must be finite, not {value}")
-    if known.get("read_noise", 1) <= 0:
-        raise InputError(f"read_noise must be positive, not {known['read_noise']:g}")
+    if concrete.get("read_noise", 1) <= 0:
+        raise InputError(f"read_noise must be positive, not {concrete['read_noise']:g}")
     for name in ("e_per_dn", "cic_per_flux"):
-        if known.get(name, 0) < 0:
-            raise InputError(f"{name} must be at least 0, not {known[name]:g}")
-    if not 0 <= known.get("deferred", 0) <= 1:
-        raise InputError(f"deferred must be a fraction from 0 to 1, not {known['deferred']:g}")
-    return known
+        if concrete.get(name, 0) < 0:
+            raise InputError(f"{name} must be at least 0, not {concrete[name]:g}")
+    if not 0 <= concrete.get("deferred", 0) <= 1:
+        raise InputError(f"deferred must be a fraction from 0 to 1, not {concrete['deferred']:g}")
+    return concrete
 
 
 def summary(xp: ModuleType, lit: Response, unlit: Response, threshold: Any) -> Prediction:
@@ -147,7 +147,7 @@ def information(xp: ModuleType, lit: Response) -> Any:
         chance, slope = xp.diff(lit.above[:, ::stride])
         return (slope**2 / (xp.abs(chance) + RESOLUTION / 10)).sum()
 
-    # Cells lose information as the square of their width.
+    # Cells lose information as the square of their width, so this extrapolates to no width (Richardson).
     return (4 * in_cells(1) - in_cells(2)) / 3
 
 

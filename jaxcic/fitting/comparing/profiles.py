@@ -18,7 +18,6 @@ from jaxcic.results.fit_result import (
     FitResult,
     fitted_histogram,
     working_e_per_dn,
-    working_params,
     working_point,
 )
 from jaxcic.results.interval import Interval
@@ -76,7 +75,7 @@ def _route(result: FitResult, name: str) -> tuple[str, Callable[[float], float]]
     """Return the parameter to search along, and the monotonic function that gives `name` from it."""
     if name not in result.parameters:
         raise InputError(f"cannot profile {name!r}: choose from {', '.join(result.parameters)}")
-    estimates, stages, point = result.parameters, result.stages, working_params(result, per_frame=True)
+    estimates, stages, point = result.parameters, result.stages, working_point(result).params
     in_dn = "cic_ratio" if name == "register_cic" else f"{name}_dn"
     if result.levels and (name == "flux" or np.isnan(estimates.get(in_dn, estimates[name]).value)):
         raise InputError(f"{name} has no interval, because this scene does not measure one value of it")
@@ -110,7 +109,7 @@ def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
     """Return the problem that `result` solved, and its maximum."""
     if not result.converged:
         raise InputError("the fit did not converge, so there is no maximum to profile from")
-    point, estimates = working_params(result, per_frame=True), result.parameters
+    point, estimates = working_point(result).params, result.parameters
     fixed = {
         name: float(np.mean(value))
         for name, value in point._asdict().items()

@@ -54,11 +54,11 @@ def dark_map(
             f"every set has the exposure {times[0]:g} s; of one exposure, `count` makes the dark map"
         )
     flux, variance = (np.array([getattr(each, name) for each in maps]) for name in ("flux", "variance"))
-    known = np.isfinite(flux).all(axis=0)
-    if not known.any():
+    measured = np.isfinite(flux).all(axis=0)
+    if not measured.any():
         raise InputError("no pixel could be measured in every set of darks")
     # All pixels share the weights. A pixel's own errors would favour the sets where it is faint by chance.
-    weights = 1 / np.median(np.array([each.error[known] for each in maps]), axis=1)
+    weights = 1 / np.median(np.array([each.error[measured] for each in maps]), axis=1)
     design = np.column_stack([np.ones_like(times), times])
     solution = np.linalg.pinv(design * weights[:, None]) * weights
     cic, current = np.tensordot(solution, flux, 1)
@@ -67,7 +67,7 @@ def dark_map(
     settings = {key: entry for one in maps[::-1] for key, entry in one.camera.items() if key != "exposure"}
     for one in maps[1:]:
         found += differing_settings(one.camera, settings, PLACE_SETTINGS + DARK_SETTINGS, "an earlier set")
-    found += _not_linear(np.eye(len(times)) - design @ solution, flux[:, known], variance[:, known])
+    found += _not_linear(np.eye(len(times)) - design @ solution, flux[:, measured], variance[:, measured])
     return DarkMap(
         dark_current=current,
         dark_current_error=np.sqrt(covariance[1, 1]),

@@ -34,12 +34,12 @@ class DarkSignal:
     diagnostics: tuple[Diagnostic, ...] = ()
 
     def calibration_error(self, equations: Equations, flux: np.ndarray) -> np.ndarray:
-        """Return the calibration's error in flux minus dark. It partly cancels if they share that."""
+        """Return the calibration's error in flux minus dark. It partly cancels if they share one."""
         squares = np.full(flux.shape, self.common**2)
         for shifts, dark_shift in zip(equations.shifts, equations.dark_shifts, strict=True):
-            ours, theirs = (np.interp(each, equations.flux, shifts) for each in (flux, self.flux))
-            along = {"calibration": dark_shift, "map": -theirs}.get(self.origin, 0.0)
-            squares += (ours + along) ** 2 + (theirs**2 if self.origin == "other map" else 0.0)
+            of_flux, of_dark = (np.interp(each, equations.flux, shifts) for each in (flux, self.flux))
+            along = {"calibration": dark_shift, "map": -of_dark}.get(self.origin, 0.0)
+            squares += (of_flux + along) ** 2 + (of_dark**2 if self.origin == "other map" else 0.0)
         return np.sqrt(squares)
 
     def subtracted_from(self, flux: Any, error: Any, lower: Any, upper: Any) -> dict[str, np.ndarray]:
@@ -87,21 +87,21 @@ def from_map(given: Any, reader: FrameReader, exposure: float | None) -> DarkSig
 
 def _scaled(maps: GivenMaps, origin: str, exposure: float | None) -> DarkSignal:
     """Scale a map of darks to another exposure, taking a pixel's excess over the rest as dark current."""
-    images, flux, own = maps.images, maps.images["FLUX"], maps.header.get("EXPTIME")
+    images, flux, dark_time = maps.images, maps.images["FLUX"], maps.header.get("EXPTIME")
     variance = np.maximum((images["UPPER"] - flux) * (flux - images["LOWER"]), 0)
-    if exposure == own or (exposure and own and math.isclose(exposure, own, rel_tol=1e-3)):
+    if exposure == dark_time or (exposure and dark_time and math.isclose(exposure, dark_time, rel_tol=1e-3)):
         return DarkSignal(origin, flux, variance)
-    if exposure is None or own is None:
+    if exposure is None or dark_time is None:
         lacking = "the frames state" if exposure is None else f"{maps.name} states"
         note = f"{lacking} no exposure, so the dark map was not scaled; give it with --exposure"
         return DarkSignal(origin, flux, variance, diagnostics=(warning("dark_map_not_scaled", note),))
-    if not own:
+    if not dark_time:
         raise InputError(f"{maps.name}: is of darks with no exposure, which show no dark current to scale")
-    scale = exposure / own
+    scale = exposure / dark_time
     level = float(flux[flux < np.nanmedian(flux) + _WARM_SIGMAS * np.nanmedian(images["ERROR"])].mean())
     common = abs(level * (scale - 1))
     note = (
-        f"the darks' exposure is {own:g} s, and the frames' {exposure:g} s. The {level:.2g} e⁻ "
+        f"the darks' exposure is {dark_time:g} s, and the frames' {exposure:g} s. The {level:.2g} e⁻ "
         "that all pixels share was taken for CIC, and not scaled; if it is dark current, the flux is "
         f"{common:.2g} e⁻ too {'high' if scale > 1 else 'low'}. `jaxcic dark-map` tells the two apart, "
         "given darks at a second exposure"

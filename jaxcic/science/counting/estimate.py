@@ -34,14 +34,14 @@ def estimate(
     mean_dn = sums.total.reshape(shape) / frames
     saturated = sums.highest.reshape(shape) > reader.saturated_above
     top = ceiling.level - bias.mean if ceiling is not None and saturated.any() else None
+    # The table must reach well beyond the flux that the brightest pixel's mean value implies.
     brightest = (1.3 * max(mean_dn.max(), 0) + 3 * camera.noise) / camera.gain
     brightest = min(brightest + 6 * brightest**0.5 + 3, _MAX_FLUX)
     equations = tabulate(camera, sums, brightest, top, reader.assumed_bias_share)
-    _, _, slope, _ = camera.response(0.0).moments
     # Where electrons do not stand out of the read noise, nothing does better than the plain mean.
     low_gain = camera.gain < MIN_GAIN * camera.noise
     free_knots = 0 if sums.basis.threshold_edges or low_gain else len(PEAK_KNOTS)
-    linear = linear_estimator(equations, free_knots, slope, camera.noise)
+    linear = linear_estimator(equations, free_knots, camera.response(0.0).moments.mean_slope, camera.noise)
     flux, mean, saturated_dn = _solve(equations, sums, linear.weights[:-1], frames, top)
     mean += mean_dn * linear.weights[-1] - linear.offset
 
@@ -61,8 +61,8 @@ def estimate(
         flux, too_bright = np.where(lost, np.nan, np.where(from_mean, mean, flux)), too_bright | lost
 
     (error, lower, upper), common = equations.errors(flux, frames), dark.calibration_error(equations, flux)
-    own = *linear.equations.errors(flux, frames), dark.calibration_error(linear.equations, flux)
-    error, lower, upper, common = np.where(from_mean, own, (error, lower, upper, common))
+    of_mean = *linear.equations.errors(flux, frames), dark.calibration_error(linear.equations, flux)
+    error, lower, upper, common = np.where(from_mean, of_mean, (error, lower, upper, common))
     limit = equations.lower_limit(frames, saturated=not sums.basis.threshold_edges)
     lower[too_bright], upper[too_bright] = np.where(from_mean, mean, limit)[too_bright], np.inf
     flags = {

@@ -63,10 +63,10 @@ def linear_estimator(equations: Equations, free: int, slope: float, noise: float
     weights = np.zeros(len(cost))
     weights[:free], weights[-1] = np.linalg.solve(normal, -cost[:free, -1]), 1.0
     weights /= slope
-    own = replace(equations, variance=covariances @ weights @ weights, shifts=equations.changes @ weights)
+    tables = replace(equations, variance=covariances @ weights @ weights, shifts=equations.changes @ weights)
     offset, bias_shift = float(means[0] @ weights), abs(float(equations.bias_slope @ weights)) * noise
-    calibration_error = np.linalg.norm(own.shifts - equations.shifts, axis=0)
-    return LinearEstimator(weights, offset, means @ weights - offset, bias_shift, own, calibration_error)
+    calibration_error = np.linalg.norm(tables.shifts - equations.shifts, axis=0)
+    return LinearEstimator(weights, offset, means @ weights - offset, bias_shift, tables, calibration_error)
 
 
 class VariabilityTest:
@@ -86,17 +86,17 @@ class VariabilityTest:
         frames: np.ndarray,
         saturated: np.ndarray,
     ) -> None:
-        self._known, self._flux = np.isfinite(flux), np.nan_to_num(flux)
+        self._measured, self._flux = np.isfinite(flux), np.nan_to_num(flux)
         tables = equations.variance, linear.equations.variance, linear.calibration_error, linear.expected
         steady, plain, self._systematic, clipped = (np.interp(self._flux, equations.flux, t) for t in tables)
-        self.excess = np.where(self._known, mean - np.where(saturated, clipped, flux), 0.0)
+        self.excess = np.where(self._measured, mean - np.where(saturated, clipped, flux), 0.0)
         worse = linear.equations.variance > _AS_PRECISE * equations.variance
         self._as_precise = self._flux > equations.flux[worse].max(initial=0)
         self._frames, self._bias_shift = frames, linear.bias_shift
         # An efficient estimator is uncorrelated with its difference from any other, so the variances
         # subtract. The factor keeps the result above zero.
         variance = np.where(saturated | (steady > plain), plain + steady, plain - 0.98 * steady)
-        self._variance = variance / frames * self._known
+        self._variance = variance / frames * self._measured
         limit = self._critical(self._variance) + _PIXEL_TOLERANCE * np.abs(self._flux) + self._bias_shift
         self.discrepant = np.abs(self.excess) > limit
 
@@ -107,7 +107,7 @@ class VariabilityTest:
         """Return where to use the linear estimate: the pixel, its neighbourhood or its class is in excess."""
         from scipy.ndimage import maximum_filter, uniform_filter
 
-        flux, rest = self._flux, self._known & ~self.discrepant
+        flux, rest = self._flux, self._measured & ~self.discrepant
         found = maximum_filter(self.discrepant & (self.excess > 0), 3)
         allowed = 2 * self._systematic + _GROUP_TOLERANCE * np.abs(flux) + _BIAS_ERROR * self._bias_shift
         excess, variance = (self.excess - allowed) * rest, self._variance * rest
@@ -132,17 +132,17 @@ class VariabilityTest:
         sigma = np.sqrt(variance[left].sum())
         unbalanced = min(self.excess[rest & found].sum(), abs(self.excess[left].sum())) > 2 * sigma
         if unbalanced or excess[left].sum() > _REST_SIGMAS * sigma + _REST_ELECTRONS / frames:
-            return self._known
-        return (found | self._as_precise) & self._known
+            return self._measured
+        return (found | self._as_precise) & self._measured
 
     def mean_excess(self, chosen: np.ndarray) -> float | None:
         """Return the chosen pixels' excess per pixel of the map; None if they are few or it is in bounds."""
-        chosen = chosen & self._known
-        if 2 * np.count_nonzero(chosen) < np.count_nonzero(self._known):
+        chosen = chosen & self._measured
+        if 2 * np.count_nonzero(chosen) < np.count_nonzero(self._measured):
             return None
         if np.count_nonzero(chosen & self.discrepant) < _MAX_OUTLIERS * np.count_nonzero(chosen):
             chosen &= ~self.discrepant
         allowed = 3 * self._systematic + _MAP_TOLERANCE * np.abs(self._flux) + _BIAS_ERROR * self._bias_shift
         total, allowed = self.excess[chosen].sum(), (allowed + 0.05 / self._frames)[chosen].sum()
         critical = _SIGMAS * np.sqrt(self._variance[chosen].sum()) + _ELECTRONS / self._frames.max()
-        return float(total / self._known.sum()) if abs(total) > critical + allowed else None
+        return float(total / self._measured.sum()) if abs(total) > critical + allowed else None

@@ -17,7 +17,8 @@ from jaxcic.errors import InputError
 from jaxcic.frames.parallel import mapped
 from jaxcic.output import PathLike
 from jaxcic.results.fit_result import Estimate
-from jaxcic.results.movie import PLANES, PhotonMovie, Site, movie_paths
+from jaxcic.results.movie import PhotonMovie, Site
+from jaxcic.results.movie_file import CUBES, movie_paths
 from jaxcic.results.products import input_files, names_of
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration
@@ -91,6 +92,7 @@ def photons(
     inputs = input_files(reader.files, camera, reader.settings.record() | named)
     paths = [] if out is None else movie_paths(out, mode, inputs)
 
+    # Sites and checks are in each pixel's own electrons, with no dark flux subtracted and no flat field.
     plain = Conversion.of(reader.camera, reader.step, 0.0, FlatField())
     conversion = Conversion.of(reader.camera, reader.step, dark_flux, flat_field or FlatField())
     with spool_for(reader.shape, out) as spool:
@@ -142,7 +144,7 @@ def photons(
         if paths:
             movie._write(paths, [mapped(convert, spool.read()) for convert in converters])
             return movie
-        cubes: dict[str, Any] = {key: np.empty(movie.shape, np.float32) for key, _, _ in PLANES[mode]}
+        cubes: dict[str, Any] = {key: np.empty(movie.shape, np.float32) for key, _, _ in CUBES[mode]}
         for index, signal in enumerate(spool.read()):
             for cube, convert in zip(cubes.values(), converters, strict=True):
                 cube[index] = convert(signal)
@@ -153,16 +155,14 @@ def _checked_mode(mode: str | None, threshold_dn: Any, flux_map: Any) -> str:
     mode = mode or (
         "threshold" if threshold_dn is not None else "electrons" if flux_map is None else "posterior"
     )
-    if mode not in PLANES:
-        raise InputError(f"mode must be one of {', '.join(PLANES)}, not {mode!r}")
+    if mode not in CUBES:
+        raise InputError(f"mode must be one of {', '.join(CUBES)}, not {mode!r}")
     if threshold_dn is not None and mode != "threshold":
         raise InputError(f"the mode {mode} takes no threshold")
-    if (flux_map is None) == (mode == "posterior"):
-        raise InputError(
-            "the posterior needs a flux map, such as `jaxcic count` makes"
-            if flux_map is None
-            else f"the mode {mode} takes no flux map"
-        )
+    if flux_map is not None and mode != "posterior":
+        raise InputError(f"the mode {mode} takes no flux map")
+    if flux_map is None and mode == "posterior":
+        raise InputError("the posterior needs a flux map, such as `jaxcic count` makes")
     return mode
 
 

@@ -23,6 +23,7 @@ _FEWEST_PIXELS, _FEWEST_READINGS = 6, 100  # In a bin. A hundred readings give i
 _PILE_UP, _FEW = 3e-4, 5
 # A bin is the flat indices of its pixels, and an orthonormal basis for an offset and a multiple of the scene.
 _Bins = list[tuple[np.ndarray, np.ndarray]]
+_Limits = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +51,13 @@ class CurvePoint:
     outliers: float
 
 
-def converter_limits(levels: list[FlatLevel], saturation: float | None) -> tuple[float, float]:
+def converter_limits(levels: list[FlatLevel], saturation: float | None) -> _Limits:
     """Return the lowest and the highest raw DN, at which values pile up if they are clipped."""
     highest = max(each.statistics["highest"].max() for each in levels) if saturation is None else saturation
     return min(each.statistics["lowest"].min() for each in levels), highest
 
 
-def measure_points(
-    level: FlatLevel, limits: tuple[float, float], pattern: np.ndarray | None
-) -> list[CurvePoint]:
+def measure_points(level: FlatLevel, limits: _Limits, pattern: np.ndarray | None) -> list[CurvePoint]:
     """Return a level's points. `limits` are the converter's, and `pattern` is the bias about its mean."""
     count, good, frames = len(level.sources), level.good, level.frames()
     if count < 2:
@@ -78,18 +77,22 @@ def measure_points(
     noise = np.inf if level.recording.dark else max(noise, level.step, 1e-6)  # A dark needs only one bin.
     fewest = max(_FEWEST_PIXELS, _FEWEST_READINGS // (blocks * (length - 1)))
     bins, used = _bins(brightness, scene, good, noise, fewest)
-    totals: list[dict[str, np.ndarray]] = [{} for _ in bins]
+    if not bins:
+        return []
+    order = np.concatenate([pixels for pixels, _ in bins])
+    starts = np.cumsum([0] + [len(pixels) for pixels, _ in bins[:-1]])
+    totals: dict[str, np.ndarray] = {}
     for stack in chain([first], stacks):
         images = _pixel_sums(stack.reshape(-1, length, good.size), bins, used, brightness, limits, level.step)
-        for sums, (pixels, _) in zip(totals, bins, strict=True):
-            for name, image in images.items():
-                sums[name] = sums.get(name, 0) + image.take(pixels, axis=-1).sum(axis=-1, dtype=float)
+        for name, image in images.items():
+            totals[name] = totals.get(name, 0) + np.add.reduceat(image.take(order, -1), starts, -1, float)
     points = []
-    for sums, (pixels, basis) in zip(totals, bins, strict=True):
+    for number, (pixels, basis) in enumerate(bins):
+        sums = {name: each[..., number] for name, each in totals.items()}
         if sums["kept"] or sums["stuck"]:
             offset = 0.0 if pattern is None else pattern.take(pixels).mean()
             response = neighbours.ring_response(used, pixels, basis)
-            points.append(_point(level, sums, response, len(pixels), blocks, length, offset))
+            points.append(_point(level, sums, response, (blocks, length, len(pixels)), offset))
     return points
 
 
@@ -115,9 +118,8 @@ def _bins(
     bins, used, places = [], good.copy(), np.flatnonzero(good)
     used[good] = full[index]
     for pixels in (places[index == number] for number in np.flatnonzero(full)):
-        vectors = np.column_stack(
-            [np.ones(len(pixels)), scene.take(pixels) - scene.take(pixels).mean(dtype=float)]
-        )
+        light = scene.take(pixels).astype(float)
+        vectors = np.column_stack([np.ones_like(light), light - light.mean()])
         bins.append((pixels, (vectors / (np.linalg.norm(vectors, axis=0) + 1e-12)).astype(np.float32)))
     return bins, used
 
@@ -147,20 +149,14 @@ def _residuals(
 
 
 def _pixel_sums(
-    values: np.ndarray,
-    bins: _Bins,
-    used: np.ndarray,
-    brightness: np.ndarray,
-    limits: tuple[float, float],
-    step: float,
+    values: np.ndarray, bins: _Bins, used: np.ndarray, brightness: np.ndarray, limits: _Limits, step: float
 ) -> dict[str, np.ndarray]:
     """Return each pixel's sums over `values`, whose shape is (blocks, frames, pixels)."""
     means = values.mean(axis=1, dtype=float)
     top, bottom = (values >= limits[1]).sum(axis=1), (values <= limits[0]).sum(axis=1)
     stuck = (np.maximum(top, bottom) == values.shape[1]) & used.ravel()  # Clipped in every frame of a block.
-    residuals, kept, far = _residuals(
-        values - means[:, None].astype(np.float32), bins, stuck, used.shape, step
-    )
+    deviations = values - means[:, None].astype(np.float32)
+    residuals, kept, far = _residuals(deviations, bins, stuck, used.shape, step)
     squares = residuals**2
     sums = {
         "kept": kept,
@@ -174,37 +170,28 @@ def _pixel_sums(
         "far": far.sum(axis=1),
     }
     if values.shape[1] == 2:
-        noise = (means - brightness.ravel()) * kept
-        sums |= {
-            "noise": noise,
-            "noise2": noise**2,
-            "by_square": noise * squares.sum(1),
-            "by_mean": noise * means,
-        }
+        noise = (means - brightness.ravel()) * kept  # That of the pair's mean, plus the scene's detail.
+        sums |= {"noise": noise, "noise2": noise**2, "by_square": noise * squares.sum(axis=1)}
+        sums["by_mean"] = noise * means
     products = neighbours.ring_products(residuals.reshape(-1, *used.shape)).reshape(-1, used.size)
     return {name: each.sum(axis=0) for name, each in sums.items()} | {"products": products}
 
 
 def _point(
-    level: FlatLevel,
-    sums: dict[str, np.ndarray],
-    response: np.ndarray,
-    pixels: int,
-    blocks: int,
-    length: int,
-    offset: float,
+    level: FlatLevel, sums: dict[str, np.ndarray], response: np.ndarray, shape: tuple[int, ...], offset: float
 ) -> CurvePoint:
+    """Return the point of one bin, from the `_pixel_sums` of its readings, which have this `shape`."""
+    blocks, length, pixels = shape
     kept = max(float(sums["kept"]), 1.0)
     mean, dof = float(sums["mean"]) / kept, (length - 1) * kept / pixels
     variance = float(sums["products"][0] / response[0, 0] / dof)
     if length == 2:
         # A pair's difference has no skew, but skew correlates its square with the noise of the pair's mean.
         # Real differences of brightness do so too, in proportion to the curve's slope.
-        noise, noise2, by_square, by_mean = (
-            sums[n] / kept for n in ("noise", "noise2", "by_square", "by_mean")
-        )
-        by_square, by_mean = by_square - noise * sums["products"][0] / kept, by_mean - noise * mean
-        third = 2 * by_square, 2 * by_mean - variance, 8 * (noise2 - noise**2) / max(variance, 1e-12) / kept
+        noise = sums["noise"] / kept
+        by_square = (sums["by_square"] - noise * sums["products"][0]) / kept
+        by_mean, noise_variance = sums["by_mean"] / kept - noise * mean, sums["noise2"] / kept - noise**2
+        third = 2 * by_square, 2 * by_mean - variance, 8 * noise_variance / max(variance, 1e-12) / kept
     else:
         factor = length / ((length - 1) * (length - 2) * kept) / (response[0, 0] / pixels) ** 3
         third = sums["cubes"] * factor, 0.0, 6 * factor  # The k-statistic k₃, and its variance.
