@@ -7,12 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.diagnostics import Diagnostic
 from jaxcic.errors import InputError
 from jaxcic.frames.code_counts import robust_deviation
 from jaxcic.frames.inputs import numeric_array
 from jaxcic.frames.options import DataOptions
+from jaxcic.frames.settings import PLACE_SETTINGS, CameraSettings, differing_settings
 from jaxcic.readers import open_source
 from jaxcic.readers.source import ReadOptions, Region
+
+# The median of a stack's first frames is the centre for clipping. Seven tolerate three events in one pixel.
+_FRAMES_FOR_CENTRE = 7
 
 
 class References:
@@ -53,6 +58,14 @@ class References:
         return np.nan_to_num(pattern).mean(axis=1, keepdims=True)
 
 
+def master_bias_differences(options: DataOptions, header: CameraSettings) -> Iterator[Diagnostic]:
+    """Yield a warning for each read-out setting in which the frames differ from their master bias's file."""
+    if isinstance(options.master_bias, str | os.PathLike):
+        saved = open_source(options.master_bias).camera.settings()
+        keys = (*PLACE_SETTINGS, "amplifier", "preamp", "readout_rate")
+        yield from differing_settings(header, saved, keys, "the master bias")
+
+
 def _cut(image: np.ndarray, shape: tuple[int, ...], region: Region, role: str) -> np.ndarray:
     size = tuple(part.stop - part.start for part in region)
     if image.shape == shape:
@@ -86,7 +99,7 @@ def nan_where_bad(pixels: np.ndarray) -> np.ndarray:
 
 def _average(frames: Iterator[np.ndarray]) -> np.ndarray:
     """Return the 2σ-clipped mean of a stack, which excludes the multiplied events in raw bias frames."""
-    head = list(islice(frames, 7))
+    head = list(islice(frames, _FRAMES_FOR_CENTRE))
     if len(head) == 1:
         return head[0]
     # Events only ever raise a pixel, so of two frames the lower one is to be trusted.

@@ -1,6 +1,7 @@
-"""Check that the files of one fit have the same camera settings, and choose their units and e⁻/DN."""
+"""Compare the camera settings of files, and choose the units and the e⁻/DN of a fit."""
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from jaxcic.diagnostics import Diagnostic, error, warning
@@ -9,18 +10,46 @@ from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.readers.agreement import MUST_AGREE, same_setting
 from jaxcic.readers.source import Camera
 
-# e⁻/DN looks inverted if it is within the first fraction of the header's reciprocal, and beyond the second
-# of the header's own value.
-_NEAR_RECIPROCAL, _FAR_FROM_HEADER = 0.15, 0.3
+# By name, each setting's "value" and its "source", which is the header keyword that stated it.
+CameraSettings = dict[str, dict[str, Any]]
+SETTING_NAMES = MUST_AGREE | {"temperature": "temperature", "subarray": "sub-array"}
+# The settings that decide which piece of silicon a pixel is.
+PLACE_SETTINGS = ("serial", "binning", "subarray")
+
+# Data sheets give e⁻/DN to two digits, so values within this fraction count as equal.
+_SAME_CONVERSION = 0.02
+# A given e⁻/DN looks inverted if it is within this fraction of the reciprocal of the header's, which allows
+# for a measured value against a nominal one.
+_NEAR_RECIPROCAL = 0.15
+# It must also differ from the header's own value by twice that, since a value near 1 is its own reciprocal.
+_FAR_FROM_HEADER = 2 * _NEAR_RECIPROCAL
+# Steps are measured from values that were stored with few digits, and are known to about this fraction.
+_STEP_TOLERANCE = 2e-3
+# A step in DN above the first of these is more than one code. The mean of two frames steps by 0.5.
+_WIDE_STEP, _FRACTIONAL_STEP = 1.01, 0.6
+
+
+def differing_settings(
+    header: CameraSettings, saved: CameraSettings, keys: Iterable[str], name: str
+) -> Iterator[Diagnostic]:
+    """Yield a warning for each of `keys` in which the frames differ from what `name` was made at."""
+    for key in keys:
+        if key in header and key in saved and not same_setting(key, header[key], saved[key]):
+            ours, theirs = header[key]["value"], saved[key]["value"]
+            message = (
+                f"the frames' {SETTING_NAMES[key]} is {ours} ({header[key]['source']}), but {name}'s is "
+                f"{theirs}, so {name} may not apply. Use one that was made at the frames' settings"
+            )
+            yield warning("settings_differ", message, setting=key, frames=ours, saved=theirs, of=name)
 
 
 class Settings:
     """Keeps the first value of each camera setting, and checks later files against it."""
 
     def __init__(self, allow_mixed: bool) -> None:
-        self.camera: dict[str, dict[str, Any]] = {}
-        # Only the first finding on each subject is kept.
-        self._found: dict[str, Diagnostic] = {}
+        self.camera: CameraSettings = {}
+        # One diagnostic is kept on each subject.
+        self._by_subject: dict[str, Diagnostic] = {}
         self._allow_mixed = allow_mixed
         self._origins: dict[str, str] = {}
         self._without_gain: str | None = None
@@ -29,18 +58,18 @@ class Settings:
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
-        return tuple(self._found.values())
+        return tuple(self._by_subject.values())
 
     def add(self, name: str, camera: Camera) -> None:
         """Record the header of one more file."""
-        found = camera.settings()
+        stated = camera.settings()
         # Histograms are in DN whatever their files were in, so the unit is no part of `self.camera`.
-        unit = found.pop("units", {"value": "dn", "source": None})
+        unit = stated.pop("units", {"value": "dn", "source": None})
         if self._units.get(unit["value"], (name, None))[1] is None:
             self._units[unit["value"]] = (name, unit["source"])
-        self.compare(name, found)
+        self.compare(name, stated)
 
-    def compare(self, name: str, camera: dict[str, dict[str, Any]]) -> None:
+    def compare(self, name: str, camera: CameraSettings) -> None:
         """Check a file's settings against the earlier ones, and refuse those that must agree but do not."""
         for key, entry in camera.items():
             first = self.camera.setdefault(key, entry)
@@ -56,7 +85,7 @@ class Settings:
                     f"{difference}; fit them apart, or pool them with --mixed-settings (mixed_settings=True)"
                 )
             message = f"{difference}; the fit describes a mixture of the two."
-            self._found.setdefault(key, warning("mixed_settings", message, setting=key))
+            self._by_subject.setdefault(key, warning("mixed_settings", message, setting=key))
         if "gain" not in camera:
             self._without_gain = self._without_gain or name
         if self._without_gain and "gain" in self.camera:
@@ -64,7 +93,7 @@ class Settings:
                 f"{self._without_gain} states no gain, so it could not be checked against "
                 f"{self._origins['gain']}."
             )
-            self._found.setdefault("unstated", warning("gain_not_stated", message))
+            self._by_subject.setdefault("unstated", warning("gain_not_stated", message))
 
     def units(self, asked: str | None) -> str:
         """Return the units of the pixels, "dn" or "electrons": as asked for, else as the headers say."""
@@ -72,7 +101,7 @@ class Settings:
         if asked is not None:
             for unit in stated.keys() - {asked, "unknown"}:
                 message = f"{stated[unit]}, but the pixels are taken as {asked}, as asked."
-                self._found["header_units"] = warning("header_units", message)
+                self._by_subject["header_units"] = warning("header_units", message)
             return asked
         if "rescaled" in stated:
             raise InputError(
@@ -81,7 +110,7 @@ class Settings:
             )
         if "unknown" in stated:
             message = f"{stated['unknown']}, which is not known; it is taken as DN."
-            self._found["header_units"] = warning("header_units", message)
+            self._by_subject["header_units"] = warning("header_units", message)
         if "electrons" in stated and len(self._units) > 1:
             other = next(name for unit, (name, _) in self._units.items() if unit != "electrons")
             raise InputError(
@@ -98,10 +127,10 @@ class Settings:
             seen = f"e-/DN was given as {given:g}, but the header ({source}) says {header:g}"
             if abs(given * header - 1) < _NEAR_RECIPROCAL and abs(given / header - 1) > _FAR_FROM_HEADER:
                 message = f"{seen}: it looks inverted (DN per electron)."
-                self._found["conversion"] = warning("inverted_conversion", message, e_per_dn=header)
+                self._by_subject["conversion"] = warning("inverted_conversion", message, e_per_dn=header)
             else:
                 message = f"{seen}; the given value is used."
-                self._found["conversion"] = warning("conversion_differs", message, e_per_dn=header)
+                self._by_subject["conversion"] = warning("conversion_differs", message, e_per_dn=header)
         # An EM output has a read noise of tens of electrons, so no converter is set to under 1 e⁻/DN.
         elif used is not None and 0 < used < 1 and gain is not None and gain["value"] > 1:
             message = (
@@ -109,12 +138,15 @@ class Settings:
                 f"multiplies takes several electrons to a DN, so {used:g} e-/DN looks inverted: "
                 f"try {1 / used:.4g}."
             )
-            self._found["conversion"] = warning("inverted_conversion", message, e_per_dn=1 / used)
+            self._by_subject["conversion"] = warning("inverted_conversion", message, e_per_dn=1 / used)
 
     def conversion(
         self, given: float | None, grid: ConverterGrid | None, units: str, fractions_vary: bool | None = None
     ) -> float | None:
-        """Return e⁻/DN: as given, else from the step of data in electrons, else from the header."""
+        """Return e⁻/DN: as given, else from the step of data in electrons, else from the header.
+
+        `fractions_vary` says whether a pixel's fractional part changes between frames; None if unknown.
+        """
         entry = self.camera.get("e_per_dn", {})
         header = float(entry["value"]) if entry else None
         self._check_conversion(given, header)
@@ -122,7 +154,7 @@ class Settings:
         step = grid.step if grid is not None and grid.native else None
         if units == "dn":
             if step is not None and (found := _unusual_step(step, stated, fractions_vary)):
-                self._found["step"] = found
+                self._by_subject["step"] = found
             return stated
         if step is None:
             return stated or 1.0
@@ -133,14 +165,14 @@ class Settings:
                 f"The values step by {step:.6g} electrons, but e-/DN is stated as {stated:g}; "
                 f"{given or step:.6g} is used."
             )
-            self._found["step"] = warning("conversion_differs", message, e_per_dn=step)
+            self._by_subject["step"] = warning("conversion_differs", message, e_per_dn=step)
             return given or step
         return stated
 
 
 def _unusual_step(step: float, e_per_dn: float | None, fractions_vary: bool | None) -> Diagnostic | None:
     """Return a diagnostic if the step of values in DN suggests electrons, or averaged frames."""
-    if step > 1.01 and _looks_scaled(step, e_per_dn):
+    if step > _WIDE_STEP and _looks_scaled(step, e_per_dn):
         message = (
             f"The values step by {step:.6g}, as if they were electrons. If they are, pass "
             '--units electrons (units="electrons").'
@@ -149,7 +181,7 @@ def _unusual_step(step: float, e_per_dn: float | None, fractions_vary: bool | No
         if _close(step, e_per_dn or 0.0) and _looks_scaled(step, None):
             return error("electrons_as_dn", message, step=step)
         return warning("electrons_as_dn", message, step=step)
-    if step >= 0.6 or not _is_multiple(1.0, step) or fractions_vary is False:
+    if step >= _FRACTIONAL_STEP or not _is_multiple(1.0, step) or fractions_vary is False:
         return None
     readings = round(1 / step)
     if fractions_vary:
@@ -166,11 +198,11 @@ def _unusual_step(step: float, e_per_dn: float | None, fractions_vary: bool | No
 
 
 def _close(first: float, second: float) -> bool:
-    return math.isclose(first, second, rel_tol=0.02)
+    return math.isclose(first, second, rel_tol=_SAME_CONVERSION)
 
 
 def _is_multiple(step: float, unit: float) -> bool:
-    return math.isclose(step / unit, round(step / unit), rel_tol=2e-3)
+    return math.isclose(step / unit, round(step / unit), rel_tol=_STEP_TOLERANCE)
 
 
 def _looks_scaled(step: float, e_per_dn: float | None) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
 
 from jaxcic.frames.cropping import Cutout, cutouts
@@ -9,7 +10,7 @@ from jaxcic.frames.detector import Detector, correct, measure
 from jaxcic.frames.inputs import Raw, Stream
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.parallel import mapped
-from jaxcic.frames.references import References
+from jaxcic.frames.references import References, master_bias_differences
 from jaxcic.frames.sampling import BLOCKS, Sample, block_length, blocks_of, take_sample
 from jaxcic.histogram.binning import assemble
 from jaxcic.histogram.counting import FrameCounter, Item
@@ -36,7 +37,9 @@ def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) ->
     if sortable and (sample.rest is None or not reader.exhausted):
         counter = SceneCounter(options, detector, corrected, counter.light)
         counter.count(items if sample.whole else reader.enough(sample, items))
-    return assemble(counter, stream, e_per_dn)
+    counts = assemble(counter, stream, e_per_dn)
+    differences = master_bias_differences(options, stream.settings.camera)
+    return replace(counts, diagnostics=(*counts.diagnostics, *differences))
 
 
 class _Reader:

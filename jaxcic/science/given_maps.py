@@ -12,15 +12,15 @@ import numpy as np
 from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.errors import InputError
 from jaxcic.frames.regions import resolve_region
+from jaxcic.frames.settings import PLACE_SETTINGS, CameraSettings, differing_settings
 from jaxcic.output import PathLike
 from jaxcic.readers import open_source
 from jaxcic.readers.source import Camera
 from jaxcic.results.products import MAP_FORMATS, Maps
-from jaxcic.science.reading.mismatches import Settings, differing_settings
 from jaxcic.science.reading.stream import FrameReader
 
-# The settings that decide which piece of silicon a pixel is, and those that also decide its dark signal.
-PLACE_SETTINGS, DARK_SETTINGS = ("serial", "binning", "subarray"), ("temperature", "readout_rate")
+# With `PLACE_SETTINGS`, these decide a pixel's dark signal.
+DARK_SETTINGS = ("temperature", "readout_rate")
 
 
 class NoMapError(InputError):
@@ -36,7 +36,7 @@ class GivenMaps(NamedTuple):
     name: str
     header: Any
     images: dict[str, np.ndarray]
-    settings: Settings | None
+    settings: CameraSettings | None
 
     @classmethod
     def of(cls, given: Maps | PathLike, name: str) -> "GivenMaps":
@@ -61,7 +61,7 @@ class GivenMaps(NamedTuple):
     @classmethod
     def flux_or_image(cls, given: Any, role: str) -> "GivenMaps":
         """Return a flux map, or else a number, an array or a file's one image as the "FLUX" of a bare map."""
-        name, settings = role, Settings()
+        name, settings = role, CameraSettings()
         if isinstance(given, Maps | str | os.PathLike):
             try:
                 maps = cls.of(given, role)
@@ -91,7 +91,7 @@ class GivenMaps(NamedTuple):
         theirs, ours = (f" (region {each})" if each else "" for each in regions)
         raise InputError(f"{self.name}: has shape {shape}{theirs}, but the frames have {reader.shape}{ours}")
 
-    def differences(self, header: Settings, keys: Iterable[str]) -> Iterator[Diagnostic]:
+    def differences(self, header: CameraSettings, keys: Iterable[str]) -> Iterator[Diagnostic]:
         """Yield a warning for each of `PLACE_SETTINGS` and `keys` in which the frames differ from the map."""
         keys = (*PLACE_SETTINGS, *keys)
         if self.settings is None and header.keys() & keys:
@@ -101,14 +101,6 @@ class GivenMaps(NamedTuple):
             )
             yield warning("settings_not_recorded", message)
         yield from differing_settings(header, self.settings or {}, keys, self.name)
-
-
-def master_bias_differences(reader: FrameReader) -> Iterator[Diagnostic]:
-    """Yield a warning for each read-out setting in which the frames differ from their master bias's file."""
-    if isinstance(path := reader.settings.master_bias, str | os.PathLike):
-        saved = open_source(path).camera.settings()
-        keys = (*PLACE_SETTINGS, "amplifier", "preamp", "readout_rate")
-        yield from differing_settings(reader.header, saved, keys, "the master bias")
 
 
 def _read_maps(path: PathLike) -> tuple[Any, dict[str, np.ndarray]]:
@@ -126,7 +118,7 @@ def _read_maps(path: PathLike) -> tuple[Any, dict[str, np.ndarray]]:
     )
 
 
-def one_image(path: Any, role: str) -> tuple[np.ndarray, Settings]:
+def one_image(path: Any, role: str) -> tuple[np.ndarray, CameraSettings]:
     """Return the only frame of a file, and the settings in its header."""
     source = open_source(path)
     if source.table is not None or source.shape[0] != 1:

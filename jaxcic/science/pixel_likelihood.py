@@ -17,7 +17,6 @@ from jaxcic.models import pixel
 from jaxcic.models.pixel_grid import SPLIT, Grid
 from jaxcic.params import RESOLUTION
 from jaxcic.science.calibration import Calibration
-from jaxcic.science.given_maps import master_bias_differences
 from jaxcic.science.prediction import information
 from jaxcic.science.reading.gain_check import gain_mismatch
 from jaxcic.science.reading.stream import FrameReader
@@ -48,7 +47,7 @@ def _read_signals(reader: FrameReader) -> tuple[list[np.ndarray], np.ndarray, li
         level = math.ceil(ceiling.level) - reader.step / 2
     flux = total / np.maximum(number, 1) / reader.camera.gain
     found = [*reader.warnings(flux), *gain_mismatch(reader.camera, reader.observed_gain)]
-    return signals, level - np.array(biases), [*found, *master_bias_differences(reader)]
+    return signals, level - np.array(biases), found
 
 
 @dataclass(frozen=True)

@@ -114,6 +114,20 @@ def test_every_use_of_a_map_checks_its_settings(calibration, darks, tmp_path, ke
     assert jaxcic.count(same, calibration, dark_map=two).diagnostics[-1].code == "settings_not_recorded"
 
 
+@pytest.mark.parametrize("rate, expected", [(1e-6, []), (1e-7, ["readout_rate"])])
+def test_every_use_of_a_master_bias_checks_its_settings(calibration, darks, tmp_path, rate, expected):
+    frames, master = tmp_path / "frames.fits", tmp_path / "master.fits"
+    fits.writeto(frames, darks[1][:6], fits.Header({"READTIME": 1e-6}))
+    fits.writeto(master, np.zeros(darks[1].shape[1:]), fits.Header({"READTIME": rate}))
+    for result in (
+        jaxcic.fit(frames, master_bias=master),
+        jaxcic.count(frames, calibration, master_bias=master),
+        jaxcic.photons(frames, calibration, master_bias=master),
+    ):
+        found = result.to_dict()["diagnostics"]
+        assert [each["values"]["setting"] for each in found if each["code"] == "settings_differ"] == expected
+
+
 def test_a_wrong_exposure_is_noticed_among_three(calibration, darks):
     found = dark_map([darks[1], darks[4], darks[4]], calibration, exposures=[1, 2, 4])
     assert "misses a line" in found.warnings[0]

@@ -16,7 +16,6 @@ from jaxcic.science.counting.dark_signal import DarkSignal, from_map, with_varia
 from jaxcic.science.counting.estimate import MIN_FRAMES, estimate
 from jaxcic.science.counting.sums import PixelSums, likelihood_basis, threshold_basis
 from jaxcic.science.flat_field import FlatField, included_dark
-from jaxcic.science.given_maps import master_bias_differences
 from jaxcic.science.reading.gain_check import gain_mismatch
 from jaxcic.science.reading.stream import FrameReader
 
@@ -97,7 +96,6 @@ def count(
         *(gain_mismatch(camera, reader.observed_gain) or _mean_disagrees(flux, excess, rule)),
         *_estimator_limits(camera, level, rule, few=sums.frames < MIN_FRAMES and bool(np.any(flux < _FAINT))),
         *dark.diagnostics,
-        *master_bias_differences(reader),
     ]
     if flat_field is not None:
         arrays = _flat_fielded(arrays, flat_field)

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, joined, warning
 from jaxcic.errors import InputError
+from jaxcic.frames.settings import PLACE_SETTINGS, differing_settings
 from jaxcic.results.dark_map import DarkMap
 from jaxcic.results.flux_map import FluxMap
 from jaxcic.science.counting.count import count
-from jaxcic.science.given_maps import DARK_SETTINGS, PLACE_SETTINGS
-from jaxcic.science.reading.mismatches import differing_settings
+from jaxcic.science.given_maps import DARK_SETTINGS
 
 _COUNT_ONLY = {"subtract_dark", "dark_map", "exposure", "save_mask", "flat", "quantum_efficiency"}
 _SIGMAS, _TOLERANCE = 4, 0.02  # A set's mean flux may miss the line by this many σ plus this share of itself.

@@ -23,7 +23,7 @@ from jaxcic.results.products import input_files, names_of
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.flat_field import FlatField, included_dark
-from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps, master_bias_differences
+from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps
 from jaxcic.science.movies.conversion import Conversion
 from jaxcic.science.movies.probabilities import BinnedTable, ElectronPosterior
 from jaxcic.science.movies.sites import read_sites, site_pixels
@@ -223,7 +223,6 @@ def _diagnostics(
     reader: FrameReader, flux: np.ndarray, highest: np.ndarray, sites: tuple[Site, ...], less_dark: bool
 ) -> Iterator[Diagnostic]:
     yield from reader.warnings(flux, less_dark)
-    yield from master_bias_differences(reader)
     yield from gain_mismatch(reader.camera, reader.observed_gain)
     if saturated := int((highest > reader.saturated_above).sum()):
         message = (

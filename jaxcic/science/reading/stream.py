@@ -21,7 +21,7 @@ from jaxcic.frames.detector import KnownProperties, correct, measure
 from jaxcic.frames.inputs import Raw, are_paths, array_stream, file_stream, list_files
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.parallel import mapped
-from jaxcic.frames.references import References
+from jaxcic.frames.references import References, master_bias_differences
 from jaxcic.frames.sampling import take_sample
 from jaxcic.frames.saved_detector import saved_pattern
 from jaxcic.frames.saved_mask import SavedMask
@@ -260,6 +260,7 @@ class FrameReader:
         if self._linear is not None:
             yield from self._linear.diagnostics
         yield from mismatches.of_settings(camera, self.header, less_dark)
+        yield from master_bias_differences(self.settings, self.header)
         given = self._given_bias is not None
         yield from mismatches.of_empty_pixels(camera, self.bias, self._widening, flux, given)
         yield from self._gain.drift()
