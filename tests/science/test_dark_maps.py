@@ -114,11 +114,11 @@ def test_every_use_of_a_map_checks_its_settings(calibration, darks, tmp_path, ke
     assert jaxcic.count(same, calibration, dark_map=two).diagnostics[-1].code == "settings_not_recorded"
 
 
-@pytest.mark.parametrize("rate, expected", [(1e-6, []), (1e-7, ["readout_rate"])])
+@pytest.mark.parametrize("rate, expected", [("1 MHz", []), ("10 MHz", ["readout_rate"])])
 def test_every_use_of_a_master_bias_checks_its_settings(calibration, darks, tmp_path, rate, expected):
     frames, master = tmp_path / "frames.fits", tmp_path / "master.fits"
-    fits.writeto(frames, darks[1][:6], fits.Header({"READTIME": 1e-6}))
-    fits.writeto(master, np.zeros(darks[1].shape[1:]), fits.Header({"READTIME": rate}))
+    fits.writeto(frames, darks[1][:6], fits.Header({"READOUT": "1 MHz"}))
+    fits.writeto(master, np.zeros(darks[1].shape[1:]), fits.Header({"READOUT": rate}))
     for result in (
         jaxcic.fit(frames, master_bias=master),
         jaxcic.count(frames, calibration, master_bias=master),
