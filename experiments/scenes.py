@@ -13,7 +13,7 @@ from experiments._scenes import KINDS, Case, draw_case
 from jaxcic.results.fit_result import Estimate
 
 # Cases below this seed were open to view while the method was tuned.
-FIRST_SEED = 600_000
+FIRST_SEED = 700_000
 
 
 def slope_gain(frames: np.ndarray) -> float:

@@ -16,21 +16,28 @@ from jaxcic.frames.arrays import box_sums
 LAGS = 4  # The covariance is measured between pixels up to this far apart.
 _TILE = 8  # A tile's side, in pixels.
 _POLYNOMIALS = np.linalg.qr(np.vander(np.linspace(-1, 1, _TILE), increasing=True))[0].T.astype(np.float32)
-# Degrees from the first of these up hold fine detail, and those from the second up are always used. The lower
-# ones are used where they hold no light.
-_FINE, _FINEST = 4, 6
+# Polynomials from this degree up are called fine detail. Lower degrees are used only if they hold no light.
+_FINE = 4
+_ALWAYS_USED = 6  # From this degree up, a polynomial changes sign at almost every pixel, as light cannot.
 # Tiles are grouped into levels at these quantiles of their signal, more finely at the bright end.
 _QUANTILES = np.array([0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98])
-_RANKS = np.append(0.0, _QUANTILES)
-_CORES = 0.9  # The cores of spots lie above this quantile. Their own changes may reach the finest detail.
-_NEARLY_AS_NOISY = 0.6  # Faint tiles count as bright too if they have this share of the bright variance.
-_JACKKNIFE_GROUPS = 48
+_LOWER_QUANTILES = np.append(0.0, _QUANTILES)
+# The cores of spots lie above this quantile. Their own changes may reach the finest detail.
+_SPOT_CORES = 0.9
+# If faint tiles have this share of the bright tiles' variance, the light is even, and all count as bright.
+_NEARLY_AS_NOISY = 0.6
+_JACKKNIFE_GROUPS = 48  # With this many, the errors are themselves known to a tenth.
 # White noise gives a tile this ratio of coarse to fine power about once in a thousand; a spot gives more.
 _STRUCTURED = 3.5
 _NOISIEST = 4.0  # A tile with more than this multiple of its level's median variance is weighted down.
-_UNLIKE = 1.4  # Frames whose noise differs by more than this factor are not subtracted from each other.
-_FLAT = 0.75  # If the last lag has this share of the covariance of the one before, the cause is stripes.
+# Two frames are not subtracted if their noise differs by more than this factor, which is 2 in variance.
+_UNLIKE_NOISE = 1.4
+# A response falls by more than half at each lag. If the last lag keeps this share, the cause is stripes.
+_STRIPE_RATIO = 0.75
 _LEAST_GOOD_SHARE = 0.6  # A tile with a smaller share of unmasked pixels is not used.
+# Successive differences share a frame, which raises the variance of a mean over them by this factor.
+SHARED_FRAME_FACTOR = 1.5
+_MAX_SKEW = 3.0  # Each tile's skew is clipped here, so that one ray cannot decide the direction.
 
 
 class Correlations(NamedTuple):
@@ -55,13 +62,13 @@ class Correlations(NamedTuple):
 
 
 def correlations_along_rows(images: list[np.ndarray]) -> Correlations | None:
-    """Measure float32 images of one shape, in codes and NaN where bad. None if they are too small."""
+    """Measure the correlations in float32 images, in codes and NaN where masked; None if too small."""
     height, width = images[0].shape
     if height < _TILE or width < LAGS + _TILE:
         return None
-    pairs = [_tile_statistics(*_compared(*pair)) for pair in pairwise(images)]
+    pairs = [_tile_statistics(*_frames_to_subtract(*pair)) for pair in pairwise(images)]
     pairs = pairs or [_tile_statistics(images[0], None)]
-    signal, third, covariances = (np.concatenate(each, axis=-1) for each in zip(*pairs, strict=True))
+    signal, skew, covariances = (np.concatenate(each, axis=-1) for each in zip(*pairs, strict=True))
     # Successive differences share a frame, so a tile stays in one jackknife group for eight of them.
     pair, place = np.divmod(np.arange(signal.size), signal.size // len(pairs))
     groups = (place + pair // 8 * 17) % _JACKKNIFE_GROUPS
@@ -70,14 +77,14 @@ def correlations_along_rows(images: list[np.ndarray]) -> Correlations | None:
     usable = (coarse < _STRUCTURED * fine[0]) & (np.abs(fine[-1] + fine[-2]) < fine[0])
     if np.count_nonzero(usable) < _JACKKNIFE_GROUPS:
         return None
-    return _regression(signal[usable], third[usable], covariances[..., usable], groups[usable])
+    return _regression(signal[usable], skew[usable], covariances[..., usable], groups[usable])
 
 
-def _compared(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def _frames_to_subtract(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Return both frames; or only one that is far quieter, since their difference would bury its noise."""
     rows = slice(None, None, len(first) // 32 + 1)
     roughness = [np.nan_to_num(np.abs(np.diff(each[rows]))).mean() for each in (first, second)]
-    if max(roughness) > _UNLIKE * min(roughness):
+    if max(roughness) > _UNLIKE_NOISE * min(roughness):
         return (first, second)[np.argmin(roughness)], None
     return first, second
 
@@ -97,10 +104,10 @@ def _tile_statistics(image: np.ndarray, following: np.ndarray | None) -> tuple[n
     # A difference of frames has no third moment, so that comes from one of them, less its smooth part.
     detail = np.nan_to_num(image - _smoothed(image), copy=False)
     first, second = (_strips(detail)[..., lag : width + lag] for lag in (0, 1))
-    third = _tile_means((first * second * (first - second)).mean(axis=1, keepdims=True))
+    skew = _tile_means((first * second * (first - second)).mean(axis=1, keepdims=True))
     power = _tile_means((first * first).mean(axis=1, keepdims=True))
     signal = _tile_means(_strips(_smoothed(light))[..., :width].mean(axis=1, keepdims=True))
-    return signal[0], third[0] / (power[0] + 1e-6) ** 1.5, covariances
+    return signal[0], skew[0] / (power[0] + 1e-6) ** 1.5, covariances
 
 
 def _strips(image: np.ndarray) -> np.ndarray:
@@ -121,21 +128,21 @@ def _smoothed(image: np.ndarray) -> np.ndarray:
 
 
 def _regression(
-    signal: np.ndarray, third: np.ndarray, covariances: np.ndarray, groups: np.ndarray
+    signal: np.ndarray, skew: np.ndarray, covariances: np.ndarray, groups: np.ndarray
 ) -> Correlations:
     """Regress the covariances on the variance, with the signal as instrumental variable; jackknife errors."""
     level = np.searchsorted(np.quantile(signal, _QUANTILES), signal)
     # The axes are: pixel count, signal and each lag's covariance; jackknife group; level.
-    sums = np.zeros((LAGS + 3, _JACKKNIFE_GROUPS, len(_RANKS)))
-    clean = _RANKS < _CORES
+    sums = np.zeros((LAGS + 3, _JACKKNIFE_GROUPS, len(_LOWER_QUANTILES)))
+    light_free = _LOWER_QUANTILES < _SPOT_CORES
     for number in np.unique(level):
         tiles = covariances[..., level == number]
         fine = tiles[0, _FINE:].mean(axis=0)
         weights = np.minimum(_NOISIEST * np.median(fine) / fine, 1.0)
-        lowest = _lowest_clean_degree(tiles[0] * weights)
-        clean[number] |= lowest < _FINE
+        lowest = _lowest_light_free_degree(tiles[0] * weights)
+        light_free[number] |= lowest < _FINE
         # Skip one more degree than shows light, but keep enough of the faint tiles to show a weak filter.
-        highest_start = _FINE if _RANKS[number] < 0.5 else _FINEST
+        highest_start = _FINE if _LOWER_QUANTILES[number] < 0.5 else _ALWAYS_USED
         used = tiles[:, min(lowest + 1, highest_start) :] if lowest else tiles
         columns = [np.full(len(fine), used.shape[1]), used.shape[1] * signal[level == number]]
         for row, values in zip(sums, [*columns, *(used.sum(axis=1) * weights)], strict=True):
@@ -144,18 +151,20 @@ def _regression(
     variance = np.maximum(total[2] / np.maximum(total[0], 1), 1e-6)
     # The first replicate has all the groups, and each of the others lacks one.
     pixels, light, *products = np.concatenate([total, total - sums], axis=1)
-    weights = np.where(clean, 1 / variance**2, 0.0)
+    weights = np.where(light_free, 1 / variance**2, 0.0)
     centre = (weights * light).sum(axis=1, keepdims=True) / (weights * pixels).sum(axis=1, keepdims=True)
     instrument = weights * (light / np.maximum(pixels, 1) - centre)
-    fainter = _RANKS < 0.5
-    brighter = clean & (~fainter | (variance[0] > _NEARLY_AS_NOISY * variance[0, _RANKS < _CORES].max()))
+    fainter = _LOWER_QUANTILES < 0.5
+    brighter = light_free & (
+        ~fainter | (variance[0] > _NEARLY_AS_NOISY * variance[0, _LOWER_QUANTILES < _SPOT_CORES].max())
+    )
     return Correlations(
-        *_ratios((instrument * products).sum(axis=2)),
-        *_ratios((np.where(brighter, 1 / variance, 0.0) * products).sum(axis=2)),
-        *_ratios((np.where(fainter, 1 / variance, 0.0) * products).sum(axis=2)),
+        *_autocorrelation((instrument * products).sum(axis=2)),
+        *_autocorrelation((np.where(brighter, 1 / variance, 0.0) * products).sum(axis=2)),
+        *_autocorrelation((np.where(fainter, 1 / variance, 0.0) * products).sum(axis=2)),
         _harmonic_mean(variance[0, brighter], total[0, 0, brighter]),
         _harmonic_mean(variance[0, fainter], total[0, 0, fainter]),
-        float(third.clip(-3, 3).sum()),
+        float(skew.clip(-_MAX_SKEW, _MAX_SKEW).sum()),
     )
 
 
@@ -163,20 +172,20 @@ def _harmonic_mean(values: np.ndarray, weights: np.ndarray) -> float:
     return float(weights.sum() / max(weights @ (1 / values), 1e-30))
 
 
-def _lowest_clean_degree(powers: np.ndarray) -> int:
+def _lowest_light_free_degree(powers: np.ndarray) -> int:
     """Return the degree down to which tiles have no more power than in their fine detail, within 2 σ."""
-    excess = powers[:_FINEST] - powers[_FINEST:].mean(axis=0)
-    lit = excess.mean(axis=1) > 2 * excess.std(axis=1) * (1.5 / powers.shape[1]) ** 0.5
+    excess = powers[:_ALWAYS_USED] - powers[_ALWAYS_USED:].mean(axis=0)
+    lit = excess.mean(axis=1) > 2 * excess.std(axis=1) * (SHARED_FRAME_FACTOR / powers.shape[1]) ** 0.5
     return int(np.flatnonzero(lit)[-1]) + 1 if lit.any() else 0
 
 
-def _ratios(replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _autocorrelation(replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each lag's covariance over the variance, and its error: infinite if the variance is under 3σ."""
     spread = np.sqrt(_JACKKNIFE_GROUPS - 1)
     if not replicates[0, 0] > 3 * spread * replicates[0, 1:].std():
         return np.zeros(LAGS + 1), np.full(LAGS + 1, np.inf)
     farthest, before = replicates[-1], replicates[-2]
-    if farthest[0] > max(3 * spread * farthest[1:].std(), _FLAT * before[0]):
+    if farthest[0] > max(3 * spread * farthest[1:].std(), _STRIPE_RATIO * before[0]):
         # Stripes along the axis correlate all lags alike, whereas a response dies away.
         replicates = replicates - farthest
     ratios = replicates / replicates[0]

@@ -18,14 +18,16 @@ from jaxcic.frames.response.response import ReadoutResponse, direction_of
 from jaxcic.significance import significant
 
 # The brightest events of a frame carry most of the information, and more would only take time.
-_EVENTS_A_FRAME, _ENOUGH_EVENTS, _FEWEST_EVENTS = 8192, 60_000, 30
-# A spot of light 0.55 pixels in σ puts 0.52 of its peak into the lines beside it; an electron puts none.
+_EVENTS_A_FRAME, _ENOUGH_EVENTS = 8192, 60_000
+_FEWEST_EVENTS = 30  # With fewer, the sandwich error of a robust slope is not reliable.
+# An event is isolated if the lines beside it hold under this share of its height. A spot of light that is
+# 0.55 pixels in σ puts 0.52 there, and an electron puts none.
 _ISOLATED = 0.3
-# In read noises: about 4.3 deviations of a difference, at which the biweight is 93 % efficient.
-_WIDTH = 6.0
-# The second measurement's correction is itself uncertain by this fraction.
-_CORRECTION_ERROR = 0.25
-_MAX_TO_UNDO = 0.8  # A trial response whose later taps add up to more than this has no safe inverse.
+# The biweight's cut-off in read noises. It is about 4.3 σ of a difference, where the efficiency is 93 %.
+_BIWEIGHT_CUTOFF = 6.0
+_CORRECTION_ERROR = 0.25  # The correction for regression dilution is taken to be this uncertain.
+_MAX_TO_UNDO = 0.8  # The inverse filter diverges as the sum of the later taps nears 1, so trials stop here.
+_MAX_NEWTON_STEP = 0.05  # The biweight's objective is not convex, so a longer step could leave its minimum.
 _ALONG = np.arange(-LAGS, LAGS + 1)
 
 
@@ -55,12 +57,12 @@ def taps_from_events(frames: list[Frame], axis: int) -> Taps | None:
         return first
     taps = np.append(1.0, first.ratios)
     trial = ReadoutResponse(tuple(taps / taps.sum()), direction_of(axis, first.forward))
-    left = _slopes((_filtered(frame, trial) for frame in frames), axis, first.forward)
-    if left is None:
+    residual = _slopes((_filtered(frame, trial) for frame in frames), axis, first.forward)
+    if residual is None:
         return first
-    slope = float(np.clip(1 - left.ratios[0] / first.ratios[0], 0.5, 1.0))
-    ratios = np.convolve(taps, np.append(1.0, left.ratios / slope))[1 : LAGS + 1]
-    errors = np.hypot(left.errors / slope, _CORRECTION_ERROR * (ratios - first.ratios))
+    slope = float(np.clip(1 - residual.ratios[0] / first.ratios[0], 0.5, 1.0))
+    ratios = np.convolve(taps, np.append(1.0, residual.ratios / slope))[1 : LAGS + 1]
+    errors = np.hypot(residual.errors / slope, _CORRECTION_ERROR * (ratios - first.ratios))
     return Taps(ratios, errors, first.forward)
 
 
@@ -71,6 +73,7 @@ def _filtered(frame: Frame, response: ReadoutResponse) -> Frame:
 
 
 def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> Taps | None:
+    """Regress the neighbours of isolated events on their heights. Find the direction, unless it is given."""
     windows, noises = list[np.ndarray](), []
     for frame in frames:
         if sum(each.shape[1] for each in windows) >= _ENOUGH_EVENTS:
@@ -81,7 +84,7 @@ def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> 
     if sum(each.shape[1] for each in windows) < _FEWEST_EVENTS:
         return None
     line = np.concatenate(windows, axis=1)
-    height, width = line[LAGS], _WIDTH * float(np.median(noises))
+    height, width = line[LAGS], _BIWEIGHT_CUTOFF * float(np.median(noises))
     after, before = line[LAGS + 1 :], line[LAGS - 1 :: -1]
     first, error = _robust_slope(after[0] - before[0], height, width)
     if forward is None:
@@ -143,7 +146,7 @@ def _robust_slope(values: np.ndarray, heights: np.ndarray, width: float) -> tupl
         if curvature <= 0:
             return 0.0, np.inf
         step, error = float(influence.sum()) / curvature, float(np.sqrt(influence @ influence)) / curvature
-        slope += min(max(step, -0.05), 0.05)
+        slope += min(max(step, -_MAX_NEWTON_STEP), _MAX_NEWTON_STEP)
         if abs(step) < 0.1 * error:
             break
     return slope, max(error, 1e-6)

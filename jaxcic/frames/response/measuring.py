@@ -10,14 +10,18 @@ from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.light.empty_pixels import EmptyPixels
-from jaxcic.frames.response.from_covariance import LAGS, Correlations, correlations_along_rows
+from jaxcic.frames.response.from_covariance import (
+    LAGS,
+    SHARED_FRAME_FACTOR,
+    Correlations,
+    correlations_along_rows,
+)
 from jaxcic.frames.response.from_events import Taps, taps_from_events
 from jaxcic.frames.response.response import ReadoutResponse, direction_of, series_inverse
 from jaxcic.significance import SCREENING, critical_sigmas, significant
 
-# The first number of pixels gives the response to about 0.1 %, below any scene's other errors. Where single
-# electrons give the response, the second is enough to give its sign and to detect a filter.
-_PIXELS, _FEWER_PIXELS = 1 << 22, 1 << 18
+_PIXELS = 1 << 22  # These give the response to about 0.1 %, which is below any scene's other errors.
+_FEWER_PIXELS = 1 << 18  # Where single electrons give the response, these give its sign and show a filter.
 _PRECISE = 0.002  # The events suffice if they give the first tap with a smaller error than this.
 _SHORTEST_LINE = 16  # In pixels. No response is sought along a shorter axis.
 _FEWEST_PAIRS = 200  # Fewer pairs of neighbours would give a correlation less well than `_UNMEASURED`.
@@ -29,10 +33,13 @@ _READ_SHARE = 0.15
 _MUCH_DARKER = 0.8  # A frame whose peak has under this share of the median width shows the read noise.
 # The prior σ of the later taps over the first: it spans one tap, a first-order filter and a long tail.
 _LATER_TAPS = np.array([0.25, 0.12, 0.06])
-# No read-out correlates the faintest pixels by this much on both axes, or by the second value on one.
-_ON_BOTH_AXES, _ON_ONE_AXIS = 0.04, 0.42
+# A read-out acts on one axis, so a correlation of the faintest pixels above this on both shows a filter.
+_ON_BOTH_AXES = 0.04
+# On one axis it takes this much. A response that passes on 30 % gives 0.36, and a 2-pixel mean gives 0.5.
+_ON_ONE_AXIS = 0.42
+_MAX_READ_SHARE = 0.8  # The dilution by read noise is capped at this share, to keep its correction finite.
 
-Estimate = tuple[np.ndarray, np.ndarray]
+ValuesAndErrors = tuple[np.ndarray, np.ndarray]
 
 
 def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Diagnostic, ...]]:
@@ -50,8 +57,8 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     if _are_filtered(list(noise.values())):
         return ReadoutResponse(), (_filtered(noise, frames[0].cutout.frames * len(frames)),)
     widths = [each.frame.hist.peak.noise for each in frames]
-    narrowest = min(widths) ** 2 if empty or min(widths) < _MUCH_DARKER * np.median(widths) else None
-    from_noise = {axis: _taps_from_covariance(noise, axis, narrowest) for axis in axes}
+    read_variance = min(widths) ** 2 if empty or min(widths) < _MUCH_DARKER * np.median(widths) else None
+    from_noise = {axis: _taps_from_covariance(noise, axis, read_variance) for axis in axes}
     found = {axis: taps for axis in axes if (taps := _combined(events[axis], from_noise[axis]))}
     if not found:
         return ReadoutResponse(error=0.0 if empty else _upper_limit(frames[0])), ()
@@ -60,7 +67,7 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     overshoots = [
         axis
         for axis in found
-        if significant(-sigmas[axis], trials=SCREENING) or _anticorrelates(noise.get(axis), narrowest)
+        if significant(-sigmas[axis], trials=SCREENING) or _anticorrelates(noise.get(axis), read_variance)
     ]
     axis = max(overshoots or found, key=lambda axis: abs(sigmas[axis]))
     response = _as_response(found[axis], axis, noise.get(axis), frames[0].frame)
@@ -71,9 +78,9 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     return replace(response, error=math.hypot(response.error, filtered_share)), ()
 
 
-def _anticorrelates(noise: Correlations | None, narrowest: float | None) -> bool:
+def _anticorrelates(noise: Correlations | None, read_variance: float | None) -> bool:
     """Return whether neighbours correlate negatively even before any light is allowed for."""
-    estimates = [] if noise is None else _shot_noise_correlations(noise, narrowest)
+    estimates = [] if noise is None else _shot_noise_correlations(noise, read_variance)
     return any(significant(-values[1], errors[1], SCREENING) for values, errors in estimates)
 
 
@@ -84,8 +91,9 @@ def _upper_limit(first: Corrected) -> float:
     products = [good for each in pairs if (good := each[np.isfinite(each)]).size > _FEWEST_PAIRS]
     if not products or not (variance := np.nanmean(changes**2) * (1 - _READ_SHARE)):
         return _UNMEASURED
-    # Successive differences share a frame, which raises the variance of a mean product by half.
-    limits = [math.hypot(each.mean(), each.std() * (1.5 / each.size) ** 0.5) for each in products]
+    limits = [
+        math.hypot(each.mean(), each.std() * (SHARED_FRAME_FACTOR / each.size) ** 0.5) for each in products
+    ]
     return max(limits) / float(variance)
 
 
@@ -157,13 +165,18 @@ def _filtered(noise: dict[int, Correlations], frames: int) -> Diagnostic:
     return error("filtered", message, **values)
 
 
-def _taps_from_covariance(noise: dict[int, Correlations], axis: int, narrowest: float | None) -> Taps | None:
+def _taps_from_covariance(
+    noise: dict[int, Correlations], axis: int, read_variance: float | None
+) -> Taps | None:
     if axis not in noise:
         return None
-    estimates = _shot_noise_correlations(noise[axis], narrowest)
+    estimates = _shot_noise_correlations(noise[axis], read_variance)
     if 1 - axis in noise:
-        estimates = list(map(_without_light, estimates, _shot_noise_correlations(noise[1 - axis], narrowest)))
+        estimates = list(
+            map(_without_light, estimates, _shot_noise_correlations(noise[1 - axis], read_variance))
+        )
     correlations, errors = min(estimates, key=lambda each: each[1][1])
+    # No filter of two taps correlates neighbours by more than a half.
     if not (np.isfinite(errors).all() and abs(correlations[1]) < 0.5):
         return None
     # The Yule-Walker equations give the inverse filter, and its own inverse is the response.
@@ -178,17 +191,17 @@ def _taps_from_covariance(noise: dict[int, Correlations], axis: int, narrowest: 
     return Taps(taps, errors[1:], bool(forward))
 
 
-def _shot_noise_correlations(noise: Correlations, narrowest: float | None) -> list[Estimate]:
+def _shot_noise_correlations(noise: Correlations, read_variance: float | None) -> list[ValuesAndErrors]:
     """Return the correlations of the shot noise with their errors, from all tiles and from faint ones.
 
     Those of all the noise are precise, but diluted by read noise. Those of the rise with the signal are not
     diluted, but need a range of signal. Their mean is weighted by the errors that they do not share.
-    `narrowest` is the variance of the read noise, if some frame shows it.
+    `read_variance` is in codes², and is None unless some frame shows the read noise.
     """
-    read_variance = narrowest or _READ_SHARE * noise.faint_variance
+    read_variance = read_variance or _READ_SHARE * noise.faint_variance
 
     def dilution(values: np.ndarray, errors: np.ndarray, variance: float) -> np.ndarray:
-        share = min(read_variance / max(variance, 1e-30), 0.8)
+        share = min(read_variance / max(variance, 1e-30), _MAX_READ_SHARE)
         return (share / (1 - share)) ** 2 * (values**2 + errors**2) + 1e-12
 
     in_faint = dilution(noise.faint, noise.faint_error, noise.faint_variance)
@@ -202,7 +215,7 @@ def _shot_noise_correlations(noise: Correlations, narrowest: float | None) -> li
     return [(mean, np.sqrt(noise.bright_error**2 + (1 - weight) * diluted)), faint]
 
 
-def _without_light(along: Estimate, across: Estimate) -> Estimate:
+def _without_light(along: ValuesAndErrors, across: ValuesAndErrors) -> ValuesAndErrors:
     """Subtract the other axis's correlation: residual light affects both axes, and the read-out only one."""
     (correlations, errors), (other, other_errors) = along, across
     if not max(other[1], other[1:3].sum() / 2**0.5) > 2 * other_errors[1]:
@@ -212,17 +225,18 @@ def _without_light(along: Estimate, across: Estimate) -> Estimate:
 
 
 def _as_response(taps: Taps, axis: int, noise: Correlations | None, frame: Frame) -> ReadoutResponse:
+    """Return the response with these taps; or none, with an error that covers them, if they may be noise."""
     first, first_error = float(taps.ratios[0]), float(taps.errors[0])
     if not significant(abs(first), first_error, SCREENING) or abs(first) < _NEGLIGIBLE_SHARE:
         return ReadoutResponse(error=min(math.hypot(first, first_error), _UNMEASURED))
     # Later taps are shrunk towards a prior for typical cameras, unless they differ from it significantly.
-    usual, scatter = np.array([first**2 / 2, 0, 0]), abs(first) * _LATER_TAPS
+    prior_mean, prior_sigma = np.array([first**2 / 2, 0, 0]), abs(first) * _LATER_TAPS
     later, errors = taps.ratios[1:], np.minimum(taps.errors[1:], 1.0)
-    plain = significant(np.abs(later - usual), np.hypot(errors, scatter), SCREENING)
-    trust = np.where(plain, 1.0, scatter**2 / (scatter**2 + errors**2))
-    ratios = np.r_[1.0, first, usual + trust * (later - usual)]
+    departs = significant(np.abs(later - prior_mean), np.hypot(errors, prior_sigma), SCREENING)
+    weight = np.where(departs, 1.0, prior_sigma**2 / (prior_sigma**2 + errors**2))
+    ratios = np.r_[1.0, first, prior_mean + weight * (later - prior_mean)]
     # In a scene the first tap moves the gain by three times its size, and each later one by twice.
-    error = math.sqrt(first_error**2 + (2 / 3) ** 2 * trust @ errors**2) / float(ratios.sum())
+    error = math.sqrt(first_error**2 + (2 / 3) ** 2 * weight @ errors**2) / float(ratios.sum())
     direction = direction_of(axis, taps.forward)
     single = ReadoutResponse((1 / (1 + first), first / (1 + first)), direction, first_error)
     if single.is_small and not significant(np.abs(later), errors, SCREENING).any():
@@ -244,7 +258,7 @@ def _with_noise(response: ReadoutResponse, noise: Correlations | None, frame: Fr
         values = np.nan_to_num(frame.centred())
         peak = CodeCounts.of(np.rint(response.undo(values) + frame.hist.peak.level).astype(np.int32)).peak
         variance = peak.noise**2
-    # Read noise that arose after the response sets the limit to this correlation.
+    # Read noise that arose after the response sets the limit to this correlation, with 20 % to spare.
     limit = 1.2 * abs(inverse[1:] @ inverse[:-1]) / (inverse @ inverse)
     correlation = np.clip(covariance / variance, -limit, limit)
     raw_variance = taps @ taps + 2 * correlation * (taps[1:] @ taps[:-1])
