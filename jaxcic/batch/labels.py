@@ -13,8 +13,8 @@ from jaxcic.batch.recipe import Recipe
 from jaxcic.histogram.storage import load
 from jaxcic.readers import open_source
 from jaxcic.readers.agreement import APPLIED_GAIN_TOLERANCE
+from jaxcic.readers.counts import is_saved
 from jaxcic.readers.keywords import as_number
-from jaxcic.readers.saved import is_saved
 from jaxcic.readers.source import Source
 
 Labels = dict[str, Any]

@@ -17,10 +17,10 @@ from jaxcic.frames.regions import frame_layout
 from jaxcic.output import PathLike
 from jaxcic.readers import expand_paths, open_source
 from jaxcic.readers.cameras import ROMAN
-from jaxcic.readers.choosing import select_frames
+from jaxcic.readers.counts import is_saved
 from jaxcic.readers.failures import errors_naming
+from jaxcic.readers.file import select_frames
 from jaxcic.readers.paths import identity, sidecar_of
-from jaxcic.readers.saved import is_saved
 from jaxcic.readers.source import Region
 
 

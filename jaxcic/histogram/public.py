@@ -17,7 +17,7 @@ from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.nonlinearity import linearised
 from jaxcic.histogram.passes import from_stream
 from jaxcic.output import PathLike
-from jaxcic.readers.saved import is_saved
+from jaxcic.readers.counts import is_saved
 
 
 class Histogram(Counts):

@@ -12,7 +12,7 @@ from jaxcic.errors import InputError
 from jaxcic.histogram import levels
 from jaxcic.histogram.counts import OFFSET_NODES, Counts
 from jaxcic.output import PathLike, whole_file
-from jaxcic.readers.saved import KEY
+from jaxcic.readers.counts import KEY
 
 # A file gets the lowest format number that describes it: 2 if it has levels, uneven edges, errors or
 # crosstalk, and 3 if the read-out response was removed from the frames.

@@ -40,7 +40,7 @@ def same_setting(key: str, first: Mapping[str, Any], second: Mapping[str, Any]) 
     return math.isclose(one, other, rel_tol=0.0 if key == "serial" else _ROUNDING)
 
 
-def changes_within(cameras: Iterable[Camera]) -> tuple[str, ...]:
+def changes_within(cameras: Iterable[Camera]) -> list[str]:
     """Refuse one file's frames if their settings differ. Return a note if only the exposure does."""
     first: dict[str, dict[str, Any]] = {}
     notes: dict[str, str] = {}
@@ -55,4 +55,4 @@ def changes_within(cameras: Iterable[Camera]) -> tuple[str, ...]:
                 if key != "exposure":
                     raise InputError(change)
                 notes.setdefault(key, change)
-    return tuple(notes.values())
+    return list(notes.values())

@@ -1,8 +1,8 @@
 """What a header says about the camera, whichever format it came in."""
 
+import re
 from dataclasses import replace
 
-from jaxcic.readers.detectors import other_detector
 from jaxcic.readers.keywords import Keys
 from jaxcic.readers.processing import micro_manager_camera, pixel_units, processing_steps
 from jaxcic.readers.source import Camera, Header, Setting
@@ -23,9 +23,16 @@ _SUBARRAY_KEYS = (
     ("ROI_X_1", "ROI_Y_1"),
     ("x_start", "y_start"),
 )
+# Detectors that are no EMCCD: product names, and the part numbers that Andor and Hamamatsu write for them.
+_OTHER_DETECTORS = {
+    "scmos": r"s?cmos|zyla|andor neo|neo-?5|sona|marana|balor|kuro|kinetix|prime ?(95b|bsi)|dhyana|dfc9000"
+    r"|pco\W?(edge|panda)|orca\W?(flash|quest|fire|lightning)|flash ?4|fusion|c1[1345]440|c15550",
+    "ccd": r"pixis|pylon|ikon|idus|clara|coolsnap|orca\W?(er|ag|r2)|c4742|c10600|d[ouvwz](4\d\d|9[1-4]\d)",
+    "photomultiplier": r"nikon (a1|c2)|zeiss lsm|pmt|photomultiplier|laserscanningconfocal",
+}
 
 
-def describe_camera(header: Header, frame_shape: tuple[int, int]) -> Camera:
+def describe_camera(header: Header, frame_shape: tuple[int, ...]) -> Camera:
     """Return the settings in `header`, with the regions of a known sensor of `frame_shape`."""
     keys = Keys(header)
     if keys.has("EM_CGAIN", "EM_RGAIN"):
@@ -49,12 +56,34 @@ def describe_camera(header: Header, frame_shape: tuple[int, int]) -> Camera:
     else:
         camera = Camera()
     camera = _with_common_keywords(camera, keys)
-    return replace(camera, detector=other_detector(camera, keys))
+    return replace(camera, detector=_other_detector(camera, keys))
 
 
-def _as_dac(gain: Setting | None, reason: str | None) -> Setting | None:
-    """Mark the gain as a raw DAC setting, if there is a `reason`. That is not the real gain."""
-    return Setting(gain.value, f"{gain.source}, a DAC setting since {reason}") if gain and reason else gain
+def _other_detector(camera: Camera, keys: Keys) -> Setting | None:
+    """Return "scmos", "ccd" or "photomultiplier", with the model as its source, if the header names one."""
+    multiplies = camera.gain is not None and float(camera.gain.value) > 1
+    if multiplies or (camera.amplifier is not None and camera.amplifier.value == "EM"):
+        return None
+    device = micro_manager_camera(keys)
+    names = (
+        keys.text(*(f"{device}-{name}" for name in ("CameraName", "CameraModel", "Camera"))),
+        camera.name,
+        keys.text("Camera Type", "Camera Model"),
+        keys.text(*keys.unanimous("*Information|Image|*Channel|AcquisitionMode", "*|Detector|Type")),
+    )
+    for name in filter(None, names):
+        for kind, models in _OTHER_DETECTORS.items():
+            if re.search(rf"(?<![a-z])({models})", name.casefold()):
+                return Setting(kind, name)
+    scans = keys.has("*ATLConfocalSettingDefinition*") and not keys.has("*ATLCameraSetting*")
+    if scans or keys.has("PMT HV"):
+        return Setting("photomultiplier", camera.name or "a confocal scanner")
+    return None
+
+
+def _as_dac(gain: Setting | None, reason: str) -> Setting | None:
+    """Label a gain as the code of the DAC that sets the register's voltage, and so as no real gain."""
+    return gain and Setting(gain.value, f"{gain.source}, a DAC setting since {reason}")
 
 
 def _field(name: str) -> tuple[str, str]:
@@ -81,19 +110,20 @@ def _with_common_keywords(camera: Camera, keys: Keys) -> Camera:
         binning=camera.binning or keys.binning(*_BINNING_KEYS),
         subarray=keys.numbers(*_SUBARRAY_KEYS),
         serial=camera.serial or keys.label("SERNO", "SERN", "Serial Number"),
-        channel=keys.words("Channel"),
+        channel=keys.text_setting("Channel"),
         units=pixel_units(keys, camera.name == ROMAN),
         processed=Setting(", ".join(str(step.value) for step in steps), steps[0].source) if steps else None,
     )
 
 
-def _roman(keys: Keys, frame_shape: tuple[int, int]) -> Camera:
+def _roman(keys: Keys, frame_shape: tuple[int, ...]) -> Camera:
+    """Read the keywords of Roman's pipeline, which has a measured, an applied and a commanded gain."""
     applied, commanded = keys.number("EMGAIN_A"), keys.number("EMGAIN_C", "CMDGAIN")
     if applied and commanded and applied.value == 1:
         applied = None  # Ground tests wrote 1 whatever was commanded.
     camera = Camera(
         name=ROMAN,
-        gain=keys.number("EMGAIN_M") or applied or commanded,  # M stands for measured.
+        gain=keys.number("EMGAIN_M") or applied or commanded,
         e_per_dn=keys.number("KGAINPAR"),
         amplifier=keys.amplifier("ARRTYPE", codes={"engem": "EM"}),
         temperature=keys.celsius("EXCAMT"),
@@ -130,7 +160,7 @@ def _andor(keys: Keys) -> Camera:
     )
 
 
-def _nuvu(keys: Keys, frame_shape: tuple[int, int]) -> Camera:
+def _nuvu(keys: Keys, frame_shape: tuple[int, ...]) -> Camera:
     rows, columns = frame_shape
     overscan = keys.number("ROVSH_1", "OVS")
     first_overscan = keys.number("ROVSY_1", "ROUTH_1", "ROI_H_1")
@@ -158,26 +188,26 @@ def _nuvu(keys: Keys, frame_shape: tuple[int, int]) -> Camera:
 def _micro_manager(keys: Keys) -> Camera:
     device = micro_manager_camera(keys)
 
-    def of(*properties: str) -> list[str]:
+    def keywords(*properties: str) -> list[str]:
         return [f"{device}-{name}" for name in properties]
 
     # Only Andor's adapter calls the EM setting "Gain"; elsewhere that is the analogue gain.
-    andor = "andor" in str(device).casefold() or keys.has(*of("Output_Amplifier", "EMSwitch"))
-    switched_off = str(keys.text(*of("EMSwitch"))).casefold() == "off"
-    gain = keys.gain(*of("MultiplierGain", "EMGain", "EM Gain"), *(of("Gain") if andor else []))
+    andor = "andor" in str(device).casefold() or keys.has(*keywords("Output_Amplifier", "EMSwitch"))
+    switched_off = str(keys.text(*keywords("EMSwitch"))).casefold() == "off"
+    gain = keys.gain(*keywords("MultiplierGain", "EMGain", "EM Gain"), *(keywords("Gain") if andor else []))
     # Where MultiplierGain is calibrated as a real gain, its scale ends at 1000.
     if gain and gain.source.endswith("MultiplierGain") and float(gain.value) > 1000:
         gain = _as_dac(gain, "it is over 1000")
     return Camera(
         name=device,
         gain=Setting(1.0, f"{device}-EMSwitch is Off") if switched_off else gain,
-        e_per_dn=keys.number(*of("Actual Gain e/ADU")),
-        exposure=keys.milliseconds(*of("Exposure"), "Exposure-ms", "Exposure"),
-        amplifier=keys.amplifier(*of("Output_Amplifier", "Port")),
-        temperature=keys.celsius(*of("CCDTemperature")),
-        preamp=keys.label(*of("Pre-Amp-Gain"), *([] if andor else of("Gain"))),
-        readout_rate=keys.megahertz(*of("ReadoutMode", "ReadoutRate")),
-        binning=keys.binning(*of("Binning")),
+        e_per_dn=keys.number(*keywords("Actual Gain e/ADU")),
+        exposure=keys.milliseconds(*keywords("Exposure"), "Exposure-ms", "Exposure"),
+        amplifier=keys.amplifier(*keywords("Output_Amplifier", "Port")),
+        temperature=keys.celsius(*keywords("CCDTemperature")),
+        preamp=keys.label(*keywords("Pre-Amp-Gain"), *([] if andor else keywords("Gain"))),
+        readout_rate=keys.megahertz(*keywords("ReadoutMode", "ReadoutRate")),
+        binning=keys.binning(*keywords("Binning")),
         serial=Setting(device, "Micro-Manager's device") if device else None,
     )
 
@@ -212,33 +242,33 @@ def _nikon(keys: Keys) -> Camera:
 def _zeiss(keys: Keys) -> Camera:
     """Read ZEN's XML, preferring the channel's settings to the camera's."""
 
-    def of(name: str) -> list[str]:
+    def keywords(name: str) -> list[str]:
         return keys.unanimous(f"*|DetectorSettings|{name}", f"*|Camera|{name}")
 
     nanoseconds = keys.number(*keys.unanimous("*Information|Image|*Channel|ExposureTime"))
     exposure = nanoseconds and Setting(float(nanoseconds.value) / 1e9, f"{nanoseconds.source}, taken as ns")
-    switched_off = keys.text(*of("EMGainState")) == "false"
+    switched_off = keys.text(*keywords("EMGainState")) == "false"
     return Camera(
         name=keys.text(*keys.unanimous("*|DetectorSettings|Detector|Id", "*|Camera|Id")),
-        gain=Setting(1.0, "EMGainState is false") if switched_off else keys.number(*of("EMGain")),
-        exposure=exposure or keys.milliseconds(*of("ExposureTime")),
-        temperature=keys.celsius(*of("Temperature")),
-        preamp=keys.label(*of("AnalogGainModeList")),
-        binning=keys.binning(*of("Binning")),
+        gain=Setting(1.0, "EMGainState is false") if switched_off else keys.number(*keywords("EMGain")),
+        exposure=exposure or keys.milliseconds(*keywords("ExposureTime")),
+        temperature=keys.celsius(*keywords("Temperature")),
+        preamp=keys.label(*keywords("AnalogGainModeList")),
+        binning=keys.binning(*keywords("Binning")),
     )
 
 
 def _leica(keys: Keys) -> Camera:
     """Read the XML of LAS AF and LAS X."""
 
-    def of(name: str) -> list[str]:
+    def keywords(name: str) -> list[str]:
         return keys.unanimous(f"*ATLCameraSettingDefinition|{name}")
 
     return Camera(
-        name=keys.text(*of("CameraName")),
-        gain=None if keys.text(*of("CanDoEMGain")) == "0" else keys.number(*of("EMGainValue")),
+        name=keys.text(*keywords("CameraName")),
+        gain=None if keys.text(*keywords("CanDoEMGain")) == "0" else keys.number(*keywords("EMGainValue")),
         exposure=keys.seconds(*keys.unanimous("*WideFieldChannelInfo|ExposureTime")),
-        preamp=keys.label(*of("GainValue")),
+        preamp=keys.label(*keywords("GainValue")),
     )
 
 

@@ -1,18 +1,29 @@
-"""Ready-made histograms: a column of pixel values and a column of counts."""
+"""Ready-made histograms: columns of pixel values and counts, or an npz file that jaxcic saved."""
 
+import zipfile
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.output import PathLike
 from jaxcic.readers import limits
+from jaxcic.readers.file import InputFile
 from jaxcic.readers.source import Source
 
+KEY = "jaxcic_histogram"  # The entry that marks an npz file as a saved histogram.
 
-def histogram_source(
-    path: Path, name: str, pairs: np.ndarray, place: Callable[[int], str], notes: tuple[str, ...]
-) -> Source:
+
+def is_saved(path: PathLike) -> bool:
+    """Return whether the file is a histogram that jaxcic saved."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return f"{KEY}.npy" in archive.namelist()
+    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
+        return False
+
+
+def histogram_source(file: InputFile, name: str, pairs: np.ndarray, place: Callable[[int], str]) -> Source:
     """Return a `Source` for (value, count) rows in any order. `place` names a row, as "line 7"."""
     values, counts = pairs.astype(np.float64).T
     order = np.argsort(values, kind="stable")
@@ -37,13 +48,14 @@ def histogram_source(
             raise InputError(f"{place(row)}: " + complaint.format(value=values[row], count=counts[row]))
     if not 0 < counts.sum() < limits.MAX_EXACT_INTEGER:
         raise InputError(f"is a histogram of {counts.sum():.0f} pixels, which cannot be fitted")
-    table = (compact(values[order]), counts[order].astype(np.int64))
+    table = (as_integers_if_whole(values[order]), counts[order].astype(np.int64))
+    dtype, notes = table[0].dtype, tuple(file.notes)
     return Source(
-        path, name, (0, 0, 0), table[0].dtype, lambda: iter(()), table=table, spatial=False, notes=notes
+        file.path, name, (0, 0, 0), dtype, lambda: iter(()), table=table, spatial=False, notes=notes
     )
 
 
-def compact(values: np.ndarray) -> np.ndarray:
+def as_integers_if_whole(values: np.ndarray) -> np.ndarray:
     """Return whole numbers as integers, as the camera gave them, and other values unchanged."""
     whole = np.all(np.abs(values) < 2**31) and np.all(values == np.floor(values))
     return values.astype(np.int32) if whole else values

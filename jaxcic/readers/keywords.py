@@ -3,7 +3,7 @@
 import fnmatch
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from jaxcic.readers.source import Header, HeaderValue, Setting
 
@@ -30,8 +30,24 @@ def as_header(entries: Mapping[str, object]) -> Header:
     return {key: value for key, value in entries.items() if isinstance(value, HeaderValue)}
 
 
+def channel_header(entries: Iterable[tuple[str, str]], channel: int, channels: int) -> Header:
+    """Return the entries that hold for one channel.
+
+    A key that comes once for each channel has that channel's value. Any other whose values differ is left
+    out, since nothing says which of them applies.
+    """
+    by_key: dict[str, list[str]] = {}
+    for key, value in entries:
+        by_key.setdefault(key, []).append(value)
+    return {
+        key: values[channel if len(values) == channels else 0]
+        for key, values in by_key.items()
+        if len(values) == channels or len(set(values)) == 1
+    }
+
+
 class Keys:
-    """Look-ups that ignore case and pass over values that make no sense. The first usable name wins.
+    """Finds settings in a header, ignoring case. Of several names, the first with a usable value wins.
 
     A name that begins with * is a pattern, in which each * stands for any text.
     """
@@ -54,22 +70,24 @@ class Keys:
 
     def unanimous(self, *patterns: str) -> list[str]:
         """Return the keywords of the first pattern that has any, unless their values differ."""
-        found = next(filter(None, (dict(self.entries(pattern)) for pattern in patterns)), {})
-        return list(found) if len(set(found.values())) == 1 else []
+        for pattern in patterns:
+            if matches := dict(self.entries(pattern)):
+                return list(matches) if len(set(matches.values())) == 1 else []
+        return []
 
-    def words(self, *names: str) -> Setting | None:
+    def text_setting(self, *names: str) -> Setting | None:
         texts = ((key, str(value).strip()) for key, value in self.entries(*names))
         return next((Setting(text, key) for key, text in texts if text), None)
 
     def text(self, *names: str) -> str | None:
-        found = self.words(*names)
-        return str(found.value) if found else None
+        setting = self.text_setting(*names)
+        return str(setting.value) if setting else None
 
     def label(self, *names: str) -> Setting | None:
         """Return a number where the value is one ("2.4x"), else its text ("Gain 3")."""
-        found = self.words(*names)
-        number = as_number(str(found.value).strip("xX× ")) if found else None
-        return found if found is None or number is None else Setting(number, found.source)
+        setting = self.text_setting(*names)
+        number = as_number(str(setting.value).strip("xX× ")) if setting else None
+        return setting if setting is None or number is None else Setting(number, setting.source)
 
     def number(self, *names: str, above: float = 0.0) -> Setting | None:
         for key, value in self.entries(*names):
@@ -80,9 +98,11 @@ class Keys:
 
     def gain(self, *names: str) -> Setting | None:
         """Return an EM gain, which is 1 where the header says that multiplication is off, or 0."""
-        found = self.words(*names)
-        if found and (str(found.value).casefold() in ("off", "disabled") or as_number(found.value) == 0):
-            return Setting(1.0, f"{found.source} is {found.value}")
+        setting = self.text_setting(*names)
+        if setting and (
+            str(setting.value).casefold() in ("off", "disabled") or as_number(setting.value) == 0
+        ):
+            return Setting(1.0, f"{setting.source} is {setting.value}")
         return self.number(*names)
 
     def quantity(self, units: Mapping[str, float], *names: str) -> Setting | None:
@@ -98,8 +118,8 @@ class Keys:
         return self.number(*names, above=_JUST_BELOW_ZERO) or self.quantity(_SECONDS, *names)
 
     def milliseconds(self, *names: str) -> Setting | None:
-        found = self.number(*names, above=_JUST_BELOW_ZERO)
-        return found and Setting(float(found.value) / 1000, f"{found.source}, taken as ms")
+        setting = self.number(*names, above=_JUST_BELOW_ZERO)
+        return setting and Setting(float(setting.value) / 1000, f"{setting.source}, taken as ms")
 
     def megahertz(self, *names: str) -> Setting | None:
         """Return a rate in MHz, from a value that names its unit, as "10.000 MHz" does."""
@@ -107,24 +127,24 @@ class Keys:
 
     def celsius(self, *names: str) -> Setting | None:
         for name in names:
-            found = self.number(name, above=_ABSOLUTE_ZERO) or self.quantity({"°c": 1.0, "c": 1.0}, name)
-            if found is None:
+            setting = self.number(name, above=_ABSOLUTE_ZERO) or self.quantity({"°c": 1.0, "c": 1.0}, name)
+            if setting is None:
                 continue
-            value = float(found.value)
+            value = float(setting.value)
             if _ABSOLUTE_ZERO < value < _HOTTEST:
-                return found
+                return setting
             # No sensor is hotter than boiling water: such a number is unsigned, or in kelvin.
             for wrap in (2**16, 2**32):
                 if _ABSOLUTE_ZERO < value - wrap < 0:
-                    return Setting(round(value - wrap, 9), f"{found.source}, taken as signed")
+                    return Setting(round(value - wrap, 9), f"{setting.source}, taken as signed")
             if 0 < value < _HOTTEST - _ABSOLUTE_ZERO:
-                return Setting(round(value + _ABSOLUTE_ZERO, 9), f"{found.source}, taken as kelvin")
+                return Setting(round(value + _ABSOLUTE_ZERO, 9), f"{setting.source}, taken as kelvin")
         return None
 
     def binning(self, *names: str | tuple[str, str]) -> Setting | None:
         """Return "COLUMNSxROWS", from a pair of keywords, or from one that holds "2" or "2 x 2"."""
         for across, down in ((name, name) if isinstance(name, str) else name for name in names):
-            first, second = self.words(across), self.words(down)
+            first, second = self.text_setting(across), self.text_setting(down)
             if first and second:
                 sizes = [re.findall(r"(?<![\d.])[1-9]\d{0,4}", str(each.value)) for each in (first, second)]
                 if all(sizes):
@@ -134,9 +154,11 @@ class Keys:
 
     def numbers(self, *groups: tuple[str, ...]) -> Setting | None:
         """Return the whole numbers in the first group of keywords that is complete, as one text."""
-        for found in (dict(self.entries(*group)) for group in groups if all(map(self.has, group))):
-            if numbers := re.findall(r"(?<![\d.])\d+", " ".join(map(str, found.values()))):
-                return Setting(", ".join(numbers), ", ".join(found))
+        for group in groups:
+            entries = dict(self.entries(*group))
+            numbers = re.findall(r"(?<![\d.])\d+", " ".join(map(str, entries.values())))
+            if numbers and all(map(self.has, group)):
+                return Setting(", ".join(numbers), ", ".join(entries))
         return None
 
     def amplifier(self, *names: str, codes: Mapping[str, str] | None = None) -> Setting | None:

@@ -6,8 +6,8 @@ from pathlib import Path
 from jaxcic.errors import InputError
 from jaxcic.output import PathLike
 from jaxcic.readers import limits
-from jaxcic.readers.binary import is_gzipped, open_bytes
 from jaxcic.readers.failures import errors_naming
+from jaxcic.readers.file import InputFile
 from jaxcic.readers.formats import BIOIO, FORMATS, HDF5, TEXT, Format
 from jaxcic.readers.paths import ending_of, sidecar_of
 from jaxcic.readers.source import ReadOptions, Source
@@ -31,48 +31,44 @@ def open_source(path: PathLike, options: ReadOptions = ReadOptions()) -> Source:
         InputError: The file is missing, damaged, ambiguous or over a limit. Damage among the pixels may
             show only when the frames are read, as the same error.
     """
-    file = Path(path)
-    with errors_naming(file):
-        if not file.is_file():
-            raise InputError("is not a regular file" if file.exists() else "no such file")
-        if file.stat().st_size == 0:
+    path = Path(path)
+    with errors_naming(path):
+        if not path.is_file():
+            raise InputError("is not a regular file" if path.exists() else "no such file")
+        file = InputFile(path, options)
+        if file.size == 0:
             raise InputError("is empty")
-        limits.check_bytes(file.stat().st_size, limits.MAX_FILE_BYTES, "the file")
-        module, function = _reader_name(file, options).rsplit(".", 1)
-        opened = getattr(importlib.import_module(f"{__package__}.formats.{module}"), function)(file, options)
-        return opened if isinstance(opened, Source) else source_from_stack(file, opened, options)
+        limits.check_bytes(file.size, limits.MAX_FILE_BYTES, "the file")
+        module, function = _reader_name(file).rsplit(".", 1)
+        opened = getattr(importlib.import_module(f"{__package__}.formats.{module}"), function)(file)
+        return opened if isinstance(opened, Source) else source_from_stack(file, opened)
 
 
-def _reader_name(path: Path, options: ReadOptions) -> str:
-    by_ending = [each for each in FORMATS if ending_of(path) in each.endings]
-    if sidecar_of(path):
-        return "sidecars.read"
+def _reader_name(file: InputFile) -> str:
+    by_ending = [kind for kind in FORMATS if ending_of(file.path) in kind.endings]
     # --raw-shape must not scramble a FITS or TIFF file that is given along with raw ones.
-    if options.raw_shape is not None and not by_ending:
-        return "raw.read"
-    with open_bytes(path) as stream:
+    if sidecar_of(file.path) or (file.options.raw_shape is not None and not by_ending):
+        return "headerless.read"
+    with file.open() as stream:
         start = stream.read(4096)
-    found = _by_magic(path, start) or _without_magic(path, start, by_ending)
-    if not found.may_be_gzipped and is_gzipped(path):
-        raise InputError(f"is gzipped, which a {found.name} file may not be: unpack it first")
-    return found.reader
+    kind = _by_signature(file, start) or _without_signature(file.path, start, by_ending)
+    if file.gzipped and not kind.may_be_gzipped:
+        raise InputError(f"is gzipped, which a {kind.name} file may not be: unpack it first")
+    return kind.reader
 
 
-def _by_magic(path: Path, start: bytes) -> Format | None:
-    if found := next((each for each in FORMATS if start.startswith(each.magic)), None):
-        return found
+def _by_signature(file: InputFile, start: bytes) -> Format | None:
+    for kind in FORMATS:
+        if start.startswith(kind.signatures):
+            return kind
     # HDF5 may follow a user block of 512 bytes, or of any power of two above that.
-    with path.open("rb") as stream:
-        for power in range(9, path.stat().st_size.bit_length()):
-            stream.seek(2**power)
-            if stream.read(8) in HDF5.magic:
-                return HDF5
-    return None
+    offsets = (2**power for power in range(9, file.size.bit_length()))
+    return HDF5 if any(file.stored_bytes(offset, 8) in HDF5.signatures for offset in offsets) else None
 
 
-def _without_magic(path: Path, start: bytes, by_ending: list[Format]) -> Format:
+def _without_signature(path: Path, start: bytes, by_ending: list[Format]) -> Format:
     """Return the format of a file with no known signature. `by_ending` are those that its name fits."""
-    if by_ending and not by_ending[0].magic:
+    if by_ending and not by_ending[0].signatures:
         return by_ending[0]
     ending = ending_of(path)
     if ending in (".yaml", ".inf", ".ini"):
@@ -80,11 +76,11 @@ def _without_magic(path: Path, start: bytes, by_ending: list[Format]) -> Format:
     if ending == ".dax" or path.name.casefold().endswith("spool.dat"):
         needed = "its .inf file" if ending == ".dax" else "acquisitionmetadata.ini"
         raise InputError(f"has no header, and {needed} is not beside it: give --raw-shape ROWS,COLUMNS")
-    for magic, complaint in _REFUSED.items():
-        if start.startswith(magic) and ending not in (".raw", ".bin", ".dat"):
+    for signature, complaint in _REFUSED.items():
+        if start.startswith(signature) and ending not in (".raw", ".bin", ".dat"):
             raise InputError(complaint)
     if by_ending:
-        names = " or ".join(each.name for each in by_ending)
+        names = " or ".join(kind.name for kind in by_ending)
         raise InputError(f"is not a {names} file: it does not begin as one")
     from jaxcic.readers.formats.microscopy import plugin_for
     from jaxcic.readers.formats.text.lines import is_text
@@ -94,6 +90,6 @@ def _without_magic(path: Path, start: bytes, by_ending: list[Format]) -> Format:
     if plugin_for(path) is not None:
         return BIOIO
     raise InputError(
-        f"is in no format that is known ({', '.join(each.name for each in FORMATS)}); for headerless binary "
+        f"is in no format that is known ({', '.join(kind.name for kind in FORMATS)}); for headerless binary "
         "frames give --raw-shape ROWS,COLUMNS, and for another microscope's format install its BioIO plug-in"
     )

@@ -32,20 +32,20 @@ _ELECTRONS = re.compile(r"(detected )?(em )?(electrons?|e-?)")
 def processing_steps(keys: Keys) -> list[Setting]:
     """Return each processing step that the header records, with its keyword."""
     steps = []
-    for what, names in _STEPS.items():
+    for step, names in _STEPS.items():
         for key, value in keys.entries(*names):
             if (text := str(value).strip()).casefold() not in _OFF and not _of_another_camera(keys, key):
-                steps.append(Setting(what, f"{key} is {text}"))
+                steps.append(Setting(step, f"{key} is {text}"))
                 break
     combined = keys.number("* FramesCombined", above=1)
     if combined and keys.text("* FrameCombination Method") == "Average":
         steps.append(Setting("frame averaging", f"{combined.source} is {combined.value:g}"))
     if keys.has("HEAD", "Exposure Time (secs)", "Model"):
-        kind = keys.words("DATATYPE", "Data Type")
+        kind = keys.text_setting("DATATYPE", "Data Type")
         if kind and str(kind.value).casefold() not in _OFF:
             steps.append(Setting(f"conversion to {kind.value}", kind.source))
-    if later := keys.words("DataModified"):
-        steps.append(Setting(later.value, later.source))
+    if modified := keys.text_setting("DataModified"):
+        steps.append(modified)
     return steps
 
 
@@ -64,10 +64,10 @@ def processing_notes(keys: Keys) -> tuple[str, ...]:
 
 def pixel_units(keys: Keys, roman: bool) -> Setting | None:
     """Return `BUNIT` as "dn", "electrons" (at the register's output), "rescaled" or "unknown"."""
-    found = keys.words("BUNIT")
-    if found is None:
+    unit = keys.text_setting("BUNIT")
+    if unit is None:
         return None
-    text = re.sub(r" ?(/|per) ?pix(el)?$", "", str(found.value).casefold())
+    text = re.sub(r" ?(/|per) ?pix(el)?$", "", str(unit.value).casefold())
     if _DN.fullmatch(text):
         kind = "dn"
     elif _ELECTRONS.fullmatch(text):
@@ -75,11 +75,11 @@ def pixel_units(keys: Keys, roman: bool) -> Setting | None:
         kind = "rescaled" if roman and text.startswith("detected e") and "em " not in text else "electrons"
     else:
         kind = "rescaled" if re.search(r"photo|(/|per) ?s|s\W*-1", text) else "unknown"
-    return Setting(kind, f"{found.source} is {found.value!r}")
+    return Setting(kind, f"{unit.source} is {unit.value!r}")
 
 
 def micro_manager_camera(keys: Keys) -> str | None:
-    """Return the device that took the frame. With several cameras, the core's is only their wrapper."""
+    """Return the name of the device that took the frame. With several, Core-Camera names only their group."""
     core = keys.text("Core-Camera")
     return core and (keys.text("Camera", f"{core}-CameraChannelName") or core)
 

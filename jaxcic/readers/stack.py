@@ -1,23 +1,27 @@
-"""From an array as a file stores it to a `Source`: frame axis, choice of frames, limits and byte order."""
+"""From an array as a file stores it to a `Source`: frame axis, choice of frames, limits and byte order.
+
+A plane is the array's last two axes as stored. It is a frame unless another axis than the first counts them.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import groupby
 from pathlib import Path
-from typing import Any, Literal
+from typing import IO, Any, Literal
 
 import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.cameras import describe_camera
-from jaxcic.readers.choosing import Shape, select_frames, show_shape
 from jaxcic.readers.counts import histogram_source, rises
 from jaxcic.readers.failures import errors_naming
+from jaxcic.readers.file import InputFile, Shape, select_frames, show_shape
 from jaxcic.readers.keywords import Keys
 from jaxcic.readers.processing import processing_notes
-from jaxcic.readers.source import Header, ReadOptions, Source
+from jaxcic.readers.source import Header, Source
 
 # Where frames cannot be loaded one at a time, at most this many bytes of them are loaded together.
 GATHER_BYTES = 64 * limits.MIB
@@ -29,8 +33,6 @@ _FEWEST_PAIRS = 8  # So many pixels rise in a row by chance only once in 8! = 40
 # many times shorter than the others. Stricter values would ask for --frame-axis less often, and misread more.
 _SMALLEST_SIDE, _MOST_ASPECT = 16, 8
 
-Planes = Callable[[Sequence[int]], Iterator[np.ndarray]]
-
 
 @dataclass(frozen=True)
 class Stack:
@@ -39,7 +41,7 @@ class Stack:
     Attributes:
         shape: The axes in storage order, slowest first.
         planes: Yields planes (the last two axes) by rising index, counted over all the other axes.
-        frames_are: Where the format puts the frame axis: "first" by rule, or only by habit.
+        frames_are: Where the format puts the frame axis: "first" by its standard, or "usually" by convention.
         transposed: The program that wrote it shows the axes in reverse order, as MATLAB and Fortran do.
         linked: The file that holds the pixels, where that is another.
     """
@@ -47,12 +49,59 @@ class Stack:
     format: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    planes: Planes
+    planes: Callable[[Sequence[int]], Iterator[np.ndarray]]
     frames_are: Literal["first", "usually first", "usually last"] = "first"
     transposed: bool = False
     header: Header = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
     linked: Path | None = None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where an array lies in a stream of bytes. `stride` is from plane to plane, if there are gaps."""
+
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    stride: int | None = None
+
+    @property
+    def plane_bytes(self) -> int:
+        return math.prod(self.shape[-2:]) * self.dtype.itemsize
+
+    def start(self, plane: int) -> int:
+        return self.offset + plane * (self.stride or self.plane_bytes)
+
+    @property
+    def end(self) -> int:
+        return self.start(math.prod(self.shape[:-2]) - 1) + self.plane_bytes
+
+    def stack(self, name: str, file: InputFile, header: Header) -> Stack:
+        """Return the `Stack` of this array in an uncompressed file, whose format is `name`."""
+        limits.check_present(self.end, file.size)
+        planes = partial(self.planes, lambda: file.path.open("rb"))
+        return Stack(name, self.shape, self.dtype, planes, header=header)
+
+    def planes(self, open_stream: Callable[[], IO[bytes]], indices: Sequence[int]) -> Iterator[np.ndarray]:
+        """Yield planes in one forward pass over the stream, so that nothing is unpacked twice."""
+        with open_stream() as stream:
+            for index in indices:
+                plane = self.read(stream, index)
+                verify_checksum_at(self.end, stream)
+                yield plane
+
+    def read(self, stream: IO[bytes], index: int) -> np.ndarray:
+        stream.seek(self.start(index))
+        plane = np.empty(self.shape[-2:], self.dtype)
+        if stream.readinto(plane.reshape(-1).view(np.uint8)) < plane.nbytes:  # type: ignore[attr-defined]
+            raise InputError(f"is truncated: it ends within frame {index}")
+        return plane
+
+
+def verify_checksum_at(end: int, stream: IO[bytes]) -> None:
+    """Once the pixels have been read to their `end`, read on, since gzip and zip verify only at their own."""
+    if stream.tell() == end:
+        stream.read(limits.MIB)
 
 
 def array_planes(
@@ -71,14 +120,14 @@ def array_planes(
         yield from (load(array[...]).reshape(shape[-2:]).copy() for _ in indices)
         return
     axis = frame_axes[-1]
-    length, most = array.shape[axis], GATHER_BYTES // (math.prod(shape[-2:]) * array.dtype.itemsize)
-    depth = max(1, min(chunks[axis], most)) if chunks else 1
-    for start, within in groupby(indices, lambda index: index - index % length % depth):
+    length, max_depth = array.shape[axis], GATHER_BYTES // (math.prod(shape[-2:]) * array.dtype.itemsize)
+    depth = max(1, min(chunks[axis], max_depth)) if chunks else 1
+    for start, in_slab in groupby(indices, lambda index: index - index % length % depth):
         *outer, first = map(int, np.unravel_index(start, array.shape[: axis + 1]))
         slab = load(array[(*outer, slice(first, first + depth))]).reshape(-1, *shape[-2:])
         # A view would keep a whole slab or array in memory for as long as the frame is kept.
         is_view = depth > 1 or isinstance(array, np.ndarray)
-        yield from (slab[index - start].copy() if is_view else slab[0] for index in within)
+        yield from (slab[index - start].copy() if is_view else slab[0] for index in in_slab)
         del slab
 
 
@@ -91,43 +140,45 @@ def check_pixel_type(dtype: np.dtype) -> None:
         raise InputError(f"holds values of type {dtype}, not camera pixels")
 
 
-def source_from_stack(path: Path, stack: Stack, options: ReadOptions) -> Source:
+def source_from_stack(file: InputFile, stack: Stack) -> Source:
     """Check a stack against the limits and describe it, leaving its frames unread."""
     check_pixel_type(stack.dtype)
     # The shape as the program that wrote the array shows it, which is the one that its user knows.
-    seen = stack.shape[::-1] if stack.transposed else stack.shape
-    if not seen or min(seen) < 1:
-        raise InputError(f"holds no pixels: its shape is {show_shape(seen)}")
+    shape = stack.shape[::-1] if stack.transposed else stack.shape
+    if not shape or min(shape) < 1:
+        raise InputError(f"holds no pixels: its shape is {show_shape(shape)}")
     if stack.frames_are != "first" and (pairs := _as_pairs(stack)) is not None:
-        taken = (*stack.notes, f"the {show_shape(seen)} array is taken as (value, count) pairs")
-        return histogram_source(path, stack.format, pairs, lambda row: f"pair {row}", taken)
-    axis, notes = _frame_axis(stack, seen, options.frame_axis)
+        file.notes.append(f"the {show_shape(shape)} array is taken as (value, count) pairs")
+        return histogram_source(file, stack.format, pairs, lambda row: f"pair {row}")
+    axis = _frame_axis(file, stack, shape)
     if axis is None:
-        count, (rows, columns) = math.prod(seen[:-2]), (1, *seen)[-2:]
+        count, (rows, columns) = math.prod(shape[:-2]), (1, *shape)[-2:]
     else:
-        count, (rows, columns) = seen[axis], seen[:axis] + seen[axis + 1 :]
+        count, (rows, columns) = shape[axis], shape[:axis] + shape[axis + 1 :]
     limits.check_frames(count, rows, columns)
-    chosen = select_frames(count, options.frames)
+    chosen = select_frames(count, file.options.frames)
     dtype = np.dtype(np.uint8) if stack.dtype.kind == "b" else stack.dtype.newbyteorder("=")
     stored_axis = 0 if axis is None else 2 - axis if stack.transposed else axis
 
     def frames(numbers: Sequence[int] | None = None) -> Iterator[np.ndarray]:
         wanted = chosen if numbers is None else [chosen[number] for number in numbers]
-        with errors_naming(path):
-            for plane in _gather(stack, stored_axis, wanted) if stored_axis else stack.planes(wanted):
+        with errors_naming(file.path):
+            for plane in (
+                _frames_across_planes(stack, stored_axis, wanted) if stored_axis else stack.planes(wanted)
+            ):
                 frame = plane.T if stack.transposed else plane
                 yield np.ascontiguousarray(frame, dtype).reshape(rows, columns)
 
     return Source(
-        path,
+        file.path,
         stack.format,
         (len(chosen), rows, columns),
         dtype,
         frames,
         describe_camera(stack.header, (rows, columns)),
-        spatial=len(seen) > 1,
+        spatial=len(shape) > 1,
         header=stack.header,
-        notes=stack.notes + notes + processing_notes(Keys(stack.header)),
+        notes=(*file.notes, *processing_notes(Keys(stack.header))),
         linked=stack.linked,
     )
 
@@ -142,29 +193,36 @@ def _as_pairs(stack: Stack) -> np.ndarray | None:
     return pairs if rises(pairs[:, 0]) else None
 
 
-def _frame_axis(stack: Stack, seen: Shape, wanted: int | None) -> tuple[int | None, tuple[str, ...]]:
+def _frame_axis(file: InputFile, stack: Stack, shape: Shape) -> int | None:
     """Return the frame axis of a cube, as its writer counts axes, or None if it is no cube."""
-    if len(seen) > 3:
-        if stack.transposed or wanted not in (None, 0) or (stack.frames_are != "first" and _has_colour(seen)):
-            raise InputError(f"has shape {show_shape(seen)}: save grey frames in three dimensions or fewer")
-        if sum(length > 1 for length in seen[:-2]) > 1:
-            return None, (f"all planes of the {show_shape(seen)} array are taken as frames",)
-    if len(seen) != 3:
-        return None, ()
+    wanted = file.options.frame_axis
+    if len(shape) > 3:
+        if (
+            stack.transposed
+            or wanted not in (None, 0)
+            or (stack.frames_are != "first" and _has_colour(shape))
+        ):
+            raise InputError(f"has shape {show_shape(shape)}: save grey frames in three dimensions or fewer")
+        if sum(length > 1 for length in shape[:-2]) > 1:
+            file.notes.append(f"all planes of the {show_shape(shape)} array are taken as frames")
+    if len(shape) != 3:
+        return None
     if wanted is not None:
         if not -3 <= wanted < 3:
             raise InputError(f"--frame-axis is {wanted}, but the array has axes 0, 1 and 2")
-        return wanted % 3, ()
-    axis = _evident_axis(stack, seen)
+        return wanted % 3
+    axis = _conventional_axis(stack, shape)
     if axis is None:
-        colour = " A colour (RGB) image cannot be used." if _has_colour(seen) else ""
+        colour = " A colour (RGB) image cannot be used." if _has_colour(shape) else ""
         raise InputError(
-            f"has shape {show_shape(seen)}, and does not say which axis counts frames: "
-            f"give --frame-axis 0 ({seen[0]} frames) or --frame-axis 2 ({seen[2]} frames).{colour}"
+            f"has shape {show_shape(shape)}, and does not say which axis counts frames: "
+            f"give --frame-axis 0 ({shape[0]} frames) or --frame-axis 2 ({shape[2]} frames).{colour}"
         )
-    if axis == 0 and stack.frames_are != "usually last":
-        return 0, ()
-    return axis, (f"axis {axis} of {show_shape(seen)} is taken to count frames; --frame-axis changes that",)
+    if axis != 0 or stack.frames_are == "usually last":
+        file.notes.append(
+            f"axis {axis} of {show_shape(shape)} is taken to count frames; --frame-axis changes that"
+        )
+    return axis
 
 
 def _has_colour(shape: Shape) -> bool:
@@ -172,8 +230,8 @@ def _has_colour(shape: Shape) -> bool:
     return shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
 
 
-def _evident_axis(stack: Stack, shape: Shape) -> int | None:
-    """Return the frame axis that the format's habit gives, or None if the shape casts doubt on it."""
+def _conventional_axis(stack: Stack, shape: Shape) -> int | None:
+    """Return the frame axis by the format's convention, or None if the shape suggests another."""
     first, middle, last = shape
     if stack.frames_are == "first" or first == 1:
         return 0
@@ -188,7 +246,7 @@ def _evident_axis(stack: Stack, shape: Shape) -> int | None:
     return 2 if first == middle or (middle != last and last < min(first, middle)) else None
 
 
-def _gather(stack: Stack, axis: int, chosen: Sequence[int]) -> Iterator[np.ndarray]:
+def _frames_across_planes(stack: Stack, axis: int, chosen: Sequence[int]) -> Iterator[np.ndarray]:
     """Yield frames along axis 1 or 2 of a stored cube, each of which has a line in every plane."""
     limits.check_bytes(math.prod(stack.shape[1:]) * stack.dtype.itemsize, limits.MAX_PIECE_BYTES, "a plane")
     lines, length = stack.shape[0], stack.shape[3 - axis]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcic.readers.counts import is_saved
 from jaxcic.readers.opening import open_source
-from jaxcic.readers.saved import is_saved
 from jaxcic.readers.source import ReadOptions, Source
 
 # Enough to read most files to their end, where damage shows, and still answer within a second or so.

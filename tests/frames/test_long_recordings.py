@@ -12,7 +12,7 @@ import jaxcic
 from jaxcic.cli.commands.fit import fit as fit_command
 from jaxcic.frames import inputs, sampling
 from jaxcic.histogram import passes
-from jaxcic.readers.binary import Layout
+from jaxcic.readers.stack import Layout
 
 FRAMES, SIDE, GAIN_DN = 70, 64, 30.0
 BLOCK = 4

@@ -21,9 +21,9 @@ from scipy.io import loadmat, savemat
 
 from jaxcic.errors import InputError
 from jaxcic.readers import open_source, opening, stack
-from jaxcic.readers.binary import Layout
 from jaxcic.readers.formats import Format
 from jaxcic.readers.source import ReadOptions
+from jaxcic.readers.stack import Layout
 
 SHAPES = arrays.array_shapes(min_dims=3, max_dims=3, max_side=5)
 CUBES = arrays.arrays("u2", SHAPES)
@@ -288,8 +288,8 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, name, write, options, me
 
 
 def test_a_new_format_needs_only_its_reader_and_its_line(tmp_path, pixels, cube, monkeypatch):
-    def read(path, options):
-        return Layout(4, cube.shape, cube.dtype).stack("New", path)
+    def read(file):
+        return Layout(4, cube.shape, cube.dtype).stack("New", file, {})
 
     monkeypatch.setitem(sys.modules, "jaxcic.readers.formats.new", SimpleNamespace(read=read))
     monkeypatch.setattr(

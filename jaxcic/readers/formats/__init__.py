@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 
 class Format(NamedTuple):
-    """A file is known by the `magic` that it starts with or, in a format that has none, by its ending.
+    """A file is known by its first bytes, one of the `signatures`, or else by the ending of its name.
 
-    `reader` names a function in this package that takes (path, options) and returns a `Stack`. It is imported
+    `reader` names a function in this package that takes an `InputFile` and returns a `Stack`. It is imported
     on use, so that no run waits for the libraries of other formats.
     """
 
     name: str
     reader: str
     endings: tuple[str, ...] = ()
-    magic: tuple[bytes, ...] = ()
+    signatures: tuple[bytes, ...] = ()
     may_be_gzipped: bool = False
 
 
@@ -28,7 +28,7 @@ FORMATS = (
     Format("ND2", "nikon.read", (".nd2",), (b"\xda\xce\xbe\x0a", b"\0\0\0\x0cjP  ")),
     BIOIO,
     Format("MATLAB 5 to 7", "matlab.read", (".mat",), (b"MATLAB 5.0 MAT-file",)),
-    Format("MATLAB 7.3", "matlab_hdf5.read", (".mat",), (b"MATLAB 7.3 MAT-file",)),
+    Format("MATLAB 7.3", "matlab.read_hdf5", (".mat",), (b"MATLAB 7.3 MAT-file",)),
     Format("npy", "npy.read", (".npy",), (b"\x93NUMPY",), may_be_gzipped=True),
     Format("npz", "npy.read_archive", (".npz",), (b"PK\x03\x04", b"PK\x05\x06")),
     HDF5,

@@ -1,12 +1,14 @@
-"""FITS images and cubes, or a frame in each extension: plain, gzipped or tile-compressed."""
+"""FITS images and cubes, or a frame in each extension: plain, gzipped or tile-compressed.
+
+An HDU (header-data unit) is one header with its image or table.
+"""
 
 import math
 import re
 import warnings
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, groupby
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -14,13 +16,12 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.agreement import changes_within
-from jaxcic.readers.binary import Layout, open_bytes, verify_checksum
 from jaxcic.readers.cameras import describe_camera
-from jaxcic.readers.choosing import ALL, listed, select_frames
+from jaxcic.readers.file import ALL, InputFile, listed, select_frames
 from jaxcic.readers.formats.fits_headers import Hdu, scan_hdus
 from jaxcic.readers.keywords import as_number
-from jaxcic.readers.source import Header, ReadOptions
-from jaxcic.readers.stack import IS_COLOUR, Stack, array_planes
+from jaxcic.readers.source import Header
+from jaxcic.readers.stack import IS_COLOUR, Layout, Stack, array_planes, verify_checksum_at
 
 _STORED_TYPES: dict[object, str] = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 # Entries of the primary header that describe its own pixels, and so do not pass to an extension.
@@ -30,9 +31,9 @@ _NUMBERED_FRAME = re.compile(r"(FRAME|IMAGE|IMG|EXP|EXPOSURE|DARK|BIAS|FLAT|RAW|
 _OUTPUT_KEYS = ("CCDCHIP", "CCDNAME", "AMPNAME", "DETSEC", "DETECTOR", "CHANNEL")
 
 
-def read(path: Path, options: ReadOptions) -> Stack:
-    hdus, scan_notes = scan_hdus(path)
-    chosen, notes = _choose(hdus, options.array)
+def read(file: InputFile) -> Stack:
+    hdus, options = scan_hdus(file), file.options
+    chosen = _choose(file, hdus)
     dtype = np.result_type(*{_checked_type(hdu).newbyteorder("=") for hdu in chosen})
     # The number of each HDU's first frame, and then the number of frames in all.
     starts = [0, *accumulate(math.prod(hdu.shape[:-2]) for hdu in chosen)]
@@ -43,19 +44,21 @@ def read(path: Path, options: ReadOptions) -> Stack:
         return bisect_right(starts, index) - 1
 
     def planes(indices: Sequence[int]) -> Iterator[np.ndarray]:
-        with open_bytes(path) as stream, open_bytes(path) as tiles:
-            opened = _open_with_astropy(tiles) if any(hdu.tiled for hdu in chosen) else []
+        with file.open() as stream, file.open() as astropy_stream:
+            astropy_hdus = _open_with_astropy(astropy_stream) if any(hdu.tiled for hdu in chosen) else []
             for number, part in groupby(indices, hdu_of):
                 hdu, within = chosen[number], (index - starts[number] for index in part)
                 layout = Layout(hdu.offset, hdu.shape, _stored_type(hdu))
                 scale = _scaling(hdu.header, layout.dtype)[1]
                 if hdu.tiled:
-                    yield from map(scale, _tiled_planes(opened, hdu, within))
+                    with warnings.catch_warnings(action="ignore"):
+                        section = astropy_hdus[hdu.index].section
+                    yield from map(scale, array_planes(section, within, chunks=_tile_shape(hdu)))
                     continue
                 for index in within:
                     plane = layout.read(stream, index)
-                    if starts[number] + index == starts[-1] - 1:
-                        verify_checksum(stream)
+                    if hdu is chosen[-1]:
+                        verify_checksum_at(layout.end, stream)
                     yield scale(plane)
 
     shape, used = chosen[0].shape, chosen
@@ -64,39 +67,45 @@ def read(path: Path, options: ReadOptions) -> Stack:
             raise InputError("--frame-axis applies to one cube: choose its HDU with --array")
         shape = (starts[-1], *shape[-2:])
         used = [chosen[n] for n in dict.fromkeys(map(hdu_of, select_frames(shape[0], options.frames)))]
-        notes += changes_within(describe_camera(inherited | hdu.header, (shape[1], shape[2])) for hdu in used)
-    notes += scan_notes + used[0].notes
+        file.notes += changes_within(describe_camera(inherited | hdu.header, shape[1:]) for hdu in used)
+    if used[0].malformed:
+        file.notes.append(f"malformed header cards were skipped: {', '.join(used[0].malformed[:10])}")
     if any(map(_is_lossy, used)):
-        notes += ("its tile compression is lossy, so the pixels are not raw",)
-    return Stack("FITS", shape, dtype, planes, header=inherited | used[0].header, notes=notes)
+        file.notes.append("its tile compression is lossy, so the pixels are not raw")
+    return Stack("FITS", shape, dtype, planes, header=inherited | used[0].header)
 
 
-def _choose(hdus: list[Hdu], wanted: str | None) -> tuple[list[Hdu], tuple[str, ...]]:
+def _choose(file: InputFile, hdus: list[Hdu]) -> list[Hdu]:
     """Return the HDUs that hold the frames: the first image, and all that are like it."""
+    wanted = file.options.array
     images = [hdu for hdu in hdus if hdu.shape and min(hdu.shape) > 0]
     if not images:
         raise InputError("holds no image: its HDUs are empty or are tables")
     choices = listed((f"{hdu.index} {hdu.name}", hdu.shape) for hdu in images)
     asked = None if wanted is None else str(wanted).upper()
     if numbered := [hdu for hdu in images if str(hdu.index) == asked]:
-        return numbered, ()
+        return numbered
     named = [hdu for hdu in images if hdu.name.upper() == asked]
     if not named and asked not in (None, ALL.upper()):
         raise InputError(f"has no image HDU {wanted!r}; --array takes the number or name of: {choices}")
-    among = named or images
-    first = next((hdu for hdu in among if len(hdu.shape) > 1), among[0])
-    alike = [hdu for hdu in among if hdu.shape[-2:] == first.shape[-2:] and len(hdu.shape) > 1] or [first]
+    candidates = named or images
+    first = next((hdu for hdu in candidates if len(hdu.shape) > 1), candidates[0])
+    alike = [hdu for hdu in candidates if hdu.shape[-2:] == first.shape[-2:] and len(hdu.shape) > 1] or [
+        first
+    ]
     chosen = alike if asked and not named else [hdu for hdu in alike if _kind(hdu) == _kind(first)]
     what = f"{len(chosen)} HDUs, {first.index} to {chosen[-1].index}, are read as frames"
-    if len(chosen) == len(among):
-        return chosen, (f"{what}; --array chooses one",) if len(chosen) > 1 and not asked else ()
-    what = what if len(chosen) > 1 else f"HDU {first.index} is read"
-    every = f"; --array {ALL} takes those of that shape as frames" if len(alike) > len(chosen) else ""
-    return chosen, (f"only {what}, of {len(images)} images; --array chooses among: {choices}{every}",)
+    if len(chosen) < len(candidates):
+        what = what if len(chosen) > 1 else f"HDU {first.index} is read"
+        hint = f"; --array {ALL} takes those of that shape as frames" if len(alike) > len(chosen) else ""
+        file.notes.append(f"only {what}, of {len(images)} images; --array chooses among: {choices}{hint}")
+    elif len(chosen) > 1 and not asked:
+        file.notes.append(f"{what}; --array chooses one")
+    return chosen
 
 
 def _kind(hdu: Hdu) -> tuple[object, ...]:
-    """Return what the HDUs of frames share, and what sets error maps, masks and other outputs apart."""
+    """Return a key that is equal for the HDUs of one recording, but not for its masks or other outputs."""
     name = "" if hdu.name == "PRIMARY" else hdu.name.upper()
     numbered = _NUMBERED_FRAME.fullmatch(name)
     return numbered[1] if numbered else name, hdu.bitpix, *map(hdu.header.get, _OUTPUT_KEYS)
@@ -109,7 +118,7 @@ def _stored_type(hdu: Hdu) -> np.dtype:
 
 
 def _checked_type(hdu: Hdu) -> np.dtype:
-    """Return the type of an image's true values, once it is known to be readable."""
+    """Check that an image can be read, and return the type of its values after BSCALE and BZERO."""
     stored = _stored_type(hdu)
     if hdu.tiled:
         limits.check_packing(math.prod(hdu.shape) * stored.itemsize, hdu.size)
@@ -161,8 +170,3 @@ def _open_with_astropy(stream: IO[bytes]) -> Any:
 
     with warnings.catch_warnings(action="ignore"):
         return fits.open(stream, memmap=False, do_not_scale_image_data=True, uint=False)
-
-
-def _tiled_planes(opened: Any, hdu: Hdu, indices: Iterable[int]) -> Iterator[np.ndarray]:
-    with warnings.catch_warnings(action="ignore"):
-        return array_planes(opened[hdu.index].section, indices, chunks=_tile_shape(hdu))

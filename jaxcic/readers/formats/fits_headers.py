@@ -8,13 +8,11 @@ import math
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
 from typing import IO
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-from jaxcic.readers.binary import is_gzipped, open_bytes, size_check
+from jaxcic.readers.file import InputFile
 from jaxcic.readers.keywords import as_number
 from jaxcic.readers.source import Header, HeaderValue
 
@@ -23,7 +21,7 @@ _CARD = 80
 _MAX_HDUS = 100_000
 
 _PRINTABLE = bytes(code if 32 <= code < 127 else 32 for code in range(256))
-_PLAIN_VALUE = re.compile(
+_SIMPLE_VALUE = re.compile(
     r" *(?:'(?P<text>[^']*)'|(?P<flag>[TF])|(?P<whole>[-+]?\d+)"
     r"|(?P<real>[-+]?(?:\d+\.?\d*|\.\d+)(?:[Ee][-+]?\d+)?)) *(?:/.*)?"
 )
@@ -35,61 +33,61 @@ _CONVERSIONS: dict[str, Callable[[str], object]] = {
 }
 
 
-@dataclass(frozen=True)
 class Hdu:
     """A header-data unit. `offset` and `size` place its data, in bytes; only an image has a `shape`."""
 
-    index: int
-    header: Header
-    offset: int
-    size: int
-    shape: tuple[int, ...]
-    tiled: bool
-    notes: tuple[str, ...]
+    def __init__(self, index: int, cards: list[str], offset: int) -> None:
+        self.index, self.offset = index, offset
+        self.header, self.malformed = _parse_cards(cards)
+        for key in ("BZERO", "BSCALE", "BLANK"):
+            if key in self.malformed:
+                raise InputError(f"has a malformed {key} card, so its pixel values are unknown")
+        self.name = str(self.header.get("EXTNAME", "PRIMARY" if index == 0 else ""))
+        self.tiled = self.header.get("ZIMAGE") is True
+        self.bitpix = self.header.get("ZBITPIX" if self.tiled else "BITPIX")
+        stored = self._axes("NAXIS")
+        values = (
+            self._integer("GCOUNT", 1) * (self._integer("PCOUNT", 0) + math.prod(stored)) if stored else 0
+        )
+        is_image = self.header.get("XTENSION", "IMAGE") == "IMAGE"
+        self.shape = self._axes("ZNAXIS") if self.tiled else stored if is_image else ()
+        self.size = values * abs(self._integer("BITPIX")) // 8
 
-    @property
-    def name(self) -> str:
-        return str(self.header.get("EXTNAME", "PRIMARY" if self.index == 0 else ""))
+    def _integer(self, key: str, default: int | None = None) -> int:
+        number = as_number(self.header.get(key, default))
+        if number is None or not number.is_integer() or (number < 0 and key != "BITPIX"):
+            raise InputError(f"has a missing or impossible {key} card")
+        return int(number)
 
-    @property
-    def bitpix(self) -> HeaderValue | None:
-        return self.header.get("ZBITPIX" if self.tiled else "BITPIX")
+    def _axes(self, prefix: str) -> tuple[int, ...]:
+        return tuple(self._integer(f"{prefix}{axis}") for axis in range(self._integer(prefix), 0, -1))
 
 
-def scan_hdus(path: Path) -> tuple[list[Hdu], tuple[str, ...]]:
-    """Return every HDU of the file, and a note if damage after an image ended the search."""
+def scan_hdus(file: InputFile) -> list[Hdu]:
+    """Return every HDU of the file. Damage after an image only ends the search, with a note."""
     hdus: list[Hdu] = []
-    unpacked_size, check_holds = _unpacked_size(path), size_check(path)
-    with open_bytes(path) as stream:
+    # A gzip file ends with its unpacked length, modulo 2³².
+    unpacked_size = int.from_bytes(file.stored_bytes(file.size - 4, 4), "little") if file.gzipped else None
+    with file.open() as stream:
         while len(hdus) <= _MAX_HDUS:
             try:
                 cards = _read_cards(stream)
                 if not cards:
-                    break
-                hdu = _hdu(len(hdus), cards, stream.tell())
-                check_holds(hdu.offset + hdu.size)
+                    return hdus
+                hdu = Hdu(len(hdus), cards, stream.tell())
+                file.check_holds(hdu.offset + hdu.size)
             except InputError as error:
                 if not any(hdu.shape for hdu in hdus):
                     raise
-                return hdus, (f"HDU {len(hdus)} cannot be read: it {error}",)
+                file.notes.append(f"HDU {len(hdus)} cannot be read: it {error}")
+                return hdus
             hdus.append(hdu)
             end = hdu.offset + hdu.size + -hdu.size % _BLOCK  # The data is padded to whole blocks.
             if end % 2**32 == unpacked_size:  # The last HDU: seeking past it would unpack it all.
-                break
+                return hdus
             if stream.seek(end) < hdu.offset + hdu.size:
                 raise InputError(f"is truncated: it ends within the data of HDU {hdu.index}")
-    if len(hdus) > _MAX_HDUS:
-        raise InputError(f"has over {_MAX_HDUS:,} HDUs, the limit for one file")
-    return hdus, ()
-
-
-def _unpacked_size(path: Path) -> int | None:
-    """Return the length modulo 2³² that a gzip file ends with."""
-    if not is_gzipped(path):
-        return None
-    with path.open("rb") as stream:
-        stream.seek(-4, 2)
-        return int.from_bytes(stream.read(4), "little")
+    raise InputError(f"has over {_MAX_HDUS:,} HDUs, the limit for one file")
 
 
 def _read_cards(stream: IO[bytes]) -> list[str]:
@@ -113,7 +111,7 @@ def _read_cards(stream: IO[bytes]) -> list[str]:
 
 
 def _parse_cards(cards: list[str]) -> tuple[Header, list[str]]:
-    """Return the values, and the keywords of the cards that had none to give."""
+    """Return the values, and the keywords of the malformed cards."""
     header: Header = {}
     malformed = []
     for text in cards:
@@ -132,9 +130,9 @@ def _parse_cards(cards: list[str]) -> tuple[Header, list[str]]:
 
 
 def _card_value(card: str, after_equals: str) -> object:
-    plain = _PLAIN_VALUE.fullmatch(after_equals) if len(card) == _CARD else None
-    if plain and plain.lastgroup:
-        return _CONVERSIONS[plain.lastgroup](plain[plain.lastgroup])
+    match = _SIMPLE_VALUE.fullmatch(after_equals) if len(card) == _CARD else None
+    if match and match.lastgroup:
+        return _CONVERSIONS[match.lastgroup](match[match.lastgroup])
     from astropy.io.fits import Card, VerifyError
 
     try:
@@ -142,27 +140,3 @@ def _card_value(card: str, after_equals: str) -> object:
             return Card.fromstring(card).value
     except VerifyError as error:
         raise ValueError(card) from error
-
-
-def _hdu(index: int, cards: list[str], offset: int) -> Hdu:
-    header, malformed = _parse_cards(cards)
-    for key in ("BZERO", "BSCALE", "BLANK"):
-        if key in malformed:
-            raise InputError(f"has a malformed {key} card, so its pixel values are unknown")
-
-    def whole(key: str, default: int | None = None) -> int:
-        number = as_number(header.get(key, default))
-        if number is None or not number.is_integer() or (number < 0 and key != "BITPIX"):
-            raise InputError(f"has a missing or impossible {key} card")
-        return int(number)
-
-    def axes(prefix: str) -> tuple[int, ...]:
-        return tuple(whole(f"{prefix}{axis}") for axis in range(whole(prefix), 0, -1))
-
-    stored = axes("NAXIS")
-    values = whole("GCOUNT", 1) * (whole("PCOUNT", 0) + math.prod(stored)) if stored else 0
-    tiled = header.get("ZIMAGE") is True
-    is_image = header.get("XTENSION", "IMAGE") == "IMAGE"
-    shape = axes("ZNAXIS") if tiled else stored if is_image else ()
-    notes = (f"malformed header cards were skipped: {', '.join(malformed[:10])}",) if malformed else ()
-    return Hdu(index, header, offset, values * abs(whole("BITPIX")) // 8, shape, tiled, notes)

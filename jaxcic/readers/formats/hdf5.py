@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-from jaxcic.readers.choosing import Shape, choose_array
 from jaxcic.readers.failures import optional_library
+from jaxcic.readers.file import InputFile, Shape
 from jaxcic.readers.keywords import as_header
-from jaxcic.readers.source import Header, ReadOptions
+from jaxcic.readers.source import Header
 from jaxcic.readers.stack import IS_COLOUR, NUMERIC_KINDS, Stack, array_planes
 
 # Filters that can change values, by their registered numbers.
@@ -24,31 +24,33 @@ _SCALE_OFFSET = 6  # HDF5's number for the scale-offset filter, which rounds flo
 _NEXUS_FRAMES = "entry/data/data"
 
 
-def read(path: Path, options: ReadOptions) -> Stack:
-    with open_file(path) as file:
-        name, notes = _choose(file, options.array and options.array.strip("/"))
-        dataset = file[name]
-        notes += check_storage(dataset, options)
-        header = attributes(file) | attributes(file[name.rpartition("/")[0] or "/"]) | attributes(dataset)
+def read(file: InputFile) -> Stack:
+    with open_hdf5(file.path) as root:
+        name = _choose(file, root)
+        dataset = root[name]
+        check_storage(file, dataset)
+        header = attributes(root) | attributes(root[name.rpartition("/")[0] or "/"]) | attributes(dataset)
         if header.get("IMAGE_SUBCLASS") == "IMAGE_TRUECOLOR":
             raise InputError(IS_COLOUR)
-        linked = None if path.samefile(dataset.file.filename) else Path(dataset.file.filename)
+        linked = None if file.path.samefile(dataset.file.filename) else Path(dataset.file.filename)
         if linked:
-            notes += (f"{name} is a link to {dataset.name} in {linked.name}",)
-        shape, planes = dataset.shape, partial(dataset_planes, path, name, dataset.shape)
-        return Stack("HDF5", shape, dataset.dtype, planes, "usually first", False, header, notes, linked)
+            file.notes.append(f"{name} is a link to {dataset.name} in {linked.name}")
+        shape, planes = dataset.shape, partial(dataset_planes, file.path, name, dataset.shape)
+        return Stack("HDF5", shape, dataset.dtype, planes, "usually first", header=header, linked=linked)
 
 
-def _choose(file: Any, wanted: str | None) -> tuple[str, tuple[str, ...]]:
-    if wanted and is_numeric(file.get(wanted)):
-        return wanted, ()
-    shapes = dict(_walk(file, "", {file["/"]}))
+def _choose(file: InputFile, root: Any) -> str:
+    wanted = file.options.array and file.options.array.strip("/")
+    if wanted and is_numeric(root.get(wanted)):
+        return wanted
+    shapes = dict(_walk(root, "", {root["/"]}))
     if wanted is None and len(shapes.get(_NEXUS_FRAMES, ())) > 1 and len(shapes) > 1:
-        return _NEXUS_FRAMES, (f"read {_NEXUS_FRAMES}, of {len(shapes)} arrays; --array takes others",)
-    return choose_array(shapes, wanted)
+        file.notes.append(f"read {_NEXUS_FRAMES}, of {len(shapes)} arrays; --array takes others")
+        return _NEXUS_FRAMES
+    return file.choose_array(shapes, wanted)
 
 
-def open_file(path: Path) -> Any:
+def open_hdf5(path: Path) -> Any:
     return optional_library("h5py", "reading HDF5 or MATLAB 7.3").File(path, "r")
 
 
@@ -99,7 +101,7 @@ def attributes(item: Any) -> Header:
     return as_header(values)
 
 
-def check_storage(dataset: Any, options: ReadOptions) -> tuple[str, ...]:
+def check_storage(file: InputFile, dataset: Any) -> None:
     """Refuse or note missing data, which HDF5 would silently read as a fill value."""
     if dataset.external or dataset.is_virtual:
         raise InputError(f"keeps the pixels of {dataset.name} in other files: give those files instead")
@@ -107,22 +109,20 @@ def check_storage(dataset: Any, options: ReadOptions) -> tuple[str, ...]:
     stored = dataset.id.get_storage_size()
     if dataset.chunks is None:
         limits.check_present(dataset.nbytes, stored)
-        return ()
+        return
     chunk_bytes = math.prod(dataset.chunks) * dataset.dtype.itemsize
     limits.check_bytes(chunk_bytes, limits.MAX_PIECE_BYTES, "one chunk")
     written = dataset.id.get_num_chunks()
     limits.check_packing(written * chunk_bytes, stored)
     sides = zip(dataset.shape, dataset.chunks, strict=True)
     expected = math.prod(math.ceil(length / chunk) for length, chunk in sides)
-    if written == expected:
-        return ()
-    gap = f"only {written:,} of the {expected:,} chunks of {dataset.name} were ever written"
-    if options.frames is None or not written:
-        raise InputError(f"is truncated: {gap}; pick the frames that were with --frames")
-    return (f"{gap}; the rest read as {dataset.fillvalue}",)
+    if written != expected:
+        gap = f"only {written:,} of the {expected:,} chunks of {dataset.name} were ever written"
+        if file.options.frames is None or not written:
+            raise InputError(f"is truncated: {gap}; pick the frames that were with --frames")
+        file.notes.append(f"{gap}; the rest read as {dataset.fillvalue}")
 
 
 def dataset_planes(path: Path, name: str, shape: Shape, indices: Sequence[int]) -> Iterator[np.ndarray]:
-    with open_file(path) as file:
-        dataset = file[name]
-        yield from array_planes(dataset, indices, shape, dataset.chunks)
+    with open_hdf5(path) as root:
+        yield from array_planes(root[name], indices, shape, root[name].chunks)

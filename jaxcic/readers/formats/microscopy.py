@@ -5,6 +5,7 @@ Time points, slices and tiles all count as frames. Each channel of each scene is
 
 import math
 import re
+from collections.abc import Iterator, Mapping
 from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -14,10 +15,10 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-from jaxcic.readers.choosing import choose_numbered
-from jaxcic.readers.metadata import channel_header, tree_entries
+from jaxcic.readers.file import InputFile
+from jaxcic.readers.keywords import channel_header
 from jaxcic.readers.paths import ending_of
-from jaxcic.readers.source import Header, ReadOptions
+from jaxcic.readers.source import Header
 from jaxcic.readers.stack import IS_COLOUR, Stack, array_planes
 
 _PLUGINS = {".czi": "bioio-czi", ".lif": "bioio-lif", ".dv": "bioio-dv", ".r3d": "bioio-dv"}
@@ -33,32 +34,32 @@ def plugin_for(path: Path) -> Any:
     return None
 
 
-def read(path: Path, options: ReadOptions) -> Stack:
-    if (plugin := plugin_for(path)) is None:
-        name = _PLUGINS[ending_of(path)]
+def read(file: InputFile) -> Stack:
+    if (plugin := plugin_for(file.path)) is None:
+        name = _PLUGINS[ending_of(file.path)]
         raise InputError(f"reading it needs the package {name}: pip install {name}")
-    file = plugin(path)
+    image = plugin(file.path)
     stacks, shapes = [], []
-    for scene, title in enumerate(file.scenes):
-        file.set_scene(scene)
-        sizes = dict(file.dims.items())
+    for scene, title in enumerate(image.scenes):
+        image.set_scene(scene)
+        sizes = dict(image.dims.items())
         channels, colours, rows, columns = (sizes.pop(axis, 1) for axis in "CSYX")
         for channel in range(channels):
-            stacks.append((scene, channel, colours, title if len(file.scenes) > 1 else ""))
+            stacks.append((scene, channel, colours, title if len(image.scenes) > 1 else ""))
             shapes.append((math.prod(sizes.values()), rows, columns))
-    number, notes = choose_numbered("channel", shapes, options.array, [each[-1] for each in stacks])
+    number = file.choose_numbered("channel", shapes, file.options.array, [title for *_, title in stacks])
     (scene, channel, colours, _), shape = stacks[number], shapes[number]
     if colours > 1:
         raise InputError(IS_COLOUR)
     limits.check_frames(*shape)
-    file.set_scene(scene)
-    array = file.xarray_dask_data
-    header = _header(file, scene, channel, array.sizes.get("C", 1))
+    image.set_scene(scene)
+    array = image.xarray_dask_data
+    header = _header(image, scene, channel, array.sizes.get("C", 1))
     if any("jpg" in str(value).casefold() for key, value in header.items() if "CompressionMethod" in key):
-        notes += ("it was compressed with JPEG XR, which can change pixel values",)
+        file.notes.append("it was compressed with JPEG XR, which can change pixel values")
     array = array.isel(C=channel, S=0, missing_dims="ignore").transpose(..., "Y", "X").data
     planes = partial(array_planes, array, chunks=array.shape, load=_computed)
-    return Stack(ending_of(path)[1:].upper(), shape, array.dtype, planes, header=header, notes=notes)
+    return Stack(ending_of(file.path)[1:].upper(), shape, array.dtype, planes, header=header)
 
 
 def _computed(array: Any) -> np.ndarray:
@@ -66,15 +67,30 @@ def _computed(array: Any) -> np.ndarray:
     return array.compute(scheduler="synchronous")
 
 
-def _header(file: Any, scene: int, channel: int, channels: int) -> Header:
-    metadata = file.metadata
+def _header(image: Any, scene: int, channel: int, channels: int) -> Header:
+    metadata = image.metadata
     # A Leica file describes each scene in an element of its own.
     images = metadata.findall(".//Element/Data/Image") if hasattr(metadata, "findall") else []
-    if len(images) == len(file.scenes):
+    if len(images) == len(image.scenes):
         metadata = images[scene]
     elif isinstance(metadata, dict) and "extended_header" in metadata:
         # A DeltaVision file describes each plane, under a name such as "C0T3Z1".
         planes = metadata["extended_header"].items()
-        times = {each["expTime"] for name, each in planes if re.search(rf"C{channel}(?!\d)", name)}
+        times = {plane["expTime"] for name, plane in planes if re.search(rf"C{channel}(?!\d)", name)}
         metadata = metadata | {"extended_header": {"expTime": times.pop()} if len(times) == 1 else {}}
-    return channel_header(tree_entries(metadata), channel, channels)
+    return channel_header(_tree_entries(metadata), channel, channels)
+
+
+def _tree_entries(node: Any, path: str = "") -> Iterator[tuple[str, str]]:
+    """Yield each value in XML or in nested mappings, keyed as Bio-Formats does: Camera|EMGain."""
+    if isinstance(node, Mapping):
+        for key, inner in node.items():
+            yield from _tree_entries(inner, f"{path}|{key}")
+    elif isinstance(node, list | tuple):
+        for inner in node:
+            yield from _tree_entries(inner, path)
+    elif hasattr(node, "attrib"):
+        path = f"{path}|{str(node.tag).rpartition('}')[2]}"
+        yield from _tree_entries([dict(node.attrib), node.text, *node], path)
+    elif isinstance(node, str | int | float) and (text := str(node).strip()):
+        yield path[1:], text

@@ -5,17 +5,16 @@ description of the image are read.
 """
 
 import re
-from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-from jaxcic.readers.binary import Layout
+from jaxcic.readers.file import InputFile
 from jaxcic.readers.keywords import as_number
-from jaxcic.readers.source import Header, ReadOptions
-from jaxcic.readers.stack import Stack
+from jaxcic.readers.source import Header
+from jaxcic.readers.stack import Layout, Stack
 
 # Record version, the sensor's four edges, then: frames, areas in a frame, all pixels, pixels in a frame.
 _IMAGE = re.compile(rb"655[34]\d(?: -?\d{1,9}){4} (\d{1,9}) (\d{1,5}) (\d{1,18}) (\d{1,12}) ?\n(?=655\d\d )")
@@ -35,19 +34,19 @@ _DATA_TYPE = re.compile(rb"\d\n[ -~]+\d\n([ -~]*[A-Za-z][ -~]*\d)\n[ -~]*\Z")
 _LINE_BYTES = 200
 
 
-def read(path: Path, options: ReadOptions) -> Stack:
-    if path.suffix.casefold() == ".sifx":
+def read(file: InputFile) -> Stack:
+    if file.path.suffix.casefold() == ".sifx":
         raise InputError(
             "is the index of an Andor spool, and holds no pixels: give its folder or the *spool.dat files "
             "in it, or export the series from Solis as SIF or FITS"
         )
-    with path.open("rb") as stream:
+    with file.open() as stream:
         start = stream.read(limits.MAX_HEADER_BYTES)
         image = _IMAGE.search(start)
         if image is None:
             raise InputError("is truncated, or a kind of SIF file that is not known: export it as FITS")
         count, areas, total, pixels = map(int, image.groups())
-        limits.check_present(image.end() + 4 * count * pixels, path.stat().st_size)
+        limits.check_present(image.end() + 4 * count * pixels, file.size)
         stream.seek(image.end())
         rows, columns, binning = _frame_shape(stream, areas)
         if rows * columns != pixels or count * pixels != total:
@@ -55,9 +54,9 @@ def read(path: Path, options: ReadOptions) -> Stack:
         limits.check_frames(count, rows, columns)
         _skip_time_stamps(stream, count)
         layout = Layout(stream.tell(), (count, rows, columns), np.dtype("<f4"))
-        stack = layout.stack("SIF", path, header=_settings(start[: image.start()]) | binning)
+        stack = layout.stack("SIF", file, _settings(start[: image.start()]) | binning)
         stream.seek(layout.end)
-        # A flag line follows the pixels. Anything else means that they did not begin where we think.
+        # A flag line follows the pixels. Anything else means that they did not begin where expected.
         if not re.match(rb"\s*(\d+\s|\d?$|<)", stream.read(_LINE_BYTES)):
             raise InputError("is damaged, or a kind of SIF file that is not known: export it as FITS")
     return stack

@@ -2,17 +2,15 @@
 
 import struct
 from dataclasses import replace
-from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-from jaxcic.readers.binary import Layout
-from jaxcic.readers.choosing import choose_numbered
-from jaxcic.readers.source import Header, ReadOptions
-from jaxcic.readers.stack import Stack
+from jaxcic.readers.file import InputFile
+from jaxcic.readers.source import Header
+from jaxcic.readers.stack import Layout, Stack
 
 _HEADER_BYTES = 4100
 # Type and offset of the header's fields, under the vendor's names.
@@ -37,11 +35,9 @@ _PIXEL_TYPES = {0: "<f4", 1: "<i4", 2: "<i2", 3: "<u2", 5: "<f8", 6: "u1", 8: "<
 _GAP_BYTES = range(0, 65, 8)
 
 
-def read(path: Path, options: ReadOptions) -> Stack:
-    size = path.stat().st_size
-    limits.check_present(_HEADER_BYTES, size)
-    with path.open("rb") as stream:
-        start = stream.read(_HEADER_BYTES)
+def read(file: InputFile) -> Stack:
+    limits.check_present(_HEADER_BYTES, file.size)
+    start = file.stored_bytes(0, _HEADER_BYTES)
     fields = {name: struct.unpack_from(f"<{kind}", start, at)[0] for name, (kind, at) in _FIELDS.items()}
     if fields["datatype"] not in _PIXEL_TYPES:
         raise InputError(f"is not an SPE file: its pixel type is given as {fields['datatype']}")
@@ -52,42 +48,37 @@ def read(path: Path, options: ReadOptions) -> Stack:
         header |= {name: fields[name] for name in fields if name.endswith("Applied") or name == "lavgexp"}
         if fields["AvGainUsed"]:
             header["AvGain"] = fields["AvGain"]
-        return layout.stack("SPE 2", path, header=header)
+        return layout.stack("SPE 2", file, header)
     if not fields["xml_offset"]:
-        layout = _layout_without_footer(layout, size)
-        note = f"has no XML footer, so no settings; its size gives {layout.shape[0]} frames"
-        return layout.stack("SPE 3", path, notes=(note,))
-    footer = _footer(path, fields["xml_offset"])
-    layout, notes = _layout_from_footer(footer, layout.dtype, options.array)
+        layout = _layout_without_footer(layout, file.size)
+        file.notes.append(f"has no XML footer, so no settings; its size gives {layout.shape[0]} frames")
+        return layout.stack("SPE 3", file, {})
+    footer = _footer(file, fields["xml_offset"])
+    layout = _layout_from_footer(file, footer, layout.dtype)
     limits.check_present(layout.end, fields["xml_offset"])
-    return layout.stack("SPE 3", path, header=_settings(footer, int(options.array or 0)), notes=notes)
+    return layout.stack("SPE 3", file, _settings(footer, int(file.options.array or 0)))
 
 
-def _footer(path: Path, offset: int) -> ElementTree.Element:
-    size = path.stat().st_size
-    limits.check_present(offset + 1, size)
-    limits.check_bytes(size - offset, limits.MAX_HEADER_BYTES, "its XML footer")
-    with path.open("rb") as stream:
-        stream.seek(offset)
-        text = stream.read().rstrip(b"\0").decode("utf-8-sig", "replace")
+def _footer(file: InputFile, offset: int) -> ElementTree.Element:
+    limits.check_present(offset + 1, file.size)
+    limits.check_bytes(file.size - offset, limits.MAX_HEADER_BYTES, "its XML footer")
+    text = file.stored_bytes(offset, file.size - offset).rstrip(b"\0").decode("utf-8-sig", "replace")
     if "<!ENTITY" in text:
         raise InputError("has an XML footer that defines entities, which LightField never does")
     return ElementTree.fromstring(text)
 
 
-def _layout_from_footer(
-    footer: ElementTree.Element, dtype: np.dtype, wanted: str | None
-) -> tuple[Layout, tuple[str, ...]]:
+def _layout_from_footer(file: InputFile, footer: ElementTree.Element, dtype: np.dtype) -> Layout:
     frame = footer.find("{*}DataFormat/{*}DataBlock")
     if frame is None or not len(frame):
         raise InputError("has an XML footer that describes no frames")
     regions = [(int(region.attrib["height"]), int(region.attrib["width"])) for region in frame]
-    index, notes = choose_numbered("region", regions, wanted)
+    index = file.choose_numbered("region", regions, file.options.array)
     offset = _HEADER_BYTES + sum(int(region.attrib["stride"]) for region in frame[:index])
     layout = Layout(offset, (int(frame.attrib["count"]), *regions[index]), dtype, int(frame.attrib["stride"]))
     if not int(frame[index].attrib["size"]) == layout.plane_bytes <= int(frame.attrib["stride"]):
         raise InputError("has an XML footer whose sizes disagree with its pixel type")
-    return layout, notes
+    return layout
 
 
 def _layout_without_footer(claimed: Layout, size: int) -> Layout:
@@ -118,7 +109,7 @@ def _settings(footer: ElementTree.Element, region: int) -> Header:
     for mapping in footer.findall(".//{*}SensorMapping")[region : region + 1]:
         header |= {key: value for key, value in mapping.attrib.items() if key.endswith("Binning")}
     # What was done after the acquisition. Turning the image changes no value.
-    later = {step.tag.rpartition("}")[2] for step in footer.iterfind(".//{*}DataModified/*")}
-    if later := later - {"OrientationCorrection"}:
-        header["DataModified"] = " and ".join(sorted(later))
+    steps = {step.tag.rpartition("}")[2] for step in footer.iterfind(".//{*}DataModified/*")}
+    if steps := steps - {"OrientationCorrection"}:
+        header["DataModified"] = " and ".join(sorted(steps))
     return header

@@ -2,16 +2,16 @@
 
 import re
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.readers.counts import compact, histogram_source, rises
+from jaxcic.readers.counts import as_integers_if_whole, histogram_source, rises
+from jaxcic.readers.file import InputFile
 from jaxcic.readers.formats.text.lines import read_lines
 from jaxcic.readers.formats.text.table import Table, find_table
 from jaxcic.readers.paths import ending_of
-from jaxcic.readers.source import Header, ReadOptions, Source
+from jaxcic.readers.source import Header, Source
 from jaxcic.readers.stack import Stack, array_planes
 
 _COUNT_NAME = re.compile(r"\b(counts?|n|num|number|freq\w*|occurrences?|pixels|npix\w*|entries|hist\w*)\b")
@@ -27,50 +27,51 @@ _ROWS_NUMBERED = "the first column only numbers the rows, and is left out"
 _PICK_COLUMNS = "name two columns value and count, or pick a column of pixel values with --array"
 
 
-def read(path: Path, options: ReadOptions) -> Stack | Source:
-    table = find_table(read_lines(path))
+def read(file: InputFile) -> Stack | Source:
+    table = find_table(read_lines(file.path))
+    file.notes += table.notes
     width = len(table.numeric)
-    if options.array is not None:
-        return _value_list(table.numbers([_column_asked_for(table, options.array)]), table.notes)
+    if file.options.array is not None:
+        return _value_list(file, table.numbers([_column_asked_for(table, file.options.array)]))
     settings = _settings(table.remarks)
     is_solis = any(label in settings for label in _SOLIS_LABELS)
     columns = _named_histogram_columns(table)
     if columns and not is_solis:
-        return _histogram(path, table, table.numbers(columns, counts=columns[1]), columns)
+        return _histogram(file, table, table.numbers(columns, counts=columns[1]), columns)
     # A wide table's first column may hold the rows' labels.
     first = 1 if width > _NARROW and not table.numeric[0] else 0
     if not all(table.numeric[first:]):
         raise InputError(f"{table.quoted()} begins a table with a column of text: {_PICK_COLUMNS}")
     values = table.numbers(range(first, width))
-    if width > 1 and (is_solis or (width > 2 and ending_of(path) == ".asc")):
+    if width > 1 and (is_solis or (width > 2 and ending_of(file.path) == ".asc")):
         length = _solis_frame_length(values[:, 0])
         if length:
             # Solis writes one line for each column of the sensor, after that column's number or wavelength.
             frames = values[:, 1:].reshape(-1, length, width - 1).transpose(0, 2, 1)
-            return _stack("Solis ASCII", frames, (), settings)
+            file.notes.clear()  # The text around the rows is its settings, and needs no note.
+            return _stack("Solis ASCII", frames, settings)
         if len(values) > _SHORTEST_INDEX and _counts_up(values[:_SHORTEST_INDEX, 0]):
             raise InputError(f"is truncated: its last frame breaks off at line {table.lines[-1]}")
     if width == 1 or (len(values) == 1 and width > 2):
-        return _value_list(values, table.notes)
+        return _value_list(file, values)
     if width == 2:
-        return _two_columns(path, table, values)
+        return _two_columns(file, table, values)
     if len(values) == 2 and width > _NARROW and rises(values[0]):
-        notes = (*table.notes, "the first row is taken as values and the second as counts")
-        return histogram_source(path, "histogram", values.T, lambda row: f"column {row + 1}", notes)
-    return _matrix(table, values, settings if is_solis else {})
+        file.notes.append("the first row is taken as values and the second as counts")
+        return histogram_source(file, "histogram", values.T, lambda row: f"column {row + 1}")
+    return _matrix(file, table, values, settings if is_solis else {})
 
 
-def _stack(name: str, values: np.ndarray, notes: tuple[str, ...], header: Header) -> Stack:
-    pixels = compact(values)
-    planes = partial(array_planes, pixels)
-    return Stack(name, pixels.shape, pixels.dtype, planes, header=header, notes=notes)
+def _stack(name: str, values: np.ndarray, header: Header) -> Stack:
+    pixels = as_integers_if_whole(values)
+    return Stack(name, pixels.shape, pixels.dtype, partial(array_planes, pixels), header=header)
 
 
-def _value_list(values: np.ndarray, notes: tuple[str, ...]) -> Stack:
+def _value_list(file: InputFile, values: np.ndarray) -> Stack:
     pixels = values.ravel()
     if len(pixels) >= 2 * _SHORTEST_INDEX and _varies_smoothly(pixels):
-        notes += ("is read as a list of pixels, but varies as smoothly as one column of a histogram",)
-    return _stack("value list", pixels, notes, {})
+        file.notes.append("is read as a list of pixels, but varies as smoothly as one column of a histogram")
+    return _stack("value list", pixels, {})
 
 
 def _settings(remarks: list[str]) -> Header:
@@ -78,8 +79,8 @@ def _settings(remarks: list[str]) -> Header:
     return {label.strip(): value.strip(" \t,;") for label, _, value in pairs if value.strip(" \t,;")}
 
 
-def _are_quantities(words: list[str]) -> bool:
-    """Return whether the names differ in more than a number, which those of an image's columns do not."""
+def _name_different_quantities(words: list[str]) -> bool:
+    """Return whether the columns' names differ by more than a number, unlike an image's col1, col2, …."""
     return len({re.sub(r"[0-9 ]", "", word) for word in words}) > 1
 
 
@@ -94,7 +95,7 @@ def _column_asked_for(table: Table, wanted: str) -> int:
 def _named_histogram_columns(table: Table) -> list[int]:
     """Return the columns of values and of counts, if their names identify them."""
     words = table.words
-    if not _are_quantities(words):
+    if not _name_different_quantities(words):
         return []
     others = [column for column, word in enumerate(words) if not _INDEX_NAME.fullmatch(word)]
     counts = [column for column in others if _COUNT_NAME.search(words[column])]
@@ -106,18 +107,20 @@ def _named_histogram_columns(table: Table) -> list[int]:
     return values + counts if len(values) == len(counts) == 1 else []
 
 
-def _histogram(path: Path, table: Table, pairs: np.ndarray, columns: list[int]) -> Source:
-    notes = table.notes
+def _histogram(file: InputFile, table: Table, pairs: np.ndarray, columns: list[int]) -> Source:
     if table.names and _EDGE_NAME.search(table.words[columns[0]]):
-        notes += (f"{table.names[columns[0]]!r} is taken as bin centres: lower edges put the bias too low",)
-    return histogram_source(path, "histogram", pairs, lambda row: f"line {table.lines[row]}", notes)
+        file.notes.append(
+            f"{table.names[columns[0]]!r} is taken as bin centres: lower edges put the bias too low"
+        )
+    return histogram_source(file, "histogram", pairs, lambda row: f"line {table.lines[row]}")
 
 
-def _two_columns(path: Path, table: Table, values: np.ndarray) -> Stack | Source:
+def _two_columns(file: InputFile, table: Table, values: np.ndarray) -> Stack | Source:
     first, second = values.T
     if _counts_up(first) and first[0] in (0, 1):
         if table.names and _INDEX_NAME.fullmatch(table.words[0]):
-            return _value_list(second, (*table.notes, _ROWS_NUMBERED))
+            file.notes.append(_ROWS_NUMBERED)
+            return _value_list(file, second)
         if not _varies_smoothly(second):
             raise InputError(
                 f"{table.quoted()} may begin a histogram or a numbered list of pixels: put the line "
@@ -128,14 +131,15 @@ def _two_columns(path: Path, table: Table, values: np.ndarray) -> Stack | Source
             f"{table.quoted()}: the values seem to be in the second column; name the columns in a first "
             "line, as count,value or value,count"
         )
-    return _histogram(path, table, values, [0, 1])
+    return _histogram(file, table, values, [0, 1])
 
 
 def _varies_smoothly(counts: np.ndarray) -> bool:
-    """Tell a histogram, whose neighbouring bins are alike, from a dark's pixels, which are independent."""
+    """Return whether neighbouring values are alike, as a histogram's bins are and a dark's pixels are not."""
     if not np.all(np.isfinite(counts) & (counts >= 0)):
         return False
     levels = np.log1p(counts)
+    # Von Neumann's ratio: independent values have a mean squared step of twice their variance.
     return len(counts) < 2 * _SHORTEST_INDEX or bool(np.mean(np.diff(levels) ** 2) < np.var(levels))
 
 
@@ -158,12 +162,12 @@ def _is_index(line: np.ndarray, beside: np.ndarray) -> bool:
     return len(line) >= _SHORTEST_INDEX and _counts_up(line) and not _counts_up(beside)
 
 
-def _matrix(table: Table, values: np.ndarray, header: Header) -> Stack:
-    notes, lines, words = table.notes, table.lines, table.words
+def _matrix(file: InputFile, table: Table, values: np.ndarray, header: Header) -> Stack:
+    lines, words = table.lines, table.words
     if len(values) > 2 and _is_index(values[0, 1:], values[1, 1:]):
         values, lines = values[1:], lines[1:]
-        notes += ("the first row only numbers the columns, and is left out",)
-    has_quantities = _are_quantities(words[1:])
+        file.notes.append("the first row only numbers the columns, and is left out")
+    has_quantities = _name_different_quantities(words[1:])
     ordered = len(values) >= 2 * _SHORTEST_INDEX and rises(values[:, 0]) and not _counts_up(values[0])
     # Names of up to three letters, such as a spreadsheet's A to AAA, may still head an image's columns.
     if (has_quantities and max(map(len, words[1:])) > 3) or (
@@ -177,12 +181,12 @@ def _matrix(table: Table, values: np.ndarray, header: Header) -> Stack:
         numbered = length is not None and _is_index(values[:length, 0], values[:length, 1])
     if length and numbered:
         values = values[:, 1:]
-        notes += (_ROWS_NUMBERED,)
+        file.notes.append(_ROWS_NUMBERED)
     else:
         length = _block_length(lines)
     if length < len(values):
-        notes += (f"each block of {length} rows is taken as a frame",)
-    return _stack("text matrix", values.reshape(-1, length, values.shape[1]), notes, header)
+        file.notes.append(f"each block of {length} rows is taken as a frame")
+    return _stack("text matrix", values.reshape(-1, length, values.shape[1]), header)
 
 
 def _block_length(lines: np.ndarray) -> int:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-from jaxcic.readers.binary import open_bytes
+from jaxcic.readers.file import InputFile
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+# Byte-order marks. UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -24,14 +24,15 @@ def is_text(start: bytes) -> bool:
 
 
 def read_lines(path: Path) -> list[str]:
-    with open_bytes(path) as stream:
+    file = InputFile(path)
+    with file.open() as stream:
         content = bytearray(stream.read(_SNIFFED_BYTES))
         if not is_text(bytes(content)):
             raise InputError("it is not plain text")
         encoding = _wide_encoding(bytes(content))
         while piece := stream.read(limits.MIB):
             content += piece
-            limits.check_packing(len(content), path.stat().st_size)
+            limits.check_packing(len(content), file.size)
             limits.check_bytes(len(content), limits.MAX_TEXT_BYTES, "as text, it")
     try:
         text = content.decode(encoding or "utf-8")
@@ -59,6 +60,7 @@ def _has_controls(content: bytes) -> bool:
 
 
 def _wide_encoding(start: bytes) -> str | None:
+    """Return the name of the encoding if it is UTF-16 or UTF-32."""
     for marks, encoding in _MARKS:
         if start.startswith(marks):
             return encoding

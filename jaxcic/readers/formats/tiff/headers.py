@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -9,19 +10,21 @@ from typing import Any
 
 from jaxcic.errors import InputError
 from jaxcic.readers.cameras import describe_camera
+from jaxcic.readers.file import InputFile
 from jaxcic.readers.formats.text.lines import read_lines
-from jaxcic.readers.keywords import as_header
-from jaxcic.readers.metadata import channel_header, info_entries
+from jaxcic.readers.keywords import as_header, channel_header
 from jaxcic.readers.source import Camera, Header
 
 _MICRO_MANAGER_TAG = 51123
 _IMAGEJ_TAG = 50839
 _FIRST_NUVU_TAG = 65000
 _NUVU_NAME = re.compile(r"Field '\d+' is '(.+)'")
+_FITS_CARD = re.compile(r"([A-Z0-9_ -]{8})= *(?:'(.*?)'|([^/]*))")
 _FRAME_ENTRY = re.compile(r'"(?:FrameKey|Metadata)-[^"]*"\s*:\s*(?=\{)')
 
 
 def page_header(page: Any) -> Header:
+    """Return the settings in Micro-Manager's and Nüvü's tags."""
     settings = page.tags.valueof(_MICRO_MANAGER_TAG)
     if not isinstance(settings, dict):
         # With a file for each frame, Micro-Manager writes the same JSON as ImageJ's "Info".
@@ -38,12 +41,25 @@ def page_header(page: Any) -> Header:
 
 
 def original_header(page: Any, channel: int, channels: int) -> Header:
-    """Return what the first page keeps of the file that it was made from, for one of its channels."""
+    """Return one channel's settings from the file that ImageJ converted into this one."""
     if page.is_lsm:
         return {"Camera Name": "Zeiss LSM"}
     kept = page.tags.valueof(_IMAGEJ_TAG)
     text = kept.get("Info") if isinstance(kept, dict) else None
-    return channel_header(info_entries(text), channel, channels) if isinstance(text, str) else {}
+    return channel_header(_info_entries(text), channel, channels) if isinstance(text, str) else {}
+
+
+def _info_entries(text: str) -> Iterator[tuple[str, str]]:
+    """Yield the keys and values in the "Info" that ImageJ keeps of the file that it opened."""
+    for line in text.splitlines():
+        if card := _FITS_CARD.match(line):
+            yield card[1].strip(), (card[2] or card[3] or "").strip()
+            continue
+        key, _, value = (part.strip() for part in line.partition(" = "))
+        key = re.sub(r" #\d+$", "", key)
+        # A bare number under this name is in seconds for some makers, and in milliseconds for others.
+        if value and not (key == "Exposure" and value[-1].isdigit()):
+            yield key, value
 
 
 def page_camera(header: Header, shape: tuple[int, int]) -> Camera:
@@ -60,23 +76,22 @@ def _described(entries: tuple[tuple[str, Any], ...], shape: tuple[int, int]) -> 
     return describe_camera(dict(entries), shape)
 
 
-def header_beside(path: Path) -> tuple[Header, tuple[str, ...]]:
-    """Return a single frame's entry in the metadata.txt of its folder, or a note on why it cannot be had."""
-    listing = path.with_name("metadata.txt")
-    if not path.name.startswith("img_") or not listing.is_file():
-        return {}, ()
-    try:
+def header_beside(file: InputFile) -> Header:
+    """Return a single frame's entry in the metadata.txt that Micro-Manager writes in its folder."""
+    name, listing = file.path.name, file.path.with_name("metadata.txt")
+    if not name.startswith("img_") or not listing.is_file():
+        return {}
+    with suppress(InputError, OSError):
         text, places = _frame_entries(listing.absolute(), listing.stat().st_mtime_ns, listing.stat().st_size)
-    except (InputError, OSError):
-        places = {}
-    if path.name not in places:
-        return {}, (f"{listing} has no readable entry for some frames, so their settings are unknown",)
-    return _flattened(json.JSONDecoder().raw_decode(text, places[path.name])[0]), ()
+        if name in places:
+            return _flattened(json.JSONDecoder().raw_decode(text, places[name])[0])
+    file.notes.append(f"{listing} has no readable entry for some frames, so their settings are unknown")
+    return {}
 
 
 @lru_cache(maxsize=1)
 def _frame_entries(path: Path, *version: int) -> tuple[str, dict[str, int]]:
-    """Return the text and the start of each file's entry. An aborted run leaves invalid JSON."""
+    """Return the text and where each file's entry starts. After an aborted run, the whole is no JSON."""
     text, places = "\n".join(read_lines(path)), {}
     for entry in _FRAME_ENTRY.finditer(text):
         with suppress(ValueError, KeyError, RecursionError):

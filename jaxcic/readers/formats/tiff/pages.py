@@ -8,7 +8,6 @@ import logging
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,70 +17,84 @@ import tifffile
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.agreement import changes_within
-from jaxcic.readers.binary import Layout
-from jaxcic.readers.choosing import ALL, choose_numbered, select_frames
 from jaxcic.readers.failures import optional_library
+from jaxcic.readers.file import ALL, InputFile, select_frames
 from jaxcic.readers.formats.tiff.headers import header_beside, original_header, page_camera, page_header
-from jaxcic.readers.formats.tiff.series import Arrangement, Place, arrange
-from jaxcic.readers.source import Camera, ReadOptions
-from jaxcic.readers.stack import IS_COLOUR, Stack
+from jaxcic.readers.formats.tiff.series import Arrangement, arrange
+from jaxcic.readers.source import Camera
+from jaxcic.readers.stack import IS_COLOUR, Layout, Stack
 
-# None, CCITT, LZW, Deflate, PackBits, LZMA, Zstandard and PNG. The others may lose, and no tag tells.
+# None, CCITT, LZW, Deflate, PackBits, LZMA, Zstandard and PNG. Others can be lossy, and no tag says if so.
 _LOSSLESS = (1, 2, 3, 4, 5, 8, 32946, 50013, 32773, 34925, 34926, 50000, 34933)
 _CHANNEL_KEYS = ("Camera", "Channel", "ChannelIndex", "CameraChannelIndex")
 
 
 class _Kind(NamedTuple):
+    """What the planes of one stack share. `channel` is its number, then the values of `_CHANNEL_KEYS`."""
+
     shape: tuple[int, int]
     dtype: np.dtype
-    channel: tuple[object, ...]
+    channel: tuple[Any, ...]
 
 
-def read(path: Path, options: ReadOptions) -> Stack:
-    with _open(path) as tiff:
+class _Plane(NamedTuple):
+    """A plane's page, its place in that page's run, and the page's layout if it needs no decoding."""
+
+    page: int
+    place: int
+    layout: Layout | None
+    camera: Camera | None
+
+
+def read(file: InputFile) -> Stack:
+    by_channel = file.options.array != ALL
+    with _open(file.path) as tiff:
         if not tiff.pages:
             raise InputError("is truncated: it holds no image")
-        if layout := _mislabelled_stack(tiff):
-            note = "its colour planes are taken as frames"
-            return layout.stack("TIFF", path, header=page_header(tiff.pages.first), notes=(note,))
-        _check_page(tiff.pages.first)
-        arrangement = _arrangement(path, tiff)
-        stacks, cameras, plain = _sort_planes(tiff, arrangement, split=options.array != ALL)
-        kind, notes = _choose(stacks, None if options.array == ALL else options.array)
-        places = stacks[kind]
-        chosen = [places[frame] for frame in select_frames(len(places), options.frames)]
-        header = page_header(tiff.pages[chosen[0][0]]) or page_header(tiff.pages.first)
-        channels = 1 if options.array == ALL else max(arrangement.channels.values(), default=0) + 1
-        channel = arrangement.channels.get(chosen[0], 0) % channels
-        header = header or original_header(tiff.pages.first, channel, channels)
-    notes += arrangement.notes + changes_within(cameras[page] for page, _ in chosen if page in cameras)
-    if len(places) == 1 and "Core-Camera" not in header:
-        beside, unread = header_beside(path)
-        header, notes = header | beside, notes + unread
-    if options.array != ALL and chosen[0] in arrangement.channels:
-        header["Channel"] = arrangement.channels[chosen[0]]
-    planes = partial(_read_planes, path, places, plain)
-    return Stack("TIFF", (len(places), *kind.shape), kind.dtype, planes, header=header, notes=notes)
+        first = tiff.pages.first
+        if _is_mislabelled_stack(tiff):
+            file.notes.append("its colour planes are taken as frames")
+            return _layout(first).stack("TIFF", file, page_header(first))
+        _check_page(first)
+        arrangement = _arrangement(file, tiff)
+        stacks = _sort_planes(tiff, arrangement, by_channel)
+        kind = _choose(file, stacks, file.options.array if by_channel else None)
+        planes = stacks[kind]
+        chosen = [planes[frame] for frame in select_frames(len(planes), file.options.frames)]
+        channel = kind.channel[0] if by_channel else None
+        channels = max(arrangement.channels.values(), default=0) + 1 if by_channel else 1
+        header = page_header(tiff.pages[chosen[0].page]) or page_header(first)
+        header = header or original_header(first, channel or 0, channels)
+    file.notes += changes_within(plane.camera for plane in chosen if plane.camera)
+    if len(planes) == 1 and "Core-Camera" not in header:
+        header |= header_beside(file)
+    if channel is not None:
+        header["Channel"] = channel
+
+    def read_planes(indices: Sequence[int]) -> Iterator[np.ndarray]:
+        with _open(file.path) as tiff:
+            for page, place, layout, _ in (planes[index] for index in indices):
+                yield layout.read(tiff.filehandle, place) if layout else _decoded(tiff.pages[page])
+
+    return Stack("TIFF", (len(planes), *kind.shape), kind.dtype, read_planes, header=header)
 
 
-def _arrangement(path: Path, tiff: Any) -> Arrangement:
+def _arrangement(file: InputFile, tiff: Any) -> Arrangement:
     # Micro-Manager stores pages as they arrive, in no order that its summary gives, and labels each one.
     if tiff.is_micromanager and tiff.pages.is_multipage and page_header(tiff.pages[1]).keys() & _CHANNEL_KEYS:
         return Arrangement()
-    # On a handle of its own, since reading the series strips the pages of their tags.
-    with _open(path, is_ome=None) as whole:
-        return arrange(whole)
+    # The file is opened again, since reading the series strips the pages of their tags.
+    with _open(file.path, is_ome=None) as again:
+        return arrange(file, again)
 
 
-def _choose(stacks: dict[_Kind, list[Place]], wanted: str | None) -> tuple[_Kind, tuple[str, ...]]:
+def _choose(file: InputFile, stacks: dict[_Kind, list[_Plane]], wanted: str | None) -> _Kind:
     kinds = list(stacks)
     shapes = [(len(stacks[kind]), *kind.shape) for kind in kinds]
     if len({kind.channel for kind in kinds}) == 1:
-        index, notes = choose_numbered("stack", shapes, wanted)
-    else:
-        names = [" ".join(part for part in kind.channel if isinstance(part, str)) for kind in kinds]
-        index, notes = choose_numbered("channel", shapes, wanted, names)
-    return kinds[index], notes
+        return kinds[file.choose_numbered("stack", shapes, wanted)]
+    names = [" ".join(part for part in kind.channel if isinstance(part, str)) for kind in kinds]
+    return kinds[file.choose_numbered("channel", shapes, wanted, names)]
 
 
 @contextmanager
@@ -115,24 +128,21 @@ def _check_page(page: Any) -> None:
     limits.check_frames(1, *page.shape)
 
 
-def _mislabelled_stack(tiff: Any) -> Layout | None:
-    """Return the layout of three or four frames that tifffile, by default, saved as planes of colour."""
+def _is_mislabelled_stack(tiff: Any) -> bool:
+    """Return whether this is three or four frames that tifffile, by default, saved as planes of colour."""
     page = tiff.pages.first
     is_planar = page.samplesperpixel > 1 and page.planarconfig == 2 and page.bitspersample > 8
-    if not (is_planar and tiff.is_shaped and page.is_final) or tiff.pages.is_multipage:
-        return None
-    return Layout(page.dataoffsets[0], page.shape, page.dtype.newbyteorder(tiff.byteorder))
+    return is_planar and tiff.is_shaped and page.is_final and not tiff.pages.is_multipage
 
 
-def _sort_planes(
-    tiff: Any, arrangement: Arrangement, split: bool
-) -> tuple[dict[_Kind, list[Place]], dict[int, Camera], dict[int, Layout]]:
-    """Return the planes by kind, without thumbnails, once all are known to be there.
+def _layout(page: Any) -> Layout:
+    """Return the layout of a page that tifffile calls final: one whose pixels need no decoding."""
+    return Layout(page.dataoffsets[0], page.shape, page.dtype.newbyteorder(page.parent.byteorder))
 
-    Also return, by page, the camera's settings, and the layout of pixels that need no decoding.
-    """
-    stacks: dict[_Kind, list[Place]] = {}
-    cameras, plain = {}, {}
+
+def _sort_planes(tiff: Any, arrangement: Arrangement, by_channel: bool) -> dict[_Kind, list[_Plane]]:
+    """Check that every plane is there, and return the planes by kind, without thumbnails."""
+    stacks: dict[_Kind, list[_Plane]] = {}
     # A page without a header belongs with the one before it.
     label: tuple[object, ...] = ()
     size, unpacked = tiff.filehandle.size, 0
@@ -144,18 +154,18 @@ def _sort_planes(
         _check_written(page, run, size)
         unpacked += run * page.nbytes
         limits.check_packing(unpacked, size)
-        if page.is_final:
-            plain[number] = Layout(page.dataoffsets[0], page.shape, page.dtype.newbyteorder(tiff.byteorder))
+        layout, camera = _layout(page) if page.is_final else None, None
         if header := page_header(page):
-            cameras[number], label = page_camera(header, page.shape), tuple(map(header.get, _CHANNEL_KEYS))
-        for place in ((number, plane) for plane in range(run)):
-            channel = (arrangement.channels.get(place), *label) if split else ()
-            stacks.setdefault(_Kind(page.shape, page.dtype, channel), []).append(place)
+            camera, label = page_camera(header, page.shape), tuple(map(header.get, _CHANNEL_KEYS))
+        for place in range(run):
+            channel = (arrangement.channels.get((number, place)), *label) if by_channel else ()
+            kind = _Kind(page.shape, page.dtype, channel)
+            stacks.setdefault(kind, []).append(_Plane(number, place, layout, camera))
     if not arrangement.one_run:
         tiff.filehandle.seek(tiff.pages.next_page_offset)
         if tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
             raise InputError(f"is truncated: its list of pages breaks off after {len(tiff.pages)}")
-    return stacks, cameras, plain
+    return stacks
 
 
 def _check_written(page: Any, run: int, size: int) -> None:
@@ -168,15 +178,6 @@ def _check_written(page: Any, run: int, size: int) -> None:
     limits.check_present(max(offset + count for offset, count in pieces), size)
     if page.compression == 1:
         limits.check_present(page.size * page.bitspersample // 8, sum(page.databytecounts))
-
-
-def _read_planes(
-    path: Path, places: Sequence[Place], plain: dict[int, Layout], indices: Sequence[int]
-) -> Iterator[np.ndarray]:
-    with _open(path) as tiff:
-        for number, plane in (places[index] for index in indices):
-            layout = plain.get(number)
-            yield layout.read(tiff.filehandle, plane) if layout else _decoded(tiff.pages[number])
 
 
 def _decoded(page: Any) -> np.ndarray:

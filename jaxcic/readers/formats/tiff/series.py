@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jaxcic.errors import InputError
-from jaxcic.readers.choosing import show_shape
+from jaxcic.readers.file import InputFile, show_shape
 
 # A page's number, and a plane's place among those that lie in one run from that page's pixels on.
 Place = tuple[int, int]
@@ -20,56 +20,61 @@ _MOST_LONE_CHANNELS = 4
 
 @dataclass
 class Arrangement:
-    """`runs` holds the number of planes for each page that stands for several."""
+    """The number of planes in the run of each page that has one, and the channel of each plane."""
 
     runs: dict[int, int] = field(default_factory=dict)
     channels: dict[Place, int] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
     # Whether the first page's run is the whole stack, so that the other pages need not be opened.
     one_run: bool = False
 
 
-def arrange(tiff: Any) -> Arrangement:
-    found = Arrangement()
+def arrange(file: InputFile, tiff: Any) -> Arrangement:
+    """Return the runs and channels that the file's descriptions give."""
+    arrangement = Arrangement()
     if count := _imagej_run(tiff):
-        found.runs[0], found.one_run = count, True
+        arrangement.runs[0], arrangement.one_run = count, True
     if tiff.is_ome and not tiff.pages.is_multipage:
         # Its series would open every other file of the set, and do so again for each of them.
         if re.search(r'SizeC="(?!1")', tiff.pages.first.description):
-            found.notes = ("is one plane of a set with several channels: give the files of one channel only",)
-        return found
+            file.notes.append(
+                "is one plane of a set with several channels: give the files of one channel only"
+            )
+        return arrangement
     for series in tiff.series:
-        _add_series(found, tiff, series)
+        _add_series(file, arrangement, tiff, series)
     if tiff.is_ome and len({series.shape[-2:] for series in tiff.series}) < len(tiff.series):
-        found.notes += (f"its {len(tiff.series)} OME images are taken as frames of one camera",)
-    return found
+        file.notes.append(f"its {len(tiff.series)} OME images are taken as frames of one camera")
+    return arrangement
 
 
-def _add_series(found: Arrangement, tiff: Any, series: Any) -> None:
+def _add_series(file: InputFile, arrangement: Arrangement, tiff: Any, series: Any) -> None:
     axes, shape, first = series.axes[:-2], series.shape[:-2], series.keyframe
     if first.samplesperpixel > 1:
         return  # A thumbnail, or refused with its page.
     planes = math.prod(shape)
     if "C" in axes and planes == shape[axes.index("C")] > _MOST_LONE_CHANNELS and _by_tifffile(first):
         axes = axes.replace("C", "I")
-        found.notes += (f"its {planes} planes are taken as frames, though tifffile labelled them channels",)
-    if not found.one_run and (series.is_truncated or '"truncated": true' in first.description):
+        file.notes.append(f"its {planes} planes are taken as frames, though tifffile labelled them channels")
+    if not arrangement.one_run and (series.is_truncated or '"truncated": true' in first.description):
         if not first.is_final:
             raise InputError(f"keeps {planes} compressed planes behind one page: save it uncompressed")
-        found.runs[first.index] = planes
+        arrangement.runs[first.index] = planes
     places: list[Place | None]
-    if first.parent is tiff and first.index in found.runs:
-        places = [(first.index, plane) for plane in range(found.runs[first.index])] if "C" in axes else []
+    if first.parent is tiff and first.index in arrangement.runs:
+        places = (
+            [(first.index, plane) for plane in range(arrangement.runs[first.index])] if "C" in axes else []
+        )
     elif "C" in axes or series.kind in ("ome", "imagej"):
         pages = list(series)
         places = [(page.index, 0) if page is not None and page.parent is tiff else None for page in pages]
         if (missing := planes - sum(page is not None for page in pages)) > 0:
-            found.notes += (f"{missing:,} of the {planes:,} planes that it describes are not there",)
+            file.notes.append(f"{missing:,} of the {planes:,} planes that it describes are not there")
     if "C" in axes:
-        inner, count = math.prod(shape[axes.index("C") + 1 :]), shape[axes.index("C")]
-        found.channels |= {place: n // inner % count for n, place in enumerate(places) if place and count > 1}
-    elif set(axes) == {"Q"} and sum(length > 1 for length in shape) > 1:
-        found.notes += (f"all planes of the {show_shape(series.shape)} array are taken as frames",)
+        stride, count = math.prod(shape[axes.index("C") + 1 :]), shape[axes.index("C")]
+        if count > 1:
+            arrangement.channels |= {place: n // stride % count for n, place in enumerate(places) if place}
+    elif set(axes) == {"Q"} and sum(length > 1 for length in shape) > 1:  # Q is an unnamed axis.
+        file.notes.append(f"all planes of the {show_shape(series.shape)} array are taken as frames")
 
 
 def _by_tifffile(page: Any) -> bool:

@@ -1,21 +1,22 @@
-"""Headerless frames that a side-car, a text file beside them, describes: Picasso, DAX and Andor spools."""
+"""Headerless frames, described by the `--raw-` options or by a side-car, which is a text file beside them.
 
+Picasso, storm-control (DAX) and Andor Solis (spool files) write side-cars.
+"""
+
+import math
 import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.readers import limits
-from jaxcic.readers.binary import Layout
-from jaxcic.readers.choosing import show_shape
-from jaxcic.readers.formats import raw
+from jaxcic.readers.file import InputFile, show_shape
 from jaxcic.readers.formats.text.lines import read_lines
 from jaxcic.readers.keywords import Keys
 from jaxcic.readers.paths import sidecar_of
 from jaxcic.readers.source import Header, ReadOptions
-from jaxcic.readers.stack import Stack
+from jaxcic.readers.stack import Layout, Stack, check_pixel_type
 
 _PICASSO, _DAX, _SPOOL = "Picasso raw", "DAX", "Andor spool"
 # By the side-car's ending: the format, and the key that gives the number of frames.
@@ -28,14 +29,15 @@ _PIXEL_TYPES = {np.dtype(code).name: code for code in ("u1", "u2", "u4", "i1", "
 _SPOOL_TYPES = {"mono12": "<u2", "mono16": "<u2", "mono32": "<u4"}
 
 
-def read(path: Path, options: ReadOptions) -> Stack:
-    sidecar = sidecar_of(path)
-    assert sidecar is not None
+def read(file: InputFile) -> Stack:
+    sidecar, options = sidecar_of(file.path), file.options
+    if sidecar is None:
+        return _layout_from_options(file, options.raw_dtype).stack("raw", file, {})
     name, count_key = _KINDS[sidecar.suffix.casefold()]
     header, pixel_type = Header(), options.raw_dtype
     try:
         limits.check_bytes(sidecar.stat().st_size, limits.MAX_HEADER_BYTES, "it")
-        header = (_yaml if name == _PICASSO else _assignments)(read_lines(sidecar))
+        header = (_yaml if name == _PICASSO else _ini)(read_lines(sidecar))
         pixel_type = _pixel_type(name, header)
         layout = _frame_layout(name, header, np.dtype(pixel_type))
     except InputError as error:
@@ -46,23 +48,53 @@ def read(path: Path, options: ReadOptions) -> Stack:
     if options.raw_shape is not None:
         # The side-car still gives the settings, and the pixel type unless the user gave another.
         dtype = pixel_type if options.raw_dtype == ReadOptions.raw_dtype else options.raw_dtype
-        note = f"its pixels are read as {dtype!r}; --raw-dtype uint16 or '>u2' sets the byte order"
-        return replace(raw.read(path, replace(options, raw_dtype=dtype)), header=header, notes=(note,))
-    size = path.stat().st_size
-    count, spare = divmod(size, layout.start(1))
-    if not count:
-        frame = f"{show_shape(layout.shape)} {layout.dtype.name}"
-        raise InputError(
-            f"is truncated: its {size:,} bytes are less than one frame of {frame} ({sidecar.name})"
+        file.notes.append(
+            f"its pixels are read as {dtype!r}; --raw-dtype uint16 or '>u2' sets the byte order"
         )
-    stack = replace(layout, shape=(count, *layout.shape)).stack(name, path, header=header)
+        return _layout_from_options(file, dtype).stack("raw", file, header)
+    count, spare = divmod(file.size, layout.start(1))
+    if not count:
+        frame = f"{show_shape(layout.shape)} {layout.dtype.name} ({sidecar.name})"
+        raise InputError(f"is truncated: its {file.size:,} bytes are less than one frame of {frame}")
+    stack = replace(layout, shape=(count, *layout.shape)).stack(name, file, header)
     stated = Keys(header).number(count_key)
     if spare or stated is None or stated.value != count:
         more = f" and {spare:,} bytes more" if spare else ""
         says = f"says {stated.value:g}" if stated else "gives no number"
         note = f"it holds {count:,} whole frames{more}, where {sidecar.name} {says}; all {count:,} are read"
-        stack = replace(stack, notes=(note,))
-    return _without_padding(stack) if name == _SPOOL else stack
+        file.notes.append(note)
+    return _without_padding(file, stack) if name == _SPOOL else stack
+
+
+def _layout_from_options(file: InputFile, pixel_type: str) -> Layout:
+    options, size = file.options, file.size
+    if file.path.suffix.casefold() == ".gz":
+        raise InputError("is gzipped, which headerless frames may not be: unpack it first")
+    shape = tuple(options.raw_shape or ())
+    if len(shape) not in (2, 3) or min(shape) < 1:
+        raise InputError("--raw-shape must be ROWS,COLUMNS or FRAMES,ROWS,COLUMNS, all positive")
+    try:
+        dtype = np.dtype(pixel_type)
+    except (TypeError, ValueError, SyntaxError) as error:
+        raise InputError(f"--raw-dtype {pixel_type!r} is no NumPy type; try uint16 or '>u2'") from error
+    check_pixel_type(dtype)
+    if not 0 <= options.raw_offset < size:
+        raise InputError(f"--raw-offset {options.raw_offset} lies outside its {size:,} bytes")
+    before, after = options.raw_before or 0, options.raw_after or 0
+    if min(before, after) < 0:
+        raise InputError("--raw-before and --raw-after cannot be negative")
+    length, stride = size - options.raw_offset, before + math.prod(shape[-2:]) * dtype.itemsize + after
+    count = shape[0] if len(shape) == 3 else max(1, length // stride)
+    # A remainder nearly always means a wrong shape, type or offset, which would scramble the pixels.
+    if length != count * stride:
+        spare, uneven = divmod(length - count * stride, count)
+        gaps = f". If each frame has {before + after + spare:,} more bytes, give --raw-before or --raw-after"
+        raise InputError(
+            f"its {length:,} bytes of data make {length / stride:.8g} frames of {show_shape(shape[-2:])} "
+            f"{dtype.name}, not {count}: check --raw-shape, --raw-dtype and --raw-offset"
+            + (gaps if spare > 0 and not uneven else "")
+        )
+    return Layout(options.raw_offset + before, (count, *shape[-2:]), dtype, stride)
 
 
 def _yaml(lines: list[str]) -> Header:
@@ -92,7 +124,7 @@ def _pixel_type(name: str, header: Header) -> str:
 
 def _frame_layout(name: str, header: Header, dtype: np.dtype) -> Layout:
     if name == _PICASSO:
-        return Layout(0, (_whole(header, "Height"), _whole(header, "Width")), dtype)
+        return Layout(0, (_positive_integer(header, "Height"), _positive_integer(header, "Width")), dtype)
     if name == _DAX:
         size = re.fullmatch(r"([1-9]\d{0,8}) ?[x×] ?([1-9]\d{0,8})", _entry(header, "frame dimensions"))
         if size is None:
@@ -100,26 +132,25 @@ def _frame_layout(name: str, header: Header, dtype: np.dtype) -> Layout:
         return Layout(0, (int(size[2]), int(size[1])), dtype)
     # A spool pads each row and each frame. AOI is Andor's "area of interest".
     names = ("AOIHeight", "AOIWidth", "AOIStride", "ImageSizeBytes")
-    rows, columns, row_bytes, frame_bytes = (_whole(header, key) for key in names)
+    rows, columns, row_bytes, frame_bytes = (_positive_integer(header, key) for key in names)
     if row_bytes % dtype.itemsize or not columns * dtype.itemsize <= row_bytes <= frame_bytes // rows:
         raise InputError("its AOIStride disagrees with its other sizes")
     return Layout(0, (rows, row_bytes // dtype.itemsize), dtype, frame_bytes)
 
 
-def _without_padding(spool: Stack) -> Stack:
+def _without_padding(file: InputFile, spool: Stack) -> Stack:
     """Cut off the padding of a spool's rows, and the blank frames that fill up its last file."""
     slots, rows, _ = spool.shape
-    count, columns = slots, _whole(spool.header, "AOIWidth")
+    count, columns = slots, _positive_integer(spool.header, "AOIWidth")
     stack = replace(spool, planes=lambda indices: (plane[:, :columns] for plane in spool.planes(indices)))
     while count and not any(plane.any() for plane in stack.planes(range(count - 1, count))):
         count -= 1
-    notes = spool.notes
     if count < slots:
-        notes += (f"its last {slots - count} frames were never written, and are left out",)
-    return replace(stack, shape=(count, rows, columns), notes=notes)
+        file.notes.append(f"its last {slots - count} frames were never written, and are left out")
+    return replace(stack, shape=(count, rows, columns))
 
 
-def _assignments(lines: list[str]) -> Header:
+def _ini(lines: list[str]) -> Header:
     header: Header = {}
     for key, _, value in (line.partition("=") for line in lines):
         key, value = " ".join(key.split()), " ".join(value.split())
@@ -135,7 +166,7 @@ def _entry(header: Header, key: str) -> str:
     return text.casefold()
 
 
-def _whole(header: Header, key: str) -> int:
+def _positive_integer(header: Header, key: str) -> int:
     if not re.fullmatch(r"0*[1-9][0-9]{0,17}", text := _entry(header, key)):
         raise InputError(f"its {key} is {text[:40]!r}, not a positive whole number")
     return int(text)
