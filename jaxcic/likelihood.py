@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxcic.errors import InputError
+from jaxcic.histogram.counts import NO_OFFSET
 from jaxcic.histogram.guesses import Guess, guesses
 from jaxcic.histogram.public import Histogram
-from jaxcic.histogram.rows import NO_OFFSET
 from jaxcic.models.fft_grid import LOW_PASS, FFTGrid, Readout
 from jaxcic.models.observed import LevelTerms, ModelInputs, Observed, log_likelihood, probabilities
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN

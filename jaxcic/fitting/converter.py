@@ -1,26 +1,25 @@
 """The converter's unequal codes (differential non-linearity, DNL), measured from a fit's residuals.
 
-The widths have a part that repeats with the low bits of the code, and a random part. Only the latter's high
-frequencies show in the residuals. Its low ones cannot be told from the camera, and widen the errors.
+The widths have a periodic part, set by the low bits of the code, and a random part. The residuals show only
+the random part's high frequencies. Its low frequencies mimic the camera's parameters, and widen the errors.
+Displacements of edges are in bins, and `excess` is the observed less the expected counts in each bin.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxcic.diagnostics import info
-from jaxcic.fitting.judging.goodness import summed_counts
-from jaxcic.fitting.problem import Problem
+from jaxcic.fitting.judging.goodness import LEAST_EXPECTED, summed_counts
 from jaxcic.fitting.solving import Solution, solve
 from jaxcic.significance import SCREENING, significant
 
 # The periods that errors in a converter's six lowest bits give, and how often one must fit in the data.
 _PERIODS, _FEWEST_REPEATS = (2, 4, 8, 16, 32, 64), 1.5
-# A bin that expects fewer pixels has residuals too far from Gaussian to be used.
-_LEAST_EXPECTED = 10.0
-# Once the codes are known to be unequal, 2 σ keeps a random part: it only widens the errors.
-_EVIDENCE_OF_SCATTER = 4.0
+# Once the codes are known to be unequal, this many σ keep a random part, which only widens the errors.
+_SCATTER_SIGMAS = 2.0
 # Read noise is not Gaussian to better than this, so less roughness shows nothing of the codes.
 _SHAPE_TOLERANCE = 0.005
 # The standard deviations of the codes' relative widths that are tried.
@@ -34,41 +33,46 @@ _PERIOD_ITERATIONS, _SCATTER_ITERATIONS = 2, 4
 # A code is an outlier, with a variance of its own, if its squared residual is this many times that expected.
 _OUTLIER_CHI2 = 10
 _MEDIAN_BINS = 15  # That residual is from a running median of this width, which follows a smooth misfit.
-# The variance of x[i] − (x[i−1] + x[i+1])/2, for independent x of unit variance.
-_SECOND_DIFFERENCE = 1.5
+_SECOND_DIFFERENCE = np.array([-0.5, 1.0, -0.5])
 
 
-def with_measured_codes(problem: Problem, solution: Solution) -> tuple[Problem, Solution]:
+class _Roughness(NamedTuple):
+    """The likeliest scatter of the widths, its significance in σ, and −2·ln of its likelihood."""
+
+    scatter: float
+    sigmas: float
+    deviance: float
+
+
+def with_measured_codes(solution: Solution) -> Solution:
     """Refit with the codes' own edges, if the residuals show that they are uneven."""
-    hist = problem.sets[0].histogram
-    observed, expected = (each[1:-1] for each in summed_counts(problem, solution.x))
-    sigmas = max(_roughness(observed, expected)[1], 0) ** 0.5
-    if hist.code_parameters or not significant(sigmas, trials=SCREENING):
-        return problem, solution
+    hist = solution.histogram
+    observed, expected = summed_counts(solution)[:, 1:-1]
+    if hist.code_parameters or not significant(
+        _roughness(observed - expected, expected).sigmas, 1, SCREENING
+    ):
+        return solution
     even = np.arange(len(expected) + 1.0) if hist.edges is None else hist.edges
-    periodic, random = np.zeros((2, len(even)))
-    period, scatter, parameters = 0, 0.0, 0.0
+    shifts, period, scatter = np.zeros(len(even)), 0, 0.0
     for iteration in range(_MOST_ITERATIONS):
-        density, before = _at_edges(expected), periodic + random
-        # What is to be explained: the residuals, and what the edges explain so far.
-        excess = observed - expected + np.diff(density * (periodic + random))
-        known_period = period if iteration >= _PERIOD_ITERATIONS else None
-        periodic, period = _periodic_part(excess, expected, _camera_changes(problem, solution), known_period)
-        rest = excess - np.diff(density * periodic)
+        density, before = _at_edges(expected), shifts
+        # The excess that there would be without the displacements found so far.
+        excess = observed - expected + np.diff(density * shifts)
+        periods = (period,) if iteration >= _PERIOD_ITERATIONS else (0, *_PERIODS)
+        periodic, period = _periodic_part(excess, expected, _camera_changes(solution), periods)
+        excess -= np.diff(density * periodic)
         if iteration < _SCATTER_ITERATIONS:
-            scatter, evidence = _roughness(expected + rest, expected)
-            scatter = scatter if evidence > _EVIDENCE_OF_SCATTER else 0.0
-        random, parameters = _random_part(rest, expected, density, scatter)
-        edges = np.maximum.accumulate(even + periodic + random)
-        found = replace(
-            hist, edges=edges, code_scatter=scatter, code_parameters=max(period - 1 + parameters, 1.0)
-        )
-        problem = problem.with_histogram(found)
-        solution = solve(problem, solution.x)
-        moved = np.diff(density * (periodic + random - before))
+            roughness = _roughness(excess, expected)
+            scatter = roughness.scatter if roughness.sigmas > _SCATTER_SIGMAS else 0.0
+        random, dof = _random_part(excess, expected, density, scatter)
+        shifts, dof = periodic + random, max(period - 1 + dof, 1.0)
+        edges = np.maximum.accumulate(even + shifts)
+        measured = replace(hist, edges=edges, code_scatter=scatter, code_parameters=dof)
+        solution = solve(solution.problem.with_histogram(measured), solution.x)
+        moved = np.diff(density * (shifts - before))
         if iteration >= _PERIOD_ITERATIONS and np.sum(moved**2 / np.maximum(expected, 1.0)) < _SETTLED:
             break
-        expected = summed_counts(problem, solution.x)[1][1:-1]
+        expected = summed_counts(solution)[1, 1:-1]
     parts = []
     if period:
         parts.append(f"by {np.diff(periodic).std():.1%} in a pattern that repeats every {period} bins")
@@ -77,14 +81,14 @@ def with_measured_codes(problem: Problem, solution: Solution) -> tuple[Problem, 
     how = " and ".join(parts) or "in a few places"
     message = f"The converter's codes differ in width {how}. Their edges were measured."
     others = (each for each in hist.diagnostics if each.code != "converter_codes")
-    found = replace(found, diagnostics=(*others, info("converter_codes", message, pixels=hist.pixels)))
-    return problem.with_histogram(found), solution
+    measured = replace(measured, diagnostics=(*others, info("converter_codes", message, pixels=hist.pixels)))
+    return replace(solution, problem=solution.problem.with_histogram(measured))
 
 
-def _camera_changes(problem: Problem, solution: Solution) -> np.ndarray:
+def _camera_changes(solution: Solution) -> np.ndarray:
     """Return how the expected counts change with each of the five parameters: shape (bins, 5)."""
-    changes = sum(block.counts.sum(axis=1) @ block.slopes[:5] for block in problem.blocks(solution.x))
-    return (changes * problem.free[problem.index[0][0, :5], None])[:, 1:-1].T  # Without under- and overflow.
+    changes = sum(block.counts.sum(axis=1) @ block.slopes[:5, :, 1:-1] for block in solution.blocks())
+    return np.transpose(changes) * solution.problem.free[solution.index[0, :5]]
 
 
 def _at_edges(expected: np.ndarray) -> np.ndarray:
@@ -92,57 +96,49 @@ def _at_edges(expected: np.ndarray) -> np.ndarray:
     return np.pad(2 * expected[1:] * expected[:-1] / (expected[1:] + expected[:-1] + 1e-300), 1)
 
 
-def _rough_residuals(observed: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the bins with filled neighbours, their residuals' second differences, and the variances."""
-    ratio, poisson = (
-        observed / np.maximum(expected, 1e-300),
-        1 / np.maximum(expected, 1e-300) + _SHAPE_TOLERANCE**2,
-    )
-    filled = expected >= _LEAST_EXPECTED
-    bins = np.flatnonzero(filled[:-2] & filled[2:]) + 1
-    rough = ratio[bins] - (ratio[bins - 1] + ratio[bins + 1]) / 2
+def _roughness(excess: np.ndarray, expected: np.ndarray) -> _Roughness:
+    """Estimate the scatter of the widths from the residuals' second differences, where trends cancel."""
+    inverse = 1 / np.maximum(expected, 1e-300)
+    filled = (expected[:-2] >= LEAST_EXPECTED) & (expected[2:] >= LEAST_EXPECTED)
+    # Each row holds a bin between its two neighbours.
+    triples = np.flatnonzero(filled)[:, None] + np.arange(3)
+    ratios = 1 + (excess * inverse)[triples]
     # A smooth misfit scales the Poisson scatter too.
-    level = np.maximum((ratio[bins - 1] + ratio[bins] + ratio[bins + 1]) / 3, 1.0)
-    return bins, rough / level, poisson[bins] + (poisson[bins - 1] + poisson[bins + 1]) / 4
-
-
-def _roughness(observed: np.ndarray, expected: np.ndarray) -> tuple[float, float]:
-    """Return the maximum-likelihood scatter of the widths, and 2·ln of its likelihood ratio against none."""
-    _, rough, poisson = _rough_residuals(observed, expected)
-    variance = poisson + _SECOND_DIFFERENCE * _SCATTERS[:, None] ** 2
+    rough = ratios @ _SECOND_DIFFERENCE / np.maximum(ratios.mean(axis=1), 1.0)
+    poisson = (inverse[triples] + _SHAPE_TOLERANCE**2) @ _SECOND_DIFFERENCE**2
+    variance = poisson + np.sum(_SECOND_DIFFERENCE**2) * _SCATTERS[:, None] ** 2
+    deviance = (rough**2 / variance + np.log(variance)).sum(axis=1)
     # Neighbouring differences share their counts, which leaves about half of them independent.
-    cost = (rough**2 / variance + np.log(variance)).sum(axis=1) / 2
-    return float(_SCATTERS[cost.argmin()]), float(cost[0] - cost.min())
+    sigmas = np.sqrt((deviance[0] - deviance.min()) / 2)
+    return _Roughness(float(_SCATTERS[deviance.argmin()]), sigmas, deviance.min())
 
 
 def _periodic_part(
-    excess: np.ndarray, expected: np.ndarray, camera: np.ndarray, period: int | None
+    excess: np.ndarray, expected: np.ndarray, camera: np.ndarray, periods: tuple[int, ...]
 ) -> tuple[np.ndarray, int]:
-    """Return the edges' displacements with this period, or the best one by BIC. A period of 0 is none."""
-    used, density = np.flatnonzero(expected >= _LEAST_EXPECTED), _at_edges(expected)
+    """Return the edges' periodic displacements, and the best of `periods` by BIC. A period of 0 is none."""
+    used, density = np.flatnonzero(expected >= LEAST_EXPECTED), _at_edges(expected)
     edges = np.arange(len(density))
     # The camera is fitted too, or the slow part of a pattern would pass for bias and read noise.
     camera = camera / (np.abs(camera).max(axis=0) + 1e-300) * expected.max()
-    best = (np.inf, np.zeros(len(density)), 0)
-    for each in (0, *_PERIODS) if period is None else (period,):
-        if each > len(used) / _FEWEST_REPEATS:
+    least, best = np.inf, (np.zeros(len(edges)), 0)
+    for period in periods:
+        if period > len(used) / _FEWEST_REPEATS:
             break
-        shifts, rest = np.zeros(len(density)), excess
+        shifts, roughness = np.zeros(len(edges)), _roughness(excess, expected)
         # Iteratively reweighted least squares, since the errors depend on the roughness that is left.
-        for _ in range(3 if each else 0):
-            errors = np.sqrt(expected + (_roughness(expected + rest, expected)[0] * expected) ** 2)[used]
-            pattern = np.diff(density[:, None] * (np.eye(each)[edges % each] - 1 / each), axis=0)
+        for _ in range(3 if period else 0):
+            errors = np.sqrt(expected + (roughness.scatter * expected) ** 2)[used]
+            pattern = np.diff(density[:, None] * (np.eye(period)[edges % period] - 1 / period), axis=0)
             design = np.hstack([pattern, camera])[used] / errors[:, None]
             # Where few periods are filled, the pattern's drift is held to about a bin.
-            design = np.vstack([design, np.eye(each, each + 5)])
-            wanted = np.pad(excess[used] / errors, (0, each))
-            shifts = np.linalg.lstsq(design, wanted, rcond=1e-9)[0][edges % each]
-            rest = excess - np.diff(density * shifts)
-        _, rough, poisson = _rough_residuals(expected + rest, expected)
-        variance = poisson + _SECOND_DIFFERENCE * _roughness(expected + rest, expected)[0] ** 2
-        cost = np.sum(rough**2 / variance + np.log(variance)) + max(each - 1, 0) * np.log(len(used) + 1)
-        best = min(best, (cost, shifts.clip(-1, 1), each), key=lambda entry: entry[0])
-    return best[1:]
+            design = np.vstack([design, np.eye(period, period + 5)])
+            wanted = np.pad(excess[used] / errors, (0, period))
+            shifts = np.linalg.lstsq(design, wanted, rcond=1e-9)[0][edges % period]
+            roughness = _roughness(excess - np.diff(density * shifts), expected)
+        if (bic := roughness.deviance + max(period - 1, 0) * np.log(len(used) + 1)) < least:
+            least, best = bic, (shifts.clip(-1, 1), period)
+    return best
 
 
 def _random_part(
@@ -155,7 +151,7 @@ def _random_part(
     windows = sliding_window_view(np.pad(excess * weight, _MEDIAN_BINS // 2, "symmetric"), _MEDIAN_BINS)
     rough = excess * weight - np.median(windows, axis=1)
     odd = rough**2 > _OUTLIER_CHI2 * (weight + scatter**2 + _SHAPE_TOLERANCE**2)
-    odd &= expected >= _LEAST_EXPECTED
+    odd &= expected >= LEAST_EXPECTED
     variance = np.where(odd, rough**2, scatter**2 + 1e-10)
     # The normal equations, with Gaussian priors on the widths and on the edges, are tridiagonal.
     stiffness = 1 / variance

@@ -1,9 +1,8 @@
-"""From the optimiser's solution to a `FitResult`: covariance, derived parameters and their flags."""
+"""Turn the optimiser's solution into a `FitResult`, with errors in electrons and in DN."""
 
 import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error
-from jaxcic.fitting.covariance import Covariance
 from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, GAIN, PER_FLUX
 from jaxcic.fitting.judging.agreement import agreement
 from jaxcic.fitting.judging.error_budget import quoted_covariance
@@ -16,6 +15,7 @@ from jaxcic.params import Params, stage_probability
 from jaxcic.results.fit_result import ALL_UNITS, DN_NAMES, Estimate, FitResult
 from jaxcic.version import __version__
 
+# The quantities that a result reports. The first ten are the five columns, in electrons and then in DN.
 _NAMES = (*Params._fields, *DN_NAMES, "cic_per_flux")
 # An error that exceeds the formal one by this factor is reported as widened; less is round-off.
 WIDENED = 1.001
@@ -24,11 +24,7 @@ _MASKS = (
     *("bad_lines", "blank_frames", "cosmic_rays", "dead_pixels", "hot_pixels", "masked", "not_finite"),
     *("outliers", "padding", "beside_unknown", "odd_frames"),
 )
-
-
-def covariance_at(problem: Problem, solution: Solution) -> Covariance:
-    """Return the inverse Fisher information. Entries on a bound count as free, so errors allow for them."""
-    return Covariance(problem.layout, solution.best.information, problem.free)
+_Columns = dict[str, np.ndarray]
 
 
 def means_over_groups(problem: Problem, number: int) -> np.ndarray:
@@ -40,16 +36,13 @@ def means_over_groups(problem: Problem, number: int) -> np.ndarray:
     return means
 
 
-def summarise(
-    problem: Problem, solution: Solution, number: int = 0, gain_error: float | None = None
-) -> FitResult:
+def summarise(solution: Solution, gain_error: float | None = None) -> FitResult:
     """Return one data set's result, before any verdict on whether its gain is measurable.
 
     A `gain_error` replaces the curvature's, and the other errors follow it through their correlations.
     """
-    data, index, x = problem.sets[number], problem.index[number], solution.x
-    hist, covariance = data.histogram, covariance_at(problem, solution)
-    values, gradients = _quantities(problem, x, number)
+    problem, hist, index, x = solution.problem, solution.histogram, solution.index, solution.x
+    covariance, (values, gradients) = solution.covariance, _quantities(solution)
     influence = covariance.times(gradients)
     with_gain = influence[index[0, GAIN]]
     if gain_error is not None:
@@ -60,11 +53,9 @@ def summarise(
     matrix = (matrix + matrix.T) / 2
     formal = np.abs(matrix.diagonal())
 
-    quality, checks = goodness(problem, x, number)
-    checks |= agreement(problem, solution, covariance, number)
-    matrix, budget = quoted_covariance(
-        problem, solution, number, covariance, influence, matrix, (quality, checks)
-    )
+    quality, checks = goodness(solution)
+    checks |= agreement(solution)
+    matrix, budget = quoted_covariance(solution, influence, matrix, quality, checks)
     if hist.e_per_dn is None:
         values[:FLUX] = matrix[:FLUX] = matrix[:, :FLUX] = np.nan
     elif hist.e_per_dn_error:
@@ -89,20 +80,24 @@ def summarise(
             robust_error=total if measured and quality.rejected else None,
             formal_error=own if measured and total > WIDENED * own else None,
         )
-    if (extra := estimates.get("cic_per_flux")) and extra.fixed and "cic_per_flux" not in data.fixed:
+    if (extra := estimates.get("cic_per_flux")) and extra.fixed and "cic_per_flux" not in solution.data.fixed:
         del estimates["cic_per_flux"]
     if np.isinf(estimates["gain_dn"].error):
         budget = {"statistical": np.inf}
-    frames, levels = _by_group(problem, x, number, np.sqrt(np.abs(covariance.variances())), estimates)
+    frames, levels = _by_group(solution, estimates)
+    log_likelihood = solution.value
+    if len(problem.sets) > 1:
+        log_likelihood = float(sum(block.trial.value.sum() for block in solution.blocks()))
+    provenance = {"files": list(hist.files), "options": hist.options, "camera": hist.camera}
     return FitResult(
         model=problem.model,
         e_per_dn=hist.e_per_dn,
         stages=problem.stages,
         pixels=hist.pixels,
         parameters={name: estimates[name] for name in ALL_UNITS if name in estimates},
-        log_likelihood=solution.best.value if len(problem.sets) == 1 else problem.log_likelihood(x, number),
+        log_likelihood=log_likelihood,
         goodness=quality,
-        diagnostics=(*hist.diagnostics, *_convergence(problem, solution)),
+        diagnostics=(*hist.diagnostics, *_convergence(solution)),
         error_budget=budget,
         frames_read=hist.frames_read or None,
         share_used=_share_used(hist),
@@ -113,26 +108,21 @@ def summarise(
         free_parameters=int(problem.free[np.unique(index)].sum()),
         frames=frames,
         deferred=float(hist.deferred) if problem.model == "exact" else 0.0,
-        provenance={
-            "version": __version__,
-            "files": list(hist.files),
-            "options": hist.options,
-            "camera": hist.camera,
-        },
+        provenance={"version": __version__, **provenance},
         histogram=hist,
         detector=hist.detector,
         gain_in_time=_gain_in_time(hist, estimates["gain_dn"]),
         checks=checks,
         levels=levels,
-        maximum=problem.maximum(x, number),
+        maximum=problem.maximum(x, solution.number),
     )
 
 
-def _convergence(problem: Problem, solution: Solution) -> list[Diagnostic]:
+def _convergence(solution: Solution) -> list[Diagnostic]:
     if solution.converged:
         return []
     short = f"an estimated {solution.distance:.2g} in log-likelihood short of the maximum"
-    if problem.optimizer is not None:
+    if solution.problem.optimizer is not None:
         remedy = "Leave out --optimizer (optimizer=) to use Fisher scoring, or change its learning rate"
         message = f"the optimiser that you chose did not converge: it stopped {short}. {remedy}"
         return [error("optimiser_stopped", message, distance=solution.distance)]
@@ -148,7 +138,7 @@ def _share_used(hist: Counts) -> float:
     return float(hist.pixels / (unmasked + masked))
 
 
-def _gain_in_time(hist: Counts, gain: Estimate) -> dict[str, np.ndarray]:
+def _gain_in_time(hist: Counts, gain: Estimate) -> _Columns:
     """Return each period's gain, which is the fitted one times that period's relative noise."""
     if hist.gain_in_time is None or gain.fixed:
         return {}
@@ -161,20 +151,19 @@ def _gain_in_time(hist: Counts, gain: Estimate) -> dict[str, np.ndarray]:
     }
 
 
-def _quantities(problem: Problem, x: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
+def _quantities(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Return the values of those `_NAMES` that the problem has, and their gradients as columns."""
-    hist, first = problem.sets[number].working, problem.index[number][0]
-    assert hist.e_per_dn is not None
-    means = means_over_groups(problem, number)
+    problem, hist, x, first = solution.problem, solution.histogram, solution.x, solution.index[0]
+    means, k = means_over_groups(problem, solution.number), solution.data.e_per_dn
     mean = np.where(problem.free[first[:5]], x @ means, x[first[:5]])
     if hist.levels is not None:
         # The pixels that are in no level have a flux too, which their mean value gives.
         share, rest = hist.levels.left_out
-        signal = share * (rest - np.average(hist.levels.mean, weights=hist.group_pixels)) * hist.e_per_dn
+        signal = share * (rest - np.average(hist.levels.mean, weights=hist.group_pixels)) * k
         more = signal / (mean[GAIN] * (1 + x[first[PER_FLUX]]))
         mean[FLUX] += more
         means[first[[GAIN, PER_FLUX]], FLUX] -= more / np.array([mean[GAIN], 1 + x[first[PER_FLUX]]])
-    values, jacobian = _in_both_units(mean, problem.cic_is_ratio(number), hist.e_per_dn, problem.stages)
+    values, jacobian = _in_both_units(mean, problem.cic_is_ratio(solution.number), k, problem.stages)
     gradients = means @ jacobian.T
     if not problem.lit:
         return values, gradients
@@ -182,13 +171,10 @@ def _quantities(problem: Problem, x: np.ndarray, number: int) -> tuple[np.ndarra
     return np.append(values, x[first[PER_FLUX]]), np.column_stack([gradients, of_per_flux])
 
 
-def _by_group(
-    problem: Problem, x: np.ndarray, number: int, deviations: np.ndarray, estimates: dict[str, Estimate]
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def _by_group(solution: Solution, estimates: dict[str, Estimate]) -> tuple[_Columns, _Columns]:
     """Return a result's `frames` and `levels`."""
-    hist, index = problem.sets[number].working, problem.index[number]
-    k, levels = hist.e_per_dn, hist.levels
-    assert k is not None
+    hist, index, x, k = solution.histogram, solution.index, solution.x, solution.data.e_per_dn
+    levels, deviations = hist.levels, np.sqrt(np.abs(solution.covariance.variances()))
     bias, bias_error = x[index[:, BIAS]] / k, deviations[index[:, BIAS]] / k
     light = {"flux": x[index[:, FLUX]], "flux_error": deviations[index[:, FLUX]]}
     if levels is None:
@@ -208,19 +194,20 @@ def _by_group(
             levels.frame_mean_error / response, flux.error + np.abs(change) * gain.error / gain.value
         ),
     }
-    params, per_flux, _ = problem.maximum(x, number)
-    noise = noise_variance(params, per_flux, problem.stages, hist) / k**2
+    noise = _noise_variance(solution) / k**2
     return frames, {"pixels": hist.group_pixels * 1.0, **light, "mean_dn": levels.mean, "noise_dn2": noise}
 
 
-def noise_variance(params: Params, cic_per_flux: float, stages: int, hist: Counts) -> np.ndarray:
-    """Return a pixel's variance at a steady flux, e⁻², without the rounding to bins wider than a code."""
-    probability = stage_probability(params.gain, stages)
+def _noise_variance(solution: Solution) -> np.ndarray:
+    """Return each level's variance at a steady flux, e⁻², without the rounding to bins wider than a code."""
+    hist, (params, per_flux, _) = solution.histogram, solution.problem.maximum(solution.x, solution.number)
+    assert hist.levels is not None
+    probability = stage_probability(params.gain, solution.problem.stages)
     square, _, cic_variance = charge_moments(params.gain, probability)
-    ratio = params.register_cic / max(probability, 1e-300) + cic_per_flux * params.flux
+    ratio = params.register_cic / max(probability, 1e-300) + per_flux * params.flux
     kept = (1 - hist.response_left) ** 2 + hist.response_left**2
-    code_dn = hist.step if hist.levels is None else min(hist.step, float(hist.levels.code_width))
-    readout = (params.read_noise * hist.noise_scale) ** 2 + (code_dn * (hist.e_per_dn or 1.0)) ** 2 / 12
+    code = min(hist.step, float(hist.levels.code_width)) * solution.data.e_per_dn
+    readout = (params.read_noise * hist.noise_scale) ** 2 + code**2 / 12
     return kept * (params.flux * square + ratio * cic_variance) + readout
 
 

@@ -58,12 +58,8 @@ def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
 def _probabilities(hist: Histogram, result: FitResult, point: Maximum) -> np.ndarray:
     # Through `Problem`, whose kernel the fit has already compiled.
     per_group = [FLUX] if np.ndim(point.params.flux) else []
-    problem = Problem(
-        [DataSet(hist, {"cic_per_flux": point.cic_per_flux})],
-        result.model,
-        result.stages,
-        per_group=per_group,
-    )
+    data = DataSet(hist, {"cic_per_flux": point.cic_per_flux})
+    problem = Problem([data], result.model, result.stages, per_group=per_group)
     with jax.enable_x64(True):
         blocks = problem.blocks(problem.vector([point]))
         # The first and last columns are the pixels below and above the bins.

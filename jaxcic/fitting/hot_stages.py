@@ -17,7 +17,7 @@ import numpy as np
 from jaxcic.diagnostics import warning
 from jaxcic.errors import InputError
 from jaxcic.fitting.covariance import Covariance
-from jaxcic.fitting.estimates import covariance_at, summarise
+from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import verdict
 from jaxcic.fitting.problem import DataSet, Problem
@@ -136,8 +136,8 @@ def _fit_new_stage(problem: Problem, start: np.ndarray) -> Solution:
 
 
 def _updated(search: HotStageSearch, problem: Problem, solution: Solution) -> HotStageSearch:
-    result: FitResult = verdict.assessed(summarise(problem, solution))
-    covariance = covariance_at(problem, solution)
+    result: FitResult = verdict.assessed(summarise(solution))
+    covariance = solution.covariance
     errors = np.where(covariance.informed, np.sqrt(np.abs(covariance.variances())), np.inf)
     bounded = (solution.x <= problem.lower) | (solution.x >= problem.upper)
     found = [

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcic.diagnostics import first_error, warning
 from jaxcic.errors import InputError
 from jaxcic.fitting.engine.derivatives import CIC, FLUX, GAIN, PER_FLUX
-from jaxcic.fitting.estimates import covariance_at, means_over_groups, summarise
+from jaxcic.fitting.estimates import means_over_groups, summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import alternatives, verdict
 from jaxcic.fitting.judging.multiplication import no_register_in_header
@@ -131,7 +131,8 @@ def _fit_together(
     test = _sharing_test(problem, solution, apart)
 
     results = [
-        replace(summarise(problem, solution, n), provenance=each.provenance) for n, each in enumerate(alone)
+        replace(summarise(replace(solution, number=n)), provenance=each.provenance)
+        for n, each in enumerate(alone)
     ]
     # One set that shows multiplication is enough to measure a shared gain.
     shown = [np.isfinite(each.parameters["gain_dn"].value) for each in alone]
@@ -143,11 +144,11 @@ def _fit_together(
         cause = first_error(single.diagnostics)
         if cause and cause.code == "long_tail" and results[number].goodness.rejected:
             results[number] = verdict.refused(results[number], cause)
-    separate = tuple(verdict.without_unmeasured(summarise(*each)) for each in apart)
+    separate = tuple(verdict.without_unmeasured(summarise(each)) for _, each in apart)
     if significant_p(test.p_value):
         results = [alternatives.with_separate_fit(*pair) for pair in zip(results, separate, strict=True)]
     fluxes = np.column_stack([means_over_groups(problem, number)[:, FLUX] for number in range(len(sets))])
-    covariance = fluxes.T @ covariance_at(problem, solution).times(fluxes)
+    covariance = fluxes.T @ solution.covariance.times(fluxes)
     found = [
         replace(each, message=f"set {number}: {each.message}", values=each.values | {"set": number})
         for number, result in enumerate(results, 1)

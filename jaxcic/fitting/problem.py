@@ -18,8 +18,8 @@ from jaxcic.params import ASSUMED_E_PER_DN, HotStages, Params, stage_probability
 from jaxcic.results.fit_result import Maximum
 
 COLUMNS = dict(zip(Params._fields, range(5), strict=True)) | {"cic_ratio": CIC, "cic_per_flux": PER_FLUX}
-# Bright light hides register charge, which then adds to the gain's error as much as real cameras have of it:
-# three have shown a cic_per_flux of 0.06 to 0.1, and a cic_ratio far below this. Both centre on 0.
+# The σ of the Gaussian priors, centred on 0, for register CIC where bright light hides it. They are as wide
+# as real cameras' values: three have shown a cic_per_flux of 0.06 to 0.1, and a cic_ratio far below 0.2.
 CIC_PER_FLUX_PRIOR, CIC_RATIO_PRIOR = 0.07, 0.2
 # The greatest chance of a charge in one hot stage: below ½, where ln(1 − rate·u) has a branch point.
 _MOST_HOT_RATE = 0.45
@@ -51,10 +51,14 @@ class DataSet:
     fixed: Mapping[str, float]
 
     @property
+    def e_per_dn(self) -> float:
+        """The conversion factor that the models run at: the known one, or else an assumed one."""
+        return self.histogram.e_per_dn or ASSUMED_E_PER_DN
+
+    @property
     def working(self) -> Histogram:
-        """The histogram at the conversion factor that the models run at."""
-        hist = self.histogram
-        return replace(hist, e_per_dn=ASSUMED_E_PER_DN) if hist.e_per_dn is None else hist
+        """The histogram with that conversion factor."""
+        return replace(self.histogram, e_per_dn=self.e_per_dn)
 
 
 def has_one_maximum(gain: float, read_noise: float, flux: float) -> bool:
@@ -65,8 +69,7 @@ def has_one_maximum(gain: float, read_noise: float, flux: float) -> bool:
 def starting_points(data: DataSet, model: str, stages: int) -> Iterator[Params]:
     """Yield starting values from the data alone, likeliest first, adjusted to the fixed parameters."""
     hist, fixed = data.working, data.fixed
-    assert hist.e_per_dn is not None
-    bias, noise = (fixed[name] / hist.e_per_dn if name in fixed else None for name in ("bias", "read_noise"))
+    bias, noise = (fixed[name] / data.e_per_dn if name in fixed else None for name in ("bias", "read_noise"))
     for guess in guesses(hist, bias, noise):
         point = rough_params(guess, hist, model, stages)
         signal = point.flux * point.gain
@@ -88,6 +91,7 @@ class Problem:
 
     Attributes:
         index: For each data set, the position in the vector of each (group, column) of its table.
+        column: Each entry's column, such as `GAIN`; −1 for a hot stage's position or rate.
         lit: Whether the tables have the columns for uneven light, `PER_FLUX` and `SPREAD`.
         centre, precision: The mean and 1/σ² of each entry's Gaussian prior; 1/σ² is 0 where it has none.
         optimizer: An optax optimiser, for a single data set; None is Fisher scoring.
@@ -117,18 +121,10 @@ class Problem:
                     "the light is uneven, so it has no one flux to fix or share; choose an even --region"
                 )
         own = [{FLUX, SPREAD} if each.histogram.levels else {BIAS, *per_group} for each in sets]
-        self.models = [
-            Blocks(
-                each.working,
-                model,
-                stages,
-                method,
-                not each.fixed.get("register_cic"),
-                TableLayout(FLUX in columns, self.lit),
-                tail or {},
-            )
-            for each, columns in zip(sets, own, strict=True)
-        ]
+        self.models: list[Blocks] = []
+        for data, columns in zip(sets, own, strict=True):
+            is_ratio, shape = not data.fixed.get("register_cic"), TableLayout(FLUX in columns, self.lit)
+            self.models.append(Blocks(data.working, model, stages, method, is_ratio, shape, tail or {}))
         self.first_hot = self.models[0].shape.first_hot
         self.index = self._number_entries(share, own)
         self.layout = Layout(np.concatenate(self.index))
@@ -168,36 +164,39 @@ class Problem:
         if self.lit:
             lower, upper = [*lower, 0, -np.inf], [*upper, 1, np.inf]
         hot = self.hot_stages
-        self.lower[index] = np.maximum(self.lower[index], lower + [1] * hot + [0] * hot)
-        self.upper[index] = np.minimum(
-            self.upper[index], upper + [self.stages] * hot + [_MOST_HOT_RATE] * hot
-        )
+        lower, upper = lower + [1] * hot + [0] * hot, upper + [self.stages] * hot + [_MOST_HOT_RATE] * hot
+        self.lower[index] = np.maximum(self.lower[index], lower)
+        self.upper[index] = np.minimum(self.upper[index], upper)
         for name, value in data.fixed.items():
             if self.lit or name != "cic_per_flux":
                 self.hold(index[:, COLUMNS[name]], value)
 
     def _add_light(self, data: DataSet, index: np.ndarray, shared: bool) -> None:
-        hist, per_flux, spread = data.working, index[0, PER_FLUX], index[:, SPREAD]
-        assert hist.e_per_dn is not None
+        """Hold the columns for uneven light at 0, or give them their priors."""
+        levels, per_flux, spread = data.histogram.levels, index[0, PER_FLUX], index[:, SPREAD]
         if "cic_per_flux" not in data.fixed:
-            # A fit without register CIC is without all of it.
-            none = data.fixed.get("register_cic") == 0 or data.fixed.get("cic_ratio") == 0
-            if self.model != "exact" or none or not (shared or hist.levels):
+            # Fixing register CIC at 0 also rules out the part that grows with the flux.
+            no_cic = data.fixed.get("register_cic") == 0 or data.fixed.get("cic_ratio") == 0
+            if self.model != "exact" or no_cic or not (shared or levels):
                 self.hold(per_flux, 0.0)
             elif self.free[per_flux]:
                 self.precision[per_flux] = CIC_PER_FLUX_PRIOR**-2
-        if hist.levels is None or self.model == "paper":
+        if levels is None or self.model == "paper":
             self.hold(spread, 0.0)
             return
-        self.centre[spread] = hist.levels.signal_variance * hist.e_per_dn**2
-        self.precision[spread] = (hist.levels.signal_variance_scale * hist.e_per_dn**2) ** -2
+        self.centre[spread] = levels.signal_variance * data.e_per_dn**2
+        self.precision[spread] = (levels.signal_variance_scale * data.e_per_dn**2) ** -2
         if self.free[index[0, CIC]]:
             self.precision[index[0, CIC]] = CIC_RATIO_PRIOR**-2
 
     def with_histogram(self, histogram: Histogram) -> "Problem":
-        """The problem of one data set, for other counts."""
+        """Return this problem, which has one data set, for another histogram."""
         data = replace(self.sets[0], histogram=histogram)
         return Problem([data], self.model, self.stages, method=self.method, optimizer=self.optimizer)
+
+    def first_start(self) -> np.ndarray:
+        """Return the likeliest starting vector for a problem with one data set."""
+        return self.vector([next(starting_points(self.sets[0], self.model, self.stages))])
 
     def hold(self, entries: np.ndarray | int, value: float) -> None:
         self.lower[entries] = self.upper[entries] = value
@@ -212,16 +211,17 @@ class Problem:
         for given, index in zip(points[::-1], self.index[::-1], strict=True):
             point, per_flux, spread = given if isinstance(given, Maximum) else Maximum(given)
             ratio = point.register_cic / max(stage_probability(point.gain, self.stages), 1e-300)
-            extra = (
-                [per_flux, self.centre[index[:, SPREAD]] if spread is None else spread] if self.lit else []
-            )
-            extra += [] if hot is None else [*hot.stage, *hot.rate]
-            for column, value in enumerate((*point._replace(register_cic=ratio), *extra)):
+            values = list(point._replace(register_cic=ratio))
+            if self.lit:
+                values += [per_flux, self.centre[index[:, SPREAD]] if spread is None else spread]
+            if hot is not None:
+                values += [*hot.stage, *hot.rate]
+            for column, value in enumerate(values):
                 x[index[:, column]] = value
         return np.clip(x, self.lower, self.upper)
 
     def params(self, x: np.ndarray, number: int = 0) -> tuple[Params, HotStages | None]:
-        """One data set's parameters, with a bias, and perhaps a flux, for each group."""
+        """Return one data set's parameters, with a bias, and perhaps a flux, for each group."""
         return self.models[number].params(x[self.index[number]])
 
     def maximum(self, x: np.ndarray, number: int = 0) -> Maximum:
@@ -231,19 +231,20 @@ class Problem:
         return Maximum(self.params(x, number)[0], *light)
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
-        parts = [block.statistics() for number in range(len(self.sets)) for block in self.blocks(x, number)]
+        """Return the log-likelihood of all the data sets, priors included, with its derivatives."""
+        parts = [block.trial for number in range(len(self.sets)) for block in self.blocks(x, number)]
         values, round_off, scores, information = (np.concatenate(each) for each in zip(*parts, strict=True))
         layout, trial = self.layout, Trial(values.sum(), round_off.sum(), scores, information)
         if self.lit:
-            trial = trial.with_priors(
-                x[layout.index], self.centre[layout.index], layout.parts(self.precision)
-            )
+            precision = layout.parts(self.precision)
+            trial = trial.with_priors(x[layout.index], self.centre[layout.index], precision)
         score = layout.total(trial.scores)
         return Evaluation(float(trial.value), float(trial.round_off), score, trial.information, trial.scores)
 
-    def log_likelihood(self, x: np.ndarray, number: int = 0) -> float:
-        """Return the log-likelihood of one data set's pixels, without the priors."""
-        return float(sum(block.statistics()[0].sum() for block in self.blocks(x, number)))
+    def rows(self, number: int) -> slice:
+        """Return the rows that one data set's groups take in the tables of an `Evaluation`."""
+        first = sum(map(len, self.index[:number]))
+        return slice(first, first + len(self.index[number]))
 
     def blocks(self, x: np.ndarray, number: int = 0) -> Iterator[Block]:
         """Yield one data set's counts with the model's probabilities, a few groups at a time."""

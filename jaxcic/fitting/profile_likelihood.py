@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcic.fitting.engine.derivatives import BIAS, CIC, GAIN, NOISE, SPREAD
 from jaxcic.fitting.engine.scoring import DISTANCE_GOAL, NEAR_TIE
-from jaxcic.fitting.estimates import covariance_at, means_over_groups
+from jaxcic.fitting.estimates import means_over_groups
 from jaxcic.fitting.problem import COLUMNS, Problem
 from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import stage_probability
@@ -58,7 +58,7 @@ class ProfileLikelihood:
             gradient *= probability
             gradient[self._gain] = value * (1 + probability) / (problem.stages * gain)
             value, self.most = value * probability, self._probability(problem.upper)
-        response = covariance_at(problem, peak).times(gradient[:, None])[:, 0]
+        response = peak.covariance.times(gradient[:, None])[:, 0]
         self.error = float(np.sqrt(np.abs(gradient @ response)))
         self._direction = response / self.error**2 if self.error else response
         self.points = [ProfilePoint(value, peak.x, peak.value, peak.converged)]
@@ -115,7 +115,7 @@ class ProfileLikelihood:
             if step @ score / 2 < DISTANCE_GOAL:
                 return solution
             x, biases = solution.x, biases + step
-        return solution._replace(distance=np.inf)
+        return replace(solution, distance=np.inf)
 
 
 def sigmas_below_peak(profile: ProfileLikelihood, log_likelihood: float) -> float:

@@ -1,4 +1,4 @@
-"""Maximum-likelihood fits."""
+"""Fit one data set by maximum likelihood: maximise, refine, then judge."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,12 +10,13 @@ import jax
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.fitting.engine.derivatives import CIC
 from jaxcic.fitting.engine.maximisation import check_optimizer
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import alternatives, verdict
 from jaxcic.fitting.judging.multiplication import no_register_in_header
-from jaxcic.fitting.problem import DataSet, Problem, has_one_maximum, starting_points
+from jaxcic.fitting.problem import DataSet, Problem, column_of, has_one_maximum, starting_points
 from jaxcic.fitting.profile_likelihood import ProfileLikelihood, interval_end
 from jaxcic.fitting.refinements import REFINEMENTS
 from jaxcic.fitting.solving import Solution, best_of, solve
@@ -27,6 +28,9 @@ from jaxcic.results.fit_result import FitResult, fitted_histogram
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
+
+# Near zero flux, a relative error of the gain above this is checked against the profile likelihood.
+_SUSPECT_CURVATURE = 0.1
 
 
 def fit(
@@ -62,11 +66,10 @@ def fit(
     with naming_files(hist), jax.enable_x64(True):
         fixed = fixed_in_electrons(fix, model, hist.e_per_dn, stages)
         result = _fit(DataSet(hist, fixed), model, int(stages), method=method, optimizer=optimizer)
-    asked = {
-        "model": model,
-        "stages": int(stages),
-        "fix": {name: float(value) for name, value in (fix or {}).items()},
-    } | ({} if method == "fast" else {"method": method})
+    held = {name: float(value) for name, value in (fix or {}).items()}
+    asked = {"model": model, "stages": int(stages), "fix": held}
+    if method != "fast":
+        asked["method"] = method
     return replace(result, provenance=result.provenance | {"options": hist.options | asked})
 
 
@@ -76,16 +79,14 @@ def as_histogram(data: Any, e_per_dn: float | None = None, **options: Any) -> Hi
         data = fitted_histogram(data)
     if isinstance(data, Histogram):
         if options:
-            raise InputError(
-                f"{', '.join(options)}: give these when the Histogram is made; it is too late now"
-            )
+            names = ", ".join(options)
+            raise InputError(f"{names}: give these when the Histogram is made; it is too late now")
         if (e_per_dn := conversion_factor(e_per_dn)) is None:
             return data
         if data.e_per_dn not in (None, e_per_dn):
             raise InputError(f"e_per_dn is {e_per_dn:g} here but {data.e_per_dn:g} in the histogram")
-        return replace(
-            data, e_per_dn=float(e_per_dn), e_per_dn_error=error_of(e_per_dn) or data.e_per_dn_error
-        )
+        error = error_of(e_per_dn) or data.e_per_dn_error
+        return replace(data, e_per_dn=float(e_per_dn), e_per_dn_error=error)
     read = Histogram.from_files if are_paths(data) else Histogram.from_frames
     return read(data, e_per_dn, **options)
 
@@ -114,18 +115,15 @@ def _fit(data: DataSet, model: str, stages: int, **engine: Any) -> FitResult:
     # No refinement can mend frames that have an error of their own, or a stalled optimiser.
     if hist.faults or (problem.optimizer is not None and not solution.converged):
         return verdict.assessed(result)
-    for allow in REFINEMENTS:
-        solved = allow(problem, solution, result)
-        if solved[0] is not problem:
-            (problem, solution), result = solved, summarise(*solved)
-    result = alternatives.with_no_register_cic(problem, with_ridge_error(problem, solution, result))
-    result = verdict.judged(result, cache(lambda: fit_read_noise(problem.sets[0], model, stages)))
+    for refine in REFINEMENTS:
+        if (refined := refine(solution, result)) is not solution:
+            solution, result = refined, summarise(refined)
+    result = alternatives.with_no_register_cic(solution, with_ridge_error(solution, result))
+    result = verdict.judged(result, cache(lambda: fit_read_noise(solution.data, model, stages)))
     if model != "exact" and alternatives.is_valid_but_rejected(result):
-        fixed = {
-            name: value for name, value in data.fixed.items() if name not in ("register_cic", "cic_ratio")
-        }
+        fixed = {name: value for name, value in data.fixed.items() if column_of(name) != CIC}
         return alternatives.with_exact_model(result, _fit(DataSet(hist, fixed), "exact", stages))
-    return alternatives.with_longer_tail(problem, solution, result)
+    return alternatives.with_longer_tail(solution, result)
 
 
 def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
@@ -139,59 +137,44 @@ def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
             refusal = error
             continue
         solution = best_of(solutions)
-        result = summarise(problem, solution)
+        result = summarise(solution)
         gain, noise, flux = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn", "flux"))
         # A scene's levels leave no room for a second maximum either.
-        alone = not result.goodness.rejected or bool(result.levels) or has_one_maximum(gain, noise, flux)
-        if problem.sets[0].histogram.faults or (
-            solution.converged and alone and not verdict.is_gross(result)
-        ):
+        unique = not result.goodness.rejected or bool(result.levels) or has_one_maximum(gain, noise, flux)
+        if solution.histogram.faults or (solution.converged and unique and not verdict.is_gross(result)):
             break
     if not solutions:
         raise refusal
     return solution, result
 
 
-def with_ridge_error(problem: Problem, solution: Solution, result: FitResult) -> FitResult:
+def with_ridge_error(solution: Solution, result: FitResult) -> FitResult:
     """Take the gain's error from its 2σ profile interval, if the curvature overstates it.
 
     A charge made in the first stages looks like flux. So where the flux is near 0, a change in it undoes a
     change in gain to first order, and the curvature vanishes although the gain is well bounded.
     """
     gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
-    flat = (
-        not result.levels
-        and gain.error > 0.1 * gain.value
-        and flux.value < 2 * flux.error
-        and np.isfinite(gain.error)
-    )
-    if not (
-        flat and solution.converged and result.parameters["cic_ratio"].value and gain.value > 2 * noise.value
-    ):
+    loose = _SUSPECT_CURVATURE * gain.value < gain.error < np.inf
+    on_ridge = flux.value < 2 * flux.error and result.parameters["cic_ratio"].value
+    if result.levels or not (loose and on_ridge and solution.converged and gain.value > 2 * noise.value):
         return result
-    curve = ProfileLikelihood(problem, solution, "gain")
+    curve = ProfileLikelihood(solution.problem, solution, "gain")
     error = max(abs(interval_end(curve, sign, 2.0)[0] - curve.points[0].held) for sign in (-1, 1)) / 2
-    return summarise(problem, solution, gain_error=error) if error < curve.error else result
+    return summarise(solution, gain_error=error) if error < curve.error else result
 
 
 def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:
     """Fit a Gaussian to every frame, or to a scene's darkest level."""
-    # With no charge all models are one. Darks have compiled this one already, but a scene's program differs.
-    used = model
-    if levels := data.histogram.levels:
-        used = "standard"
-        data = DataSet(replace(data.histogram.select(int(levels.mean.argmin())), levels=None), data.fixed)
-    hist = data.working
-    assert hist.e_per_dn is not None
-    values = hist.values * hist.e_per_dn
-    pixels = np.maximum(hist.counts.sum(axis=1), 1)
+    hist, stand_in = data.histogram, model
+    if hist.levels:
+        # With no charge all models agree. Darks reuse their compiled one; a scene takes the simplest.
+        hist, stand_in = replace(hist.select(int(hist.levels.mean.argmin())), levels=None), "standard"
+    values, pixels = hist.values * data.e_per_dn, np.maximum(hist.counts.sum(axis=1), 1)
     means = hist.counts @ values / pixels
-    variance = np.average(
-        hist.counts @ (values - values[0]) ** 2 / pixels - (means - values[0]) ** 2, weights=pixels
-    )
-    start = Params(means, np.sqrt(max(variance, 0.0)), 0.0, 2.0, 0.0)
-    kept = {name: value for name, value in data.fixed.items() if name in ("bias", "read_noise")}
-    problem = Problem(
-        [DataSet(data.histogram, kept | {"register_cic": 0.0, "gain": 2.0, "flux": 0.0})], used, stages
-    )
-    return replace(summarise(problem, solve(problem, problem.vector([start]))), model=model)
+    variances = hist.counts @ (values - values[0]) ** 2 / pixels - (means - values[0]) ** 2
+    start = Params(means, np.sqrt(max(np.average(variances, weights=pixels), 0.0)), 0.0, 2.0, 0.0)
+    fixed = {name: value for name, value in data.fixed.items() if name in ("bias", "read_noise")}
+    no_charge = {"register_cic": 0.0, "gain": 2.0, "flux": 0.0}
+    problem = Problem([DataSet(hist, fixed | no_charge)], stand_in, stages)
+    return replace(summarise(solve(problem, problem.vector([start]))), model=model)

@@ -1,22 +1,26 @@
-"""Maximising a `Problem`. The host takes the steps, so that it can change the FFT and stream the groups."""
+"""Maximise a `Problem`. Python takes the steps, so that the FFT can change size between them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcic.compiled import compiling, stored
 from jaxcic.errors import InputError
+from jaxcic.fitting.blocks import Block
+from jaxcic.fitting.covariance import Covariance
 from jaxcic.fitting.engine.derivatives import PER_FLUX, SPREAD, Trial, trial_at
 from jaxcic.fitting.engine.information import Ties
 from jaxcic.fitting.engine.maximisation import run_optimizer
 from jaxcic.fitting.engine.scoring import DISTANCE_GOAL, NEAR_TIE, ScoringState, scoring_step
 from jaxcic.fitting.engine.space import Space
-from jaxcic.fitting.problem import Evaluation, Problem
+from jaxcic.fitting.problem import DataSet, Evaluation, Problem
+from jaxcic.histogram.public import Histogram
 from jaxcic.models.fft_grid import FFTGrid
 
 # Tables are padded to these rows and shared parameters, times a power of four, so fits share a program.
@@ -30,12 +34,20 @@ _MOST_GRIDS = 4
 on_step: ContextVar[Callable[[], object]] = ContextVar("on_step", default=lambda: None)
 
 
-class Solution(NamedTuple):
-    """The best point that was found, and the estimated distance to the maximum, in log-likelihood."""
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The best point `x` that was found for a problem, and the likelihood's evaluation there.
 
+    Attributes:
+        distance: The estimated distance to the maximum, in log-likelihood.
+        number: The data set that `data`, `histogram`, `index` and `blocks` describe.
+    """
+
+    problem: Problem
     x: np.ndarray
     best: Evaluation
     distance: float
+    number: int = 0
 
     @property
     def value(self) -> float:
@@ -45,9 +57,29 @@ class Solution(NamedTuple):
     def converged(self) -> bool:
         return self.distance < DISTANCE_GOAL
 
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The inverse Fisher information. Entries on a bound count as free, so errors allow for them."""
+        return Covariance(self.problem.layout, self.best.information, self.problem.free)
+
+    @property
+    def data(self) -> DataSet:
+        return self.problem.sets[self.number]
+
+    @property
+    def histogram(self) -> Histogram:
+        return self.data.histogram
+
+    @property
+    def index(self) -> np.ndarray:
+        return self.problem.index[self.number]
+
+    def blocks(self) -> Iterator[Block]:
+        return self.problem.blocks(self.x, self.number)
+
 
 def solve(problem: Problem, start: np.ndarray, near_enough: float = 0.0) -> Solution:
-    """Maximise from `start`, in float64 mode. Scoring stops short once its distance is `near_enough`."""
+    """Maximise from `start`, in float64 mode. Scoring stops early once the distance is `near_enough`."""
     if problem.optimizer is not None:
         return _with_optimizer(problem, start)
     return _by_scoring(problem, start, near_enough)
@@ -62,7 +94,7 @@ def _at_start(problem: Problem, start: np.ndarray) -> Solution:
     here = problem.evaluate(start)
     if not all(np.isfinite(part).all() for part in here):
         raise InputError("the likelihood is not finite at the starting values; check the fixed parameters")
-    return Solution(start, here, np.inf)
+    return Solution(problem, start, here, np.inf)
 
 
 def _by_scoring(problem: Problem, start: np.ndarray, near_enough: float) -> Solution:
@@ -71,13 +103,14 @@ def _by_scoring(problem: Problem, start: np.ndarray, near_enough: float) -> Solu
     step = partial(_step, None, tables.space)
     idle_step = partial(step, state, tables.padded(start), tables.trial(None))
     with compiling(tables.space.ties.shared.shape, idle_step):
-        x, here, _ = solution = _at_start(problem, start)
+        solution = _at_start(problem, start)
+    x, here = start, solution.best
     while True:
         on_step.get()()
         *fields, proposal = map(np.asarray, step(state, tables.padded(x), tables.trial(here)))
         state = ScoringState(*fields)
         if state.found == state.evaluations:
-            solution = Solution(x, here, float(state.distance))
+            solution = Solution(problem, x, here, float(state.distance))
         if state.finished or solution.distance < near_enough:
             return solution
         x = tables.vector(proposal)
@@ -101,7 +134,7 @@ class _Tables:
     def __init__(self, problem: Problem) -> None:
         layout, self._size = problem.layout, problem.layout.size
         groups, columns = layout.index.shape
-        # The columns of the light are always there.
+        # The columns for uneven light are always present, so that darks and scenes share the program.
         self._columns = np.arange(columns)
         self._columns[PER_FLUX:] += SPREAD + 1 - problem.first_hot
         rows = min(_padded(groups, _LEAST_ROWS), math.ceil(groups / _MANY_ROWS) * _MANY_ROWS)
@@ -143,9 +176,8 @@ def _padded(count: int, least: int) -> int:
 def _with_optimizer(problem: Problem, start: np.ndarray) -> Solution:
     """Maximise one data set wholly on the device, where an optimiser's line search needs the likelihood."""
     (blocks,), (index,), layout = problem.models, problem.index, problem.layout
-    space = Space(
-        Ties.of(index, 1), problem.lower[index], problem.upper[index], np.zeros(len(index), int), problem.lit
-    )
+    bounds = problem.lower[index], problem.upper[index]
+    space = Space(Ties.of(index, 1), *bounds, np.zeros(len(index), int), problem.lit)
     priors = problem.centre[index], layout.parts(problem.precision)
     solution = _at_start(problem, start)
     tried: set[FFTGrid] = set()
@@ -157,7 +189,7 @@ def _with_optimizer(problem: Problem, start: np.ndarray) -> Solution:
         static, data = (problem.optimizer, (grid,), blocks.shape), blocks.observed.padded(grid.size)
         state = _maximised(static, blocks.cic_is_ratio, data, priors, space, solution.x[index])
         x = layout.entries(np.asarray(state.x))
-        solution = Solution(x, problem.evaluate(x), float(state.distance))
+        solution = Solution(problem, x, problem.evaluate(x), float(state.distance))
     return solution
 
 
@@ -166,9 +198,8 @@ def _maximised(
     static: Any, is_ratio: Any, observed: Any, priors: Any, space: Space, start: Any
 ) -> ScoringState:
     optimizer, grids, shape = static
-    return run_optimizer(
-        optimizer,
-        lambda x: trial_at(grids, shape, is_ratio, observed, x).with_priors(x, *priors),
-        space,
-        start,
-    )
+
+    def evaluate(x: Any) -> Trial:
+        return trial_at(grids, shape, is_ratio, observed, x).with_priors(x, *priors)
+
+    return run_optimizer(optimizer, evaluate, space, start)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from jaxcic.diagnostics import Diagnostic, info, warning
 from jaxcic.errors import InputError
@@ -12,17 +11,10 @@ from jaxcic.frames.converter_limits import has_dead_pixels
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.outliers import OUTLIER_NOISES, high_cut, low_cut
 from jaxcic.histogram.counting import FrameCounter
+from jaxcic.histogram.counts import Limit
 
 _MANY_CENSORED = 0.4  # A larger share of censored pixels gets a warning.
 _MIN_FOR_OUTLIERS = 100  # With fewer pixels, gaps in the histogram mean nothing.
-
-
-@dataclass(frozen=True)
-class Limit:
-    """The outermost code with a bin. Pixels beyond it are "cut" or "censored"; if "open" there are none."""
-
-    code: int
-    kind: str = "open"
 
 
 def range_codes(

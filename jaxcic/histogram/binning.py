@@ -12,13 +12,21 @@ from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.cropping import errors_about
 from jaxcic.frames.inputs import Stream
 from jaxcic.frames.saved_detector import saved_detector
-from jaxcic.histogram.bin_limits import Limit, choose_limits
+from jaxcic.histogram.bin_limits import choose_limits
 from jaxcic.histogram.conversion import error_of
 from jaxcic.histogram.counting import FrameCounter
-from jaxcic.histogram.counts import OFFSET_NODES, Counts
+from jaxcic.histogram.counts import (
+    NO_OFFSET,
+    OFFSET_NODES,
+    Counts,
+    Limit,
+    bin_count,
+    node_weights,
+    without_empty_groups,
+)
 from jaxcic.histogram.dnl import check_dnl
 from jaxcic.histogram.nonlinearity import linearised
-from jaxcic.histogram.rows import NO_OFFSET, Groups, node_weights
+from jaxcic.histogram.rows import Groups
 from jaxcic.histogram.scene import SceneCounter
 
 MAX_BINS = 1 << 17
@@ -112,8 +120,7 @@ def _lay_out(groups: Groups, grid: ConverterGrid, low: Limit, high: Limit, least
             "leave out the far values with --range"
         )
     factor = max(factor, least_factor)
-    # A widened bin may reach past an open end, but not past a limit.
-    bins = math.ceil(span / factor) if high.kind == "open" else span // factor
+    bins = bin_count(low, high, factor)
     if len(groups.rows) * bins > _MAX_ENTRIES:
         raise InputError(
             f"{len(groups.rows)} frames of {bins} bins are too many to keep apart; narrow --range, or pool "
@@ -142,13 +149,6 @@ def _lay_out(groups: Groups, grid: ConverterGrid, low: Limit, high: Limit, least
         cut_above=high.kind == "cut",
         offset_weights=weights,
     )
-
-
-def without_empty_groups(histogram: Counts) -> Counts:
-    if np.count_nonzero(histogram.counts.any(axis=0)) < 2:
-        raise InputError("fewer than two different values are left inside the range")
-    filled = histogram.counts.any(axis=1)
-    return histogram if filled.all() else histogram.select(np.flatnonzero(filled))
 
 
 def _with_light(histogram: Counts, counter: FrameCounter, grid: ConverterGrid, total: int | None) -> Counts:

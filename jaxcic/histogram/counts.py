@@ -1,8 +1,9 @@
 """Pixel counts in bins aligned with the converter's codes, with all that a likelihood must know of them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,15 @@ from jaxcic.histogram.levels import Levels
 
 # Sub-bin offsets, in bins, at which `Histogram.offset_weights` is tabulated.
 OFFSET_NODES = np.linspace(-0.5, 0.5, 17)
+NO_OFFSET = (OFFSET_NODES == 0).astype(float)
+_Kind = TypeVar("_Kind", bound="Counts")
+
+
+class Limit(NamedTuple):
+    """The outermost code with a bin. Pixels beyond it are "cut" or "censored"; if "open" there are none."""
+
+    code: int
+    kind: Literal["open", "cut", "censored"] = "open"
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,17 +133,9 @@ class Counts:
 
     def between(self, start: int, stop: int) -> Self:
         """Return the bins from `start` up to `stop`. At an end that moves, censored pixels are cut too."""
-        below, above = start > 0 or self.cut_below, stop < self.counts.shape[1] or self.cut_above
-        return replace(
-            self,
-            counts=self.counts[:, start:stop],
-            first=self.first + start * self.step,
-            underflow=np.zeros_like(self.underflow) if below else self.underflow,
-            overflow=np.zeros_like(self.overflow) if above else self.overflow,
-            cut_below=below,
-            cut_above=above,
-            edges=None if self.edges is None else self.edges[start : stop + 1] - start,
-        )
+        (low, high), (start, stop, _) = limits_of(self), slice(start, stop).indices(self.counts.shape[1])
+        low = Limit(start, "cut") if start > 0 else low
+        return rebinned(self, low, Limit(stop - 1, "cut") if stop <= high.code else high)
 
     def select(self, groups: int | slice | Sequence[int] | np.ndarray) -> Self:
         """Return the chosen groups: an index, a slice, a list of indices (repeats allowed) or a Boolean mask.
@@ -169,3 +171,63 @@ class Counts:
             group_variance=0.0,
             levels=None,
         )
+
+
+def limits_of(hist: Counts, start: int = 0) -> tuple[Limit, Limit]:
+    """Return a histogram's lower and upper limits, with its bins numbered from `start`."""
+
+    def limit(code: int, cut: bool, censored: np.ndarray) -> Limit:
+        return Limit(code, "cut" if cut else "censored" if censored.any() else "open")
+
+    last = start + hist.counts.shape[1] - 1
+    return limit(start, hist.cut_below, hist.underflow), limit(last, hist.cut_above, hist.overflow)
+
+
+def bin_count(low: Limit, high: Limit, factor: int) -> int:
+    """Return the number of bins of `factor` codes. The last may reach past an open end, but no other."""
+    span = high.code - low.code + 1
+    return math.ceil(span / factor) if high.kind == "open" else span // factor
+
+
+def rebinned(hist: _Kind, low: Limit, high: Limit, factor: int = 1) -> _Kind:
+    """Return the histogram between new limits, whose codes number its present bins, `factor` bins to one."""
+    marks = low.code + factor * np.arange(bin_count(low, high, factor) + 1)
+    cumulative = np.pad(hist.counts, ((0, 0), (1, 0))).cumsum(axis=1)
+    below = cumulative.take(marks, axis=1, mode="clip")
+    underflow, overflow = hist.underflow + below[:, 0], hist.overflow + (cumulative[:, -1] - below[:, -1])
+    edges, weights = hist.edges, hist.offset_weights
+    if edges is not None:
+        # Bins that are added have the nominal width.
+        even = np.arange(len(edges))
+        edges = (marks - low.code + np.interp(marks, even, edges - even)) / factor
+    if weights is not None and factor > 1:
+        weights = np.array([node_weights(OFFSET_NODES / factor, row) for row in weights])
+    return replace(
+        hist,
+        counts=np.diff(below).astype(hist.counts.dtype if factor == 1 else below.dtype),
+        first=hist.first + (low.code + (factor - 1) / 2) * hist.step,
+        step=hist.step * factor,
+        underflow=np.zeros_like(underflow) if low.kind == "cut" else underflow,
+        overflow=np.zeros_like(overflow) if high.kind == "cut" else overflow,
+        cut_below=low.kind == "cut",
+        cut_above=high.kind == "cut",
+        edges=edges,
+        offset_weights=weights,
+    )
+
+
+def without_empty_groups(histogram: Counts) -> Counts:
+    if np.count_nonzero(histogram.counts.any(axis=0)) < 2:
+        raise InputError("fewer than two different values are left inside the range")
+    filled = histogram.counts.any(axis=1)
+    return histogram if filled.all() else histogram.select(np.flatnonzero(filled))
+
+
+def node_weights(offsets: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """Return the distribution of sub-bin offsets over `OFFSET_NODES`, by linear interpolation."""
+    nodes = len(OFFSET_NODES)
+    position = (offsets.ravel() + 0.5).clip(0, 1) * (nodes - 1)
+    lower = np.minimum(position.astype(np.intp), nodes - 2)
+    share = np.full(position.size, 1 / position.size) if weights is None else weights
+    upper_part = share * (position - lower)
+    return np.bincount(lower, share - upper_part, nodes) + np.bincount(lower + 1, upper_part, nodes)

@@ -8,7 +8,9 @@ import numpy as np
 from jaxcic.frames.code_counts import MIN_NOISE, ROUNDING_VARIANCE
 from jaxcic.histogram.counts import Counts
 
-_MAX_FLUX = 4  # Above this many e⁻ a pixel, under 2 % are empty, so the peak is a poor guide.
+# Above these fluxes, in e⁻ a pixel, under 2 % and under 0.1 % of the pixels are empty. At the first the
+# zero-electron peak is a poor guide. At the second a histogram shows little but its mean and variance.
+FEW_EMPTY_FLUX, LIT_FLUX = 4.0, 7.0
 _MIN_GAIN_TO_NOISE = 2  # Below this ratio, the tail cannot be told from the peak.
 _TAIL_SIGMAS = 4.5  # The tail is measured from this many read noises above the bias.
 _TYPICAL_CIC_RATIO = 0.003  # The starting Q/P in a scene, whose light hides the register's CIC.
@@ -70,7 +72,7 @@ def guesses(hist: Counts, bias: float | None = None, read_noise: float | None = 
     peak = _from_peak(counts, *known)
     unresolved = peak.gain < _MIN_GAIN_TO_NOISE * peak.read_noise
     clipped = peak.bias < -_MAX_CLIPPING * peak.read_noise
-    prefer_peak = not (peak.flux > _MAX_FLUX or unresolved or clipped)
+    prefer_peak = not (peak.flux > FEW_EMPTY_FLUX or unresolved or clipped)
     if prefer_peak:
         yield in_dn(peak)
     yield in_dn(_from_cumulants(counts, *known))
@@ -129,7 +131,9 @@ def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> 
         shot = max(noise[dark] - read_noise**2, 0.01 * noise[dark])
     zero = mean[dark] - shot / (excess * slope) if bias is None else bias
     by_slope = guess(zero, read_noise or float(np.sqrt(noise[dark] - shot)), slope)
-    prefer_peak = flux < _MAX_FLUX and tail * hist.step > width and 1 / _AGREEMENT < gain / slope < _AGREEMENT
+    prefer_peak = (
+        flux < FEW_EMPTY_FLUX and tail * hist.step > width and 1 / _AGREEMENT < gain / slope < _AGREEMENT
+    )
     yield from (by_peak, by_slope) if prefer_peak or bias is not None else (by_slope, by_peak)
 
 

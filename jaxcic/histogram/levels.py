@@ -5,6 +5,9 @@ from typing import Self
 
 import numpy as np
 
+# A typical photo-response non-uniformity (rms). A single frame cannot tell it from noise.
+PRNU = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class Levels:

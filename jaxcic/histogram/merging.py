@@ -13,12 +13,11 @@ from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.converter_limits import saturated_code
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.settings import Settings
-from jaxcic.histogram.bin_limits import Limit, range_codes
-from jaxcic.histogram.binning import MAX_BINS, without_empty_groups
-from jaxcic.histogram.counts import OFFSET_NODES, Counts
+from jaxcic.histogram.bin_limits import range_codes
+from jaxcic.histogram.binning import MAX_BINS
+from jaxcic.histogram.counts import Counts, Limit, limits_of, node_weights, rebinned, without_empty_groups
 from jaxcic.histogram.guesses import cumulants
 from jaxcic.histogram.levels import PER_FRAME, PER_LEVEL, Levels
-from jaxcic.histogram.rows import node_weights
 
 # How the fields of merged histograms combine.
 _STACKED = ("counts", "underflow", "overflow")
@@ -41,11 +40,14 @@ def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
         start, own = _placed(each, base, name)
         starts.append(start)
         weights.append(own)
-    lows, highs = zip(*map(_limits_of, histograms, starts), strict=True)
+    lows, highs = zip(*map(limits_of, histograms, starts), strict=True)
     low, high = _tightest(lows, 1), _tightest(highs, -1)
     if not 0 < high.code - low.code < 4 * MAX_BINS:
         raise InputError("the histograms cover ranges that do not overlap, or that lie too far apart")
-    parts = [_rebinned(each, start, low, high) for each, start in zip(histograms, starts, strict=True)]
+    parts = [
+        rebinned(each, Limit(low.code - start, low.kind), Limit(high.code - start, high.kind))
+        for each, start in zip(histograms, starts, strict=True)
+    ]
     pixels, offsets = [each.pixels for each in histograms], np.concatenate(weights)
 
     def values(field: str) -> list[Any]:
@@ -91,7 +93,7 @@ def _placed(histogram: Counts, base: Counts, name: str) -> tuple[int, np.ndarray
 
 def restrict(histogram: Counts, options: DataOptions) -> Counts:
     """Apply `range` and `saturation` to a finished histogram."""
-    low, high = _limits_of(histogram, 0)
+    low, high = limits_of(histogram)
     grid = ConverterGrid(histogram.first, histogram.step)
     first, last = range_codes(options, grid, (low.code, high.code))
     if options.saturation is not None:
@@ -104,7 +106,7 @@ def restrict(histogram: Counts, options: DataOptions) -> Counts:
         high = Limit(last, "cut")
     if low.code >= high.code:
         raise InputError("fewer than two bins are left inside the range")
-    return without_empty_groups(_rebinned(histogram, 0, low, high))
+    return without_empty_groups(rebinned(histogram, low, high))
 
 
 def _joined_edges(parts: list[Counts]) -> np.ndarray | None:
@@ -117,24 +119,11 @@ def _widened(histogram: Counts, first: float, step: float) -> Counts:
     factor = round(step / histogram.step)
     if factor < 2 or not math.isclose(factor * histogram.step, step, rel_tol=1e-6):
         return histogram
-    low, high = _limits_of(histogram, 0)
+    low, high = limits_of(histogram)
     phase = round((first - histogram.first) / histogram.step - (factor - 1) / 2) % factor
     # A wide bin may reach past an open end, but not past a limit.
     start = phase - factor if low.kind == "open" else phase
-    span = high.code + 1 - start
-    bins = math.ceil(span / factor) if high.kind == "open" else span // factor
-    fine = _rebinned(histogram, 0, Limit(start, low.kind), Limit(start + bins * factor - 1, high.kind))
-    weights = fine.offset_weights
-    if weights is not None:
-        weights = np.array([node_weights(OFFSET_NODES / factor, row) for row in weights])
-    return replace(
-        fine,
-        counts=fine.counts.reshape(-1, bins, factor).sum(axis=2),
-        first=fine.first + fine.step * (factor - 1) / 2,
-        step=step,
-        offset_weights=weights,
-        edges=None if fine.edges is None else fine.edges[::factor] / factor,
-    )
+    return rebinned(histogram, Limit(start, low.kind), high, factor)
 
 
 def _joined_levels(histograms: list[Counts]) -> Levels | None:
@@ -168,16 +157,6 @@ def _as_levels(histogram: Counts, scene: Levels) -> Levels:
     return replace(scene, **arrays, left_out=np.zeros(2))
 
 
-def _limits_of(histogram: Counts, start: int) -> tuple[Limit, Limit]:
-    def kind(cut: bool, censored: np.ndarray) -> str:
-        return "cut" if cut else "censored" if censored.any() else "open"
-
-    return (
-        Limit(start, kind(histogram.cut_below, histogram.underflow)),
-        Limit(start + histogram.counts.shape[1] - 1, kind(histogram.cut_above, histogram.overflow)),
-    )
-
-
 def _tightest(ends: tuple[Limit, ...], inward: int) -> Limit:
     """Return the innermost limit. If any histogram cut its pixels at this end, all must be cut."""
     limits = [end for end in ends if end.kind != "open"]
@@ -185,29 +164,3 @@ def _tightest(ends: tuple[Limit, ...], inward: int) -> Limit:
         return min(ends, key=lambda end: inward * end.code)
     code = inward * max(inward * end.code for end in limits)
     return Limit(code, "cut" if any(end.kind == "cut" for end in limits) else "censored")
-
-
-def _rebinned(histogram: Counts, start: int, low: Limit, high: Limit) -> Counts:
-    """Return the histogram, whose first bin has the code `start`, between new limits."""
-    old = histogram.counts
-    left, right = np.clip((low.code - start, high.code + 1 - start), 0, old.shape[1])
-    counts = np.zeros((len(old), high.code - low.code + 1), old.dtype)
-    if left < right:
-        counts[:, start + left - low.code : start + right - low.code] = old[:, left:right]
-    edges = histogram.edges
-    if edges is not None:
-        # Bins that are added have the nominal width.
-        even, new = np.arange(len(edges)), np.arange(counts.shape[1] + 1)
-        edges = new + np.interp(new + low.code - start, even, edges - even)
-    underflow = histogram.underflow + old[:, :left].sum(axis=1)
-    overflow = histogram.overflow + old[:, right:].sum(axis=1)
-    return replace(
-        histogram,
-        counts=counts,
-        first=histogram.first + (low.code - start) * histogram.step,
-        underflow=np.zeros_like(underflow) if low.kind == "cut" else underflow,
-        overflow=np.zeros_like(overflow) if high.kind == "cut" else overflow,
-        cut_below=low.kind == "cut",
-        cut_above=high.kind == "cut",
-        edges=edges,
-    )

@@ -5,19 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcic.frames.code_counts import CodeCounts, Peak, RunningCounts
-from jaxcic.histogram.counts import OFFSET_NODES
-
-NO_OFFSET = (OFFSET_NODES == 0).astype(float)
-
-
-def node_weights(leftover: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """Return the distribution of sub-bin offsets over `OFFSET_NODES`, by linear interpolation."""
-    nodes = len(OFFSET_NODES)
-    position = (leftover.ravel() + 0.5).clip(0, 1) * (nodes - 1)
-    lower = np.minimum(position.astype(np.intp), nodes - 2)
-    share = np.full(position.size, 1 / position.size) if weights is None else weights
-    upper_part = share * (position - lower)
-    return np.bincount(lower, share - upper_part, nodes) + np.bincount(lower + 1, upper_part, nodes)
+from jaxcic.histogram.counts import NO_OFFSET, node_weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,8 +19,9 @@ from jaxcic.frames.light.sorting import SortedScene
 from jaxcic.frames.noise_table import noise_slope
 from jaxcic.frames.options import DataOptions
 from jaxcic.histogram.counting import FrameCounter, Item
-from jaxcic.histogram.levels import Levels
-from jaxcic.histogram.rows import NO_OFFSET, Group
+from jaxcic.histogram.counts import NO_OFFSET
+from jaxcic.histogram.levels import PRNU, Levels
+from jaxcic.histogram.rows import Group
 
 # These bound a fit's time. Further levels, and finer bins than half the noise, would add next to nothing.
 _MOST_LEVELS, _MOST_BINS = 16, 4096
@@ -30,7 +31,6 @@ _MOST_SPREAD, _MOST_SATURATED = 0.15, 0.01
 _LEAST_SHARE = 0.02  # A smaller share of the pixels may pass those tests by chance.
 # The systematic error of a level's intensity variance, as a share of the part that was not predicted.
 _SYSTEMATIC_IN_MOVIE, _SYSTEMATIC_IN_ONE_FRAME = 0.3, 0.5
-_PRNU = 0.01  # A typical photo-response non-uniformity, which a single frame cannot tell from noise.
 _UNPREDICTABLE = error(
     "unpredictable_light",
     "the light differs too much between neighbouring pixels, and between frames, to be told from noise. "
@@ -109,7 +109,7 @@ class SceneCounter(FrameCounter):
         if not scene.is_movie:
             slope = noise_slope(*np.array([(each.signal, each.noise, each.pixels) for each in chosen]).T)
             signal = np.minimum(np.abs(noise) / (slope + 1e-9), np.abs(means))
-            systematic += (_PRNU * signal) ** 2
+            systematic += (PRNU * signal) ** 2
         halves = self.noise_table.gain_through_time(2)
         measured = len(halves) == 2 and np.all(halves[:, 3] < 1)
         change = [halves[1, 2] - halves[0, 2], np.hypot(*halves[:, 3])] if measured else [0.0, 0.0]

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.fitting.judging.advice import without_symmetry_warnings
-from jaxcic.fitting.judging.multiplication import LIT_FLUX
 from jaxcic.fitting.judging.verdict import assessed, is_gross, refused
+from jaxcic.histogram.guesses import LIT_FLUX
 from jaxcic.results.fit_result import Estimate, Fault, FitResult, working_point
 
 # The ratio of the ends of the gain's interval at which, as a log-normal, its error is as large as itself.

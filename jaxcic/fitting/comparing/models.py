@@ -12,8 +12,8 @@ from jaxcic.fitting.comparing.nested import Nested, Variant, fit_variants, has_g
 from jaxcic.fitting.comparing.profiles import check_level, profiles
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging.advice import without_symmetry_warnings
-from jaxcic.fitting.judging.multiplication import LIT_FLUX
 from jaxcic.fitting.single import as_histogram, described, fit, naming_files
+from jaxcic.histogram.guesses import LIT_FLUX
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import DEFAULT_STAGES, MODELS, check_model, check_stages
 from jaxcic.results.comparison import ComparedFit, Comparison, RatioTest, label

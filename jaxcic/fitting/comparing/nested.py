@@ -89,7 +89,7 @@ def has_gain(result: FitResult) -> bool:
 
 def _judged(problem: Problem, solution: Solution, fix: dict[str, float]) -> Nested:
     data, model, stages = problem.sets[0], problem.model, problem.stages
-    unjudged = with_ridge_error(problem, solution, summarise(problem, solution))
+    unjudged = with_ridge_error(solution, summarise(solution))
     options = data.histogram.options | {"model": model, "stages": stages, "fix": fix}
     unjudged = replace(unjudged, provenance=unjudged.provenance | {"options": options})
     result = verdict.judged(unjudged, cache(partial(fit_read_noise, data, model, stages)))
@@ -97,7 +97,7 @@ def _judged(problem: Problem, solution: Solution, fix: dict[str, float]) -> Nest
         reason = "this fit leaves register CIC out, or approximates it, and is rejected"
         return Nested(verdict.refused(result, error("approximate_model", reason)), True)
     if has_gain(result):
-        return Nested(alternatives.with_longer_tail(problem, solution, result), True)
+        return Nested(alternatives.with_longer_tail(solution, result), True)
     reason = "this fit measures no multiplication, and serves only for comparison"
     return Nested(verdict.refused(unjudged, error("no_multiplication", reason)), False)
 
@@ -109,4 +109,4 @@ def _highest(problem: Problem, starts: list[np.ndarray]) -> Solution:
 
 def _at_least(solution: Solution, value: float) -> Solution:
     """Raise the solution's log-likelihood to `value`. Only round-off can have left it lower."""
-    return solution._replace(best=solution.best._replace(value=max(solution.best.value, value)))
+    return replace(solution, best=solution.best._replace(value=max(solution.best.value, value)))

@@ -9,13 +9,11 @@ from jax import Array
 
 from jaxcic.fitting.engine.derivatives import CIC, FLUX, GAIN, NOISE, PER_FLUX
 from jaxcic.fitting.engine.information import Ties
+from jaxcic.histogram.guesses import LIT_FLUX
 from jaxcic.models.fft_grid import MIN_NOISE_BINS, MIN_NOISE_BINS_OF_A_SCENE, Readout
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.planner import MAX_TERMS
 
-# From this flux on, under 0.1 % of pixels are empty, and the mean and the variance are nearly all that a
-# histogram shows.
-_BRIGHT = 7.0
 # In electrons a pixel: far above any full well, so that it only keeps a runaway step finite.
 _MOST_FLUX = 1e7
 # One step lowers the read noise by at most this factor, which keeps its variance positive.
@@ -83,7 +81,7 @@ def _keeping_moments(space: Space, x: Array, step: Array, new: Array) -> Array:
     light, light_step = x[darkest, FLUX], step[darkest, FLUX]
 
     def setting(table: Array, column: int, values: Array) -> Array:
-        wanted = (space.lit | (light > _BRIGHT))[:, None] & space.is_in(column)
+        wanted = (space.lit | (light > LIT_FLUX))[:, None] & space.is_in(column)
         return space.within(space.ties.tied(jnp.where(wanted, values[:, None], table)))
 
     per_flux, per_flux_step = (

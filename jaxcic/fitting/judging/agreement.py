@@ -2,45 +2,35 @@
 
 import numpy as np
 
-from jaxcic.fitting.covariance import Covariance
 from jaxcic.fitting.engine.derivatives import GAIN
-from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution
 from jaxcic.results.fit_result import Goodness
 
+_MOST_PARTS = 32  # Merged scenes may have more levels, and neighbouring ones are then tested together.
 
-def agreement(
-    problem: Problem, solution: Solution, covariance: Covariance, number: int
-) -> dict[str, Goodness]:
+
+def agreement(solution: Solution) -> dict[str, Goodness]:
     """Test whether the gain is the same in both halves of the data, and at all of a scene's levels."""
-    hist, index = problem.sets[number].histogram, problem.index[number]
-    groups = np.arange(len(index))
-    if len(index) < 2 or not problem.free[index[0, GAIN]] or not solution.converged:
+    levels, count = solution.histogram.levels, len(solution.index)
+    if count < 2 or not solution.problem.free[solution.index[0, GAIN]] or not solution.converged:
         return {}
-    if hist.levels is None:
-        return {"halves": _score_test(problem, solution, covariance, number, 2 * groups // len(groups))}
-    checks = {
-        "levels": _score_test(
-            problem, solution, covariance, number, groups * min(len(groups), 32) // len(groups)
-        )
-    }
-    difference, error = hist.levels.halves
+    if levels is None:
+        return {"halves": _score_test(solution, 2)}
+    checks = {"levels": _score_test(solution, min(count, _MOST_PARTS))}
+    difference, error = levels.halves
     return checks | ({"halves": Goodness.of((difference / error) ** 2, 1)} if error else {})
 
 
-def _score_test(
-    problem: Problem, solution: Solution, covariance: Covariance, number: int, parts: np.ndarray
-) -> Goodness:
-    index, first = problem.index[number], sum(map(len, problem.index[:number]))
-    with_gain = solution.best.information[first : first + len(index), :, GAIN]
-    own = np.bincount(parts, with_gain[:, GAIN])
-    cross = np.zeros((problem.layout.size, len(own)))
+def _score_test(solution: Solution, count: int) -> Goodness:
+    """Return Rao's score test of a separate gain for each of `count` runs of consecutive groups."""
+    index, best, rows = solution.index, solution.best, solution.problem.rows(solution.number)
+    parts, with_gain = np.arange(len(index)) * count // len(index), best.information[rows, :, GAIN]
+    # The information on each part's gain, and between that gain and every fitted parameter.
+    own, cross = np.bincount(parts, with_gain[:, GAIN]), np.zeros((len(solution.x), count))
     np.add.at(cross, (index, parts[:, None]), with_gain)
-    response = covariance.times(cross)
-    score = np.bincount(parts, solution.best.group_scores[first : first + len(index), GAIN])
-    scale = 1 / np.sqrt(np.maximum(own, 1e-300))
-    score = (score - solution.best.score @ response) * scale
+    response, scale = solution.covariance.times(cross), 1 / np.sqrt(np.maximum(own, 1e-300))
+    score = (np.bincount(parts, best.group_scores[rows, GAIN]) - best.score @ response) * scale
     values, vectors = np.linalg.eigh((np.diag(own) - cross.T @ response) * np.outer(scale, scale))
-    # Moving every part's gain alike is no test, for that is the fit's own gain.
-    told = values > 1e-7
-    return Goodness.of(float(np.sum((score @ vectors[:, told]) ** 2 / values[told])), int(told.sum()))
+    # Changing all the parts alike only changes the fitted gain, so that eigenvalue is 0 but for round-off.
+    tested = values > 1e-7
+    return Goodness.of(float(np.sum((score @ vectors[:, tested]) ** 2 / values[tested])), int(tested.sum()))

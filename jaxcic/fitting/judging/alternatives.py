@@ -10,12 +10,13 @@ from jaxcic.fitting.engine.derivatives import GAIN
 from jaxcic.fitting.judging import advice, verdict
 from jaxcic.fitting.judging.error_budget import misfit_factor, with_term
 from jaxcic.fitting.judging.goodness import goodness
-from jaxcic.fitting.problem import Problem, starting_points
+from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution, best_of, solve
-from jaxcic.results.fit_result import Fault, FitResult, relative_error, working_e_per_dn
+from jaxcic.results.fit_result import Fault, FitResult, relative_error
 from jaxcic.significance import SCREENING, significant
 
-# Two ways for a tail to be longer, each in steps: a Gamma spread of light, and a few pixels far out.
+# The two kinds of longer tail, with the sizes that are tried in turn: the share of the apparent gain that a
+# Gamma distribution of light gives, and the share of the pixels that are outliers.
 _TAILS = {
     "long_tail": (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 0.92),
     "outliers": (1e-6, 1e-5, 1e-4, 1e-3, 1e-2),
@@ -44,37 +45,37 @@ def is_valid_but_rejected(result: FitResult) -> bool:
     return result.valid and advice.misfits(result) and not result.parameters["gain_dn"].fixed
 
 
-def with_longer_tail(problem: Problem, solution: Solution, result: FitResult) -> FitResult:
+def with_longer_tail(solution: Solution, result: FitResult) -> FitResult:
     """Widen a rejected fit's error if a model with a longer tail gives another gain.
 
     Uneven light that no neighbour or other frame shows passes for gain, and leaves only a slightly long tail.
     """
     unexplained = result.fault is Fault.MISFIT
     # Register charge that was left out would give a long tail too.
-    complete = problem.model == "exact" and not problem.sets[0].fixed.keys() & {"register_cic", "cic_ratio"}
+    complete = result.model == "exact" and not solution.data.fixed.keys() & {"register_cic", "cic_ratio"}
     # Noise that was seen to grow faster than the light explains a long tail in another way.
     complete &= all(each.code != "bright_levels_depart" for each in result.diagnostics)
     if not complete or not (is_valid_but_rejected(result) or (unexplained and not verdict.is_gross(result))):
         return result
     gain = result.parameters["gain_dn"]
-    none = _TailFit({}, solution, solution.value, 1.0)
-    spread, outliers = (_likeliest_tail(problem, none, kind) for kind in _TAILS)
+    plain = _TailFit({}, solution, solution.value, 1.0)
+    spread, outliers = (_likeliest_tail(plain, kind) for kind in _TAILS)
     if spread.tail and outliers.log_likelihood > spread.log_likelihood:
         # A few flashes also favour a spread of light, which must then show in what they leave unexplained.
-        spread = _likeliest_tail(problem, outliers, "long_tail")
+        spread = _likeliest_tail(outliers, "long_tail")
     other = gain.value * max(spread.gain_ratio, outliers.gain_ratio, key=lambda ratio: abs(ratio - 1))
     if abs(other - gain.value) < gain.error:
         return result
     cause = f"{_LONG_TAIL}. Allowing for that gives {other:.3g} DN/e⁻"
     remedy = "Use more frames or a smoother --region, or try `jaxcic hot-stages` on darks"
-    return _reaching(result, warning("long_tail", cause, gain_dn=other), remedy)
+    return _widened_to_reach(result, warning("long_tail", cause, gain_dn=other), remedy)
 
 
-def _likeliest_tail(problem: Problem, base: _TailFit, kind: str) -> _TailFit:
+def _likeliest_tail(base: _TailFit, kind: str) -> _TailFit:
     """Return the likeliest fit that adds this kind of tail to `base`; or `base`, if none is significant."""
-    best, alternative, entry = base, problem, problem.index[0][0, GAIN]
+    best, problem, entry = base, base.solution.problem, base.solution.index[0, GAIN]
     # A few far pixels can hold a fit at a second maximum, where register charge stands for all the flux.
-    fresh = problem.vector([next(starting_points(problem.sets[0], problem.model, problem.stages))])
+    fresh = problem.first_start()
     for size in _TAILS[kind]:
         tail, x = base.tail | {kind: size}, best.solution.x
         trial = Problem(problem.sets, problem.model, problem.stages, tail=tail)
@@ -87,23 +88,22 @@ def _likeliest_tail(problem: Problem, base: _TailFit, kind: str) -> _TailFit:
             break
         # The size of a long tail is the share of the fitted gain that is due to the light.
         ratio = found.x[entry] / base.solution.x[entry] * (1 - tail.get("long_tail", 0.0))
-        best, alternative = _TailFit(tail, found, height, base.gain_ratio * float(ratio)), trial
+        best = _TailFit(tail, found, height, base.gain_ratio * float(ratio))
     if best is base:
         return base
     # Some other misfit, which this only eases, inflates the rise as it does χ².
-    inflation = misfit_factor(*goodness(alternative, best.solution.x), scene=False)
+    inflation = misfit_factor(*goodness(best.solution), scene=False)
     rise = 2 * (best.log_likelihood - base.log_likelihood) / inflation
     return best if significant(math.sqrt(rise), trials=SCREENING) else base
 
 
-def with_no_register_cic(problem: Problem, result: FitResult) -> FitResult:
+def with_no_register_cic(solution: Solution, result: FitResult) -> FitResult:
     """Widen the error of a scene whose register CIC is absurd, until it covers the gain at Q = 0."""
     if not verdict.has_absurd_register_cic(result):
         return result
-    data = replace(problem.sets[0], fixed={**problem.sets[0].fixed, "register_cic": 0.0})
-    plain = Problem([data], problem.model, problem.stages)
-    found = solve(plain, plain.vector([next(starting_points(data, plain.model, plain.stages))]))
-    other = found.x[plain.index[0][0, GAIN]] / working_e_per_dn(result)
+    data = replace(solution.data, fixed={**solution.data.fixed, "register_cic": 0.0})
+    problem = Problem([data], result.model, result.stages)
+    other = solve(problem, problem.first_start()).x[problem.index[0][0, GAIN]] / data.e_per_dn
     return with_term(result, "alternative_model", abs(other - result.parameters["gain_dn"].value) / 2)
 
 
@@ -127,10 +127,10 @@ def with_separate_fit(result: FitResult, alone: FitResult) -> FitResult:
     if not result.valid or not abs(own.value - gain.value) > max(gain.error, 2 * own.error):
         return result
     note = warning("separate_gain", f"alone, these frames give {own} DN/e⁻", gain_dn=own.value)
-    return _reaching(result, note, "Share fewer parameters")
+    return _widened_to_reach(result, note, "Share fewer parameters")
 
 
-def _reaching(result: FitResult, note: Diagnostic, remedy: str) -> FitResult:
+def _widened_to_reach(result: FitResult, note: Diagnostic, remedy: str) -> FitResult:
     """Widen the error until the gain in `note` lies within 2σ. If that is too wide, refuse the fit."""
     distance = abs(note.values["gain_dn"] - result.parameters["gain_dn"].value)
     result = with_term(result, "alternative_model", distance / 2)

@@ -1,18 +1,18 @@
-"""How well a fitted model describes its histogram."""
+"""Pearson's χ² tests of a fitted model against its histogram."""
 
 import numpy as np
 
 from jaxcic.fitting.engine.derivatives import SPREAD
-from jaxcic.fitting.problem import Problem
+from jaxcic.fitting.solving import Solution
 from jaxcic.results.fit_result import Goodness
 
-# Neighbouring bins are merged until they expect about this many pixels.
-_LEAST_EXPECTED = 10.0
+# A bin that expects fewer pixels has residuals too far from Gaussian, and is merged with its neighbours.
+LEAST_EXPECTED = 10.0
 # A smooth misfit, which is the kind that moves the gain, shows best in so few bins: in all, and of a level.
 _WIDE_BINS, _WIDE_BINS_OF_A_LEVEL = 24, 10
 
 
-def merged_starts(expected: np.ndarray, least: float = _LEAST_EXPECTED) -> np.ndarray:
+def merged_starts(expected: np.ndarray, least: float = LEAST_EXPECTED) -> np.ndarray:
     """Return the starts of runs of bins that each expect at least `least`, for `np.add.reduceat`."""
     cumulative = np.cumsum(np.minimum(expected, least))
     ends = np.searchsorted(cumulative, np.arange(least, cumulative[-1] - least / 2, least) - 1e-6)
@@ -25,26 +25,25 @@ def merged_starts(expected: np.ndarray, least: float = _LEAST_EXPECTED) -> np.nd
     return starts[keep]
 
 
-def goodness(problem: Problem, x: np.ndarray, number: int = 0) -> tuple[Goodness, dict[str, Goodness]]:
+def goodness(solution: Solution) -> tuple[Goodness, dict[str, Goodness]]:
     """Return Pearson's χ² over all bins; and the same with the groups `summed`, and in `wide` bins.
 
     A misfit that all groups share, or a smooth one, is lost among the many bins of the first test. So its
     p-value is that of the worst of them, allowing for their number.
     """
-    hist, index = problem.sets[number].histogram, problem.index[number]
-    each, by_level, totals = np.zeros(2), np.zeros(2), np.zeros((2, hist.counts.shape[1] + 2))
-    for block in problem.blocks(x, number):
+    problem, hist, index = solution.problem, solution.histogram, solution.index
+    by_group, by_level, totals = np.zeros(2), np.zeros(2), np.zeros((2, hist.counts.shape[1] + 2))
+    for block in solution.blocks():
         for observed, probabilities in zip(block.counts, block.probabilities, strict=True):
             if observed.any():
                 expected = probabilities * observed.sum()
                 starts = merged_starts(expected)
-                each += _pearson(observed, expected, starts)
+                by_group += _pearson(observed, expected, starts)
                 totals += observed, expected
                 if hist.levels:
                     by_level += _pearson(observed, expected, _wide(expected, starts, _WIDE_BINS_OF_A_LEVEL))
-    entries = np.unique(index)
     # Each constrained variance adds one datum and one parameter, so the degrees of freedom do not change.
-    fitted = int((problem.free & (problem.column != SPREAD))[entries].sum())
+    fitted = int((problem.free & (problem.column != SPREAD))[np.unique(index)].sum())
     shared = int(problem.free[index[0, :5]].sum())
     tests, (observed, expected) = {}, totals
     if len(index) > 1:
@@ -53,11 +52,11 @@ def goodness(problem: Problem, x: np.ndarray, number: int = 0) -> tuple[Goodness
         tests["summed"] = Goodness.of(chi2, dof - shared - hist.code_parameters)
     if hist.levels:
         tests["wide"] = Goodness.of(*by_level - (0, fitted))
-    elif each[1] > 2 * _WIDE_BINS * len(index):
+    elif by_group[1] > 2 * _WIDE_BINS * len(index):
         # Parameters fitted to finer bins take less than a degree of freedom each from these.
         wide = _pearson(observed, expected, _wide(expected, starts, _WIDE_BINS))
         tests["wide"] = Goodness.of(*wide - (0, max(shared - 1, 0)))
-    whole = Goodness.of(each[0], each[1] - fitted - hist.code_parameters)
+    whole = Goodness.of(by_group[0], by_group[1] - fitted - hist.code_parameters)
     p_values = [test.p_value for test in (whole, *tests.values()) if test.dof]
     if whole.dof:
         whole = whole._replace(p_value=_sidak(p_values))
@@ -81,9 +80,9 @@ def _pearson(observed: np.ndarray, expected: np.ndarray, starts: np.ndarray) -> 
     return np.array([((observed - expected) ** 2 / expected).sum(), len(starts) - 1])
 
 
-def summed_counts(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return observed and expected counts of all groups together: below the bins, in each, and above them."""
-    totals = np.zeros((2, problem.sets[0].histogram.counts.shape[1] + 2))
-    for block in problem.blocks(x):
+def summed_counts(solution: Solution) -> np.ndarray:
+    """Return the observed and the expected counts of all groups: shape (2, bins + 2), as in a `Block`."""
+    totals = np.zeros((2, solution.histogram.counts.shape[1] + 2))
+    for block in solution.blocks():
         totals += block.counts.sum(axis=0), block.counts.sum(axis=1) @ block.probabilities
-    return totals[0], totals[1]
+    return totals

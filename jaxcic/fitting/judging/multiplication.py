@@ -7,12 +7,10 @@ import numpy as np
 from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.fitting.judging.cross_checks import commanded_gain
 from jaxcic.histogram.counts import Counts
-from jaxcic.histogram.guesses import cumulants
+from jaxcic.histogram.guesses import LIT_FLUX, cumulants
 from jaxcic.results.fit_result import FitResult, fitted_histogram, relative_error
 from jaxcic.significance import SCREENING, chi2_sigmas, critical_sigmas, significant
 
-# With more electrons a pixel than this, under 0.1 % of the pixels are empty and show the bias.
-LIT_FLUX = 7.0
 # No camera without multiplication gives more codes to an electron than this.
 _MOST_CODES = 15.0
 # An e⁻/DN that is twice too high makes a gain of 1 look like this, since variance over mean is 2g − 1.

@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error, first_error, info, warning
 from jaxcic.fitting.judging import advice, cross_checks
-from jaxcic.fitting.judging.multiplication import LIT_FLUX, has_plain_peak, least_flux, no_multiplication
+from jaxcic.fitting.judging.error_budget import GAIN_VARIES
+from jaxcic.fitting.judging.multiplication import has_plain_peak, least_flux, no_multiplication
 from jaxcic.fitting.problem import CIC_PER_FLUX_PRIOR, CIC_RATIO_PRIOR
+from jaxcic.histogram.guesses import FEW_EMPTY_FLUX, LIT_FLUX
 from jaxcic.params import Params
 from jaxcic.results.fit_result import (
     DN_NAMES,
@@ -20,8 +22,6 @@ from jaxcic.results.fit_result import (
 )
 from jaxcic.significance import significant
 
-# With more electrons a pixel than this, under 2 % of the pixels are empty.
-_NO_EMPTY_PIXELS = 4.0
 # An excess χ² for each pixel: the model is then off by over a tenth in the typical pixel's bin.
 _GROSS = 0.02
 # Beyond this relative error, one that was widened for a misfit, or a scene's, is not itself to be trusted.
@@ -33,7 +33,6 @@ _READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
 # Causes that the frames' own checks find, and that also set off later checks. The first outranks the second.
 _ROOT_CAUSES = ("own_mean_subtracted", "filtered")
 # A gain that varies can explain these errors. With any other there is no gain to vary.
-_GAIN_VARIES = ("gain_across_chip", "gain_drift")
 _OF_A_MEASURED_GAIN = ("misfit", "long_tail", "gain_differs", "imprecise_gain")
 
 
@@ -81,7 +80,7 @@ def refused(result: FitResult, cause: Diagnostic) -> FitResult:
     Other errors tend to follow from the first, and their remedies would not help, so they are left out.
     """
     found = fitted_histogram(result).diagnostics
-    left_out = {cause.code} if cause.code in _OF_A_MEASURED_GAIN else {cause.code, *_GAIN_VARIES}
+    left_out = {cause.code} if cause.code in _OF_A_MEASURED_GAIN else {cause.code, *GAIN_VARIES}
     others = (each for each in found if each.severity != "error" and each.code not in left_out)
     return replace(result, diagnostics=(cause, *others))
 
@@ -173,7 +172,7 @@ def without_unmeasured(result: FitResult) -> FitResult:
     if not result.levels:
         return result
     bias, noise, ratio = (result.parameters[name] for name in ("bias_dn", "read_noise_dn", "cic_ratio"))
-    lit = least_flux(result) > _NO_EMPTY_PIXELS
+    lit = least_flux(result) > FEW_EMPTY_FLUX
     no_bias = bias.error > noise.value * (0.1 if lit else 1.0) or has_absurd_register_cic(result)
     no_noise = noise.error > noise.value * (0.1 if lit else 0.3) or (noise.at_bound and (lit or no_bias))
     no_noise |= no_bias and not noise.fixed
@@ -278,7 +277,7 @@ def _imprecise(result: FitResult) -> Iterator[Diagnostic]:
         remedy = "Use more frames, or a wider range of light"
         if result.error_budget.get("readout_response", 0.0) > gain.error / np.sqrt(2):
             remedy = "The read-out response is poorly measured, so use a larger region or more frames"
-        elif least_flux(result) > _NO_EMPTY_PIXELS and free:
+        elif least_flux(result) > FEW_EMPTY_FLUX and free:
             remedy += f", or take what darks give: {to_fix}"
         yield error(
             "imprecise_gain",
