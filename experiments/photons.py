@@ -11,7 +11,7 @@ from experiments._common import parser, write_table
 from experiments.flux_map import CAMERA, K, least_time
 from jaxcic.fitting.single import fit
 from jaxcic.params import Params
-from jaxcic.report.photon_plot import plot_photons
+from jaxcic.report.flux_plot import plot_photons
 from jaxcic.results.fit_result import FitResult
 from jaxcic.science.counting.count import count
 from jaxcic.science.movies.photons import photons

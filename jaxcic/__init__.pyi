@@ -15,8 +15,8 @@ from .report.drift_plot import plot_drift as plot_drift
 from .report.exports.targets import export as export
 from .report.fit_plot import plot_fit as plot_fit
 from .report.flux_plot import plot_flux_map as plot_flux_map
+from .report.flux_plot import plot_photons as plot_photons
 from .report.page import write_report as write_report
-from .report.photon_plot import plot_photons as plot_photons
 from .report.posterior_plots import plot_corner as plot_corner
 from .report.posterior_plots import plot_predictive as plot_predictive
 from .report.posterior_plots import plot_trace as plot_trace

@@ -82,7 +82,7 @@ def messages(diagnostics: Iterable[Diagnostic], severity: Severity) -> tuple[str
 
 
 def findings_in(diagnostics: Iterable[Diagnostic]) -> tuple[Finding, ...]:
-    """Return the diagnostics that count pixels, in the form of findings."""
+    """Return a finding for each defect, which is a diagnostic that has a number of `pixels`."""
     return tuple(
         Finding(each.code, each.values["pixels"], each.message)
         for each in diagnostics
@@ -92,16 +92,16 @@ def findings_in(diagnostics: Iterable[Diagnostic]) -> tuple[Finding, ...]:
 
 def joined(diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
     """Return the diagnostics of several data sets without repeats, adding up the pixels of each defect."""
-    found: dict[tuple[str, ...], Diagnostic] = {}
+    unique: dict[tuple[str, ...], Diagnostic] = {}
     for each in diagnostics:
         counts_pixels = "pixels" in each.values
         key = (each.code, each.severity, "" if counts_pixels else each.message)
-        if key not in found:
-            found[key] = each
+        if key not in unique:
+            unique[key] = each
         elif counts_pixels:
-            pixels = found[key].values["pixels"] + each.values["pixels"]
-            found[key] = replace(found[key], values=found[key].values | {"pixels": pixels})
-    return tuple(found.values())
+            pixels = unique[key].values["pixels"] + each.values["pixels"]
+            unique[key] = replace(unique[key], values=unique[key].values | {"pixels": pixels})
+    return tuple(unique.values())
 
 
 def restored_diagnostics(saved: dict[str, Any]) -> tuple[Diagnostic, ...]:

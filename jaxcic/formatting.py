@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 Rows = Sequence[Sequence[str]]
-Table = tuple[str, Rows]  # With its title, which may be empty.
+Table = tuple[str, Rows]  # A title, which may be empty, and the rows under it.
 _IN_ASCII = {
     "⁻": "-",
     "−": "-",
@@ -45,23 +45,32 @@ def with_error(value: float | None, error: float | None) -> str:
         return "unknown"
     if not error or not math.isfinite(error):
         return f"{value:.6g}"
+    digits, exponent = _digits(value, error)
+    return f"({' ± '.join(digits)}){exponent}" if exponent else " ± ".join(digits)
+
+
+def rounded(value: float, error: float) -> str:
+    """Return `value` alone, to the decimal place of the second significant digit of `error`."""
+    if not (value and math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.3g}"
+    digits, exponent = _digits(value, error)
+    return digits[0] + exponent
+
+
+def _digits(value: float, error: float) -> tuple[list[str], str]:
+    """Return the rounded digits of a value and of its error, and any exponent that they share, as "e-4"."""
     place = math.floor(math.log10(float(f"{error:.1e}"))) - 1
     size = math.floor(math.log10(max(abs(value), error)))
     exponent = size if size < -3 or size > 6 else 0
-    digits = max(exponent - place, 0)
-    text = " ± ".join(
-        f"{round(number, -place) / 10.0**exponent + 0.0:.{digits}f}" for number in (value, error)
-    )
-    return f"({text})e{exponent}" if exponent else text
+    decimals = max(exponent - place, 0)
+    # Adding 0.0 turns −0.0 into 0.0.
+    digits = [f"{round(number, -place) / 10.0**exponent + 0.0:.{decimals}f}" for number in (value, error)]
+    return digits, f"e{exponent}" if exponent else ""
 
 
 def p_equals(p_value: float) -> str:
     """Return `p = …`, or a bound where the value has underflowed."""
     return "p < 1e-300" if p_value < 1e-300 else f"p = {p_value:.2g}"
-
-
-def validity(valid: bool) -> str:
-    return "valid" if valid else "NOT VALID"
 
 
 def text_table(rows: Rows) -> str:
@@ -101,8 +110,8 @@ class Printable(ABC):
         """Return the tables that are shown only on request, such as those of test statistics."""
         return []
 
-    def _untold_warnings(self) -> tuple[str, ...]:
-        """Return the warnings that the heading does not already give."""
+    def _other_warnings(self) -> tuple[str, ...]:
+        """Return the warnings, except any that is already in the heading."""
         return self.warnings
 
     def table(self, verbose: bool = False) -> str:
@@ -116,14 +125,14 @@ class Printable(ABC):
         return "\n\n".join(filter(None, blocks + titled(self._details() if verbose else [])))
 
     def __repr__(self) -> str:
-        return "\n".join([self.table(), *(f"warning: {text}" for text in self._untold_warnings())])
+        return "\n".join([self.table(), *(f"warning: {text}" for text in self._other_warnings())])
 
     def _repr_html_(self) -> str:
         heading, rows, notes = self._parts()
         tables = [
             html_table(each, title) for title, each in [(heading, rows), *self._further_tables()] if each
         ]
-        texts = [*notes, *(f"Warning: {text}" for text in self._untold_warnings())]
+        texts = [*notes, *(f"Warning: {text}" for text in self._other_warnings())]
         if not rows:
             texts = [*heading.splitlines(), *texts]
         return "".join([*tables, *(f"<p>{html.escape(text)}</p>" for text in texts)])

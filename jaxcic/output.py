@@ -37,6 +37,7 @@ def _holds_camera_data(path: Path) -> bool:
         return False
     try:
         with gzip.open(path) if name.endswith(".gz") else path.open("rb") as stream:
+            # jaxcic's FITS and TIFF files name it within their first 2880 bytes, which is one FITS block.
             return b"CREATOR = 'jaxcic " not in stream.read(2880)
     except (OSError, EOFError, zlib.error):
         return True

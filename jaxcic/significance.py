@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-# One sound recording in a thousand fails any one test. For a single one-sided test that is 3.1 σ.
+# The chance that a test finds an effect where there is none. For a single one-sided test that is 3.1 σ.
 FALSE_ALARM = 1e-3
-# The `trials` for a defect that is sought, unasked, in every recording. There are some 25 such searches, most
-# on two axes and with either sign, and together they should alter no more than `FALSE_ALARM` of sound
-# recordings. That is 4.3 σ.
+# The `trials` for a defect that is sought in every recording. There are some 25 such searches, most on two
+# axes and with either sign, and together they should alter no more than `FALSE_ALARM` of the recordings that
+# have no defect. That is 4.3 σ.
 SCREENING = 100
 
 

@@ -90,7 +90,7 @@ def deliver(result: Any, **more: Any) -> NoReturn:
     # The heading gives the cause of a refusal, so that is repeated only if standard error is read apart.
     heading_seen = json_path != "-" and _streams_coincide()
     for each in results:
-        warn(*(each._untold_warnings() if heading_seen else each.warnings))
+        warn(*(each._other_warnings() if heading_seen else each.warnings))
     for option in context.command.params:
         if isinstance(option, Output) and (path := context.params[str(option.name)]) is not None:
             option.write(result, path)

@@ -36,8 +36,8 @@ def plot_drift(table: Table, path: PathLike | None = None, *, against: str | Non
     names = SHOWN_IN_ELECTRONS if in_electrons else SHOWN_IN_DN
     figure = new_figure(8, 8)
     panels = figure.subplots(len(names), sharex=True)
-    placed = ~(np.isnat(x) if x.dtype.kind == "M" else np.isnan(x) if x.dtype.kind == "f" else x == "")
-    shown, left_out = valid & placed, ~valid & placed
+    has_x = x != "" if x.dtype.kind == "U" else ~np.isnan(x)
+    shown, left_out = valid & has_x, ~valid & has_x
     for axes, name in zip(panels, names, strict=True):
         errors = np.fmax(_numbers(table[f"{name}_error"]), _numbers(table[f"{name}_robust_error"]))
         _panel(axes, x[shown], _numbers(table[name])[shown], errors[shown])
@@ -61,6 +61,8 @@ def _texts(column: Any) -> np.ndarray:
 
 
 def _abscissa(table: Table, valid: np.ndarray, against: str | None) -> tuple[np.ndarray, str]:
+    """Return each row's position along the x axis, and the axis's label."""
+
     def tells_apart(name: str) -> bool:
         values = _texts(table[name])[valid]
         return len(values) > 1 and len(set(values) - {""}) == len(values)

@@ -1,18 +1,14 @@
 """Making and saving figures without pyplot, so that no window or global state is involved."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
-from matplotlib import rcParams
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcic.errors import InputError
 from jaxcic.output import PathLike, whole_file
 
-# Left, right, top and bottom, in inches from the figure's top left corner.
-Area = tuple[float, float, float, float]
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 RED, BLUE, GREEN, ORANGE, PINK, GREY = "#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#999999"
 MODEL_COLOURS = {"exact": RED, "paper": BLUE, "standard": GREEN}
@@ -21,26 +17,6 @@ _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 
 def new_figure(width: float = 8.0, height: float = 5.0) -> Figure:
     return Figure(figsize=(width, height), dpi=110, layout="constrained")
-
-
-def placed_figure(width: float, height: float, areas: Sequence[Area]) -> tuple[Figure, list[Axes]]:
-    """Return a figure with an axes in each area. A layout engine is slower than all the drawing."""
-    # The room left for labels must grow with their letters.
-    inch = rcParams["font.size"] / 10
-    figure = Figure(figsize=(width * inch, height * inch), dpi=110)
-    figure.set_layout_engine("none")  # Whatever the user's style asks for.
-    boxes = [
-        (left / width, 1 - bottom / height, (right - left) / width, (bottom - top) / height)
-        for left, right, top, bottom in areas
-    ]
-    return figure, [figure.add_axes(box) for box in boxes]
-
-
-def share_x(*column: Axes) -> None:
-    """Give axes that stand above each other one x axis, labelled under the last."""
-    for axes in column[:-1]:
-        axes.sharex(column[-1])
-        axes.tick_params(which="both", labelbottom=False)
 
 
 def image_aspect(image: Any) -> Literal["equal", "auto"]:
@@ -54,6 +30,7 @@ def response_remark(removed: float) -> str:
 
 
 def figure_format(path: PathLike) -> str:
+    """Return the image format that a file's name asks for, or refuse the name."""
     ending = Path(path).suffix.lower().removeprefix(".")
     if ending not in _FORMATS:
         raise InputError(f"{path}: a plot's name must end in .{', .'.join(_FORMATS)}")

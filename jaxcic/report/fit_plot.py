@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from jaxcic.fitting.expected import expected_counts, expected_parts
 from jaxcic.output import PathLike
 from jaxcic.report.figures import GREY, MODEL_COLOURS, ORANGE, PINK, new_figure, response_remark, save_figure
-from jaxcic.report.gain_time_plot import figure_with_gain_in_time
-from jaxcic.report.histogram_panels import AREAS, MergedBins, finish_panels
+from jaxcic.report.histogram_panels import MergedBins, finish_panels, fit_panels
 from jaxcic.report.scene_plot import scene_figure
 from jaxcic.results.fit_result import FitResult, fitted_histogram
 
@@ -30,7 +29,7 @@ def plot_fit(result: FitResult, path: PathLike | None = None, *, others: Sequenc
     codes = {each.code for each in result.diagnostics}
     if result.levels:
         figure = scene_figure(result)
-    # Without a gain there is only a Gaussian, which is a model only where the result offers it as read noise.
+    # A fit with no gain is a Gaussian. That is worth drawing only if the frames may be darks.
     elif np.isfinite(result.parameters["gain_dn"].value) or "level_and_noise" in codes:
         figure = _fit_figure(result, others)
     else:
@@ -50,7 +49,8 @@ def _pixels_alone(result: FitResult, darkest_level: bool) -> Figure:
 
 def _fit_figure(result: FitResult, others: Sequence[FitResult]) -> Figure:
     hist, expected = fitted_histogram(result), expected_counts(result)
-    figure, (top, bottom) = figure_with_gain_in_time(result, 8, 6, AREAS)
+    figure = new_figure(8, 7.9 if result.gain_in_time else 6)
+    top, bottom = fit_panels(figure, result)
     x = hist.values - result.parameters["bias_dn"].value
     bins = MergedBins(x, hist.step, hist.counts.sum(axis=0), expected, _BINS_SHOWN)
     density, errors = bins.observed * bins.per_dn, np.sqrt(bins.observed) * bins.per_dn

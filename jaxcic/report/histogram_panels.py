@@ -1,19 +1,20 @@
-"""What the plots of a fit, of a scene and of a posterior share: counts above, and residuals below."""
+"""The panels that the plots of a fit, a scene and a posterior share: counts, residuals and gain in time."""
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import MaxNLocator
 
 from jaxcic.fitting.judging.goodness import merged_starts
-from jaxcic.report.figures import share_x
+from jaxcic.report.figures import MODEL_COLOURS
+from jaxcic.results.fit_result import FitResult
 
-# The two panels' left, right, top and bottom, in inches, in a figure of 8 by 6.
-AREAS = ((0.85, 7.85, 0.3, 4.1), (0.85, 7.85, 4.25, 5.5))
 # A linear axis that spans this many widths of the peak squeezes the peak into a line.
 _MOST_PEAK_WIDTHS = 40
 
 
 class MergedBins:
-    """Counts at the values `x`, in at most `most` runs of bins. None expects under about ten pixels.
+    """A histogram merged for plotting, into at most `limit` runs of bins that expect ten pixels or more.
 
     Attributes:
         starts: The first bin of each run.
@@ -23,13 +24,13 @@ class MergedBins:
     """
 
     def __init__(
-        self, x: np.ndarray, step: float, counts: np.ndarray, expected: np.ndarray, most: int
+        self, x: np.ndarray, step: float, counts: np.ndarray, expected: np.ndarray, limit: int
     ) -> None:
         # The runs are about equally long on the axis of `finish_panels`.
         starts, (peak, width) = merged_starts(expected), _peak_and_width(x, expected)
-        places = np.arcsinh((x - peak) / width)
-        numbers = ((places[starts] - places[0]) * (most - 1) / np.ptp(places)).astype(int)
-        self.starts = starts[np.diff(numbers, prepend=-1) > 0]
+        positions = np.arcsinh((x - peak) / width)
+        run_numbers = ((positions[starts] - positions[0]) * (limit - 1) / np.ptp(positions)).astype(int)
+        self.starts = starts[np.diff(run_numbers, prepend=-1) > 0]
         self.observed = np.add.reduceat(counts, self.starts)
         self.per_dn = 1 / (np.diff(self.starts, append=len(x)) * step)
         runs = zip(np.split(x, self.starts[1:]), np.split(expected, self.starts[1:]), strict=True)
@@ -44,6 +45,31 @@ class MergedBins:
         return (self.observed - merged) / np.sqrt(merged)
 
 
+def fit_panels(figure: Figure | SubFigure, result: FitResult) -> tuple[Axes, Axes]:
+    """Return axes for the counts and the residuals. Under them, draw the gain through time if it is known."""
+    heights = (3, 1, 1) if result.gain_in_time else (3, 1)
+    panels = figure.subplots(len(heights), height_ratios=heights)
+    if result.gain_in_time:
+        _draw_gain_in_time(panels[2], result)
+    return panels[0], panels[1]
+
+
+def _draw_gain_in_time(axes: Axes, result: FitResult) -> None:
+    """Draw each period's gain, with a bar over its frames, against the fitted gain and its error."""
+    periods, colour = result.gain_in_time, MODEL_COLOURS[result.model]
+    gain, first, last = result.parameters["gain_dn"], periods["first_frame"], periods["last_frame"]
+    middle, half_length = (first + last) / 2, (last - first + 1) / 2
+    axes.errorbar(middle, periods["gain_dn"], periods["gain_dn_error"], half_length, fmt="ok", ms=3, lw=0.7)
+    axes.axhline(gain.value, color=colour, lw=1.2, zorder=1)
+    if np.isfinite(gain.error):
+        axes.axhspan(gain.value - gain.error, gain.value + gain.error, color=colour, alpha=0.15, lw=0)
+    drifts = any(each.code == "gain_drift" for each in result.diagnostics)
+    verdict = "it drifts" if drifts else "no significant drift"
+    axes.set_title(f"Gain through time, about the fitted gain and its error: {verdict}", fontsize="medium")
+    axes.set(xlabel="frame", ylabel="gain, DN/e⁻")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
 def _peak_and_width(x: np.ndarray, curve: np.ndarray) -> tuple[float, float]:
     """Return where a curve is highest, and the width of a rectangle of the same height and area."""
     return x[curve.argmax()], np.ptp(x) * curve.mean() / curve.max()
@@ -51,7 +77,8 @@ def _peak_and_width(x: np.ndarray, curve: np.ndarray) -> tuple[float, float]:
 
 def finish_panels(top: Axes, bottom: Axes, x: np.ndarray, curve: np.ndarray, label: str) -> None:
     """Label the panels. If the tail of `curve` dwarfs its peak, make the x axis logarithmic in the tail."""
-    share_x(top, bottom)
+    top.sharex(bottom)
+    top.tick_params(which="both", labelbottom=False)
     top.set(yscale="log", ylabel="pixels per DN")
     top.yaxis.minorticks_off()  # They take longer to draw than the data.
     peak, width = _peak_and_width(x, curve)

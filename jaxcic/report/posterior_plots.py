@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcic.output import PathLike
-from jaxcic.report.figures import MODEL_COLOURS, new_figure, placed_figure, save_figure
+from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
 from jaxcic.results.fit_result import ALL_UNITS, SHOWN_IN_DN, SHOWN_IN_ELECTRONS, fitted_histogram
 from jaxcic.results.posterior import Posterior
 
-# The predictive band: data sets drawn from each of the posterior's `points`.
-_REPLICAS = 20
+_REPLICAS = 20  # The histograms that are simulated for the predictive band from each of `Posterior.points`.
+_MOST_DRAWS_SHOWN = 2000  # In a corner plot's scatter and contours.
 _BINS_SHOWN = 110
 
 
@@ -31,7 +31,7 @@ def plot_corner(posterior: Posterior, path: PathLike | None = None) -> Figure:
         if column > row:
             axes.remove()
             continue
-        _plain_ticks(axes)
+        _few_ticks(axes)
         if column == row:
             axes.hist(x, 25, color=colour, alpha=0.7, histtype="stepfilled")
             for end in posterior.interval(names[row]):
@@ -39,9 +39,11 @@ def plot_corner(posterior: Posterior, path: PathLike | None = None) -> Figure:
             axes.set_title(str(posterior.parameters[names[row]]), fontsize="small")
             axes.set_yticks([])
         else:
-            axes.plot(x[:2000], y[:2000], ".", color="0.55", ms=1.5, mew=0, zorder=1)
+            axes.plot(
+                x[:_MOST_DRAWS_SHOWN], y[:_MOST_DRAWS_SHOWN], ".", color="0.55", ms=1.5, mew=0, zorder=1
+            )
             axes.plot(x[diverging], y[diverging], "x", color="k", ms=4)
-            _regions(axes, x, y, colour)
+            _draw_contours(axes, x, y, colour)
             axes.tick_params(labelleft=column == 0)
             axes.set_ylabel(_label(names[row]) if column == 0 else "", fontsize="small")
         if row == len(names) - 1:
@@ -70,7 +72,7 @@ def plot_trace(posterior: Posterior, path: PathLike | None = None) -> Figure:
             fontsize="small",
             loc="left",
         )
-        _plain_ticks(trace)
+        _few_ticks(trace)
         side.set_xticks([])
     grid[-1, 0].set(xlabel="draw", xlim=(0, posterior.diverging.shape[1] - 1))
     return _saved(figure, posterior, path)
@@ -81,7 +83,7 @@ def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> Figur
     # Only this plot needs JAX.
     from jaxcic.fitting.expected import expected_counts
     from jaxcic.report.fit_plot import plot_fit
-    from jaxcic.report.histogram_panels import AREAS, MergedBins, finish_panels
+    from jaxcic.report.histogram_panels import MergedBins, finish_panels
 
     if not _free_names(posterior):
         return plot_fit(posterior, path)
@@ -97,7 +99,8 @@ def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> Figur
     band, mean = np.quantile(replicas, [0.025, 0.975], axis=0), expected.mean(axis=0)
     scatter = np.maximum(replicas.std(axis=0), 0.1)
 
-    (figure, (top, bottom)), colour = placed_figure(8, 6, AREAS), MODEL_COLOURS[posterior.model]
+    figure, colour = new_figure(8, 6), MODEL_COLOURS[posterior.model]
+    top, bottom = figure.subplots(2, height_ratios=(3, 1))
     finish_panels(top, bottom, x, curves.mean(axis=0), label)
     style: dict[str, Any] = {"color": colour, "alpha": 0.3, "fill": True, "label": "95 % of replicated data"}
     top.stairs(band[1] / widths, edges, baseline=band[0] / widths, **style)
@@ -126,18 +129,18 @@ def _label(name: str) -> str:
     return f"{name} ({ALL_UNITS[name]})"
 
 
-def _plain_ticks(axes: Axes) -> None:
+def _few_ticks(axes: Axes) -> None:
     axes.locator_params(nbins=4)
     axes.tick_params(labelsize="x-small")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:.9g}")
 
 
-def _regions(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
+def _draw_contours(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
     """Draw the contours of a kernel density estimate that enclose 68 and 95 % of the draws."""
     from scipy.stats import gaussian_kde
 
-    points = np.stack([x, y])[:, :: len(x) // 2000 + 1]
+    points = np.stack([x, y])[:, :: len(x) // _MOST_DRAWS_SHOWN + 1]
     try:
         density = gaussian_kde(points, 0.4)
     except np.linalg.LinAlgError:

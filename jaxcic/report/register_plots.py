@@ -18,6 +18,7 @@ def plot_gain_curve(curve: GainCurve, path: PathLike | None = None) -> Figure:
     values, errors = np.array([(each.value, each.error) for each in curve.measured]).T
     fine = np.geomspace(settings[0], settings[-1], 100)
     law, spread = curve.at(fine)
+    # The lower panel shows the same as the upper, divided by the commanded gain.
     for axes, power in ((top, 0), (bottom, 1)):
         line, band, scale = law / fine**power, spread / fine**power, settings**power
         axes.errorbar(settings, values / scale, errors / scale, fmt="ok", ms=4, label="measured")

@@ -7,22 +7,12 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from jaxcic.fitting.expected import expected_by_group
-from jaxcic.formatting import validity
 from jaxcic.histogram.levels import Levels
-from jaxcic.report.figures import MODEL_COLOURS, image_aspect, response_remark
-from jaxcic.report.gain_time_plot import figure_with_gain_in_time
-from jaxcic.report.histogram_panels import MergedBins, finish_panels
+from jaxcic.report.figures import MODEL_COLOURS, image_aspect, new_figure, response_remark
+from jaxcic.report.histogram_panels import MergedBins, finish_panels, fit_panels
 from jaxcic.results.fit_result import FitResult, fitted_histogram
 
 _BINS_SHOWN = 70
-# Each panel's left, right, top and bottom, in inches.
-_AREAS = (
-    (0.8, 3.3, 0.75, 3.25),  # Mean frame.
-    (4.45, 6.95, 0.75, 3.25),  # Map of the levels and masks.
-    (8.05, 10.8, 0.75, 3.25),  # Noise against signal.
-    (0.8, 10.8, 4.15, 7.15),  # Histograms.
-    (0.8, 10.8, 7.3, 8.5),  # Residuals.
-)
 
 
 def scene_figure(result: FitResult) -> Figure:
@@ -30,13 +20,16 @@ def scene_figure(result: FitResult) -> Figure:
     assert levels is not None
     ranks = levels.mean.argsort().argsort()
     colours = colormaps["viridis"](0.92 * ranks / max(len(ranks) - 1, 1))  # Its yellow end is too pale.
-    figure, (image, level_map, noise, histograms, residuals) = figure_with_gain_in_time(result, 11, 9, _AREAS)
+    figure = new_figure(11, 10.9 if result.gain_in_time else 9)
+    rows = figure.add_gridspec(2, height_ratios=(3.3, figure.get_figheight() - 3.3))
+    image, level_map, noise = figure.add_subfigure(rows[0]).subplots(1, 3)
+    histograms, residuals = fit_panels(figure.add_subfigure(rows[1]), result)
     _mean_image(image, levels)
     _level_map(level_map, levels, colours)
     _noise_against_signal(noise, result, levels, colours)
     _histograms(histograms, residuals, result, colours)
-    gain = f"{result.parameters['gain_dn']} DN/e⁻, " if result.valid else ""
-    title = f"{result.model} model: {gain}{validity(result.valid)}"
+    verdict = f"{result.parameters['gain_dn']} DN/e⁻, valid" if result.valid else "NOT VALID"
+    title = f"{result.model} model: {verdict}"
     figure.suptitle(title + response_remark(fitted_histogram(result).response_removed))
     return figure
 

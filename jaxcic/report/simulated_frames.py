@@ -13,14 +13,14 @@ from jaxcic.params import DEFAULT_STAGES, Params, check_params, stage_probabilit
 from jaxcic.simulation import simulate
 from jaxcic.version import __version__
 
-_DEFAULT_REGISTER_CIC, _AT_GAIN = 2e-4, 5000.0
+_DEFAULT_REGISTER_CIC, _AT_GAIN = 2e-4, 5000.0  # The default Q, and the gain at which it applies.
 _FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
 
 
 def write_simulated(path: Path, truth: Params, **options: Any) -> np.ndarray:
     """Write the frames that `simulate` gives with these `options`, and return them.
 
-    A `register_cic` of None is scaled with each stage's chance of multiplying, which it may not exceed.
+    A `register_cic` (Q) of None takes a default with the same Q/P at every gain, since Q may not exceed P.
     """
     name = path.name.lower()
     if not name.endswith((*_FITS_ENDINGS, ".npy")):

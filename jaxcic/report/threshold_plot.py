@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcic.output import PathLike
-from jaxcic.report.figures import BLUE, GREEN, GREY, ORANGE, PINK, RED, placed_figure, save_figure, share_x
+from jaxcic.report.figures import BLUE, GREEN, GREY, ORANGE, PINK, RED, new_figure, save_figure
 from jaxcic.results.threshold_result import Thresholds, label
 
 _CHOICE_COLOURS = {"best": RED, "five_sigma": BLUE, "false_rate": GREEN, "given": ORANGE}
@@ -13,10 +13,8 @@ _CHOICE_COLOURS = {"best": RED, "five_sigma": BLUE, "false_rate": GREEN, "given"
 
 def plot_threshold(thresholds: Thresholds, path: PathLike | None = None) -> Figure:
     """Plot the curves with their 1 σ bands and the chosen thresholds, and save them if there is a path."""
-    figure, (top, middle, bottom) = placed_figure(
-        8, 7, [(0.85, 7.85, y, y + 1.95) for y in (0.3, 2.42, 4.54)]
-    )
-    share_x(top, middle, bottom)
+    figure = new_figure(8, 7)
+    top, middle, bottom = figure.subplots(3, sharex=True)
     curves, choices = thresholds.curves, thresholds.choices
     shown = curves["sigmas"] >= min(1.0, *(each.sigmas for each in choices.values()))
     shown &= curves["sigmas"] > 0

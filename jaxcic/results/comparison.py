@@ -56,9 +56,10 @@ class RatioTest:
 
     @classmethod
     def of(cls, model: str, statistic: float, readout_fixed: bool = False, two: bool = False) -> "RatioTest":
-        """Return the test of this statistic. With `two` parameters on bounds, ½χ²₁ + ½χ²₂ is a safe limit."""
+        """Return the test of this statistic. If `two` parameters are freed, it uses ½χ²₁ + ½χ²₂."""
         plain = math.erfc(math.sqrt(statistic / 2))
         if two:
+            # With both parameters on bounds, this mixture gives an upper limit to the p-value.
             plain_of_two = math.exp(-statistic / 2)
             return cls(model, statistic, (plain + plain_of_two) / 2, plain_of_two, readout_fixed)
         return cls(model, statistic, plain / 2 if statistic else 1.0, plain, readout_fixed)
@@ -75,9 +76,9 @@ class Comparison(GainDocument):
     Attributes:
         fits: For each model: Q free, then Q = 0; then the same with the read-out fixed, if values were given.
         tests: One for each pair of fits with and without Q, in the same order. `standard` has none.
-        best: The first fit that AIC does not rule out, passing over Q = 0 unless the frames are lit.
+        best: The first fit that AIC does not rule out. It has Q = 0 only if the light hides Q.
         intervals: Profile intervals of the best fit, by parameter.
-        notes: What was done.
+        notes: Remarks on how the comparison was made.
         diagnostics: Those of the best fit, and then those of the comparison.
     """
 
@@ -91,9 +92,8 @@ class Comparison(GainDocument):
     @property
     def rivals(self) -> tuple[ComparedFit, ...]:
         """The other models' counterparts of the best fit, as for `plot_fit(best, others=rivals)`."""
-        best = self.best
-        others = (each for each in self.fits if each.model != best.model)
-        return tuple(each for each in others if each.label == label(each.model, best.readout_fixed))
+        others = (each for each in self.fits if each.model != self.best.model)
+        return tuple(each for each in others if each.label == label(each.model, self.best.readout_fixed))
 
     def _fit_rows(self) -> list[list[str]]:
         names = (SHOWN_IN_DN if self.best.e_per_dn is None else SHOWN_IN_ELECTRONS)[:3]
@@ -121,10 +121,10 @@ class Comparison(GainDocument):
         return rows
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
-        heading = f"{self.best._answer()}\n{self.best._source()}"
+        heading = f"{self.best._verdict_line()}\n{self.best._data_line()}"
         if not self.valid:
-            return heading, self._fit_rows() if len(self.fits) > 1 else [], self._corrections()
-        return heading, self._fit_rows(), [*self.notes, *self._corrections()]
+            return heading, self._fit_rows() if len(self.fits) > 1 else [], self._info_lines()
+        return heading, self._fit_rows(), [*self.notes, *self._info_lines()]
 
     def _details(self) -> list[Table]:
         return self.best._details()
@@ -136,9 +136,8 @@ class Comparison(GainDocument):
         if self.intervals and self.valid:
             level = next(iter(self.intervals.values())).level
             rows = [["parameter", "estimate", f"{100 * level:.4g} % interval", "unit"]]
-            rows += [
-                [name, it.rounded(it.value), str(it), ALL_UNITS[name]] for name, it in self.intervals.items()
-            ]
+            for name, interval in self.intervals.items():
+                rows.append([name, interval.rounded(interval.value), str(interval), ALL_UNITS[name]])
             tables.append((f"Profile intervals of the best fit ({self.best.label})", rows))
         return tables
 

@@ -25,11 +25,11 @@ FIT_FLAGS = ("fixed", "at_bound")
 class Result(Printable):
     """A dataclass that prints as a table. Its JSON holds every field that is not marked `repr=False`."""
 
-    # The properties that the JSON holds too, and the keys that it leaves out of the records in it.
-    _DERIVED: ClassVar[tuple[str, ...]] = ()
-    _OMITTED: ClassVar[tuple[str, ...]] = FIT_FLAGS
+    _DERIVED: ClassVar[tuple[str, ...]] = ()  # The properties that the JSON holds besides the fields.
+    _OMITTED: ClassVar[tuple[str, ...]] = FIT_FLAGS  # The keys that the JSON leaves out of each `Estimate`.
 
     def _values(self) -> dict[str, Any]:
+        """Return what the JSON holds, by key. A private name loses its underscore."""
         names = [*self._DERIVED, *(each.name for each in fields(self) if each.repr)]  # type: ignore[arg-type]
         return {name.lstrip("_"): getattr(self, name) for name in names}
 
@@ -74,6 +74,7 @@ class Document(Diagnosed, Result):
 
 
 def check_format(version: Any) -> None:
+    """Refuse a format number that this release cannot read."""
     if version not in (FORMAT, NEWEST_FORMAT):
         raise InputError(
             f"its format is {version!r}, and this jaxcic reads up to {NEWEST_FORMAT}; upgrade jaxcic"
@@ -103,7 +104,7 @@ def json_text(values: Any) -> str:
 
 
 def strict_json(value: Any, omitted: tuple[str, ...] = ()) -> Any:
-    """Return JSON values: None for what is not finite, and records as objects without the `omitted` keys."""
+    """Return JSON values: None for what is not finite, and dataclasses as objects without `omitted` keys."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, float):
@@ -133,7 +134,7 @@ def restored_record(record: type[T], saved: dict[str, Any]) -> T:
 
 def _restored(kind: Any, value: Any) -> Any:
     if kind is float:
-        return number(value)
+        return nan_for_null(value)
     if kind is int:
         return int(value)
     if kind is np.ndarray:
@@ -148,6 +149,5 @@ def _restored(kind: Any, value: Any) -> Any:
     return restored_record(kind, value) if is_record else value
 
 
-def number(value: Any) -> Any:
-    """Return a saved value, with NaN for null."""
+def nan_for_null(value: Any) -> Any:
     return math.nan if value is None else value

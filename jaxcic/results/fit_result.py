@@ -13,9 +13,10 @@ from jaxcic.errors import InputError
 from jaxcic.formatting import Rows, Table, p_equals, with_error
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import ASSUMED_E_PER_DN, Params, stage_probability
-from jaxcic.results.documents import FORMAT, NEWEST_FORMAT, Document, number
+from jaxcic.results.documents import FORMAT, NEWEST_FORMAT, Document, nan_for_null
 from jaxcic.significance import significant_p
 
+# The counterparts of the fields of `Params` that can be measured without e⁻/DN, in the same order.
 DN_NAMES = ("bias_dn", "read_noise_dn", "cic_ratio", "gain_dn", "flux")
 UNITS = {
     "gain": "e⁻/e⁻",
@@ -28,7 +29,7 @@ UNITS = {
     "bias_dn": "DN",
     "cic_ratio": "Q/P",
 }
-# Listed only by fits that measure it, or hold it.
+# Only the fits that measure or fix `cic_per_flux` list it.
 ALL_UNITS = UNITS | {"cic_per_flux": "Q/P per e⁻"}
 # The five parameters in the order in which they are shown, where e⁻/DN is known and where it is not.
 SHOWN_IN_ELECTRONS = ("gain", "flux", "register_cic", "read_noise", "bias")
@@ -36,7 +37,10 @@ SHOWN_IN_DN = ("gain_dn", "flux", "cic_ratio", "read_noise_dn", "bias_dn")
 
 
 class Maximum(NamedTuple):
-    """The optimiser's last point, in e⁻ at `working_e_per_dn`, with arrays over the histogram's rows."""
+    """The optimiser's last point, in e⁻ at `working_e_per_dn`. Arrays run over the frames or levels of light.
+
+    `signal_variance` is the variance (e⁻²) that the spread of flux adds to each level of a scene.
+    """
 
     params: Params
     cic_per_flux: float = 0.0
@@ -44,13 +48,13 @@ class Maximum(NamedTuple):
 
 
 class Fault(Enum):
-    """The kind of reason why a fit is not valid. `PIXELS` is any that no other way of fitting can mend."""
+    """The kind of reason why a fit is not valid."""
 
-    PIXELS = auto()
-    MISFIT = auto()
-    LONG_TAIL = auto()
-    UNCONVERGED = auto()
-    LOOSE = auto()
+    PIXELS = auto()  # The frames themselves are unsuitable, so no other way of fitting would help.
+    MISFIT = auto()  # The χ² tests reject the model.
+    LONG_TAIL = auto()  # The histogram's tail is longer than the model's.
+    UNCONVERGED = auto()  # The optimiser stopped short of the maximum.
+    LOOSE = auto()  # The data constrain the gain too weakly.
 
 
 _FAULTS = {
@@ -61,9 +65,8 @@ _FAULTS = {
     "imprecise_gain": Fault.LOOSE,
     "no_bias_peak": Fault.LOOSE,
 }
-# The names along each covariance's axes, and the fields that are saved only if they are not empty.
-_COVARIANCES = {"covariance": Params._fields, "covariance_dn": DN_NAMES}
-_SAVED_IF_ANY = ("checks", "levels", "detector", "gain_in_time")
+_COVARIANCES = {"covariance": Params._fields, "covariance_dn": DN_NAMES}  # The names along each matrix.
+_SAVED_IF_ANY = ("checks", "levels", "detector", "gain_in_time")  # These fields are not saved when empty.
 
 
 class Goodness(NamedTuple):
@@ -97,7 +100,7 @@ class Estimate:
 
     Attributes:
         at_bound: The estimate lies on a bound, such as a register CIC of 0.
-        error: The error to quote. It allows for any misfit, and for what was estimated on the way.
+        error: The error to quote. It includes any misfit, and the uncertainty of the corrections.
         formal_error: The error from the likelihood's curvature alone, where that is smaller.
         robust_error: The same as `error`, given where the fit is rejected.
         interval: A posterior's 95 % interval; `r_hat` and `ess` are its convergence measures.
@@ -126,9 +129,9 @@ class Estimate:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Estimate":
-        values = {key: number(value) for key, value in saved.items() if key in cls.__dataclass_fields__}
+        values = {key: nan_for_null(value) for key, value in saved.items() if key in cls.__dataclass_fields__}
         if "interval" in saved:
-            values["interval"] = tuple(map(number, saved["interval"] or (None, None)))
+            values["interval"] = tuple(map(nan_for_null, saved["interval"] or (None, None)))
         return cls(**values)
 
 
@@ -139,10 +142,10 @@ class GainDocument(Document):
         cause = first_error(self.diagnostics)
         return None if cause is None else f"No gain (NOT VALID): {cause.message}"
 
-    def _untold_warnings(self) -> tuple[str, ...]:
+    def _other_warnings(self) -> tuple[str, ...]:
         return self.warnings if self.valid else self.warnings[1:]
 
-    def _corrections(self) -> list[str]:
+    def _info_lines(self) -> list[str]:
         """Return a line for each diagnostic that only informs."""
         lines = []
         for each in self.diagnostics:
@@ -160,8 +163,8 @@ class FitResult(GainDocument):
         diagnostics: What was found. The fit is `valid`, so that its gain can be quoted with its `error`,
             unless one of them is an error, which then comes first and gives the cause.
         error_budget: The terms of the error of `gain_dn`, by name. Their squares add up to its square.
-        goodness: Pearson's χ² over the bins of every group. Its p-value also covers the summed residuals.
-        checks: Further tests by name: the residuals `summed` over groups and in `wide` bins, and the gain's
+        goodness: Pearson's χ² over the bins of every frame or level. Its p-value also covers `checks`' χ².
+        checks: Further tests by name: the residuals `summed` over frames and in `wide` bins, and the gain's
             agreement between `levels` and `halves`.
         levels: Arrays over a scene's levels of light: `pixels`, `flux`, `flux_error`, `mean_dn`, `noise_dn2`.
         parameters: Estimates by name: the five of `Params`, and `gain_dn`, `read_noise_dn`, `bias_dn` and
@@ -169,7 +172,7 @@ class FitResult(GainDocument):
             pixels. Some fits add `cic_per_flux`.
         covariance: 5×5, in the order of `Params`; NaN where e⁻/DN is unknown.
         covariance_dn: 5×5, of (bias_dn, read_noise_dn, cic_ratio, gain_dn, flux).
-        distance: Estimated distance from the maximum, in log-likelihood.
+        distance: The estimated rise in log-likelihood that is left between the fit and the maximum.
         frames: Arrays over the frames: `bias_dn`, `bias_dn_error`, and `flux` with its error if it varies.
         deferred: The share of each pixel's signal that the read-out gives to later pixels.
         detector: The read-out response, steady bias patterns and saturation, for use on other frames.
@@ -225,13 +228,14 @@ class FitResult(GainDocument):
 
     @property
     def errors(self) -> Params:
+        """The errors of `params`, as standard deviations."""
         return Params(*(np.float64(self.parameters[name].error) for name in Params._fields))
 
     def _gain(self) -> str:
         gain_dn = f"gain_dn {self.parameters['gain_dn']} DN/e⁻"
         return gain_dn if self.e_per_dn is None else f"gain {self.parameters['gain']}, or {gain_dn}"
 
-    def _answer(self) -> str:
+    def _verdict_line(self) -> str:
         """Return the gain with what it assumes, or the cause of there being none."""
         if refusal := self._refusal():
             return refusal
@@ -241,11 +245,10 @@ class FitResult(GainDocument):
             return f"{self._gain()}: valid, if these are raw, unaveraged frames from an EMCCD"
         return f"{self._gain()}: valid"
 
-    def _source(self) -> str:
+    def _data_line(self) -> str:
         """Return a line on what was fitted."""
-        parts = (
-            [f"{self.frames_read:,} frame{'s' if self.frames_read > 1 else ''}"] if self.frames_read else []
-        )
+        frames = "frame" if self.frames_read == 1 else "frames"
+        parts = [f"{self.frames_read:,} {frames}"] if self.frames_read else []
         if math.isnan(self.parameters["gain_dn"].value):
             return ", ".join([*parts, "no EM gain was fitted"])
         share = "" if self.share_used is None else f" ({math.floor(1000 * self.share_used) / 10:g} %)"
@@ -263,12 +266,12 @@ class FitResult(GainDocument):
         return rows
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
-        notes = self._corrections()
+        notes = self._info_lines()
         if self.deferred and self.valid:
             gain = self.parameters["gain_dn"]
             kept = with_error(gain.value * (1 - self.deferred), gain.error)
             notes.append(f"the gain counts the deferred charge; {kept} DN/e⁻ of it stays in its own pixel")
-        return f"{self._answer()}\n{self._source()}", self._rows() if self.valid else [], notes
+        return f"{self._verdict_line()}\n{self._data_line()}", self._rows() if self.valid else [], notes
 
     def _details(self) -> list[Table]:
         gain, tables = self.parameters["gain_dn"], []
@@ -294,10 +297,11 @@ class FitResult(GainDocument):
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
-        found = saved["parameters"]
-        values = {"error_budget": saved.get("error_budget", _budget_of_old_file(found["gain_dn"]))}
+        estimates = saved["parameters"]
+        values = {"error_budget": saved.get("error_budget", _budget_of_old_file(estimates["gain_dn"]))}
         values["detector"] = saved.get("detector") or _detector_of_old_file(saved)
-        values["parameters"] = {name: found[name] for name in ALL_UNITS if name in UNITS or name in found}
+        names = ALL_UNITS if "cic_per_flux" in estimates else UNITS
+        values["parameters"] = {name: estimates[name] for name in names}
         matrices = {key: np.reshape(saved[key]["matrix"], (5, 5)) for key in _COVARIANCES}
         return super().from_dict(saved | values | matrices)
 
@@ -313,8 +317,8 @@ def _budget_of_old_file(gain: dict[str, Any]) -> dict[str, float]:
 
 def _detector_of_old_file(saved: dict[str, Any]) -> dict[str, Any]:
     """Return the direction of deferred charge, which earlier releases saved only in a finding's message."""
-    found = " ".join(each["message"] for each in saved["findings"] if each["kind"] == "deferred_charge")
-    direction = re.search("(next|previous) (row|column)", found)
+    text = " ".join(each["message"] for each in saved["findings"] if each["kind"] == "deferred_charge")
+    direction = re.search("(next|previous) (row|column)", text)
     return {"response": {"direction": direction[0]}} if direction else {}
 
 
@@ -347,7 +351,7 @@ def working_point(result: FitResult) -> Maximum:
     e_per_dn, values = working_e_per_dn(result), [result.parameters[name].value for name in DN_NAMES]
     params = params_from_dn(np.array(values), e_per_dn, result.stages)
     if np.isnan(params.gain):
-        # No multiplication was measurable, and what was fitted is the read noise alone.
+        # Only the read noise was fitted. With no charge, any gain gives the same distribution.
         params = params._replace(register_cic=0.0, gain=2.0, flux=0.0)
     bias, flux = result.frames["bias_dn"] * e_per_dn, result.frames.get("flux", params.flux)
     return Maximum(params._replace(bias=bias, flux=flux), result.cic_per_flux)

@@ -77,7 +77,7 @@ class FluxMap(Counted, Maps):
 
     @property
     def variance(self) -> np.ndarray:
-        """Unlike `error` squared, this is taken at each pixel's own estimate, so it adds up over pixels."""
+        """The variance to add up for a sum over pixels. `error` squared is too large in faint pixels."""
         return (self.upper - self.flux) * (self.flux - self.lower)
 
     def _values(self) -> dict[str, Any]:
@@ -93,8 +93,8 @@ class FluxMap(Counted, Maps):
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
         summary, known = self._values(), np.isfinite(self.flux)
-        mean, dark = summary["mean_flux"], f"Its dark flux of {self._calibration.dark:.3g} e⁻"
-        dark = "The dark flux" if np.isnan(self._calibration.dark) else dark
+        mean, dark_flux = summary["mean_flux"], self._calibration.dark
+        dark = "The dark flux" if np.isnan(dark_flux) else f"Its dark flux of {dark_flux:.3g} e⁻"
         if self.dark_map_flux is not None:
             dark = f"A dark map with a mean of {self.dark_map_flux:.3g} e⁻"
         rows = [

@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from jaxcic.formatting import rounded
 from jaxcic.results.documents import restored_record, strict_json
 
 
@@ -48,13 +49,8 @@ class Interval:
         """Return `number` to two significant digits of the distance from the estimate to the nearer end."""
         ends = ((self.low, self.low_at_bound), (self.high, self.high_at_bound))
         gaps = [abs(end - self.value) for end, at_bound in ends if not at_bound and end != self.value]
-        if not gaps or not number or not math.isfinite(number):
-            return f"{number:.3g}"
-        size = math.floor(math.log10(abs(number)))
-        place = min(math.floor(math.log10(min(gaps))), size) - 1
-        if not -3 <= size <= 6:
-            return f"{number / 10.0**size:.{size - place}f}e{size}"
-        return f"{round(number, -place):.{max(-place, 0)}f}"
+        # An end near zero still gets two digits of its own.
+        return rounded(number, min(*gaps, abs(number)) if gaps else 0.0)
 
     def to_dict(self) -> dict[str, Any]:
         return strict_json(asdict(self))

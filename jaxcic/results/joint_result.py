@@ -27,7 +27,7 @@ class JointResult(GainDocument):
         fits: Each data set's parameters under the joint fit, with errors that allow for the sharing.
         separate: Each data set's parameters with nothing shared.
         flux_covariance: The covariance between the sets' mean fluxes.
-        diagnostics: That of the sharing, and then each set's, with its number as the value `set`.
+        diagnostics: Any from the `test`, and then each data set's, which has the set's number as `set`.
     """
 
     fits: tuple[FitResult, ...]
@@ -51,13 +51,13 @@ class JointResult(GainDocument):
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
         one_gain = len(self.fits) == 1 or {"gain", "gain_dn"} & set(self.shared)
-        widest = max(self.fits, key=lambda each: each.parameters["gain_dn"].error)
-        answer = self._refusal() or (widest._answer() if one_gain else "Valid, with a gain for each set")
+        least_precise = max(self.fits, key=lambda each: each.parameters["gain_dn"].error)
+        verdict = least_precise._verdict_line() if one_gain else "Valid, with a gain for each set"
         sharing = f", sharing {', '.join(self.shared)}" if self.shared and len(self.fits) > 1 else ""
-        notes = self._corrections()
+        notes = self._info_lines()
         if any("flux" in each.frames for each in self.fits):
             notes.append("each frame has its own flux; the table gives their mean")
-        return f"{answer}\nJoint {self.fits[0].model} fit{sharing}", self._rows(), notes
+        return f"{self._refusal() or verdict}\nJoint {self.fits[0].model} fit{sharing}", self._rows(), notes
 
     def _details(self) -> list[Table]:
         terms = dict.fromkeys(name for each in self.fits for name in each.error_budget)

@@ -29,7 +29,7 @@ class Site:
     Attributes:
         bright, dark: The mean e⁻ per frame in each state, summed over the site's pixels.
         bright_share: The fraction of the frames in which it is bright.
-        fidelity: 1 minus the mean of the two error rates, if the site is called bright where `log_ratio` > 0.
+        fidelity: The chance that the sign of `log_ratio` gives the right state, averaged over both states.
             Its error comes from the states' fluxes, where they were estimated from the movie.
         threshold_fidelity: The fidelity of the best `threshold` on the summed electrons.
         log_ratio: For each frame, ln P(readings | bright) − ln P(readings | dark).

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from jaxcic.errors import InputError
-from jaxcic.formatting import Table, with_error
+from jaxcic.formatting import Table, rounded
 from jaxcic.output import PathLike, whole_file
 from jaxcic.results.documents import check_format, json_text
 from jaxcic.results.fit_result import FitResult, Maximum
 
-KEY = "jaxcic_posterior"
+KEY = "jaxcic_posterior"  # The entry that marks an npz file as a posterior, and holds its format number.
 _DAMAGE = (EOFError, MemoryError, NotImplementedError, zipfile.BadZipFile, zlib.error)
 # The parameters that can truly be 0, a value that no central interval ever holds.
 _MAY_BE_ZERO = ("flux", "register_cic", "cic_ratio", "cic_per_flux")
@@ -27,21 +27,21 @@ class _Sampled(FitResult):
     """The table and the JSON, which a posterior and its saved summary share."""
 
     @abstractmethod
-    def _run(self) -> dict[str, int]:
+    def _run_counts(self) -> dict[str, int]:
         """Return the numbers of divergences, of chains, and of draws in each."""
 
     def _rows(self) -> list[list[str]]:
         rows = super()._rows()
-        if self._run()["draws"]:
+        if self._run_counts()["draws"]:
             rows[0].insert(2, "95 % interval")
             for row in rows[1:]:
                 each = self.parameters[row[0]]
-                row.insert(2, " to ".join(_rounded(end, each.error) for end in each.interval or ()))
+                row.insert(2, " to ".join(rounded(end, each.error) for end in each.interval or ()))
         return rows
 
-    def _source(self) -> str:
-        _, chains, draws = self._run().values()
-        return f"{super()._source()}; {f'{chains} × {draws} draws' if draws else 'nothing was drawn'}"
+    def _data_line(self) -> str:
+        _, chains, draws = self._run_counts().values()
+        return f"{super()._data_line()}; {f'{chains} × {draws} draws' if draws else 'nothing was drawn'}"
 
     def _details(self) -> list[Table]:
         rows = [
@@ -49,11 +49,11 @@ class _Sampled(FitResult):
             for name, each in self.parameters.items()
             if each.interval is not None
         ]
-        title = f"Convergence of the chains, with {self._run()['divergences']} divergent draws"
+        title = f"Convergence of the chains, with {self._run_counts()['divergences']} divergent draws"
         return [*super()._details(), (title, [["parameter", "R-hat", "ESS"], *rows] if rows else [])]
 
     def _values(self) -> dict[str, Any]:
-        return super()._values() | self._run()
+        return super()._values() | self._run_counts()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +64,7 @@ class PosteriorSummary(_Sampled):
     chains: int = 0
     draws: int = 0
 
-    def _run(self) -> dict[str, int]:
+    def _run_counts(self) -> dict[str, int]:
         return {"divergences": self.divergences, "chains": self.chains, "draws": self.draws}
 
 
@@ -73,7 +73,7 @@ class Posterior(_Sampled):
     """What `sample` returns. Each estimate is a posterior mean and standard deviation.
 
     `log_likelihood`, `distance` and `goodness` are those of the maximum-likelihood fit. `converged` and
-    `valid` speak of the chains. Where the fit has an error that draws cannot mend, the arrays are empty.
+    `valid` refer to the chains. The arrays are empty if the fit was not valid, and sampling could not help.
     The draws are widened for misfit and systematic errors as the fit's errors are.
 
     Attributes:
@@ -81,7 +81,7 @@ class Posterior(_Sampled):
             not measured, or e⁻/DN is needed and unknown.
         frame_bias_dn: Each frame's bias, of shape (chains, draws, frames).
         diverging: Shape (chains, draws): whether the trajectory to each draw diverged.
-        points: Some draws in full, before any widening, for the predictive plot. They are not saved.
+        points: A few draws of all the parameters, not widened, for the predictive plot. They are not saved.
     """
 
     draws: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
@@ -101,7 +101,7 @@ class Posterior(_Sampled):
             raise InputError(f"level must lie between 0 and 1, not {level}")
         return credible_interval(name, self.draws[name], level)
 
-    def _run(self) -> dict[str, int]:
+    def _run_counts(self) -> dict[str, int]:
         chains, draws = self.diverging.shape
         return {"divergences": self.divergences, "chains": chains, "draws": draws}
 
@@ -157,13 +157,8 @@ class Posterior(_Sampled):
 
 
 def credible_interval(name: str, draws: np.ndarray, level: float = 0.95) -> tuple[float, float]:
+    """Return `Posterior.interval` of these draws of the parameter `name`, or NaN if they are unknown."""
     if not draws.size or np.isnan(draws).any():
         return math.nan, math.nan
     low, high, limit = map(float, np.quantile(draws, [(1 - level) / 2, (1 + level) / 2, level]))
     return (0.0, limit) if name in _MAY_BE_ZERO and limit < high - low else (low, high)
-
-
-def _rounded(value: float, error: float) -> str:
-    """Return `value` to the place that `with_error` gives it."""
-    number, _, rest = with_error(value, error).partition(" ± ")
-    return (number.lstrip("(") + rest.partition(")")[2]) if value else "0"

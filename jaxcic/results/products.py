@@ -21,6 +21,7 @@ FLUX_UNIT = "electron / (pixel frame)"
 CREATOR = f"jaxcic {__version__}"
 # The keyword that marks each kind of map, and the newest version of its layout.
 MAP_FORMATS = {"FLUXFMT": 2, "DARKFMT": 1}
+# The stem of each calibration parameter's two FITS keywords, as in CALGAIN and E_GAIN.
 _KEYWORDS = dict(zip(DN_NAMES, ("BIAS", "NOISE", "CIC", "GAIN", "FLUX"), strict=True), cic_per_flux="CICFX")
 
 
@@ -67,6 +68,7 @@ class Product(Diagnosed, Result):
         return input_files(self.files, self._calibration, self.options)
 
     def _cards(self) -> Cards:
+        """Return the keyword, value and comment of each card of the primary FITS header."""
         saved = self._calibration.to_dict()
         cards = [
             ("REGION", self.options.get("region"), ""),
@@ -111,20 +113,22 @@ class Maps(Product):
         """Write a FITS file, whole or not at all, and never over an input."""
         from astropy.io import fits
 
-        (name, image, unit, meaning), *others = (
-            (name, getattr(self, key), unit.replace("electron", self.unit), meaning)
-            for name, (key, unit, meaning) in self._HDUS.items()
-        )
-        header = self._header(("EXTNAME", name, meaning), ("BUNIT", unit, ""))
-        hdus = [fits.PrimaryHDU(image.astype(np.float32), header), *(image_hdu(*each) for each in others)]
+        hdus: list[Any] = []
+        for name, (key, unit, meaning) in self._HDUS.items():
+            image, unit = getattr(self, key), unit.replace("electron", self.unit)
+            if hdus:
+                hdus.append(image_hdu(name, image, unit, meaning))
+            else:
+                header = self._header(("EXTNAME", name, meaning), ("BUNIT", unit, ""))
+                hdus.append(fits.PrimaryHDU(image.astype(np.float32), header))
         with whole_file(path, self._input_files()) as scratch:
             fits.HDUList(hdus).writeto(scratch)
 
 
-def input_files(files: tuple[str, ...], camera: UsedCalibration, options: dict[str, Any]) -> list[str]:
+def input_files(files: tuple[str, ...], calibration: UsedCalibration, options: dict[str, Any]) -> list[str]:
     """Return every file that a result was made from, which it must not be saved over."""
-    named = [camera.path, *(value for value in options.values() if isinstance(value, str))]
-    return [*files, *camera.result.provenance.get("files", ()), *filter(None, named)]
+    named = [calibration.path, *(value for value in options.values() if isinstance(value, str))]
+    return [*files, *calibration.result.provenance.get("files", ()), *filter(None, named)]
 
 
 def names_of(**given: Any) -> dict[str, str]:

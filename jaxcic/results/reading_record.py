@@ -1,4 +1,4 @@
-"""What a flux map or a movie records of the pass over its frames."""
+"""What a flux map or a movie records about its raw frames: their bias, gain and saturation."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from jaxcic.results.products import Cards, Product
 
 @dataclass(frozen=True)
 class BiasRecord:
-    """The bias that was taken from the frames, in raw DN.
+    """The bias that was subtracted from the frames, in raw DN, and how many frames had it from each source.
 
     Attributes:
         measured: Frames whose bias came from empty pixels: their own, or those of a run of `pooled` frames.
@@ -31,6 +31,7 @@ class BiasRecord:
     error: float
 
     def note(self, given: bool) -> str:
+        """Return a sentence on the bias. `given` says that the user gave the assumed one."""
         runs = f" (up to {self.pooled} frames together)" if self.pooled > 1 else ""
         parts = {
             f"measured from empty pixels{runs}": self.measured,

@@ -71,7 +71,7 @@ class Exposure:
         flux: The source's e⁻ per pixel and frame.
         above_bias_dn: The best threshold, for the estimator that has one.
         total_time: Seconds to the target, read time included, with its error from the calibration.
-        limits: The limits that keep it from being quicker, by the names of `plan`'s arguments.
+        limits: The arguments of `plan`, by name, whose limits rule out a quicker setting.
     """
 
     gain: float

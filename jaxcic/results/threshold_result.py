@@ -19,8 +19,8 @@ class Threshold:
 
     Attributes:
         threshold_dn: A whole raw DN, for frames at the calibration's mean bias.
-        above_bias_dn: The level that it stands for, halfway to the next DN, less the bias. `sigmas` is the
-            same in read noises, and `electrons` in e⁻ (NaN where e⁻/DN is unknown).
+        above_bias_dn: The analogue level, which is half a DN above `threshold_dn`, minus the bias. `sigmas`
+            is the same in read noises, and `electrons` in e⁻ (NaN where e⁻/DN is unknown).
         efficiency: The chance of a count where exactly one electron enters the register.
         false_count_rate: The chance of a count where none does: `read_noise_rate` + `register_cic_rate`.
             The latter includes the charge that grows with the light, at the source's flux.
@@ -56,17 +56,17 @@ class Thresholds(Result):
     _calibration: UsedCalibration
 
     def _parts(self) -> tuple[str, Rows, list[str]]:
-        each = self.choices.values()
+        choices = self.choices.values()
         rows = [
             ["", *(label(name) for name in self.choices)],
-            ["count if raw DN >", *(f"{one.threshold_dn:.10g}" for one in each)],
-            ["DN above the bias", *(f"{one.above_bias_dn:.2f} ({one.sigmas:.1f} σ)" for one in each)],
+            ["count if raw DN >", *(f"{each.threshold_dn:.10g}" for each in choices)],
+            ["DN above the bias", *(f"{each.above_bias_dn:.2f} ({each.sigmas:.1f} σ)" for each in choices)],
         ]
         if self._calibration.result.e_per_dn:
-            rows.append(["e⁻ above the bias", *(f"{one.electrons:.0f}" for one in each)])
+            rows.append(["e⁻ above the bias", *(f"{each.electrons:.0f}" for each in choices)])
         titles = ("efficiency", "false counts", "  from read noise", "  from register CIC", "flux noise, e⁻")
         for name, title in zip(CURVES, titles, strict=True):
-            rows.append([title, *(_cell(getattr(one, name)) for one in each)])
+            rows.append([title, *(_cell(getattr(each, name)) for each in choices)])
         notes = [
             f"Rates are per pixel and frame. The best threshold makes the flux noise least for a source of "
             f"{self.flux:.3g} e⁻ on a dark flux of {self.dark:.3g} e⁻."

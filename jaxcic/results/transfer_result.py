@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from jaxcic.diagnostics import UNCLASSIFIED, Diagnostic, info, messages, restored_diagnostics
-from jaxcic.formatting import Rows, Table, validity
+from jaxcic.formatting import Rows, Table
 from jaxcic.results.documents import FIT_FLAGS, Document, strict_json
 from jaxcic.results.fit_result import Estimate, Goodness
 
@@ -26,9 +26,10 @@ UNITS = {
 
 
 class SeriesGain(NamedTuple):
-    """One commanded gain. `gain` is the ratio of signals, and NaN unless `from_noise` bears it out.
+    """The real gain at one commanded gain, from the ratio of its signal to that without multiplication.
 
-    `gain_dn` is in DN per electron. It is all that flats from the conventional output can give.
+    `gain` is NaN unless it agrees with `from_noise`, the gain from variance over mean. `gain_dn` is in DN per
+    electron, and is all that flats from the conventional output can give.
     """
 
     commanded: float
@@ -44,7 +45,7 @@ class TransferResult(Document):
 
     Attributes:
         amplifier: The output that the numbers belong to: "EM" (at gain 1), "conventional" or None.
-        parameters: Estimates by the names in `UNITS`; NaN where the frames do not show them.
+        parameters: Estimates by the names that the table prints; NaN where the frames do not show them.
         curve: Arrays over the curve's points: `level_dn`, `variance` with its `error`, the fitted `model`,
             and `used`, which is 0 for saturated or clipped points.
         gains: The absolute gains, where the same light was given at several commanded gains.
@@ -61,7 +62,8 @@ class TransferResult(Document):
     provenance: dict[str, Any]
 
     _DERIVED: ClassVar = ("_kind", "valid", "warnings", "notes")
-    _OMITTED, _kind = FIT_FLAGS, "transfer"
+    _OMITTED: ClassVar = FIT_FLAGS
+    _kind: ClassVar = "transfer"
 
     @property
     def e_per_dn(self) -> float:
@@ -75,12 +77,12 @@ class TransferResult(Document):
     def _parts(self) -> tuple[str, Rows, list[str]]:
         outputs = {"EM": "the EM output at gain 1", "conventional": "the conventional output"}
         output = outputs.get(self.amplifier or "", "an output that no header names")
-        rows = [["parameter", "estimate", "unit"]] + [
-            [name, str(each), UNITS[name]]
-            for name, each in self.parameters.items()
-            if math.isfinite(each.value)
-        ]
-        heading = f"Photon transfer of {output}, {self.frames:,} frames: {validity(self.valid)}"
+        rows = [["parameter", "estimate", "unit"]]
+        for name, each in self.parameters.items():
+            if math.isfinite(each.value):
+                rows.append([name, str(each), UNITS[name]])
+        verdict = "valid" if self.valid else "NOT VALID"
+        heading = f"Photon transfer of {output}, {self.frames:,} frames: {verdict}"
         return heading, rows, [str(self.goodness), *self.notes]
 
     def _further_tables(self) -> list[Table]:

@@ -42,7 +42,7 @@ def plan_copies(modes: list[Mode], frames: Any, out: Path) -> tuple[dict[Path, t
         stated_gains = [source.header.get(key) for key in ("EMGAIN_C", "EMGAIN_A", "CMDGAIN")]
         stated_gains.append(source.camera.gain.value if source.camera.gain else None)
         settings = [float(each) for each in stated_gains if isinstance(each, int | float) and each > 0]
-        mode = _matching(path, settings, candidates)
+        mode = _mode_at_gain(path, settings, candidates)
         copies[target] = path, mode
         stated = source.camera.e_per_dn
         if stated and not math.isclose(float(stated.value), mode.factors()[1], rel_tol=_SAME_K_GAIN):
@@ -65,11 +65,11 @@ def _fitted_files(mode: Mode) -> list[Path]:
     raise InputError(f"{mode.source}: its file {missing} is not there; {remedy}")
 
 
-def _matching(path: Path, settings: list[float], modes: list[Mode]) -> Mode:
+def _mode_at_gain(path: Path, settings: list[float], modes: list[Mode]) -> Mode:
     """Return the one mode that was measured at the file's commanded gain."""
     if len(modes) == 1 and not (settings and modes[0].commanded):
         return modes[0]
-    # Ground tests wrote an applied gain of 1 whatever was commanded.
+    # Roman's ground tests wrote an applied gain of 1 whatever was commanded.
     settings = [each for each in settings if each > 1] or settings
     matches = [
         mode
@@ -91,17 +91,17 @@ def write_copies(copies: dict[Path, tuple[Path, Mode]]) -> list[str]:
     warnings = []
     with ExitStack() as written, TemporaryDirectory() as folder:
         # astropy cannot edit a compressed file in place.
-        plain = Path(folder) / "frame.fits"
+        unpacked = Path(folder) / "frame.fits"
         for target, (path, mode) in copies.items():
             scratch = written.enter_context(whole_file(target, [path]))
-            _copy(path, plain)
-            with fits.open(plain, "update", do_not_scale_image_data=True, output_verify="ignore") as hdus:
+            _copy(path, unpacked)
+            with fits.open(unpacked, "update", do_not_scale_image_data=True, output_verify="ignore") as hdus:
                 if len(hdus) < 2:
                     warnings.append(f"{path}: has no extension, where corgidrp looks for pixels and keywords")
                 header = hdus[min(len(hdus) - 1, 1)].header
                 header["EMGAIN_M"] = mode.factors()[0], "measured EM gain"
                 header.add_history(f"EMGAIN_M from jaxcic {__version__}, at {mode.e_per_dn:g} e-/DN")
-            _copy(plain, scratch)
+            _copy(unpacked, scratch)
     return warnings[:1]
 
 

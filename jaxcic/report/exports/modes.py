@@ -30,7 +30,7 @@ class Mode:
     Attributes:
         source: The result's file, or its place in the list.
         gain_dn: The mean signal of one photoelectron, in DN.
-        growth: The share of that which is register charge growing with the light.
+        cic_excess: The fraction by which `cic_per_flux` has raised `gain_dn` above the fitted gain.
         commanded: The gain that was set, or None.
         frames: The files that were measured.
     """
@@ -43,7 +43,7 @@ class Mode:
     read_noise_dn: float
     commanded: float | None
     flux: float = math.nan
-    growth: float = 0.0
+    cic_excess: float = 0.0
     frames: tuple[str, ...] = ()
 
     def factors(self) -> tuple[float, float]:
@@ -58,18 +58,19 @@ class Mode:
             )
         return self.commanded, self.commanded / self.gain_dn.value
 
-    def need(self, name: str, user: str) -> float:
+    def required(self, name: str, program: str) -> float:
+        """Return the attribute `name`, or refuse the export to `program` if it was not measured."""
         value = float(getattr(self, name))
         if not math.isfinite(value):
             raise InputError(
-                f"{self.source}: {name} was not measured, and {user} needs it. Calibrate with darks at the "
-                "same settings."
+                f"{self.source}: {name} was not measured, and {program} needs it. Calibrate with darks at "
+                "the same settings."
             )
         return value
 
 
 def read_modes(results: Any) -> list[Mode]:
-    """Return the modes of results or their files, each with a label of its own."""
+    """Return the modes of results or their files, each with a unique label."""
     modes = []
     for number, given in enumerate(results if isinstance(results, list | tuple) else [results], 1):
         name = f"result {number}"
@@ -85,11 +86,11 @@ def read_modes(results: Any) -> list[Mode]:
             modes += [_from_fit(each, name) for each in getattr(given, "fits", [given])]
     if not modes:
         raise InputError("there is no result to export")
-    modes = _told_apart(modes, [Path(mode.source).stem for mode in modes])
-    return _told_apart(modes, [f"entry {number + 1}" for number in range(len(modes))])
+    modes = _with_unique_labels(modes, [Path(mode.source).stem for mode in modes])
+    return _with_unique_labels(modes, [f"entry {number + 1}" for number in range(len(modes))])
 
 
-def _told_apart(modes: list[Mode], suffixes: list[str]) -> list[Mode]:
+def _with_unique_labels(modes: list[Mode], suffixes: list[str]) -> list[Mode]:
     """Return the modes, with its suffix added to each label that is not unique."""
     uses = Counter(mode.label for mode in modes)
     return [
@@ -99,7 +100,7 @@ def _told_apart(modes: list[Mode], suffixes: list[str]) -> list[Mode]:
 
 
 def remarks(modes: list[Mode]) -> list[str]:
-    """Return where the exported numbers are not the ones that the results show."""
+    """Return a warning for each exported number that differs from the one in its result."""
     notes = []
     for mode in modes:
         if mode.e_per_dn is None:
@@ -107,10 +108,10 @@ def remarks(modes: list[Mode]) -> list[str]:
                 f"{mode.source}: e⁻/DN is unknown, so the commanded gain is exported with the e⁻/DN that "
                 "gives the measured signal. Photon numbers are right; neither factor is a measurement."
             )
-        if mode.growth:
+        if mode.cic_excess:
             notes.append(
-                f"{mode.source}: the gain is raised by {mode.growth:.1%} for cic_per_flux, so that photon "
-                "numbers agree with jaxcic's flux"
+                f"{mode.source}: the gain is raised by {mode.cic_excess:.1%} for cic_per_flux, so that "
+                "photon numbers agree with jaxcic's flux"
             )
     return notes
 
@@ -132,35 +133,35 @@ def _from_fit(fit: FitResult, source: str) -> Mode:
         raise InputError(f"{source}: has no gain")
     commanded = camera.get("gain", {}).get("value")
     # Each stage adds cic_per_flux × P × flux charges, which come to cic_per_flux × (gain − 1) × flux.
-    growth = values.get("cic_per_flux", 0.0) * (1 - (1 / values["gain"] if values["gain"] > 1 else 0))
-    growth = growth if math.isfinite(growth) else 0.0
+    cic_excess = values.get("cic_per_flux", 0.0) * (1 - (1 / values["gain"] if values["gain"] > 1 else 0))
+    cic_excess = cic_excess if math.isfinite(cic_excess) else 0.0
     return Mode(
         _label(camera, f"gain {commanded:g}" if commanded else f"{gain.value:.3g} DN per electron"),
         source,
-        Estimate(gain.value * (1 + growth), gain.best_error * (1 + growth)),
+        Estimate(gain.value * (1 + cic_excess), gain.best_error * (1 + cic_excess)),
         fit.e_per_dn,
         values["bias_dn"],
         values["read_noise_dn"],
         commanded,
         values["flux"],
-        growth,
+        cic_excess,
         tuple(fit.provenance.get("files", ())),
     )
 
 
 def _from_transfer(result: TransferResult, source: str) -> list[Mode]:
     """Return the output with no multiplication, and each absolute gain that was measured."""
-    k, found = result.e_per_dn, result.parameters
-    rows = [(1.0, Estimate(1.0, 0.0), found["bias_dn"])]
+    e_per_dn = result.e_per_dn
+    rows = [(1.0, Estimate(1.0, 0.0), result.parameters["bias_dn"])]
     rows += [(each.commanded, each.gain, each.bias_dn) for each in result.gains if each.gain.value > 0]
     return [
         Mode(
             _label(result.provenance["camera"], f"gain {commanded:g}"),
             source if commanded == 1 else f"{source} at gain {commanded:g}",
-            Estimate(gain.value / k, gain.error / k),
-            k,
+            Estimate(gain.value / e_per_dn, gain.error / e_per_dn),
+            e_per_dn,
             bias.value,
-            found["read_noise_dn"].value,
+            result.parameters["read_noise_dn"].value,
             commanded,
         )
         for commanded, gain, bias in rows

@@ -21,7 +21,7 @@ def configuration(modes: list[Mode], camera: str | None, pixel_size: float | Non
         gain = max(round(mode.factors()[0]), 1)
         name = camera if camera and len(modes) == 1 else f"{camera or 'EMCCD'} ({mode.label})"
         cameras[name] = {
-            "Baseline": round(mode.need("bias_dn", "Picasso"), 3),
+            "Baseline": round(mode.required("bias_dn", "Picasso"), 3),
             "Sensitivity": float(f"{gain / mode.gain_dn.value:.6g}"),
             "DefaultGain": gain,
             **({} if pixel_size is None else {"Pixelsize": round(pixel_size)}),

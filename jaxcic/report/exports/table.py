@@ -13,6 +13,7 @@ _HEADING = ["mode", "tool", "field", "value", "meaning"]
 
 
 def table(modes: list[Mode], as_csv: bool) -> str:
+    """Return the text of a table with a row for each mode, program and field."""
     rows = [_HEADING, *(row for mode in modes for row in _rows(mode))]
     if not as_csv:
         return text_table(rows) + "\n"
@@ -25,8 +26,11 @@ def _rows(mode: Mode) -> list[list[str]]:
     gain, e_per_dn = mode.factors()
     multiplied = mode.commanded != 1 or gain != 1
     conversion = f"{e_per_dn:.6g}", "electrons per DN"
-    offset = f"{mode.need('bias_dn', 'each of these programs'):.6g}", "bias, DN"
-    noise = f"{mode.need('read_noise_dn', 'DECODE') * e_per_dn:.6g}", "read noise, electrons at the output"
+    offset = f"{mode.required('bias_dn', 'each of these programs'):.6g}", "bias, DN"
+    noise = (
+        f"{mode.required('read_noise_dn', 'DECODE') * e_per_dn:.6g}",
+        "read noise, electrons at the output",
+    )
     real_gain = f"{gain:.6g}", "real gain" if mode.e_per_dn else "commanded gain"
     # Only the user knows whether the frames were dark.
     spurious = "the flux of darks" + (f"; these frames had {mode.flux:.3g}" if mode.flux >= 0 else "")
