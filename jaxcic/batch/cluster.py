@@ -4,51 +4,41 @@ import math
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import AbstractContextManager, closing, nullcontext
 from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
+from jaxcic.batch.labels import Row
 from jaxcic.batch.plan import Job
 from jaxcic.batch.recipe import Recipe
-from jaxcic.batch.rows import Row
-from jaxcic.batch.work import Record, failure, fit_piece, read_job
+from jaxcic.batch.work import Record, by_file, failed, fitted_rows, read_jobs
 from jaxcic.errors import InputError
 from jaxcic.version import __version__
 
 CONNECT_SECONDS = 10.0
-_FRAMES_A_TASK = 32
+_FRAMES_A_TASK = 32  # They share the cost of opening their file.
 # A gzipped cube is unpacked from its start for each task, so it is cut into few.
 _MOST_GZIP_TASKS = 8
-_LEAST_TASKS_IN_FLIGHT = 256
-
-Finished = list[tuple[int | None, list[Row]]]
+_LEAST_TASKS_IN_FLIGHT = 256  # Workers that join later find work waiting.
 
 
-@contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
-    """Yield a client for a scheduler's address or a cluster. A client that was given stays open."""
+def connected(scheduler: Any) -> AbstractContextManager[Any]:
+    """Return a client for a scheduler's address or a cluster. A client that was given stays open."""
     try:
         from distributed import Client
     except ImportError as error:
         raise InputError("--scheduler needs Dask: pip install 'jaxcic[dask]'") from error
     if isinstance(scheduler, Client):
-        yield scheduler
-        return
+        return nullcontext(scheduler)
     address = getattr(scheduler, "scheduler_address", scheduler)
     # Given nothing, Dask would start a cluster of its own.
     if not isinstance(address, str) or not address.strip():
         raise InputError(f"the scheduler must be an address such as tcp://HOST:8786, not {scheduler!r}")
     try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        return closing(Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{address}: no Dask scheduler can be reached there ({error})") from error
-    try:
-        yield client
-    finally:
-        client.close()
 
 
 def run_on_cluster(
@@ -57,11 +47,11 @@ def run_on_cluster(
     """Run the jobs on the workers, submitting a limited number at a time to bound memory."""
     from distributed import as_completed
 
-    tasks = (task for job in jobs for task in _split(job))
-    running: dict[Any, Job] = {}
+    tasks = _tasks(jobs)
+    running: dict[Any, list[Job]] = {}
     finished = as_completed(loop=client.loop)
 
-    def fit_with_jaxcic(version: str, call: bytes) -> Finished:
+    def fit_with_jaxcic(version: str, call: bytes) -> list[list[Row]]:
         """Run a pickled call. Dask sends a local function by value, so unpacking it needs no jaxcic.
 
         Dask unpacks each task on the scheduler and on the worker. Where that needs a package that is missing,
@@ -75,7 +65,7 @@ def run_on_cluster(
 
     def submit(count: int) -> None:
         for task in islice(tasks, count):
-            call = pickle.dumps(partial(do_job, task, recipe))
+            call = pickle.dumps(partial(do_task, task, recipe))
             future = client.submit(fit_with_jaxcic, __version__, call, pure=False)
             running[future] = task
             finished.add(future)
@@ -86,9 +76,9 @@ def run_on_cluster(
         if running and not threads:
             note("the scheduler has no workers yet; waiting for one")
         for future in finished:
-            job = running.pop(future)
-            for frame, rows in _outcome(future, job):
-                record(job, frame, rows)
+            task = running.pop(future)
+            for job, rows in zip(task, _outcome(future, task), strict=True):
+                record(job, rows)
             future.release()
             submit(1)
     except (CancelledError, OSError) as error:
@@ -98,19 +88,18 @@ def run_on_cluster(
             future.release()
 
 
-def do_job(job: Job, recipe: Recipe) -> Finished:
-    """Read and fit one job, on a worker."""
-    return [(piece.frame, fit_piece(piece, recipe)) for piece in read_job(job, recipe)]
+def do_task(task: list[Job], recipe: Recipe) -> list[list[Row]]:
+    """Return the rows of each job. This runs on a worker."""
+    return [fitted_rows(counted, recipe) for counted in read_jobs(task, recipe)]
 
 
-def _outcome(future: Any, job: Job) -> Finished:
+def _outcome(future: Any, task: list[Job]) -> list[list[Row]]:
     from distributed import KilledWorker
 
     try:
         return future.result()
     except KilledWorker as error:
-        labels: Row = {"file": job.names[0]}
-        return [(frame, [failure(job, labels | {"frame": frame}, error)]) for frame in job.fit_frames]
+        return [failed(job, {}, error).failures for job in task]
     except ImportError as error:
         raise InputError(
             f"a Dask worker cannot run jaxcic {__version__} ({error}); install the same on all workers, "
@@ -118,12 +107,9 @@ def _outcome(future: Any, job: Job) -> Finished:
         ) from error
 
 
-def _split(job: Job) -> Iterator[Job]:
-    if job.frames is None:
-        yield job
-        return
-    size = _FRAMES_A_TASK
-    if Path(job.paths[0]).suffix.casefold() == ".gz":
-        size = max(size, math.ceil(len(job.frames) / _MOST_GZIP_TASKS))
-    for start in range(0, len(job.frames), size):
-        yield replace(job, frames=job.frames[start : start + size])
+def _tasks(jobs: Iterable[Job]) -> Iterator[list[Job]]:
+    for batch in by_file(jobs):
+        size = _FRAMES_A_TASK
+        if batch[0].names[0].casefold().endswith(".gz"):
+            size = max(size, math.ceil(len(batch) / _MOST_GZIP_TASKS))
+        yield from (batch[start : start + size] for start in range(0, len(batch), size))

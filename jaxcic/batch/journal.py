@@ -10,16 +10,17 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from jaxcic.batch.labels import Row
 from jaxcic.batch.plan import Job
-from jaxcic.batch.rows import Row
 from jaxcic.errors import InputError
 
 FORMAT = 1
 _START = b'{"jaxcic": "campaign journal"'
-# Each line reaches the system at once, which is all that a killed process needs. This is for power cuts.
+# Lines are unbuffered, so a killed process loses none. A power cut loses those since the last sync.
 _SYNC_SECONDS = 1.0
 
 # A fit's file, its tile's row and column (empty without tiles), and its frame.
@@ -39,7 +40,7 @@ class Journal:
 
     def __init__(self, path: Path, stream: BinaryIO) -> None:
         self.path, self._stream = path, stream
-        self._folder = path.absolute().parent.resolve()
+        self._folder, self._name_of = path.absolute().parent.resolve(), cache(self._relative_name)
         self.options: dict[str, Any] | None = None
         self.stamps: dict[Key, str] = {}
         self._offsets: dict[Key, int] = {}
@@ -48,39 +49,39 @@ class Journal:
         self._end, self._synced = 0, time.monotonic()
         self._read()
 
-    def name_of(self, job: Job) -> str:
-        """Return the real path of the job's first file, relative to the journal's folder."""
-        path = Path(os.path.realpath(job.paths[0]))
-        with suppress(ValueError):  # Windows has no way from one drive to another.
-            path = Path(os.path.relpath(path, self._folder))
-        return path.as_posix()
+    def key_of(self, job: Job) -> Key:
+        return self._name_of(job.folder, job.names[0]), job.tile[:2] if job.tile else (), job.frame
 
-    def keys_of(self, job: Job) -> list[Key]:
-        name, tile = self.name_of(job), job.tile[:2] if job.tile else ()
-        return [(name, tile, frame) for frame in job.fit_frames]
+    def _relative_name(self, folder: Path, name: str) -> str:
+        """Return the real path of a file, relative to the journal's folder."""
+        path = os.path.realpath(folder / name)
+        with suppress(ValueError):  # Windows has no way from one drive to another.
+            path = os.path.relpath(path, self._folder)
+        return Path(path).as_posix()
 
     def restart(self, options: dict[str, Any]) -> None:
         self.options, self.stamps, self._offsets, self.tables = options, {}, {}, set()
         self.foreign, self.damaged, self._end = False, 0, 0
         self._append({"jaxcic": "campaign journal", "format": FORMAT, "options": options}, sync=True)
 
-    def add(self, job: Job, frame: int | None, rows: list[Row]) -> None:
-        line: dict[str, Any] = {"file": self.name_of(job), "frame": frame, "stamp": job.stamp, "rows": rows}
-        if job.tile:
-            line["tile"] = job.tile[:2]
+    def add(self, job: Job, rows: list[Row]) -> None:
+        name, tile, frame = self.key_of(job)
+        line: dict[str, Any] = {"file": name, "frame": frame, "stamp": job.stamp, "rows": rows}
+        if tile:
+            line["tile"] = tile
         self._index(line, self._append(line))
 
     def add_table(self, digest: str) -> None:
         if digest not in self.tables:
-            self._index({"table": digest}, self._append({"table": digest}, sync=True))
+            self._append({"table": digest}, sync=True)
+            self.tables.add(digest)
 
     def rows(self, jobs: list[Job]) -> Iterator[Row]:
         """Yield the rows of finished jobs, in their order."""
         with self.path.open("rb") as stream:
             for job in jobs:
-                for key in self.keys_of(job):
-                    stream.seek(self._offsets[key])
-                    yield from json.loads(stream.readline())["rows"]
+                stream.seek(self._offsets[self.key_of(job)])
+                yield from json.loads(stream.readline())["rows"]
 
     def _read(self) -> None:
         with self.path.open("rb") as stream:

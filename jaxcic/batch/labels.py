@@ -17,15 +17,10 @@ from jaxcic.readers.counts import is_saved
 from jaxcic.readers.keywords import as_number
 from jaxcic.readers.source import Source
 
-Labels = dict[str, Any]
+Row = dict[str, Any]  # JSON values by column.
 
 # The table's columns, and their names in `Camera`.
-_SETTINGS = {
-    "commanded_gain": "gain",
-    "exposure": "exposure",
-    "amplifier": "amplifier",
-    "temperature": "temperature",
-}
+_SETTINGS = {"commanded_gain": "gain"} | {name: name for name in ("exposure", "amplifier", "temperature")}
 CAMERA_COLUMNS = ("camera", *_SETTINGS)
 # DATE comes last: it says when the file was written.
 _TIME_KEYS = ("date-obs", "date-beg", "mjd-obs", "datetime", "frame", "date and time", "time", "date")
@@ -40,7 +35,7 @@ def column_of(key: str) -> str:
     return key if key in CAMERA_COLUMNS else f"header_{key}"
 
 
-def read_labels(path: Path, recipe: Recipe) -> Labels:
+def read_labels(path: Path, recipe: Recipe) -> Row:
     if is_saved(path):
         saved = load(path)
         settings = {column: saved.camera.get(name, {}).get("value") for column, name in _SETTINGS.items()}
@@ -48,7 +43,7 @@ def read_labels(path: Path, recipe: Recipe) -> Labels:
     return source_labels(open_source(path, recipe.read), recipe)
 
 
-def source_labels(source: Source, recipe: Recipe) -> Labels:
+def source_labels(source: Source, recipe: Recipe) -> Row:
     header = {key.casefold(): value for key, value in source.header.items()}
     settings = {column: getattr(source.camera, name) for column, name in _SETTINGS.items()}
     asked = {
@@ -62,17 +57,17 @@ def source_labels(source: Source, recipe: Recipe) -> Labels:
     }
 
 
-def shared_labels(members: Sequence[Labels]) -> Labels:
+def shared_labels(members: Sequence[Row]) -> Row:
     """Return the values that all of a group's files agree on, its earliest time and its mean temperature."""
-    columns: dict[str, list[Any]] = {name: [each.get(name) for each in members] for name in members[0]}
+    columns: dict[str, list[Any]] = {name: [row.get(name) for row in members] for name in members[0]}
     shared = {name: values[0] if len(set(values)) == 1 else None for name, values in columns.items()}
     if len(set(degrees := columns["temperature"])) > 1 and None not in degrees:
         shared["temperature"] = fmean(degrees)
     if len(set(gains := columns["commanded_gain"])) > 1 and all(same_gain(gains[0], gain) for gain in gains):
         shared["commanded_gain"] = fmean(gains)
     return shared | {
-        "time": min((each["time"] for each in members if each.get("time")), default=None),
-        "frames": sum(each["frames"] or 0 for each in members) or None,
+        "time": min((row["time"] for row in members if row.get("time")), default=None),
+        "frames": sum(row["frames"] or 0 for row in members) or None,
     }
 
 
@@ -92,16 +87,16 @@ def _cell(value: Any) -> Any:
 
 def header_time(header: Mapping[str, Any]) -> str | None:
     """Return the ISO 8601 time in a header with lower-case keys. A time with a zone becomes UTC."""
-    found = []
+    times = []
     for key in _TIME_KEYS:
         text = str(header.get(key, "")).strip()
         if key == "date-obs" and len(text) == 10:
             text = f"{text}T{header.get('time-obs', '')}"
         with suppress(ValueError, OverflowError):
-            found.append(_from_mjd(text) if key == "mjd-obs" else _from_text(text))
+            times.append(_from_mjd(text) if key == "mjd-obs" else _from_text(text))
     # A bare date gives way to a time of day, but only on that same day.
-    timed = [time for time in found if time.startswith(f"{found[0][:10]}T")]
-    return next(iter(timed or found), None)
+    with_clock = [time for time in times if time.startswith(f"{times[0][:10]}T")]
+    return next(iter(with_clock or times), None)
 
 
 def _from_mjd(text: str) -> str:

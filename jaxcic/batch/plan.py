@@ -1,9 +1,9 @@
-"""From the user's paths to jobs: a file, a group of files or frames of one file, whole or one tile."""
+"""From the user's paths to jobs. A job is one fit: of a file, a group of files or a frame, or of one tile."""
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from itertools import filterfalse
 from pathlib import Path
 
@@ -26,29 +26,26 @@ from jaxcic.readers.source import Region
 
 @dataclass(frozen=True, slots=True)
 class Job:
-    """Files that are read together.
+    """The input of one fit.
 
     Attributes:
-        names: The files as the user gave them.
-        paths: The same files, absolute.
-        stamp: A fingerprint of the files' sizes and times, which changes when any of the files does.
-            It is taken before they are read.
-        frames: The frames that each get a fit, or None for one fit of everything.
-        error: Why the job cannot be done, where that is known beforehand.
+        names: The files as the user gave them, in the working `folder`.
+        stamp: The files' sizes and times from before they are read, which change when any file does.
+        frame: The frame to fit, or None for all frames.
         tile: The part of each frame to fit, or None for the whole region.
+        error: Why the job cannot be done, where that is known beforehand.
     """
 
     names: tuple[str, ...]
-    paths: tuple[str, ...]
-    stamp: str
-    frames: Sequence[int] | None = None
-    error: str | None = None
+    stamp: str = ""
+    frame: int | None = None
     tile: Tile | None = None
+    error: str | None = None
+    folder: Path = field(default_factory=Path.cwd)
 
     @property
-    def fit_frames(self) -> Sequence[int | None]:
-        """The frame number of each of the job's fits; None stands for one fit of all its frames."""
-        return (None,) if self.frames is None else self.frames
+    def paths(self) -> list[Path]:
+        return [self.folder / name for name in self.names]
 
 
 def file_jobs(paths: PathLike | Iterable[PathLike]) -> list[Job]:
@@ -61,51 +58,45 @@ def file_jobs(paths: PathLike | Iterable[PathLike]) -> list[Job]:
         try:
             files = expand_paths(path)
         except InputError as error:
-            jobs.setdefault(os.fspath(path), _job(os.fspath(path), error=str(error)))
+            jobs.setdefault(os.fspath(path), Job((os.fspath(path),), error=str(error)))
             continue
         # Tables and journals often lie among the frames.
         for file in filterfalse(is_campaign_output, files):
             try:
-                jobs.setdefault(identity(file), _job(str(file), _stamp(file)))
+                jobs.setdefault(identity(file), Job((str(file),), _stamp(file)))
             except OSError as error:
-                jobs.setdefault(file, _job(str(file), error=f"{file}: cannot be read: {error.strerror}"))
+                jobs.setdefault(file, Job((str(file),), error=f"{file}: cannot be read: {error.strerror}"))
     if all(job.error for job in jobs.values()):
         raise InputError(next((job.error for job in jobs.values()), "no data file was given"))
     return list(jobs.values())
 
 
-def _job(name: str, stamp: str = "", error: str | None = None) -> Job:
-    return Job((name,), (str(Path(name).absolute()),), stamp, error=error)
-
-
 def _stamp(file: Path) -> str:
     # A copy can keep the old modification time, but not the old change time.
-    statuses = (each.stat() for each in (file, sidecar_of(file)) if each)
-    return " ".join(f"{each.st_size}:{each.st_mtime_ns}:{each.st_ctime_ns}" for each in statuses)
+    statuses = (path.stat() for path in (file, sidecar_of(file)) if path)
+    return " ".join(f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}" for status in statuses)
 
 
 def plan(files: list[Job], recipe: Recipe) -> list[Job]:
     """Return the jobs in the order of the table. At most the files' headers are read."""
-    jobs = list(_grouped(files, recipe)) if recipe.group_by else files
+    jobs = _grouped(files, recipe) if recipe.group_by else files
     return [part for job in jobs for part in _divided(job, recipe)]
 
 
 def _divided(job: Job, recipe: Recipe) -> list[Job]:
-    """Give the job its frames and split it into tiles, as far as the recipe asks for either."""
+    """Return a job for each tile and frame, as far as the recipe asks for either."""
     if job.error or (recipe.per == "file" and recipe.tiles is None):
         return [job]
     try:
         (count, shape, region), *others = (_geometry(Path(name), recipe) for name in job.names)
         with errors_naming(Path(job.names[0])):
-            if recipe.per == "frame":
-                job = replace(job, frames=select_frames(count, recipe.read.frames))
-            if recipe.tiles is None or region is None:
-                return [job]
+            frames = select_frames(count, recipe.read.frames) if recipe.per == "frame" else [None]
             if any(other[1:] != (shape, region) for other in others):
                 raise InputError("the files of its group differ in size, so they have no tiles in common")
-            return [replace(job, tile=tile) for tile in divide(shape, region, recipe.tiles)]
+            tiles = divide(shape, region, recipe.tiles) if region and recipe.tiles else [None]
+            return [replace(job, tile=tile, frame=frame) for tile in tiles for frame in frames]
     except InputError as error:
-        return [replace(job, frames=None, error=str(error))]
+        return [replace(job, error=str(error))]
 
 
 def _geometry(path: Path, recipe: Recipe) -> tuple[int, tuple[int, ...], Region | None]:
@@ -133,13 +124,9 @@ def _grouped(files: list[Job], recipe: Recipe) -> Iterator[Job]:
         except InputError as error:
             groups[job.paths[0]] = [replace(job, error=str(error))]
     for members in groups.values():
-        stamps = "/".join(Path(job.paths[0]).name + job.stamp for job in members)
-        yield replace(
-            members[0],
-            names=tuple(job.names[0] for job in members),
-            paths=tuple(job.paths[0] for job in members),
-            stamp=hashlib.sha256(os.fsencode(stamps)).hexdigest(),
-        )
+        stamps = os.fsencode("/".join(job.paths[0].name + job.stamp for job in members))
+        names = tuple(job.names[0] for job in members)
+        yield replace(members[0], names=names, stamp=hashlib.sha256(stamps).hexdigest())
 
 
 def _group_values(job: Job, recipe: Recipe, gains: list[float]) -> tuple[object, ...]:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -16,90 +16,72 @@ from jaxcic.fitting.fixing import FIXABLE, fixed_in_electrons
 from jaxcic.frames.options import DataOptions
 from jaxcic.histogram.conversion import conversion_factor
 from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
-from jaxcic.readers.source import ReadOptions
 from jaxcic.version import __version__
 
 _REFERENCE_IMAGES = ("master_bias", "mask", "nonlinearity")
 
 
-@dataclass(frozen=True, eq=False)
 class Recipe:
-    """A campaign's options.
+    """The arguments of `campaign` that decide its rows. A mistake is refused here, and not in every row.
 
     Attributes:
-        per: "file" or "frame", whichever gets a row of the table.
         header: The header keywords that are copied into the table, including those in `group_by`.
         data: The options of `Histogram.from_files`.
-        tiles: The rows and columns of a grid whose tiles are fitted separately, or None.
     """
 
-    per: str
-    group_by: tuple[str, ...]
-    header: tuple[str, ...]
-    model: str
-    stages: int
-    fix: dict[str, float]
-    e_per_dn: float | None
-    data: dict[str, Any]
-    tiles: tuple[int, int] | None
-
-    @property
-    def read(self) -> ReadOptions:
-        return self.data["read"]
-
-    @property
-    def reference_files(self) -> list[Path]:
-        return [self.data[name] for name in _REFERENCE_IMAGES if isinstance(self.data.get(name), Path)]
+    def __init__(
+        self,
+        per: str = "file",
+        group_by: str | Iterable[str] = (),
+        header: str | Iterable[str] = (),
+        tiles: str | tuple[int, int] | None = None,
+        model: str = "exact",
+        stages: int = DEFAULT_STAGES,
+        fix: Mapping[str, float] | None = None,
+        e_per_dn: Any = None,
+        **data: Any,
+    ) -> None:
+        self.per, self.group_by = per, _keys(group_by)
+        self.header = _keys((*self.group_by, *_keys(header)))
+        self.tiles = None if tiles is None else checked_grid(tiles)
+        if self.tiles and data.get("save_mask") is not None:
+            raise InputError("--save-mask writes one region's mask, so it cannot go with --tiles")
+        if per not in ("file", "frame"):
+            raise InputError(f'per must be "file" or "frame", not {per!r}')
+        if self.group_by and per == "frame":
+            raise InputError("--group-by pools whole files, so it cannot go with --per frame")
+        check_model(model)
+        check_stages(stages)
+        self.model, self.stages = model, int(stages)
+        # `read` may be given as a mapping.
+        self.data, self.read = data, DataOptions.from_keywords(data).read
+        e_per_dn = conversion_factor(e_per_dn)
+        # float() would strip the error from a `Measured`, which is a subclass of float.
+        self.e_per_dn = e_per_dn if e_per_dn is None or isinstance(e_per_dn, float) else float(e_per_dn)
+        self.fix = _checked_fix(fix or {}, model, self.e_per_dn, stages)
+        self._images = [name for name in _REFERENCE_IMAGES if data.get(name) is not None]
+        # Dask's workers have a working folder of their own.
+        files = [name for name in self._images if isinstance(data[name], str | os.PathLike)]
+        self.data |= {name: Path(data[name]).absolute() for name in files}
+        self.reference_files: list[Path] = [self.data[name] for name in files]
 
     def for_tile(self, tile: Tile) -> "Recipe":
         """Return the options that fit this tile alone."""
-        images = {
-            name: tile.cut(self.data[name], name.replace("_", " "))
-            for name in ("master_bias", "mask")
-            if name in self.data
-        }
-        return replace(self, data=self.data | images | {"region": tile.region})
+        recipe = copy(self)
+        recipe.data = self.data | {"region": tile.region}
+        for name in self._images:
+            if name != "nonlinearity":
+                recipe.data[name] = tile.cut(self.data[name], name.replace("_", " "))
+        return recipe
 
     def record(self) -> dict[str, Any]:
         """Return the options as JSON values, with images as digests. A resumed run must match them."""
-        images = {name: _digest(self.data[name]) for name in _REFERENCE_IMAGES if name in self.data}
-        # `tiles` is left out where there are none, as in the journals of releases that had no tiles.
-        unrecorded = ("data",) if self.tiles else ("data", "tiles")
-        fitting = {name: value for name, value in vars(self).items() if name not in unrecorded}
-        values = {"version": __version__} | fitting | DataOptions.from_keywords(self.data).record() | images
-        return json.loads(json.dumps(values))
-
-
-def make_recipe(
-    per: str, group_by: str | Iterable[str], header: str | Iterable[str], options: Mapping[str, Any]
-) -> Recipe:
-    """Check `options` (`tiles` and those of `fit`), so that a mistake is refused once, not in every row."""
-    data = dict(options)
-    model, stages = data.pop("model", "exact"), data.pop("stages", DEFAULT_STAGES)
-    fix, e_per_dn = data.pop("fix", None), data.pop("e_per_dn", None)
-    groups, tiles = _keys(group_by), data.pop("tiles", None)
-    grid = None if tiles is None else checked_grid(tiles)
-    if grid and data.get("save_mask") is not None:
-        raise InputError("--save-mask writes one region's mask, so it cannot go with --tiles")
-    if per not in ("file", "frame"):
-        raise InputError(f'per must be "file" or "frame", not {per!r}')
-    if groups and per == "frame":
-        raise InputError("--group-by pools whole files, so it cannot go with --per frame")
-    check_model(model)
-    check_stages(stages)
-    # `read` may be given as a mapping.
-    data["read"] = DataOptions.from_keywords(data).read
-    e_per_dn = conversion_factor(e_per_dn)
-    # float() would strip the error from a `Measured`, which is a subclass of float.
-    e_per_dn = e_per_dn if e_per_dn is None or isinstance(e_per_dn, float) else float(e_per_dn)
-    for name in _REFERENCE_IMAGES:
-        image = data.pop(name, None)
-        if image is not None:
-            # Dask's workers have a working folder of their own.
-            data[name] = Path(image).absolute() if isinstance(image, str | os.PathLike) else image
-    fixed = _checked_fix(fix or {}, model, e_per_dn, stages)
-    keys = _keys((*groups, *_keys(header)))
-    return Recipe(per, groups, keys, model, int(stages), fixed, e_per_dn, data, grid)
+        names = ("per", "group_by", "header", "model", "stages", "fix", "e_per_dn")
+        values: dict[str, Any] = {"version": __version__} | {name: getattr(self, name) for name in names}
+        if self.tiles:  # The journals of releases that had no tiles lack the key.
+            values["tiles"] = self.tiles
+        values |= DataOptions.from_keywords(self.data).record()
+        return json.loads(json.dumps(values | {name: _digest(self.data[name]) for name in self._images}))
 
 
 def _keys(given: str | Iterable[str]) -> tuple[str, ...]:

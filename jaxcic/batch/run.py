@@ -7,17 +7,16 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from jaxcic.batch.cluster import connected, run_on_cluster
 from jaxcic.batch.journal import Journal, open_journal
+from jaxcic.batch.labels import Row
 from jaxcic.batch.plan import Job, file_jobs, plan
-from jaxcic.batch.recipe import Recipe, file_digest, make_recipe
-from jaxcic.batch.rows import Row, columns
-from jaxcic.batch.table import JOURNAL_ENDING, as_table, check_table_name, settled_types, write_table
+from jaxcic.batch.recipe import Recipe, file_digest
+from jaxcic.batch.table import JOURNAL_ENDING, CampaignTable, check_table_name, filled_cells
 from jaxcic.batch.work import run_locally
 from jaxcic.errors import InputError
 from jaxcic.frames.parallel import usable_cores
@@ -64,88 +63,68 @@ def campaign(
             as each output of a chip, gets a fit and a row of its own.
         overwrite: Replace a table or journal that is not this campaign's.
         scheduler: A Dask scheduler's address, a cluster or a client, whose workers see the same paths.
-        threads: How many fits run at once without Dask.
+        threads: How many fits run at once without Dask. By default 2, or 1 with `per="frame"`.
         progress: Called as `progress(done, total)`, at the start and after each fit.
         options: Those of `fit`: `model`, `fix`, `stages`, `e_per_dn` and the data options.
     """
-    recipe = make_recipe(per, group_by, header, options | {"tiles": tiles})
+    recipe = Recipe(per, group_by, header, tiles, **options)
     with ExitStack() as stack:
         path = Path(stack.enter_context(TemporaryDirectory()), "table.csv") if out is None else Path(out)
         work = stack.enter_context(begin(file_jobs(paths), path, recipe, overwrite))
         for text in work.notes:
             warnings.warn(text, stacklevel=2)
-        work.run(scheduler, threads, progress, warnings.warn)
-        if out is not None:
-            work.write()
-        return work.table()
+        return work.run(scheduler, threads, progress, warnings.warn).as_astropy()
 
 
 class Campaign:
     """Jobs and their journal.
 
     Attributes:
-        total: How many fits there are.
-        done: How many of them are finished, in earlier runs or in this one.
+        done: How many of the jobs are finished, in earlier runs or in this one.
         notes: What the user should know about the rows that were found in the journal.
     """
 
     def __init__(self, jobs: list[Job], out: Path, recipe: Recipe, journal: Journal) -> None:
-        self._jobs, self._out, self._recipe, self._journal = jobs, out, recipe, journal
-        self._waiting: list[Job] = []
-        self.total, self.done, recorded = sum(len(job.fit_frames) for job in jobs), 0, 0
-        for job in jobs:
-            # A stamp is a fingerprint of the job's files, so a fit with another stamp is made again.
-            stamps = [journal.stamps.get(key) for key in journal.keys_of(job)]
-            missing = [each for each, stamp in zip(job.fit_frames, stamps, strict=True) if stamp != job.stamp]
-            recorded += len(stamps) - stamps.count(None)
-            self.done += len(stamps) - len(missing)
-            if missing:
-                frames = [frame for frame in missing if frame is not None]
-                self._waiting.append(job if len(missing) == len(stamps) else replace(job, frames=frames))
+        self.jobs, self._out, self._recipe, self._journal = jobs, out, recipe, journal
+        stamps = [journal.stamps.get(journal.key_of(job)) for job in jobs]
+        self._waiting = [job for job, stamp in zip(jobs, stamps, strict=True) if stamp != job.stamp]
+        self.done, recorded = len(jobs) - len(self._waiting), len(jobs) - stamps.count(None)
+        unused = len(journal.stamps) - recorded
         counts = {
             "fits are made again because their files have changed": recorded - self.done,
-            "fits in the journal are left out of the table, as their files or frames are not in this run": (
-                len(journal.stamps) - recorded
-            ),
+            "fits in the journal are left out of the table, as this run lacks their files or frames": unused,
             "damaged lines in the journal were passed over": journal.damaged,
         }
         self.notes = [f"{journal.path}: {text}: {count}" for text, count in counts.items() if count]
 
-    def run(self, scheduler: Any, threads: int | None, progress: Progress | None, note: Note) -> None:
+    def run(
+        self, scheduler: Any, threads: int | None, progress: Progress | None, note: Note
+    ) -> CampaignTable:
+        """Make the fits that the journal lacks, and write the table."""
         if threads is not None and (not isinstance(threads, int) or threads < 1):
             raise InputError(f"threads must be a whole number, 1 or more, not {threads!r}")
-        lock = threading.Lock()
+        recipe, journal, lock = self._recipe, self._journal, threading.Lock()
         report = progress or (lambda done, total: None)
 
-        def record(job: Job, frame: int | None, rows: list[Row]) -> None:
-            place = job.tile.labels if job.tile else {}
+        def record(job: Job, rows: list[Row]) -> None:
             with lock:
-                self._journal.add(job, frame, [place | row for row in rows])
+                journal.add(job, [filled_cells(row) for row in rows])
                 self.done += 1
-                report(self.done, self.total)
+                report(self.done, len(self.jobs))
 
-        report(self.done, self.total)
+        report(self.done, len(self.jobs))
         if scheduler is None:
-            threads = threads or min(usable_cores(), _DEFAULT_THREADS[self._recipe.per])
-            run_locally(self._waiting, self._recipe, record, threads)
+            threads = threads or min(usable_cores(), _DEFAULT_THREADS[recipe.per])
+            run_locally(self._waiting, recipe, record, threads)
         else:
             with connected(scheduler) as client:
-                run_on_cluster(client, self._waiting, self._recipe, record, note)
-
-    def rows(self) -> Iterator[Row]:
-        return self._journal.rows(self._jobs)
-
-    def table(self) -> "Table":
-        return as_table(*self._contents())
-
-    def write(self) -> None:
+                run_on_cluster(client, self._waiting, recipe, record, note)
+        table = CampaignTable(recipe, journal.options or {}, lambda: journal.rows(self.jobs))
         with whole_file(self._out) as scratch:
-            write_table(scratch, *self._contents())
+            table.write(scratch)
             # The digest is recorded before the table is in place, so a killed run can still replace it.
-            self._journal.add_table(file_digest(scratch))
-
-    def _contents(self) -> tuple[dict[str, type], Iterator[Row], dict[str, Any]]:
-        return settled_types(columns(self._recipe), self.rows()), self.rows(), self._journal.options or {}
+            journal.add_table(file_digest(scratch))
+        return table
 
 
 @contextmanager
@@ -186,5 +165,5 @@ def _check_same_campaign(
         if earlier.get(name) != options.get(name)
     ]:
         raise InputError(f"{out}: belongs to a campaign with other options ({'; '.join(changes)}); {_REMEDY}")
-    if digest is not None and fitted.isdisjoint(map(journal.name_of, files)):
+    if digest is not None and fitted.isdisjoint(journal.key_of(job)[0] for job in files):
         raise InputError(f"{out}: belongs to a campaign of other files; {_REMEDY}")

@@ -1,17 +1,20 @@
-"""Rows as a CSV or ECSV file, written one at a time, or as an astropy table."""
+"""A campaign's table: its columns, a fit as a row, and the rows as a file or as an astropy table."""
 
 import csv
 import io
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcic.batch.rows import Row
+from jaxcic.batch import tiles
+from jaxcic.batch.labels import Row, column_of
+from jaxcic.batch.recipe import Recipe
 from jaxcic.batch.spreadsheet import as_text
 from jaxcic.errors import InputError
-from jaxcic.results.fit_result import UNITS
+from jaxcic.results.documents import strict_json
+from jaxcic.results.fit_result import UNITS, FitResult
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -19,9 +22,20 @@ if TYPE_CHECKING:
 FORMAT = 1
 JOURNAL_ENDING = ".journal"
 _ENDINGS = (".csv", ".ecsv")
-_HEADING = b",frame,time,valid,gain,gain_error,"
+_HEADING = b",frame,time,valid,gain,gain_error,"  # Column names that mark a table as a campaign's.
 _UNITS = {"read_noise": "electron", "bias": "electron", "read_noise_dn": "DN", "bias_dn": "DN"}
 _UNITS |= {"flux": "electron / pix", "gain_dn": "DN / electron"}
+_COLUMNS: dict[str, type] = {
+    "frame": int,
+    "time": str,
+    "valid": bool,
+    **{name + suffix: float for name in UNITS for suffix in ("", "_error")},
+    **{"chi2": float, "dof": int, "p_value": float, "log_likelihood": float},
+    **{"model": str, "e_per_dn": float, "deferred": float, "files": int, "frames": int, "pixels": int},
+    **{"camera": str, "commanded_gain": float, "exposure": float, "amplifier": str, "temperature": float},
+    **{f"{name}_robust_error": float for name in UNITS},
+    **{"findings": str, "warnings": str, "error": str},
+}
 
 
 def check_table_name(path: Path) -> None:
@@ -30,6 +44,7 @@ def check_table_name(path: Path) -> None:
 
 
 def is_campaign_output(path: Path) -> bool:
+    """Return whether the file is a campaign's table or journal."""
     name = path.name.casefold()
     if not name.removesuffix(JOURNAL_ENDING).endswith(_ENDINGS) or not path.is_file():
         return False
@@ -40,53 +55,70 @@ def is_campaign_output(path: Path) -> bool:
         return False
 
 
-def settled_types(columns: dict[str, type | None], rows: Iterable[Row]) -> dict[str, type]:
-    """Give each column of unknown type the narrowest that holds all its values."""
-    seen: dict[str, set[type]] = {name: set() for name, kind in columns.items() if kind is None}
-    for row in rows if seen else ():
-        for name in seen.keys() & row.keys():
-            seen[name].add(type(row[name]))
-    return {
-        name: kind or next((wide for wide in (str, float, int) if wide in seen[name]), str)
-        for name, kind in columns.items()
-    }
+def fit_cells(result: FitResult) -> Row:
+    """Return the cells of a row that come from its fit."""
+    row = result.goodness._asdict() | {"valid": bool(result.valid), "warnings": " | ".join(result.warnings)}
+    row["findings"] = " | ".join(f"{finding.kind} ({finding.pixels} pixels)" for finding in result.findings)
+    for name in ("model", "e_per_dn", "deferred", "pixels", "log_likelihood"):
+        row[name] = getattr(result, name)
+    for name in UNITS:
+        fit = result.parameters[name]
+        row |= {name: fit.value, f"{name}_error": fit.error, f"{name}_robust_error": fit.robust_error}
+    return row
 
 
-def write_table(path: Path, columns: dict[str, type], rows: Iterable[Row], options: dict[str, Any]) -> None:
-    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
-        if path.suffix.casefold() == ".ecsv":
-            stream.write(_ecsv_comments(columns, options))
-        writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows([_cell(name, row.get(name, "")) for name in columns] for row in rows)
+def filled_cells(row: Row) -> Row:
+    """Return the row as JSON values, without its empty or non-finite cells."""
+    return {name: cell for name, cell in strict_json(row).items() if cell not in (None, "")}
+
+
+class CampaignTable:
+    """A finished campaign. `rows()` reads from the journal, so that the rows need not fit in memory."""
+
+    def __init__(self, recipe: Recipe, options: dict[str, Any], rows: Callable[[], Iterable[Row]]) -> None:
+        self.rows, self._options = rows, options
+        self._columns = {"file": str} | dict.fromkeys(tiles.COLUMNS if recipe.tiles else (), int) | _COLUMNS
+        # A header keyword's column has the narrowest type that holds all its values.
+        keywords = [name for name in map(column_of, recipe.header) if name not in _COLUMNS]
+        seen: dict[str, set[type]] = {name: set() for name in keywords}
+        for row in rows() if keywords else ():
+            for name in keywords:
+                seen[name].add(type(row.get(name)))
+        for name, kinds in seen.items():
+            self._columns[name] = next((kind for kind in (str, float, int) if kind in kinds), str)
+
+    def write(self, path: Path) -> None:
+        """Write a CSV or ECSV file, one row at a time."""
+        with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
+            if path.suffix.casefold() == ".ecsv":
+                text = io.StringIO()
+                self.as_astropy(()).write(text, format="ascii.ecsv", delimiter=",")
+                stream.writelines(f"{line}\n" for line in text.getvalue().splitlines() if line[:1] == "#")
+            writer = csv.writer(stream, lineterminator="\n")
+            writer.writerow(self._columns)
+            for row in self.rows():
+                writer.writerow(_cell(name, row.get(name, "")) for name in self._columns)
+
+    def as_astropy(self, rows: Iterable[Row] | None = None) -> "Table":
+        """Return these rows, or else all, with empty cells masked and text not escaped."""
+        from astropy.table import MaskedColumn, Table
+
+        cells: dict[str, list[Any]] = {name: [] for name in self._columns}
+        for row in self.rows() if rows is None else rows:
+            for name, values in cells.items():
+                values.append(row.get(name))
+        units = {name + end: _UNITS.get(name) for name in UNITS for end in ("", "_error", "_robust_error")}
+        units |= {"exposure": "s", "temperature": "deg_C", "e_per_dn": "electron / DN"}
+        table = Table(meta={"format": FORMAT, "options": self._options})
+        for name, kind in self._columns.items():
+            # NaN under the mask keeps an empty cell from passing for 0 where the mask is dropped.
+            blank = np.nan if kind is float else kind()
+            data = np.array([blank if value is None else kind(value) for value in cells[name]], kind)
+            mask = [value is None for value in cells.pop(name)]
+            table[name] = MaskedColumn(data, mask=mask, unit=units.get(name), fill_value=blank)
+        return table
 
 
 def _cell(name: str, value: Any) -> Any:
-    # The time is written by us, and is meant to be read as one.
+    # The time is always ISO 8601, and a spreadsheet should read it as a time.
     return as_text(value) if isinstance(value, str) and name != "time" else value
-
-
-def _ecsv_comments(columns: dict[str, type], options: dict[str, Any]) -> str:
-    text = io.StringIO()
-    as_table(columns, (), options).write(text, format="ascii.ecsv", delimiter=",")
-    return "".join(f"{line}\n" for line in text.getvalue().splitlines() if line.startswith("#"))
-
-
-def as_table(columns: dict[str, type], rows: Iterable[Row], options: dict[str, Any]) -> "Table":
-    """Return the rows as an astropy table, with empty cells masked and text not escaped."""
-    from astropy.table import MaskedColumn, Table
-
-    cells: dict[str, list[Any]] = {name: [] for name in columns}
-    for row in rows:
-        for name, values in cells.items():
-            values.append(row.get(name))
-    units = {name + end: _UNITS.get(name) for name in UNITS for end in ("", "_error", "_robust_error")}
-    units |= {"exposure": "s", "temperature": "deg_C", "e_per_dn": "electron / DN"}
-    table = Table(meta={"format": FORMAT, "options": options})
-    for name, kind in columns.items():
-        # NaN under the mask keeps an empty cell from passing for 0 where the mask is dropped.
-        blank = np.nan if kind is float else kind()
-        data: np.ndarray = np.array([blank if value is None else kind(value) for value in cells[name]], kind)
-        mask = [value is None for value in cells.pop(name)]
-        table[name] = MaskedColumn(data, mask=mask, unit=units.get(name), fill_value=blank)
-    return table

@@ -27,7 +27,7 @@ _COMMANDS = {
     "gain-curve": ("saved_fits", "Measure real against commanded gain."),
     "hot-stages": ("fit", "Search the register for hot stages."),
     "campaign": ("campaign", "Fit many files, frames or groups into one table."),
-    "transfer": ("transfer", "Measure e-/DN by photon transfer, from flats."),
+    "transfer": ("fit", "Measure e-/DN by photon transfer, from flats."),
     "threshold": ("saved_fits", "Choose a photon-counting threshold."),
     "count": ("movies", "Turn a stack of frames into a flux map."),
     "dark-map": ("movies", "Map dark current and CIC from darks at several exposures."),

@@ -40,8 +40,8 @@ JSON = Option("--json PATH", "Write JSON; '-' prints it, and nothing else.")
 
 class _ResultCommand(click.Command):
     def invoke(self, ctx: click.Context) -> Any:
-        """Check the output paths, then call the function without the options that `deliver` serves."""
-        written = [str(each.name) for each in self.params if isinstance(each, Output)]
+        """Check the output paths, then call the function without the options that `deliver` handles."""
+        written = [str(option.name) for option in self.params if isinstance(option, Output)]
         outputs = {name: ctx.params.get(name) for name in ("out", "save_mask", "json", *written)}
         inputs = _named_files(ctx.params, (*_OTHER_INPUTS, *_MAP_INPUTS))
         if frames := _named_files(ctx.params, _FRAME_INPUTS):
@@ -49,9 +49,9 @@ class _ResultCommand(click.Command):
 
             inputs += expand_paths(frames)
         check_outputs(inputs, **outputs)
-        served = ("verbose", "json", *written)
+        handled = ("verbose", "json", *written)
         assert self.callback is not None
-        return self.callback(**{name: value for name, value in ctx.params.items() if name not in served})
+        return self.callback(**{name: value for name, value in ctx.params.items() if name not in handled})
 
 
 def result_command(*parameters: click.Parameter) -> Callable[[Callable[..., None]], click.Command]:
@@ -84,13 +84,13 @@ def deliver(result: Any, **more: Any) -> NoReturn:
     results, json_path = [result, *more.values()], context.params["json"]
     if json_path != "-":
         verbose = context.params.get("verbose", False)
-        click.echo("\n\n".join(each.table(verbose) for each in results), sys.stdout)
+        click.echo("\n\n".join(part.table(verbose) for part in results), sys.stdout)
     if json_path is not None:
         emit_json(result.to_dict() | more, json_path)
-    # The heading gives the cause of a refusal, so that is repeated only if standard error is read apart.
+    # The heading says why a result is not valid. Repeat that only if standard error goes elsewhere.
     heading_seen = json_path != "-" and _streams_coincide()
-    for each in results:
-        warn(*(each._other_warnings() if heading_seen else each.warnings))
+    for part in results:
+        warn(*(part._other_warnings() if heading_seen else part.warnings))
     for option in context.command.params:
         if isinstance(option, Output) and (path := context.params[str(option.name)]) is not None:
             option.write(result, path)

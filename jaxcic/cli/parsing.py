@@ -86,16 +86,16 @@ def assignments(key: Parser, example: str) -> Callable[..., dict[Any, float]]:
     """Return the callback that parses a repeated KEY=NUMBER into a dictionary. `key` converts each KEY."""
 
     def parse(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict[Any, float]:
-        found = {}
+        values = {}
         for text in texts:
-            left, _, right = text.partition("=")
+            key_text, _, number = text.partition("=")
             try:
-                name, value = key(left.strip()), float(right)
+                name, value = key(key_text.strip()), float(number)
             except ValueError:
                 raise click.BadParameter(f"{text!r} is not {option.metavar}, as in {example}") from None
-            if name in found:
+            if name in values:
                 raise click.BadParameter(f"{name} is given twice")
-            found[name] = value
-        return found
+            values[name] = value
+        return values
 
     return parse

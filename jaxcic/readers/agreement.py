@@ -31,8 +31,8 @@ def same_setting(key: str, first: Mapping[str, Any], second: Mapping[str, Any]) 
         return bool(one == other or first["source"] != second["source"])
     if isinstance(one, str) or isinstance(other, str):
         # One program writes "Gain 3" where another writes 5.1, and the two cannot be compared.
-        unlike = isinstance(one, str) != isinstance(other, str) and first["source"] != second["source"]
-        return bool(unlike or one == other)
+        incomparable = isinstance(one, str) != isinstance(other, str) and first["source"] != second["source"]
+        return bool(incomparable or one == other)
     if key == "temperature":
         return bool(abs(one - other) <= _TEMPERATURE_TOLERANCE)
     if key == "gain" and {first["source"].upper(), second["source"].upper()} & {"EMGAIN_A", "EMGAIN_M"}:
@@ -41,7 +41,7 @@ def same_setting(key: str, first: Mapping[str, Any], second: Mapping[str, Any]) 
 
 
 def changes_within(cameras: Iterable[Camera]) -> list[str]:
-    """Refuse one file's frames if their settings differ. Return a note if only the exposure does."""
+    """Refuse a file whose frames differ in their settings. If only the exposure differs, return a note."""
     first: dict[str, dict[str, Any]] = {}
     notes: dict[str, str] = {}
     for camera in cameras:

@@ -76,6 +76,7 @@ class Keys:
         return []
 
     def text_setting(self, *names: str) -> Setting | None:
+        """Return the first value that is not blank, as text."""
         texts = ((key, str(value).strip()) for key, value in self.entries(*names))
         return next((Setting(text, key) for key, text in texts if text), None)
 
@@ -97,7 +98,7 @@ class Keys:
         return None
 
     def gain(self, *names: str) -> Setting | None:
-        """Return an EM gain, which is 1 where the header says that multiplication is off, or 0."""
+        """Return an EM gain. A header's "off" or 0 means no multiplication, and so a gain of 1."""
         setting = self.text_setting(*names)
         if setting and (
             str(setting.value).casefold() in ("off", "disabled") or as_number(setting.value) == 0
@@ -146,7 +147,7 @@ class Keys:
         for across, down in ((name, name) if isinstance(name, str) else name for name in names):
             first, second = self.text_setting(across), self.text_setting(down)
             if first and second:
-                sizes = [re.findall(r"(?<![\d.])[1-9]\d{0,4}", str(each.value)) for each in (first, second)]
+                sizes = [re.findall(r"(?<![\d.])[1-9]\d{0,4}", str(side.value)) for side in (first, second)]
                 if all(sizes):
                     source = ", ".join(dict.fromkeys((first.source, second.source)))
                     return Setting(f"{sizes[0][0]}x{sizes[1][-1]}", source)
@@ -162,6 +163,7 @@ class Keys:
         return None
 
     def amplifier(self, *names: str, codes: Mapping[str, str] | None = None) -> Setting | None:
+        """Return "EM" or "conventional", from the maker's own `codes` or from the usual words."""
         for key, value in self.entries(*names):
             word = "".join(filter(str.isalnum, str(value).casefold()))
             if codes and word in codes:

@@ -1,4 +1,8 @@
-"""A table of non-linearity in a file: which of its columns holds DN as read, and which linear DN."""
+"""A table of non-linearity in a file: which of its columns holds DN as read, and which linear DN.
+
+Such a table is returned as the columns (as read, linear). A table by gain, which has a row for each DN and a
+column of correction factors for each gain, is returned whole.
+"""
 
 import re
 from pathlib import Path
@@ -17,7 +21,7 @@ _TITLE_THEM = "title two columns read and linear"
 
 
 def read_linearity(path: Path) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Return the columns (as read, linear), or else the whole of a table by gain; and notes on the file."""
+    """Return the table's numbers, and notes on how the file was read."""
     if ".fit" in path.name.lower():
         return next(open_source(path).frames()), ()
     with errors_naming(path):
@@ -31,10 +35,12 @@ def read_linearity(path: Path) -> tuple[np.ndarray, tuple[str, ...]]:
                     f"{read!r} is taken as DN as read, and {linear!r} as linear DN; if not, {_TITLE_THEM}",
                 )
         values = table.numbers(columns)
-        empty = np.argwhere(np.isnan(values))
-        # The corner of a table by gain is empty. Inside it are factors near 1, and not DN.
-        by_gain = not table.names and (len(columns) > 2 or np.all(values[1:, -1] < 2))
-        for row, column in empty[1:] if by_gain and np.isnan(values[0, 0]) else empty:
+        empty = np.isnan(values)
+        # A table by gain holds factors near 1, where the others hold DN. Its top left cell may be empty.
+        if not table.names and (len(columns) > 2 or np.all(values[1:, -1] < 2)):
+            empty[0, 0] = False
+        if empty.any():
+            row, column = np.argwhere(empty)[0]
             title = repr(table.names[columns[column]]) if table.names else columns[column] + 1
             raise InputError(
                 f"line {table.lines[row]}: the cell in column {title} is empty or NaN; fill it in"

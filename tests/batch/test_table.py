@@ -100,7 +100,7 @@ def test_the_samples_of_format_1_still_hold(folder, ending):
     shutil.copy(SAMPLES / "campaign-1.journal", "t.journal")
     with open_journal(folder / "t.journal") as journal:
         assert journal.options["model"] == "exact"
-        rows = list(journal.rows([Job((name,), (str(folder / name),), "") for name in sample["file"]]))
+        rows = list(journal.rows([Job((name,)) for name in sample["file"]]))
     assert [row.get("gain") for row in rows] == sample["gain"].tolist()
 
 

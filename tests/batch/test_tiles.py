@@ -12,7 +12,7 @@ from click.testing import CliRunner
 import jaxcic
 from jaxcic.batch.journal import open_journal
 from jaxcic.batch.plan import file_jobs, plan
-from jaxcic.batch.recipe import make_recipe
+from jaxcic.batch.recipe import Recipe
 from jaxcic.cli.main import cli
 
 PLACE = ["tile_row", "tile_column", "y0", "y1", "x0", "x1"]
@@ -84,12 +84,12 @@ def test_a_run_resumes_at_the_next_tile(folder, fitted, assert_same):
 
 def test_a_journal_from_before_tiles_has_the_same_options_and_keys(folder):
     sample = Path(__file__).parents[1] / "samples" / "campaign-1.journal"
-    recipe, saved = make_recipe("file", (), (), {}), json.loads(sample.read_text().splitlines()[0])
+    recipe, saved = Recipe(), json.loads(sample.read_text().splitlines()[0])
     assert recipe.record() == saved["options"] | {"version": jaxcic.__version__}
     shutil.copy(sample, "night/t.journal")
     with open_journal(folder / "night" / "t.journal") as journal:
         (job,) = plan(file_jobs("night/dark0.fits"), recipe)
-        assert journal.keys_of(job)[0] in journal.stamps
+        assert journal.key_of(job) in journal.stamps
 
 
 @pytest.mark.parametrize("tiles", ["2", "0x4", "2x4x1", "2.5x2", (2, -1), (2.0, 4), 8, ""])

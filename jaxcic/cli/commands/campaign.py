@@ -1,10 +1,11 @@
 """`jaxcic campaign`: many separate fits, written to one table."""
 
 import gc
+import sys
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -15,9 +16,6 @@ from jaxcic.cli.data_options import DATA_OPTIONS, pop_data
 from jaxcic.cli.outputs import check_outputs, warn
 from jaxcic.cli.parsing import Option
 from jaxcic.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxcic.batch.run import Campaign
 
 _ERRORS_SHOWN = 10
 
@@ -33,12 +31,14 @@ _ERRORS_SHOWN = 10
         Option("--plot [PATH]", "Plot the drift; by default to TABLE as .png.", is_flag=False, flag_value=""),
         Option("--overwrite", "Replace a table that is not this campaign's.", is_flag=True),
         Option("--scheduler ADDRESS", "Run on this Dask scheduler's workers."),
-        Option("--threads N", "Fits at once without Dask.  [default: 2]", type=click.IntRange(1)),
+        Option(
+            "--threads N", "Fits at once without Dask. Default: 2, or 1 per frame.", type=click.IntRange(1)
+        ),
         *MODEL_OPTIONS,
         *DATA_OPTIONS,
     ]
 )
-def campaign(files: tuple[str, ...], out: str, plot: str | None, **given: Any) -> None:
+def campaign(files: tuple[str, ...], out: str, plot: str | None, **options: Any) -> None:
     """Fit each file, frame or group of files, into one table.
 
     The same command resumes an interrupted run, and adds new files to a finished one.
@@ -48,41 +48,37 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, **given: Any) -
     """
     from jaxcic.batch.labels import column_of
     from jaxcic.batch.plan import file_jobs
-    from jaxcic.batch.recipe import make_recipe
+    from jaxcic.batch.recipe import Recipe
     from jaxcic.batch.run import begin
     from jaxcic.batch.table import check_table_name
 
-    options = pop_data(given) | {name: given[name] for name in ("model", "stages", "fix", "tiles")}
-    recipe, jobs = make_recipe(given["per"], given["group_by"], given["header"], options), file_jobs(files)
+    overwrite, scheduler, threads = (options.pop(name) for name in ("overwrite", "scheduler", "threads"))
+    data = pop_data(options)
+    recipe, jobs = Recipe(**options, **data), file_jobs(files)
     check_table_name(Path(out))
     plot = str(Path(out).with_suffix(".png")) if plot == "" else plot
     check_outputs([*(job.paths[0] for job in jobs), *recipe.reference_files], out=out, plot=plot)
-    with begin(jobs, Path(out), recipe, given["overwrite"]) as work:
+    # `main` all but turns off the garbage collector, to start sooner. A long run needs it back on.
+    gc.set_threshold(10_000)
+    with begin(jobs, Path(out), recipe, overwrite) as work:
         warn(*work.notes)
-        done_before = work.done
-        _run(work, given["scheduler"], given["threads"])
-        work.write()
-        counts = _report_rows(work.rows())
+        done_before, total = work.done, len(work.jobs)
+        try:
+            with progress_bar("fitting", "fits", total=total, initial=done_before) as advance:
+                table = work.run(scheduler, threads, advance, warn)
+        except KeyboardInterrupt:
+            click.echo(f"interrupted after {work.done} of {total}; run the same command to resume", err=True)
+            sys.exit(status.INTERRUPTED)
+        counts = _report_rows(table.rows())
         click.echo(f"{out}: {_summary(counts, done_before)}")
         if counts["failed"] == counts["rows"] and not counts["internal"]:
             raise InputError("nothing could be fitted")
         if plot is not None:
             against = column_of(recipe.group_by[0]) if len(recipe.group_by) == 1 else None
-            jaxcic.plot_drift(work.table(), plot, against=against)
+            jaxcic.plot_drift(table.as_astropy(), plot, against=against)
     if counts["internal"]:
-        click.get_current_context().exit(status.INTERNAL_ERROR)
-    click.get_current_context().exit(0 if counts["valid"] == counts["rows"] else 1)
-
-
-def _run(work: "Campaign", scheduler: str | None, threads: int | None) -> None:
-    # `main` all but turns off the garbage collector, to start sooner. A long run needs it back on.
-    gc.set_threshold(10_000)
-    try:
-        with progress_bar("fitting", "fits", total=work.total, initial=work.done) as advance:
-            work.run(scheduler, threads, advance, warn)
-    except KeyboardInterrupt:
-        click.echo(f"interrupted after {work.done} of {work.total}; run the same command to resume", err=True)
-        click.get_current_context().exit(status.INTERRUPTED)
+        sys.exit(status.INTERNAL_ERROR)
+    sys.exit(0 if counts["valid"] == counts["rows"] else 1)
 
 
 def _report_rows(rows: Iterable[dict[str, Any]]) -> Counter[str]:

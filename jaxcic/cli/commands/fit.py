@@ -1,4 +1,4 @@
-"""The commands that fit frames: `fit`, `compare`, `sample`, `joint` and `hot-stages`."""
+"""The commands that fit frames: `fit`, `compare`, `sample`, `joint`, `hot-stages` and `transfer`."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ import click
 
 import jaxcic
 from jaxcic.cli.common import FILES, FIX, MODEL_OPTIONS, SETS, STAGES, progress_bar
-from jaxcic.cli.data_options import DATA_OPTIONS, pop_data
+from jaxcic.cli.data_options import DATA_OPTIONS, PIXEL_OPTIONS, READ_OPTIONS, pop_data
 from jaxcic.cli.outputs import JSON, VERBOSE, Output, deliver, plot_option, result_command
 from jaxcic.cli.parsing import Option, number_list
 from jaxcic.params import METHODS, MODELS
@@ -140,7 +140,7 @@ def sample(files: Sequence[str], **options: Any) -> None:
 def joint(sets: Sequence[str], share: str, dark_current: bool, exposures: Any, **options: Any) -> None:
     """Fit data sets together. Each SET is one file, one folder or one quoted glob."""
     data = pop_data(options)
-    histograms = [_histogram([each], data) for each in sets]
+    histograms = [_histogram([name], data) for name in sets]
     shared = [name.strip() for name in share.split(",") if name.strip()]
     result = _with_progress(jaxcic.fit_joint, histograms, share=shared, **options)
     if result.valid and (dark_current or exposures):
@@ -162,3 +162,32 @@ def hot_stages(files: Sequence[str], **options: Any) -> None:
     """Search dark frames for stages of the register that make more charge than the rest."""
     hist = _histogram(files, pop_data(options))
     deliver(_with_progress(jaxcic.find_hot_stages, hist, **options))
+
+
+@result_command(
+    FILES,
+    Option("--dark FILE", "Darks or a bias map. May be repeated.", "darks", multiple=True),
+    Option(
+        "--commanded G,...",
+        "Commanded gain of all the files, or of each argument. Default: from headers, else from names.",
+        type=number_list,
+    ),
+    Option("--exposures S,...", "In seconds, given and found like --commanded.", type=number_list),
+    Option(
+        "--amplifier",
+        "The output of the flats at gain 1, where no header says.",
+        type=click.Choice(["EM", "conventional"], case_sensitive=False),
+    ),
+    JSON,
+    plot_option("plot_transfer"),
+    *PIXEL_OPTIONS,
+    *READ_OPTIONS,
+)
+def transfer(files: tuple[str, ...], **options: Any) -> None:
+    """Measure e-/DN, read noise, full scale and linearity from flats taken with no multiplication.
+
+    Give two frames or more at each of several levels, or three or more of one steady uneven scene. Add the
+    same light at higher commanded gains to measure those gains too.
+    """
+    data = pop_data(options)
+    deliver(jaxcic.transfer(files, **options, **data))

@@ -57,7 +57,7 @@ def _read_with(function: Callable[..., Any], files: Sequence[str], options: dict
     *_MAP_OPTIONS,
     Option(
         "--estimator",
-        "The likelihood gives way to the mean where the light is seen to vary.",
+        "With likelihood, pixels whose light varies use the mean.",
         type=click.Choice(["likelihood", "mean", "threshold"]),
         default="likelihood",
     ),

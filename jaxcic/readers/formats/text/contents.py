@@ -23,6 +23,8 @@ _SOLIS_LABELS = ("Exposure Time (secs)", "Acquisition Mode")
 _NARROW = 4
 # In a shorter run, pixels could count up by chance.
 _SHORTEST_INDEX = 4
+# Fewer values than this do not show whether a column is smooth or ordered.
+_SHORTEST_TREND = 8
 _ROWS_NUMBERED = "the first column only numbers the rows, and is left out"
 _PICK_COLUMNS = "name two columns value and count, or pick a column of pixel values with --array"
 
@@ -69,7 +71,7 @@ def _stack(name: str, values: np.ndarray, header: Header) -> Stack:
 
 def _value_list(file: InputFile, values: np.ndarray) -> Stack:
     pixels = values.ravel()
-    if len(pixels) >= 2 * _SHORTEST_INDEX and _varies_smoothly(pixels):
+    if len(pixels) >= _SHORTEST_TREND and _varies_smoothly(pixels):
         file.notes.append("is read as a list of pixels, but varies as smoothly as one column of a histogram")
     return _stack("value list", pixels, {})
 
@@ -116,6 +118,7 @@ def _histogram(file: InputFile, table: Table, pairs: np.ndarray, columns: list[i
 
 
 def _two_columns(file: InputFile, table: Table, values: np.ndarray) -> Stack | Source:
+    """Return a histogram, or a list of pixels if the first column only numbers the rows."""
     first, second = values.T
     if _counts_up(first) and first[0] in (0, 1):
         if table.names and _INDEX_NAME.fullmatch(table.words[0]):
@@ -140,7 +143,7 @@ def _varies_smoothly(counts: np.ndarray) -> bool:
         return False
     levels = np.log1p(counts)
     # Von Neumann's ratio: independent values have a mean squared step of twice their variance.
-    return len(counts) < 2 * _SHORTEST_INDEX or bool(np.mean(np.diff(levels) ** 2) < np.var(levels))
+    return len(counts) < _SHORTEST_TREND or bool(np.mean(np.diff(levels) ** 2) < np.var(levels))
 
 
 def _counts_up(values: np.ndarray) -> bool:
@@ -163,12 +166,13 @@ def _is_index(line: np.ndarray, beside: np.ndarray) -> bool:
 
 
 def _matrix(file: InputFile, table: Table, values: np.ndarray, header: Header) -> Stack:
+    """Return the frames in a table of three columns or more, without any row and column numbers."""
     lines, words = table.lines, table.words
     if len(values) > 2 and _is_index(values[0, 1:], values[1, 1:]):
         values, lines = values[1:], lines[1:]
         file.notes.append("the first row only numbers the columns, and is left out")
     has_quantities = _name_different_quantities(words[1:])
-    ordered = len(values) >= 2 * _SHORTEST_INDEX and rises(values[:, 0]) and not _counts_up(values[0])
+    ordered = len(values) >= _SHORTEST_TREND and rises(values[:, 0]) and not _counts_up(values[0])
     # Names of up to three letters, such as a spreadsheet's A to AAA, may still head an image's columns.
     if (has_quantities and max(map(len, words[1:])) > 3) or (
         values.shape[1] <= _NARROW and (has_quantities or ordered)

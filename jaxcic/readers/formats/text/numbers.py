@@ -10,13 +10,13 @@ MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-"
 _BLANK_SEPARATORS = " '’\u00a0\u202f\u2009"
 
 
-def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{thousands}{_BLANK_SEPARATORS}][0-9]{{3}})+"
     digits = rf"(?:{grouped}|[0-9]+)(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
     return re.compile(rf"[-+−]?(?:(?:{digits})(?:[eEdD][-+−]?[0-9]+)?|[iI]nf)")
 
 
-_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_SPELLINGS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PYTHON = {
     mark: str.maketrans(f"{mark}−dD", ".-ee", other + _BLANK_SEPARATORS) for mark, other in (".,", ",.")
 }
@@ -35,7 +35,7 @@ def number_reader(
     Failing that, so does 1,151 among a histogram's `counts`, which are whole.
     """
     # By decimal mark: the first cell that can be read only with it, and the first that leaves it open.
-    proof: dict[str, tuple[int, str]] = {}
+    decisive: dict[str, tuple[int, str]] = {}
     ambiguous: dict[str, tuple[int, str]] = {}
     # Whether any integer has no separator, and whether one of those is long enough to have needed one.
     has_integer = has_long_integer = False
@@ -48,25 +48,25 @@ def number_reader(
             if not marks:
                 raise InputError(f"line {line}: {cell[:40]!r} is not a number; correct it or remove the line")
             if len(marks) == 1:
-                proof.setdefault(marks[0], (line, cell))
+                decisive.setdefault(marks[0], (line, cell))
             elif "." in cell or "," in cell:
                 ambiguous.setdefault("." if "." in cell else ",", (line, cell))
-    if len(proof) == 2:
-        (line, cell), (other_line, other) = sorted(proof.values())
+    if len(decisive) == 2:
+        (line, cell), (other_line, other) = sorted(decisive.values())
         raise InputError(
             f"line {line} has {cell!r} and line {other_line} has {other!r}: use one decimal mark throughout"
         )
-    if not proof and len(ambiguous) == 1 and has_integer and not has_long_integer:
+    if not decisive and len(ambiguous) == 1 and has_integer and not has_long_integer:
         ((mark, first),) = ambiguous.items()
         if any(mark in cell and not cell.endswith("000") for cell in counts):
-            proof["," if mark == "." else "."] = first
+            decisive["," if mark == "." else "."] = first
     # 1.234 is an ordinary decimal, unless the file otherwise looks as if its thousands were grouped.
     point_is_ambiguous = "." in ambiguous and not has_long_integer and (delimiter == ";" or has_integer)
-    if not proof and ("," in ambiguous or point_is_ambiguous):
+    if not decisive and ("," in ambiguous or point_is_ambiguous):
         line, cell = ambiguous.get(",") or ambiguous["."]
         raise InputError(
             f"line {line}: {cell!r} may be {re.sub('[.,]', '', cell)} or a decimal fraction; save the file "
             "without thousands separators, or with other than three decimals"
         )
-    table = _TO_PYTHON[next(iter(proof), ".")]
+    table = _TO_PYTHON[next(iter(decisive), ".")]
     return lambda cell: float("nan") if cell.casefold() in MISSING else float(cell.translate(table))

@@ -1,4 +1,7 @@
-"""The rectangle of numbers in a text file, apart from the titles, column names and settings around it."""
+"""The rectangle of numbers in a text file, apart from the titles, column names and settings around it.
+
+A row is a line of data. A remark is any other text: a line above or below the rows, or words that end a row.
+"""
 
 import csv
 import re
@@ -59,9 +62,9 @@ class Table:
 
         `counts` is a column known to hold whole numbers.
         """
-        plain = self._plain_numbers()
-        if plain is not None:
-            return plain[:, columns]
+        parsed = self._numbers_by_numpy()
+        if parsed is not None:
+            return parsed[:, columns]
         cells = ((line, cell) for line, row in self._cells(columns) for cell in row)
         whole = () if counts is None else (row[0] for _, row in self._cells([counts]))
         convert = number_reader(cells, self.delimiter, whole)
@@ -72,7 +75,7 @@ class Table:
         """Return the first row, for a message."""
         return f"line {self.lines[0]} ({self.rows[0].strip()[:40]!r})"
 
-    def _plain_numbers(self) -> np.ndarray | None:
+    def _numbers_by_numpy(self) -> np.ndarray | None:
         """Return the table from NumPy's fast parser, or None if it needs the care of `number_reader`."""
         width = len(self.numeric)
         try:
@@ -102,32 +105,32 @@ class Table:
 
 def find_table(lines: list[str]) -> Table:
     """Return the lines from the first row of data to the last, with the column names above them."""
-    kept = [index for index, line in enumerate(lines) if line.strip(_EMPTY_LINE) and not _is_comment(line)]
-    sample = [lines[index] for index in kept[:: max(1, len(kept) // _SAMPLED_LINES)]]
-    delimiter, numeric = _dialect(sample)
+    content = [index for index, line in enumerate(lines) if line.strip(_EMPTY_LINE) and not _is_comment(line)]
+    sample = [lines[index] for index in content[:: max(1, len(content) // _SAMPLED_LINES)]]
+    delimiter, numeric = _guess_delimiter(sample)
 
     def is_row(index: int) -> bool:
         return _is_row(_split(lines[index], delimiter), numeric)
 
-    first = next((place for place, index in enumerate(kept) if is_row(index)), None)
+    first = next((place for place, index in enumerate(content) if is_row(index)), None)
     if first is None:
         raise InputError("has column numbers or names, but no rows of data under them")
-    preceding = [_split(lines[index], delimiter) for index in kept[:first][-2:]]
+    preceding = [_split(lines[index], delimiter) for index in content[:first][-2:]]
     if first > 1 and _is_under_titles(preceding[0], preceding[1], len(numeric)):
         first -= 1
-    last = next(place for place in range(len(kept) - 1, -1, -1) if is_row(kept[place]))
-    above, below = lines[: kept[first]], lines[kept[last] + 1 :]
-    for index in kept[:first][-1:] + kept[last + 1 :]:
-        _check_remark(index + 1, _trimmed(_split(lines[index], delimiter)), len(numeric))
+    last = next(place for place in range(len(content) - 1, -1, -1) if is_row(content[place]))
+    above, below = lines[: content[first]], lines[content[last] + 1 :]
+    for index in content[:first][-1:] + content[last + 1 :]:
+        _refuse_labelled_bin(index + 1, _trimmed(_split(lines[index], delimiter)), len(numeric))
     names, heading = _column_names(above, delimiter, len(numeric))
     # Files that were joined end to end repeat their column names.
-    body = [index for index in kept[first : last + 1] if lines[index] != heading]
+    body = [index for index in content[first : last + 1] if lines[index] != heading]
     rows, remarks = [lines[index] for index in body], [line for line in above + below if line.strip()]
     notes: tuple[str, ...] = ()
-    if kept[last + 1 :]:
-        notes += (f"the text after line {kept[last] + 1} is not read as data",)
-    if len(numeric) == 1 and first and not names and any(map(str.isdigit, lines[kept[first - 1]])):
-        notes += (f"line {kept[first - 1] + 1} is taken as a title, and not as a value",)
+    if content[last + 1 :]:
+        notes += (f"the text after line {content[last] + 1} is not read as data",)
+    if len(numeric) == 1 and first and not names and any(map(str.isdigit, lines[content[first - 1]])):
+        notes += (f"line {content[first - 1] + 1} is taken as a title, and not as a value",)
     if delimiter is None and all(numeric) and _ends_in_remark(_split(rows[0], None), numeric):
         notes += (f"line {body[0] + 1} is taken as data with a remark, and not as a title",)
     return Table(rows, np.array(body) + 1, delimiter, numeric, names, heading or "", remarks, notes)
@@ -157,8 +160,8 @@ def _pattern(cells: list[str]) -> Pattern:
     return tuple(cell.isdecimal() or cell.casefold() in MISSING or is_number(cell) for cell in cells)
 
 
-def _dialect(sample: list[str]) -> tuple[str | None, Pattern]:
-    """Return the delimiter that makes most lines alike rows of numbers, and their numeric columns."""
+def _guess_delimiter(sample: list[str]) -> tuple[str | None, Pattern]:
+    """Return the delimiter that splits most lines into one pattern of numbers, and that pattern."""
     candidates = []
     for delimiter in _DELIMITERS:
         if delimiter and not any(delimiter in line for line in sample):
@@ -190,21 +193,18 @@ def _dialect(sample: list[str]) -> tuple[str | None, Pattern]:
 def _is_row(cells: list[str], numeric: Pattern) -> bool:
     """Return whether a line is data. A mistyped row is, so that it is reported and not skipped."""
     filled = _trimmed(cells)
-    found = _pattern(filled)
-    if all(cell in ("", "-", "--") for cell in filled):
-        return False  # A rule under the names, or a row of units.
-    if _numbers_the_columns(filled):
+    pattern = _pattern(filled)
+    is_ruled_line = all(cell in ("", "-", "--") for cell in filled)
+    if is_ruled_line or _numbers_the_columns(filled):
         return False
-    if (
-        found == numeric
-        or all(found)
-        or _ends_in_remark(filled, numeric)
-        or _SPREADSHEET_ERROR.match(filled[0])
-    ):
+    if pattern == numeric or all(pattern) or _ends_in_remark(filled, numeric):
+        return True
+    if _SPREADSHEET_ERROR.match(filled[0]):
         return True
     if len(filled) != len(numeric) or _SUMMARY.match(filled[0]) or _DATE.match(filled[0]):
         return False
-    return bool(_LIKE_A_VALUE.match(filled[0])) or (len(found) > 2 and 2 * sum(found) > len(found))
+    mostly_numbers = len(pattern) > 2 and 2 * sum(pattern) > len(pattern)
+    return bool(_LIKE_A_VALUE.match(filled[0])) or mostly_numbers
 
 
 def _is_remark(rest: list[str], numeric: Pattern) -> bool:
@@ -232,8 +232,8 @@ def _numbers_the_columns(cells: list[str]) -> bool:
     return is_corner and len(cells) > 1 and cells[1:] == [str(number) for number in range(len(cells) - 1)]
 
 
-def _check_remark(line: int, cells: list[str], width: int) -> None:
-    """Refuse a first or last row such as "More,12", whose pixels would otherwise be lost."""
+def _refuse_labelled_bin(line: int, cells: list[str], width: int) -> None:
+    """Refuse a first or last bin such as Excel's "More,12", whose pixels would otherwise be lost."""
     is_bin = width == len(cells) == 2 and is_number(cells[1]) and cells[1] != "0"
     if is_bin and not (cells[0].endswith((":", "=")) or _SUMMARY.match(cells[0])):
         raise InputError(f"line {line}: {cells[0][:40]!r} is not a number; correct it or remove the line")

@@ -15,7 +15,8 @@ from jaxcic.readers.file import InputFile, show_shape
 # A page's number, and a plane's place among those that lie in one run from that page's pixels on.
 Place = tuple[int, int]
 # Unless told otherwise, tifffile calls the first axis of a cube "channels" in ImageJ and OME files.
-_MOST_LONE_CHANNELS = 4
+# More unnamed channels than a microscope usually has are therefore taken as frames.
+_MOST_REAL_CHANNELS = 4
 
 
 @dataclass
@@ -52,7 +53,7 @@ def _add_series(file: InputFile, arrangement: Arrangement, tiff: Any, series: An
     if first.samplesperpixel > 1:
         return  # A thumbnail, or refused with its page.
     planes = math.prod(shape)
-    if "C" in axes and planes == shape[axes.index("C")] > _MOST_LONE_CHANNELS and _by_tifffile(first):
+    if "C" in axes and planes == shape[axes.index("C")] > _MOST_REAL_CHANNELS and _by_tifffile(first):
         axes = axes.replace("C", "I")
         file.notes.append(f"its {planes} planes are taken as frames, though tifffile labelled them channels")
     if not arrangement.one_run and (series.is_truncated or '"truncated": true' in first.description):
@@ -61,9 +62,8 @@ def _add_series(file: InputFile, arrangement: Arrangement, tiff: Any, series: An
         arrangement.runs[first.index] = planes
     places: list[Place | None]
     if first.parent is tiff and first.index in arrangement.runs:
-        places = (
-            [(first.index, plane) for plane in range(arrangement.runs[first.index])] if "C" in axes else []
-        )
+        run = arrangement.runs[first.index] if "C" in axes else 0
+        places = [(first.index, plane) for plane in range(run)]
     elif "C" in axes or series.kind in ("ome", "imagej"):
         pages = list(series)
         places = [(page.index, 0) if page is not None and page.parent is tiff else None for page in pages]
