@@ -1,4 +1,4 @@
-"""Array operations that take much of the time of processing a frame."""
+"""Array operations that several steps share. They take much of the time of processing a frame."""
 
 import numpy as np
 
@@ -43,3 +43,11 @@ def run_starts(ordered: np.ndarray) -> np.ndarray:
     starts = np.ones(ordered.size, bool)
     np.not_equal(ordered[1:], ordered[:-1], out=starts[1:])
     return np.flatnonzero(starts)
+
+
+def concatenated(arrays: list[np.ndarray | None]) -> np.ndarray | None:
+    """Join arrays of one shape along their first axis, with zeros for a missing one; None if all are."""
+    example = next((array for array in arrays if array is not None), None)
+    if example is None:
+        return None
+    return np.concatenate([np.zeros_like(example) if array is None else array for array in arrays])

@@ -13,10 +13,13 @@ from jaxcic.frames.arrays import run_starts
 ROUNDING_VARIANCE = 1 / 12  # The variance that quantisation adds, in codes² (Sheppard's correction).
 MIN_NOISE = 0.3  # No peak is taken as narrower than the quantisation noise, √(1/12) codes.
 EVENT_SIGMAS = 4.0  # A pixel this far above the peak holds charge: read noise puts only 3 in 10⁵ there.
-MIN_TAIL_RATIO = 1.5  # Single electrons are resolved if the tail's decay length is this many read noises.
+# Single electrons are resolved if the tail's decay length is this many read noises. A Gaussian's is 0.23.
+MIN_TAIL_RATIO = 1.5
 _MIN_EVENTS, _MIN_EVENT_SHARE = 5, 3e-4  # A tail needs ten times the share that read noise alone gives.
 _ONE_SIGMA = 0.6827  # The share of a Gaussian within 1σ of its mean.
-_MOSTLY_CLIPPED = 0.8  # If this share of the peak's lower half is clipped, its upper half gives the width.
+_MOSTLY_CLIPPED = 0.8  # With this share of its lower half clipped, the peak is within σ/4 of the floor.
+_STEP_PIXELS, _MAX_STEPS = 40, 100  # The peak is sought between quantiles, each giving the density to 16 %.
+_CONVERGED = 0.03  # Mean shift ends at a step of this many σ. A fit refines the bias later.
 _MAX_TABLE_SPAN = 1 << 16  # Up to this range, a table of all codes is quicker than a search.
 _MAX_DENSE_SPAN = 1 << 21  # A wider range of codes is counted by sorting, to bound the memory.
 
@@ -57,6 +60,7 @@ class CodeCounts:
 
     @classmethod
     def of(cls, codes: np.ndarray, bad: np.ndarray | None = None) -> "CodeCounts":
+        """Count the integer codes that are not `bad`."""
         codes = codes.ravel() if bad is None else codes[~bad]
         if not codes.size:
             return cls(np.zeros(0, np.int64), np.zeros(0, np.int64))
@@ -100,6 +104,7 @@ class CodeCounts:
         return int(self.cumulative[-1])
 
     def above(self, level: float) -> int:
+        """Return the number of pixels whose code exceeds a level."""
         return self.total - int(self.cumulative[self.codes.searchsorted(math.floor(level), "right")])
 
     def below(self, level: float) -> float:
@@ -139,10 +144,11 @@ class CodeCounts:
     def peak(self) -> Peak:
         """The main peak: it starts at the densest interval between quantiles, and mean shift refines it."""
         counts, total = self.counts, self.total
+        # Clipped and saturated pixels pile up in the end codes, and must not be taken for the peak.
         several = len(counts) > 3
         floor_pile = int(counts[0]) if several and counts[1] < counts[0] < total / 2 else 0
         top_pile = int(counts[-1]) if several and counts[-1] > counts[-2] else 0
-        steps = min(max(total // 40, 4), 100)
+        steps = min(max(total // _STEP_PIXELS, 4), _MAX_STEPS)
         marks = self.at_rank(floor_pile + (total - top_pile - floor_pile) / steps * np.arange(steps + 1))
         level = float(marks[1 + np.argmin(marks[2:] - marks[:-2])])
         # A pile-up far below the rest is dead pixels. One that touches the peak is its clipped side.
@@ -152,7 +158,7 @@ class CodeCounts:
             reach = min(2 * noise, level - self.codes[0]) if clipped else 2 * noise
             before, level = level, self._mean_shift(level, max(reach, 2.0), 1 if floor_pile else 0)
             noise = self._low_side_width(level, floor_pile - clipped, clipped)
-            if abs(level - before) < 0.03 * noise:
+            if abs(level - before) < _CONVERGED * noise:
                 break
         edge = level + EVENT_SIGMAS * noise
         events = self.above(edge) - top_pile * (self.codes[-1] > edge)

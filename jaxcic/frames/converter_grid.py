@@ -1,4 +1,8 @@
-"""Recover the converter's codes (ADU) from pixels that were scaled or had a bias subtracted."""
+"""Recover the converter's codes (ADU) from pixels that were scaled or had a bias subtracted.
+
+Such values lie on a grid, whose step is the greatest common divisor of the gaps between them. If a bias was
+subtracted from each row or column, each has its own *phase*: the fraction of a step by which it is shifted.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,23 +15,23 @@ from jaxcic.frames.code_counts import CodeCounts
 _SAMPLE = 16384  # The number of pixels in which a grid is sought.
 _CODE_LIMIT = 1 << 30  # Codes are clipped to this, so that they fit in int32.
 _EXACT_LIMIT = 1 << 22  # Codes stay small enough for float32 to hold them exactly.
-_BINS_PER_SIGMA = 8  # The resolution of the bins for values that lie on no grid.
-_SAME_STEP = 2e-3  # Steps that differ relatively by less than this are equal.
+_BINS_PER_SIGMA = 8  # Bins for values on no grid. They add 1/(12 × 8²), or 0.1 %, to the noise variance.
+_SAME_STEP = 2e-3  # Steps that differ relatively by less are equal. That is below most gains' errors.
 _MIN_DISTINCT = 12  # Fewer distinct values cannot overrule the step of earlier frames.
-# Values lie on a grid if at most this share of them miss it by more than this fraction of a step.
+# Values lie on a grid if at most 1 % of them miss it by over 0.22 of a step. With no grid, 56 % would.
 _MAX_MISSES, _MAX_MISS = 0.01, 0.22
-_COARSER = 1.2  # An origin for each line is accepted only if it gives a step this many times as large.
-_MIN_PHASE = 0.02  # Smaller offsets from the grid, in steps, are taken for round-off.
-_MANY_GAPS = 20  # Fewer gaps between values may fit a grid by chance, so they must fit it closely.
-_CLOSE, _CLOSE_SHARE = 0.01, 0.7  # A close fit has this share of the gaps within this fraction of a step.
+_COARSER = 1.2  # A phase for each line must enlarge the step by this factor. A true one at least doubles it.
+_MIN_PHASE = 0.02  # Smaller phases are taken for round-off. They add under 0.5 % to the quantisation noise.
+# Under 20 gaps are weak evidence, so 70 % of them must lie within 0.01 steps of it; chance gives 2 %.
+_MANY_GAPS, _CLOSE, _CLOSE_SHARE = 20, 0.01, 0.7
 _ROUND_OFF = 1e-4  # A gap under this share of the upper quartile is one code that round-off has split.
-# The first estimate of the step is the mean of the gaps from this quantile up to this multiple of it.
+# The step is first the mean of the gaps from this quantile up to this multiple, which is short of two steps.
 _SHORT_QUANTILE, _ONE_STEP = 0.05, 1.6
 _MIN_PIXELS = 32  # Fewer integer pixels cannot show a step, and are taken to have a step of 1.
 _MAX_INTEGER_SPAN = 1 << 26  # Whole numbers that show no step are given a step of 1, within this span.
-_DECIMAL_TOLERANCE = 2e-5  # A step is rounded to a short decimal only if that changes it relatively by less.
-# A step is only the precision of the stored numbers if it is a power of 2 or 10 below this size, and this
-# many times finer than the bins that the read noise needs.
+_DECIMAL_TOLERANCE = 2e-5  # Rounding a step to a short decimal may move the top of 16 bits by about one code.
+# A step is only the precision of the stored numbers if it is a power of 2 or 10 of at most 0.1, and 4 times
+# finer than the bins that the read noise needs. A converter with 32 codes to a read noise is unusual.
 _MAX_ROUNDING, _MIN_OVERSAMPLING = 0.11, 4
 
 
@@ -52,7 +56,7 @@ UNIT_GRID = ConverterGrid(0.0, 1.0)
 
 @dataclass(frozen=True, eq=False)
 class Coded:
-    """Pixels as integer codes. `phase` is the fraction of a step by which each line lies above the grid."""
+    """Pixels as integer codes. `phase` is that of each line, and broadcasts to them; None if it is zero."""
 
     grid: ConverterGrid
     codes: np.ndarray
@@ -81,10 +85,10 @@ def digitise_table(values: np.ndarray, counts: np.ndarray, known: ConverterGrid 
     step = _common_step(np.diff(distinct)) if distinct.size > 2 else None
     ranks = (np.arange(_SAMPLE) + 0.5) / _SAMPLE * counts.sum()
     order = np.argsort(values)
-    sample = values[order][np.cumsum(counts[order]).searchsorted(ranks)][None]
+    sample = values[order][np.cumsum(counts[order]).searchsorted(ranks)]
     if step is not None and _phases(distinct[None], step, None) is None:
         step = None
-    grid, phase = _choose_grid(sample if step else values[None], step, None, known, sample)
+    grid, phase = _choose_grid(sample if step else values, step, None, known, sample)
     codes = _rounded(grid.code(values) - (0.0 if phase is None else phase.item()))
     return Coded(grid, codes, CodeCounts.gather(codes, counts), phase)
 
@@ -113,20 +117,23 @@ def _fills_every_code(hist: CodeCounts) -> bool:
 
 
 def _find_grid(values: np.ndarray, known: ConverterGrid | None) -> tuple[ConverterGrid, np.ndarray | None]:
-    """Try one origin for the frame, one for each row and one for each column; the coarsest grid wins."""
-    best: tuple[float | None, int | None] = (None, None)
-    if known is None or known.native:
-        for axis in (None, 1, 0):
-            if axis is not None and (min(values.shape) < 2 or values.shape[axis] < 3):
-                continue
-            lines = _sample_lines(values, axis)
-            step = _common_step(np.diff(np.sort(lines, axis=1), axis=1).ravel())
-            if step and step > _COARSER * (best[0] or 0) and _phases(lines, step, 1) is not None:
-                best = (step, axis)
-    return _choose_grid(values, *best, known, _sample_lines(values, None))
+    """Try one phase for the frame, one for each row and one for each column; the coarsest grid wins."""
+    if known is not None and not known.native:
+        return known, None
+    sample = _sample_lines(values, None)
+    best_step, best_axis = None, None
+    for axis in (None, 1, 0):
+        if axis is not None and (min(values.shape) < 2 or values.shape[axis] < 3):
+            continue
+        lines = sample if axis is None else _sample_lines(values, axis)
+        step = _common_step(np.diff(np.sort(lines, axis=1), axis=1).ravel())
+        if step and step > _COARSER * (best_step or 0) and _phases(lines, step, 1) is not None:
+            best_step, best_axis = step, axis
+    return _choose_grid(values, best_step, best_axis, known, sample.ravel())
 
 
 def _sample_lines(values: np.ndarray, axis: int | None) -> np.ndarray:
+    """Return some of the rows (axis 1) or columns (axis 0) as rows; or else one row of some pixels."""
     if axis is None:
         finite = values[np.isfinite(values)]
         return finite[:: finite.size // _SAMPLE | 1][None]
@@ -168,43 +175,36 @@ def _phases(values: np.ndarray, step: float, axis: int | None) -> np.ndarray | N
 
 
 def _choose_grid(
-    values: np.ndarray,
-    step: float | None,
-    axis: int | None,
-    known: ConverterGrid | None,
-    sample: np.ndarray,
+    values: np.ndarray, step: float | None, axis: int | None, known: ConverterGrid | None, sample: np.ndarray
 ) -> tuple[ConverterGrid, np.ndarray | None]:
     """Choose the grid, given the step that these values show and the grid of the frames before them.
 
-    Also return the phase of each line along `axis`. `sample` is a representative sample of the pixels.
+    Also return the phase of each line along `axis`. `sample` is a representative list of the pixels.
     """
     if known is not None and not known.native:
         return known, None
-    sample = sample.ravel()
     if known is not None and (step is None or np.unique(sample).size < _MIN_DISTINCT):
         step = known.step
     elif step is not None and (known is None or abs(step / known.step - 1) >= _SAME_STEP):
         step = _shortest_decimal(step, float(np.ptp(sample)))
-    if step is None and np.array_equal(sample, np.rint(sample)) and np.ptp(sample) < _MAX_INTEGER_SPAN:
-        step, axis = 1.0, None
+    elif step is None and np.array_equal(sample, np.rint(sample)) and np.ptp(sample) < _MAX_INTEGER_SPAN:
+        step = 1.0
     phases = None if step is None else _phases(values, step, axis)
     if known is not None and (step is None or phases is None or abs(step / known.step - 1) > _SAME_STEP):
-        own = "no grid" if phases is None else f"a grid of step {step:.6g}"
-        raise InputError(f"its values lie on {own}, but those before it step by {known.step:.6g}")
+        grid = "no grid" if phases is None else f"a grid of step {step:.6g}"
+        raise InputError(f"its values lie on {grid}, but those before it step by {known.step:.6g}")
     if step is None or phases is None:
-        return ConverterGrid(_round_origin(sample), _fine_step(sample), native=False), None
-    anchor = float(np.sort(phases, axis=None)[phases.size // 2])
-    if (
-        known is None
-        and _is_rounding(step)
-        and (factor := int(_fine_step(sample) / step)) >= _MIN_OVERSAMPLING
-    ):
-        return ConverterGrid(anchor * step, step * (factor | 1), native=False), None
+        middle, width = float(np.median(sample)), _fine_step(sample)
+        origin = float(np.rint(middle)) if abs(middle) > _EXACT_LIMIT * width else 0.0
+        return ConverterGrid(origin, width, native=False), None
     if known is None:
-        fraction = anchor - round(anchor)
+        anchor = float(np.sort(phases, axis=None)[phases.size // 2])
+        if _is_rounding(step) and (factor := int(_fine_step(sample) / step)) >= _MIN_OVERSAMPLING:
+            # An odd factor puts no value on the edge of a bin.
+            return ConverterGrid(anchor * step, step * (factor | 1), native=False), None
         whole = round(anchor) if abs(anchor) > _EXACT_LIMIT else 0
-        origin = whole + (fraction if abs(fraction) > _SAME_STEP else 0)
-        known = ConverterGrid(origin * step, step)
+        fraction = anchor - round(anchor)
+        known = ConverterGrid((whole + (fraction if abs(fraction) > _SAME_STEP else 0)) * step, step)
     phases = (phases * step - known.origin) / known.step
     phases -= np.rint(phases)
     return known, phases if np.abs(phases).max() > _MIN_PHASE else None
@@ -223,11 +223,6 @@ def _is_rounding(step: float) -> bool:
     """Return whether a step is a small power of 10 or 2, as from printed decimals or floating point."""
     powers = np.log10(step), np.log2(step)
     return step < _MAX_ROUNDING and any(abs(power - round(power)) < 1e-3 for power in powers)
-
-
-def _round_origin(sample: np.ndarray) -> float:
-    middle = float(np.median(sample))
-    return float(np.rint(middle)) if abs(middle) > _EXACT_LIMIT * _fine_step(sample) else 0.0
 
 
 def _fine_step(sample: np.ndarray) -> float:

@@ -9,18 +9,22 @@ from jaxcic.frames.converter_grid import ConverterGrid
 from jaxcic.frames.options import DataOptions
 
 _WIDTHS = 1 << np.arange(13)  # The widths, in codes, of the windows in which a pile-up is sought.
-# A pile-up exceeds the count beside it by this factor, plus this many Poisson standard deviations.
+# A pile-up exceeds the count beside it, which a falling tail never does, by this factor plus this many
+# Poisson σ. The factor allows for unequal codes (DNL), and 6σ for 13 windows in each of thousands of frames.
 _PILE_UP_RATIO, _PILE_UP_SIGMAS = 1.5, 6
 # A few pixels in one code are a pile-up. In a wider window of a sparse tail they may be chance.
 _MIN_IN_ONE_CODE, _MIN_IN_WINDOW = 4, 12
-_CEILING_DRIFT = 0.05  # The share of the full scale by which the ceiling may differ between frames.
+_MIN_CODES = 6  # A histogram with fewer codes has no tail beside which a pile-up could show.
+_CEILING_DRIFT = 0.05  # A judgement: a clamped bias may move the ceiling by this share of the scale.
 _FULL_WELL_NOISE = 0.002  # The relative shot noise of 250,000 e⁻, which is more than a pixel holds.
-_MIN_LIVE_PIXELS, _FLANK_PIXELS = 200, 50  # The pixels needed to tell dead ones, and to measure the flank.
-# A pile-up is too narrow for light if its σ is under this many read noises, or this share of √(gain·height).
+# A pile-up is too narrow for light if its σ is about the read noise, or under 0.3 of √(gain·height). Light
+# gives 1.4 of that, which leaves room for a gain that is estimated 20 times too high.
 _NARROW_NOISES, _NARROW_SHOT = 1.2, 0.3
 _WHOLE_EXCESS = 0.98  # The narrowest window that holds this share of the excess, within 2σ, is chosen.
-_MIN_EVENTS = 20  # Fewer events do not give the gain, and so the shot noise, below a pile-up.
-_DEAD_GAP = 3  # Dead pixels lie below the rest by this many widths of the peak's flank, plus as many codes.
+_MIN_EVENTS, _SMALLEST_EVENTS = 20, 0.2  # The gain comes from this share of the events; of 20, to a half.
+# Dead pixels lie below the rest by 3 widths of the peak's flank, plus 3 codes. The flank spans the lowest
+# 50 live pixels, of at least 200. A Gaussian's lowest gap is about a quarter of it.
+_DEAD_GAP, _FLANK_PIXELS, _MIN_LIVE_PIXELS = 3, 50, 200
 
 
 class ConverterLimits(RunningCounts):
@@ -49,25 +53,25 @@ class ConverterLimits(RunningCounts):
             return None
         raw, zero = self.counts, grid.code(0.0)
         lowest = int(raw.codes[1 if has_dead_pixels(raw) else 0])
-        found = [code for code in self._floors if code - lowest <= 2 * self._noise]
+        floors = [code for code in self._floors if code - lowest <= 2 * self._noise]
         zero_is_code = grid.native and abs(zero - round(zero)) < 0.01
         pile = _pile_up_at_bottom(raw, round(zero) if zero_is_code else None)
-        return max(found if pile is None else [*found, pile], default=None)
+        return max(floors if pile is None else [*floors, pile], default=None)
 
     def ceiling(self, grid: ConverterGrid) -> int | None:
         """Return the first saturated code. A clamped bias moves it a little from frame to frame."""
-        found = [] if self._given is None else [saturated_code(self._given, grid)]
+        ceilings = [] if self._given is None else [saturated_code(self._given, grid)]
         if self._searching:
             highest = int(self.counts.codes[-1])
             for code, top in self._ceilings:
                 if highest - top <= _CEILING_DRIFT * (top - self._level):
-                    found.append(code)
+                    ceilings.append(code)
             if self._frames > 1 and (pile := _pile_up_at_top(self.counts)) is not None:
-                found.append(pile)
+                ceilings.append(pile)
             # Even one pixel at the very end of a 12-, 14- or 16-bit scale is saturated.
             if grid.native and grid.value(highest + 1) in (1 << 12, 1 << 14, 1 << 16):
-                found.append(highest)
-        return min(found, default=None)
+                ceilings.append(highest)
+        return min(ceilings, default=None)
 
 
 def saturated_code(saturation: float, grid: ConverterGrid) -> int:
@@ -81,8 +85,9 @@ def _pile_up_at_top(hist: CodeCounts) -> int | None:
     A hard ceiling fills one code. One that is soft, folds back or is followed by read noise fills many.
     """
     top = int(hist.codes[-1])
-    if len(hist.codes) < 6:
+    if len(hist.codes) < _MIN_CODES:
         return None
+    # Compare each window below the highest code with the mean of the four windows below it.
     marks = hist.total - hist.cumulative[hist.codes.searchsorted(top - np.outer((1, 5), _WIDTHS), "right")]
     pile, before = marks[0], (marks[1] - marks[0]) / 4
     piled = (pile >= _MIN_IN_ONE_CODE) & (pile > _pile_up_threshold(before))
@@ -113,7 +118,8 @@ def _too_narrow(hist: CodeCounts, start: int) -> bool:
     # The smallest events show the gain even in a scene. Shot noise has a variance of 2·gain·height.
     gain, events = 0.0, hist.above(peak.edge) - beyond
     if events >= _MIN_EVENTS:
-        gain = (hist.at_rank(hist.total - beyond - 0.8 * events) - peak.edge) / -np.log(0.8)
+        larger = 1 - _SMALLEST_EVENTS
+        gain = (hist.at_rank(hist.total - beyond - larger * events) - peak.edge) / -np.log(larger)
         gain = gain if gain > MIN_TAIL_RATIO * peak.noise else 0.0
     least_shot_noise = max(_FULL_WELL_NOISE * height, _NARROW_SHOT * np.sqrt(min(gain, height / 4) * height))
     return bool(upper - middle < max(_NARROW_NOISES * peak.noise, least_shot_noise))
@@ -126,7 +132,7 @@ def _pile_up_at_bottom(hist: CodeCounts, zero: int | None) -> int | None:
         return None
     if codes[0] == zero:
         return zero
-    piled = _pile_up_threshold(counts[1]) + 3 < counts[0] < hist.total / 2
+    piled = _pile_up_threshold(counts[1]) + _MIN_IN_ONE_CODE - 1 < counts[0] < hist.total / 2
     return int(codes[0]) if piled else None
 
 

@@ -11,17 +11,17 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, info, joined
 from jaxcic.errors import InputError
+from jaxcic.frames.arrays import concatenated
 from jaxcic.frames.inputs import Raw
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.references import References, nan_where_bad
 from jaxcic.frames.regions import frame_layout
 
-# A frame with fewer pixels is "small": fitting a bias to each such frame would lower the read noise.
-_MIN_PIXELS = 1024
-# A frame with fewer rows or columns, such as a binned spectrum, shows no spot's shape.
-_MIN_SIDE = 8
-_BATCH_PIXELS = 1 << 18  # Small frames are stacked up to this many pixels.
-_NEIGHBOURS = 4  # The number of adjacent frames in which a suspected cosmic ray is looked up.
+# A frame is "small" below either limit. A bias fitted to each would take over 0.1 % of the noise variance.
+# So few rows or columns, as in a binned spectrum, cannot show a spot with its surroundings.
+_MIN_PIXELS, _MIN_SIDE = 1024, 8
+_BATCH_PIXELS = 1 << 18  # Small frames are stacked up to the size of a 512 × 512 frame.
+_NEIGHBOURS = 4  # A suspected ray is looked up in this many frames, so that a second ray cannot mislead.
 _HASHED_ROWS = 16  # This many rows identify a duplicate frame, since noise makes all others differ.
 _MASKED = info("masked", "Masked pixels were left out.")
 _NOT_FINITE = info("not_finite", "NaN and infinite pixels were left out.")
@@ -95,16 +95,16 @@ def errors_about(name: str) -> Iterator[None]:
 
 def cutouts(frames: Iterable[Raw], options: DataOptions, references: References) -> Iterator[Cutout | Raw]:
     """Yield the frames ready to be corrected. Ready-made histograms pass through as they are."""
-    cut = (raw if raw.counts is not None else cut_out(raw, options, references) for raw in frames)
+    cut = (raw if raw.counts is not None else _cut_out(raw, options, references) for raw in frames)
     for kind, run in groupby(cut, _kind):
         if kind is None:
             yield from run
         else:
-            alike = cast(Iterator[Cutout], run)
-            yield from _batches(alike) if kind[0] else _with_neighbours(_marking_copies(alike))
+            alike, small = cast(Iterator[Cutout], run), kind[0]
+            yield from _batches(alike) if small else _with_neighbours(_marking_copies(alike))
 
 
-def cut_out(raw: Raw, options: DataOptions, references: References) -> Cutout:
+def _cut_out(raw: Raw, options: DataOptions, references: References) -> Cutout:
     """Return the region of one frame, with the user's mask and master bias."""
     shape = raw.pixels.shape
     with errors_about(raw.name):
@@ -118,17 +118,17 @@ def cut_out(raw: Raw, options: DataOptions, references: References) -> Cutout:
         (_NOT_FINITE, ~np.isfinite(pixels) if pixels.dtype.kind == "f" else None),
         (_NOT_FINITE, None if master is None else np.isnan(master)),
     ]
-    bad, found = None, []
+    bad, diagnostics = None, []
     for reason, more in reasons:
         if more is not None and (new := int(np.count_nonzero(more if bad is None else more & ~bad))):
-            found.append(replace(reason, values={"pixels": new}))
+            diagnostics.append(replace(reason, values={"pixels": new}))
             bad = more.copy() if bad is None else bad | more
     strip = None
     if prescan is not None:
         strip = nan_where_bad(raw.pixels[prescan]) - references.prescan_pattern(shape, region, prescan)
-    corner = (region[0].start, region[1].start)
-    cutout = Cutout(pixels, bad, raw.name, raw.number, raw.spatial, pixels.shape, corner, shape, tuple(found))
-    return replace(cutout, master=None if master is None else np.nan_to_num(master), prescan=strip)
+    place = (pixels.shape, (region[0].start, region[1].start), shape)
+    master = None if master is None else np.nan_to_num(master)
+    return Cutout(pixels, bad, raw.name, raw.number, raw.spatial, *place, tuple(diagnostics), master, strip)
 
 
 def _kind(item: Cutout | Raw) -> tuple[object, ...] | None:
@@ -160,16 +160,14 @@ def _with_neighbours(frames: Iterator[Cutout]) -> Iterator[Cutout]:
 
 
 def _batches(frames: Iterator[Cutout]) -> Iterator[Cutout]:
+    """Stack small frames row after row."""
     for first in frames:
         batch = [first, *islice(frames, (_BATCH_PIXELS - 1) // first.pixels.size)]
-        bad = None
-        if any(each.bad is not None for each in batch):
-            bad = np.concatenate([np.zeros(first.shape, bool) if c.bad is None else c.bad for c in batch])
         yield replace(
             first,
             pixels=np.concatenate([each.pixels for each in batch]),
-            bad=bad,
-            master=None if first.master is None else np.tile(first.master, (len(batch), 1)),
-            prescan=None if first.prescan is None else np.concatenate([each.prescan for each in batch]),
-            diagnostics=joined(found for each in batch for found in each.diagnostics),
+            bad=concatenated([each.bad for each in batch]),
+            master=concatenated([each.master for each in batch]),
+            prescan=concatenated([each.prescan for each in batch]),
+            diagnostics=joined(chain.from_iterable(each.diagnostics for each in batch)),
         )

@@ -1,7 +1,6 @@
 """One model of the detector: `measure` it from some frames, and then `correct` any frame with it."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -10,15 +9,13 @@ import numpy as np
 from jaxcic.diagnostics import Diagnostic
 from jaxcic.frames.converter_grid import ConverterGrid, digitise
 from jaxcic.frames.converter_limits import ConverterLimits
-from jaxcic.frames.corrected import Corrected, evenly_chosen
+from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.cropping import Cutout, errors_about
-from jaxcic.frames.defects import arithmetic, hot, odd_frames
-from jaxcic.frames.defects.bias import fixed, line_bias, ripples
+from jaxcic.frames.defects import filled_areas, hot, stack_checks
+from jaxcic.frames.defects.bias import line_bias, pixel_pattern
 from jaxcic.frames.defects.bias.master import without_master_bias
 from jaxcic.frames.defects.bias.prescan import without_prescan_bias
-from jaxcic.frames.defects.padding import without_padding
 from jaxcic.frames.defects.rays import search
-from jaxcic.frames.defects.rays.overflow import without_saturated_rows
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.parallel import mapped
@@ -50,7 +47,8 @@ class Detector:
         limits: The codes at which the converter clips and saturates, where it does.
         undo: Whether to deconvolve the read-out response. A fit leaves a small one to the likelihood.
         rays: How to recognise cosmic rays; None if they are not sought.
-        widest_spread: The `odd_frames.spread_of` above which a frame is rejected.
+        ripples: Whether each frame is searched for a periodic pattern.
+        max_log_range: The `stack_checks.log_range` above which a frame is rejected.
         fractions_vary: Whether values that step by 1/N are means of N readings; None if that is not known.
         diagnostics: Errors that show only in a stack of frames.
     """
@@ -65,23 +63,24 @@ class Detector:
     lines: line_bias.LineBias = field(default_factory=line_bias.LineBias)
     rays: search.RayCriteria | None = None
     ripples: bool = False
-    fixed_pattern: fixed.FixedPattern | None = None
+    fixed_pattern: pixel_pattern.FixedPattern | None = None
     hot_pixels: np.ndarray | None = None
-    widest_spread: float = math.inf
+    max_log_range: float = math.inf
     fractions_vary: bool | None = None
     diagnostics: tuple[Diagnostic, ...] = ()
 
     def is_odd(self, corrected: Corrected) -> bool:
-        """Return whether this frame holds far more charge than the usual one."""
-        return corrected.cutout.is_image and odd_frames.spread_of(corrected.frame) > self.widest_spread
+        """Return whether this frame holds far more charge than most frames of the sample."""
+        return corrected.cutout.is_image and stack_checks.log_range(corrected) > self.max_log_range
 
 
 def correct(detector: Detector, cutout: Cutout) -> Corrected | None:
     """Return the corrected frame, or None if it is blank. Frames may come in any order, on any thread."""
     if (corrected := _as_codes(cutout, detector.grid, detector.options)) is None:
         return None
-    corrected = _without_steady_lines(detector, _without_response(detector, corrected))
-    corrected = _without_rays(detector, corrected, _without_own_lines(detector, corrected))
+    corrected = line_bias.without_steady_lines(_without_response(detector, corrected), detector.lines)
+    levelled = line_bias.without_own_lines(corrected, detector.lines)
+    corrected = search.without_rays(corrected, levelled, detector.rays, detector.lines)
     return _without_pixel_defects(detector, _without_ripples(detector, corrected))
 
 
@@ -101,19 +100,23 @@ def measure(
     detector = _with_converter(detector, frames, whole)
     if known is not None:
         detector = replace(detector, response=known.response, undo=known.response.direction is not None)
-    detector, levelled = _with_lines_and_rays(detector, frames)
-    if known is None and options.wants("deferred_charge") and (alike := _alike(detector, levelled)):
-        response, faults = measure_response(alike)
+    detector, corrected = _with_lines_and_rays(detector, frames)
+    if (
+        known is None
+        and options.wants("deferred_charge")
+        and (comparable := _comparable(detector, corrected))
+    ):
+        response, faults = measure_response(comparable)
         detector = replace(detector, response=response, diagnostics=detector.diagnostics + faults)
         if not response.is_small:
             # Until now the response has widened the peak, and made single electrons look like small rays.
-            detector, levelled = _with_lines_and_rays(replace(detector, undo=True), frames)
-    detector, frames = _with_pixel_defects(detector, levelled)
-    remaining = iter(frames)
+            detector, corrected = _with_lines_and_rays(replace(detector, undo=True), frames)
+    detector, corrected = _with_pixel_defects(detector, corrected)
+    remaining = iter(corrected)
     return detector, [each and next(remaining) for each in coded]
 
 
-def _alike(detector: Detector, frames: Iterable[Corrected], images: bool = False) -> list[Corrected]:
+def _comparable(detector: Detector, frames: list[Corrected], images: bool = False) -> list[Corrected]:
     """Return the distinct frames of the detector's shape. With `images`, skip batches of small frames."""
     return [
         each
@@ -124,63 +127,62 @@ def _alike(detector: Detector, frames: Iterable[Corrected], images: bool = False
 
 
 def _with_converter(detector: Detector, frames: list[Corrected], whole: bool) -> Detector:
+    """Add the converter's limits, and any signs that the frames are not its raw output."""
     limits = ConverterLimits(replace(detector.options, saturation=None))
     for each in frames:
         limits.add(each.raw)
     detector = replace(detector, limits=(limits.floor(detector.grid), limits.ceiling(detector.grid)))
-    if not detector.options.clean or not (images := _alike(detector, frames, images=True)):
+    if not detector.options.clean or not (images := _comparable(detector, frames, images=True)):
         return detector
-    faults = arithmetic.own_mean_subtracted(images) if whole and detector.known is None else ()
-    return replace(detector, fractions_vary=arithmetic.fractions_vary(images), diagnostics=faults)
+    faults = stack_checks.own_mean_subtracted(images) if whole and detector.known is None else ()
+    return replace(detector, fractions_vary=stack_checks.fractions_vary(images), diagnostics=faults)
 
 
 def _with_lines_and_rays(detector: Detector, frames: list[Corrected]) -> tuple[Detector, list[Corrected]]:
-    options, known = detector.options, detector.known
+    """Measure the row and column bias, and then the cosmic rays. Return the frames without them too."""
+    options, known, lines, rays = detector.options, detector.known, line_bias.LineBias(), None
     frames = list(mapped(partial(_without_response, detector), frames))
-    if alike := _alike(detector, frames):
-        # Without empty pixels, light is easily mistaken for a bias pattern and would be lost from a flux map.
-        measurable = known is None or all(each.frame.shows_bias for each in alike)
-        lines = line_bias.measure_line_bias(alike, options) if measurable else line_bias.LineBias()
-        if known is not None:
-            # When measuring flux, search each frame only on the axes on which the sample showed a pattern.
-            lines = replace(lines, varying=tuple(axis for axis in lines.varying if axis in lines.seen))
-        detector = replace(detector, lines=lines)
-    frames = list(mapped(partial(_without_steady_lines, detector), frames))
-    levelled = list(mapped(partial(_without_own_lines, detector), frames))
-    if options.wants("cosmic_rays") and (images := _alike(detector, levelled, images=True)):
+    comparable = _comparable(detector, frames)
+    # Without empty pixels, light is easily mistaken for a bias pattern and would be lost from a flux map.
+    if comparable and (known is None or all(each.frame.shows_bias for each in comparable)):
+        lines = line_bias.measure_line_bias(comparable, options, calibrating=known is None)
+    frames = list(mapped(partial(line_bias.without_steady_lines, lines=lines), frames))
+    levelled = list(mapped(partial(line_bias.without_own_lines, lines=lines), frames))
+    if options.wants("cosmic_rays") and (images := _comparable(detector, levelled, images=True)):
         asked = known is not None and known.rays
-        tails_only = known is not None and not asked and not any(map(search.has_long_tails, alike))
-        probes = [] if tails_only else evenly_chosen(images, search.SAMPLED_FRAMES)
-        rays = search.measure_rays(probes, options.cosmic_threshold, options.cosmic_tail, asked)
+        tails_only = known is not None and not asked and not any(map(search.has_long_tails, comparable))
+        rays = search.measure_rays([] if tails_only else images, options, asked)
         # A flux map and a saved mask have no later rejection of outliers to rely on.
         if known is not None or options.save_mask is not None:
             rays = replace(rays, tails_only=tails_only)
-        detector = replace(detector, rays=rays)
     pairs = list(zip(frames, levelled, strict=True))
-    return detector, list(mapped(lambda pair: _without_rays(detector, *pair), pairs))
+    frames = list(mapped(lambda pair: search.without_rays(*pair, rays, lines), pairs))
+    return replace(detector, lines=lines, rays=rays), frames
 
 
 def _with_pixel_defects(detector: Detector, frames: list[Corrected]) -> tuple[Detector, list[Corrected]]:
-    options, calibrating = detector.options, detector.known is None
+    """Measure ripples, odd frames, the fixed pattern and hot pixels. Return the frames without them too."""
+    options = detector.options
     if options.wants("fixed_pattern"):
-        detector = replace(detector, ripples=ripples.have_ripples(_alike(detector, frames, images=True)))
+        probes = _comparable(detector, frames, images=True)[:2]
+        detector = replace(detector, ripples=any(pixel_pattern.find_ripples(each.frame) for each in probes))
         frames = list(mapped(partial(_without_ripples, detector), frames))
-    if calibrating and options.clean:
-        images = _alike(detector, frames, images=True)
-        detector = replace(detector, widest_spread=odd_frames.widest_usual_spread([c.frame for c in images]))
-    usual = [each for each in _alike(detector, frames) if not detector.is_odd(each)]
+    if detector.known is not None or not options.clean:
+        return detector, frames
+    images = _comparable(detector, frames, images=True)
+    detector = replace(detector, max_log_range=stack_checks.max_log_range(images))
     # A master bias has removed the fixed pattern already, and its own noise is allowed for.
-    if calibrating and options.wants("fixed_pattern") and options.master_bias is None:
-        if len(images := _alike(detector, usual, images=True)) > 1:
-            detector = replace(detector, fixed_pattern=fixed.measure_fixed_pattern(images))
+    if options.fixed_pattern and options.master_bias is None:
+        images = [each for each in images if not detector.is_odd(each)]
+        if len(images) > 1:
+            detector = replace(detector, fixed_pattern=pixel_pattern.measure_fixed_pattern(images))
         elif len(frames) == len(images) == 1:
-            frames = [fixed.checked_low_side(frames[0])]
+            frames = [pixel_pattern.with_pattern_warning(frames[0])]
     frames = list(mapped(partial(_without_pixel_defects, detector), frames))
-    if calibrating and options.wants("hot_pixels"):
-        usual = [each for each in _alike(detector, frames) if not detector.is_odd(each)]
-        detector = replace(detector, hot_pixels=hot.measure_hot_pixels(usual))
-        if detector.hot_pixels is not None:
-            frames = [_without_pixel_defects(replace(detector, fixed_pattern=None), each) for each in frames]
+    if options.hot_pixels:
+        ordinary = [each for each in _comparable(detector, frames) if not detector.is_odd(each)]
+        detector = replace(detector, hot_pixels=hot.measure_hot_pixels(ordinary))
+        frames = [_without_pixel_defects(replace(detector, fixed_pattern=None), each) for each in frames]
     return detector, frames
 
 
@@ -197,13 +199,14 @@ def _as_codes(cutout: Cutout, grid: ConverterGrid | None, options: DataOptions) 
     frame = Frame(cutout.laid_out(coded.codes), bad, coded.hist, offset)
     corrected = Corrected(frame, cutout, coded.hist, coded.grid, cutout.diagnostics)
     if cutout.is_image and options.wants("censoring"):
-        corrected = without_padding(corrected)
+        corrected = filled_areas.without_padding(corrected)
     if cutout.is_image and options.wants("cosmic_rays"):
-        corrected = without_saturated_rows(corrected)
+        corrected = filled_areas.without_saturated_rows(corrected)
     return without_prescan_bias(without_master_bias(corrected))
 
 
 def _without_response(detector: Detector, corrected: Corrected) -> Corrected:
+    """Undo the read-out response, and then subtract a calibration's saved bias pattern."""
     known, cutout = detector.known, corrected.cutout
     if detector.undo and cutout.spatial:
         bias = None if known is None else detector.grid.code(known.bias)
@@ -214,34 +217,16 @@ def _without_response(detector: Detector, corrected: Corrected) -> Corrected:
     return corrected
 
 
-def _without_steady_lines(detector: Detector, corrected: Corrected) -> Corrected:
-    fits = corrected.cutout.shape == detector.shape
-    return line_bias.without_steady_lines(corrected, detector.lines) if fits else corrected
-
-
-def _without_own_lines(detector: Detector, corrected: Corrected) -> Corrected:
-    cutout, lines = corrected.cutout, detector.lines
-    # A frame of another shape cannot take the steady patterns, so they are measured in it as well.
-    axes = lines.varying if cutout.shape == detector.shape else (*lines.varying, *lines.steady)
-    return line_bias.without_own_lines(corrected, axes if cutout.spatial else ())
-
-
-def _without_rays(detector: Detector, corrected: Corrected, levelled: Corrected) -> Corrected:
-    """Mask the rays of a frame, which is given both before and after `_without_own_lines`."""
-    if detector.rays is None or not corrected.cutout.is_image:
-        return levelled
-    return search.without_rays(corrected, levelled, detector.rays, partial(_without_own_lines, detector))
-
-
 def _without_ripples(detector: Detector, corrected: Corrected) -> Corrected:
-    return ripples.without_ripples(corrected) if detector.ripples and corrected.cutout.is_image else corrected
+    searched = detector.ripples and corrected.cutout.is_image
+    return pixel_pattern.without_ripples(corrected) if searched else corrected
 
 
 def _without_pixel_defects(detector: Detector, corrected: Corrected) -> Corrected:
     if corrected.cutout.shape != detector.shape or not corrected.cutout.spatial:
         return corrected
     if detector.fixed_pattern is not None:
-        corrected = fixed.without_fixed_pattern(corrected, detector.fixed_pattern)
+        corrected = pixel_pattern.without_fixed_pattern(corrected, detector.fixed_pattern)
     if detector.hot_pixels is not None:
         corrected = hot.without_hot_pixels(corrected, detector.hot_pixels)
     return corrected

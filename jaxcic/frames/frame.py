@@ -9,14 +9,14 @@ import numpy as np
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.significance import significant
 
-# At most this fraction of a frame counts as bright, so that work on bright pixels stays sparse.
-_BRIGHT_SHARE = 0.03
+_BRIGHT_SHARE = 0.03  # At most this share of a frame counts as bright, so that work on it stays sparse.
 _MAX_EXACT = 1024  # Up to this number, the brightest pixels are picked exactly and not by a threshold.
-_MAX_CLUSTERED = 0.2  # In a dark frame, at most this share of the events lie inside patches, beyond chance.
+_MAX_CLUSTERED = 0.2  # The share of events inside patches, beyond chance: 0 in a dark, near 1 in a lit area.
+# The most pixels that may lie 4σ to 8σ above a zero-electron peak, relative to those in it. A flux of 1 e⁻
+# gives up to 0.4. A peak with under a quarter of the pixels may be a bump of light, so its limit is stricter.
+_MAX_SHOULDER, _MAX_SHOULDER_OF_SMALL_PEAK, _LARGE_PEAK = 0.7, 0.4, 0.25
 # Steps to a pixel's neighbours. Deferred charge and the tails of cosmic rays reach only the direct ones.
 DIAGONAL, DIRECT = ((-1, -1), (-1, 1), (1, -1), (1, 1)), ((-1, 0), (1, 0), (0, -1), (0, 1))
-# The most pixels that may lie 4σ to 8σ above a zero-electron peak, relative to those in it.
-_MAX_SHOULDER, _MAX_SHOULDER_OF_SMALL_PEAK, _LARGE_PEAK = 0.7, 0.4, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class Frame:
 
     @cached_property
     def bright_level(self) -> int:
-        """Codes above this are bright."""
+        """The code above which pixels are bright: in the frame's top 3 % and, in a dark frame, events."""
         hist = self.hist
         level = round(hist.at_rank((1 - _BRIGHT_SHARE) * hist.total))
         if hist.peak.is_dark:

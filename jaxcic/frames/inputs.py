@@ -19,8 +19,7 @@ from jaxcic.readers.source import Camera, ReadOptions, Source
 
 _NO_CAMERA = Camera()
 _ALL = range(1 << 62)
-# With more files than this, only a sample of them is opened to count the frames.
-_MANY_FILES = 256
+_MANY_FILES = 256  # Of more files, only 16 are opened to count the frames, if those are equally long.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +56,7 @@ class Stream:
 
 
 def numeric_array(data: Any, name: str) -> np.ndarray:
+    """Return the data as real numbers in native byte order, keeping any mask."""
     try:
         array = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
     except (ValueError, TypeError) as error:
@@ -67,6 +67,7 @@ def numeric_array(data: Any, name: str) -> np.ndarray:
 
 
 def array_stream(frames: Any, options: DataOptions) -> Stream:
+    """Return the frames of an array, or of a list or iterator of arrays, each a frame or a cube."""
     if isinstance(frames, str | bytes | os.PathLike):
         raise InputError(f"{frames!r} is a path, not pixels; use Histogram.from_files")
     listed = isinstance(frames, list | tuple)

@@ -14,10 +14,12 @@ SECTIONS, PERIODS = 4, 8  # The gain is compared between 4 × 4 sections of the 
 LEVEL_EDGES = 0.25 * 1.6 ** np.arange(24)  # The edges of the intensity bins, in read noises.
 _READINGS = 1 << 22  # Each time that this many readings are in, the share of frames that is used halves.
 _STRETCHES = 2 * PERIODS  # The recording is summed in at most this many stretches of equal length.
-_FLICKER = 0.1  # A bin is not used if its pixels' covariance exceeds this share of their variance.
-_FEWEST_EVENTS = 100  # Nor is a bin with fewer lit readings.
-_MIN_QUADS = 9  # A frame with fewer quads has too few neighbours to estimate the intensity from.
-_RAY_FACTOR = 7  # A reading this many times a large event plus the local intensity is a cosmic ray.
+_MAX_FLICKER = 0.1  # A bin is not used if its pixels' covariance, 0 for noise, is this share of the variance.
+_MIN_EVENTS = 100  # Nor is a bin with fewer lit readings, whose variance is known to worse than 20 %.
+_MIN_QUADS = 9  # A frame with fewer than 3 × 3 quads has too few neighbours to estimate the intensity from.
+# A reading is a ray from 7 times a large event plus the local intensity. A large event is the 0.9 quantile of
+# at least 20, or 2.3 gains, so one single electron in 10⁷ is cut.
+_RAY_FACTOR, _LARGE_QUANTILE, _MIN_FOR_QUANTILE = 7, 0.9, 20
 
 
 class QuadSums(NamedTuple):
@@ -79,11 +81,12 @@ class NoiseTable:
             return np.zeros((0, 4))
         parts = np.array_split(filled, min(periods, filled.size))
         spans = [(self._first[part[0]], self._last[part[-1]]) for part in parts]
-        return np.column_stack([spans, self._relative(np.array([table[part].sum(axis=0) for part in parts]))])
+        sums = np.array([table[part].sum(axis=0) for part in parts])
+        return np.column_stack([spans, _relative_gains(sums, self._from_zero)])
 
     def gain_across_chip(self) -> np.ndarray:
         """Return the gain of each section over the mean, and its error: shape (SECTIONS², 2), row by row."""
-        return self._relative(self._finished().sum(axis=0).swapaxes(0, 1))
+        return _relative_gains(self._finished().sum(axis=0).swapaxes(0, 1), self._from_zero)
 
     def _finished(self) -> np.ndarray:
         """Return the sums, of shape (stretches, sums, sections, levels). A single frame is used unpaired."""
@@ -95,8 +98,8 @@ class NoiseTable:
         """Return the stretch of these first frames of pairs, joining neighbouring stretches to make room."""
         while numbers[-1] // self._stretch >= _STRETCHES:
             self._stretch *= 2
-            for each, join in ((self._sums, np.add), (self._first, np.minimum), (self._last, np.maximum)):
-                each[:PERIODS] = join(each[::2], each[1::2])
+            for table, join in ((self._sums, np.add), (self._first, np.minimum), (self._last, np.maximum)):
+                table[:PERIODS] = join(table[::2], table[1::2])
             self._sums[PERIODS:], self._first[PERIODS:], self._last[PERIODS:] = 0, np.inf, 0
         stretches = numbers // self._stretch
         np.minimum.at(self._first, stretches, numbers)
@@ -107,13 +110,14 @@ class NoiseTable:
         if not (quads := _quads(heights)).size:
             return
         self._readings += heights.size
-        light, around = quads.mean(axis=0), _around(quads)
+        light, around = quads.mean(axis=0), _intensity_around(quads)
         stretches = self._stretch_of(number + 2 * np.arange(len(light)))
         rows, columns = (np.arange(length) * SECTIONS // length for length in light.shape[1:])
         part = (stretches - stretches[0])[:, None, None] * SECTIONS**2 + rows[:, None] * SECTIONS + columns
         index = part * (len(LEVEL_EDGES) + 1) + self._limits.searchsorted(around)
         sample = quads.ravel()[:: quads.size // 20_000 | 1]
-        large_event = np.quantile(sample[sample > 0], 0.9) if np.count_nonzero(sample > 0) >= 20 else np.inf
+        lit = sample[sample > 0]
+        large_event = np.quantile(lit, _LARGE_QUANTILE) if lit.size >= _MIN_FOR_QUANTILE else np.inf
         usable = quads.max(axis=0) < _RAY_FACTOR * (large_event + around)
         change = quads[:4] - quads[4:]
         # Differences are taken along the diagonals, since the read-out response couples direct neighbours.
@@ -126,31 +130,33 @@ class NoiseTable:
         for sums, values in zip(table, (None, light, noise, flicker, *products, events), strict=True):
             sums += np.bincount(index, values, sums.size).reshape(sums.shape)
 
-    def _relative(self, parts: np.ndarray) -> np.ndarray:
-        """Return each part's relative gain and its error, from its noise at equal signal.
 
-        `parts` has the shape (parts, sums, levels). Levels are weighted by their inverse variance.
-        """
-        own, whole = QuadSums(*parts.swapaxes(0, 1)), QuadSums(*parts.sum(axis=0))
-        steady = whole.flicker < _FLICKER * whole.noise
-        used = steady & (whole.events >= _FEWEST_EVENTS) & (whole.noise > 0)
-        if not used.any():
-            return np.tile([1.0, np.inf], (len(parts), 1))
-        own, whole = QuadSums(*(each[:, used] for each in own)), QuadSums(*(each[used] for each in whole))
-        signal, noise = whole.signal / whole.quads, whole.noise / whole.quads
-        slope = noise / signal if self._from_zero else noise_slope(signal, noise, whole.quads)
-        expected = own.quads * noise + slope * (own.signal - own.quads * signal)
-        squares = whole.noise_squared - 2 * slope * whole.signal_by_noise + slope**2 * whole.signal_squared
-        scatter = np.maximum(squares / whole.quads - (noise - slope * signal) ** 2, noise**2 / 4)
-        weights = noise / scatter
-        information = np.maximum(expected @ weights, 1e-30)
-        excess = (own.noise - expected) @ weights
-        # Spots that move or blink raise one part's noise, so its own scatter and flicker widen its error.
-        own_squares = own.noise_squared - 2 * slope * own.signal_by_noise + slope**2 * own.signal_squared
-        own_scatter = own_squares - own.quads * (noise - slope * signal) ** 2
-        variance = np.maximum(own_scatter @ weights**2, information)
-        flicker = np.maximum((own.flicker @ weights) ** 2 - own.flicker_squared @ weights**2, 0)
-        return np.column_stack([1 + excess / information, np.sqrt(variance + flicker) / information])
+def _relative_gains(parts: np.ndarray, from_zero: bool) -> np.ndarray:
+    """Return each part's relative gain and its error, from its noise at equal signal.
+
+    `parts` has the shape (parts, sums, levels). Levels are weighted by their inverse variance.
+    """
+    whole = QuadSums(*parts.sum(axis=0))
+    used = (whole.flicker < _MAX_FLICKER * whole.noise) & (whole.events >= _MIN_EVENTS) & (whole.noise > 0)
+    if not used.any():
+        return np.tile([1.0, np.inf], (len(parts), 1))
+    part, whole = QuadSums(*parts[..., used].swapaxes(0, 1)), QuadSums(*parts[..., used].sum(axis=0))
+    signal, noise = whole.signal / whole.quads, whole.noise / whole.quads
+    slope = noise / signal if from_zero else noise_slope(signal, noise, whole.quads)
+
+    def squared_residuals(sums: QuadSums) -> np.ndarray:
+        squares = sums.noise_squared - 2 * slope * sums.signal_by_noise + slope**2 * sums.signal_squared
+        return squares - sums.quads * (noise - slope * signal) ** 2
+
+    expected = part.quads * noise + slope * (part.signal - part.quads * signal)
+    # Gaussian noise gives a quad's estimate a variance of noise². A quarter of that is the floor.
+    weights = noise / np.maximum(squared_residuals(whole) / whole.quads, noise**2 / 4)
+    information = np.maximum(expected @ weights, 1e-30)
+    excess = (part.noise - expected) @ weights
+    # Spots that move or blink raise one part's noise, so its own scatter and flicker widen its error.
+    variance = np.maximum(squared_residuals(part) @ weights**2, information)
+    flicker = np.maximum((part.flicker @ weights) ** 2 - part.flicker_squared @ weights**2, 0)
+    return np.column_stack([1 + excess / information, np.sqrt(variance + flicker) / information])
 
 
 def noise_slope(signal: np.ndarray, noise: np.ndarray, pixels: np.ndarray) -> float:
@@ -171,7 +177,7 @@ def _quads(sample: np.ndarray) -> np.ndarray:
     return blocks.transpose(1, 3, 5, 0, 2, 4).reshape(8, frames, rows, columns)
 
 
-def _around(quads: np.ndarray) -> np.ndarray:
+def _intensity_around(quads: np.ndarray) -> np.ndarray:
     """Return the mean of each quad's neighbours, or its brightest pixel's mean in other frames if higher."""
     pixels = np.nan_to_num(quads[:4] + quads[4:], copy=False)
     light, ones = pixels.sum(axis=0) / 8, np.ones(pixels.shape[2:], np.float32)

@@ -128,7 +128,7 @@ class DataOptions:
         changed = {name: value for name, value in values.items() if value is not getattr(_DEFAULT, name)}
         if self.read == _DEFAULT.read:
             changed.pop("read", None)
-        return {name: _plain(value) for name, value in changed.items()}
+        return {name: _as_json(value) for name, value in changed.items()}
 
 
 def _is_number(value: Any) -> bool:
@@ -149,14 +149,15 @@ def _checked_range(limits: Any) -> tuple[float | None, float | None]:
     return (None if low is None else float(low), None if high is None else float(high))
 
 
-def _plain(value: Any) -> Any:
+def _as_json(value: Any) -> Any:
+    """Return an option as a JSON value: slices as text, and an array only by its shape."""
     if isinstance(value, ReadOptions):
-        return {name: _plain(item) for name, item in asdict(value).items() if item is not None}
+        return {name: _as_json(item) for name, item in asdict(value).items() if item is not None}
     if isinstance(value, slice):
         parts = (value.start, value.stop) if value.step is None else (value.start, value.stop, value.step)
         return ":".join("" if part is None else str(part) for part in parts)
     if isinstance(value, tuple | list) and not any(np.ndim(item) for item in value):
-        items = [_plain(item) for item in value]
+        items = [_as_json(item) for item in value]
         return ",".join(items) if all(isinstance(item, slice) for item in value) else items
     if isinstance(value, os.PathLike):
         return os.fspath(value)

@@ -7,20 +7,21 @@ import numpy as np
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.frame import Frame
 
-OUTLIER_NOISES = 6  # Nothing within this many read noises of the peak is cut.
+OUTLIER_NOISES = 6  # Nothing within this many read noises of the peak is cut. Noise leaves 10⁻⁹ beyond.
 _FALSE_GAP = 1e-6  # The chance that a real exponential tail shows a gap that is taken for its end.
-_SEARCHED_SHARE = 0.005  # Gaps are sought among this share of the highest pixels.
-_MIN_TAIL, _MAX_TAIL = 8, 48  # The number of events below a gap that give the tail's local decay length.
-_MAX_LOW_SHARE = 0.05  # A larger share of pixels below a gap is a second population, and is kept.
-_MIN_LOG_EVIDENCE = 60  # A gap needs this evidence against a tail that is uniform in the logarithm.
-_MIN_PIXELS, _TOO_RARE = 10_000, 2e-5  # Among this many pixels, events under this share cannot give a gain.
-_HUGE_GAP = 3000  # A gap of this many times the histogram's width is cut even with no tail to compare.
-_EVENT_NOISES = 5  # Events lie this many read noises above the peak; rare ones need as wide a gap below them.
-_NO_TAIL_NOISES = 8  # A histogram that ends within this many read noises of its peak has no tail.
-_MIN_GAP, _MIN_TOTAL_GAP = 3, 10  # In decay lengths: the least gap, and the least gap × pixels beyond it.
+_SEARCHED_SHARE = 0.005  # Gaps are sought among this share of the highest pixels, where codes are sparse.
+_EVENT_NOISES = 5  # Events lie this many read noises above the peak, where noise puts 3 pixels in 10⁷.
+_MIN_TAIL, _MAX_TAIL = 8, 48  # The events below a gap that give the local decay length, to 38 % and 15 %.
+_MIN_GAP, _MIN_TOTAL_GAP = 3, 10  # In decay lengths: the least gap, and gap × pixels beyond (e⁻¹⁰ by chance).
+_MIN_LOG_EVIDENCE = 60  # A judgement: the evidence that a gap needs against a tail uniform in the logarithm.
 _MAX_HIGH_SHARE = 1e-4  # Outliers that outnumber the events below them may be only this share of the pixels.
-_KEPT_LENGTHS = 8  # The cut lies up to this many decay lengths into the gap, so the tail is not truncated.
-_LOW_GAP, _KEPT_NOISES = 3, 4  # Below the peak, in read noises: the least gap, and how much of it is kept.
+# A histogram has no tail if it ends within 8 read noises of its peak; noise reaches 5 or 6. Of 10,000 pixels
+# or more, two or a share of 2 × 10⁻⁵ beyond that cannot give a gain, and are cut.
+_NO_TAIL_NOISES, _MIN_PIXELS, _TOO_RARE = 8, 10_000, 2e-5
+_HUGE_GAP = 3000  # A gap of this many times the histogram's width is beyond any gain, and is always cut.
+_KEPT_LENGTHS = 8  # The cut lies up to this many decay lengths into the gap, so the tail loses only e⁻⁸.
+_LOW_GAP, _KEPT_NOISES = 3, 4  # Below the peak, in read noises: a gap no Gaussian shows, and the part kept.
+_MAX_LOW_SHARE = 0.05  # A larger share of pixels below a gap is a second population, and is kept.
 
 
 def without_outliers(frame: Frame) -> Frame:
@@ -52,7 +53,7 @@ def _isolating_gaps(hist: CodeCounts) -> list[tuple[int, int, float]]:
     start = max(int(codes.searchsorted(int(hist.at_rank(rank)))) - 1, 0)
     lower, gaps = codes[start:-1], codes[start + 1 :] - codes[start:-1] - 1
     wide = np.flatnonzero(gaps > max(2 * peak.noise, peak.tail_scale, 3))
-    found = []
+    isolating = []
     total_gaps = gaps[wide] * (total - hist.cumulative[start + 1 + wide])
     for index in wide[total_gaps > _MIN_TOTAL_GAP * peak.tail_scale]:
         edge, gap = int(lower[index]), int(gaps[index])
@@ -63,6 +64,7 @@ def _isolating_gaps(hist: CodeCounts) -> list[tuple[int, int, float]]:
             highest = hist.at_rank(total - beyond - 0.5 - np.arange(number))
             scale = max(highest[: n - 1].sum() / (n - 1) - highest[n - 1] for n in (_MIN_TAIL, number))
             scale = max(scale, peak.tail_scale if beyond < events / 4 else 0, 1.0)
+            # The gap over an estimated decay length has a Pareto distribution.
             needed = (number - 1) * (_FALSE_GAP ** (-1 / (number - 1)) - 1)
             isolated = gap > max(_MIN_GAP, needed / beyond) * scale
             isolated &= beyond <= max(events, _MAX_HIGH_SHARE * total)
@@ -75,8 +77,8 @@ def _isolating_gaps(hist: CodeCounts) -> list[tuple[int, int, float]]:
             no_tail = scale < _NO_TAIL_NOISES * peak.noise
             isolated = (rare and no_tail and gap > _EVENT_NOISES * peak.noise) or gap > _HUGE_GAP * scale
         if isolated:
-            found.append((edge, gap, float(scale)))
-    return found
+            isolating.append((edge, gap, float(scale)))
+    return isolating
 
 
 def low_cut(hist: CodeCounts, highest: float) -> int | None:

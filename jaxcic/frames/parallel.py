@@ -10,8 +10,7 @@ import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-# Beyond this many threads the Python between NumPy's calls is the limit.
-_MOST_THREADS = 4
+_MAX_THREADS = 4  # Beyond this many threads, the Python between NumPy's calls is the limit.
 # The largest block to which glibc's allocator adapts (see M_MMAP_THRESHOLD in `man mallopt`).
 _LARGEST_REUSED_BYTES = 31 << 20
 
@@ -25,7 +24,7 @@ def mapped(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
     # Once a block this large has been freed, smaller ones are reused, and not returned to the system. That
     # spares each temporary array its page faults, which would otherwise take a quarter of the time.
     np.empty(_LARGEST_REUSED_BYTES, np.uint8)
-    threads = min(usable_cores(), _MOST_THREADS)
+    threads = min(usable_cores(), _MAX_THREADS)
     if threads == 1 or (isinstance(items, list) and len(items) < 2):
         yield from map(function, items)
         return

@@ -1,4 +1,4 @@
-"""Which pixels of a frame are fitted, and which give each row's bias."""
+"""Resolve the region of a frame that is fitted, and the prescan that gives each row's bias."""
 
 from typing import Any
 

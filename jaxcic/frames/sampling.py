@@ -1,4 +1,4 @@
-"""Which frames of a long recording are read: blocks of successive ones, spread evenly over it."""
+"""Choose the frames of a long recording that are read: blocks of successive ones, spread evenly over it."""
 
 import math
 from collections.abc import Iterator
@@ -9,12 +9,9 @@ import numpy as np
 
 from jaxcic.frames.inputs import Raw, Stream
 
-# The detector's defects are measured on a sample of at most this many pixels, which bounds the memory.
-_SAMPLE_PIXELS = 1 << 24
-# The number of blocks of frames. Each gives one point of the gain against time.
-BLOCKS = 8
-# An iterator cannot seek, so its first frames are the sample.
-_FIRST_FRAMES = 64
+_SAMPLE_PIXELS = 1 << 24  # The detector is measured on at most this many pixels, which bounds the memory.
+BLOCKS = 8  # The number of blocks of frames. Each gives one point of the gain against time.
+_FIRST_FRAMES, _MIN_FRAMES = 64, 4  # An iterator's first frames are its sample. A ray search compares four.
 _SMALL_PIXELS, _BLOCK_PIXELS = 1 << 11, 1 << 18  # The pixels in a small frame, and in a block of them.
 _MIN_SAVING = 1.5  # Sampling is worth while only if the recording is this many times as long as the sample.
 
@@ -63,6 +60,6 @@ def take_sample(stream: Stream, limit: int = _SAMPLE_PIXELS) -> Sample:
         held.append(replace(raw, pixels=raw.pixels.copy()))
         pixels += raw.pixels.size
         enough = len(held) >= _FIRST_FRAMES and (raw.pixels.size > _SMALL_PIXELS or pixels >= _BLOCK_PIXELS)
-        if enough or (len(held) >= 4 and pixels >= limit):
+        if enough or (len(held) >= _MIN_FRAMES and pixels >= limit):
             return Sample(held, False, frames)
     return Sample(held, True)

@@ -24,9 +24,7 @@ def test_nothing_that_describes_a_cell_depends_on_its_readings(frames, rows, col
     changed[own, 2 * row : 2 * row + 2, 2 * column : 2 * column + 2] += [[9, 30], [-7, 50]]
 
     def described(cube):
-        regressors = Quads(cube, None, partner, paired).regressors(
-            lambda values, at: values[at], np.array([frame])
-        )
+        regressors = Quads(cube, None, partner, paired).regressors(np.array([frame]))
         parts = (
             *regressors.of_quads,
             *regressors.of_pixels,

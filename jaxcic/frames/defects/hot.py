@@ -1,6 +1,7 @@
 """Find hot pixels: those that are bright in too many frames, while their neighbours are not."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,35 +10,32 @@ from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.frame import Frame
 
 # Chernoff bounds on the false alarms: in all, and per pixel found. The true rates are some 20 times lower.
-_FALSE_ALARMS = 0.02
-_FALSE_SHARE = 0.5
-# More than this fraction of a frame is a scene or a response pattern.
-_MAX_SHARE = 0.02
+_FALSE_ALARMS, _FALSE_SHARE = 0.02, 0.5
+# Hot pixels are rare. If over 2 % pass, or 20 % before their surroundings are seen, it is a scene or PRNU.
+_MAX_SHARE, _MAX_CANDIDATE_SHARE = 0.02, 0.2
 _TILTS = np.linspace(0.02, 0.98, 49)[:, None]  # The exponents over which the Chernoff bound is minimised.
 _AROUND = np.array([(y, x) for y in range(-3, 4) for x in range(-3, 4) if y or x])
-_ADJACENT = np.abs(_AROUND).max(axis=1) == 1
-_BORDER = np.abs(_AROUND).max(axis=1) == 3
-# A spot of light with a FWHM of 1.6 pixels gives its neighbours more than this share of its height.
-_SHARED = 0.2
-# Bright hot pixels make fainter ones look less rare, so the search is repeated without them.
-_ROUNDS = 3
-_MIN_NEW = 0.1  # The search ends when a round adds no more than this share of the pixels already found.
-_PATCH_MARGIN = 3  # In a bright patch values are higher too, so the limit rises by this times its excess.
+_ADJACENT, _BORDER = (np.abs(_AROUND).max(axis=1) == distance for distance in (1, 3))
+_WINGS = 0.2  # A spot of light with a FWHM of 1.6 pixels gives its neighbours 0.23 of its height.
+# Bright hot pixels make fainter ones look less rare, so the search is repeated while it adds a tenth more.
+_ROUNDS, _MIN_NEW = 3, 0.1
+# Judgements for lit surroundings. Up to 0.3 more than the frame's mean score is put down to chance. Bright
+# values are higher there as well as more frequent, so the limit also rises by 3 times the excess score.
+_CHANCE_EXCESS, _PATCH_MARGIN = 0.3, 3
 
 
 def measure_hot_pixels(frames: list[Corrected]) -> np.ndarray | None:
     """Return a mask of the hot pixels in frames of one shape, or None if there are none."""
     if sum(each.cutout.frames for each in frames) < 2:
         return None
-    shape = frames[0].cutout.shape
-    mask = np.zeros(shape, bool)
+    mask = np.zeros(frames[0].cutout.shape, bool)
     for _ in range(_ROUNDS):
-        sums, known = _PixelScores(shape), int(mask.sum())
-        for each in frames:
-            sums.add((without_hot_pixels(each, mask) if known else each).frame)
-        if (new := sums.find(known)) is None or new.sum() <= _MIN_NEW * known:
+        known = int(mask.sum())
+        masked = ((without_hot_pixels(each, mask) if known else each).frame for each in frames)
+        new = _PixelScores(masked, mask.shape).hot_places(known)
+        if not _MIN_NEW * known < new.size <= max(_MAX_SHARE * mask.size, 1):
             break
-        mask |= new
+        mask.put(new, True)
     return mask if mask.any() else None
 
 
@@ -52,58 +50,51 @@ def without_hot_pixels(corrected: Corrected, mask: np.ndarray) -> Corrected:
 class _PixelScores:
     """Scores each pixel by the summed surprisal (−log of the tail probability) of its bright values."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.shape = shape
-        self._scores = np.zeros(shape[0] * shape[1], np.float32)
-        self._light = np.zeros_like(self._scores)
-        self._frames_by_share: Counter[float] = Counter()
+    def __init__(self, frames: Iterable[Frame], shape: tuple[int, ...]) -> None:
+        self._shape, pixels = shape, shape[0] * shape[1]
+        self._scores, self._light = np.zeros((2, pixels), np.float32)
+        self._frames_by_share: Counter[float] = Counter()  # By the share of their pixels that is bright.
+        for frame in frames:
+            if not (index := frame.bright_places).size:
+                continue
+            hist = frame.hist
+            codes = frame.codes if frame.bad is None else np.where(frame.bad, hist.peak.level, frame.codes)
+            rows = codes.reshape(-1, pixels)  # A batch has a frame in each row.
+            self._light += rows[0] if len(rows) == 1 else rows.sum(axis=0)
+            np.add.at(self._scores, index % pixels, hist.surprisal(frame.bright_codes).astype(np.float32))
+            self._frames_by_share[float(f"{index.size / hist.total:.2g}")] += len(rows)
 
-    def add(self, frame: Frame) -> None:
-        """Take one frame, or a batch with a frame in each row."""
-        index = frame.bright_places
-        if not index.size:
-            return
-        codes = frame.codes if frame.bad is None else np.where(frame.bad, frame.hist.peak.level, frame.codes)
-        rows = codes.reshape(-1, self._light.size)
-        self._light += rows[0] if len(rows) == 1 else rows.sum(axis=0)
-        scores = frame.hist.surprisal(frame.bright_codes).astype(np.float32)
-        np.add.at(self._scores, index if len(rows) == 1 else index % self._scores.size, scores)
-        share = float(f"{index.size / frame.hist.total:.2g}")
-        self._frames_by_share[share] += frame.codes.size // self._scores.size
-
-    def find(self, known: int) -> np.ndarray | None:
-        """Return a mask of the pixels that score too high, both for the frame and for their surroundings."""
-        if self._frames_by_share.total() < 2:
-            return None
+    def hot_places(self, known: int) -> np.ndarray:
+        """Return the flat indices of the hot pixels. `known` is the number that earlier rounds found."""
         hot = np.zeros(0, np.intp)
+        if self._frames_by_share.total() < 2:
+            return hot
         for _ in range(8):
             # As in the Benjamini-Hochberg procedure, each pixel found relaxes the threshold for the rest.
-            found = self._passing(max(_FALSE_ALARMS, _FALSE_SHARE * (known + hot.size - 1)))
-            if found.size <= hot.size:
+            more = self._too_bright(max(_FALSE_ALARMS, _FALSE_SHARE * (known + hot.size - 1)))
+            if more.size <= hot.size:
                 break
-            hot = found
-        if not 0 < hot.size <= max(_MAX_SHARE * self._scores.size, 1):
-            return None
-        mask = np.zeros(self.shape, bool)
-        mask.ravel()[hot] = True
-        return mask
+            hot = more
+        return hot
 
-    def _passing(self, alarms: float) -> np.ndarray:
+    def _too_bright(self, alarms: float) -> np.ndarray:
+        """Return the pixels that score too high, both for the frame and for their surroundings."""
         index = np.flatnonzero(self._scores > self._limit(1.0, alarms))
-        if not 0 < index.size <= max(10 * _MAX_SHARE * self._scores.size, 1):
+        if not 0 < index.size <= max(_MAX_CANDIDATE_SHARE * self._scores.size, 1):
             return index[:0]
         parts = [self._surroundings(part) for part in np.array_split(index, index.size // 8192 + 1)]
         local, isolated = (np.concatenate(each) for each in zip(*parts, strict=True))
         expected = sum(n * share * (1 - np.log(share)) for share, n in self._frames_by_share.items())
-        brightness = np.ceil(np.maximum(local / expected - 0.3, 1.0) * 2) / 2
-        kinds, kind = np.unique(brightness, return_inverse=True)
-        limits = np.array([self._limit(value, alarms) for value in kinds])[kind]
+        # Rounding up to halves leaves few distinct limits to compute.
+        brightness = np.ceil(np.maximum(local / expected - _CHANCE_EXCESS, 1.0) * 2) / 2
+        distinct, inverse = np.unique(brightness, return_inverse=True)
+        limits = np.array([self._limit(value, alarms) for value in distinct])[inverse]
         limits += _PATCH_MARGIN * np.maximum(local - expected, 0)
         return index[isolated & (self._scores[index] > limits)]
 
     def _surroundings(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean score nearby, and whether each pixel lacks the wings that a star would have."""
-        height, width = self.shape
+        height, width = self._shape
         rows, columns = index[:, None] // width + _AROUND[:, 0], index[:, None] % width + _AROUND[:, 1]
         inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
         places = rows * width + columns
@@ -111,8 +102,8 @@ class _PixelScores:
         near = inside & _ADJACENT
         far = np.where((inside & _BORDER).any(axis=1, keepdims=True), inside & _BORDER, inside)
         ordered = np.sort(np.where(far, light, np.inf), axis=1)
-        ground = ordered[np.arange(len(index)), (far.sum(axis=1) - 1) // 2]
-        isolated = _capped_mean(light, near) - ground < _SHARED * (self._light[index] - ground)
+        background = ordered[np.arange(len(index)), (far.sum(axis=1) - 1) // 2]
+        isolated = _capped_mean(light, near) - background < _WINGS * (self._light[index] - background)
         return np.maximum(_capped_mean(scores, inside), _capped_mean(scores, near)), isolated
 
     def _limit(self, brightness: float, alarms: float) -> float:

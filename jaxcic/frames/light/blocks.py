@@ -6,9 +6,11 @@ from itertools import groupby, islice
 
 import numpy as np
 
+from jaxcic.frames.arrays import concatenated
+
 # A block has about this many pixels, which bounds the memory, within these numbers of frames.
 _BLOCK_PIXELS, FEWEST_FRAMES, MOST_FRAMES = 1 << 24, 4, 48
-_NARROW = 8  # Frames with a shorter side, such as spectra, are stacked into one image.
+_NARROW = 8  # Frames with a shorter side, such as spectra, have too few neighbours, and are stacked as rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +73,5 @@ def _in_blocks(frames: Iterator[Block], pixels: int) -> Iterator[Block]:
 
 
 def _joined(frames: list[Block]) -> Block:
-    def stacked(arrays: list[np.ndarray | None]) -> np.ndarray | None:
-        example = next((each for each in arrays if each is not None), None)
-        if example is None:
-            return None
-        return np.concatenate([np.zeros_like(example) if each is None else each for each in arrays])
-
-    codes = np.concatenate([each.codes for each in frames])
-    return Block(codes, stacked([each.bad for each in frames]), stacked([each.offsets for each in frames]))
+    codes, bad = np.concatenate([each.codes for each in frames]), concatenated([each.bad for each in frames])
+    return Block(codes, bad, concatenated([each.offsets for each in frames]))

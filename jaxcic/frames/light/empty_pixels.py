@@ -8,14 +8,15 @@ import numpy as np
 from jaxcic.frames.code_counts import MIN_TAIL_RATIO, Peak
 from jaxcic.frames.frame import DIAGONAL, Frame
 
-# Signal counts from this many read noises up, so that bias patterns do not pass for light.
-_THRESHOLD = 2.5
-# A bias that jumps by less, in read noises, only adds a per cent to the noise's variance.
-_JUMP = 0.1
+_THRESHOLD = 2.5  # Signal counts from this many read noises, so that bias patterns do not pass for light.
+_MIN_JUMP = 0.1  # A bias that jumps by less, in read noises, adds only 1 % to the noise variance.
+_LEVEL_ERROR = 2.5  # The error of a peak's level, in σ/√pixels. It is taken as twice that of a median.
+_MAX_PULL = 3  # Events hidden within this many read noises bound how far light can move the peak.
 _BELOW_ONE_SIGMA = 0.84  # The share of a Gaussian that lies below +1σ.
-# A frame whose peak is this many times as wide as the narrowest is too lit to find it, or to show its bias.
+# Read noise is the same in all frames, so a peak this many times as wide as the narrowest holds light. The
+# frame is then not used to find the peak, or to give its own bias. Chance gives 1 ± 0.05 at 1024 pixels.
 _WIDEST_TO_FIND, _WIDEST_FOR_BIAS = 1.3, 1.4
-_MIN_EVENTS, _MIN_SHARE = 20, 1e-3  # Fewer isolated events may be noise, or hot pixels.
+_MIN_EVENTS, _MIN_SHARE = 20, 1e-3  # Fewer isolated events may be hot pixels, or noise, which gives 3 × 10⁻⁵.
 
 
 @dataclass(frozen=True)
@@ -23,31 +24,34 @@ class EmptyPixels:
     """The typical `level` and `noise` of the zero-electron peak, in codes.
 
     Attributes:
-        light: The typical frame's flux in electrons per pixel, roughly.
+        flux: The typical frame's flux in electrons per pixel, roughly.
         pull: The shift of the peak per unit of flux, which the small events hidden in it cause.
         jumps: Whether the bias differs between frames.
     """
 
     level: float
     noise: float
-    light: float
+    flux: float
     pull: float
     jumps: bool
 
     @classmethod
     def find(cls, frames: Sequence[Frame]) -> "EmptyPixels | None":
+        """Return the peak of the frames in which it is narrowest; None unless electrons are resolved."""
         noise = min(frame.hist.peak.noise for frame in frames)
         sharp = [frame for frame in frames if frame.hist.peak.noise < _WIDEST_TO_FIND * noise]
         tail = _isolated_tail_scale(sharp[:: len(sharp) // 8 + 1])
         if tail < MIN_TAIL_RATIO * noise:
             return None
         peaks = [frame.hist.peak for frame in sharp]
-        levels, light = np.array([(peak.level, _flux(peak)) for peak in peaks]).T
-        change, scatter = light - light.mean(), levels - levels.mean()
-        pull = float(np.clip(change @ scatter / (change @ change + 1e-12), 0, 3 * noise**2 / tail))
-        error = 2.5 * noise / np.sqrt(min(frame.hist.total * frame.hist.peak.share for frame in sharp))
-        jumps = np.std(scatter - pull * change) > max(_JUMP * noise, 2 * error)
-        return cls(float(levels.mean()), noise, float(light.mean()), pull, bool(jumps))
+        levels, fluxes = np.array([(peak.level, _flux(peak)) for peak in peaks]).T
+        change, scatter = fluxes - fluxes.mean(), levels - levels.mean()
+        pull = float(np.clip(change @ scatter / (change @ change + 1e-12), 0, _MAX_PULL * noise**2 / tail))
+        error = (
+            _LEVEL_ERROR * noise / np.sqrt(min(frame.hist.total * frame.hist.peak.share for frame in sharp))
+        )
+        jumps = np.std(scatter - pull * change) > max(_MIN_JUMP * noise, 2 * error)
+        return cls(float(levels.mean()), noise, float(fluxes.mean()), pull, bool(jumps))
 
     @property
     def threshold(self) -> float:
@@ -58,7 +62,7 @@ class EmptyPixels:
         peak = frame.hist.peak
         if not self.jumps or peak.noise > _WIDEST_FOR_BIAS * self.noise or not peak.is_dark:
             return 0.0
-        return peak.level - self.level - self.pull * (_flux(peak) - self.light)
+        return peak.level - self.level - self.pull * (_flux(peak) - self.flux)
 
 
 def _flux(peak: Peak) -> float:

@@ -15,9 +15,15 @@ from jaxcic.significance import SCREENING, chi2_sigmas, significant
 _BLOCK = 16  # The side of the squares whose sums show large-scale structure.
 _PIECE = 256  # Products are summed in pieces of this length, which keeps float32 accurate.
 # Smaller relative changes between frames are ignored: of the signal in darks, and of the variance otherwise.
+# Their squares, 4 × 10⁻⁴ and 3 × 10⁻⁵, are the relative variance of the light that a fit then overlooks.
 _MIN_CHANGE_IN_DARKS, _MIN_CHANGE_IN_LIGHT = 0.02, 0.005
 _DARK_SHARE = 0.4  # A dark frame has this share of empty pixels, which means a flux under 0.9 e⁻.
-_LONG_TAIL = 3  # In read noises. With a shorter tail, a threshold would lose much of the signal.
+_LONG_TAIL = 3  # In read noises. With a shorter tail, a threshold at 4 would lose over 38 % of the signal.
+# Products of events are skewed, so their sums pass a limit some ten times as often as a Gaussian's.
+_TRIALS = 10 * SCREENING
+# The frames' χ² is divided by this, for errors known to 5 %, plus this many times their relative variance,
+# for the skew of a mean of few events.
+_DISPERSION, _SKEW_MARGIN = 1.1, 4
 
 
 def signal_image(frame: Frame) -> np.ndarray:
@@ -43,7 +49,7 @@ def signal_image(frame: Frame) -> np.ndarray:
 
 @dataclass
 class _Covariance:
-    """A covariance, as a running sum of products and that sum's variance for independent factors."""
+    """A running sum of products, and its variance by chance. It may be significantly positive or negative."""
 
     total: float = 0.0
     pairs: float = 0.0
@@ -72,17 +78,13 @@ class _Covariance:
         return self.variance**0.5 / self.pairs
 
     @property
-    def significant(self) -> bool:
+    def positive(self) -> bool:
         # Two large events side by side are chance, so the highest terms do not count as evidence.
-        return self.pairs > 0 and self._stands_out(self.total - sum(self.largest))
+        return self.variance > 0 and significant(self.total - sum(self.largest), self.variance**0.5, _TRIALS)
 
     @property
     def negative(self) -> bool:
-        return self._stands_out(-self.total)
-
-    def _stands_out(self, total: float) -> bool:
-        # Products of events are skewed, so their sum passes a limit some ten times as often as a Gaussian.
-        return self.variance > 0 and bool(significant(total, self.variance**0.5, 10 * SCREENING))
+        return self.variance > 0 and significant(-self.total, self.variance**0.5, _TRIALS)
 
 
 class Illumination:
@@ -97,9 +99,10 @@ class Illumination:
         self._levels: list[tuple[float, ...]] = []
 
     def add(self, frame: Frame, signal: np.ndarray) -> None:
+        """Pair diagonal neighbours, pixels of successive frames, and interleaved sums over squares."""
         height, width = signal.shape
         flat, good = signal.ravel(), frame.hist.total / signal.size
-        variance = _mean_square(flat) / good
+        variance = _sum_of_squares(signal) / frame.hist.total
         lag = width + 1 if height > 1 else 2
         self._neighbours.add_pixels(flat[:-lag], flat[lag:], variance, good**2)
         if self._previous is None and min(height, width) > 2:
@@ -119,7 +122,7 @@ class Illumination:
     def add_batch(self, frame: Frame, signal: np.ndarray) -> None:
         """Take small frames, one in each row. Alternate frames, and alternate pixels, make the pairs."""
         good = np.ones(signal.shape, bool) if frame.bad is None else ~frame.bad
-        variance = _mean_square(signal.ravel()) * signal.size / frame.hist.total
+        variance = _sum_of_squares(signal) / frame.hist.total
         kinds = ((signal, good, self._repeats), (signal.T, good.T, self._small_frames))
         for lines, present, covariance in kinds:
             # Each line gives several pairs of sums, so that even nine pixels give many terms.
@@ -139,6 +142,7 @@ class Illumination:
         height = hist.codes - peak.level
         mean = hist.average(height)
         row = [peak.level + mean]
+        # Events count from 3 read noises, and in full from 5. The ramp keeps a shift of the bias harmless.
         for light in (height * ((height - 3 * noise) / (2 * noise)).clip(0, 1), (height - mean) ** 2):
             level = hist.average(light)
             row += [level, hist.average((light - level) ** 2) / hist.total]
@@ -146,14 +150,14 @@ class Illumination:
 
     def variances(self) -> tuple[float, float]:
         """Return the variances within frames and between them; each is 0 unless it is significant."""
-        batched = self._small_frames.value if self._small_frames.significant else 0.0
+        batched = self._small_frames.value if self._small_frames.positive else 0.0
         return self._within_frames(), batched + self._between_frames()
 
     def _within_frames(self) -> float:
         """Return the coarsest significant covariance, unless a finer, noisier one is higher by 3σ."""
         best = None
         for estimate in (self._blocks, self._neighbours, self._repeats):
-            if estimate.significant and (best is None or estimate.value > best.value + 3 * estimate.error):
+            if estimate.positive and (best is None or estimate.value > best.value + 3 * estimate.error):
                 best = estimate
         if best is not None:
             return best.value
@@ -167,18 +171,15 @@ class Illumination:
         means, *measures = np.array(self._levels).T
         light, variance = measures[:2] if self._all_dark else measures[2:]
         scatter, chance = light.var(ddof=1), variance.mean()
-        # Frames with few events have skewed means, which the margin allows for.
-        margin = 1.1 + 4 * chance / max(light.mean() ** 2, 1e-30)
+        margin = _DISPERSION + _SKEW_MARGIN * chance / max(light.mean() ** 2, 1e-30)
         if chance <= 0:
             return 0.0
         sigmas = chi2_sigmas((len(light) - 1) * scatter / chance / margin, len(light) - 1)
         least = (_MIN_CHANGE_IN_DARKS if self._all_dark else _MIN_CHANGE_IN_LIGHT) * light.mean()
-        if not significant(sigmas, trials=10 * SCREENING) or scatter <= least**2:
+        if not significant(sigmas, trials=_TRIALS) or scatter <= least**2:
             return 0.0
         return float(scatter - chance if self._all_dark else means.var(ddof=1))
 
 
-def _mean_square(flat: np.ndarray) -> float:
-    size = flat.size // _PIECE * _PIECE
-    pieces = flat[:size].reshape(-1, _PIECE)
-    return float(np.vecdot(pieces, pieces).sum(dtype=np.float64) + np.sum(flat[size:] ** 2)) / flat.size
+def _sum_of_squares(image: np.ndarray) -> float:
+    return float(np.vecdot(image, image).sum(dtype=np.float64))

@@ -14,8 +14,10 @@ from jaxcic.frames.light.quads import SIGNS, contrast
 INTENSITY_BINS = 2048
 _BIN_WIDTH, _DARKEST_BIN = 0.1, 128  # The width is in σ of the noise. The darkest pixels fall in that bin.
 # A quad is rejected if a reading exceeds its prediction by this many σ plus this many times the gain.
+# Chance does that to 10⁻¹⁰ of bright readings, which are Gaussian, and to under e⁻¹⁴ of single electrons.
 OUTLIER_SIGMAS, OUTLIER_GAINS = 6.5, 14.0
-# A quad's contrast does not measure a reading's noise if another of its readings is this much noisier.
+# A judgement: a reading is not used if another in its quad has this many times its variance, and so would
+# dominate the contrast that measures its noise.
 _MAX_VARIANCE_RATIO = 12.0
 _READINGS_AT_ONCE = 1 << 17
 _CODE_BITS = 32  # A key holds the intensity bin above this many bits of code.
@@ -156,10 +158,10 @@ def _kept(
     variance = model.at(light)
     reach, noisiest = OUTLIER_SIGMAS * np.sqrt(variance), variance.max(axis=1, keepdims=True)
     near = (signal < light + reach + OUTLIER_GAINS * model.slope / 2) & (signal > light - reach)
-    sound = usable & near.all(axis=1, keepdims=True)
+    clean = usable & near.all(axis=1, keepdims=True)
     if len(light) > 1:
         noisiest = np.maximum(noisiest, noisiest[partner])
-    return sound & sound[partner] & (noisiest < _MAX_VARIANCE_RATIO * variance)
+    return clean & clean[partner] & (noisiest < _MAX_VARIANCE_RATIO * variance)
 
 
 def _factors(

@@ -10,8 +10,12 @@ from jaxcic.frames.light.joint_histogram import INTENSITY_BINS, SUMS
 
 # Limits, tried in turn, on the variance of the predicted intensity within a level, over the noise variance.
 _TOLERANCES = 0.004 * 1.4 ** np.arange(10)
-_WIDEST, _MOST_BINS = 0.15, 14  # A level with too few pixels may exceed that limit, up to these.
-_FEWEST_PIXELS = 1500  # The size that a level should reach, unless that is over a quarter of all the pixels.
+# A level with too few pixels may reach the variance at which levels are rejected, and 14 bins, or 1.4σ, which
+# evenly filled give about that variance.
+_WIDEST, _MOST_BINS = 0.15, 14
+# A level should have 1500 pixels, which give a variance to 4 %, and 1/2000 of all; but at most a quarter.
+_FEWEST_PIXELS, _MOST_LEVELS = 1500, 2000
+_SPARSE_BIN = 20  # A bin with under 1/20 of those pixels starts no level unless the widest limit is reached.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +80,7 @@ def gather_levels(sums: np.ndarray, most: int) -> list[LevelMoments]:
         return []
     totals = sums[[SUMS.index(name) for name in ("one", "light", "light2", "rd")]][:, filled]
     pixels = totals[0].sum()
-    fewest = min(max(_FEWEST_PIXELS, pixels / 2000), pixels / 4)
+    fewest = min(max(_FEWEST_PIXELS, pixels / _MOST_LEVELS), pixels / 4)
     bins = list(zip(filled.tolist(), *totals.tolist(), strict=True))
     for tolerance in _TOLERANCES:
         starts = _level_starts(bins, tolerance, fewest)
@@ -91,13 +95,13 @@ def gather_levels(sums: np.ndarray, most: int) -> list[LevelMoments]:
 def _level_starts(bins: list[tuple[float, ...]], tolerance: float, fewest: float) -> list[int]:
     """Return each level's first bin. A bin is its index and its totals of pixels, light, light² and noise."""
     starts, (first, *level) = [0], bins[0]
-    for place, (bin_index, *own) in enumerate(bins[1:], 1):
-        both = pixels, light, square, noise = list(map(add, level, own))
-        allowed = _WIDEST if level[0] < fewest or 20 * own[0] < fewest else tolerance
+    for place, (bin_index, *added) in enumerate(bins[1:], 1):
+        both = pixels, light, square, noise = list(map(add, level, added))
+        allowed = _WIDEST if level[0] < fewest or _SPARSE_BIN * added[0] < fewest else tolerance
         near = bin_index - first <= _MOST_BINS and bin_index // INTENSITY_BINS == first // INTENSITY_BINS
         if near and square - light**2 / pixels <= allowed * noise:
             level = both
         else:
             starts.append(place)
-            first, level = bin_index, own
+            first, level = bin_index, added
     return starts

@@ -7,16 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.frames.light.quads import Quads, Regressors, take
+from jaxcic.frames.light.quads import Quads, Regressors, select
 from jaxcic.frames.noise_table import noise_slope
 
 _TRAINING_QUADS, _QUADS_AT_ONCE = 30_000, 1 << 15
 # Dim light needs a wider average than bright, so each range between these quantiles has its own regression.
 _REGULAR_RANGES, _ANOMALOUS_RANGES = (0.25, 0.5, 0.75, 0.9, 0.97), (0.5, 0.85)
-_MIN_QUADS_IN_RANGE = 400
-_READINGS_PER_COEFFICIENT = 20  # A range with fewer would overfit, so it takes the pooled regression.
+# A regression has up to 20 coefficients. With 20 readings for each, overfitting takes 5 % of the variance, so
+# a range with fewer takes the pooled regression. Ranges are chosen to have about four times as many.
+_READINGS_PER_COEFFICIENT, _MIN_QUADS_IN_RANGE = 20, 400
 # A quad is anomalous if the mean around it is this many σ from what is expected, as beside a blinking spot.
-_ANOMALY_SIGMAS = 2.5
+_ANOMALY_SIGMAS = 2.5  # Each of two such tests flags 1 % by chance, which costs nothing but a separate level.
+_RIDGE = 1e-4  # This share of each regressor's variance keeps nearly collinear ones solvable.
+# The noise model has a point between each two of these quantiles, if there are 30 quads above the last.
+_NOISE_QUANTILES, _MIN_QUADS_FOR_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9, 0.97), 1000
+# Cosmic rays must not set a point's variance. This multiple of this quantile is 6σ for Gaussian noise.
+_CAP_FACTOR, _CAP_QUANTILE = 4, 0.998
 
 
 class NoiseModel(NamedTuple):
@@ -52,30 +58,25 @@ def predict(quads: Quads, from_zero: bool) -> Prediction:
         random = np.random.default_rng(0)
         usable = np.sort(random.choice(usable, _TRAINING_QUADS, replace=False, shuffle=False))
     frames, places = np.divmod(usable, quads.signal.shape[2])
-
-    def sampled(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
-        corners, size = values.shape[1:]
-        return values.take((frames * corners + np.arange(corners)[:, None]) * size + places)[None]
-
-    regressors, signal = quads.regressors(sampled, frames), sampled(quads.signal, frames)
-    noise = quads.noise(sampled, frames).ravel()
+    regressors, signal = quads.regressors(frames, places), select(quads.signal, frames, places)
+    noise = quads.noise(frames, places).ravel()
     model = _noise_model(regressors.estimate.ravel(), signal.mean(axis=1).ravel(), noise, from_zero)
     regression = _Regression(regressors, signal, model)
     step = max(_QUADS_AT_ONCE // light.shape[2], 1)
     for first in range(0, len(light), step):
         numbers = np.arange(first, min(first + step, len(light)))
-        light[numbers], anomalous[numbers] = regression(quads.regressors(take, numbers))
+        light[numbers], anomalous[numbers] = regression(quads.regressors(numbers))
     return Prediction(light, anomalous, model)
 
 
 def _noise_model(estimate: np.ndarray, signal: np.ndarray, noise: np.ndarray, from_zero: bool) -> NoiseModel:
+    """Fit a line to the quads' variances (`noise`) against their signal, in groups by their `estimate`."""
     order = np.argsort(estimate)
-    quantiles = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.97] if len(order) > 1000 else [0.5])
+    quantiles = np.array(_NOISE_QUANTILES if len(order) > _MIN_QUADS_FOR_QUANTILES else [0.5])
     rows = []
     for part in filter(len, np.split(order, (quantiles * len(order)).astype(int))):
-        # `noise` holds variances. They are capped high, so that a few cosmic rays cannot set their mean.
-        most = 4 * np.quantile(noise[part], 0.998) or np.inf
-        rows.append((signal[part].mean(), np.minimum(noise[part], most).mean() + 0.01, len(part)))
+        cap = _CAP_FACTOR * np.quantile(noise[part], _CAP_QUANTILE) or np.inf
+        rows.append((signal[part].mean(), np.minimum(noise[part], cap).mean() + 0.01, len(part)))
     means, variances, sizes = np.array(rows, float).T
     slope = noise_slope(means, variances, sizes)
     if from_zero:
@@ -151,6 +152,6 @@ def _solved(gram: np.ndarray) -> np.ndarray:
     means = gram[0] / gram[0, 0]
     centred = (gram - np.outer(gram[0], means))[1:, 1:]
     # The last two terms keep a constant regressor, whose variance is only round-off, from being fitted.
-    ridge = 1e-4 * centred.diagonal() + 1e-10 * gram.diagonal()[1:] + 1e-12
+    ridge = _RIDGE * centred.diagonal() + 1e-10 * gram.diagonal()[1:] + 1e-12
     slopes = np.linalg.solve((centred + np.diag(ridge))[:-1, :-1], centred[:-1, -1])
     return np.append(means[-1] - slopes @ means[1:-1], slopes)

@@ -5,7 +5,7 @@ spans a whole run of frames. No regressor of a quad uses any of the quad's own r
 the prediction causes no selection bias.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +13,16 @@ import numpy as np
 from jaxcic.frames.arrays import box_sums
 
 SIGNS = np.array([1, -1, -1, 1], np.float32)[:, None]
-# The local means whose averages over the other frames are regressors too.
+# The local means whose averages over the other frames are regressors too. See `Quads._surroundings`.
 _STEADY = ("pixel", "quad", "ring", "close", "wide", "frame")
-# Selects some quads from an array of shape (frames, corners, quads), given their frame numbers.
-Take = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def take(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
-    """Select all the quads of these frames. A single frame is not copied."""
-    return values[frames[0], None] if len(frames) == 1 else values[frames]
+def select(values: np.ndarray, frames: np.ndarray, places: np.ndarray | None) -> np.ndarray:
+    """From (frames, corners, quads), select whole frames; or one quad of each at `places`, as one frame."""
+    if places is None:
+        return values[frames[0], None] if len(frames) == 1 else values[frames]
+    corners, quads = values.shape[1:]
+    return values.take((frames * corners + np.arange(corners)[:, None]) * quads + places)[None]
 
 
 def to_quads(cube: np.ndarray) -> np.ndarray:
@@ -91,24 +92,26 @@ class Quads:
         self._maps = self._surroundings()
         self._totals = {name: self._maps[name].sum(axis=0, keepdims=True) for name in _STEADY}
 
-    def noise(self, take: Take, frames: np.ndarray) -> np.ndarray:
-        """Return the variance of a reading, as estimated from each quad's contrast."""
+    def noise(self, frames: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Return the variance of a reading, as estimated from the contrast of each of these quads."""
+        signal = select(self.signal, frames, places)
         if not self._is_movie:
-            return contrast(take(self.signal, frames)) ** 2 / 4
-        return contrast(take(self.signal, frames) - take(self.signal, self.partner[frames])) ** 2 / 8
+            return contrast(signal) ** 2 / 4
+        return contrast(signal - select(self.signal, self.partner[frames], places)) ** 2 / 8
 
-    def regressors(self, take: Take, frames: np.ndarray) -> Regressors:
-        """Return the regressors of the quads that `take` selects from these frames."""
+    def regressors(self, frames: np.ndarray, places: np.ndarray | None = None) -> Regressors:
+        """Return the regressors of the quads that `select` takes from these frames."""
+        take = partial(select, places=places)
         partner, others = self.partner[frames], len(self.partner) - (2 if self._paired else 1)
         now = {name: take(each, frames) for name, each in self._maps.items()}
         of_quads = [now[name] for name in ("ring", "close", "wide", "widest", "frame")]
         of_pixels = [now["adjacent"], now["row"][:, [0, 0, 1, 1]], now["column"][:, [0, 1, 0, 1]]]
-        estimate, usual = now["close"], dict.fromkeys(("ring", "close", "wide"), np.zeros((), np.float32))
+        estimate, steady = now["close"], dict.fromkeys(("ring", "close", "wide"), np.zeros((), np.float32))
         if self._is_movie:
             of_quads += [take(self._maps[name], partner) for name in ("ring", "close", "wide")]
         if others > 0:
-            usual = {name: take(self._totals[name], 0 * frames) - now[name] for name in _STEADY}
-            for name, total in usual.items():
+            steady = {name: take(self._totals[name], 0 * frames) - now[name] for name in _STEADY}
+            for name, total in steady.items():
                 if self._paired:
                     total -= take(self._maps[name], partner)
                 total /= others
@@ -116,14 +119,16 @@ class Quads:
             recent = 2 * frames - partner
             recent = np.where((recent < 0) | (recent >= len(self.partner)), 2 * partner - frames, recent)
             # Light that fades or flickers as a whole scales the steady pattern.
-            change = now["frame"] - usual["frame"]
-            of_quads += [usual[name] for name in ("quad", "ring", "close", "wide")]
-            of_quads += [take(self._maps["quad"], recent), change * usual["close"]]
-            of_pixels += [usual["pixel"], change * usual["pixel"]]
-            estimate = (8 * estimate + others * (usual["quad"] + now["wide"] - usual["wide"])) / (8 + others)
+            change = now["frame"] - steady["frame"]
+            of_quads += [steady[name] for name in ("quad", "ring", "close", "wide")]
+            of_quads += [take(self._maps["quad"], recent), change * steady["close"]]
+            of_pixels += [steady["pixel"], change * steady["pixel"]]
+            estimate = (8 * estimate + others * (steady["quad"] + now["wide"] - steady["wide"])) / (
+                8 + others
+            )
         dilution = 1 + 1 / others if others > 0 else 1.0
         local_means = [
-            (now[name], usual[name] + now["wide"] - usual["wide"], readings / dilution)
+            (now[name], steady[name] + now["wide"] - steady["wide"], readings / dilution)
             for name, readings in (("ring", 8), ("close", 32))
         ]
         return Regressors(of_quads, of_pixels, estimate, local_means)
@@ -148,6 +153,11 @@ class Quads:
         return means
 
     def _surroundings(self) -> dict[str, np.ndarray]:
+        """Return each quad's own signal ("pixel", "quad"), and means outside it.
+
+        "adjacent" and "ring" cover the pixels that touch it; "close", "wide" and "widest" boxes of quads;
+        "row" and "column" its own lines, which share its bias; and "frame" the whole frame.
+        """
         frames, _, quads = self.signal.shape
         quad = self.signal.mean(axis=1, keepdims=True)
         maps = {"pixel": self.signal, "quad": quad}

@@ -9,7 +9,6 @@ from jaxcic.frames.arrays import box_sums
 from jaxcic.frames.light import timing
 from jaxcic.frames.light.blocks import FEWEST_FRAMES, MOST_FRAMES, Block, gathered
 from jaxcic.frames.light.joint_histogram import JointHistogram, Readings, Scale
-from jaxcic.frames.light.mean_image import MeanImage
 from jaxcic.frames.light.prediction import NoiseModel, Prediction, predict
 from jaxcic.frames.light.quads import Quads, from_quads, quarter_sums, to_quads
 from jaxcic.frames.parallel import mapped
@@ -19,6 +18,7 @@ _PREDICTED_PIXELS = 3 << 21
 # Neighbours hold a flash if the square root of their electrons exceeds the predicted one by this much.
 # Chance does that to about 2 % of the readings.
 _FLASH = 1.5
+_MAX_IMAGE_SIDE = 256  # The mean image, which is only for plots, is binned down to this many pixels a side.
 
 # Some frames, the same frames arranged in quads, and their predicted intensity.
 Predicted = tuple[Block, Readings, Prediction]
@@ -60,6 +60,7 @@ class SortedScene:
                 yield from self._tasks_of_movie(block[part])
 
     def _tasks_of_movie(self, block: Block) -> Iterator[Task]:
+        """Separate the phases of any illumination that alternates between frames."""
         good = np.float32(1) if block.bad is None else ~block.bad.any(axis=0)
         quarters = np.stack([quarter_sums(self._signal(codes) * good, timing.SIDE) for codes in block.codes])
         distances = timing.distances(quarters)
@@ -113,14 +114,11 @@ class SortedScene:
         # A single frame has more variance than the mean of a run, by the run's length.
         length = sum(map(len, runs)) / len(runs)
         model = NoiseModel(model.signal, length * model.variance, length * model.slope)
-        return [
-            (
-                run,
-                _readings(run, None, timing.partners_in_order(len(run)), run.mean_offsets()),
-                Prediction(light[number, None], anomalous[number, None], model),
-            )
-            for number, run in enumerate(runs)
-        ]
+        predicted = []
+        for number, run in enumerate(runs):
+            in_quads = _readings(run, None, timing.partners_in_order(len(run)), run.mean_offsets())
+            predicted.append((run, in_quads, Prediction(light[number, None], anomalous[number, None], model)))
+        return predicted
 
 
 def _readings(
@@ -129,3 +127,34 @@ def _readings(
     codes = to_quads(block.codes)
     bad = np.zeros_like(codes[:, :1], bool) if block.bad is None else to_quads(block.bad)
     return Readings(codes, np.logical_not(bad.any(axis=1, keepdims=True)), no_flash, partner, offsets)
+
+
+class MeanImage:
+    """Averages the frames that have the shape of the first, with their predicted light and their masks."""
+
+    def __init__(self) -> None:
+        self._sums = np.zeros((3, 0, 0))
+        self._frames = 0
+
+    def add(self, codes: np.ndarray, bad: np.ndarray | None, light: np.ndarray) -> None:
+        """Add frames, and their predicted `light` as from `to_quads`: one for each frame, or one for all."""
+        shape = codes.shape[1:]
+        if not self._frames:
+            self._sums = np.zeros((3, *shape))
+        if shape == self._sums.shape[1:]:
+            self._frames += len(codes)
+            self._sums[0] += (codes if bad is None else codes * ~bad).sum(axis=0, dtype=np.float32)
+            self._sums[1] += len(codes) if bad is None else (~bad).sum(axis=0, dtype=np.uint16)
+            self._sums[2] += from_quads(light.mean(axis=0) * len(codes), shape)
+
+    def binned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the mean code, the mean predicted light, and the share of readings that was masked."""
+        sums, readings = self._sums, float(self._frames)
+        for axis in (1, 2):
+            side = -(-sums.shape[axis] // _MAX_IMAGE_SIDE)
+            whole = sums.take(np.arange(sums.shape[axis] // side * side), axis)
+            sums = np.add.reduceat(whole, np.arange(0, whole.shape[axis], side), axis)
+            readings *= side
+        codes, good, light = sums
+        mean_codes = np.divide(codes, good, out=np.full(good.shape, np.nan), where=good > 0)
+        return mean_codes, light / readings, 1 - good / readings

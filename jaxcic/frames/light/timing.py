@@ -4,11 +4,9 @@ import numpy as np
 
 from jaxcic.frames.arrays import box_sums
 
-# Frames are compared in squares of this side, in which light outweighs noise.
-SIDE = 4
-_LONGEST_CYCLE = 4
-# A run is predicted from the others, so more runs predict a steady pattern better and take longer.
-_RUNS = 4
+SIDE = 4  # Frames are compared in squares of this side, in which light outweighs noise.
+_LONGEST_CYCLE = 4  # Illumination may alternate between up to this many sources, such as lasers.
+_RUNS = 4  # A run is predicted from the others, so more runs predict a steady pattern better and take longer.
 # Light is steady if its variance in time is clearly below this share of the noise variance. That is half of
 # what the narrowest level of intensity may hold.
 _STEADY = 0.002
@@ -37,10 +35,10 @@ def partners_in_order(frames: int) -> np.ndarray:
 
 def partners(distances: np.ndarray) -> np.ndarray:
     """Pair the frames in order, unless a frame's other neighbour is at less than half the distance."""
-    numbers, usual = np.arange(len(distances)), partners_in_order(len(distances))
-    other = (2 * numbers - usual).clip(0, len(distances) - 1)
-    closer = distances[numbers, other] < distances[numbers, usual] / 2
-    return np.where((other != numbers) & closer, other, usual)
+    numbers, in_order = np.arange(len(distances)), partners_in_order(len(distances))
+    other = (2 * numbers - in_order).clip(0, len(distances) - 1)
+    closer = distances[numbers, other] < distances[numbers, in_order] / 2
+    return np.where((other != numbers) & closer, other, in_order)
 
 
 def equal_parts(frames: int, parts: int) -> list[slice]:

@@ -11,9 +11,9 @@ from jaxcic.frames.defects.bias.line_pattern import Pattern, is_pattern
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.parallel import mapped
 
-_FRAMES = 8  # The number of frames whose patterns are compared.
-_MAX_CLIPPED = 0.1  # If more of the peak is clipped, no line's bias can be measured.
-_WEAK_PEAK = 0.2  # If a smaller share of the pixels is empty, it is measured poorly.
+_FRAMES = 8  # The patterns of this many frames are compared. Their mean has a third of the error of one.
+_MAX_CLIPPED = 0.1  # If more of the peak is clipped, the pile-up lies within 1.3σ and pulls each line's bias.
+_WEAK_PEAK = 0.2  # A smaller share of empty pixels means over 1.6 e⁻ per pixel, and over twice the error.
 _BAD_LINES = info("bad_lines", "Rows or columns whose bias is far off were left out.")
 # By axis: in a frame, and in a batch of small ones, whose rows are frames and whose columns are pixels.
 _LINES = (
@@ -38,23 +38,25 @@ _FEW_EMPTY = warning(
 
 @dataclass(frozen=True, eq=False)
 class LineBias:
-    """Axes are 0 for rows and 1 for columns.
+    """The row and column bias of frames of one `shape`. Axes are 0 for rows and 1 for columns.
 
     Attributes:
         steady: By axis, the pattern that all frames share.
         varying: The axes on which each frame's own pattern is sought.
-        seen: The axes on which any frame showed a pattern.
         warnings: What made the steady patterns hard to measure.
     """
 
+    shape: tuple[int, ...] = ()
     steady: dict[int, Pattern] = field(default_factory=dict)
     varying: tuple[int, ...] = ()
-    seen: frozenset[int] = frozenset()
     warnings: tuple[Diagnostic, ...] = ()
 
 
-def measure_line_bias(frames: list[Corrected], options: DataOptions) -> LineBias:
-    """Find the patterns of a few frames of one shape, and compare them."""
+def measure_line_bias(frames: list[Corrected], options: DataOptions, calibrating: bool) -> LineBias:
+    """Compare the patterns of a few frames of one shape.
+
+    Unless `calibrating`, an axis on which they show none is not searched again: light may pass for one.
+    """
     small = frames[0].cutout.small
     switches = (options.wants("row_bias") and (options.frame_bias or not small), options.wants("column_bias"))
     axes = [axis for axis in (0, 1) if switches[axis]]
@@ -62,30 +64,32 @@ def measure_line_bias(frames: list[Corrected], options: DataOptions) -> LineBias
     patterns, warnings, suspects = zip(*mapped(lambda each: _own_patterns(each, axes), probes), strict=True)
     steady, varying = {}, []
     for axis in axes:
-        own = [found[axis] for found in patterns if axis in found]
-        if not own:
+        seen = [by_axis[axis] for by_axis in patterns if axis in by_axis]
+        if not seen:
             # Lines that differ only by their light need not be examined again in every frame.
-            if 2 * sum(axis in each for each in suspects) <= len(probes):
-                varying.append(axis)
-        elif 2 * len(own) <= len(probes) or (axis == 0 and (small or len(own) == 1)):
-            varying.append(axis)
+            varies = calibrating and 2 * sum(axis in each for each in suspects) <= len(probes)
+        elif 2 * len(seen) <= len(probes) or (axis == 0 and (small or len(seen) == 1)):
+            varies = True
         else:
-            shared, changes = _shared_part(own, probes[0].frame.hist.peak.noise)
+            shared, varies = _shared_part(seen, probes[0].frame.hist.peak.noise)
             if shared is not None:
                 steady[axis] = shared
-            if changes:
-                varying.append(axis)
-    return LineBias(steady, tuple(varying), frozenset().union(*patterns), max(warnings, key=len))
+        if varies:
+            varying.append(axis)
+    return LineBias(frames[0].cutout.shape, steady, tuple(varying), max(warnings, key=len))
 
 
 def without_steady_lines(corrected: Corrected, lines: LineBias) -> Corrected:
-    """Take out the patterns that all frames share."""
+    """Subtract the patterns that all frames of the measured shape share."""
+    if corrected.cutout.shape != lines.shape:
+        return corrected
     return _without_offsets(corrected, lines.steady).with_diagnostics(*lines.warnings)
 
 
-def without_own_lines(corrected: Corrected, axes: tuple[int, ...]) -> Corrected:
-    """Measure the frame's own patterns on these axes, and take them out."""
-    patterns, warnings, _ = _own_patterns(corrected, list(axes))
+def without_own_lines(corrected: Corrected, lines: LineBias) -> Corrected:
+    """Measure and subtract the frame's own patterns. In a frame of another shape, all count as its own."""
+    axes = [*lines.varying] if corrected.cutout.shape == lines.shape else [*lines.varying, *lines.steady]
+    patterns, warnings, _ = _own_patterns(corrected, axes if corrected.cutout.spatial else [])
     return _without_offsets(corrected, patterns).with_diagnostics(*warnings)
 
 
@@ -110,18 +114,19 @@ def _shared_part(patterns: list[Pattern], noise: float) -> tuple[Pattern | None,
     """Return the mean of several frames' patterns, unless it is chance, and whether they differ from it."""
     if len(patterns) == 1:
         return patterns[0], False
-    offsets, far = (np.array([getattr(each, name) for each in patterns]) for name in ("offsets", "far"))
-    number, mean, always = len(patterns), offsets.mean(axis=0), far.mean(axis=0) > 0.5
+    offsets, far = np.array([each.offsets for each in patterns]), np.array([each.far for each in patterns])
+    number, mean, mostly_far = len(patterns), offsets.mean(axis=0), far.mean(axis=0) > 0.5
     error = float(np.mean([each.error for each in patterns]))
     departures = (offsets - mean).ravel() * (number / (number - 1)) ** 0.5
-    changes = is_pattern(departures, np.asarray(error), noise) or bool((far != always).any())
+    changes = is_pattern(departures, np.asarray(error), noise) or bool((far != mostly_far).any())
     if changes and not is_pattern(mean.ravel(), np.asarray(departures.std() / number**0.5), noise):
         return None, True
     variance = float(np.mean([each.variance for each in patterns])) / number
-    return Pattern(mean, always, variance, error / number**0.5), changes
+    return Pattern(mean, mostly_far, variance, error / number**0.5), changes
 
 
 def _without_offsets(corrected: Corrected, patterns: dict[int, Pattern]) -> Corrected:
+    """Subtract the patterns, mask the lines that are far off, and record both."""
     if not patterns:
         return corrected
     defects = _BATCHED if corrected.cutout.small else _LINES

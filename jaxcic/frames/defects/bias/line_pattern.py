@@ -1,4 +1,7 @@
-"""Measure the row and column offsets of one frame, and tell them from structure in the light."""
+"""Measure the row and column offsets of one frame, and tell them from structure in the light.
+
+A line is a row or a column. Unlike a bias, light adds shot noise to a line, and mostly varies smoothly.
+"""
 
 from dataclasses import dataclass
 
@@ -9,33 +12,35 @@ from jaxcic.frames.defects.bias.line_peaks import MIN_LINES, Lines, even_fractio
 from jaxcic.frames.frame import Frame
 from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
-_MIN_LENGTH = 16  # A shorter line has too few pixels to show its bias.
-# A pattern matters from this fraction of the noise variance, where it moves the read noise by 0.05 %.
-_MIN_SHARE = 1e-3
-_SUSPECT_CHI2 = 30  # One line with this χ², which is 5.5σ, is enough to have its axis measured.
-_MAX_BROADENING = 1.3  # Lines that are this much broader than the frame's peak hold light.
-_HIDING_RMS = 0.3  # A pattern with this rms, in read noises, may hide one on the other axis.
-_EXTREME_SIGMAS, _FAR_NOISES = 6.5, 5  # A single line is corrected from the first, masked from the second.
-_SHOT_NOISE_SIGMAS = 4  # The significance at which noise that rises with the offset proves it to be light.
-_MIN_HUMP = 0.1  # In read noises: smaller offsets and slopes are no sign of a hump of light.
-_MAX_OVER_JITTER = 1.5  # Offsets that scatter more than this multiple of the jitter hold a scene's edges.
-_MIN_EXTREME = 0.2  # A single line is corrected only if it is also off by this many read noises.
-# The lines of a scene are measured at its dim peak if that holds this share of the pixels, and has a tail
-# whose decay length is this many read noises.
+_MIN_LENGTH = 16  # A shorter line gives its bias to no better than a quarter of the read noise.
+_MIN_SHARE = 1e-3  # A pattern matters from this share of the noise variance: 0.05 % of the read noise.
+_SUSPECT_CHI2 = 30  # One line with this χ² has its axis measured. That is 5.5σ: one sound line in 2 × 10⁷.
+_MAX_BROADENING = 1.3  # Removing a bias can only narrow the peak, so lines this much broader hold light.
+_HIDING_RMS = 0.3  # A pattern of this many read noises adds 9 % to the variance, and may hide one across it.
+# A single line is corrected if it is off by 6.5σ (10⁻¹⁰ by chance), and by enough read noises to add 4 % to
+# its variance. From 5 read noises it lies clear of the peak, and is masked.
+_EXTREME_SIGMAS, _MIN_EXTREME, _FAR_NOISES = 6.5, 0.2, 5
+_SHOT_NOISE_SIGMAS = 4  # Noise that rises with the offset proves it to be light, from 3 × 10⁻⁵ by chance.
+_MIN_HUMP = 0.1  # In read noises: smaller offsets (1 % of the variance) and slopes are no sign of light.
+# The lines of a scene are measured at its dim peak if that holds a fifth of the pixels, and has a tail whose
+# decay length, in read noises, is twice `MIN_TAIL_RATIO`.
 _DIM_SHARE, _DIM_TAIL = 0.2, 3
-_MIN_PILE_UP = 10  # The lowest or highest code needs more pixels than this to count as a pile-up.
-_LIGHT_INFLATION = 1.3  # Subtracting the light's part of the offsets is not exact, and inflates their errors.
-# A χ² is divided by these, since its errors are estimates too: for offsets (known to 5 %), and for fluxes.
+# The lowest or highest code is a pile-up above this count. Its pixels are spread over some read noises: about
+# the mean depth of a clipped Gaussian below, and far beyond the biweight's reach above.
+_MIN_PILE_UP, _SPREAD_BELOW, _SPREAD_ABOVE = 10, 0.8, 20.0
+_LIGHT_INFLATION = 1.3  # A judgement: subtracting the light's part of the offsets inflates their errors.
+# A χ² is divided by these, since its errors are estimates too: for offsets (known to 5 %), and fluxes (10 %).
 _OFFSET_DISPERSION, _FLUX_DISPERSION = 1.1, 1.2
-_TREND_LINES = 15  # The width of the moving average that removes a scene's trend from the offsets.
-_JITTER_MARGIN = 6  # Real jitter exceeds the offsets' errors by this fraction over √(number of lines).
-# Offsets are smooth if their lag-1 autocorrelation exceeds this many σ, or this value.
+_TREND_LINES = 15  # The moving average that removes a scene's trend. It takes 1/15 of the jitter's variance.
+_JITTER_MARGIN = 6  # Real jitter exceeds the errors by this over √lines, which is about 4σ of its estimate.
+_MAX_OVER_JITTER = 1.5  # Without the trend, offsets scatter by 0.97 of the jitter. A scene's edges add more.
+# Offsets are smooth if their lag-1 autocorrelation exceeds 4σ or, with under 45 lines, this value.
 _SMOOTH_SIGMAS, _SMOOTH = 4, 0.6
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """Offsets in bins, shaped to broadcast over the frame.
+    """The `offsets` of the rows or of the columns, in codes, shaped to broadcast over the frame.
 
     Attributes:
         far: Lines so far off that they are better left out.
@@ -46,7 +51,7 @@ class Pattern:
     offsets: np.ndarray
     far: np.ndarray
     variance: float
-    error: float = 0.0
+    error: float
 
 
 def line_scores(frame: Frame, axes: list[int]) -> dict[int, np.ndarray]:
@@ -80,45 +85,44 @@ def line_scores(frame: Frame, axes: list[int]) -> dict[int, np.ndarray]:
 def suspect_axes(scores: dict[int, np.ndarray], pixels: int) -> list[int]:
     """Return the axes whose scores scatter too much, the worst first."""
     scatter = {}
-    for axis, each in scores.items():
-        squares, length = each**2, pixels // each.size
+    for axis, of_lines in scores.items():
+        squares, length = of_lines**2, pixels // of_lines.size
         excess = float(squares.mean()) - 1
-        scattered = significant(chi2_sigmas(squares.sum(), each.size), trials=4)
+        scattered = significant(chi2_sigmas(squares.sum(), squares.size), trials=4)
         if (scattered and excess / length > _MIN_SHARE / 2) or squares.max() > _SUSPECT_CHI2:
             scatter[axis] = excess / length
     return sorted(scatter, key=lambda axis: -scatter[axis])
 
 
 def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) -> dict[int, Pattern]:
-    """Measure the suspect axes. A strong pattern hides a weak one across it, so then both are looked at."""
+    """Return the patterns by axis. A strong one hides a weak one across it, so then both are measured."""
     values, peak, dark = _without_pile_ups(frame), frame.hist.peak, frame.shows_bias
     # The dim part of a scene may be empty or lit; either way it shows the lines best.
     sharp = dark or (peak.tail_scale > _DIM_TAIL * peak.noise and peak.share > _DIM_SHARE)
-    found: dict[int, Pattern] = {}
+    patterns: dict[int, Pattern] = {}
     queue = suspect_axes(scores, values.size)
     for turn in range(3):
         if not queue:
             break
         axis = queue.pop(0)
-        rest = values - found[1 - axis].offsets.astype(np.float32) if 1 - axis in found else values
-        rows = rest.T if axis else rest
-        lines = measure_lines(rows, peak.share if sharp else 1.0, own_level=not sharp)
-        found.pop(axis, None)
+        rest = values - patterns[1 - axis].offsets.astype(np.float32) if 1 - axis in patterns else values
+        lines = measure_lines(rest.T if axis else rest, peak.share if sharp else 1.0, own_level=not sharp)
+        patterns.pop(axis, None)
         if lines is None or lines.noise > _MAX_BROADENING * peak.noise:
             continue
         if (pattern := _significant_pattern(lines, _bias_part(lines, peak, dark), axis)) is None:
             continue
-        found[axis] = pattern
+        patterns[axis] = pattern
         strong = pattern.offsets.std() > _HIDING_RMS * lines.noise
         if strong and turn < 2 and 1 - axis in axes and not queue and values.shape[axis] >= _MIN_LENGTH:
             queue.append(1 - axis)
-    return found
+    return patterns
 
 
 def _without_pile_ups(frame: Frame) -> np.ndarray:
     """Return centred values, with clipped and saturated pixels spread out so that they make no false peak."""
     values, hist = frame.centred(), frame.hist
-    for end, inner, reach in ((0, 1, -0.8), (-1, -2, 20.0)):
+    for end, inner, reach in ((0, 1, -_SPREAD_BELOW), (-1, -2, _SPREAD_ABOVE)):
         far = abs(hist.codes[end] - hist.peak.level) > max(hist.peak.noise, 2)
         if far and hist.counts[end] > max(hist.counts[inner], _MIN_PILE_UP):
             index = np.flatnonzero(frame.codes == hist.codes[end])
@@ -161,9 +165,8 @@ def is_pattern(offsets: np.ndarray, errors: np.ndarray, noise: float) -> bool:
     """Return whether offsets scatter significantly more than their errors, and by enough to matter."""
     squares = (offsets - offsets.mean()) ** 2
     sigmas = chi2_sigmas(np.sum(squares / errors**2) / _OFFSET_DISPERSION, len(offsets) - 1)
-    return bool(
-        significant(sigmas, trials=SCREENING) and np.mean(squares - errors**2) > _MIN_SHARE * noise**2
-    )
+    matters = np.mean(squares - errors**2) > _MIN_SHARE * noise**2
+    return bool(significant(sigmas, trials=SCREENING) and matters)
 
 
 def gaussian_variance(noise: float) -> float:
@@ -187,10 +190,9 @@ def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
     rough = offsets - np.convolve(padded, np.full(_TREND_LINES, 1 / _TREND_LINES), "valid")
     # Second differences tell line-to-line jitter from the curvature and the edges of a scene.
     jitter = robust_deviation(np.diff(offsets, 2)) / np.sqrt(6)
-    real = jitter > np.median(lines.errors[lines.usable]) * (1 + _JITTER_MARGIN / np.sqrt(len(offsets)))
-    if real and rough.std() < _MAX_OVER_JITTER * jitter and not _may_be_light(lines, rough, peak):
-        return rough
-    return None
+    by_chance = np.median(lines.errors[lines.usable]) * (1 + _JITTER_MARGIN / np.sqrt(len(offsets)))
+    only_jitter = jitter > by_chance and rough.std() < _MAX_OVER_JITTER * jitter
+    return rough if only_jitter and not _may_be_light(lines, rough, peak) else None
 
 
 def _shift_by_light(lines: Lines, peak: Peak) -> np.ndarray | float:
@@ -204,6 +206,7 @@ def _shift_by_light(lines: Lines, peak: Peak) -> np.ndarray | float:
     if not significant(chi2_sigmas(chi2, usable.sum()), trials=SCREENING):
         return 0.0
     slope = np.mean(flux[usable] * lines.offsets[usable]) / scatter
+    # Events within 4 read noises, a share 4·noise/gain of all, can move the peak by about one read noise.
     return np.clip(slope, 0, 4 * lines.noise**2 / max(peak.tail_scale, lines.noise)) * flux
 
 
@@ -224,7 +227,8 @@ def _may_be_light(lines: Lines, offsets: np.ndarray, peak: Peak) -> bool:
     offsets = offsets[lines.usable] - offsets[lines.usable].mean()
     power = max(float(np.sum(offsets**2)), 1e-30)
     smooth = np.sum(offsets[1:] * offsets[:-1]) / power > min(_SMOOTH_SIGMAS / np.sqrt(len(offsets)), _SMOOTH)
-    # Multiplied light has a variance of at least about its mean, in bins.
+    # Multiplied light has a variance of at least about its mean, in codes.
     too_quiet = lines.noise**2 < 0.5 * peak.level
+    # A gamma variate's variance rises with its mean by skew·σ/2, which leaves a margin of 1.5.
     too_flat = slope + 3 * error < lines.skew * lines.noise / 3
     return bool(smooth and (slope > 2 * error or not (too_quiet or too_flat)))

@@ -6,17 +6,20 @@ import numpy as np
 
 from jaxcic.frames.code_counts import MIN_NOISE, ROUNDING_VARIANCE, CodeCounts, Peak
 
-MIN_LINES = 4  # Fewer rows or columns get no pattern.
-_REACH = 4.0  # The biweight's tuning constant, in read noises.
-_PEAK_PIXELS = 32768  # The bias peak is measured on a sample of about this size.
-# At that reach, Gaussian pixels have this mean weight, and keep this share of their variance.
-_MEAN_WEIGHT, _KEPT_VARIANCE = 0.887, 0.76
-_MIN_WEIGHT, _MAX_ERROR = 8, 0.4  # A usable row has this many pixels in its peak, and this error in noises.
-_MIN_CURVATURE = 0.2  # A flatter objective means that the rows have no peak.
-_BETTER_START = 1.3  # A row starts from its own quantile if this many times more pixels lie near that.
-_TYPICAL_START = 0.6  # Those pixels must also number this share of the median row's.
-_MAX_BELOW = 0.2  # A true zero-electron peak has under this share of its number of pixels below it.
-_MIN_USABLE = 0.25  # The measurement fails unless this share of the rows is usable.
+MIN_LINES = 4  # Fewer rows or columns give no scatter to compare with their errors.
+_REACH = 4.0  # The biweight's tuning constant, in read noises. It is 91 % efficient, and ignores events.
+_MEAN_WEIGHT, _KEPT_VARIANCE = 0.887, 0.76  # A Gaussian's mean weight and weighted variance, at that reach.
+_MIN_REACH = 2.5  # In codes. However small the noise, the biweight spans five codes.
+_MAX_STEP, _CONVERGED = 0.3, 0.02  # Newton's steps, in reaches. The biweight is convex only within 0.45.
+_MIN_CURVATURE = 0.2  # The objective's relative curvature is 0.77 for a Gaussian, and 0 with no peak.
+_ROW_PIXELS, _PEAK_PIXELS = 160, 32768  # Samples that give a row's start to 0.1σ, and the peak's σ to 1 %.
+# A usable row has 8 pixels in its peak, which give its bias to about 0.4 read noises. It has few below the
+# peak, where an empty pixel never lies. The measurement fails unless a quarter of the rows are usable.
+_MIN_WEIGHT, _MAX_ERROR, _MAX_BELOW, _MIN_USABLE = 8, 0.4, 0.2, 0.25
+# A row starts from its own quantile if clearly more pixels lie near that than near the common peak, and not
+# far fewer than in the median row. Both ratios are near 1 without a pattern or light.
+_BETTER_START, _TYPICAL_START = 1.3, 0.6
+_SETTLED = 0.9  # The peak's share of the pixels is estimated again while it falls by over a tenth.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +28,7 @@ class Lines:
 
     Attributes:
         usable: False where too few pixels lie in the peak, as in a lit row.
-        pixels: Pixels in the peak.
-        events: Pixels above it.
+        pixels, events: The numbers of pixels in the peak, and above it.
         variances: Weighted variance of the pixels in the peak.
         noise: The peak's standard deviation within rows.
         skew: Its skewness, where `own_level` was asked for.
@@ -43,11 +45,13 @@ class Lines:
 
 
 def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | None:
-    """Measure float32 rows, in bins, whose common peak is near zero and holds `share` of the pixels.
+    """Measure float32 rows, in codes, whose common peak is near zero and holds `share` of the pixels.
 
     NaN is ignored. With `own_level`, each row starts from its own quantile even if it has no sharp peak.
     """
-    sample = np.sort(np.ascontiguousarray(values[:, :: int(share * values.shape[1]) // 160 | 1]), axis=1)
+    sample = np.sort(
+        np.ascontiguousarray(values[:, :: int(share * values.shape[1]) // _ROW_PIXELS | 1]), axis=1
+    )
     present = np.count_nonzero(np.isfinite(sample), axis=1)
     if np.count_nonzero(present) < MIN_LINES:
         return None
@@ -55,11 +59,11 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
         start = np.where(present > 0, sample[np.arange(len(sample)), (present * share / 2).astype(int)], 0)
         peak = _peak(sample - start[:, None])
         share, before = peak.share, share
-        if share > 0.9 * before:
+        if share > _SETTLED * before:
             break
     start, common = start + np.float32(peak.level), _peak(sample)
     # Starting from each row's own quantile adds its error, so take the narrower of the two peaks.
-    reach = max(_REACH * min(peak.noise, common.noise), 2.5)
+    reach = max(_REACH * min(peak.noise, common.noise), _MIN_REACH)
     near_own = np.count_nonzero(np.abs(sample - start[:, None]) < reach / 2, axis=1) / np.maximum(present, 1)
     near_common = np.count_nonzero(np.abs(sample - common.level) < reach / 2, axis=1) / np.maximum(present, 1)
     follow = (near_own > _BETTER_START * near_common) & (near_own > _TYPICAL_START * np.median(near_own))
@@ -79,8 +83,8 @@ def _biweight(
         if curvature < _MIN_CURVATURE:
             return None
         step, before = influence / (curvature * np.maximum(mass, 1)), offsets
-        offsets = offsets + (reach * step.clip(-0.3, 0.3)).astype(np.float32)
-        if np.abs(step).max() < 0.02:
+        offsets = offsets + (reach * step.clip(-_MAX_STEP, _MAX_STEP)).astype(np.float32)
+        if np.abs(step).max() < _CONVERGED:
             break
     noise, mass = _peak(sample - offsets[:, None]).noise, np.maximum(mass, 1e-9)
     errors = reach * np.sqrt(influence_squares.sum() / total / mass) / curvature
@@ -118,9 +122,9 @@ _DITHER = even_fractions(2 * _PEAK_PIXELS) - 0.5
 
 
 def _peak(values: np.ndarray) -> Peak:
-    flat = values.ravel()[:: values.size // _PEAK_PIXELS | 1]
-    flat = flat.clip(-1e8, 1e8)
-    flat = flat[~gaps] if (gaps := np.isnan(flat)).any() else flat
+    """Return the peak of real values, from a histogram in quarters of a code."""
+    flat = values.ravel()[:: values.size // _PEAK_PIXELS | 1].clip(-1e8, 1e8)
+    flat = flat[~np.isnan(flat)]
     # Dither spreads each value over a code. Otherwise integers would show as many narrow peaks.
     peak = CodeCounts.of(np.rint(4 * (flat + _DITHER[: flat.size])).astype(np.intp)).peak
     noise = max((peak.noise / 4) ** 2 - ROUNDING_VARIANCE, MIN_NOISE**2) ** 0.5
@@ -128,6 +132,7 @@ def _peak(values: np.ndarray) -> Peak:
 
 
 def _skew(distance: np.ndarray) -> float:
+    """Return the skewness of the distances within 3 reaches, which leaves out cosmic rays."""
     near = distance[np.abs(distance) < 3]
     centred = near - near.mean()
     square = centred * centred

@@ -8,8 +8,19 @@ from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.defects.bias.line_pattern import gaussian_variance
 from jaxcic.frames.frame import Frame
 
-# A master is too noisy if its noise exceeds this share of its variance, and this share of the read noise's.
+# A master does harm if over half its variance is its own noise (with a margin of a tenth), and that noise is
+# 1 % of the read noise's variance.
 _NOISY_SHARE, _MIN_VARIANCE_SHARE = 0.55, 0.01
+_NOISE_SIGMAS = 3  # The master's noise is allowed for only if it is this significant.
+_MAX_SHARE = 0.6  # Even a master of one frame makes only half of the corrected frame's variance.
+# A pixel holds an event of the master if the master is 3 read noises high and the result 6 low, which noise
+# does once in 10⁹. A few of them, or one in 10⁴ pixels, are not worth a warning.
+_RAISED, _SUNK, _MIN_EVENTS, _MIN_EVENT_SHARE = 3, 6, 5, 1e-4
+_FLANK_NOISES, _MIN_COUNT = (
+    3.5,
+    10,
+)  # The peak's low flank is fitted this far, where counts have a usable log.
+_FLANK_RANGE = np.array([0.8, 1.1])  # That fit may change the variance from quantiles only by these factors.
 _MASTER = info("master_bias", "The master bias's pattern was taken out.")
 _EVENTS = warning(
     "master_events",
@@ -21,11 +32,6 @@ _NOISY = warning(
     "The master bias adds more noise than it removes. The read noise allows for that, but the fit "
     "is better without it, or with more frames in it.",
 )
-_MIN_EVENTS, _MIN_EVENT_SHARE = 5, 1e-4  # Fewer events in the master are not worth a warning.
-# A pixel holds an event of the master if the master is this many read noises high, and the result this low.
-_RAISED, _SUNK = 3, 6
-_NOISE_SIGMAS = 3  # The master's noise is allowed for only if it is this significant.
-_MAX_SHARE = 0.6  # At most this share of the frame's variance is put down to it.
 
 
 def without_master_bias(corrected: Corrected) -> Corrected:
@@ -70,9 +76,9 @@ def _low_side_variance(hist: CodeCounts) -> float:
     """Return the peak's variance from the curvature of its logarithm, which small events hardly disturb."""
     peak = hist.peak
     distance = hist.codes - peak.level
-    near = (distance > -3.5 * peak.noise) & (distance < 0) & (hist.counts >= 10)
-    near[0] = False
+    near = (distance > -_FLANK_NOISES * peak.noise) & (distance < 0) & (hist.counts >= _MIN_COUNT)
+    near[0] = False  # The lowest code may hold clipped pixels.
     if near.sum() < 4:
         return peak.noise**2
     curvature = np.polyfit(distance[near], np.log(hist.counts[near]), 2, w=np.sqrt(hist.counts[near]))[0]
-    return float(np.clip(-0.5 / min(curvature, -1e-30), 0.8 * peak.noise**2, 1.1 * peak.noise**2))
+    return float(np.clip(-0.5 / min(curvature, -1e-30), *(_FLANK_RANGE * peak.noise**2)))

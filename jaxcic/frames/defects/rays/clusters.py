@@ -1,7 +1,7 @@
 """Find clusters of pixels that are too bright for chance: cosmic rays, or spots of light.
 
-A pixel's score is its surprisal, −log of the share of the frame that is at least as bright. So the tests hold
-at any gain and flux. Single-electron events are independent of their neighbours, and make no clusters.
+A pixel's score is its surprisal: −log of the share of the frame that is at least as bright. By chance, scores
+are unit exponentials at any gain and flux, and independent between pixels. Evidence is −log of a probability.
 """
 
 import numpy as np
@@ -9,18 +9,19 @@ import numpy as np
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.outliers import high_cut
 
-_CANDIDATES = 256  # The number of brightest pixels that the quick test examines.
-# A streak is too thin for light if it is this long, and a row beside it has a mean score below this.
-_THIN_LENGTH, _UNLIT_SCORE = 16, 1.4
-_MIN_EVIDENCE = 11.0  # −log of the chance of a false alarm in one frame.
+_CANDIDATES = 256  # The quick test examines this many of the brightest pixels, so its cost is fixed.
+_MIN_EVIDENCE = 11.0  # One frame in e¹¹ = 60,000 gives a false alarm, which suits recordings of thousands.
 _LOG_CHOICES = np.log([28, 56, 70, 56])  # Ways to choose 2, 3, 4 and 5 of eight neighbours.
-_COMPACT_DISCOUNT = 2.5  # A cluster of so few neighbours needs this much less evidence than a broad one.
-_DEFERRED_RATIO = 3  # Deferred charge brightens a neighbour of any event, but this many times less at least.
-_LIT_SCORE = 4  # An outlier of the histogram counts as a cluster if one neighbour's score exceeds this.
-_DARK_BACKGROUND = 2  # That holds only where the mean score nearby is below this.
-# A scene has more high scores than its local mean suggests, so they are divided by slope × mean − offset.
+_COMPACT_DISCOUNT = 2.5  # A judgement: so few neighbours may give e^2.5 = 12 times as many false alarms.
+_DEFERRED_RATIO = 3  # A cluster's pixels exceed 1/3 of its peak. Deferred charge reaches 0.22/0.78 = 0.28.
+# An outlier of the histogram is a cluster if a neighbour is in the frame's top 2 %, on an unlit background.
+_LIT_SCORE, _DARK_BACKGROUND = 4, 2
+# In a scene, scores are divided by slope × background − offset. That is a judgement, which acts from a mean
+# background score of 1.2, where unlit pixels give 1 ± 0.15.
 _SCENE_SLOPE, _SCENE_OFFSET = 2, 1.4
-_MIN_STREAK = 5  # A streak has at least this many bright pixels in a row.
+_MIN_STREAK = 5  # At most 3 % of pixels are bright, so chance puts five in a row once in 4 × 10⁷ pixels.
+# A streak is too thin for light if it is this long beside an unlit row, whose mean score is then 1 ± 0.25.
+_THIN_LENGTH, _UNLIT_SCORE = 16, 1.4
 _RING = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x])
 
 
@@ -29,7 +30,7 @@ def is_featureless(frame: Frame) -> bool:
     index = frame.brightest(_CANDIDATES)
     if not index.size:
         return True
-    around = neighbours(frame, index)
+    around = neighbour_scores(frame, index)
     # The highest neighbour may hold deferred charge.
     if _evidence(around[:, 1:].mean(), around[:, 1:].size) > _MIN_EVIDENCE:
         return False
@@ -37,7 +38,7 @@ def is_featureless(frame: Frame) -> bool:
 
 
 def scores(frame: Frame, rows: np.ndarray, columns: np.ndarray, missing: float = 1.0) -> np.ndarray:
-    """Return the scores at these places. Bad pixels, and those outside, get `missing`; the mean is 1."""
+    """Return the scores at these places. Bad pixels, and places outside the frame, get `missing`."""
     height, width = frame.codes.shape
     index = rows * width + columns
     usable = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
@@ -53,7 +54,10 @@ def _evidence(mean_score: np.ndarray | float, number: np.ndarray | int) -> np.nd
 
 
 def _background(frame: Frame, index: np.ndarray, length: np.ndarray | int = 1) -> np.ndarray:
-    """Return the mean score beside each stretch of a row, on its brighter side. A scene raises it."""
+    """Return the mean score beside each stretch of a row, on its brighter side, and at least 1.
+
+    The patches are 5 × 9 pixels, 4 rows above and below. With too few rows, they lie before and after it.
+    """
     rows, left = (part[:, None, None] for part in np.divmod(index, frame.codes.shape[1]))
     length = np.reshape(length, (-1, 1, 1))
     if len(frame.codes) < 8:
@@ -64,7 +68,7 @@ def _background(frame: Frame, index: np.ndarray, length: np.ndarray | int = 1) -
     return np.mean(sides, axis=(2, 3)).max(axis=0, initial=1.0)
 
 
-def neighbours(frame: Frame, index: np.ndarray) -> np.ndarray:
+def neighbour_scores(frame: Frame, index: np.ndarray) -> np.ndarray:
     """Return the scores of each pixel's eight neighbours, descending."""
     rows, columns = np.divmod(index[:, None], frame.codes.shape[1])
     return np.sort(scores(frame, rows + _RING[:, 0], columns + _RING[:, 1]), axis=1)[:, ::-1]
@@ -72,31 +76,32 @@ def neighbours(frame: Frame, index: np.ndarray) -> np.ndarray:
 
 def are_clusters(frame: Frame, index: np.ndarray, around: np.ndarray) -> np.ndarray:
     """Return whether each pixel's neighbours, with scores `around`, are too bright for chance or a scene."""
-    own, hist = frame.codes.take(index), frame.hist
-    deferred = np.rint(hist.peak.level + (own - hist.peak.level) / _DEFERRED_RATIO).astype(np.int64)
-    comparable = hist.surprisal(deferred)[:, None]
+    codes, hist = frame.codes.take(index), frame.hist
+    deferred = np.rint(hist.peak.level + (codes - hist.peak.level) / _DEFERRED_RATIO).astype(np.int64)
+    deferred_score = hist.surprisal(deferred)[:, None]
     cut = high_cut(hist, hist.peak.edge)
-    beyond = (own > (np.inf if cut is None else cut)) & (around[:, 0] > _LIT_SCORE)
-    found = beyond | _is_cluster(around, comparable)
-    if found.any():
-        ground = _background(frame, index[found])
-        scale = np.maximum(_SCENE_SLOPE * ground - _SCENE_OFFSET, 1.0)[:, None]
-        still_cluster = _is_cluster(around[found] / scale, comparable[found] / scale)
-        found[found] = (beyond[found] & (ground < _DARK_BACKGROUND)) | still_cluster
-    return found
+    outlier = (codes > (np.inf if cut is None else cut)) & (around[:, 0] > _LIT_SCORE)
+    cluster = outlier | _is_cluster(around, deferred_score)
+    if cluster.any():
+        background = _background(frame, index[cluster])
+        scale = np.maximum(_SCENE_SLOPE * background - _SCENE_OFFSET, 1.0)[:, None]
+        above_scene = _is_cluster(around[cluster] / scale, deferred_score[cluster] / scale)
+        cluster[cluster] = (outlier[cluster] & (background < _DARK_BACKGROUND)) | above_scene
+    return cluster
 
 
-def _is_cluster(scores: np.ndarray, comparable: np.ndarray) -> np.ndarray:
+def _is_cluster(scores: np.ndarray, deferred_score: np.ndarray) -> np.ndarray:
     """Return whether eight descending scores are all rather high, or a few of them very high."""
     limit = _MIN_EVIDENCE + np.log(_CANDIDATES)
+    # The highest neighbour may hold deferred charge, so it counts for less, or not at all.
     broad = _evidence((scores.sum(axis=-1) - scores[..., 0] / 3) / 8, 8) > limit
     few = scores[..., 1:5]
-    compact = (few >= comparable) & (few * np.arange(2, 6) - _LOG_CHOICES > limit - _COMPACT_DISCOUNT)
+    compact = (few >= deferred_score) & (few * np.arange(2, 6) - _LOG_CHOICES > limit - _COMPACT_DISCOUNT)
     return broad | compact.any(axis=-1)
 
 
 def find_streaks(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-    """Return the peak of each improbable streak along a row, and whether it is too thin for light."""
+    """Return the flat index of the peak of each streak along a row, and whether it is too thin for light."""
     bright, span = frame.bright_places, _MIN_STREAK - 1
     # A run of `_MIN_STREAK` bright pixels begins at each of these.
     inside = bright[:-span][bright[span:] - bright[:-span] == span]
@@ -111,12 +116,13 @@ def find_streaks(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     codes = frame.codes.take(index)
     means = np.add.reduceat(frame.hist.surprisal(codes), starts) / lengths
     limit = _MIN_EVIDENCE + np.log(frame.codes.size)
-    long = np.flatnonzero(_evidence(means, lengths) > limit)
-    if not long.size:
-        return long, np.zeros(0, bool)
-    ground = _background(frame, firsts[long], lengths[long])
-    long = long[_evidence(means[long] / ground, lengths[long]) > limit]
-    peaks = np.array([firsts[run] + np.argmax(codes[starts[run] : stops[run]]) for run in long], np.intp)
+    improbable = np.flatnonzero(_evidence(means, lengths) > limit)
+    if not improbable.size:
+        return improbable, np.zeros(0, bool)
+    background = _background(frame, firsts[improbable], lengths[improbable])
+    improbable = improbable[_evidence(means[improbable] / background, lengths[improbable]) > limit]
+    peaks = [firsts[run] + np.argmax(codes[starts[run] : stops[run]]) for run in improbable]
     rows, columns = np.divmod(index, frame.codes.shape[1])
     above, below = (np.add.reduceat(scores(frame, rows + side, columns, np.inf), starts) for side in (-1, 1))
-    return peaks, ((lengths >= _THIN_LENGTH) & (np.minimum(above, below) / lengths < _UNLIT_SCORE))[long]
+    thin = (lengths >= _THIN_LENGTH) & (np.minimum(above, below) / lengths < _UNLIT_SCORE)
+    return np.array(peaks, np.intp), thin[improbable]

@@ -1,6 +1,7 @@
 """Mask the cores of cosmic rays, and widen the mask until the pixels outside it show no excess charge.
 
 Pixels are masked by position alone, because dropping them for their own values would lower the gain.
+A `gap` is the number of pixels read between two rows of the region. A tail runs on through it.
 """
 
 from typing import NamedTuple
@@ -12,20 +13,20 @@ from jaxcic.frames.defects.rays.clusters import scores
 from jaxcic.frames.frame import Frame
 
 _MARGINS = (2, 3, 4, 6)  # The margins around a core that are tried in turn, in pixels.
-_BLOCK = 8  # A tail is followed in steps of this many pixels.
-# It goes on while the median score exceeds this value, and that of the lines beside it by the second.
-_TAIL_SCORE, _TAIL_EXCESS = 1.6, 0.6
-_AROUND = 17  # The side of the box that gives the local background.
-# Distances behind a core at which the mask may end.
-_DISTANCES = np.rint(8 * 2 ** (np.arange(21) / 2)).astype(np.int64)
-_EXCESS = 2.5  # The significance, in σ, of an excess that widens the mask.
-_LEAST_LEFT = 0.25  # The mask stops growing when it leaves only this share of the pixels.
 _DIRECTIONS = ((0, 1), (0, -1), (1, 0), (-1, 0))  # As (rows, columns).
-# A core is bright if it is within this share of the height of this quantile of all cores' pixels.
-_NEAR_TOP, _TOP_QUANTILE = 0.2, 0.9
+# A ray's tail is followed in blocks of 8 pixels, whose median score (see clusters.py) is 0.75 ± 0.35 without
+# one. It goes on while that is 2.4σ high, and 1.7σ above the lines `_BESIDE` pixels to either side.
+_BLOCK, _TAIL_SCORE, _TAIL_EXCESS, _BESIDE = 8, 1.6, 0.6, 4
 _MIN_COLUMN_TAIL = 3 * _BLOCK  # A shorter stretch across the rows is taken for the tails of other rays.
-_BESIDE = 4  # A tail is compared with the lines this many pixels to either side.
-_QUIET_STEPS, _MIN_PIXELS = 3, 100  # A tail ends after this many distances, of this size, with no excess.
+# The distances behind a core at which the mask may end: 8 to 8192 pixels, in steps of √2.
+_DISTANCES = np.rint(8 * 2 ** (np.arange(21) / 2)).astype(np.int64)
+_EXCESS_SIGMAS = 2.5  # This is lax (0.6 % by chance), since a needlessly wide mask costs only pixels.
+# The tails end after this many distances with no excess, each with the pixels to give a mean rank to 0.03.
+_QUIET_STEPS, _MIN_PIXELS = 3, 100
+_MIN_UNMASKED = 0.25  # The mask stops growing at this share of the pixels, where errors have doubled.
+_BACKGROUND_SIDE = 17  # The box that gives the local background is wider than the widest margins, 13 pixels.
+# Cores that overflowed are all about equally high: within this share of this quantile of the cores' pixels.
+_NEAR_TOP, _TOP_QUANTILE = 0.2, 0.9
 
 
 class Tails(NamedTuple):
@@ -50,15 +51,15 @@ class RayMask:
         crowded: Whether the tails reached further than could be masked without losing too many pixels.
     """
 
-    def __init__(self, tails: Tails) -> None:
-        self.tails, self._known, self._given, self.crowded = tails, tails, tails.given, False
-        self._ahead = np.zeros(len(_DIRECTIONS))
+    def __init__(self, known: Tails) -> None:
+        self._known, self.tails, self.crowded = known, known, False
+        self._votes = np.zeros(len(_DIRECTIONS))  # The mean length of the tails, times the cores' pixels.
         # For faint and bright cores, at each distance: pixels, and the sum of their ranks.
         self._sums = np.zeros((2, 2, len(_DISTANCES) + 1))
 
     @property
     def _direction(self) -> int:
-        return int(np.argmax(self._ahead)) if self._known.direction is None else self._known.direction
+        return int(np.argmax(self._votes)) if self._known.direction is None else self._known.direction
 
     def near(self, frame: Frame, cores: np.ndarray, gap: int) -> np.ndarray:
         """Return a mask of the cores, their margins, and each one's own tail as far as it shows."""
@@ -67,10 +68,10 @@ class RayMask:
             rows, columns = np.nonzero(cores & ~np.roll(cores, (-down, -right), (0, 1)))
             starts, stride = rows * (width + gap) + columns, down * (width + gap) + right
             lengths = _visible_tails(frame, starts, stride, gap)
-            self._ahead[number] += lengths.sum() / max(lengths.size, 1) * np.count_nonzero(cores)
+            self._votes[number] += lengths.sum() / max(lengths.size, 1) * np.count_nonzero(cores)
             if down and number != self._direction:
                 lengths[lengths < _MIN_COLUMN_TAIL] = 0
-            if self._given is None:
+            if self._known.given is None:
                 # A tail goes on below the noise, and the mask's end must not depend on the pixels there.
                 lengths = np.where(lengths > 0, lengths * 3 // 2 + _BLOCK, 0)
                 steps = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths) + 1
@@ -89,13 +90,13 @@ class RayMask:
         direction, reaches = _DIRECTIONS[self._direction], list(self._known.reaches)
         for kind, heads in ((1, bright), (0, cores)):
             distance = _distance_behind(heads, direction, gap)
-            reach = self._given
+            reach = self._known.given
             if reach is None:
                 free = ~(mask | bad)
                 reach = max(self._reach(kind, distance[free], ranks[free], hist.total), reaches[kind])
             mask, reaches[kind] = mask | (distance <= reach), reach
-        shown = self._direction if self._ahead.any() else None
-        self.tails = Tails(self._given, shown, (reaches[0], reaches[1]))
+        voted = self._direction if self._votes.any() else None
+        self.tails = Tails(self._known.given, voted, (reaches[0], reaches[1]))
         for margin in _MARGINS[1:]:
             free = ~(mask | bad)
             ring = grown(cores, margin) & free
@@ -107,19 +108,21 @@ class RayMask:
     def _reach(self, kind: int, distance: np.ndarray, ranks: np.ndarray, total: int) -> int:
         """Return a tail's length: one step past the last distance whose pixels exceed those further on."""
         interval = _DISTANCES.searchsorted(distance)
-        own = np.array([np.bincount(interval, weights, len(_DISTANCES) + 1) for weights in (None, ranks)])
-        self._sums[kind] += own
-        rest = np.cumsum(self._sums[kind, :, ::-1], axis=1)[:, ::-1]
+        sums = np.array([np.bincount(interval, weights, len(_DISTANCES) + 1) for weights in (None, ranks)])
+        self._sums[kind] += sums
+        further = np.cumsum(self._sums[kind, :, ::-1], axis=1)[:, ::-1]
         last, quiet = -1, 0
         for index in range(len(_DISTANCES) - 1):
-            if _exceeds(*self._sums[kind, :, index], *rest[:, index]):
-                if own[0, index + 2 :].sum() < _LEAST_LEFT * total:
+            if _exceeds(*self._sums[kind, :, index], *further[:, index]):
+                if sums[0, index + 2 :].sum() < _MIN_UNMASKED * total:
                     self.crowded = True
                     break
                 last, quiet = index, 0
             # The shortest distances may lie wholly inside the tails that are masked already.
-            elif self._sums[kind, 0, index] >= _MIN_PIXELS and (quiet := quiet + 1) == _QUIET_STEPS:
-                break
+            elif self._sums[kind, 0, index] >= _MIN_PIXELS:
+                quiet += 1
+                if quiet == _QUIET_STEPS:
+                    break
         return int(_DISTANCES[last + 1])
 
 
@@ -131,8 +134,8 @@ def _ranks(frame: Frame, free: np.ndarray) -> np.ndarray:
     hist = frame.hist
     table = ((hist.cumulative[:-1] + hist.counts / 2) / hist.total).astype(np.float32)
     ranks = table.take(hist.codes.searchsorted(frame.codes), mode="clip")
-    sums = box_sums(np.where(free, ranks, 0), _AROUND, _AROUND, mirrored=True)
-    number = box_sums(free.astype(np.float32), _AROUND, _AROUND, mirrored=True)
+    sums = box_sums(np.where(free, ranks, 0), _BACKGROUND_SIDE, _BACKGROUND_SIDE, mirrored=True)
+    number = box_sums(free.astype(np.float32), _BACKGROUND_SIDE, _BACKGROUND_SIDE, mirrored=True)
     return ranks - sums / np.maximum(number, 1)
 
 
@@ -141,7 +144,7 @@ def _exceeds(number: float, total: float, all_number: float, all_total: float) -
     if not 0 < number < all_number:
         return False
     error = np.sqrt(number * (1 - number / all_number) / 12)
-    return bool(total - all_total * number / all_number > _EXCESS * error)
+    return bool(total - all_total * number / all_number > _EXCESS_SIGMAS * error)
 
 
 def _visible_tails(frame: Frame, starts: np.ndarray, stride: int, gap: int) -> np.ndarray:
@@ -153,8 +156,8 @@ def _visible_tails(frame: Frame, starts: np.ndarray, stride: int, gap: int) -> n
     while going.size:
         places = starts[going, None] + stride * (lengths[going, None] + np.arange(1, _BLOCK + 1))
         around, *sides = (scores(frame, *np.divmod(places + step, period)) for step in (0, across, -across))
-        ground = np.median(sides, axis=2).min(axis=0)
-        going = going[np.median(around, axis=1) >= np.maximum(ground + _TAIL_EXCESS, _TAIL_SCORE)]
+        background = np.median(sides, axis=2).min(axis=0)
+        going = going[np.median(around, axis=1) >= np.maximum(background + _TAIL_EXCESS, _TAIL_SCORE)]
         lengths[going] += _BLOCK
     return lengths
 

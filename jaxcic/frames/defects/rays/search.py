@@ -4,7 +4,6 @@ A spot that other frames show too is light, or a hot pixel. Of the rest, one wit
 A soft one could be either, so it counts as a ray only where most spots are rays, or where there is no light.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,10 +13,11 @@ from jaxcic.errors import InputError
 from jaxcic.frames.arrays import grown
 from jaxcic.frames.converter_grid import UNIT_GRID
 from jaxcic.frames.corrected import Corrected, evenly_chosen
+from jaxcic.frames.defects.bias.line_bias import LineBias, without_own_lines
 from jaxcic.frames.defects.rays.clusters import find_streaks, is_featureless
 from jaxcic.frames.defects.rays.masking import RayMask, Tails
 from jaxcic.frames.defects.rays.shapes import faint_patches, find_spots
-from jaxcic.frames.frame import Frame
+from jaxcic.frames.options import DataOptions
 from jaxcic.frames.parallel import mapped
 
 RAYS = info("cosmic_rays", "Cosmic rays were left out, with their surroundings and tails.")
@@ -27,15 +27,14 @@ _CROWDED = warning(
     "Use shorter exposures, or the prescan.",
 )
 _ROUNDS = 4  # Bright rays make faint ones look less rare, so a frame is searched up to this many times.
-_BRIGHT = 8.0  # The height, in electrons, from which a soft spot counts as bright.
-_TRANSIENT_RATIO = 10  # A streak is not steady if it is this many times higher than in the nearest frames.
-# A ray's fringe is above this many electrons, and above this share of the height of the faintest ray.
+_BRIGHT = 8.0  # A soft spot is bright from this many electrons. One electron in 3000 is multiplied that much.
+_RAY_HEIGHT = 12.0  # A ray with a long tail is this many gains high, as is only one electron in 160,000.
+_TRANSIENT_RATIO = 10  # A streak is a ray if it is this many times lower in other frames. Light gives 1.
+# A ray's fringe is above this many electrons (2 % of single ones are), and this share of the faintest ray.
 _FRINGE_ELECTRONS, _FRINGE_SHARE = 4, 0.25
-# A ray that leaves a long tail is higher than this many decay lengths, which few frames reach by chance.
-_RAY_HEIGHT = 12.0
 # Shot noise makes up to this share of the spots of light look sharp, so no more than that shows no ray.
 _FALSELY_SHARP = 0.02
-SAMPLED_FRAMES, _TAIL_FRAMES = 12, 6  # The frames used to set the criteria, and to measure rays' tails.
+_SAMPLED_FRAMES, _TAIL_FRAMES = 12, 6  # The frames used to set the criteria, and to measure rays' tails.
 
 
 @dataclass(frozen=True)
@@ -55,22 +54,26 @@ class RayCriteria:
     tails_only: bool = False
 
 
-def measure_rays(
-    frames: list[Corrected], threshold: float | None, tail: int | None, asked: bool
-) -> RayCriteria:
+def measure_rays(frames: list[Corrected], options: DataOptions, asked: bool) -> RayCriteria:
     """Count the sharp and the soft spots of a few frames, and measure the tails of their rays.
 
     If sharp spots are over twice as many as soft ones, all are rays. Otherwise bright soft spots are rays
     only if most frames show no light, or if the user has `asked` for rays to be left out. If the frames show
     light and no ray, a rare ray without a tail is left to the rejection of outliers in a scene.
     """
+    frames, threshold = evenly_chosen(frames, _SAMPLED_FRAMES), options.cosmic_threshold
     spotted = [each for each in frames if threshold is not None or not is_featureless(each.frame)]
     sharp, soft = sum(mapped(_count_spots, spotted if threshold is None else []), np.zeros(2, int))
-    soft_majority = 2 * max(soft, 1) - sharp
-    unlit = soft_majority < 2 * (len(frames) - 2 * len(spotted))
-    least = 0.0 if soft_majority < 0 else _BRIGHT if unlit or (asked and len(frames) > 1) else np.inf
-    only_light = threshold is None and sharp <= _FALSELY_SHARP * soft and least == np.inf and soft > 1
-    criteria = RayCriteria(threshold, least, Tails(tail), only_light)
+    # Soft spots speak for light. Sharp ones speak against it, as does a majority of frames with no spots.
+    for_light = 2 * max(soft, 1) - sharp
+    unlit = for_light < 2 * (len(frames) - 2 * len(spotted))
+    min_height = np.inf
+    if for_light < 0:
+        min_height = 0.0
+    elif unlit or (asked and len(frames) > 1):
+        min_height = _BRIGHT
+    only_light = sharp <= _FALSELY_SHARP * soft and min_height == np.inf and soft > 1
+    criteria = RayCriteria(threshold, min_height, Tails(options.cosmic_tail), only_light)
     if len(spotted) < 2 or only_light or not (sharp or threshold is not None):
         return criteria
     # Fainter tails show when the rays of several frames are taken together.
@@ -83,22 +86,25 @@ def measure_rays(
 
 
 def without_rays(
-    corrected: Corrected, levelled: Corrected, criteria: RayCriteria, level: Callable[[Corrected], Corrected]
+    corrected: Corrected, levelled: Corrected, criteria: RayCriteria | None, lines: LineBias
 ) -> Corrected:
-    """Mask the rays. `levelled` is the frame less its row and column bias, which `level` subtracts.
+    """Mask the rays of a frame, given both before and after (`levelled`) `without_own_lines`.
 
-    Unmasked tails distort that bias, so it is measured again once they are masked.
+    Unmasked tails distort the row and column bias, so it is measured again once they are masked.
     """
+    if criteria is None or not corrected.cutout.is_image:
+        return levelled
     if criteria.tails_only and not has_long_tails(corrected):
         return levelled
     if criteria.threshold is None and is_featureless(levelled.frame):
         return levelled
     masking = RayMask(criteria.tails)
-    cores, mask = _find(replace(corrected, frame=_with_offsets_of(corrected, levelled)), criteria, masking)
+    cores, mask = _find(_with_offsets_of(corrected, levelled), criteria, masking)
     if not cores.any():
         return levelled
-    frame = _with_offsets_of(corrected, level(corrected.without(mask, RAYS)))
-    masked = level(corrected.without(masking.widened(frame, cores, mask, corrected.cutout.gap), RAYS))
+    frame = _with_offsets_of(corrected, without_own_lines(corrected.without(mask, RAYS), lines)).frame
+    mask = masking.widened(frame, cores, mask, corrected.cutout.gap)
+    masked = without_own_lines(corrected.without(mask, RAYS), lines)
     return masked.with_diagnostics(_CROWDED) if masking.crowded else masked
 
 
@@ -125,7 +131,7 @@ def _neighbours(corrected: Corrected) -> list[np.ndarray]:
 
 
 def _find(corrected: Corrected, criteria: RayCriteria, masking: RayMask) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cores of the rays, and a first mask."""
+    """Return a mask of the rays' cores, and one that includes their margins and visible tails."""
     frame, shape, gap = corrected.frame, corrected.frame.codes.shape, corrected.cutout.gap
     if criteria.threshold is not None:
         cores = _above_threshold(corrected, criteria.threshold)
@@ -135,11 +141,12 @@ def _find(corrected: Corrected, criteria: RayCriteria, masking: RayMask) -> tupl
     for _ in range(_ROUNDS):
         spots = find_spots(frame)
         candidates = spots.sharp | (spots.height >= criteria.min_soft_height * spots.gain)
-        if not candidates.any() or not (rays := candidates & ~spots.recur_in(others)).any():
+        rays = candidates & ~spots.recur_in(others) if candidates.any() else candidates
+        if not rays.any():
             break
-        found = spots.paint(rays, shape)
-        cores |= found
-        mask |= masking.near(frame, found, gap)
+        new = spots.core_mask(rays, shape)
+        cores |= new
+        mask |= masking.near(frame, new, gap)
         # A ray's fringe lies inside the mask but may reach out of it. Only masked pixels are looked at.
         fringe = max(_FRINGE_ELECTRONS * spots.gain, spots.height[rays].min() * _FRINGE_SHARE)
         high = corrected.frame.codes > frame.hist.peak.level + fringe
@@ -147,12 +154,13 @@ def _find(corrected: Corrected, criteria: RayCriteria, masking: RayMask) -> tupl
             mask |= grown(mask & high, 2)
         frame = replace(corrected, frame=frame).without(mask, RAYS).frame
     if criteria.min_soft_height == 0:
-        found = faint_patches(frame, spots.gain, others)
-        cores, mask = cores | found, mask | grown(found, 3)
+        patches = faint_patches(frame, spots.gain, others)
+        cores, mask = cores | patches, mask | grown(patches, 3)
     return cores, mask
 
 
 def _above_threshold(corrected: Corrected, threshold: float) -> np.ndarray:
+    """Return a mask of the good pixels whose raw value reaches the user's threshold."""
     frame, grid = corrected.frame, corrected.grid
     level = grid.code(threshold)
     if level <= frame.hist.peak.edge:
@@ -164,10 +172,10 @@ def _above_threshold(corrected: Corrected, threshold: float) -> np.ndarray:
     return cores if frame.bad is None else cores & ~frame.bad
 
 
-def _with_offsets_of(corrected: Corrected, levelled: Corrected) -> Frame:
+def _with_offsets_of(corrected: Corrected, levelled: Corrected) -> Corrected:
     """Return the frame with the offsets of `levelled` but not its mask, for a ray may lift a line."""
-    frame, offset = corrected.frame, levelled.frame.offset
-    return frame if offset is frame.offset else frame.shifted(offset - frame.offset)
+    before, after = corrected.frame.offset, levelled.frame.offset
+    return corrected if after is before else corrected.shifted(after - before)
 
 
 def _count_spots(corrected: Corrected) -> np.ndarray:
@@ -176,8 +184,8 @@ def _count_spots(corrected: Corrected) -> np.ndarray:
     new = ~spots.recur_in(_neighbours(corrected))
     if not new.any():
         return np.zeros(2, int)
-    steep = spots.paint((spots.sharp | spots.steep & spots.cluster) & new, shape)
-    every_core = steep | spots.paint(spots.cluster & new, shape)
+    steep = spots.core_mask((spots.sharp | spots.steep & spots.cluster) & new, shape)
+    every_core = steep | spots.core_mask(spots.cluster & new, shape)
     sharp, every = (_count_patches(grown(cores, 2)) for cores in (steep, every_core))
     return np.array([sharp, every - sharp])
 

@@ -1,12 +1,13 @@
 """Tell cosmic rays from spots of light by their edges. Light has the wings of the point-spread function."""
 
 from dataclasses import dataclass
+from statistics import median_low
 
 import numpy as np
 
 from jaxcic.frames.arrays import box_sums, run_starts
 from jaxcic.frames.code_counts import EVENT_SIGMAS
-from jaxcic.frames.defects.rays.clusters import are_clusters, find_streaks, neighbours
+from jaxcic.frames.defects.rays.clusters import are_clusters, find_streaks, neighbour_scores
 from jaxcic.frames.frame import DIRECT, Frame
 
 _HALF = 4  # Each spot is examined in a window that reaches this many pixels to each side.
@@ -14,22 +15,23 @@ _OFFSETS = np.arange(-_HALF, _HALF + 1)
 _INNER, _MIDDLE = (np.maximum.outer(np.abs(_OFFSETS), np.abs(_OFFSETS)) < reach for reach in (_HALF, 2))
 _BORDER_RANKS = [5, 16, 22]  # The 16th, 50th and 70th percentiles of the 32 pixels on a window's border.
 _BORDER_SIGMAS = 1.5  # For Gaussian noise, the first and the last of those lie this many σ apart.
-_MAX_PEAKS = 8192  # Only this many peaks of a frame, those highest above their surroundings, are examined.
+_MAX_PEAKS = 8192  # Only the most prominent peaks of a frame are examined, which bounds the time.
 _WINGS = 0.2  # Around the core of a spot with a FWHM of 1.6 pixels, the pixels hold this share of its height.
-_MIN_EVIDENCE = 14.0  # −log of the chance that light shows so sharp an edge.
-_BACKGROUND_VARIANCE = 0.05  # The variance of a spot's background level, relative to that of one pixel.
-_PEAK_ELECTRONS, _LONE_PEAK_ELECTRONS = 2, 5  # A spot's least height in electrons; more if it is no cluster.
+_MIN_EVIDENCE = 14.0  # An edge is sharp if one spot of light in e¹⁴ = 10⁶ shows it, or 150 × `_MAX_PEAKS`.
+_BACKGROUND_VARIANCE = 0.05  # The median of 32 pixels has π/64 of the variance of one.
+# The least height of a spot, in electrons and in σ of its surroundings. A lone peak has no cluster to support
+# it, so it must be rarer: e⁻⁵ = 0.7 % of single electrons are multiplied that much, against e⁻² = 14 %.
+_PEAK_ELECTRONS, _LONE_PEAK_ELECTRONS, _PEAK_SIGMAS, _LONE_PEAK_SIGMAS = 2, 5, 3, 12
 _BRIGHTER = 1.5  # If a pixel nearby is this many times as high, the edge is that of another spot.
-# A spot recurs if other frames show its core at most this many times lower or, unless it is sharp, if they
-# show its middle this many σ above the background.
+# A spot recurs if other frames show its core at most this many times lower (light gives 1, a ray far more)
+# or, unless it is sharp, if they show its middle this many σ above the background.
 _RECUR_RATIO, _RECUR_SIGMAS = 3, 3
-_COINCIDENCE = 10  # With one other frame, under one match in this many sharp spots is put down to chance.
-_MAX_AVALANCHE = 4  # A pixel adds at most this many electrons to a patch, so one avalanche cannot make one.
-_PATCH_RATIO = 8  # A faint patch is a ray only if it is this many times brighter than in other frames.
-_PEAK_SIGMAS, _LONE_PEAK_SIGMAS = 3, 12  # A spot's least height over the local scatter; more if no cluster.
-# Pixels a side: of the sums that show a faint patch, and of the largest that can be a ray.
-_BOX, _LARGEST = 5, 24
-_MIN_EVENTS = 40  # Fewer isolated events do not give the gain.
+_COINCIDENCE = 10  # Stars all recur, so if one other frame matches under 1 in 10 sharp spots, it is chance.
+# A faint patch is a ray if it is this much brighter than in other frames, and at most this many pixels wide.
+_PATCH_RATIO, _MAX_PATCH_SIDE = 8, 24
+_BOX = 5  # Faint patches are sought in sums over boxes of this side.
+_MAX_AVALANCHE = 4  # A pixel adds at most this many electrons to a box, where the limit is at least 9.
+_MIN_EVENTS = 40  # Fewer isolated events would leave no room for 3 × `_TOP_EVENTS` above the small ones.
 _TOP_SHARE, _TOP_EVENTS = 0.02, 10  # The gain comes from near the top: this share of events, or this many.
 
 
@@ -40,11 +42,11 @@ class Spots:
     Attributes:
         places: Flat indices of a square window about each.
         core: The pixels of the window that reach half the peak's height.
-        height: The core's mean over its surroundings, in bins.
-        steep: Whether the edge looks too steep for light.
-        sharp: Whether it is significantly too steep.
+        height: The core's mean over its surroundings, in codes.
+        steep: Whether the pixels around the core hold under half of what light would put there.
+        sharp: Whether the edge is significantly too steep, or the spot is a thin streak.
         cluster: Whether several pixels are too bright for chance.
-        gain: Roughly one electron, in bins.
+        gain: A rough gain, in codes per electron, which is common to all the spots.
     """
 
     places: np.ndarray
@@ -55,8 +57,8 @@ class Spots:
     cluster: np.ndarray
     gain: float
 
-    def paint(self, chosen: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """Return an image that is true on the cores of the chosen spots."""
+    def core_mask(self, chosen: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Return a mask of the cores of the chosen spots."""
         image = np.zeros(shape, bool)
         image.ravel()[self.places[chosen][self.core[chosen]]] = True
         return image
@@ -67,44 +69,47 @@ class Spots:
             return np.zeros(len(self.height), bool)
         ordered = np.sort([other.take(self.places) for other in others], axis=0)
         values = ordered[max(len(others) // 2 - 1, 0)].astype(float)
-        low, ground = np.quantile(values[:, ~_INNER], (0.16, 0.5), axis=1)
-        values -= ground[:, None, None]
+        low, background = np.quantile(values[:, ~_INNER], (0.16, 0.5), axis=1)
+        values -= background[:, None, None]
         high = values > self.height[:, None, None] / _RECUR_RATIO
-        alike = 2 * _sum(self.core & high) >= _sum(self.core)
+        recurs = 2 * _sum(self.core & high) >= _sum(self.core)
         middle = np.median(values[:, _MIDDLE], axis=1)
-        if len(others) == 1 and _COINCIDENCE * np.count_nonzero(alike & self.sharp) < self.sharp.sum():
-            alike &= ~self.sharp
-        return alike | (~self.sharp & (middle > _RECUR_SIGMAS * (ground - low) + 1))
+        if len(others) == 1 and _COINCIDENCE * np.count_nonzero(recurs & self.sharp) < self.sharp.sum():
+            recurs &= ~self.sharp
+        return recurs | (~self.sharp & (middle > _RECUR_SIGMAS * (background - low) + 1))
 
 
 def find_spots(frame: Frame) -> Spots:
     """Find the peaks that are clusters, or that are isolated and higher than any event should be."""
     values, noise = frame.centred(), frame.hist.peak.noise
-    gain, highest = _event_heights(frame)
+    gain, highest_event = _event_heights(frame)
     streaks, thin = find_streaks(frame)
     index = np.sort(np.append(_maxima(values, max(_PEAK_ELECTRONS * gain, EVENT_SIGMAS * noise)), streaks))
     index = index[run_starts(index)]
     # Most peaks of a scene are its shot noise or single electrons, and are dropped by the cheapest tests.
     padded, in_streak = np.pad(values, _HALF, "reflect"), np.zeros(index.size, bool)
     in_streak[index.searchsorted(streaks)] = True
-    low, ground, high = np.sort(_in_window(padded, index, ~_INNER), axis=1).T[_BORDER_RANKS]
-    scatter = np.maximum((high - low) / _BORDER_SIGMAS, np.sqrt(noise**2 + 2 * gain * np.maximum(ground, 0)))
-    stands = np.flatnonzero(in_streak | (values.take(index) - ground > _PEAK_SIGMAS * scatter))
-    index, ground, scatter = index[stands], ground[stands], scatter[stands]
-    cluster = in_streak[stands] | are_clusters(frame, index, neighbours(frame, index))
+    low, background, high = np.sort(_in_window(padded, index, ~_INNER), axis=1).T[_BORDER_RANKS]
+    scatter = np.maximum(
+        (high - low) / _BORDER_SIGMAS, np.sqrt(noise**2 + 2 * gain * np.maximum(background, 0))
+    )
+    prominent = np.flatnonzero(in_streak | (values.take(index) - background > _PEAK_SIGMAS * scatter))
+    index, background, scatter = index[prominent], background[prominent], scatter[prominent]
+    cluster = in_streak[prominent] | are_clusters(frame, index, neighbour_scores(frame, index))
     total = _in_window(padded, index, _MIDDLE).sum(axis=1)
     # Shot noise hides the edge of a spot with fewer electrons than `_MIN_EVIDENCE`.
-    much = total - 9 * ground > min(highest, _MIN_EVIDENCE * gain)
-    far = cluster | (much & (values.take(index) > _LONE_PEAK_ELECTRONS * gain))
-    index, ground, scatter, cluster, total = (each[far] for each in (index, ground, scatter, cluster, total))
+    charged = total - 9 * background > min(highest_event, _MIN_EVIDENCE * gain)
+    examined = cluster | (charged & (values.take(index) > _LONE_PEAK_ELECTRONS * gain))
+    index, cluster, total = index[examined], cluster[examined], total[examined]
+    background, scatter = background[examined], scatter[examined]
     places = _windows(index, values.shape)
     window = values.take(places)
     present = np.isfinite(window)
     window[~present] = 0
     # Summed, a few pixels may be far too high for the light around, though none is alone.
-    total, usual = np.maximum([total, 9 * window[:, ~_INNER].mean(axis=1)], 0)
-    cluster |= np.sqrt(total) - np.sqrt(usual) > np.sqrt(highest)
-    window -= ground[:, None, None]
+    total, expected = np.maximum([total, 9 * window[:, ~_INNER].mean(axis=1)], 0)
+    cluster |= np.sqrt(total) - np.sqrt(expected) > np.sqrt(highest_event)
+    window -= background[:, None, None]
     core = window >= window[:, _HALF, _HALF, None, None] / 2
     core[:, _HALF, _HALF] = True
     edge = (box_sums(core, 3, 1) | box_sums(core, 1, 3)) & ~core & present
@@ -112,14 +117,18 @@ def find_spots(frame: Frame) -> Spots:
     height = np.maximum(window.sum(axis=(1, 2), where=core) / inside, 0)
     wings = np.maximum(window.sum(axis=(1, 2), where=edge) / outside, 0)
     # The square root of multiplied charge has a variance of gain / 2. The surroundings add their own noise.
-    shot = (np.sqrt(_WINGS * height) - np.sqrt(wings)) ** 2 / (gain * (1 / outside + _WINGS / inside))
-    plain = (_WINGS * height - wings) ** 2 / (2 * scatter**2 * (1 / outside + _BACKGROUND_VARIANCE))
+    shot_noise = gain * (1 / outside + _WINGS / inside)
+    other_noise = 2 * scatter**2 * (1 / outside + _BACKGROUND_VARIANCE)
+    by_shot = (np.sqrt(_WINGS * height) - np.sqrt(wings)) ** 2 / shot_noise
+    by_other = (_WINGS * height - wings) ** 2 / other_noise
     steep = (wings < _WINGS / 2 * height) & (_sum(edge) >= 2)
     steep &= window.max(axis=(1, 2)) < _BRIGHTER * window[:, _HALF, _HALF]
-    sharp = steep & (shot * plain > _MIN_EVIDENCE * (shot + plain)) | np.isin(index, streaks[thin])
+    # Variances add, so the two evidences combine as the sum of their reciprocals.
+    sharp = steep & (by_shot * by_other > _MIN_EVIDENCE * (by_shot + by_other))
+    sharp |= np.isin(index, streaks[thin])
     # On the flank of something broad, noise makes peaks and edges of its own.
     keep = sharp | (cluster & (height > _PEAK_SIGMAS * scatter))
-    keep |= steep & (height > np.maximum(highest, _LONE_PEAK_SIGMAS * scatter))
+    keep |= steep & (height > np.maximum(highest_event, _LONE_PEAK_SIGMAS * scatter))
     steep |= sharp
     return Spots(places[keep], core[keep], height[keep], steep[keep], sharp[keep], cluster[keep], gain)
 
@@ -131,21 +140,17 @@ def faint_patches(frame: Frame, gain: float, others: list[np.ndarray]) -> np.nda
     peak, values = frame.hist.peak, np.nan_to_num(frame.centred(), copy=False)
     capped = np.minimum(values, _MAX_AVALANCHE * gain)
     charge = np.where(values > EVENT_SIGMAS * peak.noise, capped, 0) / np.float32(gain)
-    usual = _BOX**2 * float(charge.sum()) / frame.hist.total
-    # The chance of a sum of s electrons is under exp(-(√s - √usual)²).
-    limit = (usual**0.5 + (np.log(charge.size) + 2) ** 0.5) ** 2
+    expected = _BOX**2 * float(charge.sum()) / frame.hist.total
+    # The chance of a sum of s electrons is under exp(−(√s − √expected)²). e⁻² boxes a frame pass.
+    limit = (expected**0.5 + (np.log(charge.size) + 2) ** 0.5) ** 2
     excess = box_sums(charge, _BOX, _BOX, mirrored=True) > limit
-    found, numbers = np.zeros(values.shape, bool), label(excess)[0][excess] - 1
-    places = np.flatnonzero(excess)[np.argsort(numbers)]
-    for patch in np.split(places, np.bincount(numbers).cumsum())[:-1]:
-        extent = np.ptp(np.divmod(patch, values.shape[1]), axis=1).max() + 1
-        elsewhere = sorted(np.median(other.take(patch)) - peak.level for other in others) or [0.0]
-        if (
-            extent <= _LARGEST
-            and elsewhere[(len(elsewhere) - 1) // 2] < values.take(patch).mean() / _PATCH_RATIO
-        ):
-            found.put(patch, True)
-    return found
+    rays, labels = np.zeros(values.shape, bool), label(excess)[0][excess] - 1
+    places = np.flatnonzero(excess)[np.argsort(labels)]
+    for patch in np.split(places, np.bincount(labels).cumsum())[:-1]:
+        side = np.ptp(np.divmod(patch, values.shape[1]), axis=1).max() + 1
+        elsewhere = median_low([np.median(other.take(patch)) - peak.level for other in others] or [0.0])
+        rays.put(patch, side <= _MAX_PATCH_SIDE and elsewhere < values.take(patch).mean() / _PATCH_RATIO)
+    return rays
 
 
 def _sum(windows: np.ndarray) -> np.ndarray:
@@ -189,7 +194,7 @@ def _maxima(values: np.ndarray, level: float) -> np.ndarray:
 def _event_heights(frame: Frame) -> tuple[float, float]:
     """Return a high estimate of the gain from isolated events, and a height that one frame in ten reaches.
 
-    Where there are none, the noise itself is at least the gain.
+    Both are in codes above the peak. Without isolated events, the peak's own width is at least the gain.
     """
     peak, noise = frame.hist.peak, frame.hist.peak.noise
     heights, lit = frame.isolated_events(DIRECT, peak.edge) - peak.level, frame.hist.above(peak.edge)
@@ -197,7 +202,7 @@ def _event_heights(frame: Frame) -> tuple[float, float]:
         if 2 * lit > frame.hist.total:
             heights = np.array([frame.hist.at_rank(frame.hist.total - lit / 2) - peak.level])
         return float(max(noise, np.median(heights) if heights.size else 0)), np.inf
-    # Register charge makes small events, so the scale comes from the large ones.
+    # Register charge makes small events, so the gain is the distance in which the top falls by 3.
     share = max(_TOP_SHARE, _TOP_EVENTS / heights.size)
     median, middle, high = np.quantile(heights, (0.5, 1 - 3 * share, 1 - share))
     gain = max(float(high - middle) / np.log(3), float(median) - EVENT_SIGMAS * noise, noise)

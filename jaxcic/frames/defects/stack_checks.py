@@ -1,14 +1,25 @@
-"""Signs that a stack is no longer raw, because its frames were averaged or had their own mean subtracted."""
+"""Compare whole frames, to find stacks that are no longer raw, and odd frames.
+
+An odd frame holds far more charge than the rest, as the first of a kinetic series often does. Its bias may
+differ too, and it has too few empty pixels to show that.
+"""
+
+import math
 
 import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error
+from jaxcic.frames.code_counts import robust_deviation
 from jaxcic.frames.corrected import Corrected
 
-# A stack less its own mean sums to rounding noise, which is far below this share of a raw stack's variance.
-_CANCELLED = 0.2
+# The sum of raw frames has 1 or more of their summed variance. Less their own mean, it has only rounding.
+_CANCELLED, _MIN_PIXELS = 0.2, 100  # 100 pixels give that ratio to 14 %, so the limit is over 5σ from 1.
 _VARYING_SHARE = 0.25  # In means of N readings, 1 − 1/N ≥ ½ of the fractions change; after a master, none.
-_MIN_PIXELS = 100  # Fewer give too rough a variance.
+# A frame is odd if its range is this many times the median, and this many robust σ above it. Chance moves the
+# range of an unlit frame of 1024 pixels by 3 %; the σ covers frames whose events make it less steady.
+_ODD_RATIO, _ODD_SIGMAS = 1.3, 8.0
+_MIN_FRAMES = 4  # Fewer frames give no robust σ.
+_MAX_ODD_SHARE = 0.1  # If more of the frames stand out, the illumination varies, and none is rejected.
 
 
 def fractions_vary(frames: list[Corrected]) -> bool | None:
@@ -39,3 +50,19 @@ def own_mean_subtracted(frames: list[Corrected]) -> tuple[Diagnostic, ...]:
         "mean was subtracted from them. That takes the signal from under its noise. Fit the raw frames."
     )
     return (error("own_mean_subtracted", message, variance_ratio=ratio),) if ratio < _CANCELLED else ()
+
+
+def log_range(corrected: Corrected) -> float:
+    """Return the log of the frame's interdecile range, which charge widens and a bias does not."""
+    hist = corrected.frame.hist
+    low, high = hist.at_rank(hist.total * np.array([0.1, 0.9]))
+    return math.log(high - low)
+
+
+def max_log_range(frames: list[Corrected]) -> float:
+    """Return the `log_range` above which a frame is odd; infinite if the frames differ too much to tell."""
+    if len(frames) < _MIN_FRAMES:
+        return math.inf
+    ranges = np.array([log_range(each) for each in frames])
+    limit = float(np.median(ranges)) + max(math.log(_ODD_RATIO), _ODD_SIGMAS * robust_deviation(ranges))
+    return limit if np.count_nonzero(ranges > limit) <= max(_MAX_ODD_SHARE * len(frames), 1) else math.inf
