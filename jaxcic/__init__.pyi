@@ -33,15 +33,15 @@ from .sampling.preparation import numpyro_model as numpyro_model
 from .sampling.run import sample as sample
 from .science.counting.count import count as count
 from .science.counting.dark_map import dark_map as dark_map
-from .science.dark_current import dark_current as dark_current
-from .science.gain_curve import gain_curve as gain_curve
 from .science.movies.photons import photons as photons
 from .science.pixel_likelihood import PixelLikelihood as PixelLikelihood
 from .science.planning import plan as plan
+from .science.planning import snr as snr
 from .science.prediction import predict as predict
-from .science.snr import snr as snr
 from .science.thresholds import threshold as threshold
 from .science.transfer.measure import transfer as transfer
+from .science.trends import dark_current as dark_current
+from .science.trends import gain_curve as gain_curve
 from .simulation import simulate as simulate
 
 __version__: str

@@ -1,4 +1,4 @@
-"""A fit or a posterior as the science commands use it: in DN about the bias, with its uncertainty."""
+"""A calibration: a camera's parameters in DN, from a fit or a posterior, with their covariance."""
 
 import math
 import os
@@ -20,28 +20,37 @@ from jaxcic.results.loading import load
 from jaxcic.results.posterior import Posterior
 from jaxcic.science.prediction import Prediction, summary
 
-NAMES = (*DN_NAMES, "cic_per_flux")
-BIAS, NOISE, CIC, GAIN, DARK, GROWTH = range(6)  # The index of each of `NAMES`.
+# The names in a `FitResult` of the parameters, each with its attribute of `Calibration`.
+_PARAMETERS = dict(zip(DN_NAMES, ("bias", "noise", "cic_ratio", "gain", "flux"), strict=True))
+_PARAMETERS["cic_per_flux"] = "cic_per_flux"
 # Errors are propagated linearly, with derivatives from a finite difference of this many standard deviations.
 NUDGE = 0.1
+LARGEST = 1e9  # By default a user's flux, rate or time may be at most this.
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """One set of values for a camera, and how uncertain they are.
+    """A camera's parameters, their covariance, and the distribution of readings that they predict.
 
     Attributes:
-        values: The parameters, in the order of `NAMES`.
-        covariance: The covariance of `values`, widened where the fit was rejected.
-        path: The file that it was read from, if any.
-        lit: The frames were of a scene, so the flux in `values` is not the dark flux.
+        bias, noise, gain: The bias and the read noise in DN, and the gain in DN/e⁻.
+        cic_ratio, cic_per_flux: The register CIC as Q/P, and its rise for each e⁻ of flux.
+        flux: The flux of the calibration's own frames, in e⁻ per pixel and frame.
+        covariance: The covariance of those six, widened where the fit was rejected.
+        path: The file that the calibration was read from, if any.
+        of_scene: Its frames were of a scene, so `flux` is not the dark flux.
     """
 
-    result: FitResult
-    values: np.ndarray
+    bias: float
+    noise: float
+    cic_ratio: float
+    gain: float
+    flux: float
+    cic_per_flux: float
     covariance: np.ndarray
+    result: FitResult
     path: str | None
-    lit: bool
+    of_scene: bool
 
     @classmethod
     def of(cls, given: Any) -> "Calibration":
@@ -54,51 +63,49 @@ class Calibration:
             raise InputError(
                 f"{name}: must be the result of a fit or a posterior, not {type(given).__name__}"
             )
-        estimates = [given.parameters.get(key, Estimate(0.0, 0.0)) for key in NAMES]
-        values = np.array([each.value for each in estimates], float)
         if not given.valid:
             raise InputError(
                 f"{name}: is not a valid fit" + (f": {given.warnings[0]}" if given.warnings else "")
             )
-        if missing := [key for key in DN_NAMES[:GAIN] if math.isnan(given.parameters[key].value)]:
+        if missing := [key for key in DN_NAMES[:3] if math.isnan(given.parameters[key].value)]:
             raise InputError(
                 f"{name}: gives a gain, but its frames had no empty pixels to show {', '.join(missing)}. "
                 "Calibrate with darks at the same settings, or fit again with --fix for each of these"
             )
-        if not np.isfinite(values).all() or values[NOISE] <= 0 or values[GAIN] <= 0 or values[1:].min() < 0:
-            raise InputError(f"{name}: holds impossible values of {', '.join(NAMES)}: {values}")
-        # Older files of rejected fits hold their widened errors apart from the covariance.
-        widen = np.array([e.best_error / e.error if e.best_error > e.error > 0 else 1 for e in estimates])
+        estimates = [given.parameters.get(key, Estimate(0.0, 0.0)) for key in _PARAMETERS]
+        bias, noise, cic_ratio, gain, flux, cic_per_flux = values = [float(each.value) for each in estimates]
+        if not np.isfinite(values).all() or min(noise, gain) <= 0 or min(values[1:]) < 0:
+            raise InputError(f"{name}: holds impossible values of {', '.join(_PARAMETERS)}: {values}")
         covariance = np.pad(given.covariance_dn, (0, 1))
-        covariance[GROWTH, GROWTH] = np.nan_to_num(estimates[GROWTH].error) ** 2
+        covariance[-1, -1] = np.nan_to_num(estimates[-1].error) ** 2
         if isinstance(given, Posterior) and given.draws:
             # Only the draws show how `cic_per_flux` is correlated with the other parameters.
-            covariance = np.cov(np.broadcast_arrays(*(np.ravel(given.draws.get(key, 0.0)) for key in NAMES)))
-        return cls(given, values, covariance * np.outer(widen, widen), path, bool(given.levels))
+            draws = [np.ravel(given.draws.get(key, 0.0)) for key in _PARAMETERS]
+            covariance = np.cov(np.broadcast_arrays(*draws))
+        # Older files of rejected fits hold their widened errors apart from the covariance.
+        widen = np.array([e.best_error / e.error if e.best_error > e.error > 0 else 1 for e in estimates])
+        covariance = covariance * np.outer(widen, widen)
+        return cls(
+            bias, noise, cic_ratio, gain, flux, cic_per_flux, covariance, given, path, bool(given.levels)
+        )
 
     @property
-    def bias(self) -> float:
-        return float(self.values[BIAS])
-
-    @property
-    def noise(self) -> float:
-        return float(self.values[NOISE])
+    def values(self) -> list[float]:
+        """The six parameters, in the order of `covariance`."""
+        return [getattr(self, name) for name in _PARAMETERS.values()]
 
     def rounded_noise(self, step: float) -> float:
-        """Return the read noise with the rounding of a converter that has this step, in DN."""
+        """Return the read noise with the quantisation noise of a converter that has this step, in DN."""
         return math.hypot(self.noise, step / 12**0.5)
-
-    @property
-    def gain(self) -> float:
-        return float(self.values[GAIN])
 
     @property
     def dark(self) -> float:
         """The dark flux, in e⁻ per pixel and frame; NaN where the calibration's frames were of a scene."""
-        return math.nan if self.lit else float(self.values[DARK])
+        return math.nan if self.of_scene else self.flux
 
     def known_dark(self) -> float:
-        if math.isnan(self.dark):
+        """Return the dark flux, or raise `InputError` if the calibration has none."""
+        if self.of_scene:
             raise InputError(
                 f"{self.path or 'the calibration'}: is of a scene, so its flux is no dark flux. Give that "
                 "with --dark, or with --dark-map for `count`"
@@ -116,21 +123,21 @@ class Calibration:
         return self.result.e_per_dn or math.nan
 
     @property
+    def gain_error(self) -> float:
+        index = DN_NAMES.index("gain_dn")
+        return float(self.covariance[index, index] ** 0.5)
+
+    @property
     def has_errors(self) -> bool:
         return bool(np.isfinite(self.covariance).all())
 
     def with_dark(self, dark: float | None) -> "Calibration":
-        """Return a copy with this dark flux, taken as exact. With None it must have one of its own."""
+        """Return a copy with this dark flux, taken as exact. None stands for the calibration's own."""
         if dark is None:
-            self.known_dark()
-            return self
-        dark, others = checked(dark, "dark"), np.arange(len(NAMES)) != DARK
+            return replace(self, flux=self.known_dark())
+        others = np.array([name != "flux" for name in _PARAMETERS])
         covariance = np.where(np.outer(others, others), self.covariance, 0.0)
-        return replace(self.with_value(DARK, dark), covariance=covariance, lit=False)
-
-    def with_value(self, index: int, value: float) -> "Calibration":
-        """Return a copy with one of `values`, such as that at `GAIN`, replaced and the same errors."""
-        return replace(self, values=np.where(np.arange(len(NAMES)) == index, value, self.values))
+        return replace(self, flux=checked(dark, "dark"), covariance=covariance, of_scene=False)
 
     def readout_response(self, direction: str | None = None) -> ReadoutResponse:
         """Return the camera's read-out response, with its own direction unless one is given."""
@@ -146,21 +153,21 @@ class Calibration:
         # The inverse filter scales the converter's rounding too.
         rounding = (response.inverse @ response.inverse - 1) * step**2 / 12
         noise = math.sqrt(self.noise**2 * response.noise_ratio + rounding)
-        return replace(self.with_value(NOISE, noise), result=replace(self.result, deferred=0.0))
+        return replace(self, noise=noise, result=replace(self.result, deferred=0.0))
 
     def response(self, flux: float, *, step: float = 0.0, light: float = math.nan) -> Response:
-        """Return the output's distribution in DN above the bias.
+        """Return the distribution of a reading at this flux, in DN above the bias, rounded to any `step`.
 
-        With `light`, the register's charge is that of a pixel in that light, whatever `flux` is, and no
-        electron enters the neighbouring pixel.
+        With `light`, the register CIC is that of a pixel with `light` e⁻, whatever `flux` is, and the
+        neighbouring pixel defers no electron. A `flux` of 0 then gives an empty pixel in a lit scene.
         """
         result, e_per_dn = self.result, working_e_per_dn(self.result)
         # A finite difference must not take the read noise below 0, or the gain below 1.
-        values = np.append(np.maximum(self.values[:DARK], (-np.inf, 0, -np.inf, 1 / e_per_dn)), flux)
+        values = np.array([self.bias, max(self.noise, 0), self.cic_ratio, max(self.gain, 1 / e_per_dn), flux])
         params = params_from_dn(values, e_per_dn, result.stages)
         register = register_for(result.model, result.stages, params.gain, flux)
-        growth = self.values[GROWTH] if "cic_per_flux" in result.parameters else None
-        extras = Extras(result.deferred or None, math.isnan(light), growth, light)
+        cic_per_flux = self.cic_per_flux if "cic_per_flux" in result.parameters else None
+        extras = Extras(result.deferred or None, math.isnan(light), cic_per_flux, light)
         with jax.enable_x64(True):
             arguments = jax.tree.map(np.float64, (params, step * e_per_dn, extras))
             levels, above, density, *moments = map(np.asarray, stored_response(register, *arguments))
@@ -170,8 +177,8 @@ class Calibration:
     def grid(self, step: float, highest: float) -> Grid:
         """Return the nodes for tables of readings up to `highest` DN above the bias, at any flux."""
         gain = float(self.response(0.0).moments.mean_slope)
-        # The light makes about cic_per_flux·ln(gain) charges, and a neighbour may defer as many again.
-        events = 1 + self.values[GROWTH] * math.log(max(gain * working_e_per_dn(self.result), 1))
+        # An electron adds about cic_per_flux·ln(gain) register charges, and a neighbour may defer as many.
+        events = 1 + self.cic_per_flux * math.log(max(gain * working_e_per_dn(self.result), 1))
         events *= 2 if self.result.deferred else 1
         highest = max(highest, gain * reach(0.0, self.noise / gain))
         flux = reach(max(highest, FULL_SCALE) / gain, self.noise / gain)
@@ -191,8 +198,9 @@ class Calibration:
         variances, axes = np.linalg.eigh(self.covariance / np.outer(scale, scale))
         steps = (scale[:, None] * axes * np.sqrt(np.abs(variances))).T[variances > 1e-12]
         # Register CIC may be on its lower bound, so no step may lower it.
-        steps *= np.where(steps[:, CIC, None] < 0, -1, 1)
-        return [replace(self, values=self.values + NUDGE * step) for step in steps]
+        steps *= np.where(steps[:, [DN_NAMES.index("cic_ratio")]] < 0, -1, 1)
+        moved = (self.values + NUDGE * steps).tolist()
+        return [replace(self, **dict(zip(_PARAMETERS.values(), each, strict=True))) for each in moved]
 
     def with_errors(self, function: Callable[["Calibration"], Any]) -> tuple[np.ndarray, np.ndarray]:
         """Return a function's values and their errors, by linear propagation."""
@@ -208,7 +216,7 @@ class Calibration:
 
     def describe(self) -> str:
         model = f"{self.result.model} model" + (", posterior" if isinstance(self.result, Posterior) else "")
-        growth = f", cic_per_flux {self.values[GROWTH]:.2g}" if self.values[GROWTH] else ""
+        growth = f", cic_per_flux {self.cic_per_flux:.2g}" if self.cic_per_flux else ""
         values = f"gain {self.gain:.4g} DN/e⁻, read noise {self.noise:.4g} DN, bias {self.bias:.2f} DN"
         return f"{model}: {values}{growth}"
 
@@ -225,13 +233,13 @@ class Calibration:
             **{name: getattr(result, name) for name in ("model", "e_per_dn", "stages", "deferred")},
             "parameters": {
                 name: {"value": value, "error": error}
-                for name, value, error in zip(NAMES, self.values, errors, strict=True)
+                for name, value, error in zip(_PARAMETERS, self.values, errors, strict=True)
                 if name in result.parameters
             },
         }
 
 
-def checked(value: Any, name: str, *, positive: bool = False, most: float = 1e9) -> float:
+def checked(value: Any, name: str, *, positive: bool = False, most: float = LARGEST) -> float:
     """Return a user's number as a float, and refuse it if it is negative or above `most`."""
     try:
         number = float(value)

@@ -22,17 +22,19 @@ class FlatField:
     Attributes:
         factor: An image, NaN where the flat has no positive value; or one number.
         relative_variance: The factor's variance over its square, from the flat's own noise.
+        applied: A flat or a quantum efficiency was given. Otherwise the factor is 1.
     """
 
     factor: Any = 1.0
     relative_variance: Any = 0.0
     diagnostics: tuple[Diagnostic, ...] = ()
+    applied: bool = True
 
     @classmethod
-    def of(cls, flat: Any, efficiency: float | None, reader: FrameReader) -> "FlatField | None":
-        """Return the correction for these frames, or None if neither a flat nor an efficiency is given."""
+    def of(cls, flat: Any, efficiency: float | None, reader: FrameReader) -> "FlatField":
+        """Return the correction for these frames, from a flat and a quantum efficiency that may be None."""
         if flat is None and efficiency is None:
-            return None
+            return cls(applied=False)
         efficiency = 1 if efficiency is None else efficiency
         efficiency = checked(efficiency, "quantum_efficiency", positive=True, most=1)
         if flat is None:
@@ -49,24 +51,25 @@ class FlatField:
         if np.isnan(response).all():
             raise InputError(f"{maps.name}: has no positive value in the frames' region")
         relative = (maps.images["ERROR"][part] / response) ** 2 if "ERROR" in maps.images else 0.0
-        found = list(maps.differences(reader.header, ()))
+        diagnostics = list(maps.differences(reader.header, ()))
         if "FLUXFMT" in maps.header:
-            found += [] if maps.header["DARKSUB"] else included_dark(reader, mean, maps.name)
+            diagnostics += [] if maps.header["DARKSUB"] else _included_dark(reader, mean, maps.name)
         elif np.nanmin(response) > reader.camera.bias > 1 and np.all(image[finite] % 1 == 0):
             message = (
                 f"{maps.name} holds whole numbers above the bias, as a raw frame does. With the bias in it, "
                 "a flat corrects too little; make one from raw flats with `jaxcic count`"
             )
-            found.append(warning("raw_flat", message))
+            diagnostics.append(warning("raw_flat", message))
         # The reciprocal of a noisy response is too large, on average, by its relative variance.
-        return cls(mean / (efficiency * response * (1 + relative)), relative, tuple(found))
+        return cls(mean / (efficiency * response * (1 + relative)), relative, tuple(diagnostics))
 
-    def variance(self, electrons: Any) -> Any:
-        """Return the variance, in e⁻², that the flat's noise adds to these values."""
-        return np.nan_to_num(electrons**2 * self.relative_variance)
+    def warnings(self, reader: FrameReader, mean_flux: float, dark_subtracted: bool) -> list[Diagnostic]:
+        """Return the warnings about the flat, and about dark electrons that the result takes for light."""
+        dark = _included_dark(reader, mean_flux, "the result") if self.applied and not dark_subtracted else []
+        return [*self.diagnostics, *dark]
 
 
-def included_dark(reader: FrameReader, flux: float, name: str = "the result") -> list[Diagnostic]:
+def _included_dark(reader: FrameReader, flux: float, name: str) -> list[Diagnostic]:
     """Return a warning if the calibration's dark flux, which is not light, matters in a mean `flux` of e⁻."""
     dark = reader.camera.dark
     if not dark > _NOTABLE_DARK * flux:

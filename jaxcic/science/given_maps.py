@@ -24,7 +24,7 @@ DARK_SETTINGS = ("temperature", "readout_rate")
 
 
 class NoMapError(InputError):
-    """The file is something else, perhaps a plain image."""
+    """The file is not a map that jaxcic made, but may be a plain image."""
 
 
 class GivenMaps(NamedTuple):
@@ -80,16 +80,18 @@ class GivenMaps(NamedTuple):
 
     def part(self, shape: tuple[int, ...], reader: FrameReader) -> Any:
         """Return the index of the frames' region in images of this shape."""
-        regions = theirs, ours = self.header.get("REGION"), reader.settings.record().get("region")
-        if shape == reader.shape and (theirs == ours or None in regions):
+        regions = of_map, of_frames = self.header.get("REGION"), reader.settings.record().get("region")
+        if shape == reader.shape and (of_map == of_frames or None in regions):
             return ...
-        if theirs is None and ":" in str(ours) and len(shape) == 2:
+        if of_map is None and ":" in str(of_frames) and len(shape) == 2:
             with suppress(InputError):
                 part = resolve_region(reader.settings.region, shape, Camera())
                 if tuple(each.stop - each.start for each in part) == reader.shape:
                     return part
-        theirs, ours = (f" (region {each})" if each else "" for each in regions)
-        raise InputError(f"{self.name}: has shape {shape}{theirs}, but the frames have {reader.shape}{ours}")
+        of_map, of_frames = (f" (region {each})" if each else "" for each in regions)
+        raise InputError(
+            f"{self.name}: has shape {shape}{of_map}, but the frames have {reader.shape}{of_frames}"
+        )
 
     def differences(self, header: CameraSettings, keys: Iterable[str]) -> Iterator[Diagnostic]:
         """Yield a warning for each of `PLACE_SETTINGS` and `keys` in which the frames differ from the map."""

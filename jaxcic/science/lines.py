@@ -8,7 +8,7 @@ from jaxcic.results.fit_result import Estimate, Goodness
 
 
 class Line(NamedTuple):
-    """Coefficients from the intercept up, with a covariance widened by χ²/dof where that is above 1."""
+    """A fitted polynomial, from the intercept up. Its covariance is scaled by χ²/dof if that exceeds 1."""
 
     coefficients: np.ndarray
     covariance: np.ndarray

@@ -11,48 +11,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcic.diagnostics import Diagnostic
 from jaxcic.errors import InputError
 from jaxcic.models import pixel
 from jaxcic.models.pixel_grid import SPLIT, Grid
 from jaxcic.params import RESOLUTION
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.prediction import information
-from jaxcic.science.reading.gain_check import gain_mismatch
 from jaxcic.science.reading.stream import FrameReader
 
 # With no register CIC the information grows as 1/flux. It is tabulated down to this flux.
 _LEAST_FLUX = 1e-7
-# Points to a row at which it is tabulated. A straight line between them is off by less than 0.1 %.
+# The table has this many points for each row of the `Grid`. Linear interpolation is then good to 0.1 %.
 _INFORMATION_POINTS = 16
-_MASKED = -1
+_MASKED = -1  # The index into the table that marks a masked reading.
 
 
-def _read_signals(reader: FrameReader) -> tuple[list[np.ndarray], np.ndarray, list[Diagnostic]]:
-    """Return the corrected frames, each one's saturation level, and warnings about the calibration.
-
-    Frames and levels are in DN above the bias. Masked pixels are NaN; without saturation a level is infinite.
-    """
+def _read_signals(reader: FrameReader) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the frames, NaN where masked, and the saturation of each, or infinity: in DN above the bias."""
     signals, biases = [], []
-    highest, total, number = np.full(reader.shape, -np.inf), np.zeros(reader.shape), 0
-    for frame, bias in reader:
-        highest = np.maximum(highest, np.where(frame.bad, -np.inf, frame.pixels))
-        signals.append(np.where(frame.bad, np.nan, frame.pixels.astype(np.float32) - np.float32(bias)))
-        total, number = total + np.nan_to_num(signals[-1]), number + ~frame.bad
+    for signal, bad, bias in reader.signals():
+        signals.append(np.where(bad, np.nan, signal))
         biases.append(bias)
-    reader.finish()
-    level, seen, ceiling = reader.saturated_above, highest[np.isfinite(highest)], reader.ceiling
-    if ceiling and not (seen % 1).any() and (reader.saturation or seen.max() == ceiling.level):
+    level, ceiling = reader.saturated_above, reader.ceiling
+    whole_dn = not (reader.highest[reader.highest > reader.bias.highest] % 1).any()
+    if ceiling and whole_dn and (reader.saturation or reader.highest.max() == ceiling.level):
         # No correction has smeared the saturated values, so those just below them are good.
         level = math.ceil(ceiling.level) - reader.step / 2
-    flux = total / np.maximum(number, 1) / reader.camera.gain
-    found = [*reader.warnings(flux), *gain_mismatch(reader.camera, reader.observed_gain)]
-    return signals, level - np.array(biases), found
+    return signals, level - np.array(biases)
 
 
 @dataclass(frozen=True)
 class _Camera:
-    """What all readings share. It is static under `jit` and `vmap`, and is compared by what defines it."""
+    """The tables that all readings share. They are static under `jit` and `vmap`, and compared by `key`."""
 
     key: tuple[Any, ...]
     ceiling: float
@@ -100,7 +90,7 @@ class PixelLikelihood:
         bias_dn: The bias of all frames. By default each frame's is measured, where empty pixels show it.
         options: As for `count`, such as `region`, `mask`, `saturation`, `master_bias` and `cosmic_rays`.
 
-    Where the frames speak against the calibration, a `UserWarning` says how.
+    Where the frames contradict the calibration, a `UserWarning` says how.
     """
 
     def __init__(
@@ -111,9 +101,10 @@ class PixelLikelihood:
             frames, bias_dn, shape = np.rint([[camera.bias]]), camera.bias if bias_dn is None else bias_dn, ()
         rays, deferred_to = options.pop("cosmic_rays", None), options.pop("deferred_to", None)
         reader = FrameReader(frames, camera, bias_dn, rays, deferred_to, options, per_frame=True)
-        signals, ceilings, found = _read_signals(reader)
+        signals, ceilings = _read_signals(reader)
         camera, step = reader.camera, reader.step
-        for message in [each.message for each in found] if shape != () else camera.warnings():
+        diagnostics = reader.warnings(reader.mean_dn / camera.gain)
+        for message in camera.warnings() if shape == () else [each.message for each in diagnostics]:
             warnings.warn(message, stacklevel=2)
         # Rounded up, so that like recordings share a table, and with it their compiled code.
         highest = 2 ** math.ceil(math.log2(max(np.nanmax(each, initial=step) for each in signals)))

@@ -1,76 +1,134 @@
-"""The gain and frame time that reach a target SNR soonest, within the full wells."""
+"""Plan an observation: a pixel's signal-to-noise ratio (SNR), and the quickest settings for a target."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.results.fit_result import Estimate
-from jaxcic.results.snr_result import Exposure, Plan
-from jaxcic.science.calibration import CIC, GAIN, GROWTH, Calibration, checked
-from jaxcic.science.prediction import ESTIMATORS, Prediction, summary
+from jaxcic.results.snr_result import Exposure, Plan, SnrResult, SourceSnr
+from jaxcic.science.calibration import LARGEST, Calibration, checked
+from jaxcic.science.prediction import ESTIMATORS, Prediction, counting_information, information, summary
+from jaxcic.science.thresholds import best_dn, chosen_dn, level_of
 
-OVERFLOW = 1e-4  # The chance, per pixel and frame, of passing a full well.
+_OVERFLOW = 1e-4  # The chance, per pixel and frame, with which a full well may be passed.
 _LEAST_APPROXIMATE_GAIN = 20.0  # Below this, only the exact model has the right excess noise.
 _LEAST_GAIN_DN = 5.0  # Below this, results in DN depend on e⁻/DN, so it must be known.
 _MANY_FRAMES = 100  # From here on, rounding the number of frames up costs under 1 % of the time.
+_Needed = Callable[[float, float], tuple[float, float]]  # The type of `needed` in `plan`.
 
 
-class _Cost(NamedTuple):
-    """Costs compare by `duration`, the seconds to the target; `period` is the seconds a frame."""
+def snr(
+    calibration: Any,
+    flux: float | Sequence[float] = (0.01, 0.1, 1.0, 10.0),
+    *,
+    frames: int = 1,
+    target: float = 5.0,
+    frame_time: float | None = None,
+    threshold_dn: float | None = None,
+    dark: float | None = None,
+) -> SnrResult:
+    """Predict one pixel's SNR for analogue averaging, thresholded counts and maximum likelihood.
 
-    duration: float
-    frames: float
-    period: float
+    The signal is the source's flux. The noise is the standard deviation of its estimate, with the dark flux
+    taken as known and nothing saturated. It holds once the frames together hold several electrons.
+
+    Args:
+        calibration: A `FitResult`, a `Posterior`, or a path to either.
+        flux: One or more sources, in e⁻ per pixel and frame, without the dark flux.
+        frames: The number of frames that the SNR is given for.
+        target: The SNR for which to give the frames needed.
+        frame_time: Seconds from one frame to the next, to give the time needed.
+        threshold_dn: A count is a raw value above this. By default the best threshold for each flux.
+        dark: The dark flux, e⁻ per pixel and frame, if it is not the calibration's.
+    """
+    camera = Calibration.of(calibration).with_dark(dark)
+    fluxes = [checked(each, "flux", positive=True) for each in np.ravel(np.asarray(flux, object))]
+    if not fluxes:
+        raise InputError("flux holds no value")
+    if (number := checked(frames, "frames", positive=True, most=1e15)) % 1:
+        raise InputError(f"frames must be a whole number, not {frames}")
+    target = checked(target, "target", positive=True)
+    frame_time = None if frame_time is None else checked(frame_time, "frame_time", positive=True)
+    given = None if threshold_dn is None else chosen_dn(camera, threshold_dn)
+
+    def source(signal: float) -> SourceSnr:
+        raw = best_dn(camera, signal + camera.dark) if given is None else given
+        mean, variance, *noises = camera.estimates(lambda each: _one_frame(each, signal, raw))
+        ratios, needed, seconds = {}, {}, {}
+        for name, noise in zip(ESTIMATORS, noises, strict=True):
+            # The SNR is signal·√frames / noise, so the frames that are needed grow as the noise squared.
+            ratio, least = signal * number**0.5 / noise.value, (target * noise.value / signal) ** 2
+            time, relative = least * (frame_time or np.nan), noise.error / noise.value
+            ratios[name] = Estimate(ratio, ratio * relative)
+            needed[name], seconds[name] = (Estimate(each, 2 * each * relative) for each in (least, time))
+        return SourceSnr(signal, mean, variance, raw, ratios, needed, seconds)
+
+    (excess_noise,) = camera.estimates(lambda each: [each.without_light().excess_noise_factor])
+    sources, warnings = tuple(map(source, fluxes)), tuple(camera.warnings())
+    return SnrResult(sources, excess_noise, int(number), target, frame_time, camera.dark, warnings, camera)
 
 
-@dataclass(frozen=True)
-class _Search:
-    """What `plan` was given. Rates are in e⁻/s, times in s, gains in DN/e⁻, `ceiling` in DN over the bias."""
+def _one_frame(camera: Calibration, signal: float, threshold_dn: float) -> list[float]:
+    """Return the mean and variance of one reading, and the noise of the flux by each of `ESTIMATORS`."""
+    flux = max(signal + camera.dark, 0.0)
+    rounded = camera.response(flux, step=camera.step)
+    mean, variance, slope, _ = rounded.moments
+    # The threshold's level already allows for the converter's rounding.
+    counts = counting_information(np, *camera.response(flux).at(np, level_of(camera, threshold_dn)))
+    return [mean, variance, variance**0.5 / slope, counts**-0.5, information(np, rounded) ** -0.5]
 
-    camera: Calibration
-    rate: float
-    dark_current: float
-    target: float
-    read_time: float
-    gains: tuple[float, float]
-    ceiling: float
-    ceiling_name: str
-    well: float
 
-    def flux(self, camera: Calibration, time: float) -> float:
-        return max((self.rate + self.dark_current) * time + camera.dark, 0.0)
+class _Limits:
+    """The range of gain, in DN/e⁻, and the full wells that `plan` must keep within."""
 
-    def highest_gain(self, time: float) -> float:
+    def __init__(
+        self, camera: Calibration, max_gain: Any, pixel_well: Any, register_well: Any, saturation: Any
+    ) -> None:
+        self._camera, result = camera, camera.result
+        self.max_gain = camera.gain if max_gain is None else self._in_dn(max_gain, "max_gain")
+        if max_gain is not None and not 1 <= self.max_gain * camera.e_per_dn <= 2.0 ** min(result.stages, 30):
+            raise InputError(
+                f"max_gain must be at least 1, and possible in {result.stages} stages, not {max_gain}"
+            )
+        least = 1.0 if result.model == "exact" else _LEAST_APPROXIMATE_GAIN
+        self.min_gain = min(least / result.e_per_dn if result.e_per_dn else _LEAST_GAIN_DN, self.max_gain)
+        ceilings = [(math.inf, "")]  # In DN above the bias.
+        if register_well is not None:
+            ceilings.append((self._in_dn(register_well, "register_full_well"), "register_full_well"))
+        if saturation is not None:
+            ceilings.append((checked(saturation, "saturation") - camera.bias, "saturation"))
+        self._ceiling, self.ceiling_name = min(ceilings)
+        self._well = None if pixel_well is None else checked(pixel_well, "pixel_full_well", positive=True)
+
+    def _in_dn(self, electrons: Any, name: str) -> float:
+        if self._camera.result.e_per_dn is None:
+            raise InputError(
+                f"{name} is in electrons, and the calibration's e⁻/DN is unknown; fit with --e-per-dn"
+            )
+        return checked(electrons, name, positive=True) / self._camera.e_per_dn
+
+    def highest_gain(self, flux: float) -> float:
         """Return the highest gain that does not overflow, assuming the longest (exponential) tails."""
         from scipy.special import chndtrinc
 
-        values = self.camera.values
-        events = self.flux(self.camera, time) * (1 + values[GROWTH]) + values[CIC] + 2 * OVERFLOW
+        events = flux * (1 + self._camera.cic_per_flux) + self._camera.cic_ratio + 2 * _OVERFLOW
         # The Poisson-gamma tail is a non-central χ². For many electrons it is Gaussian: 3.8 σ, times √2.
-        reach = chndtrinc(2 * events, 2, OVERFLOW) / 2 if events < 1e4 else events + 5.4 * events**0.5
-        return min(self.gains[1], (self.ceiling - 4 * self.camera.noise) / reach)
+        reach = chndtrinc(2 * events, 2, _OVERFLOW) / 2 if events < 1e4 else events + 5.4 * events**0.5
+        return min(self.max_gain, (self._ceiling - 4 * self._camera.noise) / reach)
 
-    def passed_limit(self, time: float) -> str | None:
+    def passed(self, flux: float) -> str | None:
+        """Return the name of a limit that this flux passes even at the lowest gain."""
         from scipy.special import pdtrc
 
-        if self.well < math.inf and pdtrc(math.floor(self.well), self.flux(self.camera, time)) > OVERFLOW:
+        if self._well and pdtrc(math.floor(self._well), flux) > _OVERFLOW:
             return "pixel_full_well"
-        return self.ceiling_name if self.highest_gain(time) < self.gains[0] else None
-
-    def predict(self, camera: Calibration, time: float, gain: float) -> Prediction:
-        camera = camera.with_value(GAIN, camera.gain * gain / self.camera.gain)
-        lit = camera.response(self.flux(camera, time), step=camera.step)
-        # Only the noises and the threshold are used, and they do not need the unlit response.
-        return summary(np, lit, lit, None)
-
-    def frames(self, prediction: Prediction, estimator: str, time: float) -> float:
-        return float(self.target * getattr(prediction, f"noise_{estimator}") / (self.rate * time)) ** 2
+        return self.ceiling_name if self.highest_gain(flux) < self.min_gain else None
 
 
 def plan(
@@ -109,108 +167,90 @@ def plan(
     longest = checked(max_frame_time, "max_frame_time", positive=True)
     if shortest > longest:
         raise InputError(f"min_frame_time {shortest:g} is above max_frame_time {longest:g}")
-    search = _Search(
-        camera,
-        checked(rate, "rate", positive=True),
-        checked(dark_current, "dark_current"),
-        checked(target, "target", positive=True),
-        checked(read_time, "read_time"),
-        _gains(camera, max_gain),
-        *_ceiling(camera, register_full_well, saturation),
-        math.inf if pixel_full_well is None else checked(pixel_full_well, "pixel_full_well", positive=True),
-    )
-    checked(search.flux(camera, shortest), "the flux in the shortest frame")
-    longest = min(longest, 1e9 / (search.rate + search.dark_current))  # The highest flux that is accepted.
-    allowed, time_limit = _longest(search, shortest, longest)
+    rate, target = checked(rate, "rate", positive=True), checked(target, "target", positive=True)
+    total_rate, read_time = rate + checked(dark_current, "dark_current"), checked(read_time, "read_time")
+    limits = _Limits(camera, max_gain, pixel_full_well, register_full_well, saturation)
+
+    def flux(time: float) -> float:
+        return total_rate * time + camera.dark
+
+    checked(flux(shortest), "the flux in the shortest frame")
+    longest = min(longest, LARGEST / total_rate)
+    longest, time_limit = _longest(lambda time: limits.passed(flux(time)), shortest, longest)
+
+    def setting(x: float, y: float) -> tuple[float, float]:
+        """Return the exposure and the gain that lie these fractions along their logarithmic ranges."""
+        time = shortest * (longest / shortest) ** x
+        return time, limits.min_gain * (limits.highest_gain(flux(time)) / limits.min_gain) ** y
 
     @cache
-    def setting(x: float, y: float) -> tuple[float, float, Prediction]:
-        """Return the time and the gain that lie these fractions along their logarithmic ranges."""
-        time = shortest * (allowed / shortest) ** x
-        gain = search.gains[0] * (search.highest_gain(time) / search.gains[0]) ** y
-        return time, gain, search.predict(camera, time, gain)
+    def predict(x: float, y: float, actual: Calibration) -> Prediction:
+        """Predict one frame. `actual` is the calibration, or a copy that is off by part of its errors."""
+        time, gain = setting(x, y)
+        actual = replace(actual, gain=actual.gain * gain / camera.gain)
+        lit = actual.response(max(total_rate * time + actual.dark, 0.0), step=actual.step)
+        # Only the noises and the threshold are used, and they do not need an empty pixel's response.
+        return summary(np, lit, lit, None)
 
     def quickest(estimator: str) -> Exposure:
-        def cost(x: float, y: float) -> _Cost:
-            time, _, prediction = setting(x, y)
-            frames, period = search.frames(prediction, estimator, time), time + search.read_time
-            return _Cost(max(frames, 1.0) * period, frames, period)
+        def needed(x: float, y: float, actual: Calibration = camera) -> tuple[float, float]:
+            """Return the frames that reach the target, not rounded, and the seconds that each takes."""
+            time, noise = setting(x, y)[0], getattr(predict(x, y, actual), f"noise_{estimator}")
+            return float(target * noise / (rate * time)) ** 2, time + read_time
 
-        x, y = _minimise(cost)
-        gain_limit = "max_gain" if setting(x, y)[1] > 0.999 * search.gains[1] else search.ceiling_name
-        reached = (("min_frame_time", x == 0), (time_limit, x == 1), (gain_limit, y == 1))
-        limits = tuple(dict.fromkeys(name for name, at_limit in reached if at_limit))
-        x, frames = _whole_frames(cost, x, y)
-        (time, gain, prediction), period = setting(x, y), cost(x, y).period
-        level = float(prediction.threshold) if estimator == "threshold" else math.nan
-        _, error = camera.with_errors(lambda c: search.frames(search.predict(c, time, gain), estimator, time))
+        x, y = _minimise(needed)
+        gain_limit = "max_gain" if setting(x, y)[1] > 0.999 * limits.max_gain else limits.ceiling_name
+        ends = (("min_frame_time", x == 0), (time_limit, x == 1), (gain_limit, y == 1))
+        reached = tuple(dict.fromkeys(name for name, at_end in ends if at_end))
+        x, frames = _whole_frames(needed, x, y)
+        (time, gain), (_, period) = setting(x, y), needed(x, y)
+        level = float(predict(x, y, camera).threshold) if estimator == "threshold" else math.nan
+        _, error = camera.with_errors(lambda actual: needed(x, y, actual)[0])
         total = Estimate(float(frames * period), float(error * period))
-        return Exposure(gain * camera.e_per_dn, gain, time, search.rate * time, level, frames, total, limits)
+        return Exposure(gain * camera.e_per_dn, gain, time, rate * time, level, frames, total, reached)
 
     exposures = {estimator: quickest(estimator) for estimator in ESTIMATORS}
-    return Plan(exposures, search.rate, search.target, tuple(camera.warnings()), camera)
+    return Plan(exposures, rate, target, tuple(camera.warnings()), camera)
 
 
-def _in_dn(camera: Calibration, electrons: Any, name: str) -> float:
-    if camera.result.e_per_dn is None:
-        raise InputError(
-            f"{name} is in electrons, and the calibration's e⁻/DN is unknown; fit with --e-per-dn"
-        )
-    return checked(electrons, name, positive=True) / camera.e_per_dn
-
-
-def _ceiling(camera: Calibration, register_full_well: Any, saturation: Any) -> tuple[float, str]:
-    limits = [(math.inf, "")]
-    if register_full_well is not None:
-        limits.append((_in_dn(camera, register_full_well, "register_full_well"), "register_full_well"))
-    if saturation is not None:
-        limits.append((checked(saturation, "saturation") - camera.bias, "saturation"))
-    return min(limits)
-
-
-def _gains(camera: Calibration, max_gain: Any) -> tuple[float, float]:
-    """Return the lowest and the highest gain to try, DN/e⁻."""
-    result = camera.result
-    highest = camera.gain if max_gain is None else _in_dn(camera, max_gain, "max_gain")
-    if max_gain is not None and not 1 <= highest * camera.e_per_dn <= 2.0 ** min(result.stages, 30):
-        raise InputError(
-            f"max_gain must be at least 1, and possible in {result.stages} stages, not {max_gain}"
-        )
-    least = 1.0 if result.model == "exact" else _LEAST_APPROXIMATE_GAIN
-    return min(_LEAST_GAIN_DN if result.e_per_dn is None else least / camera.e_per_dn, highest), highest
-
-
-def _longest(search: _Search, low: float, high: float) -> tuple[float, str]:
-    """Return the longest frame that some gain allows, and the limit that forbids a longer one."""
-    if stop := search.passed_limit(low):
-        raise InputError(f"even a frame of {low:g} s at the lowest gain passes {stop}")
-    if not search.passed_limit(high):
+def _longest(passed: Callable[[float], str | None], low: float, high: float) -> tuple[float, str]:
+    """Return the longest exposure that has `passed` no limit, and the limit that forbids a longer one."""
+    if limit := passed(low):
+        raise InputError(f"even a frame of {low:g} s at the lowest gain passes {limit}")
+    if not passed(high):
         return high, "max_frame_time"
     while high > low * (1 + 1e-6):
         middle = (low * high) ** 0.5
-        low, high = (low, middle) if search.passed_limit(middle) else (middle, high)
-    return low, str(search.passed_limit(high))
+        low, high = (low, middle) if passed(middle) else (middle, high)
+    return low, str(passed(high))
 
 
-def _whole_frames(cost: Callable[[float, float], _Cost], x: float, y: float) -> tuple[float, int]:
-    """Move the frame time to where a whole number of frames just reaches the target."""
-    from scipy.optimize import brentq
+def _minimise(needed: _Needed) -> tuple[float, float]:
+    """Return the point of the unit square that takes the least time, by a grid and then a pattern search.
 
-    needed = cost(x, y).frames
-    options = [(x, math.ceil(needed))]
-    for frames, end in ((math.ceil(needed), 0.0), (math.floor(needed), 1.0)):
-        if 1 <= frames < _MANY_FRAMES and (needed - frames) * (cost(end, y).frames - frames) < 0:
-            exact = brentq(lambda at, n: cost(at, y).frames / n - 1, x, end, args=(frames,), xtol=1e-7)
-            options.append((exact, frames))
-    return min(options, key=lambda each: each[1] * cost(each[0], y).period)
+    The grid comes first because low and high gain often each have a minimum.
+    """
 
+    def cost(point: tuple[float, float]) -> tuple[float, float]:
+        frames, period = needed(*point)
+        return max(frames, 1.0) * period, frames
 
-def _minimise(cost: Callable[[float, float], _Cost]) -> tuple[float, float]:
-    """Minimise over the unit square. Low and high gain often each have a minimum, so a grid comes first."""
-    grid = product(np.linspace(0, 1, 17), np.linspace(0, 1, 5))
-    best = min(grid, key=lambda at: cost(*at))
+    best = min(product(np.linspace(0, 1, 17), np.linspace(0, 1, 5)), key=cost)
     moves = np.array(list(product((0, -1, 1), repeat=2))) * (1 / 32, 1 / 8)
     while moves.max() > 2e-3:
-        new = min(map(tuple, np.clip(best + moves, 0, 1)), key=lambda at: cost(*at))
-        best, moves = new, moves / 2 if new == best else moves
+        moved = min(map(tuple, np.clip(best + moves, 0, 1)), key=cost)
+        best, moves = moved, moves / 2 if moved == best else moves
     return best
+
+
+def _whole_frames(needed: _Needed, x: float, y: float) -> tuple[float, int]:
+    """Return the `x` at which a whole number of frames just reaches the target soonest, and that number."""
+    from scipy.optimize import brentq
+
+    fractional, _ = needed(x, y)
+    options = [(x, math.ceil(fractional))]
+    for frames, end in ((math.ceil(fractional), 0.0), (math.floor(fractional), 1.0)):
+        if 1 <= frames < _MANY_FRAMES and (fractional - frames) * (needed(end, y)[0] - frames) < 0:
+            exact = brentq(lambda at, n: needed(at, y)[0] / n - 1, x, end, args=(frames,), xtol=1e-7)
+            options.append((exact, frames))
+    return min(options, key=lambda option: option[1] * needed(option[0], y)[1])

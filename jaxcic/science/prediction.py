@@ -91,7 +91,7 @@ def predict(
 
 
 def _concrete(given: dict[str, Any]) -> dict[str, float]:
-    """Return the values that are not traced, once they are known to be usable."""
+    """Return the values that JAX is not tracing, and raise `InputError` if any is impossible."""
     concrete = {}
     for name, value in given.items():
         if np.ndim(value):
@@ -115,7 +115,7 @@ def summary(xp: ModuleType, lit: Response, unlit: Response, threshold: Any) -> P
     if threshold is None:
         threshold = best_threshold(xp, lit)
     rate, slope = lit.at(xp, threshold)
-    false_rate, more = unlit.at(xp, threshold)
+    false_rate, false_slope = unlit.at(xp, threshold)
     mean, variance, mean_slope, _ = lit.moments
     return Prediction(
         mean=mean,
@@ -123,7 +123,7 @@ def summary(xp: ModuleType, lit: Response, unlit: Response, threshold: Any) -> P
         excess_noise_factor=xp.sqrt(unlit.moments.variance_slope) / unlit.moments.mean_slope,
         threshold=threshold,
         # At no flux, the derivative of a Poisson mixture is its one-electron term less its empty one.
-        efficiency=xp.clip(false_rate + more, 0, 1),
+        efficiency=xp.clip(false_rate + false_slope, 0, 1),
         false_count_rate=xp.clip(false_rate, 0, 1),
         count_rate=xp.clip(rate, 0, 1),
         noise_analogue=xp.sqrt(variance) / mean_slope,
@@ -152,10 +152,10 @@ def information(xp: ModuleType, lit: Response) -> Any:
 
 
 def best_threshold(xp: ModuleType, lit: Response) -> Any:
-    """Return the level at which counts say most about the flux."""
+    """Return the level at which counts hold the most Fisher information on the flux."""
     levels = lit.levels
     best = xp.clip(xp.argmax(counting_information(xp, *lit.above)), 1, len(levels) - 2)
-    # The next distinct level, for the reach of a parabola through three points.
+    # A parabola through three points, one spacing of the levels apart, refines the maximum.
     width = levels[xp.searchsorted(levels, levels[best], side="right")] - levels[best]
     before, at, after = counting_information(xp, *lit.at(xp, levels[best] + width * np.arange(-1.0, 2)))
     curvature = xp.maximum(2 * at - before - after, 1e-12 * at)

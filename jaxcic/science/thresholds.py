@@ -8,14 +8,13 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.threshold_result import CURVES, Threshold, Thresholds
-from jaxcic.science.calibration import CIC, GROWTH, Calibration, checked
+from jaxcic.science.calibration import Calibration, checked
 from jaxcic.science.prediction import best_threshold, counting_information, summary
 
-USUAL_SIGMAS = 5.0
-_LEAST_RATE = 1e-9  # Of false counts. Rarer ones come too near the rounding error of the response.
-# With no light, no dark flux and no register CIC, no threshold would be best.
-LEAST_FLUX = 1e-6
-_NOTABLE_DRIFT = 0.1  # Of the bias, in read noises. So much raises the read noise's counts at 5 σ by 14 %.
+_USUAL_SIGMAS = 5.0  # The customary threshold, in read noises above the bias.
+_LEAST_RATE = 1e-9  # Rarer false counts come too near the round-off of `Calibration.response`.
+_LEAST_FLUX = 1e-6  # The flux is raised to this, in e⁻. With none and no register CIC, no threshold is best.
+_NOTABLE_DRIFT = 0.1  # A bias that moves by this many read noises, rms, raises noise counts at 5 σ by 14 %.
 
 
 def threshold(
@@ -69,7 +68,7 @@ def _whole_dn(camera: Calibration, raw: Any) -> Any:
 
 def chosen_dn(camera: Calibration, raw: Any) -> float:
     """Return the user's threshold, or else the usual 5 σ, as a whole raw DN."""
-    raw = camera.bias + USUAL_SIGMAS * camera.noise if raw is None else raw
+    raw = camera.bias + _USUAL_SIGMAS * camera.noise if raw is None else raw
     lowest, highest = camera.bias - camera.step, camera.bias + 1e12
     if not isinstance(raw, int | float | np.number) or not lowest < raw < highest:
         raise InputError(
@@ -79,8 +78,8 @@ def chosen_dn(camera: Calibration, raw: Any) -> float:
 
 
 def best_dn(camera: Calibration, flux: float) -> float:
-    """Return the whole raw DN at which counts say most about this total flux."""
-    lit = camera.response(max(flux, LEAST_FLUX))
+    """Return the whole raw DN at which counts hold the most Fisher information on this total flux."""
+    lit = camera.response(max(flux, _LEAST_FLUX))
     near = _whole_dn(camera, camera.bias + best_threshold(np, lit)) + camera.step * np.arange(-1, 2)
     return float(near[np.argmax(counting_information(np, *lit.at(np, level_of(camera, near))))])
 
@@ -104,14 +103,20 @@ def _curves(camera: Calibration, flux: float, raw: np.ndarray) -> np.ndarray:
 
     levels = level_of(camera, raw)
     total = flux + camera.dark
-    found = summary(np, camera.response(max(total, LEAST_FLUX)), camera.response(0.0, light=total), levels)
+    predicted = summary(
+        np, camera.response(max(total, _LEAST_FLUX)), camera.response(0.0, light=total), levels
+    )
     noise_rate = ndtr(-levels / camera.noise)
     # Without register CIC the difference would be interpolation error alone.
-    cic_rate = np.maximum(found.false_count_rate - noise_rate, 0) * camera.values[[CIC, GROWTH]].any()
-    return np.array([found.efficiency, noise_rate + cic_rate, noise_rate, cic_rate, found.noise_threshold])
+    has_cic = camera.cic_ratio or camera.cic_per_flux
+    cic_rate = np.maximum(predicted.false_count_rate - noise_rate, 0) if has_cic else np.zeros_like(levels)
+    return np.array(
+        [predicted.efficiency, noise_rate + cic_rate, noise_rate, cic_rate, predicted.noise_threshold]
+    )
 
 
 def _drift(camera: Calibration) -> list[str]:
+    """Return a warning if the bias moved between the calibration's frames by more than their errors."""
     frames = camera.result.frames
     excess = np.var(frames["bias_dn"]) - np.mean(frames.get("bias_dn_error", 0.0) ** 2)
     if not excess > (_NOTABLE_DRIFT * camera.noise) ** 2:

@@ -12,16 +12,23 @@ from jaxcic.results.flux_map import FluxMap, Quality
 from jaxcic.results.products import names_of
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration, checked
-from jaxcic.science.counting.dark_signal import DarkSignal, from_map, with_variance
-from jaxcic.science.counting.estimate import MIN_FRAMES, estimate
-from jaxcic.science.counting.sums import PixelSums, likelihood_basis, threshold_basis
-from jaxcic.science.flat_field import FlatField, included_dark
-from jaxcic.science.reading.gain_check import gain_mismatch
+from jaxcic.science.counting.dark_signal import DarkSignal, from_map
+from jaxcic.science.counting.equations import Equations, tabulate
+from jaxcic.science.counting.sums import PEAK_KNOTS, PixelSums, likelihood_basis, threshold_basis
+from jaxcic.science.counting.varying import VariabilityTest, linear_estimator
+from jaxcic.science.flat_field import FlatField
+from jaxcic.science.reading.bias import MIN_GAIN
 from jaxcic.science.reading.stream import FrameReader
 
 ESTIMATORS = ("likelihood", "mean", "threshold")
 _MIN_EFFICIENCY = 0.1  # A threshold that counts a smaller share of single electrons draws a warning.
 _FAINT = 10  # A stack of few frames draws a warning only if some flux is under this many e⁻.
+_PIECE = 1 << 12  # Pixels are solved this many at a time, which bounds the memory.
+_MAX_FLUX = 1e6  # The table of equations reaches no further than this many e⁻.
+# The likelihood estimate is biased by over 1 % with fewer frames, or less frames × (gain / read noise)².
+_MIN_FRAMES, _MIN_CONTRAST = 5, 200
+# The mean is not used if saturated readings make up this share of it, or are expected with this probability.
+_CLIPPED_SHARE, _NEAR_SATURATION = 0.25, 1e-3
 
 
 def count(
@@ -84,31 +91,29 @@ def count(
     noise, step = camera.rounded_noise(reader.step), reader.step
     basis = likelihood_basis(noise, camera.gain) if level is None else threshold_basis(level, step)
     sums = PixelSums(basis, math.prod(reader.shape), step)
-    for frame, bias in reader:
-        sums.add(frame.pixels.ravel(), frame.bad.ravel(), bias, reader.saturation)
-    reader.finish(level)
+    for signal, bad, _ in reader.signals(level, clip=True):
+        sums.add(signal.ravel(), bad.ravel())
     rule = "always" if estimator == "mean" else "never" if steady or level is not None else "where needed"
-    arrays, from_mean, excess = estimate(reader, sums, rule, dark)
+    arrays, from_mean, excess = _estimate(reader, sums, rule, dark)
 
-    flux = arrays["flux"] + dark.flux
-    found = [
-        *reader.warnings(flux, subtract_dark),
-        *(gain_mismatch(camera, reader.observed_gain) or _mean_disagrees(flux, excess, rule)),
-        *_estimator_limits(camera, level, rule, few=sums.frames < MIN_FRAMES and bool(np.any(flux < _FAINT))),
-        *dark.diagnostics,
-    ]
-    if flat_field is not None:
-        arrays = _flat_fielded(arrays, flat_field)
-        found += flat_field.diagnostics
-        if dark.origin == "none" and np.isfinite(flux).any():
-            found += included_dark(reader, float(np.nanmean(flux)))
+    # The checks are on the flux in e⁻ with the dark flux, in the pixels that the dark map covers.
+    flux = np.where(np.isnan(dark.flux), np.nan, arrays["flux"])
+    mean_flux = float(np.nanmean(flux)) if np.isfinite(flux).any() else math.nan
+    diagnostics = list(reader.warnings(flux, subtract_dark))
+    if excess is not None and all(each.code != "gain_differs" for each in diagnostics):
+        diagnostics.append(_mean_disagrees(mean_flux, excess, rule))
+    few_frames = sums.frames < _MIN_FRAMES and bool(np.any(flux < _FAINT))
+    diagnostics += [*_estimator_limits(camera, level, rule, few_frames), *dark.diagnostics]
+    diagnostics += flat_field.warnings(reader, mean_flux, dark.origin != "none")
+    arrays |= _corrected(arrays, dark, flat_field)
     if not np.isfinite(arrays["flux"]).any():
-        found.append(error("no_pixel_measured", "no pixel could be measured; the quality flags say why"))
+        diagnostics.append(
+            error("no_pixel_measured", "no pixel could be measured; the quality flags say why")
+        )
     chosen = {"steady": bool(steady), "quantum_efficiency": quantum_efficiency, "dark_map": None}
     return FluxMap(
         **arrays,
         **reader.record(chosen | names_of(dark_map=dark_map, flat=flat)),
-        camera=reader.header,
         estimator=estimator,
         frames=sums.frames,
         exposure=exposure,
@@ -116,15 +121,103 @@ def count(
         dark_subtracted=dark.origin != "none",
         dark_map_flux=None if dark_map is None else float(np.nanmean(dark.flux)),
         threshold_dn=threshold_dn,
-        diagnostics=tuple(found),
+        diagnostics=tuple(diagnostics),
     )
 
 
-def _flat_fielded(arrays: dict[str, Any], flat: FlatField) -> dict[str, Any]:
-    arrays = with_variance(arrays, flat.variance(arrays["flux"]))
-    names = "flux", "error", "lower", "upper", "calibration_error"
-    quality = arrays["quality"] | np.uint8(Quality.NO_DATA) * np.isnan(flat.factor)
-    return arrays | {name: arrays[name] * flat.factor for name in names} | {"quality": quality}
+def _estimate(
+    reader: FrameReader, sums: PixelSums, rule: str, dark: DarkSignal
+) -> tuple[dict[str, Any], int, float | None]:
+    """Estimate the fluxes. `rule` says where the mean value is used: "never", "always" or "where needed".
+
+    Returns the arrays of a `FluxMap`, in e⁻ with the dark flux still in; the number of pixels whose flux is
+    from their mean value; and how far the other pixels' mean values exceed their fluxes, if significantly.
+    """
+    camera, shape, bias, ceiling = reader.camera, reader.shape, reader.bias, reader.ceiling
+    used, frames, mean_dn = reader.readings, np.maximum(reader.readings, 1), np.nan_to_num(reader.mean_dn)
+    saturated = reader.highest > reader.saturated_above
+    ceiling_dn = ceiling.level - bias.mean if ceiling is not None and saturated.any() else None
+    # The table must reach well beyond the flux that the brightest pixel's mean value implies.
+    brightest = (1.3 * max(mean_dn.max(), 0) + 3 * camera.noise) / camera.gain
+    brightest = min(brightest + 6 * brightest**0.5 + 3, _MAX_FLUX)
+    equations = tabulate(camera, sums, brightest, ceiling_dn, reader.assumed_bias_share)
+    # Where electrons do not stand out of the read noise, nothing does better than the plain mean.
+    low_gain = camera.gain < MIN_GAIN * camera.noise
+    free_knots = 0 if sums.basis.threshold_edges or low_gain else len(PEAK_KNOTS)
+    linear = linear_estimator(equations, free_knots, camera.response(0.0).moments.mean_slope, camera.noise)
+    flux, mean, saturated_dn = _solve(equations, sums, linear.weights[:-1], frames, ceiling_dn)
+    mean += mean_dn * linear.weights[-1] - linear.offset
+
+    too_bright = (used > 0) & (np.isinf(flux) | (mean_dn + bias.mean > reader.saturated_above))
+    flux[too_bright | (used == 0)] = np.nan
+    test = VariabilityTest(equations, linear, flux, mean, frames, saturated)
+    from_mean = np.zeros(shape, bool)
+    if rule != "never":
+        short = sums.frames < max(_MIN_FRAMES, _MIN_CONTRAST * (camera.noise / camera.gain) ** 2)
+        always = rule == "always" or short or low_gain
+        # Saturation takes an unknown part from the mean. For steady light the likelihood allows for it.
+        clipped = saturated & (saturated_dn > _CLIPPED_SHARE * mean_dn)
+        flashing = test.discrepant & (test.excess > 0)
+        lost = clipped & flashing
+        near_ceiling = np.interp(flux, equations.flux, equations.p_above) > _NEAR_SATURATION
+        from_mean = flashing | ((always | test.varying()) & np.isfinite(flux) & ~clipped & ~near_ceiling)
+        flux, too_bright = np.where(lost, np.nan, np.where(from_mean, mean, flux)), too_bright | lost
+
+    of_likelihood, of_mean = (
+        (*each.errors(flux, frames), dark.calibration_error(each, flux))
+        for each in (equations, linear.equations)
+    )
+    error, lower, upper, calibration_error = np.where(from_mean, of_mean, of_likelihood)
+    limit = equations.lower_limit(frames, saturated=not sums.basis.threshold_edges)
+    lower[too_bright], upper[too_bright] = np.where(from_mean, mean, limit)[too_bright], np.inf
+    flags = {
+        Quality.NO_DATA: used == 0,
+        Quality.TOO_BRIGHT: too_bright,
+        Quality.SATURATED: saturated,
+        Quality.MISSING_FRAMES: (used > 0) & (used < sums.frames),
+        Quality.UNSTEADY: test.discrepant,
+    }
+    arrays = {"flux": flux, "error": error, "lower": lower, "upper": upper, "frames_used": used}
+    arrays["calibration_error"] = calibration_error if camera.has_errors else np.full(shape, np.nan)
+    arrays["quality"] = sum(np.uint8(flag) * where for flag, where in flags.items())
+    return arrays, int(np.count_nonzero(from_mean & ~too_bright)), test.mean_excess(~from_mean)
+
+
+def _solve(
+    equations: Equations, sums: PixelSums, weights: np.ndarray, frames: np.ndarray, ceiling_dn: float | None
+) -> np.ndarray:
+    """Return images of the likelihood's flux, the splines' weighted mean, and the saturated part.
+
+    That part is an upper limit on the DN that readings at `ceiling_dn` add to a pixel's mean value.
+    """
+    beyond = np.zeros(len(weights))
+    if ceiling_dn is not None:
+        at_top = sums.basis.evaluate(np.array([ceiling_dn]))[0]
+        highest = np.flatnonzero(at_top)[-1]
+        beyond[highest:] = ceiling_dn / at_top[highest]
+    images = np.empty((3, frames.size))
+    for start in range(0, frames.size, _PIECE):
+        at = slice(start, start + _PIECE)
+        splines = sums.spline_sums(at) / frames.ravel()[at, None]
+        images[:, at] = equations.solve(splines, frames.ravel()[at]), splines @ weights, splines @ beyond
+    return images.reshape(3, *frames.shape)
+
+
+def _corrected(arrays: dict[str, Any], dark: DarkSignal, flat: FlatField) -> dict[str, Any]:
+    """Subtract the dark signal and apply the flat, adding their noise to the error and to the interval."""
+    flux, lower, upper = (arrays[name] - dark.flux for name in ("flux", "lower", "upper"))
+    variance = dark.variance + np.nan_to_num(flux**2 * flat.relative_variance)
+    with np.errstate(invalid="ignore"):
+        half_width = (upper - lower) / 2
+        widening = np.where(np.isinf(upper), variance**0.5, np.sqrt(half_width**2 + variance) - half_width)
+    return {
+        "flux": flux * flat.factor,
+        "error": np.sqrt(arrays["error"] ** 2 + variance) * flat.factor,
+        "lower": (lower - widening) * flat.factor,
+        "upper": (upper + widening) * flat.factor,
+        "calibration_error": arrays["calibration_error"] * flat.factor,
+        "quality": arrays["quality"] | np.uint8(Quality.NO_DATA) * np.isnan(dark.flux * flat.factor),
+    }
 
 
 def _check_choices(estimator: str, steady: bool, threshold_dn: Any, two_darks: bool) -> None:
@@ -139,6 +232,7 @@ def _check_choices(estimator: str, steady: bool, threshold_dn: Any, two_darks: b
 
 
 def _estimator_limits(camera: Calibration, level: float | None, rule: str, few: bool) -> Iterator[Diagnostic]:
+    """Warn of a threshold that misses most electrons, and of faint pixels in `few` frames."""
     if level is not None and (efficiency := camera.without_light(level).efficiency) < _MIN_EFFICIENCY:
         message = (
             f"the threshold counts only {100 * efficiency:.2g} % of single electrons, so the fluxes and "
@@ -150,16 +244,13 @@ def _estimator_limits(camera: Calibration, level: float | None, rule: str, few: 
         "where needed": "every flux is from the pixel's mean value, which is noisier in faint light",
     }
     if few and rule in effects:
-        yield warning("few_frames", f"with fewer than {MIN_FRAMES} frames, {effects[rule]}")
+        yield warning("few_frames", f"with fewer than {_MIN_FRAMES} frames, {effects[rule]}")
 
 
-def _mean_disagrees(flux: np.ndarray, excess: float | None, rule: str) -> list[Diagnostic]:
-    if excess is None:
-        return []
-    mean = flux[np.isfinite(flux)].mean()
+def _mean_disagrees(mean: float, excess: float, rule: str) -> Diagnostic:
     varies = ", or the light varies between frames, which the default estimator allows for"
     message = (
         f"the frames' mean value implies a mean flux of {mean + excess:.3g} e⁻, but the map's is {mean:.3g}: "
         f"the gain or the bias is not as assumed{varies if rule == 'never' and excess > 0 else ''}"
     )
-    return [warning("mean_disagrees", message, flux=float(mean), excess=excess)]
+    return warning("mean_disagrees", message, flux=mean, excess=excess)

@@ -59,15 +59,20 @@ def dark_map(
         raise InputError("no pixel could be measured in every set of darks")
     # All pixels share the weights. A pixel's own errors would favour the sets where it is faint by chance.
     weights = 1 / np.median(np.array([each.error[measured] for each in maps]), axis=1)
+    # Weighted least squares, as one matrix for all pixels.
     design = np.column_stack([np.ones_like(times), times])
     solution = np.linalg.pinv(design * weights[:, None]) * weights
     cic, current = np.tensordot(solution, flux, 1)
     covariance = np.einsum("is,js,s...->ij...", solution, solution, variance)
-    found = [each for one in maps for each in one.diagnostics]
+    diagnostics = [each for one in maps for each in one.diagnostics]
     settings = {key: entry for one in maps[::-1] for key, entry in one.camera.items() if key != "exposure"}
     for one in maps[1:]:
-        found += differing_settings(one.camera, settings, PLACE_SETTINGS + DARK_SETTINGS, "an earlier set")
-    found += _not_linear(np.eye(len(times)) - design @ solution, flux[:, measured], variance[:, measured])
+        diagnostics += differing_settings(
+            one.camera, settings, PLACE_SETTINGS + DARK_SETTINGS, "an earlier set"
+        )
+    diagnostics += _not_linear(
+        np.eye(len(times)) - design @ solution, flux[:, measured], variance[:, measured]
+    )
     return DarkMap(
         dark_current=current,
         dark_current_error=np.sqrt(covariance[1, 1]),
@@ -78,7 +83,7 @@ def dark_map(
         files=tuple(name for each in maps for name in each.files),
         options=maps[0].options,
         camera=settings,
-        diagnostics=joined(found),
+        diagnostics=joined(diagnostics),
         _calibration=maps[0]._calibration,
     )
 

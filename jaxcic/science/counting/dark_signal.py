@@ -15,7 +15,7 @@ from jaxcic.science.counting.equations import Equations
 from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps
 from jaxcic.science.reading.stream import FrameReader
 
-_WARM_SIGMAS = 6  # A pixel this many errors above the median is warm, and is left out of the common level.
+_WARM_SIGMAS = 6  # A pixel this many errors above the median is warm, and is left out of the level of CIC.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,37 +24,23 @@ class DarkSignal:
 
     Attributes:
         origin: "none", "calibration", "map" (made with the frames' calibration) or "other map".
-        common: A systematic error that all pixels share.
+        systematic: An error that all pixels share, in e⁻.
     """
 
     origin: str
     flux: Any = 0.0
     variance: Any = 0.0
-    common: float = 0.0
+    systematic: float = 0.0
     diagnostics: tuple[Diagnostic, ...] = ()
 
     def calibration_error(self, equations: Equations, flux: np.ndarray) -> np.ndarray:
-        """Return the calibration's error in flux minus dark. It partly cancels if they share one."""
-        squares = np.full(flux.shape, self.common**2)
+        """Return the calibration's error in `flux` minus the dark flux. Errors that both share cancel."""
+        squares = np.full(flux.shape, self.systematic**2)
         for shifts, dark_shift in zip(equations.shifts, equations.dark_shifts, strict=True):
             of_flux, of_dark = (np.interp(each, equations.flux, shifts) for each in (flux, self.flux))
-            along = {"calibration": dark_shift, "map": -of_dark}.get(self.origin, 0.0)
-            squares += (of_flux + along) ** 2 + (of_dark**2 if self.origin == "other map" else 0.0)
+            correlated = {"calibration": dark_shift, "map": -of_dark}.get(self.origin, 0.0)
+            squares += (of_flux + correlated) ** 2 + (of_dark**2 if self.origin == "other map" else 0.0)
         return np.sqrt(squares)
-
-    def subtracted_from(self, flux: Any, error: Any, lower: Any, upper: Any) -> dict[str, np.ndarray]:
-        """Return a flux map's arrays with the dark signal subtracted, and its variance added."""
-        shifted = {"flux": flux - self.flux, "lower": lower - self.flux, "upper": upper - self.flux}
-        return with_variance(shifted | {"error": error}, self.variance)
-
-
-def with_variance(arrays: dict[str, np.ndarray], variance: Any) -> dict[str, np.ndarray]:
-    """Return a flux map's arrays with an independent variance added to the error and to the interval."""
-    error, lower, upper = (arrays[name] for name in ("error", "lower", "upper"))
-    with np.errstate(invalid="ignore"):
-        half = (upper - lower) / 2
-        wider = np.where(np.isinf(upper), variance**0.5, np.sqrt(half**2 + variance) - half)
-    return arrays | {"error": np.sqrt(error**2 + variance), "lower": lower - wider, "upper": upper + wider}
 
 
 def from_map(given: Any, reader: FrameReader, exposure: float | None) -> DarkSignal:
@@ -99,12 +85,12 @@ def _scaled(maps: GivenMaps, origin: str, exposure: float | None) -> DarkSignal:
         raise InputError(f"{maps.name}: is of darks with no exposure, which show no dark current to scale")
     scale = exposure / dark_time
     level = float(flux[flux < np.nanmedian(flux) + _WARM_SIGMAS * np.nanmedian(images["ERROR"])].mean())
-    common = abs(level * (scale - 1))
+    systematic = abs(level * (scale - 1))
     note = (
         f"the darks' exposure is {dark_time:g} s, and the frames' {exposure:g} s. The {level:.2g} e⁻ "
         "that all pixels share was taken for CIC, and not scaled; if it is dark current, the flux is "
-        f"{common:.2g} e⁻ too {'high' if scale > 1 else 'low'}. `jaxcic dark-map` tells the two apart, "
+        f"{systematic:.2g} e⁻ too {'high' if scale > 1 else 'low'}. `jaxcic dark-map` tells the two apart, "
         "given darks at a second exposure"
     )
-    scaled = warning("dark_map_scaled", note, scale=scale, shared_flux=level, possible_error=common)
-    return DarkSignal(origin, level + scale * (flux - level), scale**2 * variance, common, (scaled,))
+    scaled = warning("dark_map_scaled", note, scale=scale, shared_flux=level, possible_error=systematic)
+    return DarkSignal(origin, level + scale * (flux - level), scale**2 * variance, systematic, (scaled,))

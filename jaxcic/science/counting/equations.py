@@ -13,12 +13,12 @@ import numpy as np
 
 from jaxcic.models.response import Response
 from jaxcic.params import RESOLUTION
-from jaxcic.science.calibration import DARK, NUDGE, Calibration
+from jaxcic.science.calibration import NUDGE, Calibration
 from jaxcic.science.counting.sums import PixelSums
 
 _SMOOTHING = 1e-9  # The weight of a roughness penalty, which matters only where the model has no values.
-MAX_SATURATED = 0.9  # A pixel that is saturated in a larger share of its frames gets no estimate.
-_ONE_SIGMA_TAIL = 0.1587
+_MAX_SATURATED = 0.9  # A pixel that is saturated in a larger share of its frames gets no estimate.
+_ONE_SIGMA_TAIL = 0.1587  # The chance that a Gaussian exceeds its mean by 1 σ.
 _FIRST_FLUX = 0.05  # The first flux above zero is one electron in the whole stack, but at most this many e⁻.
 
 
@@ -36,21 +36,22 @@ class _Bins(NamedTuple):
 
 
 def _bins(response: Response, sums: PixelSums, ceiling: float | None) -> _Bins:
-    """Return bins of whole converter codes: one set for each offset of the codes from the bias, joined up."""
+    """Return bins of whole converter codes: one set for each of `PixelSums.phases`, end to end."""
     threshold_edges = sums.basis.threshold_edges
     wanted = np.concatenate([response.levels, threshold_edges, [] if ceiling is None else [ceiling]])
     phases, weights = sums.phases()
+    # Where every bin spans several codes, the phase makes no difference.
     if np.diff(np.unique(response.levels)).min() > sums.step and not threshold_edges:
         phases, weights = phases[:1], np.ones(1)
     parts = [
         (np.unique(np.rint((wanted - phase) / sums.step - 0.5)) + 0.5) * sums.step + phase for phase in phases
     ]
     parts = [np.concatenate([part[:1] - sums.step, part, part[-1:] + sums.step]) for part in parts]
-    # The interval between one set of bins and the next gets no weight.
-    each = [np.append(np.full(len(part) - 1, weight), 0) for part, weight in zip(parts, weights, strict=True)]
-    edges = np.concatenate(parts)
+    edges, lengths = np.concatenate(parts), [len(part) for part in parts]
+    weights = np.repeat(weights, lengths)
+    weights[np.cumsum(lengths) - 1] = 0  # This is the gap between one set of bins and the next.
     values = np.minimum((edges[1:] + edges[:-1]) / 2, np.inf if ceiling is None else ceiling)
-    return _Bins(edges, np.concatenate(each)[:-1], sums.basis.evaluate(values), values)
+    return _Bins(edges, weights[:-1], sums.basis.evaluate(values), values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,17 +124,15 @@ class Equations:
         evaluated at one electron more than was seen, so that a pixel that is faint by chance does not also
         seem precise.
         """
-        seen = np.maximum(flux, 0)
-        here, further = (
-            np.interp(seen + more / frames, self.flux, self.variance) / frames for more in (0, 1)
-        )
-        skew = (further - here) * frames / 2
-        half = np.sqrt(here + skew**2)
-        return np.sqrt(further), flux + skew - half, flux + skew + half
+        at_estimate = np.interp(np.maximum(flux, 0), self.flux, self.variance) / frames
+        at_one_more = np.interp(np.maximum(flux, 0) + 1 / frames, self.flux, self.variance) / frames
+        shift = (at_one_more - at_estimate) * frames / 2
+        half_width = np.sqrt(at_estimate + shift**2)
+        return np.sqrt(at_one_more), flux + shift - half_width, flux + shift + half_width
 
     def lower_limit(self, frames: np.ndarray, saturated: bool) -> np.ndarray:
         """Return the 1σ lower limit on the flux of a pixel that was counted, or saturated, in every frame."""
-        probability = np.minimum(_ONE_SIGMA_TAIL ** (1 / frames), MAX_SATURATED if saturated else 1)
+        probability = np.minimum(_ONE_SIGMA_TAIL ** (1 / frames), _MAX_SATURATED if saturated else 1)
         return np.interp(probability, self.p_above, self.flux)
 
 
@@ -147,11 +146,12 @@ def tabulate(
         bias_share: The fraction of the frames that took the calibration's bias, and with it its error.
     """
     edges, penalty = sums.basis.threshold_edges, _roughness_penalty(sums.basis.knots)
-    top, max_above = (np.median(edges), 1 - 0.25 / sums.frames) if edges else (ceiling, MAX_SATURATED)
+    # With a threshold, the table ends where a quarter of a frame is expected to go uncounted.
+    top, max_above = (np.median(edges), 1 - 0.25 / sums.frames) if edges else (ceiling, _MAX_SATURATED)
     nudged = camera.nudged()
     fluxes = [0.0, min(1 / sums.frames, _FIRST_FLUX)]
     products, grams, slopes, weights, p_above, moved = [], [], [], [], [], {}
-    for row, flux in enumerate(fluxes):
+    for row, flux in enumerate(fluxes):  # Each row appends the next flux, until the table is done.
         response = camera.response(flux)
         bins = _bins(response, sums, ceiling)
         probabilities = bins.probabilities(response)
@@ -181,19 +181,18 @@ def tabulate(
             spread = float(response.moments.variance) ** 0.5 / camera.gain
             fluxes.append(flux + _spacing(flux, spread, p_above[-1]))
 
-    grid, table, first = np.array(fluxes), np.array(weights), np.array(slopes)
+    grid, table = np.array(fluxes), np.array(weights)
     # Zero flux borrows the next row's weights, shifted so that their mean is zero there.
     table[0] = table[1] - grams[0].sum(axis=0) @ table[1]
     variance = np.einsum("fk,fkl,fl->f", table, np.array(grams), table)
-    bias = -variance / 2 * np.einsum("fl,fl->f", table, np.gradient(first, grid, axis=0))
-    rows = list(moved)
-    between = np.array([np.interp(grid, grid[rows], each) for each in np.eye(len(rows))])
-    changes = np.array(list(moved.values()))
-    shifts = np.einsum("rdl,rl,rf->df", changes[..., :-1], table[rows], between)
-    changes = np.einsum("rdl,rf->dfl", changes, between)
-    dark = np.array([(each.values - camera.values)[DARK] for each in nudged])
+    bias = -variance / 2 * np.einsum("fl,fl->f", table, np.gradient(np.array(slopes), grid, axis=0))
+    rows, changes = list(moved), np.array(list(moved.values()))
+    interpolation = np.array([np.interp(grid, grid[rows], each) for each in np.eye(len(rows))])
+    shifts = np.einsum("rdl,rl,rf->df", changes[..., :-1], table[rows], interpolation)
+    changes = np.einsum("rdl,rf->dfl", changes, interpolation)
+    dark_shifts = np.array([each.flux - camera.flux for each in nudged]) / NUDGE
     rising, moments = np.maximum.accumulate(p_above), np.array(products)
-    return Equations(grid, table, variance, bias, rising, shifts, dark / NUDGE, moments, changes, bias_slope)
+    return Equations(grid, table, variance, bias, rising, shifts, dark_shifts, moments, changes, bias_slope)
 
 
 def _spacing(flux: float, spread: float, p_above: float) -> float:

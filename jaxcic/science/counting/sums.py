@@ -17,7 +17,9 @@ _FRACTION_BITS, _COUNT_SHIFT = 16, 40
 MAX_FRAMES = 2**24 - 1  # The most that the 24 high bits can count.
 _DROPPED_BITS = 10  # Without its last bits, a float32 indexes a look-up table in steps of a part in 8192.
 PEAK_KNOTS = (-4, -2, 0, 1, 1.75, 2.5, 3, 3.5, 4, 4.5, 5, 6, 8)  # In read noises above the bias.
-_PHASES = 8  # Where the bias falls between two converter codes is recorded in this many bins.
+# A phase is the offset of the converter's codes from the bias, in steps. Each frame adds the phases of about
+# this many pixels to a histogram of this many bins.
+_PHASE_SAMPLE, _PHASES = 256, 8
 
 
 class SplineBasis(NamedTuple):
@@ -75,51 +77,35 @@ def _fixed_point(place: np.ndarray) -> np.ndarray:
 
 
 class PixelSums:
-    """Each pixel's running sums of the splines. Their size does not grow with the number of frames.
-
-    Attributes:
-        total: Each pixel's sum of DN above the bias.
-        highest: Each pixel's highest raw DN.
-    """
+    """Each pixel's running sums of the splines. Their size does not grow with the number of frames."""
 
     def __init__(self, basis: SplineBasis, pixels: int, step: float) -> None:
         self.basis, self.step, self.frames = basis, step, 0
         self._words = np.zeros((len(basis.knots), pixels), np.uint64)
-        self.total, self.highest = np.zeros(pixels), np.full(pixels, -np.inf)
         self._phases, self._pixels = np.zeros((2, _PHASES)), np.arange(pixels)
 
-    def add(self, raw: np.ndarray, bad: np.ndarray, bias: float, ceiling: float | None) -> None:
-        """Add one flattened frame, without its `bad` pixels. Raw values are clipped at `ceiling`."""
+    def add(self, signal: np.ndarray, bad: np.ndarray) -> None:
+        """Add one flattened frame of float32 DN above the bias, without its `bad` pixels."""
         if self.frames == MAX_FRAMES:
             raise InputError(f"more than {MAX_FRAMES:,} frames cannot be counted at once")
         self.frames += 1
-        pixels, words = len(raw), self._words.reshape(-1)
-        raw = np.where(bad, bias, raw) if bad.any() else raw
-        raw = raw if ceiling is None else np.minimum(raw, ceiling)
-        np.maximum(self.highest, raw, out=self.highest)
-        values = raw - bias
-        self.total += values
-        position = self.basis.position(values.clip(-1e30, 1e30).astype(np.float32))
+        pixels, words = len(signal), self._words.reshape(-1)
+        position = self.basis.position(signal)
         increment = (position & (2**_FRACTION_BITS - 1)) | (1 << _COUNT_SHIFT)
         increment[bad] = 0
         np.add.at(words, (position >> _FRACTION_BITS) * pixels + self._pixels, increment.view(np.uint64))
-        stride = pixels // 256 | 1
+        stride = pixels // _PHASE_SAMPLE | 1
         sample = slice(self.frames % stride, None, stride)
-        phase = (raw[sample][~bad[sample]] - bias) / self.step % 1
+        phase = signal[sample][~bad[sample]] / self.step % 1
         part = np.minimum(phase * _PHASES, _PHASES - 1).astype(int)
         self._phases += np.bincount(part, minlength=_PHASES), np.bincount(part, phase, _PHASES)
 
     def phases(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the offsets, in DN, of the converter's codes from the bias, and the frequency of each."""
+        """Return the phases that were seen, in DN, and the share of the readings that has each."""
         counts, sums = self._phases[:, self._phases[0] > 0]
         if not counts.size:
             counts, sums = np.ones(_PHASES), (np.arange(_PHASES) + 0.5) / _PHASES
         return self.step * sums / counts, counts / counts.sum()
-
-    def counts(self) -> np.ndarray:
-        """Return the number of frames in which each pixel was not masked."""
-        none = np.zeros(len(self.total), np.uint64)
-        return sum((row >> _COUNT_SHIFT for row in self._words), none).astype(np.int64)
 
     def spline_sums(self, piece: slice) -> np.ndarray:
         """Return each spline's sum over all frames for these pixels, with shape (pixels, knots)."""

@@ -30,6 +30,10 @@ _CLASS_EDGES, _MIN_EDGE_ELECTRONS = 0.01 * 2.0 ** np.arange(12), 4
 # Classing steady pixels by their own flux shifts their excess by up to this many e⁻ in the whole stack: in a
 # class that is the tail of the one below, with under `_TAIL_RATIO` of its pixels, and in any other.
 _SELECTION_BIAS, _TAIL_RATIO = (0.4, 0.1), 0.4
+# The variance of the excess is the linear estimate's less this share of the likelihood's, so that it is
+# above zero even where the two are equally precise.
+_SUBTRACTED_SHARE = 0.98
+_MAP_ELECTRONS = 0.05  # The excess that the whole map may have, in e⁻ per pixel in the whole stack.
 _MAX_OUTLIERS = 0.05  # A smaller share of discrepant pixels, such as dead ones, says nothing about the rest.
 
 
@@ -73,7 +77,7 @@ class VariabilityTest:
     """Compares each pixel's linear estimate, `mean`, with its likelihood estimate, `flux`.
 
     Attributes:
-        excess: The first minus the second, in e⁻, or 0 if there is no `flux`. Varying light raises it.
+        excess: `mean` minus `flux`, in e⁻, or 0 if there is no `flux`. Varying light raises it.
         discrepant: True where a single pixel's excess is significant, with either sign.
     """
 
@@ -88,14 +92,16 @@ class VariabilityTest:
     ) -> None:
         self._measured, self._flux = np.isfinite(flux), np.nan_to_num(flux)
         tables = equations.variance, linear.equations.variance, linear.calibration_error, linear.expected
-        steady, plain, self._systematic, clipped = (np.interp(self._flux, equations.flux, t) for t in tables)
+        of_flux, of_mean, self._systematic, clipped = (
+            np.interp(self._flux, equations.flux, t) for t in tables
+        )
         self.excess = np.where(self._measured, mean - np.where(saturated, clipped, flux), 0.0)
         worse = linear.equations.variance > _AS_PRECISE * equations.variance
         self._as_precise = self._flux > equations.flux[worse].max(initial=0)
         self._frames, self._bias_shift = frames, linear.bias_shift
-        # An efficient estimator is uncorrelated with its difference from any other, so the variances
-        # subtract. The factor keeps the result above zero.
-        variance = np.where(saturated | (steady > plain), plain + steady, plain - 0.98 * steady)
+        # An efficient estimator is uncorrelated with its difference from any other, so variances subtract.
+        efficient = ~saturated & (of_flux <= of_mean)
+        variance = of_mean + np.where(efficient, -_SUBTRACTED_SHARE, 1) * of_flux
         self._variance = variance / frames * self._measured
         limit = self._critical(self._variance) + _PIXEL_TOLERANCE * np.abs(self._flux) + self._bias_shift
         self.discrepant = np.abs(self.excess) > limit
@@ -104,20 +110,22 @@ class VariabilityTest:
         return _SIGMAS * np.sqrt(np.abs(variance)) + _ELECTRONS / self._frames
 
     def varying(self) -> np.ndarray:
-        """Return where to use the linear estimate: the pixel, its neighbourhood or its class is in excess."""
+        """Return where a pixel, its neighbourhood or its class of flux has a significant excess."""
         from scipy.ndimage import maximum_filter, uniform_filter
 
-        flux, rest = self._flux, self._measured & ~self.discrepant
-        found = maximum_filter(self.discrepant & (self.excess > 0), 3)
+        flux, ordinary = self._flux, self._measured & ~self.discrepant
+        varying = maximum_filter(self.discrepant & (self.excess > 0), 3)
         allowed = 2 * self._systematic + _GROUP_TOLERANCE * np.abs(flux) + _BIAS_ERROR * self._bias_shift
-        excess, variance = (self.excess - allowed) * rest, self._variance * rest
+        excess, variance = (self.excess - allowed) * ordinary, self._variance * ordinary
         for size in _WINDOWS:
             total, var = (uniform_filter(x, size, mode="constant") * size**2 for x in (excess, variance))
-            found |= maximum_filter(total > self._critical(var), size)
+            varying |= maximum_filter(total > self._critical(var), size)
         # Sources too faint to test one by one may show an excess together, among pixels of similar flux.
         frames = self._frames.max()
         classes = _CLASS_EDGES[frames * _CLASS_EDGES >= _MIN_EDGE_ELECTRONS].searchsorted(flux)
-        total, var, number = (np.bincount(classes[rest], each[rest]) for each in (excess, variance, rest))
+        total, var, number = (
+            np.bincount(classes[ordinary], each[ordinary]) for each in (excess, variance, ordinary)
+        )
         selection = np.where(number < _TAIL_RATIO * np.roll(number, 1), *_SELECTION_BIAS) * number / frames
         # Sources may straddle two classes. The lowest class is the background, which is tested last.
         total, var = (np.append(each[1:], 0) for each in (total - selection, var))
@@ -126,14 +134,14 @@ class VariabilityTest:
         pair = total[:-1] + total[1:] > _CLASS_SIGMAS * np.sqrt(var[:-1] + var[1:]) + margin
         in_excess = np.flatnonzero(alone | (pair & (total[:-1] > 0))) + 1
         if in_excess.size:
-            found |= classes >= in_excess[0] - 1
+            varying |= classes >= in_excess[0] - 1
         # An excess in the remaining pixels would bias the map, and selecting the others may have caused one.
-        left = rest & ~found
-        sigma = np.sqrt(variance[left].sum())
-        unbalanced = min(self.excess[rest & found].sum(), abs(self.excess[left].sum())) > 2 * sigma
-        if unbalanced or excess[left].sum() > _REST_SIGMAS * sigma + _REST_ELECTRONS / frames:
+        remaining = ordinary & ~varying
+        sigma = np.sqrt(variance[remaining].sum())
+        unbalanced = min(self.excess[ordinary & varying].sum(), abs(self.excess[remaining].sum())) > 2 * sigma
+        if unbalanced or excess[remaining].sum() > _REST_SIGMAS * sigma + _REST_ELECTRONS / frames:
             return self._measured
-        return (found | self._as_precise) & self._measured
+        return (varying | self._as_precise) & self._measured
 
     def mean_excess(self, chosen: np.ndarray) -> float | None:
         """Return the chosen pixels' excess per pixel of the map; None if they are few or it is in bounds."""
@@ -143,6 +151,6 @@ class VariabilityTest:
         if np.count_nonzero(chosen & self.discrepant) < _MAX_OUTLIERS * np.count_nonzero(chosen):
             chosen &= ~self.discrepant
         allowed = 3 * self._systematic + _MAP_TOLERANCE * np.abs(self._flux) + _BIAS_ERROR * self._bias_shift
-        total, allowed = self.excess[chosen].sum(), (allowed + 0.05 / self._frames)[chosen].sum()
+        total, allowed = self.excess[chosen].sum(), (allowed + _MAP_ELECTRONS / self._frames)[chosen].sum()
         critical = _SIGMAS * np.sqrt(self._variance[chosen].sum()) + _ELECTRONS / self._frames.max()
         return float(total / self._measured.sum()) if abs(total) > critical + allowed else None

@@ -32,7 +32,8 @@ class Conversion(NamedTuple):
     @classmethod
     def of(cls, camera: Calibration, step: float, dark: float, flat: FlatField) -> "Conversion":
         offset, variance, slope, variance_slope = map(float, camera.response(dark, step=step).moments)
-        # Too low a threshold counts read noise as shot noise, and too high a one misses electrons.
+        # Too low a threshold counts read noise as shot noise, and too high a one misses electrons. This
+        # empirical compromise rises from 0.5 to 3.5 read noises with the gain.
         threshold = camera.noise * min(max(1.5 + 0.7 * math.log(slope / camera.noise), 0.5), 3.5)
         scale, flat_variance = np.float32(flat.factor / slope), np.float32(flat.relative_variance)
         read_variance = camera.rounded_noise(step) ** 2
@@ -43,7 +44,7 @@ class Conversion(NamedTuple):
         return (signal - self.offset) * self.scale
 
     def errors(self, signal: np.ndarray, ceiling: float) -> np.ndarray:
-        """Return their read noise and shot noise together, or infinity above `ceiling` DN."""
+        """Return the errors of `electrons`, from read noise and shot noise; infinite above `ceiling` DN."""
         lit = signal * (signal > self.threshold)
         variance = lit * (self.variance_slope * self.scale**2) + self.read_variance * self.scale**2
         variance[signal > ceiling] = np.inf

@@ -1,14 +1,17 @@
 """`photons`: convert a movie of raw frames to a movie of electrons.
 
-The first pass takes out the bias and the read-out response, and keeps the frames in a scratch file. Only then
-are their number, their saturation and any sites' fluxes known, which the second pass needs.
+The first pass takes out the bias and the read-out response, and keeps the frames in a scratch file. The
+second pass converts them, which needs their number, their saturation and any sites' fluxes.
 """
 
 import math
+import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
@@ -22,13 +25,11 @@ from jaxcic.results.movie_file import CUBES, movie_paths
 from jaxcic.results.products import input_files, names_of
 from jaxcic.science import thresholds
 from jaxcic.science.calibration import Calibration
-from jaxcic.science.flat_field import FlatField, included_dark
+from jaxcic.science.flat_field import FlatField
 from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps
 from jaxcic.science.movies.conversion import Conversion
 from jaxcic.science.movies.probabilities import BinnedTable, ElectronPosterior
 from jaxcic.science.movies.sites import read_sites, site_pixels
-from jaxcic.science.movies.spool import Spool, spool_for
-from jaxcic.science.reading.gain_check import gain_mismatch
 from jaxcic.science.reading.stream import FrameReader
 
 _MIN_FLUX = 1e-4  # The floor of a measured flux map, in e⁻, where the calibration has no dark flux.
@@ -93,16 +94,17 @@ def photons(
     paths = [] if out is None else movie_paths(out, mode, inputs)
 
     # Sites and checks are in each pixel's own electrons, with no dark flux subtracted and no flat field.
-    plain = Conversion.of(reader.camera, reader.step, 0.0, FlatField())
-    conversion = Conversion.of(reader.camera, reader.step, dark_flux, flat_field or FlatField())
-    with spool_for(reader.shape, out) as spool:
-        highest, mean_dn, readings, curve_dn = _first_pass(reader, spool, conversion.scale)
-        reader.finish(level)
-        grid = partial(reader.camera.grid, reader.step, highest.max() - reader.bias.lowest)
+    uncorrected = Conversion.of(reader.camera, reader.step, 0.0, FlatField())
+    conversion = Conversion.of(reader.camera, reader.step, dark_flux, flat_field)
+    with _scratch_file(out) as scratch:
+        curve_dn = _first_pass(reader, level, scratch, conversion.scale)
+        signals = partial(_stored_frames, scratch, reader)
+        grid = partial(reader.camera.grid, reader.step, float(reader.highest.max()) - reader.bias.lowest)
         results: tuple[Site, ...] = ()
         if sites is not None:
+            table = BinnedTable(reader.camera, grid())
             states = None if bright is None else [maps["dark"], maps["bright"]]
-            results = read_sites(spool, sites, BinnedTable(reader.camera, grid()), plain, states)
+            results = read_sites(signals, reader.frames, sites, table, uncorrected, states)
         # Each converter makes one cube of the output from a frame's DN above the bias.
         errors = partial(conversion.errors, ceiling=reader.saturated_above - reader.bias.highest)
         converters: list[Callable[[np.ndarray], np.ndarray]] = [conversion.electrons, errors]
@@ -112,27 +114,25 @@ def photons(
             posterior = ElectronPosterior(reader.camera, grid(), maps["flux_map"])
             converters = [posterior.electrons, posterior.probability]
 
-        overall_dn = float(np.nansum(mean_dn * readings) / readings.sum())
-        diagnostics = list(_diagnostics(reader, plain.electrons(mean_dn), highest, results, subtract_dark))
+        readings, image = reader.readings, conversion.electrons(reader.mean_dn)
+        overall_dn = float(np.nansum(reader.mean_dn * readings) / readings.sum())
+        diagnostics = [*reader.warnings(uncorrected.electrons(reader.mean_dn), subtract_dark)]
+        diagnostics += _diagnostics(reader, results)
         for each in given.values():
             diagnostics += each.differences(reader.header, _FLUX_SETTINGS)
-        if flat_field is not None:
-            diagnostics += flat_field.diagnostics
-            diagnostics += [] if subtract_dark else included_dark(reader, float(plain.electrons(overall_dn)))
-        image = conversion.electrons(mean_dn)
+        diagnostics += flat_field.warnings(reader, float(uncorrected.electrons(overall_dn)), subtract_dark)
         weights = readings / readings.sum(where=np.isfinite(image))
         scale = float(np.nansum(weights * conversion.scale))
-        flat_factor = scale / float(plain.scale)
+        flat_factor = scale / float(uncorrected.scale)
         variance = max(np.nansum(weights**2 * conversion.variance_of_mean(image, np.maximum(readings, 1))), 0)
         mean_error = math.hypot(variance**0.5, scale * reader.bias.error)
         chosen = {"subtract_dark": bool(subtract_dark), "quantum_efficiency": quantum_efficiency}
         movie = PhotonMovie(
             **reader.record(named | chosen),
-            camera=reader.header,
             mean_image=image,
             light_curve=(curve_dn - conversion.offset) * scale,
             mode=mode,
-            shape=(spool.frames, *reader.shape),
+            shape=(reader.frames, *reader.shape),
             mean_flux=Estimate(float(np.nansum(weights * image)), mean_error),
             calibration_error=_calibration_error(reader, overall_dn, subtract_dark) * flat_factor,
             sites=results,
@@ -142,10 +142,10 @@ def photons(
             diagnostics=tuple(diagnostics),
         )
         if paths:
-            movie._write(paths, [mapped(convert, spool.read()) for convert in converters])
+            movie._write(paths, [mapped(convert, signals()) for convert in converters])
             return movie
         cubes: dict[str, Any] = {key: np.empty(movie.shape, np.float32) for key, _, _ in CUBES[mode]}
-        for index, signal in enumerate(spool.read()):
+        for index, signal in enumerate(signals()):
             for cube, convert in zip(cubes.values(), converters, strict=True):
                 cube[index] = convert(signal)
     return replace(movie, **cubes)
@@ -181,30 +181,36 @@ def _flux_image(maps: GivenMaps, reader: FrameReader) -> np.ndarray:
     return np.maximum(np.broadcast_to(image, reader.shape), least)
 
 
-def _first_pass(reader: FrameReader, spool: Spool, scale: Any) -> tuple[np.ndarray, ...]:
-    """Write the frames to the scratch file, with their bias subtracted.
+@contextmanager
+def _scratch_file(out: PathLike | None) -> Iterator[IO[bytes]]:
+    """Open a temporary file, beside any output, since the system's temporary folder may be in memory."""
+    try:
+        with tempfile.TemporaryFile(dir=None if out is None else Path(out).parent) as file:
+            yield file
+    except OSError as fault:
+        place = out or tempfile.gettempdir()
+        raise InputError(f"{place}: cannot be written: {fault.strerror or fault}") from fault
 
-    Returns each pixel's highest raw value, mean DN above the bias and number of values; and each frame's
-    mean DN, in which the pixels are weighted by `scale`.
-    """
-    weights = np.full(reader.shape, np.nan_to_num(scale), np.float32)
-    highest, total = np.full(reader.shape, -np.inf, np.float32), np.zeros(reader.shape)
-    missing, curve = np.zeros(reader.shape, np.int32), []
+
+def _first_pass(reader: FrameReader, threshold: float | None, scratch: IO[bytes], scale: Any) -> np.ndarray:
+    """Write the frames to `scratch`, and return each one's mean DN above the bias, weighted by `scale`."""
+    weights, means = np.full(reader.shape, np.nan_to_num(scale), np.float32), []
     all_weight = weights.sum(dtype=float)
-    for frame, bias in reader:
-        raw, bad = frame.pixels.astype(np.float32), np.nonzero(frame.bad)
-        raw[bad] = -np.inf
-        np.maximum(highest, raw, out=highest)
-        signal = np.subtract(raw, np.float32(bias), out=raw)
-        signal[bad] = 0
-        total += signal
-        missing[bad] += 1
+    for signal, bad, _ in reader.signals(threshold):
         weight = all_weight - weights[bad].sum(dtype=float)
-        curve.append(float((weights * signal).sum()) / weight if weight > 0 else math.nan)
+        means.append(float((weights * signal).sum()) / weight if weight > 0 else math.nan)
         signal[bad] = np.nan
-        spool.add(signal)
-    number = spool.frames - missing
-    return highest.astype(float), total / np.where(number, number, np.nan), number, np.array(curve)
+        scratch.write(np.ascontiguousarray(signal).data)
+    return np.array(means)
+
+
+def _stored_frames(scratch: Any, reader: FrameReader, stride: int = 1) -> Iterator[np.ndarray]:
+    """Yield the frames that `_first_pass` wrote: DN above the bias, and NaN where masked."""
+    for number in range(0, reader.frames, stride):
+        frame = np.empty(reader.shape, np.float32)
+        scratch.seek(number * frame.nbytes)
+        scratch.readinto(frame)
+        yield frame
 
 
 def _calibration_error(reader: FrameReader, mean_dn: float, less_dark: bool) -> float:
@@ -219,12 +225,9 @@ def _calibration_error(reader: FrameReader, mean_dn: float, less_dark: bool) -> 
     return float(camera.with_errors(converted)[1])
 
 
-def _diagnostics(
-    reader: FrameReader, flux: np.ndarray, highest: np.ndarray, sites: tuple[Site, ...], less_dark: bool
-) -> Iterator[Diagnostic]:
-    yield from reader.warnings(flux, less_dark)
-    yield from gain_mismatch(reader.camera, reader.observed_gain)
-    if saturated := int((highest > reader.saturated_above).sum()):
+def _diagnostics(reader: FrameReader, sites: tuple[Site, ...]) -> Iterator[Diagnostic]:
+    """Report saturated readings, and sites that could not be read out."""
+    if saturated := int((reader.highest > reader.saturated_above).sum()):
         message = (
             f"{saturated:,} pixels are saturated in some frames. Those values are lower limits, and their "
             "error is infinite"

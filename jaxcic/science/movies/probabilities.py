@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxcic.models import pixel
 from jaxcic.models.pixel_grid import Grid
-from jaxcic.science.calibration import GROWTH, Calibration
+from jaxcic.science.calibration import Calibration
 
-_ROUND_OFF = 1e-14  # Of a computed probability.
+_ROUND_OFF = 1e-14  # The absolute error of a computed probability.
 _RESOLVED = 1e-10  # Below this probability, round-off spoils the ratio of two probabilities.
 # Faint fluxes are tabulated 20 % apart, so that interpolation is off by well under 1 % of a probability.
 _FAINT_FLUXES = np.geomspace(1e-6, 5, 86)
@@ -63,13 +63,15 @@ class ElectronPosterior:
             return pixel.probabilities(np, grid, camera.response(entering, light=light), signals)[0]
 
         dark = probability(0.0, 0.0)[0]
-        for each in fluxes:
-            p, slope = probability(each, each)
+        for light in fluxes:
+            p, slope = probability(light, light)
             # An empty pixel too shows the register charge that the light makes.
-            empty = probability(0.0, each)[0] if camera.values[GROWTH] and each < _NEVER_EMPTY else dark
+            empty = probability(0.0, light)[0] if camera.cic_per_flux and light < _NEVER_EMPTY else dark
             # For Poisson electrons, the mean of n·p(x | n) is flux·(p + ∂p/∂flux).
-            summaries = np.array([each * (p + slope), p - math.exp(-each) * empty]) / np.maximum(p, _RESOLVED)
-            rows.append(np.where(p > _RESOLVED, summaries, _tail_posterior(camera, signals, each)))
+            summaries = np.array([light * (p + slope), p - math.exp(-light) * empty]) / np.maximum(
+                p, _RESOLVED
+            )
+            rows.append(np.where(p > _RESOLVED, summaries, _tail_posterior(camera, signals, light)))
         self._grid, self._row = grid, np.interp(flux, fluxes, np.arange(len(fluxes))).astype(np.float32)
         means, probabilities = np.stack(rows, axis=1).clip(min=0).astype(np.float32)
         self._means, self._probabilities = jax.device_put((means, probabilities.clip(max=1)))
@@ -89,7 +91,7 @@ def _interpolated(grid: Grid, table: Any, row: Any, signal: Any) -> Any:
 
 
 def _tail_posterior(camera: Calibration, signal: np.ndarray, flux: float) -> tuple[Any, Any]:
-    """Return both summaries for readings too improbable to compute, with exponential gain (Eq. Erlang)."""
+    """Return the posterior mean and P(n ≥ 1) in the far tail, assuming exponential gain (Eq. Erlang)."""
     from scipy.special import expit, i0e, i1e
 
     # The Poisson-weighted sum of Erlang densities is a Bessel function.

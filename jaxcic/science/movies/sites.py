@@ -6,6 +6,7 @@ log-likelihood ratio, and the site a read-out fidelity: 1 minus the mean of the 
 
 import math
 import os
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,10 @@ from jaxcic.results.movie import Site
 from jaxcic.science.given_maps import one_image
 from jaxcic.science.movies.conversion import Conversion
 from jaxcic.science.movies.probabilities import BinnedTable
-from jaxcic.science.movies.spool import Spool
 
 # The mixture is fitted to a sample of about this many readings, but of at least this many frames.
 _READINGS, _MIN_FRAMES = 1 << 20, 400
-_MAX_PIXELS = 1 << 16  # In all the sites together.
+_MAX_PIXELS = 1 << 16  # All the sites together may hold this many, which bounds the tables in memory.
 _MAX_ITERATIONS, _CONVERGED = 100, 1e-4  # EM stops when the states' probabilities change by less on average.
 # The likelihood-ratio test for two states: 2·Δln L must exceed the mean of a χ², with one degree of freedom
 # for each pixel, by this many σ plus this margin.
@@ -30,17 +30,19 @@ _SIGMAS, _MARGIN = 3, 10
 _MIN_SEPARATION = 0.05  # Uncertain states widen the fluxes' errors by at most the inverse of this.
 _FLOOR = 1e-10  # This is added to every probability, to limit the weight of any one reading.
 _BINS, _REACH = 1 << 13, 10.0  # The grid for the distribution of a sum: its size, and its half-width in σ.
+_Sites = dict[str, np.ndarray]  # Each site's name, and the flat indices of its pixels.
+_Signals = Callable[[int], Iterator[np.ndarray]]  # Yields the frames at a given stride, in DN above the bias.
 
 
-def site_pixels(given: Any, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+def site_pixels(given: Any, shape: tuple[int, ...]) -> _Sites:
     """Return the flat indices of each site's pixels, from boxes, or from an image of labels or its file."""
     if isinstance(given, os.PathLike) or (isinstance(given, str) and "," not in given.partition(":")[2]):
         given = one_image(given, "the sites' labels")[0]
     if isinstance(given, np.ndarray):
         sites = _labelled(given, shape)
     else:
-        one = not isinstance(given, list | tuple) or (given and isinstance(given[0], slice))
-        boxes = [resolve_region(each, shape, Camera(), "site") for each in ([given] if one else given)]
+        one_box = not isinstance(given, list | tuple) or (given and isinstance(given[0], slice))
+        boxes = [resolve_region(each, shape, Camera(), "site") for each in ([given] if one_box else given)]
         index = np.arange(math.prod(shape)).reshape(shape)
         sites = {",".join(f"{s.start}:{s.stop}" for s in box): index[box].ravel() for box in boxes}
     if not 0 < (total := sum(map(len, sites.values()))) <= _MAX_PIXELS:
@@ -48,25 +50,27 @@ def site_pixels(given: Any, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     return sites
 
 
-def _labelled(labels: np.ndarray, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+def _labelled(labels: np.ndarray, shape: tuple[int, ...]) -> _Sites:
     from scipy import ndimage
 
     if labels.shape != shape:
         raise InputError(f"the sites' labels have shape {labels.shape}, but the frames have {shape}")
-    if labels.dtype.kind not in "biuf" or not np.all((labels >= 0) & (labels == np.rint(labels * 1.0))):
+    if labels.dtype.kind not in "biuf" or not np.all(
+        (labels >= 0) & (labels == np.rint(labels.astype(float)))
+    ):
         raise InputError("the sites' labels must be whole numbers, with 0 outside the sites")
     labels = ndimage.label(labels)[0] if np.unique(labels[labels > 0]).size == 1 else labels.astype(int)
     return {str(name): at[0] for name, at in ndimage.value_indices(labels.ravel(), ignore_value=0).items()}
 
 
 def read_sites(
-    spool: Spool, sites: dict[str, np.ndarray], table: BinnedTable, conversion: Conversion, given: Any
+    signals: _Signals, frames: int, sites: _Sites, table: BinnedTable, conversion: Conversion, given: Any
 ) -> tuple[Site, ...]:
     """Return each site's states. `given` holds images of the dark and the bright flux, or is None."""
     pixels, starts = np.concatenate(list(sites.values())), np.cumsum([0, *map(len, sites.values())])[:-1]
-    every = max(spool.frames // max(_READINGS // len(pixels), _MIN_FRAMES), 1)
-    sample = np.array([frame.take(pixels) for frame in spool.read(every)])
-    ratios, results, scores = np.full((spool.frames, len(sites)), np.nan), [], []
+    stride = max(frames // max(_READINGS // len(pixels), _MIN_FRAMES), 1)
+    sample = np.array([frame.take(pixels) for frame in signals(stride)])
+    ratios, results, scores = np.full((frames, len(sites)), np.nan), [], []
     for name, readings, log_ratio in zip(sites, np.split(sample, starts[1:], axis=1), ratios.T, strict=True):
         fluxes = None if given is None else np.array([each.take(sites[name]) for each in given])
         if fluxes is not None and np.isnan(fluxes).any():
@@ -86,7 +90,7 @@ def read_sites(
         scores.append(_log_ratios(*map(table.at, fluxes)))
     # Every frame is read once more, to fill in the sites' `log_ratio`.
     score, columns = np.hstack(scores), np.arange(len(pixels))
-    for row, readings in zip(ratios, (frame.take(pixels) for frame in spool.read()), strict=True):
+    for row, readings in zip(ratios, (frame.take(pixels) for frame in signals(1)), strict=True):
         row[:] = np.add.reduceat(score[table.bins(readings), columns] * np.isfinite(readings), starts)
     return tuple(results)
 
@@ -111,7 +115,7 @@ def _fit_mixture(
     def log_likelihood(flux: np.ndarray) -> np.ndarray:
         return np.log(table.at(flux) + _FLOOR)[bins, np.arange(size)].sum(axis=1, where=good)
 
-    p_bright = (electrons.sum(axis=1) > electrons.sum(axis=1).mean()) * 1.0
+    p_bright = (electrons.sum(axis=1) > electrons.sum(axis=1).mean()).astype(float)
     for _ in range(_MAX_ITERATIONS):
         share = float(np.clip(p_bright.mean(), 1e-9, 1 - 1e-9))
         states = [_mean_flux(electrons, good * p[:, None], conversion) for p in (1 - p_bright, p_bright)]
@@ -178,7 +182,7 @@ def _best_threshold(scores: np.ndarray, dark: np.ndarray, bright: np.ndarray) ->
     width = ((centres + reach).max() - low) / _BINS
     spectra = np.ones((2, _BINS // 2 + 1), complex)
     for pixel in range(scores.shape[1]):
-        below, share = np.divmod((scores[:, pixel] - low * (pixel == 0)) / width, 1)
+        below, share = np.divmod((scores[:, pixel] - (0 if pixel else low)) / width, 1)
         index = np.append(below, below + 1).astype(np.intp) % _BINS
         weights = np.hstack([pmfs[..., pixel] * (1 - share), pmfs[..., pixel] * share])
         spectra *= np.fft.rfft([np.bincount(index, each, _BINS) for each in weights])

@@ -8,24 +8,27 @@ median or the peak's mode. Here σ is the read noise with the converter's roundi
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcic.results.reading_record import BiasRecord
-from jaxcic.science.calibration import NOISE, Calibration
+from jaxcic.science.calibration import Calibration
 
 MIN_GAIN = 2.0  # Below this gain, in read noises, a few electrons look like a shift of the bias.
 # A measurement with a larger error, in σ, is not used. The limit shrinks below this gain, in read noises,
-# since the frames that then just pass are those whose error happens to lean one way.
+# where selecting the frames that just pass would bias the result.
 _MAX_ERROR, _HIGH_GAIN = 0.1, 6
 _SAMPLE, NOISE_SAMPLE = 1 << 15, 1 << 18  # The pixels that are sampled for the bias, and for the read noise.
 # Frames too small or too bright to show their own bias are pooled, within these limits.
 _MIN_PIXELS, _MAX_PIXELS, _MAX_FRAMES = 1 << 10, 1 << 17, 1 << 10
 _BINS_PER_SIGMA, _REACH = 16, 12  # The histogram's resolution, and its half-width in σ.
+# A bias that has jumped is sought 2 σ above these quantiles. The second skips up to 5 % of dead pixels.
+_LOW_QUANTILES = (0.002, 0.05)
 # The weights are made insensitive to these fluxes, in e⁻, and to this relative change of the read noise.
 _FLUXES, _WIDTH_CHANGE = (0.0, 0.3, 1.0, 3.0, 8.0), 0.1
-_RIDGE = 1e-5  # Relaxes that: one flux may shift the bias by about 0.003 σ, for a much smaller error.
+_RIDGE = 1e-5  # This penalty lets a flux shift the bias by about 0.003 σ, for a much smaller error.
 _CONVERGED = 3e-3  # Newton's method stops at a step of this many σ.
 _MAX_LAST_STEP = 1e-2  # It has failed if its last step is larger than this.
 # The peak's shoulder, from 1 to 4 σ above the bias, may hold this share of the number of empty pixels, plus
@@ -57,12 +60,12 @@ class BiasTracker:
     """Finds each frame's bias from `share` of its pixels, and at least `_SAMPLE`, unless it is `fixed`."""
 
     def __init__(self, camera: Calibration, step: float, fixed: float | None, share: float = 0.0) -> None:
-        self._share, self._variance = share, 0.0
-        self._bias = camera.bias if fixed is None else fixed
+        self._share, self._bias = share, camera.bias if fixed is None else fixed
         self._measuring = fixed is None and camera.gain >= MIN_GAIN * camera.noise
         self._step, self._sigma = step, camera.rounded_noise(step)
         self._frames = {"measured": 0, "carried": 0, "assumed": 0}
-        self._sum, self._range, self._pooled, self._squares = 0.0, (math.inf, -math.inf), 1, np.zeros(2)
+        self._sum, self._variance, self._range = 0.0, 0.0, (math.inf, -math.inf)
+        self._pooled, self._squares = 1, np.zeros(2)
         self._max_error = _MAX_ERROR * min(camera.gain / (_HIGH_GAIN * camera.noise), 1)
         if self._measuring:
             self._design_weights(camera)
@@ -81,14 +84,14 @@ class BiasTracker:
         self._weights = np.linalg.solve(weighted @ basis.T + ridge, np.eye(len(basis))[0]) @ weighted
         self._slopes = np.gradient(self._weights, u)
         self._empty, self._shifted, self._low_side = probabilities[0], shifted, _low_side_weights(u)
-        self._peak_filter = np.exp(-(u**2)) * (1 - 2 * u**2)
+        self._peak_filter = np.exp(-(u**2)) * (1 - 2 * u**2)  # A Ricker wavelet ignores a smooth background.
         lit = probabilities - np.exp(-np.array(_FLUXES))[:, None] * probabilities[0]
         self._max_shoulder = (lit @ _shoulder(u)).max()
 
     def follow(self, frames: Iterable[ReadFrame]) -> Iterator[tuple[ReadFrame, float]]:
         """Yield each frame with its bias, holding frames back until together they give a measurement."""
         held: list[ReadFrame] = []
-        tried = 0
+        tried = 0  # The pixels at the last attempt, which must double before the next.
         for frame in frames:
             held.append(frame)
             pixels = len(held) * frame.pixels.size
@@ -102,6 +105,7 @@ class BiasTracker:
             yield from self._release(held, self._measure(held))
 
     def _release(self, held: list[ReadFrame], peak: _Measurement | None) -> Iterator[tuple[ReadFrame, float]]:
+        """Record the bias of these frames, which without a `peak` is the last one, and yield them with it."""
         if peak:
             self._bias, self._squares = peak.bias, self._squares + peak.low_squares
             self._pooled = max(self._pooled, len(held))
@@ -128,20 +132,12 @@ class BiasTracker:
         stride = max(int(pixels / max(_SAMPLE, self._share * pixels)), 1)
         while math.gcd(stride, held[0].pixels.shape[1]) > 1:
             stride += 1
-        for every in dict.fromkeys((stride, 1)):
-            values = np.concatenate([each.pixels.ravel()[::every] for each in held])
-            if any(each.bad.any() for each in held):
-                values = values[~np.concatenate([each.bad.ravel()[::every] for each in held])]
-            if not values.size:
-                continue
-            if peak := self._find_peak(values, self._bias):
-                return peak
-            # The bias may have jumped. Seek it near the lowest values, skipping any dead pixels.
-            if every == stride:
-                for low in np.quantile(values, (0.002, 0.05)):
-                    if peak := self._find_peak(values, low + 2 * self._sigma):
-                        return peak
-        return None
+        sample = _good_values(held, stride)
+        peak = self._find_peak(sample, self._bias)
+        if not peak and sample.size:
+            for low in np.quantile(sample, _LOW_QUANTILES):
+                peak = peak or self._find_peak(sample, low + 2 * self._sigma)
+        return peak or (self._find_peak(_good_values(held, 1), self._bias) if stride > 1 else None)
 
     def _find_peak(self, values: np.ndarray, centre: float) -> _Measurement | None:
         """Return the peak of empty pixels within about 6 σ of `centre`, if there is a clear one."""
@@ -149,7 +145,7 @@ class BiasTracker:
         # Far values go to a bin beyond each end.
         index = (places * _BINS_PER_SIGMA + (bins / 2 + 1)).clip(0, bins + 1).astype(np.intp)
         counts, sums = (np.bincount(index, weights, bins + 2)[1:-1] for weights in (None, places))
-        if counts.sum() < _MAX_ERROR**-2:
+        if counts.sum() < _MAX_ERROR**-2:  # The mean of so few pixels is too uncertain.
             return None
         start = np.argmax(np.correlate(counts, self._peak_filter, "valid"))
         shift = start / _BINS_PER_SIGMA - _REACH - self._u[0]
@@ -163,31 +159,30 @@ class BiasTracker:
 
     def _refine(self, places: np.ndarray, counts: np.ndarray, shift: float, size: int) -> _Measurement | None:
         """Find the bias by Newton's method from `shift`. Of `size` pixels, `counts` lie at `places` σ."""
-        turn = 2j * np.pi * self._sigma / self._step
-        harmonic = counts @ np.exp(turn * places) / counts.sum()
-        amplitude = 2 * harmonic * np.exp(-turn * self._u)
+        # Quantisation modulates the histogram at the converter's step, which matters at low noise.
+        wavenumber = 2j * np.pi * self._sigma / self._step
+        harmonic = counts @ np.exp(wavenumber * places) / counts.sum()
+        amplitude = 2 * harmonic * np.exp(-wavenumber * self._u)
         for _ in range(12):
-            # Quantisation modulates the histogram at the converter's step, which matters at low noise.
-            ripple = 1 + np.real(amplitude * np.exp(-turn * shift))
+            ripple = 1 + np.real(amplitude * np.exp(-wavenumber * shift))
             model, u = self._empty * ripple, places - shift
             weights = np.interp(u, self._u, self._weights)
-            # The estimated number of empty pixels.
-            empty = counts @ np.interp(u, self._u, self._slopes) / max(model @ self._slopes, 0.1)
-            if empty < 1:
+            empty_pixels = counts @ np.interp(u, self._u, self._slopes) / max(model @ self._slopes, 0.1)
+            if empty_pixels < 1:
                 return None
             response = max(self._shifted * ripple @ self._weights, 0.1)
-            change = (counts @ weights / empty - model @ self._weights) / response
+            change = (counts @ weights / empty_pixels - model @ self._weights) / response
             shift += min(max(change, -0.5), 0.5)
             if abs(change) < _CONVERGED:
                 break
         (below, squares), expected = _low_side_weights(u) @ counts, self._low_side @ model
-        error = (counts @ weights**2) ** 0.5 / (empty * response)
+        error = (counts @ weights**2) ** 0.5 / (empty_pixels * response)
         precise = abs(change) < _MAX_LAST_STEP and error < self._max_error
         # The rising edge of a bright scene, or of a wider peak, also gives a root, but has the wrong shape.
-        narrow = below / 2 < empty * expected[0] < 2 * below
-        narrow &= counts @ _shoulder(u) < _EMPTY_SHOULDER * empty + _LIT_SHOULDER * size * self._max_shoulder
-        clipped = u[0] > -2 + self._step / self._sigma / 2
-        if not (precise and narrow) or clipped:
+        narrow = below / 2 < empty_pixels * expected[0] < 2 * below
+        max_shoulder = _EMPTY_SHOULDER * empty_pixels + _LIT_SHOULDER * size * self._max_shoulder
+        clipped = u[0] > -2 + self._step / self._sigma / 2  # No code lies 2 σ below the bias.
+        if clipped or not (precise and narrow and counts @ _shoulder(u) < max_shoulder):
             return None
         return _Measurement(shift, np.array([squares, below * expected[1] / expected[0]]), error)
 
@@ -205,8 +200,15 @@ def observed_noise(camera: Calibration, step: float, frames: list[ReadFrame]) ->
         significant = max(_WIDENING_ERRORS * record.error / camera.noise, _MIN_WIDENING)
         if not record.noise_ratio - 1 > (_MIN_WIDENING / 5 if iteration else significant):
             break
-        camera = camera.with_value(NOISE, camera.noise * record.noise_ratio)
+        camera = replace(camera, noise=camera.noise * record.noise_ratio)
     return camera.noise
+
+
+def _good_values(frames: list[ReadFrame], stride: int) -> np.ndarray:
+    values = np.concatenate([each.pixels.ravel()[::stride] for each in frames])
+    if any(each.bad.any() for each in frames):
+        return values[~np.concatenate([each.bad.ravel()[::stride] for each in frames])]
+    return values
 
 
 def _shoulder(u: np.ndarray) -> np.ndarray:

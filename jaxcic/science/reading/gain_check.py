@@ -4,6 +4,7 @@ Flicker can only add noise, so a high gain is accepted only if no other range of
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.formatting import with_error
 from jaxcic.frames import uniformity
 from jaxcic.frames.noise_table import LEVEL_EDGES, NoiseTable, QuadSums
+from jaxcic.params import ASSUMED_E_PER_DN
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.transfer_result import UNKNOWN
-from jaxcic.science.calibration import CIC, GAIN, Calibration
+from jaxcic.science.calibration import Calibration
 from jaxcic.science.reading.bias import ReadFrame
 
 _BATCH_PIXELS = 1 << 18  # Small frames are batched up to this many pixels.
@@ -31,7 +33,7 @@ _MISMATCH_SIGMAS = 3  # A gain that differs from the calibration's by this many 
 # A high gain gives way to one that is this many errors lower, or that matches the calibration this precisely.
 _LOWER_SIGMAS, _MATCH_ERROR = 2.5, 0.15
 _EXTRA_EMPTY = 0.02  # Light is taken to vary if the share of empty pixels exceeds the model's by this much.
-_FLICKER_SHARE = 0.3  # It is too if the covariance of neighbours exceeds this share of the excess variance.
+_FLICKER_SHARE = 0.3  # Or if neighbours' covariance exceeds this share of the excess variance.
 
 
 class GainCheck:
@@ -71,36 +73,39 @@ class GainCheck:
             self._add_held()
         camera, sums = self._camera, np.array(self._table.by_level())
         fluxes = np.append(LEVEL_EDGES, np.inf) * camera.noise / camera.gain
-        linear = (np.sqrt(fluxes) + _HEADROOM) ** 2 * camera.gain <= ceiling
-        pooled = _FLUXES.searchsorted(fluxes)
-        found = [
-            _gain_of(QuadSums(*sums[:, linear & (pooled == level)].sum(axis=1)), camera, bias_known)
-            for level in range(len(_FLUXES) + 1)
+        unsaturated = (np.sqrt(fluxes) + _HEADROOM) ** 2 * camera.gain <= ceiling
+        ranges = _FLUXES.searchsorted(fluxes)
+        gains = [
+            _gain_of(QuadSums(*sums[:, unsaturated & (ranges == number)].sum(axis=1)), camera, bias_known)
+            for number in range(len(_FLUXES) + 1)
         ]
-        usable = [each for each in found if each.error < _MAX_ERROR * each.value]
-        best, gain = UNKNOWN, self._camera.gain
-        for each in sorted(usable, key=lambda each: each.error / each.value):
-            if best.value < gain + 2 * best.error:
+        usable = [gain for gain in gains if gain.error < _MAX_ERROR * gain.value]
+        # Start from the most precise gain, and turn to the others only while it is higher than calibrated.
+        best, calibrated = UNKNOWN, camera.gain
+        for gain in sorted(usable, key=lambda gain: gain.error / gain.value):
+            if best.value < calibrated + 2 * best.error:
                 break
-            agrees = each.value < gain + each.error and each.error < _MATCH_ERROR * gain < best.value - gain
-            if agrees or not best.value < each.value + _LOWER_SIGMAS * each.error:
-                best = each
+            resolved = gain.error < _MATCH_ERROR * calibrated < best.value - calibrated
+            agrees = resolved and gain.value < calibrated + gain.error
+            if agrees or best is UNKNOWN or best.value >= gain.value + _LOWER_SIGMAS * gain.error:
+                best = gain
         return best
 
 
 def gain_mismatch(camera: Calibration, observed: Estimate) -> list[Diagnostic]:
-    error = math.hypot(observed.error, np.nan_to_num(camera.covariance[GAIN, GAIN]) ** 0.5)
+    """Return a warning if the gain that the frames show differs from the calibration's."""
+    error = math.hypot(observed.error, np.nan_to_num(camera.gain_error))
     if not abs(observed.value - camera.gain) > _MISMATCH_SIGMAS * error:
         return []
-    own, theirs = f"{observed} DN/e⁻", f"{camera.gain:.4g} DN/e⁻"
-    if k := camera.result.e_per_dn:
-        own = f"{with_error(observed.value * k, observed.error * k)} ({own})"
-        theirs = f"{camera.gain * k:.4g} ({theirs})"
+    shown, calibrated = f"{observed} DN/e⁻", f"{camera.gain:.4g} DN/e⁻"
+    if e_per_dn := camera.result.e_per_dn:
+        shown = f"{with_error(observed.value * e_per_dn, observed.error * e_per_dn)} ({shown})"
+        calibrated = f"{camera.gain * e_per_dn:.4g} ({calibrated})"
     meaning = "so the results are too low"
     if observed.value > camera.gain:
         meaning = "so either the results are too high, or single pixels' light varies from frame to frame"
     message = (
-        f"the frames' own noise shows a gain of {own}, but the calibration's is {theirs}, {meaning}. "
+        f"the frames' own noise shows a gain of {shown}, but the calibration's is {calibrated}, {meaning}. "
         "If the gain has changed, calibrate again; `jaxcic fit` takes these frames too"
     )
     values = {"gain_dn": observed.value, "error": observed.error, "calibrated": camera.gain}
@@ -115,7 +120,8 @@ def _gain_of(level: QuadSums, camera: Calibration, bias_known: bool) -> Estimate
     signal, noise, flicker = (float(each) / quads for each in (level.signal, level.noise, level.flicker))
     if not noise > 0 or (camera.gain < _LOW_GAIN * camera.noise and signal < 2 * _THRESHOLD * camera.noise):
         return UNKNOWN
-    gain, flux, response, empty = _solve(camera, signal, noise)
+    gain, flux, shot_share, empty = _solve(camera, signal, noise)
+    # A quad is 8 readings: 2 × 2 pixels in two frames.
     emptier = 1 - level.events / (8 * quads) > empty + _EXTRA_EMPTY + quads**-0.5
     flicker_error = level.flicker_squared**0.5 / quads
     correlated = flicker > max(_FLICKER_SHARE * noise * (1 - camera.gain / gain), 3 * flicker_error)
@@ -124,8 +130,8 @@ def _gain_of(level: QuadSums, camera: Calibration, bias_known: bool) -> Estimate
     scatter = level.noise_squared / noise**2 + level.signal_squared / signal**2
     scatter = scatter - 2 * level.signal_by_noise / (signal * noise)
     errors = (
-        abs(scatter) ** 0.5 / quads / response,
-        _CIC_ERROR * camera.values[CIC] / (camera.values[CIC] + flux + 1e-9),
+        abs(scatter) ** 0.5 / quads / shot_share,
+        _CIC_ERROR * camera.cic_ratio / (camera.cic_ratio + flux + 1e-9),
         0.0 if bias_known else 2 * camera.noise / (signal + gain),
         _ACCURACY,
     )
@@ -137,11 +143,11 @@ def _solve(camera: Calibration, signal: float, noise: float) -> tuple[float, flo
 
     Also return the shot noise's share of the variance, and the share of readings below the threshold.
     """
-    threshold, min_gain = _THRESHOLD * camera.noise, 2 / (camera.result.e_per_dn or 16)
+    threshold, min_gain = _THRESHOLD * camera.noise, 2 / (camera.result.e_per_dn or ASSUMED_E_PER_DN)
     gain = max(noise / signal / 2, min_gain)
     flux = signal / gain
     for _ in range(12):
-        model = camera.with_value(GAIN, gain).response(flux, step=camera.step)
+        model = replace(camera, gain=gain).response(flux, step=camera.step)
         edges = np.unique(np.append(model.levels, threshold))
         probabilities = -np.diff(model.at(np, edges))
         heights = np.maximum((edges[1:] + edges[:-1]) / 2 - threshold, 0)

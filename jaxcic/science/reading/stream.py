@@ -26,12 +26,10 @@ from jaxcic.frames.sampling import take_sample
 from jaxcic.frames.saved_detector import saved_pattern
 from jaxcic.frames.saved_mask import SavedMask
 from jaxcic.histogram.nonlinearity import Linearity
-from jaxcic.results.fit_result import Estimate
-from jaxcic.results.reading_record import BiasRecord
-from jaxcic.science.calibration import NOISE, Calibration
+from jaxcic.science.calibration import Calibration
 from jaxcic.science.reading import mismatches
 from jaxcic.science.reading.bias import NOISE_SAMPLE, BiasTracker, ReadFrame, observed_noise
-from jaxcic.science.reading.gain_check import GainCheck
+from jaxcic.science.reading.gain_check import GainCheck, gain_mismatch
 
 DATA_OPTIONS = (
     *("region", "units", "read", "prescan", "master_bias", "mask", "saturation", "progress"),
@@ -40,8 +38,10 @@ DATA_OPTIONS = (
 _MAX_AHEAD = 256  # At most this many frames are read ahead to measure the read noise.
 _SAMPLE_PIXELS = 1 << 19  # The calibration holds most of the detector, so a small sample gives the rest.
 _SMEAR = 3.0  # Subtracting a bias pattern smears saturated values over up to this many read noises.
-_BEYOND = 0.1  # The calibration's saturation is ignored if values exceed it by this share of the range.
+# The calibration's saturation is ignored if values exceed it by this share of its height above the bias.
+_BEYOND_SATURATION = 0.1
 _MIN_CEILING = 20  # A pile-up within this many read noises of the bias is not saturation.
+_NOISE_REACH = 5  # A saturation that is given must lie this many read noises above the bias.
 # The frames' own converter step is used if it is at most this many read noises, and this many pixels show it.
 _MAX_STEP, _MIN_STEP_PIXELS = 4, 100
 # Results `per_frame` carry each frame's bias error in full, which matters more at low gain. The bias is then
@@ -57,23 +57,22 @@ class Ceiling(NamedTuple):
 
 
 class FrameReader:
-    """Iterates once over (corrected frame, bias). `finish` then sets the last three attributes.
+    """Makes one pass over raw frames, with `signals`. The attributes from `frames` on are known after it.
 
     Attributes:
-        response: The read-out response that is undone, if its direction is known.
-        camera: The calibration as it applies to the corrected frames, with their own read noise where that is
-            clearly higher.
+        response: The read-out response, which is undone if its direction is known.
+        camera: The calibration for the corrected frames, with their own read noise if that is clearly higher.
         step: The converter's step, in DN.
-        saturation: As given, in the DN of the frames that are yielded.
+        saturation: The saturation that was given, in corrected DN.
         header: The camera's settings, from the frames read so far.
+        frames: The number of frames.
+        highest: Each pixel's highest corrected DN, with the bias in it.
+        readings: The number of frames in which each pixel was not masked.
+        mean_dn: Each pixel's mean DN above the bias; NaN if it was always masked.
         bias: A summary of the bias levels of the frames.
         ceiling: Saturation, as given or found.
         observed_gain: The gain in DN/e⁻ from the frames' own noise, or NaN.
     """
-
-    bias: BiasRecord
-    ceiling: Ceiling | None
-    observed_gain: Estimate
 
     def __init__(
         self,
@@ -92,13 +91,11 @@ class FrameReader:
         self._masks_rays = has_ray_options if cosmic_rays is None else bool(cosmic_rays)
         # Each frame's bias is measured here, from the calibration's own shape of the peak.
         self._options = replace(settings, cosmic_rays=cosmic_rays is not False, frame_bias=False)
-        self._stream = (
-            file_stream(list_files(data), settings) if are_paths(data) else array_stream(data, settings)
-        )
-        self.files, self.header = self._stream.files, self._stream.settings.camera
+        stream = file_stream(list_files(data), settings) if are_paths(data) else array_stream(data, settings)
+        self._stream, self.files, self.header = stream, stream.files, stream.settings.camera
         self._limits, self._masks = ConverterLimits(replace(settings, saturation=None)), SavedMask(settings)
         self._streaks = False
-        self._frames = self._unbatched(self._measured())
+        self._rest = self._unbatched(self._measured())
         self._linear, self.saturation = None, settings.saturation
         if settings.nonlinearity is not None:
             gain = self.header.get("gain", {}).get("value") or camera.gain * (camera.result.e_per_dn or 0)
@@ -107,33 +104,29 @@ class FrameReader:
                 self.saturation = float(self._linear(self.saturation, camera.bias))
         bias_share = _BIAS_SHARE * (camera.noise / camera.gain) ** 2 if per_frame else 0.0
         camera = camera.after_undoing(self.response, self.step)
-        self._ahead = list(islice(self._frames, 1 + min(NOISE_SAMPLE // math.prod(self.shape), _MAX_AHEAD)))
+        self._ahead = list(islice(self._rest, 1 + min(NOISE_SAMPLE // math.prod(self.shape), _MAX_AHEAD)))
         self._widening = observed_noise(camera, self.step, self._ahead) / camera.noise
-        self.camera = camera.with_value(NOISE, self._widening * camera.noise)
+        self.camera = replace(camera, noise=self._widening * camera.noise)
         self._tracker = BiasTracker(self.camera, self.step, bias_dn, bias_share)
         self._gain = GainCheck(self.camera, self.shape)
 
     def _measured(self) -> Iterator[tuple[Cutout, Corrected | None]]:
-        """Measure what the calibration does not know of the detector, and return all the frames with it."""
+        """Measure what the calibration does not know of the detector, and return every frame, corrected."""
         stream, camera, references = self._stream, self._calibration, References(self.settings)
         sample = take_sample(stream, _SAMPLE_PIXELS)
         if not (frames := list(self._cut(sample.frames, references))):
             raise InputError("the data holds no frames")
         self.name, self.shape = frames[0].name, frames[0].shape
         electrons = stream.settings.units(self.settings.units) == "electrons"
-        self._per_dn = (camera.result.e_per_dn or 1.0) if electrons else 1.0
+        self._per_dn = (camera.result.e_per_dn or 1.0) if electrons else 1.0  # The data's units in a DN.
         pattern = saved_pattern(camera.result.detector, frames[0])
-        bias = camera.bias if self._given_bias is None else self._given_bias
-        known = KnownProperties(
-            self.response,
-            None if pattern is None else pattern * self._per_dn,
-            bias * self._per_dn,
-            self._masks_rays,
-        )
-        self._detector, corrected = measure(frames, self._options, known)
+        pattern = None if pattern is None else pattern * self._per_dn
+        bias = (camera.bias if self._given_bias is None else self._given_bias) * self._per_dn
+        known = KnownProperties(self.response, pattern, bias, self._masks_rays)
+        detector, corrected = measure(frames, self._options, known)
         self.step = camera.step
-        self._grid = ConverterGrid(0.0, 1.0) if self._detector is None else self._detector.grid
-        if (detector := self._detector) is not None:
+        self._grid = ConverterGrid(0.0, 1.0) if detector is None else detector.grid
+        if detector is not None:
             if electrons:
                 factor = stream.settings.conversion(camera.result.e_per_dn, detector.grid, "electrons")
                 self._per_dn = factor or 1.0
@@ -156,19 +149,21 @@ class FrameReader:
             yield each
 
     def _unbatched(self, frames: Iterator[tuple[Cutout, Corrected | None]]) -> Iterator[ReadFrame]:
+        """Yield single frames in DN, and gather the evidence of saturation and cosmic rays on the way."""
         done = 0
         for cutout, corrected in frames:
             if cutout.shape != self.shape:
                 raise InputError(f"{cutout.name}: has shape {cutout.shape}, but {self.name} has {self.shape}")
-            # A frame of one value has nothing to correct.
-            values, bad = cutout.pixels.astype(np.float32), cutout.bad
             if corrected is not None:
                 values, bad = corrected.values(), corrected.frame.bad
                 self._limits.add(corrected.raw)
                 self._masks_rays |= any(each.code == RAYS.code for each in corrected.diagnostics)
                 self._streaks |= self._stream.total == 1 and bool(find_streaks(corrected.frame)[0].size)
-            elif bad is None:
-                self._limits.add(CodeCounts.of(np.rint(self._grid.code(values)).astype(int)))
+            else:
+                # A frame of one value has nothing to correct, but may be saturated throughout.
+                values, bad = cutout.pixels.astype(np.float32), cutout.bad
+                if bad is None:
+                    self._limits.add(CodeCounts.of(np.rint(self._grid.code(values)).astype(int)))
             self._masks.add(cutout, bad)
             values = (values if self._per_dn == 1 else values / self._per_dn).reshape(-1, *self.shape)
             bad = np.zeros(values.shape, bool) if bad is None else bad.reshape(values.shape)
@@ -179,33 +174,49 @@ class FrameReader:
                     self.settings.progress(done, self._stream.total)
         self._masks.write()
 
-    def __iter__(self) -> Iterator[tuple[ReadFrame, float]]:
-        seen = False
-        for frame, bias in self._tracker.follow(chain(self._ahead, self._frames)):
-            seen = seen or not frame.bad.all()
+    def signals(
+        self, threshold: float | None = None, clip: bool = False
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+        """Yield each frame as float32 DN above its bias, with 0 where it is masked; its mask; and its bias.
+
+        A `threshold`, in DN above the bias, must lie below any given `saturation`. `clip` cuts values there.
+        """
+        limit = self.saturation if clip and self.saturation is not None else math.inf
+        self.frames, self.highest = 0, np.full(self.shape, -np.inf, np.float32)
+        total, masked = np.zeros(self.shape), np.zeros(self.shape, np.int32)
+        for frame, bias in self._tracker.follow(chain(self._ahead, self._rest)):
             if self._linear is not None:
                 frame = frame._replace(pixels=self._linear(frame.pixels, bias))
             self._gain.add(frame, bias)
-            yield frame, float(bias)
-        if not seen:
+            signal = np.minimum(frame.pixels, limit, dtype=np.float32)
+            if frame.bad.any():
+                signal[frame.bad] = bias
+                masked += frame.bad
+            np.maximum(self.highest, signal, out=self.highest)
+            signal -= np.float32(bias)
+            total += signal
+            self.frames += 1
+            yield signal, frame.bad, float(bias)
+        self.readings, self.bias = self.frames - masked, self._tracker.record()
+        if not self.readings.any():
             raise InputError(f"{self.name}: every pixel of every frame is masked or not finite")
-
-    def finish(self, threshold: float | None = None) -> None:
-        """End the pass. A `threshold`, in DN above the bias, must lie below the saturation."""
-        self.bias, noise = self._tracker.record(), self.camera.noise
-        if self.saturation is None:
-            self.ceiling = self._found_ceiling()
-        elif self.saturation < self.bias.mean + max(5 * noise, threshold or 0) + 2 * self.step:
-            raise InputError(
-                f"saturation at {self.saturation:g} DN must lie above the read noise and any threshold"
-            )
-        else:
-            self.ceiling = Ceiling(self.saturation, self.saturation)
-        if self.ceiling is not None:
-            lowest = self.response.saturated_from(self.ceiling.lowest, self.bias.mean)
-            self.ceiling = self.ceiling._replace(lowest=lowest - _SMEAR * noise)
+        self.mean_dn = total / np.where(self.readings, self.readings, np.nan)
+        self.ceiling = self._checked_ceiling(threshold or 0)
         bias_known = self._given_bias is not None or not self.bias.assumed
         self.observed_gain = self._gain.measure(self.saturated_above - self.bias.highest, bias_known)
+
+    def _checked_ceiling(self, threshold: float) -> Ceiling | None:
+        """Return the saturation that was given or found, allowing for what the corrections did to it."""
+        saturation, bias, noise = self.saturation, self.bias.mean, self.camera.noise
+        least = bias + max(_NOISE_REACH * noise, threshold) + 2 * self.step
+        if saturation is not None and saturation < least:
+            raise InputError(
+                f"saturation at {saturation:g} DN must lie above the read noise and any threshold"
+            )
+        ceiling = self._found_ceiling() if saturation is None else Ceiling(saturation, saturation)
+        if ceiling is None:
+            return None
+        return Ceiling(ceiling.level, self.response.saturated_from(ceiling.lowest, bias) - _SMEAR * noise)
 
     def _found_ceiling(self) -> Ceiling | None:
         """Return the saturation that a fit of these frames would find, or else that of the calibration."""
@@ -215,7 +226,7 @@ class FrameReader:
         grid = replace(grid, origin=grid.origin / self._per_dn, step=grid.step / self._per_dn)
         code, highest = self._limits.ceiling(grid), grid.value(counts.codes[-1])
         saved = self._calibration.result.detector.get("saturation_dn", math.inf)
-        if code is None and saved <= highest <= saved + _BEYOND * (saved - bias):
+        if code is None and saved <= highest <= saved + _BEYOND_SATURATION * (saved - bias):
             code = math.ceil(grid.code(saved))
         if code is None or highest < bias + _MIN_CEILING * self.camera.noise:
             return None
@@ -231,9 +242,7 @@ class FrameReader:
     @property
     def assumed_bias_share(self) -> float:
         """The share of the frames that took the calibration's bias, and with it its error."""
-        bias = self.bias
-        frames = bias.assumed + bias.measured + bias.carried
-        return bias.assumed / frames if self._given_bias is None else 0.0
+        return self.bias.assumed / self.frames if self._given_bias is None else 0.0
 
     def record(self, options: dict[str, Any]) -> dict[str, Any]:
         """Return the fields of a `Counted` that the pass knows, with the caller's own `options` added."""
@@ -243,6 +252,7 @@ class FrameReader:
             "saturation": None if self.ceiling is None else self.ceiling.level,
             "bias_dn": self.bias,
             "files": self.files,
+            "camera": self.header,
             "options": self.settings.record() | own | options,
             "_calibration": self._calibration,
         }
@@ -271,6 +281,7 @@ class FrameReader:
                 "stays there, because the calibration does not say which. Give it with --deferred-to",
                 fraction=self.response.share,
             )
+        yield from gain_mismatch(camera, self.observed_gain)
 
 
 def _checked_options(camera: Calibration, bias_dn: Any, options: dict[str, Any]) -> DataOptions:

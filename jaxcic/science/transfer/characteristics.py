@@ -27,6 +27,7 @@ def measure_bias(levels: list[FlatLevel]) -> tuple[Estimate, np.ndarray | None]:
         return Estimate(float(np.mean(values)), float(np.std(values))), None
     pixels, means = dark.image[dark.good], dark.statistics["mean"]
     faintest = min(lit, key=lambda each: each.mean)
+    # The bias may drift, but not by a quarter of the faintest flat's range of values.
     if pixels.mean() - faintest.mean > np.ptp(converter_limits([faintest], None)) / 4:
         raise InputError(
             f"{dark.recording.name}: is taken as dark, but at {pixels.mean():.6g} DN it is brighter than "
@@ -88,7 +89,7 @@ def _exposure_nonlinearity(curve: Curve, points: list[CurvePoint]) -> Estimate:
 
 
 def remarks(
-    levels: list[FlatLevel], points: list[CurvePoint], curve: Curve, found: dict[str, Estimate]
+    levels: list[FlatLevel], points: list[CurvePoint], curve: Curve, estimates: dict[str, Estimate]
 ) -> Iterator[Diagnostic]:
     """Yield what was left out or could not be measured, and why."""
     measured = {each.level for each in points}
@@ -106,9 +107,9 @@ def remarks(
         yield info("covariance_counted", "neighbouring pixels share their noise, and the variance counts it")
     if len(curve.line.coefficients) > 2:
         yield info("faint_limit", "the curve bends, so e⁻/DN is that of faint signals")
-    if not np.isfinite(found["bias_dn"].value):
+    if not np.isfinite(estimates["bias_dn"].value):
         yield info("no_darks", "bias and read noise need darks or a bias map (--dark)")
-    if not np.isfinite(found["full_scale_dn"].value):
+    if not np.isfinite(estimates["full_scale_dn"].value):
         top = max(each.mean for each in points)
         message = f"full scale was not reached: it is above {top:.0f} DN"
         yield info("full_scale_not_reached", message, above_dn=top)

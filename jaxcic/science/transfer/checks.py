@@ -13,7 +13,7 @@ _SHOT_SKEW, _EM_SKEW = 1.0, 1.5
 # Twice the log-likelihood ratio of the two skews that refuses the frames, and that makes them suspect.
 _STRONG_EVIDENCE, _WEAK_EVIDENCE = 12.0, 4.0
 # Without multiplication a converter's step holds more electrons than this: in an EMCCD, and in any camera.
-_FEWEST_E_PER_STEP = 0.5, 0.05
+_FEWEST_IN_EMCCD, _FEWEST_IN_ANY = 0.5, 0.05
 # An EM output is built for large packets. Fewer than this come from the conventional one, or from a gain.
 _FEWEST_AT_EM_OUTPUT = 2.0
 # Steady flats stay far below these shares, and a scene that moves or blinks passes them. They apply to the
@@ -27,7 +27,7 @@ _MORE_LEVELS = "Give flats at several levels of light, or one uneven scene in th
 def fittable(
     name: str, points: list[CurvePoint], usable: list[CurvePoint], multiplied: bool
 ) -> list[CurvePoint]:
-    """Return the usable points that hold noise. They are refused if no curve can pass through them."""
+    """Return the usable points that have a variance, or raise `InputError` if they give no curve."""
     if all(each.level.recording.dark for each in points):
         raise InputError(
             f"{name}: no two consecutive frames of the same light were found, or they hold too few pixels. "
@@ -43,7 +43,7 @@ def fittable(
 
 
 def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool) -> Diagnostic | None:
-    """Refuse multiplied frames, or say if they may be. `stated` means that a gain of 1 was stated."""
+    """Refuse frames with EM gain, or report that they may have it. `stated` says that gain 1 was stated."""
     if curve.slope.value <= 0:
         return None
     skew = product(curve.third.estimate(1), curve.single.estimate(1), -2)
@@ -53,8 +53,9 @@ def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool
     if evidence > _STRONG_EVIDENCE:
         raise InputError(f"{name}: multiplication is on, or the light flashes: {skewed}. {remedy}")
     e_per_step = (min(each.level.step for each in curve.points) or 1) / curve.slope.value
-    if e_per_step < _FEWEST_E_PER_STEP[stated] and curve.slope.value > _SLOPE_SIGMAS * curve.slope.error:
-        if e_per_step > _FEWEST_E_PER_STEP[1]:
+    fewest = _FEWEST_IN_ANY if stated else _FEWEST_IN_EMCCD
+    if e_per_step < fewest and curve.slope.value > _SLOPE_SIGMAS * curve.slope.error:
+        if e_per_step > _FEWEST_IN_ANY:
             remedy += " If both are ruled out, say so with --commanded 1."
         raise InputError(
             f"{name}: multiplication is on, or the scene moves: the noise gives {1 / curve.slope.value:.2g} "
@@ -83,7 +84,7 @@ def check_multiplication(name: str, curve: Curve, stated: bool, bias_known: bool
 def _faint_evidence(curve: Curve, bias_known: bool) -> float:
     """Return the evidence for multiplication in the intercept of the third cumulant, as 2·ln L ≥ 0.
 
-    Faint flats are the most skewed, but the first test uses only slopes. Read noise adds variance and no
+    Faint flats are the most skewed, but the main test uses only slopes. Read noise adds variance and no
     skew, so the third cumulant is at most skew × DN per electron × the whole variance, and is 0 at a known
     bias. Skewed read noise would mislead this test, so it never refuses frames. With darks it adds nothing.
     """
@@ -105,10 +106,10 @@ def faults(name: str, curve: Curve) -> list[Diagnostic]:
     """Return the reasons why e⁻/DN is not valid. Frames that show no shot noise at all are refused."""
     means = np.array([each.mean for each in curve.points]) - curve.origin
     pixels = [each.pixels for each in curve.points]
-    found = []
+    diagnostics = []
     if (outliers := np.average([each.outliers for each in curve.points], weights=pixels)) > _MOST_OUTLIERS:
         message = f"{outliers:.1%} of readings are outliers: multiplication is on, or the scene blinks"
-        found.append(error("transfer_outliers", message, share=float(outliers)))
+        diagnostics.append(error("transfer_outliers", message, share=float(outliers)))
     if curve.misfit > _MOST_MISFIT:
         variances, errors = curve.variances(curve.points)
         worst = curve.points[int(np.argmax((variances - curve.line.at(means)) / errors))].level.recording.name
@@ -116,22 +117,25 @@ def faults(name: str, curve: Curve) -> list[Diagnostic]:
             f"the variances lie {curve.misfit:.0%} off one curve, and highest in {worst}: the scene moves, "
             "or multiplication or read-out settings differ between the files"
         )
-        found.append(error("transfer_misfit", message, misfit=curve.misfit))
+        diagnostics.append(error("transfer_misfit", message, misfit=curve.misfit))
     faintest, brightest = curve.single.at(np.array([means.min(), means.max()]))
     if curve.slope.value < _SLOPE_SIGMAS * curve.slope.error or brightest < _LEAST_RISE * faintest:
-        causes = "".join(f"; {each.message}" for each in found) or "; darks and multiplied frames will not do"
+        causes = (
+            "".join(f"; {each.message}" for each in diagnostics)
+            or "; darks and multiplied frames will not do"
+        )
         raise InputError(f"{name}: the noise does not rise measurably with the light{causes}. {_MORE_LEVELS}")
     if abs(curve.neighbour_share.value) - 2 * curve.neighbour_share.error > _MOST_SHARED:
         message = (
             f"neighbours share {curve.neighbour_share.value:.0%} of the noise: the scene moves or blinks, "
             "or the frames were filtered"
         )
-        found.append(error("noise_shared", message, share=curve.neighbour_share.value))
+        diagnostics.append(error("noise_shared", message, share=curve.neighbour_share.value))
     bend = curve.curvature.value * means.max() / curve.slope.value
     if len(curve.line.coefficients) > 2 and abs(bend) > _MOST_BEND:
         message = (
             f"the curve bends by {bend:+.0%}: the scene moves, or the output is far from linear; use "
             "less light, or --saturation"
         )
-        found.append(error("transfer_bends", message, bend=float(bend)))
-    return found
+        diagnostics.append(error("transfer_bends", message, bend=float(bend)))
+    return diagnostics

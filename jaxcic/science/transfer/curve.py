@@ -18,7 +18,8 @@ from jaxcic.significance import critical_sigmas, significant
 
 # The variance sags well before its peak, so only this share of the range up to the full well is fitted.
 _BELOW_FULL_WELL = 0.75
-_COLLAPSED = 0.7  # A point is past the full well if its variance is 5 σ below this share of the peak.
+# A point is past the full well if its variance is this many σ below this share of the peak.
+_COLLAPSED_SIGMAS, _COLLAPSED = 5, 0.7
 _TOP = 0.85  # Points above this share of the range are tested for a sag.
 _SAG_SIGMAS, _LEAST_SAG = 4, 0.05  # A sag lies both this many σ and this share below the curve.
 _END_SHARE = 0.1  # A point within this share of the range from either end is not a third level of light.
@@ -27,7 +28,7 @@ _MISFIT_SIGMAS = 4  # Only the χ² that lies more than this many σ above its m
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A fit in powers of (mean − `origin`), where `origin` is the bias or else the faintest level.
+    """The photon transfer curve, in powers of (mean − `origin`): the bias, or else the faintest level.
 
     Attributes:
         points: The points that were fitted.
@@ -76,8 +77,9 @@ def below_saturation(points: list[CurvePoint]) -> tuple[list[CurvePoint], Estima
         return usable, None
     x, y = np.array([(each.mean, each.variance) for each in usable]).T
     relative_variance = np.array([each.relative_covariance[0, 0] for each in usable])
-    peak = int(np.argmax(y * (1 - critical_sigmas() * np.sqrt(relative_variance))))
-    collapsed = (x > x[peak]) & (y * (1 + 5 * np.sqrt(relative_variance)) < _COLLAPSED * y[peak])
+    relative_error = np.sqrt(relative_variance)
+    peak = int(np.argmax(y * (1 - critical_sigmas() * relative_error)))
+    collapsed = (x > x[peak]) & (y * (1 + _COLLAPSED_SIGMAS * relative_error) < _COLLAPSED * y[peak])
     end = int(np.argmax(collapsed)) if collapsed.any() else len(x)
     # The sag may have begun without the variance having turned over.
     while (start := _sag_start(x[:end] - x[0], y[:end], relative_variance[:end])) is not None:

@@ -1,6 +1,6 @@
 """Absolute gains from the same light at several commanded gains: the ratio of the signals.
 
-The noise gives each gain a second time, whatever the light. That finds the flat at gain 1 that had the
+Variance over signal gives a second estimate, whatever the light. It picks the flat at gain 1 that had the
 same light, and shows whether the lamp kept steady. Flats from the conventional output count the
 light's electrons just as well, but say nothing of the EM output's e⁻/DN, so they give the gain only in DN.
 """
@@ -20,9 +20,9 @@ from jaxcic.science.transfer.points import CurvePoint, converter_limits, measure
 from jaxcic.science.transfer.recordings import listed
 from jaxcic.significance import critical_sigmas, significant
 
-# Register charge and the register's non-linearity move the noise by about this much.
+# Register charge and the register's non-linearity move the gain from the noise by about this share.
 _NOISE_MODEL_ERROR = 0.03
-_MOST_GAP = 0.25  # Two gains that differ by more are of different light, however large their errors.
+_MOST_GAP = 0.25  # Gains that differ by a larger share are of different light, whatever their errors.
 _Signals = dict[FlatLevel, Estimate]  # Each level's mean above the bias, in DN.
 
 
@@ -34,7 +34,7 @@ def measure_series(
     saturation: float | None,
     conventional: bool,
 ) -> tuple[tuple[SeriesGain, ...], list[Diagnostic]]:
-    """Return the gain at each commanded gain above 1 that has lit frames, and what was found on the way.
+    """Return the gain at each commanded gain above 1 that has lit frames, and the diagnostics.
 
     `conventional` says that the flats at gain 1 came through another output than the rest.
     """
@@ -48,20 +48,22 @@ def measure_series(
             "only if the bias is known: add darks or a bias map (--dark), or leave it out."
         )
     references = {level: _signal(run, bias) for level, run in curve.whole_flats(points).items()}
-    series, found = [], []
+    series, diagnostics = [], []
     if conventional:
         message = (
             "e⁻/DN is the conventional output's, so the EM output's gain is known only in DN per electron; "
             "for the rest, take the flats through the EM output"
         )
-        found.append(info("gain_in_dn_only", message))
+        diagnostics.append(info("gain_in_dn_only", message))
 
     def unmeasured(setting: float, code: str, cause: str) -> None:
-        found.append(warning(code, f"commanded gain {setting:g} is not measured: {cause}", commanded=setting))
+        diagnostics.append(
+            warning(code, f"commanded gain {setting:g} is not measured: {cause}", commanded=setting)
+        )
 
     for setting in sorted({each.recording.gain for each in lit}):
-        here = [each for each in levels if each.recording.gain == setting]
-        measured_bias = used_bias = measure_bias(here)[0]
+        at_setting = [each for each in levels if each.recording.gain == setting]
+        measured_bias = used_bias = measure_bias(at_setting)[0]
         if np.isnan(measured_bias.value) and conventional:
             cause = "the EM output has a bias of its own, so add darks at this gain"
             unmeasured(setting, "gain_needs_darks", cause)
@@ -70,12 +72,14 @@ def measure_series(
             # The bias moves with the gain, on the scale of the read noise.
             used_bias = Estimate(bias.value, float(np.hypot(bias.error, np.nan_to_num(read_noise.value))))
             message = f"no darks at commanded gain {setting:g}: its bias is taken as {used_bias} DN"
-            found.append(info("bias_from_gain_1", message, commanded=setting))
-        measured = {one: measure_points(one, converter_limits([one], saturation), None) for one in here}
+            diagnostics.append(info("bias_from_gain_1", message, commanded=setting))
+        measured = {one: measure_points(one, converter_limits([one], saturation), None) for one in at_setting}
         if not (flats := {level: run for level, run in measured.items() if run and level in lit}):
             unmeasured(setting, "gain_needs_pair", "it needs two frames of one light")
             continue
-        dark_variances = [each.variance for level in here if level not in lit for each in measured[level]]
+        dark_variances = [
+            each.variance for level in at_setting if level not in lit for each in measured[level]
+        ]
         floor = min(dark_variances, default=0) if conventional else curve.line.coefficients[0]
         signals, from_noise, ratios = {}, [], []
         for level, run in flats.items():
@@ -91,7 +95,7 @@ def measure_series(
         elif np.isnan(ratio.value):
             shown = f"{product(check, curve.slope)} DN per electron" if conventional else str(check)
             unmeasured(setting, *_unmatched(shown, [*signals, *references]))
-    return tuple(series), found
+    return tuple(series), diagnostics
 
 
 def _unmatched(from_noise: str, levels: list[FlatLevel]) -> tuple[str, str]:
@@ -115,9 +119,9 @@ def _signal(points: list[CurvePoint], bias: Estimate) -> Estimate:
 def _from_noise(
     points: list[CurvePoint], signal: Estimate, curve: Curve, floor: float, commanded: float | None
 ) -> Estimate:
-    """Return the ratio of DN per electron to the flats', from variance = `floor` + F² × that × the signal.
+    """Return g, from variance = `floor` + F²·g·(DN per electron at gain 1)·signal.
 
-    F is the excess noise factor. Through another output the ratio is not the gain, so `commanded` gives F.
+    F is the excess noise factor. Through another output g is not the gain, so `commanded` gives F.
     """
     pixels = np.array([each.pixels for each in points])
     shares, (variances, errors) = pixels / pixels.sum(), curve.variances(points)
@@ -125,7 +129,7 @@ def _from_noise(
     if shot.value <= 0 or signal.value <= 0:
         return UNKNOWN
     noisy = product(product(shot, signal, -1), curve.slope, -1)
-    # That is F²g = g + (g − 1)(1 − P)/(1 + P), where P, the multiplication in one stage, hardly depends on g.
+    # `noisy` is F²g = g + (g − 1)(1 − P)/(1 + P), with P the chance of multiplication in a stage.
     excess = 2 / (commanded or max(noisy.value / 2, 1)) ** (1 / DEFAULT_STAGES) - 1
     if commanded:
         return Estimate(noisy.value / (1 + excess * (1 - 1 / commanded)), noisy.error / (1 + excess))
@@ -150,7 +154,7 @@ def _ratio(exposure: float | None, signal: Estimate, references: _Signals, check
 
 
 def _combined(estimates: list[Estimate]) -> Estimate:
-    """Return a weighted mean. The estimates share their errors, so it is no surer than the best one."""
+    """Return a weighted mean. The estimates share their errors, so its error is at least the smallest."""
     finite = [(each.value, each.error) for each in estimates if np.isfinite(each.value)]
     if not finite:
         return UNKNOWN

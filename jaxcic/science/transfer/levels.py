@@ -18,6 +18,9 @@ from jaxcic.science.transfer.recordings import Recording, listed
 
 # Frames whose light differs by this share are still compared; the variance is then off by its square.
 _STEADY = 0.05
+# A frame's mean and its 99th percentile may also move by these shares of the noise, as the bias does, and by
+# this many standard errors of the mean, which leaves room for the percentile's larger error.
+_BIAS_MOVES, _CHANCE = np.array([0.25, 1.0]), 12
 _SAMPLE = 20_000  # The pixels from which a frame's quantiles and noise are estimated.
 _LEAST_PIXELS_OF_COPY = 64  # Frames with fewer pixels may be equal by chance.
 _FEWEST_PIXELS = 8  # Removing a frame's offset and scale uses up two, and the rest must give a variance.
@@ -32,7 +35,7 @@ class FlatLevel:
     Attributes:
         sources: Each frame's recording, and its number there.
         good: The pixels that have a value in every frame of every level.
-        statistics: Arrays over the frames, as from `_survey`.
+        statistics: Arrays over the frames, by the names in `_survey`.
         image: The frames' mean image, kept for darks only.
     """
 
@@ -97,9 +100,8 @@ def find_levels(recordings: list[Recording], options: DataOptions) -> list[FlatL
         first = group[0][0]
         order = np.argsort(table["mean"]) if first.shape[0] == 1 else np.arange(len(group))
         ordered = {name: column[order] for name, column in table.items()}
-        for members in map(
-            np.sort, np.split(order, [] if first.dark else _steps(ordered, darkest, good.sum()))
-        ):
+        cuts = [] if first.dark else _steps(ordered, darkest, good.sum())
+        for members in map(np.sort, np.split(order, cuts)):
             statistics = {name: column[members] for name, column in table.items()}
             levels.append(FlatLevel([group[index] for index in members], options, good, statistics, image))
     return levels
@@ -143,14 +145,13 @@ def _survey(
 
 
 def _steps(table: dict[str, np.ndarray], darkest: float, pixels: int) -> list[int]:
-    """Return the frames whose mean, or brightest part, has moved away from the start of their level."""
+    """Return the frames that start a new level: their mean or 99th percentile has left the last start's."""
     # A small frame's own estimate of its noise is too rough, so some 400 pixels are pooled.
     noise = median_filter(table["noise"], 2 * (200 // pixels) + 1)
     light = np.column_stack([table["mean"], table["bright"]])
-    # Besides the lamp's drift, allow for a bias that moves by part of the noise, and for sampling error.
-    allowed = _STEADY * (light - darkest) + noise[:, None] * (np.array([0.25, 1.0]) + 12 / np.sqrt(pixels))
-    cuts, start = [], 0
+    allowed = _STEADY * (light - darkest) + noise[:, None] * (_BIAS_MOVES + _CHANCE / np.sqrt(pixels))
+    starts = [0]
     for index in range(1, len(light)):
-        if (np.abs(light[index] - light[start]) > allowed[start]).any():
-            cuts.append(start := index)
-    return cuts
+        if (np.abs(light[index] - light[starts[-1]]) > allowed[starts[-1]]).any():
+            starts.append(index)
+    return starts[1:]

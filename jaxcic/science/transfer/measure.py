@@ -46,17 +46,17 @@ def transfer(
         raise InputError(f"transfer has no option {unknown[0]!r}; its data options are {', '.join(_OPTIONS)}")
     if amplifier not in (None, *_AMPLIFIERS):
         raise InputError(f'amplifier must be "EM" or "conventional", not {amplifier!r}')
-    chosen = DataOptions.from_keywords(options)
-    recordings, found = gather(flats, darks, commanded, exposures, chosen)
-    settings = _settings(recordings, chosen, amplifier)
+    data_options = DataOptions.from_keywords(options)
+    recordings, diagnostics = gather(flats, darks, commanded, exposures, data_options)
+    settings = _settings(recordings, data_options, amplifier)
     amplifier = settings[0].camera.get("amplifier", {}).get("value")
     unit_gain_flats = [each for each in recordings if each.gain == 1 and not each.dark]
     name = listed([each.name for each in unit_gain_flats])
-    levels = find_levels(recordings, chosen)
+    levels = find_levels(recordings, data_options)
     unit_gain = [each for each in levels if each.recording.gain == 1]
     bias, pattern = characteristics.measure_bias(unit_gain)
     bias_known = bool(np.isfinite(bias.value))
-    limits = converter_limits(unit_gain, chosen.saturation)
+    limits = converter_limits(unit_gain, data_options.saturation)
     points = [point for level in unit_gain for point in measure_points(level, limits, pattern)]
     if pattern is None and bias_known:
         # The prescan follows the bias from level to level.
@@ -68,22 +68,24 @@ def transfer(
     conventional = amplifier == "conventional"
     stated = conventional or all(each.commanded is not None for each in unit_gain_flats)
     multiplication = checks.check_multiplication(name, curve, stated, bias_known)
-    found += checks.faults(name, curve)
-    found += [each for one in settings for each in one.diagnostics]
+    diagnostics += checks.faults(name, curve)
+    diagnostics += [each for one in settings for each in one.diagnostics]
     parameters = characteristics.parameters(curve, points, bias, well, limits[1])
-    series, notes = gains.measure_series(levels, curve, points, parameters, chosen.saturation, conventional)
-    found += notes
+    series, notes = gains.measure_series(
+        levels, curve, points, parameters, data_options.saturation, conventional
+    )
+    diagnostics += notes
     # A gain that the signal and the noise agree on shows that the reference had none.
     if multiplication and not any(np.isfinite(each.gain.value) for each in series):
-        found.append(multiplication)
+        diagnostics.append(multiplication)
     if amplifier is None and (series or any(each.camera.gain for each in unit_gain_flats)):
         amplifier = "EM"
-    found += characteristics.remarks(levels, points, curve, parameters)
+    diagnostics += characteristics.remarks(levels, points, curve, parameters)
     if amplifier is None:
         message = "e⁻/DN belongs to the output, pre-amplifier and rate used; --amplifier records the output"
-        found.append(info("output_not_named", message))
+        diagnostics.append(info("output_not_named", message))
     files = [each.name for each in recordings if each.path]
-    files += [name for each in found for name in each.values.get("files", ())]
+    files += [name for each in diagnostics for name in each.values.get("files", ())]
     return TransferResult(
         amplifier,
         sum(len(each.sources) for each in levels),
@@ -91,8 +93,13 @@ def transfer(
         curve.line.goodness,
         _arrays(points, curve),
         series,
-        joined(found),
-        {"version": __version__, "files": files, "options": chosen.record(), "camera": settings[0].camera},
+        joined(diagnostics),
+        {
+            "version": __version__,
+            "files": files,
+            "options": data_options.record(),
+            "camera": settings[0].camera,
+        },
     )
 
 
@@ -124,6 +131,7 @@ def _settings(recordings: list[Recording], options: DataOptions, amplifier: str 
 
 
 def _arrays(points: list[CurvePoint], curve: Curve) -> dict[str, np.ndarray]:
+    """Return the `curve` of a `TransferResult`."""
     points = sorted(points, key=lambda each: each.mean)
     means, (variances, errors) = np.array([each.mean for each in points]), curve.variances(points)
     return {

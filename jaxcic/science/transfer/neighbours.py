@@ -59,7 +59,7 @@ def ring_response(used: np.ndarray, pixels: np.ndarray, basis: np.ndarray) -> np
 def window_weights(response: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return rows that turn the rings' products into the summed covariance of ever wider windows.
 
-    What the farthest ring also shows is light that changed, not shared charge, and is taken off.
+    Covariance in the farthest ring comes from light that changed, so it is subtracted from every ring.
     """
     far = [_OUTER_RING] if len(response) > _OUTER_RING else []
     weights = np.zeros((len(response) - len(far), len(response)))

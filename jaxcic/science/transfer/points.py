@@ -17,7 +17,7 @@ from jaxcic.science.transfer.levels import FlatLevel
 
 _BLOCK, _BATCH_PIXELS = 8, 1 << 20  # The frames that share one mean image, and the pixels read at a time.
 _CLIP_SIGMAS = 6.0  # Cuts out cosmic rays, but too little of Gaussian noise to lower its variance.
-_FEWEST_PIXELS, _FEWEST_READINGS = 6, 100  # In a bin. A hundred readings give its variance to 14 %.
+_FEWEST_PIXELS, _FEWEST_READINGS = 6, 100  # A bin needs these. 100 readings give its variance to 14 %.
 # A bin is clipped if this share of its readings, and more than a few, lie at a limit of the converter. A
 # smaller share lowers its variance by under 0.1 %.
 _PILE_UP, _FEW = 3e-4, 5
@@ -131,7 +131,7 @@ def _residuals(
 
     Returns the residuals, the pixels that are kept in each block, and the readings that are outliers.
     """
-    trend, far, dropped = deviations.copy(), np.zeros(deviations.shape, bool), np.zeros_like(stuck)
+    trend, outliers, dropped = deviations.copy(), np.zeros(deviations.shape, bool), np.zeros_like(stuck)
     for remaining in (3, 2, 1, 0):
         filled = np.where(dropped[:, None], trend, deviations)
         for pixels, basis in bins:
@@ -140,23 +140,23 @@ def _residuals(
                 sizes = np.abs(deviations.take(pixels, axis=-1) - fitted)
                 # For Gaussian noise, 90 % of the values lie within 1.645σ.
                 sigma = np.quantile(sizes[..., :: 1 + sizes.size // 20_000], 0.9) / 1.645
-                far[..., pixels] = sizes > _CLIP_SIGMAS * max(sigma, step / 2)
-        if not (far.any() or stuck.any()):
+                outliers[..., pixels] = sizes > _CLIP_SIGMAS * max(sigma, step / 2)
+        if not (outliers.any() or stuck.any()):
             break
         # A ray's faint rim is no outlier by itself, so its neighbours are dropped too.
-        dropped = stuck | grown(far.any(axis=1).reshape(-1, *shape), 1).reshape(stuck.shape)
-    return (deviations - trend) * ~dropped[:, None], ~dropped, far
+        dropped = stuck | grown(outliers.any(axis=1).reshape(-1, *shape), 1).reshape(stuck.shape)
+    return (deviations - trend) * ~dropped[:, None], ~dropped, outliers
 
 
 def _pixel_sums(
     values: np.ndarray, bins: _Bins, used: np.ndarray, brightness: np.ndarray, limits: _Limits, step: float
 ) -> dict[str, np.ndarray]:
-    """Return each pixel's sums over `values`, whose shape is (blocks, frames, pixels)."""
+    """Return each pixel's sums over `values`, whose shape is (blocks, frames, pixels), by name."""
     means = values.mean(axis=1, dtype=float)
     top, bottom = (values >= limits[1]).sum(axis=1), (values <= limits[0]).sum(axis=1)
     stuck = (np.maximum(top, bottom) == values.shape[1]) & used.ravel()  # Clipped in every frame of a block.
     deviations = values - means[:, None].astype(np.float32)
-    residuals, kept, far = _residuals(deviations, bins, stuck, used.shape, step)
+    residuals, kept, outliers = _residuals(deviations, bins, stuck, used.shape, step)
     squares = residuals**2
     sums = {
         "kept": kept,
@@ -167,7 +167,7 @@ def _pixel_sums(
         "top": top * kept,
         "bottom": bottom * kept,
         "stuck": stuck * np.where(top >= bottom, 1, -1),
-        "far": far.sum(axis=1),
+        "outliers": outliers.sum(axis=1),
     }
     if values.shape[1] == 2:
         noise = (means - brightness.ravel()) * kept  # That of the pair's mean, plus the scene's detail.
@@ -201,5 +201,5 @@ def _point(
         mean, clipped = float(sums["unmasked_mean"]) / (pixels * blocks), int(np.sign(sums["stuck"]))
     weights = neighbours.window_weights(response, level.good.shape)
     windows, covariance = weights @ sums["products"] / dof, 2 * weights @ response @ weights.T / dof
-    outliers = float(sums["far"]) / (pixels * blocks * length)
+    outliers = float(sums["outliers"]) / (pixels * blocks * length)
     return CurvePoint(level, pixels, mean - offset, variance, windows, covariance, third, clipped, outliers)

@@ -1,10 +1,12 @@
-"""Files or arrays as flats and darks, each with its commanded gain and its exposure."""
+"""Open flats and darks, and find their commanded gains and exposures in headers, arguments or names."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +15,34 @@ from jaxcic.errors import InputError
 from jaxcic.frames.inputs import Raw, array_stream, file_stream, list_files
 from jaxcic.frames.options import DataOptions
 from jaxcic.readers.source import Camera
-from jaxcic.science.transfer.names import Named, read_names
+
+# A number that is not the start of a date.
+_NUMBER = r"([0-9]{1,5}(?:[.p][0-9]+)?)(?![0-9]|-[0-9]{2}-[0-9])"
+_GAIN = re.compile(
+    rf"(?<![0-9.]){_NUMBER}x[-_ ]?(?:em[-_ ]?)?gain"
+    rf"|(?<![a-z])(?<!amp[-_ ])(?:em[-_ ]?gain|gain|emg?)[-_ =]?{_NUMBER}"
+)
+_EXPOSURE = re.compile(
+    rf"(?:(?<![a-z0-9.])|(?<=exp)|(?<=exposure)){_NUMBER}[-_ ]?([muμ]?)s(?:ec)?(?![a-z0-9])"
+)
+_PER_SECOND = {"": 1, "m": 1e3, "u": 1e6, "μ": 1e6}
+_DARK = re.compile(r"(?<![a-z])(master)?(darks?|bias(es)?|offset|no[-_ ]?(signal|light))(?![a-z])")
+_CORRECTED = re.compile(r"sub|corr|minus|removed")
+_OTHER_MAP = re.compile(r"(?<![a-z])(noise|sigma|std|rms|var(iance)?|adu[-_ ]?map|mask)(?![a-z])")
+
+
+class Named(NamedTuple):
+    """What one path says. `other_map` marks a name such as that of a noise map or a mask."""
+
+    gain: float | None = None
+    exposure: float | None = None
+    dark: bool = False
+    other_map: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """One file or array. `commanded` is 1 for the conventional output, and None where nothing says."""
+    """One file or array. `commanded` is the gain: 1 for the conventional output, and None if unknown."""
 
     name: str
     shape: tuple[int, ...]
@@ -51,42 +75,43 @@ def gather(
     arguments = _arguments(flats)
     gains = _each_argument(commanded, len(arguments), "commanded")
     times = _each_argument(exposures, len(arguments), "exposures")
-    opened: dict[object, tuple[Recording, float | None, float | None]] = {}
+    opened: dict[object, Recording] = {}
     # A file that is given twice keeps its first role, and that of a dark comes first.
-    for kind, given in (("dark array", _arguments(darks)), ("array", arguments)):
-        for index, argument in enumerate(given):
-            for each in _open(argument, f"{kind} {index + 1}", options):
-                stated = (gains[index], times[index]) if given is arguments else (None, None)
-                key = each.path.resolve() if each.path else each
-                opened.setdefault(key, (replace(each, dark=given is not arguments), *stated))
-    names = read_names([each.path for each, _, _ in opened.values() if each.path])
+    for number, argument in enumerate(_arguments(darks), 1):
+        for key, each in _open(argument, f"dark array {number}", options):
+            opened.setdefault(key, replace(each, dark=True))
+    for number, (argument, gain, time) in enumerate(zip(arguments, gains, times, strict=True), 1):
+        for key, each in _open(argument, f"array {number}", options):
+            opened.setdefault(key, replace(each, commanded=gain, exposure=time))
+    names = read_names([each.path for each in opened.values() if each.path])
     # Some programs write an exposure of 0 for every file.
-    timed = any(each.camera.exposure and each.camera.exposure.value for each, _, _ in opened.values())
-    items, maps, named_darks, named_times = [], [], [], []
-    for each, gain, time in opened.values():
-        named = names[each.path] if each.path else Named()
+    timed = any(each.camera.exposure and each.camera.exposure.value for each in opened.values())
+    recordings, maps, named_darks, named_times = [], [], [], []
+    for each in opened.values():
+        named, time = names[each.path] if each.path else Named(), each.exposure
         if named.other_map and each.shape[0] == 1 and not each.dark:
             maps.append(each.name)
             continue
         if time is None and timed and each.camera.exposure:
             time = float(each.camera.exposure.value)
-        if time is None and (time := named.exposure) is not None:
+        if time is None and named.exposure is not None:
+            time = named.exposure
             named_times.append(each.name)
         dark = each.dark or named.dark or time == 0
         if dark and not each.dark:
             named_darks.append(each.name)
-        items.append(replace(_with_gain(each, gain, named), exposure=time, dark=dark))
-    _check(items)
-    found = [warning("file_note", note) for each in items for note in each.notes]
+        recordings.append(replace(_with_gain(each, named), exposure=time, dark=dark))
+    _check(recordings)
+    notes = [warning("file_note", note) for each in recordings for note in each.notes]
     if named_darks:
-        found.append(info("taken_as_dark", f"taken as dark, by name or zero exposure: {listed(named_darks)}"))
+        notes.append(info("taken_as_dark", f"taken as dark, by name or zero exposure: {listed(named_darks)}"))
     if maps:
-        found.append(info("maps_left_out", f"left out as maps, by name: {listed(maps)}", files=maps))
-    if by_name := [each.name for each in items if each.stated_by == "name"]:
-        found.append(info("gain_from_name", f"commanded gain taken from the name: {listed(by_name)}"))
+        notes.append(info("maps_left_out", f"left out as maps, by name: {listed(maps)}", files=maps))
+    if by_name := [each.name for each in recordings if each.stated_by == "name"]:
+        notes.append(info("gain_from_name", f"commanded gain taken from the name: {listed(by_name)}"))
     if named_times:
-        found.append(info("exposure_from_name", f"exposure taken from the name: {listed(named_times)}"))
-    return sorted(items, key=lambda each: each.dark), found
+        notes.append(info("exposure_from_name", f"exposure taken from the name: {listed(named_times)}"))
+    return sorted(recordings, key=lambda each: each.dark), notes
 
 
 def _arguments(given: Any) -> list[Any]:
@@ -111,7 +136,8 @@ def _each_argument(given: Any, count: int, option: str) -> list[float | None]:
     return values.tolist()
 
 
-def _open(given: Any, array_name: str, options: DataOptions) -> Iterator[Recording]:
+def _open(given: Any, array_name: str, options: DataOptions) -> Iterator[tuple[object, Recording]]:
+    """Yield the recordings in one argument, each with a key that is equal only for the same file."""
     for path in list_files(given) if isinstance(given, str | os.PathLike) else [None]:
         stream = file_stream([path], options) if path else array_stream(given, options)
         name, first = str(path or array_name), next(stream.start(), None)
@@ -121,12 +147,13 @@ def _open(given: Any, array_name: str, options: DataOptions) -> Iterator[Recordi
                 "values or an iterator"
             )
         shape = (stream.size()[0], *first.pixels.shape)
-        yield Recording(name, shape, stream.seek, path, first.camera, tuple(stream.notes))
+        recording = Recording(name, shape, stream.seek, path, first.camera, tuple(stream.notes))
+        yield path.resolve() if path else recording, recording
 
 
-def _with_gain(recording: Recording, given: float | None, named: Named) -> Recording:
-    """Return it with the commanded gain of its header, or else the one that is given, or else its name's."""
-    camera = recording.camera
+def _with_gain(recording: Recording, named: Named) -> Recording:
+    """Return a copy with the commanded gain from the header, or else the argument, or else the name."""
+    camera, given = recording.camera, recording.commanded
     conventional = camera.amplifier is not None and camera.amplifier.value == "conventional"
     header = 1.0 if conventional else float(camera.gain.value) if camera.gain else None
     if header is not None and given is not None and (given > 1) != (header > 1):
@@ -137,19 +164,48 @@ def _with_gain(recording: Recording, given: float | None, named: Named) -> Recor
     return recording
 
 
-def _check(items: list[Recording]) -> None:
-    flats = [each for each in items if not each.dark]
-    if (judged := flats or items) and all(each.gain > 1 for each in judged):
-        first = judged[0]
+def _check(recordings: list[Recording]) -> None:
+    """Refuse recordings that include no flat at gain 1, or that differ in shape."""
+    flats = [each for each in recordings if not each.dark]
+    if recordings and all(each.gain > 1 for each in flats or recordings):
+        first = (flats or recordings)[0]
         remedy = " If the name misleads, give --commanded 1." if first.stated_by == "name" else ""
         raise InputError(
             f"{first.name}: multiplication is on (commanded gain {first.gain:g}, by its {first.stated_by}), "
             f"so its noise gives gain and e⁻/DN only as a ratio. Take flats at gain 1.{remedy}"
         )
     if not flats:
-        darks = f"; {listed([each.name for each in items])} was taken as dark" if items else ""
+        darks = f"; {listed([each.name for each in recordings])} was taken as dark" if recordings else ""
         raise InputError(f"photon transfer needs lit frames, and there are none{darks}")
     name, shape = flats[0].name, flats[0].shape[1:]
-    for each in items:
+    for each in recordings:
         if each.shape[1:] != shape:
             raise InputError(f"{each.name}: has frames of shape {each.shape[1:]}, but {name} has {shape}")
+
+
+def read_names(paths: Sequence[Path]) -> dict[Path, Named]:
+    """Return what each path says: the file's name first, and then its folders' from the inside out.
+
+    Only the folders that tell the files apart count. The one that holds them all may be named for the whole
+    experiment, so it gives only a gain, and only if no other name does.
+    """
+    whole = {path: Path(os.path.abspath(path).casefold()) for path in paths}  # noqa: PTH100
+    levels = zip(*(each.parent.parts for each in whole.values()), strict=False)
+    shared = [names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels)]
+    named = {
+        path: _parse_names([each.stem, *each.parent.parts[len(shared) :][::-1]])
+        for path, each in whole.items()
+    }
+    if shared and all(each.gain is None for each in named.values()):
+        return {path: each._replace(gain=_parse_names(shared[-1:]).gain) for path, each in named.items()}
+    return named
+
+
+def _parse_names(names: Sequence[str]) -> Named:
+    gain, time = (next(filter(None, map(pattern.search, names)), None) for pattern in (_GAIN, _EXPOSURE))
+    return Named(
+        float((gain[1] or gain[2]).replace("p", ".")) if gain else None,
+        float(time[1].replace("p", ".")) / _PER_SECOND[time[2]] if time else None,
+        any(_DARK.search(name) and not _CORRECTED.search(name) for name in names),
+        bool(_OTHER_MAP.search(names[0])),
+    )

@@ -15,7 +15,7 @@ from experiments._flats import FlatCamera
 from jaxcic.cli.main import cli
 from jaxcic.errors import InputError
 from jaxcic.results.fit_result import Estimate
-from jaxcic.science.transfer.names import read_names
+from jaxcic.science.transfer.recordings import read_names
 
 CAMERA, SHAPE = FlatCamera(drift=0), (6, 48, 48)
 SAMPLE = Path(__file__).parents[2] / "samples" / "transfer-1.json"

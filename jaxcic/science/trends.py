@@ -1,4 +1,4 @@
-"""Real gain against commanded gain."""
+"""Lines through several calibrations: dark flux against exposure, and real gain against commanded gain."""
 
 import os
 from collections.abc import Sequence
@@ -7,15 +7,52 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.output import PathLike
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult
+from jaxcic.results.joint_result import JointResult
 from jaxcic.results.loading import load
 from jaxcic.results.transfer_result import TransferResult
-from jaxcic.results.trends import GainCurve
+from jaxcic.results.trends import DarkCurrent, GainCurve
 from jaxcic.science.lines import fit_line, product
 
 
-class _Measured(NamedTuple):
-    """A gain at one commanded `setting`. `conversion_error` is relative, and common to gains of one e⁻/DN."""
+def dark_current(joint: JointResult | PathLike, exposures: Sequence[float] | None = None) -> DarkCurrent:
+    """Split the fluxes of a joint fit of darks, or of its saved JSON, into dark current and CIC.
+
+    `exposures` gives each set's exposure in seconds, where the headers do not.
+    """
+    if isinstance(joint, str | os.PathLike):
+        joint = JointResult.load(joint)
+    if not isinstance(joint, JointResult):
+        raise InputError(f"dark current needs the result of a joint fit, not {type(joint).__name__}")
+    if not joint.valid:
+        raise InputError(f"the joint fit is not valid: {joint.warnings[0]}")
+    if exposures is None:
+        headers = [each.provenance["camera"].get("exposure") for each in joint.fits]
+        if None in headers:
+            raise InputError(
+                f"set {headers.index(None) + 1} has no exposure in its header; give the exposures"
+            )
+        exposures = [each["value"] for each in headers]
+    times = np.array(exposures, float)
+    possible = times.shape == (len(joint.fits),) and (np.isfinite(times) & (times >= 0)).all()
+    if not possible or not np.ptp(times):
+        raise InputError(
+            f"{len(joint.fits)} sets need as many exposures, not all equal, not {times.tolist()}"
+        )
+    fluxes = [each.parameters["flux"] for each in joint.fits]
+    if "flux" in joint.shared or any(each.fixed for each in fluxes):
+        raise InputError("dark current needs a free flux for each set, neither shared nor fixed")
+    widen = np.array([each.best_error / each.error for each in fluxes])
+    values = np.array([each.value for each in fluxes])
+    line = fit_line(times, values, joint.flux_covariance * np.outer(widen, widen))
+    bent = "the flux is not linear in the exposure, so the errors were widened"
+    warnings = (bent,) if line.goodness.rejected else ()
+    return DarkCurrent(line.estimate(1), line.estimate(0), tuple(times.tolist()), line.goodness, warnings)
+
+
+class _GainPoint(NamedTuple):
+    """A gain at one commanded `setting`. `conversion_error` is the relative error of its e⁻/DN."""
 
     setting: float
     gain: Estimate
@@ -39,9 +76,9 @@ def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) ->
         if isinstance(given, str | os.PathLike):
             name, given = os.fspath(given), load(given)
             files.append(name)
-        found = _measured(name, given, None if commanded is None else commanded[number])
-        if given.valid and found:
-            points += found
+        measured = _gain_points(name, given, None if commanded is None else commanded[number])
+        if given.valid and measured:
+            points += measured
         else:
             why = "its gain is fixed" if isinstance(given, FitResult) else "it holds no absolute gain"
             warnings.append(f"{name} is left out: {why if given.valid else 'it is not valid'}")
@@ -78,12 +115,17 @@ def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) ->
     )
 
 
-def _measured(name: str, result: Any, setting: float | None) -> list[_Measured]:
+def _gain_points(name: str, result: Any, setting: float | None) -> list[_GainPoint]:
+    """Return the gains that one result measured. `setting` replaces the commanded gain in a fit's header."""
     if isinstance(result, TransferResult):
         if setting is not None:
             raise InputError(f"{name}: a photon transfer has its own commanded gains; leave out --commanded")
-        k, gains = result.parameters["e_per_dn"], [each for each in result.gains if each.gain.value > 0]
-        return [_Measured(each.commanded, each.gain, product(each.gain, k, -1), k.value, 0) for each in gains]
+        e_per_dn = result.parameters["e_per_dn"]
+        return [
+            _GainPoint(each.commanded, each.gain, product(each.gain, e_per_dn, -1), e_per_dn.value, 0)
+            for each in result.gains
+            if each.gain.value > 0
+        ]
     if not isinstance(result, FitResult):
         raise InputError(f"{name}: must be the result of a fit, a posterior or a photon transfer")
     if setting is None:
@@ -97,4 +139,4 @@ def _measured(name: str, result: Any, setting: float | None) -> list[_Measured]:
     index, conversion = DN_NAMES.index("gain_dn"), result.e_per_dn or np.nan
     added_variance = result.covariance[index, index] / conversion**2 - result.covariance_dn[index, index]
     relative = added_variance**0.5 / gain_dn.value if added_variance > 0 else 0.0
-    return [_Measured(float(setting), gain, gain_dn, result.e_per_dn, relative)]
+    return [_GainPoint(float(setting), gain, gain_dn, result.e_per_dn, relative)]
