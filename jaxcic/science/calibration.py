@@ -64,9 +64,7 @@ class Calibration:
                 f"{name}: must be the result of a fit or a posterior, not {type(given).__name__}"
             )
         if not given.valid:
-            raise InputError(
-                f"{name}: is not a valid fit" + (f": {given.warnings[0]}" if given.warnings else "")
-            )
+            raise InputError(": ".join([name, "is not a valid fit", *given.warnings[:1]]))
         if missing := [key for key in DN_NAMES[:3] if math.isnan(given.parameters[key].value)]:
             raise InputError(
                 f"{name}: gives a gain, but its frames had no empty pixels to show {', '.join(missing)}. "
@@ -84,10 +82,8 @@ class Calibration:
             covariance = np.cov(np.broadcast_arrays(*draws))
         # Older files of rejected fits hold their widened errors apart from the covariance.
         widen = np.array([e.best_error / e.error if e.best_error > e.error > 0 else 1 for e in estimates])
-        covariance = covariance * np.outer(widen, widen)
-        return cls(
-            bias, noise, cic_ratio, gain, flux, cic_per_flux, covariance, given, path, bool(given.levels)
-        )
+        covariance, of_scene = covariance * np.outer(widen, widen), bool(given.levels)
+        return cls(bias, noise, cic_ratio, gain, flux, cic_per_flux, covariance, given, path, of_scene)
 
     @property
     def values(self) -> list[float]:

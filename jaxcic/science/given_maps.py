@@ -88,10 +88,9 @@ class GivenMaps(NamedTuple):
                 part = resolve_region(reader.settings.region, shape, Camera())
                 if tuple(each.stop - each.start for each in part) == reader.shape:
                     return part
-        of_map, of_frames = (f" (region {each})" if each else "" for each in regions)
-        raise InputError(
-            f"{self.name}: has shape {shape}{of_map}, but the frames have {reader.shape}{of_frames}"
-        )
+        of_map = f"{shape} (region {of_map})" if of_map else shape
+        of_frames = f"{reader.shape} (region {of_frames})" if of_frames else reader.shape
+        raise InputError(f"{self.name}: has shape {of_map}, but the frames have {of_frames}")
 
     def differences(self, header: CameraSettings, keys: Iterable[str]) -> Iterator[Diagnostic]:
         """Yield a warning for each of `PLACE_SETTINGS` and `keys` in which the frames differ from the map."""

@@ -103,16 +103,13 @@ def _curves(camera: Calibration, flux: float, raw: np.ndarray) -> np.ndarray:
 
     levels = level_of(camera, raw)
     total = flux + camera.dark
-    predicted = summary(
-        np, camera.response(max(total, _LEAST_FLUX)), camera.response(0.0, light=total), levels
-    )
+    lit, unlit = camera.response(max(total, _LEAST_FLUX)), camera.response(0.0, light=total)
+    rates = summary(np, lit, unlit, levels)
     noise_rate = ndtr(-levels / camera.noise)
     # Without register CIC the difference would be interpolation error alone.
     has_cic = camera.cic_ratio or camera.cic_per_flux
-    cic_rate = np.maximum(predicted.false_count_rate - noise_rate, 0) if has_cic else np.zeros_like(levels)
-    return np.array(
-        [predicted.efficiency, noise_rate + cic_rate, noise_rate, cic_rate, predicted.noise_threshold]
-    )
+    cic_rate = np.maximum(rates.false_count_rate - noise_rate, 0) if has_cic else np.zeros_like(levels)
+    return np.array([rates.efficiency, noise_rate + cic_rate, noise_rate, cic_rate, rates.noise_threshold])
 
 
 def _drift(camera: Calibration) -> list[str]:

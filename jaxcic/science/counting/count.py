@@ -107,9 +107,8 @@ def count(
     diagnostics += flat_field.warnings(reader, mean_flux, dark.origin != "none")
     arrays |= _corrected(arrays, dark, flat_field)
     if not np.isfinite(arrays["flux"]).any():
-        diagnostics.append(
-            error("no_pixel_measured", "no pixel could be measured; the quality flags say why")
-        )
+        message = "no pixel could be measured; the quality flags say why"
+        diagnostics.append(error("no_pixel_measured", message))
     chosen = {"steady": bool(steady), "quantum_efficiency": quantum_efficiency, "dark_map": None}
     return FluxMap(
         **arrays,
@@ -163,10 +162,8 @@ def _estimate(
         from_mean = flashing | ((always | test.varying()) & np.isfinite(flux) & ~clipped & ~near_ceiling)
         flux, too_bright = np.where(lost, np.nan, np.where(from_mean, mean, flux)), too_bright | lost
 
-    of_likelihood, of_mean = (
-        (*each.errors(flux, frames), dark.calibration_error(each, flux))
-        for each in (equations, linear.equations)
-    )
+    of_likelihood = *equations.errors(flux, frames), dark.calibration_error(equations, flux)
+    of_mean = *linear.equations.errors(flux, frames), dark.calibration_error(linear.equations, flux)
     error, lower, upper, calibration_error = np.where(from_mean, of_mean, of_likelihood)
     limit = equations.lower_limit(frames, saturated=not sums.basis.threshold_edges)
     lower[too_bright], upper[too_bright] = np.where(from_mean, mean, limit)[too_bright], np.inf

@@ -15,6 +15,7 @@ from jaxcic.science.counting.count import count
 from jaxcic.science.given_maps import DARK_SETTINGS
 
 _COUNT_ONLY = {"subtract_dark", "dark_map", "exposure", "save_mask", "flat", "quantum_efficiency"}
+_MUST_AGREE = PLACE_SETTINGS + DARK_SETTINGS
 _SIGMAS, _TOLERANCE = 4, 0.02  # A set's mean flux may miss the line by this many σ plus this share of itself.
 
 
@@ -67,12 +68,9 @@ def dark_map(
     diagnostics = [each for one in maps for each in one.diagnostics]
     settings = {key: entry for one in maps[::-1] for key, entry in one.camera.items() if key != "exposure"}
     for one in maps[1:]:
-        diagnostics += differing_settings(
-            one.camera, settings, PLACE_SETTINGS + DARK_SETTINGS, "an earlier set"
-        )
-    diagnostics += _not_linear(
-        np.eye(len(times)) - design @ solution, flux[:, measured], variance[:, measured]
-    )
+        diagnostics += differing_settings(one.camera, settings, _MUST_AGREE, "an earlier set")
+    to_residuals = np.eye(len(times)) - design @ solution
+    diagnostics += _not_linear(to_residuals, flux[:, measured], variance[:, measured])
     return DarkMap(
         dark_current=current,
         dark_current_error=np.sqrt(covariance[1, 1]),

@@ -109,6 +109,7 @@ class Equations:
         curvature = ((y2 - y0) / (x2 - x0) - slope) / (x2 - x1)
         root = np.clip(x0 - y0 / slope, x0, x1)
         root = np.clip(root - curvature * (root - x0) * (root - x1) / slope, x0, x1)
+        # Below the table the equation is continued with the slope that its curvature implies.
         steepness = np.clip(1 - y0 * self.estimator_bias[1] / self.variance[1], 0.5, 2)
         root = np.where(y0 > 0, root, x0 + y0 / steepness)
         # A first-order correction means nothing once it is as large as the error.

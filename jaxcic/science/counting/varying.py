@@ -6,6 +6,7 @@ significantly (a Hausman test).
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -91,11 +92,12 @@ class VariabilityTest:
         saturated: np.ndarray,
     ) -> None:
         self._measured, self._flux = np.isfinite(flux), np.nan_to_num(flux)
-        tables = equations.variance, linear.equations.variance, linear.calibration_error, linear.expected
-        of_flux, of_mean, self._systematic, clipped = (
-            np.interp(self._flux, equations.flux, t) for t in tables
+        at_flux = partial(np.interp, self._flux, equations.flux)
+        of_flux, of_mean = at_flux(equations.variance), at_flux(linear.equations.variance)
+        self._systematic = at_flux(linear.calibration_error)
+        self.excess = np.where(
+            self._measured, mean - np.where(saturated, at_flux(linear.expected), flux), 0.0
         )
-        self.excess = np.where(self._measured, mean - np.where(saturated, clipped, flux), 0.0)
         worse = linear.equations.variance > _AS_PRECISE * equations.variance
         self._as_precise = self._flux > equations.flux[worse].max(initial=0)
         self._frames, self._bias_shift = frames, linear.bias_shift
@@ -123,9 +125,8 @@ class VariabilityTest:
         # Sources too faint to test one by one may show an excess together, among pixels of similar flux.
         frames = self._frames.max()
         classes = _CLASS_EDGES[frames * _CLASS_EDGES >= _MIN_EDGE_ELECTRONS].searchsorted(flux)
-        total, var, number = (
-            np.bincount(classes[ordinary], each[ordinary]) for each in (excess, variance, ordinary)
-        )
+        members, number = classes[ordinary], np.bincount(classes[ordinary])
+        total, var = np.bincount(members, excess[ordinary]), np.bincount(members, variance[ordinary])
         selection = np.where(number < _TAIL_RATIO * np.roll(number, 1), *_SELECTION_BIAS) * number / frames
         # Sources may straddle two classes. The lowest class is the background, which is tested last.
         total, var = (np.append(each[1:], 0) for each in (total - selection, var))

@@ -68,10 +68,9 @@ class ElectronPosterior:
             # An empty pixel too shows the register charge that the light makes.
             empty = probability(0.0, light)[0] if camera.cic_per_flux and light < _NEVER_EMPTY else dark
             # For Poisson electrons, the mean of n·p(x | n) is flux·(p + ∂p/∂flux).
-            summaries = np.array([light * (p + slope), p - math.exp(-light) * empty]) / np.maximum(
-                p, _RESOLVED
-            )
-            rows.append(np.where(p > _RESOLVED, summaries, _tail_posterior(camera, signals, light)))
+            joint = np.array([light * (p + slope), p - math.exp(-light) * empty])
+            tail = _tail_posterior(camera, signals, light)
+            rows.append(np.where(p > _RESOLVED, joint / np.maximum(p, _RESOLVED), tail))
         self._grid, self._row = grid, np.interp(flux, fluxes, np.arange(len(fluxes))).astype(np.float32)
         means, probabilities = np.stack(rows, axis=1).clip(min=0).astype(np.float32)
         self._means, self._probabilities = jax.device_put((means, probabilities.clip(max=1)))

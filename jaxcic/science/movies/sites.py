@@ -55,9 +55,7 @@ def _labelled(labels: np.ndarray, shape: tuple[int, ...]) -> _Sites:
 
     if labels.shape != shape:
         raise InputError(f"the sites' labels have shape {labels.shape}, but the frames have {shape}")
-    if labels.dtype.kind not in "biuf" or not np.all(
-        (labels >= 0) & (labels == np.rint(labels.astype(float)))
-    ):
+    if labels.dtype.kind not in "biuf" or not np.all((labels >= 0) & (np.modf(labels)[0] == 0)):
         raise InputError("the sites' labels must be whole numbers, with 0 outside the sites")
     labels = ndimage.label(labels)[0] if np.unique(labels[labels > 0]).size == 1 else labels.astype(int)
     return {str(name): at[0] for name, at in ndimage.value_indices(labels.ravel(), ignore_value=0).items()}

@@ -12,8 +12,7 @@ from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.formatting import with_error
 from jaxcic.frames import uniformity
 from jaxcic.frames.noise_table import LEVEL_EDGES, NoiseTable, QuadSums
-from jaxcic.params import ASSUMED_E_PER_DN
-from jaxcic.results.fit_result import Estimate
+from jaxcic.results.fit_result import Estimate, working_e_per_dn
 from jaxcic.results.transfer_result import UNKNOWN
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.reading.bias import ReadFrame
@@ -143,7 +142,7 @@ def _solve(camera: Calibration, signal: float, noise: float) -> tuple[float, flo
 
     Also return the shot noise's share of the variance, and the share of readings below the threshold.
     """
-    threshold, min_gain = _THRESHOLD * camera.noise, 2 / (camera.result.e_per_dn or ASSUMED_E_PER_DN)
+    threshold, min_gain = _THRESHOLD * camera.noise, 2 / working_e_per_dn(camera.result)
     gain = max(noise / signal / 2, min_gain)
     flux = signal / gain
     for _ in range(12):
@@ -155,6 +154,7 @@ def _solve(camera: Calibration, signal: float, noise: float) -> tuple[float, flo
         flux_step = max((signal - mean) / mean_slope, -flux)
         read = camera.noise**2 * float(model.at(np, threshold)[0]) ** 2
         shot = square - mean**2 + flux_step * (square_slope - 2 * mean * mean_slope) - read
+        # At a given signal the shot noise's variance is proportional to the gain.
         ratio = float(np.clip((noise - read) / shot, 0.5, 2))
         if abs(ratio - 1) < 2e-3 and abs(flux_step) < 0.02 * flux + 1e-4:
             return gain * ratio, flux + flux_step, shot / noise, float(probabilities[0] @ (heights == 0))

@@ -79,7 +79,8 @@ def _exposure_nonlinearity(curve: Curve, points: list[CurvePoint]) -> Estimate:
     if len({exposure for exposure, _ in timed}) < _LEAST_EXPOSURES:
         return UNKNOWN
     exposures, means = np.array(sorted(timed)).T
-    # Only the relative weights matter: `fit_line` scales such tiny errors up to the lamp's scatter.
+    # Only the relative weights matter: `fit_line` scales such tiny errors up to the lamp's scatter. The floor
+    # of a twentieth of the range keeps the faintest flat from taking all the weight.
     signals = np.maximum(means - curve.origin, 0.05 * np.ptp(means))
     parabola = fit_line(exposures / exposures.max(), means, (1e-9 * signals) ** 2, degree=2)
     slope, bend = parabola.estimate(1), parabola.estimate(2)

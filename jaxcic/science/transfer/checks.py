@@ -120,11 +120,10 @@ def faults(name: str, curve: Curve) -> list[Diagnostic]:
         diagnostics.append(error("transfer_misfit", message, misfit=curve.misfit))
     faintest, brightest = curve.single.at(np.array([means.min(), means.max()]))
     if curve.slope.value < _SLOPE_SIGMAS * curve.slope.error or brightest < _LEAST_RISE * faintest:
-        causes = (
-            "".join(f"; {each.message}" for each in diagnostics)
-            or "; darks and multiplied frames will not do"
+        causes = "; ".join(each.message for each in diagnostics) or "darks and multiplied frames will not do"
+        raise InputError(
+            f"{name}: the noise does not rise measurably with the light; {causes}. {_MORE_LEVELS}"
         )
-        raise InputError(f"{name}: the noise does not rise measurably with the light{causes}. {_MORE_LEVELS}")
     if abs(curve.neighbour_share.value) - 2 * curve.neighbour_share.error > _MOST_SHARED:
         message = (
             f"neighbours share {curve.neighbour_share.value:.0%} of the noise: the scene moves or blinks, "

@@ -57,9 +57,8 @@ def measure_series(
         diagnostics.append(info("gain_in_dn_only", message))
 
     def unmeasured(setting: float, code: str, cause: str) -> None:
-        diagnostics.append(
-            warning(code, f"commanded gain {setting:g} is not measured: {cause}", commanded=setting)
-        )
+        message = f"commanded gain {setting:g} is not measured: {cause}"
+        diagnostics.append(warning(code, message, commanded=setting))
 
     for setting in sorted({each.recording.gain for each in lit}):
         at_setting = [each for each in levels if each.recording.gain == setting]
@@ -73,13 +72,11 @@ def measure_series(
             used_bias = Estimate(bias.value, float(np.hypot(bias.error, np.nan_to_num(read_noise.value))))
             message = f"no darks at commanded gain {setting:g}: its bias is taken as {used_bias} DN"
             diagnostics.append(info("bias_from_gain_1", message, commanded=setting))
-        measured = {one: measure_points(one, converter_limits([one], saturation), None) for one in at_setting}
-        if not (flats := {level: run for level, run in measured.items() if run and level in lit}):
+        runs = {one: measure_points(one, converter_limits([one], saturation), None) for one in at_setting}
+        if not (flats := {level: run for level, run in runs.items() if run and level in lit}):
             unmeasured(setting, "gain_needs_pair", "it needs two frames of one light")
             continue
-        dark_variances = [
-            each.variance for level in at_setting if level not in lit for each in measured[level]
-        ]
+        dark_variances = [each.variance for level in runs.keys() - lit for each in runs[level]]
         floor = min(dark_variances, default=0) if conventional else curve.line.coefficients[0]
         signals, from_noise, ratios = {}, [], []
         for level, run in flats.items():
