@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcic.errors import InputError
 from jaxcic.frames.code_counts import CodeCounts
+from jaxcic.frames.frame import Frame
 
 _SAMPLE = 16384  # The number of pixels in which a grid is sought.
 _CODE_LIMIT = 1 << 30  # Codes are clipped to this, so that they fit in int32.
@@ -52,16 +53,8 @@ class ConverterGrid:
 
 
 UNIT_GRID = ConverterGrid(0.0, 1.0)
-
-
-@dataclass(frozen=True, eq=False)
-class Coded:
-    """Pixels as integer codes. `phase` is that of each line, and broadcasts to them; None if it is zero."""
-
-    grid: ConverterGrid
-    codes: np.ndarray
-    hist: CodeCounts
-    phase: np.ndarray | None = None
+Coded = tuple[ConverterGrid, Frame]  # The frame's offset is minus the phase.
+_NO_PHASE = np.zeros((1, 1))
 
 
 def digitise(pixels: np.ndarray, bad: np.ndarray | None, known: ConverterGrid | None) -> Coded:
@@ -70,13 +63,13 @@ def digitise(pixels: np.ndarray, bad: np.ndarray | None, known: ConverterGrid | 
     if codes is not None:
         hist = CodeCounts.of(codes, bad)
         if _fills_every_code(hist) and (known is None or known == UNIT_GRID):
-            return Coded(UNIT_GRID, codes, hist)
+            return UNIT_GRID, Frame(codes, bad, hist)
     values = pixels.astype(np.float64)
     if bad is not None:
         values[bad] = np.nan
     grid, phase = _find_grid(values, known)
-    codes = _rounded(grid.code(values) - (0.0 if phase is None else phase))
-    return Coded(grid, codes, CodeCounts.of(codes, bad), phase)
+    codes = _rounded(grid.code(values) - phase)
+    return grid, Frame(codes, bad, CodeCounts.of(codes, bad), -phase)
 
 
 def digitise_table(values: np.ndarray, counts: np.ndarray, known: ConverterGrid | None) -> Coded:
@@ -89,8 +82,8 @@ def digitise_table(values: np.ndarray, counts: np.ndarray, known: ConverterGrid 
     if step is not None and _phases(distinct[None], step, None) is None:
         step = None
     grid, phase = _choose_grid(sample if step else values, step, None, known, sample)
-    codes = _rounded(grid.code(values) - (0.0 if phase is None else phase.item()))
-    return Coded(grid, codes, CodeCounts.gather(codes, counts), phase)
+    codes = _rounded(grid.code(values) - phase.item())
+    return grid, Frame(codes, None, CodeCounts.gather(codes, counts), -phase)
 
 
 def _rounded(scaled: np.ndarray) -> np.ndarray:
@@ -116,10 +109,10 @@ def _fills_every_code(hist: CodeCounts) -> bool:
     return tiny or bool(np.any(hist.codes[3:] - hist.codes[:-3] == 3))
 
 
-def _find_grid(values: np.ndarray, known: ConverterGrid | None) -> tuple[ConverterGrid, np.ndarray | None]:
+def _find_grid(values: np.ndarray, known: ConverterGrid | None) -> tuple[ConverterGrid, np.ndarray]:
     """Try one phase for the frame, one for each row and one for each column; the coarsest grid wins."""
     if known is not None and not known.native:
-        return known, None
+        return known, _NO_PHASE
     sample = _sample_lines(values, None)
     best_step, best_axis = None, None
     for axis in (None, 1, 0):
@@ -176,13 +169,13 @@ def _phases(values: np.ndarray, step: float, axis: int | None) -> np.ndarray | N
 
 def _choose_grid(
     values: np.ndarray, step: float | None, axis: int | None, known: ConverterGrid | None, sample: np.ndarray
-) -> tuple[ConverterGrid, np.ndarray | None]:
+) -> tuple[ConverterGrid, np.ndarray]:
     """Choose the grid, given the step that these values show and the grid of the frames before them.
 
     Also return the phase of each line along `axis`. `sample` is a representative list of the pixels.
     """
     if known is not None and not known.native:
-        return known, None
+        return known, _NO_PHASE
     if known is not None and (step is None or np.unique(sample).size < _MIN_DISTINCT):
         step = known.step
     elif step is not None and (known is None or abs(step / known.step - 1) >= _SAME_STEP):
@@ -196,18 +189,18 @@ def _choose_grid(
     if step is None or phases is None:
         middle, width = float(np.median(sample)), _fine_step(sample)
         origin = float(np.rint(middle)) if abs(middle) > _EXACT_LIMIT * width else 0.0
-        return ConverterGrid(origin, width, native=False), None
+        return ConverterGrid(origin, width, native=False), _NO_PHASE
     if known is None:
         anchor = float(np.sort(phases, axis=None)[phases.size // 2])
         if _is_rounding(step) and (factor := int(_fine_step(sample) / step)) >= _MIN_OVERSAMPLING:
             # An odd factor puts no value on the edge of a bin.
-            return ConverterGrid(anchor * step, step * (factor | 1), native=False), None
+            return ConverterGrid(anchor * step, step * (factor | 1), native=False), _NO_PHASE
         whole = round(anchor) if abs(anchor) > _EXACT_LIMIT else 0
         fraction = anchor - round(anchor)
         known = ConverterGrid((whole + (fraction if abs(fraction) > _SAME_STEP else 0)) * step, step)
     phases = (phases * step - known.origin) / known.step
     phases -= np.rint(phases)
-    return known, phases if np.abs(phases).max() > _MIN_PHASE else None
+    return known, phases if np.abs(phases).max() > _MIN_PHASE else _NO_PHASE
 
 
 def _shortest_decimal(step: float, span: float) -> float:
@@ -227,6 +220,7 @@ def _is_rounding(step: float) -> bool:
 
 def _fine_step(sample: np.ndarray) -> float:
     """Return a bin width for values on no grid: a power of two, well below the read noise."""
+    # The noise is measured in trial bins, so fine that they do not widen the peak.
     low, middle, high = np.quantile(sample, (0.02, 0.5, 0.9))
     trial = (high - low or np.ptp(sample) or 1.0) / 8192
     noise = CodeCounts.of(_rounded((sample - middle) / trial)).peak.noise * trial

@@ -101,11 +101,8 @@ def measure(
     if known is not None:
         detector = replace(detector, response=known.response, undo=known.response.direction is not None)
     detector, corrected = _with_lines_and_rays(detector, frames)
-    if (
-        known is None
-        and options.wants("deferred_charge")
-        and (comparable := _comparable(detector, corrected))
-    ):
+    comparable = _comparable(detector, corrected)
+    if known is None and options.wants("deferred_charge") and comparable:
         response, faults = measure_response(comparable)
         detector = replace(detector, response=response, diagnostics=detector.diagnostics + faults)
         if not response.is_small:
@@ -193,11 +190,10 @@ def _as_codes(cutout: Cutout, grid: ConverterGrid | None, options: DataOptions) 
     if not good.size or (np.all(good[:64] == good[0]) and np.all(good == good[0])):
         return None
     with errors_about(cutout.name):
-        coded = digitise(cutout.pixels, bad, grid)
-    offset = np.zeros((1, 1)) if coded.phase is None else cutout.laid_out(-coded.phase)
+        grid, frame = digitise(cutout.pixels, bad, grid)
     bad = None if bad is None else cutout.laid_out(bad)
-    frame = Frame(cutout.laid_out(coded.codes), bad, coded.hist, offset)
-    corrected = Corrected(frame, cutout, coded.hist, coded.grid, cutout.diagnostics)
+    frame = Frame(cutout.laid_out(frame.codes), bad, frame.hist, cutout.laid_out(frame.offset))
+    corrected = Corrected(frame, cutout, frame.hist, grid, cutout.diagnostics)
     if cutout.is_image and options.wants("censoring"):
         corrected = filled_areas.without_padding(corrected)
     if cutout.is_image and options.wants("cosmic_rays"):

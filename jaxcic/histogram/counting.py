@@ -85,11 +85,9 @@ class FrameCounter:
         refuse_pixel_options(table.name, self.options)
         self._all_spatial = False
         with errors_about(table.name):
-            coded = digitise_table(table.pixels, table.counts, self.grid)
-        self.grid = coded.grid
-        self.limits.add(coded.hist)
-        leftover = np.zeros(1) if coded.phase is None else -coded.phase
-        self.groups.add(coded.hist, leftover, 0.0, pooled=not self.options.frame_bias)
+            self.grid, frame = digitise_table(table.pixels, table.counts, self.grid)
+        self.limits.add(frame.hist)
+        self.groups.add(frame.hist, frame.offset, 0.0, pooled=not self.options.frame_bias)
 
     def count(self, items: Iterable[Item]) -> None:
         """Count these frames and ready-made histograms."""

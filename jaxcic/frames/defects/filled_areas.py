@@ -13,9 +13,7 @@ from jaxcic.frames.defects.rays.search import RAYS
 
 _PADDING = info("padding", "Areas at the frame's edge that are filled with one value were left out.")
 _RUN, _COMMON = 9, 0.1  # A value that under a tenth of the pixels have makes a run of nine once in 10⁹.
-_WAKE = (
-    512  # This many pixels after the last full row, and two rows more, are masked for the overflow's tail.
-)
+_WAKE = 512  # A judgement: the overflow's tail lies within this many pixels and two rows of a full row.
 _LOW_QUANTILE = 0.02  # Heights are measured from this quantile, since the peak may be hidden.
 _MIN_WIDTH = 32  # A spot of light could fill a shorter row.
 # Of the pixels in the upper half of the scale, saturation puts nearly all above 0.95 of their median height.

@@ -66,7 +66,7 @@ class EmptyPixels:
 
 
 def _flux(peak: Peak) -> float:
-    """Return the Poisson mean that leaves the peak's share of the pixels empty."""
+    """Return the Poisson mean that leaves the peak's share of the pixels empty, up to 4.6 e⁻ for 1 %."""
     return -float(np.log(max(peak.share, 0.01)))
 
 

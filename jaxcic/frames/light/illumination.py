@@ -32,7 +32,7 @@ def signal_image(frame: Frame) -> np.ndarray:
     if peak.tail_scale < _LONG_TAIL * peak.noise or not frame.shows_bias:
         values = frame.centred() - np.float32(hist.average(hist.codes - peak.level))
         return np.nan_to_num(values, copy=False)
-    # Scale up for the part of the signal that lies in events below the threshold.
+    # Scale up for the part of the signal that lies in events below the threshold, by at most 2.
     depth = (peak.edge - peak.level) / peak.tail_scale
     scale = 1 / max(1 - peak.share * (1 - (1 + depth) * np.exp(-depth)), 0.5)
     edge = int(peak.edge)
@@ -79,7 +79,7 @@ class _Covariance:
 
     @property
     def positive(self) -> bool:
-        # Two large events side by side are chance, so the highest terms do not count as evidence.
+        # Two large events side by side are chance, so the three highest terms do not count as evidence.
         return self.variance > 0 and significant(self.total - sum(self.largest), self.variance**0.5, _TRIALS)
 
     @property

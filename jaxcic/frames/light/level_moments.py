@@ -74,7 +74,10 @@ class LevelMoments:
 
 
 def gather_levels(sums: np.ndarray, most: int) -> list[LevelMoments]:
-    """Merge bins into the narrowest levels that number about `most`, and return them darkest first."""
+    """Merge bins into the narrowest levels that number about `most`, darkest first.
+
+    A level with under a third of the pixels that it should have is dropped.
+    """
     filled = np.flatnonzero(sums[0])
     if not filled.size:
         return []

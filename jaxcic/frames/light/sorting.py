@@ -1,5 +1,6 @@
 """Sort the readings of a scene by their predicted intensity, a block of frames at a time."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
@@ -149,12 +150,10 @@ class MeanImage:
 
     def binned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the mean code, the mean predicted light, and the share of readings that was masked."""
-        sums, readings = self._sums, float(self._frames)
-        for axis in (1, 2):
-            side = -(-sums.shape[axis] // _MAX_IMAGE_SIDE)
-            whole = sums.take(np.arange(sums.shape[axis] // side * side), axis)
-            sums = np.add.reduceat(whole, np.arange(0, whole.shape[axis], side), axis)
-            readings *= side
-        codes, good, light = sums
+        height, width = self._sums.shape[1:]
+        rows, columns = math.ceil(height / _MAX_IMAGE_SIDE), math.ceil(width / _MAX_IMAGE_SIDE)
+        whole = self._sums[:, : height // rows * rows, : width // columns * columns]
+        codes, good, light = whole.reshape(3, height // rows, rows, -1, columns).sum(axis=(2, 4))
+        readings = self._frames * rows * columns
         mean_codes = np.divide(codes, good, out=np.full(good.shape, np.nan), where=good > 0)
         return mean_codes, light / readings, 1 - good / readings

@@ -6,8 +6,7 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, info, warning
 from jaxcic.frames.corrected import Corrected, evenly_chosen
-from jaxcic.frames.defects.bias import line_pattern
-from jaxcic.frames.defects.bias.line_pattern import Pattern, is_pattern
+from jaxcic.frames.defects.bias.line_pattern import Pattern, find_patterns, is_pattern, suspect_axes
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.parallel import mapped
 
@@ -98,15 +97,14 @@ def _own_patterns(
 ) -> tuple[dict[int, Pattern], tuple[Diagnostic, ...], list[int]]:
     """Return the frame's patterns, any warning, and the axes whose lines differ for whatever reason."""
     frame = corrected.frame
-    scores = line_pattern.line_scores(frame, axes)
-    suspects = line_pattern.suspect_axes(scores, frame.codes.size)
+    suspects = suspect_axes(frame, axes)
     if not suspects or (corrected.cutout.small and not frame.shows_bias):
         return {}, (), suspects
     hist, peak = frame.hist, frame.hist.peak
     clipped = peak.noise > 1 and hist.codes[0] > peak.level - 3 * peak.noise
     if clipped and hist.counts[0] > _MAX_CLIPPED * peak.share * hist.total:
         return {}, (_CLIPPED,), suspects
-    patterns = line_pattern.find_patterns(frame, scores, axes)
+    patterns = find_patterns(frame, suspects, axes)
     return patterns, (_FEW_EMPTY,) if patterns and peak.is_dark and peak.share < _WEAK_PEAK else (), suspects
 
 

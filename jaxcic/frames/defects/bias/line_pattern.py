@@ -54,12 +54,12 @@ class Pattern:
     error: float
 
 
-def line_scores(frame: Frame, axes: list[int]) -> dict[int, np.ndarray]:
-    """Return, by axis (0: rows, 1: columns), the z-score of each line's winsorised sum."""
+def suspect_axes(frame: Frame, axes: list[int]) -> list[int]:
+    """Return the axes (0: rows, 1: columns) whose lines' winsorised sums scatter too much, worst first."""
     shape, hist = frame.codes.shape, frame.hist
     axes = [axis for axis in axes if shape[axis] >= MIN_LINES and shape[1 - axis] >= _MIN_LENGTH]
     if not axes:
-        return {}
+        return []
     reach = max(2 * hist.peak.noise, 1.0)
     low = max(round(hist.peak.level - reach), int(hist.codes[0]))
     high = min(round(hist.peak.level + reach), int(hist.codes[-1]))
@@ -67,40 +67,32 @@ def line_scores(frame: Frame, axes: list[int]) -> dict[int, np.ndarray]:
     mean = hist.average(values)
     variance = hist.average((values - mean) ** 2)
     if variance <= 0:
-        return {}
+        return []
     kind = frame.codes.dtype.type
     clipped = frame.codes.clip(kind(low), kind(high))
     if frame.bad is not None:
         clipped[frame.bad] = low
-    scores = {}
+    excess = {}  # The variance between lines beyond chance, relative to that of the pixels.
     for axis in axes:
         length = shape[1 - axis]
         sums = clipped.sum(axis=1 - axis, dtype=np.int32 if max(high, -low) * length < 1 << 31 else np.int64)
         bad = 0 if frame.bad is None else np.count_nonzero(frame.bad, axis=1 - axis)
         good = np.maximum(length - bad, 1e-9)
-        scores[axis] = (sums - low * length - good * mean) / np.sqrt(good * variance)
-    return scores
+        chi2 = (sums - low * length - good * mean) ** 2 / (good * variance)
+        share = (float(chi2.mean()) - 1) / length
+        scattered = significant(chi2_sigmas(chi2.sum(), chi2.size), trials=4) and share > _MIN_SHARE / 2
+        if scattered or chi2.max() > _SUSPECT_CHI2:
+            excess[axis] = share
+    return sorted(excess, key=lambda axis: -excess[axis])
 
 
-def suspect_axes(scores: dict[int, np.ndarray], pixels: int) -> list[int]:
-    """Return the axes whose scores scatter too much, the worst first."""
-    scatter = {}
-    for axis, of_lines in scores.items():
-        squares, length = of_lines**2, pixels // of_lines.size
-        excess = float(squares.mean()) - 1
-        scattered = significant(chi2_sigmas(squares.sum(), squares.size), trials=4)
-        if (scattered and excess / length > _MIN_SHARE / 2) or squares.max() > _SUSPECT_CHI2:
-            scatter[axis] = excess / length
-    return sorted(scatter, key=lambda axis: -scatter[axis])
-
-
-def find_patterns(frame: Frame, scores: dict[int, np.ndarray], axes: list[int]) -> dict[int, Pattern]:
-    """Return the patterns by axis. A strong one hides a weak one across it, so then both are measured."""
+def find_patterns(frame: Frame, suspects: list[int], axes: list[int]) -> dict[int, Pattern]:
+    """Return the suspect axes' patterns. A strong one hides a weak one across it, so both are measured."""
     values, peak, dark = _without_pile_ups(frame), frame.hist.peak, frame.shows_bias
     # The dim part of a scene may be empty or lit; either way it shows the lines best.
     sharp = dark or (peak.tail_scale > _DIM_TAIL * peak.noise and peak.share > _DIM_SHARE)
     patterns: dict[int, Pattern] = {}
-    queue = suspect_axes(scores, values.size)
+    queue = suspects.copy()
     for turn in range(3):
         if not queue:
             break
@@ -140,7 +132,7 @@ def _significant_pattern(lines: Lines, offsets: np.ndarray | None, axis: int) ->
     scatter = robust_deviation(offsets[usable])
     threshold = np.maximum(_EXTREME_SIGMAS * np.maximum(errors_used, scatter), _MIN_EXTREME * noise)
     extreme = usable & (np.abs(offsets) > threshold)
-    # Among lines too bright to show their bias, one that seems raised is lit as well.
+    # A line that seems raised is lit, if two of the five around it are too bright to show their bias.
     lit = np.convolve(~usable & (lines.events > lines.pixels), np.ones(5))[2:-2] > 1
     usable = usable & ~(extreme & lit & (offsets > 0))
     extreme &= usable

@@ -124,7 +124,8 @@ _DITHER = even_fractions(2 * _PEAK_PIXELS) - 0.5
 def _peak(values: np.ndarray) -> Peak:
     """Return the peak of real values, from a histogram in quarters of a code."""
     flat = values.ravel()[:: values.size // _PEAK_PIXELS | 1].clip(-1e8, 1e8)
-    flat = flat[~np.isnan(flat)]
+    bad = np.isnan(flat)
+    flat = flat[~bad] if bad.any() else flat
     # Dither spreads each value over a code. Otherwise integers would show as many narrow peaks.
     peak = CodeCounts.of(np.rint(4 * (flat + _DITHER[: flat.size])).astype(np.intp)).peak
     noise = max((peak.noise / 4) ** 2 - ROUNDING_VARIANCE, MIN_NOISE**2) ** 0.5

@@ -72,7 +72,7 @@ class RayMask:
             if down and number != self._direction:
                 lengths[lengths < _MIN_COLUMN_TAIL] = 0
             if self._known.given is None:
-                # A tail goes on below the noise, and the mask's end must not depend on the pixels there.
+                # A tail goes on below the noise, so the mask is half as long again, whatever lies there.
                 lengths = np.where(lengths > 0, lengths * 3 // 2 + _BLOCK, 0)
                 steps = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths) + 1
                 rows, columns = np.divmod(np.repeat(starts, lengths) + stride * steps, width + gap)

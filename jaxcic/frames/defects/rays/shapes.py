@@ -10,7 +10,7 @@ from jaxcic.frames.code_counts import EVENT_SIGMAS
 from jaxcic.frames.defects.rays.clusters import are_clusters, find_streaks, neighbour_scores
 from jaxcic.frames.frame import DIRECT, Frame
 
-_HALF = 4  # Each spot is examined in a window that reaches this many pixels to each side.
+_HALF = 4  # A spot's window has 9 × 9 pixels. Its middle 3 × 3 give the charge, its border the background.
 _OFFSETS = np.arange(-_HALF, _HALF + 1)
 _INNER, _MIDDLE = (np.maximum.outer(np.abs(_OFFSETS), np.abs(_OFFSETS)) < reach for reach in (_HALF, 2))
 _BORDER_RANKS = [5, 16, 22]  # The 16th, 50th and 70th percentiles of the 32 pixels on a window's border.
@@ -22,7 +22,7 @@ _BACKGROUND_VARIANCE = 0.05  # The median of 32 pixels has π/64 of the variance
 # The least height of a spot, in electrons and in σ of its surroundings. A lone peak has no cluster to support
 # it, so it must be rarer: e⁻⁵ = 0.7 % of single electrons are multiplied that much, against e⁻² = 14 %.
 _PEAK_ELECTRONS, _LONE_PEAK_ELECTRONS, _PEAK_SIGMAS, _LONE_PEAK_SIGMAS = 2, 5, 3, 12
-_BRIGHTER = 1.5  # If a pixel nearby is this many times as high, the edge is that of another spot.
+_BRIGHTER = 1.5  # A peak is the highest of its own spot, so a pixel this much higher is another spot's.
 # A spot recurs if other frames show its core at most this many times lower (light gives 1, a ray far more)
 # or, unless it is sharp, if they show its middle this many σ above the background.
 _RECUR_RATIO, _RECUR_SIGMAS = 3, 3
@@ -86,13 +86,13 @@ def find_spots(frame: Frame) -> Spots:
     streaks, thin = find_streaks(frame)
     index = np.sort(np.append(_maxima(values, max(_PEAK_ELECTRONS * gain, EVENT_SIGMAS * noise)), streaks))
     index = index[run_starts(index)]
+
     # Most peaks of a scene are its shot noise or single electrons, and are dropped by the cheapest tests.
     padded, in_streak = np.pad(values, _HALF, "reflect"), np.zeros(index.size, bool)
     in_streak[index.searchsorted(streaks)] = True
     low, background, high = np.sort(_in_window(padded, index, ~_INNER), axis=1).T[_BORDER_RANKS]
-    scatter = np.maximum(
-        (high - low) / _BORDER_SIGMAS, np.sqrt(noise**2 + 2 * gain * np.maximum(background, 0))
-    )
+    expected_noise = np.sqrt(noise**2 + 2 * gain * np.maximum(background, 0))
+    scatter = np.maximum((high - low) / _BORDER_SIGMAS, expected_noise)
     prominent = np.flatnonzero(in_streak | (values.take(index) - background > _PEAK_SIGMAS * scatter))
     index, background, scatter = index[prominent], background[prominent], scatter[prominent]
     cluster = in_streak[prominent] | are_clusters(frame, index, neighbour_scores(frame, index))
@@ -102,6 +102,7 @@ def find_spots(frame: Frame) -> Spots:
     examined = cluster | (charged & (values.take(index) > _LONE_PEAK_ELECTRONS * gain))
     index, cluster, total = index[examined], cluster[examined], total[examined]
     background, scatter = background[examined], scatter[examined]
+
     places = _windows(index, values.shape)
     window = values.take(places)
     present = np.isfinite(window)
