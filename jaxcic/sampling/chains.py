@@ -1,30 +1,32 @@
-"""NumPyro's NUTS kernel on the model, with a thread for each chain.
+"""Markov chains that advance side by side, by NumPyro's NUTS kernel.
 
 NumPyro's `MCMC` runs chains in parallel only over devices that must be set up before JAX starts, and compiles
-again for every run. Here the target is an argument of one compiled transition.
+again for every run. Here the target is an argument of one compiled transition, which threads share.
 """
 
 import os
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.infer import NUTS
-from numpyro.infer.util import potential_energy
 
 from jaxcic.compiled import stored
-from jaxcic.sampling.model import LATENT, Target, model
+from jaxcic.errors import InputError
+from jaxcic.sampling.coordinates.whitening import refitted
+from jaxcic.sampling.model import Target, extremes, log_density, points_around, with_fft_for
 
 # The greatest tree depth of NUTS: a trajectory doubles at most this often.
 _MAX_DEPTH = 8
 # A potential energy from which any point of positive density is accepted.
 _HUGE = np.float64(1e300)
+# The FFT must be accurate this many standard deviations out at first, and later this far beyond the draws.
+_FIRST_REACH, _MARGIN = 4.0, 1.25
+# A step shorter than this was forced by poor coordinates, and is not carried over to new ones.
+_LEAST_NEW_STEP = 0.2
 
 
 class Draws(NamedTuple):
@@ -39,24 +41,21 @@ def joined(batches: list[Draws]) -> Draws:
     return Draws(*(np.concatenate(each, axis=1) for each in zip(*batches, strict=True)))
 
 
-def _transition(
-    _: None, target: Target, state: Any, momentum: Array, step: Array, seed: Array
-) -> tuple[Any, Array]:
-    """Return the next `state` of (z, potential energy, gradient), and (acceptance, steps, diverging, z)."""
+def _transition(_: None, target: Target, state: Any, momentum: Array, step: Array, seed: Array) -> Any:
+    """Return the next `state` of (z, potential energy, gradient), a row of `Draws`, and the steps taken."""
     kernel = NUTS(
-        potential_fn=partial(potential_energy, model, (target,), {}),
+        potential_fn=lambda z: -log_density(target, z),
         step_size=step,
         adapt_step_size=False,
         adapt_mass_matrix=False,
         max_tree_depth=_MAX_DEPTH,
     )
     z, energy, gradient = state
-    before = kernel.init(jax.random.wrap_key_data(seed, impl="threefry2x32"), 0, {LATENT: z})
+    before = kernel.init(jax.random.wrap_key_data(seed, impl="threefry2x32"), 0, z)
     # With the last transition's energy and gradient in place, those of `init` are never computed.
-    before = before._replace(r={LATENT: momentum}, potential_energy=energy, z_grad={LATENT: gradient})
-    after = kernel.sample(before, (), {})
-    report = jnp.append(jnp.stack([after.accept_prob, after.num_steps, after.diverging]), after.z[LATENT])
-    return (after.z[LATENT], after.potential_energy, after.z_grad[LATENT]), report
+    after = kernel.sample(before._replace(r=momentum, potential_energy=energy, z_grad=gradient), (), {})
+    state = after.z, after.potential_energy, after.z_grad
+    return state, (after.z, after.accept_prob, after.diverging), after.num_steps
 
 
 # A user's priors are code that may change between processes, so a transition with any is not stored.
@@ -64,59 +63,75 @@ _stored_transition, _transition_with_priors = stored(_transition), jax.jit(_tran
 
 
 class Chains:
-    """Chains at positions `z`, of shape (chains, entries). Each has its own stream of random numbers."""
+    """Chains on one target, for use in float64 mode. `tick` is called with each number of new draws.
 
-    def __init__(self, target: Target, z: np.ndarray, seeds: np.random.SeedSequence, tick: Callable[[], Any]):
-        self._generators = [np.random.default_rng(each) for each in seeds.spawn(len(z))]
-        self._tick, self._lock = tick, threading.Lock()
-        self._stop, self.gradients = False, 0
-        self.restart(target, z)
+    Attributes:
+        step: The leapfrog step.
+        gradients: How many have been evaluated so far.
+    """
 
-    def restart(self, target: Target, z: np.ndarray) -> None:
-        """Continue from `z` with another target."""
+    def __init__(self, target: Target, chains: int, seed: int, tick: Callable[[int], Any]) -> None:
+        self._random, self._tick, self.gradients = np.random.default_rng(seed), tick, 0
+        z = self._random.uniform(-2, 2, (chains, len(target.gaussian.centre)))
+        # For a standard normal, the best leapfrog step falls as the fourth root of the dimension.
+        self.step = 1.65 * z.shape[1] ** -0.25
+        self._covered = np.vstack([z, points_around(target, _FIRST_REACH)])
+        self._restart(with_fft_for(target, self._covered), z)
+
+    def _restart(self, target: Target, z: Any) -> None:
         self.target, self._on_device = target, jax.device_put(target)
-        # A transition with no step and no momentum gives the energy and gradient, and compiles nothing new.
-        rest = np.float64(0.0), np.zeros(2, np.uint32)
-        self._states = [self._moved((start, _HUGE, 0 * start), 0 * start, *rest)[0] for start in z]
+        self._states = list(map(self._first_state, z))
 
-    def _moved(self, *arguments: Any) -> tuple[Any, np.ndarray]:
+    def __len__(self) -> int:
+        return len(self._states)
+
+    def _first_state(self, z: np.ndarray) -> Any:
+        """Return the state at z, or nearer to the centre if the posterior is zero there."""
+        for start in (z / 4**attempt for attempt in range(5)):
+            # A transition with no step or momentum gives the energy and gradient, and compiles nothing new.
+            zero, seed = 0 * start, np.zeros(2, np.uint32)
+            state = self._advance((start, _HUGE, zero), zero, np.float64(0.0), seed)[0]
+            if state[1] < _HUGE and np.isfinite(state[2]).all():
+                return state
+        raise InputError("the posterior is zero or not finite around the best fit; check the priors")
+
+    def _advance(self, *arguments: Any) -> Any:
         transition = _transition_with_priors if self.target.priors else _stored_transition
-        state, report = transition(None, self._on_device, *arguments)
-        return tuple(map(np.asarray, state)), np.asarray(report)
+        with jax.enable_x64(True):  # The mode is each thread's own.
+            return jax.tree.map(np.asarray, transition(None, self._on_device, *arguments))
 
-    @property
-    def z(self) -> np.ndarray:
-        return np.array([state[0] for state in self._states])
-
-    @property
-    def finite(self) -> np.ndarray:
-        """Which chains stand where the posterior is positive."""
-        return np.array([energy < _HUGE and np.isfinite(slope).all() for _, energy, slope in self._states])
-
-    def run(self, count: int, step: float) -> Draws:
-        chains, run_one = len(self._states), partial(self._run_one, count=count, step=step)
-        with ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as pool:
-            try:
-                reports = np.array(list(pool.map(run_one, range(chains))))
-            except BaseException:
-                # After Ctrl-C the pool waits for its threads, which must not finish their draws first.
-                self._stop = True
-                raise
-        self.gradients += int(reports[..., 1].sum())
-        return Draws(z=reports[..., 3:], acceptance=reports[..., 0], diverging=reports[..., 2] > 0)
-
-    def _run_one(self, chain: int, count: int, step: float) -> list[np.ndarray]:
-        generator, state = self._generators[chain], self._states[chain]
-        reports: list[np.ndarray] = []
-        with jax.enable_x64(True):
-            while len(reports) < count and not self._stop:
-                momentum = generator.standard_normal(state[0].shape)
+    def run(self, count: int) -> Draws:
+        """Return the next `count` draws of every chain."""
+        shape, draws = (len(self), len(self.target.gaussian.centre)), []
+        with ThreadPoolExecutor(min(len(self), os.cpu_count() or 1)) as pool:
+            for _ in range(count):
+                momenta = self._random.standard_normal(shape)
                 # A step that varies cannot resonate with the period of a Gaussian's orbits.
-                jittered = np.float64(step * generator.uniform(0.9, 1.1))
-                seed = generator.integers(2**32, size=2, dtype=np.uint32)
-                state, report = self._moved(state, momentum, jittered, seed)
-                reports.append(report)
-                with self._lock:
-                    self._tick()
-        self._states[chain] = state
-        return reports
+                steps = self.step * self._random.uniform(0.9, 1.1, len(self))
+                seeds = self._random.integers(2**32, size=(len(self), 2), dtype=np.uint32)
+                moves = pool.map(self._advance, self._states, momenta, steps, seeds)
+                states, rows, gradients = zip(*moves, strict=True)
+                self._states, self.gradients = list(states), self.gradients + int(sum(gradients))
+                draws.append(Draws(*(np.stack(each)[:, None] for each in zip(*rows, strict=True))))
+                self._tick(len(self))
+        return joined(draws)
+
+    def enlarge_fft(self, z: np.ndarray) -> bool:
+        """Enlarge the FFT unless it is accurate well beyond these draws; return whether it had to change.
+
+        The likelihood is NaN where its FFT is not accurate, and a chain would take that for a bound.
+        """
+        z = z.reshape(-1, z.shape[-1])
+        z = z.mean(axis=0) + _MARGIN * (z - z.mean(axis=0))
+        points, light = extremes(self.target, z)
+        if self.target.likelihood.covers(points, **light):
+            return False
+        self._covered = np.vstack([self._covered, z])
+        self._restart(with_fft_for(self.target, self._covered), [state[0] for state in self._states])
+        return True
+
+    def rewhiten(self, z: np.ndarray) -> None:
+        """Fit the coordinates to the chains' latest draws. That does the work of adapting a mass matrix."""
+        gaussian, self._covered = refitted(self.target.domain, self.target.gaussian, np.concatenate(z))
+        self._restart(self.target._replace(gaussian=gaussian), self._covered.reshape(z.shape)[:, -1])
+        self.step = max(self.step, _LEAST_NEW_STEP)

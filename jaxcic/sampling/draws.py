@@ -39,7 +39,7 @@ def summarised(best: FitResult, target: Target, z: np.ndarray, diverging: np.nda
     """Return the posterior of the draws `z`, of shape (chains, draws, entries), with its diagnostics."""
     found = quantities(np, target, z)
     parameters, draws, scatter = {}, {}, _conversion_scatter(best, found["gain"])
-    for name in target.known:
+    for name in target.has_value:
         fitted = best.parameters.get(name)
         if fitted and (fitted.fixed or np.isnan(fitted.value)):
             draws[name] = np.full(z.shape[:2], fitted.value)
@@ -50,6 +50,7 @@ def summarised(best: FitResult, target: Target, z: np.ndarray, diverging: np.nda
         parameters[name] = _estimate(name, draws[name], found[name], formal, best.goodness.rejected)
 
     unconverged = _unconverged(parameters, found["biases_dn"], int(diverging.sum()))
+    # A gain that runs up to the end of the user's own prior is no fault.
     limit = target.limits[1].gain
     if GAIN in target.priors and limit == target.priors[GAIN].bounds()[1]:
         limit = np.inf
@@ -87,8 +88,8 @@ def _frame_biases(best: FitResult, biases: np.ndarray) -> np.ndarray:
     """Return draws of each frame's bias. In a scene, that is its levels' bias plus its measured offset."""
     if (levels := fitted_histogram(best).levels) is None:
         return biases
-    own = np.abs(levels.frame_group[:, None] - np.unique(levels.bias_group)).argmin(axis=1)
-    return np.where(np.isnan(best.frames["bias_dn"]), np.nan, biases[..., own] + levels.frame_bias)
+    nearest = np.abs(levels.frame_group[:, None] - np.unique(levels.bias_group)).argmin(axis=1)
+    return np.where(np.isnan(best.frames["bias_dn"]), np.nan, biases[..., nearest] + levels.frame_bias)
 
 
 def _covariance(draws: list[np.ndarray]) -> np.ndarray:

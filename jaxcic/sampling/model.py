@@ -15,50 +15,50 @@ from jaxcic.likelihood import Likelihood
 from jaxcic.models.precision import require_float64
 from jaxcic.params import Params
 from jaxcic.results.fit_result import Maximum
-from jaxcic.sampling.coordinates.domain import Domain, Values, Whitening
+from jaxcic.sampling.coordinates.domain import SHARED, Domain, Values
+from jaxcic.sampling.coordinates.laplace import Gaussian
 from jaxcic.sampling.coordinates.whitening import values_at
 from jaxcic.sampling.priors import Prior, log_prior
 from jaxcic.sampling.widening import Widening
-
-LATENT = "whitened"
 
 
 class Target(NamedTuple):
     """The posterior, as a pytree.
 
     Attributes:
-        domain, white: The bounds of the parameters, and the map to them from the latent z.
+        domain, gaussian: The bounds of the parameters, and the approximation that maps the latent z to them.
         precision: 1/σ² of the fit's own Gaussian priors about 0, where the user's do not replace them.
         limits: The least and the greatest values that may be reported.
         e_per_dn: The conversion factor that the model runs at.
-        known: For each name that is reported, whether it is measured or fixed.
+        has_value: For each name that is reported, whether the fit measures or fixes it.
     """
 
     likelihood: Likelihood
     priors: Mapping[int, Prior]
     precision: Values
     domain: Domain
-    white: Whitening
+    gaussian: Gaussian
     widening: Widening
     limits: tuple[Values, Values]
     e_per_dn: Any
-    known: Mapping[str, Any]
+    has_value: Mapping[str, Any]
 
 
 def model(target: Target) -> Params:
     require_float64()
-    z = numpyro.sample(LATENT, Normal().expand(target.white.centre.shape).to_event(1))
-    numpyro.factor("pixels", _log_density(target, z) + z @ z / 2)
+    z = numpyro.sample("whitened", Normal().expand(target.gaussian.centre.shape).to_event(1))
+    # The second term cancels the site's own normal density.
+    numpyro.factor("pixels", log_density(target, z) + z @ z / 2)
     sites = {name: numpyro.deterministic(name, value) for name, value in _sites(target, z).items()}
     return Params(*(sites[name] for name in Params._fields))
 
 
 @jax.jit
-def _log_density(target: Target, z: Array) -> Array:
+def log_density(target: Target, z: Array) -> Array:
     """Return the log density of the posterior of z, up to a constant."""
-    values, spread, log_jacobian = values_at(jnp, target.domain, target.white, z)
-    params, per_flux, spread = _point(jnp, target, values, spread)
-    fit = target.likelihood(params, cic_per_flux=per_flux, signal_variance=spread)
+    values, log_jacobian = values_at(jnp, target.domain, target.gaussian, z)
+    params, per_flux, variance = _arguments(jnp, target, values)
+    fit = target.likelihood(params, cic_per_flux=per_flux, signal_variance=variance)
     prior = log_prior(target.priors, target.domain, target.precision, values, _reported(jnp, target, values))
     return fit + prior + log_jacobian
 
@@ -66,65 +66,72 @@ def _log_density(target: Target, z: Array) -> Array:
 @jax.jit
 def _sites(target: Target, z: Array) -> dict[str, Array]:
     found = quantities(jnp, target, z)
-    return {name: jnp.where(known, found[name], jnp.nan) for name, known in target.known.items()}
+    return {name: jnp.where(has_value, found[name], jnp.nan) for name, has_value in target.has_value.items()}
 
 
-def _point(xp: ModuleType, target: Target, values: Values, spread: Any) -> Maximum:
+def _arguments(xp: ModuleType, target: Target, values: Values) -> Maximum:
     """Return the likelihood's arguments. None leaves a term out of the compiled code."""
-    scene, name = target.domain.scene, target.likelihood.model
-    noise, rate, gain = (
-        each[..., 0] for each in (values.read_noise, target.domain.rate(xp, values), values.gain)
-    )
-    bias, flux = (values.bias @ scene.members, values.flux) if scene else (values.bias, values.flux[..., 0])
-    lit = name == "exact" and (scene or "cic_per_flux" in target.known)
-    per_flux: Any = values.cic_per_flux[..., 0] if lit else None
-    return Maximum(Params(bias, noise, rate, gain, flux), per_flux, None if name == "paper" else spread)
-
-
-def _stacked_points(target: Target, z: np.ndarray) -> Maximum:
-    values, spread, _ = values_at(np, target.domain, target.white, z)
-    return _point(np, target, values, spread)
+    domain, name = target.domain, target.likelihood.model
+    noise, rate, gain = (each[..., 0] for each in (values.read_noise, domain.rate(xp, values), values.gain))
+    flux = values.flux if domain.scene else values.flux[..., 0]
+    cic_grows = name == "exact" and (domain.scene or "cic_per_flux" in target.has_value)
+    per_flux: Any = values.cic_per_flux[..., 0] if cic_grows else None
+    variance = values.signal_variance if domain.scene and name != "paper" else None
+    return Maximum(Params(domain.group_biases(values.bias), noise, rate, gain, flux), per_flux, variance)
 
 
 def points_at(target: Target, z: np.ndarray) -> list[Maximum]:
-    """Return the parameters at which the likelihood is evaluated, for each row of z."""
-    leaves, structure = jax.tree.flatten(_stacked_points(target, z))
+    """Return the likelihood's arguments at each row of z."""
+    values = values_at(np, target.domain, target.gaussian, z)[0]
+    leaves, structure = jax.tree.flatten(_arguments(np, target, values))
     return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
 
 
 def _reported(xp: ModuleType, target: Target, values: Values) -> Values:
     """Return the widened parameters, with the flux of all the pixels."""
     if scene := target.domain.scene:
-        rest = scene.left_out / (values.gain * (1 + values.cic_per_flux))
-        values = values._replace(flux=(values.flux @ scene.shares)[..., None] + rest)
+        left_out = scene.left_out / (values.gain * (1 + values.cic_per_flux))
+        values = values._replace(flux=(values.flux @ scene.shares)[..., None] + left_out)
     return Values(*map(xp.clip, target.widening.widened(values), *target.limits))
 
 
 def quantities(xp: ModuleType, target: Target, z: Any) -> dict[str, Any]:
     """Return every parameter of a result by name, with the leading axes of z. `biases_dn` has one more."""
-    domain, k = target.domain, target.e_per_dn
-    values = _reported(xp, target, values_at(xp, domain, target.white, z)[0])
-    scalars = {
-        **{name: getattr(values, name) for name in ("read_noise", "gain", "flux", "cic_per_flux")},
+    domain, scene = target.domain, target.domain.scene
+    values = _reported(xp, target, values_at(xp, domain, target.gaussian, z)[0])
+    columns = values._asdict() | {
         "register_cic": domain.rate(xp, values),
-        "cic_ratio": domain.ratio(xp, values.cic, values.gain),
+        "cic_ratio": domain.ratio(xp, values),
     }
-    found = {name: value[..., 0] for name, value in scalars.items()}
-    scene = domain.scene
-    found["bias"] = values.bias @ scene.members @ scene.shares if scene else values.bias.mean(axis=-1)
-    in_dn = {f"{name}_dn": found[name] / k for name in ("gain", "read_noise", "bias")}
-    return found | in_dn | {"biases_dn": values.bias / k}
+    found = {name: value[..., 0] for name, value in columns.items()}
+    found["bias"] = domain.group_biases(values.bias) @ scene.shares if scene else values.bias.mean(axis=-1)
+    in_dn = {f"{name}_dn": found[name] / target.e_per_dn for name in ("gain", "read_noise", "bias")}
+    return found | in_dn | {"biases_dn": values.bias / target.e_per_dn}
+
+
+def points_around(target: Target, radius: float) -> np.ndarray:
+    """Return values of z this far out: along the shared axes, along the others together, and at random."""
+    size = len(target.gaussian.centre)
+    axes = np.vstack([np.eye(SHARED, size), 0.7 * (np.arange(size) >= SHARED)])
+    scattered = np.random.default_rng(0).standard_normal((50, size))
+    return radius * np.vstack([axes, -axes, scattered / np.linalg.norm(scattered[:, :SHARED], axis=1).max()])
 
 
 def extremes(target: Target, z: np.ndarray) -> tuple[list[Params], dict[str, Any]]:
-    """Return the rows of z that need the largest FFT, as parameters with their terms for uneven light."""
-    params, per_flux, spread = _stacked_points(target, z)
-    bias, flux = (each.reshape(len(z), -1) for each in (params.bias, params.flux))
-    brightest = flux.max(axis=1)
-    measures = (bias.mean(axis=1), *params[1:4], flux.min(axis=1), brightest, brightest * params.gain)
+    """Return the parameters at those rows of z that size the FFT, and the greatest terms for uneven light."""
+    values = values_at(np, target.domain, target.gaussian, z)[0]
+    params, per_flux, variance = _arguments(np, target, values)
+    bias, faintest, brightest = values.bias.mean(axis=1), values.flux.min(axis=1), values.flux.max(axis=1)
+    measures = (bias, *params[1:4], faintest, brightest, brightest * params.gain)
     rows = {int(pick(each)) for each in measures for pick in (np.argmin, np.argmax)}
-    light = {"cic_per_flux": per_flux, "signal_variance": spread}
+    light = {"cic_per_flux": per_flux, "signal_variance": variance}
     return (
-        [Params(*(values[row] for values in params)) for row in sorted(rows)],
-        {name: np.max(values, axis=0) for name, values in light.items() if values is not None},
+        [Params(*(each[row] for each in params)) for row in sorted(rows)],
+        {name: np.max(each, axis=0) for name, each in light.items() if each is not None},
     )
+
+
+def with_fft_for(target: Target, z: np.ndarray) -> Target:
+    """Return the target with an FFT that is accurate at every row of z."""
+    points, light = extremes(target, z)
+    return target._replace(likelihood=target.likelihood.spanning(points, **light))

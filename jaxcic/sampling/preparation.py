@@ -1,4 +1,4 @@
-"""From frames to a posterior that can be sampled: the fit, the priors' bounds and the first coordinates."""
+"""From frames to a posterior that can be sampled: the fit, the priors' bounds and the coordinates."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -16,10 +16,11 @@ from jaxcic.histogram.public import Histogram
 from jaxcic.likelihood import Likelihood
 from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages, stage_probability
 from jaxcic.results.fit_result import FitResult, fitted_histogram, working_e_per_dn, working_point
-from jaxcic.sampling import model as models
 from jaxcic.sampling.coordinates import even, scene
-from jaxcic.sampling.coordinates.domain import FAR, SHARED, Domain, Values
-from jaxcic.sampling.model import Target
+from jaxcic.sampling.coordinates.domain import FAR, Domain, Values
+from jaxcic.sampling.coordinates.laplace import Laplace
+from jaxcic.sampling.model import Target, points_around, with_fft_for
+from jaxcic.sampling.model import model as posterior_model
 from jaxcic.sampling.priors import GAIN_LIMIT, Prior, checked_priors
 from jaxcic.sampling.verdict import worth_sampling
 from jaxcic.sampling.widening import Widening
@@ -48,7 +49,7 @@ def numpyro_model(
         raise InputError(f"{described(hist)}{best.warnings[0]}")
     # Nothing can enlarge the FFT later, so it gets more room than `sample` starts with.
     with naming_files(hist):
-        return partial(models.model, with_fft_for(target, points_around(target, 5.0)))
+        return partial(posterior_model, with_fft_for(target, points_around(target, 5.0)))
 
 
 def prepared(
@@ -74,20 +75,6 @@ def prepared(
         return best, _target(best, fix or {}, fixed, given, method)
 
 
-def points_around(target: Target, radius: float) -> np.ndarray:
-    """Return values of z this far out: along the shared axes, along the others together, and at random."""
-    size = len(target.white.centre)
-    axes = np.vstack([np.eye(SHARED, size), 0.7 * (np.arange(size) >= SHARED)])
-    scattered = np.random.default_rng(0).standard_normal((50, size))
-    return radius * np.vstack([axes, -axes, scattered / np.linalg.norm(scattered[:, :SHARED], axis=1).max()])
-
-
-def with_fft_for(target: Target, z: np.ndarray) -> Target:
-    """Return the target with an FFT that is accurate at every row of z."""
-    points, light = models.extremes(target, z)
-    return target._replace(likelihood=target.likelihood.spanning(points, **light))
-
-
 def _target(
     best: FitResult,
     fix: Mapping[str, float],
@@ -96,14 +83,15 @@ def _target(
     method: str,
 ) -> Target:
     problem = Problem([DataSet(fitted_histogram(best), fixed)], best.model, best.stages, method=method)
-    first = problem.index[0][0, : PER_FLUX + 1]
+    first = problem.index[0][0]  # The first group's entries of the problem's vector.
     is_ratio = problem.cic_is_ratio(0) and not (CIC in priors and priors[CIC].name == "register_cic")
     start, widening = _start_under_priors(best, fix, priors, is_ratio)
+    # The user's priors replace the fit's own.
     problem.precision[first[np.array(list(priors), int)]] = 0
     x = problem.vector([working_point(start)])
 
     def by_column(entries: np.ndarray) -> np.ndarray:
-        return np.append(entries[first], np.zeros(PER_FLUX + 1 - len(first), entries.dtype))
+        return np.pad(entries[first], (0, len(Values._fields) - len(first)))
 
     lower, upper = (by_column(ends).clip(-FAR, FAR) for ends in (problem.lower, problem.upper))
     if problem.free[first[GAIN]] and GAIN not in priors:
@@ -117,27 +105,27 @@ def _target(
     ends = [Values(*map(widening.narrowed, range(len(each)), each)) for each in (lower, upper)]
     if best.levels:
         # The bounds are each level's, and only the mean flux is widened.
-        ends = [end._replace(flux=own[FLUX]) for end, own in zip(ends, (lower, upper), strict=True)]
+        ends = [end._replace(flux=given[FLUX]) for end, given in zip(ends, (lower, upper), strict=True)]
     free = Values(*by_column(problem.free))
     domain = Domain(ends[0], ends[1], free, np.bool_(is_ratio), np.float64(best.stages))
-    domain, white = (scene if best.levels else even).first_coordinates(domain, problem, x, gaussians)
-    gain, k = start.parameters["gain_dn"], working_e_per_dn(best)
+    domain, gaussian = (scene if best.levels else even).approximated(domain, Laplace(problem, x, gaussians))
+    gain, e_per_dn = start.parameters["gain_dn"], working_e_per_dn(best)
     if best.levels and gain.formal_error and GAIN not in priors:
         # The bounds on register charge narrow a scene's gain, but not its systematic error.
-        extra = (gain.error**2 - gain.formal_error**2) * k**2
-        widening = widening.around(*scene.gain_within_bounds(domain, white), extra)
-    known = {name: np.isfinite(each.value) for name, each in best.parameters.items()}
-    known |= {"cic_per_flux": np.True_} if PER_FLUX in priors else {}
+        extra = (gain.error**2 - gain.formal_error**2) * e_per_dn**2
+        widening = widening.around(*scene.gain_within_bounds(domain, gaussian), extra)
+    has_value = {name: np.isfinite(each.value) for name, each in best.parameters.items()}
+    has_value |= {"cic_per_flux": np.True_} if PER_FLUX in priors else {}
     return Target(
         Likelihood(problem.sets[0].working, best.model, best.stages, method=method),
         priors,
         Values(*by_column(problem.precision)),
         domain,
-        white,
+        gaussian,
         widening,
         (Values(*lower), Values(*upper)),
-        np.float64(k),
-        known,
+        np.float64(e_per_dn),
+        has_value,
     )
 
 
@@ -160,24 +148,24 @@ def _start_under_priors(
 
     It is the best fit, or one that holds each parameter whose prior is under half as wide as its error.
     """
-    widening, held = Widening.of(best, is_ratio), {}
+    widening, sharp = Widening.of(best, is_ratio), {}
     for column, prior in priors.items():
         gaussian, fitted = prior.gaussian, best.parameters.get(prior.name)
         if gaussian and not (fitted and gaussian[1] / prior.unit >= fitted.error / 2):
-            held[prior.name] = float(np.mean(widening.narrowed(column, gaussian[0])) / prior.unit)
+            sharp[prior.name] = float(np.mean(widening.narrowed(column, gaussian[0])) / prior.unit)
     try:
-        refit = fit(best.histogram, best.model, fix={**fix, **held}, stages=best.stages) if held else None
+        refit = fit(best.histogram, best.model, fix={**fix, **sharp}, stages=best.stages) if sharp else None
     except InputError:
         refit = None  # The model may not allow a prior's centre; the warm-up then has further to go.
     if refit is None or not refit.valid:
         return best, widening
-    own = Widening.of(refit, is_ratio)
-    if own.factor.gain > widening.factor.gain:
+    refitted = Widening.of(refit, is_ratio)
+    if refitted.factor.gain > widening.factor.gain:
         # Priors shrink the formal error but not the systematic one, which then counts for more.
-        kept = {Values._fields[column] for column in (BIAS, *map(column_of, held))}
+        kept = {Values._fields[column] for column in (BIAS, *map(column_of, sharp))}
         centre, factor = (
             new._replace(**{name: getattr(old, name) for name in kept})
-            for new, old in zip(own, widening, strict=True)
+            for new, old in zip(refitted, widening, strict=True)
         )
         widening = Widening(centre, factor)
     return refit, widening

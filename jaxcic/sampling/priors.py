@@ -81,8 +81,8 @@ def checked_priors(
         if column in checked:
             raise InputError(f"{name} has two priors, under two names")
         # A model without register CIC is without all of it.
-        without = model != "exact" or fixed.get("register_cic") == 0 or fixed.get("cic_ratio") == 0
-        if column in map(column_of, fixed) or (column == PER_FLUX and without):
+        without_cic = model != "exact" or fixed.get("register_cic") == 0 or fixed.get("cic_ratio") == 0
+        if column in map(column_of, fixed) or (column == PER_FLUX and without_cic):
             raise InputError(f"{name} is fixed in this model, so it can have no prior")
         if column == FLUX and hist.levels is not None:
             raise InputError("the light is uneven, so it has no one flux for a prior; choose an even region")

@@ -18,7 +18,7 @@ from jaxcic.sampling.chains import Chains, Draws, joined
 from jaxcic.sampling.draws import summarised, without_draws
 from jaxcic.sampling.preparation import prepared
 from jaxcic.sampling.priors import described_priors
-from jaxcic.sampling.warmup import Sampler
+from jaxcic.sampling.warmup import warm_up
 
 # With `draws=None`: the effective size to reach, and the total draws and gradients at which to give up.
 _ESS_GOAL = 1000
@@ -81,8 +81,8 @@ def sample(
         tqdm(desc="warming up", unit=" draws", disable=not progress, leave=False) as bar,
         naming_files(hist),
     ):
-        sampler = Sampler(target, chains, seed, bar.update)
-        sampler.warm_up(warmup, lambda: _affordable(sampler.chains, _WARMUP_SHARE))
+        sampler = Chains(target, chains, seed, bar.update)
+        warm_up(sampler, warmup, lambda: _affordable(sampler, _WARMUP_SHARE))
         return _draw(sampler, best, draws, bar)
 
 
@@ -92,26 +92,27 @@ def _affordable(chains: Chains, share: float = 1.0) -> bool:
     return bool(chains.gradients < share * most)
 
 
-def _draw(sampler: Sampler, best: FitResult, draws: int | None, bar: tqdm) -> Posterior:
-    chains, retries = sampler.chains, {"larger FFT": 0, "half step": 0}
+def _draw(chains: Chains, best: FitResult, draws: int | None, bar: tqdm) -> Posterior:
+    """Draw from tuned chains: `draws` from each, or until the effective size or the work is enough."""
+    retries = {"larger FFT": 0, "half step": 0}
     # NUTS draws are anticorrelated, so fewer of them than the effective size may be enough.
-    wanted = first = draws or max(int(0.6 * _ESS_GOAL / len(chains.z)), 100)
+    wanted = first = draws or max(int(0.6 * _ESS_GOAL / len(chains)), 100)
     batches: list[Draws] = []
     while True:
         if not (length := sum(each.z.shape[1] for each in batches)):
             bar.set_description("sampling", refresh=False)
             bar.reset(total=0)
-        bar.total = len(chains.z) * wanted
-        batches.append(chains.run(min(wanted - length, _BATCH), sampler.step))
+        bar.total = len(chains) * wanted
+        batches.append(chains.run(min(wanted - length, _BATCH)))
         run, affordable = joined(batches), _affordable(chains)
         length = run.z.shape[1]
         # A step beyond the FFT's reach counts as a divergence, so a truncated posterior cannot pass.
         if batches[-1].diverging.any() and _affordable(chains, _RETRY_SHARE):
-            remedy = "larger FFT" if sampler.enlarge_fft(run.z) else "half step"
+            remedy = "larger FFT" if chains.enlarge_fft(run.z) else "half step"
             if retries[remedy] < _RETRIES:
                 retries[remedy] += 1
                 if remedy == "half step":
-                    sampler.step /= 2
+                    chains.step /= 2
                 batches, wanted = [], first
                 continue
         if length < wanted and (draws or affordable):

@@ -33,8 +33,9 @@ class Widening(NamedTuple):
         factors = [
             each.error / each.formal_error if each and each.formal_error else 1.0 for each in estimates
         ]
-        centre = Values(np.asarray(bias), *map(np.float64, (noise, cic, gain, flux, per_flux)))
-        return cls(centre, Values(*np.nan_to_num(factors, nan=1.0, posinf=1.0)))
+        # A scene's signal variances are not reported, and so are not stretched.
+        centre = Values(np.asarray(bias), *map(np.float64, (noise, cic, gain, flux, per_flux, 0.0)))
+        return cls(centre, Values(*np.nan_to_num([*factors, 1.0], nan=1.0, posinf=1.0)))
 
     def around(self, mean: float, deviation: float, extra_variance: float) -> "Widening":
         """Return the widening that adds `extra_variance` to a gain of this mean and standard deviation."""

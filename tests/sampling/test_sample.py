@@ -10,7 +10,7 @@ import jaxcic
 from jaxcic import InputError, Params
 from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.params import stage_probability
-from jaxcic.sampling import chains, warmup
+from jaxcic.sampling import chains, run
 from jaxcic.sampling.model import points_at, quantities
 from jaxcic.sampling.preparation import prepared
 from jaxcic.sampling.priors import Prior
@@ -146,31 +146,28 @@ def test_a_wall_of_nan_is_never_silent(posterior, monkeypatch):
     """A likelihood that fails above the median gain, and that no larger FFT can mend."""
     transition, wall = chains._stored_transition, posterior.params.gain
 
-    def walled(_, target, state, *settings):
-        after, report = transition(None, target, state, *settings)
-        if settings[1] > 0 and quantities(np, jax.device_get(target), np.asarray(after[0]))["gain"] > wall:
-            return state, np.r_[0.0, 1, 1, state[0]]
-        return after, report
+    def walled(_, target, state, momentum, step, seed):
+        after, row, gradients = transition(None, target, state, momentum, step, seed)
+        if step > 0 and quantities(np, jax.device_get(target), np.asarray(row[0]))["gain"] > wall:
+            return state, (state[0], 0.0, True), 1
+        return after, row, gradients
 
     monkeypatch.setattr(chains, "_stored_transition", walled)
-    monkeypatch.setattr(warmup.Sampler, "warm_up", lambda *_: None)
+    monkeypatch.setattr(run, "warm_up", lambda *_: None)
     result = jaxcic.sample(posterior.histogram, draws=10, chains=2)
     assert not result.valid and result.divergences and "diverged" in result.warnings[0]
 
 
-def test_a_posterior_far_from_the_fit_gets_a_larger_fft(posterior, monkeypatch, float64):
+def test_a_posterior_far_from_the_fit_gets_a_larger_fft(posterior, float64):
     """Only the choice of FFT is at stake, so the chains are left out."""
     target = prepared(posterior.histogram, "exact", None, None, 604)[1]
-    sampler = warmup.Sampler(target, 1, 0, lambda: None)
+    sampler = chains.Chains(target, 1, 0, lambda _: None)
     z = np.zeros((2, 5))
     assert not sampler.enlarge_fft(z)
-    z[1, 3] = -np.log(4) / target.white.scale[3]
+    z[1, 3] = -np.log(4) / target.gaussian.scale[3]
     far = points_at(target, z)[1].params
-    assert not sampler.chains.target.likelihood.covers([far])
-    monkeypatch.setattr(
-        sampler.chains, "restart", lambda target, z: setattr(sampler.chains, "target", target)
-    )
-    assert sampler.enlarge_fft(z) and sampler.chains.target.likelihood.covers([far])
+    assert not sampler.target.likelihood.covers([far])
+    assert sampler.enlarge_fft(z) and sampler.target.likelihood.covers([far])
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def approximate(hist, **priors):
     return (
         best,
         target,
-        quantities(np, target, np.random.default_rng(0).normal(size=(4000, len(target.white.centre)))),
+        quantities(np, target, np.random.default_rng(0).normal(size=(4000, len(target.gaussian.centre)))),
     )
 
 
@@ -81,7 +81,7 @@ def test_what_bright_light_hides_stays_unknown(camera):
     hist = replace(half_lit(camera.replace(gain=100.0), 20.0, 60.0), camera={})
     best, target, found = approximate(hist)
     assert best.valid and target.domain.scene.bright
-    assert {name for name, known in target.known.items() if known} == {"gain", "gain_dn"}
+    assert {name for name, known in target.has_value.items() if known} == {"gain", "gain_dn"}
     # The coordinates follow the ridge: the darkest level keeps its variance, whatever the read noise.
     assert found["read_noise"].std() > 0.15 * found["read_noise"].mean()
     assert abs(found["gain"].mean() - 100) < 4 * best.errors.gain
