@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxcic.diagnostics import warning
 from jaxcic.errors import InputError
+from jaxcic.fitting.blocks import Block
 from jaxcic.fitting.covariance import Covariance
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
@@ -94,28 +95,21 @@ def _scan(problem: Problem, params: Maximum, hot: HotStages) -> _Scan:
     rate = problem.index[0][0, -1]
     others = problem.free & (np.arange(problem.layout.size) != rate)
     stages, z, length = [], [], 0.0
-    previous: list[np.ndarray] | None = None
+    previous = None
     for stage in np.linspace(1, problem.stages, _POSITIONS):
         x = _with_stage(problem, params, hot, stage)
         here = problem.evaluate(x)
-        shared = problem.layout.total(here.information[:, :, -1])
-        direction = -Covariance(problem.layout, here.information, others).times(shared[:, None])[:, 0]
+        with_rate = problem.layout.total(here.information[:, :, -1])
+        # Along this direction the rate rises by 1, and the other parameters imitate that as best they can.
+        direction = -Covariance(problem.layout, here.information, others).times(with_rate[:, None])[:, 0]
         direction[rate] = 1.0
-        # The change in expected counts, in standard deviations, that the other parameters cannot imitate.
-        change = []
-        for block in problem.blocks(x):
-            slope = np.einsum("kgn,gk->gn", block.slopes, direction[problem.index[0][block.groups]])
-            pixels = block.counts.sum(axis=1, keepdims=True)
-            change.append(
-                slope * np.sqrt(pixels / np.where(block.probabilities > 0, block.probabilities, 1.0))
-            )
-        information = sum(float(np.vdot(each, each)) for each in change)
-        if not information > _LEAST_INFORMATION * shared[rate]:
+        change = np.concatenate([_change(block, direction[problem.index[0]]) for block in problem.blocks(x)])
+        information = np.vdot(change, change)
+        if not information > _LEAST_INFORMATION * with_rate[rate]:
             continue
-        unit = [each / np.sqrt(information) for each in change]
+        unit = change / np.sqrt(information)
         if previous is not None:
-            chord = np.sqrt(sum(np.sum((a - b) ** 2) for a, b in zip(unit, previous, strict=True)))
-            length += 2 * np.arcsin(min(chord / 2, 1.0))
+            length += 2 * np.arcsin(min(np.linalg.norm(unit - previous) / 2, 1.0))  # The arc over that chord.
         previous = unit
         stages.append(stage)
         z.append(here.score @ direction / np.sqrt(information))
@@ -125,6 +119,13 @@ def _scan(problem: Problem, params: Maximum, hot: HotStages) -> _Scan:
     top = float(z[best])
     p_value = math.erfc(top / math.sqrt(2)) / 2 + length / (2 * np.pi) * math.exp(-(max(top, 0) ** 2) / 2)
     return _Scan(np.array(stages), np.array(z), StageTest(float(stages[best]), top, min(float(p_value), 1.0)))
+
+
+def _change(block: Block, direction: np.ndarray) -> np.ndarray:
+    """Return the change of the expected counts along `direction`, in their standard deviations."""
+    slope = np.einsum("kgn,gk->gn", block.slopes, direction[block.groups])
+    pixels = block.counts.sum(axis=1, keepdims=True)
+    return slope * np.sqrt(pixels / np.where(block.probabilities > 0, block.probabilities, 1.0))
 
 
 def _fit_new_stage(problem: Problem, start: np.ndarray) -> Solution:

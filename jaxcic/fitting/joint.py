@@ -59,10 +59,10 @@ def fit_joint(
     if len(fixes) != len(data_sets):
         raise InputError(f"fix has {len(fixes)} entries for {len(data_sets)} data sets")
     alone = [
-        fit(data, model, fix=held, stages=stages, e_per_dn=e_per_dn, **options)
-        for data, held in zip(data_sets, fixes, strict=True)
+        fit(data, model, fix=set_fix, stages=stages, e_per_dn=e_per_dn, **options)
+        for data, set_fix in zip(data_sets, fixes, strict=True)
     ]
-    sets = [_data_set(result, held) for result, held in zip(alone, fixes, strict=True)]
+    sets = [_data_set(result, set_fix) for result, set_fix in zip(alone, fixes, strict=True)]
     _check_compatible(sets, columns)
     with jax.enable_x64(True):
         return _fit_together(sets, alone, tuple(names), columns, [FLUX] if flux_per_frame else [])
@@ -96,12 +96,11 @@ def _check_compatible(sets: Sequence[DataSet], columns: set[int]) -> None:
             f"{described(unknown)}e⁻/DN is unknown here but known for another set; give e_per_dn"
         )
     for column in columns:
-        held = {
-            (name, value) for each in sets for name, value in each.fixed.items() if column_of(name) == column
-        }
-        partly = column == CIC and any(name == "register_cic" and value for name, value in held)
-        if len(held) > 1 or (partly and not all("register_cic" in each.fixed for each in sets)):
-            raise InputError(f"{min(held)[0]} is shared, so it must be fixed alike for every set")
+        fixed = {item for each in sets for item in each.fixed.items() if column_of(item[0]) == column}
+        # The shared entry is Q where Q is fixed above 0, and else Q/P. It cannot be both.
+        holds_rate = column == CIC and any(name == "register_cic" and value for name, value in fixed)
+        if len(fixed) > 1 or (holds_rate and not all("register_cic" in each.fixed for each in sets)):
+            raise InputError(f"{min(fixed)[0]} is shared, so it must be fixed alike for every set")
 
 
 def _fit_together(
@@ -111,6 +110,7 @@ def _fit_together(
     columns: set[int],
     per_group: list[int],
 ) -> JointResult:
+    """Return the joint fit, started from each set's fit `alone`. The shared `names` are in `columns`."""
     model, stages = alone[0].model, alone[0].stages
     points = [
         working_point(result) if result.valid else Maximum(next(starting_points(data, model, stages)))
@@ -135,10 +135,10 @@ def _fit_together(
         for n, each in enumerate(alone)
     ]
     # One set that shows multiplication is enough to measure a shared gain.
-    shown = [np.isfinite(each.parameters["gain_dn"].value) for each in alone]
+    has_gain = [np.isfinite(each.parameters["gain_dn"].value) for each in alone]
     results = [
-        verdict.assessed(result) if seen or (GAIN in columns and any(shown)) else single
-        for result, single, seen in zip(results, alone, shown, strict=True)
+        verdict.assessed(result) if measured or (GAIN in columns and any(has_gain)) else single
+        for result, single, measured in zip(results, alone, has_gain, strict=True)
     ]
     for number, single in enumerate(alone):
         cause = first_error(single.diagnostics)
@@ -149,7 +149,7 @@ def _fit_together(
         results = [alternatives.with_separate_fit(*pair) for pair in zip(results, separate, strict=True)]
     fluxes = np.column_stack([means_over_groups(problem, number)[:, FLUX] for number in range(len(sets))])
     covariance = fluxes.T @ solution.covariance.times(fluxes)
-    found = [
+    diagnostics = [
         replace(each, message=f"set {number}: {each.message}", values=each.values | {"set": number})
         for number, result in enumerate(results, 1)
         for each in result.diagnostics
@@ -159,16 +159,16 @@ def _fit_together(
             ", though a rejected fit can cause that too" if any(r.goodness.rejected for r in results) else ""
         )
         message = f"the sets disagree on {', '.join(names)} ({p_equals(test.p_value)}){caveat}"
-        found.insert(0, warning("sets_disagree", message, p_value=test.p_value))
-    return JointResult(tuple(results), separate, names, test, covariance, tuple(found))
+        diagnostics.insert(0, warning("sets_disagree", message, p_value=test.p_value))
+    return JointResult(tuple(results), separate, names, test, covariance, tuple(diagnostics))
 
 
 def _at_common_gain(points: list[Maximum], alone: list[FitResult], columns: set[int]) -> list[Maximum]:
     """Return the points moved to the best-measured gain, each keeping its mean signal."""
     if GAIN not in columns:
         return points
-    spreads = [each.parameters["gain_dn"].error if each.valid else np.inf for each in alone]
-    gain = points[int(np.argmin(spreads))].params.gain
+    errors = [each.parameters["gain_dn"].error if each.valid else np.inf for each in alone]
+    gain = points[int(np.argmin(errors))].params.gain
     return [
         each._replace(params=each.params._replace(gain=gain, flux=each.params.flux * each.params.gain / gain))
         for each in points

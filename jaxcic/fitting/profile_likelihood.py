@@ -1,12 +1,11 @@
 """The profile likelihood: the greatest likelihood with one parameter held at a value."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.fitting.engine.derivatives import BIAS, CIC, GAIN, NOISE, SPREAD
+from jaxcic.fitting.engine.derivatives import BIAS, CIC, GAIN, NOISE
 from jaxcic.fitting.engine.scoring import DISTANCE_GOAL, NEAR_TIE
 from jaxcic.fitting.estimates import means_over_groups
 from jaxcic.fitting.problem import COLUMNS, Problem
@@ -17,16 +16,16 @@ from jaxcic.params import stage_probability
 _TOLERANCE = 0.004
 # A refit stops at this estimated distance to its maximum, and adds it: that is well within the tolerance.
 _NEAR_ENOUGH = 0.01
-# The most steps outwards in search of an end, and the secant steps that are tried before Brent's method.
-_MAX_STEPS, _SECANT_STEPS = 40, 3
-# A start is extrapolated along the covariance only if no parameter changes by more than this fraction.
-_MOST_EXTRAPOLATION = 0.3
+# The most steps outwards in search of an end.
+_MAX_STEPS = 40
 # These are stepped in their logarithm.
 _SCALES = ("gain", "read_noise")
+# The most rounds of fitting the frames' biases and the other parameters by turns.
+_MAX_ROUNDS = 20
 
 
 class ProfilePoint(NamedTuple):
-    """The held value, and the other parameters at their best as a vector of the unheld problem."""
+    """The held value, and the other parameters at their best as a vector of the problem that holds none."""
 
     held: float
     x: np.ndarray
@@ -46,26 +45,21 @@ class ProfileLikelihood:
     def __init__(self, problem: Problem, peak: Solution, name: str) -> None:
         self.problem, self.name = problem, name
         self._entries = np.unique(problem.index[0][:, COLUMNS[name]])
-        self._gain, self._cic = problem.index[0][0, [GAIN, CIC]]
-        gradient = 1.0 * (np.arange(len(peak.x)) == self._entries[0])
-        if name == "bias":
-            gradient = means_over_groups(problem, 0)[:, BIAS]
-        self._weights = gradient[self._entries]
-        value = float(gradient @ peak.x)
+        self._weights = means_over_groups(problem, 0)[self._entries, BIAS] if name == "bias" else np.ones(1)
+        gradient = np.bincount(self._entries, self._weights, len(peak.x))
+        variance = gradient @ peak.covariance.times(gradient[:, None])[:, 0]
+        value, self.error = float(gradient @ peak.x), float(np.sqrt(np.abs(variance)))
         self.least, self.most = problem.lower[self._entries[0]], problem.upper[self._entries[0]]
         if name == "register_cic":
-            gain, probability = peak.x[self._gain], self._probability(peak.x)
-            gradient *= probability
-            gradient[self._gain] = value * (1 + probability) / (problem.stages * gain)
-            value, self.most = value * probability, self._probability(problem.upper)
-        response = peak.covariance.times(gradient[:, None])[:, 0]
-        self.error = float(np.sqrt(np.abs(gradient @ response)))
-        self._direction = response / self.error**2 if self.error else response
+            # The vector holds Q/P. P changes so little with the gain that its own error is left out.
+            probability = self._probability(peak.x)
+            value, self.error = value * probability, self.error * probability
+            self.most = self._probability(problem.upper)
         self.points = [ProfilePoint(value, peak.x, peak.value, peak.converged)]
 
     def at(self, value: float) -> ProfilePoint:
-        nearest = min(self.points, key=lambda point: abs(point.held - value))
-        point = self._maximise(value, self._start(nearest, value))
+        """Return the maximum at this value, and keep it in `points`."""
+        point = self._maximise(value, min(self.points, key=lambda each: abs(each.held - value)).x)
         if not point.converged:
             again = self._maximise(value, self.points[0].x)
             point = max(point, again, key=lambda each: each.log_likelihood + NEAR_TIE * each.converged)
@@ -73,15 +67,7 @@ class ProfileLikelihood:
         return point
 
     def _probability(self, x: np.ndarray) -> float:
-        return float(stage_probability(x[self._gain], self.problem.stages))
-
-    def _start(self, near: ProfilePoint, value: float) -> np.ndarray:
-        """Follow the peak's covariance from a known point, as far as that can be trusted."""
-        step = self._direction * (value - near.held)
-        scales = ~np.isin(self.problem.column, (BIAS, SPREAD))
-        if np.all(np.abs(step[scales]) <= _MOST_EXTRAPOLATION * near.x[scales]):
-            return near.x + step
-        return near.x
+        return float(stage_probability(x[self.problem.index[0][0, GAIN]], self.problem.stages))
 
     def _maximise(self, value: float, start: np.ndarray) -> ProfilePoint:
         data, model, stages = self.problem.sets[0], self.problem.model, self.problem.stages
@@ -95,7 +81,7 @@ class ProfileLikelihood:
             solution = solve(held, np.clip(start, held.lower, held.upper), _NEAR_ENOUGH)
         x = solution.x.copy()
         if self.name == "register_cic" and value:
-            x[self._cic] = min(value / self._probability(x), 1.0)
+            x[self._entries] = min(value / self._probability(x), 1.0)
         arrived = solution.distance < _NEAR_ENOUGH
         return ProfilePoint(value, x, solution.value + (solution.distance if arrived else 0.0), arrived)
 
@@ -103,7 +89,7 @@ class ProfileLikelihood:
         """Alternate between fitting the shared parameters and a Newton step in the biases at a fixed mean."""
         entries, weights = self._entries, self._weights
         biases = x[entries] + mean - x[entries] @ weights
-        for _ in range(20):
+        for _ in range(_MAX_ROUNDS):
             for entry, bias in zip(entries, biases, strict=True):
                 held.hold(entry, bias)
             solution = solve(held, np.clip(x, held.lower, held.upper))
@@ -111,6 +97,7 @@ class ProfileLikelihood:
             information = held.layout.total(solution.best.information.diagonal(axis1=1, axis2=2))[entries]
             # A frame with no pixels has no information, and its bias stays.
             variance = np.divide(1, information, out=np.zeros_like(score), where=information > 0)
+            # The second term is the Lagrange multiplier's, which keeps the weighted mean as it is.
             step = variance * (score - weights * (weights * variance @ score) / (weights**2 @ variance))
             if step @ score / 2 < DISTANCE_GOAL:
                 return solution
@@ -119,22 +106,25 @@ class ProfileLikelihood:
 
 
 def sigmas_below_peak(profile: ProfileLikelihood, log_likelihood: float) -> float:
+    """Return the root of twice the fall from the peak, which is in standard deviations."""
     return float(np.sqrt(2 * max(profile.points[0].log_likelihood - log_likelihood, 0.0)))
 
 
 def interval_end(profile: ProfileLikelihood, sign: int, sigmas: float) -> tuple[float, bool]:
     """Return where the profile has fallen by `sigmas` on one side, or else the bound; and whether it is that.
 
-    The root of twice the fall is nearly straight, so a step from the curvature and a secant usually find it.
+    Steps outwards bracket the end, and Brent's method then finds it.
     """
+    from scipy.optimize import brentq
+
     centre, bound = profile.points[0].held, profile.most if sign > 0 else profile.least
-    known = {centre: -sigmas}
+    misses = {centre: -sigmas}
 
     def excess(value: float) -> float:
-        if value not in known:
+        if value not in misses:
             miss = sigmas_below_peak(profile, profile.at(value).log_likelihood) - sigmas
-            known[value] = miss if abs(miss) > _TOLERANCE else 0.0
-        return known[value]
+            misses[value] = miss if abs(miss) > _TOLERANCE else 0.0
+        return misses[value]
 
     inner, reach = centre, min(sigmas * profile.error or np.inf, _longest_first_step(profile))
     for _ in range(_MAX_STEPS):
@@ -143,21 +133,10 @@ def interval_end(profile: ProfileLikelihood, sign: int, sigmas: float) -> tuple[
         outer = centre * np.exp(sign * reach / centre) if profile.name in _SCALES else centre + sign * reach
         outer = float(np.clip(outer, profile.least, profile.most))
         if excess(outer) >= 0:
-            return _root(excess, inner, outer), False
+            return brentq(excess, inner, outer, xtol=1e-5 * abs(outer - inner), disp=False), False
+        # Aim a little beyond the end that a parabola would have, but at most triple the reach.
         inner, reach = outer, reach * min((sigmas / max(excess(outer) + sigmas, 1e-9)) ** 1.3, 3.0)
     return bound, True
-
-
-def _root(excess: Callable[[float], float], below: float, above: float) -> float:
-    """Return a zero of `excess`. Secant steps are tried first, since they take less than SciPy's import."""
-    for _ in range(_SECANT_STEPS):
-        value = above - excess(above) * (above - below) / (excess(above) - excess(below))
-        if excess(value) == 0:
-            return value
-        below, above = (value, above) if excess(value) < 0 else (below, value)
-    from scipy.optimize import brentq
-
-    return brentq(excess, below, above, xtol=1e-5 * abs(above - below), disp=False)
 
 
 def _longest_first_step(profile: ProfileLikelihood) -> float:

@@ -118,10 +118,14 @@ class Support(NamedTuple):
 def support(
     xp: ModuleType, model: str, stages: int, params: Params, readout: Readout, hot: HotStages | None = None
 ) -> Support:
-    """Return Chernoff bounds for a Poisson sum of exponential avalanches, which is wider than any model."""
+    """Return Chernoff bounds for a Poisson sum of exponential avalanches, which is wider than any model.
+
+    With n events, the probability of a charge beyond x gains is below exp(−(√x − √n)²), on either side.
+    """
     bias, gain = (params.bias - readout.first) / readout.width, params.gain / readout.width
     noise = xp.abs(params.read_noise) * readout.noise_scale / readout.width
     probability = xp.expm1(xp.log(xp.maximum(params.gain, 1.0)) / stages)
+    # The flux for the lower tail and for the upper one. Only the latter allows for register CIC.
     least = most = xp.maximum(params.flux, 0.0)
     if readout.cic_per_flux is not None:
         most = most * (1 + 1.5 * xp.abs(readout.cic_per_flux))
@@ -178,19 +182,10 @@ def place(
     """Return the FFT's window for these parameters, and whether `grid` is accurate there."""
     where = support(xp, grid.model, grid.stages, params, readout, hot)
     rate = damping(xp, where, grid.size)
-    covered = covers_bins(where, rate, readout, grid.size) & _covers_spectrum(
-        xp, grid, where, params, readout
-    )
-    return Window(where.start, rate), covered
-
-
-def _covers_spectrum(xp: ModuleType, grid: FFTGrid, where: Support, params: Params, readout: Readout) -> Any:
-    """Whether `grid` has the frequencies and terms that this model needs, and its fast paths are accurate."""
-    covered = where.bandwidth.max() <= 2 * np.pi * grid.frequencies / grid.size
+    covered = covers_bins(where, rate, readout, grid.size)
+    covered &= where.bandwidth.max() <= 2 * np.pi * grid.frequencies / grid.size
     if grid.model == "paper":
-        covered &= (params.gain >= MIN_PAPER_GAIN * (1 - 1e-9)) & (
-            poisson_terms(xp, params.flux) <= grid.terms
-        )
+        covered &= paper_sum_is_accurate(xp, params, grid.terms)
     if grid.electrons:
         charge, register = electrons_needed(xp, grid.stages, params, readout)
         covered &= (charge <= grid.electrons) & (xp.minimum(register, charge) <= grid.register_electrons)
@@ -198,7 +193,7 @@ def _covers_spectrum(xp: ModuleType, grid: FFTGrid, where: Support, params: Para
         covered &= closed_form_is_accurate(xp, params, grid.stages)
     if grid.interpolate:
         covered &= can_interpolate(xp, grid, params, readout)
-    return covered
+    return Window(where.start, rate), covered
 
 
 def electrons_needed(xp: ModuleType, stages: int, params: Params, readout: Readout) -> tuple[Any, Any]:
@@ -209,10 +204,15 @@ def electrons_needed(xp: ModuleType, stages: int, params: Params, readout: Reado
     return top - xp.asarray(params.bias).min(), register
 
 
+def paper_sum_is_accurate(xp: ModuleType, params: Params, terms: int) -> Any:
+    """Whether the `paper` model's Poisson sum is accurate with this many terms."""
+    return (params.gain >= MIN_PAPER_GAIN * (1 - 1e-9)) & (poisson_terms(xp, params.flux) <= terms)
+
+
 def closed_form_is_accurate(xp: ModuleType, params: Params, stages: int) -> Any:
     """Whether the register's closed form is accurate."""
-    gentle = xp.log(params.gain) <= stages * np.log1p(SERIES_LIMIT)
-    return gentle & (xp.asarray(params.register_cic).max() <= SERIES_LIMIT)
+    small_probability = xp.log(params.gain) <= stages * np.log1p(SERIES_LIMIT)
+    return small_probability & (xp.asarray(params.register_cic).max() <= SERIES_LIMIT)
 
 
 def can_interpolate(xp: ModuleType, grid: FFTGrid, params: Params, readout: Readout) -> Any:

@@ -1,7 +1,7 @@
 """A histogram as a pytree in electrons, and its log-likelihood as a compiled function.
 
-A group is one row of the histogram: a frame, or in a scene a level of light. Its cells are its bins, and the
-two censored ranges below and above them.
+A group is one row of the histogram: a frame or, in a scene (uneven light), the pixels at one level of light.
+Its cells are its bins, and the two censored ranges below and above them.
 """
 
 from collections.abc import Callable

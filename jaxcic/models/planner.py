@@ -19,6 +19,7 @@ MAX_TERMS = 2**14
 # The direct method tabulates this many values of pⁿ(x) at most.
 _MOST_DIRECT_CELLS = 2**24
 
+# The grids that have been handed out in this process, by the kind of program that they were compiled for.
 _used: defaultdict[Hashable, set[FFTGrid]] = defaultdict(set)
 
 
@@ -57,20 +58,16 @@ class Planner:
                 f"{point.gain:g}, flux {np.max(point.flux):g} and read noise {point.read_noise:g} e⁻: "
                 "it needs too large an FFT or too many terms"
             )
+        grid = FFTGrid(self.model, self.stages, size, frequencies, terms)
         if self.method == "direct":
-            return self._with_electron_grid(
-                FFTGrid(self.model, self.stages, size, frequencies), points, slack
-            )
+            return self._with_electron_grid(grid, points, slack)
         direct = self.model == "exact" and not all(
             np.ndim(point.register_cic) == 0 and grids.closed_form_is_accurate(np, point, self.stages)
             for point in points
         )
-        grid = FFTGrid(self.model, self.stages, size, frequencies, terms, direct)
-        interpolate = self.model != "standard" and frequencies <= grids.BLOCK
-        interpolate = interpolate and all(
-            grids.can_interpolate(np, grid, point, self.readout) for point in points
-        )
-        return grid._replace(interpolate=interpolate)
+        smooth = all(grids.can_interpolate(np, grid, point, self.readout) for point in points)
+        interpolate = smooth and self.model != "standard" and frequencies <= grids.BLOCK
+        return grid._replace(direct=direct, interpolate=interpolate)
 
     def reusable(self, points: Sequence[Params], purpose: Hashable, hot: HotStages | None = None) -> FFTGrid:
         """Return a grid already used for this `purpose`, which needs no compiling, or else the smallest."""
@@ -98,11 +95,8 @@ class Planner:
 
     def _needs(self, params: Params, hot: HotStages | None, slack: float) -> tuple[int, float, float]:
         """Return the FFT's length, the bandwidth in radians per bin, and the number of Poisson terms."""
-        if (
-            not all(np.isfinite(value).all() for value in params)
-            or params.gain <= 0
-            or params.read_noise <= 0
-        ):
+        finite = all(np.isfinite(value).all() for value in params)
+        if not (finite and params.gain > 0 and params.read_noise > 0):
             raise InputError(f"parameters must be finite, with a positive gain and read noise, not {params}")
         if self.model == "paper":
             check_paper_gain(params.gain)
@@ -125,13 +119,9 @@ def fallback_grid(grid: FFTGrid) -> FFTGrid:
     """Return a slower grid for compiled code to fall back on, good for any supported gain and read noise."""
     size = 4 * grid.size
     direct = grid.direct or (grid.model == "exact" and (1 + SERIES_LIMIT) ** grid.stages < USUAL_MAX_GAIN)
-    terms = max(128, 2 * grid.terms) if grid.model == "paper" else 0
+    terms = max(2 * grid.terms, 128 if grid.model == "paper" and not grid.electrons else 0)
     wide = FFTGrid(grid.model, grid.stages, size, grids.MOST_FOLDS * size, terms, direct)
-    if not grid.electrons:
-        return wide
-    return wide._replace(
-        terms=2 * grid.terms, electrons=2 * grid.electrons, register_electrons=2 * grid.register_electrons
-    )
+    return wide._replace(electrons=2 * grid.electrons, register_electrons=2 * grid.register_electrons)
 
 
 def enclosing(several: Sequence[FFTGrid]) -> FFTGrid:

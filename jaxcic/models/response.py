@@ -1,4 +1,4 @@
-"""One pixel's output as a function of its flux: moments, and the chance of exceeding any level.
+"""One pixel's output as a function of its flux: moments, and the probability of exceeding any level.
 
 The likelihood's FFT is sized to the data. Here one compiled kernel must serve any gain and any flux, so the
 models' Laplace transforms are inverted on a few nested windows of output level, each several times longer
@@ -18,7 +18,7 @@ from jax.scipy.special import erfc
 from jaxcic.compiled import stored
 from jaxcic.errors import InputError
 from jaxcic.models import exact, paper_spectrum, standard
-from jaxcic.models.fft_grid import poisson_terms
+from jaxcic.models.fft_grid import paper_sum_is_accurate, poisson_terms
 from jaxcic.models.register import SERIES_LIMIT, USUAL_MAX_GAIN
 from jaxcic.params import Params, stage_probability
 
@@ -80,7 +80,7 @@ class Response(NamedTuple):
     """The output's distribution at rising `levels`, in e⁻ above the bias. Some levels repeat.
 
     Attributes:
-        above: Shape (2, levels): the chance of exceeding each level, and its derivative by the flux.
+        above: Shape (2, levels): the probability of exceeding each level, and its derivative by the flux.
         density: The same shape: minus the derivative of `above` by the level.
     """
 
@@ -157,12 +157,13 @@ def stored_response(register: Register, params: Params, step: Any, extras: Extra
 
 
 def _covers(register: Register, params: Params) -> Array:
-    ok = (params.gain >= 1) & (params.read_noise > 0)
+    """Return whether the parameters are possible, and the static choices are accurate at them."""
+    covered = (params.gain >= 1) & (params.read_noise > 0)
     if register.model == "paper":
-        ok &= (params.gain >= paper_spectrum.MIN_GAIN) & (poisson_terms(jnp, params.flux) <= register.terms)
+        covered &= paper_sum_is_accurate(jnp, params, register.terms)
     if register.model == "exact" and not register.direct:
-        ok &= jnp.log(params.gain) <= register.stages * np.log1p(SERIES_LIMIT * (1 + 1e-9))
-    return ok
+        covered &= jnp.log(params.gain) <= register.stages * np.log1p(SERIES_LIMIT * (1 + 1e-9))
+    return covered
 
 
 def _windows(params: Params, moments: Moments, step: Array) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from jaxcic.results.interval import Interval
 _AIC_MARGIN = 10.0
 # A test of Q with a p-value below this is likely to be quoted, so it is warned of if the model is rejected.
 _QUOTABLE_P = 0.05
+# One model's fits.
 Family = dict[Variant, Nested]
 
 
@@ -65,11 +66,11 @@ def compare(
         untested = tuple(RatioTest.of(model, np.nan) for model in chosen if model != "standard")
         return Comparison((only,), untested, only, {}, (), (*first_fit.diagnostics, *warnings))
 
-    lit = np.min(working_point(first_fit).params.flux) > LIT_FLUX
+    no_empty_pixels = np.min(working_point(first_fit).params.flux) > LIT_FLUX
     if first_fit.levels and first_fit.model == "exact" and "paper" in chosen:
         chosen.remove("paper")
         warnings.append(_left_out("paper", "it has no term for the variance of the light within a level"))
-    if lit and first_fit.model == "exact" and "paper" in chosen:
+    if no_empty_pixels and first_fit.model == "exact" and "paper" in chosen:
         chosen.remove("paper")
         reason = (
             "with no zero-electron peak its Q leaves no mark, and its free fits take minutes. "
@@ -91,13 +92,15 @@ def compare(
     with_cic = [(model, variant) for model, variant in fits if not variant.without_cic]
     measured = [(model, variant) for model, variant in with_cic if families[model][variant].multiplied]
     # Without a zero-electron peak, Q cannot be told from the flux, and only fits that hold it can be valid.
-    usable = [key for key, each in fits.items() if lit and each.valid]
+    usable = [key for key, each in fits.items() if no_empty_pixels and each.valid]
     best = _best([fits[key] for key in usable or measured or with_cic])
-    intervals = {} if level is None or (lit and not best.valid) else _intervals(best, level, warnings)
+    intervals = (
+        {} if level is None or (no_empty_pixels and not best.valid) else _intervals(best, level, warnings)
+    )
     warnings += _readout_disagrees(families[best.model])
-    own = without_symmetry_warnings(best.diagnostics) if intervals else best.diagnostics
+    diagnostics = without_symmetry_warnings(best.diagnostics) if intervals else best.diagnostics
     notes = _notes(best, list(families), fix)
-    return Comparison(tuple(fits.values()), tuple(tests), best, intervals, notes, (*own, *warnings))
+    return Comparison(tuple(fits.values()), tuple(tests), best, intervals, notes, (*diagnostics, *warnings))
 
 
 def _left_out(model: str, reason: str) -> Diagnostic:
@@ -195,9 +198,9 @@ def _intervals(best: ComparedFit, level: float, warnings: list[Diagnostic]) -> d
 def _readout_disagrees(family: Family) -> list[Diagnostic]:
     if Variant(True, False) not in family:
         return []
-    free, held = family[Variant(False, False)], family[Variant(True, False)]
-    statistic = 2 * (free.result.log_likelihood - held.result.log_likelihood)
-    released = free.result.free_parameters - held.result.free_parameters
+    free, fixed = family[Variant(False, False)], family[Variant(True, False)]
+    statistic = 2 * (free.result.log_likelihood - fixed.result.log_likelihood)
+    released = free.result.free_parameters - fixed.result.free_parameters
     if not (free.multiplied and Goodness.of(statistic, released).rejected):
         return []
     message = (

@@ -23,7 +23,7 @@ from jaxcic.results.fit_result import (
 from jaxcic.results.interval import Interval
 
 # A log-likelihood that is higher by this much belongs to another maximum.
-_HIGHER = 0.02
+_HIGHER_MAXIMUM = 0.02
 # An end is trusted if the profile there is within this many standard deviations of the level asked for.
 _END_TOLERANCE = 0.05
 
@@ -47,17 +47,17 @@ def profiles(result: FitResult, names: Iterable[str], level: float = 0.95) -> di
     if not isinstance(result, FitResult):
         raise InputError(f"profile takes the result of a fit, not a {type(result).__name__}")
     with naming_files(fitted_histogram(result)):
-        routes = {name: _route(result, name) for name in names}
+        axes = {name: _search_axis(result, name) for name in names}
         with jax.enable_x64(True):
             problem, peak = _rebuilt(result)
-            searched = {base for base, _ in routes.values()}
+            searched = {base for base, _ in axes.values()}
             found = {
                 base: _interval(problem, peak, base, float(level), _widening(result, base))
                 for base in sorted(searched)
             }
     widened = "the fit is rejected, so this interval was widened as its error was"
     misfit = (widened,) if result.goodness.rejected else ()
-    return {name: _converted(found[base], name, convert, misfit) for name, (base, convert) in routes.items()}
+    return {name: _converted(found[base], name, convert, misfit) for name, (base, convert) in axes.items()}
 
 
 def _widening(result: FitResult, name: str) -> float:
@@ -71,7 +71,7 @@ def check_level(level: float) -> None:
         raise InputError(f"level must be a probability from 0.1 to below 1, such as 0.95, not {level!r}")
 
 
-def _route(result: FitResult, name: str) -> tuple[str, Callable[[float], float]]:
+def _search_axis(result: FitResult, name: str) -> tuple[str, Callable[[float], float]]:
     """Return the parameter to search along, and the monotonic function that gives `name` from it."""
     if name not in result.parameters:
         raise InputError(f"cannot profile {name!r}: choose from {', '.join(result.parameters)}")
@@ -98,6 +98,7 @@ def _route(result: FitResult, name: str) -> tuple[str, Callable[[float], float]]
 def _converted(
     found: Interval, name: str, convert: Callable[[float], float], warnings: tuple[str, ...]
 ) -> Interval:
+    """Return the interval of `name` from that of its search axis. The ends swap if `convert` decreases."""
     (low, low_at_bound), (high, high_at_bound) = sorted(
         [(float(convert(found.low)), found.low_at_bound), (float(convert(found.high)), found.high_at_bound)]
     )
@@ -124,7 +125,10 @@ def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
     problem = Problem([DataSet(fitted_histogram(result), fixed)], result.model, result.stages)
     peak = solve(problem, problem.vector([working_point(result)]))
     same_size = problem.free.sum() == result.free_parameters
-    if not same_size or not abs(peak.best.value - result.log_likelihood) < _HIGHER + peak.best.round_off:
+    if (
+        not same_size
+        or not abs(peak.best.value - result.log_likelihood) < _HIGHER_MAXIMUM + peak.best.round_off
+    ):
         raise InputError("this result is not the maximum for its own pixels; profile takes results of `fit`")
     return problem, peak
 
@@ -135,18 +139,18 @@ def _interval(
     curve, sigmas = ProfileLikelihood(problem, peak, name), widening * NormalDist().inv_cdf((1 + level) / 2)
     (low, low_at_bound), (high, high_at_bound) = (interval_end(curve, sign, sigmas) for sign in (-1, 1))
     top, highest = curve.points[0], max(curve.points, key=lambda point: point.log_likelihood)
-    if highest.log_likelihood > top.log_likelihood + _HIGHER and restarts:
+    if highest.log_likelihood > top.log_likelihood + _HIGHER_MAXIMUM and restarts:
         found = _interval(problem, solve(problem, highest.x), name, level, widening, restarts - 1)
         note = "the profile met a higher maximum than the fit's, and is measured from that one"
         return replace(found, warnings=tuple(dict.fromkeys([note, *found.warnings])))
     # A refit that stops short understates the likelihood, which matters only at an end.
     at_ends = [min(curve.points, key=lambda point: abs(point.held - end)) for end in (low, high)]
-    sure = all(
+    trusted = all(
         point.converged and abs(sigmas_below_peak(curve, point.log_likelihood) - sigmas) < _END_TOLERANCE
         for point, bounded in zip(at_ends, (low_at_bound, high_at_bound), strict=True)
         if not bounded
     )
     # Q/P ≤ 1 is the only upper bound that is physical. The others are where the computation stops.
     high = np.inf if high_at_bound and name in ("gain", "flux") else high
-    warnings = () if sure else ("a refit at an end did not converge, so this interval may be too narrow",)
+    warnings = () if trusted else ("a refit at an end did not converge, so this interval may be too narrow",)
     return Interval(name, level, top.held, low, high, low_at_bound, high_at_bound, warnings)

@@ -47,7 +47,7 @@ def gamma_ratio(x: ArrayLike, n: ArrayLike, gain: ArrayLike) -> Array:
 
 def gamma_ratio_norm(n: ArrayLike, gain: ArrayLike) -> Array:
     """The sum of `gamma_ratio` over whole x ≥ n (Eq. Pnexactnorm). The arguments broadcast."""
-    return jnp.exp(log_gamma_ratio_norm(checked("n", n, "natural"), checked("gain", gain, "gain")))
+    return jnp.exp(_log_gamma_ratio_norm(checked("n", n, "natural"), checked("gain", gain, "gain")))
 
 
 def gain_pmf(x: ArrayLike, n: ArrayLike, gain: ArrayLike) -> Array:
@@ -98,7 +98,7 @@ def scaled_gamma_ratio(x: Array, n: Array, gain: Array, log_divisor: ArrayLike) 
 
 
 @jax.jit
-def log_gamma_ratio_norm(n: Array, gain: Array) -> Array:
+def _log_gamma_ratio_norm(n: Array, gain: Array) -> Array:
     """The logarithm of Eq. Pnexactnorm, for n ≥ 1.
 
     Its two series need about n·g terms as printed. Pfaff's transformation turns them, for n ≥ 2, into
@@ -114,13 +114,9 @@ def log_gamma_ratio_norm(n: Array, gain: Array) -> Array:
     return jnp.where(n == 1, jnp.log(odds / gain), series + factor - math.log(math.pi) / 2)
 
 
-def normalised_gamma_ratio(x: Array, n: Array, gain: Array, log_norm: Array) -> Array:
-    """pⁿ(x) for n ≥ 1, given its normaliser."""
-    return zero_where(x < n, scaled_gamma_ratio(jnp.where(x < n, n, x), n, gain, log_norm))
-
-
 @jax.jit
 def _gain_pmf(x: Array, n: Array, gain: Array) -> Array:
-    some = jnp.maximum(n, 1)
-    value = normalised_gamma_ratio(x, some, gain, log_gamma_ratio_norm(some, gain))
+    at_least_one = jnp.maximum(n, 1)
+    log_norm = _log_gamma_ratio_norm(at_least_one, gain)
+    value = zero_where(x < n, scaled_gamma_ratio(jnp.where(x < n, n, x), at_least_one, gain, log_norm))
     return jnp.where(n == 0, (x == 0) + 0 * value, value)

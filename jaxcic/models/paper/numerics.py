@@ -2,9 +2,8 @@
 
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxcic.errors import InputError
@@ -15,7 +14,6 @@ Method = Literal["fft", "direct"]
 _STIRLING_FROM = 30.0
 # Powers up to this one are taken as products, whose derivatives are right at 0.
 _PLAIN_POWERS = 4
-_BLOCK = 256  # The side of a Toeplitz block in a direct convolution.
 
 
 def zero_where(outside: Array, value: Array) -> Array:
@@ -57,30 +55,8 @@ def convolve(first: Array, second: Array, method: Method) -> Array:
         spectrum = jnp.fft.rfft(first_rest, 2 * size) * jnp.fft.rfft(second_rest, 2 * size)
         both = jnp.where(jnp.arange(size) < 2, 0.0, jnp.fft.irfft(spectrum)[:size])
     else:
-        both = _convolve_directly(first_rest, second_rest)
+        both = jnp.convolve(first_rest, second_rest)[:size]
     return first[0] * second + second[0] * first_rest + both
-
-
-def _convolve_directly(first: Array, second: Array) -> Array:
-    """Sums of products, arranged as Toeplitz blocks because matrix products are fast."""
-    size = first.size
-    width = min(size, _BLOCK)
-    blocks = -(-size // width)
-    rows = jnp.pad(first, (blocks * width, blocks * width - size)).reshape(2 * blocks, width)
-    kernel = jnp.pad(second, (width, blocks * width - size))
-    lags = width + jnp.arange(width) - jnp.arange(width)[:, None]
-
-    @jax.checkpoint
-    def contribution(shift: Array) -> Array:
-        toeplitz = lax.dynamic_slice_in_dim(kernel, shift * width, 2 * width)[lags]
-        return lax.dynamic_slice_in_dim(rows, blocks - shift, blocks) @ toeplitz
-
-    total, _ = lax.scan(
-        lambda total, shift: (total + contribution(shift), None),
-        jnp.zeros((blocks, width)),
-        jnp.arange(blocks),
-    )
-    return total.ravel()[:size]
 
 
 def look_up(tables: Array, x: Array) -> Array:

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxcic.errors import InputError
 from jaxcic.models.paper.arguments import checked, concrete, grid_size, rounded_up, static_length
-from jaxcic.models.paper.multiplication import gain_pmf, log_gamma_ratio_norm, normalised_gamma_ratio
+from jaxcic.models.paper.multiplication import gain_pmf
 from jaxcic.models.paper.numerics import Method, convolve, look_up, scaled_power, zero_where
 from jaxcic.models.paper.register_charge import charges_needed, checked_register, q0_values
 from jaxcic.params import DEFAULT_STAGES, Params, check_stages
@@ -138,10 +138,10 @@ def _q0_grid(size: int, rate: Array, gain: Array, stages: int) -> Array:
     return q0_values(np.arange(float(size)), rate, gain, stages, charges_needed(size, rate, gain, stages))
 
 
-def _terms(numpy: Any, flux: Any, gain: Any, size: int) -> Any:
+def _terms(xp: Any, flux: Any, gain: Any, size: int) -> Any:
     """Poisson terms enough for the whole grid. Far above the mean, the likeliest n is √(λx/g), not λ."""
-    likeliest = numpy.maximum(flux, numpy.sqrt(2 * flux * size / gain))
-    return numpy.minimum(likeliest + 8 * numpy.sqrt(likeliest) + 12, size)
+    likeliest = xp.maximum(flux, xp.sqrt(2 * flux * size / gain))
+    return xp.minimum(likeliest + 8 * xp.sqrt(likeliest) + 12, size)
 
 
 @jax.jit
@@ -157,17 +157,11 @@ def _qn_pmf(x: Array, n: Array, multiplied: Array, q0: Array, method: Method) ->
 
 @partial(jax.jit, static_argnums=(4, 5))
 def _output_pmf(x: Array, flux: Array, gain: Array, q0: Array, terms: int, method: Method) -> Array:
-    grid, n = jnp.arange(float(q0.size)), jnp.arange(1.0, terms + 1)
-
     @jax.checkpoint
-    def term(count: Array, weight: Array, log_norm: Array) -> Array:
-        return weight * normalised_gamma_ratio(grid, count, gain, log_norm)
+    def add_term(total: Array, n: Array) -> tuple[Array, None]:
+        return total + _poisson_pmf(n, flux) * gain_pmf(jnp.arange(q0.size), n, gain), None
 
-    mixture, _ = lax.scan(
-        lambda total, each: (total + term(*each), None),
-        jnp.exp(-flux) * (grid == 0),
-        (n, _poisson_pmf(n, flux), log_gamma_ratio_norm(n, gain)),
-    )
+    mixture, _ = lax.scan(add_term, jnp.zeros_like(q0), jnp.arange(terms + 1.0))
     enough = terms >= _terms(jnp, flux, gain, q0.size)
     return look_up(convolve(q0, mixture, method), x) * jnp.where(enough, 1.0, jnp.nan)
 
