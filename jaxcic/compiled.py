@@ -24,7 +24,7 @@ from jaxcic.output import whole_file
 _DIGEST_BYTES = 32
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax")
 # On a CPU these save much of the time to compile our many small kernels, which run as fast. Not every XLA
-# knows the first, so they are dropped from the front until it takes them.
+# knows the first, so options are dropped from the front until it accepts the rest.
 _FAST_COMPILE_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 4,
@@ -93,9 +93,7 @@ def _folder() -> str | None:
 @cache
 def _quick_options() -> dict[str, Any]:
     """Return those of `_FAST_COMPILE_OPTIONS` that this XLA accepts."""
-    options: list[tuple[str, Any]] = (
-        list(_FAST_COMPILE_OPTIONS.items()) if jax.default_backend() == "cpu" else []
-    )
+    options: list[Any] = list(_FAST_COMPILE_OPTIONS.items()) if jax.default_backend() == "cpu" else []
     while options:
         try:
             jax.jit(lambda: None).lower().compile(dict(options))
@@ -115,6 +113,7 @@ def _path(folder: str, call: str) -> Path:
 
 
 def _read(path: Path) -> export.Exported | None:
+    """Return the stored program, or None if the file is missing or fails its checksum."""
     try:
         content = path.read_bytes()
     except OSError:

@@ -88,7 +88,7 @@ class Likelihood:
         cic_per_flux: Any = None,
         signal_variance: Any = None,
     ) -> Array:
-        """The probability of each of the histogram's bins, with the shape of its counts."""
+        """Return the probability of each of the histogram's bins, with the shape of its counts."""
         grids, point = self._prepare(params, hot_stages, cic_per_flux, signal_variance)
         return probabilities(grids, self._observed, point)
 
@@ -109,7 +109,7 @@ class Likelihood:
         return self._with((grid,), self._observed.padded(grid.size), True)
 
     def covers(self, points: Sequence[Params], **light: Any) -> bool:
-        """Whether the first FFT that compiled code tries is accurate at all of these concrete points."""
+        """Return whether the first FFT that compiled code tries is accurate at all these concrete points."""
         return self._planner(**light).covers(self._fft_grids()[0], self._with_level_fluxes(points))
 
     @staticmethod
@@ -148,7 +148,7 @@ class Likelihood:
     def _prepare(
         self, params: Params, hot: HotStages | None, cic_per_flux: Any, signal_variance: Any
     ) -> tuple[tuple[FFTGrid, ...], ModelInputs]:
-        """The grids to try in turn, and the checked arguments."""
+        """Return the grids to try in turn, and the checked arguments."""
         require_float64()
         params = checked_shapes(params, self._observed, self.stages if self.model == "exact" else 1)
         if hot is not None and self.model != "exact":
@@ -191,7 +191,7 @@ class Likelihood:
 
 
 def parts_of(likelihood: Likelihood) -> tuple[tuple[FFTGrid, ...], Observed]:
-    """The grids that compiled code tries in turn, and the histogram."""
+    """Return the grids that compiled code tries in turn, and the histogram."""
     return likelihood._fft_grids(), likelihood._observed
 
 
@@ -224,15 +224,15 @@ def observed_in(hist: Histogram, model: str) -> Observed:
     """
     assert hist.e_per_dn is not None
     k, exact, levels = float(hist.e_per_dn), model == "exact", None
-    # One flux for all groups must also stand for the light's variation between them.
+    # The light's variance in all, for a fit with one flux, and within a group, for one with a flux for each.
     variances = (hist.signal_variance + hist.group_variance, hist.signal_variance)
-    spreads: list[Any] = [np.float64(each * k**2) if exact and each else None for each in variances]
+    total, within = (np.float64(each * k**2) if exact and each else None for each in variances)
     if (scene := hist.levels) is not None:
-        share, rest = scene.left_out
-        mean = (1 - share) * np.average(scene.mean, weights=hist.group_pixels) + share * rest
+        share, mean_left_out = scene.left_out
+        mean = (1 - share) * np.average(scene.mean, weights=hist.group_pixels) + share * mean_left_out
         variance, scale = scene.signal_variance * k**2, scene.signal_variance_scale * k**2
         levels = LevelTerms((scene.mean - mean) * k, variance, scale)
-        spreads = [None if model == "paper" else variance] * 2
+        total = within = None if model == "paper" else variance
     readout = Readout(
         first=np.float64(hist.first * k),
         width=np.float64(hist.step * k),
@@ -241,16 +241,16 @@ def observed_in(hist: Histogram, model: str) -> Observed:
         cut_above=np.bool_(hist.cut_above),
         noise_scale=np.float64(hist.noise_scale),
         deferred=np.float64(hist.response_left) if exact and hist.response_left else None,
-        signal_variance=spreads[0],
+        signal_variance=total,
         edges=hist.edges,
         low_pass=np.float64(LOW_PASS) if levels else None,
     )
     counts = Cells(1.0 * hist.underflow[:, None], hist.counts, 1.0 * hist.overflow[:, None])
-    return Observed(counts, hist.offset_weights, readout, spreads[1], levels)
+    return Observed(counts, hist.offset_weights, readout, within, levels)
 
 
 def effects_in(observed: Observed) -> set[str]:
-    """The defects that this histogram's model has terms for."""
+    """Return the names of the optional terms, such as deferred charge, that this histogram's model has."""
     terms = observed.readout._asdict() | observed._asdict()
     names = ("deferred", "offset_weights", "signal_variance", "variance_within", "edges")
     return {name for name in names if terms[name] is not None}
@@ -259,17 +259,17 @@ def effects_in(observed: Observed) -> set[str]:
 def with_effects(observed: Observed, effects: set[str]) -> Observed:
     """Add neutral terms for the `effects` that it lacks, so that it shares compiled code with others."""
     lacking, zero = effects - effects_in(observed), np.float64(0.0)
-    own: dict[str, Any] = {"variance_within": zero} if "variance_within" in lacking else {}
+    changes: dict[str, Any] = {"variance_within": zero} if "variance_within" in lacking else {}
     if "offset_weights" in lacking:
-        own["offset_weights"] = np.broadcast_to(NO_OFFSET, (len(observed.counts.bins), len(NO_OFFSET)))
+        changes["offset_weights"] = np.broadcast_to(NO_OFFSET, (len(observed.counts.bins), len(NO_OFFSET)))
     terms: dict[str, Any] = dict.fromkeys(lacking & {"deferred", "signal_variance"}, zero)
     if "edges" in lacking:
         terms["edges"] = np.arange(observed.readout.bins + 1)
-    return observed._replace(readout=observed.readout._replace(**terms), **own)
+    return observed._replace(readout=observed.readout._replace(**terms), **changes)
 
 
 def rough_params(guess: Guess, hist: Histogram, model: str, stages: int) -> Params:
-    """A guess in DN as parameters in electrons that the model can take."""
+    """Return a guess in DN as parameters in electrons, within the model's bounds."""
     assert hist.e_per_dn is not None
     k = hist.e_per_dn
     least = _LEAST_PAPER_START_GAIN if model == "paper" else _LEAST_START_GAIN

@@ -11,8 +11,8 @@ from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_params, 
 
 # Pixels drawn at a time; bounds the working memory.
 _BLOCK = 1 << 20
-# Pixels with fewer electrons than the first number pass the register as a histogram of their charges, if they
-# are at least as many as the second. Both numbers affect the speed, and not the distribution.
+# Pixels that share a charge below `_HISTOGRAM_CHARGES` pass the register together, as a histogram, if there
+# are enough of them. Both numbers affect the speed, and not the distribution.
 _HISTOGRAM_CHARGES, _FEWEST_FOR_A_HISTOGRAM = 384, 10_000
 # float64 holds every whole number up to 9e15, which leaves room for the tail above this mean.
 _LARGEST = 1e14
@@ -56,6 +56,10 @@ def simulate(
         DN rounded to the nearest whole number, never clipped: int32, or int64 if the values need it.
     """
     shape = _checked_shape(shape)
+    try:
+        frames = np.empty(math.prod(shape), np.int32)
+    except (MemoryError, ValueError) as error:
+        raise InputError(f"shape {shape} is too large for this machine's memory") from error
     params = _checked_params(params, shape, stages, e_per_dn)
     rates = _stage_rates(params.register_cic, stages, hot_stages or {})
     shares = _later_shares(response, deferred)
@@ -65,10 +69,6 @@ def simulate(
         rng = np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}") from error
-    try:
-        frames = np.empty(math.prod(shape), np.int32)
-    except MemoryError as error:
-        raise InputError(f"shape {shape} is too large for this machine's memory") from error
 
     probability = min(float(params.gain) ** (1 / stages) - 1, 1.0)
     previous = np.zeros(shares.size)
@@ -81,6 +81,7 @@ def simulate(
             per_stage = cic_per_flux * probability * np.broadcast_to(_pixels(params.flux, shape, block), size)
             charge += _made_by_light(rng, per_stage, probability, stages)
         if shares.any():
+            # Each pixel gives these shares to later pixels of its row. `previous` ends the last block.
             line = np.concatenate([previous, charge])
             previous, columns = line[size:], np.arange(start, block.stop) % shape[-1]
             for lag, share in enumerate(shares, 1):
@@ -105,13 +106,13 @@ def _through_register(
     leaving = np.zeros_like(entering)
     alone = np.ones(entering.size, bool)
     sizes = np.bincount(entering[entering < _HISTOGRAM_CHARGES], minlength=1)
-    for level in np.flatnonzero(sizes >= _FEWEST_FOR_A_HISTOGRAM):
-        members = entering == level
+    for electrons in np.flatnonzero(sizes >= _FEWEST_FOR_A_HISTOGRAM):
+        members = entering == electrons
         alone &= ~members
-        charged = sizes[level] * (1 if level else rates.sum())
+        charged = sizes[electrons] * (1 if electrons else rates.sum())
         # Where few pixels will ever hold charge, only the empty ones are worth counting.
         histogram = np.zeros(_HISTOGRAM_CHARGES if charged >= _FEWEST_FOR_A_HISTOGRAM else 1, np.int64)
-        histogram[level] = sizes[level]
+        histogram[electrons] = sizes[electrons]
         if charged:
             leaving[members] = rng.permutation(_clock(rng, histogram, entering[:0], probability, rates))
     if alone.any():
@@ -126,10 +127,10 @@ def _clock(
 
     `histogram[n]` counts further pixels that hold n electrons. One that outgrows it is then followed alone.
     """
-    levels, used = histogram.size, alone.size
+    limit, used = histogram.size, alone.size
     charge = np.concatenate([alone, np.zeros(histogram.sum(), np.int64)])
-    chances = _binomial_table(levels, probability)
-    outcomes = np.arange(levels + 1)[:, None] + np.arange(chances.shape[1])
+    chances = _binomial_table(limit, probability)
+    outcomes = np.arange(limit + 1)[:, None] + np.arange(chances.shape[1])
     for rate in rates:
         if hits := rng.binomial(used, rate):
             charge[rng.choice(used, hits, replace=False, shuffle=False)] += 1
@@ -139,13 +140,13 @@ def _clock(
         hit = rng.binomial(histogram, rate)
         histogram = np.append(histogram - hit, 0)
         histogram[1:] += hit
-        held = np.flatnonzero(histogram)
-        moves = rng.multinomial(histogram[held], chances[held])
-        counts = np.bincount(outcomes[held].ravel(), moves.ravel(), levels).astype(np.int64)
-        histogram, outgrown = counts[:levels], np.repeat(np.arange(levels, counts.size), counts[levels:])
+        occupied = np.flatnonzero(histogram)
+        moves = rng.multinomial(histogram[occupied], chances[occupied])
+        counts = np.bincount(outcomes[occupied].ravel(), moves.ravel(), limit).astype(np.int64)
+        histogram, outgrown = counts[:limit], np.repeat(np.arange(limit, counts.size), counts[limit:])
         charge[used : used + outgrown.size] = outgrown
         used += outgrown.size
-    charge[used:] = np.repeat(np.arange(levels), histogram)
+    charge[used:] = np.repeat(np.arange(limit), histogram)
     return charge
 
 
@@ -164,7 +165,7 @@ def _made_by_light(
 
 
 def _binomial_table(most: int, probability: float) -> np.ndarray:
-    """[n, k]: the chance that k of n ≤ `most` electrons multiply in one stage."""
+    """Return a table whose entry [n, k] is the chance that k of n ≤ `most` electrons multiply in a stage."""
     table = np.zeros((most + 1, most + 1))
     table[0, 0] = 1
     for n in range(most):
@@ -175,7 +176,7 @@ def _binomial_table(most: int, probability: float) -> np.ndarray:
 
 
 def _pixels(value: np.ndarray, shape: tuple[int, ...], block: slice) -> np.ndarray:
-    """One block of `value` broadcast to `shape`, without building the rest."""
+    """Return one block of `value` broadcast to `shape`, without building the rest."""
     return value.reshape(()) if value.size == 1 else np.broadcast_to(value, shape).flat[block]
 
 
@@ -200,14 +201,11 @@ def _checked_shape(shape: Any) -> tuple[int, ...]:
     lengths = tuple(shape) if np.iterable(shape) else (shape,)
     if not lengths or not all(isinstance(length, int | np.integer) and length > 0 for length in lengths):
         raise InputError(f"shape must be positive whole numbers, not {shape}")
-    lengths = tuple(int(length) for length in lengths)
-    if math.prod(lengths) > 1 << 48:
-        raise InputError(f"shape {shape} is too large for this machine's memory")
-    return lengths
+    return tuple(int(length) for length in lengths)
 
 
 def _checked_params(params: Params, shape: tuple[int, ...], stages: int, e_per_dn: float) -> Params:
-    """`params` as float arrays, once their shapes and values are known to be usable."""
+    """Return `params` as float arrays, once their shapes and values are known to be usable."""
     check_stages(stages)
     check_e_per_dn(e_per_dn)
     try:
@@ -239,7 +237,7 @@ def _checked_params(params: Params, shape: tuple[int, ...], stages: int, e_per_d
 
 
 def _stage_rates(register_cic: np.ndarray, stages: int, hot_stages: Mapping[int, float]) -> np.ndarray:
-    """The chance of a clock-induced charge in each stage, from the register's input."""
+    """Return the chance of a clock-induced charge in each stage, from the register's input."""
     rates = np.minimum(np.broadcast_to(register_cic, stages), 1.0)
     for stage, extra in hot_stages.items():
         if not isinstance(stage, int | np.integer) or not 1 <= stage <= stages:

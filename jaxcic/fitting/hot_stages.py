@@ -9,7 +9,7 @@ that the normalised scores trace on the unit sphere (Hotelling's tube formula; D
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,7 +25,7 @@ from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.fitting.single import fit
 from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import DEFAULT_STAGES, HotStages
-from jaxcic.results.fit_result import Estimate, FitResult, Maximum, fitted_histogram, working_point
+from jaxcic.results.fit_result import Estimate, Maximum, fitted_histogram, working_point
 from jaxcic.results.hot_stage_result import HotStage, HotStageSearch, StageTest
 
 # Positions at which Z is computed. It changes slowly, and the fit of a stage then refines its position.
@@ -34,12 +34,6 @@ _POSITIONS = 41
 _LEAST_SIGMAS = 3
 # Where the other parameters leave less than this share of a rate's information, it is only round-off.
 _LEAST_INFORMATION = 1e-8
-
-
-class _Scan(NamedTuple):
-    stages: np.ndarray
-    z: np.ndarray
-    test: StageTest
 
 
 def find_hot_stages(
@@ -73,26 +67,31 @@ def find_hot_stages(
     with jax.enable_x64(True):
         for count in range(1, most + 1):
             problem = Problem([data_set], "exact", stages, hot_stages=count)
-            scan = _scan(problem, params, hot)
-            search = replace(search, tests=(*search.tests, scan.test))
+            positions, z, test = _scan(problem, params, hot)
+            search = replace(search, tests=(*search.tests, test))
             if count == 1:
-                search = replace(search, scan_stages=scan.stages, scan_z=scan.z)
-            if scan.test.p_value > significance:
+                search = replace(search, scan_stages=positions, scan_z=z)
+            if test.p_value > significance:
                 break
-            solution = _fit_new_stage(problem, _with_stage(problem, params, hot, scan.test.stage))
-            params, found = problem.maximum(solution.x), problem.params(solution.x)[1]
-            assert found is not None
-            hot, search = found, _updated(search, problem, solution)
+            solution = _fit_new_stage(problem, _with_stage(problem, params, hot, test.stage))
+            params, search = problem.maximum(solution.x), _updated(search, problem, solution)
+            hot = HotStages(*solution.x[_hot_entries(problem)])
     return search
 
 
+def _hot_entries(problem: Problem) -> np.ndarray:
+    """Return the hot stages' places in the problem's vector: a row for positions, and a row for rates."""
+    return problem.index[0][0, problem.first_hot :].reshape(2, -1)
+
+
 def _with_stage(problem: Problem, params: Maximum, hot: HotStages, stage: float) -> np.ndarray:
+    """Return the problem's vector with one more hot stage, at this position and with a rate of 0."""
     return problem.vector([params], HotStages(np.append(hot.stage, stage), np.append(hot.rate, 0.0)))
 
 
-def _scan(problem: Problem, params: Maximum, hot: HotStages) -> _Scan:
-    """Return Z against the position of one more hot stage, and the test of its maximum."""
-    rate = problem.index[0][0, -1]
+def _scan(problem: Problem, params: Maximum, hot: HotStages) -> tuple[np.ndarray, np.ndarray, StageTest]:
+    """Return positions for one more hot stage, Z at each, and the test of the greatest Z."""
+    rate = _hot_entries(problem)[1, -1]
     others = problem.free & (np.arange(problem.layout.size) != rate)
     stages, z, length = [], [], 0.0
     previous = None
@@ -114,11 +113,11 @@ def _scan(problem: Problem, params: Maximum, hot: HotStages) -> _Scan:
         stages.append(stage)
         z.append(here.score @ direction / np.sqrt(information))
     if not z:
-        return _Scan(np.empty(0), np.empty(0), StageTest(problem.stages / 2, 0.0, 1.0))
+        return np.empty(0), np.empty(0), StageTest(problem.stages / 2, 0.0, 1.0)
     best = int(np.argmax(z))
     top = float(z[best])
     p_value = math.erfc(top / math.sqrt(2)) / 2 + length / (2 * np.pi) * math.exp(-(max(top, 0) ** 2) / 2)
-    return _Scan(np.array(stages), np.array(z), StageTest(float(stages[best]), top, min(float(p_value), 1.0)))
+    return np.array(stages), np.array(z), StageTest(float(stages[best]), top, min(float(p_value), 1.0))
 
 
 def _change(block: Block, direction: np.ndarray) -> np.ndarray:
@@ -130,23 +129,23 @@ def _change(block: Block, direction: np.ndarray) -> np.ndarray:
 
 def _fit_new_stage(problem: Problem, start: np.ndarray) -> Solution:
     """Find the rate with the position held, since the position means nothing while the rate is 0."""
-    entry = problem.index[0][0, problem.first_hot + problem.hot_stages - 1]
+    entry = _hot_entries(problem)[0, -1]
     held = Problem(problem.sets, problem.model, problem.stages, hot_stages=problem.hot_stages)
     held.hold(entry, start[entry])
     return solve(problem, solve(held, start).x)
 
 
 def _updated(search: HotStageSearch, problem: Problem, solution: Solution) -> HotStageSearch:
-    result: FitResult = verdict.assessed(summarise(solution))
+    """Return the search with this fit's parameters and hot stages in place of the last fit's."""
+    result = verdict.assessed(summarise(solution))
     covariance = solution.covariance
     errors = np.where(covariance.informed, np.sqrt(np.abs(covariance.variances())), np.inf)
     bounded = (solution.x <= problem.lower) | (solution.x >= problem.upper)
-    found = [
-        HotStage(
-            *(Estimate(float(solution.x[n]), float(errors[n]), at_bound=bool(bounded[n])) for n in entries)
-        )
-        for entries in problem.index[0][0, problem.first_hot :].reshape(2, -1).T
-    ]
+
+    def estimate(entry: int) -> Estimate:
+        return Estimate(float(solution.x[entry]), float(errors[entry]), at_bound=bool(bounded[entry]))
+
+    found = [HotStage(estimate(stage), estimate(rate)) for stage, rate in _hot_entries(problem).T]
     diagnostics = result.diagnostics
     precise = all(each.rate.error < each.rate.value / _LEAST_SIGMAS for each in found)
     if not precise or any(each.stage.at_bound or each.rate.at_bound for each in found):

@@ -24,7 +24,7 @@ from jaxcic.results.joint_result import JointResult, SharingTest
 from jaxcic.significance import significant_p
 
 Fix = Mapping[str, float]
-# Over less flux than this, no known camera's `cic_ratio` (Q/P) changes by more than 0.005.
+# Over a range of flux below this, in e⁻, no known camera's `cic_ratio` (Q/P) changes by more than 0.005.
 _RANGE_OF_LIGHT = 0.05
 
 
@@ -76,6 +76,7 @@ def _data_set(result: FitResult, fix: Fix | None) -> DataSet:
 
 
 def _shared_columns(names: Sequence[str], flux_per_frame: bool) -> set[int]:
+    """Return the problem's columns for the shared parameters, after checking that they can be shared."""
     allowed = tuple(COLUMNS)
     for name in names:
         if name not in (*allowed, "gain_dn", "bias_dn", "read_noise_dn"):
@@ -89,6 +90,7 @@ def _shared_columns(names: Sequence[str], flux_per_frame: bool) -> set[int]:
 
 
 def _check_compatible(sets: Sequence[DataSet], columns: set[int]) -> None:
+    """Refuse sets whose units or fixed values disagree on a shared parameter."""
     factors = [each.histogram.e_per_dn for each in sets]
     if columns and None in factors and any(factors):
         unknown = sets[factors.index(None)].histogram
@@ -122,12 +124,11 @@ def _fit_together(
         columns = columns | {PER_FLUX}
     problem = Problem(sets, model, stages, columns, per_group)
     solution = solve(problem, problem.vector(_at_common_gain(points, alone, columns)))
-    apart = [
-        _separate_fit(
-            Problem([data], model, stages, (), per_group), [point, problem.maximum(solution.x, number)]
-        )
-        for number, (data, point) in enumerate(zip(sets, points, strict=True))
-    ]
+    apart = []
+    for number, (data, point) in enumerate(zip(sets, points, strict=True)):
+        single_set = Problem([data], model, stages, (), per_group)
+        starts = single_set.vector([point]), single_set.vector([problem.maximum(solution.x, number)])
+        apart.append((single_set, best_of([solve(single_set, start) for start in starts])))
     test = _sharing_test(problem, solution, apart)
 
     results = [
@@ -155,9 +156,8 @@ def _fit_together(
         for each in result.diagnostics
     ]
     if significant_p(test.p_value):
-        caveat = (
-            ", though a rejected fit can cause that too" if any(r.goodness.rejected for r in results) else ""
-        )
+        rejected = any(result.goodness.rejected for result in results)
+        caveat = ", though a rejected fit can cause that too" if rejected else ""
         message = f"the sets disagree on {', '.join(names)} ({p_equals(test.p_value)}){caveat}"
         diagnostics.insert(0, warning("sets_disagree", message, p_value=test.p_value))
     return JointResult(tuple(results), separate, names, test, covariance, tuple(diagnostics))
@@ -175,13 +175,9 @@ def _at_common_gain(points: list[Maximum], alone: list[FitResult], columns: set[
     ]
 
 
-def _separate_fit(problem: Problem, starts: list[Maximum]) -> tuple[Problem, Solution]:
-    return problem, best_of([solve(problem, problem.vector([start])) for start in starts])
-
-
 def _sharing_test(problem: Problem, solution: Solution, apart: list[tuple[Problem, Solution]]) -> SharingTest:
     """Return the likelihood-ratio test of the joint fit against the separate ones."""
     statistic = max(2 * (sum(each.value for _, each in apart) - solution.value), 0.0)
     dof = int(sum(each.free.sum() for each, _ in apart) - problem.free.sum())
-    settled = dof > 0 and solution.converged and all(each.converged for _, each in apart)
-    return SharingTest(statistic, dof, Goodness.of(statistic, dof).p_value if settled else np.nan)
+    testable = dof > 0 and solution.converged and all(each.converged for _, each in apart)
+    return SharingTest(statistic, dof, Goodness.of(statistic, dof).p_value if testable else np.nan)

@@ -14,18 +14,18 @@ from jaxcic.params import stage_probability
 
 # An end is found to within this many standard deviations.
 _TOLERANCE = 0.004
-# A refit stops at this estimated distance to its maximum, and adds it: that is well within the tolerance.
+# A refit stops at this estimated distance to its maximum, in log-likelihood, and adds that to its value.
 _NEAR_ENOUGH = 0.01
 # The most steps outwards in search of an end.
 _MAX_STEPS = 40
-# These are stepped in their logarithm.
+# These parameters are positive, and are stepped in their logarithm.
 _SCALES = ("gain", "read_noise")
 # The most rounds of fitting the frames' biases and the other parameters by turns.
 _MAX_ROUNDS = 20
 
 
 class ProfilePoint(NamedTuple):
-    """The held value, and the other parameters at their best as a vector of the problem that holds none."""
+    """The held value, and the best fit there as a vector `x` of the original problem, with its value."""
 
     held: float
     x: np.ndarray
@@ -38,8 +38,8 @@ class ProfileLikelihood:
 
     Attributes:
         points: The maximum `peak`, and then every point found so far. Each starts the search for the next.
-        error: The parameter's error from the curvature at the peak.
-        least, most: The values that can be held.
+        error: The parameter's standard error, from the curvature at the peak.
+        least, most: The parameter's bounds.
     """
 
     def __init__(self, problem: Problem, peak: Solution, name: str) -> None:
@@ -82,8 +82,8 @@ class ProfileLikelihood:
         x = solution.x.copy()
         if self.name == "register_cic" and value:
             x[self._entries] = min(value / self._probability(x), 1.0)
-        arrived = solution.distance < _NEAR_ENOUGH
-        return ProfilePoint(value, x, solution.value + (solution.distance if arrived else 0.0), arrived)
+        converged = solution.distance < _NEAR_ENOUGH
+        return ProfilePoint(value, x, solution.value + (solution.distance if converged else 0.0), converged)
 
     def _maximise_at_mean_bias(self, held: Problem, mean: float, x: np.ndarray) -> Solution:
         """Alternate between fitting the shared parameters and a Newton step in the biases at a fixed mean."""
@@ -106,12 +106,12 @@ class ProfileLikelihood:
 
 
 def sigmas_below_peak(profile: ProfileLikelihood, log_likelihood: float) -> float:
-    """Return the root of twice the fall from the peak, which is in standard deviations."""
+    """Return √(2·Δ ln L) from the peak, which is the distance from it in standard deviations."""
     return float(np.sqrt(2 * max(profile.points[0].log_likelihood - log_likelihood, 0.0)))
 
 
 def interval_end(profile: ProfileLikelihood, sign: int, sigmas: float) -> tuple[float, bool]:
-    """Return where the profile has fallen by `sigmas` on one side, or else the bound; and whether it is that.
+    """Return the end of the interval of `sigmas` on the side `sign` (±1), and whether a bound cut it short.
 
     Steps outwards bracket the end, and Brent's method then finds it.
     """

@@ -11,7 +11,7 @@ from jaxcic.models import register
 from jaxcic.params import HotStages, Params
 
 # The flux's variance over its mean stays between these, which keeps the model regular as the flux goes to 0.
-MIN_DISPERSION, MAX_DISPERSION = -0.6, 4.0
+_MIN_DISPERSION, _MAX_DISPERSION = -0.6, 4.0
 
 
 def register_terms(
@@ -49,7 +49,7 @@ def register_terms(
 def dispersion(xp: ModuleType, params: Params, signal_variance: Any) -> Any:
     """Return the flux's variance over its mean (its Fano factor), given the signal's variance in e⁻²."""
     variance = signal_variance / params.gain**2
-    limit = xp.where(variance < 0, MIN_DISPERSION, MAX_DISPERSION)
+    limit = xp.where(variance < 0, _MIN_DISPERSION, _MAX_DISPERSION)
     return variance / xp.sqrt(params.flux**2 + (variance / limit) ** 2 + 1e-18)
 
 

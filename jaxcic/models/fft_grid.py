@@ -63,7 +63,8 @@ class Readout(NamedTuple):
 
     Attributes:
         first, width, bins: The first bin's centre, the bins' width, and their number.
-        cut_below, cut_above, noise_scale, deferred, edges: As in `Histogram`.
+        cut_below, cut_above, noise_scale, edges: As in `Histogram`.
+        deferred: The fraction of a pixel's charge that is read with the next pixel.
         signal_variance, long_tail: As for `exact.log_poisson`. The variance has the shape of the flux.
         low_pass: A cut-off in radians per bin, for light that leaves next to no pixel empty. It changes no
             moment below the eighth.
@@ -103,8 +104,8 @@ class Support(NamedTuple):
     Attributes:
         start: The whole number below which the probability is negligible.
         pedestal: Bias plus the extent of the read noise, from which the charge's tail is measured.
-        gain: The tail's scale.
-        events: Mean number of charges that start an avalanche.
+        gain: The scale length of the exponential tail.
+        events: The mean number of avalanches, each the multiplied output of one electron.
         bandwidth: Radians per bin beyond which the spectrum is negligible.
     """
 
@@ -125,7 +126,8 @@ def support(
     bias, gain = (params.bias - readout.first) / readout.width, params.gain / readout.width
     noise = xp.abs(params.read_noise) * readout.noise_scale / readout.width
     probability = xp.expm1(xp.log(xp.maximum(params.gain, 1.0)) / stages)
-    # The flux for the lower tail and for the upper one. Only the latter allows for register CIC.
+    # The mean number of avalanches, for the lower tail and for the upper one. A unit of Q/P adds about the
+    # charge of one electron, and the factors 1.5 and 2 on it leave a margin.
     least = most = xp.maximum(params.flux, 0.0)
     if readout.cic_per_flux is not None:
         most = most * (1 + 1.5 * xp.abs(readout.cic_per_flux))
@@ -159,20 +161,21 @@ def support(
     return Support(xp.floor(start), bias + _NOISE_SIGMAS * noise + 1, gain, events, bandwidth)
 
 
-def damping(xp: ModuleType, where: Support, size: int) -> Any:
+def damping(xp: ModuleType, extent: Support, size: int) -> Any:
     """Return the rate per bin of the exponential damping that keeps the tail from wrapping round."""
-    room = xp.maximum(where.start + size - where.pedestal, 0) / where.gain
-    depth = xp.maximum(xp.sqrt(room) - xp.sqrt(where.events), 0) ** 2
+    room = xp.maximum(extent.start + size - extent.pedestal, 0) / extent.gain
+    # The tail has fallen by exp(−depth) at the window's end, and damping must do the rest.
+    depth = xp.maximum(xp.sqrt(room) - xp.sqrt(extent.events), 0) ** 2
     # Rare events have a fainter tail, but the derivative in their rate does not.
-    depth = xp.where(room > 0, depth - xp.log(xp.minimum(where.events + 1e-3, 1.0)), 0.0)
+    depth = xp.where(room > 0, depth - xp.log(xp.minimum(extent.events + 1e-3, 1.0)), 0.0)
     # What does wrap round is spread over a gain's width, so a wide tail leaves less in each bin.
-    depth = depth + xp.log(xp.minimum(xp.maximum(where.gain / 20, 1.0), 100.0))
+    depth = depth + xp.log(xp.minimum(xp.maximum(extent.gain / 20, 1.0), 100.0))
     return xp.maximum(_CUTOFF - depth, 0).max() / size
 
 
-def covers_bins(where: Support, rate: Any, readout: Readout, size: int) -> Any:
-    """Whether an FFT of this length and damping gives all of the histogram's bins accurately."""
-    span = (readout.bins - where.start).max()
+def covers_bins(extent: Support, rate: Any, readout: Readout, size: int) -> Any:
+    """Return whether an FFT of this length and damping gives all of the histogram's bins accurately."""
+    span = (readout.bins - extent.start).max()
     return (rate == 0) | ((rate * span <= _MAX_BOOST) & (span <= size))
 
 
@@ -180,20 +183,17 @@ def place(
     xp: ModuleType, grid: FFTGrid, params: Params, readout: Readout, hot: HotStages | None = None
 ) -> tuple[Window, Any]:
     """Return the FFT's window for these parameters, and whether `grid` is accurate there."""
-    where = support(xp, grid.model, grid.stages, params, readout, hot)
-    rate = damping(xp, where, grid.size)
-    covered = covers_bins(where, rate, readout, grid.size)
-    covered &= where.bandwidth.max() <= 2 * np.pi * grid.frequencies / grid.size
-    if grid.model == "paper":
-        covered &= paper_sum_is_accurate(xp, params, grid.terms)
+    extent = support(xp, grid.model, grid.stages, params, readout, hot)
+    rate = damping(xp, extent, grid.size)
+    covered = covers_bins(extent, rate, readout, grid.size)
+    covered &= extent.bandwidth.max() <= 2 * np.pi * grid.frequencies / grid.size
+    covered &= series_are_accurate(xp, params, grid.model, grid.stages, grid.terms, grid.direct)
     if grid.electrons:
         charge, register = electrons_needed(xp, grid.stages, params, readout)
         covered &= (charge <= grid.electrons) & (xp.minimum(register, charge) <= grid.register_electrons)
-    if grid.model == "exact" and not grid.direct:
-        covered &= closed_form_is_accurate(xp, params, grid.stages)
     if grid.interpolate:
         covered &= can_interpolate(xp, grid, params, readout)
-    return Window(where.start, rate), covered
+    return Window(extent.start, rate), covered
 
 
 def electrons_needed(xp: ModuleType, stages: int, params: Params, readout: Readout) -> tuple[Any, Any]:
@@ -204,19 +204,22 @@ def electrons_needed(xp: ModuleType, stages: int, params: Params, readout: Reado
     return top - xp.asarray(params.bias).min(), register
 
 
-def paper_sum_is_accurate(xp: ModuleType, params: Params, terms: int) -> Any:
-    """Whether the `paper` model's Poisson sum is accurate with this many terms."""
-    return (params.gain >= MIN_PAPER_GAIN * (1 - 1e-9)) & (poisson_terms(xp, params.flux) <= terms)
-
-
-def closed_form_is_accurate(xp: ModuleType, params: Params, stages: int) -> Any:
-    """Whether the register's closed form is accurate."""
-    small_probability = xp.log(params.gain) <= stages * np.log1p(SERIES_LIMIT)
-    return small_probability & (xp.asarray(params.register_cic).max() <= SERIES_LIMIT)
+def series_are_accurate(
+    xp: ModuleType, params: Params, model: str, stages: int, terms: int, direct: bool
+) -> Any:
+    """Return whether the `paper` model's Poisson sum, or the `exact` model's closed form, is accurate."""
+    if model == "paper":
+        return (params.gain >= MIN_PAPER_GAIN * (1 - 1e-9)) & (poisson_terms(xp, params.flux) <= terms)
+    if model == "standard" or direct:
+        return True
+    limit = SERIES_LIMIT * (1 + 1e-9)
+    return (xp.log(params.gain) <= stages * np.log1p(limit)) & (
+        xp.asarray(params.register_cic).max() <= limit
+    )
 
 
 def can_interpolate(xp: ModuleType, grid: FFTGrid, params: Params, readout: Readout) -> Any:
-    """Whether the register's transform may be interpolated across frequencies."""
+    """Return whether the register's transform may be interpolated across frequencies."""
     # Past π per electron, whole electrons make the spectrum repeat.
     smooth = 2 * grid.frequencies <= grid.size * readout.width
     # A short register's avalanches are so regular that their spectrum rings.

@@ -50,6 +50,8 @@ def differentiable_loop(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 class _Sum(NamedTuple):
+    """The series after k terms. The true term and sums are these times exp(`log_scale`)."""
+
     k: Array
     term: Array
     total: Array
@@ -103,7 +105,7 @@ def _series(a: Array, b: Array, c: Array, z: Array) -> tuple[Array, Array]:
 
 @differentiable_loop
 def log_hyp2f1(a: Array, b: Array, c: Array, z: Array) -> Array:
-    """log ₂F₁ of float64 arrays, where the series terminates or converges to a positive sum."""
+    """Return ln ₂F₁ of float64 arrays, where the series terminates or converges to a positive sum."""
     total, log_scale = _series(a, b, c, z)
     return jnp.log(total) + log_scale
 
@@ -115,7 +117,7 @@ def _summed(a: Array, b: Array, c: Array, z: Array) -> Array:
 
 
 def hyp2f1(a: ArrayLike, b: ArrayLike, c: ArrayLike, z: ArrayLike) -> Array:
-    """₂F₁(a, b; c; z) for c > 0: at any z if a is 0, −1, −2, …, and otherwise at z < 1.
+    """Return ₂F₁(a, b; c; z) for c > 0: at any z if a is 0, −1, −2, …, and otherwise at z < 1.
 
     The arguments broadcast, may be traced, and are all differentiable, except for an `a` that ends the
     series. The result is NaN outside this domain, where an alternating series would lose more than six

@@ -66,6 +66,7 @@ class Observed(NamedTuple):
     def inputs(
         self, params: Params, hot: HotStages | None, cic_per_flux: Any = None, signal_variance: Any = None
     ) -> ModelInputs:
+        """Return the model's inputs, with a row for each group. A given variance replaces the measured."""
         if signal_variance is None:
             signal_variance = self.variance_within if np.ndim(params.flux) else self.readout.signal_variance
         if np.ndim(signal_variance):
@@ -95,14 +96,14 @@ class Observed(NamedTuple):
         )
 
     def groups(self, index: Any) -> "Observed":
-        """The groups that `index` picks."""
+        """Return the groups that `index` picks."""
 
         def pick(tree: Any) -> Any:
             return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, tree)
 
         readout = self.readout._replace(signal_variance=pick(self.readout.signal_variance))
-        counts, weights, within, levels = pick((*self[:2], *self[3:]))
-        return Observed(counts, weights, readout, within, levels)
+        counts, weights, within = pick((self.counts, self.offset_weights, self.variance_within))
+        return Observed(counts, weights, readout, within, pick(self.levels))
 
 
 def by_group(compute: Callable[[Any], Any], groups: int, cells: int) -> Any:
@@ -137,6 +138,7 @@ def on_first_accurate_grid(
 
 
 def log_probability(counts: Array, probabilities: Array) -> Array:
+    """Return Σ count·ln(probability) over the last axis. An empty cell adds 0, whatever its probability."""
     return (counts * jnp.log(jnp.where(counts > 0, probabilities, 1.0))).sum(axis=-1)
 
 

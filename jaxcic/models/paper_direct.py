@@ -17,17 +17,15 @@ _NODES = 96
 
 
 def output_pmf(grid: FFTGrid, params: Params) -> Array:
-    """The chance of 0 … `grid.electrons` − 1 electrons (Eq. P_Pg), with a row for each row of the flux."""
-    n = jnp.arange(grid.terms + 1.0)
-    mixture = poisson_pmf(n, params.flux) @ gain_pmf(
-        jnp.arange(float(grid.electrons)), n[:, None], params.gain
-    )
+    """Return the chance of 0 … `grid.electrons` − 1 electrons (Eq. P_Pg), for each row of the flux."""
+    n, x = jnp.arange(grid.terms + 1.0), jnp.arange(float(grid.electrons))
+    mixture = poisson_pmf(n, params.flux) @ gain_pmf(x, n[:, None], params.gain)
     q0 = jnp.pad(_register_pmf(grid, params), (0, grid.electrons - grid.register_electrons))
     return jnp.vectorize(lambda row: convolve(q0, row, "fft"), signature="(k)->(k)")(mixture)
 
 
 def _register_pmf(grid: FFTGrid, params: Params) -> Array:
-    """q⁰ (Eq. q). The sum of H over the stages is so smooth in ln x that a few x give it to round-off."""
+    """Return q⁰ (Eq. q). The sum of H over the stages is so smooth in ln x that it can be interpolated."""
     register = params.register_cic, params.gain, grid.stages
     nodes, matrix = chebyshev_interpolation(np.log(np.arange(1.0, grid.register_electrons)), _NODES)
     summed = H(jnp.arange(1.0, grid.stages + 1)[:, None], np.exp(nodes), *register).sum(axis=0)
@@ -36,7 +34,7 @@ def _register_pmf(grid: FFTGrid, params: Params) -> Array:
 
 
 def transform(pmf: Array, first: Array, angle: Array, count: int) -> Array:
-    """Σ pmf[x]·exp(−t·x) at t = first + i·angle·(0 … count − 1), as a convolution (Bluestein's method)."""
+    """Return Σ pmf[x]·exp(−t·x) at t = first + i·angle·(0 … count − 1), by Bluestein's chirp z-transform."""
     size = pmf.shape[-1]
     length = round_up(size + count)
     x, position = jnp.arange(size), jnp.arange(length)

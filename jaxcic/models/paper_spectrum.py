@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcic.errors import InputError
+from jaxcic.models.paper.numerics import poisson
 from jaxcic.models.paper.register_charge import no_charge_probability, transform_of_h
 from jaxcic.params import Params
 
@@ -46,36 +47,33 @@ def register_transform(t: Array, params: Params, stages: int) -> Array:
 
 
 def poisson_transform(t: Array, params: Params, terms: int) -> Array:
-    """E[exp(−t·x)] under Eq. P_Pg_no, with each pⁿ on x ≥ n divided by its normaliser, for n ≤ `terms`.
+    """Return E[exp(−t·x)] under Eq. P_Pg_no, from the normalised pⁿ for n ≤ `terms`.
 
     With F_n(z) the generating function of the Gamma ratio on x ≥ n,
     F_n = F_{n−1}/(1 − z) − Catalan(n − 1)·z^(n−1). Here F_n is scaled by (1 − z₀)ⁿ to stay near 1.
     """
     inverse_gain = 1 / jnp.asarray(params.gain, float)
-    z0, rest = jnp.exp(-inverse_gain), -jnp.expm1(-inverse_gain)
+    z0, one_less_z0 = jnp.exp(-inverse_gain), -jnp.expm1(-inverse_gain)
     u0 = -jnp.expm1(-t)
-    ratio, s = rest / (rest + z0 * u0), 1 - u0
-    flux = jnp.asarray(params.flux, float)
+    ratio, s = one_less_z0 / (one_less_z0 + z0 * u0), 1 - u0
+    counts = jnp.arange(terms + 1.0)
+    weights = jax.vmap(poisson, (0, None))(counts, jnp.asarray(params.flux, float))
 
-    # `edge` is the Catalan term, `norm` is F_n at t = 0, and `weight` is the Poisson probability of n.
-    def add_electron(carry: tuple[Array, ...], n: Array) -> tuple[tuple[Array, ...], None]:
-        total, transform, norm, edge, s_power, weight = carry
-        transform, norm = transform * ratio - edge * s_power, norm - edge
-        # The plain product has finite derivatives at flux 0, but exp(−flux) underflows at high flux.
-        high = jnp.maximum(flux, 1.0)
-        from_logs = jnp.exp(n * jnp.log(high) - high - jax.lax.lgamma(n + 1))
-        weight = jnp.where(flux > 100, from_logs, weight * flux / n)
-        edge = edge * z0 * rest * (4 * n - 2) / (n + 1)
-        return (total + weight / norm * transform, transform, norm, edge, s_power * s, weight), None
+    # `transform` is F_n, and `norm` is F_n at t = 0.
+    def add_electron(carry: tuple[Array, ...], term: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        (total, transform, norm, catalan, s_power), (n, weight) = carry, term
+        transform, norm = transform * ratio - catalan * s_power, norm - catalan
+        catalan = catalan * z0 * one_less_z0 * (4 * n - 2) / (n + 1)
+        return (total + weight / norm * transform, transform, norm, catalan, s_power * s), None
 
-    one, none = jnp.ones_like(t), jnp.exp(-flux)
-    start: tuple[Array, ...] = (none * one, one, jnp.ones_like(rest), rest, one, none)
-    return jax.lax.scan(add_electron, start, jnp.arange(1.0, terms + 1))[0][0]
+    one = jnp.ones_like(t)
+    start: tuple[Array, ...] = (weights[0] * one, one, jnp.ones_like(one_less_z0), one_less_z0, one)
+    return jax.lax.scan(add_electron, start, (counts[1:], weights[1:]))[0][0]
 
 
 @cache
 def _stage_quadrature(stages: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss nodes and weights for a sum over r = 1 … stages (Golub and Welsch, with Gram polynomials)."""
+    """Return Gauss nodes and weights for a sum over r = 1 … stages (Golub and Welsch; Gram polynomials)."""
     k = np.arange(1, min(stages, _STAGE_NODES))
     off_diagonal = np.sqrt(k**2 * (stages**2 - k**2) / (4 * (4.0 * k**2 - 1)))
     nodes, vectors = np.linalg.eigh(np.diag(off_diagonal, -1))

@@ -27,7 +27,7 @@ _used: defaultdict[Hashable, set[FFTGrid]] = defaultdict(set)
 class Planner:
     """Grids for one model and one histogram's bins, with an FFT no longer than `largest`.
 
-    A `coarse` planner has fewer sizes, so that unlike histograms share few programs.
+    A `coarse` planner rounds sizes up further, so that unlike histograms can share a compiled program.
     """
 
     model: str
@@ -38,6 +38,7 @@ class Planner:
     coarse: bool = False
 
     def covers(self, grid: FFTGrid, points: Sequence[Params], hot: HotStages | None = None) -> bool:
+        """Return whether the grid holds all the bins, and is accurate at every point."""
         return grid.size >= self.readout.bins + 2 and all(
             grids.place(np, grid, point, self.readout, hot)[1] for point in points
         )
@@ -61,8 +62,9 @@ class Planner:
         grid = FFTGrid(self.model, self.stages, size, frequencies, terms)
         if self.method == "direct":
             return self._with_electron_grid(grid, points, slack)
+        closed_form = self.model, self.stages, terms, False
         direct = self.model == "exact" and not all(
-            np.ndim(point.register_cic) == 0 and grids.closed_form_is_accurate(np, point, self.stages)
+            np.ndim(point.register_cic) == 0 and grids.series_are_accurate(np, point, *closed_form)
             for point in points
         )
         smooth = all(grids.can_interpolate(np, grid, point, self.readout) for point in points)
@@ -83,6 +85,7 @@ class Planner:
         return new
 
     def _with_electron_grid(self, grid: FFTGrid, points: Sequence[Params], slack: float) -> FFTGrid:
+        """Return the grid with the numbers of electrons and of terms that the direct method needs."""
         needs = [grids.electrons_needed(np, self.stages, point, self.readout) for point in points]
         charge, register = (round_up(max(slack * need, 256.0)) for need in np.max(needs, axis=0))
         terms = 4 * int(np.ceil(slack * max(grids.poisson_terms(np, point.flux) for point in points) / 4))
@@ -101,18 +104,18 @@ class Planner:
         if self.model == "paper":
             check_paper_gain(params.gain)
         readout = self.readout
-        where = grids.support(np, self.model, self.stages, params, readout, hot)
+        extent = grids.support(np, self.model, self.stages, params, readout, hot)
         if not readout.cut_above:
             # The brightest pixel varies between frames by a few times the gain; the next should fit too.
-            readout = readout._replace(bins=readout.bins + min(3 * np.max(where.gain), readout.bins / 2))
-        roomy = where._replace(gain=where.gain * slack)
+            readout = readout._replace(bins=readout.bins + min(3 * np.max(extent.gain), readout.bins / 2))
+        roomy = extent._replace(gain=extent.gain * slack)
         # Small FFTs are rounded up so as to share programs, unless many groups make them costly.
         size = round_up(max(512.0 if np.size(params.bias) <= 8 else 256.0, slack * (readout.bins + 2)))
         while size <= MAX_SIZE and not grids.covers_bins(
             roomy, grids.damping(np, roomy, size), readout, size
         ):
             size = round_up(size + 1)
-        return size, np.max(where.bandwidth), grids.poisson_terms(np, params.flux)
+        return size, np.max(extent.bandwidth), grids.poisson_terms(np, params.flux)
 
 
 def fallback_grid(grid: FFTGrid) -> FFTGrid:

@@ -1,6 +1,7 @@
 """From a model's charge to the probability of every converter bin: one inverse FFT (Eq. P_rPg).
 
-`half_spectrum` goes into the FFT, and `to_cells` takes what comes out.
+`half_spectrum` goes into the FFT, and `to_cells` takes what comes out. The spectrum is the Laplace transform
+at t = damping + i·frequency. Damping tilts the distribution, so that its long tail cannot wrap round.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcic.models import exact, paper_direct, paper_spectrum, standard
-from jaxcic.models.edges import between_edges
 from jaxcic.models.fft_grid import BLOCK, FFTGrid, Readout, Window
 from jaxcic.models.interpolation import NODES, frequency_interpolation
 from jaxcic.params import HotStages, Params
@@ -69,8 +69,8 @@ def half_spectrum(
         if grid.model == "standard":
             exponent += standard.log_transform(t / readout.width, params, readout.signal_variance)
         elif grid.model == "exact":
-            rest, log_cic = smooth(lambda t: _exact_register(t, grid, params, readout, hot))
-            u = rest * _approximate_u(t / readout.width, params)
+            u_ratio, log_cic = smooth(lambda t: _exact_register(t, grid, params, readout, hot))
+            u = u_ratio * _approximate_u(t / readout.width, params)
             exponent += exact.log_poisson(u, params, readout.signal_variance, readout.long_tail) + log_cic
         values = _binned(exponent, t, offset_weights)
         if pmf is not None:
@@ -81,7 +81,7 @@ def half_spectrum(
             values *= smooth(lambda t: paper_spectrum.register_transform(t, params, grid.stages))
         return values
 
-    return folded(spectrum, grid)
+    return _folded(spectrum, grid)
 
 
 def to_cells(damped: Array, window: Window, readout: Readout, length: int) -> Cells:
@@ -101,6 +101,25 @@ def to_cells(damped: Array, window: Window, readout: Readout, length: int) -> Ce
     return _normalised(Cells(below, bins, above), readout)
 
 
+def between_edges(even: Array, edges: Array) -> tuple[Array, Array, Array]:
+    """Rebin the probabilities of `even` bins: return those below `edges`, between each two, and above them.
+
+    Uneven `edges` describe both DNL and non-linearity. They are in bins, from the first bin's lower end. The
+    cumulative distribution is a cubic Hermite spline, with fourth-order slopes, limited to keep it rising.
+    """
+    padded = jnp.concatenate([even[..., :1]] * 2 + [even] + [even[..., -1:]] * 2, axis=-1)
+    left, right = jnp.maximum(padded[..., 1:-2], 1e-15), jnp.maximum(padded[..., 2:-1], 1e-15)
+    smooth = (7 * (left + right) - padded[..., :-3] - padded[..., 3:]) / 12
+    # In a steep tail a polynomial fails, and the harmonic mean is close.
+    density = smooth.clip(2 * left * right / (left + right), 3 * jnp.minimum(left, right))
+    total = jnp.cumsum(even, axis=-1)
+    index = jnp.clip(jnp.floor(edges), 0, even.shape[-1] - 1).astype(int)
+    u = jnp.clip(edges - index, 0.0, 1.0)
+    slope_term = (1 - u) * density[..., index] - u * density[..., index + 1]
+    below = total[..., index] + (u * u * (3 - 2 * u) - 1) * even[..., index] + u * (1 - u) * slope_term
+    return below[..., :1], jnp.diff(below, axis=-1), total[..., -1:] - below[..., -1:]
+
+
 def _normalised(cells: Cells, readout: Readout) -> Cells:
     """Add the floors and the outliers, and renormalise over the cells that were not cut away."""
 
@@ -109,8 +128,8 @@ def _normalised(cells: Cells, readout: Readout) -> Cells:
 
     below = jnp.where(readout.cut_below, 0.0, floored(cells.below, _EDGE_FLOOR))
     above = jnp.where(readout.cut_above, 0.0, floored(cells.above, _EDGE_FLOOR))
-    real = jnp.arange(cells.bins.shape[-1]) < readout.bins
-    bins = floored(cells.bins, real * BIN_FLOOR) + real * (readout.outliers / readout.bins)
+    in_use = jnp.arange(cells.bins.shape[-1]) < readout.bins  # The rest are padding.
+    bins = floored(cells.bins, in_use * BIN_FLOOR) + in_use * (readout.outliers / readout.bins)
     total = bins.sum(axis=-1, keepdims=True) + below + above
     # The floors count towards the total only where they are much of it, so they bias no other bin.
     open_sides = jnp.where(readout.cut_below, 0.0, 1.0) + jnp.where(readout.cut_above, 0.0, 1.0)
@@ -139,7 +158,7 @@ def _exact_register(
 def _approximate_u(t: Array, params: Params) -> Array:
     """Return u for exponential avalanches.
 
-    The flux multiplies any error in u, so its ratio to this is interpolated, which bounds the relative error.
+    The flux multiplies any error in the true u, so the ratio of the two is interpolated, which is near 1.
     """
     scaled = t * jax.lax.stop_gradient(params.gain) + 1e-30
     return scaled / (1 + scaled)
@@ -162,8 +181,8 @@ def _binned(exponent: Array, t: Array, offset_weights: Any) -> Array:
         # The offsets are evenly spaced from −½ to ½.
         nodes = offset_weights.shape[-1]
         step = jnp.exp(-t / (nodes - 1))
-        each = jax.lax.scan(lambda row, _: (row * step, row), factor * half, length=nodes)[1]
-        factor = jax.lax.complex(offset_weights @ each.real, offset_weights @ each.imag)
+        shifted = jax.lax.scan(lambda row, _: (row * step, row), factor * half, length=nodes)[1]
+        factor = jax.lax.complex(offset_weights @ shifted.real, offset_weights @ shifted.imag)
     halves = [each.reshape(2, -1) for each in jnp.broadcast_arrays(exponent, factor)]
     return jax.lax.map(lambda pair: jnp.exp(pair[0]) * pair[1], halves).reshape(exponent.shape)
 
@@ -174,7 +193,7 @@ def _binned_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ar
     return value, value * tangents[0]
 
 
-def folded(spectrum: Callable[[Array], Array], grid: FFTGrid) -> Array:
+def _folded(spectrum: Callable[[Array], Array], grid: FFTGrid) -> Array:
     """Return the half spectrum for `irfft`, with frequencies past the Nyquist frequency aliased into it."""
     size, count = grid.size, grid.frequencies
 

@@ -25,7 +25,7 @@ from jax.typing import ArrayLike
 # The series below reach round-off for P and Q up to this value.
 SERIES_LIMIT = 0.02
 _ORDER = 9  # The degree at which they are cut off.
-# Where the gain is traced, the closed form is used only if it is accurate up to this gain.
+# Where the gain is traced, and so unknown, the closed form is used only if it is accurate up to this gain.
 USUAL_MAX_GAIN = 1e4
 
 
@@ -65,7 +65,7 @@ def stage_by_stage(
 def closed_form(
     u0: Array, log_gain: Array, register_cic: ArrayLike, stages: int, cic_per_flux: ArrayLike | None = None
 ) -> tuple[Array, Array]:
-    """Return the same as `stage_by_stage`, for a uniform Q. P and Q must be below `SERIES_LIMIT`."""
+    """Return the results of `stage_by_stage`, for a uniform Q. P and Q must be below `SERIES_LIMIT`."""
     # At a gain of exactly 1 the formulas are 0/0, with a smooth limit.
     log_gain = log_gain + jnp.where(jnp.abs(log_gain) < 1e-12, 1e-12, 0.0)
     probability = jnp.expm1(log_gain / stages)
@@ -107,8 +107,8 @@ def advance(u0: Array, log_gain: Array, probability: Array) -> tuple[Array, Arra
     # z is the logarithm of the factor by which the odds u/s have grown.
     zero = jnp.zeros_like(u0)
     _, step, u, log_s_ratio = jax.lax.fori_loop(0, 2, newton, (zero + log_gain, zero, zero, zero))
-    spread = u * (1 - u)
-    return u + spread * step * (1 + (0.5 - u) * step), log_s_ratio - step * (u + spread * step / 2)
+    u_times_s = u * (1 - u)
+    return u + u_times_s * step * (1 + (0.5 - u) * step), log_s_ratio - step * (u + u_times_s * step / 2)
 
 
 @advance.defjvp
@@ -181,7 +181,7 @@ def _abel_table() -> np.ndarray:
 
 @cache
 def _cic_series() -> np.ndarray:
-    """P times the polynomial part of Σ ln(1 − Q·u_r), indexed by the powers of Q, u and P."""
+    """Return P times the polynomial part of Σ ln(1 − Q·u_r), indexed by the powers of Q, u and P."""
     table = np.zeros((_ORDER + 1,) * 3)
     for m in range(1, _ORDER + 1):
         series = np.zeros((_ORDER + 1, _ORDER + 1))

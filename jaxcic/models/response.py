@@ -1,5 +1,7 @@
 """One pixel's output as a function of its flux: moments, and the probability of exceeding any level.
 
+This is the response to light, and not the read-out response that mixes neighbouring pixels.
+
 The likelihood's FFT is sized to the data. Here one compiled kernel must serve any gain and any flux, so the
 models' Laplace transforms are inverted on a few nested windows of output level, each several times longer
 than the last. Short ones resolve the read noise. Long ones blur it, which is harmless far from the peak.
@@ -18,7 +20,8 @@ from jax.scipy.special import erfc
 from jaxcic.compiled import stored
 from jaxcic.errors import InputError
 from jaxcic.models import exact, paper_spectrum, standard
-from jaxcic.models.fft_grid import paper_sum_is_accurate, poisson_terms
+from jaxcic.models.fft_grid import poisson_terms, series_are_accurate
+from jaxcic.models.paper.numerics import derivatives_at_zero
 from jaxcic.models.register import SERIES_LIMIT, USUAL_MAX_GAIN
 from jaxcic.params import Params, stage_probability
 
@@ -62,10 +65,6 @@ class Extras(NamedTuple):
     cic_per_flux: Any = None
     light: Any = np.nan
 
-    def cic_of_light(self, flux: Any) -> Any:
-        """The part of Q/P that the light makes."""
-        return self.cic_per_flux * jnp.where(jnp.isnan(self.light), flux, self.light)
-
 
 class Moments(NamedTuple):
     """Mean (e⁻ above the bias) and variance (e⁻²) of the output, and their derivatives by the flux."""
@@ -90,7 +89,7 @@ class Response(NamedTuple):
     moments: Moments
 
     def at(self, xp: ModuleType, level: Any) -> Any:
-        """`above` at any levels, with shape (2, *level.shape), by cubic Hermite interpolation."""
+        """Return `above` at any levels, with shape (2, *level.shape), by cubic Hermite interpolation."""
         level = xp.clip(level, self.levels[0], self.levels[-1])
         left = xp.minimum(xp.searchsorted(self.levels, level, side="right"), len(self.levels) - 1) - 1
         width = self.levels[left + 1] - self.levels[left]
@@ -117,10 +116,9 @@ def register_for(model: str, stages: int, gain: float | None, flux: float | None
 
 @partial(jax.jit, static_argnums=0)
 def response(register: Register, params: Params, step: Any, extras: Extras) -> Response:
-    """The distribution at scalar `params`; NaN where `register` does not cover them.
+    """Return the output's distribution at scalar `params`, or NaN where `register` is not accurate.
 
-    Args:
-        step: The converter's step in e⁻, whose rounding is added as uniform noise; 0 for none.
+    `step` is the converter's step in e⁻, whose rounding is added as uniform noise; 0 for none.
     """
     moments = _moments(register, params, step, extras)
     start, lengths = _windows(*jax.lax.stop_gradient((params, moments, step)))
@@ -145,7 +143,8 @@ def response(register: Register, params: Params, step: Any, extras: Extras) -> R
     covered = offsets <= jnp.append(0.0, lengths[:-1])[:, None]
     values = jnp.where(covered, jnp.roll(values[..., -1:], 1, axis=-2), values[..., 1:]).reshape(2, 2, -1)
     levels = start + jnp.where(covered, jnp.roll(lengths, 1)[:, None], offsets).ravel()
-    valid = jnp.where(_covers(register, params), 1.0, jnp.nan)
+    possible = (params.gain >= 1) & (params.read_noise > 0)
+    valid = jnp.where(possible & series_are_accurate(jnp, params, *register), 1.0, jnp.nan)
     moments = Moments(*(each * valid for each in moments))
     return Response(levels, (np.array([[1.0], [0.0]]) - values[0]) * valid, values[1] * valid, moments)
 
@@ -156,18 +155,8 @@ def stored_response(register: Register, params: Params, step: Any, extras: Extra
     return tuple(jax.tree.leaves(response(register, params, step, extras)))
 
 
-def _covers(register: Register, params: Params) -> Array:
-    """Return whether the parameters are possible, and the static choices are accurate at them."""
-    covered = (params.gain >= 1) & (params.read_noise > 0)
-    if register.model == "paper":
-        covered &= paper_sum_is_accurate(jnp, params, register.terms)
-    if register.model == "exact" and not register.direct:
-        covered &= jnp.log(params.gain) <= register.stages * np.log1p(SERIES_LIMIT * (1 + 1e-9))
-    return covered
-
-
 def _windows(params: Params, moments: Moments, step: Array) -> tuple[Array, Array]:
-    """The level at which every window starts, and their lengths."""
+    """Return the level at which every window starts, and their lengths."""
     spread, half_peak = jnp.sqrt(moments.variance), _REACH * params.read_noise + step / 2
     start = jnp.maximum(moments.mean - _REACH * spread - step, -half_peak)
     longest = moments.mean + _REACH * spread + step + _TAIL_GAINS * params.gain - start
@@ -189,41 +178,23 @@ def _transform(register: Register, t: Any, params: Params, extras: Extras) -> tu
     )
     u, log_cic = terms()  # 1 − u is the transform of one electron's output.
     if extras.cic_per_flux is not None:
-        log_cic -= extras.cic_of_light(flux) * (terms(cic_per_flux=1.0)[0] - u)
+        light = jnp.where(jnp.isnan(extras.light), flux, extras.light)
+        log_cic -= extras.cic_per_flux * light * (terms(cic_per_flux=1.0)[0] - u)
     return (log_cic - flux * u).sum(axis=0), 1.0
 
 
 def _moments(register: Register, params: Params, step: Array, extras: Extras) -> Moments:
-    def total(flux: Array) -> tuple[Array, Array]:
-        mean, variance = _charge_moments(register, params._replace(flux=flux), extras)
-        if (deferred := extras.deferred) is not None:
-            other = _charge_moments(register, params._replace(flux=flux * extras.neighbour), extras)
-            mean = (1 - deferred) * mean + deferred * other[0]
-            variance = (1 - deferred) ** 2 * variance + deferred**2 * other[1]
-        return mean, variance + params.read_noise**2 + step**2 / 12
+    """Return the output's cumulants, from the derivatives at 0 of its transform's logarithm."""
+    # The closed form has no derivative in t, and at a single t every stage can be visited cheaply.
+    register = register._replace(direct=True)
 
-    values, slopes = jax.jvp(total, (params.flux,), (jnp.ones(()),))
-    return Moments(*values, *slopes)
-
-
-def _charge_moments(register: Register, params: Params, extras: Extras) -> tuple[Array, Array]:
-    """Mean and variance of the charge that leaves the register."""
-    gain, flux, rate = params.gain, params.flux, params.register_cic
-    if register.model == "standard":
-        return flux * gain, 2 * flux * gain**2
-    if register.model == "paper":
-
+    def cumulants(flux: Array) -> tuple[Array, Array]:
         def log_transform(t: Array) -> Array:
-            return jnp.log(_transform(register, t[None], params, Extras())[1][0])
+            exponent, factor = _transform(register, t.reshape(1, 1), params._replace(flux=flux), extras)
+            return jnp.squeeze(exponent + jnp.log(factor))
 
-        def slope(t: Array) -> Array:
-            return jax.jvp(log_transform, (t,), (jnp.ones(()),))[1]
+        _, minus_mean, variance = derivatives_at_zero(log_transform)
+        return -minus_mean, variance + params.read_noise**2 + step**2 / 12
 
-        minus_mean, variance = jax.jvp(slope, (jnp.zeros(()),), (jnp.ones(()),))
-        return -minus_mean, variance
-    # The branching process's own moments, for one electron that passes 1 … M stages.
-    means = gain ** (np.arange(1, register.stages + 1) / register.stages)
-    squares = means**2 + (2 / means[0] - 1) * means * (means - 1)
-    of_light = 0.0 if extras.cic_per_flux is None else extras.cic_of_light(flux) * (means[0] - 1)
-    variance = flux * squares[-1] + ((rate + of_light) * squares - (rate * means) ** 2).sum()
-    return flux * gain + (rate + of_light) * means.sum(), variance
+    values, slopes = jax.jvp(cumulants, (params.flux,), (jnp.ones(()),))
+    return Moments(*values, *slopes)

@@ -8,5 +8,5 @@ from jaxcic.params import Params
 
 
 def log_transform(t: Array, params: Params, signal_variance: ArrayLike | None = None) -> Array:
-    """ln E[exp(−t·charge)] for complex t in 1/e⁻."""
+    """Return ln E[exp(−t·charge)] for complex t in 1/e⁻."""
     return log_poisson(params.gain * t / (1 + params.gain * t), params, signal_variance)

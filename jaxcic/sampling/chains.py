@@ -1,12 +1,14 @@
-"""Markov chains that advance side by side, by NumPyro's NUTS kernel.
+"""Markov chains from NumPyro's NUTS kernel, with a thread for each chain.
 
 NumPyro's `MCMC` runs chains in parallel only over devices that must be set up before JAX starts, and compiles
 again for every run. Here the target is an argument of one compiled transition, which threads share.
 """
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +25,8 @@ from jaxcic.sampling.model import Target, extremes, log_density, points_around, 
 _MAX_DEPTH = 8
 # A potential energy from which any point of positive density is accepted.
 _HUGE = np.float64(1e300)
-# The FFT must be accurate this many standard deviations out at first, and later this far beyond the draws.
+# The FFT must be accurate this many standard deviations out at first, and later this many times as far out as
+# the draws have gone.
 _FIRST_REACH, _MARGIN = 4.0, 1.25
 # A step shorter than this was forced by poor coordinates, and is not carried over to new ones.
 _LEAST_NEW_STEP = 0.2
@@ -35,6 +38,7 @@ class Draws(NamedTuple):
     z: np.ndarray
     acceptance: np.ndarray
     diverging: np.ndarray
+    gradients: np.ndarray
 
 
 def joined(batches: list[Draws]) -> Draws:
@@ -42,7 +46,7 @@ def joined(batches: list[Draws]) -> Draws:
 
 
 def _transition(_: None, target: Target, state: Any, momentum: Array, step: Array, seed: Array) -> Any:
-    """Return the next `state` of (z, potential energy, gradient), a row of `Draws`, and the steps taken."""
+    """Return the next `state` of (z, potential energy, gradient), and one draw's fields of `Draws`."""
     kernel = NUTS(
         potential_fn=lambda z: -log_density(target, z),
         step_size=step,
@@ -55,7 +59,7 @@ def _transition(_: None, target: Target, state: Any, momentum: Array, step: Arra
     # With the last transition's energy and gradient in place, those of `init` are never computed.
     after = kernel.sample(before._replace(r=momentum, potential_energy=energy, z_grad=gradient), (), {})
     state = after.z, after.potential_energy, after.z_grad
-    return state, (after.z, after.accept_prob, after.diverging), after.num_steps
+    return state, (after.z, after.accept_prob, after.diverging, after.num_steps)
 
 
 # A user's priors are code that may change between processes, so a transition with any is not stored.
@@ -63,16 +67,17 @@ _stored_transition, _transition_with_priors = stored(_transition), jax.jit(_tran
 
 
 class Chains:
-    """Chains on one target, for use in float64 mode. `tick` is called with each number of new draws.
+    """Chains on one target, for use in float64 mode. `tick` is called after every draw.
 
     Attributes:
-        step: The leapfrog step.
-        gradients: How many have been evaluated so far.
+        step: The size of a leapfrog step.
+        gradients: The number of gradients evaluated so far, which measures the work done.
     """
 
-    def __init__(self, target: Target, chains: int, seed: int, tick: Callable[[int], Any]) -> None:
-        self._random, self._tick, self.gradients = np.random.default_rng(seed), tick, 0
-        z = self._random.uniform(-2, 2, (chains, len(target.gaussian.centre)))
+    def __init__(self, target: Target, chains: int, seed: int, tick: Callable[[], Any]) -> None:
+        random = np.random.default_rng(seed)
+        self._generators, self._tick, self.gradients = random.spawn(chains), tick, 0
+        z = random.uniform(-2, 2, (chains, len(target.gaussian.centre)))
         # For a standard normal, the best leapfrog step falls as the fourth root of the dimension.
         self.step = 1.65 * z.shape[1] ** -0.25
         self._covered = np.vstack([z, points_around(target, _FIRST_REACH)])
@@ -97,24 +102,35 @@ class Chains:
 
     def _advance(self, *arguments: Any) -> Any:
         transition = _transition_with_priors if self.target.priors else _stored_transition
-        with jax.enable_x64(True):  # The mode is each thread's own.
-            return jax.tree.map(np.asarray, transition(None, self._on_device, *arguments))
+        return jax.tree.map(np.asarray, transition(None, self._on_device, *arguments))
 
     def run(self, count: int) -> Draws:
         """Return the next `count` draws of every chain."""
-        shape, draws = (len(self), len(self.target.gaussian.centre)), []
+        stop = threading.Event()
         with ThreadPoolExecutor(min(len(self), os.cpu_count() or 1)) as pool:
-            for _ in range(count):
-                momenta = self._random.standard_normal(shape)
+            try:
+                chains = list(pool.map(partial(self._run_one, count, stop), range(len(self))))
+            finally:
+                stop.set()  # After Ctrl-C the pool waits for its threads, which must not draw on.
+        draws = Draws(*map(np.array, zip(*chains, strict=True)))
+        self.gradients += int(draws.gradients.sum())
+        return draws
+
+    def _run_one(self, count: int, stop: threading.Event, chain: int) -> list[Any]:
+        """Return one chain's fields of `Draws`. It has its own random numbers, so threads change no draw."""
+        generator, state = self._generators[chain], self._states[chain]
+        rows: list[Any] = []
+        with jax.enable_x64(True):  # The mode is each thread's own.
+            while len(rows) < count and not stop.is_set():
+                momentum = generator.standard_normal(state[0].shape)
                 # A step that varies cannot resonate with the period of a Gaussian's orbits.
-                steps = self.step * self._random.uniform(0.9, 1.1, len(self))
-                seeds = self._random.integers(2**32, size=(len(self), 2), dtype=np.uint32)
-                moves = pool.map(self._advance, self._states, momenta, steps, seeds)
-                states, rows, gradients = zip(*moves, strict=True)
-                self._states, self.gradients = list(states), self.gradients + int(sum(gradients))
-                draws.append(Draws(*(np.stack(each)[:, None] for each in zip(*rows, strict=True))))
-                self._tick(len(self))
-        return joined(draws)
+                step = np.float64(self.step * generator.uniform(0.9, 1.1))
+                seed = generator.integers(2**32, size=2, dtype=np.uint32)
+                state, row = self._advance(state, momentum, step, seed)
+                rows.append(row)
+                self._tick()
+        self._states[chain] = state
+        return list(zip(*rows, strict=True))
 
     def enlarge_fft(self, z: np.ndarray) -> bool:
         """Enlarge the FFT unless it is accurate well beyond these draws; return whether it had to change.

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.fitting.engine.derivatives import GAIN
 from jaxcic.fitting.estimates import WIDENED
 from jaxcic.fitting.judging.error_budget import rescaled
@@ -13,15 +12,10 @@ from jaxcic.fitting.problem import column_of
 from jaxcic.params import Params
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, fitted_histogram
 from jaxcic.results.posterior import Posterior, credible_interval
-from jaxcic.sampling.convergence import r_hat_and_ess
 from jaxcic.sampling.model import Target, points_at, quantities
-from jaxcic.sampling.verdict import judged
+from jaxcic.sampling.verdict import convergence_error, judged, r_hat_and_ess
 
-# The limits that Vehtari et al. (2021) recommend.
-_R_HAT_LIMIT, _LEAST_ESS = 1.01, 400
-# Among hundreds of frames, chance alone would take some bias past the stricter limit.
-_FRAME_R_HAT_LIMIT = 1.05
-# The draws that are kept whole, for the predictive plot.
+# The number of draws that are kept with all their parameters, for the posterior predictive plot.
 _POINTS = 60
 
 
@@ -37,30 +31,30 @@ def without_draws(best: FitResult, chains: int) -> Posterior:
 
 def summarised(best: FitResult, target: Target, z: np.ndarray, diverging: np.ndarray) -> Posterior:
     """Return the posterior of the draws `z`, of shape (chains, draws, entries), with its diagnostics."""
-    found = quantities(np, target, z)
-    parameters, draws, scatter = {}, {}, _conversion_scatter(best, found["gain"])
+    drawn = quantities(np, target, z)
+    parameters, draws, scatter = {}, {}, _conversion_scatter(best, drawn["gain"])
     for name in target.has_value:
         fitted = best.parameters.get(name)
         if fitted and (fitted.fixed or np.isnan(fitted.value)):
             draws[name] = np.full(z.shape[:2], fitted.value)
             parameters[name] = replace(fitted, at_bound=False)
             continue
-        draws[name] = found[name] * scatter.get(name, 1.0)
-        formal = found[name].std(ddof=1) / target.widening.factor[column_of(name)]
-        parameters[name] = _estimate(name, draws[name], found[name], formal, best.goodness.rejected)
+        draws[name] = drawn[name] * scatter.get(name, 1.0)
+        formal = drawn[name].std(ddof=1) / target.widening.factor[column_of(name)]
+        parameters[name] = _estimate(name, draws[name], drawn[name], formal, best.goodness.rejected)
 
-    unconverged = _unconverged(parameters, found["biases_dn"], int(diverging.sum()))
+    unconverged = convergence_error(parameters, drawn["biases_dn"], int(diverging.sum()))
     # A gain that runs up to the end of the user's own prior is no fault.
     limit = target.limits[1].gain
     if GAIN in target.priors and limit == target.priors[GAIN].bounds()[1]:
         limit = np.inf
     gain = parameters["gain_dn"]
-    biases = _frame_biases(best, found["biases_dn"])
+    biases = _frame_biases(best, drawn["biases_dn"])
     flat = z.reshape(-1, z.shape[-1])
     changes: dict[str, Any] = {
         "converged": not unconverged,
         "parameters": parameters,
-        "diagnostics": judged(best, parameters, found["gain"], limit, unconverged),
+        "diagnostics": judged(best, parameters, drawn["gain"], limit, unconverged),
         "error_budget": rescaled(best.error_budget, gain.formal_error or gain.error, gain.error),
         "covariance": _covariance([draws[name] for name in Params._fields]),
         "covariance_dn": _covariance([draws[name] for name in DN_NAMES]),
@@ -109,23 +103,3 @@ def _estimate(name: str, draws: np.ndarray, chains: np.ndarray, formal: float, r
         ess=ess,
         formal_error=float(formal) if deviation > WIDENED * formal else None,
     )
-
-
-def _unconverged(parameters: dict[str, Estimate], biases: np.ndarray, divergences: int) -> Diagnostic | None:
-    r_hats = {name: each.r_hat for name, each in parameters.items() if each.r_hat is not None}
-    sizes = {name: each.ess for name, each in parameters.items() if each.ess is not None}
-    worst, scarcest = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
-    signs = []
-    if not r_hats[worst] < _R_HAT_LIMIT:
-        signs.append(f"R-hat of {worst} is {r_hats[worst]:.3f}, not under {_R_HAT_LIMIT}")
-    elif "bias_dn" in r_hats:
-        frames = np.max([r_hat_and_ess(each)[0] for each in np.moveaxis(biases, -1, 0)])
-        if not frames < _FRAME_R_HAT_LIMIT:
-            signs.append(f"R-hat of one frame's bias is {frames:.3f}")
-    if not sizes[scarcest] > _LEAST_ESS:
-        signs.append(f"the effective size of {scarcest} is {sizes[scarcest]:.0f}, not over {_LEAST_ESS}")
-    if divergences:
-        signs.append(f"{divergences} of the trajectories diverged")
-    remedy = "Take more draws or a longer warm-up, or fix the parameters that you know"
-    message = f"the chains have not converged: {'; '.join(signs)}. {remedy}"
-    return error("chains_not_converged", message, divergences=divergences) if signs else None

@@ -9,7 +9,7 @@ from scipy.stats import norm
 import jaxcic
 from experiments._scenes import multiplied
 from jaxcic import Histogram, InputError
-from jaxcic.models.edges import between_edges
+from jaxcic.models.readout import between_edges
 
 GAIN_DN, E_PER_DN, BIAS_DN, SIGMAS = 30.0, 10.0, 100.3, 4.0
 

@@ -15,8 +15,7 @@ from jaxcic import FitResult, InputError, Posterior
 from jaxcic.cli.main import cli
 from jaxcic.results.fit_result import Estimate
 from jaxcic.results.posterior import credible_interval
-from jaxcic.sampling.convergence import r_hat_and_ess
-from jaxcic.sampling.verdict import judged
+from jaxcic.sampling.verdict import judged, r_hat_and_ess
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 

@@ -147,10 +147,10 @@ def test_a_wall_of_nan_is_never_silent(posterior, monkeypatch):
     transition, wall = chains._stored_transition, posterior.params.gain
 
     def walled(_, target, state, momentum, step, seed):
-        after, row, gradients = transition(None, target, state, momentum, step, seed)
+        after, row = transition(None, target, state, momentum, step, seed)
         if step > 0 and quantities(np, jax.device_get(target), np.asarray(row[0]))["gain"] > wall:
-            return state, (state[0], 0.0, True), 1
-        return after, row, gradients
+            return state, (state[0], 0.0, True, 1)
+        return after, row
 
     monkeypatch.setattr(chains, "_stored_transition", walled)
     monkeypatch.setattr(run, "warm_up", lambda *_: None)
@@ -161,7 +161,7 @@ def test_a_wall_of_nan_is_never_silent(posterior, monkeypatch):
 def test_a_posterior_far_from_the_fit_gets_a_larger_fft(posterior, float64):
     """Only the choice of FFT is at stake, so the chains are left out."""
     target = prepared(posterior.histogram, "exact", None, None, 604)[1]
-    sampler = chains.Chains(target, 1, 0, lambda _: None)
+    sampler = chains.Chains(target, 1, 0, lambda: None)
     z = np.zeros((2, 5))
     assert not sampler.enlarge_fft(z)
     z[1, 3] = -np.log(4) / target.gaussian.scale[3]

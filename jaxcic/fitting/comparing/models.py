@@ -8,7 +8,15 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.errors import InputError
-from jaxcic.fitting.comparing.nested import Nested, Variant, fit_variants, has_gain, variants
+from jaxcic.fitting.comparing.nested import (
+    READOUT,
+    Family,
+    Variant,
+    fit_variants,
+    has_gain,
+    shows_multiplication,
+    variants,
+)
 from jaxcic.fitting.comparing.profiles import check_level, profiles
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging.advice import without_symmetry_warnings
@@ -16,7 +24,7 @@ from jaxcic.fitting.single import as_histogram, described, fit, naming_files
 from jaxcic.histogram.guesses import LIT_FLUX
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import DEFAULT_STAGES, MODELS, check_model, check_stages
-from jaxcic.results.comparison import ComparedFit, Comparison, RatioTest, label
+from jaxcic.results.comparison import ComparedFit, Comparison, RatioTest
 from jaxcic.results.fit_result import FitResult, Goodness, fitted_histogram, working_point
 from jaxcic.results.interval import Interval
 
@@ -24,8 +32,6 @@ from jaxcic.results.interval import Interval
 _AIC_MARGIN = 10.0
 # A test of Q with a p-value below this is likely to be quoted, so it is warned of if the model is rejected.
 _QUOTABLE_P = 0.05
-# One model's fits.
-Family = dict[Variant, Nested]
 
 
 def compare(
@@ -78,29 +84,18 @@ def compare(
         )
         warnings.append(_left_out("paper", reason))
     families = _families(first_fit, chosen, fix, warnings)
-    fits = {
-        (model, variant): ComparedFit.of(each.result, label(model, *variant), variant.readout_fixed)
-        for model, family in families.items()
-        for variant, each in family.items()
-    }
-    tests = [
-        _test(family, variant, warnings)
-        for family in families.values()
-        for variant in family
-        if variant.without_cic
-    ]
-    with_cic = [(model, variant) for model, variant in fits if not variant.without_cic]
-    measured = [(model, variant) for model, variant in with_cic if families[model][variant].multiplied]
+    fits = [(variant, each) for family in families.values() for variant, each in family.items()]
+    tests = [_test(families[each.model], variant, warnings) for variant, each in fits if variant.without_cic]
+    with_cic = [each for variant, each in fits if not variant.without_cic]
     # Without a zero-electron peak, Q cannot be told from the flux, and only fits that hold it can be valid.
-    usable = [key for key, each in fits.items() if no_empty_pixels and each.valid]
-    best = _best([fits[key] for key in usable or measured or with_cic])
-    intervals = (
-        {} if level is None or (no_empty_pixels and not best.valid) else _intervals(best, level, warnings)
-    )
+    valid = [each for _, each in fits if no_empty_pixels and each.valid]
+    best = _best(valid or list(filter(shows_multiplication, with_cic)) or with_cic)
+    has_intervals = best.valid or not no_empty_pixels
+    intervals = _intervals(best, level, warnings) if level is not None and has_intervals else {}
     warnings += _readout_disagrees(families[best.model])
     diagnostics = without_symmetry_warnings(best.diagnostics) if intervals else best.diagnostics
-    notes = _notes(best, list(families), fix)
-    return Comparison(tuple(fits.values()), tuple(tests), best, intervals, notes, (*diagnostics, *warnings))
+    notes, results = _notes(best, list(families), fix), tuple(each for _, each in fits)
+    return Comparison(results, tuple(tests), best, intervals, notes, (*diagnostics, *warnings))
 
 
 def _left_out(model: str, reason: str) -> Diagnostic:
@@ -124,9 +119,10 @@ def _first_fit_with_gain(
         fixed_in_electrons(fix, model, hist.e_per_dn, stages)
     for variant in variants("standard", fix):
         asked = {"model": model, "stages": stages, "fix": variant.fix(fix)}
-        done = isinstance(given, FitResult) and given.histogram is hist
-        done = done and asked.items() <= given.provenance["options"].items()
-        result = given if done else fit(hist, model, fix=variant.fix(fix), stages=stages)
+        # A result that was `given` in place of frames may be this very fit.
+        same_pixels = isinstance(given, FitResult) and given.histogram is hist
+        reusable = same_pixels and asked.items() <= given.provenance["options"].items()
+        result = given if reusable else fit(hist, model, fix=variant.fix(fix), stages=stages)
         if has_gain(result):
             break
     return result
@@ -135,6 +131,7 @@ def _first_fit_with_gain(
 def _families(
     first_fit: FitResult, models: list[str], fix: Mapping[str, float], warnings: list[Diagnostic]
 ) -> dict[str, Family]:
+    """Fit every model's variants. A model that cannot be computed is left out, and added to `warnings`."""
     hist, families = fitted_histogram(first_fit), {}
     for model in models:
         try:
@@ -148,21 +145,21 @@ def _families(
 
 
 def _test(family: Family, without_cic: Variant, warnings: list[Diagnostic]) -> RatioTest:
+    """Return the likelihood-ratio test of a variant with Q = 0 against the same variant with Q free."""
     null, free = family[without_cic], family[without_cic._replace(without_cic=False)]
-    model, readout_fixed = free.result.model, without_cic.readout_fixed
-    name = label(model, readout_fixed)
-    if not (free.multiplied and free.result.converged and null.result.converged):
-        cause = "a fit did not converge" if free.multiplied else "no multiplication is measurable"
-        warnings.append(warning("no_test", f"there is no test of Q for {name}: {cause}", model=model))
+    model, readout_fixed = free.model, without_cic.readout_fixed
+    if not (shows_multiplication(free) and free.converged and null.converged):
+        cause = "a fit did not converge" if shows_multiplication(free) else "no multiplication is measurable"
+        warnings.append(warning("no_test", f"there is no test of Q for {free.label}: {cause}", model=model))
         return RatioTest.of(model, np.nan, readout_fixed)
-    point, statistic = working_point(free.result), 0.0
+    point, statistic = working_point(free), 0.0
     if point.params.register_cic or point.cic_per_flux:
-        statistic = 2 * (free.result.log_likelihood - null.result.log_likelihood)
+        statistic = 2 * (free.log_likelihood - null.log_likelihood)
     # In a scene, register charge has a second parameter: the one by which it grows with the light.
-    extra = free.result.free_parameters - null.result.free_parameters > 1
-    test = RatioTest.of(model, max(statistic, 0.0), readout_fixed, extra)
-    if free.result.goodness.rejected and test.p_value < _QUOTABLE_P:
-        message = f"{name} is rejected even with Q free, so its test may be answering to another misfit"
+    two_parameters = free.free_parameters - null.free_parameters > 1
+    test = RatioTest.of(model, max(statistic, 0.0), readout_fixed, two_parameters)
+    if free.goodness.rejected and test.p_value < _QUOTABLE_P:
+        message = f"{free.label} is rejected even with Q free, so its test may be answering to another misfit"
         warnings.append(warning("test_under_misfit", message, model=model))
     return test
 
@@ -181,6 +178,7 @@ def _best(fits: list[ComparedFit]) -> ComparedFit:
 
 
 def _intervals(best: ComparedFit, level: float, warnings: list[Diagnostic]) -> dict[str, Interval]:
+    """Return the profile interval of every measured parameter, and add their caveats to `warnings`."""
     names = [name for name, each in best.parameters.items() if np.isfinite(each.value) and not each.fixed]
     names = [name for name in names if not (best.levels and name == "flux")]
     try:
@@ -189,19 +187,20 @@ def _intervals(best: ComparedFit, level: float, warnings: list[Diagnostic]) -> d
         warnings.append(warning("no_intervals", f"there are no profile intervals: {error}"))
         return {}
     for text in dict.fromkeys(text for each in intervals.values() for text in each.warnings):
-        touched = [name for name, each in intervals.items() if text in each.warnings]
-        message = f"{'each interval' if touched == names else ', '.join(touched)}: {text}"
-        warnings.append(warning("approximate_interval", message, parameters=touched))
+        affected = [name for name, each in intervals.items() if text in each.warnings]
+        message = f"{'each interval' if affected == names else ', '.join(affected)}: {text}"
+        warnings.append(warning("approximate_interval", message, parameters=affected))
     return intervals
 
 
 def _readout_disagrees(family: Family) -> list[Diagnostic]:
+    """Return a warning if a likelihood-ratio test rejects the bias or read noise that the user fixed."""
     if Variant(True, False) not in family:
         return []
     free, fixed = family[Variant(False, False)], family[Variant(True, False)]
-    statistic = 2 * (free.result.log_likelihood - fixed.result.log_likelihood)
-    released = free.result.free_parameters - fixed.result.free_parameters
-    if not (free.multiplied and Goodness.of(statistic, released).rejected):
+    statistic = 2 * (free.log_likelihood - fixed.log_likelihood)
+    released = free.free_parameters - fixed.free_parameters
+    if not (shows_multiplication(free) and Goodness.of(statistic, released).rejected):
         return []
     message = (
         f"the fixed bias or read noise disagrees with the pixels (statistic {statistic:.1f} for {released} "
@@ -212,13 +211,9 @@ def _readout_disagrees(family: Family) -> list[Diagnostic]:
 
 def _notes(best: ComparedFit, models: list[str], fix: Mapping[str, float]) -> tuple[str, ...]:
     hist = fitted_histogram(best)
-    held = [
-        f"{name} = {float(value):g}"
-        for name, value in fix.items()
-        if name not in Variant(False, False).fix(fix)
-    ]
+    held = [f"{name} = {float(value):g}" for name, value in fix.items() if name in READOUT]
     notes = [
-        f"Read-out fixed: {', '.join(held)}. The other fits set {'these' if held[1:] else 'it'} free."
+        f"Read-out fixed: {', '.join(held)}. The other fits set {'these' if len(held) > 1 else 'it'} free."
         if held
         else "Bias and read noise are free in every fit. Give them with --fix to add fits that hold them."
     ]

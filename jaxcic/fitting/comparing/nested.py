@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.diagnostics import error
+from jaxcic.diagnostics import error, first_error
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import alternatives, verdict
@@ -15,9 +15,10 @@ from jaxcic.fitting.problem import DataSet, Problem, has_one_maximum, starting_p
 from jaxcic.fitting.single import fit_read_noise, with_ridge_error
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.histogram.public import Histogram
+from jaxcic.results.comparison import ComparedFit, label
 from jaxcic.results.fit_result import FitResult, working_point
 
-_READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
+READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
 
 
 class Variant(NamedTuple):
@@ -27,8 +28,9 @@ class Variant(NamedTuple):
     without_cic: bool
 
     def fix(self, given: Mapping[str, float]) -> dict[str, float]:
+        """Return the values that this variant holds, out of those that the user has `given`."""
         kept = {
-            name: float(value) for name, value in given.items() if self.readout_fixed or name not in _READOUT
+            name: float(value) for name, value in given.items() if self.readout_fixed or name not in READOUT
         }
         return kept | ({"register_cic": 0.0} if self.without_cic else {})
 
@@ -37,23 +39,20 @@ class Variant(NamedTuple):
         return self != other and all(mine >= theirs for mine, theirs in zip(self, other, strict=True))
 
 
-class Nested(NamedTuple):
-    """A variant's fit. If it measures no gain, `multiplied` is False and the result is not valid."""
-
-    result: FitResult
-    multiplied: bool
+# One model's fits.
+Family = dict[Variant, ComparedFit]
 
 
 def variants(model: str, fix: Mapping[str, float]) -> list[Variant]:
     """Return every variant to fit, each after the more general ones in which it is nested."""
-    readouts = (False, True) if any(name in _READOUT for name in fix) else (False,)
+    readouts = (False, True) if any(name in READOUT for name in fix) else (False,)
     cics = (False,) if model == "standard" else (False, True)
     return [Variant(readout, cic) for readout in readouts for cic in cics]
 
 
 def fit_variants(
     hist: Histogram, model: str, fix: Mapping[str, float], stages: int, first_fit: FitResult
-) -> dict[Variant, Nested]:
+) -> Family:
     """Fit every variant to the same bins of `hist`, so that their likelihoods compare. Needs float64.
 
     `first_fit` is an earlier fit to `hist`, which gives a starting point.
@@ -68,8 +67,8 @@ def fit_variants(
             first = problem.vector([working_point(first_fit)])
         starts = [first, *(solution.x for each, solution in solutions.items() if variant.is_within(each))]
         solution = _highest(problem, starts)
-        found, _ = problem.params(solution.x)
-        ambiguous = not hist.levels and not has_one_maximum(found.gain, found.read_noise, found.flux)
+        params, _ = problem.params(solution.x)
+        ambiguous = not hist.levels and not has_one_maximum(params.gain, params.read_noise, params.flux)
         if ambiguous or not solution.converged:
             solution = _highest(problem, [solution.x, *others])
         solutions[variant] = solution
@@ -80,14 +79,26 @@ def fit_variants(
             if inner.value > solutions[variant].value:
                 solutions[variant] = _at_least(solve(problems[variant], inner.x), inner.value)
 
-    return {each: _judged(problems[each], solution, each.fix(fix)) for each, solution in solutions.items()}
+    family = {}
+    for variant, solution in solutions.items():
+        result = _judged(problems[variant], solution, variant.fix(fix))
+        family[variant] = ComparedFit.of(result, label(model, *variant), variant.readout_fixed)
+    return family
 
 
 def has_gain(result: FitResult) -> bool:
+    """Return whether a result of `fit` gives a gain. It gives none if no multiplication is measurable."""
     return bool(np.isfinite(result.parameters["gain_dn"].value))
 
 
-def _judged(problem: Problem, solution: Solution, fix: dict[str, float]) -> Nested:
+def shows_multiplication(variant: ComparedFit) -> bool:
+    """Return the same for a variant's fit, which keeps a meaningless gain so that its likelihood compares."""
+    cause = first_error(variant.diagnostics)
+    return cause is None or cause.code != "no_multiplication"
+
+
+def _judged(problem: Problem, solution: Solution, fix: dict[str, float]) -> FitResult:
+    """Return the result at this maximum, with its verdict."""
     data, model, stages = problem.sets[0], problem.model, problem.stages
     unjudged = with_ridge_error(solution, summarise(solution))
     options = data.histogram.options | {"model": model, "stages": stages, "fix": fix}
@@ -95,16 +106,15 @@ def _judged(problem: Problem, solution: Solution, fix: dict[str, float]) -> Nest
     result = verdict.judged(unjudged, cache(partial(fit_read_noise, data, model, stages)))
     if result.valid and result.goodness.rejected and (model != "exact" or fix.get("register_cic") == 0):
         reason = "this fit leaves register CIC out, or approximates it, and is rejected"
-        return Nested(verdict.refused(result, error("approximate_model", reason)), True)
+        return verdict.refused(result, error("approximate_model", reason))
     if has_gain(result):
-        return Nested(alternatives.with_longer_tail(solution, result), True)
+        return alternatives.with_longer_tail(solution, result)
     reason = "this fit measures no multiplication, and serves only for comparison"
-    return Nested(verdict.refused(unjudged, error("no_multiplication", reason)), False)
+    return verdict.refused(unjudged, error("no_multiplication", reason))
 
 
 def _highest(problem: Problem, starts: list[np.ndarray]) -> Solution:
-    solutions = [solve(problem, np.clip(start, problem.lower, problem.upper)) for start in starts]
-    return best_of(solutions)
+    return best_of([solve(problem, np.clip(start, problem.lower, problem.upper)) for start in starts])
 
 
 def _at_least(solution: Solution, value: float) -> Solution:

@@ -50,14 +50,15 @@ def profiles(result: FitResult, names: Iterable[str], level: float = 0.95) -> di
         axes = {name: _search_axis(result, name) for name in names}
         with jax.enable_x64(True):
             problem, peak = _rebuilt(result)
-            searched = {base for base, _ in axes.values()}
-            found = {
-                base: _interval(problem, peak, base, float(level), _widening(result, base))
-                for base in sorted(searched)
+            intervals = {
+                axis: _interval(problem, peak, axis, float(level), _widening(result, axis))
+                for axis in sorted({axis for axis, _ in axes.values()})
             }
     widened = "the fit is rejected, so this interval was widened as its error was"
     misfit = (widened,) if result.goodness.rejected else ()
-    return {name: _converted(found[base], name, convert, misfit) for name, (base, convert) in axes.items()}
+    return {
+        name: _converted(intervals[axis], name, convert, misfit) for name, (axis, convert) in axes.items()
+    }
 
 
 def _widening(result: FitResult, name: str) -> float:
@@ -96,14 +97,17 @@ def _search_axis(result: FitResult, name: str) -> tuple[str, Callable[[float], f
 
 
 def _converted(
-    found: Interval, name: str, convert: Callable[[float], float], warnings: tuple[str, ...]
+    interval: Interval, name: str, convert: Callable[[float], float], warnings: tuple[str, ...]
 ) -> Interval:
     """Return the interval of `name` from that of its search axis. The ends swap if `convert` decreases."""
     (low, low_at_bound), (high, high_at_bound) = sorted(
-        [(float(convert(found.low)), found.low_at_bound), (float(convert(found.high)), found.high_at_bound)]
+        [
+            (float(convert(interval.low)), interval.low_at_bound),
+            (float(convert(interval.high)), interval.high_at_bound),
+        ]
     )
-    value, warnings = float(convert(found.value)), (*found.warnings, *warnings)
-    return Interval(name, found.level, value, low, high, low_at_bound, high_at_bound, warnings)
+    value, warnings = float(convert(interval.value)), (*interval.warnings, *warnings)
+    return Interval(name, interval.level, value, low, high, low_at_bound, high_at_bound, warnings)
 
 
 def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
@@ -124,11 +128,8 @@ def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
         fixed["cic_per_flux"] = result.cic_per_flux
     problem = Problem([DataSet(fitted_histogram(result), fixed)], result.model, result.stages)
     peak = solve(problem, problem.vector([working_point(result)]))
-    same_size = problem.free.sum() == result.free_parameters
-    if (
-        not same_size
-        or not abs(peak.best.value - result.log_likelihood) < _HIGHER_MAXIMUM + peak.best.round_off
-    ):
+    same_height = abs(peak.best.value - result.log_likelihood) < _HIGHER_MAXIMUM + peak.best.round_off
+    if not (same_height and problem.free.sum() == result.free_parameters):
         raise InputError("this result is not the maximum for its own pixels; profile takes results of `fit`")
     return problem, peak
 
@@ -136,13 +137,14 @@ def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
 def _interval(
     problem: Problem, peak: Solution, name: str, level: float, widening: float, restarts: int = 3
 ) -> Interval:
+    """Return one parameter's interval, in electrons. Start again if the search meets a higher maximum."""
     curve, sigmas = ProfileLikelihood(problem, peak, name), widening * NormalDist().inv_cdf((1 + level) / 2)
     (low, low_at_bound), (high, high_at_bound) = (interval_end(curve, sign, sigmas) for sign in (-1, 1))
     top, highest = curve.points[0], max(curve.points, key=lambda point: point.log_likelihood)
     if highest.log_likelihood > top.log_likelihood + _HIGHER_MAXIMUM and restarts:
-        found = _interval(problem, solve(problem, highest.x), name, level, widening, restarts - 1)
+        interval = _interval(problem, solve(problem, highest.x), name, level, widening, restarts - 1)
         note = "the profile met a higher maximum than the fit's, and is measured from that one"
-        return replace(found, warnings=tuple(dict.fromkeys([note, *found.warnings])))
+        return replace(interval, warnings=tuple(dict.fromkeys([note, *interval.warnings])))
     # A refit that stops short understates the likelihood, which matters only at an end.
     at_ends = [min(curve.points, key=lambda point: abs(point.held - end)) for end in (low, high)]
     trusted = all(

@@ -29,7 +29,7 @@ _DOMAINS = {
 
 
 def concrete(value: Any) -> np.ndarray | None:
-    """The value as NumPy floats, or None under `jit` and `vmap`. Under `grad` alone it is known."""
+    """Return the value as NumPy floats, or None under `jit` and `vmap`. Under `grad` alone it is known."""
     try:
         return np.asarray(
             jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value, float
@@ -69,7 +69,7 @@ def bounded(name: str, value: Any, limit: Any, words: str) -> Any:
 
 
 def static_length(name: str, given: int | None, needed: float | None, advice: str) -> int:
-    """An array length: `given` if it is enough, or else chosen from `needed`, which is None if traced."""
+    """Return the array length `given` if it is enough, or choose one from `needed` (None if traced)."""
     if given is None:
         if needed is None:
             raise InputError(f"under jit or vmap, pass `{name}`: {advice}")
@@ -91,7 +91,7 @@ def rounded_up(length: float) -> int:
 
 
 def grid_size(x: Array, size: int | None) -> int:
-    """The length of an electron grid 0, 1, … that holds every x."""
+    """Return the length of an electron grid 0, 1, … that holds every x."""
     known = concrete(x)
     needed = None if known is None else known.max(initial=0) + 1
     return static_length("size", size, needed, "a length above the largest x")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcic.models.paper.arguments import bounded, checked, concrete, grid_size
+from jaxcic.models.paper.arguments import bounded, checked, grid_size
 from jaxcic.models.paper.numerics import Method, convolve, look_up
 from jaxcic.params import DEFAULT_STAGES, check_stages
 
@@ -15,13 +15,13 @@ from jaxcic.params import DEFAULT_STAGES, check_stages
 def gain_from_probability(
     probability: ArrayLike, stages: ArrayLike = DEFAULT_STAGES, *, triple: ArrayLike = 0.0
 ) -> Array:
-    """g = (1 + P + 2·P₂)^M, where an electron doubles with `probability` and trebles with `triple`."""
+    """Return g = (1 + P + 2·P₂)^M, where an electron doubles with `probability` and trebles with `triple`."""
     double, triple = _probabilities(probability, triple, scalar=False)
     return jnp.exp(checked("stages", stages, "natural") * jnp.log1p(double + 2 * triple))
 
 
 def probability_from_gain(gain: ArrayLike, stages: ArrayLike = DEFAULT_STAGES) -> Array:
-    """P = g^(1/M) − 1, the chance that an electron doubles in one stage (Eq. tildeP)."""
+    """Return P = g^(1/M) − 1, the chance that an electron doubles in one stage (Eq. tildeP)."""
     return jnp.expm1(jnp.log(checked("gain", gain, "gain")) / checked("stages", stages, "natural"))
 
 
@@ -35,7 +35,7 @@ def exact_gain_pmf(
     size: int | None = None,
     method: Method = "fft",
 ) -> Array:
-    """The chance that n electrons leave the register as x (Eqs. Basden1, prob2 and prob_conv).
+    """Return the chance that n electrons leave the register as x (Eqs. Basden1, prob2 and prob_conv).
 
     Args:
         x, n: whole numbers of electrons, which broadcast.
@@ -47,10 +47,7 @@ def exact_gain_pmf(
     check_stages(stages)
     points, entering = checked("x", x, "whole"), checked("n", n, "count")
     double, triple = _probabilities(probability, triple, scalar=True)
-    size = grid_size(points, size)
-    known = concrete(entering)
-    bits = int(size if known is None else min(known.max(initial=1), size)).bit_length()
-    return _exact_gain_pmf(points, entering, double, triple, stages, size, bits, method)
+    return _exact_gain_pmf(points, entering, double, triple, stages, grid_size(points, size), method)
 
 
 def _probabilities(probability: ArrayLike, triple: ArrayLike, scalar: bool) -> tuple[Array, Array]:
@@ -59,9 +56,9 @@ def _probabilities(probability: ArrayLike, triple: ArrayLike, scalar: bool) -> t
     return double, bounded("triple", treble, 1 + 1e-15 - double, "1 − probability")
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@partial(jax.jit, static_argnums=(4, 5, 6))
 def _exact_gain_pmf(
-    x: Array, n: Array, double: Array, triple: Array, stages: int, size: int, bits: int, method: Method
+    x: Array, n: Array, double: Array, triple: Array, stages: int, size: int, method: Method
 ) -> Array:
     grid = jnp.arange(size)
 
@@ -73,12 +70,15 @@ def _exact_gain_pmf(
     one, _ = lax.scan(add_stage, (grid == 1).astype(float), length=stages)
 
     def convolution_power(count: Array) -> Array:
+        """Return the pmf for `count` electrons from that for one, by repeated squaring."""
+
         def square(state: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
             product, factor = state
             product = jnp.where(count // 2**bit % 2 == 1, convolve(product, factor, method), product)
             return (product, convolve(factor, factor, method)), None
 
-        (product, _), _ = lax.scan(square, ((grid == 0).astype(float), one), jnp.arange(bits))
-        return jnp.where(grid < count, 0.0, product) + 0 * count
+        none = (grid == 0).astype(float)
+        (product, _), _ = lax.scan(square, (none, one), jnp.arange(size.bit_length()))
+        return jnp.where(grid < count, 0.0, product) + 0 * count  # A NaN count gives NaN.
 
     return look_up(jnp.vectorize(convolution_power, signature="()->(k)")(n), x)

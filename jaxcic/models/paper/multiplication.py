@@ -19,12 +19,12 @@ _HARMONICS = 256
 
 
 def exponential_pdf(x: ArrayLike, gain: ArrayLike) -> Array:
-    """exp(−x/g)/g per electron, and 0 for x < 0 (Eq. exp). The arguments broadcast."""
+    """Return exp(−x/g)/g per electron, and 0 for x < 0 (Eq. exp). The arguments broadcast."""
     return erlang_pdf(x, 1, gain)
 
 
 def erlang_pdf(x: ArrayLike, n: ArrayLike, gain: ArrayLike) -> Array:
-    """The Erlang density per electron, for n ≥ 1 electrons in and real x out (Eq. Erlang).
+    """Return the Erlang density per electron, for n ≥ 1 electrons in and real x out (Eq. Erlang).
 
     It is 0 for x < 0 and integrates to 1. The arguments broadcast.
     """
@@ -32,12 +32,12 @@ def erlang_pdf(x: ArrayLike, n: ArrayLike, gain: ArrayLike) -> Array:
 
 
 def erlang_norm(n: ArrayLike, gain: ArrayLike) -> Array:
-    """The sum of `erlang_pdf` over whole x ≥ n (Eq. HurwitzLerch). The arguments broadcast."""
+    """Return the sum of `erlang_pdf` over whole x ≥ n (Eq. HurwitzLerch). The arguments broadcast."""
     return _erlang_norm(checked("n", n, "natural"), checked("gain", gain, "gain"))
 
 
 def gamma_ratio(x: ArrayLike, n: ArrayLike, gain: ArrayLike) -> Array:
-    """The formula of Eq. Pnexact, not normalised, for x ≥ 0 and n ≥ 1. The arguments broadcast.
+    """Return Eq. Pnexact, not normalised, for x ≥ 0 and n ≥ 1. The arguments broadcast.
 
     It is evaluated below x = n too, as `H` requires, and is negative for x < n − 2. See `gain_pmf`.
     """
@@ -46,15 +46,14 @@ def gamma_ratio(x: ArrayLike, n: ArrayLike, gain: ArrayLike) -> Array:
 
 
 def gamma_ratio_norm(n: ArrayLike, gain: ArrayLike) -> Array:
-    """The sum of `gamma_ratio` over whole x ≥ n (Eq. Pnexactnorm). The arguments broadcast."""
+    """Return the sum of `gamma_ratio` over whole x ≥ n (Eq. Pnexactnorm). The arguments broadcast."""
     return jnp.exp(_log_gamma_ratio_norm(checked("n", n, "natural"), checked("gain", gain, "gain")))
 
 
 def gain_pmf(x: ArrayLike, n: ArrayLike, gain: ArrayLike) -> Array:
-    """pⁿ(x), the chance that n electrons leave the register as x: Eq. Pnexact over Eq. Pnexactnorm.
+    """Return pⁿ(x), the chance that n electrons leave the register as x: Eq. Pnexact over Eq. Pnexactnorm.
 
-    It is 0 for x < n, and n = 0 gives x = 0. Between whole x the formula interpolates. The arguments
-    broadcast.
+    It is 0 for x < n, and n = 0 gives x = 0. It interpolates between whole x. The arguments broadcast.
     """
     return _gain_pmf(checked("x", x, "real"), checked("n", n, "count"), checked("gain", gain, "gain"))
 
@@ -81,7 +80,7 @@ def _erlang_norm(n: Array, gain: Array) -> Array:
 
 @differentiable_loop
 def _erlang_head(n: Array, gain: Array) -> Array:
-    """The sum of the Erlang density over x = 1 … n − 1."""
+    """Return the sum of the Erlang density over x = 1 … n − 1."""
 
     def add(x: Array, total: Array) -> Array:
         return total + zero_where(x >= n, _erlang_pdf(x, n, gain))
@@ -91,7 +90,7 @@ def _erlang_head(n: Array, gain: Array) -> Array:
 
 @jax.jit
 def scaled_gamma_ratio(x: Array, n: Array, gain: Array, log_divisor: ArrayLike) -> Array:
-    """Eq. Pnexact over exp(log_divisor); either may overflow alone."""
+    """Return Eq. Pnexact over exp(log_divisor); either may overflow alone."""
     logarithm = log_rising(x + 2, n - 2) - gammaln(n) - n * jnp.log(gain) - x / gain
     # The linear factor joins the exponent too, or values near 1e-300 would underflow early.
     return (x - n + 2) / (x + 1) * jnp.exp(logarithm + jnp.log1p(x) - log_divisor)
@@ -99,7 +98,7 @@ def scaled_gamma_ratio(x: Array, n: Array, gain: Array, log_divisor: ArrayLike) 
 
 @jax.jit
 def _log_gamma_ratio_norm(n: Array, gain: Array) -> Array:
-    """The logarithm of Eq. Pnexactnorm, for n ≥ 1.
+    """Return the logarithm of Eq. Pnexactnorm, for n ≥ 1.
 
     Its two series need about n·g terms as printed. Pfaff's transformation turns them, for n ≥ 2, into
     polynomials of n − 1 positive terms.

@@ -1,7 +1,9 @@
 """Arithmetic that stays accurate, and differentiable, at the edges of the `paper` model's domain."""
 
+from collections.abc import Callable
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -22,7 +24,7 @@ def zero_where(outside: Array, value: Array) -> Array:
 
 
 def log_rising(start: Array, count: Array) -> Array:
-    """log Γ(start + count) − log Γ(start), for count ≥ −1. The plain difference loses 1e-9 at 1e6."""
+    """Return ln Γ(start + count) − ln Γ(start), for count ≥ −1. The plain difference loses 1e-9 at 1e6."""
 
     def correction(value: Array) -> Array:
         square = value**-2
@@ -35,7 +37,7 @@ def log_rising(start: Array, count: Array) -> Array:
 
 
 def scaled_power(base: Array, power: Array, log_factor: Array) -> Array:
-    """base^power · exp(log_factor) for whole power ≥ 0, with four correct derivatives at base = 0."""
+    """Return base^power · exp(log_factor) for whole power ≥ 0, with four correct derivatives at base = 0."""
     low, vanishing = power <= _PLAIN_POWERS, (base < 1e-70) & (power >= 0)
     plain = jnp.exp(jnp.where(low, log_factor, 0.0))
     for order in range(_PLAIN_POWERS):
@@ -44,8 +46,24 @@ def scaled_power(base: Array, power: Array, log_factor: Array) -> Array:
     return jnp.where(low, plain, jnp.exp(jnp.where(vanishing | low, -jnp.inf, logarithm)))
 
 
+@jax.jit
+def poisson(n: Array, mean: Array) -> Array:
+    """Return the Poisson probability of n. Its derivatives are right at a mean of 0."""
+    return scaled_power(mean, n, -mean - gammaln(n + 1))
+
+
+def derivatives_at_zero(function: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
+    """Return a function's value and first two derivatives at 0. Those of a transform give the moments."""
+
+    def with_slope(t: Array) -> tuple[Array, Array]:
+        return jax.jvp(function, (t,), (jnp.ones(()),))
+
+    (value, first), (_, second) = jax.jvp(with_slope, (jnp.zeros(()),), (jnp.ones(()),))
+    return value, first, second
+
+
 def convolve(first: Array, second: Array, method: Method) -> Array:
-    """The convolution of two pmfs on the grid 0 … size − 1, which nothing beyond that grid can affect."""
+    """Return the convolution of two pmfs on the grid 0 … size − 1, which nothing beyond it can affect."""
     if method not in ("fft", "direct"):
         raise InputError(f"method must be 'fft' or 'direct', not {method!r}")
     size = first.size
@@ -60,7 +78,7 @@ def convolve(first: Array, second: Array, method: Method) -> Array:
 
 
 def look_up(tables: Array, x: Array) -> Array:
-    """tables[..., x], with x broadcast against the leading axes: 0 below the grid and NaN above it."""
+    """Return tables[..., x], with x broadcast against the leading axes: 0 below the grid and NaN above it."""
     *leading, size = tables.shape
     flat = tables.reshape(-1, size)
     row = jnp.arange(len(flat)).reshape(leading)

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxcic.errors import InputError
 from jaxcic.models.paper.arguments import checked, concrete, grid_size, rounded_up, static_length
 from jaxcic.models.paper.multiplication import gain_pmf
-from jaxcic.models.paper.numerics import Method, convolve, look_up, scaled_power, zero_where
+from jaxcic.models.paper.numerics import Method, convolve, look_up, poisson, zero_where
 from jaxcic.models.paper.register_charge import charges_needed, checked_register, q0_values
 from jaxcic.params import DEFAULT_STAGES, Params, check_stages
 
@@ -25,8 +24,8 @@ _PRODUCTS = 1 << 20
 
 
 def poisson_pmf(n: ArrayLike, flux: ArrayLike) -> Array:
-    """The chance that n electrons enter the register at a mean of `flux` (Eq. Poisson). They broadcast."""
-    return _poisson_pmf(checked("n", n, "count"), checked("flux", flux, "non-negative"))
+    """Return the chance that n electrons enter at a mean of `flux` (Eq. Poisson). The arguments broadcast."""
+    return poisson(checked("n", n, "count"), checked("flux", flux, "non-negative"))
 
 
 def qn_pmf(
@@ -39,7 +38,7 @@ def qn_pmf(
     size: int | None = None,
     method: Method = "fft",
 ) -> Array:
-    """qⁿ = q⁰ * pⁿ, the chance that n electrons leave as x when the register adds charge of its own.
+    """Return qⁿ = q⁰ * pⁿ, the chance that n electrons leave as x when the register adds its own charge.
 
     Args:
         x, n: whole numbers of electrons, which broadcast.
@@ -64,7 +63,7 @@ def output_pmf(
     terms: int | None = None,
     method: Method = "fft",
 ) -> Array:
-    """The chance that a pixel leaves the register with x electrons (Eq. P_Pg; at Q = 0, Eq. P_Pg_no).
+    """Return the chance that a pixel leaves the register with x electrons (Eq. P_Pg; at Q = 0, P_Pg_no).
 
     Args:
         x: whole numbers of electrons, of any shape.
@@ -89,7 +88,7 @@ def output_pmf(
 
 
 def convolve_read_noise(x: ArrayLike, pmf: ArrayLike, bias: ArrayLike, read_noise: ArrayLike) -> Array:
-    """The density per electron, at any real x, of a charge plus Gaussian read noise (Eqs. P_rPg and P_rn).
+    """Return the density per electron, at real x, of a charge plus Gaussian read noise (Eqs. P_rPg, P_rn).
 
     `pmf[k]` is the chance of k electrons, and is taken as 0 beyond its end. x and `bias` (e⁻) broadcast;
     `read_noise` (e⁻) is a positive scalar.
@@ -113,7 +112,7 @@ def readout_pdf(
     terms: int | None = None,
     method: Method = "fft",
 ) -> Array:
-    """The paper's whole model: the density per electron of a pixel read out at x electrons (Eq. P_rPg).
+    """Return the paper's whole model: the density per electron of a reading of x electrons (Eq. P_rPg).
 
     Args:
         x: real values of any shape, e⁻.
@@ -139,14 +138,9 @@ def _q0_grid(size: int, rate: Array, gain: Array, stages: int) -> Array:
 
 
 def _terms(xp: Any, flux: Any, gain: Any, size: int) -> Any:
-    """Poisson terms enough for the whole grid. Far above the mean, the likeliest n is √(λx/g), not λ."""
+    """Return how many Poisson terms the grid needs. Far above the mean, the likeliest n is √(λx/g), not λ."""
     likeliest = xp.maximum(flux, xp.sqrt(2 * flux * size / gain))
     return xp.minimum(likeliest + 8 * xp.sqrt(likeliest) + 12, size)
-
-
-@jax.jit
-def _poisson_pmf(n: Array, flux: Array) -> Array:
-    return scaled_power(flux, n, -flux - gammaln(n + 1))
 
 
 @partial(jax.jit, static_argnums=4)
@@ -159,7 +153,7 @@ def _qn_pmf(x: Array, n: Array, multiplied: Array, q0: Array, method: Method) ->
 def _output_pmf(x: Array, flux: Array, gain: Array, q0: Array, terms: int, method: Method) -> Array:
     @jax.checkpoint
     def add_term(total: Array, n: Array) -> tuple[Array, None]:
-        return total + _poisson_pmf(n, flux) * gain_pmf(jnp.arange(q0.size), n, gain), None
+        return total + poisson(n, flux) * gain_pmf(jnp.arange(q0.size), n, gain), None
 
     mixture, _ = lax.scan(add_term, jnp.zeros_like(q0), jnp.arange(terms + 1.0))
     enough = terms >= _terms(jnp, flux, gain, q0.size)

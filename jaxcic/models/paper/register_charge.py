@@ -14,18 +14,17 @@ from jax.typing import ArrayLike
 from jaxcic.models.hypergeometric import log_hyp2f1
 from jaxcic.models.paper.arguments import bounded, checked, concrete, rounded_up
 from jaxcic.models.paper.multiplication import scaled_gamma_ratio
-from jaxcic.models.paper.numerics import scaled_power, zero_where
+from jaxcic.models.paper.numerics import derivatives_at_zero, scaled_power, zero_where
 from jaxcic.params import DEFAULT_STAGES, check_stages
 
-# Values of x are taken this many at a time, and skipped where a bound on ln q⁰ shows that all underflow.
+# Values of x are taken this many at a time, to bound memory.
 _CHUNK = 1024
-_LOG_UNDERFLOW = -800.0
 
 
 def H(
     r: ArrayLike, x: ArrayLike, register_cic: ArrayLike, gain: ArrayLike, stages: ArrayLike = DEFAULT_STAGES
 ) -> Array:
-    """The part of q⁰(x) whose earliest charge passes r stages, in closed form (Eq. H).
+    """Return the part of q⁰(x) whose earliest charge passes r stages, in closed form (Eq. H).
 
     1 ≤ r ≤ stages, and x ≥ 0 is in electrons. All the arguments broadcast.
     """
@@ -37,7 +36,7 @@ def H(
 
 
 def q0_pmf(x: ArrayLike, register_cic: ArrayLike, gain: ArrayLike, stages: int = DEFAULT_STAGES) -> Array:
-    """q⁰(x), the chance that an empty pixel leaves the register with x electrons (Eq. q).
+    """Return q⁰(x), the chance that an empty pixel leaves the register with x electrons (Eq. q).
 
     It is (1 − Q)^M at x = 0 and Σ_r H(r, x) above, both over `q0_norm`. x has any shape; `register_cic`
     and `gain` are scalars.
@@ -51,22 +50,22 @@ def q0_pmf(x: ArrayLike, register_cic: ArrayLike, gain: ArrayLike, stages: int =
 
 
 def q0_norm(register_cic: ArrayLike, gain: ArrayLike, stages: int = DEFAULT_STAGES) -> Array:
-    """The sum of Eq. q over all x ≥ 0, before normalising. `register_cic` and `gain` broadcast."""
+    """Return the sum of Eq. q over all x ≥ 0, before normalising. `register_cic` and `gain` broadcast."""
     return _checked_moments(register_cic, gain, stages)[0]
 
 
 def q0_mean(register_cic: ArrayLike, gain: ArrayLike, stages: int = DEFAULT_STAGES) -> Array:
-    """The mean of `q0_pmf`, e⁻ (Fig. mean_plot). `register_cic` and `gain` broadcast."""
+    """Return the mean of `q0_pmf`, e⁻ (Fig. mean_plot). `register_cic` and `gain` broadcast."""
     return _checked_moments(register_cic, gain, stages)[1]
 
 
 def q0_variance(register_cic: ArrayLike, gain: ArrayLike, stages: int = DEFAULT_STAGES) -> Array:
-    """The variance of `q0_pmf`, (e⁻)². `register_cic` and `gain` broadcast."""
+    """Return the variance of `q0_pmf`, (e⁻)². `register_cic` and `gain` broadcast."""
     return _checked_moments(register_cic, gain, stages)[2]
 
 
 def q0_std(register_cic: ArrayLike, gain: ArrayLike, stages: int = DEFAULT_STAGES) -> Array:
-    """The standard deviation of `q0_pmf`, e⁻ (Fig. std_plot).
+    """Return the standard deviation of `q0_pmf`, e⁻ (Fig. std_plot).
 
     It grows as √Q, so it has no finite slope at Q = 0; `q0_variance` has one.
     """
@@ -79,7 +78,7 @@ def checked_register(register_cic: ArrayLike, gain: ArrayLike, scalar: bool = Fa
 
 
 def charges_needed(largest_x: float, register_cic: Array, gain: Array, stages: int) -> int:
-    """How many register charges per pixel matter up to `largest_x`: all, if the values are traced."""
+    """Return how many register charges per pixel matter up to `largest_x`: all, if the values are traced."""
     rate, mean_gain = concrete(register_cic), concrete(gain)
     if rate is None or mean_gain is None:
         return stages
@@ -109,7 +108,7 @@ def _closed_form(r: Array, x: Array, rate: Array, gain: Array, stages: Array) ->
 
 @partial(jax.jit, static_argnums=(3, 4))
 def q0_values(x: Array, rate: Array, gain: Array, stages: int, charges: int) -> Array:
-    """`q0_pmf` from the sum that defines H, as a matrix product over (x, r) and (r, number of charges)."""
+    """Return `q0_pmf` from the sum that defines H, as a matrix product over (x, r) and (r, charges)."""
     r, n = jnp.arange(1.0, stages + 1)[:, None], jnp.arange(1.0, charges + 1)
     effective = _effective_gain(r, gain, stages)
     # Writing each term relative to the largest effective gain keeps every factor within float64.
@@ -118,18 +117,12 @@ def q0_values(x: Array, rate: Array, gain: Array, stages: int, charges: int) -> 
     log_weights += (stages - n) * jnp.log1p(-rate) + n * jnp.log(top / effective)
     weights = scaled_power(rate, n, jnp.where(n <= r, log_weights, -jnp.inf))
 
-    def summed(points: Array) -> Array:
-        decay = jnp.exp(-points[:, None] * (1 / effective[:, 0] - 1 / top))
-        return jnp.sum((decay @ weights) * scaled_gamma_ratio(points[:, None], n, top, 0.0), axis=1)
-
     @jax.checkpoint
-    def summed_unless_zero(points: Array) -> Array:
-        log_bound = 2 * jnp.sqrt(stages * rate / (1 - rate) * (points + stages) / top) - points / top
-        return lax.cond(jnp.all(log_bound < _LOG_UNDERFLOW), jnp.zeros_like, summed, points)
+    def sum_of_h(point: Array) -> Array:
+        decay = jnp.exp(-point * (1 / effective[:, 0] - 1 / top))
+        return decay @ weights @ scaled_gamma_ratio(point, n, top, 0.0)
 
-    width = max(1, min(x.size, _CHUNK))
-    points = jnp.pad(jnp.where(x < 0, 0.0, x).ravel(), (0, -x.size % width), mode="edge")
-    total = lax.map(summed_unless_zero, points.reshape(-1, width)).ravel()[: x.size].reshape(x.shape)
+    total = lax.map(sum_of_h, jnp.where(x < 0, 0.0, x).ravel(), batch_size=_CHUNK).reshape(x.shape)
     value = jnp.where(x == 0, no_charge_probability(rate, stages), zero_where(x < 0, total))
     return value / _q0_transform(jnp.zeros(()), rate, gain, stages)
 
@@ -151,9 +144,9 @@ def transform_of_h(t: Array, rate: Array, gain: Array, stages: int) -> Callable[
         inverse_gain = 1 / _effective_gain(r, gain, stages)
         z0, odds = jnp.exp(-inverse_gain), rate / (1 - rate) * inverse_gain
         pole = 1 / (z0 * u0 - jnp.expm1(-inverse_gain))  # 1/(1 − z)
-        power, plain = (jnp.exp(log_none + (r - 1) * jnp.log1p(each)) for each in (odds * pole, odds))
-        at_zero = plain * (1 - (r - 1) * odds / (1 + odds))
-        return rate * inverse_gain * (pole * power - (power - plain) * (growth / z0) - at_zero)
+        power, pole_free = (jnp.exp(log_none + (r - 1) * jnp.log1p(each)) for each in (odds * pole, odds))
+        at_zero = pole_free * (1 - (r - 1) * odds / (1 + odds))
+        return rate * inverse_gain * (pole * power - (power - pole_free) * (growth / z0) - at_zero)
 
     return of_stage
 
@@ -172,9 +165,5 @@ def _checked_moments(register_cic: ArrayLike, gain: ArrayLike, stages: int) -> t
 @partial(jax.jit, static_argnums=2)
 def _moments(rate: Array, gain: Array, stages: int) -> tuple[Array, Array, Array]:
     """Return the normaliser, mean and variance of q⁰, from the derivatives of its transform at 0."""
-
-    def with_slope(t: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda value: _q0_transform(value, rate, gain, stages), (t,), (jnp.ones(()),))
-
-    (norm, first), (_, second) = jax.jvp(with_slope, (jnp.zeros(()),), (jnp.ones(()),))
+    norm, first, second = derivatives_at_zero(lambda t: _q0_transform(t, rate, gain, stages))
     return norm, -first / norm, second / norm - (first / norm) ** 2
