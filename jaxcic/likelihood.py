@@ -129,9 +129,8 @@ class Likelihood:
         effects = set().union(*(effects_in(each._observed) for each in likelihoods))
         alike = [with_effects(each._observed, effects).padded(grid.size) for each in likelihoods]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *alike)
-        return likelihoods[0]._with(
-            (grid,) if fixed_grid else (grid, fallback_grid(grid)), stacked, fixed_grid
-        )
+        grids = (grid,) if fixed_grid else (grid, fallback_grid(grid))
+        return likelihoods[0]._with(grids, stacked, fixed_grid)
 
     def _planner(self, **light: Any) -> Planner:
         return Planner(self.model, self.stages, self._observed.readout._replace(**light), self.method)
@@ -151,10 +150,9 @@ class Likelihood:
         """Return the grids to try in turn, and the checked arguments."""
         require_float64()
         params = checked_shapes(params, self._observed, self.stages if self.model == "exact" else 1)
-        if hot is not None and self.model != "exact":
-            raise InputError(f"hot stages need the exact model, not {self.model}")
-        if cic_per_flux is not None and self.model != "exact":
-            raise InputError(f"cic_per_flux needs the exact model, not {self.model}")
+        if self.model != "exact" and (hot is not None or cic_per_flux is not None):
+            subject = "cic_per_flux needs" if hot is None else "hot stages need"
+            raise InputError(f"{subject} the exact model, not {self.model}")
         if signal_variance is not None:
             levels = self._observed.levels
             if levels is None or self.model == "paper" or np.shape(signal_variance) != levels.variance.shape:

@@ -145,5 +145,6 @@ def _longest_first_step(profile: ProfileLikelihood) -> float:
     if profile.name == "bias":
         return float(10 * peak.x[profile.problem.index[0][0, NOISE]])
     if profile.name in _SCALES:
-        return 0.7 * peak.held
+        return 0.7 * peak.held  # A factor of 2, since the step is in the logarithm.
+    # Flux and register CIC may triple, or take a small step from 0.
     return max(2 * peak.held, 1e-3 * min(profile.most, 10.0))

@@ -25,6 +25,7 @@ def register_terms(
 ) -> tuple[Array, Array]:
     """Return (u_M, C) such that ln E[exp(−t·charge)] = C − flux·u_M, for complex t in 1/e⁻ with Re t ≥ 0.
 
+    1 − u_M is the transform of one electron's output, and exp(C) is that of the register's CIC.
     `direct` runs the recursion over the stages in place of its closed form. With `cic_per_flux`, u_M also
     holds the register charge that grows with the light: Q/P rises by that much for each unit of flux.
     """
@@ -63,10 +64,10 @@ def log_poisson(u: Array, params: Params, signal_variance: Any = None, long_tail
     A Gamma-distributed flux does change the shape. `long_tail`, between 0 and 1, is the fraction of the gain
     that is really such a variation; the mean and the variance stay as they are.
     """
-    cluster: Any = 1.0
+    cluster: Any = 1.0  # The factor by which the variation of flux seems to raise the gain.
     if signal_variance is not None:
-        half = dispersion(jnp, params, signal_variance) / 2
-        u, cluster = u / (1 + half * u), 1 + half
+        half_fano = dispersion(jnp, params, signal_variance) / 2
+        u, cluster = u / (1 + half_fano * u), 1 + half_fano
     if long_tail is not None:
         u = jnp.arctanh(long_tail * cluster * u) / (long_tail * cluster)
     return -params.flux * u

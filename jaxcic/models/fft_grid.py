@@ -25,9 +25,10 @@ MIN_NOISE_BINS = 0.25
 # A scene's bins follow the noise of its darkest level, so its read noise may be far less than a bin. Its
 # spectrum is cut off at `LOW_PASS` radians per bin instead.
 LOW_PASS, MIN_NOISE_BINS_OF_A_SCENE = 14.0, 0.01
-# Single electrons are not resolved at a read noise above this, in e⁻, and the avalanches' spectrum does not
-# ring at a P below this.
-_UNRESOLVED_NOISE, _IRREGULAR_PROBABILITY = 1.5, 0.05
+# Single electrons are not resolved at a read noise above this, in e⁻.
+_UNRESOLVED_NOISE = 1.5
+# At a P below this, avalanches differ so much in size that their spectrum does not ring.
+_IRREGULAR_PROBABILITY = 0.05
 # Multiples of the sampling frequency that the least read noise needs.
 MOST_FOLDS = int(np.ceil(np.sqrt(2 * _CUTOFF) / MIN_NOISE_BINS / (2 * np.pi)))
 # Frequencies evaluated at once; more are taken in blocks, to bound memory.
@@ -141,10 +142,8 @@ def support(
         events = events + xp.sum(xp.abs(hot.rate))
     # The `paper` model starts at x = 0, so its mean falls half an electron short of the gain.
     low_gain = gain - (0.5 / readout.width if model == "paper" else 0.0)
-    start = (
-        bias - _NOISE_SIGMAS * noise - 1 + low_gain * xp.maximum(xp.sqrt(least) - np.sqrt(_CUTOFF), 0) ** 2
-    )
-
+    least_charge = low_gain * xp.maximum(xp.sqrt(least) - np.sqrt(_CUTOFF), 0) ** 2
+    start = bias - _NOISE_SIGMAS * noise - 1 + least_charge
     if readout.deferred is not None:
         # An amplifier that overshoots takes charge from the next pixel, and so makes a tail below the bias.
         overshoot = xp.maximum(-readout.deferred, 0.0)

@@ -79,19 +79,21 @@ def tabulate(xp: ModuleType, grid: Grid, rows: Any, dark: Response) -> Table:
     flux, values = fluxes[1 : len(rows), None], rows[:, :, 0]
     at_zero = rows[:1, :, 1] + grid.decay * values[:1]
     lit = xp.concatenate([at_zero, (values[1:] - np.exp(-grid.decay * flux) * values[0]) / flux])
-    # Row 0 comes from a slope, which is resolved about as far as row 1 is.
+    # `upper` and `lower` say whether each tail is resolved. Row 0, from a slope, goes as far as row 1.
     upper = values[np.maximum(np.arange(len(rows)), 1), 1] > _RESOLVED
     lower = 1 - values[:, 1] + values[:, 0] > _RESOLVED
-    known = xp.stack([upper & lower, upper], axis=1) & (lit > 0)
-    logs, asymptote = xp.log(xp.where(known, lit, 1.0)), _erlang(xp, dark.moments, signals, fluxes)
-    planes = xp.stack([_extrapolated(xp, logs[:, each], known[:, each], asymptote[each]) for each in (0, 1)])
+    resolved = xp.stack([upper & lower, upper], axis=1) & (lit > 0)
+    logs, asymptote = xp.log(xp.where(resolved, lit, 1.0)), _erlang(xp, dark.moments, signals, fluxes)
+    planes = xp.stack(
+        [_extrapolated(xp, logs[:, each], resolved[:, each], asymptote[each]) for each in (0, 1)]
+    )
 
     empty = probabilities(xp, grid, dark, points)[:, 0]
-    known = (empty[1] > _RESOLVED) & (empty[0] > 0)
+    resolved = (empty[1] > _RESOLVED) & (empty[0] > 0)
     # Past the last point that is resolved, the register's own charge falls off as one electron's does.
     single = xp.stack([xp.interp(points, signals, each) for each in planes[:, 0]])
-    ratio = xp.log(xp.where(known, empty, 1.0)) - single
-    empty = single + ratio[:, xp.clip(np.arange(len(points)), *_known_range(xp, known))]
+    ratio = xp.log(xp.where(resolved, empty, 1.0)) - single
+    empty = single + ratio[:, xp.clip(np.arange(len(points)), *_resolved_range(xp, resolved))]
     return Table(empty, spline(xp, planes))
 
 
@@ -110,17 +112,17 @@ def _erlang(xp: ModuleType, moments: Moments, signals: np.ndarray, fluxes: np.nd
     return xp.log(bessel * capped / events) - (xp.sqrt(capped) - xp.sqrt(height)) ** 2
 
 
-def _known_range(xp: ModuleType, known: Any) -> tuple[Any, Any]:
-    """Return the first and the last index along axis 0 that is `known`."""
-    return xp.argmax(known, axis=0), len(known) - 1 - xp.argmax(known[::-1], axis=0)
+def _resolved_range(xp: ModuleType, resolved: Any) -> tuple[Any, Any]:
+    """Return the first and the last index along axis 0 that is `resolved`."""
+    return xp.argmax(resolved, axis=0), len(resolved) - 1 - xp.argmax(resolved[::-1], axis=0)
 
 
-def _extrapolated(xp: ModuleType, logs: Any, known: Any, asymptote: Any) -> Any:
-    """Extrapolate each column of `logs` beyond its `known` rows, as `asymptote` plus a straight line."""
-    # A column with no known row, at either edge, follows the nearest column that has some.
-    columns = xp.clip(np.arange(known.shape[1]), *_known_range(xp, known.any(axis=0)))
+def _extrapolated(xp: ModuleType, logs: Any, resolved: Any, asymptote: Any) -> Any:
+    """Extrapolate each column of `logs` beyond its `resolved` rows, as `asymptote` plus a straight line."""
+    # A column with no resolved row, at either edge, follows the nearest column that has some.
+    columns = xp.clip(np.arange(resolved.shape[1]), *_resolved_range(xp, resolved.any(axis=0)))
     excess = (logs - asymptote[: len(logs)])[:, columns]
-    first, last = _known_range(xp, known[:, columns])
+    first, last = _resolved_range(xp, resolved[:, columns])
     rows = np.arange(len(asymptote))[:, None]
     nearest = xp.clip(rows, first, last)
     inner = xp.clip(nearest + xp.sign(nearest - rows), first, last)
@@ -143,7 +145,7 @@ def log_probability(grid: Grid, table: Table, readings: Readings, flux: Array, u
 
 
 def _terms(grid: Grid, used: Any, row: Array, nodes: Array, empty: Array, flux: Array) -> tuple[Array, ...]:
-    """Return ln p, its slope by the flux, and the shares of p that its two terms have."""
+    """Return ln p, its slope by the flux, and the shares of p in its `empty` and `lit` terms."""
     lit, lit_slope = piece(grid, row, nodes, flux)
     # Masking comes before the logarithm, which XLA can then fuse with the caller's sum.
     lit = jnp.where(used, lit, 0)

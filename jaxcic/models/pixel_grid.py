@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcic.errors import InputError
 
-# 16 bits at 0.13 DN/e⁻. The table's size grows as the flux, and is then 80 MB.
+# The greatest flux, in e⁻: 16 bits at 0.13 DN/e⁻. The table grows with the flux, and is then 80 MB.
 _MOST_FLUX = 5e5
 FULL_SCALE = 2**16 - 1
 # Rows lie at whole values of 8·r + 1.5·r², with r = (flux + 0.01)^¼: 0.015 e⁻ apart at no flux, and less than
@@ -83,6 +83,7 @@ class Grid(NamedTuple):
         return fluxes[: fluxes.searchsorted(reach(self.most_signal / self.gain, self.noise / self.gain)) + 1]
 
     def _place(self, xp: ModuleType, signal: Any) -> Any:
+        """Return the fractional column of a signal, up to a constant."""
         positive = (signal + xp.sqrt(signal**2 + (_PEAK_WIDTH * self.noise) ** 2)) / 2
         return _FAINT_COLUMNS * xp.log(positive) + _BRIGHT_NODES * xp.sqrt(positive / self.gain)
 

@@ -111,9 +111,9 @@ class Planner:
         roomy = extent._replace(gain=extent.gain * slack)
         # Small FFTs are rounded up so as to share programs, unless many groups make them costly.
         size = round_up(max(512.0 if np.size(params.bias) <= 8 else 256.0, slack * (readout.bins + 2)))
-        while size <= MAX_SIZE and not grids.covers_bins(
-            roomy, grids.damping(np, roomy, size), readout, size
-        ):
+        while size <= MAX_SIZE:
+            if grids.covers_bins(roomy, grids.damping(np, roomy, size), readout, size):
+                break
             size = round_up(size + 1)
         return size, np.max(extent.bandwidth), grids.poisson_terms(np, params.flux)
 

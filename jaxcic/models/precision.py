@@ -1,4 +1,8 @@
-"""The float64 guard, and conversion to float64, shared by every differentiable function."""
+"""The float64 guard, and conversion to float64, shared by every differentiable function.
+
+A value is *traced* while JAX compiles or differentiates through it, so its number is unknown. Otherwise it is
+*concrete*, and may size an array or raise an error.
+"""
 
 from typing import Any
 

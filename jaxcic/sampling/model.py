@@ -45,6 +45,7 @@ class Target(NamedTuple):
 
 
 def model(target: Target) -> Params:
+    """Declare the NumPyro sites, and return the parameters in electrons."""
     require_float64()
     z = numpyro.sample("whitened", Normal().expand(target.gaussian.centre.shape).to_event(1))
     # The second term cancels the site's own normal density.
@@ -65,8 +66,10 @@ def log_density(target: Target, z: Array) -> Array:
 
 @jax.jit
 def _sites(target: Target, z: Array) -> dict[str, Array]:
-    found = quantities(jnp, target, z)
-    return {name: jnp.where(has_value, found[name], jnp.nan) for name, has_value in target.has_value.items()}
+    by_name = quantities(jnp, target, z)
+    return {
+        name: jnp.where(has_value, by_name[name], jnp.nan) for name, has_value in target.has_value.items()
+    }
 
 
 def _arguments(xp: ModuleType, target: Target, values: Values) -> Maximum:
@@ -99,14 +102,11 @@ def quantities(xp: ModuleType, target: Target, z: Any) -> dict[str, Any]:
     """Return every parameter of a result by name, with the leading axes of z. `biases_dn` has one more."""
     domain, scene = target.domain, target.domain.scene
     values = _reported(xp, target, values_at(xp, domain, target.gaussian, z)[0])
-    columns = values._asdict() | {
-        "register_cic": domain.rate(xp, values),
-        "cic_ratio": domain.ratio(xp, values),
-    }
-    found = {name: value[..., 0] for name, value in columns.items()}
-    found["bias"] = domain.group_biases(values.bias) @ scene.shares if scene else values.bias.mean(axis=-1)
-    in_dn = {f"{name}_dn": found[name] / target.e_per_dn for name in ("gain", "read_noise", "bias")}
-    return found | in_dn | {"biases_dn": values.bias / target.e_per_dn}
+    cic = {"register_cic": domain.rate(xp, values), "cic_ratio": domain.ratio(xp, values)}
+    by_name = {name: value[..., 0] for name, value in (values._asdict() | cic).items()}
+    by_name["bias"] = domain.group_biases(values.bias) @ scene.shares if scene else values.bias.mean(axis=-1)
+    in_dn = {f"{name}_dn": by_name[name] / target.e_per_dn for name in ("gain", "read_noise", "bias")}
+    return by_name | in_dn | {"biases_dn": values.bias / target.e_per_dn}
 
 
 def points_around(target: Target, radius: float) -> np.ndarray:

@@ -28,7 +28,7 @@ from jaxcic.models.response import (
 )
 from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_params
 
-# Room in gain and read noise, where those are traced.
+# Where the gain or the read noise is traced, the table has room for it to change by this factor.
 _SLACK = 1.5
 # The greatest `cic_per_flux` that there is sure to be room for, where it is traced.
 _MOST_PER_FLUX = 0.3
@@ -93,18 +93,20 @@ class EMCCDPixel(Distribution):
             sized_for = params._replace(flux=FULL_SCALE * e_per_dn / np.maximum(params.gain, 1))
         known = _stand_ins(params, traced - {"cic_per_flux"}, sized_for)
         check_params(known, stages)
-        most = _MOST_PER_FLUX if is_traced(per_flux) else float(per_flux)
-        if not 0 <= most <= 1:
-            raise InputError(f"cic_per_flux must lie between 0 and 1, not {most:g}")
+        most_per_flux = _MOST_PER_FLUX if is_traced(per_flux) else float(per_flux)
+        if not 0 <= most_per_flux <= 1:
+            raise InputError(f"cic_per_flux must lie between 0 and 1, not {most_per_flux:g}")
         slack = _SLACK if fitted - {"cic_per_flux"} else 1.0
-        self._grid = grid = _grid_for(known, most, e_per_dn, slack)
+        self._grid = grid = _grid_for(known, most_per_flux, e_per_dn, slack)
         register = register_for("exact", stages, slack * float(known.gain), None)
         self.flux, self._bias, camera = params.flux, params.bias, params._replace(bias=0.0, flux=0.0)
         self._is_valid = _is_valid(grid, register, params, per_flux)
         if fitted:
             self._table, self._moments = _traced_table(grid, register, camera, per_flux)
         else:
-            self._table, self._moments = _known_table(grid, register, Params(*map(float, camera)), most)
+            self._table, self._moments = _known_table(
+                grid, register, Params(*map(float, camera)), most_per_flux
+            )
         super().__init__(batch_shape=np.shape(self.flux), validate_args=validate_args)
 
     @property
@@ -113,7 +115,7 @@ class EMCCDPixel(Distribution):
         return np.shape(self.flux)
 
     def expand(self, batch_shape: Any) -> Self:
-        """The same camera with its flux broadcast."""
+        """Return the same camera with its flux broadcast."""
         wider, added = copy.copy(self), tuple(range(len(batch_shape) - len(self.batch_shape)))
         wider.flux = jnp.broadcast_to(self.flux, tuple(batch_shape))
         for name in self.pytree_data_fields[1:]:
@@ -156,6 +158,7 @@ class EMCCDPixel(Distribution):
         return jnp.reshape(values, np.shape(values) + (1,) * (self.flux.ndim - np.ndim(values)))
 
     def _first_plane(self) -> Array:
+        """Return the index of each stacked camera's first plane of the table, which has two for each."""
         return self._aligned(2 * np.arange(self._is_valid.size).reshape(self._is_valid.shape))
 
     def _checked(self, result: Array) -> Array:
@@ -195,11 +198,10 @@ def _known_table(
     grid: Grid, register: Register, camera: Params, cic_per_flux: float
 ) -> tuple[pixel.Table, Moments]:
     """Return the table and the moments at no flux, computed now and not in the caller's compiled loop."""
+    extras = Extras(cic_per_flux=cic_per_flux)
 
     def at(flux: float) -> Response:
-        arguments = jax.tree.map(
-            np.float64, (camera._replace(flux=flux), 0.0, Extras(None, 1.0, cic_per_flux))
-        )
+        arguments = jax.tree.map(np.float64, (camera._replace(flux=flux), 0.0, extras))
         levels, above, density, *moments = map(np.asarray, stored_response(register, *arguments))
         return Response(levels, above, density, Moments(*moments))
 
@@ -211,18 +213,16 @@ def _known_table(
 def _traced_table(
     grid: Grid, register: Register, camera: Params, cic_per_flux: Any
 ) -> tuple[pixel.Table, Moments]:
-    """Return the same as `_known_table`, as a differentiable function of the camera."""
-    extras = Extras(None, 1.0, cic_per_flux)
-    responses = jax.vmap(lambda flux: response(register, camera._replace(flux=flux), 0.0, extras))(
-        grid.fluxes()
-    )
+    """Return the table and the moments at no flux, as differentiable functions of the camera."""
+    extras, fluxes = Extras(cic_per_flux=cic_per_flux), grid.fluxes()
+    responses = jax.vmap(lambda flux: response(register, camera._replace(flux=flux), 0.0, extras))(fluxes)
     rows = jax.vmap(lambda each: pixel.probabilities(jnp, grid, each, grid.signals()))(responses)
     dark = jax.tree.map(lambda leaf: leaf[0], responses)
     return pixel.tabulate(jnp, grid, rows, dark), dark.moments
 
 
 def _stand_ins(params: Params, traced: set[str], sized_for: Params | None) -> Params:
-    """Concrete parameters by which to size the table. Neither the bias nor Q needs a stand-in."""
+    """Return concrete parameters by which to size the table. Neither the bias nor Q needs a stand-in."""
     stand_ins: dict[str, Any] = {"bias": 0.0, "register_cic": 0.0}
     for name in sorted(traced - set(stand_ins)):
         if sized_for is None or is_traced(getattr(sized_for, name)):

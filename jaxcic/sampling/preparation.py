@@ -82,6 +82,7 @@ def _target(
     priors: Mapping[int, Prior],
     method: str,
 ) -> Target:
+    """Return the posterior. `fix` holds the user's values as given, and `fixed` holds them in electrons."""
     problem = Problem([DataSet(fitted_histogram(best), fixed)], best.model, best.stages, method=method)
     first = problem.index[0][0]  # The first group's entries of the problem's vector.
     is_ratio = problem.cic_is_ratio(0) and not (CIC in priors and priors[CIC].name == "register_cic")
@@ -91,6 +92,7 @@ def _target(
     x = problem.vector([working_point(start)])
 
     def by_column(entries: np.ndarray) -> np.ndarray:
+        """Return the first group's entries in the order of `Values`, with 0 for any that it lacks."""
         return np.pad(entries[first], (0, len(Values._fields) - len(first)))
 
     lower, upper = (by_column(ends).clip(-FAR, FAR) for ends in (problem.lower, problem.upper))

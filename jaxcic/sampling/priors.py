@@ -33,6 +33,7 @@ class Prior:
     name: str = field(default="", metadata={"static": True})
 
     def bounds(self) -> tuple[float, float]:
+        """Return the ends of the prior's support, in electrons."""
         low, high = _support(self.distribution)
         return low * self.unit, high * self.unit
 
@@ -108,7 +109,7 @@ def log_prior(
 
 
 def described_priors(priors: Mapping[str, Any] | None) -> dict[str, str]:
-    """Text for a result's provenance, such as Normal(loc=1, scale=2)."""
+    """Return each prior as text for a result's provenance, such as Normal(loc=1, scale=2)."""
 
     def text(distribution: Any) -> str:
         names = [name for name in distribution.arg_constraints if hasattr(distribution, name)]

@@ -20,15 +20,16 @@ from jaxcic.sampling.preparation import prepared
 from jaxcic.sampling.priors import described_priors
 from jaxcic.sampling.warmup import warm_up
 
-# With `draws=None`: the effective size to reach, and the total draws and gradients at which to give up.
-_ESS_GOAL = 1000
-_MOST_DRAWS, _MOST_STEPS = 16_000, 300_000
-# Work is counted in cells of the FFTs, since time would make the draws depend on the machine. Past the first
-# amount any valid posterior will do, and past the second the chains stop, after these gradients at least.
-_MUCH_WORK, _MOST_WORK, _FEWEST_STEPS = 2e8, 1e9, 20_000
+# With `draws=None`: the effective sample size to reach, and the draws of all chains at which to give up.
+_ESS_GOAL, _MOST_DRAWS = 1000, 16_000
+# Work is gradients times `cost_of` the likelihood, since a limit on time would make the draws depend on the
+# machine. Past `_MUCH_WORK` any valid posterior will do, and past `_MOST_WORK` the chains stop.
+_MUCH_WORK, _MOST_WORK = 2e8, 1e9
+# Whatever a gradient costs, the number allowed stays in this range.
+_GRADIENT_LIMITS = 20_000, 300_000
 # After a divergence the draws are taken again, with a larger FFT or half the step: each at most this often.
 _RETRIES = 2
-# The warm-up may take the first share of the work allowed, and a retry may start only within the second.
+# The shares of the allowed work after which the warm-up stops, and after which no retry starts.
 _WARMUP_SHARE, _RETRY_SHARE = 0.4, 0.6
 # The work done and the divergences are checked after each batch of this many draws.
 _BATCH = 25
@@ -88,7 +89,7 @@ def sample(
 
 def _affordable(chains: Chains, share: float = 1.0) -> bool:
     """Return whether the chains have used less than this share of the gradients that are allowed."""
-    most = np.clip(_MOST_WORK / cost_of(chains.target.likelihood), _FEWEST_STEPS, _MOST_STEPS)
+    most = np.clip(_MOST_WORK / cost_of(chains.target.likelihood), *_GRADIENT_LIMITS)
     return bool(chains.gradients < share * most)
 
 
@@ -96,10 +97,11 @@ def _draw(chains: Chains, best: FitResult, draws: int | None, bar: tqdm) -> Post
     """Draw from tuned chains: `draws` from each, or until the effective size or the work is enough."""
     retries = {"larger FFT": 0, "half step": 0}
     # NUTS draws are anticorrelated, so fewer of them than the effective size may be enough.
-    wanted = first = draws or max(int(0.6 * _ESS_GOAL / len(chains)), 100)
+    wanted = first_wanted = draws or max(int(0.6 * _ESS_GOAL / len(chains)), 100)
     batches: list[Draws] = []
     while True:
-        if not (length := sum(each.z.shape[1] for each in batches)):
+        length = sum(batch.z.shape[1] for batch in batches)
+        if not length:
             bar.set_description("sampling", refresh=False)
             bar.reset(total=0)
         bar.total = len(chains) * wanted
@@ -113,7 +115,7 @@ def _draw(chains: Chains, best: FitResult, draws: int | None, bar: tqdm) -> Post
                 retries[remedy] += 1
                 if remedy == "half step":
                     chains.step /= 2
-                batches, wanted = [], first
+                batches, wanted = [], first_wanted
                 continue
         if length < wanted and (draws or affordable):
             continue
@@ -124,5 +126,6 @@ def _draw(chains: Chains, best: FitResult, draws: int | None, bar: tqdm) -> Post
         done = (ess >= _ESS_GOAL or costly) and (posterior.converged or posterior.divergences)
         if draws or done or not affordable or run.diverging.size >= _MOST_DRAWS:
             return posterior
+        # Aim 5 % past the goal, and at most double the draws before looking again.
         growth = np.clip(1.05 * _ESS_GOAL / ess - 1, 0.15, 1.0)
         wanted += _BATCH if costly else int(np.ceil(length * growth))

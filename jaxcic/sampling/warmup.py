@@ -1,4 +1,7 @@
-"""The warm-up, which finds a leapfrog step, coordinates and an FFT that suit the whole posterior."""
+"""The warm-up, which finds a leapfrog step, coordinates and an FFT that suit the whole posterior.
+
+It runs in windows of growing length, and ends early once a window's draws of z look like a standard normal.
+"""
 
 from collections.abc import Callable
 
@@ -14,7 +17,8 @@ from jaxcic.sampling.model import Target
 _WINDOWS = (0.1, 0.2, 0.4, 0.85)
 # The step is adapted after each batch of this many draws.
 _BATCH = 5
-# Mean acceptance: a posterior that is not Gaussian has corners where only short steps are stable.
+# Goals for the mean acceptance: of a Gaussian posterior, of one that is cut by a bound, and of one that is
+# curved or has diverged. The less Gaussian it is, the more it has corners where only short steps are stable.
 _GAUSSIAN_ACCEPTANCE, _BOUNDED_ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.76, 0.85, 0.93
 # A bound this many standard deviations away shifts the mean by 0.02 of one, and leaves a posterior Gaussian.
 _DISTANT_BOUND = 4.4
@@ -29,15 +33,16 @@ def warm_up(chains: Chains, iterations: int, affordable: Callable[[], bool]) -> 
     """Tune for at most this many iterations of each chain, and stop early if that is no longer affordable."""
     target = chains.target
     straight = _has_straight_ridge(target)
-    unbounded = distance_to_bounds(target.domain, target.gaussian) > _DISTANT_BOUND
+    far_from_bounds = distance_to_bounds(target.domain, target.gaussian) > _DISTANT_BOUND
     # In many dimensions the longest steps carry each draw to its mirror image, so variances mix slowly.
-    few = len(target.gaussian.centre) <= 3 * SHARED
-    goal = _BOUNDED_ACCEPTANCE if straight and not (unbounded and few) else _GAUSSIAN_ACCEPTANCE
-    for number, length in enumerate(np.diff(np.round(np.array([0, *_WINDOWS, 1]) * iterations).astype(int))):
+    few_entries = len(target.gaussian.centre) <= 3 * SHARED
+    goal = _BOUNDED_ACCEPTANCE if straight and not (far_from_bounds and few_entries) else _GAUSSIAN_ACCEPTANCE
+    ends = np.round(np.array([0, *_WINDOWS, 1]) * iterations).astype(int)
+    for number, length in enumerate(np.diff(ends)):
         window = _tune_step(chains, length, goal)
         z = window.z[:, length // 5 :]  # The first draws may still be on their way in.
         chains.enlarge_fft(z)
-        settled = number > 1 or ((unbounded or number > 0) and _is_standard(np.concatenate(z)))
+        settled = number > 1 or ((far_from_bounds or number > 0) and _is_standard(np.concatenate(z)))
         stable = straight and not window.diverging.any()
         if (stable and settled) or not affordable():
             return
@@ -70,7 +75,7 @@ def _tune_step(chains: Chains, iterations: int, goal: float) -> Draws:
 
 
 def _has_straight_ridge(target: Target) -> bool:
-    """Return whether the scales are well measured. A scene is sampled only where they are."""
+    """Return whether gain, read noise and charge are well measured. In a sampled scene they always are."""
     if target.domain.scene:
         return True
     z = np.random.default_rng(0).standard_normal((200, len(target.gaussian.centre)))

@@ -21,6 +21,7 @@ class Widening(NamedTuple):
 
     @classmethod
     def of(cls, fit: FitResult, cic_is_ratio: bool) -> "Widening":
+        """Return the widening that the fit's own errors have."""
         params, per_flux, _ = working_point(fit)
         assert fit.histogram is not None
         bias, noise, cic, gain, flux = params

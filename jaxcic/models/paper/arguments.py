@@ -47,10 +47,10 @@ def checked(name: str, value: Any, kind: str, *, scalar: bool = False) -> Any:
     array: Any = jnp.asarray(value, float) if traced else known
     if scalar and array.ndim:
         raise InputError(f"{name} must be one number, not an array of shape {array.shape}; use jax.vmap")
-    seen: Any = array if known is None else known
-    valid = (seen >= least) & (seen <= most) & (abs(seen) < math.inf)
+    tested: Any = array if known is None else known
+    valid = (tested >= least) & (tested <= most) & (abs(tested) < math.inf)
     if whole:
-        valid &= seen == seen.round()
+        valid &= tested == tested.round()
     if known is None:
         return array * jnp.where(valid, 1.0, jnp.nan)
     if not valid.all():

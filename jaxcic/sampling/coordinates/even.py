@@ -24,6 +24,7 @@ _WIDEST = 0.35, 0.7, 0.7, 0.5
 def parameters(xp: ModuleType, domain: Domain, take: Take) -> tuple[Values, Any]:
     """Return the parameters and their log Jacobian: this is the `Parametrisation`."""
     lower, upper, free = domain.lower, domain.upper, domain.free
+    # The bounds on register CIC, as a flux. The share moves only if both parts of the total are free.
     least, most, both = domain.flux_per_cic * lower.cic, domain.flux_per_cic * upper.cic, free.cic & free.flux
     share = take(least / (least + upper.flux + NEAR), most / (most + lower.flux + NEAR), both)
     of_cic, of_flux = xp.maximum(share, NEAR), xp.maximum(1 - share, NEAR)
@@ -37,7 +38,8 @@ def parameters(xp: ModuleType, domain: Domain, take: Take) -> tuple[Values, Any]
     log_noise = take(xp.log(lower.read_noise), xp.log(upper.read_noise), free.read_noise)
     bias = take(lower.bias, upper.bias, free.bias, len(lower.bias))
     values = Values(bias, xp.exp(log_noise), cic, xp.exp(log_gain), total - from_cic, 0 * total, 0 * total)
-    return values, (1.0 * free.cic + free.flux) * log_total + log_gain + log_noise
+    free_parts = xp.where(both, 2.0, 1.0)  # With neither part free, the total is a constant.
+    return values, free_parts * log_total + log_gain + log_noise
 
 
 def approximated(domain: Domain, laplace: Laplace) -> tuple[Domain, Gaussian]:

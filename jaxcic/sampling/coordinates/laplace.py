@@ -56,7 +56,7 @@ class Laplace:
     ) -> Gaussian:
         """Return the approximation in this parametrisation, in which `x` lies at `y`.
 
-        `widest` holds the widths of a weak prior on y, which keeps the result finite where the data are mute.
+        `widest` holds the widths of a weak prior on y, which keeps the result finite if data are lacking.
         """
         size = len(y) - len(self.evaluation.information)
         # A group depends on only one entry of the last part, so one direction serves all of those.

@@ -21,10 +21,10 @@ from jaxcic.sampling.coordinates.domain import FAR, SHARED, Domain, Scene, Take,
 from jaxcic.sampling.coordinates.laplace import Gaussian, Laplace
 
 _PER_FLUX, _CIC, _READ_VARIANCE, _SLOPE = range(SHARED)
-# A small read noise needs many frequencies. Where its square lies within the first number of errors of 0, it
-# is bounded below at the second, which the data cannot tell from 0.
+# A small read noise needs many frequencies. So where its square lies within `_NEAR_ZERO_ERRORS` errors of 0,
+# it is bounded below at `_LEAST_VARIANCE` errors, which the data cannot tell from 0.
 _NEAR_ZERO_ERRORS, _LEAST_VARIANCE = 6, 0.25
-# The gain's scatter is estimated from this many draws. A bound that leaves fewer than the second is ignored.
+# The gain's scatter is estimated from `_DRAWS` draws. A bound that leaves under `_FEWEST_DRAWS` is ignored.
 _DRAWS, _FEWEST_DRAWS = 20_000, 100
 
 
@@ -48,8 +48,8 @@ def parameters(xp: ModuleType, domain: Domain, take: Take) -> tuple[Values, Any]
     mean, variance = _moments(xp, domain, camera)
     origin = _bias_origin(domain.scene, mean, variance)
     bias = origin + take(lower.bias - origin, upper.bias - origin, free.bias, biases)
-    unlit = domain.group_biases(bias) + mean.at_zero
-    flux = (take(unlit + mean.slope * lower.flux, FAR, True, levels) - unlit) / mean.slope
+    dark_mean = domain.group_biases(bias) + mean.at_zero
+    flux = (take(dark_mean + mean.slope * lower.flux, FAR, True, levels) - dark_mean) / mean.slope
     signal_variance = take(lower.signal_variance, upper.signal_variance, free.signal_variance, levels)
     values = camera._replace(bias=bias, flux=flux, signal_variance=signal_variance)
     return values, log_gain - xp.log(noise) - levels * xp.log(mean.slope)
@@ -106,8 +106,8 @@ def approximated(domain: Domain, laplace: Laplace) -> tuple[Domain, Gaussian]:
     def with_origin(bright: float) -> tuple[Domain, Gaussian]:
         trial = scene._replace(bright=np.float64(bright))
         biases = values.bias[darkest] - _bias_origin(trial, mean, variance)
-        y, whole = np.r_[shared, biases, means, values.signal_variance], domain._replace(scene=trial)
-        return whole, laplace.gaussian(parameters, whole, y, widest)
+        y, candidate = np.r_[shared, biases, means, values.signal_variance], domain._replace(scene=trial)
+        return candidate, laplace.gaussian(parameters, candidate, y, widest)
 
     # Of the two origins for the biases, keep the one that leaves the first bias less scatter.
     domain, gaussian = min(map(with_origin, (0, 1)), key=lambda pair: np.linalg.norm(pair[1].root()[SHARED]))

@@ -25,7 +25,7 @@ def values_at(xp: ModuleType, domain: Domain, gaussian: Gaussian, z: Any) -> tup
 
 
 def _unwhitened(xp: ModuleType, domain: Domain, gaussian: Gaussian, z: Any) -> tuple[Values, Any, Any]:
-    """Return the same, and three arrays like z: y less its centre, y less its lower bound, upper less y."""
+    """Return the parameters, the log Jacobian, and y's distances from its centre and from its two bounds."""
     distances, log_jacobian = [z[..., :0]] * 3, 0.0
 
     def take(low: Any, high: Any, free: Any, size: int = 1) -> Any:
@@ -66,10 +66,9 @@ def refitted(domain: Domain, old: Gaussian, z: np.ndarray) -> tuple[Gaussian, np
         residuals = deviations[:, SHARED:] - shared @ slopes[SHARED:].T
         correction = np.linalg.solve(covariance, shared.T @ residuals.mean(axis=1) / len(z))
         slopes[SHARED:] += correction
-        scale[SHARED:] *= np.sqrt(
-            np.mean(((residuals.T - shared @ correction).T / scale[SHARED:]) ** 2) + 1e-4
-        )
-    # The inverse of `_soft_clip` adds the first of these terms, and takes away the second.
+        residuals = (residuals - (shared @ correction)[:, None]) / scale[SHARED:]
+        scale[SHARED:] *= np.sqrt(np.mean(residuals**2) + 0.01**2)
+    # These two terms undo the bending of `_soft_clip`.
     near_low, near_high = (np.log(-np.expm1(-np.maximum(gap / scale, NEAR))) for gap in gaps)
     z = (deviations - deviations[:, : slopes.shape[1]] @ slopes.T) / scale + near_low - near_high
     offset, spread = z.mean(axis=0), np.r_[z[:, :SHARED].std(axis=0).clip(0.5), np.ones(z.shape[1] - SHARED)]
