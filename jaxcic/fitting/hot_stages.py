@@ -74,7 +74,7 @@ def find_hot_stages(
             if test.p_value > significance:
                 break
             solution = _fit_new_stage(problem, _with_stage(problem, params, hot, test.stage))
-            params, search = problem.maximum(solution.x), _updated(search, problem, solution)
+            params, search = problem.maximum(solution.x), _updated(search, solution)
             hot = HotStages(*solution.x[_hot_entries(problem)])
     return search
 
@@ -135,10 +135,10 @@ def _fit_new_stage(problem: Problem, start: np.ndarray) -> Solution:
     return solve(problem, solve(held, start).x)
 
 
-def _updated(search: HotStageSearch, problem: Problem, solution: Solution) -> HotStageSearch:
+def _updated(search: HotStageSearch, solution: Solution) -> HotStageSearch:
     """Return the search with this fit's parameters and hot stages in place of the last fit's."""
     result = verdict.assessed(summarise(solution))
-    covariance = solution.covariance
+    problem, covariance = solution.problem, solution.covariance
     errors = np.where(covariance.informed, np.sqrt(np.abs(covariance.variances())), np.inf)
     bounded = (solution.x <= problem.lower) | (solution.x >= problem.upper)
 

@@ -128,8 +128,8 @@ def _fit_together(
     for number, (data, point) in enumerate(zip(sets, points, strict=True)):
         single_set = Problem([data], model, stages, (), per_group)
         starts = single_set.vector([point]), single_set.vector([problem.maximum(solution.x, number)])
-        apart.append((single_set, best_of([solve(single_set, start) for start in starts])))
-    test = _sharing_test(problem, solution, apart)
+        apart.append(best_of([solve(single_set, start) for start in starts]))
+    test = _sharing_test(solution, apart)
 
     results = [
         replace(summarise(replace(solution, number=n)), provenance=each.provenance)
@@ -145,7 +145,7 @@ def _fit_together(
         cause = first_error(single.diagnostics)
         if cause and cause.code == "long_tail" and results[number].goodness.rejected:
             results[number] = verdict.refused(results[number], cause)
-    separate = tuple(verdict.without_unmeasured(summarise(each)) for _, each in apart)
+    separate = tuple(verdict.without_unmeasured(summarise(each)) for each in apart)
     if significant_p(test.p_value):
         results = [alternatives.with_separate_fit(*pair) for pair in zip(results, separate, strict=True)]
     fluxes = np.column_stack([means_over_groups(problem, number)[:, FLUX] for number in range(len(sets))])
@@ -175,9 +175,9 @@ def _at_common_gain(points: list[Maximum], alone: list[FitResult], columns: set[
     ]
 
 
-def _sharing_test(problem: Problem, solution: Solution, apart: list[tuple[Problem, Solution]]) -> SharingTest:
+def _sharing_test(solution: Solution, apart: list[Solution]) -> SharingTest:
     """Return the likelihood-ratio test of the joint fit against the separate ones."""
-    statistic = max(2 * (sum(each.value for _, each in apart) - solution.value), 0.0)
-    dof = int(sum(each.free.sum() for each, _ in apart) - problem.free.sum())
-    testable = dof > 0 and solution.converged and all(each.converged for _, each in apart)
+    statistic = max(2 * (sum(each.value for each in apart) - solution.value), 0.0)
+    dof = int(sum(each.problem.free.sum() for each in apart) - solution.problem.free.sum())
+    testable = dof > 0 and solution.converged and all(each.converged for each in apart)
     return SharingTest(statistic, dof, Goodness.of(statistic, dof).p_value if testable else np.nan)

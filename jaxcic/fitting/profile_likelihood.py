@@ -34,7 +34,7 @@ class ProfilePoint(NamedTuple):
 
 
 class ProfileLikelihood:
-    """Maxima of `problem` at given values of `name`, one of `COLUMNS`. Needs float64.
+    """Maxima of the `peak`'s problem at given values of `name`, one of `COLUMNS`. Needs float64.
 
     Attributes:
         points: The maximum `peak`, and then every point found so far. Each starts the search for the next.
@@ -42,7 +42,8 @@ class ProfileLikelihood:
         least, most: The parameter's bounds.
     """
 
-    def __init__(self, problem: Problem, peak: Solution, name: str) -> None:
+    def __init__(self, peak: Solution, name: str) -> None:
+        problem = peak.problem
         self.problem, self.name = problem, name
         self._entries = np.unique(problem.index[0][:, COLUMNS[name]])
         self._weights = means_over_groups(problem, 0)[self._entries, BIAS] if name == "bias" else np.ones(1)

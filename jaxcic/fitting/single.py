@@ -159,7 +159,7 @@ def with_ridge_error(solution: Solution, result: FitResult) -> FitResult:
     on_ridge = flux.value < 2 * flux.error and result.parameters["cic_ratio"].value
     if result.levels or not (loose and on_ridge and solution.converged and gain.value > 2 * noise.value):
         return result
-    curve = ProfileLikelihood(solution.problem, solution, "gain")
+    curve = ProfileLikelihood(solution, "gain")
     error = max(abs(interval_end(curve, sign, 2.0)[0] - curve.points[0].held) for sign in (-1, 1)) / 2
     return summarise(solution, gain_error=error) if error < curve.error else result
 

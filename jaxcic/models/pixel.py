@@ -84,9 +84,7 @@ def tabulate(xp: ModuleType, grid: Grid, rows: Any, dark: Response) -> Table:
     lower = 1 - values[:, 1] + values[:, 0] > _RESOLVED
     resolved = xp.stack([upper & lower, upper], axis=1) & (lit > 0)
     logs, asymptote = xp.log(xp.where(resolved, lit, 1.0)), _erlang(xp, dark.moments, signals, fluxes)
-    planes = xp.stack(
-        [_extrapolated(xp, logs[:, each], resolved[:, each], asymptote[each]) for each in (0, 1)]
-    )
+    planes = xp.stack([_extrapolated(xp, logs[:, k], resolved[:, k], asymptote[k]) for k in (0, 1)])
 
     empty = probabilities(xp, grid, dark, points)[:, 0]
     resolved = (empty[1] > _RESOLVED) & (empty[0] > 0)

@@ -104,9 +104,8 @@ class EMCCDPixel(Distribution):
         if fitted:
             self._table, self._moments = _traced_table(grid, register, camera, per_flux)
         else:
-            self._table, self._moments = _known_table(
-                grid, register, Params(*map(float, camera)), most_per_flux
-            )
+            camera = Params(*map(float, camera))  # The cache needs a key that can be hashed.
+            self._table, self._moments = _known_table(grid, register, camera, most_per_flux)
         super().__init__(batch_shape=np.shape(self.flux), validate_args=validate_args)
 
     @property

@@ -57,11 +57,10 @@ def fit_variants(
 
     `first_fit` is an earlier fit to `hist`, which gives a starting point.
     """
-    problems: dict[Variant, Problem] = {}
     solutions: dict[Variant, Solution] = {}
     for variant in variants(model, fix):
         data = DataSet(hist, fixed_in_electrons(variant.fix(fix), model, hist.e_per_dn, stages))
-        problem = problems[variant] = Problem([data], model, stages)
+        problem = Problem([data], model, stages)
         first, *others = (problem.vector([point]) for point in starting_points(data, model, stages))
         if first_fit.model == model and not solutions and first_fit.valid:
             first = problem.vector([working_point(first_fit)])
@@ -77,11 +76,11 @@ def fit_variants(
     for variant in reversed(solutions):
         for inner in (solution for each, solution in solutions.items() if each.is_within(variant)):
             if inner.value > solutions[variant].value:
-                solutions[variant] = _at_least(solve(problems[variant], inner.x), inner.value)
+                solutions[variant] = _restarted(solutions[variant].problem, inner)
 
     family = {}
     for variant, solution in solutions.items():
-        result = _judged(problems[variant], solution, variant.fix(fix))
+        result = _judged(solution, variant.fix(fix))
         family[variant] = ComparedFit.of(result, label(model, *variant), variant.readout_fixed)
     return family
 
@@ -92,14 +91,14 @@ def has_gain(result: FitResult) -> bool:
 
 
 def shows_multiplication(variant: ComparedFit) -> bool:
-    """Return the same for a variant's fit, which keeps a meaningless gain so that its likelihood compares."""
+    """Return whether a variant measures a gain. Unlike a result of `fit`, it holds a value either way."""
     cause = first_error(variant.diagnostics)
     return cause is None or cause.code != "no_multiplication"
 
 
-def _judged(problem: Problem, solution: Solution, fix: dict[str, float]) -> FitResult:
+def _judged(solution: Solution, fix: dict[str, float]) -> FitResult:
     """Return the result at this maximum, with its verdict."""
-    data, model, stages = problem.sets[0], problem.model, problem.stages
+    data, model, stages = solution.data, solution.problem.model, solution.problem.stages
     unjudged = with_ridge_error(solution, summarise(solution))
     options = data.histogram.options | {"model": model, "stages": stages, "fix": fix}
     unjudged = replace(unjudged, provenance=unjudged.provenance | {"options": options})
@@ -117,6 +116,7 @@ def _highest(problem: Problem, starts: list[np.ndarray]) -> Solution:
     return best_of([solve(problem, np.clip(start, problem.lower, problem.upper)) for start in starts])
 
 
-def _at_least(solution: Solution, value: float) -> Solution:
-    """Raise the solution's log-likelihood to `value`. Only round-off can have left it lower."""
-    return replace(solution, best=solution.best._replace(value=max(solution.best.value, value)))
+def _restarted(problem: Problem, inner: Solution) -> Solution:
+    """Return the maximum found from a nested fit's. Only round-off can leave it lower, so that is removed."""
+    solution = solve(problem, inner.x)
+    return replace(solution, best=solution.best._replace(value=max(solution.value, inner.value)))

@@ -49,9 +49,9 @@ def profiles(result: FitResult, names: Iterable[str], level: float = 0.95) -> di
     with naming_files(fitted_histogram(result)):
         axes = {name: _search_axis(result, name) for name in names}
         with jax.enable_x64(True):
-            problem, peak = _rebuilt(result)
+            peak = _rebuilt(result)
             intervals = {
-                axis: _interval(problem, peak, axis, float(level), _widening(result, axis))
+                axis: _interval(peak, axis, float(level), _widening(result, axis))
                 for axis in sorted({axis for axis, _ in axes.values()})
             }
     widened = "the fit is rejected, so this interval was widened as its error was"
@@ -110,8 +110,8 @@ def _converted(
     return Interval(name, interval.level, value, low, high, low_at_bound, high_at_bound, warnings)
 
 
-def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
-    """Return the problem that `result` solved, and its maximum."""
+def _rebuilt(result: FitResult) -> Solution:
+    """Return the solution that `result` reports, by setting up its problem and solving that again."""
     if not result.converged:
         raise InputError("the fit did not converge, so there is no maximum to profile from")
     point, estimates = working_point(result).params, result.parameters
@@ -131,18 +131,16 @@ def _rebuilt(result: FitResult) -> tuple[Problem, Solution]:
     same_height = abs(peak.best.value - result.log_likelihood) < _HIGHER_MAXIMUM + peak.best.round_off
     if not (same_height and problem.free.sum() == result.free_parameters):
         raise InputError("this result is not the maximum for its own pixels; profile takes results of `fit`")
-    return problem, peak
+    return peak
 
 
-def _interval(
-    problem: Problem, peak: Solution, name: str, level: float, widening: float, restarts: int = 3
-) -> Interval:
+def _interval(peak: Solution, name: str, level: float, widening: float, restarts: int = 3) -> Interval:
     """Return one parameter's interval, in electrons. Start again if the search meets a higher maximum."""
-    curve, sigmas = ProfileLikelihood(problem, peak, name), widening * NormalDist().inv_cdf((1 + level) / 2)
+    curve, sigmas = ProfileLikelihood(peak, name), widening * NormalDist().inv_cdf((1 + level) / 2)
     (low, low_at_bound), (high, high_at_bound) = (interval_end(curve, sign, sigmas) for sign in (-1, 1))
     top, highest = curve.points[0], max(curve.points, key=lambda point: point.log_likelihood)
     if highest.log_likelihood > top.log_likelihood + _HIGHER_MAXIMUM and restarts:
-        interval = _interval(problem, solve(problem, highest.x), name, level, widening, restarts - 1)
+        interval = _interval(solve(peak.problem, highest.x), name, level, widening, restarts - 1)
         note = "the profile met a higher maximum than the fit's, and is measured from that one"
         return replace(interval, warnings=tuple(dict.fromkeys([note, *interval.warnings])))
     # A refit that stops short understates the likelihood, which matters only at an end.
