@@ -134,9 +134,16 @@ def _abel_slope(epsilon: Array, h: Array, u: Array) -> Array:
     return 1 - epsilon * u + _polynomial(h[1:] * np.arange(1, _ORDER + 1), u) * u * (1 - u)
 
 
+@jax.custom_jvp
 def _powers(x: Array) -> Array:
-    """Return 1, x, x², …. Whole exponents keep the derivatives finite at 0."""
-    return jnp.append(1.0, x ** np.arange(1, _ORDER + 1))
+    """Return 1, x, x², …, with derivatives that are finite at 0. JAX's own second derivative is NaN there."""
+    return x ** np.arange(_ORDER + 1.0)
+
+
+@_powers.defjvp
+def _powers_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    powers = _powers(*primals)
+    return powers, jnp.roll(powers, 1) * np.arange(_ORDER + 1) * tangents[0]
 
 
 def _polynomial(coefficients: Array, u: Array) -> Array:
