@@ -1,4 +1,4 @@
-"""A problem's parameters as one vector, and their covariance."""
+"""Convert between a problem's vector and its table (see `engine/information.py`), and give the errors."""
 
 import numpy as np
 

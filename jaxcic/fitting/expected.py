@@ -15,20 +15,19 @@ from jaxcic.params import Params
 from jaxcic.results.fit_result import FitResult, Maximum, fitted_histogram, working_point
 
 
-def expected_counts(result: FitResult, params: Params | None = None) -> np.ndarray:
-    """Return the expected counts in each bin, at the estimates or at `params`.
+def expected_by_group(result: FitResult, params: Params | None = None) -> np.ndarray:
+    """Return the expected counts of each frame, or in a scene each level of light: shape (groups, bins).
 
-    `params` are in electrons at the "working" e⁻/DN: the known one, or else the one that the fit assumed.
+    `params` replace the estimates. They are in electrons, at the known e⁻/DN or else the one assumed.
     """
     hist = fitted_histogram(result)
     point = working_point(result) if params is None else working_point(result)._replace(params=params)
-    return hist.group_pixels @ _probabilities(hist, result, point)
+    return hist.group_pixels[:, None] * _probabilities(hist, result, point)
 
 
-def expected_by_group(result: FitResult) -> np.ndarray:
-    """Return the expected counts of each frame, or in a scene each level of light: shape (groups, bins)."""
-    hist = fitted_histogram(result)
-    return hist.group_pixels[:, None] * _probabilities(hist, result, working_point(result))
+def expected_counts(result: FitResult, params: Params | None = None) -> np.ndarray:
+    """Return `expected_by_group`, summed over the groups."""
+    return expected_by_group(result, params).sum(axis=0)
 
 
 def expected_parts(result: FitResult) -> dict[str, np.ndarray]:

@@ -26,13 +26,10 @@ def fixed_in_electrons(
             value = float(given)
         except (TypeError, ValueError):
             raise InputError(f"{name} must be fixed at a number, not {given!r}") from None
+        in_electrons = name not in ("flux", "cic_ratio", "cic_per_flux") and (value or name == "read_noise")
         if name.endswith("_dn"):
             name, value = name.removesuffix("_dn"), value * (e_per_dn or ASSUMED_E_PER_DN)
-        elif (
-            e_per_dn is None
-            and name not in ("flux", "cic_ratio", "cic_per_flux")
-            and (value or name == "read_noise")
-        ):
+        elif e_per_dn is None and in_electrons:
             other = "cic_ratio" if name == "register_cic" else f"{name}_dn"
             raise InputError(f"fixing {name} needs e⁻/DN: give e_per_dn (--e-per-dn), or fix {other}")
         if name in fixed or {name, *fixed} >= {"register_cic", "cic_ratio"}:
@@ -55,9 +52,7 @@ def _check_values(fixed: Mapping[str, float], model: str, e_per_dn: float, stage
             raise InputError(f"{name} must lie between 0 and 1, not {fixed[name]:g}")
     if model != "exact" and fixed.get("cic_per_flux"):
         raise InputError(f"cic_per_flux needs the exact model, not {model}")
-    if fixed.get("read_noise", np.inf) < MIN_NOISE_BINS * e_per_dn:
-        raise InputError(
-            f"read noise must be at least {MIN_NOISE_BINS} DN, not {fixed['read_noise'] / e_per_dn:.3g} DN"
-        )
+    if (noise := fixed.get("read_noise", np.inf)) < MIN_NOISE_BINS * e_per_dn:
+        raise InputError(f"read noise must be at least {MIN_NOISE_BINS} DN, not {noise / e_per_dn:.3g} DN")
     if model == "paper":
         check_paper_gain(fixed.get("gain", np.inf))

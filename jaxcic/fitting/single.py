@@ -15,6 +15,7 @@ from jaxcic.fitting.engine.maximisation import check_optimizer
 from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import alternatives, verdict
+from jaxcic.fitting.judging.failures import is_gross
 from jaxcic.fitting.judging.multiplication import no_register_in_header
 from jaxcic.fitting.problem import DataSet, Problem, column_of, has_one_maximum, starting_points
 from jaxcic.fitting.profile_likelihood import ProfileLikelihood, interval_end
@@ -141,7 +142,7 @@ def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
         gain, noise, flux = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn", "flux"))
         # A scene's levels leave no room for a second maximum either.
         unique = not result.goodness.rejected or bool(result.levels) or has_one_maximum(gain, noise, flux)
-        if solution.histogram.faults or (solution.converged and unique and not verdict.is_gross(result)):
+        if solution.histogram.faults or (solution.converged and unique and not is_gross(result)):
             break
     if not solutions:
         raise refusal

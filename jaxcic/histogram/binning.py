@@ -29,7 +29,7 @@ from jaxcic.histogram.nonlinearity import linearised
 from jaxcic.histogram.rows import Groups
 from jaxcic.histogram.scene import SceneCounter
 
-MAX_BINS = 1 << 17
+MAX_BINS = 1 << 17  # Twice the codes of a 16-bit converter.
 _MAX_ENTRIES = 1 << 29  # The limit on rows × bins, which bounds the memory.
 
 
@@ -50,7 +50,7 @@ def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> C
         # A scene's brightest pixels look like outliers, but each was already tested against its prediction.
         low, high, at_limits = choose_limits(counter, grid, cut_outliers=not is_scene)
         if isinstance(counter, SceneCounter):
-            histogram = _by_level(counter, grid, low, high)
+            histogram = without_empty_groups(_by_level(counter, grid, low, high))
         else:
             histogram = without_empty_groups(_lay_out(groups, grid, low, high))
     counter.masks.write()
@@ -74,6 +74,7 @@ def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> C
 
 
 def _by_level(counter: SceneCounter, grid: ConverterGrid, low: Limit, high: Limit) -> Counts:
+    """Return a scene's histogram, with a row for each level of light that can be fitted."""
     groups = counter.groups
     factor = counter.fill_rows(high.code if high.kind == "censored" else None)
     if not factor:
@@ -91,7 +92,7 @@ def _by_level(counter: SceneCounter, grid: ConverterGrid, low: Limit, high: Limi
     if low.code >= high.code:
         raise InputError("no level of light that can be fitted lies inside the range")
     histogram = _lay_out(groups, grid, low, high, factor)
-    return without_empty_groups(replace(histogram, levels=counter.levels(grid), diagnostics=counter.faults))
+    return replace(histogram, levels=counter.levels(grid), diagnostics=counter.faults)
 
 
 def _with_detector(histogram: Counts, counter: FrameCounter, grid: ConverterGrid) -> Counts:
@@ -112,6 +113,7 @@ def _with_detector(histogram: Counts, counter: FrameCounter, grid: ConverterGrid
 
 
 def _lay_out(groups: Groups, grid: ConverterGrid, low: Limit, high: Limit, least_factor: int = 1) -> Counts:
+    """Put the rows on common bins, of `least_factor` codes or as many more as `MAX_BINS` demands."""
     span = high.code - low.code + 1
     factor = math.ceil(span / MAX_BINS)
     if factor > max(least_factor, 4 * max(peak.noise for peak in groups.peaks), 2):
@@ -138,10 +140,9 @@ def _lay_out(groups: Groups, grid: ConverterGrid, low: Limit, high: Limit, least
     weights = None
     if any(row.weights is not NO_OFFSET for row in groups.rows):
         weights = np.array([node_weights(OFFSET_NODES / factor, row.weights) for row in groups.rows])
-    first = grid.value(low.code + (factor - 1) / 2)
     return Counts(
         counts,
-        float(first),
+        float(grid.value(low.code + (factor - 1) / 2)),
         underflow,
         overflow,
         step=float(grid.step * factor),

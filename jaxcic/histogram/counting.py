@@ -23,7 +23,7 @@ from jaxcic.histogram.rows import Groups
 
 _NAMED_FRAMES = 5  # A message names at most this many of the frames that were left out.
 
-# A ready-made histogram, or a frame with its corrected form. Only a frame that is not blank has that.
+# A ready-made histogram or a frame, with its corrected form; or with None, for a histogram or a blank frame.
 Item = tuple[Cutout | Raw, Corrected | None]
 
 
@@ -55,10 +55,11 @@ class FrameCounter:
         self._diagnostics: tuple[Diagnostic, ...] = ()
         self._odd: dict[int, str] = {}  # The names of the rejected frames, by their numbers.
         self._odd_pixels = 0
-        usual = [each.frame for each in sample if detector is not None and not detector.is_odd(each)]
-        self.empty = EmptyPixels.find(usual) if usual else None
-        self._lowest = min((frame.hist.at_rank(0.001 * frame.hist.total) for frame in usual), default=0.0)
-        narrowest = min((frame.hist.peak.noise for frame in usual), default=1.0)
+        typical = [each.frame for each in sample if detector is not None and not detector.is_odd(each)]
+        self.empty = EmptyPixels.find(typical) if typical else None
+        # Without a zero-electron peak, signal is measured from the 0.1 % quantile of the darkest frame.
+        self._lowest = min((frame.hist.at_rank(0.001 * frame.hist.total) for frame in typical), default=0.0)
+        narrowest = min((frame.hist.peak.noise for frame in typical), default=1.0)
         self.noise_table = NoiseTable(narrowest, self.empty is not None)
 
     @property
@@ -95,7 +96,7 @@ class FrameCounter:
             self._count(corrected)
 
     def _usable(self, items: Iterable[Item]) -> Iterator[Corrected]:
-        """Record what was found in each item, and yield the frames that are neither blank nor odd."""
+        """Record what was found in each item, and yield the frames that are neither blank nor rejected."""
         for cutout, corrected in items:
             if isinstance(cutout, Raw):
                 self._add_table(cutout)
@@ -135,6 +136,7 @@ class FrameCounter:
         self.masks.add(cutout, np.ones(cutout.pixels.shape, bool))
 
     def _add_noise(self, corrected: Corrected) -> None:
+        """Add the frame to the table of noise against signal, which shows whether the gain varies."""
         if not self.noise_table.wants_next:
             self.noise_table.skip()
             return

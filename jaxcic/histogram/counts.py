@@ -173,6 +173,11 @@ class Counts:
         )
 
 
+def header_value(hist: Counts, name: str) -> Any:
+    """Return one of the values in `camera`, or None if the header gives none."""
+    return hist.camera.get(name, {}).get("value")
+
+
 def limits_of(hist: Counts, start: int = 0) -> tuple[Limit, Limit]:
     """Return a histogram's lower and upper limits, with its bins numbered from `start`."""
 
@@ -191,20 +196,22 @@ def bin_count(low: Limit, high: Limit, factor: int) -> int:
 
 def rebinned(hist: _Kind, low: Limit, high: Limit, factor: int = 1) -> _Kind:
     """Return the histogram between new limits, whose codes number its present bins, `factor` bins to one."""
-    marks = low.code + factor * np.arange(bin_count(low, high, factor) + 1)
-    cumulative = np.pad(hist.counts, ((0, 0), (1, 0))).cumsum(axis=1)
-    below = cumulative.take(marks, axis=1, mode="clip")
-    underflow, overflow = hist.underflow + below[:, 0], hist.overflow + (cumulative[:, -1] - below[:, -1])
+    old, size = hist.counts, factor * bin_count(low, high, factor)
+    left, right = np.clip((low.code, low.code + size), 0, old.shape[1])
+    counts = np.zeros((len(old), size), old.dtype)
+    counts[:, left - low.code : right - low.code] = old[:, left:right]
+    underflow = hist.underflow + old[:, :left].sum(axis=1)
+    overflow = hist.overflow + old[:, right:].sum(axis=1)
     edges, weights = hist.edges, hist.offset_weights
     if edges is not None:
         # Bins that are added have the nominal width.
-        even = np.arange(len(edges))
-        edges = (marks - low.code + np.interp(marks, even, edges - even)) / factor
+        even, new = np.arange(len(edges)), np.arange(0, size + 1, factor)
+        edges = (new + np.interp(low.code + new, even, edges - even)) / factor
     if weights is not None and factor > 1:
         weights = np.array([node_weights(OFFSET_NODES / factor, row) for row in weights])
     return replace(
         hist,
-        counts=np.diff(below).astype(hist.counts.dtype if factor == 1 else below.dtype),
+        counts=counts if factor == 1 else counts.reshape(len(old), -1, factor).sum(axis=2),
         first=hist.first + (low.code + (factor - 1) / 2) * hist.step,
         step=hist.step * factor,
         underflow=np.zeros_like(underflow) if low.kind == "cut" else underflow,
@@ -217,6 +224,7 @@ def rebinned(hist: _Kind, low: Limit, high: Limit, factor: int = 1) -> _Kind:
 
 
 def without_empty_groups(histogram: Counts) -> Counts:
+    """Return the histogram without rows that have no counts. Refuse it if under two bins are filled."""
     if np.count_nonzero(histogram.counts.any(axis=0)) < 2:
         raise InputError("fewer than two different values are left inside the range")
     filled = histogram.counts.any(axis=1)

@@ -32,20 +32,13 @@ _LOW_SKEW, _MIN_GAIN = 0.1, 0.3
 _MIN_READ_SHARE = 0.05  # The read noise is given at least this share of the variance.
 
 
-class _InBins(NamedTuple):
-    """A guess from one row of counts, in bins from its first."""
-
-    bias: float
-    read_noise: float
-    cic_ratio: float
-    gain: float
-    flux: float
-
-
 class Guess(NamedTuple):
-    """A guess in DN. `bias` has one value per group, and in a scene so has `flux`; `cic_ratio` is Q/P."""
+    """A guess in DN. `bias` has one value per group, and in a scene so has `flux`; `cic_ratio` is Q/P.
 
-    bias: np.ndarray
+    The functions that read one row of counts give it in bins from the first.
+    """
+
+    bias: Any
     read_noise: float
     cic_ratio: float
     gain: float
@@ -57,31 +50,34 @@ def guesses(hist: Counts, bias: float | None = None, read_noise: float | None = 
     if hist.levels is not None:
         yield from _from_levels(hist, bias, read_noise)
         return
-    counts = hist.counts.sum(axis=0, dtype=float)
-    counts[0] += hist.underflow.sum()
-    counts[-1] += hist.overflow.sum()
     shifts = _group_shifts(hist) if bias is None else np.zeros(len(hist.counts))
-    if np.ptp(shifts) > 1:
-        counts = _aligned(hist, np.round(shifts).astype(int))
+    counts = _aligned(hist, shifts) if np.ptp(shifts) > 1 else _summed(hist, slice(None))
     known = _in_bins(hist, bias, read_noise)
-
-    def in_dn(found: _InBins) -> Guess:
-        biases, noise = hist.first + hist.step * (found.bias + shifts), hist.step * found.read_noise
-        return Guess(biases, noise, found.cic_ratio, hist.step * found.gain, found.flux)
-
     peak = _from_peak(counts, *known)
     unresolved = peak.gain < _MIN_GAIN_TO_NOISE * peak.read_noise
     clipped = peak.bias < -_MAX_CLIPPING * peak.read_noise
     prefer_peak = not (peak.flux > FEW_EMPTY_FLUX or unresolved or clipped)
     if prefer_peak:
-        yield in_dn(peak)
-    yield in_dn(_from_cumulants(counts, *known))
+        yield _in_dn(hist, peak, shifts)
+    yield _in_dn(hist, _from_cumulants(counts, *known), shifts)
     if not prefer_peak:
-        yield in_dn(peak)
+        yield _in_dn(hist, peak, shifts)
+
+
+def _summed(hist: Counts, groups: slice) -> np.ndarray:
+    """Return the counts of these groups together, with the censored pixels in the outer bins."""
+    counts = hist.counts[groups].sum(axis=0, dtype=float)
+    counts[[0, -1]] += hist.underflow[groups].sum(), hist.overflow[groups].sum()
+    return counts
 
 
 def _in_bins(hist: Counts, bias: float | None, noise: float | None) -> tuple[float | None, float | None]:
     return None if bias is None else (bias - hist.first) / hist.step, noise and noise / hist.step
+
+
+def _in_dn(hist: Counts, guess: Guess, shifts: Any = 0.0) -> Guess:
+    bias = hist.first + hist.step * (guess.bias + shifts)
+    return guess._replace(bias=bias, read_noise=hist.step * guess.read_noise, gain=hist.step * guess.gain)
 
 
 def cumulants(hist: Counts) -> np.ndarray:
@@ -106,6 +102,7 @@ def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> 
     mean, dark = hist.levels.mean, int(hist.levels.mean.argmin())
     noise = np.maximum(variance - hist.levels.signal_variance, variance / 4)
     weights = 1 / (error**2 + hist.levels.signal_variance_scale**2 + (_VARIANCE_ERROR * noise) ** 2)
+    # The variance per unit of signal and of gain: the excess noise factor squared, after the response.
     excess = 2 * ((1 - hist.response_left) ** 2 + hist.response_left**2)
     least = 1e-3 * noise[dark] ** 0.5
 
@@ -113,10 +110,8 @@ def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> 
         flux = np.maximum((mean - zero) / gain, 1e-3)
         return Guess(np.full(len(mean), zero), width, _TYPICAL_CIC_RATIO, gain, flux)
 
-    counts = hist.counts[dark].astype(float)
-    counts[[0, -1]] += hist.underflow[dark], hist.overflow[dark]
-    centre, width, _, tail, flux = _from_peak(counts, *_in_bins(hist, bias, read_noise))
-    zero, width = hist.first + hist.step * centre, hist.step * width
+    peak = _from_peak(_summed(hist, slice(dark, dark + 1)), *_in_bins(hist, bias, read_noise))
+    zero, width, _, tail, flux = _in_dn(hist, peak)
     signal = np.maximum(mean - zero, least)
     gain = max((weights * signal) @ (noise - width**2) / ((weights * signal) @ signal) / excess, least)
     by_peak = guess(zero, width, gain)
@@ -131,9 +126,7 @@ def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> 
         shot = max(noise[dark] - read_noise**2, 0.01 * noise[dark])
     zero = mean[dark] - shot / (excess * slope) if bias is None else bias
     by_slope = guess(zero, read_noise or float(np.sqrt(noise[dark] - shot)), slope)
-    prefer_peak = (
-        flux < FEW_EMPTY_FLUX and tail * hist.step > width and 1 / _AGREEMENT < gain / slope < _AGREEMENT
-    )
+    prefer_peak = flux < FEW_EMPTY_FLUX and tail > width and 1 / _AGREEMENT < gain / slope < _AGREEMENT
     yield from (by_peak, by_slope) if prefer_peak or bias is not None else (by_slope, by_peak)
 
 
@@ -147,20 +140,22 @@ def _group_shifts(hist: Counts) -> np.ndarray:
 
 
 def _aligned(hist: Counts, shifts: np.ndarray) -> np.ndarray:
+    """Return the sum of the groups' counts, each moved down by its shift in bins."""
     size = hist.counts.shape[1]
     total = np.zeros(size)
-    for row, shift in zip(hist.counts, shifts, strict=True):
+    for row, shift in zip(hist.counts, np.round(shifts).astype(int), strict=True):
         total += np.bincount(np.clip(np.arange(size) - shift, 0, size - 1), row, size)
     return total
 
 
 def _quantile(cumulative: np.ndarray, rank: float) -> float:
+    """Return the position, in bins, below which `rank` pixels lie."""
     index = min(int(cumulative.searchsorted(rank)), len(cumulative) - 1)
     before = cumulative[index - 1] if index else 0.0
     return index - 0.5 + (rank - before) / max(cumulative[index] - before, 1e-300)
 
 
-def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> _InBins:
+def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> Guess:
     """Read the zero-electron peak and the tail separately, which suits a gain well above the read noise."""
     cumulative = np.cumsum(counts)
     pixels = cumulative[-1]
@@ -187,16 +182,17 @@ def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> _
     signal = counts @ np.arange(len(counts)) / pixels - centre
     if flux > _LOW_FLUX:
         flux = max(-np.log(peak / pixels), _LOW_FLUX)
-        return _InBins(centre, width, 0.0, max(signal / flux, 0.1 * width), flux)
+        return Guess(centre, width, 0.0, max(signal / flux, 0.1 * width), flux)
     if number < _MIN_TAIL or gain < _MIN_TAIL_GAIN * width:
-        return _InBins(centre, width, 0.0, gain, flux)
-    return _InBins(centre, width, *_split_tail(cumulative, centre, centre + _TAIL_SIGMAS * width, gain))
+        return Guess(centre, width, 0.0, gain, flux)
+    return Guess(centre, width, *_split_tail(cumulative, centre, centre + _TAIL_SIGMAS * width, gain))
 
 
 def _split_tail(
     cumulative: np.ndarray, centre: float, level: float, gain: float
 ) -> tuple[float, float, float]:
     """Fit Q/P, gain and flux to the tail by Fisher scoring. Register CIC has the density (Q/P)·e^(−x/g)/x."""
+    # Sixty bins of geometrically growing width start at `level`. Only the first order in the flux is kept.
     first = int(np.ceil(level))
     ratios = (3 * (len(cumulative) - centre) / (first - centre)) ** (np.arange(60) / 59)
     edges = (centre + (first - centre) * ratios).round().astype(int)
@@ -221,7 +217,7 @@ def _split_tail(
     return min(ratio, 0.5), gain, flux
 
 
-def _from_cumulants(counts: np.ndarray, bias: float | None, noise: float | None) -> _InBins:
+def _from_cumulants(counts: np.ndarray, bias: float | None, noise: float | None) -> Guess:
     """Match cumulants, the nth of which is n!·flux·gainⁿ. This suits lit frames and low gain."""
     weights = counts / counts.sum()
     mean = weights @ np.arange(len(counts))
@@ -244,4 +240,4 @@ def _from_cumulants(counts: np.ndarray, bias: float | None, noise: float | None)
         flux = third / (6 * gain**3)
     if noise is None:
         noise = np.sqrt(max(second - 2 * flux * gain**2, _MIN_READ_SHARE * second, MIN_NOISE**2))
-    return _InBins(mean - flux * gain if bias is None else bias, noise, 0.0, gain, flux)
+    return Guess(mean - flux * gain if bias is None else bias, noise, 0.0, gain, flux)

@@ -26,6 +26,7 @@ _LARGEST = ("code_scatter", "crosstalk_error", "e_per_dn_error")
 
 
 def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
+    """Return one histogram with the rows of all, on the bins of the first and within the limits of each."""
     if not histograms or not all(isinstance(each, Counts) for each in histograms):
         raise InputError("merge needs one or more Histogram objects")
     if any(each.levels for each in histograms):
@@ -148,11 +149,12 @@ def _joined_levels(histograms: list[Counts]) -> Levels | None:
 
 
 def _as_levels(histogram: Counts, scene: Levels) -> Levels:
+    """Describe each evenly lit frame as a level. Its intensity variance is known to 0.1 % of its variance."""
     mean, variance, _, error, _ = cumulants(histogram)
-    none, numbers = np.zeros(len(mean)), np.arange(len(mean))
-    spread = none + histogram.signal_variance
+    zero, numbers = np.zeros(len(mean)), np.arange(len(mean))
+    spread = zero + histogram.signal_variance
     per_level = (mean, spread, 1e-3 * variance, spread, variance, error, numbers)
-    per_frame = (none, mean, np.sqrt(variance / histogram.group_pixels), numbers)
+    per_frame = (zero, mean, np.sqrt(variance / histogram.group_pixels), numbers)
     arrays = dict(zip(PER_LEVEL + PER_FRAME, per_level + per_frame, strict=True))
     return replace(scene, **arrays, left_out=np.zeros(2))
 

@@ -17,7 +17,7 @@ import numpy as np
 from jaxcic.diagnostics import info, warning
 from jaxcic.errors import InputError
 from jaxcic.frames.cropping import errors_about
-from jaxcic.histogram.counts import Counts
+from jaxcic.histogram.counts import Counts, header_value
 from jaxcic.histogram.guesses import guesses
 from jaxcic.histogram.levels import Levels
 from jaxcic.readers.linearity_table import read_linearity
@@ -43,12 +43,13 @@ class Linearity:
 
 
 def linearised(hist: Counts, given: Any) -> Counts:
+    """Return the histogram with its bins' edges where a linear converter would put them."""
     if hist.edges is not None:
         raise InputError(
             "this histogram's edges are already corrected, so nonlinearity cannot be applied again"
         )
     guess, bins = next(guesses(hist)), hist.counts.shape[1]
-    gain = hist.camera.get("gain", {}).get("value") or (hist.e_per_dn and guess.gain * hist.e_per_dn)
+    gain = header_value(hist, "gain") or (hist.e_per_dn and guess.gain * hist.e_per_dn)
     read, bias = hist.first + hist.step * (np.arange(bins + 1) - 0.5), float(np.mean(guess.bias))
     table = Linearity(given, gain)
     linear = table(read, bias)

@@ -1,4 +1,4 @@
-"""The rows of a histogram while they are being gathered."""
+"""The rows (groups) of a histogram, kept sparse until the last frame has shown which bins are needed."""
 
 from dataclasses import dataclass
 
@@ -28,7 +28,10 @@ class Group:
 
 
 class Groups:
-    """The corrected counts of each group. `shifts` is the range of the whole offsets that were subtracted."""
+    """The corrected counts of each group, and the `peaks` of the frames.
+
+    `all` holds the counts of every frame, and `shifts` the range of the bias offsets subtracted, in codes.
+    """
 
     def __init__(self) -> None:
         self.rows: list[Group] = []
@@ -64,6 +67,7 @@ class Groups:
 
     @property
     def noise_scale(self) -> float:
+        """The factor by which the errors of the subtracted offsets have changed the Gaussian noise."""
         return float(np.sqrt(1 + self._variance / self.all.counts.total))
 
 

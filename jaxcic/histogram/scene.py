@@ -100,6 +100,7 @@ class SceneCounter(FrameCounter):
         return weights + max(1 - weights.sum(), 0.0) * NO_OFFSET
 
     def levels(self, grid: ConverterGrid) -> Levels:
+        """Return the measurements of the levels that `fill_rows` chose."""
         scene, chosen = self._sorted, self._chosen
         hists = [row.hist for row in self.groups.rows]
         means = np.array([hist.average(hist.codes) for hist in hists])
@@ -171,12 +172,14 @@ def _pixels(levels: list[LevelMoments]) -> float:
 
 
 def _is_smooth(level: LevelMoments) -> bool:
+    """Return whether the intensity variance exceeds its limit by under 2σ, and under two thirds."""
     most = _MOST_SPREAD * level.noise
     return level.spread < most + min(2 * level.spread_error, most * 2 / 3)
 
 
 def _lower_edge_width(hist: CodeCounts) -> float:
     """Return the σ of a Gaussian with the same lower flank. With empty pixels, it is the read noise."""
+    # The 0.2 % and 2 % quantiles, or in a small level the 8th and 40th pixels.
     fewest = np.minimum([8, 40], [hist.total / 20, hist.total / 4])
     ranks = np.maximum(np.array([0.002, 0.02]) * hist.total, fewest)
     low, high = (NormalDist().inv_cdf(rank / hist.total) for rank in ranks)

@@ -8,7 +8,8 @@ from scipy.special import ndtri
 
 from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.fitting.judging.advice import without_symmetry_warnings
-from jaxcic.fitting.judging.verdict import assessed, is_gross, refused
+from jaxcic.fitting.judging.failures import is_gross
+from jaxcic.fitting.judging.verdict import assessed, refused
 from jaxcic.histogram.guesses import LIT_FLUX
 from jaxcic.results.fit_result import Estimate, Fault, FitResult, working_point
 

@@ -30,6 +30,14 @@ def test_merging_keeps_the_tightest_limits(camera):
     assert list(merged.group_pixels) == [np.sum(first >= 495), np.sum(second >= 495)]
 
 
+def test_between_cuts_only_the_ends_that_move(camera):
+    whole = Histogram.from_frames(camera.frames.clip(0, 650))
+    upper, middle = whole.between(20, 10**6), whole.between(20, 50)
+    assert upper.cut_below and not upper.cut_above and np.array_equal(upper.overflow, whole.overflow)
+    assert middle.cut_above and not middle.overflow.any() and middle.first == whole.first + 20
+    np.testing.assert_array_equal(middle.counts, whole.counts[:, 20:50])
+
+
 def test_incompatible_histograms_are_refused(camera):
     frame = camera.frames[0]
     base = Histogram.from_frames(frame, 8.0)

@@ -1,4 +1,4 @@
-"""The likelihood's value, score and Fisher information, by forward-mode derivatives of its cells."""
+"""The likelihood's value, score (gradient) and Fisher information, by forward-mode differentiation."""
 
 from functools import partial
 from types import ModuleType
@@ -14,9 +14,9 @@ from jaxcic.models.observed import ModelInputs, Observed, by_group, log_probabil
 from jaxcic.models.readout import Cells, to_cells
 from jaxcic.params import HotStages, Params
 
-# The columns of a table of parameters, in electrons, with a row for each group. CIC is Q/P, whose bounds are
-# a box, unless Q itself is fixed. Where the light spans a range, `cic_per_flux` and the signal's variance
-# follow. Hot stages come last: their positions, then their rates.
+# The columns of a table of parameters, in electrons, with a row for each group. CIC is Q/P, whose bounds do
+# not depend on the gain, unless Q itself is fixed. For uneven light, `cic_per_flux` and the variance of the
+# signal within a level (SPREAD) follow. Hot stages come last: their positions, then their rates.
 BIAS, NOISE, CIC, GAIN, FLUX, PER_FLUX, SPREAD = range(7)
 
 # Round-off in float64: of an FFT, as a fraction of its largest value, and of a sum over some thousand bins.
@@ -127,6 +127,5 @@ def trial_at(
         return Trial(value.sum(), round_off.sum(), scores, information)
 
     model, stages = grids[0][:2]
-    return on_first_accurate_grid(
-        grids, compute, inputs_at(jnp, model, stages, shape, table, is_ratio, observed)
-    )
+    point = inputs_at(jnp, model, stages, shape, table, is_ratio, observed)
+    return on_first_accurate_grid(grids, compute, point)

@@ -1,4 +1,4 @@
-"""The whole maximisation as one pure function."""
+"""`maximise`: the whole maximisation as one pure JAX function, for use under `jit` and `vmap`."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -107,9 +107,8 @@ def _maximise(optimizer: Any, fixed: frozenset[str], likelihood: Likelihood, sta
     own = np.array([each.ndim > 0 for each in start])
     entries = np.arange(5 * groups).reshape(groups, 5)
     ties = Ties.of(np.where(own, entries, entries[0]), 1)
-    space = Space(
-        ties, jnp.where(held, table, lower), jnp.where(held, table, upper), np.zeros(groups, int), False
-    )
+    lower, upper = jnp.where(held, table, lower), jnp.where(held, table, upper)
+    space = Space(ties, lower, upper, np.zeros(groups, int), lit=False)
     evaluate = partial(trial_at, grids, shape, is_ratio, observed)
     state = run_optimizer(optimizer, evaluate, space, space.within(table))
     params = unpacked(jnp, state.x, is_ratio, stages, shape)[0]

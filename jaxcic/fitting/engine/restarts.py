@@ -1,4 +1,4 @@
-"""Maximising with an optax optimiser, which is restarted from time to time in newly whitened coordinates.
+"""Maximise with an optax optimiser, which is restarted from time to time in newly whitened coordinates.
 
 At the start of each run the Fisher information whitens the parameters, and the unit of length is the
 estimated distance to the maximum. So the loss is close to |z − z₀|²/2 with |z₀| = 1: the usual learning rates
@@ -43,10 +43,8 @@ def maximise_with_restarts(
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
         (state, _), step_scale, runs = carry
-        within_limits = (
-            (state.evaluations < _MOST_STEPS) & (runs < _MOST_RUNS) & (step_scale > _LEAST_STEP_SCALE)
-        )
-        return ~state.converged & within_limits & ((runs == 0) | (state.found > 0))
+        spent = (state.evaluations >= _MOST_STEPS) | (runs >= _MOST_RUNS) | (step_scale <= _LEAST_STEP_SCALE)
+        return ~state.converged & ~spent & ((runs == 0) | (state.found > 0))
 
     def one_run(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         best, step_scale, runs = carry
@@ -84,15 +82,15 @@ def _run(
     first = origin.state
     on_a_bound = _on_a_bound(space, first.x)
     held = ~space.free | (on_a_bound & first.pinned & (first.step == 0))
-    errors_left = jnp.where(first.found > 0, jnp.sqrt(2 * first.distance), 1.0)
-    unit = errors_left * first.length * step_scale
+    sigmas_to_go = jnp.where(first.found > 0, jnp.sqrt(2 * first.distance), 1.0)
+    unit = sigmas_to_go * first.length * step_scale
     unwhiten = _unwhitening(space, Inverse.of(jnp, space.ties, origin.information, ~held))
 
     def place(z: Array) -> Array:
         return along_ridge(space, first.x, unit * unwhiten(z), held)
 
     def loss_of(log_likelihood: Array) -> Array:
-        return (first.value + first.distance - log_likelihood) / (unit * errors_left)
+        return (first.value + first.distance - log_likelihood) / (unit * sigmas_to_go)
 
     @jax.custom_jvp
     def log_likelihood(x: Array) -> Array:
@@ -117,7 +115,7 @@ def _run(
         over = near | stalled | met_a_bound | ~finite | (count >= _MOST_STEPS)
 
         def update() -> tuple[Any, Any]:
-            (gradient,) = pull_back(-trial.scores / (unit * errors_left))
+            (gradient,) = pull_back(-trial.scores / (unit * sigmas_to_go))
             extra = {"value": loss_of(trial.value), "grad": gradient}
             updates, later = optimizer.update(
                 gradient, optimizer_state, z, value_fn=lambda z: loss_of(log_likelihood(place(z))), **extra
@@ -137,11 +135,21 @@ def _on_a_bound(space: Space, x: Array) -> Array:
 def _unwhitening(space: Space, covariance: Inverse) -> Callable[[Array], Array]:
     """Return the inverse of whitening: the linear map from white noise to a table with this covariance."""
     own, shape = space.ties.own, covariance.scale.shape
-    own_root = jnp.linalg.cholesky(covariance.own + ~own[:, :, None] * np.eye(shape[1])) * own[:, :, None]
-    shared_root = covariance.response @ jnp.linalg.cholesky(covariance.shared)
+    own_root = jax.vmap(_cholesky)(covariance.own + ~own[:, :, None] * np.eye(shape[1])) * own[:, :, None]
+    shared_root = covariance.response @ _cholesky(covariance.shared)
 
     def unwhiten(z: Array) -> Array:
-        each = (own_root * z[: own.size].reshape(shape)[:, None]).sum(axis=2)
-        return (each + shared_root @ z[own.size :]) * covariance.scale
+        from_own = (own_root * z[: own.size].reshape(shape)[:, None]).sum(axis=2)
+        return (from_own + shared_root @ z[own.size :]) * covariance.scale
 
     return unwhiten
+
+
+def _cholesky(matrix: Array) -> Array:
+    """Return the lower Cholesky factor without LAPACK, whose batched calls can deadlock in jaxlib."""
+
+    def add_column(k: Any, root: Array) -> Array:
+        column = jnp.where(jnp.arange(len(matrix)) >= k, matrix[:, k] - root @ root[k], 0.0)
+        return root.at[:, k].set(column / jnp.sqrt(column[k]))
+
+    return jax.lax.fori_loop(0, len(matrix), add_column, jnp.zeros_like(matrix))

@@ -37,7 +37,7 @@ class ScoringState(NamedTuple):
         slope: The rise in log-likelihood over the step, to first order.
         length: The fraction of the step that is being tried.
         distance: Estimated distance to the maximum, in log-likelihood.
-        found: How many evaluations it took to find `x`.
+        found: The number of the evaluation that found `x`; 0 while no point has had a finite likelihood.
     """
 
     x: Any
@@ -53,6 +53,7 @@ class ScoringState(NamedTuple):
 
     @classmethod
     def before(cls, start: Any) -> "ScoringState":
+        """Return the state before any evaluation."""
         numbers = np.array([-np.inf, 0.0, 0.0, 1.0, np.inf, 0.0, 0.0])
         return cls(start, np.zeros(start.shape), np.zeros(start.shape, bool), *numbers)
 
@@ -63,12 +64,8 @@ class ScoringState(NamedTuple):
     @property
     def finished(self) -> Any:
         no_start = (self.evaluations > 0) & (self.found == 0)
-        return (
-            self.converged
-            | no_start
-            | (self.evaluations >= _MAX_EVALUATIONS)
-            | (self.length < _SHORTEST_STEP)
-        )
+        stalled = (self.evaluations >= _MAX_EVALUATIONS) | (self.length < _SHORTEST_STEP)
+        return self.converged | no_start | stalled
 
 
 def fisher_scoring(space: Space) -> "optax.GradientTransformationExtraArgs":

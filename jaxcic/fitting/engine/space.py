@@ -1,4 +1,8 @@
-"""The parameters' bounds, and steps in the coordinates in which the likelihood's ridge is straight."""
+"""The parameters' bounds, and steps that follow the likelihood's ridge.
+
+The data fix the mean signal, flux × gain, far better than either factor. So the likelihood has a curved
+ridge, which a step that is straight in flux and gain would soon leave.
+"""
 
 from types import ModuleType
 from typing import Any, NamedTuple

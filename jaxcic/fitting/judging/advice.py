@@ -4,8 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 
 from jaxcic.diagnostics import Diagnostic, info, warning
-from jaxcic.fitting.judging.cross_checks import header_shows_emccd
-from jaxcic.fitting.judging.multiplication import has_plain_peak
+from jaxcic.fitting.judging.multiplication import has_plain_peak, header_shows_emccd
 from jaxcic.histogram.levels import PRNU
 from jaxcic.results.fit_result import FitResult, fitted_histogram, relative_error, working_e_per_dn
 from jaxcic.significance import significant

@@ -9,6 +9,7 @@ from jaxcic.errors import InputError
 from jaxcic.fitting.engine.derivatives import GAIN
 from jaxcic.fitting.judging import advice, verdict
 from jaxcic.fitting.judging.error_budget import misfit_factor, with_term
+from jaxcic.fitting.judging.failures import LOOSEST, is_gross
 from jaxcic.fitting.judging.goodness import goodness
 from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution, best_of, solve
@@ -55,7 +56,7 @@ def with_longer_tail(solution: Solution, result: FitResult) -> FitResult:
     complete = result.model == "exact" and not solution.data.fixed.keys() & {"register_cic", "cic_ratio"}
     # Noise that was seen to grow faster than the light explains a long tail in another way.
     complete &= all(each.code != "bright_levels_depart" for each in result.diagnostics)
-    if not complete or not (is_valid_but_rejected(result) or (unexplained and not verdict.is_gross(result))):
+    if not complete or not (is_valid_but_rejected(result) or (unexplained and not is_gross(result))):
         return result
     gain = result.parameters["gain_dn"]
     plain = _TailFit({}, solution, solution.value, 1.0)
@@ -134,7 +135,7 @@ def _widened_to_reach(result: FitResult, note: Diagnostic, remedy: str) -> FitRe
     """Widen the error until the gain in `note` lies within 2σ. If that is too wide, refuse the fit."""
     distance = abs(note.values["gain_dn"] - result.parameters["gain_dn"].value)
     result = with_term(result, "alternative_model", distance / 2)
-    if not result.valid or relative_error(result.parameters["gain_dn"]) > verdict.LOOSEST:
+    if not result.valid or relative_error(result.parameters["gain_dn"]) > LOOSEST:
         return verdict.refused(result, replace(note, severity="error", message=f"{note.message}. {remedy}"))
     message = f"{note.message}, and the gain's error was widened to reach that"
     return _explained(result, replace(note, message=message))

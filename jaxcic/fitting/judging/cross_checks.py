@@ -1,14 +1,14 @@
 """Checks of a fit against what its likelihood did not use: frame differences, tails, and the header."""
 
 from collections.abc import Iterator
-from numbers import Real
 
 import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error, warning
+from jaxcic.fitting.judging.multiplication import commanded_gain, has_plain_peak, header_shows_emccd
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.light.joint_histogram import OUTLIER_GAINS
-from jaxcic.histogram.counts import Counts
+from jaxcic.histogram.counts import Counts, header_value
 from jaxcic.results.fit_result import FitResult, fitted_histogram
 from jaxcic.significance import SCREENING, critical_sigmas, significant
 
@@ -20,31 +20,25 @@ _LEAST_E_PER_DN = 0.5
 _LEAST_RAW_DN = 30.0
 # Read noise puts 2 pixels in 1e8 beyond this many of its standard deviations, so pixels there are a tail.
 _TAIL_SIGMAS = 5.5
+# A few stray pixels are no tail: it needs this many, this share of all, and this share of the upper tail.
+_TAIL_PIXELS, _TAIL_SHARE, _TAIL_BALANCE = 20, 1e-4, 0.1
 # The noise between frames or neighbours may fall this far short of the fit's through the read-out response.
 _NOISE_SHORTFALL = 0.15
-
-
-def commanded_gain(hist: Counts) -> float:
-    """Return the header's EM gain, or 0 if it gives no number."""
-    value = hist.camera.get("gain", {}).get("value")
-    return float(value) if isinstance(value, Real) else 0.0
-
-
-def header_shows_emccd(hist: Counts) -> bool:
-    """Return whether the header gives an EM gain, or names the EM amplifier."""
-    return commanded_gain(hist) > 0 or hist.camera.get("amplifier", {}).get("value") == "EM"
+_NOISE_ACCURACY = 0.02  # No level's noise is trusted to better than this, so that none dominates the test.
+_ELECTRON_REACH = 7  # One single electron in 1000 gives more than this many times the gain.
 
 
 def two_sided_tails(hist: Counts) -> Iterator[Diagnostic]:
     """Yield an error if the pixels have a tail on both sides, since multiplication makes one only above."""
     low = high = pixels = 0.0
+    # A scene's darkest level, or the first frames, are enough.
     for row in hist.counts[: 1 if hist.levels else 16]:
         codes = np.flatnonzero(row)
         counts = CodeCounts(codes, row[codes].astype(np.int64))
         low += counts.below(counts.peak.level - _TAIL_SIGMAS * counts.peak.noise)
         high += counts.above(counts.peak.level + _TAIL_SIGMAS * counts.peak.noise)
         pixels += counts.total
-    if low < max(20, 1e-4 * pixels, 0.1 * high):
+    if low < max(_TAIL_PIXELS, _TAIL_SHARE * pixels, _TAIL_BALANCE * high):
         return
     seen = f"{low / pixels:.2%} of the pixels lie in a tail below the peak, which no gain register makes"
     remedy = "Fit the raw frames: the bias is found without a dark"
@@ -60,8 +54,8 @@ def two_sided_tails(hist: Counts) -> Iterator[Diagnostic]:
         yield error("two_sided_tails", message, share_below=low / pixels)
 
 
-def eight_bits(hist: Counts) -> Diagnostic | None:
-    """Return a diagnostic if the values look scaled to 8 bits: an error if they fill that range exactly.
+def eight_bits(hist: Counts) -> Iterator[Diagnostic]:
+    """Yield a diagnostic if the values look scaled to 8 bits: an error if they fill that range exactly.
 
     An EMCCD's converter has 14 or 16 bits, and its bias keeps raw values well above 0.
     """
@@ -69,29 +63,24 @@ def eight_bits(hist: Counts) -> Diagnostic | None:
     low, high = hist.values[filled] + np.array([-0.5, 0.5]) * hist.step
     # Corrections of the bias move values by a few codes.
     if low < -4 or high > 260 or hist.step < 1:
-        return None
+        return
     saturates = hist.overflow.any() and high > 250
     remedy = "Export the frames again at the camera's own 14 or 16 bits"
     if saturates or (low < 1 and 254 < high < 257):
         message = "the values end at 255, so the frames were scaled to 8 bits, which changes the gain"
-        return error("eight_bit", f"{message}. {remedy}")
-    if low < _LEAST_RAW_DN:
+        yield error("eight_bit", f"{message}. {remedy}")
+    elif low < _LEAST_RAW_DN:
         message = f"the values run only from {max(low, 0):.0f} to {high:.0f}, as if scaled to 8 bits"
-        return warning("eight_bit", f"{message}, which would change the gain. If so: {remedy.lower()}")
-    return None
+        yield warning("eight_bit", f"{message}, which would change the gain. If so: {remedy.lower()}")
 
 
 def processed(hist: Counts) -> Iterator[Diagnostic]:
     """Yield an error if the header names processing, beyond a change of offset or of a few pixels."""
-    done = str(hist.camera.get("processed", {}).get("value", "")).split(", ")
+    done = str(header_value(hist, "processed") or "").split(", ")
     harmful = [each for each in done if each and each not in ("background subtraction", "blemish correction")]
     if harmful:
-        yield error(
-            "processed",
-            f"the header says that the pixels went through {' and '.join(harmful)}, so they no longer show "
-            "the gain. Fit raw frames",
-            steps=harmful,
-        )
+        seen = f"the header says that the pixels went through {' and '.join(harmful)}"
+        yield error("processed", f"{seen}, so they no longer show the gain. Fit raw frames", steps=harmful)
 
 
 def unsorted_light(result: FitResult) -> Iterator[Diagnostic]:
@@ -118,7 +107,7 @@ def against_differences(result: FitResult) -> Iterator[Diagnostic]:
     if hist.levels is None or result.parameters["gain_dn"].fixed:
         return
     levels, fitted = hist.levels, result.levels["noise_dn2"]
-    weights = (fitted / np.hypot(levels.noise_error, 0.02 * fitted)) ** 2
+    weights = (fitted / np.hypot(levels.noise_error, _NOISE_ACCURACY * fitted)) ** 2
     ratio = float(np.average(levels.noise / fitted, weights=weights))
     # Changing light can only add to the noise of differences, so the fit's noise cannot be the larger.
     if 1 - ratio > _NOISE_SHORTFALL and significant(1 - ratio, weights.sum() ** -0.5, SCREENING):
@@ -137,8 +126,9 @@ def against_differences(result: FitResult) -> Iterator[Diagnostic]:
             "neighbouring pixels share more variance than the fitted light can have, so the light is too "
             "patchy to be sorted. Use more frames, or choose an even --region",
         )
-    # Single electrons reach about 7 times the gain, and must not have been masked as cosmic rays.
-    if OUTLIER_GAINS * levels.screened_gain + 4 * noise < 7 * gain and np.min(result.levels["flux"]) < 1:
+    # Single electrons must not have been masked as cosmic rays.
+    masked_from = OUTLIER_GAINS * levels.screened_gain + 4 * noise
+    if masked_from < _ELECTRON_REACH * gain and np.min(result.levels["flux"]) < 1:
         yield error(
             "narrow_light_range",
             "the light spans too little range to tell single electrons from cosmic rays while sorting. "
@@ -146,13 +136,13 @@ def against_differences(result: FitResult) -> Iterator[Diagnostic]:
         )
 
 
-def against_header(result: FitResult, plain_peak: bool) -> Iterator[Diagnostic]:
+def against_header(result: FitResult) -> Iterator[Diagnostic]:
     """Yield a diagnostic if the gain is far from the commanded one.
 
-    The header's gain is only a label, so it cannot overrule a `plain_peak` with its tail of single electrons.
+    The header's gain is only a label, so it cannot overrule a plain peak with its tail of single electrons.
     """
     hist, gain = fitted_histogram(result), result.parameters["gain_dn"]
-    commanded, k = commanded_gain(hist), hist.e_per_dn
+    commanded, k, plain_peak = commanded_gain(hist), hist.e_per_dn, has_plain_peak(result)
     if gain.fixed or commanded <= 1:
         return
     said = f"the header's commanded gain ({hist.camera['gain']['source']}) is {commanded:g}"
@@ -161,9 +151,8 @@ def against_header(result: FitResult, plain_peak: bool) -> Iterator[Diagnostic]:
         code = hist.step if hist.levels is None else float(hist.levels.code_width)
         if not plain_peak and (gain.value - margin) / code * _LEAST_E_PER_DN > _SETTING_FACTOR * commanded:
             message = f"{said}, which cannot give {gain.value:.3g} DN per electron"
-            yield error(
-                "commanded_gain", f"{message}. Choose an even or a darker --region", commanded=commanded
-            )
+            remedy = "Choose an even or a darker --region"
+            yield error("commanded_gain", f"{message}. {remedy}", commanded=commanded)
         return
     miss, miss_if_inverted = (abs(np.log(gain.value * each / commanded)) for each in (k, 1 / k))
     if miss < np.log(_SETTING_FACTOR) + margin / gain.value:

@@ -1,12 +1,12 @@
 """Whether the pixels show multiplication at all, or only read noise or the shot noise of plain light."""
 
 from collections.abc import Callable
+from numbers import Real
 
 import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error
-from jaxcic.fitting.judging.cross_checks import commanded_gain
-from jaxcic.histogram.counts import Counts
+from jaxcic.histogram.counts import Counts, header_value
 from jaxcic.histogram.guesses import LIT_FLUX, cumulants
 from jaxcic.results.fit_result import FitResult, fitted_histogram, relative_error
 from jaxcic.significance import SCREENING, chi2_sigmas, critical_sigmas, significant
@@ -19,6 +19,15 @@ _LEAST_GAIN = 1.5
 _WIDE_MARGIN = SCREENING**2
 # Darks hold about one electron in 100 pixels, so fewer than this may hold none at any gain.
 _FEWEST_PIXELS = 300
+# Single electrons stand apart from the peak at a gain of this many read noises, and plainly at the second.
+_RESOLVED, _WELL_RESOLVED = 2, 3
+_PEAK_FLUX = 2.0  # Below this flux, over 13 % of the pixels are empty and make a peak.
+# Gain and flux are well measured with these relative errors, and loosely if either is under three errors.
+_PRECISE_GAIN, _PRECISE_FLUX, _LOOSE = 0.1, 0.2, 1 / 3
+# Read noise puts no pixel this many standard deviations above the bias, so this many there are a tail.
+_FAR_SIGMAS, _FAR_PIXELS = 8, 20
+# Floors on the relative errors of a variance and a third cumulant, so that no level dominates the skew test.
+_VARIANCE_ACCURACY, _SKEW_ACCURACY = 0.01, 0.05
 _TRANSFER = "`jaxcic transfer` measures e⁻/DN from flat fields"
 _NO_REGISTER = "a CCD, an sCMOS camera or an EMCCD with its gain off"
 _OTHER_DETECTORS = {
@@ -26,6 +35,17 @@ _OTHER_DETECTORS = {
     "ccd": ("a conventional CCD", _TRANSFER),
     "photomultiplier": ("a photomultiplier", "jaxcic has no model of it, and calibrates only EMCCDs"),
 }
+
+
+def commanded_gain(hist: Counts) -> float:
+    """Return the header's EM gain, or 0 if it gives no number."""
+    value = header_value(hist, "gain")
+    return float(value) if isinstance(value, Real) else 0.0
+
+
+def header_shows_emccd(hist: Counts) -> bool:
+    """Return whether the header gives an EM gain, or names the EM amplifier."""
+    return commanded_gain(hist) > 0 or header_value(hist, "amplifier") == "EM"
 
 
 def no_register_in_header(hist: Counts) -> Diagnostic | None:
@@ -61,17 +81,15 @@ def least_flux(result: FitResult) -> float:
 def has_plain_peak(result: FitResult) -> bool:
     """Return whether empty pixels and single electrons stand well apart, which only multiplication can do."""
     gain, noise = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn"))
-    return least_flux(result) < 2 and gain > 2 * noise
+    return least_flux(result) < _PEAK_FLUX and gain > _RESOLVED * noise
 
 
 def _unmultiplied(result: FitResult, seen: str) -> Diagnostic:
     """Return the error for pixels that show no multiplication, with the likeliest reason for it."""
     hist = fitted_histogram(result)
     if hist.pixels < _FEWEST_PIXELS:
-        message = (
-            f"{hist.pixels} pixels are too few to show multiplication. Give raw frames, and more of them"
-        )
-        return error("too_few_pixels", message)
+        seen = f"{hist.pixels} pixels are too few to show multiplication"
+        return error("too_few_pixels", f"{seen}. Give raw frames, and more of them")
     if commanded := commanded_gain(hist):
         reason = f"The header's EM gain is {commanded:g}: record with a higher one"
     else:
@@ -119,27 +137,28 @@ def _plainly_multiplied(result: FitResult) -> bool:
     """Return whether the fit of read noise alone can be spared, because it could not compete."""
     gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
     hist = fitted_histogram(result)
-    if result.converged and relative_error(gain) < 0.1 and relative_error(flux) < 0.2:
-        return gain.value > 2 * noise.value
-    level = (result.frames["bias_dn"].max() + 8 * noise.value - hist.first) / hist.step
+    if result.converged and relative_error(gain) < _PRECISE_GAIN and relative_error(flux) < _PRECISE_FLUX:
+        return gain.value > _RESOLVED * noise.value
+    level = (result.frames["bias_dn"].max() + _FAR_SIGMAS * noise.value - hist.first) / hist.step
     far = hist.counts[:, max(int(level) + 1, 0) :].sum()
-    return flux.value < 1 and gain.value > 3 * noise.value and far >= 20
+    return flux.value < 1 and gain.value > _WELL_RESOLVED * noise.value and far >= _FAR_PIXELS
 
 
-def _only_read_noise(result: FitResult, plain: FitResult) -> Diagnostic | None:
-    """Return an error if the fit is no real improvement on the `plain` one of read noise alone."""
+def _only_read_noise(result: FitResult, gaussian: FitResult) -> Diagnostic | None:
+    """Return an error if the fit is no real improvement on the `gaussian` one of read noise alone."""
     gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
     chi2, dof, _ = result.goodness
     rejected = result.goodness.rejected
-    statistic = 2 * (result.log_likelihood - plain.log_likelihood) / (chi2 / dof if rejected else 1.0)
+    statistic = 2 * (result.log_likelihood - gaussian.log_likelihood) / (chi2 / dof if rejected else 1.0)
     # The three parameters are searched over a wide range, and mean nothing where there is no multiplication.
     if not significant(chi2_sigmas(statistic, 3), trials=_WIDE_MARGIN):
         return _unmultiplied(result, "the pixels are Gaussian, as from read noise alone")
     # Any slight skew, as of the read noise or of a few plain photons, can pass for a small gain. Only a tail
     # fixes the flux as well, so that is required unless something else shows that there is a register.
     known = flux.fixed or _needs_multiplication(fitted_histogram(result), gain.value)
-    loose = not all(relative_error(each) < 1 / 3 for each in ([gain] if known else [gain, flux]))
-    if flux.value < LIT_FLUX and gain.value < noise.value * (3 if loose else 1 if rejected else 0):
+    loose = not all(relative_error(each) < _LOOSE for each in ([gain] if known else [gain, flux]))
+    unresolved = gain.value < noise.value * (_WELL_RESOLVED if loose else 1)
+    if flux.value < LIT_FLUX and unresolved and (loose or rejected):
         return _unmultiplied(result, "the pixels are not quite Gaussian, but have no tail to give a gain")
     return None
 
@@ -162,18 +181,20 @@ def _skew_support(hist: Counts, gain: float, bias: float | None, read_noise: flo
         variance_error = np.hypot(variance_error, scale)
     # A cut or censored tail leaves the cumulants short.
     whole = (hist.underflow + hist.overflow + hist.counts[:, -1] * hist.cut_above) <= 1e-4 * hist.group_pixels
-    noise, c, dark = variance - spread, hist.response_left, int(mean.argmin())
-    shape = ((1 - c) ** 3 + c**3) / ((1 - c) ** 2 + c**2) ** 2
-    least, deviation = max(noise[dark], 1e-9), np.sqrt(variance[dark])
+    noise, share, dark = variance - spread, hist.response_left, int(mean.argmin())
+    # The read-out response lowers the third cumulant by this factor, against the variance squared.
+    mixing = ((1 - share) ** 3 + share**3) / ((1 - share) ** 2 + share**2) ** 2
+    variance_error = np.hypot(variance_error, _VARIANCE_ACCURACY * noise)
+    third_error, least = np.hypot(third_error, _SKEW_ACCURACY * third), max(noise[dark], 1e-9)
 
     def misses(point: np.ndarray, ratio: float) -> np.ndarray:
+        """Return the residuals in σ. `point` scales the slope, the read variance and the darkest noise."""
         slope = 2 * gain * np.exp(point[0])
         floor = point[1] * least if read_noise is None else read_noise**2
-        start = floor + slope * (mean[dark] - bias) if bias is not None else least + point[2] * deviation**2
+        start = least + point[2] * variance[dark] if bias is None else floor + slope * (mean[dark] - bias)
         line = start + slope * (mean - mean[dark])
-        skew = ratio * shape * slope * (line - floor) + (3 * slope * (variance - line) if hist.levels else 0)
-        errors = np.hypot(variance_error, 0.01 * noise), np.hypot(third_error, 0.05 * third)
-        return np.concatenate([whole * (noise - line) / errors[0], whole * (third - skew) / errors[1]])
+        skew = ratio * mixing * slope * (line - floor) + (3 * slope * (variance - line) if hist.levels else 0)
+        return np.concatenate([whole * (noise - line) / variance_error, whole * (third - skew) / third_error])
 
     bounds = ([-5.0, 0.0, -1.0], [5.0, 1.0, 1.0])
     none, multiplied = (

@@ -13,6 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxcic
 from jaxcic import Histogram, InputError, Likelihood, Params
 from jaxcic.fitting.engine.information import Inverse, Ties
+from jaxcic.fitting.engine.restarts import _unwhitening
+from jaxcic.fitting.engine.space import Space
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
@@ -136,3 +138,16 @@ def test_many_groups_are_inverted_without_a_batched_call_to_lapack():
         )
         calls = [line for line in variances.lower(information).as_text().splitlines() if "lapack" in line]
     assert not any("tensor<1000x" in line for line in calls)
+
+
+def test_many_groups_are_whitened_without_a_call_to_lapack():
+    roots = np.random.default_rng(0).normal(size=(1000, 5, 8))
+    information, free = roots @ roots.swapaxes(1, 2), np.ones((1000, 5), bool)
+    ties = Ties.of(np.arange(5) + 5 * (np.arange(5) < 3) * np.arange(1000)[:, None])
+    inverse = Inverse.of(np, ties, information, free)
+    space = Space(ties, -1.0 * free, 1.0 * free, np.zeros(1000, int), False)
+    unwhiten, noise = jax.jit(lambda each, z: _unwhitening(space, each)(z)), np.zeros(5002)
+    assert "lapack" not in unwhiten.lower(inverse, noise).as_text()
+    # The map times its transpose is the covariance.
+    (pulled,) = jax.vjp(partial(unwhiten, inverse), noise)[1](roots[..., 0])
+    np.testing.assert_allclose(unwhiten(inverse, pulled), inverse.times(roots[..., :1])[..., 0], atol=1e-9)
