@@ -150,9 +150,9 @@ def _random_part(
     weight = 1 / np.maximum(expected, 1.0)
     windows = sliding_window_view(np.pad(excess * weight, _MEDIAN_BINS // 2, "symmetric"), _MEDIAN_BINS)
     rough = excess * weight - np.median(windows, axis=1)
-    odd = rough**2 > _OUTLIER_CHI2 * (weight + scatter**2 + _SHAPE_TOLERANCE**2)
-    odd &= expected >= LEAST_EXPECTED
-    variance = np.where(odd, rough**2, scatter**2 + 1e-10)
+    outlier = rough**2 > _OUTLIER_CHI2 * (weight + scatter**2 + _SHAPE_TOLERANCE**2)
+    outlier &= expected >= LEAST_EXPECTED
+    variance = np.where(outlier, rough**2, scatter**2 + 1e-10)
     # The normal equations, with Gaussian priors on the widths and on the edges, are tridiagonal.
     stiffness = 1 / variance
     around = np.maximum(np.append(variance, 0), np.append(0, variance))
@@ -161,5 +161,5 @@ def _random_part(
     below = np.append(-density[1:] * density[:-1] * weight - stiffness, 0)
     pull = -density * np.diff(excess * weight, prepend=0, append=0)
     shifts = solveh_banded(np.stack([diagonal, below]), pull, lower=True)
-    kept = 1 / (1 + variance * expected)
-    return shifts.clip(-1, 1), float(np.sum(1 - kept))
+    # A width takes the share of a degree of freedom by which its own bin outweighs its prior.
+    return shifts.clip(-1, 1), float(np.sum(1 - 1 / (1 + variance * expected)))

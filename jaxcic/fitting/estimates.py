@@ -4,9 +4,8 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.fitting.engine.derivatives import BIAS, CIC, FLUX, GAIN, PER_FLUX
-from jaxcic.fitting.judging.agreement import agreement
 from jaxcic.fitting.judging.error_budget import quoted_covariance
-from jaxcic.fitting.judging.goodness import goodness
+from jaxcic.fitting.judging.goodness import agreement, goodness
 from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution
 from jaxcic.histogram.counts import Counts
@@ -155,20 +154,26 @@ def _quantities(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Return the values of those `_NAMES` that the problem has, and their gradients as columns."""
     problem, hist, x, first = solution.problem, solution.histogram, solution.x, solution.index[0]
     means, k = means_over_groups(problem, solution.number), solution.data.e_per_dn
-    mean = np.where(problem.free[first[:5]], x @ means, x[first[:5]])
-    if hist.levels is not None:
-        # The pixels that are in no level have a flux too, which their mean value gives.
-        share, rest = hist.levels.left_out
-        signal = share * (rest - np.average(hist.levels.mean, weights=hist.group_pixels)) * k
-        more = signal / (mean[GAIN] * (1 + x[first[PER_FLUX]]))
-        mean[FLUX] += more
-        means[first[[GAIN, PER_FLUX]], FLUX] -= more / np.array([mean[GAIN], 1 + x[first[PER_FLUX]]])
-    values, jacobian = _in_both_units(mean, problem.cic_is_ratio(solution.number), k, problem.stages)
-    gradients = means @ jacobian.T
-    if not problem.lit:
-        return values, gradients
-    of_per_flux = np.arange(len(x)) == first[PER_FLUX]
-    return np.append(values, x[first[PER_FLUX]]), np.column_stack([gradients, of_per_flux])
+    if problem.lit:
+        means = np.column_stack([means, np.arange(len(x)) == first[PER_FLUX]])
+    entries = first[: means.shape[1]]
+    point = np.where(problem.free[entries], x @ means, x[entries])
+
+    def quantities(point: np.ndarray) -> np.ndarray:
+        bias, noise, cic, gain, flux = point[:5]
+        if hist.levels is not None:
+            # The pixels that are in no level have a flux too, which their mean value gives.
+            share, rest = hist.levels.left_out
+            signal = share * (rest - np.average(hist.levels.mean, weights=hist.group_pixels)) * k
+            flux = flux + signal / (gain * (1 + point[PER_FLUX]))
+        p = stage_probability(gain, problem.stages)
+        rate, ratio = (cic * p, cic) if problem.cic_is_ratio(solution.number) else (cic, cic / p)
+        in_dn = bias / k, noise / k, ratio, gain / k, flux
+        return np.array([bias, noise, rate, gain, flux, *in_dn, *point[5:]])
+
+    # The complex-step method gives exact derivatives.
+    jacobian = quantities(point[:, None] + 1e-20j * np.eye(len(point))).imag / 1e-20
+    return quantities(point), means @ jacobian.T
 
 
 def _by_group(solution: Solution, estimates: dict[str, Estimate]) -> tuple[_Columns, _Columns]:
@@ -209,18 +214,3 @@ def _noise_variance(solution: Solution) -> np.ndarray:
     code = min(hist.step, float(hist.levels.code_width)) * solution.data.e_per_dn
     readout = (params.read_noise * hist.noise_scale) ** 2 + code**2 / 12
     return kept * (params.flux * square + ratio * cic_variance) + readout
-
-
-def _in_both_units(mean: np.ndarray, is_ratio: bool, k: float, stages: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the five parameters in electrons and then in DN, and their Jacobian of shape (10, 5)."""
-    scale = np.array([1 / k, 1 / k, 1, 1 / k, 1])
-    values, jacobian = np.concatenate([mean, mean * scale]), np.vstack([np.eye(5), np.diag(scale)])
-    probability = stage_probability(mean[GAIN], stages)
-    slope = (1 + probability) / (stages * mean[GAIN])
-    if is_ratio:
-        values[CIC] *= probability
-        jacobian[CIC, [CIC, GAIN]] = probability, mean[CIC] * slope
-    else:
-        values[5 + CIC] /= probability
-        jacobian[5 + CIC, [CIC, GAIN]] = 1 / probability, -mean[CIC] * slope / probability**2
-    return values, jacobian

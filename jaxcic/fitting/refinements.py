@@ -25,7 +25,7 @@ _MISSING_PIXELS, _PIXELS_INSIDE_CUT = 4, 30
 _SUSPECT_P_VALUE = 0.01  # A poorer fit prompts the search for unequal codes, which has a test of its own.
 _EMPTY_FOR_A_BIAS = 200  # A level shows the bias if it is expected to have more empty pixels than this.
 # Levels that show the bias come mostly from the dark frames if they have under this multiple of their pixels.
-_MOSTLY = 1.5
+_DARK_FRAME_MARGIN = 1.5
 # The shares of a scene's levels that are tried, and the factor by which fewer must shrink the gain's error.
 _KEPT_SHARES, _WORTH_A_CUT = (0.2, 0.3, 0.42, 0.55, 0.7, 0.85), 0.7
 
@@ -39,7 +39,8 @@ def allowing_for_dark_frames(solution: Solution, result: FitResult) -> Solution:
     if hist.levels is None or not 0 < shown.size < len(hist.counts):
         return solution
     lit = hist.levels.frame_mean > hist.levels.mean[shown].max() + result.parameters["gain_dn"].value
-    if not lit.any() or hist.group_pixels[shown].sum() > _MOSTLY * (~lit).mean() * hist.pixels:
+    in_dark_frames = (~lit).mean() * hist.pixels
+    if not lit.any() or hist.group_pixels[shown].sum() > _DARK_FRAME_MARGIN * in_dark_frames:
         return solution
     lit_levels = np.isin(np.arange(len(hist.counts)), shown, invert=True)
     refit = _with_biases(solution, lit_levels.astype(int), lit.astype(int))

@@ -132,40 +132,37 @@ class _Tables:
     """Converts between a problem's vector and the compiled step's tables, whose padding is fixed at 1."""
 
     def __init__(self, problem: Problem) -> None:
-        layout, self._size = problem.layout, problem.layout.size
-        groups, columns = layout.index.shape
+        self._layout = layout = problem.layout
+        groups, columns = len(layout.index), np.arange(layout.index.shape[1])
         # The columns for uneven light are always present, so that darks and scenes share the program.
-        self._columns = np.arange(columns)
-        self._columns[PER_FLUX:] += SPREAD + 1 - problem.first_hot
+        columns[PER_FLUX:] += SPREAD + 1 - problem.first_hot
         rows = min(_padded(groups, _LEAST_ROWS), math.ceil(groups / _MANY_ROWS) * _MANY_ROWS)
-        self._index = np.full((rows, max(self._columns[-1], SPREAD) + 1), -1)
-        self._index[:groups, self._columns] = layout.index
-        padding = self._index < 0
-        self._index[padding] = self._size + np.arange(padding.sum())
-        self._ones = np.ones(padding.sum())
-        data_set = np.full(len(self._index), -1)
+        self._shape, self._used = (rows, max(columns[-1], SPREAD) + 1), (slice(groups), columns)
+        # Each cell of the padding is a parameter by itself.
+        index = layout.size + np.arange(math.prod(self._shape)).reshape(self._shape)
+        index[self._used] = layout.index
+        data_set = np.full(rows, -1)
         data_set[:groups] = np.repeat(np.arange(len(problem.index)), list(map(len, problem.index)))
         shared = max(layout.ties.shared.shape[2], len(problem.index) + 1)
         shared = shared if rows > _MANY_ROWS else _padded(shared, _LEAST_SHARED)
         bounds = self.padded(problem.lower), self.padded(problem.upper)
-        self.space = Space(Ties.of(self._index, shared), *bounds, data_set, np.bool_(problem.lit))
+        self.space = Space(Ties.of(index, shared), *bounds, data_set, np.bool_(problem.lit))
 
     def padded(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([x, self._ones])[self._index]
+        table = np.ones(self._shape)
+        table[self._used] = x[self._layout.index]
+        return table
 
-    def vector(self, cells: np.ndarray) -> np.ndarray:
-        x = np.empty(self._size + len(self._ones))
-        x[self._index.ravel()] = cells.ravel()
-        return x[: self._size]
+    def vector(self, table: np.ndarray) -> np.ndarray:
+        return self._layout.entries(table[self._used])
 
     def trial(self, here: Evaluation | None) -> Trial:
-        rows, columns = self._index.shape
-        scores, information = np.zeros((rows, columns)), np.zeros((rows, columns, columns))
+        scores, information = np.zeros(self._shape), np.zeros((*self._shape, self._shape[1]))
         if here is None:
             return Trial(np.float64(0), np.float64(0), scores, information)
-        groups = len(here.information)
-        scores[:groups, self._columns] = here.group_scores
-        information[:groups, self._columns[:, None], self._columns] = here.information
+        groups, columns = self._used
+        scores[self._used] = here.group_scores
+        information[groups, columns[:, None], columns] = here.information
         return Trial(np.float64(here.value), np.float64(here.round_off), scores, information)
 
 

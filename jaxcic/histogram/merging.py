@@ -38,7 +38,7 @@ def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
         name = each.files[0] if each.files else f"histogram {number}"
         used = {} if each.e_per_dn is None else {"e_per_dn": {"value": each.e_per_dn, "source": "used"}}
         settings.compare(name, each.camera | used)
-        start, own = _placed(each, base, name)
+        start, own = _start_and_offsets(each, base, name)
         starts.append(start)
         weights.append(own)
     lows, highs = zip(*map(limits_of, histograms, starts), strict=True)
@@ -77,8 +77,8 @@ def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
     return without_empty_groups(merged)
 
 
-def _placed(histogram: Counts, base: Counts, name: str) -> tuple[int, np.ndarray]:
-    """Return the bin of `base` at which it starts, and offset weights that absorb any fraction of a bin."""
+def _start_and_offsets(histogram: Counts, base: Counts, name: str) -> tuple[int, np.ndarray]:
+    """Return the bin of `base` at which `histogram` starts, and offset weights for any fraction of a bin."""
     if not math.isclose(histogram.step, base.step, rel_tol=1e-6):
         widths = f"{histogram.step:g} DN wide, but the first one's {base.step:g}"
         raise InputError(f"{name}: its bins are {widths}")
@@ -159,10 +159,10 @@ def _as_levels(histogram: Counts, scene: Levels) -> Levels:
     return replace(scene, **arrays, left_out=np.zeros(2))
 
 
-def _tightest(ends: tuple[Limit, ...], inward: int) -> Limit:
-    """Return the innermost limit. If any histogram cut its pixels at this end, all must be cut."""
-    limits = [end for end in ends if end.kind != "open"]
-    if not limits:
-        return min(ends, key=lambda end: inward * end.code)
-    code = inward * max(inward * end.code for end in limits)
-    return Limit(code, "cut" if any(end.kind == "cut" for end in limits) else "censored")
+def _tightest(limits: tuple[Limit, ...], inward: int) -> Limit:
+    """Return the innermost limit, or the outermost if all are open. If any histogram is cut, all must be."""
+    closed = [limit for limit in limits if limit.kind != "open"]
+    if not closed:
+        return min(limits, key=lambda limit: inward * limit.code)
+    code = inward * max(inward * limit.code for limit in closed)
+    return Limit(code, "cut" if any(limit.kind == "cut" for limit in closed) else "censored")

@@ -1,4 +1,8 @@
-"""Count a scene, with one row for each level of intensity in place of one for each frame."""
+"""Count a scene, with one row for each level of intensity in place of one for each frame.
+
+A level's `spread` is the variance of the expected signal between its pixels, and its `noise` is the variance
+that shot noise and read noise give each pixel. Both are in codes².
+"""
 
 from collections.abc import Iterable
 from itertools import chain
@@ -104,7 +108,7 @@ class SceneCounter(FrameCounter):
         scene, chosen = self._sorted, self._chosen
         hists = [row.hist for row in self.groups.rows]
         means = np.array([hist.average(hist.codes) for hist in hists])
-        spreads = [self._spread(*pair) for pair in zip(chosen, hists, strict=True)]
+        spreads = [self._intensity_variance(*pair) for pair in zip(chosen, hists, strict=True)]
         spread, spread_error, systematic = np.transpose(spreads)
         noise, noise_error = np.array([level.difference_noise for level in chosen]).T
         if not scene.is_movie:
@@ -144,7 +148,7 @@ class SceneCounter(FrameCounter):
             image_masked=masked.astype(np.float32),
         )
 
-    def _spread(self, level: LevelMoments, hist: CodeCounts) -> np.ndarray:
+    def _intensity_variance(self, level: LevelMoments, hist: CodeCounts) -> np.ndarray:
         """Return the variance of the level's expected signal, with its statistical and systematic errors."""
         assert self.detector is not None
         empty, response, lit = self.empty, 1.0, 1.0

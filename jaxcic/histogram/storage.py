@@ -19,7 +19,7 @@ from jaxcic.readers.counts import KEY
 VERSION = 3
 _ARRAYS = ("counts", "underflow", "overflow", "offset_weights", "edges", "gain_in_time")
 _DESCRIBED = [entry.name for entry in fields(Counts) if entry.name not in (*_ARRAYS, "levels")]
-_MAX_BYTES = 4 << 30
+_MAX_BYTES = 4 << 30  # A damaged or hostile file must not exhaust the memory.
 
 
 def save(histogram: Counts, path: PathLike) -> None:
@@ -66,6 +66,7 @@ def load(path: PathLike) -> Counts:
 
 
 def _check(histogram: Counts) -> None:
+    """Raise `ValueError` if the loaded fields contradict each other, or no histogram could have them."""
     counts, weights = histogram.counts, histogram.offset_weights
     if counts.ndim != 2 or not counts.size:
         raise ValueError(f"its counts have shape {counts.shape}")

@@ -53,10 +53,10 @@ def with_longer_tail(solution: Solution, result: FitResult) -> FitResult:
     """
     unexplained = result.fault is Fault.MISFIT
     # Register charge that was left out would give a long tail too.
-    complete = result.model == "exact" and not solution.data.fixed.keys() & {"register_cic", "cic_ratio"}
+    applies = result.model == "exact" and not solution.data.fixed.keys() & {"register_cic", "cic_ratio"}
     # Noise that was seen to grow faster than the light explains a long tail in another way.
-    complete &= all(each.code != "bright_levels_depart" for each in result.diagnostics)
-    if not complete or not (is_valid_but_rejected(result) or (unexplained and not is_gross(result))):
+    applies &= all(each.code != "bright_levels_depart" for each in result.diagnostics)
+    if not applies or not (is_valid_but_rejected(result) or (unexplained and not is_gross(result))):
         return result
     gain = result.parameters["gain_dn"]
     plain = _TailFit({}, solution, solution.value, 1.0)
@@ -82,14 +82,14 @@ def _likeliest_tail(base: _TailFit, kind: str) -> _TailFit:
         trial = Problem(problem.sets, problem.model, problem.stages, tail=tail)
         starts = [x, fresh] if kind == "outliers" and x[entry] > _SAME_MAXIMUM * fresh[entry] else [x]
         try:
-            found = best_of([solve(trial, start, _NEAR_ENOUGH) for start in starts])
+            refit = best_of([solve(trial, start, _NEAR_ENOUGH) for start in starts])
         except InputError:
             break
-        if (height := found.value + min(found.distance, _NEAR_ENOUGH)) <= best.log_likelihood:
+        if (height := refit.value + min(refit.distance, _NEAR_ENOUGH)) <= best.log_likelihood:
             break
         # The size of a long tail is the share of the fitted gain that is due to the light.
-        ratio = found.x[entry] / base.solution.x[entry] * (1 - tail.get("long_tail", 0.0))
-        best = _TailFit(tail, found, height, base.gain_ratio * float(ratio))
+        ratio = refit.x[entry] / base.solution.x[entry] * (1 - tail.get("long_tail", 0.0))
+        best = _TailFit(tail, refit, height, base.gain_ratio * float(ratio))
     if best is base:
         return base
     # Some other misfit, which this only eases, inflates the rise as it does χ².
@@ -112,13 +112,13 @@ def with_exact_model(result: FitResult, exact: FitResult) -> FitResult:
     """Widen the error of an approximate model's rejected fit until it covers the exact model's gain."""
     if cause := first_error(exact.diagnostics):
         return verdict.refused(result, cause)
-    gain, found = result.parameters["gain_dn"], exact.parameters["gain_dn"]
+    gain, exact_gain = result.parameters["gain_dn"], exact.parameters["gain_dn"]
     message = (
         f"the fit is rejected. Likely cause: the {result.model} model's approximations. "
-        f"The exact model gives {found} DN/e⁻, and the gain's error was widened to reach that"
+        f"The exact model gives {exact_gain} DN/e⁻, and the gain's error was widened to reach that"
     )
-    term = math.sqrt(max((found.value - gain.value) ** 2 / 4, found.error**2 - gain.error**2))
-    note = warning("approximate_model", message, gain_dn=found.value)
+    term = math.sqrt(max((exact_gain.value - gain.value) ** 2 / 4, exact_gain.error**2 - gain.error**2))
+    note = warning("approximate_model", message, gain_dn=exact_gain.value)
     return _explained(with_term(result, "alternative_model", term), note)
 
 

@@ -145,22 +145,22 @@ def against_header(result: FitResult) -> Iterator[Diagnostic]:
     commanded, k, plain_peak = commanded_gain(hist), hist.e_per_dn, has_plain_peak(result)
     if gain.fixed or commanded <= 1:
         return
-    said = f"the header's commanded gain ({hist.camera['gain']['source']}) is {commanded:g}"
+    stated = f"the header's commanded gain ({hist.camera['gain']['source']}) is {commanded:g}"
     margin = critical_sigmas() * gain.error
     if k is None:
         code = hist.step if hist.levels is None else float(hist.levels.code_width)
         if not plain_peak and (gain.value - margin) / code * _LEAST_E_PER_DN > _SETTING_FACTOR * commanded:
-            message = f"{said}, which cannot give {gain.value:.3g} DN per electron"
+            message = f"{stated}, which cannot give {gain.value:.3g} DN per electron"
             remedy = "Choose an even or a darker --region"
             yield error("commanded_gain", f"{message}. {remedy}", commanded=commanded)
         return
     miss, miss_if_inverted = (abs(np.log(gain.value * each / commanded)) for each in (k, 1 / k))
     if miss < np.log(_SETTING_FACTOR) + margin / gain.value:
         return
-    found = f"the gain comes out as {gain.value * k:.3g}, but {said}"
-    message = f"{found}. Check e⁻/DN, and whether that setting is a calibrated gain"
+    seen = f"the gain comes out as {gain.value * k:.3g}, but {stated}"
+    message = f"{seen}. Check e⁻/DN, and whether that setting is a calibrated gain"
     if miss_if_inverted < np.log(2):
-        message = f"{found}: {k:g} e⁻/DN looks inverted (DN per electron). Give --e-per-dn {1 / k:.4g}"
+        message = f"{seen}: {k:g} e⁻/DN looks inverted (DN per electron). Give --e-per-dn {1 / k:.4g}"
         yield error("inverted_conversion", message, e_per_dn=1 / k)
     elif gain.value * k > commanded and not plain_peak:
         yield error("commanded_gain", message, commanded=commanded)

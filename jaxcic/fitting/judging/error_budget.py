@@ -116,10 +116,10 @@ def rescaled(budget: dict[str, float], formal: float, total: float) -> dict[str,
 
 
 def _scaled_to(terms: dict[str, float], total: float) -> dict[str, float]:
-    now = math.hypot(*terms.values())
-    if not 0 < now < math.inf:
+    length = math.hypot(*terms.values())
+    if not 0 < length < math.inf:
         return {next(iter(terms)): total}
-    return {name: size * total / now for name, size in terms.items()}
+    return {name: size * total / length for name, size in terms.items()}
 
 
 def misfit_factor(goodness: Goodness, checks: dict[str, Goodness], scene: bool) -> float:

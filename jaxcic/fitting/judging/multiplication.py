@@ -180,7 +180,7 @@ def _skew_support(hist: Counts, gain: float, bias: float | None, read_noise: flo
         third_error = np.hypot(third_error, 2 * (np.abs(spread) + scale) ** 1.5)
         variance_error = np.hypot(variance_error, scale)
     # A cut or censored tail leaves the cumulants short.
-    whole = (hist.underflow + hist.overflow + hist.counts[:, -1] * hist.cut_above) <= 1e-4 * hist.group_pixels
+    whole = hist.underflow + hist.overflow + hist.counts[:, -1] * hist.cut_above <= 1e-4 * hist.group_pixels
     noise, share, dark = variance - spread, hist.response_left, int(mean.argmin())
     # The read-out response lowers the third cumulant by this factor, against the variance squared.
     mixing = ((1 - share) ** 3 + share**3) / ((1 - share) ** 2 + share**2) ** 2
