@@ -288,7 +288,11 @@ def test_no_frame_without_multiplication_is_given_a_gain(real_data):
     assert len(results) == 7
     for result in results:
         assert not result.valid and np.isnan(result.parameters["gain_dn"].value), result
-        assert result.parameters["read_noise_dn"].value > 0
+        # Light widens the Gaussian, so exposed frames that show any are given no read noise.
+        hist, noise = result.histogram, result.parameters["read_noise_dn"].value
+        lit = hist.signal_variance and hist.camera.get("exposure", {}).get("value") != 0
+        assert np.isnan(noise) if lit else noise > 0
+    assert sum(result.parameters["read_noise_dn"].value > 0 for result in results) == 4
 
 
 def test_tapqir_has_its_codes_measured_and_an_error_that_allows_for_them(real_data):
