@@ -33,7 +33,7 @@ def _read_signals(reader: FrameReader) -> tuple[list[np.ndarray], np.ndarray]:
         signals.append(np.where(bad, np.nan, signal))
         biases.append(bias)
     level, ceiling = reader.saturated_above, reader.ceiling
-    whole_dn = not (reader.highest[reader.highest > reader.bias.highest] % 1).any()
+    whole_dn = not (reader.highest[reader.readings > 0] % 1).any()
     if ceiling and whole_dn and (reader.saturation or reader.highest.max() == ceiling.level):
         # No correction has smeared the saturated values, so those just below them are good.
         level = math.ceil(ceiling.level) - reader.step / 2

@@ -154,6 +154,16 @@ def test_masked_saturated_and_impossible(calibration):
         PixelLikelihood(np.ones((4, 4)), calibration, colour=1)
 
 
+@pytest.mark.parametrize("bias", [500.1, 500.3, 500.7])
+@made_up
+def test_a_masked_pixel_does_not_move_the_saturation(calibration, bias):
+    # The biases round to float32 in both directions.
+    values, options = np.array([[500, 900, TOP - 5, TOP]]), {"bias_dn": np.float64(bias), "saturation": TOP}
+    whole = PixelLikelihood(values, calibration, **options)(60.0)
+    masked = PixelLikelihood(values, calibration, mask=np.array([[0, 1, 0, 0]]), **options)(60.0)
+    np.testing.assert_array_equal(masked[0, 2:], whole[0, 2:])
+
+
 @pytest.mark.parametrize(
     "changes",
     [{"known": False}, {"model": "paper"}, {"model": "standard"}],

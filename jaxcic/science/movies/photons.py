@@ -200,7 +200,7 @@ def _first_pass(reader: FrameReader, threshold: float | None, scratch: IO[bytes]
         weight = all_weight - weights[bad].sum(dtype=float)
         means.append(float((weights * signal).sum()) / weight if weight > 0 else math.nan)
         signal[bad] = np.nan
-        scratch.write(np.ascontiguousarray(signal).data)
+        scratch.write(signal.data)
     return np.array(means)
 
 

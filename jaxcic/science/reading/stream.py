@@ -66,7 +66,7 @@ class FrameReader:
         saturation: The saturation that was given, in corrected DN.
         header: The camera's settings, from the frames read so far.
         frames: The number of frames.
-        highest: Each pixel's highest corrected DN, with the bias in it.
+        highest: Each pixel's highest corrected DN, with the bias in it; −∞ if it was always masked.
         readings: The number of frames in which each pixel was not masked.
         mean_dn: Each pixel's mean DN above the bias; NaN if it was always masked.
         bias: A summary of the bias levels of the frames.
@@ -181,19 +181,20 @@ class FrameReader:
 
         A `threshold`, in DN above the bias, must lie below any given `saturation`. `clip` cuts values there.
         """
-        limit = self.saturation if clip and self.saturation is not None else math.inf
         self.frames, self.highest = 0, np.full(self.shape, -np.inf, np.float32)
         total, masked = np.zeros(self.shape), np.zeros(self.shape, np.int32)
         for frame, bias in self._tracker.follow(chain(self._ahead, self._rest)):
             if self._linear is not None:
                 frame = frame._replace(pixels=self._linear(frame.pixels, bias))
             self._gain.add(frame, bias)
-            signal = np.minimum(frame.pixels, limit, dtype=np.float32)
-            if frame.bad.any():
-                signal[frame.bad] = bias
-                masked += frame.bad
+            signal, bad = frame.pixels.astype(np.float32, order="C"), np.flatnonzero(frame.bad)
+            if clip and self.saturation is not None:
+                np.minimum(signal, self.saturation, out=signal)
+            signal.put(bad, -np.inf)
             np.maximum(self.highest, signal, out=self.highest)
             signal -= np.float32(bias)
+            signal.put(bad, 0)
+            masked.ravel()[bad] += 1
             total += signal
             self.frames += 1
             yield signal, frame.bad, float(bias)
