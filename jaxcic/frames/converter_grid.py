@@ -38,11 +38,14 @@ _MAX_ROUNDING, _MIN_OVERSAMPLING = 0.11, 4
 
 @dataclass(frozen=True)
 class ConverterGrid:
-    """value = origin + step × code, in the pixels' units. If not `native`, the bins are not the ADC's."""
+    """Relates integer codes to pixel values: value = origin + step × code, in the pixels' units.
+
+    If not `is_adc_grid`, the converter's own steps could not be recovered, and a code is just a fine bin.
+    """
 
     origin: float
     step: float
-    native: bool = True
+    is_adc_grid: bool = True
 
     def value(self, code: Any) -> Any:
         return self.origin + self.step * code
@@ -59,7 +62,7 @@ _NO_PHASE = np.zeros((1, 1))
 
 def digitise(pixels: np.ndarray, bad: np.ndarray | None, known: ConverterGrid | None) -> Coded:
     """Put a two-dimensional array, with at least one good pixel, on `known` or else on its own grid."""
-    codes = _as_integers(pixels, bad) if known is None or known.native else None
+    codes = _as_integers(pixels, bad) if known is None or known.is_adc_grid else None
     if codes is not None:
         hist = CodeCounts.of(codes, bad)
         if _fills_every_code(hist) and (known is None or known == UNIT_GRID):
@@ -111,7 +114,7 @@ def _fills_every_code(hist: CodeCounts) -> bool:
 
 def _find_grid(values: np.ndarray, known: ConverterGrid | None) -> tuple[ConverterGrid, np.ndarray]:
     """Try one phase for the frame, one for each row and one for each column; the coarsest grid wins."""
-    if known is not None and not known.native:
+    if known is not None and not known.is_adc_grid:
         return known, _NO_PHASE
     sample = _sample_lines(values, None)
     best_step, best_axis = None, None
@@ -174,7 +177,7 @@ def _choose_grid(
 
     Also return the phase of each line along `axis`. `sample` is a representative list of the pixels.
     """
-    if known is not None and not known.native:
+    if known is not None and not known.is_adc_grid:
         return known, _NO_PHASE
     if known is not None and (step is None or np.unique(sample).size < _MIN_DISTINCT):
         step = known.step
@@ -189,12 +192,12 @@ def _choose_grid(
     if step is None or phases is None:
         middle, width = float(np.median(sample)), _fine_step(sample)
         origin = float(np.rint(middle)) if abs(middle) > _EXACT_LIMIT * width else 0.0
-        return ConverterGrid(origin, width, native=False), _NO_PHASE
+        return ConverterGrid(origin, width, is_adc_grid=False), _NO_PHASE
     if known is None:
         anchor = float(np.sort(phases, axis=None)[phases.size // 2])
         if _is_rounding(step) and (factor := int(_fine_step(sample) / step)) >= _MIN_OVERSAMPLING:
             # An odd factor puts no value on the edge of a bin.
-            return ConverterGrid(anchor * step, step * (factor | 1), native=False), _NO_PHASE
+            return ConverterGrid(anchor * step, step * (factor | 1), is_adc_grid=False), _NO_PHASE
         whole = round(anchor) if abs(anchor) > _EXACT_LIMIT else 0
         fraction = anchor - round(anchor)
         known = ConverterGrid((whole + (fraction if abs(fraction) > _SAME_STEP else 0)) * step, step)

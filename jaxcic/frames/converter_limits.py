@@ -54,7 +54,7 @@ class ConverterLimits(RunningCounts):
         raw, zero = self.counts, grid.code(0.0)
         lowest = int(raw.codes[1 if has_dead_pixels(raw) else 0])
         floors = [code for code in self._floors if code - lowest <= 2 * self._noise]
-        zero_is_code = grid.native and abs(zero - round(zero)) < 0.01
+        zero_is_code = grid.is_adc_grid and abs(zero - round(zero)) < 0.01
         pile = _pile_up_at_bottom(raw, round(zero) if zero_is_code else None)
         return max(floors if pile is None else [*floors, pile], default=None)
 
@@ -69,14 +69,14 @@ class ConverterLimits(RunningCounts):
             if self._frames > 1 and (pile := _pile_up_at_top(self.counts)) is not None:
                 ceilings.append(pile)
             # Even one pixel at the very end of a 12-, 14- or 16-bit scale is saturated.
-            if grid.native and grid.value(highest + 1) in (1 << 12, 1 << 14, 1 << 16):
+            if grid.is_adc_grid and grid.value(highest + 1) in (1 << 12, 1 << 14, 1 << 16):
                 ceilings.append(highest)
         return min(ceilings, default=None)
 
 
 def saturated_code(saturation: float, grid: ConverterGrid) -> int:
     """Return the first code that may hold a pixel of this many DN or more."""
-    return math.ceil(grid.code(saturation) - (1e-4 if grid.native else 0.5))
+    return math.ceil(grid.code(saturation) - (1e-4 if grid.is_adc_grid else 0.5))
 
 
 def _pile_up_at_top(hist: CodeCounts) -> int | None:

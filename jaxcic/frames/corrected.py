@@ -53,7 +53,7 @@ class Corrected:
         """Subtract a bias pattern, in codes."""
         return replace(self, frame=self.frame.shifted(offsets))
 
-    def with_variance(self, **variances: float) -> "Corrected":
+    def with_noise_variance_change(self, **variances: float) -> "Corrected":
         """Record how much a correction has changed the read noise's variance."""
         return replace(self, variances=self.variances | variances)
 

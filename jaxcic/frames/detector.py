@@ -49,7 +49,7 @@ class Detector:
         rays: How to recognise cosmic rays; None if they are not sought.
         ripples: Whether each frame is searched for a periodic pattern.
         max_log_range: The `stack_checks.log_range` above which a frame is rejected.
-        fractions_vary: Whether values that step by 1/N are means of N readings; None if that is not known.
+        is_averaged: Whether values that step by 1/N DN are means of N readings; None if that is not known.
         diagnostics: Errors that show only in a stack of frames.
     """
 
@@ -66,7 +66,7 @@ class Detector:
     fixed_pattern: pixel_pattern.FixedPattern | None = None
     hot_pixels: np.ndarray | None = None
     max_log_range: float = math.inf
-    fractions_vary: bool | None = None
+    is_averaged: bool | None = None
     diagnostics: tuple[Diagnostic, ...] = ()
 
     def is_odd(self, corrected: Corrected) -> bool:
@@ -132,7 +132,7 @@ def _with_converter(detector: Detector, frames: list[Corrected], whole: bool) ->
     if not detector.options.clean or not (images := _comparable(detector, frames, images=True)):
         return detector
     faults = stack_checks.own_mean_subtracted(images) if whole and detector.known is None else ()
-    return replace(detector, fractions_vary=stack_checks.fractions_vary(images), diagnostics=faults)
+    return replace(detector, is_averaged=stack_checks.is_averaged(images), diagnostics=faults)
 
 
 def _with_lines_and_rays(detector: Detector, frames: list[Corrected]) -> tuple[Detector, list[Corrected]]:

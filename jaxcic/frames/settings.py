@@ -141,19 +141,19 @@ class Settings:
             self._by_subject["conversion"] = warning("inverted_conversion", message, e_per_dn=1 / used)
 
     def conversion(
-        self, given: float | None, grid: ConverterGrid | None, units: str, fractions_vary: bool | None = None
+        self, given: float | None, grid: ConverterGrid | None, units: str, is_averaged: bool | None = None
     ) -> float | None:
         """Return e⁻/DN: as given, else from the step of data in electrons, else from the header.
 
-        `fractions_vary` says whether a pixel's fractional part changes between frames; None if unknown.
+        `is_averaged` says whether values that step by 1/N DN are means of N readings; None if unknown.
         """
         entry = self.camera.get("e_per_dn", {})
         header = float(entry["value"]) if entry else None
         self._check_conversion(given, header)
         stated = header if given is None else given
-        step = grid.step if grid is not None and grid.native else None
+        step = grid.step if grid is not None and grid.is_adc_grid else None
         if units == "dn":
-            if step is not None and (found := _unusual_step(step, stated, fractions_vary)):
+            if step is not None and (found := _unusual_step(step, stated, is_averaged)):
                 self._by_subject["step"] = found
             return stated
         if step is None:
@@ -170,7 +170,7 @@ class Settings:
         return stated
 
 
-def _unusual_step(step: float, e_per_dn: float | None, fractions_vary: bool | None) -> Diagnostic | None:
+def _unusual_step(step: float, e_per_dn: float | None, is_averaged: bool | None) -> Diagnostic | None:
     """Return a diagnostic if the step of values in DN suggests electrons, or averaged frames."""
     if step > _WIDE_STEP and _looks_scaled(step, e_per_dn):
         message = (
@@ -181,10 +181,10 @@ def _unusual_step(step: float, e_per_dn: float | None, fractions_vary: bool | No
         if _close(step, e_per_dn or 0.0) and _looks_scaled(step, None):
             return error("electrons_as_dn", message, step=step)
         return warning("electrons_as_dn", message, step=step)
-    if step >= _FRACTIONAL_STEP or not _is_multiple(1.0, step) or fractions_vary is False:
+    if step >= _FRACTIONAL_STEP or not _is_multiple(1.0, step) or is_averaged is False:
         return None
     readings = round(1 / step)
-    if fractions_vary:
+    if is_averaged:
         message = (
             f"The values step by 1/{readings} DN, so each is the mean of {readings} readings, or was "
             f"divided by that, and so is the gain. Fit the values times {readings}."

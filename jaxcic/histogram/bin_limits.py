@@ -23,7 +23,7 @@ def range_codes(
     """Return the user's range as first and last code; None for a limit so far out that it cuts nothing."""
     low, high = options.range or (None, None)
     # Bins of our own choice must lie wholly inside; a converter's code is inside if its value is.
-    margin = -1e-4 if grid.native else 0.5
+    margin = -1e-4 if grid.is_adc_grid else 0.5
     far = max(occupied[1] - occupied[0], 32)
     first = None if low is None else math.ceil(grid.code(low) + margin)
     last = None if high is None else math.floor(grid.code(high) - margin)

@@ -39,11 +39,11 @@ def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> C
     if grid is None or not groups.peaks:
         raise InputError(counter.first_blank or f"{stream.name}: holds no frames")
     units = stream.settings.units(options.units)
-    fractions_vary = detector.fractions_vary if detector else None
-    e_per_dn = stream.settings.conversion(e_per_dn, grid, units, fractions_vary)
+    is_averaged = detector.is_averaged if detector else None
+    e_per_dn = stream.settings.conversion(e_per_dn, grid, units, is_averaged)
     if units == "electrons" and e_per_dn is not None:
         step = grid.step / e_per_dn
-        whole = grid.native and abs(step - round(step)) < 1e-4 * step
+        whole = grid.is_adc_grid and abs(step - round(step)) < 1e-4 * step
         grid = replace(grid, origin=grid.origin / e_per_dn, step=float(round(step)) if whole else step)
     is_scene = isinstance(counter, SceneCounter)
     with errors_about(stream.name):
@@ -56,7 +56,7 @@ def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> C
     counter.masks.write()
     found = [warning("file_note", note) for note in stream.notes]
     found += [*stream.settings.diagnostics, *counter.diagnostics, *at_limits]
-    if options.wants("converter_codes") and grid.native:
+    if options.wants("converter_codes") and grid.is_adc_grid:
         found += check_dnl(counter.limits.counts, groups.peaks, grid)
     histogram = _with_light(_with_detector(histogram, counter, grid), counter, grid, stream.total)
     histogram = replace(

@@ -138,7 +138,7 @@ class SceneCounter(FrameCounter):
             left_out=np.array([rest / pixels.sum(), origin + step * rest_mean]),
             halves=np.array(change),
             screened_gain=np.array(step * scene.least_slope / 2),
-            code_width=np.array(step if grid.native else np.inf),
+            code_width=np.array(step if grid.is_adc_grid else np.inf),
             frame_group=np.zeros(len(bias), int),
             frame_bias=step * bias,
             frame_mean=origin + step * frame_mean,

@@ -22,7 +22,7 @@ _MIN_FRAMES = 4  # Fewer frames give no robust σ.
 _MAX_ODD_SHARE = 0.1  # If more of the frames stand out, the illumination varies, and none is rejected.
 
 
-def fractions_vary(frames: list[Corrected]) -> bool | None:
+def is_averaged(frames: list[Corrected]) -> bool | None:
     """Return whether values that step by 1/N are means of N readings; None if the frames cannot show it.
 
     The fractional parts of such means change between frames. Those left by a subtracted master do not.

@@ -139,5 +139,5 @@ def without_response(
     frame = Frame(codes, frame.bad, CodeCounts.of(codes, frame.bad))
     rounding = filtered.reshape(codes.shape) - codes.astype(np.float32)
     undone = replace(corrected, frame=frame, rounding=rounding)
-    undone = undone.with_variance(response=response.noise_ratio - 1 + added)
+    undone = undone.with_noise_variance_change(response=response.noise_ratio - 1 + added)
     return undone.without(lost.reshape(codes.shape), _UNKNOWN)

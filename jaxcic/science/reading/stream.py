@@ -132,7 +132,7 @@ class FrameReader:
                 self._per_dn = factor or 1.0
             step = detector.grid.step / self._per_dn
             # Values on no grid were calibrated with their rounding as part of the read noise.
-            if not detector.grid.native:
+            if not detector.grid.is_adc_grid:
                 self.step = min(camera.step, camera.noise / 8)
             elif step <= _MAX_STEP * camera.noise and sum(f.pixels.size for f in frames) >= _MIN_STEP_PIXELS:
                 self.step = step

@@ -79,7 +79,7 @@ def _read(sources: _Sources, options: DataOptions, references: References) -> It
             corrected = correct(detector, bare)
         values, step = cutout.pixels, 0.0
         # A finer grid is that of a master frame that was subtracted, not the converter's.
-        if corrected is not None and corrected.grid.native and corrected.grid.step >= 1:
+        if corrected is not None and corrected.grid.is_adc_grid and corrected.grid.step >= 1:
             values, step = corrected.values().reshape(values.shape), corrected.grid.step
         values = values if cutout.bad is None else np.where(cutout.bad, np.nan, values)
         yield values.reshape(-1, *cutout.shape).astype(np.float32), cutout.prescan, step

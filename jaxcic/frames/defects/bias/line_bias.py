@@ -135,5 +135,5 @@ def _without_offsets(corrected: Corrected, patterns: dict[int, Pattern]) -> Corr
             corrected = corrected.with_defect(defects[axis], round(share * corrected.frame.hist.total))
         if pattern.variance:
             # Row offsets from the frame also take out what the prescan left.
-            corrected = corrected.with_variance(**{("rows", "columns")[axis]: pattern.variance})
+            corrected = corrected.with_noise_variance_change(**{("rows", "columns")[axis]: pattern.variance})
     return corrected.shifted(sum((pattern.offsets for pattern in patterns.values()), np.zeros((1, 1))))

@@ -41,7 +41,7 @@ def without_master_bias(corrected: Corrected) -> Corrected:
     master = corrected.cutout.laid_out(corrected.cutout.master) / corrected.grid.step
     corrected = corrected.shifted(master).with_defect(_MASTER)
     variance, warnings = _master_noise(corrected.frame, master)
-    return corrected.with_variance(master=variance).with_diagnostics(*warnings)
+    return corrected.with_noise_variance_change(master=variance).with_diagnostics(*warnings)
 
 
 def _master_noise(frame: Frame, master: np.ndarray) -> tuple[float, list[Diagnostic]]:

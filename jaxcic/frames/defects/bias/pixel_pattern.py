@@ -90,7 +90,7 @@ def without_fixed_pattern(corrected: Corrected, pattern: FixedPattern) -> Correc
     rms = pattern.rms * corrected.grid.step
     seen = f"A fixed pattern in the pixels' bias, of {rms:.3g} DN rms,"
     # The variance was measured after the ripples were taken out, so it includes what they left.
-    corrected = corrected.with_variance(fixed=pattern.added_variance, ripples=0.0)
+    corrected = corrected.with_noise_variance_change(fixed=pattern.added_variance, ripples=0.0)
     if pattern.offsets is None:
         advice = "The frames are too few to take it out; give more, or --master-bias."
         message = f"{seen} counts as Gaussian noise. {advice}"
@@ -122,7 +122,7 @@ def without_ripples(corrected: Corrected) -> Corrected:
     # Each term that is removed lowers the noise variance by 1/pixels of itself. But a wave between the FFT's
     # frequencies leaks into terms too weak to be removed, which raise it by about `_MIN_POWER` times as much.
     added = (_MIN_POWER - 1) * terms / pattern.size
-    return corrected.shifted(pattern).with_variance(ripples=added).with_defect(finding)
+    return corrected.shifted(pattern).with_noise_variance_change(ripples=added).with_defect(finding)
 
 
 def find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:

@@ -42,7 +42,7 @@ def without_prescan_bias(corrected: Corrected) -> Corrected:
     wiener = np.where(good, variance / (variance + errors**2), 0.0)
     remaining = float(np.mean(variance * (1 - wiener[~far])))
     corrected = corrected.shifted(cutout.laid_out((wiener * offsets)[:, None]))
-    return corrected.with_variance(rows=remaining / gaussian_variance(noise)).with_defect(_BIAS)
+    return corrected.with_noise_variance_change(rows=remaining / gaussian_variance(noise)).with_defect(_BIAS)
 
 
 def _row_levels(prescan: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
