@@ -1,4 +1,4 @@
-"""The same jobs on Dask distributed. Workers read the files themselves, and send back only rows."""
+"""Run a campaign's jobs (one fit each) on Dask. Workers read the files, and send back rows of the table."""
 
 import math
 import pickle
@@ -17,10 +17,11 @@ from jaxcic.errors import InputError
 from jaxcic.version import __version__
 
 CONNECT_SECONDS = 10.0
-_FRAMES_A_TASK = 32  # They share the cost of opening their file.
-# A gzipped cube is unpacked from its start for each task, so it is cut into few.
+_FRAMES_A_TASK = 32  # The frames of one Dask task share the cost of opening their file.
+# A gzipped cube is unpacked from its start for each task, so it is cut into few tasks.
 _MOST_GZIP_TASKS = 8
 _LEAST_TASKS_IN_FLIGHT = 256  # Workers that join later find work waiting.
+_TASKS_A_THREAD = 4  # A short queue keeps each thread busy while its results travel back.
 
 
 def connected(scheduler: Any) -> AbstractContextManager[Any]:
@@ -72,7 +73,7 @@ def run_on_cluster(
 
     try:
         threads = sum(client.nthreads().values())
-        submit(max(4 * threads, _LEAST_TASKS_IN_FLIGHT))
+        submit(max(_TASKS_A_THREAD * threads, _LEAST_TASKS_IN_FLIGHT))
         if running and not threads:
             note("the scheduler has no workers yet; waiting for one")
         for future in finished:

@@ -1,7 +1,8 @@
 """Finished rows, appended to a file as lines of JSON, from which a campaign resumes and writes its table.
 
 The first line holds the format and the options. Each other line holds the rows of one fit, or the digest
-of a table that the campaign may replace. A later line overrides an earlier one.
+of a table that the campaign wrote or may overwrite. A later line overrides an earlier one. A campaign fits
+many files into one table, and a `Job` is one of its fits.
 """
 
 import json
@@ -33,7 +34,7 @@ class Journal:
     Attributes:
         options: What the rows were made with, or None where the file is new or is no journal.
         foreign: Whether the file holds something other than a journal of this format.
-        stamps: The `Job.stamp` of each finished fit. Failed fits have none, so they are tried again.
+        stamps: The sizes and times of each finished fit's files. Failed fits have none, so are tried again.
         tables: SHA-256 of each table that may be replaced.
         damaged: How many whole lines could not be read.
     """
@@ -50,12 +51,12 @@ class Journal:
         self._read()
 
     def key_of(self, job: Job) -> Key:
-        return self._name_of(job.folder, job.names[0]), job.tile[:2] if job.tile else (), job.frame
+        tile = (job.tile.row, job.tile.column) if job.tile else ()
+        return self._name_of(job.folder, job.names[0]), tile, job.frame
 
     def _relative_name(self, folder: Path, name: str) -> str:
-        """Return the real path of a file, relative to the journal's folder."""
         path = os.path.realpath(folder / name)
-        with suppress(ValueError):  # Windows has no way from one drive to another.
+        with suppress(ValueError):  # Windows has no relative path between drives.
             path = os.path.relpath(path, self._folder)
         return Path(path).as_posix()
 

@@ -1,4 +1,4 @@
-"""What a file's header adds to its row: the camera's settings, the time, and the keywords asked for."""
+"""The labels that a file's header adds to its row of a campaign's table: settings, time and keywords."""
 
 import math
 import re
@@ -22,12 +22,13 @@ Row = dict[str, Any]  # JSON values by column.
 # The table's columns, and their names in `Camera`.
 _SETTINGS = {"commanded_gain": "gain"} | {name: name for name in ("exposure", "amplifier", "temperature")}
 CAMERA_COLUMNS = ("camera", *_SETTINGS)
-# DATE comes last: it says when the file was written.
+# In order of preference. DATE comes last: it says when the file was written.
 _TIME_KEYS = ("date-obs", "date-beg", "mjd-obs", "datetime", "frame", "date and time", "time", "date")
 _DATE = re.compile(
     r"(\d{4})[-:/](\d\d)[-:/](\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(Z|[+-]\d\d:?\d\d)?)?"
 )
 _MJD_ZERO = datetime(1858, 11, 17)
+_LARGEST_EXACT_INTEGER = 2**53  # In a column of floats.
 
 
 def column_of(key: str) -> str:
@@ -36,11 +37,11 @@ def column_of(key: str) -> str:
 
 
 def read_labels(path: Path, recipe: Recipe) -> Row:
-    if is_saved(path):
+    if is_saved(path):  # The file is a histogram that jaxcic saved.
         saved = load(path)
         settings = {column: saved.camera.get(name, {}).get("value") for column, name in _SETTINGS.items()}
         return settings | {"frames": len(saved.counts)}
-    return source_labels(open_source(path, recipe.read), recipe)
+    return source_labels(open_source(path, recipe.read_options), recipe)
 
 
 def source_labels(source: Source, recipe: Recipe) -> Row:
@@ -72,7 +73,7 @@ def shared_labels(members: Sequence[Row]) -> Row:
 
 
 def same_gain(first: float | None, second: float | None) -> bool:
-    """Return whether two applied gains are close enough to come from one commanded gain."""
+    """Return whether two gains from headers are close enough to come from one setting of the camera."""
     return bool(first and second and math.isclose(first, second, rel_tol=APPLIED_GAIN_TOLERANCE))
 
 
@@ -80,7 +81,7 @@ def _cell(value: Any) -> Any:
     """Return a header value as a number that a table can hold, or as text."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    if value is None or (type(value) is int and abs(value) < 2**53):
+    if value is None or (type(value) is int and abs(value) < _LARGEST_EXACT_INTEGER):
         return value
     return str(value).strip() or None
 
@@ -90,7 +91,7 @@ def header_time(header: Mapping[str, Any]) -> str | None:
     times = []
     for key in _TIME_KEYS:
         text = str(header.get(key, "")).strip()
-        if key == "date-obs" and len(text) == 10:
+        if key == "date-obs" and len(text) == len("YYYY-MM-DD"):
             text = f"{text}T{header.get('time-obs', '')}"
         with suppress(ValueError, OverflowError):
             times.append(_from_mjd(text) if key == "mjd-obs" else _from_text(text))

@@ -1,4 +1,8 @@
-"""From the user's paths to jobs. A job is one fit: of a file, a group of files or a frame, or of one tile."""
+"""From the user's paths to the jobs of a campaign, which fits many files into one table.
+
+A job is one fit: of a file, a group of files or a frame, or of one tile (a rectangular part of the frames).
+The `Recipe` holds the campaign's options.
+"""
 
 import hashlib
 import os
@@ -60,7 +64,7 @@ def file_jobs(paths: PathLike | Iterable[PathLike]) -> list[Job]:
         except InputError as error:
             jobs.setdefault(os.fspath(path), Job((os.fspath(path),), error=str(error)))
             continue
-        # Tables and journals often lie among the frames.
+        # A campaign's own table, and the journal from which it resumes, often lie among the frames.
         for file in filterfalse(is_campaign_output, files):
             try:
                 jobs.setdefault(identity(file), Job((str(file),), _stamp(file)))
@@ -72,7 +76,7 @@ def file_jobs(paths: PathLike | Iterable[PathLike]) -> list[Job]:
 
 
 def _stamp(file: Path) -> str:
-    # A copy can keep the old modification time, but not the old change time.
+    # A copy can keep the old modification time, but not the old change time. A sidecar describes a raw file.
     statuses = (path.stat() for path in (file, sidecar_of(file)) if path)
     return " ".join(f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}" for status in statuses)
 
@@ -80,18 +84,17 @@ def _stamp(file: Path) -> str:
 def plan(files: list[Job], recipe: Recipe) -> list[Job]:
     """Return the jobs in the order of the table. At most the files' headers are read."""
     jobs = _grouped(files, recipe) if recipe.group_by else files
-    return [part for job in jobs for part in _divided(job, recipe)]
+    return [part for job in jobs for part in _by_tile_and_frame(job, recipe)]
 
 
-def _divided(job: Job, recipe: Recipe) -> list[Job]:
-    """Return a job for each tile and frame, as far as the recipe asks for either."""
+def _by_tile_and_frame(job: Job, recipe: Recipe) -> list[Job]:
     if job.error or (recipe.per == "file" and recipe.tiles is None):
         return [job]
     try:
         (count, shape, region), *others = (_geometry(Path(name), recipe) for name in job.names)
         with errors_naming(Path(job.names[0])):
-            frames = select_frames(count, recipe.read.frames) if recipe.per == "frame" else [None]
-            if any(other[1:] != (shape, region) for other in others):
+            frames = select_frames(count, recipe.read_options.frames) if recipe.per == "frame" else [None]
+            if any((its_shape, its_region) != (shape, region) for _, its_shape, its_region in others):
                 raise InputError("the files of its group differ in size, so they have no tiles in common")
             tiles = divide(shape, region, recipe.tiles) if region and recipe.tiles else [None]
             return [replace(job, tile=tile, frame=frame) for tile in tiles for frame in frames]
@@ -101,7 +104,7 @@ def _divided(job: Job, recipe: Recipe) -> list[Job]:
 
 def _geometry(path: Path, recipe: Recipe) -> tuple[int, tuple[int, ...], Region | None]:
     """Return a file's number of frames, their shape, and the region to divide if there are tiles."""
-    source = None if is_saved(path) else open_source(path, replace(recipe.read, frames=None))
+    source = None if is_saved(path) else open_source(path, replace(recipe.read_options, frames=None))
     with errors_naming(path):
         if source is None or source.table is not None:
             purpose = "fit one by one; use --per file" if recipe.per == "frame" else "divide into tiles"
@@ -111,7 +114,8 @@ def _geometry(path: Path, recipe: Recipe) -> tuple[int, tuple[int, ...], Region 
             return count, shape, None
         if not source.spatial:
             raise InputError("is a list of values, with no rows and columns to divide into tiles")
-        return count, shape, frame_layout(shape, source.camera, DataOptions.from_keywords(recipe.data))[0]
+        region, *_ = frame_layout(shape, source.camera, DataOptions.from_keywords(recipe.data))
+        return count, shape, region
 
 
 def _grouped(files: list[Job], recipe: Recipe) -> Iterator[Job]:
@@ -132,8 +136,8 @@ def _grouped(files: list[Job], recipe: Recipe) -> Iterator[Job]:
 def _group_values(job: Job, recipe: Recipe, gains: list[float]) -> tuple[object, ...]:
     """Return the file's values of the grouping keys.
 
-    Roman's applied gains vary slightly at one setting, so each is replaced by the first in `gains` that is
-    close to it, and is added to `gains` if there is none.
+    The Roman Coronagraph's headers give the applied gain, which varies slightly at one setting. So each is
+    replaced by the first in `gains` that is close to it, and is added to `gains` if there is none.
     """
     labels = read_labels(Path(job.names[0]), recipe)
     if labels.get("camera") == ROMAN and (gain := labels["commanded_gain"]):

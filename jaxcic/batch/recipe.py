@@ -18,6 +18,7 @@ from jaxcic.histogram.conversion import conversion_factor
 from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
 from jaxcic.version import __version__
 
+# The options that hold an array, or the path of a file with one. "nonlinearity" is a table.
 _REFERENCE_IMAGES = ("master_bias", "mask", "nonlinearity")
 
 
@@ -25,8 +26,10 @@ class Recipe:
     """The arguments of `campaign` that decide its rows. A mistake is refused here, and not in every row.
 
     Attributes:
+        per: What one row fits: a "file" or a "frame".
         header: The header keywords that are copied into the table, including those in `group_by`.
-        data: The options of `Histogram.from_files`.
+        data: The options of `Histogram.from_files`, which choose and correct the pixels.
+        read_options: Those of `data` that find the frames in a file.
     """
 
     def __init__(
@@ -53,10 +56,9 @@ class Recipe:
         check_model(model)
         check_stages(stages)
         self.model, self.stages = model, int(stages)
-        # `read` may be given as a mapping.
-        self.data, self.read = data, DataOptions.from_keywords(data).read
+        self.data, self.read_options = data, DataOptions.from_keywords(data).read
         e_per_dn = conversion_factor(e_per_dn)
-        # float() would strip the error from a `Measured`, which is a subclass of float.
+        # A measured e⁻/DN is a subclass of float that carries its error, which float() would strip.
         self.e_per_dn = e_per_dn if e_per_dn is None or isinstance(e_per_dn, float) else float(e_per_dn)
         self.fix = _checked_fix(fix or {}, model, self.e_per_dn, stages)
         self._images = [name for name in _REFERENCE_IMAGES if data.get(name) is not None]

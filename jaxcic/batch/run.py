@@ -1,6 +1,7 @@
 """Run many fits into one table.
 
-The journal is a file beside the table that records each finished fit, so that a run can resume.
+A job is one fit, and a `Recipe` holds the options. The journal is a file beside the table that records each
+finished job with a stamp (its files' sizes and times), so that a run can resume and notice changed files.
 """
 
 import threading
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 Progress = Callable[[int, int], object]
 Note = Callable[[str], None]
 
-# Much of a fit is Python, which more threads would only queue for.
+# Much of a fit runs in Python, where more threads would only wait for the interpreter's lock.
 # The fit of a single frame is almost all Python, and even a second thread slows it.
 _DEFAULT_THREADS = {"file": 2, "frame": 1}
 _REMEDY = "choose another name, or replace it with --overwrite (overwrite=True)"
@@ -65,7 +66,7 @@ def campaign(
         scheduler: A Dask scheduler's address, a cluster or a client, whose workers see the same paths.
         threads: How many fits run at once without Dask. By default 2, or 1 with `per="frame"`.
         progress: Called as `progress(done, total)`, at the start and after each fit.
-        options: Those of `fit`: `model`, `fix`, `stages`, `e_per_dn` and the data options.
+        options: Those of `fit`: `model`, `fix`, `stages`, `e_per_dn`, and the fields of `DataOptions`.
     """
     recipe = Recipe(per, group_by, header, tiles, **options)
     with ExitStack() as stack:

@@ -16,7 +16,7 @@ _DATE_START = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tu
 _WORD = re.compile(r"[^\W\d_]+")
 _VALUE_WORDS = {"true", "false", "wahr", "falsch", "vrai", "faux", "verdadero", "falso", "vero"}
 _VALUE_WORDS |= {"nan", "inf", "infinity", "na", "n/a", "null", "none"}
-# "Monday, January 2, 2024 10:00 PM UTC" has four.
+# The most runs of letters in text that may be read as a value: "Monday, January 2, 2024 10:00 PM UTC".
 _MOST_WORDS_IN_A_VALUE = 4
 
 
@@ -34,6 +34,6 @@ def _looks_like_a_value(text: str) -> bool:
         return True
     if _DATA_FILE.search(text) or not any(map(str.isdigit, text)):
         return False
-    # After a leading word, as in MAR1 or USD 5, only a date has more of them.
+    # A value that starts with a word, as USD 5 does, has no second word unless it is a date.
     one_word = text[0].isalpha() and not _DATE_START.match(text)
     return len(_WORD.findall(text)) <= (1 if one_word else _MOST_WORDS_IN_A_VALUE)

@@ -1,4 +1,8 @@
-"""A campaign's table: its columns, a fit as a row, and the rows as a file or as an astropy table."""
+"""The table of a campaign (many separate fits): its columns, a fit as a row, and the rows as a file.
+
+"deferred" is the share of a pixel's signal that is read with later pixels, and "findings" lists the frames'
+defects. A parameter's "robust_error" repeats its error if the χ² test rejects the fit.
+"""
 
 import csv
 import io
@@ -44,7 +48,6 @@ def check_table_name(path: Path) -> None:
 
 
 def is_campaign_output(path: Path) -> bool:
-    """Return whether the file is a campaign's table or journal."""
     name = path.name.casefold()
     if not name.removesuffix(JOURNAL_ENDING).endswith(_ENDINGS) or not path.is_file():
         return False
@@ -56,7 +59,6 @@ def is_campaign_output(path: Path) -> bool:
 
 
 def fit_cells(result: FitResult) -> Row:
-    """Return the cells of a row that come from its fit."""
     row = result.goodness._asdict() | {"valid": bool(result.valid), "warnings": " | ".join(result.warnings)}
     row["findings"] = " | ".join(f"{finding.kind} ({finding.pixels} pixels)" for finding in result.findings)
     for name in ("model", "e_per_dn", "deferred", "pixels", "log_likelihood"):
@@ -73,7 +75,7 @@ def filled_cells(row: Row) -> Row:
 
 
 class CampaignTable:
-    """A finished campaign. `rows()` reads from the journal, so that the rows need not fit in memory."""
+    """A finished campaign. `rows()` reads the saved rows from disk, so they need not fit in memory."""
 
     def __init__(self, recipe: Recipe, options: dict[str, Any], rows: Callable[[], Iterable[Row]]) -> None:
         self.rows, self._options = rows, options

@@ -16,7 +16,7 @@ COLUMNS = ("tile_row", "tile_column", "y0", "y1", "x0", "x1")
 
 
 class Tile(NamedTuple):
-    """A tile's place in the grid, from 0, and its `region` of the frame. The tiles together cover `whole`."""
+    """A tile's place in the grid, from 0, and its `region` as (y, x) slices. All the tiles cover `whole`."""
 
     row: int
     column: int

@@ -1,4 +1,8 @@
-"""Read each job into a histogram and fit it. Any failure becomes a row of the table."""
+"""Read each job of a campaign into a histogram and fit it. Any failure becomes a row of the table.
+
+A job is one fit: of files or of one frame, perhaps of only a tile (a rectangular part). Its labels are the
+cells of its row that name the data or come from the header. The `Recipe` holds the campaign's options.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -68,7 +72,6 @@ def run_locally(jobs: Iterable[Job], recipe: Recipe, record: Record, threads: in
 
 
 def fitted_rows(counted: Counted, recipe: Recipe) -> list[Row]:
-    """Fit a job's histogram, and return all the job's rows."""
     from jaxcic.fitting.single import fit
 
     job, labels, histogram, failures = counted
@@ -113,8 +116,10 @@ def read_jobs(batch: list[Job], recipe: Recipe) -> Iterator[Counted]:
             yield _count_readable_files(first, recipe)
             return
         labels = {"files": 1, "frames": 1}
-        start, last, step = first.frame, batch[-1].frame or 0, (recipe.read.frames or slice(None)).step or 1
-        source = open_source(first.paths[0], replace(recipe.read, frames=slice(start, last + 1, step)))
+        start, last = first.frame, batch[-1].frame or 0
+        step = (recipe.read_options.frames or slice(None)).step or 1
+        frames = slice(start, last + 1, step)
+        source = open_source(first.paths[0], replace(recipe.read_options, frames=frames))
         labels = source_labels(source, recipe) | labels
         for number, pixels in zip(range(start, last + 1, step), source.frames(), strict=False):
             if job := waiting.pop(number, None):
@@ -127,7 +132,6 @@ def read_jobs(batch: list[Job], recipe: Recipe) -> Iterator[Counted]:
 
 
 def _count_readable_files(job: Job, recipe: Recipe) -> Counted:
-    """Count all the job's files into one histogram, without those that cannot be read."""
     whole = _count_files(job, recipe)
     if whole.histogram is not None or len(job.names) == 1:
         return whole

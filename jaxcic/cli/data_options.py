@@ -71,12 +71,15 @@ def _hidden(option: Option) -> Option:
 
 
 DATA_OPTIONS = [*PIXEL_OPTIONS, *_CORRECTION_OPTIONS, *_FIT_OPTIONS, *READ_OPTIONS]
-# Commands that use a calibration still accept a fit's options, so that the library can refuse them by name.
+# Commands that apply a saved fit hide the options for fitting, but accept them so as to refuse them by name.
 CALIBRATED_DATA_OPTIONS = [_hidden(each) if each in _FIT_OPTIONS else each for each in DATA_OPTIONS]
 
 
 def pop_data(values: dict[str, Any]) -> dict[str, Any]:
-    """Take the data options out of a command's values, and return them as the library's keywords."""
+    """Take these options out of a command's values, and return them as the library's keywords.
+
+    "read" holds the options that find the frames in a file, and `--no-NAME` becomes NAME=False.
+    """
     from jaxcic.readers.source import ReadOptions
 
     read = _pop_given(values, READ_OPTIONS)

@@ -63,7 +63,7 @@ class _LazyGroup(click.Group):
             formatter.write_dl([(name, text) for name, (_, text) in _COMMANDS.items()])
 
     def invoke(self, ctx: click.Context) -> Any:
-        """Run the command, giving each failure a status other than 1, which means "not valid" here."""
+        """Run the command, giving each failure a status other than 1, which marks an unreliable result."""
         try:
             return super().invoke(ctx)
         except InputError as error:

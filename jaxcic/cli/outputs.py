@@ -79,7 +79,7 @@ def check_outputs(inputs: Sequence[Any], **outputs: str | None) -> None:
 
 
 def deliver(result: Any, **more: Any) -> NoReturn:
-    """Print a result and any `more`, and write the files that were asked for. Exit with 1 if not valid."""
+    """Print a result and `more` results, and write the files asked for. Exit with 1 if it is not valid."""
     context = click.get_current_context()
     results, json_path = [result, *more.values()], context.params["json"]
     if json_path != "-":
@@ -87,14 +87,15 @@ def deliver(result: Any, **more: Any) -> NoReturn:
         click.echo("\n\n".join(part.table(verbose) for part in results), sys.stdout)
     if json_path is not None:
         emit_json(result.to_dict() | more, json_path)
-    # The heading says why a result is not valid. Repeat that only if standard error goes elsewhere.
-    heading_seen = json_path != "-" and _streams_coincide()
+    # The first printed line says why a result is not valid (cannot be trusted). `_other_warnings` omits that
+    # reason, which is repeated only if standard error goes elsewhere.
+    heading_seen = json_path != "-" and _stdout_is_stderr()
     for part in results:
         warn(*(part._other_warnings() if heading_seen else part.warnings))
     for option in context.command.params:
         if isinstance(option, Output) and (path := context.params[str(option.name)]) is not None:
             option.write(result, path)
-    # A prediction, such as a threshold, has no verdict.
+    # A prediction, such as a threshold, has no `valid`, and counts as a success.
     context.exit(0 if getattr(result, "valid", True) else 1)
 
 
@@ -105,8 +106,7 @@ def emit_json(values: dict[str, Any], path: str) -> None:
         write_json(values, path)
 
 
-def _streams_coincide() -> bool:
-    """Return whether standard output and standard error go to the same terminal, pipe or file."""
+def _stdout_is_stderr() -> bool:
     try:
         return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
     except (OSError, ValueError):

@@ -1,4 +1,4 @@
-"""Exit statuses of a command that gave no verdict. 0 and 1 mean a valid result and one that is not."""
+"""Exit statuses of a command that gave no result. A result exits with 0 if it can be trusted, or else 1."""
 
 UNUSABLE_INPUT = 2
 INTERNAL_ERROR = 3

@@ -1,4 +1,4 @@
-"""A campaign's estimates against time, or against whatever else orders its rows."""
+"""Plot a campaign, which is a table of fits, against time or another column. Valid fits can be trusted."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ def plot_drift(table: Table, path: PathLike | None = None, *, against: str | Non
             raise InputError(f"the table has no column {name!r} to plot")
     # A CSV file holds truth values as words.
     valid = np.asarray(table["valid"]).astype(str) == "True"
-    x, label = _abscissa(table, valid, against)
+    x, label = _x_and_label(table, valid, against)
     in_electrons = valid.any() and np.isfinite(_numbers(table["gain"])[valid]).all()
     names = SHOWN_IN_ELECTRONS if in_electrons else SHOWN_IN_DN
     figure = new_figure(8, 8)
@@ -39,6 +39,7 @@ def plot_drift(table: Table, path: PathLike | None = None, *, against: str | Non
     has_x = x != "" if x.dtype.kind == "U" else ~np.isnan(x)
     shown, left_out = valid & has_x, ~valid & has_x
     for axes, name in zip(panels, names, strict=True):
+        # The robust error is given only where χ² rejects the fit.
         errors = np.fmax(_numbers(table[f"{name}_error"]), _numbers(table[f"{name}_robust_error"]))
         _panel(axes, x[shown], _numbers(table[name])[shown], errors[shown])
         axes.plot(
@@ -60,8 +61,7 @@ def _texts(column: Any) -> np.ndarray:
     return np.where(np.ma.getmaskarray(column), "", np.asarray(column).astype(str))
 
 
-def _abscissa(table: Table, valid: np.ndarray, against: str | None) -> tuple[np.ndarray, str]:
-    """Return each row's position along the x axis, and the axis's label."""
+def _x_and_label(table: Table, valid: np.ndarray, against: str | None) -> tuple[np.ndarray, str]:
 
     def tells_apart(name: str) -> bool:
         values = _texts(table[name])[valid]

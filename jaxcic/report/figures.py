@@ -25,12 +25,11 @@ def image_aspect(image: Any) -> Literal["equal", "auto"]:
 
 
 def response_remark(removed: float) -> str:
-    """Return the end of a title, which says so if deferred charge or overshoot was undone."""
+    """Return the end of a title, given the share of signal that was moved back from later pixels."""
     return f"; read-out response of {removed:.0%} undone" if removed else ""
 
 
 def figure_format(path: PathLike) -> str:
-    """Return the image format that a file's name asks for, or refuse the name."""
     ending = Path(path).suffix.lower().removeprefix(".")
     if ending not in _FORMATS:
         raise InputError(f"{path}: a plot's name must end in .{', .'.join(_FORMATS)}")

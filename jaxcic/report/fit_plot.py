@@ -14,6 +14,7 @@ from jaxcic.report.scene_plot import scene_figure
 from jaxcic.results.fit_result import FitResult, fitted_histogram
 
 _BINS_SHOWN = 110
+# For the pixels with no charge, with only charge made in the gain register, and with an electron.
 _PART_STYLES = ((GREY, ":"), (PINK, "--"), (ORANGE, "-."))
 # Beyond this many σ, a linear axis would flatten the residuals of the better models.
 _LARGEST_LINEAR_RESIDUAL = 12
@@ -22,14 +23,14 @@ _LARGEST_LINEAR_RESIDUAL = 12
 def plot_fit(result: FitResult, path: PathLike | None = None, *, others: Sequence[FitResult] = ()) -> Figure:
     """Plot a fit, summed over frames, and save it if there is a path. `others` fit the same pixels.
 
-    A scene gets its mean image, its levels and masks, noise against signal, and the fit at each level.
-    A last panel shows the gain through time, if the recording has several periods. Lit frames in which no
-    gain was found get their pixels alone.
+    Unevenly lit frames (a scene) get their mean image, a map of the brightness levels into which the pixels
+    were sorted, noise against signal, and each level's fit. A last panel shows the gain through time, if that
+    was measured. Lit frames in which no gain was found get their histogram alone.
     """
     codes = {each.code for each in result.diagnostics}
     if result.levels:
         figure = scene_figure(result)
-    # A fit with no gain is a Gaussian. That is worth drawing only if the frames may be darks.
+    # A fit with no gain is a Gaussian. That is drawn only if the frames may be darks ("level_and_noise").
     elif np.isfinite(result.parameters["gain_dn"].value) or "level_and_noise" in codes:
         figure = _fit_figure(result, others)
     else:
@@ -69,6 +70,7 @@ def _fit_figure(result: FitResult, others: Sequence[FitResult]) -> Figure:
     if np.isfinite(result.parameters["gain_dn"].value):
         for (name, part), (colour, style) in zip(expected_parts(result).items(), _PART_STYLES, strict=True):
             if part.max() > lowest * hist.step:
+                # `response_left` is the share of a pixel's signal that the model puts into the next pixel.
                 if result.model == "exact" and hist.response_left and "electron" in name:
                     name += ", or a neighbour's"
                 top.plot(x, np.maximum(part / hist.step, 1e-30), style, color=colour, lw=1.2, label=name)

@@ -1,4 +1,7 @@
-"""Plots of images in electrons: a flux map, the two maps of the dark signal, and a movie's mean."""
+"""Plots of images in electrons: a flux map, dark current and clock-induced charge (CIC), and a movie's mean.
+
+A site is a group of pixels that is bright or dark in each frame. Its fidelity is the chance of telling which.
+"""
 
 import numpy as np
 from matplotlib import colormaps

@@ -1,4 +1,4 @@
-"""The panels that the plots of a fit, a scene and a posterior share: counts, residuals and gain in time."""
+"""The panels that the plots of fits and posteriors share: counts, residuals and gain in time."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,6 +15,8 @@ _MOST_PEAK_WIDTHS = 40
 
 class MergedBins:
     """A histogram merged for plotting, into at most `limit` runs of bins that expect ten pixels or more.
+
+    The bins are centred on `x` and are `step` wide, in DN. `expected` holds the model's counts.
 
     Attributes:
         starts: The first bin of each run.
@@ -34,7 +36,7 @@ class MergedBins:
         self.observed = np.add.reduceat(counts, self.starts)
         self.per_dn = 1 / (np.diff(self.starts, append=len(x)) * step)
         runs = zip(np.split(x, self.starts[1:]), np.split(expected, self.starts[1:]), strict=True)
-        # Sorted, so that converter codes of unequal width do not make several crossings.
+        # The model's counts are sorted, since bins of unequal width could make them cross their mean often.
         self.centres = np.array(
             [np.interp(y.mean(), np.sort(y), run if y[0] < y[-1] else run[::-1]) for run, y in runs]
         )
@@ -55,7 +57,7 @@ def fit_panels(figure: Figure | SubFigure, result: FitResult) -> tuple[Axes, Axe
 
 
 def _draw_gain_in_time(axes: Axes, result: FitResult) -> None:
-    """Draw each period's gain, with a bar over its frames, against the fitted gain and its error."""
+    """Draw the gain in each period of the recording, with a bar over its frames, against the fitted gain."""
     periods, colour = result.gain_in_time, MODEL_COLOURS[result.model]
     gain, first, last = result.parameters["gain_dn"], periods["first_frame"], periods["last_frame"]
     middle, half_length = (first + last) / 2, (last - first + 1) / 2

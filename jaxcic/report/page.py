@@ -44,6 +44,7 @@ def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | 
             left_out["thresholds"] = str(error)
     fits = (comparison.best, *comparison.rivals) if comparison else ()
     others = [each for each in fits if each.model != result.model and each.valid]
+    # `diverging` has a flag for each draw, so it is empty if nothing was sampled.
     sampled = result if isinstance(result, Posterior) and result.diverging.size else None
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
@@ -54,9 +55,9 @@ def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | 
         thresholds=thresholds,
         left_out=left_out,
         html_table=html_table,
-        fit_plot=_embedded(plot_fit(result, others=others)),
-        threshold_plot=_embedded(plot_threshold(thresholds)) if thresholds else None,
-        posterior_plots=[_embedded(plot(sampled)) for plot in (plot_corner, plot_trace)] if sampled else [],
+        fit_plot=_data_url(plot_fit(result, others=others)),
+        threshold_plot=_data_url(plot_threshold(thresholds)) if thresholds else None,
+        posterior_plots=[_data_url(plot(sampled)) for plot in (plot_corner, plot_trace)] if sampled else [],
         saved=json.dumps(result.to_dict(), indent=1, ensure_ascii=False),
         written=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
     )
@@ -66,20 +67,19 @@ def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | 
 
 
 def _compared(result: FitResult) -> Comparison:
-    """Compare the models on the fit's pixels, holding whatever the fit held apart from register CIC."""
+    """Compare the models on the fit's pixels, holding what the fit held, except the register's own charge."""
     fix = result.provenance["options"].get("fix", {})
     kept = {name: value for name, value in fix.items() if name not in _REGISTER_CIC}
     return compare(result, fix=kept, stages=result.stages)
 
 
 def _thresholds(result: FitResult) -> Thresholds:
-    if result.levels:
+    if result.levels:  # Only a scene (unevenly lit frames) is sorted into brightness levels.
         raise InputError("a scene does not show the dark flux, on which the best threshold depends")
     return threshold(result)
 
 
-def _embedded(figure: Figure) -> str:
-    """Return a figure as a PNG in a data URL."""
+def _data_url(figure: Figure) -> str:
     buffer = io.BytesIO()
     # Harder compression takes as long as the drawing, and saves a tenth.
     figure.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": 1})

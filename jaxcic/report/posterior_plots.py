@@ -12,7 +12,7 @@ from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
 from jaxcic.results.fit_result import ALL_UNITS, SHOWN_IN_DN, SHOWN_IN_ELECTRONS, fitted_histogram
 from jaxcic.results.posterior import Posterior
 
-_REPLICAS = 20  # The histograms that are simulated for the predictive band from each of `Posterior.points`.
+_REPLICAS = 20  # Histograms simulated for the predictive band from each kept draw (`Posterior.points`).
 _MOST_DRAWS_SHOWN = 2000  # In a corner plot's scatter and contours.
 _BINS_SHOWN = 110
 
@@ -79,7 +79,7 @@ def plot_trace(posterior: Posterior, path: PathLike | None = None) -> Figure:
 
 
 def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> Figure:
-    """Plot the pixels, summed over frames or levels, against the 95 % posterior predictive band."""
+    """Plot the histogram of all the fitted pixels against the 95 % posterior predictive band."""
     # Only this plot needs JAX.
     from jaxcic.fitting.expected import expected_counts
     from jaxcic.report.fit_plot import plot_fit
@@ -97,7 +97,7 @@ def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> Figur
     chances = np.clip(expected / hist.pixels, 0, 1)
     replicas = np.random.default_rng(0).binomial(hist.pixels, np.tile(chances, (_REPLICAS, 1)))
     band, mean = np.quantile(replicas, [0.025, 0.975], axis=0), expected.mean(axis=0)
-    scatter = np.maximum(replicas.std(axis=0), 0.1)
+    scatter = np.maximum(replicas.std(axis=0), 0.1)  # The floor avoids dividing by 0 in an empty bin.
 
     figure, colour = new_figure(8, 6), MODEL_COLOURS[posterior.model]
     top, bottom = figure.subplots(2, height_ratios=(3, 1))
@@ -120,7 +120,8 @@ def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> Figur
 def _free_names(posterior: Posterior) -> list[str]:
     shown = SHOWN_IN_DN if posterior.e_per_dn is None else SHOWN_IN_ELECTRONS
     pairs = [*zip(shown, SHOWN_IN_DN, strict=True), ("cic_per_flux", "cic_per_flux")]
-    # With cic_ratio fixed, register_cic follows the gain and says nothing more.
+    # A parameter is shown only if its counterpart in DN is free too. For example, with cic_ratio (Q/P) fixed,
+    # register_cic (Q) just follows the gain, which sets each stage's chance P of doubling an electron.
     drawn = {name for name, each in posterior.parameters.items() if each.interval}
     return [name for name, in_dn in pairs if {name, in_dn} <= drawn]
 
@@ -142,7 +143,7 @@ def _draw_contours(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> Non
 
     points = np.stack([x, y])[:, :: len(x) // _MOST_DRAWS_SHOWN + 1]
     try:
-        density = gaussian_kde(points, 0.4)
+        density = gaussian_kde(points, bw_method=0.4)
     except np.linalg.LinAlgError:
         return
     mesh = np.stack(np.meshgrid(*(np.linspace(each.min(), each.max(), 50) for each in points)))

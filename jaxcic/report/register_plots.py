@@ -1,4 +1,7 @@
-"""Plots of the gain curve and of the search for hot stages."""
+"""Plots of real against commanded gain, and of the search for hot stages, which make excess charge.
+
+The "uniform" fit is that of a gain register whose stages are all alike.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure

@@ -1,4 +1,4 @@
-"""Plot the fit of a scene: unevenly lit frames, whose pixels were sorted into levels of similar flux."""
+"""Plot the fit of a scene: unevenly lit frames, whose pixels were sorted into brightness levels."""
 
 import numpy as np
 from matplotlib import colormaps
@@ -44,6 +44,7 @@ def _mean_image(axes: Axes, levels: Levels) -> None:
 def _level_map(axes: Axes, levels: Levels, colours: np.ndarray) -> None:
     # A pixel in no level has the index −1, which picks the grey.
     picture = np.vstack([colours, [0.85, 0.85, 0.85, 1.0]])[levels.image_level]
+    # Red shows the share of a pixel's readings that was masked. The square root makes small shares visible.
     masked = np.sqrt(levels.image_masked.clip(0, 1))[..., None]
     picture = (1 - masked) * picture + masked * [1.0, 0.0, 0.0, 1.0]
     axes.imshow(picture, aspect=image_aspect(levels.image), interpolation="nearest")
@@ -51,6 +52,7 @@ def _level_map(axes: Axes, levels: Levels, colours: np.ndarray) -> None:
 
 
 def _noise_against_signal(axes: Axes, result: FitResult, levels: Levels, colours: np.ndarray) -> None:
+    """Plot half the variance of differences between frames or neighbours, in DN², against the mean."""
     order = levels.mean.argsort()
     axes.errorbar(levels.mean, levels.noise, levels.noise_error, fmt="none", color="0.4", lw=0.8)
     axes.scatter(levels.mean, levels.noise, c=colours, zorder=3, s=22, label="camera and changing light")

@@ -20,7 +20,8 @@ _FITS_ENDINGS = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
 def write_simulated(path: Path, truth: Params, **options: Any) -> np.ndarray:
     """Write the frames that `simulate` gives with these `options`, and return them.
 
-    A `register_cic` (Q) of None takes a default with the same Q/P at every gain, since Q may not exceed P.
+    Each register stage makes a charge with chance Q (`register_cic`), and doubles one with chance P. A Q of
+    None takes a default with the same Q/P at every gain, since Q may not exceed P.
     """
     name = path.name.lower()
     if not name.endswith((*_FITS_ENDINGS, ".npy")):

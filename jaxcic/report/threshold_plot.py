@@ -1,4 +1,8 @@
-"""Efficiency, false counts and the noise of the flux, against the threshold."""
+"""Plot efficiency, false counts and the flux's noise against the photon-counting threshold.
+
+"sigmas" is the threshold's height above the bias, in read noises. Register CIC is the clock-induced charge
+that is made inside the gain register.
+"""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -44,6 +48,7 @@ def plot_threshold(thresholds: Thresholds, path: PathLike | None = None) -> Figu
     bottom.set(ylim=(0.9 * least, 2 * least), ylabel="flux noise in one frame, e⁻", xscale="log")
     bottom.set(xlim=curves["sigmas"][shown][[0, -1]], xlabel="threshold above the bias, in read noises")
     bottom.xaxis.set_major_formatter("{x:g}")
+    # Label only the minor ticks whose first digit is 2 or 5.
     bottom.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
     top.set_title(f"Source {thresholds.flux:.3g} e⁻, dark flux {thresholds.dark:.3g} e⁻", fontsize="medium")
     for axes in (top, middle):

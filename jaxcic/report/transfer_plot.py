@@ -9,18 +9,18 @@ from jaxcic.results.transfer_result import TransferResult
 
 
 def plot_transfer(result: TransferResult, path: PathLike | None = None) -> Figure:
-    """Plot variance against mean with its residuals, and any absolute gains; save it if there is a path."""
+    """Plot variance against mean with its residuals, and any measured EM gains; save it if given a path."""
     gains = [each for each in result.gains if np.isfinite(each.from_noise.value)]
     figure = new_figure(10 if gains else 6.5, 5.5)
     grid = figure.add_gridspec(2, 2 if gains else 1, height_ratios=(3, 1))
     top = figure.add_subplot(grid[0, 0])
     bottom = figure.add_subplot(grid[1, 0], sharex=top)
-    level, variance, error, model = (result.curve[key] for key in ("level_dn", "variance", "error", "model"))
+    mean, variance, error, model = (result.curve[key] for key in ("level_dn", "variance", "error", "model"))
     used = result.curve["used"] > 0
-    top.errorbar(level[used], variance[used], error[used], fmt="ok", ms=3, label="fitted")
-    top.plot(level[used], model[used], color=RED, label=f"{result.parameters['e_per_dn']} e⁻/DN")
+    top.errorbar(mean[used], variance[used], error[used], fmt="ok", ms=3, label="fitted")
+    top.plot(mean[used], model[used], color=RED, label=f"{result.parameters['e_per_dn']} e⁻/DN")
     if not used.all():
-        top.plot(level[~used], variance[~used], "x", color="0.5", label="clipped or near saturation")
+        top.plot(mean[~used], variance[~used], "x", color="0.5", label="clipped or near saturation")
     if np.isfinite(full := result.parameters["full_scale_dn"].value):
         top.axvline(full, ls=":", color="0.5", label="full scale")
     top.set(ylabel="variance, DN²", title=None if result.valid else "NOT VALID")
@@ -28,7 +28,7 @@ def plot_transfer(result: TransferResult, path: PathLike | None = None) -> Figur
     top.legend(frameon=False)
     bottom.axhline(0, color=RED)
     percent = 100 / np.abs(model[used])
-    bottom.errorbar(level[used], (variance - model)[used] * percent, error[used] * percent, fmt="ok", ms=3)
+    bottom.errorbar(mean[used], (variance - model)[used] * percent, error[used] * percent, fmt="ok", ms=3)
     bottom.set(xlabel="mean, DN", ylabel="residual, %")
     if gains:
         side = figure.add_subplot(grid[:, 1])

@@ -56,6 +56,7 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, **options: Any)
     data = pop_data(options)
     recipe, jobs = Recipe(**options, **data), file_jobs(files)
     check_table_name(Path(out))
+    # A bare --plot gives "".
     plot = str(Path(out).with_suffix(".png")) if plot == "" else plot
     check_outputs([*(job.paths[0] for job in jobs), *recipe.reference_files], out=out, plot=plot)
     # `main` all but turns off the garbage collector, to start sooner. A long run needs it back on.
@@ -82,7 +83,7 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, **options: Any)
 
 
 def _report_rows(rows: Iterable[dict[str, Any]]) -> Counter[str]:
-    """Count the rows by outcome, and show the first errors."""
+    """Count the rows by outcome, and show the first errors. "internal" marks a failure of jaxcic itself."""
     counts: Counter[str] = Counter()
     for row in rows:
         counts["rows"] += 1

@@ -1,4 +1,8 @@
-"""The commands that fit frames: `fit`, `compare`, `sample`, `joint`, `hot-stages` and `transfer`."""
+"""The commands that fit frames: `fit`, `compare`, `sample`, `joint`, `hot-stages` and `transfer`.
+
+Register CIC is clock-induced charge made inside the gain register, and a scene is unevenly lit frames.
+`deliver` prints and saves a result, and then exits.
+"""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -14,7 +18,7 @@ from jaxcic.cli.outputs import JSON, VERBOSE, Output, deliver, plot_option, resu
 from jaxcic.cli.parsing import Option, number_list
 from jaxcic.params import METHODS, MODELS
 
-# L-BFGS needs no learning rate, since it has a line search.
+# The fit rescales its parameters, so one rate suits any camera. L-BFGS has a line search, and needs none.
 _LEARNING_RATES = {"lbfgs": None, "adam": 0.1, "sgd": 0.7}
 _METHOD = Option(
     "--method",
@@ -32,7 +36,6 @@ def _histogram(files: Sequence[str], data: dict[str, Any]) -> "jaxcic.Histogram"
 
 
 def _with_progress(fit_function: Callable[..., Any], histograms: Any, **options: Any) -> Any:
-    """Call a function that fits, and count its steps on a progress bar."""
     from jaxcic.fitting.solving import on_step
 
     with progress_bar("fitting", "steps") as advance:

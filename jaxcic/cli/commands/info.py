@@ -34,7 +34,7 @@ def info(files: tuple[str, ...], json: str | None, **options: Any) -> None:
     from jaxcic.readers import expand_paths
     from jaxcic.readers.summary import summarise
 
-    read = pop_data(options)["read"]
+    read_options = pop_data(options)["read"]
     entries: list[dict[str, Any]] = []
 
     @contextmanager
@@ -50,10 +50,10 @@ def info(files: tuple[str, ...], json: str | None, **options: Any) -> None:
         with reporting(name):
             paths += expand_paths(name)
     check_outputs(paths, json=json)
-    # A second expansion drops the files that several arguments name.
+    # A second expansion removes duplicates, where several arguments name one file.
     for path in expand_paths(paths) if paths else []:
         with reporting(path):
-            entries.append(summarise(path, read))
+            entries.append(summarise(path, read_options))
             if json != "-":
                 click.echo(_as_text(entries[-1]))
     if json is not None:
@@ -68,7 +68,7 @@ def _as_text(entry: dict[str, Any]) -> str:
         frames, height, width = entry["shape"]
         shape = f"{frames} frame{'' if frames == 1 else 's'} of {height} rows × {width} columns"
         rows.append(("shape", shape if entry["spatial"] else f"{entry['pixels']:,} values"))
-    elif entry["bins"]:
+    elif entry["bins"]:  # The file holds a histogram.
         rows.append(("shape", f"{entry['pixels']:,} pixels in {entry['bins']:,} bins"))
     if entry["dtype"]:
         rows.append(("type", entry["dtype"]))

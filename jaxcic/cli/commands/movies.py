@@ -1,4 +1,7 @@
-"""The commands that turn frames into electrons with a calibration: `count`, `dark-map` and `photons`."""
+"""The commands that turn frames into electrons with a saved fit: `count`, `dark-map` and `photons`.
+
+A site is a group of pixels, such as an atom's image, that is either bright or dark in each frame.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +14,7 @@ from jaxcic.cli.data_options import CALIBRATED_DATA_OPTIONS, pop_data
 from jaxcic.cli.outputs import JSON, deliver, plot_option, result_command
 from jaxcic.cli.parsing import Option, number_list, number_or_text
 
+# The neighbours to which the read-out may defer part of a pixel's charge.
 _DIRECTIONS = [f"{way}-{line}" for line in ("row", "column") for way in ("next", "previous")]
 _CALIBRATION_OPTIONS = [
     Option("--calibration FIT.json", CALIBRATION_HELP, required=True),
@@ -46,7 +50,6 @@ _MAP_OPTIONS = [
 
 
 def _read_with(function: Callable[..., Any], files: Sequence[str], options: dict[str, Any]) -> Any:
-    """Call a function that reads frames, and count them on a progress bar."""
     data = pop_data(options)
     with progress_bar("counting", "frames", delay=1) as advance:
         return function(files, progress=advance, **options | data)

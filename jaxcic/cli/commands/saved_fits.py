@@ -68,6 +68,7 @@ def snr(fit_json: str | None, calibration: str | None, **options: Any) -> None:
     calibration = _one_calibration(fit_json, calibration)
     given = {name: value for name, value in options.items() if value not in (None, ())}
     planning = "rate" in given
+    # --dark and --target go with both uses of the command; any other option belongs to one.
     for option in snr.params:
         if option.name in given.keys() - {"dark", "target"} and (option in _PLANNING_OPTIONS) != planning:
             raise click.UsageError(f"{option.opts[0]} {'does not go with' if planning else 'needs'} --rate")

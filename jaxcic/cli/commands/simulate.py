@@ -1,4 +1,7 @@
-"""The commands that need no frames: `simulate` and `demo`."""
+"""The commands that need no frames: `simulate` and `demo`.
+
+Each stage of the gain register makes a charge with chance Q (`register_cic`), and doubles one with chance P.
+"""
 
 from pathlib import Path
 from typing import Any

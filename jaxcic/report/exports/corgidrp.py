@@ -1,4 +1,8 @@
-"""Copies of FITS frames with `EMGAIN_M`, which corgidrp prefers to the applied and commanded gains."""
+"""Copies of FITS frames for corgidrp, the Roman Coronagraph's pipeline, with the measured gain in EMGAIN_M.
+
+It prefers that to the applied (EMGAIN_A) and commanded (EMGAIN_C) gains, and calls e⁻/DN the k-gain. A `Mode`
+is the calibration of one read-out mode at one gain.
+"""
 
 import gzip
 import math
@@ -44,8 +48,9 @@ def plan_copies(modes: list[Mode], frames: Any, out: Path) -> tuple[dict[Path, t
         settings = [float(each) for each in stated_gains if isinstance(each, int | float) and each > 0]
         mode = _mode_at_gain(path, settings, candidates)
         copies[target] = path, mode
+        _, e_per_dn = mode.factors()
         stated = source.camera.e_per_dn
-        if stated and not math.isclose(float(stated.value), mode.factors()[1], rel_tol=_SAME_K_GAIN):
+        if stated and not math.isclose(float(stated.value), e_per_dn, rel_tol=_SAME_K_GAIN):
             warnings[mode.source] = (
                 f"{mode.source} used {mode.e_per_dn:g} e⁻/DN, but {path} says {stated.value}; the gain is "
                 f"right only if corgidrp's k-gain is {mode.e_per_dn:g}"
@@ -99,7 +104,8 @@ def write_copies(copies: dict[Path, tuple[Path, Mode]]) -> list[str]:
                 if len(hdus) < 2:
                     warnings.append(f"{path}: has no extension, where corgidrp looks for pixels and keywords")
                 header = hdus[min(len(hdus) - 1, 1)].header
-                header["EMGAIN_M"] = mode.factors()[0], "measured EM gain"
+                gain, _ = mode.factors()
+                header["EMGAIN_M"] = gain, "measured EM gain"
                 header.add_history(f"EMGAIN_M from jaxcic {__version__}, at {mode.e_per_dn:g} e-/DN")
             _copy(unpacked, scratch)
     return warnings[:1]

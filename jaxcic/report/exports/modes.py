@@ -30,7 +30,8 @@ class Mode:
     Attributes:
         source: The result's file, or its place in the list.
         gain_dn: The mean signal of one photoelectron, in DN.
-        cic_excess: The fraction by which `cic_per_flux` has raised `gain_dn` above the fitted gain.
+        cic_excess: The fraction by which `gain_dn` was raised above the fitted gain, to include the
+            charge that the register makes in proportion to the light (`cic_per_flux`).
         commanded: The gain that was set, or None.
         frames: The files that were measured.
     """
@@ -91,7 +92,6 @@ def read_modes(results: Any) -> list[Mode]:
 
 
 def _with_unique_labels(modes: list[Mode], suffixes: list[str]) -> list[Mode]:
-    """Return the modes, with its suffix added to each label that is not unique."""
     uses = Counter(mode.label for mode in modes)
     return [
         replace(mode, label=f"{mode.label}, {suffix}") if uses[mode.label] > 1 else mode
@@ -132,7 +132,8 @@ def _from_fit(fit: FitResult, source: str) -> Mode:
     if not gain.value > 0:
         raise InputError(f"{source}: has no gain")
     commanded = camera.get("gain", {}).get("value")
-    # Each stage adds cic_per_flux × P × flux charges, which come to cic_per_flux × (gain − 1) × flux.
+    # A stage doubles an electron with chance P, and adds cic_per_flux × P × flux charges. Multiplied and
+    # summed over the stages, these come to cic_per_flux × (gain − 1) × flux.
     cic_excess = values.get("cic_per_flux", 0.0) * (1 - (1 / values["gain"] if values["gain"] > 1 else 0))
     cic_excess = cic_excess if math.isfinite(cic_excess) else 0.0
     return Mode(

@@ -1,4 +1,7 @@
-"""Picasso's `config.yaml`. Its photons are (DN − Baseline) × Sensitivity / Gain."""
+"""The `config.yaml` of Picasso, a microscopy program. Its photons are (DN − Baseline) × Sensitivity / Gain.
+
+A `Mode` is the calibration of one read-out mode at one gain.
+"""
 
 import yaml
 
@@ -18,7 +21,8 @@ def configuration(modes: list[Mode], camera: str | None, pixel_size: float | Non
     cameras = {}
     for mode in modes:
         # Picasso takes only a whole gain, so the sensitivity carries what rounding leaves.
-        gain = max(round(mode.factors()[0]), 1)
+        unrounded_gain, _ = mode.factors()
+        gain = max(round(unrounded_gain), 1)
         name = camera if camera and len(modes) == 1 else f"{camera or 'EMCCD'} ({mode.label})"
         cameras[name] = {
             "Baseline": round(mode.required("bias_dn", "Picasso"), 3),

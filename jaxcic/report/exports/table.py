@@ -1,6 +1,7 @@
-"""The numbers that ThunderSTORM, SMAP and DECODE ask for, under their own names.
+"""The numbers that the localisation microscopy programs ThunderSTORM, SMAP and DECODE ask for.
 
 All three take electrons per DN, whatever the name suggests, and read noise in electrons at the output.
+A `Mode` is the calibration of one read-out mode at one gain.
 """
 
 import csv

@@ -33,8 +33,9 @@ def export(
     """Export valid fits, posteriors, joint fits or photon transfers, given as results or as their files.
 
     Args:
-        to: "picasso" for its `config.yaml`; "table" for ThunderSTORM, SMAP and DECODE, as CSV if `out` ends
-            in `.csv`; or "corgidrp" for copies of FITS frames that carry the measured gain.
+        to: "picasso" for its `config.yaml`; "table" for the microscopy programs ThunderSTORM, SMAP and
+            DECODE, as CSV if `out` ends in `.csv`; or "corgidrp", the Roman Coronagraph's pipeline, for
+            copies of FITS frames that carry the measured gain.
         out: A new file, or None for the text alone. For corgidrp, the folder for the copies.
         camera: The camera's name in Picasso.
         pixel_size: For Picasso, in nanometres at the sample. It is rounded to a whole number.
