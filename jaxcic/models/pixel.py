@@ -24,8 +24,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import i1e
 
+from jaxcic.models.output import Moments, Output
 from jaxcic.models.pixel_grid import SPLIT, Grid, nodes_at, piece, spline
-from jaxcic.models.response import Moments, Response
 
 # Further out in a tail than this, the round-off of `response` passes 1 %.
 _RESOLVED = 1e-12
@@ -57,7 +57,7 @@ class Readings(NamedTuple):
     empty: Any
 
 
-def probabilities(xp: ModuleType, grid: Grid, response: Response, signals: np.ndarray) -> Any:
+def probabilities(xp: ModuleType, grid: Grid, response: Output, signals: np.ndarray) -> Any:
     """Return the probability of each of `signals`, and of that or more, with their slopes by the flux.
 
     `response` is without rounding. The result's axes are (plane, value or slope, signal).
@@ -66,14 +66,14 @@ def probabilities(xp: ModuleType, grid: Grid, response: Response, signals: np.nd
     return xp.stack([low - high, low])
 
 
-def known_table(grid: Grid, response: Callable[[float], Response]) -> Table:
+def known_table(grid: Grid, response: Callable[[float], Output]) -> Table:
     """Return the table of a camera whose values are known, given its response at any flux."""
     signals = grid.signals()
     rows = np.array([probabilities(np, grid, response(flux), signals) for flux in grid.resolved_fluxes()])
     return tabulate(np, grid, rows, response(0.0))
 
 
-def tabulate(xp: ModuleType, grid: Grid, rows: Any, dark: Response) -> Table:
+def tabulate(xp: ModuleType, grid: Grid, rows: Any, dark: Output) -> Table:
     """Return the table, given the `probabilities` at `grid.resolved_fluxes` and the response at no flux."""
     fluxes, signals, points = grid.fluxes()[:, None], grid.signals(), grid.signals(SPLIT)
     flux, values = fluxes[1 : len(rows), None], rows[:, :, 0]

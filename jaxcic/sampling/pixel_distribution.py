@@ -14,18 +14,18 @@ from numpyro.distributions import Distribution, constraints
 from jaxcic.errors import InputError
 from jaxcic.models import pixel
 from jaxcic.models.fft_grid import MIN_NOISE_BINS
+from jaxcic.models.output import (
+    Extras,
+    Moments,
+    Output,
+    Register,
+    output_distribution,
+    register_for,
+    stored_output,
+)
 from jaxcic.models.pixel_grid import FULL_SCALE, LOWEST, Grid, reach
 from jaxcic.models.precision import as_floats, is_traced, require_float64
 from jaxcic.models.readout import BIN_FLOOR
-from jaxcic.models.response import (
-    Extras,
-    Moments,
-    Register,
-    Response,
-    register_for,
-    response,
-    stored_response,
-)
 from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_params
 
 # Where the gain or the read noise is traced, the table has room for it to change by this factor.
@@ -199,10 +199,10 @@ def _known_table(
     """Return the table and the moments at no flux, computed now and not in the caller's compiled loop."""
     extras = Extras(cic_per_flux=cic_per_flux)
 
-    def at(flux: float) -> Response:
+    def at(flux: float) -> Output:
         arguments = jax.tree.map(np.float64, (camera._replace(flux=flux), 0.0, extras))
-        levels, above, density, *moments = map(np.asarray, stored_response(register, *arguments))
-        return Response(levels, above, density, Moments(*moments))
+        levels, above, density, *moments = map(np.asarray, stored_output(register, *arguments))
+        return Output(levels, above, density, Moments(*moments))
 
     with jax.core.eval_context():
         return pixel.known_table(grid, at), at(0.0).moments
@@ -214,9 +214,9 @@ def _traced_table(
 ) -> tuple[pixel.Table, Moments]:
     """Return the table and the moments at no flux, as differentiable functions of the camera."""
     extras, fluxes = Extras(cic_per_flux=cic_per_flux), grid.fluxes()
-    responses = jax.vmap(lambda flux: response(register, camera._replace(flux=flux), 0.0, extras))(fluxes)
-    rows = jax.vmap(lambda each: pixel.probabilities(jnp, grid, each, grid.signals()))(responses)
-    dark = jax.tree.map(lambda leaf: leaf[0], responses)
+    outputs = jax.vmap(lambda flux: output_distribution(register, camera._replace(flux=flux), 0.0, extras))(fluxes)
+    rows = jax.vmap(lambda each: pixel.probabilities(jnp, grid, each, grid.signals()))(outputs)
+    dark = jax.tree.map(lambda leaf: leaf[0], outputs)
     return pixel.tabulate(jnp, grid, rows, dark), dark.moments
 
 

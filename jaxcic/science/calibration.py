@@ -13,8 +13,8 @@ from jaxcic.errors import InputError
 from jaxcic.frames.response.response import DIRECTIONS, ReadoutResponse
 from jaxcic.frames.saved_detector import saved_response
 from jaxcic.models.fft_grid import MIN_NOISE_BINS
+from jaxcic.models.output import Extras, Moments, Output, register_for, stored_output
 from jaxcic.models.pixel_grid import FULL_SCALE, Grid, reach
-from jaxcic.models.response import Extras, Moments, Response, register_for, stored_response
 from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, params_from_dn, working_e_per_dn
 from jaxcic.results.loading import load
 from jaxcic.results.posterior import Posterior
@@ -151,7 +151,7 @@ class Calibration:
         noise = math.sqrt(self.noise**2 * response.noise_ratio + rounding)
         return replace(self, noise=noise, result=replace(self.result, deferred=0.0))
 
-    def response(self, flux: float, *, step: float = 0.0, light: float = math.nan) -> Response:
+    def response(self, flux: float, *, step: float = 0.0, light: float = math.nan) -> Output:
         """Return the distribution of a reading at this flux, in DN above the bias, rounded to any `step`.
 
         With `light`, the register CIC is that of a pixel with `light` e⁻, whatever `flux` is, and the
@@ -166,9 +166,9 @@ class Calibration:
         extras = Extras(result.deferred or None, math.isnan(light), cic_per_flux, light)
         with jax.enable_x64(True):
             arguments = jax.tree.map(np.float64, (params, step * e_per_dn, extras))
-            levels, above, density, *moments = map(np.asarray, stored_response(register, *arguments))
+            levels, above, density, *moments = map(np.asarray, stored_output(register, *arguments))
         moments_dn = Moments(*np.divide(moments, e_per_dn ** np.array([1, 2, 1, 2])))
-        return Response(levels / e_per_dn, above, density * e_per_dn, moments_dn)
+        return Output(levels / e_per_dn, above, density * e_per_dn, moments_dn)
 
     def grid(self, step: float, highest: float) -> Grid:
         """Return the nodes for tables of readings up to `highest` DN above the bias, at any flux."""

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcic.errors import InputError
+from jaxcic.models.output import Extras, Output, output_distribution, register_for
 from jaxcic.models.precision import require_float64
-from jaxcic.models.response import Extras, Response, register_for, response
 from jaxcic.params import DEFAULT_STAGES, RESOLUTION, Params, check_model, check_params, check_stages
 
 ESTIMATORS = ("analogue", "threshold", "likelihood")
@@ -86,7 +86,7 @@ def predict(
         (params._replace(flux=0.0), e_per_dn, Extras(deferred, 0.0, cic_per_flux, params.flux)),
     ]
     cases = jax.tree.map(lambda value: jnp.asarray(value, float), cases)
-    lit, unlit = (response(register, *case) for case in cases)
+    lit, unlit = (output_distribution(register, *case) for case in cases)
     return _compiled_summary(lit, unlit, threshold)
 
 
@@ -110,7 +110,7 @@ def _concrete(given: dict[str, Any]) -> dict[str, float]:
     return concrete
 
 
-def summary(xp: ModuleType, lit: Response, unlit: Response, threshold: Any) -> Prediction:
+def summary(xp: ModuleType, lit: Output, unlit: Output, threshold: Any) -> Prediction:
     """Return the prediction from the response at the flux, and that of an empty pixel in the same light."""
     if threshold is None:
         threshold = best_threshold(xp, lit)
@@ -140,7 +140,7 @@ def counting_information(xp: ModuleType, rate: Any, slope: Any) -> Any:
     return (slope**2 + 1e-60) / (xp.abs(rate * (1 - rate)) + RESOLUTION)
 
 
-def information(xp: ModuleType, lit: Response) -> Any:
+def information(xp: ModuleType, lit: Output) -> Any:
     """Return the Fisher information about the flux in one raw value, per e⁻²."""
 
     def in_cells(stride: int) -> Any:
@@ -151,7 +151,7 @@ def information(xp: ModuleType, lit: Response) -> Any:
     return (4 * in_cells(1) - in_cells(2)) / 3
 
 
-def best_threshold(xp: ModuleType, lit: Response) -> Any:
+def best_threshold(xp: ModuleType, lit: Output) -> Any:
     """Return the level at which counts hold the most Fisher information on the flux."""
     levels = lit.levels
     best = xp.clip(xp.argmax(counting_information(xp, *lit.above)), 1, len(levels) - 2)

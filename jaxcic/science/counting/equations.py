@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcic.models.response import Response
+from jaxcic.models.output import Output
 from jaxcic.params import RESOLUTION
 from jaxcic.science.calibration import NUDGE, Calibration
 from jaxcic.science.counting.sums import PixelSums
@@ -30,12 +30,12 @@ class _Bins(NamedTuple):
     splines: np.ndarray
     values: np.ndarray
 
-    def probabilities(self, response: Response, bias_change: float = 0.0) -> np.ndarray:
+    def probabilities(self, response: Output, bias_change: float = 0.0) -> np.ndarray:
         """Return the bins' probabilities and their derivatives by the flux, with shape (2, bins)."""
         return -np.diff(response.at(np, self.edges - bias_change)) * self.weights
 
 
-def _bins(response: Response, sums: PixelSums, ceiling: float | None) -> _Bins:
+def _bins(response: Output, sums: PixelSums, ceiling: float | None) -> _Bins:
     """Return bins of whole converter codes: one set for each of `PixelSums.phases`, end to end."""
     threshold_edges = sums.basis.threshold_edges
     wanted = np.concatenate([response.levels, threshold_edges, [] if ceiling is None else [ceiling]])

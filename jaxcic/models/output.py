@@ -75,7 +75,7 @@ class Moments(NamedTuple):
     variance_slope: Any
 
 
-class Response(NamedTuple):
+class Output(NamedTuple):
     """The output's distribution at rising `levels`, in e⁻ above the bias. Some levels repeat.
 
     Attributes:
@@ -115,7 +115,7 @@ def register_for(model: str, stages: int, gain: float | None, flux: float | None
 
 
 @partial(jax.jit, static_argnums=0)
-def response(register: Register, params: Params, step: Any, extras: Extras) -> Response:
+def output_distribution(register: Register, params: Params, step: Any, extras: Extras) -> Output:
     """Return the output's distribution at scalar `params`, or NaN where `register` is not accurate.
 
     `step` is the converter's step in e⁻, whose rounding is added as uniform noise; 0 for none.
@@ -146,13 +146,13 @@ def response(register: Register, params: Params, step: Any, extras: Extras) -> R
     possible = (params.gain >= 1) & (params.read_noise > 0)
     valid = jnp.where(possible & series_are_accurate(jnp, params, *register), 1.0, jnp.nan)
     moments = Moments(*(each * valid for each in moments))
-    return Response(levels, (np.array([[1.0], [0.0]]) - values[0]) * valid, values[1] * valid, moments)
+    return Output(levels, (np.array([[1.0], [0.0]]) - values[0]) * valid, values[1] * valid, moments)
 
 
 @stored
-def stored_response(register: Register, params: Params, step: Any, extras: Extras) -> tuple[Array, ...]:
+def stored_output(register: Register, params: Params, step: Any, extras: Extras) -> tuple[Array, ...]:
     """Return `response` as flat arrays, the moments last, from a program that is cached on disk."""
-    return tuple(jax.tree.leaves(response(register, params, step, extras)))
+    return tuple(jax.tree.leaves(output_distribution(register, params, step, extras)))
 
 
 def _windows(params: Params, moments: Moments, step: Array) -> tuple[Array, Array]:
