@@ -1,6 +1,7 @@
-"""Evaluate one histogram's model and its derivatives, in blocks of a few groups (rows) at a time.
+"""Evaluate one histogram's model and its derivatives, in blocks of a few groups at a time.
 
-The FFT is planned again whenever the parameters leave the range in which it is accurate.
+A group is a frame or, in a scene (frames of uneven light), a brightness level. A table of parameters has a
+row for each group. The model's FFT is planned again whenever they leave the range in which it is accurate.
 """
 
 from collections.abc import Iterator, Mapping
@@ -26,28 +27,30 @@ from jaxcic.models.observed import ModelInputs
 from jaxcic.models.planner import Planner
 from jaxcic.params import HotStages, Params
 
-# Blocks have up to about this many cells, so that memory does not grow with the number of groups.
+# A block has up to about this many groups × FFT points, so that memory does not grow with the groups.
 _BLOCK_CELLS = 2**15
-# Scenes have any number of levels; blocks of one size let them share their compilations.
+# Scenes have any number of brightness levels; blocks of one size let them share their compilations.
 _LEVELS_AT_ONCE = 8
-# Parameters that need an FFT this many times longer than the histogram are far from the data, and refused.
-_LONGEST = 16
+# Parameters are far from the data, and refused, if they need an FFT this many times longer than the
+# histogram. A short histogram counts as having `_LEAST_BINS`.
+_LONGEST, _LEAST_BINS = 16, 2048
 # Up to this many groups and bins, compiling takes longer than the fit on any grid.
 _SMALL_GROUPS, _SMALL_BINS = 8, 1500
 
-# Two programs, because the second serves every model, and only it changes with the converter's edges.
+# Compiled apart, because `statistics` serves every model, and only it changes with the converter's bin edges.
 _damped_with_slopes, _statistics = stored(damped_with_slopes), stored(statistics)
 
 
-def _idle_statistics(shape: tuple[int, ...], *rest: Any) -> None:
+def _compile_statistics(shape: tuple[int, ...], *rest: Any) -> None:
+    """Call `_statistics` on zeros, to compile it. `shape` is (groups, parameters, FFT points)."""
     _statistics(None, *as_results((np.zeros(shape[::2]), np.zeros(shape))), *rest)
 
 
 class Block(NamedTuple):
     """Counts and model for some groups, of shape (groups, bins + 2): below the bins, in each, and above them.
 
-    `slopes` holds the probabilities' derivatives, with a leading axis for the parameters. Every field of
-    `trial` has a leading axis for the groups.
+    `slopes` holds the probabilities' derivatives, with a leading axis for the parameters. `trial` holds the
+    log-likelihood, its gradient and the Fisher information, each with a leading axis for the groups.
     """
 
     groups: slice
@@ -58,7 +61,11 @@ class Block(NamedTuple):
 
 
 class Blocks:
-    """One histogram's likelihood as a function of a table of parameters."""
+    """One histogram's likelihood as a function of a table of parameters, whose columns `shape` describes.
+
+    `cic_is_ratio` says that the table gives register CIC as a ratio to the multiplication chance per stage.
+    `tail` sets fields of the model's `Readout` that lengthen the histogram's tail.
+    """
 
     def __init__(
         self,
@@ -72,14 +79,14 @@ class Blocks:
     ) -> None:
         observed = observed_in(hist, model)
         observed = observed._replace(readout=observed.readout._replace(**tail))
-        common = {"deferred", "offset_weights"}
+        common = {"deferred", "offset_weights"}  # Deferred charge, and bias offsets of a fraction of a bin.
         self._scene = hist.levels is not None
         # Small histograms share a few FFT sizes, and one program that has terms for the common defects.
         coarse = self._scene or (len(hist.counts) <= _SMALL_GROUPS and hist.counts.shape[1] <= _SMALL_BINS)
         if model == "exact" and (coarse or effects_in(observed) & common):
             observed = with_effects(observed, common)
         self.observed, self.cic_is_ratio, self.shape = observed, cic_is_ratio, shape
-        longest = _LONGEST * max(hist.counts.shape[1], 2048)
+        longest = _LONGEST * max(hist.counts.shape[1], _LEAST_BINS)
         self._planner = Planner(model, stages, observed.readout, method, longest, coarse)
         self._grid: FFTGrid | None = None
         self._latest: tuple[np.ndarray, list[Block]] | None = None
@@ -95,7 +102,7 @@ class Blocks:
             return
         grid, window = self._place(table)
         rows = self._rows(grid)
-        # The verdict goes through the last blocks several times.
+        # The tests of a fit read its last blocks several times, so they are kept unless they are large.
         keep, kept = rows >= len(table) or self.observed.counts.bins.size <= 4 * _BLOCK_CELLS, []
         for first in range(0, len(table), rows):
             block = self._block(table, grid, window, first, rows)
@@ -106,12 +113,12 @@ class Blocks:
             self._latest = table, kept
 
     def roomy_grid(self, table: np.ndarray) -> FFTGrid:
-        """Return an FFT grid with room to spare, for a compiled loop, which cannot change it on the way."""
+        """Return an FFT grid with 60 % to spare, for a compiled loop, which cannot change it on the way."""
         point = self._point(table)
         return replace(self._planner, readout=point.readout).smallest([point.params], point.hot, slack=1.6)
 
     def _rows(self, grid: FFTGrid) -> int:
-        """Return how many groups a block holds. Each such number is compiled separately, so there are few."""
+        """Return how many groups a block holds. Each number needs its own compilation, so few are used."""
         if self._scene:
             return _LEVELS_AT_ONCE
         groups, most = len(self.observed.counts.bins), _BLOCK_CELLS // max(grid.size, grid.frequencies)
@@ -129,11 +136,12 @@ class Blocks:
         readout = some.readout._replace(deferred=None, signal_variance=None, low_pass=None, long_tail=None)
         table, for_bins = table[index], (window, some.counts, readout)
         kind = grid.size, table.shape, some.counts.bins.shape, readout.edges is None
-        with compiling(kind, partial(_idle_statistics, (*table.shape, grid.size), *for_bins)):
+        with compiling(kind, partial(_compile_statistics, (*table.shape, grid.size), *for_bins)):
             damped = _damped_with_slopes((grid, self.shape), table, self.cic_is_ratio, window, for_spectrum)
         trial, probabilities, slopes = _statistics(None, *damped, *for_bins)
 
         def unpadded(values: Any) -> np.ndarray:
+            """Drop the repeated groups, and the bins that were added to reach the FFT's size."""
             values, bins = np.asarray(values)[: groups.stop - first], self.observed.counts.bins.shape[1]
             return np.concatenate([values[..., : bins + 1], values[..., -1:]], axis=-1)
 
@@ -146,13 +154,15 @@ class Blocks:
         return inputs_at(np, model, stages, self.shape, table, self.cic_is_ratio, self.observed)
 
     def _place(self, table: np.ndarray) -> tuple[FFTGrid, Window]:
+        """Return an FFT grid that is accurate here, and the range of bins that it covers for each group."""
         point = self._point(table)
         if self._grid is not None:
             window, covered = place(np, self._grid, *point)
             if covered:
                 return self._grid, window
-        kind = 0 if self._scene else int(np.searchsorted([1, _SMALL_GROUPS], len(table)))
-        purpose = ("slopes", kind, self.shape, self.observed.offset_weights is None)
+        # Fits of the same `purpose` can reuse a compiled grid. The size classes are 1 group, a few, and many.
+        size_class = 0 if self._scene else int(np.searchsorted([1, _SMALL_GROUPS], len(table)))
+        purpose = ("slopes", size_class, self.shape, self.observed.offset_weights is None)
         planner = replace(self._planner, readout=point.readout._replace(edges=None))
         self._grid = planner.reusable([point.params], purpose, point.hot)
         return self._grid, place(np, self._grid, *point)[0]

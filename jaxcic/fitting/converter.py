@@ -2,7 +2,8 @@
 
 The widths have a periodic part, set by the low bits of the code, and a random part. The residuals show only
 the random part's high frequencies. Its low frequencies mimic the camera's parameters, and widen the errors.
-Displacements of edges are in bins, and `excess` is the observed less the expected counts in each bin.
+`shifts` are the displacements of the bins' edges, in bins. `excess` is the observed less the expected counts
+in each bin. `scatter` is the standard deviation of the random part of the widths, relative to their mean.
 """
 
 from dataclasses import replace
@@ -18,13 +19,13 @@ from jaxcic.significance import SCREENING, significant
 
 # The periods that errors in a converter's six lowest bits give, and how often one must fit in the data.
 _PERIODS, _FEWEST_REPEATS = (2, 4, 8, 16, 32, 64), 1.5
-# Once the codes are known to be unequal, this many σ keep a random part, which only widens the errors.
+# The random part is kept if it has this significance in σ. That is lenient, since it only widens the errors.
 _SCATTER_SIGMAS = 2.0
-# Read noise is not Gaussian to better than this, so less roughness shows nothing of the codes.
+# The read noise is Gaussian only to this fraction of a bin's counts, so smaller residuals are not DNL.
 _SHAPE_TOLERANCE = 0.005
-# The standard deviations of the codes' relative widths that are tried.
+# The values of `scatter` that are tried.
 _SCATTERS = np.append(0.0, np.geomspace(0.003, 0.5, 40))
-# The prior on an edge's displacement, in standard deviations of a width. It keeps the edges from drifting.
+# The σ of the prior on an edge's displacement, in units of `scatter`. It keeps the edges from drifting.
 _DRIFT = 50.0
 # The iterations end when one changes the expected counts by less than this χ².
 _SETTLED, _MOST_ITERATIONS = 2.0, 12
@@ -32,7 +33,7 @@ _SETTLED, _MOST_ITERATIONS = 2.0, 12
 _PERIOD_ITERATIONS, _SCATTER_ITERATIONS = 2, 4
 # A code is an outlier, with a variance of its own, if its squared residual is this many times that expected.
 _OUTLIER_CHI2 = 10
-_MEDIAN_BINS = 15  # That residual is from a running median of this width, which follows a smooth misfit.
+_MEDIAN_BINS = 15  # That residual is taken from a running median of this width, to remove a smooth misfit.
 _SECOND_DIFFERENCE = np.array([-0.5, 1.0, -0.5])
 
 
@@ -47,10 +48,9 @@ class _Roughness(NamedTuple):
 def with_measured_codes(solution: Solution) -> Solution:
     """Refit with the codes' own edges, if the residuals show that they are uneven."""
     hist = solution.histogram
-    observed, expected = summed_counts(solution)[:, 1:-1]
-    if hist.code_parameters or not significant(
-        _roughness(observed - expected, expected).sigmas, 1, SCREENING
-    ):
+    observed, expected = summed_counts(solution)[:, 1:-1]  # Without the underflow and overflow.
+    already_measured = bool(hist.code_parameters)
+    if already_measured or not significant(_roughness(observed - expected, expected).sigmas, 1, SCREENING):
         return solution
     even = np.arange(len(expected) + 1.0) if hist.edges is None else hist.edges
     shifts, period, scatter = np.zeros(len(even)), 0, 0.0
@@ -65,6 +65,7 @@ def with_measured_codes(solution: Solution) -> Solution:
             roughness = _roughness(excess, expected)
             scatter = roughness.scatter if roughness.sigmas > _SCATTER_SIGMAS else 0.0
         random, dof = _random_part(excess, expected, density, scatter)
+        # A pattern has one free shift for each edge in its period, less their mean.
         shifts, dof = periodic + random, max(period - 1 + dof, 1.0)
         edges = np.maximum.accumulate(even + shifts)
         measured = replace(hist, edges=edges, code_scatter=scatter, code_parameters=dof)
@@ -72,7 +73,7 @@ def with_measured_codes(solution: Solution) -> Solution:
         moved = np.diff(density * (shifts - before))
         if iteration >= _PERIOD_ITERATIONS and np.sum(moved**2 / np.maximum(expected, 1.0)) < _SETTLED:
             break
-        expected = summed_counts(solution)[1, 1:-1]
+        _, expected = summed_counts(solution)[:, 1:-1]
     parts = []
     if period:
         parts.append(f"by {np.diff(periodic).std():.1%} in a pattern that repeats every {period} bins")
@@ -86,7 +87,7 @@ def with_measured_codes(solution: Solution) -> Solution:
 
 
 def _camera_changes(solution: Solution) -> np.ndarray:
-    """Return how the expected counts change with each of the five parameters: shape (bins, 5)."""
+    """Return the expected counts' derivatives in bias, read noise, CIC, gain and flux: shape (bins, 5)."""
     changes = sum(block.counts.sum(axis=1) @ block.slopes[:5, :, 1:-1] for block in solution.blocks())
     return np.transpose(changes) * solution.problem.free[solution.index[0, :5]]
 
@@ -103,7 +104,7 @@ def _roughness(excess: np.ndarray, expected: np.ndarray) -> _Roughness:
     # Each row holds a bin between its two neighbours.
     triples = np.flatnonzero(filled)[:, None] + np.arange(3)
     ratios = 1 + (excess * inverse)[triples]
-    # A smooth misfit scales the Poisson scatter too.
+    # Where a smooth misfit raises the counts it raises their scatter too, so divide by the local ratio.
     rough = ratios @ _SECOND_DIFFERENCE / np.maximum(ratios.mean(axis=1), 1.0)
     poisson = (inverse[triples] + _SHAPE_TOLERANCE**2) @ _SECOND_DIFFERENCE**2
     variance = poisson + np.sum(_SECOND_DIFFERENCE**2) * _SCATTERS[:, None] ** 2
@@ -119,7 +120,7 @@ def _periodic_part(
     """Return the edges' periodic displacements, and the best of `periods` by BIC. A period of 0 is none."""
     used, density = np.flatnonzero(expected >= LEAST_EXPECTED), _at_edges(expected)
     edges = np.arange(len(density))
-    # The camera is fitted too, or the slow part of a pattern would pass for bias and read noise.
+    # `camera` (from `_camera_changes`) is fitted too, or a slow pattern would pass for bias and read noise.
     camera = camera / (np.abs(camera).max(axis=0) + 1e-300) * expected.max()
     least, best = np.inf, (np.zeros(len(edges)), 0)
     for period in periods:
@@ -131,7 +132,7 @@ def _periodic_part(
             errors = np.sqrt(expected + (roughness.scatter * expected) ** 2)[used]
             pattern = np.diff(density[:, None] * (np.eye(period)[edges % period] - 1 / period), axis=0)
             design = np.hstack([pattern, camera])[used] / errors[:, None]
-            # Where few periods are filled, the pattern's drift is held to about a bin.
+            # These rows are a prior of 1 bin on each shift, which matters where few periods are filled.
             design = np.vstack([design, np.eye(period, period + 5)])
             wanted = np.pad(excess[used] / errors, (0, period))
             shifts = np.linalg.lstsq(design, wanted, rcond=1e-9)[0][edges % period]
@@ -158,8 +159,8 @@ def _random_part(
     around = np.maximum(np.append(variance, 0), np.append(0, variance))
     diagonal = density**2 * (np.append(weight, 0) + np.append(0, weight)) + 1 / (_DRIFT**2 * around)
     diagonal += np.append(stiffness, 0) + np.append(0, stiffness)
-    below = np.append(-density[1:] * density[:-1] * weight - stiffness, 0)
-    pull = -density * np.diff(excess * weight, prepend=0, append=0)
-    shifts = solveh_banded(np.stack([diagonal, below]), pull, lower=True)
-    # A width takes the share of a degree of freedom by which its own bin outweighs its prior.
+    subdiagonal = np.append(-density[1:] * density[:-1] * weight - stiffness, 0)
+    right_side = -density * np.diff(excess * weight, prepend=0, append=0)
+    shifts = solveh_banded(np.stack([diagonal, subdiagonal]), right_side, lower=True)
+    # Each width uses a part of one degree of freedom: the share of its information that is from the counts.
     return shifts.clip(-1, 1), float(np.sum(1 - 1 / (1 + variance * expected)))

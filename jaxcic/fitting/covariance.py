@@ -1,4 +1,8 @@
-"""Convert between a problem's vector and its table (see `engine/information.py`), and give the errors."""
+"""Convert between a fit's vector of parameters and its table, and give the parameters' covariance.
+
+The table has a row for each group of pixels, such as a frame, and a column for each kind of parameter. So a
+parameter that the groups share is one entry of the vector, but fills several cells of the table.
+"""
 
 import numpy as np
 
@@ -29,7 +33,10 @@ class Layout:
 
 
 class Covariance:
-    """The inverse of the information `blocks` (groups, k, k) over the `free` entries; the rest are held."""
+    """The inverse of the Fisher information over the `free` entries, with the rest held fixed.
+
+    `blocks` is each group's information: (groups, columns, columns). `informed` marks free entries with any.
+    """
 
     def __init__(self, layout: Layout, blocks: np.ndarray, free: np.ndarray) -> None:
         self._layout, self._inverse = layout, Inverse.of(np, layout.ties, blocks, free[layout.index])

@@ -1,4 +1,8 @@
-"""Turn the optimiser's solution into a `FitResult`, with errors in electrons and in DN."""
+"""Turn the optimiser's solution into a `FitResult`, with errors in electrons and in DN.
+
+A group is a frame or, in a scene (frames of uneven light), a brightness level. Q and P are the chances that a
+register stage makes a charge, and doubles an electron. A formal error is from the Fisher information alone.
+"""
 
 import numpy as np
 
@@ -14,11 +18,11 @@ from jaxcic.params import Params, stage_probability
 from jaxcic.results.fit_result import ALL_UNITS, DN_NAMES, Estimate, FitResult
 from jaxcic.version import __version__
 
-# The quantities that a result reports. The first ten are the five columns, in electrons and then in DN.
+# The quantities reported: bias, read noise, Q, gain and flux; the same in DN, with Q/P; Q/P's rise per e⁻.
 _NAMES = (*Params._fields, *DN_NAMES, "cic_per_flux")
 # An error that exceeds the formal one by this factor is reported as widened; less is round-off.
 WIDENED = 1.001
-# The findings whose pixels are missing from the histogram.
+# The kinds of defect whose pixels were masked, and so are missing from the histogram.
 _MASKS = (
     *("bad_lines", "blank_frames", "cosmic_rays", "dead_pixels", "hot_pixels", "masked", "not_finite"),
     *("outliers", "padding", "beside_unknown", "odd_frames"),
@@ -27,7 +31,7 @@ _Columns = dict[str, np.ndarray]
 
 
 def means_over_groups(problem: Problem, number: int) -> np.ndarray:
-    """Return the matrix, of shape (entries, 5), that takes the vector to one data set's mean parameters."""
+    """Return the matrix (vector length, 5) that averages data set `number`'s five parameters over groups."""
     index, hist = problem.index[number][:, :5], problem.sets[number].histogram
     means = np.zeros((problem.layout.size, 5))
     shares = hist.group_pixels[:, None] / hist.pixels if hist.levels else 1 / len(index)
@@ -38,11 +42,11 @@ def means_over_groups(problem: Problem, number: int) -> np.ndarray:
 def summarise(solution: Solution, gain_error: float | None = None) -> FitResult:
     """Return one data set's result, before any verdict on whether its gain is measurable.
 
-    A `gain_error` replaces the curvature's, and the other errors follow it through their correlations.
+    A `gain_error` (e⁻) replaces the formal one, and the other errors follow it through their correlations.
     """
     problem, hist, index, x = solution.problem, solution.histogram, solution.index, solution.x
     covariance, (values, gradients) = solution.covariance, _quantities(solution)
-    influence = covariance.times(gradients)
+    influence = covariance.times(gradients)  # The covariance of each fitted parameter with each quantity.
     with_gain = influence[index[0, GAIN]]
     if gain_error is not None:
         # Shrink the gain's variance, and the part of every other covariance that the gain explains.
@@ -56,6 +60,7 @@ def summarise(solution: Solution, gain_error: float | None = None) -> FitResult:
     checks |= agreement(solution)
     matrix, budget = quoted_covariance(solution, influence, matrix, quality, checks)
     if hist.e_per_dn is None:
+        # The quantities before the flux in `_NAMES` need e⁻/DN.
         values[:FLUX] = matrix[:FLUX] = matrix[:, :FLUX] = np.nan
     elif hist.e_per_dn_error:
         # The values in electrons scale with e⁻/DN, except Q: Q/P stays as it is, and P goes as ln gain.
@@ -63,19 +68,20 @@ def summarise(solution: Solution, gain_error: float | None = None) -> FitResult:
         shift[CIC] /= max(np.log(values[GAIN]), 1.0)
         matrix += np.outer(shift, shift)
 
-    moves = np.abs(gradients.T) @ problem.free > 0
+    is_fitted = np.abs(gradients.T) @ problem.free > 0
     quoted = np.sqrt(np.abs(matrix.diagonal()))
-    quoted[(np.abs(gradients.T) @ (problem.free & ~covariance.informed) > 0) & np.isfinite(values)] = np.inf
+    unconstrained = np.abs(gradients.T) @ (problem.free & ~covariance.informed) > 0
+    quoted[unconstrained & np.isfinite(values)] = np.inf
     bounded = (problem.free & ((x <= problem.lower) | (x >= problem.upper)))[index].all(axis=0)
     estimates = {}
     for row, name in enumerate(_NAMES[: len(values)]):
         total, own = float(quoted[row]), float(np.sqrt(formal[row]))
-        measured = moves[row] and np.isfinite(values[row])
+        measured = is_fitted[row] and np.isfinite(values[row])
         estimates[name] = Estimate(
             float(values[row]),
             total,
-            not moves[row],
-            bool(bounded[PER_FLUX if name == "cic_per_flux" else row % 5]),
+            fixed=not is_fitted[row],
+            at_bound=bool(bounded[PER_FLUX if name == "cic_per_flux" else row % len(DN_NAMES)]),
             robust_error=total if measured and quality.rejected else None,
             formal_error=own if measured and total > WIDENED * own else None,
         )
@@ -131,14 +137,14 @@ def _convergence(solution: Solution) -> list[Diagnostic]:
 
 
 def _share_used(hist: Counts) -> float:
-    """Return the share of the pixels that were read that is in the histogram."""
     masked = sum(each.pixels for each in hist.findings if each.kind in _MASKS)
-    unmasked = hist.pixels / (1 - hist.levels.left_out[0]) if hist.levels else hist.pixels
+    in_no_level, _ = hist.levels.left_out if hist.levels else (0, None)
+    unmasked = hist.pixels / (1 - in_no_level)
     return float(hist.pixels / (unmasked + masked))
 
 
 def _gain_in_time(hist: Counts, gain: Estimate) -> _Columns:
-    """Return each period's gain, which is the fitted one times that period's relative noise."""
+    """Return the gain in each run of frames: the fitted one times a ratio that the run's noise gave."""
     if hist.gain_in_time is None or gain.fixed:
         return {}
     first, last, relative, error = hist.gain_in_time.T
@@ -153,8 +159,8 @@ def _gain_in_time(hist: Counts, gain: Estimate) -> _Columns:
 def _quantities(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Return the values of those `_NAMES` that the problem has, and their gradients as columns."""
     problem, hist, x, first = solution.problem, solution.histogram, solution.x, solution.index[0]
-    means, k = means_over_groups(problem, solution.number), solution.data.e_per_dn
-    if problem.lit:
+    means, e_per_dn = means_over_groups(problem, solution.number), solution.data.e_per_dn
+    if problem.lit:  # The problem has `cic_per_flux` as a sixth parameter.
         means = np.column_stack([means, np.arange(len(x)) == first[PER_FLUX]])
     entries = first[: means.shape[1]]
     point = np.where(problem.free[entries], x @ means, x[entries])
@@ -162,13 +168,13 @@ def _quantities(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     def quantities(point: np.ndarray) -> np.ndarray:
         bias, noise, cic, gain, flux = point[:5]
         if hist.levels is not None:
-            # The pixels that are in no level have a flux too, which their mean value gives.
-            share, rest = hist.levels.left_out
-            signal = share * (rest - np.average(hist.levels.mean, weights=hist.group_pixels)) * k
+            # Include the flux of the share of pixels that is in no brightness level, from their mean value.
+            share, their_mean = hist.levels.left_out
+            signal = share * (their_mean - np.average(hist.levels.mean, weights=hist.group_pixels)) * e_per_dn
             flux = flux + signal / (gain * (1 + point[PER_FLUX]))
         p = stage_probability(gain, problem.stages)
         rate, ratio = (cic * p, cic) if problem.cic_is_ratio(solution.number) else (cic, cic / p)
-        in_dn = bias / k, noise / k, ratio, gain / k, flux
+        in_dn = bias / e_per_dn, noise / e_per_dn, ratio, gain / e_per_dn, flux
         return np.array([bias, noise, rate, gain, flux, *in_dn, *point[5:]])
 
     # The complex-step method gives exact derivatives.
@@ -177,40 +183,42 @@ def _quantities(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _by_group(solution: Solution, estimates: dict[str, Estimate]) -> tuple[_Columns, _Columns]:
-    """Return a result's `frames` and `levels`."""
-    hist, index, x, k = solution.histogram, solution.index, solution.x, solution.data.e_per_dn
+    """Return a result's `frames` and `levels`: columns of values for each frame and each brightness level."""
+    hist, index, x, e_per_dn = solution.histogram, solution.index, solution.x, solution.data.e_per_dn
     levels, deviations = hist.levels, np.sqrt(np.abs(solution.covariance.variances()))
-    bias, bias_error = x[index[:, BIAS]] / k, deviations[index[:, BIAS]] / k
+    bias, bias_error = x[index[:, BIAS]] / e_per_dn, deviations[index[:, BIAS]] / e_per_dn
     light = {"flux": x[index[:, FLUX]], "flux_error": deviations[index[:, FLUX]]}
     if levels is None:
         frames = {"bias_dn": bias, "bias_dn_error": bias_error}
         flux_per_frame = index[0, FLUX] != index[-1, FLUX]
         return (frames | light if flux_per_frame else frames), {}
+    # For each frame, a brightness level that shares its bias.
     row = np.abs(levels.frame_group[:, None] - levels.bias_group).argmin(axis=1)
     flux, gain = estimates["flux"], estimates["gain_dn"]
-    response = gain.value * (1 + x[index[0, PER_FLUX]])
+    dn_per_flux = gain.value * (1 + x[index[0, PER_FLUX]])
     signal = levels.frame_mean - bias[row]
-    change = (signal - signal.mean()) / response
+    change = (signal - signal.mean()) / dn_per_flux
     frames = {
         "bias_dn": bias[row] + levels.frame_bias,
         "bias_dn_error": bias_error[row],
         "flux": flux.value + change,
         "flux_error": np.hypot(
-            levels.frame_mean_error / response, flux.error + np.abs(change) * gain.error / gain.value
+            levels.frame_mean_error / dn_per_flux, flux.error + np.abs(change) * gain.error / gain.value
         ),
     }
-    noise = _noise_variance(solution) / k**2
+    noise = _noise_variance(solution) / e_per_dn**2
     return frames, {"pixels": hist.group_pixels * 1.0, **light, "mean_dn": levels.mean, "noise_dn2": noise}
 
 
 def _noise_variance(solution: Solution) -> np.ndarray:
-    """Return each level's variance at a steady flux, e⁻², without the rounding to bins wider than a code."""
+    """Return each brightness level's variance (e⁻²) at a steady flux, less any rounding beyond one code."""
     hist, (params, per_flux, _) = solution.histogram, solution.problem.maximum(solution.x, solution.number)
     assert hist.levels is not None
     probability = stage_probability(params.gain, solution.problem.stages)
-    square, _, cic_variance = charge_moments(params.gain, probability)
+    mean_square_gain, _, cic_variance = charge_moments(params.gain, probability)
     ratio = params.register_cic / max(probability, 1e-300) + per_flux * params.flux
+    # The read-out passes a share of each signal to the next pixel, which scales the variance by this.
     kept = (1 - hist.response_left) ** 2 + hist.response_left**2
     code = min(hist.step, float(hist.levels.code_width)) * solution.data.e_per_dn
     readout = (params.read_noise * hist.noise_scale) ** 2 + code**2 / 12
-    return kept * (params.flux * square + ratio * cic_variance) + readout
+    return kept * (params.flux * mean_square_gain + ratio * cic_variance) + readout

@@ -16,7 +16,7 @@ from jaxcic.results.fit_result import FitResult, Maximum, fitted_histogram, work
 
 
 def expected_by_group(result: FitResult, params: Params | None = None) -> np.ndarray:
-    """Return the expected counts of each frame, or in a scene each level of light: shape (groups, bins).
+    """Return the expected counts of each frame, or in uneven light each brightness level: (groups, bins).
 
     `params` replace the estimates. They are in electrons, at the known e⁻/DN or else the one assumed.
     """
@@ -31,22 +31,23 @@ def expected_counts(result: FitResult, params: Params | None = None) -> np.ndarr
 
 
 def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
-    """Return `expected_counts` split by where a pixel's charge came from."""
+    """Return `expected_counts` split by the charge's origin. Register CIC is made in the gain register."""
     hist, point = fitted_histogram(result), working_point(result)
     params = point.params
     # The parts must not be renormalised one by one, so pixels beyond the outer bins are not cut away.
     whole = replace(hist, cut_below=False, cut_above=False)
     total = _probabilities(whole, result, point)
     pixels = hist.group_pixels / (total.sum(axis=1) if hist.cut_below or hist.cut_above else 1.0)
-    # `no_input` counts the pixels that get no electron, not even a neighbour's by deferred charge.
     observed = observed_in(DataSet(whole, {}).working, result.model)
     flux_variance = observed.variance_within if np.ndim(params.flux) else observed.readout.signal_variance
+    # With deferred charge, a reading holds charge from two pixels: its own and the one before.
     sources = 1 if observed.readout.deferred is None else 2
     with jax.enable_x64(True):
+        # The readings whose sources all sent no electron into the register: exp(−sources·flux) in even light.
         no_input = pixels * np.exp(np.asarray(log_poisson(jnp.asarray(sources), params, flux_variance)))
     no_flux = no_input @ _probabilities(whole, result, Maximum(params._replace(flux=0.0)))
     empty = no_input @ _probabilities(whole, result, Maximum(params._replace(flux=0.0, register_cic=0.0)))
-    empty *= (1 - params.register_cic) ** (sources * result.stages)
+    empty *= (1 - params.register_cic) ** (sources * result.stages)  # The chance that no stage made a charge.
     return {
         "no charge": empty,
         "register CIC only": no_flux - empty,
@@ -55,7 +56,7 @@ def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
 
 
 def _probabilities(hist: Histogram, result: FitResult, point: Maximum) -> np.ndarray:
-    # Through `Problem`, whose kernel the fit has already compiled.
+    """Return the bins' probabilities, of shape (groups, bins), by the code that the fit has compiled."""
     per_group = [FLUX] if np.ndim(point.params.flux) else []
     data = DataSet(hist, {"cic_per_flux": point.cic_per_flux})
     problem = Problem([data], result.model, result.stages, per_group=per_group)

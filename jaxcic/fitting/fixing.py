@@ -1,4 +1,8 @@
-"""The user's fixed parameters, checked and put into electrons."""
+"""The user's fixed parameters, checked and put into electrons.
+
+`register_cic` is the chance Q that a stage of the gain register makes a charge. `cic_ratio` is Q over the
+chance P that a stage doubles an electron, and `cic_per_flux` is the rise in Q/P for each electron of flux.
+"""
 
 from collections.abc import Mapping
 
@@ -26,10 +30,11 @@ def fixed_in_electrons(
             value = float(given)
         except (TypeError, ValueError):
             raise InputError(f"{name} must be fixed at a number, not {given!r}") from None
-        in_electrons = name not in ("flux", "cic_ratio", "cic_per_flux") and (value or name == "read_noise")
+        # Q follows from Q/P only through the gain in electrons. A value of 0 is the same in any unit.
+        needs_unit = name not in ("flux", "cic_ratio", "cic_per_flux") and (value or name == "read_noise")
         if name.endswith("_dn"):
             name, value = name.removesuffix("_dn"), value * (e_per_dn or ASSUMED_E_PER_DN)
-        elif e_per_dn is None and in_electrons:
+        elif e_per_dn is None and needs_unit:
             other = "cic_ratio" if name == "register_cic" else f"{name}_dn"
             raise InputError(f"fixing {name} needs e⁻/DN: give e_per_dn (--e-per-dn), or fix {other}")
         if name in fixed or {name, *fixed} >= {"register_cic", "cic_ratio"}:
@@ -46,7 +51,9 @@ def fixed_in_electrons(
 
 def _check_values(fixed: Mapping[str, float], model: str, e_per_dn: float, stages: int) -> None:
     named = {name: value for name, value in fixed.items() if name in Params._fields}
-    check_params(Params(0.0, 1.0, 0.0, 2.0 ** min(stages, 1000), 0.0)._replace(**named), stages)
+    # Free parameters get values that pass: the gain is the most that the stages can give, short of overflow.
+    passing = Params(bias=0.0, read_noise=1.0, register_cic=0.0, gain=2.0 ** min(stages, 1000), flux=0.0)
+    check_params(passing._replace(**named), stages)
     for name in ("cic_ratio", "cic_per_flux"):
         if not 0 <= fixed.get(name, 0.0) <= 1:
             raise InputError(f"{name} must lie between 0 and 1, not {fixed[name]:g}")

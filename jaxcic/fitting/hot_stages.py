@@ -1,4 +1,4 @@
-"""The search for stages of the register that make more charge than the rest.
+"""The search for hot stages: those of the gain register that make more clock-induced charge than the rest.
 
 At each position, the score for a hot stage's rate, less what the other parameters can absorb, is a standard
 normal variable Z if the register is uniform. Z changes smoothly with position, so the chance that its maximum
@@ -30,7 +30,7 @@ from jaxcic.results.hot_stage_result import HotStage, HotStageSearch, StageTest
 
 # Positions at which Z is computed. It changes slowly, and the fit of a stage then refines its position.
 _POSITIONS = 41
-# A rate within this many errors of 0 is too loosely measured for the curvature to give its errors.
+# A rate (chance of a charge) within this many σ of 0 is too loosely measured for symmetric errors to hold.
 _LEAST_SIGMAS = 3
 # Where the other parameters leave less than this share of a rate's information, it is only round-off.
 _LEAST_INFORMATION = 1e-8
@@ -49,7 +49,7 @@ def find_hot_stages(
     """Fit the `exact` model with uniform register CIC, then add hot stages while the data call for them.
 
     Args:
-        most: The most hot stages to fit.
+        most: The most hot stages to fit, from 1 to 8.
         significance: A stage is added where its p-value, which allows for the search, is below this. With 1,
             `most` stages are always fitted.
         data, fix, stages, e_per_dn, options: As in `fit`.
@@ -74,14 +74,15 @@ def find_hot_stages(
             if test.p_value > significance:
                 break
             solution = _fit_new_stage(problem, _with_stage(problem, params, hot, test.stage))
-            params, search = problem.maximum(solution.x), _updated(search, solution)
+            params, search = problem.maximum(solution.x), _with_latest_fit(search, solution)
             hot = HotStages(*solution.x[_hot_entries(problem)])
     return search
 
 
 def _hot_entries(problem: Problem) -> np.ndarray:
     """Return the hot stages' places in the problem's vector: a row for positions, and a row for rates."""
-    return problem.index[0][0, problem.first_hot :].reshape(2, -1)
+    (index,) = problem.index  # Axes: (frames, kinds of parameter). All frames share the hot stages.
+    return index[0, problem.first_hot :].reshape(2, -1)
 
 
 def _with_stage(problem: Problem, params: Maximum, hot: HotStages, stage: float) -> np.ndarray:
@@ -91,13 +92,14 @@ def _with_stage(problem: Problem, params: Maximum, hot: HotStages, stage: float)
 
 def _scan(problem: Problem, params: Maximum, hot: HotStages) -> tuple[np.ndarray, np.ndarray, StageTest]:
     """Return positions for one more hot stage, Z at each, and the test of the greatest Z."""
-    rate = _hot_entries(problem)[1, -1]
+    _, rate = _hot_entries(problem)[:, -1]
     others = problem.free & (np.arange(problem.layout.size) != rate)
     stages, z, length = [], [], 0.0
     previous = None
     for stage in np.linspace(1, problem.stages, _POSITIONS):
         x = _with_stage(problem, params, hot, stage)
         here = problem.evaluate(x)
+        # The information between each parameter and the new stage's rate, which is each frame's last one.
         with_rate = problem.layout.total(here.information[:, :, -1])
         # Along this direction the rate rises by 1, and the other parameters imitate that as best they can.
         direction = -Covariance(problem.layout, here.information, others).times(with_rate[:, None])[:, 0]
@@ -122,21 +124,20 @@ def _scan(problem: Problem, params: Maximum, hot: HotStages) -> tuple[np.ndarray
 
 def _change(block: Block, direction: np.ndarray) -> np.ndarray:
     """Return the change of the expected counts along `direction`, in their standard deviations."""
-    slope = np.einsum("kgn,gk->gn", block.slopes, direction[block.groups])
+    slope = np.einsum("kgn,gk->gn", block.slopes, direction[block.groups])  # Parameter k, frame g, bin n.
     pixels = block.counts.sum(axis=1, keepdims=True)
     return slope * np.sqrt(pixels / np.where(block.probabilities > 0, block.probabilities, 1.0))
 
 
 def _fit_new_stage(problem: Problem, start: np.ndarray) -> Solution:
     """Find the rate with the position held, since the position means nothing while the rate is 0."""
-    entry = _hot_entries(problem)[0, -1]
+    position, _ = _hot_entries(problem)[:, -1]
     held = Problem(problem.sets, problem.model, problem.stages, hot_stages=problem.hot_stages)
-    held.hold(entry, start[entry])
+    held.hold(position, start[position])
     return solve(problem, solve(held, start).x)
 
 
-def _updated(search: HotStageSearch, solution: Solution) -> HotStageSearch:
-    """Return the search with this fit's parameters and hot stages in place of the last fit's."""
+def _with_latest_fit(search: HotStageSearch, solution: Solution) -> HotStageSearch:
     result = verdict.assessed(summarise(solution))
     problem, covariance = solution.problem, solution.covariance
     errors = np.where(covariance.informed, np.sqrt(np.abs(covariance.variances())), np.inf)

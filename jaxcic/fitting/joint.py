@@ -1,4 +1,8 @@
-"""One fit over several data sets, with chosen parameters shared."""
+"""One fit over several data sets, with chosen parameters shared.
+
+`register_cic` is the chance Q that a stage of the gain register makes a charge. `cic_ratio` is Q over the
+chance P that a stage doubles an electron, and `cic_per_flux` is the rise in Q/P for each electron of flux.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -76,7 +80,7 @@ def _data_set(result: FitResult, fix: Fix | None) -> DataSet:
 
 
 def _shared_columns(names: Sequence[str], flux_per_frame: bool) -> set[int]:
-    """Return the problem's columns for the shared parameters, after checking that they can be shared."""
+    """Return the shared parameters' numbers, such as `GAIN`, after checking that they can be shared."""
     allowed = tuple(COLUMNS)
     for name in names:
         if name not in (*allowed, "gain_dn", "bias_dn", "read_noise_dn"):
@@ -112,7 +116,10 @@ def _fit_together(
     columns: set[int],
     per_group: list[int],
 ) -> JointResult:
-    """Return the joint fit, started from each set's fit `alone`. The shared `names` are in `columns`."""
+    """Return the joint fit, started from each set's fit `alone`.
+
+    `columns` numbers the shared parameters `names`, and `per_group` those that are fitted for each frame.
+    """
     model, stages = alone[0].model, alone[0].stages
     points = [
         working_point(result) if result.valid else Maximum(next(starting_points(data, model, stages)))
@@ -124,12 +131,12 @@ def _fit_together(
         columns = columns | {PER_FLUX}
     problem = Problem(sets, model, stages, columns, per_group)
     solution = solve(problem, problem.vector(_at_common_gain(points, alone, columns)))
-    apart = []
+    apart = []  # Each set by itself, from its own maximum and from the joint one, for the test of sharing.
     for number, (data, point) in enumerate(zip(sets, points, strict=True)):
         single_set = Problem([data], model, stages, (), per_group)
         starts = single_set.vector([point]), single_set.vector([problem.maximum(solution.x, number)])
         apart.append(best_of([solve(single_set, start) for start in starts]))
-    test = _sharing_test(solution, apart)
+    test = _likelihood_ratio_test(solution, apart)
 
     results = [
         replace(summarise(replace(solution, number=n)), provenance=each.provenance)
@@ -141,6 +148,7 @@ def _fit_together(
         verdict.assessed(result) if measured or (GAIN in columns and any(has_gain)) else single
         for result, single, measured in zip(results, alone, has_gain, strict=True)
     ]
+    # A set that was refused alone for too long a tail stays refused, unless the joint model fits it.
     for number, single in enumerate(alone):
         cause = first_error(single.diagnostics)
         if cause and cause.code == "long_tail" and results[number].goodness.rejected:
@@ -148,8 +156,8 @@ def _fit_together(
     separate = tuple(verdict.without_unmeasured(summarise(each)) for each in apart)
     if significant_p(test.p_value):
         results = [alternatives.with_separate_fit(*pair) for pair in zip(results, separate, strict=True)]
-    fluxes = np.column_stack([means_over_groups(problem, number)[:, FLUX] for number in range(len(sets))])
-    covariance = fluxes.T @ solution.covariance.times(fluxes)
+    flux_weights = np.column_stack([means_over_groups(problem, n)[:, FLUX] for n in range(len(sets))])
+    flux_covariance = flux_weights.T @ solution.covariance.times(flux_weights)
     diagnostics = [
         replace(each, message=f"set {number}: {each.message}", values=each.values | {"set": number})
         for number, result in enumerate(results, 1)
@@ -160,7 +168,7 @@ def _fit_together(
         caveat = ", though a rejected fit can cause that too" if rejected else ""
         message = f"the sets disagree on {', '.join(names)} ({p_equals(test.p_value)}){caveat}"
         diagnostics.insert(0, warning("sets_disagree", message, p_value=test.p_value))
-    return JointResult(tuple(results), separate, names, test, covariance, tuple(diagnostics))
+    return JointResult(tuple(results), separate, names, test, flux_covariance, tuple(diagnostics))
 
 
 def _at_common_gain(points: list[Maximum], alone: list[FitResult], columns: set[int]) -> list[Maximum]:
@@ -175,8 +183,7 @@ def _at_common_gain(points: list[Maximum], alone: list[FitResult], columns: set[
     ]
 
 
-def _sharing_test(solution: Solution, apart: list[Solution]) -> SharingTest:
-    """Return the likelihood-ratio test of the joint fit against the separate ones."""
+def _likelihood_ratio_test(solution: Solution, apart: list[Solution]) -> SharingTest:
     statistic = max(2 * (sum(each.value for each in apart) - solution.value), 0.0)
     dof = int(sum(each.problem.free.sum() for each in apart) - solution.problem.free.sum())
     testable = dof > 0 and solution.converged and all(each.converged for each in apart)

@@ -1,4 +1,9 @@
-"""One or more likelihoods as a function of a single bounded parameter vector, with score and information."""
+"""One or more likelihoods as a function of a single bounded parameter vector, with score and information.
+
+A group is a frame or, in a scene (frames of uneven light), a brightness level. A data set's table has a row
+for each group and a column for each kind of parameter. Register CIC is the chance Q that a stage makes a
+charge; `cic_ratio` is Q over the chance P of doubling, and `cic_per_flux` the rise in Q/P per e⁻ of flux.
+"""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +26,8 @@ COLUMNS = dict(zip(Params._fields, range(5), strict=True)) | {"cic_ratio": CIC, 
 # The σ of the Gaussian priors, centred on 0, for register CIC where bright light hides it. They are as wide
 # as real cameras' values: three have shown a cic_per_flux of 0.06 to 0.1, and a cic_ratio far below 0.2.
 CIC_PER_FLUX_PRIOR, CIC_RATIO_PRIOR = 0.07, 0.2
-# The greatest chance of a charge in one hot stage: below ½, where ln(1 − rate·u) has a branch point.
+# The greatest chance of a charge in one hot stage. From ½ up, its generating function has a zero in the unit
+# disc, and the model takes that function's logarithm.
 _MOST_HOT_RATE = 0.45
 
 
@@ -57,12 +63,15 @@ class DataSet:
 
     @property
     def working(self) -> Histogram:
-        """The histogram with that conversion factor."""
+        """The histogram with `e_per_dn` set to the factor that the models run at."""
         return replace(self.histogram, e_per_dn=self.e_per_dn)
 
 
 def has_one_maximum(gain: float, read_noise: float, flux: float) -> bool:
-    """Return whether the peak and the tail stand too far apart for the likelihood to have two maxima."""
+    """Return whether the bias peak and the electrons' tail are distinct enough to allow only one maximum.
+
+    The limits are a judgement: most electrons clear the read noise, and over a third of the pixels are empty.
+    """
     return bool(gain >= 4 * read_noise and flux <= 1)
 
 
@@ -76,6 +85,7 @@ def starting_points(data: DataSet, model: str, stages: int) -> Iterator[Params]:
         if "gain" in fixed:
             point = point._replace(gain=fixed["gain"], flux=signal / fixed["gain"])
         elif fixed.get("flux", 0) > 1 and hist.levels is None:
+            # In bright light the mean signal then gives the gain. A start must have some multiplication.
             point = point._replace(gain=max(signal / fixed["flux"], 2.0))
         yield point
 
@@ -84,10 +94,11 @@ class Problem:
     """The log-likelihood of some data sets, as a function of one bounded vector of parameters.
 
     `share` names the columns, such as `GAIN`, that all sets have in common, and `per_group` those of which
-    each frame has its own, as it always has its bias. `tail` sets `long_tail` or `outliers` of `Readout`.
+    each frame has its own, as it always has its bias. `tail` lengthens the model's tail, by setting
+    `long_tail` or `outliers` of `Readout`. `hot_stages` counts the stages that make extra charge.
 
-    A scene's levels share a bias. Each has a flux, and a variance of its signal, whose measurement enters as
-    a Gaussian term. `cic_per_flux` is free in scenes, and in every set where `share` names it.
+    A scene's levels share a bias. Each has a flux, and a variance of the signal among its pixels (`SPREAD`),
+    whose measured value gives a prior. `cic_per_flux` is free in scenes, and wherever `share` names it.
 
     Attributes:
         index: For each data set, the position in the vector of each (group, column) of its table.
@@ -139,6 +150,7 @@ class Problem:
                 self._add_light(each, index, PER_FLUX in share)
 
     def _number_entries(self, share: Collection[int], own: Sequence[set[int]]) -> list[np.ndarray]:
+        """Return `index`. For each data set, `own` holds the columns that have a value for each group."""
         tables: list[np.ndarray] = []
         count = 0
         for each, per_group in zip(self.sets, own, strict=True):
@@ -162,8 +174,8 @@ class Problem:
         rate = data.fixed.get("register_cic", 0.0)
         lower, upper = limits(np, self.model, self.stages, blocks.observed.readout, rate)
         if self.lit:
-            lower, upper = [*lower, 0, -np.inf], [*upper, 1, np.inf]
-        hot = self.hot_stages
+            lower, upper = [*lower, 0, -np.inf], [*upper, 1, np.inf]  # For `PER_FLUX` and `SPREAD`.
+        hot = self.hot_stages  # Their positions come first, and then their rates.
         lower, upper = lower + [1] * hot + [0] * hot, upper + [self.stages] * hot + [_MOST_HOT_RATE] * hot
         self.lower[index] = np.maximum(self.lower[index], lower)
         self.upper[index] = np.minimum(self.upper[index], upper)
@@ -206,7 +218,7 @@ class Problem:
         return self.models[number].cic_is_ratio
 
     def vector(self, points: Sequence[Params | Maximum], hot: HotStages | None = None) -> np.ndarray:
-        """Return the vector for one point per data set, within bounds. Shared entries are the first's."""
+        """Return the bounded vector for one point per data set. The first point sets what is shared."""
         x = np.zeros(self.layout.size)
         for given, index in zip(points[::-1], self.index[::-1], strict=True):
             point, per_flux, spread = given if isinstance(given, Maximum) else Maximum(given)

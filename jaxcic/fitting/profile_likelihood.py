@@ -12,7 +12,7 @@ from jaxcic.fitting.problem import COLUMNS, Problem
 from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import stage_probability
 
-# An end is found to within this many standard deviations.
+# An end of a confidence interval is found to within this many standard deviations.
 _TOLERANCE = 0.004
 # A refit stops at this estimated distance to its maximum, in log-likelihood, and adds that to its value.
 _NEAR_ENOUGH = 0.01
@@ -34,7 +34,7 @@ class ProfilePoint(NamedTuple):
 
 
 class ProfileLikelihood:
-    """Maxima of the `peak`'s problem at given values of `name`, one of `COLUMNS`. Needs float64.
+    """The greatest likelihood at given values of the parameter `name`, about the fit `peak`. Needs float64.
 
     Attributes:
         points: The maximum `peak`, and then every point found so far. Each starts the search for the next.
@@ -45,6 +45,7 @@ class ProfileLikelihood:
     def __init__(self, peak: Solution, name: str) -> None:
         problem = peak.problem
         self.problem, self.name = problem, name
+        # The parameter's places in the vector. Each frame has its own bias, and their mean is profiled.
         self._entries = np.unique(problem.index[0][:, COLUMNS[name]])
         self._weights = means_over_groups(problem, 0)[self._entries, BIAS] if name == "bias" else np.ones(1)
         gradient = np.bincount(self._entries, self._weights, len(peak.x))
@@ -52,10 +53,11 @@ class ProfileLikelihood:
         value, self.error = float(gradient @ peak.x), float(np.sqrt(np.abs(variance)))
         self.least, self.most = problem.lower[self._entries[0]], problem.upper[self._entries[0]]
         if name == "register_cic":
-            # The vector holds Q/P. P changes so little with the gain that its own error is left out.
-            probability = self._probability(peak.x)
+            # The vector holds Q/P: the chance that a stage makes a charge over the chance that it doubles an
+            # electron. P changes so little with the gain that its own error is left out.
+            probability = self._stage_probability(peak.x)
             value, self.error = value * probability, self.error * probability
-            self.most = self._probability(problem.upper)
+            self.most = self._stage_probability(problem.upper)
         self.points = [ProfilePoint(value, peak.x, peak.value, peak.converged)]
 
     def at(self, value: float) -> ProfilePoint:
@@ -67,14 +69,15 @@ class ProfileLikelihood:
         self.points.append(point)
         return point
 
-    def _probability(self, x: np.ndarray) -> float:
+    def _stage_probability(self, x: np.ndarray) -> float:
         return float(stage_probability(x[self.problem.index[0][0, GAIN]], self.problem.stages))
 
     def _maximise(self, value: float, start: np.ndarray) -> ProfilePoint:
         data, model, stages = self.problem.sets[0], self.problem.model, self.problem.stages
-        # Holding register CIC at 0 would hold `cic_per_flux` there too.
+        # Stay just above 0, since register CIC of 0 also removes its rise with the flux (`cic_per_flux`).
         least = 1e-15 if self.problem.lit and COLUMNS[self.name] == CIC else -np.inf
         held = Problem([replace(data, fixed={**data.fixed, self.name: max(value, least)})], model, stages)
+        # Keep the priors, unless Q itself is held: they are stated for Q/P.
         held.precision = self.problem.precision if held.cic_is_ratio(0) else held.precision
         if self.name == "bias":
             solution = self._maximise_at_mean_bias(held, value, start)
@@ -82,7 +85,7 @@ class ProfileLikelihood:
             solution = solve(held, np.clip(start, held.lower, held.upper), _NEAR_ENOUGH)
         x = solution.x.copy()
         if self.name == "register_cic" and value:
-            x[self._entries] = min(value / self._probability(x), 1.0)
+            x[self._entries] = min(value / self._stage_probability(x), 1.0)
         converged = solution.distance < _NEAR_ENOUGH
         return ProfilePoint(value, x, solution.value + (solution.distance if converged else 0.0), converged)
 
@@ -135,7 +138,7 @@ def interval_end(profile: ProfileLikelihood, sign: int, sigmas: float) -> tuple[
         outer = float(np.clip(outer, profile.least, profile.most))
         if excess(outer) >= 0:
             return brentq(excess, inner, outer, xtol=1e-5 * abs(outer - inner), disp=False), False
-        # Aim a little beyond the end that a parabola would have, but at most triple the reach.
+        # On a parabola a power of 1 reaches the end, so 1.3 brackets it. The reach at most triples.
         inner, reach = outer, reach * min((sigmas / max(excess(outer) + sigmas, 1e-9)) ** 1.3, 3.0)
     return bound, True
 
@@ -144,8 +147,8 @@ def _longest_first_step(profile: ProfileLikelihood) -> float:
     """Return a limit on the first step, for degenerate parameters whose formal error is far too large."""
     peak = profile.points[0]
     if profile.name == "bias":
-        return float(10 * peak.x[profile.problem.index[0][0, NOISE]])
+        return float(10 * peak.x[profile.problem.index[0][0, NOISE]])  # Ten read noises.
     if profile.name in _SCALES:
         return 0.7 * peak.held  # A factor of 2, since the step is in the logarithm.
-    # Flux and register CIC may triple, or take a small step from 0.
+    # Flux and register CIC may triple. From 0 they step by a thousandth of their range, and at most by 0.01.
     return max(2 * peak.held, 1e-3 * min(profile.most, 10.0))

@@ -1,6 +1,7 @@
 """Refit to allow for defects that only a first fit's residuals can show.
 
 Each refinement takes a solution and its result, and returns the refitted solution, or else the same one.
+A scene is frames of uneven light, and its levels are groups of pixels of nearly equal brightness.
 """
 
 from dataclasses import replace
@@ -19,25 +20,25 @@ from jaxcic.results.fit_result import FitResult, Goodness, relative_error
 
 # The rise in log-likelihood that shows a tail to have been cut off; chance gives it once in 20,000 fits.
 _CUT_EVIDENCE = 10.0
-# A cut is tested where the model expects more than the first number of pixels beyond the last filled bin
-# (chance leaves none 2 % of the time), and confirmed in the bins that expect the second number inside it.
-_MISSING_PIXELS, _PIXELS_INSIDE_CUT = 4, 30
+_MISSING_PIXELS = 4  # A cut is tested if more pixels are expected beyond the last filled bin: P(none) = 2 %.
+_PIXELS_INSIDE_CUT = 30  # It is confirmed in the outermost remaining bins that expect this many in all.
 _SUSPECT_P_VALUE = 0.01  # A poorer fit prompts the search for unequal codes, which has a test of its own.
 _EMPTY_FOR_A_BIAS = 200  # A level shows the bias if it is expected to have more empty pixels than this.
-# Levels that show the bias come mostly from the dark frames if they have under this multiple of their pixels.
+# The levels that show the bias come mostly from dark frames if they hold under this many times their pixels.
 _DARK_FRAME_MARGIN = 1.5
-# The shares of a scene's levels that are tried, and the factor by which fewer must shrink the gain's error.
+# The shares of a scene's levels to try keeping, and the factor by which that must shrink the gain's error.
 _KEPT_SHARES, _WORTH_A_CUT = (0.2, 0.3, 0.42, 0.55, 0.7, 0.85), 0.7
 
 
 def allowing_for_dark_frames(solution: Solution, result: FitResult) -> Solution:
     """Give the lit levels their own bias if only other, darker frames show one.
 
-    Nothing says that those frames share it, and a difference would pass for `cic_per_flux` or for gain.
+    The two biases may differ, which would pass for gain or for register charge that grows with the light.
     """
     hist, shown = solution.histogram, _levels_that_show_the_bias(solution, result)
     if hist.levels is None or not 0 < shown.size < len(hist.counts):
         return solution
+    # A frame is lit if its mean is over one electron a pixel above every level that shows the bias.
     lit = hist.levels.frame_mean > hist.levels.mean[shown].max() + result.parameters["gain_dn"].value
     in_dark_frames = (~lit).mean() * hist.pixels
     if not lit.any() or hist.group_pixels[shown].sum() > _DARK_FRAME_MARGIN * in_dark_frames:
@@ -58,6 +59,7 @@ def allowing_for_biases(solution: Solution, result: FitResult) -> Solution:
     flux = result.levels["flux"]
     nearest = shown[np.abs(flux[:, None] - flux[shown]).argmin(axis=1)]
     largest = shown[result.levels["pixels"][shown].argmax()]
+    # Every `frame_group` is 0 here, so all frames take the bias of the level with the most pixels.
     refit = _with_biases(solution, nearest, levels.frame_group + largest)
     better = refit.converged and Goodness.of(2 * (refit.value - solution.value), shown.size - 1).rejected
     return refit if better else solution
@@ -70,7 +72,9 @@ def _levels_that_show_the_bias(solution: Solution, result: FitResult) -> np.ndar
         return np.zeros(0, int)
     flux, pixels = result.levels["flux"], result.levels["pixels"]
     gain, noise = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn"))
-    return np.flatnonzero((pixels * np.exp(-flux) > _EMPTY_FOR_A_BIAS) & (flux * noise < gain))
+    # Electrons add about flux·noise/gain pixels within one read noise of the bias for each empty pixel.
+    peak_is_clear = flux * noise < gain
+    return np.flatnonzero((pixels * np.exp(-flux) > _EMPTY_FOR_A_BIAS) & peak_is_clear)
 
 
 def _with_biases(solution: Solution, of_levels: np.ndarray, of_frames: np.ndarray) -> Solution:
@@ -101,7 +105,7 @@ def without_departing_levels(solution: Solution, result: FitResult) -> Solution:
         fewer = summarise(refit)
         if refit.converged and (error := relative_error(fewer.parameters["gain_dn"])) < least:
             least, best = error, refit
-        elif best is not solution and "misfit" in fewer.error_budget:
+        elif best is not solution and "misfit" in fewer.error_budget:  # Departing levels are back in the fit.
             break
     return best
 
@@ -141,20 +145,23 @@ def _allowing_for_cut(solution: Solution, side: str) -> Solution:
     hist, inward = solution.histogram, slice(None, None, 1 if side == "below" else -1)
     observed, expected = summed_counts(solution)[:, inward]
     empty_bins = int(hist.counts[:, inward].any(axis=0).argmax())
-    if observed[0] or expected[: empty_bins + 1].sum() <= _MISSING_PIXELS:
+    censored = observed[0]  # Pixels known to lie beyond the bins on this side, as when saturated.
+    if censored or expected[: empty_bins + 1].sum() <= _MISSING_PIXELS:
         return solution
-    level, (low, high) = hist.values[inward][empty_bins], limits_of(hist)
+    last_dn, (low, high) = hist.values[inward][empty_bins], limits_of(hist)
     if side == "below":
         low = Limit(low.code + empty_bins, "cut")
     else:
         high = Limit(high.code - empty_bins, "cut")
-    message = f"the pixels stop abruptly, with none {side} {level:g} DN, so the model was renormalised there"
+    message = (
+        f"the pixels stop abruptly, with none {side} {last_dn:g} DN, so the model was renormalised there"
+    )
     diagnostics = (*hist.diagnostics, info("cut_tail", message, pixels=0))
     cut = replace(rebinned(hist, low, high), diagnostics=diagnostics)
     refit = solve(solution.problem.with_histogram(cut), solution.x)
     if not refit.value - solution.value > _CUT_EVIDENCE:
         return solution
-    # A model whose tail is merely too long also gains by a cut, but expects too many pixels just inside it.
+    # A model whose tail is merely too long also gains by a cut. So half the expected pixels must be there.
     observed, expected = summed_counts(refit)[:, 1:-1][:, inward]
     inside = slice(int(np.cumsum(expected).searchsorted(_PIXELS_INSIDE_CUT)) + 1)
     return refit if observed[inside].sum() > expected[inside].sum() / 2 else solution

@@ -49,15 +49,16 @@ def fit(
 
     Args:
         data: A `Histogram`, an array of frames in DN, one or more paths, or a result that still holds its
-            histogram. Darks, or any scene.
-        model: "exact", "paper" or "standard".
+            histogram. The frames may be darks, flats, or a scene: one whose light is uneven.
+        model: "exact" follows the register stage by stage, "paper" is the approximation of Ludwick (2025),
+            and "standard" has no clock-induced charge in the register.
         fix: Values to hold, by the names in `Params` (electrons) or as `bias_dn`, `read_noise_dn`, `gain_dn`,
             `cic_ratio` or `cic_per_flux`.
         stages: The gain register's length.
-        e_per_dn: The conversion factor, or the JSON of `transfer`. Without it, only the results in DN and
-            the flux are given.
+        e_per_dn: The conversion factor, or a JSON file that `jaxcic transfer` wrote. Without it, only the
+            results in DN and the flux are given.
         optimizer: An optax optimiser, as for `maximise`, in place of Fisher scoring.
-        method: "fast", or "direct" for the `paper` model, as for `Likelihood`.
+        method: "fast", or "direct" for the `paper` model's slower reference computation; see `Likelihood`.
         options: For arrays and paths, the options of `Histogram.from_files`.
     """
     check_model(model, method)
@@ -140,7 +141,7 @@ def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
         solution = best_of(solutions)
         result = summarise(solution)
         gain, noise, flux = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn", "flux"))
-        # A scene's levels leave no room for a second maximum either.
+        # In uneven light, the rise of the noise with the brightness also rules out a second maximum.
         unique = not result.goodness.rejected or bool(result.levels) or has_one_maximum(gain, noise, flux)
         if solution.histogram.faults or (solution.converged and unique and not is_gross(result)):
             break
@@ -157,25 +158,27 @@ def with_ridge_error(solution: Solution, result: FitResult) -> FitResult:
     """
     gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
     loose = _SUSPECT_CURVATURE * gain.value < gain.error < np.inf
-    on_ridge = flux.value < 2 * flux.error and result.parameters["cic_ratio"].value
-    if result.levels or not (loose and on_ridge and solution.converged and gain.value > 2 * noise.value):
+    on_ridge = flux.value < 2 * flux.error and result.parameters["cic_ratio"].value  # Flux within 2σ of 0.
+    tail_is_resolved = gain.value > 2 * noise.value
+    if result.levels or not (loose and on_ridge and solution.converged and tail_is_resolved):
         return result
     curve = ProfileLikelihood(solution, "gain")
-    error = max(abs(interval_end(curve, sign, 2.0)[0] - curve.points[0].held) for sign in (-1, 1)) / 2
+    ends = [interval_end(curve, sign, sigmas=2.0) for sign in (-1, 1)]
+    error = max(abs(end - curve.points[0].held) for end, _ in ends) / 2
     return summarise(solution, gain_error=error) if error < curve.error else result
 
 
 def fit_read_noise(data: DataSet, model: str, stages: int) -> FitResult:
-    """Fit a Gaussian to every frame, or to a scene's darkest level."""
+    """Fit a Gaussian to every frame, or in uneven light to the darkest brightness level."""
     hist, stand_in = data.histogram, model
     if hist.levels:
-        # With no charge all models agree. Darks reuse their compiled one; a scene takes the simplest.
+        # With no charge all models agree, so take the simplest. Other data keep the one already compiled.
         hist, stand_in = replace(hist.select(int(hist.levels.mean.argmin())), levels=None), "standard"
     values, pixels = hist.values * data.e_per_dn, np.maximum(hist.counts.sum(axis=1), 1)
     means = hist.counts @ values / pixels
     variances = hist.counts @ (values - values[0]) ** 2 / pixels - (means - values[0]) ** 2
     start = Params(means, np.sqrt(max(np.average(variances, weights=pixels), 0.0)), 0.0, 2.0, 0.0)
     fixed = {name: value for name, value in data.fixed.items() if name in ("bias", "read_noise")}
-    no_charge = {"register_cic": 0.0, "gain": 2.0, "flux": 0.0}
+    no_charge = {"register_cic": 0.0, "gain": 2.0, "flux": 0.0}  # With no charge, any gain will do.
     problem = Problem([DataSet(hist, fixed | no_charge)], stand_in, stages)
     return replace(summarise(solve(problem, problem.vector([start]))), model=model)

@@ -1,4 +1,7 @@
-"""Maximise a `Problem`. Python takes the steps, so that the FFT can change size between them."""
+"""Maximise a `Problem`. Python takes the steps, so that the model's FFT can change size between them.
+
+Compiled code sees the parameters as a table, with a row for each group of pixels, such as a frame.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -23,7 +26,7 @@ from jaxcic.fitting.problem import DataSet, Evaluation, Problem
 from jaxcic.histogram.public import Histogram
 from jaxcic.models.fft_grid import FFTGrid
 
-# Tables are padded to these rows and shared parameters, times a power of four, so fits share a program.
+# The rows and the shared parameters are padded to these times a power of four, so that fits share a program.
 _LEAST_ROWS, _LEAST_SHARED = 32, 12
 # Beyond this many rows memory matters more, so the rows are padded only to a multiple of it.
 _MANY_ROWS = 2048
@@ -39,7 +42,7 @@ class Solution:
     """The best point `x` that was found for a problem, and the likelihood's evaluation there.
 
     Attributes:
-        distance: The estimated distance to the maximum, in log-likelihood.
+        distance: How far the log-likelihood is estimated to lie below its maximum.
         number: The data set that `data`, `histogram`, `index` and `blocks` describe.
     """
 
@@ -79,7 +82,7 @@ class Solution:
 
 
 def solve(problem: Problem, start: np.ndarray, near_enough: float = 0.0) -> Solution:
-    """Maximise from `start`, in float64 mode. Scoring stops early once the distance is `near_enough`."""
+    """Maximise from `start`, in float64 mode. Fisher scoring stops early at a `distance` of `near_enough`."""
     if problem.optimizer is not None:
         return _with_optimizer(problem, start)
     return _by_scoring(problem, start, near_enough)
@@ -101,7 +104,7 @@ def _by_scoring(problem: Problem, start: np.ndarray, near_enough: float) -> Solu
     tables = _Tables(problem)
     state = ScoringState.before(tables.padded(start))
     step = partial(_step, None, tables.space)
-    idle_step = partial(step, state, tables.padded(start), tables.trial(None))
+    idle_step = partial(step, state, tables.padded(start), tables.trial(None))  # It is run only to compile.
     with compiling(tables.space.ties.shared.shape, idle_step):
         solution = _at_start(problem, start)
     x, here = start, solution.best
@@ -109,7 +112,7 @@ def _by_scoring(problem: Problem, start: np.ndarray, near_enough: float) -> Solu
         on_step.get()()
         *fields, proposal = map(np.asarray, step(state, tables.padded(x), tables.trial(here)))
         state = ScoringState(*fields)
-        if state.found == state.evaluations:
+        if state.found == state.evaluations:  # The latest point is the best so far.
             solution = Solution(problem, x, here, float(state.distance))
         if state.finished or solution.distance < near_enough:
             return solution
@@ -134,8 +137,8 @@ class _Tables:
     def __init__(self, problem: Problem) -> None:
         self._layout = layout = problem.layout
         groups, columns = len(layout.index), np.arange(layout.index.shape[1])
-        # The columns for uneven light are always present, so that darks and scenes share the program.
-        columns[PER_FLUX:] += SPREAD + 1 - problem.first_hot
+        # Columns `PER_FLUX` and `SPREAD` are always present, so that even and uneven light share the program.
+        columns[PER_FLUX:] += SPREAD + 1 - problem.first_hot  # Any hot stages' columns move up past them.
         rows = min(_padded(groups, _LEAST_ROWS), math.ceil(groups / _MANY_ROWS) * _MANY_ROWS)
         self._shape, self._used = (rows, max(columns[-1], SPREAD) + 1), (slice(groups), columns)
         # Each cell of the padding is a parameter by itself.
@@ -143,6 +146,7 @@ class _Tables:
         index[self._used] = layout.index
         data_set = np.full(rows, -1)
         data_set[:groups] = np.repeat(np.arange(len(problem.index)), list(map(len, problem.index)))
+        # `Space` needs more shared parameters than there are data sets.
         shared = max(layout.ties.shared.shape[2], len(problem.index) + 1)
         shared = shared if rows > _MANY_ROWS else _padded(shared, _LEAST_SHARED)
         bounds = self.padded(problem.lower), self.padded(problem.upper)

@@ -1,4 +1,9 @@
-"""Compare the models on the same pixels, and test for register CIC (Q)."""
+"""Compare the models on the same pixels, and test for register CIC.
+
+That is clock-induced charge made inside the gain register, with a chance Q in each stage. A family is one
+model's fits: with Q free or 0, and with the read-out (bias and read noise) free or fixed by the user. A fit
+has `levels` (of brightness) if its light is uneven.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -68,7 +73,8 @@ def compare(
 
     first_fit = _first_fit_with_gain(hist, chosen[0], fix, int(stages), data)
     if not has_gain(first_fit):
-        only = ComparedFit.of(first_fit, "read noise alone", len(variants("standard", fix)) > 1)
+        readout_fixed = any(name in READOUT for name in fix)
+        only = ComparedFit.of(first_fit, "read noise alone", readout_fixed)
         untested = tuple(RatioTest.of(model, np.nan) for model in chosen if model != "standard")
         return Comparison((only,), untested, only, {}, (), (*first_fit.diagnostics, *warnings))
 
@@ -91,7 +97,7 @@ def compare(
     valid = [each for _, each in fits if no_empty_pixels and each.valid]
     best = _best(valid or list(filter(shows_multiplication, with_cic)) or with_cic)
     has_intervals = best.valid or not no_empty_pixels
-    intervals = _intervals(best, level, warnings) if level is not None and has_intervals else {}
+    intervals = _profile_intervals(best, level, warnings) if level is not None and has_intervals else {}
     warnings += _readout_disagrees(families[best.model])
     diagnostics = without_symmetry_warnings(best.diagnostics) if intervals else best.diagnostics
     notes, results = _notes(best, list(families), fix), tuple(each for _, each in fits)
@@ -117,6 +123,7 @@ def _first_fit_with_gain(
     """Return the least constrained fit that finds a gain. All other fits use the same bins as it does."""
     with naming_files(hist):
         fixed_in_electrons(fix, model, hist.e_per_dn, stages)
+    # The standard model's variants leave Q alone: they are the read-out free, and then the read-out fixed.
     for variant in variants("standard", fix):
         asked = {"model": model, "stages": stages, "fix": variant.fix(fix)}
         # A result that was `given` in place of frames may be this very fit.
@@ -145,7 +152,7 @@ def _families(
 
 
 def _test(family: Family, without_cic: Variant, warnings: list[Diagnostic]) -> RatioTest:
-    """Return the likelihood-ratio test of a variant with Q = 0 against the same variant with Q free."""
+    """Return the likelihood-ratio test of a fit with Q = 0 against the same fit with Q free."""
     null, free = family[without_cic], family[without_cic._replace(without_cic=False)]
     model, readout_fixed = free.model, without_cic.readout_fixed
     if not (shows_multiplication(free) and free.converged and null.converged):
@@ -155,7 +162,7 @@ def _test(family: Family, without_cic: Variant, warnings: list[Diagnostic]) -> R
     point, statistic = working_point(free), 0.0
     if point.params.register_cic or point.cic_per_flux:
         statistic = 2 * (free.log_likelihood - null.log_likelihood)
-    # In a scene, register charge has a second parameter: the one by which it grows with the light.
+    # In uneven light, register CIC has a second parameter, `cic_per_flux`, by which it grows with the flux.
     two_parameters = free.free_parameters - null.free_parameters > 1
     test = RatioTest.of(model, max(statistic, 0.0), readout_fixed, two_parameters)
     if free.goodness.rejected and test.p_value < _QUOTABLE_P:
@@ -165,22 +172,21 @@ def _test(family: Family, without_cic: Variant, warnings: list[Diagnostic]) -> R
 
 
 def _best(fits: list[ComparedFit]) -> ComparedFit:
-    """Return the first fit that AIC does not rule out. A near tie goes to the model that assumes least.
+    """Return the first fit that AIC does not rule out, in the order exact, paper, standard.
 
     Choosing Q = 0 wherever Q is not significant would give intervals that miss the true gain.
     """
     lowest = min(fits, key=lambda each: each.aic)
     chi2, dof, _ = lowest.goodness
-    # Where even that fit is rejected, differences in likelihood are inflated as χ² is.
+    # Where χ² rejects even the fit of lowest AIC, differences in likelihood are inflated by χ²/dof.
     margin = _AIC_MARGIN * (chi2 / dof if lowest.goodness.rejected else 1.0)
     close = [each for each in fits if each.aic <= lowest.aic + margin]
     return next((each for each in close if each.model == close[0].model and each.valid), close[0])
 
 
-def _intervals(best: ComparedFit, level: float, warnings: list[Diagnostic]) -> dict[str, Interval]:
-    """Return the profile interval of every measured parameter, and add their caveats to `warnings`."""
+def _profile_intervals(best: ComparedFit, level: float, warnings: list[Diagnostic]) -> dict[str, Interval]:
     names = [name for name, each in best.parameters.items() if np.isfinite(each.value) and not each.fixed]
-    names = [name for name in names if not (best.levels and name == "flux")]
+    names = [name for name in names if not (best.levels and name == "flux")]  # Uneven light has no one flux.
     try:
         intervals = profiles(best, names, level)
     except InputError as error:
@@ -195,9 +201,10 @@ def _intervals(best: ComparedFit, level: float, warnings: list[Diagnostic]) -> d
 
 def _readout_disagrees(family: Family) -> list[Diagnostic]:
     """Return a warning if a likelihood-ratio test rejects the bias or read noise that the user fixed."""
-    if Variant(True, False) not in family:
+    held = Variant(readout_fixed=True, without_cic=False)
+    if held not in family:
         return []
-    free, fixed = family[Variant(False, False)], family[Variant(True, False)]
+    free, fixed = family[held._replace(readout_fixed=False)], family[held]
     statistic = 2 * (free.log_likelihood - fixed.log_likelihood)
     released = free.free_parameters - fixed.free_parameters
     if not (shows_multiplication(free) and Goodness.of(statistic, released).rejected):

@@ -1,4 +1,7 @@
-"""One model's nested fits: with and without register CIC (Q), and with bias and read noise fixed or free."""
+"""One model's nested fits: with bias and read noise fixed or free, and with and without register CIC.
+
+That is clock-induced charge made inside the gain register. The "standard" model never has any.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -67,6 +70,7 @@ def fit_variants(
         starts = [first, *(solution.x for each, solution in solutions.items() if variant.is_within(each))]
         solution = _highest(problem, starts)
         params, _ = problem.params(solution.x)
+        # Uneven light, which is sorted into brightness levels, leaves no room for a second maximum.
         ambiguous = not hist.levels and not has_one_maximum(params.gain, params.read_noise, params.flux)
         if ambiguous or not solution.converged:
             solution = _highest(problem, [solution.x, *others])
@@ -97,7 +101,6 @@ def shows_multiplication(variant: ComparedFit) -> bool:
 
 
 def _judged(solution: Solution, fix: dict[str, float]) -> FitResult:
-    """Return the result at this maximum, with its verdict."""
     data, model, stages = solution.data, solution.problem.model, solution.problem.stages
     unjudged = with_ridge_error(solution, summarise(solution))
     options = data.histogram.options | {"model": model, "stages": stages, "fix": fix}
@@ -117,6 +120,6 @@ def _highest(problem: Problem, starts: list[np.ndarray]) -> Solution:
 
 
 def _restarted(problem: Problem, inner: Solution) -> Solution:
-    """Return the maximum found from a nested fit's. Only round-off can leave it lower, so that is removed."""
+    """Refit from a nested fit's maximum. Only round-off can give a lower value, so keep the higher one."""
     solution = solve(problem, inner.x)
     return replace(solution, best=solution.best._replace(value=max(solution.value, inner.value)))

@@ -1,4 +1,8 @@
-"""Profile-likelihood intervals, which hold where symmetric errors do not."""
+"""Profile-likelihood intervals, which hold where symmetric errors do not.
+
+`register_cic` is the chance Q that a stage of the gain register makes a charge. `cic_ratio` is Q over the
+chance P that a stage doubles an electron. A result has `levels` (of brightness) if its light is uneven.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -14,12 +18,7 @@ from jaxcic.fitting.profile_likelihood import ProfileLikelihood, interval_end, s
 from jaxcic.fitting.single import naming_files
 from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import stage_probability
-from jaxcic.results.fit_result import (
-    FitResult,
-    fitted_histogram,
-    working_e_per_dn,
-    working_point,
-)
+from jaxcic.results.fit_result import FitResult, fitted_histogram, working_e_per_dn, working_point
 from jaxcic.results.interval import Interval
 
 # A log-likelihood that is higher by this much belongs to another maximum.
@@ -62,7 +61,7 @@ def profiles(result: FitResult, names: Iterable[str], level: float = 0.95) -> di
 
 
 def _widening(result: FitResult, name: str) -> float:
-    """Return the quoted error over the formal one, which is the factor by which to widen an interval."""
+    """Return the factor by which to widen an interval: the quoted error over the Fisher information's."""
     estimate = result.parameters.get(f"{name}_dn") or result.parameters[name]
     return estimate.error / estimate.formal_error if estimate.formal_error else 1.0
 
@@ -115,6 +114,7 @@ def _rebuilt(result: FitResult) -> Solution:
     if not result.converged:
         raise InputError("the fit did not converge, so there is no maximum to profile from")
     point, estimates = working_point(result).params, result.parameters
+    # A result with no gain is a fit of bias and read noise alone, in which the rest were held.
     fixed = {
         name: float(np.mean(value))
         for name, value in point._asdict().items()

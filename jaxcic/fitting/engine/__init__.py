@@ -1,1 +1,1 @@
-"""Maximising the likelihood, by pure JAX functions of a table of parameters with a row for each group."""
+"""Maximising the likelihood, by pure JAX functions of the table of parameters that `derivatives` defines."""

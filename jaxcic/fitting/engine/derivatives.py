@@ -14,9 +14,11 @@ from jaxcic.models.observed import ModelInputs, Observed, by_group, log_probabil
 from jaxcic.models.readout import Cells, to_cells
 from jaxcic.params import HotStages, Params
 
-# The columns of a table of parameters, in electrons, with a row for each group. CIC is Q/P, whose bounds do
-# not depend on the gain, unless Q itself is fixed. For uneven light, `cic_per_flux` and the variance of the
-# signal within a level (SPREAD) follow. Hot stages come last: their positions, then their rates.
+# The columns of a table of parameters, in electrons, with a row for each group: a frame, or in uneven light a
+# brightness level. CIC is Q/P, the chance that a gain stage makes a charge over the chance that it doubles
+# an electron, since its bounds do not depend on the gain; but it is Q if Q is fixed. Uneven light adds Q/P's
+# rise per e⁻ of flux (PER_FLUX) and the signal's variance within a level (SPREAD). Last come the positions,
+# and then the rates, of any hot stages, which make extra charge.
 BIAS, NOISE, CIC, GAIN, FLUX, PER_FLUX, SPREAD = range(7)
 
 # Round-off in float64: of an FFT, as a fraction of its largest value, and of a sum over some thousand bins.
@@ -58,7 +60,7 @@ def unpacked(
 ) -> tuple[Params, HotStages | None]:
     """Return a table's parameters and hot stages. `is_ratio` says whether its CIC column is Q/P or Q."""
     first = table[0]
-    rate = first[CIC] * xp.where(is_ratio, xp.expm1(xp.log(first[GAIN]) / stages), 1.0)
+    rate = first[CIC] * xp.where(is_ratio, xp.expm1(xp.log(first[GAIN]) / stages), 1.0)  # Q = (Q/P)·P.
     flux = table[:, FLUX] if shape.flux_per_group else first[FLUX]
     hot = HotStages(*first[shape.first_hot :].reshape(2, -1)) if len(first) > shape.first_hot else None
     return Params(table[:, BIAS], first[NOISE], rate, first[GAIN], flux), hot
@@ -78,7 +80,10 @@ def inputs_at(
 def damped_with_slopes(
     static: tuple[FFTGrid, TableLayout], table: Array, is_ratio: Any, window: Window, observed: Observed
 ) -> tuple[Array, Array]:
-    """Return `Observed.damped`, and its derivatives in each column of the table along a second axis."""
+    """Return the model's damped distribution (groups, FFT points), and its slopes (groups, columns, points).
+
+    Damping multiplies the distribution by a falling exponential, so that the tail cannot wrap round the FFT.
+    """
     grid, shape = static
 
     def model(change: Array) -> Array:
@@ -94,7 +99,7 @@ def damped_with_slopes(
 def statistics(
     _: None, damped: Array, slopes: Array, window: Window, counts: Cells, readout: Readout
 ) -> tuple[tuple[Array, ...], Array, Array]:
-    """Return the fields of each group's `Trial`, its bins' probabilities, and their derivatives."""
+    """Undo the damping, and return each group's `Trial` fields, its bins' probabilities, and their slopes."""
 
     def model(damped: Array) -> Array:
         return jnp.concatenate(to_cells(damped, window, readout, counts.bins.shape[1]), axis=1)
@@ -106,7 +111,7 @@ def statistics(
     weights, value = pixels * inverse, log_probability(pixels, probabilities)
     # The FFT's error is a fraction of the peak, and so matters for pixels far out in the tails.
     round_off = _FFT_ROUND_OFF * probabilities.max(axis=1) * weights.sum(axis=1) - _SUM_ROUND_OFF * value
-    information = jnp.einsum("gkn,gln->gkl", slopes * inverse[:, None], slopes)
+    information = jnp.einsum("gkn,gln->gkl", slopes * inverse[:, None], slopes)  # g: group; n: bin.
     information *= pixels.sum(axis=1)[:, None, None]
     scores = jnp.einsum("gkn,gn->gk", slopes, weights)
     return (value, round_off, scores, information), probabilities, slopes
@@ -121,11 +126,11 @@ def trial_at(
         def of_groups(index: Any) -> tuple[Array, ...]:
             some, here = observed.groups(index), window._replace(start=window.start[index])
             damped = damped_with_slopes((grid, shape), table[index], is_ratio, here, some)
-            return statistics(None, *damped, here, some.counts, some.readout)[0]
+            trial, _, _ = statistics(None, *damped, here, some.counts, some.readout)
+            return trial
 
         value, round_off, scores, information = by_group(of_groups, len(table), grid.size * table.shape[1])
         return Trial(value.sum(), round_off.sum(), scores, information)
 
-    model, stages = grids[0][:2]
-    point = inputs_at(jnp, model, stages, shape, table, is_ratio, observed)
+    point = inputs_at(jnp, grids[0].model, grids[0].stages, shape, table, is_ratio, observed)
     return on_first_accurate_grid(grids, compute, point)

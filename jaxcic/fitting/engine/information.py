@@ -1,4 +1,4 @@
-"""The Fisher information of many groups, solved in time proportional to their number.
+"""The Fisher information of many groups of pixels, such as frames, solved in time linear in their number.
 
 Each group touches a few shared parameters and a few of its own, such as its bias. Eliminating the groups'
 own parameters first (the Schur complement) leaves one small dense system. `xp` is NumPy or JAX.
@@ -22,8 +22,8 @@ class Ties(NamedTuple):
 
     Attributes:
         shared: Shape (groups, columns, shared parameters): 1 where the cell is that parameter.
-        own: Whether the cell is a parameter by itself.
-        source: The flat position of the last cell that is the same parameter.
+        own: Shape (groups, columns): whether the cell is a parameter by itself.
+        source: For each cell, the flat position of the last cell that is the same parameter.
     """
 
     shared: Any
@@ -32,7 +32,7 @@ class Ties(NamedTuple):
 
     @classmethod
     def of(cls, index: np.ndarray, least_shared: int = 0) -> "Ties":
-        """Find the ties in `index`, which numbers each cell's parameter from 0. Pad to `least_shared`."""
+        """Find the ties from each cell's parameter number. Pad the shared parameters to `least_shared`."""
         uses = np.bincount(index.ravel())
         shared = np.flatnonzero(uses > 1)
         shared = np.append(shared, np.full(max(least_shared - len(shared), 0), -1))
@@ -58,9 +58,10 @@ class Inverse(NamedTuple):
 
     Attributes:
         scale: Each cell's error if all others were held; 0 where it is held, or the data say nothing of it.
-        own, shared: In those units, the covariances of a group's own parameters and of the shared ones.
-        response: The change in each cell for a unit change in a shared parameter, with the groups' own
-            parameters fitted again.
+        own: In units of `scale`, each group's covariance with the shared parameters held: (groups, columns,
+            columns). `shared` is the covariance of the shared parameters, in the same units.
+        response: Shape (groups, columns, shared parameters): the change in each cell for a unit change in a
+            shared parameter, with the groups' own parameters fitted again.
     """
 
     scale: Any
@@ -76,9 +77,10 @@ class Inverse(NamedTuple):
         informed = free & (diagonal > 0)
         scale = informed / xp.sqrt(xp.where(informed, diagonal, 1.0))
         scaled = information * (scale[:, :, None] * scale[:, None, :])
-        pairs = ties.own[:, :, None] & ties.own[:, None, :]
+        both_own = ties.own[:, :, None] & ties.own[:, None, :]
+        # A 1 on the diagonal keeps the matrix invertible where a cell is shared, held or has no information.
         padding = xp.where(informed & ties.own, _RIDGE, 1.0)[:, :, None] * identity
-        own = _inverses(xp, scaled * pairs + padding) * pairs
+        own = _inverses(xp, scaled * both_own + padding) * both_own
         to_shared = scaled @ ties.shared
         response = ties.shared - own @ to_shared
         count = ties.shared.shape[2]

@@ -28,8 +28,8 @@ class Best(NamedTuple):
     Attributes:
         params: The best point, with the shapes of the start.
         log_likelihood: The value at that point; −inf if the likelihood is not finite at the start.
-        converged: Whether `distance` is under 1e-4, which is 0.015 of an error.
-        distance: The estimated distance to the maximum, in log-likelihood.
+        converged: Whether `distance` is under 1e-4, which puts the parameters within 0.015 σ of the maximum.
+        distance: How far the log-likelihood is estimated to lie below its maximum.
         steps: How many points were evaluated, not counting those of an optimiser's own line search.
     """
 
@@ -49,17 +49,17 @@ def maximise(
 ) -> Best:
     """Find the nearest maximum within the physical bounds, wholly on the device. It needs float64.
 
-    It is pure, and works under `jit` and `vmap` and on sharded batches. It gives no errors and no verdict:
+    It is pure, and works under `jit` and `vmap` and on sharded batches. It gives no errors and tests nothing:
     `converged` does not say that the model suits the pixels. For those, use `fit`.
 
     Args:
         likelihood: One likelihood; for many, map over a `Likelihood.stack`.
-        start: The first point, in electrons. A `bias` or `flux` with one value per group is fitted
-            for each group.
+        start: The first point, in electrons. A `bias` or `flux` with one value for each group of pixels
+            (each row of the histogram, usually a frame) is fitted for each group.
         optimizer: An optax optimiser, or None for Fisher scoring. Its `update` is given the gradient, the
             parameters, `value`, `grad` and `value_fn`; one that needs more is refused. It sees whitened
-            coordinates, in which the loss is least, and about 0, at a distance of about 1. Under `jit`, bind
-            it with `functools.partial`.
+            coordinates, in which the loss has its minimum of about 0 at a distance of about 1 from the start.
+            Under `jit`, bind it with `functools.partial`.
         fix: Values to hold, by the names in `Params`.
     """
     require_float64()
@@ -69,7 +69,8 @@ def maximise(
     fixed = dict(fix or {}) | ({"register_cic": 0.0} if likelihood.model == "standard" else {})
     if unknown := fixed.keys() - set(Params._fields):
         raise InputError(f"cannot fix {min(unknown)!r}: choose from {', '.join(Params._fields)}")
-    start = checked_shapes(Params(*start)._replace(**fixed), parts_of(likelihood)[1], 1)
+    _, observed = parts_of(likelihood)
+    start = checked_shapes(Params(*start)._replace(**fixed), observed, rates=1)
     return _maximise(optimizer, frozenset(fixed), likelihood, start)
 
 
@@ -86,18 +87,21 @@ def run_optimizer(
         from jaxcic.fitting.engine.restarts import maximise_with_restarts
 
         return maximise_with_restarts(optimizer, evaluate, space, start)
-    return jax.lax.while_loop(
-        lambda carry: ~carry[0].finished,
+    state, _ = jax.lax.while_loop(
+        lambda carry: ~carry[0].finished,  # The carry is the state, and the point to try next.
         lambda carry: scoring_step(space, *carry, evaluate(carry[1])),
         (ScoringState.before(start), start),
-    )[0]
+    )
+    return state
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _maximise(optimizer: Any, fixed: frozenset[str], likelihood: Likelihood, start: Params) -> Best:
     grids, observed = parts_of(likelihood)
     groups, stages = len(observed.counts.bins), likelihood.stages
-    is_ratio, shape = "register_cic" not in fixed, TableLayout(start.flux.ndim > 0, False)
+    # The table has a row for each group and a column for each parameter. Unless `register_cic` is
+    # fixed, its column holds its ratio to P, the chance that a stage doubles an electron.
+    is_ratio, shape = "register_cic" not in fixed, TableLayout(flux_per_group=start.flux.ndim > 0, lit=False)
     fixed_rate = 0.0 if is_ratio else start.register_cic
     lower, upper = map(jnp.array, limits(jnp, likelihood.model, stages, observed.readout, fixed_rate))
     probability = jnp.maximum(jnp.expm1(jnp.log(start.gain) / stages), 1e-300) if is_ratio else 1.0
@@ -106,11 +110,11 @@ def _maximise(optimizer: Any, fixed: frozenset[str], likelihood: Likelihood, sta
     held = np.array([name in fixed for name in Params._fields])
     own = np.array([each.ndim > 0 for each in start])
     entries = np.arange(5 * groups).reshape(groups, 5)
-    ties = Ties.of(np.where(own, entries, entries[0]), 1)
+    ties = Ties.of(np.where(own, entries, entries[0]), least_shared=1)
     lower, upper = jnp.where(held, table, lower), jnp.where(held, table, upper)
     space = Space(ties, lower, upper, np.zeros(groups, int), lit=False)
     evaluate = partial(trial_at, grids, shape, is_ratio, observed)
     state = run_optimizer(optimizer, evaluate, space, space.within(table))
-    params = unpacked(jnp, state.x, is_ratio, stages, shape)[0]
+    params, _ = unpacked(jnp, state.x, is_ratio, stages, shape)
     params = params._replace(bias=params.bias if start.bias.ndim else params.bias[0])
     return Best(params, state.value, state.converged, state.distance, state.evaluations.astype(int))

@@ -1,9 +1,9 @@
 """Maximise with an optax optimiser, which is restarted from time to time in newly whitened coordinates.
 
-At the start of each run the Fisher information whitens the parameters, and the unit of length is the
-estimated distance to the maximum. So the loss is close to |z − z₀|²/2 with |z₀| = 1: the usual learning rates
-suit every camera, and the least loss is about 0, as Polyak's step size assumes. The information also says
-when to stop; every step is the optimiser's own.
+At the start of each run the Fisher information whitens the parameters to z, and the unit of length is the
+estimated distance to the maximum z₀. So the loss is close to |z − z₀|²/2 with |z₀| = 1: the usual learning
+rates suit every camera, and the least loss is about 0, as Polyak's step size assumes. The information also
+says when to stop; every step is the optimiser's own. `x` holds the parameters, in a row for each frame.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from jaxcic.fitting.engine.space import Space, along_ridge
 
 # Limits on the work of an optimiser that does not converge.
 _MOST_STEPS, _MOST_RUNS = 20_000, 60
-# A run ends when this share of its distance is left, or after this many steps without a better point.
+# A run ends when this share of its gap in log-likelihood is left, or after this many steps with no rise.
 _SHARE_LEFT, _PATIENCE = 1e-3, 40
 # A run without a better point is repeated with steps shorter by this factor, down to the least scale.
 _SHRINKAGE, _LEAST_STEP_SCALE = 5.0, 1e-4
@@ -44,7 +44,8 @@ def maximise_with_restarts(
     def unfinished(carry: tuple[Any, ...]) -> Array:
         (state, _), step_scale, runs = carry
         spent = (state.evaluations >= _MOST_STEPS) | (runs >= _MOST_RUNS) | (step_scale <= _LEAST_STEP_SCALE)
-        return ~state.converged & ~spent & ((runs == 0) | (state.found > 0))
+        finite_start = (runs == 0) | (state.found > 0)  # `found` is 0 until a point has a finite likelihood.
+        return ~state.converged & ~spent & finite_start
 
     def one_run(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         best, step_scale, runs = carry
@@ -53,7 +54,8 @@ def maximise_with_restarts(
 
     # With no information yet, the first run only evaluates the start.
     nothing = _Best(ScoringState.before(start), jnp.zeros((*start.shape, start.shape[1])))
-    return jax.lax.while_loop(unfinished, one_run, (nothing, np.float64(1.0), np.int64(0)))[0].state
+    best, _, _ = jax.lax.while_loop(unfinished, one_run, (nothing, np.float64(1.0), np.int64(0)))
+    return best.state
 
 
 def _check_usable(optimizer: optax.GradientTransformationExtraArgs) -> None:
@@ -81,12 +83,14 @@ def _run(
     """Run the optimiser from `origin`, in coordinates whitened there, and return the best point."""
     first = origin.state
     on_a_bound = _on_a_bound(space, first.x)
+    # Also hold the parameters that a Fisher scoring step from here would leave on their bounds.
     held = ~space.free | (on_a_bound & first.pinned & (first.step == 0))
     sigmas_to_go = jnp.where(first.found > 0, jnp.sqrt(2 * first.distance), 1.0)
-    unit = sigmas_to_go * first.length * step_scale
+    unit = sigmas_to_go * first.length * step_scale  # `length` is the part of the way that can be trusted.
     unwhiten = _unwhitening(space, Inverse.of(jnp, space.ties, origin.information, ~held))
 
     def place(z: Array) -> Array:
+        """Return `x` at `z`. The path is curved, to follow the likelihood's ridge of constant flux × gain."""
         return along_ridge(space, first.x, unit * unwhiten(z), held)
 
     def loss_of(log_likelihood: Array) -> Array:
@@ -124,8 +128,9 @@ def _run(
 
         return best, *jax.lax.cond(over, lambda: (z, optimizer_state), update), over
 
-    z = jnp.zeros(first.x.size + space.ties.shared.shape[2])
-    return jax.lax.while_loop(lambda carry: ~carry[3], step, (origin, z, optimizer.init(z), False))[0]
+    z = jnp.zeros(first.x.size + space.ties.shared.shape[2])  # One for each cell, then each shared parameter.
+    start = origin, z, optimizer.init(z), False  # The last member says whether the run is over.
+    return jax.lax.while_loop(lambda carry: ~carry[-1], step, start)[0]
 
 
 def _on_a_bound(space: Space, x: Array) -> Array:

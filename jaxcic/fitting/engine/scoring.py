@@ -1,4 +1,8 @@
-"""Fisher scoring within bounds, as an optax gradient transformation."""
+"""Fisher scoring within bounds, as an optax gradient transformation.
+
+A point `x` is a table, with a row for each group of pixels, such as a frame, and a column for each kind of
+parameter. `space.ties` says which cells are one shared parameter. A score is the log-likelihood's gradient.
+"""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,7 +24,7 @@ DISTANCE_GOAL = 1e-4
 NEAR_TIE = 0.01
 # Limits on the work of a fit that does not converge. An ordinary one takes under ten evaluations.
 _MAX_EVALUATIONS, _SHORTEST_STEP = 150, 1e-6
-# Enough for each of the five parameters to reach a bound and leave it again.
+# Enough for each of bias, read noise, register CIC, gain and flux to reach a bound and leave it again.
 _MOST_ACTIVE_SET_CHANGES = 12
 # Armijo's condition: a step must gain this share of the rise that its slope predicts, or else a whole unit of
 # log-likelihood. One that fails is shortened to the top of a parabola, within these fractions of its length.
@@ -54,7 +58,7 @@ class ScoringState(NamedTuple):
     @classmethod
     def before(cls, start: Any) -> "ScoringState":
         """Return the state before any evaluation."""
-        numbers = np.array([-np.inf, 0.0, 0.0, 1.0, np.inf, 0.0, 0.0])
+        numbers = np.array([-np.inf, 0.0, 0.0, 1.0, np.inf, 0.0, 0.0])  # The fields from `value` on.
         return cls(start, np.zeros(start.shape), np.zeros(start.shape, bool), *numbers)
 
     @property
@@ -74,7 +78,7 @@ def fisher_scoring(space: Space) -> "optax.GradientTransformationExtraArgs":
     The loss is the negative log-likelihood. Besides its gradient, `update` takes its `value`, the `round_off`
     in that, and the `information`.
     """
-    # A process that finds its programs stored never needs optax, which is slow to import.
+    # optax is slow to import, and a process that finds its compiled code on disk never needs it.
     import optax
 
     def update(gradient: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
@@ -111,33 +115,35 @@ def tree_where(condition: Array, first: Any, second: Any) -> Any:
 def accepted_state(space: Space, x: Array, here: Trial, evaluations: Any) -> ScoringState:
     """Accept `x`, and find the best step within the bounds under the quadratic model there."""
     ties, free, least, most = space.ties, space.free, space.lower - x, space.upper - x
-    # Many groups' own fluxes may reach a bound together; those do not hold the others back.
+    # The step stops at the first bound that it meets, except for the groups' own fluxes, which are only
+    # clipped, since many may reach 0 together. Rows that are padding have a `data_set` of −1.
     several = (space.data_set >= 0).sum() > 1
-    common = ~(ties.own & space.is_in(FLUX) & several)
+    stops_the_step = ~(ties.own & space.is_in(FLUX) & several)
 
     def score_after(step: Array) -> Array:
         return here.scores - (here.information * step[:, None]).sum(axis=2)
 
     # An active-set method: go as far as the first bound, pin it, and release any whose score points in.
     def update_active_set(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        step, pinned, turns = carry
+        step, pinned, changes_left = carry
         change = Inverse.of(jnp, ties, here.information, ~pinned).times(score_after(step)[..., None])[..., 0]
         room = jnp.where(change < 0, least, most) - step
         crosses = jnp.abs(change) > jnp.abs(room)
         fraction = jnp.where(crosses, room / jnp.where(crosses, change, 1.0), 1.0)
-        first = jnp.where(common, fraction, 1.0).min()
+        first = jnp.where(stops_the_step, fraction, 1.0).min()
         step = ties.tied((step + first * change).clip(least, most))
         remaining, crossed = ties.total(score_after(step)), crosses.any()
         inward = jnp.where(step - least < most - step, remaining > 0, remaining < 0) & pinned & free
         pinned = jnp.where(crossed, pinned | (crosses & (fraction <= first)), pinned & ~inward)
-        return step, ties.tied(pinned), jnp.where(crossed | inward.any(), turns - 1, 0)
+        return step, ties.tied(pinned), jnp.where(crossed | inward.any(), changes_left - 1, 0)
 
     score = ties.total(here.scores)
     pinned = ~free | ((least == 0) & (score <= 0)) | ((most == 0) & (score >= 0))
     start = jnp.zeros_like(score), pinned, jnp.asarray(_MOST_ACTIVE_SET_CHANGES)
     step, pinned, _ = jax.lax.while_loop(lambda carry: carry[2] > 0, update_active_set, start)
     slope = (step * here.scores).sum()
-    distance = jnp.abs(slope + (step * score_after(step)).sum()) / 2
+    distance = jnp.abs(slope + (step * score_after(step)).sum()) / 2  # The quadratic model's rise.
     scales = np.array([GAIN, NOISE])
     length = 1 / jnp.maximum(jnp.abs(step[:, scales] / x[:, scales]).max() / _TRUST_RADIUS, 1.0)
-    return ScoringState(x, step, pinned, *here[:2], slope, length, distance, evaluations, evaluations)
+    value, round_off = here.value, here.round_off
+    return ScoringState(x, step, pinned, value, round_off, slope, length, distance, evaluations, evaluations)

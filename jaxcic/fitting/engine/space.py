@@ -2,6 +2,9 @@
 
 The data fix the mean signal, flux × gain, far better than either factor. So the likelihood has a curved
 ridge, which a step that is straight in flux and gain would soon leave.
+
+A table has a row for each group of pixels, such as a frame, and a column for each kind of parameter. `CIC` is
+Q/P: the chance that a stage makes a charge over the chance of doubling. `PER_FLUX` is its rise with the flux.
 """
 
 from types import ModuleType
@@ -18,18 +21,18 @@ from jaxcic.models.fft_grid import MIN_NOISE_BINS, MIN_NOISE_BINS_OF_A_SCENE, Re
 from jaxcic.models.paper_spectrum import MIN_GAIN as MIN_PAPER_GAIN
 from jaxcic.models.planner import MAX_TERMS
 
-# In electrons a pixel: far above any full well, so that it only keeps a runaway step finite.
+# The flux's bound, in electrons a pixel, is far above any full well: it only keeps a runaway step finite.
 _MOST_FLUX = 1e7
 # One step lowers the read noise by at most this factor, which keeps its variance positive.
 _MOST_NOISE_FALL = 3.0
 
 
 class Space(NamedTuple):
-    """The bounds and ties of a table of parameters, as a pytree.
+    """The bounds of a table of parameters, and its `ties` (which cells are one parameter), as a pytree.
 
     Attributes:
         lower, upper: The bounds, in the table's shape. They are equal where a cell is fixed.
-        data_set: Each row's data set, numbered below the count of shared parameters in `ties`.
+        data_set: The number of each row's data set. It is below the count of shared parameters in `ties`.
         lit: Whether the table has the columns for uneven light, such as `cic_per_flux`.
     """
 
@@ -54,20 +57,21 @@ class Space(NamedTuple):
 def limits(
     xp: ModuleType, model: str, stages: int, readout: Readout, rate: Any
 ) -> tuple[list[Any], list[Any]]:
-    """Return the lower and upper bounds of the five parameters. `rate` is a fixed Q, or else 0."""
+    """Return the bounds (lower, upper) of bias, read noise, Q/P, gain and flux. `rate` is a fixed Q, or 0."""
     paper = model == "paper"
-    least_gain = xp.maximum(MIN_PAPER_GAIN if paper else 1.0, (1 + rate) ** stages)
+    least_gain = xp.maximum(MIN_PAPER_GAIN if paper else 1.0, (1 + rate) ** stages)  # Since P ≥ Q.
     # A stage at most doubles the charge, and no histogram shows a gain of a hundred times its own width.
     most_gain = xp.minimum(2.0 ** min(stages, 100), 100 * readout.width * (readout.bins + 100))
-    least_noise = (MIN_NOISE_BINS if readout.low_pass is None else MIN_NOISE_BINS_OF_A_SCENE) * readout.width
-    return (
-        [-np.inf, least_noise, 0.0, least_gain, 0.0],
-        [np.inf, np.inf, 1.0, xp.maximum(most_gain, least_gain), 0.75 * MAX_TERMS if paper else _MOST_FLUX],
-    )
+    even_light = readout.low_pass is None  # In uneven light the bins may be far wider than the read noise.
+    least_noise = (MIN_NOISE_BINS if even_light else MIN_NOISE_BINS_OF_A_SCENE) * readout.width
+    # The paper model sums a Poisson series, whose terms must reach well past the flux.
+    most_flux = 0.75 * MAX_TERMS if paper else _MOST_FLUX
+    lower = [-np.inf, least_noise, 0.0, least_gain, 0.0]
+    return lower, [np.inf, np.inf, 1.0, xp.maximum(most_gain, least_gain), most_flux]
 
 
 def along_ridge(space: Space, x: Array, step: Array, pinned: Array) -> Array:
-    """Return `x` after a step that is straight in (flux·gain, CIC·gain, ln gain), but for `pinned` cells."""
+    """Step `x` in a straight line in flux·gain, CIC·gain and ln gain. `pinned` cells just add it."""
     moving = space.free & ~pinned
     growth = jnp.where(moving, step, 0.0)[:, GAIN, None] / x[:, GAIN, None]
     new = jnp.where(moving & space.is_in(FLUX, CIC), (x + step + x * growth) * jnp.exp(-growth), x + step)
@@ -78,13 +82,14 @@ def along_ridge(space: Space, x: Array, step: Array, pinned: Array) -> Array:
 def _keeping_moments(space: Space, x: Array, step: Array, new: Array) -> Array:
     """Adjust the fluxes and read noise in `new`, so that the pixels' means and variance change linearly.
 
-    Under bright light the data fix those two far better than any parameter in them.
+    Under bright light the data fix those moments far better than any one parameter.
     """
-    members = space.data_set[:, None] == np.arange(space.ties.shared.shape[2])
-    darkest = jnp.where(members, x[:, FLUX, None], jnp.inf).argmin(axis=0)[space.data_set]
+    in_data_set = space.data_set[:, None] == np.arange(space.ties.shared.shape[2])
+    darkest = jnp.where(in_data_set, x[:, FLUX, None], jnp.inf).argmin(axis=0)[space.data_set]
     light, light_step = x[darkest, FLUX], step[darkest, FLUX]
 
     def setting(table: Array, column: int, values: Array) -> Array:
+        """Set a column in uneven light, or where even the darkest group has next to no empty pixels."""
         wanted = (space.lit | (light > LIT_FLUX))[:, None] & space.is_in(column)
         return space.within(space.ties.tied(jnp.where(wanted, values[:, None], table)))
 

@@ -1,4 +1,8 @@
-"""The warnings that go with a valid fit."""
+"""The warnings that go with a valid fit, which is one whose gain can be quoted with its error.
+
+`error_budget` holds the terms of the gain's error. A result has `levels` (of brightness) if its light is
+uneven. `cic_ratio` is Q/P: the chance that a gain stage makes a charge over the chance that it doubles one.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -9,9 +13,8 @@ from jaxcic.histogram.levels import PRNU
 from jaxcic.results.fit_result import FitResult, fitted_histogram, relative_error, working_e_per_dn
 from jaxcic.significance import significant
 
-# A misfit cannot move the gain if its term in the budget is under the first share of the gain, which is about
-# what a register drifts by, or under the second share of the whole error, which it then raises by a tenth.
-_SMALL_BESIDE_GAIN, _SMALL_BESIDE_ERROR = 0.01, 0.42
+_SMALL_BESIDE_GAIN = 0.01  # An error term under this share of the gain is small: a register drifts as much.
+_SMALL_BESIDE_ERROR = 0.42  # So is one under this share of the whole error, which it raises by only a tenth.
 # Beyond these relative errors, the two sides of a profile interval differ by about a fifth.
 _SYMMETRIC_GAIN, _SYMMETRIC_FLUX = 0.1, 0.25
 # Below this many DN per electron, the excess noise factor makes gain_dn depend on the assumed e⁻/DN.
@@ -27,7 +30,7 @@ def cautions(result: FitResult) -> Iterator[Diagnostic]:
     """Yield what the user of a valid fit should know about its errors."""
     yield from _misfit(result)
     yield from _response_scatter(result)
-    yield from _assumption(result)
+    yield from _assumed_emccd(result)
     if not result.levels:
         yield from _asymmetric_errors(result)
         yield from _model_limits(result)
@@ -38,8 +41,8 @@ def without_symmetry_warnings(diagnostics: Iterable[Diagnostic]) -> tuple[Diagno
     return tuple(each for each in diagnostics if each.code != "asymmetric_errors")
 
 
-def _assumption(result: FitResult) -> Iterator[Diagnostic]:
-    """Yield a diagnostic for lit frames that no header shows to be an EMCCD's, since the pixels cannot."""
+def _assumed_emccd(result: FitResult) -> Iterator[Diagnostic]:
+    """Yield a diagnostic for lit frames if no header names an EMCCD, since their pixels cannot prove one."""
     if header_shows_emccd(fitted_histogram(result)) or result.parameters["gain_dn"].fixed:
         return
     if not has_plain_peak(result):
@@ -54,7 +57,7 @@ def _assumption(result: FitResult) -> Iterator[Diagnostic]:
 
 
 def misfits(result: FitResult) -> bool:
-    """Return whether the fit is rejected, as a whole or in wide bins, where a smooth misfit shows first."""
+    """Return whether χ² rejects the fit, overall or in wide bins, where a smooth misfit shows first."""
     return result.goodness.rejected or ("wide" in result.checks and result.checks["wide"].rejected)
 
 
@@ -80,7 +83,7 @@ def _misfit(result: FitResult) -> Iterator[Diagnostic]:
 
 
 def _response_scatter(result: FitResult) -> Iterator[Diagnostic]:
-    """Yield a warning if the allowance for PRNU makes up most of the variance."""
+    """Yield a warning if the term for PRNU makes up over half of the gain's variance, and is not small."""
     gain, term = result.parameters["gain_dn"], result.error_budget.get("response_scatter", 0.0)
     if term > max(gain.error / math.sqrt(2), _SMALL_BESIDE_GAIN * gain.value):
         yield warning(
@@ -99,7 +102,7 @@ def _asymmetric_errors(result: FitResult) -> Iterator[Diagnostic]:
     elif not ratio.fixed and not significant(1 - ratio.value, ratio.error):
         reasons.append("register CIC is near its bound Q = P")
     loose = relative_error(gain) > _SYMMETRIC_GAIN or flux.error > _SYMMETRIC_FLUX * flux.value
-    # No interval is better than a symmetric one where an allowance sets the error.
+    # A profile interval would not help where the term for an assumed PRNU is half of the error or more.
     if loose and result.error_budget.get("response_scatter", 0.0) < gain.error / 2:
         reasons.append("gain or flux is loosely measured")
     if reasons:

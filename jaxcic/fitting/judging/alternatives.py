@@ -1,4 +1,7 @@
-"""Alternative models for a rejected fit, whose residuals may understate how far the gain is off."""
+"""Alternative models for a fit that χ² rejects, since its residuals may understate how far the gain is off.
+
+A valid fit's gain can be quoted with its error. Register CIC is charge made inside the gain register.
+"""
 
 import math
 from dataclasses import replace
@@ -22,7 +25,7 @@ _TAILS = {
     "long_tail": (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 0.92),
     "outliers": (1e-6, 1e-5, 1e-4, 1e-3, 1e-2),
 }
-# Refits stop this far from their maxima, in log-likelihood. That leaves the gain within one formal error.
+# Refits stop this far below their maxima, in log-likelihood. That leaves the gain within √0.6 σ.
 _NEAR_ENOUGH = 0.3
 # A start whose gain is within this factor of a maximum's leads to that maximum.
 _SAME_MAXIMUM = 1.5
@@ -33,7 +36,7 @@ _LONG_TAIL = (
 
 
 class _TailFit(NamedTuple):
-    """A fit with the longer `tail`, whose gain is `gain_ratio` times that of the plain fit."""
+    """A fit with `tail`, a size for each kind in `_TAILS`. Its gain is `gain_ratio` times the plain fit's."""
 
     tail: dict[str, float]
     solution: Solution
@@ -49,9 +52,10 @@ def is_valid_but_rejected(result: FitResult) -> bool:
 def with_longer_tail(solution: Solution, result: FitResult) -> FitResult:
     """Widen a rejected fit's error if a model with a longer tail gives another gain.
 
-    Uneven light that no neighbour or other frame shows passes for gain, and leaves only a slightly long tail.
+    Light that varies between pixels, and does not repeat in neighbours or other frames, passes for gain. Its
+    only trace is a slightly long tail.
     """
-    unexplained = result.fault is Fault.MISFIT
+    unexplained = result.fault is Fault.MISFIT  # The fit was refused, with no cause known but its χ².
     # Register charge that was left out would give a long tail too.
     applies = result.model == "exact" and not solution.data.fixed.keys() & {"register_cic", "cic_ratio"}
     # Noise that was seen to grow faster than the light explains a long tail in another way.
@@ -62,7 +66,7 @@ def with_longer_tail(solution: Solution, result: FitResult) -> FitResult:
     plain = _TailFit({}, solution, solution.value, 1.0)
     spread, outliers = (_likeliest_tail(plain, kind) for kind in _TAILS)
     if spread.tail and outliers.log_likelihood > spread.log_likelihood:
-        # A few flashes also favour a spread of light, which must then show in what they leave unexplained.
+        # A few outliers also favour a spread of light. So test the spread again, with the outliers fitted.
         spread = _likeliest_tail(outliers, "long_tail")
     other = gain.value * max(spread.gain_ratio, outliers.gain_ratio, key=lambda ratio: abs(ratio - 1))
     if abs(other - gain.value) < gain.error:
@@ -92,14 +96,14 @@ def _likeliest_tail(base: _TailFit, kind: str) -> _TailFit:
         best = _TailFit(tail, refit, height, base.gain_ratio * float(ratio))
     if best is base:
         return base
-    # Some other misfit, which this only eases, inflates the rise as it does χ².
+    # Any misfit that remains inflates the rise in log-likelihood, as it does the variances.
     inflation = misfit_factor(*goodness(best.solution), scene=False)
     rise = 2 * (best.log_likelihood - base.log_likelihood) / inflation
     return best if significant(math.sqrt(rise), trials=SCREENING) else base
 
 
 def with_no_register_cic(solution: Solution, result: FitResult) -> FitResult:
-    """Widen the error of a scene whose register CIC is absurd, until it covers the gain at Q = 0."""
+    """If register CIC is far beyond its prior, widen the error until 2σ covers the gain without any."""
     if not verdict.has_absurd_register_cic(result):
         return result
     data = replace(solution.data, fixed={**solution.data.fixed, "register_cic": 0.0})
@@ -117,13 +121,14 @@ def with_exact_model(result: FitResult, exact: FitResult) -> FitResult:
         f"the fit is rejected. Likely cause: the {result.model} model's approximations. "
         f"The exact model gives {exact_gain} DN/e⁻, and the gain's error was widened to reach that"
     )
+    # The error must reach the exact model's gain within 2σ, and be no smaller than that model's error.
     term = math.sqrt(max((exact_gain.value - gain.value) ** 2 / 4, exact_gain.error**2 - gain.error**2))
     note = warning("approximate_model", message, gain_dn=exact_gain.value)
     return _explained(with_term(result, "alternative_model", term), note)
 
 
 def with_separate_fit(result: FitResult, alone: FitResult) -> FitResult:
-    """Widen the error of one set in a joint fit whose sharing is rejected, to cover the set's own gain."""
+    """Widen one data set's error to cover its gain `alone`, if the sets of a joint fit disagree."""
     gain, own = result.parameters["gain_dn"], alone.parameters["gain_dn"]
     if not result.valid or not abs(own.value - gain.value) > max(gain.error, 2 * own.error):
         return result

@@ -1,4 +1,7 @@
-"""Checks of a fit against what its likelihood did not use: frame differences, tails, and the header."""
+"""Checks of a fit against what its likelihood did not use: frame differences, tails, and the header.
+
+A scene is frames of uneven light. Its pixels are sorted into `levels` of brightness, each with a histogram.
+"""
 
 from collections.abc import Iterator
 
@@ -20,9 +23,9 @@ _LEAST_E_PER_DN = 0.5
 _LEAST_RAW_DN = 30.0
 # Read noise puts 2 pixels in 1e8 beyond this many of its standard deviations, so pixels there are a tail.
 _TAIL_SIGMAS = 5.5
-# A few stray pixels are no tail: it needs this many, this share of all, and this share of the upper tail.
+# A lower tail needs this many pixels, this share of all the pixels, and this share of the upper tail's.
 _TAIL_PIXELS, _TAIL_SHARE, _TAIL_BALANCE = 20, 1e-4, 0.1
-# The noise between frames or neighbours may fall this far short of the fit's through the read-out response.
+# Crosstalk in the read-out can put the variance of differences this fraction below the fitted variance.
 _NOISE_SHORTFALL = 0.15
 _NOISE_ACCURACY = 0.02  # No level's noise is trusted to better than this, so that none dominates the test.
 _ELECTRON_REACH = 7  # One single electron in 1000 gives more than this many times the gain.
@@ -31,7 +34,7 @@ _ELECTRON_REACH = 7  # One single electron in 1000 gives more than this many tim
 def two_sided_tails(hist: Counts) -> Iterator[Diagnostic]:
     """Yield an error if the pixels have a tail on both sides, since multiplication makes one only above."""
     low = high = pixels = 0.0
-    # A scene's darkest level, or the first frames, are enough.
+    # A scene's darkest level, or the first 16 frames, are enough. `peak.level` is the bias peak's centre.
     for row in hist.counts[: 1 if hist.levels else 16]:
         codes = np.flatnonzero(row)
         counts = CodeCounts(codes, row[codes].astype(np.int64))
@@ -42,7 +45,7 @@ def two_sided_tails(hist: Counts) -> Iterator[Diagnostic]:
         return
     seen = f"{low / pixels:.2%} of the pixels lie in a tail below the peak, which no gain register makes"
     remedy = "Fit the raw frames: the bias is found without a dark"
-    # Raw values are positive.
+    # Raw values are positive, so a first bin below 0 DN shows a subtraction.
     if hist.first < 0 or header_shows_emccd(hist):
         message = f"{seen}, so another frame, such as a dark, was subtracted. {remedy}"
         yield error("dark_subtracted", message, share_below=low / pixels)
@@ -61,7 +64,7 @@ def eight_bits(hist: Counts) -> Iterator[Diagnostic]:
     """
     filled = np.flatnonzero(hist.counts.any(axis=0))[[0, -1]]
     low, high = hist.values[filled] + np.array([-0.5, 0.5]) * hist.step
-    # Corrections of the bias move values by a few codes.
+    # Eight bits span 0 to 255. The limits below are loose, since bias corrections move values by a few DN.
     if low < -4 or high > 260 or hist.step < 1:
         return
     saturates = hist.overflow.any() and high > 250
@@ -95,6 +98,7 @@ def unsorted_light(result: FitResult) -> Iterator[Diagnostic]:
         remedy = "Use the exact model"
     else:
         return
+    # The pixels' variance is 2·gain·mean, with mean = gain·flux. So extra variance raises the gain by this.
     shift = float(variance / (2 * gain.value * max(np.mean(result.maximum.params.flux), 1e-9)))
     if not gain.fixed and shift >= gain.error / 2:
         message = f"the light is uneven, which this fit cannot tell from a higher gain. {remedy}"
@@ -119,6 +123,7 @@ def against_differences(result: FitResult) -> Iterator[Diagnostic]:
             noise_ratio=ratio,
         )
     gain, noise = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn"))
+    # The light's variance within levels, less 2σ, must not exceed the photons' shot noise, gain²·flux.
     shared = np.average(levels.signal_variance - 2 * levels.signal_variance_error, weights=hist.group_pixels)
     if shared > gain**2 * np.average(result.levels["flux"], weights=hist.group_pixels):
         yield error(
@@ -126,7 +131,8 @@ def against_differences(result: FitResult) -> Iterator[Diagnostic]:
             "neighbouring pixels share more variance than the fitted light can have, so the light is too "
             "patchy to be sorted. Use more frames, or choose an even --region",
         )
-    # Single electrons must not have been masked as cosmic rays.
+    # Sorting masked readings from about here up as cosmic rays, using a first estimate of the gain. In faint
+    # light that must lie beyond the single electrons.
     masked_from = OUTLIER_GAINS * levels.screened_gain + 4 * noise
     if masked_from < _ELECTRON_REACH * gain and np.min(result.levels["flux"]) < 1:
         yield error(
@@ -139,7 +145,7 @@ def against_differences(result: FitResult) -> Iterator[Diagnostic]:
 def against_header(result: FitResult) -> Iterator[Diagnostic]:
     """Yield a diagnostic if the gain is far from the commanded one.
 
-    The header's gain is only a label, so it cannot overrule a plain peak with its tail of single electrons.
+    The header's gain is only a label, so it cannot overrule a bias peak with a tail of single electrons.
     """
     hist, gain = fitted_histogram(result), result.parameters["gain_dn"]
     commanded, k, plain_peak = commanded_gain(hist), hist.e_per_dn, has_plain_peak(result)
@@ -148,6 +154,7 @@ def against_header(result: FitResult) -> Iterator[Diagnostic]:
     stated = f"the header's commanded gain ({hist.camera['gain']['source']}) is {commanded:g}"
     margin = critical_sigmas() * gain.error
     if k is None:
+        # Even at the least e⁻/DN, is the gain too high? `code` is the converter's step, in the frames' units.
         code = hist.step if hist.levels is None else float(hist.levels.code_width)
         if not plain_peak and (gain.value - margin) / code * _LEAST_E_PER_DN > _SETTING_FACTOR * commanded:
             message = f"{stated}, which cannot give {gain.value:.3g} DN per electron"
@@ -159,7 +166,7 @@ def against_header(result: FitResult) -> Iterator[Diagnostic]:
         return
     seen = f"the gain comes out as {gain.value * k:.3g}, but {stated}"
     message = f"{seen}. Check e⁻/DN, and whether that setting is a calibrated gain"
-    if miss_if_inverted < np.log(2):
+    if miss_if_inverted < np.log(2):  # The reciprocal of e⁻/DN would give the commanded gain to a factor 2.
         message = f"{seen}: {k:g} e⁻/DN looks inverted (DN per electron). Give --e-per-dn {1 / k:.4g}"
         yield error("inverted_conversion", message, e_per_dn=1 / k)
     elif gain.value * k > commanded and not plain_peak:

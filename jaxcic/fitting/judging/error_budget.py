@@ -2,6 +2,10 @@
 
 The terms are independent, so their squares add up to the square of the quoted error. Those that a fit can
 compute for itself are listed in `quoted_covariance`. Those that need a second fit are added by `with_term`.
+
+A formal error is from the Fisher information alone. A scene is frames of uneven light, sorted into levels of
+brightness. `PER_FLUX` (`cic_per_flux`) is the growth of the register's own charge with the flux, and `SPREAD`
+the variance of the signal within a level. In einsum, k is a parameter, g a group, n a bin and q a quantity.
 """
 
 import math
@@ -19,9 +23,9 @@ from jaxcic.significance import critical_sigmas
 # A smooth misfit can move a parameter by about the root of its excess χ², in formal errors. The excess in
 # wide bins is taken to lie in this many independent shapes, one of which moves the gain.
 _SMOOTH_MODES = 6
-# Parts of the data whose agreement has a lower p-value scale the errors by the Birge ratio, √(χ²/dof). This
-# is no detection: scaling too often costs little, so the level is looser than that of significance.
-_BIRGE_LEVEL = 0.02
+# Parts of the data whose agreement has a lower p-value scale the errors by the Birge ratio, √(χ²/dof).
+# Scaling too often costs little, so this is looser than the p-value at which a misfit is reported.
+_BIRGE_P_VALUE = 0.02
 # With e⁻/DN unknown, so is the excess noise factor 2 − 1/gain. From 3 to 30 e⁻/DN that moves a gain taken
 # from the variance by this many DN per electron (rms).
 _UNKNOWN_CONVERSION = 0.05
@@ -37,14 +41,16 @@ def quoted_covariance(
     """Return the covariance to quote for one data set's quantities, and the gain's error budget in DN.
 
     Args:
-        influence: The covariance of each entry of the solution with each quantity: (entries, quantities).
+        influence: The covariance of each fitted parameter (rows) with each reported quantity (columns). The
+            quantities are bias, read noise, register CIC, gain and flux in e⁻, then the same five in DN.
         formal: The quantities' covariance from the Fisher information alone.
-        fit, checks: The goodness of fit, and the further tests.
+        fit, checks: The overall χ² test, and further ones by name; see `misfit_factor`.
     """
     problem, hist, variances = solution.problem, solution.histogram, np.abs(formal.diagonal())
+    # The part of each variance that is due to the priors on register CIC, whose 1/σ² is `precision`.
     on_register = problem.precision * np.isin(problem.column, (CIC, PER_FLUX))
     from_priors = np.minimum(on_register @ influence**2, variances)
-    # A drift has a term of its own.
+    # A drift has a term of its own, so the test between the two halves of the data must not count it again.
     if any(each.code == "gain_drift" for each in hist.diagnostics):
         checks = {name: test for name, test in checks.items() if name != "halves"}
     # A misfit makes the priors no less certain.
@@ -79,7 +85,7 @@ def quoted_covariance(
         shift = math.hypot(*shifts.values()) * influence[gain] / influence[gain, GAIN]
         quoted += np.outer(shift, shift)
     if hist.response_removed and variances[NOISE]:
-        # The inverse filter scales the read noise by a factor that is about half as well known as the taps.
+        # Undoing the read-out's crosstalk rescales the read noise, with about twice the crosstalk's error.
         noise = solution.x[solution.index[0, NOISE]] * formal[NOISE] / formal[NOISE, NOISE]
         shift = 2 * hist.crosstalk_error * noise * (np.arange(len(noise)) % 5 == NOISE)
         quoted += np.outer(shift, shift)
@@ -107,12 +113,12 @@ def with_term(result: FitResult, name: str, size_dn: float) -> FitResult:
 
 
 def rescaled(budget: dict[str, float], formal: float, total: float) -> dict[str, float]:
-    """Return a fit's budget scaled to a posterior that has these errors before and after widening."""
-    inner = {name: size for name, size in budget.items() if name in ("statistical", "register_cic")}
-    outer = {name: size for name, size in budget.items() if name not in inner}
-    if not outer or total <= formal:
-        return _scaled_to(inner, total)
-    return _scaled_to(inner, formal) | _scaled_to(outer, math.sqrt(total**2 - formal**2))
+    """Return a fit's budget scaled to a posterior, whose error is `formal` before widening, `total` after."""
+    in_posterior = {name: size for name, size in budget.items() if name in ("statistical", "register_cic")}
+    added = {name: size for name, size in budget.items() if name not in in_posterior}
+    if not added or total <= formal:
+        return _scaled_to(in_posterior, total)
+    return _scaled_to(in_posterior, formal) | _scaled_to(added, math.sqrt(total**2 - formal**2))
 
 
 def _scaled_to(terms: dict[str, float], total: float) -> dict[str, float]:
@@ -123,12 +129,16 @@ def _scaled_to(terms: dict[str, float], total: float) -> dict[str, float]:
 
 
 def misfit_factor(goodness: Goodness, checks: dict[str, Goodness], scene: bool) -> float:
-    """Return the factor by which failed tests multiply the variances; 1 if none failed."""
+    """Return the factor by which failed χ² tests multiply the variances; 1 if none failed.
+
+    `checks` may hold "summed" (all frames as one), "wide" (a few merged bins), and the tests of whether the
+    "levels", or the "halves" of the data, agree on the gain.
+    """
     factors = [1.0]
     for name, test in {"all": goodness, **checks}.items():
-        failed = test.p_value < _BIRGE_LEVEL if name in ("levels", "halves") else goodness.rejected
+        failed = test.p_value < _BIRGE_P_VALUE if name in ("levels", "halves") else goodness.rejected
         if name == "wide" and test.rejected and scene:
-            # Each level's own flux and variance hide more of a misfit, so all excess beyond chance counts.
+            # Each level's own flux and variance hide more of a misfit, so all χ² beyond 3σ of chance counts.
             factors.append(max(test.chi2 / test.dof, test.chi2 - test.dof - 3 * math.sqrt(2 * test.dof)))
         elif name == "wide" and test.rejected:
             factors.append(1 + (test.chi2 - test.dof) / min(test.dof, _SMOOTH_MODES))
@@ -189,7 +199,7 @@ def _from_intensity_variance(solution: Solution, with_gain: np.ndarray) -> float
 
 
 def _fitted_scale(solution: Solution, error: np.ndarray) -> float:
-    """Return the fitted scale of the systematic error in the intensity variance, if significantly over 1.
+    """Return the multiple of the systematic `error` that the fitted variances show, less chance; at least 1.
 
     Variance that no neighbour shares grows as the square of the light, and so bends the noise curve.
     """
@@ -204,7 +214,8 @@ def _fitted_scale(solution: Solution, error: np.ndarray) -> float:
 def _from_intensity_skew(solution: Solution) -> float:
     """Return half of what `cic_per_flux` adds to the gain, for the share of a scene that has no empty pixels.
 
-    There it is measured only by the skew, to which blinking light adds as well.
+    There it is measured only by the skew, to which blinking light adds as well. With c for `cic_per_flux`,
+    variance over mean is gain·(2 + c)/(1 + c), so c accounts for about gain·c/(2·(1 + c)).
     """
     hist, table = solution.histogram, solution.x[solution.index]
     if hist.levels is None or not solution.problem.free[solution.index[0, PER_FLUX]]:
@@ -224,7 +235,7 @@ def _from_response_scatter(solution: Solution, with_gain: np.ndarray) -> float:
         if data.histogram.levels is None and len(index) == 1 and data.histogram.frames_read <= 1:
             noise, gain, flux = solution.x[index[0, [NOISE, GAIN, FLUX]]]
             response = with_gain[index[0]] @ solution.best.information[problem.rows(number).start, :, NOISE]
-            shift += response * (PRNU * gain * flux) ** 2 / (2 * noise)
+            shift += response * (PRNU * gain * flux) ** 2 / (2 * noise)  # Δ(noise) = Δ(variance)/(2·noise).
     return shift
 
 
@@ -232,5 +243,5 @@ def _from_readout_response(solution: Solution) -> float:
     """Return the gain's shift from the error in the share of a pixel's signal that goes to its neighbour."""
     hist, table = solution.histogram, solution.x[solution.index]
     empty = np.exp(-table[:, FLUX]) @ hist.group_pixels / hist.pixels
-    # That share counts once in single events, and three times in a variance taken from differences.
+    # A share s lowers single events by s, and a variance from differences by 3·s. `empty` weights the two.
     return table[0, GAIN] * hist.crosstalk_error * (3 - 2 * empty)

@@ -1,4 +1,8 @@
-"""Checks of whether a fit is too poor, or too imprecise, for its gain to be quoted."""
+"""Checks of whether a fit is too poor, or too imprecise, for its gain to be quoted.
+
+A result has `levels` (of brightness) if it is of a scene, whose light is uneven. An error is widened where it
+exceeds the `formal_error`, from the Fisher information. `robust_error` is set where a misfit widened it.
+"""
 
 from collections.abc import Iterator
 
@@ -24,14 +28,15 @@ def is_gross(result: FitResult) -> bool:
     """Return whether the model is far from the pixels, or a parameter is on an absurd bound."""
     chi2, dof, _ = result.goodness
     gain, ratio, noise = (result.parameters[name] for name in ("gain_dn", "cic_ratio", "read_noise_dn"))
-    # A scene's gain rests on the rise of its noise, and not on these two.
+    # At the upper bound of `cic_ratio`, a stage makes a charge as often as it doubles one. But a
+    # scene's gain rests on the rise of its noise with the light, and not on that or the read noise.
     absurd = gain.at_bound or (not result.levels and (noise.at_bound or (ratio.at_bound and ratio.value > 0)))
     far = chi2 - dof > _GROSS * result.pixels + _GROSS_SIGMAS * np.sqrt(2 * dof)
     return result.goodness.rejected and (absurd or far)
 
 
 def _too_wide(gain: Estimate) -> bool:
-    """Return whether a widened error is too wide to be trusted itself."""
+    """Return whether an error is too wide to trust: over `LOOSEST`, and more than doubled by widening."""
     return gain.error > max(LOOSEST * gain.value, 2 * (gain.formal_error or np.inf))
 
 
@@ -86,9 +91,10 @@ def thresholded(result: FitResult) -> Iterator[Diagnostic]:
         return
     counts = hist.counts.sum(axis=0)
     first = int(np.argmax(counts > 0))
-    # A cut may leave the upper half of the peak, which then fits well.
+    # A cut may leave the upper half of the bias peak. That fits well, with a read noise over 3σ from 0.
     no_half_peak = hist.cut_below and (result.goodness.rejected or relative_error(noise) > 1 / 3)
-    # A peak that is truly narrower than a bin stands far above the bins after it.
+    # A peak that is truly narrower than a bin stands far above the next four bins. A threshold does not: the
+    # counts are highest near their start, and stay above a quarter of that.
     start, after = counts[first : first + 2].max(), counts[first + 2 : first + 6].sum() / 4
     no_narrow_peak = noise.at_bound and counts.max() < min(2 * start, 4 * after)
     mostly_one_value = any(each.kind == "dead_pixels" and each.pixels > hist.pixels for each in hist.findings)
@@ -102,7 +108,7 @@ def thresholded(result: FitResult) -> Iterator[Diagnostic]:
 
 
 def imprecise(result: FitResult) -> Iterator[Diagnostic]:
-    """Yield an error if the gain is too loosely measured for its error to hold."""
+    """Yield an error if the gain is too loosely measured for its error to hold. Messages cap it at 999 %."""
     gain, flux = result.parameters["gain_dn"], result.parameters["flux"]
     precision = relative_error(gain)
     flags = [f"--fix {name}=…" for name in ("bias_dn", "read_noise_dn") if not result.parameters[name].fixed]
@@ -121,7 +127,8 @@ def imprecise(result: FitResult) -> Iterator[Diagnostic]:
             f"for its error to hold. {remedy}",
             relative_error=precision,
         )
-    if not result.levels and flux.value > LIT_FLUX and flags and not precision < _LOOSEST_FLAT:
+    no_empty_pixels = not result.levels and flux.value > LIT_FLUX
+    if no_empty_pixels and flags and not precision < _LOOSEST_FLAT:
         yield error(
             "no_bias_peak",
             "there is no zero-electron peak, so gain and flux cannot be told apart from the rest; "
@@ -135,6 +142,7 @@ def imprecise(result: FitResult) -> Iterator[Diagnostic]:
             f"Use more pixels{remedy}",
             relative_error=precision,
         )
+    # `precision` is also the error of ln(gain), which is 0 without multiplication.
     if gain.at_bound or not significant(np.log(gain.value * working_e_per_dn(result)), precision):
         message = (
             "no multiplication measurable: the gain is on a bound, or within its errors of 1. "

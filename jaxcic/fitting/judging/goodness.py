@@ -1,4 +1,7 @@
-"""Tests of a fit: Pearson's χ² against its histogram, and whether parts of the data agree on the gain."""
+"""Tests of a fit: Pearson's χ² against its histogram, and whether parts of the data agree on the gain.
+
+A group of pixels is a frame or, in a scene (frames of uneven light), a level of brightness.
+"""
 
 import numpy as np
 
@@ -8,9 +11,10 @@ from jaxcic.results.fit_result import Goodness
 
 # A bin that expects fewer pixels has residuals too far from Gaussian, and is merged with its neighbours.
 LEAST_EXPECTED = 10.0
-# A smooth misfit, which is the kind that moves the gain, shows best in so few bins: in all, and of a level.
+# A smooth misfit, which is the kind that moves the gain, shows best in a few wide bins. These are their
+# numbers for the sum of all frames, and for each level of a scene.
 _WIDE_BINS, _WIDE_BINS_OF_A_LEVEL = 24, 10
-_MOST_PARTS = 32  # Merged scenes may have more levels, and neighbouring ones are then tested together.
+_MOST_PARTS = 32  # The most levels whose gains are compared. Beyond it, neighbours are taken together.
 
 
 def merged_starts(expected: np.ndarray, least: float = LEAST_EXPECTED) -> np.ndarray:
@@ -33,6 +37,7 @@ def goodness(solution: Solution) -> tuple[Goodness, dict[str, Goodness]]:
     p-value is that of the worst of them, allowing for their number.
     """
     problem, hist, index = solution.problem, solution.histogram, solution.index
+    # `by_group` (fine bins) and `by_level` (wide bins) each sum the pair (χ², degrees of freedom).
     by_group, by_level, totals = np.zeros(2), np.zeros(2), np.zeros((2, hist.counts.shape[1] + 2))
     for block in solution.blocks():
         for observed, probabilities in zip(block.counts, block.probabilities, strict=True):
@@ -43,29 +48,29 @@ def goodness(solution: Solution) -> tuple[Goodness, dict[str, Goodness]]:
                 totals += observed, expected
                 if hist.levels:
                     by_level += _pearson(observed, expected, _wide(expected, starts, _WIDE_BINS_OF_A_LEVEL))
-    # Each constrained variance adds one datum and one parameter, so the degrees of freedom do not change.
+    # A level's signal variance (`SPREAD`) is fitted but also measured, so it takes no degree of freedom.
     fitted = int((problem.free & (problem.column != SPREAD))[np.unique(index)].sum())
-    shared = int(problem.free[index[0, :5]].sum())
+    shared = int(problem.free[index[0, :5]].sum())  # Of bias, read noise, register CIC, gain and flux.
     tests, (observed, expected) = {}, totals
     if len(index) > 1:
         starts = merged_starts(expected)
         chi2, dof = _pearson(observed, expected, starts)
+        # `code_parameters` counts what was fitted to the converter's unequal bin widths.
         tests["summed"] = Goodness.of(chi2, dof - shared - hist.code_parameters)
     if hist.levels:
         tests["wide"] = Goodness.of(*by_level - (0, fitted))
-    elif by_group[1] > 2 * _WIDE_BINS * len(index):
+    elif by_group[1] > 2 * _WIDE_BINS * len(index):  # Otherwise the bins are nearly that wide already.
         # Parameters fitted to finer bins take less than a degree of freedom each from these.
         wide = _pearson(observed, expected, _wide(expected, starts, _WIDE_BINS))
         tests["wide"] = Goodness.of(*wide - (0, max(shared - 1, 0)))
     whole = Goodness.of(by_group[0], by_group[1] - fitted - hist.code_parameters)
     p_values = [test.p_value for test in (whole, *tests.values()) if test.dof]
     if whole.dof:
-        whole = whole._replace(p_value=_sidak(p_values))
+        whole = whole._replace(p_value=_least_with_sidak_correction(p_values))
     return whole, tests
 
 
-def _sidak(p_values: list[float]) -> float:
-    """Return the least p-value, with Šidák's correction for their number."""
+def _least_with_sidak_correction(p_values: list[float]) -> float:
     return float(-np.expm1(len(p_values) * np.log1p(-min(*p_values, 1 - 1e-16))))
 
 
@@ -82,7 +87,7 @@ def _pearson(observed: np.ndarray, expected: np.ndarray, starts: np.ndarray) -> 
 
 
 def summed_counts(solution: Solution) -> np.ndarray:
-    """Return the observed and the expected counts of all groups: shape (2, bins + 2), as in a `Block`."""
+    """Return the observed and expected counts of all groups: (2, bins + 2), with underflow and overflow."""
     totals = np.zeros((2, solution.histogram.counts.shape[1] + 2))
     for block in solution.blocks():
         totals += block.counts.sum(axis=0), block.counts.sum(axis=1) @ block.probabilities
@@ -97,7 +102,7 @@ def agreement(solution: Solution) -> dict[str, Goodness]:
     if levels is None:
         return {"halves": _score_test(solution, 2)}
     checks = {"levels": _score_test(solution, min(count, _MOST_PARTS))}
-    difference, error = levels.halves
+    difference, error = levels.halves  # The relative difference in noise between the halves, at equal light.
     return checks | ({"halves": Goodness.of((difference / error) ** 2, 1)} if error else {})
 
 

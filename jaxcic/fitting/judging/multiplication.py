@@ -1,4 +1,7 @@
-"""Whether the pixels show multiplication at all, or only read noise or the shot noise of plain light."""
+"""Whether the pixels show multiplication at all, or only read noise or the shot noise of plain light.
+
+A result has `levels` (of brightness) if it is of a scene, whose light is uneven. A code is one ADC step.
+"""
 
 from collections.abc import Callable
 from numbers import Real
@@ -13,18 +16,18 @@ from jaxcic.significance import SCREENING, chi2_sigmas, critical_sigmas, signifi
 
 # No camera without multiplication gives more codes to an electron than this.
 _MOST_CODES = 15.0
-# An e⁻/DN that is twice too high makes a gain of 1 look like this, since variance over mean is 2g − 1.
+# Variance over mean is 2·gain − 1, so an e⁻/DN that is twice too high makes a gain of 1 look like this.
 _LEAST_GAIN = 1.5
-# The trials for a test whose statistic is only roughly Gaussian, or χ², in its tail. They make it 5.2 σ.
+# A test whose statistic is only roughly Gaussian, or χ², is corrected for this many trials. That is 5.2 σ.
 _WIDE_MARGIN = SCREENING**2
 # Darks hold about one electron in 100 pixels, so fewer than this may hold none at any gain.
 _FEWEST_PIXELS = 300
 # Single electrons stand apart from the peak at a gain of this many read noises, and plainly at the second.
 _RESOLVED, _WELL_RESOLVED = 2, 3
 _PEAK_FLUX = 2.0  # Below this flux, over 13 % of the pixels are empty and make a peak.
-# Gain and flux are well measured with these relative errors, and loosely if either is under three errors.
+# Gain and flux are well measured below the first two relative errors. Above the third, either is loose.
 _PRECISE_GAIN, _PRECISE_FLUX, _LOOSE = 0.1, 0.2, 1 / 3
-# Read noise puts no pixel this many standard deviations above the bias, so this many there are a tail.
+# Read noise alone puts no pixel `_FAR_SIGMAS` above the bias, so `_FAR_PIXELS` there are a tail of electrons.
 _FAR_SIGMAS, _FAR_PIXELS = 8, 20
 # Floors on the relative errors of a variance and a third cumulant, so that no level dominates the skew test.
 _VARIANCE_ACCURACY, _SKEW_ACCURACY = 0.01, 0.05
@@ -116,7 +119,7 @@ def _only_shot_noise(result: FitResult) -> Diagnostic | None:
         return _unmultiplied(result, "the noise has the skew of plain photon counts, not of multiplied ones")
     if not result.levels or ruled_in or significant(sigmas):
         return None
-    # A gain is excluded only if its whole interval lies near 1.
+    # Multiplication is ruled out only if the gain's whole interval lies near 1, here taken as below 3.
     if hist.e_per_dn is not None and (gain.value + margin) * hist.e_per_dn < 2 * _LEAST_GAIN:
         return _unmultiplied(result, "the noise rises with the light about as it would at a gain of 1")
     if hist.e_per_dn is not None or _needs_multiplication(hist, gain.value):
@@ -139,8 +142,8 @@ def _plainly_multiplied(result: FitResult) -> bool:
     hist = fitted_histogram(result)
     if result.converged and relative_error(gain) < _PRECISE_GAIN and relative_error(flux) < _PRECISE_FLUX:
         return gain.value > _RESOLVED * noise.value
-    level = (result.frames["bias_dn"].max() + _FAR_SIGMAS * noise.value - hist.first) / hist.step
-    far = hist.counts[:, max(int(level) + 1, 0) :].sum()
+    far_bin = (result.frames["bias_dn"].max() + _FAR_SIGMAS * noise.value - hist.first) / hist.step
+    far = hist.counts[:, max(int(far_bin) + 1, 0) :].sum()
     return flux.value < 1 and gain.value > _WELL_RESOLVED * noise.value and far >= _FAR_PIXELS
 
 
@@ -150,7 +153,8 @@ def _only_read_noise(result: FitResult, gaussian: FitResult) -> Diagnostic | Non
     chi2, dof, _ = result.goodness
     rejected = result.goodness.rejected
     statistic = 2 * (result.log_likelihood - gaussian.log_likelihood) / (chi2 / dof if rejected else 1.0)
-    # The three parameters are searched over a wide range, and mean nothing where there is no multiplication.
+    # Multiplication adds three parameters: gain, flux and register CIC. Without it they are undefined, so the
+    # likelihood ratio is only roughly χ².
     if not significant(chi2_sigmas(statistic, 3), trials=_WIDE_MARGIN):
         return _unmultiplied(result, "the pixels are Gaussian, as from read noise alone")
     # Any slight skew, as of the read noise or of a few plain photons, can pass for a small gain. Only a tail
@@ -164,7 +168,7 @@ def _only_read_noise(result: FitResult, gaussian: FitResult) -> Diagnostic | Non
 
 
 def _skew_support(hist: Counts, gain: float, bias: float | None, read_noise: float | None) -> float:
-    """Return χ² without multiplication less χ² with it, from each group's first three cumulants in DN.
+    """Return χ² without multiplication less χ² with it, from each level's first three cumulants in DN.
 
     Variance rises with the signal at some slope either way. The third cumulant rises with the variance at
     the same slope without multiplication, and at 1.5 times that slope with it.
@@ -176,27 +180,29 @@ def _skew_support(hist: Counts, gain: float, bias: float | None, read_noise: flo
     spread = np.zeros(1)
     if hist.levels is not None:
         spread, scale = hist.levels.signal_variance, hist.levels.signal_variance_scale
-        # The spread of light has a skew of its own, which is not measured.
+        # The spread of light in a level has an unmeasured skewness. Allow for 2, which is an exponential's.
         third_error = np.hypot(third_error, 2 * (np.abs(spread) + scale) ** 1.5)
         variance_error = np.hypot(variance_error, scale)
-    # A cut or censored tail leaves the cumulants short.
+    # Only levels with next to no pixels beyond the bins count, since a lost tail leaves the cumulants short.
     whole = hist.underflow + hist.overflow + hist.counts[:, -1] * hist.cut_above <= 1e-4 * hist.group_pixels
     noise, share, dark = variance - spread, hist.response_left, int(mean.argmin())
-    # The read-out response lowers the third cumulant by this factor, against the variance squared.
+    # The read-out passes this `share` to the next pixel, which scales third cumulant / variance² by `mixing`.
     mixing = ((1 - share) ** 3 + share**3) / ((1 - share) ** 2 + share**2) ** 2
     variance_error = np.hypot(variance_error, _VARIANCE_ACCURACY * noise)
     third_error, least = np.hypot(third_error, _SKEW_ACCURACY * third), max(noise[dark], 1e-9)
 
     def misses(point: np.ndarray, ratio: float) -> np.ndarray:
-        """Return the residuals in σ. `point` scales the slope, the read variance and the darkest noise."""
-        slope = 2 * gain * np.exp(point[0])
-        floor = point[1] * least if read_noise is None else read_noise**2
-        start = least + point[2] * variance[dark] if bias is None else floor + slope * (mean[dark] - bias)
+        """Return the residuals in σ, if the third cumulant's slope is `ratio` times the variance's."""
+        log_slope, read_share, dark_change = point
+        slope = 2 * gain * np.exp(log_slope)
+        floor = read_share * least if read_noise is None else read_noise**2
+        start = least + dark_change * variance[dark] if bias is None else floor + slope * (mean[dark] - bias)
         line = start + slope * (mean - mean[dark])
+        # The second term is the third cumulant that the spread of light adds through its shot noise.
         skew = ratio * mixing * slope * (line - floor) + (3 * slope * (variance - line) if hist.levels else 0)
         return np.concatenate([whole * (noise - line) / variance_error, whole * (third - skew) / third_error])
 
-    bounds = ([-5.0, 0.0, -1.0], [5.0, 1.0, 1.0])
+    bounds = ([-5.0, 0.0, -1.0], [5.0, 1.0, 1.0])  # Generous limits on the three members of `point`.
     none, multiplied = (
         least_squares(misses, [0.0, 0.2, 0.0], bounds=bounds, args=(ratio,), max_nfev=60).cost
         for ratio in (1.0, 1.5)
@@ -209,5 +215,6 @@ def _needs_multiplication(hist: Counts, gain_dn: float) -> bool:
     """Return whether e⁻/DN, the header or the size of the codes shows this gain to be a register's."""
     if hist.e_per_dn is not None:
         return gain_dn * hist.e_per_dn > _LEAST_GAIN
+    # Variance over mean is 2·gain_dn, which without multiplication would be the DN for one electron.
     code = np.inf if hist.levels is None else float(hist.levels.code_width)
     return commanded_gain(hist) > _LEAST_GAIN or 2 * gain_dn > _MOST_CODES * code

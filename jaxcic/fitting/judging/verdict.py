@@ -1,6 +1,8 @@
 """Decide whether a fit has measured a gain, and if not, name the one cause.
 
 Errors are sought in a fixed order, with each cause before its usual consequences, and only the first is told.
+A result has `levels` (of brightness) if it is of a scene, whose light is uneven. Register CIC is charge made
+in the gain register: `cic_ratio` is its rate over that of multiplication, and rises by `cic_per_flux` per e⁻.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -21,11 +23,11 @@ from jaxcic.significance import significant
 
 _MULTIPLICATION = ("gain", "flux", "register_cic", "gain_dn", "cic_ratio")
 _READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
-# A gain that varies can explain these errors. With any other there is no gain to vary.
+# After these errors a warning that the gain varies is kept, since it can explain them. Otherwise it goes.
 _OF_A_MEASURED_GAIN = ("misfit", "long_tail", "gain_differs", "imprecise_gain")
 # A scene's bias and read noise are reported only if their errors are under these multiples of the read noise.
-# With no empty pixels the two lie on a curved ridge, along which only a small error holds.
-_BIAS_ERROR, _NOISE_ERROR, _ERROR_IF_BRIGHT = 1.0, 0.3, 0.1
+_BIAS_ERROR, _NOISE_ERROR = 1.0, 0.3
+_ERROR_IF_BRIGHT = 0.1  # For both, if no pixel is empty. They then lie on a curved ridge of the likelihood.
 # With an error above these, most of what a scene says of its register CIC is the prior.
 _CIC_RATIO_ERROR, _CIC_PER_FLUX_ERROR = 0.5 * CIC_RATIO_PRIOR, 0.8 * CIC_PER_FLUX_PRIOR
 
@@ -75,7 +77,7 @@ def _before_the_fit(result: FitResult) -> Iterator[Diagnostic]:
     """Yield the errors that make any fit meaningless: pixels that are not raw, or a stalled optimiser."""
     hist = fitted_histogram(result)
     yield from cross_checks.processed(hist)
-    # These two also set off the checks that follow.
+    # These two come first, since such processing would also set off the checks that follow.
     yield from _coded(result, "own_mean_subtracted")
     yield from _coded(result, "filtered")
     if result.goodness.rejected or not result.converged or hist.faults:
@@ -87,7 +89,6 @@ def _before_the_fit(result: FitResult) -> Iterator[Diagnostic]:
 
 
 def _after_the_fit(result: FitResult) -> Iterator[Diagnostic]:
-    """Yield the errors that the fit itself shows."""
     if result.parameters["gain_dn"].fixed and result.converged:
         return
     yield from failures.thresholded(result)
@@ -110,25 +111,24 @@ def without_gain(gaussian: FitResult, cause: Diagnostic) -> FitResult:
     """Return a fit of read noise alone, with every parameter of the multiplication marked unknown."""
     hist = fitted_histogram(gaussian)
     lit = (hist.signal_variance or hist.group_variance) and header_value(hist, "exposure") != 0
-    # Light adds to the level and the width of the Gaussian, which are then no bias or read noise.
+    # A signal that varies shows light. That adds to the Gaussian's mean and width, so they are not reported.
     readout = [name for name in _READOUT if lit and not gaussian.parameters[name].fixed]
-    result = replace(_unknown(gaussian, (*_MULTIPLICATION, *readout)), error_budget={}, share_used=None)
+    result = replace(_set_to_nan(gaussian, (*_MULTIPLICATION, *readout)), error_budget={}, share_used=None)
     result = refused(replace(result, frames=_blank(result.frames)) if "bias_dn" in readout else result, cause)
     if lit or cause.code in ("eight_bit", "too_few_pixels"):
         return result
-    level, noise = (gaussian.parameters[name] for name in ("bias_dn", "read_noise_dn"))
-    message = f"if the frames are dark, the bias is {level} DN and the read noise {noise} DN"
+    bias, noise = (gaussian.parameters[name] for name in ("bias_dn", "read_noise_dn"))
+    message = f"if the frames are dark, the bias is {bias} DN and the read noise {noise} DN"
     return replace(result, diagnostics=(*result.diagnostics, info("level_and_noise", message)))
 
 
 def has_absurd_register_cic(result: FitResult) -> bool:
-    """Return whether a scene's register CIC defies its prior, and so stands in for a blurred bias peak."""
+    """Return whether a scene's register CIC far exceeds its prior, as when it mimics a blurred bias peak."""
     ratio = result.parameters["cic_ratio"]
     return bool(result.levels) and not ratio.fixed and bool(significant(ratio.value, CIC_RATIO_PRIOR))
 
 
-def _unknown(result: FitResult, names: Collection[str]) -> FitResult:
-    """Return the result with these parameters, and their covariances, set to NaN."""
+def _set_to_nan(result: FitResult, names: Collection[str]) -> FitResult:
 
     def blanked(matrix: np.ndarray, order: Sequence[str]) -> np.ndarray:
         lost = np.array([name in names for name in order])
@@ -164,7 +164,7 @@ def without_unmeasured(result: FitResult) -> FitResult:
         names += ["read_noise", "read_noise_dn"]
     if not ratio.fixed and (no_bias or ratio.error > _CIC_RATIO_ERROR):
         names += ["register_cic", "cic_ratio"]
-    result = _unknown(result, names)
+    result = _set_to_nan(result, names)
     per_flux = result.parameters.get("cic_per_flux")
     if per_flux and (per_flux.error > _CIC_PER_FLUX_ERROR or (no_bias and not per_flux.fixed)):
         others = {name: each for name, each in result.parameters.items() if name != "cic_per_flux"}
