@@ -46,7 +46,7 @@ def run_starts(ordered: np.ndarray) -> np.ndarray:
 
 
 def concatenated(arrays: list[np.ndarray | None]) -> np.ndarray | None:
-    """Join arrays of one shape along their first axis, with zeros for a missing one; None if all are."""
+    """Join arrays of one shape along their first axis, with zeros for each None. All None gives None."""
     example = next((array for array in arrays if array is not None), None)
     if example is None:
         return None

@@ -1,4 +1,7 @@
-"""A sparse histogram of converter codes (ADU), and the position and width of its main peak."""
+"""A sparse histogram of converter codes (ADU), and the position and width of its main peak.
+
+A `level` is a position on the axis of codes, and may be fractional. Code c covers c − 0.5 to c + 0.5.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,12 +16,12 @@ from jaxcic.frames.arrays import run_starts
 ROUNDING_VARIANCE = 1 / 12  # The variance that quantisation adds, in codes² (Sheppard's correction).
 MIN_NOISE = 0.3  # No peak is taken as narrower than the quantisation noise, √(1/12) codes.
 EVENT_SIGMAS = 4.0  # A pixel this far above the peak holds charge: read noise puts only 3 in 10⁵ there.
-# Single electrons are resolved if the tail's decay length is this many read noises. A Gaussian's is 0.23.
+# Single electrons are resolved if the tail's decay length is this many read noises. Noise alone gives 0.23.
 MIN_TAIL_RATIO = 1.5
-_MIN_EVENTS, _MIN_EVENT_SHARE = 5, 3e-4  # A tail needs ten times the share that read noise alone gives.
+_MIN_EVENTS, _MIN_EVENT_SHARE = 5, 3e-4  # A tail needs this many events, and ten times the share from noise.
 _ONE_SIGMA = 0.6827  # The share of a Gaussian within 1σ of its mean.
 _MOSTLY_CLIPPED = 0.8  # With this share of its lower half clipped, the peak is within σ/4 of the floor.
-_STEP_PIXELS, _MAX_STEPS = 40, 100  # The peak is sought between quantiles, each giving the density to 16 %.
+_STEP_PIXELS, _MAX_STEPS = 40, 100  # The peak is sought between quantiles 40 or more pixels apart (±16 %).
 _CONVERGED = 0.03  # Mean shift ends at a step of this many σ. A fit refines the bias later.
 _MAX_TABLE_SPAN = 1 << 16  # Up to this range, a table of all codes is quicker than a search.
 _MAX_DENSE_SPAN = 1 << 21  # A wider range of codes is counted by sorting, to bound the memory.
@@ -124,7 +127,7 @@ class CodeCounts:
         return self.codes[index] - 0.5 + (rank - self.cumulative[index]) / self.counts[index]
 
     def surprisal(self, codes: np.ndarray) -> np.ndarray:
-        """Return −log P(pixel ≥ code) for each code. For a random pixel it is at most a unit exponential."""
+        """Return −log P(pixel ≥ code) for each code. For a random pixel, P(result > x) ≤ e⁻ˣ."""
         if self.codes[-1] - self.codes[0] < _MAX_TABLE_SPAN:
             at_or_above = self._at_or_above.take(codes - self.codes[0], mode="clip")
         else:
@@ -144,17 +147,19 @@ class CodeCounts:
     def peak(self) -> Peak:
         """The main peak: it starts at the densest interval between quantiles, and mean shift refines it."""
         counts, total = self.counts, self.total
-        # Clipped and saturated pixels pile up in the end codes, and must not be taken for the peak.
+        # Clipped and saturated pixels pile up in the end codes, and must not be taken for the peak. But a
+        # lowest code with half of all pixels is the peak, and a very narrow peak may fill just three codes.
         several = len(counts) > 3
         floor_pile = int(counts[0]) if several and counts[1] < counts[0] < total / 2 else 0
         top_pile = int(counts[-1]) if several and counts[-1] > counts[-2] else 0
         steps = min(max(total // _STEP_PIXELS, 4), _MAX_STEPS)
-        marks = self.at_rank(floor_pile + (total - top_pile - floor_pile) / steps * np.arange(steps + 1))
-        level = float(marks[1 + np.argmin(marks[2:] - marks[:-2])])
-        # A pile-up far below the rest is dead pixels. One that touches the peak is its clipped side.
+        edges = self.at_rank(floor_pile + (total - top_pile - floor_pile) / steps * np.arange(steps + 1))
+        level = float(edges[1 + np.argmin(edges[2:] - edges[:-2])])
+        # A pile-up within two codes of the rest is the peak's clipped side. One further down is dead pixels.
         clipped = floor_pile if floor_pile and self.codes[1] - self.codes[0] <= 2 else 0
         noise = self._low_side_width(level, floor_pile - clipped, clipped)
         for _ in range(3):
+            # The kernel reaches 2σ, or less to stay symmetric above a clipped floor, but at least two codes.
             reach = min(2 * noise, level - self.codes[0]) if clipped else 2 * noise
             before, level = level, self._mean_shift(level, max(reach, 2.0), 1 if floor_pile else 0)
             noise = self._low_side_width(level, floor_pile - clipped, clipped)
@@ -164,27 +169,28 @@ class CodeCounts:
         events = self.above(edge) - top_pile * (self.codes[-1] > edge)
         scale = 0.0
         if events >= max(_MIN_EVENTS, _MIN_EVENT_SHARE * total):
-            scale = float(self.at_rank(total - top_pile - events / 2) - edge) / np.log(2)
+            median_excess = float(self.at_rank(total - top_pile - events / 2) - edge)
+            scale = median_excess / np.log(2)
         return Peak(level, noise, min(2 * self.below(level) / total, 1.0), scale)
 
-    def _mean_shift(self, level: float, reach: float, lowest: int) -> float:
-        """Take one step of mean shift with a biweight kernel, doubled unless the peak is very narrow."""
+    def _mean_shift(self, level: float, reach: float, first_index: int) -> float:
+        """Move `level` to the biweight mean of the nearby codes; twice as far unless the peak is narrow."""
         start, stop = self.codes.searchsorted((math.ceil(level - reach), math.ceil(level + reach)))
-        near = slice(max(start, lowest), stop)
+        near = slice(max(start, first_index), stop)
         distance = self.codes[near] - level
         weight = self.counts[near] * (1 - (distance / reach) ** 2) ** 2
         mass = weight.sum()
         return level + (2 if reach > 2 else 1) * float((weight * distance).sum() / mass) if mass else level
 
     def _low_side_width(self, level: float, dead: int, clipped: int) -> float:
-        """Return the peak's σ from its lower half, or from its upper half if the lower is mostly clipped."""
+        """Return the peak's σ from its lower half, given the dead or clipped pixels in the lowest code."""
         lower = max(self.below(level) - dead, 1.0)
         if clipped <= (1 - _ONE_SIGMA) * lower:
             width = level - self.at_rank(dead + (1 - _ONE_SIGMA) * lower)
-        elif clipped < _MOSTLY_CLIPPED * lower:
+        elif clipped < _MOSTLY_CLIPPED * lower:  # The point at −1σ is clipped, but the clipped share gives σ.
             width = (self.codes[0] + 0.5 - level) / NormalDist().inv_cdf(clipped / lower / 2)
         else:
-            width = self.at_rank(lower + _ONE_SIGMA * min(lower, self.total - lower)) - level
+            width = self.at_rank(lower + _ONE_SIGMA * min(lower, self.total - lower)) - level  # Use +1σ.
         return max(float(width), MIN_NOISE)
 
 

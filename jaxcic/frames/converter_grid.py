@@ -1,7 +1,8 @@
 """Recover the converter's codes (ADU) from pixels that were scaled or had a bias subtracted.
 
 Such values lie on a grid, whose step is the greatest common divisor of the gaps between them. If a bias was
-subtracted from each row or column, each has its own *phase*: the fraction of a step by which it is shifted.
+subtracted from each line (row or column), each has its own *phase*: the fraction of a step by which it is
+shifted. Throughout, `known` is the grid of the earlier frames, or None for the first frame.
 """
 
 from dataclasses import dataclass
@@ -13,26 +14,26 @@ from jaxcic.errors import InputError
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.frame import Frame
 
-_SAMPLE = 16384  # The number of pixels in which a grid is sought.
+_SAMPLE = 16384  # A grid is sought in about this many pixels. Odd strides (`| 1`) reach odd and even lines.
 _CODE_LIMIT = 1 << 30  # Codes are clipped to this, so that they fit in int32.
 _EXACT_LIMIT = 1 << 22  # Codes stay small enough for float32 to hold them exactly.
 _BINS_PER_SIGMA = 8  # Bins for values on no grid. They add 1/(12 × 8²), or 0.1 %, to the noise variance.
-_SAME_STEP = 2e-3  # Steps that differ relatively by less are equal. That is below most gains' errors.
+_SAME_STEP = 2e-3  # Steps within this fraction count as equal. That is below the error of most fitted gains.
 _MIN_DISTINCT = 12  # Fewer distinct values cannot overrule the step of earlier frames.
 # Values lie on a grid if at most 1 % of them miss it by over 0.22 of a step. With no grid, 56 % would.
 _MAX_MISSES, _MAX_MISS = 0.01, 0.22
-_COARSER = 1.2  # A phase for each line must enlarge the step by this factor. A true one at least doubles it.
+_COARSER = 1.2  # Lines get their own phases if that enlarges the step this much. Real ones double it or more.
 _MIN_PHASE = 0.02  # Smaller phases are taken for round-off. They add under 0.5 % to the quantisation noise.
-# Under 20 gaps are weak evidence, so 70 % of them must lie within 0.01 steps of it; chance gives 2 %.
+# Under 20 gaps are weak evidence, so 70 % must lie within 0.01 of a whole number of steps. Chance gives 2 %.
 _MANY_GAPS, _CLOSE, _CLOSE_SHARE = 20, 0.01, 0.7
-_ROUND_OFF = 1e-4  # A gap under this share of the upper quartile is one code that round-off has split.
-# The step is first the mean of the gaps from this quantile up to this multiple, which is short of two steps.
+_ROUND_OFF = 1e-4  # A gap under this share of the gaps' upper quartile is round-off within one code.
+# The first estimate of the step is the mean of the gaps from their 5 % quantile up to 1.6 times that length.
 _SHORT_QUANTILE, _ONE_STEP = 0.05, 1.6
 _MIN_PIXELS = 32  # Fewer integer pixels cannot show a step, and are taken to have a step of 1.
 _MAX_INTEGER_SPAN = 1 << 26  # Whole numbers that show no step are given a step of 1, within this span.
-_DECIMAL_TOLERANCE = 2e-5  # Rounding a step to a short decimal may move the top of 16 bits by about one code.
-# A step is only the precision of the stored numbers if it is a power of 2 or 10 of at most 0.1, and 4 times
-# finer than the bins that the read noise needs. A converter with 32 codes to a read noise is unusual.
+_DECIMAL_TOLERANCE = 2e-5  # A step may be rounded by this fraction, which moves code 65535 by about one code.
+# A step is taken for the precision of the stored numbers, and not the converter's, if it is a power of 2 or
+# 10 of at most 0.1, and 4 times finer than `_fine_step`. Few converters have 32 codes to a read noise.
 _MAX_ROUNDING, _MIN_OVERSAMPLING = 0.11, 4
 
 
@@ -56,7 +57,7 @@ class ConverterGrid:
 
 
 UNIT_GRID = ConverterGrid(0.0, 1.0)
-Coded = tuple[ConverterGrid, Frame]  # The frame's offset is minus the phase.
+Coded = tuple[ConverterGrid, Frame]  # `Frame.offset`, the bias pattern still to subtract, is minus the phase.
 _NO_PHASE = np.zeros((1, 1))
 
 
@@ -76,7 +77,7 @@ def digitise(pixels: np.ndarray, bad: np.ndarray | None, known: ConverterGrid | 
 
 
 def digitise_table(values: np.ndarray, counts: np.ndarray, known: ConverterGrid | None) -> Coded:
-    """Put a ready-made histogram on `known` or else on its own grid, which its empty bins show too."""
+    """Put a ready-made histogram on `known` or else on its own grid. Empty bins help to show the step."""
     distinct = np.unique(values)
     step = _common_step(np.diff(distinct)) if distinct.size > 2 else None
     ranks = (np.arange(_SAMPLE) + 0.5) / _SAMPLE * counts.sum()
@@ -107,7 +108,7 @@ def _as_integers(pixels: np.ndarray, bad: np.ndarray | None) -> np.ndarray | Non
 
 
 def _fills_every_code(hist: CodeCounts) -> bool:
-    """Return whether the step is 1, which four consecutive codes show."""
+    """Return whether the step is 1: four consecutive codes occur, or there are too few to show another."""
     tiny = hist.total < _MIN_PIXELS or len(hist.codes) < 3
     return tiny or bool(np.any(hist.codes[3:] - hist.codes[:-3] == 3))
 
@@ -118,6 +119,7 @@ def _find_grid(values: np.ndarray, known: ConverterGrid | None) -> tuple[Convert
         return known, _NO_PHASE
     sample = _sample_lines(values, None)
     best_step, best_axis = None, None
+    # `axis` is the one along which the phase is constant: 1 for rows, 0 for columns, None for the frame.
     for axis in (None, 1, 0):
         if axis is not None and (min(values.shape) < 2 or values.shape[axis] < 3):
             continue
@@ -145,7 +147,7 @@ def _common_step(gaps: np.ndarray) -> float | None:
     gaps = gaps[gaps > _ROUND_OFF * np.quantile(gaps, 0.75, method="lower")]
     shortest = np.quantile(gaps, _SHORT_QUANTILE, method="lower")
     step = float(gaps[(gaps >= shortest) & (gaps < _ONE_STEP * shortest)].mean())
-    for longest in (2.5, 8, 64, 1024):
+    for longest in (2.5, 8, 64, 1024):  # In steps. Each round is precise enough to count those of the next.
         usable = gaps[(gaps > step / 2) & (gaps < longest * step)]
         step = float(usable.sum() / np.rint(usable / step).sum())
     close = np.mean(np.abs(gaps / step - np.rint(gaps / step)) < _CLOSE) > _CLOSE_SHARE
@@ -156,7 +158,7 @@ def _phases(values: np.ndarray, step: float, axis: int | None) -> np.ndarray | N
     """Return a grid point near the median of each line, in steps; None if the values are off the grid."""
     scaled = values / step
     lines = scaled.reshape(1, -1) if axis is None else scaled if axis == 1 else scaled.T
-    ordered = np.sort(lines[:, :: lines.shape[1] // 256 | 1], axis=1)
+    ordered = np.sort(lines[:, :: lines.shape[1] // 256 | 1], axis=1)  # A sample is enough for a median.
     middle = np.nan_to_num(ordered[np.arange(len(lines)), np.isfinite(ordered).sum(axis=1) // 2])[:, None]
     miss = lines - middle
     miss -= np.rint(miss)
@@ -194,10 +196,11 @@ def _choose_grid(
         origin = float(np.rint(middle)) if abs(middle) > _EXACT_LIMIT * width else 0.0
         return ConverterGrid(origin, width, is_adc_grid=False), _NO_PHASE
     if known is None:
-        anchor = float(np.sort(phases, axis=None)[phases.size // 2])
+        anchor = float(np.sort(phases, axis=None)[phases.size // 2])  # A central grid point, in steps.
         if _is_rounding(step) and (factor := int(_fine_step(sample) / step)) >= _MIN_OVERSAMPLING:
             # An odd factor puts no value on the edge of a bin.
             return ConverterGrid(anchor * step, step * (factor | 1), is_adc_grid=False), _NO_PHASE
+        # The origin stays within a step of 0, unless the codes would then be too large for float32.
         whole = round(anchor) if abs(anchor) > _EXACT_LIMIT else 0
         fraction = anchor - round(anchor)
         known = ConverterGrid((whole + (fraction if abs(fraction) > _SAME_STEP else 0)) * step, step)
@@ -223,7 +226,7 @@ def _is_rounding(step: float) -> bool:
 
 def _fine_step(sample: np.ndarray) -> float:
     """Return a bin width for values on no grid: a power of two, well below the read noise."""
-    # The noise is measured in trial bins, so fine that they do not widen the peak.
+    # The noise is measured in trial bins, 8192 across the bulk of the values, too fine to widen the peak.
     low, middle, high = np.quantile(sample, (0.02, 0.5, 0.9))
     trial = (high - low or np.ptp(sample) or 1.0) / 8192
     noise = CodeCounts.of(_rounded((sample - middle) / trial)).peak.noise * trial

@@ -13,13 +13,14 @@ from jaxcic.frames.frame import Frame
 
 @dataclass(frozen=True, eq=False)
 class Corrected:
-    """A corrected frame, or a batch of small ones with a frame in each row.
+    """A corrected frame, or a batch of small ones with a frame in each row. Codes are the converter's (ADU).
 
     Attributes:
+        frame: The corrected codes and their mask. `cutout` has the pixels as read, and `grid` relates them.
         raw: The counts of its codes before any correction.
         diagnostics: The defects that were found and corrected.
         variances: The relative change of the read noise's variance that each correction caused, by name.
-        rounding: The fractions of a code that were rounded off after the inverse filter, if there was one.
+        rounding: The fractions of a code that were rounded off in deconvolving the read-out response, if any.
     """
 
     frame: Frame
@@ -38,7 +39,7 @@ class Corrected:
         """Return the corrected pixels in the data's own units, not rounded, with the bias still in."""
         values = self.frame.codes.astype(np.float32)
         if self.frame.offset.any():
-            values -= self.frame.leftover
+            values -= self.frame.leftover  # The part of the bias pattern that is less than a whole code.
         if self.rounding is not None:
             values += self.rounding
         return values if self.grid == UNIT_GRID else self.grid.value(values.astype(float))
@@ -54,7 +55,7 @@ class Corrected:
         return replace(self, frame=self.frame.shifted(offsets))
 
     def with_noise_variance_change(self, **variances: float) -> "Corrected":
-        """Record how much a correction has changed the read noise's variance."""
+        """Record the fraction by which each named correction has changed the read noise's variance."""
         return replace(self, variances=self.variances | variances)
 
     def with_defect(self, defect: Diagnostic, pixels: int | None = None) -> "Corrected":

@@ -17,11 +17,11 @@ from jaxcic.frames.options import DataOptions
 from jaxcic.frames.references import References, nan_where_bad
 from jaxcic.frames.regions import frame_layout
 
-# A frame is "small" below either limit. A bias fitted to each would take over 0.1 % of the noise variance.
-# So few rows or columns, as in a binned spectrum, cannot show a spot with its surroundings.
+# A frame is "small" below either limit. With fewer pixels, fitting each frame's bias would absorb over 0.1 %
+# of the noise variance. With a shorter side, as in a binned spectrum, a spot's surroundings cannot be seen.
 _MIN_PIXELS, _MIN_SIDE = 1024, 8
 _BATCH_PIXELS = 1 << 18  # Small frames are stacked up to the size of a 512 × 512 frame.
-_NEIGHBOURS = 4  # A suspected ray is looked up in this many frames, so that a second ray cannot mislead.
+_NEIGHBOURS = 4  # A suspected cosmic ray is checked against this many frames, lest one hold a second ray.
 _HASHED_ROWS = 16  # This many rows identify a duplicate frame, since noise makes all others differ.
 _MASKED = info("masked", "Masked pixels were left out.")
 _NOT_FINITE = info("not_finite", "NaN and infinite pixels were left out.")
@@ -37,7 +37,7 @@ class Cutout:
         number: The index of its first frame in the recording.
         spatial: The pixels form an image, and not just a list of values.
         shape: The shape of one frame's region.
-        master: The master bias about its mean, with 0 where it has no value.
+        master: The master bias less its mean, with 0 where it has no value.
         prescan: The prescan of the same rows, NaN where it is bad.
         corner: Row and column of the region's first pixel in the whole frame, which has `whole_shape`.
         diagnostics: The reasons why the `bad` pixels are masked.
@@ -100,12 +100,11 @@ def cutouts(frames: Iterable[Raw], options: DataOptions, references: References)
         if kind is None:
             yield from run
         else:
-            alike, small = cast(Iterator[Cutout], run), kind[0]
+            alike, (small, *_) = cast(Iterator[Cutout], run), kind
             yield from _batches(alike) if small else _with_neighbours(_marking_copies(alike))
 
 
 def _cut_out(raw: Raw, options: DataOptions, references: References) -> Cutout:
-    """Return the region of one frame, with the user's mask and master bias."""
     shape = raw.pixels.shape
     with errors_about(raw.name):
         region, prescan = frame_layout(shape, raw.camera, options)
@@ -126,9 +125,9 @@ def _cut_out(raw: Raw, options: DataOptions, references: References) -> Cutout:
     strip = None
     if prescan is not None:
         strip = nan_where_bad(raw.pixels[prescan]) - references.prescan_pattern(shape, region, prescan)
-    place = (pixels.shape, (region[0].start, region[1].start), shape)
+    layout = (pixels.shape, (region[0].start, region[1].start), shape)  # shape, corner and whole_shape
     master = None if master is None else np.nan_to_num(master)
-    return Cutout(pixels, bad, raw.name, raw.number, raw.spatial, *place, tuple(diagnostics), master, strip)
+    return Cutout(pixels, bad, raw.name, raw.number, raw.spatial, *layout, tuple(diagnostics), master, strip)
 
 
 def _kind(item: Cutout | Raw) -> tuple[object, ...] | None:
@@ -160,7 +159,6 @@ def _with_neighbours(frames: Iterator[Cutout]) -> Iterator[Cutout]:
 
 
 def _batches(frames: Iterator[Cutout]) -> Iterator[Cutout]:
-    """Stack small frames row after row."""
     for first in frames:
         batch = [first, *islice(frames, (_BATCH_PIXELS - 1) // first.pixels.size)]
         yield replace(

@@ -1,4 +1,8 @@
-"""One model of the detector: `measure` it from some frames, and then `correct` any frame with it."""
+"""One model of the detector: `measure` it from some frames, and then `correct` any frame with it.
+
+Codes are the converter's integer values (ADU), lines are rows or columns, and rays are cosmic rays. The
+read-out response is the spread of a pixel's signal into those read after it, as by deferred charge (CTI).
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -44,11 +48,13 @@ class Detector:
     """All that is needed to correct a frame. Patterns are in codes, and belong to regions of `shape`.
 
     Attributes:
+        known: What a saved calibration supplies; None if these frames are to make the calibration.
         limits: The codes at which the converter clips and saturates, where it does.
         undo: Whether to deconvolve the read-out response. A fit leaves a small one to the likelihood.
+        lines: The bias of rows and columns: a steady part, and a part that is each frame's own.
         rays: How to recognise cosmic rays; None if they are not sought.
         ripples: Whether each frame is searched for a periodic pattern.
-        max_log_range: The `stack_checks.log_range` above which a frame is rejected.
+        max_log_range: A frame is odd, and rejected, if the log of its interdecile range exceeds this.
         is_averaged: Whether values that step by 1/N DN are means of N readings; None if that is not known.
         diagnostics: Errors that show only in a stack of frames.
     """
@@ -80,6 +86,7 @@ def correct(detector: Detector, cutout: Cutout) -> Corrected | None:
         return None
     corrected = line_bias.without_steady_lines(_without_response(detector, corrected), detector.lines)
     levelled = line_bias.without_own_lines(corrected, detector.lines)
+    # A ray can bias the estimate of its own row or column, so the search is given both versions.
     corrected = search.without_rays(corrected, levelled, detector.rays, detector.lines)
     return _without_pixel_defects(detector, _without_ripples(detector, corrected))
 
@@ -106,11 +113,11 @@ def measure(
         response, faults = measure_response(comparable)
         detector = replace(detector, response=response, diagnostics=detector.diagnostics + faults)
         if not response.is_small:
-            # Until now the response has widened the peak, and made single electrons look like small rays.
+            # The response widens the peak, and makes single electrons look like small rays. Measure again.
             detector, corrected = _with_lines_and_rays(replace(detector, undo=True), frames)
     detector, corrected = _with_pixel_defects(detector, corrected)
     remaining = iter(corrected)
-    return detector, [each and next(remaining) for each in coded]
+    return detector, [each and next(remaining) for each in coded]  # Blank frames stay None.
 
 
 def _comparable(detector: Detector, frames: list[Corrected], images: bool = False) -> list[Corrected]:
@@ -149,7 +156,8 @@ def _with_lines_and_rays(detector: Detector, frames: list[Corrected]) -> tuple[D
         asked = known is not None and known.rays
         tails_only = known is not None and not asked and not any(map(search.has_long_tails, comparable))
         rays = search.measure_rays([] if tails_only else images, options, asked)
-        # A flux map and a saved mask have no later rejection of outliers to rely on.
+        # `measure_rays` may leave rays without tails to a fit's rejection of outliers. Flux maps and saved
+        # masks have no such step.
         if known is not None or options.save_mask is not None:
             rays = replace(rays, tails_only=tails_only)
     pairs = list(zip(frames, levelled, strict=True))
@@ -161,7 +169,7 @@ def _with_pixel_defects(detector: Detector, frames: list[Corrected]) -> tuple[De
     """Measure ripples, odd frames, the fixed pattern and hot pixels. Return the frames without them too."""
     options = detector.options
     if options.wants("fixed_pattern"):
-        probes = _comparable(detector, frames, images=True)[:2]
+        probes = _comparable(detector, frames, images=True)[:2]  # Two frames decide whether all are searched.
         detector = replace(detector, ripples=any(pixel_pattern.find_ripples(each.frame) for each in probes))
         frames = list(mapped(partial(_without_ripples, detector), frames))
     if detector.known is not None or not options.clean:
@@ -187,6 +195,7 @@ def _as_codes(cutout: Cutout, grid: ConverterGrid | None, options: DataOptions) 
     """Convert the frame to codes, and subtract any master bias and prescan. Return None if it is blank."""
     bad = cutout.bad
     good = cutout.pixels.ravel() if bad is None else cutout.pixels[~bad]
+    # A blank frame has only one value. A look at the first few pixels spares most frames the full test.
     if not good.size or (np.all(good[:64] == good[0]) and np.all(good == good[0])):
         return None
     with errors_about(cutout.name):

@@ -1,4 +1,8 @@
-"""A frame in converter codes, with its mask, its histogram and the statistics that several steps share."""
+"""A frame in converter codes (ADU), with its mask, its histogram and statistics that several steps share.
+
+The histogram's main `peak` lies at the code `level`, has the σ `noise`, and holds a `share` of the pixels.
+Pixels above its `edge`, 4σ higher, are events. It `is_dark` if single electrons give a long tail above it.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -11,9 +15,10 @@ from jaxcic.significance import significant
 
 _BRIGHT_SHARE = 0.03  # At most this share of a frame counts as bright, so that work on it stays sparse.
 _MAX_EXACT = 1024  # Up to this number, the brightest pixels are picked exactly and not by a threshold.
-_MAX_CLUSTERED = 0.2  # The share of events inside patches, beyond chance: 0 in a dark, near 1 in a lit area.
+# The most events that may lie between two others, as a share beyond chance. It is 0 in a dark, 1 in a patch.
+_MAX_CLUSTERED = 0.2
 # The most pixels that may lie 4σ to 8σ above a zero-electron peak, relative to those in it. A flux of 1 e⁻
-# gives up to 0.4. A peak with under a quarter of the pixels may be a bump of light, so its limit is stricter.
+# gives up to 0.4. A peak with under a quarter of the pixels may be a dimly lit area, so its limit is lower.
 _MAX_SHOULDER, _MAX_SHOULDER_OF_SMALL_PEAK, _LARGE_PEAK = 0.7, 0.4, 0.25
 # Steps to a pixel's neighbours. Deferred charge and the tails of cosmic rays reach only the direct ones.
 DIAGONAL, DIRECT = ((-1, -1), (-1, 1), (1, -1), (1, 1)), ((-1, 0), (1, 0), (0, -1), (0, 1))
@@ -91,13 +96,13 @@ class Frame:
         peak = self.hist.peak
         if not peak.is_dark:
             return False
-        # A sign test: significantly more than half must clear the threshold by a further read noise.
+        # A sign test: significantly more than half of the events must lie over 1σ beyond the peak's edge.
         heights = self.isolated_events(DIAGONAL, peak.edge)
         clear = np.count_nonzero(heights > peak.edge + peak.noise)
         return bool(significant(2 * clear - heights.size, heights.size**0.5))
 
     def isolated_events(self, neighbours: tuple[tuple[int, int], ...], empty: float) -> np.ndarray:
-        """Return the codes above the peak whose `neighbours`, as (row, column) steps, are at most `empty`."""
+        """Return the codes of events whose `neighbours`, as (row, column) steps, have codes up to `empty`."""
         (height, width), low = self.codes.shape, self.codes <= math.floor(empty)
         isolated = self._above(math.floor(self.hist.peak.edge))[1:-1, 1:-1]
         for down, right in neighbours:
@@ -128,6 +133,7 @@ class Frame:
         index = self.bright_places.compress(self.bright_codes > level)
         if number < min(_MAX_EXACT, index.size):
             index = index[np.argpartition(self.codes.take(index), -number)[-number:]]
+        # Many pixels may share a code, as in saturation, so a large surplus is thinned out.
         return index[:: max(index.size // (2 * number), 1)]
 
     def _above(self, level: int) -> np.ndarray:

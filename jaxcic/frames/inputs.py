@@ -19,7 +19,7 @@ from jaxcic.readers.source import Camera, ReadOptions, Source
 
 _NO_CAMERA = Camera()
 _ALL = range(1 << 62)
-_MANY_FILES = 256  # Of more files, only 16 are opened to count the frames, if those are equally long.
+_MANY_FILES = 256  # Beyond this many files, about 16 are opened. If equally long, all are taken to be so.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Raw:
 
     pixels: np.ndarray
     name: str
-    spatial: bool = True
+    spatial: bool = True  # The pixels form an image, and not just a list of values.
     camera: Camera = _NO_CAMERA
     counts: np.ndarray | None = None
     number: int = 0
@@ -40,6 +40,7 @@ class Stream:
 
     Attributes:
         start: Yields all the frames.
+        settings: Collects the camera settings in the files' headers, and checks that they agree.
         total: The number of frames, if it is known yet.
         size: Returns the number of frames, and the number of pixels in the first.
         seek: Yields the frames with the given ascending numbers, in one pass over each file.
@@ -52,7 +53,7 @@ class Stream:
     size: Callable[[], tuple[int, int]] | None = None
     seek: Callable[[Sequence[int]], Iterator[Raw]] | None = None
     files: tuple[str, ...] = ()
-    notes: dict[str, None] = field(default_factory=dict)
+    notes: dict[str, None] = field(default_factory=dict)  # Remarks for the user, as an ordered set.
 
 
 def numeric_array(data: Any, name: str) -> np.ndarray:
@@ -74,8 +75,8 @@ def array_stream(frames: Any, options: DataOptions) -> Stream:
     if listed and frames and _is_one_array(frames):
         masked = isinstance(frames[0], np.ma.MaskedArray)
         frames, listed = np.ma.stack(frames) if masked else numeric_array(frames, "the data"), False
-    whole = not listed and (hasattr(frames, "shape") or not isinstance(frames, Iterable))
-    items = [frames] if whole else frames
+    one_array = not listed and (hasattr(frames, "shape") or not isinstance(frames, Iterable))
+    items = [frames] if one_array else frames
 
     def read(wanted: Sequence[int]) -> Iterator[Raw]:
         before = 0
@@ -83,15 +84,15 @@ def array_stream(frames: Any, options: DataOptions) -> Stream:
             numbers = _frame_numbers(item, options.read)
             chosen = _overlap(wanted, before, len(numbers))
             for place in chosen:
-                name = "the data" if whole and np.ndim(frames) < 3 else f"frame {before + place}"
-                pixels = numeric_array(_frame(item, numbers[place], options.read), name)
+                name = "the data" if one_array and np.ndim(frames) < 3 else f"frame {before + place}"
+                pixels = numeric_array(_frame(item, numbers[place], options.read.frame_axis), name)
                 if not pixels.size:
                     raise InputError(f"{name}: holds no pixels (shape {pixels.shape})")
                 yield Raw(np.atleast_2d(pixels), name, spatial=pixels.ndim == 2, number=before + place)
             before += len(numbers)
 
     stream = Stream(lambda: read(_ALL), Settings(options.mixed_settings))
-    if whole or listed:
+    if one_array or listed:
         stream.total = total = sum(len(_frame_numbers(item, options.read)) for item in items)
         stream.size = cache(lambda: (total, next((raw.pixels.size for raw in read(range(1))), 1)))
         stream.seek = read
@@ -114,21 +115,21 @@ def _shape(item: Any) -> tuple[int, ...]:
     return tuple(item.shape if hasattr(item, "shape") else numeric_array(item, "the data").shape)
 
 
-def _frame_numbers(item: Any, read: ReadOptions) -> range:
+def _frame_numbers(item: Any, reader_options: ReadOptions) -> range:
     shape = _shape(item)
     if not 1 <= len(shape) <= 3:
         raise InputError(f"the data: shape {shape} is not that of a value list, a frame or a cube of frames")
     if len(shape) < 3:
         return range(1)
-    if not -3 <= (read.frame_axis or 0) < 3:
-        raise InputError(f"frame_axis {read.frame_axis} is not an axis of a cube")
-    return range(shape[read.frame_axis or 0])[read.frames or slice(None)]
+    if not -3 <= (axis := reader_options.frame_axis or 0) < 3:
+        raise InputError(f"frame_axis {axis} is not an axis of a cube")
+    return range(shape[axis])[reader_options.frames or slice(None)]
 
 
-def _frame(item: Any, number: int, read: ReadOptions) -> Any:
+def _frame(item: Any, number: int, frame_axis: int | None) -> Any:
     """Index a cube rather than convert it, so that one on disk stays there."""
     item = item if hasattr(item, "shape") else numeric_array(item, "the data")
-    return item[(*(slice(None),) * ((read.frame_axis or 0) % 3), number)] if len(item.shape) == 3 else item
+    return item[(*(slice(None),) * ((frame_axis or 0) % 3), number)] if len(item.shape) == 3 else item
 
 
 def table_stream(values: Any, counts: Any, options: DataOptions) -> Stream:

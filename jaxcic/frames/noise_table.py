@@ -2,6 +2,7 @@
 
 A quad is 2 × 2 pixels of two successive frames. Differences across both time and space cancel the scene and
 any smooth flicker. Quads are binned by the intensity around them, since binning by their own would bias them.
+These intensity bins are the "levels". A reading is one pixel of one frame, and is lit if its height is not 0.
 """
 
 from typing import NamedTuple
@@ -12,18 +13,22 @@ from jaxcic.frames.arrays import box_sums
 
 SECTIONS, PERIODS = 4, 8  # The gain is compared between 4 × 4 sections of the chip, and between 8 periods.
 LEVEL_EDGES = 0.25 * 1.6 ** np.arange(24)  # The edges of the intensity bins, in read noises.
-_READINGS = 1 << 22  # Each time that this many readings are in, the share of frames that is used halves.
+_READINGS = 1 << 22  # After each further this many readings, the share of frames that is used halves.
 _STRETCHES = 2 * PERIODS  # The recording is summed in at most this many stretches of equal length.
-_MAX_FLICKER = 0.1  # A bin is not used if its pixels' covariance, 0 for noise, is this share of the variance.
-_MIN_EVENTS = 100  # Nor is a bin with fewer lit readings, whose variance is known to worse than 20 %.
+_MAX_FLICKER = 0.1  # An intensity bin is not used if its `flicker` is this share of its noise variance.
+_MIN_EVENTS = 100  # Nor is one with fewer lit readings, whose variance is known to worse than 20 %.
 _MIN_QUADS = 9  # A frame with fewer than 3 × 3 quads has too few neighbours to estimate the intensity from.
-# A reading is a ray from 7 times a large event plus the local intensity. A large event is the 0.9 quantile of
-# at least 20, or 2.3 gains, so one single electron in 10⁷ is cut.
+# A reading is a cosmic ray if it exceeds 7 × (a large event + the local intensity). A large event is the 0.9
+# quantile of at least 20 lit readings. For single electrons that is 2.3 gains, so one in 10⁷ is cut.
 _RAY_FACTOR, _LARGE_QUANTILE, _MIN_FOR_QUANTILE = 7, 0.9, 20
 
 
 class QuadSums(NamedTuple):
-    """Sums over quads. `flicker` is the covariance of a quad's pixels; `events` counts lit readings."""
+    """Sums over quads of their mean `signal`, their `noise` variance, and products of these.
+
+    `flicker` is the covariance of the pixels' changes between the frames: 0 unless the light itself changes.
+    `events` counts lit readings.
+    """
 
     quads: np.ndarray
     signal: np.ndarray
@@ -47,20 +52,20 @@ class NoiseTable:
     def __init__(self, noise: float, from_zero: bool) -> None:
         self._limits, self._from_zero = noise * LEVEL_EDGES, from_zero
         self._sums = np.zeros((_STRETCHES, len(QuadSums._fields), SECTIONS**2, len(LEVEL_EDGES) + 1))
-        self._first, self._last = np.full(_STRETCHES, np.inf), np.zeros(_STRETCHES)
+        self._first_frame, self._last_frame = np.full(_STRETCHES, np.inf), np.zeros(_STRETCHES)
         self._waiting: tuple[np.ndarray, int] | None = None
-        self._seen, self._readings, self._stretch = 0, 0, 2
+        self._seen, self._readings, self._stretch_length = 0, 0, 2
 
     @property
     def wants_next(self) -> bool:
-        """Whether the next frame or batch is one of those chosen. If it is not, call `skip` for it."""
+        """Whether the next frame or batch is wanted; they are chosen in pairs. If it is not, call `skip`."""
         return self._seen // 2 % (1 << self._readings // _READINGS) == 0
 
     def skip(self) -> None:
         self._seen, self._waiting = self._seen + 1, None
 
     def add(self, heights: np.ndarray, number: int) -> None:
-        """Take heights of shape (frames, rows, columns), which are NaN where bad and never negative."""
+        """Add heights (frames, rows, columns), NaN where bad and never negative, from frame `number` on."""
         waiting, self._waiting = self._waiting, None
         self._seen += 1
         if len(heights) > 1:
@@ -76,11 +81,11 @@ class NoiseTable:
 
     def gain_through_time(self, periods: int = PERIODS) -> np.ndarray:
         """Return a row for each period: first frame, last frame, gain relative to the mean, and its error."""
-        table, filled = self._finished().sum(axis=2), np.flatnonzero(np.isfinite(self._first))
+        table, filled = self._finished().sum(axis=2), np.flatnonzero(np.isfinite(self._first_frame))
         if not filled.size:
             return np.zeros((0, 4))
         parts = np.array_split(filled, min(periods, filled.size))
-        spans = [(self._first[part[0]], self._last[part[-1]]) for part in parts]
+        spans = [(self._first_frame[part[0]], self._last_frame[part[-1]]) for part in parts]
         sums = np.array([table[part].sum(axis=0) for part in parts])
         return np.column_stack([spans, _relative_gains(sums, self._from_zero)])
 
@@ -96,14 +101,15 @@ class NoiseTable:
 
     def _stretch_of(self, numbers: np.ndarray) -> np.ndarray:
         """Return the stretch of these first frames of pairs, joining neighbouring stretches to make room."""
-        while numbers[-1] // self._stretch >= _STRETCHES:
-            self._stretch *= 2
-            for table, join in ((self._sums, np.add), (self._first, np.minimum), (self._last, np.maximum)):
+        while numbers[-1] // self._stretch_length >= _STRETCHES:
+            self._stretch_length *= 2
+            tables = (self._sums, self._first_frame, self._last_frame)
+            for table, join in zip(tables, (np.add, np.minimum, np.maximum), strict=True):
                 table[:PERIODS] = join(table[::2], table[1::2])
-            self._sums[PERIODS:], self._first[PERIODS:], self._last[PERIODS:] = 0, np.inf, 0
-        stretches = numbers // self._stretch
-        np.minimum.at(self._first, stretches, numbers)
-        np.maximum.at(self._last, stretches, numbers + 1)
+            self._sums[PERIODS:], self._first_frame[PERIODS:], self._last_frame[PERIODS:] = 0, np.inf, 0
+        stretches = numbers // self._stretch_length
+        np.minimum.at(self._first_frame, stretches, numbers)
+        np.maximum.at(self._last_frame, stretches, numbers + 1)
         return stretches
 
     def _add_quads(self, heights: np.ndarray, number: int) -> None:
@@ -119,10 +125,11 @@ class NoiseTable:
         lit = sample[sample > 0]
         large_event = np.quantile(lit, _LARGE_QUANTILE) if lit.size >= _MIN_FOR_QUANTILE else np.inf
         usable = quads.max(axis=0) < _RAY_FACTOR * (large_event + around)
-        change = quads[:4] - quads[4:]
-        # Differences are taken along the diagonals, since the read-out response couples direct neighbours.
-        noise = ((change[0] - change[3]) ** 2 + (change[1] - change[2]) ** 2) / 8
-        flicker = (change[0] + change[3]) * (change[1] + change[2]) / 8
+        # These are the changes between the two frames at the corners: a and b above, c and d below.
+        a, b, c, d = quads[:4] - quads[4:]
+        # Differences are taken along the diagonals, since deferred charge couples direct neighbours. Each
+        # square holds the variance of four readings.
+        noise, flicker = ((a - d) ** 2 + (b - c) ** 2) / 8, (a + d) * (b + c) / 8
         index, light, noise, flicker = (each[usable] for each in (index, light, noise.astype(float), flicker))
         products = (light * light, light * noise, noise * noise, flicker * flicker.astype(float))
         events = (quads > 0).sum(axis=0, dtype=np.uint8)[usable]
@@ -134,7 +141,8 @@ class NoiseTable:
 def _relative_gains(parts: np.ndarray, from_zero: bool) -> np.ndarray:
     """Return each part's relative gain and its error, from its noise at equal signal.
 
-    `parts` has the shape (parts, sums, levels). Levels are weighted by their inverse variance.
+    `parts`, periods or sections, has the shape (parts, fields of `QuadSums`, levels). The gain is the ratio
+    of a part's noise variance to that `expected` from the whole, with levels weighted by their precision.
     """
     whole = QuadSums(*parts.sum(axis=0))
     used = (whole.flicker < _MAX_FLICKER * whole.noise) & (whole.events >= _MIN_EVENTS) & (whole.noise > 0)
@@ -149,7 +157,7 @@ def _relative_gains(parts: np.ndarray, from_zero: bool) -> np.ndarray:
         return squares - sums.quads * (noise - slope * signal) ** 2
 
     expected = part.quads * noise + slope * (part.signal - part.quads * signal)
-    # Gaussian noise gives a quad's estimate a variance of noise². A quarter of that is the floor.
+    # With Gaussian noise a quad's estimate has a variance of noise². A quarter of that is the least allowed.
     weights = noise / np.maximum(squared_residuals(whole) / whole.quads, noise**2 / 4)
     information = np.maximum(expected @ weights, 1e-30)
     excess = (part.noise - expected) @ weights
@@ -161,13 +169,13 @@ def _relative_gains(parts: np.ndarray, from_zero: bool) -> np.ndarray:
 
 def noise_slope(signal: np.ndarray, noise: np.ndarray, pixels: np.ndarray) -> float:
     """Return the weighted slope of variance against signal over groups of pixels: about twice the gain."""
-    weights = pixels / np.maximum(noise, np.median(noise) / 4) ** 2
+    weights = pixels / np.maximum(noise, np.median(noise) / 4) ** 2  # The floor lets no quiet group dominate.
     signal = signal - np.average(signal, weights=weights)
     return max(float((weights * signal) @ noise / ((weights * signal) @ signal + 1e-12)), 0.0)
 
 
 def _quads(sample: np.ndarray) -> np.ndarray:
-    """Return the shape (8, pairs of frames, rows, columns). The first axis runs over time, row and column."""
+    """Return readings as (8, pairs of frames, quad rows, quad columns). The 8 are 2 frames × 4 corners."""
     if len(sample) == 1 or sample.shape[1] == 1:
         # Alternate columns stand in for the missing second frame or row.
         even = sample.shape[2] // 2 * 2
@@ -185,7 +193,7 @@ def _intensity_around(quads: np.ndarray) -> np.ndarray:
     if len(light) == 1:
         return sums / np.maximum(number, 1)
     if ones.size < _MIN_QUADS:
-        # The frames just before and after make up for the neighbours that a tiny frame lacks.
+        # The four pairs of frames before and the four after make up for the neighbours a tiny frame lacks.
         means = light.mean(axis=(1, 2))
         nearby = np.convolve(np.pad(means, 4), np.arange(9) != 4, "valid")[:, None, None]
         sums, number = sums + nearby * ones.size, number + 8 * ones.size

@@ -14,7 +14,7 @@ from jaxcic.readers.source import ReadOptions, Region
 
 ArrayOrPath = np.ndarray | str | os.PathLike[str]
 
-# Each turns off the search for one defect; `clean=False` turns off all of them.
+# Setting one of these to False turns off the search for that defect; `clean=False` turns off all of them.
 SWITCHES = (
     "row_bias",
     "column_bias",
@@ -38,7 +38,7 @@ class DataOptions:
             the camera defines. By default the camera's image area, or else the whole frame.
         range: (lowest, highest) value to keep, in raw DN, both inclusive. Either may be None.
         units: "dn" or "electrons", the units of the pixels, of `master_bias` and of nothing else.
-        read: How to find the frames in a file.
+        read: The file readers' options, such as which frames to take and which axis counts them.
         prescan: Prescan or overscan columns that give each row's bias, written like `region`.
         master_bias: A bias frame, or a stack to average, of the shape of the frame or of the region.
         mask: Non-zero where a pixel is to be left out; of the shape of the frame or of the region.
@@ -49,12 +49,15 @@ class DataOptions:
         save_mask: A FITS file to write: a cube that is 1 where a pixel of the region was left out.
         progress: Called as `progress(done, total)` after each frame; `total` is None where unknown,
             and grows if the frames must be read again.
-        all_frames: Read every frame of a long scene, and not only as many as still shrink the error.
+        all_frames: Read every frame even if the light is uneven. By default a long recording of such light
+            is read only until more frames would hardly shrink the gain's error.
         mixed_settings: Allow files whose gain, e-/DN, amplifier or exposure differ.
-        frame_bias: Give each frame its own bias. If False, all frames are pooled into one group.
+        frame_bias: Give each frame its own bias. If False, all frames share one histogram and one bias.
         clean: If False, no defect is looked for. What is given (mask, master bias, saturation, prescan)
             is still applied.
-        row_bias: Take out a bias that varies between rows. For the rest see docs/reference/defects.md.
+        row_bias: Take out a bias that varies between rows. The other `SWITCHES` are like it, and are
+            described in docs/reference/defects.md. `censoring` finds clipping and saturation, `illumination`
+            uneven light, and `converter_codes` codes of unequal width (DNL).
     """
 
     region: str | Region | None = None

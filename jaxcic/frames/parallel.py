@@ -10,7 +10,7 @@ import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_MAX_THREADS = 4  # Beyond this many threads, the Python between NumPy's calls is the limit.
+_MAX_THREADS = 4  # More threads do not help, since the Python code between NumPy's calls holds the lock.
 # The largest block to which glibc's allocator adapts (see M_MMAP_THRESHOLD in `man mallopt`).
 _LARGEST_REUSED_BYTES = 31 << 20
 
@@ -21,8 +21,8 @@ def usable_cores() -> int:
 
 def mapped(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Yield the function's results in order, reading only a few items ahead."""
-    # Once a block this large has been freed, smaller ones are reused, and not returned to the system. That
-    # spares each temporary array its page faults, which would otherwise take a quarter of the time.
+    # Once it has freed a block this large, glibc keeps smaller ones for reuse. That spares each temporary
+    # array its page faults, which would otherwise take a quarter of the time.
     np.empty(_LARGEST_REUSED_BYTES, np.uint8)
     threads = min(usable_cores(), _MAX_THREADS)
     if threads == 1 or (isinstance(items, list) and len(items) < 2):
@@ -32,7 +32,7 @@ def mapped(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
         running: deque[Future[Result]] = deque()
         for item in items:
             running.append(pool.submit(function, item))
-            if len(running) > threads + 1:
+            if len(running) > threads + 1:  # A short queue keeps every thread busy, and bounds the memory.
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

@@ -38,7 +38,7 @@ class References:
         return None if self._mask is None else _cut(self._mask, shape, region, "mask")
 
     def pattern(self, shape: tuple[int, ...], region: Region) -> np.ndarray | None:
-        """Return the master bias about its mean over the region; NaN where it has no value."""
+        """Return the master bias in the region, less its mean there; NaN where it has no value."""
         if self._master is None:
             return None
         if self._pattern is None or self._pattern[0] != (shape, region):
@@ -55,6 +55,7 @@ class References:
             return 0.0
         if self._master.shape == shape:
             return self._master[prescan]
+        # This master covers only the region, so its row means stand in for its prescan.
         return np.nan_to_num(pattern).mean(axis=1, keepdims=True)
 
 
@@ -98,7 +99,7 @@ def nan_where_bad(pixels: np.ndarray) -> np.ndarray:
 
 
 def _average(frames: Iterator[np.ndarray]) -> np.ndarray:
-    """Return the 2σ-clipped mean of a stack, which excludes the multiplied events in raw bias frames."""
+    """Return a stack's mean, without multiplied events: they are clipped at 2σ of a frame difference."""
     head = list(islice(frames, _FRAMES_FOR_CENTRE))
     if len(head) == 1:
         return head[0]

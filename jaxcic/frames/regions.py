@@ -60,6 +60,7 @@ def frame_layout(
     prescan = options.prescan if given else camera.prescan
     prescan_rows, strip = resolve_region(prescan, shape, camera, "prescan")
     if given and chosen is None:
+        # With no region named, use the prescan's rows, and the columns on the wider side of it.
         rows = prescan_rows
         columns = max(slice(0, strip.start), slice(strip.stop, shape[1]), key=lambda s: s.stop - s.start)
         if columns.start == columns.stop:

@@ -11,8 +11,9 @@ from jaxcic.frames.inputs import Raw, Stream
 
 _SAMPLE_PIXELS = 1 << 24  # The detector is measured on at most this many pixels, which bounds the memory.
 BLOCKS = 8  # The number of blocks of frames. Each gives one point of the gain against time.
-_FIRST_FRAMES, _MIN_FRAMES = 64, 4  # An iterator's first frames are its sample. A ray search compares four.
-_SMALL_PIXELS, _BLOCK_PIXELS = 1 << 11, 1 << 18  # The pixels in a small frame, and in a block of them.
+# An iterator's sample is its first 64 frames, or as few as the 4 that a search for cosmic rays compares.
+_FIRST_FRAMES, _MIN_FRAMES = 64, 4
+_SMALL_PIXELS, _BLOCK_PIXELS = 1 << 11, 1 << 18  # Frames of up to 2048 pixels make blocks of 512² pixels.
 _MIN_SAVING = 1.5  # Sampling is worth while only if the recording is this many times as long as the sample.
 
 
@@ -33,7 +34,7 @@ def block_length(pixels: int) -> int:
     """Return how many successive frames are read together: an even number, and fewer of larger frames."""
     if pixels <= _SMALL_PIXELS:
         return _BLOCK_PIXELS // pixels & ~1
-    return 16 if pixels <= 1 << 16 else 8 if pixels < 1 << 20 else 4
+    return 16 if pixels <= 256**2 else 8 if pixels < 1024**2 else 4
 
 
 def blocks_of(stream: Stream, blocks: int) -> Iterator[Raw] | None:
@@ -50,7 +51,7 @@ def blocks_of(stream: Stream, blocks: int) -> Iterator[Raw] | None:
 
 def take_sample(stream: Stream, limit: int = _SAMPLE_PIXELS) -> Sample:
     """Read the frames from which the detector is measured, which have about `limit` pixels at most."""
-    if stream.size is not None:
+    if stream.size is not None:  # Files and arrays have a size, and can seek. An iterator does not.
         pixels = stream.size()[1]
         blocks = blocks_of(stream, min(math.ceil(limit / (block_length(pixels) * pixels)), BLOCKS))
         return Sample(list(stream.start() if blocks is None else blocks), blocks is None)

@@ -1,4 +1,8 @@
-"""Save the read-out response, saturation and bias pattern with a calibration, as JSON, and restore them."""
+"""Save the read-out response, saturation and bias pattern with a calibration, as JSON, and restore them.
+
+The response's `taps` are the shares of a pixel's signal that are read with it and with each later pixel.
+`noise_ratio` is the factor by which undoing (deconvolving) it changes the variance of the read noise.
+"""
 
 import base64
 import zlib
@@ -26,7 +30,8 @@ def saved_detector(detector: Detector, grid: ConverterGrid, first: Cutout) -> di
             "noise_ratio": response.noise_ratio,
             "undone": detector.undo,
         }
-    if (ceiling := detector.limits[1]) is not None:
+    _, ceiling = detector.limits
+    if ceiling is not None:
         saved["saturation_dn"] = float(grid.value(ceiling))
     patterns: dict[str, Any] = {
         _KEY_OF_AXIS[axis]: (grid.step * pattern.offsets.ravel()).round(3).tolist()
@@ -47,14 +52,15 @@ def saved_detector(detector: Detector, grid: ConverterGrid, first: Cutout) -> di
 
 
 def saved_response(saved: dict[str, Any], deferred: float) -> ReadoutResponse:
-    """Return the read-out response that a calibration's gain assumes. `deferred` is the share it modelled."""
+    """Return the response that a calibration's gain assumes. Its fit modelled a `deferred` share (CTI)."""
     entry = saved.get("response", {})
     if "taps" not in entry:
-        # Earlier releases saved one tap, with read noise that arose after it, and perhaps no direction.
+        # Older files give only the deferred share, and perhaps a direction. Read noise arises after the
+        # deferral, so undoing it multiplies the variance by the sum of the inverse filter's squared weights.
         taps = (1 - deferred, deferred)
         return ReadoutResponse(taps, entry.get("direction"), noise_ratio=1 / (1 - 2 * deferred))
-    if not (entry["undone"] or deferred or entry["taps"][0] > 1):
-        # The deferred charge was neither undone nor modelled (only `exact` can), so the gain assumes none.
+    if not (entry["undone"] or deferred or entry["taps"][0] > 1):  # A first tap above 1 is an overshoot.
+        # The deferred charge was neither undone nor modelled (only the model "exact" can), so it is ignored.
         return ReadoutResponse()
     return ReadoutResponse(tuple(entry["taps"]), entry["direction"], entry["error"], entry["noise_ratio"])
 

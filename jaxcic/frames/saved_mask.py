@@ -16,7 +16,7 @@ _COMMENT = "1 where a pixel of the region was left out; a plane for each frame."
 
 
 class SavedMask:
-    """Collects each frame's mask if `save_mask` is set. They are held compressed until the last pass ends."""
+    """Collects each frame's mask if `save_mask` is set. The masks are held compressed until `write`."""
 
     def __init__(self, options: DataOptions) -> None:
         self._path = options.save_mask
@@ -26,7 +26,7 @@ class SavedMask:
             _check_target(Path(self._path), options)
 
     def add(self, cutout: Cutout, bad: np.ndarray | None) -> None:
-        """Add a mask, which has an entry for each of the cutout's pixels, or is None if all are good."""
+        """Add the mask of a `cutout`: one frame's region, or several stacked. None means all are good."""
         if self._path is None:
             return
         self._shape = self._shape or cutout.shape
@@ -59,6 +59,6 @@ def _check_target(path: Path, options: DataOptions) -> None:
     check_output(path, inputs)
     if path.is_file() and path.stat().st_size:
         with path.open("rb") as stream:
-            header = stream.read(2880)
+            header = stream.read(2880)  # One FITS header block.
         if _COMMENT.encode() not in header:
             raise InputError(f"{path}: is not a saved mask, and will not be overwritten; choose another name")

@@ -23,9 +23,9 @@ _SAME_CONVERSION = 0.02
 _NEAR_RECIPROCAL = 0.15
 # It must also differ from the header's own value by twice that, since a value near 1 is its own reciprocal.
 _FAR_FROM_HEADER = 2 * _NEAR_RECIPROCAL
-# Steps are measured from values that were stored with few digits, and are known to about this fraction.
+# The step is the spacing of the pixel values. It comes from rounded numbers, and is good to this fraction.
 _STEP_TOLERANCE = 2e-3
-# A step in DN above the first of these is more than one code. The mean of two frames steps by 0.5.
+# Values that step by over 1.01 DN may be electrons. Under 0.6 DN they may be means: two frames give 0.5.
 _WIDE_STEP, _FRACTIONAL_STEP = 1.01, 0.6
 
 
@@ -51,9 +51,9 @@ class Settings:
         # One diagnostic is kept on each subject.
         self._by_subject: dict[str, Diagnostic] = {}
         self._allow_mixed = allow_mixed
-        self._origins: dict[str, str] = {}
-        self._without_gain: str | None = None
-        # For each unit, the first file in it, and the words of its header.
+        self._origins: dict[str, str] = {}  # For each setting, the first file that stated it.
+        self._without_gain: str | None = None  # The first file that stated no gain.
+        # For each unit, the first file in it, and the header entry that says so, if any.
         self._units: dict[str, tuple[str, str | None]] = {}
 
     @property
@@ -61,7 +61,6 @@ class Settings:
         return tuple(self._by_subject.values())
 
     def add(self, name: str, camera: Camera) -> None:
-        """Record the header of one more file."""
         stated = camera.settings()
         # Histograms are in DN whatever their files were in, so the unit is no part of `self.camera`.
         unit = stated.pop("units", {"value": "dn", "source": None})
@@ -74,6 +73,7 @@ class Settings:
         for key, entry in camera.items():
             first = self.camera.setdefault(key, entry)
             origin = self._origins.setdefault(key, name)
+            # "processed" is not a setting, but a list of what software has done to the pixels.
             if same_setting(key, first, entry) or key == "processed":
                 continue
             difference = (
@@ -156,11 +156,11 @@ class Settings:
             if step is not None and (found := _unusual_step(step, stated, is_averaged)):
                 self._by_subject["step"] = found
             return stated
-        if step is None:
+        if step is None:  # From here on the values are in electrons.
             return stated or 1.0
         if stated is None:
             return step
-        if not _is_multiple(step, stated) and step != 1:
+        if not _is_multiple(step, stated) and step != 1:  # A step of 1 is only rounding to whole electrons.
             message = (
                 f"The values step by {step:.6g} electrons, but e-/DN is stated as {stated:g}; "
                 f"{given or step:.6g} is used."

@@ -6,31 +6,35 @@ from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.frames.noise_table import SECTIONS
 from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
-_ACCURACY = (
-    0.015  # The noise of equally lit parts differs by this much for other reasons, such as their bias.
-)
-_MAX_ERROR = 0.25  # A part with a larger relative error is under 4σ from no gain at all, and is not used.
+# A part is a period of the recording, or a section of the chip. Its gain, relative to the mean, is inferred
+# from its noise at equal signal. That noise also differs by this fraction for other reasons, such as bias.
+_ACCURACY = 0.015
+_MAX_ERROR = 0.25  # A part with a larger error is under 4σ from a gain of zero, and is not used.
 
 
 def drift(periods: np.ndarray, remedy: str) -> tuple[Diagnostic, ...]:
-    """Return a warning if the gain differs between the rows of `NoiseTable.gain_through_time`."""
-    if not (scatter := _scatter(periods[:, 2:], periods[:, :2].mean(axis=1))):
+    """Warn if the gain drifts. A row of `periods` is (first frame, last frame, relative gain, its error)."""
+    spans, measurements = periods[:, :2], periods[:, 2:]
+    if not (scatter := _scatter(measurements, spans.mean(axis=1))):
         return ()
-    precise = periods[periods[:, 3] < _MAX_ERROR]
-    low, high = precise[np.argsort(precise[:, 2])[[0, -1]]]
+    gains, errors = measurements.T
+    precise = errors < _MAX_ERROR
+    extremes = periods[precise][np.argsort(gains[precise])[[0, -1]]]
+    (low_first, low_last, low, _), (high_first, high_last, high, _) = extremes
     message = (
-        f"The gain changes during the recording, by {scatter:.1%} rms: from {low[2] - 1:+.0%} in frames "
-        f"{low[0]:.0f} to {low[1]:.0f}, to {high[2] - 1:+.0%} in frames {high[0]:.0f} to {high[1]:.0f}. "
-        f"{remedy}"
+        f"The gain changes during the recording, by {scatter:.1%} rms: from {low - 1:+.0%} in frames "
+        f"{low_first:.0f} to {low_last:.0f}, to {high - 1:+.0%} in frames {high_first:.0f} to "
+        f"{high_last:.0f}. {remedy}"
     )
-    return (warning("gain_drift", message, scatter=scatter, lowest=float(low[2]), highest=float(high[2])),)
+    return (warning("gain_drift", message, scatter=scatter, lowest=float(low), highest=float(high)),)
 
 
 def across_chip(sections: np.ndarray) -> tuple[Diagnostic, ...]:
-    """Return a warning if the gain differs between the rows of `NoiseTable.gain_across_chip`."""
+    """Warn if the gain differs across the chip. A row of `sections` is (relative gain, its error)."""
     if not (scatter := _scatter(sections)):
         return ()
-    precise = sections[sections[:, 1] < _MAX_ERROR, 0]
+    gains, errors = sections.T
+    precise = gains[errors < _MAX_ERROR]
     message = (
         f"The gain differs across the chip, by {scatter:.1%} rms: from {precise.min() - 1:+.0%} to "
         f"{precise.max() - 1:+.0%} among {SECTIONS} × {SECTIONS} sections. The fit gives the mean, and its "
@@ -43,7 +47,7 @@ def across_chip(sections: np.ndarray) -> tuple[Diagnostic, ...]:
 def _scatter(parts: np.ndarray, times: np.ndarray | None = None) -> float:
     """Return the excess rms of the relative gains (DerSimonian-Laird estimator); 0 unless it is significant.
 
-    With `times`, a steady trend is tested too, which shows a drift sooner than χ² does.
+    A row of `parts` is (gain, error). With `times`, a linear trend is tested too, which χ² is slow to show.
     """
     precise = parts[:, 1] < _MAX_ERROR
     gains, errors = parts[precise].T
@@ -55,6 +59,6 @@ def _scatter(parts: np.ndarray, times: np.ndarray | None = None) -> float:
     if times is not None:
         centred = times[precise] - np.average(times[precise], weights=weights)
         sigmas = max(sigmas, abs(weights * centred @ gains) / np.sqrt(weights @ centred**2))
-    if not significant(sigmas, trials=SCREENING):
+    if not significant(sigmas, trials=SCREENING):  # This needs 4.3σ, since every recording is screened.
         return 0.0
     return float(np.sqrt((chi2 - dof) / (weights.sum() - weights @ weights / weights.sum())))

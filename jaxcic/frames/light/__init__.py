@@ -1,1 +1,1 @@
-"""Test whether the illumination is uniform, and sort the pixels of a scene into levels of intensity."""
+"""Test whether the illumination is uniform and, where it is not, group the pixels by their intensity."""

@@ -1,4 +1,4 @@
-"""Gather the frames of a scene into blocks of successive ones, which are sorted by intensity together."""
+"""Gather unevenly lit frames into blocks of successive ones, whose pixels are sorted by intensity."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -20,7 +20,8 @@ class Block:
     Attributes:
         codes: The corrected converter codes, of shape (frames, rows, columns).
         bad: The mask, of the same shape; None if all pixels are good.
-        offsets: For each frame, the distribution of the bias that remains in it, in fractions of a code.
+        offsets: Shape (frames, nodes). The bias is subtracted in whole codes; each row is the distribution of
+            the remainder, at nodes from −0.5 to 0.5 codes. None if there is no remainder.
     """
 
     codes: np.ndarray
@@ -38,14 +39,14 @@ class Block:
         return None if self.offsets is None else self.offsets.mean(axis=0, keepdims=True)
 
     def with_even_sides(self) -> "Block":
-        """Crop to even height and width. Narrow frames become the rows of one image."""
+        """Crop to even sides, since pixels are grouped 2 × 2. Narrow frames become the rows of one image."""
         side = min(self.codes.shape[1:])
         as_rows = side < _NARROW and len(self) > 1
 
         def cut(cube: np.ndarray) -> np.ndarray:
             if as_rows:
                 cube = cube.reshape(1, len(cube), -1)
-            elif side < 2:
+            elif side < 2:  # A single row or column is folded into two columns.
                 cube = cube.ravel()[: cube.size & ~1].reshape(1, -1, 2)
             return cube[:, : cube.shape[1] & ~1, : cube.shape[2] & ~1]
 
@@ -63,7 +64,7 @@ def gathered(pieces: Iterable[Block]) -> Iterator[Block]:
 
 
 def _in_blocks(frames: Iterator[Block], pixels: int) -> Iterator[Block]:
-    size = min(max(_BLOCK_PIXELS // pixels, FEWEST_FRAMES), MOST_FRAMES) & ~1
+    size = min(max(_BLOCK_PIXELS // pixels, FEWEST_FRAMES), MOST_FRAMES) & ~1  # Even, for pairs of frames.
     # Half a block is held back, so that the last block is never a single frame.
     waiting = list(islice(frames, size + size // 2))
     while len(waiting) == size + size // 2:

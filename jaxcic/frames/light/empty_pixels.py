@@ -1,4 +1,8 @@
-"""Find the zero-electron peak of a scene that has empty pixels. It gives each frame's bias."""
+"""Find the zero-electron peak in unevenly lit frames that have empty pixels. It gives each frame's bias.
+
+A histogram's `peak` lies at the converter code `level`, has the σ `noise`, and holds a `share` of the pixels.
+Pixels above its `edge`, 4σ higher, are events. It `is_dark` if single electrons give a long tail above it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +14,14 @@ from jaxcic.frames.frame import DIAGONAL, Frame
 
 _THRESHOLD = 2.5  # Signal counts from this many read noises, so that bias patterns do not pass for light.
 _MIN_JUMP = 0.1  # A bias that jumps by less, in read noises, adds only 1 % to the noise variance.
-_LEVEL_ERROR = 2.5  # The error of a peak's level, in σ/√pixels. It is taken as twice that of a median.
-_MAX_PULL = 3  # Events hidden within this many read noises bound how far light can move the peak.
+_LEVEL_ERROR = 2.5  # The error of a peak's position, in σ/√pixels. It is taken as twice that of a median.
+_MAX_PULL = 3  # The limit of `pull`, in σ²/gain. The share of events that hide within 3σ is about 3σ/gain.
 _BELOW_ONE_SIGMA = 0.84  # The share of a Gaussian that lies below +1σ.
 # Read noise is the same in all frames, so a peak this many times as wide as the narrowest holds light. The
-# frame is then not used to find the peak, or to give its own bias. Chance gives 1 ± 0.05 at 1024 pixels.
+# frame is then not used to find the peak (1.3), or for its own bias (1.4). Chance gives ±5 % at 1024 pixels.
 _WIDEST_TO_FIND, _WIDEST_FOR_BIAS = 1.3, 1.4
-_MIN_EVENTS, _MIN_SHARE = 20, 1e-3  # Fewer isolated events may be hot pixels, or noise, which gives 3 × 10⁻⁵.
+# Fewer isolated events, or a smaller share of the isolated pixels, may be hot pixels or noise (3 × 10⁻⁵).
+_MIN_EVENTS, _MIN_SHARE = 20, 1e-3
 
 
 @dataclass(frozen=True)
@@ -40,16 +45,16 @@ class EmptyPixels:
         """Return the peak of the frames in which it is narrowest; None unless electrons are resolved."""
         noise = min(frame.hist.peak.noise for frame in frames)
         sharp = [frame for frame in frames if frame.hist.peak.noise < _WIDEST_TO_FIND * noise]
-        tail = _isolated_tail_scale(sharp[:: len(sharp) // 8 + 1])
-        if tail < MIN_TAIL_RATIO * noise:
+        gain = _isolated_tail_scale(sharp[:: len(sharp) // 8 + 1])  # A rough value, from up to 8 frames.
+        if gain < MIN_TAIL_RATIO * noise:
             return None
         peaks = [frame.hist.peak for frame in sharp]
         levels, fluxes = np.array([(peak.level, _flux(peak)) for peak in peaks]).T
+        # The pull is the slope of the peak's position against the flux. The residuals are jumps of the bias.
         change, scatter = fluxes - fluxes.mean(), levels - levels.mean()
-        pull = float(np.clip(change @ scatter / (change @ change + 1e-12), 0, _MAX_PULL * noise**2 / tail))
-        error = (
-            _LEVEL_ERROR * noise / np.sqrt(min(frame.hist.total * frame.hist.peak.share for frame in sharp))
-        )
+        pull = float(np.clip(change @ scatter / (change @ change + 1e-12), 0, _MAX_PULL * noise**2 / gain))
+        fewest_empty = min(frame.hist.total * frame.hist.peak.share for frame in sharp)
+        error = _LEVEL_ERROR * noise / np.sqrt(fewest_empty)
         jumps = np.std(scatter - pull * change) > max(_MIN_JUMP * noise, 2 * error)
         return cls(float(levels.mean()), noise, float(fluxes.mean()), pull, bool(jumps))
 
@@ -66,12 +71,12 @@ class EmptyPixels:
 
 
 def _flux(peak: Peak) -> float:
-    """Return the Poisson mean that leaves the peak's share of the pixels empty, up to 4.6 e⁻ for 1 %."""
+    """Return the Poisson mean at which the peak's share of pixels is empty; at most 4.6 e⁻, for 1 %."""
     return -float(np.log(max(peak.share, 0.01)))
 
 
 def _isolated_tail_scale(frames: Sequence[Frame]) -> float:
-    """Return the decay length of events with empty diagonal neighbours. Spots on a bright sky have none."""
+    """Return the exponential decay length of events with empty diagonal neighbours; 0 if there are few."""
     heights = []
     for frame in frames:
         peak = frame.hist.peak

@@ -2,6 +2,9 @@
 
 Noise is independent between pixels, so the covariance of two pixels that see the same light is the
 variance of that light. The pairs share no row or column, which keeps bias patterns and deferred charge out.
+
+A histogram's `peak` lies at the converter code `level`, has the σ `noise`, and holds a `share` of the pixels.
+Pixels above its `edge`, 4σ higher, are events. Their heights are exponential, with the mean `tail_scale`.
 """
 
 from dataclasses import dataclass
@@ -12,17 +15,17 @@ from jaxcic.frames.frame import Frame
 from jaxcic.frames.light.quads import quarter_sums
 from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
-_BLOCK = 16  # The side of the squares whose sums show large-scale structure.
+_SQUARE = 16  # The side of the squares whose sums show large-scale structure.
 _PIECE = 256  # Products are summed in pieces of this length, which keeps float32 accurate.
-# Smaller relative changes between frames are ignored: of the signal in darks, and of the variance otherwise.
-# Their squares, 4 × 10⁻⁴ and 3 × 10⁻⁵, are the relative variance of the light that a fit then overlooks.
+# Frames count as equally lit if their signal (in darks) or their variance (otherwise) scatters by less than
+# these fractions. A fit then overlooks a relative variance of the light of 4 × 10⁻⁴ or 3 × 10⁻⁵.
 _MIN_CHANGE_IN_DARKS, _MIN_CHANGE_IN_LIGHT = 0.02, 0.005
 _DARK_SHARE = 0.4  # A dark frame has this share of empty pixels, which means a flux under 0.9 e⁻.
-_LONG_TAIL = 3  # In read noises. With a shorter tail, a threshold at 4 would lose over 38 % of the signal.
+_LONG_TAIL = 3  # In read noises. With a shorter `tail_scale`, over 38 % of the signal lies below the edge.
 # Products of events are skewed, so their sums pass a limit some ten times as often as a Gaussian's.
-_TRIALS = 10 * SCREENING
-# The frames' χ² is divided by this, for errors known to 5 %, plus this many times their relative variance,
-# for the skew of a mean of few events.
+_TRIALS = 10 * SCREENING  # The Bonferroni factor. `SCREENING` is that of any test made on every recording.
+# The χ² between frames is divided by 1.1 + 4 × the relative variance of one frame's measure of light. The
+# first term allows for errors that are known to 5 %, and the second for the skew of a mean of few events.
 _DISPERSION, _SKEW_MARGIN = 1.1, 4
 
 
@@ -49,7 +52,7 @@ def signal_image(frame: Frame) -> np.ndarray:
 
 @dataclass
 class _Covariance:
-    """A running sum of products, and its variance by chance. It may be significantly positive or negative."""
+    """A running sum of products of pixel pairs, its variance by chance, and its three `largest` terms."""
 
     total: float = 0.0
     pairs: float = 0.0
@@ -64,7 +67,8 @@ class _Covariance:
         self.largest = tuple(sorted((*self.largest, *top.tolist()))[-3:])
 
     def add_pixels(self, first: np.ndarray, second: np.ndarray, variance: float, good: float) -> None:
-        piece = min(_PIECE, max(first.size // 256, 1))
+        """Add pairs of pixels, each of this `variance`. The share `good` of the pairs is not masked."""
+        piece = min(_PIECE, max(first.size // 256, 1))  # Keep 256 or more terms, as `positive` drops three.
         size = first.size // piece * piece
         products = np.vecdot(first[:size].reshape(-1, piece), second[:size].reshape(-1, piece))
         self.add(products, size * good, size * good * variance**2)
@@ -91,41 +95,42 @@ class Illumination:
     """Accumulates the variance of the expected signal, in codes², within frames and between them."""
 
     def __init__(self) -> None:
-        self._blocks, self._neighbours, self._repeats = _Covariance(), _Covariance(), _Covariance()
+        self._squares, self._neighbours, self._successive_frames = _Covariance(), _Covariance(), _Covariance()
         self._small_frames, self._next_but_one = _Covariance(), _Covariance()
         self._previous: np.ndarray | None = None
         self._noise: float | None = None
         self._all_dark = True
-        self._levels: list[tuple[float, ...]] = []
+        self._frame_measures: list[tuple[float, ...]] = []
 
     def add(self, frame: Frame, signal: np.ndarray) -> None:
         """Pair diagonal neighbours, pixels of successive frames, and interleaved sums over squares."""
         height, width = signal.shape
         flat, good = signal.ravel(), frame.hist.total / signal.size
         variance = _sum_of_squares(signal) / frame.hist.total
-        lag = width + 1 if height > 1 else 2
+        lag = width + 1 if height > 1 else 2  # The diagonal neighbour; in a single row, the next but one.
         self._neighbours.add_pixels(flat[:-lag], flat[lag:], variance, good**2)
         if self._previous is None and min(height, width) > 2:
             self._next_but_one.add_pixels(flat[: -2 * lag], flat[2 * lag :], variance, good**2)
         if self._previous is not None and self._previous.shape == signal.shape:
-            self._repeats.add_pixels(flat, self._previous.ravel(), variance, good**2)
+            self._successive_frames.add_pixels(flat, self._previous.ravel(), variance, good**2)
         self._previous = signal
-        if min(height, width) >= 2 * _BLOCK:
-            sums = quarter_sums(signal, _BLOCK)
+        if min(height, width) >= 2 * _SQUARE:
+            # Each square has four sums, by parity of row and column. Diagonal ones pair: 0 and 3, 1 and 2.
+            sums = quarter_sums(signal, _SQUARE)
             products = (sums[:2] * sums[:1:-1]).ravel()
-            sizes = np.full(sums.shape, _BLOCK**2 / 4)
+            sizes = np.full(sums.shape, _SQUARE**2 / 4)
             if frame.bad is not None:
-                sizes = quarter_sums(~frame.bad, _BLOCK)
+                sizes = quarter_sums(~frame.bad, _SQUARE)
             pairs = float((sizes[:2] * sizes[:1:-1]).sum())
-            self._blocks.add(products, pairs, pairs * variance**2)
+            self._squares.add(products, pairs, pairs * variance**2)
 
     def add_batch(self, frame: Frame, signal: np.ndarray) -> None:
         """Take small frames, one in each row. Alternate frames, and alternate pixels, make the pairs."""
         good = np.ones(signal.shape, bool) if frame.bad is None else ~frame.bad
         variance = _sum_of_squares(signal) / frame.hist.total
-        kinds = ((signal, good, self._repeats), (signal.T, good.T, self._small_frames))
+        kinds = ((signal, good, self._successive_frames), (signal.T, good.T, self._small_frames))
         for lines, present, covariance in kinds:
-            # Each line gives several pairs of sums, so that even nine pixels give many terms.
+            # Each column of `lines` gives several pairs of sums, so that even tiny frames give many terms.
             parts = max(min(len(lines) // 2, 256 // lines.shape[1]), 1)
             size = len(lines) // (2 * parts) * 2 * parts
             if size:
@@ -135,7 +140,7 @@ class Illumination:
                 covariance.add((sums[:, 0] * sums[:, 1]).ravel(), pairs, pairs * variance**2)
 
     def add_level(self, frame: Frame) -> None:
-        """Record the frame's mean, and two bias-free measures of its light: event signal and variance."""
+        """Record the frame's mean, then its event signal and its variance, each with its squared error."""
         hist, peak = frame.hist, frame.hist.peak
         self._noise = noise = self._noise or peak.noise
         self._all_dark &= peak.is_dark and peak.share > _DARK_SHARE
@@ -144,9 +149,9 @@ class Illumination:
         row = [peak.level + mean]
         # Events count from 3 read noises, and in full from 5. The ramp keeps a shift of the bias harmless.
         for light in (height * ((height - 3 * noise) / (2 * noise)).clip(0, 1), (height - mean) ** 2):
-            level = hist.average(light)
-            row += [level, hist.average((light - level) ** 2) / hist.total]
-        self._levels.append(tuple(row))
+            measure = hist.average(light)
+            row += [measure, hist.average((light - measure) ** 2) / hist.total]
+        self._frame_measures.append(tuple(row))
 
     def variances(self) -> tuple[float, float]:
         """Return the variances within frames and between them; each is 0 unless it is significant."""
@@ -156,21 +161,21 @@ class Illumination:
     def _within_frames(self) -> float:
         """Return the coarsest significant covariance, unless a finer, noisier one is higher by 3σ."""
         best = None
-        for estimate in (self._blocks, self._neighbours, self._repeats):
+        for estimate in (self._squares, self._neighbours, self._successive_frames):
             if estimate.positive and (best is None or estimate.value > best.value + 3 * estimate.error):
                 best = estimate
         if best is not None:
             return best.value
-        # Fringes of a few pixels make one of these covariances negative, by no more than their variance.
+        # Fringes with a period of a few pixels give a negative covariance, no larger than their variance.
         return max([0.0, *(-each.value for each in (self._neighbours, self._next_but_one) if each.negative)])
 
     def _between_frames(self) -> float:
         """Compare the frames by their event signal if dark, else by their variance, which no bias changes."""
-        if len(self._levels) < 2:
+        if len(self._frame_measures) < 2:
             return 0.0
-        means, *measures = np.array(self._levels).T
-        light, variance = measures[:2] if self._all_dark else measures[2:]
-        scatter, chance = light.var(ddof=1), variance.mean()
+        means, signals, signal_errors2, variances, variance_errors2 = np.array(self._frame_measures).T
+        light, errors2 = (signals, signal_errors2) if self._all_dark else (variances, variance_errors2)
+        scatter, chance = light.var(ddof=1), errors2.mean()
         margin = _DISPERSION + _SKEW_MARGIN * chance / max(light.mean() ** 2, 1e-30)
         if chance <= 0:
             return 0.0

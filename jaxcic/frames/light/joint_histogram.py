@@ -1,4 +1,8 @@
-"""A 2-D histogram of predicted intensity against pixel value, with moment sums for each intensity bin."""
+"""A 2-D histogram of predicted intensity (`light`) against converter code, with sums for each intensity bin.
+
+A reading is one pixel of one frame. A quad is 2 × 2 pixels of a frame and of its partner, a similar frame
+near it in time. It is anomalous if the light around it departs from the usual, as beside a blinking spot.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,9 +14,9 @@ from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.light.prediction import NoiseModel, Prediction
 from jaxcic.frames.light.quads import SIGNS, contrast
 
-# Regular quads (see quads.py) fill the first `INTENSITY_BINS` bins, and anomalous ones as many again.
+# Regular quads fill the first `INTENSITY_BINS` bins, and anomalous ones as many again.
 INTENSITY_BINS = 2048
-_BIN_WIDTH, _DARKEST_BIN = 0.1, 128  # The width is in σ of the noise. The darkest pixels fall in that bin.
+_BIN_WIDTH, _DARKEST_BIN = 0.1, 128  # Bins are 0.1σ of the noise wide. The darkest light is near bin 128.
 # A quad is rejected if a reading exceeds its prediction by this many σ plus this many times the gain.
 # Chance does that to 10⁻¹⁰ of bright readings, which are Gaussian, and to under e⁻¹⁴ of single electrons.
 OUTLIER_SIGMAS, OUTLIER_GAINS = 6.5, 14.0
@@ -20,11 +24,12 @@ OUTLIER_SIGMAS, OUTLIER_GAINS = 6.5, 14.0
 # dominate the contrast that measures its noise.
 _MAX_VARIANCE_RATIO = 12.0
 _READINGS_AT_ONCE = 1 << 17
-_CODE_BITS = 32  # A key holds the intensity bin above this many bits of code.
+_CODE_BITS = 32  # A key is intensity bin × 2³² + code + 2³¹. The last term makes room for negative codes.
 
-# The sums in each bin. A trailing 2 is a square. `light` is the prediction, r = signal − light, and d is the
-# quad's contrast with the reading's own sign, so r·d estimates the noise variance. rest = d − r, and
-# cross = r·rest. `u` is r without the threshold, and `step` is the difference from the partner frame.
+# The sums in each bin. A trailing 2 is a square, and joined names are products. The residual is
+# r = signal − light. The quad's contrast d sums its readings with alternating signs, this reading's being +,
+# so r·d estimates the noise variance. rest = d − r, and cross = r·rest. `u` is r without the clipping at
+# zero. `step` is the reading less that of the partner frame or, in a single frame, of the opposite corner.
 SUMS = (
     *("one", "light", "light2", "r", "r_light", "r2", "d", "rd", "cross2", "rest2"),
     *("u", "step", "u_step", "u_step2"),
@@ -47,14 +52,14 @@ class Scale(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """Frames in quads. They have a prediction each, or share one.
+    """Frames arranged in quads. Either each frame has its own predicted intensity, or all share one.
 
     Attributes:
-        codes: Shape (frames, 4, quads).
-        usable: Shape (frames, 1, quads).
+        codes: Shape (frames, 4 corners, quads).
+        usable: Shape (frames, 1, quads): true if no corner is masked.
         no_flash: Like `codes`: false next to light that the prediction missed. None if true throughout.
-        partner: The number of each frame's partner.
-        offsets: For each prediction, the distribution of sub-bin bias offsets in its readings, if any.
+        partner: The index of each frame's partner.
+        offsets: For each prediction, the distribution of the fraction of a code of bias left in its readings.
     """
 
     codes: np.ndarray
@@ -68,15 +73,15 @@ class JointHistogram:
     """Counts readings by predicted intensity and by code. `model` sets the widths of the intensity bins.
 
     Attributes:
-        sums: Shape (sums, bins).
-        offsets: The distribution of sub-bin bias offsets in each intensity bin, not normalised.
+        sums: Shape (`SUMS`, intensity bins).
+        offsets: For each intensity bin, the distribution of the fraction of a code of bias left, in readings.
     """
 
     def __init__(self, scale: Scale, model: NoiseModel) -> None:
         self._scale, self._model = scale, model
         self.sums = np.zeros((len(SUMS), 2 * INTENSITY_BINS))
         self.offsets: np.ndarray | None = None
-        self._counts = CodeCounts.of(np.zeros(0, int))
+        self._counts = CodeCounts.of(np.zeros(0, int))  # Its "codes" are keys: see `_CODE_BITS`.
 
     def bin_of(self, light: np.ndarray) -> np.ndarray:
         position = self._model.stabilised(light) / _BIN_WIDTH + _DARKEST_BIN
@@ -118,26 +123,27 @@ class JointHistogram:
         joined = (bins << _CODE_BITS) + values + (lowest + (1 << _CODE_BITS - 1))
         self._counts = CodeCounts.sum([CodeCounts.gather(joined, hist.counts), self._counts])
 
-    def _add_sums(self, slots: np.ndarray, light: np.ndarray, factors: list[np.ndarray]) -> None:
+    def _add_sums(self, bins: np.ndarray, light: np.ndarray, factors: list[np.ndarray]) -> None:
         """Add to `sums`. Sorting by bin once is several times quicker than a `bincount` for each sum."""
-        bits = (slots.size - 1).bit_length()
-        packed = slots.astype(np.uint32).ravel() << bits | np.arange(slots.size, dtype=np.uint32)
+        # Each reading's index is packed below its bin, so that a plain sort gives the order too.
+        bits = (bins.size - 1).bit_length()
+        packed = bins.astype(np.uint32).ravel() << bits | np.arange(bins.size, dtype=np.uint32)
         packed.sort()
-        order, slots = (packed & (1 << bits) - 1).astype(np.intp), packed >> bits
+        order, bins = (packed & (1 << bits) - 1).astype(np.intp), packed >> bits
 
         def ordered(values: np.ndarray) -> np.ndarray:
             return values.take(order, mode="wrap")
 
-        # Reordering is slow, so it is done to the five factors, unless summing over frames leaves less.
+        # Reordering is slow. It is done to the five factors, or to the sums of frames that share their bins.
         if factors[0].size == order.size:
             terms = _terms(*(ordered(each)[None] for each in factors))
         else:
             terms = map(ordered, _terms(*factors))
         one, r, light = next(terms), next(terms), ordered(light).astype(float)
-        starts = run_starts(slots)
+        starts = run_starts(bins)
         totals = [np.add.reduceat(each, starts) for each in (one, one * light, one * light**2, r, r * light)]
         totals += [np.add.reduceat(each, starts) for each in terms]
-        self.sums[:, slots[starts]] += totals
+        self.sums[:, bins[starts]] += totals
 
     def _add_offsets(self, bin_index: np.ndarray, kept: np.ndarray, offsets: np.ndarray) -> None:
         if self.offsets is None:
@@ -157,6 +163,7 @@ def _kept(
     """Return which readings are used: those whose quad, in both frames, has no bad pixel and no outlier."""
     variance = model.at(light)
     reach, noisiest = OUTLIER_SIGMAS * np.sqrt(variance), variance.max(axis=1, keepdims=True)
+    # The slope of variance against signal is twice the gain, because of the excess noise.
     near = (signal < light + reach + OUTLIER_GAINS * model.slope / 2) & (signal > light - reach)
     clean = usable & near.all(axis=1, keepdims=True)
     if len(light) > 1:
@@ -179,7 +186,7 @@ def _factors(
 def _terms(
     one: np.ndarray, r: np.ndarray, d: np.ndarray, u: np.ndarray, step: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """Yield the terms of `SUMS` that lack `light`, summed over frames. One at a time stays in the cache."""
+    """Yield the terms of `SUMS` that lack `light`, summed over frames; one at a time, to stay in cache."""
 
     def total(term: np.ndarray) -> np.ndarray:
         return term[0] if len(term) == 1 else term.sum(axis=0)

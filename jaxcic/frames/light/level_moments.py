@@ -1,4 +1,10 @@
-"""Merge the fine bins of predicted intensity into a few levels, and compute each level's moments."""
+"""Merge fine bins of predicted intensity into a few brightness levels, and compute each level's moments.
+
+The bins' `SUMS` are over readings, each one pixel of one frame. A trailing 2 is a square, and joined names
+are products. `light` is the predicted signal, and r the signal less `light`. d is a difference over the
+reading's 2 × 2 pixels that cancels the light, and holds the reading with weight +1. rest = d − r, and
+cross = r·rest. `u` is r without any threshold, and `step` is the reading less a similarly lit one.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,17 +16,17 @@ from jaxcic.frames.light.joint_histogram import INTENSITY_BINS, SUMS
 
 # Limits, tried in turn, on the variance of the predicted intensity within a level, over the noise variance.
 _TOLERANCES = 0.004 * 1.4 ** np.arange(10)
-# A level with too few pixels may reach the variance at which levels are rejected, and 14 bins, or 1.4σ, which
-# evenly filled give about that variance.
+# A level with too few pixels may grow up to the limit 0.15, beyond which a fit would reject it. No level
+# spans over 14 bins, or 1.4σ of the noise: evenly filled, they have about that variance, 1.4²/12.
 _WIDEST, _MOST_BINS = 0.15, 14
 # A level should have 1500 pixels, which give a variance to 4 %, and 1/2000 of all; but at most a quarter.
 _FEWEST_PIXELS, _MOST_LEVELS = 1500, 2000
-_SPARSE_BIN = 20  # A bin with under 1/20 of those pixels starts no level unless the widest limit is reached.
+_SPARSE_BIN = 20  # A bin with under 1/20 of a level's due pixels joins the level before it, up to `_WIDEST`.
 
 
 @dataclass(frozen=True, eq=False)
 class LevelMoments:
-    """One level of intensity: some adjacent intensity `bins`, and the totals of their `SUMS`, in codes."""
+    """One brightness level: some adjacent intensity `bins`, and the totals of their `SUMS`, in codes."""
 
     bins: np.ndarray
     sums: np.ndarray
@@ -35,6 +41,7 @@ class LevelMoments:
 
     @property
     def anomalous(self) -> bool:
+        """Whether its pixels lie near unexpected light, such as a blinking spot, and so are binned apart."""
         return bool(self.bins[0] >= INTENSITY_BINS)
 
     def mean(self, name: str) -> float:
@@ -46,7 +53,7 @@ class LevelMoments:
 
     @property
     def noise(self) -> float:
-        """The noise variance, from the quads' contrasts."""
+        """The noise variance, which is the covariance of r and d."""
         return max(self.mean("rd") - self.mean("r") * self.mean("d"), 1e-6)
 
     @property
@@ -67,7 +74,7 @@ class LevelMoments:
 
     @property
     def difference_noise(self) -> tuple[float, float]:
-        """The noise variance from simple differences between partners, and its error."""
+        """A second estimate of the noise variance, the covariance of `u` and `step`; and its error."""
         product = self.mean("u_step")
         error = np.sqrt(max(2 * (self.mean("u_step2") - product**2), 1e-6) / self.pixels)
         return product - self.mean("u") * self.mean("step"), float(error)
@@ -78,16 +85,16 @@ def gather_levels(sums: np.ndarray, most: int) -> list[LevelMoments]:
 
     A level with under a third of the pixels that it should have is dropped.
     """
-    filled = np.flatnonzero(sums[0])
+    filled = np.flatnonzero(sums[SUMS.index("one")])
     if not filled.size:
         return []
     totals = sums[[SUMS.index(name) for name in ("one", "light", "light2", "rd")]][:, filled]
-    pixels = totals[0].sum()
+    bin_pixels, pixels = totals[0], totals[0].sum()
     fewest = min(max(_FEWEST_PIXELS, pixels / _MOST_LEVELS), pixels / 4)
     bins = list(zip(filled.tolist(), *totals.tolist(), strict=True))
     for tolerance in _TOLERANCES:
         starts = _level_starts(bins, tolerance, fewest)
-        large = np.flatnonzero(np.add.reduceat(totals[0], starts) >= fewest / 3)
+        large = np.flatnonzero(np.add.reduceat(bin_pixels, starts) >= fewest / 3)
         if len(large) <= most:
             break
     groups = np.split(filled, starts[1:])
@@ -100,9 +107,10 @@ def _level_starts(bins: list[tuple[float, ...]], tolerance: float, fewest: float
     starts, (first, *level) = [0], bins[0]
     for place, (bin_index, *added) in enumerate(bins[1:], 1):
         both = pixels, light, square, noise = list(map(add, level, added))
-        allowed = _WIDEST if level[0] < fewest or _SPARSE_BIN * added[0] < fewest else tolerance
-        near = bin_index - first <= _MOST_BINS and bin_index // INTENSITY_BINS == first // INTENSITY_BINS
-        if near and square - light**2 / pixels <= allowed * noise:
+        (pixels_so_far, *_), (pixels_added, *_) = level, added
+        allowed = _WIDEST if pixels_so_far < fewest or _SPARSE_BIN * pixels_added < fewest else tolerance
+        same_kind = bin_index // INTENSITY_BINS == first // INTENSITY_BINS  # Both regular, or both anomalous.
+        if same_kind and bin_index - first <= _MOST_BINS and square - light**2 / pixels <= allowed * noise:
             level = both
         else:
             starts.append(place)

@@ -1,6 +1,8 @@
 """Predict each reading's intensity from outside its quad, by a regression trained on the same frames.
 
-A quad is 2 × 2 pixels of a frame and of its partner, a similar frame near it in time.
+A reading is one pixel of one frame. A quad is 2 × 2 pixels of a frame and of its partner, a similar frame
+near it in time. The regressors are local means around the quad; their `estimate` is a first guess of its
+intensity. Images have the axes (frames, 4 corners, quads), and are in converter codes.
 """
 
 from typing import NamedTuple
@@ -14,14 +16,14 @@ _TRAINING_QUADS, _QUADS_AT_ONCE = 30_000, 1 << 15
 # Dim light needs a wider average than bright, so each range between these quantiles has its own regression.
 _REGULAR_RANGES, _ANOMALOUS_RANGES = (0.25, 0.5, 0.75, 0.9, 0.97), (0.5, 0.85)
 # A regression has up to 20 coefficients. With 20 readings for each, overfitting takes 5 % of the variance, so
-# a range with fewer takes the pooled regression. Ranges are chosen to have about four times as many.
+# a range with fewer takes the pooled regression. A range of 400 quads has four times as many.
 _READINGS_PER_COEFFICIENT, _MIN_QUADS_IN_RANGE = 20, 400
 # A quad is anomalous if the mean around it is this many σ from what is expected, as beside a blinking spot.
-_ANOMALY_SIGMAS = 2.5  # Each of two such tests flags 1 % by chance, which costs nothing but a separate level.
+_ANOMALY_SIGMAS = 2.5  # Two neighbourhoods are tested. Each flags 1 % by chance, which are only binned apart.
 _RIDGE = 1e-4  # This share of each regressor's variance keeps nearly collinear ones solvable.
-# The noise model has a point between each two of these quantiles, if there are 30 quads above the last.
+# The noise model is fitted to groups of quads split at these quantiles. 1000 quads leave 30 in the last.
 _NOISE_QUANTILES, _MIN_QUADS_FOR_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9, 0.97), 1000
-# Cosmic rays must not set a point's variance. This multiple of this quantile is 6σ for Gaussian noise.
+# Each quad's variance is capped, against cosmic rays. This multiple of this quantile is 6σ of Gaussian noise.
 _CAP_FACTOR, _CAP_QUANTILE = 4, 0.998
 
 
@@ -33,6 +35,7 @@ class NoiseModel(NamedTuple):
     slope: float
 
     def at(self, signal: np.ndarray) -> np.ndarray:
+        """Return the variance at this signal. A floor keeps it positive below the darkest group of quads."""
         return (self.variance + self.slope * (signal - self.signal)).clip(self.variance / 2, np.inf)
 
     def stabilised(self, signal: np.ndarray) -> np.ndarray:
@@ -41,7 +44,7 @@ class NoiseModel(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """`light` has the shape of the quads' signal, and `anomalous` an entry for each quad."""
+    """The predicted `light` of each reading, and whether each quad is `anomalous` (see `_ANOMALY_SIGMAS`)."""
 
     light: np.ndarray
     anomalous: np.ndarray
@@ -76,6 +79,7 @@ def _noise_model(estimate: np.ndarray, signal: np.ndarray, noise: np.ndarray, fr
     rows = []
     for part in filter(len, np.split(order, (quantiles * len(order)).astype(int))):
         cap = _CAP_FACTOR * np.quantile(noise[part], _CAP_QUANTILE) or np.inf
+        # The 0.01 code² keeps the variance positive where every reading is 0.
         rows.append((signal[part].mean(), np.minimum(noise[part], cap).mean() + 0.01, len(part)))
     means, variances, sizes = np.array(rows, float).T
     slope = noise_slope(means, variances, sizes)
@@ -91,10 +95,11 @@ class _Regression:
     def __init__(self, regressors: Regressors, signal: np.ndarray, model: NoiseModel) -> None:
         self._model = model
         estimate, anomalous = regressors.estimate.ravel(), self._is_anomalous(regressors).ravel()
-        self._limits = [_ranges(estimate[~anomalous], _REGULAR_RANGES)]
-        self._limits.append(_ranges(estimate[anomalous], _ANOMALOUS_RANGES))
+        regular_limits = _ranges(estimate[~anomalous], _REGULAR_RANGES)
+        self._limits = [regular_limits, _ranges(estimate[anomalous], _ANOMALOUS_RANGES)]
         range_index = self._range_indices(estimate, anomalous)
-        # The Gram matrix of the readings is that of the quads' means plus that of the departures from them.
+        # The Gram matrix of the readings is that of the quads' means, times their 4 corners, plus that of the
+        # departures from those means. The rows of `table` are a constant, the regressors, and the signal.
         pixels = np.concatenate([*regressors.of_pixels, signal])
         means = pixels.mean(axis=1, dtype=float)
         table = np.vstack([np.ones_like(estimate), *(each.ravel() for each in regressors.of_quads), means])
@@ -151,7 +156,7 @@ def _solved(gram: np.ndarray) -> np.ndarray:
     """Solve a ridge regression, given the Gram matrix of (constant, regressors, target)."""
     means = gram[0] / gram[0, 0]
     centred = (gram - np.outer(gram[0], means))[1:, 1:]
-    # The last two terms keep a constant regressor, whose variance is only round-off, from being fitted.
+    # The two tiny terms keep a constant regressor, whose variance is only round-off, from being fitted.
     ridge = _RIDGE * centred.diagonal() + 1e-10 * gram.diagonal()[1:] + 1e-12
     slopes = np.linalg.solve((centred + np.diag(ridge))[:-1, :-1], centred[:-1, -1])
     return np.append(means[-1] - slopes @ means[1:-1], slopes)

@@ -1,8 +1,8 @@
 """Divide frames into quads, and compute the regressors that predict each quad's intensity.
 
 A quad is 2 × 2 pixels of a frame and of its partner, a similar frame near it in time. Under steady light it
-spans a whole run of frames. No regressor of a quad uses any of the quad's own readings, so sorting pixels by
-the prediction causes no selection bias.
+spans a whole run of frames. No regressor of a quad uses any of the quad's own readings (pixel values), so
+sorting pixels by the prediction causes no selection bias. Corners 0 and 1 are its top row, 2 and 3 below.
 """
 
 from functools import partial
@@ -12,13 +12,15 @@ import numpy as np
 
 from jaxcic.frames.arrays import box_sums
 
-SIGNS = np.array([1, -1, -1, 1], np.float32)[:, None]
-# The local means whose averages over the other frames are regressors too. See `Quads._surroundings`.
+SIGNS = np.array([1, -1, -1, 1], np.float32)[:, None]  # Each corner's sign in `contrast`.
+# The sides of the boxes that are averaged, in quads. Small boxes follow detail; dim light needs large ones.
+_CLOSE, _WIDE, _WIDEST = 3, 9, 27
+# The maps of `Quads._surroundings` that are also averaged over the other frames, to give the steady pattern.
 _STEADY = ("pixel", "quad", "ring", "close", "wide", "frame")
 
 
 def select(values: np.ndarray, frames: np.ndarray, places: np.ndarray | None) -> np.ndarray:
-    """From (frames, corners, quads), select whole frames; or one quad of each at `places`, as one frame."""
+    """From (frames, corners, quads), take whole frames; or quad `places[i]` of `frames[i]`, as one frame."""
     if places is None:
         return values[frames[0], None] if len(frames) == 1 else values[frames]
     corners, quads = values.shape[1:]
@@ -72,7 +74,8 @@ class Regressors(NamedTuple):
 class Quads:
     """A block of frames in quads. `signal` is a float32 cube of even sides; `good` marks usable readings.
 
-    If not `paired`, each frame is the mean of a run, there are three or more, and a quad spans only one.
+    `partner` is the index of each frame's partner. If not `paired`, each frame is the mean of a run of
+    frames, there are at least three, and a quad spans only one of them.
     """
 
     def __init__(
@@ -86,14 +89,15 @@ class Quads:
         if good is not None:
             good = to_quads(good)
             self.usable = np.asarray(good.all(axis=1, keepdims=True))
-            sums = self._box((self.signal * good).sum(axis=1, keepdims=True), 9, 9)
-            numbers = self._box(good.sum(axis=1, keepdims=True, dtype=np.float32), 9, 9)
+            # Bad readings are replaced by the mean of the good ones around them.
+            sums = self._box((self.signal * good).sum(axis=1, keepdims=True), _WIDE, _WIDE)
+            numbers = self._box(good.sum(axis=1, keepdims=True, dtype=np.float32), _WIDE, _WIDE)
             self.signal = np.where(good, self.signal, sums / np.maximum(numbers, 1))
         self._maps = self._surroundings()
         self._totals = {name: self._maps[name].sum(axis=0, keepdims=True) for name in _STEADY}
 
     def noise(self, frames: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Return the variance of a reading, as estimated from the contrast of each of these quads."""
+        """Return the variance of one reading, from each of these quads' contrast of 4 or 8 readings."""
         signal = select(self.signal, frames, places)
         if not self._is_movie:
             return contrast(signal) ** 2 / 4
@@ -123,9 +127,10 @@ class Quads:
             of_quads += [steady[name] for name in ("quad", "ring", "close", "wide")]
             of_quads += [take(self._maps["quad"], recent), change * steady["close"]]
             of_pixels += [steady["pixel"], change * steady["pixel"]]
-            estimate = (8 * estimate + others * (steady["quad"] + now["wide"] - steady["wide"])) / (
-                8 + others
-            )
+            # Average the 8 quads around with the same quad in the other frames, corrected for any change.
+            from_others = steady["quad"] + now["wide"] - steady["wide"]
+            estimate = (8 * estimate + others * from_others) / (8 + others)
+        # The ring has 8 readings, and the close box 32. The noise of their expected values dilutes them.
         dilution = 1 + 1 / others if others > 0 else 1.0
         local_means = [
             (now[name], steady[name] + now["wide"] - steady["wide"], readings / dilution)
@@ -142,7 +147,8 @@ class Quads:
         return sums.reshape(values.shape)
 
     def _around(self, values: np.ndarray, rows: int, columns: int) -> np.ndarray:
-        """Average over a box without its central quad, which a box as large as the frame would reveal."""
+        """Average over a box, leaving out its central quad."""
+        # A box that covered the frame would give a constant less that quad, and so reveal it.
         height, width = self._grid
         rows, columns = min(rows, max(height // 2 | 1, 3)), min(columns, max(width // 2 | 1, 3))
         down = box_sums(np.ones((height, 1), np.float32), rows, 1)
@@ -161,23 +167,23 @@ class Quads:
         frames, _, quads = self.signal.shape
         quad = self.signal.mean(axis=1, keepdims=True)
         maps = {"pixel": self.signal, "quad": quad}
-        for name, side in (("close", 3), ("wide", 9), ("widest", 27)):
+        for name, side in (("close", _CLOSE), ("wide", _WIDE), ("widest", _WIDEST)):
             maps[name] = self._around(quad, side, side)
         # A leave-one-out mean would reveal the quad left out, so each uses the other colour of a chessboard.
         black = np.indices(self._grid).sum(axis=0).ravel() % 2 == 0
         of_black, of_white = (quad @ each.astype(np.float32) / max(each.sum(), 1) for each in (black, ~black))
         maps["frame"] = np.where(black, of_white[..., None], of_black[..., None]).astype(np.float32)
-        pairs = self.signal.reshape(frames, 2, 2, quads)
-        maps["row"] = self._around((pairs[:, :, 0] + pairs[:, :, 1]) / 2, 1, 27)
-        maps["column"] = self._around((pairs[:, 0] + pairs[:, 1]) / 2, 27, 1)
+        pairs = self.signal.reshape(frames, 2, 2, quads)  # The middle axes are the corner's row and column.
+        maps["row"] = self._around((pairs[:, :, 0] + pairs[:, :, 1]) / 2, 1, _WIDEST)
+        maps["column"] = self._around((pairs[:, 0] + pairs[:, 1]) / 2, _WIDEST, 1)
         # Each pixel touches two pixels of other quads; at the frame's edge, the close mean stands in.
         maps["adjacent"] = np.empty(self.signal.shape, np.float32)
         for adjacent, signal, close in zip(maps["adjacent"], self.signal, maps["close"], strict=True):
-            corners = signal.reshape(2, 2, *self._grid)
-            upright, sideways = np.broadcast_to(close.reshape(self._grid), (2, *corners.shape)).copy()
-            upright[0, :, 1:], upright[1, :, :-1] = corners[1, :, :-1], corners[0, :, 1:]
-            sideways[:, 0, :, 1:], sideways[:, 1, :, :-1] = corners[:, 1, :, :-1], corners[:, 0, :, 1:]
-            upright += sideways
-            np.divide(upright.reshape(4, -1), 2, out=adjacent)
+            corners = signal.reshape(2, 2, *self._grid)  # Corner row, corner column, quad row, quad column.
+            vertical, horizontal = np.broadcast_to(close.reshape(self._grid), (2, *corners.shape)).copy()
+            vertical[0, :, 1:], vertical[1, :, :-1] = corners[1, :, :-1], corners[0, :, 1:]
+            horizontal[:, 0, :, 1:], horizontal[:, 1, :, :-1] = corners[:, 1, :, :-1], corners[:, 0, :, 1:]
+            vertical += horizontal
+            np.divide(vertical.reshape(4, -1), 2, out=adjacent)
         maps["ring"] = maps["adjacent"].mean(axis=1, keepdims=True)
         return maps

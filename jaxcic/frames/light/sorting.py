@@ -1,4 +1,8 @@
-"""Sort the readings of a scene by their predicted intensity, a block of frames at a time."""
+"""Sort the readings (pixel values) of unevenly lit frames by predicted intensity, a block at a time.
+
+A quad is 2 × 2 pixels of a frame and of its partner, a similar frame near it in time. Its intensity, or
+`light`, is predicted from the pixels outside it. Values are in converter codes.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -16,8 +20,8 @@ from jaxcic.frames.parallel import mapped
 
 # A block with more pixels is halved, since a prediction for every frame takes far more memory than the codes.
 _PREDICTED_PIXELS = 3 << 21
-# Neighbours hold a flash if the square root of their electrons exceeds the predicted one by this much.
-# Chance does that to about 2 % of the readings.
+# A flash is light that the prediction missed. A reading's neighbours hold one if the square root of their
+# electrons exceeds that of the prediction by this much. Chance does that to about 2 % of the readings.
 _FLASH = 1.5
 _MAX_IMAGE_SIDE = 256  # The mean image, which is only for plots, is binned down to this many pixels a side.
 
@@ -27,12 +31,12 @@ Task = Callable[[], list[Predicted]]
 
 
 class SortedScene:
-    """The readings of a scene, counted by predicted intensity and by code.
+    """The readings of a scene (frames with uneven light), counted by predicted intensity and by code.
 
     Attributes:
         joint: The counts; None if the frames were too small to hold a quad.
         is_movie: Whether every quad spanned two frames.
-        least_slope: The smallest slope of a noise model by which outliers were rejected.
+        least_slope: The least slope of variance against signal (twice the gain) used to reject outliers.
     """
 
     def __init__(self, frames: Iterable[Block], scale: Scale) -> None:
@@ -56,12 +60,12 @@ class SortedScene:
             if len(block) == 1:
                 yield partial(self._predict_frames, block, np.zeros(1, int))
                 continue
-            # A batch of small frames can be very long.
+            # A batch of small frames can be very long, so it is split into parts of two to four usual blocks.
             for part in timing.equal_parts(len(block), max(len(block) // (2 * MOST_FRAMES), 1)):
                 yield from self._tasks_of_movie(block[part])
 
     def _tasks_of_movie(self, block: Block) -> Iterator[Task]:
-        """Separate the phases of any illumination that alternates between frames."""
+        """Separate the phases of any illumination that alternates, judged by sums over small squares."""
         good = np.float32(1) if block.bad is None else ~block.bad.any(axis=0)
         quarters = np.stack([quarter_sums(self._signal(codes) * good, timing.SIDE) for codes in block.codes])
         distances = timing.distances(quarters)
@@ -96,7 +100,8 @@ class SortedScene:
         """
         predicted = from_quads(light, codes.shape)
         excess = self._signal(codes) - predicted
-        # This is (√S + `_FLASH`)² − S for a sum of S electrons in eight readings, converted to codes.
+        # This is (√S + `_FLASH`)² − S electrons, times the gain g, where S is predicted for all 8 readings.
+        # One reading has the variance 2·g²·S/8, so g·√S = √(16 × variance) / 2; and g is half the slope.
         limit = _FLASH * np.sqrt(16 * model.at(predicted)) + _FLASH**2 * model.slope / 2
         return to_quads((box_sums(excess, 3, 3) - excess < limit)[None])[0]
 
@@ -134,7 +139,7 @@ class MeanImage:
     """Averages the frames that have the shape of the first, with their predicted light and their masks."""
 
     def __init__(self) -> None:
-        self._sums = np.zeros((3, 0, 0))
+        self._sums = np.zeros((3, 0, 0))  # Images of the codes, the number of good readings, and the light.
         self._frames = 0
 
     def add(self, codes: np.ndarray, bad: np.ndarray | None, light: np.ndarray) -> None:

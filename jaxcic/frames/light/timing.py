@@ -1,4 +1,8 @@
-"""Find which frames have similar illumination: its period, each frame's partner, and steady runs."""
+"""Find which frames have similar illumination: its period, each frame's most alike partner, and steady runs.
+
+`quarters` has the axes (frames, 4, rows of squares, columns of squares). Each square of pixels gives four
+sums, one for each combination of even or odd row and column.
+"""
 
 import numpy as np
 
@@ -6,14 +10,14 @@ from jaxcic.frames.arrays import box_sums
 
 SIDE = 4  # Frames are compared in squares of this side, in which light outweighs noise.
 _LONGEST_CYCLE = 4  # Illumination may alternate between up to this many sources, such as lasers.
-_RUNS = 4  # A run is predicted from the others, so more runs predict a steady pattern better and take longer.
-# Light is steady if its variance in time is clearly below this share of the noise variance. That is half of
-# what the narrowest level of intensity may hold.
+_RUNS = 4  # Each run's light is predicted from the other runs, so more runs predict better, but take longer.
+# Light is steady if its variance in time is below this share of a pixel's noise variance, by 2σ. That is half
+# of the variance that is allowed within a group of pixels that count as equally bright.
 _STEADY = 0.002
 
 
 def distances(quarters: np.ndarray) -> np.ndarray:
-    """Return the squared distance between every two frames, given by their `quarter_sums`."""
+    """Return the squared Euclidean distance between the binned images of every two frames."""
     squares = quarters.sum(axis=1).reshape(len(quarters), -1).astype(float)
     squares -= squares.mean(axis=0)
     products = squares @ squares.T
@@ -23,7 +27,7 @@ def distances(quarters: np.ndarray) -> np.ndarray:
 def cycle(distances: np.ndarray) -> int:
     """Return the period, in frames, with which the light alternates; 1 if it does not."""
     lags = range(1, max(min(_LONGEST_CYCLE, len(distances) // 2), 1) + 1)
-    # The last factor penalises long periods, so that chance does not choose one.
+    # The mean distance at lag k is weighted by 1 + k/2, a judgement, so that chance chooses no long period.
     return min(lags, key=lambda k: distances.diagonal(k).sum() / max(len(distances) - k, 1) * (1 + k / 2))
 
 
@@ -57,15 +61,17 @@ def steady_runs(quarters: np.ndarray) -> list[slice] | None:
         mean = quarters[run].mean(axis=0)
         for frame in quarters[run]:
             a, b, c, d = frame - mean
-            # Diagonal quarters share no row or column, so neither bias patterns nor deferred charge.
-            shared += (a * d + b * c) / 2
-            noise += (a - b - c + d) ** 2 / 4
-    # Dim squares count as much as bright ones. A square's own noise would bias its weight.
+            # Diagonal quarters share no row or column, so bias patterns and deferred charge cannot link them.
+            shared += (a * d + b * c) / 2  # Their covariance is the variance of the light.
+            noise += (a - b - c + d) ** 2 / 4  # This difference cancels the light.
+    # Weights make dim squares count as much as bright ones. They come from the neighbours' noise, since a
+    # square's own would bias the sum. The small terms keep them finite.
     weights = 1 / (box_sums(noise, 3, 3) - noise + noise.mean() / 1000 + 1e-6)
     noise *= weights
     if not noise.any():
         return None
-    squares = noise.sum() ** 2 / np.vdot(noise, noise)
-    error = (2 * (len(quarters) - _RUNS) * squares) ** -0.5
+    effective_squares = noise.sum() ** 2 / np.vdot(noise, noise)
+    error = (2 * (len(quarters) - _RUNS) * effective_squares) ** -0.5
     change = np.vdot(shared, weights) / noise.sum()
+    # Summing the SIDE²/4 pixels of a quarter raises the ratio of shared variance to noise by that factor.
     return runs if change + 2 * error < _STEADY * SIDE**2 / 4 else None
