@@ -1,4 +1,8 @@
-"""Find hot pixels: those that are bright in too many frames, while their neighbours are not."""
+"""Find hot pixels: those that are bright in too many frames, while their neighbours are not.
+
+A value is bright if it is in about the top 3 % of its frame and, in a dark frame, clear of the read noise.
+A pixel's score is the sum, over its bright values, of −log of the share of the frame that is as high or more.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -9,18 +13,19 @@ from jaxcic.diagnostics import info
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.frame import Frame
 
-# Chernoff bounds on the false alarms: in all, and per pixel found. The true rates are some 20 times lower.
+# The false alarms allowed: 0.02 in the whole frame, or 0.5 for each hot pixel found if that is more. They are
+# Chernoff bounds, and the true numbers are some 20 times lower.
 _FALSE_ALARMS, _FALSE_SHARE = 0.02, 0.5
-# Hot pixels are rare. If over 2 % pass, or 20 % before their surroundings are seen, it is a scene or PRNU.
+# Hot pixels are rare. If over 2 % pass, or 20 % before their surroundings are tested, it is light or PRNU.
 _MAX_SHARE, _MAX_CANDIDATE_SHARE = 0.02, 0.2
 _TILTS = np.linspace(0.02, 0.98, 49)[:, None]  # The exponents over which the Chernoff bound is minimised.
-_AROUND = np.array([(y, x) for y in range(-3, 4) for x in range(-3, 4) if y or x])
-_ADJACENT, _BORDER = (np.abs(_AROUND).max(axis=1) == distance for distance in (1, 3))
-_WINGS = 0.2  # A spot of light with a FWHM of 1.6 pixels gives its neighbours 0.23 of its height.
+_NEARBY = np.array([(y, x) for y in range(-3, 4) for x in range(-3, 4) if y or x])
+_ADJACENT, _BORDER = (np.abs(_NEARBY).max(axis=1) == distance for distance in (1, 3))
+_WINGS = 0.2  # Neighbours with this share of a pixel's height show light: a FWHM of 1.6 pixels gives 0.23.
 # Bright hot pixels make fainter ones look less rare, so the search is repeated while it adds a tenth more.
 _ROUNDS, _MIN_NEW = 3, 0.1
-# Judgements for lit surroundings. Up to 0.3 more than the frame's mean score is put down to chance. Bright
-# values are higher there as well as more frequent, so the limit also rises by 3 times the excess score.
+# Judgements for lit surroundings, whose mean score may exceed the expected one by 30 % by chance. Bright
+# values are higher there as well as more frequent, so the limit also rises by 3 times their excess score.
 _CHANCE_EXCESS, _PATCH_MARGIN = 0.3, 3
 
 
@@ -48,19 +53,18 @@ def without_hot_pixels(corrected: Corrected, mask: np.ndarray) -> Corrected:
 
 
 class _PixelScores:
-    """Scores each pixel by the summed surprisal (−log of the tail probability) of its bright values."""
-
     def __init__(self, frames: Iterable[Frame], shape: tuple[int, ...]) -> None:
         self._shape, pixels = shape, shape[0] * shape[1]
-        self._scores, self._light = np.zeros((2, pixels), np.float32)
-        self._frames_by_share: Counter[float] = Counter()  # By the share of their pixels that is bright.
+        self._scores, self._summed_codes = np.zeros((2, pixels), np.float32)
+        # The number of frames for each share of bright pixels. Shares have two digits, so that few differ.
+        self._frames_by_share: Counter[float] = Counter()
         for frame in frames:
             if not (index := frame.bright_places).size:
                 continue
             hist = frame.hist
             codes = frame.codes if frame.bad is None else np.where(frame.bad, hist.peak.level, frame.codes)
-            rows = codes.reshape(-1, pixels)  # A batch has a frame in each row.
-            self._light += rows[0] if len(rows) == 1 else rows.sum(axis=0)
+            rows = codes.reshape(-1, pixels)  # Small frames come in batches, with a frame in each row.
+            self._summed_codes += rows[0] if len(rows) == 1 else rows.sum(axis=0)
             np.add.at(self._scores, index % pixels, hist.surprisal(frame.bright_codes).astype(np.float32))
             self._frames_by_share[float(f"{index.size / hist.total:.2g}")] += len(rows)
 
@@ -84,6 +88,7 @@ class _PixelScores:
             return index[:0]
         parts = [self._surroundings(part) for part in np.array_split(index, index.size // 8192 + 1)]
         local, isolated = (np.concatenate(each) for each in zip(*parts, strict=True))
+        # By chance, a bright value scores −log(share) plus a unit exponential.
         expected = sum(n * share * (1 - np.log(share)) for share, n in self._frames_by_share.items())
         # Rounding up to halves leaves few distinct limits to compute.
         brightness = np.ceil(np.maximum(local / expected - _CHANCE_EXCESS, 1.0) * 2) / 2
@@ -95,21 +100,22 @@ class _PixelScores:
     def _surroundings(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean score nearby, and whether each pixel lacks the wings that a star would have."""
         height, width = self._shape
-        rows, columns = index[:, None] // width + _AROUND[:, 0], index[:, None] % width + _AROUND[:, 1]
+        rows, columns = index[:, None] // width + _NEARBY[:, 0], index[:, None] % width + _NEARBY[:, 1]
         inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
         places = rows * width + columns
-        scores, light = self._scores.take(places, mode="clip"), self._light.take(places, mode="clip")
+        scores, light = self._scores.take(places, mode="clip"), self._summed_codes.take(places, mode="clip")
         near = inside & _ADJACENT
         far = np.where((inside & _BORDER).any(axis=1, keepdims=True), inside & _BORDER, inside)
         ordered = np.sort(np.where(far, light, np.inf), axis=1)
         background = ordered[np.arange(len(index)), (far.sum(axis=1) - 1) // 2]
-        isolated = _capped_mean(light, near) - background < _WINGS * (self._light[index] - background)
+        isolated = _capped_mean(light, near) - background < _WINGS * (self._summed_codes[index] - background)
         return np.maximum(_capped_mean(scores, inside), _capped_mean(scores, near)), isolated
 
     def _limit(self, brightness: float, alarms: float) -> float:
         """Return the Chernoff threshold for a pixel that is bright `brightness` times as often as usual."""
         shares, frames = np.array(list(self._frames_by_share.items())).T
         chance = np.minimum(brightness * shares, 1.0)
+        # The moment-generating function of one frame's score, with a row for each exponent.
         generating = 1 - chance + chance * shares**-_TILTS / (1 - _TILTS)
         exponent = (frames * np.log(generating)).sum(axis=1) + np.log(self._scores.size / alarms)
         return float(np.min(exponent / _TILTS[:, 0]))

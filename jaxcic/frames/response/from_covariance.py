@@ -3,7 +3,8 @@
 Successive frames are subtracted, and cut into tiles. Across the axis under test, each tile is expanded in
 discrete orthogonal (Gram) polynomials. Light that has passed the optics stays in the low degrees, while noise
 fills all alike and keeps its correlation along the axis. The rise of that covariance with the signal is the
-response's autocorrelation, whatever the read noise does.
+response's autocorrelation, whatever the read noise does. The response is the way in which the read-out
+spreads a pixel's signal over the next few. A level is a brightness level: a group of tiles of similar signal.
 """
 
 from itertools import pairwise
@@ -22,17 +23,17 @@ _ALWAYS_USED = 6  # From this degree up, a polynomial changes sign at almost eve
 # Tiles are grouped into levels at these quantiles of their signal, more finely at the bright end.
 _QUANTILES = np.array([0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98])
 _LOWER_QUANTILES = np.append(0.0, _QUANTILES)
-# The cores of spots lie above this quantile. Their own changes may reach the finest detail.
+# Tiles above this quantile may hold the cores of spots of light, whose changes may reach the finest detail.
 _SPOT_CORES = 0.9
 # If faint tiles have this share of the bright tiles' variance, the light is even, and all count as bright.
 _NEARLY_AS_NOISY = 0.6
-_JACKKNIFE_GROUPS = 48  # With this many, the errors are themselves known to a tenth.
-# White noise gives a tile this ratio of coarse to fine power about once in a thousand; a spot gives more.
+_JACKKNIFE_GROUPS = 48  # With this many, the errors are themselves known to about 10 %.
+# White noise gives degrees 2 and 3 this many times the fine power in about 1 tile of 1000. A spot gives more.
 _STRUCTURED = 3.5
 _NOISIEST = 4.0  # A tile with more than this multiple of its level's median variance is weighted down.
 # Two frames are not subtracted if their noise differs by more than this factor, which is 2 in variance.
 _UNLIKE_NOISE = 1.4
-# A response falls by more than half at each lag. If the last lag keeps this share, the cause is stripes.
+# A response falls by over half at each lag. If the last lag has this share of the one before, it is stripes.
 _STRIPE_RATIO = 0.75
 _LEAST_GOOD_SHARE = 0.6  # A tile with a smaller share of unmasked pixels is not used.
 # Successive differences share a frame, which raises the variance of a mean over them by this factor.
@@ -69,11 +70,12 @@ def correlations_along_rows(images: list[np.ndarray]) -> Correlations | None:
     pairs = [_tile_statistics(*_frames_to_subtract(*pair)) for pair in pairwise(images)]
     pairs = pairs or [_tile_statistics(images[0], None)]
     signal, skew, covariances = (np.concatenate(each, axis=-1) for each in zip(*pairs, strict=True))
-    # Successive differences share a frame, so a tile stays in one jackknife group for eight of them.
+    # Successive differences share a frame, so a tile stays in one jackknife group for eight of them. It then
+    # moves on by 17 groups, a number that has no factor in common with the number of groups.
     pair, place = np.divmod(np.arange(signal.size), signal.size // len(pairs))
     groups = (place + pair // 8 * 17) % _JACKKNIFE_GROUPS
     coarse, fine = covariances[0, _FINE - 2 : _FINE].mean(axis=0), covariances[:, _FINE:].mean(axis=1)
-    # An edge or a ray's tail along the axis correlates the farthest pixels too.
+    # Index 0 is the variance. An edge or a cosmic ray's tail along the axis correlates the last two lags too.
     usable = (coarse < _STRUCTURED * fine[0]) & (np.abs(fine[-1] + fine[-2]) < fine[0])
     if np.count_nonzero(usable) < _JACKKNIFE_GROUPS:
         return None
@@ -132,7 +134,7 @@ def _regression(
 ) -> Correlations:
     """Regress the covariances on the variance, with the signal as instrumental variable; jackknife errors."""
     level = np.searchsorted(np.quantile(signal, _QUANTILES), signal)
-    # The axes are: pixel count, signal and each lag's covariance; jackknife group; level.
+    # The axes are quantity, jackknife group and level. The quantities: count, signal, covariance at each lag.
     sums = np.zeros((LAGS + 3, _JACKKNIFE_GROUPS, len(_LOWER_QUANTILES)))
     light_free = _LOWER_QUANTILES < _SPOT_CORES
     for number in np.unique(level):
@@ -141,29 +143,29 @@ def _regression(
         weights = np.minimum(_NOISIEST * np.median(fine) / fine, 1.0)
         lowest = _lowest_light_free_degree(tiles[0] * weights)
         light_free[number] |= lowest < _FINE
-        # Skip one more degree than shows light, but keep enough of the faint tiles to show a weak filter.
+        # Skip one more degree than shows light. The fainter half keeps all fine detail to show a weak filter.
         highest_start = _FINE if _LOWER_QUANTILES[number] < 0.5 else _ALWAYS_USED
         used = tiles[:, min(lowest + 1, highest_start) :] if lowest else tiles
         columns = [np.full(len(fine), used.shape[1]), used.shape[1] * signal[level == number]]
         for row, values in zip(sums, [*columns, *(used.sum(axis=1) * weights)], strict=True):
             row[:, number] = np.bincount(groups[level == number], values, _JACKKNIFE_GROUPS)
     total = sums.sum(axis=1, keepdims=True)
-    variance = np.maximum(total[2] / np.maximum(total[0], 1), 1e-6)
+    total_pixels, _, total_power = total[:3]  # Each has the shape (1, levels).
+    variance = np.maximum(total_power / np.maximum(total_pixels, 1), 1e-6)
     # The first replicate has all the groups, and each of the others lacks one.
     pixels, light, *products = np.concatenate([total, total - sums], axis=1)
     weights = np.where(light_free, 1 / variance**2, 0.0)
     centre = (weights * light).sum(axis=1, keepdims=True) / (weights * pixels).sum(axis=1, keepdims=True)
     instrument = weights * (light / np.maximum(pixels, 1) - centre)
     fainter = _LOWER_QUANTILES < 0.5
-    brighter = light_free & (
-        ~fainter | (variance[0] > _NEARLY_AS_NOISY * variance[0, _LOWER_QUANTILES < _SPOT_CORES].max())
-    )
+    nearly_as_noisy = variance[0] > _NEARLY_AS_NOISY * variance[0, _LOWER_QUANTILES < _SPOT_CORES].max()
+    brighter = light_free & (~fainter | nearly_as_noisy)
     return Correlations(
         *_autocorrelation((instrument * products).sum(axis=2)),
         *_autocorrelation((np.where(brighter, 1 / variance, 0.0) * products).sum(axis=2)),
         *_autocorrelation((np.where(fainter, 1 / variance, 0.0) * products).sum(axis=2)),
-        _harmonic_mean(variance[0, brighter], total[0, 0, brighter]),
-        _harmonic_mean(variance[0, fainter], total[0, 0, fainter]),
+        _harmonic_mean(variance[0, brighter], total_pixels[0, brighter]),
+        _harmonic_mean(variance[0, fainter], total_pixels[0, fainter]),
         float(skew.clip(-_MAX_SKEW, _MAX_SKEW).sum()),
     )
 
@@ -180,8 +182,11 @@ def _lowest_light_free_degree(powers: np.ndarray) -> int:
 
 
 def _autocorrelation(replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each lag's covariance over the variance, and its error: infinite if the variance is under 3σ."""
-    spread = np.sqrt(_JACKKNIFE_GROUPS - 1)
+    """Return each lag's covariance over the variance, and its error: infinite if the variance is under 3σ.
+
+    `replicates` has a row for each lag. Column 0 is from all the data, and each other lacks one group.
+    """
+    spread = np.sqrt(_JACKKNIFE_GROUPS - 1)  # This turns the replicates' σ into a standard error.
     if not replicates[0, 0] > 3 * spread * replicates[0, 1:].std():
         return np.zeros(LAGS + 1), np.full(LAGS + 1, np.inf)
     farthest, before = replicates[-1], replicates[-2]
@@ -190,5 +195,5 @@ def _autocorrelation(replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         replicates = replicates - farthest
     ratios = replicates / replicates[0]
     errors = spread * ratios[:, 1:].std(axis=1)
-    errors[-1] = max(errors[-2:])
+    errors[-1] = max(errors[-2:])  # Subtracting stripes makes the last lag 0, with no scatter.
     return ratios[:, 0], errors

@@ -1,8 +1,10 @@
 """The read-out response from the neighbours of single electrons, which suits frames with empty pixels.
 
-Most neighbours of an event are empty, so a robust regression on its height is far more precise than a
-covariance. The pixel before the event is subtracted from the one after it, which cancels the line's bias,
-smooth light, and any correlation of the read noise.
+The response is the way in which the read-out spreads a pixel's signal over the next few along a line (a row
+or a column). Its taps are the shares at each lag. An event is a pixel clearly above the read noise. Most of
+its neighbours are empty, so a robust regression on its height is far more precise than a covariance. The
+pixel before the event is subtracted from the one after it, which cancels the line's bias, smooth light, and
+any correlation of the read noise.
 """
 
 import math
@@ -20,12 +22,12 @@ from jaxcic.significance import significant
 # The brightest events of a frame carry most of the information, and more would only take time.
 _EVENTS_A_FRAME, _ENOUGH_EVENTS = 8192, 60_000
 _FEWEST_EVENTS = 30  # With fewer, the sandwich error of a robust slope is not reliable.
-# An event is isolated if the lines beside it hold under this share of its height. A spot of light that is
-# 0.55 pixels in σ puts 0.52 there, and an electron puts none.
+# An event is isolated if its neighbours in the two lines beside it add up to under this share of its height.
+# A spot of light puts more there, even one whose σ is only 0.55 pixels. An electron puts nothing there.
 _ISOLATED = 0.3
 # The biweight's cut-off in read noises. It is about 4.3 σ of a difference, where the efficiency is 93 %.
 _BIWEIGHT_CUTOFF = 6.0
-_CORRECTION_ERROR = 0.25  # The correction for regression dilution is taken to be this uncertain.
+_CORRECTION_ERROR = 0.25  # The error assumed for the correction of regression dilution, as a share of it.
 _MAX_TO_UNDO = 0.8  # The inverse filter diverges as the sum of the later taps nears 1, so trials stop here.
 _MAX_NEWTON_STEP = 0.05  # The biweight's objective is not convex, so a longer step could leave its minimum.
 _ALONG = np.arange(-LAGS, LAGS + 1)
@@ -57,16 +59,17 @@ def taps_from_events(frames: list[Frame], axis: int) -> Taps | None:
         return first
     taps = np.append(1.0, first.ratios)
     trial = ReadoutResponse(tuple(taps / taps.sum()), direction_of(axis, first.forward))
-    residual = _slopes((_filtered(frame, trial) for frame in frames), axis, first.forward)
+    residual = _slopes((_undone(frame, trial) for frame in frames), axis, first.forward)
     if residual is None:
         return first
+    # The share of the first tap that the trial removed. The bounds keep noise from making the step too long.
     slope = float(np.clip(1 - residual.ratios[0] / first.ratios[0], 0.5, 1.0))
     ratios = np.convolve(taps, np.append(1.0, residual.ratios / slope))[1 : LAGS + 1]
     errors = np.hypot(residual.errors / slope, _CORRECTION_ERROR * (ratios - first.ratios))
     return Taps(ratios, errors, first.forward)
 
 
-def _filtered(frame: Frame, response: ReadoutResponse) -> Frame:
+def _undone(frame: Frame, response: ReadoutResponse) -> Frame:
     """Return the frame with the response undone, in quarters of a code so that rounding adds nothing."""
     codes = np.rint(4 * response.undo(np.nan_to_num(frame.centred()))).astype(np.int32)
     return Frame(codes, frame.bad, CodeCounts.of(codes, frame.bad))
@@ -83,7 +86,7 @@ def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> 
             noises.append(frame.hist.peak.noise)
     if sum(each.shape[1] for each in windows) < _FEWEST_EVENTS:
         return None
-    line = np.concatenate(windows, axis=1)
+    line = np.concatenate(windows, axis=1)  # The rows are the lags from −LAGS to LAGS.
     height, width = line[LAGS], _BIWEIGHT_CUTOFF * float(np.median(noises))
     after, before = line[LAGS + 1 :], line[LAGS - 1 :: -1]
     first, error = _robust_slope(after[0] - before[0], height, width)
@@ -111,6 +114,7 @@ def _isolated_events(frame: Frame, axis: int) -> np.ndarray:
     """Return the values along the line through each isolated event, with a column for each event."""
     codes, peak = frame.codes, frame.hist.peak
     along, across = (1, codes.shape[1]) if axis else (codes.shape[1], 1)
+    # `bright_places` lists at most 3 % of the pixels. If more exceed the noise's `edge`, all are sought anew.
     dense = frame.bright_level > peak.edge
     index = np.flatnonzero(codes > math.floor(peak.edge)) if dense else frame.bright_places
     heights = codes.take(index) - np.float32(peak.level)
@@ -125,6 +129,7 @@ def _isolated_events(frame: Frame, axis: int) -> np.ndarray:
     # The highest code may be saturated.
     index = index[inside & (codes.take(index) < frame.hist.codes[-1])]
     corners = np.add.outer((-across, across), (-along, along)).ravel()
+    # The rows are the pixels along the line, and then the six neighbours in the lines beside it.
     around = index + np.r_[along * _ALONG, -across, across, corners][:, None]
     values = codes.take(around).astype(np.float32) - np.float32(peak.level)
     line, height = values[: len(_ALONG)], values[LAGS]
@@ -136,17 +141,17 @@ def _isolated_events(frame: Frame, axis: int) -> np.ndarray:
 
 def _robust_slope(values: np.ndarray, heights: np.ndarray, width: float) -> tuple[float, float]:
     """Return the slope of `values` on `heights` by Tukey's biweight of this width, and its sandwich error."""
-    weights = np.minimum(heights, np.quantile(heights, 0.95))
+    weights = np.minimum(heights, np.quantile(heights, 0.95))  # The cap limits the leverage of the highest.
     slope = float(np.median(values / heights))
     for _ in range(8):
         residuals = values - np.float32(slope) * heights
         squares = np.minimum((residuals / np.float32(width)) ** 2, 1)
         influence = weights * residuals * (1 - squares) ** 2
-        curvature = float((weights * heights) @ ((1 - squares) * (1 - 5 * squares)))
+        curvature = float((weights * heights) @ ((1 - squares) * (1 - 5 * squares)))  # −d(influence)/d(slope)
         if curvature <= 0:
             return 0.0, np.inf
         step, error = float(influence.sum()) / curvature, float(np.sqrt(influence @ influence)) / curvature
         slope += min(max(step, -_MAX_NEWTON_STEP), _MAX_NEWTON_STEP)
-        if abs(step) < 0.1 * error:
+        if abs(step) < 0.1 * error:  # Further Newton steps would not matter.
             break
     return slope, max(error, 1e-6)

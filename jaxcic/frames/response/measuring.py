@@ -1,4 +1,10 @@
-"""Measure the read-out response on both axes, and tell it from a filter that was applied later."""
+"""Measure the read-out response on both axes, and tell it from a filter that software applied later.
+
+The taps are the shares of a pixel's signal that are read with it and with each later pixel. `Taps.ratios[0]`,
+the first tap, is that of the next pixel over the pixel's own. Taps come from the neighbours of events (single
+multiplied electrons), or from the noise's `Correlations` in the faint and the bright tiles of the frames,
+which are indexed by lag. Frames that are `small` come in batches, with one frame in each row.
+"""
 
 import math
 from dataclasses import replace
@@ -20,22 +26,21 @@ from jaxcic.frames.response.from_events import Taps, taps_from_events
 from jaxcic.frames.response.response import ReadoutResponse, direction_of, series_inverse
 from jaxcic.significance import SCREENING, critical_sigmas, significant
 
-_PIXELS = 1 << 22  # These give the response to about 0.1 %, which is below any scene's other errors.
+_PIXELS = 1 << 22  # These give the taps to about 0.1 %, which is below the other errors of lit frames.
 _FEWER_PIXELS = 1 << 18  # Where single electrons give the response, these give its sign and show a filter.
 _PRECISE = 0.002  # The events suffice if they give the first tap with a smaller error than this.
 _SHORTEST_LINE = 16  # In pixels. No response is sought along a shorter axis.
-_FEWEST_PAIRS = 200  # Fewer pairs of neighbours would give a correlation less well than `_UNMEASURED`.
-# Below this share the gain moves by less than any fit can see.
-_NEGLIGIBLE_SHARE = 0.002
-_UNMEASURED = 0.1  # The error of a share that cannot be measured. Real cameras have −0.16 to 0.2.
-# The assumed share of read noise in the variance if no pixel is empty: over 3 e⁻, at a gain near the noise.
+_FEWEST_PAIRS = 200  # Fewer pairs of neighbours would give an error near that of no measurement, below.
+_NEGLIGIBLE_SHARE = 0.002  # A smaller first tap moves the gain by less than any fit can see.
+_UNMEASURED_ERROR = 0.1  # For a deferred share that cannot be measured. Real cameras have −0.16 to 0.2.
+# The share of the variance assumed to be read noise if no pixel is empty, as at 3 e⁻ and a gain of one noise.
 _READ_SHARE = 0.15
 _MUCH_DARKER = 0.8  # A frame whose peak has under this share of the median width shows the read noise.
-# The prior σ of the later taps over the first: it spans one tap, a first-order filter and a long tail.
+# The prior σ of the taps at lags 2 to 4, over the first. It covers no tail, an exponential one or a long one.
 _LATER_TAPS = np.array([0.25, 0.12, 0.06])
 # A read-out acts on one axis, so a correlation of the faintest pixels above this on both shows a filter.
 _ON_BOTH_AXES = 0.04
-# On one axis it takes this much. A response that passes on 30 % gives 0.36, and a 2-pixel mean gives 0.5.
+# On one axis alone this much shows a filter. A read-out that defers 30 % gives 0.36, and a 2-pixel mean 0.5.
 _ON_ONE_AXIS = 0.42
 _MAX_READ_SHARE = 0.8  # The dilution by read noise is capped at this share, to keep its correction finite.
 
@@ -49,6 +54,7 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     small, empty = frames[0].cutout.small, EmptyPixels.find([each.frame for each in frames])
     events = {axis: taps_from_events(views[axis], 1 if small else axis) if empty else None for axis in axes}
     precise = [each for each in events.values() if each is not None and each.errors[0] < _PRECISE]
+    # If precise events on every axis pass nothing to their neighbours, there is no response.
     if precise and len(precise) == len(axes) and not any(each.spreads for each in precise):
         return ReadoutResponse(error=max(math.hypot(each.ratios[0], each.errors[0]) for each in precise)), ()
     pixels = _FEWER_PIXELS if len(precise) == len(axes) else _PIXELS
@@ -73,7 +79,7 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     response = _as_response(found[axis], axis, noise.get(axis), frames[0].frame)
     if response.direction is not None:
         return response, ()
-    # A filter too weak to be refused moves the gain by twice these shares, which the error covers at 2σ.
+    # A filter too weak to be refused moves the gain by twice `filtered_share`, which this error covers at 2σ.
     filtered_share = sum(each.filtered_share for each in events.values() if each is not None)
     return replace(response, error=math.hypot(response.error, filtered_share)), ()
 
@@ -85,12 +91,12 @@ def _anticorrelates(noise: Correlations | None, read_variance: float | None) -> 
 
 
 def _upper_limit(first: Corrected) -> float:
-    """Return how large a share may be in frames too small to give the taps, from successive differences."""
+    """Return how large the response may be in frames too small for taps, from differences between frames."""
     changes = np.diff(first.frame.centred().reshape(-1, *first.cutout.shape), axis=0)
     pairs = (changes[:, 1:] * changes[:, :-1], changes[:, :, 1:] * changes[:, :, :-1])
     products = [good for each in pairs if (good := each[np.isfinite(each)]).size > _FEWEST_PAIRS]
     if not products or not (variance := np.nanmean(changes**2) * (1 - _READ_SHARE)):
-        return _UNMEASURED
+        return _UNMEASURED_ERROR
     limits = [
         math.hypot(each.mean(), each.std() * (SHARED_FRAME_FACTOR / each.size) ** 0.5) for each in products
     ]
@@ -113,7 +119,7 @@ def _combined(events: Taps | None, noise: Taps | None) -> Taps | None:
 
 
 def _read_along(corrected: Corrected, axis: int) -> Frame:
-    """Return the frame. A batch is transposed if need be, so that `axis` runs along each of its rows."""
+    """Return the frame. In a batch, each frame is reordered so that `axis` runs along the batch's rows."""
     frame = corrected.frame
     if axis == 1 or not corrected.cutout.small:
         return frame
@@ -127,7 +133,7 @@ def _read_along(corrected: Corrected, axis: int) -> Frame:
 def _correlations(frames: list[Frame], along_rows: bool, batched: bool, pixels: int) -> Correlations | None:
     size = frames[0].codes.size
     chosen = frames[: 1 if batched else max(pixels // size, 2)]
-    # Where two frames are already more than enough, a band from their middle will do.
+    # Where two frames hold more than `pixels`, a band of at least 64 rows from their middle will do.
     height = len(frames[0].codes)
     rows = min(max(height * pixels // (size * len(chosen)), 64), height)
     band = np.s_[(height - rows) // 2 : (height + rows) // 2, :]
@@ -149,8 +155,9 @@ def _are_filtered(noise: list[Correlations]) -> bool:
         return True
     # An interpolating kernel rings, so that pixels two apart correlate negatively. Optics cannot do that.
     in_sigmas = [n.bright / (n.bright_error + 1e-9) + n.faint / (n.faint_error + 1e-9) for n in noise]
-    first, second = np.transpose(in_sigmas)[1:3] / 2**0.5
-    return bool(first.min() > 2 and second.max() < 0 and significant(-second.sum(), 2**0.5, 10))
+    lag_1, lag_2 = np.transpose(in_sigmas)[1:3] / 2**0.5  # Each has a value for both axes, in σ.
+    rings = lag_1.min() > 2 and lag_2.max() < 0
+    return bool(rings and significant(-lag_2.sum(), error=2**0.5, trials=10))
 
 
 def _filtered(noise: dict[int, Correlations], frames: int) -> Diagnostic:
@@ -172,10 +179,9 @@ def _taps_from_covariance(
         return None
     estimates = _shot_noise_correlations(noise[axis], read_variance)
     if 1 - axis in noise:
-        estimates = list(
-            map(_without_light, estimates, _shot_noise_correlations(noise[1 - axis], read_variance))
-        )
-    correlations, errors = min(estimates, key=lambda each: each[1][1])
+        across = _shot_noise_correlations(noise[1 - axis], read_variance)
+        estimates = list(map(_without_light, estimates, across))
+    correlations, errors = min(estimates, key=lambda each: each[1][1])  # The least error at lag 1.
     # No filter of two taps correlates neighbours by more than a half.
     if not (np.isfinite(errors).all() and abs(correlations[1]) < 0.5):
         return None
@@ -194,13 +200,14 @@ def _taps_from_covariance(
 def _shot_noise_correlations(noise: Correlations, read_variance: float | None) -> list[ValuesAndErrors]:
     """Return the correlations of the shot noise with their errors, from all tiles and from faint ones.
 
-    Those of all the noise are precise, but diluted by read noise. Those of the rise with the signal are not
-    diluted, but need a range of signal. Their mean is weighted by the errors that they do not share.
-    `read_variance` is in codes², and is None unless some frame shows the read noise.
+    The first is a mean of two estimates, weighted by the errors that they do not share. `bright`, from all of
+    the noise, is precise but diluted by read noise. `of_signal`, from the covariance's rise with the signal,
+    is not diluted but needs a range of signal. `read_variance` is in codes², or None if no frame shows it.
     """
     read_variance = read_variance or _READ_SHARE * noise.faint_variance
 
     def dilution(values: np.ndarray, errors: np.ndarray, variance: float) -> np.ndarray:
+        # The square of the bias that read noise causes is treated as a variance.
         share = min(read_variance / max(variance, 1e-30), _MAX_READ_SHARE)
         return (share / (1 - share)) ** 2 * (values**2 + errors**2) + 1e-12
 
@@ -219,8 +226,9 @@ def _without_light(along: ValuesAndErrors, across: ValuesAndErrors) -> ValuesAnd
     """Subtract the other axis's correlation: residual light affects both axes, and the read-out only one."""
     (correlations, errors), (other, other_errors) = along, across
     if not max(other[1], other[1:3].sum() / 2**0.5) > 2 * other_errors[1]:
-        return along
+        return along  # The other axis shows no light at 2σ, either at lag 1 or at lags 1 and 2 together.
     common = np.append(0.0, (np.minimum(other, correlations) if correlations[1] > 0 else other)[1:].clip(0))
+    # The subtracted part is taken to be uncertain by a third of itself.
     return correlations - common, np.hypot(errors, np.hypot(other_errors, common / 3))
 
 
@@ -228,14 +236,15 @@ def _as_response(taps: Taps, axis: int, noise: Correlations | None, frame: Frame
     """Return the response with these taps; or none, with an error that covers them, if they may be noise."""
     first, first_error = float(taps.ratios[0]), float(taps.errors[0])
     if not significant(abs(first), first_error, SCREENING) or abs(first) < _NEGLIGIBLE_SHARE:
-        return ReadoutResponse(error=min(math.hypot(first, first_error), _UNMEASURED))
+        return ReadoutResponse(error=min(math.hypot(first, first_error), _UNMEASURED_ERROR))
     # Later taps are shrunk towards a prior for typical cameras, unless they differ from it significantly.
+    # The prior's mean at lag 2 lies halfway between no tail and an exponential one, which gives first².
     prior_mean, prior_sigma = np.array([first**2 / 2, 0, 0]), abs(first) * _LATER_TAPS
     later, errors = taps.ratios[1:], np.minimum(taps.errors[1:], 1.0)
     departs = significant(np.abs(later - prior_mean), np.hypot(errors, prior_sigma), SCREENING)
     weight = np.where(departs, 1.0, prior_sigma**2 / (prior_sigma**2 + errors**2))
     ratios = np.r_[1.0, first, prior_mean + weight * (later - prior_mean)]
-    # In a scene the first tap moves the gain by three times its size, and each later one by twice.
+    # In lit frames the first tap moves the gain by 3 times its size and each later one by 2, hence 2/3.
     error = math.sqrt(first_error**2 + (2 / 3) ** 2 * weight @ errors**2) / float(ratios.sum())
     direction = direction_of(axis, taps.forward)
     single = ReadoutResponse((1 / (1 + first), first / (1 + first)), direction, first_error)
@@ -258,7 +267,7 @@ def _with_noise(response: ReadoutResponse, noise: Correlations | None, frame: Fr
         values = np.nan_to_num(frame.centred())
         peak = CodeCounts.of(np.rint(response.undo(values) + frame.hist.peak.level).astype(np.int32)).peak
         variance = peak.noise**2
-    # Read noise that arose after the response sets the limit to this correlation, with 20 % to spare.
+    # White read noise that arose after the response gives the largest correlation. The limit is 20 % higher.
     limit = 1.2 * abs(inverse[1:] @ inverse[:-1]) / (inverse @ inverse)
     correlation = np.clip(covariance / variance, -limit, limit)
     raw_variance = taps @ taps + 2 * correlation * (taps[1:] @ taps[:-1])

@@ -1,4 +1,7 @@
-"""The read-out response as a causal filter, and its inverse."""
+"""The read-out response as a causal filter, and its inverse.
+
+A line is a row or a column, whichever the signal moves along. Pixel values are in converter codes.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,13 +13,11 @@ from jaxcic.frames.code_counts import ROUNDING_VARIANCE, CodeCounts
 from jaxcic.frames.corrected import Corrected
 from jaxcic.frames.frame import Frame
 
-# Where a pixel's signal goes, by axis and by whether that is towards higher indices.
+# Where a pixel's signal goes, as (axis, step of the index).
 DIRECTIONS = {"next row": (0, 1), "previous row": (0, -1), "next column": (1, 1), "previous column": (1, -1)}
-# Up to this share the likelihood's two taps are accurate, and the converter's codes need no second rounding.
+# Up to this share, a fit can model the response with two taps, so the pixels need no filtering or rounding.
 _MAX_SMALL_SHARE = 0.045
-# The inverse filter is cut off where its weights fall below this.
-_NEGLIGIBLE = 2e-4
-_LONGEST_INVERSE = 32  # In taps.
+_NEGLIGIBLE, _LONGEST_INVERSE = 2e-4, 32  # The inverse filter ends at weights this small, or at this many.
 _UNKNOWN = info(
     "beside_unknown",
     "Pixels read just after a masked, saturated or clipped one, or first in a line, were left out.",
@@ -75,6 +76,7 @@ class ReadoutResponse:
 
     def saturated_from(self, ceiling: float, bias: float) -> float:
         """Return the lowest value that the inverse filter can make of a saturated one."""
+        # It is lowest if earlier pixels are saturated where the weights are negative, and otherwise empty.
         least = self.inverse[0] + self.inverse[1:].clip(None, 0).sum() if self.direction else 1.0
         return float(bias + (ceiling - bias) * least)
 
@@ -108,17 +110,20 @@ def without_response(
     """Undo the response, and round to the converter's codes again.
 
     Args:
-        limits: The codes at which the converter clips and saturates, if it does.
-        bias: The code of the empty pixels that precede each line. Without it, a line's first pixel is lost.
+        limits: The low code at which the converter clips and the high one at which it saturates, or None.
+        bias: The code of the empty pixels that precede each line. Without it, a line's first pixel is masked
+            unless the response is small.
     """
     frame, cutout = corrected.frame, corrected.cutout
     shape, level = (-1, *cutout.shape), np.float32(frame.hist.peak.level)
     values = np.nan_to_num(frame.centred(), copy=False).reshape(shape)
+    # In a cropped frame, the pixels that precede a line need not be empty.
     before = None if bias is None or cutout.shape != cutout.whole_shape else bias - float(level)
     filtered = response.undo(values, before) + level
     # Filtered integers fall on a lattice, which would leave a comb in the histogram. Dither blurs it.
     dither = np.random.default_rng(cutout.number).random(values.shape, np.float32) - np.float32(0.5)
     codes = np.rint(filtered + response.undo(dither))
+    # The true values of `unknown` pixels are not known. `lost` pixels cannot be restored, and are masked.
     unknown = np.zeros(values.shape, bool) if frame.bad is None else frame.bad.reshape(shape).copy()
     lost = np.zeros_like(unknown)
     raw = (frame.codes + np.rint(frame.offset)).reshape(shape) if limits != (None, None) else codes

@@ -1,4 +1,8 @@
-"""Remove row and column bias (banding): both the part that all frames share, and each frame's own."""
+"""Remove row and column bias (banding): both the part that all frames share, and each frame's own.
+
+A line is a row (axis 0) or a column (axis 1). Frames that are `small` come in batches, with one frame in each
+row. The peak is the main peak of a frame's histogram, which in a dark frame holds the empty pixels.
+"""
 
 from dataclasses import dataclass, field
 
@@ -11,15 +15,15 @@ from jaxcic.frames.options import DataOptions
 from jaxcic.frames.parallel import mapped
 
 _FRAMES = 8  # The patterns of this many frames are compared. Their mean has a third of the error of one.
-_MAX_CLIPPED = 0.1  # If more of the peak is clipped, the pile-up lies within 1.3σ and pulls each line's bias.
-_WEAK_PEAK = 0.2  # A smaller share of empty pixels means over 1.6 e⁻ per pixel, and over twice the error.
+_MAX_CLIPPED = 0.1  # If more of the peak is clipped, the lowest code is within 1.3σ and shifts the estimates.
+_WEAK_PEAK = 0.2  # A smaller share of empty pixels (over 1.6 e⁻ per pixel) more than doubles a line's error.
 _BAD_LINES = info("bad_lines", "Rows or columns whose bias is far off were left out.")
-# By axis: in a frame, and in a batch of small ones, whose rows are frames and whose columns are pixels.
-_LINES = (
+# Both tuples are indexed by axis. In a batch, the rows are frames and the columns are pixels.
+_LINE_DEFECTS = (
     info("row_bias", "A bias that varies between rows was taken out."),
     info("column_bias", "A bias that varies between columns was taken out."),
 )
-_BATCHED = (
+_BATCH_DEFECTS = (
     info("frame_bias", "A bias that varies between small, pooled frames was taken out."),
     info("pixel_bias", "A bias that varies between the pixels of small frames was taken out."),
 )
@@ -37,7 +41,7 @@ _FEW_EMPTY = warning(
 
 @dataclass(frozen=True, eq=False)
 class LineBias:
-    """The row and column bias of frames of one `shape`. Axes are 0 for rows and 1 for columns.
+    """The row and column bias of frames of one `shape`.
 
     Attributes:
         steady: By axis, the pattern that all frames share.
@@ -52,25 +56,26 @@ class LineBias:
 
 
 def measure_line_bias(frames: list[Corrected], options: DataOptions, calibrating: bool) -> LineBias:
-    """Compare the patterns of a few frames of one shape.
+    """Return the patterns that a few frames of one shape share, and the axes on which they vary.
 
-    Unless `calibrating`, an axis on which they show none is not searched again: light may pass for one.
+    `calibrating` is false when a calibration is applied to new frames. An axis on which these few frames show
+    no pattern is then not searched in the others, because light could be mistaken for a pattern.
     """
     small = frames[0].cutout.small
     switches = (options.wants("row_bias") and (options.frame_bias or not small), options.wants("column_bias"))
     axes = [axis for axis in (0, 1) if switches[axis]]
-    probes = evenly_chosen(frames, _FRAMES)
-    patterns, warnings, suspects = zip(*mapped(lambda each: _own_patterns(each, axes), probes), strict=True)
+    sample = evenly_chosen(frames, _FRAMES)
+    patterns, warnings, suspects = zip(*mapped(lambda each: _own_patterns(each, axes), sample), strict=True)
     steady, varying = {}, []
     for axis in axes:
         seen = [by_axis[axis] for by_axis in patterns if axis in by_axis]
         if not seen:
-            # Lines that differ only by their light need not be examined again in every frame.
-            varies = calibrating and 2 * sum(axis in each for each in suspects) <= len(probes)
-        elif 2 * len(seen) <= len(probes) or (axis == 0 and (small or len(seen) == 1)):
-            varies = True
+            # If the lines differ in most frames and yet give no pattern, the cause is light: search no more.
+            varies = calibrating and 2 * sum(axis in each for each in suspects) <= len(sample)
+        elif 2 * len(seen) <= len(sample) or (axis == 0 and (small or len(seen) == 1)):
+            varies = True  # Half of the frames lack it, or it is in the rows of a batch or of a lone frame.
         else:
-            shared, varies = _shared_part(seen, probes[0].frame.hist.peak.noise)
+            shared, varies = _shared_part(seen, sample[0].frame.hist.peak.noise)
             if shared is not None:
                 steady[axis] = shared
         if varies:
@@ -101,6 +106,7 @@ def _own_patterns(
     if not suspects or (corrected.cutout.small and not frame.shows_bias):
         return {}, (), suspects
     hist, peak = frame.hist, frame.hist.peak
+    # A peak is clipped if the lowest code is within 3σ of it. That test needs a σ of more than one code.
     clipped = peak.noise > 1 and hist.codes[0] > peak.level - 3 * peak.noise
     if clipped and hist.counts[0] > _MAX_CLIPPED * peak.share * hist.total:
         return {}, (_CLIPPED,), suspects
@@ -115,6 +121,7 @@ def _shared_part(patterns: list[Pattern], noise: float) -> tuple[Pattern | None,
     offsets, far = np.array([each.offsets for each in patterns]), np.array([each.far for each in patterns])
     number, mean, mostly_far = len(patterns), offsets.mean(axis=0), far.mean(axis=0) > 0.5
     error = float(np.mean([each.error for each in patterns]))
+    # The factor is Bessel's correction. `far` marks the lines that are so far off that they are masked.
     departures = (offsets - mean).ravel() * (number / (number - 1)) ** 0.5
     changes = is_pattern(departures, np.asarray(error), noise) or bool((far != mostly_far).any())
     if changes and not is_pattern(mean.ravel(), np.asarray(departures.std() / number**0.5), noise):
@@ -127,13 +134,13 @@ def _without_offsets(corrected: Corrected, patterns: dict[int, Pattern]) -> Corr
     """Subtract the patterns, mask the lines that are far off, and record both."""
     if not patterns:
         return corrected
-    defects = _BATCHED if corrected.cutout.small else _LINES
+    defects = _BATCH_DEFECTS if corrected.cutout.small else _LINE_DEFECTS
     for axis, pattern in patterns.items():
         corrected = corrected.without(pattern.far, _BAD_LINES)
         if all(each.code != defects[axis].code for each in corrected.diagnostics):
             share = np.count_nonzero(pattern.offsets) / pattern.offsets.size
             corrected = corrected.with_defect(defects[axis], round(share * corrected.frame.hist.total))
         if pattern.variance:
-            # Row offsets from the frame also take out what the prescan left.
+            # This replaces any variance that the prescan recorded for the rows, whose residue is removed too.
             corrected = corrected.with_noise_variance_change(**{("rows", "columns")[axis]: pattern.variance})
     return corrected.shifted(sum((pattern.offsets for pattern in patterns.values()), np.zeros((1, 1))))

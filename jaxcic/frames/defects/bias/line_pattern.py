@@ -1,6 +1,9 @@
 """Measure the row and column offsets of one frame, and tell them from structure in the light.
 
 A line is a row or a column. Unlike a bias, light adds shot noise to a line, and mostly varies smoothly.
+A scene is a frame with uneven light. The peak is the main peak of the histogram, in converter codes. It has
+a position (`level`), a σ (`noise`), a `share` of the pixels, and above it an exponential tail of events
+(pixels with multiplied charge) whose decay length is `tail_scale`.
 """
 
 from dataclasses import dataclass
@@ -14,27 +17,28 @@ from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
 _MIN_LENGTH = 16  # A shorter line gives its bias to no better than a quarter of the read noise.
 _MIN_SHARE = 1e-3  # A pattern matters from this share of the noise variance: 0.05 % of the read noise.
-_SUSPECT_CHI2 = 30  # One line with this χ² has its axis measured. That is 5.5σ: one sound line in 2 × 10⁷.
+_SUSPECT_CHI2 = 30  # One line with this χ² has its axis measured. Chance gives that (5.5σ) once in 2 × 10⁷.
 _MAX_BROADENING = 1.3  # Removing a bias can only narrow the peak, so lines this much broader hold light.
-_HIDING_RMS = 0.3  # A pattern of this many read noises adds 9 % to the variance, and may hide one across it.
+_HIDING_RMS = 0.3  # A pattern of this many read noises (9 % in variance) may hide one on the other axis.
 # A single line is corrected if it is off by 6.5σ (10⁻¹⁰ by chance), and by enough read noises to add 4 % to
 # its variance. From 5 read noises it lies clear of the peak, and is masked.
 _EXTREME_SIGMAS, _MIN_EXTREME, _FAR_NOISES = 6.5, 0.2, 5
-_SHOT_NOISE_SIGMAS = 4  # Noise that rises with the offset proves it to be light, from 3 × 10⁻⁵ by chance.
-_MIN_HUMP = 0.1  # In read noises: smaller offsets (1 % of the variance) and slopes are no sign of light.
-# The lines of a scene are measured at its dim peak if that holds a fifth of the pixels, and has a tail whose
-# decay length, in read noises, is twice `MIN_TAIL_RATIO`.
+_SHOT_NOISE_SIGMAS = 4  # Offsets are light if the lines' variance rises with them this significantly.
+_MIN_LIGHT = 0.1  # In read noises. Smaller offsets, or a smaller rise of variance with them, show no light.
+# The lines of a scene are measured in its dim part if the peak holds a fifth of the pixels, and its tail's
+# decay length is 3 read noises. That is twice the length from which single electrons count as resolved.
 _DIM_SHARE, _DIM_TAIL = 0.2, 3
-# The lowest or highest code is a pile-up above this count. Its pixels are spread over some read noises: about
-# the mean depth of a clipped Gaussian below, and far beyond the biweight's reach above.
+# The lowest or highest code is a pile-up above 10 counts. Clipped pixels are spread down over 0.8 read
+# noises, about their true mean depth. Saturated ones are spread up over 20, far more than a peak's width.
 _MIN_PILE_UP, _SPREAD_BELOW, _SPREAD_ABOVE = 10, 0.8, 20.0
 _LIGHT_INFLATION = 1.3  # A judgement: subtracting the light's part of the offsets inflates their errors.
-# A χ² is divided by these, since its errors are estimates too: for offsets (known to 5 %), and fluxes (10 %).
+# The χ² of the offsets and that of the fluxes are divided by these, to allow for errors 5 % and 10 % too low.
 _OFFSET_DISPERSION, _FLUX_DISPERSION = 1.1, 1.2
-_TREND_LINES = 15  # The moving average that removes a scene's trend. It takes 1/15 of the jitter's variance.
-_JITTER_MARGIN = 6  # Real jitter exceeds the errors by this over √lines, which is about 4σ of its estimate.
+# A moving average over this many lines is a scene's trend. Jitter is the bias that changes from line to line.
+_TREND_LINES = 15
+_JITTER_MARGIN = 6  # Jitter is real if it exceeds the errors by a share of this / √lines, which is about 4σ.
 _MAX_OVER_JITTER = 1.5  # Without the trend, offsets scatter by 0.97 of the jitter. A scene's edges add more.
-# Offsets are smooth if their lag-1 autocorrelation exceeds 4σ or, with under 45 lines, this value.
+# Offsets are smooth if their lag-1 autocorrelation exceeds 4σ or, with under 45 lines, 0.6.
 _SMOOTH_SIGMAS, _SMOOTH = 4, 0.6
 
 
@@ -80,6 +84,7 @@ def suspect_axes(frame: Frame, axes: list[int]) -> list[int]:
         good = np.maximum(length - bad, 1e-9)
         chi2 = (sums - low * length - good * mean) ** 2 / (good * variance)
         share = (float(chi2.mean()) - 1) / length
+        # This test only screens, so it is laxer than `is_pattern` in both significance and size.
         scattered = significant(chi2_sigmas(chi2.sum(), chi2.size), trials=4) and share > _MIN_SHARE / 2
         if scattered or chi2.max() > _SUSPECT_CHI2:
             excess[axis] = share
@@ -87,18 +92,18 @@ def suspect_axes(frame: Frame, axes: list[int]) -> list[int]:
 
 
 def find_patterns(frame: Frame, suspects: list[int], axes: list[int]) -> dict[int, Pattern]:
-    """Return the suspect axes' patterns. A strong one hides a weak one across it, so both are measured."""
+    """Return the patterns of the `suspects`, by axis. If one is strong, the other of `axes` is tried too."""
     values, peak, dark = _without_pile_ups(frame), frame.hist.peak, frame.shows_bias
-    # The dim part of a scene may be empty or lit; either way it shows the lines best.
+    # A sharp peak gives the offsets best, even that of a scene's dim part. Without one, all pixels are used.
     sharp = dark or (peak.tail_scale > _DIM_TAIL * peak.noise and peak.share > _DIM_SHARE)
     patterns: dict[int, Pattern] = {}
     queue = suspects.copy()
-    for turn in range(3):
+    for turn in range(3):  # The worst axis, the other one, and the first again without the other's pattern.
         if not queue:
             break
         axis = queue.pop(0)
         rest = values - patterns[1 - axis].offsets.astype(np.float32) if 1 - axis in patterns else values
-        lines = measure_lines(rest.T if axis else rest, peak.share if sharp else 1.0, own_level=not sharp)
+        lines = measure_lines(rest.T if axis else rest, peak.share if sharp else 1.0, per_row_start=not sharp)
         patterns.pop(axis, None)
         if lines is None or lines.noise > _MAX_BROADENING * peak.noise:
             continue
@@ -115,8 +120,8 @@ def _without_pile_ups(frame: Frame) -> np.ndarray:
     """Return centred values, with clipped and saturated pixels spread out so that they make no false peak."""
     values, hist = frame.centred(), frame.hist
     for end, inner, reach in ((0, 1, -_SPREAD_BELOW), (-1, -2, _SPREAD_ABOVE)):
-        far = abs(hist.codes[end] - hist.peak.level) > max(hist.peak.noise, 2)
-        if far and hist.counts[end] > max(hist.counts[inner], _MIN_PILE_UP):
+        outside_peak = abs(hist.codes[end] - hist.peak.level) > max(hist.peak.noise, 2)
+        if outside_peak and hist.counts[end] > max(hist.counts[inner], _MIN_PILE_UP):
             index = np.flatnonzero(frame.codes == hist.codes[end])
             values.ravel()[index] += reach * hist.peak.noise * even_fractions(index.size)
     return values
@@ -170,9 +175,9 @@ def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
     """Return the part of the offsets that light does not explain; None if it may all be light."""
     slope, error = _shot_noise(lines, lines.offsets)
     # At a few electrons a pixel the broad hump of the signal can pass for a zero-electron peak.
-    rises = slope > max(_SHOT_NOISE_SIGMAS * error, _MIN_HUMP * lines.noise)
-    hump = rises and lines.offsets[lines.usable].std() > _MIN_HUMP * lines.noise
-    if dark and not hump:
+    rises = slope > max(_SHOT_NOISE_SIGMAS * error, _MIN_LIGHT * lines.noise)
+    peak_is_light = rises and lines.offsets[lines.usable].std() > _MIN_LIGHT * lines.noise
+    if dark and not peak_is_light:
         return lines.offsets - _shift_by_light(lines, peak)
     if not _may_be_light(lines, lines.offsets, peak):
         return lines.offsets
@@ -180,7 +185,7 @@ def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
     offsets = np.interp(index, index[lines.usable], lines.offsets[lines.usable])
     padded = np.pad(offsets, _TREND_LINES // 2, "reflect", reflect_type="odd")
     rough = offsets - np.convolve(padded, np.full(_TREND_LINES, 1 / _TREND_LINES), "valid")
-    # Second differences tell line-to-line jitter from the curvature and the edges of a scene.
+    # Second differences have 6 times the jitter's variance, and their median ignores a scene's few edges.
     jitter = robust_deviation(np.diff(offsets, 2)) / np.sqrt(6)
     by_chance = np.median(lines.errors[lines.usable]) * (1 + _JITTER_MARGIN / np.sqrt(len(offsets)))
     only_jitter = jitter > by_chance and rough.std() < _MAX_OVER_JITTER * jitter
@@ -190,15 +195,15 @@ def _bias_part(lines: Lines, peak: Peak, dark: bool) -> np.ndarray | None:
 def _shift_by_light(lines: Lines, peak: Peak) -> np.ndarray | float:
     """Return how far uneven light shifts each line's peak, through the small events that hide in it."""
     usable = lines.usable
-    flux = np.log1p(lines.events / np.maximum(lines.pixels, 1))
+    flux = np.log1p(lines.events / np.maximum(lines.pixels, 1))  # A share exp(−flux) of the pixels is empty.
     flux -= flux[usable].mean()
     events, pixels = lines.events[usable].mean(), lines.pixels[usable].mean()
-    scatter, chance = np.mean(flux[usable] ** 2), (events + 1) / (pixels * (pixels + events))
-    chi2 = usable.sum() * scatter / chance / _FLUX_DISPERSION
+    scatter, binomial_variance = np.mean(flux[usable] ** 2), (events + 1) / (pixels * (pixels + events))
+    chi2 = usable.sum() * scatter / binomial_variance / _FLUX_DISPERSION
     if not significant(chi2_sigmas(chi2, usable.sum()), trials=SCREENING):
         return 0.0
     slope = np.mean(flux[usable] * lines.offsets[usable]) / scatter
-    # Events within 4 read noises, a share 4·noise/gain of all, can move the peak by about one read noise.
+    # The limit: a share 4·noise/gain of the events hides in the peak, and each pulls it by about one noise.
     return np.clip(slope, 0, 4 * lines.noise**2 / max(peak.tail_scale, lines.noise)) * flux
 
 
@@ -221,6 +226,6 @@ def _may_be_light(lines: Lines, offsets: np.ndarray, peak: Peak) -> bool:
     smooth = np.sum(offsets[1:] * offsets[:-1]) / power > min(_SMOOTH_SIGMAS / np.sqrt(len(offsets)), _SMOOTH)
     # Multiplied light has a variance of at least about its mean, in codes.
     too_quiet = lines.noise**2 < 0.5 * peak.level
-    # A gamma variate's variance rises with its mean by skew·σ/2, which leaves a margin of 1.5.
+    # Multiplied light is gamma distributed, so its slope would be skew·σ/2. Using 3 leaves a margin.
     too_flat = slope + 3 * error < lines.skew * lines.noise / 3
     return bool(smooth and (slope > 2 * error or not (too_quiet or too_flat)))

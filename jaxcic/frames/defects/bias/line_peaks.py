@@ -1,4 +1,8 @@
-"""Locate the zero-electron peak in each row of an array, by an M-estimate with Tukey's biweight."""
+"""Locate the zero-electron peak in each row of an array, by an M-estimate with Tukey's biweight.
+
+Values are in converter codes. The reach is the biweight's cut-off, beyond which a pixel gets no weight.
+Events are pixels that hold multiplied charge. A `Peak` has a position (`level`) and a σ (`noise`).
+"""
 
 from dataclasses import dataclass
 
@@ -7,15 +11,17 @@ import numpy as np
 from jaxcic.frames.code_counts import MIN_NOISE, ROUNDING_VARIANCE, CodeCounts, Peak
 
 MIN_LINES = 4  # Fewer rows or columns give no scatter to compare with their errors.
-_REACH = 4.0  # The biweight's tuning constant, in read noises. It is 91 % efficient, and ignores events.
+_REACH = 4.0  # In read noises. The biweight is then 91 % efficient, and ignores events.
 _MEAN_WEIGHT, _KEPT_VARIANCE = 0.887, 0.76  # A Gaussian's mean weight and weighted variance, at that reach.
 _MIN_REACH = 2.5  # In codes. However small the noise, the biweight spans five codes.
-_MAX_STEP, _CONVERGED = 0.3, 0.02  # Newton's steps, in reaches. The biweight is convex only within 0.45.
-_MIN_CURVATURE = 0.2  # The objective's relative curvature is 0.77 for a Gaussian, and 0 with no peak.
-_ROW_PIXELS, _PEAK_PIXELS = 160, 32768  # Samples that give a row's start to 0.1σ, and the peak's σ to 1 %.
-# A usable row has 8 pixels in its peak, which give its bias to about 0.4 read noises. It has few below the
-# peak, where an empty pixel never lies. The measurement fails unless a quarter of the rows are usable.
-_MIN_WEIGHT, _MAX_ERROR, _MAX_BELOW, _MIN_USABLE = 8, 0.4, 0.2, 0.25
+# The longest Newton step, and the step that ends the search, in reaches. The loss is convex only within 0.45.
+_MAX_STEP, _CONVERGED = 0.3, 0.02
+_MIN_CURVATURE = 0.2  # The loss's curvature per unit of weight is 0.77 for a Gaussian, and 0 with no peak.
+_ROW_SAMPLE, _PEAK_SAMPLE = 160, 32768  # These pixels give a row's start to 0.1σ, and the peak's σ to 1 %.
+# In a usable row the weights add up to 8, and the offset's error is under 0.4 read noises. The pixels below
+# the reach, where no empty pixel lies, number at most 2 more than 0.2 of that sum of weights.
+_MIN_WEIGHT, _MAX_ERROR, _MAX_BELOW = 8, 0.4, 0.2
+_MIN_USABLE = 0.25  # The measurement fails unless this share of the rows is usable.
 # A row starts from its own quantile if clearly more pixels lie near that than near the common peak, and not
 # far fewer than in the median row. Both ratios are near 1 without a pattern or light.
 _BETTER_START, _TYPICAL_START = 1.3, 0.6
@@ -28,10 +34,10 @@ class Lines:
 
     Attributes:
         usable: False where too few pixels lie in the peak, as in a lit row.
-        pixels, events: The numbers of pixels in the peak, and above it.
+        pixels, events: The numbers of pixels in the peak, and above the reach.
         variances: Weighted variance of the pixels in the peak.
         noise: The peak's standard deviation within rows.
-        skew: Its skewness, where `own_level` was asked for.
+        skew: The peak's skewness with `per_row_start`, and otherwise 0.
     """
 
     offsets: np.ndarray
@@ -44,18 +50,19 @@ class Lines:
     skew: float
 
 
-def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | None:
+def measure_lines(values: np.ndarray, share: float, per_row_start: bool) -> Lines | None:
     """Measure float32 rows, in codes, whose common peak is near zero and holds `share` of the pixels.
 
-    NaN is ignored. With `own_level`, each row starts from its own quantile even if it has no sharp peak.
+    NaN is ignored. `per_row_start` suits a prescan or lit rows: the search always starts from each row's own
+    quantile, never from the common peak, and a row may have any number of pixels below its peak.
     """
-    sample = np.sort(
-        np.ascontiguousarray(values[:, :: int(share * values.shape[1]) // _ROW_PIXELS | 1]), axis=1
-    )
+    stride = int(share * values.shape[1]) // _ROW_SAMPLE | 1  # An odd one samples odd and even columns alike.
+    sample = np.sort(np.ascontiguousarray(values[:, ::stride]), axis=1)
     present = np.count_nonzero(np.isfinite(sample), axis=1)
     if np.count_nonzero(present) < MIN_LINES:
         return None
     for _ in range(3):
+        # The peak holds a row's lowest pixels, so its median is the row's quantile at `share` / 2.
         start = np.where(present > 0, sample[np.arange(len(sample)), (present * share / 2).astype(int)], 0)
         peak = _peak(sample - start[:, None])
         share, before = peak.share, share
@@ -66,35 +73,35 @@ def measure_lines(values: np.ndarray, share: float, own_level: bool) -> Lines | 
     reach = max(_REACH * min(peak.noise, common.noise), _MIN_REACH)
     near_own = np.count_nonzero(np.abs(sample - start[:, None]) < reach / 2, axis=1) / np.maximum(present, 1)
     near_common = np.count_nonzero(np.abs(sample - common.level) < reach / 2, axis=1) / np.maximum(present, 1)
-    follow = (near_own > _BETTER_START * near_common) & (near_own > _TYPICAL_START * np.median(near_own))
-    start = np.where(follow | own_level, start, common.level)
-    return _biweight(values, start, reach, own_level, sample)
+    use_own = (near_own > _BETTER_START * near_common) & (near_own > _TYPICAL_START * np.median(near_own))
+    start = np.where(use_own | per_row_start, start, common.level)
+    return _biweight(values, start, reach, per_row_start, sample)
 
 
 def _biweight(
-    values: np.ndarray, start: np.ndarray, reach: float, own_level: bool, sample: np.ndarray
+    values: np.ndarray, start: np.ndarray, reach: float, per_row_start: bool, sample: np.ndarray
 ) -> Lines | None:
-    """Iterate from the offsets `start`. The peak's width comes from the `sample` of each row."""
+    """Take Newton steps from the offsets `start`. The peak's width comes from the `sample` of each row."""
     offsets = start.astype(np.float32)
     for _ in range(3):
-        mass, roots, influence, influence_squares, squares, below, above = _row_sums(values, offsets, reach)
-        total = mass.sum()
-        curvature = (5 * total - 4 * roots.sum()) / max(total, 1)
+        weights, roots, influence, influence_sq, squares, below, above = _row_sums(values, offsets, reach)
+        total = weights.sum()
+        curvature = (5 * total - 4 * roots.sum()) / max(total, 1)  # The derivative of wd is 5w − 4√w.
         if curvature < _MIN_CURVATURE:
             return None
-        step, before = influence / (curvature * np.maximum(mass, 1)), offsets
+        step, before = influence / (curvature * np.maximum(weights, 1)), offsets
         offsets = offsets + (reach * step.clip(-_MAX_STEP, _MAX_STEP)).astype(np.float32)
         if np.abs(step).max() < _CONVERGED:
             break
-    noise, mass = _peak(sample - offsets[:, None]).noise, np.maximum(mass, 1e-9)
-    errors = reach * np.sqrt(influence_squares.sum() / total / mass) / curvature
-    usable = (mass >= _MIN_WEIGHT) & (errors < _MAX_ERROR * noise)
-    usable &= own_level | (below <= 2 + _MAX_BELOW * mass)
+    noise, weights = _peak(sample - offsets[:, None]).noise, np.maximum(weights, 1e-9)
+    errors = reach * np.sqrt(influence_sq.sum() / total / weights) / curvature
+    usable = (weights >= _MIN_WEIGHT) & (errors < _MAX_ERROR * noise)
+    usable &= per_row_start | (below <= 2 + _MAX_BELOW * weights)
     if np.count_nonzero(usable) < max(MIN_LINES, _MIN_USABLE * len(usable)):
         return None
-    skew = _skew((values - before[:, None]) / reach) if own_level else 0.0
-    variances = reach**2 * squares / mass / _KEPT_VARIANCE
-    return Lines(offsets.astype(float), errors, usable, mass / _MEAN_WEIGHT, above, variances, noise, skew)
+    skew = _skew((values - before[:, None]) / reach) if per_row_start else 0.0
+    variances = reach**2 * squares / weights / _KEPT_VARIANCE
+    return Lines(offsets.astype(float), errors, usable, weights / _MEAN_WEIGHT, above, variances, noise, skew)
 
 
 def _row_sums(values: np.ndarray, offsets: np.ndarray, reach: float) -> list[np.ndarray]:
@@ -108,8 +115,8 @@ def _row_sums(values: np.ndarray, offsets: np.ndarray, reach: float) -> list[np.
     distance = np.fmax(distance.clip(-1, 1, out=distance), -1, out=distance)
     root = 1 - distance * distance
     weight = root * root
-    pull, ones = weight * distance, np.ones(values.shape[1], np.float32)
-    terms = (weight, root, pull, pull * pull, pull * distance, below, above)
+    influence, ones = weight * distance, np.ones(values.shape[1], np.float32)
+    terms = (weight, root, influence, influence * influence, influence * distance, below, above)
     return [(each @ ones).astype(float) for each in terms]
 
 
@@ -118,12 +125,12 @@ def even_fractions(number: int) -> np.ndarray:
     return np.arange(number) * 0.6180339887 % 1
 
 
-_DITHER = even_fractions(2 * _PEAK_PIXELS) - 0.5
+_DITHER = even_fractions(2 * _PEAK_SAMPLE) - 0.5
 
 
 def _peak(values: np.ndarray) -> Peak:
-    """Return the peak of real values, from a histogram in quarters of a code."""
-    flat = values.ravel()[:: values.size // _PEAK_PIXELS | 1].clip(-1e8, 1e8)
+    """Return the peak of values that need not be integers, from a histogram in quarters of a code."""
+    flat = values.ravel()[:: values.size // _PEAK_SAMPLE | 1].clip(-1e8, 1e8)  # Clipped to fit an integer.
     bad = np.isnan(flat)
     flat = flat[~bad] if bad.any() else flat
     # Dither spreads each value over a code. Otherwise integers would show as many narrow peaks.

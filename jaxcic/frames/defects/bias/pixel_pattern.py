@@ -2,7 +2,8 @@
 
 One frame shows ripples, which clocks and pick-up make. A fixed pattern needs a stack. Subtracting the stack's
 mean would remove a part of each pixel's own charge and noise, so each frame is corrected with a leave-one-out
-mean of the empty readings in the other frames.
+mean of the empty readings in the other frames. A reading is one pixel's value in one frame, in converter
+codes. It is empty if it lies in the histogram's main peak, whose σ is `noise`, and an event if it lies above.
 """
 
 from dataclasses import dataclass
@@ -20,22 +21,26 @@ from jaxcic.significance import SCREENING, significant
 _MIN_SHARE = 0.01  # A pattern matters from this share of the noise variance: 0.5 % of the read noise.
 _PATCH_SIDE = 128  # Quick tests use a patch of this side, or of the same area. It gives a variance to 1 %.
 _MAX_LIT_NEIGHBOURS = 20  # Events in 20 of the 7 × 7 pixels around mean 0.5 e⁻ or more, which hides the bias.
-# Light raises the variance by twice the gain for each code of signal, and a bias by nothing. That slope is
-# over 3 read noises if electrons are resolved. A pattern may then be light if its slope is surely above 0.5
-# read noises, or possibly above 2. Otherwise the limit is 0.2 codes, the slope at a gain of 0.1 codes.
-_SURE_SLOPE, _POSSIBLE_SLOPE, _MIN_SHOT_NOISE = 0.5, 2, 0.2
+# Light raises the variance by twice the gain for each code of signal, and a bias by nothing. If single
+# electrons are resolved, that slope exceeds 3 read noises. A pattern may then be light if its slope is surely
+# (at 3σ) above 0.5 read noises, or possibly (at 2σ) above 2.
+_SURE_SLOPE, _POSSIBLE_SLOPE = 0.5, 2
+_MIN_SHOT_NOISE = 0.2  # The limit on that slope if they are not resolved, in codes. A gain of 0.1 gives it.
 _MIN_PIXELS = 100  # Fewer cannot show that a pattern is not light.
 
 _MIN_EVIDENCE = 9.0  # Noise alone passes the quick test for ripples in one frame of e⁹ = 8000.
-_MIN_POWER = 10.0  # A wave is removed from this many times the noise's power. One in 20,000 is, by chance.
+_MIN_POWER = 10.0  # A wave with this many times the noise's power is removed. Noise passes once in 20,000.
 _MIN_CYCLES = 3  # Fewer cycles across the patch cannot be told from a scene's low frequencies.
 _MAX_TERMS_PER_PIXEL = 0.05  # With more Fourier terms, the correction would add 45 % to the noise variance.
 
-# The frames used for a quick test on a patch, and for the fixed pattern, which adds 1/15 to the variance.
+# The numbers of frames for the quick test and for the fixed pattern, whose subtraction adds 1/15 in variance.
 _SCREENED_FRAMES, _FRAMES = 8, 16
-_MAX_ADDED = 0.25  # A mean of four readings adds this variance. With fewer, its errors are far from Gaussian.
-_OVER_LOWEST = 4.3  # In read noises. The lowest of 15 readings lies at −1.7σ, so this cuts events at +2.6σ.
-_MIN_LOW_PIXELS, _MIN_LOW_SHARE = 20, 2e-4  # Six times the share that Gaussian noise puts below −4σ.
+_MAX_ADDED = 0.25  # A pattern is not subtracted if that adds this share of variance, as a mean of four does.
+# A pixel's mean omits readings this many σ above its lowest. The lowest of 15 is at −1.7σ, so that is +2.6σ.
+_OVER_LOWEST = 4.3
+# One frame shows a pattern if 20 pixels plus this share lie 4σ (and a code, for rounding) to 8σ below the
+# peak. Gaussian noise puts a sixth of that share there.
+_MIN_LOW_PIXELS, _MIN_LOW_SHARE = 20, 2e-4
 _ADVICE = "give a stack of frames, or --master-bias."
 _IN_ONE_FRAME = warning(
     "fixed_pattern",
@@ -63,12 +68,10 @@ class FixedPattern:
 def measure_fixed_pattern(frames: list[Corrected]) -> FixedPattern | None:
     """Return the pattern of two or more frames of one shape; None if there is none, or if it is light."""
     first, noise = frames[0].frame, frames[0].frame.hist.peak.noise
-    # Ripples seldom come alone, and may lie outside the patch.
     patches = [_empty_readings(_patch(each.frame), noise) for each in evenly_chosen(frames, _SCREENED_FRAMES)]
-    if (
-        "ripples" not in frames[0].variances
-        and _variance_and_noise(patches, _patch(first), frames[0]) is None
-    ):
+    # Ripples often come with a fixed pattern, which the patch may miss, so they bypass the quick test.
+    had_ripples = "ripples" in frames[0].variances
+    if not had_ripples and _variance_and_noise(patches, _patch(first), frames[0]) is None:
         return None
     frames = evenly_chosen(frames, _FRAMES)
     images = [each.frame.centred() for each in frames]
@@ -129,7 +132,7 @@ def find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
     """Return any periodic pattern in codes, and its number of Fourier terms, which is two for each wave."""
     noise = frame.hist.peak.noise
     power = np.abs(np.fft.rfft2(_in_peak(_patch(frame), noise)[0])[1:, 1:]) ** 2
-    # A wave is a sharp line in the spectrum. A scene is a broad hill.
+    # Row and column patterns are left out. A wave is a sharp line in the spectrum, and uneven light is broad.
     lines = power.copy()
     lines[:_MIN_CYCLES, :_MIN_CYCLES] = lines[-_MIN_CYCLES:, :_MIN_CYCLES] = 0
     row, column = divmod(int(lines.argmax()), power.shape[1])
@@ -142,6 +145,7 @@ def find_ripples(frame: Frame) -> tuple[np.ndarray, int] | None:
     # Each round fills the gaps that events and masks leave, and centres the peak better.
     for _ in range(3):
         residuals, inside = _in_peak(values - pattern, noise)
+        # Dividing by the share inside restores the amplitude. The floor keeps it from inflating the noise.
         filled = pattern + residuals / max(inside.mean(), 0.5)
         spectrum, power = _spectrum(filled)
         strong = power > _MIN_POWER
@@ -157,14 +161,14 @@ def _spectrum(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     spectrum = np.fft.rfft2(image)
     power = spectrum.real**2 + spectrum.imag**2
     power[0] = power[:, 0] = 0
-    # Noise may be coloured along the rows, as by a slow amplifier, so each frequency has a smoothed level.
+    # Noise may be coloured along the rows, as by a slow amplifier. So each frequency along them has its own
+    # noise power: the median of up to 64 rows of the spectrum over ln 2, smoothed over 17 frequencies.
     typical = np.median(power[1 :: len(power) // 64 + 1], axis=0) / np.log(2)
     typical = np.convolve(np.pad(typical[1:], (9, 8), "reflect"), np.full(17, 1 / 17), "valid")
     return spectrum, power / np.maximum(typical, 1e-30)
 
 
 def _empty_readings(values: np.ndarray, noise: float) -> np.ndarray:
-    """Return the readings that lie in the peak, and NaN for the others."""
     kept, inside = _in_peak(values, noise)
     return np.where(inside, kept, np.float32(np.nan))
 
@@ -173,7 +177,7 @@ def _variance_and_noise(
     readings: list[np.ndarray], image: np.ndarray, first: Corrected
 ) -> tuple[float, float] | None:
     """Return the pattern's variance and a pixel's noise, or None for no pattern. `image` is one frame."""
-    stack = np.array(readings)
+    stack = np.array(readings)  # The axes are frame, row and column.
     numbers, stack = np.isfinite(stack).sum(axis=0), np.nan_to_num(stack, copy=False)
     squares = float(np.einsum("fij,fij->i", stack, stack).sum(dtype=np.float64))
     # Products of different frames hold the pattern and no noise.
@@ -183,11 +187,9 @@ def _variance_and_noise(
     error = total * (2 / pairs) ** 0.5
     if not (total > variance > _MIN_SHARE * total and significant(variance, error, SCREENING)):
         return None
-    own_noise = (
-        float(np.mean([_half_variance(before - after) for before, after in pairwise(readings)])) ** 0.5
-    )
-    noise = first.frame.hist.peak.noise
-    # A pattern widens the peak beyond a pixel's own noise, which small events raise by half at most.
+    own_variances = [_half_variance(before - after) for before, after in pairwise(readings)]
+    own_noise, noise = float(np.mean(own_variances)) ** 0.5, first.frame.hist.peak.noise
+    # An empty pixel's noise from frame to frame is at most 1.5 times the peak's σ, even with small events.
     # Far noisier pixels are lit, and the peak is a chance bump in their broad distribution.
     if own_noise > 2 * noise:
         return None
@@ -210,12 +212,13 @@ def _pixel_means(readings: list[np.ndarray], noise: float, variance: float) -> n
 def _added_variance(readings: list[np.ndarray], noise: float) -> float:
     """Return the variance between the pixels of a frame, beyond `noise` and relative to it."""
     flat = (each.ravel() for each in readings[:_SCREENED_FRAMES])
+    # Each pixel is paired with one that is half a frame away and 3 columns along, and so is unrelated.
     variance = np.mean([_half_variance(each - np.roll(each, each.size // 2 + 3)) for each in flat])
     return max(float(variance) / noise**2 - 1, 0.0)
 
 
 def _half_variance(differences: np.ndarray) -> float:
-    """Return half the variance of the differences, by an M-estimate that is smooth even for integers."""
+    """Return half the variance of a sample of the differences, by an M-estimate that suits integers too."""
     squares = differences[np.isfinite(differences)][:: differences.size // 200_000 | 1] ** 2
     if not squares.any():
         return MIN_NOISE**2
@@ -228,7 +231,7 @@ def _half_variance(differences: np.ndarray) -> float:
 
 
 def _in_peak(values: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the values in the peak about their mean, with zero elsewhere, and the mask of those inside."""
+    """Return the values from −8σ to +4σ about their mean, with zero elsewhere, and a mask of those inside."""
     inside = (values < EVENT_SIGMAS * noise) & (values > -2 * EVENT_SIGMAS * noise)
     kept = np.where(inside, values, np.float32(0))
     kept -= np.float32(kept.sum() / max(np.count_nonzero(inside), 1))

@@ -1,7 +1,8 @@
 """Mask the cores of cosmic rays, and widen the mask until the pixels outside it show no excess charge.
 
-Pixels are masked by position alone, because dropping them for their own values would lower the gain.
-A `gap` is the number of pixels read between two rows of the region. A tail runs on through it.
+A core is a ray's brightest pixels, and its tail is the charge that the read-out drags behind them. Pixels are
+masked by position alone, because dropping them for their own values would lower the gain. A `gap` is the
+number of pixels read between two rows of a cropped frame. A tail runs on through it.
 """
 
 from typing import NamedTuple
@@ -14,19 +15,23 @@ from jaxcic.frames.frame import Frame
 
 _MARGINS = (2, 3, 4, 6)  # The margins around a core that are tried in turn, in pixels.
 _DIRECTIONS = ((0, 1), (0, -1), (1, 0), (-1, 0))  # As (rows, columns).
-# A ray's tail is followed in blocks of 8 pixels, whose median score (see clusters.py) is 0.75 ± 0.35 without
-# one. It goes on while that is 2.4σ high, and 1.7σ above the lines `_BESIDE` pixels to either side.
+# A pixel's score is −log of the share of the frame that is at least as bright. A tail is followed in blocks
+# of 8 pixels, whose median score is 0.75 ± 0.35 by chance. It goes on while that median reaches 1.6 (2.4σ
+# high), and is 0.6 (1.7σ) above that of the dimmer of the lines 4 pixels to either side.
 _BLOCK, _TAIL_SCORE, _TAIL_EXCESS, _BESIDE = 8, 1.6, 0.6, 4
 _MIN_COLUMN_TAIL = 3 * _BLOCK  # A shorter stretch across the rows is taken for the tails of other rays.
 # The distances behind a core at which the mask may end: 8 to 8192 pixels, in steps of √2.
 _DISTANCES = np.rint(8 * 2 ** (np.arange(21) / 2)).astype(np.int64)
 _EXCESS_SIGMAS = 2.5  # This is lax (0.6 % by chance), since a needlessly wide mask costs only pixels.
-# The tails end after this many distances with no excess, each with the pixels to give a mean rank to 0.03.
+# The tails end after 3 distances with no excess. Only those with 100 pixels count: their mean rank is ± 0.03.
 _QUIET_STEPS, _MIN_PIXELS = 3, 100
-_MIN_UNMASKED = 0.25  # The mask stops growing at this share of the pixels, where errors have doubled.
+_MIN_UNMASKED = 0.25  # The mask stops growing when this share of the pixels is left, which doubles errors.
 _BACKGROUND_SIDE = 17  # The box that gives the local background is wider than the widest margins, 13 pixels.
-# Cores that overflowed are all about equally high: within this share of this quantile of the cores' pixels.
+# Cores that overflowed the register are about equally high: within 20 % of the 90th percentile of all cores.
 _NEAR_TOP, _TOP_QUANTILE = 0.2, 0.9
+
+
+_FAINT, _BRIGHT = 0, 1  # The kinds of core, as indices. The bright ones are those that overflowed.
 
 
 class Tails(NamedTuple):
@@ -53,8 +58,8 @@ class RayMask:
 
     def __init__(self, known: Tails) -> None:
         self._known, self.tails, self.crowded = known, known, False
-        self._votes = np.zeros(len(_DIRECTIONS))  # The mean length of the tails, times the cores' pixels.
-        # For faint and bright cores, at each distance: pixels, and the sum of their ranks.
+        self._votes = np.zeros(len(_DIRECTIONS))  # By direction: the tails' mean length × the cores' pixels.
+        # The axes are: kind of core; number of pixels or sum of their ranks; interval of `_DISTANCES`.
         self._sums = np.zeros((2, 2, len(_DISTANCES) + 1))
 
     @property
@@ -88,7 +93,7 @@ class RayMask:
         top = np.quantile(frame.codes[cores], _TOP_QUANTILE)
         bright = mask & (frame.codes > top - _NEAR_TOP * (top - hist.peak.level))
         direction, reaches = _DIRECTIONS[self._direction], list(self._known.reaches)
-        for kind, heads in ((1, bright), (0, cores)):
+        for kind, heads in ((_BRIGHT, bright), (_FAINT, cores)):
             distance = _distance_behind(heads, direction, gap)
             reach = self._known.given
             if reach is None:
@@ -96,7 +101,7 @@ class RayMask:
                 reach = max(self._reach(kind, distance[free], ranks[free], hist.total), reaches[kind])
             mask, reaches[kind] = mask | (distance <= reach), reach
         voted = self._direction if self._votes.any() else None
-        self.tails = Tails(self._known.given, voted, (reaches[0], reaches[1]))
+        self.tails = Tails(self._known.given, voted, (reaches[_FAINT], reaches[_BRIGHT]))
         for margin in _MARGINS[1:]:
             free = ~(mask | bad)
             ring = grown(cores, margin) & free
@@ -108,13 +113,13 @@ class RayMask:
     def _reach(self, kind: int, distance: np.ndarray, ranks: np.ndarray, total: int) -> int:
         """Return a tail's length: one step past the last distance whose pixels exceed those further on."""
         interval = _DISTANCES.searchsorted(distance)
-        sums = np.array([np.bincount(interval, weights, len(_DISTANCES) + 1) for weights in (None, ranks)])
-        self._sums[kind] += sums
+        pixels, rank_sums = (np.bincount(interval, weights, len(_DISTANCES) + 1) for weights in (None, ranks))
+        self._sums[kind] += np.array([pixels, rank_sums])
         further = np.cumsum(self._sums[kind, :, ::-1], axis=1)[:, ::-1]
         last, quiet = -1, 0
         for index in range(len(_DISTANCES) - 1):
             if _exceeds(*self._sums[kind, :, index], *further[:, index]):
-                if sums[0, index + 2 :].sum() < _MIN_UNMASKED * total:
+                if pixels[index + 2 :].sum() < _MIN_UNMASKED * total:  # The mask would end at index + 1.
                     self.crowded = True
                     break
                 last, quiet = index, 0
@@ -139,12 +144,12 @@ def _ranks(frame: Frame, free: np.ndarray) -> np.ndarray:
     return ranks - sums / np.maximum(number, 1)
 
 
-def _exceeds(number: float, total: float, all_number: float, all_total: float) -> bool:
+def _exceeds(number: float, rank_sum: float, all_number: float, all_rank_sum: float) -> bool:
     """Return whether some pixels rank significantly higher than all together (Wilcoxon's rank-sum test)."""
     if not 0 < number < all_number:
         return False
-    error = np.sqrt(number * (1 - number / all_number) / 12)
-    return bool(total - all_total * number / all_number > _EXCESS_SIGMAS * error)
+    error = np.sqrt(number * (1 - number / all_number) / 12)  # A uniform rank has a variance of 1/12.
+    return bool(rank_sum - all_rank_sum * number / all_number > _EXCESS_SIGMAS * error)
 
 
 def _visible_tails(frame: Frame, starts: np.ndarray, stride: int, gap: int) -> np.ndarray:
@@ -167,9 +172,10 @@ def _distance_behind(heads: np.ndarray, direction: tuple[int, int], gap: int) ->
     down, right = direction
     order = slice(None, None, down + right)
     lines = (heads.T if down else heads)[order, order]
-    # Columns do not run on into the next.
+    # Columns do not run on into the next, so they are set further apart than the longest tail.
     period = lines.shape[1] + (int(_DISTANCES[-1]) if down else gap)
     clock = np.arange(len(lines))[:, None] * period + np.arange(lines.shape[1])
-    last = np.maximum.accumulate(np.where(lines, clock, -(1 << 40)).ravel()).reshape(lines.shape)
+    long_ago = -(1 << 40)
+    last = np.maximum.accumulate(np.where(lines, clock, long_ago).ravel()).reshape(lines.shape)
     distance = (clock - last)[order, order]
     return distance.T if down else distance

@@ -2,6 +2,8 @@
 
 A spot that other frames show too is light, or a hot pixel. Of the rest, one with a sharp edge is a ray.
 A soft one could be either, so it counts as a ray only where most spots are rays, or where there is no light.
+A ray's core is its brightest pixels, and its tail is the charge that the read-out drags behind them. Heights
+are in converter codes above the main peak of the frame's histogram (`peak.level`), unless given in electrons.
 """
 
 from dataclasses import dataclass, replace
@@ -27,12 +29,14 @@ _CROWDED = warning(
     "Use shorter exposures, or the prescan.",
 )
 _ROUNDS = 4  # Bright rays make faint ones look less rare, so a frame is searched up to this many times.
-_BRIGHT = 8.0  # A soft spot is bright from this many electrons. One electron in 3000 is multiplied that much.
-_RAY_HEIGHT = 12.0  # A ray with a long tail is this many gains high, as is only one electron in 160,000.
+_BRIGHT_ELECTRONS = 8.0  # A soft spot this high is bright. One electron in 3000 is multiplied that much.
+_RAY_ELECTRONS = 12.0  # A ray with a long tail is at least this high, as only one electron in 160,000 is.
 _TRANSIENT_RATIO = 10  # A streak is a ray if it is this many times lower in other frames. Light gives 1.
-# A ray's fringe is above this many electrons (2 % of single ones are), and this share of the faintest ray.
+# A pixel is in a ray's fringe if it exceeds both 4 electrons, as 2 % of single electrons do, and a quarter of
+# the height of the faintest ray.
 _FRINGE_ELECTRONS, _FRINGE_SHARE = 4, 0.25
-# Shot noise makes up to this share of the spots of light look sharp, so no more than that shows no ray.
+_MARGIN, _PATCH_MARGIN = 2, 3  # The pixels added around a core or a fringe, and around a faint patch.
+# Shot noise makes up to this share of the spots of light look sharp, so so few sharp spots prove no rays.
 _FALSELY_SHARP = 0.02
 _SAMPLED_FRAMES, _TAIL_FRAMES = 12, 6  # The frames used to set the criteria, and to measure rays' tails.
 
@@ -59,19 +63,20 @@ def measure_rays(frames: list[Corrected], options: DataOptions, asked: bool) -> 
 
     If sharp spots are over twice as many as soft ones, all are rays. Otherwise bright soft spots are rays
     only if most frames show no light, or if the user has `asked` for rays to be left out. If the frames show
-    light and no ray, a rare ray without a tail is left to the rejection of outliers in a scene.
+    light and no ray, a rare ray without a tail is left to the fit of the light, which rejects outliers.
     """
     frames, threshold = evenly_chosen(frames, _SAMPLED_FRAMES), options.cosmic_threshold
     spotted = [each for each in frames if threshold is not None or not is_featureless(each.frame)]
     sharp, soft = sum(mapped(_count_spots, spotted if threshold is None else []), np.zeros(2, int))
-    # Soft spots speak for light. Sharp ones speak against it, as does a majority of frames with no spots.
+    # A vote: each soft spot counts 2 for light (and at least one is assumed), and each sharp spot 1 against.
     for_light = 2 * max(soft, 1) - sharp
+    # Each frame by which those without spots outnumber those with spots counts another 2 against.
     unlit = for_light < 2 * (len(frames) - 2 * len(spotted))
     min_height = np.inf
     if for_light < 0:
         min_height = 0.0
     elif unlit or (asked and len(frames) > 1):
-        min_height = _BRIGHT
+        min_height = _BRIGHT_ELECTRONS
     only_light = sharp <= _FALSELY_SHARP * soft and min_height == np.inf and soft > 1
     criteria = RayCriteria(threshold, min_height, Tails(options.cosmic_tail), only_light)
     if len(spotted) < 2 or only_light or not (sharp or threshold is not None):
@@ -88,7 +93,7 @@ def measure_rays(frames: list[Corrected], options: DataOptions, asked: bool) -> 
 def without_rays(
     corrected: Corrected, levelled: Corrected, criteria: RayCriteria | None, lines: LineBias
 ) -> Corrected:
-    """Mask the rays of a frame, given both before and after (`levelled`) `without_own_lines`.
+    """Mask a frame's rays. `levelled` is `corrected` after its own row and column bias has been subtracted.
 
     Unmasked tails distort the row and column bias, so it is measured again once they are masked.
     """
@@ -111,7 +116,8 @@ def without_rays(
 def has_long_tails(corrected: Corrected) -> bool:
     """Return whether the frame has a streak along a row that is too thin for light, and not steady."""
     hist = corrected.frame.hist
-    if hist.peak.is_dark and hist.codes[-1] < hist.peak.edge + _RAY_HEIGHT * hist.peak.tail_scale:
+    # Where single electrons are resolved, `tail_scale` is about the gain, and `edge` is where the noise ends.
+    if hist.peak.is_dark and hist.codes[-1] < hist.peak.edge + _RAY_ELECTRONS * hist.peak.tail_scale:
         return False
     peaks, thin = find_streaks(corrected.frame)
     if not thin.any():
@@ -123,7 +129,7 @@ def has_long_tails(corrected: Corrected) -> bool:
 
 
 def _neighbours(corrected: Corrected) -> list[np.ndarray]:
-    """Return the nearest frames, in codes."""
+    """Return the frames that are nearest in time, in codes."""
     grid, others = corrected.grid, corrected.cutout.neighbours
     if grid == UNIT_GRID and corrected.cutout.pixels.dtype.kind != "f":
         return list(others)
@@ -147,46 +153,46 @@ def _find(corrected: Corrected, criteria: RayCriteria, masking: RayMask) -> tupl
         new = spots.core_mask(rays, shape)
         cores |= new
         mask |= masking.near(frame, new, gap)
-        # A ray's fringe lies inside the mask but may reach out of it. Only masked pixels are looked at.
+        # A ray's fringe may reach out of the mask, so the mask grows twice around the high pixels inside it.
         fringe = max(_FRINGE_ELECTRONS * spots.gain, spots.height[rays].min() * _FRINGE_SHARE)
         high = corrected.frame.codes > frame.hist.peak.level + fringe
         for _ in range(2):
-            mask |= grown(mask & high, 2)
+            mask |= grown(mask & high, _MARGIN)
         frame = replace(corrected, frame=frame).without(mask, RAYS).frame
-    if criteria.min_soft_height == 0:
+    if criteria.min_soft_height == 0:  # All spots are rays, so broad and faint ones are sought too.
         patches = faint_patches(frame, spots.gain, others)
-        cores, mask = cores | patches, mask | grown(patches, 3)
+        cores, mask = cores | patches, mask | grown(patches, _PATCH_MARGIN)
     return cores, mask
 
 
 def _above_threshold(corrected: Corrected, threshold: float) -> np.ndarray:
     """Return a mask of the good pixels whose raw value reaches the user's threshold."""
     frame, grid = corrected.frame, corrected.grid
-    level = grid.code(threshold)
-    if level <= frame.hist.peak.edge:
+    code = grid.code(threshold)
+    if code <= frame.hist.peak.edge:
         raise InputError(
             f"{corrected.cutout.name}: cosmic_threshold {threshold:g} DN lies in the noise, "
             f"which reaches {grid.value(frame.hist.peak.edge):.0f} DN"
         )
-    cores = frame.codes + np.rint(frame.offset) >= level
+    cores = frame.codes + np.rint(frame.offset) >= code  # The bias pattern is added back.
     return cores if frame.bad is None else cores & ~frame.bad
 
 
 def _with_offsets_of(corrected: Corrected, levelled: Corrected) -> Corrected:
-    """Return the frame with the offsets of `levelled` but not its mask, for a ray may lift a line."""
+    """Return the frame with the bias offsets of `levelled` but not its mask, which may hide a ray's row."""
     before, after = corrected.frame.offset, levelled.frame.offset
     return corrected if after is before else corrected.shifted(after - before)
 
 
 def _count_spots(corrected: Corrected) -> np.ndarray:
-    """Count the spots that do not recur: those with a steep edge, and the others."""
+    """Return the numbers of sharp and of soft spots that do not recur. A steep cluster counts as sharp."""
     spots, shape = find_spots(corrected.frame), corrected.frame.codes.shape
     new = ~spots.recur_in(_neighbours(corrected))
     if not new.any():
         return np.zeros(2, int)
     steep = spots.core_mask((spots.sharp | spots.steep & spots.cluster) & new, shape)
     every_core = steep | spots.core_mask(spots.cluster & new, shape)
-    sharp, every = (_count_patches(grown(cores, 2)) for cores in (steep, every_core))
+    sharp, every = (_count_patches(grown(cores, _MARGIN)) for cores in (steep, every_core))
     return np.array([sharp, every - sharp])
 
 

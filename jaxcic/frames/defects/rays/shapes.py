@@ -1,4 +1,8 @@
-"""Tell cosmic rays from spots of light by their edges. Light has the wings of the point-spread function."""
+"""Tell cosmic rays from spots of light by their edges. Light has the wings of the point-spread function.
+
+Values are in converter codes above the histogram's main peak, and the gain is in codes per electron. An event
+is a pixel clearly above the read noise. A scene is uneven light. Evidence is −log of a probability.
+"""
 
 from dataclasses import dataclass
 from statistics import median_low
@@ -17,11 +21,12 @@ _BORDER_RANKS = [5, 16, 22]  # The 16th, 50th and 70th percentiles of the 32 pix
 _BORDER_SIGMAS = 1.5  # For Gaussian noise, the first and the last of those lie this many σ apart.
 _MAX_PEAKS = 8192  # Only the most prominent peaks of a frame are examined, which bounds the time.
 _WINGS = 0.2  # Around the core of a spot with a FWHM of 1.6 pixels, the pixels hold this share of its height.
-_MIN_EVIDENCE = 14.0  # An edge is sharp if one spot of light in e¹⁴ = 10⁶ shows it, or 150 × `_MAX_PEAKS`.
+_MIN_EVIDENCE = 14.0  # An edge is sharp if light gives it only once in e¹⁴ spots, or 150 × `_MAX_PEAKS`.
 _BACKGROUND_VARIANCE = 0.05  # The median of 32 pixels has π/64 of the variance of one.
-# The least height of a spot, in electrons and in σ of its surroundings. A lone peak has no cluster to support
-# it, so it must be rarer: e⁻⁵ = 0.7 % of single electrons are multiplied that much, against e⁻² = 14 %.
-_PEAK_ELECTRONS, _LONE_PEAK_ELECTRONS, _PEAK_SIGMAS, _LONE_PEAK_SIGMAS = 2, 5, 3, 12
+# The least height of a spot, in electrons and then in σ of its surroundings. A lone peak, which has no bright
+# neighbours, must be rarer: 0.7 % of single electrons are multiplied to 5 times the gain, and 14 % to twice.
+_PEAK_ELECTRONS, _LONE_PEAK_ELECTRONS = 2, 5
+_PEAK_SIGMAS, _LONE_PEAK_SIGMAS = 3, 12
 _BRIGHTER = 1.5  # A peak is the highest of its own spot, so a pixel this much higher is another spot's.
 # A spot recurs if other frames show its core at most this many times lower (light gives 1, a ray far more)
 # or, unless it is sharp, if they show its middle this many σ above the background.
@@ -30,9 +35,9 @@ _COINCIDENCE = 10  # Stars all recur, so if one other frame matches under 1 in 1
 # A faint patch is a ray if it is this much brighter than in other frames, and at most this many pixels wide.
 _PATCH_RATIO, _MAX_PATCH_SIDE = 8, 24
 _BOX = 5  # Faint patches are sought in sums over boxes of this side.
-_MAX_AVALANCHE = 4  # A pixel adds at most this many electrons to a box, where the limit is at least 9.
-_MIN_EVENTS = 40  # Fewer isolated events would leave no room for 3 × `_TOP_EVENTS` above the small ones.
-_TOP_SHARE, _TOP_EVENTS = 0.02, 10  # The gain comes from near the top: this share of events, or this many.
+_MAX_AVALANCHE = 4  # A pixel counts as at most this many electrons, so that one alone cannot make a patch.
+_MIN_EVENTS = 40  # The gain's estimate uses the highest 3 × `_TOP_EVENTS`, which must not be all the events.
+_TOP_SHARE, _TOP_EVENTS = 0.02, 10  # The top of the events is their highest 2 %, but at least 10 of them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +45,7 @@ class Spots:
     """The spots that stand out from one frame. Each array has an entry for each spot.
 
     Attributes:
-        places: Flat indices of a square window about each.
+        places: Flat indices of a square window about each, with the axes spot, row and column.
         core: The pixels of the window that reach half the peak's height.
         height: The core's mean over its surroundings, in codes.
         steep: Whether the pixels around the core hold under half of what light would put there.
@@ -58,7 +63,7 @@ class Spots:
     gain: float
 
     def core_mask(self, chosen: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """Return a mask of the cores of the chosen spots."""
+        """Return a mask of the cores of the `chosen` spots, for a frame of this shape."""
         image = np.zeros(shape, bool)
         image.ravel()[self.places[chosen][self.core[chosen]]] = True
         return image
@@ -68,14 +73,15 @@ class Spots:
         if not others or not self.height.size:
             return np.zeros(len(self.height), bool)
         ordered = np.sort([other.take(self.places) for other in others], axis=0)
-        values = ordered[max(len(others) // 2 - 1, 0)].astype(float)
+        values = ordered[max(len(others) // 2 - 1, 0)].astype(float)  # Most frames are at least this high.
         low, background = np.quantile(values[:, ~_INNER], (0.16, 0.5), axis=1)
         values -= background[:, None, None]
         high = values > self.height[:, None, None] / _RECUR_RATIO
-        recurs = 2 * _sum(self.core & high) >= _sum(self.core)
+        recurs = 2 * _count(self.core & high) >= _count(self.core)
         middle = np.median(values[:, _MIDDLE], axis=1)
         if len(others) == 1 and _COINCIDENCE * np.count_nonzero(recurs & self.sharp) < self.sharp.sum():
             recurs &= ~self.sharp
+        # `low` is the 16th percentile, 1σ below the median. The extra code allows for rounding.
         return recurs | (~self.sharp & (middle > _RECUR_SIGMAS * (background - low) + 1))
 
 
@@ -91,13 +97,13 @@ def find_spots(frame: Frame) -> Spots:
     padded, in_streak = np.pad(values, _HALF, "reflect"), np.zeros(index.size, bool)
     in_streak[index.searchsorted(streaks)] = True
     low, background, high = np.sort(_in_window(padded, index, ~_INNER), axis=1).T[_BORDER_RANKS]
-    expected_noise = np.sqrt(noise**2 + 2 * gain * np.maximum(background, 0))
+    expected_noise = np.sqrt(noise**2 + 2 * gain * np.maximum(background, 0))  # 2 is the ENF squared.
     scatter = np.maximum((high - low) / _BORDER_SIGMAS, expected_noise)
     prominent = np.flatnonzero(in_streak | (values.take(index) - background > _PEAK_SIGMAS * scatter))
     index, background, scatter = index[prominent], background[prominent], scatter[prominent]
     cluster = in_streak[prominent] | are_clusters(frame, index, neighbour_scores(frame, index))
     total = _in_window(padded, index, _MIDDLE).sum(axis=1)
-    # Shot noise hides the edge of a spot with fewer electrons than `_MIN_EVIDENCE`.
+    # An edge gives at most about one unit of evidence per electron, so a fainter spot cannot prove sharp.
     charged = total - 9 * background > min(highest_event, _MIN_EVIDENCE * gain)
     examined = cluster | (charged & (values.take(index) > _LONE_PEAK_ELECTRONS * gain))
     index, cluster, total = index[examined], cluster[examined], total[examined]
@@ -107,22 +113,23 @@ def find_spots(frame: Frame) -> Spots:
     window = values.take(places)
     present = np.isfinite(window)
     window[~present] = 0
-    # Summed, a few pixels may be far too high for the light around, though none is alone.
+    # The middle 9 pixels together may be far too high for the light around, though none is alone.
     total, expected = np.maximum([total, 9 * window[:, ~_INNER].mean(axis=1)], 0)
     cluster |= np.sqrt(total) - np.sqrt(expected) > np.sqrt(highest_event)
     window -= background[:, None, None]
     core = window >= window[:, _HALF, _HALF, None, None] / 2
     core[:, _HALF, _HALF] = True
     edge = (box_sums(core, 3, 1) | box_sums(core, 1, 3)) & ~core & present
-    inside, outside = _sum(core), np.maximum(_sum(edge), 1)
+    inside, outside = _count(core), np.maximum(_count(edge), 1)
     height = np.maximum(window.sum(axis=(1, 2), where=core) / inside, 0)
     wings = np.maximum(window.sum(axis=(1, 2), where=edge) / outside, 0)
     # The square root of multiplied charge has a variance of gain / 2. The surroundings add their own noise.
     shot_noise = gain * (1 / outside + _WINGS / inside)
     other_noise = 2 * scatter**2 * (1 / outside + _BACKGROUND_VARIANCE)
+    # These are the evidences, z²/2, that the wings are too low for light, given each of the two noises alone.
     by_shot = (np.sqrt(_WINGS * height) - np.sqrt(wings)) ** 2 / shot_noise
     by_other = (_WINGS * height - wings) ** 2 / other_noise
-    steep = (wings < _WINGS / 2 * height) & (_sum(edge) >= 2)
+    steep = (wings < _WINGS / 2 * height) & (_count(edge) >= 2)
     steep &= window.max(axis=(1, 2)) < _BRIGHTER * window[:, _HALF, _HALF]
     # Variances add, so the two evidences combine as the sum of their reciprocals.
     sharp = steep & (by_shot * by_other > _MIN_EVIDENCE * (by_shot + by_other))
@@ -142,7 +149,7 @@ def faint_patches(frame: Frame, gain: float, others: list[np.ndarray]) -> np.nda
     capped = np.minimum(values, _MAX_AVALANCHE * gain)
     charge = np.where(values > EVENT_SIGMAS * peak.noise, capped, 0) / np.float32(gain)
     expected = _BOX**2 * float(charge.sum()) / frame.hist.total
-    # The chance of a sum of s electrons is under exp(−(√s − √expected)²). e⁻² boxes a frame pass.
+    # A box reaches s electrons with a chance under exp(−(√s − √expected)²). So e⁻² boxes a frame pass this.
     limit = (expected**0.5 + (np.log(charge.size) + 2) ** 0.5) ** 2
     excess = box_sums(charge, _BOX, _BOX, mirrored=True) > limit
     rays, labels = np.zeros(values.shape, bool), label(excess)[0][excess] - 1
@@ -154,7 +161,7 @@ def faint_patches(frame: Frame, gain: float, others: list[np.ndarray]) -> np.nda
     return rays
 
 
-def _sum(windows: np.ndarray) -> np.ndarray:
+def _count(windows: np.ndarray) -> np.ndarray:
     return windows.sum(axis=(1, 2))
 
 
@@ -176,10 +183,10 @@ def _windows(index: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return rows[:, :, None] * shape[1] + columns[:, None, :]
 
 
-def _maxima(values: np.ndarray, level: float) -> np.ndarray:
-    """Return the local maxima above a level. Of too many, keep those highest above the rows nearby."""
+def _maxima(values: np.ndarray, threshold: float) -> np.ndarray:
+    """Return the local maxima above `threshold`. Of too many, keep those highest above the rows nearby."""
     flat, width = values.ravel(), values.shape[1]
-    peaks = flat > level
+    peaks = flat > threshold
     for step in (1, width, width - 1, width + 1):
         # Of equal pixels only the first counts. Bad pixels, and places outside the frame, lose.
         if 0 < step < flat.size:
@@ -195,7 +202,8 @@ def _maxima(values: np.ndarray, level: float) -> np.ndarray:
 def _event_heights(frame: Frame) -> tuple[float, float]:
     """Return a high estimate of the gain from isolated events, and a height that one frame in ten reaches.
 
-    Both are in codes above the peak. Without isolated events, the peak's own width is at least the gain.
+    With too few isolated events, the gain is the median height of those few, or of all events if they fill
+    most of the frame. It is never less than the peak's σ.
     """
     peak, noise = frame.hist.peak, frame.hist.peak.noise
     heights, lit = frame.isolated_events(DIRECT, peak.edge) - peak.level, frame.hist.above(peak.edge)
@@ -203,7 +211,8 @@ def _event_heights(frame: Frame) -> tuple[float, float]:
         if 2 * lit > frame.hist.total:
             heights = np.array([frame.hist.at_rank(frame.hist.total - lit / 2) - peak.level])
         return float(max(noise, np.median(heights) if heights.size else 0)), np.inf
-    # Register charge makes small events, so the gain is the distance in which the top falls by 3.
+    # Charge made in the register gives small events, so only the top of the exponential tail is used. There
+    # the number of higher events falls by a factor of 3 over a distance of gain × ln 3.
     share = max(_TOP_SHARE, _TOP_EVENTS / heights.size)
     median, middle, high = np.quantile(heights, (0.5, 1 - 3 * share, 1 - share))
     gain = max(float(high - middle) / np.log(3), float(median) - EVENT_SIGMAS * noise, noise)
