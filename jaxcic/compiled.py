@@ -21,10 +21,10 @@ from jaxcic import sources
 from jaxcic.errors import InputError
 from jaxcic.output import whole_file
 
-_DIGEST_BYTES = 32
+_DIGEST_BYTES = 32  # A stored file begins with the SHA-256 checksum of the rest.
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax")
-# On a CPU these save much of the time to compile our many small kernels, which run as fast. Not every XLA
-# knows the first, so options are dropped from the front until it accepts the rest.
+# On a CPU these shorten the compilation of our many small kernels, without slowing them. Not every version of
+# XLA, JAX's compiler, knows the first, so options are dropped from the front until it accepts the rest.
 _FAST_COMPILE_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 4,
@@ -35,15 +35,15 @@ _compiled: set[Hashable] = set()
 
 
 def stored(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `jax.jit` for calls from the host, but keep the traced program on disk.
+    """Like `jax.jit` for calls from untraced code, but keep the traced program on disk.
 
     The first argument is static, and the result must be plain tuples. The `repr` of the static argument and
-    of the others' structure is part of the program's key, so it must show all that they hold.
+    of the other arguments' pytree structure names the file, so it must show all that affects the trace.
     """
 
     @wraps(function)
     def program(static: Any, *arguments: Any) -> Any:
-        # After an upgrade or an edit, the code in memory may be of either version, so no key describes it.
+        # If jaxcic's files changed after import, the loaded code may be old or new, so nothing is stored.
         if (folder := _folder()) is None or not sources.AT_IMPORT or sources.on_disk() != sources.AT_IMPORT:
             return function(static, *arguments)
         leaves, tree = jax.tree.flatten(arguments)
@@ -53,36 +53,39 @@ def stored(function: Callable[..., Any]) -> Callable[..., Any]:
             flat = jax.jit(lambda *leaves: function(static, *jax.tree.unflatten(tree, leaves)))
             data = bytes(export.export(flat)(*shapes).serialize())
             _write(path, data)
-            # The same bytes as a later process will read, so that it finds what this one compiles.
+            # Run the deserialised program, as a later process will, so that both share JAX's cache entry.
             exported = export.deserialize(bytearray(data))
         return exported.call(*leaves)
 
     # Choosing the options starts JAX's backend, which an import must not do.
-    jitted = cache(lambda: jax.jit(program, static_argnums=0, compiler_options=_quick_options()))
+    jitted = cache(lambda: jax.jit(program, static_argnums=0, compiler_options=_accepted_options()))
     return wraps(function)(lambda *arguments: jitted()(*arguments))
 
 
 @contextmanager
 def compiling(kind: Hashable, idle_call: Callable[[], object]) -> Iterator[None]:
-    """Compile `idle_call` in a thread while the block compiles something else. Do so once for each `kind`."""
+    """Run `idle_call`, a call made only to compile its function, in a thread while the `with` block runs.
+
+    `kind` identifies the program, usually by its arguments' shapes, so that each is compiled only once.
+    """
     if kind in _compiled:
         yield
         return
     _compiled.add(kind)
     # Chosen here, so that the two threads do not both test the options.
-    _quick_options()
+    _accepted_options()
     with ThreadPoolExecutor(1) as pool:
         pool.submit(jax.enable_x64(True)(idle_call))
         yield
 
 
 def as_results(arrays: Any) -> Any:
-    """Place arrays as a `stored` function's results are, since another placement would compile again."""
+    """Put arrays on the device as a `stored` function's results are, so that both use one compilation."""
     return arrays if _folder() is None else jax.device_put(arrays, jax.devices()[0])
 
 
 def _folder() -> str | None:
-    """Return the folder of JAX's cache if it is local, and if programs run on the one default device."""
+    """Return the folder of JAX's cache if it is local, and no device or mesh of devices has been chosen."""
     settings = jax.config.values
     folder = settings["jax_compilation_cache_dir"]
     usable = settings["jax_enable_compilation_cache"] and settings["jax_default_device"] is None
@@ -91,8 +94,7 @@ def _folder() -> str | None:
 
 
 @cache
-def _quick_options() -> dict[str, Any]:
-    """Return those of `_FAST_COMPILE_OPTIONS` that this XLA accepts."""
+def _accepted_options() -> dict[str, Any]:
     options: list[Any] = list(_FAST_COMPILE_OPTIONS.items()) if jax.default_backend() == "cpu" else []
     while options:
         try:
@@ -105,7 +107,7 @@ def _quick_options() -> dict[str, Any]:
 
 def _path(folder: str, call: str) -> Path:
     """Return the file for a call's program, named by a hash of everything that its trace depends on."""
-    # A library that is loaded may be older than the one on disk. The others are slow to import.
+    # A loaded library may be older than the one on disk, so it is asked. The rest are looked up unimported.
     versions = [getattr(sys.modules.get(name), "__version__", None) or version(name) for name in _LIBRARIES]
     settings = sorted(jax.config.values.items())
     key = repr((call, sources.AT_IMPORT, sys.version, versions, jax.default_backend(), settings))

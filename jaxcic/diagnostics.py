@@ -24,9 +24,10 @@ class Diagnostic:
 
     Attributes:
         code: A stable name, listed in the manual. Programs should test this and never the message.
-        severity: "info" for a correction that was made, "warning" for a caution, "error" for a refusal.
+        severity: "info" for a correction that was made, "warning" for a caution, "error" if not valid.
         message: What was seen, what that does to the result, and what to do.
-        values: The numbers in the message, by name. A defect gives the `pixels` that it touches.
+        values: The numbers in the message, by name. For a defect in the frames, such as cosmic rays or
+            hot pixels, "pixels" is the number of pixels that it touches.
     """
 
     code: str
@@ -72,12 +73,11 @@ class Diagnosed:
 
 
 def first_error(diagnostics: Iterable[Diagnostic]) -> Diagnostic | None:
-    """Return the diagnostic that gives the cause of a refusal, or None if there is no error."""
+    """Return the first error, which gives the cause of a result that is not valid, or None."""
     return next((each for each in diagnostics if each.severity == "error"), None)
 
 
 def messages(diagnostics: Iterable[Diagnostic], severity: Severity) -> tuple[str, ...]:
-    """Return the messages of the diagnostics that have this severity."""
     return tuple(each.message for each in diagnostics if each.severity == severity)
 
 
@@ -107,7 +107,7 @@ def joined(diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
 def restored_diagnostics(saved: dict[str, Any]) -> tuple[Diagnostic, ...]:
     """Return the diagnostics of a saved file, rebuilding them from its messages if it is too old to have any.
 
-    In such a file the first warning of a result that is not valid gives the cause.
+    An old file lists errors as "faults". If it was saved as not valid, its first warning is the error.
     """
     if "diagnostics" in saved:
         return tuple(Diagnostic(**each) for each in saved["diagnostics"])

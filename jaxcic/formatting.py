@@ -59,9 +59,10 @@ def rounded(value: float, error: float) -> str:
 
 def _digits(value: float, error: float) -> tuple[list[str], str]:
     """Return the rounded digits of a value and of its error, and any exponent that they share, as "e-4"."""
+    # Both are powers of ten: of the rounded error's second digit, and of the larger number's first digit.
     place = math.floor(math.log10(float(f"{error:.1e}"))) - 1
     size = math.floor(math.log10(max(abs(value), error)))
-    exponent = size if size < -3 or size > 6 else 0
+    exponent = size if size < -3 or size > 6 else 0  # From 0.001 up to 10⁷, numbers are written out.
     decimals = max(exponent - place, 0)
     # Adding 0.0 turns −0.0 into 0.0.
     digits = [f"{round(number, -place) / 10.0**exponent + 0.0:.{decimals}f}" for number in (value, error)]
@@ -80,8 +81,6 @@ def text_table(rows: Rows) -> str:
 
 
 def html_table(rows: Rows, title: str = "") -> str:
-    """Return the rows as an HTML table, with all text escaped."""
-
     def line(row: Sequence[str], tag: str) -> str:
         cells = (f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in row)
         return f"<tr>{''.join(cells)}</tr>"
@@ -107,7 +106,7 @@ class Printable(ABC):
         return []
 
     def _details(self) -> list[Table]:
-        """Return the tables that are shown only on request, such as those of test statistics."""
+        """Return the tables that are shown only on request, such as error budgets and test statistics."""
         return []
 
     def _other_warnings(self) -> tuple[str, ...]:
@@ -115,7 +114,7 @@ class Printable(ABC):
         return self.warnings
 
     def table(self, verbose: bool = False) -> str:
-        """Return the result as text, without its warnings. `verbose` adds any error budget and tests."""
+        """Return the result as text, without its warnings. `verbose` adds the tables of `_details`."""
 
         def titled(tables: list[Table]) -> list[str]:
             return [block for title, rows in tables if rows for block in (title, text_table(rows))]

@@ -1,4 +1,4 @@
-"""Output files: whole or not at all, and never over an input or a camera's frames."""
+"""Writing a file completely or not at all, and never over an input or a camera's frames."""
 
 import gzip
 import os
@@ -24,7 +24,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
         raise InputError(f"{target}: the folder {target.parent} does not exist")
     if target.exists() and any(Path(source).exists() and target.samefile(source) for source in inputs):
         raise InputError(f"{target}: is an input file and will not be overwritten; choose another name")
-    # A forgotten name, as in `--json *.fits`, makes the first of the frames the output.
+    # If the output's name is forgotten, as in `--json *.fits`, the shell puts a file of frames in its place.
     if _holds_camera_data(target):
         raise InputError(
             f"{target}: holds frames that jaxcic did not write; choose another name, or delete it"
@@ -37,10 +37,10 @@ def _holds_camera_data(path: Path) -> bool:
         return False
     try:
         with gzip.open(path) if name.endswith(".gz") else path.open("rb") as stream:
-            # jaxcic's FITS and TIFF files name it within their first 2880 bytes, which is one FITS block.
+            # jaxcic's FITS and TIFF files hold this text in their first 2880 bytes (one FITS block).
             return b"CREATOR = 'jaxcic " not in stream.read(2880)
     except (OSError, EOFError, zlib.error):
-        return True
+        return True  # A file that cannot be checked is not overwritten.
 
 
 @contextmanager

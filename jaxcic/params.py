@@ -6,13 +6,14 @@ import numpy as np
 
 from jaxcic.errors import InputError
 
-DEFAULT_STAGES = 604
+DEFAULT_STAGES = 604  # The length of the gain register in Teledyne e2v's CCD201.
 # The least probability that a pixel's computed distribution resolves. Smaller ones are lost in round-off.
 RESOLUTION = 1e-11
+# The register's branching process with no approximation, Ludwick's (2025) closed-form approximation to it,
+# and the usual Poisson–gamma–Gaussian model, in which the register makes no charge of its own.
 MODELS = ("exact", "paper", "standard")
-METHODS = ("fast", "direct")
-
-# Where e⁻/DN is unknown the models run at this value. Results in DN hardly depend on it.
+METHODS = ("fast", "direct")  # "direct" gives the same numbers by Ludwick's formulas as published.
+# Where e⁻/DN is unknown the models run at this typical value. Results in DN hardly depend on it.
 ASSUMED_E_PER_DN = 16.0
 
 
@@ -20,11 +21,11 @@ class Params(NamedTuple):
     """One camera setting, as a JAX pytree of floats or arrays.
 
     Attributes:
-        bias: μ, the centre of the read noise, e⁻. A likelihood also takes one value per frame.
-        read_noise: σ, e⁻.
-        register_cic: Q, the chance of a clock-induced charge per gain stage, 0 ≤ Q ≤ P.
-        gain: g = (1 + P)^stages.
-        flux: λ, mean electrons per pixel entering the register: light, dark current and ordinary CIC.
+        bias: μ, the mean reading at zero output charge, e⁻. A likelihood also takes one value per frame.
+        read_noise: σ, in e⁻ at the register's output, so not divided by the gain.
+        register_cic: Q, the chance of a clock-induced charge (CIC) per gain stage, 0 ≤ Q ≤ P.
+        gain: g = (1 + P)^stages, where P is the chance that a stage doubles an electron.
+        flux: λ, mean electrons per pixel entering the register: light, dark current and earlier CIC.
     """
 
     bias: Any
@@ -75,7 +76,7 @@ def check_params(params: Params, stages: int) -> None:
         if np.min(value) < least:
             raise InputError(f"{name} must be at least {least:g}, not {np.min(value):g}")
     probability = stage_probability(params.gain, stages)
-    if np.any(probability > 1 + 1e-12):
+    if np.any(probability > 1 + 1e-12):  # This margin and the next allow for round-off at P = 1 and Q = P.
         raise InputError(f"gain {np.max(params.gain):g} is more than {stages} stages can give")
     if np.any(params.register_cic > probability * (1 + 1e-9)):
         raise InputError(

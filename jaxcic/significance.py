@@ -11,9 +11,9 @@ import numpy as np
 
 # The chance that a test finds an effect where there is none. For a single one-sided test that is 3.1 σ.
 FALSE_ALARM = 1e-3
-# The `trials` for a defect that is sought in every recording. There are some 25 such searches, most on two
-# axes and with either sign, and together they should alter no more than `FALSE_ALARM` of the recordings that
-# have no defect. That is 4.3 σ.
+# The `trials` for a defect that is sought in every set of frames. There are some 25 such searches, most along
+# both rows and columns and with either sign: 25 × 2 × 2 tests. Together they should then "correct" at most a
+# share `FALSE_ALARM` of the sets that have no defect. Each test needs 4.3 σ.
 SCREENING = 100
 
 
@@ -38,5 +38,5 @@ def significant_p(p_value: Any, trials: float = 1) -> Any:
 def chi2_sigmas(chi2: Any, dof: Any) -> Any:
     """Return the Gaussian deviate that has the tail probability of this χ² (Wilson and Hilferty 1931)."""
     dof = np.maximum(dof, 1)
-    variance = 2 / (9 * dof)
+    variance = 2 / (9 * dof)  # ∛(χ²/dof) is nearly Gaussian, with this variance and a mean of 1 − variance.
     return (np.cbrt(np.maximum(chi2, 0) / dof) - 1 + variance) / np.sqrt(variance)

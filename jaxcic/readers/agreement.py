@@ -7,6 +7,7 @@ from typing import Any
 from jaxcic.errors import InputError
 from jaxcic.readers.source import Camera
 
+# The fields of `Camera` that must agree, with their names in messages.
 MUST_AGREE = {
     "gain": "gain",
     "e_per_dn": "e-/DN",
@@ -17,14 +18,15 @@ MUST_AGREE = {
     "binning": "binning",
     "serial": "camera",
 }
-# Roman's applied gain follows the voltage, and wanders by a fraction of a per cent at one commanded gain.
+# The Roman Space Telescope's camera records an applied gain (EMGAIN_A), which follows the register's voltage,
+# and a measured one (EMGAIN_M). At one commanded gain the applied one wanders by a fraction of a per cent.
 APPLIED_GAIN_TOLERANCE = 0.02
 _TEMPERATURE_TOLERANCE = 3.0  # In °C. It allows for a cooler's wander, but not for another set point.
 _ROUNDING = 1e-3  # Programs write one setting to different numbers of digits.
 
 
 def same_setting(key: str, first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    """Return whether two entries of `Camera.settings` agree, as far as can be told."""
+    """Return whether two settings may be the same. Each has a "value", and a header keyword as "source"."""
     one, other = first["value"], second["value"]
     if key == "subarray":
         # Programs count from different corners, so only the same keywords can be compared.

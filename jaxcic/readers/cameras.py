@@ -1,4 +1,9 @@
-"""What a header says about the camera, whichever format it came in."""
+"""What a header says about the camera, whichever format it came in.
+
+Each `Keys` method takes keywords in order of preference, in which * stands for any text and | divides the
+levels of nested metadata. It returns a `Setting` (a value, with its keyword as `source`) or None. Numbers
+must exceed `above`, by default 0. `unanimous` gives a pattern's keywords only if their values all agree.
+"""
 
 import re
 from dataclasses import replace
@@ -8,10 +13,11 @@ from jaxcic.readers.processing import micro_manager_camera, pixel_units, process
 from jaxcic.readers.source import Camera, Header, Setting
 
 ROMAN = "Roman EXCAM"  # The EMCCD camera of the Roman Space Telescope's coronagraph.
-ROMAN_SHAPES = ((1200, 2200), (2200, 2200))  # Science frames, and frames of the whole sensor.
+_ROMAN_SCIENCE_SHAPE, _ROMAN_FULL_SHAPE = (1200, 2200), (2200, 2200)  # Shapes and regions: (rows, columns).
+ROMAN_SHAPES = (_ROMAN_SCIENCE_SHAPE, _ROMAN_FULL_SHAPE)
 ROMAN_IMAGE = (slice(13, 1037), slice(1088, 2112))
 ROMAN_PRESCAN_COLUMNS = slice(800, 1000)
-# The image, and the columns that give the bias, where ARRTYPE names a layout of the whole sensor.
+# The image, and the columns that give the bias, where the keyword ARRTYPE names an engineering frame.
 _ROMAN_FULL_LAYOUTS = {
     "ENG_EM": ((slice(13, 2061), slice(1088, 2112)), ROMAN_PRESCAN_COLUMNS),
     "ENG_CONV": ((slice(13, 2061), slice(48, 1072)), slice(1200, 1400)),
@@ -60,7 +66,7 @@ def describe_camera(header: Header, frame_shape: tuple[int, ...]) -> Camera:
 
 
 def _other_detector(camera: Camera, keys: Keys) -> Setting | None:
-    """Return "scmos", "ccd" or "photomultiplier", with the model as its source, if the header names one."""
+    """Return the kind of detector, with the model's name as `source`, if the header shows it is no EMCCD."""
     multiplies = camera.gain is not None and float(camera.gain.value) > 1
     if multiplies or (camera.amplifier is not None and camera.amplifier.value == "EM"):
         return None
@@ -117,7 +123,7 @@ def _with_common_keywords(camera: Camera, keys: Keys) -> Camera:
 
 
 def _roman(keys: Keys, frame_shape: tuple[int, ...]) -> Camera:
-    """Read the keywords of Roman's pipeline, which has a measured, an applied and a commanded gain."""
+    """Read the keywords of Roman's pipeline, with its measured (_M), applied (_A) and commanded (_C) gain."""
     applied, commanded = keys.number("EMGAIN_A"), keys.number("EMGAIN_C", "CMDGAIN")
     if applied and commanded and applied.value == 1:
         applied = None  # Ground tests wrote 1 whatever was commanded.
@@ -125,26 +131,26 @@ def _roman(keys: Keys, frame_shape: tuple[int, ...]) -> Camera:
         name=ROMAN,
         gain=keys.number("EMGAIN_M") or applied or commanded,
         e_per_dn=keys.number("KGAINPAR"),
-        amplifier=keys.amplifier("ARRTYPE", codes={"engem": "EM"}),
+        amplifier=keys.amplifier("ARRTYPE", codes={"engem": "EM"}),  # ENG_EM, without its punctuation.
         temperature=keys.celsius("EXCAMT"),
     )
     if frame_shape not in ROMAN_SHAPES:
         return camera
-    layouts = _ROMAN_FULL_LAYOUTS if frame_shape == ROMAN_SHAPES[1] else {}
+    layouts = _ROMAN_FULL_LAYOUTS if frame_shape == _ROMAN_FULL_SHAPE else {}
     image, columns = layouts.get(str(keys.text("ARRTYPE")).upper(), (ROMAN_IMAGE, ROMAN_PRESCAN_COLUMNS))
     prescan = (slice(0, frame_shape[0] - 1), columns)  # The last row is telemetry.
     return replace(camera, image=image, prescan=prescan)
 
 
 def _andor(keys: Keys) -> Camera:
-    """Read Andor's keywords: those of Solis FITS, of its ASCII export and SIF, and of the SDK."""
+    """Read Andor's keywords: those of its program Solis (FITS, ASCII, SIF), and of its SDK in MATLAB."""
     gain = keys.gain("GAIN", "Gain level", "EM DAC", *_field("EMCCDGain"))
     mode = keys.number(*_field("EMGainMode"), above=-1)
-    if keys.text("EMREALGN") in ("0", "False"):
+    if keys.text("EMREALGN") in ("0", "False"):  # Andor's calibrated gain scale, RealGain, was off.
         gain = _as_dac(gain, "EMREALGN is 0")
     elif mode and mode.value in (0, 1):  # The SDK's 8-bit and 12-bit DAC modes.
         gain = _as_dac(gain, f"EMGainMode is {mode.value:g}")
-    period = keys.number("READTIME", above=1e-12)  # Seconds a pixel.
+    period = keys.number("READTIME", above=1e-12)  # Seconds per pixel. The bound keeps the rate finite.
     rate = period and Setting(float(f"{1e-6 / float(period.value):.4g}"), period.source)
     rate = rate or keys.number("Pixel Readout Rate (MHz)", "HSHIFT")
     return Camera(
@@ -162,7 +168,7 @@ def _andor(keys: Keys) -> Camera:
 
 def _nuvu(keys: Keys, frame_shape: tuple[int, ...]) -> Camera:
     rows, columns = frame_shape
-    overscan = keys.number("ROVSH_1", "OVS")
+    overscan = keys.number("ROVSH_1", "OVS")  # The number of overscan rows, which follow the image's rows.
     first_overscan = keys.number("ROVSY_1", "ROUTH_1", "ROI_H_1")
     image, hertz = None, keys.number("H_FREQ")
     if overscan:
@@ -186,7 +192,7 @@ def _nuvu(keys: Keys, frame_shape: tuple[int, ...]) -> Camera:
 
 
 def _micro_manager(keys: Keys) -> Camera:
-    device = micro_manager_camera(keys)
+    device = micro_manager_camera(keys)  # Micro-Manager names each setting "DEVICE-PROPERTY".
 
     def keywords(*properties: str) -> list[str]:
         return [f"{device}-{name}" for name in properties]
@@ -213,7 +219,7 @@ def _micro_manager(keys: Keys) -> Camera:
 
 
 def _princeton(keys: Keys) -> Camera:
-    """Read WinSpec's fields, and LightField's settings, which its FITS exports prefix with "PI "."""
+    """Read the keywords of the programs WinSpec and LightField. The * admits the prefix "PI " in FITS."""
     return Camera(
         name=keys.text("Camera model") or "Princeton Instruments",
         gain=keys.number("AvGain", "*Camera Adc EMGain"),
@@ -259,7 +265,7 @@ def _zeiss(keys: Keys) -> Camera:
 
 
 def _leica(keys: Keys) -> Camera:
-    """Read the XML of LAS AF and LAS X."""
+    """Read the XML of Leica's programs LAS AF and LAS X."""
 
     def keywords(name: str) -> list[str]:
         return keys.unanimous(f"*ATLCameraSettingDefinition|{name}")
@@ -273,7 +279,7 @@ def _leica(keys: Keys) -> Camera:
 
 
 def _storm_control(keys: Keys) -> Camera:
-    """Read the keywords of the .inf file beside a .dax movie."""
+    """Read the .inf file that the microscope program storm-control writes beside a .dax movie."""
     return Camera(
         name=keys.text("camera head"),
         gain=keys.gain("EMCCD Gain"),

@@ -24,7 +24,7 @@ def is_saved(path: PathLike) -> bool:
 
 
 def histogram_source(file: InputFile, name: str, pairs: np.ndarray, place: Callable[[int], str]) -> Source:
-    """Return a `Source` for (value, count) rows in any order. `place` names a row, as "line 7"."""
+    """Return a `Source` for (value, count) rows in any order. `place` names a row, such as "line 7"."""
     values, counts = pairs.astype(np.float64).T
     order = np.argsort(values, kind="stable")
     repeated = np.zeros(len(values), bool)
@@ -48,15 +48,15 @@ def histogram_source(file: InputFile, name: str, pairs: np.ndarray, place: Calla
             raise InputError(f"{place(row)}: " + complaint.format(value=values[row], count=counts[row]))
     if not 0 < counts.sum() < limits.MAX_EXACT_INTEGER:
         raise InputError(f"is a histogram of {counts.sum():.0f} pixels, which cannot be fitted")
-    table = (as_integers_if_whole(values[order]), counts[order].astype(np.int64))
-    dtype, notes = table[0].dtype, tuple(file.notes)
+    values, no_frames = as_integers_if_whole(values[order]), (0, 0, 0)
+    table, notes = (values, counts[order].astype(np.int64)), tuple(file.notes)
     return Source(
-        file.path, name, (0, 0, 0), dtype, lambda: iter(()), table=table, spatial=False, notes=notes
+        file.path, name, no_frames, values.dtype, lambda: iter(()), table=table, spatial=False, notes=notes
     )
 
 
 def as_integers_if_whole(values: np.ndarray) -> np.ndarray:
-    """Return whole numbers as integers, as the camera gave them, and other values unchanged."""
+    """Return the values as int32 if all are whole and fit in it, and otherwise unchanged."""
     whole = np.all(np.abs(values) < 2**31) and np.all(values == np.floor(values))
     return values.astype(np.int32) if whole else values
 

@@ -30,7 +30,7 @@ def errors_naming(path: Path) -> Iterator[None]:
 
 
 def optional_library(name: str, purpose: str) -> ModuleType:
-    """Import a library of the `formats` extra, or say how to install it."""
+    """Import a library that only some file formats need, or say how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:

@@ -10,7 +10,7 @@ from jaxcic.errors import InputError
 from jaxcic.readers import limits
 from jaxcic.readers.source import ReadOptions
 
-ALL = "all"  # As `--array`, this reads every channel, or every HDU of one shape.
+ALL = "all"  # Given to `--array`, this reads every TIFF channel, or every FITS image of one shape.
 _MOST_LISTED = 20
 
 Shape = tuple[int, ...]
@@ -42,7 +42,7 @@ class InputFile:
     def choose_array(self, shapes: dict[str, Shape], wanted: str | None) -> str:
         """Return the name of the array that is `wanted`, or else of the only one that can be the frames."""
         arrays = [(name, shape) for name, shape in shapes.items() if all(shape)]
-        arrays.sort(key=lambda array: -math.prod(array[1]))
+        arrays.sort(key=lambda name_and_shape: -math.prod(name_and_shape[1]))
         if not arrays:
             raise InputError("holds no numeric array")
         if wanted is not None:
@@ -50,7 +50,7 @@ class InputFile:
                 raise InputError(f"has no numeric array {wanted!r}; --array takes {listed(arrays)}")
             return wanted
         name, largest = arrays[0]
-        if others := [array for array in arrays[1:] if _may_be_frames(array[1], math.prod(largest))]:
+        if others := [(key, shape) for key, shape in arrays[1:] if _may_be_frames(shape, math.prod(largest))]:
             raise InputError(f"holds several arrays; choose one with --array: {listed([arrays[0], *others])}")
         if len(shapes) > 1:
             self.notes.append(f"read {name}, the largest of {len(shapes)} arrays")
@@ -69,10 +69,10 @@ class InputFile:
 
 
 def _may_be_frames(shape: Shape, largest: int) -> bool:
-    """Return whether an array is too big, beside one of `largest` values, for settings or time stamps."""
+    """Return whether an array is too big for settings or time stamps. The biggest has `largest` values."""
     is_image = sum(length > 1 for length in shape) >= 2
-    # These sizes are judgements. A list counts from an eighth of the largest array. An image counts from a
-    # thousandth, unless it has only the 64 values of a small table of settings.
+    # These sizes are judgements. Any array over 1/8 of the largest may be frames. So may an image over 1/1000
+    # of it, unless it has 64 values or fewer, as a small table of settings does.
     least = max(largest / 1000, min(64, largest / 8)) if is_image else largest / 8
     return math.prod(shape) > least
 
@@ -94,7 +94,6 @@ def show_shape(shape: Shape) -> str:
 
 
 def listed(arrays: Iterable[tuple[str, Shape]]) -> str:
-    """Return the arrays' names and shapes as text for a message."""
     entries = [f"{name.strip()} ({show_shape(shape)})" for name, shape in arrays]
     more = len(entries) - _MOST_LISTED
     return ", ".join(entries[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

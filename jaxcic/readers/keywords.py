@@ -10,9 +10,12 @@ from jaxcic.readers.source import Header, HeaderValue, Setting
 _ABSOLUTE_ZERO = -273.15
 _HOTTEST = 100.0  # In °C. A higher value is not taken for a sensor's temperature.
 _JUST_BELOW_ZERO = -1e-300  # As a strict lower limit, this admits 0.
+# Parts of the makers' names for the amplifier that bypasses the gain register, and for the one that ends it.
 _CONVENTIONAL_WORDS = ("conv", "normal", "lownoise", "highcapacity", "highsensitivity")
 _EM_WORDS = ("electronmult", "multipl", "emport", "emgain", "emccd")
+_SWITCHED_OFF = ("off", "disabled")
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
+_BIN_SIZE = r"(?<![\d.])[1-9]\d{0,4}"  # A positive whole number, but not the digits after a decimal point.
 _SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1e-6, "min": 60.0}
 
 
@@ -31,7 +34,7 @@ def as_header(entries: Mapping[str, object]) -> Header:
 
 
 def channel_header(entries: Iterable[tuple[str, str]], channel: int, channels: int) -> Header:
-    """Return the entries that hold for one channel.
+    """Return the entries that hold for one of a microscope's `channels` (its colours or cameras).
 
     A key that comes once for each channel has that channel's value. Any other whose values differ is left
     out, since nothing says which of them applies.
@@ -49,7 +52,8 @@ def channel_header(entries: Iterable[tuple[str, str]], channel: int, channels: i
 class Keys:
     """Finds settings in a header, ignoring case. Of several names, the first with a usable value wins.
 
-    A name that begins with * is a pattern, in which each * stands for any text.
+    A name that begins with * is a pattern, in which each * stands for any text. A `Setting` holds the value
+    that was found, and its keyword as `source`.
     """
 
     def __init__(self, header: Header) -> None:
@@ -59,7 +63,7 @@ class Keys:
     def entries(self, *names: str) -> Iterator[tuple[str, HeaderValue]]:
         """Yield the keyword and value of each entry that these names stand for."""
         for name in map(str.casefold, names):
-            # Most patterns are another maker's, and a search for their first words rules them out quickly.
+            # Most patterns match nothing, which a search for the text after the first * shows quickly.
             if name.startswith("*") and name.split("*")[1] in self._all_keywords:
                 yield from (self._entries[key] for key in fnmatch.filter(self._entries, name))
             elif name in self._entries:
@@ -100,19 +104,17 @@ class Keys:
     def gain(self, *names: str) -> Setting | None:
         """Return an EM gain. A header's "off" or 0 means no multiplication, and so a gain of 1."""
         setting = self.text_setting(*names)
-        if setting and (
-            str(setting.value).casefold() in ("off", "disabled") or as_number(setting.value) == 0
-        ):
+        if setting and (str(setting.value).casefold() in _SWITCHED_OFF or as_number(setting.value) == 0):
             return Setting(1.0, f"{setting.source} is {setting.value}")
         return self.number(*names)
 
     def quantity(self, units: Mapping[str, float], *names: str) -> Setting | None:
         """Return a number that is followed by one of `units`, times that unit's factor."""
-        pattern = rf"({_NUMBER}) *({'|'.join(units)})(?![a-z])"
+        pattern = rf"(?P<number>{_NUMBER}) *(?P<unit>{'|'.join(units)})(?![a-z])"
         for key, value in self.entries(*names):
             match = re.search(pattern, str(value).casefold())
-            if match and (number := as_number(match[1])) is not None:
-                return Setting(number * units[match[2]], key)
+            if match and (number := as_number(match["number"])) is not None:
+                return Setting(number * units[match["unit"]], key)
         return None
 
     def seconds(self, *names: str) -> Setting | None:
@@ -134,7 +136,7 @@ class Keys:
             value = float(setting.value)
             if _ABSOLUTE_ZERO < value < _HOTTEST:
                 return setting
-            # No sensor is hotter than boiling water: such a number is unsigned, or in kelvin.
+            # Too hot a value is a negative one that was stored as an unsigned integer, or is in kelvin.
             for wrap in (2**16, 2**32):
                 if _ABSOLUTE_ZERO < value - wrap < 0:
                     return Setting(round(value - wrap, 9), f"{setting.source}, taken as signed")
@@ -147,10 +149,10 @@ class Keys:
         for across, down in ((name, name) if isinstance(name, str) else name for name in names):
             first, second = self.text_setting(across), self.text_setting(down)
             if first and second:
-                sizes = [re.findall(r"(?<![\d.])[1-9]\d{0,4}", str(side.value)) for side in (first, second)]
-                if all(sizes):
+                columns, rows = (re.findall(_BIN_SIZE, str(side.value)) for side in (first, second))
+                if columns and rows:
                     source = ", ".join(dict.fromkeys((first.source, second.source)))
-                    return Setting(f"{sizes[0][0]}x{sizes[1][-1]}", source)
+                    return Setting(f"{columns[0]}x{rows[-1]}", source)
         return None
 
     def numbers(self, *groups: tuple[str, ...]) -> Setting | None:

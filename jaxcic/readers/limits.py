@@ -1,4 +1,4 @@
-"""How large an input may be. docs/reference/formats.md states these limits to users."""
+"""Generous limits, so that a damaged header cannot exhaust memory. docs/reference/formats.md lists them."""
 
 from jaxcic.errors import InputError
 
@@ -13,7 +13,7 @@ MAX_TEXT_LINES = 2**24
 MAX_LINE_BYTES = 32 * MIB
 # For whatever cannot be read in pieces: a MATLAB variable before v7.3, an HDF5 chunk, a FITS tile.
 MAX_PIECE_BYTES = 2048 * MIB
-# Noisy frames pack by a factor of 2 to 20. Small files are exempt, since a mask packs far better.
+# Noisy frames compress (pack) by a factor of 2 to 20. Small data is exempt, since a mask packs far better.
 MAX_PACKING_RATIO = 200
 PACKING_EXEMPT_BYTES = 128 * MIB
 # Float64 holds every whole number up to here, so counts and pixel values stay exact.
@@ -21,7 +21,6 @@ MAX_EXACT_INTEGER = 2**53
 
 
 def check_frames(frames: int, rows: int, columns: int) -> None:
-    """Refuse a stack that is empty or too large."""
     if min(frames, rows, columns) < 1:
         raise InputError(f"holds no pixels: its shape is {frames} × {rows} × {columns}")
     if rows * columns > MAX_FRAME_PIXELS:
@@ -31,7 +30,6 @@ def check_frames(frames: int, rows: int, columns: int) -> None:
 
 
 def check_bytes(size: int, limit: int, what: str) -> None:
-    """Refuse `what`, of `size` bytes, if it is over `limit`."""
     if size > limit:
         raise InputError(f"{what} takes {size / MIB:,.0f} MiB, over the limit of {limit // MIB:,} MiB")
 

@@ -13,6 +13,7 @@ from jaxcic.readers.paths import ending_of, sidecar_of
 from jaxcic.readers.source import ReadOptions, Source
 from jaxcic.readers.stack import source_from_stack
 
+# The first bytes of PNG, JPEG, GIF and PDF; bzip2, xz, Zstandard and 7-Zip; pickles; and old Office files.
 _REFUSED: dict[bytes | tuple[bytes, ...], str] = {
     (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"%PDF"): "is a picture or a document, not raw camera frames",
     (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"): "is an archive: unpack it first",
@@ -46,11 +47,12 @@ def open_source(path: PathLike, options: ReadOptions = ReadOptions()) -> Source:
 
 def _reader_name(file: InputFile) -> str:
     by_ending = [kind for kind in FORMATS if ending_of(file.path) in kind.endings]
-    # --raw-shape must not scramble a FITS or TIFF file that is given along with raw ones.
+    # A side-car is a text file that describes the headerless frames beside it. --raw-shape does so too, but
+    # must not scramble a FITS or TIFF file that is given along with raw ones.
     if sidecar_of(file.path) or (file.options.raw_shape is not None and not by_ending):
         return "headerless.read"
     with file.open() as stream:
-        start = stream.read(4096)
+        start = stream.read(4096)  # Enough for any signature, and to tell text from binary data.
     kind = _by_signature(file, start) or _without_signature(file.path, start, by_ending)
     if file.gzipped and not kind.may_be_gzipped:
         raise InputError(f"is gzipped, which a {kind.name} file may not be: unpack it first")
@@ -67,17 +69,19 @@ def _by_signature(file: InputFile, start: bytes) -> Format | None:
 
 
 def _without_signature(path: Path, start: bytes, by_ending: list[Format]) -> Format:
-    """Return the format of a file with no known signature. `by_ending` are those that its name fits."""
+    """Return the format of a file with no known signature. `by_ending` are the formats that its name fits."""
     if by_ending and not by_ending[0].signatures:
         return by_ending[0]
     ending = ending_of(path)
+    # These are the side-cars of Picasso's .raw, storm-control's .dax and Andor's *spool.dat files.
     if ending in (".yaml", ".inf", ".ini"):
         raise InputError("describes frames, but holds none: give the .raw, .dax or *spool.dat file beside it")
     if ending == ".dax" or path.name.casefold().endswith("spool.dat"):
         needed = "its .inf file" if ending == ".dax" else "acquisitionmetadata.ini"
         raise InputError(f"has no header, and {needed} is not beside it: give --raw-shape ROWS,COLUMNS")
     for signature, complaint in _REFUSED.items():
-        if start.startswith(signature) and ending not in (".raw", ".bin", ".dat"):
+        may_be_pixels = ending in (".raw", ".bin", ".dat")  # Those can begin with any bytes by chance.
+        if start.startswith(signature) and not may_be_pixels:
             raise InputError(complaint)
     if by_ending:
         names = " or ".join(kind.name for kind in by_ending)

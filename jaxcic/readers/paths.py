@@ -17,7 +17,7 @@ _NON_DATA_NAMES = re.compile(
     r"(readme|licen[cs]e|copying|changelog|makefile|notes?|log|.*comments|.*metadata|display_?settings)"
     r"(\.txt)?$"
 )
-_SIDECARS = {".raw": ".yaml", ".dax": ".inf"}
+_SIDECARS = {".raw": ".yaml", ".dax": ".inf"}  # The ending of headerless frames, and of their description.
 # Andor Solis streams (spools) a long recording to numbered files, such as 1000000000spool.dat.
 _SPOOL_NUMBER = re.compile(r"[0-9]+(?=spool\.dat$)")
 
@@ -94,6 +94,6 @@ def _may_be_data(path: Path) -> bool:
 
 
 def _natural_order(path: Path) -> tuple[list[int | str], str]:
-    # Solis numbers its spool files with the digits backwards.
+    # Solis numbers its spool files with the digits backwards. The split puts the numbers at odd indices.
     parts = re.split(r"([0-9]+)", _SPOOL_NUMBER.sub(lambda digits: digits[0][::-1], str(path).casefold()))
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(path)

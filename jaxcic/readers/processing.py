@@ -1,12 +1,17 @@
-"""What a header says has been done to the pixels since the converter."""
+"""What a header says has been done to the pixels since the analogue-to-digital converter.
+
+`Keys` looks keywords up, with * for any text. A `Setting` is a value, with its keyword as `source`.
+"""
 
 import re
 
 from jaxcic.readers.keywords import Keys
 from jaxcic.readers.source import Setting
 
+# The values that mean that a step was not applied. Andor writes "Counts" for pixels that it left in DN.
 _OFF = ("", "0", "0.0", "false", "off", "no", "none", "no filter", "counts")
-# Plain keywords are those of Solis, WinSpec and Nüvü; patterns are Micro-Manager's, LightField's and ZEN's.
+# Each step's keywords. Plain ones are written by Andor Solis, Princeton's WinSpec and Nüvü cameras. "*-" ones
+# are Micro-Manager's, "* " ones are from Princeton's LightField, and "*|" ones are from Zeiss's ZEN.
 _STEPS = {
     "count conversion": ("CNTCVTMD", "Count Convert Mode", "*-CountConvert", "*|Camera|QuantView"),
     "a spurious-noise filter": (
@@ -30,7 +35,6 @@ _ELECTRONS = re.compile(r"(detected )?(em )?(electrons?|e-?)")
 
 
 def processing_steps(keys: Keys) -> list[Setting]:
-    """Return each processing step that the header records, with its keyword."""
     steps = []
     for step, names in _STEPS.items():
         for key, value in keys.entries(*names):
@@ -40,11 +44,11 @@ def processing_steps(keys: Keys) -> list[Setting]:
     combined = keys.number("* FramesCombined", above=1)
     if combined and keys.text("* FrameCombination Method") == "Average":
         steps.append(Setting("frame averaging", f"{combined.source} is {combined.value:g}"))
-    if keys.has("HEAD", "Exposure Time (secs)", "Model"):
+    if keys.has("HEAD", "Exposure Time (secs)", "Model"):  # Only for Andor does the data type name a unit.
         kind = keys.text_setting("DATATYPE", "Data Type")
         if kind and str(kind.value).casefold() not in _OFF:
             steps.append(Setting(f"conversion to {kind.value}", kind.source))
-    if modified := keys.text_setting("DataModified"):
+    if modified := keys.text_setting("DataModified"):  # LightField's list of changes after the acquisition.
         steps.append(modified)
     return steps
 
@@ -57,13 +61,17 @@ def processing_notes(keys: Keys) -> tuple[str, ...]:
     ]
     averaged = keys.text("* FrameCombination Method") == "Average"
     combined = [] if averaged else ["* FramesCombined"]
+    # Each of these keywords counts the reads that were added up. "lavgexp" is WinSpec's.
     if summed := keys.number("Number of Accumulations", "NUMACC", "lavgexp", *combined, above=1):
         return f"each frame is the sum of {summed.value:g} reads, so flux and noise are not per read", *notes
     return tuple(notes)
 
 
 def pixel_units(keys: Keys, roman: bool) -> Setting | None:
-    """Return `BUNIT` as "dn", "electrons" (at the register's output), "rescaled" or "unknown"."""
+    """Return `BUNIT` as "dn", "electrons" (at the register's output), "rescaled" or "unknown".
+
+    "rescaled" pixels were divided by a gain or a time. `roman` marks the Roman Space Telescope's camera.
+    """
     unit = keys.text_setting("BUNIT")
     if unit is None:
         return None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-Region = tuple[slice, slice]
+Region = tuple[slice, slice]  # Rows and columns.
 HeaderValue = float | int | bool | str
 Header = dict[str, HeaderValue]
 
@@ -17,7 +17,7 @@ class ReadOptions:
     """How to find the frames in a file, where the file does not say.
 
     Attributes:
-        array: HDU name or number, HDF5 path, MATLAB variable (`data.RawImages`), npz key or channel.
+        array: FITS HDU name or number, HDF5 path, MATLAB variable (`data.RawImages`), npz key or channel.
         frame_axis: The axis of a three-dimensional array that counts frames.
         frames: Which frames of each file to take.
         raw_shape: Frame shape (rows, columns) of a headerless file.
@@ -47,13 +47,14 @@ class Setting:
 
 @dataclass(frozen=True)
 class Camera:
-    """What a header says. `gain` is the commanded gain: a label to report, never a bound.
+    """What a header says. `gain` is the EM gain that was set, which is reported but never constrains a fit.
 
     `exposure` is in seconds and `temperature` in °C. `amplifier` is "EM" or "conventional". `readout_rate`
     is in MHz, and `binning` is text such as "2x2". `subarray` is the part of the chip that was read, in the
-    header's own terms. `serial` tells one camera from another. `units` is "dn", "electrons", "rescaled" or
-    "unknown", and `processed` lists what was done to the pixels. `detector` is "scmos", "ccd" or
-    "photomultiplier" where the model, which is its source, is known to be no EMCCD.
+    header's own terms. `serial` tells one camera from another. `channel` is a microscope's colour channel.
+    `units` is "dn", "electrons", "rescaled" (divided by a gain or a time) or "unknown", and `processed` lists
+    what was done to the pixels. If the camera is known to be no EMCCD, `detector` is "scmos", "ccd" or
+    "photomultiplier", with the model's name in place of a keyword.
 
     The regions are set where the frame's layout is known: `image` holds the pixels to fit, and `prescan`
     those that give each row's bias.
@@ -79,7 +80,7 @@ class Camera:
 
     @property
     def named_regions(self) -> dict[str, Region]:
-        """Those that a user may ask for by name."""
+        """The regions that a user may ask for by name."""
         return {name: region for name in ("image", "prescan") if (region := getattr(self, name))}
 
     def settings(self) -> dict[str, dict[str, Any]]:
@@ -92,7 +93,7 @@ class Source:
     """One opened file.
 
     Attributes:
-        shape: (frames, rows, columns), after `ReadOptions.frames`. A value list is one frame of one row.
+        shape: (frames, rows, columns), after `ReadOptions.frames`. A list of values is one row of one frame.
         frames: Starts a new pass over the frames, as two-dimensional arrays in native byte order.
             Given a rising list of frame numbers, it yields only those, and seeks past the others.
         table: (values, counts) of a ready-made histogram, which has no frames.

@@ -1,6 +1,7 @@
 """From an array as a file stores it to a `Source`: frame axis, choice of frames, limits and byte order.
 
-A plane is the array's last two axes as stored. It is a frame unless another axis than the first counts them.
+A `Source` yields a file's frames one at a time, and a cube is an array with three axes. A plane spans the
+last two axes as stored. Planes are the frames, unless one of those two axes is the one that counts frames.
 """
 
 import math
@@ -25,12 +26,12 @@ from jaxcic.readers.source import Header, Source
 
 # Where frames cannot be loaded one at a time, at most this many bytes of them are loaded together.
 GATHER_BYTES = 64 * limits.MIB
-# NumPy's kinds of numbers. Complex ones count, so that they are refused by name and not passed over.
+# NumPy's kinds of numbers. Complex arrays are included, so that they are refused with a reason, not ignored.
 NUMERIC_KINDS = "buifc"
 IS_COLOUR = "is a colour (RGB) image, not raw camera frames"
-_FEWEST_PAIRS = 8  # So many pixels rise in a row by chance only once in 8! = 40,320 times.
-# A cube looks as if its frames came last if it begins with a square of this side, or if its last axis is this
-# many times shorter than the others. Stricter values would ask for --frame-axis less often, and misread more.
+_FEWEST_PAIRS = 8  # In a histogram. Eight pixels would be in rising order by chance once in 8! = 40,320.
+# A cube looks as if its frames came last if its first two axes are equal and at least `_SMALLEST_SIDE`, or
+# are both `_MOST_ASPECT` times the last or more. Larger values would misread more cubes without asking.
 _SMALLEST_SIDE, _MOST_ASPECT = 16, 8
 
 
@@ -41,7 +42,7 @@ class Stack:
     Attributes:
         shape: The axes in storage order, slowest first.
         planes: Yields planes (the last two axes) by rising index, counted over all the other axes.
-        frames_are: Where the format puts the frame axis: "first" by its standard, or "usually" by convention.
+        frames_are: Where the format puts the frame axis: "first" if its standard says so, else by custom.
         transposed: The program that wrote it shows the axes in reverse order, as MATLAB and Fortran do.
         linked: The file that holds the pixels, where that is another.
     """
@@ -58,7 +59,7 @@ class Stack:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where an array lies in a stream of bytes. `stride` is from plane to plane, if there are gaps."""
+    """Where an array lies in a stream of bytes. `stride` is the bytes from plane to plane, gaps included."""
 
     offset: int
     shape: tuple[int, ...]
@@ -99,7 +100,7 @@ class Layout:
 
 
 def verify_checksum_at(end: int, stream: IO[bytes]) -> None:
-    """Once the pixels have been read to their `end`, read on, since gzip and zip verify only at their own."""
+    """Read on once the pixels `end`, since gzip and zip test their checksum only at the end of the stream."""
     if stream.tell() == end:
         stream.read(limits.MIB)
 
@@ -119,7 +120,7 @@ def array_planes(
     if not frame_axes:
         yield from (load(array[...]).reshape(shape[-2:]).copy() for _ in indices)
         return
-    axis = frame_axes[-1]
+    axis = frame_axes[-1]  # Slabs are cut along this axis. `start` is the index of a slab's first plane.
     length, max_depth = array.shape[axis], GATHER_BYTES // (math.prod(shape[-2:]) * array.dtype.itemsize)
     depth = max(1, min(chunks[axis], max_depth)) if chunks else 1
     for start, in_slab in groupby(indices, lambda index: index - index % length % depth):
@@ -128,7 +129,7 @@ def array_planes(
         # A view would keep a whole slab or array in memory for as long as the frame is kept.
         is_view = depth > 1 or isinstance(array, np.ndarray)
         yield from (slab[index - start].copy() if is_view else slab[0] for index in in_slab)
-        del slab
+        del slab  # Free it before the next is loaded.
 
 
 def check_pixel_type(dtype: np.dtype) -> None:
@@ -141,7 +142,7 @@ def check_pixel_type(dtype: np.dtype) -> None:
 
 
 def source_from_stack(file: InputFile, stack: Stack) -> Source:
-    """Check a stack against the limits and describe it, leaving its frames unread."""
+    """Check a stack against the size limits and describe it, leaving its frames unread."""
     check_pixel_type(stack.dtype)
     # The shape as the program that wrote the array shows it, which is the one that its user knows.
     shape = stack.shape[::-1] if stack.transposed else stack.shape
@@ -158,14 +159,13 @@ def source_from_stack(file: InputFile, stack: Stack) -> Source:
     limits.check_frames(count, rows, columns)
     chosen = select_frames(count, file.options.frames)
     dtype = np.dtype(np.uint8) if stack.dtype.kind == "b" else stack.dtype.newbyteorder("=")
-    stored_axis = 0 if axis is None else 2 - axis if stack.transposed else axis
+    stored_axis = 0 if axis is None else 2 - axis if stack.transposed else axis  # Reversal swaps 0 and 2.
 
     def frames(numbers: Sequence[int] | None = None) -> Iterator[np.ndarray]:
         wanted = chosen if numbers is None else [chosen[number] for number in numbers]
         with errors_naming(file.path):
-            for plane in (
-                _frames_across_planes(stack, stored_axis, wanted) if stored_axis else stack.planes(wanted)
-            ):
+            read = partial(_frames_across_planes, stack, stored_axis) if stored_axis else stack.planes
+            for plane in read(wanted):
                 frame = plane.T if stack.transposed else plane
                 yield np.ascontiguousarray(frame, dtype).reshape(rows, columns)
 
@@ -176,7 +176,7 @@ def source_from_stack(file: InputFile, stack: Stack) -> Source:
         dtype,
         frames,
         describe_camera(stack.header, (rows, columns)),
-        spatial=len(shape) > 1,
+        spatial=len(shape) > 1,  # A list of values says nothing about which pixels are neighbours.
         header=stack.header,
         notes=(*file.notes, *processing_notes(Keys(stack.header))),
         linked=stack.linked,
@@ -197,11 +197,8 @@ def _frame_axis(file: InputFile, stack: Stack, shape: Shape) -> int | None:
     """Return the frame axis of a cube, as its writer counts axes, or None if it is no cube."""
     wanted = file.options.frame_axis
     if len(shape) > 3:
-        if (
-            stack.transposed
-            or wanted not in (None, 0)
-            or (stack.frames_are != "first" and _has_colour(shape))
-        ):
+        may_be_colour = stack.frames_are != "first" and _has_colour(shape)
+        if stack.transposed or wanted not in (None, 0) or may_be_colour:
             raise InputError(f"has shape {show_shape(shape)}: save grey frames in three dimensions or fewer")
         if sum(length > 1 for length in shape[:-2]) > 1:
             file.notes.append(f"all planes of the {show_shape(shape)} array are taken as frames")
@@ -227,7 +224,7 @@ def _frame_axis(file: InputFile, stack: Stack, shape: Shape) -> int | None:
 
 def _has_colour(shape: Shape) -> bool:
     """Return whether the last axis may hold the three or four components of a colour image."""
-    return shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
+    return shape[-1] in (3, 4) and min(shape[-3:-1]) > 4  # Its rows and columns outnumber its components.
 
 
 def _conventional_axis(stack: Stack, shape: Shape) -> int | None:
@@ -241,6 +238,8 @@ def _conventional_axis(stack: Stack, shape: Shape) -> int | None:
         is_square, is_short = first == middle >= _SMALLEST_SIDE, _MOST_ASPECT * last <= min(first, middle)
         ambiguous = middle != last and (is_square or is_short)
         return None if ambiguous or _has_colour(shape) else 0
+    # Frames usually come last in this format. That is accepted if the first two axes are equal or the last is
+    # the shortest, unless the cube may be an 8-bit colour image.
     if _has_colour(shape) and stack.dtype.itemsize == 1:
         return None
     return 2 if first == middle or (middle != last and last < min(first, middle)) else None
@@ -249,7 +248,7 @@ def _conventional_axis(stack: Stack, shape: Shape) -> int | None:
 def _frames_across_planes(stack: Stack, axis: int, chosen: Sequence[int]) -> Iterator[np.ndarray]:
     """Yield frames along axis 1 or 2 of a stored cube, each of which has a line in every plane."""
     limits.check_bytes(math.prod(stack.shape[1:]) * stack.dtype.itemsize, limits.MAX_PIECE_BYTES, "a plane")
-    lines, length = stack.shape[0], stack.shape[3 - axis]
+    lines, length = stack.shape[0], stack.shape[2 if axis == 1 else 1]
     batch = max(1, GATHER_BYTES // (lines * length * stack.dtype.itemsize))
     for start in range(0, len(chosen), batch):
         part = np.array(chosen[start : start + batch])

@@ -16,7 +16,11 @@ _SURVEYED_PIXELS = 2**26
 
 
 def summarise(path: Path, options: ReadOptions) -> dict[str, Any]:
-    """Return the keys of docs/reference/files.md. Whatever does not apply is null or empty."""
+    """Return what a file holds and what its header says. Whatever does not apply is None or empty.
+
+    "shape" is [frames, rows, columns], and a histogram has "bins" instead. "spatial" is False for histograms
+    and lists of values, whose pixels have no known neighbours. "regions" are parts of a known sensor.
+    """
     entry: dict[str, Any] = {"path": str(path), "file_format": "histogram saved by jaxcic", "spatial": False}
     entry |= dict.fromkeys(("shape", "dtype", "pixels", "bins", "values", "camera"))
     entry |= {"settings": {}, "regions": {}, "notes": [], "header": {}}
@@ -27,7 +31,8 @@ def summarise(path: Path, options: ReadOptions) -> dict[str, Any]:
     if source.table is None:
         entry |= {"shape": list(source.shape), "pixels": math.prod(source.shape)}
     else:
-        entry |= {"bins": len(source.table[0]), "pixels": int(source.table[1].sum())}
+        values, counts = source.table
+        entry |= {"bins": len(values), "pixels": int(counts.sum())}
     return entry | {
         "file_format": source.format,
         "spatial": source.spatial,
@@ -47,10 +52,14 @@ def summarise(path: Path, options: ReadOptions) -> dict[str, Any]:
     }
 
 
+def _occupied(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    return values[counts > 0]
+
+
 def _value_range(source: Source) -> dict[str, Any] | None:
     """Return the least and greatest finite value, with the number of frames looked at if that was not all."""
     count = max(1, _SURVEYED_PIXELS // max(1, math.prod(source.shape[1:])))
-    arrays = [source.table[0][source.table[1] > 0]] if source.table else islice(source.frames(), count)
+    arrays = [_occupied(*source.table)] if source.table else islice(source.frames(), count)
     low, high = math.inf, -math.inf
     for array in arrays:
         finite = array[np.isfinite(array)] if array.dtype.kind == "f" else array

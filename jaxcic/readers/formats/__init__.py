@@ -6,8 +6,8 @@ from typing import NamedTuple
 class Format(NamedTuple):
     """A file is known by its first bytes, one of the `signatures`, or else by the ending of its name.
 
-    `reader` names a function in this package that takes an `InputFile` and returns a `Stack`. It is imported
-    on use, so that no run waits for the libraries of other formats.
+    `reader` names a function in this package that takes an `InputFile` and returns a `Stack` (an array, not
+    yet read) or a histogram's `Source`. It is imported on use, so no run waits for other formats' libraries.
     """
 
     name: str
@@ -19,6 +19,7 @@ class Format(NamedTuple):
 
 HDF5 = Format("HDF5", "hdf5.read", (".h5", ".hdf5"), (b"\x89HDF\r\n\x1a\n",))
 TEXT = Format("text", "text.contents.read", may_be_gzipped=True)
+# Microscope formats, which are read through plug-ins of the BioIO library.
 BIOIO = Format("CZI, LIF, DeltaVision", "microscopy.read", (".czi", ".lif", ".dv", ".r3d"))
 FORMATS = (
     Format("FITS", "fits.read", (".fits", ".fit", ".fts", ".fz"), (b"SIMPLE  =",), may_be_gzipped=True),

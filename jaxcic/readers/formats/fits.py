@@ -1,6 +1,7 @@
 """FITS images and cubes, or a frame in each extension: plain, gzipped or tile-compressed.
 
-An HDU (header-data unit) is one header with its image or table.
+An HDU (header-data unit) is one header with its image or table. A plane is one 2-D image in an HDU, and the
+`Stack` that is returned reads planes on demand.
 """
 
 import math
@@ -23,12 +24,12 @@ from jaxcic.readers.keywords import as_number
 from jaxcic.readers.source import Header
 from jaxcic.readers.stack import IS_COLOUR, Layout, Stack, array_planes, verify_checksum_at
 
-_STORED_TYPES: dict[object, str] = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_TYPE_BY_BITPIX: dict[object, str] = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 # Entries of the primary header that describe its own pixels, and so do not pass to an extension.
 _NOT_INHERITED = ("BZERO", "BSCALE", "BLANK", "NAXIS1", "NAXIS2", "NAXIS3")
-# Names whose number counts frames. In AMP2, CCD2 or IM2 it counts outputs, each with a gain of its own.
+# HDU names whose number counts frames. In AMP2, CCD2 or IM2 it counts amplifiers, each with its own gain.
 _NUMBERED_FRAME = re.compile(r"(FRAME|IMAGE|IMG|EXP|EXPOSURE|DARK|BIAS|FLAT|RAW|)[ _.-]?\d+")
-_OUTPUT_KEYS = ("CCDCHIP", "CCDNAME", "AMPNAME", "DETSEC", "DETECTOR", "CHANNEL")
+_CHIP_OR_AMPLIFIER_KEYS = ("CCDCHIP", "CCDNAME", "AMPNAME", "DETSEC", "DETECTOR", "CHANNEL")
 
 
 def read(file: InputFile) -> Stack:
@@ -49,7 +50,7 @@ def read(file: InputFile) -> Stack:
             for number, part in groupby(indices, hdu_of):
                 hdu, within = chosen[number], (index - starts[number] for index in part)
                 layout = Layout(hdu.offset, hdu.shape, _stored_type(hdu))
-                scale = _scaling(hdu.header, layout.dtype)[1]
+                _, scale = _scaling(hdu.header, layout.dtype)
                 if hdu.tiled:
                     with warnings.catch_warnings(action="ignore"):
                         section = astropy_hdus[hdu.index].section
@@ -63,7 +64,7 @@ def read(file: InputFile) -> Stack:
 
     shape, used = chosen[0].shape, chosen
     if len(chosen) > 1:
-        if options.frame_axis not in (None, 0, -3):
+        if options.frame_axis not in (None, 0, -3):  # 0 and -3 both name the first of three axes.
             raise InputError("--frame-axis applies to one cube: choose its HDU with --array")
         shape = (starts[-1], *shape[-2:])
         used = [chosen[n] for n in dict.fromkeys(map(hdu_of, select_frames(shape[0], options.frames)))]
@@ -90,10 +91,9 @@ def _choose(file: InputFile, hdus: list[Hdu]) -> list[Hdu]:
         raise InputError(f"has no image HDU {wanted!r}; --array takes the number or name of: {choices}")
     candidates = named or images
     first = next((hdu for hdu in candidates if len(hdu.shape) > 1), candidates[0])
-    alike = [hdu for hdu in candidates if hdu.shape[-2:] == first.shape[-2:] and len(hdu.shape) > 1] or [
-        first
-    ]
-    chosen = alike if asked and not named else [hdu for hdu in alike if _kind(hdu) == _kind(first)]
+    alike = [hdu for hdu in candidates if hdu.shape[-2:] == first.shape[-2:] and len(hdu.shape) > 1]
+    alike, wants_all = alike or [first], asked and not named
+    chosen = alike if wants_all else [hdu for hdu in alike if _kind(hdu) == _kind(first)]
     what = f"{len(chosen)} HDUs, {first.index} to {chosen[-1].index}, are read as frames"
     if len(chosen) < len(candidates):
         what = what if len(chosen) > 1 else f"HDU {first.index} is read"
@@ -105,16 +105,17 @@ def _choose(file: InputFile, hdus: list[Hdu]) -> list[Hdu]:
 
 
 def _kind(hdu: Hdu) -> tuple[object, ...]:
-    """Return a key that is equal for the HDUs of one recording, but not for its masks or other outputs."""
+    """Return a key that is equal for the HDUs of one recording, but not for its masks or other chips."""
     name = "" if hdu.name == "PRIMARY" else hdu.name.upper()
     numbered = _NUMBERED_FRAME.fullmatch(name)
-    return numbered[1] if numbered else name, hdu.bitpix, *map(hdu.header.get, _OUTPUT_KEYS)
+    name_without_number = numbered[1] if numbered else name
+    return name_without_number, hdu.bitpix, *map(hdu.header.get, _CHIP_OR_AMPLIFIER_KEYS)
 
 
 def _stored_type(hdu: Hdu) -> np.dtype:
-    if hdu.bitpix not in _STORED_TYPES:
+    if hdu.bitpix not in _TYPE_BY_BITPIX:
         raise InputError(f"has BITPIX = {hdu.bitpix}, which is not a FITS pixel type")
-    return np.dtype(_STORED_TYPES[hdu.bitpix])
+    return np.dtype(_TYPE_BY_BITPIX[hdu.bitpix])
 
 
 def _checked_type(hdu: Hdu) -> np.dtype:
@@ -125,10 +126,12 @@ def _checked_type(hdu: Hdu) -> np.dtype:
         limits.check_bytes(math.prod(_tile_shape(hdu)) * stored.itemsize, limits.MAX_PIECE_BYTES, "one tile")
     if str(hdu.header.get("CTYPE3", "")).upper() == "RGB" or hdu.header.get("COLORSPC") == "RGB":
         raise InputError(IS_COLOUR)
-    return _scaling(hdu.header, stored)[0]
+    scaled_type, _ = _scaling(hdu.header, stored)
+    return scaled_type
 
 
 def _is_lossy(hdu: Hdu) -> bool:
+    # ZSCALE, a keyword or a column, is the step that floats were rounded to. ZVAL1 is HCOMPRESS's scale.
     quantised = "ZSCALE" in hdu.header or "ZSCALE" in hdu.header.values()
     smoothed = hdu.header.get("ZCMPTYPE") == "HCOMPRESS_1" and hdu.header.get("ZVAL1")
     return bool(quantised or smoothed)
@@ -148,7 +151,8 @@ def _scaling(header: Header, stored: np.dtype) -> tuple[np.dtype, Callable[[np.n
             # The standard's way to store the other signedness: the offset flips the top bit.
             flipped = np.dtype(f"{'u' if stored.kind == 'i' else 'i'}{stored.itemsize}")
             return flipped, lambda plane: plane.astype(flipped) ^ flipped.type(int(zero))
-        if stored.kind != "f" and stored.itemsize < 8 and zero.is_integer() and abs(zero) < 2**53:
+        is_exact_offset = zero.is_integer() and abs(zero) < limits.MAX_EXACT_INTEGER
+        if stored.kind != "f" and stored.itemsize < 8 and is_exact_offset:  # The sum then fits in int64.
             return np.dtype(np.int64), lambda plane: plane.astype(np.int64) + int(zero)
 
     def to_float(plane: np.ndarray) -> np.ndarray:

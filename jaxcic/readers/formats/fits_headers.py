@@ -16,11 +16,11 @@ from jaxcic.readers.file import InputFile
 from jaxcic.readers.keywords import as_number
 from jaxcic.readers.source import Header, HeaderValue
 
-_BLOCK = 2880
-_CARD = 80
+_BLOCK = 2880  # A FITS file consists of blocks of this many bytes.
+_CARD = 80  # A card is one line of a header, with its keyword in the first 8 of these characters.
 _MAX_HDUS = 100_000
 
-_PRINTABLE = bytes(code if 32 <= code < 127 else 32 for code in range(256))
+_PRINTABLE = bytes(code if 32 <= code < 127 else 32 for code in range(256))  # Blanks any other byte.
 _SIMPLE_VALUE = re.compile(
     r" *(?:'(?P<text>[^']*)'|(?P<flag>[TF])|(?P<whole>[-+]?\d+)"
     r"|(?P<real>[-+]?(?:\d+\.?\d*|\.\d+)(?:[Ee][-+]?\d+)?)) *(?:/.*)?"
@@ -43,9 +43,10 @@ class Hdu:
             if key in self.malformed:
                 raise InputError(f"has a malformed {key} card, so its pixel values are unknown")
         self.name = str(self.header.get("EXTNAME", "PRIMARY" if index == 0 else ""))
-        self.tiled = self.header.get("ZIMAGE") is True
+        self.tiled = self.header.get("ZIMAGE") is True  # A compressed image, in a table with Z keywords.
         self.bitpix = self.header.get("ZBITPIX" if self.tiled else "BITPIX")
         stored = self._axes("NAXIS")
+        # The standard's count of data values. GCOUNT counts groups, and PCOUNT extra values such as a heap.
         values = (
             self._integer("GCOUNT", 1) * (self._integer("PCOUNT", 0) + math.prod(stored)) if stored else 0
         )
@@ -111,7 +112,6 @@ def _read_cards(stream: IO[bytes]) -> list[str]:
 
 
 def _parse_cards(cards: list[str]) -> tuple[Header, list[str]]:
-    """Return the values, and the keywords of the malformed cards."""
     header: Header = {}
     malformed = []
     for text in cards:
@@ -130,7 +130,8 @@ def _parse_cards(cards: list[str]) -> tuple[Header, list[str]]:
 
 
 def _card_value(card: str, after_equals: str) -> object:
-    match = _SIMPLE_VALUE.fullmatch(after_equals) if len(card) == _CARD else None
+    is_continued = len(card) != _CARD
+    match = None if is_continued else _SIMPLE_VALUE.fullmatch(after_equals)
     if match and match.lastgroup:
         return _CONVERSIONS[match.lastgroup](match[match.lastgroup])
     from astropy.io.fits import Card, VerifyError

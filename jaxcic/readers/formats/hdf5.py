@@ -1,4 +1,4 @@
-"""HDF5, through the optional h5py package."""
+"""HDF5, through the optional h5py package. A `Stack` reads the dataset's 2-D planes on demand."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,10 +17,10 @@ from jaxcic.readers.keywords import as_header
 from jaxcic.readers.source import Header
 from jaxcic.readers.stack import IS_COLOUR, NUMERIC_KINDS, Stack, array_planes
 
-# Filters that can change values, by their registered numbers.
+# Compression filters that can change values, by the numbers that The HDF Group has registered for them.
 _LOSSY = {32013: "ZFP", 32017: "SZ", 32019: "JPEG", 32024: "SZ3", 32028: "SPERR"}
 _SCALE_OFFSET = 6  # HDF5's number for the scale-offset filter, which rounds floats.
-# Where NeXus and areaDetector keep the frames, beside flat fields and masks.
+# Where the NeXus standard and EPICS's areaDetector software keep the frames, beside flat fields and masks.
 _NEXUS_FRAMES = "entry/data/data"
 
 
@@ -29,14 +29,16 @@ def read(file: InputFile) -> Stack:
         name = _choose(file, root)
         dataset = root[name]
         check_storage(file, dataset)
-        header = attributes(root) | attributes(root[name.rpartition("/")[0] or "/"]) | attributes(dataset)
+        parent = root[name.rpartition("/")[0] or "/"]
+        header = attributes(root) | attributes(parent) | attributes(dataset)
         if header.get("IMAGE_SUBCLASS") == "IMAGE_TRUECOLOR":
             raise InputError(IS_COLOUR)
         linked = None if file.path.samefile(dataset.file.filename) else Path(dataset.file.filename)
         if linked:
             file.notes.append(f"{name} is a link to {dataset.name} in {linked.name}")
-        shape, planes = dataset.shape, partial(dataset_planes, file.path, name, dataset.shape)
-        return Stack("HDF5", shape, dataset.dtype, planes, "usually first", header=header, linked=linked)
+        shape, dtype = dataset.shape, dataset.dtype
+        planes = partial(dataset_planes, file.path, name, shape)
+        return Stack("HDF5", shape, dtype, planes, frames_are="usually first", header=header, linked=linked)
 
 
 def _choose(file: InputFile, root: Any) -> str:
@@ -57,7 +59,7 @@ def open_hdf5(path: Path) -> Any:
 def _walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Shape]]:
     """Yield the name and shape of each numeric dataset once, following links."""
     for key, item in group.items():
-        if item is None:
+        if item is None:  # A broken link. Only one into another file has a `filename`.
             if hasattr(link := group.get(key, getlink=True), "filename"):
                 raise InputError(
                     f"its link {prefix}{key} leads to {link.path} in {link.filename}, which cannot be "
@@ -83,7 +85,7 @@ def _check_filters(dataset: Any) -> None:
         name = _LOSSY.get(code) or label.decode(errors="replace")[:20] or f"filter {code}"
         if code in _LOSSY or (code == _SCALE_OFFSET and dataset.dtype.kind == "f"):
             raise InputError(f"has {name} compression, which can change pixel values")
-        if not h5z.filter_avail(code):
+        if not h5z.filter_avail(code):  # Importing hdf5plugin registers more filters.
             optional_library("hdf5plugin", f"its compression ({name})")
         if not h5z.filter_avail(code):
             raise InputError(

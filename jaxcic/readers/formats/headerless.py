@@ -1,6 +1,8 @@
 """Headerless frames, described by the `--raw-` options or by a side-car, which is a text file beside them.
 
-Picasso, storm-control (DAX) and Andor Solis (spool files) write side-cars.
+The microscope programs Picasso and storm-control (DAX files) write side-cars. So does Andor Solis, when it
+streams a recording to disk as "spool" files. A `Layout` is an array's (byte offset, shape, pixel type, bytes
+from frame to frame), and a `Stack` reads its frames on demand.
 """
 
 import math
@@ -52,7 +54,8 @@ def read(file: InputFile) -> Stack:
             f"its pixels are read as {dtype!r}; --raw-dtype uint16 or '>u2' sets the byte order"
         )
         return _layout_from_options(file, dtype).stack("raw", file, header)
-    count, spare = divmod(file.size, layout.start(1))
+    frame_bytes = layout.start(plane=1)
+    count, spare = divmod(file.size, frame_bytes)
     if not count:
         frame = f"{show_shape(layout.shape)} {layout.dtype.name} ({sidecar.name})"
         raise InputError(f"is truncated: its {file.size:,} bytes are less than one frame of {frame}")
@@ -101,7 +104,7 @@ def _yaml(lines: list[str]) -> Header:
     import yaml
 
     try:
-        # Later documents record what was done with the movie. BaseLoader builds nothing but text.
+        # Later YAML documents only record the analysis. BaseLoader builds nothing but text.
         document = next(filter(None, yaml.load_all("\n".join(lines), yaml.BaseLoader)), None)
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"it is not YAML ({' '.join(str(error).split())[:150]})") from error
@@ -129,7 +132,8 @@ def _frame_layout(name: str, header: Header, dtype: np.dtype) -> Layout:
         size = re.fullmatch(r"([1-9]\d{0,8}) ?[x×] ?([1-9]\d{0,8})", _entry(header, "frame dimensions"))
         if size is None:
             raise InputError("its frame dimensions are not WIDTH x HEIGHT")
-        return Layout(0, (int(size[2]), int(size[1])), dtype)
+        width, height = map(int, size.groups())
+        return Layout(0, (height, width), dtype)
     # A spool pads each row and each frame. AOI is Andor's "area of interest".
     names = ("AOIHeight", "AOIWidth", "AOIStride", "ImageSizeBytes")
     rows, columns, row_bytes, frame_bytes = (_positive_integer(header, key) for key in names)

@@ -1,6 +1,7 @@
 """MATLAB files. SciPy reads those up to version 7, whole. Version 7.3 is HDF5 with the axes reversed.
 
-A leaf is a value inside structs and cells, named by its path and counted from 1: `data.runs.2.image`.
+A leaf is a value inside structs and cells, named by its path and counted from 1: `data.runs.2.image`. A
+`Stack` reads one array's 2-D planes on demand. MATLAB's arrays are column-major, so they count as transposed.
 """
 
 import struct
@@ -21,11 +22,12 @@ from jaxcic.readers.keywords import as_header
 from jaxcic.readers.source import Header
 from jaxcic.readers.stack import NUMERIC_KINDS, Stack, array_planes
 
+_matlab_stack = partial(Stack, frames_are="usually last", transposed=True)
 _HEADER_BYTES = 128
 _COMPRESSED = 15  # The data type of a zlib-compressed element (miCOMPRESSED).
 _LONGEST_TEXT = 200  # A longer text is no setting.
-# The array of the file that was opened last, until its first pass. Other passes load theirs again, so that a
-# folder of open files does not fill the memory.
+# The array of the file that was opened last, keyed by its loader and kept until its frames are first read.
+# Every other reading loads the file again, so that a folder of open files does not fill the memory.
 _unread: weakref.WeakKeyDictionary[object, np.ndarray] = weakref.WeakKeyDictionary()
 
 
@@ -48,19 +50,19 @@ def read(file: InputFile) -> Stack:
         return array_planes((_unread.pop(load) if load in _unread else load()).T, indices)
 
     _unread[load] = leaves[name]
-    return Stack("MATLAB", shape, dtype, planes, "usually last", True, _settings_of(as_header(leaves), name))
+    return _matlab_stack("MATLAB", shape, dtype, planes, header=_settings_of(as_header(leaves), name))
 
 
 def read_hdf5(file: InputFile) -> Stack:
     with open_hdf5(file.path) as root:
-        variables = (name for name in root if not name.startswith("#"))
+        variables = (name for name in root if not name.startswith("#"))  # "#refs#" and such are internal.
         leaves = dict(leaf for name in variables for leaf in _hdf5_leaves(name, root.get(name), set()))
         header: Header = {}
         shapes = {}
         for name, leaf in leaves.items():
             is_text = attributes(leaf).get("MATLAB_class") == "char"
             if not is_text:
-                # MATLAB has no one-dimensional arrays, and its stacks are often rows × columns × 1 × frames.
+                # Axes of length 1 are dropped: lists are 1 × n, and stacks often rows × columns × 1 × frames.
                 shapes[name] = tuple(length for length in leaf.shape[::-1] if length != 1)
             if leaf.dtype.kind in "uif" and not (leaf.external or leaf.is_virtual):
                 if is_text and leaf.size <= _LONGEST_TEXT:
@@ -71,7 +73,7 @@ def read_hdf5(file: InputFile) -> Stack:
         dataset, shape = leaves[name], shapes[name][::-1]
         check_storage(file, dataset)
         planes, header = partial(dataset_planes, file.path, dataset.name, shape), _settings_of(header, name)
-        return Stack("MATLAB 7.3", shape, dataset.dtype, planes, "usually last", True, header)
+        return _matlab_stack("MATLAB 7.3", shape, dataset.dtype, planes, header=header)
 
 
 def _settings_of(header: Header, name: str) -> Header:
@@ -92,17 +94,16 @@ def _load(path: Path) -> dict[str, Any]:
     with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
         variables = loadmat(stream, simplify_cells=True)
     named = ((name, value) for name, value in variables.items() if not name.startswith("__"))
-    return dict(leaf for name, value in named for leaf in _leaves(name, value))
+    return dict(leaf for name, value in named for leaf in _scipy_leaves(name, value))
 
 
-def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Yield the name and value of each leaf of a variable that SciPy loaded."""
+def _scipy_leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict):
         for key, inner in value.items():
-            yield from _leaves(f"{name}.{key}", inner)
+            yield from _scipy_leaves(f"{name}.{key}", inner)
     elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
         for number, inner in enumerate(value, 1):
-            yield from _leaves(f"{name}.{number}", inner)
+            yield from _scipy_leaves(f"{name}.{number}", inner)
     else:
         yield name, value
 
@@ -142,7 +143,7 @@ def _check_sizes(file: InputFile) -> None:
     size, total = file.size, 0
     limits.check_present(_HEADER_BYTES, size)
     with file.open() as stream:
-        order = "<" if stream.read(_HEADER_BYTES).endswith(b"IM") else ">"
+        order = "<" if stream.read(_HEADER_BYTES).endswith(b"IM") else ">"  # "MI" as a 16-bit number.
         while len(tag := stream.read(8)) == 8:
             kind, length = struct.unpack(f"{order}II", tag)
             end = stream.tell() + length
@@ -155,8 +156,7 @@ def _check_sizes(file: InputFile) -> None:
 
 
 def _unpacked_lengths(stream: IO[bytes], length: int) -> Iterator[int]:
-    # zlib packs by 1032 to 1 at most, so a piece of this size unpacks to 17 MB or less.
-    piece = 2**14
+    piece = 2**14  # zlib packs by 1032 to 1 at most, so this many bytes unpack to 17 MB or less.
     inflater = zlib.decompressobj()
     for start in range(0, length, piece):
         yield len(inflater.decompress(stream.read(min(piece, length - start))))

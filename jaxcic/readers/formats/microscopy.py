@@ -1,6 +1,8 @@
 """Zeiss CZI, Leica LIF, DeltaVision and any other format that an installed BioIO plug-in reads.
 
-Time points, slices and tiles all count as frames. Each channel of each scene is a stack of its own.
+Time points, slices and tiles all count as frames. Each channel of each scene is a stack of its own. A scene
+is BioIO's word for one of a file's images, such as a stage position. Its axes are named C (channel), S (the
+colour samples of an RGB pixel), Y (row) and X (column).
 """
 
 import math
@@ -27,7 +29,7 @@ _PLUGINS = {".czi": "bioio-czi", ".lif": "bioio-lif", ".dv": "bioio-dv", ".r3d":
 def plugin_for(path: Path) -> Any:
     """Return the reader class of the installed plug-in that takes files of this ending, or None."""
     for entry in entry_points(group="bioio.readers"):
-        if entry.name == _PLUGINS.get(ending_of(path), entry.name):
+        if entry.name == _PLUGINS.get(ending_of(path), entry.name):  # For other endings, each is tried.
             described = entry.load().ReaderMetadata
             if ending_of(path) in (*_PLUGINS, *described.get_supported_extensions()):
                 return described.get_reader()
@@ -82,7 +84,7 @@ def _header(image: Any, scene: int, channel: int, channels: int) -> Header:
 
 
 def _tree_entries(node: Any, path: str = "") -> Iterator[tuple[str, str]]:
-    """Yield each value in XML or in nested mappings, keyed as Bio-Formats does: Camera|EMGain."""
+    """Yield each value in XML or in nested mappings, with its path as its key, such as "Camera|EMGain"."""
     if isinstance(node, Mapping):
         for key, inner in node.items():
             yield from _tree_entries(inner, f"{path}|{key}")
@@ -90,7 +92,7 @@ def _tree_entries(node: Any, path: str = "") -> Iterator[tuple[str, str]]:
         for inner in node:
             yield from _tree_entries(inner, path)
     elif hasattr(node, "attrib"):
-        path = f"{path}|{str(node.tag).rpartition('}')[2]}"
+        path = f"{path}|{str(node.tag).rpartition('}')[2]}"  # The tag without its {namespace}.
         yield from _tree_entries([dict(node.attrib), node.text, *node], path)
     elif isinstance(node, str | int | float) and (text := str(node).strip()):
         yield path[1:], text

@@ -22,18 +22,18 @@ def read(file: InputFile) -> Stack:
         if nd2_file.is_rgb:
             raise InputError(IS_COLOUR)
         sizes, dtype = dict(nd2_file.sizes), np.dtype(nd2_file.dtype)
-        packed = nd2_file.is_legacy or nd2_file.attributes.compressionType is not None
+        compressed = nd2_file.is_legacy or nd2_file.attributes.compressionType is not None
         if nd2_file.attributes.compressionType == "lossy":
             raise InputError("has lossy compression, which changes pixel values")
         description = nd2_file.text_info.get("description", "")
         channels, rows, columns = (sizes.pop(axis, 1) for axis in "CYX")
-        # The loops say what was planned, and the sequence count how far the acquisition got.
+        # The remaining axes give the frames that were planned, and `sequenceCount` those that were taken.
         planned = math.prod(sizes.values())
         count = nd2_file.attributes.sequenceCount or planned
         limits.check_frames(count, rows, columns)
         limits.check_packing(count * channels * rows * columns * dtype.itemsize, file.size)
-        # Unpacking every frame here would double the time, so packed ones are checked as they are read.
-        numbers = [number for number in range(count) if packed or _is_written(nd2_file, number)]
+        # Decompressing every frame here would double the time, so those are checked as they are read.
+        numbers = [number for number in range(count) if compressed or _is_written(nd2_file, number)]
         while numbers and not _is_written(nd2_file, numbers[-1]):
             numbers.pop()
     if not numbers:
@@ -70,7 +70,7 @@ def _is_filler(frame: np.ndarray) -> bool:
 
 
 def _header(description: str, channel: int) -> Header:
-    """Return the description's labels, without those in the sections of other channels."""
+    """Return the "label: value" lines for one channel. Each channel's section begins with "Plane #n:"."""
     common, *sections = re.split(r"Plane #\d+:", description)
     header: Header = {}
     for line in "\n".join([*sections[channel : channel + 1], common]).splitlines():

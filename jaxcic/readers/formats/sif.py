@@ -1,7 +1,7 @@
 """Andor SIF: a text header, then frames of little-endian float32.
 
-The header's middle changes with every Solis version, so only its first line of settings and its closing
-description of the image are read.
+The header's middle changes with every version of Andor's program Solis, so only its first line of settings
+and its closing description of the image are read. An area is one of the sensor's regions that form a frame.
 """
 
 import re
@@ -16,22 +16,25 @@ from jaxcic.readers.keywords import as_number
 from jaxcic.readers.source import Header
 from jaxcic.readers.stack import Layout, Stack
 
-# Record version, the sensor's four edges, then: frames, areas in a frame, all pixels, pixels in a frame.
+# The line that describes the image: a version number from 65530 to 65549, the four edges, and then the counts
+# of frames, areas in a frame, all pixels and pixels in a frame. Each area follows on a line that begins 655.
 _IMAGE = re.compile(rb"655[34]\d(?: -?\d{1,9}){4} (\d{1,9}) (\d{1,5}) (\d{1,18}) (\d{1,12}) ?\n(?=655\d\d )")
-# Places in the line of settings, named as Solis labels them in its exports.
+# Each setting's index among the words of the line of settings, and the label that Solis exports it under.
 _SETTINGS = {
     5: "Temperature (C)",
     12: "Exposure Time (secs)",
     15: "Number of Accumulations",
-    18: "READTIME",
+    18: "READTIME",  # Seconds per pixel.
     21: "Gain level",
     43: "Pre-Amplifier Gain",
     44: "Serial Number",
     47: "Unstabilized Temperature (C)",
 }
-# The labels of the three axes close the header, each after its length. The middle one is that of the values.
+# Three axis labels precede the image's line, each after its length. The second names the pixels' unit, such
+# as "Counts", and runs straight into the digits of the next length.
 _DATA_TYPE = re.compile(rb"\d\n[ -~]+\d\n([ -~]*[A-Za-z][ -~]*\d)\n[ -~]*\Z")
-_LINE_BYTES = 200
+_LINE_BYTES = 200  # More than any of the short lines that are read here.
+_PIXEL_TYPE = np.dtype("<f4")
 
 
 def read(file: InputFile) -> Stack:
@@ -46,17 +49,17 @@ def read(file: InputFile) -> Stack:
         if image is None:
             raise InputError("is truncated, or a kind of SIF file that is not known: export it as FITS")
         count, areas, total, pixels = map(int, image.groups())
-        limits.check_present(image.end() + 4 * count * pixels, file.size)
+        limits.check_present(image.end() + _PIXEL_TYPE.itemsize * count * pixels, file.size)
         stream.seek(image.end())
         rows, columns, binning = _frame_shape(stream, areas)
         if rows * columns != pixels or count * pixels != total:
             raise InputError(f"is damaged: {count} frames of {rows} × {columns} are not its {total} pixels")
         limits.check_frames(count, rows, columns)
         _skip_time_stamps(stream, count)
-        layout = Layout(stream.tell(), (count, rows, columns), np.dtype("<f4"))
+        layout = Layout(stream.tell(), (count, rows, columns), _PIXEL_TYPE)
         stack = layout.stack("SIF", file, _settings(start[: image.start()]) | binning)
         stream.seek(layout.end)
-        # A flag line follows the pixels. Anything else means that they did not begin where expected.
+        # A number, XML or the file's end follows the pixels. Otherwise they did not begin where expected.
         if not re.match(rb"\s*(\d+\s|\d?$|<)", stream.read(_LINE_BYTES)):
             raise InputError("is damaged, or a kind of SIF file that is not known: export it as FITS")
     return stack
@@ -92,8 +95,8 @@ def _skip_time_stamps(stream: IO[bytes], count: int) -> None:
 
 
 def _settings(start: bytes) -> Header:
-    text = start[:4096].decode("latin-1").split("\n", 2)[-1]
-    # The line ends with the length of the model's name, which has the next line.
+    text = start[:4096].decode("latin-1").split("\n", 2)[-1]  # The settings begin on the third line.
+    # They end with the length of the camera model's name, and the name itself is on the next line.
     model = re.search(r" \d+\n([ -~]*?) *\n", text)
     words = text[: model.start() if model else 0].split(" ")
     header: Header = {"Model": model[1]} if model else {}

@@ -1,4 +1,8 @@
-"""Princeton Instruments SPE: version 2 (WinSpec, WinView) and version 3 (LightField)."""
+"""Princeton Instruments SPE: version 2 (WinSpec, WinView) and version 3 (LightField).
+
+A binary header precedes the frames, and in version 3 an XML footer follows them. A `Layout` says where the
+frames lie, and its `stride` is the number of bytes from one to the next. A region is a part of the sensor.
+"""
 
 import struct
 from dataclasses import replace
@@ -13,7 +17,7 @@ from jaxcic.readers.source import Header
 from jaxcic.readers.stack import Layout, Stack
 
 _HEADER_BYTES = 4100
-# Type and offset of the header's fields, under the vendor's names.
+# The `struct` type and byte offset of the header's fields, under the vendor's names.
 _FIELDS = {
     "exp_sec": ("f", 10),
     "DetTemperature": ("f", 36),
@@ -21,17 +25,17 @@ _FIELDS = {
     "datatype": ("h", 108),
     "BackGrndApplied": ("h", 150),
     "ydim": ("H", 656),
-    "lavgexp": ("i", 668),
+    "lavgexp": ("i", 668),  # The number of reads that are summed in each frame.
     "xml_offset": ("Q", 678),
     "flatFieldApplied": ("h", 706),
     "CosmicApplied": ("h", 1438),
     "NumFrames": ("i", 1446),
     "file_header_ver": ("f", 1992),
     "AvGainUsed": ("h", 4094),
-    "AvGain": ("h", 4096),
+    "AvGain": ("h", 4096),  # The avalanche gain, which is the EM gain.
 }
-_PIXEL_TYPES = {0: "<f4", 1: "<i4", 2: "<i2", 3: "<u2", 5: "<f8", 6: "u1", 8: "<u4"}
-# LightField may put time stamps and counters, of eight bytes each, after every frame.
+_PIXEL_TYPES = {0: "<f4", 1: "<i4", 2: "<i2", 3: "<u2", 5: "<f8", 6: "u1", 8: "<u4"}  # By "datatype".
+# LightField may put time stamps and counters, of eight bytes each, after every frame. Up to eight are tried.
 _GAP_BYTES = range(0, 65, 8)
 
 
@@ -86,6 +90,7 @@ def _layout_without_footer(claimed: Layout, size: int) -> Layout:
     limits.check_frames(1, *claimed.shape[1:])
     length = size - _HEADER_BYTES
     strides = [claimed.plane_bytes + gap for gap in _GAP_BYTES if length % (claimed.plane_bytes + gap) == 0]
+    # Of the strides that divide the data evenly, prefer one that gives the header's number of frames.
     strides = [stride for stride in strides if stride * claimed.shape[0] == length] or strides
     if len(strides) != 1:
         raise InputError("is truncated: it has no XML footer, and its size does not tell where frames begin")
@@ -108,7 +113,7 @@ def _settings(footer: ElementTree.Element, region: int) -> Header:
         collect(camera, "Camera")
     for mapping in footer.findall(".//{*}SensorMapping")[region : region + 1]:
         header |= {key: value for key, value in mapping.attrib.items() if key.endswith("Binning")}
-    # What was done after the acquisition. Turning the image changes no value.
+    # What was done after the acquisition. Rotating or flipping the image changes no value.
     steps = {step.tag.rpartition("}")[2] for step in footer.iterfind(".//{*}DataModified/*")}
     if steps := steps - {"OrientationCorrection"}:
         header["DataModified"] = " and ".join(sorted(steps))

@@ -1,4 +1,8 @@
-"""What a text file's numbers are: a matrix, a list of pixel values, a histogram, or Andor Solis ASCII."""
+"""What a text file's numbers are: a matrix, a list of pixel values, a histogram, or Andor Solis ASCII.
+
+In a `Table`, `numeric` marks the columns of numbers, `words` are the column names in lower case, `lines` are
+the rows' line numbers, and `remarks` are the other lines. Pixels give a `Stack`, and a histogram a `Source`.
+"""
 
 import re
 from functools import partial
@@ -21,7 +25,7 @@ _EDGE_NAME = re.compile(r"\b(start|left|low|lower|edges?|min)\b")
 _SOLIS_LABELS = ("Exposure Time (secs)", "Acquisition Mode")
 # Up to this many columns are more likely a table of quantities than an image.
 _NARROW = 4
-# In a shorter run, pixels could count up by chance.
+# The fewest consecutive numbers that are taken as row or column numbers. Fewer could be pixels by chance.
 _SHORTEST_INDEX = 4
 # Fewer values than this do not show whether a column is smooth or ordered.
 _SHORTEST_TREND = 8
@@ -39,13 +43,14 @@ def read(file: InputFile) -> Stack | Source:
     is_solis = any(label in settings for label in _SOLIS_LABELS)
     columns = _named_histogram_columns(table)
     if columns and not is_solis:
-        return _histogram(file, table, table.numbers(columns, counts=columns[1]), columns)
+        _, count_column = columns
+        return _histogram(file, table, table.numbers(columns, counts=count_column), columns)
     # A wide table's first column may hold the rows' labels.
     first = 1 if width > _NARROW and not table.numeric[0] else 0
     if not all(table.numeric[first:]):
         raise InputError(f"{table.quoted()} begins a table with a column of text: {_PICK_COLUMNS}")
     values = table.numbers(range(first, width))
-    if width > 1 and (is_solis or (width > 2 and ending_of(file.path) == ".asc")):
+    if width > 1 and (is_solis or (width > 2 and ending_of(file.path) == ".asc")):  # Solis's ending.
         length = _solis_frame_length(values[:, 0])
         if length:
             # Solis writes one line for each column of the sensor, after that column's number or wavelength.
@@ -95,7 +100,7 @@ def _column_asked_for(table: Table, wanted: str) -> int:
 
 
 def _named_histogram_columns(table: Table) -> list[int]:
-    """Return the columns of values and of counts, if their names identify them."""
+    """Return [the column of values, the column of counts] if their names identify them, and else []."""
     words = table.words
     if not _name_different_quantities(words):
         return []
@@ -110,9 +115,10 @@ def _named_histogram_columns(table: Table) -> list[int]:
 
 
 def _histogram(file: InputFile, table: Table, pairs: np.ndarray, columns: list[int]) -> Source:
-    if table.names and _EDGE_NAME.search(table.words[columns[0]]):
+    value_column, _ = columns
+    if table.names and _EDGE_NAME.search(table.words[value_column]):
         file.notes.append(
-            f"{table.names[columns[0]]!r} is taken as bin centres: lower edges put the bias too low"
+            f"{table.names[value_column]!r} is taken as bin centres: lower edges put the bias too low"
         )
     return histogram_source(file, "histogram", pairs, lambda row: f"line {table.lines[row]}")
 
@@ -141,9 +147,10 @@ def _varies_smoothly(counts: np.ndarray) -> bool:
     """Return whether neighbouring values are alike, as a histogram's bins are and a dark's pixels are not."""
     if not np.all(np.isfinite(counts) & (counts >= 0)):
         return False
-    levels = np.log1p(counts)
-    # Von Neumann's ratio: independent values have a mean squared step of twice their variance.
-    return len(counts) < _SHORTEST_TREND or bool(np.mean(np.diff(levels) ** 2) < np.var(levels))
+    logs = np.log1p(counts)
+    # Independent values have a mean squared step of twice their variance (von Neumann), and a smooth curve of
+    # nearly zero. The limit lies halfway. The logarithm keeps a histogram's narrow peak from dominating.
+    return len(counts) < _SHORTEST_TREND or bool(np.mean(np.diff(logs) ** 2) < np.var(logs))
 
 
 def _counts_up(values: np.ndarray) -> bool:
@@ -172,6 +179,7 @@ def _matrix(file: InputFile, table: Table, values: np.ndarray, header: Header) -
         values, lines = values[1:], lines[1:]
         file.notes.append("the first row only numbers the columns, and is left out")
     has_quantities = _name_different_quantities(words[1:])
+    # A first column that rises suggests a histogram's values, unless the first row counts up as well.
     ordered = len(values) >= _SHORTEST_TREND and rises(values[:, 0]) and not _counts_up(values[0])
     # Names of up to three letters, such as a spreadsheet's A to AAA, may still head an image's columns.
     if (has_quantities and max(map(len, words[1:])) > 3) or (
@@ -179,7 +187,7 @@ def _matrix(file: InputFile, table: Table, values: np.ndarray, header: Header) -
     ):
         raise InputError(f"{table.quoted()} begins a table that seems not to be an image: {_PICK_COLUMNS}")
     length = _solis_frame_length(values[:, 0])
-    if words[:1] == [""] and _counts_up(values[:, 0]):
+    if words[:1] == [""] and _counts_up(values[:, 0]):  # An untitled index column, as pandas writes.
         length, numbered = len(values), True
     else:
         numbered = length is not None and _is_index(values[:length, 0], values[:length, 1])

@@ -12,15 +12,15 @@ _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
+# Control codes that no text holds. Tabs and line ends (9–13), DOS's end mark (26) and escape (27) may occur.
 _CONTROL_BYTES = bytes([*range(9), *range(14, 26), *range(28, 32)])
-# East Asian keyboards type their own forms of digits and punctuation.
+# East Asian keyboards type full-width forms of the ASCII characters, which Unicode puts 0xFEE0 higher.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _SNIFFED_BYTES = 4096
 
 
 def is_text(start: bytes) -> bool:
-    """Return whether a file that begins with these bytes is text."""
-    return _wide_encoding(start) is not None or not _has_controls(start)
+    return _utf16_or_utf32(start) is not None or not _has_controls(start)
 
 
 def read_lines(path: Path) -> list[str]:
@@ -29,7 +29,7 @@ def read_lines(path: Path) -> list[str]:
         content = bytearray(stream.read(_SNIFFED_BYTES))
         if not is_text(bytes(content)):
             raise InputError("it is not plain text")
-        encoding = _wide_encoding(bytes(content))
+        encoding = _utf16_or_utf32(bytes(content))
         while piece := stream.read(limits.MIB):
             content += piece
             limits.check_packing(len(content), file.size)
@@ -43,6 +43,7 @@ def read_lines(path: Path) -> list[str]:
             ) from error
         text = content.decode("cp1252", "replace")  # Digits are the same in every legacy code page.
     del content
+    # Drop byte-order marks and DOS's end mark, and make the line ends alike.
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():
         text = text.translate(_FULL_WIDTH)
@@ -59,12 +60,12 @@ def _has_controls(content: bytes) -> bool:
     return content.translate(None, _CONTROL_BYTES) != content
 
 
-def _wide_encoding(start: bytes) -> str | None:
-    """Return the name of the encoding if it is UTF-16 or UTF-32."""
+def _utf16_or_utf32(start: bytes) -> str | None:
     for marks, encoding in _MARKS:
         if start.startswith(marks):
             return encoding
-    # Without a mark, UTF-16 is known by its zero bytes and its line ends.
+    # Without a mark, UTF-16 is known by its line ends, and by the zero byte in each ASCII character. Up to a
+    # tenth of the characters may lack that byte, which allows for a few symbols or names in other scripts.
     for encoding, zeros, letters in (
         ("utf-16-le", start[1::2], start[::2]),
         ("utf-16-be", start[::2], start[1::2]),

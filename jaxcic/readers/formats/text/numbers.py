@@ -7,6 +7,7 @@ from jaxcic.errors import InputError
 
 MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--"))
 
+# Spaces (plain, non-breaking and thin) and apostrophes, which may group thousands with either decimal mark.
 _BLANK_SEPARATORS = " '’\u00a0\u202f\u2009"
 
 
@@ -17,6 +18,7 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _SPELLINGS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+# By decimal mark: the translation to what `float` reads. Fortran writes d or D for the exponent's e.
 _TO_PYTHON = {
     mark: str.maketrans(f"{mark}−dD", ".-ee", other + _BLANK_SEPARATORS) for mark, other in (".,", ",.")
 }
@@ -32,7 +34,8 @@ def number_reader(
     """Return the function that reads a file's cells, given all of them with their line numbers.
 
     One cell that can be read only one way, such as 0,5 or 1.071.418, settles the decimal mark of the file.
-    Failing that, so does 1,151 among a histogram's `counts`, which are whole.
+    Failing that, a cell such as 1,151 among a histogram's `counts` does, since a count must be whole.
+    `delimiter` parts the columns. A semicolon suggests a locale with decimal commas, where 1.234 is 1234.
     """
     # By decimal mark: the first cell that can be read only with it, and the first that leaves it open.
     decisive: dict[str, tuple[int, str]] = {}
@@ -58,7 +61,7 @@ def number_reader(
         )
     if not decisive and len(ambiguous) == 1 and has_integer and not has_long_integer:
         ((mark, first),) = ambiguous.items()
-        if any(mark in cell and not cell.endswith("000") for cell in counts):
+        if any(mark in cell and not cell.endswith("000") for cell in counts):  # 1.000 is whole either way.
             decisive["," if mark == "." else "."] = first
     # 1.234 is an ordinary decimal, unless the file otherwise looks as if its thousands were grouped.
     point_is_ambiguous = "." in ambiguous and not has_long_integer and (delimiter == ";" or has_integer)

@@ -18,16 +18,17 @@ from jaxcic.readers.formats.text.numbers import MISSING, is_number, number_reade
 _DELIMITERS = ("\t", ";", "|", None, ",")
 _SAMPLED_LINES = 60  # About so many lines, spread over the file, decide the delimiter.
 _COMMENT_MARKS = ("#", "%", "//")
-_EMPTY_LINE = ' \t,;|"\u00a0'
-_LIKE_A_VALUE = re.compile(r"[<>≤≥=~'(]*\s*[-+−]?[.,]?\d")
+_EMPTY_LINE = ' \t,;|"\u00a0'  # A line of only these characters is empty.
+_LIKE_A_VALUE = re.compile(r"[<>≤≥=~'(]*\s*[-+−]?[.,]?\d")  # Begins as a number does, even as ">5".
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}(?!\d)")
 _THREE_DECIMALS = re.compile(r"[0-9]\.[0-9]{3}(?![0-9eE])")
+# Cells such as #N/A, the German #NV, #DIV/0! or ####, which begin as a comment does.
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z]+(/0)?[!?]|#{3,}[,;\t]\s*\d)")
 _BARE_INTEGER = re.compile(r"(?<![0-9.])(?<![eE][-+])[0-9]+(?![0-9.])")
-_UNIT = re.compile(r"-*|[(\[].*[)\]]")
+_UNIT = re.compile(r"-*|[(\[].*[)\]]")  # A cell in a line of units: "(DN)", "[s]", dashes or nothing.
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average|gesamt", re.IGNORECASE)
 
-# For each cell of a line, whether it holds a number or is missing.
+# For each cell of a line: True if it holds a number or a missing value, and False if it holds other text.
 Pattern = tuple[bool, ...]
 
 
@@ -83,7 +84,8 @@ class Table:
             values = np.loadtxt(rows, delimiter=self.delimiter, comments=None, ndmin=2)
         except ValueError:
             return None
-        # 1.234 may stand for 1234 if no value is written with four digits.
+        # 1.234 may stand for 1234 if no value is written with four digits, and if the file also has plain
+        # integers, or the semicolons that go with decimal commas.
         may_be_grouped = (
             not np.any(np.abs(values) >= 1000)
             and any(map(_THREE_DECIMALS.search, self.rows))
@@ -112,6 +114,7 @@ def find_table(lines: list[str]) -> Table:
     def is_row(index: int) -> bool:
         return _is_row(_split(lines[index], delimiter), numeric)
 
+    # `content` holds indices into `lines`, whereas `first` and `last` are indices into `content`.
     first = next((place for place, index in enumerate(content) if is_row(index)), None)
     if first is None:
         raise InputError("has column numbers or names, but no rows of data under them")
@@ -169,21 +172,23 @@ def _guess_delimiter(sample: list[str]) -> tuple[str | None, Pattern]:
         rows = [_trimmed(_split(line, delimiter)) for line in sample if not delimiter or delimiter in line]
         if delimiter is None:
             # A lone 99,5 is a value and its count. As a decimal it would turn a histogram into a list.
+            # Quotes, which are sought in the last sampled line, do make it one cell.
             rows = [cells for cells in rows if len(cells) != 1 or "," not in cells[0] or '"' in sample[-1]]
             # In "99, 5" the comma parts two cells, and is no decimal mark.
             rows = [cells for cells in rows if not (cells and cells[0].endswith(","))]
         patterns = Counter(_pattern(cells) for cells in rows if any(map(is_number, cells)))
         for pattern, count in patterns.items():
             share = sum(pattern) / len(pattern)
-            # Rows of numbers alone win, if there are three or they are over a quarter of a short file.
-            all_numbers = share == 1 and 4 * count > min(len(sample), 8)
+            # A pattern with no text wins if it has over two rows, or over a quarter of the sampled lines.
+            all_numbers = share == 1 and (count > 2 or count > len(sample) / 4)
             score = (all_numbers, count, share, len(pattern) > 1)
-            if share >= 0.5:
+            if share >= 0.5:  # A line that is mostly words is no row of data.
                 candidates.append((score, delimiter, pattern))
     if not candidates:
         raise InputError("is text with no rows of numbers, and in no other format that is known")
     _, delimiter, pattern = max(candidates, key=lambda candidate: candidate[0])
-    # A last column with many gaps is still a column.
+    # A last column with many gaps is still a column. So if all lines of numbers have equally many cells, the
+    # width is that of the fullest line.
     rows = [_trimmed(_split(line, delimiter)) for line in sample if delimiter and line.count(delimiter)]
     widths = {len(_split(line, delimiter)) for line in sample if all(_pattern(_split(line, delimiter)))}
     filled = max((len(cells) for cells in rows if all(_pattern(cells))), default=0)
@@ -191,7 +196,7 @@ def _guess_delimiter(sample: list[str]) -> tuple[str | None, Pattern]:
 
 
 def _is_row(cells: list[str], numeric: Pattern) -> bool:
-    """Return whether a line is data. A mistyped row is, so that it is reported and not skipped."""
+    """Return whether a line is data. A mistyped row counts as data, so that it is reported, not skipped."""
     filled = _trimmed(cells)
     pattern = _pattern(filled)
     is_ruled_line = all(cell in ("", "-", "--") for cell in filled)
@@ -210,6 +215,7 @@ def _is_row(cells: list[str], numeric: Pattern) -> bool:
 def _is_remark(rest: list[str], numeric: Pattern) -> bool:
     """Return whether the cells beyond the end of a row are words, and not a further value."""
     text = " ".join(rest).strip()
+    # A cell of several words, such as "2 hot pixels", is a remark even though it begins with a digit.
     is_value = _LIKE_A_VALUE.match(text) and (" " not in rest[0] or is_number(rest[0]))
     return len(numeric) > 1 and text.casefold() not in MISSING and not (numeric[-1] and is_value)
 
@@ -227,15 +233,15 @@ def _is_under_titles(titles: list[str], cells: list[str], width: int) -> bool:
 
 
 def _numbers_the_columns(cells: list[str]) -> bool:
-    """Return whether this is the heading of pandas: an empty or named corner, then 0, 1, 2 and so on."""
+    """Return whether this is a heading as pandas writes it: an empty or named cell, then 0, 1, 2, …."""
     is_corner = not _LIKE_A_VALUE.match(cells[0]) and (cells[0] == "" or cells[0].casefold() not in MISSING)
     return is_corner and len(cells) > 1 and cells[1:] == [str(number) for number in range(len(cells) - 1)]
 
 
 def _refuse_labelled_bin(line: int, cells: list[str], width: int) -> None:
     """Refuse a first or last bin such as Excel's "More,12", whose pixels would otherwise be lost."""
-    is_bin = width == len(cells) == 2 and is_number(cells[1]) and cells[1] != "0"
-    if is_bin and not (cells[0].endswith((":", "=")) or _SUMMARY.match(cells[0])):
+    is_occupied_bin = width == len(cells) == 2 and is_number(cells[1]) and cells[1] != "0"
+    if is_occupied_bin and not (cells[0].endswith((":", "=")) or _SUMMARY.match(cells[0])):
         raise InputError(f"line {line}: {cells[0][:40]!r} is not a number; correct it or remove the line")
 
 
@@ -252,6 +258,7 @@ def _column_names(above: list[str], delimiter: str | None, width: int) -> tuple[
                 names = re.split(r"\t|  +", line.strip().lstrip("#%/ "))
             elif width > 1 and len(names) == width + 1:
                 names = names[:-1]  # The last is over a column of remarks.
+            # A line such as "Gain,300" is a setting. "0" is the name that pandas gives to a lone column.
             is_setting = len(names) == 2 and is_number(names[1]) and names[1] != "0"
             return (names if len(names) == width and not is_setting else []), line
     return [], None

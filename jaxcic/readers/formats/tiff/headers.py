@@ -1,4 +1,8 @@
-"""The settings that Micro-Manager and Nüvü leave in a page's tags, or beside the file."""
+"""The settings in the tags of a page (one image of a TIFF file, from tifffile), or in a file beside it.
+
+They are written by Nüvü cameras, by ImageJ, and by the microscope program Micro-Manager, whose headers have
+the key "Core-Camera" and name each setting "DEVICE-PROPERTY".
+"""
 
 import json
 import re
@@ -24,7 +28,6 @@ _FRAME_ENTRY = re.compile(r'"(?:FrameKey|Metadata)-[^"]*"\s*:\s*(?=\{)')
 
 
 def page_header(page: Any) -> Header:
-    """Return the settings in Micro-Manager's and Nüvü's tags."""
     settings = page.tags.valueof(_MICRO_MANAGER_TAG)
     if not isinstance(settings, dict):
         # With a file for each frame, Micro-Manager writes the same JSON as ImageJ's "Info".
@@ -34,7 +37,7 @@ def page_header(page: Any) -> Header:
             settings = {}
     header = _flattened(settings) if isinstance(settings, dict) else {}
     for tag in page.tags.values():
-        # The tag number that a Nüvü name quotes is wrong: its value is always in the next tag.
+        # Nüvü names a setting in one tag, as "Field 'N' is 'NAME'". Its value is in the next tag, not in N.
         if tag.code >= _FIRST_NUVU_TAG and (name := _NUVU_NAME.match(str(tag.value))):
             header |= _flattened({name[1]: page.tags.valueof(tag.code + 1)})
     return header
@@ -42,7 +45,7 @@ def page_header(page: Any) -> Header:
 
 def original_header(page: Any, channel: int, channels: int) -> Header:
     """Return one channel's settings from the file that ImageJ converted into this one."""
-    if page.is_lsm:
+    if page.is_lsm:  # Zeiss's format for laser-scanning microscopes.
         return {"Camera Name": "Zeiss LSM"}
     kept = page.tags.valueof(_IMAGEJ_TAG)
     text = kept.get("Info") if isinstance(kept, dict) else None
@@ -53,10 +56,11 @@ def _info_entries(text: str) -> Iterator[tuple[str, str]]:
     """Yield the keys and values in the "Info" that ImageJ keeps of the file that it opened."""
     for line in text.splitlines():
         if card := _FITS_CARD.match(line):
-            yield card[1].strip(), (card[2] or card[3] or "").strip()
+            keyword, quoted, bare = card.groups()
+            yield keyword.strip(), (quoted or bare or "").strip()
             continue
         key, _, value = (part.strip() for part in line.partition(" = "))
-        key = re.sub(r" #\d+$", "", key)
+        key = re.sub(r" #\d+$", "", key)  # A repeated key is numbered, as in "Gain #2".
         # A bare number under this name is in seconds for some makers, and in milliseconds for others.
         if value and not (key == "Exposure" and value[-1].isdigit()):
             yield key, value
@@ -66,9 +70,10 @@ def page_camera(header: Header, shape: tuple[int, int]) -> Camera:
     """Return a page's camera settings. They are cached, since Micro-Manager repeats them on each page."""
     if "Core-Camera" not in header:
         return describe_camera(header, shape)
+    # Only the cameras' entries form the cache's key, since others, such as the time, change with each page.
     devices = (f"{header[key]}-" for key in header if key.endswith(("Camera", "-CameraChannelName")))
     prefixes = ("Core-Camera", "Camera", "Exposure", "Binning", *devices)
-    return _described(tuple(entry for entry in header.items() if entry[0].startswith(prefixes)), shape)
+    return _described(tuple((key, header[key]) for key in header if key.startswith(prefixes)), shape)
 
 
 @lru_cache(maxsize=16)
@@ -91,7 +96,8 @@ def header_beside(file: InputFile) -> Header:
 
 @lru_cache(maxsize=1)
 def _frame_entries(path: Path, *version: int) -> tuple[str, dict[str, int]]:
-    """Return the text and where each file's entry starts. After an aborted run, the whole is no JSON."""
+    """Return the text, and where each image file's entry starts in it. `version` only renews the cache."""
+    # Entries are parsed singly, since an aborted acquisition leaves the whole as invalid JSON.
     text, places = "\n".join(read_lines(path)), {}
     for entry in _FRAME_ENTRY.finditer(text):
         with suppress(ValueError, KeyError, RecursionError):
@@ -107,6 +113,6 @@ def _flattened(settings: dict[str, Any]) -> Header:
         for key, value in settings.items()
     }
     if isinstance(axes := settings.get("Axes"), dict):
-        # Pycro-Manager leaves "Channel" and "ChannelIndex" at their defaults.
+        # Pycro-Manager, Micro-Manager's Python interface, gives the true channel only under "Axes".
         header |= {key: axes[key.lower()] for key in ("Channel", "Camera") if key.lower() in axes}
     return as_header(header)

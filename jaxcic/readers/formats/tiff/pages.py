@@ -1,7 +1,10 @@
 """A TIFF file's planes, sorted into stacks by shape, type and channel.
 
-Only the pages of the file itself are read. OME and Micro-Manager series run on into other files, which would
-be counted twice when a folder is read.
+A plane is one 2-D image. A page is a TIFF directory of tags, which describes one plane, or the first of a
+"run" of planes that are stored end to end. tifffile calls a page "final" if its pixels need no decoding.
+
+Only the pages of the file itself are read. OME-TIFF and Micro-Manager recordings continue in other files,
+which would be counted twice when a folder is read.
 """
 
 import logging
@@ -24,8 +27,9 @@ from jaxcic.readers.formats.tiff.series import Arrangement, arrange
 from jaxcic.readers.source import Camera
 from jaxcic.readers.stack import IS_COLOUR, Layout, Stack
 
-# None, CCITT, LZW, Deflate, PackBits, LZMA, Zstandard and PNG. Others can be lossy, and no tag says if so.
+# The compression codes of none, CCITT, LZW, Deflate, PackBits, LZMA, Zstandard and PNG. Others can be lossy.
 _LOSSLESS = (1, 2, 3, 4, 5, 8, 32946, 50013, 32773, 34925, 34926, 50000, 34933)
+_UNCOMPRESSED = 1  # The first of those codes.
 _CHANNEL_KEYS = ("Camera", "Channel", "ChannelIndex", "CameraChannelIndex")
 
 
@@ -83,7 +87,7 @@ def _arrangement(file: InputFile, tiff: Any) -> Arrangement:
     # Micro-Manager stores pages as they arrive, in no order that its summary gives, and labels each one.
     if tiff.is_micromanager and tiff.pages.is_multipage and page_header(tiff.pages[1]).keys() & _CHANNEL_KEYS:
         return Arrangement()
-    # The file is opened again, since reading the series strips the pages of their tags.
+    # The file is opened again, since tifffile drops the pages' tags when it groups them into arrays.
     with _open(file.path, is_ome=None) as again:
         return arrange(file, again)
 
@@ -131,12 +135,13 @@ def _check_page(page: Any) -> None:
 def _is_mislabelled_stack(tiff: Any) -> bool:
     """Return whether this is three or four frames that tifffile, by default, saved as planes of colour."""
     page = tiff.pages.first
-    is_planar = page.samplesperpixel > 1 and page.planarconfig == 2 and page.bitspersample > 8
-    return is_planar and tiff.is_shaped and page.is_final and not tiff.pages.is_multipage
+    is_planar = page.samplesperpixel > 1 and page.planarconfig == tifffile.PLANARCONFIG.SEPARATE
+    # Real colour images usually have 8 bits. `is_shaped` means that tifffile itself wrote the file.
+    may_be_frames = is_planar and page.bitspersample > 8
+    return may_be_frames and tiff.is_shaped and page.is_final and not tiff.pages.is_multipage
 
 
 def _layout(page: Any) -> Layout:
-    """Return the layout of a page that tifffile calls final: one whose pixels need no decoding."""
     return Layout(page.dataoffsets[0], page.shape, page.dtype.newbyteorder(page.parent.byteorder))
 
 
@@ -148,7 +153,7 @@ def _sort_planes(tiff: Any, arrangement: Arrangement, by_channel: bool) -> dict[
     size, unpacked = tiff.filehandle.size, 0
     for number in range(1 if arrangement.one_run else len(tiff.pages)):
         page, run = tiff.pages[number], arrangement.runs.get(number, 1)
-        if page.is_reduced and number:
+        if page.is_reduced and number:  # A thumbnail.
             continue
         _check_page(page)
         _check_written(page, run, size)
@@ -161,7 +166,7 @@ def _sort_planes(tiff: Any, arrangement: Arrangement, by_channel: bool) -> dict[
             channel = (arrangement.channels.get((number, place)), *label) if by_channel else ()
             kind = _Kind(page.shape, page.dtype, channel)
             stacks.setdefault(kind, []).append(_Plane(number, place, layout, camera))
-    if not arrangement.one_run:
+    if not arrangement.one_run:  # In a complete file, the last page's pointer to a next one is zero.
         tiff.filehandle.seek(tiff.pages.next_page_offset)
         if tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
             raise InputError(f"is truncated: its list of pages breaks off after {len(tiff.pages)}")
@@ -170,13 +175,13 @@ def _sort_planes(tiff: Any, arrangement: Arrangement, by_channel: bool) -> dict[
 
 def _check_written(page: Any, run: int, size: int) -> None:
     limits.check_frames(run, *page.shape)
-    pieces = list(zip(page.dataoffsets, page.databytecounts, strict=True))
+    pieces = list(zip(page.dataoffsets, page.databytecounts, strict=True))  # Its strips or tiles.
     if len(pieces) < math.prod(page.chunked) or not all(offset and count for offset, count in pieces):
         raise InputError(f"is truncated: part of page {page.index} was never written")
     if run > 1:
         limits.check_present(page.dataoffsets[0] + run * page.nbytes, size)
     limits.check_present(max(offset + count for offset, count in pieces), size)
-    if page.compression == 1:
+    if page.compression == _UNCOMPRESSED:
         limits.check_present(page.size * page.bitspersample // 8, sum(page.databytecounts))
 
 
@@ -184,5 +189,5 @@ def _decoded(page: Any) -> np.ndarray:
     try:
         return page.asarray(maxworkers=1)
     except (ValueError, ImportError, NotImplementedError):
-        optional_library("imagecodecs", "this kind of TIFF compression")
+        optional_library("imagecodecs", "this kind of TIFF compression")  # Raises if that is missing.
         raise

@@ -1,7 +1,11 @@
 """The channel of each plane in a TIFF file, and the planes that have no page of their own.
 
-ImageJ, MetaMorph and tifffile may describe only the first plane in a page, and store the others in a "run"
-right after its pixels. A "series" is tifffile's view of the pages that form one array.
+A plane is one 2-D image, and a page is the directory of tags that describes it. ImageJ, MetaMorph and
+tifffile may give only the first plane a page, and store the others in a "run" right after its pixels.
+
+In tifffile's terms, a "series" is the pages that form one array, and its `keyframe` is the first of them. It
+`is_truncated` if it is stored as a run, and a page `is_final` if its pixels need no decoding. The axis C
+counts channels, I counts plain images, and Q is unnamed. OME-TIFF is the Open Microscopy Environment's TIFF.
 """
 
 import math
@@ -30,13 +34,12 @@ class Arrangement:
 
 
 def arrange(file: InputFile, tiff: Any) -> Arrangement:
-    """Return the runs and channels that the file's descriptions give."""
     arrangement = Arrangement()
     if count := _imagej_run(tiff):
         arrangement.runs[0], arrangement.one_run = count, True
     if tiff.is_ome and not tiff.pages.is_multipage:
         # Its series would open every other file of the set, and do so again for each of them.
-        if re.search(r'SizeC="(?!1")', tiff.pages.first.description):
+        if re.search(r'SizeC="(?!1")', tiff.pages.first.description):  # SizeC counts the channels.
             file.notes.append(
                 "is one plane of a set with several channels: give the files of one channel only"
             )
@@ -51,9 +54,10 @@ def arrange(file: InputFile, tiff: Any) -> Arrangement:
 def _add_series(file: InputFile, arrangement: Arrangement, tiff: Any, series: Any) -> None:
     axes, shape, first = series.axes[:-2], series.shape[:-2], series.keyframe
     if first.samplesperpixel > 1:
-        return  # A thumbnail, or refused with its page.
+        return  # A colour image. It is either a thumbnail, or is refused when its page is checked.
     planes = math.prod(shape)
-    if "C" in axes and planes == shape[axes.index("C")] > _MOST_REAL_CHANNELS and _by_tifffile(first):
+    only_many_channels = "C" in axes and planes == shape[axes.index("C")] > _MOST_REAL_CHANNELS
+    if only_many_channels and _tifffile_left_channels_unnamed(first):
         axes = axes.replace("C", "I")
         file.notes.append(f"its {planes} planes are taken as frames, though tifffile labelled them channels")
     if not arrangement.one_run and (series.is_truncated or '"truncated": true' in first.description):
@@ -73,11 +77,11 @@ def _add_series(file: InputFile, arrangement: Arrangement, tiff: Any, series: An
         stride, count = math.prod(shape[axes.index("C") + 1 :]), shape[axes.index("C")]
         if count > 1:
             arrangement.channels |= {place: n // stride % count for n, place in enumerate(places) if place}
-    elif set(axes) == {"Q"} and sum(length > 1 for length in shape) > 1:  # Q is an unnamed axis.
+    elif set(axes) == {"Q"} and sum(length > 1 for length in shape) > 1:
         file.notes.append(f"all planes of the {show_shape(series.shape)} array are taken as frames")
 
 
-def _by_tifffile(page: Any) -> bool:
+def _tifffile_left_channels_unnamed(page: Any) -> bool:
     return "tifffile" in page.software and not re.search(r"<Channel [^>]*Name=", page.description)
 
 
