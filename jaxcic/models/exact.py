@@ -1,4 +1,8 @@
-"""The `exact` model: Eqs. Basden1, multi_conv and P_Pg with no approximation."""
+"""The `exact` model: Poisson input, branching in the register, and register CIC, with no approximation.
+
+In each of the M stages an electron doubles with probability P, and a new charge appears with probability Q
+(`register_cic`). Ludwick (2025) gives this process as recursions; here it is a Laplace transform.
+"""
 
 from types import ModuleType
 from typing import Any
@@ -10,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxcic.models import register
 from jaxcic.params import HotStages, Params
 
-# The flux's variance over its mean stays between these, which keeps the model regular as the flux goes to 0.
+# Soft limits on the flux's variance over its mean, which would otherwise diverge as the flux goes to 0.
 _MIN_DISPERSION, _MAX_DISPERSION = -0.6, 4.0
 
 
@@ -48,7 +52,7 @@ def register_terms(
 
 
 def dispersion(xp: ModuleType, params: Params, signal_variance: Any) -> Any:
-    """Return the flux's variance over its mean (its Fano factor), given the signal's variance in e⁻²."""
+    """Return the flux's variance over its mean, given the variance (e⁻²) of gain × flux between pixels."""
     variance = signal_variance / params.gain**2
     limit = xp.where(variance < 0, _MIN_DISPERSION, _MAX_DISPERSION)
     return variance / xp.sqrt(params.flux**2 + (variance / limit) ** 2 + 1e-18)
@@ -57,17 +61,18 @@ def dispersion(xp: ModuleType, params: Params, signal_variance: Any) -> Any:
 def log_poisson(u: Array, params: Params, signal_variance: Any = None, long_tail: Any = None) -> Array:
     """Return the logarithm of the Poisson generating function, −flux·u, averaged over any variation of flux.
 
-    The flux is taken to vary as a Poisson sum of exponentials, with `signal_variance` in e⁻². That looks
-    exactly like a higher gain, so the fit learns nothing from its shape. A variance that was measured below
-    zero by chance is allowed.
+    Uneven light gives gain × flux a `signal_variance`, in e⁻², which may be negative by chance. The flux is
+    taken to vary as a Poisson sum of exponentials, because the histogram then looks exactly as it would at a
+    higher gain, and so a fit cannot draw false information from the assumed shape.
 
-    A Gamma-distributed flux does change the shape. `long_tail`, between 0 and 1, is the fraction of the gain
-    that is really such a variation; the mean and the variance stay as they are.
+    A Gamma-distributed flux does change the shape. `long_tail`, between 0 and 1, is the fraction of the
+    apparent gain that is due to such a flux; it leaves the output's mean and variance unchanged.
     """
     cluster: Any = 1.0  # The factor by which the variation of flux seems to raise the gain.
     if signal_variance is not None:
         half_fano = dispersion(jnp, params, signal_variance) / 2
         u, cluster = u / (1 + half_fano * u), 1 + half_fano
     if long_tail is not None:
+        # This is a Gamma mixture's ln(1 + 2a·v)/2a, with a = long_tail·cluster and v = u/(1 − a·u).
         u = jnp.arctanh(long_tail * cluster * u) / (long_tail * cluster)
     return -params.flux * u

@@ -2,6 +2,10 @@
 
 Array sizes are fixed at compilation, but the sizes that are needed depend on the parameters. An `FFTGrid`
 holds them. `xp` is NumPy or JAX, so that both the planner and compiled code can test a grid with `place`.
+
+An avalanche is the multiplied output of one electron. P and Q are the chances that a register stage doubles
+an electron and makes a new one. A group is a frame, or the pixels at one brightness level of a scene (uneven
+light). The `paper` model is that of Ludwick (2025), which the `exact` model computes without approximation.
 """
 
 from types import ModuleType
@@ -22,8 +26,8 @@ _MAX_BOOST = 8.0
 _NOISE_SIGMAS = 8.2
 # The least read noise, in bins. The number of frequencies that are needed grows as its inverse.
 MIN_NOISE_BINS = 0.25
-# A scene's bins follow the noise of its darkest level, so its read noise may be far less than a bin. Its
-# spectrum is cut off at `LOW_PASS` radians per bin instead.
+# A scene's bins are sized to the noise of its darkest pixels, shot noise included, so its read noise may be
+# far less than a bin. Its spectrum is cut off at `LOW_PASS` radians per bin instead.
 LOW_PASS, MIN_NOISE_BINS_OF_A_SCENE = 14.0, 0.01
 # Single electrons are not resolved at a read noise above this, in e⁻.
 _UNRESOLVED_NOISE = 1.5
@@ -33,6 +37,12 @@ _IRREGULAR_PROBABILITY = 0.05
 MOST_FOLDS = int(np.ceil(np.sqrt(2 * _CUTOFF) / MIN_NOISE_BINS / (2 * np.pi)))
 # Frequencies evaluated at once; more are taken in blocks, to bound memory.
 BLOCK = 2**14
+# Rare events make a fainter tail, but its derivative by their rate is not faint. So `damping` adds this to
+# the mean number of events in a pixel.
+_FEWEST_EVENTS = 1e-3
+# A tail with a scale of g bins has 1/g of its probability in a bin. To leave a margin, `damping` counts on a
+# dilution of only g/_DILUTION_MARGIN, and of _MOST_DILUTION at most.
+_DILUTION_MARGIN, _MOST_DILUTION = 20, 100.0
 
 
 class FFTGrid(NamedTuple):
@@ -64,11 +74,15 @@ class Readout(NamedTuple):
 
     Attributes:
         first, width, bins: The first bin's centre, the bins' width, and their number.
-        cut_below, cut_above, noise_scale, edges: As in `Histogram`.
+        cut_below, cut_above: Pixels beyond that end were dropped, so the model must be renormalised.
+        noise_scale: The histogram's Gaussian noise over the camera's read noise.
         deferred: The fraction of a pixel's charge that is read with the next pixel.
-        signal_variance, long_tail: As for `exact.log_poisson`. The variance has the shape of the flux.
-        low_pass: A cut-off in radians per bin, for light that leaves next to no pixel empty. It changes no
-            moment below the eighth.
+        signal_variance: The variance of gain × flux between pixels. It has the shape of the flux.
+        cic_per_flux: The rise of Q/P for each electron of flux.
+        edges: Where uneven bins' edges lie, in bins from the lower end of the first.
+        low_pass: The cut-off, in radians per bin, of a filter exp(−(ω/low_pass)⁸) for light that leaves next
+            to no pixel empty. It changes no moment below the eighth.
+        long_tail: The fraction of the apparent gain that is due to a Gamma-distributed flux.
         outliers: The odds that a pixel is uniformly distributed over the bins, whatever its charge.
     """
 
@@ -106,7 +120,7 @@ class Support(NamedTuple):
         start: The whole number below which the probability is negligible.
         pedestal: Bias plus the extent of the read noise, from which the charge's tail is measured.
         gain: The scale length of the exponential tail.
-        events: The mean number of avalanches, each the multiplied output of one electron.
+        events: An upper limit on the mean number of avalanches in a pixel.
         bandwidth: Radians per bin beyond which the spectrum is negligible.
     """
 
@@ -149,12 +163,14 @@ def support(
         overshoot = xp.maximum(-readout.deferred, 0.0)
         start = start - overshoot * gain * (xp.sqrt(events) + np.sqrt(_CUTOFF)) ** 2
         gain = gain * (1 + overshoot)
-    # Bright pixels make a smooth distribution, unless single electrons are resolved or the gain is regular.
+    # The read noise's spectrum, exp(−(noise·ω)²/2), or else the low-pass filter, falls to exp(−_CUTOFF) here.
     bandwidth = np.sqrt(2 * _CUTOFF) / xp.maximum(noise, 1e-6)
     if readout.low_pass is not None:
         bandwidth = xp.minimum(bandwidth, readout.low_pass * _CUTOFF**0.125)
+    # Bright pixels make a smooth distribution, unless single electrons are resolved or the gain is regular.
     smooth = (noise * readout.width > _UNRESOLVED_NOISE) & (probability < _IRREGULAR_PROBABILITY)
     smooth &= least > 2 * _CUTOFF
+    # With x = ω·gain, n events have a spectrum of size exp(−n·x²/(1 + x²)). Take twice the x of the cut-off.
     per_gain = 2 * xp.sqrt(_CUTOFF / xp.maximum(least - _CUTOFF, _CUTOFF))
     bandwidth = xp.where(smooth, xp.minimum(bandwidth, per_gain / xp.abs(low_gain)), bandwidth)
     return Support(xp.floor(start), bias + _NOISE_SIGMAS * noise + 1, gain, events, bandwidth)
@@ -165,10 +181,10 @@ def damping(xp: ModuleType, extent: Support, size: int) -> Any:
     room = xp.maximum(extent.start + size - extent.pedestal, 0) / extent.gain
     # The tail has fallen by exp(−depth) at the window's end, and damping must do the rest.
     depth = xp.maximum(xp.sqrt(room) - xp.sqrt(extent.events), 0) ** 2
-    # Rare events have a fainter tail, but the derivative in their rate does not.
-    depth = xp.where(room > 0, depth - xp.log(xp.minimum(extent.events + 1e-3, 1.0)), 0.0)
-    # What does wrap round is spread over a gain's width, so a wide tail leaves less in each bin.
-    depth = depth + xp.log(xp.minimum(xp.maximum(extent.gain / 20, 1.0), 100.0))
+    rarity = xp.minimum(extent.events + _FEWEST_EVENTS, 1.0)
+    depth = xp.where(room > 0, depth - xp.log(rarity), 0.0)
+    dilution = xp.minimum(xp.maximum(extent.gain / _DILUTION_MARGIN, 1.0), _MOST_DILUTION)
+    depth = depth + xp.log(dilution)
     return xp.maximum(_CUTOFF - depth, 0).max() / size
 
 
@@ -199,6 +215,7 @@ def electrons_needed(xp: ModuleType, stages: int, params: Params, readout: Reado
     """Return the most electrons that can reach a bin, and the most that the `paper` register can make."""
     top = readout.first + (readout.bins + 1) * readout.width
     top = top + _NOISE_SIGMAS * params.read_noise * readout.noise_scale
+    # The bound of `support`, for stages·Q events, each of which that model multiplies by at most √gain.
     register = xp.sqrt(params.gain) * (xp.sqrt(stages * xp.abs(params.register_cic)) + np.sqrt(_CUTOFF)) ** 2
     return top - xp.asarray(params.bias).min(), register
 
@@ -228,6 +245,7 @@ def can_interpolate(xp: ModuleType, grid: FFTGrid, params: Params, readout: Read
 def poisson_terms(xp: ModuleType, flux: Any) -> Any:
     """Return how many terms leave out under 1e-16 of a Poisson distribution, and of its derivatives."""
     flux = xp.maximum(flux, 0.0).max()
+    # 8.6 standard deviations would do for a Gaussian. The other terms allow for the longer tail at low flux.
     return flux + 8.6 * xp.sqrt(flux) + 7 + 4 * xp.minimum(flux, 1.0) ** 0.25
 
 

@@ -55,7 +55,7 @@ class _Sum(NamedTuple):
     k: Array
     term: Array
     total: Array
-    bound: Array  # at least |term|, and not zero merely because b + k is
+    bound: Array  # at least |term|, and positive even after b + k = 0, where terms still have a slope in b
     magnitude: Array  # the sum of |term|
     log_scale: Array
     settled: Array  # for how many terms every remainder has been negligible
@@ -134,5 +134,6 @@ def _hyp2f1(a: Array, b: Array, c: Array, z: Array) -> Array:
     reflect = ~finite & (z < 0)
     gap = jnp.where(reflect, 1 - z, 1.0)
     value = gap**-a * _summed(a, jnp.where(reflect, c - b, b), c, jnp.where(reflect, -z / gap, z))
-    # Zero, with a NaN slope in a where the series ends: the terms that vanish there are not summed.
+    # The second term adds 0. Where `a` ends the series it makes the derivative in `a` NaN, because that
+    # derivative would need the vanishing terms, which are not summed.
     return value + 0 * jnp.sqrt(a - lax.stop_gradient(a) + ~finite)

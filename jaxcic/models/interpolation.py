@@ -4,7 +4,8 @@ from functools import cache
 
 import numpy as np
 
-# The `paper` model's q⁰ has an essential singularity where `exact` has a pole, and needs more nodes.
+# The number of nodes for each model. The transform of register CIC has a pole in the `exact` model, and in
+# the `paper` model an essential singularity, which needs more.
 NODES = {"exact": 96, "paper": 160}
 
 
@@ -12,8 +13,8 @@ NODES = {"exact": 96, "paper": 160}
 def frequency_interpolation(frequencies: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return fractional frequency indices, and the matrix that interpolates from them to 0 … frequencies − 1.
 
-    The register's transforms are smooth in the logarithm of frequency, and their poles lie at least two
-    indices from zero, so Chebyshev nodes in asinh(index/2) reach round-off.
+    The Laplace transforms of the gain register's output are smooth in the logarithm of frequency, and their
+    poles lie at least two indices from zero, so `count` Chebyshev nodes in asinh(index/2) reach round-off.
     """
     nodes, matrix = chebyshev_interpolation(np.arcsinh(np.arange(frequencies) / 2), count)
     return 2 * np.sinh(nodes), matrix

@@ -1,7 +1,9 @@
 """A histogram as a pytree in electrons, and its log-likelihood as a compiled function.
 
-A group is one row of the histogram: a frame or, in a scene (uneven light), the pixels at one level of light.
-Its cells are its bins, and the two censored ranges below and above them.
+A group is one row of the histogram: a frame or, in a scene (uneven light), the pixels at one brightness
+level. Its cells are its bins, and the two censored ranges below and above them. `cic_per_flux` is the charge
+that the register adds in proportion to the light, as a fraction of the signal. A `Window` says which bins
+an FFT covers, and by what exponential the distribution is damped so that its tail cannot wrap round.
 """
 
 from collections.abc import Callable
@@ -22,11 +24,12 @@ _BLOCK_CELLS = 2**18
 
 
 class LevelTerms(NamedTuple):
-    """What was measured of each level of a scene, in electrons.
+    """What was measured of each brightness level of a scene, in electrons.
 
     Attributes:
         excess: The level's mean, less that of all pixels.
-        variance, scale: The variance of the signal within the level, and the error of that.
+        variance: The variance of the expected signal, gain × flux, between the level's pixels.
+        scale: The standard deviation of the Gaussian constraint on `variance`.
     """
 
     excess: Any
@@ -37,8 +40,8 @@ class LevelTerms(NamedTuple):
         """Return each level's flux. A single `params.flux` is taken as their mean."""
         if np.ndim(params.flux):
             return params.flux
-        response = params.gain * (1 if cic_per_flux is None else 1 + cic_per_flux)
-        return (params.flux + self.excess / response).clip(0.0)
+        signal_per_flux = params.gain * (1 if cic_per_flux is None else 1 + cic_per_flux)
+        return (params.flux + self.excess / signal_per_flux).clip(0.0)
 
 
 class ModelInputs(NamedTuple):
@@ -54,7 +57,9 @@ class Observed(NamedTuple):
 
     Attributes:
         offset_weights: For each group, the distribution of the fractional bias offsets left in its pixels.
-        variance_within: Replaces the read-out's `signal_variance` where each group has its own flux.
+        variance_within: The variance of the expected signal within each group. Where each group has its own
+            flux it replaces `readout.signal_variance`, which includes the differences between groups.
+        levels: None under even light.
     """
 
     counts: Cells
@@ -96,8 +101,6 @@ class Observed(NamedTuple):
         )
 
     def groups(self, index: Any) -> "Observed":
-        """Return the groups that `index` picks."""
-
         def pick(tree: Any) -> Any:
             return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, tree)
 
@@ -144,6 +147,7 @@ def log_probability(counts: Array, probabilities: Array) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def log_likelihood(grids: tuple[FFTGrid, ...], observed: Observed, point: ModelInputs) -> Array:
+    """Return Σ count·ln(probability) over all cells, on the first of `grids` that is accurate."""
     groups = len(observed.counts.bins)
 
     def compute(grid: FFTGrid, window: Window) -> Array:
@@ -151,8 +155,9 @@ def log_likelihood(grids: tuple[FFTGrid, ...], observed: Observed, point: ModelI
             def pick(leaf: Any) -> Any:
                 return leaf[index] if np.shape(leaf) == (groups, 1) else leaf
 
-            some, here = observed.groups(index), jax.tree.map(pick, (window, point))
-            return jnp.stack(list(map(log_probability, some.counts, some.cells(grid, *here)))).sum(axis=0)
+            picked = observed.groups(index)
+            cells = picked.cells(grid, *jax.tree.map(pick, (window, point)))
+            return jnp.stack(list(map(log_probability, picked.counts, cells))).sum(axis=0)
 
         return by_group(of_groups, groups, grid.size).sum()
 

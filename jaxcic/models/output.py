@@ -1,8 +1,9 @@
-"""One pixel's output as a function of its flux: moments, and the probability of exceeding any level.
+"""The distribution of one pixel's output at a given flux: its moments, and the chance of exceeding any level.
 
-This is the response to light, and not the read-out response that mixes neighbouring pixels.
+A level is an output value above the bias. P and Q are the chances that a register stage doubles an electron
+and makes a new one. The `paper` model is that of Ludwick (2025), and `exact` is free of its approximations.
 
-The likelihood's FFT is sized to the data. Here one compiled kernel must serve any gain and any flux, so the
+A histogram's FFT can be sized to its data. Here one compiled kernel must serve any gain and any flux, so the
 models' Laplace transforms are inverted on a few nested windows of output level, each several times longer
 than the last. Short ones resolve the read noise. Long ones blur it, which is harmless far from the peak.
 """
@@ -32,7 +33,7 @@ _PADDING = 4
 _DAMPING = 30.0
 # The windows span this many standard deviations about the mean, plus this many times the gain for the tail.
 _REACH, _TAIL_GAINS = 9.0, 30
-# The numbers of Poisson terms for which the `paper` model is compiled, and the largest traced flux, in e⁻.
+# The numbers of Poisson terms for which the `paper` model is compiled, and the flux assumed if it is traced.
 _PAPER_TERMS, _USUAL_MAX_FLUX = (64, 256, 2048, 16384), 100.0
 
 
@@ -57,7 +58,7 @@ class Extras(NamedTuple):
         deferred: The fraction of charge that is read with the next pixel.
         neighbour: The flux of the pixel that defers charge to this one, as a multiple of this one's.
         cic_per_flux: The rise of Q/P for each electron of flux.
-        light: The flux that `cic_per_flux` multiplies. NaN stands for `Params.flux`.
+        light: The flux that sets that rise, as for an empty pixel under light. NaN stands for `Params.flux`.
     """
 
     deferred: Any = None
@@ -125,7 +126,7 @@ def output_distribution(register: Register, params: Params, step: Any, extras: E
     index = np.arange(_FREQUENCIES)
     t = (_DAMPING + 2j * np.pi * index) / (_PADDING * lengths[:, None])
     step_t = t * jnp.where(step > 0, step, 1.0)
-    readout = jnp.where(step > 0, jnp.expm1(step_t) * jnp.exp(-step_t / 2) / step_t, 1.0)
+    readout = jnp.where(step > 0, jnp.expm1(step_t) * jnp.exp(-step_t / 2) / step_t, 1.0)  # The rounding.
     # A smooth low-pass filter, which falls from 1 to 0 over the frequencies, to within erfc(5.5) ≈ 1e-14.
     readout *= erfc(11 * (index / _FREQUENCIES - 0.5)) / 2
 
@@ -135,23 +136,25 @@ def output_distribution(register: Register, params: Params, step: Any, extras: E
 
     spectra = jnp.stack(jax.jvp(spectrum, (params.flux,), (jnp.ones(()),)))
     position = np.arange(_POINTS + 1) / _POINTS
+    # The axes are (cumulative distribution or density, value or derivative by the flux, window, point).
     damped = jnp.fft.irfft(jnp.stack([spectra / t, spectra]), _PADDING * _POINTS)[..., : _POINTS + 1]
     values = damped * np.exp(_DAMPING / _PADDING * position) * (_POINTS / lengths[:, None])
 
     # Points that a shorter, finer window covers become copies of its last point, to keep the shapes fixed.
     offsets = lengths[:, None] * position[1:]
     covered = offsets <= jnp.append(0.0, lengths[:-1])[:, None]
-    values = jnp.where(covered, jnp.roll(values[..., -1:], 1, axis=-2), values[..., 1:]).reshape(2, 2, -1)
+    values = jnp.where(covered, jnp.roll(values[..., -1:], 1, axis=-2), values[..., 1:])
+    below, density = values.reshape(2, 2, -1)
     levels = start + jnp.where(covered, jnp.roll(lengths, 1)[:, None], offsets).ravel()
     possible = (params.gain >= 1) & (params.read_noise > 0)
     valid = jnp.where(possible & series_are_accurate(jnp, params, *register), 1.0, jnp.nan)
     moments = Moments(*(each * valid for each in moments))
-    return Output(levels, (np.array([[1.0], [0.0]]) - values[0]) * valid, values[1] * valid, moments)
+    return Output(levels, (np.array([[1.0], [0.0]]) - below) * valid, density * valid, moments)
 
 
 @stored
 def stored_output(register: Register, params: Params, step: Any, extras: Extras) -> tuple[Array, ...]:
-    """Return `response` as flat arrays, the moments last, from a program that is cached on disk."""
+    """Return an `Output` as flat arrays, the moments last, from a program that is cached on disk."""
     return tuple(jax.tree.leaves(output_distribution(register, params, step, extras)))
 
 
@@ -160,7 +163,8 @@ def _windows(params: Params, moments: Moments, step: Array) -> tuple[Array, Arra
     spread, half_peak = jnp.sqrt(moments.variance), _REACH * params.read_noise + step / 2
     start = jnp.maximum(moments.mean - _REACH * spread - step, -half_peak)
     longest = moments.mean + _REACH * spread + step + _TAIL_GAINS * params.gain - start
-    shortest = jnp.minimum(3 * half_peak + start, longest / 1.5)  # It reaches well past the read-noise peak.
+    # The shortest is sized to the read-noise peak, with room to spare. The 1.5 keeps the windows distinct.
+    shortest = jnp.minimum(3 * half_peak + start, longest / 1.5)
     return start, shortest * (longest / shortest) ** np.linspace(0, 1, _WINDOWS)
 
 
@@ -171,6 +175,7 @@ def _transform(register: Register, t: Any, params: Params, extras: Extras) -> tu
     if register.model == "paper":
         cic = paper_spectrum.register_transform(t.ravel(), params, register.stages).reshape(t.shape)
         return 0.0, cic * paper_spectrum.poisson_transform(t, params, register.terms)
+    # The first axis runs over the pixel itself and any neighbour that defers charge to it.
     shares = jnp.ones(1) if extras.deferred is None else jnp.stack([1 - extras.deferred, extras.deferred])
     flux = params.flux * jnp.stack([1.0, extras.neighbour])[: len(shares), None, None]
     terms = partial(

@@ -1,4 +1,8 @@
-"""The `paper` model as published: on a grid of whole electrons, from the functions in `jaxcic.paper`."""
+"""The `paper` model as Ludwick (2025) published it: on a grid of whole electrons.
+
+q⁰(x) is the chance that the register's own CIC comes to x electrons. H(r, x) is the part of q⁰(x) whose
+earliest charge passes r stages. "Eq." gives an equation's label in the paper's LaTeX source.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +21,8 @@ _NODES = 96
 
 
 def output_pmf(grid: FFTGrid, params: Params) -> Array:
-    """Return the chance of 0 … `grid.electrons` − 1 electrons (Eq. P_Pg), for each row of the flux."""
-    n, x = jnp.arange(grid.terms + 1.0), jnp.arange(float(grid.electrons))
+    """Return the chance of 0 … `grid.electrons` − 1 electrons out of the register (Eq. P_Pg), by flux."""
+    n, x = jnp.arange(grid.terms + 1.0), jnp.arange(float(grid.electrons))  # Electrons in, and out.
     mixture = poisson_pmf(n, params.flux) @ gain_pmf(x, n[:, None], params.gain)
     q0 = jnp.pad(_register_pmf(grid, params), (0, grid.electrons - grid.register_electrons))
     return jnp.vectorize(lambda row: convolve(q0, row, "fft"), signature="(k)->(k)")(mixture)

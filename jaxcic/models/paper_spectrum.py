@@ -1,7 +1,10 @@
 """The `paper` model through its generating functions, which is what makes it quick enough to fit.
 
-It equals the direct formulas in `jaxcic.paper`. The Gamma ratio of Eq. Pnexact is a difference of two
-binomial coefficients, so with z = s·exp(−1/g) both pⁿ and H(r, ·) sum over x in closed form.
+The model is that of Ludwick (2025), whose LaTeX labels name the equations. pⁿ(x) is the chance that n
+electrons leave a register of gain g as x. q⁰(x) is the chance that the register's own CIC comes to x, and
+H(r, x) is the part of q⁰(x) whose earliest charge passes r stages. The ratio of Gamma functions in pⁿ
+(Eq. Pnexact) is a difference of two binomial coefficients. So with s = exp(−t) and z = s·exp(−1/g), the
+generating functions of pⁿ and H have closed forms.
 """
 
 from functools import cache
@@ -16,7 +19,7 @@ from jaxcic.models.paper.numerics import poisson
 from jaxcic.models.paper.register_charge import no_charge_probability, transform_of_h
 from jaxcic.params import Params
 
-# Below this gain the normalisers of Eq. Pnexactnorm cancel to nothing, and the model means little.
+# Below this gain the sums that normalise pⁿ are lost to cancellation, and the model means little.
 MIN_GAIN = 2.0
 # This many Gauss nodes give the sum over the stages to 1e-11.
 _STAGE_NODES = 40
@@ -47,10 +50,10 @@ def register_transform(t: Array, params: Params, stages: int) -> Array:
 
 
 def poisson_transform(t: Array, params: Params, terms: int) -> Array:
-    """Return E[exp(−t·x)] under Eq. P_Pg_no, from the normalised pⁿ for n ≤ `terms`.
+    """Return E[exp(−t·x)] under the Poisson mixture of the normalised pⁿ, n ≤ `terms` (Eq. P_Pg_no).
 
     With F_n(z) the generating function of the Gamma ratio on x ≥ n,
-    F_n = F_{n−1}/(1 − z) − Catalan(n − 1)·z^(n−1). Here F_n is scaled by (1 − z₀)ⁿ to stay near 1.
+    F_n = F_{n−1}/(1 − z) − Catalan(n − 1)·z^(n−1). F_n is scaled by (1 − z₀)ⁿ to stay near 1; z₀ = exp(−1/g).
     """
     inverse_gain = 1 / jnp.asarray(params.gain, float)
     z0, one_less_z0 = jnp.exp(-inverse_gain), -jnp.expm1(-inverse_gain)
@@ -68,7 +71,8 @@ def poisson_transform(t: Array, params: Params, terms: int) -> Array:
 
     one = jnp.ones_like(t)
     start: tuple[Array, ...] = (weights[0] * one, one, jnp.ones_like(one_less_z0), one_less_z0, one)
-    return jax.lax.scan(add_electron, start, (counts[1:], weights[1:]))[0][0]
+    (total, *_), _ = jax.lax.scan(add_electron, start, (counts[1:], weights[1:]))
+    return total
 
 
 @cache

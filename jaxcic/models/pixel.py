@@ -1,13 +1,15 @@
-"""ln p(reading | flux) for one camera, tabulated once from its `response` and then interpolated.
+"""ln p(reading | flux) for one camera, tabulated once from its `Output` distribution and then interpolated.
 
-With λ the flux, the table holds p₀ (`empty`) and H (`lit`), which is not Ludwick's H, of
+With x the reading and λ the flux, the table holds p₀ (`empty`) and H (`lit`), which are defined by
 
     p(x | λ) = exp(−decay·λ)·p₀(x) + λ·H(x, λ)
 
-The first term keeps the slope and curvature right down to no flux, where ln p is nearly singular and ln H is
-smooth. ln H is a cubic spline in the flux. A second plane holds P(x or more) in the same way.
+`grid.decay` exceeds the rate at which the flux depletes the empty pixels, so that H is positive. The first
+term keeps the slope and curvature right down to no flux, where ln p is nearly singular and ln H is smooth.
+ln H is a cubic spline in the flux. Plane 0 of the table holds p(x), and plane 1 holds P(x or more) likewise.
+Rows are fluxes, and columns are signals (readings less the bias). Each column is split into `SPLIT` points.
 
-In tails that `response` cannot resolve, H follows the formula for exponential avalanches (Eq. Erlang),
+In tails that are lost in round-off, H follows the Poisson-Erlang formula (an exponential gain distribution),
 matched in value and slope. So a fit that starts far from the data still has a gradient that leads to them.
 """
 
@@ -27,7 +29,7 @@ from jax.scipy.special import i1e
 from jaxcic.models.output import Moments, Output
 from jaxcic.models.pixel_grid import SPLIT, Grid, nodes_at, piece, spline
 
-# Further out in a tail than this, the round-off of `response` passes 1 %.
+# Where a tail's probability is below this, the round-off of an `Output` passes 1 %.
 _RESOLVED = 1e-12
 # The greatest |ln(p₀/H)|. The curvature at no flux holds the ratio's square, which must fit in float32.
 _MOST_LOG_RATIO = 40.0
@@ -36,7 +38,7 @@ _MOST_LOG_RATIO = 40.0
 class Table(NamedTuple):
     """ln p₀, with shape (2, points), and the `spline` of ln H, with shape (2, points, rows + 2).
 
-    Plane 0 is for a reading of x, and plane 1 for x or more. Tables may be stacked along leading axes.
+    The first axis is the plane. Tables may be stacked along leading axes.
     """
 
     empty: Any
@@ -57,31 +59,32 @@ class Readings(NamedTuple):
     empty: Any
 
 
-def probabilities(xp: ModuleType, grid: Grid, response: Output, signals: np.ndarray) -> Any:
+def probabilities(xp: ModuleType, grid: Grid, output: Output, signals: np.ndarray) -> Any:
     """Return the probability of each of `signals`, and of that or more, with their slopes by the flux.
 
-    `response` is without rounding. The result's axes are (plane, value or slope, signal).
+    `output` must not include the converter's rounding. The result's axes are (plane, value or slope, signal).
     """
-    low, high = response.at(xp, signals - grid.step / 2), response.at(xp, signals + grid.step / 2)
+    low, high = output.at(xp, signals - grid.step / 2), output.at(xp, signals + grid.step / 2)
     return xp.stack([low - high, low])
 
 
-def known_table(grid: Grid, response: Callable[[float], Output]) -> Table:
-    """Return the table of a camera whose values are known, given its response at any flux."""
+def known_table(grid: Grid, output_at: Callable[[float], Output]) -> Table:
+    """Return the table of a camera whose parameters are not traced, given its output at any flux."""
     signals = grid.signals()
-    rows = np.array([probabilities(np, grid, response(flux), signals) for flux in grid.resolved_fluxes()])
-    return tabulate(np, grid, rows, response(0.0))
+    rows = np.array([probabilities(np, grid, output_at(flux), signals) for flux in grid.resolved_fluxes()])
+    return tabulate(np, grid, rows, output_at(0.0))
 
 
 def tabulate(xp: ModuleType, grid: Grid, rows: Any, dark: Output) -> Table:
-    """Return the table, given the `probabilities` at `grid.resolved_fluxes` and the response at no flux."""
+    """Return the table, given the `probabilities` at `grid.resolved_fluxes` and the output at no flux."""
     fluxes, signals, points = grid.fluxes()[:, None], grid.signals(), grid.signals(SPLIT)
-    flux, values = fluxes[1 : len(rows), None], rows[:, :, 0]
-    at_zero = rows[:1, :, 1] + grid.decay * values[:1]
+    values, slopes = rows[:, :, 0], rows[:, :, 1]  # Their axes are (flux, plane, signal).
+    flux, at_zero = fluxes[1 : len(rows), None], slopes[:1] + grid.decay * values[:1]
     lit = xp.concatenate([at_zero, (values[1:] - np.exp(-grid.decay * flux) * values[0]) / flux])
-    # `upper` and `lower` say whether each tail is resolved. Row 0, from a slope, goes as far as row 1.
-    upper = values[np.maximum(np.arange(len(rows)), 1), 1] > _RESOLVED
-    lower = 1 - values[:, 1] + values[:, 0] > _RESOLVED
+    exactly, or_more = values[:, 0], values[:, 1]
+    # Whether each tail is resolved. H at no flux comes from a slope, and reaches as far up as the next row.
+    upper = or_more[np.maximum(np.arange(len(rows)), 1)] > _RESOLVED
+    lower = 1 - or_more + exactly > _RESOLVED
     resolved = xp.stack([upper & lower, upper], axis=1) & (lit > 0)
     logs, asymptote = xp.log(xp.where(resolved, lit, 1.0)), _erlang(xp, dark.moments, signals, fluxes)
     planes = xp.stack([_extrapolated(xp, logs[:, k], resolved[:, k], asymptote[k]) for k in (0, 1)])
@@ -99,6 +102,8 @@ def _erlang(xp: ModuleType, moments: Moments, signals: np.ndarray, fluxes: np.nd
     """Return both planes of ln H, up to a constant for each column, in the Poisson-Erlang approximation."""
     from scipy import special
 
+    # `height` and `events` are the signal and the flux, in exponential avalanches that have the right mean
+    # and variance. `floor` is the flux whose shot noise would equal the noise in the dark.
     scale = 2 * moments.mean_slope**2 / moments.variance_slope
     floor = moments.variance / moments.variance_slope
     height = scale * xp.maximum((signals - moments.mean) / moments.mean_slope + floor, 1e-9)
@@ -129,7 +134,7 @@ def _extrapolated(xp: ModuleType, logs: Any, resolved: Any, asymptote: Any) -> A
 
 
 def locate(xp: ModuleType, grid: Grid, table: Table, signal: Any, plane: Any) -> Readings:
-    """Return the places in the table of readings above the bias."""
+    """Return where readings lie in the table, given each one's `signal` and `plane`."""
     place = SPLIT * grid.column(xp, signal)
     point, share = (plane * table.empty.shape[-1] + xp.floor(place)).astype(np.int32), place - xp.floor(place)
     low, high = (xp.take(table.empty, point + each, mode="clip") for each in (0, 1))
@@ -161,6 +166,7 @@ def _log_probability(grid: Grid, *arguments: Any) -> Array:
 
 @partial(_log_probability.defjvp, symbolic_zeros=True)
 def _log_probability_jvp(grid: Grid, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    # The tangents `nodes`, `empty` and `change` are those of the spline, ln p₀ and the flux.
     # Written out, the gradient takes two thirds of the time that reverse mode does.
     (_, row, _, _, flux), (_, _, nodes, empty, change) = primals, tangents
     value, slope, empty_share, lit_share = _terms(grid, *primals)

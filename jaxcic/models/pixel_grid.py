@@ -1,4 +1,4 @@
-"""The nodes in reading and flux at which a pixel is tabulated, and interpolation between them."""
+"""The nodes in reading and flux at which ln p(reading | flux) is tabulated, and splines between them."""
 
 import math
 from types import ModuleType
@@ -11,28 +11,29 @@ from jax import Array
 
 from jaxcic.errors import InputError
 
-# The greatest flux, in e⁻: 16 bits at 0.13 DN/e⁻. The table grows with the flux, and is then 80 MB.
+# The greatest flux, in e⁻, which fills 16 bits at 0.13 DN/e⁻. The table grows with the flux, to 80 MB here.
 _MOST_FLUX = 5e5
 FULL_SCALE = 2**16 - 1
 # Rows lie at whole values of 8·r + 1.5·r², with r = (flux + 0.01)^¼: 0.015 e⁻ apart at no flux, and less than
 # a standard deviation apart in bright light.
 _FAINT_ROWS, _BRIGHT_NODES, _KNEE = 8.0, 1.5, 0.01
-# Columns lie at whole values of 20·ln w + 1.5·√(w/gain), with w = (x + √(x² + (4σ)²))/2: a fifth of the read
-# noise σ apart at the bias, and as far apart as the rows in bright light.
+# Columns lie at whole values of 20·ln w + 1.5·√(w/gain), with w = (x + √(x² + (4σ)²))/2 for a signal x: a
+# fifth of the read noise σ apart at the bias, and as far apart as the rows in bright light.
 _FAINT_COLUMNS, _PEAK_WIDTH = 20.0, 4.0
 # Each column is subdivided into this many points. Linear interpolation between them is off by at most 0.002
 # in ln p; the error falls as the square of this number, and the table's size grows in proportion.
 SPLIT = 6
-# Less than 1e-14 of the readings lie further than this from their flux in √e⁻, whose σ is at most √½.
+# With both in input electrons, √reading scatters about √flux with a standard deviation of at most √½. Less
+# than 1e-14 of the readings lie further out than this.
 _REACH = 5.7
 # Less than 1e-11 of the readings lie more than this many read noises below the bias.
 LOWEST = 6.8
 
 
-def reach(level: Any, noise: Any) -> Any:
-    """Return an upper limit on the readings at a flux of `level`. All are in e⁻ entering the register."""
-    floor = noise**2 / 2
-    return ((level + floor) ** 0.5 + _REACH) ** 2 - floor
+def reach(flux: Any, noise: Any) -> Any:
+    """Return an upper limit on the readings at this flux and read noise, all in e⁻ entering the register."""
+    floor = noise**2 / 2  # The flux whose variance, 2·flux, equals the read noise's.
+    return ((flux + floor) ** 0.5 + _REACH) ** 2 - floor
 
 
 class Grid(NamedTuple):
@@ -43,7 +44,8 @@ class Grid(NamedTuple):
     Attributes:
         noise, gain: The read noise, and the signal of one electron, that set the nodes' spacing.
         step: The converter's step.
-        decay: An upper limit on the mean number of avalanches that one electron of flux starts.
+        decay: An upper limit on the mean number of avalanches (multiplied charges) for each electron of flux.
+            It counts the electron itself and the register CIC that grows with the light, plus 1 to spare.
         least_signal, most_signal: The range of the columns. The rows go from 0 to `most_flux`.
     """
 
@@ -71,7 +73,7 @@ class Grid(NamedTuple):
         return _FAINT_ROWS * (xp.sqrt(root) - _KNEE**0.25) + _BRIGHT_NODES * (root - _KNEE**0.5)
 
     def fluxes(self) -> np.ndarray:
-        """Return the flux of every row."""
+        """Return the flux of every row, by solving `row` as a quadratic in (flux + `_KNEE`)^¼."""
         rows = np.arange(math.ceil(self.row(np, self.most_flux)) + 1)
         slope = _FAINT_ROWS + 2 * _BRIGHT_NODES * _KNEE**0.25
         rise = (np.sqrt(slope**2 + 4 * _BRIGHT_NODES * rows) - slope) / (2 * _BRIGHT_NODES)
@@ -94,7 +96,7 @@ class Grid(NamedTuple):
         return xp.maximum(place - float(self._place(np, self.least_signal)), 0)
 
     def signals(self, split: int = 1) -> np.ndarray:
-        """Return the reading of every column, with `split` points to each."""
+        """Return the signal of every column, with `split` points to each. Wright's ω inverts `_place`."""
         from scipy.special import wrightomega
 
         columns = np.arange((int(self.column(np, self.most_signal)) + 2) * split) / split
@@ -121,6 +123,7 @@ def spline(xp: ModuleType, values: Any) -> Any:
     nodes = _coefficients(xp.swapaxes(_coefficients(values), -1, -2))
     nodes, s = nodes.astype(np.float32 if xp is np else float), np.arange(SPLIT)[:, None] / SPLIT
     nodes = xp.concatenate([nodes, nodes[..., -1:, :]], axis=-2)
+    # The four cubic B-splines at the fractions s of a column.
     weights = np.hstack([(1 - s) ** 3, 4 - 3 * s * s * (2 - s), 4 - 3 * (1 - s) ** 2 * (1 + s), s**3]) / 6
     # A twelfth of the curvature is taken off, so that straight lines between the points are right on average.
     weights -= np.hstack([1 - s, 3 * s - 2, 1 - 3 * s, s]) / (12 * SPLIT**2)
@@ -129,7 +132,7 @@ def spline(xp: ModuleType, values: Any) -> Any:
 
 
 def nodes_at(grid: Grid, coefficients: Any, point: Any, share: Any, flux: Array) -> tuple[Array, Array]:
-    """Return the four coefficients of a `spline` that serve each point and flux, and the first one's row."""
+    """Return the four `spline` coefficients for each flux, `share` of the way past `point`, and their row."""
     rows, flat = coefficients.shape[-1], jnp.ravel(coefficients)
     row = jax.lax.stop_gradient(jnp.clip(jnp.floor(grid.row(jnp, flux)), 0, rows - 4))
     start = (point * rows + row.astype(np.int32))[..., None]
@@ -143,8 +146,9 @@ def piece(grid: Grid, row: Array, nodes: Array, flux: Array) -> tuple[Array, Arr
     """Return the spline's value and its slope by the flux, given the results of `nodes_at`."""
     a, b, c, d = (nodes[..., k].astype(flux.dtype) for k in range(4))
     t, root = grid.row(jnp, flux) - row, jnp.sqrt(flux + _KNEE)
+    # The coefficients of t, t² and t³. Beyond the last row, where t > 1, the piece is a parabola.
     first, second = (c - a) * 0.5, (a + c) * 0.5 - b
     third = jnp.where(t > 1, 0.0, (d - a) * (1 / 6) + (b - c) * 0.5)
-    rate = (_FAINT_ROWS / 4 + _BRIGHT_NODES / 2 * jnp.sqrt(root)) / (root * jnp.sqrt(root))
+    rows_per_flux = (_FAINT_ROWS / 4 + _BRIGHT_NODES / 2 * jnp.sqrt(root)) / (root * jnp.sqrt(root))
     value = b + second * (1 / 3) + t * (first + t * (second + t * third))
-    return value, (first + t * (2 * second + 3 * t * third)) * rate
+    return value, (first + t * (2 * second + 3 * t * third)) * rows_per_flux

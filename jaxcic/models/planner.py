@@ -1,4 +1,8 @@
-"""Choosing an `FFTGrid` for concrete parameters, preferring one for which code has been compiled already."""
+"""Choosing an `FFTGrid` for concrete parameters, preferring one for which code has been compiled already.
+
+A point is one set of parameters. The `paper` model (Ludwick 2025) sums Poisson terms, and `method="direct"`
+tabulates each over whole electrons. `FFTGrid.direct` is another thing: the `exact` model visits every stage.
+"""
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
@@ -16,8 +20,22 @@ from jaxcic.params import HotStages, Params
 # The longest FFT and the most Poisson terms, which bound memory and time.
 MAX_SIZE = 2**23
 MAX_TERMS = 2**14
-# The direct method tabulates this many values of pⁿ(x) at most.
+# The direct method's table, of Poisson terms by electrons, has at most this many entries.
 _MOST_DIRECT_CELLS = 2**24
+# Frequencies are taken in blocks, so there may be this many times more of them than the longest FFT has bins.
+_FREQUENCIES_PER_BIN = 8
+# Sizes are raised to these minima, and the direct method's terms to a multiple, so as to share compilations.
+_FEWEST_FREQUENCIES, _FEWEST_ELECTRONS, _TERMS_MULTIPLE = 256.0, 256.0, 4
+_SHORTEST_FFT, _SHORTEST_COARSE_FFT = 512.0, 1024
+# Each bias needs its own FFT, so with more than `_MANY_BIASES` a shorter one is worth a compilation.
+_MANY_BIASES, _SHORTEST_OF_MANY = 8, 256.0
+# A grid is reused if its size and frequencies exceed the need by at most these factors. A far larger one
+# would cost more to run than a new one does to compile.
+_REUSE_SIZE, _REUSE_FREQUENCIES = 2, 3
+# The brightest pixel varies between frames, so up to this many times the gain is kept above the last bin.
+_HEADROOM_GAINS = 3
+# The fallback's FFT is this many times longer. Its `paper` sum has enough terms for a flux of about 50 e⁻.
+_FALLBACK_SIZE, _FALLBACK_TERMS = 4, 128
 
 # The grids that have been handed out in this process, by the kind of program that they were compiled for.
 _used: defaultdict[Hashable, set[FFTGrid]] = defaultdict(set)
@@ -38,7 +56,7 @@ class Planner:
     coarse: bool = False
 
     def covers(self, grid: FFTGrid, points: Sequence[Params], hot: HotStages | None = None) -> bool:
-        """Return whether the grid holds all the bins, and is accurate at every point."""
+        """Return whether the grid holds the bins and one more at each end, and is accurate at every point."""
         return grid.size >= self.readout.bins + 2 and all(
             grids.place(np, grid, point, self.readout, hot)[1] for point in points
         )
@@ -47,12 +65,15 @@ class Planner:
         """Return the smallest grid that covers every point, with a factor `slack` to spare."""
         needs = np.array([self._needs(point, hot, slack) for point in points])
         size, bandwidth, terms = needs.max(axis=0)
-        size, frequencies = int(size), round_up(max(256.0, slack * bandwidth * size / (2 * np.pi)))
+        size, frequencies = (
+            int(size),
+            round_up(max(_FEWEST_FREQUENCIES, slack * bandwidth * size / (2 * np.pi))),
+        )
         if self.coarse:
-            size, wanted = max(power_of_two(size), 1024), frequencies / size
-            frequencies = power_of_two(max(wanted, 1.0) * size)
+            size, per_bin = max(power_of_two(size), _SHORTEST_COARSE_FFT), frequencies / size
+            frequencies = power_of_two(max(per_bin, 1.0) * size)
         terms = power_of_two(slack * terms) if self.model == "paper" else 0
-        if max(size, frequencies / 8) > self.largest or terms > MAX_TERMS:
+        if max(size, frequencies / _FREQUENCIES_PER_BIN) > self.largest or terms > MAX_TERMS:
             point = points[0]
             raise InputError(
                 f"the {self.model} model cannot be computed for bins of {self.readout.width:g} e⁻ at gain "
@@ -62,9 +83,10 @@ class Planner:
         grid = FFTGrid(self.model, self.stages, size, frequencies, terms)
         if self.method == "direct":
             return self._with_electron_grid(grid, points, slack)
-        closed_form = self.model, self.stages, terms, False
+        # The `exact` model's closed form needs one Q for all stages, and parameters that suit its series.
         direct = self.model == "exact" and not all(
-            np.ndim(point.register_cic) == 0 and grids.series_are_accurate(np, point, *closed_form)
+            np.ndim(point.register_cic) == 0
+            and grids.series_are_accurate(np, point, self.model, self.stages, terms, direct=False)
             for point in points
         )
         smooth = all(grids.can_interpolate(np, grid, point, self.readout) for point in points)
@@ -74,21 +96,21 @@ class Planner:
     def reusable(self, points: Sequence[Params], purpose: Hashable, hot: HotStages | None = None) -> FFTGrid:
         """Return a grid already used for this `purpose`, which needs no compiling, or else the smallest."""
         new = self.smallest(points, hot)
-        effects = tuple(each is None for each in (*self.readout, hot))
-        used = _used[purpose, self.model, self.stages, self.method, new.direct, effects]
+        omitted_effects = tuple(each is None for each in (*self.readout, hot))
+        used = _used[purpose, self.model, self.stages, self.method, new.direct, omitted_effects]
         for grid in sorted(used):
-            # A far larger grid would cost more to run than a new one does to compile.
-            affordable = grid.size <= 2 * new.size and grid.frequencies <= 3 * new.frequencies
+            affordable = grid.size <= _REUSE_SIZE * new.size
+            affordable &= grid.frequencies <= _REUSE_FREQUENCIES * new.frequencies
             if affordable and (grid == new or self.covers(grid, points, hot)):
                 return grid
         used.add(new)
         return new
 
     def _with_electron_grid(self, grid: FFTGrid, points: Sequence[Params], slack: float) -> FFTGrid:
-        """Return the grid with the numbers of electrons and of terms that the direct method needs."""
         needs = [grids.electrons_needed(np, self.stages, point, self.readout) for point in points]
-        charge, register = (round_up(max(slack * need, 256.0)) for need in np.max(needs, axis=0))
-        terms = 4 * int(np.ceil(slack * max(grids.poisson_terms(np, point.flux) for point in points) / 4))
+        charge, register = (round_up(max(slack * need, _FEWEST_ELECTRONS)) for need in np.max(needs, axis=0))
+        most_terms = max(grids.poisson_terms(np, point.flux) for point in points)
+        terms = _TERMS_MULTIPLE * int(np.ceil(slack * most_terms / _TERMS_MULTIPLE))
         if charge * terms > _MOST_DIRECT_CELLS:
             raise InputError(
                 f"the direct method would need {terms} Poisson terms over {charge} electrons; "
@@ -105,12 +127,12 @@ class Planner:
             check_paper_gain(params.gain)
         readout = self.readout
         extent = grids.support(np, self.model, self.stages, params, readout, hot)
-        if not readout.cut_above:
-            # The brightest pixel varies between frames by a few times the gain; the next should fit too.
-            readout = readout._replace(bins=readout.bins + min(3 * np.max(extent.gain), readout.bins / 2))
+        if not readout.cut_above:  # Pixels above the last bin are not dropped, so later frames may have some.
+            headroom = min(_HEADROOM_GAINS * np.max(extent.gain), readout.bins / 2)
+            readout = readout._replace(bins=readout.bins + headroom)
         roomy = extent._replace(gain=extent.gain * slack)
-        # Small FFTs are rounded up so as to share programs, unless many groups make them costly.
-        size = round_up(max(512.0 if np.size(params.bias) <= 8 else 256.0, slack * (readout.bins + 2)))
+        shortest = _SHORTEST_FFT if np.size(params.bias) <= _MANY_BIASES else _SHORTEST_OF_MANY
+        size = round_up(max(shortest, slack * (readout.bins + 2)))
         while size <= MAX_SIZE:
             if grids.covers_bins(roomy, grids.damping(np, roomy, size), readout, size):
                 break
@@ -120,9 +142,10 @@ class Planner:
 
 def fallback_grid(grid: FFTGrid) -> FFTGrid:
     """Return a slower grid for compiled code to fall back on, good for any supported gain and read noise."""
-    size = 4 * grid.size
+    size = _FALLBACK_SIZE * grid.size
+    # In a short register, a usual gain already takes the chance per stage beyond the closed form's limit.
     direct = grid.direct or (grid.model == "exact" and (1 + SERIES_LIMIT) ** grid.stages < USUAL_MAX_GAIN)
-    terms = max(2 * grid.terms, 128 if grid.model == "paper" and not grid.electrons else 0)
+    terms = max(2 * grid.terms, _FALLBACK_TERMS if grid.model == "paper" and not grid.electrons else 0)
     wide = FFTGrid(grid.model, grid.stages, size, grids.MOST_FOLDS * size, terms, direct)
     return wide._replace(electrons=2 * grid.electrons, register_electrons=2 * grid.register_electrons)
 

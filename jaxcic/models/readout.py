@@ -1,7 +1,10 @@
-"""From a model's charge to the probability of every converter bin: one inverse FFT (Eq. P_rPg).
+"""From a model's charge to the probability of every converter bin: one inverse FFT, which adds read noise.
 
 `half_spectrum` goes into the FFT, and `to_cells` takes what comes out. The spectrum is the Laplace transform
 at t = damping + i·frequency. Damping tilts the distribution, so that its long tail cannot wrap round.
+
+A group is one row of the histogram: a frame, or pixels of like brightness. In the `exact` model, 1 − u is the
+transform of one electron's output. The `paper` model is that of Ludwick (2025).
 """
 
 from collections.abc import Callable
@@ -42,8 +45,9 @@ def half_spectrum(
 ) -> Array:
     """Return the spectrum whose `irfft` of length `grid.size` is each bin's probability, damped and periodic.
 
-    `params.bias` has shape (groups, 1), and `params.flux` may too. The result is meaningful only where
-    `place` finds the parameters covered.
+    `params.bias` has shape (groups, 1), and `params.flux` may too. `offset_weights` gives each group's
+    distribution of leftover bias offsets, from −½ to ½ bin. The result is accurate only where
+    `fft_grid.place` says so.
     """
     shift = (params.bias - readout.first) / readout.width
     noise = params.read_noise * readout.noise_scale / readout.width
@@ -64,7 +68,7 @@ def half_spectrum(
 
         t = laplace_variable(index)
         exponent = (noise * t) ** 2 / 2 - t * shift + window.rate * window.start
-        if readout.low_pass is not None:
+        if readout.low_pass is not None:  # An eighth-order filter, which changes no lower moment.
             exponent -= (t / readout.low_pass) ** 8
         if grid.model == "standard":
             exponent += standard.log_transform(t / readout.width, params, readout.signal_variance)
@@ -89,6 +93,7 @@ def to_cells(damped: Array, window: Window, readout: Readout, length: int) -> Ce
     # The FFT is periodic; each of its points stands for the one bin that lies in the window.
     size = damped.shape[-1]
     index = jnp.arange(size, dtype=float)
+    # The added quarter of a bin keeps round-off from moving the window's first bin by a whole period.
     position = index - size * jnp.floor((index - window.start) * (1 / size) + 0.25 / size)
     weight = jnp.exp(window.rate * (position - window.start))
     is_bin = (position == index) & (index < readout.bins)
@@ -110,7 +115,8 @@ def between_edges(even: Array, edges: Array) -> tuple[Array, Array, Array]:
     padded = jnp.concatenate([even[..., :1]] * 2 + [even] + [even[..., -1:]] * 2, axis=-1)
     left, right = jnp.maximum(padded[..., 1:-2], 1e-15), jnp.maximum(padded[..., 2:-1], 1e-15)
     smooth = (7 * (left + right) - padded[..., :-3] - padded[..., 3:]) / 12
-    # In a steep tail a polynomial fails, and the harmonic mean is close.
+    # In a steep tail that polynomial fails, and the harmonic mean of the two bins is close. Up to three times
+    # the lesser bin, the spline is monotonic (Fritsch and Carlson 1980).
     density = smooth.clip(2 * left * right / (left + right), 3 * jnp.minimum(left, right))
     total = jnp.cumsum(even, axis=-1)
     index = jnp.clip(jnp.floor(edges), 0, even.shape[-1] - 1).astype(int)
@@ -131,7 +137,7 @@ def _normalised(cells: Cells, readout: Readout) -> Cells:
     in_use = jnp.arange(cells.bins.shape[-1]) < readout.bins  # The rest are padding.
     bins = floored(cells.bins, in_use * BIN_FLOOR) + in_use * (readout.outliers / readout.bins)
     total = bins.sum(axis=-1, keepdims=True) + below + above
-    # The floors count towards the total only where they are much of it, so they bias no other bin.
+    # The floors are taken out of the total, so that they lower no other bin, unless they are most of it.
     open_sides = jnp.where(readout.cut_below, 0.0, 1.0) + jnp.where(readout.cut_above, 0.0, 1.0)
     floors = readout.bins * BIN_FLOOR + open_sides * _EDGE_FLOOR
     total = total - floors * (1 - floors / total)
@@ -141,8 +147,8 @@ def _normalised(cells: Cells, readout: Readout) -> Cells:
 def _exact_register(
     t: Array, grid: FFTGrid, params: Params, readout: Readout, hot: HotStages | None
 ) -> Array:
-    """Return the two `exact.register_terms` as rows, the first divided by `_approximate_u`."""
-    # With deferred charge a pixel is the sum of two independent ones, scaled.
+    """Return two rows: u over `_approximate_u`, and the logarithm of the register CIC's transform."""
+    # With deferred charge, a reading is a share of its own pixel plus a share of an independent neighbour.
     shares = jnp.ones(1) if readout.deferred is None else jnp.stack([1 - readout.deferred, readout.deferred])
     u, log_cic = exact.register_terms(
         shares[:, None] * t,
@@ -156,9 +162,9 @@ def _exact_register(
 
 
 def _approximate_u(t: Array, params: Params) -> Array:
-    """Return u for exponential avalanches.
+    """Return u for an exponential gain distribution.
 
-    The flux multiplies any error in the true u, so the ratio of the two is interpolated, which is near 1.
+    The flux multiplies any error in the true u. Its ratio to this one is near 1, and so interpolates better.
     """
     scaled = t * jax.lax.stop_gradient(params.gain) + 1e-30
     return scaled / (1 + scaled)
@@ -168,8 +174,8 @@ def _approximate_u(t: Array, params: Params) -> Array:
 def _binned(exponent: Array, t: Array, offset_weights: Any) -> Array:
     """Return exp(exponent) times the transforms of the converter's bin and of the leftover bias offsets.
 
-    It is differentiable in the exponent alone. The loops of two steps only keep XLA from fusing the
-    exponentials into each derivative, where it would compute them again.
+    It is differentiable in the exponent alone. Each `lax.map` over two halves is there only to keep XLA from
+    fusing the exponentials into every derivative, where it would compute them again.
     """
     half = jax.lax.map(jnp.exp, (t / 2).reshape(2, -1)).reshape(t.shape)
     # The bin's transform is sinh(t/2)/(t/2), which needs its Taylor series near 0.
@@ -201,7 +207,7 @@ def _folded(spectrum: Callable[[Array], Array], grid: FFTGrid) -> Array:
         # Zero frequency counts half here, because its mirror image is added below.
         return spectrum(index) * jnp.where(index == 0, 0.5, 1.0)
 
-    if count > max(BLOCK, size):
+    if count > max(BLOCK, size):  # Too many to hold at once, so sum them one period at a time.
         from_start = jax.checkpoint(lambda first: block(first + jnp.arange(size)))
         empty = jnp.zeros_like(jax.eval_shape(from_start, 0.0))
         starts = np.arange(0.0, count, size)

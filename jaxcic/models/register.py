@@ -1,7 +1,8 @@
 """The gain register's generating function, stage by stage and in closed form.
 
-One stage maps u = 1 − s to u·(1 + P − P·u). After r stages, 1 − u_r generates the charge that one electron
-has become (Eq. Basden1), and Π(1 − Q·u_r) generates the charge made in the register (Eq. multi_conv).
+In each of the M stages an electron doubles with probability P, and a new charge (CIC) appears with
+probability Q. With s the generating function's argument, one stage maps u = 1 − s to u·(1 + P − P·u). After r
+stages, 1 − u_r generates the charge that one electron has become, and Π(1 − Q·u_r) generates the CIC.
 
 The closed form needs no loop over stages. With κ = −ln(1 + P)/ln(1 − P), the function
 
@@ -48,7 +49,7 @@ def stage_by_stage(
 ) -> tuple[Array, Array]:
     """Return u_M and ln Π(1 − Q_r·u_r). `register_cic` is a scalar or one value per stage, input first.
 
-    With `cic_per_flux`, the first is u_M + cic_per_flux·P·Σ u_r.
+    Where Q/P rises by `cic_per_flux` for each electron of flux, u_M + cic_per_flux·P·Σ u_r replaces u_M.
     """
 
     def stage(carry: tuple[Array, ...], rate: Array) -> tuple[tuple[Array, ...], None]:
@@ -72,6 +73,7 @@ def closed_form(
     u, log_s_ratio = advance(u0, log_gain, probability)
 
     def telescoped(slope: ArrayLike, coefficients: Array) -> Array:
+        """Return Σ F(u_r), given F(1) as `slope` and the `coefficients` of the sum's polynomial part."""
         steps = slope * log_s_ratio / jnp.log1p(-probability)
         return steps + _polynomial(coefficients, u) - _polynomial(coefficients, u0)
 
@@ -96,7 +98,8 @@ def advance(u0: Array, log_gain: Array, probability: Array) -> tuple[Array, Arra
     target = log_gain + _polynomial(h, u0)
 
     def newton(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        z = state[0] + state[1]
+        last_z, last_step = state[:2]
+        z = last_z + last_step
         excess = u0 * jnp.expm1(z)
         u, log_s_ratio = (u0 + excess) / (1 + excess), -jnp.log1p(excess)
         residual = z + epsilon * log_s_ratio + _polynomial(h, u) - target
@@ -107,6 +110,7 @@ def advance(u0: Array, log_gain: Array, probability: Array) -> tuple[Array, Arra
     # z is the logarithm of the factor by which the odds u/s have grown.
     zero = jnp.zeros_like(u0)
     _, step, u, log_s_ratio = jax.lax.fori_loop(0, 2, newton, (zero + log_gain, zero, zero, zero))
+    # The last step in z is small, so it is applied by a second-order Taylor series.
     u_times_s = u * (1 - u)
     return u + u_times_s * step * (1 + (0.5 - u) * step), log_s_ratio - step * (u + u_times_s * step / 2)
 
@@ -115,11 +119,11 @@ def advance(u0: Array, log_gain: Array, probability: Array) -> tuple[Array, Arra
 def _advance_jvp(
     primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    u0, _, probability = primals
+    (u0, _, probability), (_, d_log_gain, d_probability) = primals, tangents
     u, log_s_ratio = advance(*primals)
     (epsilon, h), (d_epsilon, d_h) = jax.jvp(_abel_terms, (probability,), (jnp.ones_like(probability),))
     drift = d_epsilon * log_s_ratio + _polynomial(d_h, u) - _polynomial(d_h, u0)
-    u_dz = (tangents[1] - drift * tangents[2]) * (u / _abel_slope(epsilon, h, u))
+    u_dz = (d_log_gain - drift * d_probability) * (u / _abel_slope(epsilon, h, u))
     return (u, log_s_ratio), ((1 - u) * u_dz, -u_dz)
 
 
@@ -196,5 +200,5 @@ def _cic_series() -> np.ndarray:
         table[m] = _telescope(series)
         # Telescoping sums r = 0 … M − 1, but a new charge passes 1 … M stages.
         table[m, m, 1] -= 1 / m
-        table[m, :, _ORDER + 2 - m :] = 0
+        table[m, :, _ORDER + 2 - m :] = 0  # Drop the terms of total degree above `_ORDER` in Q and P.
     return table

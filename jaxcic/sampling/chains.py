@@ -2,6 +2,9 @@
 
 NumPyro's `MCMC` runs chains in parallel only over devices that must be set up before JAX starts, and compiles
 again for every run. Here the target is an argument of one compiled transition, which threads share.
+
+The chains move in z: whitened coordinates, in which the posterior is close to a standard normal. The
+likelihood comes from an FFT of fixed size, which is accurate only for some range of the parameters.
 """
 
 import os
@@ -25,15 +28,15 @@ from jaxcic.sampling.model import Target, extremes, log_density, points_around, 
 _MAX_DEPTH = 8
 # A potential energy from which any point of positive density is accepted.
 _HUGE = np.float64(1e300)
-# The FFT must be accurate this many standard deviations out at first, and later this many times as far out as
-# the draws have gone.
+# At first the FFT must be accurate out to `_FIRST_REACH` standard deviations. Later it must be accurate
+# `_MARGIN` times as far from the draws' mean as they have gone.
 _FIRST_REACH, _MARGIN = 4.0, 1.25
-# A step shorter than this was forced by poor coordinates, and is not carried over to new ones.
+# When z is whitened anew, the step is raised to at least this: a shorter one was forced by poor coordinates.
 _LEAST_NEW_STEP = 0.2
 
 
 class Draws(NamedTuple):
-    """Consecutive draws. Every array starts with the axes (chains, draws)."""
+    """Consecutive draws, with the `gradients` that each cost. Every array's axes start (chains, draws)."""
 
     z: np.ndarray
     acceptance: np.ndarray
@@ -77,10 +80,11 @@ class Chains:
     def __init__(self, target: Target, chains: int, seed: int, tick: Callable[[], Any]) -> None:
         random = np.random.default_rng(seed)
         self._generators, self._tick, self.gradients = random.spawn(chains), tick, 0
-        z = random.uniform(-2, 2, (chains, len(target.gaussian.centre)))
-        # For a standard normal, the best leapfrog step falls as the fourth root of the dimension.
+        z = random.uniform(-2, 2, (chains, len(target.gaussian.centre)))  # NumPyro's usual starting range.
+        # For a standard normal, the best leapfrog step falls as the fourth root of the dimension. The factor
+        # is only a first guess, which the warm-up adapts.
         self.step = 1.65 * z.shape[1] ** -0.25
-        self._covered = np.vstack([z, points_around(target, _FIRST_REACH)])
+        self._covered = np.vstack([z, points_around(target, _FIRST_REACH)])  # Where the FFT is accurate.
         self._restart(with_fft_for(target, self._covered), z)
 
     def _restart(self, target: Target, z: Any) -> None:
@@ -95,8 +99,9 @@ class Chains:
         for start in (z / 4**attempt for attempt in range(5)):
             # A transition with no step or momentum gives the energy and gradient, and compiles nothing new.
             zero, seed = 0 * start, np.zeros(2, np.uint32)
-            state = self._advance((start, _HUGE, zero), zero, np.float64(0.0), seed)[0]
-            if state[1] < _HUGE and np.isfinite(state[2]).all():
+            state, _ = self._advance((start, _HUGE, zero), zero, np.float64(0.0), seed)
+            _, energy, gradient = state
+            if energy < _HUGE and np.isfinite(gradient).all():
                 return state
         raise InputError("the posterior is zero or not finite around the best fit; check the priors")
 
@@ -139,11 +144,11 @@ class Chains:
         """
         z = z.reshape(-1, z.shape[-1])
         z = z.mean(axis=0) + _MARGIN * (z - z.mean(axis=0))
-        points, light = extremes(self.target, z)
-        if self.target.likelihood.covers(points, **light):
+        points, light_terms = extremes(self.target, z)
+        if self.target.likelihood.covers(points, **light_terms):
             return False
         self._covered = np.vstack([self._covered, z])
-        self._restart(with_fft_for(self.target, self._covered), [state[0] for state in self._states])
+        self._restart(with_fft_for(self.target, self._covered), [position for position, _, _ in self._states])
         return True
 
     def rewhiten(self, z: np.ndarray) -> None:

@@ -1,4 +1,8 @@
-"""From draws to a `Posterior`: means, intervals, convergence and the verdict."""
+"""From draws to a `Posterior`: means, intervals, convergence, and the verdict on whether the gain is valid.
+
+`best` is the maximum-likelihood fit. A formal error is the likelihood's alone, before it is widened for
+misfit and systematic errors. Register CIC is Q, and P is the chance that a stage doubles an electron.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -30,7 +34,7 @@ def without_draws(best: FitResult, chains: int) -> Posterior:
 
 
 def summarised(best: FitResult, target: Target, z: np.ndarray, diverging: np.ndarray) -> Posterior:
-    """Return the posterior of the draws `z`, of shape (chains, draws, entries), with its diagnostics."""
+    """Return the posterior and its diagnostics, from whitened draws `z` of shape (chains, draws, entries)."""
     drawn = quantities(np, target, z)
     parameters, draws, scatter = {}, {}, _conversion_scatter(best, drawn["gain"])
     for name in target.has_value:
@@ -45,7 +49,7 @@ def summarised(best: FitResult, target: Target, z: np.ndarray, diverging: np.nda
 
     unconverged = convergence_error(parameters, drawn["biases_dn"], int(diverging.sum()))
     # A gain that runs up to the end of the user's own prior is no fault.
-    limit = target.limits[1].gain
+    limit = target.limits[1].gain  # The upper one.
     if GAIN in target.priors and limit == target.priors[GAIN].bounds()[1]:
         limit = np.inf
     gain = parameters["gain_dn"]
@@ -74,12 +78,16 @@ def _conversion_scatter(best: FitResult, gain: np.ndarray) -> dict[str, np.ndarr
         return {}
     log_factor = error / best.e_per_dn * np.random.default_rng(0).standard_normal(gain.shape)
     factors = dict.fromkeys(("bias", "read_noise", "gain"), np.exp(log_factor))
-    # Q/P stays as it is, and P goes as ln gain.
+    # Q/P stays as it is, and P goes as ln gain, so d ln Q = d ln gain / ln gain. It is capped near gain 1.
     return factors | {"register_cic": np.exp(log_factor / np.maximum(np.log(gain), 1.0))}
 
 
 def _frame_biases(best: FitResult, biases: np.ndarray) -> np.ndarray:
-    """Return draws of each frame's bias. In a scene, that is its levels' bias plus its measured offset."""
+    """Return draws of each frame's bias.
+
+    Under uneven light, the sampler has one bias for each `bias_group` of brightness levels. A frame takes its
+    group's, or that of the nearest group that was fitted, plus its own measured offset.
+    """
     if (levels := fitted_histogram(best).levels) is None:
         return biases
     nearest = np.abs(levels.frame_group[:, None] - np.unique(levels.bias_group)).argmin(axis=1)
@@ -92,7 +100,7 @@ def _covariance(draws: list[np.ndarray]) -> np.ndarray:
 
 
 def _estimate(name: str, draws: np.ndarray, chains: np.ndarray, formal: float, rejected: bool) -> Estimate:
-    """Summarise `draws`. Convergence is judged on `chains`, the same without the error of e⁻/DN."""
+    """Summarise `draws`. `chains` holds them without the error of e⁻/DN; `rejected` means that χ² failed."""
     deviation, (r_hat, ess) = float(draws.std(ddof=1)), r_hat_and_ess(chains)
     return Estimate(
         float(draws.mean()),

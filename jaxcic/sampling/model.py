@@ -1,4 +1,8 @@
-"""The NumPyro model: one latent site, close to a standard normal, and the parameters as functions of it."""
+"""The NumPyro model: one latent vector z, close to a standard normal, and the parameters as functions of it.
+
+The first `SHARED` entries of z serve all the pixels. The rest belong to single frames or, in a scene (uneven
+light), to biases and brightness levels. The likelihood's FFT is accurate only over a range of z.
+"""
 
 from collections.abc import Mapping
 from types import ModuleType
@@ -21,13 +25,18 @@ from jaxcic.sampling.coordinates.whitening import values_at
 from jaxcic.sampling.priors import Prior, log_prior
 from jaxcic.sampling.widening import Widening
 
+# The entries that are not shared seldom all lie far out at once, so together they go this share of a radius.
+_JOINT_SHARE = 0.7
+
 
 class Target(NamedTuple):
     """The posterior, as a pytree.
 
     Attributes:
-        domain, gaussian: The bounds of the parameters, and the approximation that maps the latent z to them.
-        precision: 1/σ² of the fit's own Gaussian priors about 0, where the user's do not replace them.
+        priors: The user's, by their parameter's place in `Values`.
+        precision: 1/σ² of the default Gaussian priors about 0, where the user's do not replace them.
+        domain, gaussian: The bounds of the parameters, and the approximation that maps z to them.
+        widening: The stretch that adds misfit and systematic errors to the reported values.
         limits: The least and the greatest values that may be reported.
         e_per_dn: The conversion factor that the model runs at.
         has_value: For each name that is reported, whether the fit measures or fixes it.
@@ -77,6 +86,7 @@ def _arguments(xp: ModuleType, target: Target, values: Values) -> Maximum:
     domain, name = target.domain, target.likelihood.model
     noise, rate, gain = (each[..., 0] for each in (values.read_noise, domain.rate(xp, values), values.gain))
     flux = values.flux if domain.scene else values.flux[..., 0]
+    # `cic_per_flux` is register CIC that grows with the light, which only the `exact` model has.
     cic_grows = name == "exact" and (domain.scene or "cic_per_flux" in target.has_value)
     per_flux: Any = values.cic_per_flux[..., 0] if cic_grows else None
     variance = values.signal_variance if domain.scene and name != "paper" else None
@@ -91,7 +101,7 @@ def points_at(target: Target, z: np.ndarray) -> list[Maximum]:
 
 
 def _reported(xp: ModuleType, target: Target, values: Values) -> Values:
-    """Return the widened parameters, with the flux of all the pixels."""
+    """Return the widened parameters, with the mean flux of all pixels, even those in no brightness level."""
     if scene := target.domain.scene:
         left_out = scene.left_out / (values.gain * (1 + values.cic_per_flux))
         values = values._replace(flux=(values.flux @ scene.shares)[..., None] + left_out)
@@ -112,17 +122,18 @@ def quantities(xp: ModuleType, target: Target, z: Any) -> dict[str, Any]:
 def points_around(target: Target, radius: float) -> np.ndarray:
     """Return values of z this far out: along the shared axes, along the others together, and at random."""
     size = len(target.gaussian.centre)
-    axes = np.vstack([np.eye(SHARED, size), 0.7 * (np.arange(size) >= SHARED)])
+    axes = np.vstack([np.eye(SHARED, size), _JOINT_SHARE * (np.arange(size) >= SHARED)])
     scattered = np.random.default_rng(0).standard_normal((50, size))
     return radius * np.vstack([axes, -axes, scattered / np.linalg.norm(scattered[:, :SHARED], axis=1).max()])
 
 
 def extremes(target: Target, z: np.ndarray) -> tuple[list[Params], dict[str, Any]]:
-    """Return the parameters at those rows of z that size the FFT, and the greatest terms for uneven light."""
+    """Return the extreme parameters among the rows of z, and the greatest `cic_per_flux` and variances."""
     values = values_at(np, target.domain, target.gaussian, z)[0]
     params, per_flux, variance = _arguments(np, target, values)
     bias, faintest, brightest = values.bias.mean(axis=1), values.flux.min(axis=1), values.flux.max(axis=1)
-    measures = (bias, *params[1:4], faintest, brightest, brightest * params.gain)
+    _, noise, register_cic, gain, _ = params
+    measures = (bias, noise, register_cic, gain, faintest, brightest, brightest * gain)
     rows = {int(pick(each)) for each in measures for pick in (np.argmin, np.argmax)}
     light = {"cic_per_flux": per_flux, "signal_variance": variance}
     return (

@@ -1,4 +1,8 @@
-"""One EMCCD pixel as a NumPyro distribution, for use in other people's models."""
+"""One EMCCD pixel as a NumPyro distribution, for use in other people's models.
+
+ln p is interpolated in a table whose rows are fluxes and whose columns are readings. It has two planes, for
+a reading of x and for x or more. A value is traced if JAX is compiling or differentiating through it.
+"""
 
 import copy
 import math
@@ -32,6 +36,8 @@ from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_params
 _SLACK = 1.5
 # The greatest `cic_per_flux` that there is sure to be room for, where it is traced.
 _MOST_PER_FLUX = 0.3
+# The table's last rows are the least accurate, so it goes this factor, and 1 e⁻, beyond the greatest flux.
+_SPARE_FLUX = 1.2
 
 
 class _Whole(constraints.ParameterFreeConstraint):
@@ -54,13 +60,14 @@ class EMCCDPixel(Distribution):
             single numbers. `log_prob`, `mean` and `variance` are differentiable in all five.
         e_per_dn: The conversion factor.
         stages: The gain register's length.
-        cic_per_flux: The rise of Q/P for each electron of flux; one number. If traced, at most 0.3.
+        cic_per_flux: The rise, for each electron of flux, of Q/P: a stage's chance of making a charge over
+            its chance of doubling one. It is one number, and at most 0.3 if it is traced.
         sized_for: Concrete values that stand in for traced ones, since array sizes must be known at
             compilation: the greatest flux, and the gain and read noise to within a factor of 1.5. It is not
             needed where only the flux and the bias are traced; the table then spans 16 bits.
 
     Where the parameters are impossible or beyond that size, `log_prob`, `mean` and `variance` are NaN and
-    `sample` raises. As in `Likelihood`, 1e-14 is added to every probability, so outliers cost 32 at most.
+    `sample` raises. 1e-14 is added to every probability, so an outlier's `log_prob` stays above −33.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
@@ -138,7 +145,8 @@ class EMCCDPixel(Distribution):
             zero = jax.pure_callback(_refuse_unless, shape, self._is_valid.all(), vmap_method="expand_dims")
         else:
             zero = _refuse_unless(np.all(self._is_valid))
-        camera = (self._table, self._first_plane() + 1, self._aligned(self._bias), self.flux)
+        or_more_plane = self._first_plane() + 1
+        camera = (self._table, or_more_plane, self._aligned(self._bias), self.flux)
         drawn = tuple(sample_shape) + self.batch_shape
         return pixel.draw(self._grid, drawn, key, *jax.lax.stop_gradient(camera)) + zero
 
@@ -150,10 +158,12 @@ class EMCCDPixel(Distribution):
     @property
     def variance(self) -> Array:
         _, variance, _, slope = map(self._aligned, self._moments)
-        return self._checked((variance + slope * self.flux) / self._grid.step**2 + 1 / 12)
+        return self._checked(
+            (variance + slope * self.flux) / self._grid.step**2 + 1 / 12
+        )  # With the rounding.
 
     def _aligned(self, values: Any) -> Array:
-        """Return one value for each of the stacked cameras, shaped to broadcast against the flux."""
+        """Return one value for each camera that `vmap` has stacked, shaped to broadcast against the flux."""
         return jnp.reshape(values, np.shape(values) + (1,) * (self.flux.ndim - np.ndim(values)))
 
     def _first_plane(self) -> Array:
@@ -170,11 +180,13 @@ def _grid_for(known: Params, cic_per_flux: float, e_per_dn: float, slack: float)
     noise, gain = float(known.read_noise), float(known.gain)
     if noise < MIN_NOISE_BINS * e_per_dn:
         raise InputError(f"read noise must be at least {MIN_NOISE_BINS} DN, not {noise / e_per_dn:.3g}")
-    # Rounded up, so that like fluxes share a table. The last rows are the least accurate, and are spare.
-    flux = 2 ** (math.ceil(2 * math.log2(1.2 * np.max(known.flux) + 1)) / 2)
+    # Rounded up to a power of √2, so that like fluxes share a table.
+    flux = 2 ** (math.ceil(2 * math.log2(_SPARE_FLUX * np.max(known.flux) + 1)) / 2)
     # Register CIC adds at most the signal of one electron, and of cic_per_flux for each of the flux.
     signal = slack * gain * reach(1 + flux * (1 + cic_per_flux), noise / gain)
-    grid = Grid.of(noise, gain, e_per_dn, 1 + cic_per_flux * math.log(slack * gain), signal, flux)
+    # An electron of flux brings cic_per_flux·P more charges in every stage, and stages·P is about ln gain.
+    charges = 1 + cic_per_flux * math.log(slack * gain)
+    grid = Grid.of(noise, gain, e_per_dn, charges, signal, flux)
     return grid._replace(least_signal=slack * grid.least_signal)
 
 
@@ -188,7 +200,7 @@ def _is_valid(grid: Grid, register: Register, params: Params, cic_per_flux: Any)
     highest = params.gain * reach(flux * (1 + cic_per_flux), params.read_noise / params.gain)
     wide = (flux <= grid.most_flux) & (highest <= grid.most_signal)
     wide &= -LOWEST * params.read_noise >= grid.least_signal
-    # At half the width that the grid is made for, ln p is still right to 0.01.
+    # At half the gain or the read noise that the grid is made for, ln p is still right to 0.01.
     return possible & wide & (params.gain >= grid.gain / 2) & (params.read_noise >= grid.noise / 2)
 
 
@@ -214,7 +226,11 @@ def _traced_table(
 ) -> tuple[pixel.Table, Moments]:
     """Return the table and the moments at no flux, as differentiable functions of the camera."""
     extras, fluxes = Extras(cic_per_flux=cic_per_flux), grid.fluxes()
-    outputs = jax.vmap(lambda flux: output_distribution(register, camera._replace(flux=flux), 0.0, extras))(fluxes)
+
+    def at(flux: Any) -> Output:
+        return output_distribution(register, camera._replace(flux=flux), 0.0, extras)
+
+    outputs = jax.vmap(at)(fluxes)
     rows = jax.vmap(lambda each: pixel.probabilities(jnp, grid, each, grid.signals()))(outputs)
     dark = jax.tree.map(lambda leaf: leaf[0], outputs)
     return pixel.tabulate(jnp, grid, rows, dark), dark.moments

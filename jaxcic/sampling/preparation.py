@@ -1,4 +1,10 @@
-"""From frames to a posterior that can be sampled: the fit, the priors' bounds and the coordinates."""
+"""From frames to a posterior that can be sampled: the fit, the priors' bounds and the coordinates.
+
+A column is a parameter's place in `Values`. A group is a frame, or a brightness level of a scene (uneven
+light). Register CIC is sampled as Q, a stage's chance of making a charge, or as its ratio to P, the chance of
+doubling one. The `Widening` stretches the likelihood's values into reported ones, to add systematic errors;
+`narrowed` is its inverse.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -21,9 +27,12 @@ from jaxcic.sampling.coordinates.domain import FAR, Domain, Values
 from jaxcic.sampling.coordinates.laplace import Laplace
 from jaxcic.sampling.model import Target, points_around, with_fft_for
 from jaxcic.sampling.model import model as posterior_model
-from jaxcic.sampling.priors import GAIN_LIMIT, Prior, checked_priors
+from jaxcic.sampling.priors import GAIN_HEADROOM, GAIN_LIMIT, Prior, checked_priors
 from jaxcic.sampling.verdict import worth_sampling
 from jaxcic.sampling.widening import Widening
+
+# A NumPyro model's FFT cannot be enlarged later, so it is made accurate out to this many standard deviations.
+_FIXED_FFT_REACH = 5.0
 
 
 def numpyro_model(
@@ -47,9 +56,8 @@ def numpyro_model(
     best, target = prepared(hist, model, fix, priors, stages, method)
     if target is None:
         raise InputError(f"{described(hist)}{best.warnings[0]}")
-    # Nothing can enlarge the FFT later, so it gets more room than `sample` starts with.
     with naming_files(hist):
-        return partial(posterior_model, with_fft_for(target, points_around(target, 5.0)))
+        return partial(posterior_model, with_fft_for(target, points_around(target, _FIXED_FFT_REACH)))
 
 
 def prepared(
@@ -84,7 +92,7 @@ def _target(
 ) -> Target:
     """Return the posterior. `fix` holds the user's values as given, and `fixed` holds them in electrons."""
     problem = Problem([DataSet(fitted_histogram(best), fixed)], best.model, best.stages, method=method)
-    first = problem.index[0][0]  # The first group's entries of the problem's vector.
+    first = problem.index[0][0]  # For each column, where the first group's value lies in the vector x.
     is_ratio = problem.cic_is_ratio(0) and not (CIC in priors and priors[CIC].name == "register_cic")
     start, widening = _start_under_priors(best, fix, priors, is_ratio)
     # The user's priors replace the fit's own.
@@ -96,24 +104,24 @@ def _target(
         return np.pad(entries[first], (0, len(Values._fields) - len(first)))
 
     lower, upper = (by_column(ends).clip(-FAR, FAR) for ends in (problem.lower, problem.upper))
-    if problem.free[first[GAIN]] and GAIN not in priors:
-        upper[GAIN] = min(upper[GAIN], max(GAIN_LIMIT, 10 * x[first[GAIN]]))
+    if problem.free[first[GAIN]] and GAIN not in priors:  # The default prior needs an upper end.
+        upper[GAIN] = min(upper[GAIN], max(GAIN_LIMIT, GAIN_HEADROOM * x[first[GAIN]]))
     _narrow_to_priors(lower, upper, priors, best.stages)
-    gaussians = {
+    gaussians = {  # Each prior's centre and width, before widening.
         column: (widening.narrowed(column, prior.gaussian[0]), prior.gaussian[1] / widening.factor[column])
         for column, prior in priors.items()
         if prior.gaussian
     }
     ends = [Values(*map(widening.narrowed, range(len(each)), each)) for each in (lower, upper)]
     if best.levels:
-        # The bounds are each level's, and only the mean flux is widened.
+        # The flux's bounds apply to each brightness level, whose flux is not widened; only their mean is.
         ends = [end._replace(flux=given[FLUX]) for end, given in zip(ends, (lower, upper), strict=True)]
     free = Values(*by_column(problem.free))
     domain = Domain(ends[0], ends[1], free, np.bool_(is_ratio), np.float64(best.stages))
     domain, gaussian = (scene if best.levels else even).approximated(domain, Laplace(problem, x, gaussians))
     gain, e_per_dn = start.parameters["gain_dn"], working_e_per_dn(best)
     if best.levels and gain.formal_error and GAIN not in priors:
-        # The bounds on register charge narrow a scene's gain, but not its systematic error.
+        # The bounds on register CIC reduce the scatter of a scene's gain. Its systematic error must remain.
         extra = (gain.error**2 - gain.formal_error**2) * e_per_dn**2
         widening = widening.around(*scene.gain_within_bounds(domain, gaussian), extra)
     has_value = {name: np.isfinite(each.value) for name, each in best.parameters.items()}
@@ -152,9 +160,10 @@ def _start_under_priors(
     """
     widening, sharp = Widening.of(best, is_ratio), {}
     for column, prior in priors.items():
-        gaussian, fitted = prior.gaussian, best.parameters.get(prior.name)
-        if gaussian and not (fitted and gaussian[1] / prior.unit >= fitted.error / 2):
-            sharp[prior.name] = float(np.mean(widening.narrowed(column, gaussian[0])) / prior.unit)
+        if prior.gaussian:
+            (middle, width), fitted = prior.gaussian, best.parameters.get(prior.name)
+            if not (fitted and width / prior.unit >= fitted.error / 2):
+                sharp[prior.name] = float(np.mean(widening.narrowed(column, middle)) / prior.unit)
     try:
         refit = fit(best.histogram, best.model, fix={**fix, **sharp}, stages=best.stages) if sharp else None
     except InputError:
@@ -163,7 +172,8 @@ def _start_under_priors(
         return best, widening
     refitted = Widening.of(refit, is_ratio)
     if refitted.factor.gain > widening.factor.gain:
-        # Priors shrink the formal error but not the systematic one, which then counts for more.
+        # Priors shrink the formal error but not the systematic one, so the refit's larger stretch is used.
+        # The bias, and the parameters that were held, keep the best fit's.
         kept = {Values._fields[column] for column in (BIAS, *map(column_of, sharp))}
         centre, factor = (
             new._replace(**{name: getattr(old, name) for name in kept})

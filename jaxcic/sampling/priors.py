@@ -1,4 +1,7 @@
-"""Priors: the defaults, and the user's NumPyro distributions with their checks."""
+"""Priors: the defaults, and the user's NumPyro distributions with their checks.
+
+A column is a parameter's place in `Values`. Only a scene (uneven light) has `hist.levels`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -19,14 +22,14 @@ from jaxcic.histogram.public import Histogram
 from jaxcic.params import ASSUMED_E_PER_DN
 from jaxcic.sampling.coordinates.domain import Domain, Values
 
-# The default prior on the gain ends here, or at ten times the fitted gain if that is more.
-GAIN_LIMIT = 1e5
+# The default prior on the gain ends at `GAIN_LIMIT`, or at `GAIN_HEADROOM` times the fitted gain if greater.
+GAIN_LIMIT, GAIN_HEADROOM = 1e5, 10
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Prior:
-    """The user's distribution for one parameter, and the electrons in one of its units."""
+    """The user's distribution for one parameter. `unit` is e⁻/DN if that is given in DN, and otherwise 1."""
 
     distribution: Any
     unit: Any
@@ -44,7 +47,7 @@ class Prior:
             draws = self.distribution.sample(jax.random.key(0), (256,))
         except NotImplementedError:
             return None
-        low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84])
+        low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84])  # The median and ±1σ.
         return (middle * self.unit, (high - low) / 2 * self.unit) if 0 < high - low < np.inf else None
 
 
@@ -81,7 +84,7 @@ def checked_priors(
         column = column_of(name)
         if column in checked:
             raise InputError(f"{name} has two priors, under two names")
-        # A model without register CIC is without all of it.
+        # Without register CIC there is none that grows with the flux (`cic_per_flux`) either.
         without_cic = model != "exact" or fixed.get("register_cic") == 0 or fixed.get("cic_ratio") == 0
         if column in map(column_of, fixed) or (column == PER_FLUX and without_cic):
             raise InputError(f"{name} is fixed in this model, so it can have no prior")
@@ -96,12 +99,16 @@ def checked_priors(
 def log_prior(
     priors: Mapping[int, Prior], domain: Domain, precision: Values, values: Values, reported: Values
 ) -> Array:
-    """Return the log prior density, up to a constant. The user's priors apply to the `reported` values."""
+    """Return the log prior density, up to a constant.
+
+    The defaults apply to the likelihood's `values`; `precision` is 1/σ² of those that are Gaussians about 0.
+    The user's priors apply to the `reported` values, which are widened by the systematic errors.
+    """
     total = jnp.zeros(())
     for column, prior in priors.items():
         total += prior.distribution.log_prob(reported[column] / prior.unit).sum()
-    # The defaults are uniform in the logarithm. In a scene the read noise may only add to a variance, so
-    # there it is uniform in its square.
+    # The defaults for gain and read noise are uniform in the logarithm. A scene may show the read noise only
+    # as a term in a variance, which can be near 0, so there it is uniform in its square.
     for column, power in {GAIN: -1, NOISE: -1 if domain.scene is None else 1}.items():
         if column not in priors:
             total += power * jnp.log(values[column]).sum()

@@ -22,8 +22,9 @@ from jaxcic.sampling.warmup import warm_up
 
 # With `draws=None`: the effective sample size to reach, and the draws of all chains at which to give up.
 _ESS_GOAL, _MOST_DRAWS = 1000, 16_000
-# Work is gradients times `cost_of` the likelihood, since a limit on time would make the draws depend on the
-# machine. Past `_MUCH_WORK` any valid posterior will do, and past `_MOST_WORK` the chains stop.
+# Work is the number of gradients times the likelihood's `cost_of`; a limit on time would make the draws
+# depend on the machine. Past `_MUCH_WORK` a converged posterior need not reach `_ESS_GOAL`, and past
+# `_MOST_WORK` the chains stop.
 _MUCH_WORK, _MOST_WORK = 2e8, 1e9
 # Whatever a gradient costs, the number allowed stays in this range.
 _GRADIENT_LIMITS = 20_000, 300_000
@@ -51,18 +52,18 @@ def sample(
     method: str = "fast",
     **options: Any,
 ) -> Posterior:
-    """Draw from the posterior of a camera's parameters, from darks or any scene.
+    """Draw from the posterior of a camera's parameters, from darks or from frames with any light.
 
     `data`, `model`, `fix`, `stages`, `e_per_dn`, `method` and `options` are as for `fit`.
 
     Args:
         priors: NumPyro distributions, by the names that `fix` takes. The defaults are uniform in bias, flux
-            and Q/P, and in the logarithms of gain and read noise. A scene has the fit's own priors on
-            register charge.
+            and `cic_ratio`, and in the logarithms of gain and read noise. Under uneven light, register CIC
+            has the Gaussian priors that `fit` uses.
         chains: Chains, which run in parallel.
         draws: Draws to keep from each chain. By default, as many as give every parameter an effective size
             of 1000, or of 400 where each draw is costly.
-        warmup: The most tuning iterations for each chain. A posterior close to Gaussian takes a tenth.
+        warmup: The most tuning iterations for each chain. A posterior close to Gaussian needs a tenth.
         seed: The same seed and data give the same draws.
         progress: Show a progress bar on standard error.
     """
@@ -96,7 +97,7 @@ def _affordable(chains: Chains, share: float = 1.0) -> bool:
 def _draw(chains: Chains, best: FitResult, draws: int | None, bar: tqdm) -> Posterior:
     """Draw from tuned chains: `draws` from each, or until the effective size or the work is enough."""
     retries = {"larger FFT": 0, "half step": 0}
-    # NUTS draws are anticorrelated, so fewer of them than the effective size may be enough.
+    # NUTS draws are anticorrelated, so 60 % of the effective size is tried first, but at least 100 a chain.
     wanted = first_wanted = draws or max(int(0.6 * _ESS_GOAL / len(chains)), 100)
     batches: list[Draws] = []
     while True:
@@ -108,7 +109,7 @@ def _draw(chains: Chains, best: FitResult, draws: int | None, bar: tqdm) -> Post
         batches.append(chains.run(min(wanted - length, _BATCH)))
         run, affordable = joined(batches), _affordable(chains)
         length = run.z.shape[1]
-        # A step beyond the FFT's reach counts as a divergence, so a truncated posterior cannot pass.
+        # The likelihood is NaN where its FFT is too small. That shows as a divergence, and so is not missed.
         if batches[-1].diverging.any() and _affordable(chains, _RETRY_SHARE):
             remedy = "larger FFT" if chains.enlarge_fft(run.z) else "half step"
             if retries[remedy] < _RETRIES:
@@ -126,6 +127,6 @@ def _draw(chains: Chains, best: FitResult, draws: int | None, bar: tqdm) -> Post
         done = (ess >= _ESS_GOAL or costly) and (posterior.converged or posterior.divergences)
         if draws or done or not affordable or run.diverging.size >= _MOST_DRAWS:
             return posterior
-        # Aim 5 % past the goal, and at most double the draws before looking again.
+        # Aim 5 % past the goal, but add from 15 % to 100 % more draws before looking again.
         growth = np.clip(1.05 * _ESS_GOAL / ess - 1, 0.15, 1.0)
         wanted += _BATCH if costly else int(np.ceil(length * growth))

@@ -1,4 +1,8 @@
-"""Whether a posterior is worth drawing, has converged, and measures the gain."""
+"""Whether a posterior is worth drawing, has converged, and measures the gain.
+
+`best` is the maximum-likelihood fit. It is valid if its gain can be quoted with its error. The ridge is the
+direction in which the likelihood hardly changes, as a higher gain is traded for less charge.
+"""
 
 from dataclasses import replace
 
@@ -17,7 +21,7 @@ from jaxcic.results.fit_result import Estimate, Fault, FitResult, working_point
 _R_HAT_LIMIT, _LEAST_ESS = 1.01, 400
 # Among hundreds of frames, chance alone would take some bias past the stricter limit.
 _FRAME_R_HAT_LIMIT = 1.05
-# The ratio of the ends of the gain's interval at which, as a log-normal, its error is as large as itself.
+# If the ends of a log-normal's 95 % interval are in about this ratio, its standard deviation equals its mean.
 _WIDEST_GAIN = 25.0
 # An interval that comes this near to a gain of 1 is set by that bound, and not by the data.
 _LEAST_GAIN = 1.05
@@ -26,14 +30,14 @@ _RIDGE_ERROR = 1 / 3
 
 
 def worth_sampling(best: FitResult, has_priors: bool) -> bool:
-    """Return whether the fit is valid, or is refused only as imprecise, which a posterior may not be."""
+    """Return whether the fit is valid, or fails only by an imprecision that a posterior may overcome."""
     gain = best.parameters["gain_dn"]
     if best.valid or np.isnan(gain.value):
         return best.valid
     on_a_ridge = best.fault is Fault.UNCONVERGED and gain.error > _RIDGE_ERROR * gain.value
     loose = on_a_ridge or best.fault is Fault.LOOSE
     # Under light the draws would only wander along the ridge, unless priors close it.
-    lit = bool(best.levels) or working_point(best).params.flux > LIT_FLUX
+    lit = bool(best.levels) or working_point(best).params.flux > LIT_FLUX  # Uneven light has `levels`.
     return loose and not is_gross(best) and (has_priors or not lit)
 
 
@@ -46,7 +50,8 @@ def r_hat_and_ess(draws: np.ndarray) -> tuple[float, float]:
     bulk, tails = _normal_scores(split), _normal_scores(np.abs(split - np.median(split)))
     with np.errstate(all="ignore"):
         r_hat = np.fmax(gelman_rubin(bulk), gelman_rubin(tails))
-        # Draws that alternate about the mean can make the estimate of the correlation time negative.
+        # Draws that alternate about the mean can make the estimated correlation time negative. As in Stan,
+        # the effective size of N draws is limited to N·log₁₀N.
         time = max(split.size / effective_sample_size(bulk), 1 / np.log10(split.size))
     return float(r_hat), float(split.size / time)
 
@@ -102,7 +107,7 @@ def judged(
 def _unmeasured(gains: np.ndarray, limit: float) -> Diagnostic | None:
     """Return the error, if the gain's 95 % interval is set by a bound or is too wide to quote."""
     low, high = np.quantile(gains, [0.025, 0.975])
-    if high > limit / 2:
+    if high > limit / 2:  # Within a factor of 2, the bound is taken to shape the interval.
         cause = "its posterior runs up to the greatest gain allowed"
     elif low < _LEAST_GAIN:
         cause = "its posterior runs down to 1"

@@ -1,7 +1,8 @@
 """A posterior as wide as the fit's quoted errors, which allow for misfit and for systematic errors.
 
-The likelihood is stretched about its maximum, each parameter by its quoted error over its formal one (a
-curvature adjustment, as in Chandler and Bate 2007). Priors and bounds apply to the stretched values.
+The likelihood is stretched about its maximum, each parameter by its quoted error over its formal one, which
+is the likelihood's alone (a curvature adjustment, as in Chandler and Bate 2007). Priors and bounds apply to
+the stretched values.
 """
 
 from typing import Any, NamedTuple
@@ -14,18 +15,19 @@ from jaxcic.sampling.coordinates.domain import Values
 
 
 class Widening(NamedTuple):
-    """Each parameter's stretch `factor`, and the `centre` about which it applies, with the mean flux."""
+    """Each parameter's stretch `factor`, and the `centre` about which it applies. The flux is the mean."""
 
     centre: Values
     factor: Values
 
     @classmethod
     def of(cls, fit: FitResult, cic_is_ratio: bool) -> "Widening":
-        """Return the widening that the fit's own errors have."""
+        """Return the fit's widening. With `cic_is_ratio`, register CIC is over the chance of doubling."""
         params, per_flux, _ = working_point(fit)
         assert fit.histogram is not None
         bias, noise, cic, gain, flux = params
         if (levels := fit.histogram.levels) is not None:
+            # Under uneven light there is a bias for each brightness level. Keep one of those that share it.
             bias = bias[np.unique(levels.bias_group, return_index=True)[1]]
             flux = np.nan_to_num(fit.parameters["flux"].value)
         if cic_is_ratio:
@@ -34,7 +36,7 @@ class Widening(NamedTuple):
         factors = [
             each.error / each.formal_error if each and each.formal_error else 1.0 for each in estimates
         ]
-        # A scene's signal variances are not reported, and so are not stretched.
+        # The last of the `Values`, `signal_variance`, is not reported, and so is not stretched.
         centre = Values(np.asarray(bias), *map(np.float64, (noise, cic, gain, flux, per_flux, 0.0)))
         return cls(centre, Values(*np.nan_to_num([*factors, 1.0], nan=1.0, posinf=1.0)))
 

@@ -1,1 +1,1 @@
-"""The formulas of Ludwick (2025), evaluated directly. `jaxcic.paper` is their public face."""
+"""The formulas of Ludwick (2025), evaluated directly. `jaxcic.paper` exports them."""

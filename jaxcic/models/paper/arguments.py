@@ -1,4 +1,4 @@
-"""Argument checks: a bad concrete value raises InputError, and a bad traced one becomes NaN."""
+"""Argument checks. A bad value raises InputError, or becomes NaN if JAX is tracing it and it is unknown."""
 
 import math
 from typing import Any
@@ -86,7 +86,7 @@ def static_length(name: str, given: int | None, needed: float | None, advice: st
 def rounded_up(length: float) -> int:
     """Round up to one of four lengths per octave, so that calls share a compilation and FFTs are quick."""
     whole = math.ceil(max(length, 16))
-    step = 1 << (whole.bit_length() - 3)
+    step = 1 << (whole.bit_length() - 3)  # Three leading bits are kept.
     return -(-whole // step) * step
 
 

@@ -1,4 +1,7 @@
-"""The register as a branching process: its gain, and its output with no approximation."""
+"""The register as a branching process: its gain g over M stages, and its output with no approximation.
+
+P and P₂ are the chances that an electron doubles and trebles in a stage. "Eq." is a label in Ludwick (2025).
+"""
 
 from functools import partial
 
@@ -64,6 +67,7 @@ def _exact_gain_pmf(
 
     @jax.checkpoint
     def add_stage(one: Array, _: None) -> tuple[Array, None]:
+        # `one` and `two` are the pmfs of the output for one electron in, and for two.
         two = convolve(one, one, method)
         return (1 - double - triple) * one + double * two + triple * convolve(two, one, method), None
 

@@ -1,4 +1,7 @@
-"""Ludwick's approximations to the register's output for n electrons in, and their normalisers."""
+"""Approximations to the chance that n electrons leave a register of gain g as x, and their normalisers.
+
+"Eq." gives an equation's label in the LaTeX source of Ludwick (2025).
+"""
 
 import math
 
@@ -12,9 +15,9 @@ from jaxcic.models.hypergeometric import differentiable_loop, log_hyp2f1
 from jaxcic.models.paper.arguments import checked
 from jaxcic.models.paper.numerics import log_rising, scaled_power, zero_where
 
-# Row n − 1 gives Σ x^(n−1)·t^x = t·polynomial(t) / (1 − t)^n.
+# Row n − 1 is the Eulerian polynomial A, highest power first, in Σ x^(n−1)·t^x = t·A(t)/(1 − t)^n over x ≥ 1.
 _EULERIAN = ((0, 0, 0, 1), (0, 0, 0, 1), (0, 0, 1, 1), (0, 1, 4, 1), (1, 11, 11, 1))
-# Beyond the rows above, the harmonics that are left out add up to less than 1e-17.
+# For larger n the sum is a Fourier series. Its terms beyond this many add up to less than 1e-17.
 _HARMONICS = 256
 
 
@@ -37,9 +40,10 @@ def erlang_norm(n: ArrayLike, gain: ArrayLike) -> Array:
 
 
 def gamma_ratio(x: ArrayLike, n: ArrayLike, gain: ArrayLike) -> Array:
-    """Return Eq. Pnexact, not normalised, for x ≥ 0 and n ≥ 1. The arguments broadcast.
+    """Return g⁻ⁿ·exp(−x/g)·(x − n + 2)·Γ(n + x)/(Γ(n)·Γ(x + 2)), for x ≥ 0 and n ≥ 1 (Eq. Pnexact).
 
-    It is evaluated below x = n too, as `H` requires, and is negative for x < n − 2. See `gain_pmf`.
+    This is `gain_pmf` before it is normalised. It is evaluated below x = n too, as the formula for register
+    CIC requires, and is negative for x < n − 2. The arguments broadcast.
     """
     arguments = checked("x", x, "non-negative"), checked("n", n, "natural"), checked("gain", gain, "gain")
     return scaled_gamma_ratio(*arguments, 0.0)
@@ -51,7 +55,7 @@ def gamma_ratio_norm(n: ArrayLike, gain: ArrayLike) -> Array:
 
 
 def gain_pmf(x: ArrayLike, n: ArrayLike, gain: ArrayLike) -> Array:
-    """Return pⁿ(x), the chance that n electrons leave the register as x: Eq. Pnexact over Eq. Pnexactnorm.
+    """Return pⁿ(x), the chance that n electrons leave the register as x: `gamma_ratio` over its norm.
 
     It is 0 for x < n, and n = 0 gives x = 0. It interpolates between whole x. The arguments broadcast.
     """
@@ -90,7 +94,7 @@ def _erlang_head(n: Array, gain: Array) -> Array:
 
 @jax.jit
 def scaled_gamma_ratio(x: Array, n: Array, gain: Array, log_divisor: ArrayLike) -> Array:
-    """Return Eq. Pnexact over exp(log_divisor); either may overflow alone."""
+    """Return `gamma_ratio` over exp(log_divisor); either may overflow alone."""
     logarithm = log_rising(x + 2, n - 2) - gammaln(n) - n * jnp.log(gain) - x / gain
     # The linear factor joins the exponent too, or values near 1e-300 would underflow early.
     return (x - n + 2) / (x + 1) * jnp.exp(logarithm + jnp.log1p(x) - log_divisor)
@@ -98,9 +102,9 @@ def scaled_gamma_ratio(x: Array, n: Array, gain: Array, log_divisor: ArrayLike) 
 
 @jax.jit
 def _log_gamma_ratio_norm(n: Array, gain: Array) -> Array:
-    """Return the logarithm of Eq. Pnexactnorm, for n ≥ 1.
+    """Return the logarithm of `gamma_ratio_norm`, for n ≥ 1.
 
-    Its two series need about n·g terms as printed. Pfaff's transformation turns them, for n ≥ 2, into
+    The paper's two ₂F₁ series need about n·g terms. Pfaff's transformation turns them, for n ≥ 2, into
     polynomials of n − 1 positive terms.
     """
     odds = 1 / jnp.expm1(1 / gain)

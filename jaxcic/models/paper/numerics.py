@@ -1,4 +1,4 @@
-"""Arithmetic that stays accurate, and differentiable, at the edges of the `paper` model's domain."""
+"""Arithmetic that stays accurate, and differentiable, at the edges of the domain of Ludwick's formulas."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -24,7 +24,7 @@ def zero_where(outside: Array, value: Array) -> Array:
 
 
 def log_rising(start: Array, count: Array) -> Array:
-    """Return ln Γ(start + count) − ln Γ(start), for count ≥ −1. The plain difference loses 1e-9 at 1e6."""
+    """Return ln Γ(start + count) − ln Γ(start), for count ≥ −1. Plain `gammaln` errs by 1e-9 at 1e6."""
 
     def correction(value: Array) -> Array:
         square = value**-2
@@ -38,6 +38,7 @@ def log_rising(start: Array, count: Array) -> Array:
 
 def scaled_power(base: Array, power: Array, log_factor: Array) -> Array:
     """Return base^power · exp(log_factor) for whole power ≥ 0, with four correct derivatives at base = 0."""
+    # Under 1e-70, a base to any higher power than `_PLAIN_POWERS` is taken as 0.
     low, vanishing = power <= _PLAIN_POWERS, (base < 1e-70) & (power >= 0)
     plain = jnp.exp(jnp.where(low, log_factor, 0.0))
     for order in range(_PLAIN_POWERS):
@@ -71,6 +72,7 @@ def convolve(first: Array, second: Array, method: Method) -> Array:
     first_rest, second_rest = first.at[0].set(0), second.at[0].set(0)
     if method == "fft":
         spectrum = jnp.fft.rfft(first_rest, 2 * size) * jnp.fft.rfft(second_rest, 2 * size)
+        # Both factors start at index 1, so the first two entries hold nothing but round-off.
         both = jnp.where(jnp.arange(size) < 2, 0.0, jnp.fft.irfft(spectrum)[:size])
     else:
         both = jnp.convolve(first_rest, second_rest)[:size]

@@ -1,4 +1,8 @@
-"""From the register's input to the read-out: qⁿ, the Poisson mixture and read noise."""
+"""From the register's input to the read-out: register CIC, the Poisson mixture and read noise.
+
+pⁿ(x) is the chance that n electrons leave a register of gain g as x. Each stage makes a charge of its own
+with probability Q, and q⁰(x) is the chance that these come to x. "Eq." is a label in Ludwick (2025).
+"""
 
 import math
 from functools import partial
@@ -63,7 +67,7 @@ def output_pmf(
     terms: int | None = None,
     method: Method = "fft",
 ) -> Array:
-    """Return the chance that a pixel leaves the register with x electrons (Eq. P_Pg; at Q = 0, P_Pg_no).
+    """Return the chance that a pixel leaves the register with x electrons, for Poisson input (Eq. P_Pg).
 
     Args:
         x: whole numbers of electrons, of any shape.
@@ -139,6 +143,7 @@ def _q0_grid(size: int, rate: Array, gain: Array, stages: int) -> Array:
 
 def _terms(xp: Any, flux: Any, gain: Any, size: int) -> Any:
     """Return how many Poisson terms the grid needs. Far above the mean, the likeliest n is √(λx/g), not λ."""
+    # The 2 under the root is a margin. To that n are added 8 standard deviations, and 12 for small means.
     likeliest = xp.maximum(flux, xp.sqrt(2 * flux * size / gain))
     return xp.minimum(likeliest + 8 * xp.sqrt(likeliest) + 12, size)
 

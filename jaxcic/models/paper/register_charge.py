@@ -1,4 +1,8 @@
-"""Charge made inside the register ("partial CIC"): H and q⁰."""
+"""Charge made inside the register ("partial CIC"), as Ludwick (2025) approximates it.
+
+Each of the M stages makes a charge with probability Q (`register_cic`, or `rate`). q⁰(x) is the chance that
+these leave as x electrons in all. "Eq." and "Fig." give labels in the paper's LaTeX source.
+"""
 
 import math
 from collections.abc import Callable
@@ -83,7 +87,7 @@ def charges_needed(largest_x: float, register_cic: Array, gain: Array, stages: i
     if rate is None or mean_gain is None:
         return stages
     r = np.arange(1, stages + 1)
-    # Term i of H is at most about zⁱ/i!² times the first, which is below 1e-21 from e·√z + 25 on.
+    # H's term for i + 1 charges is at most about zⁱ/i!² times its first: below 1e-21 from i = e·√z + 25 on.
     z = np.max(r * rate / (1 - rate) * (largest_x + r) / mean_gain ** ((r + 1) / (2 * stages)))
     return min(stages, rounded_up(math.e * math.sqrt(z) + 26))
 
@@ -101,6 +105,7 @@ def _closed_form(r: Array, x: Array, rate: Array, gain: Array, stages: Array) ->
     # At r = 1 the second series is multiplied by zero, and would not terminate.
     a = jnp.stack([1 - r, jnp.minimum(2 - r, 0)])
     c = jnp.array([1.0, 2.0]).reshape(2, *[1] * r.ndim)
+    # H is built from ₂F₁(1 − r, x + 1; 1; −w) and ₂F₁(2 − r, x + 2; 2; −w). These are their logarithms.
     first, second = log_hyp2f1(a, x + c, c, -w)
     bracket = 1 - (r - 1) * w * jnp.exp(second - first)
     return rate / effective * bracket * jnp.exp(first - x / effective + (stages - 1) * jnp.log1p(-rate))
@@ -135,8 +140,8 @@ def no_charge_probability(rate: Array, stages: int) -> Array:
 def transform_of_h(t: Array, rate: Array, gain: Array, stages: int) -> Callable[[Array], Array]:
     """Return the Laplace transform Σ H(r, x)·exp(−t·x) over x ≥ 1, as a function of r.
 
-    With γ the effective gain and z = exp(−t − 1/γ), Eq. Pnexact for i + 1 charges sums over x ≥ 0 to γ^(−i−1)
-    times (1 − z)^(−i−1) − ((1 − z)^(−i) − 1)/z, and the binomial theorem then does the sum over i.
+    With γ the effective gain and z = exp(−t − 1/γ), the Gamma ratio for i + 1 charges sums over x ≥ 0 to
+    γ^(−i−1) times (1 − z)^(−i−1) − ((1 − z)^(−i) − 1)/z. The binomial theorem then does the sum over i.
     """
     u0, growth, log_none = -jnp.expm1(-t), jnp.exp(t), (stages - 1) * jnp.log1p(-rate)
 
@@ -164,6 +169,6 @@ def _checked_moments(register_cic: ArrayLike, gain: ArrayLike, stages: int) -> t
 
 @partial(jax.jit, static_argnums=2)
 def _moments(rate: Array, gain: Array, stages: int) -> tuple[Array, Array, Array]:
-    """Return the normaliser, mean and variance of q⁰, from the derivatives of its transform at 0."""
+    """Return the normaliser, mean and variance of q⁰."""
     norm, first, second = derivatives_at_zero(lambda t: _q0_transform(t, rate, gain, stages))
     return norm, -first / norm, second / norm - (first / norm) ** 2

@@ -2,7 +2,8 @@
 
 A parametrisation is a function from coordinates y, in which the likelihood's ridge is straight, to the
 parameters. It asks for y a part at a time through `Take`, and so can bound each part by those before it.
-The first `SHARED` entries serve all the pixels, and the last part has one for each group (frame or level).
+The first `SHARED` entries serve all the pixels, and the last part has one for each group: a frame or, in a
+scene (uneven light), a brightness level. P and Q are a stage's chances of doubling and of making a charge.
 A fixed parameter keeps an unused entry, so that one compilation serves whatever is fixed.
 
 Everything takes NumPy or JAX as `xp`, and any leading axes. Scalars keep a last axis of length 1.
@@ -18,7 +19,11 @@ FAR, NEAR = 1e30, 1e-30
 
 
 class Values(NamedTuple):
-    """The parameters in electrons, in the order of a `Problem`'s columns. `cic` is Q/P or Q: see `Domain`."""
+    """The parameters in electrons, in the order of a fit's columns.
+
+    `cic` is Q/P or Q, as `Domain.cic_is_ratio` says, and Q/P rises by `cic_per_flux` for each e⁻ of flux.
+    `signal_variance` is the variance of gain × flux within each brightness level.
+    """
 
     bias: Any
     read_noise: Any
@@ -36,10 +41,10 @@ class Scene(NamedTuple):
         members: Shape (biases, levels): 1 where a level has that bias.
         shares: Each level's share of the pixels.
         left_out: What the pixels in no level add to the mean signal.
-        variance_factor, noise_scale: The read-out response's factors on the charge's variance and on the
-            read noise.
+        variance_factor: The factor by which mixing with the next pixel changes the charge's variance.
+        noise_scale: The histogram's Gaussian noise over the camera's read noise.
         mean, variance: The moments of the darkest level that has each bias.
-        bright: 1 if that variance is known better than the bias, and else 0.
+        bright: 1 if each bias is measured from the value that those moments imply, and 0 if from zero.
     """
 
     members: Any

@@ -5,7 +5,8 @@ split. In
 
     y = (CIC's share of the total, ln total, ln gain, ln read noise, each frame's bias)
 
-that ridge is straight, and flux ≥ 0, Q ≥ 0 bound the share alone.
+that ridge is straight, and the bounds flux ≥ 0 and CIC ≥ 0 limit the share alone. The total counts CIC as an
+equivalent flux. `take(low, high, free)` returns the next entry of y, or `low` if that entry is fixed.
 """
 
 from types import ModuleType
@@ -17,7 +18,8 @@ from jaxcic.fitting.engine.derivatives import CIC, FLUX
 from jaxcic.sampling.coordinates.domain import NEAR, Domain, Take, Values
 from jaxcic.sampling.coordinates.laplace import Gaussian, Laplace
 
-# The greatest scatter of the shared entries: a third of the share's range, and about a factor of 2 in scales.
+# The widths of a weak prior on the first four entries of y: a third of the share's range, and about a factor
+# of 2 in the total, the gain and the read noise.
 _WIDEST = 0.35, 0.7, 0.7, 0.5
 
 
@@ -48,9 +50,10 @@ def approximated(domain: Domain, laplace: Laplace) -> tuple[Domain, Gaussian]:
     # The constant keeps the ratio finite in a model that has no register CIC.
     information = laplace.evaluation.information.sum(axis=0).diagonal() + 1e-6
     flux_per_cic = np.sqrt(information[CIC] / information[FLUX])
+    # The fit may hold CIC as a ratio to P, a stage's chance of doubling, where the sampler does not.
     if laplace.problem.cic_is_ratio(0) and not domain.cic_is_ratio:
         flux_per_cic /= domain.probability(np, values.gain)
-    # With no charge at all the total has no logarithm; one error above that serves as well.
+    # A total of 0 has no logarithm, so it is raised to the flux's error, which the added 1 keeps below 1 e⁻.
     flux_error = 1 / np.sqrt(information[FLUX] + 1.0)
     if values.flux + flux_per_cic * values.cic < flux_error:
         raised = values._replace(flux=flux_error / 2, cic=flux_error / 2 / flux_per_cic)

@@ -1,4 +1,8 @@
-"""The Laplace approximation: the Gaussian in y that the fit's Fisher information and the priors imply."""
+"""The Laplace approximation: the Gaussian that the fit's Fisher information and the priors imply.
+
+It is a Gaussian in the coordinates y, which a `Parametrisation` maps to the parameters. The last part of y
+has one entry for each group: a frame, or a brightness level of uneven light.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -64,10 +68,14 @@ class Laplace:
         values = _unbounded(parametrisation, domain, y + 1j * _COMPLEX_STEP * directions)
         information, score = self._by_group(domain, values)
 
+        # The last direction is the group's own entry, and the others are common to all groups.
+        own, mixed, common = information[:, -1, -1], information[:, -1, :-1], information[:, :-1, :-1]
+        own_score, common_score = score[:, -1], score[:, :-1]
+
         # Eliminating the last part (the Schur complement) leaves the precision of the other entries.
-        last_precision = information[:, -1, -1] + widest[size:] ** -2
-        last_slopes = -information[:, -1, :-1] / last_precision[:, None]
-        precision = information[:, :-1, :-1].sum(axis=0) - (last_slopes.T * last_precision) @ last_slopes
+        last_precision = own + widest[size:] ** -2
+        last_slopes = -mixed / last_precision[:, None]
+        precision = common.sum(axis=0) - (last_slopes.T * last_precision) @ last_slopes
         precision += np.diag(widest[:size] ** -2)
         # Factorised in reverse order, a precision gives each entry's regression on those before it.
         factor = np.flip(np.linalg.cholesky(np.flip(precision)).T)
@@ -77,12 +85,12 @@ class Laplace:
 
         # One Newton step, no longer than `widest`, moves the centre to where the priors draw it.
         root = gaussian.root()
-        step = root @ root.T @ (score[:, :-1].sum(axis=0) + score[:, -1] @ last_slopes)
+        step = root @ root.T @ (common_score.sum(axis=0) + own_score @ last_slopes)
         step /= max(1.0, np.abs(step / widest[:size]).max())
-        return gaussian._replace(centre=y + np.r_[step, last_slopes @ step + score[:, -1] / last_precision])
+        return gaussian._replace(centre=y + np.r_[step, last_slopes @ step + own_score / last_precision])
 
     def _by_group(self, domain: Domain, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        """Return each group's information and score along the complex steps that `values` carry."""
+        """Return the information (group, direction, direction) and score along `values`' complex steps."""
         layout, evaluation, pressed = self.problem.layout, self.evaluation, self._pressed_on_bound
 
         def table(values: Values) -> np.ndarray:
@@ -92,7 +100,8 @@ class Laplace:
 
         jacobian = table(values._replace(cic=domain.ratio(np, values))).imag / _COMPLEX_STEP
         jacobian *= self.problem.free[layout.index][:, None]
-        # Away from a bound that it is pressed on, an entry's density falls off at the rate of its score.
+        # A parameter that is pressed on a bound has an exponential density, whose variance is 1/score².
+        # `layout.parts` shares out each parameter's term evenly among the groups that use it.
         falloff = layout.parts(pressed * evaluation.score**2)[:, None]
         information = (jacobian @ evaluation.information + jacobian * falloff) @ jacobian.mT
         score = np.vecdot(jacobian, (evaluation.group_scores * ~pressed[layout.index])[:, None])

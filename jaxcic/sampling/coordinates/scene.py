@@ -1,12 +1,14 @@
-"""The parametrisation for a scene, whose pixels are sorted into levels of light.
+"""The parametrisation for a scene: uneven light, whose pixels are sorted into brightness levels.
 
 Under bright light the data fix each level's mean and variance far better than any parameter in them. So
 
     y = (cic_per_flux, CIC, read noise², ln of the slope of variance against mean,
          the biases, each level's mean, each level's signal variance)
 
-and where no pixel is empty, a bias is measured from the one that keeps its darkest level's variance. The
-entries that often lie on a bound come first, so that the rest can follow them.
+CIC is the register's, which grows by `cic_per_flux` with the light. A signal variance is that of gain × flux
+within a level. Where no pixel is empty, a bias is measured from the value that its darkest level's mean and
+variance imply. The entries that often lie on a bound come first, so that the rest can follow them.
+`take(low, high, free, size)` returns the next entries of y, or `low` if they are fixed.
 """
 
 from types import ModuleType
@@ -21,8 +23,8 @@ from jaxcic.sampling.coordinates.domain import FAR, SHARED, Domain, Scene, Take,
 from jaxcic.sampling.coordinates.laplace import Gaussian, Laplace
 
 _PER_FLUX, _CIC, _READ_VARIANCE, _SLOPE = range(SHARED)
-# A small read noise needs many frequencies. So where its square lies within `_NEAR_ZERO_ERRORS` errors of 0,
-# it is bounded below at `_LEAST_VARIANCE` errors, which the data cannot tell from 0.
+# A small read noise makes the FFT costly. So where its square lies within `_NEAR_ZERO_ERRORS` standard
+# errors of 0, it is bounded below at `_LEAST_VARIANCE` of an error, which the data cannot tell from 0.
 _NEAR_ZERO_ERRORS, _LEAST_VARIANCE = 6, 0.25
 # The gain's scatter is estimated from `_DRAWS` draws. A bound that leaves under `_FEWEST_DRAWS` is ignored.
 _DRAWS, _FEWEST_DRAWS = 20_000, 100
@@ -84,6 +86,7 @@ def constants(hist: Histogram) -> Scene:
     members = 1.0 * (np.unique(hist.levels.bias_group)[:, None] == hist.levels.bias_group)
     shares, (share_left_out, mean_left_out) = hist.group_pixels / hist.pixels, hist.levels.left_out
     left_out = share_left_out * (mean_left_out - hist.levels.mean @ shares) * hist.e_per_dn
+    # `response_left` is the share of each pixel's charge that is still read with the next pixel.
     variance_factor = (1 - hist.response_left) ** 2 + hist.response_left**2
     return Scene(*map(np.asarray, (members, shares, left_out, variance_factor, hist.noise_scale)))
 
@@ -99,8 +102,8 @@ def approximated(domain: Domain, laplace: Laplace) -> tuple[Domain, Gaussian]:
     )
     log_slope = np.log(values.gain) + _log_excess_noise(np, values.cic_per_flux)
     shared = values.cic_per_flux, values.cic, values.read_noise**2, log_slope
-    # The greatest scatter: a third of the range of register CIC, all of the darkest level's variance, a
-    # factor of 2 in the gain, and ten times the darkest level's width in a bias.
+    # The widths of a weak prior on y: a third of the range of both CIC entries, all of the darkest level's
+    # variance, a factor of 2 in the gain, ten times the darkest level's width in a bias, and no limit beyond.
     widest = np.r_[0.35, 0.35, scene.variance.min(), 0.7, 10 * scene.variance**0.5, [FAR] * 2 * len(means)]
 
     def with_origin(bright: float) -> tuple[Domain, Gaussian]:
@@ -109,7 +112,7 @@ def approximated(domain: Domain, laplace: Laplace) -> tuple[Domain, Gaussian]:
         y, candidate = np.r_[shared, biases, means, values.signal_variance], domain._replace(scene=trial)
         return candidate, laplace.gaussian(parameters, candidate, y, widest)
 
-    # Of the two origins for the biases, keep the one that leaves the first bias less scatter.
+    # Of the two origins, keep that whose Gaussian gives the first bias, entry `SHARED` of y, less scatter.
     domain, gaussian = min(map(with_origin, (0, 1)), key=lambda pair: np.linalg.norm(pair[1].root()[SHARED]))
     error = np.linalg.norm(gaussian.root()[_READ_VARIANCE])
     near_zero = gaussian.centre[_READ_VARIANCE] < _NEAR_ZERO_ERRORS * error

@@ -1,7 +1,9 @@
 """The map to the parameters from the latent vector z, which is close to a standard normal.
 
-Each part of y follows the Laplace approximation, as a linear function of the parts before it plus a multiple
-of its own z. Softplus functions then keep it within its bounds. The Jacobian of that is triangular.
+The map goes through y, the coordinates of `even` (even light) or `scene` (uneven light). Its first `SHARED`
+entries serve all the pixels. Each part of y follows the Laplace approximation, as a linear function of the
+parts before it plus a multiple of its own z. Softplus functions then keep it within its bounds. So the
+Jacobian is triangular.
 """
 
 from types import ModuleType
@@ -13,11 +15,16 @@ from jaxcic.sampling.coordinates import even, scene
 from jaxcic.sampling.coordinates.domain import FAR, NEAR, SHARED, Domain, Values
 from jaxcic.sampling.coordinates.laplace import Gaussian
 
+# In a refit this share of each old scale is added in quadrature, so that entries that did not move keep one.
+_KEPT_SCALE = 0.01
+# The least `spread` of a shared entry, so that a few draws that lie close together cannot shrink z far.
+_LEAST_SPREAD = 0.5
+
 
 def values_at(xp: ModuleType, domain: Domain, gaussian: Gaussian, z: Any) -> tuple[Values, Any]:
     """Return the parameters at z, and the log Jacobian up to a constant.
 
-    The Jacobian gives the unused entries of z a standard normal density.
+    A fixed parameter leaves its entry of z unused. The Jacobian gives that entry a standard normal density.
     """
     values, log_jacobian, _ = _unwhitened(xp, domain, gaussian, z)
     # Clipping makes the fixed values exact, and takes out round-off at the bounds.
@@ -30,13 +37,15 @@ def _unwhitened(xp: ModuleType, domain: Domain, gaussian: Gaussian, z: Any) -> t
 
     def take(low: Any, high: Any, free: Any, size: int = 1) -> Any:
         nonlocal distances, log_jacobian
-        start = distances[0].shape[-1]
+        deviations, _, _ = distances
+        start = deviations.shape[-1]
         centre, slopes, scale, offset, spread = (each[start : start + size] for each in gaussian)
-        normal, ends = z[..., start : start + size], (xp.where(free, low, -FAR), xp.where(free, high, FAR))
-        mean = centre + (slopes[:, :start] * distances[0][..., None, :]).sum(axis=-1)
-        y, log_slope = _soft_clip(xp, mean + scale * (offset + spread * normal), *ends, scale)
+        normal = z[..., start : start + size]
+        least, most = xp.where(free, low, -FAR), xp.where(free, high, FAR)
+        mean = centre + (slopes[:, :start] * deviations[..., None, :]).sum(axis=-1)
+        y, log_slope = _soft_clip(xp, mean + scale * (offset + spread * normal), least, most, scale)
         log_jacobian += xp.where(free, log_slope, -(normal**2) / 2).sum(axis=-1)
-        added = xp.where(free, y - centre, 0.0), y - ends[0], ends[1] - y
+        added = xp.where(free, y - centre, 0.0), y - least, most - y
         distances = [xp.concatenate(pair, axis=-1) for pair in zip(distances, added, strict=True)]
         return xp.where(free, y, low)
 
@@ -46,18 +55,17 @@ def _unwhitened(xp: ModuleType, domain: Domain, gaussian: Gaussian, z: Any) -> t
 
 def distance_to_bounds(domain: Domain, gaussian: Gaussian) -> float:
     """Return how far the centre lies from the nearest bound, in that entry's standard deviations."""
-    _, *gaps = _unwhitened(np, domain, gaussian, np.zeros_like(gaussian.centre))[2]
+    _, _, (_, *gaps) = _unwhitened(np, domain, gaussian, np.zeros_like(gaussian.centre))
     return float(np.min(gaps / gaussian.scale))
 
 
 def refitted(domain: Domain, old: Gaussian, z: np.ndarray) -> tuple[Gaussian, np.ndarray]:
     """Return a Gaussian that suits the draws z, of shape (draws, entries), and the same draws in its z."""
-    deviations, *gaps = _unwhitened(np, domain, old, z)[2]
+    _, _, (deviations, *gaps) = _unwhitened(np, domain, old, z)
     centre, slopes, scale = old.centre + deviations.mean(axis=0), old.slopes.copy(), old.scale.copy()
     deviations -= deviations.mean(axis=0)
     shared = deviations[:, :SHARED]
-    # A little of the old scale keeps entries that did not move from collapsing.
-    covariance = np.cov(shared.T) + np.diag((0.01 * scale[:SHARED]) ** 2)
+    covariance = np.cov(shared.T) + np.diag((_KEPT_SCALE * scale[:SHARED]) ** 2)
     root = np.linalg.cholesky(covariance)
     scale[:SHARED] = root.diagonal()
     slopes[:SHARED, :SHARED] = np.tril(-np.linalg.inv(root / root.diagonal()), -1)
@@ -67,11 +75,12 @@ def refitted(domain: Domain, old: Gaussian, z: np.ndarray) -> tuple[Gaussian, np
         correction = np.linalg.solve(covariance, shared.T @ residuals.mean(axis=1) / len(z))
         slopes[SHARED:] += correction
         residuals = (residuals - (shared @ correction)[:, None]) / scale[SHARED:]
-        scale[SHARED:] *= np.sqrt(np.mean(residuals**2) + 0.01**2)
+        scale[SHARED:] *= np.sqrt(np.mean(residuals**2) + _KEPT_SCALE**2)
     # These two terms undo the bending of `_soft_clip`.
     near_low, near_high = (np.log(-np.expm1(-np.maximum(gap / scale, NEAR))) for gap in gaps)
     z = (deviations - deviations[:, : slopes.shape[1]] @ slopes.T) / scale + near_low - near_high
-    offset, spread = z.mean(axis=0), np.r_[z[:, :SHARED].std(axis=0).clip(0.5), np.ones(z.shape[1] - SHARED)]
+    offset = z.mean(axis=0)
+    spread = np.r_[z[:, :SHARED].std(axis=0).clip(_LEAST_SPREAD), np.ones(z.shape[1] - SHARED)]
     return Gaussian(centre, slopes, scale, offset, spread), (z - offset) / spread
 
 
