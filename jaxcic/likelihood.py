@@ -1,4 +1,8 @@
-"""The one differentiable likelihood: a model and a histogram."""
+"""The differentiable likelihood of a histogram of pixel values under a model of the gain register.
+
+A register stage doubles an electron with the chance P, and makes a clock-induced charge (CIC) with the chance
+Q. The distribution of pixel values comes from an FFT, whose length and other static choices are an `FFTGrid`.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -21,7 +25,7 @@ from jaxcic.models.precision import as_floats, is_traced, require_float64
 from jaxcic.models.readout import Cells
 from jaxcic.params import DEFAULT_STAGES, HotStages, Params, check_model, check_stages, stage_probability
 
-# A starting gain stays clear of its bounds: 1 (or the paper model's least), and a doubling in every stage.
+# A starting gain stays clear of its bounds: 1 (or the paper model's least) below, and 2 per stage above.
 _LEAST_START_GAIN, _LEAST_PAPER_START_GAIN, _MOST_START_STAGE_GAIN = 1.2, 1.25 * MIN_PAPER_GAIN, 1.9
 
 
@@ -33,19 +37,21 @@ class Likelihood:
     histogram's range. It works under `jit`, `vmap` and `grad`, and is itself a pytree. `bias` and `flux` may
     hold one value per group (frame); for the `exact` model `register_cic` may hold one per stage.
 
-    In a scene the groups are levels of light. One `flux` is then their mean, about which the levels keep
-    their measured differences. The calls also take `cic_per_flux`, and `signal_variance` (e⁻², by level)
-    in place of the measured one, whose measurement then counts in the log-likelihood.
+    In a scene, whose light is uneven or varies, the groups are brightness levels. A single `flux` is then
+    their mean, about which the levels keep their measured differences. The calls also take `cic_per_flux`,
+    the rise of Q/P per electron of flux, and `signal_variance`, the variance (e⁻²) of the expected signal
+    within each level. If that is given, a Gaussian term ties it to the measured variance.
 
     Concrete parameters always get an FFT of the size that they need. Traced ones get the FFT that suits the
     data, or else a slower and wider one; where even that would be inaccurate the result is NaN.
 
     Args:
         histogram: It must have `e_per_dn`.
-        model: "exact", "paper" or "standard".
+        model: "exact" treats every stage as a branching process. "paper" is the model of Ludwick (2025), and
+            "standard" the Poisson-Gamma-normal model, which has no register CIC.
         stages: The gain register's length.
-        method: "fast", or for the `paper` model "direct": the same numbers from the Gamma ratio, H, FFT
-            convolutions and the Poisson mixture, as published.
+        method: "fast", or for the `paper` model "direct", which gives the same numbers by evaluating the
+            published equations one by one, over whole electrons.
     """
 
     def __init__(
@@ -164,7 +170,7 @@ class Likelihood:
         if not self._fixed_grid and not is_traced(point):
             planner = Planner(self.model, self.stages, point.readout, self.method)
             return (planner.reusable([point.params], "concrete", hot),), point
-        per_stage = params.register_cic.ndim > 0
+        per_stage = params.register_cic.ndim > 0  # A Q for each stage rules out the closed form.
         return tuple(grid._replace(direct=grid.direct or per_stage) for grid in self._fft_grids()), point
 
     def _fft_grids(self) -> tuple[FFTGrid, ...]:
@@ -172,7 +178,7 @@ class Likelihood:
         if not self._grids:
             assert self._histogram is not None
             guess = rough_params(next(guesses(self._histogram)), self._histogram, self.model, self.stages)
-            grid = self._planner().smallest([guess], slack=1.3)
+            grid = self._planner().smallest([guess], slack=1.3)  # The guess is rough, so leave 30 % to spare.
             self._grids = (grid, fallback_grid(grid))
         return self._grids
 
@@ -183,7 +189,7 @@ class Likelihood:
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "Likelihood":
         self = object.__new__(cls)
         (self._observed,), (self._grids, self._fixed_grid), self._histogram = leaves, static, None
-        grid = self._grids[0]
+        grid = self._grids[0]  # Its count of tabulated `electrons` is 0 except in the "direct" method.
         self.model, self.stages, self.method = grid.model, grid.stages, "direct" if grid.electrons else "fast"
         return self
 
@@ -194,13 +200,13 @@ def parts_of(likelihood: Likelihood) -> tuple[tuple[FFTGrid, ...], Observed]:
 
 
 def cost_of(likelihood: Likelihood) -> int:
-    """Return the work of one evaluation, as a count of the bins, frequencies and electrons that it uses."""
+    """Return the relative cost of one evaluation: the FFTs of all groups, plus any direct Poisson sum."""
     (grid, *_), observed = parts_of(likelihood)
     return len(observed.counts.bins) * (grid.size + grid.frequencies) + grid.electrons * grid.terms
 
 
 def checked_shapes(params: Params, observed: Observed, rates: int) -> Params:
-    """Return the parameters as arrays, after checking their shapes. Q may have `rates` values."""
+    """Return the parameters as arrays, after checking their shapes. `rates` is how many Qs are allowed."""
     if observed.counts.bins.ndim != 2:
         raise InputError("this is a stack of likelihoods; map over it with jax.vmap")
     groups = len(observed.counts.bins)
@@ -218,15 +224,15 @@ def checked_shapes(params: Params, observed: Observed, rates: int) -> Params:
 def observed_in(hist: Histogram, model: str) -> Observed:
     """Return the histogram in electrons, with the effects that this model has terms for.
 
-    Only `exact` has deferred charge, and `paper` has no variance of the light.
+    Only `exact` has deferred charge, and `paper` has no variance of the light. `k` is e⁻/DN.
     """
     assert hist.e_per_dn is not None
     k, exact, levels = float(hist.e_per_dn), model == "exact", None
-    # The light's variance in all, for a fit with one flux, and within a group, for one with a flux for each.
+    # The signal's `total` variance serves a fit with one flux, and `within` one with a flux for each group.
     variances = (hist.signal_variance + hist.group_variance, hist.signal_variance)
     total, within = (np.float64(each * k**2) if exact and each else None for each in variances)
     if (scene := hist.levels) is not None:
-        share, mean_left_out = scene.left_out
+        share, mean_left_out = scene.left_out  # These describe the pixels that are in no level.
         mean = (1 - share) * np.average(scene.mean, weights=hist.group_pixels) + share * mean_left_out
         variance, scale = scene.signal_variance * k**2, scene.signal_variance_scale * k**2
         levels = LevelTerms((scene.mean - mean) * k, variance, scale)
@@ -241,7 +247,7 @@ def observed_in(hist: Histogram, model: str) -> Observed:
         deferred=np.float64(hist.response_left) if exact and hist.response_left else None,
         signal_variance=total,
         edges=hist.edges,
-        low_pass=np.float64(LOW_PASS) if levels else None,
+        low_pass=np.float64(LOW_PASS) if levels else None,  # A scene's read noise may be far below a bin.
     )
     counts = Cells(1.0 * hist.underflow[:, None], hist.counts, 1.0 * hist.overflow[:, None])
     return Observed(counts, hist.offset_weights, readout, within, levels)
@@ -271,6 +277,7 @@ def rough_params(guess: Guess, hist: Histogram, model: str, stages: int) -> Para
     assert hist.e_per_dn is not None
     k = hist.e_per_dn
     least = _LEAST_PAPER_START_GAIN if model == "paper" else _LEAST_START_GAIN
+    # Capping the exponent avoids an overflow. If the gain is clipped, the flux changes to keep the mean.
     gain = float(np.clip(guess.gain * k, least, _MOST_START_STAGE_GAIN ** min(stages, 100)))
     rate = guess.cic_ratio * stage_probability(gain, stages) if model == "exact" else 0.0
     return Params(guess.bias * k, guess.read_noise * k, rate, gain, guess.flux * guess.gain * k / gain)

@@ -1,4 +1,8 @@
-"""Raw frames drawn stage by stage through the gain register. Shares no formula with the models."""
+"""Raw frames drawn stage by stage through the gain register. Shares no formula with the fitted models.
+
+Each stage doubles an electron with the chance P (`probability`), so gain = (1 + P)^stages. It also makes a
+clock-induced charge (CIC) with the chance `register_cic` (`rates`, by stage).
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,9 +18,9 @@ _BLOCK = 1 << 20
 # Pixels that share a charge below `_HISTOGRAM_CHARGES` pass the register together, as a histogram, if there
 # are enough of them. Both numbers affect the speed, and not the distribution.
 _HISTOGRAM_CHARGES, _FEWEST_FOR_A_HISTOGRAM = 384, 10_000
-# float64 holds every whole number up to 9e15, which leaves room for the tail above this mean.
-_LARGEST = 1e14
-# Shares that were rounded to three decimals add up to 1 this nearly.
+# The limit on the mean output. float64 holds every whole number up to 9e15, which leaves room for the tail.
+_MAX_MEAN_OUTPUT = 1e14
+# The shares in `response` must add up to 1 within this, which allows for rounding them to three decimals.
 _SUM_TOLERANCE = 5e-3
 
 
@@ -41,7 +45,7 @@ def simulate(
         shape: of the result; the last axis is the row, in read-out order.
         e_per_dn: the conversion factor.
         seed: the same seed and arguments give the same frames.
-        stages: the register's length, M.
+        stages: the number of stages in the gain register.
         deferred: the fraction of each pixel's output charge that moves to the next pixel of its row.
             It is short for `response=(1 - deferred, deferred)`.
         hot_stages: {stage: chance of a charge, added to `register_cic`}. Stage 1 is at the input. The sum
@@ -81,7 +85,7 @@ def simulate(
             per_stage = cic_per_flux * probability * np.broadcast_to(_pixels(params.flux, shape, block), size)
             charge += _made_by_light(rng, per_stage, probability, stages)
         if shares.any():
-            # Each pixel gives these shares to later pixels of its row. `previous` ends the last block.
+            # Pixels give these shares to later ones in their row. `previous` is the last block's tail end.
             line = np.concatenate([previous, charge])
             previous, columns = line[size:], np.arange(start, block.stop) % shape[-1]
             for lag, share in enumerate(shares, 1):
@@ -109,8 +113,8 @@ def _through_register(
     for electrons in np.flatnonzero(sizes >= _FEWEST_FOR_A_HISTOGRAM):
         members = entering == electrons
         alone &= ~members
+        # The pixels expected to hold charge. If they are few, the histogram has a bin only for empty ones.
         charged = sizes[electrons] * (1 if electrons else rates.sum())
-        # Where few pixels will ever hold charge, only the empty ones are worth counting.
         histogram = np.zeros(_HISTOGRAM_CHARGES if charged >= _FEWEST_FOR_A_HISTOGRAM else 1, np.int64)
         histogram[electrons] = sizes[electrons]
         if charged:
@@ -125,17 +129,18 @@ def _clock(
 ) -> np.ndarray:
     """Pass pixels through every stage, and return their charges, those of `alone` first and in order.
 
-    `histogram[n]` counts further pixels that hold n electrons. One that outgrows it is then followed alone.
+    `alone` has the charges of pixels that are followed one by one. `histogram[n]` counts further pixels that
+    hold n electrons. When one of those outgrows the histogram, it too is followed by itself.
     """
-    limit, used = histogram.size, alone.size
+    limit, followed = histogram.size, alone.size
     charge = np.concatenate([alone, np.zeros(histogram.sum(), np.int64)])
     chances = _binomial_table(limit, probability)
     outcomes = np.arange(limit + 1)[:, None] + np.arange(chances.shape[1])
     for rate in rates:
-        if hits := rng.binomial(used, rate):
-            charge[rng.choice(used, hits, replace=False, shuffle=False)] += 1
-        charge[:used] += rng.binomial(charge[:used], probability)
-        if used == charge.size:
+        if hits := rng.binomial(followed, rate):
+            charge[rng.choice(followed, hits, replace=False, shuffle=False)] += 1
+        charge[:followed] += rng.binomial(charge[:followed], probability)
+        if followed == charge.size:
             continue
         hit = rng.binomial(histogram, rate)
         histogram = np.append(histogram - hit, 0)
@@ -144,9 +149,9 @@ def _clock(
         moves = rng.multinomial(histogram[occupied], chances[occupied])
         counts = np.bincount(outcomes[occupied].ravel(), moves.ravel(), limit).astype(np.int64)
         histogram, outgrown = counts[:limit], np.repeat(np.arange(limit, counts.size), counts[limit:])
-        charge[used : used + outgrown.size] = outgrown
-        used += outgrown.size
-    charge[used:] = np.repeat(np.arange(limit), histogram)
+        charge[followed : followed + outgrown.size] = outgrown
+        followed += outgrown.size
+    charge[followed:] = np.repeat(np.arange(limit), histogram)
     return charge
 
 
@@ -155,6 +160,7 @@ def _made_by_light(
 ) -> np.ndarray:
     """Return the output from register CIC that grows with the light: Poisson, with a mean of `per_stage`."""
     pixels = np.repeat(np.arange(per_stage.size), rng.poisson(per_stage * stages))
+    # The shuffled charges are dealt out to the stages. `places` gives each one's pixel among the `holders`.
     holders, places = np.unique(rng.permutation(pixels), return_inverse=True)
     charge = np.zeros(holders.size, np.int64)
     ends = np.cumsum(rng.multinomial(places.size, np.full(stages, 1 / stages)))
@@ -171,7 +177,7 @@ def _binomial_table(most: int, probability: float) -> np.ndarray:
     for n in range(most):
         table[n + 1] = (1 - probability) * table[n]
         table[n + 1, 1:] += probability * table[n, :-1]
-    # Far below the 1e-16 that the generator's uniform numbers can resolve.
+    # Drop the columns with chances far below the 1e-16 that the generator's uniform numbers can resolve.
     return table[:, : np.flatnonzero(table[-1] > 1e-20)[-1] + 1]
 
 
@@ -231,7 +237,7 @@ def _checked_params(params: Params, shape: tuple[int, ...], stages: int, e_per_d
     # One charge per stage is the most that the register itself can add.
     electrons = (float(params.flux.max()) + stages) * float(params.gain)
     electrons += float(np.abs(params.bias).max()) + float(params.read_noise.max())
-    if electrons > _LARGEST * min(1.0, e_per_dn):
+    if electrons > _MAX_MEAN_OUTPUT * min(1.0, e_per_dn):
         raise InputError(f"these values reach {electrons:.3g} e⁻ at {e_per_dn:g} e⁻/DN: too many to count")
     return params
 

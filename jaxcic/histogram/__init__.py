@@ -1,1 +1,1 @@
-"""The counts as a plain value; counting frames into it; merging and saving."""
+"""Histograms of pixel values: counting frames into them, and merging, saving and loading them."""

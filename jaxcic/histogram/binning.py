@@ -1,4 +1,8 @@
-"""Assemble the counted rows into one histogram on common bins."""
+"""Assemble the counts of a pass over the frames into one histogram on common bins.
+
+The histogram has a row for each frame. In a scene (frames whose light is uneven or varies) it has a row for
+each brightness level instead. `grid` converts ADC codes to DN.
+"""
 
 import math
 from dataclasses import replace
@@ -31,6 +35,8 @@ from jaxcic.histogram.scene import SceneCounter
 
 MAX_BINS = 1 << 17  # Twice the codes of a 16-bit converter.
 _MAX_ENTRIES = 1 << 29  # The limit on rows × bins, which bounds the memory.
+_MAX_BIN_NOISES = 4  # Bins wider than this many read noises would not resolve the zero-electron peak.
+_CUT_CLEARANCE = 4  # A lower cut this many bins below all of a scene's values is taken to remove nothing.
 
 
 def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> Counts:
@@ -43,12 +49,14 @@ def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> C
     e_per_dn = stream.settings.conversion(e_per_dn, grid, units, is_averaged)
     if units == "electrons" and e_per_dn is not None:
         step = grid.step / e_per_dn
-        whole = grid.is_adc_grid and abs(step - round(step)) < 1e-4 * step
-        grid = replace(grid, origin=grid.origin / e_per_dn, step=float(round(step)) if whole else step)
-    is_scene = isinstance(counter, SceneCounter)
+        if grid.is_adc_grid and abs(step - round(step)) < 1e-4 * step:  # It is whole but for round-off.
+            step = float(round(step))
+        grid = replace(grid, origin=grid.origin / e_per_dn, step=step)
     with errors_about(stream.name):
-        # A scene's brightest pixels look like outliers, but each was already tested against its prediction.
-        low, high, at_limits = choose_limits(counter, grid, cut_outliers=not is_scene)
+        # A scene's bright pixels would look like outliers. Its true outliers were rejected while counting, by
+        # comparing each value with the intensity that neighbouring pixels and frames predict.
+        cut_outliers = not isinstance(counter, SceneCounter)
+        low, high, at_limits = choose_limits(counter, grid, cut_outliers)
         if isinstance(counter, SceneCounter):
             histogram = without_empty_groups(_by_level(counter, grid, low, high))
         else:
@@ -74,29 +82,30 @@ def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> C
 
 
 def _by_level(counter: SceneCounter, grid: ConverterGrid, low: Limit, high: Limit) -> Counts:
-    """Return a scene's histogram, with a row for each level of light that can be fitted."""
+    """Return a scene's histogram, with a row for each brightness level that can be fitted."""
     groups = counter.groups
-    factor = counter.fill_rows(high.code if high.kind == "censored" else None)
-    if not factor:
+    bin_width = counter.fill_rows(high.code if high.kind == "censored" else None)
+    if not bin_width:
         raise InputError("the light is uneven, and too few neighbouring pixels are left to sort them by it")
     bottom = min(int(row.codes[0]) for row in groups.rows)
     top = max(int(row.codes[-1]) for row in groups.rows)
-    # Drop a limit that the chosen levels stay well inside.
-    if bottom >= low.code + (4 * factor if low.kind == "cut" else 0):
+    # Drop a limit that the chosen levels stay well inside. An upper cut is kept if they reach over halfway to
+    # it, since their exponential tail may then extend beyond it.
+    if bottom >= low.code + (_CUT_CLEARANCE * bin_width if low.kind == "cut" else 0):
         low = Limit(bottom)
     if top <= high.code and not (high.kind == "cut" and 2 * (top - bottom) > high.code - bottom):
         high = Limit(top)
     # Bins of every scene start at multiples of their width, so that histograms can be merged.
-    start = low.code // factor if low.kind == "open" else math.ceil(low.code / factor)
-    low = Limit(start * factor, low.kind)
+    start = low.code // bin_width if low.kind == "open" else math.ceil(low.code / bin_width)
+    low = Limit(start * bin_width, low.kind)
     if low.code >= high.code:
         raise InputError("no level of light that can be fitted lies inside the range")
-    histogram = _lay_out(groups, grid, low, high, factor)
+    histogram = _lay_out(groups, grid, low, high, bin_width)
     return replace(histogram, levels=counter.levels(grid), diagnostics=counter.faults)
 
 
 def _with_detector(histogram: Counts, counter: FrameCounter, grid: ConverterGrid) -> Counts:
-    """Add the read-out response, and the rest that belongs to the camera."""
+    """Add the camera's properties, and the share of a pixel's signal that the read-out gives to the next."""
     if (detector := counter.detector) is None or counter.first is None:
         return histogram
     response, pixels = detector.response, counter.groups.all.counts.total
@@ -112,40 +121,41 @@ def _with_detector(histogram: Counts, counter: FrameCounter, grid: ConverterGrid
     )
 
 
-def _lay_out(groups: Groups, grid: ConverterGrid, low: Limit, high: Limit, least_factor: int = 1) -> Counts:
-    """Put the rows on common bins, of `least_factor` codes or as many more as `MAX_BINS` demands."""
+def _lay_out(groups: Groups, grid: ConverterGrid, low: Limit, high: Limit, min_width: int = 1) -> Counts:
+    """Put the rows on common bins, each `min_width` codes wide, or wider if `MAX_BINS` demands it."""
     span = high.code - low.code + 1
-    factor = math.ceil(span / MAX_BINS)
-    if factor > max(least_factor, 4 * max(peak.noise for peak in groups.peaks), 2):
+    bin_width = math.ceil(span / MAX_BINS)
+    # Bins of two codes are allowed however small the read noise is.
+    if bin_width > max(min_width, _MAX_BIN_NOISES * max(peak.noise for peak in groups.peaks), 2):
         raise InputError(
             f"the values span {span * grid.step:.3g} DN, too much to resolve the noise in {MAX_BINS} bins; "
             "leave out the far values with --range"
         )
-    factor = max(factor, least_factor)
-    bins = bin_count(low, high, factor)
+    bin_width = max(bin_width, min_width)
+    bins = bin_count(low, high, bin_width)
     if len(groups.rows) * bins > _MAX_ENTRIES:
         raise InputError(
             f"{len(groups.rows)} frames of {bins} bins are too many to keep apart; narrow --range, or pool "
             "them with --no-frame-bias"
         )
-    largest = max(int(row.counts.max()) for row in groups.rows) * factor
+    largest = max(int(row.counts.max()) for row in groups.rows) * bin_width
     counts = np.zeros((len(groups.rows), bins), np.int32 if largest < 1 << 31 else np.int64)
     underflow, overflow = np.zeros((2, len(counts)), np.int64)
     for number, row in enumerate(groups.rows):
-        index = (row.codes.astype(np.int64) - low.code) // factor
+        index = (row.codes.astype(np.int64) - low.code) // bin_width
         start, stop = index.searchsorted((0, bins))
         np.add.at(counts[number], index[start:stop], row.counts[start:stop].astype(counts.dtype))
         underflow[number] = row.counts[:start].sum() if low.kind == "censored" else 0
         overflow[number] = row.counts[stop:].sum() if high.kind == "censored" else 0
-    weights = None
+    weights = None  # For each row, the distribution of the sub-bin bias offsets that remain in its pixels.
     if any(row.weights is not NO_OFFSET for row in groups.rows):
-        weights = np.array([node_weights(OFFSET_NODES / factor, row.weights) for row in groups.rows])
+        weights = np.array([node_weights(OFFSET_NODES / bin_width, row.weights) for row in groups.rows])
     return Counts(
         counts,
-        float(grid.value(low.code + (factor - 1) / 2)),
+        float(grid.value(low.code + (bin_width - 1) / 2)),
         underflow,
         overflow,
-        step=float(grid.step * factor),
+        step=float(grid.step * bin_width),
         cut_below=low.kind == "cut",
         cut_above=high.kind == "cut",
         offset_weights=weights,
@@ -153,7 +163,7 @@ def _lay_out(groups: Groups, grid: ConverterGrid, low: Limit, high: Limit, least
 
 
 def _with_light(histogram: Counts, counter: FrameCounter, grid: ConverterGrid, total: int | None) -> Counts:
-    """Add the variances of the signal within frames and between them, and any change of the gain."""
+    """Add the signal's variance within and between frames, and any gain drift. There are `total` frames."""
     within, between = (grid.step**2 * each for each in counter.light.variances())
     levels, pixels, found = histogram.levels, histogram.pixels, list[Diagnostic]()
     if within:
@@ -172,6 +182,7 @@ def _with_light(histogram: Counts, counter: FrameCounter, grid: ConverterGrid, t
         )
         found.append(info("frames_sampled", message, read=counter.frames, frames=total))
     periods = counter.noise_table.gain_through_time()
+    _, _, _, relative_gain_errors = periods.T  # The others are the first frame, last frame and relative gain.
     remedy = "The fit gives the mean, and its error covers the change. Fit parts with --frames."
     found += uniformity.drift(periods, remedy)
     found += uniformity.across_chip(counter.noise_table.gain_across_chip())
@@ -179,6 +190,6 @@ def _with_light(histogram: Counts, counter: FrameCounter, grid: ConverterGrid, t
         histogram,
         signal_variance=within,
         group_variance=between,
-        gain_in_time=periods if len(periods) > 1 and np.all(periods[:, 3] < 1) else None,
+        gain_in_time=periods if len(periods) > 1 and np.all(relative_gain_errors < 1) else None,
         diagnostics=(*histogram.diagnostics, *found),
     )

@@ -10,7 +10,7 @@ from jaxcic.params import check_e_per_dn
 
 
 class Measured(float):
-    """A conversion factor that has an error."""
+    """A conversion factor with its standard error, both in e⁻/DN."""
 
     error: float = 0.0
 

@@ -1,4 +1,8 @@
-"""One pass over the corrected frames, each of which is counted into a row."""
+"""One pass over the corrected frames, each of which is counted into its own row of a 2-D histogram.
+
+Values are in ADC codes. A `Cutout` is the chosen region of one frame, or of a batch of `small` frames. It is
+`spatial` if its pixels form an image, and not just a list of values.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -34,11 +38,12 @@ def refuse_pixel_options(name: str, options: DataOptions) -> None:
 
 
 class FrameCounter:
-    """Counts each frame into a row, and gathers the diagnostics and the tests of the illumination.
+    """Counts each frame into a row, and gathers the diagnostics and the variance of the illumination.
 
     Attributes:
-        detector: None if there are only ready-made histograms, or blank frames.
-        empty: The zero-electron peak, if the frames clearly have one.
+        detector: The measured defects; None if there are only ready-made histograms, or blank frames.
+        limits: Finds the codes at which the ADC clips and saturates.
+        empty: The zero-electron peak, if the frames clearly have one. Its `level` is the bias.
         first: The first frame that was counted.
         first_blank: The first frame that had nothing to count, and why.
         frames: The number of frames that were read.
@@ -53,7 +58,7 @@ class FrameCounter:
         self.first_blank: str | None = None
         self.frames, self._all_spatial = 0, True
         self._diagnostics: tuple[Diagnostic, ...] = ()
-        self._odd: dict[int, str] = {}  # The names of the rejected frames, by their numbers.
+        self._odd: dict[int, str] = {}  # The names of the frames rejected for excess charge, by frame number.
         self._odd_pixels = 0
         typical = [each.frame for each in sample if detector is not None and not detector.is_odd(each)]
         self.empty = EmptyPixels.find(typical) if typical else None
@@ -64,7 +69,7 @@ class FrameCounter:
 
     @property
     def is_scene(self) -> bool:
-        """Whether the illumination is uneven, and the pixels have neighbours by which to sort them."""
+        """Whether the light is uneven or varies, and pixels have neighbours that predict their brightness."""
         return self._all_spatial and any(self.light.variances())
 
     @property
@@ -88,7 +93,7 @@ class FrameCounter:
         with errors_about(table.name):
             self.grid, frame = digitise_table(table.pixels, table.counts, self.grid)
         self.limits.add(frame.hist)
-        self.groups.add(frame.hist, frame.offset, 0.0, pooled=not self.options.frame_bias)
+        self.groups.add(frame.hist, frame.offset, variance=0.0, pooled=not self.options.frame_bias)
 
     def count(self, items: Iterable[Item]) -> None:
         """Count these frames and ready-made histograms."""
@@ -141,6 +146,7 @@ class FrameCounter:
             self.noise_table.skip()
             return
         frame, cutout, empty = corrected.frame, corrected.cutout, self.empty
+        # Signal is the height above the threshold for an event, which empty pixels do not reach.
         zero = empty.level + empty.bias_of(frame) + EVENT_SIGMAS * empty.noise if empty else self._lowest
         heights = np.maximum(frame.centred() + np.float32(frame.hist.peak.level - zero), 0)
         self.noise_table.add(heights.reshape(-1, *cutout.shape), cutout.number)
@@ -148,12 +154,12 @@ class FrameCounter:
     def _count(self, corrected: Corrected) -> None:
         frame, cutout = corrected.frame, corrected.cutout
         self._all_spatial &= cutout.spatial
-        pooled = cutout.small or not self.options.frame_bias
+        pooled = cutout.small or not self.options.frame_bias  # Pooled frames share one row, and so one bias.
         self.groups.add(frame.hist, frame.offset, corrected.added_variance, pooled)
         if not self.options.wants("illumination") or cutout.is_copy:
             return
         if not cutout.small:
-            self.light.add_level(frame)
+            self.light.add_level(frame)  # The frame's mean brightness shows whether the light varies in time.
         if cutout.spatial:
             frame = without_outliers(frame)
             add = self.light.add_batch if cutout.small else self.light.add

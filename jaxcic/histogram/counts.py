@@ -11,14 +11,14 @@ from jaxcic.diagnostics import Diagnostic, Finding, findings_in, messages
 from jaxcic.errors import InputError
 from jaxcic.histogram.levels import Levels
 
-# Sub-bin offsets, in bins, at which `Histogram.offset_weights` is tabulated.
+# The bias offsets, in bins, at which `Counts.offset_weights` is tabulated, and the weights for no offset.
 OFFSET_NODES = np.linspace(-0.5, 0.5, 17)
 NO_OFFSET = (OFFSET_NODES == 0).astype(float)
 _Kind = TypeVar("_Kind", bound="Counts")
 
 
 class Limit(NamedTuple):
-    """The outermost code with a bin. Pixels beyond it are "cut" or "censored"; if "open" there are none."""
+    """The outermost code. Pixels beyond it are dropped (cut), only counted (censored) or absent (open)."""
 
     code: int
     kind: Literal["open", "cut", "censored"] = "open"
@@ -26,7 +26,9 @@ class Limit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """Counts of pixel values, one row for each group of pixels: a frame, or in a scene a level of light.
+    """Counts of pixel values, with one row for each group of pixels.
+
+    A group is a frame. In a scene, whose light is uneven or varies, it is the pixels of one brightness level.
 
     Attributes:
         counts: Shape (groups, bins).
@@ -39,8 +41,8 @@ class Counts:
         cut_above: The same, above the last bin.
         offset_weights: Shape (groups, 17), rows summing to 1, or None. Bias patterns are taken out in whole
             bins; this is the distribution over `OFFSET_NODES` of the part that stays in the pixels.
-        noise_scale: Gaussian noise in the histogram over the camera's read noise. Estimated offsets carry
-            noise of their own, which moves this from 1.
+        noise_scale: The σ of the histogram's Gaussian noise, divided by the camera's read noise. It differs
+            from 1 because the bias offsets that were subtracted are estimates, with noise of their own.
         deferred: The share of each pixel's signal that the read-out gives to later pixels.
         signal_variance: Variance of the expected signal within a frame, DN². Uneven light makes it positive.
         diagnostics: What was found in the frames. An error means that no gain from them can be trusted.
@@ -50,17 +52,17 @@ class Counts:
         options: The options that they were read with, as JSON values.
         group_variance: Variance of the mean signal between frames, DN². Varying light makes it positive.
         levels: For a scene, what was measured of each row's light; else None. Levels share one bias.
-        edges: Shape (bins + 1,), or None if they are even: where each bin's edges truly lie, in bins from
-            the lower end of the first.
-        code_scatter: The random part of the bins' widths, relatively (rms). It widens a fit's errors.
-        code_parameters: The degrees of freedom that measuring the edges took.
+        edges: Shape (bins + 1,). The true positions of the bins' edges, in bin widths from the first bin's
+            nominal lower edge. None if the bins are equally wide.
+        code_scatter: The relative rms of the random errors in the bins' widths. It widens a fit's errors.
+        code_parameters: The degrees of freedom that a χ² test loses because the edges came from the data.
         crosstalk: The same share as `deferred`, where it is negative, as when the amplifier overshoots.
-        crosstalk_error: The error of that share, also where none was found. It counts in the gain's.
+        crosstalk_error: The error of `crosstalk`, even where none was found. It adds to the gain's error.
         e_per_dn_error: The error of `e_per_dn`.
         response_removed: The part of `passed_on` that was taken out of the frames before they were counted.
         detector: What was measured of the camera, as the JSON values that a calibration saves.
         frames_read: The number of frames counted, which may be a sample. It is 0 for a ready-made histogram.
-        gain_in_time: A row for each period: its first and last frame, its gain over the mean, and the error.
+        gain_in_time: Shape (periods, 4): first frame, last frame, gain relative to the mean, and its error.
     """
 
     counts: np.ndarray
@@ -189,13 +191,13 @@ def limits_of(hist: Counts, start: int = 0) -> tuple[Limit, Limit]:
 
 
 def bin_count(low: Limit, high: Limit, factor: int) -> int:
-    """Return the number of bins of `factor` codes. The last may reach past an open end, but no other."""
+    """Return how many bins of `factor` codes fit. A partial last bin counts only if that end is open."""
     span = high.code - low.code + 1
     return math.ceil(span / factor) if high.kind == "open" else span // factor
 
 
 def rebinned(hist: _Kind, low: Limit, high: Limit, factor: int = 1) -> _Kind:
-    """Return the histogram between new limits, whose codes number its present bins, `factor` bins to one."""
+    """Return the histogram between limits given as indices of its bins, with every `factor` bins joined."""
     old, size = hist.counts, factor * bin_count(low, high, factor)
     left, right = np.clip((low.code, low.code + size), 0, old.shape[1])
     counts = np.zeros((len(old), size), old.dtype)

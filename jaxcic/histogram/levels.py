@@ -1,4 +1,4 @@
-"""The measurements that accompany a scene's histogram, each of whose rows is one level of intensity."""
+"""Measurements of a scene (frames of uneven or varying light), whose histogram rows are brightness levels."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -19,20 +19,20 @@ class Levels:
             neighbours. By chance it may be negative.
         signal_variance_error: Its sampling error.
         signal_variance_doubt: Its systematic error, from structure too fine for neighbours to share.
-        noise: Half the variance of the difference between successive frames, or else between neighbours.
+        noise: Shot and read variance, DN²: half that of differences between frames, or else neighbours.
         noise_error: Its sampling error.
         bias_group: Levels with the same number share a bias.
-        left_out: The share of all pixels that is in no level, and their mean value.
-        halves: The relative difference in noise, at equal light, between the two halves, and its error.
-        screened_gain: The gain that was assumed in rejecting readings far above their predicted intensity.
+        left_out: Two numbers: the share of all pixels that is in no level, and their mean value.
+        halves: Two numbers: the relative change of gain between the recording's halves, and its error.
+        screened_gain: The gain (DN/e⁻) assumed in rejecting values far above their predicted intensity.
         code_width: The width of a converter code; infinite where the values lie on no grid.
-        frame_bias: Each frame's bias about the histogram's own; it has been taken out.
-        frame_mean: Each frame's mean value, after that.
+        frame_bias: Each frame's bias relative to the histogram's. It was subtracted before counting.
+        frame_mean: Each frame's mean value, after that subtraction.
         frame_mean_error: Its error.
-        frame_group: Its `bias_group`.
+        frame_group: Each frame's `bias_group`.
         image: The mean frame, binned to at most 256 pixels a side.
         image_level: The level that each of its pixels was typically put in; −1 for none.
-        image_masked: The share of each one's readings that was masked.
+        image_masked: For each of its pixels, the share of the raw values that was masked.
     """
 
     mean: np.ndarray
@@ -58,17 +58,17 @@ class Levels:
     def signal_variance_scale(self) -> np.ndarray:
         """The standard deviation with which a likelihood weighs `signal_variance`.
 
-        Only half the systematic error enters here, since a fit also adds its common effect to the errors.
+        Half the systematic error enters here. A fit separately adds its effect when all levels err alike.
         """
         return np.hypot(self.signal_variance_error, self.signal_variance_doubt / 2)
 
     def select(self, index: np.ndarray, pixels: np.ndarray | None = None) -> Self:
-        """Return these levels. Given every level's `pixels`, the others are counted as left out."""
-        (share, rest), left_out = self.left_out, self.left_out
+        """Return the levels at `index`. Given each level's number of `pixels`, the others join `left_out`."""
+        share, mean = left_out = self.left_out
         if pixels is not None and (dropped := np.setdiff1d(np.arange(len(pixels)), index)).size:
             shares = np.append(share, (1 - share) * pixels[dropped] / pixels.sum())
-            left_out = np.array([shares.sum(), shares @ np.append(rest, self.mean[dropped]) / shares.sum()])
-        places = np.full(len(self.mean) + 1, -1)
+            left_out = np.array([shares.sum(), shares @ np.append(mean, self.mean[dropped]) / shares.sum()])
+        places = np.full(len(self.mean) + 1, -1)  # Each level's new index. The last entry maps −1 to itself.
         places[index] = np.arange(len(index))
         chosen = {name: getattr(self, name)[index] for name in PER_LEVEL}
         return replace(self, **chosen, left_out=left_out, image_level=places[self.image_level])

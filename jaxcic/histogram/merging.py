@@ -1,4 +1,8 @@
-"""Join finished histograms, and narrow one to a range."""
+"""Join finished histograms, and narrow one to a range.
+
+A histogram has a row for each frame or, for a scene of uneven light, for each of its brightness `levels`. At
+each `Limit`, pixels beyond are dropped ("cut"), counted without values ("censored"), or absent ("open").
+"""
 
 import math
 from dataclasses import replace
@@ -42,8 +46,8 @@ def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
         starts.append(start)
         weights.append(own)
     lows, highs = zip(*map(limits_of, histograms, starts), strict=True)
-    low, high = _tightest(lows, 1), _tightest(highs, -1)
-    if not 0 < high.code - low.code < 4 * MAX_BINS:
+    low, high = _tightest(lows, inward=1), _tightest(highs, inward=-1)
+    if not 0 < high.code - low.code < 4 * MAX_BINS:  # The upper bound protects the memory.
         raise InputError("the histograms cover ranges that do not overlap, or that lie too far apart")
     parts = [
         rebinned(each, Limit(low.code - start, low.kind), Limit(high.code - start, high.kind))
@@ -61,6 +65,7 @@ def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
         parts[0],
         **combined,
         e_per_dn=next(filter(None, values("e_per_dn")), None),
+        # None stands for all the weight on the middle entry, which is an offset of 0.
         offset_weights=None if np.all(offsets[:, offsets.shape[1] // 2] == 1) else offsets,
         noise_scale=float(np.sqrt(np.average(np.square(values("noise_scale")), weights=pixels))),
         levels=_joined_levels(histograms),
@@ -78,13 +83,13 @@ def merge(histograms: list[Counts], mixed_settings: bool) -> Counts:
 
 
 def _start_and_offsets(histogram: Counts, base: Counts, name: str) -> tuple[int, np.ndarray]:
-    """Return the bin of `base` at which `histogram` starts, and offset weights for any fraction of a bin."""
+    """Return the bin of `base` at which `histogram` starts, and each row's distribution of sub-bin shifts."""
     if not math.isclose(histogram.step, base.step, rel_tol=1e-6):
         widths = f"{histogram.step:g} DN wide, but the first one's {base.step:g}"
         raise InputError(f"{name}: its bins are {widths}")
     position = (histogram.first - base.first) / base.step
     start = round(position)
-    fraction = start - position if abs(start - position) > 0.01 else 0.0
+    fraction = start - position if abs(start - position) > 0.01 else 0.0  # Under 1 % of a bin is ignored.
     if histogram.offset_weights is None:
         return start, np.tile(node_weights(np.array([fraction])), (len(histogram.counts), 1))
     if fraction:
@@ -149,14 +154,24 @@ def _joined_levels(histograms: list[Counts]) -> Levels | None:
 
 
 def _as_levels(histogram: Counts, scene: Levels) -> Levels:
-    """Describe each evenly lit frame as a level. Its intensity variance is known to 0.1 % of its variance."""
+    """Describe each evenly lit frame as a level, with a nominal error (0.1 % of its variance) on `spread`."""
     mean, variance, _, error, _ = cumulants(histogram)
-    zero, numbers = np.zeros(len(mean)), np.arange(len(mean))
-    spread = zero + histogram.signal_variance
-    per_level = (mean, spread, 1e-3 * variance, spread, variance, error, numbers)
-    per_frame = (zero, mean, np.sqrt(variance / histogram.group_pixels), numbers)
-    arrays = dict(zip(PER_LEVEL + PER_FRAME, per_level + per_frame, strict=True))
-    return replace(scene, **arrays, left_out=np.zeros(2))
+    spread, groups = np.full(len(mean), histogram.signal_variance, float), np.arange(len(mean))
+    return replace(
+        scene,
+        mean=mean,
+        signal_variance=spread,
+        signal_variance_error=1e-3 * variance,
+        signal_variance_doubt=spread,
+        noise=variance,
+        noise_error=error,
+        bias_group=groups,
+        frame_bias=np.zeros(len(mean)),
+        frame_mean=mean,
+        frame_mean_error=np.sqrt(variance / histogram.group_pixels),
+        frame_group=groups,
+        left_out=np.zeros(2),
+    )
 
 
 def _tightest(limits: tuple[Limit, ...], inward: int) -> Limit:

@@ -1,8 +1,8 @@
 """A table of the converter's non-linearity, turned into the true edges of a histogram's bins.
 
-The table has two columns: DN above the bias as read, and as a linear converter would give them. Or it is
-corgidrp's: EM gains along the first row after a NaN, DN above the bias down the first column, and inside the
-factors that correct them.
+The table has two columns: DN above the bias as read, and as a linear converter would give them. Or it has the
+layout of corgidrp, the Roman Coronagraph's pipeline: EM gains along the first row after a NaN, DN above the
+bias down the first column, and inside the factors that correct them.
 """
 
 import os
@@ -23,7 +23,7 @@ from jaxcic.histogram.levels import Levels
 from jaxcic.readers.linearity_table import read_linearity
 
 # A table that changes a value by more than this factor is in other units, or its columns are not these.
-_LARGEST = 2.0
+_MAX_CORRECTION = 2.0
 
 
 class Linearity:
@@ -58,7 +58,7 @@ def linearised(hist: Counts, given: Any) -> Counts:
             f"{table.name}: makes a higher value stand for less charge; fit below that with --saturation"
         )
     edges = (linear - read[0]) / hist.step
-    # The models' even bins must reach as far as these edges; the bins that are added have no width.
+    # Models are computed on equal bins, which must span these edges. So pad with empty bins of no width.
     below, above = (max(int(np.ceil(over)), 0) for over in (-edges[0], edges[-1] - bins))
     largest = np.abs(linear - read).max()
     message = f"The table of non-linearity moved the bins' edges by up to {largest:.3g} DN."
@@ -74,16 +74,17 @@ def linearised(hist: Counts, given: Any) -> Counts:
 
 
 def _levels_moved(hist: Counts, levels: Levels, table: Callable[[Any], Any], edges: np.ndarray) -> Levels:
-    """Return the levels' measurements in linear DN, given the bins' `edges` in linear DN."""
+    """Return the means and variances of a scene's brightness levels in linear DN, as `edges` already are."""
     shares = hist.counts / np.maximum(hist.counts.sum(axis=1, keepdims=True), 1)
-    stretch = (shares @ np.diff(edges) / hist.step) ** 2
+    stretch = (shares @ np.diff(edges) / hist.step) ** 2  # Variances scale as the table's mean slope squared.
     names = ("signal_variance", "signal_variance_error", "signal_variance_doubt", "noise", "noise_error")
+    left_out_share, left_out_mean = levels.left_out  # These describe the pixels that are in no level.
     centres = hist.first + hist.step * np.arange(len(edges) - 1)
     return replace(
         levels,
         **{name: getattr(levels, name) * stretch for name in names},
         mean=levels.mean + shares @ (table(centres) - centres),
-        left_out=np.array([levels.left_out[0], table(levels.left_out[1])]),
+        left_out=np.array([left_out_share, table(left_out_mean)]),
         frame_mean=table(levels.frame_mean),
     )
 
@@ -112,7 +113,7 @@ def _factors(given: Any, gain: float | None) -> tuple[np.ndarray, np.ndarray]:
         )
     else:
         factors = np.array([np.interp(gain or 1.0, table[0, 1:], row) for row in table[1:, 1:]])
-    if not read.size or not np.all((factors > 1 / _LARGEST) & (factors < _LARGEST)):
+    if not read.size or not np.all((factors > 1 / _MAX_CORRECTION) & (factors < _MAX_CORRECTION)):
         raise InputError(
             "changes values by over a factor of 2; its second column must be linear DN above the bias"
         )

@@ -1,4 +1,7 @@
-"""From a recording to its histogram: measure the detector on a sample, then count the frames."""
+"""From a recording to its histogram: measure the detector's defects on a sample, then count the frames.
+
+A scene is a recording whose light is uneven or varies. A further pass sorts its pixels by brightness.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -17,12 +20,12 @@ from jaxcic.histogram.counting import FrameCounter, Item
 from jaxcic.histogram.counts import Counts
 from jaxcic.histogram.scene import SceneCounter
 
-# This many lit readings give a scene's gain to about 0.3 %, which is below its systematic errors.
+# This many lit pixel values give a scene's gain to about 0.3 %, which is below its systematic errors.
 _ENOUGH_LIT_READINGS = 1.5e6
 
 
 def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) -> Counts:
-    """Count a recording. Even light gives a row for each frame, and a scene a row for each level of light."""
+    """Return a histogram with a row for each frame, or in a scene for each brightness level."""
     reader, sample = _Reader(stream, options), take_sample(stream)
     detector, items = reader.measure(sample)
     corrected = [each for _, each in items if each is not None]
@@ -32,9 +35,10 @@ def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) ->
         # Darks are read in full: their errors keep shrinking, and they may show light that the sample lacks.
         counter = FrameCounter(options, detector, corrected)
         counter.count(reader.everything(sample))
-    # The header names a detector only if it is no EMCCD. Its pixels are not sorted, so that a fit can say so.
+    # `camera` has a "detector" only for one that is not an EMCCD. It is left unsorted, for the fit to refuse.
     sortable = counter.is_scene and "detector" not in stream.settings.camera
-    if sortable and (sample.rest is None or not reader.exhausted):
+    can_read_again = sample.rest is None or not reader.exhausted  # An iterator has a `rest`, and runs once.
+    if sortable and can_read_again:
         counter = SceneCounter(options, detector, corrected, counter.light)
         counter.count(items if sample.whole else reader.enough(sample, items))
     counts = assemble(counter, stream, e_per_dn)
@@ -43,7 +47,7 @@ def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) ->
 
 
 class _Reader:
-    """Reads and corrects frames, and reports the progress. Once `exhausted`, an iterator has no more."""
+    """Reads and corrects frames, and reports the progress. Calling `everything` leaves it `exhausted`."""
 
     def __init__(self, stream: Stream, options: DataOptions) -> None:
         self._stream, self._options, self._references = stream, options, References(options)
@@ -64,15 +68,16 @@ class _Reader:
         return self._corrected(frames, self._stream.total)
 
     def enough(self, sample: Sample, items: list[Item]) -> Iterable[Item]:
-        """Return blocks from all parts of a scene: as many as still shrink the gain's error."""
-        wanted = self._options.all_frames or self._options.save_mask is not None
-        if wanted or self.exhausted or self._stream.size is None:
+        """Return blocks of successive frames, spread over a scene, with `_ENOUGH_LIT_READINGS` in all."""
+        needs_all = self._options.all_frames or self._options.save_mask is not None
+        if needs_all or self.exhausted or self._stream.size is None:
             return self.everything(sample)
         frames = [each.frame for _, each in items if each is not None]
         # In a dark frame, the pixels of the main peak are empty.
         empty = sum(each.hist.total * each.hist.peak.share for each in frames if each.hist.peak.is_dark)
         lit = sum(each.hist.total for each in frames) - empty
-        length = block_length(self._stream.size()[1])
+        _, frame_pixels = self._stream.size()
+        length = block_length(frame_pixels)
         blocks = max(math.ceil(_ENOUGH_LIT_READINGS / max(lit, 1) * len(sample.frames) / length), BLOCKS)
         if blocks * length <= len(sample.frames):
             return items
@@ -88,7 +93,8 @@ class _Reader:
             return item, None
         if self._detector is None:
             # The whole sample was blank, so the detector is measured on each later frame by itself.
-            return item, measure([item], self._options)[1][0]
+            _, corrected = measure([item], self._options)
+            return item, corrected[0]
         return item, correct(self._detector, item)
 
     def _reported(self, frames: Iterable[Raw], total: int | None) -> Iterator[Raw]:

@@ -1,4 +1,4 @@
-"""`Histogram`: the counts, with the ways to make, join and save them."""
+"""`Histogram`: counts of pixel values, with the ways to make, join and save them."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -21,7 +21,11 @@ from jaxcic.readers.counts import is_saved
 
 
 class Histogram(Counts):
-    """Counts of pixel values, in bins aligned with the ADC's codes. Its fields are those of `Counts`."""
+    """Counts of pixel values, in bins aligned with the ADC's codes. Its fields are those of `Counts`.
+
+    Each frame has its own row of counts, so that it can have its own bias. Where the light is uneven or
+    varies, each row holds the pixels of one brightness level instead.
+    """
 
     @classmethod
     def from_frames(cls, frames: Any, e_per_dn: float | None = None, **options: Any) -> "Histogram":
@@ -47,6 +51,7 @@ class Histogram(Counts):
         if others := [path for path in files if path not in saved]:
             parts.append(from_stream(file_stream(others, chosen), e_per_dn, chosen))
         whole = parts[0] if len(parts) == 1 else merging.merge(parts, chosen.mixed_settings)
+        # Without a bias for each frame the rows are summed. Only saved histograms still need that here.
         return cls(**vars(whole.pooled() if saved and not chosen.frame_bias else whole))
 
     @classmethod
@@ -59,7 +64,7 @@ class Histogram(Counts):
 
     @classmethod
     def merge(cls, histograms: Iterable["Histogram"], *, mixed_settings: bool = False) -> "Histogram":
-        """Join histograms, keeping each frame's or level's row. Different grids or settings are refused."""
+        """Stack the histograms' rows. Different camera settings are refused, unless `mixed_settings`."""
         return cls(**vars(merging.merge(list(histograms), mixed_settings)))
 
     @classmethod
@@ -73,6 +78,7 @@ class Histogram(Counts):
 
 
 def _reopen(path: Path, e_per_dn: float | None, options: DataOptions) -> Counts:
+    """Load a saved histogram, and apply the options that do not need its frames."""
     refuse_pixel_options(str(path), options)
     histogram = storage.load(path)
     with errors_about(str(path)):
@@ -81,7 +87,7 @@ def _reopen(path: Path, e_per_dn: float | None, options: DataOptions) -> Counts:
         histogram = linearised(histogram, options.nonlinearity)
     settings = Settings(options.mixed_settings)
     settings.compare(str(path), histogram.camera)
-    settings.conversion(e_per_dn, None, "dn")  # This warns if e⁻/DN contradicts the saved header.
+    settings.conversion(e_per_dn, grid=None, units="dn")  # This warns if e⁻/DN contradicts the saved header.
     return replace(
         histogram,
         e_per_dn=histogram.e_per_dn if e_per_dn is None else float(e_per_dn),

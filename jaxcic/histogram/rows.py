@@ -1,4 +1,8 @@
-"""The rows (groups) of a histogram, kept sparse until the last frame has shown which bins are needed."""
+"""The rows of a histogram, kept sparse until the last frame has shown which bins are needed.
+
+A row counts one group of pixels, usually a frame. Bias offsets were subtracted from them in whole ADC codes.
+A row's `weights` are the distribution of the fractions of a code that this left in its pixels.
+"""
 
 from dataclasses import dataclass
 
@@ -28,9 +32,10 @@ class Group:
 
 
 class Groups:
-    """The corrected counts of each group, and the `peaks` of the frames.
+    """The counts of each group, after the bias corrections.
 
-    `all` holds the counts of every frame, and `shifts` the range of the bias offsets subtracted, in codes.
+    `peaks` has each frame's highest peak, `all` the summed counts of every frame, and `shifts` the least and
+    greatest bias offset that was subtracted, in codes.
     """
 
     def __init__(self) -> None:
@@ -38,8 +43,8 @@ class Groups:
         self.peaks: list[Peak] = []
         self.all = RunningCounts()
         self.shifts = (0, 0)
-        self._variance = 0.0
-        self._pool: int | None = None
+        self._variance = 0.0  # The corrections' relative change of the read noise's variance, times pixels.
+        self._pool: int | None = None  # The index of the row that pooled frames share.
 
     def add_to_totals(self, hist: CodeCounts, offset: np.ndarray, variance: float) -> np.ndarray:
         """Count a frame in everything but the rows, and return the distribution of its sub-bin offsets."""

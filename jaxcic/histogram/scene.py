@@ -1,7 +1,8 @@
-"""Count a scene, with one row for each level of intensity in place of one for each frame.
+"""Count a scene (frames of uneven or varying light) into a histogram with a row for each brightness level.
 
-A level's `spread` is the variance of the expected signal between its pixels, and its `noise` is the variance
-that shot noise and read noise give each pixel. Both are in codes².
+Pixels are sorted by the intensity that neighbouring pixels and frames predict for them. A level's `spread` is
+the variance of the expected signal between its pixels, and its `noise` is the variance from shot and read
+noise. Both are in ADC codes². `empty` is the zero-electron peak, if the frames have one.
 """
 
 from collections.abc import Iterable
@@ -29,11 +30,11 @@ from jaxcic.histogram.rows import Group
 
 # These bound a fit's time. Further levels, and finer bins than half the noise, would add next to nothing.
 _MOST_LEVELS, _MOST_BINS = 16, 4096
-# A level is rejected if its intensity variance is clearly above this share of its noise variance, or if more
-# than the second share of its pixels are saturated.
-_MOST_SPREAD, _MOST_SATURATED = 0.15, 0.01
-_LEAST_SHARE = 0.02  # A smaller share of the pixels may pass those tests by chance.
-# The systematic error of a level's intensity variance, as a share of the part that was not predicted.
+_SPARE_LEVELS = 4  # This many more are formed at first, since some will be rejected.
+_MOST_SPREAD = 0.15  # A level is rejected if its `spread` is clearly above this share of its `noise`.
+_MOST_SATURATED = 0.01  # It is also rejected if this share of its pixels is saturated.
+_LEAST_SHARE = 0.02  # If a smaller share of the pixels passes those tests, it may have done so by chance.
+# The systematic error of a level's `spread`, as a share of the part of it that was not predicted.
 _SYSTEMATIC_IN_MOVIE, _SYSTEMATIC_IN_ONE_FRAME = 0.3, 0.5
 _UNPREDICTABLE = error(
     "unpredictable_light",
@@ -43,7 +44,7 @@ _UNPREDICTABLE = error(
 
 
 class SceneCounter(FrameCounter):
-    """Sorts the pixels by the intensity that other readings predict. `fill_rows` then makes the levels."""
+    """`count` bins the pixels by predicted intensity and by code. `fill_rows` joins the bins into levels."""
 
     def __init__(
         self, options: DataOptions, detector: Detector | None, sample: list[Corrected], light: Illumination
@@ -53,7 +54,7 @@ class SceneCounter(FrameCounter):
         # For each frame: its bias, its mean, that mean's error, and its number of pixels.
         self._per_frame: list[tuple[float, float, float, int]] = []
         self._chosen: list[LevelMoments] = []
-        self._narrowest = 1.0
+        self._narrowest = 1.0  # The σ of the darkest level's lower flank, which stands for the read noise.
         self.faults: tuple[Diagnostic, ...] = ()
 
     @property
@@ -65,6 +66,7 @@ class SceneCounter(FrameCounter):
         # A duplicate would be paired with its original, and their difference would show no noise.
         frames = (each for each in self._usable(items) if not each.cutout.is_copy)
         first = next(frames)
+        # Signal is the height above the event threshold, clipped at 0; or else that above the highest peak.
         scale = Scale(self.empty.threshold, True) if self.empty else Scale(first.frame.hist.peak.level, False)
         self._sorted = SortedScene(map(self._without_frame_bias, chain([first], frames)), scale)
 
@@ -82,7 +84,7 @@ class SceneCounter(FrameCounter):
 
     def fill_rows(self, ceiling: int | None) -> int:
         """Choose the levels and make them the rows. Return the bin width in codes; 0 if there is no level."""
-        levels = gather_levels(self._joint.sums, _MOST_LEVELS + 4) if self._sorted.joint else []
+        levels = gather_levels(self._joint.sums, _MOST_LEVELS + _SPARE_LEVELS) if self._sorted.joint else []
         if not levels:
             return 0
         hists = {level: self._joint.counts(level.bins) for level in levels}
@@ -98,6 +100,7 @@ class SceneCounter(FrameCounter):
         return factor
 
     def _offsets(self, level: LevelMoments) -> np.ndarray:
+        """Return the distribution of the fractional bias offsets that remain in the level's pixels."""
         if self._joint.offsets is None:
             return NO_OFFSET
         weights = self._joint.offsets[level.bins].sum(axis=0) / level.pixels
@@ -112,17 +115,21 @@ class SceneCounter(FrameCounter):
         spread, spread_error, systematic = np.transpose(spreads)
         noise, noise_error = np.array([level.difference_noise for level in chosen]).T
         if not scene.is_movie:
+            # One frame cannot tell photo-response non-uniformity (PRNU) from noise. The signal above the bias
+            # is at most the variance over the photon transfer slope, and at most the mean code.
             slope = noise_slope(*np.array([(each.signal, each.noise, each.pixels) for each in chosen]).T)
             signal = np.minimum(np.abs(noise) / (slope + 1e-9), np.abs(means))
             systematic += (PRNU * signal) ** 2
-        halves = self.noise_table.gain_through_time(2)
-        measured = len(halves) == 2 and np.all(halves[:, 3] < 1)
-        change = [halves[1, 2] - halves[0, 2], np.hypot(*halves[:, 3])] if measured else [0.0, 0.0]
+        _, _, gains, errors = self.noise_table.gain_through_time(periods=2).T  # Relative to the mean gain.
+        measured = len(gains) == 2 and np.all(errors < 1)  # An error of 100 % or more is no measurement.
+        change = [gains[1] - gains[0], np.hypot(*errors)] if measured else [0.0, 0.0]
         bias, frame_mean, frame_error, pixels = np.array(self._per_frame).T
         kept = np.array([level.pixels for level in chosen])
         rest = pixels.sum() - kept.sum()
         rest_mean = (pixels @ frame_mean - kept @ means) / rest if rest else 0.0
         image, light, masked = scene.mean_image.binned()
+        # Each intensity bin's level. `anomalous` levels, of pixels beside unexpected light, cover the same
+        # intensities again. They are entered first, so that the regular ones overwrite them.
         places = np.full(INTENSITY_BINS, -1, np.int8)
         for number, level in sorted(enumerate(chosen), key=lambda pair: not pair[1].anomalous):
             places[level.bins % INTENSITY_BINS] = number
@@ -137,7 +144,7 @@ class SceneCounter(FrameCounter):
             bias_group=np.zeros(len(chosen), int),
             left_out=np.array([rest / pixels.sum(), origin + step * rest_mean]),
             halves=np.array(change),
-            screened_gain=np.array(step * scene.least_slope / 2),
+            screened_gain=np.array(step * scene.least_slope / 2),  # Variance against signal has slope 2·gain.
             code_width=np.array(step if grid.is_adc_grid else np.inf),
             frame_group=np.zeros(len(bias), int),
             frame_bias=step * bias,
@@ -151,16 +158,18 @@ class SceneCounter(FrameCounter):
     def _intensity_variance(self, level: LevelMoments, hist: CodeCounts) -> np.ndarray:
         """Return the variance of the level's expected signal, with its statistical and systematic errors."""
         assert self.detector is not None
-        empty, response, lit = self.empty, 1.0, 1.0
+        empty, sensitivity, lit = self.empty, 1.0, 1.0
         shot_noise = level.noise - self._narrowest**2
         if empty is not None:
-            # Signal above a threshold rises with the flux by the chance that one more electron clears it.
+            # Signal clipped at a threshold responds to flux only by the chance that one more electron clears
+            # it. That is `sensitivity`, for an exponential output whose mean is the gain.
             darkest = self._chosen[0]
             gain = max(darkest.noise / (2 * darkest.signal + 1e-9), empty.noise)
-            response = hist.average(np.exp(np.minimum(hist.codes - empty.threshold, 0) / gain))
+            sensitivity = hist.average(np.exp(np.minimum(hist.codes - empty.threshold, 0) / gain))
             lit = hist.above(empty.threshold) / hist.total
             shot_noise = level.noise * lit
-        # Neighbours also covary by a response that was left in, or by the read noise if it was taken out.
+        # `spread` comes from the covariance of neighbours, to which the read-out adds. Passing a `share` of
+        # the charge to the next pixel correlates the shot noise; undoing that correlates the read noise.
         if self.detector.undo:
             spread = level.spread - self.detector.response.noise_covariance * lit**2
         else:
@@ -168,7 +177,7 @@ class SceneCounter(FrameCounter):
             spread = level.spread - shot_noise * mixed / (1 - 2 * mixed)
         unpredicted = max(spread - level.predicted_variance - level.spread_error, 0.0)
         share = _SYSTEMATIC_IN_MOVIE if self._sorted.is_movie else _SYSTEMATIC_IN_ONE_FRAME
-        return np.array([spread, level.spread_error, share * unpredicted]) / response**2
+        return np.array([spread, level.spread_error, share * unpredicted]) / sensitivity**2
 
 
 def _pixels(levels: list[LevelMoments]) -> float:
@@ -176,14 +185,14 @@ def _pixels(levels: list[LevelMoments]) -> float:
 
 
 def _is_smooth(level: LevelMoments) -> bool:
-    """Return whether the intensity variance exceeds its limit by under 2σ, and under two thirds."""
+    """Return whether `spread` exceeds its limit by less than both 2σ and two thirds of that limit."""
     most = _MOST_SPREAD * level.noise
     return level.spread < most + min(2 * level.spread_error, most * 2 / 3)
 
 
 def _lower_edge_width(hist: CodeCounts) -> float:
     """Return the σ of a Gaussian with the same lower flank. With empty pixels, it is the read noise."""
-    # The 0.2 % and 2 % quantiles, or in a small level the 8th and 40th pixels.
+    # Use the 0.2 % and 2 % quantiles, but at least the 8th and 40th pixels, or 5 % and 25 % if that is less.
     fewest = np.minimum([8, 40], [hist.total / 20, hist.total / 4])
     ranks = np.maximum(np.array([0.002, 0.02]) * hist.total, fewest)
     low, high = (NormalDist().inv_cdf(rank / hist.total) for rank in ranks)
@@ -194,8 +203,9 @@ def _within_bin_limit(
     levels: list[LevelMoments], hists: dict[LevelMoments, CodeCounts], width: float
 ) -> tuple[int, list[LevelMoments]]:
     """Return a bin width in codes, a power of two that resolves `width`, and the levels that fit the bins."""
+    # Start at half of `width` or less. Double until most pixels' levels fit, or `width` would be exceeded.
     factor = 1 << int(np.log2(max(width / 2, 1)))
-    bottom, total = hists[levels[0]].at_rank(2), _pixels(levels)
+    bottom, total = hists[levels[0]].at_rank(2), _pixels(levels)  # The ranks skip a stray pixel at each end.
     reach = {each: hists[each].at_rank(each.pixels - 1) - bottom for each in levels}
     while True:
         held = [each for each in levels if reach[each] < _MOST_BINS * factor]
@@ -205,9 +215,10 @@ def _within_bin_limit(
 
 
 def _most_informative(levels: list[LevelMoments]) -> list[LevelMoments]:
-    """Return the darkest level, and those of the others with the most pixels and the most leverage."""
+    """Return the darkest level, and the others that weigh most in a line of variance against signal."""
     noise, pixels = np.array([(level.noise, level.pixels) for level in levels]).T
     logs = np.log(noise) - np.average(np.log(noise), weights=pixels)
+    # The first term is a level's leverage on the slope. The second gives the middle levels some worth too.
     worth = pixels * (logs**2 + np.average(logs**2, weights=pixels) / 2 + 1e-9)
     worth[0] = np.inf
     return [levels[number] for number in np.sort(np.argsort(-worth)[:_MOST_LEVELS])]

@@ -14,18 +14,19 @@ from jaxcic.histogram.counts import OFFSET_NODES, Counts
 from jaxcic.output import PathLike, whole_file
 from jaxcic.readers.counts import KEY
 
-# A file gets the lowest format number that describes it: 2 if it has levels, uneven edges, errors or
-# crosstalk, and 3 if the read-out response was removed from the frames.
+# A file gets the lowest format number that describes it, so that older releases can read it. That is 2 if it
+# has brightness levels, unequal bins, diagnostics of severity "error" or crosstalk; and 3 if the spreading of
+# signal into later pixels was deconvolved from the frames. The npz entry named `KEY` holds the number.
 VERSION = 3
 _ARRAYS = ("counts", "underflow", "overflow", "offset_weights", "edges", "gain_in_time")
-_DESCRIBED = [entry.name for entry in fields(Counts) if entry.name not in (*_ARRAYS, "levels")]
+_IN_JSON = [entry.name for entry in fields(Counts) if entry.name not in (*_ARRAYS, "levels")]
 _MAX_BYTES = 4 << 30  # A damaged or hostile file must not exhaust the memory.
 
 
 def save(histogram: Counts, path: PathLike) -> None:
-    description = {name: getattr(histogram, name) for name in _DESCRIBED}
+    description = {name: getattr(histogram, name) for name in _IN_JSON}
     description["diagnostics"] = [asdict(each) for each in histogram.diagnostics]
-    # Earlier releases read these in place of the diagnostics.
+    # Earlier releases read these three keys in place of the diagnostics.
     description["findings"] = [asdict(finding) for finding in histogram.findings]
     description |= {"warnings": histogram.warnings, "faults": histogram.faults}
     content = {name: getattr(histogram, name) for name in _ARRAYS if getattr(histogram, name) is not None}
@@ -51,7 +52,7 @@ def load(path: PathLike) -> Counts:
                     f"its format is {content[KEY]}, and this version of jaxcic reads up to {VERSION}"
                 )
             description = json.loads(str(content["description"]))
-            entries = {name: description[name] for name in _DESCRIBED if name in description}
+            entries = {name: description[name] for name in _IN_JSON if name in description}
             entries |= {name: content[name] for name in _ARRAYS if name in content}
             if "levels_mean" in content:
                 entries["levels"] = levels.Levels(*(content[f"levels_{name}"] for name in levels.NAMES))

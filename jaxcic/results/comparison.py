@@ -1,4 +1,7 @@
-"""A comparison's result: its fits, tests and intervals, as tables and as JSON."""
+"""The result of comparing models of the gain register: fits, tests and intervals, as tables and as JSON.
+
+Q is the chance that a stage makes a clock-induced charge (CIC). The "standard" model has no Q.
+"""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -43,7 +46,7 @@ class RatioTest:
     """A likelihood-ratio test for register CIC (Q). The numbers are NaN where the fits allow no test.
 
     Attributes:
-        statistic: Twice the rise in log-likelihood when Q is set free (Eq. LRT).
+        statistic: Twice the rise in log-likelihood when Q is set free.
         p_value: The p-value from ½χ²₀ + ½χ²₁, since Q = 0 is on the boundary.
         plain_p_value: The p-value from χ²₁, as in Ludwick (2025): twice as large, unless `statistic` is 0.
     """
@@ -56,7 +59,7 @@ class RatioTest:
 
     @classmethod
     def of(cls, model: str, statistic: float, readout_fixed: bool = False, two: bool = False) -> "RatioTest":
-        """Return the test of this statistic. If `two` parameters are freed, it uses ½χ²₁ + ½χ²₂."""
+        """Return the test. If Q's rise with the flux is freed too, `two` is true, and it uses ½χ²₁ + ½χ²₂."""
         plain = math.erfc(math.sqrt(statistic / 2))
         if two:
             # With both parameters on bounds, this mixture gives an upper limit to the p-value.
@@ -74,10 +77,11 @@ class Comparison(GainDocument):
     """What `compare` returns.
 
     Attributes:
-        fits: For each model: Q free, then Q = 0; then the same with the read-out fixed, if values were given.
+        fits: For each model: Q free, then Q = 0; then both with bias or read noise fixed, if they were given.
         tests: One for each pair of fits with and without Q, in the same order. `standard` has none.
-        best: The first fit that AIC does not rule out. It has Q = 0 only if the light hides Q.
-        intervals: Profile intervals of the best fit, by parameter.
+        best: The first fit that AIC does not rule out. It has Q = 0 only if no pixels are empty, so that Q
+            cannot be told from the flux.
+        intervals: Profile-likelihood intervals of the best fit, by parameter.
         notes: Remarks on how the comparison was made.
         diagnostics: Those of the best fit, and then those of the comparison.
     """
@@ -96,7 +100,7 @@ class Comparison(GainDocument):
         return tuple(each for each in others if each.label == label(each.model, self.best.readout_fixed))
 
     def _fit_rows(self) -> list[list[str]]:
-        names = (SHOWN_IN_DN if self.best.e_per_dn is None else SHOWN_IN_ELECTRONS)[:3]
+        names = (SHOWN_IN_DN if self.best.e_per_dn is None else SHOWN_IN_ELECTRONS)[:3]  # Gain, flux and CIC.
         aic, bic = (min(getattr(each, name) for each in self.fits) for name in ("aic", "bic"))
         rows = [["fit", *names, "log-likelihood", "ΔAIC", "ΔBIC", "χ²/dof", ""]]
         for each in self.fits:

@@ -29,7 +29,7 @@ class DarkMap(Maps):
     covariance: np.ndarray = field(repr=False)
     exposures: tuple[float, ...]
 
-    _HDUS: ClassVar = {
+    _HDUS: ClassVar = {  # The attribute, unit and meaning of each FITS extension.
         "CURRENT": ("dark_current", _RATE_UNIT, "dark current"),
         "CURRERR": ("dark_current_error", _RATE_UNIT, "Standard error of the dark current"),
         "CIC": ("cic", FLUX_UNIT, "Charge made before the gain register, whatever the exposure"),

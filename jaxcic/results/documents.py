@@ -15,7 +15,7 @@ from jaxcic.formatting import Printable
 from jaxcic.output import PathLike, whole_file
 
 FORMAT = 1
-# Results that hold a fit with levels of light or `cic_per_flux`, which a reader of format 1 would misread.
+# Format 2 marks fits with brightness levels or `cic_per_flux`, which a reader of format 1 would misread.
 NEWEST_FORMAT = 2
 T = TypeVar("T")
 # The keys of an `Estimate` that mean something only for a fitted parameter.
@@ -34,7 +34,7 @@ class Result(Printable):
         return {name.lstrip("_"): getattr(self, name) for name in names}
 
     def _fits(self) -> list["Document"]:
-        """Return the fits that this result holds."""
+        """Return the results, such as fits, that are fields of this one, alone or in tuples."""
         groups = (each if isinstance(each, tuple) else [each] for each in vars(self).values())
         return [each for group in groups for each in group if isinstance(each, Document)]
 
@@ -55,7 +55,7 @@ class Document(Diagnosed, Result):
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
         """Return the result that `to_dict` described."""
-        if "diagnostics" not in saved:
+        if "diagnostics" not in saved:  # Older files have only lists of messages.
             saved = saved | {"diagnostics": strict_json(restored_diagnostics(saved))}
         return restored_record(cls, saved)
 

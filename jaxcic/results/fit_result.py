@@ -1,4 +1,9 @@
-"""A fit's result: estimates and errors, as a table and as JSON."""
+"""A fit's result: estimates and errors, as a table and as JSON.
+
+A register stage makes a clock-induced charge (CIC) with the chance Q, `register_cic`, and doubles an electron
+with the chance P. `cic_ratio` is Q/P. A scene is a recording of uneven or varying light, whose pixels are
+sorted into brightness levels.
+"""
 
 import math
 import re
@@ -37,7 +42,7 @@ SHOWN_IN_DN = ("gain_dn", "flux", "cic_ratio", "read_noise_dn", "bias_dn")
 
 
 class Maximum(NamedTuple):
-    """The optimiser's last point, in e⁻ at `working_e_per_dn`. Arrays run over the frames or levels of light.
+    """The optimiser's last point, in e⁻ at `working_e_per_dn`. Arrays run over frames or brightness levels.
 
     `signal_variance` is the variance (e⁻²) that the spread of flux adds to each level of a scene.
     """
@@ -102,8 +107,8 @@ class Estimate:
         at_bound: The estimate lies on a bound, such as a register CIC of 0.
         error: The error to quote. It includes any misfit, and the uncertainty of the corrections.
         formal_error: The error from the likelihood's curvature alone, where that is smaller.
-        robust_error: The same as `error`, given where the fit is rejected.
-        interval: A posterior's 95 % interval; `r_hat` and `ess` are its convergence measures.
+        robust_error: A copy of `error` if the χ² tests reject the model, and otherwise None.
+        interval: A posterior's 95 % interval. `r_hat` and `ess` are its R-hat and effective sample size.
     """
 
     value: float
@@ -143,7 +148,7 @@ class GainDocument(Document):
         return None if cause is None else f"No gain (NOT VALID): {cause.message}"
 
     def _other_warnings(self) -> tuple[str, ...]:
-        return self.warnings if self.valid else self.warnings[1:]
+        return self.warnings if self.valid else self.warnings[1:]  # The first is already in the heading.
 
     def _info_lines(self) -> list[str]:
         """Return a line for each diagnostic that only informs."""
@@ -163,10 +168,12 @@ class FitResult(GainDocument):
         diagnostics: What was found. The fit is `valid`, so that its gain can be quoted with its `error`,
             unless one of them is an error, which then comes first and gives the cause.
         error_budget: The terms of the error of `gain_dn`, by name. Their squares add up to its square.
-        goodness: Pearson's χ² over the bins of every frame or level. Its p-value also covers `checks`' χ².
-        checks: Further tests by name: the residuals `summed` over frames and in `wide` bins, and the gain's
-            agreement between `levels` and `halves`.
-        levels: Arrays over a scene's levels of light: `pixels`, `flux`, `flux_error`, `mean_dn`, `noise_dn2`.
+        goodness: Pearson's χ² over the bins of every frame or level. Its p-value is the least of its own and
+            those of the checks "summed" and "wide", corrected for their number.
+        checks: Further tests: χ² of the frames "summed", χ² in a few "wide" bins, and whether the gain is the
+            same at all brightness "levels" and in both "halves" of the data.
+        levels: Arrays over a scene's levels: `pixels`, `flux`, `flux_error`, `mean_dn`, and the variance
+            `noise_dn2`.
         parameters: Estimates by name: the five of `Params`, and `gain_dn`, `read_noise_dn`, `bias_dn` and
             `cic_ratio`. With several frames the bias is their mean, and in a scene the flux is that of all
             pixels. Some fits add `cic_per_flux`.
@@ -175,7 +182,7 @@ class FitResult(GainDocument):
         distance: The estimated rise in log-likelihood that is left between the fit and the maximum.
         frames: Arrays over the frames: `bias_dn`, `bias_dn_error`, and `flux` with its error if it varies.
         deferred: The share of each pixel's signal that the read-out gives to later pixels.
-        detector: The read-out response, steady bias patterns and saturation, for use on other frames.
+        detector: The measured deferred charge, steady bias patterns and saturation, for use on other frames.
         gain_in_time: Arrays over up to eight periods: `first_frame`, `last_frame`, `gain_dn` and its error.
         frames_read, share_used: The number of frames, and the share of their pixels that was fitted; or None.
         histogram: What was fitted. It is not saved, so it is None in a loaded result.
@@ -212,7 +219,7 @@ class FitResult(GainDocument):
 
     @property
     def fault(self) -> Fault | None:
-        """The kind of the cause, if the fit is not valid."""
+        """The kind of reason why the fit is not valid; None if it is valid."""
         cause = first_error(self.diagnostics)
         return None if cause is None else _FAULTS.get(cause.code, Fault.PIXELS)
 
@@ -251,6 +258,7 @@ class FitResult(GainDocument):
         parts = [f"{self.frames_read:,} {frames}"] if self.frames_read else []
         if math.isnan(self.parameters["gain_dn"].value):
             return ", ".join([*parts, "no EM gain was fitted"])
+        # The share is rounded down to 0.1 %, so that 100 % means every pixel.
         share = "" if self.share_used is None else f" ({math.floor(1000 * self.share_used) / 10:g} %)"
         scale = "e⁻/DN unknown" if self.e_per_dn is None else f"{self.e_per_dn:g} e⁻/DN"
         return ", ".join([*parts, f"{self.pixels:,} pixels used{share}", f"{self.model} model", scale])

@@ -33,7 +33,7 @@ _FLAGS = "".join(f"\n{flag.value}: {meaning}" for flag, meaning in _MEANINGS.ite
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FluxMap(Counted, Maps):
-    """What `count` returns. The arrays have the shape of the region.
+    """What `count` returns. The arrays have the shape of the region of the frames that was read.
 
     Attributes:
         flux: Mean e⁻ per pixel and frame entering the register, with the dark flux unless `dark_subtracted`.
@@ -44,10 +44,11 @@ class FluxMap(Counted, Maps):
         quality: 0, or the sum of: 1 no data, 2 too bright, 4 saturated, 8 missing frames, 16 unsteady.
         frames_used: The frames in which each pixel had a value.
         exposure: The exposure time of one frame, in seconds, if known.
-        pixels_from_mean: How many pixels have their flux from their mean value, which holds in any light.
+        estimator: "likelihood", "threshold" or "mean": how the flux was found from each pixel's values.
+        pixels_from_mean: How many pixels were bright or perhaps varying, so that their mean value was used.
         shown_gain_dn: The gain from the frames' own noise, as a check; NaN if it cannot be measured.
         dark_map_flux: The mean of the dark map that was subtracted.
-        threshold_dn: For the threshold estimator, the raw DN that a count exceeds at the calibration's bias.
+        threshold_dn: The threshold estimator counts raw values above this, at the calibration's bias.
         saturation: The raw DN of saturation, as given or found.
     """
 
@@ -65,7 +66,7 @@ class FluxMap(Counted, Maps):
     dark_subtracted: bool
     dark_map_flux: float | None
 
-    _HDUS: ClassVar = {
+    _HDUS: ClassVar = {  # The attribute, unit and meaning of each FITS extension.
         "FLUX": ("flux", FLUX_UNIT, "mean flux, before multiplication"),
         "ERROR": ("error", FLUX_UNIT, "Statistical standard error"),
         "QUALITY": ("quality", "", f"Sum of the flags below{_FLAGS}"),

@@ -1,4 +1,4 @@
-"""The result of a search for hot stages."""
+"""The result of a search for hot stages: gain register stages that make far more charge than the rest."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
@@ -18,7 +18,7 @@ class HotStage(NamedTuple):
 
 
 class StageTest(NamedTuple):
-    """The best position for one more hot stage, its local significance in σ, and the search's p-value."""
+    """The best position for one more hot stage. `z` is in σ; only `p_value` allows for the search."""
 
     stage: float
     z: float
@@ -34,7 +34,7 @@ class HotStageSearch(GainDocument):
         parameters: The camera's parameters with the hot stages that were found; `goodness` is theirs too.
         tests: The test for a first hot stage, then for a second, and so on.
         improvement: Twice the rise in log-likelihood over the uniform fit.
-        scan_z: The first test's local significance at each of `scan_stages`.
+        scan_z: The significance, in σ, of a first hot stage at each of the positions `scan_stages`.
     """
 
     uniform: FitResult
@@ -66,7 +66,7 @@ class HotStageSearch(GainDocument):
             notes.append("e⁻/DN is unknown: the positions scale with ln(gain), so give it for true ones")
         if refusal := self._refusal():
             return refusal, [], notes
-        shown = rows if self.found else [[*row[:2], row[3]] for row in rows]
+        shown = rows if self.found else [[name, uniform, unit] for name, uniform, _, unit in rows]
         return f"Hot stages found: {len(self.found)}", shown, notes
 
     def _values(self) -> dict[str, Any]:

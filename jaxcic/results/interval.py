@@ -13,9 +13,10 @@ class Interval:
     """What `profile` returns, in the parameter's own unit.
 
     Attributes:
+        level: The confidence level, such as 0.95.
         value: The maximum-likelihood estimate.
         low, high: The ends. One that the data do not limit is infinite, which is null in JSON.
-        low_at_bound: The data allow the least value that the parameter can take, such as no CIC, so that
+        low_at_bound: The data allow the least value that the parameter can take, such as a flux of 0, so that
             `high` is an upper limit.
         high_at_bound: The same for the greatest value, so that `low` is a lower limit.
     """

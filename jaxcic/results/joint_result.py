@@ -1,4 +1,4 @@
-"""A joint fit's result."""
+"""The result of fitting several data sets at once, with the `shared` parameters common to all."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +12,7 @@ from jaxcic.results.fit_result import ALL_UNITS, FitResult, GainDocument
 
 
 class SharingTest(NamedTuple):
-    """The likelihood-ratio test of the joint fit against separate ones. A small p means disagreement."""
+    """The likelihood-ratio test of the joint fit against separate ones. `statistic` is 2·Δ ln L."""
 
     statistic: float
     dof: int
@@ -27,7 +27,7 @@ class JointResult(GainDocument):
         fits: Each data set's parameters under the joint fit, with errors that allow for the sharing.
         separate: Each data set's parameters with nothing shared.
         flux_covariance: The covariance between the sets' mean fluxes.
-        diagnostics: Any from the `test`, and then each data set's, which has the set's number as `set`.
+        diagnostics: Any from the `test`, and then each data set's, with the set's number in `values["set"]`.
     """
 
     fits: tuple[FitResult, ...]

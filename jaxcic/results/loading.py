@@ -15,7 +15,7 @@ from jaxcic.results.hot_stage_result import HotStageSearch
 from jaxcic.results.joint_result import JointResult
 from jaxcic.results.transfer_result import TransferResult
 
-# A key that only this kind of result has.
+# Each kind of result, by a JSON key that only it has. A file with none of these keys is a `FitResult`.
 _KINDS: dict[str, Any] = {
     "best": Comparison,
     "separate": JointResult,

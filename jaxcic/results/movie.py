@@ -1,4 +1,4 @@
-"""What `photons` returns, as a table, as JSON and as a file."""
+"""What `photons` returns: raw frames converted to electrons, as a table, as JSON and as a file."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -30,9 +30,9 @@ class Site:
         bright, dark: The mean e⁻ per frame in each state, summed over the site's pixels.
         bright_share: The fraction of the frames in which it is bright.
         fidelity: The chance that the sign of `log_ratio` gives the right state, averaged over both states.
-            Its error comes from the states' fluxes, where they were estimated from the movie.
+            Its error is that due to `bright` and `dark`, where they were estimated from the movie.
         threshold_fidelity: The fidelity of the best `threshold` on the summed electrons.
-        log_ratio: For each frame, ln P(readings | bright) − ln P(readings | dark).
+        log_ratio: For each frame, ln P(the site's values | bright) − ln P(the site's values | dark).
     """
 
     name: str
@@ -51,8 +51,9 @@ class PhotonMovie(Counted):
     """What `photons` returns. The cubes are (frames, rows, columns), or None if the movie went to a file.
 
     Attributes:
-        electrons: By `mode`: e⁻ entering the register, counts of 0 or 1, or the posterior mean. NaN where a
-            pixel was left out. All fluxes but the sites' are in photons if `unit` says so.
+        electrons: The e⁻ entering the register (`mode` "electrons"), counts of 0 or 1 ("threshold"), or the
+            posterior mean ("posterior"); NaN where a pixel was left out. If a quantum efficiency was given,
+            `unit` is "photon", and all fluxes but those of `sites` are in photons.
         error: The standard error of `electrons` as an estimate of the flux, so it includes shot noise.
         probability: The posterior chance of at least one electron.
         mean_image: Each pixel's mean e⁻ over the frames, whatever the mode.
@@ -120,7 +121,7 @@ class PhotonMovie(Counted):
         ]
 
     def _write(self, paths: list[Path], movies: list[Iterable[np.ndarray]]) -> None:
-        """Write the frames in `movies`, which has an entry for each of the mode's `CUBES`."""
+        """Write `movies`: the frames of each cube that `CUBES` lists for the mode, such as the errors."""
         named = zip(CUBES[self.mode], movies, strict=True)
         cubes = [(name, unit.replace("electron", self.unit), frames) for (_, name, unit), frames in named]
         write_movie(paths, cubes, self.shape, self._header(), _site_hdus(self.sites) if self.sites else [])
@@ -133,7 +134,7 @@ def _site_row(site: Site) -> list[str]:
     return [
         site.name,
         *(f"{each:.3g}" for each in (site.bright, site.dark, site.bright_share)),
-        with_error(value, error) if error > 1e-6 else f"{value:.6f}",
+        with_error(value, error) if error > 1e-6 else f"{value:.6f}",  # Show at most about six decimals.
         f"{site.threshold_fidelity:.6f}, at {site.threshold:.3g} e⁻",
     ]
 

@@ -12,8 +12,8 @@ from jaxcic.output import PathLike, check_output, whole_file
 from jaxcic.results.products import CREATOR
 
 _FITS, _TIFF = (".fits", ".fit", ".fts"), (".tif", ".tiff")
-_FITS_BLOCK = 2880
-# The cubes that each mode writes, each as its attribute of `PhotonMovie`, its FITS name and its unit.
+_FITS_BLOCK = 2880  # FITS pads its data to a multiple of this many bytes.
+# The cubes that each mode of `photons` writes, each as its attribute of `PhotonMovie`, FITS name and unit.
 CUBES = {
     "electrons": (("electrons", "ELECTRONS", "electron / pixel"), ("error", "ERROR", "electron / pixel")),
     "threshold": (("electrons", "COUNTS", "count / pixel"),),
@@ -49,8 +49,8 @@ def write_movie(paths: list[Path], cubes: list[Cube], shape: tuple[int, ...], he
 def _write_fits(path: Path, cubes: list[Cube], shape: tuple[int, ...], header: Any, hdus: Any) -> None:
     from astropy.io import fits
 
-    swapped = np.empty(shape[1:], ">f4")
-    # Astropy's StreamingHDU would add some 40 % to the whole of `photons`.
+    swapped = np.empty(shape[1:], ">f4")  # FITS is big-endian.
+    # The bytes are written directly, since Astropy's StreamingHDU would slow `photons` by some 40 %.
     with path.open("wb") as file:
         for name, unit, frames in cubes:
             first = not file.tell()
@@ -78,7 +78,8 @@ def _write_tiff(path: Path, name: str, frames: Any, shape: tuple[int, ...], head
         imagej=True,
         # This is how `check_output` recognises a file that jaxcic wrote.
         software=f"CREATOR = '{CREATOR}'",
-        # Beyond 4 GB only the first frame can be indexed, which is how ImageJ writes such stacks too.
+        # Beyond 4 GB only the first frame can be indexed, which is how ImageJ writes such stacks too. The
+        # size allows 4 bytes for a pixel, and 256 for each frame's tags.
         truncate=4 * np.prod(shape, dtype=float) + 256 * shape[0] > 4e9,
         metadata={"axes": "TZCYXS", "Info": f"{name}\n" + header.tostring("\n", False, False)},
     )

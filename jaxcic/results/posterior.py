@@ -33,7 +33,7 @@ class _Sampled(FitResult):
     def _rows(self) -> list[list[str]]:
         rows = super()._rows()
         if self._run_counts()["draws"]:
-            rows[0].insert(2, "95 % interval")
+            rows[0].insert(2, "95 % interval")  # It follows the parameter's name and its estimate.
             for row in rows[1:]:
                 each = self.parameters[row[0]]
                 row.insert(2, " to ".join(rounded(end, each.error) for end in each.interval or ()))
@@ -73,15 +73,15 @@ class Posterior(_Sampled):
     """What `sample` returns. Each estimate is a posterior mean and standard deviation.
 
     `log_likelihood`, `distance` and `goodness` are those of the maximum-likelihood fit. `converged` and
-    `valid` refer to the chains. The arrays are empty if the fit was not valid, and sampling could not help.
-    The draws are widened for misfit and systematic errors as the fit's errors are.
+    `valid` refer to the chains. The arrays are empty if that fit failed in a way that sampling cannot mend.
+    The draws' scatter is widened to include misfit and systematic errors, as the fit's errors do.
 
     Attributes:
         draws: Arrays of shape (chains, draws) under the names in `parameters`; NaN where the parameter is
             not measured, or e⁻/DN is needed and unknown.
         frame_bias_dn: Each frame's bias, of shape (chains, draws, frames).
         diverging: Shape (chains, draws): whether the trajectory to each draw diverged.
-        points: A few draws of all the parameters, not widened, for the predictive plot. They are not saved.
+        points: A few draws without that widening, for the posterior predictive plot. They are not saved.
     """
 
     draws: dict[str, np.ndarray] = field(default_factory=dict, repr=False)

@@ -1,4 +1,4 @@
-"""Results made from frames and a calibration, and the FITS header that says how they were made."""
+"""Results made by applying a calibration, which is a fit of the camera, to frames; and their FITS header."""
 
 import json
 import os
@@ -16,7 +16,7 @@ from jaxcic.results.documents import Result
 from jaxcic.results.fit_result import DN_NAMES, FitResult
 from jaxcic.version import __version__
 
-Cards = list[tuple[str, Any, str]]
+Cards = list[tuple[str, Any, str]]  # The keyword, value and comment of each FITS header card.
 FLUX_UNIT = "electron / (pixel frame)"
 CREATOR = f"jaxcic {__version__}"
 # The keyword that marks each kind of map, and the newest version of its layout.
@@ -33,7 +33,7 @@ class UsedCalibration(Protocol):
     @property
     def path(self) -> str | None: ...
     @property
-    def dark(self) -> float: ...
+    def dark(self) -> float: ...  # The dark flux, in e⁻ per pixel and frame.
     def describe(self) -> str: ...
     def readout_response(self) -> Any: ...
     def to_dict(self) -> dict[str, Any]: ...
@@ -68,7 +68,6 @@ class Product(Diagnosed, Result):
         return input_files(self.files, self._calibration, self.options)
 
     def _cards(self) -> Cards:
-        """Return the keyword, value and comment of each card of the primary FITS header."""
         saved = self._calibration.to_dict()
         cards = [
             ("REGION", self.options.get("region"), ""),
@@ -88,7 +87,7 @@ class Product(Diagnosed, Result):
         return cards
 
     def _header(self, *first: tuple[str, Any, str]) -> Any:
-        """Return a header of the cards that have a value, the warnings and the first input files."""
+        """Return a header of the cards that have a value, the warnings and the first 100 input files."""
         from astropy.io import fits
 
         header = fits.Header()

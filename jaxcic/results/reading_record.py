@@ -13,10 +13,11 @@ class BiasRecord:
     """The bias that was subtracted from the frames, in raw DN, and how many frames had it from each source.
 
     Attributes:
-        measured: Frames whose bias came from empty pixels: their own, or those of a run of `pooled` frames.
+        mean, lowest, highest: The bias over the frames.
+        measured: Frames whose bias came from zero-electron pixels, of up to `pooled` successive frames.
         carried: Frames that took the last measured bias.
         assumed: Frames that took the calibration's bias, or the given one.
-        noise_ratio: The width of the empty pixels' peak over the calibration's; NaN if none was seen.
+        noise_ratio: The zero-electron peak's σ over the calibration's read noise; NaN if none was seen.
         error: The standard error of `mean`.
     """
 
@@ -45,7 +46,7 @@ class BiasRecord:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Counted(Product):
-    """A product of one pass over raw frames, with the gain, saturation and bias that they showed."""
+    """A flux map or movie. `shown_gain_dn` is the gain (DN/e⁻) from the frames' own noise, as a check."""
 
     shown_gain_dn: Estimate
     threshold_dn: float | None

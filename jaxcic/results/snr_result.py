@@ -1,4 +1,8 @@
-"""The signal-to-noise ratios that `snr` returns, and the exposures that `plan` does."""
+"""The signal-to-noise ratios that `snr` returns, and the exposures that `plan` returns.
+
+The estimators of flux are "analogue" (the mean value), "threshold" (photon counting) and "likelihood".
+`target` is the SNR to reach. Dark fluxes are in e⁻ per pixel and frame, and a source's `rate` is in e⁻/s.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +19,7 @@ class SourceSnr:
 
     Attributes:
         flux: The source's e⁻ per pixel and frame, without the dark flux.
-        mean_dn: Mean raw value above the bias, with dark flux and register CIC. `variance_dn` is in DN².
+        mean_dn: Mean raw value above the bias, with dark and clock-induced charge. `variance_dn` is in DN².
         threshold_dn: The threshold estimator counts raw values above this.
         snr: The signal-to-noise ratio over all the frames.
         frames_needed: The number of frames that reaches the target SNR, not rounded up.
@@ -71,7 +75,7 @@ class Exposure:
         flux: The source's e⁻ per pixel and frame.
         above_bias_dn: The best threshold, for the estimator that has one.
         total_time: Seconds to the target, read time included, with its error from the calibration.
-        limits: The arguments of `plan`, by name, whose limits rule out a quicker setting.
+        limits: The names of the arguments of `plan` that rule out a quicker setting.
     """
 
     gain: float

@@ -19,12 +19,12 @@ class Threshold:
 
     Attributes:
         threshold_dn: A whole raw DN, for frames at the calibration's mean bias.
-        above_bias_dn: The analogue level, which is half a DN above `threshold_dn`, minus the bias. `sigmas`
-            is the same in read noises, and `electrons` in e⁻ (NaN where e⁻/DN is unknown).
+        above_bias_dn: `threshold_dn` + ½ − bias, since the ADC rounds. `sigmas` is the same in read noises,
+            and `electrons` in e⁻ (NaN where e⁻/DN is unknown).
         efficiency: The chance of a count where exactly one electron enters the register.
         false_count_rate: The chance of a count where none does: `read_noise_rate` + `register_cic_rate`.
-            The latter includes the charge that grows with the light, at the source's flux.
-        flux_noise: Standard deviation of the flux from corrected counts, e⁻, scaled to one frame.
+            The latter is clock-induced charge made in the gain register, with any that the source induces.
+        flux_noise: The σ of the flux estimated from the counts of one frame, in e⁻.
     """
 
     threshold_dn: float
@@ -43,8 +43,9 @@ class Thresholds(Result):
     """What `threshold` returns.
 
     Attributes:
-        choices: "best" and "five_sigma", and "false_rate" and "given" if they were asked for.
-        flux: The source's e⁻ per pixel and frame, to which `dark` was added.
+        choices: "best", with the least `flux_noise`, and "five_sigma", 5 read noises above the bias. Also, if
+            asked for, "false_rate", the lowest with at most that rate of false counts, and the "given" one.
+        flux: The source's e⁻ per pixel and frame, to which the dark flux `dark` was added.
         curves: Arrays against `threshold_dn`, named as in `Threshold`, with errors as `NAME_error`.
     """
 
@@ -79,4 +80,5 @@ def label(choice: str) -> str:
 
 
 def _cell(estimate: Estimate) -> str:
+    # A probability below `RESOLUTION` is lost in round-off.
     return f"< {RESOLUTION:g}" if estimate.value < RESOLUTION else str(estimate)

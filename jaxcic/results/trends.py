@@ -1,4 +1,4 @@
-"""Lines through several calibrations: flux against exposure, and real gain against commanded gain."""
+"""Lines through several fits: dark flux against exposure, and real gain against commanded (set) gain."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +17,7 @@ class DarkCurrent(Result):
 
     Attributes:
         dark_current: e⁻ per pixel per second.
-        cic: e⁻ per pixel per frame, made before the gain register.
+        cic: Clock-induced charge made before the gain register, in e⁻ per pixel per frame.
     """
 
     dark_current: Estimate
@@ -63,6 +63,7 @@ class GainCurve(Result):
             raise InputError(
                 f"the curve was measured from {low:g} to {high:g}, and says nothing outside that"
             )
+        # The derivatives of ln(gain) by ln(scale) and by the exponent.
         slopes = np.stack([np.ones_like(setting), np.log(setting)], axis=-1)
         gain = self.scale.value * setting**self.exponent.value
         return gain, gain * np.sqrt(np.vecdot(slopes @ self.covariance, slopes))
