@@ -1,4 +1,8 @@
-"""A calibration: a camera's parameters in DN, from a fit or a posterior, with their covariance."""
+"""A calibration: a camera's parameters in DN, from a fit or a posterior, with their covariance.
+
+A reading is one pixel's value in one frame. The flux is the mean number of e⁻ that enter the gain register
+for each reading. Register CIC is the clock-induced charge that arises inside the register.
+"""
 
 import math
 import os
@@ -34,11 +38,12 @@ class Calibration:
 
     Attributes:
         bias, noise, gain: The bias and the read noise in DN, and the gain in DN/e⁻.
-        cic_ratio, cic_per_flux: The register CIC as Q/P, and its rise for each e⁻ of flux.
+        cic_ratio: The register CIC as Q/P: a stage's chance of making a charge, over that of doubling one.
+        cic_per_flux: The rise of Q/P for each e⁻ of flux.
         flux: The flux of the calibration's own frames, in e⁻ per pixel and frame.
-        covariance: The covariance of those six, widened where the fit was rejected.
+        covariance: The covariance of those six, widened if the fit failed its goodness-of-fit test.
         path: The file that the calibration was read from, if any.
-        of_scene: Its frames were of a scene, so `flux` is not the dark flux.
+        of_scene: Its frames were lit unevenly in space or time, so `flux` is not the dark flux.
     """
 
     bias: float
@@ -65,16 +70,17 @@ class Calibration:
             )
         if not given.valid:
             raise InputError(": ".join([name, "is not a valid fit", *given.warnings[:1]]))
-        if missing := [key for key in DN_NAMES[:3] if math.isnan(given.parameters[key].value)]:
+        from_empty_pixels = ("bias_dn", "read_noise_dn", "cic_ratio")
+        if missing := [key for key in from_empty_pixels if math.isnan(given.parameters[key].value)]:
             raise InputError(
                 f"{name}: gives a gain, but its frames had no empty pixels to show {', '.join(missing)}. "
                 "Calibrate with darks at the same settings, or fit again with --fix for each of these"
             )
         estimates = [given.parameters.get(key, Estimate(0.0, 0.0)) for key in _PARAMETERS]
         bias, noise, cic_ratio, gain, flux, cic_per_flux = values = [float(each.value) for each in estimates]
-        if not np.isfinite(values).all() or min(noise, gain) <= 0 or min(values[1:]) < 0:
+        if not np.isfinite(values).all() or min(noise, gain) <= 0 or min(cic_ratio, flux, cic_per_flux) < 0:
             raise InputError(f"{name}: holds impossible values of {', '.join(_PARAMETERS)}: {values}")
-        covariance = np.pad(given.covariance_dn, (0, 1))
+        covariance = np.pad(given.covariance_dn, (0, 1))  # The added row is for `cic_per_flux`.
         covariance[-1, -1] = np.nan_to_num(estimates[-1].error) ** 2
         if isinstance(given, Posterior) and given.draws:
             # Only the draws show how `cic_per_flux` is correlated with the other parameters.
@@ -82,6 +88,7 @@ class Calibration:
             covariance = np.cov(np.broadcast_arrays(*draws))
         # Older files of rejected fits hold their widened errors apart from the covariance.
         widen = np.array([e.best_error / e.error if e.best_error > e.error > 0 else 1 for e in estimates])
+        # Only the fit of a scene sorts its readings into brightness `levels`.
         covariance, of_scene = covariance * np.outer(widen, widen), bool(given.levels)
         return cls(bias, noise, cic_ratio, gain, flux, cic_per_flux, covariance, given, path, of_scene)
 
@@ -110,7 +117,7 @@ class Calibration:
 
     @property
     def step(self) -> float:
-        """The converter's step: 1 DN, unless the noise shows that the values were finer."""
+        """The converter's step: 1 DN, or for a read noise far below that, the power of 2 under noise / 8."""
         return 1.0 if self.noise >= MIN_NOISE_BINS else 2.0 ** math.floor(math.log2(self.noise / 8))
 
     @property
@@ -136,7 +143,7 @@ class Calibration:
         return replace(self, flux=checked(dark, "dark"), covariance=covariance, of_scene=False)
 
     def readout_response(self, direction: str | None = None) -> ReadoutResponse:
-        """Return the camera's read-out response, with its own direction unless one is given."""
+        """Return how the read-out spreads a pixel's signal to later ones, in `direction` if it is given."""
         response = saved_response(self.result.detector, self.result.deferred)
         if direction is not None and (direction := str(direction).replace("-", " ")) not in DIRECTIONS:
             raise InputError(f"deferred_to must be one of {', '.join(DIRECTIONS)}, not {direction!r}")
@@ -154,8 +161,8 @@ class Calibration:
     def response(self, flux: float, *, step: float = 0.0, light: float = math.nan) -> Output:
         """Return the distribution of a reading at this flux, in DN above the bias, rounded to any `step`.
 
-        With `light`, the register CIC is that of a pixel with `light` e⁻, whatever `flux` is, and the
-        neighbouring pixel defers no electron. A `flux` of 0 then gives an empty pixel in a lit scene.
+        With `light`, the register CIC is that of a pixel with `light` e⁻, whatever `flux` is, and no charge
+        of a neighbour's electron is carried over. A `flux` of 0 then gives an empty pixel in a lit scene.
         """
         result, e_per_dn = self.result, working_e_per_dn(self.result)
         # A finite difference must not take the read noise below 0, or the gain below 1.
@@ -167,6 +174,7 @@ class Calibration:
         with jax.enable_x64(True):
             arguments = jax.tree.map(np.float64, (params, step * e_per_dn, extras))
             levels, above, density, *moments = map(np.asarray, stored_output(register, *arguments))
+        # The mean and the variance, and their derivatives by the flux, scale with these powers of the unit.
         moments_dn = Moments(*np.divide(moments, e_per_dn ** np.array([1, 2, 1, 2])))
         return Output(levels / e_per_dn, above, density * e_per_dn, moments_dn)
 
@@ -176,12 +184,13 @@ class Calibration:
         # An electron adds about cic_per_flux·ln(gain) register charges, and a neighbour may defer as many.
         events = 1 + self.cic_per_flux * math.log(max(gain * working_e_per_dn(self.result), 1))
         events *= 2 if self.result.deferred else 1
+        # `reach` is the most that a reading can be, in e⁻, at a flux. It also bounds the flux of a reading.
         highest = max(highest, gain * reach(0.0, self.noise / gain))
         flux = reach(max(highest, FULL_SCALE) / gain, self.noise / gain)
         return Grid.of(self.noise, gain, step, events, highest, flux)
 
     def without_light(self, level: float | None = None) -> Prediction:
-        """Return `jaxcic.predict` in DN at no flux, with the converter's rounding taken as uniform noise."""
+        """Return `jaxcic.predict` in DN at no flux, for a threshold `level` DN above the bias or the best."""
         lit, unlit = self.response(0.0, step=self.step), self.response(0.0, step=self.step, light=0.0)
         return summary(np, lit, unlit, level)
 
@@ -207,7 +216,7 @@ class Calibration:
         return values, np.sqrt(squares)
 
     def estimates(self, function: Callable[["Calibration"], Any]) -> list[Estimate]:
-        """Return `with_errors` for a function that gives a list of numbers."""
+        """Return a function's list of numbers, each with its propagated error."""
         return list(map(Estimate, *(each.tolist() for each in self.with_errors(function))))
 
     def describe(self) -> str:

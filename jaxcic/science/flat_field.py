@@ -11,7 +11,7 @@ from jaxcic.science.calibration import checked
 from jaxcic.science.given_maps import GivenMaps
 from jaxcic.science.reading.stream import FrameReader
 
-# Dark electrons are mentioned from this share of the light, which is about the accuracy of a gain.
+# A warning is given if the dark flux exceeds this share of the mean flux, which is about a gain's accuracy.
 _NOTABLE_DARK = 0.01
 
 
@@ -46,12 +46,14 @@ class FlatField:
         mean = float(image[finite].mean()) if finite.any() else 0.0
         if image.ndim != 2 or not mean > 0:
             raise InputError(f"{maps.name}: a flat must be an image with a positive mean")
-        part = maps.part(image.shape, reader)
+        part = maps.part(image.shape, reader)  # The index of the frames' region in the flat.
         response = np.where(finite & (image > 0), image, np.nan)[part]
         if np.isnan(response).all():
             raise InputError(f"{maps.name}: has no positive value in the frames' region")
         relative = (maps.images["ERROR"][part] / response) ** 2 if "ERROR" in maps.images else 0.0
         diagnostics = list(maps.differences(reader.header, ()))
+        # FLUXFMT marks a map from `count`, and DARKSUB says that its dark flux was subtracted. Another image
+        # is likely to be raw if it holds whole numbers that all lie above a bias that is clearly not zero.
         if "FLUXFMT" in maps.header:
             diagnostics += [] if maps.header["DARKSUB"] else _included_dark(reader, mean, maps.name)
         elif np.nanmin(response) > reader.camera.bias > 1 and np.all(image[finite] % 1 == 0):

@@ -19,7 +19,7 @@ from jaxcic.readers.source import Camera
 from jaxcic.results.products import MAP_FORMATS, Maps
 from jaxcic.science.reading.stream import FrameReader
 
-# With `PLACE_SETTINGS`, these decide a pixel's dark signal.
+# These decide a pixel's dark signal, with `PLACE_SETTINGS`: the serial number, binning and sub-array.
 DARK_SETTINGS = ("temperature", "readout_rate")
 
 
@@ -28,7 +28,7 @@ class NoMapError(InputError):
 
 
 class GivenMaps(NamedTuple):
-    """A map that is used with frames: its keywords, its images by name, and the settings that it was made at.
+    """A map that is used with frames: its FITS header, its images by name, and the camera's settings.
 
     `settings` is None for a map that jaxcic saved before it recorded them.
     """
@@ -40,12 +40,14 @@ class GivenMaps(NamedTuple):
 
     @classmethod
     def of(cls, given: Maps | PathLike, name: str) -> "GivenMaps":
-        """Return a flux map or a dark map, in electrons. `name` stands for one that has no file."""
+        """Return a flux map or a dark map, in electrons. Messages call it `name` if it has no file."""
         if isinstance(given, Maps):
+            # The header cards and the extensions that the map would have in its file.
             header = {keyword: value for keyword, value, _ in given._cards()}
             images = {hdu: getattr(given, key) for hdu, (key, *_) in given._HDUS.items()}
         else:
             name, (header, images) = os.fspath(given), _read_maps(given)
+        # Each kind of map has a keyword that holds the version of its layout.
         if any(header.get(keyword, 0) > newest for keyword, newest in MAP_FORMATS.items()):
             raise InputError(f"{name}: has a newer format than this jaxcic reads; upgrade jaxcic")
         if header.get("FLAT") or header.get("QE"):
@@ -60,7 +62,7 @@ class GivenMaps(NamedTuple):
 
     @classmethod
     def flux_or_image(cls, given: Any, role: str) -> "GivenMaps":
-        """Return a flux map, or else a number, an array or a file's one image as the "FLUX" of a bare map."""
+        """Return a flux map, or a number, array or image file as a map's "FLUX". Messages call it `role`."""
         name, settings = role, CameraSettings()
         if isinstance(given, Maps | str | os.PathLike):
             try:
@@ -83,6 +85,7 @@ class GivenMaps(NamedTuple):
         regions = of_map, of_frames = self.header.get("REGION"), reader.settings.record().get("region")
         if shape == reader.shape and (of_map == of_frames or None in regions):
             return ...
+        # A map that was made with no region can be cut to a region that is a box, "Y0:Y1,X0:X1".
         if of_map is None and ":" in str(of_frames) and len(shape) == 2:
             with suppress(InputError):
                 part = resolve_region(reader.settings.region, shape, Camera())

@@ -8,7 +8,7 @@ from jaxcic.results.fit_result import Estimate, Goodness
 
 
 class Line(NamedTuple):
-    """A fitted polynomial, from the intercept up. Its covariance is scaled by χ²/dof if that exceeds 1."""
+    """A polynomial's coefficients, intercept first, and their covariance, times χ²/dof if that exceeds 1."""
 
     coefficients: np.ndarray
     covariance: np.ndarray
@@ -29,7 +29,7 @@ def fit_line(x: np.ndarray, y: np.ndarray, covariance: np.ndarray, degree: int =
     else:
         table = np.linalg.solve(np.linalg.cholesky(covariance), table)
     design, target = table[:, :-1], table[:, -1]
-    sizes = np.linalg.norm(design, axis=0)
+    sizes = np.linalg.norm(design, axis=0)  # Columns of unit length keep the problem well conditioned.
     inverse = np.linalg.pinv(design / sizes) / sizes[:, None]
     coefficients = inverse @ target
     chi2, dof = float(np.sum((target - design @ coefficients) ** 2)), len(x) - degree - 1

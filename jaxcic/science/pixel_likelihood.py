@@ -1,4 +1,9 @@
-"""The likelihood of every reading as a function of its flux, for fitting one's own model of the light."""
+"""The likelihood of every reading as a function of its flux, for fitting one's own model of the light.
+
+A reading is one pixel's value in one frame. Its log-probability is interpolated in a table, whose `Grid` has
+a row for each flux and a column, of `SPLIT` points, for each signal. The table has two planes: one for the
+probability of a signal, and one for that of this signal or more, which saturated readings use.
+"""
 
 import math
 import warnings
@@ -19,7 +24,7 @@ from jaxcic.science.calibration import Calibration
 from jaxcic.science.prediction import information
 from jaxcic.science.reading.stream import FrameReader
 
-# With no register CIC the information grows as 1/flux. It is tabulated down to this flux.
+# If the register makes no charge, the Fisher information grows as 1/flux. It is tabulated down to this flux.
 _LEAST_FLUX = 1e-7
 # The table has this many points for each row of the `Grid`. Linear interpolation is then good to 0.1 %.
 _INFORMATION_POINTS = 16
@@ -34,6 +39,7 @@ def _read_signals(reader: FrameReader) -> tuple[list[np.ndarray], np.ndarray]:
         biases.append(bias)
     level, ceiling = reader.saturated_above, reader.ceiling
     whole_dn = not (reader.highest[reader.readings > 0] % 1).any()
+    # `reader.saturated_above` leaves a margin for corrections that smear the saturated values.
     if ceiling and whole_dn and (reader.saturation or reader.highest.max() == ceiling.level):
         # No correction has smeared the saturated values, so those just below them are good.
         level = math.ceil(ceiling.level) - reader.step / 2
@@ -52,18 +58,23 @@ class _Camera:
 
     @cached_property
     def information(self) -> tuple[np.ndarray, float]:
-        """A table of ln(information × (flux + floor)) against `place`, and the floor that flattens it."""
+        """A table of ln(information × (flux + floor)) against `place`, and that floor, in e⁻.
+
+        The floor is the flux whose shot noise equals a dark reading's noise, so the product is nearly flat.
+        """
         from scipy.interpolate import CubicSpline
 
         camera, grid = self.calibration, self.grid
         fluxes = grid.resolved_fluxes()
+        # The information changes quickly below the grid's first positive flux, so fluxes are added there.
         fluxes = np.union1d(fluxes, np.geomspace(_LEAST_FLUX, fluxes[1], 24, endpoint=False))
         with jax.core.eval_context():
             responses = [camera.response(flux, step=grid.step) for flux in fluxes]
         values = []
         for each in responses:
             above = each.at(np, np.minimum(each.levels, self.ceiling))
-            saturated = above[1, -1] ** 2 / (abs(above[0, -1]) + RESOLUTION)
+            p_saturated, slope = above[:, -1]  # The chance of passing saturation, and its derivative.
+            saturated = slope**2 / (abs(p_saturated) + RESOLUTION)
             values.append(information(np, each._replace(above=above)) + saturated + RESOLUTION)
         floor = float(responses[0].moments.variance / responses[0].moments.variance_slope)
         places = self.place(np, fluxes)
@@ -111,10 +122,11 @@ class PixelLikelihood:
         highest = ceilings.max() + step if ceilings.max() < math.inf else highest
         grid = camera.grid(step, highest)
         table = pixel.known_table(grid, camera.response)
-        # The chance of x or more is needed only from saturation up, which halves the compiled table.
+        # The second plane is needed only from saturation up, which halves the compiled table.
         skipped = int(SPLIT * grid.column(np, ceilings.min()))
         table = table._replace(lit=np.concatenate([table.lit[0], table.lit[1, skipped:]]))
         size = (len(signals), *reader.shape)
+        # For each reading: the point below it, its fraction of the way to the next, and ln p at no flux.
         cubes = [np.empty(size, kind) for kind in (np.int32, np.float32, np.float32)]
         for index, ceiling in enumerate(ceilings):
             signal, signals[index] = signals[index].astype(float), np.empty(0)
@@ -182,7 +194,7 @@ class PixelLikelihood:
 @jax.jit
 def _log_likelihood(pixels: PixelLikelihood, flux: Array) -> Array:
     grid, table, point = pixels._camera.grid, pixels._camera.table, pixels._readings.point
-    # Beyond the last row saturation is certain, and the logarithm of its chance is 0 too.
+    # A reading in the second plane is saturated. Above the table's last flux that is certain, so ln p = 0.
     certain = (point >= table.empty.shape[-1]) & (flux > grid.most_flux)
     return pixel.log_probability(grid, table, pixels._readings, flux, (point != _MASKED) & ~certain)
 

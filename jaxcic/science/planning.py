@@ -17,10 +17,14 @@ from jaxcic.science.prediction import ESTIMATORS, Prediction, counting_informati
 from jaxcic.science.thresholds import best_dn, chosen_dn, level_of
 
 _OVERFLOW = 1e-4  # The chance, per pixel and frame, with which a full well may be passed.
-_LEAST_APPROXIMATE_GAIN = 20.0  # Below this, only the exact model has the right excess noise.
-_LEAST_GAIN_DN = 5.0  # Below this, results in DN depend on e⁻/DN, so it must be known.
+_LEAST_APPROXIMATE_GAIN = 20.0  # Below this gain, only the model "exact" has the right excess noise.
+_LEAST_GAIN_DN = 5.0  # Below this many DN/e⁻, results depend on e⁻/DN, so it must be known.
 _MANY_FRAMES = 100  # From here on, rounding the number of frames up costs under 1 % of the time.
-_Needed = Callable[[float, float], tuple[float, float]]  # The type of `needed` in `plan`.
+_GAUSSIAN_EVENTS = 1e4  # From this many electrons, the register's output is taken as Gaussian.
+_OVERFLOW_SIGMAS = 5.4  # Just over the 3.7 σ of `_OVERFLOW`, times the excess noise factor of √2.
+# Gives the frames needed and the seconds for each, at (x, y): the fractions along the logarithmic ranges of
+# the exposure and of the gain.
+_Needed = Callable[[float, float], tuple[float, float]]
 
 
 def snr(
@@ -79,7 +83,7 @@ def _one_frame(camera: Calibration, signal: float, threshold_dn: float) -> list[
     flux = max(signal + camera.dark, 0.0)
     rounded = camera.response(flux, step=camera.step)
     mean, variance, slope, _ = rounded.moments
-    # The threshold's level already allows for the converter's rounding.
+    # `level_of` allows for the converter's rounding, so this distribution is the unrounded one.
     counts = counting_information(np, *camera.response(flux).at(np, level_of(camera, threshold_dn)))
     return [mean, variance, variance**0.5 / slope, counts**-0.5, information(np, rounded) ** -0.5]
 
@@ -92,6 +96,7 @@ class _Limits:
     ) -> None:
         self._camera, result = camera, camera.result
         self.max_gain = camera.gain if max_gain is None else self._in_dn(max_gain, "max_gain")
+        # A stage at most doubles the charge. The cap of 2³⁰ lies far above any real gain.
         if max_gain is not None and not 1 <= self.max_gain * camera.e_per_dn <= 2.0 ** min(result.stages, 30):
             raise InputError(
                 f"max_gain must be at least 1, and possible in {result.stages} stages, not {max_gain}"
@@ -114,12 +119,17 @@ class _Limits:
         return checked(electrons, name, positive=True) / self._camera.e_per_dn
 
     def highest_gain(self, flux: float) -> float:
-        """Return the highest gain that does not overflow, assuming the longest (exponential) tails."""
+        """Return the highest gain, in DN/e⁻, that does not overflow, assuming exponential multiplication."""
         from scipy.special import chndtrinc
 
+        # The mean number of avalanches, with those that start in the register. The last term keeps the chance
+        # of any avalanche above `_OVERFLOW`, so that the quantile exists.
         events = flux * (1 + self._camera.cic_per_flux) + self._camera.cic_ratio + 2 * _OVERFLOW
-        # The Poisson-gamma tail is a non-central χ². For many electrons it is Gaussian: 3.8 σ, times √2.
-        reach = chndtrinc(2 * events, 2, _OVERFLOW) / 2 if events < 1e4 else events + 5.4 * events**0.5
+        if events < _GAUSSIAN_EVENTS:
+            reach = chndtrinc(2 * events, 2, _OVERFLOW) / 2  # The Poisson-gamma tail is a non-central χ².
+        else:
+            reach = events + _OVERFLOW_SIGMAS * events**0.5
+        # `reach` is the output, in gains, that is passed with the chance `_OVERFLOW`. Read noise gets 4σ.
         return min(self.max_gain, (self._ceiling - 4 * self._camera.noise) / reach)
 
     def passed(self, flux: float) -> str | None:
@@ -235,6 +245,7 @@ def _minimise(needed: _Needed) -> tuple[float, float]:
         frames, period = needed(*point)
         return max(frames, 1.0) * period, frames
 
+    # The grid has 16 steps in exposure and 4 in gain. The moves start at half of those, and end below 0.002.
     best = min(product(np.linspace(0, 1, 17), np.linspace(0, 1, 5)), key=cost)
     moves = np.array(list(product((0, -1, 1), repeat=2))) * (1 / 32, 1 / 8)
     while moves.max() > 2e-3:
@@ -249,6 +260,7 @@ def _whole_frames(needed: _Needed, x: float, y: float) -> tuple[float, int]:
 
     fractional, _ = needed(x, y)
     options = [(x, math.ceil(fractional))]
+    # Round up and shorten the exposure (towards x = 0), or round down and lengthen it (towards x = 1).
     for frames, end in ((math.ceil(fractional), 0.0), (math.floor(fractional), 1.0)):
         if 1 <= frames < _MANY_FRAMES and (fractional - frames) * (needed(end, y)[0] - frames) < 0:
             exact = brentq(lambda at, n: needed(at, y)[0] / n - 1, x, end, args=(frames,), xtol=1e-7)

@@ -1,4 +1,9 @@
-"""Counting rates and the noise of each flux estimator, as differentiable functions of `Params`."""
+"""Counting rates and the noise of each flux estimator, as differentiable functions of `Params`.
+
+Register CIC is clock-induced charge that arises inside the gain register. Q/P is a stage's chance of making
+such a charge, over its chance of doubling an electron. An `Output` holds, as `above`, a pixel's chance of
+exceeding each of its output `levels` and that chance's derivative by the flux. `xp` is NumPy or `jax.numpy`.
+"""
 
 from functools import partial
 from types import ModuleType
@@ -81,6 +86,7 @@ def predict(
     if all(name in concrete for name in Params._fields):
         check_params(params, stages)
     register = register_for(model, stages, concrete.get("gain"), concrete.get("flux"))
+    # The pixel at its flux, beside an equal neighbour; and an empty pixel, with that flux's register CIC.
     cases = [
         (params, e_per_dn, Extras(deferred, 1.0, cic_per_flux)),
         (params._replace(flux=0.0), e_per_dn, Extras(deferred, 0.0, cic_per_flux, params.flux)),
@@ -137,18 +143,19 @@ _compiled_summary = jax.jit(partial(summary, jnp))
 
 def counting_information(xp: ModuleType, rate: Any, slope: Any) -> Any:
     """Return the Fisher information about the flux in one yes-or-no count."""
+    # `slope` is d(rate)/d(flux). The two small terms keep the result positive and finite in the far tails.
     return (slope**2 + 1e-60) / (xp.abs(rate * (1 - rate)) + RESOLUTION)
 
 
 def information(xp: ModuleType, lit: Output) -> Any:
     """Return the Fisher information about the flux in one raw value, per e⁻²."""
 
-    def in_cells(stride: int) -> Any:
+    def in_bins(stride: int) -> Any:
         chance, slope = xp.diff(lit.above[:, ::stride])
         return (slope**2 / (xp.abs(chance) + RESOLUTION / 10)).sum()
 
-    # Cells lose information as the square of their width, so this extrapolates to no width (Richardson).
-    return (4 * in_cells(1) - in_cells(2)) / 3
+    # Bins lose information as the square of their width, so this extrapolates to no width (Richardson).
+    return (4 * in_bins(1) - in_bins(2)) / 3
 
 
 def best_threshold(xp: ModuleType, lit: Output) -> Any:

@@ -1,4 +1,8 @@
-"""Detection efficiency and false counts against the photon-counting threshold."""
+"""Detection efficiency and false counts against the photon-counting threshold.
+
+A threshold is given as `raw` DN, with the bias in it, or as a `level` in DN above the bias. σ is the read
+noise. False counts come from it and from register CIC, the clock-induced charge made in the gain register.
+"""
 
 from bisect import bisect_left
 from typing import Any
@@ -13,7 +17,7 @@ from jaxcic.science.prediction import best_threshold, counting_information, summ
 
 _USUAL_SIGMAS = 5.0  # The customary threshold, in read noises above the bias.
 _LEAST_RATE = 1e-9  # Rarer false counts come too near the round-off of `Calibration.response`.
-_LEAST_FLUX = 1e-6  # The flux is raised to this, in e⁻. With none and no register CIC, no threshold is best.
+_LEAST_FLUX = 1e-6  # Lower fluxes, in e⁻, are raised to this: without any charge, no threshold is best.
 _NOTABLE_DRIFT = 0.1  # A bias that moves by this many read noises, rms, raises noise counts at 5 σ by 14 %.
 
 
@@ -40,7 +44,8 @@ def threshold(
         chosen["false_rate"] = _for_false_rate(camera, flux, checked(false_rate, "false_rate", most=1))
     if threshold_dn is not None:
         chosen["given"] = chosen_dn(camera, threshold_dn)
-    # The curves span the read noise, most avalanches and every choice, and are densest near the bias.
+    # The curves reach 12σ, 4 gains (98 % of single electrons) and 30 % beyond every chosen threshold. Their
+    # 200 points are evenly spaced up to about 4σ, and logarithmically beyond.
     reach = max(12 * camera.noise, 4 * camera.gain, 1.3 * (max(chosen.values()) - camera.bias))
     heights = 4 * camera.noise * np.sinh(np.linspace(0, np.arcsinh(reach / (4 * camera.noise)), 200))
     grid = np.unique(np.append(_whole_dn(camera, camera.bias + heights), list(chosen.values())))
@@ -69,7 +74,7 @@ def _whole_dn(camera: Calibration, raw: Any) -> Any:
 def chosen_dn(camera: Calibration, raw: Any) -> float:
     """Return the user's threshold, or else the usual 5 σ, as a whole raw DN."""
     raw = camera.bias + _USUAL_SIGMAS * camera.noise if raw is None else raw
-    lowest, highest = camera.bias - camera.step, camera.bias + 1e12
+    lowest, highest = camera.bias - camera.step, camera.bias + 1e12  # The upper limit refuses absurd values.
     if not isinstance(raw, int | float | np.number) or not lowest < raw < highest:
         raise InputError(
             f"the threshold is in raw DN, and must be above the bias of {camera.bias:.6g}, not {raw}"
@@ -98,7 +103,7 @@ def _for_false_rate(camera: Calibration, flux: float, rate: float) -> float:
 
 
 def _curves(camera: Calibration, flux: float, raw: np.ndarray) -> np.ndarray:
-    """Return the quantities of `CURVES`, one to a row."""
+    """Return rows of efficiency, false counts (all, from read noise, from CIC), and the flux's noise."""
     from scipy.special import ndtr
 
     levels = level_of(camera, raw)

@@ -17,9 +17,10 @@ from jaxcic.science.lines import fit_line, product
 
 
 def dark_current(joint: JointResult | PathLike, exposures: Sequence[float] | None = None) -> DarkCurrent:
-    """Split the fluxes of a joint fit of darks, or of its saved JSON, into dark current and CIC.
+    """Split the fluxes of a joint fit of sets of darks, or of its JSON, into dark current and CIC.
 
-    `exposures` gives each set's exposure in seconds, where the headers do not.
+    CIC, the clock-induced charge, is the flux at zero exposure. `exposures` gives each set's exposure in
+    seconds, where the headers do not.
     """
     if isinstance(joint, str | os.PathLike):
         joint = JointResult.load(joint)
@@ -43,6 +44,7 @@ def dark_current(joint: JointResult | PathLike, exposures: Sequence[float] | Non
     fluxes = [each.parameters["flux"] for each in joint.fits]
     if "flux" in joint.shared or any(each.fixed for each in fluxes):
         raise InputError("dark current needs a free flux for each set, neither shared nor fixed")
+    # `best_error` is the error after any widening for a fit that failed its goodness-of-fit test.
     widen = np.array([each.best_error / each.error for each in fluxes])
     values = np.array([each.value for each in fluxes])
     line = fit_line(times, values, joint.flux_covariance * np.outer(widen, widen))
@@ -52,7 +54,7 @@ def dark_current(joint: JointResult | PathLike, exposures: Sequence[float] | Non
 
 
 class _GainPoint(NamedTuple):
-    """A gain at one commanded `setting`. `conversion_error` is the relative error of its e⁻/DN."""
+    """A gain at one commanded `setting`, in e⁻/e⁻ and in DN/e⁻, with e⁻/DN and its relative error."""
 
     setting: float
     gain: Estimate
@@ -64,7 +66,7 @@ class _GainPoint(NamedTuple):
 def gain_curve(fits: Sequence[Any], commanded: Sequence[float] | None = None) -> GainCurve:
     """Fit a power law to the gains of fits, posteriors, photon transfers, or their files.
 
-    `commanded` is needed where the fits' headers lack it.
+    `commanded` holds the EM gain that was set on the camera for each, and is needed where headers lack it.
     """
     if isinstance(fits, str | os.PathLike | FitResult | TransferResult):
         fits = [fits]

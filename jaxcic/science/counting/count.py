@@ -1,4 +1,4 @@
-"""`count`: estimate a flux map from a stack of raw frames."""
+"""`count`: estimate a flux map, in e⁻ per pixel and frame, from a stack of raw frames."""
 
 import math
 from collections.abc import Iterator
@@ -25,7 +25,8 @@ _MIN_EFFICIENCY = 0.1  # A threshold that counts a smaller share of single elect
 _FAINT = 10  # A stack of few frames draws a warning only if some flux is under this many e⁻.
 _PIECE = 1 << 12  # Pixels are solved this many at a time, which bounds the memory.
 _MAX_FLUX = 1e6  # The table of equations reaches no further than this many e⁻.
-# The likelihood estimate is biased by over 1 % with fewer frames, or less frames × (gain / read noise)².
+# The likelihood estimate is biased by over 1 % with fewer frames than this, or if frames × (gain / read
+# noise)² is under this. The default estimator then uses the mean.
 _MIN_FRAMES, _MIN_CONTRAST = 5, 200
 # The mean is not used if saturated readings make up this share of it, or are expected with this probability.
 _CLIPPED_SHARE, _NEAR_SATURATION = 0.25, 1e-3
@@ -78,7 +79,7 @@ def count(
     _check_choices(estimator, steady, threshold_dn, subtract_dark and dark_map is not None)
     if estimator == "threshold":
         threshold_dn = thresholds.chosen_dn(camera, threshold_dn)
-    level = None if threshold_dn is None else thresholds.level_of(camera, threshold_dn)
+    level = None if threshold_dn is None else thresholds.level_of(camera, threshold_dn)  # DN above the bias.
     reader = FrameReader(data, camera, bias_dn, cosmic_rays, deferred_to, options)
     exposure = reader.header.get("exposure", {}).get("value") if exposure is None else exposure
     exposure = None if exposure is None else checked(exposure, "exposure")
@@ -136,16 +137,19 @@ def _estimate(
     used, frames, mean_dn = reader.readings, np.maximum(reader.readings, 1), np.nan_to_num(reader.mean_dn)
     saturated = reader.highest > reader.saturated_above
     ceiling_dn = ceiling.level - bias.mean if ceiling is not None and saturated.any() else None
-    # The table must reach well beyond the flux that the brightest pixel's mean value implies.
+    # The table of equations must cover any flux that the brightest pixel's mean value allows. The margins are
+    # generous: 30 % and 3 read noises on that value, and then 6σ of Poisson noise and 3 e⁻ on the flux.
     brightest = (1.3 * max(mean_dn.max(), 0) + 3 * camera.noise) / camera.gain
     brightest = min(brightest + 6 * brightest**0.5 + 3, _MAX_FLUX)
     equations = tabulate(camera, sums, brightest, ceiling_dn, reader.assumed_bias_share)
     # Where electrons do not stand out of the read noise, nothing does better than the plain mean.
     low_gain = camera.gain < MIN_GAIN * camera.noise
+    # Otherwise the linear estimator reweights the readings in the read-noise peak, at this many knots.
     free_knots = 0 if sums.basis.threshold_edges or low_gain else len(PEAK_KNOTS)
     linear = linear_estimator(equations, free_knots, camera.response(0.0).moments.mean_slope, camera.noise)
-    flux, mean, saturated_dn = _solve(equations, sums, linear.weights[:-1], frames, ceiling_dn)
-    mean += mean_dn * linear.weights[-1] - linear.offset
+    spline_weights, value_weight = linear.weights[:-1], linear.weights[-1]
+    flux, mean, saturated_dn = _solve(equations, sums, spline_weights, frames, ceiling_dn)
+    mean += mean_dn * value_weight - linear.offset
 
     too_bright = (used > 0) & (np.isinf(flux) | (mean_dn + bias.mean > reader.saturated_above))
     flux[too_bright | (used == 0)] = np.nan
@@ -156,8 +160,8 @@ def _estimate(
         always = rule == "always" or short or low_gain
         # Saturation takes an unknown part from the mean. For steady light the likelihood allows for it.
         clipped = saturated & (saturated_dn > _CLIPPED_SHARE * mean_dn)
-        flashing = test.discrepant & (test.excess > 0)
-        lost = clipped & flashing
+        flashing = test.discrepant & (test.excess > 0)  # The mean is well above the likelihood's flux.
+        lost = clipped & flashing  # Neither estimator holds, so only a lower limit is given.
         near_ceiling = np.interp(flux, equations.flux, equations.p_above) > _NEAR_SATURATION
         from_mean = flashing | ((always | test.varying()) & np.isfinite(flux) & ~clipped & ~near_ceiling)
         flux, too_bright = np.where(lost, np.nan, np.where(from_mean, mean, flux)), too_bright | lost
@@ -185,7 +189,8 @@ def _solve(
 ) -> np.ndarray:
     """Return images of the likelihood's flux, the splines' weighted mean, and the saturated part.
 
-    That part is an upper limit on the DN that readings at `ceiling_dn` add to a pixel's mean value.
+    The splines are the linear B-splines of the readings that `sums` holds. The saturated part is an upper
+    limit on the DN that readings at saturation, `ceiling_dn` above the bias, add to a pixel's mean value.
     """
     beyond = np.zeros(len(weights))
     if ceiling_dn is not None:
@@ -229,7 +234,7 @@ def _check_choices(estimator: str, steady: bool, threshold_dn: Any, two_darks: b
 
 
 def _estimator_limits(camera: Calibration, level: float | None, rule: str, few: bool) -> Iterator[Diagnostic]:
-    """Warn of a threshold that misses most electrons, and of faint pixels in `few` frames."""
+    """Warn of a threshold `level` that misses most electrons, and of faint pixels in `few` frames."""
     if level is not None and (efficiency := camera.without_light(level).efficiency) < _MIN_EFFICIENCY:
         message = (
             f"the threshold counts only {100 * efficiency:.2g} % of single electrons, so the fluxes and "

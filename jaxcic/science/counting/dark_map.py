@@ -1,4 +1,4 @@
-"""`dark_map`: each pixel's dark current and ordinary CIC, from darks at several exposures."""
+"""`dark_map`: each pixel's dark current and clock-induced charge (CIC), from darks at several exposures."""
 
 import os
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from jaxcic.science.counting.count import count
 from jaxcic.science.given_maps import DARK_SETTINGS
 
 _COUNT_ONLY = {"subtract_dark", "dark_map", "exposure", "save_mask", "flat", "quantum_efficiency"}
-_MUST_AGREE = PLACE_SETTINGS + DARK_SETTINGS
+_MUST_AGREE = PLACE_SETTINGS + DARK_SETTINGS  # The sensor, binning, sub-array, temperature and read-out rate.
 _SIGMAS, _TOLERANCE = 4, 0.02  # A set's mean flux may miss the line by this many σ plus this share of itself.
 
 
@@ -64,8 +64,10 @@ def dark_map(
     design = np.column_stack([np.ones_like(times), times])
     solution = np.linalg.pinv(design * weights[:, None]) * weights
     cic, current = np.tensordot(solution, flux, 1)
+    # The axes i and j are (CIC, dark current), s is the set, and the rest are the image's.
     covariance = np.einsum("is,js,s...->ij...", solution, solution, variance)
     diagnostics = [each for one in maps for each in one.diagnostics]
+    # Each header setting is taken from the first set that has it.
     settings = {key: entry for one in maps[::-1] for key, entry in one.camera.items() if key != "exposure"}
     for one in maps[1:]:
         diagnostics += differing_settings(one.camera, settings, _MUST_AGREE, "an earlier set")
@@ -87,7 +89,10 @@ def dark_map(
 
 
 def _not_linear(to_residuals: np.ndarray, flux: np.ndarray, variance: np.ndarray) -> list[Diagnostic]:
-    """Return a warning if the sets' mean fluxes are not linear in the exposure."""
+    """Return a warning if the sets' mean fluxes are not linear in the exposure.
+
+    `flux` and `variance` have shape (sets, pixels). `to_residuals` turns fluxes into residuals from the line.
+    """
     means = flux.mean(axis=1)
     errors = np.sqrt(to_residuals**2 @ variance.sum(axis=1)) / flux.shape[1]
     misses = np.abs(to_residuals @ means)

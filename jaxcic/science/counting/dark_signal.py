@@ -15,7 +15,7 @@ from jaxcic.science.counting.equations import Equations
 from jaxcic.science.given_maps import DARK_SETTINGS, GivenMaps
 from jaxcic.science.reading.stream import FrameReader
 
-_WARM_SIGMAS = 6  # A pixel this many errors above the median is warm, and is left out of the level of CIC.
+_WARM_SIGMAS = 6  # A pixel this many errors above the median is warm, and is left out of the shared flux.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,8 @@ class DarkSignal:
     def calibration_error(self, equations: Equations, flux: np.ndarray) -> np.ndarray:
         """Return the calibration's error in `flux` minus the dark flux. Errors that both share cancel."""
         squares = np.full(flux.shape, self.systematic**2)
+        # Each term is one independent 1σ error of the calibration. `shifts` is its effect on an estimate at
+        # each of `equations.flux`, and `dark_shift` is its effect on the calibration's own dark flux.
         for shifts, dark_shift in zip(equations.shifts, equations.dark_shifts, strict=True):
             of_flux, of_dark = (np.interp(each, equations.flux, shifts) for each in (flux, self.flux))
             correlated = {"calibration": dark_shift, "map": -of_dark}.get(self.origin, 0.0)
@@ -52,6 +54,7 @@ def from_map(given: Any, reader: FrameReader, exposure: float | None) -> DarkSig
     maps = GivenMaps.of(given, "the dark map")
     if maps.header.get("DARKSUB"):
         raise InputError(f"{maps.name}: has had its dark flux subtracted; count the darks again without that")
+    # DARKFMT marks a `DarkMap`: images of dark CURRENT and CIC, their errors, and their covariance (COVAR).
     needed = list(DarkMap._HDUS) if "DARKFMT" in maps.header else ["FLUX", "ERROR", "LOWER", "UPPER"]
     if missing := [each for each in needed if each not in maps.images]:
         raise InputError(f"{maps.name}: lacks its extension {missing[0]}")
@@ -59,6 +62,7 @@ def from_map(given: Any, reader: FrameReader, exposure: float | None) -> DarkSig
     images = {each: maps.images[each][part] for each in needed}
     if not np.isfinite(images[needed[0]]).any():
         raise InputError(f"{maps.name}: has no measured pixel in the frames' region")
+    # CALGAIN is the gain of the calibration that the map was made with.
     origin = "map" if math.isclose(maps.header.get("CALGAIN", math.nan), reader.camera.gain) else "other map"
     differences = tuple(maps.differences(reader.header, DARK_SETTINGS))
     if "FLUX" in images:
@@ -74,6 +78,7 @@ def from_map(given: Any, reader: FrameReader, exposure: float | None) -> DarkSig
 def _scaled(maps: GivenMaps, origin: str, exposure: float | None) -> DarkSignal:
     """Scale a map of darks to another exposure, taking a pixel's excess over the rest as dark current."""
     images, flux, dark_time = maps.images, maps.images["FLUX"], maps.header.get("EXPTIME")
+    # The distances to the ends of the 68 % score interval multiply to the variance at the estimate.
     variance = np.maximum((images["UPPER"] - flux) * (flux - images["LOWER"]), 0)
     if exposure == dark_time or (exposure and dark_time and math.isclose(exposure, dark_time, rel_tol=1e-3)):
         return DarkSignal(origin, flux, variance)
@@ -84,13 +89,13 @@ def _scaled(maps: GivenMaps, origin: str, exposure: float | None) -> DarkSignal:
     if not dark_time:
         raise InputError(f"{maps.name}: is of darks with no exposure, which show no dark current to scale")
     scale = exposure / dark_time
-    level = float(flux[flux < np.nanmedian(flux) + _WARM_SIGMAS * np.nanmedian(images["ERROR"])].mean())
-    systematic = abs(level * (scale - 1))
+    shared = float(flux[flux < np.nanmedian(flux) + _WARM_SIGMAS * np.nanmedian(images["ERROR"])].mean())
+    systematic = abs(shared * (scale - 1))
     note = (
-        f"the darks' exposure is {dark_time:g} s, and the frames' {exposure:g} s. The {level:.2g} e⁻ "
+        f"the darks' exposure is {dark_time:g} s, and the frames' {exposure:g} s. The {shared:.2g} e⁻ "
         "that all pixels share was taken for CIC, and not scaled; if it is dark current, the flux is "
         f"{systematic:.2g} e⁻ too {'high' if scale > 1 else 'low'}. `jaxcic dark-map` tells the two apart, "
         "given darks at a second exposure"
     )
-    scaled = warning("dark_map_scaled", note, scale=scale, shared_flux=level, possible_error=systematic)
-    return DarkSignal(origin, level + scale * (flux - level), scale**2 * variance, systematic, (scaled,))
+    scaled = warning("dark_map_scaled", note, scale=scale, shared_flux=shared, possible_error=systematic)
+    return DarkSignal(origin, shared + scale * (flux - shared), scale**2 * variance, systematic, (scaled,))

@@ -1,9 +1,10 @@
 """Estimating equations for a pixel's flux, tabulated against the flux.
 
-At each tabulated flux, the score ∂ln p/∂flux is projected onto the B-splines of `PixelSums` by least squares.
-The estimate is the flux at which this projection, summed over the pixel's frames, is zero. The projection has
-zero mean, so coarse knots lose a little information but cause no bias. With the two splines of a threshold,
-the same equation sets the expected number of counts equal to the observed one.
+At each tabulated flux, the score ∂ln p/∂flux of a reading (one pixel in one frame) is projected by least
+squares onto linear B-splines of its value, whose sums over the frames `PixelSums` holds. The estimate is the
+flux at which the summed projection is zero. The projection has zero mean, so coarse knots lose a little
+information but cause no bias. With a threshold, two splines count the readings below and above it, and the
+same equation sets the expected number of counts equal to the observed one. Fluxes are e⁻ per pixel and frame.
 """
 
 from dataclasses import dataclass
@@ -20,10 +21,23 @@ _SMOOTHING = 1e-9  # The weight of a roughness penalty, which matters only where
 _MAX_SATURATED = 0.9  # A pixel that is saturated in a larger share of its frames gets no estimate.
 _ONE_SIGMA_TAIL = 0.1587  # The chance that a Gaussian exceeds its mean by 1 σ.
 _FIRST_FLUX = 0.05  # The first flux above zero is one electron in the whole stack, but at most this many e⁻.
+_MIN_ROWS = 4  # The table has at least zero flux and the three rows that a parabola needs.
+_ERROR_STRIDE = 4  # The effect of the calibration's errors is costly and smooth, so one row in four has it.
+# The step in flux is at most this share of the flux, and at most this many e⁻ plus this smaller share.
+_FAINT_STEP_SHARE, _STEP_ELECTRONS, _STEP_SHARE = 0.4, 0.1, 0.08
+# It is also at most this many σ of one reading, or this share of the flux if that is more.
+_STEP_SIGMAS, _BRIGHT_STEP_SHARE = 0.7, 0.01
+# The equation bends sharply at a threshold or at saturation. Once readings pass either with this probability,
+# the step is at most this many σ.
+_BEND_PROBABILITY, _BEND_STEP_SIGMAS = 1e-5, 0.15
 
 
 class _Bins(NamedTuple):
-    """Bins of the pixel value: `edges` in DN above the bias, and each bin's weight, splines and centre."""
+    """Bins of the reading: `edges` in DN above the bias, and each bin's weight, splines and centre.
+
+    The codes' offset from the bias, their phase, differs between frames. Each phase has its own set of bins,
+    whose `weights` are the share of the readings that have it.
+    """
 
     edges: np.ndarray
     weights: np.ndarray
@@ -36,7 +50,7 @@ class _Bins(NamedTuple):
 
 
 def _bins(response: Output, sums: PixelSums, ceiling: float | None) -> _Bins:
-    """Return bins of whole converter codes: one set for each of `PixelSums.phases`, end to end."""
+    """Return bins of whole converter codes: one set for each phase, end to end."""
     threshold_edges = sums.basis.threshold_edges
     wanted = np.concatenate([response.levels, threshold_edges, [] if ceiling is None else [ceiling]])
     phases, weights = sums.phases()
@@ -93,23 +107,24 @@ class Equations:
         """
         flux, last = self.flux, len(self.flux) - 1
 
-        def excess(row: np.ndarray) -> np.ndarray:
+        def residual(row: np.ndarray) -> np.ndarray:
             return np.einsum("pl,pl->p", splines, self.weights.take(row, axis=0))
 
         low, high = np.ones(len(splines), np.intp), np.full(len(splines), last)
         for _ in range((last - 2).bit_length()):
             middle = (low + high + 1) // 2
-            brighter = excess(middle) > 0
+            brighter = residual(middle) > 0
             low, high = np.where(brighter, middle, low), np.where(brighter, high, middle)
         low = np.minimum(low, last - 1)
         rows = low, low + 1, np.where(low + 2 <= last, low + 2, low - 1)
-        (x0, x1, x2), (y0, y1, y2) = (flux[row] for row in rows), (excess(row) for row in rows)
+        (x0, x1, x2), (y0, y1, y2) = (flux[row] for row in rows), (residual(row) for row in rows)
         # Interpolate the root linearly, and correct it with the parabola through a third point.
-        slope = np.minimum((y1 - y0) / (x1 - x0), -1e-9)
+        slope = np.minimum((y1 - y0) / (x1 - x0), -1e-9)  # A divisor, which must be negative.
         curvature = ((y2 - y0) / (x2 - x0) - slope) / (x2 - x1)
         root = np.clip(x0 - y0 / slope, x0, x1)
         root = np.clip(root - curvature * (root - x0) * (root - x1) / slope, x0, x1)
-        # Below the table the equation is continued with the slope that its curvature implies.
+        # Below the table the equation is continued with the slope that its curvature implies. The ideal slope
+        # is −1, and the clip keeps this extrapolation within a factor of 2 of it.
         steepness = np.clip(1 - y0 * self.estimator_bias[1] / self.variance[1], 0.5, 2)
         root = np.where(y0 > 0, root, x0 + y0 / steepness)
         # A first-order correction means nothing once it is as large as the error.
@@ -149,7 +164,7 @@ def tabulate(
     edges, penalty = sums.basis.threshold_edges, _roughness_penalty(sums.basis.knots)
     # With a threshold, the table ends where a quarter of a frame is expected to go uncounted.
     top, max_above = (np.median(edges), 1 - 0.25 / sums.frames) if edges else (ceiling, _MAX_SATURATED)
-    nudged = camera.nudged()
+    nudged = camera.nudged()  # A copy for each direction of `Equations`, moved by `NUDGE` σ.
     fluxes = [0.0, min(1 / sums.frames, _FIRST_FLUX)]
     products, grams, slopes, weights, p_above, moved = [], [], [], [], [], {}
     for row, flux in enumerate(fluxes):  # Each row appends the next flux, until the table is done.
@@ -158,9 +173,9 @@ def tabulate(
         probabilities = bins.probabilities(response)
         features = np.column_stack([bins.splines, bins.values])
         products.append((features.T * np.abs(probabilities[0])) @ features)
-        grams.append(products[-1][:-1, :-1].copy())
+        grams.append(products[-1][:-1, :-1].copy())  # The second moments of the splines alone.
         if not row:
-            shift = 0.1 * camera.noise
+            shift = 0.1 * camera.noise  # The step of a finite difference.
             bias_slope = (bins.probabilities(response, shift) - probabilities)[0] @ features / shift
         slopes.append(probabilities[1] @ bins.splines)
         if edges:
@@ -168,11 +183,12 @@ def tabulate(
             grams[-1] += RESOLUTION * np.eye(2)
             slopes[-1] += RESOLUTION * np.array([-1, 1])
         score = np.linalg.solve(grams[-1] + penalty, slopes[-1])
+        # The splines add up to 1, so a row sum of their second moments is their mean. The score is centred on
+        # it, and divided by the Fisher information to give e⁻.
         weights.append((score - grams[-1].sum(axis=0) @ score) / (score @ slopes[-1]))
         p_above.append(0.0 if top is None else float(response.at(np, top)[0]))
-        done = row >= 3 and (flux >= brightest or p_above[-1] > max_above)
-        # The effect of the calibration's errors is costly and smooth, so most rows interpolate it.
-        if row % 4 == 1 or done:
+        done = row + 1 >= _MIN_ROWS and (flux >= brightest or p_above[-1] > max_above)
+        if row % _ERROR_STRIDE == 1 or done:  # The rows between are interpolated.
             others = [
                 bins.probabilities(each.response(flux), bias_share * (each.bias - camera.bias))[0]
                 for each in nudged
@@ -185,7 +201,9 @@ def tabulate(
     grid, table = np.array(fluxes), np.array(weights)
     # Zero flux borrows the next row's weights, shifted so that their mean is zero there.
     table[0] = table[1] - grams[0].sum(axis=0) @ table[1]
+    # The axes are f: flux, k and l: spline or feature, r: row that has calibration errors, and d: direction.
     variance = np.einsum("fk,fkl,fl->f", table, np.array(grams), table)
+    # The first-order bias is −variance/2 times the second derivative of the equation's mean by the true flux.
     bias = -variance / 2 * np.einsum("fl,fl->f", table, np.gradient(np.array(slopes), grid, axis=0))
     rows, changes = list(moved), np.array(list(moved.values()))
     interpolation = np.array([np.interp(grid, grid[rows], each) for each in np.eye(len(rows))])
@@ -196,15 +214,15 @@ def tabulate(
     return Equations(grid, table, variance, bias, rising, shifts, dark_shifts, moments, changes, bias_slope)
 
 
-def _spacing(flux: float, spread: float, p_above: float) -> float:
-    """Return the step to the next flux: within about one frame's σ, and small enough for a parabolic fit."""
-    # The equation bends sharply where the values cross a threshold or saturate.
-    widest = 0.15 * spread if p_above > 1e-5 else max(0.7 * spread, 0.01 * flux)
-    return min(0.4 * flux, 0.1 + 0.08 * flux, widest)
+def _spacing(flux: float, sigma: float, p_above: float) -> float:
+    """Return a step in flux small enough for parabolic interpolation. `sigma` is one reading's, in e⁻."""
+    widest = max(_STEP_SIGMAS * sigma, _BRIGHT_STEP_SHARE * flux)
+    if p_above > _BEND_PROBABILITY:
+        widest = _BEND_STEP_SIGMAS * sigma
+    return min(_FAINT_STEP_SHARE * flux, _STEP_ELECTRONS + _STEP_SHARE * flux, widest)
 
 
 def _roughness_penalty(knots: np.ndarray) -> np.ndarray:
-    """Return the matrix of a quadratic penalty on the changes of slope at the knots."""
     gaps = np.diff(knots)
     slopes = np.diff(np.eye(len(knots)), axis=0) / gaps[:, None]
     curvature = np.diff(slopes, axis=0) * gaps[1:, None]

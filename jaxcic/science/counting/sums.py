@@ -17,8 +17,8 @@ _FRACTION_BITS, _COUNT_SHIFT = 16, 40
 MAX_FRAMES = 2**24 - 1  # The most that the 24 high bits can count.
 _DROPPED_BITS = 10  # Without its last bits, a float32 indexes a look-up table in steps of a part in 8192.
 PEAK_KNOTS = (-4, -2, 0, 1, 1.75, 2.5, 3, 3.5, 4, 4.5, 5, 6, 8)  # In read noises above the bias.
-# A phase is the offset of the converter's codes from the bias, in steps. Each frame adds the phases of about
-# this many pixels to a histogram of this many bins.
+# A phase is the offset of the converter's codes from the bias, as a fraction of its step. Each frame adds the
+# phases of about this many pixels to a histogram of this many bins.
 _PHASE_SAMPLE, _PHASES = 256, 8
 
 
@@ -44,12 +44,16 @@ class SplineBasis(NamedTuple):
 def likelihood_basis(noise: float, gain: float) -> SplineBasis:
     """Return a basis whose knots are dense where single electrons emerge from the read noise, then geometric.
 
-    The splines are linear in the square root of the value, as a bright pixel's log-likelihood is.
+    The splines are linear in the square root of the value, as a bright pixel's log-likelihood is. `noise` is
+    the read noise in DN, and `gain` is in DN/e⁻.
     """
     knots_dn = [noise * each for each in PEAK_KNOTS]
+    # The knots double up to 8 e⁻ or 32 read noises, whichever is more. Beyond, the log-likelihood is
+    # smoother, so they quadruple, until they pass any likely value.
     while knots_dn[-1] < max(1e6 * gain, 1e4 * noise):
         knots_dn.append(knots_dn[-1] * (2 if knots_dn[-1] < 8 * max(gain, 4 * noise) else 4))
-    offset = np.float32(5 * noise)
+    offset = np.float32(5 * noise)  # This makes the lowest knot, at −4 read noises, positive.
+    # Positive floats are ordered as their bits are. `bits` is the middle of each entry of the look-up table.
     ends = np.array([knots_dn[0], knots_dn[-1]], np.float32) + offset
     first, last = map(int, ends.view(np.int32) >> _DROPPED_BITS)
     bits = (np.arange(first, last + 1, dtype=np.int32) << _DROPPED_BITS) + 2**_DROPPED_BITS // 2
@@ -64,7 +68,10 @@ def likelihood_basis(noise: float, gain: float) -> SplineBasis:
 
 
 def threshold_basis(level: float, step: float) -> SplineBasis:
-    """Return two splines that count the values below and above `level`. A code that straddles it is split."""
+    """Return two splines that count the values below and above `level`, in DN above the bias.
+
+    A code that straddles it is split between them. `step` is the converter's step, in DN.
+    """
 
     def position(values: np.ndarray) -> np.ndarray:
         return _fixed_point(np.clip((values - np.float32(level)) / np.float32(step) + 0.5, 0, 1))
@@ -94,7 +101,7 @@ class PixelSums:
         increment = (position & (2**_FRACTION_BITS - 1)) | (1 << _COUNT_SHIFT)
         increment[bad] = 0
         np.add.at(words, (position >> _FRACTION_BITS) * pixels + self._pixels, increment.view(np.uint64))
-        stride = pixels // _PHASE_SAMPLE | 1
+        stride = pixels // _PHASE_SAMPLE | 1  # An odd stride does not keep to the even columns.
         sample = slice(self.frames % stride, None, stride)
         phase = signal[sample][~bad[sample]] / self.step % 1
         part = np.minimum(phase * _PHASES, _PHASES - 1).astype(int)
@@ -103,13 +110,14 @@ class PixelSums:
     def phases(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the phases that were seen, in DN, and the share of the readings that has each."""
         counts, sums = self._phases[:, self._phases[0] > 0]
-        if not counts.size:
+        if not counts.size:  # Every sampled pixel was masked, so all phases are taken as equally likely.
             counts, sums = np.ones(_PHASES), (np.arange(_PHASES) + 0.5) / _PHASES
         return self.step * sums / counts, counts / counts.sum()
 
     def spline_sums(self, piece: slice) -> np.ndarray:
         """Return each spline's sum over all frames for these pixels, with shape (pixels, knots)."""
         words = self._words[:, piece]
+        # A value's fractional position is its weight in the interval's upper knot. The lower has the rest.
         upper = (words & (2**_COUNT_SHIFT - 1)) / 2**_FRACTION_BITS
         sums = (words >> _COUNT_SHIFT) - upper
         sums[1:] += upper[:-1]

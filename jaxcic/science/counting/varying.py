@@ -1,8 +1,8 @@
-"""Find the pixels whose light varies between frames, and estimate their mean flux.
+"""Find the pixels whose light varies between frames, and estimate their mean flux (e⁻ per pixel and frame).
 
 Only an estimator that is linear in the charge is unbiased however the light varies. For steady light the
 maximum-likelihood estimator has as little as half its variance, so it is kept unless the two differ
-significantly (a Hausman test).
+significantly (a Hausman test). A pixel's excess is its linear estimate minus its likelihood estimate.
 """
 
 from dataclasses import replace
@@ -16,6 +16,7 @@ from jaxcic.science.counting.equations import Equations
 _DESIGN_FLUX = 0.02  # The linear estimator minimises its variance at this flux, in e⁻, plus two penalties.
 _ALLOWED_ERROR = 1e-3  # This relative systematic error, at any flux, costs as much as the mean's variance.
 _BIAS_PENALTY = 10.0  # Following an error in the bias level in full costs this many times that variance.
+_RIDGE = 1e-4  # A small penalty on the squared weights, in read noises, keeps their equations well posed.
 _AS_PRECISE = 1.03  # In bright pixels the linear estimator is used if its variance is within this factor.
 # An excess is significant above this many σ plus this many e⁻ in the whole stack. The second term allows for
 # one large avalanche, which can move a faint pixel's mean by many σ.
@@ -24,13 +25,14 @@ _CLASS_SIGMAS, _CLASS_ELECTRONS = 3, 3  # The same for all the pixels in one cla
 _REST_SIGMAS, _REST_ELECTRONS = 3.5, 5  # The same for all the remaining pixels together.
 # The excess that is put down to the model, as a share of the flux: in one pixel, a group, and the whole map.
 _PIXEL_TOLERANCE, _GROUP_TOLERANCE, _MAP_TOLERANCE = 0.01, 0.005, 0.02
+_GROUP_CALIBRATION_SIGMAS, _MAP_CALIBRATION_SIGMAS = 2, 3  # So many σ of the calibration are allowed too.
 _BIAS_ERROR = 0.03  # The error of the bias level that a group of pixels may share, in read noises.
 _WINDOWS = (3, 9, 27)  # The sides of the neighbourhoods that are tested, in pixels.
 # The edges of the classes of flux, in e⁻. Those that stand for too few e⁻ in the whole stack are dropped.
 _CLASS_EDGES, _MIN_EDGE_ELECTRONS = 0.01 * 2.0 ** np.arange(12), 4
-# Classing steady pixels by their own flux shifts their excess by up to this many e⁻ in the whole stack: in a
-# class that is the tail of the one below, with under `_TAIL_RATIO` of its pixels, and in any other.
-_SELECTION_BIAS, _TAIL_RATIO = (0.4, 0.1), 0.4
+# Classing steady pixels by their own flux shifts their excess, by up to these e⁻ in the whole stack. A class
+# with under `_TAIL_RATIO` as many pixels as the one below is mostly that one's tail, and shifts more.
+_TAIL_SHIFT, _CLASS_SHIFT, _TAIL_RATIO = 0.4, 0.1, 0.4
 # The variance of the excess is the linear estimate's less this share of the likelihood's, so that it is
 # above zero even where the two are equally precise.
 _SUBTRACTED_SHARE = 0.98
@@ -42,7 +44,8 @@ class LinearEstimator(NamedTuple):
     """The mean value in electrons, reweighted near the bias so that read noise and bias patterns cancel.
 
     Attributes:
-        weights: Their product with a pixel's mean features (see `Equations`), minus `offset`, is the flux.
+        weights: Their product with a pixel's mean features, minus `offset`, is the flux. A reading's features
+            are the linear B-splines of its value, followed by the value itself in DN above the bias.
         expected: The estimate's mean at each tabulated flux. Only saturation makes it differ from that flux.
         bias_shift: The estimate's change for a faint pixel, in e⁻, if the bias is off by one read noise.
         equations: The likelihood's tables, with this estimator's variance and calibration errors.
@@ -58,13 +61,19 @@ class LinearEstimator(NamedTuple):
 
 
 def linear_estimator(equations: Equations, free: int, slope: float, noise: float) -> LinearEstimator:
-    """Return the mean over `slope`, in DN/e⁻, plus the first `free` splines weighted by ridge regression."""
+    """Return the mean value divided by `slope` (DN/e⁻), plus a weighted sum of the first `free` splines.
+
+    Those cover the read-noise peak, and are weighted by ridge regression. `noise` is the read noise in DN.
+    """
+    # `products` has axes (flux, feature, feature). The splines add up to 1, so summing them out gives means.
     means, flux = equations.products[:, :-1].sum(axis=1), equations.flux
     covariances = equations.products - means[:, :, None] * means[:, None]
     faint = covariances[flux.searchsorted(_DESIGN_FLUX)]
-    cost = faint / faint[-1, -1] + _BIAS_PENALTY * np.outer(equations.bias_slope, equations.bias_slope)
+    mean_variance = faint[-1, -1]
+    cost = faint / mean_variance + _BIAS_PENALTY * np.outer(equations.bias_slope, equations.bias_slope)
+    # The splines' means change with the flux, which makes a systematic error. Row 0 is at zero flux.
     errors = (means[1:, :free] - means[0, :free]) / (slope * _ALLOWED_ERROR * flux[1:, None])
-    normal = cost[:free, :free] + errors.T @ errors / len(errors) + 1e-4 / noise**2 * np.eye(free)
+    normal = cost[:free, :free] + errors.T @ errors / len(errors) + _RIDGE / noise**2 * np.eye(free)
     weights = np.zeros(len(cost))
     weights[:free], weights[-1] = np.linalg.solve(normal, -cost[:free, -1]), 1.0
     weights /= slope
@@ -116,8 +125,9 @@ class VariabilityTest:
         from scipy.ndimage import maximum_filter, uniform_filter
 
         flux, ordinary = self._flux, self._measured & ~self.discrepant
-        varying = maximum_filter(self.discrepant & (self.excess > 0), 3)
-        allowed = 2 * self._systematic + _GROUP_TOLERANCE * np.abs(flux) + _BIAS_ERROR * self._bias_shift
+        varying = maximum_filter(self.discrepant & (self.excess > 0), 3)  # With their eight neighbours.
+        allowed = _GROUP_CALIBRATION_SIGMAS * self._systematic + _GROUP_TOLERANCE * np.abs(flux)
+        allowed = allowed + _BIAS_ERROR * self._bias_shift
         excess, variance = (self.excess - allowed) * ordinary, self._variance * ordinary
         for size in _WINDOWS:
             total, var = (uniform_filter(x, size, mode="constant") * size**2 for x in (excess, variance))
@@ -127,7 +137,8 @@ class VariabilityTest:
         classes = _CLASS_EDGES[frames * _CLASS_EDGES >= _MIN_EDGE_ELECTRONS].searchsorted(flux)
         members, number = classes[ordinary], np.bincount(classes[ordinary])
         total, var = np.bincount(members, excess[ordinary]), np.bincount(members, variance[ordinary])
-        selection = np.where(number < _TAIL_RATIO * np.roll(number, 1), *_SELECTION_BIAS) * number / frames
+        is_tail = number < _TAIL_RATIO * np.roll(number, 1)
+        selection = np.where(is_tail, _TAIL_SHIFT, _CLASS_SHIFT) * number / frames
         # Sources may straddle two classes. The lowest class is the background, which is tested last.
         total, var = (np.append(each[1:], 0) for each in (total - selection, var))
         margin = _CLASS_ELECTRONS / frames
@@ -136,7 +147,8 @@ class VariabilityTest:
         in_excess = np.flatnonzero(alone | (pair & (total[:-1] > 0))) + 1
         if in_excess.size:
             varying |= classes >= in_excess[0] - 1
-        # An excess in the remaining pixels would bias the map, and selecting the others may have caused one.
+        # An excess in the remaining pixels would bias the map, so all pixels are then taken to vary.
+        # Selecting on noise may cause one, which shows as over 2σ in both the selected and the remaining.
         remaining = ordinary & ~varying
         sigma = np.sqrt(variance[remaining].sum())
         unbalanced = min(self.excess[ordinary & varying].sum(), abs(self.excess[remaining].sum())) > 2 * sigma
@@ -145,13 +157,16 @@ class VariabilityTest:
         return (varying | self._as_precise) & self._measured
 
     def mean_excess(self, chosen: np.ndarray) -> float | None:
-        """Return the chosen pixels' excess per pixel of the map; None if they are few or it is in bounds."""
+        """Return the `chosen` pixels' summed excess per measured pixel, if it is significant, or None."""
         chosen = chosen & self._measured
-        if 2 * np.count_nonzero(chosen) < np.count_nonzero(self._measured):
+        if 2 * np.count_nonzero(chosen) < np.count_nonzero(
+            self._measured
+        ):  # A minority cannot judge the map.
             return None
         if np.count_nonzero(chosen & self.discrepant) < _MAX_OUTLIERS * np.count_nonzero(chosen):
             chosen &= ~self.discrepant
-        allowed = 3 * self._systematic + _MAP_TOLERANCE * np.abs(self._flux) + _BIAS_ERROR * self._bias_shift
+        allowed = _MAP_CALIBRATION_SIGMAS * self._systematic + _MAP_TOLERANCE * np.abs(self._flux)
+        allowed = allowed + _BIAS_ERROR * self._bias_shift
         total, allowed = self.excess[chosen].sum(), (allowed + _MAP_ELECTRONS / self._frames)[chosen].sum()
         critical = _SIGMAS * np.sqrt(self._variance[chosen].sum()) + _ELECTRONS / self._frames.max()
         return float(total / self._measured.sum()) if abs(total) > critical + allowed else None

@@ -8,13 +8,18 @@ import numpy as np
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.flat_field import FlatField
 
+# A reading below a threshold is given no shot noise. Too low a one counts read noise as shot noise, and too
+# high a one misses electrons. The empirical compromise, in read noises, is linear in ln(gain / read noise).
+_THRESHOLD_INTERCEPT, _THRESHOLD_SLOPE = 1.5, 0.7
+_MIN_THRESHOLD, _MAX_THRESHOLD = 0.5, 3.5
+
 
 class Conversion(NamedTuple):
     """The linear conversion from DN to e⁻, or with a flat field to photons, and the variance of its result.
 
     Attributes:
-        offset: The mean signal with no light, in DN: register CIC, and any dark flux that is subtracted.
-        scale: Electrons per DN, allowing for the register charge that grows with the light; or an image.
+        offset: The mean signal with no light, in DN: the register's own charge, and any subtracted dark flux.
+        scale: Electrons per DN, allowing for register charge that grows with the light; an image with a flat.
         variance: The variance at `offset`, in DN². It rises by `variance_slope` for each DN of signal.
         read_variance: The part of `variance` that is read noise and quantisation.
         threshold: A reading below this many DN is given no shot noise.
@@ -31,10 +36,11 @@ class Conversion(NamedTuple):
 
     @classmethod
     def of(cls, camera: Calibration, step: float, dark: float, flat: FlatField) -> "Conversion":
+        """Return the conversion for a converter `step` in DN, and a `dark` flux to subtract in e⁻."""
+        # The reading's mean and variance at that flux, and their derivatives by the flux.
         offset, variance, slope, variance_slope = map(float, camera.response(dark, step=step).moments)
-        # Too low a threshold counts read noise as shot noise, and too high a one misses electrons. This
-        # empirical compromise rises from 0.5 to 3.5 read noises with the gain.
-        threshold = camera.noise * min(max(1.5 + 0.7 * math.log(slope / camera.noise), 0.5), 3.5)
+        sigmas = _THRESHOLD_INTERCEPT + _THRESHOLD_SLOPE * math.log(slope / camera.noise)
+        threshold = camera.noise * min(max(sigmas, _MIN_THRESHOLD), _MAX_THRESHOLD)
         scale, flat_variance = np.float32(flat.factor / slope), np.float32(flat.relative_variance)
         read_variance = camera.rounded_noise(step) ** 2
         return cls(offset, scale, variance, variance_slope / slope, read_variance, threshold, flat_variance)

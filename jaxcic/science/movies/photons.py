@@ -1,7 +1,8 @@
 """`photons`: convert a movie of raw frames to a movie of electrons.
 
-The first pass takes out the bias and the read-out response, and keeps the frames in a scratch file. The
-second pass converts them, which needs their number, their saturation and any sites' fluxes.
+The first pass takes out the bias and any charge that the read-out spreads to later pixels, and keeps the
+frames in a scratch file. The second pass converts them, which needs their number, their saturation and the
+fluxes of any sites: regions, such as trapped atoms, that are either bright or dark in each frame.
 """
 
 import math
@@ -62,7 +63,8 @@ def photons(
         calibration: A `FitResult`, a `Posterior`, or a path to either, made at the same settings.
         out: A .fits or .tif file, which is written frame by frame. Without it the movie stays in memory.
         mode: "electrons", unbiased in every frame, with errors; "threshold", counts of 0 or 1; or
-            "posterior". By default "electrons", unless `threshold_dn` or `flux_map` is given.
+            "posterior", each reading's expected electrons and its chance of holding any, given `flux_map`.
+            By default "electrons", unless `threshold_dn` or `flux_map` is given.
         threshold_dn: A count is a raw value above this, at the calibration's bias. By default 5 σ.
         flux_map: The posterior's prior, in e⁻ with the dark flux: a number, an image, a `FluxMap` or a file.
         sites: Regions that are bright or dark in each frame: boxes like "Y0:Y1,X0:X1" in the output's own
@@ -79,7 +81,7 @@ def photons(
     if (sites is None and bright is not None) or (bright is None and dark is not None):
         raise InputError("bright needs sites, and dark needs bright")
     threshold_dn = thresholds.chosen_dn(camera, threshold_dn) if mode == "threshold" else None
-    level = None if threshold_dn is None else thresholds.level_of(camera, threshold_dn)
+    level = None if threshold_dn is None else thresholds.level_of(camera, threshold_dn)  # DN above the bias.
     reader = FrameReader(data, camera, bias_dn, cosmic_rays, deferred_to, options, per_frame=True)
     fluxes = {"flux_map": flux_map, "bright": bright, "dark": dark}
     named = names_of(**fluxes, sites=sites, flat=flat)
@@ -97,8 +99,9 @@ def photons(
     uncorrected = Conversion.of(reader.camera, reader.step, 0.0, FlatField())
     conversion = Conversion.of(reader.camera, reader.step, dark_flux, flat_field)
     with _scratch_file(out) as scratch:
-        curve_dn = _first_pass(reader, level, scratch, conversion.scale)
+        frame_means = _first_pass(reader, level, scratch, conversion.scale)
         signals = partial(_stored_frames, scratch, reader)
+        # The fluxes and signals at which probabilities are tabulated, built only where they are needed.
         grid = partial(reader.camera.grid, reader.step, float(reader.highest.max()) - reader.bias.lowest)
         results: tuple[Site, ...] = ()
         if sites is not None:
@@ -130,7 +133,7 @@ def photons(
         movie = PhotonMovie(
             **reader.record(named | chosen),
             mean_image=image,
-            light_curve=(curve_dn - conversion.offset) * scale,
+            light_curve=(frame_means - conversion.offset) * scale,
             mode=mode,
             shape=(reader.frames, *reader.shape),
             mean_flux=Estimate(float(np.nansum(weights * image)), mean_error),
@@ -175,7 +178,8 @@ def _flux_image(maps: GivenMaps, reader: FrameReader) -> np.ndarray:
         image = image[maps.part(image.shape, reader)]
     if not np.isfinite(image).any() or (not image.ndim and image < 0):
         raise InputError(f"{maps.name}: holds no possible flux")
-    # A measured map is raised to the dark flux, since its faint pixels scatter to zero and below.
+    # A measured map, such as `count` makes and marks with FLUXFMT, is raised to the dark flux, since its
+    # faint pixels scatter to zero and below.
     measured = "FLUXFMT" in maps.header or (image < 0).any()
     least = np.fmax(reader.camera.dark, _MIN_FLUX) if measured else 0.0
     return np.maximum(np.broadcast_to(image, reader.shape), least)
@@ -213,20 +217,19 @@ def _stored_frames(scratch: Any, reader: FrameReader, stride: int = 1) -> Iterat
         yield frame
 
 
-def _calibration_error(reader: FrameReader, mean_dn: float, less_dark: bool) -> float:
+def _calibration_error(reader: FrameReader, mean_dn: float, subtract_dark: bool) -> float:
     """Return the calibration's error in the mean flux. Its bias matters only in frames that assumed it."""
     camera, share = reader.camera, reader.assumed_bias_share
 
     def converted(other: Calibration) -> float:
         offset, _, slope, _ = other.response(0.0).moments
         electrons = (mean_dn - share * (other.bias - camera.bias) - offset) / slope
-        return electrons - other.dark if less_dark else electrons
+        return electrons - other.dark if subtract_dark else electrons
 
     return float(camera.with_errors(converted)[1])
 
 
 def _diagnostics(reader: FrameReader, sites: tuple[Site, ...]) -> Iterator[Diagnostic]:
-    """Report saturated readings, and sites that could not be read out."""
     if saturated := int((reader.highest > reader.saturated_above).sum()):
         message = (
             f"{saturated:,} pixels are saturated in some frames. Those values are lower limits, and their "

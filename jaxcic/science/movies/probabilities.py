@@ -1,6 +1,7 @@
 """The probabilities of a movie's readings at any flux, and the posterior of each reading's electrons.
 
-Both are tabulated against the flux and the reading, and interpolated linearly.
+A reading is one pixel's value in one frame, and its flux is the mean number of e⁻ that enter the register.
+Both results are interpolated in tables on a `Grid`, whose rows are fluxes and columns DN above the bias.
 """
 
 import math
@@ -18,7 +19,7 @@ _ROUND_OFF = 1e-14  # The absolute error of a computed probability.
 _RESOLVED = 1e-10  # Below this probability, round-off spoils the ratio of two probabilities.
 # Faint fluxes are tabulated 20 % apart, so that interpolation is off by well under 1 % of a probability.
 _FAINT_FLUXES = np.geomspace(1e-6, 5, 86)
-_SPLIT = 2  # Readings are tabulated at this many points to a column of the `Grid`: a tenth of σ at the bias.
+_SPLIT = 2  # Readings are tabulated at this many points a column: 0.1 read noises apart at the bias.
 _NEVER_EMPTY = 30  # From this flux, in e⁻, a pixel is empty less often than `_RESOLVED`.
 
 
@@ -60,6 +61,7 @@ class ElectronPosterior:
         fluxes = fluxes[np.union1d(above - 1, above).clip(0, len(fluxes) - 1)]
 
         def probability(entering: float, light: float) -> np.ndarray:
+            """Return P(signal) and its slope at the flux `entering`. `light` sets the register's own CIC."""
             return pixel.probabilities(np, grid, camera.response(entering, light=light), signals)[0]
 
         dark = probability(0.0, 0.0)[0]
@@ -68,6 +70,7 @@ class ElectronPosterior:
             # An empty pixel too shows the register charge that the light makes.
             empty = probability(0.0, light)[0] if camera.cic_per_flux and light < _NEVER_EMPTY else dark
             # For Poisson electrons, the mean of n·p(x | n) is flux·(p + ∂p/∂flux).
+            # The second row is the probability of the reading x together with n ≥ 1 electrons.
             joint = np.array([light * (p + slope), p - math.exp(-light) * empty])
             tail = _tail_posterior(camera, signals, light)
             rows.append(np.where(p > _RESOLVED, joint / np.maximum(p, _RESOLVED), tail))
@@ -90,10 +93,11 @@ def _interpolated(grid: Grid, table: Any, row: Any, signal: Any) -> Any:
 
 
 def _tail_posterior(camera: Calibration, signal: np.ndarray, flux: float) -> tuple[Any, Any]:
-    """Return the posterior mean and P(n ≥ 1) in the far tail, assuming exponential gain (Eq. Erlang)."""
+    """Return the posterior mean of the electrons n, and P(n ≥ 1), where the tables cannot resolve a tail."""
     from scipy.special import expit, i0e, i1e
 
-    # The Poisson-weighted sum of Erlang densities is a Bessel function.
+    # With exponential gain, n electrons give an Erlang density, whose Poisson-weighted sum is a Bessel
+    # function. It is weighed against an empty pixel's Gaussian. The floor keeps `heights`, in e⁻, positive.
     heights, sigmas = np.maximum(signal, camera.noise / 2) / camera.gain, np.maximum(signal / camera.noise, 0)
     z = np.sqrt(flux * heights)
     log_lit = np.log(z / heights * i1e(2 * z) / camera.gain) + 2 * z - heights

@@ -1,7 +1,8 @@
 """Read out sites that are either bright or dark in each frame, such as trapped atoms and ions.
 
-A site's readings are a mixture of two states, fitted by expectation-maximisation (EM). Each frame then gets a
-log-likelihood ratio, and the site a read-out fidelity: 1 minus the mean of the two error rates.
+A site's readings (its pixels' values in each frame) are a mixture of two states, which is fitted by
+expectation-maximisation (EM). Each frame then gets a log-likelihood ratio, and the site a read-out fidelity:
+1 minus the mean of the two error rates. A pixel's flux is its mean number of e⁻ in a frame.
 """
 
 import math
@@ -36,6 +37,7 @@ _Signals = Callable[[int], Iterator[np.ndarray]]  # Yields the frames at a given
 
 def site_pixels(given: Any, shape: tuple[int, ...]) -> _Sites:
     """Return the flat indices of each site's pixels, from boxes, or from an image of labels or its file."""
+    # A string is a file's name unless it has a comma after a colon, as the box "Y0:Y1,X0:X1" does.
     if isinstance(given, os.PathLike) or (isinstance(given, str) and "," not in given.partition(":")[2]):
         given = one_image(given, "the sites' labels")[0]
     if isinstance(given, np.ndarray):
@@ -125,9 +127,10 @@ def _fit_mixture(
     if given is not None:
         return given, np.zeros(2), share
     one_state = log_likelihood(_mean_flux(electrons, good, conversion)[0])
-    statistic = 2 * np.sum(np.logaddexp(dark, bright) - one_state)
-    two_states = statistic > size + _SIGMAS * (2 * size) ** 0.5 + _MARGIN and np.diff(fluxes.sum(axis=1)) > 0
-    # Frames whose state is uncertain say less about either.
+    twice_log_ratio = 2 * np.sum(np.logaddexp(dark, bright) - one_state)
+    critical = size + _SIGMAS * (2 * size) ** 0.5 + _MARGIN
+    two_states = twice_log_ratio > critical and np.diff(fluxes.sum(axis=1)) > 0
+    # Frames whose state is uncertain say less about either. This is 1 if every frame's state is certain.
     separation = max(p_bright.var() / (share * (1 - share)), _MIN_SEPARATION)
     return fluxes, np.array([error for _, error in states]) / separation, share if two_states else math.nan
 
@@ -157,7 +160,8 @@ def _fidelities(
         return _best_threshold(_log_ratios(dark, bright), dark, bright)[0]
 
     value = of_ratio(fluxes)
-    # Each state's flux is moved by its error towards the other's, where the fidelity changes most.
+    # Each state's flux is moved by its error towards the other's, where the fidelity changes most. Row 0 of
+    # `factors` raises the dark flux, at most tenfold, and row 1 lowers the bright flux.
     factors = np.clip(1 + np.diag(errors * (1, -1) / np.maximum(fluxes.sum(axis=1), 1e-9)), 0, 10)
     changes = [of_ratio(fluxes * each[:, None]) - value for each in factors] if errors.any() else []
     sums = np.repeat(conversion.electrons(table.values)[:, None], fluxes.shape[1], axis=1)
@@ -170,7 +174,7 @@ def _best_threshold(scores: np.ndarray, dark: np.ndarray, bright: np.ndarray) ->
     Each argument has the shape (bins, pixels): a reading's score, and its probability in each state. The
     distribution of the sum is the convolution of the pixels' distributions, which is done by FFT.
     """
-    pmfs = np.array([dark, bright])
+    pmfs = np.array([dark, bright])  # The axes are (state, bin, pixel).
     means = (pmfs * scores).sum(axis=1)
     spreads = np.sqrt((pmfs * (scores - means[:, None]) ** 2).sum(axis=(1, 2)))
     # One rare reading can reach further than many standard deviations of the sum.
@@ -180,10 +184,12 @@ def _best_threshold(scores: np.ndarray, dark: np.ndarray, bright: np.ndarray) ->
     width = ((centres + reach).max() - low) / _BINS
     spectra = np.ones((2, _BINS // 2 + 1), complex)
     for pixel in range(scores.shape[1]):
+        # Each score is split between two grid points. The grid's origin, `low`, is subtracted only once.
         below, share = np.divmod((scores[:, pixel] - (0 if pixel else low)) / width, 1)
         index = np.append(below, below + 1).astype(np.intp) % _BINS
         weights = np.hstack([pmfs[..., pixel] * (1 - share), pmfs[..., pixel] * share])
         spectra *= np.fft.rfft([np.bincount(index, each, _BINS) for each in weights])
+    # P(sum ≤ threshold | dark) − P(sum ≤ threshold | bright), which is 2 × fidelity − 1.
     gap = np.cumsum(np.fft.irfft(spectra[0] - spectra[1]))
     # Where the states lie far apart, many thresholds are equally good, and the middle one is taken.
     best = np.flatnonzero(gap > gap.max() - 1e-9)

@@ -1,4 +1,4 @@
-"""Measure each frame's bias level from its empty pixels, whatever the scene.
+"""Measure each frame's bias level from its empty pixels (those with no electron), whatever the scene.
 
 The estimate is an M-estimator: the level at which a weighted sum over the zero-electron peak vanishes. The
 weights are chosen so that pixels of any flux add nothing to that sum on average, whereas light would raise a
@@ -17,8 +17,8 @@ from jaxcic.results.reading_record import BiasRecord
 from jaxcic.science.calibration import Calibration
 
 MIN_GAIN = 2.0  # Below this gain, in read noises, a few electrons look like a shift of the bias.
-# A measurement with a larger error, in σ, is not used. The limit shrinks below this gain, in read noises,
-# where selecting the frames that just pass would bias the result.
+# A measurement with an error above `_MAX_ERROR` σ is not used. That limit shrinks in proportion to the gain
+# below `_HIGH_GAIN` read noises, where selecting the frames that just pass would bias the result.
 _MAX_ERROR, _HIGH_GAIN = 0.1, 6
 _SAMPLE, NOISE_SAMPLE = 1 << 15, 1 << 18  # The pixels that are sampled for the bias, and for the read noise.
 # Frames too small or too bright to show their own bias are pooled, within these limits.
@@ -29,6 +29,11 @@ _LOW_QUANTILES = (0.002, 0.05)
 # The weights are made insensitive to these fluxes, in e⁻, and to this relative change of the read noise.
 _FLUXES, _WIDTH_CHANGE = (0.0, 0.3, 1.0, 3.0, 8.0), 0.1
 _RIDGE = 1e-5  # This penalty lets a flux shift the bias by about 0.003 σ, for a much smaller error.
+_FLAT_REACH, _WEIGHT_REACH = 3, 6  # The weights are tapered to zero between these values of |u|.
+# Each bin's variance is taken as its probability at this one of `_FLUXES`, plus this share of the largest.
+_TYPICAL_FLUX, _VARIANCE_FLOOR = 1.0, 1e-2
+_MAX_STEPS, _MAX_STEP = 12, 0.5  # Newton's method takes at most this many steps, of at most this many σ.
+_MIN_DIVISOR = 0.1  # Its two divisors, which are ideally about 1, are kept above this.
 _CONVERGED = 3e-3  # Newton's method stops at a step of this many σ.
 _MAX_LAST_STEP = 1e-2  # It has failed if its last step is larger than this.
 # The peak's shoulder, from 1 to 4 σ above the bias, may hold this share of the number of empty pixels, plus
@@ -57,7 +62,11 @@ class _Measurement(NamedTuple):
 
 
 class BiasTracker:
-    """Finds each frame's bias from `share` of its pixels, and at least `_SAMPLE`, unless it is `fixed`."""
+    """Finds each frame's bias from `share` of its pixels, and at least `_SAMPLE`, unless it is `fixed`.
+
+    `step` is the converter's, in DN. A frame's bias is "measured", "carried" over from the last measurement,
+    or "assumed" to be the calibration's or the fixed one.
+    """
 
     def __init__(self, camera: Calibration, step: float, fixed: float | None, share: float = 0.0) -> None:
         self._share, self._bias = share, camera.bias if fixed is None else fixed
@@ -72,14 +81,18 @@ class BiasTracker:
 
     def _design_weights(self, camera: Calibration) -> None:
         """Find the minimum-variance weights that respond to a shift, but not to light or to a wider peak."""
-        self._u = u = np.arange(-6 * _BINS_PER_SIGMA, 6 * _BINS_PER_SIGMA + 1) / _BINS_PER_SIGMA
+        half = _WEIGHT_REACH * _BINS_PER_SIGMA
+        self._u = u = np.arange(-half, half + 1) / _BINS_PER_SIGMA
         edges = np.append(u, u[-1] + 1 / _BINS_PER_SIGMA) - 0.5 / _BINS_PER_SIGMA
         responses = [camera.response(flux, step=self._step) for flux in _FLUXES]
         probabilities = np.array([-np.diff(each.at(np, edges * self._sigma)[0]) for each in responses])
+        # The rows of `basis` are the histogram's change with a shift, its shape at each flux, and its change
+        # with the width. The weights must give 1 on the first row, 0 at no flux, and nearly 0 on the rest.
         shifted = -np.gradient(probabilities[0], u)
         basis = np.vstack([shifted, probabilities, _WIDTH_CHANGE * np.gradient(shifted, u)])
-        taper = np.cos(np.pi / 2 * np.clip((np.abs(u) - 3) / 3, 0, 1)) ** 2
-        weighted = basis * taper / (probabilities[2] + 1e-2 * probabilities[2].max())
+        outer = np.clip((np.abs(u) - _FLAT_REACH) / (_WEIGHT_REACH - _FLAT_REACH), 0, 1)
+        taper, typical = np.cos(np.pi / 2 * outer) ** 2, probabilities[_FLUXES.index(_TYPICAL_FLUX)]
+        weighted = basis * taper / (typical + _VARIANCE_FLOOR * typical.max())
         ridge = np.diag([0, 0, *[_RIDGE] * len(_FLUXES)])
         self._weights = np.linalg.solve(weighted @ basis.T + ridge, np.eye(len(basis))[0]) @ weighted
         self._slopes = np.gradient(self._weights, u)
@@ -117,7 +130,8 @@ class BiasTracker:
         return ((frame, self._bias) for frame in held)
 
     def record(self) -> BiasRecord:
-        ratio = math.sqrt(self._squares[0] / self._squares[1]) if self._frames["measured"] else math.nan
+        observed, predicted = self._squares
+        ratio = math.sqrt(observed / predicted) if self._frames["measured"] else math.nan
         mean = self._sum / sum(self._frames.values())
         error = self._variance**0.5 / max(self._frames["measured"], 1)
         return BiasRecord(
@@ -150,7 +164,7 @@ class BiasTracker:
         start = np.argmax(np.correlate(counts, self._peak_filter, "valid"))
         shift = start / _BINS_PER_SIGMA - _REACH - self._u[0]
         places, counts = sums[counts > 0] / counts[counts > 0], counts[counts > 0]
-        # Mean-shift steps move from the matched filter's maximum to the peak's mode.
+        # Three mean-shift steps, with a Gaussian kernel a little wider than the peak, move towards its mode.
         for _ in range(3):
             weights = counts * np.exp(-((places - shift) ** 2) / 3) + 1e-9
             shift = places @ weights / weights.sum()
@@ -158,33 +172,39 @@ class BiasTracker:
         return peak and peak._replace(bias=centre + peak.bias * self._sigma)
 
     def _refine(self, places: np.ndarray, counts: np.ndarray, shift: float, size: int) -> _Measurement | None:
-        """Find the bias by Newton's method from `shift`. Of `size` pixels, `counts` lie at `places` σ."""
+        """Find the bias by Newton's method, starting from `shift`, which like the result is in units of σ.
+
+        `counts` is a histogram of some of the `size` sampled pixels, and `places` are its bins' mean values.
+        """
         # Quantisation modulates the histogram at the converter's step, which matters at low noise.
         wavenumber = 2j * np.pi * self._sigma / self._step
         harmonic = counts @ np.exp(wavenumber * places) / counts.sum()
         amplitude = 2 * harmonic * np.exp(-wavenumber * self._u)
-        for _ in range(12):
+        for _ in range(_MAX_STEPS):
             ripple = 1 + np.real(amplitude * np.exp(-wavenumber * shift))
             model, u = self._empty * ripple, places - shift
             weights = np.interp(u, self._u, self._weights)
-            empty_pixels = counts @ np.interp(u, self._u, self._slopes) / max(model @ self._slopes, 0.1)
+            slope_per_pixel = max(model @ self._slopes, _MIN_DIVISOR)
+            empty_pixels = counts @ np.interp(u, self._u, self._slopes) / slope_per_pixel
             if empty_pixels < 1:
                 return None
-            response = max(self._shifted * ripple @ self._weights, 0.1)
+            response = max(self._shifted * ripple @ self._weights, _MIN_DIVISOR)
             change = (counts @ weights / empty_pixels - model @ self._weights) / response
-            shift += min(max(change, -0.5), 0.5)
+            shift += min(max(change, -_MAX_STEP), _MAX_STEP)
             if abs(change) < _CONVERGED:
                 break
-        (below, squares), expected = _low_side_weights(u) @ counts, self._low_side @ model
+        below, squares = _low_side_weights(u) @ counts
+        model_below, model_squares = self._low_side @ model
         error = (counts @ weights**2) ** 0.5 / (empty_pixels * response)
         precise = abs(change) < _MAX_LAST_STEP and error < self._max_error
         # The rising edge of a bright scene, or of a wider peak, also gives a root, but has the wrong shape.
-        narrow = below / 2 < empty_pixels * expected[0] < 2 * below
+        # In the true peak, the number of pixels below the bias is within a factor of 2 of the model's.
+        narrow = below / 2 < empty_pixels * model_below < 2 * below
         max_shoulder = _EMPTY_SHOULDER * empty_pixels + _LIT_SHOULDER * size * self._max_shoulder
         clipped = u[0] > -2 + self._step / self._sigma / 2  # No code lies 2 σ below the bias.
         if clipped or not (precise and narrow and counts @ _shoulder(u) < max_shoulder):
             return None
-        return _Measurement(shift, np.array([squares, below * expected[1] / expected[0]]), error)
+        return _Measurement(shift, np.array([squares, below * model_squares / model_below]), error)
 
 
 def observed_noise(camera: Calibration, step: float, frames: list[ReadFrame]) -> float:
@@ -192,11 +212,11 @@ def observed_noise(camera: Calibration, step: float, frames: list[ReadFrame]) ->
 
     A bias pattern that is still in the frames would otherwise pass for faint light.
     """
-    for iteration in range(4):
+    for iteration in range(4):  # Once the noise has been raised, smaller corrections are followed too.
         tracker = BiasTracker(camera, step, None, min(NOISE_SAMPLE / frames[0].pixels.size, 1.0))
         deque(tracker.follow(frames), maxlen=0)
         record = tracker.record()
-        # The ratio is known about twice as well as the bias is, in read noises.
+        # The relative error of `noise_ratio` is about half of the bias's error in read noises.
         significant = max(_WIDENING_ERRORS * record.error / camera.noise, _MIN_WIDENING)
         if not record.noise_ratio - 1 > (_MIN_WIDENING / 5 if iteration else significant):
             break
@@ -217,5 +237,6 @@ def _shoulder(u: np.ndarray) -> np.ndarray:
 
 def _low_side_weights(u: np.ndarray) -> np.ndarray:
     """Return two rows of weights, which give the number of pixels below the bias and their sum of u²."""
-    weights = (u > -6) * (1 - np.tanh(2 * u + 1)) / 2
+    # The edge is smooth, and centred at u = −½, so that neither the codes nor faint light affect it much.
+    weights = (u > -_WEIGHT_REACH) * (1 - np.tanh(2 * u + 1)) / 2
     return np.array([weights, weights * u**2])

@@ -1,5 +1,6 @@
 """Check the calibration's gain by photon transfer on the frames themselves: their noise against their signal.
 
+Noise is measured in quads, of 2 × 2 pixels in two successive frames, by differences that cancel the scene.
 Flicker can only add noise, so a high gain is accepted only if no other range of flux shows a lower one.
 """
 
@@ -18,29 +19,37 @@ from jaxcic.science.calibration import Calibration
 from jaxcic.science.reading.bias import ReadFrame
 
 _BATCH_PIXELS = 1 << 18  # Small frames are batched up to this many pixels.
-_FRAME_PIXELS = 1 << 17  # Large frames are thinned to this many, in bands of rows.
+_MIN_BATCH = 8  # A batch has at least this many frames, and an even number, since frames are paired.
+_FRAME_PIXELS, _BAND_ROWS = 1 << 17, 16  # Large frames are thinned to this many pixels, in bands of rows.
 _FLUXES = np.array([0.12, 0.6, 2.5, 10, 50, 400])  # A gain is measured in each range between these, in e⁻.
-# Signal is measured from this many read noises above the bias, so that errors in those two hardly matter.
+# Signal is the height above a threshold this many read noises above the bias, so that errors in the bias and
+# the read noise hardly matter. An event is a reading above the threshold.
 _THRESHOLD = 4.0
 _MIN_EVENTS, _MAX_ERROR = 200, 0.25  # A range with fewer events, or a larger relative error, is not used.
 _HEADROOM = 2.6  # A reading exceeds (√flux + this)² electrons about once in a thousand times.
-# The method's relative accuracy. Register charge that grows with the light, unseen in darks, costs this much.
+# The method's relative accuracy, which is limited by register CIC that grows with the light, unseen in darks.
 _ACCURACY = 0.025
-_CIC_ERROR = 0.15  # The relative error of a gain that is measured on register CIC alone.
+_CIC_ERROR = 0.15  # The relative error of a gain that is measured only on the register's own charge (CIC).
 _LOW_GAIN = 3  # Below this gain, in read noises, only bright pixels stand clear of the read noise.
 _MISMATCH_SIGMAS = 3  # A gain that differs from the calibration's by this many errors draws a warning.
 # A high gain gives way to one that is this many errors lower, or that matches the calibration this precisely.
 _LOWER_SIGMAS, _MATCH_ERROR = 2.5, 0.15
 _EXTRA_EMPTY = 0.02  # Light is taken to vary if the share of empty pixels exceeds the model's by this much.
-_FLICKER_SHARE = 0.3  # Or if neighbours' covariance exceeds this share of the excess variance.
+# Or if neighbours' covariance exceeds both this share of the excess variance and this many of its own errors.
+_FLICKER_SHARE, _FLICKER_SIGMAS = 0.3, 3
+# `_solve` takes at most this many steps, each of which changes the gain by at most this factor.
+_MAX_STEPS, _MAX_FACTOR = 12, 2
+# It has converged when the gain changes by under this share, and the flux by under this share plus these e⁻.
+_GAIN_TOLERANCE, _FLUX_TOLERANCE, _FLUX_FLOOR = 2e-3, 0.02, 1e-4
+_MIN_EM_GAIN, _DIVERGED_DN = 2, 1e9  # It tries no lower gain, in e⁻/e⁻, and gives up at this mean signal.
 
 
 class GainCheck:
     """Takes the frames in order, and accumulates their noise against their signal."""
 
     def __init__(self, camera: Calibration, shape: tuple[int, ...]) -> None:
-        self._rows = np.arange(shape[0]) // 16 % math.ceil(math.prod(shape) / _FRAME_PIXELS) == 0
-        self._batch = max(_BATCH_PIXELS // math.prod(shape) & ~1, 8)
+        self._rows = np.arange(shape[0]) // _BAND_ROWS % math.ceil(math.prod(shape) / _FRAME_PIXELS) == 0
+        self._batch = max(_BATCH_PIXELS // math.prod(shape) & ~1, _MIN_BATCH)
         self._camera, self._table = camera, NoiseTable(camera.noise, from_zero=True)
         self._held: list[np.ndarray] = []
         self._frames = 0
@@ -71,6 +80,7 @@ class GainCheck:
         if self._held:
             self._add_held()
         camera, sums = self._camera, np.array(self._table.by_level())
+        # `sums` has axes (field of `QuadSums`, intensity bin). These are the bins' upper edges, in e⁻.
         fluxes = np.append(LEVEL_EDGES, np.inf) * camera.noise / camera.gain
         unsaturated = (np.sqrt(fluxes) + _HEADROOM) ** 2 * camera.gain <= ceiling
         ranges = _FLUXES.searchsorted(fluxes)
@@ -79,7 +89,7 @@ class GainCheck:
             for number in range(len(_FLUXES) + 1)
         ]
         usable = [gain for gain in gains if gain.error < _MAX_ERROR * gain.value]
-        # Start from the most precise gain, and turn to the others only while it is higher than calibrated.
+        # Start from the most precise gain, and try the others only while it is 2σ above the calibration's.
         best, calibrated = UNKNOWN, camera.gain
         for gain in sorted(usable, key=lambda gain: gain.error / gain.value):
             if best.value < calibrated + 2 * best.error:
@@ -111,27 +121,29 @@ def gain_mismatch(camera: Calibration, observed: Estimate) -> list[Diagnostic]:
     return [warning("gain_differs", message, **values)]
 
 
-def _gain_of(level: QuadSums, camera: Calibration, bias_known: bool) -> Estimate:
+def _gain_of(sums: QuadSums, camera: Calibration, bias_known: bool) -> Estimate:
     """Return the gain from one range of flux, or `UNKNOWN` if it is too faint or its light varies."""
-    if level.events < _MIN_EVENTS:
+    if sums.events < _MIN_EVENTS:
         return UNKNOWN
-    quads = float(level.quads)
-    signal, noise, flicker = (float(each) / quads for each in (level.signal, level.noise, level.flicker))
+    quads = float(sums.quads)
+    signal, noise, flicker = (float(each) / quads for each in (sums.signal, sums.noise, sums.flicker))
     if not noise > 0 or (camera.gain < _LOW_GAIN * camera.noise and signal < 2 * _THRESHOLD * camera.noise):
         return UNKNOWN
     gain, flux, shot_share, empty = _solve(camera, signal, noise)
-    # A quad is 8 readings: 2 × 2 pixels in two frames.
-    emptier = 1 - level.events / (8 * quads) > empty + _EXTRA_EMPTY + quads**-0.5
-    flicker_error = level.flicker_squared**0.5 / quads
-    correlated = flicker > max(_FLICKER_SHARE * noise * (1 - camera.gain / gain), 3 * flicker_error)
+    # A quad is 8 readings. The last term is a margin for the sampling error.
+    emptier = 1 - sums.events / (8 * quads) > empty + _EXTRA_EMPTY + quads**-0.5
+    flicker_error = sums.flicker_squared**0.5 / quads
+    excess_share = 1 - camera.gain / gain
+    correlated = flicker > max(_FLICKER_SHARE * noise * excess_share, _FLICKER_SIGMAS * flicker_error)
     if gain > (1 + 2 * _ACCURACY) * camera.gain and (emptier or correlated):
         return UNKNOWN
-    scatter = level.noise_squared / noise**2 + level.signal_squared / signal**2
-    scatter = scatter - 2 * level.signal_by_noise / (signal * noise)
+    # The error of noise / signal comes from the quads' scatter, by the delta method.
+    scatter = sums.noise_squared / noise**2 + sums.signal_squared / signal**2
+    scatter = scatter - 2 * sums.signal_by_noise / (signal * noise)
     errors = (
         abs(scatter) ** 0.5 / quads / shot_share,
         _CIC_ERROR * camera.cic_ratio / (camera.cic_ratio + flux + 1e-9),
-        0.0 if bias_known else 2 * camera.noise / (signal + gain),
+        0.0 if bias_known else 2 * camera.noise / (signal + gain),  # For a bias that was only assumed.
         _ACCURACY,
     )
     return Estimate(gain, gain * math.hypot(*errors))
@@ -142,23 +154,24 @@ def _solve(camera: Calibration, signal: float, noise: float) -> tuple[float, flo
 
     Also return the shot noise's share of the variance, and the share of readings below the threshold.
     """
-    threshold, min_gain = _THRESHOLD * camera.noise, 2 / working_e_per_dn(camera.result)
-    gain = max(noise / signal / 2, min_gain)
+    threshold, min_gain = _THRESHOLD * camera.noise, _MIN_EM_GAIN / working_e_per_dn(camera.result)
+    gain = max(noise / signal / 2, min_gain)  # At high gain, variance is 2 × gain × signal.
     flux = signal / gain
-    for _ in range(12):
+    for _ in range(_MAX_STEPS):
         model = replace(camera, gain=gain).response(flux, step=camera.step)
         edges = np.unique(np.append(model.levels, threshold))
         probabilities = -np.diff(model.at(np, edges))
         heights = np.maximum((edges[1:] + edges[:-1]) / 2 - threshold, 0)
         (mean, mean_slope), (square, square_slope) = probabilities @ heights, probabilities @ heights**2
         flux_step = max((signal - mean) / mean_slope, -flux)
+        # Read noise moves the height with a mean slope that is the share of readings above the threshold.
         read = camera.noise**2 * float(model.at(np, threshold)[0]) ** 2
         shot = square - mean**2 + flux_step * (square_slope - 2 * mean * mean_slope) - read
         # At a given signal the shot noise's variance is proportional to the gain.
-        ratio = float(np.clip((noise - read) / shot, 0.5, 2))
-        if abs(ratio - 1) < 2e-3 and abs(flux_step) < 0.02 * flux + 1e-4:
+        ratio = float(np.clip((noise - read) / shot, 1 / _MAX_FACTOR, _MAX_FACTOR))
+        if abs(ratio - 1) < _GAIN_TOLERANCE and abs(flux_step) < _FLUX_TOLERANCE * flux + _FLUX_FLOOR:
             return gain * ratio, flux + flux_step, shot / noise, float(probabilities[0] @ (heights == 0))
         gain, flux = max(gain * ratio, min_gain), (flux + flux_step) / ratio
-        if not gain * flux < 1e9:
+        if not gain * flux < _DIVERGED_DN:
             break
     return math.nan, math.nan, math.nan, math.nan

@@ -1,4 +1,4 @@
-"""Read frames, correct them with a calibration's detector, and measure their bias, saturation and gain."""
+"""Read frames, correct them as their calibration prescribes, and measure their bias, saturation and gain."""
 
 import math
 from collections.abc import Iterator
@@ -36,7 +36,7 @@ DATA_OPTIONS = (
     *("mixed_settings", "cosmic_threshold", "cosmic_tail", "save_mask", "nonlinearity"),
 )
 _MAX_AHEAD = 256  # At most this many frames are read ahead to measure the read noise.
-_SAMPLE_PIXELS = 1 << 19  # The calibration holds most of the detector, so a small sample gives the rest.
+_SAMPLE_PIXELS = 1 << 19  # What the calibration does not record of the camera is measured in so many pixels.
 _SMEAR = 3.0  # Subtracting a bias pattern smears saturated values over up to this many read noises.
 # The calibration's saturation is ignored if values exceed it by this share of its height above the bias.
 _BEYOND_SATURATION = 0.1
@@ -44,8 +44,9 @@ _MIN_CEILING = 20  # A pile-up within this many read noises of the bias is not s
 _NOISE_REACH = 5  # A saturation that is given must lie this many read noises above the bias.
 # The frames' own converter step is used if it is at most this many read noises, and this many pixels show it.
 _MAX_STEP, _MIN_STEP_PIXELS = 4, 100
-# Results `per_frame` carry each frame's bias error in full, which matters more at low gain. The bias is then
-# measured in a share of the pixels that is this many times (read noise / gain)².
+_BINS_PER_NOISE = 8  # Values that show no converter step are given this many steps to a read noise.
+# With `per_frame`, each frame has its own result, which carries its bias error in full. That matters more at
+# low gain, so the bias is measured in a share of the pixels that is this many times (read noise / gain)².
 _BIAS_SHARE = 15
 
 
@@ -60,7 +61,8 @@ class FrameReader:
     """Makes one pass over raw frames, with `signals`. The attributes from `frames` on are known after it.
 
     Attributes:
-        response: The read-out response, which is undone if its direction is known.
+        response: How the read-out spreads a pixel's signal to later ones; undone if its direction is known.
+        settings: The caller's `options`, checked. The other arguments are as for `jaxcic.count`.
         camera: The calibration for the corrected frames, with their own read noise if that is clearly higher.
         step: The converter's step, in DN.
         saturation: The saturation that was given, in corrected DN.
@@ -111,7 +113,10 @@ class FrameReader:
         self._gain = GainCheck(self.camera, self.shape)
 
     def _measured(self) -> Iterator[tuple[Cutout, Corrected | None]]:
-        """Measure what the calibration does not know of the detector, and return every frame, corrected."""
+        """Measure what the calibration does not record, such as the converter's step, and correct all frames.
+
+        Each item is a frame, or a batch of small ones, cut to the region; and its corrected form, if any.
+        """
         stream, camera, references = self._stream, self._calibration, References(self.settings)
         sample = take_sample(stream, _SAMPLE_PIXELS)
         if not (frames := list(self._cut(sample.frames, references))):
@@ -131,9 +136,9 @@ class FrameReader:
                 factor = stream.settings.conversion(camera.result.e_per_dn, detector.grid, "electrons")
                 self._per_dn = factor or 1.0
             step = detector.grid.step / self._per_dn
-            # Values on no grid were calibrated with their rounding as part of the read noise.
+            # Values that are not the converter's codes were calibrated with its rounding in the read noise.
             if not detector.grid.is_adc_grid:
-                self.step = min(camera.step, camera.noise / 8)
+                self.step = min(camera.step, camera.noise / _BINS_PER_NOISE)
             elif step <= _MAX_STEP * camera.noise and sum(f.pixels.size for f in frames) >= _MIN_STEP_PIXELS:
                 self.step = step
         if sample.whole:
@@ -158,6 +163,7 @@ class FrameReader:
                 values, bad = corrected.values(), corrected.frame.bad
                 self._limits.add(corrected.raw)
                 self._masks_rays |= any(each.code == RAYS.code for each in corrected.diagnostics)
+                # Streaks along the rows may be rays' tails. They are reported only for a lone frame.
                 self._streaks |= self._stream.total == 1 and bool(find_streaks(corrected.frame)[0].size)
             else:
                 # A frame of one value has nothing to correct, but may be saturated throughout.
@@ -179,7 +185,8 @@ class FrameReader:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
         """Yield each frame as float32 DN above its bias, with 0 where it is masked; its mask; and its bias.
 
-        A `threshold`, in DN above the bias, must lie below any given `saturation`. `clip` cuts values there.
+        A `threshold`, in DN above the bias, must lie below any given `saturation`. With `clip`, higher values
+        are lowered to that saturation.
         """
         self.frames, self.highest = 0, np.full(self.shape, -np.inf, np.float32)
         total, masked = np.zeros(self.shape), np.zeros(self.shape, np.int32)
@@ -231,6 +238,7 @@ class FrameReader:
             code = math.ceil(grid.code(saved))
         if code is None or highest < bias + _MIN_CEILING * self.camera.noise:
             return None
+        # `code` is the first saturated code, and `typical` is the median of the codes from it up.
         typical = round(counts.at_rank(counts.total - counts.above(code - 1) / 2))
         levels = grid.value(np.array([typical, code]))
         return Ceiling(*map(float, levels if self._linear is None else self._linear(levels, bias)))
@@ -246,7 +254,7 @@ class FrameReader:
         return self.bias.assumed / self.frames if self._given_bias is None else 0.0
 
     def record(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Return the fields of a `Counted` that the pass knows, with the caller's own `options` added."""
+        """Return the fields that flux maps and movies share, with the caller's own `options` added."""
         own = {"bias_dn": self._given_bias, "cosmic_rays": self._masks_rays}
         return {
             "shown_gain_dn": self.observed_gain,
@@ -259,7 +267,10 @@ class FrameReader:
         }
 
     def warnings(self, flux: np.ndarray, less_dark: bool = False) -> Iterator[Diagnostic]:
-        """Warn where the headers or the frames contradict the calibration. `flux` is each pixel's, in e⁻."""
+        """Warn where the headers or the frames contradict the calibration.
+
+        `flux` is each pixel's, in e⁻. `less_dark` says that the calibration's dark flux is subtracted.
+        """
         camera = self.camera
         yield from (warning("calibration_errors", text) for text in camera.warnings())
         if self._streaks and not self._masks_rays and self._options.cosmic_rays:

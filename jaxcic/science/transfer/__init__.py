@@ -1,1 +1,1 @@
-"""Photon transfer: recordings → levels of light → points of the curve → e⁻/DN and real EM gains."""
+"""Photon transfer: recordings → brightness levels → points of the curve → e⁻/DN and real EM gains."""

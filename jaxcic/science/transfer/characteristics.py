@@ -1,4 +1,7 @@
-"""The conversion factor, read noise, full well and linearity, from darks and a transfer curve."""
+"""The conversion factor, read noise, full well and linearity, from darks and a photon transfer curve.
+
+A level is a set of frames of one illumination, and a point is a bin of its pixels of like brightness.
+"""
 
 from collections.abc import Iterator
 
@@ -22,7 +25,7 @@ def measure_bias(levels: list[FlatLevel]) -> tuple[Estimate, np.ndarray | None]:
     """Return the bias at one gain and its fixed pattern, from the shortest darks or else the prescan."""
     lit = [each for each in levels if not each.recording.dark]
     dark = min(levels, key=lambda each: (each in lit, each.recording.exposure or 0))
-    if dark.image is None:
+    if dark.image is None:  # Only darks keep their mean image, so there are none.
         values = [each.statistics["prescan"].mean() for each in lit]
         return Estimate(float(np.mean(values)), float(np.std(values))), None
     pixels, means = dark.image[dark.good], dark.statistics["mean"]
@@ -43,11 +46,12 @@ def measure_bias(levels: list[FlatLevel]) -> tuple[Estimate, np.ndarray | None]:
 def parameters(
     curve: Curve, points: list[CurvePoint], bias: Estimate, well: Estimate | None, ceiling: float
 ) -> dict[str, Estimate]:
-    """Return the parameters of a `TransferResult`. `well` and the converter's `ceiling` are in raw DN."""
+    """Return the camera's parameters by name. The full `well` and the converter's `ceiling` are in raw DN."""
     e_per_dn = product(Estimate(1.0, 0.0), curve.slope, -1)
     full = well or (Estimate(ceiling, 0.0) if any(each.clipped > 0 for each in points) else UNKNOWN)
     noise = _read_noise(curve) if np.isfinite(bias.value) else UNKNOWN
-    # A response e(1 + εe) bends the variance three times as much as the signal.
+    # If e electrons give a signal ∝ e(1 + εe), the curve's relative bend is 3εe. The non-linearity is εe at
+    # the brightest fitted point.
     scale = (max(each.mean for each in curve.points) - curve.origin) / (3 * curve.slope.value)
     return {
         "e_per_dn": e_per_dn,
@@ -64,11 +68,11 @@ def parameters(
 
 def _read_noise(curve: Curve) -> Estimate:
     """Return the read noise in DN without quantisation noise, from darks or else the curve's intercept."""
-    floor = curve.single.estimate(0)
+    floor = curve.single.estimate(0)  # The intercept of the fit to single pixels' variances.
     if dark := curve.dark_point:
         floor = Estimate(dark.variance, dark.variance * np.sqrt(dark.relative_covariance[0, 0]))
     variance = floor.value - min(each.level.step for each in curve.points) ** 2 / 12
-    if variance < 2 * floor.error:
+    if variance < 2 * floor.error:  # It is not 2σ above the quantisation noise.
         return UNKNOWN
     return Estimate(float(np.sqrt(variance)), float(floor.error / (2 * np.sqrt(variance))))
 
@@ -104,7 +108,7 @@ def remarks(
     if dropped := len(points) - len(curve.points):
         message = f"{dropped} of {len(points)} points are clipped or near saturation, and left out"
         yield info("points_left_out", message, points=dropped)
-    if not curve.shares[0]:
+    if not curve.shares[0]:  # The fit gave the single pixel's variance alone no weight.
         yield info("covariance_counted", "neighbouring pixels share their noise, and the variance counts it")
     if len(curve.line.coefficients) > 2:
         yield info("faint_limit", "the curve bends, so e⁻/DN is that of faint signals")

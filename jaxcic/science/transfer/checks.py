@@ -1,4 +1,8 @@
-"""The checks that decide whether a photon transfer curve is valid."""
+"""The checks that decide whether a photon transfer curve is valid.
+
+`curve.line` is the fitted variance with the neighbours' covariances added, `curve.single` is that without
+them, and `curve.third` is the third cumulant: all against the mean. `name` names the flats in messages.
+"""
 
 import numpy as np
 
@@ -8,17 +12,20 @@ from jaxcic.science.lines import product
 from jaxcic.science.transfer.curve import Curve
 from jaxcic.science.transfer.points import CurvePoint
 
-# The third cumulant's slope over the square of the variance's: of shot noise, and after a register.
+# Skew here is the third cumulant's slope over the square of the variance's slope. It has these values for
+# Poisson noise, and after exponential multiplication in an EM register.
 _SHOT_SKEW, _EM_SKEW = 1.0, 1.5
 # Twice the log-likelihood ratio of the two skews that refuses the frames, and that makes them suspect.
 _STRONG_EVIDENCE, _WEAK_EVIDENCE = 12.0, 4.0
 # Without multiplication a converter's step holds more electrons than this: in an EMCCD, and in any camera.
 _FEWEST_IN_EMCCD, _FEWEST_IN_ANY = 0.5, 0.05
-# An EM output is built for large packets. Fewer than this come from the conventional one, or from a gain.
+# An EM output is built for large charges. Fewer e⁻ to a step mean the conventional output, or multiplication.
 _FEWEST_AT_EM_OUTPUT = 2.0
-# Steady flats stay far below these shares, and a scene that moves or blinks passes them. They apply to the
-# readings that are outliers, the points' scatter about the curve, the shared noise, and the curve's bend.
-_MOST_OUTLIERS, _MOST_MISFIT, _MOST_SHARED, _MOST_BEND = 0.01, 0.05, 1 / 3, 0.25
+# Steady flats stay far below the next four shares, and a scene that moves or blinks passes them.
+_MOST_OUTLIERS = 0.01  # Of the readings, those far from their pixel's other values.
+_MOST_MISFIT = 0.05  # Of the variance, the points' rms scatter about the curve beyond their errors.
+_MOST_SHARED = 1 / 3  # Of the slope, the part that comes from the neighbours' covariances.
+_MOST_BEND = 0.25  # Of the linear term, the quadratic term at the brightest point.
 # Shot noise is seen if the slope is this many σ, and the variance rises by this factor over the curve.
 _SLOPE_SIGMAS, _LEAST_RISE = 5, 1.1
 _MORE_LEVELS = "Give flats at several levels of light, or one uneven scene in three frames or more."
@@ -27,7 +34,7 @@ _MORE_LEVELS = "Give flats at several levels of light, or one uneven scene in th
 def fittable(
     name: str, points: list[CurvePoint], usable: list[CurvePoint], multiplied: bool
 ) -> list[CurvePoint]:
-    """Return the usable points that have a variance, or raise `InputError` if they give no curve."""
+    """Return the `usable` (unsaturated) points that have a variance; raise `InputError` if too few do."""
     if all(each.level.recording.dark for each in points):
         raise InputError(
             f"{name}: no two consecutive frames of the same light were found, or they hold too few pixels. "
@@ -35,6 +42,7 @@ def fittable(
         )
     noisy = [each for each in usable if each.variance > 0]
     if len({each.mean for each in noisy}) < 2:
+        # `multiplied` says that frames with EM gain were given too.
         cause = "there is one level of light" + (" without multiplication" if multiplied else "")
         if len(noisy) < len(points):
             cause = "fewer than two levels are free of saturation and clipping, and hold noise"
@@ -92,6 +100,7 @@ def _faint_evidence(curve: Curve, bias_known: bool) -> float:
         return 0.0
     (height, rise), covariance = curve.third.coefficients, curve.third.covariance
     intercept, slope = 0.0 if bias_known else curve.single.coefficients[0], curve.single.estimate(1)
+    # The third cumulant's intercept, `height`, is conditioned on the slope that each skew implies.
     regression, faintest = covariance[0, 1] / covariance[1, 1], min(each.variance for each in curve.points)
     variance = covariance[0, 0] - regression * covariance[0, 1] + (slope.error * faintest) ** 2
 

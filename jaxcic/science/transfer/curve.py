@@ -1,5 +1,6 @@
 """The line of variance against mean, up to saturation. Its slope is DN per electron.
 
+A level is a set of frames of one illumination, and a point is a bin of its pixels of like brightness.
 Charge that spreads to neighbours lowers a pixel's variance, so their covariances are added back. A window is
 the pixels over which covariances are summed, and a ring is what a window adds to the next smaller one.
 """
@@ -18,7 +19,7 @@ from jaxcic.significance import critical_sigmas, significant
 
 # The variance sags well before its peak, so only this share of the range up to the full well is fitted.
 _BELOW_FULL_WELL = 0.75
-# A point is past the full well if its variance is this many σ below this share of the peak.
+# A point is past the full well if its variance lies this many σ below this share of the highest variance.
 _COLLAPSED_SIGMAS, _COLLAPSED = 5, 0.7
 _TOP = 0.85  # Points above this share of the range are tested for a sag.
 _SAG_SIGMAS, _LEAST_SAG = 4, 0.05  # A sag lies both this many σ and this share below the curve.
@@ -32,7 +33,7 @@ class Curve:
 
     Attributes:
         points: The points that were fitted.
-        shares: The weights of `CurvePoint.windows` in the variance that was fitted.
+        shares: The weight of each window in the fitted variance. Window 0 is the pixel alone.
         line: The fit to that variance. It is a parabola if the curvature is significant.
         slope: The slope at the origin. Its error allows for neighbours' covariance too weak to detect.
         single: The same fit to single pixels' variances, without the neighbours' covariances.
@@ -78,6 +79,7 @@ def below_saturation(points: list[CurvePoint]) -> tuple[list[CurvePoint], Estima
     x, y = np.array([(each.mean, each.variance) for each in usable]).T
     relative_variance = np.array([each.relative_covariance[0, 0] for each in usable])
     relative_error = np.sqrt(relative_variance)
+    # The peak is the point whose variance has the highest lower confidence limit, so noise cannot make one.
     peak = int(np.argmax(y * (1 - critical_sigmas() * relative_error)))
     collapsed = (x > x[peak]) & (y * (1 + _COLLAPSED_SIGMAS * relative_error) < _COLLAPSED * y[peak])
     end = int(np.argmax(collapsed)) if collapsed.any() else len(x)
@@ -96,6 +98,7 @@ def below_saturation(points: list[CurvePoint]) -> tuple[list[CurvePoint], Estima
 def _sag_start(x: np.ndarray, y: np.ndarray, relative_variance: np.ndarray) -> int | None:
     """Return where the top points begin, if they lie well below the curve of the rest. `x` starts at 0."""
     start = int(np.count_nonzero(x <= _TOP * x[-1]))
+    # The rest must give a line: two points or more, at different means and with positive variances.
     if not 2 <= start < len(x) or x[start - 1] <= 0 or y[:start].min() <= 0:
         return None
     line, _ = _line_or_parabola(x[:start], y[:start], (relative_variance * y**2)[:start])
@@ -110,7 +113,7 @@ def _sag_start(x: np.ndarray, y: np.ndarray, relative_variance: np.ndarray) -> i
 def _line_or_parabola(x: np.ndarray, y: np.ndarray, variances: np.ndarray) -> tuple[Line, Estimate]:
     """Return a line, or a parabola if the points call for one; and the parabola's curvature."""
     line = fit_line(x, y, variances)
-    # A parabola needs three levels of light. One flat gives many points, but they lie close together.
+    # A parabola needs three brightness levels, and a fourth point to test it. One flat's points lie together.
     margin = _END_SHARE * np.ptp(x)
     if len(x) < 4 or not ((x - x.min() > margin) & (x.max() - x > margin)).any():
         return line, UNKNOWN
@@ -140,11 +143,12 @@ def fit_curve(points: list[CurvePoint], bias: float | None) -> Curve:
     """Fit the photon transfer curve. `points` must have variance, and two different means."""
     means, variances = np.array([(each.mean, each.variance) for each in points]).T
     windows = np.array([each.windows for each in points])
+    # The axes are (point, window, window), and [:, 0, 0] is for the single pixel's variance.
     relative_covariance = np.array([each.relative_covariance for each in points])
     origin = means.min() if bias is None else bias
     x = means - origin
     # Weights from a point's own variance would favour the points that fell low, so a first fit sets them.
-    # The clip keeps a poor first fit from changing any point's weight by more than about a factor of 2.
+    # Weights go as 1 / variance², so the clip keeps a poor first fit from changing any by more than about 2×.
     single = _line_or_parabola(x, variances, relative_covariance[:, 0, 0] * variances**2)[0]
     expected = np.clip(single.at(x), 0.7 * variances, variances / 0.7)
     covariance = relative_covariance * expected[:, None, None] ** 2
@@ -163,6 +167,7 @@ def fit_curve(points: list[CurvePoint], bias: float | None) -> Curve:
     slope, shared = line.estimate(1), added_slope(0, max(int(np.flatnonzero(shares)[-1]), 1))
     excess = max(line.goodness.chi2 - line.goodness.dof - _MISFIT_SIGMAS * np.sqrt(2 * line.goodness.dof), 0)
     misfit = float(np.sqrt(excess / np.sum(expected**2 / point_variances)))
+    # A third cumulant from a pair of frames is corrected in proportion to the slope. Its error goes as σ³.
     raw_third, per_slope, third_variance = np.array([each.third for each in points]).T
     third = fit_line(x, raw_third - single.coefficients[1] * per_slope, third_variance * expected**3)
     shared = Estimate(shared.value / slope.value, shared.error / abs(slope.value))

@@ -3,6 +3,9 @@
 Variance over signal gives a second estimate, whatever the light. It picks the flat at gain 1 that had the
 same light, and shows whether the lamp kept steady. Flats from the conventional output count the
 light's electrons just as well, but say nothing of the EM output's e⁻/DN, so they give the gain only in DN.
+
+The commanded gain is the one set on the camera. A level is a set of frames of one illumination and gain, and
+a point is a bin of its pixels of like brightness. `curve` is the photon transfer curve at gain 1.
 """
 
 import numpy as np
@@ -77,6 +80,7 @@ def measure_series(
             unmeasured(setting, "gain_needs_pair", "it needs two frames of one light")
             continue
         dark_variances = [each.variance for level in runs.keys() - lit for each in runs[level]]
+        # The variance without light. The curve's intercept holds only for the output that it was measured on.
         floor = min(dark_variances, default=0) if conventional else curve.line.coefficients[0]
         signals, from_noise, ratios = {}, [], []
         for level, run in flats.items():
@@ -105,7 +109,7 @@ def _unmatched(from_noise: str, levels: list[FlatLevel]) -> tuple[str, str]:
 
 
 def _signal(points: list[CurvePoint], bias: Estimate) -> Estimate:
-    """Return a level's signal. Its error allows for lamp drift, by the scatter of up to eight periods."""
+    """Return a level's signal. Its error allows for lamp drift, by the scatter of up to 8 runs of frames."""
     means = points[0].level.statistics["mean"]
     periods = [part.mean() for part in np.array_split(means, min(len(means), 8))]
     noise = np.mean([each.variance for each in points]) / (points[0].level.good.sum() * len(means))
@@ -118,7 +122,8 @@ def _from_noise(
 ) -> Estimate:
     """Return g, from variance = `floor` + F²·g·(DN per electron at gain 1)·signal.
 
-    F is the excess noise factor. Through another output g is not the gain, so `commanded` gives F.
+    F is the excess noise factor. If the curve is of the conventional output, g is the gain times the ratio of
+    the two outputs' DN per electron, so F is computed from the `commanded` gain instead.
     """
     pixels = np.array([each.pixels for each in points])
     shares, (variances, errors) = pixels / pixels.sum(), curve.variances(points)
@@ -126,7 +131,8 @@ def _from_noise(
     if shot.value <= 0 or signal.value <= 0:
         return UNKNOWN
     noisy = product(product(shot, signal, -1), curve.slope, -1)
-    # `noisy` is F²g = g + (g − 1)(1 − P)/(1 + P), with P the chance of multiplication in a stage.
+    # `noisy` is F²g = g + (g − 1)(1 − P)/(1 + P), with P the chance of multiplication in a stage. `excess` is
+    # (1 − P)/(1 + P), from (1 + P)^stages = g. It hardly depends on g, so F²g / 2 can stand in for that.
     excess = 2 / (commanded or max(noisy.value / 2, 1)) ** (1 / DEFAULT_STAGES) - 1
     if commanded:
         return Estimate(noisy.value / (1 + excess * (1 - 1 / commanded)), noisy.error / (1 + excess))
@@ -134,7 +140,10 @@ def _from_noise(
 
 
 def _ratio(exposure: float | None, signal: Estimate, references: _Signals, check: Estimate) -> Estimate:
-    """Return the signal's ratio to those flats at gain 1 for which it agrees with the gain from the noise."""
+    """Return the signal over that of the flats at gain 1, where that agrees with `check`, the noise's gain.
+
+    Signals are scaled by their exposures, but flats of the same exposure are preferred.
+    """
     agreeing = []
     for level, reference in references.items():
         if not significant(reference.value, reference.error) or not check.value > 0:

@@ -16,10 +16,10 @@ from jaxcic.frames.options import DataOptions
 from jaxcic.frames.references import References
 from jaxcic.science.transfer.recordings import Recording, listed
 
-# Frames whose light differs by this share are still compared; the variance is then off by its square.
+# Frames whose light differs by up to this share are one level; the variance is then off by its square.
 _STEADY = 0.05
-# A frame's mean and its 99th percentile may also move by these shares of the noise, as the bias does, and by
-# this many standard errors of the mean, which leaves room for the percentile's larger error.
+# A frame's mean and its 99th percentile may also move by these shares of the pixels' noise, for drift of the
+# bias, plus this many standard errors of the mean, which leaves room for the percentile's larger error.
 _BIAS_MOVES, _CHANCE = np.array([0.25, 1.0]), 12
 _SAMPLE = 20_000  # The pixels from which a frame's quantiles and noise are estimated.
 _LEAST_PIXELS_OF_COPY = 64  # Frames with fewer pixels may be equal by chance.
@@ -33,7 +33,7 @@ class FlatLevel:
     """Frames of one illumination and one setting.
 
     Attributes:
-        sources: Each frame's recording, and its number there.
+        sources: Each frame's recording (a file or an array), and its number there.
         good: The pixels that have a value in every frame of every level.
         statistics: Arrays over the frames, by the names in `_survey`.
         image: The frames' mean image, kept for darks only.
@@ -65,7 +65,8 @@ class FlatLevel:
 
 def _read(sources: _Sources, options: DataOptions, references: References) -> Iterator[tuple[Any, Any, Any]]:
     """Yield batches of frames with NaN in bad pixels, their prescan if any, and the converter's step."""
-    # The curve must hold all the noise, and it allows for rays and the read-out response itself.
+    # No defects are removed: the transfer curve needs all the noise, and itself allows for cosmic rays and
+    # for charge that spreads to neighbours.
     options, detector = replace(options, clean=False), None
     by_file = groupby(sources, lambda source: source[0])
     frames = chain.from_iterable(file.frames([number for _, number in run]) for file, run in by_file)
@@ -78,7 +79,7 @@ def _read(sources: _Sources, options: DataOptions, references: References) -> It
         else:
             corrected = correct(detector, bare)
         values, step = cutout.pixels, 0.0
-        # A finer grid is that of a master frame that was subtracted, not the converter's.
+        # A step under 1 DN comes from a master frame that was subtracted, not from the converter.
         if corrected is not None and corrected.grid.is_adc_grid and corrected.grid.step >= 1:
             values, step = corrected.values().reshape(values.shape), corrected.grid.step
         values = values if cutout.bad is None else np.where(cutout.bad, np.nan, values)
@@ -91,6 +92,7 @@ def find_levels(recordings: list[Recording], options: DataOptions) -> list[FlatL
     good = np.ones(next(_read([(recordings[0], 0)], options, references))[0].shape[1:], bool)
     groups: dict[Any, _Sources] = defaultdict(list)
     for each in recordings:
+        # Darks and files of one frame are pooled by their settings. Each lit stack is a group of its own.
         key = (each.dark, each.gain, each.exposure) if each.dark or each.shape[0] == 1 else each
         groups[key] += [(each, number) for number in range(each.shape[0])]
     surveys = [_survey(group, options, references, good) for group in groups.values()]
@@ -145,7 +147,10 @@ def _survey(
 
 
 def _steps(table: dict[str, np.ndarray], darkest: float, pixels: int) -> list[int]:
-    """Return the frames that start a new level: their mean or 99th percentile has left the last start's."""
+    """Return the frames that start a new level: their mean or 99th percentile differs from the last start's.
+
+    `darkest` is the lowest 1st percentile of any frame, and stands in for the bias.
+    """
     # A small frame's own estimate of its noise is too rough, so some 400 pixels are pooled.
     noise = median_filter(table["noise"], 2 * (200 // pixels) + 1)
     light = np.column_stack([table["mean"], table["bright"]])

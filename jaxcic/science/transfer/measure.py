@@ -34,10 +34,10 @@ def transfer(
 
     Args:
         flats: Files, folders, globs or arrays (frames, rows, columns), alone or in a list: two frames or
-            more at each of several levels, or three or more of one steady uneven scene. The same light at
-            higher commanded gains may be among them, and gives those gains.
+            more at each of several brightnesses, or three or more of one steady uneven scene. The same light
+            at higher commanded gains may be among them, and gives those gains.
         darks: Dark frames or a bias map, in the same forms. They give the bias and the read noise.
-        commanded: The commanded gain of all of `flats`, or of each entry, where no header gives it.
+        commanded: The EM gain set on the camera, for all of `flats` or each entry, where no header gives it.
         exposures: The exposure times in seconds, in the same form. By default from headers or file names.
         amplifier: "EM" or "conventional", where no header says which output the flats at gain 1 used.
         **options: `region`, `prescan`, `mask`, `saturation`, `read` and `mixed_settings`, as for `fit`.
@@ -52,13 +52,14 @@ def transfer(
     amplifier = settings[0].camera.get("amplifier", {}).get("value")
     unit_gain_flats = [each for each in recordings if each.gain == 1 and not each.dark]
     name = listed([each.name for each in unit_gain_flats])
+    # A level is a set of frames of one illumination. Each bin of its pixels of like brightness gives a point.
     levels = find_levels(recordings, data_options)
     unit_gain = [each for each in levels if each.recording.gain == 1]
     bias, pattern = characteristics.measure_bias(unit_gain)
     bias_known = bool(np.isfinite(bias.value))
-    limits = converter_limits(unit_gain, data_options.saturation)
+    limits = _, ceiling = converter_limits(unit_gain, data_options.saturation)
     points = [point for level in unit_gain for point in measure_points(level, limits, pattern)]
-    if pattern is None and bias_known:
+    if pattern is None and bias_known:  # There are no darks, so the bias came from the prescan.
         # The prescan follows the bias from level to level.
         shifts = {level: level.statistics["prescan"].mean() - bias.value for level in unit_gain}
         points = [replace(each, mean=each.mean - shifts[each.level]) for each in points]
@@ -70,12 +71,12 @@ def transfer(
     multiplication = checks.check_multiplication(name, curve, stated, bias_known)
     diagnostics += checks.faults(name, curve)
     diagnostics += [each for one in settings for each in one.diagnostics]
-    parameters = characteristics.parameters(curve, points, bias, well, limits[1])
+    parameters = characteristics.parameters(curve, points, bias, well, ceiling)
     series, notes = gains.measure_series(
         levels, curve, points, parameters, data_options.saturation, conventional
     )
     diagnostics += notes
-    # A gain that the signal and the noise agree on shows that the reference had none.
+    # If the signal and the noise agree on some higher gain, the flats at gain 1 had no multiplication.
     if multiplication and not any(np.isfinite(each.gain.value) for each in series):
         diagnostics.append(multiplication)
     if amplifier is None and (series or any(each.camera.gain for each in unit_gain_flats)):
@@ -104,7 +105,7 @@ def transfer(
 
 
 def _settings(recordings: list[Recording], options: DataOptions, amplifier: str | None) -> list[Settings]:
-    """Return the settings of the flats' output, and of the EM output if that is another.
+    """Return the settings of the output amplifier of the flats at gain 1, and then of any other (EM) one.
 
     Gain and exposure may differ between the files, but one output's read-out may not.
     """
@@ -131,7 +132,7 @@ def _settings(recordings: list[Recording], options: DataOptions, amplifier: str 
 
 
 def _arrays(points: list[CurvePoint], curve: Curve) -> dict[str, np.ndarray]:
-    """Return the `curve` of a `TransferResult`."""
+    """Return every point's mean DN, variance, error and fitted variance, and whether it was fitted."""
     points = sorted(points, key=lambda each: each.mean)
     means, (variances, errors) = np.array([each.mean for each in points]), curve.variances(points)
     return {

@@ -2,7 +2,9 @@
 
 Deferred charge, a slow amplifier and the brighter-fatter effect all share a pixel's charge with its
 neighbours. That lowers its variance, but leaves the sum of its covariances as it was. The neighbours are
-grouped in rings: the pixel itself, the nearest four, the corners, and the rest of 5 × 5 and of 7 × 7.
+grouped in rings: the pixel itself, the nearest four, the corners, and the rest of 5 × 5 and of 7 × 7. A
+window is a ring with all those inside it. A bin is a set of pixels of like brightness, and a residual is a
+pixel's noise in one frame, after its bin's offset and scale in that frame were fitted and subtracted.
 """
 
 import numpy as np
@@ -11,14 +13,14 @@ from jaxcic.frames.arrays import box_sums
 
 _MAX_LAG = 3  # The farthest neighbour, in pixels.
 _OFFSETS = np.mgrid[-_MAX_LAG : _MAX_LAG + 1, -_MAX_LAG : _MAX_LAG + 1].reshape(2, -1)
-_RING = np.abs(_OFFSETS).max(axis=0) + (np.abs(_OFFSETS).sum(axis=0) > 1)
+_RING = np.abs(_OFFSETS).max(axis=0) + (np.abs(_OFFSETS).sum(axis=0) > 1)  # Each offset's ring.
 _SIZES = np.bincount(_RING)
 _OUTER_RING = len(_SIZES) - 1
 _SAMPLED_PIXELS = 500  # The pixels of a bin from which its matrix is estimated.
 
 
 def _ring_count(shape: tuple[int, ...]) -> int:
-    """Return how many rings a frame has room for."""
+    """Return how many rings to use: all, or in narrower frames those of 3 × 3, or only the nearest four."""
     return len(_SIZES) if min(shape) >= 12 else 3 if min(shape) >= 5 else 2
 
 
@@ -39,7 +41,7 @@ def ring_response(used: np.ndarray, pixels: np.ndarray, basis: np.ndarray) -> np
     Args:
         used: The image of the pixels that are in any bin.
         pixels: The flat indices of this bin's pixels.
-        basis: Shape (pixels, 2), with orthonormal columns.
+        basis: Shape (pixels, 2): orthonormal columns for the offset and the scale.
     """
     rings = (np.arange(_ring_count(used.shape))[:, None] == _RING).astype(float)
     places, used = np.array(np.unravel_index(pixels, used.shape)) + _MAX_LAG, np.pad(used, _MAX_LAG)
@@ -47,6 +49,7 @@ def ring_response(used: np.ndarray, pixels: np.ndarray, basis: np.ndarray) -> np
     vectors[:, *places] = basis.T
     sample = np.linspace(0, len(pixels) - 1, min(_SAMPLED_PIXELS, len(pixels))).astype(int)
     scale, around = len(pixels) / len(sample), _OFFSETS[:, :, None] + places[:, None, sample]
+    # The axes are p and q: column of `basis`, l and m: ring, and i: sampled pixel.
     summed = rings @ vectors[:, *around]
     overlap = scale * np.einsum("ip,qli->lpq", basis[sample], summed)
     return (
@@ -59,7 +62,8 @@ def ring_response(used: np.ndarray, pixels: np.ndarray, basis: np.ndarray) -> np
 def window_weights(response: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return rows that turn the rings' products into the summed covariance of ever wider windows.
 
-    Covariance in the farthest ring comes from light that changed, so it is subtracted from every ring.
+    `response` is from `ring_response`, and `shape` is the frame's. Covariance in the farthest ring comes from
+    light that changed, so it is subtracted from every ring.
     """
     far = [_OUTER_RING] if len(response) > _OUTER_RING else []
     weights = np.zeros((len(response) - len(far), len(response)))

@@ -2,7 +2,7 @@
 
 Noise is measured within blocks of successive frames, so the pixels' unequal response (PRNU) drops out. Pixels
 are binned by a brightness whose noise is independent of theirs. Within each bin an offset and a multiple of
-the scene are subtracted from each frame, so a drifting lamp or bias drops out too.
+the scene (the image of the light) are subtracted from each frame, so a drifting lamp or bias drops out too.
 """
 
 from dataclasses import dataclass
@@ -17,8 +17,9 @@ from jaxcic.science.transfer.levels import FlatLevel
 
 _BLOCK, _BATCH_PIXELS = 8, 1 << 20  # The frames that share one mean image, and the pixels read at a time.
 _CLIP_SIGMAS = 6.0  # Cuts out cosmic rays, but too little of Gaussian noise to lower its variance.
+_ONE_SIGMA_SHARE = 0.68  # This share of Gaussian values lies within 1σ.
 _FEWEST_PIXELS, _FEWEST_READINGS = 6, 100  # A bin needs these. 100 readings give its variance to 14 %.
-# A bin is clipped if this share of its readings, and more than a few, lie at a limit of the converter. A
+# A bin is clipped if over this share of its readings, and over this many, lie at a limit of the converter. A
 # smaller share lowers its variance by under 0.1 %.
 _PILE_UP, _FEW = 3e-4, 5
 # A bin is the flat indices of its pixels, and an orthonormal basis for an offset and a multiple of the scene.
@@ -33,7 +34,7 @@ class CurvePoint:
     Attributes:
         mean: The mean raw value. The bias is still in it, but its fixed pattern is not.
         variance: The variance of a single pixel.
-        windows: The variance alone, and then plus the neighbours' covariances in ever wider windows.
+        windows: The variance alone, and then plus the neighbours' covariances in ever wider neighbourhoods.
         relative_covariance: The sampling covariance of `windows`, over the square of the variance.
         third: (a, b, v). Once the curve's slope s is fitted, the third cumulant is a − b·s ± √(v·variance³).
         clipped: +1 if values pile up at the converter's highest code, −1 at its lowest, and else 0.
@@ -71,9 +72,11 @@ def measure_points(level: FlatLevel, limits: _Limits, pattern: np.ndarray | None
     stacks = (np.stack([frame, *islice(frames, batch - 1)]) for frame in frames)
     first = next(stacks)
     scene = np.median(set_aside, axis=0) if set_aside else first.mean(axis=0)
+    # With no frame set aside, a pixel's own mean holds its noise, so its neighbours give its brightness.
     brightness = scene if set_aside else _mean_of_corners(scene, good)
     change = np.diff(first[: 2 + 2000 // good.size][:, good], axis=0)  # Some 2000 differences, or one pair.
-    noise = np.quantile(np.abs(change - np.median(change, axis=1, keepdims=True)), 0.68) / np.sqrt(2)
+    scatter = np.abs(change - np.median(change, axis=1, keepdims=True))
+    noise = np.quantile(scatter, _ONE_SIGMA_SHARE) / np.sqrt(2)
     noise = np.inf if level.recording.dark else max(noise, level.step, 1e-6)  # A dark needs only one bin.
     fewest = max(_FEWEST_PIXELS, _FEWEST_READINGS // (blocks * (length - 1)))
     bins, used = _bins(brightness, scene, good, noise, fewest)
@@ -91,6 +94,7 @@ def measure_points(level: FlatLevel, limits: _Limits, pattern: np.ndarray | None
         sums = {name: each[..., number] for name, each in totals.items()}
         if sums["kept"] or sums["stuck"]:
             offset = 0.0 if pattern is None else pattern.take(pixels).mean()
+            # This turns covariances into expected "products". [0, 0] is the pixels' degrees of freedom.
             response = neighbours.ring_response(used, pixels, basis)
             points.append(_point(level, sums, response, (blocks, length, len(pixels)), offset))
     return points
@@ -151,7 +155,11 @@ def _residuals(
 def _pixel_sums(
     values: np.ndarray, bins: _Bins, used: np.ndarray, brightness: np.ndarray, limits: _Limits, step: float
 ) -> dict[str, np.ndarray]:
-    """Return each pixel's sums over `values`, whose shape is (blocks, frames, pixels), by name."""
+    """Return each pixel's sums over `values`, whose shape is (blocks, frames, pixels), by name.
+
+    "kept" counts the blocks that were used. "products" has a row for each ring of neighbours: the residual
+    times the sum of theirs. Row 0 is the pixel's own squared residual.
+    """
     means = values.mean(axis=1, dtype=float)
     top, bottom = (values >= limits[1]).sum(axis=1), (values <= limits[0]).sum(axis=1)
     stuck = (np.maximum(top, bottom) == values.shape[1]) & used.ravel()  # Clipped in every frame of a block.
@@ -197,7 +205,7 @@ def _point(
         third = sums["cubes"] * factor, 0.0, 6 * factor  # The k-statistic k₃, and its variance.
     piled = max(_FEW, _PILE_UP * kept * length)
     clipped = 1 if sums["top"] > piled else -1 if sums["bottom"] > piled else 0
-    if abs(sums["stuck"]) > kept:
+    if abs(sums["stuck"]) > kept:  # Most of the bin is clipped in every frame.
         mean, clipped = float(sums["unmasked_mean"]) / (pixels * blocks), int(np.sign(sums["stuck"]))
     weights = neighbours.window_weights(response, level.good.shape)
     windows, covariance = weights @ sums["products"] / dof, 2 * weights @ response @ weights.T / dof

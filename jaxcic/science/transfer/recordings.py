@@ -1,4 +1,4 @@
-"""Open flats and darks, and find their commanded gains and exposures in headers, arguments or names."""
+"""Open flats and darks, and find their exposures and commanded (set) EM gains in headers or file names."""
 
 import os
 import re
@@ -16,18 +16,20 @@ from jaxcic.frames.inputs import Raw, array_stream, file_stream, list_files
 from jaxcic.frames.options import DataOptions
 from jaxcic.readers.source import Camera
 
-# A number that is not the start of a date.
+# A number that is not the start of a date. In file names "p" may stand for the decimal point.
 _NUMBER = r"([0-9]{1,5}(?:[.p][0-9]+)?)(?![0-9]|-[0-9]{2}-[0-9])"
+# Such as "300x_gain", "emgain300" or "em_300", but not "preamp_gain2".
 _GAIN = re.compile(
     rf"(?<![0-9.]){_NUMBER}x[-_ ]?(?:em[-_ ]?)?gain"
     rf"|(?<![a-z])(?<!amp[-_ ])(?:em[-_ ]?gain|gain|emg?)[-_ =]?{_NUMBER}"
 )
+# Such as "10ms", "exp0p5s" or "2_sec". The groups are the number and the unit's prefix.
 _EXPOSURE = re.compile(
     rf"(?:(?<![a-z0-9.])|(?<=exp)|(?<=exposure)){_NUMBER}[-_ ]?([muμ]?)s(?:ec)?(?![a-z0-9])"
 )
 _PER_SECOND = {"": 1, "m": 1e3, "u": 1e6, "μ": 1e6}
 _DARK = re.compile(r"(?<![a-z])(master)?(darks?|bias(es)?|offset|no[-_ ]?(signal|light))(?![a-z])")
-_CORRECTED = re.compile(r"sub|corr|minus|removed")
+_CORRECTED = re.compile(r"sub|corr|minus|removed")  # A name such as "dark_subtracted" is not of a dark.
 _OTHER_MAP = re.compile(r"(?<![a-z])(noise|sigma|std|rms|var(iance)?|adu[-_ ]?map|mask)(?![a-z])")
 
 
@@ -42,7 +44,14 @@ class Named(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """One file or array. `commanded` is the gain: 1 for the conventional output, and None if unknown."""
+    """One file or array.
+
+    Attributes:
+        frames: Reads the frames that have the given numbers.
+        camera: What its header says of the camera, and `notes` are the file reader's warnings.
+        commanded: The EM gain that was set: 1 for the conventional output, and None if unknown.
+        stated_by: Where that gain came from: "header", "--commanded" or "name".
+    """
 
     name: str
     shape: tuple[int, ...]
@@ -152,7 +161,6 @@ def _open(given: Any, array_name: str, options: DataOptions) -> Iterator[tuple[o
 
 
 def _with_gain(recording: Recording, named: Named) -> Recording:
-    """Return a copy with the commanded gain from the header, or else the argument, or else the name."""
     camera, given = recording.camera, recording.commanded
     conventional = camera.amplifier is not None and camera.amplifier.value == "conventional"
     header = 1.0 if conventional else float(camera.gain.value) if camera.gain else None
@@ -165,7 +173,6 @@ def _with_gain(recording: Recording, named: Named) -> Recording:
 
 
 def _check(recordings: list[Recording]) -> None:
-    """Refuse recordings that include no flat at gain 1, or that differ in shape."""
     flats = [each for each in recordings if not each.dark]
     if recordings and all(each.gain > 1 for each in flats or recordings):
         first = (flats or recordings)[0]
@@ -190,8 +197,8 @@ def read_names(paths: Sequence[Path]) -> dict[Path, Named]:
     experiment, so it gives only a gain, and only if no other name does.
     """
     whole = {path: Path(os.path.abspath(path).casefold()) for path in paths}  # noqa: PTH100
-    levels = zip(*(each.parent.parts for each in whole.values()), strict=False)
-    shared = [names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels)]
+    by_depth = zip(*(each.parent.parts for each in whole.values()), strict=False)
+    shared = [names[0] for names in takewhile(lambda names: len(set(names)) == 1, by_depth)]
     named = {
         path: _parse_names([each.stem, *each.parent.parts[len(shared) :][::-1]])
         for path, each in whole.items()
