@@ -86,7 +86,7 @@ class Inverse(NamedTuple):
         count = ties.shared.shape[2]
         schur = response.reshape(scale.size, count).T @ to_shared.reshape(scale.size, count)
         ridge = xp.where(ties.summed(1.0 * informed) > 0, _RIDGE, 1.0)
-        return cls(scale, own, xp.linalg.inv(schur + ridge * np.eye(count)), response)
+        return cls(scale, own, _inverses(xp, (schur + ridge * np.eye(count))[None])[0], response)
 
     def times(self, parts: Any) -> Any:
         """Multiply the covariance by gradients of shape (groups, columns, any number)."""

@@ -136,8 +136,8 @@ def test_many_groups_are_inverted_without_a_batched_call_to_lapack():
         np.testing.assert_allclose(
             variances(information), Inverse.of(np, ties, information, free).variances()
         )
-        calls = [line for line in variances.lower(information).as_text().splitlines() if "lapack" in line]
-    assert not any("tensor<1000x" in line for line in calls)
+        # Under `vmap` even a single inverse would be batched.
+        assert "lapack" not in variances.lower(information).as_text()
 
 
 def test_many_groups_are_whitened_without_a_call_to_lapack():
