@@ -40,7 +40,9 @@ def read_labels(path: Path, recipe: Recipe) -> Row:
     if is_saved(path):  # The file is a histogram that jaxcic saved.
         saved = load(path)
         settings = {column: saved.camera.get(name, {}).get("value") for column, name in _SETTINGS.items()}
-        return settings | {"frames": len(saved.counts)}
+        # A scene's rows of counts are brightness levels, not frames. Older files lack `frames_read`.
+        frames = len(saved.counts if saved.levels is None else saved.levels.frame_bias)
+        return settings | {"frames": saved.frames_read or frames}
     return source_labels(open_source(path, recipe.read_options), recipe)
 
 

@@ -12,7 +12,8 @@ from astropy.io import fits
 
 import jaxcic
 from jaxcic.batch import work
-from jaxcic.batch.labels import header_time
+from jaxcic.batch.labels import header_time, read_labels
+from jaxcic.batch.recipe import Recipe
 from jaxcic.readers.source import ReadOptions
 
 
@@ -21,6 +22,15 @@ def assert_row_is(row, result):
         assert (row[name], row[f"{name}_error"]) == pytest.approx((each.value, each.error), rel=1e-6)
     assert (row["valid"], row["pixels"], row["dof"]) == (result.valid, result.pixels, result.goodness.dof)
     assert row["chi2"] == pytest.approx(result.goodness.chi2, rel=1e-6)
+
+
+def test_a_saved_scene_is_labelled_with_its_frames_and_not_its_levels(tmp_path):
+    rng, flux = np.random.default_rng(0), np.geomspace(0.05, 20, 128)
+    frames = np.rint(rng.normal(500 + 30 * rng.gamma(rng.poisson(flux, (3, 128, 128))), 4))
+    histogram = jaxcic.Histogram.from_frames(frames)
+    histogram.save(tmp_path / "scene.npz")
+    assert len(histogram.counts) > 3
+    assert read_labels(tmp_path / "scene.npz", Recipe())["frames"] == 3
 
 
 def test_a_row_for_each_file_is_its_own_fit(folder, truth):
