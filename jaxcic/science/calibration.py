@@ -42,7 +42,6 @@ class Calibration:
         cic_per_flux: The rise of Q/P for each e⁻ of flux.
         flux: The flux of the calibration's own frames, in e⁻ per pixel and frame.
         covariance: The covariance of those six, widened if the fit failed its goodness-of-fit test.
-        path: The file that the calibration was read from, if any.
         of_scene: Its frames were lit unevenly in space or time, so `flux` is not the dark flux.
     """
 
@@ -122,7 +121,7 @@ class Calibration:
 
     @property
     def e_per_dn(self) -> float:
-        """The true conversion factor, or NaN, which then spreads to whatever is given in electrons."""
+        """The conversion factor, or NaN if it is unknown, which then spreads to results in electrons."""
         return self.result.e_per_dn or math.nan
 
     @property
@@ -161,8 +160,9 @@ class Calibration:
     def response(self, flux: float, *, step: float = 0.0, light: float = math.nan) -> Output:
         """Return the distribution of a reading at this flux, in DN above the bias, rounded to any `step`.
 
-        With `light`, the register CIC is that of a pixel with `light` e⁻, whatever `flux` is, and no charge
-        of a neighbour's electron is carried over. A `flux` of 0 then gives an empty pixel in a lit scene.
+        This is the response to light, not `readout_response`. Any deferred charge comes from a neighbour at
+        the same flux. With `light`, that neighbour is empty, and the register CIC is that of a pixel with
+        `light` e⁻, whatever `flux` is. A `flux` of 0 then gives an empty pixel in a lit scene.
         """
         result, e_per_dn = self.result, working_e_per_dn(self.result)
         # A finite difference must not take the read noise below 0, or the gain below 1.

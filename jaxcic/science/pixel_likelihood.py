@@ -122,11 +122,11 @@ class PixelLikelihood:
         highest = ceilings.max() + step if ceilings.max() < math.inf else highest
         grid = camera.grid(step, highest)
         table = pixel.known_table(grid, camera.response)
-        # The second plane is needed only from saturation up, which halves the compiled table.
+        # `table.lit`, the part that depends on the flux, needs its second plane only from saturation up.
         skipped = int(SPLIT * grid.column(np, ceilings.min()))
         table = table._replace(lit=np.concatenate([table.lit[0], table.lit[1, skipped:]]))
         size = (len(signals), *reader.shape)
-        # For each reading: the point below it, its fraction of the way to the next, and ln p at no flux.
+        # For each reading: the tabulated signal below it, its share of the way to the next, ln p at no flux.
         cubes = [np.empty(size, kind) for kind in (np.int32, np.float32, np.float32)]
         for index, ceiling in enumerate(ceilings):
             signal, signals[index] = signals[index].astype(float), np.empty(0)

@@ -17,7 +17,7 @@ from jaxcic.science.prediction import ESTIMATORS, Prediction, counting_informati
 from jaxcic.science.thresholds import best_dn, chosen_dn, level_of
 
 _OVERFLOW = 1e-4  # The chance, per pixel and frame, with which a full well may be passed.
-_LEAST_APPROXIMATE_GAIN = 20.0  # Below this gain, only the model "exact" has the right excess noise.
+_LEAST_APPROXIMATE_GAIN = 20.0  # Below this gain in e⁻/e⁻, only the "exact" model's excess noise is right.
 _LEAST_GAIN_DN = 5.0  # Below this many DN/e⁻, results depend on e⁻/DN, so it must be known.
 _MANY_FRAMES = 100  # From here on, rounding the number of frames up costs under 1 % of the time.
 _GAUSSIAN_EVENTS = 1e4  # From this many electrons, the register's output is taken as Gaussian.
@@ -158,13 +158,13 @@ def plan(
 ) -> Plan:
     """Find, for each estimator, the gain and frame time that bring one pixel to a target SNR soonest.
 
-    Every frame holds the calibration's dark flux, whatever its length. Each limit is passed in fewer than
-    one frame in 10,000.
+    Every frame holds the calibration's dark flux, whatever its length. Full wells and saturation are passed
+    in fewer than one frame in 10,000.
 
     Args:
         calibration: A `FitResult`, a `Posterior`, or a path to either.
         rate: The source's e⁻ per pixel and second.
-        max_frame_time: The longest exposure, s, as cosmic rays or the science allow.
+        max_frame_time: The longest exposure, s, without `read_time`. `min_frame_time` is the shortest.
         read_time: Seconds between frames in which no light is collected.
         dark_current: Further background, e⁻ per pixel and second.
         dark: The dark flux in every frame, e⁻ per pixel, if it is not the calibration's.
@@ -199,7 +199,7 @@ def plan(
         time, gain = setting(x, y)
         actual = replace(actual, gain=actual.gain * gain / camera.gain)
         lit = actual.response(max(total_rate * time + actual.dark, 0.0), step=actual.step)
-        # Only the noises and the threshold are used, and they do not need an empty pixel's response.
+        # Only the noises and the threshold are used, and they do not need an empty pixel's distribution.
         return summary(np, lit, lit, None)
 
     def quickest(estimator: str) -> Exposure:

@@ -86,7 +86,7 @@ def predict(
     if all(name in concrete for name in Params._fields):
         check_params(params, stages)
     register = register_for(model, stages, concrete.get("gain"), concrete.get("flux"))
-    # The pixel at its flux, beside an equal neighbour; and an empty pixel, with that flux's register CIC.
+    # The pixel beside a neighbour at the same flux; and two empty pixels, with that flux's register CIC.
     cases = [
         (params, e_per_dn, Extras(deferred, 1.0, cic_per_flux)),
         (params._replace(flux=0.0), e_per_dn, Extras(deferred, 0.0, cic_per_flux, params.flux)),
@@ -117,7 +117,7 @@ def _concrete(given: dict[str, Any]) -> dict[str, float]:
 
 
 def summary(xp: ModuleType, lit: Output, unlit: Output, threshold: Any) -> Prediction:
-    """Return the prediction from the response at the flux, and that of an empty pixel in the same light."""
+    """Return the prediction from two distributions: `lit` at the flux, and an empty pixel's in that light."""
     if threshold is None:
         threshold = best_threshold(xp, lit)
     rate, slope = lit.at(xp, threshold)

@@ -16,7 +16,7 @@ from jaxcic.science.calibration import Calibration, checked
 from jaxcic.science.prediction import best_threshold, counting_information, summary
 
 _USUAL_SIGMAS = 5.0  # The customary threshold, in read noises above the bias.
-_LEAST_RATE = 1e-9  # Rarer false counts come too near the round-off of `Calibration.response`.
+_LEAST_RATE = 1e-9  # Rarer false counts come too near the round-off in the model's probabilities.
 _LEAST_FLUX = 1e-6  # Lower fluxes, in e⁻, are raised to this: without any charge, no threshold is best.
 _NOTABLE_DRIFT = 0.1  # A bias that moves by this many read noises, rms, raises noise counts at 5 σ by 14 %.
 

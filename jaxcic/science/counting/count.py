@@ -66,7 +66,7 @@ def count(
         flat: Divide by each pixel's response, scaled to a mean of 1: what `count` of flats returned, whose
             errors are carried through, or an image with no bias in it, or the file of either.
         quantum_efficiency: Electrons per photon, up to 1. With it the map is in photons.
-        bias_dn: The bias of all frames. By default each frame's is measured, where empty pixels show it.
+        bias_dn: The bias of all frames. By default each frame's is measured in pixels with no electron.
         cosmic_rays: Leave out cosmic rays and their tails, and with them any brief flash. By default from the
             first frame that has long tails, or if `cosmic_threshold` or `cosmic_tail` is given.
         deferred_to: "next row", "previous row", "next column" or "previous column", where the calibration
@@ -97,7 +97,7 @@ def count(
     rule = "always" if estimator == "mean" else "never" if steady or level is not None else "where needed"
     arrays, from_mean, excess = _estimate(reader, sums, rule, dark)
 
-    # The checks are on the flux in e⁻ with the dark flux, in the pixels that the dark map covers.
+    # The checks are on the flux in e⁻, dark flux included, in the pixels that the dark map covers.
     flux = np.where(np.isnan(dark.flux), np.nan, arrays["flux"])
     mean_flux = float(np.nanmean(flux)) if np.isfinite(flux).any() else math.nan
     diagnostics = list(reader.warnings(flux, subtract_dark))

@@ -36,8 +36,9 @@ class DarkSignal:
     def calibration_error(self, equations: Equations, flux: np.ndarray) -> np.ndarray:
         """Return the calibration's error in `flux` minus the dark flux. Errors that both share cancel."""
         squares = np.full(flux.shape, self.systematic**2)
-        # Each term is one independent 1σ error of the calibration. `shifts` is its effect on an estimate at
-        # each of `equations.flux`, and `dark_shift` is its effect on the calibration's own dark flux.
+        # Each term is for a true camera 1σ from the calibration. An estimate, such as a map of darks, is then
+        # too high by `shifts`, at each of `equations.flux`. The calibration's dark flux is too low by
+        # `dark_shift`, so subtracting it leaves the result too high by that as well.
         for shifts, dark_shift in zip(equations.shifts, equations.dark_shifts, strict=True):
             of_flux, of_dark = (np.interp(each, equations.flux, shifts) for each in (flux, self.flux))
             correlated = {"calibration": dark_shift, "map": -of_dark}.get(self.origin, 0.0)

@@ -73,7 +73,7 @@ class Equations:
     """The estimating equations and their properties, tabulated against `flux`, which starts at 0.
 
     A reading's features are its splines followed by its value in DN. A direction is one of the independent
-    ways in which the calibration may be off by 1σ.
+    ways in which the true camera may lie 1σ from the calibration.
 
     Attributes:
         weights: Shape (fluxes, knots). Their product with a pixel's mean splines is, to first order, its flux
@@ -81,10 +81,10 @@ class Equations:
         variance: The estimate's variance, times the number of frames.
         estimator_bias: Its first-order statistical bias, times the number of frames.
         p_above: The probability that a reading is saturated or, with a threshold, counted.
-        shifts: Shape (directions, fluxes): the change of the estimate along each direction.
-        dark_shifts: The change of the calibration's dark flux along each.
+        shifts: Shape (directions, fluxes): the estimate minus the true flux, for a camera in each direction.
+        dark_shifts: Each such camera's true dark flux minus the calibration's.
         products: Shape (fluxes, features, features): the second moments of the features.
-        changes: Shape (directions, fluxes, features): the change of their means along each direction.
+        changes: Shape (directions, fluxes, features): each such camera's feature means minus the model's.
         bias_slope: The derivative of their means by the true bias level, in DN, at zero flux.
     """
 

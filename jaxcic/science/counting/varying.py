@@ -15,7 +15,7 @@ from jaxcic.science.counting.equations import Equations
 
 _DESIGN_FLUX = 0.02  # The linear estimator minimises its variance at this flux, in e⁻, plus two penalties.
 _ALLOWED_ERROR = 1e-3  # This relative systematic error, at any flux, costs as much as the mean's variance.
-_BIAS_PENALTY = 10.0  # Following an error in the bias level in full costs this many times that variance.
+_BIAS_PENALTY = 10.0  # A shift of 1 DN for each DN of bias error costs this many times that variance.
 _RIDGE = 1e-4  # A small penalty on the squared weights, in read noises, keeps their equations well posed.
 _AS_PRECISE = 1.03  # In bright pixels the linear estimator is used if its variance is within this factor.
 # An excess is significant above this many σ plus this many e⁻ in the whole stack. The second term allows for
@@ -159,9 +159,8 @@ class VariabilityTest:
     def mean_excess(self, chosen: np.ndarray) -> float | None:
         """Return the `chosen` pixels' summed excess per measured pixel, if it is significant, or None."""
         chosen = chosen & self._measured
-        if 2 * np.count_nonzero(chosen) < np.count_nonzero(
-            self._measured
-        ):  # A minority cannot judge the map.
+        # A minority of the pixels says too little about the whole map.
+        if 2 * np.count_nonzero(chosen) < np.count_nonzero(self._measured):
             return None
         if np.count_nonzero(chosen & self.discrepant) < _MAX_OUTLIERS * np.count_nonzero(chosen):
             chosen &= ~self.discrepant

@@ -19,7 +19,7 @@ class Conversion(NamedTuple):
 
     Attributes:
         offset: The mean signal with no light, in DN: the register's own charge, and any subtracted dark flux.
-        scale: Electrons per DN, allowing for register charge that grows with the light; an image with a flat.
+        scale: Electrons per DN, with register charge that grows with the light. A flat makes it an image.
         variance: The variance at `offset`, in DN². It rises by `variance_slope` for each DN of signal.
         read_variance: The part of `variance` that is read noise and quantisation.
         threshold: A reading below this many DN is given no shot noise.

@@ -66,10 +66,10 @@ def photons(
             "posterior", each reading's expected electrons and its chance of holding any, given `flux_map`.
             By default "electrons", unless `threshold_dn` or `flux_map` is given.
         threshold_dn: A count is a raw value above this, at the calibration's bias. By default 5 σ.
-        flux_map: The posterior's prior, in e⁻ with the dark flux: a number, an image, a `FluxMap` or a file.
+        flux_map: The posterior's prior, in e⁻ including dark flux: a number, image, `FluxMap` or file.
         sites: Regions that are bright or dark in each frame: boxes like "Y0:Y1,X0:X1" in the output's own
-            pixels, or an image of labels or its file. Each patch of a mask is one site.
-        bright: Each pixel's flux where its site is bright, given like `flux_map`, and `dark` where it is not.
+            pixels, or an image of labels or its file. With only one label, each connected patch is a site.
+        bright: Each pixel's flux while its site is bright, given like `flux_map`, and `dark` while it is not.
             By default both are learnt from the movie; with `bright` alone, `dark` is the calibration's.
         subtract_dark: This, `flat` and `quantum_efficiency` are as for `count`, in the mode "electrons".
         options: These, `bias_dn`, `cosmic_rays` and `deferred_to` are as for `count`.
@@ -170,7 +170,7 @@ def _checked_mode(mode: str | None, threshold_dn: Any, flux_map: Any) -> str:
 
 
 def _flux_image(maps: GivenMaps, reader: FrameReader) -> np.ndarray:
-    """Return each pixel's flux in the frames' region, with the dark flux."""
+    """Return each pixel's flux in the frames' region, dark flux included."""
     if maps.header.get("DARKSUB"):
         raise InputError(f"{maps.name}: has had its dark flux subtracted, but must hold all the flux here")
     image = maps.images["FLUX"]

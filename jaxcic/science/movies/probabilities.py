@@ -19,7 +19,7 @@ _ROUND_OFF = 1e-14  # The absolute error of a computed probability.
 _RESOLVED = 1e-10  # Below this probability, round-off spoils the ratio of two probabilities.
 # Faint fluxes are tabulated 20 % apart, so that interpolation is off by well under 1 % of a probability.
 _FAINT_FLUXES = np.geomspace(1e-6, 5, 86)
-_SPLIT = 2  # Readings are tabulated at this many points a column: 0.1 read noises apart at the bias.
+_SPLIT = 2  # Signals are tabulated at this many points per `Grid` column: 0.1 read noises apart at the bias.
 _NEVER_EMPTY = 30  # From this flux, in e⁻, a pixel is empty less often than `_RESOLVED`.
 
 

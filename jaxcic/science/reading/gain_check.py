@@ -1,7 +1,7 @@
 """Check the calibration's gain by photon transfer on the frames themselves: their noise against their signal.
 
 Noise is measured in quads, of 2 × 2 pixels in two successive frames, by differences that cancel the scene.
-Flicker can only add noise, so a high gain is accepted only if no other range of flux shows a lower one.
+Flicker can only add noise, so a gain above the calibration's stands only if no range of flux contradicts it.
 """
 
 import math
@@ -32,7 +32,8 @@ _ACCURACY = 0.025
 _CIC_ERROR = 0.15  # The relative error of a gain that is measured only on the register's own charge (CIC).
 _LOW_GAIN = 3  # Below this gain, in read noises, only bright pixels stand clear of the read noise.
 _MISMATCH_SIGMAS = 3  # A gain that differs from the calibration's by this many errors draws a warning.
-# A high gain gives way to one that is this many errors lower, or that matches the calibration this precisely.
+# One range's high gain is contradicted by another's that is this many errors lower, or that is not above the
+# calibration's and has a relative error under this.
 _LOWER_SIGMAS, _MATCH_ERROR = 2.5, 0.15
 _EXTRA_EMPTY = 0.02  # Light is taken to vary if the share of empty pixels exceeds the model's by this much.
 # Or if neighbours' covariance exceeds both this share of the excess variance and this many of its own errors.
@@ -80,7 +81,7 @@ class GainCheck:
         if self._held:
             self._add_held()
         camera, sums = self._camera, np.array(self._table.by_level())
-        # `sums` has axes (field of `QuadSums`, intensity bin). These are the bins' upper edges, in e⁻.
+        # `sums` has axes (field of `QuadSums`, intensity bin). `fluxes` are the bins' upper edges, in e⁻.
         fluxes = np.append(LEVEL_EDGES, np.inf) * camera.noise / camera.gain
         unsaturated = (np.sqrt(fluxes) + _HEADROOM) ** 2 * camera.gain <= ceiling
         ranges = _FLUXES.searchsorted(fluxes)
@@ -102,7 +103,6 @@ class GainCheck:
 
 
 def gain_mismatch(camera: Calibration, observed: Estimate) -> list[Diagnostic]:
-    """Return a warning if the gain that the frames show differs from the calibration's."""
     error = math.hypot(observed.error, np.nan_to_num(camera.gain_error))
     if not abs(observed.value - camera.gain) > _MISMATCH_SIGMAS * error:
         return []

@@ -1,4 +1,4 @@
-"""Warn where frames do not match their calibration, or a map that is used with them."""
+"""Warn where frames do not match their calibration."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ _MIN_NOISE_RATIO, _MAX_NOISE_RATIO = 0.85, 1.08
 _NOTABLE_WIDENING = 1.03  # Raising the read noise by a smaller factor is not reported.
 # An unmeasured bias is reported if there are more such frames than this for each frame where it was measured.
 _UNMEASURED_SHARE = 0.1
-# It matters only for signals under this many read noises: a drift of one read noise moves them by over 1 %.
+# The bias matters only for signals under this many read noises, which a drift of one changes by over 1 %.
 _FAINT_SIGNAL = 100
 
 
@@ -34,7 +34,7 @@ def of_settings(camera: Calibration, header: CameraSettings, less_dark: bool) ->
 def of_empty_pixels(
     camera: Calibration, bias: BiasRecord, widening: float, flux: np.ndarray, bias_given: bool
 ) -> Iterator[Diagnostic]:
-    """Warn of a bias that was not measured, or a read noise that differs or was raised by `widening`.
+    """Warn of an unmeasured bias, or a read noise that differs or was raised by the factor `widening`.
 
     Both are measured in the peak of pixels that hold no electron. `flux` is each pixel's, in e⁻ per frame.
     """

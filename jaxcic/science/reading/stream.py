@@ -36,7 +36,7 @@ DATA_OPTIONS = (
     *("mixed_settings", "cosmic_threshold", "cosmic_tail", "save_mask", "nonlinearity"),
 )
 _MAX_AHEAD = 256  # At most this many frames are read ahead to measure the read noise.
-_SAMPLE_PIXELS = 1 << 19  # What the calibration does not record of the camera is measured in so many pixels.
+_SAMPLE_PIXELS = 1 << 19  # The converter's step and the detector's defects are sought in this many pixels.
 _SMEAR = 3.0  # Subtracting a bias pattern smears saturated values over up to this many read noises.
 # The calibration's saturation is ignored if values exceed it by this share of its height above the bias.
 _BEYOND_SATURATION = 0.1
@@ -67,12 +67,12 @@ class FrameReader:
         step: The converter's step, in DN.
         saturation: The saturation that was given, in corrected DN.
         header: The camera's settings, from the frames read so far.
-        frames: The number of frames.
+        frames: The number of frames that were read.
         highest: Each pixel's highest corrected DN, with the bias in it; −∞ if it was always masked.
         readings: The number of frames in which each pixel was not masked.
         mean_dn: Each pixel's mean DN above the bias; NaN if it was always masked.
         bias: A summary of the bias levels of the frames.
-        ceiling: Saturation, as given or found.
+        ceiling: The saturation that was given or that the frames show, or None.
         observed_gain: The gain in DN/e⁻ from the frames' own noise, or NaN.
     """
 
@@ -185,8 +185,8 @@ class FrameReader:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
         """Yield each frame as float32 DN above its bias, with 0 where it is masked; its mask; and its bias.
 
-        A `threshold`, in DN above the bias, must lie below any given `saturation`. With `clip`, higher values
-        are lowered to that saturation.
+        A `threshold`, in DN above the bias, must lie below any given `saturation`. With `clip`, values above
+        that saturation are lowered to it.
         """
         self.frames, self.highest = 0, np.full(self.shape, -np.inf, np.float32)
         total, masked = np.zeros(self.shape), np.zeros(self.shape, np.int32)

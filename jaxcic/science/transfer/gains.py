@@ -100,7 +100,6 @@ def measure_series(
 
 
 def _unmatched(from_noise: str, levels: list[FlatLevel]) -> tuple[str, str]:
-    """Return the code and the reason why no ratio of signals agrees with the gain from the noise."""
     seen = f"no flat at gain 1 had the same light, judging by the noise, which gives {from_noise}"
     if untimed := listed([each.recording.name for each in levels if each.recording.exposure is None]):
         cause = f"No exposure is known for {untimed}, so all were taken as equal; give --exposures"
@@ -109,7 +108,7 @@ def _unmatched(from_noise: str, levels: list[FlatLevel]) -> tuple[str, str]:
 
 
 def _signal(points: list[CurvePoint], bias: Estimate) -> Estimate:
-    """Return a level's signal. Its error allows for lamp drift, by the scatter of up to 8 runs of frames."""
+    """Return a level's signal. Its error includes lamp drift: the scatter between up to 8 periods of time."""
     means = points[0].level.statistics["mean"]
     periods = [part.mean() for part in np.array_split(means, min(len(means), 8))]
     noise = np.mean([each.variance for each in points]) / (points[0].level.good.sum() * len(means))
@@ -140,7 +139,7 @@ def _from_noise(
 
 
 def _ratio(exposure: float | None, signal: Estimate, references: _Signals, check: Estimate) -> Estimate:
-    """Return the signal over that of the flats at gain 1, where that agrees with `check`, the noise's gain.
+    """Return the signal over that of the flats at gain 1, if it agrees with `check`, the gain from noise.
 
     Signals are scaled by their exposures, but flats of the same exposure are preferred.
     """

@@ -35,7 +35,7 @@ class FlatLevel:
     Attributes:
         sources: Each frame's recording (a file or an array), and its number there.
         good: The pixels that have a value in every frame of every level.
-        statistics: Arrays over the frames, by the names in `_survey`.
+        statistics: Arrays over the frames, as in `_survey`. "faint" and "bright" are percentiles 1 and 99.
         image: The frames' mean image, kept for darks only.
     """
 

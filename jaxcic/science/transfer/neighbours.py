@@ -4,7 +4,8 @@ Deferred charge, a slow amplifier and the brighter-fatter effect all share a pix
 neighbours. That lowers its variance, but leaves the sum of its covariances as it was. The neighbours are
 grouped in rings: the pixel itself, the nearest four, the corners, and the rest of 5 × 5 and of 7 × 7. A
 window is a ring with all those inside it. A bin is a set of pixels of like brightness, and a residual is a
-pixel's noise in one frame, after its bin's offset and scale in that frame were fitted and subtracted.
+pixel's deviation from its mean over a block of frames. Drift of the bias and of the lamp is removed from it,
+by fitting a constant plus a multiple of the scene's image to each bin in each frame.
 """
 
 import numpy as np
@@ -41,7 +42,7 @@ def ring_response(used: np.ndarray, pixels: np.ndarray, basis: np.ndarray) -> np
     Args:
         used: The image of the pixels that are in any bin.
         pixels: The flat indices of this bin's pixels.
-        basis: Shape (pixels, 2): orthonormal columns for the offset and the scale.
+        basis: Shape (pixels, 2): orthonormal columns that span a constant and the scene's image.
     """
     rings = (np.arange(_ring_count(used.shape))[:, None] == _RING).astype(float)
     places, used = np.array(np.unravel_index(pixels, used.shape)) + _MAX_LAG, np.pad(used, _MAX_LAG)
@@ -62,8 +63,8 @@ def ring_response(used: np.ndarray, pixels: np.ndarray, basis: np.ndarray) -> np
 def window_weights(response: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return rows that turn the rings' products into the summed covariance of ever wider windows.
 
-    `response` is from `ring_response`, and `shape` is the frame's. Covariance in the farthest ring comes from
-    light that changed, so it is subtracted from every ring.
+    `response` is from `ring_response`, and `shape` is the frame's. Charge is taken not to reach the farthest
+    ring, so the covariance there is put down to flicker of the light, and is subtracted from every ring.
     """
     far = [_OUTER_RING] if len(response) > _OUTER_RING else []
     weights = np.zeros((len(response) - len(far), len(response)))

@@ -1,7 +1,7 @@
 """Turn the frames at one level of illumination into points of the photon transfer curve.
 
 Noise is measured within blocks of successive frames, so the pixels' unequal response (PRNU) drops out. Pixels
-are binned by a brightness whose noise is independent of theirs. Within each bin an offset and a multiple of
+are binned by a brightness that their measured noise does not enter. In each bin an offset and a multiple of
 the scene (the image of the light) are subtracted from each frame, so a drifting lamp or bias drops out too.
 """
 
@@ -94,7 +94,7 @@ def measure_points(level: FlatLevel, limits: _Limits, pattern: np.ndarray | None
         sums = {name: each[..., number] for name, each in totals.items()}
         if sums["kept"] or sums["stuck"]:
             offset = 0.0 if pattern is None else pattern.take(pixels).mean()
-            # This turns covariances into expected "products". [0, 0] is the pixels' degrees of freedom.
+            # This matrix turns covariances into expected `ring_products`. [0, 0] is the degrees of freedom.
             response = neighbours.ring_response(used, pixels, basis)
             points.append(_point(level, sums, response, (blocks, length, len(pixels)), offset))
     return points
@@ -131,7 +131,7 @@ def _bins(
 def _residuals(
     deviations: np.ndarray, bins: _Bins, stuck: np.ndarray, shape: tuple[int, ...], step: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fit each bin's offset and scale in each frame, with three rounds of σ-clipping.
+    """Fit an offset and a multiple of the scene to each bin in each frame, with three rounds of σ-clipping.
 
     Returns the residuals, the pixels that are kept in each block, and the readings that are outliers.
     """
