@@ -18,7 +18,7 @@ MIN_NOISE = 0.3  # No peak is taken as narrower than the quantisation noise, √
 EVENT_SIGMAS = 4.0  # A pixel this far above the peak holds charge: read noise puts only 3 in 10⁵ there.
 # Single electrons are resolved if the tail's decay length is this many read noises. Noise alone gives 0.23.
 MIN_TAIL_RATIO = 1.5
-_MIN_EVENTS, _MIN_EVENT_SHARE = 5, 3e-4  # A tail needs this many events, and ten times the share from noise.
+_MIN_EVENTS, _MIN_EVENT_SHARE = 5, 3e-4  # A tail needs 5 events, and ten times the share that noise gives.
 _ONE_SIGMA = 0.6827  # The share of a Gaussian within 1σ of its mean.
 _MOSTLY_CLIPPED = 0.8  # With this share of its lower half clipped, the peak is within σ/4 of the floor.
 _STEP_PIXELS, _MAX_STEPS = 40, 100  # The peak is sought between quantiles 40 or more pixels apart (±16 %).
@@ -49,8 +49,8 @@ class Peak:
         return self.level + EVENT_SIGMAS * self.noise
 
     @property
-    def is_dark(self) -> bool:
-        """Whether single electrons are resolved from the peak. In lit frames or without gain they are not."""
+    def has_em_tail(self) -> bool:
+        """Whether multiplied single electrons form a long tail. Bright frames and unit gain give none."""
         return self.tail_scale > MIN_TAIL_RATIO * self.noise
 
 

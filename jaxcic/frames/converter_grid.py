@@ -57,7 +57,7 @@ class ConverterGrid:
 
 
 UNIT_GRID = ConverterGrid(0.0, 1.0)
-Coded = tuple[ConverterGrid, Frame]  # `Frame.offset`, the bias pattern still to subtract, is minus the phase.
+Coded = tuple[ConverterGrid, Frame]  # The frame's `bias_pattern`, still to be subtracted, is minus the phase.
 _NO_PHASE = np.zeros((1, 1))
 
 

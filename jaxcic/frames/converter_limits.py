@@ -19,12 +19,12 @@ _PILE_UP_RATIO, _PILE_UP_SIGMAS = 1.5, 6
 # A few pixels in one code are a pile-up. In a wider window of a sparse tail they may be chance.
 _MIN_IN_ONE_CODE, _MIN_IN_WINDOW = 4, 12
 _MIN_CODES = 6  # A histogram with fewer codes has no tail beside which a pile-up could show.
-_CEILING_DRIFT = 0.05  # A judgement: the ceiling may move between frames by this share of its height.
+_CEILING_DRIFT = 0.05  # A judgement: the ceiling may drift by this share of its height above the peak.
 _FULL_WELL_NOISE = 0.002  # The relative shot noise of 250,000 e⁻, which is more than a pixel holds.
 # A pile-up is too narrow to be light if its σ is under 1.2 read noises, or under 0.3·√(gain·height). Shot
 # noise is 1.4·√(gain·height), which leaves room for a gain that is estimated 20 times too high.
 _NARROW_NOISES, _NARROW_SHOT = 1.2, 0.3
-_MIN_ELECTRONS = 4  # The estimated gain is capped, so that a pile-up's height is at least this many gains.
+_MIN_ELECTRONS = 4  # The estimated gain is capped, so that a pile-up lies this many gains above the peak.
 _WHOLE_EXCESS = 0.98  # The narrowest window with this share of the largest excess count, less 2σ, is chosen.
 # The gain is estimated from the smallest 20 % of the events. With 20 events it is good to about 50 %.
 _MIN_EVENTS, _SMALLEST_EVENTS = 20, 0.2

@@ -16,9 +16,8 @@ class Corrected:
     """A corrected frame, or a batch of small ones with a frame in each row. Codes are the converter's (ADU).
 
     Attributes:
-        frame: The corrected codes and their mask. `cutout` has the pixels as read, and `grid` relates them.
+        frame: The corrected codes and their mask. `cutout` has the values as read; `grid` gives their codes.
         raw: The counts of its codes before any correction.
-        diagnostics: The defects that were found and corrected.
         variances: The relative change of the read noise's variance that each correction caused, by name.
         rounding: The fractions of a code that were rounded off in deconvolving the read-out response, if any.
     """
@@ -38,7 +37,7 @@ class Corrected:
     def values(self) -> np.ndarray:
         """Return the corrected pixels in the data's own units, not rounded, with the bias still in."""
         values = self.frame.codes.astype(np.float32)
-        if self.frame.offset.any():
+        if self.frame.bias_pattern.any():
             values -= self.frame.leftover  # The part of the bias pattern that is less than a whole code.
         if self.rounding is not None:
             values += self.rounding

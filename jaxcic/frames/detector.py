@@ -34,7 +34,7 @@ class KnownProperties:
     Attributes:
         pattern: The steady bias pattern of the frames' region, in the data's own units, if there is one.
         bias: The bias, in the same units.
-        rays: Whether the user asked to mask cosmic rays. If not, only frames with long tails are searched.
+        rays: Whether the user asked to mask cosmic rays. If not, only frames with ray tails are searched.
     """
 
     response: ReadoutResponse
@@ -53,7 +53,7 @@ class Detector:
         undo: Whether to deconvolve the read-out response. A fit leaves a small one to the likelihood.
         lines: The bias of rows and columns: a steady part, and a part that is each frame's own.
         rays: How to recognise cosmic rays; None if they are not sought.
-        ripples: Whether each frame is searched for a periodic pattern.
+        ripples: Whether each frame is searched for a periodic bias pattern, as from electrical pick-up.
         max_log_range: A frame is odd, and rejected, if the log of its interdecile range exceeds this.
         is_averaged: Whether values that step by 1/N DN are means of N readings; None if that is not known.
         diagnostics: Errors that show only in a stack of frames.
@@ -86,7 +86,7 @@ def correct(detector: Detector, cutout: Cutout) -> Corrected | None:
         return None
     corrected = line_bias.without_steady_lines(_without_response(detector, corrected), detector.lines)
     levelled = line_bias.without_own_lines(corrected, detector.lines)
-    # A ray can bias the estimate of its own row or column, so the search is given both versions.
+    # A ray can bias the estimate of its own row or column, so the search also sees the unlevelled frame.
     corrected = search.without_rays(corrected, levelled, detector.rays, detector.lines)
     return _without_pixel_defects(detector, _without_ripples(detector, corrected))
 
@@ -156,8 +156,8 @@ def _with_lines_and_rays(detector: Detector, frames: list[Corrected]) -> tuple[D
         asked = known is not None and known.rays
         tails_only = known is not None and not asked and not any(map(search.has_long_tails, comparable))
         rays = search.measure_rays([] if tails_only else images, options, asked)
-        # `measure_rays` may leave rays without tails to a fit's rejection of outliers. Flux maps and saved
-        # masks have no such step.
+        # `measure_rays` may set `tails_only`, since a fit rejects rays that have no tail as outliers. Flux
+        # maps and saved masks have no such step, so for them its choice is overruled.
         if known is not None or options.save_mask is not None:
             rays = replace(rays, tails_only=tails_only)
     pairs = list(zip(frames, levelled, strict=True))
@@ -176,7 +176,7 @@ def _with_pixel_defects(detector: Detector, frames: list[Corrected]) -> tuple[De
         return detector, frames
     images = _comparable(detector, frames, images=True)
     detector = replace(detector, max_log_range=stack_checks.max_log_range(images))
-    # A master bias has removed the fixed pattern already, and its own noise is allowed for.
+    # A master bias has removed the fixed pattern already.
     if options.fixed_pattern and options.master_bias is None:
         images = [each for each in images if not detector.is_odd(each)]
         if len(images) > 1:
@@ -201,7 +201,7 @@ def _as_codes(cutout: Cutout, grid: ConverterGrid | None, options: DataOptions) 
     with errors_about(cutout.name):
         grid, frame = digitise(cutout.pixels, bad, grid)
     bad = None if bad is None else cutout.laid_out(bad)
-    frame = Frame(cutout.laid_out(frame.codes), bad, frame.hist, cutout.laid_out(frame.offset))
+    frame = Frame(cutout.laid_out(frame.codes), bad, frame.hist, cutout.laid_out(frame.bias_pattern))
     corrected = Corrected(frame, cutout, frame.hist, grid, cutout.diagnostics)
     if cutout.is_image and options.wants("censoring"):
         corrected = filled_areas.without_padding(corrected)

@@ -1,7 +1,7 @@
 """A frame in converter codes (ADU), with its mask, its histogram and statistics that several steps share.
 
 The histogram's main `peak` lies at the code `level`, has the σ `noise`, and holds a `share` of the pixels.
-Pixels above its `edge`, 4σ higher, are events. It `is_dark` if single electrons give a long tail above it.
+Pixels above its `edge`, 4σ higher, are events.
 """
 
 import math
@@ -15,7 +15,7 @@ from jaxcic.significance import significant
 
 _BRIGHT_SHARE = 0.03  # At most this share of a frame counts as bright, so that work on it stays sparse.
 _MAX_EXACT = 1024  # Up to this number, the brightest pixels are picked exactly and not by a threshold.
-# The most events that may lie between two others, as a share beyond chance. It is 0 in a dark, 1 in a patch.
+# At most this share of events, beyond chance, may have events on both sides. Darks give 0, and lit patches 1.
 _MAX_CLUSTERED = 0.2
 # The most pixels that may lie 4σ to 8σ above a zero-electron peak, relative to those in it. A flux of 1 e⁻
 # gives up to 0.4. A peak with under a quarter of the pixels may be a dimly lit area, so its limit is lower.
@@ -28,38 +28,38 @@ DIAGONAL, DIRECT = ((-1, -1), (-1, 1), (1, -1), (1, 1)), ((-1, 0), (1, 0), (0, -
 class Frame:
     """Integer `codes`, the mask of `bad` pixels, and the histogram of the good ones.
 
-    `offset` is the bias pattern in codes, broadcastable to `codes`. Only its rounded value has been
-    subtracted from them; the rest is `leftover`.
+    `bias_pattern` is in codes, and broadcasts to `codes`. Its rounded value has been subtracted from them,
+    but not yet the remaining fraction of a code, `leftover`.
     """
 
     codes: np.ndarray
     bad: np.ndarray | None
     hist: CodeCounts
-    offset: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
+    bias_pattern: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
 
     @property
     def leftover(self) -> np.ndarray:
-        return self.offset - np.rint(self.offset)
+        return self.bias_pattern - np.rint(self.bias_pattern)
 
     def shifted(self, more: np.ndarray) -> "Frame":
         """Return the frame with a further bias pattern subtracted."""
-        offset = self.offset + more
-        change = (np.rint(offset) - np.rint(self.offset)).astype(np.int32)
+        pattern = self.bias_pattern + more
+        change = (np.rint(pattern) - np.rint(self.bias_pattern)).astype(np.int32)
         if not change.any():
-            frame = Frame(self.codes, self.bad, self.hist, offset)
-            # No cached property depends on the offset.
-            vars(frame).update(vars(self), offset=offset)
+            frame = Frame(self.codes, self.bad, self.hist, pattern)
+            # No cached property depends on the bias pattern.
+            vars(frame).update(vars(self), bias_pattern=pattern)
             return frame
         # Every later pass over the frame is quicker in 16 bits.
         reach = max(int(self.codes.max()), -int(self.codes.min())) + int(np.abs(change).max())
         kind = np.int16 if reach < 1 << 15 else np.int32
         codes = self.codes.astype(kind) - change.astype(kind)
-        return Frame(codes, self.bad, CodeCounts.of(codes, self.bad), offset)
+        return Frame(codes, self.bad, CodeCounts.of(codes, self.bad), pattern)
 
     def without(self, more: np.ndarray) -> "Frame":
         """Return the frame with further pixels masked."""
         bad = np.broadcast_to(more, self.codes.shape) | (False if self.bad is None else self.bad)
-        return Frame(self.codes, bad, CodeCounts.of(self.codes, bad), self.offset)
+        return Frame(self.codes, bad, CodeCounts.of(self.codes, bad), self.bias_pattern)
 
     def centred(self, where: tuple[slice, slice] = np.s_[:, :]) -> np.ndarray:
         """Return float32 values relative to the peak, less the whole bias pattern, and NaN where bad."""
@@ -79,7 +79,7 @@ class Frame:
         peak = self.hist.peak
         shoulder = self.hist.above(peak.edge) - self.hist.above(2 * peak.edge - peak.level)
         most = _MAX_SHOULDER if peak.share > _LARGE_PEAK else _MAX_SHOULDER_OF_SMALL_PEAK
-        if not peak.is_dark or shoulder > most * peak.share * self.hist.total:
+        if not peak.has_em_tail or shoulder > most * peak.share * self.hist.total:
             return False
         above = self._above(math.floor(peak.edge))
         centres = above.copy()
@@ -94,7 +94,7 @@ class Frame:
     def shows_electrons(self) -> bool:
         """Whether isolated single-electron events are resolved, in at least some part of the frame."""
         peak = self.hist.peak
-        if not peak.is_dark:
+        if not peak.has_em_tail:
             return False
         # A sign test: significantly more than half of the events must lie over 1σ beyond the peak's edge.
         heights = self.isolated_events(DIAGONAL, peak.edge)
@@ -114,7 +114,7 @@ class Frame:
         """The code above which pixels are bright: in the frame's top 3 % and, in a dark frame, events."""
         hist = self.hist
         level = round(hist.at_rank((1 - _BRIGHT_SHARE) * hist.total))
-        if hist.peak.is_dark:
+        if hist.peak.has_em_tail:
             level = max(level, math.floor(hist.peak.edge))
         return min(level, int(hist.codes[-1]) - 1)
 

@@ -2,7 +2,7 @@
 
 A quad is 2 × 2 pixels of two successive frames. Differences across both time and space cancel the scene and
 any smooth flicker. Quads are binned by the intensity around them, since binning by their own would bias them.
-These intensity bins are the "levels". A reading is one pixel of one frame, and is lit if its height is not 0.
+A reading is one pixel of one frame. Its height is its value above a threshold, and it is lit if that is > 0.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from jaxcic.frames.arrays import box_sums
 
 SECTIONS, PERIODS = 4, 8  # The gain is compared between 4 × 4 sections of the chip, and between 8 periods.
-LEVEL_EDGES = 0.25 * 1.6 ** np.arange(24)  # The edges of the intensity bins, in read noises.
+INTENSITY_EDGES = 0.25 * 1.6 ** np.arange(24)  # The edges of the intensity bins, in read noises.
 _READINGS = 1 << 22  # After each further this many readings, the share of frames that is used halves.
 _STRETCHES = 2 * PERIODS  # The recording is summed in at most this many stretches of equal length.
 _MAX_FLICKER = 0.1  # An intensity bin is not used if its `flicker` is this share of its noise variance.
@@ -50,15 +50,15 @@ class NoiseTable:
     """
 
     def __init__(self, noise: float, from_zero: bool) -> None:
-        self._limits, self._from_zero = noise * LEVEL_EDGES, from_zero
-        self._sums = np.zeros((_STRETCHES, len(QuadSums._fields), SECTIONS**2, len(LEVEL_EDGES) + 1))
+        self._limits, self._from_zero = noise * INTENSITY_EDGES, from_zero
+        self._sums = np.zeros((_STRETCHES, len(QuadSums._fields), SECTIONS**2, len(INTENSITY_EDGES) + 1))
         self._first_frame, self._last_frame = np.full(_STRETCHES, np.inf), np.zeros(_STRETCHES)
         self._waiting: tuple[np.ndarray, int] | None = None
         self._seen, self._readings, self._stretch_length = 0, 0, 2
 
     @property
     def wants_next(self) -> bool:
-        """Whether the next frame or batch is wanted; they are chosen in pairs. If it is not, call `skip`."""
+        """Whether to `add` the next frame or cube of frames, or else to `skip` it. They go in pairs."""
         return self._seen // 2 % (1 << self._readings // _READINGS) == 0
 
     def skip(self) -> None:
@@ -75,7 +75,7 @@ class NoiseTable:
         else:
             self._waiting = heights, number
 
-    def by_level(self) -> QuadSums:
+    def by_intensity(self) -> QuadSums:
         """Return the sums over all times and places."""
         return QuadSums(*self._finished().sum(axis=(0, 2)))
 
@@ -94,7 +94,7 @@ class NoiseTable:
         return _relative_gains(self._finished().sum(axis=0).swapaxes(0, 1), self._from_zero)
 
     def _finished(self) -> np.ndarray:
-        """Return the sums, of shape (stretches, sums, sections, levels). A single frame is used unpaired."""
+        """Return the sums, of shape (stretches, fields, sections, intensities). A lone frame is unpaired."""
         if not self._readings and self._waiting is not None:
             self._add_quads(*self._waiting)
         return self._sums
@@ -120,7 +120,7 @@ class NoiseTable:
         stretches = self._stretch_of(number + 2 * np.arange(len(light)))
         rows, columns = (np.arange(length) * SECTIONS // length for length in light.shape[1:])
         part = (stretches - stretches[0])[:, None, None] * SECTIONS**2 + rows[:, None] * SECTIONS + columns
-        index = part * (len(LEVEL_EDGES) + 1) + self._limits.searchsorted(around)
+        index = part * (len(INTENSITY_EDGES) + 1) + self._limits.searchsorted(around)
         sample = quads.ravel()[:: quads.size // 20_000 | 1]
         lit = sample[sample > 0]
         large_event = np.quantile(lit, _LARGE_QUANTILE) if lit.size >= _MIN_FOR_QUANTILE else np.inf
@@ -141,8 +141,8 @@ class NoiseTable:
 def _relative_gains(parts: np.ndarray, from_zero: bool) -> np.ndarray:
     """Return each part's relative gain and its error, from its noise at equal signal.
 
-    `parts`, periods or sections, has the shape (parts, fields of `QuadSums`, levels). The gain is the ratio
-    of a part's noise variance to that `expected` from the whole, with levels weighted by their precision.
+    `parts`, periods or sections, has the shape (parts, fields of `QuadSums`, intensity bins). The gain is the
+    ratio of a part's noise variance to that `expected` from the whole, with bins weighted by their precision.
     """
     whole = QuadSums(*parts.sum(axis=0))
     used = (whole.flicker < _MAX_FLICKER * whole.noise) & (whole.events >= _MIN_EVENTS) & (whole.noise > 0)

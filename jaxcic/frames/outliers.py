@@ -15,10 +15,10 @@ OUTLIER_NOISES = 6  # Nothing within this many read noises of the peak is cut. N
 _FALSE_GAP = 1e-6  # The chance that a real exponential tail shows a gap that is taken for its end.
 _SEARCHED_SHARE = 0.005  # Gaps are sought among this share of the highest pixels, where codes are sparse.
 _EVENT_NOISES = 5  # Events lie this many read noises above the peak, where noise puts 3 pixels in 10⁷.
-_MIN_TAIL, _MAX_TAIL = 8, 48  # This many events just below a gap give the decay length, to 38 % and 15 %.
-# The least gap, in decay lengths; and the least gap × pixels above it, which chance exceeds once in e¹⁰.
+_MIN_TAIL, _MAX_TAIL = 8, 48  # From 8 to 48 events just below a gap give the decay length, within 38–15 %.
+# A gap must span 3 decay lengths, and 10 when multiplied by the pixels above it, which has a chance of e⁻¹⁰.
 _MIN_GAP, _MIN_TOTAL_GAP = 3, 10
-_MIN_LOG_EVIDENCE = 60  # A judgement: the least events below × pixels above × the gap's width in log height.
+_MIN_LOG_EVIDENCE = 60  # A judgement: events below a gap × pixels above × ln(its top/bottom) must exceed it.
 _MAX_HIGH_SHARE = 1e-4  # Outliers that outnumber the events below them may be only this share of the pixels.
 # A histogram has no tail if it ends within 8 read noises of its peak; noise reaches 5 or 6. If it has 10,000
 # pixels or more, up to two stray ones, or a share of 2 × 10⁻⁵, are too few to give a gain, and are cut.
@@ -30,7 +30,7 @@ _MAX_LOW_SHARE = 0.05  # A larger share of pixels below a gap is a second popula
 
 
 def without_outliers(frame: Frame) -> Frame:
-    """Mask the outliers, which would swamp a variance. The histogram is cut at the same places later."""
+    """Mask the pixels beyond `high_cut` and `low_cut`, which would swamp a variance."""
     hist, peak = frame.hist, frame.hist.peak
     top, bottom = high_cut(hist, peak.edge), low_cut(hist, peak.level - OUTLIER_NOISES * peak.noise)
     if top is not None:

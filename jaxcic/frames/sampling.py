@@ -11,7 +11,7 @@ from jaxcic.frames.inputs import Raw, Stream
 
 _SAMPLE_PIXELS = 1 << 24  # The detector is measured on at most this many pixels, which bounds the memory.
 BLOCKS = 8  # The number of blocks of frames. Each gives one point of the gain against time.
-# An iterator's sample is its first 64 frames, or as few as the 4 that a search for cosmic rays compares.
+# An iterator's sample is its first 64 frames; if they are large, as few as the 4 that reveal cosmic rays.
 _FIRST_FRAMES, _MIN_FRAMES = 64, 4
 _SMALL_PIXELS, _BLOCK_PIXELS = 1 << 11, 1 << 18  # Frames of up to 2048 pixels make blocks of 512² pixels.
 _MIN_SAVING = 1.5  # Sampling is worth while only if the recording is this many times as long as the sample.

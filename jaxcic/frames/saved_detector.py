@@ -1,7 +1,7 @@
 """Save the read-out response, saturation and bias pattern with a calibration, as JSON, and restore them.
 
 The response's `taps` are the shares of a pixel's signal that are read with it and with each later pixel.
-`noise_ratio` is the factor by which undoing (deconvolving) it changes the variance of the read noise.
+Undoing (deconvolving) it scales the read noise's variance by `noise_ratio`. `error` is that of the first tap.
 """
 
 import base64
@@ -52,7 +52,7 @@ def saved_detector(detector: Detector, grid: ConverterGrid, first: Cutout) -> di
 
 
 def saved_response(saved: dict[str, Any], deferred: float) -> ReadoutResponse:
-    """Return the response that a calibration's gain assumes. Its fit modelled a `deferred` share (CTI)."""
+    """Return the response that the saved gain assumes. `deferred` is the CTI in its fit's model, or 0."""
     entry = saved.get("response", {})
     if "taps" not in entry:
         # Older files give only the deferred share, and perhaps a direction. Read noise arises after the
@@ -60,7 +60,7 @@ def saved_response(saved: dict[str, Any], deferred: float) -> ReadoutResponse:
         taps = (1 - deferred, deferred)
         return ReadoutResponse(taps, entry.get("direction"), noise_ratio=1 / (1 - 2 * deferred))
     if not (entry["undone"] or deferred or entry["taps"][0] > 1):  # A first tap above 1 is an overshoot.
-        # The deferred charge was neither undone nor modelled (only the model "exact" can), so it is ignored.
+        # The calibration neither undid nor modelled the deferred charge, so it is ignored here too.
         return ReadoutResponse()
     return ReadoutResponse(tuple(entry["taps"]), entry["direction"], entry["error"], entry["noise_ratio"])
 

@@ -54,7 +54,7 @@ class SavedMask:
 
 
 def _check_target(path: Path, options: DataOptions) -> None:
-    """Refuse to overwrite anything but an earlier mask. Other files that jaxcic wrote may be the input."""
+    """Refuse to overwrite any file but an earlier mask, since it might hold the frames being read."""
     inputs = [given for given in (options.mask, options.master_bias) if isinstance(given, str | os.PathLike)]
     check_output(path, inputs)
     if path.is_file() and path.stat().st_size:

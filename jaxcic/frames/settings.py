@@ -32,7 +32,7 @@ _WIDE_STEP, _FRACTIONAL_STEP = 1.01, 0.6
 def differing_settings(
     header: CameraSettings, saved: CameraSettings, keys: Iterable[str], name: str
 ) -> Iterator[Diagnostic]:
-    """Yield a warning for each of `keys` in which the frames differ from what `name` was made at."""
+    """Yield a warning for each of `keys` in which the frames differ from `saved`, the settings of `name`."""
     for key in keys:
         if key in header and key in saved and not same_setting(key, header[key], saved[key]):
             ours, theirs = header[key]["value"], saved[key]["value"]
@@ -48,7 +48,6 @@ class Settings:
 
     def __init__(self, allow_mixed: bool) -> None:
         self.camera: CameraSettings = {}
-        # One diagnostic is kept on each subject.
         self._by_subject: dict[str, Diagnostic] = {}
         self._allow_mixed = allow_mixed
         self._origins: dict[str, str] = {}  # For each setting, the first file that stated it.

@@ -7,7 +7,7 @@ from jaxcic.frames.noise_table import SECTIONS
 from jaxcic.significance import SCREENING, chi2_sigmas, significant
 
 # A part is a period of the recording, or a section of the chip. Its gain, relative to the mean, is inferred
-# from its noise at equal signal. That noise also differs by this fraction for other reasons, such as bias.
+# from its noise at equal signal. Other causes, such as an uneven bias level, change it by this fraction.
 _ACCURACY = 0.015
 _MAX_ERROR = 0.25  # A part with a larger error is under 4σ from a gain of zero, and is not used.
 

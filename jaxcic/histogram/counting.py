@@ -93,7 +93,7 @@ class FrameCounter:
         with errors_about(table.name):
             self.grid, frame = digitise_table(table.pixels, table.counts, self.grid)
         self.limits.add(frame.hist)
-        self.groups.add(frame.hist, frame.offset, variance=0.0, pooled=not self.options.frame_bias)
+        self.groups.add(frame.hist, frame.bias_pattern, variance=0.0, pooled=not self.options.frame_bias)
 
     def count(self, items: Iterable[Item]) -> None:
         """Count these frames and ready-made histograms."""
@@ -155,11 +155,11 @@ class FrameCounter:
         frame, cutout = corrected.frame, corrected.cutout
         self._all_spatial &= cutout.spatial
         pooled = cutout.small or not self.options.frame_bias  # Pooled frames share one row, and so one bias.
-        self.groups.add(frame.hist, frame.offset, corrected.added_variance, pooled)
+        self.groups.add(frame.hist, frame.bias_pattern, corrected.added_variance, pooled)
         if not self.options.wants("illumination") or cutout.is_copy:
             return
         if not cutout.small:
-            self.light.add_level(frame)  # The frame's mean brightness shows whether the light varies in time.
+            self.light.add_brightness(frame)  # This shows whether the light varies in time.
         if cutout.spatial:
             frame = without_outliers(frame)
             add = self.light.add_batch if cutout.small else self.light.add

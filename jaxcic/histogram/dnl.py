@@ -38,7 +38,7 @@ def check_dnl(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid) -> tuple[
     around = np.stack([counts[:-4], counts[1:-3], counts[3:-1], counts[4:]])  # At −2, −1, +1 and +2 codes.
     missing = (observed == 0) & (np.minimum(around[:2].max(axis=0), around[2:].max(axis=0)) >= _MIN_COUNT)
     tested = around.min(axis=0) >= _MIN_COUNT
-    if not all(peak.is_dark for peak in peaks):
+    if not all(peak.has_em_tail for peak in peaks):
         # A faint zero-electron peak, of unknown width, may stand at the low end.
         tested &= codes > raw.at_rank(_LOW_SHARE * raw.total) + _LOW_CODES
     noise, centres = min(peak.noise for peak in peaks), [peak.level for peak in peaks]

@@ -74,7 +74,7 @@ class _Reader:
             return self.everything(sample)
         frames = [each.frame for _, each in items if each is not None]
         # In a dark frame, the pixels of the main peak are empty.
-        empty = sum(each.hist.total * each.hist.peak.share for each in frames if each.hist.peak.is_dark)
+        empty = sum(each.hist.total * each.hist.peak.share for each in frames if each.hist.peak.has_em_tail)
         lit = sum(each.hist.total for each in frames) - empty
         _, frame_pixels = self._stream.size()
         length = block_length(frame_pixels)

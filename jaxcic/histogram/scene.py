@@ -77,7 +77,7 @@ class SceneCounter(FrameCounter):
         hist, mean = frame.hist, frame.hist.average(frame.hist.codes)
         mean_error = (hist.average((hist.codes - mean) ** 2) / hist.total) ** 0.5
         self._per_frame.append((bias, mean, mean_error, hist.total))
-        offsets = self.groups.add_to_totals(hist, frame.offset, corrected.added_variance)
+        offsets = self.groups.add_to_totals(hist, frame.bias_pattern, corrected.added_variance)
         codes = frame.codes.reshape(-1, *corrected.cutout.shape)
         bad = None if frame.bad is None else frame.bad.reshape(codes.shape)
         return Block(codes, bad, None if offsets is NO_OFFSET else np.tile(offsets, (len(codes), 1)))

@@ -20,8 +20,8 @@ class Block:
     Attributes:
         codes: The corrected converter codes, of shape (frames, rows, columns).
         bad: The mask, of the same shape; None if all pixels are good.
-        offsets: Shape (frames, nodes). The bias is subtracted in whole codes; each row is the distribution of
-            the remainder, at nodes from −0.5 to 0.5 codes. None if there is no remainder.
+        offsets: The bias is subtracted in whole codes. For each frame, this has a row with the distribution
+            of the remainder, at equal steps from −0.5 to 0.5 codes. None if there is no remainder.
     """
 
     codes: np.ndarray

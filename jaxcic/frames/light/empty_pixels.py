@@ -1,7 +1,7 @@
 """Find the zero-electron peak in unevenly lit frames that have empty pixels. It gives each frame's bias.
 
 A histogram's `peak` lies at the converter code `level`, has the σ `noise`, and holds a `share` of the pixels.
-Pixels above its `edge`, 4σ higher, are events. It `is_dark` if single electrons give a long tail above it.
+Pixels above its `edge`, 4σ higher, are events.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from jaxcic.frames.frame import DIAGONAL, Frame
 _THRESHOLD = 2.5  # Signal counts from this many read noises, so that bias patterns do not pass for light.
 _MIN_JUMP = 0.1  # A bias that jumps by less, in read noises, adds only 1 % to the noise variance.
 _LEVEL_ERROR = 2.5  # The error of a peak's position, in σ/√pixels. It is taken as twice that of a median.
-_MAX_PULL = 3  # The limit of `pull`, in σ²/gain. The share of events that hide within 3σ is about 3σ/gain.
+_MAX_PULL = 3  # The limit of `pull`, in noise²/gain. About 3·noise/gain of the events hide within the peak.
 _BELOW_ONE_SIGMA = 0.84  # The share of a Gaussian that lies below +1σ.
 # Read noise is the same in all frames, so a peak this many times as wide as the narrowest holds light. The
 # frame is then not used to find the peak (1.3), or for its own bias (1.4). Chance gives ±5 % at 1024 pixels.
@@ -65,7 +65,7 @@ class EmptyPixels:
     def bias_of(self, frame: Frame) -> float:
         """Return the frame's bias relative to `level`; 0 if it cannot be measured."""
         peak = frame.hist.peak
-        if not self.jumps or peak.noise > _WIDEST_FOR_BIAS * self.noise or not peak.is_dark:
+        if not self.jumps or peak.noise > _WIDEST_FOR_BIAS * self.noise or not peak.has_em_tail:
             return 0.0
         return peak.level - self.level - self.pull * (_flux(peak) - self.flux)
 

@@ -18,7 +18,7 @@ from jaxcic.significance import SCREENING, chi2_sigmas, significant
 _SQUARE = 16  # The side of the squares whose sums show large-scale structure.
 _PIECE = 256  # Products are summed in pieces of this length, which keeps float32 accurate.
 # Frames count as equally lit if their signal (in darks) or their variance (otherwise) scatters by less than
-# these fractions. A fit then overlooks a relative variance of the light of 4 × 10⁻⁴ or 3 × 10⁻⁵.
+# these fractions. Their squares, 4 × 10⁻⁴ and 3 × 10⁻⁵, are the relative variances that a fit may overlook.
 _MIN_CHANGE_IN_DARKS, _MIN_CHANGE_IN_LIGHT = 0.02, 0.005
 _DARK_SHARE = 0.4  # A dark frame has this share of empty pixels, which means a flux under 0.9 e⁻.
 _LONG_TAIL = 3  # In read noises. With a shorter `tail_scale`, over 38 % of the signal lies below the edge.
@@ -103,7 +103,7 @@ class Illumination:
         self._frame_measures: list[tuple[float, ...]] = []
 
     def add(self, frame: Frame, signal: np.ndarray) -> None:
-        """Pair diagonal neighbours, pixels of successive frames, and interleaved sums over squares."""
+        """Pair the `signal_image`'s diagonal neighbours, successive frames, and sums over squares."""
         height, width = signal.shape
         flat, good = signal.ravel(), frame.hist.total / signal.size
         variance = _sum_of_squares(signal) / frame.hist.total
@@ -139,11 +139,11 @@ class Illumination:
                 pairs = float((sizes[:, 0] * sizes[:, 1]).sum())
                 covariance.add((sums[:, 0] * sums[:, 1]).ravel(), pairs, pairs * variance**2)
 
-    def add_level(self, frame: Frame) -> None:
+    def add_brightness(self, frame: Frame) -> None:
         """Record the frame's mean, then its event signal and its variance, each with its squared error."""
         hist, peak = frame.hist, frame.hist.peak
         self._noise = noise = self._noise or peak.noise
-        self._all_dark &= peak.is_dark and peak.share > _DARK_SHARE
+        self._all_dark &= peak.has_em_tail and peak.share > _DARK_SHARE
         height = hist.codes - peak.level
         mean = hist.average(height)
         row = [peak.level + mean]

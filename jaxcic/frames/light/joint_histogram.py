@@ -37,7 +37,7 @@ SUMS = (
 
 
 class Scale(NamedTuple):
-    """Converts codes to signal, which is measured from `zero`. If `clipped`, negative signal becomes 0."""
+    """Converts codes to their height above `zero`. Signal is that height, or if `clipped` at least 0."""
 
     zero: float
     clipped: bool
@@ -59,7 +59,7 @@ class Readings(NamedTuple):
         usable: Shape (frames, 1, quads): true if no corner is masked.
         no_flash: Like `codes`: false next to light that the prediction missed. None if true throughout.
         partner: The index of each frame's partner.
-        offsets: For each prediction, the distribution of the fraction of a code of bias left in its readings.
+        offsets: For each predicted frame, the distribution of the bias left after subtracting whole codes.
     """
 
     codes: np.ndarray
@@ -74,7 +74,7 @@ class JointHistogram:
 
     Attributes:
         sums: Shape (`SUMS`, intensity bins).
-        offsets: For each intensity bin, the distribution of the fraction of a code of bias left, in readings.
+        offsets: For each intensity bin, a histogram of the bias left after subtracting whole codes.
     """
 
     def __init__(self, scale: Scale, model: NoiseModel) -> None:

@@ -3,7 +3,7 @@
 The bins' `SUMS` are over readings, each one pixel of one frame. A trailing 2 is a square, and joined names
 are products. `light` is the predicted signal, and r the signal less `light`. d is a difference over the
 reading's 2 × 2 pixels that cancels the light, and holds the reading with weight +1. rest = d − r, and
-cross = r·rest. `u` is r without any threshold, and `step` is the reading less a similarly lit one.
+cross = r·rest. `u` is r had the signal not been clipped at 0; `step` is the reading less a similarly lit one.
 """
 
 from dataclasses import dataclass
@@ -16,12 +16,12 @@ from jaxcic.frames.light.joint_histogram import INTENSITY_BINS, SUMS
 
 # Limits, tried in turn, on the variance of the predicted intensity within a level, over the noise variance.
 _TOLERANCES = 0.004 * 1.4 ** np.arange(10)
-# A level with too few pixels may grow up to the limit 0.15, beyond which a fit would reject it. No level
+# A level with too few pixels may grow until that ratio is 0.15, beyond which it would be rejected. No level
 # spans over 14 bins, or 1.4σ of the noise: evenly filled, they have about that variance, 1.4²/12.
 _WIDEST, _MOST_BINS = 0.15, 14
 # A level should have 1500 pixels, which give a variance to 4 %, and 1/2000 of all; but at most a quarter.
 _FEWEST_PIXELS, _MOST_LEVELS = 1500, 2000
-_SPARSE_BIN = 20  # A bin with under 1/20 of a level's due pixels joins the level before it, up to `_WIDEST`.
+_SPARSE_BIN = 20  # A bin with under 1/20 of that number joins the level before it, up to `_WIDEST`.
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ _REGULAR_RANGES, _ANOMALOUS_RANGES = (0.25, 0.5, 0.75, 0.9, 0.97), (0.5, 0.85)
 # a range with fewer takes the pooled regression. A range of 400 quads has four times as many.
 _READINGS_PER_COEFFICIENT, _MIN_QUADS_IN_RANGE = 20, 400
 # A quad is anomalous if the mean around it is this many σ from what is expected, as beside a blinking spot.
-_ANOMALY_SIGMAS = 2.5  # Two neighbourhoods are tested. Each flags 1 % by chance, which are only binned apart.
+_ANOMALY_SIGMAS = 2.5  # Each of two tests flags 1 % by chance. Such quads are kept, in bins of their own.
 _RIDGE = 1e-4  # This share of each regressor's variance keeps nearly collinear ones solvable.
 # The noise model is fitted to groups of quads split at these quantiles. 1000 quads leave 30 in the last.
 _NOISE_QUANTILES, _MIN_QUADS_FOR_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9, 0.97), 1000
@@ -44,7 +44,7 @@ class NoiseModel(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The predicted `light` of each reading, and whether each quad is `anomalous` (see `_ANOMALY_SIGMAS`)."""
+    """Each reading's predicted signal (`light`), and which quads are `anomalous` (see `_ANOMALY_SIGMAS`)."""
 
     light: np.ndarray
     anomalous: np.ndarray

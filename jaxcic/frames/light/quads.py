@@ -97,7 +97,7 @@ class Quads:
         self._totals = {name: self._maps[name].sum(axis=0, keepdims=True) for name in _STEADY}
 
     def noise(self, frames: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Return the variance of one reading, from each of these quads' contrast of 4 or 8 readings."""
+        """Estimate one reading's variance from each quad's `contrast`, less its partner's if it has one."""
         signal = select(self.signal, frames, places)
         if not self._is_movie:
             return contrast(signal) ** 2 / 4
@@ -130,7 +130,7 @@ class Quads:
             # Average the 8 quads around with the same quad in the other frames, corrected for any change.
             from_others = steady["quad"] + now["wide"] - steady["wide"]
             estimate = (8 * estimate + others * from_others) / (8 + others)
-        # The ring has 8 readings, and the close box 32. The noise of their expected values dilutes them.
+        # The ring has 8 readings, and the close box 32. The expected values' noise makes them count less.
         dilution = 1 + 1 / others if others > 0 else 1.0
         local_means = [
             (now[name], steady[name] + now["wide"] - steady["wide"], readings / dilution)

@@ -94,7 +94,7 @@ class SortedScene:
         return [(block, _readings(block, no_flash, partner, block.offsets), prediction)]
 
     def _no_flash(self, codes: np.ndarray, light: np.ndarray, model: NoiseModel) -> np.ndarray:
-        """Return, as 2 × 2 quads, the readings whose eight neighbours are not much brighter than predicted.
+        """Mark, as from `to_quads`, the readings whose eight neighbours are not much brighter than predicted.
 
         A spot can be too small to reach beyond a quad. A reading's own value plays no part here.
         """

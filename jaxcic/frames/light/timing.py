@@ -10,9 +10,9 @@ from jaxcic.frames.arrays import box_sums
 
 SIDE = 4  # Frames are compared in squares of this side, in which light outweighs noise.
 _LONGEST_CYCLE = 4  # Illumination may alternate between up to this many sources, such as lasers.
-_RUNS = 4  # Each run's light is predicted from the other runs, so more runs predict better, but take longer.
+_RUNS = 4  # Steady frames are split into this many runs, each of whose light is predicted from the others.
 # Light is steady if its variance in time is below this share of a pixel's noise variance, by 2σ. That is half
-# of the variance that is allowed within a group of pixels that count as equally bright.
+# of the tightest limit on the variance of the light within a brightness level (see `level_moments`).
 _STEADY = 0.002
 
 

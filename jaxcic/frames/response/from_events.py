@@ -81,7 +81,7 @@ def _slopes(frames: Iterable[Frame], axis: int, forward: bool | None = None) -> 
     for frame in frames:
         if sum(each.shape[1] for each in windows) >= _ENOUGH_EVENTS:
             break
-        if frame.hist.peak.is_dark:
+        if frame.hist.peak.has_em_tail:
             windows.append(_isolated_events(frame, axis))
             noises.append(frame.hist.peak.noise)
     if sum(each.shape[1] for each in windows) < _FEWEST_EVENTS:

@@ -126,7 +126,7 @@ def without_response(
     # The true values of `unknown` pixels are not known. `lost` pixels cannot be restored, and are masked.
     unknown = np.zeros(values.shape, bool) if frame.bad is None else frame.bad.reshape(shape).copy()
     lost = np.zeros_like(unknown)
-    raw = (frame.codes + np.rint(frame.offset)).reshape(shape) if limits != (None, None) else codes
+    raw = (frame.codes + np.rint(frame.bias_pattern)).reshape(shape) if limits != (None, None) else codes
     floor, ceiling = limits
     if ceiling is not None:
         unknown |= raw >= ceiling

@@ -12,7 +12,7 @@ import numpy as np
 from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.formatting import with_error
 from jaxcic.frames import uniformity
-from jaxcic.frames.noise_table import LEVEL_EDGES, NoiseTable, QuadSums
+from jaxcic.frames.noise_table import INTENSITY_EDGES, NoiseTable, QuadSums
 from jaxcic.results.fit_result import Estimate, working_e_per_dn
 from jaxcic.results.transfer_result import UNKNOWN
 from jaxcic.science.calibration import Calibration
@@ -80,9 +80,9 @@ class GainCheck:
         """Return the gain in DN/e⁻, or NaN. Values from `ceiling`, in DN above the bias, are saturated."""
         if self._held:
             self._add_held()
-        camera, sums = self._camera, np.array(self._table.by_level())
+        camera, sums = self._camera, np.array(self._table.by_intensity())
         # `sums` has axes (field of `QuadSums`, intensity bin). `fluxes` are the bins' upper edges, in e⁻.
-        fluxes = np.append(LEVEL_EDGES, np.inf) * camera.noise / camera.gain
+        fluxes = np.append(INTENSITY_EDGES, np.inf) * camera.noise / camera.gain
         unsaturated = (np.sqrt(fluxes) + _HEADROOM) ** 2 * camera.gain <= ceiling
         ranges = _FLUXES.searchsorted(fluxes)
         gains = [

@@ -110,8 +110,8 @@ def _own_patterns(
     clipped = peak.noise > 1 and hist.codes[0] > peak.level - 3 * peak.noise
     if clipped and hist.counts[0] > _MAX_CLIPPED * peak.share * hist.total:
         return {}, (_CLIPPED,), suspects
-    patterns = find_patterns(frame, suspects, axes)
-    return patterns, (_FEW_EMPTY,) if patterns and peak.is_dark and peak.share < _WEAK_PEAK else (), suspects
+    found = find_patterns(frame, suspects, axes)
+    return found, (_FEW_EMPTY,) if found and peak.has_em_tail and peak.share < _WEAK_PEAK else (), suspects
 
 
 def _shared_part(patterns: list[Pattern], noise: float) -> tuple[Pattern | None, bool]:

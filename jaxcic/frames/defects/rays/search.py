@@ -117,7 +117,7 @@ def has_long_tails(corrected: Corrected) -> bool:
     """Return whether the frame has a streak along a row that is too thin for light, and not steady."""
     hist = corrected.frame.hist
     # Where single electrons are resolved, `tail_scale` is about the gain, and `edge` is where the noise ends.
-    if hist.peak.is_dark and hist.codes[-1] < hist.peak.edge + _RAY_ELECTRONS * hist.peak.tail_scale:
+    if hist.peak.has_em_tail and hist.codes[-1] < hist.peak.edge + _RAY_ELECTRONS * hist.peak.tail_scale:
         return False
     peaks, thin = find_streaks(corrected.frame)
     if not thin.any():
@@ -174,13 +174,13 @@ def _above_threshold(corrected: Corrected, threshold: float) -> np.ndarray:
             f"{corrected.cutout.name}: cosmic_threshold {threshold:g} DN lies in the noise, "
             f"which reaches {grid.value(frame.hist.peak.edge):.0f} DN"
         )
-    cores = frame.codes + np.rint(frame.offset) >= code  # The bias pattern is added back.
+    cores = frame.codes + np.rint(frame.bias_pattern) >= code  # The bias pattern is added back.
     return cores if frame.bad is None else cores & ~frame.bad
 
 
 def _with_offsets_of(corrected: Corrected, levelled: Corrected) -> Corrected:
     """Return the frame with the bias offsets of `levelled` but not its mask, which may hide a ray's row."""
-    before, after = corrected.frame.offset, levelled.frame.offset
+    before, after = corrected.frame.bias_pattern, levelled.frame.bias_pattern
     return corrected if after is before else corrected.shifted(after - before)
 
 
