@@ -79,8 +79,8 @@ class Comparison(GainDocument):
     Attributes:
         fits: For each model: Q free, then Q = 0; then both with bias or read noise fixed, if they were given.
         tests: One for each pair of fits with and without Q, in the same order. `standard` has none.
-        best: The first fit that AIC does not rule out. It has Q = 0 only if no pixels are empty, so that Q
-            cannot be told from the flux.
+        best: The preferred fit, in the order exact, paper, standard, among those near the lowest AIC. It has
+            Q = 0 only if every pixel holds electrons, so that Q cannot be told from the flux.
         intervals: Profile-likelihood intervals of the best fit, by parameter.
         notes: Remarks on how the comparison was made.
         diagnostics: Those of the best fit, and then those of the comparison.

@@ -42,7 +42,7 @@ SHOWN_IN_DN = ("gain_dn", "flux", "cic_ratio", "read_noise_dn", "bias_dn")
 
 
 class Maximum(NamedTuple):
-    """The optimiser's last point, in e⁻ at `working_e_per_dn`. Arrays run over frames or brightness levels.
+    """The optimiser's last point, in e⁻ at the known or assumed e⁻/DN. Arrays run over frames or levels.
 
     `signal_variance` is the variance (e⁻²) that the spread of flux adds to each level of a scene.
     """
@@ -105,7 +105,7 @@ class Estimate:
 
     Attributes:
         at_bound: The estimate lies on a bound, such as a register CIC of 0.
-        error: The error to quote. It includes any misfit, and the uncertainty of the corrections.
+        error: The error to quote. It includes any misfit, and the uncertainty of corrections for defects.
         formal_error: The error from the likelihood's curvature alone, where that is smaller.
         robust_error: A copy of `error` if the χ² tests reject the model, and otherwise None.
         interval: A posterior's 95 % interval. `r_hat` and `ess` are its R-hat and effective sample size.
@@ -171,9 +171,9 @@ class FitResult(GainDocument):
         goodness: Pearson's χ² over the bins of every frame or level. Its p-value is the least of its own and
             those of the checks "summed" and "wide", corrected for their number.
         checks: Further tests: χ² of the frames "summed", χ² in a few "wide" bins, and whether the gain is the
-            same at all brightness "levels" and in both "halves" of the data.
-        levels: Arrays over a scene's levels: `pixels`, `flux`, `flux_error`, `mean_dn`, and the variance
-            `noise_dn2`.
+            same at all brightness "levels" and in both "halves" of the recording.
+        levels: Arrays over a scene's levels: `pixels`, `flux`, `flux_error`, `mean_dn` (with the bias), and
+            `noise_dn2`, the variance in DN² that the fitted camera gives at a steady flux.
         parameters: Estimates by name: the five of `Params`, and `gain_dn`, `read_noise_dn`, `bias_dn` and
             `cic_ratio`. With several frames the bias is their mean, and in a scene the flux is that of all
             pixels. Some fits add `cic_per_flux`.

@@ -47,7 +47,7 @@ class FluxMap(Counted, Maps):
         estimator: "likelihood", "threshold" or "mean": how the flux was found from each pixel's values.
         pixels_from_mean: How many pixels were bright or perhaps varying, so that their mean value was used.
         shown_gain_dn: The gain from the frames' own noise, as a check; NaN if it cannot be measured.
-        dark_map_flux: The mean of the dark map that was subtracted.
+        dark_map_flux: The mean e⁻ per pixel and frame of any dark map that was subtracted.
         threshold_dn: The threshold estimator counts raw values above this, at the calibration's bias.
         saturation: The raw DN of saturation, as given or found.
     """

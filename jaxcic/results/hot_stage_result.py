@@ -18,7 +18,7 @@ class HotStage(NamedTuple):
 
 
 class StageTest(NamedTuple):
-    """The best position for one more hot stage. `z` is in σ; only `p_value` allows for the search."""
+    """The best position for one more hot stage. `p_value` allows for trying many; `z`, in σ, does not."""
 
     stage: float
     z: float

@@ -27,7 +27,7 @@ class JointResult(GainDocument):
         fits: Each data set's parameters under the joint fit, with errors that allow for the sharing.
         separate: Each data set's parameters with nothing shared.
         flux_covariance: The covariance between the sets' mean fluxes.
-        diagnostics: Any from the `test`, and then each data set's, with the set's number in `values["set"]`.
+        diagnostics: Any from the `test`, and then each data set's, numbered from 1 in `values["set"]`.
     """
 
     fits: tuple[FitResult, ...]

@@ -60,7 +60,7 @@ class PhotonMovie(Counted):
         light_curve: Each frame's mean e⁻ over the pixels, whatever the mode.
         mean_flux: The mean over all pixels and frames, with its statistical error.
         calibration_error: The error that the calibration adds to `mean_flux`.
-        deferred_to: The direction in which charge trailed (CTI), if that was corrected.
+        deferred_to: Where charge trailed (CTI), such as to the "next column", if that was corrected.
         shown_gain_dn: The gain from the frames' own noise, as a check; NaN if it cannot be measured.
         written: The files that were written.
     """

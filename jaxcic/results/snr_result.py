@@ -1,7 +1,7 @@
 """The signal-to-noise ratios that `snr` returns, and the exposures that `plan` returns.
 
 The estimators of flux are "analogue" (the mean value), "threshold" (photon counting) and "likelihood".
-`target` is the SNR to reach. Dark fluxes are in e⁻ per pixel and frame, and a source's `rate` is in e⁻/s.
+`target` is the SNR to reach. The `dark` flux (e⁻ per frame) and the source's `rate` (e⁻/s) are per pixel.
 """
 
 from collections.abc import Callable

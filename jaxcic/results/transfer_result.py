@@ -29,7 +29,7 @@ class SeriesGain(NamedTuple):
     """The real gain at one `commanded` (set) EM gain, from the ratio of its signal to that at gain 1.
 
     `gain` is NaN unless it agrees with `from_noise`, the gain from variance over mean. `gain_dn` is in DN per
-    electron, and is all that flats from the conventional output can give.
+    electron. If the gain 1 flats came through the conventional output, both other gains are NaN.
     """
 
     commanded: float
@@ -46,8 +46,8 @@ class TransferResult(Document):
     Attributes:
         amplifier: The output that the numbers belong to: "EM" (at gain 1), "conventional" or None.
         parameters: Estimates by the names that the table prints; NaN where the frames do not show them.
-        curve: Arrays over the photon transfer curve's points: the mean `level_dn`, `variance` with its
-            `error`, the fitted `model`, and `used`, which is 0 for saturated or clipped points.
+        curve: Arrays over the photon transfer curve's points: the raw mean `level_dn`, `variance` (DN²) with
+            its `error`, the fitted `model`, and `used`, which is 0 for saturated or clipped points.
         gains: The absolute gains, where the same light was given at several commanded gains.
         diagnostics: What was found and assumed. If none is an error, e⁻/DN can be quoted with its error.
     """
