@@ -90,8 +90,7 @@ def run_on_cluster(
 
 
 def do_task(task: list[Job], recipe: Recipe) -> list[list[Row]]:
-    """Return the rows of each job. This runs on a worker."""
-    return [fitted_rows(counted, recipe) for counted in read_jobs(task, recipe)]
+    return [fitted_rows(counted, recipe) for counted in read_jobs(task, recipe)]  # This runs on a worker.
 
 
 def _outcome(future: Any, task: list[Job]) -> list[list[Row]]:

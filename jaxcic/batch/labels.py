@@ -22,7 +22,7 @@ Row = dict[str, Any]  # JSON values by column.
 # The table's columns, and their names in `Camera`.
 _SETTINGS = {"commanded_gain": "gain"} | {name: name for name in ("exposure", "amplifier", "temperature")}
 CAMERA_COLUMNS = ("camera", *_SETTINGS)
-# In order of preference. DATE comes last: it says when the file was written.
+# In order of preference. Andor's FRAME is the exposure's start, and DATE is when the file was written.
 _TIME_KEYS = ("date-obs", "date-beg", "mjd-obs", "datetime", "frame", "date and time", "time", "date")
 _DATE = re.compile(
     r"(\d{4})[-:/](\d\d)[-:/](\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(Z|[+-]\d\d:?\d\d)?)?"
@@ -40,7 +40,7 @@ def read_labels(path: Path, recipe: Recipe) -> Row:
     if is_saved(path):  # The file is a histogram that jaxcic saved.
         saved = load(path)
         settings = {column: saved.camera.get(name, {}).get("value") for column, name in _SETTINGS.items()}
-        # A scene's rows of counts are brightness levels, not frames. Older files lack `frames_read`.
+        # Older files lack `frames_read`. `counts` has a row for each frame, or for each brightness level.
         frames = len(saved.counts if saved.levels is None else saved.levels.frame_bias)
         return settings | {"frames": saved.frames_read or frames}
     return source_labels(open_source(path, recipe.read_options), recipe)
@@ -50,12 +50,13 @@ def source_labels(source: Source, recipe: Recipe) -> Row:
     header = {key.casefold(): value for key, value in source.header.items()}
     settings = {column: getattr(source.camera, name) for column, name in _SETTINGS.items()}
     asked = {
-        column_of(key): _cell(source.header.get(key, header.get(key.casefold()))) for key in recipe.header
+        column_of(key): _number_or_text(source.header.get(key, header.get(key.casefold())))
+        for key in recipe.header
     }
     return asked | {
         **{column: setting and setting.value for column, setting in settings.items()},
         "camera": source.camera.name,
-        "frames": source.shape[0] if source.table is None else None,
+        "frames": source.shape[0] if source.table is None else None,  # A `table` is a histogram.
         "time": header_time(header),
     }
 
@@ -79,8 +80,7 @@ def same_gain(first: float | None, second: float | None) -> bool:
     return bool(first and second and math.isclose(first, second, rel_tol=APPLIED_GAIN_TOLERANCE))
 
 
-def _cell(value: Any) -> Any:
-    """Return a header value as a number that a table can hold, or as text."""
+def _number_or_text(value: Any) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if value is None or (type(value) is int and abs(value) < _LARGEST_EXACT_INTEGER):

@@ -34,7 +34,7 @@ class Job:
 
     Attributes:
         names: The files as the user gave them, in the working `folder`.
-        stamp: The files' sizes and times from before they are read, which change when any file does.
+        stamp: The files' sizes and times, or a digest of them. A resumed run fits again if it has changed.
         frame: The frame to fit, or None for all frames.
         tile: The part of each frame to fit, or None for the whole region.
         error: Why the job cannot be done, where that is known beforehand.
@@ -76,7 +76,7 @@ def file_jobs(paths: PathLike | Iterable[PathLike]) -> list[Job]:
 
 
 def _stamp(file: Path) -> str:
-    # A copy can keep the old modification time, but not the old change time. A sidecar describes a raw file.
+    # A copy can keep the old mtime, but not the old ctime. A sidecar describes a headerless file.
     statuses = (path.stat() for path in (file, sidecar_of(file)) if path)
     return " ".join(f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}" for status in statuses)
 

@@ -18,8 +18,7 @@ from jaxcic.histogram.conversion import conversion_factor
 from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
 from jaxcic.version import __version__
 
-# The options that hold an array, or the path of a file with one. "nonlinearity" is a table.
-_REFERENCE_IMAGES = ("master_bias", "mask", "nonlinearity")
+_ARRAY_OPTIONS = ("master_bias", "mask", "nonlinearity")  # Each holds an image or a table, or its path.
 
 
 class Recipe:
@@ -61,14 +60,13 @@ class Recipe:
         # A measured e⁻/DN is a subclass of float that carries its error, which float() would strip.
         self.e_per_dn = e_per_dn if e_per_dn is None or isinstance(e_per_dn, float) else float(e_per_dn)
         self.fix = _checked_fix(fix or {}, model, self.e_per_dn, stages)
-        self._images = [name for name in _REFERENCE_IMAGES if data.get(name) is not None]
+        self._images = [name for name in _ARRAY_OPTIONS if data.get(name) is not None]
         # Dask's workers have a working folder of their own.
         files = [name for name in self._images if isinstance(data[name], str | os.PathLike)]
         self.data |= {name: Path(data[name]).absolute() for name in files}
         self.reference_files: list[Path] = [self.data[name] for name in files]
 
     def for_tile(self, tile: Tile) -> "Recipe":
-        """Return the options that fit this tile alone."""
         recipe = copy(self)
         recipe.data = self.data | {"region": tile.region}
         for name in self._images:

@@ -3,8 +3,8 @@
 import re
 from urllib.parse import quote
 
-# Control characters, bytes that are not UTF-8, spaces that a reader would trim, what would look like an
-# escape, and a formula after a semicolon, where half the world's spreadsheets start a new cell.
+# Control characters, bytes that are not UTF-8, a final space, a % that would be read as a percent escape, and
+# a semicolon before a formula, since spreadsheets in many locales start a new cell at a semicolon.
 _ESCAPED = re.compile(
     r"[\x00-\x1f\x7f-\x9f\u2028\u2029\udc80-\udcff]|\s\Z|%(?=[0-9A-Fa-f]{2})|;(?=[\s\"]*[-=+@＝＋－＠])"
 )
@@ -35,5 +35,5 @@ def _looks_like_a_value(text: str) -> bool:
     if _DATA_FILE.search(text) or not any(map(str.isdigit, text)):
         return False
     # A value that starts with a word, as USD 5 does, has no second word unless it is a date.
-    one_word = text[0].isalpha() and not _DATE_START.match(text)
-    return len(_WORD.findall(text)) <= (1 if one_word else _MOST_WORDS_IN_A_VALUE)
+    starts_with_word = text[0].isalpha() and not _DATE_START.match(text)
+    return len(_WORD.findall(text)) <= (1 if starts_with_word else _MOST_WORDS_IN_A_VALUE)

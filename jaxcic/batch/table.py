@@ -1,7 +1,7 @@
 """The table of a campaign (many separate fits): its columns, a fit as a row, and the rows as a file.
 
 "deferred" is the share of a pixel's signal that is read with later pixels, and "findings" lists the frames'
-defects. A parameter's "robust_error" repeats its error if the χ² test rejects the fit.
+defects. "NAME_robust_error" is empty unless a χ² test rejects the fit, and is then a copy of "NAME_error".
 """
 
 import csv
@@ -23,7 +23,7 @@ from jaxcic.results.fit_result import UNITS, FitResult
 if TYPE_CHECKING:
     from astropy.table import Table
 
-FORMAT = 1
+FORMAT = 1  # The version of the table's layout.
 JOURNAL_ENDING = ".journal"
 _ENDINGS = (".csv", ".ecsv")
 _HEADING = b",frame,time,valid,gain,gain_error,"  # Column names that mark a table as a campaign's.

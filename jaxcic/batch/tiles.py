@@ -16,7 +16,7 @@ COLUMNS = ("tile_row", "tile_column", "y0", "y1", "x0", "x1")
 
 
 class Tile(NamedTuple):
-    """A tile's place in the grid, from 0, and its `region` as (y, x) slices. All the tiles cover `whole`."""
+    """A tile's place in the grid, from 0, and its `region` as (y, x) slices. The grid divides `whole`."""
 
     row: int
     column: int
@@ -32,7 +32,7 @@ class Tile(NamedTuple):
     def cut(self, image: Any, name: str) -> Any:
         """Return the tile's part of a mask or master bias that has the shape of `whole`.
 
-        One that has the frame's shape is returned as it is, since a fit cuts that itself.
+        One with the frame's shape is returned as it is, since a fit cuts that itself. `name` is for errors.
         """
         source = open_source(image) if isinstance(image, Path) else None
         shape = (source or np.atleast_2d(image)).shape[-2:]

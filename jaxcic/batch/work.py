@@ -82,22 +82,22 @@ def fitted_rows(counted: Counted, recipe: Recipe) -> list[Row]:
     except Exception as error:  # One file must not end a night's work, whatever it does to the fit.
         return failed(job, labels, error).failures + failures
     cells = fit_cells(result)
-    return [labels | cells | {"warnings": _with_given_names(cells["warnings"], job)}, *failures]
+    return [labels | cells | {"warnings": _with_paths_as_given(cells["warnings"], job)}, *failures]
 
 
 def failed(job: Job, labels: Row, error: BaseException) -> Counted:
-    """Return a job with only an error row. Unless the input is to blame, the row is marked "internal"."""
-    row, text = _identity(job) | labels | {"valid": False}, str(error)
+    """Return a job with only an error row. The key "internal" marks a failure of jaxcic, not of the input."""
+    row, text = _job_labels(job) | labels | {"valid": False}, str(error)
     if not isinstance(error, InputError):
         row["internal"], text = True, f"{row['file']}: the fit failed ({type(error).__name__}: {text[:300]})"
-    return Counted(job, labels, None, [row | {"error": _with_given_names(text, job)}])
+    return Counted(job, labels, None, [row | {"error": _with_paths_as_given(text, job)}])
 
 
-def _identity(job: Job) -> Row:
+def _job_labels(job: Job) -> Row:
     return {"file": job.names[0], "frame": job.frame} | (job.tile.labels if job.tile else {})
 
 
-def _with_given_names(text: str, job: Job) -> str:
+def _with_paths_as_given(text: str, job: Job) -> str:
     for path, name in zip(job.paths, job.names, strict=True):
         text = text.replace(str(path), name)
     return text
@@ -123,7 +123,7 @@ def read_jobs(batch: list[Job], recipe: Recipe) -> Iterator[Counted]:
         labels = source_labels(source, recipe) | labels
         for number, pixels in zip(range(start, last + 1, step), source.frames(), strict=False):
             if job := waiting.pop(number, None):
-                yield _count_frame(job, _identity(job) | labels, source, pixels, recipe)
+                yield _count_frame(job, _job_labels(job) | labels, source, pixels, recipe)
         if waiting:
             raise InputError(f"{first.paths[0]}: has fewer frames than when the campaign began")
     except Exception as error:
@@ -145,7 +145,7 @@ def _count_readable_files(job: Job, recipe: Recipe) -> Counted:
 
 
 def _count_files(job: Job, recipe: Recipe) -> Counted:
-    labels = _identity(job) | {"files": len(job.names)}
+    labels = _job_labels(job) | {"files": len(job.names)}
     try:
         labels |= shared_labels([read_labels(path, recipe) for path in job.paths])
         return Counted(job, labels, Histogram.from_files(job.paths, recipe.e_per_dn, **recipe.data), [])
@@ -154,7 +154,7 @@ def _count_files(job: Job, recipe: Recipe) -> Counted:
 
 
 def _count_frame(job: Job, labels: Row, source: Source, pixels: np.ndarray, recipe: Recipe) -> Counted:
-    """Count this frame alone, as `from_files` would, without opening the file again."""
+    """Make this frame's histogram, as `Histogram.from_files` would, without opening the file again."""
     options = DataOptions.from_keywords(recipe.data)
     name = str(source.path)
     raw = Raw(pixels, name, source.spatial, source.camera)

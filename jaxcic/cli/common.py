@@ -11,8 +11,10 @@ from jaxcic.params import DEFAULT_STAGES, MODELS
 
 CALIBRATION_HELP = "A fit's JSON, or a posterior's draws."
 FILES = click.Argument(["files"], nargs=-1, required=True, metavar="FILE...")
-SETS = click.Argument(["sets"], nargs=-1, required=True, metavar="SET...")
+SETS = click.Argument(["sets"], nargs=-1, required=True, metavar="SET...")  # Each is a file, folder or glob.
 STAGES = Option("--stages M", "Length of the gain register.", default=DEFAULT_STAGES)
+# A stage of the gain register makes a charge with chance Q (register_cic), and doubles one with chance P.
+# cic_ratio is Q/P, and cic_per_flux is its rise for each electron of flux.
 FIX = Option(
     "--fix NAME=VALUE",
     "Hold bias, read_noise, register_cic, gain, flux, bias_dn, read_noise_dn, gain_dn, cic_ratio "

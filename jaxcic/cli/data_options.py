@@ -19,7 +19,6 @@ READ_OPTIONS = [
     Option("--raw-before BYTES", "Bytes to skip before each frame.", type=click.IntRange(0)),
     Option("--raw-after BYTES", "Bytes to skip after each frame.", type=click.IntRange(0)),
 ]
-# Every command that measures pixels takes these.
 PIXEL_OPTIONS = [
     Option("--region Y0:Y1,X0:X1", "Pixels to use (zero-based, end exclusive), or a region's name."),
     Option("--prescan Y0:Y1,X0:X1", "Prescan or overscan columns that give each row's bias."),
@@ -38,6 +37,7 @@ _CORRECTION_OPTIONS = [
     Option("--no-cosmic-rays", "Keep cosmic rays and their tails.", is_flag=True),
     Option("--save-mask FILE.fits", "Write the pixels left out of each frame, as a cube."),
 ]
+# A scene is unevenly lit frames. The converter is the ADC, and its codes are the DN that it can give.
 _FIT_OPTIONS = [
     Option(
         "--e-per-dn K|FILE",
@@ -71,7 +71,7 @@ def _hidden(option: Option) -> Option:
 
 
 DATA_OPTIONS = [*PIXEL_OPTIONS, *_CORRECTION_OPTIONS, *_FIT_OPTIONS, *READ_OPTIONS]
-# Commands that apply a saved fit hide the options for fitting, but accept them so as to refuse them by name.
+# Commands that apply a saved fit hide the options for fitting, but parse them so that errors can name them.
 CALIBRATED_DATA_OPTIONS = [_hidden(each) if each in _FIT_OPTIONS else each for each in DATA_OPTIONS]
 
 

@@ -101,7 +101,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make half a million objects that stay alive, and the garbage collector is slow to scan them.
     gc.set_threshold(1_000_000)
-    # Click must not expand glob patterns, since `joint` takes each quoted one as one data set.
+    # Click must not expand glob patterns, since `joint` pools the files of each pattern into one data set.
     try:
         cli(prog_name="jaxcic", windows_expand_args=False)
     finally:

@@ -79,7 +79,7 @@ def check_outputs(inputs: Sequence[Any], **outputs: str | None) -> None:
 
 
 def deliver(result: Any, **more: Any) -> NoReturn:
-    """Print a result and `more` results, and write the files asked for. Exit with 1 if it is not valid."""
+    """Print a result, write its files, and exit (1 if it is not valid). `more` holds results by JSON key."""
     context = click.get_current_context()
     results, json_path = [result, *more.values()], context.params["json"]
     if json_path != "-":
@@ -87,8 +87,8 @@ def deliver(result: Any, **more: Any) -> NoReturn:
         click.echo("\n\n".join(part.table(verbose) for part in results), sys.stdout)
     if json_path is not None:
         emit_json(result.to_dict() | more, json_path)
-    # The first printed line says why a result is not valid (cannot be trusted). `_other_warnings` omits that
-    # reason, which is repeated only if standard error goes elsewhere.
+    # A table's heading says why its result is not valid (cannot be trusted), and so does one of the warnings.
+    # `_other_warnings` omits that one, so that a reader of both streams does not see it twice.
     heading_seen = json_path != "-" and _stdout_is_stderr()
     for part in results:
         warn(*(part._other_warnings() if heading_seen else part.warnings))

@@ -1,4 +1,4 @@
-"""Plot a campaign, which is a table of fits, against time or another column. Valid fits can be trusted."""
+"""Plot a campaign, which is a table of fits, against time or another column."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ _MANY_POINTS = 300  # From here on the points are drawn small, and as pixels eve
 
 
 def plot_drift(table: Table, path: PathLike | None = None, *, against: str | None = None) -> Figure:
-    """Plot the valid rows of a campaign, and save the figure if there is a path.
+    """Plot the fits of a campaign that passed their checks (are valid), and save the figure if given a path.
 
     Args:
         table: What `campaign` returned, or its file as read by `astropy.table.Table.read`.
@@ -29,8 +29,7 @@ def plot_drift(table: Table, path: PathLike | None = None, *, against: str | Non
     for name in ("valid", *SHOWN_IN_DN, *([against] if against else [])):
         if name not in table.colnames:
             raise InputError(f"the table has no column {name!r} to plot")
-    # A CSV file holds truth values as words.
-    valid = np.asarray(table["valid"]).astype(str) == "True"
+    valid = np.asarray(table["valid"]).astype(str) == "True"  # A CSV file holds truth values as words.
     x, label = _x_and_label(table, valid, against)
     in_electrons = valid.any() and np.isfinite(_numbers(table["gain"])[valid]).all()
     names = SHOWN_IN_ELECTRONS if in_electrons else SHOWN_IN_DN
@@ -39,7 +38,7 @@ def plot_drift(table: Table, path: PathLike | None = None, *, against: str | Non
     has_x = x != "" if x.dtype.kind == "U" else ~np.isnan(x)
     shown, left_out = valid & has_x, ~valid & has_x
     for axes, name in zip(panels, names, strict=True):
-        # The robust error is given only where χ² rejects the fit.
+        # Unless χ² rejects the fit, the robust error is NaN, which fmax ignores.
         errors = np.fmax(_numbers(table[f"{name}_error"]), _numbers(table[f"{name}_robust_error"]))
         _panel(axes, x[shown], _numbers(table[name])[shown], errors[shown])
         axes.plot(
@@ -63,13 +62,13 @@ def _texts(column: Any) -> np.ndarray:
 
 def _x_and_label(table: Table, valid: np.ndarray, against: str | None) -> tuple[np.ndarray, str]:
 
-    def tells_apart(name: str) -> bool:
+    def differs_for_each_fit(name: str) -> bool:
         values = _texts(table[name])[valid]
         return len(values) > 1 and len(set(values) - {""}) == len(values)
 
-    if against is None and tells_apart("time"):
+    if against is None and differs_for_each_fit("time"):
         against = "time"
-    if against is None and tells_apart("frame") and len(set(table["file"][valid])) == 1:
+    if against is None and differs_for_each_fit("frame") and len(set(table["file"][valid])) == 1:
         against = "frame"
     if against is None:
         return np.arange(len(table), dtype=float), "row"

@@ -25,7 +25,7 @@ def image_aspect(image: Any) -> Literal["equal", "auto"]:
 
 
 def response_remark(removed: float) -> str:
-    """Return the end of a title, given the share of signal that was moved back from later pixels."""
+    """Return a title's end. `removed` is the share of signal that was read late, and has been moved back."""
     return f"; read-out response of {removed:.0%} undone" if removed else ""
 
 

@@ -30,7 +30,7 @@ def plot_fit(result: FitResult, path: PathLike | None = None, *, others: Sequenc
     codes = {each.code for each in result.diagnostics}
     if result.levels:
         figure = scene_figure(result)
-    # A fit with no gain is a Gaussian. That is drawn only if the frames may be darks ("level_and_noise").
+    # A fit with no gain is a Gaussian. It is drawn only for frames that may be darks ("level_and_noise").
     elif np.isfinite(result.parameters["gain_dn"].value) or "level_and_noise" in codes:
         figure = _fit_figure(result, others)
     else:

@@ -1,4 +1,4 @@
-"""Plots of images in electrons: a flux map, dark current and clock-induced charge (CIC), and a movie's mean.
+"""Plots of a flux map, of a movie, and of dark current and ordinary CIC (made before the gain register).
 
 A site is a group of pixels that is bright or dark in each frame. Its fidelity is the chance of telling which.
 """
@@ -19,7 +19,7 @@ def plot_flux_map(result: FluxMap | DarkMap, path: PathLike | None = None) -> Fi
     """Plot what `count` or `dark_map` returned, red where there is no value; save it if there is a path."""
     figure = new_figure(10, 4.4)
     left, right = figure.subplots(1, 2)
-    unit = f"{result._symbol} per pixel and frame"
+    unit = f"{result._symbol} per pixel and frame"  # The symbol is "e⁻" or "photons".
     if isinstance(result, DarkMap):
         _show_image(left, result.dark_current, "dark current", "e⁻ per pixel and second")
         _show_image(right, result.cic, "ordinary CIC", unit)

@@ -22,7 +22,7 @@ class MergedBins:
         starts: The first bin of each run.
         observed: The pixels in each run.
         per_dn: The factor that turns a run's pixels into pixels per DN.
-        centres: Where the model equals its mean over the run. At the run's middle, a good fit looks low.
+        centres: The `x` at which the model equals its mean over the run, so that points lie on a good fit.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class MergedBins:
         self.observed = np.add.reduceat(counts, self.starts)
         self.per_dn = 1 / (np.diff(self.starts, append=len(x)) * step)
         runs = zip(np.split(x, self.starts[1:]), np.split(expected, self.starts[1:]), strict=True)
-        # The model's counts are sorted, since bins of unequal width could make them cross their mean often.
+        # np.interp needs the counts y in rising order, which bins of unequal width would upset.
         self.centres = np.array(
             [np.interp(y.mean(), np.sort(y), run if y[0] < y[-1] else run[::-1]) for run, y in runs]
         )

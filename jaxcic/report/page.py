@@ -67,7 +67,7 @@ def write_report(result: FitResult, path: PathLike, *, comparison: Comparison | 
 
 
 def _compared(result: FitResult) -> Comparison:
-    """Compare the models on the fit's pixels, holding what the fit held, except the register's own charge."""
+    """Compare the models on the fit's pixels, fixing what it fixed, except CIC made in the gain register."""
     fix = result.provenance["options"].get("fix", {})
     kept = {name: value for name, value in fix.items() if name not in _REGISTER_CIC}
     return compare(result, fix=kept, stages=result.stages)

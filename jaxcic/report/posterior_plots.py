@@ -12,7 +12,7 @@ from jaxcic.report.figures import MODEL_COLOURS, new_figure, save_figure
 from jaxcic.results.fit_result import ALL_UNITS, SHOWN_IN_DN, SHOWN_IN_ELECTRONS, fitted_histogram
 from jaxcic.results.posterior import Posterior
 
-_REPLICAS = 20  # Histograms simulated for the predictive band from each kept draw (`Posterior.points`).
+_REPLICAS = 20  # Histograms simulated for the predictive band from each draw in `Posterior.points`.
 _MOST_DRAWS_SHOWN = 2000  # In a corner plot's scatter and contours.
 _BINS_SHOWN = 110
 
@@ -80,14 +80,14 @@ def plot_trace(posterior: Posterior, path: PathLike | None = None) -> Figure:
 
 def plot_predictive(posterior: Posterior, path: PathLike | None = None) -> Figure:
     """Plot the histogram of all the fitted pixels against the 95 % posterior predictive band."""
-    # Only this plot needs JAX.
-    from jaxcic.fitting.expected import expected_counts
+    from jaxcic.fitting.expected import expected_counts  # Only this plot needs JAX.
     from jaxcic.report.fit_plot import plot_fit
     from jaxcic.report.histogram_panels import MergedBins, finish_panels
 
     if not _free_names(posterior):
         return plot_fit(posterior, path)
     hist, bias = fitted_histogram(posterior), posterior.parameters["bias_dn"].value
+    # `expected_counts` evaluates the model at the parameters in `maximum`, so each draw is put there.
     curves = np.array([expected_counts(replace(posterior, maximum=point)) for point in posterior.points])
     x, label = (hist.values, "DN") if np.isnan(bias) else (hist.values - bias, "DN above the bias")
     bins = MergedBins(x, hist.step, hist.counts.sum(axis=0), curves.mean(axis=0), _BINS_SHOWN)

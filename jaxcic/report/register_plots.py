@@ -1,6 +1,6 @@
 """Plots of real against commanded gain, and of the search for hot stages, which make excess charge.
 
-The "uniform" fit is that of a gain register whose stages are all alike.
+The "uniform" fit is that of a gain register whose stages are all alike. `tests[0]` tests it for a hot stage.
 """
 
 import numpy as np
@@ -27,7 +27,7 @@ def plot_gain_curve(curve: GainCurve, path: PathLike | None = None) -> Figure:
         axes.errorbar(settings, values / scale, errors / scale, fmt="ok", ms=4, label="measured")
         axes.plot(fine, line, color=RED, label=f"power law, exponent {curve.exponent}")
         axes.fill_between(fine, line - band, line + band, color=RED, alpha=0.2, lw=0)
-        if curve.quantity == "gain":
+        if curve.quantity == "gain":  # Otherwise e⁻/DN is unknown, and the gains are in DN/e⁻.
             axes.plot(fine, fine ** (1 - power), ":", color="0.5", label="as commanded")
     top.set(xscale="log", yscale="log", ylabel="real gain" if curve.quantity == "gain" else "gain, DN/e⁻")
     top.legend(frameon=False)

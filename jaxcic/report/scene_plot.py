@@ -42,7 +42,7 @@ def _mean_image(axes: Axes, levels: Levels) -> None:
 
 
 def _level_map(axes: Axes, levels: Levels, colours: np.ndarray) -> None:
-    # A pixel in no level has the index −1, which picks the grey.
+    # `image_level` is the level that each pixel was typically put in. It is −1 for none, which picks grey.
     picture = np.vstack([colours, [0.85, 0.85, 0.85, 1.0]])[levels.image_level]
     # Red shows the share of a pixel's readings that was masked. The square root makes small shares visible.
     masked = np.sqrt(levels.image_masked.clip(0, 1))[..., None]

@@ -1,7 +1,7 @@
 """Plot efficiency, false counts and the flux's noise against the photon-counting threshold.
 
-"sigmas" is the threshold's height above the bias, in read noises. Register CIC is the clock-induced charge
-that is made inside the gain register.
+"sigmas" is the threshold's height above the bias, in read noises, and "flux_noise" is the σ of a flux that is
+estimated from one frame's counts. Register CIC is clock-induced charge made inside the gain register.
 """
 
 import numpy as np

@@ -31,6 +31,7 @@ def plot_transfer(result: TransferResult, path: PathLike | None = None) -> Figur
     bottom.errorbar(mean[used], (variance - model)[used] * percent, error[used] * percent, fmt="ok", ms=3)
     bottom.set(xlabel="mean, DN", ylabel="residual, %")
     if gains:
+        # Each gain was measured from variance over mean, and from the ratio of its signal to that at gain 1.
         side = figure.add_subplot(grid[:, 1])
         settings = np.array([each.commanded for each in gains])
         for estimates, label, style in (

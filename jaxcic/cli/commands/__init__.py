@@ -1,1 +1,1 @@
-"""The commands, each a function of its name. The public names that they call load on first use."""
+"""Each command is a function of the same name. What it calls as `jaxcic.NAME` is imported on first use."""

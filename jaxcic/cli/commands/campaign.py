@@ -56,8 +56,7 @@ def campaign(files: tuple[str, ...], out: str, plot: str | None, **options: Any)
     data = pop_data(options)
     recipe, jobs = Recipe(**options, **data), file_jobs(files)
     check_table_name(Path(out))
-    # A bare --plot gives "".
-    plot = str(Path(out).with_suffix(".png")) if plot == "" else plot
+    plot = str(Path(out).with_suffix(".png")) if plot == "" else plot  # A bare --plot gives "".
     check_outputs([*(job.paths[0] for job in jobs), *recipe.reference_files], out=out, plot=plot)
     # `main` all but turns off the garbage collector, to start sooner. A long run needs it back on.
     gc.set_threshold(10_000)

@@ -1,7 +1,7 @@
 """The commands that fit frames: `fit`, `compare`, `sample`, `joint`, `hot-stages` and `transfer`.
 
-Register CIC is clock-induced charge made inside the gain register, and a scene is unevenly lit frames.
-`deliver` prints and saves a result, and then exits.
+Register CIC is clock-induced charge made inside the gain register, and a scene is unevenly lit frames. The
+"paper" model is the one that Ludwick published. `deliver` prints and saves a result, and then exits.
 """
 
 import sys

@@ -12,8 +12,7 @@ from jaxcic.cli.data_options import READ_OPTIONS, pop_data
 from jaxcic.cli.outputs import JSON, check_outputs, emit_json
 from jaxcic.errors import InputError
 
-# The label and unit of each setting whose name does not serve as it is.
-_SETTINGS = {
+_LABELS_AND_UNITS = {
     "gain": ("commanded gain", ""),
     "e_per_dn": ("e-/DN", ""),
     "exposure": ("exposure", " s"),
@@ -67,18 +66,19 @@ def _as_text(entry: dict[str, Any]) -> str:
     if entry["shape"]:
         frames, height, width = entry["shape"]
         shape = f"{frames} frame{'' if frames == 1 else 's'} of {height} rows × {width} columns"
+        # A file that is not "spatial" is a plain list of values.
         rows.append(("shape", shape if entry["spatial"] else f"{entry['pixels']:,} values"))
     elif entry["bins"]:  # The file holds a histogram.
         rows.append(("shape", f"{entry['pixels']:,} pixels in {entry['bins']:,} bins"))
     if entry["dtype"]:
         rows.append(("type", entry["dtype"]))
-    if values := entry["values"]:
+    if values := entry["values"]:  # The range of the values. Its "frames" is None if all were looked at.
         scope = f" in the first {values['frames']} frames" if values["frames"] else ""
         rows.append(("values", f"{values['min']:.10g} to {values['max']:.10g}{scope}"))
     if entry["camera"]:
         rows.append(("camera", entry["camera"]))
     for name, setting in entry["settings"].items():
-        label, unit = _SETTINGS.get(name, (name, ""))
+        label, unit = _LABELS_AND_UNITS.get(name, (name, ""))
         value = setting["value"] if isinstance(setting["value"], str) else f"{setting['value']:.7g}"
         rows.append((label, f"{value}{unit}  ({setting['source']})"))
     rows += [(f"region {name}", region) for name, region in entry["regions"].items()]

@@ -1,6 +1,7 @@
 """The commands that turn frames into electrons with a saved fit: `count`, `dark-map` and `photons`.
 
-A site is a group of pixels, such as an atom's image, that is either bright or dark in each frame.
+A site is a group of pixels, such as an atom's image, that is either bright or dark in each frame. Ordinary
+CIC is clock-induced charge made before the gain register. With dark current, it makes up the dark flux.
 """
 
 from collections.abc import Callable, Sequence

@@ -10,6 +10,7 @@ from jaxcic.cli.outputs import JSON, deliver, plot_option, result_command, warn
 from jaxcic.cli.parsing import Option, number_list
 
 _FITS = click.Argument(["fits"], nargs=-1, required=True, metavar="FIT.json...")
+# The dark flux is the dark current plus the clock-induced charge that arises before the gain register.
 _PREDICTION_OPTIONS = [
     click.Argument(["fit_json"], required=False, metavar="[FIT.json]"),
     Option("--calibration FIT.json", CALIBRATION_HELP),

@@ -1,7 +1,7 @@
 """Copies of FITS frames for corgidrp, the Roman Coronagraph's pipeline, with the measured gain in EMGAIN_M.
 
-It prefers that to the applied (EMGAIN_A) and commanded (EMGAIN_C) gains, and calls e⁻/DN the k-gain. A `Mode`
-is the calibration of one read-out mode at one gain.
+corgidrp prefers EMGAIN_M to the applied (EMGAIN_A) and commanded (EMGAIN_C) gains, and calls e⁻/DN the
+k-gain. A `Mode` is the calibration of one read-out mode at one gain.
 """
 
 import gzip

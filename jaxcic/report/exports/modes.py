@@ -28,11 +28,12 @@ class Mode:
     """One read-out mode at one gain.
 
     Attributes:
-        source: The result's file, or its place in the list.
+        source: For messages, the result's file, or "result N" for the Nth that was given.
         gain_dn: The mean signal of one photoelectron, in DN.
         cic_excess: The fraction by which `gain_dn` was raised above the fitted gain, to include the
             charge that the register makes in proportion to the light (`cic_per_flux`).
         commanded: The gain that was set, or None.
+        flux: The fitted e⁻ per pixel and frame; NaN for a photon transfer.
         frames: The files that were measured.
     """
 
@@ -48,7 +49,7 @@ class Mode:
     frames: tuple[str, ...] = ()
 
     def factors(self) -> tuple[float, float]:
-        """Return gain and e⁻/DN. If e⁻/DN is unknown, the commanded gain and the e⁻/DN that goes with it."""
+        """Return gain and e⁻/DN, whose ratio is `gain_dn`. If e⁻/DN is unknown, the gain is `commanded`."""
         if self.e_per_dn is not None:
             # Round-off would leave a gain of 1 just below it, which corgidrp refuses.
             return round(self.gain_dn.value * self.e_per_dn, 9), self.e_per_dn
@@ -151,7 +152,7 @@ def _from_fit(fit: FitResult, source: str) -> Mode:
 
 
 def _from_transfer(result: TransferResult, source: str) -> list[Mode]:
-    """Return the output with no multiplication, and each absolute gain that was measured."""
+    """Return a mode with no multiplication, and one for each EM gain that was measured."""
     e_per_dn = result.e_per_dn
     rows = [(1.0, Estimate(1.0, 0.0), result.parameters["bias_dn"])]
     rows += [(each.commanded, each.gain, each.bias_dn) for each in result.gains if each.gain.value > 0]

@@ -1,7 +1,4 @@
-"""The `config.yaml` of Picasso, a microscopy program. Its photons are (DN − Baseline) × Sensitivity / Gain.
-
-A `Mode` is the calibration of one read-out mode at one gain.
-"""
+"""The `config.yaml` of the microscopy program Picasso. Photons are (DN − Baseline) × Sensitivity / Gain."""
 
 import yaml
 
@@ -13,7 +10,7 @@ from jaxcic.version import __version__
 def configuration(modes: list[Mode], camera: str | None, pixel_size: float | None) -> tuple[str, list[str]]:
     """Return the file's text, and warnings.
 
-    Each mode is a camera of its own, since Picasso keeps one baseline and one default gain to a camera.
+    Each read-out mode and gain becomes a camera, since Picasso keeps one baseline and default gain to each.
     """
     # Picasso takes a whole number of nanometres. One below 1 was probably given in micrometres.
     if pixel_size is not None and not 1 <= pixel_size <= 1e6:

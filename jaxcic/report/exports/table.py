@@ -1,6 +1,6 @@
 """The numbers that the localisation microscopy programs ThunderSTORM, SMAP and DECODE ask for.
 
-All three take electrons per DN, whatever the name suggests, and read noise in electrons at the output.
+All three take electrons per DN, even in the field `photons2ADU`, and read noise in electrons at the output.
 A `Mode` is the calibration of one read-out mode at one gain.
 """
 
@@ -32,26 +32,26 @@ def _rows(mode: Mode) -> list[list[str]]:
         f"{mode.required('read_noise_dn', 'DECODE') * e_per_dn:.6g}",
         "read noise, electrons at the output",
     )
-    real_gain = f"{gain:.6g}", "real gain" if mode.e_per_dn else "commanded gain"
-    # Only the user knows whether the frames were dark.
+    gain_entry = f"{gain:.6g}", "real gain" if mode.e_per_dn else "commanded gain"
+    # DECODE's value is left blank, since only the user knows whether the frames were dark.
     spurious = "the flux of darks" + (f"; these frames had {mode.flux:.3g}" if mode.flux >= 0 else "")
     fields = {
         "ThunderSTORM": {
             "photons2ADU": conversion,
             "offset": offset,
             "isEmGain": (str(multiplied).lower(), "whether multiplication is on"),
-            **({"gainEM": real_gain} if multiplied else {"readoutNoise": noise}),
+            **({"gainEM": gain_entry} if multiplied else {"readoutNoise": noise}),
         },
         "SMAP": {
             "conversion": conversion,
             "offset": offset,
             "EMon": (str(int(multiplied)), "whether multiplication is on"),
-            "emgain": real_gain,
+            "emgain": gain_entry,
         },
         "DECODE": {
             "e_per_adu": conversion,
             "baseline": offset,
-            "em_gain": real_gain if multiplied else ("null", "no multiplication"),
+            "em_gain": gain_entry if multiplied else ("null", "no multiplication"),
             "read_sigma": noise,
             "spur_noise": ("", spurious),
         },
