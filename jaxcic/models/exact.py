@@ -32,6 +32,7 @@ def register_terms(
     1 − u_M is the transform of one electron's output, and exp(C) is that of the register's CIC.
     `direct` runs the recursion over the stages in place of its closed form. With `cic_per_flux`, u_M also
     holds the register charge that grows with the light: Q/P rises by that much for each unit of flux.
+    `hot` lists the stages that make more charge than the rest.
     """
     u0 = -jnp.expm1(-t)
     log_gain = jnp.log(jnp.asarray(params.gain, float))

@@ -54,8 +54,8 @@ class FFTGrid(NamedTuple):
         terms: Electrons in the `paper` model's Poisson sum.
         direct: Visit every stage in place of the `exact` model's closed form.
         interpolate: Evaluate the register's transform at a few frequencies only.
-        electrons, register_electrons: For the `paper` model's direct method, and else 0: the whole electrons
-            over which all the charge, and the register's own, is tabulated.
+        electrons, register_electrons: The lengths of the `paper` model's tables, over whole electrons, of all
+            the charge and of the register's own. They are 0 unless `method="direct"`.
     """
 
     model: str
@@ -80,9 +80,9 @@ class Readout(NamedTuple):
         signal_variance: The variance of gain × flux between pixels. It has the shape of the flux.
         cic_per_flux: The rise of Q/P for each electron of flux.
         edges: Where uneven bins' edges lie, in bins from the lower end of the first.
-        low_pass: The cut-off, in radians per bin, of a filter exp(−(ω/low_pass)⁸) for light that leaves next
-            to no pixel empty. It changes no moment below the eighth.
-        long_tail: The fraction of the apparent gain that is due to a Gamma-distributed flux.
+        low_pass: The cut-off, in radians per bin, of a filter exp(−(ω/low_pass)⁸) for light so bright that
+            hardly any pixel is without charge. It changes no moment below the eighth.
+        long_tail: The fraction of the apparent gain that is due to a Gamma-distributed spread of flux.
         outliers: The odds that a pixel is uniformly distributed over the bins, whatever its charge.
     """
 

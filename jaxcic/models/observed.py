@@ -27,9 +27,9 @@ class LevelTerms(NamedTuple):
     """What was measured of each brightness level of a scene, in electrons.
 
     Attributes:
-        excess: The level's mean, less that of all pixels.
+        excess: The level's mean reading, less that of all pixels.
         variance: The variance of the expected signal, gain × flux, between the level's pixels.
-        scale: The standard deviation of the Gaussian constraint on `variance`.
+        scale: The width of the Gaussian prior that a fit centres on the measured `variance`.
     """
 
     excess: Any
@@ -56,7 +56,7 @@ class Observed(NamedTuple):
     """A histogram in electrons. Every array with an axis of groups has it first.
 
     Attributes:
-        offset_weights: For each group, the distribution of the fractional bias offsets left in its pixels.
+        offset_weights: For each group, the distribution of the bias offsets left in its pixels (±½ bin).
         variance_within: The variance of the expected signal within each group. Where each group has its own
             flux it replaces `readout.signal_variance`, which includes the differences between groups.
         levels: None under even light.

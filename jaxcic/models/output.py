@@ -58,7 +58,8 @@ class Extras(NamedTuple):
         deferred: The fraction of charge that is read with the next pixel.
         neighbour: The flux of the pixel that defers charge to this one, as a multiple of this one's.
         cic_per_flux: The rise of Q/P for each electron of flux.
-        light: The flux that sets that rise, as for an empty pixel under light. NaN stands for `Params.flux`.
+        light: The flux that sets that rise, or NaN for `Params.flux`. With a `Params.flux` of 0, it gives
+            a lit pixel that happened to collect no electron.
     """
 
     deferred: Any = None
@@ -122,7 +123,7 @@ def output_distribution(register: Register, params: Params, step: Any, extras: E
     `step` is the converter's step in e⁻, whose rounding is added as uniform noise; 0 for none.
     """
     moments = _moments(register, params, step, extras)
-    start, lengths = _windows(*jax.lax.stop_gradient((params, moments, step)))
+    start, lengths = _window_start_and_lengths(*jax.lax.stop_gradient((params, moments, step)))
     index = np.arange(_FREQUENCIES)
     t = (_DAMPING + 2j * np.pi * index) / (_PADDING * lengths[:, None])
     step_t = t * jnp.where(step > 0, step, 1.0)
@@ -158,8 +159,7 @@ def stored_output(register: Register, params: Params, step: Any, extras: Extras)
     return tuple(jax.tree.leaves(output_distribution(register, params, step, extras)))
 
 
-def _windows(params: Params, moments: Moments, step: Array) -> tuple[Array, Array]:
-    """Return the level at which every window starts, and their lengths."""
+def _window_start_and_lengths(params: Params, moments: Moments, step: Array) -> tuple[Array, Array]:
     spread, half_peak = jnp.sqrt(moments.variance), _REACH * params.read_noise + step / 2
     start = jnp.maximum(moments.mean - _REACH * spread - step, -half_peak)
     longest = moments.mean + _REACH * spread + step + _TAIL_GAINS * params.gain - start

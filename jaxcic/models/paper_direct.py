@@ -1,7 +1,7 @@
 """The `paper` model as Ludwick (2025) published it: on a grid of whole electrons.
 
 q⁰(x) is the chance that the register's own CIC comes to x electrons. H(r, x) is the part of q⁰(x) whose
-earliest charge passes r stages. "Eq." gives an equation's label in the paper's LaTeX source.
+earliest charge passes r stages. "Eq." gives a LaTeX label in the source of arXiv:2405.17622.
 """
 
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ _NODES = 96
 
 
 def output_pmf(grid: FFTGrid, params: Params) -> Array:
-    """Return the chance of 0 … `grid.electrons` − 1 electrons out of the register (Eq. P_Pg), by flux."""
+    """Return the chance of 0 … `grid.electrons` − 1 electrons out of the register at each flux (Eq. P_Pg)."""
     n, x = jnp.arange(grid.terms + 1.0), jnp.arange(float(grid.electrons))  # Electrons in, and out.
     mixture = poisson_pmf(n, params.flux) @ gain_pmf(x, n[:, None], params.gain)
     q0 = jnp.pad(_register_pmf(grid, params), (0, grid.electrons - grid.register_electrons))

@@ -1,9 +1,9 @@
 """The `paper` model through its generating functions, which is what makes it quick enough to fit.
 
-The model is that of Ludwick (2025), whose LaTeX labels name the equations. pⁿ(x) is the chance that n
-electrons leave a register of gain g as x. q⁰(x) is the chance that the register's own CIC comes to x, and
-H(r, x) is the part of q⁰(x) whose earliest charge passes r stages. The ratio of Gamma functions in pⁿ
-(Eq. Pnexact) is a difference of two binomial coefficients. So with s = exp(−t) and z = s·exp(−1/g), the
+The model is that of Ludwick (2025). "Eq." gives a LaTeX label in its source, arXiv:2405.17622. pⁿ(x) is the
+chance that n electrons leave a register of gain g as x. q⁰(x) is the chance that the register's own CIC comes
+to x, and H(r, x) is the part of q⁰(x) whose earliest charge passes r stages. The ratio of Gamma functions in
+pⁿ (Eq. Pnexact) is a difference of two binomial coefficients. So with s = exp(−t) and z = s·exp(−1/g), the
 generating functions of pⁿ and H have closed forms.
 """
 

@@ -82,7 +82,7 @@ def tabulate(xp: ModuleType, grid: Grid, rows: Any, dark: Output) -> Table:
     flux, at_zero = fluxes[1 : len(rows), None], slopes[:1] + grid.decay * values[:1]
     lit = xp.concatenate([at_zero, (values[1:] - np.exp(-grid.decay * flux) * values[0]) / flux])
     exactly, or_more = values[:, 0], values[:, 1]
-    # Whether each tail is resolved. H at no flux comes from a slope, and reaches as far up as the next row.
+    # Whether each tail is resolved. H at no flux comes from a slope, so row 1's upper tail is used for it.
     upper = or_more[np.maximum(np.arange(len(rows)), 1)] > _RESOLVED
     lower = 1 - or_more + exactly > _RESOLVED
     resolved = xp.stack([upper & lower, upper], axis=1) & (lit > 0)
@@ -91,10 +91,10 @@ def tabulate(xp: ModuleType, grid: Grid, rows: Any, dark: Output) -> Table:
 
     empty = probabilities(xp, grid, dark, points)[:, 0]
     resolved = (empty[1] > _RESOLVED) & (empty[0] > 0)
-    # Past the last point that is resolved, the register's own charge falls off as one electron's does.
+    # Past the last resolved point, p₀ (register CIC) falls off as H at no flux (one electron) does.
     single = xp.stack([xp.interp(points, signals, each) for each in planes[:, 0]])
     ratio = xp.log(xp.where(resolved, empty, 1.0)) - single
-    empty = single + ratio[:, xp.clip(np.arange(len(points)), *_resolved_range(xp, resolved))]
+    empty = single + ratio[:, xp.clip(np.arange(len(points)), *_first_and_last_true(xp, resolved))]
     return Table(empty, spline(xp, planes))
 
 
@@ -115,17 +115,16 @@ def _erlang(xp: ModuleType, moments: Moments, signals: np.ndarray, fluxes: np.nd
     return xp.log(bessel * capped / events) - (xp.sqrt(capped) - xp.sqrt(height)) ** 2
 
 
-def _resolved_range(xp: ModuleType, resolved: Any) -> tuple[Any, Any]:
-    """Return the first and the last index along axis 0 that is `resolved`."""
+def _first_and_last_true(xp: ModuleType, resolved: Any) -> tuple[Any, Any]:
     return xp.argmax(resolved, axis=0), len(resolved) - 1 - xp.argmax(resolved[::-1], axis=0)
 
 
 def _extrapolated(xp: ModuleType, logs: Any, resolved: Any, asymptote: Any) -> Any:
     """Extrapolate each column of `logs` beyond its `resolved` rows, as `asymptote` plus a straight line."""
     # A column with no resolved row, at either edge, follows the nearest column that has some.
-    columns = xp.clip(np.arange(resolved.shape[1]), *_resolved_range(xp, resolved.any(axis=0)))
+    columns = xp.clip(np.arange(resolved.shape[1]), *_first_and_last_true(xp, resolved.any(axis=0)))
     excess = (logs - asymptote[: len(logs)])[:, columns]
-    first, last = _resolved_range(xp, resolved[:, columns])
+    first, last = _first_and_last_true(xp, resolved[:, columns])
     rows = np.arange(len(asymptote))[:, None]
     nearest = xp.clip(rows, first, last)
     inner = xp.clip(nearest + xp.sign(nearest - rows), first, last)

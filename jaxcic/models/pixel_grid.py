@@ -39,7 +39,7 @@ def reach(flux: Any, noise: Any) -> Any:
 class Grid(NamedTuple):
     """The nodes of a table: a row for each flux, and a column for each signal. It is static under `jit`.
 
-    A signal is a reading less the bias, in any one unit.
+    A signal is a reading less the bias, in any unit that `noise`, `gain` and `step` share.
 
     Attributes:
         noise, gain: The read noise, and the signal of one electron, that set the nodes' spacing.
@@ -90,9 +90,9 @@ class Grid(NamedTuple):
         return _FAINT_COLUMNS * xp.log(positive) + _BRIGHT_NODES * xp.sqrt(positive / self.gain)
 
     def column(self, xp: ModuleType, signal: Any) -> Any:
-        """Return the fractional column of a reading, or the nearest that there is."""
+        """Return the fractional column of a signal, clipped to the range of the columns."""
         place = self._place(xp, xp.clip(signal, self.least_signal, self.most_signal))
-        # Round-off must not put a reading into the plane before its own.
+        # Round-off must not make the column negative, which would index another part of the table.
         return xp.maximum(place - float(self._place(np, self.least_signal)), 0)
 
     def signals(self, split: int = 1) -> np.ndarray:

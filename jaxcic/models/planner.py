@@ -25,7 +25,7 @@ _MOST_DIRECT_CELLS = 2**24
 # Frequencies are taken in blocks, so there may be this many times more of them than the longest FFT has bins.
 _FREQUENCIES_PER_BIN = 8
 # Sizes are raised to these minima, and the direct method's terms to a multiple, so as to share compilations.
-_FEWEST_FREQUENCIES, _FEWEST_ELECTRONS, _TERMS_MULTIPLE = 256.0, 256.0, 4
+_MIN_FREQUENCIES, _FEWEST_ELECTRONS, _TERMS_MULTIPLE = 256.0, 256.0, 4
 _SHORTEST_FFT, _SHORTEST_COARSE_FFT = 512.0, 1024
 # Each bias needs its own FFT, so with more than `_MANY_BIASES` a shorter one is worth a compilation.
 _MANY_BIASES, _SHORTEST_OF_MANY = 8, 256.0
@@ -65,10 +65,7 @@ class Planner:
         """Return the smallest grid that covers every point, with a factor `slack` to spare."""
         needs = np.array([self._needs(point, hot, slack) for point in points])
         size, bandwidth, terms = needs.max(axis=0)
-        size, frequencies = (
-            int(size),
-            round_up(max(_FEWEST_FREQUENCIES, slack * bandwidth * size / (2 * np.pi))),
-        )
+        size, frequencies = int(size), round_up(max(_MIN_FREQUENCIES, slack * bandwidth * size / (2 * np.pi)))
         if self.coarse:
             size, per_bin = max(power_of_two(size), _SHORTEST_COARSE_FFT), frequencies / size
             frequencies = power_of_two(max(per_bin, 1.0) * size)
@@ -94,7 +91,7 @@ class Planner:
         return grid._replace(direct=direct, interpolate=interpolate)
 
     def reusable(self, points: Sequence[Params], purpose: Hashable, hot: HotStages | None = None) -> FFTGrid:
-        """Return a grid already used for this `purpose`, which needs no compiling, or else the smallest."""
+        """Return a grid already compiled for the program that `purpose` identifies, or else the smallest."""
         new = self.smallest(points, hot)
         omitted_effects = tuple(each is None for each in (*self.readout, hot))
         used = _used[purpose, self.model, self.stages, self.method, new.direct, omitted_effects]

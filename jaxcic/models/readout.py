@@ -174,20 +174,20 @@ def _approximate_u(t: Array, params: Params) -> Array:
 def _binned(exponent: Array, t: Array, offset_weights: Any) -> Array:
     """Return exp(exponent) times the transforms of the converter's bin and of the leftover bias offsets.
 
-    It is differentiable in the exponent alone. Each `lax.map` over two halves is there only to keep XLA from
+    It is differentiable in the exponent alone. Each `lax.map` over an array's two halves only keeps XLA from
     fusing the exponentials into every derivative, where it would compute them again.
     """
-    half = jax.lax.map(jnp.exp, (t / 2).reshape(2, -1)).reshape(t.shape)
+    exp_half_t = jax.lax.map(jnp.exp, (t / 2).reshape(2, -1)).reshape(t.shape)
     # The bin's transform is sinh(t/2)/(t/2), which needs its Taylor series near 0.
     small = t.real**2 + t.imag**2 < 1e-3
     series = 1 + t**2 * (1 / 24 + t**2 * (1 / 1920 + t**2 * (1 / 322560)))
     inverse = t.conj() * (1 / jnp.where(small, 1.0, t.real**2 + t.imag**2))
-    factor = jnp.where(small, series, (half - half.conj() * jnp.exp(-t.real)) * inverse)
+    factor = jnp.where(small, series, (exp_half_t - exp_half_t.conj() * jnp.exp(-t.real)) * inverse)
     if offset_weights is not None:
         # The offsets are evenly spaced from −½ to ½.
         nodes = offset_weights.shape[-1]
         step = jnp.exp(-t / (nodes - 1))
-        shifted = jax.lax.scan(lambda row, _: (row * step, row), factor * half, length=nodes)[1]
+        shifted = jax.lax.scan(lambda row, _: (row * step, row), factor * exp_half_t, length=nodes)[1]
         factor = jax.lax.complex(offset_weights @ shifted.real, offset_weights @ shifted.imag)
     halves = [each.reshape(2, -1) for each in jnp.broadcast_arrays(exponent, factor)]
     return jax.lax.map(lambda pair: jnp.exp(pair[0]) * pair[1], halves).reshape(exponent.shape)

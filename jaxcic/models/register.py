@@ -72,9 +72,9 @@ def closed_form(
     probability = jnp.expm1(log_gain / stages)
     u, log_s_ratio = advance(u0, log_gain, probability)
 
-    def telescoped(slope: ArrayLike, coefficients: Array) -> Array:
-        """Return Σ F(u_r), given F(1) as `slope` and the `coefficients` of the sum's polynomial part."""
-        steps = slope * log_s_ratio / jnp.log1p(-probability)
+    def telescoped(at_one: ArrayLike, coefficients: Array) -> Array:
+        """Return Σ F(u_r), given F(1) as `at_one` and the `coefficients` of the sum's polynomial part."""
+        steps = at_one * log_s_ratio / jnp.log1p(-probability)
         return steps + _polynomial(coefficients, u) - _polynomial(coefficients, u0)
 
     # The series is P times the sum, so its terms in P⁰, which start at Q², become terms in 1/P.

@@ -1,7 +1,7 @@
 """Markov chains from NumPyro's NUTS kernel, with a thread for each chain.
 
 NumPyro's `MCMC` runs chains in parallel only over devices that must be set up before JAX starts, and compiles
-again for every run. Here the target is an argument of one compiled transition, which threads share.
+again for every run. Here the target (the posterior) is an argument of one transition, compiled once.
 
 The chains move in z: whitened coordinates, in which the posterior is close to a standard normal. The
 likelihood comes from an FFT of fixed size, which is accurate only for some range of the parameters.
@@ -26,8 +26,8 @@ from jaxcic.sampling.model import Target, extremes, log_density, points_around, 
 
 # The greatest tree depth of NUTS: a trajectory doubles at most this often.
 _MAX_DEPTH = 8
-# A potential energy from which any point of positive density is accepted.
-_HUGE = np.float64(1e300)
+# A transition that starts from this potential energy accepts any point of positive density.
+_HUGE_ENERGY = np.float64(1e300)
 # At first the FFT must be accurate out to `_FIRST_REACH` standard deviations. Later it must be accurate
 # `_MARGIN` times as far from the draws' mean as they have gone.
 _FIRST_REACH, _MARGIN = 4.0, 1.25
@@ -84,7 +84,7 @@ class Chains:
         # For a standard normal, the best leapfrog step falls as the fourth root of the dimension. The factor
         # is only a first guess, which the warm-up adapts.
         self.step = 1.65 * z.shape[1] ** -0.25
-        self._covered = np.vstack([z, points_around(target, _FIRST_REACH)])  # Where the FFT is accurate.
+        self._covered = np.vstack([z, points_around(target, _FIRST_REACH)])  # The FFT must suit these z.
         self._restart(with_fft_for(target, self._covered), z)
 
     def _restart(self, target: Target, z: Any) -> None:
@@ -99,9 +99,9 @@ class Chains:
         for start in (z / 4**attempt for attempt in range(5)):
             # A transition with no step or momentum gives the energy and gradient, and compiles nothing new.
             zero, seed = 0 * start, np.zeros(2, np.uint32)
-            state, _ = self._advance((start, _HUGE, zero), zero, np.float64(0.0), seed)
+            state, _ = self._advance((start, _HUGE_ENERGY, zero), zero, np.float64(0.0), seed)
             _, energy, gradient = state
-            if energy < _HUGE and np.isfinite(gradient).all():
+            if energy < _HUGE_ENERGY and np.isfinite(gradient).all():
                 return state
         raise InputError("the posterior is zero or not finite around the best fit; check the priors")
 
@@ -140,7 +140,7 @@ class Chains:
     def enlarge_fft(self, z: np.ndarray) -> bool:
         """Enlarge the FFT unless it is accurate well beyond these draws; return whether it had to change.
 
-        The likelihood is NaN where its FFT is not accurate, and a chain would take that for a bound.
+        The likelihood is NaN where its FFT is not accurate, which to a chain looks like a prior's bound.
         """
         z = z.reshape(-1, z.shape[-1])
         z = z.mean(axis=0) + _MARGIN * (z - z.mean(axis=0))

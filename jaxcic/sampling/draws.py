@@ -49,7 +49,7 @@ def summarised(best: FitResult, target: Target, z: np.ndarray, diverging: np.nda
 
     unconverged = convergence_error(parameters, drawn["biases_dn"], int(diverging.sum()))
     # A gain that runs up to the end of the user's own prior is no fault.
-    limit = target.limits[1].gain  # The upper one.
+    limit = target.limits[1].gain  # The upper limit.
     if GAIN in target.priors and limit == target.priors[GAIN].bounds()[1]:
         limit = np.inf
     gain = parameters["gain_dn"]
@@ -99,9 +99,9 @@ def _covariance(draws: list[np.ndarray]) -> np.ndarray:
     return np.cov([each.ravel() - each.flat[0] for each in draws])
 
 
-def _estimate(name: str, draws: np.ndarray, chains: np.ndarray, formal: float, rejected: bool) -> Estimate:
-    """Summarise `draws`. `chains` holds them without the error of e⁻/DN; `rejected` means that χ² failed."""
-    deviation, (r_hat, ess) = float(draws.std(ddof=1)), r_hat_and_ess(chains)
+def _estimate(name: str, draws: np.ndarray, raw: np.ndarray, formal: float, rejected: bool) -> Estimate:
+    """Summarise `draws`. `raw` holds them without the error of e⁻/DN; `rejected` means that χ² failed."""
+    deviation, (r_hat, ess) = float(draws.std(ddof=1)), r_hat_and_ess(raw)
     return Estimate(
         float(draws.mean()),
         deviation,

@@ -25,7 +25,7 @@ from jaxcic.sampling.coordinates.whitening import values_at
 from jaxcic.sampling.priors import Prior, log_prior
 from jaxcic.sampling.widening import Widening
 
-# The entries that are not shared seldom all lie far out at once, so together they go this share of a radius.
+# The unshared entries of z seldom all lie far out at once, so `points_around` scales their radius by this.
 _JOINT_SHARE = 0.7
 
 
@@ -38,7 +38,7 @@ class Target(NamedTuple):
         domain, gaussian: The bounds of the parameters, and the approximation that maps z to them.
         widening: The stretch that adds misfit and systematic errors to the reported values.
         limits: The least and the greatest values that may be reported.
-        e_per_dn: The conversion factor that the model runs at.
+        e_per_dn: The camera's conversion factor, or a typical one if that is unknown.
         has_value: For each name that is reported, whether the fit measures or fixes it.
     """
 
@@ -128,7 +128,7 @@ def points_around(target: Target, radius: float) -> np.ndarray:
 
 
 def extremes(target: Target, z: np.ndarray) -> tuple[list[Params], dict[str, Any]]:
-    """Return the extreme parameters among the rows of z, and the greatest `cic_per_flux` and variances."""
+    """Return the extreme parameters among the rows of z, and the greatest terms for uneven light, by name."""
     values = values_at(np, target.domain, target.gaussian, z)[0]
     params, per_flux, variance = _arguments(np, target, values)
     bias, faintest, brightest = values.bias.mean(axis=1), values.flux.min(axis=1), values.flux.max(axis=1)

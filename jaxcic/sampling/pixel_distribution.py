@@ -95,20 +95,20 @@ class EMCCDPixel(Distribution):
                     f"{name} must be one number, not shape {value.shape}; only flux may be an array"
                 )
         traced = {name for name, value in named.items() if is_traced(value)}
-        fitted = traced - {"flux", "bias"}
-        if sized_for is None and not fitted:
+        traced_in_table = traced - {"flux", "bias"}
+        if sized_for is None and not traced_in_table:
             sized_for = params._replace(flux=FULL_SCALE * e_per_dn / np.maximum(params.gain, 1))
         known = _stand_ins(params, traced - {"cic_per_flux"}, sized_for)
         check_params(known, stages)
         most_per_flux = _MOST_PER_FLUX if is_traced(per_flux) else float(per_flux)
         if not 0 <= most_per_flux <= 1:
             raise InputError(f"cic_per_flux must lie between 0 and 1, not {most_per_flux:g}")
-        slack = _SLACK if fitted - {"cic_per_flux"} else 1.0
+        slack = _SLACK if traced_in_table - {"cic_per_flux"} else 1.0
         self._grid = grid = _grid_for(known, most_per_flux, e_per_dn, slack)
         register = register_for("exact", stages, slack * float(known.gain), None)
         self.flux, self._bias, camera = params.flux, params.bias, params._replace(bias=0.0, flux=0.0)
         self._is_valid = _is_valid(grid, register, params, per_flux)
-        if fitted:
+        if traced_in_table:
             self._table, self._moments = _traced_table(grid, register, camera, per_flux)
         else:
             camera = Params(*map(float, camera))  # The cache needs a key that can be hashed.
@@ -139,7 +139,7 @@ class EMCCDPixel(Distribution):
         return self._checked(jnp.where(jnp.isnan(value), jnp.nan, whole))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        # Whole numbers have no NaN, so the refusal must come from the host.
+        # Integer draws cannot be NaN, so invalid parameters raise an error, through a callback if traced.
         if is_traced(self._is_valid):
             shape = jax.ShapeDtypeStruct((), np.int32)
             zero = jax.pure_callback(_refuse_unless, shape, self._is_valid.all(), vmap_method="expand_dims")
@@ -158,9 +158,8 @@ class EMCCDPixel(Distribution):
     @property
     def variance(self) -> Array:
         _, variance, _, slope = map(self._aligned, self._moments)
-        return self._checked(
-            (variance + slope * self.flux) / self._grid.step**2 + 1 / 12
-        )  # With the rounding.
+        # Rounding to whole DN adds a variance of 1/12.
+        return self._checked((variance + slope * self.flux) / self._grid.step**2 + 1 / 12)
 
     def _aligned(self, values: Any) -> Array:
         """Return one value for each camera that `vmap` has stacked, shaped to broadcast against the flux."""
@@ -237,7 +236,7 @@ def _traced_table(
 
 
 def _stand_ins(params: Params, traced: set[str], sized_for: Params | None) -> Params:
-    """Return concrete parameters by which to size the table. Neither the bias nor Q needs a stand-in."""
+    """Return concrete parameters by which to size the table. Bias and register CIC need no stand-in."""
     stand_ins: dict[str, Any] = {"bias": 0.0, "register_cic": 0.0}
     for name in sorted(traced - set(stand_ins)):
         if sized_for is None or is_traced(getattr(sized_for, name)):

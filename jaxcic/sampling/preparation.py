@@ -107,7 +107,7 @@ def _target(
     if problem.free[first[GAIN]] and GAIN not in priors:  # The default prior needs an upper end.
         upper[GAIN] = min(upper[GAIN], max(GAIN_LIMIT, GAIN_HEADROOM * x[first[GAIN]]))
     _narrow_to_priors(lower, upper, priors, best.stages)
-    gaussians = {  # Each prior's centre and width, before widening.
+    gaussians = {  # Each prior's centre and width, narrowed to the likelihood's values.
         column: (widening.narrowed(column, prior.gaussian[0]), prior.gaussian[1] / widening.factor[column])
         for column, prior in priors.items()
         if prior.gaussian
@@ -156,7 +156,8 @@ def _start_under_priors(
 ) -> tuple[FitResult, Widening]:
     """Return the fit to start from, and its widening.
 
-    It is the best fit, or one that holds each parameter whose prior is under half as wide as its error.
+    It is the best fit, or a refit in which a parameter is fixed at its prior's centre if that prior is under
+    half as wide as the parameter's error.
     """
     widening, sharp = Widening.of(best, is_ratio), {}
     for column, prior in priors.items():
@@ -173,7 +174,7 @@ def _start_under_priors(
     refitted = Widening.of(refit, is_ratio)
     if refitted.factor.gain > widening.factor.gain:
         # Priors shrink the formal error but not the systematic one, so the refit's larger stretch is used.
-        # The bias, and the parameters that were held, keep the best fit's.
+        # The bias, and the parameters that the refit fixed, keep the best fit's centre and stretch.
         kept = {Values._fields[column] for column in (BIAS, *map(column_of, sharp))}
         centre, factor = (
             new._replace(**{name: getattr(old, name) for name in kept})

@@ -67,7 +67,7 @@ def _support(distribution: Any) -> tuple[float, float]:
 def checked_priors(
     priors: Mapping[str, Any] | None, fixed: Mapping[str, float], hist: Histogram, model: str
 ) -> dict[int, Prior]:
-    """Return the user's priors by their place in `Values`."""
+    """Return the user's priors by column. A parameter that is in `fixed` can have none."""
     e_per_dn = hist.e_per_dn
     if not isinstance(priors, Mapping | None):
         raise InputError(f"priors must map parameter names to NumPyro distributions, not {priors!r}")

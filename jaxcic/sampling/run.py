@@ -95,7 +95,7 @@ def _affordable(chains: Chains, share: float = 1.0) -> bool:
 
 
 def _draw(chains: Chains, best: FitResult, draws: int | None, bar: tqdm) -> Posterior:
-    """Draw from tuned chains: `draws` from each, or until the effective size or the work is enough."""
+    """Draw from tuned chains: `draws` from each, or until `_ESS_GOAL` or a limit on work is reached."""
     retries = {"larger FFT": 0, "half step": 0}
     # NUTS draws are anticorrelated, so 60 % of the effective size is tried first, but at least 100 a chain.
     wanted = first_wanted = draws or max(int(0.6 * _ESS_GOAL / len(chains)), 100)

@@ -25,7 +25,7 @@ _FRAME_R_HAT_LIMIT = 1.05
 _WIDEST_GAIN = 25.0
 # An interval that comes this near to a gain of 1 is set by that bound, and not by the data.
 _LEAST_GAIN = 1.05
-# A fit that stops short with at least this relative error in the gain is taken to be on a nearly flat ridge.
+# An unconverged fit with more than this relative error in the gain is taken to be on a nearly flat ridge.
 _RIDGE_ERROR = 1 / 3
 
 
@@ -36,7 +36,7 @@ def worth_sampling(best: FitResult, has_priors: bool) -> bool:
         return best.valid
     on_a_ridge = best.fault is Fault.UNCONVERGED and gain.error > _RIDGE_ERROR * gain.value
     loose = on_a_ridge or best.fault is Fault.LOOSE
-    # Under light the draws would only wander along the ridge, unless priors close it.
+    # Where hardly any pixel is empty, the draws would only wander along the ridge, unless priors end it.
     lit = bool(best.levels) or working_point(best).params.flux > LIT_FLUX  # Uneven light has `levels`.
     return loose and not is_gross(best) and (has_priors or not lit)
 

@@ -36,13 +36,13 @@ def warm_up(chains: Chains, iterations: int, affordable: Callable[[], bool]) -> 
     target = chains.target
     straight = _has_straight_ridge(target)
     far_from_bounds = distance_to_bounds(target.domain, target.gaussian) > _DISTANT_BOUND
-    # In many dimensions the longest steps carry each draw to its mirror image, so variances mix slowly.
+    # In many dimensions the longest steps carry each z to about −z, so variances mix slowly.
     few_entries = len(target.gaussian.centre) <= 3 * SHARED
     goal = _BOUNDED_ACCEPTANCE if straight and not (far_from_bounds and few_entries) else _GAUSSIAN_ACCEPTANCE
     ends = np.round(np.array([0, *_WINDOWS, 1]) * iterations).astype(int)
     for number, length in enumerate(np.diff(ends)):
         window = _tune_step(chains, length, goal)
-        z = window.z[:, length // 5 :]  # The first draws may still be on their way in.
+        z = window.z[:, length // 5 :]  # The first draws may not have reached the posterior's bulk.
         chains.enlarge_fft(z)
         # Two refits of the coordinates are taken to be enough. Near a bound, at least one is needed.
         settled = number > 1 or ((far_from_bounds or number > 0) and _is_standard(np.concatenate(z)))

@@ -15,19 +15,19 @@ from jaxcic.sampling.coordinates.domain import Values
 
 
 class Widening(NamedTuple):
-    """Each parameter's stretch `factor`, and the `centre` about which it applies. The flux is the mean."""
+    """Each parameter's stretch `factor`, and the `centre` about which it applies. Flux is the mean flux."""
 
     centre: Values
     factor: Values
 
     @classmethod
     def of(cls, fit: FitResult, cic_is_ratio: bool) -> "Widening":
-        """Return the fit's widening. With `cic_is_ratio`, register CIC is over the chance of doubling."""
+        """Return the fit's widening. `cic_is_ratio` divides register CIC by a stage's chance of doubling."""
         params, per_flux, _ = working_point(fit)
         assert fit.histogram is not None
         bias, noise, cic, gain, flux = params
         if (levels := fit.histogram.levels) is not None:
-            # Under uneven light there is a bias for each brightness level. Keep one of those that share it.
+            # Under uneven light the fit repeats a bias for each brightness level that shares it. Keep one.
             bias = bias[np.unique(levels.bias_group, return_index=True)[1]]
             flux = np.nan_to_num(fit.parameters["flux"].value)
         if cic_is_ratio:

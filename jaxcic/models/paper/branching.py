@@ -1,6 +1,8 @@
 """The register as a branching process: its gain g over M stages, and its output with no approximation.
 
-P and P₂ are the chances that an electron doubles and trebles in a stage. "Eq." is a label in Ludwick (2025).
+P and P₂ are the chances that an electron doubles and trebles in a stage.
+"Eq. name" is the equation with that LaTeX label in the source of Ludwick (2025), arXiv:2405.17622.
+`checked` takes "whole" for any integer, "count" for one that is ≥ 0, and "natural" for one that is ≥ 1.
 """
 
 from functools import partial
@@ -67,15 +69,12 @@ def _exact_gain_pmf(
 
     @jax.checkpoint
     def add_stage(one: Array, _: None) -> tuple[Array, None]:
-        # `one` and `two` are the pmfs of the output for one electron in, and for two.
-        two = convolve(one, one, method)
+        two = convolve(one, one, method)  # The output's pmf for two electrons in, from that for one.
         return (1 - double - triple) * one + double * two + triple * convolve(two, one, method), None
 
     one, _ = lax.scan(add_stage, (grid == 1).astype(float), length=stages)
 
-    def convolution_power(count: Array) -> Array:
-        """Return the pmf for `count` electrons from that for one, by repeated squaring."""
-
+    def convolution_power_by_squaring(count: Array) -> Array:
         def square(state: tuple[Array, Array], bit: Array) -> tuple[tuple[Array, Array], None]:
             product, factor = state
             product = jnp.where(count // 2**bit % 2 == 1, convolve(product, factor, method), product)
@@ -85,4 +84,4 @@ def _exact_gain_pmf(
         (product, _), _ = lax.scan(square, (none, one), jnp.arange(size.bit_length()))
         return jnp.where(grid < count, 0.0, product) + 0 * count  # A NaN count gives NaN.
 
-    return look_up(jnp.vectorize(convolution_power, signature="()->(k)")(n), x)
+    return look_up(jnp.vectorize(convolution_power_by_squaring, signature="()->(k)")(n), x)

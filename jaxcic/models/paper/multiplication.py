@@ -1,6 +1,7 @@
 """Approximations to the chance that n electrons leave a register of gain g as x, and their normalisers.
 
-"Eq." gives an equation's label in the LaTeX source of Ludwick (2025).
+"Eq. name" is the equation with that LaTeX label in the source of Ludwick (2025), arXiv:2405.17622.
+`checked` takes "whole" for any integer, "count" for one that is ≥ 0, and "natural" for one that is ≥ 1.
 """
 
 import math

@@ -1,7 +1,9 @@
 """From the register's input to the read-out: register CIC, the Poisson mixture and read noise.
 
 pⁿ(x) is the chance that n electrons leave a register of gain g as x. Each stage makes a charge of its own
-with probability Q, and q⁰(x) is the chance that these come to x. "Eq." is a label in Ludwick (2025).
+with probability Q, and q⁰(x) is the chance that these come to x. λ is the flux, the mean of n.
+"Eq. name" is the equation with that LaTeX label in the source of Ludwick (2025), arXiv:2405.17622.
+`checked` takes "whole" for any integer, and "count" for one that is ≥ 0.
 """
 
 import math

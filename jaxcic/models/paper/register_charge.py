@@ -1,7 +1,8 @@
 """Charge made inside the register ("partial CIC"), as Ludwick (2025) approximates it.
 
 Each of the M stages makes a charge with probability Q (`register_cic`, or `rate`). q⁰(x) is the chance that
-these leave as x electrons in all. "Eq." and "Fig." give labels in the paper's LaTeX source.
+these leave as x electrons in all. "Eq." and "Fig." give LaTeX labels in the source of arXiv:2405.17622.
+`checked` takes "natural" for an integer that is ≥ 1, and "rate" for a number in [0, 1).
 """
 
 import math
@@ -140,7 +141,7 @@ def no_charge_probability(rate: Array, stages: int) -> Array:
 def transform_of_h(t: Array, rate: Array, gain: Array, stages: int) -> Callable[[Array], Array]:
     """Return the Laplace transform Σ H(r, x)·exp(−t·x) over x ≥ 1, as a function of r.
 
-    With γ the effective gain and z = exp(−t − 1/γ), the Gamma ratio for i + 1 charges sums over x ≥ 0 to
+    With γ the effective gain and z = exp(−t − 1/γ), `gamma_ratio` for i + 1 charges sums over x ≥ 0 to
     γ^(−i−1) times (1 − z)^(−i−1) − ((1 − z)^(−i) − 1)/z. The binomial theorem then does the sum over i.
     """
     u0, growth, log_none = -jnp.expm1(-t), jnp.exp(t), (stages - 1) * jnp.log1p(-rate)
@@ -164,11 +165,10 @@ def _q0_transform(t: Array, rate: Array, gain: Array, stages: int) -> Array:
 
 def _checked_moments(register_cic: ArrayLike, gain: ArrayLike, stages: int) -> tuple[Array, Array, Array]:
     check_stages(stages)
-    return _moments(*checked_register(register_cic, gain), stages)
+    return _norm_mean_variance(*checked_register(register_cic, gain), stages)
 
 
 @partial(jax.jit, static_argnums=2)
-def _moments(rate: Array, gain: Array, stages: int) -> tuple[Array, Array, Array]:
-    """Return the normaliser, mean and variance of q⁰."""
+def _norm_mean_variance(rate: Array, gain: Array, stages: int) -> tuple[Array, Array, Array]:
     norm, first, second = derivatives_at_zero(lambda t: _q0_transform(t, rate, gain, stages))
     return norm, -first / norm, second / norm - (first / norm) ** 2

@@ -41,10 +41,10 @@ class Scene(NamedTuple):
         members: Shape (biases, levels): 1 where a level has that bias.
         shares: Each level's share of the pixels.
         left_out: What the pixels in no level add to the mean signal.
-        variance_factor: The factor by which mixing with the next pixel changes the charge's variance.
+        variance_factor: The factor by which charge deferred to the next pixel changes the charge's variance.
         noise_scale: The histogram's Gaussian noise over the camera's read noise.
         mean, variance: The moments of the darkest level that has each bias.
-        bright: 1 if each bias is measured from the value that those moments imply, and 0 if from zero.
+        bright: 1 if y holds each bias less the value that those moments imply, and 0 if it holds the bias.
     """
 
     members: Any

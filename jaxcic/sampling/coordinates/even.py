@@ -50,10 +50,10 @@ def approximated(domain: Domain, laplace: Laplace) -> tuple[Domain, Gaussian]:
     # The constant keeps the ratio finite in a model that has no register CIC.
     information = laplace.evaluation.information.sum(axis=0).diagonal() + 1e-6
     flux_per_cic = np.sqrt(information[CIC] / information[FLUX])
-    # The fit may hold CIC as a ratio to P, a stage's chance of doubling, where the sampler does not.
+    # The fit may express CIC as a ratio to P, a stage's chance of doubling, where the sampler does not.
     if laplace.problem.cic_is_ratio(0) and not domain.cic_is_ratio:
         flux_per_cic /= domain.probability(np, values.gain)
-    # A total of 0 has no logarithm, so it is raised to the flux's error, which the added 1 keeps below 1 e⁻.
+    # A total of 0 has no logarithm, so a small total is raised to the flux's error, taken as at most 1 e⁻.
     flux_error = 1 / np.sqrt(information[FLUX] + 1.0)
     if values.flux + flux_per_cic * values.cic < flux_error:
         raised = values._replace(flux=flux_error / 2, cic=flux_error / 2 / flux_per_cic)

@@ -107,16 +107,14 @@ class Laplace:
         score = np.vecdot(jacobian, (evaluation.group_scores * ~pressed[layout.index])[:, None])
 
         priors = [self.priors.get(column, (0.0, FAR)) for column in range(len(values))]
-        sigmas = table(Values(*((x - mid) / width for x, (mid, width) in zip(values, priors, strict=True))))
+        z_scores = table(Values(*((x - mid) / width for x, (mid, width) in zip(values, priors, strict=True))))
         # The groups that share a parameter share its prior too.
-        sigmas *= np.sqrt(layout.parts(np.ones(layout.size)))[:, None]
-        slopes = sigmas.imag / _COMPLEX_STEP
-        return information + slopes @ slopes.mT, score - np.vecdot(slopes, sigmas.real)
+        z_scores *= np.sqrt(layout.parts(np.ones(layout.size)))[:, None]
+        slopes = z_scores.imag / _COMPLEX_STEP
+        return information + slopes @ slopes.mT, score - np.vecdot(slopes, z_scores.real)
 
 
 def _unbounded(parametrisation: Parametrisation, domain: Domain, y: np.ndarray) -> Values:
-    """Return the parameters at y, whether or not it lies within the bounds."""
-
     def take(low: Any, high: Any, free: Any, size: int = 1) -> Any:
         nonlocal y
         part, y = y[..., :size], y[..., size:]

@@ -6,8 +6,8 @@ Under bright light the data fix each level's mean and variance far better than a
          the biases, each level's mean, each level's signal variance)
 
 CIC is the register's, which grows by `cic_per_flux` with the light. A signal variance is that of gain × flux
-within a level. Where no pixel is empty, a bias is measured from the value that its darkest level's mean and
-variance imply. The entries that often lie on a bound come first, so that the rest can follow them.
+within a level. Where no pixel is empty, y holds a bias less the value that its darkest level's mean and
+variance imply. The entries that often lie on a bound come first, so that the rest are conditioned on them.
 `take(low, high, free, size)` returns the next entries of y, or `low` if they are fixed.
 """
 
@@ -75,7 +75,7 @@ def _moments(xp: ModuleType, domain: Domain, camera: Values) -> tuple[_Line, _Li
 
 
 def _bias_origin(scene: Scene, mean: _Line, variance: _Line) -> Any:
-    """Return the value from which each bias is measured: 0, or what its darkest level's moments imply."""
+    """Return what y subtracts from each bias: 0, or the bias that its darkest level's moments imply."""
     flux = (scene.variance - variance.at_zero) / variance.slope
     return scene.bright * (scene.mean - mean.at_zero - mean.slope * flux)
 
@@ -123,7 +123,7 @@ def approximated(domain: Domain, laplace: Laplace) -> tuple[Domain, Gaussian]:
 
 
 def gain_within_bounds(domain: Domain, gaussian: Gaussian) -> tuple[float, float]:
-    """Return the gain's mean and deviation in the Laplace approximation, cut to the bounds of the rest."""
+    """Return the gain's mean and σ in the Laplace approximation, cut to the bounds on CIC and read noise."""
     normal = np.random.default_rng(0).standard_normal((SHARED, _DRAWS))
     y = gaussian.centre[:SHARED, None] + gaussian.root()[:SHARED, :SHARED] @ normal
     low, high = ((end.cic_per_flux, end.cic, end.read_noise**2) for end in (domain.lower, domain.upper))

@@ -17,7 +17,7 @@ from jaxcic.sampling.coordinates.laplace import Gaussian
 
 # In a refit this share of each old scale is added in quadrature, so that entries that did not move keep one.
 _KEPT_SCALE = 0.01
-# The least `spread` of a shared entry, so that a few draws that lie close together cannot shrink z far.
+# A shared entry's least `Gaussian.spread`, so that a few draws that lie close together cannot narrow it much.
 _LEAST_SPREAD = 0.5
 
 
