@@ -80,7 +80,7 @@ def compiling(kind: Hashable, idle_call: Callable[[], object]) -> Iterator[None]
 
 
 def as_results(arrays: Any) -> Any:
-    """Put arrays on the device as a `stored` function's results are, so that both use one compilation."""
+    """Place dummy arrays on the device as `stored` results are, so that JAX compiles once for both kinds."""
     return arrays if _folder() is None else jax.device_put(arrays, jax.devices()[0])
 
 
@@ -107,7 +107,7 @@ def _accepted_options() -> dict[str, Any]:
 
 def _path(folder: str, call: str) -> Path:
     """Return the file for a call's program, named by a hash of everything that its trace depends on."""
-    # A loaded library may be older than the one on disk, so it is asked. The rest are looked up unimported.
+    # An imported library gives its own version, since the installed one may have been upgraded since.
     versions = [getattr(sys.modules.get(name), "__version__", None) or version(name) for name in _LIBRARIES]
     settings = sorted(jax.config.values.items())
     key = repr((call, sources.AT_IMPORT, sys.version, versions, jax.default_backend(), settings))

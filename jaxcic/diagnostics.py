@@ -37,17 +37,14 @@ class Diagnostic:
 
 
 def info(code: str, message: str, **values: Any) -> Diagnostic:
-    """Return a diagnostic that only describes what was found or done."""
     return Diagnostic(code, "info", message, values)
 
 
 def warning(code: str, message: str, **values: Any) -> Diagnostic:
-    """Return a diagnostic that the user should read before trusting the result."""
     return Diagnostic(code, "warning", message, values)
 
 
 def error(code: str, message: str, **values: Any) -> Diagnostic:
-    """Return a diagnostic that makes the result not valid."""
     return Diagnostic(code, "error", message, values)
 
 

@@ -33,14 +33,14 @@ _LEAST_START_GAIN, _LEAST_PAPER_START_GAIN, _MOST_START_STAGE_GAIN = 1.2, 1.25 *
 class Likelihood:
     """The log-likelihood of a histogram, as a function from `Params` (in electrons) to a scalar.
 
-    It is Σ count·ln(probability) over the converter's bins and the censored ends, renormalised over the
-    histogram's range. It works under `jit`, `vmap` and `grad`, and is itself a pytree. `bias` and `flux` may
-    hold one value per group (frame); for the `exact` model `register_cic` may hold one per stage.
+    It is Σ count·ln(probability) over the bins, the underflow and the overflow, renormalised if pixels beyond
+    an end were dropped. It works under `jit`, `vmap` and `grad`, and is itself a pytree. `bias` and `flux`
+    may hold one value per group (frame); for the `exact` model `register_cic` may hold one per stage.
 
     In a scene, whose light is uneven or varies, the groups are brightness levels. A single `flux` is then
     their mean, about which the levels keep their measured differences. The calls also take `cic_per_flux`,
-    the rise of Q/P per electron of flux, and `signal_variance`, the variance (e⁻²) of the expected signal
-    within each level. If that is given, a Gaussian term ties it to the measured variance.
+    the rise of Q/P per electron of flux, and `signal_variance`, the variance (e⁻²) of gain × flux between
+    each level's pixels. If that is given, a Gaussian term ties it to the measured variance.
 
     Concrete parameters always get an FFT of the size that they need. Traced ones get the FFT that suits the
     data, or else a slower and wider one; where even that would be inaccurate the result is NaN.
@@ -102,7 +102,7 @@ class Likelihood:
         """Return a copy with one FFT, sized for these concrete points.
 
         It compiles sooner, and is NaN far from them.
-        """
+        ."""
         return self._with((self._planner().smallest(self._with_level_fluxes(points)),), self._observed, True)
 
     def spanning(self, points: Sequence[Params], **light: Any) -> "Likelihood":
@@ -120,7 +120,7 @@ class Likelihood:
 
     @staticmethod
     def stack(likelihoods: Sequence["Likelihood"]) -> "Likelihood":
-        """Join likelihoods in one pytree with a leading axis, for `jax.vmap`. Bins and defects may differ."""
+        """Join likelihoods in one pytree with a leading axis, for `jax.vmap`. Their bins may differ."""
         kinds = {
             (each.model, each.stages, each.method, len(each._observed.counts.bins), not each._observed.levels)
             for each in likelihoods
@@ -170,7 +170,7 @@ class Likelihood:
         if not self._fixed_grid and not is_traced(point):
             planner = Planner(self.model, self.stages, point.readout, self.method)
             return (planner.reusable([point.params], "concrete", hot),), point
-        per_stage = params.register_cic.ndim > 0  # A Q for each stage rules out the closed form.
+        per_stage = params.register_cic.ndim > 0  # That needs `direct`, the recursion stage by stage.
         return tuple(grid._replace(direct=grid.direct or per_stage) for grid in self._fft_grids()), point
 
     def _fft_grids(self) -> tuple[FFTGrid, ...]:
@@ -195,12 +195,12 @@ class Likelihood:
 
 
 def parts_of(likelihood: Likelihood) -> tuple[tuple[FFTGrid, ...], Observed]:
-    """Return the grids that compiled code tries in turn, and the histogram."""
+    """Return the grids that compiled code tries in turn, and the histogram in electrons."""
     return likelihood._fft_grids(), likelihood._observed
 
 
 def cost_of(likelihood: Likelihood) -> int:
-    """Return the relative cost of one evaluation: the FFTs of all groups, plus any direct Poisson sum."""
+    """Return the relative cost of one evaluation: the groups' FFTs, plus the "direct" method's sum."""
     (grid, *_), observed = parts_of(likelihood)
     return len(observed.counts.bins) * (grid.size + grid.frequencies) + grid.electrons * grid.terms
 
@@ -224,7 +224,8 @@ def checked_shapes(params: Params, observed: Observed, rates: int) -> Params:
 def observed_in(hist: Histogram, model: str) -> Observed:
     """Return the histogram in electrons, with the effects that this model has terms for.
 
-    Only `exact` has deferred charge, and `paper` has no variance of the light. `k` is e⁻/DN.
+    Only `exact` has deferred charge (`response_left`, the share that is still in the counts). The variance of
+    gain × flux between pixels enters `exact`, and in a scene `standard` too. `k` is e⁻/DN.
     """
     assert hist.e_per_dn is not None
     k, exact, levels = float(hist.e_per_dn), model == "exact", None
@@ -232,7 +233,7 @@ def observed_in(hist: Histogram, model: str) -> Observed:
     variances = (hist.signal_variance + hist.group_variance, hist.signal_variance)
     total, within = (np.float64(each * k**2) if exact and each else None for each in variances)
     if (scene := hist.levels) is not None:
-        share, mean_left_out = scene.left_out  # These describe the pixels that are in no level.
+        share, mean_left_out = scene.left_out  # The share of pixels that are in no level, and their mean.
         mean = (1 - share) * np.average(scene.mean, weights=hist.group_pixels) + share * mean_left_out
         variance, scale = scene.signal_variance * k**2, scene.signal_variance_scale * k**2
         levels = LevelTerms((scene.mean - mean) * k, variance, scale)
@@ -247,7 +248,7 @@ def observed_in(hist: Histogram, model: str) -> Observed:
         deferred=np.float64(hist.response_left) if exact and hist.response_left else None,
         signal_variance=total,
         edges=hist.edges,
-        low_pass=np.float64(LOW_PASS) if levels else None,  # A scene's read noise may be far below a bin.
+        low_pass=np.float64(LOW_PASS) if levels else None,  # Read noise may not damp a scene's spectrum.
     )
     counts = Cells(1.0 * hist.underflow[:, None], hist.counts, 1.0 * hist.overflow[:, None])
     return Observed(counts, hist.offset_weights, readout, within, levels)
@@ -261,7 +262,7 @@ def effects_in(observed: Observed) -> set[str]:
 
 
 def with_effects(observed: Observed, effects: set[str]) -> Observed:
-    """Add neutral terms for the `effects` that it lacks, so that it shares compiled code with others."""
+    """Add the missing `effects` with values that change nothing, so that histograms share compiled code."""
     lacking, zero = effects - effects_in(observed), np.float64(0.0)
     changes: dict[str, Any] = {"variance_within": zero} if "variance_within" in lacking else {}
     if "offset_weights" in lacking:
@@ -279,5 +280,5 @@ def rough_params(guess: Guess, hist: Histogram, model: str, stages: int) -> Para
     least = _LEAST_PAPER_START_GAIN if model == "paper" else _LEAST_START_GAIN
     # Capping the exponent avoids an overflow. If the gain is clipped, the flux changes to keep the mean.
     gain = float(np.clip(guess.gain * k, least, _MOST_START_STAGE_GAIN ** min(stages, 100)))
-    rate = guess.cic_ratio * stage_probability(gain, stages) if model == "exact" else 0.0
+    rate = guess.cic_ratio * stage_probability(gain, stages) if model == "exact" else 0.0  # Q, from Q/P.
     return Params(guess.bias * k, guess.read_noise * k, rate, gain, guess.flux * guess.gain * k / gain)

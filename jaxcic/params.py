@@ -21,11 +21,11 @@ class Params(NamedTuple):
     """One camera setting, as a JAX pytree of floats or arrays.
 
     Attributes:
-        bias: μ, the mean reading at zero output charge, e⁻. A likelihood also takes one value per frame.
+        bias: μ, the mean reading at zero output charge, e⁻. In a `Likelihood` it may differ by frame.
         read_noise: σ, in e⁻ at the register's output, so not divided by the gain.
         register_cic: Q, the chance of a clock-induced charge (CIC) per gain stage, 0 ≤ Q ≤ P.
         gain: g = (1 + P)^stages, where P is the chance that a stage doubles an electron.
-        flux: λ, mean electrons per pixel entering the register: light, dark current and earlier CIC.
+        flux: λ, mean electrons per pixel entering the register: light, dark current and CIC made before it.
     """
 
     bias: Any

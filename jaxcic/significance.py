@@ -12,8 +12,8 @@ import numpy as np
 # The chance that a test finds an effect where there is none. For a single one-sided test that is 3.1 σ.
 FALSE_ALARM = 1e-3
 # The `trials` for a defect that is sought in every set of frames. There are some 25 such searches, most along
-# both rows and columns and with either sign: 25 × 2 × 2 tests. Together they should then "correct" at most a
-# share `FALSE_ALARM` of the sets that have no defect. Each test needs 4.3 σ.
+# both rows and columns and with either sign: 25 × 2 × 2 tests. Together they should then report a defect in
+# at most a share `FALSE_ALARM` of the sets that have none. Each test needs 4.3 σ.
 SCREENING = 100
 
 

@@ -13,8 +13,7 @@ import numpy as np
 from jaxcic.errors import InputError
 from jaxcic.params import DEFAULT_STAGES, Params, check_e_per_dn, check_params, check_stages
 
-# Pixels drawn at a time; bounds the working memory.
-_BLOCK = 1 << 20
+_BLOCK = 1 << 20  # The pixels that are drawn at a time, which bounds the working memory.
 # Pixels that share a charge below `_HISTOGRAM_CHARGES` pass the register together, as a histogram, if there
 # are enough of them. Both numbers affect the speed, and not the distribution.
 _HISTOGRAM_CHARGES, _FEWEST_FOR_A_HISTOGRAM = 384, 10_000
@@ -42,7 +41,7 @@ def simulate(
         params: the truth, in e⁻. `flux`, `bias` and `read_noise` broadcast against `shape`, so a bias per
             frame has shape (frames, 1, 1). `gain` is one number. `register_cic` is one number or one per
             stage, from the register's input. A charge made in a stage can multiply in that stage too.
-        shape: of the result; the last axis is the row, in read-out order.
+        shape: of the result; the last axis runs along a row, in read-out order.
         e_per_dn: the conversion factor.
         seed: the same seed and arguments give the same frames.
         stages: the number of stages in the gain register.
@@ -85,7 +84,7 @@ def simulate(
             per_stage = cic_per_flux * probability * np.broadcast_to(_pixels(params.flux, shape, block), size)
             charge += _made_by_light(rng, per_stage, probability, stages)
         if shares.any():
-            # Pixels give these shares to later ones in their row. `previous` is the last block's tail end.
+            # Pixels give these shares to later ones in their row. `previous` precedes this block.
             line = np.concatenate([previous, charge])
             previous, columns = line[size:], np.arange(start, block.stop) % shape[-1]
             for lag, share in enumerate(shares, 1):
@@ -109,14 +108,14 @@ def _through_register(
     """
     leaving = np.zeros_like(entering)
     alone = np.ones(entering.size, bool)
-    sizes = np.bincount(entering[entering < _HISTOGRAM_CHARGES], minlength=1)
-    for electrons in np.flatnonzero(sizes >= _FEWEST_FOR_A_HISTOGRAM):
+    pixels_with = np.bincount(entering[entering < _HISTOGRAM_CHARGES], minlength=1)
+    for electrons in np.flatnonzero(pixels_with >= _FEWEST_FOR_A_HISTOGRAM):
         members = entering == electrons
         alone &= ~members
         # The pixels expected to hold charge. If they are few, the histogram has a bin only for empty ones.
-        charged = sizes[electrons] * (1 if electrons else rates.sum())
+        charged = pixels_with[electrons] * (1 if electrons else rates.sum())
         histogram = np.zeros(_HISTOGRAM_CHARGES if charged >= _FEWEST_FOR_A_HISTOGRAM else 1, np.int64)
-        histogram[electrons] = sizes[electrons]
+        histogram[electrons] = pixels_with[electrons]
         if charged:
             leaving[members] = rng.permutation(_clock(rng, histogram, entering[:0], probability, rates))
     if alone.any():
@@ -158,7 +157,7 @@ def _clock(
 def _made_by_light(
     rng: np.random.Generator, per_stage: np.ndarray, probability: float, stages: int
 ) -> np.ndarray:
-    """Return the output from register CIC that grows with the light: Poisson, with a mean of `per_stage`."""
+    """Return each pixel's output if every stage adds a Poisson number of charges, of mean `per_stage`."""
     pixels = np.repeat(np.arange(per_stage.size), rng.poisson(per_stage * stages))
     # The shuffled charges are dealt out to the stages. `places` gives each one's pixel among the `holders`.
     holders, places = np.unique(rng.permutation(pixels), return_inverse=True)

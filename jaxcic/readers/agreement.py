@@ -26,10 +26,10 @@ _ROUNDING = 1e-3  # Programs write one setting to different numbers of digits.
 
 
 def same_setting(key: str, first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    """Return whether two settings may be the same. Each has a "value", and a header keyword as "source"."""
+    """Return whether two values of `Camera`'s field `key` may be the same. "source" is a header keyword."""
     one, other = first["value"], second["value"]
     if key == "subarray":
-        # Programs count from different corners, so only the same keywords can be compared.
+        # Programs count pixels from different corners, so values under different keywords always pass.
         return bool(one == other or first["source"] != second["source"])
     if isinstance(one, str) or isinstance(other, str):
         # One program writes "Gain 3" where another writes 5.1, and the two cannot be compared.

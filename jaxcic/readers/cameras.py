@@ -17,7 +17,7 @@ _ROMAN_SCIENCE_SHAPE, _ROMAN_FULL_SHAPE = (1200, 2200), (2200, 2200)  # Shapes a
 ROMAN_SHAPES = (_ROMAN_SCIENCE_SHAPE, _ROMAN_FULL_SHAPE)
 ROMAN_IMAGE = (slice(13, 1037), slice(1088, 2112))
 ROMAN_PRESCAN_COLUMNS = slice(800, 1000)
-# The image, and the columns that give the bias, where the keyword ARRTYPE names an engineering frame.
+# The image and the prescan columns of engineering frames, by ARRTYPE (the EM or the conventional amplifier).
 _ROMAN_FULL_LAYOUTS = {
     "ENG_EM": ((slice(13, 2061), slice(1088, 2112)), ROMAN_PRESCAN_COLUMNS),
     "ENG_CONV": ((slice(13, 2061), slice(48, 1072)), slice(1200, 1400)),
@@ -39,13 +39,13 @@ _OTHER_DETECTORS = {
 
 
 def describe_camera(header: Header, frame_shape: tuple[int, ...]) -> Camera:
-    """Return the settings in `header`, with the regions of a known sensor of `frame_shape`."""
+    """Return the settings in `header`, and any image and prescan regions if the sensor's layout is known."""
     keys = Keys(header)
     if keys.has("EM_CGAIN", "EM_RGAIN"):
         camera = _nuvu(keys, frame_shape)
     elif keys.has("Core-Camera"):
         camera = _micro_manager(keys)
-    elif keys.has("HEAD", "OUTPTAMP", "EMREALGN", "Exposure Time (secs)", *_field("EMCCDGain")):
+    elif keys.has("HEAD", "OUTPTAMP", "EMREALGN", "Exposure Time (secs)", *_matlab_names("EMCCDGain")):
         camera = _andor(keys)
     elif keys.has("exp_sec", "*Camera Adc Quality", "*Camera ShutterTiming ExposureTime"):
         camera = _princeton(keys)
@@ -81,8 +81,8 @@ def _other_detector(camera: Camera, keys: Keys) -> Setting | None:
         for kind, models in _OTHER_DETECTORS.items():
             if re.search(rf"(?<![a-z])({models})", name.casefold()):
                 return Setting(kind, name)
-    scans = keys.has("*ATLConfocalSettingDefinition*") and not keys.has("*ATLCameraSetting*")
-    if scans or keys.has("PMT HV"):
+    is_confocal = keys.has("*ATLConfocalSettingDefinition*") and not keys.has("*ATLCameraSetting*")
+    if is_confocal or keys.has("PMT HV"):
         return Setting("photomultiplier", camera.name or "a confocal scanner")
     return None
 
@@ -92,8 +92,8 @@ def _as_dac(gain: Setting | None, reason: str) -> Setting | None:
     return gain and Setting(gain.value, f"{gain.source}, a DAC setting since {reason}")
 
 
-def _field(name: str) -> tuple[str, str]:
-    """Return the names of a MATLAB variable, alone or as a field of any struct."""
+def _matlab_names(name: str) -> tuple[str, str]:
+    """Return the keywords for `name` as a variable, and as a field of any struct."""
     return name, f"*.{name}"
 
 
@@ -126,7 +126,7 @@ def _roman(keys: Keys, frame_shape: tuple[int, ...]) -> Camera:
     """Read the keywords of Roman's pipeline, with its measured (_M), applied (_A) and commanded (_C) gain."""
     applied, commanded = keys.number("EMGAIN_A"), keys.number("EMGAIN_C", "CMDGAIN")
     if applied and commanded and applied.value == 1:
-        applied = None  # Ground tests wrote 1 whatever was commanded.
+        applied = None  # In tests before launch, EMGAIN_A was 1 whatever gain was commanded.
     camera = Camera(
         name=ROMAN,
         gain=keys.number("EMGAIN_M") or applied or commanded,
@@ -144,8 +144,8 @@ def _roman(keys: Keys, frame_shape: tuple[int, ...]) -> Camera:
 
 def _andor(keys: Keys) -> Camera:
     """Read Andor's keywords: those of its program Solis (FITS, ASCII, SIF), and of its SDK in MATLAB."""
-    gain = keys.gain("GAIN", "Gain level", "EM DAC", *_field("EMCCDGain"))
-    mode = keys.number(*_field("EMGainMode"), above=-1)
+    gain = keys.gain("GAIN", "Gain level", "EM DAC", *_matlab_names("EMCCDGain"))
+    mode = keys.number(*_matlab_names("EMGainMode"), above=-1)
     if keys.text("EMREALGN") in ("0", "False"):  # Andor's calibrated gain scale, RealGain, was off.
         gain = _as_dac(gain, "EMREALGN is 0")
     elif mode and mode.value in (0, 1):  # The SDK's 8-bit and 12-bit DAC modes.
@@ -154,25 +154,25 @@ def _andor(keys: Keys) -> Camera:
     rate = period and Setting(float(f"{1e-6 / float(period.value):.4g}"), period.source)
     rate = rate or keys.number("Pixel Readout Rate (MHz)", "HSHIFT")
     return Camera(
-        name=f"Andor {keys.text('HEAD', 'Model', *_field('HeadModel')) or ''}".strip(),
+        name=f"Andor {keys.text('HEAD', 'Model', *_matlab_names('HeadModel')) or ''}".strip(),
         gain=gain,
         exposure=keys.seconds("EXPOSURE", "Exposure Time (secs)"),
         amplifier=keys.amplifier("OUTPTAMP", "Output Amplifier"),
         temperature=keys.celsius("TEMP", "Temperature (C)", "UNSTTEMP", "Unstabilized Temperature (C)"),
-        preamp=keys.label("PREAMP", "Pre-Amplifier Gain", *_field("PreAmpGainIndex")),
-        readout_rate=rate or keys.megahertz(*_field("HSSpeedIndex")),
+        preamp=keys.label("PREAMP", "Pre-Amplifier Gain", *_matlab_names("PreAmpGainIndex")),
+        readout_rate=rate or keys.megahertz(*_matlab_names("HSSpeedIndex")),
         binning=keys.binning(("Horizontal Binning", "Vertical Binning"), ("*.xbin", "*.ybin")),
-        serial=keys.number(*_field("SerialNumber")),
+        serial=keys.number(*_matlab_names("SerialNumber")),
     )
 
 
 def _nuvu(keys: Keys, frame_shape: tuple[int, ...]) -> Camera:
     rows, columns = frame_shape
     overscan = keys.number("ROVSH_1", "OVS")  # The number of overscan rows, which follow the image's rows.
-    first_overscan = keys.number("ROVSY_1", "ROUTH_1", "ROI_H_1")
+    first_overscan_row = keys.number("ROVSY_1", "ROUTH_1", "ROI_H_1")
     image, hertz = None, keys.number("H_FREQ")
     if overscan:
-        end = int(first_overscan.value) if first_overscan else rows - int(overscan.value)
+        end = int(first_overscan_row.value) if first_overscan_row else rows - int(overscan.value)
         # A frame that was cropped later has lost its overscan, although its header still lists it.
         if end > 0 and end + int(overscan.value) == rows:
             image = (slice(0, end), slice(0, columns))

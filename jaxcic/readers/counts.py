@@ -24,7 +24,7 @@ def is_saved(path: PathLike) -> bool:
 
 
 def histogram_source(file: InputFile, name: str, pairs: np.ndarray, place: Callable[[int], str]) -> Source:
-    """Return a `Source` for (value, count) rows in any order. `place` names a row, such as "line 7"."""
+    """Return a `Source` of format `name` for unsorted (value, count) rows. `place(row)` is, say, "line 7"."""
     values, counts = pairs.astype(np.float64).T
     order = np.argsort(values, kind="stable")
     repeated = np.zeros(len(values), bool)

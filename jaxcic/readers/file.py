@@ -59,7 +59,7 @@ class InputFile:
     def choose_numbered(
         self, kind: str, shapes: Sequence[Shape], wanted: str | None, names: Sequence[str] = ()
     ) -> int:
-        """Return the number of the region or channel (the `kind`) that is `wanted`, or else 0."""
+        """Return the index of the `wanted` channel, stack or region of interest (the `kind`), or else 0."""
         choices = listed((f"{n} {names[n] if names else ''}", shape) for n, shape in enumerate(shapes))
         if wanted is not None and str(wanted) not in map(str, range(len(shapes))):
             raise InputError(f"has no {kind} {wanted!r}; --array takes {choices}")

@@ -156,7 +156,7 @@ class Keys:
         return None
 
     def numbers(self, *groups: tuple[str, ...]) -> Setting | None:
-        """Return the whole numbers in the first group of keywords that is complete, as one text."""
+        """Return the whole numbers, as "1, 512", under the first group of keywords that are all present."""
         for group in groups:
             entries = dict(self.entries(*group))
             numbers = re.findall(r"(?<![\d.])\d+", " ".join(map(str, entries.values())))
@@ -165,7 +165,7 @@ class Keys:
         return None
 
     def amplifier(self, *names: str, codes: Mapping[str, str] | None = None) -> Setting | None:
-        """Return "EM" or "conventional", from the maker's own `codes` or from the usual words."""
+        """Return "EM" or "conventional", from the usual words or from `codes`, keyed by the maker's value."""
         for key, value in self.entries(*names):
             word = "".join(filter(str.isalnum, str(value).casefold()))
             if codes and word in codes:

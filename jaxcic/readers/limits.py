@@ -13,7 +13,7 @@ MAX_TEXT_LINES = 2**24
 MAX_LINE_BYTES = 32 * MIB
 # For whatever cannot be read in pieces: a MATLAB variable before v7.3, an HDF5 chunk, a FITS tile.
 MAX_PIECE_BYTES = 2048 * MIB
-# Noisy frames compress (pack) by a factor of 2 to 20. Small data is exempt, since a mask packs far better.
+# Noisy frames compress (pack) 2 to 20 times. Small data is exempt, since a bad-pixel mask packs far better.
 MAX_PACKING_RATIO = 200
 PACKING_EXEMPT_BYTES = 128 * MIB
 # Float64 holds every whole number up to here, so counts and pixel values stay exact.

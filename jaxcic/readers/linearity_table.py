@@ -1,7 +1,8 @@
 """A table of non-linearity in a file: which of its columns holds DN as read, and which linear DN.
 
 A table of two columns is returned in the order (as read, linear). The other layout, a table by gain, is
-returned whole: it has EM gains along its first row, DN down its first column, and correction factors within.
+returned whole: it has EM gains along its first row, DN as read down its first column, and within it the
+factors by which those DN are multiplied to make them linear. All DN are counted from the bias level.
 """
 
 import re

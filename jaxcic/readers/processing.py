@@ -93,6 +93,6 @@ def micro_manager_camera(keys: Keys) -> str | None:
 
 
 def _of_another_camera(keys: Keys, name: str) -> bool:
-    """Return whether a keyword is an idle device's, since Micro-Manager lists those too."""
+    """Return whether a Micro-Manager keyword, "DEVICE-PROPERTY", belongs to any device but the camera."""
     device = micro_manager_camera(keys)
     return device is not None and "-" in name and name.rpartition("-")[0].casefold() != device.casefold()

@@ -95,10 +95,10 @@ class Source:
     Attributes:
         shape: (frames, rows, columns), after `ReadOptions.frames`. A list of values is one row of one frame.
         frames: Starts a new pass over the frames, as two-dimensional arrays in native byte order.
-            Given a rising list of frame numbers, it yields only those, and seeks past the others.
+            Given a rising list of indices (from 0, among the chosen frames), it yields only those.
         table: (values, counts) of a ready-made histogram, which has no frames.
         spatial: False for value lists and histograms, whose order says nothing about neighbours.
-        header: Every header entry that could be read, for grouping and display.
+        header: Every header entry that could be read, which a batch may group its files by.
         notes: What the user should know about how the file was read.
         linked: The file that holds the pixels, where `path` only links to them.
     """

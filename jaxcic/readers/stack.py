@@ -30,8 +30,8 @@ GATHER_BYTES = 64 * limits.MIB
 NUMERIC_KINDS = "buifc"
 IS_COLOUR = "is a colour (RGB) image, not raw camera frames"
 _FEWEST_PAIRS = 8  # In a histogram. Eight pixels would be in rising order by chance once in 8! = 40,320.
-# A cube looks as if its frames came last if its first two axes are equal and at least `_SMALLEST_SIDE`, or
-# are both `_MOST_ASPECT` times the last or more. Larger values would misread more cubes without asking.
+# A cube's frames may come last, so --frame-axis is required, if its first two axes are equal and at least
+# `_SMALLEST_SIDE`, or are both `_MOST_ASPECT` times the last or more. Larger values would misread more cubes.
 _SMALLEST_SIDE, _MOST_ASPECT = 16, 8
 
 
@@ -42,9 +42,9 @@ class Stack:
     Attributes:
         shape: The axes in storage order, slowest first.
         planes: Yields planes (the last two axes) by rising index, counted over all the other axes.
-        frames_are: Where the format puts the frame axis: "first" if its standard says so, else by custom.
+        frames_are: Where the frame axis is: "first" by the format's rule, "usually …" in npy, HDF5 or MATLAB.
         transposed: The program that wrote it shows the axes in reverse order, as MATLAB and Fortran do.
-        linked: The file that holds the pixels, where that is another.
+        linked: The file that holds the pixels, where the opened file only links to them.
     """
 
     format: str
@@ -100,7 +100,7 @@ class Layout:
 
 
 def verify_checksum_at(end: int, stream: IO[bytes]) -> None:
-    """Read on once the pixels `end`, since gzip and zip test their checksum only at the end of the stream."""
+    """Read on if the stream is at `end`, where the pixels stop, so that gzip or zip tests its checksum."""
     if stream.tell() == end:
         stream.read(limits.MIB)
 

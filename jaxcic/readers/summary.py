@@ -19,7 +19,8 @@ def summarise(path: Path, options: ReadOptions) -> dict[str, Any]:
     """Return what a file holds and what its header says. Whatever does not apply is None or empty.
 
     "shape" is [frames, rows, columns], and a histogram has "bins" instead. "spatial" is False for histograms
-    and lists of values, whose pixels have no known neighbours. "regions" are parts of a known sensor.
+    and lists of values, whose pixels have no known neighbours. "regions" are a known sensor's image and
+    prescan, as the slices "ROWS,COLUMNS". "values" is the range of the pixel values.
     """
     entry: dict[str, Any] = {"path": str(path), "file_format": "histogram saved by jaxcic", "spatial": False}
     entry |= dict.fromkeys(("shape", "dtype", "pixels", "bins", "values", "camera"))
