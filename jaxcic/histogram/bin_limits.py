@@ -46,7 +46,7 @@ def choose_limits(
     first, last = range_codes(options, grid, (bottom, top))
     floor, ceiling = counter.limits.floor(grid), counter.limits.ceiling(grid)
     if ceiling is not None and detector is not None and detector.undo:
-        # Deconvolving the read-out response lowers saturated values, and its dither may take one more code.
+        # Deconvolving the read-out response lowers saturated values. Dither may lower them one more code.
         ceiling = int(detector.response.saturated_from(ceiling, min(peak.level for peak in groups.peaks))) - 1
     # Subtracting bias offsets has smeared each limit of the raw values, so the innermost position is used.
     min_offset, max_offset = groups.shifts

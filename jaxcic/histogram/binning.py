@@ -1,7 +1,8 @@
 """Assemble the counts of a pass over the frames into one histogram on common bins.
 
 The histogram has a row for each frame. In a scene (frames whose light is uneven or varies) it has a row for
-each brightness level instead. `grid` converts ADC codes to DN.
+each brightness level instead. `grid` converts ADC codes to DN. Pixels beyond a `Limit` are dropped ("cut"),
+counted without their values ("censored"), or absent ("open").
 """
 
 import math
@@ -58,7 +59,7 @@ def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> C
         cut_outliers = not isinstance(counter, SceneCounter)
         low, high, at_limits = choose_limits(counter, grid, cut_outliers)
         if isinstance(counter, SceneCounter):
-            histogram = without_empty_groups(_by_level(counter, grid, low, high))
+            histogram = without_empty_groups(_scene_histogram(counter, grid, low, high))
         else:
             histogram = without_empty_groups(_lay_out(groups, grid, low, high))
     counter.masks.write()
@@ -81,8 +82,7 @@ def assemble(counter: FrameCounter, stream: Stream, e_per_dn: float | None) -> C
     return histogram if options.nonlinearity is None else linearised(histogram, options.nonlinearity)
 
 
-def _by_level(counter: SceneCounter, grid: ConverterGrid, low: Limit, high: Limit) -> Counts:
-    """Return a scene's histogram, with a row for each brightness level that can be fitted."""
+def _scene_histogram(counter: SceneCounter, grid: ConverterGrid, low: Limit, high: Limit) -> Counts:
     groups = counter.groups
     bin_width = counter.fill_rows(high.code if high.kind == "censored" else None)
     if not bin_width:
@@ -108,8 +108,8 @@ def _with_detector(histogram: Counts, counter: FrameCounter, grid: ConverterGrid
     """Add the camera's properties, and the share of a pixel's signal that the read-out gives to the next."""
     if (detector := counter.detector) is None or counter.first is None:
         return histogram
-    response, pixels = detector.response, counter.groups.all.counts.total
-    found = (*detector.diagnostics, *response.describe(pixels, detector.undo))
+    response, pixel_count = detector.response, counter.groups.all.counts.total
+    found = (*detector.diagnostics, *response.describe(pixel_count, detector.undo))
     return replace(
         histogram,
         deferred=max(response.share, 0.0),
@@ -163,7 +163,7 @@ def _lay_out(groups: Groups, grid: ConverterGrid, low: Limit, high: Limit, min_w
 
 
 def _with_light(histogram: Counts, counter: FrameCounter, grid: ConverterGrid, total: int | None) -> Counts:
-    """Add the signal's variance within and between frames, and any gain drift. There are `total` frames."""
+    """Add the signal's variance in and between frames, and gain drift. The recording has `total` frames."""
     within, between = (grid.step**2 * each for each in counter.light.variances())
     levels, pixels, found = histogram.levels, histogram.pixels, list[Diagnostic]()
     if within:

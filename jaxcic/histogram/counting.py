@@ -45,7 +45,7 @@ class FrameCounter:
         limits: Finds the codes at which the ADC clips and saturates.
         empty: The zero-electron peak, if the frames clearly have one. Its `level` is the bias.
         first: The first frame that was counted.
-        first_blank: The first frame that had nothing to count, and why.
+        first_blank: The name of the first frame that had nothing to count, and the reason.
         frames: The number of frames that were read.
     """
 
@@ -86,7 +86,7 @@ class FrameCounter:
         numbers = list(self._odd)
         return (*self._diagnostics, info("odd_frames", message, pixels=self._odd_pixels, frames=numbers))
 
-    def _add_table(self, table: Raw) -> None:
+    def _add_histogram(self, table: Raw) -> None:
         assert table.counts is not None
         refuse_pixel_options(table.name, self.options)
         self._all_spatial = False
@@ -104,7 +104,7 @@ class FrameCounter:
         """Record what was found in each item, and yield the frames that are neither blank nor rejected."""
         for cutout, corrected in items:
             if isinstance(cutout, Raw):
-                self._add_table(cutout)
+                self._add_histogram(cutout)
                 continue
             self.frames += cutout.frames
             if corrected is None:
@@ -127,7 +127,7 @@ class FrameCounter:
             effect = "Copies make the errors too small; a scene's are left out."
             self._note(warning("repeated_frames", f"{seen} {effect}", pixels=corrected.frame.hist.total))
         elif cutout.spatial and self.options.wants("illumination"):
-            self._add_noise(corrected)
+            self._add_to_noise_table(corrected)
 
     def _note(self, *diagnostics: Diagnostic) -> None:
         self._diagnostics = joined((*self._diagnostics, *diagnostics))
@@ -140,7 +140,7 @@ class FrameCounter:
         self._note(*cutout.diagnostics, warning("blank_frames", message, pixels=good.size))
         self.masks.add(cutout, np.ones(cutout.pixels.shape, bool))
 
-    def _add_noise(self, corrected: Corrected) -> None:
+    def _add_to_noise_table(self, corrected: Corrected) -> None:
         """Add the frame to the table of noise against signal, which shows whether the gain varies."""
         if not self.noise_table.wants_next:
             self.noise_table.skip()

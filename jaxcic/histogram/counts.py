@@ -51,13 +51,13 @@ class Counts:
         files: The files that were read.
         options: The options that they were read with, as JSON values.
         group_variance: Variance of the mean signal between frames, DN². Varying light makes it positive.
-        levels: For a scene, what was measured of each row's light; else None. Levels share one bias.
+        levels: For a scene, what was measured of each row's light, and which rows share a bias; else None.
         edges: Shape (bins + 1,). The true positions of the bins' edges, in bin widths from the first bin's
             nominal lower edge. None if the bins are equally wide.
         code_scatter: The relative rms of the random errors in the bins' widths. It widens a fit's errors.
-        code_parameters: The degrees of freedom that a χ² test loses because the edges came from the data.
+        code_parameters: The degrees of freedom that a χ² test loses if `edges` were fitted to the counts.
         crosstalk: The same share as `deferred`, where it is negative, as when the amplifier overshoots.
-        crosstalk_error: The error of `crosstalk`, even where none was found. It adds to the gain's error.
+        crosstalk_error: The error of `passed_on`, even where that is 0. It adds to the gain's error.
         e_per_dn_error: The error of `e_per_dn`.
         response_removed: The part of `passed_on` that was taken out of the frames before they were counted.
         detector: What was measured of the camera, as the JSON values that a calibration saves.
@@ -134,7 +134,7 @@ class Counts:
         return int(self.group_pixels.sum())
 
     def between(self, start: int, stop: int) -> Self:
-        """Return the bins from `start` up to `stop`. At an end that moves, censored pixels are cut too."""
+        """Return the bins from `start` up to `stop`. An end that moves loses its underflow or overflow."""
         (low, high), (start, stop, _) = limits_of(self), slice(start, stop).indices(self.counts.shape[1])
         low = Limit(start, "cut") if start > 0 else low
         return rebinned(self, low, Limit(stop - 1, "cut") if stop <= high.code else high)

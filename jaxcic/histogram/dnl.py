@@ -22,7 +22,7 @@ _MAX_SPAN = 1 << 20  # A wider span of codes is not tested, which bounds the mem
 def check_dnl(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid) -> tuple[Diagnostic, ...]:
     """Compare each well-filled code's count with a cubic through the log counts of its four neighbours.
 
-    `raw` counts the uncorrected codes, `peaks` has each frame's highest peak, and `grid` turns codes into DN.
+    `raw` counts the uncorrected codes. Each frame's histogram has one of `peaks`, at `level` with σ `noise`.
     """
     filled = raw.codes[1:-1][raw.counts[1:-1] >= _MIN_COUNT]  # The end codes may be clipped or saturated.
     if filled.size < 4 or filled[-1] - filled[0] > _MAX_SPAN:

@@ -40,7 +40,7 @@ _MIN_READ_SHARE = 0.05  # The read noise is given at least this share of the var
 class Guess(NamedTuple):
     """A guess in DN. `bias` has one value per group, and in a scene so has `flux`; `cic_ratio` is Q/P.
 
-    `_from_peak` and `_from_cumulants` return it in bin widths instead, with the bias from the first bin.
+    `_from_peak` and `_from_cumulants` return it in bin widths instead, with 0 at the first bin's centre.
     """
 
     bias: Any
@@ -139,7 +139,7 @@ def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> 
 
 
 def _group_shifts(hist: Counts) -> np.ndarray:
-    """Return each group's bias about their mean, in bins, from its lower quartile, which lies in the peak."""
+    """Return each group's bias less their mean, in bins, from its lower quartile, which lies in the peak."""
     if len(hist.counts) == 1:
         return np.zeros(1)
     rows = zip(hist.counts, hist.underflow, strict=True)
@@ -172,14 +172,14 @@ def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> G
         index = min(max(round(position), 0), len(counts) - 1)
         return float(cumulative[index] - counts[index] * min(max(index + 0.5 - position, 0.0), 1.0))
 
-    # `peak` is the number of empty pixels. Iterate until it agrees with the count up to 1.5σ above the bias.
-    centre, width, peak = 0.0, 1.0, min(pixels, max(_START_SHARE * pixels, _START_PIXELS))
+    # Iterate until the number of `empty` pixels agrees with the count up to 1.5σ above the bias.
+    centre, width, empty = 0.0, 1.0, min(pixels, max(_START_SHARE * pixels, _START_PIXELS))
     for _ in range(12):
-        middle, shoulder = _quantile(cumulative, peak / 2), _quantile(cumulative, _BELOW_MINUS_1_SIGMA * peak)
+        middle, flank = _quantile(cumulative, empty / 2), _quantile(cumulative, _BELOW_MINUS_1_SIGMA * empty)
         centre = middle if bias is None else bias
-        width = max(middle - shoulder, MIN_NOISE) if noise is None else noise
-        peak, previous = min(max(below(centre + 1.5 * width) / _BELOW_1_5_SIGMA, 1.0), pixels), peak
-        if abs(peak - previous) < 1e-3 * peak:
+        width = max(middle - flank, MIN_NOISE) if noise is None else noise
+        empty, previous = min(max(below(centre + 1.5 * width) / _BELOW_1_5_SIGMA, 1.0), pixels), empty
+        if abs(empty - previous) < 1e-3 * empty:
             break
 
     # The mean excess of an exponential tail over any threshold is its decay length, the gain.
@@ -190,7 +190,7 @@ def _from_peak(counts: np.ndarray, bias: float | None, noise: float | None) -> G
     flux = -np.log(max(1 - events / pixels * np.exp(min(_TAIL_SIGMAS * width / gain, 3.0)), 0.5 / pixels))
     signal = counts @ np.arange(len(counts)) / pixels - centre
     if flux > _LOW_FLUX:
-        flux = max(-np.log(peak / pixels), _LOW_FLUX)
+        flux = max(-np.log(empty / pixels), _LOW_FLUX)
         return Guess(centre, width, 0.0, max(signal / flux, 0.1 * width), flux)
     if events < _MIN_TAIL or gain < _MIN_TAIL_GAIN * width:
         return Guess(centre, width, 0.0, gain, flux)

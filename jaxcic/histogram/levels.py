@@ -23,7 +23,7 @@ class Levels:
         noise_error: Its sampling error.
         bias_group: Levels with the same number share a bias.
         left_out: Two numbers: the share of all pixels that is in no level, and their mean value.
-        halves: Two numbers: the relative change of gain between the recording's halves, and its error.
+        halves: The relative rise in gain from the recording's first half to its second, and its error.
         screened_gain: The gain (DN/e⁻) assumed in rejecting values far above their predicted intensity.
         code_width: The width of a converter code; infinite where the values lie on no grid.
         frame_bias: Each frame's bias relative to the histogram's. It was subtracted before counting.

@@ -127,7 +127,7 @@ def _widened(histogram: Counts, first: float, step: float) -> Counts:
         return histogram
     low, high = limits_of(histogram)
     phase = round((first - histogram.first) / histogram.step - (factor - 1) / 2) % factor
-    # A wide bin may reach past an open end, but not past a limit.
+    # A wide bin may reach past an open end, but not past a cut or censored one.
     start = phase - factor if low.kind == "open" else phase
     return rebinned(histogram, Limit(start, low.kind), high, factor)
 
@@ -154,7 +154,7 @@ def _joined_levels(histograms: list[Counts]) -> Levels | None:
 
 
 def _as_levels(histogram: Counts, scene: Levels) -> Levels:
-    """Describe each evenly lit frame as a level, with a nominal error (0.1 % of its variance) on `spread`."""
+    """Describe each evenly lit frame as a level, whose `signal_variance_error` is only nominal."""
     mean, variance, _, error, _ = cumulants(histogram)
     spread, groups = np.full(len(mean), histogram.signal_variance, float), np.arange(len(mean))
     return replace(
@@ -175,7 +175,7 @@ def _as_levels(histogram: Counts, scene: Levels) -> Levels:
 
 
 def _tightest(limits: tuple[Limit, ...], inward: int) -> Limit:
-    """Return the innermost limit, or the outermost if all are open. If any histogram is cut, all must be."""
+    """Return the innermost limit, or the outermost if all are open. It is a cut if any of them is."""
     closed = [limit for limit in limits if limit.kind != "open"]
     if not closed:
         return min(limits, key=lambda limit: inward * limit.code)

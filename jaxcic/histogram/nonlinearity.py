@@ -27,7 +27,7 @@ _MAX_CORRECTION = 2.0
 
 
 class Linearity:
-    """A non-linearity correction, from a table or its file. `gain` picks the curve, if there are several."""
+    """A non-linearity correction, from a table or its file. corgidrp's is interpolated to the EM `gain`."""
 
     def __init__(self, given: Any, gain: float | None) -> None:
         is_file = isinstance(given, str | os.PathLike)
@@ -58,7 +58,7 @@ def linearised(hist: Counts, given: Any) -> Counts:
             f"{table.name}: makes a higher value stand for less charge; fit below that with --saturation"
         )
     edges = (linear - read[0]) / hist.step
-    # Models are computed on equal bins, which must span these edges. So pad with empty bins of no width.
+    # A fit computes its model on equal bins, which must span these edges. So pad with empty bins of no width.
     below, above = (max(int(np.ceil(over)), 0) for over in (-edges[0], edges[-1] - bins))
     largest = np.abs(linear - read).max()
     message = f"The table of non-linearity moved the bins' edges by up to {largest:.3g} DN."

@@ -1,6 +1,7 @@
 """From a recording to its histogram: measure the detector's defects on a sample, then count the frames.
 
 A scene is a recording whose light is uneven or varies. A further pass sorts its pixels by brightness.
+The sample is `whole` if it holds every frame of the recording.
 """
 
 import math
@@ -35,7 +36,7 @@ def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) ->
         # Darks are read in full: their errors keep shrinking, and they may show light that the sample lacks.
         counter = FrameCounter(options, detector, corrected)
         counter.count(reader.everything(sample))
-    # `camera` has a "detector" only for one that is not an EMCCD. It is left unsorted, for the fit to refuse.
+    # `camera` has a "detector" only if it is no EMCCD. A fit refuses those, so their pixels are not sorted.
     sortable = counter.is_scene and "detector" not in stream.settings.camera
     can_read_again = sample.rest is None or not reader.exhausted  # An iterator has a `rest`, and runs once.
     if sortable and can_read_again:

@@ -35,7 +35,8 @@ class Groups:
     """The counts of each group, after the bias corrections.
 
     `peaks` has each frame's highest peak, `all` the summed counts of every frame, and `shifts` the least and
-    greatest bias offset that was subtracted, in codes.
+    greatest bias offset that was subtracted, in codes. Each frame is added with its bias pattern, and with
+    the relative change that the corrections made to its read noise's `variance`.
     """
 
     def __init__(self) -> None:

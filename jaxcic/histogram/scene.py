@@ -28,13 +28,13 @@ from jaxcic.histogram.counts import NO_OFFSET
 from jaxcic.histogram.levels import PRNU, Levels
 from jaxcic.histogram.rows import Group
 
-# These bound a fit's time. Further levels, and finer bins than half the noise, would add next to nothing.
+# These bound a fit's time. More levels, or bins finer than half the read noise, would add next to nothing.
 _MOST_LEVELS, _MOST_BINS = 16, 4096
 _SPARE_LEVELS = 4  # This many more are formed at first, since some will be rejected.
 _MOST_SPREAD = 0.15  # A level is rejected if its `spread` is clearly above this share of its `noise`.
 _MOST_SATURATED = 0.01  # It is also rejected if this share of its pixels is saturated.
 _LEAST_SHARE = 0.02  # If a smaller share of the pixels passes those tests, it may have done so by chance.
-# The systematic error of a level's `spread`, as a share of the part of it that was not predicted.
+# The systematic error of a level's `spread`, as a share of its excess over the predicted variance.
 _SYSTEMATIC_IN_MOVIE, _SYSTEMATIC_IN_ONE_FRAME = 0.3, 0.5
 _UNPREDICTABLE = error(
     "unpredictable_light",

@@ -58,7 +58,7 @@ def load(path: PathLike) -> Counts:
                 entries["levels"] = levels.Levels(*(content[f"levels_{name}"] for name in levels.NAMES))
         entries["diagnostics"], entries["files"] = restored_diagnostics(description), tuple(entries["files"])
         histogram = Counts(**entries)
-        _check(histogram)
+        _check_consistency(histogram)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
     except (ValueError, KeyError, TypeError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
@@ -66,8 +66,7 @@ def load(path: PathLike) -> Counts:
     return histogram
 
 
-def _check(histogram: Counts) -> None:
-    """Raise `ValueError` if the loaded fields contradict each other, or no histogram could have them."""
+def _check_consistency(histogram: Counts) -> None:
     counts, weights = histogram.counts, histogram.offset_weights
     if counts.ndim != 2 or not counts.size:
         raise ValueError(f"its counts have shape {counts.shape}")

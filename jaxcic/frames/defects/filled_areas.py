@@ -13,7 +13,7 @@ from jaxcic.frames.defects.rays.search import RAYS
 
 _PADDING = info("padding", "Areas at the frame's edge that are filled with one value were left out.")
 _RUN, _COMMON = 9, 0.1  # A value that under a tenth of the pixels have makes a run of nine once in 10⁹.
-_WAKE = 512  # A judgement: an overflow's tail ends within this many pixels plus 2 rows of a saturated row.
+_TAIL = 512  # A judgement: an overflow's tail ends within this many pixels plus 2 rows of a saturated row.
 _LOW_QUANTILE = 0.02  # Heights are measured from this quantile, since the bias peak may be hidden.
 _MIN_WIDTH = 32  # A spot of light could fill a shorter row.
 # Of the pixels in the upper half of a frame's range, saturation puts 80 % above 0.95 of their median height.
@@ -63,11 +63,10 @@ def without_saturated_rows(corrected: Corrected) -> Corrected:
     dimmest = frame.codes[[frame.codes.mean(axis=1).argmin()]]
     if not rows.any() or _roughness(frame.codes[rows]) > _MAX_ROUGHNESS * _roughness(dimmest) + 1:
         return corrected
-    reach = 2 + _WAKE // (width + corrected.cutout.gap)  # `gap` is the pixels cropped from each row.
+    reach = 2 + _TAIL // (width + corrected.cutout.gap)  # `gap` is the pixels cropped from each row.
     rows = np.convolve(rows, np.ones(2 * reach + 1))[reach:-reach] > 0
     return corrected.without(rows[:, None], RAYS)
 
 
 def _roughness(rows: np.ndarray) -> float:
-    """Return the median step between neighbouring pixels, in codes."""
     return float(np.median(np.abs(np.diff(rows.astype(np.int64), axis=1))))

@@ -16,7 +16,7 @@ from jaxcic.frames.frame import Frame
 # The false alarms allowed: 0.02 in the whole frame, or 0.5 for each hot pixel found if that is more. They are
 # Chernoff bounds, and the true numbers are some 20 times lower.
 _FALSE_ALARMS, _FALSE_SHARE = 0.02, 0.5
-# Hot pixels are rare. If over 2 % pass, or 20 % before their surroundings are tested, it is light or PRNU.
+# Hot pixels are rare. If over 2 % seem hot, or 20 % before the test of surroundings, it is light or PRNU.
 _MAX_SHARE, _MAX_CANDIDATE_SHARE = 0.02, 0.2
 _TILTS = np.linspace(0.02, 0.98, 49)[:, None]  # The exponents over which the Chernoff bound is minimised.
 _NEARBY = np.array([(y, x) for y in range(-3, 4) for x in range(-3, 4) if y or x])
@@ -24,8 +24,8 @@ _ADJACENT, _BORDER = (np.abs(_NEARBY).max(axis=1) == distance for distance in (1
 _WINGS = 0.2  # Neighbours with this share of a pixel's height show light: a FWHM of 1.6 pixels gives 0.23.
 # Bright hot pixels make fainter ones look less rare, so the search is repeated while it adds a tenth more.
 _ROUNDS, _MIN_NEW = 3, 0.1
-# Judgements for lit surroundings, whose mean score may exceed the expected one by 30 % by chance. Bright
-# values are higher there as well as more frequent, so the limit also rises by 3 times their excess score.
+# Judgements. The mean score around a pixel may exceed the expected one by 30 % by chance, and more is light.
+# Light also makes bright values higher, so the pixel's limit rises by 3 times the excess of that mean.
 _CHANCE_EXCESS, _PATCH_MARGIN = 0.3, 3
 
 
@@ -56,7 +56,7 @@ class _PixelScores:
     def __init__(self, frames: Iterable[Frame], shape: tuple[int, ...]) -> None:
         self._shape, pixels = shape, shape[0] * shape[1]
         self._scores, self._summed_codes = np.zeros((2, pixels), np.float32)
-        # The number of frames for each share of bright pixels. Shares have two digits, so that few differ.
+        # The number of frames with each share of bright pixels, which is rounded to two significant digits.
         self._frames_by_share: Counter[float] = Counter()
         for frame in frames:
             if not (index := frame.bright_places).size:
@@ -91,8 +91,8 @@ class _PixelScores:
         # By chance, a bright value scores −log(share) plus a unit exponential.
         expected = sum(n * share * (1 - np.log(share)) for share, n in self._frames_by_share.items())
         # Rounding up to halves leaves few distinct limits to compute.
-        brightness = np.ceil(np.maximum(local / expected - _CHANCE_EXCESS, 1.0) * 2) / 2
-        distinct, inverse = np.unique(brightness, return_inverse=True)
+        frequency = np.ceil(np.maximum(local / expected - _CHANCE_EXCESS, 1.0) * 2) / 2
+        distinct, inverse = np.unique(frequency, return_inverse=True)
         limits = np.array([self._limit(value, alarms) for value in distinct])[inverse]
         limits += _PATCH_MARGIN * np.maximum(local - expected, 0)
         return index[isolated & (self._scores[index] > limits)]
@@ -111,10 +111,10 @@ class _PixelScores:
         isolated = _capped_mean(light, near) - background < _WINGS * (self._summed_codes[index] - background)
         return np.maximum(_capped_mean(scores, inside), _capped_mean(scores, near)), isolated
 
-    def _limit(self, brightness: float, alarms: float) -> float:
-        """Return the Chernoff threshold for a pixel that is bright `brightness` times as often as usual."""
+    def _limit(self, frequency: float, alarms: float) -> float:
+        """Return the Chernoff threshold for a pixel that is bright `frequency` times as often as usual."""
         shares, frames = np.array(list(self._frames_by_share.items())).T
-        chance = np.minimum(brightness * shares, 1.0)
+        chance = np.minimum(frequency * shares, 1.0)
         # The moment-generating function of one frame's score, with a row for each exponent.
         generating = 1 - chance + chance * shares**-_TILTS / (1 - _TILTS)
         exponent = (frames * np.log(generating)).sum(axis=1) + np.log(self._scores.size / alarms)

@@ -1,7 +1,7 @@
 """Compare whole frames, to find stacks that are no longer raw, and odd frames.
 
 An odd frame holds far more charge than the rest, as the first of a kinetic series often does. Its bias may
-differ too, and it has too few empty pixels to show that.
+differ too, and it has too few empty pixels to measure the bias from.
 """
 
 import math
@@ -19,7 +19,7 @@ _CANCELLED, _MIN_PIXELS = 0.2, 100
 # been subtracted from integers, none does. This share lies between the two.
 _VARYING_SHARE = 0.25
 # A frame is odd if its interdecile range is 1.3 times the frames' median, and 8 robust σ above it. Chance
-# moves the range of an unlit frame of 1024 pixels by 3 %. The σ allows for charge that makes it vary more.
+# moves the range of an unlit frame of 1024 pixels by 3 %. Charge makes it vary more, hence the test in σ.
 _ODD_RATIO, _ODD_SIGMAS = 1.3, 8.0
 _MIN_FRAMES = 4  # Fewer frames give no robust σ.
 _MAX_ODD_SHARE = 0.1  # If more of the frames stand out, the illumination varies, and none is rejected.

@@ -29,16 +29,16 @@ _SPOT_CORES = 0.9
 _NEARLY_AS_NOISY = 0.6
 _JACKKNIFE_GROUPS = 48  # With this many, the errors are themselves known to about 10 %.
 # White noise gives degrees 2 and 3 this many times the fine power in about 1 tile of 1000. A spot gives more.
-_STRUCTURED = 3.5
+_MAX_COARSE_TO_FINE = 3.5
 _NOISIEST = 4.0  # A tile with more than this multiple of its level's median variance is weighted down.
 # Two frames are not subtracted if their noise differs by more than this factor, which is 2 in variance.
 _UNLIKE_NOISE = 1.4
-# A response falls by over half at each lag. If the last lag has this share of the one before, it is stripes.
+# A response falls by over half at each lag. If the last keeps over this share, the image has stripes.
 _STRIPE_RATIO = 0.75
 _LEAST_GOOD_SHARE = 0.6  # A tile with a smaller share of unmasked pixels is not used.
 # Successive differences share a frame, which raises the variance of a mean over them by this factor.
 SHARED_FRAME_FACTOR = 1.5
-_MAX_SKEW = 3.0  # Each tile's skew is clipped here, so that one ray cannot decide the direction.
+_MAX_SKEW = 3.0  # Each tile's skew is clipped here, so that one cosmic ray cannot decide the direction.
 
 
 class Correlations(NamedTuple):
@@ -63,7 +63,7 @@ class Correlations(NamedTuple):
 
 
 def correlations_along_rows(images: list[np.ndarray]) -> Correlations | None:
-    """Measure the correlations in float32 images, in codes and NaN where masked; None if too small."""
+    """Measure the correlations in float32 images, in ADC codes and NaN where masked; None if too small."""
     height, width = images[0].shape
     if height < _TILE or width < LAGS + _TILE:
         return None
@@ -75,8 +75,8 @@ def correlations_along_rows(images: list[np.ndarray]) -> Correlations | None:
     pair, place = np.divmod(np.arange(signal.size), signal.size // len(pairs))
     groups = (place + pair // 8 * 17) % _JACKKNIFE_GROUPS
     coarse, fine = covariances[0, _FINE - 2 : _FINE].mean(axis=0), covariances[:, _FINE:].mean(axis=1)
-    # Index 0 is the variance. An edge or a cosmic ray's tail along the axis correlates the last two lags too.
-    usable = (coarse < _STRUCTURED * fine[0]) & (np.abs(fine[-1] + fine[-2]) < fine[0])
+    # Lag 0 is the variance. An edge or a cosmic ray's tail along the axis correlates the last two lags too.
+    usable = (coarse < _MAX_COARSE_TO_FINE * fine[0]) & (np.abs(fine[-1] + fine[-2]) < fine[0])
     if np.count_nonzero(usable) < _JACKKNIFE_GROUPS:
         return None
     return _regression(signal[usable], skew[usable], covariances[..., usable], groups[usable])
@@ -143,7 +143,7 @@ def _regression(
         weights = np.minimum(_NOISIEST * np.median(fine) / fine, 1.0)
         lowest = _lowest_light_free_degree(tiles[0] * weights)
         light_free[number] |= lowest < _FINE
-        # Skip one more degree than shows light. The fainter half keeps all fine detail to show a weak filter.
+        # Skip one more degree than shows light. Faint tiles keep all fine detail, where smoothing would show.
         highest_start = _FINE if _LOWER_QUANTILES[number] < 0.5 else _ALWAYS_USED
         used = tiles[:, min(lowest + 1, highest_start) :] if lowest else tiles
         columns = [np.full(len(fine), used.shape[1]), used.shape[1] * signal[level == number]]

@@ -28,7 +28,7 @@ _ISOLATED = 0.3
 # The biweight's cut-off in read noises. It is about 4.3 σ of a difference, where the efficiency is 93 %.
 _BIWEIGHT_CUTOFF = 6.0
 _CORRECTION_ERROR = 0.25  # The error assumed for the correction of regression dilution, as a share of it.
-_MAX_TO_UNDO = 0.8  # The inverse filter diverges as the sum of the later taps nears 1, so trials stop here.
+_MAX_TO_UNDO = 0.8  # The inverse filter diverges as the later taps' sum nears 1. A larger sum is not undone.
 _MAX_NEWTON_STEP = 0.05  # The biweight's objective is not convex, so a longer step could leave its minimum.
 _ALONG = np.arange(-LAGS, LAGS + 1)
 
@@ -41,7 +41,7 @@ class Taps(NamedTuple):
     forward: bool
     # Whether the neighbours hold any of an event's signal, on one side or on both.
     spreads: bool = True
-    # The share that both neighbours hold and that light does not explain, as after a filter.
+    # The share that both neighbours hold and that light does not explain, as after a software filter.
     filtered_share: float = 0.0
 
 
@@ -114,11 +114,11 @@ def _isolated_events(frame: Frame, axis: int) -> np.ndarray:
     """Return the values along the line through each isolated event, with a column for each event."""
     codes, peak = frame.codes, frame.hist.peak
     along, across = (1, codes.shape[1]) if axis else (codes.shape[1], 1)
-    # `bright_places` lists at most 3 % of the pixels. If more exceed the noise's `edge`, all are sought anew.
+    # `bright_places` lists at most 3 % of the pixels. If more are events, above `edge`, all are sought anew.
     dense = frame.bright_level > peak.edge
     index = np.flatnonzero(codes > math.floor(peak.edge)) if dense else frame.bright_places
     heights = codes.take(index) - np.float32(peak.level)
-    # A first cut by the two nearest lines keeps the work on the rest small.
+    # A first test of isolation, on the nearest pixel in each adjacent line, leaves fewer for the full test.
     beside = sum(codes.take(index + step, mode="clip") - np.float32(peak.level) for step in (-across, across))
     index, heights = (each[beside < _ISOLATED * heights] for each in (index, heights))
     if index.size > _EVENTS_A_FRAME:

@@ -27,20 +27,20 @@ from jaxcic.frames.response.response import ReadoutResponse, direction_of, serie
 from jaxcic.significance import SCREENING, critical_sigmas, significant
 
 _PIXELS = 1 << 22  # These give the taps to about 0.1 %, which is below the other errors of lit frames.
-_FEWER_PIXELS = 1 << 18  # Where single electrons give the response, these give its sign and show a filter.
+_FEWER_PIXELS = 1 << 18  # If events give the response, this many give its sign and show software filters.
 _PRECISE = 0.002  # The events suffice if they give the first tap with a smaller error than this.
 _SHORTEST_LINE = 16  # In pixels. No response is sought along a shorter axis.
 _FEWEST_PAIRS = 200  # Fewer pairs of neighbours would give an error near that of no measurement, below.
 _NEGLIGIBLE_SHARE = 0.002  # A smaller first tap moves the gain by less than any fit can see.
 _UNMEASURED_ERROR = 0.1  # For a deferred share that cannot be measured. Real cameras have −0.16 to 0.2.
-# The share of the variance assumed to be read noise if no pixel is empty, as at 3 e⁻ and a gain of one noise.
+# Read noise is given this share of the variance if no pixel is empty, as at 3 e⁻ with gain = read noise.
 _READ_SHARE = 0.15
 _MUCH_DARKER = 0.8  # A frame whose peak has under this share of the median width shows the read noise.
-# The prior σ of the taps at lags 2 to 4, over the first. It covers no tail, an exponential one or a long one.
-_LATER_TAPS = np.array([0.25, 0.12, 0.06])
-# A read-out acts on one axis, so a correlation of the faintest pixels above this on both shows a filter.
+# The prior σ of the taps at lags 2 to 4, as shares of the first. A tail may be absent, exponential or long.
+_LATER_TAP_SIGMAS = np.array([0.25, 0.12, 0.06])
+# A read-out acts on one axis, so if faint pixels correlate by more than this on both, software did it.
 _ON_BOTH_AXES = 0.04
-# On one axis alone this much shows a filter. A read-out that defers 30 % gives 0.36, and a 2-pixel mean 0.5.
+# The same for one axis alone. A read-out that defers 30 % of the charge gives 0.36, and a 2-pixel mean 0.5.
 _ON_ONE_AXIS = 0.42
 _MAX_READ_SHARE = 0.8  # The dilution by read noise is capped at this share, to keep its correction finite.
 
@@ -61,7 +61,7 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     measured = {axis: _correlations(view, small or axis == 1, small, pixels) for axis, view in views.items()}
     noise = {axis: each for axis, each in measured.items() if each is not None}
     if _are_filtered(list(noise.values())):
-        return ReadoutResponse(), (_filtered(noise, frames[0].cutout.frames * len(frames)),)
+        return ReadoutResponse(), (_filtering_error(noise, frames[0].cutout.frames * len(frames)),)
     widths = [each.frame.hist.peak.noise for each in frames]
     read_variance = min(widths) ** 2 if empty or min(widths) < _MUCH_DARKER * np.median(widths) else None
     from_noise = {axis: _taps_from_covariance(noise, axis, read_variance) for axis in axes}
@@ -79,7 +79,7 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     response = _as_response(found[axis], axis, noise.get(axis), frames[0].frame)
     if response.direction is not None:
         return response, ()
-    # A filter too weak to be refused moves the gain by twice `filtered_share`, which this error covers at 2σ.
+    # Software filtering too weak to refuse moves the gain by twice `filtered_share`. This covers it at 2σ.
     filtered_share = sum(each.filtered_share for each in events.values() if each is not None)
     return replace(response, error=math.hypot(response.error, filtered_share)), ()
 
@@ -160,7 +160,7 @@ def _are_filtered(noise: list[Correlations]) -> bool:
     return bool(rings and significant(-lag_2.sum(), error=2**0.5, trials=10))
 
 
-def _filtered(noise: dict[int, Correlations], frames: int) -> Diagnostic:
+def _filtering_error(noise: dict[int, Correlations], frames: int) -> Diagnostic:
     values = {("rows", "columns")[axis]: float(each.faint[1]) for axis, each in noise.items()}
     listed = " and ".join(f"by {value:+.2f} between {name}" for name, value in values.items())
     message = (
@@ -182,7 +182,7 @@ def _taps_from_covariance(
         across = _shot_noise_correlations(noise[1 - axis], read_variance)
         estimates = list(map(_without_light, estimates, across))
     correlations, errors = min(estimates, key=lambda each: each[1][1])  # The least error at lag 1.
-    # No filter of two taps correlates neighbours by more than a half.
+    # No response of two taps correlates neighbours by more than a half.
     if not (np.isfinite(errors).all() and abs(correlations[1]) < 0.5):
         return None
     # The Yule-Walker equations give the inverse filter, and its own inverse is the response.
@@ -207,7 +207,7 @@ def _shot_noise_correlations(noise: Correlations, read_variance: float | None) -
     read_variance = read_variance or _READ_SHARE * noise.faint_variance
 
     def dilution(values: np.ndarray, errors: np.ndarray, variance: float) -> np.ndarray:
-        # The square of the bias that read noise causes is treated as a variance.
+        # Read noise dilutes the correlations. The square of that systematic error is treated as a variance.
         share = min(read_variance / max(variance, 1e-30), _MAX_READ_SHARE)
         return (share / (1 - share)) ** 2 * (values**2 + errors**2) + 1e-12
 
@@ -239,7 +239,7 @@ def _as_response(taps: Taps, axis: int, noise: Correlations | None, frame: Frame
         return ReadoutResponse(error=min(math.hypot(first, first_error), _UNMEASURED_ERROR))
     # Later taps are shrunk towards a prior for typical cameras, unless they differ from it significantly.
     # The prior's mean at lag 2 lies halfway between no tail and an exponential one, which gives first².
-    prior_mean, prior_sigma = np.array([first**2 / 2, 0, 0]), abs(first) * _LATER_TAPS
+    prior_mean, prior_sigma = np.array([first**2 / 2, 0, 0]), abs(first) * _LATER_TAP_SIGMAS
     later, errors = taps.ratios[1:], np.minimum(taps.errors[1:], 1.0)
     departs = significant(np.abs(later - prior_mean), np.hypot(errors, prior_sigma), SCREENING)
     weight = np.where(departs, 1.0, prior_sigma**2 / (prior_sigma**2 + errors**2))
@@ -251,17 +251,17 @@ def _as_response(taps: Taps, axis: int, noise: Correlations | None, frame: Frame
     if single.is_small and not significant(np.abs(later), errors, SCREENING).any():
         return replace(single, noise_ratio=float(single.inverse @ single.inverse))
     response = ReadoutResponse(tuple((ratios / ratios.sum()).tolist()), direction, error)
-    return _with_noise(response, noise, frame)
+    return _with_read_noise(response, noise, frame)
 
 
-def _with_noise(response: ReadoutResponse, noise: Correlations | None, frame: Frame) -> ReadoutResponse:
+def _with_read_noise(response: ReadoutResponse, noise: Correlations | None, frame: Frame) -> ReadoutResponse:
     """Add the inverse filter's effect on the read noise, which may arise before or after the response."""
     inverse, taps = response.inverse, np.array(response.taps)
     if noise is None:
         return replace(response, noise_ratio=float(inverse @ inverse))
     both_ways = noise.faint_variance * np.r_[noise.faint[:0:-1], noise.faint]
     filtered = np.convolve(both_ways, np.correlate(inverse, inverse, "full"))
-    # After the filter the shot noise is white, so the remaining covariance is that of the read noise.
+    # After the inverse filter the shot noise is white, so the remaining covariance is that of the read noise.
     variance, covariance = filtered[len(filtered) // 2 :][:2]
     if frame.shows_bias:
         values = np.nan_to_num(frame.centred())

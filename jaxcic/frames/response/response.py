@@ -18,7 +18,7 @@ DIRECTIONS = {"next row": (0, 1), "previous row": (0, -1), "next column": (1, 1)
 # Up to this share, a fit can model the response with two taps, so the pixels need no filtering or rounding.
 _MAX_SMALL_SHARE = 0.045
 _NEGLIGIBLE, _LONGEST_INVERSE = 2e-4, 32  # The inverse filter ends at weights this small, or at this many.
-_UNKNOWN = info(
+_BESIDE_UNKNOWN = info(
     "beside_unknown",
     "Pixels read just after a masked, saturated or clipped one, or first in a line, were left out.",
 )
@@ -49,7 +49,7 @@ class ReadoutResponse:
 
     @property
     def is_small(self) -> bool:
-        """Whether a fit can leave it in the pixels, and allow for it in the likelihood."""
+        """Whether a fit can leave the response in the pixels, and allow for it in the likelihood."""
         return len(self.taps) <= 2 and abs(self.share) <= _MAX_SMALL_SHARE
 
     @cached_property
@@ -81,7 +81,7 @@ class ReadoutResponse:
         return float(bias + (ceiling - bias) * least)
 
     def describe(self, pixels: int, undone: bool) -> tuple[Diagnostic, ...]:
-        """Return the diagnostic: `deferred_charge` for a positive share, `crosstalk` for a negative one."""
+        """Report `deferred_charge`, or `crosstalk` for a negative share. `pixels` is the number affected."""
         if not self.share:
             return ()
         size = f"{100 * abs(self.share):.2f} ± {100 * self.error:.2f} %"
@@ -139,10 +139,10 @@ def without_response(
         response.lines(lost)[..., 0] |= bias is None
     narrow = np.int16 if np.abs(codes).max() < 1 << 15 else np.int32
     codes = codes.astype(narrow).reshape(frame.codes.shape)
-    # The first rounding and the dither each add a quantisation noise, which the filter then scales.
+    # The converter's rounding and the dither each add a quantisation noise, which the filter then scales.
     added = 2 * ROUNDING_VARIANCE * float(response.inverse @ response.inverse) / frame.hist.peak.noise**2
     frame = Frame(codes, frame.bad, CodeCounts.of(codes, frame.bad))
     rounding = filtered.reshape(codes.shape) - codes.astype(np.float32)
     undone = replace(corrected, frame=frame, rounding=rounding)
     undone = undone.with_noise_variance_change(response=response.noise_ratio - 1 + added)
-    return undone.without(lost.reshape(codes.shape), _UNKNOWN)
+    return undone.without(lost.reshape(codes.shape), _BESIDE_UNKNOWN)
