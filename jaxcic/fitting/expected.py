@@ -12,7 +12,7 @@ from jaxcic.histogram.public import Histogram
 from jaxcic.likelihood import observed_in
 from jaxcic.models.exact import log_poisson
 from jaxcic.params import Params
-from jaxcic.results.fit_result import FitResult, Maximum, fitted_histogram, working_point
+from jaxcic.results.fit_result import FitResult, Maximum, fitted_histogram, fitted_point
 
 
 def expected_by_group(result: FitResult, params: Params | None = None) -> np.ndarray:
@@ -21,7 +21,7 @@ def expected_by_group(result: FitResult, params: Params | None = None) -> np.nda
     `params` replace the estimates. They are in electrons, at the known e⁻/DN or else the one assumed.
     """
     hist = fitted_histogram(result)
-    point = working_point(result) if params is None else working_point(result)._replace(params=params)
+    point = fitted_point(result) if params is None else fitted_point(result)._replace(params=params)
     return hist.group_pixels[:, None] * _probabilities(hist, result, point)
 
 
@@ -32,7 +32,7 @@ def expected_counts(result: FitResult, params: Params | None = None) -> np.ndarr
 
 def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
     """Return `expected_counts` split by the charge's origin. Register CIC is made in the gain register."""
-    hist, point = fitted_histogram(result), working_point(result)
+    hist, point = fitted_histogram(result), fitted_point(result)
     params = point.params
     # The parts must not be renormalised one by one, so pixels beyond the outer bins are not cut away.
     whole = replace(hist, cut_below=False, cut_above=False)

@@ -25,7 +25,7 @@ from jaxcic.fitting.problem import DataSet, Problem
 from jaxcic.fitting.single import fit
 from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import DEFAULT_STAGES, HotStages
-from jaxcic.results.fit_result import Estimate, Maximum, fitted_histogram, working_point
+from jaxcic.results.fit_result import Estimate, Maximum, fitted_histogram, fitted_point
 from jaxcic.results.hot_stage_result import HotStage, HotStageSearch, StageTest
 
 # Positions at which Z is computed. It changes slowly, and the fit of a stage then refines its position.
@@ -63,7 +63,7 @@ def find_hot_stages(
     if not uniform.converged or np.isnan(uniform.parameters["gain_dn"].value):
         return search
     data_set = DataSet(fitted_histogram(uniform), fixed_in_electrons(fix, "exact", uniform.e_per_dn, stages))
-    params, hot = working_point(uniform), HotStages(np.empty(0), np.empty(0))
+    params, hot = fitted_point(uniform), HotStages(np.empty(0), np.empty(0))
     with jax.enable_x64(True):
         for count in range(1, most + 1):
             problem = Problem([data_set], "exact", stages, hot_stages=count)

@@ -23,7 +23,7 @@ from jaxcic.fitting.single import described, fit
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.formatting import p_equals
 from jaxcic.params import DEFAULT_STAGES, check_model, check_stages
-from jaxcic.results.fit_result import FitResult, Goodness, Maximum, fitted_histogram, working_point
+from jaxcic.results.fit_result import FitResult, Goodness, Maximum, fitted_histogram, fitted_point
 from jaxcic.results.joint_result import JointResult, SharingTest
 from jaxcic.significance import significant_p
 
@@ -122,7 +122,7 @@ def _fit_together(
     """
     model, stages = alone[0].model, alone[0].stages
     points = [
-        working_point(result) if result.valid else Maximum(next(starting_points(data, model, stages)))
+        fitted_point(result) if result.valid else Maximum(next(starting_points(data, model, stages)))
         for data, result in zip(sets, alone, strict=True)
     ]
     # One Q/P cannot hold for sets of different light unless it may grow with the light.

@@ -120,7 +120,7 @@ def _fit(data: DataSet, model: str, stages: int, **engine: Any) -> FitResult:
     for refine in REFINEMENTS:
         if (refined := refine(solution, result)) is not solution:
             solution, result = refined, summarise(refined)
-    result = alternatives.with_no_register_cic(solution, with_ridge_error(solution, result))
+    result = alternatives.with_no_register_cic(solution, with_profiled_gain_error(solution, result))
     result = verdict.judged(result, cache(lambda: fit_read_noise(solution.data, model, stages)))
     if model != "exact" and alternatives.is_valid_but_rejected(result):
         fixed = {name: value for name, value in data.fixed.items() if column_of(name) != CIC}
@@ -150,7 +150,7 @@ def _from_every_start(problem: Problem) -> tuple[Solution, FitResult]:
     return solution, result
 
 
-def with_ridge_error(solution: Solution, result: FitResult) -> FitResult:
+def with_profiled_gain_error(solution: Solution, result: FitResult) -> FitResult:
     """Take the gain's error from its 2σ profile interval, if the curvature overstates it.
 
     A charge made in the first stages looks like flux. So where the flux is near 0, a change in it undoes a

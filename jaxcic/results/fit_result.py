@@ -340,7 +340,7 @@ def fitted_histogram(result: FitResult) -> Histogram:
     return result.histogram
 
 
-def working_e_per_dn(result: FitResult) -> float:
+def e_per_dn_used(result: FitResult) -> float:
     """Return the conversion factor that the model ran at: the known one, or else the assumed one."""
     return result.e_per_dn or ASSUMED_E_PER_DN
 
@@ -352,11 +352,11 @@ def params_from_dn(values: np.ndarray, e_per_dn: float, stages: int) -> Params:
     return Params(bias * e_per_dn, read_noise * e_per_dn, rate, gain * e_per_dn, flux)
 
 
-def working_point(result: FitResult) -> Maximum:
+def fitted_point(result: FitResult) -> Maximum:
     """Return the fit's `maximum`. For a loaded fit, which has none, it is rebuilt from the estimates."""
     if result.maximum is not None:
         return result.maximum
-    e_per_dn, values = working_e_per_dn(result), [result.parameters[name].value for name in DN_NAMES]
+    e_per_dn, values = e_per_dn_used(result), [result.parameters[name].value for name in DN_NAMES]
     params = params_from_dn(np.array(values), e_per_dn, result.stages)
     if np.isnan(params.gain):
         # Only the read noise was fitted. With no charge, any gain gives the same distribution.

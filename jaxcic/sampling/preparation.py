@@ -21,7 +21,7 @@ from jaxcic.fitting.single import as_histogram, described, fit, naming_files
 from jaxcic.histogram.public import Histogram
 from jaxcic.likelihood import Likelihood
 from jaxcic.params import DEFAULT_STAGES, Params, check_model, check_stages, stage_probability
-from jaxcic.results.fit_result import FitResult, fitted_histogram, working_e_per_dn, working_point
+from jaxcic.results.fit_result import FitResult, e_per_dn_used, fitted_histogram, fitted_point
 from jaxcic.sampling.coordinates import even, scene
 from jaxcic.sampling.coordinates.domain import FAR, Domain, Values
 from jaxcic.sampling.coordinates.laplace import Laplace
@@ -97,7 +97,7 @@ def _target(
     start, widening = _start_under_priors(best, fix, priors, is_ratio)
     # The user's priors replace the fit's own.
     problem.precision[first[np.array(list(priors), int)]] = 0
-    x = problem.vector([working_point(start)])
+    x = problem.vector([fitted_point(start)])
 
     def by_column(entries: np.ndarray) -> np.ndarray:
         """Return the first group's entries in the order of `Values`, with 0 for any that it lacks."""
@@ -119,7 +119,7 @@ def _target(
     free = Values(*by_column(problem.free))
     domain = Domain(ends[0], ends[1], free, np.bool_(is_ratio), np.float64(best.stages))
     domain, gaussian = (scene if best.levels else even).approximated(domain, Laplace(problem, x, gaussians))
-    gain, e_per_dn = start.parameters["gain_dn"], working_e_per_dn(best)
+    gain, e_per_dn = start.parameters["gain_dn"], e_per_dn_used(best)
     if best.levels and gain.formal_error and GAIN not in priors:
         # The bounds on register CIC reduce the scatter of a scene's gain. Its systematic error must remain.
         extra = (gain.error**2 - gain.formal_error**2) * e_per_dn**2

@@ -15,7 +15,7 @@ from jaxcic.fitting.judging.advice import without_symmetry_warnings
 from jaxcic.fitting.judging.failures import is_gross
 from jaxcic.fitting.judging.verdict import assessed, refused
 from jaxcic.histogram.guesses import LIT_FLUX
-from jaxcic.results.fit_result import Estimate, Fault, FitResult, working_point
+from jaxcic.results.fit_result import Estimate, Fault, FitResult, fitted_point
 
 # The limits on R-hat and on the effective sample size that Vehtari et al. (2021) recommend.
 _R_HAT_LIMIT, _LEAST_ESS = 1.01, 400
@@ -37,7 +37,7 @@ def worth_sampling(best: FitResult, has_priors: bool) -> bool:
     on_a_ridge = best.fault is Fault.UNCONVERGED and gain.error > _RIDGE_ERROR * gain.value
     loose = on_a_ridge or best.fault is Fault.LOOSE
     # Where hardly any pixel is empty, the draws would only wander along the ridge, unless priors end it.
-    lit = bool(best.levels) or working_point(best).params.flux > LIT_FLUX  # Uneven light has `levels`.
+    lit = bool(best.levels) or fitted_point(best).params.flux > LIT_FLUX  # Uneven light has `levels`.
     return loose and not is_gross(best) and (has_priors or not lit)
 
 

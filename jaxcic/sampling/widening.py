@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcic.params import stage_probability
-from jaxcic.results.fit_result import DN_NAMES, FitResult, working_point
+from jaxcic.results.fit_result import DN_NAMES, FitResult, fitted_point
 from jaxcic.sampling.coordinates.domain import Values
 
 
@@ -23,7 +23,7 @@ class Widening(NamedTuple):
     @classmethod
     def of(cls, fit: FitResult, cic_is_ratio: bool) -> "Widening":
         """Return the fit's widening. `cic_is_ratio` divides register CIC by a stage's chance of doubling."""
-        params, per_flux, _ = working_point(fit)
+        params, per_flux, _ = fitted_point(fit)
         assert fit.histogram is not None
         bias, noise, cic, gain, flux = params
         if (levels := fit.histogram.levels) is not None:

@@ -19,7 +19,7 @@ from jaxcic.frames.saved_detector import saved_response
 from jaxcic.models.fft_grid import MIN_NOISE_BINS
 from jaxcic.models.output import Extras, Moments, Output, register_for, stored_output
 from jaxcic.models.pixel_grid import FULL_SCALE, Grid, reach
-from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, params_from_dn, working_e_per_dn
+from jaxcic.results.fit_result import DN_NAMES, Estimate, FitResult, e_per_dn_used, params_from_dn
 from jaxcic.results.loading import load
 from jaxcic.results.posterior import Posterior
 from jaxcic.science.prediction import Prediction, summary
@@ -164,7 +164,7 @@ class Calibration:
         the same flux. With `light`, that neighbour is empty, and the register CIC is that of a pixel with
         `light` e⁻, whatever `flux` is. A `flux` of 0 then gives an empty pixel in a lit scene.
         """
-        result, e_per_dn = self.result, working_e_per_dn(self.result)
+        result, e_per_dn = self.result, e_per_dn_used(self.result)
         # A finite difference must not take the read noise below 0, or the gain below 1.
         values = np.array([self.bias, max(self.noise, 0), self.cic_ratio, max(self.gain, 1 / e_per_dn), flux])
         params = params_from_dn(values, e_per_dn, result.stages)
@@ -182,7 +182,7 @@ class Calibration:
         """Return the nodes for tables of readings up to `highest` DN above the bias, at any flux."""
         gain = float(self.response(0.0).moments.mean_slope)
         # An electron adds about cic_per_flux·ln(gain) register charges, and a neighbour may defer as many.
-        events = 1 + self.cic_per_flux * math.log(max(gain * working_e_per_dn(self.result), 1))
+        events = 1 + self.cic_per_flux * math.log(max(gain * e_per_dn_used(self.result), 1))
         events *= 2 if self.result.deferred else 1
         # `reach` is the most that a reading can be, in e⁻, at a flux. It also bounds the flux of a reading.
         highest = max(highest, gain * reach(0.0, self.noise / gain))

@@ -30,7 +30,7 @@ from jaxcic.histogram.guesses import LIT_FLUX
 from jaxcic.histogram.public import Histogram
 from jaxcic.params import DEFAULT_STAGES, MODELS, check_model, check_stages
 from jaxcic.results.comparison import ComparedFit, Comparison, RatioTest
-from jaxcic.results.fit_result import FitResult, Goodness, fitted_histogram, working_point
+from jaxcic.results.fit_result import FitResult, Goodness, fitted_histogram, fitted_point
 from jaxcic.results.interval import Interval
 
 # Differences in AIC below this are commonly taken not to rule a model out.
@@ -78,7 +78,7 @@ def compare(
         untested = tuple(RatioTest.of(model, np.nan) for model in chosen if model != "standard")
         return Comparison((only,), untested, only, {}, (), (*first_fit.diagnostics, *warnings))
 
-    no_empty_pixels = np.min(working_point(first_fit).params.flux) > LIT_FLUX
+    no_empty_pixels = np.min(fitted_point(first_fit).params.flux) > LIT_FLUX
     if first_fit.levels and first_fit.model == "exact" and "paper" in chosen:
         chosen.remove("paper")
         warnings.append(_left_out("paper", "it has no term for the variance of the light within a level"))
@@ -159,7 +159,7 @@ def _test(family: Family, without_cic: Variant, warnings: list[Diagnostic]) -> R
         cause = "a fit did not converge" if shows_multiplication(free) else "no multiplication is measurable"
         warnings.append(warning("no_test", f"there is no test of Q for {free.label}: {cause}", model=model))
         return RatioTest.of(model, np.nan, readout_fixed)
-    point, statistic = working_point(free), 0.0
+    point, statistic = fitted_point(free), 0.0
     if point.params.register_cic or point.cic_per_flux:
         statistic = 2 * (free.log_likelihood - null.log_likelihood)
     # In uneven light, register CIC has a second parameter, `cic_per_flux`, by which it grows with the flux.

@@ -15,11 +15,11 @@ from jaxcic.fitting.estimates import summarise
 from jaxcic.fitting.fixing import fixed_in_electrons
 from jaxcic.fitting.judging import alternatives, verdict
 from jaxcic.fitting.problem import DataSet, Problem, has_one_maximum, starting_points
-from jaxcic.fitting.single import fit_read_noise, with_ridge_error
+from jaxcic.fitting.single import fit_read_noise, with_profiled_gain_error
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.histogram.public import Histogram
 from jaxcic.results.comparison import ComparedFit, label
-from jaxcic.results.fit_result import FitResult, working_point
+from jaxcic.results.fit_result import FitResult, fitted_point
 
 READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
 
@@ -66,7 +66,7 @@ def fit_variants(
         problem = Problem([data], model, stages)
         first, *others = (problem.vector([point]) for point in starting_points(data, model, stages))
         if first_fit.model == model and not solutions and first_fit.valid:
-            first = problem.vector([working_point(first_fit)])
+            first = problem.vector([fitted_point(first_fit)])
         starts = [first, *(solution.x for each, solution in solutions.items() if variant.is_within(each))]
         solution = _highest(problem, starts)
         params, _ = problem.params(solution.x)
@@ -102,7 +102,7 @@ def shows_multiplication(variant: ComparedFit) -> bool:
 
 def _judged(solution: Solution, fix: dict[str, float]) -> FitResult:
     data, model, stages = solution.data, solution.problem.model, solution.problem.stages
-    unjudged = with_ridge_error(solution, summarise(solution))
+    unjudged = with_profiled_gain_error(solution, summarise(solution))
     options = data.histogram.options | {"model": model, "stages": stages, "fix": fix}
     unjudged = replace(unjudged, provenance=unjudged.provenance | {"options": options})
     result = verdict.judged(unjudged, cache(partial(fit_read_noise, data, model, stages)))

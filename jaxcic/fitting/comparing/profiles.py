@@ -18,7 +18,7 @@ from jaxcic.fitting.profile_likelihood import ProfileLikelihood, interval_end, s
 from jaxcic.fitting.single import naming_files
 from jaxcic.fitting.solving import Solution, solve
 from jaxcic.params import stage_probability
-from jaxcic.results.fit_result import FitResult, fitted_histogram, working_e_per_dn, working_point
+from jaxcic.results.fit_result import FitResult, e_per_dn_used, fitted_histogram, fitted_point
 from jaxcic.results.interval import Interval
 
 # A log-likelihood that is higher by this much belongs to another maximum.
@@ -75,7 +75,7 @@ def _search_axis(result: FitResult, name: str) -> tuple[str, Callable[[float], f
     """Return the parameter to search along, and the monotonic function that gives `name` from it."""
     if name not in result.parameters:
         raise InputError(f"cannot profile {name!r}: choose from {', '.join(result.parameters)}")
-    estimates, stages, point = result.parameters, result.stages, working_point(result).params
+    estimates, stages, point = result.parameters, result.stages, fitted_point(result).params
     in_dn = "cic_ratio" if name == "register_cic" else f"{name}_dn"
     if result.levels and (name == "flux" or np.isnan(estimates.get(in_dn, estimates[name]).value)):
         raise InputError(f"{name} has no interval, because this scene does not measure one value of it")
@@ -91,7 +91,7 @@ def _search_axis(result: FitResult, name: str) -> tuple[str, Callable[[float], f
         return "gain", lambda gain: min(estimates["cic_ratio"].value * stage_probability(gain, stages), 1.0)
     if name == "cic_ratio" and estimates["register_cic"].fixed:
         return "gain", lambda gain: point.register_cic / stage_probability(gain, stages)
-    scale = working_e_per_dn(result) if name.endswith("_dn") else 1.0
+    scale = e_per_dn_used(result) if name.endswith("_dn") else 1.0
     return name.removesuffix("_dn"), lambda value: value / scale
 
 
@@ -113,7 +113,7 @@ def _rebuilt(result: FitResult) -> Solution:
     """Return the solution that `result` reports, by setting up its problem and solving that again."""
     if not result.converged:
         raise InputError("the fit did not converge, so there is no maximum to profile from")
-    point, estimates = working_point(result).params, result.parameters
+    point, estimates = fitted_point(result).params, result.parameters
     # A result with no gain is a fit of bias and read noise alone, in which the rest were held.
     fixed = {
         name: float(np.mean(value))
@@ -127,7 +127,7 @@ def _rebuilt(result: FitResult) -> Solution:
     if "cic_per_flux" in estimates and estimates["cic_per_flux"].fixed:
         fixed["cic_per_flux"] = result.cic_per_flux
     problem = Problem([DataSet(fitted_histogram(result), fixed)], result.model, result.stages)
-    peak = solve(problem, problem.vector([working_point(result)]))
+    peak = solve(problem, problem.vector([fitted_point(result)]))
     same_height = abs(peak.best.value - result.log_likelihood) < _HIGHER_MAXIMUM + peak.best.round_off
     if not (same_height and problem.free.sum() == result.free_parameters):
         raise InputError("this result is not the maximum for its own pixels; profile takes results of `fit`")

@@ -8,9 +8,9 @@ import math
 from collections.abc import Iterable, Iterator
 
 from jaxcic.diagnostics import Diagnostic, info, warning
-from jaxcic.fitting.judging.multiplication import has_plain_peak, header_shows_emccd
+from jaxcic.fitting.judging.multiplication import header_shows_emccd, resolves_electrons
 from jaxcic.histogram.levels import PRNU
-from jaxcic.results.fit_result import FitResult, fitted_histogram, relative_error, working_e_per_dn
+from jaxcic.results.fit_result import FitResult, e_per_dn_used, fitted_histogram, relative_error
 from jaxcic.significance import significant
 
 _SMALL_BESIDE_GAIN = 0.01  # An error term under this share of the gain is small: a register drifts as much.
@@ -45,7 +45,7 @@ def _assumed_emccd(result: FitResult) -> Iterator[Diagnostic]:
     """Yield a diagnostic for lit frames if no header names an EMCCD, since their pixels cannot prove one."""
     if header_shows_emccd(fitted_histogram(result)) or result.parameters["gain_dn"].fixed:
         return
-    if not has_plain_peak(result):
+    if not resolves_electrons(result):
         yield warning(
             "assumed_emccd",
             "no header states an EM gain, and the gain rests on the noise of lit pixels. A mean of N frames "
@@ -121,7 +121,7 @@ def _model_limits(result: FitResult) -> Iterator[Diagnostic]:
     if result.e_per_dn is None and result.model == "exact" and not gain.fixed and gain.value < _LOW_GAIN_DN:
         yield warning(
             "assumed_conversion",
-            f"at so low a gain the result depends on e⁻/DN, here assumed to be {working_e_per_dn(result):g}; "
+            f"at so low a gain the result depends on e⁻/DN, here assumed to be {e_per_dn_used(result):g}; "
             "give the camera's own with --e-per-dn",
-            e_per_dn=working_e_per_dn(result),
+            e_per_dn=e_per_dn_used(result),
         )

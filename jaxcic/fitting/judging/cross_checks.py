@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error, warning
-from jaxcic.fitting.judging.multiplication import commanded_gain, has_plain_peak, header_shows_emccd
+from jaxcic.fitting.judging.multiplication import commanded_gain, header_shows_emccd, resolves_electrons
 from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.light.joint_histogram import OUTLIER_GAINS
 from jaxcic.histogram.counts import Counts, header_value
@@ -148,7 +148,7 @@ def against_header(result: FitResult) -> Iterator[Diagnostic]:
     The header's gain is only a label, so it cannot overrule a bias peak with a tail of single electrons.
     """
     hist, gain = fitted_histogram(result), result.parameters["gain_dn"]
-    commanded, k, plain_peak = commanded_gain(hist), hist.e_per_dn, has_plain_peak(result)
+    commanded, k, resolved = commanded_gain(hist), hist.e_per_dn, resolves_electrons(result)
     if gain.fixed or commanded <= 1:
         return
     stated = f"the header's commanded gain ({hist.camera['gain']['source']}) is {commanded:g}"
@@ -156,7 +156,7 @@ def against_header(result: FitResult) -> Iterator[Diagnostic]:
     if k is None:
         # Even at the least e⁻/DN, is the gain too high? `code` is the converter's step, in the frames' units.
         code = hist.step if hist.levels is None else float(hist.levels.code_width)
-        if not plain_peak and (gain.value - margin) / code * _LEAST_E_PER_DN > _SETTING_FACTOR * commanded:
+        if not resolved and (gain.value - margin) / code * _LEAST_E_PER_DN > _SETTING_FACTOR * commanded:
             message = f"{stated}, which cannot give {gain.value:.3g} DN per electron"
             remedy = "Choose an even or a darker --region"
             yield error("commanded_gain", f"{message}. {remedy}", commanded=commanded)
@@ -169,7 +169,7 @@ def against_header(result: FitResult) -> Iterator[Diagnostic]:
     if miss_if_inverted < np.log(2):  # The reciprocal of e⁻/DN would give the commanded gain to a factor 2.
         message = f"{seen}: {k:g} e⁻/DN looks inverted (DN per electron). Give --e-per-dn {1 / k:.4g}"
         yield error("inverted_conversion", message, e_per_dn=1 / k)
-    elif gain.value * k > commanded and not plain_peak:
+    elif gain.value * k > commanded and not resolved:
         yield error("commanded_gain", message, commanded=commanded)
     else:
         yield warning("commanded_gain", message, commanded=commanded)

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.fitting.judging.advice import PARTS
-from jaxcic.fitting.judging.multiplication import has_plain_peak, header_shows_emccd, least_flux
+from jaxcic.fitting.judging.multiplication import header_shows_emccd, least_flux, resolves_electrons
 from jaxcic.histogram.guesses import FEW_EMPTY_FLUX, LIT_FLUX
-from jaxcic.results.fit_result import Estimate, FitResult, fitted_histogram, relative_error, working_e_per_dn
+from jaxcic.results.fit_result import Estimate, FitResult, e_per_dn_used, fitted_histogram, relative_error
 from jaxcic.significance import significant
 
 # A misfit is gross if χ² exceeds its mean by this much a pixel, plus this many of its standard deviations.
@@ -66,7 +66,7 @@ def gross_misfit(result: FitResult) -> Iterator[Diagnostic]:
     elif header_shows_emccd(hist):
         remedy = f"Look {remedy}"
     else:
-        multiplier = has_plain_peak(result)
+        multiplier = resolves_electrons(result)
         other = "a photomultiplier or an intensifier" if multiplier else "a CCD or an sCMOS camera"
         remedy = f"No header names an EMCCD, so they may be from {other}. If not: look {remedy}"
     message = f"an EMCCD's model does not describe these pixels (χ²/dof = {chi2 / dof:.3g}). {remedy}"
@@ -143,7 +143,7 @@ def imprecise(result: FitResult) -> Iterator[Diagnostic]:
             relative_error=precision,
         )
     # `precision` is also the error of ln(gain), which is 0 without multiplication.
-    if gain.at_bound or not significant(np.log(gain.value * working_e_per_dn(result)), precision):
+    if gain.at_bound or not significant(np.log(gain.value * e_per_dn_used(result)), precision):
         message = (
             "no multiplication measurable: the gain is on a bound, or within its errors of 1. "
             "Use more pixels, or record with a higher gain"

@@ -81,7 +81,7 @@ def least_flux(result: FitResult) -> float:
     return float(np.min(result.levels.get("flux", result.parameters["flux"].value)))
 
 
-def has_plain_peak(result: FitResult) -> bool:
+def resolves_electrons(result: FitResult) -> bool:
     """Return whether empty pixels and single electrons stand well apart, which only multiplication can do."""
     gain, noise = (result.parameters[name].value for name in ("gain_dn", "read_noise_dn"))
     return least_flux(result) < _PEAK_FLUX and gain > _RESOLVED * noise
@@ -107,7 +107,7 @@ def _unmultiplied(result: FitResult, seen: str) -> Diagnostic:
 
 def _only_shot_noise(result: FitResult) -> Diagnostic | None:
     """Return an error if the variance of lit frames may be the shot noise of unmultiplied light."""
-    if has_plain_peak(result):
+    if resolves_electrons(result):
         return None
     hist, gain = fitted_histogram(result), result.parameters["gain_dn"]
     readout = (result.parameters[name] for name in ("bias_dn", "read_noise_dn"))

@@ -13,7 +13,7 @@ from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.formatting import with_error
 from jaxcic.frames import uniformity
 from jaxcic.frames.noise_table import INTENSITY_EDGES, NoiseTable, QuadSums
-from jaxcic.results.fit_result import Estimate, working_e_per_dn
+from jaxcic.results.fit_result import Estimate, e_per_dn_used
 from jaxcic.results.transfer_result import UNKNOWN
 from jaxcic.science.calibration import Calibration
 from jaxcic.science.reading.bias import ReadFrame
@@ -154,7 +154,7 @@ def _solve(camera: Calibration, signal: float, noise: float) -> tuple[float, flo
 
     Also return the shot noise's share of the variance, and the share of readings below the threshold.
     """
-    threshold, min_gain = _THRESHOLD * camera.noise, _MIN_EM_GAIN / working_e_per_dn(camera.result)
+    threshold, min_gain = _THRESHOLD * camera.noise, _MIN_EM_GAIN / e_per_dn_used(camera.result)
     gain = max(noise / signal / 2, min_gain)  # At high gain, variance is 2 × gain × signal.
     flux = signal / gain
     for _ in range(_MAX_STEPS):

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 import jaxcic
 from jaxcic.fitting.engine.derivatives import BIAS
 from jaxcic.fitting.problem import DataSet, Problem
-from jaxcic.results.fit_result import UNITS, working_point
+from jaxcic.results.fit_result import UNITS, fitted_point
 from jaxcic.results.interval import Interval
 
 # An end is found to 0.004 σ, from maxima that are each good to 1e-4 in log-likelihood.
@@ -41,7 +41,7 @@ def test_mean_bias_of_unequal_frames_agrees_with_a_general_optimiser(hist, float
     result = jaxcic.fit(replace(hist, counts=counts))
     interval = jaxcic.profile(result, "bias")
     problem = Problem([DataSet(result.histogram, {})], "exact", 604)
-    peak, biases = problem.vector([working_point(result).params]), problem.index[0][:, BIAS]
+    peak, biases = problem.vector([fitted_point(result).params]), problem.index[0][:, BIAS]
     scale = problem.layout.total(np.einsum("gkk->gk", problem.evaluate(peak).information)) ** -0.5
 
     def fall(z):
