@@ -34,7 +34,7 @@ _LEVELS_AT_ONCE = 8
 # Parameters are far from the data, and refused, if they need an FFT this many times longer than the
 # histogram. A short histogram counts as having `_LEAST_BINS`.
 _LONGEST, _LEAST_BINS = 16, 2048
-# Up to this many groups and bins, compiling takes longer than the fit on any grid.
+# Up to this many groups and bins, compiling takes longer than the fit, even with a needlessly long FFT.
 _SMALL_GROUPS, _SMALL_BINS = 8, 1500
 
 # Compiled apart, because `statistics` serves every model, and only it changes with the converter's bin edges.
@@ -81,7 +81,7 @@ class Blocks:
         observed = observed._replace(readout=observed.readout._replace(**tail))
         common = {"deferred", "offset_weights"}  # Deferred charge, and bias offsets of a fraction of a bin.
         self._scene = hist.levels is not None
-        # Small histograms share a few FFT sizes, and one program that has terms for the common defects.
+        # Small histograms share a few FFT sizes, and compiled code that has terms for the common defects.
         coarse = self._scene or (len(hist.counts) <= _SMALL_GROUPS and hist.counts.shape[1] <= _SMALL_BINS)
         if model == "exact" and (coarse or effects_in(observed) & common):
             observed = with_effects(observed, common)
@@ -118,7 +118,7 @@ class Blocks:
         return replace(self._planner, readout=point.readout).smallest([point.params], point.hot, slack=1.6)
 
     def _rows(self, grid: FFTGrid) -> int:
-        """Return how many groups a block holds. Each number needs its own compilation, so few are used."""
+        """Return how many groups a block holds. Each size needs its own compilation, so few are used."""
         if self._scene:
             return _LEVELS_AT_ONCE
         groups, most = len(self.observed.counts.bins), _BLOCK_CELLS // max(grid.size, grid.frequencies)
@@ -129,7 +129,7 @@ class Blocks:
         # Repeating the last group gives every block one shape.
         index = np.minimum(np.arange(first, first + rows), len(table) - 1)
         some, window = self.observed.groups(index).padded(grid.size), Window(window.start[index], window.rate)
-        # Each program is given only what it reads, so that few variants are compiled.
+        # Each compiled function is given only what it reads, so that few variants are compiled.
         for_spectrum = some._replace(
             counts=some.counts._replace(bins=None), readout=some.readout._replace(edges=None), levels=None
         )

@@ -2,8 +2,8 @@
 
 The widths have a periodic part, set by the low bits of the code, and a random part. The residuals show only
 the random part's high frequencies. Its low frequencies mimic the camera's parameters, and widen the errors.
-`shifts` are the displacements of the bins' edges, in bins. `excess` is the observed less the expected counts
-in each bin. `scatter` is the standard deviation of the random part of the widths, relative to their mean.
+`shifts` move the bins' edges upwards, in bins. `excess` is the observed less the expected counts in each bin.
+`scatter` is the standard deviation of the random part of the widths, relative to their mean.
 """
 
 from dataclasses import replace
@@ -23,9 +23,8 @@ _PERIODS, _FEWEST_REPEATS = (2, 4, 8, 16, 32, 64), 1.5
 _SCATTER_SIGMAS = 2.0
 # The read noise is Gaussian only to this fraction of a bin's counts, so smaller residuals are not DNL.
 _SHAPE_TOLERANCE = 0.005
-# The values of `scatter` that are tried.
-_SCATTERS = np.append(0.0, np.geomspace(0.003, 0.5, 40))
-# The σ of the prior on an edge's displacement, in units of `scatter`. It keeps the edges from drifting.
+_SCATTERS = np.append(0.0, np.geomspace(0.003, 0.5, 40))  # The values of `scatter` that are tried.
+# The σ of the prior on an edge's displacement, in units of `scatter`. It limits the accumulated shift.
 _DRIFT = 50.0
 # The iterations end when one changes the expected counts by less than this χ².
 _SETTLED, _MOST_ITERATIONS = 2.0, 12

@@ -192,7 +192,7 @@ def _by_group(solution: Solution, estimates: dict[str, Estimate]) -> tuple[_Colu
         frames = {"bias_dn": bias, "bias_dn_error": bias_error}
         flux_per_frame = index[0, FLUX] != index[-1, FLUX]
         return (frames | light if flux_per_frame else frames), {}
-    # For each frame, a brightness level that shares its bias.
+    # For each frame, a level that shares its fitted bias. `frame_bias` was subtracted before the fit.
     row = np.abs(levels.frame_group[:, None] - levels.bias_group).argmin(axis=1)
     flux, gain = estimates["flux"], estimates["gain_dn"]
     dn_per_flux = gain.value * (1 + x[index[0, PER_FLUX]])
@@ -211,7 +211,7 @@ def _by_group(solution: Solution, estimates: dict[str, Estimate]) -> tuple[_Colu
 
 
 def _noise_variance(solution: Solution) -> np.ndarray:
-    """Return each brightness level's variance (e⁻²) at a steady flux, less any rounding beyond one code."""
+    """Return each level's shot and read variance (e⁻²), with rounding to ADC codes but not to wider bins."""
     hist, (params, per_flux, _) = solution.histogram, solution.problem.maximum(solution.x, solution.number)
     assert hist.levels is not None
     probability = stage_probability(params.gain, solution.problem.stages)
@@ -220,5 +220,6 @@ def _noise_variance(solution: Solution) -> np.ndarray:
     # The read-out passes a share of each signal to the next pixel, which scales the variance by this.
     kept = (1 - hist.response_left) ** 2 + hist.response_left**2
     code = min(hist.step, float(hist.levels.code_width)) * solution.data.e_per_dn
+    # `noise_scale` allows for the noise of the bias estimates that were subtracted from the frames.
     readout = (params.read_noise * hist.noise_scale) ** 2 + code**2 / 12
     return kept * (params.flux * mean_square_gain + ratio * cic_variance) + readout

@@ -43,7 +43,7 @@ def expected_parts(result: FitResult) -> dict[str, np.ndarray]:
     # With deferred charge, a reading holds charge from two pixels: its own and the one before.
     sources = 1 if observed.readout.deferred is None else 2
     with jax.enable_x64(True):
-        # The readings whose sources all sent no electron into the register: exp(−sources·flux) in even light.
+        # Count the readings with no input electron. `log_poisson` gives −sources·flux in even light.
         no_input = pixels * np.exp(np.asarray(log_poisson(jnp.asarray(sources), params, flux_variance)))
     no_flux = no_input @ _probabilities(whole, result, Maximum(params._replace(flux=0.0)))
     empty = no_input @ _probabilities(whole, result, Maximum(params._replace(flux=0.0, register_cic=0.0)))

@@ -95,7 +95,7 @@ class Problem:
 
     `share` names the columns, such as `GAIN`, that all sets have in common, and `per_group` those of which
     each frame has its own, as it always has its bias. `tail` lengthens the model's tail, by setting
-    `long_tail` or `outliers` of `Readout`. `hot_stages` counts the stages that make extra charge.
+    `long_tail` or `outliers` of `Readout`. `hot_stages` counts register stages that make extra charge.
 
     A scene's levels share a bias. Each has a flux, and a variance of the signal among its pixels (`SPREAD`),
     whose measured value gives a prior. `cic_per_flux` is free in scenes, and wherever `share` names it.
@@ -184,7 +184,7 @@ class Problem:
                 self.hold(index[:, COLUMNS[name]], value)
 
     def _add_light(self, data: DataSet, index: np.ndarray, shared: bool) -> None:
-        """Hold the columns for uneven light at 0, or give them their priors."""
+        """Hold the columns for uneven light at 0, or give them priors. `signal_variance_scale` is a σ."""
         levels, per_flux, spread = data.histogram.levels, index[0, PER_FLUX], index[:, SPREAD]
         if "cic_per_flux" not in data.fixed:
             # Fixing register CIC at 0 also rules out the part that grows with the flux.
@@ -237,7 +237,7 @@ class Problem:
         return self.models[number].params(x[self.index[number]])
 
     def maximum(self, x: np.ndarray, number: int = 0) -> Maximum:
-        """Return one data set's `params` with the terms for uneven light: the inverse of `vector`."""
+        """Return one data set's `params`, with its `PER_FLUX` and `SPREAD`: the inverse of `vector`."""
         table = x[self.index[number]]
         light = (float(table[0, PER_FLUX]), table[:, SPREAD]) if self.lit else ()
         return Maximum(self.params(x, number)[0], *light)

@@ -54,7 +54,7 @@ class ProfileLikelihood:
         self.least, self.most = problem.lower[self._entries[0]], problem.upper[self._entries[0]]
         if name == "register_cic":
             # The vector holds Q/P: the chance that a stage makes a charge over the chance that it doubles an
-            # electron. P changes so little with the gain that its own error is left out.
+            # electron. P changes so little with the gain that the error of P is left out.
             probability = self._stage_probability(peak.x)
             value, self.error = value * probability, self.error * probability
             self.most = self._stage_probability(problem.upper)
@@ -74,7 +74,7 @@ class ProfileLikelihood:
 
     def _maximise(self, value: float, start: np.ndarray) -> ProfilePoint:
         data, model, stages = self.problem.sets[0], self.problem.model, self.problem.stages
-        # Stay just above 0, since register CIC of 0 also removes its rise with the flux (`cic_per_flux`).
+        # In uneven light (`lit`), register CIC of 0 would also remove its rise with the flux. So stay above.
         least = 1e-15 if self.problem.lit and COLUMNS[self.name] == CIC else -np.inf
         held = Problem([replace(data, fixed={**data.fixed, self.name: max(value, least)})], model, stages)
         # Keep the priors, unless Q itself is held: they are stated for Q/P.
@@ -138,7 +138,7 @@ def interval_end(profile: ProfileLikelihood, sign: int, sigmas: float) -> tuple[
         outer = float(np.clip(outer, profile.least, profile.most))
         if excess(outer) >= 0:
             return brentq(excess, inner, outer, xtol=1e-5 * abs(outer - inner), disp=False), False
-        # On a parabola a power of 1 reaches the end, so 1.3 brackets it. The reach at most triples.
+        # With an exponent of 1 this would reach the end of a parabolic profile, so 1.3 steps past it.
         inner, reach = outer, reach * min((sigmas / max(excess(outer) + sigmas, 1e-9)) ** 1.3, 3.0)
     return bound, True
 

@@ -1,7 +1,7 @@
 """Refit to allow for defects that only a first fit's residuals can show.
 
-Each refinement takes a solution and its result, and returns the refitted solution, or else the same one.
-A scene is frames of uneven light, and its levels are groups of pixels of nearly equal brightness.
+Each refinement returns the refitted solution, or else the same one. A scene is frames of uneven light, and
+its levels are groups of pixels of nearly equal brightness. A level's empty pixels show its bias level.
 """
 
 from dataclasses import replace
@@ -22,9 +22,9 @@ from jaxcic.results.fit_result import FitResult, Goodness, relative_error
 _CUT_EVIDENCE = 10.0
 _MISSING_PIXELS = 4  # A cut is tested if more pixels are expected beyond the last filled bin: P(none) = 2 %.
 _PIXELS_INSIDE_CUT = 30  # It is confirmed in the outermost remaining bins that expect this many in all.
-_SUSPECT_P_VALUE = 0.01  # A poorer fit prompts the search for unequal codes, which has a test of its own.
+_SUSPECT_P_VALUE = 0.01  # A poorer fit prompts a search for ADC codes of unequal width (DNL).
 _EMPTY_FOR_A_BIAS = 200  # A level shows the bias if it is expected to have more empty pixels than this.
-# The levels that show the bias come mostly from dark frames if they hold under this many times their pixels.
+# The levels that show the bias count as dark if they hold under this many times the dark frames' pixels.
 _DARK_FRAME_MARGIN = 1.5
 # The shares of a scene's levels to try keeping, and the factor by which that must shrink the gain's error.
 _KEPT_SHARES, _WORTH_A_CUT = (0.2, 0.3, 0.42, 0.55, 0.7, 0.85), 0.7
@@ -59,7 +59,7 @@ def allowing_for_biases(solution: Solution, result: FitResult) -> Solution:
     flux = result.levels["flux"]
     nearest = shown[np.abs(flux[:, None] - flux[shown]).argmin(axis=1)]
     largest = shown[result.levels["pixels"][shown].argmax()]
-    # Every `frame_group` is 0 here, so all frames take the bias of the level with the most pixels.
+    # `frame_group` numbers each frame's bias, and is 0 here. So all frames take that of the largest level.
     refit = _with_biases(solution, nearest, levels.frame_group + largest)
     better = refit.converged and Goodness.of(2 * (refit.value - solution.value), shown.size - 1).rejected
     return refit if better else solution
@@ -137,7 +137,7 @@ def allowing_for_codes(solution: Solution, result: FitResult) -> Solution:
 
 
 def allowing_for_cuts(solution: Solution, _: FitResult) -> Solution:
-    """Renormalise the model if the pixels stop abruptly where it expects more, since a tail was cut off."""
+    """Renormalise the model if the histogram ends abruptly where it expects more, as if a tail was cut."""
     return _allowing_for_cut(_allowing_for_cut(solution, "below"), "above")
 
 

@@ -114,7 +114,7 @@ def _fit(data: DataSet, model: str, stages: int, **engine: Any) -> FitResult:
         return verdict.without_gain(fit_read_noise(data, model, stages), cause)
     problem = Problem([data], model, stages, **engine)
     solution, result = _from_every_start(problem)
-    # No refinement can mend frames that have an error of their own, or a stalled optimiser.
+    # No refinement can mend a stalled optimiser, or `faults`: errors that were found in the frames.
     if hist.faults or (problem.optimizer is not None and not solution.converged):
         return verdict.assessed(result)
     for refine in REFINEMENTS:

@@ -26,7 +26,7 @@ from jaxcic.fitting.problem import DataSet, Evaluation, Problem
 from jaxcic.histogram.public import Histogram
 from jaxcic.models.fft_grid import FFTGrid
 
-# The rows and the shared parameters are padded to these times a power of four, so that fits share a program.
+# Rows and shared parameters are padded to these times a power of four, so that fits share compiled code.
 _LEAST_ROWS, _LEAST_SHARED = 32, 12
 # Beyond this many rows memory matters more, so the rows are padded only to a multiple of it.
 _MANY_ROWS = 2048
@@ -126,7 +126,7 @@ def _by_scoring(problem: Problem, start: np.ndarray, near_enough: float) -> Solu
 
 @stored
 def _step(_: None, space: Space, state: ScoringState, x: Any, trial: Trial) -> tuple[Any, ...]:
-    """Take one scoring step. Return the new state's fields, and then the point to try next."""
+    """Return the new state's fields, then the point to try next. `stored` needs a static first argument."""
     state, x = scoring_step(space, state, x, trial)
     return *state, x
 
@@ -137,8 +137,8 @@ class _Tables:
     def __init__(self, problem: Problem) -> None:
         self._layout = layout = problem.layout
         groups, columns = len(layout.index), np.arange(layout.index.shape[1])
-        # Columns `PER_FLUX` and `SPREAD` are always present, so that even and uneven light share the program.
-        columns[PER_FLUX:] += SPREAD + 1 - problem.first_hot  # Any hot stages' columns move up past them.
+        # Only uneven light (`lit`) uses `PER_FLUX` and `SPREAD`, but all fits get them, to compile alike.
+        columns[PER_FLUX:] += SPREAD + 1 - problem.first_hot  # Any later columns move up past them.
         rows = min(_padded(groups, _LEAST_ROWS), math.ceil(groups / _MANY_ROWS) * _MANY_ROWS)
         self._shape, self._used = (rows, max(columns[-1], SPREAD) + 1), (slice(groups), columns)
         # Each cell of the padding is a parameter by itself.
@@ -146,7 +146,7 @@ class _Tables:
         index[self._used] = layout.index
         data_set = np.full(rows, -1)
         data_set[:groups] = np.repeat(np.arange(len(problem.index)), list(map(len, problem.index)))
-        # `Space` needs more shared parameters than there are data sets.
+        # `Space` also numbers the data sets along the axis of the shared parameters, so that must be longer.
         shared = max(layout.ties.shared.shape[2], len(problem.index) + 1)
         shared = shared if rows > _MANY_ROWS else _padded(shared, _LEAST_SHARED)
         bounds = self.padded(problem.lower), self.padded(problem.upper)

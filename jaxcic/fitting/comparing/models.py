@@ -55,7 +55,7 @@ def compare(
         data, stages, e_per_dn, options: As in `fit`.
         fix: As in `fit`, except that register CIC cannot be fixed. A gain or flux is held in every fit. A
             bias or read noise adds the "read noise fixed" fits of Ludwick (2025), beside the free ones.
-        models: Some of "exact", "paper" and "standard". Where e⁻/DN is unknown, "paper" is left out.
+        models: Some of "exact", "paper" and "standard", as in `fit`. Without e⁻/DN, "paper" is left out.
         level: The confidence level of the intervals, or None to leave them out.
     """
     fix, chosen = dict(fix or {}), _checked_models(models)
@@ -123,7 +123,7 @@ def _first_fit_with_gain(
     """Return the least constrained fit that finds a gain. All other fits use the same bins as it does."""
     with naming_files(hist):
         fixed_in_electrons(fix, model, hist.e_per_dn, stages)
-    # The standard model's variants leave Q alone: they are the read-out free, and then the read-out fixed.
+    # Try the read-out free, and then fixed. These are the standard model's variants, which do not fix Q.
     for variant in variants("standard", fix):
         asked = {"model": model, "stages": stages, "fix": variant.fix(fix)}
         # A result that was `given` in place of frames may be this very fit.

@@ -70,7 +70,7 @@ def fit_variants(
         starts = [first, *(solution.x for each, solution in solutions.items() if variant.is_within(each))]
         solution = _highest(problem, starts)
         params, _ = problem.params(solution.x)
-        # Uneven light, which is sorted into brightness levels, leaves no room for a second maximum.
+        # In uneven light (`levels`), the rise of the noise with the brightness rules out a second maximum.
         ambiguous = not hist.levels and not has_one_maximum(params.gain, params.read_noise, params.flux)
         if ambiguous or not solution.converged:
             solution = _highest(problem, [solution.x, *others])

@@ -32,10 +32,10 @@ def profile(result: FitResult, name: str, level: float = 0.95) -> Interval:
 
     Args:
         result: What `fit` or `compare` returned. A loaded result holds no pixels, and will not do.
-        name: A key of `result.parameters`. With several frames, the bias is their mean.
+        name: A key of `result.parameters`. Each frame has its own bias, and their mean is profiled.
         level: The confidence level.
 
-    The interval stops at a bound. If register CIC reaches 0, the other end is an upper limit at that level.
+    The interval stops at a bound. If that of register CIC reaches 0, its other end is an upper limit.
     """
     return profiles(result, [name], level)[name]
 

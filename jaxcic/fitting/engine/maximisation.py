@@ -70,7 +70,7 @@ def maximise(
     if unknown := fixed.keys() - set(Params._fields):
         raise InputError(f"cannot fix {min(unknown)!r}: choose from {', '.join(Params._fields)}")
     _, observed = parts_of(likelihood)
-    start = checked_shapes(Params(*start)._replace(**fixed), observed, rates=1)
+    start = checked_shapes(Params(*start)._replace(**fixed), observed, rates=1)  # One `register_cic` only.
     return _maximise(optimizer, frozenset(fixed), likelihood, start)
 
 

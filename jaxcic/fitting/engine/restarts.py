@@ -86,7 +86,7 @@ def _run(
     # Also hold the parameters that a Fisher scoring step from here would leave on their bounds.
     held = ~space.free | (on_a_bound & first.pinned & (first.step == 0))
     sigmas_to_go = jnp.where(first.found > 0, jnp.sqrt(2 * first.distance), 1.0)
-    unit = sigmas_to_go * first.length * step_scale  # `length` is the part of the way that can be trusted.
+    unit = sigmas_to_go * first.length * step_scale  # `length` ≤ 1 limits it to the trust region.
     unwhiten = _unwhitening(space, Inverse.of(jnp, space.ties, origin.information, ~held))
 
     def place(z: Array) -> Array:
@@ -128,7 +128,7 @@ def _run(
 
         return best, *jax.lax.cond(over, lambda: (z, optimizer_state), update), over
 
-    z = jnp.zeros(first.x.size + space.ties.shared.shape[2])  # One for each cell, then each shared parameter.
+    z = jnp.zeros(first.x.size + space.ties.shared.shape[2])  # Each cell of `x`, then each shared parameter.
     start = origin, z, optimizer.init(z), False  # The last member says whether the run is over.
     return jax.lax.while_loop(lambda carry: ~carry[-1], step, start)[0]
 

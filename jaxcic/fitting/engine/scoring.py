@@ -18,7 +18,7 @@ from jaxcic.fitting.engine.space import Space, along_ridge
 if TYPE_CHECKING:
     import optax
 
-# Converged means that the log-likelihood is estimated to lie within this of its maximum: 0.015 σ.
+# A fit has converged if its log-likelihood is estimated to lie within this of the maximum: 0.015 σ away.
 DISTANCE_GOAL = 1e-4
 # A converged point is preferred to one whose log-likelihood is higher by less than this: 0.14 σ.
 NEAR_TIE = 0.01
@@ -57,7 +57,6 @@ class ScoringState(NamedTuple):
 
     @classmethod
     def before(cls, start: Any) -> "ScoringState":
-        """Return the state before any evaluation."""
         numbers = np.array([-np.inf, 0.0, 0.0, 1.0, np.inf, 0.0, 0.0])  # The fields from `value` on.
         return cls(start, np.zeros(start.shape), np.zeros(start.shape, bool), *numbers)
 
@@ -89,6 +88,7 @@ def fisher_scoring(space: Space) -> "optax.GradientTransformationExtraArgs":
         shorter = state._replace(length=state.length * vertex.clip(*_BACKTRACKING), evaluations=count)
         accepted = rise > jnp.minimum(_SUFFICIENT_RISE * slope, 1.0) - state.round_off
         state = tree_where(accepted, accepted_state(space, params, trial, count), shorter)
+        # The path is curved, to follow the likelihood's ridge of constant flux × gain.
         new = along_ridge(space, state.x, state.length * state.step, state.pinned)
         return jnp.where(state.converged, state.x, new) - params, state
 

@@ -62,9 +62,9 @@ def limits(
     least_gain = xp.maximum(MIN_PAPER_GAIN if paper else 1.0, (1 + rate) ** stages)  # Since P ≥ Q.
     # A stage at most doubles the charge, and no histogram shows a gain of a hundred times its own width.
     most_gain = xp.minimum(2.0 ** min(stages, 100), 100 * readout.width * (readout.bins + 100))
-    even_light = readout.low_pass is None  # In uneven light the bins may be far wider than the read noise.
+    even_light = readout.low_pass is None  # It is set in uneven light, where bins may dwarf the read noise.
     least_noise = (MIN_NOISE_BINS if even_light else MIN_NOISE_BINS_OF_A_SCENE) * readout.width
-    # The paper model sums a Poisson series, whose terms must reach well past the flux.
+    # The model of Ludwick (2025) sums a Poisson series, whose terms must reach well past the flux.
     most_flux = 0.75 * MAX_TERMS if paper else _MOST_FLUX
     lower = [-np.inf, least_noise, 0.0, least_gain, 0.0]
     return lower, [np.inf, np.inf, 1.0, xp.maximum(most_gain, least_gain), most_flux]

@@ -19,7 +19,7 @@ _SMALL_BESIDE_ERROR = 0.42  # So is one under this share of the whole error, whi
 _SYMMETRIC_GAIN, _SYMMETRIC_FLUX = 0.1, 0.25
 # Below this many DN per electron, the excess noise factor makes gain_dn depend on the assumed e⁻/DN.
 _LOW_GAIN_DN = 5.0
-# For each test of agreement, the parts that it compares and the remedy if they differ.
+# The parts whose gains are compared, and the remedy if they differ. The halves are those of the recording.
 PARTS = {
     "levels": ("levels of light", "If the camera is not linear, give --nonlinearity or a lower --saturation"),
     "halves": ("two halves of the data", "Fit them apart, with --frames or --region"),
@@ -27,7 +27,6 @@ PARTS = {
 
 
 def cautions(result: FitResult) -> Iterator[Diagnostic]:
-    """Yield what the user of a valid fit should know about its errors."""
     yield from _misfit(result)
     yield from _response_scatter(result)
     yield from _assumed_emccd(result)

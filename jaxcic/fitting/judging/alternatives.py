@@ -19,8 +19,8 @@ from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.results.fit_result import Fault, FitResult, relative_error
 from jaxcic.significance import SCREENING, significant
 
-# The two kinds of longer tail, with the sizes that are tried in turn: the share of the apparent gain that a
-# Gamma distribution of light gives, and the share of the pixels that are outliers.
+# The two kinds of longer tail, with the sizes that are tried in turn: the share of the apparent gain that is
+# due to a Gamma-distributed flux, and the share of the pixels that are outliers, spread evenly over the bins.
 _TAILS = {
     "long_tail": (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 0.92),
     "outliers": (1e-6, 1e-5, 1e-4, 1e-3, 1e-2),
@@ -29,7 +29,7 @@ _TAILS = {
 _NEAR_ENOUGH = 0.3
 # A start whose gain is within this factor of a maximum's leads to that maximum.
 _SAME_MAXIMUM = 1.5
-_LONG_TAIL = (
+_LONG_TAIL = (  # A hot stage is one of the register's that makes far more charge than the rest.
     "the tail is longer than one gain makes it, as from light that differs from pixel to pixel and does not "
     "repeat, warm pixels in a lone frame, or a hot stage"
 )
@@ -45,7 +45,6 @@ class _TailFit(NamedTuple):
 
 
 def is_valid_but_rejected(result: FitResult) -> bool:
-    """Return whether a measured gain is valid although the fit is rejected."""
     return result.valid and advice.misfits(result) and not result.parameters["gain_dn"].fixed
 
 

@@ -90,7 +90,7 @@ def unsorted_light(result: FitResult) -> Iterator[Diagnostic]:
     """Yield an error if uneven light that the model does not include moves the gain by half its error."""
     hist, gain = fitted_histogram(result), result.parameters["gain_dn"]
     assert result.maximum is not None
-    if hist.levels is None:
+    if hist.levels is None:  # The signal varies within frames, and between them (`group_variance`).
         variance = hist.signal_variance + (0.0 if "flux" in result.frames else hist.group_variance)
         remedy = "Fit the frames themselves, as files, a list or a cube, and not pooled"
     elif result.model == "paper":
@@ -113,7 +113,7 @@ def against_differences(result: FitResult) -> Iterator[Diagnostic]:
     levels, fitted = hist.levels, result.levels["noise_dn2"]
     weights = (fitted / np.hypot(levels.noise_error, _NOISE_ACCURACY * fitted)) ** 2
     ratio = float(np.average(levels.noise / fitted, weights=weights))
-    # Changing light can only add to the noise of differences, so the fit's noise cannot be the larger.
+    # `levels.noise` is the variance from differences. Changing light can only raise it above the fit's.
     if 1 - ratio > _NOISE_SHORTFALL and significant(1 - ratio, weights.sum() ** -0.5, SCREENING):
         yield error(
             "pattern_as_noise",
@@ -131,8 +131,8 @@ def against_differences(result: FitResult) -> Iterator[Diagnostic]:
             "neighbouring pixels share more variance than the fitted light can have, so the light is too "
             "patchy to be sorted. Use more frames, or choose an even --region",
         )
-    # Sorting masked readings from about here up as cosmic rays, using a first estimate of the gain. In faint
-    # light that must lie beyond the single electrons.
+    # When the pixels were sorted into levels, values above about this were masked as cosmic rays. It rests on
+    # `screened_gain`, a first estimate of the gain, and in faint light must lie beyond the single electrons.
     masked_from = OUTLIER_GAINS * levels.screened_gain + 4 * noise
     if masked_from < _ELECTRON_REACH * gain and np.min(result.levels["flux"]) < 1:
         yield error(

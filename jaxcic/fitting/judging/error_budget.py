@@ -50,7 +50,7 @@ def quoted_covariance(
     # The part of each variance that is due to the priors on register CIC, whose 1/σ² is `precision`.
     on_register = problem.precision * np.isin(problem.column, (CIC, PER_FLUX))
     from_priors = np.minimum(on_register @ influence**2, variances)
-    # A drift has a term of its own, so the test between the two halves of the data must not count it again.
+    # A drift has a term of its own, so the test between the recording's halves must not count it again.
     if any(each.code == "gain_drift" for each in hist.diagnostics):
         checks = {name: test for name, test in checks.items() if name != "halves"}
     # A misfit makes the priors no less certain.
@@ -85,7 +85,7 @@ def quoted_covariance(
         shift = math.hypot(*shifts.values()) * influence[gain] / influence[gain, GAIN]
         quoted += np.outer(shift, shift)
     if hist.response_removed and variances[NOISE]:
-        # Undoing the read-out's crosstalk rescales the read noise, with about twice the crosstalk's error.
+        # The read-out's crosstalk was undone, which rescales the read noise with about twice its error.
         noise = solution.x[solution.index[0, NOISE]] * formal[NOISE] / formal[NOISE, NOISE]
         shift = 2 * hist.crosstalk_error * noise * (np.arange(len(noise)) % 5 == NOISE)
         quoted += np.outer(shift, shift)
@@ -132,7 +132,7 @@ def misfit_factor(goodness: Goodness, checks: dict[str, Goodness], scene: bool) 
     """Return the factor by which failed χ² tests multiply the variances; 1 if none failed.
 
     `checks` may hold "summed" (all frames as one), "wide" (a few merged bins), and the tests of whether the
-    "levels", or the "halves" of the data, agree on the gain.
+    "levels", or the "halves" of the recording, agree on the gain.
     """
     factors = [1.0]
     for name, test in {"all": goodness, **checks}.items():
@@ -185,9 +185,9 @@ def _from_code_widths(solution: Solution, influence: np.ndarray) -> np.ndarray:
 
 
 def _from_intensity_variance(solution: Solution, with_gain: np.ndarray) -> float:
-    """Return the gain's shift from the systematic error of the intensity variance within a scene's levels.
+    """Return the gain's shift from the systematic error (`signal_variance_doubt`) of the levels' `SPREAD`.
 
-    That error is common to all levels. `with_gain` holds each entry's covariance with the gain.
+    That error is common to all levels. `with_gain` holds each parameter's covariance with the gain.
     """
     problem, shift = solution.problem, 0.0
     for data, index in zip(problem.sets, problem.index, strict=True):
@@ -201,7 +201,7 @@ def _from_intensity_variance(solution: Solution, with_gain: np.ndarray) -> float
 def _fitted_scale(solution: Solution, error: np.ndarray) -> float:
     """Return the multiple of the systematic `error` that the fitted variances show, less chance; at least 1.
 
-    Variance that no neighbour shares grows as the square of the light, and so bends the noise curve.
+    That error is detail too fine to measure. It grows as the light squared, and so bends the transfer curve.
     """
     pull = solution.problem.precision * error
     information = pull @ error - pull @ solution.covariance.times(pull[:, None])[:, 0]
@@ -228,7 +228,7 @@ def _from_response_scatter(solution: Solution, with_gain: np.ndarray) -> float:
     """Return the gain's shift from the PRNU of evenly lit single frames, which cannot tell it from noise.
 
     PRNU adds a Gaussian variance to the pixels, so the fit responds as to a rise in the read noise. In a
-    scene it is part of the error of the intensity variance.
+    scene it is part of the systematic error of `SPREAD`.
     """
     problem, shift = solution.problem, 0.0
     for number, (data, index) in enumerate(zip(problem.sets, problem.index, strict=True)):
@@ -243,5 +243,5 @@ def _from_readout_response(solution: Solution) -> float:
     """Return the gain's shift from the error in the share of a pixel's signal that goes to its neighbour."""
     hist, table = solution.histogram, solution.x[solution.index]
     empty = np.exp(-table[:, FLUX]) @ hist.group_pixels / hist.pixels
-    # A share s lowers single events by s, and a variance from differences by 3·s. `empty` weights the two.
+    # A share s lowers a gain from single events by s, and one from variances by 3·s. `empty` weights them.
     return table[0, GAIN] * hist.crosstalk_error * (3 - 2 * empty)

@@ -20,7 +20,7 @@ from jaxcic.significance import significant
 _GROSS, _GROSS_SIGMAS = 0.02, 6
 # Beyond this relative error, one that was widened for a misfit, or a scene's, is not itself to be trusted.
 LOOSEST = 0.15
-# In evenly bright frames the gain lies on a curved ridge, along which an error holds only up to this.
+# In bright flats the gain trades non-linearly against flux and bias, so a relative error holds only to this.
 _LOOSEST_FLAT = 0.05
 
 
@@ -43,8 +43,8 @@ def _too_wide(gain: Estimate) -> bool:
 def gross_drift(result: FitResult) -> Iterator[Diagnostic]:
     """Yield an error if the gain changes during the recording by more than any error could cover.
 
-    The evidence is the noise in each period. `disagreement` would miss a gain that returns, or a drift that
-    leaves the fit itself imprecise.
+    The evidence is the noise in successive runs of frames. `disagreement` compares only two halves, so it
+    would miss a gain that drifts away and back. It also misses a drift that leaves the fit itself imprecise.
     """
     for each in fitted_histogram(result).diagnostics:
         if each.code == "gain_drift" and (scatter := each.values["scatter"]) > LOOSEST:
@@ -59,7 +59,7 @@ def gross_misfit(result: FitResult) -> Iterator[Diagnostic]:
         return
     hist = fitted_histogram(result)
     remedy = "at the residuals with --plot; a --range may leave the cause out"
-    if len(hist.counts) > 1:
+    if len(hist.counts) > 1:  # There are several frames, or several levels.
         remedy = "at the residuals with --plot, and fit any unlike parts apart with --frames or --region"
     if any(each.fixed for each in result.parameters.values()):
         remedy = "Check the values that you fixed, or look at the residuals with --plot"
@@ -74,7 +74,7 @@ def gross_misfit(result: FitResult) -> Iterator[Diagnostic]:
 
 
 def disagreement(result: FitResult) -> Iterator[Diagnostic]:
-    """Yield an error if the levels or the halves differ so much in gain that the error is too wide."""
+    """Yield an error if the levels, or the recording's halves, differ in gain and its error is too wide."""
     for name, (parts, remedy) in PARTS.items():
         test = result.checks.get(name)
         if test and test.rejected and _too_wide(result.parameters["gain_dn"]):
@@ -85,7 +85,7 @@ def disagreement(result: FitResult) -> Iterator[Diagnostic]:
 
 
 def thresholded(result: FitResult) -> Iterator[Diagnostic]:
-    """Yield an error if the counts begin abruptly at their full height, and no peak explains that."""
+    """Yield an error if the histogram begins abruptly at its full height, and no peak explains that."""
     hist, noise = fitted_histogram(result), result.parameters["read_noise_dn"]
     if result.levels or result.parameters["bias_dn"].fixed:
         return
@@ -142,7 +142,7 @@ def imprecise(result: FitResult) -> Iterator[Diagnostic]:
             f"Use more pixels{remedy}",
             relative_error=precision,
         )
-    # `precision` is also the error of ln(gain), which is 0 without multiplication.
+    # Without multiplication the gain in electrons is 1, so its logarithm is 0, with an error of `precision`.
     if gain.at_bound or not significant(np.log(gain.value * e_per_dn_used(result)), precision):
         message = (
             "no multiplication measurable: the gain is on a bound, or within its errors of 1. "

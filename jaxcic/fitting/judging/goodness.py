@@ -14,7 +14,7 @@ LEAST_EXPECTED = 10.0
 # A smooth misfit, which is the kind that moves the gain, shows best in a few wide bins. These are their
 # numbers for the sum of all frames, and for each level of a scene.
 _WIDE_BINS, _WIDE_BINS_OF_A_LEVEL = 24, 10
-_MOST_PARTS = 32  # The most levels whose gains are compared. Beyond it, neighbours are taken together.
+_MOST_PARTS = 32  # The most gains that are compared. With more levels, adjacent ones share a gain.
 
 
 def merged_starts(expected: np.ndarray, least: float = LEAST_EXPECTED) -> np.ndarray:
@@ -81,7 +81,7 @@ def _wide(expected: np.ndarray, starts: np.ndarray, most: int) -> np.ndarray:
 
 
 def _pearson(observed: np.ndarray, expected: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Return χ² over the runs of bins, and their number less one."""
+    """Return χ² over the runs of bins that begin at `starts`, and its degrees of freedom."""
     observed, expected = np.add.reduceat(observed, starts), np.add.reduceat(expected, starts)
     return np.array([((observed - expected) ** 2 / expected).sum(), len(starts) - 1])
 
@@ -95,14 +95,14 @@ def summed_counts(solution: Solution) -> np.ndarray:
 
 
 def agreement(solution: Solution) -> dict[str, Goodness]:
-    """Test whether the gain is the same in both halves of the data, and at all of a scene's levels."""
+    """Test whether the gain is the same in both halves of the recording, and at all of a scene's levels."""
     levels, count = solution.histogram.levels, len(solution.index)
     if count < 2 or not solution.problem.free[solution.index[0, GAIN]] or not solution.converged:
         return {}
     if levels is None:
         return {"halves": _score_test(solution, 2)}
     checks = {"levels": _score_test(solution, min(count, _MOST_PARTS))}
-    difference, error = levels.halves  # The relative difference in noise between the halves, at equal light.
+    difference, error = levels.halves  # The relative change of gain from the first half to the second.
     return checks | ({"halves": Goodness.of((difference / error) ** 2, 1)} if error else {})
 
 

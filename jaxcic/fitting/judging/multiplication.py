@@ -25,7 +25,7 @@ _FEWEST_PIXELS = 300
 # Single electrons stand apart from the peak at a gain of this many read noises, and plainly at the second.
 _RESOLVED, _WELL_RESOLVED = 2, 3
 _PEAK_FLUX = 2.0  # Below this flux, over 13 % of the pixels are empty and make a peak.
-# Gain and flux are well measured below the first two relative errors. Above the third, either is loose.
+# Gain and flux are well measured below the first two relative errors, and loosely above the third.
 _PRECISE_GAIN, _PRECISE_FLUX, _LOOSE = 0.1, 0.2, 1 / 3
 # Read noise alone puts no pixel `_FAR_SIGMAS` above the bias, so `_FAR_PIXELS` there are a tail of electrons.
 _FAR_SIGMAS, _FAR_PIXELS = 8, 20
@@ -137,7 +137,7 @@ def _only_shot_noise(result: FitResult) -> Diagnostic | None:
 
 
 def _plainly_multiplied(result: FitResult) -> bool:
-    """Return whether the fit of read noise alone can be spared, because it could not compete."""
+    """Return whether multiplication is so clear that no fit of read noise alone is needed to test it."""
     gain, flux, noise = (result.parameters[name] for name in ("gain_dn", "flux", "read_noise_dn"))
     hist = fitted_histogram(result)
     if result.converged and relative_error(gain) < _PRECISE_GAIN and relative_error(flux) < _PRECISE_FLUX:
@@ -183,7 +183,7 @@ def _skew_support(hist: Counts, gain: float, bias: float | None, read_noise: flo
         # The spread of light in a level has an unmeasured skewness. Allow for 2, which is an exponential's.
         third_error = np.hypot(third_error, 2 * (np.abs(spread) + scale) ** 1.5)
         variance_error = np.hypot(variance_error, scale)
-    # Only levels with next to no pixels beyond the bins count, since a lost tail leaves the cumulants short.
+    # A lost tail lowers the cumulants, so only levels with next to no pixels beyond the bins are used.
     whole = hist.underflow + hist.overflow + hist.counts[:, -1] * hist.cut_above <= 1e-4 * hist.group_pixels
     noise, share, dark = variance - spread, hist.response_left, int(mean.argmin())
     # The read-out passes this `share` to the next pixel, which scales third cumulant / variance² by `mixing`.
@@ -193,16 +193,16 @@ def _skew_support(hist: Counts, gain: float, bias: float | None, read_noise: flo
 
     def misses(point: np.ndarray, ratio: float) -> np.ndarray:
         """Return the residuals in σ, if the third cumulant's slope is `ratio` times the variance's."""
-        log_slope, read_share, dark_change = point
-        slope = 2 * gain * np.exp(log_slope)
-        floor = read_share * least if read_noise is None else read_noise**2
+        log_slope_ratio, read_noise_share, dark_change = point
+        slope = 2 * gain * np.exp(log_slope_ratio)
+        floor = read_noise_share * least if read_noise is None else read_noise**2
         start = least + dark_change * variance[dark] if bias is None else floor + slope * (mean[dark] - bias)
         line = start + slope * (mean - mean[dark])
         # The second term is the third cumulant that the spread of light adds through its shot noise.
         skew = ratio * mixing * slope * (line - floor) + (3 * slope * (variance - line) if hist.levels else 0)
         return np.concatenate([whole * (noise - line) / variance_error, whole * (third - skew) / third_error])
 
-    bounds = ([-5.0, 0.0, -1.0], [5.0, 1.0, 1.0])  # Generous limits on the three members of `point`.
+    bounds = ([-5.0, 0.0, -1.0], [5.0, 1.0, 1.0])  # Generous limits on the three unknowns in `misses`.
     none, multiplied = (
         least_squares(misses, [0.0, 0.2, 0.0], bounds=bounds, args=(ratio,), max_nfev=60).cost
         for ratio in (1.0, 1.5)

@@ -23,11 +23,11 @@ from jaxcic.significance import significant
 
 _MULTIPLICATION = ("gain", "flux", "register_cic", "gain_dn", "cic_ratio")
 _READOUT = ("bias", "read_noise", "bias_dn", "read_noise_dn")
-# After these errors a warning that the gain varies is kept, since it can explain them. Otherwise it goes.
+# A warning that the gain varies is kept only after these errors, which it can explain.
 _OF_A_MEASURED_GAIN = ("misfit", "long_tail", "gain_differs", "imprecise_gain")
 # A scene's bias and read noise are reported only if their errors are under these multiples of the read noise.
 _BIAS_ERROR, _NOISE_ERROR = 1.0, 0.3
-_ERROR_IF_BRIGHT = 0.1  # For both, if no pixel is empty. They then lie on a curved ridge of the likelihood.
+_ERROR_IF_BRIGHT = 0.1  # For both, if no pixel is empty. They then trade non-linearly against each other.
 # With an error above these, most of what a scene says of its register CIC is the prior.
 _CIC_RATIO_ERROR, _CIC_PER_FLUX_ERROR = 0.5 * CIC_RATIO_PRIOR, 0.8 * CIC_PER_FLUX_PRIOR
 
@@ -77,7 +77,7 @@ def _before_the_fit(result: FitResult) -> Iterator[Diagnostic]:
     """Yield the errors that make any fit meaningless: pixels that are not raw, or a stalled optimiser."""
     hist = fitted_histogram(result)
     yield from cross_checks.processed(hist)
-    # These two come first, since such processing would also set off the checks that follow.
+    # Frames that were smoothed, or had their own mean subtracted, would also set off the later checks.
     yield from _coded(result, "own_mean_subtracted")
     yield from _coded(result, "filtered")
     if result.goodness.rejected or not result.converged or hist.faults:
@@ -111,7 +111,7 @@ def without_gain(gaussian: FitResult, cause: Diagnostic) -> FitResult:
     """Return a fit of read noise alone, with every parameter of the multiplication marked unknown."""
     hist = fitted_histogram(gaussian)
     lit = (hist.signal_variance or hist.group_variance) and header_value(hist, "exposure") != 0
-    # A signal that varies shows light. That adds to the Gaussian's mean and width, so they are not reported.
+    # A signal that varies within or between frames shows light, so the Gaussian is not bias and read noise.
     readout = [name for name in _READOUT if lit and not gaussian.parameters[name].fixed]
     result = replace(_set_to_nan(gaussian, (*_MULTIPLICATION, *readout)), error_budget={}, share_used=None)
     result = refused(replace(result, frames=_blank(result.frames)) if "bias_dn" in readout else result, cause)
