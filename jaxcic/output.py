@@ -5,14 +5,18 @@ import os
 import re
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jaxcic.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-_CAMERA_NAME = re.compile(r"\.(fits?|fts|fz|tiff?|sif|spe|nd2|mat|h5|hdf5)(\.gz)?$")
+_CAMERA_NAME = re.compile(r"\.(fits?|fts|fz|tiff?|stk|sif|spe|nd2|czi|lif|dv|r3d|mat|h5|hdf5)(\.gz)?$")
+# How jaxcic's own files are known: FITS and TIFF by a keyword, JSON and HTML by their start, and npz by the
+# name of an array.
+_OWN_CONTENT = re.compile(rb"CREATOR = 'jaxcic |\A\{\r?\n \"|\A<!DOCTYPE html>|jaxcic_[a-z]+\.npy")
+_HEADER_BYTES, _INDEX_BYTES = 2880, 1 << 14  # One FITS block, and more than the index at an npz file's end.
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
@@ -24,23 +28,24 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
         raise InputError(f"{target}: the folder {target.parent} does not exist")
     if target.exists() and any(Path(source).exists() and target.samefile(source) for source in inputs):
         raise InputError(f"{target}: is an input file and will not be overwritten; choose another name")
-    # If the output's name is forgotten, as in `--json *.fits`, the shell puts a file of frames in its place.
-    if _holds_camera_data(target):
-        raise InputError(
-            f"{target}: holds frames that jaxcic did not write; choose another name, or delete it"
-        )
+    if _CAMERA_NAME.search(target.name.lower()):
+        refuse_foreign_file(target)
 
 
-def _holds_camera_data(path: Path) -> bool:
-    name = path.name.lower()
-    if not (_CAMERA_NAME.search(name) and path.is_file() and path.stat().st_size):
-        return False
-    try:
-        with gzip.open(path) if name.endswith(".gz") else path.open("rb") as stream:
-            # jaxcic's FITS and TIFF files hold this text in their first 2880 bytes (one FITS block).
-            return b"CREATOR = 'jaxcic " not in stream.read(2880)
-    except (OSError, EOFError, zlib.error):
-        return True  # A file that cannot be checked is not overwritten.
+def refuse_foreign_file(path: Path) -> None:
+    """Refuse to replace a file that may hold frames, unless it is empty or jaxcic wrote it."""
+    if not (path.is_file() and (size := path.stat().st_size)):
+        return
+    zipped = path.name.lower().endswith(".gz")
+    # A file that cannot be checked is not overwritten.
+    with suppress(OSError, EOFError, zlib.error), gzip.open(path) if zipped else path.open("rb") as stream:
+        content = stream.read(_HEADER_BYTES)
+        if path.suffix.lower() == ".npz":
+            stream.seek(max(size - _INDEX_BYTES, 0))
+            content += stream.read()
+        if _OWN_CONTENT.search(content):
+            return
+    raise InputError(f"{path}: holds frames that jaxcic did not write; choose another name, or delete it")
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import click
 import jaxcic
 from jaxcic.cli.parsing import Option
 from jaxcic.errors import InputError
-from jaxcic.output import check_output
+from jaxcic.output import check_output, refuse_foreign_file
 from jaxcic.results.documents import json_text, write_json
 
 # The parameters that name files to be read, which no output may replace. Frames may be folders or patterns.
@@ -71,11 +71,16 @@ def check_outputs(inputs: Sequence[Any], **outputs: str | None) -> None:
         check_output(path, inputs)
         if any(Path(path).resolve() == Path(other).resolve() for other in paths[:number]):
             raise InputError(f"{path}: is named for two outputs")
-    for name, figure in outputs.items():
-        if name.endswith("plot") and figure is not None:
+    input_endings = {Path(each).suffix for each in inputs}
+    for name, given in outputs.items():
+        # If a name is forgotten, as in `--json *.npy`, the shell puts a file of frames in its place.
+        # Each command checks its own --out, which takes only certain endings.
+        if given is not None and name != "out" and Path(given).suffix in input_endings - {""}:
+            refuse_foreign_file(Path(given))
+        if name.endswith("plot") and given is not None:
             from jaxcic.report.figures import figure_format
 
-            figure_format(figure)
+            figure_format(given)
 
 
 def deliver(result: Any, **more: Any) -> NoReturn:

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +15,9 @@ from click.testing import CliRunner
 
 import jaxcic
 from jaxcic.cli.main import cli
+from jaxcic.cli.outputs import check_outputs
+from jaxcic.errors import InputError
+from jaxcic.results.documents import write_json
 
 TRUTH = jaxcic.Params(bias=1600.0, read_noise=40.0, register_cic=1e-4, gain=300.0, flux=0.05)
 FRAME = jaxcic.simulate(TRUTH, (256, 256), e_per_dn=16.0).astype(np.uint16)
@@ -111,6 +115,25 @@ def test_a_cp1252_console_gets_errors_and_help_spelt_out(tmp_path):
     assert helped.returncode == 0 and b"In e-" in helped.stdout
     refused = subprocess.run([sys.executable, "-c", code, "info", tmp_path / "e⁻ χ.fits"], **settings)
     assert refused.returncode == 2 and b"e- chi.fits: no such file" in refused.stderr
+
+
+@pytest.mark.parametrize("ending", [".npy", ".npz", ".dat", ".DMCdata", ".csv", ".txt.gz"])
+@pytest.mark.parametrize("option", ["json", "report", "draws"])
+def test_a_forgotten_name_overwrites_no_frames(tmp_path, option, ending):
+    first, second = (tmp_path / f"{name}{ending}" for name in "ab")
+    first.write_bytes(b"100,3\n101,7\n")
+    with pytest.raises(InputError, match="jaxcic did not write"):
+        check_outputs([second], **{option: str(first)})
+    check_outputs([second.with_suffix(".fits")], **{option: str(first)})
+
+
+def test_earlier_outputs_may_be_replaced_whatever_their_endings(tmp_path):
+    histogram = jaxcic.Histogram.from_frames(np.random.default_rng(0).poisson(100, (64, 64)))
+    histogram.save(tmp_path / "saved.npz")
+    write_json({"valid": True}, tmp_path / "fit.dat")
+    for name in ("saved.npz", "fit.dat"):
+        check_outputs(["frames.npz", "frames.dat"], json=str(tmp_path / name))
+    check_outputs(["frames.npz"], draws=str(next((Path(__file__).parents[1] / "samples").glob("post*.npz"))))
 
 
 @pytest.mark.parametrize(

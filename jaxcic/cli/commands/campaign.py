@@ -32,7 +32,9 @@ _ERRORS_SHOWN = 10
         Option("--overwrite", "Replace a table that is not this campaign's.", is_flag=True),
         Option("--scheduler ADDRESS", "Run on this Dask scheduler's workers."),
         Option(
-            "--threads N", "Fits at once without Dask. Default: 2, or 1 per frame.", type=click.IntRange(1)
+            "--threads N",
+            "Fits at once without Dask. Default: 2, or 1 with --per frame.",
+            type=click.IntRange(1),
         ),
         *MODEL_OPTIONS,
         *DATA_OPTIONS,
