@@ -14,7 +14,7 @@ FALSE_ALARM = 1e-3
 # The `trials` for a defect that is sought in every set of frames. There are some 25 such searches, most along
 # both rows and columns and with either sign: 25 × 2 × 2 tests. Together they should then report a defect in
 # at most a share `FALSE_ALARM` of the sets that have none. Each test needs 4.3 σ.
-SCREENING = 100
+SCREENING_TRIALS = 100
 
 
 def critical_sigmas(trials: float = 1) -> float:

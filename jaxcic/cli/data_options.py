@@ -20,7 +20,10 @@ READ_OPTIONS = [
     Option("--raw-after BYTES", "Bytes to skip after each frame.", type=click.IntRange(0)),
 ]
 PIXEL_OPTIONS = [
-    Option("--region Y0:Y1,X0:X1", "Pixels to use (zero-based, end exclusive), or a region's name."),
+    Option(
+        "--region Y0:Y1,X0:X1",
+        "Pixels to use (zero-based, end exclusive), or a name that `jaxcic info` lists.",
+    ),
     Option("--prescan Y0:Y1,X0:X1", "Prescan or overscan columns that give each row's bias."),
     Option("--mask", "Image that is non-zero where pixels are to be left out.", type=EXISTING_FILE),
     Option("--saturation DN", "Level of saturation. Default: from the data.", type=float),
@@ -29,9 +32,11 @@ PIXEL_OPTIONS = [
 _CORRECTION_OPTIONS = [
     Option("--units", "Units of the pixels. Default: dn.", type=click.Choice(["dn", "electrons"])),
     Option("--master-bias", "Bias frame, or stack of them, whose pattern is taken out.", type=EXISTING_FILE),
-    Option("--nonlinearity", "Table of the converter's non-linearity.", type=EXISTING_FILE),
+    Option("--nonlinearity", "Table of non-linearity: DN as read, and linear DN.", type=EXISTING_FILE),
     Option(
-        "--cosmic-threshold DN", "Level from which a pixel is a cosmic ray. Default: by shape.", type=float
+        "--cosmic-threshold DN",
+        "Level from which a pixel is a cosmic ray. Default: rays are found by their shape.",
+        type=float,
     ),
     Option("--cosmic-tail N", "Pixels left out after each cosmic ray. Default: measured.", type=int),
     Option("--no-cosmic-rays", "Keep cosmic rays and their tails.", is_flag=True),
@@ -41,7 +46,7 @@ _CORRECTION_OPTIONS = [
 _FIT_OPTIONS = [
     Option(
         "--e-per-dn K|FILE",
-        "Electrons per DN, or a file that gives it. Default: the header's, if any.",
+        "Electrons per DN, or the JSON of `jaxcic transfer`. Default: the header's, if any.",
         type=number_or_file,
     ),
     Option("--range LO:HI", "Values to fit, in raw DN, inclusive.", type=value_range),

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxcic.diagnostics import info
 from jaxcic.fitting.judging.goodness import LEAST_EXPECTED, summed_counts
 from jaxcic.fitting.solving import Solution, solve
-from jaxcic.significance import SCREENING, significant
+from jaxcic.significance import SCREENING_TRIALS, significant
 
 # The periods that errors in a converter's six lowest bits give, and how often one must fit in the data.
 _PERIODS, _FEWEST_REPEATS = (2, 4, 8, 16, 32, 64), 1.5
@@ -49,7 +49,9 @@ def with_measured_codes(solution: Solution) -> Solution:
     hist = solution.histogram
     observed, expected = summed_counts(solution)[:, 1:-1]  # Without the underflow and overflow.
     already_measured = bool(hist.code_parameters)
-    if already_measured or not significant(_roughness(observed - expected, expected).sigmas, 1, SCREENING):
+    if already_measured or not significant(
+        _roughness(observed - expected, expected).sigmas, 1, SCREENING_TRIALS
+    ):
         return solution
     even = np.arange(len(expected) + 1.0) if hist.edges is None else hist.edges
     shifts, period, scatter = np.zeros(len(even)), 0, 0.0

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcic.diagnostics import Diagnostic, warning
 from jaxcic.frames.noise_table import SECTIONS
-from jaxcic.significance import SCREENING, chi2_sigmas, significant
+from jaxcic.significance import SCREENING_TRIALS, chi2_sigmas, significant
 
 # A part is a period of the recording, or a section of the chip. Its gain, relative to the mean, is inferred
 # from its noise at equal signal. Other causes, such as an uneven bias level, change it by this fraction.
@@ -59,6 +59,8 @@ def _scatter(parts: np.ndarray, times: np.ndarray | None = None) -> float:
     if times is not None:
         centred = times[precise] - np.average(times[precise], weights=weights)
         sigmas = max(sigmas, abs(weights * centred @ gains) / np.sqrt(weights @ centred**2))
-    if not significant(sigmas, trials=SCREENING):  # This needs 4.3σ, since every recording is screened.
+    if not significant(
+        sigmas, trials=SCREENING_TRIALS
+    ):  # This needs 4.3σ, since every recording is screened.
         return 0.0
     return float(np.sqrt((chi2 - dof) / (weights.sum() - weights @ weights / weights.sum())))

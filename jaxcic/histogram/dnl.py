@@ -5,7 +5,7 @@ import numpy as np
 from jaxcic.diagnostics import Diagnostic, info
 from jaxcic.frames.code_counts import CodeCounts, Peak
 from jaxcic.frames.converter_grid import ConverterGrid
-from jaxcic.significance import SCREENING, chi2_sigmas, significant
+from jaxcic.significance import SCREENING_TRIALS, chi2_sigmas, significant
 
 _MIN_COUNT = 30  # A code is tested only if each of its neighbours has this many pixels.
 _TOLERANCE = 0.005  # The relative error that is allowed for the interpolation itself.
@@ -52,7 +52,7 @@ def check_dnl(raw: CodeCounts, peaks: list[Peak], grid: ConverterGrid) -> tuple[
     # Neighbouring residuals share counts, which leaves about a third of them independent. Dividing χ² by 3.3
     # in place of 3 errs towards finding nothing.
     roughness = chi2_sigmas(np.sum(sigmas**2) / 3.3, tested.sum() / 3)
-    rough = tested.sum() >= _MIN_CODES and significant(roughness, trials=SCREENING)
+    rough = tested.sum() >= _MIN_CODES and significant(roughness, trials=SCREENING_TRIALS)
     if not (odd.any() or rough):
         return ()
     worst = int(np.argmax(missing if missing.any() else sigmas))

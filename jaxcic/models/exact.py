@@ -66,8 +66,8 @@ def log_poisson(u: Array, params: Params, signal_variance: Any = None, long_tail
     taken to vary as a Poisson sum of exponentials, because the histogram then looks exactly as it would at a
     higher gain, and so a fit cannot draw false information from the assumed shape.
 
-    A Gamma-distributed flux does change the shape. `long_tail`, between 0 and 1, is the fraction of the
-    apparent gain that is due to such a flux; it leaves the output's mean and variance unchanged.
+    A Gamma-distributed flux does change the shape. `long_tail` moves between the two explanations of one mean
+    and variance: at 0 the avalanches give all of that variance, and at 1 a Gamma-distributed flux does.
     """
     cluster: Any = 1.0  # The factor by which the variation of flux seems to raise the gain.
     if signal_variance is not None:

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 # The number of nodes for each model. The transform of register CIC has a pole in the `exact` model, and in
-# the `paper` model an essential singularity, which needs more.
+# the `paper` model (Ludwick 2025) an essential singularity, which needs more.
 NODES = {"exact": 96, "paper": 160}
 
 

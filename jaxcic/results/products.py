@@ -35,7 +35,7 @@ class UsedCalibration(Protocol):
     @property
     def dark(self) -> float: ...  # The dark flux, in e⁻ per pixel and frame.
     def describe(self) -> str: ...
-    def readout_response(self) -> Any: ...
+    def readout_response(self) -> Any: ...  # The shares of a pixel's signal that are read with later pixels.
     def to_dict(self) -> dict[str, Any]: ...
 
 
@@ -49,7 +49,7 @@ class Product(Diagnosed, Result):
     diagnostics: tuple[Diagnostic, ...]
     _calibration: UsedCalibration
 
-    _DERIVED: ClassVar = ("unit", "valid", "warnings")
+    _DERIVED: ClassVar = ("unit", "valid", "warnings")  # The properties that the JSON holds too.
 
     @abstractmethod
     def _history(self) -> str:

@@ -81,7 +81,9 @@ def demo(plot: str, seed: int) -> None:
         rows.append([name, f"{getattr(_TRUTH, name):g}", *(str(each.parameters[name]) for each in results)])
     rows.append(["χ²/dof", "", *(f"{each.goodness.chi2 / each.goodness.dof:.2f}" for each in results)])
     click.echo(text_table(rows))
-    click.echo("\nThe paper model's register_cic is defined differently, and the standard model has none.")
+    click.echo(
+        "\nThe paper model defines register_cic differently, and the standard (textbook) one has none."
+    )
     jaxcic.plot_fit(results[0], plot, others=results[1:])
     click.echo(f"Plot saved to {plot}")
     click.get_current_context().exit(0 if results[0].valid else 1)

@@ -32,7 +32,7 @@ class Space(NamedTuple):
 
     Attributes:
         lower, upper: The bounds, in the table's shape. They are equal where a cell is fixed.
-        data_set: The number of each row's data set. It is below the count of shared parameters in `ties`.
+        data_set: The number of each row's data set. `ties` has at least one shared parameter for each set.
         lit: Whether the table has the columns for uneven light, such as `cic_per_flux`.
     """
 
@@ -60,7 +60,7 @@ def limits(
     """Return the bounds (lower, upper) of bias, read noise, Q/P, gain and flux. `rate` is a fixed Q, or 0."""
     paper = model == "paper"
     least_gain = xp.maximum(MIN_PAPER_GAIN if paper else 1.0, (1 + rate) ** stages)  # Since P ≥ Q.
-    # A stage at most doubles the charge, and no histogram shows a gain of a hundred times its own width.
+    # A stage at most doubles the charge, and no histogram shows a gain of 100 times its span plus 100 bins.
     most_gain = xp.minimum(2.0 ** min(stages, 100), 100 * readout.width * (readout.bins + 100))
     even_light = readout.low_pass is None  # It is set in uneven light, where bins may dwarf the read noise.
     least_noise = (MIN_NOISE_BINS if even_light else MIN_NOISE_BINS_OF_A_SCENE) * readout.width
@@ -71,7 +71,7 @@ def limits(
 
 
 def along_ridge(space: Space, x: Array, step: Array, pinned: Array) -> Array:
-    """Step `x` in a straight line in flux·gain, CIC·gain and ln gain. `pinned` cells just add it."""
+    """Step `x` in a straight line in flux·gain, CIC·gain and ln gain, but for cells `pinned` at a bound."""
     moving = space.free & ~pinned
     growth = jnp.where(moving, step, 0.0)[:, GAIN, None] / x[:, GAIN, None]
     new = jnp.where(moving & space.is_in(FLUX, CIC), (x + step + x * growth) * jnp.exp(-growth), x + step)
@@ -84,6 +84,7 @@ def _keeping_moments(space: Space, x: Array, step: Array, new: Array) -> Array:
 
     Under bright light the data fix those moments far better than any one parameter.
     """
+    # JAX needs a static number of data sets, and the number of shared parameters is an upper limit to it.
     in_data_set = space.data_set[:, None] == np.arange(space.ties.shared.shape[2])
     darkest = jnp.where(in_data_set, x[:, FLUX, None], jnp.inf).argmin(axis=0)[space.data_set]
     light, light_step = x[darkest, FLUX], step[darkest, FLUX]

@@ -17,7 +17,7 @@ from jaxcic.fitting.judging.goodness import goodness
 from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution, best_of, solve
 from jaxcic.results.fit_result import Fault, FitResult, relative_error
-from jaxcic.significance import SCREENING, significant
+from jaxcic.significance import SCREENING_TRIALS, significant
 
 # The two kinds of longer tail, with the sizes that are tried in turn: the share of the apparent gain that is
 # due to a Gamma-distributed flux, and the share of the pixels that are outliers, spread evenly over the bins.
@@ -98,7 +98,7 @@ def _likeliest_tail(base: _TailFit, kind: str) -> _TailFit:
     # Any misfit that remains inflates the rise in log-likelihood, as it does the variances.
     inflation = misfit_factor(*goodness(best.solution), scene=False)
     rise = 2 * (best.log_likelihood - base.log_likelihood) / inflation
-    return best if significant(math.sqrt(rise), trials=SCREENING) else base
+    return best if significant(math.sqrt(rise), trials=SCREENING_TRIALS) else base
 
 
 def with_no_register_cic(solution: Solution, result: FitResult) -> FitResult:

@@ -13,7 +13,7 @@ from jaxcic.frames.code_counts import CodeCounts
 from jaxcic.frames.light.joint_histogram import OUTLIER_GAINS
 from jaxcic.histogram.counts import Counts, header_value
 from jaxcic.results.fit_result import FitResult, fitted_histogram
-from jaxcic.significance import SCREENING, critical_sigmas, significant
+from jaxcic.significance import SCREENING_TRIALS, critical_sigmas, significant
 
 # Real gains lie within this factor of a calibrated setting, and a fit that does not is suspect.
 _SETTING_FACTOR = 4.0
@@ -114,7 +114,7 @@ def against_differences(result: FitResult) -> Iterator[Diagnostic]:
     weights = (fitted / np.hypot(levels.noise_error, _NOISE_ACCURACY * fitted)) ** 2
     ratio = float(np.average(levels.noise / fitted, weights=weights))
     # `levels.noise` is the variance from differences. Changing light can only raise it above the fit's.
-    if 1 - ratio > _NOISE_SHORTFALL and significant(1 - ratio, weights.sum() ** -0.5, SCREENING):
+    if 1 - ratio > _NOISE_SHORTFALL and significant(1 - ratio, weights.sum() ** -0.5, SCREENING_TRIALS):
         yield error(
             "pattern_as_noise",
             f"the fit needs {1 / max(ratio, 1e-3):.2g} times the noise that there is between "

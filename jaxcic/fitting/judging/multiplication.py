@@ -12,14 +12,14 @@ from jaxcic.diagnostics import Diagnostic, error
 from jaxcic.histogram.counts import Counts, header_value
 from jaxcic.histogram.guesses import LIT_FLUX, cumulants
 from jaxcic.results.fit_result import FitResult, fitted_histogram, relative_error
-from jaxcic.significance import SCREENING, chi2_sigmas, critical_sigmas, significant
+from jaxcic.significance import SCREENING_TRIALS, chi2_sigmas, critical_sigmas, significant
 
 # No camera without multiplication gives more codes to an electron than this.
 _MOST_CODES = 15.0
 # Variance over mean is 2·gain − 1, so an e⁻/DN that is twice too high makes a gain of 1 look like this.
 _LEAST_GAIN = 1.5
 # A test whose statistic is only roughly Gaussian, or χ², is corrected for this many trials. That is 5.2 σ.
-_WIDE_MARGIN = SCREENING**2
+_WIDE_MARGIN = SCREENING_TRIALS**2
 # Darks hold about one electron in 100 pixels, so fewer than this may hold none at any gain.
 _FEWEST_PIXELS = 300
 # Single electrons stand apart from the peak at a gain of this many read noises, and plainly at the second.

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcic.frames.frame import Frame
 from jaxcic.frames.light.quads import quarter_sums
-from jaxcic.significance import SCREENING, chi2_sigmas, significant
+from jaxcic.significance import SCREENING_TRIALS, chi2_sigmas, significant
 
 _SQUARE = 16  # The side of the squares whose sums show large-scale structure.
 _PIECE = 256  # Products are summed in pieces of this length, which keeps float32 accurate.
@@ -23,7 +23,9 @@ _MIN_CHANGE_IN_DARKS, _MIN_CHANGE_IN_LIGHT = 0.02, 0.005
 _DARK_SHARE = 0.4  # A dark frame has this share of empty pixels, which means a flux under 0.9 e⁻.
 _LONG_TAIL = 3  # In read noises. With a shorter `tail_scale`, over 38 % of the signal lies below the edge.
 # Products of events are skewed, so their sums pass a limit some ten times as often as a Gaussian's.
-_TRIALS = 10 * SCREENING  # The Bonferroni factor. `SCREENING` is that of any test made on every recording.
+_TRIALS = (
+    10 * SCREENING_TRIALS
+)  # The Bonferroni factor. `SCREENING_TRIALS` is that of any test made on every recording.
 # The χ² between frames is divided by 1.1 + 4 × the relative variance of one frame's measure of light. The
 # first term allows for errors that are known to 5 %, and the second for the skew of a mean of few events.
 _DISPERSION, _SKEW_MARGIN = 1.1, 4

@@ -24,7 +24,7 @@ from jaxcic.frames.response.from_covariance import (
 )
 from jaxcic.frames.response.from_events import Taps, taps_from_events
 from jaxcic.frames.response.response import ReadoutResponse, direction_of, series_inverse
-from jaxcic.significance import SCREENING, critical_sigmas, significant
+from jaxcic.significance import SCREENING_TRIALS, critical_sigmas, significant
 
 _PIXELS = 1 << 22  # These give the taps to about 0.1 %, which is below the other errors of lit frames.
 _FEWER_PIXELS = 1 << 18  # If events give the response, this many give its sign and show software filters.
@@ -73,7 +73,8 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     overshoots = [
         axis
         for axis in found
-        if significant(-sigmas[axis], trials=SCREENING) or _anticorrelates(noise.get(axis), read_variance)
+        if significant(-sigmas[axis], trials=SCREENING_TRIALS)
+        or _anticorrelates(noise.get(axis), read_variance)
     ]
     axis = max(overshoots or found, key=lambda axis: abs(sigmas[axis]))
     response = _as_response(found[axis], axis, noise.get(axis), frames[0].frame)
@@ -87,7 +88,7 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
 def _anticorrelates(noise: Correlations | None, read_variance: float | None) -> bool:
     """Return whether neighbours correlate negatively even before any light is allowed for."""
     estimates = [] if noise is None else _shot_noise_correlations(noise, read_variance)
-    return any(significant(-values[1], errors[1], SCREENING) for values, errors in estimates)
+    return any(significant(-values[1], errors[1], SCREENING_TRIALS) for values, errors in estimates)
 
 
 def _upper_limit(first: Corrected) -> float:
@@ -151,7 +152,7 @@ def _are_filtered(noise: list[Correlations]) -> bool:
         return False
     values, errors = np.transpose([(each.faint[1], each.faint_error[1]) for each in noise])
     values *= np.sign(values[0])
-    if values.min() > _ON_BOTH_AXES and significant(values, errors, SCREENING).all():
+    if values.min() > _ON_BOTH_AXES and significant(values, errors, SCREENING_TRIALS).all():
         return True
     # An interpolating kernel rings, so that pixels two apart correlate negatively. Optics cannot do that.
     in_sigmas = [n.bright / (n.bright_error + 1e-9) + n.faint / (n.faint_error + 1e-9) for n in noise]
@@ -192,7 +193,7 @@ def _taps_from_covariance(
     forward = noise[axis].asymmetry * correlations[1] >= 0
     taps = series_inverse(inverse, LAGS + 1)[1:]
     # A response dies away. Correlation that is as strong in the far taps is from changing light.
-    if 0 < taps[0] < critical_sigmas(SCREENING) * (far := taps[2:].mean()):
+    if 0 < taps[0] < critical_sigmas(SCREENING_TRIALS) * (far := taps[2:].mean()):
         errors = np.hypot(errors, far)
     return Taps(taps, errors[1:], bool(forward))
 
@@ -235,20 +236,20 @@ def _without_light(along: ValuesAndErrors, across: ValuesAndErrors) -> ValuesAnd
 def _as_response(taps: Taps, axis: int, noise: Correlations | None, frame: Frame) -> ReadoutResponse:
     """Return the response with these taps; or none, with an error that covers them, if they may be noise."""
     first, first_error = float(taps.ratios[0]), float(taps.errors[0])
-    if not significant(abs(first), first_error, SCREENING) or abs(first) < _NEGLIGIBLE_SHARE:
+    if not significant(abs(first), first_error, SCREENING_TRIALS) or abs(first) < _NEGLIGIBLE_SHARE:
         return ReadoutResponse(error=min(math.hypot(first, first_error), _UNMEASURED_ERROR))
     # Later taps are shrunk towards a prior for typical cameras, unless they differ from it significantly.
     # The prior's mean at lag 2 lies halfway between no tail and an exponential one, which gives first².
     prior_mean, prior_sigma = np.array([first**2 / 2, 0, 0]), abs(first) * _LATER_TAP_SIGMAS
     later, errors = taps.ratios[1:], np.minimum(taps.errors[1:], 1.0)
-    departs = significant(np.abs(later - prior_mean), np.hypot(errors, prior_sigma), SCREENING)
+    departs = significant(np.abs(later - prior_mean), np.hypot(errors, prior_sigma), SCREENING_TRIALS)
     weight = np.where(departs, 1.0, prior_sigma**2 / (prior_sigma**2 + errors**2))
     ratios = np.r_[1.0, first, prior_mean + weight * (later - prior_mean)]
     # In lit frames the first tap moves the gain by 3 times its size and each later one by 2, hence 2/3.
     error = math.sqrt(first_error**2 + (2 / 3) ** 2 * weight @ errors**2) / float(ratios.sum())
     direction = direction_of(axis, taps.forward)
     single = ReadoutResponse((1 / (1 + first), first / (1 + first)), direction, first_error)
-    if single.is_small and not significant(np.abs(later), errors, SCREENING).any():
+    if single.is_small and not significant(np.abs(later), errors, SCREENING_TRIALS).any():
         return replace(single, noise_ratio=float(single.inverse @ single.inverse))
     response = ReadoutResponse(tuple((ratios / ratios.sum()).tolist()), direction, error)
     return _with_read_noise(response, noise, frame)

@@ -79,7 +79,9 @@ def _read_noise(curve: Curve) -> Estimate:
 
 def _exposure_nonlinearity(curve: Curve, points: list[CurvePoint]) -> Estimate:
     """Return the non-linearity of signal against exposure, if one lamp lit four exposures or more."""
-    timed = [(time, each.mean) for each in curve.whole_flats(points) if (time := each.recording.exposure)]
+    timed = [
+        (time, each.mean) for each in curve.fully_fitted_flats(points) if (time := each.recording.exposure)
+    ]
     if len({exposure for exposure, _ in timed}) < _LEAST_EXPOSURES:
         return UNKNOWN
     exposures, means = np.array(sorted(timed)).T

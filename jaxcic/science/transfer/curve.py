@@ -64,7 +64,7 @@ class Curve:
     def dark_point(self) -> CurvePoint | None:
         return next((each for each in self.points if each.level.recording.dark), None)
 
-    def whole_flats(self, points: list[CurvePoint]) -> dict[FlatLevel, list[CurvePoint]]:
+    def fully_fitted_flats(self, points: list[CurvePoint]) -> dict[FlatLevel, list[CurvePoint]]:
         """Return the lit levels none of whose `points` was left out of the fit, each with its points."""
         runs = {level: list(run) for level, run in groupby(points, lambda each: each.level)}
         whole = {level: run for level, run in runs.items() if set(run) <= set(self.points)}

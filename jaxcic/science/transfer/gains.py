@@ -50,7 +50,7 @@ def measure_series(
             f"{lit[0].recording.name}: multiplication is on. Its gain follows from the same light at gain 1 "
             "only if the bias is known: add darks or a bias map (--dark), or leave it out."
         )
-    references = {level: _signal(run, bias) for level, run in curve.whole_flats(points).items()}
+    references = {level: _signal(run, bias) for level, run in curve.fully_fitted_flats(points).items()}
     series, diagnostics = [], []
     if conventional:
         message = (
@@ -75,7 +75,9 @@ def measure_series(
             used_bias = Estimate(bias.value, float(np.hypot(bias.error, np.nan_to_num(read_noise.value))))
             message = f"no darks at commanded gain {setting:g}: its bias is taken as {used_bias} DN"
             diagnostics.append(info("bias_from_gain_1", message, commanded=setting))
-        runs = {one: measure_points(one, converter_limits([one], saturation), None) for one in at_setting}
+        runs = {
+            one: measure_points(one, converter_limits([one], saturation), pattern=None) for one in at_setting
+        }
         if not (flats := {level: run for level, run in runs.items() if run and level in lit}):
             unmeasured(setting, "gain_needs_pair", "it needs two frames of one light")
             continue

@@ -13,7 +13,7 @@ import numpy as np
 from jaxcic.frames.code_counts import ROUNDING_VARIANCE, Peak, robust_deviation
 from jaxcic.frames.defects.bias.line_peaks import MIN_LINES, Lines, even_fractions, measure_lines
 from jaxcic.frames.frame import Frame
-from jaxcic.significance import SCREENING, chi2_sigmas, significant
+from jaxcic.significance import SCREENING_TRIALS, chi2_sigmas, significant
 
 _MIN_LENGTH = 16  # A shorter line gives its bias to no better than a quarter of the read noise.
 _MIN_SHARE = 1e-3  # A pattern matters from this share of the noise variance: 0.05 % of the read noise.
@@ -163,7 +163,7 @@ def is_pattern(offsets: np.ndarray, errors: np.ndarray, noise: float) -> bool:
     squares = (offsets - offsets.mean()) ** 2
     sigmas = chi2_sigmas(np.sum(squares / errors**2) / _OFFSET_DISPERSION, len(offsets) - 1)
     matters = np.mean(squares - errors**2) > _MIN_SHARE * noise**2
-    return bool(significant(sigmas, trials=SCREENING) and matters)
+    return bool(significant(sigmas, trials=SCREENING_TRIALS) and matters)
 
 
 def gaussian_variance(noise: float) -> float:
@@ -200,7 +200,7 @@ def _shift_by_light(lines: Lines, peak: Peak) -> np.ndarray | float:
     events, pixels = lines.events[usable].mean(), lines.pixels[usable].mean()
     scatter, binomial_variance = np.mean(flux[usable] ** 2), (events + 1) / (pixels * (pixels + events))
     chi2 = usable.sum() * scatter / binomial_variance / _FLUX_DISPERSION
-    if not significant(chi2_sigmas(chi2, usable.sum()), trials=SCREENING):
+    if not significant(chi2_sigmas(chi2, usable.sum()), trials=SCREENING_TRIALS):
         return 0.0
     slope = np.mean(flux[usable] * lines.offsets[usable]) / scatter
     # The limit: a share 4·noise/gain of the events hides in the peak, and each pulls it by about one noise.

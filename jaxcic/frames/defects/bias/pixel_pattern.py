@@ -16,7 +16,7 @@ from jaxcic.frames.arrays import box_sums
 from jaxcic.frames.code_counts import EVENT_SIGMAS, MIN_NOISE
 from jaxcic.frames.corrected import Corrected, evenly_chosen
 from jaxcic.frames.frame import Frame
-from jaxcic.significance import SCREENING, significant
+from jaxcic.significance import SCREENING_TRIALS, significant
 
 _MIN_SHARE = 0.01  # A pattern matters from this share of the noise variance: 0.5 % of the read noise.
 _PATCH_SIDE = 128  # Quick tests use a patch of this side, or of the same area. It gives a variance to 1 %.
@@ -185,7 +185,7 @@ def _variance_and_noise(
     variance = (float(np.sum(stack.sum(axis=0, dtype=np.float64) ** 2)) - squares) / pairs
     total = squares / max(float(numbers.sum()), 1.0)
     error = total * (2 / pairs) ** 0.5
-    if not (total > variance > _MIN_SHARE * total and significant(variance, error, SCREENING)):
+    if not (total > variance > _MIN_SHARE * total and significant(variance, error, SCREENING_TRIALS)):
         return None
     own_variances = [_half_variance(before - after) for before, after in pairwise(readings)]
     own_noise, noise = float(np.mean(own_variances)) ** 0.5, first.frame.hist.peak.noise
