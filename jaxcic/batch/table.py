@@ -24,13 +24,13 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 FORMAT = 1  # The version of the table's layout.
-JOURNAL_ENDING = ".journal"
+JOURNAL_ENDING = ".journal"  # The journal is a file of the finished fits, from which a campaign resumes.
 _ENDINGS = (".csv", ".ecsv")
 _HEADING = b",frame,time,valid,gain,gain_error,"  # Column names that mark a table as a campaign's.
 _UNITS = {"read_noise": "electron", "bias": "electron", "read_noise_dn": "DN", "bias_dn": "DN"}
 _UNITS |= {"flux": "electron / pix", "gain_dn": "DN / electron"}
 _COLUMNS: dict[str, type] = {
-    "frame": int,
+    "frame": int,  # The frame's number in its file, if each frame is fitted by itself.
     "time": str,
     "valid": bool,
     **{name + suffix: float for name in UNITS for suffix in ("", "_error")},

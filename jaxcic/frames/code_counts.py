@@ -44,7 +44,7 @@ class Peak:
     tail_scale: float
 
     @property
-    def edge(self) -> float:
+    def event_level(self) -> float:
         """The level above which a pixel counts as an event."""
         return self.level + EVENT_SIGMAS * self.noise
 

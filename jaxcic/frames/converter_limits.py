@@ -1,7 +1,7 @@
 """Find where the converter (ADC) clips and saturates, from pile-ups at the ends of the histogram of codes.
 
 The histogram's main `peak` lies at the code `level` (the bias, in a dark frame), and has the σ `noise`.
-Pixels above its `edge`, 4σ higher, are events. Gains are in codes per electron.
+Pixels above its `event_level`, 4σ higher, are events. Gains are in codes per electron.
 """
 
 import math
@@ -102,7 +102,7 @@ def _pile_up_at_top(hist: CodeCounts) -> int | None:
     if not piled.any():
         return None
     # Windows wider than one code, with the four below them, must lie clear of the main peak.
-    piled[1:] &= (pile[1:] >= _MIN_IN_WINDOW) & (top - 5 * _WIDTHS[1:] > hist.peak.edge)
+    piled[1:] &= (pile[1:] >= _MIN_IN_WINDOW) & (top - 5 * _WIDTHS[1:] > hist.peak.event_level)
     # A highest code within two codes of the peak may be part of it, so it must stand out more clearly.
     piled[0] &= top - hist.peak.level > 2 or hist.counts[-1] > 2 * hist.counts[-2]
     for index in 1 + np.flatnonzero(piled[1:]):
@@ -124,12 +124,12 @@ def _too_narrow(hist: CodeCounts, start: int) -> bool:
     """Return whether the pixels above `start` scatter less than the shot noise of even light would."""
     peak, number = hist.peak, hist.above(start)
     middle, upper = hist.at_rank(hist.total - number * np.array([0.5, 0.16]))  # The median, and 1σ above it.
-    height, beyond = middle - peak.level, hist.above((peak.edge + start) / 2)
+    height, beyond = middle - peak.level, hist.above((peak.event_level + start) / 2)
     # Small events, less than halfway to `start`, are taken as exponential, with the gain as decay length.
-    gain, events = 0.0, hist.above(peak.edge) - beyond
+    gain, events = 0.0, hist.above(peak.event_level) - beyond
     if events >= _MIN_EVENTS:
         larger = 1 - _SMALLEST_EVENTS
-        gain = (hist.at_rank(hist.total - beyond - larger * events) - peak.edge) / -np.log(larger)
+        gain = (hist.at_rank(hist.total - beyond - larger * events) - peak.event_level) / -np.log(larger)
         gain = gain if gain > MIN_TAIL_RATIO * peak.noise else 0.0
     gain = min(gain, height / _MIN_ELECTRONS)
     least_shot_noise = max(_FULL_WELL_NOISE * height, _NARROW_SHOT * np.sqrt(gain * height))

@@ -148,7 +148,7 @@ def _with_lines_and_rays(detector: Detector, frames: list[Corrected]) -> tuple[D
     frames = list(mapped(partial(_without_response, detector), frames))
     comparable = _comparable(detector, frames)
     # Without empty pixels, light is easily mistaken for a bias pattern and would be lost from a flux map.
-    if comparable and (known is None or all(each.frame.shows_bias for each in comparable)):
+    if comparable and (known is None or all(each.frame.has_bias_peak for each in comparable)):
         lines = line_bias.measure_line_bias(comparable, options, calibrating=known is None)
     frames = list(mapped(partial(line_bias.without_steady_lines, lines=lines), frames))
     levelled = list(mapped(partial(line_bias.without_own_lines, lines=lines), frames))

@@ -1,7 +1,7 @@
 """A frame in converter codes (ADU), with its mask, its histogram and statistics that several steps share.
 
 The histogram's main `peak` lies at the code `level`, has the σ `noise`, and holds a `share` of the pixels.
-Pixels above its `edge`, 4σ higher, are events.
+Pixels above its `event_level`, 4σ higher, are events.
 """
 
 import math
@@ -71,23 +71,23 @@ class Frame:
         return values
 
     @cached_property
-    def shows_bias(self) -> bool:
+    def has_bias_peak(self) -> bool:
         """Whether the main peak is clearly the zero-electron peak: sharp, with isolated events above it.
 
         The lower part of a lit scene can make such a peak too, but then what lies above it forms patches.
         """
         peak = self.hist.peak
-        shoulder = self.hist.above(peak.edge) - self.hist.above(2 * peak.edge - peak.level)
+        shoulder = self.hist.above(peak.event_level) - self.hist.above(2 * peak.event_level - peak.level)
         most = _MAX_SHOULDER if peak.share > _LARGE_PEAK else _MAX_SHOULDER_OF_SMALL_PEAK
         if not peak.has_em_tail or shoulder > most * peak.share * self.hist.total:
             return False
-        above = self._above(math.floor(peak.edge))
+        above = self._above(math.floor(peak.event_level))
         centres = above.copy()
         centres[0] = centres[-1] = centres[:, 0] = centres[:, -1] = False
         # Diagonal neighbours are used, so that a row or a column with a high bias is not taken for a patch.
         flat, lag = above.ravel(), above.shape[1] + 1
         inside = np.count_nonzero(centres.ravel()[lag:-lag] & flat[: -2 * lag] & flat[2 * lag :])
-        chance = (self.hist.above(peak.edge) / self.hist.total) ** 2
+        chance = (self.hist.above(peak.event_level) / self.hist.total) ** 2
         return bool(inside <= np.count_nonzero(centres) * (chance + _MAX_CLUSTERED * (1 - chance)))
 
     @cached_property
@@ -97,14 +97,14 @@ class Frame:
         if not peak.has_em_tail:
             return False
         # A sign test: significantly more than half of the events must lie over 1σ beyond the peak's edge.
-        heights = self.isolated_events(DIAGONAL, peak.edge)
-        clear = np.count_nonzero(heights > peak.edge + peak.noise)
+        heights = self.isolated_events(DIAGONAL, peak.event_level)
+        clear = np.count_nonzero(heights > peak.event_level + peak.noise)
         return bool(significant(2 * clear - heights.size, heights.size**0.5))
 
     def isolated_events(self, neighbours: tuple[tuple[int, int], ...], empty: float) -> np.ndarray:
         """Return the codes of events whose `neighbours`, as (row, column) steps, have codes up to `empty`."""
         (height, width), low = self.codes.shape, self.codes <= math.floor(empty)
-        isolated = self._above(math.floor(self.hist.peak.edge))[1:-1, 1:-1]
+        isolated = self._above(math.floor(self.hist.peak.event_level))[1:-1, 1:-1]
         for down, right in neighbours:
             isolated &= low[1 + down : height - 1 + down, 1 + right : width - 1 + right]
         return self.codes[1:-1, 1:-1][isolated]
@@ -115,7 +115,7 @@ class Frame:
         hist = self.hist
         level = round(hist.at_rank((1 - _BRIGHT_SHARE) * hist.total))
         if hist.peak.has_em_tail:
-            level = max(level, math.floor(hist.peak.edge))
+            level = max(level, math.floor(hist.peak.event_level))
         return min(level, int(hist.codes[-1]) - 1)
 
     @cached_property

@@ -42,11 +42,12 @@ class QuadSums(NamedTuple):
 
 
 class NoiseTable:
-    """Accumulates noise against signal from frames in order. Of a long recording it takes an even sample.
+    """Accumulates noise against signal from frames in order, using a smaller share of them as time goes on.
 
     Args:
         noise: The read noise, which scales the intensity bins.
-        from_zero: Heights are measured from a threshold above the bias, so zero signal has zero variance.
+        from_zero: Whether the bias is known, so that zero signal has zero variance. Otherwise, as in bright
+            frames, the signal has an unknown offset.
     """
 
     def __init__(self, noise: float, from_zero: bool) -> None:

@@ -1,6 +1,6 @@
 """Find isolated values that a gap separates from the rest of the histogram of converter codes (ADU).
 
-The main `peak` lies at the code `level`, has the σ `noise`, and ends at its `edge`, 4σ higher. Above it,
+The main `peak` lies at the code `level`, has the σ `noise`, and ends 4σ higher, at `event_level`. Above it,
 multiplied electrons make an exponential tail, whose decay length is `tail_scale`.
 """
 
@@ -32,7 +32,7 @@ _MAX_LOW_SHARE = 0.05  # A larger share of pixels below a gap is a second popula
 def without_outliers(frame: Frame) -> Frame:
     """Mask the pixels beyond `high_cut` and `low_cut`, which would swamp a variance."""
     hist, peak = frame.hist, frame.hist.peak
-    top, bottom = high_cut(hist, peak.edge), low_cut(hist, peak.level - OUTLIER_NOISES * peak.noise)
+    top, bottom = high_cut(hist, peak.event_level), low_cut(hist, peak.level - OUTLIER_NOISES * peak.noise)
     if top is not None:
         frame = frame.without(frame.codes > top)
     return frame if bottom is None else frame.without(frame.codes < bottom)

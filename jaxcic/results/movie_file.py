@@ -14,6 +14,7 @@ from jaxcic.results.products import CREATOR
 _FITS, _TIFF = (".fits", ".fit", ".fts"), (".tif", ".tiff")
 _FITS_BLOCK = 2880  # FITS pads its data to a multiple of this many bytes.
 # The cubes that each mode of `photons` writes, each as its attribute of `PhotonMovie`, FITS name and unit.
+# "probability" is the chance that a reading holds at least one electron.
 CUBES = {
     "electrons": (("electrons", "ELECTRONS", "electron / pixel"), ("error", "ERROR", "electron / pixel")),
     "threshold": (("electrons", "COUNTS", "count / pixel"),),

@@ -1,4 +1,4 @@
-"""Gather unevenly lit frames into blocks of successive ones, whose pixels are sorted by intensity."""
+"""Gather unevenly lit frames into blocks of successive ones, for `sorting.py` to group by intensity."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
 """Find the zero-electron peak in unevenly lit frames that have empty pixels. It gives each frame's bias.
 
 A histogram's `peak` lies at the converter code `level`, has the σ `noise`, and holds a `share` of the pixels.
-Pixels above its `edge`, 4σ higher, are events.
+Pixels above its `event_level`, 4σ higher, are events.
 """
 
 from collections.abc import Sequence
@@ -80,7 +80,7 @@ def _isolated_tail_scale(frames: Sequence[Frame]) -> float:
     heights = []
     for frame in frames:
         peak = frame.hist.peak
-        heights.append(frame.isolated_events(DIAGONAL, peak.level + peak.noise) - peak.edge)
+        heights.append(frame.isolated_events(DIAGONAL, peak.level + peak.noise) - peak.event_level)
     events = np.concatenate(heights)
     # This is the number of pixels that have four empty neighbours by chance.
     quiet = sum(frame.hist.total * (_BELOW_ONE_SIGMA * frame.hist.peak.share) ** 4 for frame in frames)

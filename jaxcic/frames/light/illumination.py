@@ -4,7 +4,7 @@ Noise is independent between pixels, so the covariance of two pixels that see th
 variance of that light. The pairs share no row or column, which keeps bias patterns and deferred charge out.
 
 A histogram's `peak` lies at the converter code `level`, has the σ `noise`, and holds a `share` of the pixels.
-Pixels above its `edge`, 4σ higher, are events. Their heights are exponential, with the mean `tail_scale`.
+Pixels above its `event_level`, 4σ higher, are events. Their tail has the scale `tail_scale`.
 """
 
 from dataclasses import dataclass
@@ -34,13 +34,13 @@ _DISPERSION, _SKEW_MARGIN = 1.1, 4
 def signal_image(frame: Frame) -> np.ndarray:
     """Return the signal about its mean, in codes and 0 where bad. In a dark frame only events are signal."""
     hist, peak = frame.hist, frame.hist.peak
-    if peak.tail_scale < _LONG_TAIL * peak.noise or not frame.shows_bias:
+    if peak.tail_scale < _LONG_TAIL * peak.noise or not frame.has_bias_peak:
         values = frame.centred() - np.float32(hist.average(hist.codes - peak.level))
         return np.nan_to_num(values, copy=False)
     # Scale up for the part of the signal that lies in events below the threshold, by at most 2.
-    depth = (peak.edge - peak.level) / peak.tail_scale
+    depth = (peak.event_level - peak.level) / peak.tail_scale
     scale = 1 / max(1 - peak.share * (1 - (1 + depth) * np.exp(-depth)), 0.5)
-    edge = int(peak.edge)
+    edge = int(peak.event_level)
     mean = scale * hist.average((hist.codes - peak.level) * (hist.codes > edge))
     signal = frame.codes.astype(np.float32)
     signal -= np.float32(peak.level)

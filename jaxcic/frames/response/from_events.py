@@ -114,9 +114,9 @@ def _isolated_events(frame: Frame, axis: int) -> np.ndarray:
     """Return the values along the line through each isolated event, with a column for each event."""
     codes, peak = frame.codes, frame.hist.peak
     along, across = (1, codes.shape[1]) if axis else (codes.shape[1], 1)
-    # `bright_places` lists at most 3 % of the pixels. If more are events, above `edge`, all are sought anew.
-    dense = frame.bright_level > peak.edge
-    index = np.flatnonzero(codes > math.floor(peak.edge)) if dense else frame.bright_places
+    # `bright_places` lists at most 3 % of the pixels. If more than that are events, all are sought anew.
+    dense = frame.bright_level > peak.event_level
+    index = np.flatnonzero(codes > math.floor(peak.event_level)) if dense else frame.bright_places
     heights = codes.take(index) - np.float32(peak.level)
     # A first test of isolation, on the nearest pixel in each adjacent line, leaves fewer for the full test.
     beside = sum(codes.take(index + step, mode="clip") - np.float32(peak.level) for step in (-across, across))

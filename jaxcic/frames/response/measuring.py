@@ -264,7 +264,7 @@ def _with_read_noise(response: ReadoutResponse, noise: Correlations | None, fram
     filtered = np.convolve(both_ways, np.correlate(inverse, inverse, "full"))
     # After the inverse filter the shot noise is white, so the remaining covariance is that of the read noise.
     variance, covariance = filtered[len(filtered) // 2 :][:2]
-    if frame.shows_bias:
+    if frame.has_bias_peak:
         values = np.nan_to_num(frame.centred())
         peak = CodeCounts.of(np.rint(response.undo(values) + frame.hist.peak.level).astype(np.int32)).peak
         variance = peak.noise**2

@@ -93,6 +93,7 @@ def without_steady_lines(corrected: Corrected, lines: LineBias) -> Corrected:
 def without_own_lines(corrected: Corrected, lines: LineBias) -> Corrected:
     """Measure and subtract the frame's own patterns. In a frame of another shape, all count as its own."""
     axes = [*lines.varying] if corrected.cutout.shape == lines.shape else [*lines.varying, *lines.steady]
+    # A plain list of values is not `spatial`: it has no rows or columns.
     patterns, warnings, _ = _own_patterns(corrected, axes if corrected.cutout.spatial else [])
     return _without_offsets(corrected, patterns).with_diagnostics(*warnings)
 
@@ -103,7 +104,7 @@ def _own_patterns(
     """Return the frame's patterns, any warning, and the axes whose lines differ for whatever reason."""
     frame = corrected.frame
     suspects = suspect_axes(frame, axes)
-    if not suspects or (corrected.cutout.small and not frame.shows_bias):
+    if not suspects or (corrected.cutout.small and not frame.has_bias_peak):
         return {}, (), suspects
     hist, peak = frame.hist, frame.hist.peak
     # A peak is clipped if the lowest code is within 3σ of it. That test needs a σ of more than one code.
@@ -126,6 +127,7 @@ def _shared_part(patterns: list[Pattern], noise: float) -> tuple[Pattern | None,
     changes = is_pattern(departures, np.asarray(error), noise) or bool((far != mostly_far).any())
     if changes and not is_pattern(mean.ravel(), np.asarray(departures.std() / number**0.5), noise):
         return None, True
+    # `variance` is the relative change in the read noise's variance that subtracting a pattern causes.
     variance = float(np.mean([each.variance for each in patterns])) / number
     return Pattern(mean, mostly_far, variance, error / number**0.5), changes
 

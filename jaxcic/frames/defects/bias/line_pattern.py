@@ -93,7 +93,7 @@ def suspect_axes(frame: Frame, axes: list[int]) -> list[int]:
 
 def find_patterns(frame: Frame, suspects: list[int], axes: list[int]) -> dict[int, Pattern]:
     """Return the patterns of the `suspects`, by axis. If one is strong, the other of `axes` is tried too."""
-    values, peak, dark = _without_pile_ups(frame), frame.hist.peak, frame.shows_bias
+    values, peak, dark = _without_pile_ups(frame), frame.hist.peak, frame.has_bias_peak
     # A sharp peak gives the offsets best, even that of a scene's dim part. Without one, all pixels are used.
     sharp = dark or (peak.tail_scale > _DIM_TAIL * peak.noise and peak.share > _DIM_SHARE)
     patterns: dict[int, Pattern] = {}

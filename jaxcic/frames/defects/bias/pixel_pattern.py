@@ -107,7 +107,7 @@ def with_pattern_warning(corrected: Corrected) -> Corrected:
     hist, peak = corrected.frame.hist, corrected.frame.hist.peak
     low = hist.below(peak.level - 4 * peak.noise - 1) - hist.below(peak.level - 8 * peak.noise)
     too_many = low > _MIN_LOW_PIXELS + _MIN_LOW_SHARE * hist.total
-    return corrected.with_defect(_IN_ONE_FRAME) if too_many and corrected.frame.shows_bias else corrected
+    return corrected.with_defect(_IN_ONE_FRAME) if too_many and corrected.frame.has_bias_peak else corrected
 
 
 def without_ripples(corrected: Corrected) -> Corrected:

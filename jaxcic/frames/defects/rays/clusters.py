@@ -85,7 +85,7 @@ def are_clusters(frame: Frame, index: np.ndarray, around: np.ndarray) -> np.ndar
     codes, hist = frame.codes.take(index), frame.hist
     deferred = np.rint(hist.peak.level + (codes - hist.peak.level) / _DEFERRED_RATIO).astype(np.int64)
     deferred_score = hist.surprisal(deferred)[:, None]
-    cut = high_cut(hist, hist.peak.edge)
+    cut = high_cut(hist, hist.peak.event_level)
     outlier = (codes > (np.inf if cut is None else cut)) & (around[:, 0] > _LIT_SCORE)
     cluster = outlier | _is_cluster(around, deferred_score)
     if cluster.any():

@@ -116,8 +116,11 @@ def without_rays(
 def has_long_tails(corrected: Corrected) -> bool:
     """Return whether the frame has a streak along a row that is too thin for light, and not steady."""
     hist = corrected.frame.hist
-    # Where single electrons are resolved, `tail_scale` is about the gain, and `edge` is where the noise ends.
-    if hist.peak.has_em_tail and hist.codes[-1] < hist.peak.edge + _RAY_ELECTRONS * hist.peak.tail_scale:
+    # Where single electrons are resolved, `tail_scale` is about the gain.
+    if (
+        hist.peak.has_em_tail
+        and hist.codes[-1] < hist.peak.event_level + _RAY_ELECTRONS * hist.peak.tail_scale
+    ):
         return False
     peaks, thin = find_streaks(corrected.frame)
     if not thin.any():
@@ -169,10 +172,10 @@ def _above_threshold(corrected: Corrected, threshold: float) -> np.ndarray:
     """Return a mask of the good pixels whose raw value reaches the user's threshold."""
     frame, grid = corrected.frame, corrected.grid
     code = grid.code(threshold)
-    if code <= frame.hist.peak.edge:
+    if code <= frame.hist.peak.event_level:
         raise InputError(
             f"{corrected.cutout.name}: cosmic_threshold {threshold:g} DN lies in the noise, "
-            f"which reaches {grid.value(frame.hist.peak.edge):.0f} DN"
+            f"which reaches {grid.value(frame.hist.peak.event_level):.0f} DN"
         )
     cores = frame.codes + np.rint(frame.bias_pattern) >= code  # The bias pattern is added back.
     return cores if frame.bad is None else cores & ~frame.bad

@@ -206,7 +206,10 @@ def _event_heights(frame: Frame) -> tuple[float, float]:
     most of the frame. It is never less than the peak's σ.
     """
     peak, noise = frame.hist.peak, frame.hist.peak.noise
-    heights, lit = frame.isolated_events(DIRECT, peak.edge) - peak.level, frame.hist.above(peak.edge)
+    heights, lit = (
+        frame.isolated_events(DIRECT, peak.event_level) - peak.level,
+        frame.hist.above(peak.event_level),
+    )
     if heights.size < _MIN_EVENTS:
         if 2 * lit > frame.hist.total:
             heights = np.array([frame.hist.at_rank(frame.hist.total - lit / 2) - peak.level])
@@ -215,5 +218,6 @@ def _event_heights(frame: Frame) -> tuple[float, float]:
     # the number of higher events falls by a factor of 3 over a distance of gain × ln 3.
     share = max(_TOP_SHARE, _TOP_EVENTS / heights.size)
     median, middle, high = np.quantile(heights, (0.5, 1 - 3 * share, 1 - share))
+    # The median's excess over the event threshold is a lower limit, for a tail that saturation has flattened.
     gain = max(float(high - middle) / np.log(3), float(median) - EVENT_SIGMAS * noise, noise)
     return gain, float(high + gain * np.log(10 * share * lit))
