@@ -1,7 +1,7 @@
 """The table of a campaign (many separate fits): its columns, a fit as a row, and the rows as a file.
 
 "deferred" is the share of a pixel's signal that is read with later pixels, and "findings" lists the frames'
-defects. "NAME_robust_error" is empty unless a χ² test rejects the fit, and is then a copy of "NAME_error".
+defects. "NAME_robust_error" copies "NAME_error" if a misfit or an alternative model widened that error.
 """
 
 import csv

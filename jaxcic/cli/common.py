@@ -22,7 +22,11 @@ FIX = Option(
     multiple=True,
     callback=assignments(lambda name: name.replace("-", "_"), "gain_dn=10.5"),
 )
-MODEL_OPTIONS = [Option("--model", type=click.Choice(MODELS), default="exact"), STAGES, FIX]
+MODEL_OPTIONS = [
+    Option("--model", "Model of the gain register.", type=click.Choice(MODELS), default="exact"),
+    STAGES,
+    FIX,
+]
 THRESHOLD = Option("--threshold DN", "Count raw values above this.", "threshold_dn", type=float)
 
 

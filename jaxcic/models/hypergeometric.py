@@ -1,7 +1,7 @@
-"""Gauss's hypergeometric function, for the arguments that Ludwick (2025) needs.
+"""Gauss's hypergeometric function, as it arises in Ludwick's model of the register (arXiv:2405.17622).
 
 `jax.scipy.special.hyp2f1` stops after a fixed number of terms. Here the series runs until its remainder is
-negligible, so the degree may be traced, and it is rescaled as it grows, so its logarithm never overflows.
+negligible, so `a` may be a traced value. It is rescaled as it grows, so its logarithm never overflows.
 """
 
 import math

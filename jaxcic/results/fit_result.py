@@ -107,7 +107,7 @@ class Estimate:
         at_bound: The estimate lies on a bound, such as a register CIC of 0.
         error: The error to quote. It includes any misfit, and the uncertainty of corrections for defects.
         formal_error: The error from the likelihood's curvature alone, where that is smaller.
-        robust_error: A copy of `error` if the χ² tests reject the model, and otherwise None.
+        robust_error: A copy of `error` if a misfit or an alternative model widened it, and otherwise None.
         interval: A posterior's 95 % interval. `r_hat` and `ess` are its R-hat and effective sample size.
     """
 

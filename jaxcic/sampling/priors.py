@@ -79,6 +79,7 @@ def checked_priors(
             raise InputError(f"the prior on {name} must be a continuous NumPyro distribution of one number")
         in_dn = name.endswith("_dn")
         if e_per_dn is None and not in_dn and name not in ("flux", "cic_ratio", "cic_per_flux"):
+            # `cic_ratio` is a stage's chance of making a charge over that of doubling one, and has no unit.
             other = "cic_ratio" if name == "register_cic" else f"{name}_dn"
             raise InputError(f"a prior on {name} needs e⁻/DN: give e_per_dn, or put the prior on {other}")
         column = column_of(name)
@@ -102,7 +103,7 @@ def log_prior(
     """Return the log prior density, up to a constant.
 
     The defaults apply to the likelihood's `values`; `precision` is 1/σ² of those that are Gaussians about 0.
-    The user's priors apply to the `reported` values, which are widened by the systematic errors.
+    The user's priors apply to the `reported` values, which add a draw of the systematic errors to those.
     """
     total = jnp.zeros(())
     for column, prior in priors.items():

@@ -1,6 +1,7 @@
 """Tests of a fit: Pearson's χ² against its histogram, and whether parts of the data agree on the gain.
 
-A group of pixels is a frame or, in a scene (frames of uneven light), a level of brightness.
+A group of pixels is a frame or, in a scene (frames of uneven light), a level of brightness. A solution describes
+data set `number` of its problem, and its `index` places each group's parameters in the fitted vector.
 """
 
 import numpy as np
@@ -48,7 +49,8 @@ def goodness(solution: Solution) -> tuple[Goodness, dict[str, Goodness]]:
                 totals += observed, expected
                 if hist.levels:
                     by_level += _pearson(observed, expected, _wide(expected, starts, _WIDE_BINS_OF_A_LEVEL))
-    # A level's signal variance (`SPREAD`) is fitted but also measured, so it takes no degree of freedom.
+    # The variance of the light within a level (`SPREAD`) is fitted, but neighbouring readings measure it too.
+    # That adds one datum for the one parameter, so it takes no degree of freedom.
     fitted = int((problem.free & (problem.column != SPREAD))[np.unique(index)].sum())
     shared = int(problem.free[index[0, :5]].sum())  # Of bias, read noise, register CIC, gain and flux.
     tests, (observed, expected) = {}, totals

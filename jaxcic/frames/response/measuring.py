@@ -67,6 +67,7 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     from_noise = {axis: _taps_from_covariance(noise, axis, read_variance) for axis in axes}
     found = {axis: taps for axis in axes if (taps := _combined(events[axis], from_noise[axis]))}
     if not found:
+        # With empty pixels the gain comes from single electrons, and no allowance for a response is made.
         return ReadoutResponse(error=0.0 if empty else _upper_limit(frames[0])), ()
     sigmas = {axis: taps.ratios[0] / (taps.errors[0] + 1e-9) for axis, taps in found.items()}
     # Light can only raise a correlation. So a negative one is the response, and the other axis shows light.
@@ -80,7 +81,8 @@ def measure_response(frames: list[Corrected]) -> tuple[ReadoutResponse, tuple[Di
     response = _as_response(found[axis], axis, noise.get(axis), frames[0].frame)
     if response.direction is not None:
         return response, ()
-    # Software filtering too weak to refuse moves the gain by twice `filtered_share`. This covers it at 2σ.
+    # A software filter that is too weak to refuse puts `filtered_share` of an event into both neighbours, and
+    # moves the gain by twice that. This error covers it at 2σ.
     filtered_share = sum(each.filtered_share for each in events.values() if each is not None)
     return replace(response, error=math.hypot(response.error, filtered_share)), ()
 
@@ -98,6 +100,7 @@ def _upper_limit(first: Corrected) -> float:
     products = [good for each in pairs if (good := each[np.isfinite(each)]).size > _FEWEST_PAIRS]
     if not products or not (variance := np.nanmean(changes**2) * (1 - _READ_SHARE)):
         return _UNMEASURED_ERROR
+    # Successive differences have a frame in common, so their products are not independent.
     limits = [
         math.hypot(each.mean(), each.std() * (SHARED_FRAME_FACTOR / each.size) ** 0.5) for each in products
     ]
@@ -158,6 +161,7 @@ def _are_filtered(noise: list[Correlations]) -> bool:
     in_sigmas = [n.bright / (n.bright_error + 1e-9) + n.faint / (n.faint_error + 1e-9) for n in noise]
     lag_1, lag_2 = np.transpose(in_sigmas)[1:3] / 2**0.5  # Each has a value for both axes, in σ.
     rings = lag_1.min() > 2 and lag_2.max() < 0
+    # `rings` already asks for four signs, so this test allows for fewer trials than the others.
     return bool(rings and significant(-lag_2.sum(), error=2**0.5, trials=10))
 
 
@@ -190,6 +194,7 @@ def _taps_from_covariance(
     padded = np.pad(correlations, (0, LAGS))
     lags = np.abs(np.subtract.outer(np.arange(2 * LAGS), np.arange(2 * LAGS)))
     inverse = np.append(1.0, -np.linalg.solve(padded[lags], padded[1:]))
+    # `asymmetry` is the neighbours' third moment ⟨x²y − xy²⟩, which shows the way that the signal moves.
     forward = noise[axis].asymmetry * correlations[1] >= 0
     taps = series_inverse(inverse, LAGS + 1)[1:]
     # A response dies away. Correlation that is as strong in the far taps is from changing light.
@@ -199,10 +204,10 @@ def _taps_from_covariance(
 
 
 def _shot_noise_correlations(noise: Correlations, read_variance: float | None) -> list[ValuesAndErrors]:
-    """Return the correlations of the shot noise with their errors, from all tiles and from faint ones.
+    """Return the correlations of the shot noise with their errors, from brighter tiles and from faint ones.
 
-    The first is a mean of two estimates, weighted by the errors that they do not share. `bright`, from all of
-    the noise, is precise but diluted by read noise. `of_signal`, from the covariance's rise with the signal,
+    The first is a mean of two estimates, weighted by the errors that they do not share. `bright`, from their
+    total noise, is precise but diluted by read noise. `of_signal`, from the covariance's rise with signal,
     is not diluted but needs a range of signal. `read_variance` is in codes², or None if no frame shows it.
     """
     read_variance = read_variance or _READ_SHARE * noise.faint_variance
