@@ -1,7 +1,7 @@
 """Tests of a fit: Pearson's χ² against its histogram, and whether parts of the data agree on the gain.
 
-A group of pixels is a frame or, in a scene (frames of uneven light), a level of brightness. A solution describes
-data set `number` of its problem, and its `index` places each group's parameters in the fitted vector.
+A group of pixels is a frame or, in a scene (frames of uneven light), a level of brightness. A solution
+describes data set `number` of its problem. Its `index` places each group's parameters in the fitted vector.
 """
 
 import numpy as np
