@@ -10,6 +10,7 @@ from statistics import fmean
 from typing import Any
 
 from jaxcic.batch.recipe import Recipe
+from jaxcic.histogram.counts import header_value
 from jaxcic.histogram.storage import load
 from jaxcic.readers import open_source
 from jaxcic.readers.agreement import APPLIED_GAIN_TOLERANCE
@@ -39,7 +40,7 @@ def column_of(key: str) -> str:
 def read_labels(path: Path, recipe: Recipe) -> Row:
     if is_saved(path):  # The file is a histogram that jaxcic saved.
         saved = load(path)
-        settings = {column: saved.camera.get(name, {}).get("value") for column, name in _SETTINGS.items()}
+        settings = {column: header_value(saved, name) for column, name in _SETTINGS.items()}
         # Older files lack `frames_read`. `counts` has a row for each frame, or for each brightness level.
         frames = len(saved.counts if saved.levels is None else saved.levels.frame_bias)
         return settings | {"frames": saved.frames_read or frames}

@@ -12,7 +12,7 @@ from jaxcic.fitting.judging.error_budget import quoted_covariance
 from jaxcic.fitting.judging.goodness import agreement, goodness
 from jaxcic.fitting.problem import Problem
 from jaxcic.fitting.solving import Solution
-from jaxcic.histogram.counts import Counts
+from jaxcic.histogram.counts import Counts, shot_variance_left
 from jaxcic.models.register import charge_moments
 from jaxcic.params import Params, stage_probability
 from jaxcic.results.fit_result import ALL_UNITS, DN_NAMES, Estimate, FitResult
@@ -217,9 +217,7 @@ def _noise_variance(solution: Solution) -> np.ndarray:
     probability = stage_probability(params.gain, solution.problem.stages)
     mean_square_gain, _, cic_variance = charge_moments(params.gain, probability)
     ratio = params.register_cic / max(probability, 1e-300) + per_flux * params.flux
-    # The read-out passes a share of each signal to the next pixel, which scales the variance by this.
-    kept = (1 - hist.response_left) ** 2 + hist.response_left**2
     code = min(hist.step, float(hist.levels.code_width)) * solution.data.e_per_dn
     # `noise_scale` allows for the noise of the bias estimates that were subtracted from the frames.
     readout = (params.read_noise * hist.noise_scale) ** 2 + code**2 / 12
-    return kept * (params.flux * mean_square_gain + ratio * cic_variance) + readout
+    return shot_variance_left(hist) * (params.flux * mean_square_gain + ratio * cic_variance) + readout

@@ -25,14 +25,22 @@ class References:
 
     def __init__(self, options: DataOptions) -> None:
         self._master = self._mask = None
+        self._master_settings: CameraSettings = {}
         if options.master_bias is not None:
-            self._master = _average(_frames(options.master_bias, "master bias"))
+            frames, self._master_settings = _opened(options.master_bias, "master bias")
+            self._master = _average(frames)
         if options.mask is not None:
-            mask, *others = islice(_frames(options.mask, "mask"), 2)
+            frames, _ = _opened(options.mask, "mask")
+            mask, *others = islice(frames, 2)
             if others:
                 raise InputError("the mask must be one frame, not a stack")
             self._mask = mask != 0
         self._pattern: tuple[Any, np.ndarray] | None = None
+
+    def differences(self, header: CameraSettings) -> Iterator[Diagnostic]:
+        """Yield a warning for each read-out setting in which the frames differ from the master bias."""
+        keys = (*PLACE_SETTINGS, "amplifier", "preamp", "readout_rate")
+        return differing_settings(header, self._master_settings, keys, "the master bias")
 
     def mask(self, shape: tuple[int, ...], region: Region) -> np.ndarray | None:
         return None if self._mask is None else _cut(self._mask, shape, region, "mask")
@@ -59,14 +67,6 @@ class References:
         return np.nan_to_num(pattern).mean(axis=1, keepdims=True)
 
 
-def master_bias_differences(options: DataOptions, header: CameraSettings) -> Iterator[Diagnostic]:
-    """Yield a warning for each read-out setting in which the frames differ from their master bias's file."""
-    if isinstance(options.master_bias, str | os.PathLike):
-        saved = open_source(options.master_bias).camera.settings()
-        keys = (*PLACE_SETTINGS, "amplifier", "preamp", "readout_rate")
-        yield from differing_settings(header, saved, keys, "the master bias")
-
-
 def _cut(image: np.ndarray, shape: tuple[int, ...], region: Region, role: str) -> np.ndarray:
     size = tuple(part.stop - part.start for part in region)
     if image.shape == shape:
@@ -77,19 +77,22 @@ def _cut(image: np.ndarray, shape: tuple[int, ...], region: Region, role: str) -
     return image
 
 
-def _frames(given: Any, role: str) -> Iterator[np.ndarray]:
+def _opened(given: Any, role: str) -> tuple[Iterator[np.ndarray], CameraSettings]:
+    """Return the frames of a file or an array, and the settings in any header."""
+    settings: CameraSettings = {}
     if isinstance(given, str | os.PathLike):
         source = open_source(given, ReadOptions())
         if source.table is not None:
             raise InputError(f"{given}: the {role} must be an image, not a histogram")
         frames: Any = source.frames()
+        settings = source.camera.settings()
     else:
         array = np.asanyarray(given)
         array = numeric_array(array.astype(np.uint8) if array.dtype == bool else array, f"the {role}")
         if not 1 <= array.ndim <= 3 or not array.size:
             raise InputError(f"the {role} must be an image, not an array of shape {array.shape}")
         frames = array if array.ndim == 3 else [np.atleast_2d(array)]
-    return map(nan_where_bad, frames)
+    return map(nan_where_bad, frames), settings
 
 
 def nan_where_bad(pixels: np.ndarray) -> np.ndarray:

@@ -180,6 +180,11 @@ def header_value(hist: Counts, name: str) -> Any:
     return hist.camera.get(name, {}).get("value")
 
 
+def shot_variance_left(hist: Counts) -> float:
+    """Return the factor on the shot noise's variance from the share of signal that the next pixel takes."""
+    return (1 - hist.response_left) ** 2 + hist.response_left**2
+
+
 def limits_of(hist: Counts, start: int = 0) -> tuple[Limit, Limit]:
     """Return a histogram's lower and upper limits, with its bins numbered from `start`."""
 

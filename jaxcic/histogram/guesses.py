@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcic.frames.code_counts import MIN_NOISE, ROUNDING_VARIANCE
-from jaxcic.histogram.counts import Counts
+from jaxcic.histogram.counts import Counts, shot_variance_left
 
 # Above `FEW_EMPTY_FLUX` e⁻ a pixel, under 2 % of the pixels are empty, so the zero-electron peak is a poor
 # guide. Above `LIT_FLUX` under 0.1 % are, and a histogram shows little but its mean and variance.
@@ -110,7 +110,7 @@ def _from_levels(hist: Counts, bias: float | None, read_noise: float | None) -> 
     noise = np.maximum(variance - hist.levels.signal_variance, variance / 4)
     weights = 1 / (error**2 + hist.levels.signal_variance_scale**2 + (_VARIANCE_ERROR * noise) ** 2)
     # Shot variance = excess × gain × signal. Excess noise gives 2, and deferred charge smooths it a little.
-    excess = 2 * ((1 - hist.response_left) ** 2 + hist.response_left**2)
+    excess = 2 * shot_variance_left(hist)
     least = 1e-3 * noise[dark] ** 0.5  # This keeps signals and gains positive.
 
     def guess(zero: float, width: float, gain: float) -> Guess:

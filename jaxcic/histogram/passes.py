@@ -14,7 +14,7 @@ from jaxcic.frames.detector import Detector, correct, measure
 from jaxcic.frames.inputs import Raw, Stream
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.parallel import mapped
-from jaxcic.frames.references import References, master_bias_differences
+from jaxcic.frames.references import References
 from jaxcic.frames.sampling import BLOCKS, Sample, block_length, blocks_of, take_sample
 from jaxcic.histogram.binning import assemble
 from jaxcic.histogram.counting import FrameCounter, Item
@@ -43,7 +43,7 @@ def from_stream(stream: Stream, e_per_dn: float | None, options: DataOptions) ->
         counter = SceneCounter(options, detector, corrected, counter.light)
         counter.count(items if sample.whole else reader.enough(sample, items))
     counts = assemble(counter, stream, e_per_dn)
-    differences = master_bias_differences(options, stream.settings.camera)
+    differences = reader.references.differences(stream.settings.camera)
     return replace(counts, diagnostics=(*counts.diagnostics, *differences))
 
 
@@ -51,13 +51,13 @@ class _Reader:
     """Reads and corrects frames, and reports the progress. Calling `everything` leaves it `exhausted`."""
 
     def __init__(self, stream: Stream, options: DataOptions) -> None:
-        self._stream, self._options, self._references = stream, options, References(options)
+        self._stream, self._options, self.references = stream, options, References(options)
         self._detector: Detector | None = None
         self._done, self.exhausted = 0, False
 
     def measure(self, sample: Sample) -> tuple[Detector | None, list[Item]]:
         frames = self._reported(sample.frames, len(sample.frames)) if sample.whole else sample.frames
-        items = list(cutouts(frames, self._options, self._references))
+        items = list(cutouts(frames, self._options, self.references))
         images = [each for each in items if isinstance(each, Cutout)]
         self._detector, corrected = measure(images, self._options, whole=sample.whole)
         remaining = iter(corrected)
@@ -86,7 +86,7 @@ class _Reader:
         return self.everything(sample) if chosen is None else self._corrected(chosen, blocks * length)
 
     def _corrected(self, frames: Iterable[Raw], total: int | None) -> Iterator[Item]:
-        items = cutouts(self._reported(frames, total), self._options, self._references)
+        items = cutouts(self._reported(frames, total), self._options, self.references)
         return mapped(self._with_correction, items)
 
     def _with_correction(self, item: Cutout | Raw) -> Item:

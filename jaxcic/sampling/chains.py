@@ -7,7 +7,6 @@ The chains move in z: whitened coordinates, in which the posterior is close to a
 likelihood comes from an FFT of fixed size, which is accurate only for some range of the parameters.
 """
 
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +20,7 @@ from numpyro.infer import NUTS
 
 from jaxcic.compiled import stored
 from jaxcic.errors import InputError
+from jaxcic.frames.parallel import usable_cores
 from jaxcic.sampling.coordinates.whitening import refitted
 from jaxcic.sampling.model import Target, extremes, log_density, points_around, with_fft_for
 
@@ -112,7 +112,7 @@ class Chains:
     def run(self, count: int) -> Draws:
         """Return the next `count` draws of every chain."""
         stop = threading.Event()
-        with ThreadPoolExecutor(min(len(self), os.cpu_count() or 1)) as pool:
+        with ThreadPoolExecutor(min(len(self), usable_cores())) as pool:
             try:
                 chains = list(pool.map(partial(self._run_one, count, stop), range(len(self))))
             finally:

@@ -114,7 +114,7 @@ def test_draws_depend_on_the_seed_alone_and_new_data_compile_nothing(posterior, 
         hist = darks((256, 256), seed=1)
         assert hist.counts.shape != posterior.histogram.counts.shape
         first, other = (jaxcic.sample(hist, draws=20, seed=seed) for seed in (3, 4))
-        monkeypatch.setattr(chains.os, "cpu_count", lambda: 1)
+        monkeypatch.setattr(chains, "usable_cores", lambda: 1)
         again = jaxcic.sample(hist, draws=20, seed=3)
         assert not compiled
         jax.jit(lambda x: x + 1)(0.0)

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcic.fitting.engine.derivatives import NOISE
+from jaxcic.histogram.counts import shot_variance_left
 from jaxcic.histogram.public import Histogram
 from jaxcic.models.register import charge_moments
 from jaxcic.sampling.coordinates.domain import FAR, SHARED, Domain, Scene, Take, Values
@@ -86,8 +87,7 @@ def constants(hist: Histogram) -> Scene:
     members = 1.0 * (np.unique(hist.levels.bias_group)[:, None] == hist.levels.bias_group)
     shares, (share_left_out, mean_left_out) = hist.group_pixels / hist.pixels, hist.levels.left_out
     left_out = share_left_out * (mean_left_out - hist.levels.mean @ shares) * hist.e_per_dn
-    # `response_left` is the share of each pixel's charge that is still read with the next pixel.
-    variance_factor = (1 - hist.response_left) ** 2 + hist.response_left**2
+    variance_factor = shot_variance_left(hist)
     return Scene(*map(np.asarray, (members, shares, left_out, variance_factor, hist.noise_scale)))
 
 

@@ -21,7 +21,7 @@ from jaxcic.frames.detector import KnownProperties, correct, measure
 from jaxcic.frames.inputs import Raw, are_paths, array_stream, file_stream, list_files
 from jaxcic.frames.options import DataOptions
 from jaxcic.frames.parallel import mapped
-from jaxcic.frames.references import References, master_bias_differences
+from jaxcic.frames.references import References
 from jaxcic.frames.sampling import take_sample
 from jaxcic.frames.saved_detector import saved_pattern
 from jaxcic.frames.saved_mask import SavedMask
@@ -117,9 +117,9 @@ class FrameReader:
 
         Each item is a frame, or a batch of small ones, cut to the region; and its corrected form, if any.
         """
-        stream, camera, references = self._stream, self._calibration, References(self.settings)
+        stream, camera, self._references = self._stream, self._calibration, References(self.settings)
         sample = take_sample(stream, _SAMPLE_PIXELS)
-        if not (frames := list(self._cut(sample.frames, references))):
+        if not (frames := list(self._cut(sample.frames))):
             raise InputError("the data holds no frames")
         self.name, self.shape = frames[0].name, frames[0].shape
         electrons = stream.settings.units(self.settings.units) == "electrons"
@@ -144,11 +144,11 @@ class FrameReader:
         if sample.whole:
             return zip(frames, corrected, strict=True)
         raw = stream.start() if sample.rest is None else chain(sample.frames, sample.rest)
-        every = self._cut(raw, references)
+        every = self._cut(raw)
         return mapped(lambda cutout: (cutout, None if detector is None else correct(detector, cutout)), every)
 
-    def _cut(self, frames: Any, references: References) -> Iterator[Cutout]:
-        for each in cutouts(frames, self._options, references):
+    def _cut(self, frames: Any) -> Iterator[Cutout]:
+        for each in cutouts(frames, self._options, self._references):
             if isinstance(each, Raw):
                 raise InputError(f"{each.name}: is a histogram, and holds no frames")
             yield each
@@ -282,7 +282,7 @@ class FrameReader:
         if self._linear is not None:
             yield from self._linear.diagnostics
         yield from mismatches.of_settings(camera, self.header, less_dark)
-        yield from master_bias_differences(self.settings, self.header)
+        yield from self._references.differences(self.header)
         given = self._given_bias is not None
         yield from mismatches.of_empty_pixels(camera, self.bias, self._widening, flux, given)
         yield from self._gain.drift()
