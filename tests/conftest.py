@@ -43,3 +43,9 @@ def float64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def one_thread(monkeypatch):
+    """For peaks of memory, which otherwise depend on whether the threads' work happens to overlap."""
+    monkeypatch.setattr("jaxcic.frames.parallel.usable_cores", lambda: 1)

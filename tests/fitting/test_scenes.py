@@ -166,7 +166,7 @@ def test_compare_profiles_the_gain_and_register_charge():
     assert "flux" not in comparison.intervals and "paper model is left out" in comparison.warnings[-1]
 
 
-def test_an_iterator_is_sorted_in_one_pass_and_flat_memory():
+def test_an_iterator_is_sorted_in_one_pass_and_flat_memory(one_thread):
     def peak(frames):
         tracemalloc.start()
         movie = (read_out(0.1 + 3 * cloud(20)[::2, ::2], seed, (56, 56)) for seed in range(frames))
